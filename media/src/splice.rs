@@ -1,1 +1,83 @@
-//! Splice.
+//! Joins recorded footage into the one continuous timeline that a container needs.
+//!
+//! Stored frames keep their source's timestamps, which start anew whenever a camera reconnects.
+//! Between two cuts every frame moves by the same amount, so spacing and sync stay exact.
+
+use crate::Frame;
+
+/// How long the last picture before a cut is shown, if nothing says.
+const USUAL_FRAME_NANOS: i64 = 40_000_000;
+
+/// Shifts timestamps so that they start at zero, and close up over gaps.
+#[derive(Debug, Default)]
+pub struct Splicer {
+    /// Nanoseconds to add to each timestamp, until the next cut.
+    shift: Option<i64>,
+    /// Where the output has got to, once there is any.
+    end: Option<i64>,
+    last_picture: Option<i64>,
+}
+
+impl Splicer {
+    /// For a clip that is played from its beginning: its own zero says what is presented first.
+    pub fn keeping_zero() -> Self {
+        Self { shift: Some(0), ..Self::default() }
+    }
+
+    /// Says that the next frame's timestamps have nothing to do with the last one's.
+    pub fn cut(&mut self) {
+        if self.end.is_some() {
+            (self.shift, self.last_picture) = (None, None);
+        }
+    }
+
+    pub fn splice(&mut self, mut frame: Frame) -> Frame {
+        let shift = *self.shift.get_or_insert_with(|| match self.end {
+            Some(end) => end.saturating_sub(frame.dts_nanos()),
+            None => frame.pts_nanos().saturating_neg(),
+        });
+        let ticks = frame.track.ticks(shift);
+        frame.dts = frame.dts.saturating_add(ticks);
+        frame.pts = frame.pts.saturating_add(ticks);
+
+        let mut lasts = frame.track.nanos(frame.duration.into());
+        if frame.is_video() {
+            let since = self.last_picture.replace(frame.dts_nanos());
+            if lasts == 0 {
+                lasts =
+                    since.map_or(USUAL_FRAME_NANOS, |last| frame.dts_nanos().saturating_sub(last));
+            }
+        }
+        self.end = self.end.max(Some(frame.pts_nanos().saturating_add(lasts.max(1_000_000))));
+        frame
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::{Codec, Track};
+
+    fn frame(codec: Codec, timescale: u32, pts: i64) -> Frame {
+        let track = Arc::new(Track::new(u8::from(!codec.is_video()), codec, timescale));
+        Frame { track, dts: pts, pts, duration: 0, key: true, data: Default::default() }
+    }
+
+    #[test]
+    fn footage_starts_at_zero_stays_in_sync_and_closes_up_over_a_cut() {
+        let mut splicer = Splicer::default();
+        let mut pts = |frame| splicer.splice(frame).pts;
+        assert_eq!(pts(frame(Codec::H264, 90_000, 900_000)), 0);
+        assert_eq!(pts(frame(Codec::Alaw, 8000, 80_160)), 160);
+        assert_eq!(pts(frame(Codec::H264, 90_000, 903_000)), 3000);
+        splicer.cut();
+        assert_eq!(splicer.splice(frame(Codec::H264, 90_000, 17)).pts, 6000);
+    }
+
+    #[test]
+    fn a_clip_keeps_its_hidden_lead_in() {
+        assert_eq!(Splicer::keeping_zero().splice(frame(Codec::H264, 90_000, -3000)).pts, -3000);
+    }
+}

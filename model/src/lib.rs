@@ -1,1 +1,29 @@
+//! Every decision that Stagger makes, as pure functions and state machines.
+//!
+//! Nothing here does IO, reads a clock or draws a random number: time and randomness are
+//! arguments, so tests and the running product drive the same code.
 
+pub mod admission;
+mod block;
+pub mod clock;
+pub mod coverage;
+pub mod everest;
+mod id;
+mod layout;
+mod name;
+pub mod placement;
+pub mod sizing;
+mod time;
+pub mod units;
+
+pub use block::{BlockInfo, BlockNumber, GapReason};
+pub use id::{ClusterId, DiskId, GrantId, NodeId, SessionId, StreamId, TakeId};
+pub use layout::{Layout, Redundancy, Take};
+pub use name::StreamName;
+pub use time::WallTime;
+pub use units::BytesPerSecond;
+
+/// A value that breaks a rule. The message says which, and what would do instead.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);

@@ -1,0 +1,297 @@
+//! Staggered striping as arithmetic: a time gives a block, and a block gives its disks.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{BlockNumber, DiskId, Invalid, SessionId, StreamId, StreamName, TakeId, WallTime};
+
+/// How many fragments a block has: `data` of them are needed, and `parity` may be lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Redundancy {
+    data: u8,
+    parity: u8,
+}
+
+impl Redundancy {
+    pub const NONE: Self = Self { data: 1, parity: 0 };
+    pub const MIRROR: Self = Self { data: 1, parity: 1 };
+
+    pub fn new(data: u32, parity: u32) -> Result<Self, Invalid> {
+        if data != 1 || parity > 7 {
+            return Err(Invalid(format!(
+                "redundancy {data}+{parity} is not supported; use none, mirror, or 1+P for up \
+                 to 7 further copies"
+            )));
+        }
+        Ok(Self { data: 1, parity: parity as u8 })
+    }
+
+    pub fn data(self) -> u32 {
+        self.data.into()
+    }
+
+    pub fn parity(self) -> u32 {
+        self.parity.into()
+    }
+
+    /// How many disks each block is on.
+    pub fn width(self) -> usize {
+        usize::from(self.data + self.parity)
+    }
+
+    /// As much of this redundancy as `disks` can give.
+    pub fn within(self, disks: usize) -> Self {
+        let spare = disks.saturating_sub(self.data.into());
+        Self { parity: spare.min(self.parity.into()) as u8, ..self }
+    }
+}
+
+impl FromStr for Redundancy {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let counts = || {
+            let (data, parity) = text.split_once('+')?;
+            Some((data.trim().parse().ok()?, parity.trim().parse().ok()?))
+        };
+        match (text.trim().to_lowercase().as_str(), counts()) {
+            ("none", _) => Ok(Self::NONE),
+            ("mirror", _) => Ok(Self::MIRROR),
+            (_, Some((data, parity))) => Self::new(data, parity),
+            _ => Err(Invalid(format!("{text:?} is not a redundancy; use none or mirror"))),
+        }
+    }
+}
+
+impl fmt::Display for Redundancy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::NONE => f.write_str("none"),
+            Self::MIRROR => f.write_str("mirror"),
+            Self { data, parity } => write!(f, "{data}+{parity}"),
+        }
+    }
+}
+
+impl From<Redundancy> for String {
+    fn from(redundancy: Redundancy) -> Self {
+        redundancy.to_string()
+    }
+}
+
+impl TryFrom<String> for Redundancy {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        text.parse()
+    }
+}
+
+/// Where a take's blocks are: fragment `f` of block `n` is on
+/// `ring[(start + (n / run_blocks) * stride + f) mod ring.len()]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    ring: Arc<[DiskId]>,
+    start: u32,
+    stride: u32,
+    redundancy: Redundancy,
+    run_blocks: u32,
+}
+
+impl Layout {
+    pub const MAX_RING: usize = 32;
+    /// The blocks in a run, unless a layout says otherwise.
+    pub const RUN_BLOCKS: u32 = 8;
+
+    pub fn new(
+        ring: Arc<[DiskId]>,
+        start: u32,
+        stride: u32,
+        redundancy: Redundancy,
+        run_blocks: u32,
+    ) -> Result<Self, Invalid> {
+        let sound = (redundancy.width()..=Self::MAX_RING).contains(&ring.len())
+            && ring.iter().enumerate().all(|(place, disk)| !ring[..place].contains(disk))
+            && (start as usize) < ring.len()
+            && (1..=ring.len()).contains(&(stride as usize))
+            && (1..=256).contains(&run_blocks);
+        if !sound {
+            return Err(Invalid("the layout's ring, start, stride or run is out of range".into()));
+        }
+        Ok(Self { ring, start, stride, redundancy, run_blocks })
+    }
+
+    pub fn ring(&self) -> &Arc<[DiskId]> {
+        &self.ring
+    }
+
+    pub fn start(&self) -> u32 {
+        self.start
+    }
+
+    pub fn stride(&self) -> u32 {
+        self.stride
+    }
+
+    pub fn redundancy(&self) -> Redundancy {
+        self.redundancy
+    }
+
+    pub fn run_blocks(&self) -> u32 {
+        self.run_blocks
+    }
+
+    /// The blocks after which placement repeats.
+    pub fn turn_blocks(&self) -> u64 {
+        u64::from(self.run_blocks) * self.ring.len() as u64
+    }
+
+    /// The whole run that `block` is in.
+    pub fn run_of(&self, block: BlockNumber) -> Range<BlockNumber> {
+        let first = block.back(block.0 % u64::from(self.run_blocks));
+        first..first + self.run_blocks.into()
+    }
+
+    /// Cuts `blocks` at the ends of runs.
+    pub fn runs(&self, blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
+        let mut next = blocks.start;
+        std::iter::from_fn(move || {
+            let part = next..self.run_of(next).end.min(blocks.end);
+            next = part.end.max(next);
+            (!part.is_empty()).then_some(part)
+        })
+    }
+
+    pub fn disk_of(&self, block: BlockNumber, fragment: usize) -> DiskId {
+        let disks = self.ring.len() as u64;
+        let run = block.0 / u64::from(self.run_blocks) % disks;
+        let place = u64::from(self.start) + run * u64::from(self.stride) + fragment as u64;
+        self.ring[(place % disks) as usize]
+    }
+
+    /// The disks that hold `block`, in the order of its fragments.
+    pub fn disks_of(&self, block: BlockNumber) -> impl Iterator<Item = DiskId> {
+        (0..self.redundancy.width()).map(move |fragment| self.disk_of(block, fragment))
+    }
+
+    pub fn is_on(&self, block: BlockNumber, disk: DiskId) -> bool {
+        self.disks_of(block).any(|holder| holder == disk)
+    }
+
+    /// The first block after `block` that has a fragment on `disk`.
+    pub fn next_on(&self, block: BlockNumber, disk: DiskId) -> Option<BlockNumber> {
+        let ahead = block + 1..block + 1 + self.turn_blocks();
+        self.runs(ahead).map(|run| run.start).find(|&first| self.is_on(first, disk))
+    }
+}
+
+/// A span of one stream, written by one recorder with one layout.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Take {
+    pub id: TakeId,
+    pub stream: StreamId,
+    /// What the stream was called at the time, so that a disk describes itself.
+    pub stream_name: StreamName,
+    pub layout: Layout,
+    /// When the period of `first_block` begins.
+    pub start: WallTime,
+    pub first_block: BlockNumber,
+    pub period: Duration,
+    pub session: SessionId,
+    /// The session's number for the take's first frame. From this frame on, the take replaces
+    /// whatever earlier takes of the session hold.
+    pub first_sequence: u64,
+}
+
+impl Take {
+    /// How long a block lasts, unless a take says otherwise.
+    pub const PERIOD: Duration = Duration::from_secs(1);
+    /// No take lasts longer, which bounds the search for the takes of a range.
+    pub const LONGEST: Duration = Duration::from_secs(24 * 3600);
+
+    /// The number that a take beginning at `start` gives its first block. Block numbers then
+    /// follow the wall clock, so the runs of streams in different `slot`s end at different times.
+    pub fn first_block(layout: &Layout, slot: u32, start: WallTime) -> BlockNumber {
+        let periods = start.since(WallTime(0)).as_nanos() / Self::PERIOD.as_nanos();
+        BlockNumber((periods as u64 + u64::from(slot)) % layout.turn_blocks())
+    }
+
+    /// The block whose period holds `time`. A frame that came late is in a later one.
+    pub fn block_at(&self, time: WallTime) -> BlockNumber {
+        let periods = time.since(self.start).as_nanos() / self.period.as_nanos().max(1);
+        (self.first_block + periods as u64).min(BlockNumber::LIMIT)
+    }
+
+    /// When the period of `block` begins.
+    pub fn time_of(&self, block: BlockNumber) -> WallTime {
+        let periods = u32::try_from(block.0.saturating_sub(self.first_block.0));
+        self.start + self.period.saturating_mul(periods.unwrap_or(u32::MAX))
+    }
+
+    /// How long a run lasts.
+    pub fn cycle(&self) -> Duration {
+        self.period * self.layout.run_blocks()
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub fn take(disks: u64, redundancy: Redundancy) -> Take {
+        Take {
+            id: TakeId(1),
+            stream: StreamId(1),
+            stream_name: "door".parse().unwrap(),
+            layout: Layout::new((0..disks).map(DiskId).collect(), 0, 1, redundancy, 4).unwrap(),
+            start: WallTime(0),
+            first_block: BlockNumber(0),
+            period: Take::PERIOD,
+            session: SessionId(1),
+            first_sequence: 0,
+        }
+    }
+
+    #[test]
+    fn runs_move_round_the_ring_by_the_stride() {
+        let ring = (10..15).map(DiskId).collect();
+        let layout = Layout::new(ring, 3, 2, Redundancy::MIRROR, 8).unwrap();
+        let disks = |n| layout.disks_of(BlockNumber(n)).map(|disk| disk.0).collect::<Vec<_>>();
+        assert_eq!(
+            [disks(0), disks(7), disks(8), disks(24)],
+            [[13, 14], [13, 14], [10, 11], [14, 10]]
+        );
+        assert_eq!(layout.next_on(BlockNumber(6), DiskId(13)), Some(BlockNumber(7)));
+        assert_eq!(layout.next_on(BlockNumber(7), DiskId(13)), Some(BlockNumber(16)));
+        assert_eq!(layout.next_on(BlockNumber(7), DiskId(99)), None);
+    }
+
+    #[test]
+    fn a_layout_that_would_put_two_copies_on_one_disk_is_refused() {
+        let ring = |ids: &[u64]| ids.iter().copied().map(DiskId).collect();
+        assert!(Layout::new(ring(&[1]), 0, 1, Redundancy::MIRROR, 8).is_err());
+        assert!(Layout::new(ring(&[1, 1]), 0, 1, Redundancy::MIRROR, 8).is_err());
+        assert!(Layout::new(ring(&[]), 0, 1, Redundancy::NONE, 8).is_err());
+        assert!(Layout::new(ring(&[1]), 0, 1, Redundancy::NONE, 0).is_err());
+    }
+
+    #[test]
+    fn streams_in_different_slots_end_their_runs_at_different_times() {
+        let mut take = take(1, Redundancy::NONE);
+        let mut phases = Vec::new();
+        for slot in 0..4 {
+            take.start = WallTime(0) + Duration::from_secs(1000 + 7 * u64::from(slot));
+            take.first_block = Take::first_block(&take.layout, slot, take.start);
+            let run_end = take.time_of(take.layout.run_of(take.first_block).end);
+            phases.push(run_end.since(WallTime(0)).as_secs() % 4);
+        }
+        phases.sort_unstable();
+        assert_eq!(phases, [0, 1, 2, 3]);
+    }
+}

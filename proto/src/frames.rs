@@ -1,0 +1,105 @@
+//! Tracks and frames on the wire, as the gateway's `Record` and `Play` calls carry them.
+
+use std::sync::Arc;
+
+use stagger_media::{Codec, Frame, Track};
+use stagger_model::{Invalid, WallTime};
+
+use crate::v1;
+
+const CODECS: [(Codec, v1::Codec); 5] = [
+    (Codec::H264, v1::Codec::H264),
+    (Codec::H265, v1::Codec::H265),
+    (Codec::Aac, v1::Codec::Aac),
+    (Codec::Alaw, v1::Codec::G711Alaw),
+    (Codec::Ulaw, v1::Codec::G711Ulaw),
+];
+
+impl From<&Track> for v1::Track {
+    fn from(track: &Track) -> Self {
+        let codec = CODECS.iter().find(|pair| pair.0 == track.codec);
+        let (pixel_width, pixel_height) = track.pixel_aspect.unwrap_or_default();
+        Self {
+            id: track.id.into(),
+            codec: codec.map_or(v1::Codec::Unspecified, |pair| pair.1).into(),
+            timescale: track.timescale,
+            config: track.config.clone(),
+            annex_b: track.annex_b,
+            width: track.width.into(),
+            height: track.height.into(),
+            rotation: track.rotation.into(),
+            pixel_width,
+            pixel_height,
+            sample_rate: track.sample_rate,
+            channels: track.channels.into(),
+        }
+    }
+}
+
+impl TryFrom<v1::Track> for Track {
+    type Error = Invalid;
+
+    fn try_from(wire: v1::Track) -> Result<Self, Invalid> {
+        let fault = |what: &str| Invalid(format!("track {}: {what}", wire.id));
+        let id = u8::try_from(wire.id).map_err(|_| fault("its id must be from 0 to 255"))?;
+        let codec = CODECS.iter().find(|pair| pair.1 == wire.codec());
+        let codec = codec.ok_or_else(|| fault("set its codec to H.264, H.265, AAC or G.711"))?.0;
+        if wire.timescale == 0 {
+            return Err(fault("set its timescale to the ticks in a second, such as 90000"));
+        }
+        if ![0, 90, 180, 270].contains(&wire.rotation) {
+            return Err(fault("its rotation must be 0, 90, 180 or 270"));
+        }
+        if wire.config.len() > 64 << 10 {
+            return Err(fault("its config is over 64 KiB; send only the parameter sets"));
+        }
+        let mut track = Self::new(id, codec, wire.timescale);
+        track.annex_b = codec.is_video() && (wire.annex_b || wire.config.is_empty());
+        track.config = wire.config.to_vec().into();
+        track.width = wire.width.try_into().map_err(|_| fault("its width is over 65535"))?;
+        track.height = wire.height.try_into().map_err(|_| fault("its height is over 65535"))?;
+        track.rotation = wire.rotation as u16;
+        track.pixel_aspect =
+            Some((wire.pixel_width, wire.pixel_height)).filter(|p| p.0.min(p.1) > 0);
+        track.sample_rate = wire.sample_rate;
+        track.channels = wire.channels.try_into().map_err(|_| fault("it has over 255 channels"))?;
+        Ok(track)
+    }
+}
+
+impl v1::Frame {
+    pub fn new(frame: &Frame, sequence: u64, time: WallTime) -> Self {
+        Self {
+            track: frame.track.id.into(),
+            sequence,
+            pts: frame.pts,
+            dts: Some(frame.dts),
+            duration: frame.duration,
+            key: frame.key,
+            data: frame.data.clone(),
+            time: time.0,
+        }
+    }
+
+    /// The frame, given the track that its `track` field names.
+    pub fn into_frame(self, track: Arc<Track>) -> Frame {
+        let Self { pts, dts, duration, key, data, .. } = self;
+        Frame { track, dts: dts.unwrap_or(pts), pts, duration, key, data }
+    }
+}
+
+/// Remembers which tracks the other end has been told of.
+#[derive(Debug, Default)]
+pub struct Announced(Vec<Arc<Track>>);
+
+impl Announced {
+    /// The message to send before `frame`, if its track is new or has changed.
+    pub fn before(&mut self, frame: &Frame) -> Option<v1::Track> {
+        if self.0.contains(&frame.track) {
+            return None;
+        }
+        self.0.retain(|track| track.id != frame.track.id);
+        self.0.push(frame.track.clone());
+        Some(frame.track.as_ref().into())
+    }
+}

@@ -1,0 +1,119 @@
+//! A node's identity, and how it joins a cluster.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stagger_model::{ClusterId, NodeId};
+use tonic::{Code, Status};
+
+use crate::auth::{Keyring, Trust};
+use crate::link::SchedulerLink;
+use crate::{ask, state_file, v1};
+
+/// How often a node reports to the scheduler.
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error("{0}")]
+    File(#[from] io::Error),
+    #[error("the scheduler refused this node: {}", .0.message())]
+    Refused(Box<Status>),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Remembered {
+    node: NodeId,
+    /// Lets the node serve running streams after a restart, while the scheduler is away.
+    trust: Option<Trust>,
+}
+
+/// What a node is, before it has joined.
+#[derive(Debug)]
+pub struct Applicant {
+    pub data: PathBuf,
+    /// Where others reach it.
+    pub url: String,
+    /// Its failure domain, if it is not one by itself.
+    pub domain: Option<String>,
+    pub scheduler: SchedulerLink,
+    pub keyring: Keyring,
+}
+
+/// A node that belongs to a cluster.
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub data: PathBuf,
+    pub node: v1::Node,
+    pub scheduler: SchedulerLink,
+    pub keyring: Keyring,
+}
+
+impl Applicant {
+    /// Joins, waiting for the scheduler if this node has never met it.
+    ///
+    /// A node stays with its first cluster, unless the scheduler is `its_own`: one in the same
+    /// data directory, which has started anew if its catalog was lost.
+    pub async fn join(self, its_own: bool) -> Result<Member, JoinError> {
+        let path = self.data.join("node.json");
+        let Remembered { node: id, trust: known } = remembered(&path)?;
+        let known = known.filter(|_| !its_own);
+        let mut node = v1::Node {
+            id: id.0,
+            cluster: known.as_ref().map_or(0, |trust| trust.cluster.0),
+            url: self.url,
+            domain: self.domain.unwrap_or_else(|| id.to_string()),
+        };
+        let mut warned = false;
+        let trust = loop {
+            let status = match ask!(self.scheduler, join, node.clone()).await {
+                Ok(trust) => break Trust::from(trust),
+                Err(status) if status.code() == Code::Unavailable => status,
+                Err(status) => return Err(JoinError::Refused(status.into())),
+            };
+            if let Some(trust) = known {
+                break trust;
+            }
+            if !std::mem::replace(&mut warned, true) {
+                tracing::warn!("waiting to join: {}", status.message());
+            }
+            tokio::time::sleep(HEARTBEAT / 4).await;
+        };
+        node.cluster = trust.cluster.0;
+        state_file::save(&path, &Remembered { node: id, trust: Some(trust.clone()) })?;
+        self.keyring.set(trust);
+        Ok(Member { data: self.data, node, scheduler: self.scheduler, keyring: self.keyring })
+    }
+}
+
+impl Member {
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(self.node.cluster)
+    }
+}
+
+fn remembered(path: &Path) -> io::Result<Remembered> {
+    let fresh = || Remembered { node: NodeId(crate::random_id()), trust: None };
+    Ok(state_file::load(path)?.unwrap_or_else(fresh))
+}
+
+/// Logs a repeated failure once, and its end once.
+#[derive(Debug, Default)]
+pub struct Outage(Option<String>);
+
+impl Outage {
+    pub fn failed(&mut self, what: &str, why: &str) {
+        if self.0.as_deref() != Some(why) {
+            tracing::warn!("{what}: {why}");
+            self.0 = Some(why.to_owned());
+        }
+    }
+
+    pub fn ended(&mut self, what: &str) {
+        if self.0.take().is_some() {
+            tracing::info!("{what}: working again");
+        }
+    }
+}
