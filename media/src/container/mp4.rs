@@ -1,0 +1,42 @@
+//! MP4 and QuickTime files (ISO/IEC 14496-12).
+//!
+//! `mp4-atom` reads and writes the tables. The box tree and the sample entries are handled here,
+//! so that a codec's configuration passes through bit for bit, and so that a box which is of no
+//! use to us cannot stop a file from opening.
+
+mod boxes;
+mod entry;
+mod fragments;
+mod index;
+mod moov;
+mod reader;
+mod writer;
+
+pub(super) use reader::Reader;
+pub(super) use writer::Writer;
+
+/// Whether a file that starts with `head` is MP4. Old QuickTime files have no `ftyp`.
+pub(super) fn is_mp4(head: &[u8]) -> bool {
+    match head.get(4..8) {
+        Some(b"ftyp" | b"styp" | b"moov" | b"moof" | b"mdat") => true,
+        // These are also words, but text does not start with a zero.
+        Some(b"free" | b"skip" | b"wide" | b"pnot") => head[0] == 0,
+        _ => false,
+    }
+}
+
+/// Where a frame is in the file, and when it plays.
+#[derive(Clone, Copy)]
+struct Sample {
+    offset: u64,
+    dts: i64,
+    pts: i64,
+    size: u32,
+    duration: u32,
+    /// Which of the track's sample descriptions applies, from 0.
+    description: u16,
+    key: bool,
+}
+
+/// The most sample descriptions that ffmpeg accepts in a track.
+const MAX_DESCRIPTIONS: usize = 1024;

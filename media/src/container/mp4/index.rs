@@ -1,0 +1,244 @@
+//! Lists where each sample of a track is and when it plays, from the tables in its `trak` box.
+
+use std::iter::repeat_n;
+use std::sync::Arc;
+
+use mp4_atom::{Co64, Ctts, Elst, Mdhd, Stco, Stsc, Stss, Stsz, StszSamples, Stts, Tkhd};
+
+use super::{MAX_DESCRIPTIONS, Sample, boxes, entry};
+use crate::container::{MAX_TICKS, Warnings, rescale};
+use crate::{Codec, Error, Track};
+
+/// G.711 is indexed a byte at a time. It is gathered into packets of this many: 40 ms at 8 kHz.
+const G711_PACKET: u32 = 320;
+
+/// Bounds the index. A few bytes of table can claim billions of samples, but real samples do not
+/// overlap, so together they fit in the file.
+pub(super) struct Budget {
+    file_len: u64,
+    bytes: u64,
+    samples: u32,
+    /// Some samples were not in the file.
+    pub overrun: bool,
+}
+
+impl Budget {
+    pub fn new(file_len: u64) -> Self {
+        // Enough samples for two days of video with sound.
+        Self { file_len, bytes: file_len, samples: 1 << 24, overrun: false }
+    }
+
+    /// Whether a sample can be real. Even an empty one takes a few bytes of table.
+    pub fn admit(&mut self, offset: u64, size: u32) -> bool {
+        let cost = u64::from(if size == 0 { 4 } else { size });
+        let fits = offset.saturating_add(size.into()) <= self.file_len && cost <= self.bytes;
+        self.bytes -= if fits { cost } else { 0 };
+        self.overrun |= !fits;
+        fits
+    }
+}
+
+pub(super) struct TrackIndex {
+    /// The track's id in the file.
+    pub number: u32,
+    pub timescale: u32,
+    /// `None` for a description that is not supported.
+    pub descriptions: Vec<Option<Arc<Track>>>,
+    pub samples: Vec<Sample>,
+    /// Where the samples so far end, before any edit.
+    pub next_dts: i64,
+    edits: Elst,
+}
+
+impl TrackIndex {
+    /// Reads a track's headers. The error names a format that is not supported.
+    pub fn new(id: u8, trak: &[u8]) -> Result<Self, String> {
+        let headers = || {
+            let tkhd: Tkhd = boxes::decode(trak)?;
+            let mdhd: Mdhd = boxes::decode(boxes::find(trak, &[b"mdia"])?)?;
+            let entries = boxes::find(sample_table(trak)?, &[b"stsd"])?.get(8..)?;
+            (mdhd.timescale > 0).then_some((tkhd, mdhd.timescale, entries))
+        };
+        let damaged = || String::from("damaged media");
+        let (tkhd, timescale, entries) = headers().ok_or_else(damaged)?;
+        let rotation = match (tkhd.matrix.a.signum(), tkhd.matrix.b.signum(), tkhd.matrix.d) {
+            (0, 1, _) => 90,
+            (-1, 0, ..0) => 180,
+            (0, -1, _) => 270,
+            _ => 0,
+        };
+        let described: Vec<_> = boxes::children(entries)
+            .take(MAX_DESCRIPTIONS)
+            .map(|(name, body)| entry::read(id, timescale, name, body))
+            .collect();
+        if described.iter().all(Result::is_err) {
+            return Err(described.into_iter().find_map(Result::err).unwrap_or_else(damaged));
+        }
+        let rotate = |track: Track| {
+            Arc::new(Track { rotation: if track.codec.is_video() { rotation } else { 0 }, ..track })
+        };
+        Ok(Self {
+            number: tkhd.track_id,
+            timescale,
+            descriptions: described.into_iter().map(|track| track.ok().map(rotate)).collect(),
+            samples: Vec::new(),
+            next_dts: 0,
+            edits: boxes::find(trak, &[b"edts"]).and_then(boxes::decode).unwrap_or_default(),
+        })
+    }
+
+    pub fn track(&self, description: u16) -> Option<&Arc<Track>> {
+        self.descriptions.get(usize::from(description))?.as_ref()
+    }
+
+    fn g711(&self, description: u16) -> Option<&Arc<Track>> {
+        self.track(description).filter(|track| matches!(track.codec, Codec::Alaw | Codec::Ulaw))
+    }
+
+    /// Adds a sample whose `dts` is `next_dts`.
+    pub fn push(&mut self, sample: Sample, budget: &mut Budget) -> Result<(), Error> {
+        self.next_dts = (sample.dts + i64::from(sample.duration)).min(MAX_TICKS);
+        if self.g711(sample.description).is_some()
+            && let Some(last) = self.samples.last_mut()
+            && last.size.saturating_add(sample.size) <= G711_PACKET
+            && last.description == sample.description
+            && last.offset + u64::from(last.size) == sample.offset
+            && last.dts + i64::from(last.duration) == sample.dts
+        {
+            last.size += sample.size;
+            last.duration = last.duration.saturating_add(sample.duration);
+        } else if sample.size > 0 {
+            let left = budget.samples.checked_sub(1);
+            budget.samples = left.ok_or(Error::DamagedMp4("it lists over 16 million frames"))?;
+            self.samples.push(sample);
+        }
+        Ok(())
+    }
+
+    /// Adds the samples that `moov` lists, up to the first that the file does not hold.
+    pub fn read_tables(&mut self, trak: &[u8], budget: &mut Budget) -> Result<(), Error> {
+        let tables = sample_table(trak).and_then(Tables::read);
+        let tables = tables.ok_or(Error::DamagedMp4("a track's sample tables cannot be read"))?;
+        let Tables { stts, ctts, stsc, sizes, chunks, keys } = tables;
+        let mut durations =
+            stts.entries.iter().flat_map(|e| repeat_n(e.sample_delta, e.sample_count as usize));
+        // Many muxers put negative offsets in the unsigned version of the box.
+        let mut delays = (ctts.entries.iter())
+            .flat_map(|e| repeat_n(e.sample_offset as i32, e.sample_count as usize));
+        let tick_each = stts.entries.iter().all(|entry| entry.sample_delta == 1);
+        let count = match &sizes {
+            StszSamples::Identical { count, .. } => *count,
+            StszSamples::Different { sizes } => sizes.len() as u32,
+        };
+        let mut runs = stsc.entries.iter().peekable();
+        let (mut run, mut done, mut duration) = (None, 0, 0);
+        for (chunk, mut offset) in (1..).zip(chunks) {
+            while let Some(next) = runs.next_if(|next| next.first_chunk <= chunk) {
+                run = Some(next);
+            }
+            let Some(run) = run else { continue };
+            let description = description_index(run.sample_description_index);
+            // QuickTime's G.711 tables count single values, and may misstate their size.
+            let value_size = self.g711(description).filter(|_| tick_each).map(|t| t.channels);
+            let chunk_end = count.min(run.samples_per_chunk.saturating_add(done));
+            while done < chunk_end {
+                let (step, size);
+                if let Some(value_size) = value_size {
+                    step = G711_PACKET.min(chunk_end - done);
+                    (size, duration) = (step * u32::from(value_size), step);
+                } else {
+                    step = 1;
+                    size = match &sizes {
+                        StszSamples::Identical { size, .. } => *size,
+                        StszSamples::Different { sizes } => sizes[done as usize],
+                    };
+                    duration = durations.next().map_or(duration, forward);
+                }
+                if !budget.admit(offset, size) {
+                    return Ok(());
+                }
+                let dts = self.next_dts;
+                let pts = dts + i64::from(delays.next().unwrap_or(0));
+                let key = keys.as_ref().is_none_or(|keys| keys.binary_search(&(done + 1)).is_ok());
+                self.push(Sample { offset, dts, pts, size, duration, description, key }, budget)?;
+                offset += u64::from(size);
+                done += step;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves the samples from the track's own time to the movie's, and drops those after its end.
+    /// The edits of a fragmented file were written before its length was known.
+    pub fn apply_edits(&mut self, movie_timescale: u32, fragmented: bool, warnings: &mut Warnings) {
+        let ticks = |movie_ticks: u64| rescale(movie_ticks, movie_timescale, self.timescale);
+        let edits = &self.edits.entries;
+        let delay = (edits.iter().take_while(|edit| edit.media_time.is_none()))
+            .fold(0u64, |sum, edit| sum.saturating_add(edit.segment_duration));
+        let mut shown = edits.iter().filter_map(|e| Some((e.media_time?, e.segment_duration)));
+        let (start, length) = shown.next().unwrap_or_default();
+        let start = start.min(MAX_TICKS as u64) as i64;
+        if shown.next().is_some() {
+            warnings.add(
+                "a track has several edits, and only the start of the first is applied; \
+                 re-encode the file to keep its cuts",
+            );
+        } else if length > 0 && !fragmented {
+            let end = start + ticks(length);
+            let last = self.samples.iter().rposition(|sample| sample.pts < end);
+            self.samples.truncate(last.map_or(0, |last| last + 1));
+        }
+        self.shift(ticks(delay) - start);
+        // With negative composition offsets, frames would be shown before they are decoded.
+        let early = self.samples.iter().map(|sample| sample.dts - sample.pts).fold(0, i64::max);
+        self.samples.iter_mut().for_each(|sample| sample.dts -= early);
+    }
+
+    pub fn shift(&mut self, ticks: i64) {
+        for sample in &mut self.samples {
+            sample.dts += ticks;
+            sample.pts += ticks;
+        }
+    }
+}
+
+/// Files count descriptions from 1.
+pub(super) fn description_index(number: u32) -> u16 {
+    u16::try_from(number.saturating_sub(1)).unwrap_or(u16::MAX)
+}
+
+/// Some recorders store a step back in time as a duration that has wrapped round.
+pub(super) fn forward(duration: u32) -> u32 {
+    if duration > i32::MAX as u32 { 1 } else { duration }
+}
+
+fn sample_table(trak: &[u8]) -> Option<&[u8]> {
+    boxes::find(trak, &[b"mdia", b"minf", b"stbl"])
+}
+
+struct Tables {
+    stts: Stts,
+    ctts: Ctts,
+    stsc: Stsc,
+    sizes: StszSamples,
+    chunks: Vec<u64>,
+    /// The numbers of the key frames, or `None` if all are.
+    keys: Option<Vec<u32>>,
+}
+
+impl Tables {
+    fn read(stbl: &[u8]) -> Option<Self> {
+        let chunks = match boxes::decode::<Stco>(stbl) {
+            Some(stco) => stco.entries.into_iter().map(u64::from).collect(),
+            None => boxes::decode::<Co64>(stbl)?.entries,
+        };
+        Some(Self {
+            stts: boxes::decode(stbl)?,
+            ctts: boxes::decode(stbl).unwrap_or_default(),
+            stsc: boxes::decode(stbl)?,
+            sizes: boxes::decode::<Stsz>(stbl)?.samples,
+            chunks,
+            keys: boxes::decode::<Stss>(stbl).map(|stss| stss.entries),
+        })
+    }
+}

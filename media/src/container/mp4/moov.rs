@@ -1,0 +1,231 @@
+//! Builds the `moov` box that indexes what the writer has put in `mdat`.
+
+use std::sync::Arc;
+
+use bytes::BufMut;
+use mp4_atom::{
+    Co64, Ctts, CttsEntry, Dinf, Dref, Edts, Elst, ElstEntry, Encode, Hdlr, Matrix, Mdhd, Mvhd,
+    Smhd, Stco, Stsc, StscEntry, Stss, Stsz, StszSamples, Stts, SttsEntry, Tkhd, Url, Vmhd,
+};
+
+use super::{Sample, boxes};
+use crate::container::{display_size, rescale};
+use crate::{Codec, Error, Track};
+
+const MOVIE_TIMESCALE: u32 = 90_000;
+/// Players read a chunk whole, so a long run of one track is divided.
+const MAX_CHUNK_BYTES: u64 = 1 << 20;
+
+/// All that the index says of a track. Samples have rising `dts`, in `timescale` ticks.
+pub(super) struct Trak {
+    pub first: Arc<Track>,
+    pub timescale: u32,
+    pub entries: Vec<Vec<u8>>,
+    pub samples: Vec<Sample>,
+}
+
+pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
+    traks.iter_mut().for_each(Trak::settle_times);
+    traks.retain(|trak| trak.end() > 0);
+    traks.sort_by_key(|trak| !trak.first.codec.is_video());
+    let duration = traks.iter().map(Trak::movie_duration).max().ok_or(Error::NoFrames)?;
+    let mut moov = Vec::new();
+    let built = boxes::put(&mut moov, b"moov", |out| {
+        let mvhd = Mvhd {
+            timescale: MOVIE_TIMESCALE,
+            duration,
+            rate: 1.into(),
+            volume: 1.into(),
+            next_track_id: traks.len() as u32 + 1,
+            ..Mvhd::default()
+        };
+        mvhd.encode(out)?;
+        (1..).zip(&traks).try_for_each(|(id, trak)| boxes::put(out, b"trak", |o| trak.put(id, o)))
+    });
+    match built {
+        Ok(()) if u32::try_from(moov.len()).is_ok() => Ok(moov),
+        _ => Err(Error::OutputLimit("an index of this size")),
+    }
+}
+
+impl Trak {
+    /// The value of silence, if this is G.711.
+    pub fn silence(&self) -> Option<u8> {
+        match self.first.codec {
+            Codec::Alaw => Some(0xd5),
+            Codec::Ulaw => Some(0xff),
+            _ => None,
+        }
+    }
+
+    /// Makes the times fit the tables: each sample lasts until the next, none is shown before it
+    /// is decoded, and no step is over 31 bits.
+    fn settle_times(&mut self) {
+        let early = self.samples.iter().map(|sample| sample.dts - sample.pts).fold(0, i64::max);
+        self.samples.iter_mut().for_each(|sample| sample.dts -= early);
+        let steps = self.samples.windows(2).map(|pair| pair[1].dts - pair[0].dts);
+        let widest = steps.chain(self.samples.iter().map(|s| s.pts - s.dts)).fold(0, i64::max);
+        if widest > i32::MAX.into() {
+            let coarser = (i64::from(self.timescale) / (widest / (1 << 30) + 1)).max(1) as u32;
+            let scale = |ticks| rescale(ticks, self.timescale, coarser);
+            let mut previous = i64::MIN;
+            for sample in &mut self.samples {
+                sample.dts = scale(sample.dts).max(previous + 1);
+                sample.pts = scale(sample.pts).max(sample.dts);
+                sample.duration = scale(sample.duration.into()) as u32;
+                previous = sample.dts;
+            }
+            self.timescale = coarser;
+        }
+        let mut usual = (self.timescale / 25).max(1);
+        for at in 1..self.samples.len() {
+            let step = self.samples[at].dts - self.samples[at - 1].dts;
+            usual = step.min(i32::MAX.into()) as u32;
+            self.samples[at - 1].duration = usual;
+        }
+        if let Some(last) = self.samples.last_mut().filter(|last| last.duration == 0) {
+            last.duration = usual.min(self.timescale);
+        }
+    }
+
+    /// When the last thing presented ends. A duration in the tables runs in decoding order, and
+    /// may span a hole, so only the final one is any guide to that.
+    fn end(&self) -> i64 {
+        let latest = self.samples.iter().map(|sample| sample.pts).max();
+        latest.zip(self.samples.last()).map_or(0, |(pts, last)| pts + i64::from(last.duration))
+    }
+
+    fn movie_ticks(&self, ticks: i64) -> u64 {
+        rescale(ticks, self.timescale, MOVIE_TIMESCALE).max(0) as u64
+    }
+
+    fn movie_duration(&self) -> u64 {
+        self.movie_ticks(self.end())
+    }
+
+    /// Delays a track that starts late, and hides what comes before 0.
+    fn edits(&self) -> Edts {
+        let start = self.samples.iter().map(|sample| sample.pts).min().unwrap_or(0).max(0);
+        let edit = |segment_duration, media_time| ElstEntry {
+            segment_duration,
+            media_time,
+            media_rate: 1.into(),
+        };
+        let delay = self.movie_ticks(start);
+        let mut entries = Vec::from_iter((delay > 0).then(|| edit(delay, None)));
+        let media_time = (start - self.samples[0].dts).max(0) as u64;
+        entries.push(edit(self.movie_duration() - delay, Some(media_time)));
+        Edts { elst: Some(Elst { entries }) }
+    }
+
+    fn put(&self, track_id: u32, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
+        let video = self.first.codec.is_video();
+        let (width, height) = display_size(&self.first);
+        let tkhd = Tkhd {
+            track_id,
+            duration: self.movie_duration(),
+            enabled: true,
+            in_movie: true,
+            volume: u8::from(!video).into(),
+            matrix: rotation_matrix(self.first.rotation, width, height),
+            width: width.into(),
+            height: height.into(),
+            ..Tkhd::default()
+        };
+        tkhd.encode(out)?;
+        self.edits().encode(out)?;
+        boxes::put(out, b"mdia", |out| {
+            let duration = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
+            let (timescale, language) = (self.timescale, "und".into());
+            Mdhd { timescale, duration, language, ..Mdhd::default() }.encode(out)?;
+            let (handler, name) = if video { (b"vide", "Video") } else { (b"soun", "Sound") };
+            Hdlr { handler: handler.into(), name: name.into() }.encode(out)?;
+            boxes::put(out, b"minf", |out| {
+                if video { Vmhd::default().encode(out) } else { Smhd::default().encode(out) }?;
+                Dinf { dref: Dref { entries: vec![Url::default().into()] } }.encode(out)?;
+                boxes::put(out, b"stbl", |out| self.put_tables(out))
+            })
+        })
+    }
+
+    fn put_tables(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
+        boxes::put(out, b"stsd", |out| {
+            out.put_u32(0);
+            out.put_u32(self.entries.len() as u32);
+            self.entries.iter().for_each(|entry| out.put_slice(entry));
+        });
+        if self.silence().is_some() {
+            // As in QuickTime, each value is a sample that lasts one tick.
+            let values: u64 = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
+            let count = u32::try_from(values).map_err(|_| mp4_atom::Error::InvalidSize)?;
+            let size = self.first.channels.max(1).into();
+            Stts { entries: vec![SttsEntry { sample_count: count, sample_delta: 1 }] }
+                .encode(out)?;
+            Stsz { samples: StszSamples::Identical { count, size } }.encode(out)?;
+        } else {
+            self.put_times(out)?;
+            let sizes = self.samples.iter().map(|sample| sample.size).collect();
+            Stsz { samples: StszSamples::Different { sizes } }.encode(out)?;
+        }
+        self.put_chunks(out)
+    }
+
+    fn put_times(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
+        let entries = (self.runs(|sample| sample.duration))
+            .map(|(sample_count, sample_delta)| SttsEntry { sample_count, sample_delta });
+        Stts { entries: entries.collect() }.encode(out)?;
+        if self.samples.iter().any(|sample| sample.pts != sample.dts) {
+            let entries = (self.runs(|sample| sample.pts - sample.dts))
+                .map(|(sample_count, sample_offset)| CttsEntry { sample_count, sample_offset });
+            Ctts { entries: entries.collect() }.encode(out)?;
+        }
+        if self.samples.iter().any(|sample| !sample.key) {
+            let keys = (1..).zip(&self.samples).filter(|(_, sample)| sample.key);
+            Stss { entries: keys.map(|(number, _)| number).collect() }.encode(out)?;
+        }
+        Ok(())
+    }
+
+    /// The lengths and values of the runs of samples that agree on `value`.
+    fn runs<T: PartialEq>(&self, value: fn(&Sample) -> T) -> impl Iterator<Item = (u32, T)> {
+        let runs = self.samples.chunk_by(move |a, b| value(a) == value(b));
+        runs.map(move |run| (run.len() as u32, value(&run[0])))
+    }
+
+    fn put_chunks(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
+        let chunks = self.samples.chunk_by(|a, b| {
+            a.offset + u64::from(a.size) == b.offset
+                && a.description == b.description
+                && a.offset / MAX_CHUNK_BYTES == b.offset / MAX_CHUNK_BYTES
+        });
+        let (mut offsets, mut entries) = (Vec::new(), Vec::new());
+        for (first_chunk, chunk) in (1..).zip(chunks) {
+            offsets.push(chunk[0].offset);
+            let samples_per_chunk = match self.silence() {
+                Some(_) => chunk.iter().map(|sample| sample.duration).sum(),
+                None => chunk.len() as u32,
+            };
+            let sample_description_index = u32::from(chunk[0].description) + 1;
+            entries.push(StscEntry { first_chunk, samples_per_chunk, sample_description_index });
+        }
+        entries.dedup_by_key(|entry| (entry.samples_per_chunk, entry.sample_description_index));
+        Stsc { entries }.encode(out)?;
+        match offsets.iter().map(|&offset| u32::try_from(offset)).collect() {
+            Ok(entries) => Stco { entries }.encode(out),
+            Err(_) => Co64 { entries: offsets }.encode(out),
+        }
+    }
+}
+
+/// Turns the picture clockwise, then moves it back to the origin.
+fn rotation_matrix(degrees: u16, width: u16, height: u16) -> Matrix {
+    const ONE: i32 = 1 << 16;
+    let [width, height] = [width, height].map(|side| i32::from(side).saturating_mul(ONE));
+    let (cos, sin, x, y) = match degrees {
+        90 => (0, ONE, height, 0),
+        180 => (-ONE, 0, width, height),
+        270 => (0, -ONE, 0, width),
+        _ => (ONE, 0, 0, 0),
+    };
+    Matrix { a: cos, b: sin, c: -sin, d: cos, x, y, ..Matrix::default() }
+}

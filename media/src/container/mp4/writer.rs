@@ -1,0 +1,221 @@
+//! Writes an MP4 file: frames go into `mdat` as they come, and `moov` follows at the end.
+//!
+//! New parameters become a new sample description in the same track. A new codec becomes a new
+//! track, because players choose a track's decoder once.
+
+use std::io::{Seek, SeekFrom, Write};
+use std::sync::Arc;
+
+use super::moov::{self, Trak};
+use super::{MAX_DESCRIPTIONS, Sample, entry};
+use crate::container::{Muxer, Warnings, rescale};
+use crate::h26x::reframe;
+use crate::{Codec, Error, Frame, MAX_FRAME_BYTES, Track, aac};
+
+const FTYP: &[u8] = b"\0\0\0\x1cftypisom\0\0\x02\0isomiso2mp41";
+/// The header with a 64-bit size, which is 0 until the end.
+const MDAT: &[u8] = b"\0\0\0\x01mdat\0\0\0\0\0\0\0\0";
+
+/// The longest hole in G.711 that is filled: a day, at the usual rate.
+const MAX_SILENCE_BYTES: i64 = 24 * 3600 * 8000;
+
+pub struct Writer<W> {
+    output: Output<W>,
+    lanes: Vec<Lane>,
+    scratch: Vec<u8>,
+    warnings: Warnings,
+}
+
+struct Output<W> {
+    inner: W,
+    position: u64,
+}
+
+impl<W: Write> Output<W> {
+    /// Appends to `mdat`, and returns where the data went.
+    fn append(&mut self, data: &[u8]) -> Result<u64, Error> {
+        if self.position == 0 {
+            self.inner.write_all(&[FTYP, MDAT].concat())?;
+            self.position = (FTYP.len() + MDAT.len()) as u64;
+        }
+        self.inner.write_all(data)?;
+        self.position += data.len() as u64;
+        Ok(self.position - data.len() as u64)
+    }
+}
+
+/// A track that is being written.
+struct Lane {
+    trak: Trak,
+    /// The latest parameters, and their place among the descriptions.
+    current: Arc<Track>,
+    description: u16,
+}
+
+impl Lane {
+    fn new(track: &Arc<Track>) -> Self {
+        let timescale = match track.timescale.max(1) {
+            _ if !track.codec.is_video() && track.sample_rate > 0 => track.sample_rate,
+            // A finer clock leaves room for later parameters with another frame rate.
+            coarse if track.codec.is_video() => coarse * 10_000u32.div_ceil(coarse),
+            timescale => timescale,
+        };
+        let (first, entries) = (track.clone(), vec![entry::build(track)]);
+        let trak = Trak { first, timescale, entries, samples: Vec::new() };
+        Self { trak, current: track.clone(), description: 0 }
+    }
+
+    fn accepts(&self, track: &Track) -> bool {
+        let first = &self.trak.first;
+        (first.id, first.codec) == (track.id, track.codec)
+            && (self.trak.silence().is_none()
+                || (first.sample_rate, first.channels) == (track.sample_rate, track.channels))
+    }
+
+    fn describe(&mut self, frame: &Frame) -> Result<(), Error> {
+        // Annex B frames bring their own sets, so a change between key frames needs no entry.
+        if self.current == frame.track || self.current.annex_b && frame.track.annex_b && !frame.key
+        {
+            return Ok(());
+        }
+        let entries = &mut self.trak.entries;
+        let entry = entry::build(&frame.track);
+        let known = entries.iter().position(|known| *known == entry);
+        let place = known.unwrap_or(entries.len());
+        if place == MAX_DESCRIPTIONS {
+            return Err(Error::OutputLimit("so many changes of parameters"));
+        }
+        if known.is_none() {
+            entries.push(entry);
+        }
+        (self.current, self.description) = (frame.track.clone(), place as u16);
+        Ok(())
+    }
+
+    fn ticks(&self, frame: &Frame, ticks: i64) -> i64 {
+        rescale(ticks, frame.track.timescale, self.trak.timescale)
+    }
+
+    /// Where the last sample ends.
+    fn end(&self) -> Option<i64> {
+        self.trak.samples.last().map(|last| last.dts + i64::from(last.duration))
+    }
+
+    fn push(&mut self, offset: u64, size: usize, dts: i64, pts: i64, duration: i64, key: bool) {
+        let (size, duration) = (size as u32, duration.min(i32::MAX.into()) as u32);
+        let description = self.description;
+        self.trak.samples.push(Sample { offset, dts, pts, size, duration, description, key });
+    }
+
+    fn after_last(&self, dts: i64) -> i64 {
+        self.trak.samples.last().map_or(dts, |last| dts.max(last.dts + 1))
+    }
+
+    fn add_video(&mut self, frame: &Frame, offset: u64, size: usize) {
+        let dts = self.after_last(self.ticks(frame, frame.dts));
+        let duration = self.ticks(frame, frame.duration.into());
+        self.push(offset, size, dts, self.ticks(frame, frame.pts), duration, frame.key);
+    }
+
+    /// A hole lengthens the frame before it. Mere jitter is smoothed away, as it would click.
+    fn add_aac(&mut self, frame: &Frame, offset: u64) {
+        let config = aac::Config::parse(&frame.track.config);
+        let whole = config.map_or(0, |config| config.frame_ticks(self.trak.timescale));
+        let stated = self.ticks(frame, frame.pts);
+        let dts = self.end().filter(|end| (stated - end).abs() < whole / 2).unwrap_or(stated);
+        let dts = self.after_last(dts);
+        self.push(offset, frame.data.len(), dts, dts, whole, true);
+    }
+
+    /// G.711 has no timestamps in the file, only its count of values. To stay in step, holes are
+    /// filled with silence, and sound that has run well ahead of its clock is dropped.
+    fn add_g711(
+        &mut self,
+        frame: &Frame,
+        silence: u8,
+        output: &mut Output<impl Write>,
+    ) -> Result<(), Error> {
+        let second = i64::from(self.trak.timescale);
+        let channels = usize::from(frame.track.channels.max(1));
+        let stated = self.ticks(frame, frame.pts);
+        let hole = stated - self.end().unwrap_or(stated);
+        if hole < -second / 4 {
+            return Ok(());
+        }
+        if hole > MAX_SILENCE_BYTES / channels as i64 {
+            return Err(Error::OutputLimit("such a long hole in G.711 sound"));
+        }
+        let mut add = |lane: &mut Self, data: &[u8]| {
+            let (dts, values) = (lane.end().unwrap_or(stated), data.len() / channels);
+            if values > 0 {
+                let offset = output.append(&data[..values * channels])?;
+                lane.push(offset, values * channels, dts, dts, values as i64, true);
+            }
+            Ok(())
+        };
+        if hole > second / 25 {
+            let block = vec![silence; 8192 * channels];
+            for filled in (0..hole).step_by(8192) {
+                add(self, &block[..(hole - filled).min(8192) as usize * channels])?;
+            }
+        }
+        add(self, &frame.data)
+    }
+}
+
+impl<W> Writer<W> {
+    pub fn new(inner: W) -> Self {
+        let output = Output { inner, position: 0 };
+        Self { output, lanes: Vec::new(), scratch: Vec::new(), warnings: Warnings::default() }
+    }
+}
+
+impl<W: Write + Seek + Send> Muxer for Writer<W> {
+    fn write(&mut self, frame: &Frame) -> Result<(), Error> {
+        if frame.data.len() > MAX_FRAME_BYTES {
+            return Err(Error::FrameTooLarge);
+        }
+        let track = &frame.track;
+        let mut data = &frame.data[..];
+        if frame.is_video() && track.annex_b {
+            self.scratch.clear();
+            reframe::to_prefixed(frame, &[], &mut self.scratch);
+            data = &self.scratch;
+        }
+        if data.is_empty() {
+            return Ok(());
+        }
+        let place = self.lanes.iter().position(|lane| lane.accepts(track)).unwrap_or_else(|| {
+            if self.lanes.iter().any(|lane| lane.current.id == track.id) {
+                self.warnings.split_track(track);
+            }
+            self.lanes.push(Lane::new(track));
+            self.lanes.len() - 1
+        });
+        let lane = &mut self.lanes[place];
+        if let Some(silence) = lane.trak.silence() {
+            return lane.add_g711(frame, silence, &mut self.output);
+        }
+        lane.describe(frame)?;
+        let offset = self.output.append(data)?;
+        match track.codec {
+            Codec::Aac => lane.add_aac(frame, offset),
+            _ => lane.add_video(frame, offset, data.len()),
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<(), Error> {
+        let moov = moov::build(self.lanes.drain(..).map(|lane| lane.trak).collect())?;
+        let Output { inner, position } = &mut self.output;
+        inner.write_all(&moov)?;
+        inner.seek(SeekFrom::Start(FTYP.len() as u64 + 8))?;
+        inner.write_all(&(*position - FTYP.len() as u64).to_be_bytes())?;
+        inner.seek(SeekFrom::End(0))?;
+        Ok(inner.flush()?)
+    }
+
+    fn take_warnings(&mut self) -> Vec<String> {
+        self.warnings.take()
+    }
+}

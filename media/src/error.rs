@@ -1,0 +1,35 @@
+//! Why media could not be read or written. Each message gives the cause and the next step.
+
+use std::io;
+
+use crate::{Codec, MAX_FRAME_BYTES};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("the input is empty; check the file or the command that produces it")]
+    Empty,
+    #[error("the input is {0}; convert it with `ffmpeg -i INPUT -c:v libx264 -c:a aac out.mp4`")]
+    UnknownFormat(&'static str),
+    #[error("the input is Matroska; repack it with `ffmpeg -i INPUT -c copy out.mov`")]
+    Matroska,
+    #[error("the input is not MPEG-TS; pipe it through `ffmpeg -i INPUT -c copy -f mpegts -`")]
+    NotTs,
+    #[error(
+        "no H.264, H.265, AAC or G.711 frames were found ({0}); \
+         convert the input with `ffmpeg -i INPUT -c:v libx264 -c:a aac out.mp4`"
+    )]
+    NoSupportedTrack(String),
+    #[error("the MP4 file is damaged: {0}; get a complete copy, or repack it with ffmpeg")]
+    DamagedMp4(&'static str),
+    #[error("the {codec} parameters are not valid: {cause}; check the source's encoder settings")]
+    BadConfig { codec: Codec, cause: &'static str },
+    #[error("a frame is over {} MiB; lower the source's bit rate", MAX_FRAME_BYTES >> 20)]
+    FrameTooLarge,
+    #[error("there are no frames to write; choose a time that has a recording")]
+    NoFrames,
+    #[error("the output cannot hold {0}; export a shorter time, or to another format")]
+    OutputLimit(&'static str),
+}
