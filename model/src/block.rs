@@ -67,11 +67,12 @@ pub enum GapReason {
     DiskOffline = 100,
     Missing = 101,
     Damaged = 102,
+    ViewerBehind = 103,
     Unknown = 255,
 }
 
 impl GapReason {
-    const KNOWN: [Self; 11] = [
+    const KNOWN: [Self; 12] = [
         Self::NotRecording,
         Self::CameraDisconnected,
         Self::CameraSilent,
@@ -83,6 +84,7 @@ impl GapReason {
         Self::DiskOffline,
         Self::Missing,
         Self::Damaged,
+        Self::ViewerBehind,
     ];
 
     /// The stored form, in which 0 means that there is no gap.
@@ -104,7 +106,7 @@ impl GapReason {
 impl fmt::Display for GapReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::NotRecording => "the recorder was not running",
+            Self::NotRecording => "the stream was not being recorded",
             Self::CameraDisconnected => "the camera was disconnected",
             Self::CameraSilent => "the camera stopped sending",
             Self::Overflow => "the disks fell behind and the recorder's buffer overflowed",
@@ -115,6 +117,7 @@ impl fmt::Display for GapReason {
             Self::DiskOffline => "the disks that hold it are offline",
             Self::Missing => "deleted to make room, or its disk failed before acknowledging it",
             Self::Damaged => "every copy of it is damaged",
+            Self::ViewerBehind => "the viewer fell behind the live stream",
             Self::Unknown => "a reason that only a newer version of Stagger can name",
         })
     }

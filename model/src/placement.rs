@@ -42,6 +42,18 @@ pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Op
     Layout::new(ring.into(), start % disks, stride, redundancy, Layout::RUN_BLOCKS).ok()
 }
 
+/// The slot that is furthest from being shared with the `taken` ones: first in its time within a
+/// cycle, and then in the disk that it is on.
+pub fn quietest_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
+    let (cycle, turn) = (layout.run_blocks() as usize, layout.turn_blocks() as usize);
+    let (mut by_time, mut by_slot) = (vec![0; cycle], vec![0; turn]);
+    for slot in taken {
+        by_time[slot as usize % cycle] += 1;
+        by_slot[slot as usize % turn] += 1;
+    }
+    (0..turn).min_by_key(|&slot| (by_time[slot % cycle], by_slot[slot])).unwrap_or(0) as u32
+}
+
 /// Whether the fragments of every block of `layout` are in different domains.
 pub fn spans_domains<'a>(layout: &Layout, domain_of: impl Fn(DiskId) -> Option<&'a str>) -> bool {
     let (ring, width) = (layout.ring(), layout.redundancy().width());

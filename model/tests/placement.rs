@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use stagger_model::placement::{Candidate, place, spans_domains};
+use stagger_model::placement::{Candidate, place, quietest_slot, spans_domains};
 use stagger_model::{BlockNumber, DiskId, Layout, Redundancy};
 
 const DOMAINS: [&str; 9] = ["a", "b", "c", "d", "e", "f", "g", "h", "i"];
@@ -86,4 +86,17 @@ fn a_site_larger_than_a_ring_uses_its_least_loaded_disks() {
 #[test]
 fn there_is_no_layout_without_disks() {
     assert_eq!(place(&[], Redundancy::MIRROR, 0), None);
+}
+
+#[test]
+fn slots_fill_evenly_in_time_and_over_the_disks() {
+    let site: Vec<_> =
+        (0..3).map(|n| Candidate { disk: DiskId(n), domain: "a", load: 0.0 }).collect();
+    let layout = layout(&site, 0, 0);
+    let mut taken = Vec::new();
+    for _ in 0..24 {
+        taken.push(quietest_slot(&layout, taken.iter().copied()));
+    }
+    assert_eq!(taken.iter().collect::<HashSet<_>>().len(), 24);
+    assert_eq!(taken[..8].iter().map(|slot| slot % 8).collect::<HashSet<_>>().len(), 8);
 }

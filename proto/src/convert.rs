@@ -153,3 +153,15 @@ impl v1::DiskState {
         }
     }
 }
+
+impl v1::StreamKind {
+    /// The word that listings show.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Camera => "camera",
+            Self::Feed => "feed",
+            Self::Clip => "clip",
+            Self::Unspecified => "unknown",
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! io_uring. No other module names `tokio_uring`, so that it can be replaced.
+
+use std::fs::File;
+use std::io;
+
+use bytes::{Bytes, BytesMut};
+use futures::future::LocalBoxFuture;
+use tokio_uring::buf::BoundedBuf;
+
+use super::{Backend, Device};
+
+/// Usable only inside [`Uring::runtime`].
+pub struct Uring {
+    file: tokio_uring::fs::File,
+    size: u64,
+}
+
+impl Uring {
+    /// A function that runs work to its end on the calling thread, if the kernel allows io_uring.
+    pub fn runtime() -> io::Result<impl FnOnce(LocalBoxFuture<'_, ()>)> {
+        // A probe with no side effects, as a seccomp profile may refuse the call outright.
+        drop(tokio_uring::uring_builder().build(2)?);
+        let runtime = tokio_uring::Runtime::new(tokio_uring::builder().entries(16))?;
+        Ok(move |work: LocalBoxFuture<'_, ()>| runtime.block_on(work))
+    }
+}
+
+impl Backend for Uring {
+    const NAME: &str = "io_uring";
+
+    fn new(file: File, size: u64) -> Self {
+        Self { file: tokio_uring::fs::File::from_std(file), size }
+    }
+}
+
+impl Device for Uring {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
+        let length = buffer.len();
+        let (result, filled) = self.file.read_exact_at(buffer.slice(..length), offset).await;
+        result.map(|()| filled.into_inner())
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+        self.file.write_all_at(data, offset).await.0
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.file.sync_data().await
+    }
+}

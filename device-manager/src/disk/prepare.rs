@@ -1,0 +1,176 @@
+//! Makes a new disk, or opens one, without harming what is not ours.
+
+use std::fs;
+
+use rustix::fs::FallocateFlags;
+use stagger_model::units::{MIB, show_size};
+use stagger_model::{ClusterId, DiskId};
+use stagger_proto::{random_id, state_file};
+use tokio::time::Instant;
+
+use super::spec::{DiskSpec, open_alone};
+use crate::Error;
+use crate::device::{Backend, Device, SECTOR, Threads};
+use crate::format::superblock::{Geometry, Superblock};
+use crate::store::{self, Store};
+
+/// What [`format`] made.
+#[derive(Clone, Copy, Debug)]
+pub struct Formatted {
+    pub id: DiskId,
+    pub capacity_bytes: u64,
+}
+
+/// Makes an empty disk that the first cluster to open it will claim. Without `force`, it refuses
+/// anything that is not blank. This blocks, and must not be called from async code.
+pub fn format(spec: &DiskSpec, force: bool) -> Result<Formatted, Error> {
+    Threads::run(format_with::<Threads>(spec, force))?
+}
+
+async fn format_with<B: Backend>(spec: &DiskSpec, force: bool) -> Result<Formatted, Error> {
+    let target = spec.target();
+    if spec.is_directory() && !target.exists() {
+        return create::<B>(spec).await;
+    }
+    let (file, size) = open_alone(&target, false)?;
+    let device = B::new(file.try_clone()?, size);
+    if !force && let Some(content) = content_of(&device).await? {
+        return Err(Error::Occupied(content));
+    }
+    match spec.size.filter(|_| target.is_file()) {
+        Some(size) => write_empty(&B::new(preallocate(file, size)?, size)).await,
+        None if spec.size.is_some() => {
+            Err(Error::Unsuitable("a device is used whole; leave out its size".into()))
+        }
+        None => write_empty(&device).await,
+    }
+}
+
+/// The file gets its name last, so a format that is cut short leaves no half-made disk.
+async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
+    let size = spec.size.ok_or_else(|| {
+        Error::Unsuitable(format!("there is no disk here; to make one, give a size: {spec}:20GiB"))
+    })?;
+    large_enough(size)?;
+    fs::create_dir_all(&spec.path)?;
+    let target = spec.target();
+    let draft = target.with_extension("new");
+    let (file, _) = open_alone(&draft, true)?;
+    let made = async {
+        let device = B::new(preallocate(file, size)?, size);
+        let formatted = write_empty(&device).await?;
+        if target.exists() {
+            return Err(Error::Busy);
+        }
+        fs::rename(&draft, &target)?;
+        state_file::sync_parent(&target)?;
+        state_file::sync_parent(&spec.path)?;
+        Ok(formatted)
+    };
+    made.await.inspect_err(|_| drop(fs::remove_file(&draft)))
+}
+
+fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
+    large_enough(size)?;
+    let space = rustix::fs::fstatvfs(&file).map_err(std::io::Error::from)?;
+    let free = space.f_bavail.saturating_mul(space.f_frsize).saturating_add(file.metadata()?.len());
+    if size > free {
+        let (size, free) = (show_size(size), show_size(free));
+        return Err(Error::Unsuitable(format!(
+            "{size} was asked for, and {free} is free; ask for less"
+        )));
+    }
+    file.set_len(size)?;
+    match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, size) {
+        Err(rustix::io::Errno::OPNOTSUPP) => {
+            tracing::warn!("this file system cannot preallocate; keep the disk's size free on it");
+        }
+        other => other.map_err(std::io::Error::from)?,
+    }
+    Ok(file)
+}
+
+fn large_enough(size: u64) -> Result<(), Error> {
+    match size < Geometry::SMALLEST {
+        true => Err(Error::Unsuitable(format!(
+            "{} is too small for a disk; use at least {}",
+            show_size(size),
+            show_size(Geometry::SMALLEST)
+        ))),
+        false => Ok(()),
+    }
+}
+
+async fn write_empty(device: &impl Device) -> Result<Formatted, Error> {
+    large_enough(device.size())?;
+    let geometry = Geometry::for_size(device.size());
+    let superblock = Superblock { disk: random_id(), cluster: 0, revision: 0, geometry };
+    store::format(device, &superblock, random_id()).await?;
+    Ok(Formatted { id: DiskId(superblock.disk), capacity_bytes: superblock.geometry.capacity() })
+}
+
+/// What a device holds, unless it is blank at both ends, where every format keeps its labels.
+async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error> {
+    const SIGNS: [(usize, &[u8], &str); 7] = [
+        (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+        (0, b"XFSB", "an XFS file system"),
+        (65600, b"_BHRfS_M", "a Btrfs file system"),
+        (3, b"NTFS", "an NTFS file system"),
+        (0, b"LUKS\xba\xbe", "an encrypted volume"),
+        (536, b"LVM2", "an LVM volume"),
+        (510, b"\x55\xaa", "a partition table"),
+    ];
+    if !matches!(Superblock::read(device).await, Ok(None)) {
+        return Ok(Some("a Stagger disk"));
+    }
+    let whole = device.size() / SECTOR as u64 * SECTOR as u64;
+    if whole == 0 {
+        return Ok((device.size() > 0).then_some("data that is not Stagger's"));
+    }
+    let length = whole.min(4 * MIB);
+    let head = device.read_new(0, length).await?;
+    let tail = device.read_new(whole - length, length).await?;
+    let sign =
+        SIGNS.iter().find(|(at, sign, _)| head.get(*at..).is_some_and(|h| h.starts_with(sign)));
+    let blank = head.iter().chain(&tail).all(|&byte| byte == 0);
+    Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
+}
+
+/// Opens and recovers the disk at `spec`, claiming it for `cluster` if nobody has. A directory
+/// gets a new disk only if `id` says that none is known there; `id` is then set to what is found.
+pub(super) async fn open<B: Backend>(
+    spec: &DiskSpec,
+    cluster: ClusterId,
+    id: &mut Option<DiskId>,
+) -> Result<Store<B>, Error> {
+    if !spec.target().exists() {
+        match id {
+            Some(_) => return Err(Error::Missing),
+            None if spec.is_directory() => drop(create::<B>(spec).await?),
+            None => {
+                return Err(Error::Unsuitable("there is no such device; check the path".into()));
+            }
+        }
+    }
+    let (file, size) = open_alone(&spec.target(), false)?;
+    let device = B::new(file, size);
+    let Some((mut superblock, copies_agree)) = Superblock::read(&device).await? else {
+        return Err(content_of(&device).await?.map_or(Error::Unformatted, Error::Occupied));
+    };
+    *id = Some(DiskId(superblock.disk));
+    if superblock.cluster != 0 && superblock.cluster != cluster.0 {
+        return Err(Error::Foreign(ClusterId(superblock.cluster)));
+    }
+    if spec.size.is_some_and(|wanted| wanted != size) {
+        tracing::warn!(
+            "disk {spec} keeps the size that it was formatted with, {}",
+            show_size(size)
+        );
+    }
+    if superblock.cluster == 0 || !copies_agree {
+        superblock.cluster = cluster.0;
+        superblock.revision += 1;
+        superblock.write(&device).await?;
+    }
+    Store::open(device, superblock, random_id(), Instant::now()).await
+}

@@ -1,0 +1,103 @@
+//! A disk as an operator names it, and the file or device behind that name.
+
+use std::fmt;
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use rustix::fs::OFlags;
+use stagger_model::Invalid;
+use stagger_model::units::parse_size;
+
+use crate::Error;
+
+const FILE_NAME: &str = "stagger.disk";
+
+/// `PATH[:SIZE]`: a block device, a file, or a directory in which to keep a file of that size.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DiskSpec {
+    pub path: PathBuf,
+    pub size: Option<u64>,
+}
+
+impl FromStr for DiskSpec {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        // Names under /dev/disk/by-path have colons of their own.
+        let sized = text.rsplit_once(':').filter(|(_, size)| !size.contains('/'));
+        let (path, size) = match sized.filter(|_| !Path::new(text).exists()) {
+            Some((path, size)) => (path, Some(parse_size(size)?)),
+            None => (text, None),
+        };
+        let path = std::path::absolute(path)
+            .map_err(|_| Invalid("a disk is PATH or PATH:SIZE, as in /srv/video:500GiB".into()))?;
+        Ok(Self { path: path.components().collect(), size })
+    }
+}
+
+impl fmt::Display for DiskSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.display().fmt(f)
+    }
+}
+
+impl DiskSpec {
+    /// Whether the path is a directory, or could be made one.
+    pub(super) fn is_directory(&self) -> bool {
+        self.path.is_dir() || !self.path.exists() && !self.path.starts_with("/dev")
+    }
+
+    /// The file or device that holds the footage.
+    pub(super) fn target(&self) -> PathBuf {
+        if self.is_directory() { self.path.join(FILE_NAME) } else { self.path.clone() }
+    }
+}
+
+/// Opens `path` for direct IO by this process alone, and returns its size.
+pub(super) fn open_alone(path: &Path, create: bool) -> Result<(File, u64), Error> {
+    let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
+    let is_device = kind.is_some_and(|kind| kind.is_block_device());
+    if kind.is_some_and(|kind| !kind.is_file()) && !is_device {
+        return Err(Error::Unsuitable("it is not a block device, a file or a directory".into()));
+    }
+    let open = |flags: OFlags| {
+        // On a device, this flag fails if it is mounted or held.
+        let flags = if is_device { flags | OFlags::EXCL } else { flags };
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(create).mode(0o600);
+        options.custom_flags(flags.bits() as i32).open(path)
+    };
+    let opened = open(OFlags::DIRECT).or_else(|error| match error.kind() {
+        io::ErrorKind::InvalidInput => {
+            tracing::warn!("{} refuses direct IO; going through the page cache", path.display());
+            open(OFlags::empty())
+        }
+        _ => Err(error),
+    });
+    let mut file = opened.map_err(|error| match error.kind() {
+        io::ErrorKind::ResourceBusy => Error::Busy,
+        _ => error.into(),
+    })?;
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => Error::Busy,
+        TryLockError::Error(error) => error.into(),
+    })?;
+    let size = file.seek(SeekFrom::End(0))?;
+    Ok((file, size))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_size_is_what_follows_the_last_colon() {
+        let spec = |text: &str| text.parse::<DiskSpec>().map(|spec| (spec.to_string(), spec.size));
+        assert_eq!(spec("/srv/a/:1GiB"), Ok(("/srv/a".into(), Some(1 << 30))));
+        assert_eq!(spec("/srv/a:b/c"), Ok(("/srv/a:b/c".into(), None)));
+        assert!(spec("/srv/a:big").is_err() && spec(":1GiB").is_err());
+    }
+}

@@ -1,0 +1,43 @@
+//! Why a disk cannot be used. Each message follows the disk's path, and gives the next step.
+
+use std::io;
+
+use stagger_model::ClusterId;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}; check the drive, its mount and its permissions")]
+    Io(#[from] io::Error),
+    #[error("{0}; it is left untouched, and `stagger disk format --force` would erase it")]
+    Damaged(&'static str),
+    #[error("it was written by a newer Stagger; upgrade this one")]
+    Newer,
+    #[error("it is too small for the streams that are written to it; use a larger disk")]
+    Full,
+    #[error(
+        "it is in use: mounted, open in another process, or given twice; stop that use, or choose \
+         another disk"
+    )]
+    Busy,
+    #[error(
+        "it holds {0}, and is left untouched; check the path, or erase it with `stagger disk \
+         format --force`"
+    )]
+    Occupied(&'static str),
+    #[error("it is not formatted; run `stagger disk format` on it first")]
+    Unformatted,
+    #[error(
+        "the disk that was here is missing; mount it again, or make a new one here with `stagger \
+         disk format`"
+    )]
+    Missing,
+    #[error(
+        "it belongs to another cluster ({0}), and is left untouched; start with that cluster's \
+         --data, or erase it with `stagger disk format --force`"
+    )]
+    Foreign(ClusterId),
+    /// What was asked for makes no sense.
+    #[error("{0}")]
+    Unsuitable(String),
+}

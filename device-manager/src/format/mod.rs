@@ -1,0 +1,98 @@
+//! The bytes on a disk, as docs/storage-format.md describes them.
+//!
+//! Every structure starts on a sector, inside an envelope that gives its kind, version, length,
+//! salt and checksum. The salt is a random number that belongs to this use of the space, so what
+//! an earlier use left behind is never taken for current.
+
+pub mod records;
+pub mod superblock;
+
+use prost::Message;
+
+pub const MAGIC: &[u8; 6] = b"STAGGR";
+/// Rises when an older Stagger would misread a disk. Adding a field that it can ignore does not.
+const VERSION: u8 = 1;
+const CHECKSUM_AT: usize = 20;
+const ENVELOPE_BYTES: usize = 24;
+
+/// A structure that can stand on a disk.
+pub trait Stored: Message + Default {
+    const KIND: u8;
+}
+
+/// A structure that was read back whole.
+#[derive(Debug)]
+pub struct Unsealed<T> {
+    pub content: T,
+    pub salt: u64,
+    /// Of the envelope and the content together.
+    pub length: usize,
+}
+
+/// Puts `content` in its envelope.
+pub fn seal<T: Stored>(content: &T, salt: u64) -> Vec<u8> {
+    let body = content.encode_to_vec();
+    let mut bytes = Vec::with_capacity(ENVELOPE_BYTES + body.len());
+    bytes.extend_from_slice(MAGIC);
+    bytes.extend_from_slice(&[VERSION, T::KIND]);
+    bytes.extend_from_slice(&salt.to_le_bytes());
+    bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
+    let checksum = crc32c::crc32c_append(crc32c::crc32c(&bytes), &body);
+    bytes.extend_from_slice(&checksum.to_le_bytes());
+    bytes.extend_from_slice(&body);
+    bytes
+}
+
+/// Reads the structure at the start of `bytes`, if it is a whole `T` of this version.
+pub fn unseal<T: Stored>(bytes: &[u8]) -> Option<Unsealed<T>> {
+    let (envelope, body) = checked(bytes)?;
+    if envelope[6..8] != [VERSION, T::KIND] {
+        return None;
+    }
+    let salt = u64::from_le_bytes(envelope[8..16].try_into().ok()?);
+    Some(Unsealed { content: T::decode(body).ok()?, salt, length: ENVELOPE_BYTES + body.len() })
+}
+
+/// Whether `bytes` start with a whole structure of a version that this one cannot read.
+pub fn is_newer(bytes: &[u8]) -> bool {
+    checked(bytes).is_some_and(|(envelope, _)| envelope[6] > VERSION)
+}
+
+fn checked(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (envelope, rest) = bytes.split_at_checked(ENVELOPE_BYTES)?;
+    if !envelope.starts_with(MAGIC) {
+        return None;
+    }
+    let word = |at: usize| envelope[at..at + 4].try_into().ok().map(u32::from_le_bytes);
+    let body = rest.get(..word(16)? as usize)?;
+    let checksum = crc32c::crc32c_append(crc32c::crc32c(&envelope[..CHECKSUM_AT]), body);
+    (Some(checksum) == word(CHECKSUM_AT)).then_some((envelope, body))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::records::{ExtentIndex, PieceHeader};
+    use super::*;
+
+    #[test]
+    fn any_changed_or_missing_byte_and_any_other_kind_is_noticed() {
+        let bytes = seal(&PieceHeader { blocks: vec![Default::default(); 3], take: None }, 7);
+        assert_eq!(unseal::<PieceHeader>(&bytes).map(|read| read.salt), Some(7));
+        assert!(unseal::<ExtentIndex>(&bytes).is_none());
+        for at in 0..bytes.len() {
+            let mut changed = bytes.clone();
+            changed[at] ^= 0x10;
+            assert!(unseal::<PieceHeader>(&changed).is_none() && !is_newer(&changed));
+            assert!(unseal::<PieceHeader>(&bytes[..at]).is_none());
+        }
+    }
+
+    #[test]
+    fn a_later_version_is_told_from_damage() {
+        let mut bytes = seal(&PieceHeader::default(), 7);
+        bytes[6] += 1;
+        let checksum = crc32c::crc32c(&bytes[..CHECKSUM_AT]);
+        bytes[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
+        assert!(is_newer(&bytes) && unseal::<PieceHeader>(&bytes).is_none());
+    }
+}

@@ -1,0 +1,172 @@
+//! The superblock: whose disk this is, and where everything on it lies.
+
+use std::ops::Range;
+
+use prost::Message;
+use stagger_model::sizing::Sizing;
+use stagger_model::units::{KIB, MIB};
+
+use super::{Stored, is_newer, seal, unseal};
+use crate::Error;
+use crate::device::{Device, SECTOR, write_buffer};
+
+/// Room for each copy.
+const SLOT: u64 = 64 * KIB;
+/// The table log starts after the first two copies.
+const HEAD: u64 = MIB;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Superblock {
+    #[prost(fixed64, tag = "1")]
+    pub disk: u64,
+    /// 0 until a cluster claims the disk.
+    #[prost(fixed64, tag = "2")]
+    pub cluster: u64,
+    /// Of the copies, the highest revision counts.
+    #[prost(uint64, tag = "3")]
+    pub revision: u64,
+    #[prost(message, required, tag = "4")]
+    pub geometry: Geometry,
+}
+
+impl Stored for Superblock {
+    const KIND: u8 = 1;
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Geometry {
+    #[prost(uint64, tag = "1")]
+    pub size: u64,
+    #[prost(uint64, tag = "2")]
+    pub table_half_bytes: u64,
+    #[prost(uint64, tag = "3")]
+    pub page_bytes: u64,
+    /// The height of the largest section.
+    #[prost(uint32, tag = "4")]
+    pub top: u32,
+    /// The page at which each zone ends.
+    #[prost(uint64, repeated, tag = "5")]
+    pub zone_ends: Vec<u64>,
+}
+
+impl Geometry {
+    /// The smallest disk worth formatting.
+    pub const SMALLEST: u64 = 64 * MIB;
+
+    pub fn for_size(size: u64) -> Self {
+        let table_half_bytes = Sizing(size).table_half_bytes();
+        let sizing = Sizing(size - HEAD - 2 * table_half_bytes - 2 * SLOT);
+        let top = (sizing.top_bytes() / sizing.page_bytes()).ilog2();
+        let pages = sizing.0 / sizing.page_bytes();
+        let boundary = |zone| ((pages >> top) * zone / sizing.zones()) << top;
+        let zone_ends = (1..sizing.zones()).map(boundary).chain([pages]).collect();
+        Self { size, table_half_bytes, page_bytes: sizing.page_bytes(), top, zone_ends }
+    }
+
+    pub fn table_half(&self, half: usize) -> Range<u64> {
+        let start = HEAD + half as u64 * self.table_half_bytes;
+        start..start + self.table_half_bytes
+    }
+
+    pub fn offset_of(&self, page: u64) -> u64 {
+        self.table_half(1).end + page * self.page_bytes
+    }
+
+    pub fn bytes_in(&self, pages: &Range<u64>) -> u64 {
+        (pages.end - pages.start) * self.page_bytes
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.zone_ends.last().copied().unwrap_or(0)
+    }
+
+    /// The bytes that the allocator manages.
+    pub fn capacity(&self) -> u64 {
+        self.pages() * self.page_bytes
+    }
+
+    /// The lowest section that holds `bytes`, or the highest there is.
+    pub fn height_for(&self, bytes: u64) -> u8 {
+        bytes.div_ceil(self.page_bytes).next_power_of_two().ilog2().min(self.top) as u8
+    }
+
+    /// Half of the largest section, which leaves room for any header and index.
+    pub fn largest_fragment(&self) -> u64 {
+        (self.page_bytes << self.top) / 2
+    }
+
+    fn is_sound(&self) -> bool {
+        let whole =
+            |bytes: u64| (1..1 << 40).contains(&bytes) && bytes.is_multiple_of(SECTOR as u64);
+        whole(self.table_half_bytes)
+            && whole(self.page_bytes)
+            && self.top < 20
+            && self.zone_ends.is_sorted()
+            && (1..1 << 23).contains(&self.pages())
+            && self.offset_of(self.pages()) + SLOT <= self.size
+    }
+}
+
+/// Two copies at the start, where they can be found whatever the size, and one at the end.
+fn places(size: u64) -> [u64; 3] {
+    [0, HEAD / 2, (size / SLOT).saturating_sub(1) * SLOT]
+}
+
+impl Superblock {
+    /// The newest whole copy, and whether all copies agree with it. `None` if there is no copy.
+    pub async fn read(device: &impl Device) -> Result<Option<(Self, bool)>, Error> {
+        let mut copies = Vec::new();
+        let mut failure = None;
+        for offset in places(device.size()).into_iter().filter(|at| at + SLOT <= device.size()) {
+            match device.read_new(offset, SLOT).await {
+                Ok(bytes) if is_newer(&bytes) => return Err(Error::Newer),
+                Ok(bytes) => copies.extend(unseal::<Self>(&bytes).map(|copy| copy.content)),
+                Err(error) => failure = Some(error),
+            }
+        }
+        // The first of equals, so that a copy at the end of an enlarged device cannot win.
+        let Some(newest) = copies.iter().rev().max_by_key(|copy| copy.revision).cloned() else {
+            return failure.map_or(Ok(None), |error| Err(error.into()));
+        };
+        if !newest.geometry.is_sound() || newest.geometry.size > device.size() {
+            return Err(Error::Damaged("it is smaller than when it was formatted"));
+        }
+        let agree = copies.iter().filter(|&copy| *copy == newest).count() == 3;
+        Ok(Some((newest, agree)))
+    }
+
+    /// Writes the copies one at a time, so that a power cut can tear only one.
+    pub async fn write(&self, device: &impl Device) -> Result<(), Error> {
+        let bytes = write_buffer([&seal(self, self.disk)[..]].into_iter());
+        for offset in places(self.geometry.size) {
+            device.write(offset, bytes.clone()).await?;
+            device.flush().await?;
+        }
+        Ok(())
+    }
+
+    /// Destroys every copy, so that a format that is cut short leaves no disk, not half of two.
+    pub async fn erase(device: &impl Device) -> Result<(), Error> {
+        for offset in places(device.size()) {
+            device.write(offset, write_buffer([&[0][..]].into_iter())).await?;
+        }
+        Ok(device.flush().await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_of_disk_gets_a_sound_geometry_that_wastes_little() {
+        let mut size = Geometry::SMALLEST;
+        while size < 1 << 48 {
+            let geometry = Geometry::for_size(size);
+            assert!(geometry.is_sound(), "{geometry:?}");
+            assert!(geometry.offset_of(geometry.pages()) <= places(size)[2]);
+            assert!(geometry.capacity() > size / 10 * 9, "{geometry:?}");
+            size += size / 7 + 1;
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Checks tickets, with no help from the scheduler.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use stagger_model::WallTime;
+use stagger_proto::auth::Keyring;
+use stagger_proto::ticket::Terms;
+use tonic::Status;
+
+/// A ticket counts as in use for this long: more than a turn of the largest ring.
+const IN_USE: Duration = Duration::from_secs(15 * 60);
+/// Past this many, the tickets that were used longest ago must be verified again.
+const MOST_REMEMBERED: usize = 1 << 16;
+
+type LastUse = (Arc<Terms>, WallTime);
+
+/// Remembers the tickets in use. That saves checking a signature for each block, and lets a running
+/// stream outlast its ticket while no scheduler is there to renew it.
+#[derive(Debug)]
+pub struct Gate {
+    keyring: Keyring,
+    in_use: Mutex<HashMap<Vec<u8>, LastUse>>,
+}
+
+impl Gate {
+    pub fn new(keyring: Keyring) -> Self {
+        Self { keyring, in_use: Mutex::default() }
+    }
+
+    pub fn admit(&self, ticket: &Bytes, now: WallTime) -> Result<Arc<Terms>, Status> {
+        let lock = || self.in_use.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((terms, used)) = lock().get_mut(&ticket[..])
+            && now.since(*used) < IN_USE
+        {
+            *used = now;
+            return Ok(terms.clone());
+        }
+        let terms = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
+        if terms.expires < now {
+            return Err(Status::permission_denied(
+                "the ticket has expired; ask the scheduler for another, and check both clocks",
+            ));
+        }
+        let mut in_use = lock();
+        let mut kept = IN_USE;
+        while in_use.len() >= MOST_REMEMBERED {
+            in_use.retain(|_, (_, used)| now.since(*used) < kept);
+            kept /= 2;
+        }
+        in_use.insert(ticket.to_vec(), (terms.clone(), now));
+        Ok(terms)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use stagger_model::{ClusterId, GrantId, StreamId};
+    use stagger_proto::auth::Trust;
+    use stagger_proto::ticket::Signer;
+    use stagger_proto::v1::Access;
+
+    use super::*;
+
+    #[test]
+    fn expiry_stops_new_use_but_not_a_running_stream() {
+        let minutes = |n: u64| WallTime(0) + Duration::from_secs(60 * n);
+        let signer = Signer::new(&[1; 32]);
+        let keyring = Keyring::default();
+        keyring.set(Trust {
+            cluster: ClusterId(1),
+            public_key: signer.public_key(),
+            tokens: vec![],
+        });
+        let ticket = signer.sign(&Terms {
+            grant: GrantId(1),
+            stream: StreamId(1),
+            access: Access::Record,
+            from: WallTime::MIN,
+            to: WallTime::MAX,
+            rate: Default::default(),
+            layout: None,
+            slot: 0,
+            expires: minutes(10),
+        });
+        assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
+        let gate = Gate::new(keyring);
+        assert!((0..100).all(|minute| gate.admit(&ticket, minutes(minute)).is_ok()));
+        assert!(gate.admit(&ticket, minutes(200)).is_err());
+    }
+}

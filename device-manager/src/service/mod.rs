@@ -1,0 +1,166 @@
+//! The `DeviceManager` gRPC service: checks each request, and hands it to its disk.
+
+mod gate;
+mod push;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stagger_model::{BlockNumber, DiskId, Take, TakeId};
+use stagger_proto::auth::Keyring;
+use stagger_proto::ticket::Terms;
+use stagger_proto::v1::device_manager_server::DeviceManager;
+use stagger_proto::v1::{self, Access, DiskState};
+use stagger_proto::{invalid, now};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::disk::{Blocks, Class, Command, Disk};
+use crate::store::Fragment;
+
+const MOST_INDEXED: u64 = 1024;
+
+/// Answers for whichever disks the device manager has started.
+#[derive(Debug)]
+pub struct Service {
+    disks: watch::Receiver<Vec<Disk>>,
+    gate: gate::Gate,
+}
+
+impl Service {
+    pub(crate) fn new(disks: watch::Receiver<Vec<Disk>>, keyring: Keyring) -> Self {
+        Self { disks, gate: gate::Gate::new(keyring) }
+    }
+
+    fn admit(&self, ticket: &Bytes, disk: u64) -> Result<(Arc<Terms>, Disk), Status> {
+        let terms = self.gate.admit(ticket, now())?;
+        let id = DiskId(disk);
+        let disks = self.disks.borrow();
+        let named = || disks.iter().filter(|disk| disk.condition().id == Some(id));
+        match named().find(|disk| disk.condition().state == DiskState::Ok) {
+            Some(disk) => Ok((terms, disk.clone())),
+            None => Err(named().next().map_or_else(
+                || Status::unavailable(format!("disk {id} is not on this node")),
+                Disk::out_of_service,
+            )),
+        }
+    }
+}
+
+fn class(terms: &Terms) -> Class {
+    match terms.access {
+        Access::Record | Access::Play => Class::Admitted,
+        _ => Class::BestEffort,
+    }
+}
+
+fn not_covered() -> Status {
+    Status::permission_denied("the ticket does not allow this; ask the scheduler for one that does")
+}
+
+fn block_range(first: u64, end: u64) -> Range<BlockNumber> {
+    let end = BlockNumber(end).min(BlockNumber::LIMIT);
+    BlockNumber(first).min(end)..end
+}
+
+#[tonic::async_trait]
+impl DeviceManager for Service {
+    async fn put(
+        &self,
+        request: Request<v1::PutRequest>,
+    ) -> Result<Response<v1::PutReply>, Status> {
+        let request = request.into_inner();
+        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
+        if !terms.writes() || take.stream != terms.stream {
+            return Err(not_covered());
+        }
+        let mut fragments = Vec::<Fragment>::new();
+        for v1::Fragment { info, payload } in request.fragments {
+            let fragment =
+                Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
+            let number = fragment.info.number;
+            let in_order = fragments.last().is_none_or(|last| {
+                last.info.number < number && take.layout.run_of(number).contains(&last.info.number)
+            });
+            if !in_order
+                || number < take.first_block
+                || !take.layout.is_on(number, DiskId(request.disk))
+            {
+                return Err(invalid(format!(
+                    "block {number} is out of order, or not for this disk"
+                )));
+            }
+            if !fragment.is_whole() {
+                return Err(Status::data_loss(format!(
+                    "block {number} was damaged on its way here"
+                )));
+            }
+            fragments.push(fragment);
+        }
+        disk.ask(|reply| Command::Put { take, fragments, class: class(&terms), reply }).await?;
+        Ok(Response::new(v1::PutReply {}))
+    }
+
+    type PushStream = push::Stream;
+
+    async fn push(
+        &self,
+        request: Request<Streaming<v1::PushRequest>>,
+    ) -> Result<Response<push::Stream>, Status> {
+        let mut requests = request.into_inner();
+        let first = requests.message().await?.unwrap_or_default();
+        let open = first.open.ok_or_else(|| invalid("a push must begin with `open`"))?;
+        let (terms, disk) = self.admit(&open.ticket, open.disk)?;
+        if !terms.reads() {
+            return Err(not_covered());
+        }
+        let take = disk.ask(|reply| Command::Take { take: TakeId(open.take), reply }).await?;
+        let take = take.ok_or_else(|| Status::not_found("the disk holds nothing of this take"))?;
+        if take.stream != terms.stream {
+            return Err(not_covered());
+        }
+        if open.fragment as usize >= take.layout.redundancy().width() {
+            return Err(invalid("the take has no such fragment"));
+        }
+        let push = push::Push {
+            disk,
+            id: DiskId(open.disk),
+            fragment: open.fragment as usize,
+            blocks: block_range(open.first, open.end),
+            until: BlockNumber(first.until),
+            take,
+            terms,
+        };
+        Ok(Response::new(push.start(requests)))
+    }
+
+    async fn holdings(
+        &self,
+        request: Request<v1::HoldingsRequest>,
+    ) -> Result<Response<v1::HoldingsReply>, Status> {
+        let request = request.into_inner();
+        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let takes = disk.ask(|reply| Command::Holdings { stream: terms.stream, reply }).await?;
+        let stretches = takes.iter().flat_map(|(take, stretches)| {
+            stretches.iter().map(|stretch| v1::holdings_reply::Stretch::new(*take, stretch))
+        });
+        Ok(Response::new(v1::HoldingsReply { stretches: stretches.collect() }))
+    }
+
+    async fn index(
+        &self,
+        request: Request<v1::IndexRequest>,
+    ) -> Result<Response<v1::IndexReply>, Status> {
+        let request = request.into_inner();
+        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let range = block_range(request.first, request.end);
+        if range.start + MOST_INDEXED < range.end {
+            return Err(invalid(format!("ask for at most {MOST_INDEXED} blocks at a time")));
+        }
+        let blocks = Blocks { stream: terms.stream, take: TakeId(request.take), range };
+        let found = disk.ask(|reply| Command::Index { blocks, reply }).await?;
+        Ok(Response::new(v1::IndexReply { blocks: found.into_iter().map(Into::into).collect() }))
+    }
+}

@@ -1,0 +1,92 @@
+//! Carries out EVEREST's moves, a little at a time.
+//!
+//! Compaction runs only after an allocation had to settle for less than it wanted, and only up to
+//! the size that it wanted. On a disk whose extents are all alike, nothing ever moves.
+
+use std::ops::Range;
+
+use stagger_model::everest::Section;
+
+use super::Store;
+use super::table::{ExtentId, Index};
+use crate::Error;
+use crate::device::Device;
+
+/// An extent on its way to `to`, which it has already taken.
+#[derive(Debug)]
+pub struct Moving {
+    extent: ExtentId,
+    to: Range<u64>,
+    copied: u64,
+}
+
+impl<D: Device> Store<D> {
+    pub fn wants_compaction(&self) -> bool {
+        self.wanted_height > 0 || !self.moves.is_empty()
+    }
+
+    /// Copies up to `most` bytes, which must be whole sectors, of the next move.
+    pub async fn compact(&mut self, most: u64) -> Result<(), Error> {
+        if self.moves.is_empty() {
+            // What the last move left must be free before the next is chosen.
+            self.settle().await?;
+            self.plan_moves();
+        }
+        let Some(mut moving) = self.moves.pop_front() else {
+            self.wanted_height = 0;
+            return Ok(());
+        };
+        let Some(mut extent) = self.table.extent(moving.extent).cloned() else {
+            self.space.release(moving.to);
+            return Ok(());
+        };
+        let length = most.min(extent.used - moving.copied);
+        let from = self.geometry().offset_of(extent.pages.start) + moving.copied;
+        let Ok(bytes) = self.device.read_new(from, length).await else {
+            // A bad sector is for readers to report. The rest of the extent is still good.
+            self.space.release(moving.to);
+            self.wanted_height = 0;
+            return Ok(());
+        };
+        self.device
+            .write(self.geometry().offset_of(moving.to.start) + moving.copied, bytes)
+            .await?;
+        moving.copied += length;
+        if moving.copied < extent.used {
+            self.moves.push_front(moving);
+            return Ok(());
+        }
+        self.freed.push(std::mem::replace(&mut extent.pages, moving.to));
+        self.change(extent.to_change(moving.extent))
+    }
+
+    fn plan_moves(&mut self) {
+        // A first write has taken pages that the table does not list yet.
+        if self.pinned.is_some() {
+            return;
+        }
+        let Some(step) =
+            self.space.next_move(self.wanted_height, |section| self.is_movable(section))
+        else {
+            return;
+        };
+        for (extent, found) in self.table.overlapping(step.from.pages()) {
+            let moved = |page| page - step.from.page + step.to.page;
+            let to = moved(found.pages.start)..moved(found.pages.end);
+            if self.space.claim(to.clone()) {
+                self.moves.push_back(Moving { extent, to, copied: 0 });
+            }
+        }
+    }
+
+    /// Whether nothing but whole, closed extents is in `section`.
+    fn is_movable(&self, section: Section) -> bool {
+        let pages = section.pages();
+        let mut segments = self.table.segments().values().map(|segment| segment.range());
+        segments.all(|other| other.end <= pages.start || pages.end <= other.start)
+            && self.table.overlapping(pages.clone()).all(|(_, extent)| {
+                let inside = pages.start <= extent.pages.start && extent.pages.end <= pages.end;
+                inside && matches!(extent.index, Index::At(_))
+            })
+    }
+}

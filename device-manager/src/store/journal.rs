@@ -1,0 +1,182 @@
+//! The journal: makes the newest fragments of all streams durable in one sequential write.
+//!
+//! It lives in segments that it takes from the allocator as it needs them. A segment is in the
+//! durable table before anything is written to it, and leaves the table in the same commit that
+//! lists the last of its fragments in an extent. After a restart no old segment is appended to.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stagger_model::Take;
+use stagger_model::units::GIB;
+use tokio::time::Instant;
+
+use super::table::Table;
+use super::{Fragment, Store};
+use crate::Error;
+use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::format::records::{
+    Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredTake,
+};
+use crate::format::{seal, unseal};
+
+/// Runs are written early rather than let this much wait in memory.
+const MOST_PENDING_BYTES: u64 = GIB;
+
+/// Where the next write goes.
+#[derive(Clone, Copy, Debug)]
+pub struct Position {
+    /// The segment, if the table has one of this number. Those after it are spare.
+    segment: u64,
+    offset: u64,
+    /// Journalled since the last commit, which says how many spares the next will need.
+    recent_bytes: u64,
+}
+
+impl Position {
+    /// Past every segment that there is.
+    pub fn after(table: &Table) -> Self {
+        let segment = table.segments().keys().next_back().map_or(0, |last| last + 1);
+        Self { segment, offset: 0, recent_bytes: 0 }
+    }
+}
+
+/// No less than a fragment adds to a write.
+fn cost(fragment: &Fragment) -> u64 {
+    let entry = StoredTake::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
+    (entry + fragment.payload.len()) as u64
+}
+
+impl<D: Device> Store<D> {
+    /// Makes `batch` durable, and keeps it in memory until its runs are written.
+    pub async fn journal(
+        &mut self,
+        mut batch: &[(Arc<Take>, Fragment)],
+        now: Instant,
+    ) -> Result<(), Error> {
+        while let Some((_, first)) = batch.first() {
+            let segment = self.segment_with_room(cost(first) + SECTOR as u64).await?;
+            let room = self.geometry().bytes_in(&segment.range()) - self.journal.offset;
+            let mut total = SECTOR as u64;
+            let fits = batch.iter().take_while(|(_, fragment)| {
+                total += cost(fragment);
+                total <= room
+            });
+            let part;
+            (part, batch) = batch.split_at(fits.count());
+
+            let entry = |(take, fragment): &(Arc<Take>, Fragment)| JournalEntry {
+                take: StoredTake::from(&**take),
+                block: StoredBlock::new(&fragment.info),
+            };
+            let header =
+                seal(&JournalHeader { entries: part.iter().map(entry).collect() }, segment.salt);
+            let payloads = part.iter().map(|(_, fragment)| &fragment.payload[..]);
+            let bytes = write_buffer([&header[..]].into_iter().chain(payloads));
+            let offset = self.geometry().offset_of(segment.page) + self.journal.offset;
+            self.journal.offset += bytes.len() as u64;
+            self.journal.recent_bytes += bytes.len() as u64;
+            self.device.write(offset, bytes).await?;
+            // At once, because a commit for the next segment would otherwise drop this one.
+            for (take, fragment) in part {
+                self.stage(take, fragment.clone(), Some(segment.number), now);
+            }
+        }
+        Ok(self.device.flush().await?)
+    }
+
+    /// The most that one call of [`Self::journal`] should be given.
+    pub fn journal_batch_bytes(&self) -> u64 {
+        (self.geometry().capacity() / 16).min(MOST_PENDING_BYTES / 16)
+    }
+
+    /// Whether runs must be written, complete or not, before any more is journalled.
+    pub fn is_congested(&self) -> bool {
+        let journal = self.table.segments().range(..self.journal.segment);
+        let pages: u64 = journal.map(|(_, segment)| segment.pages).sum();
+        pages > self.geometry().pages() / 3 || self.pending.bytes() > MOST_PENDING_BYTES
+    }
+
+    async fn segment_with_room(&mut self, bytes: u64) -> Result<Segment, Error> {
+        while let Some(&segment) = self.table.segments().get(&self.journal.segment) {
+            if self.journal.offset + bytes <= self.geometry().bytes_in(&segment.range()) {
+                return Ok(segment);
+            }
+            self.journal = Position { segment: segment.number + 1, offset: 0, ..self.journal };
+        }
+        let wanted = self.sizing().journal_segment_bytes().max(bytes);
+        let pages = self.allocate(&[wanted, bytes], 0).await?;
+        let segment = self.add_segment(pages)?;
+        self.settle().await?;
+        Ok(segment)
+    }
+
+    fn add_segment(&mut self, pages: std::ops::Range<u64>) -> Result<Segment, Error> {
+        let segment = Segment {
+            number: Position::after(&self.table).segment.max(self.journal.segment),
+            page: pages.start,
+            pages: pages.end - pages.start,
+            salt: self.random.u64(..),
+        };
+        self.change(Change::Segment(segment))?;
+        Ok(segment)
+    }
+
+    /// Takes segments ahead of need, so that a journal write seldom waits for a commit.
+    pub(super) fn add_spare_segments(&mut self) -> Result<(), Error> {
+        let height = self.geometry().height_for(self.sizing().journal_segment_bytes());
+        let recent = std::mem::take(&mut self.journal.recent_bytes);
+        let wanted = (recent + recent / 2).min(self.journal_batch_bytes() * 2);
+        let spares = self.table.segments().range(self.journal.segment + 1..);
+        let mut spare: u64 = spares.map(|(_, s)| self.geometry().bytes_in(&s.range())).sum();
+        while spare < wanted {
+            let Some(section) = self.space.allocate(height, 0) else { break };
+            spare += self.geometry().bytes_in(&section.pages());
+            self.add_segment(section.pages())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn drop_spent_segments(&mut self) -> Result<(), Error> {
+        let needed = self.pending.runs().filter_map(|(_, run)| run.segment);
+        let oldest = needed.fold(self.journal.segment, Ord::min);
+        let spent: Vec<_> = self.table.segments().range(..oldest).map(|(_, s)| *s).collect();
+        for segment in spent {
+            self.change(Change::SegmentDropped(segment.number))?;
+            self.freed.push(segment.range());
+        }
+        Ok(())
+    }
+
+    /// Takes back into memory whatever is whole in the journal and not yet in an extent.
+    pub(super) async fn replay_journal(&mut self, now: Instant) -> Result<(), Error> {
+        for segment in self.table.segments().values().copied().collect::<Vec<_>>() {
+            let offset = self.geometry().offset_of(segment.page);
+            let bytes =
+                self.device.read_new(offset, self.geometry().bytes_in(&segment.range())).await?;
+            let mut at = 0;
+            // Damage to one write must not hide those after it, so every sector is tried.
+            while at < bytes.len() {
+                let header = unseal::<JournalHeader>(&bytes[at..]);
+                let Some(header) = header.filter(|header| header.salt == segment.salt) else {
+                    at += SECTOR;
+                    continue;
+                };
+                at += header.length;
+                for JournalEntry { take, block } in header.content.entries {
+                    let take = Arc::new(Take::try_from(take).map_err(|_| Error::Newer)?);
+                    let payload = bytes.get(at..at + block.length as usize).unwrap_or_default();
+                    at += block.length as usize;
+                    let fragment =
+                        Fragment { info: block.info(), payload: Bytes::copy_from_slice(payload) };
+                    if fragment.is_whole() {
+                        self.stage(&take, fragment, Some(segment.number), now);
+                    }
+                }
+                at = padded(at);
+            }
+        }
+        self.pending.hurry(now);
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! The table log: how the table survives a restart.
+//!
+//! It has two halves. One holds the current generation: a snapshot, then the changes since. When
+//! that half is full, a snapshot of the next generation goes into the other. Every batch is
+//! written twice, since it describes footage that is not lost with it.
+
+use bytes::Bytes;
+use prost::Message;
+
+use crate::Error;
+use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::format::records::{Change, Record, TableBatch};
+use crate::format::superblock::Superblock;
+use crate::format::{Unsealed, seal, unseal};
+
+/// A batch takes no more records once it is this long.
+const BATCH_BYTES: usize = 64 << 10;
+/// Twice the longest batch: one that was nearly full, and then took a whole extent's index.
+const WINDOW: u64 = 1 << 20;
+/// How far past the last good batch to look for another, which would show damage in between.
+const LOOK_AHEAD: u64 = 4 * WINDOW;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Log {
+    half: usize,
+    generation: u64,
+    salt: u64,
+    sequence: u64,
+    /// From the start of the half.
+    offset: u64,
+}
+
+impl Log {
+    /// Feeds the newest whole generation to `apply`, starting anew from `empty()` as needed.
+    ///
+    /// The log that comes back must be rewritten before it is appended to.
+    pub async fn replay<T>(
+        device: &impl Device,
+        superblock: &Superblock,
+        empty: impl Fn() -> T,
+        apply: impl Fn(&mut T, Change) -> Result<(), Error>,
+    ) -> Result<(Self, T), Error> {
+        let mut found = Vec::new();
+        for half in 0..2 {
+            let bytes = Self { half, ..Self::default() }.window(device, superblock, 0).await?;
+            let batches = (0..bytes.len()).step_by(SECTOR).filter_map(|at| unseal(&bytes[at..]));
+            let ours = batches
+                .filter(|batch: &Unsealed<TableBatch>| batch.content.disk == superblock.disk);
+            found.extend(ours.max_by_key(|batch| batch.content.generation).map(|batch| Self {
+                half,
+                generation: batch.content.generation,
+                salt: batch.salt,
+                ..Self::default()
+            }));
+        }
+        found.sort_by_key(|log| std::cmp::Reverse(log.generation));
+        for log in &found {
+            let mut table = empty();
+            if log.read(device, superblock, |change| apply(&mut table, change)).await? {
+                return Ok((Self { generation: found[0].generation, ..*log }, table));
+            }
+        }
+        Err(Error::Damaged("its table cannot be found"))
+    }
+
+    /// Returns false if the generation's snapshot was never finished.
+    async fn read(
+        &self,
+        device: &impl Device,
+        superblock: &Superblock,
+        mut apply: impl FnMut(Change) -> Result<(), Error>,
+    ) -> Result<bool, Error> {
+        let end = superblock.geometry.table_half_bytes;
+        let (mut next, mut whole, mut at, mut last_good) = (0, false, 0, 0);
+        while at < end.min(last_good + LOOK_AHEAD) {
+            let (start, bytes) = (at, self.window(device, superblock, at).await?);
+            while at < end.min(start + WINDOW) {
+                let batch = unseal::<TableBatch>(&bytes[(at - start) as usize..]);
+                let Some(Unsealed { content, length, .. }) = batch.filter(|b| b.salt == self.salt)
+                else {
+                    at += SECTOR as u64;
+                    continue;
+                };
+                at += padded(length) as u64;
+                last_good = at;
+                if content.settled > next {
+                    return Err(Error::Damaged("both copies of a part of its table are damaged"));
+                }
+                if content.sequence == next {
+                    next += 1;
+                    whole |= content.ends_snapshot;
+                    for record in content.records {
+                        apply(record.change.ok_or(Error::Newer)?)?;
+                    }
+                }
+            }
+        }
+        Ok(whole)
+    }
+
+    /// Enough of the half to hold any batch that starts within `WINDOW` of `at`.
+    async fn window(
+        &self,
+        device: &impl Device,
+        disk: &Superblock,
+        at: u64,
+    ) -> Result<Bytes, Error> {
+        let half = disk.geometry.table_half(self.half);
+        let length = (half.end - half.start - at).min(WINDOW + WINDOW / 2);
+        Ok(device.read_new(half.start + at, length).await?)
+    }
+
+    /// Makes `changes` durable. Returns false, having written nothing, if the half has no room.
+    pub async fn append(
+        &mut self,
+        device: &impl Device,
+        superblock: &Superblock,
+        changes: Vec<Change>,
+    ) -> Result<bool, Error> {
+        let mut log = *self;
+        let batches: Vec<_> = log.batches(superblock.disk, changes.into_iter(), false).collect();
+        let bytes = write_buffer(batches.iter().map(|batch| &batch[..]));
+        let fits = log.write(device, superblock, bytes).await?;
+        if fits {
+            device.flush().await?;
+            *self = log;
+        }
+        Ok(fits)
+    }
+
+    /// Starts the next generation, in the other half, from the whole table.
+    pub async fn rewrite(
+        &mut self,
+        device: &impl Device,
+        superblock: &Superblock,
+        snapshot: impl Iterator<Item = Change>,
+        salt: u64,
+    ) -> Result<(), Error> {
+        let generation = self.generation + 1;
+        let mut log = Self { half: 1 - self.half, generation, salt, sequence: 0, offset: 0 };
+        let mut numbering = log;
+        for batch in numbering.batches(superblock.disk, snapshot, true) {
+            if !log.write(device, superblock, batch).await? {
+                return Err(Error::Damaged("its table has outgrown the room for it"));
+            }
+        }
+        device.flush().await?;
+        *self = Self { sequence: numbering.sequence, ..log };
+        Ok(())
+    }
+
+    /// Cuts `changes` into at least one batch, each sealed and doubled.
+    fn batches(
+        &mut self,
+        disk: u64,
+        changes: impl Iterator<Item = Change>,
+        is_snapshot: bool,
+    ) -> impl Iterator<Item = Bytes> {
+        let (mut changes, settled) = (changes.peekable(), self.sequence);
+        std::iter::from_fn(move || {
+            if self.sequence > settled {
+                changes.peek()?;
+            }
+            let (mut records, mut length) = (Vec::new(), 0);
+            while let Some(change) = changes.next_if(|_| length < BATCH_BYTES) {
+                let record = Record { change: Some(change) };
+                length += record.encoded_len();
+                records.push(record);
+            }
+            let ends_snapshot = is_snapshot && changes.peek().is_none();
+            let Self { generation, sequence, salt, .. } = *self;
+            let batch = TableBatch { disk, generation, sequence, settled, ends_snapshot, records };
+            self.sequence += 1;
+            let mut copy = seal(&batch, salt);
+            copy.resize(padded(copy.len()), 0);
+            Some(write_buffer([&copy[..], &copy].into_iter()))
+        })
+    }
+
+    async fn write(
+        &mut self,
+        device: &impl Device,
+        disk: &Superblock,
+        bytes: Bytes,
+    ) -> Result<bool, Error> {
+        let half = disk.geometry.table_half(self.half);
+        let start = half.start + self.offset;
+        let fits = start + bytes.len() as u64 <= half.end;
+        if fits {
+            self.offset += bytes.len() as u64;
+            device.write(start, bytes).await?;
+        }
+        Ok(fits)
+    }
+}

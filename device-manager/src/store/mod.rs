@@ -1,0 +1,225 @@
+//! One formatted disk: what is on it, and each step that changes that.
+//!
+//! The invariants:
+//!
+//! 1. An acknowledged fragment is in a flushed journal segment that the durable table lists, or in
+//!    a flushed extent that it lists.
+//! 2. The durable table lists nothing that was not flushed before it.
+//! 3. Space is reused only after the durable table has stopped listing it.
+//! 4. No sector that holds acknowledged data is written again while the table lists it.
+//!
+//! The steps that keep them: [`Store::journal`] writes and flushes; [`Store::begin_write`] and
+//! [`Store::continue_write`] copy a run into its extent, changing the table in memory only;
+//! [`Store::commit`] flushes, logs those changes, flushes again, and then frees space.
+//!
+//! A store never decides when. After any error it must be dropped and the disk opened again: a
+//! flush that has failed once cannot be believed a second time.
+
+mod compact;
+mod journal;
+mod log;
+mod pending;
+mod read;
+mod room;
+mod table;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stagger_model::coverage::{Stretch, join};
+use stagger_model::everest::Space;
+use stagger_model::sizing::Sizing;
+use stagger_model::{BlockInfo, DiskId, StreamId, Take, TakeId};
+use tokio::time::Instant;
+
+use self::log::Log;
+use self::pending::Pending;
+pub use self::pending::RunId;
+pub use self::read::{Outcome, Reading};
+use self::table::{ExtentId, Table};
+pub use self::write::Writing;
+use crate::Error;
+use crate::device::Device;
+use crate::format::records::Change;
+use crate::format::superblock::{Geometry, Superblock};
+
+/// A block's share on one disk. With mirrors, that is all of it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fragment {
+    pub info: BlockInfo,
+    pub payload: Bytes,
+}
+
+impl Fragment {
+    pub fn is_whole(&self) -> bool {
+        self.payload.len() == self.info.length as usize
+            && crc32c::crc32c(&self.payload) == self.info.checksum
+    }
+}
+
+#[derive(Debug)]
+pub struct Store<D> {
+    device: D,
+    superblock: Superblock,
+    log: Log,
+    table: Table,
+    space: Space,
+    pending: Pending,
+    journal: journal::Position,
+    indexes: read::IndexCache,
+    /// Made to the table in memory, and not yet logged.
+    changes: Vec<Change>,
+    /// Pages that become free once `changes` are durable.
+    freed: Vec<Range<u64>>,
+    /// The extent that a write is under way in, which nothing else may close or delete.
+    pinned: Option<ExtentId>,
+    /// When each open extent was last appended to.
+    appended: HashMap<ExtentId, Instant>,
+    /// The highest section that was wanted while free space was too broken up to give it.
+    wanted_height: u8,
+    moves: VecDeque<compact::Moving>,
+    random: fastrand::Rng,
+}
+
+/// Makes `device` an empty disk.
+pub async fn format(device: &impl Device, superblock: &Superblock, salt: u64) -> Result<(), Error> {
+    Superblock::erase(device).await?;
+    Log::default().rewrite(device, superblock, std::iter::empty(), salt).await?;
+    superblock.write(device).await
+}
+
+impl<D: Device> Store<D> {
+    /// Recovers a disk from however it was left, reading only its table and its journal.
+    pub async fn open(
+        device: D,
+        superblock: Superblock,
+        seed: u64,
+        now: Instant,
+    ) -> Result<Self, Error> {
+        // What a killed process wrote may be readable, and yet only in the drive's cache.
+        device.flush().await?;
+        let disk = DiskId(superblock.disk);
+        let (log, table) =
+            Log::replay(&device, &superblock, || Table::new(disk), Table::apply).await?;
+
+        let geometry = &superblock.geometry;
+        let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
+        let extents = table.by_age().map(|(_, extent)| extent.pages.clone());
+        let segments = table.segments().values().map(|segment| segment.range());
+        if !extents.chain(segments).all(|pages| space.claim(pages)) {
+            return Err(Error::Damaged("its table gives the same space to two owners"));
+        }
+        let mut store = Self {
+            journal: journal::Position::after(&table),
+            appended: table.open_extents().map(|(id, _)| (id, now)).collect(),
+            device,
+            superblock,
+            log,
+            table,
+            space,
+            pending: Pending::default(),
+            indexes: read::IndexCache::default(),
+            changes: Vec::new(),
+            freed: Vec::new(),
+            pinned: None,
+            wanted_height: 0,
+            moves: VecDeque::new(),
+            random: fastrand::Rng::with_seed(seed),
+        };
+        store.replay_journal(now).await?;
+        store.rewrite_log().await?;
+        Ok(store)
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.superblock.geometry
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.geometry().capacity() - self.free_bytes()
+    }
+
+    pub fn take(&self, id: TakeId) -> Option<&Arc<Take>> {
+        self.table.take(id).map(|entry| &entry.take).or_else(|| self.pending.take(id))
+    }
+
+    /// Which blocks of `stream` are here, by take.
+    pub fn holdings(&self, stream: StreamId) -> Vec<(TakeId, Vec<Stretch>)> {
+        let mut takes = HashMap::<TakeId, (&Take, Vec<Stretch>)>::new();
+        for entry in self.table.takes_of(stream) {
+            let extents = self.table.extents_of(entry.take.id);
+            let stretches = extents.flat_map(|(_, extent)| extent.stretches.iter().cloned());
+            takes.insert(entry.take.id, (&entry.take, stretches.collect()));
+        }
+        for run in self.pending.runs_of(stream) {
+            let (_, stretches) = takes.entry(run.take.id).or_insert((&run.take, Vec::new()));
+            stretches.extend(run.fragments.values().map(|fragment| Stretch::from(&fragment.info)));
+        }
+        let disk = DiskId(self.superblock.disk);
+        takes.into_iter().map(|(id, (take, all))| (id, join(all, &take.layout, disk))).collect()
+    }
+
+    /// Whether there is anything for [`Self::commit`] to do.
+    pub fn is_dirty(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    /// Makes every finished write and deletion durable, and frees the space that they let go of.
+    pub async fn commit(&mut self) -> Result<(), Error> {
+        self.keep_table_small().await?;
+        self.keep_reserve()?;
+        self.add_spare_segments()?;
+        self.settle().await
+    }
+
+    /// Writes every run out of memory and empties the journal, for a clean stop.
+    pub async fn drain(&mut self, now: Instant) -> Result<(), Error> {
+        while let Some((run, _)) = self.next_run(|_| true) {
+            let mut writing = self.begin_write(run).await?;
+            while !self.continue_write(&mut writing, usize::MAX, now).await? {}
+        }
+        self.journal = journal::Position::after(&self.table);
+        self.keep_table_small().await?;
+        self.settle().await
+    }
+
+    /// The part of a commit that never allocates, so that allocation can call it.
+    async fn settle(&mut self) -> Result<(), Error> {
+        self.drop_spent_segments()?;
+        if self.changes.is_empty() {
+            return Ok(());
+        }
+        self.device.flush().await?;
+        let changes = std::mem::take(&mut self.changes);
+        if !self.log.append(&self.device, &self.superblock, changes).await? {
+            self.rewrite_log().await?;
+        }
+        self.freed.drain(..).for_each(|pages| self.space.release(pages));
+        Ok(())
+    }
+
+    async fn rewrite_log(&mut self) -> Result<(), Error> {
+        let salt = self.random.u64(..);
+        self.log.rewrite(&self.device, &self.superblock, self.table.snapshot(), salt).await
+    }
+
+    fn change(&mut self, change: Change) -> Result<(), Error> {
+        self.changes.push(change.clone());
+        self.table.apply(change)
+    }
+
+    fn sizing(&self) -> Sizing {
+        Sizing(self.geometry().capacity())
+    }
+
+    /// What is free, or will be at the next commit.
+    fn free_bytes(&self) -> u64 {
+        let freed: u64 = self.freed.iter().map(|pages| pages.end - pages.start).sum();
+        (self.space.free_pages() + freed) * self.geometry().page_bytes
+    }
+}

@@ -1,0 +1,96 @@
+//! Finds room on a disk that is always full, and deletes footage.
+
+use std::ops::Range;
+
+use stagger_model::{StreamId, WallTime};
+use tokio::time::Instant;
+
+use super::Store;
+use super::table::{ExtentId, Index};
+use crate::Error;
+use crate::device::Device;
+use crate::format::records::Change;
+
+impl<D: Device> Store<D> {
+    /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`,
+    /// deleting the oldest footage until that fits. Any further size is for when all is deleted.
+    pub(super) async fn allocate(
+        &mut self,
+        sizes: &[u64],
+        zone: usize,
+    ) -> Result<Range<u64>, Error> {
+        let wanted = self.geometry().height_for(sizes[0]);
+        for &least in &sizes[1..] {
+            let least = self.geometry().height_for(least);
+            loop {
+                let section = (least..=wanted).rev().find_map(|h| self.space.allocate(h, zone));
+                if section.is_none_or(|section| section.height < wanted)
+                    && self.space.free_pages() >> wanted > 0
+                {
+                    self.wanted_height = self.wanted_height.max(wanted);
+                }
+                if let Some(section) = section {
+                    return Ok(section.pages());
+                }
+                if self.freed.is_empty() && !self.drop_oldest()? {
+                    break;
+                }
+                self.settle().await?;
+            }
+        }
+        Err(Error::Full)
+    }
+
+    pub(super) fn keep_reserve(&mut self) -> Result<(), Error> {
+        while self.free_bytes() < self.sizing().reserve_bytes() && self.drop_oldest()? {}
+        Ok(())
+    }
+
+    /// Keeps a snapshot, which is written twice, to two thirds of its half of the log.
+    pub(super) async fn keep_table_small(&mut self) -> Result<(), Error> {
+        while self.table.weight() as u64 > self.geometry().table_half_bytes / 3 {
+            let open = self.table.open_extents().filter(|(id, _)| Some(*id) != self.pinned);
+            let longest = open.max_by_key(|(_, extent)| match &extent.index {
+                Index::Open(blocks) => blocks.len(),
+                Index::At(_) => 0,
+            });
+            if let Some(id) = longest.map(|(id, _)| id) {
+                self.close(id).await?;
+            } else if !self.drop_oldest()? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes the extents of `stream` that hold nothing from `before` on.
+    pub fn expire(&mut self, stream: StreamId, before: WallTime) -> Result<(), Error> {
+        let extents =
+            self.table.takes_of(stream).flat_map(|entry| self.table.extents_of(entry.take.id));
+        let old = extents.filter(|(_, extent)| extent.stretches.iter().all(|s| s.to <= before));
+        let old: Vec<_> = old.map(|(id, _)| id).filter(|&id| Some(id) != self.pinned).collect();
+        old.into_iter().try_for_each(|id| self.drop_extent(id))
+    }
+
+    /// Deletes all of `stream` for good. No write may be under way.
+    pub async fn erase(&mut self, stream: StreamId, now: Instant) -> Result<(), Error> {
+        if self.holdings(stream).is_empty() {
+            return Ok(());
+        }
+        // Emptying the journal first keeps a recovery from bringing any of it back.
+        self.drain(now).await?;
+        self.expire(stream, WallTime::MAX)?;
+        self.settle().await
+    }
+
+    fn drop_oldest(&mut self) -> Result<bool, Error> {
+        let oldest = self.table.by_age().map(|(id, _)| id).find(|&id| Some(id) != self.pinned);
+        oldest.map_or(Ok(false), |id| self.drop_extent(id).map(|()| true))
+    }
+
+    fn drop_extent(&mut self, id: ExtentId) -> Result<(), Error> {
+        self.freed.extend(self.table.extent(id).map(|extent| extent.pages.clone()));
+        self.appended.remove(&id);
+        self.change(Change::ExtentDropped(id.0))
+    }
+}

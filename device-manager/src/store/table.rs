@@ -1,0 +1,261 @@
+//! The table: which extents and journal segments a disk has. It changes only through
+//! [`Table::apply`], so the running disk and a replay of its log cannot disagree.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use stagger_model::coverage::{Stretch, join};
+use stagger_model::{BlockNumber, DiskId, StreamId, Take, TakeId};
+
+use crate::Error;
+use crate::format::records::{Change, Segment, StoredBlock, StoredExtent, StoredTake};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ExtentId(pub u64);
+
+#[derive(Clone, Debug)]
+pub struct Extent {
+    pub take: TakeId,
+    pub pages: Range<u64>,
+    pub used: u64,
+    pub written: u64,
+    pub stretches: Vec<Stretch>,
+    pub index: Index,
+}
+
+/// An open extent's index is in the table. A closed one's is in the extent, and read on demand.
+#[derive(Clone, Debug)]
+pub enum Index {
+    Open(Vec<StoredBlock>),
+    At(u64),
+}
+
+impl Extent {
+    pub fn overlaps(&self, blocks: &Range<BlockNumber>) -> bool {
+        self.stretches.iter().any(|s| s.blocks.start < blocks.end && blocks.start < s.blocks.end)
+    }
+
+    /// The change that would create the extent as it is.
+    pub fn to_change(&self, id: ExtentId) -> Change {
+        let stored = StoredExtent {
+            id: id.0,
+            take: self.take.0,
+            page: self.pages.start,
+            pages: self.pages.end - self.pages.start,
+            used: self.used,
+            written: self.written,
+            ..Default::default()
+        };
+        match &self.index {
+            Index::Open(blocks) => {
+                Change::Appended(StoredExtent { blocks: blocks.clone(), ..stored })
+            }
+            &Index::At(index_at) => {
+                let stretches = self.stretches.iter().map(Into::into).collect();
+                Change::Closed(StoredExtent { index_at, stretches, ..stored })
+            }
+        }
+    }
+
+    /// No less than the extent takes in a snapshot.
+    fn weight(&self) -> usize {
+        64 + match &self.index {
+            Index::Open(blocks) => index_bytes(blocks),
+            Index::At(_) => 40 * self.stretches.len(),
+        }
+    }
+}
+
+/// No less than `blocks` take in a header or an index.
+pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
+    blocks.iter().map(|block| StoredBlock::MOST_BYTES + block.summary.len()).sum()
+}
+
+#[derive(Debug)]
+pub struct TakeEntry {
+    pub take: Arc<Take>,
+    /// In the order of their opening.
+    pub extents: Vec<ExtentId>,
+    pub open: Option<ExtentId>,
+    /// No block from this one on has been stored.
+    end: BlockNumber,
+}
+
+#[derive(Debug)]
+pub struct Table {
+    disk: DiskId,
+    takes: HashMap<TakeId, TakeEntry>,
+    streams: HashMap<StreamId, Vec<TakeId>>,
+    extents: HashMap<ExtentId, Extent>,
+    by_age: BTreeSet<(u64, ExtentId)>,
+    by_page: BTreeMap<u64, ExtentId>,
+    open: BTreeSet<ExtentId>,
+    segments: BTreeMap<u64, Segment>,
+    weight: usize,
+}
+
+const CONTRADICTION: Error = Error::Damaged("its table contradicts itself");
+
+impl Table {
+    pub fn new(disk: DiskId) -> Self {
+        Self {
+            disk,
+            takes: HashMap::new(),
+            streams: HashMap::new(),
+            extents: HashMap::new(),
+            by_age: BTreeSet::new(),
+            by_page: BTreeMap::new(),
+            open: BTreeSet::new(),
+            segments: BTreeMap::new(),
+            weight: 0,
+        }
+    }
+
+    pub fn apply(&mut self, change: Change) -> Result<(), Error> {
+        match change {
+            Change::Take(stored) => {
+                let take = Arc::new(Take::try_from(stored).map_err(|_| Error::Newer)?);
+                if !self.takes.contains_key(&take.id) {
+                    self.weight += take_weight(&take);
+                    self.streams.entry(take.stream).or_default().push(take.id);
+                    let end = BlockNumber(0);
+                    self.takes
+                        .insert(take.id, TakeEntry { take, extents: Vec::new(), open: None, end });
+                }
+            }
+            Change::Appended(stored) => self.put(stored, true)?,
+            Change::Closed(stored) => self.put(stored, false)?,
+            Change::ExtentDropped(id) => self.drop_extent(ExtentId(id)).ok_or(CONTRADICTION)?,
+            Change::Segment(segment) => drop(self.segments.insert(segment.number, segment)),
+            Change::SegmentDropped(number) => drop(self.segments.remove(&number)),
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, stored: StoredExtent, is_open: bool) -> Result<(), Error> {
+        let id = ExtentId(stored.id);
+        let before = self.unlist(id);
+        let entry = self.takes.get_mut(&TakeId(stored.take)).ok_or(CONTRADICTION)?;
+        if before.is_none() {
+            entry.extents.push(id);
+        }
+        let (index, stretches) = if is_open {
+            let (mut blocks, mut stretches) = match before {
+                Some(Extent { index: Index::Open(blocks), stretches, .. }) => (blocks, stretches),
+                Some(_) => return Err(CONTRADICTION),
+                None => Default::default(),
+            };
+            stretches.extend(stored.blocks.iter().map(|block| Stretch::from(&block.info())));
+            blocks.extend(stored.blocks);
+            entry.open = Some(id);
+            self.open.insert(id);
+            (Index::Open(blocks), join(stretches, &entry.take.layout, self.disk))
+        } else {
+            entry.open.take_if(|open| *open == id);
+            (Index::At(stored.index_at), stored.stretches.into_iter().map(Into::into).collect())
+        };
+        entry.end = stretches.iter().map(|s: &Stretch| s.blocks.end).fold(entry.end, Ord::max);
+
+        let StoredExtent { page, pages, used, written, .. } = stored;
+        let pages = page..page.saturating_add(pages);
+        let extent = Extent { take: entry.take.id, pages, used, written, stretches, index };
+        self.weight += extent.weight();
+        self.by_age.insert((written, id));
+        self.by_page.insert(page, id);
+        self.extents.insert(id, extent);
+        Ok(())
+    }
+
+    fn unlist(&mut self, id: ExtentId) -> Option<Extent> {
+        let extent = self.extents.remove(&id)?;
+        self.weight -= extent.weight();
+        self.by_age.remove(&(extent.written, id));
+        self.by_page.remove(&extent.pages.start);
+        self.open.remove(&id);
+        Some(extent)
+    }
+
+    fn drop_extent(&mut self, id: ExtentId) -> Option<()> {
+        let take = self.unlist(id)?.take;
+        let entry = self.takes.get_mut(&take)?;
+        entry.extents.retain(|&other| other != id);
+        entry.open.take_if(|open| *open == id);
+        if entry.extents.is_empty() {
+            let gone = self.takes.remove(&take)?.take;
+            self.weight -= take_weight(&gone);
+            let takes = self.streams.get_mut(&gone.stream)?;
+            takes.retain(|&other| other != take);
+            if takes.is_empty() {
+                self.streams.remove(&gone.stream);
+            }
+        }
+        Some(())
+    }
+
+    /// The changes that would rebuild the table from nothing, in a repeatable order.
+    pub fn snapshot(&self) -> impl Iterator<Item = Change> {
+        let mut takes: Vec<_> = self.takes.values().collect();
+        takes.sort_by_key(|entry| entry.take.id);
+        let of_take = move |entry: &TakeEntry| {
+            let extents =
+                entry.extents.clone().into_iter().map(|id| self.extents[&id].to_change(id));
+            [Change::Take(StoredTake::from(&*entry.take))].into_iter().chain(extents)
+        };
+        takes
+            .into_iter()
+            .flat_map(of_take)
+            .chain(self.segments.values().copied().map(Change::Segment))
+    }
+
+    /// No less than the length of a snapshot, but for the journal's few segments.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub fn take(&self, id: TakeId) -> Option<&TakeEntry> {
+        self.takes.get(&id)
+    }
+
+    pub fn takes_of(&self, stream: StreamId) -> impl Iterator<Item = &TakeEntry> {
+        self.streams.get(&stream).into_iter().flatten().map(|take| &self.takes[take])
+    }
+
+    pub fn extent(&self, id: ExtentId) -> Option<&Extent> {
+        self.extents.get(&id)
+    }
+
+    pub fn extents_of(&self, take: TakeId) -> impl Iterator<Item = (ExtentId, &Extent)> {
+        let ids = self.takes.get(&take).into_iter().flat_map(|entry| &entry.extents);
+        ids.map(|id| (*id, &self.extents[id]))
+    }
+
+    /// Whether `block`, which the layout puts on this disk, is in an extent.
+    pub fn holds(&self, take: TakeId, block: BlockNumber) -> bool {
+        self.takes.get(&take).is_some_and(|entry| block < entry.end)
+            && self.extents_of(take).any(|(_, extent)| extent.overlaps(&(block..block + 1)))
+    }
+
+    /// From the one whose last append is longest ago.
+    pub fn by_age(&self) -> impl DoubleEndedIterator<Item = (ExtentId, &Extent)> {
+        self.by_age.iter().map(|(_, id)| (*id, &self.extents[id]))
+    }
+
+    pub fn overlapping(&self, pages: Range<u64>) -> impl Iterator<Item = (ExtentId, &Extent)> {
+        let before_end = self.by_page.range(..pages.end).rev();
+        let extents = before_end.map(|(_, id)| (*id, &self.extents[id]));
+        extents.take_while(move |(_, extent)| pages.start < extent.pages.end)
+    }
+
+    pub fn open_extents(&self) -> impl ExactSizeIterator<Item = (ExtentId, &Extent)> {
+        self.open.iter().map(|id| (*id, &self.extents[id]))
+    }
+
+    pub fn segments(&self) -> &BTreeMap<u64, Segment> {
+        &self.segments
+    }
+}
+
+fn take_weight(take: &Take) -> usize {
+    96 + take.stream_name.as_str().len() + 8 * take.layout.ring().len()
+}

@@ -1,0 +1,166 @@
+//! The store on an emulated disk, small enough that every mechanism comes into play quickly.
+
+mod damage;
+mod power_cut;
+mod space;
+
+use std::collections::BTreeMap;
+
+use futures::executor::block_on;
+use stagger_model::units::{KIB, MIB};
+use stagger_model::{BlockNumber, GapReason, Layout, Redundancy, SessionId, WallTime};
+
+use super::*;
+use crate::device::emulated::Emulated;
+
+const DISK: u64 = 7;
+
+/// 2 MiB for footage in two zones, with a log that fills in a few commits.
+fn small_geometry() -> Geometry {
+    let (table_half_bytes, page_bytes) = (96 * KIB, 8 * KIB);
+    Geometry { size: 4 * MIB, table_half_bytes, page_bytes, top: 4, zone_ends: vec![128, 256] }
+}
+
+fn formatted(geometry: Geometry) -> Emulated {
+    let device = Emulated::new(geometry.size);
+    block_on(format(&device, &Superblock { disk: DISK, cluster: 1, revision: 0, geometry }, 1))
+        .unwrap();
+    device
+}
+
+fn try_open(device: &Emulated) -> Result<Store<Emulated>, Error> {
+    let (superblock, _) = block_on(Superblock::read(device))?.expect("a superblock");
+    block_on(Store::open(device.clone(), superblock, device.operations(), Instant::now()))
+}
+
+fn open(device: &Emulated) -> Store<Emulated> {
+    try_open(device).unwrap()
+}
+
+/// Each take is its own stream.
+fn take(id: u64) -> Arc<Take> {
+    Arc::new(Take {
+        id: TakeId(id),
+        stream: StreamId(id),
+        stream_name: "door".parse().unwrap(),
+        layout: Layout::new([DiskId(DISK)].into(), 0, 1, Redundancy::NONE, 4).unwrap(),
+        start: WallTime(0),
+        first_block: BlockNumber(0),
+        period: Take::PERIOD,
+        session: SessionId(id),
+        first_sequence: 0,
+    })
+}
+
+fn fragment(take: &Take, number: u64, length: usize) -> Fragment {
+    let mut payload = vec![0; length];
+    fastrand::Rng::with_seed(take.id.0 << 32 | number).fill(&mut payload);
+    let number = BlockNumber(number);
+    let info = BlockInfo {
+        number,
+        from: take.time_of(number),
+        to: take.time_of(number + 1),
+        gap: None,
+        length: length as u32,
+        checksum: crc32c::crc32c(&payload),
+        summary: vec![1; 20],
+    };
+    Fragment { info, payload: payload.into() }
+}
+
+/// Stores blocks as an import does.
+fn import(store: &mut Store<Emulated>, take: &Arc<Take>, blocks: Range<u64>, length: usize) {
+    for number in blocks {
+        store.stage(take, fragment(take, number, length), None, Instant::now());
+    }
+    block_on(store.drain(Instant::now())).unwrap();
+    block_on(store.commit()).unwrap();
+}
+
+fn close_all(store: &mut Store<Emulated>) {
+    let later = Instant::now() + Take::LONGEST;
+    while block_on(store.close_idle_extent(later)).unwrap() {}
+    block_on(store.commit()).unwrap();
+}
+
+/// Reads as a push does, in small chunks, and with checksums checked.
+fn read(
+    store: &mut Store<Emulated>,
+    take: u64,
+    blocks: Range<u64>,
+) -> Vec<Result<Fragment, GapReason>> {
+    let range = BlockNumber(blocks.start)..BlockNumber(blocks.end);
+    let mut reading = block_on(store.begin_read(TakeId(take), range));
+    let mut outcomes = Vec::new();
+    while !reading.is_done() {
+        outcomes.extend(block_on(store.continue_read(&mut reading, 12 << 10)));
+    }
+    assert!(outcomes.iter().map(|outcome| outcome.0.0).eq(blocks));
+    let checked =
+        |found: Fragment| if found.is_whole() { Ok(found) } else { Err(GapReason::Damaged) };
+    outcomes.into_iter().map(|(_, found)| found.and_then(checked)).collect()
+}
+
+/// The ranges of blocks that the store says it holds.
+fn listed(store: &Store<Emulated>, take: u64) -> Vec<(u64, u64)> {
+    let stretches = store.holdings(StreamId(take)).into_iter().flat_map(|(_, stretches)| stretches);
+    stretches.map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0)).collect()
+}
+
+fn assert_reads_back(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, length: usize) {
+    let expected: Vec<_> = blocks.clone().map(|n| Ok(fragment(&take(id), n, length))).collect();
+    assert!(read(store, id, blocks) == expected, "take {id}");
+}
+
+#[test]
+fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
+    let device = formatted(small_geometry());
+    let mut store = open(&device);
+    let take = take(1);
+    for numbers in [&[0, 1, 3, 1][..], &[4, 3], &[2, 0, 5]] {
+        let batch: Vec<_> =
+            numbers.iter().map(|&n| (take.clone(), fragment(&take, n, 5000))).collect();
+        block_on(store.journal(&batch, Instant::now())).unwrap();
+        block_on(store.drain(Instant::now())).unwrap();
+    }
+    let mut store = open(&device);
+    assert_eq!(listed(&store, 1), [(0, 6)]);
+    assert_reads_back(&mut store, 1, 0..6, 5000);
+    let stretches = store.table.by_age().flat_map(|(_, extent)| &extent.stretches);
+    assert_eq!(stretches.map(|s| s.blocks.end.0 - s.blocks.start.0).sum::<u64>(), 6);
+}
+
+#[test]
+fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
+    let mut store = open(&formatted(small_geometry()));
+    let (take, now) = (take(1), Instant::now());
+    for number in 0..4 {
+        block_on(store.journal(&[(take.clone(), fragment(&take, number, 100))], now)).unwrap();
+        let wait = store.next_run(|_| true).unwrap().1 - now;
+        assert_eq!(wait.as_secs(), if number < 3 { 6 } else { 0 });
+    }
+}
+
+#[test]
+fn a_new_format_finds_nothing_of_the_old_one() {
+    let device = formatted(small_geometry());
+    for round in 0..3 {
+        import(&mut open(&device), &take(1), round * 4..round * 4 + 4, 5000);
+    }
+    let superblock =
+        Superblock { disk: DISK + 1, cluster: 1, revision: 0, geometry: small_geometry() };
+    block_on(format(&device, &superblock, 2)).unwrap();
+    assert_eq!(open(&device).used_bytes(), 0);
+}
+
+#[test]
+fn opening_a_large_disk_reads_only_its_table() {
+    let device = formatted(Geometry::for_size(24_000_000_000_000));
+    let mut store = open(&device);
+    import(&mut store, &take(1), 0..64, 500_000);
+    let before = device.bytes_read();
+    assert_eq!(listed(&open(&device), 1), [(0, 64)]);
+    assert!(device.bytes_read() - before < 16 * MIB);
+}
+
+type Acknowledged = BTreeMap<(u64, u64), Fragment>;

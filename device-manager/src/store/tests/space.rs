@@ -1,0 +1,95 @@
+//! A disk that is full goes on recording.
+
+use super::*;
+
+#[test]
+fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
+    let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    let length = |camera: u64| 10_000 * camera as usize;
+    let start = Instant::now();
+    for second in 0..1500 {
+        let now = start + Take::PERIOD * second as u32;
+        let batch: Vec<_> =
+            (1..=4).map(|c| (take(c), fragment(&take(c), second, length(c)))).collect();
+        block_on(store.journal(&batch, now)).unwrap();
+        while let Some((run, _)) = store.next_run(|_| true).filter(|&(_, due)| due <= now) {
+            let mut writing = block_on(store.begin_write(run)).unwrap();
+            assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+        }
+        block_on(store.commit()).unwrap();
+    }
+    let mut kept = 0;
+    for camera in 1..=4 {
+        let [(first, 1500)] = listed(&store, camera)[..] else {
+            panic!("{:?}", listed(&store, camera))
+        };
+        assert!(first > 800);
+        assert_reads_back(&mut store, camera, first..1500, length(camera));
+        kept += (1500 - first) * length(camera) as u64;
+    }
+    assert!(kept > store.geometry().capacity() * 8 / 10, "only {kept} bytes are kept");
+}
+
+#[test]
+fn a_closed_extent_gives_back_its_tail() {
+    let mut store = open(&formatted(Geometry::for_size(1 << 30)));
+    import(&mut store, &take(1), 0..2, 400_000);
+    assert_eq!(store.used_bytes(), 8 * MIB);
+    close_all(&mut store);
+    assert_eq!(store.used_bytes(), 14 * 64 * KIB);
+}
+
+#[test]
+fn successive_extents_go_round_the_zones() {
+    let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    import(&mut store, &take(1), 0..200, 20_000);
+    let extents = store.table.extents_of(TakeId(1));
+    let zones: Vec<_> =
+        extents.map(|(_, extent)| store.space.zone_of(extent.pages.start)).collect();
+    assert!(
+        zones.len() > 4 && zones.windows(2).all(|pair| (pair[0] + 1) % 8 == pair[1]),
+        "{zones:?}"
+    );
+}
+
+#[test]
+fn compaction_joins_broken_up_space_without_losing_a_block() {
+    let device = formatted(small_geometry());
+    let mut store = open(&device);
+    for id in 0..60 {
+        import(&mut store, &take(id), 0..1, 20_000);
+        close_all(&mut store);
+    }
+    (0..60).step_by(2).for_each(|id| store.expire(StreamId(id), WallTime::MAX).unwrap());
+    block_on(store.commit()).unwrap();
+    let largest =
+        |store: &Store<_>| (0..2).map(|zone| store.space.free_sections(zone, 4)).sum::<usize>();
+    let before = largest(&store);
+
+    store.wanted_height = 4;
+    while store.wants_compaction() {
+        block_on(store.compact(8 * KIB)).unwrap();
+    }
+    assert!(before < 4 && largest(&store) >= 7, "{before} became {}", largest(&store));
+    let mut store = open(&device);
+    (1..60).step_by(2).for_each(|id| assert_reads_back(&mut store, id, 0..1, 20_000));
+}
+
+#[test]
+fn more_takes_than_the_table_holds_push_out_the_oldest() {
+    let geometry = Geometry { table_half_bytes: 32 * KIB, ..small_geometry() };
+    let device = formatted(geometry);
+    let mut store = open(&device);
+    (0..200).for_each(|id| import(&mut store, &take(id), 0..1, 10));
+    let store = open(&device);
+    assert!(listed(&store, 0).is_empty() && !listed(&store, 170).is_empty());
+}
+
+#[test]
+fn expiry_takes_only_extents_that_are_wholly_too_old() {
+    let mut store = open(&formatted(small_geometry()));
+    import(&mut store, &take(1), 0..40, 9000);
+    store.expire(StreamId(1), take(1).time_of(BlockNumber(20))).unwrap();
+    let [(first, 40)] = listed(&store, 1)[..] else { panic!() };
+    assert!((10..=20).contains(&first), "{first}");
+}

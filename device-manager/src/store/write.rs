@@ -1,0 +1,210 @@
+//! Appends runs to extents, and opens and closes those.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stagger_model::{BlockNumber, Take, TakeId};
+use tokio::time::Instant;
+
+use super::pending::{Run, RunId};
+use super::table::{Extent, ExtentId, Index, index_bytes};
+use super::{Fragment, Store};
+use crate::Error;
+use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::format::records::{
+    Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredTake,
+};
+use crate::format::seal;
+
+/// Bounds an extent's index, which is read whole.
+const MOST_BLOCKS: usize = 1024;
+/// Room for an envelope and a take, before the entries of a header or an index.
+const PREAMBLE: usize = 32 + StoredTake::MOST_BYTES;
+
+/// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
+#[derive(Debug)]
+pub struct Writing {
+    run: RunId,
+    take: Arc<Take>,
+    offset: u64,
+    rest: Bytes,
+    record: StoredExtent,
+}
+
+/// How many of `blocks` fit in `room`, leaving enough for an index of them and of `indexed`.
+fn fitting(blocks: &[StoredBlock], indexed: &[StoredBlock], room: u64) -> usize {
+    let most = blocks.len().min(MOST_BLOCKS.saturating_sub(indexed.len()));
+    (1..=most).take_while(|&count| needed(&blocks[..count], indexed) <= room).count()
+}
+
+fn needed(blocks: &[StoredBlock], indexed: &[StoredBlock]) -> u64 {
+    let entries = PREAMBLE + index_bytes(blocks);
+    let payloads: usize = blocks.iter().map(|block| block.length as usize).sum();
+    (padded(entries + payloads) + padded(entries + index_bytes(indexed))) as u64
+}
+
+impl<D: Device> Store<D> {
+    /// Holds a fragment for its run, unless it is already stored. Without a journal `segment`, it
+    /// is durable only once its run is written and committed.
+    pub fn stage(
+        &mut self,
+        take: &Arc<Take>,
+        fragment: Fragment,
+        segment: Option<u64>,
+        now: Instant,
+    ) {
+        if !self.table.holds(take.id, fragment.info.number) {
+            self.pending.add(take, fragment, segment, now);
+        }
+    }
+
+    pub fn is_pending(&self, run: RunId) -> bool {
+        self.pending.run(run).is_some()
+    }
+
+    /// The run that is due first, and when, of those that `wanted` picks by whether they were
+    /// journalled.
+    pub fn next_run(&self, wanted: impl Fn(bool) -> bool) -> Option<(RunId, Instant)> {
+        let runs = self.pending.runs().filter(|(_, run)| wanted(run.segment.is_some()));
+        runs.map(|(id, run)| (id, run.due)).min_by_key(|&(_, due)| due)
+    }
+
+    /// Finds room for a pending run. What does not fit the extent stays pending.
+    pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
+        let Run { take, fragments, .. } = self.pending.run(id).expect("the run is pending");
+        let (take, fragments): (_, Vec<_>) = (take.clone(), fragments.values().cloned().collect());
+        let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
+        let (mut record, count) = match self.room_in_open_extent(take.id, &blocks).await? {
+            Some(found) => found,
+            None => self.open_extent(&take, &blocks).await?,
+        };
+        blocks.truncate(count);
+
+        let header = PieceHeader { take: Some(StoredTake::from(&*take)), blocks };
+        let sealed = seal(&header, record.id);
+        let payloads = fragments[..count].iter().map(|fragment| &fragment.payload[..]);
+        let rest = write_buffer([&sealed[..]].into_iter().chain(payloads));
+        let offset = self.geometry().offset_of(record.page) + record.used;
+        record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
+        record.used += rest.len() as u64;
+        self.pinned = Some(ExtentId(record.id));
+        Ok(Writing { run: id, take, offset, rest, record })
+    }
+
+    /// Writes up to `most` bytes. Returns true once the piece is written.
+    pub async fn continue_write(
+        &mut self,
+        writing: &mut Writing,
+        most: usize,
+        now: Instant,
+    ) -> Result<bool, Error> {
+        let chunk = writing.rest.split_to(writing.rest.len().min(most / SECTOR * SECTOR));
+        let length = chunk.len() as u64;
+        self.device.write(writing.offset, chunk).await?;
+        writing.offset += length;
+        if !writing.rest.is_empty() {
+            return Ok(false);
+        }
+        let mut record = std::mem::take(&mut writing.record);
+        record.written = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
+        self.pending
+            .remove(writing.run, record.blocks.iter().map(|block| BlockNumber(block.number)));
+        self.appended.insert(ExtentId(record.id), now);
+        self.pinned = None;
+        if self.table.take(writing.take.id).is_none() {
+            self.change(Change::Take(StoredTake::from(&*writing.take)))?;
+        }
+        self.change(Change::Appended(record))?;
+        Ok(true)
+    }
+
+    /// The take's open extent and how many of `blocks` it can take. One that is full is closed.
+    async fn room_in_open_extent(
+        &mut self,
+        take: TakeId,
+        blocks: &[StoredBlock],
+    ) -> Result<Option<(StoredExtent, usize)>, Error> {
+        let Some(id) = self.table.take(take).and_then(|entry| entry.open) else { return Ok(None) };
+        if let Some(Extent { pages, used, index: Index::Open(indexed), .. }) = self.table.extent(id)
+        {
+            let count = fitting(blocks, indexed, self.geometry().bytes_in(pages) - used);
+            if count > 0 {
+                return Ok(Some((StoredExtent { used: *used, ..placed(id, take, pages) }, count)));
+            }
+        }
+        self.close(id).await?;
+        Ok(None)
+    }
+
+    async fn open_extent(
+        &mut self,
+        take: &Take,
+        blocks: &[StoredBlock],
+    ) -> Result<(StoredExtent, usize), Error> {
+        let rest_of_run = needed(blocks, &[]);
+        let payloads: u64 = blocks.iter().map(|block| u64::from(block.length)).sum();
+        let run_bytes = payloads / blocks.len() as u64 * u64::from(take.layout.run_blocks());
+        let wanted = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
+        // A take's successive extents go round the zones, so that it sees their average rate.
+        let zone = match self.table.extents_of(take.id).last() {
+            Some((_, last)) => self.space.zone_of(last.pages.start) + 1,
+            None => self.random.usize(..self.geometry().zone_ends.len()),
+        };
+        let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
+        let pages = self.allocate(&sizes, zone).await?;
+        let count = fitting(blocks, &[], self.geometry().bytes_in(&pages));
+        Ok((placed(ExtentId(self.random.u64(..)), take.id, &pages), count))
+    }
+
+    /// Closes one extent whose take has not come back to this disk in twice the time it should.
+    pub async fn close_idle_extent(&mut self, now: Instant) -> Result<bool, Error> {
+        let idle = self.table.open_extents().find(|&(id, extent)| {
+            let take = self.table.take(extent.take).map(|entry| &entry.take);
+            let turn = take.map(|take| take.cycle() * take.layout.ring().len() as u32);
+            let since = self.appended.get(&id).map(|&at| now.saturating_duration_since(at));
+            Some(id) != self.pinned && since.zip(turn).is_none_or(|(since, turn)| since > turn * 2)
+        });
+        match idle {
+            Some((id, _)) => self.close(id).await.map(|()| true),
+            None => Ok(false),
+        }
+    }
+
+    /// Moves an extent's index from the table into the extent, and gives back its unused tail.
+    pub(super) async fn close(&mut self, id: ExtentId) -> Result<(), Error> {
+        let Some(mut extent) = self.table.extent(id).cloned() else { return Ok(()) };
+        let Index::Open(blocks) = std::mem::replace(&mut extent.index, Index::At(extent.used))
+        else {
+            return Ok(());
+        };
+        let index = ExtentIndex { blocks };
+        let bytes = write_buffer([&seal(&index, id.0)[..]].into_iter());
+        let offset = self.geometry().offset_of(extent.pages.start) + extent.used;
+        extent.used += bytes.len() as u64;
+        self.device.write(offset, bytes).await?;
+
+        // Slivers would only break up the free space, so a tail goes back in eighths.
+        let used = extent.used.div_ceil(self.geometry().page_bytes);
+        let kept = used.next_multiple_of((used.next_power_of_two() / 8).max(1));
+        let end = extent.pages.end.min(extent.pages.start + kept);
+        self.freed.push(end..extent.pages.end);
+        extent.pages.end = end;
+        self.appended.remove(&id);
+        self.indexes.insert(id, index.blocks.into());
+        self.change(extent.to_change(id))
+    }
+}
+
+fn placed(id: ExtentId, take: TakeId, pages: &std::ops::Range<u64>) -> StoredExtent {
+    let (page, pages) = (pages.start, pages.end - pages.start);
+    StoredExtent { id: id.0, take: take.0, page, pages, ..Default::default() }
+}
+
+/// Gives each block its offset, for payloads that follow each other from `offset` on.
+pub(super) fn locate(mut blocks: Vec<StoredBlock>, mut offset: u64) -> Vec<StoredBlock> {
+    for block in &mut blocks {
+        block.offset = offset;
+        offset += u64::from(block.length);
+    }
+    blocks
+}
