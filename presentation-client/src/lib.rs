@@ -1,0 +1,107 @@
+//! Records to a Stagger cluster and plays from it.
+//!
+//! A [`Client`] asks the scheduler for a ticket, and from then on exchanges blocks straight with
+//! the device managers. It cuts frames into blocks, stripes and mirrors them, and puts them
+//! together again, so its user sees only frames. They come out bit for bit as they went in.
+//!
+//! ```no_run
+//! use stagger_presentation_client::{Client, Event, Pace, PlayOptions, RecordOptions, Source};
+//!
+//! # async fn copy() -> Result<(), stagger_presentation_client::Error> {
+//! let client = Client::new("http://127.0.0.1:7400", "the-token")?;
+//!
+//! let mut options = PlayOptions::default();
+//! options.pace = Pace::BestEffort;
+//! let mut playback = client.play("door", options).await?;
+//! let source = Source::Clip("a copy of door".into());
+//! let mut recorder = client.record(source, RecordOptions::default()).await?;
+//!
+//! while let Some(event) = playback.next().await? {
+//!     if let Event::Frame(frame, _) = event {
+//!         recorder.send(frame).await?;
+//!     }
+//! }
+//! // Every frame is on stable storage once this returns.
+//! recorder.finish().await?;
+//! # Ok(())
+//! # }
+//! ```
+
+#![warn(missing_docs)]
+
+mod error;
+mod footage;
+mod lease;
+mod play;
+mod record;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use stagger_media::{Codec, Frame, Track};
+use stagger_model::DiskId;
+pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
+use stagger_proto::link::{Link, SchedulerLink};
+use stagger_proto::v1;
+use stagger_proto::v1::device_manager_client::DeviceManagerClient;
+use tonic::Status;
+
+pub use crate::error::{Error, ErrorKind};
+pub use crate::footage::{Gap, Span, Timeline};
+pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
+pub use crate::record::{Progress, RecordOptions, Recorder, Source};
+
+/// A frame's place in its recording.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    /// Counts the frames of a session, of all tracks together.
+    pub sequence: u64,
+    /// The wall time of its `pts`.
+    pub time: WallTime,
+}
+
+/// A connection to a cluster. Clones share it. It must be used inside a Tokio runtime.
+#[derive(Clone, Debug)]
+pub struct Client {
+    scheduler: SchedulerLink,
+    /// Where the scheduler last said that each disk in service is.
+    disks: Arc<Mutex<HashMap<DiskId, String>>>,
+    leases: Arc<Mutex<lease::Leases>>,
+    /// Set in a gateway, which plays live what it records.
+    live_url: String,
+}
+
+impl Client {
+    /// `urls` are of any schedulers or gateways of the cluster, separated by commas. Nothing is
+    /// sent until the first call.
+    pub fn new(urls: &str, token: &str) -> Result<Self, Error> {
+        Ok(Self::through(SchedulerLink::new(urls, token.parse()?)?, String::new()))
+    }
+
+    /// For the gateway at `live_url`.
+    #[doc(hidden)]
+    pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
+        Self { scheduler, disks: Arc::default(), leases: Arc::default(), live_url }
+    }
+
+    fn learn(&self, addresses: Vec<v1::DiskAddress>) {
+        let mut disks = lock(&self.disks);
+        for v1::DiskAddress { disk, url } in addresses {
+            match url.is_empty() {
+                true => disks.remove(&DiskId(disk)),
+                false => disks.insert(DiskId(disk), url),
+            };
+        }
+    }
+
+    fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Link>, Status> {
+        let disks = lock(&self.disks);
+        let url = disks.get(&disk).ok_or_else(|| Status::unavailable("it is out of service"))?;
+        self.scheduler.links().device_manager(url)
+    }
+}
+
+/// A panic elsewhere has ended that recording or playback only, so its lock is still good.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

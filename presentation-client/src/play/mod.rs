@@ -1,0 +1,239 @@
+//! Playback: from a range of time to a sequence of frames and gaps.
+
+mod fetch;
+mod live;
+mod pace;
+mod reader;
+mod seek;
+
+use std::time::Duration;
+
+use stagger_media::Frame;
+use stagger_model::WallTime;
+use stagger_model::units::show_duration;
+use stagger_proto::{ask, now, v1};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Code;
+
+use crate::footage::Footage;
+use crate::lease::Lease;
+use crate::{Client, Error, Gap, Span, Stamp};
+
+/// The blocks that a playback holds ready, beyond those on their way to it.
+const BUFFER_BLOCKS: usize = 4;
+/// A ticket reaches this far past its range, for frames that are stored out of order.
+const TICKET_MARGIN: Duration = Duration::from_secs(10);
+
+/// A moment of a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Position {
+    /// A wall time.
+    At(WallTime),
+    /// So long after the oldest footage that is stored.
+    AfterStart(Duration),
+}
+
+/// How fast frames come.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pace {
+    /// At this multiple of real time, each frame a little before it is due. The rate is reserved.
+    /// A stream that is being recorded is followed as it grows.
+    Speed(f64),
+    /// As fast as idle disks allow, with no reservation, and only what is stored by now.
+    BestEffort,
+}
+
+/// What to play.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlayOptions {
+    /// Playback starts at the key frame at or before this. With no range, a paced playback of a
+    /// stream that is being recorded is live, and any other starts at the oldest footage.
+    pub from: Option<Position>,
+    /// Where to stop.
+    pub to: Option<Position>,
+    /// Real time, unless set.
+    pub pace: Pace,
+}
+
+impl Default for PlayOptions {
+    fn default() -> Self {
+        Self { from: None, to: None, pace: Pace::Speed(1.0) }
+    }
+}
+
+/// What a playback yields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A frame, exactly as it was recorded.
+    Frame(Frame, Stamp),
+    /// Footage is missing here, and the timestamps after it may start anew.
+    Gap(Gap),
+}
+
+/// A running playback. Dropping it ends it.
+#[derive(Debug)]
+pub struct Playback {
+    batches: mpsc::Receiver<Result<Vec<Event>, Error>>,
+    batch: std::vec::IntoIter<Event>,
+    pacer: Option<pace::Pacer>,
+    span: Span,
+    starts_clip: bool,
+    incomplete: bool,
+    lease: Option<Lease>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Client {
+    /// Starts playing `stream`, if it has footage in the range and admission allows.
+    pub async fn play(&self, stream: &str, options: PlayOptions) -> Result<Playback, Error> {
+        let speed = match options.pace {
+            Pace::Speed(speed) if (1.0 / 64.0..=64.0).contains(&speed) => Some(speed),
+            Pace::Speed(_) => {
+                return Err(Error::new(Code::InvalidArgument, "the speed must be from 1/64 to 64"));
+            }
+            Pace::BestEffort => None,
+        };
+        let footage = self.locate(stream).await?;
+        let follows = speed.is_some() && footage.is_live();
+        let is_live = follows && options.from.is_none() && options.to.is_none();
+        let (sender, batches) = mpsc::channel(BUFFER_BLOCKS);
+        let playback = |task, span| Playback {
+            batches,
+            batch: Vec::new().into_iter(),
+            pacer: None,
+            span,
+            starts_clip: false,
+            incomplete: false,
+            lease: None,
+            _task: AbortOnDropHandle::new(task),
+        };
+        if is_live && let Some(replies) = live::connect(self, &footage).await {
+            return Ok(playback(
+                tokio::spawn(live::relay(replies, sender)),
+                Span { from: now(), to: WallTime::MAX },
+            ));
+        }
+
+        let footage = footage.surveyed().await;
+        let (range, span) = resolve(&footage, &options, follows, is_live)?;
+        let start = seek::start(&footage, range.from).await;
+        let request = v1::StartPlaybackRequest {
+            stream: footage.stream.id,
+            from: start.as_ref().map_or(range.from, |start| start.time.min(range.from)).0,
+            to: (range.to + TICKET_MARGIN).0,
+            speed: speed.unwrap_or(0.0),
+        };
+        let grant = ask!(self.scheduler, start_playback, request).await?;
+        let lease = self.lease(grant, v1::Lease::default())?;
+        let starts_clip = footage.stream.kind() == v1::StreamKind::Clip
+            && start.as_ref().is_some_and(|start| start.key_by.is_none());
+        let incomplete = footage.may_hide(range.from, range.to);
+        let follows = follows && span.to < range.to;
+        let reader =
+            reader::Reader::new(self.clone(), lease.watch(), footage, range, follows, sender);
+        let pacer = speed.map(pace::Pacer::new);
+        Ok(Playback {
+            pacer,
+            starts_clip,
+            incomplete,
+            lease: Some(lease),
+            ..playback(tokio::spawn(reader.run(start)), span)
+        })
+    }
+}
+
+/// The range that was asked for, and the part of it that has footage now.
+fn resolve(
+    footage: &Footage,
+    options: &PlayOptions,
+    follows: bool,
+    is_live: bool,
+) -> Result<(Span, Span), Error> {
+    let timeline = footage.timeline();
+    let name = &footage.stream.name;
+    let (first, last) = (timeline.spans.first(), timeline.spans.last());
+    let stored =
+        Span { from: first.map_or_else(now, |s| s.from), to: last.map_or_else(now, |s| s.to) };
+    let time = |position| match position {
+        Position::At(time) => time,
+        Position::AfterStart(offset) => stored.from + offset,
+    };
+    let live_edge = || stored.to.max(now() - Duration::from_secs(5)) - Duration::from_millis(500);
+    let from = options.from.map_or_else(|| if is_live { live_edge() } else { WallTime::MIN }, time);
+    let range = Span { from, to: options.to.map_or(WallTime::MAX, time) };
+    if range.to <= range.from {
+        return Err(Error::new(
+            Code::InvalidArgument,
+            "the range ends before it begins; swap its ends",
+        ));
+    }
+    let span = Span { from: range.from.max(stored.from), to: range.to.min(stored.to) };
+    let has_footage =
+        timeline.spans.iter().any(|span| span.from < range.to && range.from < span.to);
+    // Footage that is being recorded now will be there in a moment.
+    let soon = follows && stored.to < range.to && range.from < now() + Duration::from_secs(5);
+    if has_footage || soon {
+        return Ok((range, span));
+    }
+    if footage.may_hide(range.from, range.to) {
+        let why = format!("the disks that hold \"{name}\" are offline; see `stagger status`");
+        return Err(Error::new(Code::Unavailable, why));
+    }
+    let cause = match timeline.gaps.iter().find(|gap| gap.from <= range.from && range.to <= gap.to)
+    {
+        _ if first.is_none() => {
+            return Err(Error::new(
+                Code::NotFound,
+                format!("\"{name}\" has no footage; see `stagger status`"),
+            ));
+        }
+        Some(gap) => gap.reason.to_string(),
+        None if stored.to <= range.from => {
+            format!("its footage ends {} earlier", show_duration(range.from.since(stored.to)))
+        }
+        None => format!("its footage begins {} later", show_duration(stored.from.since(range.to))),
+    };
+    let why = format!(
+        "\"{name}\" has no footage in that range: {cause}; `stagger ls NAME` shows what it has"
+    );
+    Err(Error::new(Code::NotFound, why))
+}
+
+impl Playback {
+    /// The next frame or gap, or `None` at the end. It is safe to cancel, and nothing is lost.
+    pub async fn next(&mut self) -> Result<Option<Event>, Error> {
+        while self.batch.as_slice().is_empty() {
+            let Some(batch) = self.batches.recv().await else { return Ok(None) };
+            self.batch = batch?.into_iter();
+        }
+        if let Some(pacer) = &mut self.pacer {
+            pacer.wait_for(&self.batch.as_slice()[0]).await;
+        }
+        Ok(self.batch.next())
+    }
+
+    /// From the first to the last footage in the range, when the playback began.
+    pub fn span(&self) -> Span {
+        self.span
+    }
+
+    /// Whether this is an imported clip from its very beginning, so that its timestamp zero is
+    /// where presentation starts.
+    pub fn starts_clip(&self) -> bool {
+        self.starts_clip
+    }
+
+    /// Whether disks that do not answer may hold the only copy of further footage in the range.
+    pub fn is_incomplete(&self) -> bool {
+        self.incomplete
+    }
+
+    /// Ends the playback, and returns once its reservation is free for others.
+    pub async fn close(self) {
+        if let Some(lease) = &self.lease {
+            drop(lease.release(true).await);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Finds the block in which to start, from the index alone.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use stagger_media::block::Summary;
+use stagger_model::coverage::Stretch;
+use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
+
+use crate::footage::{Footage, StoredTake};
+
+/// People copy times from listings, which round them.
+const ROUNDING: Duration = Duration::from_millis(1);
+/// How far to look for a key frame. A stream with none so near is played without.
+const FURTHEST: u64 = 1000;
+
+/// Where reading begins.
+#[derive(Clone, Copy, Debug)]
+pub struct Start {
+    pub take: TakeId,
+    pub block: BlockNumber,
+    /// When that block begins.
+    pub time: WallTime,
+    /// Begin at the block's last key frame by this time, or failing that its first. Without it,
+    /// begin at its first frame.
+    pub key_by: Option<WallTime>,
+}
+
+/// The key frame at or before `from`, or the first footage after it. `None` if there is none yet.
+pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
+    let stretches =
+        || footage.takes.iter().flat_map(|stored| stored.readable.iter().map(move |s| (stored, s)));
+    let at = stretches().position(|(_, stretch)| from < stretch.to)?;
+    let (stored, stretch) = stretches().nth(at)?;
+    let by = from + ROUNDING;
+    let whole = Start {
+        take: stored.take.id,
+        block: stretch.blocks.start,
+        time: stretch.from,
+        key_by: None,
+    };
+    let is_beginning = stretch.blocks.start == stored.take.first_block
+        && stretch.gap == Some(GapReason::NotRecording);
+    if from <= stretch.from && is_beginning {
+        return Some(whole);
+    }
+    if let Some(start) = key_before(footage, stored, stretch, by).await {
+        return Some(start);
+    }
+    // A take that follows on from another may begin between key frames.
+    if let Some((stored, before)) = at.checked_sub(1).and_then(|at| stretches().nth(at))
+        && stretch.gap.is_none()
+        && stretch.from <= by
+        && let Some(start) = key_before(footage, stored, before, by).await
+    {
+        return Some(start);
+    }
+    let near = stored.take.block_at(from).clamp(stretch.blocks.start, stretch.blocks.end.back(1));
+    for reach in [16, FURTHEST] {
+        let entries = footage.index(stored, near..stretch.blocks.end.min(near + reach)).await;
+        if let Some(info) = entries.iter().find(|info| entry_point(info, &entries).is_some()) {
+            return Some(Start { block: info.number, time: info.from, key_by: Some(by), ..whole });
+        }
+    }
+    Some(Start { block: near, ..whole })
+}
+
+async fn key_before(
+    footage: &Footage,
+    stored: &StoredTake,
+    stretch: &Stretch,
+    by: WallTime,
+) -> Option<Start> {
+    if by < stretch.from {
+        return None;
+    }
+    let within = |blocks: Range<BlockNumber>| {
+        blocks.start.max(stretch.blocks.start)..blocks.end.min(stretch.blocks.end)
+    };
+    let near = stored.take.block_at(by).min(stretch.blocks.end.back(1));
+    let (mut back, mut ahead) = (4, 2);
+    loop {
+        let window = within(near.back(back)..near + ahead);
+        let entries = footage.index(stored, window.clone()).await;
+        // Frames that came late are in later blocks than their time says.
+        let may_be_later =
+            window.end < stretch.blocks.end && entries.last().is_some_and(|last| last.to <= by);
+        let found =
+            entries.iter().rfind(|info| entry_point(info, &entries).is_some_and(|key| key <= by));
+        match found {
+            _ if may_be_later && ahead < FURTHEST / 4 => ahead *= 4,
+            Some(info) => {
+                return Some(Start {
+                    take: stored.take.id,
+                    block: info.number,
+                    time: info.from,
+                    key_by: Some(by),
+                });
+            }
+            None if window.start > stretch.blocks.start && back < FURTHEST / 4 => back *= 4,
+            None => return None,
+        }
+    }
+}
+
+/// The first time in a block at which decoding can start: a key picture, or any sound if neither
+/// it nor the blocks `around` it have pictures.
+fn entry_point(info: &BlockInfo, around: &[BlockInfo]) -> Option<WallTime> {
+    let summary = |info: &BlockInfo| Summary::from_bytes(&info.summary).unwrap_or_default();
+    match summary(info) {
+        Summary { key: Some(key), origin, .. } => Some(WallTime(origin).shifted(key)),
+        Summary { frames: 1.., .. } if !around.iter().any(|info| summary(info).has_video) => {
+            Some(info.from)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,335 @@
+//! Cuts frames into blocks, gives them their wall time, and starts takes. It does no IO, and is
+//! told the time.
+//!
+//! Within a take, a block is absent only where there is a gap: a period in which a slow source has
+//! no frame still gets an empty block. The first block after a gap carries the reason.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_media::Frame;
+use stagger_media::block::Block;
+use stagger_model::clock::MediaClock;
+use stagger_model::{BlockNumber, GapReason, Layout, Take, TakeId, WallTime};
+
+/// How long the first frames are held to find the least delayed of them, since many cameras open
+/// with a burst of old ones.
+const WARM_UP: Duration = Duration::from_millis(400);
+/// More footage than this in a warm-up is not a camera's burst, but a file sent at full speed.
+const LONGEST_BURST: Duration = Duration::from_secs(4);
+/// How long past its period a block waits for a frame of the next, before it is closed anyway.
+const GRACE: Duration = Duration::from_millis(200);
+/// A block is closed early at this size, so that it always fits a message.
+const FULL_BYTES: usize = 16 << 20;
+/// What a frame costs beside its data, so that empty frames cannot fill memory.
+pub const FRAME_OVERHEAD: usize = 128;
+/// A pause in a live source is a gap if it is this long, and much longer than the last.
+const PAUSE: Duration = Duration::from_secs(3);
+/// Any longer pause is a gap, rather than thousands of empty blocks.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+
+/// A finished block.
+#[derive(Debug)]
+pub struct Cut {
+    pub take: Arc<Take>,
+    pub number: BlockNumber,
+    pub from: WallTime,
+    pub to: WallTime,
+    /// Every frame before this is in this block or an earlier one. B-frames put it before `to`.
+    pub whole_until: WallTime,
+    pub gap: Option<GapReason>,
+    pub block: Block,
+    /// Of its frames, with their overhead.
+    pub bytes: usize,
+}
+
+#[derive(Debug)]
+struct Arrival {
+    frame: Frame,
+    sequence: u64,
+    at: WallTime,
+}
+
+#[derive(Debug)]
+struct Open {
+    cut: Cut,
+    opened: WallTime,
+    /// Whether `cut` has its times from frames yet, and not only from its period.
+    timed: bool,
+}
+
+#[derive(Debug)]
+pub struct Cutter {
+    /// All that the next take shares with the last.
+    template: Take,
+    slot: u32,
+    /// A clip's timestamps are trusted. A live source's are watched against the clock.
+    is_clip: bool,
+    clock: Option<MediaClock>,
+    /// The origin of an earlier recorder of this session, until the first frame confirms it.
+    inherited: Option<WallTime>,
+    warming: Vec<Arrival>,
+    has_video: bool,
+    /// The last decode time of the leading track, and how long it came after the one before.
+    last: Option<(i64, Option<Duration>)>,
+    take: Option<Arc<Take>>,
+    open: Option<Open>,
+    next: BlockNumber,
+    /// Of the footage so far.
+    end: WallTime,
+    gap: Option<GapReason>,
+    finished: VecDeque<Cut>,
+}
+
+impl Cutter {
+    /// For a source that sends frames as they happen. Takes get successive ids from `template`'s.
+    pub fn live(template: Take, slot: u32, gap: GapReason) -> Self {
+        Self {
+            template,
+            slot,
+            is_clip: false,
+            clock: None,
+            inherited: None,
+            warming: Vec::new(),
+            has_video: false,
+            last: None,
+            take: None,
+            open: None,
+            next: BlockNumber(0),
+            end: WallTime::MIN,
+            gap: Some(gap),
+            finished: VecDeque::new(),
+        }
+    }
+
+    /// For a file whose timestamp zero is at `origin`.
+    pub fn clip(template: Take, origin: WallTime) -> Self {
+        let clock = Some(MediaClock::new(origin));
+        Self { is_clip: true, clock, ..Self::live(template, 0, GapReason::NotRecording) }
+    }
+
+    /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
+    pub fn resume(&mut self, origin: WallTime, end: WallTime) {
+        (self.inherited, self.end) = (Some(origin), end);
+    }
+
+    /// The wall time of a frame that has just been added, as far as that is known yet.
+    pub fn time_of(&self, frame: &Frame) -> Option<WallTime> {
+        self.clock.as_ref().map(|clock| clock.origin().shifted(frame.pts_nanos()))
+    }
+
+    pub fn add(&mut self, frame: Frame, sequence: u64, now: WallTime) {
+        self.has_video |= frame.is_video();
+        if let Some(origin) = self.inherited.take() {
+            let time = origin.shifted(frame.dts_nanos());
+            if self.end - PAUSE <= time && time <= self.end.max(now) + PAUSE {
+                self.clock = Some(MediaClock::new(origin));
+                self.gap = (self.end + PAUSE < time).then_some(GapReason::NoFrames);
+            }
+        }
+        let watched = !self.is_clip && self.leads(&frame);
+        if self
+            .clock
+            .as_mut()
+            .is_some_and(|clock| watched && !clock.observe(frame.dts_nanos(), now))
+        {
+            self.restart(GapReason::TimestampsJumped);
+        }
+        let arrival = Arrival { frame, sequence, at: now };
+        if self.clock.is_some() {
+            return self.place(arrival);
+        }
+        let first =
+            self.warming.iter().find(|earlier| earlier.frame.track.id == arrival.frame.track.id);
+        let span = first
+            .map_or(0, |first| arrival.frame.dts_nanos().saturating_sub(first.frame.dts_nanos()));
+        self.warming.push(arrival);
+        if span.unsigned_abs() > LONGEST_BURST.as_nanos() as u64 || self.warming.len() > 1000 {
+            self.end_warm_up(true);
+        }
+    }
+
+    /// When [`Self::tick`] will next have something to do.
+    pub fn deadline(&self) -> Option<WallTime> {
+        let warm = self.warming.first().map(|first| first.at + WARM_UP);
+        let open = self.open.as_ref().map(|open| open.opened + self.template.period + GRACE);
+        warm.or(open).filter(|_| !self.is_clip)
+    }
+
+    pub fn tick(&mut self, now: WallTime) {
+        while self.deadline().is_some_and(|deadline| deadline <= now) {
+            if self.warming.is_empty() { self.close() } else { self.end_warm_up(false) }
+        }
+    }
+
+    /// Finishes whatever is unfinished.
+    pub fn flush(&mut self) {
+        while !self.warming.is_empty() {
+            self.end_warm_up(false);
+        }
+        self.close();
+    }
+
+    /// Frames were lost here, and timestamps go on.
+    pub fn skip(&mut self, reason: GapReason) {
+        self.flush();
+        self.gap.get_or_insert(reason);
+    }
+
+    /// The source has left out some of its frames. Before its first, that says nothing.
+    pub fn skip_numbers(&mut self) {
+        if self.clock.is_some() || !self.warming.is_empty() {
+            self.skip(GapReason::NoFrames);
+        }
+    }
+
+    /// The source has stopped, and its timestamps will start anew.
+    pub fn restart(&mut self, reason: GapReason) {
+        self.skip(reason);
+        (self.clock, self.inherited, self.last) = (None, None, None);
+    }
+
+    /// Later footage may now have earlier times, which only a new take can hold.
+    pub fn step_clock(&mut self) {
+        self.restart(GapReason::ClockStepped);
+        (self.take, self.end) = (None, WallTime::MIN);
+    }
+
+    /// Starts a new take at the next block, if `layout` is new.
+    pub fn relay(&mut self, layout: &Layout, slot: u32) {
+        if (&self.template.layout, self.slot) != (layout, slot) {
+            (self.template.layout, self.slot, self.take) = (layout.clone(), slot, None);
+        }
+    }
+
+    pub fn template(&mut self) -> &mut Take {
+        &mut self.template
+    }
+
+    pub fn has_finished_blocks(&self) -> bool {
+        !self.finished.is_empty()
+    }
+
+    pub fn finished_blocks(&mut self) -> VecDeque<Cut> {
+        std::mem::take(&mut self.finished)
+    }
+
+    /// Pictures set the time, as a camera's sound is less to be trusted.
+    fn leads(&self, frame: &Frame) -> bool {
+        frame.is_video() || !self.has_video
+    }
+
+    fn end_warm_up(&mut self, is_unpaced: bool) {
+        let warming = std::mem::take(&mut self.warming);
+        let mut leading = warming.iter().filter(|arrival| self.leads(&arrival.frame)).peekable();
+        let Some(first) = leading.peek().copied().or(warming.first()) else { return };
+        let origin_by =
+            |arrival: &Arrival| arrival.at.shifted(arrival.frame.pts_nanos().saturating_neg());
+        let paced = leading.filter(|_| !is_unpaced).map(origin_by);
+        let least_delayed = paced.fold(origin_by(first), Ord::min);
+        let no_overlap = self.end.shifted(first.frame.pts_nanos().saturating_neg());
+        self.clock = Some(MediaClock::new(least_delayed.max(no_overlap)));
+        // Again through the clock, so that a jump among these frames is found too.
+        warming
+            .into_iter()
+            .for_each(|arrival| self.add(arrival.frame, arrival.sequence, arrival.at));
+    }
+
+    fn place(&mut self, Arrival { frame, sequence, at }: Arrival) {
+        let origin = self.clock.as_ref().map_or(at, MediaClock::origin);
+        let leads = self.leads(&frame);
+        let trusted = leads || self.is_clip;
+        let time = if trusted { origin.shifted(frame.dts_nanos()) } else { at.max(self.end) };
+        let interval = if leads { self.note_interval(&frame, time) } else { None };
+
+        let is_over = |open: &Open| trusted && open.cut.number < open.cut.take.block_at(time);
+        if self.open.as_ref().is_some_and(|open| is_over(open) || open.cut.bytes >= FULL_BYTES) {
+            self.close();
+        }
+        let mut open =
+            self.open.take().unwrap_or_else(|| self.open_block(time, origin, sequence, at));
+        if leads {
+            let stated = Duration::from_nanos(frame.track.nanos(frame.duration.into()) as u64);
+            let guessed = interval.unwrap_or_default().min(self.template.period);
+            let lasts = if stated.is_zero() { guessed } else { stated.min(LONGEST_PAUSE) };
+            let cut = &mut open.cut;
+            let wall = |nanos| WallTime(cut.block.origin).shifted(nanos);
+            let (shown, whole) = (wall(frame.pts_nanos()), wall(frame.dts_nanos()) + lasts);
+            // What a clip has before its zero only primes the decoder, and is not footage.
+            let begins = if self.is_clip { shown.max(wall(0)) } else { shown };
+            if !std::mem::replace(&mut open.timed, true) {
+                (cut.from, cut.to) = (begins, begins);
+            }
+            (cut.from, cut.to, cut.whole_until) =
+                (cut.from.min(begins), cut.to.max(shown + lasts), whole);
+        }
+        open.cut.bytes += frame.data.len() + FRAME_OVERHEAD;
+        open.cut.block.frames.push(frame);
+        self.open = Some(open);
+    }
+
+    /// How long after the last one a frame of the leading track comes. Too long is a gap.
+    fn note_interval(&mut self, frame: &Frame, time: WallTime) -> Option<Duration> {
+        let dts = frame.dts_nanos();
+        let interval = self.last.map(|(last, _)| WallTime(dts).since(WallTime(last)));
+        let usual = self.last.replace((dts, interval)).and_then(|(_, usual)| usual);
+        let allowed =
+            usual.filter(|_| !self.is_clip).map_or(LONGEST_PAUSE, |usual| PAUSE.max(usual * 3));
+        let end = self.open.as_ref().map_or(self.end, |open| open.cut.to);
+        if interval? > allowed && time.since(end) > PAUSE {
+            self.close();
+            self.gap.get_or_insert(GapReason::NoFrames);
+            return usual;
+        }
+        interval
+    }
+
+    fn open_block(
+        &mut self,
+        time: WallTime,
+        origin: WallTime,
+        sequence: u64,
+        now: WallTime,
+    ) -> Open {
+        let current = self.take.take().filter(|take| time.since(take.start) < Take::LONGEST);
+        let take = current.unwrap_or_else(|| self.start_take(time, sequence));
+        self.take = Some(take.clone());
+        let number = take.block_at(time).max(self.next);
+        let cut = |number, gap| Cut {
+            take: take.clone(),
+            number,
+            from: take.time_of(number),
+            to: take.time_of(number + 1),
+            whole_until: take.time_of(number),
+            gap,
+            block: Block { origin: origin.0, first_sequence: sequence, frames: Vec::new() },
+            bytes: 0,
+        };
+        if self.gap.is_none() {
+            self.finished
+                .extend((self.next.0..number.0).map(|empty| cut(BlockNumber(empty), None)));
+        }
+        self.next = number + 1;
+        Open { cut: cut(number, self.gap.take()), opened: now, timed: false }
+    }
+
+    fn start_take(&mut self, start: WallTime, first_sequence: u64) -> Arc<Take> {
+        let layout = &self.template.layout;
+        self.next =
+            if self.is_clip { BlockNumber(0) } else { Take::first_block(layout, self.slot, start) };
+        self.template.id = TakeId(self.template.id.0.wrapping_add(1));
+        Arc::new(Take { start, first_block: self.next, first_sequence, ..self.template.clone() })
+    }
+
+    fn close(&mut self) {
+        if let Some(Open { cut, .. }) = self.open.take() {
+            self.end = self.end.max(cut.to);
+            self.finished.push_back(cut);
+        }
+    }
+}
+
+#[cfg(test)]
+#[path = "cutter_tests.rs"]
+mod tests;

@@ -1,0 +1,196 @@
+use stagger_media::{Codec, Track};
+use stagger_model::{DiskId, Redundancy, SessionId, StreamId};
+
+use super::*;
+
+const NOON: i64 = 1_800_000_000_000;
+
+fn at(millis: i64) -> WallTime {
+    WallTime((NOON + millis) * 1_000_000)
+}
+
+fn millis(time: WallTime) -> i64 {
+    time.0 / 1_000_000 - NOON
+}
+
+fn layout(disk: u64) -> Layout {
+    Layout::new([DiskId(disk)].into(), 0, 1, Redundancy::NONE, 8).unwrap()
+}
+
+/// A source whose timestamps are in milliseconds.
+struct Source {
+    cutter: Cutter,
+    sequence: u64,
+}
+
+impl Source {
+    fn new() -> Self {
+        let template = Take {
+            id: TakeId(0),
+            stream: StreamId(1),
+            stream_name: "door".parse().unwrap(),
+            layout: layout(1),
+            start: WallTime(0),
+            first_block: BlockNumber(0),
+            period: Take::PERIOD,
+            session: SessionId(1),
+            first_sequence: 0,
+        };
+        Self { cutter: Cutter::live(template, 0, GapReason::NotRecording), sequence: 0 }
+    }
+
+    fn send(&mut self, codec: Codec, stamp: i64, now: i64) {
+        let track = Arc::new(Track::new(u8::from(!codec.is_video()), codec, 1000));
+        let frame = Frame {
+            track,
+            dts: stamp,
+            pts: stamp,
+            duration: 0,
+            key: true,
+            data: Default::default(),
+        };
+        self.cutter.tick(at(now));
+        self.cutter.add(frame, self.sequence, at(now));
+        self.sequence += 1;
+    }
+
+    /// Pictures at 25 a second through `times`, with timestamps that are `ahead` of those.
+    fn film(&mut self, times: std::ops::Range<i64>, ahead: i64) {
+        times.step_by(40).for_each(|now| self.send(Codec::H264, now + ahead, now));
+    }
+
+    /// Checks that every frame is there once and in order.
+    fn cuts(mut self) -> Vec<Cut> {
+        self.cutter.flush();
+        let cuts = Vec::from(self.cutter.finished_blocks());
+        let mut sequence = 0;
+        for cut in &cuts {
+            assert_eq!(cut.block.first_sequence, sequence);
+            sequence += cut.block.frames.len() as u64;
+        }
+        assert_eq!(sequence, self.sequence);
+        cuts
+    }
+
+    /// Each block's take, number, start and gap.
+    fn outline(self) -> Vec<(u64, u64, i64, Option<GapReason>)> {
+        self.cuts()
+            .iter()
+            .map(|cut| (cut.take.id.0, cut.number.0, millis(cut.from), cut.gap))
+            .collect()
+    }
+}
+
+const FIRST: Option<GapReason> = Some(GapReason::NotRecording);
+
+#[test]
+fn a_block_holds_one_period_at_the_recorders_time() {
+    let mut source = Source::new();
+    source.film(0..3000, 777_000);
+    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 1, 1000, None), (1, 2, 2000, None)]);
+}
+
+#[test]
+fn an_opening_burst_of_old_frames_is_dated_back() {
+    let mut source = Source::new();
+    (0..2000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    source.film(0..1000, 2000);
+    assert_eq!(
+        source.cuts().iter().map(|cut| millis(cut.from)).collect::<Vec<_>>(),
+        [-2000, -1000, 0]
+    );
+}
+
+#[test]
+fn a_file_sent_at_full_speed_starts_now_and_is_unbroken() {
+    let mut source = Source::new();
+    (0..100_000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, stamp / 1000));
+    let outline = source.outline();
+    assert_eq!(
+        (outline.len(), outline[0], outline[99]),
+        (100, (1, 0, 0, FIRST), (1, 99, 99_000, None))
+    );
+}
+
+#[test]
+fn a_block_is_closed_on_time_when_the_source_falls_silent() {
+    let mut source = Source::new();
+    source.film(0..500, 0);
+    source.cutter.tick(at(1199));
+    assert!(!source.cutter.has_finished_blocks());
+    source.cutter.tick(at(1200));
+    assert!(source.cutter.has_finished_blocks());
+}
+
+#[test]
+fn a_reconnect_leaves_absent_blocks_and_a_reason_in_the_same_take() {
+    let mut source = Source::new();
+    source.film(0..1000, 0);
+    source.cutter.restart(GapReason::CameraSilent);
+    source.film(5000..6000, -5000);
+    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 5, 5000, Some(GapReason::CameraSilent))]);
+}
+
+#[test]
+fn a_jump_in_timestamps_loses_no_frame_and_no_time() {
+    for (jump, ahead) in [(1000, 8_500_000), (1000, -8_500_000), (200, 8_500_000)] {
+        let mut source = Source::new();
+        source.film(0..jump, 0);
+        source.film(jump..3000, ahead);
+        let cuts = source.cuts();
+        assert_eq!((millis(cuts[0].from), millis(cuts.last().unwrap().to)), (0, 3000));
+        assert_eq!(cuts[1].gap, Some(GapReason::TimestampsJumped));
+    }
+}
+
+#[test]
+fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
+    let mut source = Source::new();
+    [0, 4000, 8000].into_iter().for_each(|now| source.send(Codec::H264, now, now));
+    let outline = source.outline();
+    assert!(
+        outline.iter().map(|block| block.1).eq(0..9) && outline[1..].iter().all(|b| b.3.is_none())
+    );
+
+    let mut source = Source::new();
+    source.film(0..1000, 0);
+    source.film(8000..9000, 0);
+    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 8, 8000, Some(GapReason::NoFrames))]);
+}
+
+#[test]
+fn sound_with_wild_timestamps_does_not_move_the_picture() {
+    let mut source = Source::new();
+    for now in (0..2000).step_by(40) {
+        source.send(Codec::H264, now, now);
+        source.send(Codec::Alaw, now + 99_000_000, now);
+    }
+    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 1, 1000, None)]);
+}
+
+#[test]
+fn a_new_layout_a_clock_step_and_a_new_day_each_start_a_take() {
+    let mut source = Source::new();
+    source.film(0..600, 0);
+    source.cutter.relay(&layout(2), 0);
+    source.film(600..2000, 0);
+    source.cutter.step_clock();
+    source.film(-5_400_000..-5_399_000, 0);
+    source.cutter.restart(GapReason::CameraSilent);
+    source.film(90_000_000..90_001_000, 0);
+    let expected = [
+        (1, 0, 0, FIRST),
+        (2, 1, 1000, None),
+        (3, 0, -5_400_000, Some(GapReason::ClockStepped)),
+        (4, 0, 90_000_000, Some(GapReason::CameraSilent)),
+    ];
+    assert_eq!(source.outline(), expected);
+}
+
+#[test]
+fn frames_that_are_sent_again_keep_the_time_they_were_filmed() {
+    let mut source = Source::new();
+    source.cutter.resume(at(-50_000), at(-30_000));
+    (20_000..21_000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    assert_eq!(source.outline(), [(1, 2, -30_000, None)]);
+}

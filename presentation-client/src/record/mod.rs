@@ -1,0 +1,301 @@
+//! Recording: the handle that takes frames, and never keeps its source waiting unless asked to.
+
+mod cutter;
+mod put;
+mod resume;
+mod writer;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use stagger_media::{Frame, MAX_FRAME_BYTES};
+use stagger_model::{
+    BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, Take, TakeId, WallTime,
+};
+use stagger_proto::v1::start_recording_request::Stream as Named;
+use stagger_proto::{ask, now, random_id, v1};
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+use tonic::Code;
+
+use self::cutter::{Cutter, FRAME_OVERHEAD};
+use crate::lease::Lease;
+use crate::{Client, Error, Stamp, lock};
+
+/// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
+const BUFFER: Duration = Duration::from_secs(20);
+/// The least holds a full block, and the most is for streams of any rate.
+const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
+
+/// What is being recorded.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Source {
+    /// Frames as they happen, added to the stream of this name. Its rate is reserved.
+    Feed(String),
+    /// A file, as a new stream of this name, written as fast as idle disks allow.
+    Clip(String),
+    /// A camera that the scheduler has given to this gateway.
+    #[doc(hidden)]
+    Camera(StreamId),
+}
+
+/// How to record. What is left out keeps the stream's setting, or takes the cluster's default.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RecordOptions {
+    /// The rate to reserve for a feed, or to reserve for each viewer of a clip.
+    pub rate: Option<BytesPerSecond>,
+    /// How many copies to keep.
+    pub redundancy: Option<Redundancy>,
+    /// Footage older than this is deleted.
+    pub keep: Option<Duration>,
+    /// Recording a feed again with the same session goes on from its last durable frame: see
+    /// [`Recorder::next_sequence`].
+    pub session: Option<SessionId>,
+    /// A clip's size, so that one that the disks cannot hold is refused at once.
+    pub expected_bytes: u64,
+    /// Why the stream has no footage just before this, if not because nothing was recording it.
+    pub gap: Option<GapReason>,
+}
+
+/// How far a recording is on stable storage.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Every frame with a lower sequence is, apart from any that overflowed.
+    pub sequence: u64,
+    /// The wall time up to which footage is, once any is.
+    pub until: Option<WallTime>,
+    /// The size of all that this recorder has stored, counting one copy.
+    pub bytes: u64,
+}
+
+/// What the handle and its writer share.
+#[derive(Debug)]
+struct Shared {
+    state: Mutex<State>,
+    lease: Lease,
+    /// Wakes the writer.
+    work: Notify,
+    /// Wakes a sender that waits for room.
+    room: Notify,
+}
+
+#[derive(Debug)]
+struct State {
+    cutter: Cutter,
+    /// The wall clock at one moment of the monotonic one, so that a step is seen and not suffered.
+    epoch: (WallTime, Instant),
+    /// Of the frames that were taken and are not yet durable.
+    buffered: usize,
+    finishing: bool,
+    failure: Option<Error>,
+}
+
+impl State {
+    fn now(&self) -> WallTime {
+        self.epoch.0 + self.epoch.1.elapsed()
+    }
+}
+
+/// A running recording. Dropping it still stores what it has taken, but reports nothing.
+#[derive(Debug)]
+pub struct Recorder {
+    shared: Arc<Shared>,
+    writer: Option<JoinHandle<Result<Progress, Error>>>,
+    progress: watch::Receiver<Progress>,
+    stream: StreamId,
+    sequence: u64,
+    buffer_bytes: usize,
+    has_video: bool,
+    /// Frames are being dropped until there is room, and a key frame.
+    overflowing: bool,
+}
+
+impl Client {
+    /// Starts recording, if admission allows. The stream is created if it is new.
+    pub async fn record(&self, source: Source, options: RecordOptions) -> Result<Recorder, Error> {
+        let session = options.session.unwrap_or_else(|| SessionId(random_id()));
+        let is_clip = matches!(source, Source::Clip(_));
+        let request = v1::StartRecordingRequest {
+            stream: Some(match source {
+                Source::Feed(name) => Named::Feed(name),
+                Source::Clip(name) => Named::Clip(name),
+                Source::Camera(id) => Named::Camera(id.0),
+            }),
+            settings: Some(v1::StreamSettings {
+                bytes_per_second: options.rate.map(|rate| rate.0),
+                keep_seconds: options.keep.map(|keep| keep.as_secs()),
+                redundancy: options.redundancy.map(Into::into),
+            }),
+            session: session.0,
+            expected_bytes: options.expected_bytes,
+            live_url: self.live_url.clone(),
+        };
+        let grant = ask!(self.scheduler, start_recording, request).await?;
+        let report =
+            v1::Lease { session: session.0, live_url: self.live_url.clone(), ..Default::default() };
+        let lease = self.lease(grant, report)?;
+        let held = lease.watch().borrow().clone();
+        let template = Take {
+            id: TakeId(random_id()),
+            stream: held.terms.stream,
+            stream_name: held.stream_name.parse()?,
+            layout: held
+                .terms
+                .layout
+                .clone()
+                .ok_or(Error::new(Code::Internal, "the grant has no layout"))?,
+            start: WallTime(0),
+            first_block: BlockNumber(0),
+            period: Take::PERIOD,
+            session,
+            first_sequence: 0,
+        };
+        let mut progress = Progress::default();
+        let mut cutter = match is_clip {
+            true => Cutter::clip(template, now()),
+            false => Cutter::live(
+                template,
+                held.terms.slot,
+                options.gap.unwrap_or(GapReason::NotRecording),
+            ),
+        };
+        if options.session.is_some()
+            && let Some(point) = resume::find(self, &held.stream_name, session).await?
+        {
+            cutter.resume(point.origin, point.end);
+            (progress.sequence, progress.until) = (point.sequence, Some(point.end));
+        }
+
+        let epoch = (now(), Instant::now());
+        let state =
+            Mutex::new(State { cutter, epoch, buffered: 0, finishing: false, failure: None });
+        let shared = Arc::new(Shared { state, lease, work: Notify::new(), room: Notify::new() });
+        let (sender, receiver) = watch::channel(progress);
+        let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
+        Ok(Recorder {
+            shared,
+            writer: Some(tokio::spawn(writer.run())),
+            progress: receiver,
+            stream: held.terms.stream,
+            sequence: progress.sequence,
+            buffer_bytes: held.terms.rate.bytes_in(BUFFER).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1)
+                as usize,
+            has_video: false,
+            overflowing: false,
+        })
+    }
+}
+
+impl Recorder {
+    /// Takes a frame without waiting, for a source that cannot. If the disks are too far behind,
+    /// frames are dropped up to a later key frame, and the footage has a gap that says so.
+    pub fn push(&mut self, frame: Frame) -> Result<Stamp, Error> {
+        if frame.data.len() > MAX_FRAME_BYTES {
+            return Err(Error::new(
+                Code::InvalidArgument,
+                "a frame is over 16 MiB; lower the quality",
+            ));
+        }
+        let mut state = lock(&self.shared.state);
+        state.failure.clone().map_or(Ok(()), Err)?;
+        let (now, sequence) = (state.now(), self.sequence);
+        self.sequence = sequence.saturating_add(1);
+        self.has_video |= frame.is_video();
+        let can_restart = frame.key && frame.is_video() == self.has_video;
+        self.overflowing = state.buffered >= self.buffer_bytes || self.overflowing && !can_restart;
+
+        let was_idle = state.cutter.deadline().is_none();
+        let time = state.cutter.time_of(&frame).unwrap_or(now);
+        if self.overflowing {
+            state.cutter.skip(GapReason::Overflow);
+        } else {
+            state.buffered += frame.data.len() + FRAME_OVERHEAD;
+            state.cutter.add(frame, sequence, now);
+        }
+        if state.cutter.has_finished_blocks() || was_idle && state.cutter.deadline().is_some() {
+            self.shared.work.notify_one();
+        }
+        Ok(Stamp { sequence, time })
+    }
+
+    /// Takes a frame, waiting for room if the disks are behind. Nothing is ever dropped.
+    pub async fn send(&mut self, frame: Frame) -> Result<Stamp, Error> {
+        let is_full =
+            |state: &State| state.buffered >= self.buffer_bytes && state.failure.is_none();
+        while is_full(&lock(&self.shared.state)) {
+            self.shared.room.notified().await;
+        }
+        self.push(frame)
+    }
+
+    /// The sequence that the next frame will have. After resuming a session, the source should
+    /// leave out the frames below this: they are stored.
+    pub fn next_sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    /// Gives the next frame this `sequence`, if that is higher than it would have had.
+    pub fn skip_to(&mut self, sequence: u64) {
+        if self.sequence < sequence {
+            self.sequence = sequence;
+            self.cut(Cutter::skip_numbers);
+        }
+    }
+
+    /// Says that the source has stopped, and that its timestamps will start anew when it returns.
+    pub fn interrupt(&mut self, reason: GapReason) {
+        self.cut(|cutter| cutter.restart(reason));
+    }
+
+    /// Has status show why no frames are coming, or that they are again.
+    pub fn set_problem(&mut self, problem: Option<&str>) {
+        self.shared.lease.report(|report| report.source_problem = problem.unwrap_or("").into());
+    }
+
+    /// The stream that is being recorded.
+    pub fn stream(&self) -> StreamId {
+        self.stream
+    }
+
+    /// Follows how far the recording is durable. Its sender is dropped when the recording ends,
+    /// and then [`Self::finish`] says why.
+    pub fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.clone()
+    }
+
+    /// Stores all that has been taken, and ends the recording.
+    pub async fn finish(mut self) -> Result<Progress, Error> {
+        self.stop();
+        let writer = self.writer.take().expect("only this takes the writer");
+        let outcome =
+            writer.await.unwrap_or_else(|error| Err(Error::new(Code::Internal, error.to_string())));
+        // The footage is safe whether or not the scheduler hears of it, but a clip is then listed
+        // as incomplete.
+        let is_clip = self.shared.lease.watch().borrow().terms.access == v1::Access::Import;
+        match self.shared.lease.release(outcome.is_ok()).await {
+            Err(error) if is_clip => outcome.and(Err(error)),
+            _ => outcome,
+        }
+    }
+
+    fn cut(&self, change: impl FnOnce(&mut Cutter)) {
+        change(&mut lock(&self.shared.state).cutter);
+        self.shared.work.notify_one();
+    }
+
+    fn stop(&self) {
+        self.cut(Cutter::flush);
+        lock(&self.shared.state).finishing = true;
+        self.shared.work.notify_one();
+    }
+}
+
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,69 @@
+//! Finds how far an earlier recorder of a session got, from the disks themselves.
+
+use stagger_media::block::Summary;
+use stagger_model::{BlockNumber, GapReason, SessionId, WallTime};
+
+use crate::footage::StoredTake;
+use crate::{Client, Error};
+
+/// No recorder has more blocks than this unacknowledged, so any before them were complete.
+const UNSETTLED: u64 = 128;
+
+#[derive(Debug)]
+pub struct Point {
+    /// The first frame that is not stored as it should be.
+    pub sequence: u64,
+    pub origin: WallTime,
+    pub end: WallTime,
+}
+
+pub async fn find(
+    client: &Client,
+    stream: &str,
+    session: SessionId,
+) -> Result<Option<Point>, Error> {
+    let mut footage = client.locate(stream).await?;
+    footage.takes.retain(|stored| stored.take.session == session);
+    let footage = footage.surveyed().await;
+    let last = footage
+        .takes
+        .iter()
+        .rev()
+        .find_map(|stored| Some((stored, stored.readable.last()?.blocks.end)));
+    let Some((stored, end)) = last else { return Ok(None) };
+
+    let window = end.back(UNSETTLED).max(stored.take.first_block)..end;
+    let mut numbers = (window.start.0..window.end.0).map(BlockNumber);
+    let settled = numbers.find(|&block| is_unsettled(stored, block)).unwrap_or(end);
+    let entries = footage.index(stored, window).await;
+    let point = match (entries.iter().rfind(|info| info.number < settled), entries.first()) {
+        (Some(info), _) => {
+            let summary = Summary::from_bytes(&info.summary)?;
+            let sequence = summary.first_sequence.saturating_add(summary.frames.into());
+            Point { sequence, origin: WallTime(summary.origin), end: info.to }
+        }
+        (None, Some(later)) => Point {
+            sequence: stored.take.first_sequence,
+            origin: WallTime(Summary::from_bytes(&later.summary)?.origin),
+            end: stored.take.start,
+        },
+        (None, None) => return Ok(None),
+    };
+    // A later take that stored nothing has still claimed the frames from its first on.
+    Ok(Some(Point { sequence: point.sequence.min(stored.superseded_from), ..point }))
+}
+
+/// Whether `block` lacks a copy, or is absent with no reason that its recorder gave.
+fn is_unsettled(stored: &StoredTake, block: BlockNumber) -> bool {
+    let holdings = &stored.holdings;
+    match stored.readable.iter().find(|stretch| block < stretch.blocks.end) {
+        Some(next) if block < next.blocks.start => {
+            matches!(next.gap, Some(GapReason::Missing | GapReason::DiskOffline))
+        }
+        _ => stored
+            .take
+            .layout
+            .disks_of(block)
+            .any(|disk| holdings.0.contains_key(&disk) && !holdings.holds(disk, block)),
+    }
+}

@@ -1,0 +1,198 @@
+//! What the catalog holds: JSON values, under keys that docs/storage-format.md lists.
+//!
+//! There is nothing here for each block or run, so the catalog grows only with streams and days.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use stagger_model::{
+    BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
+    SessionId, StreamId, StreamName, Take, TakeId, WallTime,
+};
+use stagger_proto::auth::Digest;
+
+use super::{Catalog, CatalogError, Edit};
+
+/// Rises when an older scheduler would misread the catalog.
+pub const VERSION: u32 = 1;
+
+pub trait Record: Serialize + DeserializeOwned {
+    const PREFIX: &str;
+
+    /// What follows the prefix. Of fixed width, so that no key is the start of another.
+    fn id(&self) -> String;
+
+    fn put(&self) -> Edit {
+        let value = serde_json::to_vec(self).expect("records have only strings as keys");
+        Edit::Put(format!("{}{}", Self::PREFIX, self.id()), value)
+    }
+
+    fn delete(id: impl ToString) -> Edit {
+        Edit::DeletePrefix(format!("{}{}", Self::PREFIX, id.to_string()))
+    }
+}
+
+/// The records whose id starts with `within`.
+pub async fn load<R: Record>(catalog: &dyn Catalog, within: &str) -> Result<Vec<R>, CatalogError> {
+    let parse = |(key, value): (String, Vec<u8>)| {
+        serde_json::from_slice(&value).map_err(|error| {
+            CatalogError(format!(
+                "the catalog's entry {key} is damaged ({error}); restore the catalog"
+            ))
+        })
+    };
+    catalog.list(&format!("{}{within}", R::PREFIX)).await?.into_iter().map(parse).collect()
+}
+
+macro_rules! keyed {
+    ($($record:ty: $prefix:literal, |$it:ident| $id:expr;)*) => {$(
+        impl Record for $record {
+            const PREFIX: &str = $prefix;
+
+            fn id(&self) -> String {
+                let $it = self;
+                $id.to_string()
+            }
+        }
+    )*};
+}
+
+keyed! {
+    Format: "format", |_format| "";
+    Cluster: "cluster", |_cluster| "";
+    Node: "node/", |node| node.id;
+    Disk: "disk/", |disk| disk.id;
+    Stream: "stream/", |stream| stream.id;
+    Removed: "removed/", |removed| removed.stream;
+    Ring: "ring/", |ring| Ring::id_of(&ring.disks);
+    StoredTake: "take/", |take| format!("{}/{}", take.stream, take.id);
+}
+
+/// Read before anything else.
+#[derive(Serialize, Deserialize)]
+pub struct Format {
+    pub version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Cluster {
+    pub id: ClusterId,
+    #[serde(with = "hex")]
+    pub signing_seed: [u8; 32],
+    pub admin_token: Digest,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    pub id: NodeId,
+    pub url: String,
+    pub domain: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Disk {
+    pub id: DiskId,
+    pub node: NodeId,
+    pub path: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Stream {
+    pub id: StreamId,
+    pub name: StreamName,
+    pub source: Source,
+    pub rate: BytesPerSecond,
+    pub keep_seconds: Option<u64>,
+    /// Without one, the stream has a mirror whenever there are two disks.
+    pub redundancy: Option<Redundancy>,
+    /// The one grant that may record it.
+    pub recorder: Option<GrantId>,
+    /// As its last recorder left it.
+    pub durable_until: Option<WallTime>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Source {
+    Camera { url: String, shown_url: String, gateway: NodeId },
+    Feed,
+    Clip { complete: bool },
+}
+
+/// A stream that is gone from the catalog, and the disks that have yet to erase it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Removed {
+    pub stream: StreamId,
+    pub disks: BTreeSet<DiskId>,
+}
+
+/// Stored once for all the takes that share it.
+#[derive(Serialize, Deserialize)]
+pub struct Ring {
+    pub disks: Arc<[DiskId]>,
+}
+
+impl Ring {
+    pub fn id_of(disks: &[DiskId]) -> String {
+        let bytes: Vec<_> = disks.iter().flat_map(|disk| disk.0.to_le_bytes()).collect();
+        hex::encode(&ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref()[..8])
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoredTake {
+    pub id: TakeId,
+    stream: StreamId,
+    pub ring: String,
+    ring_start: u32,
+    stride: u32,
+    redundancy: Redundancy,
+    run_blocks: u32,
+    start: WallTime,
+    first_block: BlockNumber,
+    period_millis: u64,
+    session: SessionId,
+    first_sequence: u64,
+}
+
+impl StoredTake {
+    pub fn new(take: &Take) -> Self {
+        Self {
+            id: take.id,
+            stream: take.stream,
+            ring: Ring::id_of(take.layout.ring()),
+            ring_start: take.layout.start(),
+            stride: take.layout.stride(),
+            redundancy: take.layout.redundancy(),
+            run_blocks: take.layout.run_blocks(),
+            start: take.start,
+            first_block: take.first_block,
+            period_millis: take.period.as_millis() as u64,
+            session: take.session,
+            first_sequence: take.first_sequence,
+        }
+    }
+
+    pub fn into_take(self, stream_name: StreamName, ring: Arc<[DiskId]>) -> Result<Take, Invalid> {
+        Ok(Take {
+            id: self.id,
+            stream: self.stream,
+            stream_name,
+            layout: Layout::new(
+                ring,
+                self.ring_start,
+                self.stride,
+                self.redundancy,
+                self.run_blocks,
+            )?,
+            start: self.start,
+            first_block: self.first_block,
+            period: Duration::from_millis(self.period_millis),
+            session: self.session,
+            first_sequence: self.first_sequence,
+        })
+    }
+}

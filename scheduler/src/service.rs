@@ -1,0 +1,213 @@
+//! The `Scheduler` gRPC service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_model::{BytesPerSecond, DiskId, NodeId, StreamName};
+use stagger_proto::auth::Token;
+use stagger_proto::invalid;
+use stagger_proto::link::{Links, cause};
+use stagger_proto::node::HEARTBEAT;
+use stagger_proto::v1::scheduler_server::Scheduler;
+use stagger_proto::v1::start_recording_request::Stream as Named;
+use stagger_proto::v1::{self, Done};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tonic::{Request, Response, Status};
+
+use crate::catalog::records::Source;
+use crate::state::{Settings, State};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[derive(Clone)]
+pub struct Service {
+    pub(crate) state: Arc<Mutex<State>>,
+}
+
+impl Service {
+    /// The state, once a scheduler that has just started has learnt enough.
+    async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
+        loop {
+            let state = self.state.clone().lock_owned().await;
+            if ready(&state) {
+                return state;
+            }
+            drop(state);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    async fn state(&self) -> OwnedMutexGuard<State> {
+        self.when(|_| true).await
+    }
+
+    /// Has a gateway try a camera, with the token of whoever asked.
+    async fn probe(
+        &self,
+        token: Token,
+        url: String,
+        measure: bool,
+    ) -> Result<(Source, v1::ProbeReply), Status> {
+        let ready = |state: &State| state.knows_load() || state.quietest_gateway().is_ok();
+        let gateway = self.when(ready).await.quietest_gateway()?;
+        let request = v1::ProbeRequest { url: url.clone(), measure };
+        let reply =
+            Links::new(token).gateway(&gateway.url)?.probe(request).await.map_err(|status| {
+                match std::error::Error::source(&status) {
+                    None => status,
+                    Some(_) => Status::unavailable(format!(
+                        "cannot reach the gateway at {} ({}); check its --advertise",
+                        gateway.url,
+                        cause(&status)
+                    )),
+                }
+            })?;
+        let reply = reply.into_inner();
+        Ok((Source::Camera { url, shown_url: reply.url.clone(), gateway: gateway.id }, reply))
+    }
+}
+
+/// Finishes a change even if its caller hangs up, so that memory never lags the catalog.
+async fn whole<T: Send + 'static>(
+    change: impl Future<Output = Result<T, Status>> + Send + 'static,
+) -> Answer<T> {
+    let done = tokio::spawn(change).await.map_err(|error| Status::internal(error.to_string()))?;
+    done.map(Response::new)
+}
+
+fn name(text: &str) -> Result<StreamName, Status> {
+    text.parse().map_err(invalid)
+}
+
+#[tonic::async_trait]
+impl Scheduler for Service {
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::ClusterStatus> {
+        Ok(Response::new(self.when(State::knows_disks).await.status()))
+    }
+
+    async fn add_camera(
+        &self,
+        request: Request<v1::AddCameraRequest>,
+    ) -> Answer<v1::StreamChanged> {
+        let (token, request) = (Token::of(&request)?, request.into_inner());
+        let (name, mut settings) = (name(&request.name)?, Settings::try_from(request.settings)?);
+        // A name that is taken need not wait for the camera to be told so.
+        self.when(State::knows_disks).await.feed(&name, settings)?;
+        let (source, camera) = self.probe(token, request.url, settings.rate.is_none()).await?;
+        settings.rate.get_or_insert(BytesPerSecond(camera.bytes_per_second));
+        let mut state = self.when(State::knows_load).await;
+        whole(async move {
+            let stream = state.add_camera(&name, settings, source).await?;
+            Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
+        })
+        .await
+    }
+
+    async fn change_stream(
+        &self,
+        request: Request<v1::ChangeStreamRequest>,
+    ) -> Answer<v1::StreamChanged> {
+        let (token, request) = (Token::of(&request)?, request.into_inner());
+        let new_name = request.new_name.as_deref().map(name).transpose()?;
+        let (name, settings) = (name(&request.name)?, Settings::try_from(request.settings)?);
+        let (mut source, mut camera) = (None, None);
+        if let Some(url) = request.url {
+            self.state().await.gateway_of(&name)?;
+            (source, camera) = Some(self.probe(token, url, false).await?).unzip();
+        }
+        let mut state = self.when(State::knows_load).await;
+        whole(async move {
+            let stream = state.change_stream(&name, new_name, source, settings).await?;
+            Ok(v1::StreamChanged { stream: Some(stream), camera })
+        })
+        .await
+    }
+
+    async fn remove_camera(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+        let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
+        let stopping = name.clone();
+        let done = whole(async move { state.remove_camera(&name).await.map(|()| Done {}) }).await?;
+        // So that the name is free for another source as soon as this returns.
+        drop(
+            tokio::time::timeout(HEARTBEAT * 10, self.when(|state| !state.is_recording(&stopping)))
+                .await,
+        );
+        Ok(done)
+    }
+
+    async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+        let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
+        whole(async move { state.remove_stream(&name).await.map(|()| Done {}) }).await
+    }
+
+    async fn forget_disk(&self, request: Request<v1::DiskRequest>) -> Answer<Done> {
+        let (disk, mut state) = (DiskId(request.get_ref().id), self.when(State::knows_disks).await);
+        whole(async move { state.forget_disk(disk).await.map(|()| Done {}) }).await
+    }
+
+    async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
+        let name = name(&request.get_ref().name)?;
+        self.when(State::knows_disks).await.locate(&name).await.map(Response::new)
+    }
+
+    async fn start_recording(
+        &self,
+        request: Request<v1::StartRecordingRequest>,
+    ) -> Answer<v1::Grant> {
+        let request = request.into_inner();
+        // A camera was admitted before, and every moment that it waits is a gap.
+        let is_new_load = matches!(request.stream, Some(Named::Feed(_)));
+        let mut state =
+            self.when(if is_new_load { State::knows_load } else { State::knows_disks }).await;
+        whole(async move { state.start_recording(request).await }).await
+    }
+
+    async fn register_take(&self, request: Request<v1::RegisterTakeRequest>) -> Answer<Done> {
+        let mut state = self.state().await;
+        whole(async move { state.register_take(request.into_inner()).await.map(|()| Done {}) })
+            .await
+    }
+
+    async fn start_playback(
+        &self,
+        request: Request<v1::StartPlaybackRequest>,
+    ) -> Answer<v1::Grant> {
+        let request = request.into_inner();
+        let ready = if request.speed == 0.0 { State::knows_disks } else { State::knows_load };
+        self.when(ready).await.start_playback(request).await.map(Response::new)
+    }
+
+    async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
+        let mut state = self.state().await;
+        let changes = request.into_inner().leases.into_iter().map(|lease| state.renew(lease));
+        let changes = changes.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+        Ok(Response::new(v1::RenewReply { changes }))
+    }
+
+    async fn release(&self, request: Request<v1::ReleaseRequest>) -> Answer<Done> {
+        let mut state = self.state().await;
+        whole(async move { state.release(request.into_inner()).await.map(|()| Done {}) }).await
+    }
+
+    async fn join(&self, request: Request<v1::Node>) -> Answer<v1::Trust> {
+        let state = self.state().await;
+        state.check_cluster(request.get_ref())?;
+        Ok(Response::new(state.trust().into()))
+    }
+
+    async fn report_disks(&self, request: Request<v1::DiskReport>) -> Answer<v1::DiskOrders> {
+        let mut state = self.state().await;
+        whole(async move { state.report_disks(request.into_inner()).await }).await
+    }
+
+    async fn await_cameras(&self, request: Request<v1::GatewayReport>) -> Answer<v1::CameraOrders> {
+        let v1::GatewayReport { node, version } = request.into_inner();
+        let id = NodeId(node.as_ref().map_or(0, |node| node.id));
+        let mut state = self.state().await;
+        let mut versions =
+            whole(async move { state.report_gateway(node).await }).await?.into_inner();
+        let changed = async { versions.wait_for(|&current| current != version).await.is_ok() };
+        drop(tokio::time::timeout(HEARTBEAT, changed).await);
+        Ok(Response::new(self.state().await.camera_orders(id, version)))
+    }
+}

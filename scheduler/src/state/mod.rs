@@ -1,0 +1,131 @@
+//! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
+
+mod grants;
+mod members;
+mod status;
+mod streams;
+mod takes;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_model::admission::Ledger;
+use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName};
+use stagger_proto::auth::{Token, Trust};
+use stagger_proto::ticket::Signer;
+use stagger_proto::{random, random_id};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+pub use self::streams::Settings;
+use crate::catalog::records::{self, Cluster, Format, Record, Removed, Ring, Stream, load};
+use crate::catalog::{Catalog, CatalogError};
+
+/// Every node and client reports once a second, so a new scheduler has heard them all by then.
+const LEARNING: Duration = Duration::from_millis(2500);
+
+pub struct State {
+    catalog: Box<dyn Catalog>,
+    url: String,
+    trust: Trust,
+    signer: Signer,
+    /// Until then, there may be nodes and running streams that it has not heard from.
+    learning_until: Instant,
+    streams: HashMap<StreamId, Stream>,
+    names: BTreeMap<StreamName, StreamId>,
+    removed: HashMap<StreamId, Removed>,
+    rings: HashMap<String, Arc<[DiskId]>>,
+    nodes: BTreeMap<NodeId, members::Member>,
+    disks: BTreeMap<DiskId, records::Disk>,
+    /// The disks in service, and where. `topology` rises whenever this changes.
+    in_service: BTreeMap<DiskId, (NodeId, String)>,
+    topology: u64,
+    leases: HashMap<GrantId, grants::Lease>,
+    ledger: Ledger,
+    /// Why each camera that has no recorder was last refused one.
+    refusals: HashMap<StreamId, String>,
+    /// Changes whenever the cameras do.
+    camera_version: watch::Sender<u64>,
+}
+
+impl State {
+    /// Loads the catalog. If it is empty, founds a cluster with the token that `admin` gives.
+    pub async fn load(
+        catalog: Box<dyn Catalog>,
+        url: String,
+        admin: impl FnOnce() -> std::io::Result<Token>,
+    ) -> Result<Self, CatalogError> {
+        if load::<Format>(&*catalog, "")
+            .await?
+            .iter()
+            .any(|format| format.version != records::VERSION)
+        {
+            return Err(CatalogError(
+                "the catalog is from a newer Stagger; upgrade this one".into(),
+            ));
+        }
+        let (cluster, learning) = match load::<Cluster>(&*catalog, "").await?.pop() {
+            Some(cluster) => (cluster, LEARNING),
+            None => {
+                let admin_token =
+                    admin().map_err(|error| CatalogError(error.to_string()))?.digest();
+                let cluster =
+                    Cluster { id: ClusterId(random_id()), signing_seed: random(), admin_token };
+                catalog
+                    .commit(vec![Format { version: records::VERSION }.put(), cluster.put()])
+                    .await?;
+                (cluster, Duration::ZERO)
+            }
+        };
+        let signer = Signer::new(&cluster.signing_seed);
+        let streams = load::<Stream>(&*catalog, "").await?;
+        let removed = load::<Removed>(&*catalog, "").await?;
+        let rings = load::<Ring>(&*catalog, "").await?;
+        let nodes = load::<records::Node>(&*catalog, "").await?;
+        let disks = load::<records::Disk>(&*catalog, "").await?;
+        Ok(Self {
+            catalog,
+            url,
+            trust: Trust {
+                cluster: cluster.id,
+                public_key: signer.public_key(),
+                tokens: vec![cluster.admin_token],
+            },
+            signer,
+            learning_until: Instant::now() + learning,
+            names: streams.iter().map(|stream| (stream.name.clone(), stream.id)).collect(),
+            streams: streams.into_iter().map(|stream| (stream.id, stream)).collect(),
+            removed: removed.into_iter().map(|removed| (removed.stream, removed)).collect(),
+            rings: rings.into_iter().map(|ring| (ring.id(), ring.disks)).collect(),
+            nodes: nodes.into_iter().map(|node| (node.id, members::Member::new(node))).collect(),
+            disks: disks.into_iter().map(|disk| (disk.id, disk)).collect(),
+            in_service: BTreeMap::new(),
+            topology: 1,
+            leases: HashMap::new(),
+            ledger: Ledger::default(),
+            refusals: HashMap::new(),
+            camera_version: watch::Sender::new(random_id()),
+        })
+    }
+
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
+    /// Whether it has had time to hear of every stream that is running.
+    pub fn knows_load(&self) -> bool {
+        self.learning_until <= Instant::now()
+    }
+
+    /// Whether every disk has been heard of, or has had its time to be.
+    pub fn knows_disks(&self) -> bool {
+        self.knows_load() || self.disks.keys().all(|disk| self.in_service.contains_key(disk))
+    }
+
+    /// Notices what has gone silent.
+    pub fn tick(&mut self) {
+        self.expire_leases();
+        self.review_disks();
+    }
+}

@@ -1,0 +1,193 @@
+//! Adding, changing and removing streams and cameras.
+
+use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName};
+use stagger_proto::v1::{self, Access};
+use stagger_proto::{invalid, random_id};
+use tonic::Status;
+
+use super::State;
+use crate::catalog::records::{Record, Removed, Source, StoredTake, Stream};
+
+/// For a source that does not state its rate: a common camera's.
+const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
+
+/// What a request wants changed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settings {
+    pub rate: Option<BytesPerSecond>,
+    keep_seconds: Option<u64>,
+    redundancy: Option<Redundancy>,
+}
+
+impl TryFrom<Option<v1::StreamSettings>> for Settings {
+    type Error = Status;
+
+    fn try_from(wire: Option<v1::StreamSettings>) -> Result<Self, Status> {
+        let wire = wire.unwrap_or_default();
+        Ok(Self {
+            rate: wire.bytes_per_second.filter(|&rate| rate > 0).map(BytesPerSecond),
+            keep_seconds: wire.keep_seconds,
+            redundancy: wire.redundancy.map(|text| text.parse()).transpose().map_err(invalid)?,
+        })
+    }
+}
+
+impl State {
+    pub fn stream(&self, name: &StreamName) -> Result<&Stream, Status> {
+        self.names.get(name).map(|id| &self.streams[id]).ok_or_else(|| {
+            Status::not_found(format!(
+                "there is no stream named \"{name}\"; `stagger ls` lists them"
+            ))
+        })
+    }
+
+    pub fn is_recording(&self, name: &StreamName) -> bool {
+        self.stream(name).is_ok_and(|stream| self.recording(stream).is_some())
+    }
+
+    pub(super) fn stream_by_id(&self, id: StreamId) -> Result<&Stream, Status> {
+        self.streams.get(&id).ok_or_else(|| Status::not_found("the stream has been removed"))
+    }
+
+    /// The stream that `name` would be, with `settings`, if a camera or a feed recorded to it.
+    pub fn feed(&self, name: &StreamName, settings: Settings) -> Result<Stream, Status> {
+        let taken = |what: &str, step: &str| {
+            Err(Status::already_exists(format!("\"{name}\" is already {what}; {step}")))
+        };
+        let stream = match self.stream(name) {
+            Err(_) => Stream {
+                id: StreamId(random_id()),
+                name: name.clone(),
+                source: Source::Feed,
+                rate: USUAL_RATE,
+                keep_seconds: None,
+                redundancy: None,
+                recorder: None,
+                durable_until: None,
+            },
+            Ok(stream) => match stream.source {
+                Source::Feed => stream.clone(),
+                Source::Camera { .. } => {
+                    return taken("a camera", "choose another name, or use `stagger camera set`");
+                }
+                Source::Clip { .. } => {
+                    return taken("an imported clip", "choose another name, or `stagger rm` it");
+                }
+            },
+        };
+        self.configured(stream, settings)
+    }
+
+    pub(super) fn configured(
+        &self,
+        mut stream: Stream,
+        settings: Settings,
+    ) -> Result<Stream, Status> {
+        let disks = self.in_service.len();
+        if let Some(redundancy) = settings.redundancy.filter(|wanted| wanted.width() > disks) {
+            return Err(Status::resource_exhausted(format!(
+                "too few disks: redundancy {redundancy} needs {}, and the cluster has {disks} in \
+                 service; add a disk, or ask for less",
+                redundancy.width()
+            )));
+        }
+        stream.rate = settings.rate.unwrap_or(stream.rate);
+        stream.redundancy = settings.redundancy.or(stream.redundancy);
+        stream.keep_seconds =
+            settings.keep_seconds.or(stream.keep_seconds).filter(|&keep| keep > 0);
+        Ok(stream)
+    }
+
+    pub(super) async fn save(&mut self, stream: Stream) -> Result<(), Status> {
+        self.catalog.commit(vec![stream.put()]).await?;
+        let before = self.streams.insert(stream.id, stream.clone());
+        if let Some(before) = &before {
+            self.names.remove(&before.name);
+            if before.recorder != stream.recorder {
+                before.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+            }
+        }
+        if before
+            .is_none_or(|before| (&before.source, &before.name) != (&stream.source, &stream.name))
+        {
+            self.cameras_changed();
+        }
+        self.names.insert(stream.name, stream.id);
+        Ok(())
+    }
+
+    pub async fn add_camera(
+        &mut self,
+        name: &StreamName,
+        settings: Settings,
+        source: Source,
+    ) -> Result<v1::StreamStatus, Status> {
+        let stream = Stream { source, ..self.feed(name, settings)? };
+        self.check_unclaimed(&stream, None)?;
+        // Its gateway will take this grant over. Until then it keeps the camera's place.
+        self.grant_recording(stream, Access::Record).await?;
+        self.stream(name).map(|stream| self.describe(stream))
+    }
+
+    /// The gateway that records the camera `name`.
+    pub fn gateway_of(&self, name: &StreamName) -> Result<NodeId, Status> {
+        match self.stream(name)?.source {
+            Source::Camera { gateway, .. } => Ok(gateway),
+            _ => Err(Status::failed_precondition(format!(
+                "\"{name}\" is not a camera; `stagger camera ls` lists those"
+            ))),
+        }
+    }
+
+    pub async fn change_stream(
+        &mut self,
+        name: &StreamName,
+        new_name: Option<StreamName>,
+        source: Option<Source>,
+        settings: Settings,
+    ) -> Result<v1::StreamStatus, Status> {
+        let mut stream = self.configured(self.stream(name)?.clone(), settings)?;
+        if settings.redundancy.is_some() && matches!(stream.source, Source::Clip { .. }) {
+            return Err(invalid("redundancy applies only to new footage; import the clip again"));
+        }
+        if let Some(new_name) = new_name.filter(|new_name| new_name != name) {
+            if self.names.contains_key(&new_name) {
+                let why = format!("\"{new_name}\" is already a stream; choose another name");
+                return Err(Status::already_exists(why));
+            }
+            stream.name = new_name;
+        }
+        stream.source = source.unwrap_or(stream.source);
+        let relaid = settings.rate.is_some() || settings.redundancy.is_some();
+        let terms = if relaid { self.readmit(&stream)? } else { None };
+        self.save(stream.clone()).await?;
+        terms.into_iter().for_each(|terms| self.hold(terms));
+        Ok(self.describe(&stream))
+    }
+
+    pub async fn remove_camera(&mut self, name: &StreamName) -> Result<(), Status> {
+        self.gateway_of(name)?;
+        // Its grant stays, so that the gateway can store the frames that it still has.
+        self.save(Stream { source: Source::Feed, ..self.stream(name)?.clone() }).await
+    }
+
+    pub async fn remove_stream(&mut self, name: &StreamName) -> Result<(), Status> {
+        let stream = self.stream(name)?.clone();
+        // Not only the disks of its takes: a running recorder may have one that is unregistered.
+        let takes = self.takes(&stream).await?;
+        let in_rings = takes.iter().flat_map(|take| take.layout.ring().iter());
+        let removed = Removed {
+            stream: stream.id,
+            disks: self.disks.keys().chain(in_rings).copied().collect(),
+        };
+        let edits = vec![Stream::delete(stream.id), StoredTake::delete(stream.id), removed.put()];
+        self.catalog.commit(edits).await?;
+        self.removed.insert(stream.id, removed);
+        self.streams.remove(&stream.id);
+        self.names.remove(name);
+        self.refusals.remove(&stream.id);
+        stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+        self.cameras_changed();
+        Ok(())
+    }
+}

@@ -1,0 +1,60 @@
+//! Takes: the only part of the catalog that is read on demand, as it grows by the day.
+
+use std::collections::BTreeSet;
+
+use stagger_model::{StreamName, Take};
+use stagger_proto::invalid;
+use stagger_proto::ticket::Terms;
+use stagger_proto::v1::{self, Access};
+use tonic::Status;
+
+use super::State;
+use super::grants::terms;
+use crate::catalog::records::{Record, Ring, StoredTake, Stream, load};
+
+impl State {
+    /// In order of their start.
+    pub(super) async fn takes(&self, stream: &Stream) -> Result<Vec<Take>, Status> {
+        let whole = |stored: StoredTake| {
+            let id = stored.id;
+            let ring = self.rings.get(&stored.ring).cloned().unwrap_or_default();
+            stored.into_take(stream.name.clone(), ring).map_err(|why| {
+                Status::internal(format!(
+                    "the catalog's take {id} is damaged ({why}); restore the catalog"
+                ))
+            })
+        };
+        let stored = load::<StoredTake>(&*self.catalog, &stream.id.to_string()).await?;
+        let mut takes = stored.into_iter().map(whole).collect::<Result<Vec<_>, _>>()?;
+        takes.sort_by_key(|take| (take.start, take.first_sequence));
+        Ok(takes)
+    }
+
+    pub async fn register_take(&mut self, request: v1::RegisterTakeRequest) -> Result<(), Status> {
+        let terms = Terms::verify(&request.ticket, &self.trust.public_key)?;
+        let take = Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?;
+        if !terms.writes() || terms.stream != take.stream {
+            return Err(Status::permission_denied("the ticket is not for recording this stream"));
+        }
+        self.stream_by_id(take.stream)?;
+        let ring = Ring { disks: take.layout.ring().clone() };
+        let mut edits = vec![StoredTake::new(&take).put()];
+        edits.extend((!self.rings.contains_key(&ring.id())).then(|| ring.put()));
+        self.catalog.commit(edits).await?;
+        self.rings.insert(ring.id(), ring.disks);
+        Ok(())
+    }
+
+    pub async fn locate(&self, name: &StreamName) -> Result<v1::Located, Status> {
+        let stream = self.stream(name)?;
+        let takes = self.takes(stream).await?;
+        let disks: BTreeSet<_> = takes.iter().flat_map(|take| take.layout.ring().iter()).collect();
+        Ok(v1::Located {
+            stream: Some(self.describe(stream)),
+            disks: self.addresses(disks.into_iter().copied()),
+            takes: takes.iter().map(Into::into).collect(),
+            ticket: self.signer.sign(&terms(stream.id, Access::List)),
+            live_url: self.recording(stream).map(|l| l.report.live_url.clone()).unwrap_or_default(),
+        })
+    }
+}
