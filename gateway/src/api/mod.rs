@@ -1,0 +1,63 @@
+//! The `Gateway` gRPC service. Each call acts with its caller's token, never with the node's.
+
+mod play;
+mod probe;
+mod record;
+mod tracks;
+
+use futures::stream::BoxStream;
+use stagger_proto::auth::Token;
+use stagger_proto::link::SchedulerLink;
+use stagger_proto::v1::{self, gateway_server};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::Gateway;
+
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+#[derive(Debug)]
+pub struct Service {
+    gateway: Gateway,
+    calls: record::Calls,
+}
+
+impl Service {
+    pub(crate) fn new(gateway: Gateway) -> Self {
+        Self { gateway, calls: record::Calls::default() }
+    }
+
+    fn scheduler_for<T>(&self, request: &Request<T>) -> Result<SchedulerLink, Status> {
+        Ok(self.gateway.scheduler.with_token(Token::of(request)?))
+    }
+}
+
+#[tonic::async_trait]
+impl gateway_server::Gateway for Service {
+    type RecordStream = Replies<v1::RecordReply>;
+    type PlayStream = Replies<v1::PlayReply>;
+
+    async fn record(
+        &self,
+        request: Request<Streaming<v1::RecordRequest>>,
+    ) -> Result<Response<Self::RecordStream>, Status> {
+        let scheduler = self.scheduler_for(&request)?;
+        record::start(&self.gateway, &self.calls, scheduler, request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn play(
+        &self,
+        request: Request<v1::PlayRequest>,
+    ) -> Result<Response<Self::PlayStream>, Status> {
+        let scheduler = self.scheduler_for(&request)?;
+        play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn probe(
+        &self,
+        request: Request<v1::ProbeRequest>,
+    ) -> Result<Response<v1::ProbeReply>, Status> {
+        probe::run(request.into_inner()).await.map(Response::new)
+    }
+}

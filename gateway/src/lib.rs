@@ -1,0 +1,61 @@
+//! The gateway: speaks to cameras and to programs that know nothing of striping.
+//!
+//! It is one more user of the presentation client, and knows no more of the disks than that does.
+
+mod api;
+mod cameras;
+pub mod demo;
+mod live;
+mod proxy;
+mod rtsp;
+
+use stagger_proto::MAX_MESSAGE_BYTES;
+use stagger_proto::link::SchedulerLink;
+use stagger_proto::node::Member;
+use stagger_proto::v1::gateway_server::GatewayServer;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::live::Broadcasts;
+pub use crate::proxy::SchedulerProxy;
+
+/// Its service can listen before it has joined a cluster. It records cameras once it is started.
+#[derive(Clone, Debug)]
+pub struct Gateway {
+    scheduler: SchedulerLink,
+    /// Where others reach it.
+    url: String,
+    live: Broadcasts,
+    stopping: CancellationToken,
+    /// Each has frames to store before the gateway may stop.
+    recordings: TaskTracker,
+}
+
+impl Gateway {
+    pub fn new(scheduler: SchedulerLink, url: String) -> Self {
+        let (live, stopping, recordings) = Default::default();
+        Self { scheduler, url, live, stopping, recordings }
+    }
+
+    pub fn service(&self) -> GatewayServer<api::Service> {
+        GatewayServer::new(api::Service::new(self.clone()))
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// Lets commands use this gateway's URL in place of the scheduler's.
+    pub fn scheduler_proxy(&self) -> SchedulerProxy {
+        SchedulerProxy(self.scheduler.clone())
+    }
+
+    /// Records the cameras that the scheduler gives it, from now on.
+    pub fn start(&self, member: Member) {
+        self.recordings.spawn(cameras::follow_orders(self.clone(), member));
+    }
+
+    /// Ends every recording, and returns once what they have received is stored.
+    pub async fn stop(&self) {
+        self.stopping.cancel();
+        self.recordings.close();
+        self.recordings.wait().await;
+    }
+}

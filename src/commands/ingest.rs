@@ -1,0 +1,203 @@
+//! `import` and `record`.
+
+use std::fs::File;
+use std::io::{self, Cursor, IsTerminal, Read};
+use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use indicatif::ProgressBar;
+use stagger_media::Frame;
+use stagger_media::container::{self, Demuxer};
+use stagger_model::units::{show_duration, show_size};
+use stagger_model::{BytesPerSecond, StreamName};
+use stagger_presentation_client::{RecordOptions, Recorder, Source};
+use stagger_proto::ask;
+use tokio_util::sync::CancellationToken;
+
+use super::site::{Cluster, named};
+use crate::input::Usage;
+use crate::input::args::Settings;
+use crate::output::{note, progress_bar, say};
+use crate::signals;
+
+/// Ctrl-C reaches the program that feeds the pipe too, which then has this long to finish.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+fn options(settings: &Settings) -> RecordOptions {
+    let mut options = RecordOptions::default();
+    (options.rate, options.keep, options.redundancy) =
+        (settings.rate, settings.keep, settings.redundancy);
+    options
+}
+
+pub async fn import(
+    cluster: &Cluster,
+    name: StreamName,
+    path: &Path,
+    settings: &Settings,
+) -> Result<()> {
+    let stop = signals::stop_requested()?;
+    let unreadable = |error| anyhow!("cannot read {}: {error}; check the path", path.display());
+    let file = File::open(path).map_err(unreadable)?;
+    let metadata = file.metadata().map_err(unreadable)?;
+    if !metadata.is_file() {
+        bail!(
+            "{} is not a file; give a video file, or pipe MPEG-TS to `stagger record`",
+            path.display()
+        );
+    }
+    let about = || path.display().to_string();
+    let mut source = Frames::new(
+        container::open(file).with_context(about)?,
+        progress_bar("importing", metadata.len()),
+    );
+    let first = source.first().with_context(about)?;
+
+    let mut options = options(settings);
+    options.expected_bytes = metadata.len();
+    let length = source.demuxer.duration().map(|length| length.max(Duration::from_secs(1)));
+    options.rate = options.rate.or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
+    let mut recorder = cluster.client.record(Source::Clip(name.to_string()), options).await?;
+    let imported = async {
+        source.copy(first, &mut recorder).await?.with_context(about)?;
+        anyhow::Ok(recorder.finish().await?)
+    };
+    let outcome =
+        stop.run_until_cancelled(imported).await.unwrap_or_else(|| Err(anyhow!("interrupted")));
+    source.bar.finish_and_clear();
+    match outcome {
+        Ok(stored) => say(format_args!(
+            "Imported \"{name}\": {}, {}.",
+            source.summary(),
+            show_size(stored.bytes)
+        )),
+        Err(error) if ask!(cluster.scheduler, remove_stream, named(&name)).await.is_ok() => {
+            return Err(error.context("nothing was imported"));
+        }
+        Err(error) => {
+            return Err(error.context(format!("\"{name}\" is incomplete, so `stagger rm` it")));
+        }
+    }
+    Ok(())
+}
+
+pub async fn record(cluster: &Cluster, name: StreamName, settings: &Settings) -> Result<()> {
+    if io::stdin().is_terminal() {
+        let example = "ffmpeg -i SOURCE -c copy -f mpegts - | stagger record NAME";
+        return Err(Usage(format!("pipe MPEG-TS into this command, as in `{example}`")).into());
+    }
+    let input = StoppableInput::new(signals::stop_requested()?);
+    let mut source = Frames::new(container::read_ts(input), ProgressBar::hidden());
+    // Before asking for a ticket, so that input which is not video creates no stream.
+    let first = source.first().context("standard input")?;
+    let mut recorder =
+        cluster.client.record(Source::Feed(name.to_string()), options(settings)).await?;
+    let read = source.copy(first, &mut recorder).await;
+    let stored = recorder.finish().await?;
+    say(format_args!("Recorded \"{name}\": {}, {}.", source.summary(), show_size(stored.bytes)));
+    read?.context("standard input")
+}
+
+/// Reads frames, and keeps count of what has gone by.
+struct Frames {
+    demuxer: Box<dyn Demuxer>,
+    bar: ProgressBar,
+    tracks: Vec<String>,
+    /// The first and last presentation times, in nanoseconds.
+    span: Option<(i64, i64)>,
+}
+
+impl Frames {
+    fn new(demuxer: Box<dyn Demuxer>, bar: ProgressBar) -> Self {
+        Self { demuxer, bar, tracks: Vec::new(), span: None }
+    }
+
+    fn first(&mut self) -> Result<Frame> {
+        self.next()?.context("it has no frames; check that it is a whole video")
+    }
+
+    fn next(&mut self) -> Result<Option<Frame>> {
+        let frame = self.demuxer.next_frame();
+        for warning in self.demuxer.take_warnings() {
+            self.bar.suspend(|| note(format_args!("warning: {warning}")));
+        }
+        let Some(frame) = frame? else { return Ok(None) };
+        if frame.key && self.tracks.len() < 8 && !self.tracks.contains(&frame.track.to_string()) {
+            self.tracks.push(frame.track.to_string());
+        }
+        let (start, end) = (
+            frame.pts_nanos().max(0),
+            frame.track.nanos(frame.pts.saturating_add(frame.duration.into())),
+        );
+        self.span =
+            Some(self.span.map_or((start, end), |span| (span.0.min(start), span.1.max(end))));
+        self.bar.inc(frame.data.len() as u64);
+        Ok(Some(frame))
+    }
+
+    /// The outer error is the recorder's, and the inner one the input's.
+    async fn copy(&mut self, mut frame: Frame, recorder: &mut Recorder) -> Result<Result<()>> {
+        loop {
+            recorder.send(frame).await?;
+            // Lets a signal be seen, however fast the disks are.
+            tokio::task::coop::consume_budget().await;
+            match self.next() {
+                Ok(Some(next)) => frame = next,
+                ended => return Ok(ended.map(drop)),
+            }
+        }
+    }
+
+    fn summary(&self) -> String {
+        let nanos = self.span.map_or(0, |(start, end)| end.saturating_sub(start).max(0));
+        format!(
+            "{} of {}",
+            show_duration(Duration::from_nanos(nanos as u64)),
+            self.tracks.join(" and ")
+        )
+    }
+}
+
+/// Standard input, which ends at a signal as if the pipe had closed, so that no frame is left
+/// behind in the demuxer.
+struct StoppableInput {
+    chunks: Option<mpsc::Receiver<io::Result<Vec<u8>>>>,
+    chunk: Cursor<Vec<u8>>,
+}
+
+impl StoppableInput {
+    fn new(stop: CancellationToken) -> Self {
+        let (sender, chunks) = mpsc::sync_channel(16);
+        let ender = sender.clone();
+        std::thread::spawn(move || {
+            let mut buffer = vec![0; 64 << 10];
+            loop {
+                let chunk = io::stdin().read(&mut buffer).map(|count| buffer[..count].to_vec());
+                let is_last = !chunk.as_ref().is_ok_and(|chunk| !chunk.is_empty());
+                if sender.send(chunk).is_err() || is_last {
+                    return;
+                }
+            }
+        });
+        tokio::spawn(async move {
+            stop.cancelled().await;
+            tokio::time::sleep(LAST_WORDS).await;
+            tokio::task::spawn_blocking(move || ender.send(Ok(Vec::new())));
+        });
+        Self { chunks: Some(chunks), chunk: Cursor::default() }
+    }
+}
+
+impl Read for StoppableInput {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if let Some(chunks) = &self.chunks
+            && self.chunk.position() == self.chunk.get_ref().len() as u64
+        {
+            self.chunk = Cursor::new(chunks.recv().unwrap_or(Ok(Vec::new()))?);
+            self.chunks.take_if(|_| self.chunk.get_ref().is_empty());
+        }
+        self.chunk.read(buffer)
+    }
+}

@@ -1,0 +1,178 @@
+//! `status`, `ls` and `camera ls`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use futures::{StreamExt, TryStreamExt};
+use serde_json::{Value, json};
+use stagger_model::units::{show_duration, show_size};
+use stagger_model::{BytesPerSecond, DiskId, StreamName, WallTime};
+use stagger_presentation_client::{ErrorKind, Timeline};
+use stagger_proto::v1::{self, StreamKind};
+
+use super::site::Cluster;
+use crate::input::args::Format;
+use crate::output::{Table, json, local_time, note, say};
+
+const NO_STREAMS: &str =
+    "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";
+
+pub fn keep(stream: &v1::StreamStatus) -> String {
+    match stream.keep_seconds {
+        0 => "all".into(),
+        seconds => show_duration(Duration::from_secs(seconds)),
+    }
+}
+
+fn rate(stream: &v1::StreamStatus) -> String {
+    BytesPerSecond(stream.bytes_per_second).to_string()
+}
+
+fn time_or_dash(time: Option<WallTime>) -> String {
+    time.map_or("-".into(), local_time)
+}
+
+pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
+    let status = cluster.status().await?;
+    if format.json {
+        json::print(&json::status(&status));
+        return Ok(());
+    }
+    say(format_args!(
+        "Health: {}    Scheduler: {}    Viewers: {}",
+        status.health, status.leader, status.viewers
+    ));
+    status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
+
+    let nodes = || status.nodes.iter().filter_map(|status| Some((status.node.as_ref()?, status)));
+    let node = |(node, status): (&v1::Node, &v1::NodeStatus)| {
+        [node.url.clone(), if status.up { "up" } else { "down" }.into(), status.roles.join(", ")]
+    };
+    say(format_args!("\n{}", Table::new(["NODE", "STATE", "ROLES"], nodes().map(node))));
+
+    let disk = |status: &v1::DiskStatus| {
+        let disk = status.disk.clone().unwrap_or_default();
+        let node = nodes().find(|(node, _)| node.id == status.node).map(|(node, _)| &*node.url);
+        [
+            DiskId(disk.id).to_string(),
+            disk.state().word().into(),
+            format!("{} of {}", show_size(disk.used_bytes), show_size(disk.capacity_bytes)),
+            BytesPerSecond(status.reserved_bytes_per_second).to_string(),
+            disk.io,
+            format!("{} {}", node.unwrap_or_default().trim_start_matches("http://"), disk.path),
+        ]
+    };
+    let headings = ["DISK", "STATE", "USED", "RESERVED", "IO", "WHERE"];
+    say(format_args!("\n{}\n", Table::new(headings, status.disks.iter().map(disk))));
+
+    let stream = |stream: &v1::StreamStatus| {
+        let survives = if stream.survives.is_empty() { "-" } else { &stream.survives };
+        let durable = time_or_dash(stream.durable_until.map(WallTime));
+        [stream.name.clone(), stream.state.clone(), rate(stream), survives.into(), durable]
+    };
+    match status.streams.is_empty() {
+        true => say(NO_STREAMS),
+        false => say(Table::new(
+            ["STREAM", "STATE", "RATE", "SURVIVES", "DURABLE UNTIL"],
+            status.streams.iter().map(stream),
+        )),
+    }
+    Ok(())
+}
+
+pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
+    let mut cameras = cluster.status().await?.streams;
+    cameras.retain(|stream| stream.kind() == StreamKind::Camera);
+    let row = |camera: &v1::StreamStatus| {
+        let v1::StreamStatus { name, state, redundancy, url, .. } = camera.clone();
+        [name, state, rate(camera), redundancy, keep(camera), url]
+    };
+    if format.json {
+        json::print(&json!({"cameras": cameras.iter().map(json::stream).collect::<Value>()}));
+    } else if cameras.is_empty() {
+        say("There are no cameras yet. Add one with `stagger camera add NAME RTSP_URL`.");
+    } else {
+        say(Table::new(
+            ["CAMERA", "STATE", "RATE", "REDUNDANCY", "KEEP", "URL"],
+            cameras.iter().map(row),
+        ));
+        let troubled = cameras.iter().filter(|camera| !camera.problem.is_empty());
+        troubled.for_each(|camera| say(format_args!("  ! {}: {}", camera.name, camera.problem)));
+    }
+    Ok(())
+}
+
+pub async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
+    let survey = async |stream: v1::StreamStatus| match cluster.client.timeline(&stream.name).await
+    {
+        // It was removed or renamed a moment ago.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok((stream, Timeline::default())),
+        timeline => timeline.map(|timeline| (stream, timeline)),
+    };
+    let streams = futures::stream::iter(cluster.status().await?.streams);
+    let listed: Vec<_> = streams.map(survey).buffered(16).try_collect().await?;
+    let row = |(stream, timeline): &(v1::StreamStatus, Timeline)| {
+        [
+            stream.name.clone(),
+            stream.kind().word().into(),
+            stream.state.clone(),
+            time_or_dash(timeline.spans.first().map(|span| span.from)),
+            time_or_dash(timeline.spans.last().map(|span| span.to)),
+            show_duration(timeline.spans.iter().map(|span| span.to.since(span.from)).sum()),
+            timeline.gaps.len().to_string(),
+        ]
+    };
+    if format.json {
+        let listings = listed.iter().map(|(stream, timeline)| json::listing(stream, timeline));
+        json::print(&json!({"streams": listings.collect::<Value>()}));
+    } else if listed.is_empty() {
+        say(NO_STREAMS);
+    } else {
+        say(Table::new(
+            ["STREAM", "KIND", "STATE", "FROM", "TO", "FOOTAGE", "GAPS"],
+            listed.iter().map(row),
+        ));
+        warn_if(listed.iter().any(|(_, timeline)| timeline.incomplete));
+    }
+    Ok(())
+}
+
+pub async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<()> {
+    let (stream, timeline) =
+        tokio::try_join!(cluster.stream(&name), cluster.client.timeline(name.as_str()))?;
+    if format.json {
+        json::print(&json::listing(&stream, &timeline));
+        return Ok(());
+    }
+    let (kind, state, redundancy) = (stream.kind().word(), &stream.state, &stream.redundancy);
+    say(format_args!(
+        "{name}: {kind}, {state}, {}, redundancy {redundancy}, keep {}",
+        rate(&stream),
+        keep(&stream)
+    ));
+    if !stream.problem.is_empty() {
+        say(format_args!("  ! {}", stream.problem));
+    }
+    let spans = timeline.spans.iter().map(|span| (span.from, span.to, "footage".into()));
+    let gaps = timeline.gaps.iter().map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
+    let mut rows: Vec<(_, _, String)> = spans.chain(gaps).collect();
+    rows.sort();
+    let row = |(from, to, what): (WallTime, WallTime, String)| {
+        [local_time(from), local_time(to), show_duration(to.since(from)), what]
+    };
+    match rows.is_empty() {
+        true => say("\nIt has no footage."),
+        false => say(format_args!(
+            "\n{}",
+            Table::new(["FROM", "TO", "LENGTH", "WHAT"], rows.into_iter().map(row))
+        )),
+    }
+    warn_if(timeline.incomplete);
+    Ok(())
+}
+
+fn warn_if(incomplete: bool) {
+    if incomplete {
+        note("warning: disks are offline, and may hold more footage; see `stagger status`");
+    }
+}

@@ -1,0 +1,64 @@
+//! One module for each group of commands.
+
+mod disks;
+mod ingest;
+mod listing;
+mod node;
+mod playback;
+mod site;
+mod streams;
+
+use anyhow::Result;
+
+use crate::input::args::{Camera, Cli, Command, Disk};
+
+pub fn run(Cli { command, site }: Cli) -> Result<()> {
+    if let Command::Disk(Disk::Format { disk, force }) = &command {
+        return disks::format(disk, *force);
+    }
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let roles = node::Roles::of(command);
+    if roles.is_err() {
+        // The command itself runs on the main thread, where it may block on files and pipes.
+        builder.worker_threads(1);
+    }
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match roles {
+            Ok(roles) => node::run(roles, &site).await,
+            Err(command) => use_cluster(*command, site::Cluster::find(&site)?).await,
+        }
+    });
+    // A thread that is blocked on standard input would otherwise be waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
+    let cluster = &cluster;
+    match command {
+        Command::Camera(Camera::Add { name, rtsp_url, settings }) => {
+            streams::add_camera(cluster, name, rtsp_url, &settings).await
+        }
+        Command::Camera(Camera::Ls(format)) => listing::cameras(cluster, format).await,
+        Command::Camera(Camera::Set { change, rtsp }) => {
+            streams::change(cluster, change, rtsp).await
+        }
+        Command::Camera(Camera::Rm { name }) => streams::remove_camera(cluster, name).await,
+        Command::Import { name, file, settings } => {
+            ingest::import(cluster, name, &file, &settings).await
+        }
+        Command::Record { name, settings } => ingest::record(cluster, name, &settings).await,
+        Command::Play { name, range, speed } => playback::play(cluster, name, &range, speed).await,
+        Command::Export { name, range, output, force } => {
+            playback::export(cluster, name, &range, &output, force).await
+        }
+        Command::Ls { name: Some(name), format } => listing::footage(cluster, name, format).await,
+        Command::Ls { name: None, format } => listing::streams(cluster, format).await,
+        Command::Set(change) => streams::change(cluster, change, None).await,
+        Command::Rm { name, yes } => streams::remove(cluster, name, yes).await,
+        Command::Status(format) => listing::status(cluster, format).await,
+        Command::Disk(Disk::Forget { id }) => disks::forget(cluster, id).await,
+        local => unreachable!("{local:?} does not use a cluster"),
+    }
+}

@@ -1,0 +1,165 @@
+//! `play` and `export`.
+
+use std::fs::{File, Permissions};
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use indicatif::ProgressBar;
+use stagger_media::container::{self, Format, Muxer};
+use stagger_media::splice::Splicer;
+use stagger_model::StreamName;
+use stagger_model::units::{show_duration, show_size};
+use stagger_presentation_client::{Event, Pace, PlayOptions, Playback};
+
+use super::site::Cluster;
+use crate::input::Usage;
+use crate::input::args::Range;
+use crate::output::{describe_gap, note, progress_bar, say};
+use crate::signals;
+
+/// How long `play` may stay stuck on a reader that has stopped, after it is told to end.
+const STUCK: Duration = Duration::from_secs(1);
+
+async fn start(
+    cluster: &Cluster,
+    name: &StreamName,
+    range: &Range,
+    pace: Pace,
+) -> Result<Playback> {
+    let mut options = PlayOptions::default();
+    (options.from, options.to, options.pace) = (range.from, range.to, pace);
+    Ok(cluster.client.play(name.as_str(), options).await?)
+}
+
+pub async fn play(cluster: &Cluster, name: StreamName, range: &Range, speed: f64) -> Result<()> {
+    if io::stdout().is_terminal() {
+        return Err(Usage(
+            "this writes video; pipe it to a player, as in `stagger play NAME | ffplay -`".into(),
+        )
+        .into());
+    }
+    let mut playback = start(cluster, &name, range, Pace::Speed(speed)).await?;
+    let stop = signals::stop_requested()?;
+    let stuck = stop.clone();
+    tokio::spawn(async move {
+        stuck.cancelled().await;
+        tokio::time::sleep(STUCK).await;
+        std::process::exit(0);
+    });
+    // Not through `Stdout`, which would cut each frame at its last newline byte.
+    let mut muxer = container::write_ts(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let copied =
+        stop.run_until_cancelled(copy(&mut playback, &mut *muxer, &ProgressBar::hidden())).await;
+    playback.close().await;
+    match copied {
+        Some(Ok(copied)) => copied.whole("played"),
+        Some(Err(error)) if !is_closed_pipe(&error) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(stagger_media::Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// The file gets its name only once it is complete, so a part is never taken for the whole.
+pub async fn export(
+    cluster: &Cluster,
+    name: StreamName,
+    range: &Range,
+    output: &Path,
+    force: bool,
+) -> Result<()> {
+    let shown = output.display();
+    let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
+    let format = format.ok_or_else(|| Usage(format!("{shown} must end in .mp4, .mkv or .ts")))?;
+    if output.exists() && !force {
+        bail!("{shown} exists; choose another name, or replace it with --force");
+    }
+    let stop = signals::stop_requested()?;
+    let cannot_write = |error| {
+        anyhow!("cannot write {shown}: {error}; check its directory and the free space there")
+    };
+    let directory =
+        std::path::absolute(output)?.parent().context("there is no such directory")?.to_owned();
+    directory.read_dir().map_err(cannot_write)?;
+    let mut draft = tempfile::Builder::new();
+    let draft =
+        draft.prefix(".export-").suffix(".partial").permissions(Permissions::from_mode(0o666));
+    let draft = draft.tempfile_in(directory).map_err(cannot_write)?;
+
+    let exported = async {
+        let mut playback = start(cluster, &name, range, Pace::BestEffort).await?;
+        let bar = progress_bar(
+            "exporting",
+            playback.span().to.since(playback.span().from).as_millis() as u64,
+        );
+        copy(&mut playback, &mut *container::create(format, draft.reopen()?), &bar).await
+    };
+    let copied = stop
+        .run_until_cancelled(exported)
+        .await
+        .context("interrupted, so nothing was exported")??;
+    draft.as_file().sync_all().map_err(cannot_write)?;
+    let file = if force { draft.persist(output) } else { draft.persist_noclobber(output) };
+    let size = show_size(file.map_err(|failure| cannot_write(failure.error))?.metadata()?.len());
+    say(format_args!(
+        "Exported {} of \"{name}\" to {shown}, {size}.",
+        show_duration(copied.length)
+    ));
+    copied.whole("exported")
+}
+
+#[derive(Default)]
+struct Copied {
+    length: Duration,
+    /// Footage that exists could not be read.
+    is_partial: bool,
+}
+
+impl Copied {
+    fn whole(&self, verb: &str) -> Result<()> {
+        if self.is_partial {
+            bail!(
+                "some footage is damaged or on disks that are offline, and the rest was {verb}; see `stagger status`"
+            );
+        }
+        Ok(())
+    }
+}
+
+async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar) -> Result<Copied> {
+    let mut splicer =
+        if playback.starts_clip() { Splicer::keeping_zero() } else { Splicer::default() };
+    let mut copied = Copied { is_partial: playback.is_incomplete(), ..Copied::default() };
+    let warn = |warning: String| bar.suspend(|| note(format_args!("warning: {warning}")));
+    let mut has_frames = false;
+    while let Some(event) = playback.next().await? {
+        match event {
+            Event::Gap(gap) => {
+                splicer.cut();
+                copied.is_partial |= gap.reason.is_unreadable();
+                warn(describe_gap(&gap));
+            }
+            Event::Frame(frame, stamp) => {
+                let frame = splicer.splice(frame);
+                let end = frame.track.nanos(frame.pts.saturating_add(frame.duration.into()));
+                copied.length = copied.length.max(Duration::from_nanos(end.max(0) as u64));
+                has_frames = true;
+                muxer.write(&frame)?;
+                muxer.take_warnings().into_iter().for_each(warn);
+                bar.set_position(stamp.time.since(playback.span().from).as_millis() as u64);
+            }
+        }
+    }
+    if !has_frames {
+        bail!("no frame in that range could be read; see `stagger ls NAME` and `stagger status`");
+    }
+    muxer.finish()?;
+    muxer.take_warnings().into_iter().for_each(warn);
+    Ok(copied)
+}

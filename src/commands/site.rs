@@ -1,0 +1,72 @@
+//! Finds the data directory, the token and the cluster.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use stagger_model::StreamName;
+use stagger_presentation_client::{Client, Error};
+use stagger_proto::auth::Token;
+use stagger_proto::link::SchedulerLink;
+use stagger_proto::{ask, v1};
+
+use crate::input::Usage;
+use crate::input::args::Site;
+
+pub fn data_directory(site: &Site) -> Result<PathBuf> {
+    let variable =
+        |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let shared = variable("XDG_DATA_HOME").or_else(|| Some(variable("HOME")?.join(".local/share")));
+    let directory = site.data.clone().or(shared.map(|shared| shared.join("stagger")));
+    Ok(directory.ok_or(Usage("HOME is not set; give a directory with --data".into()))?)
+}
+
+pub fn token_file(data: &Path) -> PathBuf {
+    data.join("admin.token")
+}
+
+/// The token that was given, or else the one that a scheduler saved under `--data`.
+pub fn find_token(site: &Site) -> Result<Option<Token>> {
+    if let Some(token) = &site.token {
+        return Ok(Some(token.parse().map_err(|why| Usage(format!("STAGGER_TOKEN: {why}")))?));
+    }
+    let Ok(path) = data_directory(site).map(|data| token_file(&data)) else { return Ok(None) };
+    let context = || format!("cannot use {}, so set STAGGER_TOKEN", path.display());
+    match std::fs::read_to_string(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        text => Ok(Some(text.with_context(context)?.parse().with_context(context)?)),
+    }
+}
+
+pub fn no_token() -> anyhow::Error {
+    anyhow::anyhow!(
+        "there is no token; start `stagger serve` first, or set STAGGER_TOKEN to the cluster's: the \
+         one it was first started with, or the one in admin.token under its --data"
+    )
+}
+
+pub struct Cluster {
+    pub scheduler: SchedulerLink,
+    pub client: Client,
+}
+
+impl Cluster {
+    pub fn find(site: &Site) -> Result<Self> {
+        let token = find_token(site)?.ok_or_else(no_token)?;
+        let scheduler = SchedulerLink::new(&site.url, token)
+            .map_err(|why| Usage(format!("STAGGER_URL: {why}")))?;
+        Ok(Self { client: Client::through(scheduler.clone(), String::new()), scheduler })
+    }
+
+    pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {
+        Ok(ask!(self.scheduler, status, v1::StatusRequest {}).await?)
+    }
+
+    pub async fn stream(&self, name: &StreamName) -> Result<v1::StreamStatus, Error> {
+        Ok(ask!(self.scheduler, locate, named(name)).await?.stream.unwrap_or_default())
+    }
+}
+
+pub fn named(name: &StreamName) -> v1::StreamRequest {
+    v1::StreamRequest { name: name.to_string() }
+}

@@ -1,0 +1,291 @@
+//! The commands and their flags. The comments here are the text of `--help`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use stagger_device_manager::DiskSpec;
+use stagger_model::units::parse_duration;
+use stagger_model::{BytesPerSecond, DiskId, Invalid, Redundancy, StreamName};
+use stagger_presentation_client::Position;
+
+use super::time::parse_position;
+
+/// Cluster storage for surveillance video
+#[derive(Debug, Parser)]
+#[command(
+    name = "stagger",
+    version,
+    after_help = "\
+Every flag can also come from a variable (--listen from STAGGER_LISTEN) or from the settings file.
+Exit status: 0 done, 1 failed, 2 bad usage, 3 refused by admission."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub site: Site,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Finding the cluster")]
+pub struct Site {
+    /// Schedulers or gateways, separated by commas
+    #[arg(long, global = true, default_value = "http://127.0.0.1:7400")]
+    pub url: String,
+    /// The token [default: the one in admin.token under --data]
+    #[arg(long, global = true)]
+    pub token: Option<String>,
+    /// A node's own directory [default: ~/.local/share/stagger]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// A TOML file of settings, with the names of flags as its keys
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run a scheduler, a device manager and a gateway in one process
+    Serve {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        disks: Disks,
+        /// Record a built-in camera named demo
+        #[arg(long)]
+        demo: bool,
+    },
+    /// Run the scheduler, which keeps the catalog and admits streams
+    Scheduler {
+        #[command(flatten)]
+        node: Node,
+    },
+    /// Run a device manager, which owns disks
+    DeviceManager {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        #[command(flatten)]
+        disks: Disks,
+    },
+    /// Run a gateway, which records cameras
+    Gateway {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        /// Record a built-in camera named demo
+        #[arg(long)]
+        demo: bool,
+    },
+    /// Add, list, change and remove RTSP cameras
+    #[command(subcommand)]
+    Camera(Camera),
+    /// Store an MP4 or MPEG-TS file as a new stream
+    Import {
+        name: StreamName,
+        file: PathBuf,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Record MPEG-TS from standard input
+    Record {
+        name: StreamName,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Play to standard output as MPEG-TS, in real time; with no range, a camera plays live
+    Play {
+        name: StreamName,
+        #[command(flatten)]
+        range: Range,
+        /// A multiple of real time
+        #[arg(long, default_value_t = 1.0, value_name = "X")]
+        speed: f64,
+    },
+    /// Write footage to a file, as fast as idle disks allow
+    Export {
+        name: StreamName,
+        #[command(flatten)]
+        range: Range,
+        /// An .mp4, .mkv or .ts file
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the streams, or one stream's footage and gaps
+    Ls {
+        name: Option<StreamName>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Change a stream's name or settings
+    Set(Change),
+    /// Erase a stream's footage for good, and its camera if it has one
+    Rm {
+        name: StreamName,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Show the cluster's health, disks and streams
+    Status(Format),
+    /// Prepare and retire disks
+    #[command(subcommand)]
+    Disk(Disk),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Camera {
+    /// Try a camera, and record it from now on
+    Add {
+        name: StreamName,
+        /// As in rtsp://user:password@192.0.2.10/stream1
+        rtsp_url: String,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// List the cameras
+    Ls(Format),
+    /// Change a camera's URL, name or settings
+    Set {
+        #[command(flatten)]
+        change: Change,
+        /// Its new URL
+        #[arg(long, value_name = "RTSP_URL")]
+        rtsp: Option<String>,
+    },
+    /// Stop recording a camera, and keep its footage
+    Rm { name: StreamName },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Disk {
+    /// Make an empty disk of a raw device, a file, or a directory with a size
+    Format {
+        #[arg(value_name = "PATH[:SIZE]")]
+        disk: DiskSpec,
+        /// Erase whatever it holds
+        #[arg(long)]
+        force: bool,
+    },
+    /// Stop expecting a disk that is gone for good
+    Forget {
+        /// As `stagger status` shows it
+        #[arg(value_parser = disk_id)]
+        id: DiskId,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Node {
+    /// The address to serve on
+    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
+    pub listen: String,
+    /// The address that others should use [default: --listen]
+    #[arg(long, value_name = "ADDR")]
+    pub advertise: Option<String>,
+    /// Nodes of one failure domain do not mirror each other [default: each node is its own]
+    #[arg(long, value_name = "NAME")]
+    pub domain: Option<String>,
+    /// What to log: error, warn, info or debug
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    pub log: tracing::Level,
+}
+
+#[derive(Debug, Args)]
+pub struct Join {
+    /// The scheduler's URL, or several separated by commas
+    #[arg(long, value_name = "URL")]
+    pub join: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Disks {
+    /// A directory and a size, as in /srv/video:500GiB, or a formatted device; may be repeated
+    #[arg(long, value_name = "PATH[:SIZE]")]
+    pub disk: Vec<DiskSpec>,
+    /// How to do IO
+    #[arg(long, default_value = "auto")]
+    pub io: Io,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Io {
+    /// io_uring where it is allowed, else threads
+    Auto,
+    Threads,
+}
+
+#[derive(Debug, Args)]
+pub struct Settings {
+    /// The bit rate to reserve, as in 4Mbps [default: measured, or 4Mbps for standard input]
+    #[arg(long)]
+    pub rate: Option<BytesPerSecond>,
+    /// Delete footage older than this, as in 30d; `all` keeps it until its space is needed
+    #[arg(long, value_parser = keep)]
+    pub keep: Option<Duration>,
+    /// none or mirror [default: mirror where there are two disks]
+    #[arg(long)]
+    pub redundancy: Option<Redundancy>,
+}
+
+#[derive(Debug, Args)]
+pub struct Change {
+    pub name: StreamName,
+    /// Its new name
+    #[arg(long, value_name = "NAME")]
+    pub rename: Option<StreamName>,
+    #[command(flatten)]
+    pub settings: Settings,
+    /// Do not ask before a shorter --keep deletes footage
+    #[arg(short, long)]
+    pub yes: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Range {
+    /// 2026-03-01T14:30:00Z, a local time (2026-03-01 14:30), a time ago (-10m), or an offset
+    /// from the start (+90s)
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
+    pub from: Option<Position>,
+    /// In the same forms
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
+    pub to: Option<Position>,
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub struct Format {
+    /// Print JSON, not a table
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// On the wire, zero means no limit.
+fn keep(text: &str) -> Result<Duration, Invalid> {
+    match text {
+        "all" => Ok(Duration::ZERO),
+        _ => Some(parse_duration(text)?).filter(|keep| keep.as_secs() > 0).ok_or_else(|| {
+            Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
+        }),
+    }
+}
+
+fn disk_id(text: &str) -> Result<DiskId, Invalid> {
+    DiskId::try_from(text.to_owned())
+        .map_err(|_| Invalid("`stagger status` shows each disk's id".into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_commands_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

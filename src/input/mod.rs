@@ -1,0 +1,28 @@
+//! What people type: arguments, variables, the settings file, and times.
+
+pub mod args;
+mod settings;
+pub mod time;
+
+use std::ffi::OsString;
+
+use clap::{CommandFactory, Parser};
+
+use self::args::Cli;
+
+/// A mistake in what was typed, which exits with status 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
+    let completed = settings::complete(Cli::command(), arguments, |name| std::env::var_os(name))?;
+    Ok(Cli::try_parse_from(completed)?)
+}

@@ -1,0 +1,201 @@
+//! Fills in the flags that were not typed, from `STAGGER_*` variables and then from a TOML file.
+//!
+//! They become ordinary arguments, so each is checked by the same rule wherever it came from.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, Command};
+use toml::Value;
+
+use super::Usage;
+
+/// Consent to destroy something is given each time, never as a standing setting.
+const ONLY_TYPED: [&str; 4] = ["force", "yes", "help", "version"];
+
+type Settings = BTreeMap<String, Vec<OsString>>;
+
+pub fn complete(
+    mut root: Command,
+    mut arguments: Vec<OsString>,
+    variable: impl Fn(&str) -> Option<OsString>,
+) -> Result<Vec<OsString>, Usage> {
+    let lenient = root.clone().ignore_errors(true).try_get_matches_from(&arguments);
+    let Ok(mut matches) = lenient.as_ref() else { return Ok(arguments) };
+    root.build();
+    let mut command = &root;
+    while let Some((name, inner)) = matches.subcommand() {
+        (command, matches) = (command.find_subcommand(name).unwrap_or(command), inner);
+    }
+    if command.has_subcommands() {
+        return Ok(arguments);
+    }
+    let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
+    let typed = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+    let file = typed.or_else(|| variable("STAGGER_CONFIG").map(PathBuf::from));
+    let mut settings = file.map(|path| read(&path, &root)).transpose()?.unwrap_or_default();
+
+    let mut added = Vec::new();
+    for (flag, long) in flags(command) {
+        if matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine) {
+            continue;
+        }
+        let repeats = matches!(flag.get_action(), ArgAction::Append);
+        let values = match variable(&format!("STAGGER_{}", long.to_uppercase().replace('-', "_"))) {
+            Some(list) if repeats => {
+                list.to_string_lossy().split(',').map(|v| v.trim().into()).collect()
+            }
+            Some(value) => vec![value],
+            None if repeats => settings.remove(long).unwrap_or_default(),
+            None => Vec::from_iter(settings.remove(long).map(|list| list.join(",".as_ref()))),
+        };
+        for value in values {
+            if flag.get_action().takes_values() {
+                added.push([format!("--{long}=").into(), value].into_iter().collect());
+            } else if is_on(long, &value)? {
+                added.push(format!("--{long}").into());
+            }
+        }
+    }
+    let end = arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len());
+    arguments.splice(end..end, added);
+    Ok(arguments)
+}
+
+fn flags(command: &Command) -> impl Iterator<Item = (&Arg, &str)> {
+    let named = command.get_arguments().filter_map(|flag| Some((flag, flag.get_long()?)));
+    named.filter(|(_, long)| !ONLY_TYPED.contains(long))
+}
+
+fn is_on(name: &str, value: &OsString) -> Result<bool, Usage> {
+    match &*value.to_string_lossy().to_lowercase() {
+        "1" | "true" | "yes" | "on" => Ok(true),
+        "0" | "false" | "no" | "off" => Ok(false),
+        other => Err(Usage(format!("the setting {name} must be true or false, not {other:?}"))),
+    }
+}
+
+fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
+    let fault = |what: &dyn std::fmt::Display| Usage(format!("{}: {what}", path.display()));
+    let bytes =
+        std::fs::read(path).map_err(|error| fault(&format_args!("{error}; check --config")))?;
+    let text = decode(&bytes).ok_or_else(|| fault(&"it is not Unicode text; save it as UTF-8"))?;
+    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        // The line itself is not shown, as it may hold the token.
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        fault(&format_args!(
+            "line {line}: {}; write each setting as name = \"value\"",
+            error.message()
+        ))
+    })?;
+    let mut known = Vec::new();
+    collect_names(root, &mut known);
+
+    let mut settings = Settings::new();
+    for (key, value) in table {
+        let name = key.to_lowercase().replace('_', "-");
+        if !known.contains(&&*name) {
+            let nearest =
+                known.iter().min_by_key(|known| strsim::damerau_levenshtein(known, &name));
+            return Err(fault(&format_args!(
+                "{key:?} is not a setting; the nearest is {:?}",
+                nearest.unwrap_or(&"")
+            )));
+        }
+        let text_of = |value: Value| match value {
+            Value::String(text) => Ok(text.into()),
+            Value::Array(_) | Value::Table(_) => {
+                Err(fault(&format_args!("{key} must be a value or a list of values")))
+            }
+            other => Ok(other.to_string().into()),
+        };
+        let values = if let Value::Array(values) = value { values } else { vec![value] };
+        settings.insert(name, values.into_iter().map(text_of).collect::<Result<_, _>>()?);
+    }
+    Ok(settings)
+}
+
+fn collect_names<'a>(command: &'a Command, names: &mut Vec<&'a str>) {
+    names.extend(flags(command).map(|(_, long)| long).filter(|&long| long != "config"));
+    command.get_subcommands().for_each(|inner| collect_names(inner, names));
+}
+
+/// Reads UTF-8 or UTF-16, with any line ending, as editors on any system save it.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).ok()?,
+    };
+    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+    use crate::input::args::Cli;
+
+    /// What is added to `typed`, given a settings file and variables.
+    fn added(typed: &str, file: &[u8], variables: &[(&str, &str)]) -> Result<String, String> {
+        let settings = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&settings, file).unwrap();
+        let mut arguments: Vec<OsString> =
+            format!("stagger {typed} --config").split(' ').map(Into::into).collect();
+        arguments.push(settings.path().into());
+        let variable =
+            |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into());
+        let count = arguments.len();
+        let mut completed =
+            complete(Cli::command(), arguments, variable).map_err(|usage| usage.0)?;
+        completed[count..].sort();
+        Ok(completed[count..].join(" ".as_ref()).into_string().unwrap())
+    }
+
+    #[test]
+    fn a_flag_beats_a_variable_which_beats_the_file() {
+        let file = b"listen = 'file:1'\ndomain = 'file'\ndisk = ['/a:1GiB', '/b']\ndemo = true\njoin = ['x:1', 'y:1']";
+        let variables = [("STAGGER_LISTEN", "variable:1"), ("STAGGER_DOMAIN", "variable")];
+        let expected = "--demo --disk=/a:1GiB --disk=/b --domain=variable";
+        assert_eq!(added("serve --listen typed:1", file, &variables).unwrap(), expected);
+        assert_eq!(
+            added("gateway --listen a:1 --demo --domain b", file, &[]).unwrap(),
+            "--join=x:1,y:1"
+        );
+        assert_eq!(
+            added("serve", b"", &[("STAGGER_DISK", "/a,/b"), ("STAGGER_DEMO", "0")]).unwrap(),
+            "--disk=/a --disk=/b"
+        );
+    }
+
+    #[test]
+    fn consent_is_never_a_setting() {
+        assert_eq!(added("rm door", b"", &[("STAGGER_YES", "1")]).unwrap(), "");
+        assert!(added("rm door", b"yes = true", &[]).is_err());
+    }
+
+    #[test]
+    fn a_file_saved_on_windows_reads_the_same() {
+        let text = "\u{feff}domain = \"Büro\"\r\n";
+        let utf16: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [text.as_bytes(), &utf16, &utf16[2..]] {
+            assert_eq!(added("serve", bytes, &[]).unwrap(), "--domain=Büro");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_and_the_token_is_not_shown() {
+        assert!(
+            added("serve", b"lisen = 'a'", &[]).unwrap_err().ends_with("the nearest is \"listen\"")
+        );
+        let error = added("serve", b"\ntoken = hunter2", &[]).unwrap_err();
+        assert!(error.contains("line 2") && !error.contains("hunter2"), "{error}");
+    }
+}

@@ -1,0 +1,40 @@
+//! Columns that line up, in any script.
+
+use std::fmt;
+
+use unicode_width::UnicodeWidthStr;
+
+#[derive(Debug)]
+pub struct Table<const N: usize>(Vec<[String; N]>);
+
+impl<const N: usize> Table<N> {
+    pub fn new(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Self {
+        Self([headings.map(String::from)].into_iter().chain(rows).collect())
+    }
+}
+
+impl<const N: usize> fmt::Display for Table<N> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let width = |column: usize| self.0.iter().map(|row| row[column].width()).max().unwrap_or(0);
+        let widths: [usize; N] = std::array::from_fn(width);
+        let line = |row: &[String; N]| {
+            let padded = row
+                .iter()
+                .zip(widths)
+                .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.width()));
+            padded.collect::<String>().trim_end().to_owned()
+        };
+        f.write_str(&self.0.iter().map(line).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wide_characters_keep_the_columns_straight() {
+        let rows = [["玄関口", "a"], ["door", ""]].map(|row| row.map(String::from));
+        assert_eq!(Table::new(["NAME", "X"], rows).to_string(), "NAME    X\n玄関口  a\ndoor");
+    }
+}
