@@ -102,6 +102,7 @@ def require_login(server: Any, factory: Any, login: str, method: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Serves a video file as an RTSP camera.")
     parser.add_argument("file", type=Path, help="MP4 or Matroska")
+    parser.add_argument("--host", default="127.0.0.1")
     parser.add_argument("--port", type=int, default=0, help="0, the default, takes any free port")
     parser.add_argument("--login", metavar="USER:PASSWORD")
     parser.add_argument("--auth", choices=["basic", "digest"], default="digest")
@@ -112,7 +113,7 @@ def main() -> None:
     Gst.init(None)
     factory = GstRtspServer.RTSPMediaFactory()
     factory.set_launch(launch_line(args.file))
-    server = GstRtspServer.RTSPServer(address="127.0.0.1", service=str(args.port))
+    server = GstRtspServer.RTSPServer(address=args.host, service=str(args.port))
     server.get_mount_points().add_factory("/camera", factory)
     if args.login:
         require_login(server, factory, args.login, args.auth)

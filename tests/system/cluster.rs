@@ -1,0 +1,77 @@
+//! Roles in separate processes, mirrors, damage, and full disks.
+
+use std::os::unix::fs::FileExt;
+
+use stagger_presentation_client::{GapReason, RecordOptions, Source};
+
+use crate::support::{Site, feed, wait_until};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
+    let site = Site::new();
+    let scheduler = site.node("scheduler", 7400, "");
+    let first = site.node("device-manager", 7410, "--disk a:64MiB --disk b:64MiB");
+    let _second = site.node("device-manager", 7420, "--disk c:64MiB --disk d:64MiB --io threads");
+    let _gateway = site.node("gateway", 7430, "");
+    let status = site.json(&format!("status --url {0}:1,{0}:7430", site.host));
+    assert_eq!((&status["health"], &status["leader"]), (&"ok".into(), &site.url().into()));
+
+    let client = site.client();
+    let source = Source::Feed("door".into());
+    let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
+    let mut progress = recorder.progress();
+    let mut film = async |numbers: std::ops::Range<u64>| {
+        for number in numbers.clone() {
+            recorder.send(feed::frame(number, 5000)).await.unwrap();
+        }
+        progress.wait_for(|progress| progress.sequence == numbers.end).await.unwrap();
+    };
+    film(0..100).await;
+    assert_eq!(site.json("ls door")["survives"], "a machine");
+    drop(scheduler);
+    film(100..400).await;
+    let _scheduler = site.node("scheduler", 7400, "");
+    recorder.finish().await.unwrap();
+
+    drop(first);
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..400));
+    site.wait_for_health("degraded");
+    assert!(site.run("status").contains("does not answer"));
+}
+
+/// Flips a bit in every copy of a frame that `disk` has.
+fn damage(site: &Site, disk: &str, frame: u64) {
+    let path = site.path(disk).join("stagger.disk");
+    let (content, mark) = (std::fs::read(&path).unwrap(), feed::mark(frame));
+    let at = memchr::memmem::find(&content, &mark).unwrap();
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[content[at] ^ 1], at as u64).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_damaged_block_comes_from_its_mirror_or_is_reported() {
+    let site = Site::new();
+    let server = site.serve();
+    feed::store(&site.client(), Source::Clip("clip".into()), 0..200, 800).await;
+    server.stop();
+    for (disk, frame) in [("a", 15), ("b", 35), ("a", 125), ("b", 125)] {
+        damage(&site, disk, frame);
+    }
+    let _server = site.serve();
+    let expected =
+        [feed::unbroken(0..120), vec![Err(GapReason::Damaged)], feed::unbroken(130..200)];
+    assert_eq!(feed::read(&site.client(), "clip").await, expected.concat());
+    site.fails("export clip -o out.mkv", 1, "every copy of it is damaged");
+    wait_until("status to tell", || site.run("status").contains("found damage"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_disk_gives_up_its_oldest_footage_and_recording_goes_on() {
+    let site = Site::new();
+    let _server = site.node("serve", 7400, "--disk a:64MiB");
+    let client = site.client();
+    feed::store(&client, Source::Feed("door".into()), 0..4000, 40_000).await;
+    let kept = feed::read(&client, "door").await;
+    assert!(kept.len() * 40_000 > 24 << 20, "only {} frames are kept", kept.len());
+    assert_eq!(kept, feed::unbroken(4000 - kept.len() as u64..4000));
+}

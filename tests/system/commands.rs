@@ -1,0 +1,97 @@
+//! The commands that move files and pipes in and out, and those that manage streams.
+
+use std::fs::{self, File};
+
+use rustix::process::Signal;
+
+use crate::support::media::{H264, H265};
+use crate::support::{Process, Site, wait_until};
+
+#[test]
+fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_frame() {
+    let site = Site::new();
+    let _server = site.serve();
+    for (name, codec) in [("avc", H264), ("hevc", H265)] {
+        site.film("clip.mp4", 20, &format!("{codec} -c:a aac"));
+        site.run(&format!("import {name} clip.mp4"));
+        for file in ["copy.mp4", "copy.mkv", "copy.ts"] {
+            site.run(&format!("export {name} -o {file} --force"));
+            assert_eq!(site.pictures(file), site.pictures("clip.mp4"), "{name} as {file}");
+            assert!((site.sound_seconds(file) - 20.0).abs() < 0.3, "{name} as {file}");
+        }
+    }
+    site.film("clip.mp4", 20, &format!("{H264} -c:a aac"));
+    let (whole, part) = (site.pictures("clip.mp4"), site.exported("avc --from +7.5s --to +12s"));
+    assert_eq!(part[..125], whole[175..300]);
+    assert!(part.len() < 130);
+}
+
+#[test]
+fn what_is_played_to_a_pipe_can_be_recorded_from_one() {
+    let site = Site::new();
+    let _server = site.serve();
+    site.film("clip.mp4", 6, &format!("{H264} -c:a aac"));
+    site.run("import clip clip.mp4");
+    let played = site.command("play clip --speed 8").output().unwrap();
+    assert!(played.status.success());
+
+    let mut recorder = site.spawn("record feed");
+    recorder.write(&played.stdout);
+    recorder.close_input();
+    assert!(recorder.wait().success());
+    assert_eq!(site.exported("feed"), site.pictures("clip.mp4"));
+}
+
+#[test]
+fn ctrl_c_keeps_all_that_a_recording_has_read() {
+    let site = Site::new();
+    let _server = site.serve();
+    site.film("clip.ts", 5, &format!("{H264} -an"));
+    let mut recorder = site.spawn("record feed");
+    recorder.write(&fs::read(site.path("clip.ts")).unwrap());
+    wait_until("the stream", || site.run("ls").contains("feed"));
+    recorder.signal(Signal::INT);
+    assert!(recorder.wait().success());
+    assert_eq!(site.exported("feed"), site.pictures("clip.ts"));
+}
+
+#[test]
+fn the_demo_needs_no_token_or_disk_and_plays_live() {
+    let site = Site::new();
+    let without_token = |arguments: &str| {
+        let mut command = site.command(arguments);
+        command.env_remove("STAGGER_TOKEN");
+        command
+    };
+    let serve = format!("serve --demo --listen {}:7400", site.host);
+    let mut server = Process::start(without_token(&serve), None);
+    server.wait_for_line(|line| line.contains("play demo").then_some(()));
+    let status = || String::from_utf8(without_token("status").output().unwrap().stdout).unwrap();
+    wait_until("the demo camera", || status().contains("recording"));
+
+    let output = File::create(site.path("live.ts")).unwrap();
+    let player = Process::start(without_token("play demo"), Some(output));
+    wait_until("live video", || site.path("live.ts").metadata().unwrap().len() > 40_000);
+    player.stop();
+    assert!(site.pictures("live.ts").len() > 25);
+    server.stop();
+}
+
+#[test]
+fn a_stream_is_renamed_and_erased_only_with_consent() {
+    let site = Site::new();
+    let _server = site.serve();
+    let used = || site.json("status")["disks"][0]["used_bytes"].as_u64().unwrap();
+    let empty = used();
+    site.film("clip.mp4", 3, H264);
+    site.run("import clip clip.mp4");
+    site.run("set clip --rename вход");
+    site.fails("ls clip", 1, "no stream named");
+    site.fails("rm вход", 2, "add --yes");
+    assert_eq!(site.exported("вход").len(), 75);
+
+    wait_until("space to be taken", || used() > empty);
+    site.run("rm вход --yes");
+    wait_until("space to be freed", || used() == empty);
+    assert_eq!(site.json("ls")["streams"], serde_json::json!([]));
+}

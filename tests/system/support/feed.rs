@@ -1,0 +1,58 @@
+//! Numbered frames, sent and received through the client library, to find any that is lost.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use stagger_presentation_client::{
+    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, RecordOptions, Source, Track,
+};
+
+pub const FRAMES_PER_SECOND: u64 = 10;
+
+/// Sound, because nothing looks inside its frames.
+pub fn frame(number: u64, bytes: usize) -> Frame {
+    let mut track = Track::new(0, Codec::Alaw, FRAMES_PER_SECOND as u32);
+    (track.sample_rate, track.channels) = (8000, 1);
+    let data = mark(number).into_iter().cycle().take(bytes).collect();
+    let time = number as i64;
+    Frame { track: Arc::new(track), dts: time, pts: time, duration: 1, key: true, data }
+}
+
+/// What a frame's data repeats.
+pub fn mark(number: u64) -> Vec<u8> {
+    format!("<frame {number:09}>").into_bytes()
+}
+
+pub async fn store(client: &Client, source: Source, numbers: Range<u64>, bytes: usize) {
+    let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
+    for number in numbers {
+        recorder.send(frame(number, bytes)).await.unwrap();
+    }
+    recorder.finish().await.unwrap();
+}
+
+/// The number of each frame, once its every byte is checked, and the reason for each gap.
+pub async fn read(client: &Client, stream: &str) -> Vec<Result<u64, GapReason>> {
+    let mut options = PlayOptions::default();
+    options.pace = Pace::BestEffort;
+    let mut playback = client.play(stream, options).await.unwrap();
+    let mut found = Vec::new();
+    while let Some(event) = playback.next().await.unwrap() {
+        found.push(match event {
+            Event::Gap(gap) => Err(gap.reason),
+            Event::Frame(got, _) => {
+                assert!(
+                    got.data == frame(got.pts as u64, got.data.len()).data,
+                    "frame {}",
+                    got.pts
+                );
+                Ok(got.pts as u64)
+            }
+        });
+    }
+    found
+}
+
+pub fn unbroken(numbers: Range<u64>) -> Vec<Result<u64, GapReason>> {
+    numbers.map(Ok).collect()
+}

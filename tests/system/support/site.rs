@@ -1,0 +1,115 @@
+//! A scratch directory, and the `stagger` commands that run in it.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use serde_json::Value;
+use stagger_presentation_client::Client;
+use tempfile::TempDir;
+
+use super::{Process, wait_until};
+
+pub const TOKEN: &str = "token-of-the-tests";
+
+pub struct Site {
+    directory: TempDir,
+    /// A loopback address that no other test uses, so that any port of it is free.
+    pub host: String,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        static SITES: AtomicU16 = AtomicU16::new(0);
+        let (process, site) = (std::process::id(), SITES.fetch_add(1, Ordering::Relaxed));
+        let host = format!("127.{}.{}.{}", process / 250 % 250 + 1, process % 250, site + 1);
+        Self { directory: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), host }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}:7400", self.host)
+    }
+
+    pub fn client(&self) -> Client {
+        Client::new(&self.url(), TOKEN).unwrap()
+    }
+
+    /// Runs `program` in the site's directory, with no environment but the way to its cluster.
+    pub fn program(&self, program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(arguments.split_whitespace()).current_dir(&self.directory);
+        command.env_clear().env("HOME", self.directory.path()).env("TZ", "UTC");
+        command.env("STAGGER_URL", self.url()).env("STAGGER_TOKEN", TOKEN).stdin(Stdio::null());
+        command
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        self.program(env!("CARGO_BIN_EXE_stagger"), arguments)
+    }
+
+    pub fn spawn(&self, arguments: &str) -> Process {
+        Process::start(self.command(arguments), None)
+    }
+
+    /// Starts a role on `port`, with a data directory named for that, and waits until it is ready.
+    pub fn node(&self, role: &str, port: u16, flags: &str) -> Process {
+        let join = if port == 7400 { String::new() } else { format!("--join {}", self.url()) };
+        let place = format!("--data node-{port} --listen {}:{port}", self.host);
+        let mut node = self.spawn(&format!("{role} {place} {join} {flags}"));
+        let signs = ["Stagger is", "is ready", "joined"];
+        node.wait_for_line(|line| signs.iter().any(|sign| line.contains(sign)).then_some(()));
+        node
+    }
+
+    /// Every role in one process, on two disks.
+    pub fn serve(&self) -> Process {
+        self.node("serve", 7400, "--disk a:128MiB --disk b:128MiB")
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        let output = self.command(arguments).output().unwrap();
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "stagger {arguments}: {complaint}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Expects a command to exit with `code`, and to say `expected`.
+    #[track_caller]
+    pub fn fails(&self, arguments: &str, code: i32, expected: &str) -> String {
+        let output = self.command(arguments).output().unwrap();
+        let message = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(code), "stagger {arguments}: {message}");
+        assert!(message.contains(expected), "stagger {arguments}: {message}");
+        message
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("{arguments} --json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for_health(&self, health: &str) {
+        wait_until(health, || self.json("status")["health"] == health);
+    }
+
+    /// How long each unbroken span of a stream is, in seconds.
+    pub fn spans(&self, stream: &str) -> Vec<f64> {
+        let time = |text: &Value| text.as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+        let length = |span: &Value| time(&span["to"]).duration_since(time(&span["from"]));
+        let listing = self.json(&format!("ls {stream}"));
+        listing["spans"].as_array().unwrap().iter().map(|s| length(s).as_secs_f64()).collect()
+    }
+
+    /// The reason for each gap of a stream.
+    pub fn gaps(&self, stream: &str) -> Vec<String> {
+        let listing = self.json(&format!("ls {stream}"));
+        let gaps = listing["gaps"].as_array().unwrap().iter();
+        gaps.map(|gap| gap["reason"].as_str().unwrap().to_owned()).collect()
+    }
+}
