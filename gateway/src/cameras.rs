@@ -72,13 +72,13 @@ fn start(
         outage: Outage::default(),
         connection: None,
     };
-    let client = client.clone();
+    let (owner, client) = (gateway.clone(), client.clone());
     let task = gateway.recordings.spawn(async move {
         if let Some(replaced) = replaced {
             replaced.stop.cancel();
             drop(replaced.task.await);
         }
-        camera.run(client, stream).await;
+        camera.run(owner, client, stream).await;
     });
     Running { url: order.url.clone(), stop, task }
 }
@@ -94,7 +94,7 @@ struct Camera {
 
 impl Camera {
     /// Holds a grant whether or not the camera answers, so that its place is kept.
-    async fn run(mut self, client: Client, stream: StreamId) {
+    async fn run(mut self, gateway: Gateway, client: Client, stream: StreamId) {
         let (stop, mut options) = (self.stop.clone(), RecordOptions::default());
         while let Some(started) =
             stop.run_until_cancelled(client.record(Source::Camera(stream), options.clone())).await
@@ -103,7 +103,7 @@ impl Camera {
                 Err(error) => error,
                 Ok(mut recorder) => {
                     self.stay_connected(&mut recorder).await;
-                    let Err(error) = recorder.finish().await else { continue };
+                    let Err(error) = gateway.finish(recorder).await else { continue };
                     options.gap = Some(GapReason::DisksFailed);
                     self.live.interrupt(GapReason::DisksFailed);
                     error

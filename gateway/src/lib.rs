@@ -9,6 +9,10 @@ mod live;
 mod proxy;
 mod rtsp;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use stagger_presentation_client::{Error, Recorder};
 use stagger_proto::MAX_MESSAGE_BYTES;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::node::Member;
@@ -29,12 +33,14 @@ pub struct Gateway {
     stopping: CancellationToken,
     /// Each has frames to store before the gateway may stop.
     recordings: TaskTracker,
+    /// Set when footage could not be stored while stopping.
+    lost: Arc<AtomicBool>,
 }
 
 impl Gateway {
     pub fn new(scheduler: SchedulerLink, url: String) -> Self {
-        let (live, stopping, recordings) = Default::default();
-        Self { scheduler, url, live, stopping, recordings }
+        let (live, stopping, recordings, lost) = Default::default();
+        Self { scheduler, url, live, stopping, recordings, lost }
     }
 
     pub fn service(&self) -> GatewayServer<api::Service> {
@@ -52,10 +58,17 @@ impl Gateway {
         self.recordings.spawn(cameras::follow_orders(self.clone(), member));
     }
 
-    /// Ends every recording, and returns once what they have received is stored.
-    pub async fn stop(&self) {
+    /// Ends every recording, and returns whether all that they had received is stored.
+    pub async fn stop(&self) -> bool {
         self.stopping.cancel();
         self.recordings.close();
         self.recordings.wait().await;
+        !self.lost.load(Ordering::Relaxed)
+    }
+
+    async fn finish(&self, recorder: Recorder) -> Result<(), Error> {
+        let finished = recorder.finish().await.map(drop);
+        self.lost.fetch_or(finished.is_err() && self.stopping.is_cancelled(), Ordering::Relaxed);
+        finished
     }
 }

@@ -115,7 +115,7 @@ impl fmt::Display for GapReason {
             Self::NoFrames => "the source had no frames",
             Self::DisksFailed => "no disk could take the footage",
             Self::DiskOffline => "the disks that hold it are offline",
-            Self::Missing => "deleted to make room, or its disk failed before acknowledging it",
+            Self::Missing => "deleted for its age or to make room, or never acknowledged",
             Self::Damaged => "every copy of it is damaged",
             Self::ViewerBehind => "the viewer fell behind the live stream",
             Self::Unknown => "a reason that only a newer version of Stagger can name",

@@ -11,12 +11,13 @@ use indicatif::ProgressBar;
 use stagger_media::Frame;
 use stagger_media::container::{self, Demuxer};
 use stagger_model::units::{show_duration, show_size};
-use stagger_model::{BytesPerSecond, StreamName};
+use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{RecordOptions, Recorder, Source};
-use stagger_proto::ask;
+use stagger_proto::{ask, now};
 use tokio_util::sync::CancellationToken;
 
 use super::site::{Cluster, named};
+use super::streams::refuse_to_delete;
 use crate::input::Usage;
 use crate::input::args::Settings;
 use crate::output::{note, progress_bar, say};
@@ -68,11 +69,14 @@ pub async fn import(
         stop.run_until_cancelled(imported).await.unwrap_or_else(|| Err(anyhow!("interrupted")));
     source.bar.finish_and_clear();
     match outcome {
-        Ok(stored) => say(format_args!(
-            "Imported \"{name}\": {}, {}.",
-            source.summary(),
-            show_size(stored.bytes)
-        )),
+        Ok(stored) => {
+            let (size, redundancy) =
+                (show_size(stored.bytes), cluster.stream(&name).await?.redundancy);
+            say(format_args!(
+                "Imported \"{name}\": {}, {size}, redundancy {redundancy}.",
+                source.summary()
+            ));
+        }
         Err(error) if ask!(cluster.scheduler, remove_stream, named(&name)).await.is_ok() => {
             return Err(error.context("nothing was imported"));
         }
@@ -88,6 +92,13 @@ pub async fn record(cluster: &Cluster, name: StreamName, settings: &Settings) ->
         let example = "ffmpeg -i SOURCE -c copy -f mpegts - | stagger record NAME";
         return Err(Usage(format!("pipe MPEG-TS into this command, as in `{example}`")).into());
     }
+    refuse_to_delete(cluster, &name, settings).await?;
+    let end = cluster.existing(&name).await?.and_then(|stream| stream.durable_until);
+    if let Some(ahead) = end.map(WallTime).and_then(dated_ahead) {
+        bail!(
+            "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, or choose another name"
+        );
+    }
     let input = StoppableInput::new(signals::stop_requested()?);
     let mut source = Frames::new(container::read_ts(input), ProgressBar::hidden());
     // Before asking for a ticket, so that input which is not video creates no stream.
@@ -97,7 +108,17 @@ pub async fn record(cluster: &Cluster, name: StreamName, settings: &Settings) ->
     let read = source.copy(first, &mut recorder).await;
     let stored = recorder.finish().await?;
     say(format_args!("Recorded \"{name}\": {}, {}.", source.summary(), show_size(stored.bytes)));
+    if let Some(ahead) = stored.until.and_then(dated_ahead) {
+        note(format_args!(
+            "warning: the input came faster than real time, so its footage ends {ahead} from now"
+        ));
+    }
     read?.context("standard input")
+}
+
+/// How far in the future `end` is, if more than a live source's burst explains.
+fn dated_ahead(end: WallTime) -> Option<String> {
+    Some(end.since(now())).filter(|ahead| ahead.as_secs() >= 3).map(show_duration)
 }
 
 /// Reads frames, and keeps count of what has gone by.

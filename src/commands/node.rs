@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Resource, Rlimit};
 use stagger_device_manager::{DeviceManager, DiskSpec};
 use stagger_gateway::{Gateway, demo};
@@ -138,8 +138,12 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     };
     let outcome = stop.run_until_cancelled(running).await.unwrap_or(Ok(()));
     // In this order, each has somewhere to put what it holds.
-    gateway.stop().await;
+    let is_whole = gateway.stop().await;
     manager.stop().await;
+    ensure!(
+        is_whole,
+        "the last footage could not be stored; see `stagger status` and `stagger ls`"
+    );
     outcome.inspect(|()| tracing::info!("stopped"))
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use stagger_model::StreamName;
-use stagger_presentation_client::{Client, Error};
+use stagger_presentation_client::{Client, Error, ErrorKind};
 use stagger_proto::auth::Token;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::{ask, v1};
@@ -60,6 +60,13 @@ impl Cluster {
 
     pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {
         Ok(ask!(self.scheduler, status, v1::StatusRequest {}).await?)
+    }
+
+    pub async fn existing(&self, name: &StreamName) -> Result<Option<v1::StreamStatus>, Error> {
+        match self.stream(name).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            found => found.map(Some),
+        }
     }
 
     pub async fn stream(&self, name: &StreamName) -> Result<v1::StreamStatus, Error> {

@@ -29,6 +29,7 @@ pub async fn add_camera(
     url: String,
     settings: &Settings,
 ) -> Result<()> {
+    refuse_to_delete(cluster, &name, settings).await?;
     if settings.rate.is_none() && io::stderr().is_terminal() {
         note("Measuring the camera's rate for a few seconds...");
     }
@@ -48,14 +49,8 @@ pub async fn change(
         )
         .into());
     }
-    if let Some(keep) = settings.keep.filter(|keep| !keep.is_zero()) {
-        let lost = footage_before(cluster, &name, now() - keep).await?;
-        if !lost.is_zero() {
-            confirm(
-                yes,
-                &format!("This deletes {} of older footage of \"{name}\"", show_duration(lost)),
-            )?;
-        }
+    if let Some(loss) = loss_from(cluster, &name, &settings).await? {
+        confirm(yes, &loss)?;
     }
     let (new_name, settings) = (rename.map(Into::into), Some(wire(&settings)));
     let request = v1::ChangeStreamRequest { name: name.into(), new_name, url, settings };
@@ -88,6 +83,37 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
     ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
     say(format_args!("Erased \"{name}\"."));
     Ok(())
+}
+
+/// What `settings` would delete of a stream, if they shorten its `--keep`.
+async fn loss_from(
+    cluster: &Cluster,
+    name: &StreamName,
+    settings: &Settings,
+) -> Result<Option<String>> {
+    let Some(keep) = settings.keep.filter(|keep| !keep.is_zero()) else { return Ok(None) };
+    let Some(stream) = cluster.existing(name).await? else { return Ok(None) };
+    if (1..=keep.as_secs()).contains(&stream.keep_seconds) {
+        return Ok(None);
+    }
+    let lost = footage_before(cluster, name, now() - keep).await?;
+    Ok((!lost.is_zero()).then(|| {
+        format!("This --keep deletes {} of older footage of \"{name}\"", show_duration(lost))
+    }))
+}
+
+/// For commands that add to a stream, and so are not expected to delete from it.
+pub async fn refuse_to_delete(
+    cluster: &Cluster,
+    name: &StreamName,
+    settings: &Settings,
+) -> Result<()> {
+    match loss_from(cluster, name, settings).await? {
+        Some(loss) => {
+            Err(Usage(format!("{loss}; if that is meant, shorten it with `stagger set`")).into())
+        }
+        None => Ok(()),
+    }
 }
 
 async fn footage_before(cluster: &Cluster, name: &StreamName, time: WallTime) -> Result<Duration> {

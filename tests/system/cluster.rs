@@ -1,6 +1,7 @@
 //! Roles in separate processes, mirrors, damage, and full disks.
 
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use stagger_presentation_client::{GapReason, RecordOptions, Source};
 
@@ -37,6 +38,25 @@ async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..400));
     site.wait_for_health("degraded");
     assert!(site.run("status").contains("does not answer"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recorder_waits_for_its_only_disk_however_long_that_is_away() {
+    let site = Site::new();
+    let _scheduler = site.node("scheduler", 7400, "");
+    let manager = site.node("device-manager", 7410, "--disk a:64MiB");
+    let client = site.client();
+    let source = Source::Feed("door".into());
+    let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
+    manager.stop();
+    let mut camera = tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+    for number in 0..180 {
+        camera.tick().await;
+        recorder.push(feed::frame(number, 800)).unwrap();
+    }
+    let _manager = site.node("device-manager", 7410, "--disk a:64MiB");
+    recorder.progress().wait_for(|progress| progress.sequence == 180).await.unwrap();
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..180));
 }
 
 /// Flips a bit in every copy of a frame that `disk` has.

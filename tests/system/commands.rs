@@ -14,6 +14,7 @@ fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_fr
     for (name, codec) in [("avc", H264), ("hevc", H265)] {
         site.film("clip.mp4", 20, &format!("{codec} -c:a aac"));
         site.run(&format!("import {name} clip.mp4"));
+        assert!((site.spans(name)[0] - 20.0).abs() < 0.13, "{:?}", site.spans(name));
         for file in ["copy.mp4", "copy.mkv", "copy.ts"] {
             site.run(&format!("export {name} -o {file} --force"));
             assert_eq!(site.pictures(file), site.pictures("clip.mp4"), "{name} as {file}");
@@ -40,6 +41,27 @@ fn what_is_played_to_a_pipe_can_be_recorded_from_one() {
     recorder.close_input();
     assert!(recorder.wait().success());
     assert_eq!(site.exported("feed"), site.pictures("clip.mp4"));
+}
+
+#[test]
+fn recording_again_neither_overlaps_nor_deletes_what_a_stream_has() {
+    let site = Site::new();
+    let _server = site.serve();
+    site.film("long.ts", 300, &format!("{H264} -an"));
+    site.film("short.ts", 1, &format!("{H264} -an"));
+    for name in ["long", "short"] {
+        let input = File::open(site.path(&format!("{name}.ts"))).unwrap();
+        assert!(
+            site.command(&format!("record {name}")).stdin(input).output().unwrap().status.success()
+        );
+    }
+    site.fails("record long", 1, "would overlap");
+    let complaint = || site.command("record short --keep 1s").output().unwrap().stderr;
+    wait_until("footage to age", || {
+        String::from_utf8_lossy(&complaint()).contains("--keep deletes")
+    });
+    site.fails("camera add short rtsp://127.0.0.1:1/ --keep 1s", 2, "--keep deletes");
+    assert_eq!(site.json("ls short")["keep_seconds"], serde_json::Value::Null);
 }
 
 #[test]

@@ -78,10 +78,11 @@ pub async fn start(
     // A source that does not read its replies holds nothing up: each replaces the one before.
     let progress = WatchStream::new(recorder.progress()).map(|progress| Ok(reply(progress)));
     let live = gateway.live.start(recorder.stream());
+    let owner = gateway.clone();
     let recording = gateway.recordings.spawn(async move {
         let _done = done;
         let received = stop.run_until_cancelled(receive(requests, &mut recorder, live)).await;
-        recorder.finish().await?;
+        owner.finish(recorder).await?;
         received.unwrap_or_else(|| {
             Err(Status::unavailable(
                 "the gateway is stopping, or the session went on in another call",

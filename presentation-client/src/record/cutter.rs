@@ -263,6 +263,9 @@ impl Cutter {
             }
             (cut.from, cut.to, cut.whole_until) =
                 (cut.from.min(begins), cut.to.max(shown + lasts), whole);
+        } else if self.is_clip && !open.timed {
+            let ends = frame.track.nanos(frame.pts.saturating_add(frame.duration.into()));
+            open.cut.to = open.cut.from.max(origin.shifted(ends));
         }
         open.cut.bytes += frame.data.len() + FRAME_OVERHEAD;
         open.cut.block.frames.push(frame);

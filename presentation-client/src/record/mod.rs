@@ -17,6 +17,7 @@ use stagger_proto::{ask, now, random_id, v1};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use self::cutter::{Cutter, FRAME_OVERHEAD};
@@ -81,6 +82,8 @@ struct Shared {
     work: Notify,
     /// Wakes a sender that waits for room.
     room: Notify,
+    /// The source has ended.
+    ending: CancellationToken,
 }
 
 #[derive(Debug)]
@@ -90,7 +93,7 @@ struct State {
     epoch: (WallTime, Instant),
     /// Of the frames that were taken and are not yet durable.
     buffered: usize,
-    finishing: bool,
+
     failure: Option<Error>,
 }
 
@@ -171,9 +174,9 @@ impl Client {
         }
 
         let epoch = (now(), Instant::now());
-        let state =
-            Mutex::new(State { cutter, epoch, buffered: 0, finishing: false, failure: None });
-        let shared = Arc::new(Shared { state, lease, work: Notify::new(), room: Notify::new() });
+        let state = Mutex::new(State { cutter, epoch, buffered: 0, failure: None });
+        let (work, room, ending) = Default::default();
+        let shared = Arc::new(Shared { state, lease, work, room, ending });
         let (sender, receiver) = watch::channel(progress);
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
         Ok(Recorder {
@@ -289,7 +292,7 @@ impl Recorder {
 
     fn stop(&self) {
         self.cut(Cutter::flush);
-        lock(&self.shared.state).finishing = true;
+        self.shared.ending.cancel();
         self.shared.work.notify_one();
     }
 }

@@ -9,13 +9,15 @@ use stagger_proto::link::cause;
 use stagger_proto::v1;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use super::cutter::Cut;
 use crate::lease::Held;
 use crate::{Client, Error, ErrorKind};
 
-/// How long a disk that fails is tried again: enough for its device manager to restart.
+/// How long a disk that fails is tried again, unless the recording has nowhere else to go: enough
+/// for its device manager to restart.
 const PATIENCE: Duration = Duration::from_secs(15);
 /// How long a clip's run may wait behind admitted work on a disk that is healthy.
 const CLIP_PATIENCE: Duration = Duration::from_secs(300);
@@ -40,6 +42,7 @@ pub async fn store(
     held: watch::Receiver<Held>,
     cuts: Vec<Cut>,
     is_clip: bool,
+    ending: CancellationToken,
 ) -> Result<Stored, Error> {
     let (take, last) = (cuts[0].take.clone(), &cuts[cuts.len() - 1]);
     let disks: Vec<_> = take.layout.disks_of(last.number).collect();
@@ -54,11 +57,26 @@ pub async fn store(
     stored.bytes = fragments.iter().map(|fragment| fragment.payload.len() as u64).sum();
     let request = v1::PutRequest { take: Some((&*take).into()), fragments, ..Default::default() };
 
+    // With no other disk to move to, giving up would only lose what the buffer can still hold.
+    let is_only_hope = || {
+        let layout = held.borrow().terms.layout.clone();
+        let stays =
+            layout.is_some_and(|layout| disks.iter().any(|disk| layout.ring().contains(disk)));
+        stays && !is_clip && !ending.is_cancelled()
+    };
     let mut copies: FuturesUnordered<_> =
-        disks.iter().map(|&disk| put(&client, &held, disk, &request)).collect();
+        disks.iter().map(|&disk| put(&client, &held, disk, &request, &is_only_hope)).collect();
     let mut deadline = Instant::now() + if is_clip { CLIP_PATIENCE } else { PATIENCE + RETRY };
     let (mut durable, mut failure) = (0, None);
-    while let Ok(Some(copy)) = timeout_at(deadline, copies.next()).await {
+    loop {
+        let copy = match timeout_at(deadline, copies.next()).await {
+            Ok(Some(copy)) => copy,
+            Err(_) if durable == 0 && is_only_hope() => {
+                deadline += COPY_PATIENCE;
+                continue;
+            }
+            _ => break,
+        };
         match copy {
             Ok(()) if is_clip => durable += 1,
             Ok(()) => {
@@ -93,6 +111,7 @@ async fn put(
     held: &watch::Receiver<Held>,
     disk: DiskId,
     request: &v1::PutRequest,
+    is_only_hope: impl Fn() -> bool,
 ) -> Result<(), Error> {
     let give_up = Instant::now() + PATIENCE - RETRY;
     loop {
@@ -108,7 +127,7 @@ async fn put(
         if !may_pass {
             return Err(status.into());
         }
-        if give_up <= Instant::now() {
+        if give_up <= Instant::now() && !is_only_hope() {
             let why =
                 format!("cannot write to disk {disk} ({}); see `stagger status`", cause(&status));
             return Err(Error::new(Code::Unavailable, why));

@@ -105,6 +105,7 @@ impl Writer {
     /// Takes over the blocks that are finished. Returns when to look again, and whether the
     /// source has ended.
     fn collect(&mut self) -> (Option<Instant>, bool) {
+        let is_ending = self.shared.ending.is_cancelled();
         let mut state = lock(&self.shared.state);
         let (wall, steady) = (now(), state.now());
         if !self.is_clip && wall.since(steady).max(steady.since(wall)) > CLOCK_STEP {
@@ -114,10 +115,7 @@ impl Writer {
         let now = state.now();
         state.cutter.tick(now);
         self.waiting.extend(state.cutter.finished_blocks());
-        (
-            state.cutter.deadline().map(|deadline| Instant::now() + deadline.since(now)),
-            state.finishing,
-        )
+        (state.cutter.deadline().map(|deadline| Instant::now() + deadline.since(now)), is_ending)
     }
 
     fn dispatch(&mut self, finishing: bool) {
@@ -130,9 +128,9 @@ impl Writer {
                 self.registrations
                     .push(register(self.client.clone(), self.held.clone(), take).boxed());
             }
-            self.puts.push_back(
-                put::store(self.client.clone(), self.held.clone(), cuts, self.is_clip).boxed(),
-            );
+            let (client, held, ending) =
+                (self.client.clone(), self.held.clone(), self.shared.ending.clone());
+            self.puts.push_back(put::store(client, held, cuts, self.is_clip, ending).boxed());
         }
     }
 

@@ -102,7 +102,9 @@ impl State {
                     )));
                 }
                 let source = Source::Clip { complete: false };
-                let stream = Stream { source, ..self.feed(&name, settings)? };
+                let mut stream = Stream { source, ..self.feed(&name, settings)? };
+                // A clip is written once, so it keeps what it gets now.
+                stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
                 self.check_fits(&stream, request.expected_bytes)?;
                 (stream, Access::Import)
             }

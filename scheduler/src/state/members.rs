@@ -140,9 +140,10 @@ impl State {
                 "there is no disk {disk}; `stagger status` lists them"
             )));
         };
-        if self.in_service.contains_key(&disk) {
+        let running = self.nodes.values().filter(|member| member.serves_disks());
+        if running.flat_map(|member| &member.disks).any(|reported| reported.id == disk.0) {
             return Err(Status::failed_precondition(format!(
-                "disk {disk} is in service; first restart its node without --disk {}",
+                "disk {disk} is still given to a node; first restart that without --disk {}",
                 record.path
             )));
         }

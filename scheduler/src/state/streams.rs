@@ -134,7 +134,7 @@ impl State {
         match self.stream(name)?.source {
             Source::Camera { gateway, .. } => Ok(gateway),
             _ => Err(Status::failed_precondition(format!(
-                "\"{name}\" is not a camera; `stagger camera ls` lists those"
+                "\"{name}\" is not an RTSP camera; a feed, such as that of --demo, stops with its source"
             ))),
         }
     }
