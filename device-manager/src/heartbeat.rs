@@ -7,12 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stagger_model::admission::Limits;
 use stagger_model::{DiskId, StreamId};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{ask, state_file};
+use stagger_proto::{ask, moment, state_file};
 
 use crate::disk::{Disk, DiskSpec, Orders};
+
+/// How long a disk is reported as overloaded.
+const RECENT: Duration = Duration::from_secs(60);
 
 /// Which disk was last seen at each path, so that an empty mount point is not taken for a new disk.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -56,13 +60,14 @@ pub struct Heartbeat {
     member: Member,
     disks: Vec<Disk>,
     known: KnownDisks,
+    limits: Limits,
     orders: Arc<Orders>,
     outage: Outage,
 }
 
 impl Heartbeat {
-    pub fn new(member: Member, disks: Vec<Disk>, known: KnownDisks) -> Self {
-        Self { member, disks, known, orders: Arc::default(), outage: Outage::default() }
+    pub fn new(member: Member, disks: Vec<Disk>, known: KnownDisks, limits: Limits) -> Self {
+        Self { member, disks, known, limits, orders: Arc::default(), outage: Outage::default() }
     }
 
     pub async fn run(mut self) {
@@ -79,7 +84,11 @@ impl Heartbeat {
             tracing::error!("{error}");
         }
         let disks = self.disks.iter().map(|disk| self.describe(disk)).collect();
-        let report = v1::DiskReport { node: Some(self.member.node.clone()), disks };
+        let report = v1::DiskReport {
+            node: Some(self.member.node.clone()),
+            disks,
+            limits: Some(self.limits.into()),
+        };
         match ask!(self.member.scheduler, report_disks, report).await {
             Err(status) => self.outage.failed(WHAT, status.message()),
             Ok(orders) => {
@@ -99,6 +108,7 @@ impl Heartbeat {
     fn describe(&self, disk: &Disk) -> v1::Disk {
         let condition = disk.condition();
         let erased = self.orders.erase.iter().filter(|stream| condition.erased.contains(stream));
+        let profile = condition.profile.as_ref();
         v1::Disk {
             id: condition.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
@@ -108,6 +118,14 @@ impl Heartbeat {
             used_bytes: condition.used_bytes,
             io: condition.io.to_owned(),
             damaged_blocks: condition.damaged_blocks,
+            profile: profile
+                .and_then(|profile| serde_json::to_string(profile).ok())
+                .unwrap_or_default(),
+            slowdown: condition.slowdown,
+            used_time: condition.used_time,
+            missed_deadlines: condition.missed_deadlines,
+            shed_viewers: condition.shed_viewers,
+            overloaded: condition.overloaded_at.is_some_and(|at| moment() < at + RECENT),
             erased: erased.map(|stream| stream.0).collect(),
         }
     }

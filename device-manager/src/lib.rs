@@ -7,23 +7,28 @@ mod disk;
 mod error;
 mod format;
 mod heartbeat;
+mod limits;
+mod profiler;
 mod service;
 mod store;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_proto::MAX_MESSAGE_BYTES;
+use stagger_model::admission::Limits;
 use stagger_proto::auth::Keyring;
 use stagger_proto::node::Member;
 use stagger_proto::v1::device_manager_server::DeviceManagerServer;
+use stagger_proto::{MAX_MESSAGE_BYTES, quic};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::disk::Disk;
-pub use crate::disk::{DiskSpec, Formatted, format};
+pub use crate::disk::{DiskSpec, Formatted, format, profile};
 pub use crate::error::Error;
 use crate::heartbeat::{Heartbeat, KnownDisks};
+pub use crate::limits::{machine_memory, machine_network};
 use crate::service::Service;
 
 /// How long one disk may hold up the start of the others.
@@ -43,12 +48,22 @@ pub enum StartError {
 pub struct DeviceManager {
     disks: watch::Sender<Vec<Disk>>,
     heartbeat: Option<AbortOnDropHandle<()>>,
+    quic: Option<AbortOnDropHandle<()>>,
 }
 
 impl DeviceManager {
-    pub fn service(&self, keyring: Keyring) -> DeviceManagerServer<Service> {
-        DeviceManagerServer::new(Service::new(self.disks.subscribe(), keyring))
-            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+    /// Starts serving over UDP at `address`, and returns the service for TCP.
+    pub fn listen(
+        &mut self,
+        address: SocketAddr,
+        keyring: Keyring,
+    ) -> std::io::Result<DeviceManagerServer<Service>> {
+        let server = quic::Server::bind(address)?;
+        let service = Service::new(self.disks.subscribe(), keyring.clone(), server.certificate());
+        let pushing = service.clone();
+        let serving = server.serve(keyring, move |requests| pushing.clone().open_push(requests));
+        self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
+        Ok(DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     /// Opens the disks, making those that are new, and offers them to the scheduler.
@@ -60,6 +75,7 @@ impl DeviceManager {
         member: Member,
         specs: Vec<DiskSpec>,
         allow_io_uring: bool,
+        limits: Limits,
     ) -> Result<(), StartError> {
         let mut known = KnownDisks::load(&member.data)?;
         let mut openings = Vec::new();
@@ -93,7 +109,7 @@ impl DeviceManager {
                 _ => tracing::warn!("disk {spec} is slow to open; going on without it for now"),
             }
         }
-        let mut heartbeat = Heartbeat::new(member, disks, known);
+        let mut heartbeat = Heartbeat::new(member, disks, known, limits);
         heartbeat.beat().await;
         self.heartbeat = Some(AbortOnDropHandle::new(tokio::spawn(heartbeat.run())));
         Ok(())

@@ -3,7 +3,7 @@
 use crate::units::{GIB, KIB, MIB};
 
 /// The runs that an extent holds, on a disk with room to spare.
-const RUNS_PER_EXTENT: u64 = 8;
+pub const RUNS_PER_EXTENT: u64 = 8;
 /// Extents are large enough that a full disk has about this many, as their table is in memory.
 const MOST_EXTENTS: u64 = 1 << 18;
 

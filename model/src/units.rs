@@ -26,6 +26,10 @@ impl BytesPerSecond {
         (self.0 as f64 * time.as_secs_f64()) as u64
     }
 
+    pub fn time_for(self, bytes: u64) -> Duration {
+        Duration::from_secs_f64((bytes as f64 / self.0.max(1) as f64).min(1e9))
+    }
+
     pub fn times(self, factor: f64) -> Self {
         Self((self.0 as f64 * factor).ceil() as u64)
     }
@@ -93,6 +97,12 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
 /// Writes a size in binary units, to three figures.
 pub fn show_size(bytes: u64) -> String {
     scaled(bytes as f64, 1024.0, &["B", "KiB", "MiB", "GiB", "TiB", "PiB"])
+}
+
+/// Writes a part of a whole in percent, with enough figures to tell one stream.
+pub fn show_share(share: f64) -> String {
+    let percent = share * 100.0;
+    format!("{}%", trimmed(percent, usize::from(percent < 10.0) + usize::from(percent < 1.0)))
 }
 
 /// Writes a duration in its two largest units.

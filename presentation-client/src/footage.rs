@@ -54,13 +54,22 @@ pub struct Timeline {
 #[derive(Clone, Debug)]
 pub struct StoredTake {
     pub take: Arc<Take>,
-    pub holdings: Holdings,
-    pub readable: Vec<Stretch>,
+    pub holdings: Arc<Holdings>,
+    pub readable: Arc<[Stretch]>,
     /// Its frames from this number on were sent again, and belong to a later take.
     pub superseded_from: u64,
 }
 
 impl StoredTake {
+    /// The fragments of `block` that can be had, and their disks, best first.
+    pub fn holders(&self, block: BlockNumber) -> impl Iterator<Item = (usize, DiskId)> {
+        self.take
+            .layout
+            .disks_of(block)
+            .enumerate()
+            .filter(move |&(_, disk)| self.holdings.holds(disk, block))
+    }
+
     /// Whether some of its runs are on no disk that answers.
     fn is_partly_hidden(&self) -> bool {
         let layout = &self.take.layout;
@@ -97,8 +106,8 @@ impl Client {
             let superseded_from = std::mem::replace(from, take.first_sequence.min(*from));
             takes.push(StoredTake {
                 take,
-                holdings: Holdings::default(),
-                readable: Vec::new(),
+                holdings: Arc::default(),
+                readable: Arc::default(),
                 superseded_from,
             });
         }
@@ -125,8 +134,8 @@ impl Footage {
             let held = |&disk: &DiskId| {
                 Some((disk, answers.get_mut(&disk)?.remove(&take.id).unwrap_or_default()))
             };
-            stored.holdings = Holdings(take.layout.ring().iter().filter_map(held).collect());
-            stored.readable = stored.holdings.readable(take);
+            stored.holdings = Holdings(take.layout.ring().iter().filter_map(held).collect()).into();
+            stored.readable = stored.holdings.readable(take).into();
         }
         self
     }
@@ -142,11 +151,22 @@ impl Footage {
         Some((disk, takes))
     }
 
+    /// Where on `disk` the footage of a span lies. Nothing, if it does not say.
+    pub async fn places(&self, disk: DiskId, span: Span) -> Vec<v1::places_reply::Extent> {
+        let request = v1::PlacesRequest {
+            ticket: self.ticket.clone(),
+            disk: disk.0,
+            from: span.from.0,
+            to: span.to.0,
+        };
+        let Ok(mut manager) = self.client.device_manager(disk) else { return Vec::new() };
+        let reply = timeout(PATIENCE, manager.places(request)).await.ok().and_then(Result::ok);
+        reply.map(|reply| reply.into_inner().extents).unwrap_or_default()
+    }
+
     /// The index entries of those of `blocks` that some disk has, in order.
     pub async fn index(&self, stored: &StoredTake, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
-        let layout = &stored.take.layout;
-        let holder =
-            |block| layout.disks_of(block).find(|&disk| stored.holdings.holds(disk, block));
+        let holder = |block| stored.holders(block).next().map(|(_, disk)| disk);
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
         let (take, first, end) = (stored.take.id.0, blocks.start.0, blocks.end.0);
         let ask = async |disk: DiskId| {
@@ -178,7 +198,8 @@ impl Footage {
     }
 
     pub fn timeline(&self) -> Timeline {
-        let mut stretches: Vec<_> = self.takes.iter().flat_map(|stored| &stored.readable).collect();
+        let mut stretches: Vec<_> =
+            self.takes.iter().flat_map(|stored| &*stored.readable).collect();
         stretches.sort_by_key(|stretch| stretch.from);
         let incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
         let mut timeline = Timeline { incomplete, ..Timeline::default() };

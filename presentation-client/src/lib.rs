@@ -48,7 +48,7 @@ use tonic::Status;
 
 pub use crate::error::{Error, ErrorKind};
 pub use crate::footage::{Gap, Span, Timeline};
-pub use crate::play::{Event, Pace, PlayOptions, Playback, Position};
+pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
 
 /// A frame's place in its recording.
@@ -94,10 +94,15 @@ impl Client {
         }
     }
 
+    fn url_of(&self, disk: DiskId) -> Result<String, Status> {
+        lock(&self.disks)
+            .get(&disk)
+            .cloned()
+            .ok_or_else(|| Status::unavailable("it is out of service"))
+    }
+
     fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Link>, Status> {
-        let disks = lock(&self.disks);
-        let url = disks.get(&disk).ok_or_else(|| Status::unavailable("it is out of service"))?;
-        self.scheduler.links().device_manager(url)
+        self.scheduler.links().device_manager(&self.url_of(disk)?)
     }
 }
 

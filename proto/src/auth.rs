@@ -131,9 +131,16 @@ impl Keyring {
 
 impl Interceptor for Keyring {
     fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
+        self.trust()?;
+        self.check(&Token::of(&request)?).map(|()| request)
+    }
+}
+
+impl Keyring {
+    pub(crate) fn check(&self, token: &Token) -> Result<(), Status> {
         // Comparing digests leaks nothing through timing that would help to find a token.
-        if self.trust()?.tokens.contains(&Token::of(&request)?.digest()) {
-            return Ok(request);
+        if self.trust()?.tokens.contains(&token.digest()) {
+            return Ok(());
         }
         Err(Status::unauthenticated(
             "the token is not this cluster's; set STAGGER_TOKEN to the one in admin.token under \

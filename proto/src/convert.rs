@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use stagger_model::admission::{HORIZON, Limits, Visit};
 use stagger_model::coverage::Stretch;
+use stagger_model::profile::{Place, Profile};
 use stagger_model::{
-    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, StreamId,
-    Take, TakeId, WallTime,
+    BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, Invalid, Layout, Redundancy,
+    SessionId, StreamId, Take, TakeId, WallTime,
 };
 
 use crate::v1;
@@ -136,6 +138,59 @@ impl TryFrom<v1::holdings_reply::Stretch> for Stretch {
             to: WallTime(wire.to),
             gap: GapReason::from_code(wire.gap),
         })
+    }
+}
+
+impl From<&Visit> for v1::Visit {
+    fn from(
+        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins }: &Visit,
+    ) -> Self {
+        let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
+        Self { disk: disk.0, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins }
+    }
+}
+
+impl TryFrom<v1::Visit> for Visit {
+    type Error = Invalid;
+
+    fn try_from(wire: v1::Visit) -> Result<Self, Invalid> {
+        let v1::Visit { disk, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins } = wire;
+        let due = Duration::from_millis(due_millis.into());
+        if due > HORIZON || mean_bytes.max(peak_bytes) > 1 << 40 {
+            return Err(Invalid("a visit is too far ahead or too large".into()));
+        }
+        Ok(Self {
+            disk: DiskId(disk),
+            due,
+            mean_bytes,
+            peak_bytes,
+            place: place.map(Place),
+            run,
+            lap,
+            adjoins,
+        })
+    }
+}
+
+impl From<v1::Limits> for Limits {
+    fn from(wire: v1::Limits) -> Self {
+        Self {
+            memory_bytes: wire.memory_bytes,
+            network: BytesPerSecond(wire.network_bytes_per_second),
+        }
+    }
+}
+
+impl From<Limits> for v1::Limits {
+    fn from(limits: Limits) -> Self {
+        Self { memory_bytes: limits.memory_bytes, network_bytes_per_second: limits.network.0 }
+    }
+}
+
+impl v1::Disk {
+    /// `None` for a disk that has never been opened.
+    pub fn read_profile(&self) -> Option<Profile> {
+        serde_json::from_str::<Profile>(&self.profile).ok()?.checked().ok()
     }
 }
 

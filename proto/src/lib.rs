@@ -5,6 +5,7 @@ mod convert;
 pub mod frames;
 pub mod link;
 pub mod node;
+pub mod quic;
 pub mod state_file;
 pub mod ticket;
 
@@ -14,10 +15,13 @@ pub mod v1 {
     tonic::include_proto!("stagger.v1");
 }
 
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use ring::rand::SystemRandom;
 use stagger_model::WallTime;
+use stagger_model::pacing::Moment;
+use tokio::time::Instant;
 
 /// The largest message in either direction: the largest block, with room for what wraps it.
 pub const MAX_MESSAGE_BYTES: usize = 40 << 20;
@@ -25,6 +29,23 @@ pub const MAX_MESSAGE_BYTES: usize = 40 << 20;
 /// The machine's wall clock.
 pub fn now() -> WallTime {
     SystemTime::now().into()
+}
+
+/// Set by the wall clock once, so that the rounds of all nodes are about in step.
+static EPOCH: LazyLock<(Instant, Moment)> =
+    LazyLock::new(|| (Instant::now(), now().since(WallTime(0))));
+
+/// The clock that schedules run on, which never steps.
+pub fn moment() -> Moment {
+    EPOCH.1 + EPOCH.0.elapsed()
+}
+
+pub fn moment_of(instant: Instant) -> Moment {
+    EPOCH.1 + instant.saturating_duration_since(EPOCH.0)
+}
+
+pub fn instant_of(moment: Moment) -> Instant {
+    EPOCH.0 + moment.saturating_sub(EPOCH.1)
 }
 
 /// Bytes from the operating system's generator.

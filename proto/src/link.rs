@@ -11,11 +11,11 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Code, Response, Status};
 
-use crate::MAX_MESSAGE_BYTES;
 use crate::auth::Token;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
 use crate::v1::scheduler_client::SchedulerClient;
+use crate::{MAX_MESSAGE_BYTES, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
@@ -68,16 +68,17 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
 pub struct Links {
     token: Token,
     channels: Arc<Mutex<HashMap<String, Channel>>>,
+    quic: Arc<quic::Connections>,
 }
 
 impl Links {
     pub fn new(token: Token) -> Self {
-        Self { token, channels: Arc::default() }
+        Self { token, channels: Arc::default(), quic: Arc::default() }
     }
 
     /// The same connections, with another caller's token.
     pub fn with_token(&self, token: Token) -> Self {
-        Self { token, channels: self.channels.clone() }
+        Self { token, ..self.clone() }
     }
 
     pub fn channel(&self, url: &str) -> Result<Channel, Status> {
@@ -102,6 +103,16 @@ impl Links {
         Ok(DeviceManagerClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
+    /// Makes a `Push` call over QUIC.
+    pub async fn push_over_udp(
+        &self,
+        url: &str,
+        requests: quic::Requests,
+    ) -> Result<quic::Replies, Status> {
+        let connection = self.quic.get(url, self.device_manager(url)?).await?;
+        quic::push(&connection, &self.token, requests).await
+    }
+
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
         Ok(GatewayClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
@@ -117,13 +128,14 @@ pub struct SchedulerLink {
     links: Links,
     urls: Arc<[String]>,
     current: Arc<AtomicUsize>,
+    timeout: Duration,
 }
 
 impl SchedulerLink {
     /// `urls` are separated by commas.
     pub fn new(urls: &str, token: Token) -> Result<Self, Invalid> {
         let urls = urls.split(',').map(node_url).collect::<Result<_, _>>()?;
-        Ok(Self { links: Links::new(token), urls, current: Arc::default() })
+        Ok(Self { links: Links::new(token), urls, current: Arc::default(), timeout: CALL_TIMEOUT })
     }
 
     pub fn links(&self) -> &Links {
@@ -133,6 +145,16 @@ impl SchedulerLink {
     /// The same connections, with another caller's token.
     pub fn with_token(&self, token: Token) -> Self {
         Self { links: self.links.with_token(token), ..self.clone() }
+    }
+
+    /// With connections of its own.
+    pub fn unshared(&self) -> Self {
+        Self { links: Links::new(self.links.token.clone()), ..self.clone() }
+    }
+
+    /// For a call that, if it may `wait`, queues for as long as it takes.
+    pub fn waiting(&self, wait: bool) -> Self {
+        Self { timeout: if wait { Duration::MAX } else { self.timeout }, ..self.clone() }
     }
 
     /// The URL that answered last.
@@ -156,7 +178,7 @@ impl SchedulerLink {
             let client = SchedulerClient::new(self.links.link(url)?);
             let reply =
                 method(client.max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone());
-            let cause = match tokio::time::timeout(CALL_TIMEOUT, reply).await {
+            let cause = match tokio::time::timeout(self.timeout, reply).await {
                 Err(_) => "no answer".to_owned(),
                 Ok(Err(status)) if status.source().is_some() => cause(&status),
                 Ok(Err(status)) if status.code() == Code::Unimplemented => {

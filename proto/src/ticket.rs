@@ -22,6 +22,9 @@ pub struct Terms {
     pub layout: Option<Layout>,
     pub slot: u32,
     pub expires: WallTime,
+    pub speed: f64,
+    pub depth: u32,
+    pub admitted: WallTime,
 }
 
 impl Terms {
@@ -47,6 +50,9 @@ impl Terms {
             layout: wire.layout.map(Layout::try_from).transpose().map_err(|_| forged())?,
             slot: wire.slot,
             expires: WallTime(wire.expires),
+            speed: wire.speed,
+            depth: wire.depth,
+            admitted: WallTime(wire.admitted),
         })
     }
 
@@ -83,6 +89,9 @@ impl Signer {
             layout: terms.layout.as_ref().map(Into::into),
             slot: terms.slot,
             expires: terms.expires.0,
+            speed: terms.speed,
+            depth: terms.depth,
+            admitted: terms.admitted.0,
         };
         let mut ticket = wire.encode_to_vec();
         let signature = self.0.sign(&ticket);
@@ -118,6 +127,9 @@ mod tests {
             layout: None,
             slot: 6,
             expires: WallTime(7),
+            speed: 0.5,
+            depth: 8,
+            admitted: WallTime(9),
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);

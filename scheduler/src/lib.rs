@@ -8,6 +8,7 @@ mod state;
 
 use std::sync::Arc;
 
+use stagger_model::admission::Policy;
 use stagger_proto::auth::{Keyring, Token};
 use stagger_proto::node::HEARTBEAT;
 use stagger_proto::v1::scheduler_server::SchedulerServer;
@@ -24,10 +25,11 @@ use crate::state::State;
 pub async fn start(
     catalog: Box<dyn Catalog>,
     url: String,
+    policy: Policy,
     keyring: &Keyring,
     admin: impl FnOnce() -> std::io::Result<Token>,
 ) -> Result<SchedulerServer<Service>, CatalogError> {
-    let state = State::load(catalog, url, admin).await?;
+    let state = State::load(catalog, url, policy, admin).await?;
     keyring.set(state.trust().clone());
     let state = Arc::new(Mutex::new(state));
     let running = Arc::downgrade(&state);

@@ -12,10 +12,13 @@ use stagger_proto::v1::scheduler_server::Scheduler;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Done};
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use tonic::{Request, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
 use crate::catalog::records::Source;
-use crate::state::{Settings, State};
+use crate::state::{Entry, Settings, State};
+
+/// How often a request in the queue tries for its place.
+const RETRY: Duration = Duration::from_millis(200);
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -39,6 +42,25 @@ impl Service {
 
     async fn state(&self) -> OwnedMutexGuard<State> {
         self.when(|_| true).await
+    }
+
+    /// Makes a change that needs admission, and if it may `wait`, tries until there is a place.
+    async fn admitted<T: Send + 'static, F: Future<Output = Result<T, Status>> + Send + 'static>(
+        &self,
+        wait: bool,
+        ready: fn(&State) -> bool,
+        change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
+    ) -> Answer<T> {
+        let entry = self.state().await.entry(wait);
+        loop {
+            match whole(change(self.when(ready).await, entry)).await {
+                Err(refusal)
+                    if refusal.code() == Code::ResourceExhausted
+                        && self.state().await.is_waiting(entry) => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(RETRY).await;
+        }
     }
 
     /// Has a gateway try a camera, with the token of whoever asked.
@@ -95,10 +117,12 @@ impl Scheduler for Service {
         self.when(State::knows_disks).await.feed(&name, settings)?;
         let (source, camera) = self.probe(token, request.url, settings.rate.is_none()).await?;
         settings.rate.get_or_insert(BytesPerSecond(camera.bytes_per_second));
-        let mut state = self.when(State::knows_load).await;
-        whole(async move {
-            let stream = state.add_camera(&name, settings, source).await?;
-            Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
+        self.admitted(request.wait, State::knows_load, |mut state, entry| {
+            let (name, source, camera) = (name.clone(), source.clone(), camera.clone());
+            async move {
+                let stream = state.add_camera(&name, settings, source, entry).await?;
+                Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
+            }
         })
         .await
     }
@@ -157,9 +181,12 @@ impl Scheduler for Service {
         let request = request.into_inner();
         // A camera was admitted before, and every moment that it waits is a gap.
         let is_new_load = matches!(request.stream, Some(Named::Feed(_)));
-        let mut state =
-            self.when(if is_new_load { State::knows_load } else { State::knows_disks }).await;
-        whole(async move { state.start_recording(request).await }).await
+        let ready = if is_new_load { State::knows_load } else { State::knows_disks };
+        self.admitted(request.wait, ready, |mut state, entry| {
+            let request = request.clone();
+            async move { state.start_recording(request, entry).await }
+        })
+        .await
     }
 
     async fn register_take(&self, request: Request<v1::RegisterTakeRequest>) -> Answer<Done> {
@@ -174,7 +201,10 @@ impl Scheduler for Service {
     ) -> Answer<v1::Grant> {
         let request = request.into_inner();
         let ready = if request.speed == 0.0 { State::knows_disks } else { State::knows_load };
-        self.when(ready).await.start_playback(request).await.map(Response::new)
+        let start = |mut state: OwnedMutexGuard<State>, entry| {
+            std::future::ready(state.start_playback(request.clone(), entry))
+        };
+        self.admitted(request.wait, ready, start).await
     }
 
     async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {

@@ -1,23 +1,81 @@
 //! `stagger disk`.
 
-use anyhow::{Result, anyhow};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
 use stagger_device_manager::DiskSpec;
 use stagger_model::DiskId;
+use stagger_model::profile::Profile;
 use stagger_model::units::show_size;
 use stagger_presentation_client::Error;
 use stagger_proto::{ask, v1};
 
 use super::site::Cluster;
-use crate::output::{quoted, say};
+use crate::input::Usage;
+use crate::input::args::Format;
+use crate::output::{json, note, plot, quoted, say};
 
 pub fn format(spec: &DiskSpec, force: bool) -> Result<()> {
     let disk = stagger_device_manager::format(spec, force)
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
     let (id, capacity, path) = (disk.id, show_size(disk.capacity_bytes), quoted(&spec.to_string()));
+    describe(&disk.profile);
     say(format_args!(
         "Formatted disk {id}, with {capacity} for footage. Use it with --disk {path}"
     ));
     Ok(())
+}
+
+pub fn profile(spec: &DiskSpec, svg: Option<&Path>, format: Format) -> Result<()> {
+    // A slip here would otherwise overwrite the very disk.
+    if svg.is_some_and(|path| {
+        !path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"))
+    }) {
+        return Err(
+            Usage("the picture is SVG; give --output a name that ends in .svg".into()).into()
+        );
+    }
+    note("Measuring, for up to a minute...");
+    let profile =
+        stagger_device_manager::profile(spec).map_err(|error| anyhow!("disk {spec}: {error}"))?;
+    if format.json {
+        json::print(&json::profile(&profile))
+    } else {
+        describe(&profile)
+    }
+    let Some(path) = svg else { return Ok(()) };
+    std::fs::write(path, plot::profile(&profile)?)
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn describe(profile: &Profile) {
+    let rates: Vec<_> = profile
+        .zones
+        .iter()
+        .map(|zone| (zone.bytes_per_second.0 / 1_000_000).to_string())
+        .collect();
+    let Profile { settle_ms, stroke_ms, rotation_ms, flush_ms, .. } = profile;
+    say(format_args!("Zones:    {} MB/s", rates.join(", ")));
+    say(format_args!("Access:   {:.2} ms on average", profile.access().as_secs_f64() * 1e3));
+    if *rotation_ms > 0.0 {
+        let full = settle_ms + stroke_ms;
+        say(format_args!(
+            "Seek:     {settle_ms:.1} to {full:.1} ms\nRotation: {rotation_ms:.1} ms"
+        ));
+    }
+    say(format_args!("Flush:    {flush_ms:.2} ms"));
+    let sizes = profile.by_size.iter().map(|size| {
+        format!("{} MB/s at {}", size.bytes_per_second.0 / 1_000_000, show_size(size.io_bytes))
+    });
+    say(format_args!("Random:   {}", sizes.collect::<Vec<_>>().join(", ")));
+    if let Some(detail) = &profile.detail {
+        let (median, p99, most) =
+            (detail.access_p50_ms, detail.access_p99_ms, detail.access_max_ms);
+        say(format_args!("Spread:   {median:.2} ms median, {p99:.2} ms p99, {most:.2} ms at most"));
+        let [read, ahead, write] = [detail.read_cache, detail.read_ahead, detail.write_cache]
+            .map(|on| if on { "yes" } else { "no" });
+        say(format_args!("Caching:  reads {read}, read-ahead {ahead}, writes {write}"));
+    }
 }
 
 pub async fn forget(cluster: &Cluster, id: DiskId) -> Result<()> {

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::site::{Cluster, named};
 use super::streams::refuse_to_delete;
 use crate::input::Usage;
-use crate::input::args::Settings;
+use crate::input::args::{Settings, Wait};
 use crate::output::{note, progress_bar, say};
 use crate::signals;
 
@@ -87,7 +87,12 @@ pub async fn import(
     Ok(())
 }
 
-pub async fn record(cluster: &Cluster, name: StreamName, settings: &Settings) -> Result<()> {
+pub async fn record(
+    cluster: &Cluster,
+    name: StreamName,
+    settings: &Settings,
+    Wait { wait }: Wait,
+) -> Result<()> {
     if io::stdin().is_terminal() {
         let example = "ffmpeg -i SOURCE -c copy -f mpegts - | stagger record NAME";
         return Err(Usage(format!("pipe MPEG-TS into this command, as in `{example}`")).into());
@@ -99,12 +104,17 @@ pub async fn record(cluster: &Cluster, name: StreamName, settings: &Settings) ->
             "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, or choose another name"
         );
     }
-    let input = StoppableInput::new(signals::stop_requested()?);
+    let stop = signals::stop_requested()?;
+    let input = StoppableInput::new(stop.clone());
     let mut source = Frames::new(container::read_ts(input), ProgressBar::hidden());
     // Before asking for a ticket, so that input which is not video creates no stream.
     let first = source.first().context("standard input")?;
-    let mut recorder =
-        cluster.client.record(Source::Feed(name.to_string()), options(settings)).await?;
+    let mut options = options(settings);
+    options.wait = wait;
+    let mut recorder = tokio::select! {
+    started = cluster.client.record(Source::Feed(name.to_string()), options) => started?,
+    () = stop.cancelled(), if wait => bail!("interrupted while waiting, so nothing was recorded"),
+    };
     let read = source.copy(first, &mut recorder).await;
     let stored = recorder.finish().await?;
     say(format_args!("Recorded \"{name}\": {}, {}.", source.summary(), show_size(stored.bytes)));

@@ -1,12 +1,12 @@
-//! `status`, `ls` and `camera ls`.
+//! `ls` and `camera ls`.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
-use stagger_model::units::{show_duration, show_size};
-use stagger_model::{BytesPerSecond, DiskId, StreamName, WallTime};
+use stagger_model::units::show_duration;
+use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
@@ -14,7 +14,7 @@ use super::site::Cluster;
 use crate::input::args::Format;
 use crate::output::{Table, json, local_time, note, say};
 
-const NO_STREAMS: &str =
+pub const NO_STREAMS: &str =
     "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";
 
 pub fn keep(stream: &v1::StreamStatus) -> String {
@@ -24,60 +24,12 @@ pub fn keep(stream: &v1::StreamStatus) -> String {
     }
 }
 
-fn rate(stream: &v1::StreamStatus) -> String {
+pub fn rate(stream: &v1::StreamStatus) -> String {
     BytesPerSecond(stream.bytes_per_second).to_string()
 }
 
-fn time_or_dash(time: Option<WallTime>) -> String {
+pub fn time_or_dash(time: Option<WallTime>) -> String {
     time.map_or("-".into(), local_time)
-}
-
-pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
-    let status = cluster.status().await?;
-    if format.json {
-        json::print(&json::status(&status));
-        return Ok(());
-    }
-    say(format_args!(
-        "Health: {}    Scheduler: {}    Viewers: {}",
-        status.health, status.leader, status.viewers
-    ));
-    status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
-
-    let nodes = || status.nodes.iter().filter_map(|status| Some((status.node.as_ref()?, status)));
-    let node = |(node, status): (&v1::Node, &v1::NodeStatus)| {
-        [node.url.clone(), if status.up { "up" } else { "down" }.into(), status.roles.join(", ")]
-    };
-    say(format_args!("\n{}", Table::new(["NODE", "STATE", "ROLES"], nodes().map(node))));
-
-    let disk = |status: &v1::DiskStatus| {
-        let disk = status.disk.clone().unwrap_or_default();
-        let node = nodes().find(|(node, _)| node.id == status.node).map(|(node, _)| &*node.url);
-        [
-            DiskId(disk.id).to_string(),
-            disk.state().word().into(),
-            format!("{} of {}", show_size(disk.used_bytes), show_size(disk.capacity_bytes)),
-            BytesPerSecond(status.reserved_bytes_per_second).to_string(),
-            disk.io,
-            format!("{} {}", node.unwrap_or_default().trim_start_matches("http://"), disk.path),
-        ]
-    };
-    let headings = ["DISK", "STATE", "USED", "RESERVED", "IO", "WHERE"];
-    say(format_args!("\n{}\n", Table::new(headings, status.disks.iter().map(disk))));
-
-    let stream = |stream: &v1::StreamStatus| {
-        let survives = if stream.survives.is_empty() { "-" } else { &stream.survives };
-        let durable = time_or_dash(stream.durable_until.map(WallTime));
-        [stream.name.clone(), stream.state.clone(), rate(stream), survives.into(), durable]
-    };
-    match status.streams.is_empty() {
-        true => say(NO_STREAMS),
-        false => say(Table::new(
-            ["STREAM", "STATE", "RATE", "SURVIVES", "DURABLE UNTIL"],
-            status.streams.iter().map(stream),
-        )),
-    }
-    Ok(())
 }
 
 pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {

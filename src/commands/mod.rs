@@ -3,9 +3,11 @@
 mod disks;
 mod ingest;
 mod listing;
+mod load;
 mod node;
 mod playback;
 mod site;
+mod status;
 mod streams;
 
 use anyhow::Result;
@@ -13,12 +15,19 @@ use anyhow::Result;
 use crate::input::args::{Camera, Cli, Command, Disk};
 
 pub fn run(Cli { command, site }: Cli) -> Result<()> {
-    if let Command::Disk(Disk::Format { disk, force }) = &command {
-        return disks::format(disk, *force);
+    match &command {
+        Command::Disk(Disk::Format { disk, force }) => return disks::format(disk, *force),
+        Command::Disk(Disk::Profile { disk, output, format }) => {
+            return disks::profile(disk, output.as_deref(), *format);
+        }
+        Command::Simulate { scenario, seed, format } => {
+            return load::simulate(scenario, *seed, *format);
+        }
+        _ => {}
     }
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let roles = node::Roles::of(command);
-    if roles.is_err() {
+    if roles.as_ref().is_err_and(|command| !matches!(**command, Command::Bench(_))) {
         // The command itself runs on the main thread, where it may block on files and pipes.
         builder.worker_threads(1);
     }
@@ -37,8 +46,8 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
 async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
     let cluster = &cluster;
     match command {
-        Command::Camera(Camera::Add { name, rtsp_url, settings }) => {
-            streams::add_camera(cluster, name, rtsp_url, &settings).await
+        Command::Camera(Camera::Add { name, rtsp_url, settings, wait }) => {
+            streams::add_camera(cluster, name, rtsp_url, &settings, wait).await
         }
         Command::Camera(Camera::Ls(format)) => listing::cameras(cluster, format).await,
         Command::Camera(Camera::Set { change, rtsp }) => {
@@ -48,8 +57,10 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Import { name, file, settings } => {
             ingest::import(cluster, name, &file, &settings).await
         }
-        Command::Record { name, settings } => ingest::record(cluster, name, &settings).await,
-        Command::Play { name, range, speed } => playback::play(cluster, name, &range, speed).await,
+        Command::Record { name, settings, wait } => {
+            ingest::record(cluster, name, &settings, wait).await
+        }
+        Command::Play(asked) => playback::play(cluster, asked).await,
         Command::Export { name, range, output, force } => {
             playback::export(cluster, name, &range, &output, force).await
         }
@@ -57,7 +68,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Ls { name: None, format } => listing::streams(cluster, format).await,
         Command::Set(change) => streams::change(cluster, change, None).await,
         Command::Rm { name, yes } => streams::remove(cluster, name, yes).await,
-        Command::Status(format) => listing::status(cluster, format).await,
+        Command::Status(format) => status::status(cluster, format).await,
+        Command::Bench(asked) => load::bench(cluster, asked).await,
         Command::Disk(Disk::Forget { id }) => disks::forget(cluster, id).await,
         local => unreachable!("{local:?} does not use a cluster"),
     }

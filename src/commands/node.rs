@@ -8,8 +8,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Resource, Rlimit};
-use stagger_device_manager::{DeviceManager, DiskSpec};
+use stagger_device_manager::{DeviceManager, DiskSpec, machine_memory, machine_network};
 use stagger_gateway::{Gateway, demo};
+use stagger_model::admission::{Limits, Policy};
 use stagger_model::units::GIB;
 use stagger_proto::auth::{Keyring, Token};
 use stagger_proto::link::{self, SchedulerLink, node_url};
@@ -38,21 +39,28 @@ pub struct Roles {
     disks: Option<Disks>,
     gateway: bool,
     demo: bool,
+    admission: Policy,
 }
 
 impl Roles {
     /// Gives the command back if it is not one that runs a node.
     pub fn of(command: Command) -> Result<Self, Box<Command>> {
+        let admission = match &command {
+            Command::Serve { admission, .. } | Command::Scheduler { admission, .. } => {
+                admission.admission
+            }
+            _ => Policy::default(),
+        };
         let (node, join, disks, demo) = match command {
-            Command::Serve { node, disks, demo } => (node, None, Some(disks), Some(demo)),
-            Command::Scheduler { node } => (node, None, None, None),
+            Command::Serve { node, disks, demo, .. } => (node, None, Some(disks), Some(demo)),
+            Command::Scheduler { node, .. } => (node, None, None, None),
             Command::DeviceManager { node, join, disks } => {
                 (node, Some(join.join), Some(disks), None)
             }
             Command::Gateway { node, join, demo } => (node, Some(join.join), None, Some(demo)),
             other => return Err(other.into()),
         };
-        Ok(Self { node, join, disks, gateway: demo.is_some(), demo: demo == Some(true) })
+        Ok(Self { node, join, disks, gateway: demo.is_some(), demo: demo == Some(true), admission })
     }
 }
 
@@ -74,7 +82,8 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let listener = TcpListener::bind(listen).await.map_err(|error| {
         anyhow!("cannot listen on {listen}: {error}; stop what is using it, or give another HOST:PORT with --listen")
     })?;
-    let (url, own_url) = urls(&roles.node, listener.local_addr()?)?;
+    let bound = listener.local_addr()?;
+    let (url, own_url) = urls(&roles.node, bound)?;
 
     let (keyring, mut routes, mut token) =
         (Keyring::default(), RoutesBuilder::default(), find_token(site)?);
@@ -85,7 +94,10 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
                 .clone()
                 .map_or_else(|| new_token(&data).inspect(|new| token = Some(new.clone())), Ok)
         };
-        routes.add_service(stagger_scheduler::start(catalog, url.clone(), &keyring, admin).await?);
+        routes.add_service(
+            stagger_scheduler::start(catalog, url.clone(), roles.admission, &keyring, admin)
+                .await?,
+        );
     }
     let serve = |routes: RoutesBuilder| {
         let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
@@ -95,10 +107,8 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if roles.disks.is_none() && !roles.gateway {
         let _server = serve(routes);
         tracing::info!("the scheduler is ready at {url}");
-        return {
-            let _: () = stop.cancelled().await;
-            Ok(())
-        };
+        stop.cancelled().await;
+        return Ok(());
     }
 
     let scheduler =
@@ -107,7 +117,11 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let (mut manager, gateway) =
         (DeviceManager::default(), Gateway::new(scheduler.clone(), url.clone()));
     if roles.disks.is_some() {
-        routes.add_service(manager.service(keyring.clone()));
+        routes.add_service(manager.listen(bound, keyring.clone()).map_err(|error| {
+            anyhow!(
+                "cannot listen on UDP {bound}: {error}; stop what is using it, or change --listen"
+            )
+        })?);
     }
     if roles.gateway {
         routes.add_service(gateway.service());
@@ -122,7 +136,12 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         let applicant = Applicant { data, url, domain, scheduler: scheduler.clone(), keyring };
         let member = applicant.join(roles.join.is_none()).await?;
         if let Some(disks) = &roles.disks {
-            manager.start(member.clone(), disks.disk.clone(), disks.io == Io::Auto).await?;
+            let memory_bytes = disks.memory.unwrap_or_else(machine_memory);
+            let limits = Limits {
+                memory_bytes,
+                network: disks.network.unwrap_or_else(|| machine_network(bound.ip())),
+            };
+            manager.start(member.clone(), disks.disk.clone(), disks.io == Io::Auto, limits).await?;
         }
         if roles.gateway {
             gateway.start(member.clone());

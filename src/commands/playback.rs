@@ -17,32 +17,29 @@ use stagger_presentation_client::{Event, Pace, PlayOptions, Playback};
 
 use super::site::Cluster;
 use crate::input::Usage;
-use crate::input::args::Range;
+use crate::input::args::{Play, Range};
 use crate::output::{describe_gap, note, progress_bar, say};
 use crate::signals;
 
 /// How long `play` may stay stuck on a reader that has stopped, after it is told to end.
 const STUCK: Duration = Duration::from_secs(1);
 
-async fn start(
-    cluster: &Cluster,
-    name: &StreamName,
-    range: &Range,
-    pace: Pace,
-) -> Result<Playback> {
+fn options(range: &Range, pace: Pace) -> PlayOptions {
     let mut options = PlayOptions::default();
     (options.from, options.to, options.pace) = (range.from, range.to, pace);
-    Ok(cluster.client.play(name.as_str(), options).await?)
+    options
 }
 
-pub async fn play(cluster: &Cluster, name: StreamName, range: &Range, speed: f64) -> Result<()> {
+pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
     if io::stdout().is_terminal() {
         return Err(Usage(
             "this writes video; pipe it to a player, as in `stagger play NAME | ffplay -`".into(),
         )
         .into());
     }
-    let mut playback = start(cluster, &name, range, Pace::Speed(speed)).await?;
+    let mut options = options(&asked.range, Pace::Speed(asked.speed));
+    (options.transport, options.wait) = (asked.transport.into(), asked.wait.wait);
+    let mut playback = cluster.client.play(asked.name.as_str(), options).await?;
     let stop = signals::stop_requested()?;
     let stuck = stop.clone();
     tokio::spawn(async move {
@@ -93,7 +90,8 @@ pub async fn export(
     let draft = draft.tempfile_in(directory).map_err(cannot_write)?;
 
     let exported = async {
-        let mut playback = start(cluster, &name, range, Pace::BestEffort).await?;
+        let mut playback =
+            cluster.client.play(name.as_str(), options(range, Pace::BestEffort)).await?;
         let bar = progress_bar(
             "exporting",
             playback.span().to.since(playback.span().from).as_millis() as u64,

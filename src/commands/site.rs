@@ -58,6 +58,11 @@ impl Cluster {
         Ok(Self { client: Client::through(scheduler.clone(), String::new()), scheduler })
     }
 
+    /// A client that shares no connection with the others.
+    pub fn connect_again(&self) -> Client {
+        Client::through(self.scheduler.unshared(), String::new())
+    }
+
     pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {
         Ok(ask!(self.scheduler, status, v1::StatusRequest {}).await?)
     }

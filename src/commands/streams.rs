@@ -12,7 +12,7 @@ use stagger_proto::{ask, now, v1};
 use super::listing::keep;
 use super::site::{Cluster, named};
 use crate::input::Usage;
-use crate::input::args::{Change, Settings};
+use crate::input::args::{Change, Settings, Wait};
 use crate::output::{note, quoted, say};
 
 fn wire(settings: &Settings) -> v1::StreamSettings {
@@ -28,13 +28,18 @@ pub async fn add_camera(
     name: StreamName,
     url: String,
     settings: &Settings,
+    Wait { wait }: Wait,
 ) -> Result<()> {
     refuse_to_delete(cluster, &name, settings).await?;
     if settings.rate.is_none() && io::stderr().is_terminal() {
         note("Measuring the camera's rate for a few seconds...");
     }
-    let request = v1::AddCameraRequest { name: name.into(), url, settings: Some(wire(settings)) };
-    report("Added", ask!(cluster.scheduler, add_camera, request).await.map_err(Error::from)?);
+    let request =
+        v1::AddCameraRequest { name: name.into(), url, settings: Some(wire(settings)), wait };
+    report(
+        "Added",
+        ask!(cluster.scheduler.waiting(wait), add_camera, request).await.map_err(Error::from)?,
+    );
     Ok(())
 }
 
@@ -121,7 +126,7 @@ async fn footage_before(cluster: &Cluster, name: &StreamName, time: WallTime) ->
     Ok(timeline.spans.iter().map(|span| span.to.min(time).since(span.from)).sum())
 }
 
-fn confirm(yes: bool, consequence: &str) -> Result<()> {
+pub fn confirm(yes: bool, consequence: &str) -> Result<()> {
     if yes {
         return Ok(());
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use stagger_device_manager::DiskSpec;
-use stagger_model::units::parse_duration;
+use stagger_model::admission::Policy;
+use stagger_model::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, DiskId, Invalid, Redundancy, StreamName};
 use stagger_presentation_client::Position;
 
@@ -52,6 +53,8 @@ pub enum Command {
         node: Node,
         #[command(flatten)]
         disks: Disks,
+        #[command(flatten)]
+        admission: Admission,
         /// Record a built-in camera named demo
         #[arg(long)]
         demo: bool,
@@ -60,6 +63,8 @@ pub enum Command {
     Scheduler {
         #[command(flatten)]
         node: Node,
+        #[command(flatten)]
+        admission: Admission,
     },
     /// Run a device manager, which owns disks
     DeviceManager {
@@ -95,16 +100,11 @@ pub enum Command {
         name: StreamName,
         #[command(flatten)]
         settings: Settings,
+        #[command(flatten)]
+        wait: Wait,
     },
     /// Play to standard output as MPEG-TS, in real time; with no range, a camera plays live
-    Play {
-        name: StreamName,
-        #[command(flatten)]
-        range: Range,
-        /// A multiple of real time
-        #[arg(long, default_value_t = 1.0, value_name = "X")]
-        speed: f64,
-    },
+    Play(Play),
     /// Write footage to a file, as fast as idle disks allow
     Export {
         name: StreamName,
@@ -134,7 +134,19 @@ pub enum Command {
     },
     /// Show the cluster's health, disks and streams
     Status(Format),
-    /// Prepare and retire disks
+    /// Put a load of cameras, viewers and exports on the cluster, and report how it held
+    Bench(Bench),
+    /// Run a scenario in virtual time, on modelled disks
+    Simulate {
+        /// A TOML file, such as those in examples/scenarios
+        scenario: PathBuf,
+        /// In place of the file's
+        #[arg(long)]
+        seed: Option<u64>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Prepare, measure and retire disks
     #[command(subcommand)]
     Disk(Disk),
 }
@@ -148,6 +160,8 @@ pub enum Camera {
         rtsp_url: String,
         #[command(flatten)]
         settings: Settings,
+        #[command(flatten)]
+        wait: Wait,
     },
     /// List the cameras
     Ls(Format),
@@ -172,6 +186,16 @@ pub enum Disk {
         /// Erase whatever it holds
         #[arg(long)]
         force: bool,
+    },
+    /// Measure a disk thoroughly, and keep that as its profile; its node must be stopped
+    Profile {
+        #[arg(value_name = "PATH")]
+        disk: DiskSpec,
+        /// Draw it in this .svg file
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Stop expecting a disk that is gone for good
     Forget {
@@ -212,6 +236,12 @@ pub struct Disks {
     /// How to do IO
     #[arg(long, default_value = "auto")]
     pub io: Io,
+    /// The memory that admitted streams may hold [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory: Option<u64>,
+    /// The rate that they may have in each direction [default: 90% of the fastest link]
+    #[arg(long, value_name = "RATE")]
+    pub network: Option<BytesPerSecond>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -219,6 +249,79 @@ pub enum Io {
     /// io_uring where it is allowed, else threads
     Auto,
     Threads,
+}
+
+#[derive(Debug, Args)]
+pub struct Admission {
+    /// conservative guarantees every deadline; peak and mean admit more, and may miss some
+    #[arg(long, default_value = "conservative", value_name = "POLICY")]
+    pub admission: Policy,
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub struct Wait {
+    /// If there is no room, queue for a place
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Transport {
+    Grpc,
+    /// QUIC
+    Udp,
+}
+
+impl From<Transport> for stagger_presentation_client::Transport {
+    fn from(transport: Transport) -> Self {
+        match transport {
+            Transport::Grpc => Self::Grpc,
+            Transport::Udp => Self::Udp,
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Play {
+    pub name: StreamName,
+    #[command(flatten)]
+    pub range: Range,
+    /// A multiple of real time
+    #[arg(long, default_value_t = 1.0, value_name = "X")]
+    pub speed: f64,
+    /// How disks push stored footage
+    #[arg(long, default_value = "grpc")]
+    pub transport: Transport,
+    #[command(flatten)]
+    pub wait: Wait,
+}
+
+#[derive(Debug, Args)]
+pub struct Bench {
+    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub cameras: u32,
+    /// Each watches a clip of its own, which is stored first and erased afterwards
+    #[arg(long, default_value_t = 10, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub viewers: u32,
+    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub exports: u32,
+    /// Of every stream
+    #[arg(long, default_value = "4Mbps")]
+    pub rate: BytesPerSecond,
+    /// How long each viewer watches
+    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
+    pub length: Duration,
+    /// How many viewers come each second
+    #[arg(long, default_value_t = 10.0, value_name = "N")]
+    pub per_second: f64,
+    /// How disks push to viewers
+    #[arg(long, default_value = "grpc")]
+    pub transport: Transport,
+    /// Do not ask if its footage would push out older footage
+    #[arg(short, long)]
+    pub yes: bool,
+    #[command(flatten)]
+    pub format: Format,
 }
 
 #[derive(Debug, Args)]

@@ -2,6 +2,7 @@
 
 pub mod args;
 mod settings;
+pub mod text;
 pub mod time;
 
 use std::ffi::OsString;

@@ -10,7 +10,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Command};
 use toml::Value;
 
-use super::Usage;
+use super::{Usage, text};
 
 /// Consent to destroy something is given each time, never as a standing setting.
 const ONLY_TYPED: [&str; 4] = ["force", "yes", "help", "version"];
@@ -79,18 +79,7 @@ fn is_on(name: &str, value: &OsString) -> Result<bool, Usage> {
 
 fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
     let fault = |what: &dyn std::fmt::Display| Usage(format!("{}: {what}", path.display()));
-    let bytes =
-        std::fs::read(path).map_err(|error| fault(&format_args!("{error}; check --config")))?;
-    let text = decode(&bytes).ok_or_else(|| fault(&"it is not Unicode text; save it as UTF-8"))?;
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        // The line itself is not shown, as it may hold the token.
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
-        fault(&format_args!(
-            "line {line}: {}; write each setting as name = \"value\"",
-            error.message()
-        ))
-    })?;
+    let table: toml::Table = text::read_toml(path)?;
     let mut known = Vec::new();
     collect_names(root, &mut known);
 
@@ -121,19 +110,6 @@ fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
 fn collect_names<'a>(command: &'a Command, names: &mut Vec<&'a str>) {
     names.extend(flags(command).map(|(_, long)| long).filter(|&long| long != "config"));
     command.get_subcommands().for_each(|inner| collect_names(inner, names));
-}
-
-/// Reads UTF-8 or UTF-16, with any line ending, as editors on any system save it.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).ok()?,
-    };
-    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 #[cfg(test)]

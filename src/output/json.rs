@@ -1,6 +1,7 @@
 //! The JSON that `--json` prints. Scripts rely on it: fields are added, and never changed.
 
 use serde_json::{Value, json};
+use stagger_model::profile::Profile;
 use stagger_model::{ClusterId, DiskId, NodeId, WallTime};
 use stagger_presentation_client::Timeline;
 use stagger_proto::v1;
@@ -22,7 +23,15 @@ fn text(text: &str) -> Option<&str> {
 pub fn status(status: &v1::ClusterStatus) -> Value {
     let node = |status: &v1::NodeStatus| {
         let node = status.node.clone().unwrap_or_default();
-        json!({"id": NodeId(node.id), "url": node.url, "domain": node.domain, "roles": status.roles, "up": status.up})
+        json!({
+            "id": NodeId(node.id),
+            "url": node.url,
+            "domain": node.domain,
+            "roles": status.roles,
+            "up": status.up,
+            "limits": status.limits.map(limits),
+            "reserved": status.reserved.map(limits),
+        })
     };
     json!({
         "health": status.health,
@@ -33,7 +42,25 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
         "disks": status.disks.iter().map(disk).collect::<Value>(),
         "streams": status.streams.iter().map(stream).collect::<Value>(),
         "viewers": status.viewers,
+        "waiting": status.waiting,
+        "missed_deadlines": status.missed_deadlines,
+        "admission": status.admission,
+        "room": status.room.map(room),
     })
+}
+
+fn limits(limits: v1::Limits) -> Value {
+    json!({"memory_bytes": limits.memory_bytes, "network_bits_per_second": limits.network_bytes_per_second.saturating_mul(8)})
+}
+
+fn room(room: v1::Room) -> Value {
+    json!({"bits_per_second": room.bytes_per_second * 8, "cameras": room.cameras, "viewers": room.viewers})
+}
+
+pub fn profile(profile: &Profile) -> Value {
+    let mut value = json!(profile);
+    value["access_ms"] = (profile.access().as_secs_f64() * 1e3).into();
+    value
 }
 
 fn disk(status: &v1::DiskStatus) -> Value {
@@ -47,7 +74,13 @@ fn disk(status: &v1::DiskStatus) -> Value {
         "capacity_bytes": disk.capacity_bytes,
         "used_bytes": disk.used_bytes,
         "io": text(&disk.io),
-        "reserved_bytes_per_second": status.reserved_bytes_per_second,
+        "profile": disk.read_profile().as_ref().map(profile),
+        "slowdown": disk.slowdown.max(1.0),
+        "reserved_time": status.reserved_time,
+        "used_time": disk.used_time,
+        "room": status.room.map(room),
+        "missed_deadlines": disk.missed_deadlines,
+        "shed_viewers": disk.shed_viewers,
         "damaged_blocks": disk.damaged_blocks,
     })
 }

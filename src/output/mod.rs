@@ -1,6 +1,7 @@
 //! What people and scripts read: tables, JSON, times and progress.
 
 pub mod json;
+pub mod plot;
 mod table;
 
 use std::fmt::Display;

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 pub mod emulated;
+mod metered;
 mod threads;
 mod uring;
 
@@ -10,6 +11,7 @@ use std::io;
 
 use bytes::{Buf, Bytes, BytesMut};
 
+pub use metered::Metered;
 pub use threads::Threads;
 pub use uring::Uring;
 

@@ -1,85 +1,31 @@
 //! A disk in service: the thread that owns it, and the handle through which others ask it for work.
 
+mod command;
 mod prepare;
 mod spec;
 mod worker;
 
-use std::collections::{HashMap, HashSet};
-use std::ops::Range;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::coverage::Stretch;
-use stagger_model::{BlockInfo, BlockNumber, ClusterId, DiskId, StreamId, Take, TakeId};
+use stagger_model::pacing::Moment;
+use stagger_model::profile::Profile;
+use stagger_model::{ClusterId, DiskId, StreamId};
 use stagger_proto::v1::DiskState;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
-pub use self::prepare::{Formatted, format};
+pub use self::command::{Blocks, Command, Orders, Query, ReadRequest, Reply, SharedRead, Viewer};
+pub use self::prepare::{Formatted, format, profile};
 pub use self::spec::DiskSpec;
 use crate::Error;
 use crate::device::{Backend, Threads, Uring};
-use crate::store::{Fragment, Outcome};
 
 /// When this many commands wait, their senders do.
 const QUEUE: usize = 256;
 /// How long a disk that is out of service is left before it is tried again.
 const RETRY: Duration = Duration::from_secs(3);
-
-/// Whose work it is, most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
-    Admitted,
-    BestEffort,
-}
-
-pub type Reply<T> = oneshot::Sender<Result<T, Status>>;
-
-/// Some blocks of a take, which must be of `stream` for the ticket to cover them.
-#[derive(Clone, Debug)]
-pub struct Blocks {
-    pub stream: StreamId,
-    pub take: TakeId,
-    pub range: Range<BlockNumber>,
-}
-
-#[derive(Debug)]
-pub enum Command {
-    Put {
-        take: Arc<Take>,
-        fragments: Vec<Fragment>,
-        class: Class,
-        reply: Reply<()>,
-    },
-    /// `blocks` are within a run, and `outcomes` has room for all of them.
-    Read {
-        blocks: Blocks,
-        class: Class,
-        outcomes: mpsc::Sender<Outcome>,
-    },
-    Index {
-        blocks: Blocks,
-        reply: Reply<Vec<BlockInfo>>,
-    },
-    Take {
-        take: TakeId,
-        reply: Reply<Option<Arc<Take>>>,
-    },
-    Holdings {
-        stream: StreamId,
-        reply: Reply<Vec<(TakeId, Vec<Stretch>)>>,
-    },
-    Orders(Arc<Orders>),
-    /// Writes everything out and ends the thread.
-    Stop,
-}
-
-/// What the scheduler wants deleted.
-#[derive(Debug, Default)]
-pub struct Orders {
-    pub erase: Vec<StreamId>,
-    pub keep: HashMap<StreamId, Duration>,
-}
 
 /// How a disk is doing.
 #[derive(Clone, Debug, Default)]
@@ -91,6 +37,13 @@ pub struct Condition {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub damaged_blocks: u64,
+    pub profile: Option<Profile>,
+    pub slowdown: f64,
+    pub used_time: f64,
+    pub missed_deadlines: u64,
+    pub shed_viewers: u64,
+    /// When it last did either.
+    pub overloaded_at: Option<Moment>,
     /// Streams that are gone from it, and that it takes no more of.
     pub erased: HashSet<StreamId>,
 }
@@ -160,6 +113,10 @@ impl Disk {
         let (reply, answer) = oneshot::channel();
         self.send(command(reply)).await?;
         answer.await.map_err(|_| self.out_of_service())?
+    }
+
+    pub async fn query<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<T, Status> {
+        self.ask(|reply| Command::Query(query(reply))).await
     }
 
     /// Returns once everything is written out and the disk is closed.

@@ -3,6 +3,7 @@
 use std::fs;
 
 use rustix::fs::FallocateFlags;
+use stagger_model::profile::Profile;
 use stagger_model::units::{MIB, show_size};
 use stagger_model::{ClusterId, DiskId};
 use stagger_proto::{random_id, state_file};
@@ -10,15 +11,17 @@ use tokio::time::Instant;
 
 use super::spec::{DiskSpec, open_alone};
 use crate::Error;
-use crate::device::{Backend, Device, SECTOR, Threads};
+use crate::device::{Backend, Device, Metered, SECTOR, Threads};
 use crate::format::superblock::{Geometry, Superblock};
+use crate::profiler::{Effort, Spot, measure, wanted_pages};
 use crate::store::{self, Store};
 
 /// What [`format`] made.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Formatted {
     pub id: DiskId,
     pub capacity_bytes: u64,
+    pub profile: Profile,
 }
 
 /// Makes an empty disk that the first cluster to open it will claim. Without `force`, it refuses
@@ -104,9 +107,42 @@ fn large_enough(size: u64) -> Result<(), Error> {
 async fn write_empty(device: &impl Device) -> Result<Formatted, Error> {
     large_enough(device.size())?;
     let geometry = Geometry::for_size(device.size());
-    let superblock = Superblock { disk: random_id(), cluster: 0, revision: 0, geometry };
+    // Before the profiler writes anywhere, so that what was here cannot be opened half spoilt.
+    Superblock::erase(device).await?;
+    let spots: Vec<_> =
+        wanted_pages(&geometry).iter().map(|pages| Spot::free(&geometry, pages)).collect();
+    let profile = measure(device, &geometry, &spots, Effort::Quick).await?;
+    let (id, capacity_bytes) = (DiskId(random_id()), geometry.capacity());
+    let mut superblock = Superblock { disk: id.0, geometry, ..Default::default() };
+    superblock.set_profile(&profile);
     store::format(device, &superblock, random_id()).await?;
-    Ok(Formatted { id: DiskId(superblock.disk), capacity_bytes: superblock.geometry.capacity() })
+    Ok(Formatted { id, capacity_bytes, profile })
+}
+
+/// Measures a disk thoroughly, writing only where it is free, and makes that its profile. This
+/// blocks, and must not be called from async code.
+pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
+    if !spec.target().exists() {
+        return Err(Error::Unsuitable("there is no disk here; check the path".into()));
+    }
+    Threads::run(async {
+        let (file, size) = open_alone(&spec.target(), false)?;
+        let device = Threads::new(file, size);
+        let (mut superblock, _) = read_superblock(&device).await?;
+        let store = Store::open(device, superblock.clone(), random_id(), Instant::now()).await?;
+        let (device, spots) = store.spots(wanted_pages(&superblock.geometry));
+        let profile = measure(&device, &superblock.geometry, &spots, Effort::Thorough).await?;
+        superblock.set_profile(&profile);
+        superblock.revision += 1;
+        superblock.write(&device).await.map(|()| profile)
+    })?
+}
+
+async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Error> {
+    match Superblock::read(device).await? {
+        Some(found) => Ok(found),
+        None => Err(content_of(device).await?.map_or(Error::Unformatted, Error::Occupied)),
+    }
 }
 
 /// What a device holds, unless it is blank at both ends, where every format keeps its labels.
@@ -142,7 +178,7 @@ pub(super) async fn open<B: Backend>(
     spec: &DiskSpec,
     cluster: ClusterId,
     id: &mut Option<DiskId>,
-) -> Result<Store<B>, Error> {
+) -> Result<Store<Metered<B>>, Error> {
     if !spec.target().exists() {
         match id {
             Some(_) => return Err(Error::Missing),
@@ -154,9 +190,7 @@ pub(super) async fn open<B: Backend>(
     }
     let (file, size) = open_alone(&spec.target(), false)?;
     let device = B::new(file, size);
-    let Some((mut superblock, copies_agree)) = Superblock::read(&device).await? else {
-        return Err(content_of(&device).await?.map_or(Error::Unformatted, Error::Occupied));
-    };
+    let (mut superblock, copies_agree) = read_superblock(&device).await?;
     *id = Some(DiskId(superblock.disk));
     if superblock.cluster != 0 && superblock.cluster != cluster.0 {
         return Err(Error::Foreign(ClusterId(superblock.cluster)));
@@ -172,5 +206,11 @@ pub(super) async fn open<B: Backend>(
         superblock.revision += 1;
         superblock.write(&device).await?;
     }
-    Store::open(device, superblock, random_id(), Instant::now()).await
+    Store::open(
+        Metered::new(device, superblock.read_profile()?),
+        superblock,
+        random_id(),
+        Instant::now(),
+    )
+    .await
 }

@@ -90,6 +90,11 @@ pub struct StoredExtent {
     pub index_at: u64,
     #[prost(message, repeated, tag = "9")]
     pub stretches: Vec<StoredStretch>,
+    /// Once closed: the bytes in a run, on average and at most.
+    #[prost(uint64, tag = "10")]
+    pub mean_run: u64,
+    #[prost(uint64, tag = "11")]
+    pub peak_run: u64,
 }
 
 /// A section that the journal has taken.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use prost::Message;
+use stagger_model::profile::{Place, Profile};
 use stagger_model::sizing::Sizing;
 use stagger_model::units::{KIB, MIB};
 
@@ -27,6 +28,9 @@ pub struct Superblock {
     pub revision: u64,
     #[prost(message, required, tag = "4")]
     pub geometry: Geometry,
+    /// A [`Profile`] as JSON, which is also how people save it.
+    #[prost(string, tag = "5")]
+    pub profile: String,
 }
 
 impl Stored for Superblock {
@@ -72,6 +76,10 @@ impl Geometry {
         self.table_half(1).end + page * self.page_bytes
     }
 
+    pub fn place_of(&self, offset: u64) -> Place {
+        Place(offset as f64 / self.size as f64)
+    }
+
     pub fn bytes_in(&self, pages: &Range<u64>) -> u64 {
         (pages.end - pages.start) * self.page_bytes
     }
@@ -113,6 +121,16 @@ fn places(size: u64) -> [u64; 3] {
 }
 
 impl Superblock {
+    pub fn read_profile(&self) -> Result<Profile, Error> {
+        let profile = serde_json::from_str::<Profile>(&self.profile).ok();
+        let unknown = "it has no profile; measure it with `stagger disk profile`";
+        profile.and_then(|profile| profile.checked().ok()).ok_or(Error::Unsuitable(unknown.into()))
+    }
+
+    pub fn set_profile(&mut self, profile: &Profile) {
+        self.profile = serde_json::to_string(profile).expect("a profile has only strings as keys");
+    }
+
     /// The newest whole copy, and whether all copies agree with it. `None` if there is no copy.
     pub async fn read(device: &impl Device) -> Result<Option<(Self, bool)>, Error> {
         let mut copies = Vec::new();

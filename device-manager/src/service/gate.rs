@@ -84,6 +84,9 @@ mod tests {
             layout: None,
             slot: 0,
             expires: minutes(10),
+            speed: 0.0,
+            depth: 1,
+            admitted: minutes(0),
         });
         assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
         let gate = Gate::new(keyring);

@@ -7,8 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::{BlockNumber, DiskId, Take, TakeId};
+use futures::{StreamExt, TryStreamExt};
+use stagger_model::{BlockNumber, DiskId, Take, TakeId, WallTime};
 use stagger_proto::auth::Keyring;
+use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::device_manager_server::DeviceManager;
 use stagger_proto::v1::{self, Access, DiskState};
@@ -16,21 +18,56 @@ use stagger_proto::{invalid, now};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::disk::{Blocks, Class, Command, Disk};
-use crate::store::Fragment;
+use crate::disk::{Blocks, Command, Disk, Query};
+use crate::store::{Fragment, Placed};
 
 const MOST_INDEXED: u64 = 1024;
 
 /// Answers for whichever disks the device manager has started.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Service {
     disks: watch::Receiver<Vec<Disk>>,
-    gate: gate::Gate,
+    gate: Arc<gate::Gate>,
+    certificate: Bytes,
 }
 
 impl Service {
-    pub(crate) fn new(disks: watch::Receiver<Vec<Disk>>, keyring: Keyring) -> Self {
-        Self { disks, gate: gate::Gate::new(keyring) }
+    pub(crate) fn new(
+        disks: watch::Receiver<Vec<Disk>>,
+        keyring: Keyring,
+        certificate: Bytes,
+    ) -> Self {
+        Self { disks, gate: Arc::new(gate::Gate::new(keyring)), certificate }
+    }
+
+    /// Serves a push, whichever way it came.
+    pub(crate) async fn open_push(self, mut requests: Requests) -> Result<Replies, Status> {
+        let mut first = requests.try_next().await?.unwrap_or_default();
+        let open = first.open.take().ok_or_else(|| invalid("a push must begin with `open`"))?;
+        let (terms, disk) = self.admit(&open.ticket, open.disk)?;
+        if !terms.reads() {
+            return Err(not_covered());
+        }
+        let take = disk.query(|reply| Query::Take { take: TakeId(open.take), reply }).await?;
+        let take = take.ok_or_else(|| Status::not_found("the disk holds nothing of this take"))?;
+        if take.stream != terms.stream {
+            return Err(not_covered());
+        }
+        if open.fragment as usize >= take.layout.redundancy().width() {
+            return Err(invalid("the take has no such fragment"));
+        }
+        let push = push::Push {
+            disk,
+            id: DiskId(open.disk),
+            fragment: open.fragment as usize,
+            blocks: block_range(open.first, open.end),
+            // However late the client is, only a block or two are a first read.
+            due: (open.due_micros as f64 / 1e6)
+                .max(-take.period.as_secs_f64() / terms.speed.max(1.0)),
+            take,
+            terms,
+        };
+        Ok(push.start(first, requests))
     }
 
     fn admit(&self, ticket: &Bytes, disk: u64) -> Result<(Arc<Terms>, Disk), Status> {
@@ -45,13 +82,6 @@ impl Service {
                 Disk::out_of_service,
             )),
         }
-    }
-}
-
-fn class(terms: &Terms) -> Class {
-    match terms.access {
-        Access::Record | Access::Play => Class::Admitted,
-        _ => Class::BestEffort,
     }
 }
 
@@ -99,41 +129,44 @@ impl DeviceManager for Service {
             }
             fragments.push(fragment);
         }
-        disk.ask(|reply| Command::Put { take, fragments, class: class(&terms), reply }).await?;
+        let is_import = terms.access == Access::Import;
+        disk.ask(|reply| Command::Put { take, fragments, is_import, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }
 
-    type PushStream = push::Stream;
+    type PushStream = Replies;
 
     async fn push(
         &self,
         request: Request<Streaming<v1::PushRequest>>,
-    ) -> Result<Response<push::Stream>, Status> {
-        let mut requests = request.into_inner();
-        let first = requests.message().await?.unwrap_or_default();
-        let open = first.open.ok_or_else(|| invalid("a push must begin with `open`"))?;
-        let (terms, disk) = self.admit(&open.ticket, open.disk)?;
-        if !terms.reads() {
-            return Err(not_covered());
-        }
-        let take = disk.ask(|reply| Command::Take { take: TakeId(open.take), reply }).await?;
-        let take = take.ok_or_else(|| Status::not_found("the disk holds nothing of this take"))?;
-        if take.stream != terms.stream {
-            return Err(not_covered());
-        }
-        if open.fragment as usize >= take.layout.redundancy().width() {
-            return Err(invalid("the take has no such fragment"));
-        }
-        let push = push::Push {
-            disk,
-            id: DiskId(open.disk),
-            fragment: open.fragment as usize,
-            blocks: block_range(open.first, open.end),
-            until: BlockNumber(first.until),
-            take,
-            terms,
+    ) -> Result<Response<Replies>, Status> {
+        self.clone().open_push(request.into_inner().boxed()).await.map(Response::new)
+    }
+
+    async fn certificate(
+        &self,
+        _: Request<v1::CertificateRequest>,
+    ) -> Result<Response<v1::CertificateReply>, Status> {
+        Ok(Response::new(v1::CertificateReply { certificate: self.certificate.clone() }))
+    }
+
+    async fn places(
+        &self,
+        request: Request<v1::PlacesRequest>,
+    ) -> Result<Response<v1::PlacesReply>, Status> {
+        let request = request.into_inner();
+        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (stream, from, to) = (terms.stream, WallTime(request.from), WallTime(request.to));
+        let extent = |placed: Placed| v1::places_reply::Extent {
+            take: placed.take.0,
+            first: placed.blocks.start.0,
+            end: placed.blocks.end.0,
+            place: placed.place.0,
+            mean_run_bytes: placed.mean_run,
+            peak_run_bytes: placed.peak_run,
         };
-        Ok(Response::new(push.start(requests)))
+        let places = disk.query(|reply| Query::Places { stream, from, to, reply }).await?;
+        Ok(Response::new(v1::PlacesReply { extents: places.into_iter().map(extent).collect() }))
     }
 
     async fn holdings(
@@ -142,7 +175,7 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::HoldingsReply>, Status> {
         let request = request.into_inner();
         let (terms, disk) = self.admit(&request.ticket, request.disk)?;
-        let takes = disk.ask(|reply| Command::Holdings { stream: terms.stream, reply }).await?;
+        let takes = disk.query(|reply| Query::Holdings { stream: terms.stream, reply }).await?;
         let stretches = takes.iter().flat_map(|(take, stretches)| {
             stretches.iter().map(|stretch| v1::holdings_reply::Stretch::new(*take, stretch))
         });

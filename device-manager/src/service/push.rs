@@ -1,21 +1,31 @@
-//! Pushes one disk's share of a take to a client, a run at a time.
+//! Pushes one disk's share of a take to a client: each run is read when its schedule says, and
+//! each block is sent when the client has room.
+//!
+//! A client that stops holds the few runs that were already read for it, and no disk time.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::{StreamExt, TryStreamExt};
+use stagger_model::pacing::{Need, REACH, Schedule, Timetable};
 use stagger_model::{BlockNumber, DiskId, GapReason, Take};
+use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
-use stagger_proto::v1::{self, pushed};
-use tokio::sync::mpsc;
+use stagger_proto::v1::{self, Access, pushed};
+use stagger_proto::{instant_of, moment};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
-use super::class;
-use crate::disk::{Blocks, Command, Disk};
+use crate::disk::{Blocks, Command, Disk, ReadRequest, SharedRead, Viewer};
 use crate::store::Fragment;
 
-pub type Stream = ReceiverStream<Result<v1::Pushed, Status>>;
+/// The runs that an export has asked for, beside the one being sent.
+const EXPORT_RUNS: usize = 1;
+
 type Sender = mpsc::Sender<Result<v1::Pushed, Status>>;
+type Asked = (Range<BlockNumber>, oneshot::Receiver<Result<SharedRead, Status>>);
 
 #[derive(Debug)]
 pub struct Push {
@@ -25,50 +35,146 @@ pub struct Push {
     pub take: Arc<Take>,
     pub fragment: usize,
     pub blocks: Range<BlockNumber>,
-    /// The client has room for the blocks below this.
-    pub until: BlockNumber,
+    /// When the first of those plays, in seconds from now.
+    pub due: f64,
 }
 
 impl Push {
-    /// A client that stops reading holds one run in memory, and no disk time.
-    pub fn start(self, requests: Streaming<v1::PushRequest>) -> Stream {
+    pub fn start(self, first: v1::PushRequest, mut requests: Requests) -> Replies {
         let (sender, receiver) = mpsc::channel(1);
         tokio::spawn(async move {
-            tokio::select! {
-                () = sender.closed() => {}
-                outcome = self.run(requests, &sender) => if let Err(status) = outcome {
-                    drop(sender.send(Err(status)).await);
-                },
+            let (credit, allowed) = watch::channel(first);
+            let listen = async {
+                while let Some(request) = requests.try_next().await? {
+                    credit.send_replace(request);
+                }
+                // What it has allowed is still sent.
+                drop(credit);
+                std::future::pending().await
+            };
+            let (viewer, (asked, queue)) =
+                (Arc::new(self.viewer()), mpsc::channel(self.most_runs()));
+            let push = async {
+                tokio::try_join!(
+                    self.ask(allowed.clone(), &viewer, asked),
+                    self.send(allowed.clone(), queue, &sender)
+                )
+            };
+            let outcome = tokio::select! {
+                () = sender.closed() => Ok(()),
+                () = viewer.shed.cancelled() => Err(self.overloaded()),
+                outcome = listen => outcome,
+                outcome = push => outcome.map(drop),
+            };
+            drop(viewer);
+            if let Err(status) = outcome {
+                drop(sender.send(Err(status)).await);
             }
         });
-        receiver.into()
+        ReceiverStream::new(receiver).boxed()
     }
 
-    async fn run(
-        mut self,
-        mut requests: Streaming<v1::PushRequest>,
-        sender: &Sender,
+    fn is_admitted(&self) -> bool {
+        self.terms.access == Access::Play
+    }
+
+    /// The seconds that a block lasts.
+    fn step(&self) -> f64 {
+        self.take.period.as_secs_f64() / self.terms.speed.max(1.0 / 1024.0)
+    }
+
+    fn viewer(&self) -> Viewer {
+        let interval = Duration::from_secs_f64(self.step() * self.take.layout.turn_blocks() as f64);
+        Viewer {
+            grant: self.terms.grant,
+            admitted: self.terms.admitted,
+            interval,
+            shed: Default::default(),
+        }
+    }
+
+    fn most_runs(&self) -> usize {
+        let in_reach = REACH.div_duration_f64(self.viewer().interval).ceil() as usize;
+        if self.is_admitted() { in_reach + self.terms.depth as usize } else { EXPORT_RUNS }
+    }
+
+    fn overloaded(&self) -> Status {
+        let (disk, slowdown) = (&self.disk.spec, self.disk.condition().slowdown);
+        let cause = match slowdown {
+            1.2.. => format!("it is taking {slowdown:.1} times as long as it should"),
+            _ => "cameras are sending more than their rates".into(),
+        };
+        Status::resource_exhausted(format!(
+            "disk {disk} is overloaded, as {cause}, so its newest viewers were stopped to keep \
+             recording whole; see `stagger status`, and try again later"
+        ))
+    }
+
+    async fn ask(
+        &self,
+        mut allowed: watch::Receiver<v1::PushRequest>,
+        viewer: &Arc<Viewer>,
+        asked: mpsc::Sender<Asked>,
     ) -> Result<(), Status> {
-        let layout = self.take.layout.clone();
-        let (fragment, id) = (self.fragment, self.id);
-        let ours = |run: &Range<BlockNumber>| layout.disk_of(run.start, fragment) == id;
+        let (layout, first) = (&self.take.layout, self.blocks.start);
+        let ours = |run: &Range<BlockNumber>| layout.disk_of(run.start, self.fragment) == self.id;
         // Bounded by a turn, as a disk that is not in the ring would otherwise search for ever.
-        let turn = self.blocks.start..self.blocks.start + layout.turn_blocks();
-        if !layout.runs(turn).any(|run| ours(&run)) {
+        if !layout.runs(first..first + layout.turn_blocks()).any(|run| ours(&run)) {
             return Ok(());
         }
+        let mut schedule = Schedule::new(
+            moment(),
+            Timetable { first: self.due, step: self.step() },
+            self.terms.depth,
+        );
         for run in layout.runs(self.blocks.clone()).filter(ours) {
-            while self.until <= run.start {
-                let Some(request) = requests.message().await? else { return Ok(()) };
-                self.until = BlockNumber(request.until);
+            let (lap, blocks) =
+                (run.start.0 / layout.turn_blocks(), run.start.0 - first.0..run.end.0 - first.0);
+            let need = self.is_admitted().then(|| schedule.need(lap, blocks));
+            let is_prefetch = need.as_ref().is_some_and(Need::is_prefetch);
+            let Ok(place) = asked.reserve().await else { break };
+            if allowed
+                .wait_for(|allowed| is_prefetch || run.start.0 < allowed.wanted)
+                .await
+                .is_err()
+            {
+                break;
             }
-            let count = run.end.0 - run.start.0;
-            let (outcomes, mut read) = mpsc::channel(count as usize);
-            let blocks = Blocks { stream: self.terms.stream, take: self.take.id, range: run };
-            self.disk.send(Command::Read { blocks, class: class(&self.terms), outcomes }).await?;
-            for _ in 0..count {
-                let (number, found) =
-                    read.recv().await.ok_or_else(|| self.disk.out_of_service())?;
+            let need = need.map(|need| need.asked_at(moment()));
+            if let Some(release) =
+                need.map(|need| need.release()).filter(|&release| moment() < release)
+            {
+                tokio::time::sleep_until(instant_of(release)).await;
+            }
+            let (reply, read) = oneshot::channel();
+            let blocks =
+                Blocks { stream: self.terms.stream, take: self.take.id, range: run.clone() };
+            let admitted = need.map(|need| (need, viewer.clone()));
+            self.disk.send(Command::Read(ReadRequest { blocks, admitted, reply })).await?;
+            place.send((run, read));
+        }
+        Ok(())
+    }
+
+    async fn send(
+        &self,
+        mut allowed: watch::Receiver<v1::PushRequest>,
+        mut queue: mpsc::Receiver<Asked>,
+        sender: &Sender,
+    ) -> Result<(), Status> {
+        while let Some((run, read)) = queue.recv().await {
+            let mut read = read.await.map_err(|_| self.disk.out_of_service())??;
+            for number in (run.start.0..run.end.0).map(BlockNumber) {
+                if allowed.wait_for(|allowed| number.0 < allowed.until).await.is_err() {
+                    return Ok(());
+                }
+                let found = {
+                    let outcomes = read
+                        .wait_for(|read| read.last().is_some_and(|last| number <= last.0))
+                        .await;
+                    let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
+                    outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone()
+                };
                 let outcome = Some(self.vet(number, found));
                 if sender.send(Ok(v1::Pushed { number: number.0, outcome })).await.is_err() {
                     return Ok(());

@@ -97,6 +97,15 @@ impl<D: Device> Store<D> {
         pages > self.geometry().pages() / 3 || self.pending.bytes() > MOST_PENDING_BYTES
     }
 
+    /// Has the next write go to a new segment, and returns the number of that.
+    pub(super) fn close_segment(&mut self) -> u64 {
+        if self.journal.offset > 0 {
+            self.journal =
+                Position { segment: self.journal.segment + 1, offset: 0, ..self.journal };
+        }
+        self.journal.segment
+    }
+
     async fn segment_with_room(&mut self, bytes: u64) -> Result<Segment, Error> {
         while let Some(&segment) = self.table.segments().get(&self.journal.segment) {
             if self.journal.offset + bytes <= self.geometry().bytes_in(&segment.range()) {

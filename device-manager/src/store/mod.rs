@@ -19,6 +19,7 @@ mod compact;
 mod journal;
 mod log;
 mod pending;
+mod places;
 mod read;
 mod room;
 mod table;
@@ -34,12 +35,14 @@ use bytes::Bytes;
 use stagger_model::coverage::{Stretch, join};
 use stagger_model::everest::Space;
 use stagger_model::sizing::Sizing;
+use stagger_model::zoning::Zoning;
 use stagger_model::{BlockInfo, DiskId, StreamId, Take, TakeId};
 use tokio::time::Instant;
 
 use self::log::Log;
 use self::pending::Pending;
 pub use self::pending::RunId;
+pub use self::places::Placed;
 pub use self::read::{Outcome, Reading};
 use self::table::{ExtentId, Table};
 pub use self::write::Writing;
@@ -84,6 +87,7 @@ pub struct Store<D> {
     wanted_height: u8,
     moves: VecDeque<compact::Moving>,
     random: fastrand::Rng,
+    zoning: Zoning,
 }
 
 /// Makes `device` an empty disk.
@@ -115,6 +119,7 @@ impl<D: Device> Store<D> {
             return Err(Error::Damaged("its table gives the same space to two owners"));
         }
         let mut store = Self {
+            zoning: Zoning::new(geometry.zone_ends.len()),
             journal: journal::Position::after(&table),
             appended: table.open_extents().map(|(id, _)| (id, now)).collect(),
             device,
@@ -134,6 +139,10 @@ impl<D: Device> Store<D> {
         store.replay_journal(now).await?;
         store.rewrite_log().await?;
         Ok(store)
+    }
+
+    pub fn device(&self) -> &D {
+        &self.device
     }
 
     pub fn geometry(&self) -> &Geometry {
@@ -179,7 +188,8 @@ impl<D: Device> Store<D> {
 
     /// Writes every run out of memory and empties the journal, for a clean stop.
     pub async fn drain(&mut self, now: Instant) -> Result<(), Error> {
-        while let Some((run, _)) = self.next_run(|_| true) {
+        loop {
+            let Some((run, _)) = self.pending.runs().next() else { break };
             let mut writing = self.begin_write(run).await?;
             while !self.continue_write(&mut writing, usize::MAX, now).await? {}
         }

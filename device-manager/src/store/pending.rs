@@ -26,6 +26,12 @@ pub struct Run {
     pub segment: Option<u64>,
 }
 
+impl Run {
+    pub fn bytes(&self) -> u64 {
+        self.fragments.values().map(|fragment| fragment.payload.len() as u64).sum()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Pending {
     runs: BTreeMap<RunId, Run>,

@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use stagger_model::{StreamId, WallTime};
-use tokio::time::Instant;
 
 use super::Store;
 use super::table::{ExtentId, Index};
@@ -72,15 +71,18 @@ impl<D: Device> Store<D> {
         old.into_iter().try_for_each(|id| self.drop_extent(id))
     }
 
-    /// Deletes all of `stream` for good. No write may be under way.
-    pub async fn erase(&mut self, stream: StreamId, now: Instant) -> Result<(), Error> {
-        if self.holdings(stream).is_empty() {
-            return Ok(());
-        }
-        // Emptying the journal first keeps a recovery from bringing any of it back.
-        self.drain(now).await?;
+    /// Begins to delete a stream that gets no more blocks. Returns what [`Self::erase`] needs.
+    pub fn begin_erase(&mut self) -> u64 {
+        self.close_segment()
+    }
+
+    /// Deletes what it can of `stream`, and returns whether all is gone for good. That is only
+    /// once the journal segments from before it `began` are, or a recovery could bring some back.
+    pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
         self.expire(stream, WallTime::MAX)?;
-        self.settle().await
+        self.settle().await?;
+        let is_in_journal = self.table.segments().range(..began).next().is_some();
+        Ok(!is_in_journal && self.holdings(stream).is_empty())
     }
 
     fn drop_oldest(&mut self) -> Result<bool, Error> {

@@ -22,6 +22,9 @@ pub struct Extent {
     pub written: u64,
     pub stretches: Vec<Stretch>,
     pub index: Index,
+    /// The bytes in a run, on average and at most.
+    pub mean_run: u64,
+    pub peak_run: u64,
 }
 
 /// An open extent's index is in the table. A closed one's is in the extent, and read on demand.
@@ -53,14 +56,15 @@ impl Extent {
             }
             &Index::At(index_at) => {
                 let stretches = self.stretches.iter().map(Into::into).collect();
-                Change::Closed(StoredExtent { index_at, stretches, ..stored })
+                let Self { mean_run, peak_run, .. } = *self;
+                Change::Closed(StoredExtent { index_at, stretches, mean_run, peak_run, ..stored })
             }
         }
     }
 
     /// No less than the extent takes in a snapshot.
     fn weight(&self) -> usize {
-        64 + match &self.index {
+        80 + match &self.index {
             Index::Open(blocks) => index_bytes(blocks),
             Index::At(_) => 40 * self.stretches.len(),
         }
@@ -79,7 +83,7 @@ pub struct TakeEntry {
     pub extents: Vec<ExtentId>,
     pub open: Option<ExtentId>,
     /// No block from this one on has been stored.
-    end: BlockNumber,
+    pub end: BlockNumber,
 }
 
 #[derive(Debug)]
@@ -159,7 +163,20 @@ impl Table {
 
         let StoredExtent { page, pages, used, written, .. } = stored;
         let pages = page..page.saturating_add(pages);
-        let extent = Extent { take: entry.take.id, pages, used, written, stretches, index };
+        let (mean_run, peak_run) = match &index {
+            Index::Open(blocks) => run_bytes(blocks, entry.take.layout.run_blocks().into()),
+            Index::At(_) => (stored.mean_run, stored.peak_run),
+        };
+        let extent = Extent {
+            take: entry.take.id,
+            pages,
+            used,
+            written,
+            stretches,
+            index,
+            mean_run,
+            peak_run,
+        };
         self.weight += extent.weight();
         self.by_age.insert((written, id));
         self.by_page.insert(page, id);
@@ -254,6 +271,14 @@ impl Table {
     pub fn segments(&self) -> &BTreeMap<u64, Segment> {
         &self.segments
     }
+}
+
+fn run_bytes(blocks: &[StoredBlock], run_blocks: u64) -> (u64, u64) {
+    let bytes =
+        |blocks: &[StoredBlock]| blocks.iter().map(|block| u64::from(block.length)).sum::<u64>();
+    let mean = bytes(blocks) * run_blocks / blocks.len().max(1) as u64;
+    let runs = blocks.chunk_by(|a, b| a.number / run_blocks == b.number / run_blocks);
+    (mean, runs.map(bytes).fold(mean, Ord::max))
 }
 
 fn take_weight(take: &Take) -> usize {

@@ -1,9 +1,12 @@
 //! Appends runs to extents, and opens and closes those.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::{BlockNumber, Take, TakeId};
+use stagger_model::zoning::Zoning;
+use stagger_model::{BlockNumber, DiskId, Take, TakeId};
 use tokio::time::Instant;
 
 use super::pending::{Run, RunId};
@@ -18,13 +21,15 @@ use crate::format::seal;
 
 /// Bounds an extent's index, which is read whole.
 const MOST_BLOCKS: usize = 1024;
+/// How long an imported run waits for an earlier one.
+const REORDERING: Duration = Duration::from_secs(2);
 /// Room for an envelope and a take, before the entries of a header or an index.
 const PREAMBLE: usize = 32 + StoredTake::MOST_BYTES;
 
 /// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
 #[derive(Debug)]
 pub struct Writing {
-    run: RunId,
+    pub run: RunId,
     take: Arc<Take>,
     offset: u64,
     rest: Bytes,
@@ -62,11 +67,30 @@ impl<D: Device> Store<D> {
         self.pending.run(run).is_some()
     }
 
-    /// The run that is due first, and when, of those that `wanted` picks by whether they were
-    /// journalled.
-    pub fn next_run(&self, wanted: impl Fn(bool) -> bool) -> Option<(RunId, Instant)> {
-        let runs = self.pending.runs().filter(|(_, run)| wanted(run.segment.is_some()));
-        runs.map(|(id, run)| (id, run.due)).min_by_key(|&(_, due)| due)
+    /// The journalled runs that wait to be written, each with its size and when it is due.
+    pub fn recorded_runs(&self) -> impl Iterator<Item = (RunId, u64, Instant)> {
+        let runs = self.pending.runs().filter(|(_, run)| run.segment.is_some());
+        runs.map(|(id, run)| (id, run.bytes(), run.due))
+    }
+
+    /// The imported run to write next, and when. Runs may come out of order, and one waits a
+    /// moment for those before it, so that a clip lies in order and is deleted from its start.
+    pub fn next_import(&self) -> Option<(RunId, u64, Instant)> {
+        let disk = DiskId(self.superblock.disk);
+        let ready = |(id, run): (RunId, &Run)| {
+            let last = self.table.take(id.0).map(|entry| entry.end.back(1));
+            let first = run.take.first_block;
+            let expected = match last {
+                None if run.take.layout.is_on(first, disk) => Some(first),
+                _ => run.take.layout.next_on(last.unwrap_or(first), disk),
+            };
+            let is_next = expected.is_none_or(|expected| id.1 <= expected);
+            (id, run.bytes(), if is_next { run.due } else { run.due + REORDERING })
+        };
+        let mut takes = HashSet::new();
+        let lowest =
+            self.pending.runs().filter(|(id, run)| run.segment.is_none() && takes.insert(id.0));
+        lowest.map(ready).min_by_key(|&(_, _, at)| at)
     }
 
     /// Finds room for a pending run. What does not fit the extent stays pending.
@@ -76,7 +100,7 @@ impl<D: Device> Store<D> {
         let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
         let (mut record, count) = match self.room_in_open_extent(take.id, &blocks).await? {
             Some(found) => found,
-            None => self.open_extent(&take, &blocks).await?,
+            None => self.open_extent(&take, id, &blocks).await?,
         };
         blocks.truncate(count);
 
@@ -139,16 +163,21 @@ impl<D: Device> Store<D> {
     async fn open_extent(
         &mut self,
         take: &Take,
+        run: RunId,
         blocks: &[StoredBlock],
     ) -> Result<(StoredExtent, usize), Error> {
         let rest_of_run = needed(blocks, &[]);
         let payloads: u64 = blocks.iter().map(|block| u64::from(block.length)).sum();
         let run_bytes = payloads / blocks.len() as u64 * u64::from(take.layout.run_blocks());
         let wanted = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
-        // A take's successive extents go round the zones, so that it sees their average rate.
-        let zone = match self.table.extents_of(take.id).last() {
-            Some((_, last)) => self.space.zone_of(last.pages.start) + 1,
-            None => self.random.usize(..self.geometry().zone_ends.len()),
+        let last = self
+            .table
+            .extents_of(take.id)
+            .last()
+            .map(|(_, last)| self.space.zone_of(last.pages.start));
+        let zone = match self.pending.run(run).is_some_and(|run| run.segment.is_some()) {
+            true => self.zoning.for_recording(Zoning::group_of(take, run.1), last),
+            false => self.zoning.for_import(last, self.random.usize(..)),
         };
         let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
         let pages = self.allocate(&sizes, zone).await?;

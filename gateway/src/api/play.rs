@@ -62,6 +62,7 @@ async fn events(
     let mut options = PlayOptions::default();
     options.from = request.from.map(|time| Position::At(WallTime(time)));
     options.to = request.to.map(|time| Position::At(WallTime(time)));
+    options.wait = request.wait;
     options.pace = match request.speed {
         _ if request.best_effort => Pace::BestEffort,
         0.0 => Pace::Speed(1.0),

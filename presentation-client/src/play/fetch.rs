@@ -1,37 +1,45 @@
 //! Receives the blocks that disks push, in order, and goes to a mirror for any that one cannot give.
 
 use std::collections::HashMap;
-use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
-use stagger_model::coverage::Holdings;
-use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason, Take};
+use futures::{StreamExt, TryStreamExt};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason};
+use stagger_proto::quic::Replies;
 use stagger_proto::v1::{self, Access, pushed};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
-use crate::footage::StoredTake;
+use super::Transport;
+use super::route::Leg;
 use crate::lease::Held;
 use crate::{Client, Error};
 
-/// A disk that keeps an admitted viewer waiting this long is left for its mirror.
+/// A disk that is this late for an admitted viewer is left for its mirror.
 const STALL: Duration = Duration::from_secs(10);
 /// When no copy can be reached, the disks are tried again this often and this many times.
 const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
 
+/// How far a disk may go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Credit {
+    /// It may send the blocks below this.
+    pub until: BlockNumber,
+    /// It may read the runs that begin below this.
+    pub wanted: BlockNumber,
+}
+
 /// One disk pushing one fragment of each of its runs.
 struct Push {
-    until: watch::Sender<BlockNumber>,
+    credit: watch::Sender<Credit>,
     /// The first block that it has not passed.
     next: BlockNumber,
-    opening: Option<AbortOnDropHandle<Result<Streaming<v1::Pushed>, Status>>>,
-    replies: Option<Streaming<v1::Pushed>>,
+    opening: Option<AbortOnDropHandle<Result<Replies, Status>>>,
+    replies: Option<Replies>,
 }
 
 impl Push {
@@ -44,7 +52,7 @@ impl Push {
         let ended = || Status::unavailable("the disk stopped pushing");
         loop {
             let pushed =
-                self.replies.as_mut().ok_or_else(ended)?.message().await?.ok_or_else(ended)?;
+                self.replies.as_mut().ok_or_else(ended)?.try_next().await?.ok_or_else(ended)?;
             self.next = BlockNumber(pushed.number) + 1;
             if block < self.next {
                 return pushed.outcome.filter(|_| pushed.number == block.0).ok_or_else(ended);
@@ -53,13 +61,21 @@ impl Push {
     }
 }
 
-/// Reads a range of one take, from its first block to its last.
+/// What all the legs of a route share.
+#[derive(Clone, Debug)]
+pub struct Carrier {
+    pub client: Client,
+    pub held: watch::Receiver<Held>,
+    pub transport: Transport,
+    /// When the route starts.
+    pub origin: Instant,
+}
+
+/// Reads one leg, from its first block to its last.
 pub struct Fetch {
-    client: Client,
-    held: watch::Receiver<Held>,
-    take: Arc<Take>,
-    holdings: Holdings,
-    end: BlockNumber,
+    carrier: Carrier,
+    leg: Leg,
+    credit: Credit,
     pushes: HashMap<(DiskId, usize), Push>,
     /// The disks that have failed this playback, and what that means for their blocks.
     given_up: HashMap<DiskId, GapReason>,
@@ -67,22 +83,19 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub fn new(
-        client: Client,
-        held: watch::Receiver<Held>,
-        stored: &StoredTake,
-        end: BlockNumber,
-    ) -> Self {
-        let (take, holdings) = (stored.take.clone(), stored.holdings.clone());
-        Self {
-            client,
-            held,
-            take,
-            holdings,
-            end,
-            pushes: HashMap::new(),
-            given_up: HashMap::new(),
-            retries: 0,
+    pub fn new(carrier: Carrier, leg: Leg) -> Self {
+        let (credit, pushes, given_up, retries) = Default::default();
+        Self { carrier, leg, credit, pushes, given_up, retries }
+    }
+
+    /// Tells the disks of the runs from `block` on how far they may go.
+    pub fn allow(&mut self, block: BlockNumber, credit: Credit) {
+        self.credit = credit;
+        let layout = self.leg.stored.take.layout.clone();
+        for run in layout.runs(block..credit.wanted.min(self.leg.stretch.blocks.end)) {
+            if let Some(&(fragment, disk)) = self.copies(run.start).first() {
+                self.push(run.start, fragment, disk);
+            }
         }
     }
 
@@ -92,7 +105,6 @@ impl Fetch {
         block: BlockNumber,
     ) -> Result<Result<(BlockInfo, Bytes), GapReason>, Error> {
         loop {
-            self.ask_ahead(block);
             let mut worst = GapReason::Missing;
             for (fragment, disk) in self.copies(block) {
                 match self.get_copy(block, fragment, disk).await? {
@@ -102,7 +114,7 @@ impl Fetch {
                 }
             }
             let offline = |disk| self.given_up.get(&disk) == Some(&GapReason::DiskOffline);
-            if !self.take.layout.disks_of(block).any(offline) {
+            if !self.leg.stored.take.layout.disks_of(block).any(offline) {
                 return Ok(Err(worst));
             }
             if self.retries == RETRY.1 {
@@ -116,22 +128,16 @@ impl Fetch {
 
     /// The disks to try for `block`, best first.
     fn copies(&self, block: BlockNumber) -> Vec<(usize, DiskId)> {
-        let usable = |&(_, disk): &(usize, DiskId)| {
-            self.holdings.holds(disk, block) && !self.given_up.contains_key(&disk)
-        };
-        self.take.layout.disks_of(block).enumerate().filter(usable).collect()
+        self.leg
+            .stored
+            .holders(block)
+            .filter(|(_, disk)| !self.given_up.contains_key(disk))
+            .collect()
     }
 
-    /// Lets the disks of the coming runs start on them. This is the client's high watermark.
-    fn ask_ahead(&mut self, block: BlockNumber) {
-        let layout = self.take.layout.clone();
-        let runs = if self.is_admitted() { 1 } else { layout.ring().len().clamp(2, 4) as u64 };
-        let until = self.end.min(block + 1 + runs * u64::from(layout.run_blocks()));
-        for run in layout.runs(block..until) {
-            if let Some(&(fragment, disk)) = self.copies(run.start).first() {
-                self.push(run.start, fragment, disk);
-            }
-        }
+    /// In seconds from now.
+    fn due(&self, block: BlockNumber) -> f64 {
+        self.leg.due(block) - self.carrier.origin.elapsed().as_secs_f64()
     }
 
     async fn get_copy(
@@ -140,7 +146,10 @@ impl Fetch {
         fragment: usize,
         disk: DiskId,
     ) -> Result<Result<(BlockInfo, Bytes), GapReason>, Error> {
-        let patience = if self.is_admitted() { STALL } else { Duration::MAX };
+        let patience = match self.carrier.held.borrow().terms.access {
+            Access::Play => Duration::from_secs_f64(self.due(block).max(0.0)) + STALL,
+            _ => Duration::MAX,
+        };
         let received = timeout(patience, self.push(block, fragment, disk).receive(block)).await;
         let reason = match received.unwrap_or_else(|_| Err(Status::unavailable("stalled"))) {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {
@@ -151,57 +160,70 @@ impl Fetch {
             Ok(pushed::Outcome::Absent(code)) => {
                 return Ok(Err(GapReason::from_code(code).unwrap_or(GapReason::Missing)));
             }
-            Err(status)
-                if matches!(status.code(), Code::PermissionDenied | Code::Unauthenticated) =>
-            {
-                return Err(status.into());
-            }
-            Err(status) if status.code() == Code::NotFound => GapReason::Missing,
-            Err(_) => GapReason::DiskOffline,
+            Err(status) => match status.code() {
+                Code::PermissionDenied
+                | Code::Unauthenticated
+                | Code::ResourceExhausted
+                | Code::FailedPrecondition => return Err(status.into()),
+                Code::NotFound => GapReason::Missing,
+                _ => GapReason::DiskOffline,
+            },
         };
         self.pushes.retain(|&(pushing, _), _| pushing != disk);
         self.given_up.insert(disk, reason);
         Ok(Err(reason))
     }
 
-    /// The push that will bring `block`, allowed as far as that.
+    /// The push that will bring `block`, allowed no further than its run.
     fn push(&mut self, block: BlockNumber, fragment: usize, disk: DiskId) -> &mut Push {
-        let layout = &self.take.layout;
-        let run = layout.run_of(block);
+        let layout = &self.leg.stored.take.layout;
+        let end = layout.run_of(block).end;
+        let credit = Credit { until: self.credit.until.min(end), wanted: end };
         // A push that was last wanted over a turn ago would first read runs that nobody needs.
         let is_current = |push: &Push| {
-            push.next <= block && run.end <= *push.until.borrow() + layout.turn_blocks()
+            push.next <= block && end <= push.credit.borrow().wanted + layout.turn_blocks()
         };
         let current = self.pushes.remove(&(disk, fragment)).filter(is_current);
-        let push = current.unwrap_or_else(|| self.open(disk, fragment, block..self.end));
-        push.until
-            .send_if_modified(|until| std::mem::replace(until, run.end.max(*until)) < run.end);
+        let push = current.unwrap_or_else(|| self.open(disk, fragment, block, credit));
+        push.credit.send_if_modified(|old| {
+            let new = Credit { until: old.until.max(credit.until), wanted: old.wanted.max(end) };
+            std::mem::replace(old, new) != new
+        });
         self.pushes.entry((disk, fragment)).or_insert(push)
     }
 
-    fn open(&self, disk: DiskId, fragment: usize, blocks: Range<BlockNumber>) -> Push {
-        let (until, allowed) = watch::channel(self.take.layout.run_of(blocks.start).end);
+    fn open(&self, disk: DiskId, fragment: usize, first: BlockNumber, credit: Credit) -> Push {
+        let (credit, allowed) = watch::channel(credit);
         let mut open = Some(v1::push_request::Open {
-            ticket: self.held.borrow().ticket.clone(),
+            ticket: self.carrier.held.borrow().ticket.clone(),
             disk: disk.0,
-            take: self.take.id.0,
+            take: self.leg.stored.take.id.0,
             fragment: fragment as u32,
-            first: blocks.start.0,
-            end: blocks.end.0,
+            first: first.0,
+            end: self.leg.stretch.blocks.end.0,
+            due_micros: (self.due(first) * 1e6) as i64,
         });
-        let requests = WatchStream::new(allowed)
-            .map(move |until| v1::PushRequest { open: open.take(), until: until.0 });
-        let manager = self.client.device_manager(disk);
-        let opening = tokio::spawn(async move { Ok(manager?.push(requests).await?.into_inner()) });
-        Push {
-            until,
-            next: blocks.start,
-            opening: Some(AbortOnDropHandle::new(opening)),
-            replies: None,
-        }
-    }
-
-    fn is_admitted(&self) -> bool {
-        self.held.borrow().terms.access == Access::Play
+        let request = move |credit: Credit| v1::PushRequest {
+            open: open.take(),
+            until: credit.until.0,
+            wanted: credit.wanted.0,
+        };
+        let requests = WatchStream::new(allowed).map(request);
+        let Carrier { client, transport, .. } = self.carrier.clone();
+        let opening = tokio::spawn(async move {
+            match transport {
+                Transport::Grpc => {
+                    Ok(client.device_manager(disk)?.push(requests).await?.into_inner().boxed())
+                }
+                Transport::Udp => {
+                    client
+                        .scheduler
+                        .links()
+                        .push_over_udp(&client.url_of(disk)?, requests.map(Ok).boxed())
+                        .await
+                }
+            }
+        });
+        Push { credit, next: first, opening: Some(AbortOnDropHandle::new(opening)), replies: None }
     }
 }

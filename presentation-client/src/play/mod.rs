@@ -1,27 +1,33 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 
+mod booking;
 mod fetch;
 mod live;
 mod pace;
 mod reader;
+mod route;
 mod seek;
+mod sieve;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
+use bytes::Bytes;
 use stagger_media::Frame;
 use stagger_model::WallTime;
+use stagger_model::pacing::WATERMARKS;
 use stagger_model::units::show_duration;
-use stagger_proto::{ask, now, v1};
-use tokio::sync::mpsc;
+use stagger_proto::{now, v1};
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
+use self::booking::{Booking, Request};
+use self::reader::{Reader, blocks_in};
 use crate::footage::Footage;
-use crate::lease::Lease;
-use crate::{Client, Error, Gap, Span, Stamp};
+use crate::{Client, Error, Gap, GapReason, Span, Stamp};
 
-/// The blocks that a playback holds ready, beyond those on their way to it.
-const BUFFER_BLOCKS: usize = 4;
 /// A ticket reaches this far past its range, for frames that are stored out of order.
 const TICKET_MARGIN: Duration = Duration::from_secs(10);
 
@@ -44,6 +50,17 @@ pub enum Pace {
     BestEffort,
 }
 
+/// How disks push blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Transport {
+    /// Over TCP.
+    #[default]
+    Grpc,
+    /// QUIC, from the UDP port of the same number.
+    Udp,
+}
+
 /// What to play.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -55,11 +72,21 @@ pub struct PlayOptions {
     pub to: Option<Position>,
     /// Real time, unless set.
     pub pace: Pace,
+    /// For stored footage. Live viewing comes from a gateway, over gRPC.
+    pub transport: Transport,
+    /// Queue for a place if there is none, rather than be refused.
+    pub wait: bool,
 }
 
 impl Default for PlayOptions {
     fn default() -> Self {
-        Self { from: None, to: None, pace: Pace::Speed(1.0) }
+        Self {
+            from: None,
+            to: None,
+            pace: Pace::Speed(1.0),
+            transport: Transport::Grpc,
+            wait: false,
+        }
     }
 }
 
@@ -73,6 +100,8 @@ pub enum Event {
 }
 
 /// A running playback. Dropping it ends it.
+///
+/// One that is not read for a few seconds is paused, as by [`Self::pause`].
 #[derive(Debug)]
 pub struct Playback {
     batches: mpsc::Receiver<Result<Vec<Event>, Error>>,
@@ -81,13 +110,25 @@ pub struct Playback {
     span: Span,
     starts_clip: bool,
     incomplete: bool,
-    lease: Option<Lease>,
-    _task: AbortOnDropHandle<()>,
+    client: Client,
+    stream: String,
+    booking: Option<Booking>,
+    paused: watch::Sender<bool>,
+    task: AbortOnDropHandle<()>,
 }
 
 impl Client {
     /// Starts playing `stream`, if it has footage in the range and admission allows.
     pub async fn play(&self, stream: &str, options: PlayOptions) -> Result<Playback, Error> {
+        self.play_in_place_of(Bytes::new(), stream, options).await
+    }
+
+    async fn play_in_place_of(
+        &self,
+        replaces: Bytes,
+        stream: &str,
+        options: PlayOptions,
+    ) -> Result<Playback, Error> {
         let speed = match options.pace {
             Pace::Speed(speed) if (1.0 / 64.0..=64.0).contains(&speed) => Some(speed),
             Pace::Speed(_) => {
@@ -98,7 +139,8 @@ impl Client {
         let footage = self.locate(stream).await?;
         let follows = speed.is_some() && footage.is_live();
         let is_live = follows && options.from.is_none() && options.to.is_none();
-        let (sender, batches) = mpsc::channel(BUFFER_BLOCKS);
+        let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
+        let (pause, paused) = watch::channel(false);
         let playback = |task, span| Playback {
             batches,
             batch: Vec::new().into_iter(),
@@ -106,8 +148,11 @@ impl Client {
             span,
             starts_clip: false,
             incomplete: false,
-            lease: None,
-            _task: AbortOnDropHandle::new(task),
+            client: self.clone(),
+            stream: stream.into(),
+            booking: None,
+            paused: pause,
+            task: AbortOnDropHandle::new(task),
         };
         if is_live && let Some(replies) = live::connect(self, &footage).await {
             return Ok(playback(
@@ -119,27 +164,60 @@ impl Client {
         let footage = footage.surveyed().await;
         let (range, span) = resolve(&footage, &options, follows, is_live)?;
         let start = seek::start(&footage, range.from).await;
-        let request = v1::StartPlaybackRequest {
-            stream: footage.stream.id,
-            from: start.as_ref().map_or(range.from, |start| start.time.min(range.from)).0,
-            to: (range.to + TICKET_MARGIN).0,
-            speed: speed.unwrap_or(0.0),
-        };
-        let grant = ask!(self.scheduler, start_playback, request).await?;
-        let lease = self.lease(grant, v1::Lease::default())?;
-        let starts_clip = footage.stream.kind() == v1::StreamKind::Clip
-            && start.as_ref().is_some_and(|start| start.key_by.is_none());
-        let incomplete = footage.may_hide(range.from, range.to);
         let follows = follows && span.to < range.to;
-        let reader =
-            reader::Reader::new(self.clone(), lease.watch(), footage, range, follows, sender);
-        let pacer = speed.map(pace::Pacer::new);
+        let next = start.map(|start| start.departure());
+        let legs = next
+            .map(|next| route::plan(&footage, next, range, speed.unwrap_or(1.0)))
+            .unwrap_or_default();
+        let from = start.map_or(range.from, |start| start.time.min(range.from));
+        let booking = Booking::new(
+            self.clone(),
+            Span { from, to: range.to + TICKET_MARGIN },
+            speed,
+            options.wait,
+        );
+        let booked = booking
+            .book(Request { footage: &footage, legs: &legs, follows, running: None, replaces })
+            .await?;
+
+        let is_clip = footage.stream.kind() == v1::StreamKind::Clip;
+        let starts_clip = is_clip && start.is_some_and(|start| start.key_by.is_none());
+        let incomplete = footage.may_hide(range.from, range.to);
+        let mut sieve = sieve::Sieve::new(range);
+        sieve.key_by = start.and_then(|start| start.key_by);
+        // A clip is expected whole, so a beginning that has been deleted is a gap.
+        let cut_off = legs.front().filter(|leg| {
+            is_clip && options.from.is_none() && leg.stretch.gap == Some(GapReason::Missing)
+        });
+        cut_off.into_iter().for_each(|leg| sieve.miss(leg.stored.take.start, GapReason::Missing));
+        let carrier = fetch::Carrier {
+            client: self.clone(),
+            held: booked.held,
+            transport: options.transport,
+            origin: Instant::now(),
+        };
+        let reader = Reader {
+            carrier,
+            booking: booking.clone(),
+            footage,
+            range,
+            speed,
+            follows,
+            paused,
+            batches: sender,
+            sieve,
+            legs,
+            fetches: VecDeque::new(),
+            next,
+            extend_at: booked.extend_at,
+        };
+        let (pacer, booking) = (speed.map(pace::Pacer::new), Some(booking));
         Ok(Playback {
             pacer,
             starts_clip,
             incomplete,
-            lease: Some(lease),
-            ..playback(tokio::spawn(reader.run(start)), span)
+            booking,
+            ..playback(tokio::spawn(reader.run()), span)
         })
     }
 }
@@ -204,6 +282,7 @@ fn resolve(
 impl Playback {
     /// The next frame or gap, or `None` at the end. It is safe to cancel, and nothing is lost.
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
+        self.paused.send_if_modified(std::mem::take);
         while self.batch.as_slice().is_empty() {
             let Some(batch) = self.batches.recv().await else { return Ok(None) };
             self.batch = batch?.into_iter();
@@ -212,6 +291,21 @@ impl Playback {
             pacer.wait_for(&self.batch.as_slice()[0]).await;
         }
         Ok(self.batch.next())
+    }
+
+    /// Gives up the reservation until [`Self::next`] is called again. That goes on with the very
+    /// next frame, and is admitted anew: it may be refused, or wait.
+    pub fn pause(&mut self) {
+        self.paused.send_replace(true);
+        self.pacer.iter_mut().for_each(pace::Pacer::restart);
+    }
+
+    /// Goes to another range or speed of the same stream, which takes over the reservation. If that
+    /// is refused, the playback goes on as it was.
+    pub async fn seek(&mut self, options: PlayOptions) -> Result<(), Error> {
+        let replaces = self.booking.as_ref().map(Booking::ticket).unwrap_or_default();
+        *self = self.client.play_in_place_of(replaces, &self.stream, options).await?;
+        Ok(())
     }
 
     /// From the first to the last footage in the range, when the playback began.
@@ -232,8 +326,9 @@ impl Playback {
 
     /// Ends the playback, and returns once its reservation is free for others.
     pub async fn close(self) {
-        if let Some(lease) = &self.lease {
-            drop(lease.release(true).await);
+        drop(self.task);
+        if let Some(booking) = &self.booking {
+            booking.release().await;
         }
     }
 }

@@ -26,6 +26,11 @@ impl Pacer {
         Self { speed, has_video: false, last: None, after_gap: false }
     }
 
+    /// The next frame is due at once.
+    pub fn restart(&mut self) {
+        self.last = None;
+    }
+
     /// Returns when `event` should go out. Calling it again for the same event changes nothing.
     pub async fn wait_for(&mut self, event: &Event) {
         let Event::Frame(frame, stamp) = event else { return self.after_gap = true };

@@ -1,231 +1,268 @@
-//! The task behind a playback: walks the takes, and turns their blocks into frames and gaps.
+//! The task behind a playback: follows its route, and keeps its buffer between two watermarks.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_media::Frame;
 use stagger_media::block::Block;
-use stagger_model::coverage::Stretch;
-use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
+use stagger_model::pacing::{OPENING, REACH, WATERMARKS};
+use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
+use stagger_proto::now;
 use tokio::sync::{mpsc, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tonic::Code;
 
 use super::Event;
-use super::fetch::Fetch;
-use super::seek::{self, Start};
-use crate::footage::{Footage, StoredTake, gap_between};
-use crate::lease::Held;
-use crate::{Client, Error, Gap, Span, Stamp};
+use super::booking::{Booking, Request};
+use super::fetch::{Carrier, Credit, Fetch};
+use super::route::{self, Departure, Leg, OVERSHOOT};
+use super::seek;
+use super::sieve::Sieve;
+use crate::footage::Footage;
+use crate::{Error, ErrorKind, Span};
 
 /// How often a playback that has caught up with the recorder asks the disks for more.
 const POLL: Duration = Duration::from_millis(300);
 /// When they have had nothing for this long, the recorder may have stopped or begun a new take.
 const QUIET: Duration = Duration::from_secs(2);
-/// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
-const OVERSHOOT: Duration = Duration::from_millis(500);
 
 pub type Batches = mpsc::Sender<Result<Vec<Event>, Error>>;
 
+/// How many blocks a playback at `speed` holds at a watermark.
+pub fn blocks_in(watermark: Duration, speed: f64) -> usize {
+    (watermark.div_duration_f64(Take::PERIOD) * speed.max(0.5)).ceil() as usize
+}
+
 pub struct Reader {
-    client: Client,
-    held: watch::Receiver<Held>,
-    footage: Footage,
-    range: Span,
-    follows: bool,
-    batches: Batches,
-    /// The next block to read.
-    cursor: Option<(TakeId, BlockNumber)>,
-    /// Until the first key frame is found: see [`Start::key_by`].
-    key_by: Option<WallTime>,
-    /// Timestamps before the first key frame's, which cannot be decoded or are not wanted.
-    floor: Option<i64>,
-    /// Where the footage that has been handed out ends.
-    end: Option<WallTime>,
-    /// Why what comes next does not follow on from that.
-    gap: Option<GapReason>,
+    pub carrier: Carrier,
+    pub booking: Booking,
+    pub footage: Footage,
+    pub range: Span,
+    /// `None` is best effort.
+    pub speed: Option<f64>,
+    pub follows: bool,
+    pub paused: watch::Receiver<bool>,
+    pub batches: Batches,
+    pub sieve: Sieve,
+    pub legs: VecDeque<Leg>,
+    /// For the first few of those.
+    pub fetches: VecDeque<Fetch>,
+    /// Where the route goes on from, once there is any footage.
+    pub next: Option<Departure>,
+    pub extend_at: Option<f64>,
 }
 
 impl Reader {
-    pub fn new(
-        client: Client,
-        held: watch::Receiver<Held>,
-        footage: Footage,
-        range: Span,
-        follows: bool,
-        batches: Batches,
-    ) -> Self {
-        Self {
-            client,
-            held,
-            footage,
-            range,
-            follows,
-            batches,
-            cursor: None,
-            key_by: None,
-            floor: None,
-            end: None,
-            gap: None,
+    pub async fn run(mut self) {
+        if let Err(error) = self.read().await {
+            self.fetches.clear();
+            self.booking.release().await;
+            drop(self.batches.send(Err(error)).await);
         }
     }
 
-    pub async fn run(mut self, start: Option<Start>) {
-        let (mut held, batches) = (self.held.clone(), self.batches.clone());
-        let revoked =
-            async { held.wait_for(|held| held.revoked.is_some()).await.ok()?.revoked.clone() };
-        let outcome = tokio::select! {
-            outcome = self.read(start) => outcome,
-            Some(why) = revoked => Err(Error::new(Code::Aborted, why)),
-        };
-        if let Err(error) = outcome {
-            drop(batches.send(Err(error)).await);
-        }
-    }
-
-    async fn read(&mut self, mut start: Option<Start>) -> Result<(), Error> {
+    async fn read(&mut self) -> Result<(), Error> {
         let mut last_news = Instant::now();
         loop {
-            if let Some(start) = start.take() {
-                (self.cursor, self.key_by) = (Some((start.take, start.block)), start.key_by);
+            if self.legs.is_empty() {
+                self.plan();
             }
             // A block may be durable before the one ahead of it, so a hole is given time to fill.
             let is_settled = !self.follows || last_news.elapsed() > QUIET;
-            let fresh = |stretch: &Stretch| {
-                stretch.gap == Some(GapReason::Missing)
-                    && stagger_proto::now() < stretch.from + QUIET * 2
+            let is_fresh = |leg: &Leg| {
+                leg.stretch.gap == Some(GapReason::Missing) && now() < leg.stretch.from + QUIET * 2
             };
-            if let Some((stored, stretch)) =
-                self.next_stretch().filter(|(_, s)| is_settled || !fresh(s))
-            {
-                self.read_stretch(&stored, stretch).await?;
+            if let Some(leg) = self.legs.front().filter(|leg| is_settled || !is_fresh(leg)) {
+                self.read_leg(leg.clone()).await?;
                 last_news = Instant::now();
                 continue;
             }
-            let is_over = self.range.to <= self.end.unwrap_or(WallTime::MIN) + OVERSHOOT
-                || self.range.to + QUIET * 2 < stagger_proto::now();
+            let is_over = self.range.to <= self.sieve.end.unwrap_or(WallTime::MIN) + OVERSHOOT
+                || self.range.to + QUIET * 2 < now();
             if !self.follows || is_over {
-                return self.finish().await;
+                let gap =
+                    self.sieve.last_gap(self.footage.timeline().spans.last().map(|last| last.to));
+                drop(self.batches.send(Ok(gap.map(Event::Gap).into_iter().collect())).await);
+                self.booking.release().await;
+                return Ok(());
             }
+            self.check_grant()?;
             tokio::time::sleep(POLL).await;
             if is_settled {
                 last_news = Instant::now();
                 // Without a scheduler, the takes that are known still play.
-                if let Ok(located) = self.client.locate(&self.footage.stream.name).await {
+                if let Ok(located) = self.carrier.client.locate(&self.footage.stream.name).await {
                     self.follows = located.is_live() && located.stream.id == self.footage.stream.id;
                     self.footage = located;
                 }
             }
             self.footage = self.footage.clone().surveyed().await;
-            if self.cursor.is_none() {
-                start = seek::start(&self.footage, self.range.from).await;
+            self.legs.clear();
+            if self.next.is_none()
+                && let Some(start) = seek::start(&self.footage, self.range.from).await
+            {
+                (self.next, self.sieve.key_by) = (Some(start.departure()), start.key_by);
             }
         }
     }
 
-    /// The first footage from the cursor on that is in the range, cut to begin at the cursor.
-    fn next_stretch(&self) -> Option<(StoredTake, Stretch)> {
-        let (take, block) = self.cursor?;
-        let mut takes = self.footage.takes.iter().skip_while(|stored| stored.take.id != take);
-        takes.find_map(|stored| {
-            let is_current = stored.take.id == take;
-            let is_ahead = |s: &&Stretch| {
-                if is_current { block < s.blocks.end } else { self.range.from < s.to }
-            };
-            let mut stretch =
-                stored.readable.iter().find(is_ahead).filter(|s| s.from < self.range.to)?.clone();
-            if is_current && stretch.blocks.start < block {
-                (stretch.blocks.start, stretch.gap) = (block, None);
-                stretch.from = self.end.unwrap_or(stretch.from);
-            }
-            Some((stored.clone(), stretch))
-        })
+    /// In the route's seconds.
+    fn elapsed(&self) -> f64 {
+        self.carrier.origin.elapsed().as_secs_f64()
     }
 
-    async fn read_stretch(&mut self, stored: &StoredTake, stretch: Stretch) -> Result<(), Error> {
-        let take = &stored.take;
-        let hidden = self.footage.may_hide(self.range.from, self.range.to);
-        self.gap = self.gap.or(self.end.and_then(|end| gap_between(end, &stretch, hidden)));
-        // Late frames are in later blocks than their time says; the next call goes on to those.
-        let likely_end = take.block_at(self.range.to + OVERSHOOT).max(stretch.blocks.start) + 1;
-        let end = stretch.blocks.end.min(likely_end);
-        let mut fetch = Fetch::new(self.client.clone(), self.held.clone(), stored, end);
-        self.cursor = Some((take.id, end));
-        for number in (stretch.blocks.start.0..end.0).map(BlockNumber) {
-            let is_done = match fetch.get(number).await? {
-                Ok((info, payload)) => self.hand_out(stored, &info, Block::decode(payload)?).await,
-                Err(_) if self.range.to <= take.time_of(number) => true,
+    fn plan(&mut self) {
+        self.fetches.clear();
+        if let Some(next) = self.next {
+            let next = Departure { after: next.after.max(self.elapsed()), ..next };
+            self.legs = route::plan(&self.footage, next, self.range, self.speed.unwrap_or(1.0));
+        }
+    }
+
+    fn go_on_from(&mut self, take: TakeId, block: BlockNumber, after: f64) {
+        self.next = Some(Departure { take, block, time: None, after });
+    }
+
+    fn check_grant(&self) -> Result<(), Error> {
+        let revoked = self.carrier.held.borrow().revoked.clone();
+        revoked.map_or(Ok(()), |why| Err(Error::new(Code::Aborted, why)))
+    }
+
+    async fn read_leg(&mut self, leg: Leg) -> Result<(), Error> {
+        let (take, blocks) = (&leg.stored.take, leg.stretch.blocks.clone());
+        let is_whole =
+            leg.stored.readable.iter().any(|stretch| stretch.blocks.start == blocks.start);
+        self.sieve.enter(
+            &leg.stretch,
+            is_whole,
+            self.footage.may_hide(self.range.from, self.range.to),
+        );
+        let mut until = blocks.start;
+        for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
+            self.check_grant()?;
+            if until <= number || *self.paused.borrow() {
+                self.go_on_from(take.id, number, leg.due(number));
+                if !self.wait_for_room(leg.due(number)).await {
+                    return self.pause().await;
+                }
+                self.extend().await;
+                until = self.allow(&leg, number);
+            }
+            let events = match self.fetches[0].get(number).await? {
+                Ok((info, payload)) => {
+                    let events =
+                        self.sieve.sift(&info, Block::decode(payload)?, leg.stored.superseded_from);
+                    events.map(|events| (events, self.range.to + OVERSHOOT <= info.to))
+                }
+                Err(_) if self.range.to <= take.time_of(number) => None,
                 Err(reason) => {
-                    self.end.get_or_insert(take.time_of(number));
-                    self.gap = self.gap.filter(|gap| gap.is_unreadable()).or(Some(reason));
-                    false
+                    self.sieve.miss(take.time_of(number), reason);
+                    continue;
                 }
             };
-            if is_done {
-                self.cursor = Some((take.id, BlockNumber::LIMIT));
-                break;
+            let (events, is_last) = events.unwrap_or((Vec::new(), true));
+            if !events.is_empty() {
+                drop(self.batches.send(Ok(events)).await);
+            }
+            if is_last {
+                self.go_on_from(take.id, BlockNumber::LIMIT, leg.due(number));
+                self.legs.clear();
+                return Ok(());
             }
         }
+        self.go_on_from(take.id, blocks.end, leg.end());
+        self.legs.pop_front();
+        self.fetches.pop_front();
         Ok(())
     }
 
-    /// Returns true if the take has nothing more for this playback.
-    async fn hand_out(&mut self, stored: &StoredTake, info: &BlockInfo, block: Block) -> bool {
-        if stored.superseded_from <= block.first_sequence {
-            // A hole before frames that were sent again is filled by those.
-            self.gap = self.gap.filter(|&gap| gap != GapReason::Missing);
-            return true;
-        }
-        let origin = WallTime(block.origin);
-        let skipped = self.find_key(&block);
-        let mut events = Vec::with_capacity(block.frames.len() + 1);
-        for (at, frame) in block.frames.into_iter().enumerate() {
-            let sequence = block.first_sequence.saturating_add(at as u64);
-            if frame.key && frame.is_video() && at > skipped
-                || self.gap.is_some() && self.end.is_some()
-            {
-                self.floor = None;
+    /// Lets the disks send what the buffer has room for, and read what will be needed after that.
+    /// Returns the block at which to do so again.
+    fn allow(&mut self, leg: &Leg, next: BlockNumber) -> BlockNumber {
+        let layout = &leg.stored.take.layout;
+        let (room, reach) = match self.speed {
+            Some(_) => (
+                self.batches.capacity().max(1) as u64,
+                REACH.as_secs_f64() + WATERMARKS.end.as_secs_f64() / 2.0,
+            ),
+            None => {
+                let blocks =
+                    layout.ring().len().clamp(2, 4) as u64 * u64::from(layout.run_blocks());
+                (blocks, blocks as f64 * leg.timetable.step)
             }
-            let is_wanted = (at >= skipped || !frame.is_video() && self.floor.is_some())
-                && self.floor.is_none_or(|floor| floor <= frame.pts_nanos())
-                && sequence < stored.superseded_from
-                && origin.shifted(frame.dts_nanos()) < self.range.to;
-            if is_wanted {
-                let time = origin.shifted(frame.pts_nanos());
-                events.push(Event::Frame(frame, Stamp { sequence, time }));
+        };
+        let horizon = leg.due(next) + reach;
+        for (at, leg) in self
+            .legs
+            .iter()
+            .enumerate()
+            .take_while(|(at, leg)| *at == 0 || leg.timetable.first < horizon)
+        {
+            if self.fetches.len() == at {
+                self.fetches.push_back(Fetch::new(self.carrier.clone(), leg.clone()));
             }
+            let first = leg.stretch.blocks.start;
+            let (from, until) = if at == 0 { (next, next + room) } else { (first, first) };
+            let wanted =
+                first + ((horizon - leg.timetable.first) / leg.timetable.step).ceil() as u64;
+            self.fetches[at].allow(from, Credit { until, wanted: wanted.max(until) });
         }
-        if !events.is_empty() {
-            if let Some((reason, from)) = self.gap.take().zip(self.end) {
-                events.insert(0, Event::Gap(Gap { from, to: info.from.max(from), reason }));
-            }
-            drop(self.batches.send(Ok(events)).await);
-        }
-        if self.gap.is_none() {
-            self.end = Some(info.to);
-        }
-        self.range.to + OVERSHOOT <= info.to
+        next + if self.speed.is_some() { room } else { 1 }
     }
 
-    /// How many of the first block's frames come before the key frame to start at.
-    fn find_key(&mut self, block: &Block) -> usize {
-        let Some(by) = self.key_by else { return 0 };
-        let has_video = block.frames.iter().any(Frame::is_video);
-        let mut keys =
-            block.frames.iter().enumerate().filter(|(_, f)| f.key && f.is_video() == has_video);
-        let by_then =
-            keys.clone().rfind(|(_, key)| WallTime(block.origin).shifted(key.pts_nanos()) <= by);
-        let Some((at, key)) = by_then.or(keys.next()) else { return block.frames.len() };
-        (self.key_by, self.floor) = (None, Some(key.pts_nanos()));
-        at
+    /// Waits for the buffer to fall to its low watermark. Returns false if the viewer pauses, or
+    /// has not played so far by the time that the next block is `due`.
+    async fn wait_for_room(&mut self, due: f64) -> bool {
+        let Some(speed) = self.speed else { return true };
+        let patience = Duration::from_secs_f64((due - self.elapsed()).max(0.0));
+        let room = self.batches.max_capacity() - blocks_in(WATERMARKS.start, speed);
+        tokio::select! {
+            biased;
+            Ok(_) = self.paused.wait_for(|&paused| paused) => false,
+            waited = timeout(patience, self.batches.reserve_many(room.max(1))) => waited.is_ok(),
+        }
     }
 
-    /// Blocks that could not be read at the very end have no later frame to be reported before.
-    async fn finish(&mut self) -> Result<(), Error> {
-        if let Some((reason, from)) = self.gap.zip(self.end) {
-            let stored = self.footage.timeline().spans.last().map_or(from, |last| last.to);
-            let gap = Gap { from, to: stored.min(self.range.to).max(from), reason };
-            drop(self.batches.send(Ok(vec![Event::Gap(gap)])).await);
+    /// Gives up the reservation until the viewer goes on, and then asks for it again.
+    async fn pause(&mut self) -> Result<(), Error> {
+        self.fetches.clear();
+        self.booking.release().await;
+        drop(self.paused.wait_for(|&paused| !paused).await);
+        let room =
+            self.batches.max_capacity() - blocks_in(WATERMARKS.start, self.speed.unwrap_or(1.0));
+        drop(self.batches.reserve_many(room.max(1)).await);
+
+        let held = (self.batches.max_capacity() - self.batches.capacity()) as f64;
+        let after = held * Take::PERIOD.as_secs_f64() / self.speed.unwrap_or(1.0);
+        self.next = self.next.map(|next| Departure { after, ..next });
+        self.carrier.origin = Instant::now();
+        self.plan();
+        let booked = self.book(None).await;
+        self.carrier.origin = Instant::now();
+        // A playback that is running does not need the scheduler.
+        booked.or_else(
+            |error| if error.kind() == ErrorKind::Unavailable { Ok(()) } else { Err(error) },
+        )
+    }
+
+    /// Books further, long before what is booked runs out. Failing that, the playback goes on
+    /// with the even share of its ring that it has held all along, and tries again.
+    async fn extend(&mut self) {
+        let now = self.elapsed();
+        if self.extend_at.is_some_and(|at| at < now) {
+            self.extend_at = Some(now + 60.0);
+            drop(
+                timeout(WATERMARKS.start / 2, self.book(Some((now, OPENING.as_secs_f64())))).await,
+            );
         }
+    }
+
+    async fn book(&mut self, running: Option<(f64, f64)>) -> Result<(), Error> {
+        let (follows, replaces) = (self.follows, self.booking.ticket());
+        let booked = self
+            .booking
+            .book(Request { footage: &self.footage, legs: &self.legs, follows, running, replaces })
+            .await?;
+        (self.carrier.held, self.extend_at) = (booked.held, booked.extend_at);
         Ok(())
     }
 }

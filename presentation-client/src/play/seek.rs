@@ -7,6 +7,7 @@ use stagger_media::block::Summary;
 use stagger_model::coverage::Stretch;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
+use super::route::Departure;
 use crate::footage::{Footage, StoredTake};
 
 /// People copy times from listings, which round them.
@@ -24,6 +25,12 @@ pub struct Start {
     /// Begin at the block's last key frame by this time, or failing that its first. Without it,
     /// begin at its first frame.
     pub key_by: Option<WallTime>,
+}
+
+impl Start {
+    pub fn departure(&self) -> Departure {
+        Departure { take: self.take, block: self.block, time: self.key_by, after: 0.0 }
+    }
 }
 
 /// The key frame at or before `from`, or the first footage after it. `None` if there is none yet.

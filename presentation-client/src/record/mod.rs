@@ -59,6 +59,8 @@ pub struct RecordOptions {
     pub expected_bytes: u64,
     /// Why the stream has no footage just before this, if not because nothing was recording it.
     pub gap: Option<GapReason>,
+    /// Queue for a place if there is none, rather than be refused.
+    pub wait: bool,
 }
 
 /// How far a recording is on stable storage.
@@ -136,8 +138,9 @@ impl Client {
             session: session.0,
             expected_bytes: options.expected_bytes,
             live_url: self.live_url.clone(),
+            wait: options.wait,
         };
-        let grant = ask!(self.scheduler, start_recording, request).await?;
+        let grant = ask!(self.scheduler.waiting(options.wait), start_recording, request).await?;
         let report =
             v1::Lease { session: session.0, live_url: self.live_url.clone(), ..Default::default() };
         let lease = self.lease(grant, report)?;

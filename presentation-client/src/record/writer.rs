@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
+use stagger_model::meter::Meter;
 use stagger_model::{Take, TakeId};
 use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
@@ -36,6 +37,7 @@ pub struct Writer {
     waiting: VecDeque<Cut>,
     puts: FuturesOrdered<BoxFuture<'static, Result<Stored, Error>>>,
     last_take: Option<TakeId>,
+    meter: Meter,
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
     /// What the disks have. It is announced only once the catalog has its takes, as nobody could
     /// find it before.
@@ -59,6 +61,7 @@ impl Writer {
             waiting: VecDeque::new(),
             puts: FuturesOrdered::new(),
             last_take: None,
+            meter: Meter::default(),
             registrations: FuturesUnordered::new(),
             stored,
             announced,
@@ -124,6 +127,7 @@ impl Writer {
         {
             let cuts: Vec<_> = self.waiting.drain(..count).collect();
             let take = cuts[0].take.clone();
+            cuts.iter().for_each(|cut| self.measure(cut));
             if self.last_take.replace(take.id) != Some(take.id) {
                 self.registrations
                     .push(register(self.client.clone(), self.held.clone(), take).boxed());
@@ -131,6 +135,19 @@ impl Writer {
             let (client, held, ending) =
                 (self.client.clone(), self.held.clone(), self.shared.ending.clone());
             self.puts.push_back(put::store(client, held, cuts, self.is_clip, ending).boxed());
+        }
+    }
+
+    /// Tells the scheduler the rate after each run, so that it reserves what is really needed.
+    fn measure(&mut self, cut: &Cut) {
+        self.meter.add_block(cut.block.frames.iter().map(|frame| frame.data.len()).sum());
+        if cut.take.layout.run_of(cut.number).end == cut.number + 1
+            && let Some(rates) = self.meter.rates()
+        {
+            self.shared.lease.report(|report| {
+                (report.mean_bytes_per_second, report.peak_bytes_per_second) =
+                    (rates.mean.0, rates.peak.0)
+            });
         }
     }
 

@@ -1,38 +1,24 @@
-//! Admission and placement: grants, and the leases that keep their reservations.
-//!
-//! Leases are only in memory. A ticket states its own reservation, so a scheduler that has just
-//! started learns what is running from the tickets that clients renew.
+//! Starts recordings and playbacks: places them, has them admitted, and signs their tickets.
 
 use std::time::Duration;
 
-use stagger_model::admission::{DISK_RATE, Demand};
+use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
 use stagger_model::placement::{self, Candidate};
 use stagger_model::units::show_size;
 use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, Redundancy, StreamId, WallTime};
 use stagger_proto::ticket::Terms;
-use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, now, random_id};
-use tokio::time::Instant;
+use stagger_proto::{invalid, moment, now, random_id};
 use tonic::Status;
 
+use super::admit::Entry;
+use super::leases::{Lease, demand};
 use super::{Settings, State};
 use crate::catalog::records::{Source, Stream};
 
-const LEASE: Duration = Duration::from_secs(8);
 /// A ticket is replaced when half of this is left.
-const TICKET_LIFE: Duration = Duration::from_secs(24 * 3600);
-
-#[derive(Debug)]
-pub struct Lease {
-    pub terms: Terms,
-    /// What its holder said last.
-    pub report: v1::Lease,
-    renewed: Instant,
-    /// Of the disks when its layout was last reviewed.
-    topology: u64,
-}
+pub const TICKET_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 /// A new grant, with no reservation and no limit on its range.
 pub fn terms(stream: StreamId, access: Access) -> Terms {
@@ -46,14 +32,9 @@ pub fn terms(stream: StreamId, access: Access) -> Terms {
         layout: None,
         slot: 0,
         expires: now() + TICKET_LIFE,
-    }
-}
-
-fn demand(terms: &Terms) -> Demand {
-    match (&terms.layout, terms.access) {
-        (Some(layout), Access::Record) => Demand::recording(layout, terms.rate),
-        (Some(layout), Access::Play) => Demand::playback(layout, terms.rate),
-        _ => Demand::default(),
+        speed: 0.0,
+        depth: 1,
+        admitted: now(),
     }
 }
 
@@ -80,6 +61,7 @@ impl State {
     pub async fn start_recording(
         &mut self,
         request: v1::StartRecordingRequest,
+        entry: Entry,
     ) -> Result<v1::Grant, Status> {
         let settings = Settings::try_from(request.settings)?;
         let (stream, access) = match request.stream.ok_or_else(|| invalid("name the stream"))? {
@@ -111,7 +93,10 @@ impl State {
         };
         let (id, is_camera) = (stream.id, matches!(stream.source, Source::Camera { .. }));
         self.refusals.remove(&id);
-        let terms = self.grant_recording(stream, access).await.inspect_err(|refusal| {
+        // It was admitted before, and viewers must not keep it from going on.
+        let goes_on = self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
+        let entry = if is_camera || goes_on { Entry::ByRight } else { entry };
+        let terms = self.grant_recording(stream, access, entry).await.inspect_err(|refusal| {
             self.refusals.extend(is_camera.then(|| (id, refusal.message().to_owned())));
         })?;
         if let Some(lease) = self.leases.get_mut(&terms.grant) {
@@ -125,6 +110,7 @@ impl State {
         &mut self,
         mut stream: Stream,
         access: Access,
+        entry: Entry,
     ) -> Result<Terms, Status> {
         let start = if access == Access::Import { random_id() as u32 } else { 0 };
         let layout = self.place(&stream, start)?;
@@ -134,7 +120,9 @@ impl State {
         let slot = placement::quietest_slot(&layout, others.map(|terms| terms.slot));
         let terms =
             Terms { rate: stream.rate, layout: Some(layout), slot, ..terms(stream.id, access) };
-        self.admit(&terms, stream.recorder)?;
+        if let Some(demand) = demand(&terms, None) {
+            self.admit(demand, stream.recorder, entry)?;
+        }
         let durable_until = self.recording(&stream).and_then(|lease| lease.report.durable_until);
         stream.durable_until = durable_until.map(WallTime).or(stream.durable_until);
         stream.recorder = Some(terms.grant);
@@ -144,19 +132,24 @@ impl State {
     }
 
     /// New terms for the running recorder of a stream whose settings are to change.
-    pub(super) fn readmit(&self, stream: &Stream) -> Result<Option<Terms>, Status> {
+    pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<Terms>, Status> {
         let Some(lease) = self.recording(stream) else { return Ok(None) };
         let terms = Terms {
             rate: stream.rate,
             layout: Some(self.place(stream, 0)?),
             ..lease.terms.clone()
         };
-        self.admit(&terms, stream.recorder).map(|()| Some(terms))
+        let is_less = terms.rate <= lease.terms.rate && terms.layout == lease.terms.layout;
+        if let Some(demand) = demand(&terms, None).filter(|_| !is_less) {
+            self.admit(demand, stream.recorder, Entry::Now)?;
+        }
+        Ok(Some(terms))
     }
 
-    pub async fn start_playback(
+    pub fn start_playback(
         &mut self,
         request: v1::StartPlaybackRequest,
+        entry: Entry,
     ) -> Result<v1::Grant, Status> {
         if !(0.0..=1024.0).contains(&request.speed) {
             return Err(invalid("the speed must be from 0 to 1024"));
@@ -165,37 +158,53 @@ impl State {
         let access = if request.speed == 0.0 { Access::Export } else { Access::Play };
         let (from, to) = (WallTime(request.from), WallTime(request.to));
         let mut terms = Terms { from, to, ..terms(stream.id, access) };
-        if access == Access::Play {
-            let takes = self.takes(stream).await?;
-            let first = takes.iter().rfind(|take| take.start <= from).or(takes.first());
-            terms.layout = first.map(|take| take.layout.clone());
-            terms.rate = stream.rate.times(request.speed);
-            self.admit(&terms, None)?;
-            self.hold(terms.clone());
+        if access == Access::Export {
+            return Ok(self.grant(&terms));
         }
+        if request.visits.len() > MOST_VISITS {
+            return Err(invalid(format!("list at most {MOST_VISITS} visits")));
+        }
+        let visits = request
+            .visits
+            .into_iter()
+            .map(Visit::try_from)
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(invalid)?;
+        let beyond = request.beyond.map(Layout::try_from).transpose().map_err(invalid)?;
+        let asked =
+            Playback { visits, speed: request.speed, ..Playback::open_ended(beyond, stream.rate) };
+        let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
+        let former =
+            former.filter(|former| former.access == Access::Play && former.stream == terms.stream);
+        let replacing = former.as_ref().map(|former| former.grant);
+
+        let admitted = self.admit(Demand::Playback(asked), replacing, entry)?;
+        if let Demand::Playback(playback) = &admitted {
+            (terms.speed, terms.depth) = (playback.speed, playback.depth);
+            (terms.rate, terms.layout) =
+                (playback.peak_rate(self.ledger.policy()), playback.ring());
+        }
+        terms.admitted = former.map_or(terms.admitted, |former| former.admitted);
+        replacing.into_iter().for_each(|grant| self.end_lease(grant));
+        self.hold(terms.clone());
+        self.ledger.reserve(terms.grant, &admitted, moment());
         Ok(self.grant(&terms))
     }
 
-    fn place(&self, stream: &Stream, start: u32) -> Result<Layout, Status> {
+    pub(super) fn place(&self, stream: &Stream, start: u32) -> Result<Layout, Status> {
         let candidate = |&disk: &DiskId| Candidate {
             disk,
             domain: self.domain_of(disk).unwrap_or_default(),
-            load: self.ledger.reserved(disk).0 as f64 / DISK_RATE.0 as f64,
+            // It matters only where a ring cannot have every disk, and is not free to work out.
+            load: if self.in_service.len() > Layout::MAX_RING {
+                self.ledger.reserved(disk)
+            } else {
+                0.0
+            },
         };
         let candidates: Vec<_> = self.in_service.keys().map(candidate).collect();
         placement::place(&candidates, stream.redundancy.unwrap_or(Redundancy::MIRROR), start)
             .ok_or_else(|| Status::unavailable("no disk is in service; `stagger status` says why"))
-    }
-
-    fn admit(&self, terms: &Terms, replacing: Option<GrantId>) -> Result<(), Status> {
-        self.ledger.check(&demand(terms), replacing).map_err(|refusal| {
-            let path = self.disks.get(&refusal.disk).map_or("", |disk| &disk.path);
-            Status::resource_exhausted(format!(
-                "not enough disk bandwidth: a stream of {} needs {} of disk {path}, which has {} \
-                 free; lower the rate, stop another stream, or add a disk",
-                terms.rate, refusal.asked, refusal.free
-            ))
-        })
     }
 
     /// A clip that overfills a disk would push out its own beginning, after everything else.
@@ -219,98 +228,10 @@ impl State {
         Ok(())
     }
 
-    fn grant(&self, terms: &Terms) -> v1::Grant {
+    pub(super) fn grant(&self, terms: &Terms) -> v1::Grant {
         let ring = terms.layout.iter().flat_map(|layout| layout.ring().iter().copied());
         let name = self.streams.get(&terms.stream).map(|stream| stream.name.to_string());
         let ticket = self.signer.sign(terms);
         v1::Grant { ticket, disks: self.addresses(ring), stream_name: name.unwrap_or_default() }
-    }
-
-    /// Reserves what `terms` need, in place of what their grant had.
-    pub(super) fn hold(&mut self, terms: Terms) {
-        self.ledger.reserve(terms.grant, demand(&terms));
-        let report = self.leases.remove(&terms.grant).map(|lease| lease.report).unwrap_or_default();
-        let lease = Lease { terms, report, renewed: Instant::now(), topology: self.topology };
-        self.leases.insert(lease.terms.grant, lease);
-    }
-
-    pub(super) fn end_lease(&mut self, grant: GrantId) {
-        self.leases.remove(&grant);
-        self.ledger.release(grant);
-    }
-
-    pub(super) fn expire_leases(&mut self) {
-        for (grant, _) in self.leases.extract_if(|_, lease| lease.renewed.elapsed() > LEASE) {
-            self.ledger.release(grant);
-        }
-    }
-
-    /// Extends a lease, and says what its holder must do differently, if anything.
-    pub fn renew(&mut self, report: v1::Lease) -> Result<Option<v1::renew_reply::Change>, Status> {
-        let held = Terms::read(&report.ticket)?;
-        let change = |change| {
-            Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
-        };
-        let known = self.leases.get(&held.grant);
-        if known.is_none_or(|lease| lease.report.ticket != report.ticket)
-            && let Err(forged) = Terms::verify(&report.ticket, &self.trust.public_key)
-        {
-            return change(Change::Revoked(forged.message().into()));
-        }
-        let stream = match self.stream_by_id(held.stream) {
-            Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream,
-            Ok(_) => {
-                return change(Change::Revoked(
-                    "another recorder has taken the stream over".into(),
-                ));
-            }
-            Err(gone) => return change(Change::Revoked(gone.message().into())),
-        };
-
-        let (mut terms, mut reviewed) =
-            known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
-        let moved = reviewed != self.topology && self.knows_disks();
-        if moved {
-            reviewed = self.topology;
-            if let Some(layout) = self.better_layout(stream, &terms) {
-                terms.layout = Some(layout);
-            }
-        }
-        if terms.expires < now() + TICKET_LIFE / 2 {
-            terms.expires = now() + TICKET_LIFE;
-        }
-        let replaced = (moved || terms != held).then(|| self.grant(&terms));
-        self.hold(terms);
-        if let Some(lease) = self.leases.get_mut(&held.grant) {
-            (lease.report, lease.topology) = (report, reviewed);
-        }
-        replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
-    }
-
-    /// A recording moves when a disk of its ring is out of service, or when it can spread wider.
-    fn better_layout(&self, stream: &Stream, terms: &Terms) -> Option<Layout> {
-        let old = terms.layout.as_ref().filter(|_| terms.access == Access::Record)?;
-        let new = self.place(stream, 0).ok()?;
-        let broken = old.ring().iter().any(|disk| !self.in_service.contains_key(disk));
-        let worth = |layout: &Layout| {
-            let spans = placement::spans_domains(layout, |disk| self.domain_of(disk));
-            (layout.redundancy().width(), spans, layout.ring().len())
-        };
-        (broken || worth(&new) > worth(old)).then_some(new)
-    }
-
-    pub async fn release(&mut self, request: v1::ReleaseRequest) -> Result<(), Status> {
-        let report = request.lease.unwrap_or_default();
-        let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
-        self.end_lease(terms.grant);
-        let stream =
-            self.streams.get(&terms.stream).filter(|stream| stream.recorder == Some(terms.grant));
-        let Some(mut stream) = stream.cloned() else { return Ok(()) };
-        stream.recorder = None;
-        stream.durable_until = report.durable_until.map(WallTime).or(stream.durable_until);
-        if let Source::Clip { complete } = &mut stream.source {
-            *complete = request.complete;
-        }
-        self.save(stream).await
     }
 }

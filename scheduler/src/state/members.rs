@@ -1,12 +1,13 @@
 //! Membership: the nodes, their disks, and which gateway records which camera.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use stagger_model::admission::Capacity;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId};
 use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, random_id};
+use stagger_proto::{invalid, moment, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -21,13 +22,14 @@ const SILENCE: Duration = Duration::from_secs(5);
 pub struct Member {
     pub node: Node,
     pub disks: Vec<v1::Disk>,
+    pub limits: Option<v1::Limits>,
     pub disks_heard: Option<Instant>,
     pub gateway_heard: Option<Instant>,
 }
 
 impl Member {
     pub fn new(node: Node) -> Self {
-        Self { node, disks: Vec::new(), disks_heard: None, gateway_heard: None }
+        Self { node, disks: Vec::new(), limits: None, disks_heard: None, gateway_heard: None }
     }
 
     pub fn serves_disks(&self) -> bool {
@@ -82,8 +84,14 @@ impl State {
                 self.mark_erased(StreamId(stream), record.id).await?;
             }
             ours.push(record.id);
+            let limits = report.limits.unwrap_or_default().into();
+            let slowdown = if (1.0..1e6).contains(&disk.slowdown) { disk.slowdown } else { 1.0 };
+            let capacity =
+                disk.read_profile().map(|profile| Capacity { profile, slowdown, node, limits });
+            self.ledger.set_disk(record.id, capacity, moment());
         }
         if let Some(member) = self.nodes.get_mut(&node) {
+            member.limits = report.limits;
             (member.disks, member.disks_heard) = (report.disks, Some(Instant::now()));
         }
         self.review_disks();
@@ -121,7 +129,7 @@ impl State {
         let members = self.nodes.values().filter(|member| member.serves_disks());
         let disks =
             members.flat_map(|member| member.disks.iter().map(move |disk| (&member.node, disk)));
-        let in_service = disks
+        let in_service: BTreeMap<_, _> = disks
             .filter(|(_, disk)| disk.state() == DiskState::Ok)
             .filter(|(node, disk)| {
                 self.disks.get(&DiskId(disk.id)).is_some_and(|d| d.node == node.id)
@@ -129,6 +137,9 @@ impl State {
             .map(|(node, disk)| (DiskId(disk.id), (node.id, node.url.clone())))
             .collect();
         if self.in_service != in_service {
+            for &gone in self.in_service.keys().filter(|disk| !in_service.contains_key(disk)) {
+                self.ledger.set_disk(gone, None, moment());
+            }
             self.in_service = in_service;
             self.topology += 1;
         }

@@ -1,6 +1,8 @@
 //! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
 
+mod admit;
 mod grants;
+mod leases;
 mod members;
 mod status;
 mod streams;
@@ -10,7 +12,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::admission::Ledger;
+use stagger_model::admission::{Ledger, Policy};
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName};
 use stagger_proto::auth::{Token, Trust};
 use stagger_proto::ticket::Signer;
@@ -18,6 +20,7 @@ use stagger_proto::{random, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+pub use self::admit::Entry;
 pub use self::streams::Settings;
 use crate::catalog::records::{self, Cluster, Format, Record, Removed, Ring, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
@@ -41,8 +44,12 @@ pub struct State {
     /// The disks in service, and where. `topology` rises whenever this changes.
     in_service: BTreeMap<DiskId, (NodeId, String)>,
     topology: u64,
-    leases: HashMap<GrantId, grants::Lease>,
+    leases: HashMap<GrantId, leases::Lease>,
+    /// When each grant that was lately released was.
+    ended: HashMap<GrantId, Instant>,
     ledger: Ledger,
+    waiting: BTreeMap<u64, admit::Waiter>,
+    arrivals: u64,
     /// Why each camera that has no recorder was last refused one.
     refusals: HashMap<StreamId, String>,
     /// Changes whenever the cameras do.
@@ -54,6 +61,7 @@ impl State {
     pub async fn load(
         catalog: Box<dyn Catalog>,
         url: String,
+        policy: Policy,
         admin: impl FnOnce() -> std::io::Result<Token>,
     ) -> Result<Self, CatalogError> {
         if load::<Format>(&*catalog, "")
@@ -103,7 +111,10 @@ impl State {
             in_service: BTreeMap::new(),
             topology: 1,
             leases: HashMap::new(),
-            ledger: Ledger::default(),
+            ended: HashMap::new(),
+            ledger: Ledger::new(policy),
+            waiting: BTreeMap::new(),
+            arrivals: 0,
             refusals: HashMap::new(),
             camera_version: watch::Sender::new(random_id()),
         })
@@ -126,6 +137,7 @@ impl State {
     /// Notices what has gone silent.
     pub fn tick(&mut self) {
         self.expire_leases();
+        self.expire_waiters();
         self.review_disks();
     }
 }

@@ -1,12 +1,42 @@
 //! What the cluster says of itself.
 
+use stagger_model::admission::Limits;
 use stagger_model::placement::spans_domains;
+use stagger_model::units::show_share;
 use stagger_model::{DiskId, Layout, Redundancy};
 use stagger_proto::v1::{self, Access, DiskState, StreamKind};
 
 use super::State;
 use super::members::Member;
+use super::streams::USUAL_RATE;
 use crate::catalog::records::{Source, Stream};
+
+fn room((cameras, viewers): (u64, u64)) -> v1::Room {
+    v1::Room { bytes_per_second: USUAL_RATE.0, cameras, viewers }
+}
+
+fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
+    let disk = status.disk.as_ref()?;
+    let problem = if !disk.problem.is_empty() {
+        disk.problem.clone()
+    } else if disk.damaged_blocks > 0 {
+        format!("{} reads found damage; check the drive", disk.damaged_blocks)
+    } else if disk.overloaded {
+        format!(
+            "it is overloaded, taking {:.1} times as long as its profile says, and has missed {} \
+deadlines and stopped {} viewers; check the drive and what else uses it",
+            disk.slowdown, disk.missed_deadlines, disk.shed_viewers
+        )
+    } else if status.reserved_time > 1.5 {
+        format!(
+            "its streams need {} of its time; lower their rates, or add a disk",
+            show_share(status.reserved_time)
+        )
+    } else {
+        return None;
+    };
+    Some(format!("disk {}: {problem}", disk.path))
+}
 
 impl State {
     pub fn status(&self) -> v1::ClusterStatus {
@@ -18,14 +48,7 @@ impl State {
             problems
                 .push("there are no disks; start `stagger device-manager --disk PATH:SIZE`".into());
         }
-        for disk in disks.iter().flat_map(|status| &status.disk) {
-            if !disk.problem.is_empty() {
-                problems.push(format!("disk {}: {}", disk.path, disk.problem));
-            } else if disk.damaged_blocks > 0 {
-                let (path, count) = (&disk.path, disk.damaged_blocks);
-                problems.push(format!("disk {path}: {count} reads found damage; check the drive"));
-            }
-        }
+        problems.extend(disks.iter().filter_map(disk_problem));
         let troubled = streams.iter().filter(|stream| !stream.problem.is_empty());
         problems.extend(troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)));
         let health = match () {
@@ -40,15 +63,36 @@ impl State {
             leader: self.url.clone(),
             problems,
             nodes: self.nodes.values().map(|member| self.node_status(member)).collect(),
+            missed_deadlines: disks
+                .iter()
+                .flat_map(|status| &status.disk)
+                .map(|disk| disk.missed_deadlines)
+                .sum(),
+            admission: self.ledger.policy().to_string(),
+            waiting: self.waiting.len() as u32,
+            room: Some(self.cluster_room(&disks)),
             disks,
             streams,
             viewers: viewers.count() as u32,
         }
     }
 
+    /// If new streams spread evenly over the disks, and each node's memory and network allow.
+    fn cluster_room(&self, disks: &[v1::DiskStatus]) -> v1::Room {
+        let (mut copies, mut viewers) = (0, 0);
+        for &node in self.nodes.keys() {
+            let rooms =
+                || disks.iter().filter(|disk| disk.node == node.0).flat_map(|disk| disk.room);
+            let most = self.ledger.node_room(node, USUAL_RATE);
+            copies += rooms().map(|room| room.cameras).sum::<u64>().min(most.0);
+            viewers += rooms().map(|room| room.viewers).sum::<u64>().min(most.1);
+        }
+        room((copies / Redundancy::MIRROR.within(self.in_service.len()).width() as u64, viewers))
+    }
+
     fn node_status(&self, member: &Member) -> v1::NodeStatus {
         let roles = [("device-manager", member.disks_heard), ("gateway", member.gateway_heard)];
-        let node = &member.node;
+        let (node, held) = (&member.node, self.ledger.held(member.node.id));
         v1::NodeStatus {
             node: Some(v1::Node {
                 id: node.id.0,
@@ -62,6 +106,14 @@ impl State {
                 .map(|role| role.0.into())
                 .collect(),
             up: member.serves_disks() || member.serves_cameras(),
+            limits: member.limits,
+            reserved: member.limits.map(|_| {
+                Limits {
+                    memory_bytes: held.memory_bytes,
+                    network: held.incoming.max(held.outgoing),
+                }
+                .into()
+            }),
         }
     }
 
@@ -69,7 +121,8 @@ impl State {
     fn disk_statuses(&self) -> Vec<v1::DiskStatus> {
         let status = |node: stagger_model::NodeId, disk: v1::Disk| v1::DiskStatus {
             node: node.0,
-            reserved_bytes_per_second: self.ledger.reserved(DiskId(disk.id)).0,
+            reserved_time: self.ledger.reserved(DiskId(disk.id)),
+            room: Some(room(self.ledger.room(DiskId(disk.id), USUAL_RATE))),
             disk: Some(disk),
         };
         let mut disks = Vec::new();
@@ -169,6 +222,14 @@ impl State {
             ("importing", String::new())
         } else if !report.disk_problem.is_empty() {
             ("recording", report.disk_problem.clone())
+        } else if let Some(rates) =
+            lease.measured().filter(|rates| rates.mean > stream.rate.times(1.5))
+        {
+            let problem = format!(
+                "it sends {}, far above its rate of {}; correct that with `stagger set --rate`",
+                rates.mean, stream.rate
+            );
+            ("recording", problem)
         } else if report.durable_until.is_none() {
             ("connecting", String::new())
         } else if layout.is_some_and(|layout| layout.redundancy().width() < wanted.width()) {

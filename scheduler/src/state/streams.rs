@@ -5,11 +5,11 @@ use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, random_id};
 use tonic::Status;
 
-use super::State;
+use super::{Entry, State};
 use crate::catalog::records::{Record, Removed, Source, StoredTake, Stream};
 
 /// For a source that does not state its rate: a common camera's.
-const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
+pub const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
 
 /// What a request wants changed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -121,11 +121,12 @@ impl State {
         name: &StreamName,
         settings: Settings,
         source: Source,
+        entry: Entry,
     ) -> Result<v1::StreamStatus, Status> {
         let stream = Stream { source, ..self.feed(name, settings)? };
         self.check_unclaimed(&stream, None)?;
         // Its gateway will take this grant over. Until then it keeps the camera's place.
-        self.grant_recording(stream, Access::Record).await?;
+        self.grant_recording(stream, Access::Record, entry).await?;
         self.stream(name).map(|stream| self.describe(stream))
     }
 

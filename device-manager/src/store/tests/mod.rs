@@ -23,8 +23,12 @@ fn small_geometry() -> Geometry {
 
 fn formatted(geometry: Geometry) -> Emulated {
     let device = Emulated::new(geometry.size);
-    block_on(format(&device, &Superblock { disk: DISK, cluster: 1, revision: 0, geometry }, 1))
-        .unwrap();
+    block_on(format(
+        &device,
+        &Superblock { disk: DISK, cluster: 1, revision: 0, geometry, profile: String::new() },
+        1,
+    ))
+    .unwrap();
     device
 }
 
@@ -75,6 +79,11 @@ fn import(store: &mut Store<Emulated>, take: &Arc<Take>, blocks: Range<u64>, len
     }
     block_on(store.drain(Instant::now())).unwrap();
     block_on(store.commit()).unwrap();
+}
+
+fn due_run(store: &Store<Emulated>, now: Instant) -> Option<RunId> {
+    let runs = store.recorded_runs().chain(store.next_import());
+    runs.filter(|run| run.2 <= now).min_by_key(|run| run.2).map(|run| run.0)
 }
 
 fn close_all(store: &mut Store<Emulated>) {
@@ -136,7 +145,7 @@ fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
     let (take, now) = (take(1), Instant::now());
     for number in 0..4 {
         block_on(store.journal(&[(take.clone(), fragment(&take, number, 100))], now)).unwrap();
-        let wait = store.next_run(|_| true).unwrap().1 - now;
+        let wait = store.recorded_runs().next().unwrap().2 - now;
         assert_eq!(wait.as_secs(), if number < 3 { 6 } else { 0 });
     }
 }
@@ -147,8 +156,13 @@ fn a_new_format_finds_nothing_of_the_old_one() {
     for round in 0..3 {
         import(&mut open(&device), &take(1), round * 4..round * 4 + 4, 5000);
     }
-    let superblock =
-        Superblock { disk: DISK + 1, cluster: 1, revision: 0, geometry: small_geometry() };
+    let superblock = Superblock {
+        disk: DISK + 1,
+        cluster: 1,
+        revision: 0,
+        geometry: small_geometry(),
+        profile: String::new(),
+    };
     block_on(format(&device, &superblock, 2)).unwrap();
     assert_eq!(open(&device).used_bytes(), 0);
 }

@@ -16,7 +16,7 @@ struct History {
 
 async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<(), Error> {
     let mut random = fastrand::Rng::with_seed(1);
-    let start = Instant::now();
+    let (start, mut erasing) = (Instant::now(), None);
     for second in 0..SECONDS {
         let now = start + Take::PERIOD * second as u32;
         let sending = (1..=CAMERAS).filter(|&camera| camera != ERASED || second < 10);
@@ -33,14 +33,16 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
         let clip = take(100 + second);
         let imported = (second % 3 == 0).then(|| fragment(&clip, 0, random.usize(1..30_000)));
         imported.iter().for_each(|fragment| store.stage(&clip, fragment.clone(), None, now));
-        while let Some((run, _)) = store.next_run(|_| true).filter(|&(_, due)| due <= now) {
+        while let Some(run) = due_run(&store, now) {
             let mut writing = store.begin_write(run).await?;
             while !store.continue_write(&mut writing, 32 << 10, now).await? {}
         }
         if second == 12 {
             history.acknowledged.retain(|&(take, _), _| take != ERASED);
-            store.erase(StreamId(ERASED), now).await?;
-            history.erased = true;
+            erasing = Some(store.begin_erase());
+        }
+        if let Some(began) = erasing.filter(|_| !history.erased) {
+            history.erased = store.erase(StreamId(ERASED), began).await?;
         }
         store.close_idle_extent(now).await?;
         if store.wants_compaction() {

@@ -12,7 +12,7 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
         let batch: Vec<_> =
             (1..=4).map(|c| (take(c), fragment(&take(c), second, length(c)))).collect();
         block_on(store.journal(&batch, now)).unwrap();
-        while let Some((run, _)) = store.next_run(|_| true).filter(|&(_, due)| due <= now) {
+        while let Some(run) = due_run(&store, now) {
             let mut writing = block_on(store.begin_write(run)).unwrap();
             assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
         }
@@ -92,4 +92,38 @@ fn expiry_takes_only_extents_that_are_wholly_too_old() {
     store.expire(StreamId(1), take(1).time_of(BlockNumber(20))).unwrap();
     let [(first, 40)] = listed(&store, 1)[..] else { panic!() };
     assert!((10..=20).contains(&first), "{first}");
+}
+
+#[test]
+fn imported_runs_that_come_out_of_order_are_written_in_order() {
+    let mut store = open(&formatted(small_geometry()));
+    let (take, now) = (take(1), Instant::now());
+    let mut written = Vec::new();
+    for first in [8, 4, 0, 16, 12] {
+        (first..first + 4)
+            .for_each(|number| store.stage(&take, fragment(&take, number, 99), None, now));
+        while let Some(run) = due_run(&store, now) {
+            let mut writing = block_on(store.begin_write(run)).unwrap();
+            assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+            written.push(run.1.0);
+        }
+    }
+    assert_eq!(written, [0, 4, 8, 12, 16]);
+}
+
+#[test]
+fn the_recordings_of_one_group_have_their_extents_side_by_side() {
+    let (mut store, now) = (open(&formatted(Geometry::for_size(1 << 30))), Instant::now());
+    let in_group = |id: u64| {
+        Arc::new(Take {
+            start: WallTime(0) + Take::PERIOD * (1 + id as u32 % 2),
+            ..Take::clone(&take(id))
+        })
+    };
+    let batch: Vec<_> = (0..6).map(|id| (in_group(id), fragment(&take(id), 0, 100_000))).collect();
+    block_on(store.journal(&batch, now)).unwrap();
+    block_on(store.drain(now)).unwrap();
+    let pages = |id| store.table.extents_of(TakeId(id)).next().unwrap().1.pages.clone();
+    assert!((0..4).all(|id| pages(id).end == pages(id + 2).start));
+    assert_ne!(store.space.zone_of(pages(0).start), store.space.zone_of(pages(1).start));
 }

@@ -1,0 +1,171 @@
+//! The loop of a disk's thread: takes in commands, and does the IO that its rounds pick.
+
+mod chores;
+mod reads;
+mod writes;
+
+use std::collections::VecDeque;
+
+use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
+use stagger_model::rounds::{Rounds, Turn, Work};
+use stagger_proto::{instant_of, moment};
+use tokio::sync::{mpsc, watch};
+
+use super::{Blocks, Command, Condition};
+use crate::Error;
+use crate::device::{Device, Metered};
+use crate::store::{RunId, Store};
+
+/// A job of the rounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Key {
+    Commit,
+    Journal,
+    Write(RunId),
+    Import,
+    Read(u64),
+    Chores,
+    Compact,
+}
+
+pub struct Worker<D> {
+    store: Store<Metered<D>>,
+    rounds: Rounds<Key>,
+    condition: watch::Sender<Condition>,
+    /// Commands that came during an IO, and need the store to themselves.
+    deferred: VecDeque<Command>,
+    writes: writes::Writes,
+    reads: reads::Reads,
+    chores: chores::Chores,
+    review_at: Moment,
+    stopping: bool,
+}
+
+impl<D: Device> Worker<D> {
+    pub fn new(store: Store<Metered<D>>, condition: watch::Sender<Condition>) -> Self {
+        let (now, profile) = (moment(), store.device().profile().clone());
+        condition.send_modify(|condition| condition.profile = Some(profile.clone()));
+        let (deferred, writes, reads, chores) = Default::default();
+        let rounds = Rounds::new(profile, now);
+        let mut worker = Self {
+            store,
+            rounds,
+            condition,
+            deferred,
+            writes,
+            reads,
+            chores,
+            review_at: now,
+            stopping: false,
+        };
+        worker.review(now);
+        worker
+    }
+
+    /// Returns when told to stop, or with the error that has failed the disk.
+    pub async fn run(mut self, commands: &mut mpsc::Receiver<Command>) -> Result<(), Error> {
+        self.store.device().take_predicted();
+        // The time between two IOs is the disk's too, unless it had nothing to do.
+        let mut began = moment();
+        loop {
+            let waiting = (0..commands.len()).map_while(|_| commands.try_recv().ok());
+            self.deferred.extend(waiting);
+            while let Some(command) = self.deferred.pop_front() {
+                self.accept(command).await;
+            }
+            if self.stopping {
+                return self.write_everything().await;
+            }
+            let now = moment();
+            if self.review_at <= now {
+                self.review(now);
+            }
+            let wake_at = self.plan_writes(now).min(self.review_at);
+            self.plan_chores(now);
+            let next = self
+                .rounds
+                .next(now)
+                .and_then(|turn| Some((turn, self.rounds.job(turn.key)?.class)));
+            if let Some((turn, class)) = next {
+                self.take_turn(turn, commands).await?;
+                let (predicted, ended) = (self.store.device().take_predicted(), moment());
+                self.rounds.done(class, Work { predicted, began, ended });
+            } else if let Ok(command) =
+                tokio::time::timeout_at(instant_of(wake_at), commands.recv()).await
+            {
+                self.deferred.push_back(command.unwrap_or(Command::Stop));
+            }
+            began = moment();
+        }
+    }
+
+    async fn take_turn(
+        &mut self,
+        turn: Turn<Key>,
+        commands: &mut mpsc::Receiver<Command>,
+    ) -> Result<(), Error> {
+        let bytes = turn.bytes as usize;
+        match turn.key {
+            Key::Journal => self.journal().await,
+            Key::Commit => self.commit().await,
+            Key::Write(run) => self.write(Some(run), bytes).await,
+            Key::Import => self.write(self.store.next_import().map(|import| import.0), bytes).await,
+            Key::Chores => self.do_chores().await,
+            Key::Compact => self.compact(turn.bytes).await,
+            Key::Read(id) => {
+                self.read(id, bytes, commands).await;
+                Ok(())
+            }
+        }
+    }
+
+    async fn accept(&mut self, command: Command) {
+        match command {
+            Command::Put { take, fragments, is_import, reply } => {
+                self.accept_put(take, fragments, is_import, reply)
+            }
+            Command::Read(request) if self.is_of_stream(&request.blocks) => {
+                self.accept_read(request).await
+            }
+            Command::Read(_) => {}
+            Command::Index { blocks, reply } => {
+                let found = match self.is_of_stream(&blocks) {
+                    true => self.store.index(blocks.take, blocks.range).await,
+                    false => Vec::new(),
+                };
+                drop(reply.send(Ok(found)));
+            }
+            Command::Query(query) => query.answer(&self.store),
+            Command::Orders(orders) => self.chores.orders = Some(orders),
+            Command::Stop => self.stopping = true,
+        }
+    }
+
+    fn is_of_stream(&self, blocks: &Blocks) -> bool {
+        self.store.take(blocks.take).is_none_or(|take| take.stream == blocks.stream)
+    }
+
+    fn review(&mut self, now: Moment) {
+        self.review_at = now + REVIEW_INTERVAL;
+        self.review_viewers(now);
+        self.publish();
+    }
+
+    fn publish(&self) {
+        self.condition.send_modify(|condition| {
+            condition.capacity_bytes = self.store.geometry().capacity();
+            condition.used_bytes = self.store.used_bytes();
+            condition.slowdown = self.rounds.usage().slowdown();
+            condition.used_time = self.rounds.usage().busy();
+        });
+    }
+
+    fn count_missed(&self, deadlines: usize) {
+        if deadlines > 0 {
+            self.condition.send_modify(|condition| {
+                condition.missed_deadlines += deadlines as u64;
+                condition.overloaded_at = Some(moment());
+            });
+        }
+    }
+}

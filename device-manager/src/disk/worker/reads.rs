@@ -1,0 +1,174 @@
+//! The worker's reading: one read of each run, however many want it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use stagger_model::pacing::{Moment, Need};
+use stagger_model::profile::Place;
+use stagger_model::rounds::{self, Class, Job};
+use stagger_model::{BlockNumber, GrantId, TakeId};
+use stagger_proto::moment;
+use tokio::sync::{mpsc, watch};
+
+use super::{Key, Worker};
+use crate::device::Device;
+use crate::disk::{Command, QUEUE, ReadRequest, Viewer};
+use crate::store::{Outcome, Reading};
+
+struct Read {
+    take: TakeId,
+    blocks: Range<BlockNumber>,
+    /// It lasts for as long as this has receivers.
+    outcomes: watch::Sender<Vec<Outcome>>,
+    /// Of the admitted viewers among those.
+    needs: Vec<Need>,
+    came: Moment,
+    place: Place,
+    bytes: u64,
+    reading: Option<Reading>,
+}
+
+impl Read {
+    fn count(&self) -> usize {
+        (self.blocks.end.0 - self.blocks.start.0) as usize
+    }
+
+    /// As urgent as the most urgent of those who want it. `None` once it is done.
+    fn job(&self) -> Option<Job> {
+        let (place, delivered) = (self.place, self.outcomes.borrow().len());
+        let bytes = self.bytes * (self.count() - delivered) as u64 / self.count() as u64;
+        let admitted = self.needs.iter().map(|need| need.job(delivered, place, bytes));
+        let best_effort = Job { class: Class::BestEffort, place, bytes, due: self.came };
+        let urgent = admitted.min_by_key(|job| (job.class, job.due));
+        (delivered < self.count()).then(|| urgent.unwrap_or(best_effort))
+    }
+}
+
+#[derive(Default)]
+pub struct Reads {
+    all: BTreeMap<u64, Read>,
+    last_id: u64,
+    /// A viewer has a push for each take and fragment that it is reading here.
+    viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) async fn accept_read(
+        &mut self,
+        ReadRequest { blocks, admitted, reply }: ReadRequest,
+    ) {
+        let (take, blocks) = (blocks.take, blocks.range);
+        let serves = |read: &Read| {
+            let covers = read.blocks.start <= blocks.start && blocks.end <= read.blocks.end;
+            read.take == take
+                && covers
+                && (read.blocks.start == blocks.start || read.job().is_none())
+        };
+        let shared = self.reads.all.iter().find(|(_, read)| serves(read)).map(|(&id, _)| id);
+        let stored = self.store.locate(take, &blocks);
+        let id = shared.unwrap_or(self.reads.last_id + 1);
+        self.reads.last_id = self.reads.last_id.max(id);
+        let read = self.reads.all.entry(id).or_insert_with(|| {
+            let ((place, bytes), outcomes) = (stored.unwrap_or_default(), watch::Sender::default());
+            Read {
+                take,
+                blocks,
+                outcomes,
+                needs: Vec::new(),
+                came: moment(),
+                place,
+                bytes,
+                reading: None,
+            }
+        });
+        read.needs
+            .extend(admitted.as_ref().map(|(need, _)| *need).filter(|_| read.job().is_some()));
+        let (job, outcomes) = (read.job(), read.outcomes.subscribe());
+        self.rounds.set(Key::Read(id), job);
+
+        if let Some((_, viewer)) = admitted {
+            let own = job.filter(|_| shared.is_none() && stored.is_some());
+            let share =
+                own.map_or(0.0, |job| self.rounds.cost(&job).div_duration_f64(viewer.interval));
+            self.rounds.set_viewer(
+                viewer.grant,
+                Some(rounds::Viewer { admitted: viewer.admitted, share }),
+            );
+            let pushes = self.reads.viewers.entry(viewer.grant).or_default();
+            pushes.retain(|push| push.upgrade().is_some_and(|push| !Arc::ptr_eq(&push, &viewer)));
+            pushes.push(Arc::downgrade(&viewer));
+        }
+        drop(reply.send(Ok(outcomes)));
+        // What is still in memory need not wait its turn.
+        if stored.is_none() {
+            self.read(id, usize::MAX, &mut mpsc::channel(1).1).await;
+        }
+    }
+
+    /// Goes on with a read, and meanwhile answers what needs no IO.
+    pub(super) async fn read(
+        &mut self,
+        id: u64,
+        bytes: usize,
+        commands: &mut mpsc::Receiver<Command>,
+    ) {
+        let wanted = self.reads.all.remove(&id).filter(|read| !read.outcomes.is_closed());
+        let Some(mut read) = wanted else { return self.rounds.set(Key::Read(id), None) };
+        let mut reading = match read.reading.take() {
+            Some(reading) => reading,
+            None => {
+                let delivered = read.outcomes.borrow().len() as u64;
+                self.store
+                    .begin_read(read.take, read.blocks.start + delivered..read.blocks.end)
+                    .await
+            }
+        };
+        let outcomes = {
+            let mut io = std::pin::pin!(self.store.continue_read(&mut reading, bytes));
+            loop {
+                tokio::select! {
+                    biased;
+                    outcomes = &mut io => break outcomes,
+                    Some(command) = commands.recv(), if self.deferred.len() < QUEUE => match command {
+                        Command::Query(query) => query.answer(&self.store),
+                        other => self.deferred.push_back(other),
+                    },
+                }
+            }
+        };
+        let (before, now) = (read.outcomes.borrow().len(), moment());
+        let late = |need: &Need| {
+            (before..before + outcomes.len()).filter(|&at| need.is_late(at, now)).count()
+        };
+        self.count_missed(read.needs.iter().map(late).sum());
+        if !outcomes.is_empty() {
+            read.outcomes.send_modify(|all| all.extend(outcomes));
+        }
+        read.reading = Some(reading).filter(|reading| !reading.is_done());
+        self.rounds.set(Key::Read(id), read.job());
+        // A viewer's run stays for others to share. An export's would only pile up.
+        if read.reading.is_some() || !read.needs.is_empty() {
+            self.reads.all.insert(id, read);
+        }
+    }
+
+    /// Lets go of what nobody wants any more, and ends the viewers that must give way.
+    pub(super) fn review_viewers(&mut self, now: Moment) {
+        for (id, _) in self.reads.all.extract_if(.., |_, read| read.outcomes.is_closed()) {
+            self.rounds.set(Key::Read(id), None);
+        }
+        let has_left = |pushes: &[Weak<Viewer>]| pushes.iter().all(|push| push.strong_count() == 0);
+        for (grant, _) in self.reads.viewers.extract_if(|_, pushes| has_left(pushes)) {
+            self.rounds.set_viewer(grant, None);
+        }
+        for grant in self.rounds.review(now) {
+            let pushes = self.reads.viewers.remove(&grant).unwrap_or_default();
+            pushes.iter().filter_map(Weak::upgrade).for_each(|push| push.shed.cancel());
+            self.condition.send_modify(|condition| {
+                condition.shed_viewers += 1;
+                condition.overloaded_at = Some(now);
+            });
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! The worker's writing: the journal, runs, imports and commits.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_model::pacing::{
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
+};
+use stagger_model::profile::Place;
+use stagger_model::rounds::{Class, Job};
+use stagger_model::units::{MIB, show_size};
+use stagger_model::{StreamId, Take};
+use stagger_proto::{moment, moment_of};
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::{Key, Worker};
+use crate::Error;
+use crate::device::Device;
+use crate::disk::Reply;
+use crate::store::{Fragment, RunId, Writing};
+
+/// Fragments beyond this are refused until those before them are written.
+const MOST_WAITING_BYTES: u64 = 256 * MIB;
+
+struct Put {
+    take: Arc<Take>,
+    fragments: Vec<Fragment>,
+    came: Moment,
+    reply: Reply<()>,
+}
+
+fn size(fragments: &[Fragment]) -> u64 {
+    fragments.iter().map(|fragment| fragment.payload.len() as u64).sum()
+}
+
+#[derive(Default)]
+pub struct Writes {
+    unjournalled: VecDeque<Put>,
+    /// Imported runs, which are acknowledged by the first commit after they are written.
+    imported: Vec<(RunId, u64, Reply<()>)>,
+    /// The store writes one piece at a time, so whichever write is picked goes on with this.
+    writing: Option<Writing>,
+    journal_at: Moment,
+    commit_at: Moment,
+    /// When imports last finished a run, and so went behind the exports that were waiting.
+    import_at: Moment,
+}
+
+impl Writes {
+    fn waiting_bytes(&self) -> u64 {
+        let unjournalled = self.unjournalled.iter().map(|put| size(&put.fragments));
+        unjournalled.chain(self.imported.iter().map(|import| import.1)).sum()
+    }
+
+    pub fn forget(&mut self, stream: StreamId) {
+        self.unjournalled.retain(|put| put.take.stream != stream);
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) fn accept_put(
+        &mut self,
+        take: Arc<Take>,
+        fragments: Vec<Fragment>,
+        is_import: bool,
+        reply: Reply<()>,
+    ) {
+        if let Err(status) = self.check(&take, &fragments) {
+            drop(reply.send(Err(status)));
+        } else if is_import {
+            let first = fragments.first().map(|fragment| fragment.info.number).unwrap_or_default();
+            self.writes.imported.push((
+                (take.id, take.layout.run_of(first).start),
+                size(&fragments),
+                reply,
+            ));
+            fragments
+                .into_iter()
+                .for_each(|fragment| self.store.stage(&take, fragment, None, Instant::now()));
+        } else {
+            self.writes.unjournalled.push_back(Put { take, fragments, came: moment(), reply });
+        }
+    }
+
+    fn check(&self, take: &Take, fragments: &[Fragment]) -> Result<(), Status> {
+        let largest = self.store.geometry().largest_fragment();
+        if self.is_removed(take.stream) {
+            Err(Status::not_found("the stream has been removed"))
+        } else if self.store.take(take.id).is_some_and(|known| **known != *take) {
+            Err(Status::invalid_argument("another take has this id"))
+        } else if fragments.iter().any(|fragment| fragment.payload.len() as u64 > largest) {
+            let largest = show_size(largest);
+            Err(Status::out_of_range(format!(
+                "a second of this stream is over {largest}, the most that so small a disk takes; \
+                 use a larger disk"
+            )))
+        } else if self.writes.waiting_bytes() > MOST_WAITING_BYTES {
+            Err(Status::unavailable("the disk is too far behind with its writes"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Gives the rounds the writes that are ready, and returns when another will be.
+    pub(super) fn plan_writes(&mut self, now: Moment) -> Moment {
+        let (store, writes) = (&self.store, &self.writes);
+        let mut wake_at = Duration::MAX;
+        let mut is_time = |at: Moment| {
+            wake_at = if at <= now { wake_at } else { wake_at.min(at) };
+            at <= now
+        };
+        let job = |class, due| Job { class, place: Place(0.0), bytes: 0, due };
+        // The journal cannot go on until runs are written and committed, complete or not.
+        let congested = store.is_congested();
+        let has_journal =
+            !writes.unjournalled.is_empty() && !congested && is_time(writes.journal_at);
+        self.rounds
+            .set(Key::Journal, has_journal.then(|| job(Class::Recording, writes.journal_at)));
+
+        let mut has_runs = false;
+        for (run, bytes, ready) in
+            store.recorded_runs().filter(|run| congested || is_time(moment_of(run.2)))
+        {
+            let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
+            let place = store.append_place(run.0);
+            self.rounds
+                .set(Key::Write(run), Some(Job { class: Class::Recording, place, bytes, due }));
+            has_runs = true;
+        }
+        let import = store.next_import().filter(|import| is_time(moment_of(import.2)));
+        let import = import.map(|(run, bytes, _)| Job {
+            place: store.append_place(run.0),
+            bytes,
+            ..job(Class::BestEffort, writes.import_at)
+        });
+        self.rounds.set(Key::Import, import);
+
+        let import_written = writes.imported.iter().any(|import| !store.is_pending(import.0));
+        let commit = if congested && (store.is_dirty() || !has_runs) {
+            Some(job(Class::Recording, now))
+        } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
+            let due = self.rounds.job(Key::Commit).filter(|job| job.class == Class::Recording);
+            Some(job(Class::Recording, due.map_or(now + WRITE_PATIENCE, |job| job.due)))
+        } else {
+            (import_written && import.is_none()).then(|| job(Class::BestEffort, writes.import_at))
+        };
+        self.rounds.set(Key::Commit, commit);
+        wake_at
+    }
+
+    pub(super) async fn journal(&mut self) -> Result<(), Error> {
+        let (mut batch, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let most = self.store.journal_batch_bytes();
+        while let Some(put) = self.writes.unjournalled.pop_front_if(|_| bytes < most) {
+            bytes += size(&put.fragments);
+            batch.extend(put.fragments.into_iter().map(|fragment| (put.take.clone(), fragment)));
+            replies.push((put.came, put.reply));
+        }
+        if self.writes.unjournalled.is_empty() {
+            self.writes.journal_at = moment() + JOURNAL_INTERVAL;
+        }
+        self.store.journal(&batch, Instant::now()).await?;
+        self.rounds.set(Key::Journal, None);
+        self.count_missed(
+            replies.iter().filter(|(came, _)| *came + JOURNAL_DEADLINE < moment()).count(),
+        );
+        replies.into_iter().for_each(|(_, reply)| drop(reply.send(Ok(()))));
+        Ok(())
+    }
+
+    pub(super) async fn write(&mut self, run: Option<RunId>, bytes: usize) -> Result<(), Error> {
+        let mut writing = match (self.writes.writing.take(), run) {
+            (Some(writing), _) => writing,
+            (None, Some(run)) => self.store.begin_write(run).await?,
+            (None, None) => return Ok(()),
+        };
+        if !self.store.continue_write(&mut writing, bytes, Instant::now()).await? {
+            self.writes.writing = Some(writing);
+        } else if self.rounds.job(Key::Write(writing.run)).is_some() {
+            self.rounds.set(Key::Write(writing.run), None);
+        } else {
+            self.writes.import_at = moment();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<(), Error> {
+        self.writes.commit_at = moment() + COMMIT_INTERVAL;
+        self.store.commit().await?;
+        self.rounds.set(Key::Commit, None);
+        self.publish();
+        self.acknowledge_imports();
+        Ok(())
+    }
+
+    fn acknowledge_imports(&mut self) {
+        let written =
+            self.writes.imported.extract_if(.., |import| !self.store.is_pending(import.0));
+        written.for_each(|(_, _, reply)| drop(reply.send(Ok(()))));
+    }
+
+    /// For a clean stop.
+    pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
+        self.write(None, usize::MAX).await?;
+        while !self.writes.unjournalled.is_empty() {
+            self.journal().await?;
+        }
+        self.store.drain(Instant::now()).await?;
+        self.acknowledge_imports();
+        Ok(())
+    }
+}

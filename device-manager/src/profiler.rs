@@ -1,0 +1,239 @@
+//! Times a disk. `stagger_model::diskbench` makes a profile of the timings.
+//!
+//! It reads only what has been written, as a file system answers for unwritten space by itself.
+
+use std::io;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use stagger_model::BytesPerSecond;
+use stagger_model::diskbench::{Timings, percentile};
+use stagger_model::profile::{Detail, Place, Profile, Throughput};
+use stagger_model::units::{KIB, MIB};
+
+use crate::device::{Device, SECTOR, read_buffer, write_buffer};
+use crate::format::superblock::Geometry;
+
+const SMALL: u64 = SECTOR as u64;
+const SIZES: [u64; 5] = [64 * KIB, 256 * KIB, MIB, 4 * MIB, 16 * MIB];
+/// Writing is slowed by a file system's bookkeeping, so it may be this much below the true rate.
+/// Reading any faster than that came from the drive's cache.
+const READ_OVER_WRITE: f64 = 1.3;
+
+/// How many times longer than at formatting to spend on each measurement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    Quick = 1,
+    Thorough = 5,
+}
+
+/// A stretch of the disk to measure at.
+#[derive(Clone, Copy, Debug)]
+pub struct Spot {
+    pub offset: u64,
+    pub bytes: u64,
+    /// Otherwise it holds footage, and is only read.
+    pub is_free: bool,
+}
+
+impl Spot {
+    pub fn free(geometry: &Geometry, pages: &Range<u64>) -> Self {
+        Self {
+            offset: geometry.offset_of(pages.start),
+            bytes: geometry.bytes_in(pages),
+            is_free: true,
+        }
+    }
+}
+
+/// The pages at both ends of each zone.
+pub fn wanted_pages(geometry: &Geometry) -> Vec<Range<u64>> {
+    let pages = ((geometry.capacity() / 64).min(64 * MIB) / geometry.page_bytes).max(1);
+    let starts = [0].into_iter().chain(geometry.zone_ends.iter().copied());
+    starts
+        .zip(&geometry.zone_ends)
+        .flat_map(|(start, &end)| [start..start + pages, end - pages..end])
+        .collect()
+}
+
+struct Profiler<'a, D> {
+    device: &'a D,
+    effort: u32,
+    random: fastrand::Rng,
+    /// Random, so that nothing can compress it.
+    noise: Bytes,
+    /// However slow the disk, nothing more is begun after this.
+    deadline: Instant,
+}
+
+pub async fn measure(
+    device: &impl Device,
+    geometry: &Geometry,
+    spots: &[Spot],
+    effort: Effort,
+) -> io::Result<Profile> {
+    let mut random = fastrand::Rng::with_seed(stagger_proto::random_id());
+    let mut noise = vec![0; MIB as usize];
+    random.fill(&mut noise);
+    let (noise, deadline) = (
+        write_buffer([&noise[..]].into_iter()),
+        Instant::now() + Duration::from_secs(13) * effort as u32,
+    );
+    let mut profiler = Profiler { device, effort: effort as u32, random, noise, deadline };
+    let free: Vec<_> = spots.iter().copied().filter(|spot| spot.is_free).collect();
+    let mut timings =
+        Timings { flushed_writes: profiler.small_writes(&free, true).await?, ..Timings::default() };
+
+    let mut written = Vec::new();
+    for &spot in spots {
+        written.push(profiler.fill(spot, percentile(timings.flushed_writes.clone(), 0.5)).await?);
+    }
+    for &(spot, write_rate) in &written {
+        let rate = profiler.read_rate(spot).await?.min(write_rate.times(READ_OVER_WRITE));
+        timings.rates.push((geometry.place_of(spot.offset), rate));
+    }
+    let spots: Vec<_> = written.into_iter().map(|(spot, _)| spot).collect();
+    timings.accesses = profiler.reads(&spots, SMALL, 2500, 400).await?;
+    for io_bytes in SIZES {
+        let reads = profiler.reads(&spots, io_bytes, 200, 16).await?;
+        let bytes_per_second = BytesPerSecond::of(
+            io_bytes * reads.len() as u64,
+            reads.iter().map(|read| read.1).sum(),
+        );
+        timings
+            .by_size
+            .extend((!reads.is_empty()).then_some(Throughput { io_bytes, bytes_per_second }));
+    }
+
+    let end = |&page: &u64| geometry.place_of(geometry.offset_of(page));
+    let mut ends: Vec<_> = geometry.zone_ends.iter().map(end).collect();
+    ends.last_mut().into_iter().for_each(|last| *last = Place(1.0));
+    let mut profile = timings.profile(&ends);
+    if effort == Effort::Thorough {
+        profile.detail = Some(profiler.detail(&spots, &free, &timings).await?);
+    }
+    Ok(profile)
+}
+
+impl<D: Device> Profiler<'_, D> {
+    /// Says whether to go on with a measurement that gets `millis`, and at least one sample.
+    fn budget(&self, millis: u64) -> impl Fn(usize) -> bool + use<D> {
+        let end = self.deadline.min(Instant::now() + Duration::from_millis(millis) * self.effort);
+        move |samples| samples == 0 || Instant::now() < end
+    }
+
+    fn anywhere(&mut self, spots: &[Spot], bytes: u64) -> Option<u64> {
+        let spot = self
+            .random
+            .choice(spots.iter().filter(|spot| spot.bytes >= bytes).collect::<Vec<_>>())?;
+        Some(spot.offset + self.random.u64(..=(spot.bytes - bytes) / SMALL) * SMALL)
+    }
+
+    async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
+        let buffer = read_buffer(bytes as usize);
+        let began = Instant::now();
+        self.device.read(offset, buffer).await.map(|_| began.elapsed())
+    }
+
+    async fn small_writes(&mut self, free: &[Spot], flushed: bool) -> io::Result<Vec<Duration>> {
+        let (more, mut times) = (self.budget(600), Vec::new());
+        while let Some(offset) =
+            self.anywhere(free, SMALL).filter(|_| more(times.len()) && times.len() < 16)
+        {
+            let began = Instant::now();
+            self.device.write(offset, self.noise.slice(..SECTOR)).await?;
+            if flushed {
+                self.device.flush().await?;
+            }
+            times.push(began.elapsed());
+        }
+        Ok(times)
+    }
+
+    /// Returns the part of `spot` that now holds data, and how fast that was written.
+    async fn fill(&self, spot: Spot, overhead: Duration) -> io::Result<(Spot, BytesPerSecond)> {
+        if !spot.is_free {
+            return Ok((spot, BytesPerSecond(u64::MAX)));
+        }
+        let (more, began, mut bytes) = (self.budget(200), Instant::now(), 0);
+        while bytes < spot.bytes && more(bytes as usize) {
+            let chunk = self.noise.slice(..self.noise.len().min((spot.bytes - bytes) as usize));
+            self.device.write(spot.offset + bytes, chunk.clone()).await?;
+            bytes += chunk.len() as u64;
+        }
+        self.device.flush().await?;
+        let took = began.elapsed();
+        Ok((
+            Spot { bytes, ..spot },
+            BytesPerSecond::of(bytes, took.saturating_sub(overhead).max(took / 4)),
+        ))
+    }
+
+    /// By the median chunk, as the first has a seek and any may have met a stall of the host.
+    async fn read_rate(&self, spot: Spot) -> io::Result<BytesPerSecond> {
+        let chunk = (spot.bytes / 5 / SMALL * SMALL).clamp(SMALL, 2 * MIB);
+        let (more, mut times) = (self.budget(180), Vec::new());
+        let mut buffer = read_buffer(chunk as usize);
+        let mut last = Instant::now();
+        while (times.len() as u64) < spot.bytes / chunk && more(times.len().saturating_sub(1)) {
+            buffer = self.device.read(spot.offset + times.len() as u64 * chunk, buffer).await?;
+            times.push(std::mem::replace(&mut last, Instant::now()).elapsed());
+        }
+        Ok(BytesPerSecond::of(chunk, percentile(times, 0.5)))
+    }
+
+    /// Reads at random places, each with the part of the disk that it crossed.
+    async fn reads(
+        &mut self,
+        spots: &[Spot],
+        bytes: u64,
+        millis: u64,
+        most: usize,
+    ) -> io::Result<Vec<(f64, Duration)>> {
+        let (more, most) = (self.budget(millis), most * self.effort as usize);
+        let (mut reads, mut head) = (Vec::new(), spots.last().map_or(0, |spot| spot.offset));
+        let is_worthwhile = bytes == SMALL || Instant::now() < self.deadline;
+        while let Some(offset) = self
+            .anywhere(spots, bytes)
+            .filter(|_| is_worthwhile && more(reads.len()) && reads.len() < most)
+        {
+            let distance = std::mem::replace(&mut head, offset).abs_diff(offset) as f64
+                / self.device.size() as f64;
+            reads.push((distance, self.read(offset, bytes).await?));
+        }
+        Ok(reads)
+    }
+
+    async fn detail(
+        &mut self,
+        spots: &[Spot],
+        free: &[Spot],
+        timings: &Timings,
+    ) -> io::Result<Detail> {
+        let access = |share| percentile(timings.accesses.iter().map(|access| access.1), share);
+        let is_cached =
+            |times: Vec<Duration>| !times.is_empty() && percentile(times, 0.5) < access(0.5) / 4;
+        let (mut again, mut after) = (Vec::new(), Vec::new());
+        for _ in 0..15 {
+            let Some(offset) = self.anywhere(spots, 2 * SMALL) else { break };
+            self.read(offset, SMALL).await?;
+            again.push(self.read(offset, SMALL).await?);
+            // Long enough for the next sector to have passed under the head.
+            tokio::time::sleep(Duration::from_millis(13)).await;
+            after.push(self.read(offset + SMALL, SMALL).await?);
+        }
+        let write_cache = is_cached(self.small_writes(free, false).await?);
+        let [access_p50_ms, access_p99_ms, access_max_ms] =
+            [0.5, 0.99, 1.0].map(|share| access(share).as_secs_f64() * 1e3);
+        let (read_cache, read_ahead) = (is_cached(again), is_cached(after));
+        Ok(Detail {
+            read_cache,
+            read_ahead,
+            write_cache,
+            access_p50_ms,
+            access_p99_ms,
+            access_max_ms,
+        })
+    }
+}

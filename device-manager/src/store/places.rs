@@ -1,0 +1,102 @@
+//! Says where things lie, from the table alone.
+
+use std::ops::Range;
+
+use stagger_model::profile::Place;
+use stagger_model::{BlockNumber, StreamId, TakeId, WallTime};
+
+use super::Store;
+use super::table::Extent;
+use crate::device::Device;
+use crate::profiler::Spot;
+
+/// Far more extents than an hour at the highest speed reads from one disk.
+const MOST_PLACED: usize = 8192;
+
+/// An extent, as admission needs to know it.
+#[derive(Clone, Debug)]
+pub struct Placed {
+    pub take: TakeId,
+    pub blocks: Range<BlockNumber>,
+    pub place: Place,
+    pub mean_run: u64,
+    pub peak_run: u64,
+}
+
+fn span(extent: &Extent) -> Range<BlockNumber> {
+    let stretches = || extent.stretches.iter().map(|stretch| &stretch.blocks);
+    let first = stretches().map(|blocks| blocks.start).min().unwrap_or_default();
+    first..stretches().map(|blocks| blocks.end).max().unwrap_or(first)
+}
+
+impl<D: Device> Store<D> {
+    pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<Placed> {
+        let extents =
+            self.table.takes_of(stream).flat_map(|entry| self.table.extents_of(entry.take.id));
+        let within = extents
+            .filter(|(_, extent)| extent.stretches.iter().any(|s| s.from <= to && from <= s.to));
+        let placed = |(_, extent): (_, &Extent)| {
+            let Extent { take, mean_run, peak_run, .. } = *extent;
+            Placed {
+                take,
+                blocks: span(extent),
+                place: self.place_in(extent, 0),
+                mean_run,
+                peak_run,
+            }
+        };
+        within.take(MOST_PLACED).map(placed).collect()
+    }
+
+    /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.
+    pub fn locate(&self, take: TakeId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
+        let run_blocks = u64::from(self.table.take(take)?.take.layout.run_blocks());
+        let (_, extent) =
+            self.table.extents_of(take).find(|(_, extent)| extent.overlaps(blocks))?;
+        let span = span(extent);
+        let part = blocks.start.back(span.start.0).0 as f64 / (span.end.0 - span.start.0) as f64;
+        let bytes = extent.mean_run * (blocks.end.0 - blocks.start.0) / run_blocks;
+        Some((self.place_in(extent, (extent.used as f64 * part) as u64), bytes))
+    }
+
+    /// Where the take's next run will go, unless that needs a new extent.
+    pub fn append_place(&self, take: TakeId) -> Place {
+        let open = self.table.take(take).and_then(|entry| self.table.extent(entry.open?));
+        open.map(|extent| self.place_in(extent, extent.used)).unwrap_or_default()
+    }
+
+    fn place_in(&self, extent: &Extent, offset: u64) -> Place {
+        self.geometry().place_of(self.geometry().offset_of(extent.pages.start) + offset)
+    }
+
+    /// Where a profiler may work without harming anything: at each of `wanted` that is free, and
+    /// for the others, reading only, in the nearest footage of the same zone.
+    pub fn spots(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<Spot>) {
+        let mut spots = Vec::new();
+        for pages in wanted {
+            if self.space.claim(pages.clone()) {
+                spots.push(Spot::free(self.geometry(), &pages));
+                continue;
+            }
+            let zone = self.space.zone_of(pages.start);
+            let extents = self.table.by_age().map(|(_, extent)| extent);
+            let near = extents.filter(|extent| self.space.zone_of(extent.pages.start) == zone);
+            let is_short = |extent: &Extent| extent.used < self.geometry().bytes_in(&pages) / 4;
+            let best = near
+                .min_by_key(|extent| (is_short(extent), extent.pages.start.abs_diff(pages.start)));
+            let offset = |extent: &Extent| self.geometry().offset_of(extent.pages.start);
+            spots.extend(best.map(|extent| Spot {
+                offset: offset(extent),
+                bytes: extent.used,
+                is_free: false,
+            }));
+        }
+        // Flushes need somewhere to write.
+        let spare = (0..=self.geometry().top.min(6) as u8)
+            .rev()
+            .find_map(|height| self.space.allocate(height, 0));
+        let spare = spare.filter(|_| !spots.iter().any(|spot| spot.is_free));
+        spots.extend(spare.map(|section| Spot::free(self.geometry(), &section.pages())));
+        (self.device, spots)
+    }
+}

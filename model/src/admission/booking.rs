@@ -1,0 +1,155 @@
+//! Prices a demand: what it adds to each round of each disk.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{Demand, Held, Playback, Policy, Recording};
+use crate::pacing::{Moment, OPENING, ROUND, deadline_round, round_at};
+use crate::prefetch::Joiner;
+use crate::profile::Profile;
+use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
+
+/// What recordings ask of a disk in one round.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Writes {
+    pub journal_bytes: u64,
+    pub runs: u64,
+    pub run_bytes: u64,
+}
+
+/// A run that must be read before `round`. Viewers with the same one share it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Read {
+    pub round: u64,
+    pub run: u64,
+    pub seeks: u32,
+    pub transfer_micros: u64,
+}
+
+/// Reads that go on evenly from a round on, for ever.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Steady {
+    pub from: u64,
+    /// In each round.
+    pub ios: f64,
+    pub bytes: f64,
+}
+
+/// A stream's part of one disk.
+#[derive(Clone, Debug, Default)]
+pub struct Share {
+    /// For each round of a turn of its ring, counted from 1970.
+    pub writes: Vec<Writes>,
+    /// The seconds that its opening takes.
+    pub opening: f64,
+    pub reads: Vec<Read>,
+    pub steady: Option<Steady>,
+    pub held: Held,
+}
+
+impl Share {
+    /// With only the reads that `is_own` picks: those that no other viewer has booked.
+    pub fn own(&self, is_own: impl FnMut(&Read) -> bool) -> Self {
+        Self { reads: self.reads.iter().copied().filter(is_own).collect(), ..self.clone() }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Booking(BTreeMap<DiskId, Share>);
+
+impl Booking {
+    pub fn new<'a>(
+        demand: &Demand,
+        profile: impl Fn(DiskId) -> Option<&'a Profile>,
+        policy: Policy,
+        now: Moment,
+    ) -> Self {
+        match demand {
+            Demand::Recording(recording) => Self::recording(recording, policy),
+            Demand::Playback(playback) => Self::playback(playback, profile, policy, now),
+        }
+    }
+
+    pub fn disks(&self) -> impl Iterator<Item = DiskId> {
+        self.0.keys().copied()
+    }
+
+    pub fn on(&self, disk: DiskId) -> Option<&Share> {
+        self.0.get(&disk)
+    }
+
+    pub fn shares(&self) -> impl Iterator<Item = (DiskId, &Share)> {
+        self.0.iter().map(|(&disk, share)| (disk, share))
+    }
+
+    /// A block reaches the journal in the round after its own, and its run is written after that.
+    fn recording(Recording { layout, slot, rates }: &Recording, policy: Policy) -> Self {
+        let (rate, turn) = (policy.pick(rates.mean, rates.peak), layout.turn_blocks());
+        let copies = layout.redundancy().width() as f64 / layout.ring().len() as f64;
+        let memory_bytes = Recording::memory_bytes(rate.times(copies));
+        let held = Held { memory_bytes, incoming: rate.times(copies), ..Held::default() };
+        let empty =
+            Share { writes: vec![Writes::default(); turn as usize], held, ..Share::default() };
+        let mut shares: BTreeMap<_, _> =
+            layout.ring().iter().map(|&disk| (disk, empty.clone())).collect();
+        for round in 0..turn {
+            let block = BlockNumber((round + u64::from(*slot)) % turn);
+            for disk in layout.disks_of(block) {
+                let Some(share) = shares.get_mut(&disk) else { continue };
+                let writes = &mut share.writes[((round + 1) % turn) as usize];
+                writes.journal_bytes = rate.bytes_in(ROUND);
+                if layout.run_of(block).end == block + 1 {
+                    (writes.runs, writes.run_bytes) =
+                        (1, rate.bytes_in(Take::PERIOD * layout.run_blocks()));
+                }
+            }
+        }
+        Self(shares)
+    }
+
+    fn playback<'a>(
+        playback: &Playback,
+        profile: impl Fn(DiskId) -> Option<&'a Profile>,
+        policy: Policy,
+        now: Moment,
+    ) -> Self {
+        let mut shares = BTreeMap::<DiskId, Share>::new();
+        let mut joiners = HashMap::new();
+        for visit in &playback.visits {
+            let Some(profile) = profile(visit.disk) else { continue };
+            let joiner = joiners.entry(visit.disk).or_insert(Joiner::new(playback.depth));
+            let due = joiner.read_due(visit.lap, visit.due);
+            let bytes = policy.pick(visit.mean_bytes, visit.peak_bytes);
+            let transfer = policy.rate(profile, visit.place).time_for(bytes);
+            let share = shares.entry(visit.disk).or_default();
+            if visit.due < OPENING {
+                // There, and back to whatever it interrupts.
+                share.opening += (profile.access() * 2 + transfer).as_secs_f64();
+            } else {
+                share.reads.push(Read {
+                    round: deadline_round(now + due),
+                    run: visit.run,
+                    seeks: (due == visit.due || !visit.adjoins).into(),
+                    transfer_micros: transfer.as_micros() as u64,
+                });
+            }
+        }
+        let rate = playback.peak_rate(policy);
+        if let Some(layout) = &playback.beyond {
+            let from =
+                round_at(now + playback.visits.last().map(|last| last.due).unwrap_or_default());
+            let disks = layout.ring().len() as f64;
+            let ios = playback.speed / f64::from(layout.run_blocks()) / disks;
+            let steady = Steady { from, ios, bytes: rate.bytes_in(ROUND) as f64 / disks };
+            layout
+                .ring()
+                .iter()
+                .for_each(|&disk| shares.entry(disk).or_default().steady = Some(steady));
+        }
+        let disks = shares.len().max(1) as u64;
+        let memory_bytes = playback.memory_bytes(playback.depth, policy) / disks;
+        let held =
+            Held { memory_bytes, outgoing: BytesPerSecond(rate.0 / disks), ..Held::default() };
+        shares.values_mut().for_each(|share| share.held = held);
+        Self(shares)
+    }
+}

@@ -1,0 +1,304 @@
+//! One disk's rounds ahead, and how far it must have got with them by now.
+//!
+//! Time here is in seconds of a disk that is as fast as its profile. A slower one has fewer.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::booking::{Share, Steady, Writes};
+use super::{Capacity, Held, Policy, Refusal};
+use crate::pacing::{
+    COMMIT_INTERVAL, JOURNAL_INTERVAL, Moment, ROUND, WORK_AHEAD, WRITE_PATIENCE, round_at,
+    start_of,
+};
+use crate::rounds::SHARES;
+use crate::{BytesPerSecond, DiskId, Layout, Take};
+
+/// One less than a disk allows, as its rounds may begin at other moments.
+const WINDOW: usize = WORK_AHEAD as usize - 1;
+/// How much of their openings viewers may have waiting. Each must be done in about a second, and
+/// the first reads of those who come after overtake it.
+const OPENINGS: Duration = Duration::from_millis(600);
+const CYCLE: usize = Layout::RUN_BLOCKS as usize;
+
+#[derive(Clone, Debug)]
+pub struct Calendar {
+    now: Moment,
+    /// For each length of turn, the sum of the recordings that have it.
+    writes: BTreeMap<usize, Vec<Writes>>,
+    /// The seeks and the microseconds of transfer that must be done before each round.
+    reads: BTreeMap<u64, (u32, u64)>,
+    steady: Vec<Steady>,
+    held: Held,
+    progress: Progress,
+}
+
+/// The least that a disk can have done, if it always works on what is most urgent.
+#[derive(Clone, Debug, Default)]
+struct Progress {
+    /// Still to do.
+    openings: f64,
+    writes: f64,
+    /// Done of the reads of each coming round.
+    ahead: VecDeque<f64>,
+}
+
+/// The seconds of work in one round.
+#[derive(Clone, Copy, Debug, Default)]
+struct Load {
+    /// Comes before all else.
+    journal: f64,
+    /// Run writes, and steady reads.
+    prompt: f64,
+    /// To be finished by its end.
+    reads: f64,
+}
+
+impl Progress {
+    /// Works through `part` of the first of `rounds`, of which there are `WINDOW` more.
+    fn work(&mut self, rounds: &[Load], supply: f64, part: f64) {
+        let mut time = (supply - rounds[0].journal).max(0.0) * part;
+        let mut spend = |wanted: f64| {
+            let spent = wanted.clamp(0.0, time);
+            time -= spent;
+            spent
+        };
+        self.writes += rounds[0].prompt * part;
+        self.openings -= spend(self.openings);
+        self.writes -= spend(self.writes);
+        self.ahead.resize(WINDOW, 0.0);
+        self.ahead
+            .iter_mut()
+            .zip(rounds)
+            .for_each(|(done, round)| *done += spend(round.reads - *done));
+    }
+
+    /// Returns whether the round's reads were finished.
+    fn end_round(&mut self, round: &Load) -> bool {
+        self.ahead.pop_front().unwrap_or(0.0) + 1e-9 >= round.reads
+    }
+}
+
+/// The part of each second that admitted streams may have.
+fn supply(capacity: &Capacity) -> f64 {
+    (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>()) / capacity.slowdown
+}
+
+impl Calendar {
+    pub fn new(now: Moment) -> Self {
+        let (writes, reads, steady, held, progress) = Default::default();
+        Self { now, writes, reads, steady, held, progress }
+    }
+
+    pub fn held(&self) -> Held {
+        self.held
+    }
+
+    pub fn add(&mut self, share: &Share) {
+        self.change_sums(share, u64::wrapping_add);
+        for read in &share.reads {
+            let (seeks, micros) = self.reads.entry(read.round).or_default();
+            (*seeks, *micros) = (*seeks + read.seeks, micros.saturating_add(read.transfer_micros));
+        }
+        self.steady.extend(share.steady);
+        self.progress.openings += share.opening;
+    }
+
+    pub fn remove(&mut self, share: &Share) {
+        self.change_sums(share, u64::wrapping_sub);
+        self.writes.retain(|_, turn| turn.iter().any(|writes| *writes != Writes::default()));
+        for read in &share.reads {
+            let Some((seeks, micros)) = self.reads.get_mut(&read.round) else { continue };
+            (*seeks, *micros) = (*seeks - read.seeks, micros.saturating_sub(read.transfer_micros));
+            // What was done for its round may have been just this.
+            if let Some(done) =
+                self.progress.ahead.get_mut((read.round - round_at(self.now) - 1) as usize)
+            {
+                *done = (*done - read.transfer_micros as f64 / 1e6).max(0.0);
+            }
+        }
+        self.reads.retain(|_, sums| *sums != (0, 0));
+        if let Some(at) = self.steady.iter().position(|&steady| Some(steady) == share.steady) {
+            self.steady.swap_remove(at);
+        }
+    }
+
+    fn change_sums(&mut self, share: &Share, change: fn(u64, u64) -> u64) {
+        let apply = |sum: &mut u64, part: u64| *sum = change(*sum, part);
+        apply(&mut self.held.memory_bytes, share.held.memory_bytes);
+        apply(&mut self.held.incoming.0, share.held.incoming.0);
+        apply(&mut self.held.outgoing.0, share.held.outgoing.0);
+        if let turn @ 1.. = share.writes.len() {
+            let sums = self.writes.entry(turn).or_insert_with(|| vec![Writes::default(); turn]);
+            for (sum, part) in sums.iter_mut().zip(&share.writes) {
+                apply(&mut sum.journal_bytes, part.journal_bytes);
+                apply(&mut sum.runs, part.runs);
+                apply(&mut sum.run_bytes, part.run_bytes);
+            }
+        }
+    }
+
+    pub fn advance(&mut self, now: Moment, capacity: Option<&Capacity>, policy: Policy) {
+        let (first, last) = (round_at(self.now), round_at(now.max(self.now)));
+        match capacity.filter(|_| last - first < 60) {
+            None => self.progress = Progress::default(),
+            Some(capacity) => {
+                let loads = self.loads((last - first) as usize + 1, capacity, policy);
+                for (round, rounds) in (first..).zip(loads.windows(WINDOW + 1)) {
+                    let part =
+                        now.min(start_of(round + 1)).saturating_sub(self.now.max(start_of(round)));
+                    self.progress.work(rounds, supply(capacity), part.div_duration_f64(ROUND));
+                    if round < last {
+                        self.progress.end_round(&rounds[0]);
+                    }
+                }
+                // A disk that is overbooked sheds load by itself, so old debt says nothing.
+                self.progress.writes = self.progress.writes.min(WRITE_PATIENCE.as_secs_f64());
+            }
+        }
+        self.now = self.now.max(now);
+        while self.reads.first_key_value().is_some_and(|(&round, _)| round <= last) {
+            self.reads.pop_first();
+        }
+    }
+
+    /// Of `count` rounds from the present one on, and `WINDOW` more.
+    fn loads(
+        &self,
+        count: usize,
+        Capacity { profile, .. }: &Capacity,
+        policy: Policy,
+    ) -> Vec<Load> {
+        let rate = policy.rate(profile, None).0 as f64;
+        let (access, flush) = (profile.access().as_secs_f64(), profile.flush().as_secs_f64());
+        // A journal write goes there and back. A commit also flushes before it writes.
+        let timers = (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL)
+            + (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
+
+        let mut steady = self.steady.clone();
+        steady.sort_by_key(|steady| std::cmp::Reverse(steady.from));
+        let (mut steady_ios, mut steady_bytes) = (0.0, 0.0);
+
+        let load = |round: u64| {
+            while let Some(begun) = steady.pop_if(|steady| steady.from <= round) {
+                (steady_ios, steady_bytes) = (steady_ios + begun.ios, steady_bytes + begun.bytes);
+            }
+            let writes = self.writes.values().map(|turn| turn[round as usize % turn.len()]);
+            let sum = |of: fn(Writes) -> u64| writes.clone().map(|w| of(w) as f64).sum::<f64>();
+            let journal_bytes = sum(|writes| writes.journal_bytes);
+            let (seeks, micros) = self.reads.get(&(round + 1)).copied().unwrap_or_default();
+            Load {
+                journal: journal_bytes / rate + if journal_bytes > 0.0 { timers } else { 0.0 },
+                prompt: (sum(|writes| writes.run_bytes) + steady_bytes) / rate
+                    + policy.positioning(profile, sum(|writes| writes.runs))
+                    + policy.positioning(profile, steady_ios),
+                reads: micros as f64 / 1e6 + policy.positioning(profile, seeks.into()),
+            }
+        };
+        (round_at(self.now)..).take(count + WINDOW).map(load).collect()
+    }
+
+    /// The rounds until all that is booked has settled into its pattern, and has gone through it.
+    fn all_loads(&self, capacity: &Capacity, policy: Policy) -> (Vec<Load>, usize) {
+        let reads = self.reads.last_key_value().map(|(&round, _)| round);
+        let settled = self.steady.iter().map(|steady| steady.from).chain(reads).max().unwrap_or(0);
+        let turn = self.writes.keys().copied().fold(CYCLE, Ord::max);
+        (
+            self.loads(
+                settled.saturating_sub(round_at(self.now)) as usize + 2 * turn,
+                capacity,
+                policy,
+            ),
+            turn,
+        )
+    }
+
+    /// The part of the disk's real time that the busiest cycle ahead asks for.
+    pub fn busiest_cycle(&self, capacity: &Capacity, policy: Policy) -> f64 {
+        let mut loads = self.all_loads(capacity, policy).0;
+        loads[0].prompt += self.progress.openings;
+        let sum = |rounds: &[Load]| {
+            rounds.iter().map(|load| load.journal + load.prompt + load.reads).sum()
+        };
+        loads.windows(CYCLE).map(sum).fold(0.0, f64::max) / CYCLE as f64 * capacity.slowdown
+    }
+
+    /// Adds `share`, and says whether every round can still be finished in time.
+    pub fn try_add(
+        &mut self,
+        disk: DiskId,
+        share: &Share,
+        capacity: &Capacity,
+        policy: Policy,
+    ) -> Result<(), Refusal> {
+        let before = self.clone();
+        self.add(share);
+        let (supply, (loads, turn)) = (supply(capacity), self.all_loads(capacity, policy));
+
+        let last_turn = loads[loads.len() - turn..].iter().map(|load| load.journal + load.prompt);
+        let mut fits = last_turn.sum::<f64>() <= supply * turn as f64;
+        let mut progress = self.progress.clone();
+        let mut part = (start_of(round_at(self.now) + 1) - self.now).div_duration_f64(ROUND);
+        for rounds in loads.windows(WINDOW + 1) {
+            progress.work(rounds, supply, std::mem::replace(&mut part, 1.0));
+            let waiting =
+                progress.writes <= (supply - rounds[0].journal) * WRITE_PATIENCE.as_secs_f64();
+            fits &= progress.end_round(&rounds[0]) && waiting;
+        }
+        if !fits {
+            let reserved = before.busiest_cycle(capacity, policy);
+            let mut alone = Self::new(self.now);
+            alone.add(share);
+            let alone = alone.busiest_cycle(capacity, policy);
+            let added = self.busiest_cycle(capacity, policy) - reserved;
+            let asked = if share.writes.is_empty() { alone } else { added };
+            // What is left may be in the wrong rounds, and is then of no use to this stream.
+            let free = Some(supply * capacity.slowdown - reserved).filter(|&free| free < asked);
+            return Err(Refusal::DiskTime { disk, asked, free: free.unwrap_or(0.0).max(0.0) });
+        }
+        let room = (supply - loads[0].journal.max(loads[1].journal)) * OPENINGS.as_secs_f64();
+        let free = room - before.progress.openings;
+        // One opening is never too long by itself, as it is read far faster than it is played.
+        if share.opening > free.max(0.0) && before.progress.openings > 0.0 {
+            let real = |seconds: f64| {
+                Duration::from_secs_f64((seconds * capacity.slowdown).clamp(0.0, 1e9))
+            };
+            return Err(Refusal::Starts { disk, asked: real(share.opening), free: real(free) });
+        }
+        Ok(())
+    }
+
+    /// How many more cameras, or else viewers, of `rate` fit the busiest cycle.
+    pub fn room(&self, rate: BytesPerSecond, capacity: &Capacity, policy: Policy) -> (u64, u64) {
+        let run_bytes = rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS);
+        let fits = |share: Share| {
+            let mut calendar = self.clone();
+            calendar.add(&share);
+            calendar.busiest_cycle(capacity, policy) <= supply(capacity) * capacity.slowdown
+        };
+        let most = |share: &dyn Fn(u64) -> Share| {
+            (0..20)
+                .rev()
+                .fold(0, |found, bit| found | u64::from(fits(share(found | 1 << bit))) << bit)
+        };
+        let cameras = |count: u64| {
+            let writes = |slot| {
+                let runs = (count + slot) / CYCLE as u64;
+                Writes {
+                    journal_bytes: count * rate.bytes_in(ROUND),
+                    runs,
+                    run_bytes: runs * run_bytes,
+                }
+            };
+            Share { writes: (0..CYCLE as u64).map(writes).collect(), ..Share::default() }
+        };
+        let viewers = |count: u64| {
+            let ios = count as f64 / CYCLE as f64;
+            Share {
+                steady: Some(Steady { from: 0, ios, bytes: ios * run_bytes as f64 }),
+                ..Share::default()
+            }
+        };
+        (most(&cameras), most(&viewers))
+    }
+}

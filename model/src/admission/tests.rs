@@ -1,0 +1,156 @@
+use super::*;
+use crate::Redundancy;
+use crate::layout::tests::take;
+use crate::placement::quietest_slot;
+use crate::profile::Place;
+use crate::profile::tests::disk;
+use crate::units::GIB;
+
+const RATE: BytesPerSecond = BytesPerSecond(500_000);
+const AMPLE: Limits = Limits { memory_bytes: 64 * GIB, network: BytesPerSecond(1 << 40) };
+const START: Moment = Duration::from_secs(1_800_000_000);
+
+fn ledger(policy: Policy, disks: u64, limits: Limits) -> Ledger {
+    let mut ledger = Ledger::new(policy);
+    let capacity = Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits };
+    (0..disks).for_each(|disk| ledger.set_disk(DiskId(disk), Some(capacity.clone()), START));
+    ledger
+}
+
+fn layout(disks: u64) -> Layout {
+    Layout::new(take(disks, Redundancy::NONE).layout.ring().clone(), 0, 1, Redundancy::NONE, 8)
+        .unwrap()
+}
+
+/// Ten minutes of a clip whose runs are a fifth larger at their peak.
+fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
+    let visit = |run: u64| Visit {
+        disk: DiskId(0),
+        due: Duration::from_secs(run * 8),
+        mean_bytes: 4_000_000,
+        peak_bytes: 4_800_000,
+        place: Some(Place(place)),
+        run: clip << 32 | run,
+        lap: run,
+        adjoins,
+    };
+    Playback { visits: (0..75).map(visit).collect(), ..Playback::open_ended(None, RATE) }
+}
+
+/// Offers 600 viewers, one every `apart`, and returns how many get in and the last refusal.
+fn fill(
+    ledger: &mut Ledger,
+    apart: Duration,
+    viewer: impl Fn(u64) -> Playback,
+) -> (usize, Option<Refusal>) {
+    let offer = |index: u64| {
+        let now = START + apart * index as u32;
+        let playback = ledger.check_viewer(viewer(index), None, now)?;
+        ledger.reserve(GrantId(index), &Demand::Playback(playback), now);
+        Ok(())
+    };
+    let refusals: Vec<_> = (0..600).map(offer).filter_map(Result::err).collect();
+    (600 - refusals.len(), refusals.last().copied())
+}
+
+const SLOWLY: Duration = Duration::from_millis(330);
+
+#[test]
+fn more_viewers_fit_in_a_faster_zone_with_prefetching_and_under_a_bolder_policy() {
+    let fit = |policy, place, adjoins| {
+        fill(&mut ledger(policy, 1, AMPLE), SLOWLY, |clip| viewer(clip, place, adjoins)).0
+    };
+    let counts = [
+        fit(Policy::Conservative, 0.99, false),
+        fit(Policy::Peak, 0.99, false),
+        fit(Policy::Mean, 0.99, false),
+        fit(Policy::Conservative, 0.0, false),
+        fit(Policy::Conservative, 0.0, true),
+    ];
+    assert!(counts.is_sorted_by(|a, b| a < b), "{counts:?}");
+    // 7.6 s of each cycle, at 44 ms of transfer and 13 ms between.
+    assert!((128..=134).contains(&counts[0]), "{counts:?}");
+}
+
+#[test]
+fn viewers_at_the_same_place_are_booked_as_one_read() {
+    let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+    let demand = Demand::Playback(Playback {
+        visits: viewer(1, 0.5, false).visits[1..].into(),
+        ..viewer(1, 0.5, false)
+    });
+    ledger.reserve(GrantId(0), &demand, START);
+    let alone = ledger.reserved(DiskId(0));
+    (1..500).for_each(|grant| ledger.reserve(GrantId(grant), &demand, START));
+    assert_eq!(ledger.reserved(DiskId(0)), alone);
+    (0..499).for_each(|grant| ledger.release(GrantId(grant), START));
+    assert_eq!(ledger.reserved(DiskId(0)), alone);
+    ledger.release(GrantId(499), START);
+    assert_eq!((ledger.reserved(DiskId(0)), ledger.held(NodeId(1))), (0.0, Held::default()));
+}
+
+#[test]
+fn a_refusal_names_what_is_short() {
+    let refusal = |limits, apart| {
+        fill(&mut ledger(Policy::Conservative, 1, limits), apart, |clip| viewer(clip, 0.5, false))
+    };
+    let (_, time) = refusal(AMPLE, SLOWLY);
+    assert!(
+        matches!(time, Some(Refusal::DiskTime { asked, free, .. }) if asked > free),
+        "{time:?}"
+    );
+    assert!(matches!(refusal(AMPLE, Duration::ZERO), (10, Some(Refusal::Starts { .. }))));
+    let memory = Refusal::Memory { node: NodeId(1), asked: 9_600_000, free: 4_000_000 };
+    assert_eq!(refusal(Limits { memory_bytes: 100_000_000, ..AMPLE }, SLOWLY), (10, Some(memory)));
+    let network = Refusal::Network {
+        node: NodeId(1),
+        asked: BytesPerSecond(600_000),
+        free: BytesPerSecond(500_000),
+    };
+    assert_eq!(
+        refusal(Limits { network: BytesPerSecond(12_500_000), ..AMPLE }, SLOWLY),
+        (20, Some(network))
+    );
+}
+
+fn cameras(ledger: &mut Ledger, layout: &Layout) -> u64 {
+    let mut slots = Vec::new();
+    loop {
+        let slot = quietest_slot(layout, slots.iter().copied());
+        let demand = Demand::Recording(Recording {
+            layout: layout.clone(),
+            slot,
+            rates: Rates::of(RATE, None),
+        });
+        if ledger.check(&demand, None, START).is_err() {
+            assert!(ledger.could_fit(&demand, START));
+            return slots.len() as u64;
+        }
+        ledger.reserve(GrantId(slots.len() as u64), &demand, START);
+        slots.push(slot);
+    }
+}
+
+#[test]
+fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_said() {
+    let mut one = ledger(Policy::Conservative, 1, AMPLE);
+    let promised = one.room(DiskId(0), RATE).0;
+    assert_eq!((cameras(&mut one, &layout(1)), one.room(DiskId(0), RATE).0), (promised, 0));
+    assert!((75..85).contains(&promised), "{promised}");
+    assert!(cameras(&mut ledger(Policy::Conservative, 4, AMPLE), &layout(4)) >= promised * 4 - 4);
+
+    let mut slow = ledger(Policy::Conservative, 0, AMPLE);
+    slow.set_disk(
+        DiskId(0),
+        Some(Capacity { profile: disk(), slowdown: 2.0, node: NodeId(1), limits: AMPLE }),
+        START,
+    );
+    assert!(cameras(&mut slow, &layout(1)) < promised / 2);
+}
+
+#[test]
+fn a_measured_peak_raises_a_declared_rate_and_never_lowers_it() {
+    let rates = |mean, peak| Rates { mean: BytesPerSecond(mean), peak: BytesPerSecond(peak) };
+    assert_eq!(Rates::of(RATE, Some(rates(100_000, 300_000))), rates(100_000, 500_000));
+    assert_eq!(Rates::of(RATE, Some(rates(600_000, 900_000))), rates(600_000, 900_000));
+}

@@ -1,0 +1,100 @@
+//! A playback's reservation: made at its start, given up while it is paused, and made again.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use stagger_proto::{ask, v1};
+use tokio::sync::watch;
+
+use super::route::{self, Leg};
+use crate::footage::Footage;
+use crate::lease::{Held, Lease};
+use crate::{Client, Error, Span, lock};
+
+/// Shared by a playback and the task behind it.
+#[derive(Clone, Debug)]
+pub struct Booking {
+    client: Client,
+    /// What its tickets cover.
+    range: Span,
+    /// `None` is best effort.
+    speed: Option<f64>,
+    wait: bool,
+    lease: Arc<Mutex<Option<Lease>>>,
+}
+
+/// What to book.
+#[derive(Clone, Debug)]
+pub struct Request<'a> {
+    pub footage: &'a Footage,
+    pub legs: &'a VecDeque<Leg>,
+    /// The stream is growing, and is to be followed.
+    pub follows: bool,
+    /// For a playback that is running: how far it is into its route, and how much further it has
+    /// already been read.
+    pub running: Option<(f64, f64)>,
+    pub replaces: Bytes,
+}
+
+#[derive(Debug)]
+pub struct Booked {
+    pub held: watch::Receiver<Held>,
+    /// When in the route to book further, if it goes on beyond what is booked.
+    pub extend_at: Option<f64>,
+}
+
+impl Booking {
+    pub fn new(client: Client, range: Span, speed: Option<f64>, wait: bool) -> Self {
+        Self { client, range, speed, wait, lease: Arc::default() }
+    }
+
+    pub fn ticket(&self) -> Bytes {
+        lock(&self.lease)
+            .as_ref()
+            .map(|lease| lease.watch().borrow().ticket.clone())
+            .unwrap_or_default()
+    }
+
+    pub async fn book(
+        &self,
+        Request { footage, legs, follows, running, replaces }: Request<'_>,
+    ) -> Result<Booked, Error> {
+        let (now, earliest) = running.unwrap_or((0.0, f64::MIN));
+        let (visits, has_more) = match self.speed {
+            Some(_) => route::visits(footage, legs, now, earliest).await,
+            None => Default::default(),
+        };
+        let booked = visits.last().map_or(0.0, |last| last.due.as_secs_f64());
+        let beyond =
+            legs.iter().rfind(|leg| leg.timetable.first <= now + booked + 1.0).filter(|_| has_more);
+        let beyond =
+            beyond.map(|leg| &leg.stored).or(footage.takes.last().filter(|_| follows || has_more));
+        let request = v1::StartPlaybackRequest {
+            stream: footage.stream.id,
+            from: self.range.from.0,
+            to: self.range.to.0,
+            speed: self.speed.unwrap_or(0.0),
+            visits: visits.iter().map(Into::into).collect(),
+            beyond: beyond.map(|stored| (&stored.take.layout).into()),
+            replaces,
+            wait: self.wait && running.is_none(),
+        };
+        let grant =
+            ask!(self.client.scheduler.waiting(request.wait), start_playback, request).await?;
+        let lease = self.client.lease(grant, v1::Lease::default())?;
+        let held = lease.watch();
+        *lock(&self.lease) = Some(lease);
+        // Near a recorder the footage is in memory, and there is nothing to book.
+        let extend_at = beyond.filter(|_| booked > 60.0).map(|_| now + booked / 2.0);
+        Ok(Booked { held, extend_at })
+    }
+
+    /// Returns once the reservation is free for others.
+    pub async fn release(&self) {
+        let released = lock(&self.lease).take().map(|lease| lease.release(true));
+        if let Some(released) = released {
+            drop(released.await);
+        }
+    }
+}

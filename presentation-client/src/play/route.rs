@@ -1,0 +1,173 @@
+//! The way through the footage: which blocks are read, from where, and when. Admission books it.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::Range;
+use std::time::Duration;
+
+use futures::future::join_all;
+use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
+use stagger_model::coverage::Stretch;
+use stagger_model::pacing::Timetable;
+use stagger_model::profile::Place;
+use stagger_model::{BlockNumber, BytesPerSecond, DiskId, TakeId, WallTime};
+
+use crate::Span;
+use crate::footage::{Footage, StoredTake};
+
+/// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
+pub const OVERSHOOT: Duration = Duration::from_millis(500);
+/// A route through more gaps than this is planned in parts.
+const MOST_LEGS: usize = 1024;
+
+/// Unbroken footage of one take.
+#[derive(Clone, Debug)]
+pub struct Leg {
+    pub stored: StoredTake,
+    pub stretch: Stretch,
+    /// From the start of the route.
+    pub timetable: Timetable,
+}
+
+impl Leg {
+    /// When `block` begins to play, in seconds from the start of the route.
+    pub fn due(&self, block: BlockNumber) -> f64 {
+        self.timetable.first
+            + self.timetable.step * block.back(self.stretch.blocks.start.0).0 as f64
+    }
+
+    /// When the footage at `time` plays.
+    fn due_at(&self, time: WallTime) -> f64 {
+        let take = &self.stored.take;
+        let periods =
+            time.since(take.time_of(self.stretch.blocks.start)).div_duration_f64(take.period);
+        (self.timetable.first + self.timetable.step * periods)
+            .min(self.due(self.stretch.blocks.end))
+    }
+
+    pub fn end(&self) -> f64 {
+        self.due_at(self.stretch.to)
+    }
+}
+
+/// Where a route begins: a block, and the moment of footage in it that plays `after` seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Departure {
+    pub take: TakeId,
+    pub block: BlockNumber,
+    /// Or else the block's own beginning.
+    pub time: Option<WallTime>,
+    pub after: f64,
+}
+
+/// The footage in `range` from a departure on. Gaps take no time.
+pub fn plan(footage: &Footage, from: Departure, range: Span, speed: f64) -> VecDeque<Leg> {
+    let takes = footage.takes.iter().skip_while(|stored| stored.take.id != from.take);
+    let stretches =
+        takes.flat_map(|stored| stored.readable.iter().map(move |stretch| (stored, stretch)));
+    let ahead = stretches.filter(|(stored, stretch)| {
+        let is_ahead = if stored.take.id == from.take {
+            from.block < stretch.blocks.end
+        } else {
+            range.from < stretch.to
+        };
+        is_ahead && stretch.from < range.to
+    });
+    let (mut after, mut time) = (from.after, from.time);
+    let leg = |(stored, stretch): (&StoredTake, &Stretch)| {
+        let (take, mut stretch) = (&stored.take, stretch.clone());
+        if take.id == from.take && stretch.blocks.start < from.block {
+            (stretch.blocks.start, stretch.from, stretch.gap) =
+                (from.block, take.time_of(from.block), None);
+        }
+        // Late frames are in later blocks than their time says; the next plan goes on to those.
+        let likely_end = take.block_at(range.to + OVERSHOOT).max(stretch.blocks.start) + 1;
+        stretch.blocks.end = stretch.blocks.end.min(likely_end);
+        let skipped = time.take().unwrap_or(stretch.from).since(take.time_of(stretch.blocks.start));
+        let first = after - skipped.min(take.period).as_secs_f64() / speed;
+        let timetable = Timetable { first, step: take.period.as_secs_f64() / speed };
+        let leg = Leg { stored: stored.clone(), stretch, timetable };
+        after = leg.end().max(after);
+        leg
+    };
+    ahead.take(MOST_LEGS).map(leg).collect()
+}
+
+struct Run<'a> {
+    leg: &'a Leg,
+    blocks: Range<BlockNumber>,
+    disk: DiskId,
+}
+
+fn booked_runs(legs: &VecDeque<Leg>, now: f64, earliest: f64) -> (Vec<Run<'_>>, bool) {
+    let mut booked = Vec::new();
+    for leg in legs {
+        for blocks in leg.stored.take.layout.runs(leg.stretch.blocks.clone()) {
+            let due = leg.due(blocks.start) - now;
+            if due >= HORIZON.as_secs_f64() || booked.len() == MOST_VISITS {
+                return (booked, true);
+            }
+            let holder = leg.stored.holders(blocks.start).next().filter(|_| due >= earliest);
+            booked.extend(holder.map(|(_, disk)| Run { leg, blocks, disk }));
+        }
+    }
+    (booked, legs.len() == MOST_LEGS)
+}
+
+/// The runs of `legs` that are due from `earliest` seconds after `now` on, as far as admission
+/// books them, and whether there are more. `now` is in the route's seconds.
+pub async fn visits(
+    footage: &Footage,
+    legs: &VecDeque<Leg>,
+    now: f64,
+    earliest: f64,
+) -> (Vec<Visit>, bool) {
+    let (booked, has_more) = booked_runs(legs, now, earliest);
+    let (span, disks) = {
+        let stretches = || {
+            booked.iter().map(|run| (&run.leg.stretch, run.leg.stored.take.time_of(run.blocks.end)))
+        };
+        let from = stretches().map(|(stretch, _)| stretch.from).min().unwrap_or_default();
+        let to = stretches().map(|(stretch, end)| end.min(stretch.to)).max().unwrap_or_default();
+        (Span { from, to }, booked.iter().map(|run| run.disk).collect::<BTreeSet<_>>())
+    };
+    let ask = async |disk| (disk, footage.places(disk, span).await);
+    let places: HashMap<_, _> = join_all(disks.into_iter().map(ask)).await.into_iter().collect();
+
+    let mut last_extents = HashMap::<DiskId, _>::new();
+    let visit = |Run { leg, blocks: run, disk }| {
+        let (take, layout) = (&leg.stored.take, &leg.stored.take.layout);
+        let extents = || {
+            places[&disk]
+                .iter()
+                .filter(|e| e.take == take.id.0 && e.first < run.end.0 && run.start.0 < e.end)
+        };
+        let usual = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(take.cycle());
+        let part = |bytes: Option<u64>| {
+            bytes.unwrap_or(usual).saturating_mul(run.end.0 - run.start.0)
+                / u64::from(layout.run_blocks())
+        };
+        let extent = extents()
+            .next()
+            .filter(|_| extents().count() == 1)
+            .map(|extent| (extent.take, extent.first));
+        // With copies, the runs of another fragment lie in between.
+        let adjoins = last_extents.insert(disk, extent) == Some(extent)
+            && extent.is_some()
+            && layout.redundancy().width() == 1;
+        let mut name = DefaultHasher::new();
+        (take.id, &run).hash(&mut name);
+        Visit {
+            disk,
+            due: Duration::from_secs_f64((leg.due(run.start) - now).max(0.0)),
+            mean_bytes: part(extents().map(|extent| extent.mean_run_bytes).max()),
+            peak_bytes: part(extents().map(|extent| extent.peak_run_bytes).max()),
+            // A run that is split between two is counted as if it were anywhere.
+            place: extents().next().filter(|_| extent.is_some()).map(|extent| Place(extent.place)),
+            run: name.finish(),
+            lap: run.start.0 / layout.turn_blocks(),
+            adjoins,
+        }
+    };
+    (booked.into_iter().map(visit).collect(), has_more)
+}

@@ -1,0 +1,102 @@
+//! Turns blocks into the frames and gaps that a playback hands out.
+
+use stagger_media::Frame;
+use stagger_media::block::Block;
+use stagger_model::coverage::Stretch;
+use stagger_model::{BlockInfo, GapReason, WallTime};
+
+use super::Event;
+use crate::footage::gap_between;
+use crate::{Gap, Span, Stamp};
+
+#[derive(Debug)]
+pub struct Sieve {
+    range: Span,
+    /// Until the first key frame is found: see [`super::seek::Start::key_by`].
+    pub key_by: Option<WallTime>,
+    /// Timestamps before the first key frame's, which cannot be decoded or are not wanted.
+    floor: Option<i64>,
+    /// Where the footage that has been handed out ends.
+    pub end: Option<WallTime>,
+    /// Why what comes next does not follow on from that.
+    gap: Option<GapReason>,
+}
+
+impl Sieve {
+    pub fn new(range: Span) -> Self {
+        Self { range, key_by: None, floor: None, end: None, gap: None }
+    }
+
+    /// `is_whole` is false for the rest of a stretch that has been begun.
+    pub fn enter(&mut self, stretch: &Stretch, is_whole: bool, hidden: bool) {
+        let before = self.end.filter(|_| is_whole);
+        self.gap = self.gap.or(before.and_then(|end| gap_between(end, stretch, hidden)));
+    }
+
+    /// Notes that the block at `time` could not be had.
+    pub fn miss(&mut self, time: WallTime, reason: GapReason) {
+        self.end.get_or_insert(time);
+        self.gap = self.gap.filter(|gap| gap.is_unreadable()).or(Some(reason));
+    }
+
+    /// `None` if all of `block` was sent again, from `superseded_from` on, in a later take.
+    pub fn sift(
+        &mut self,
+        info: &BlockInfo,
+        block: Block,
+        superseded_from: u64,
+    ) -> Option<Vec<Event>> {
+        if superseded_from <= block.first_sequence {
+            // A hole before frames that were sent again is filled by those.
+            self.gap = self.gap.filter(|&gap| gap != GapReason::Missing);
+            return None;
+        }
+        let origin = WallTime(block.origin);
+        let skipped = self.find_key(&block);
+        let mut events = Vec::with_capacity(block.frames.len() + 1);
+        for (at, frame) in block.frames.into_iter().enumerate() {
+            let sequence = block.first_sequence.saturating_add(at as u64);
+            if frame.key && frame.is_video() && at > skipped
+                || self.gap.is_some() && self.end.is_some()
+            {
+                self.floor = None;
+            }
+            let is_wanted = (at >= skipped || !frame.is_video() && self.floor.is_some())
+                && self.floor.is_none_or(|floor| floor <= frame.pts_nanos())
+                && sequence < superseded_from
+                && origin.shifted(frame.dts_nanos()) < self.range.to;
+            if is_wanted {
+                let time = origin.shifted(frame.pts_nanos());
+                events.push(Event::Frame(frame, Stamp { sequence, time }));
+            }
+        }
+        if !events.is_empty()
+            && let Some((reason, from)) = self.gap.take().zip(self.end)
+        {
+            events.insert(0, Event::Gap(Gap { from, to: info.from.max(from), reason }));
+        }
+        if self.gap.is_none() {
+            self.end = Some(info.to);
+        }
+        Some(events)
+    }
+
+    /// How many of the first block's frames come before the key frame to start at.
+    fn find_key(&mut self, block: &Block) -> usize {
+        let Some(by) = self.key_by else { return 0 };
+        let has_video = block.frames.iter().any(Frame::is_video);
+        let mut keys =
+            block.frames.iter().enumerate().filter(|(_, f)| f.key && f.is_video() == has_video);
+        let by_then =
+            keys.clone().rfind(|(_, key)| WallTime(block.origin).shifted(key.pts_nanos()) <= by);
+        let Some((at, key)) = by_then.or(keys.next()) else { return block.frames.len() };
+        (self.key_by, self.floor) = (None, Some(key.pts_nanos()));
+        at
+    }
+
+    /// Blocks that could not be read at the very end have no later frame to be reported before.
+    pub fn last_gap(&self, stored_until: Option<WallTime>) -> Option<Gap> {
+        let (reason, from) = self.gap.zip(self.end)?;
+        Some(Gap { from, to: stored_until.unwrap_or(from).min(self.range.to).max(from), reason })
+    }
+}

@@ -1,0 +1,246 @@
+//! The `Push` call over QUIC, with the same messages as over gRPC.
+//!
+//! A node makes a new certificate each time it starts, and a client asks for that over gRPC.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+use prost::Message;
+use quinn::rustls::RootCertStore;
+use quinn::rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
+use quinn::{
+    ClientConfig, Connection, Endpoint, RecvStream, SendStream, ServerConfig, TransportConfig,
+};
+use tokio_util::codec::LengthDelimitedCodec;
+use tonic::{Code, Status};
+
+use crate::MAX_MESSAGE_BYTES;
+use crate::auth::{Keyring, Token};
+use crate::link::Link;
+use crate::v1::device_manager_client::DeviceManagerClient;
+use crate::v1::{self, QuicReply, QuicRequest};
+
+const NAME: &str = "stagger";
+/// A peer that has vanished is noticed in this time, and so is a port that drops UDP.
+const IDLE: Duration = Duration::from_secs(6);
+/// Requests are small, and are read before their token is checked.
+const MAX_REQUEST_BYTES: usize = 4096;
+const MOST_CONNECTIONS: usize = 16_384;
+
+pub type Requests = BoxStream<'static, Result<v1::PushRequest, Status>>;
+pub type Replies = BoxStream<'static, Result<v1::Pushed, Status>>;
+
+fn transport() -> TransportConfig {
+    let mut transport = TransportConfig::default();
+    transport.max_idle_timeout(IDLE.try_into().ok()).keep_alive_interval(Some(IDLE / 4));
+    transport.max_concurrent_uni_streams(0u32.into()).max_concurrent_bidi_streams(8192u32.into());
+    transport.datagram_receive_buffer_size(None).initial_rtt(Duration::from_millis(30));
+    transport
+}
+
+fn broken(error: impl std::fmt::Display) -> Status {
+    Status::unavailable(format!("UDP: {error}"))
+}
+
+fn messages<M: Message + Default>(
+    stream: RecvStream,
+    most: usize,
+) -> impl Stream<Item = Result<M, Status>> {
+    let frames = LengthDelimitedCodec::builder().max_frame_length(most).new_read(stream);
+    frames.map(|frame| M::decode(frame.map_err(broken)?.freeze()).map_err(broken))
+}
+
+async fn send(stream: &mut SendStream, message: impl Message) -> Result<(), Status> {
+    let body = Bytes::from(message.encode_to_vec());
+    let length = Bytes::copy_from_slice(&(body.len() as u32).to_be_bytes());
+    stream.write_all_chunks(&mut [length, body]).await.map_err(broken)
+}
+
+#[derive(Debug)]
+pub struct Server {
+    endpoint: Endpoint,
+    certificate: Bytes,
+}
+
+impl Server {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let made =
+            rcgen::generate_simple_self_signed([NAME.to_owned()]).map_err(io::Error::other)?;
+        let (certificate, key) = (made.cert.der().clone(), made.signing_key.serialize_der());
+        let config = ServerConfig::with_single_cert(
+            vec![certificate.clone()],
+            PrivatePkcs8KeyDer::from(key).into(),
+        );
+        let mut config = config.map_err(io::Error::other)?;
+        let mut transport = transport();
+        transport.receive_window((1u32 << 20).into());
+        config.transport_config(transport.into());
+        Ok(Self {
+            endpoint: Endpoint::server(config, address)?,
+            certificate: certificate.to_vec().into(),
+        })
+    }
+
+    pub fn certificate(&self) -> Bytes {
+        self.certificate.clone()
+    }
+
+    /// Has `open` answer each push whose token is good, until it is dropped.
+    pub async fn serve<F>(
+        self,
+        keyring: Keyring,
+        open: impl Fn(Requests) -> F + Clone + Send + 'static,
+    ) where
+        F: Future<Output = Result<Replies, Status>> + Send + 'static,
+    {
+        while let Some(incoming) = self.endpoint.accept().await {
+            if self.endpoint.open_connections() >= MOST_CONNECTIONS {
+                incoming.refuse();
+                continue;
+            }
+            let (keyring, open) = (keyring.clone(), open.clone());
+            tokio::spawn(async move {
+                let Ok(connection) = incoming.await else { return };
+                while let Ok((sending, receiving)) = connection.accept_bi().await {
+                    tokio::spawn(answer(sending, receiving, keyring.clone(), open.clone()));
+                }
+            });
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.endpoint.close(0u32.into(), b"the node is stopping");
+    }
+}
+
+async fn answer<F>(
+    mut sending: SendStream,
+    receiving: RecvStream,
+    keyring: Keyring,
+    open: impl FnOnce(Requests) -> F,
+) where
+    F: Future<Output = Result<Replies, Status>>,
+{
+    let gone = sending.stopped();
+    let pushing = async {
+        let mut requests = messages::<QuicRequest>(receiving, MAX_REQUEST_BYTES).boxed();
+        let first = tokio::time::timeout(IDLE, requests.try_next())
+            .await
+            .map_err(broken)??
+            .unwrap_or_default();
+        keyring.check(
+            &first.token.parse().map_err(|_| Status::unauthenticated("no token was sent"))?,
+        )?;
+        let requests = futures::stream::iter([Ok(first)]).chain(requests);
+        let mut replies =
+            open(requests.map_ok(|sent| sent.request.unwrap_or_default()).boxed()).await?;
+        while let Some(pushed) = replies.try_next().await? {
+            send(&mut sending, QuicReply { pushed: Some(pushed), ..Default::default() }).await?;
+        }
+        Ok::<_, Status>(())
+    };
+    let failure = tokio::select! {
+        outcome = pushing => outcome.err(),
+        _ = gone => None,
+    };
+    if let Some(status) = failure {
+        let reply = QuicReply {
+            pushed: None,
+            code: status.code().into(),
+            message: status.message().into(),
+        };
+        drop(send(&mut sending, reply).await);
+    }
+}
+
+type Slot = Arc<tokio::sync::Mutex<Option<Connection>>>;
+
+/// One to each node, made on first use and again when it has closed.
+#[derive(Debug, Default)]
+pub(crate) struct Connections(Mutex<HashMap<String, Slot>>);
+
+impl Connections {
+    pub async fn get(
+        &self,
+        url: &str,
+        manager: DeviceManagerClient<Link>,
+    ) -> Result<Connection, Status> {
+        let slot = self
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(url.into())
+            .or_default()
+            .clone();
+        let mut slot = slot.lock().await;
+        match slot.clone().filter(|connection| connection.close_reason().is_none()) {
+            Some(connection) => Ok(connection),
+            None => Ok(slot.insert(connect(url, manager).await?).clone()),
+        }
+    }
+}
+
+async fn connect(url: &str, mut manager: DeviceManagerClient<Link>) -> Result<Connection, Status> {
+    let certificate =
+        manager.certificate(v1::CertificateRequest {}).await?.into_inner().certificate;
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from(certificate.to_vec())).map_err(broken)?;
+    let mut config = ClientConfig::with_root_certificates(roots.into()).map_err(broken)?;
+    config.transport_config(transport().into());
+
+    let place = url.trim_start_matches("http://");
+    let attempt = |address: SocketAddr| {
+        let config = config.clone();
+        Box::pin(async move {
+            let any = if address.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            let endpoint = Endpoint::client(SocketAddr::new(any, 0)).map_err(broken)?;
+            endpoint.connect_with(config, address, NAME).map_err(broken)?.await.map_err(broken)
+        })
+    };
+    let attempts: Vec<_> =
+        tokio::net::lookup_host(place).await.map_err(broken)?.map(attempt).collect();
+    if attempts.is_empty() {
+        return Err(broken(format_args!("{place} has no address")));
+    }
+    // It has just answered over TCP, so trying again would not help.
+    futures::future::select_ok(attempts).await.map(|(connection, _)| connection).map_err(|status| {
+        let why = status.message();
+        Status::failed_precondition(format!(
+            "cannot reach {place} ({why}); open its UDP port, or use --transport grpc"
+        ))
+    })
+}
+
+pub(crate) async fn push(
+    connection: &Connection,
+    token: &Token,
+    mut requests: Requests,
+) -> Result<Replies, Status> {
+    let (mut sending, receiving) = connection.open_bi().await.map_err(broken)?;
+    let mut token = token.reveal().to_owned();
+    tokio::spawn(async move {
+        while let Some(Ok(request)) = requests.next().await {
+            let request = QuicRequest { token: std::mem::take(&mut token), request: Some(request) };
+            if send(&mut sending, request).await.is_err() {
+                return;
+            }
+        }
+    });
+    let unwrap = |reply: Result<QuicReply, Status>| {
+        let QuicReply { pushed, code, message } = reply?;
+        pushed.ok_or_else(|| Status::new(Code::from_i32(code), message))
+    };
+    Ok(messages(receiving, MAX_MESSAGE_BYTES).map(unwrap).boxed())
+}

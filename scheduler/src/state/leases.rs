@@ -1,0 +1,177 @@
+//! The leases that keep grants' reservations.
+//!
+//! Leases are only in memory. A ticket states its own reservation, so a scheduler that has just
+//! started learns what is running from the tickets that clients renew.
+
+use std::time::Duration;
+
+use stagger_model::admission::{Demand, Playback, Rates, Recording};
+use stagger_model::{BytesPerSecond, GrantId, Layout, WallTime, placement};
+use stagger_proto::ticket::Terms;
+use stagger_proto::v1::renew_reply::change::Change;
+use stagger_proto::v1::{self, Access};
+use stagger_proto::{moment, now};
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::State;
+use super::admit::Entry;
+use super::grants::TICKET_LIFE;
+use crate::catalog::records::{Source, Stream};
+
+const LEASE: Duration = Duration::from_secs(8);
+
+#[derive(Debug)]
+pub struct Lease {
+    pub terms: Terms,
+    /// What its holder said last.
+    pub report: v1::Lease,
+    renewed: Instant,
+    /// Of the disks when its layout was last reviewed.
+    topology: u64,
+}
+
+impl Lease {
+    pub fn measured(&self) -> Option<Rates> {
+        let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
+        let (mean, peak) =
+            (rate(self.report.mean_bytes_per_second), rate(self.report.peak_bytes_per_second));
+        (peak.0 > 0).then_some(Rates { mean, peak })
+    }
+}
+
+/// What a ticket alone says that its stream needs. A viewer may then be anywhere on its disks.
+pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
+    let layout = terms.layout.clone()?;
+    match terms.access {
+        Access::Record => Some(Demand::Recording(Recording {
+            layout,
+            slot: terms.slot,
+            rates: Rates::of(terms.rate, measured),
+        })),
+        Access::Play => {
+            let open_ended =
+                Playback::open_ended(Some(layout), terms.rate.times(1.0 / terms.speed));
+            Some(Demand::Playback(Playback {
+                speed: terms.speed,
+                depth: terms.depth.max(1),
+                ..open_ended
+            }))
+        }
+        _ => None,
+    }
+}
+
+impl State {
+    /// Reserves what `terms` need, in place of what their grant had.
+    pub(super) fn hold(&mut self, terms: Terms) {
+        let report =
+            self.leases.get(&terms.grant).map(|lease| lease.report.clone()).unwrap_or_default();
+        self.keep(Lease { terms, report, renewed: Instant::now(), topology: self.topology });
+    }
+
+    /// A running viewer keeps its booking, which is more exact than its ticket.
+    fn keep(&mut self, lease: Lease) {
+        let need = |lease: &Lease| demand(&lease.terms, lease.measured());
+        if let Some(demand) = need(&lease)
+            .filter(|new| self.leases.get(&lease.terms.grant).and_then(need).as_ref() != Some(new))
+        {
+            self.ledger.reserve(lease.terms.grant, &demand, moment());
+        }
+        self.leases.insert(lease.terms.grant, lease);
+    }
+
+    pub(super) fn end_lease(&mut self, grant: GrantId) {
+        self.leases.remove(&grant);
+        self.ledger.release(grant, moment());
+        self.ended.insert(grant, Instant::now());
+    }
+
+    pub(super) fn expire_leases(&mut self) {
+        for (grant, _) in self.leases.extract_if(|_, lease| lease.renewed.elapsed() > LEASE) {
+            self.ledger.release(grant, moment());
+        }
+        self.ended.retain(|_, ended| ended.elapsed() < LEASE);
+    }
+
+    /// Extends a lease, and says what its holder must do differently, if anything.
+    pub fn renew(&mut self, report: v1::Lease) -> Result<Option<v1::renew_reply::Change>, Status> {
+        let held = Terms::read(&report.ticket)?;
+        let change = |change| {
+            Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
+        };
+        // A renewal may cross with its release.
+        if !held.writes() && self.ended.contains_key(&held.grant) {
+            return Ok(None);
+        }
+        let known = self.leases.get(&held.grant);
+        if known.is_none_or(|lease| lease.report.ticket != report.ticket)
+            && let Err(forged) = Terms::verify(&report.ticket, &self.trust.public_key)
+        {
+            return change(Change::Revoked(forged.message().into()));
+        }
+        let stream = match self.stream_by_id(held.stream) {
+            Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream,
+            Ok(_) => {
+                return change(Change::Revoked(
+                    "another recorder has taken the stream over".into(),
+                ));
+            }
+            Err(gone) => return change(Change::Revoked(gone.message().into())),
+        };
+
+        let (mut terms, mut reviewed) =
+            known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
+        let moved = reviewed != self.topology && self.knows_disks();
+        if moved {
+            reviewed = self.topology;
+            if let Some(layout) = self.better_layout(stream, &terms) {
+                terms.layout = Some(layout);
+            }
+        }
+        if terms.expires < now() + TICKET_LIFE / 2 {
+            terms.expires = now() + TICKET_LIFE;
+        }
+        let replaced = (moved || terms != held).then(|| self.grant(&terms));
+        // Its place may have gone to another while it was silent.
+        let has_lapsed = known.is_none() && terms.access == Access::Play && self.knows_load();
+        if let Some(demand) = demand(&terms, None).filter(|_| has_lapsed)
+            && let Err(refusal) = self.admit(demand, None, Entry::Now)
+        {
+            let why = format!(
+                "the scheduler lost touch with this viewer, and now there is {}",
+                refusal.message()
+            );
+            return change(Change::Revoked(why));
+        }
+        self.keep(Lease { terms, report, renewed: Instant::now(), topology: reviewed });
+        replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
+    }
+
+    /// A recording moves when a disk of its ring is out of service, or when it can spread wider.
+    fn better_layout(&self, stream: &Stream, terms: &Terms) -> Option<Layout> {
+        let old = terms.layout.as_ref().filter(|_| terms.access == Access::Record)?;
+        let new = self.place(stream, 0).ok()?;
+        let broken = old.ring().iter().any(|disk| !self.in_service.contains_key(disk));
+        let worth = |layout: &Layout| {
+            let spans = placement::spans_domains(layout, |disk| self.domain_of(disk));
+            (layout.redundancy().width(), spans, layout.ring().len())
+        };
+        (broken || worth(&new) > worth(old)).then_some(new)
+    }
+
+    pub async fn release(&mut self, request: v1::ReleaseRequest) -> Result<(), Status> {
+        let report = request.lease.unwrap_or_default();
+        let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
+        self.end_lease(terms.grant);
+        let stream =
+            self.streams.get(&terms.stream).filter(|stream| stream.recorder == Some(terms.grant));
+        let Some(mut stream) = stream.cloned() else { return Ok(()) };
+        stream.recorder = None;
+        stream.durable_until = report.durable_until.map(WallTime).or(stream.durable_until);
+        if let Source::Clip { complete } = &mut stream.source {
+            *complete = request.complete;
+        }
+        self.save(stream).await
+    }
+}

@@ -1,0 +1,126 @@
+//! A modelled viewer: where its footage lies, and whether that came in time.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use stagger_model::admission::{Playback, Visit};
+use stagger_model::pacing::{Moment, Need, Schedule, Timetable};
+use stagger_model::profile::Place;
+use stagger_model::sizing::RUNS_PER_EXTENT;
+use stagger_model::{BlockNumber, DiskId, Layout};
+
+use crate::disk::CAPACITY;
+use crate::scenario::{Viewers, Zones};
+
+#[derive(Clone, Debug)]
+pub struct Run {
+    pub disk: DiskId,
+    pub lap: u64,
+    /// Counted from the viewer's first.
+    pub blocks: Range<u64>,
+    pub block_bytes: u64,
+    pub place: Place,
+}
+
+#[derive(Debug)]
+pub struct Viewer {
+    pub runs: Vec<Run>,
+    /// The time in which it comes to a disk once.
+    pub interval: Duration,
+    pub admitted: Moment,
+    pub has_left: bool,
+    timetable: Timetable,
+    /// When each block was read.
+    arrivals: Vec<Option<Moment>>,
+}
+
+impl Viewer {
+    /// Lays footage over `layout`, and says what admission would be told of it.
+    pub fn new(
+        number: usize,
+        kind: &Viewers,
+        layout: &Layout,
+        now: Moment,
+        random: &mut fastrand::Rng,
+    ) -> (Self, Playback) {
+        let first = if kind.random { random.u64(..u64::from(layout.run_blocks())) } else { 0 };
+        let blocks = kind.length.as_secs();
+        let timetable = Timetable { first: 0.0, step: 1.0 / kind.speed };
+        // On each disk: the zone, the end of the last run, and the runs that the extent has left.
+        let mut extents = HashMap::new();
+        let (mut runs, mut visits) = (Vec::new(), Vec::new());
+        for run in layout.runs(BlockNumber(first)..BlockNumber(first + blocks)) {
+            let disk = layout.disk_of(run.start, 0);
+            let (zone, end, left) =
+                extents.entry(disk).or_insert_with(|| (random.u32(..8), 0.0, 0));
+            let adjoins = *left > 0;
+            if !adjoins {
+                *zone = if kind.zones == Zones::Slowest { 7 } else { (*zone + 1) % 8 };
+                (*end, *left) = ((f64::from(*zone) + random.f64() * 0.9) / 8.0, RUNS_PER_EXTENT);
+            }
+            let (place, count) = (Place(*end), run.end.0 - run.start.0);
+            let bytes = |factor: f64| kind.rate.times(factor).0.max(1);
+            let block_bytes = bytes(1.0 + kind.variation * (random.f64() * 2.0 - 1.0));
+            (*end, *left) = (*end + (block_bytes * count) as f64 / CAPACITY, *left - 1);
+
+            let (lap, blocks) =
+                (run.start.0 / layout.turn_blocks(), run.start.0 - first..run.end.0 - first);
+            visits.push(Visit {
+                disk,
+                due: timetable.due(blocks.start),
+                mean_bytes: bytes(1.0) * count,
+                peak_bytes: bytes(1.0 + kind.variation) * count,
+                place: Some(place),
+                run: (number as u64) << 32 | blocks.start,
+                lap,
+                adjoins,
+            });
+            runs.push(Run { disk, lap, blocks, block_bytes, place });
+        }
+        let (interval, arrivals) =
+            (timetable.due(layout.turn_blocks()), vec![None; blocks as usize]);
+        let playback =
+            Playback { visits, speed: kind.speed, ..Playback::open_ended(None, kind.rate) };
+        (Self { runs, interval, admitted: now, has_left: false, timetable, arrivals }, playback)
+    }
+
+    /// What each run's disk will make of it.
+    pub fn needs(&self, depth: u32) -> Vec<Need> {
+        let mut schedules = HashMap::new();
+        let need = |run: &Run| {
+            let schedule = schedules.entry(run.disk).or_insert(Schedule::new(
+                self.admitted,
+                self.timetable,
+                depth,
+            ));
+            schedule.need(run.lap, run.blocks.clone())
+        };
+        self.runs.iter().map(need).collect()
+    }
+
+    pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: Moment) {
+        self.arrivals[self.runs[run].blocks.start as usize..][blocks].fill(Some(now));
+    }
+
+    /// When it would finish if it had begun at once.
+    pub fn end(&self) -> Moment {
+        self.admitted + self.timetable.due(self.arrivals.len() as u64)
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.arrivals.iter().all(Option::is_some)
+    }
+
+    pub fn start_up(&self) -> Option<Duration> {
+        Some(self.arrivals[0]? - self.admitted)
+    }
+
+    /// Whether any block came after the moment to show it.
+    pub fn has_stalled(&self) -> bool {
+        let Some(start) = self.arrivals[0] else { return false };
+        (0..)
+            .zip(&self.arrivals)
+            .any(|(at, arrival)| arrival.is_some_and(|came| start + self.timetable.due(at) < came))
+    }
+}

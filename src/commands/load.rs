@@ -1,0 +1,130 @@
+//! `bench` and `simulate`: a load on a real cluster or on a modelled one, with the same report.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use stagger_bench::Load;
+use stagger_model::profile::Profile;
+use stagger_model::report::{Report, Tally};
+use stagger_model::units::{show_duration, show_size};
+use stagger_proto::{ask, random_id, v1};
+use stagger_simulator::Scenario;
+
+use super::site::Cluster;
+use super::streams::confirm;
+use crate::input::args::{Bench, Format};
+use crate::input::{Usage, text};
+use crate::output::{Table, json, note, progress_bar, say};
+use crate::signals;
+
+pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
+    let mut scenario: Scenario = text::read_toml(path)?;
+    scenario.seed = seed.unwrap_or(scenario.seed);
+    for disks in &mut scenario.disks {
+        let Some(file) = &disks.profile else { continue };
+        let file = path.with_file_name(file);
+        let profile = serde_json::from_str::<Profile>(&text::read(&file)?).map_err(|error| {
+            Usage(format!(
+                "{}: {error}; save a profile with `stagger disk profile --json`",
+                file.display()
+            ))
+        })?;
+        disks.measured = Some(profile);
+    }
+    let report = stagger_simulator::simulate(&scenario)
+        .map_err(|why| Usage(format!("{}: {why}", path.display())))?;
+    print(&report, format)
+}
+
+pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
+    let Bench { cameras, viewers, exports, rate, length, per_second, transport, yes, format } =
+        asked;
+    let is_sound = (0.01..=1e4).contains(&per_second)
+        && (1..=3600).contains(&length.as_secs())
+        && (1000..=125_000_000).contains(&rate.0);
+    if !is_sound {
+        return Err(Usage("give --per-second from 0.01 to 10000, --length from 1s to 1h, and --rate from 8kbps to 1Gbps".into()).into());
+    }
+    let prefix = format!("bench-{:04x}", random_id() as u16);
+    let load = Load {
+        cameras,
+        viewers,
+        exports,
+        rate,
+        length,
+        per_second,
+        transport: transport.into(),
+        prefix,
+    };
+    let before = cluster.status().await?;
+    let disks = || before.disks.iter().flat_map(|status| &status.disk);
+    let free: u64 =
+        disks().map(|disk| (disk.capacity_bytes / 10 * 9).saturating_sub(disk.used_bytes)).sum();
+    let stored = load.bytes().saturating_mul(disks().count().min(2) as u64);
+    if stored > free {
+        let (stored, free) = (show_size(stored), show_size(free));
+        confirm(
+            yes,
+            &format!("This stores {stored} where {free} is free, which deletes the oldest footage"),
+        )?;
+    }
+
+    let stop = signals::stop_requested()?;
+    let run = async {
+        let bar = progress_bar("storing footage to watch", (viewers + exports).into());
+        load.prepare(&cluster.client, || bar.inc(1)).await?;
+        drop(bar);
+        note(format_args!("Running for {}...", show_duration(load.duration())));
+        let report = load.run(|| cluster.connect_again()).await;
+        // Disks report once a second.
+        tokio::time::sleep(Duration::from_millis(1300)).await;
+        let missed_deadlines =
+            cluster.status().await?.missed_deadlines.saturating_sub(before.missed_deadlines);
+        anyhow::Ok(Report { missed_deadlines, ..report })
+    };
+    let report = stop.run_until_cancelled(run).await.unwrap_or_else(|| Err(anyhow!("interrupted")));
+    let cleaned = remove_streams(cluster, &load.prefix).await;
+    print(&report?, format)?;
+    cleaned.with_context(|| {
+        format!("the streams named {}-… are left, so `stagger rm` them", load.prefix)
+    })
+}
+
+async fn remove_streams(
+    cluster: &Cluster,
+    prefix: &str,
+) -> Result<(), stagger_presentation_client::Error> {
+    let is_ours = |name: &str| {
+        ["-clip-", "-camera-"].iter().any(|kind| name.starts_with(&format!("{prefix}{kind}")))
+    };
+    for stream in cluster.status().await?.streams.into_iter().filter(|stream| is_ours(&stream.name))
+    {
+        ask!(cluster.scheduler, remove_stream, v1::StreamRequest { name: stream.name }).await?;
+    }
+    Ok(())
+}
+
+fn print(report: &Report, format: Format) -> Result<()> {
+    if format.json {
+        json::print(&serde_json::to_value(report)?);
+        return Ok(());
+    }
+    let row = |(name, tally): (&str, &Tally)| {
+        let [admitted, refused, stalled, ended] =
+            [tally.admitted, tally.refused, tally.stalled, tally.ended]
+                .map(|count| count.to_string());
+        [name.into(), admitted, refused, stalled, ended]
+    };
+    let rows = [("cameras", &report.cameras), ("viewers", &report.viewers)].map(row);
+    say(Table::new(["", "ADMITTED", "REFUSED", "STALLED", "ENDED"], rows));
+    let start = &report.start_up_seconds;
+    say(format_args!(
+        "\nStart-up: {:.2} s median, {:.2} s p90, {:.2} s p99, {:.2} s at most",
+        start.p50, start.p90, start.p99, start.max
+    ));
+    say(format_args!("Exports: {:.1} MB/s", report.export_bytes_per_second as f64 / 1e6));
+    say(format_args!("Missed deadlines: {}", report.missed_deadlines));
+    report.causes.iter().for_each(|(cause, count)| say(format_args!("  ! {count} times: {cause}")));
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! A disk's profile as a picture.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use plotters::coord::Shift;
+use plotters::prelude::*;
+use stagger_model::profile::Profile;
+
+const INK: RGBColor = RGBColor(0x1c, 0x64, 0xb4);
+
+struct Panel<'a> {
+    title: &'a str,
+    x: (&'a str, Range<f64>),
+    y: &'a str,
+    x_label: fn(&f64) -> String,
+    points: Vec<(f64, f64)>,
+}
+
+pub fn profile(profile: &Profile) -> Result<String> {
+    let percent = |x: &f64| format!("{x:.0}");
+    let starts = [0.0].into_iter().chain(profile.zones.iter().map(|zone| zone.end.0));
+    let zones = starts.zip(&profile.zones).flat_map(|(start, zone)| {
+        [start, zone.end.0].map(|place| (place * 100.0, zone.bytes_per_second.0 as f64 / 1e6))
+    });
+    let seeks = (0..=200)
+        .map(|step| f64::from(step) / 2.0)
+        .map(|x| (x, profile.seek(x / 100.0).as_secs_f64() * 1e3));
+    let sizes = profile
+        .by_size
+        .iter()
+        .map(|size| ((size.io_bytes as f64).log2(), size.bytes_per_second.0 as f64 / 1e6));
+    let seek_title = format!("Seek, before a rotation of up to {:.1} ms", profile.rotation_ms);
+    let panels = [
+        Panel {
+            title: "Rate by zone",
+            x: ("Place on the disk, %", 0.0..100.0),
+            y: "MB/s",
+            x_label: percent,
+            points: zones.collect(),
+        },
+        Panel {
+            title: &seek_title,
+            x: ("Distance, % of the disk", 0.0..100.0),
+            y: "ms",
+            x_label: percent,
+            points: seeks.collect(),
+        },
+        Panel {
+            title: "Random reads by size",
+            x: ("KiB", 16.0..24.0),
+            y: "MB/s",
+            x_label: |x| format!("{:.0}", (x - 10.0).exp2()),
+            points: sizes.collect(),
+        },
+    ];
+    let mut svg = String::new();
+    let page = SVGBackend::with_string(&mut svg, (1200, 360)).into_drawing_area();
+    page.fill(&WHITE)?;
+    panels
+        .into_iter()
+        .zip(page.split_evenly((1, 3)))
+        .try_for_each(|(panel, area)| draw(panel, &area))?;
+    page.present()?;
+    drop(page);
+    Ok(svg)
+}
+
+fn draw(panel: Panel<'_>, area: &DrawingArea<SVGBackend<'_>, Shift>) -> Result<()> {
+    let top = panel.points.iter().map(|point| point.1).fold(0.01, f64::max) * 1.1;
+    let mut chart = ChartBuilder::on(area);
+    chart
+        .caption(panel.title, ("sans-serif", 19))
+        .margin(18)
+        .x_label_area_size(42)
+        .y_label_area_size(52);
+    let mut chart = chart.build_cartesian_2d(panel.x.1, 0.0..top)?;
+    let mut mesh = chart.configure_mesh();
+    mesh.x_desc(panel.x.0)
+        .y_desc(panel.y)
+        .x_label_formatter(&panel.x_label)
+        .x_labels(6)
+        .y_labels(6);
+    mesh.label_style(("sans-serif", 15)).max_light_lines(0).draw()?;
+    chart.draw_series(LineSeries::new(panel.points, INK.stroke_width(2)))?;
+    Ok(())
+}
