@@ -27,11 +27,11 @@ pub const REACH: Duration = Duration::from_secs(WORK_AHEAD + 2);
 pub const WATERMARKS: Range<Duration> = Duration::from_secs(2)..Duration::from_secs(4);
 
 /// How often a disk that is recording writes its journal.
-pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(400);
+pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(500);
 /// A block that waits longer than this for the journal has missed its deadline.
 pub const JOURNAL_DEADLINE: Duration = Duration::from_secs(1);
 /// How often it commits its table, which frees the journal.
-pub const COMMIT_INTERVAL: Duration = Duration::from_secs(2);
+pub const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
 /// How long a complete run may wait in memory for reads that are urgent.
 pub const WRITE_PATIENCE: Duration = Duration::from_secs(4);
 

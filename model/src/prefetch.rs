@@ -5,10 +5,18 @@
 //! prefetch, and more is its multi-round form. It is always gradual: viewers prefetch before the
 //! disk is full, and each starts with a single run, so that none starts later for it.
 
+use std::ops::Range;
 use std::time::Duration;
 
-use crate::pacing::OPENING;
+use crate::pacing::{OPENING, Timetable};
 
+/// The depth of a viewer that builds its buffer more gradually still, half a run at a time. That
+/// asks less of its first cycles, where a crowd that comes together is otherwise turned away.
+pub const HALVES: u32 = 0;
+/// It then reads whole runs, like any other.
+const RAMP: Duration = Duration::from_secs(32);
+/// Halves are for runs that take this many times longer to transfer than to reach.
+const LONG_RUN: u32 = 6;
 /// More would read over half a minute that a viewer may never watch.
 pub const DEEPEST: u32 = 4;
 /// A further run is worth its memory if it lets this many more streams fit.
@@ -29,9 +37,27 @@ impl RunCost {
 
     /// The depth to give such streams. `by_memory` says how many fit in memory at a depth.
     pub fn best_depth(self, cycle: Duration, by_memory: impl Fn(u32) -> f64) -> u32 {
+        if self.transfer > self.access * LONG_RUN {
+            return HALVES;
+        }
         let fit = |depth: u32| self.streams(cycle, depth.into()).min(by_memory(depth));
         (1..DEEPEST).find(|&depth| fit(depth + 1) < fit(depth) * WORTHWHILE).unwrap_or(DEEPEST)
     }
+}
+
+/// The reads that a run's `blocks` are cut into.
+pub fn pieces(
+    blocks: Range<u64>,
+    timetable: Timetable,
+    depth: u32,
+) -> impl Iterator<Item = Range<u64>> {
+    let count = blocks.end - blocks.start;
+    // Halves that would be due in about the same round gain nothing.
+    let is_halved = depth == HALVES
+        && timetable.due(blocks.start) < RAMP
+        && timetable.step * count as f64 >= 6.0;
+    let middle = if is_halved { blocks.start + count.div_ceil(2) } else { blocks.end };
+    [blocks.start..middle, middle..blocks.end].into_iter().filter(|piece| !piece.is_empty())
 }
 
 /// Groups one viewer's runs on one disk into reads.
@@ -77,10 +103,17 @@ mod tests {
             cost.best_depth(Duration::from_secs(8), |depth| memory / f64::from(depth + 1))
         };
         assert_eq!(
-            [cost(0, 4), cost(13, 140), cost(13, 23), cost(13, 3)].map(|c| depth(c, 1e9)),
-            [1, 1, 2, 4]
+            [cost(13, 140), cost(13, 70), cost(13, 23), cost(13, 3)].map(|c| depth(c, 1e9)),
+            [HALVES, 1, 2, 4]
         );
         assert_eq!(depth(cost(13, 3), 1000.0), 1);
+    }
+
+    #[test]
+    fn halves_are_only_for_the_first_cycles_at_ordinary_speeds() {
+        let count =
+            |first, step| pieces(first..first + 8, Timetable { first: 0.0, step }, HALVES).count();
+        assert_eq!([count(0, 1.0), count(24, 1.0), count(32, 1.0), count(0, 0.25)], [2, 2, 1, 1]);
     }
 
     #[test]

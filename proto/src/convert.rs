@@ -143,10 +143,10 @@ impl TryFrom<v1::holdings_reply::Stretch> for Stretch {
 
 impl From<&Visit> for v1::Visit {
     fn from(
-        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins }: &Visit,
+        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks }: &Visit,
     ) -> Self {
         let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
-        Self { disk: disk.0, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins }
+        Self { disk: disk.0, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks }
     }
 }
 
@@ -154,9 +154,19 @@ impl TryFrom<v1::Visit> for Visit {
     type Error = Invalid;
 
     fn try_from(wire: v1::Visit) -> Result<Self, Invalid> {
-        let v1::Visit { disk, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins } = wire;
+        let v1::Visit {
+            disk,
+            due_millis,
+            mean_bytes,
+            peak_bytes,
+            place,
+            run,
+            lap,
+            adjoins,
+            blocks,
+        } = wire;
         let due = Duration::from_millis(due_millis.into());
-        if due > HORIZON || mean_bytes.max(peak_bytes) > 1 << 40 {
+        if due > HORIZON || mean_bytes.max(peak_bytes) > 1 << 40 || blocks > 256 {
             return Err(Invalid("a visit is too far ahead or too large".into()));
         }
         Ok(Self {
@@ -168,6 +178,7 @@ impl TryFrom<v1::Visit> for Visit {
             run,
             lap,
             adjoins,
+            blocks,
         })
     }
 }

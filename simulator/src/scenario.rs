@@ -159,7 +159,8 @@ impl Scenario {
             true => Ok(()),
             false => Err(Invalid(format!("{name} is {value}; it must be from {least} to {most}"))),
         };
-        let total = |counts: &mut dyn Iterator<Item = u32>| counts.map(f64::from).sum::<f64>();
+        let total =
+            |counts: &mut dyn Iterator<Item = u32>| counts.map(u64::from).sum::<u64>() as f64;
         within(
             "the count of [[disks]]",
             total(&mut self.disks.iter().map(|d| d.count)),

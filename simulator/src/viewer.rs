@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use stagger_model::admission::{Playback, Visit};
 use stagger_model::pacing::{Moment, Need, Schedule, Timetable};
+use stagger_model::prefetch::pieces;
 use stagger_model::profile::Place;
 use stagger_model::sizing::RUNS_PER_EXTENT;
 use stagger_model::{BlockNumber, DiskId, Layout};
@@ -26,7 +27,7 @@ pub struct Run {
 #[derive(Debug)]
 pub struct Viewer {
     pub runs: Vec<Run>,
-    /// The time in which it comes to a disk once.
+    /// The time in which it plays one block from each disk.
     pub interval: Duration,
     pub admitted: Moment,
     pub has_left: bool,
@@ -72,6 +73,7 @@ impl Viewer {
                 mean_bytes: bytes(1.0) * count,
                 peak_bytes: bytes(1.0 + kind.variation) * count,
                 place: Some(place),
+                blocks: count as u32,
                 run: (number as u64) << 32 | blocks.start,
                 lap,
                 adjoins,
@@ -79,14 +81,22 @@ impl Viewer {
             runs.push(Run { disk, lap, blocks, block_bytes, place });
         }
         let (interval, arrivals) =
-            (timetable.due(layout.turn_blocks()), vec![None; blocks as usize]);
+            (timetable.due(layout.ring().len() as u64), vec![None; blocks as usize]);
         let playback =
             Playback { visits, speed: kind.speed, ..Playback::open_ended(None, kind.rate) };
         (Self { runs, interval, admitted: now, has_left: false, timetable, arrivals }, playback)
     }
 
-    /// What each run's disk will make of it.
-    pub fn needs(&self, depth: u32) -> Vec<Need> {
+    /// Cuts the runs into reads, as their disks will, and says when each is needed.
+    pub fn needs(&mut self, depth: u32) -> Vec<Need> {
+        let timetable = self.timetable;
+        let cut = |run: Run| {
+            pieces(run.blocks.clone(), timetable, depth).map(move |blocks| {
+                let skipped = (blocks.start - run.blocks.start) * run.block_bytes;
+                Run { blocks, place: Place(run.place.0 + skipped as f64 / CAPACITY), ..run }
+            })
+        };
+        self.runs = std::mem::take(&mut self.runs).into_iter().flat_map(cut).collect();
         let mut schedules = HashMap::new();
         let need = |run: &Run| {
             let schedule = schedules.entry(run.disk).or_insert(Schedule::new(

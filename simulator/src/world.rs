@@ -247,7 +247,7 @@ impl<'a> World<'a> {
     fn add_viewer(&mut self, kind: &Viewers) {
         let (number, start) = (self.viewers.len(), self.random.u32(..));
         let layout = self.layout(Redundancy::NONE, self.unfinished as usize + number, start);
-        let (viewer, asked) = Viewer::new(number, kind, &layout, self.now, &mut self.random);
+        let (mut viewer, asked) = Viewer::new(number, kind, &layout, self.now, &mut self.random);
         let checked = match self.scenario.prefetch {
             true => self.ledger.check_viewer(asked.clone(), None, self.now),
             false => self
@@ -281,7 +281,7 @@ impl<'a> World<'a> {
             Reading { need, block_bytes: run.block_bytes, blocks },
             run.place,
         );
-        let share = disk.rounds.cost(&job).div_duration_f64(viewer.interval);
+        let share = disk.rounds.cost(&job).div_duration_f64(viewer.interval * blocks as u32);
         let admitted = WallTime(0) + viewer.admitted;
         disk.rounds.set_viewer(GrantId(number as u64), Some(rounds::Viewer { admitted, share }));
         // After the runs that are released with it.
@@ -292,7 +292,7 @@ impl<'a> World<'a> {
         let viewer = &mut self.viewers[number];
         viewer.has_left = true;
         self.unfinished -= 1;
-        for run in viewer.runs.iter().take(Layout::MAX_RING) {
+        for run in viewer.runs.iter().take(2 * Layout::MAX_RING) {
             let disk = &mut self.disks[run.disk.0 as usize];
             disk.cancel(number);
             disk.rounds.set_viewer(GrantId(number as u64), None);

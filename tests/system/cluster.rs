@@ -91,7 +91,12 @@ async fn a_full_disk_gives_up_its_oldest_footage_and_recording_goes_on() {
     let _server = site.node("serve", 7400, "--disk a:64MiB");
     let client = site.client();
     feed::store(&client, Source::Feed("door".into()), 0..4000, 40_000).await;
-    let kept = feed::read(&client, "door").await;
+    let mut kept = feed::read(&client, "door").await;
+    // The last runs may still be pushing out the first that were listed.
+    if kept[0] == Err(GapReason::Missing) {
+        kept.remove(0);
+    }
     assert!(kept.len() * 40_000 > 24 << 20, "only {} frames are kept", kept.len());
-    assert_eq!(kept, feed::unbroken(4000 - kept.len() as u64..4000));
+    let gaps: Vec<_> = kept.iter().enumerate().filter(|(_, found)| found.is_err()).collect();
+    assert!(kept == feed::unbroken(4000 - kept.len() as u64..4000), "gaps: {gaps:?}");
 }

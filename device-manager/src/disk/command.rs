@@ -60,7 +60,7 @@ pub struct ReadRequest {
 pub struct Viewer {
     pub grant: GrantId,
     pub admitted: WallTime,
-    /// From one of its runs on this disk to the next.
+    /// The time in which it plays one block from this disk, on average.
     pub interval: Duration,
     /// Cancelled if it must give way.
     pub shed: CancellationToken,

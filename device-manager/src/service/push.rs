@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use stagger_model::pacing::{Need, REACH, Schedule, Timetable};
+use stagger_model::prefetch::pieces;
 use stagger_model::{BlockNumber, DiskId, GapReason, Take};
 use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
@@ -84,7 +85,7 @@ impl Push {
     }
 
     fn viewer(&self) -> Viewer {
-        let interval = Duration::from_secs_f64(self.step() * self.take.layout.turn_blocks() as f64);
+        let interval = Duration::from_secs_f64(self.step() * self.take.layout.ring().len() as f64);
         Viewer {
             grant: self.terms.grant,
             admitted: self.terms.admitted,
@@ -94,8 +95,10 @@ impl Push {
     }
 
     fn most_runs(&self) -> usize {
-        let in_reach = REACH.div_duration_f64(self.viewer().interval).ceil() as usize;
-        if self.is_admitted() { in_reach + self.terms.depth as usize } else { EXPORT_RUNS }
+        let in_reach = REACH
+            .div_duration_f64(self.viewer().interval * self.take.layout.run_blocks())
+            .ceil() as usize;
+        if self.is_admitted() { in_reach * 2 + self.terms.depth as usize } else { EXPORT_RUNS }
     }
 
     fn overloaded(&self) -> Status {
@@ -122,14 +125,14 @@ impl Push {
         if !layout.runs(first..first + layout.turn_blocks()).any(|run| ours(&run)) {
             return Ok(());
         }
-        let mut schedule = Schedule::new(
-            moment(),
-            Timetable { first: self.due, step: self.step() },
-            self.terms.depth,
-        );
-        for run in layout.runs(self.blocks.clone()).filter(ours) {
-            let (lap, blocks) =
-                (run.start.0 / layout.turn_blocks(), run.start.0 - first.0..run.end.0 - first.0);
+        let timetable = Timetable { first: self.due, step: self.step() };
+        let mut schedule = Schedule::new(moment(), timetable, self.terms.depth);
+        let runs = layout.runs(self.blocks.clone()).filter(ours);
+        for blocks in runs.flat_map(|run| {
+            pieces(run.start.0 - first.0..run.end.0 - first.0, timetable, self.terms.depth)
+        }) {
+            let run = first + blocks.start..first + blocks.end;
+            let lap = run.start.0 / layout.turn_blocks();
             let need = self.is_admitted().then(|| schedule.need(lap, blocks));
             let is_prefetch = need.as_ref().is_some_and(Need::is_prefetch);
             let Ok(place) = asked.reserve().await else { break };

@@ -24,7 +24,7 @@ mod read;
 mod room;
 mod table;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod write;
 
 use std::collections::{HashMap, VecDeque};

@@ -92,6 +92,12 @@ impl Pending {
         self.runs.iter().map(|(id, run)| (*id, run))
     }
 
+    /// The lowest of each take.
+    pub fn first_runs(&self) -> impl Iterator<Item = (RunId, &Run)> {
+        let mut last = None;
+        self.runs().filter(move |(id, _)| last.replace(id.0) != Some(id.0))
+    }
+
     pub fn runs_of(&self, stream: StreamId) -> impl Iterator<Item = &Run> {
         self.runs.values().filter(move |run| run.take.stream == stream)
     }

@@ -1,6 +1,5 @@
 //! Appends runs to extents, and opens and closes those.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,14 +66,15 @@ impl<D: Device> Store<D> {
         self.pending.run(run).is_some()
     }
 
-    /// The journalled runs that wait to be written, each with its size and when it is due.
+    /// The first waiting run of each recording, with its size and when it is due. Later ones wait
+    /// for it, so that footage lies in order and is deleted from its start.
     pub fn recorded_runs(&self) -> impl Iterator<Item = (RunId, u64, Instant)> {
-        let runs = self.pending.runs().filter(|(_, run)| run.segment.is_some());
+        let runs = self.pending.first_runs().filter(|(_, run)| run.segment.is_some());
         runs.map(|(id, run)| (id, run.bytes(), run.due))
     }
 
     /// The imported run to write next, and when. Runs may come out of order, and one waits a
-    /// moment for those before it, so that a clip lies in order and is deleted from its start.
+    /// moment for those before it.
     pub fn next_import(&self) -> Option<(RunId, u64, Instant)> {
         let disk = DiskId(self.superblock.disk);
         let ready = |(id, run): (RunId, &Run)| {
@@ -87,9 +87,8 @@ impl<D: Device> Store<D> {
             let is_next = expected.is_none_or(|expected| id.1 <= expected);
             (id, run.bytes(), if is_next { run.due } else { run.due + REORDERING })
         };
-        let mut takes = HashSet::new();
-        let lowest =
-            self.pending.runs().filter(|(id, run)| run.segment.is_none() && takes.insert(id.0));
+
+        let lowest = self.pending.first_runs().filter(|(_, run)| run.segment.is_none());
         lowest.map(ready).min_by_key(|&(_, _, at)| at)
     }
 

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Demand, Held, Playback, Policy, Recording};
-use crate::pacing::{Moment, OPENING, ROUND, deadline_round, round_at};
-use crate::prefetch::Joiner;
+use super::{Demand, Held, Playback, Policy, Recording, Visit};
+use crate::pacing::{Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
+use crate::prefetch::{Joiner, pieces};
 use crate::profile::Profile;
 use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
 
@@ -114,7 +114,7 @@ impl Booking {
     ) -> Self {
         let mut shares = BTreeMap::<DiskId, Share>::new();
         let mut joiners = HashMap::new();
-        for visit in &playback.visits {
+        for visit in playback.visits.iter().flat_map(|visit| pieces_of(visit, playback)) {
             let Some(profile) = profile(visit.disk) else { continue };
             let joiner = joiners.entry(visit.disk).or_insert(Joiner::new(playback.depth));
             let due = joiner.read_due(visit.lap, visit.due);
@@ -152,4 +152,17 @@ impl Booking {
         shares.values_mut().for_each(|share| share.held = held);
         Self(shares)
     }
+}
+
+fn pieces_of(visit: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> {
+    let (visit, step) = (*visit, Take::PERIOD.as_secs_f64() / playback.speed);
+    // A viewer may start as late as the end of its first block.
+    let first = if visit.due.is_zero() { -step } else { visit.due.as_secs_f64() };
+    let (timetable, blocks) = (Timetable { first, step }, u64::from(visit.blocks.max(1)));
+    pieces(0..blocks, timetable, playback.depth).map(move |piece| {
+        let part = |bytes: u64| bytes * (piece.end - piece.start) / blocks;
+        let (mean_bytes, peak_bytes, run) =
+            (part(visit.mean_bytes), part(visit.peak_bytes), visit.run ^ piece.start);
+        Visit { due: timetable.due(piece.start), mean_bytes, peak_bytes, run, ..visit }
+    })
 }

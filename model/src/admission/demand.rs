@@ -137,6 +137,7 @@ pub struct Visit {
     pub disk: DiskId,
     /// From now.
     pub due: Duration,
+    pub blocks: u32,
     pub mean_bytes: u64,
     pub peak_bytes: u64,
     /// Where it really is, if its disk has said.
@@ -196,7 +197,7 @@ impl Playback {
 
     /// On all its disks together: the runs being sent, and those that are read ahead.
     pub(super) fn memory_bytes(&self, depth: u32, policy: Policy) -> u64 {
-        let runs = 1 + u64::from(depth - 1) * self.visited().len().max(1) as u64;
+        let runs = 1 + u64::from(depth.saturating_sub(1)) * self.visited().len().max(1) as u64;
         self.peak_rate(policy)
             .bytes_in(REACH - WATERMARKS.start)
             .saturating_add(self.run_bytes(policy).saturating_mul(runs))

@@ -166,7 +166,8 @@ impl Ledger {
         let best = self.best_depth(&playback);
         let mut refusal = None;
         // Less asks less of memory and of the coming rounds, and more asks less in the long run.
-        let others = (1..=DEEPEST).filter(|&depth| depth != best && playback.can_prefetch());
+        let deepest = if playback.can_prefetch() { DEEPEST } else { 1 };
+        let others = (1..=deepest).filter(|&depth| depth != best);
         for depth in [best].into_iter().chain(others).collect::<Vec<_>>() {
             playback.depth = depth;
             match self.check(&Demand::Playback(playback.clone()), replacing, now) {
@@ -179,8 +180,7 @@ impl Ledger {
 
     fn best_depth(&self, playback: &Playback) -> u32 {
         let disk = playback.visits.first().and_then(|visit| self.capacities.get(&visit.disk));
-        let Some(Capacity { profile, limits, node, .. }) = disk.filter(|_| playback.can_prefetch())
-        else {
+        let Some(Capacity { profile, limits, node, .. }) = disk else {
             return 1;
         };
         let run_bytes = playback.run_bytes(self.policy);
@@ -189,7 +189,9 @@ impl Ledger {
         let disks = self.capacities.values().filter(|other| other.node == *node).count() as u64;
         let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).div_f64(playback.speed);
         let memory = |depth| playback.memory_bytes(depth, self.policy).max(1);
-        cost.best_depth(cycle, |depth| (limits.memory_bytes / disks / memory(depth)) as f64)
+        let best =
+            cost.best_depth(cycle, |depth| (limits.memory_bytes / disks / memory(depth)) as f64);
+        if playback.can_prefetch() { best } else { best.min(1) }
     }
 
     fn check_node(

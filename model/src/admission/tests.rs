@@ -28,6 +28,7 @@ fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
         disk: DiskId(0),
         due: Duration::from_secs(run * 8),
         mean_bytes: 4_000_000,
+        blocks: 8,
         peak_bytes: 4_800_000,
         place: Some(Place(place)),
         run: clip << 32 | run,

@@ -165,6 +165,7 @@ pub async fn visits(
             // A run that is split between two is counted as if it were anywhere.
             place: extents().next().filter(|_| extent.is_some()).map(|extent| Place(extent.place)),
             run: name.finish(),
+            blocks: (run.end.0 - run.start.0) as u32,
             lap: run.start.0 / layout.turn_blocks(),
             adjoins,
         }

@@ -54,7 +54,7 @@ pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
                 Playback::open_ended(Some(layout), terms.rate.times(1.0 / terms.speed));
             Some(Demand::Playback(Playback {
                 speed: terms.speed,
-                depth: terms.depth.max(1),
+                depth: terms.depth,
                 ..open_ended
             }))
         }

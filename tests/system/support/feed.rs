@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stagger_presentation_client::{
-    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, RecordOptions, Source, Track,
+    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, RecordOptions, Source,
+    Track,
 };
 
 pub const FRAMES_PER_SECOND: u64 = 10;
@@ -31,11 +32,14 @@ pub async fn store(client: &Client, source: Source, numbers: Range<u64>, bytes: 
     recorder.finish().await.unwrap();
 }
 
-/// The number of each frame, once its every byte is checked, and the reason for each gap.
 pub async fn read(client: &Client, stream: &str) -> Vec<Result<u64, GapReason>> {
     let mut options = PlayOptions::default();
     options.pace = Pace::BestEffort;
-    let mut playback = client.play(stream, options).await.unwrap();
+    drain(client.play(stream, options).await.unwrap()).await
+}
+
+/// The number of each frame, once its every byte is checked, and the reason for each gap.
+pub async fn drain(mut playback: Playback) -> Vec<Result<u64, GapReason>> {
     let mut found = Vec::new();
     while let Some(event) = playback.next().await.unwrap() {
         found.push(match event {

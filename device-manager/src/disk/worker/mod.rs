@@ -2,6 +2,8 @@
 
 mod chores;
 mod reads;
+#[cfg(test)]
+mod tests;
 mod writes;
 
 use std::collections::VecDeque;

@@ -84,13 +84,14 @@ impl<D: Device> Worker<D> {
         });
         read.needs
             .extend(admitted.as_ref().map(|(need, _)| *need).filter(|_| read.job().is_some()));
-        let (job, outcomes) = (read.job(), read.outcomes.subscribe());
+        let (job, count, outcomes) = (read.job(), read.count() as u32, read.outcomes.subscribe());
         self.rounds.set(Key::Read(id), job);
 
         if let Some((_, viewer)) = admitted {
             let own = job.filter(|_| shared.is_none() && stored.is_some());
-            let share =
-                own.map_or(0.0, |job| self.rounds.cost(&job).div_duration_f64(viewer.interval));
+            let share = own.map_or(0.0, |job| {
+                self.rounds.cost(&job).div_duration_f64(viewer.interval * count)
+            });
             self.rounds.set_viewer(
                 viewer.grant,
                 Some(rounds::Viewer { admitted: viewer.admitted, share }),

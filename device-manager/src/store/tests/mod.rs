@@ -21,7 +21,7 @@ fn small_geometry() -> Geometry {
     Geometry { size: 4 * MIB, table_half_bytes, page_bytes, top: 4, zone_ends: vec![128, 256] }
 }
 
-fn formatted(geometry: Geometry) -> Emulated {
+pub fn formatted(geometry: Geometry) -> Emulated {
     let device = Emulated::new(geometry.size);
     block_on(format(
         &device,
@@ -42,7 +42,7 @@ fn open(device: &Emulated) -> Store<Emulated> {
 }
 
 /// Each take is its own stream.
-fn take(id: u64) -> Arc<Take> {
+pub fn take(id: u64) -> Arc<Take> {
     Arc::new(Take {
         id: TakeId(id),
         stream: StreamId(id),
@@ -56,7 +56,7 @@ fn take(id: u64) -> Arc<Take> {
     })
 }
 
-fn fragment(take: &Take, number: u64, length: usize) -> Fragment {
+pub fn fragment(take: &Take, number: u64, length: usize) -> Fragment {
     let mut payload = vec![0; length];
     fastrand::Rng::with_seed(take.id.0 << 32 | number).fill(&mut payload);
     let number = BlockNumber(number);

@@ -1,0 +1,196 @@
+//! The worker in virtual time, on an emulated disk that takes as long as a real one.
+
+use std::cell::Cell;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures::future::join_all;
+use stagger_model::pacing::{Schedule, Timetable};
+use stagger_model::profile::Profile;
+use stagger_model::units::MIB;
+use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, TakeId, WallTime};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::*;
+use crate::device::emulated::Emulated;
+use crate::disk::{ReadRequest, Reply, SharedRead, Viewer};
+use crate::format::superblock::{Geometry, Superblock};
+use crate::store::tests::{formatted, fragment, take};
+
+/// With runs of four blocks, a viewer takes about a ninth of the disk.
+const BLOCK_BYTES: usize = 100_000;
+const RATE: BytesPerSecond = BytesPerSecond(1_000_000);
+
+struct Timed {
+    device: Metered<Emulated>,
+    slowdown: Rc<Cell<u32>>,
+}
+
+impl Timed {
+    async fn take_time<T>(&self, done: T) -> T {
+        sleep(self.device.take_predicted() * self.slowdown.get()).await;
+        done
+    }
+}
+
+impl Device for Timed {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
+        self.take_time(self.device.read(offset, buffer).await).await
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+        self.take_time(self.device.write(offset, data).await).await
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.take_time(self.device.flush().await).await
+    }
+}
+
+struct Rig {
+    platter: Emulated,
+    slowdown: Rc<Cell<u32>>,
+    commands: mpsc::Sender<Command>,
+    condition: watch::Receiver<Condition>,
+}
+
+/// Runs `test` beside a worker whose disk holds `clips` takes of a minute each.
+async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
+    let (platter, slowdown) = (formatted(Geometry::for_size(256 * MIB)), Rc::new(Cell::new(1)));
+    let superblock = Superblock::read(&platter).await.unwrap().unwrap().0;
+    let profile = Profile::hard_disk(RATE, RATE);
+    let timed = Timed {
+        device: Metered::new(platter.clone(), profile.clone()),
+        slowdown: slowdown.clone(),
+    };
+    let mut store =
+        Store::open(Metered::new(timed, profile), superblock, 1, Instant::now()).await.unwrap();
+    for take in (0..clips).map(take) {
+        (0..60).for_each(|number| {
+            store.stage(&take, fragment(&take, number, BLOCK_BYTES), None, Instant::now())
+        });
+    }
+    store.drain(Instant::now()).await.unwrap();
+
+    let ((commands, mut inbox), (sender, condition)) =
+        (mpsc::channel(256), watch::channel(Condition::default()));
+    let rig = Rig { platter, slowdown, commands, condition };
+    tokio::select! {
+        outcome = Worker::new(store, sender).run(&mut inbox) => panic!("the worker ended: {outcome:?}"),
+        () = test(&rig) => {}
+    }
+}
+
+impl Rig {
+    async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> T {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(command(reply)).await.unwrap();
+        answer.await.unwrap().unwrap()
+    }
+
+    /// Plays a clip as a push does, from `start` seconds on. Returns false if it is shed.
+    async fn watch(&self, grant: u64, clip: u64, start: f64) -> bool {
+        sleep(Duration::from_secs_f64(start)).await;
+        let (admitted, interval) = (WallTime(grant as i64), Duration::from_secs(1));
+        let viewer = Arc::new(Viewer {
+            grant: GrantId(grant),
+            admitted,
+            interval,
+            shed: Default::default(),
+        });
+        let (began, mut schedule) =
+            (Instant::now(), Schedule::new(moment(), Timetable { first: 0.0, step: 1.0 }, 1));
+        let runs = (0..15).map(|lap| {
+            let (need, viewer) = (schedule.need(lap, lap * 4..lap * 4 + 4), viewer.clone());
+            async move {
+                sleep_until(instant_of(need.release())).await;
+                let range = BlockNumber(lap * 4)..BlockNumber(lap * 4 + 4);
+                let blocks = Blocks { stream: StreamId(clip), take: TakeId(clip), range };
+                let request = |reply| {
+                    Command::Read(ReadRequest { blocks, admitted: Some((need, viewer)), reply })
+                };
+                let mut read: SharedRead = self.ask(request).await;
+                assert!(
+                    read.wait_for(|read| read.len() == 4)
+                        .await
+                        .unwrap()
+                        .iter()
+                        .all(|block| block.1.is_ok())
+                );
+                sleep_until(began + interval * 4 * (lap as u32 + 1)).await;
+            }
+        });
+        viewer.shed.run_until_cancelled(join_all(runs)).await.is_some()
+    }
+
+    /// Records for a minute, and returns the longest wait for an acknowledgement.
+    async fn record(&self) -> Duration {
+        let block = async |number| {
+            sleep(Duration::from_secs(number)).await;
+            let (take, sent) = (take(99), Instant::now());
+            let fragments = vec![fragment(&take, number, BLOCK_BYTES / 10)];
+            self.ask(|reply| Command::Put { take, fragments, is_import: false, reply }).await;
+            sent.elapsed()
+        };
+        join_all((0..60).map(block)).await.into_iter().max().unwrap()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn viewers_at_the_same_place_share_one_read() {
+    with_clips(1, async |rig| {
+        let before = rig.platter.bytes_read();
+        let viewers = join_all((0..40).map(|grant| rig.watch(grant, 0, grant as f64 * 0.05))).await;
+        assert!(viewers.iter().all(|&finished| finished));
+        assert!(rig.platter.bytes_read() - before < 62 * BLOCK_BYTES as u64);
+        assert_eq!(rig.condition.borrow().missed_deadlines, 0);
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_disk_that_slows_ends_its_newest_viewers_and_keeps_recording() {
+    // At half its speed the disk has time for four, and may shed a further one to catch up.
+    for (slowdown, expected) in [(1, 6..=6), (2, 3..=4)] {
+        with_clips(6, async |rig| {
+            let viewers = join_all((0..6).map(|grant| rig.watch(grant, grant, grant as f64 * 2.5)));
+            let slow = async {
+                sleep(Duration::from_secs(25)).await;
+                rig.slowdown.set(slowdown);
+            };
+            let (viewers, longest, ()) = tokio::join!(viewers, rig.record(), slow);
+            let kept = viewers.iter().take_while(|&&finished| finished).count();
+            assert!(expected.contains(&kept) && !viewers[kept..].contains(&true), "{viewers:?}");
+            assert!(longest < Duration::from_millis(1600), "{longest:?}");
+            let condition = rig.condition.borrow();
+            assert_eq!(condition.shed_viewers, 6 - kept as u64);
+            assert!(slowdown > 1 || condition.missed_deadlines == 0);
+        })
+        .await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_missed_deadline_is_counted() {
+    with_clips(1, async |rig| {
+        // A first read is due within a second, and takes four.
+        rig.slowdown.set(40);
+        tokio::select! {
+            _ = rig.watch(0, 0, 0.0) => {}
+            () = sleep(Duration::from_secs(17)) => {}
+        }
+        assert!(
+            rig.condition.borrow().missed_deadlines >= 2
+                && rig.condition.borrow().overloaded_at.is_some()
+        );
+    })
+    .await;
+}

@@ -1,0 +1,181 @@
+//! Paced playback: over UDP, across gaps, paused and moved.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use stagger_presentation_client::{
+    Client, Event, GapReason, Pace, PlayOptions, Playback, Position, Source, Transport,
+};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+
+use crate::support::{Site, feed, wait_until};
+
+fn at_speed(speed: f64) -> PlayOptions {
+    let mut options = PlayOptions::default();
+    options.pace = Pace::Speed(speed);
+    options
+}
+
+/// Passes both protocols from port 7500 to 7400, and drops 2% of the datagrams each way.
+async fn lossy_network(host: &str) -> Arc<AtomicU32> {
+    let (front, node) = (format!("{host}:7500"), format!("{host}:7400"));
+    let (listener, outside) =
+        (TcpListener::bind(&front).await.unwrap(), UdpSocket::bind(&front).await.unwrap());
+    let inside = UdpSocket::bind((host, 0)).await.unwrap();
+    inside.connect(&node).await.unwrap();
+    tokio::spawn(async move {
+        while let Ok((mut client, _)) = listener.accept().await {
+            let mut server = TcpStream::connect(&node).await.unwrap();
+            tokio::spawn(
+                async move { tokio::io::copy_bidirectional(&mut client, &mut server).await },
+            );
+        }
+    });
+    let dropped = Arc::new(AtomicU32::new(0));
+    let count = dropped.clone();
+    tokio::spawn(async move {
+        let (mut random, mut client) = (fastrand::Rng::with_seed(1), None);
+        let (mut up, mut down) = (vec![0; 1 << 16], vec![0; 1 << 16]);
+        loop {
+            let is_lost = random.u8(..50) == 0;
+            tokio::select! {
+                Ok((length, from)) = outside.recv_from(&mut up) => {
+                    client = Some(from);
+                    if !is_lost {
+                        inside.send(&up[..length]).await.unwrap();
+                    }
+                }
+                Ok(length) = inside.recv(&mut down) => if !is_lost {
+                    outside.send_to(&down[..length], client.unwrap()).await.unwrap();
+                },
+            }
+            count.fetch_add(is_lost.into(), Ordering::Relaxed);
+        }
+    });
+    dropped
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn playback_over_udp_arrives_whole_with_two_percent_of_packets_dropped() {
+    let site = Site::new();
+    let dropped = lossy_network(&site.host).await;
+    let _server = site.node(
+        "serve",
+        7400,
+        &format!("--disk a:128MiB --disk b:128MiB --advertise {}:7500", site.host),
+    );
+    feed::store(&site.client(), Source::Clip("clip".into()), 0..400, 30_000).await;
+    let mut options = at_speed(8.0);
+    options.transport = Transport::Udp;
+    let playback = site.client().play("clip", options.clone()).await.unwrap();
+    assert_eq!(feed::drain(playback).await, feed::unbroken(0..400));
+    assert!(dropped.load(Ordering::Relaxed) > 100, "{dropped:?} datagrams were dropped");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_push_over_udp_needs_the_token_too() {
+    use futures::StreamExt;
+    let site = Site::new();
+    let _server = site.serve();
+    let links = stagger_proto::link::Links::new(crate::support::TOKEN.parse().unwrap());
+    let code = async |links: &stagger_proto::link::Links| {
+        let requests = futures::stream::iter([Ok(Default::default())]).boxed();
+        links
+            .push_over_udp(&site.url(), requests)
+            .await
+            .unwrap()
+            .next()
+            .await
+            .unwrap()
+            .unwrap_err()
+            .code()
+    };
+    assert_eq!(code(&links).await, tonic::Code::InvalidArgument);
+    assert_eq!(
+        code(&links.with_token("wrong".parse().unwrap())).await,
+        tonic::Code::Unauthenticated
+    );
+}
+
+async fn next_number(playback: &mut Playback) -> u64 {
+    match playback.next().await.unwrap().unwrap() {
+        Event::Frame(frame, _) => frame.pts as u64,
+        gap => panic!("{gap:?}"),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_viewer_that_pauses_or_stops_reading_gives_up_its_place_and_then_goes_on() {
+    let site = Site::new();
+    let _server = site.serve();
+    let client = site.client();
+    feed::store(&client, Source::Clip("clip".into()), 0..3000, 2000).await;
+    let mut playback = client.play("clip", at_speed(4.0)).await.unwrap();
+    let reserved = || site.json("status")["nodes"][0]["reserved"]["memory_bytes"].as_u64().unwrap();
+    let mut expected = 0..;
+    for is_told in [true, false] {
+        for number in expected.by_ref().take(120) {
+            assert_eq!(next_number(&mut playback).await, number);
+        }
+        assert!(reserved() > 0);
+        if is_told {
+            playback.pause();
+        }
+        wait_until("the place to be free", || reserved() == 0);
+    }
+    for number in expected.take(250) {
+        assert_eq!(next_number(&mut playback).await, number);
+    }
+
+    let mut options = at_speed(64.0);
+    options.from = Some(Position::AfterStart(Duration::from_secs(200)));
+    playback.seek(options).await.unwrap();
+    assert_eq!(site.json("status")["viewers"], 1);
+    assert_eq!(feed::drain(playback).await, feed::unbroken(2000..3000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_paced_playback_crosses_gaps_and_takes() {
+    let site = Site::new();
+    let _server = site.serve();
+    let client: Client = site.client();
+    let mut expected = Vec::new();
+    // An hour apart in the source's own time, so that each part is a stretch of its own.
+    let mut recorder = client.record(Source::Clip("clip".into()), <_>::default()).await.unwrap();
+    for first in [0, 40_000, 80_000, 900_000] {
+        for number in first..first + 135 {
+            recorder.send(feed::frame(number, 900)).await.unwrap();
+        }
+        expected.extend((first > 0).then_some(Err(GapReason::NoFrames)));
+        expected.extend(feed::unbroken(first..first + 135));
+    }
+    recorder.finish().await.unwrap();
+    assert_eq!(feed::drain(client.play("clip", at_speed(16.0)).await.unwrap()).await, expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_playback_follows_a_recording_as_it_grows() {
+    let site = Site::new();
+    let _server = site.serve();
+    let client = site.client();
+    let mut recorder = client.record(Source::Feed("door".into()), <_>::default()).await.unwrap();
+    let mut progress = recorder.progress();
+    let camera = tokio::spawn(async move {
+        let mut shutter =
+            tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+        for number in 0..70 {
+            shutter.tick().await;
+            recorder.push(feed::frame(number, 900)).unwrap();
+        }
+        recorder.finish().await.unwrap();
+    });
+    progress.wait_for(|progress| progress.sequence > 0).await.unwrap();
+    let mut options = at_speed(2.0);
+    options.from = Some(Position::AfterStart(Duration::ZERO));
+    assert_eq!(
+        feed::drain(client.play("door", options).await.unwrap()).await,
+        feed::unbroken(0..70)
+    );
+    camera.await.unwrap();
+}
