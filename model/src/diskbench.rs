@@ -1,5 +1,5 @@
-//! Turns timings of a disk into its profile, after Diskbench (Dimitrijević, "Quality of Service
-//! Scheduling in Real-time Storage Systems").
+//! Turns timings of a disk into its profile, after Diskbench (Rangaswami, "Real-time Storage
+//! Systems for Multimedia").
 //!
 //! A drive no longer says where a sector is, so seek and rotation are told apart by statistics:
 //! an access takes the seek for its distance, plus a wait that is uniform over one rotation.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use stagger_presentation_client::Source;
+use stagger_presentation_client::{GapReason, Source};
 
 use crate::support::{Site, feed};
 

@@ -58,13 +58,26 @@ pub fn read_buffer(length: usize) -> BytesMut {
 
 /// Joins parts into aligned sectors, padding the last one with zeros.
 pub fn write_buffer<'a>(parts: impl Iterator<Item = &'a [u8]> + Clone) -> Bytes {
-    let length = padded(parts.clone().map(<[u8]>::len).sum());
-    let mut buffer = Vec::<u8>::with_capacity(length + SECTOR);
-    let skip = buffer.as_ptr().align_offset(SECTOR);
-    buffer.resize(skip, 0);
-    parts.for_each(|part| buffer.extend_from_slice(part));
-    buffer.resize(skip + length, 0);
-    Bytes::from(buffer).slice(skip..)
+    Scratch::default().join(parts)
+}
+
+/// Memory for one large write after another. Taking it anew each time would break up the heap.
+#[derive(Debug, Default)]
+pub struct Scratch(BytesMut);
+
+impl Scratch {
+    /// As [`write_buffer`]. The memory is used again once the last result has been dropped.
+    pub fn join<'a>(&mut self, parts: impl Iterator<Item = &'a [u8]> + Clone) -> Bytes {
+        let length = padded(parts.clone().map(<[u8]>::len).sum());
+        if !self.0.try_reclaim(length + SECTOR) {
+            self.0 = BytesMut::with_capacity(length + length / 4 + SECTOR);
+        }
+        let skip = self.0.as_ptr().align_offset(SECTOR);
+        self.0.resize(skip, 0);
+        parts.for_each(|part| self.0.extend_from_slice(part));
+        self.0.resize(skip + length, 0);
+        self.0.split().freeze().slice(skip..)
+    }
 }
 
 #[cfg(test)]

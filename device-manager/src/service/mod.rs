@@ -106,8 +106,10 @@ impl DeviceManager for Service {
         if !terms.writes() || take.stream != terms.stream {
             return Err(not_covered());
         }
-        let mut fragments = Vec::<Fragment>::new();
+        let (mut fragments, is_import) = (Vec::<Fragment>::new(), terms.access == Access::Import);
         for v1::Fragment { info, payload } in request.fragments {
+            // It is kept for seconds, and the buffer that it came in is twice its size.
+            let payload = if is_import { payload } else { Bytes::copy_from_slice(&payload) };
             let fragment =
                 Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
             let number = fragment.info.number;
@@ -129,7 +131,7 @@ impl DeviceManager for Service {
             }
             fragments.push(fragment);
         }
-        let is_import = terms.access == Access::Import;
+
         disk.ask(|reply| Command::Put { take, fragments, is_import, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::table::Table;
 use super::{Fragment, Store};
 use crate::Error;
-use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::device::{Device, SECTOR, padded};
 use crate::format::records::{
     Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredTake,
 };
@@ -72,7 +72,7 @@ impl<D: Device> Store<D> {
             let header =
                 seal(&JournalHeader { entries: part.iter().map(entry).collect() }, segment.salt);
             let payloads = part.iter().map(|(_, fragment)| &fragment.payload[..]);
-            let bytes = write_buffer([&header[..]].into_iter().chain(payloads));
+            let bytes = self.journal_scratch.join([&header[..]].into_iter().chain(payloads));
             let offset = self.geometry().offset_of(segment.page) + self.journal.offset;
             self.journal.offset += bytes.len() as u64;
             self.journal.recent_bytes += bytes.len() as u64;

@@ -47,7 +47,7 @@ pub use self::read::{Outcome, Reading};
 use self::table::{ExtentId, Table};
 pub use self::write::Writing;
 use crate::Error;
-use crate::device::Device;
+use crate::device::{Device, Scratch};
 use crate::format::records::Change;
 use crate::format::superblock::{Geometry, Superblock};
 
@@ -88,6 +88,8 @@ pub struct Store<D> {
     moves: VecDeque<compact::Moving>,
     random: fastrand::Rng,
     zoning: Zoning,
+    journal_scratch: Scratch,
+    run_scratch: Scratch,
 }
 
 /// Makes `device` an empty disk.
@@ -133,6 +135,8 @@ impl<D: Device> Store<D> {
             freed: Vec::new(),
             pinned: None,
             wanted_height: 0,
+            journal_scratch: Scratch::default(),
+            run_scratch: Scratch::default(),
             moves: VecDeque::new(),
             random: fastrand::Rng::with_seed(seed),
         };

@@ -106,7 +106,7 @@ impl<D: Device> Store<D> {
         let header = PieceHeader { take: Some(StoredTake::from(&*take)), blocks };
         let sealed = seal(&header, record.id);
         let payloads = fragments[..count].iter().map(|fragment| &fragment.payload[..]);
-        let rest = write_buffer([&sealed[..]].into_iter().chain(payloads));
+        let rest = self.run_scratch.join([&sealed[..]].into_iter().chain(payloads));
         let offset = self.geometry().offset_of(record.page) + record.used;
         record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
         record.used += rest.len() as u64;
