@@ -94,7 +94,7 @@ async fn a_full_disk_gives_up_its_oldest_footage_and_recording_goes_on() {
     let mut kept = feed::read(&client, "door").await;
     // The last runs may still be pushing out the first that were listed.
     if kept[0] == Err(GapReason::Missing) {
-        kept.remove(0);
+        kept.drain(..1);
     }
     assert!(kept.len() * 40_000 > 24 << 20, "only {} frames are kept", kept.len());
     let gaps: Vec<_> = kept.iter().enumerate().filter(|(_, found)| found.is_err()).collect();

@@ -24,7 +24,7 @@ pub enum Command {
     Put {
         take: Arc<Take>,
         fragments: Vec<Fragment>,
-        is_import: bool,
+        route: Route,
         reply: Reply<()>,
     },
     Read(ReadRequest),
@@ -36,6 +36,17 @@ pub enum Command {
     Orders(Arc<Orders>),
     /// Writes everything out and ends the thread.
     Stop,
+}
+
+/// How fragments get to their extent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// Through the journal, on time.
+    Live,
+    /// Through the journal, in spare time.
+    Surplus,
+    /// As whole runs, in spare time.
+    Import,
 }
 
 /// Some blocks of a take, which must be of `stream` for the ticket to cover them.

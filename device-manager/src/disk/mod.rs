@@ -16,7 +16,9 @@ use stagger_proto::v1::DiskState;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
-pub use self::command::{Blocks, Command, Orders, Query, ReadRequest, Reply, SharedRead, Viewer};
+pub use self::command::{
+    Blocks, Command, Orders, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
+};
 pub use self::prepare::{Formatted, format, profile};
 pub use self::spec::DiskSpec;
 use crate::Error;

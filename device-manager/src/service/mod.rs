@@ -18,7 +18,7 @@ use stagger_proto::{invalid, now};
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::disk::{Blocks, Command, Disk, Query};
+use crate::disk::{Blocks, Command, Disk, Query, Route};
 use crate::store::{Fragment, Placed};
 
 const MOST_INDEXED: u64 = 1024;
@@ -106,10 +106,16 @@ impl DeviceManager for Service {
         if !terms.writes() || take.stream != terms.stream {
             return Err(not_covered());
         }
-        let (mut fragments, is_import) = (Vec::<Fragment>::new(), terms.access == Access::Import);
+        let route = match terms.access {
+            Access::Import => Route::Import,
+            _ if request.is_surplus => Route::Surplus,
+            _ => Route::Live,
+        };
+        let mut fragments = Vec::<Fragment>::new();
         for v1::Fragment { info, payload } in request.fragments {
             // It is kept for seconds, and the buffer that it came in is twice its size.
-            let payload = if is_import { payload } else { Bytes::copy_from_slice(&payload) };
+            let payload =
+                if route == Route::Import { payload } else { Bytes::copy_from_slice(&payload) };
             let fragment =
                 Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
             let number = fragment.info.number;
@@ -132,7 +138,7 @@ impl DeviceManager for Service {
             fragments.push(fragment);
         }
 
-        disk.ask(|reply| Command::Put { take, fragments, is_import, reply }).await?;
+        disk.ask(|reply| Command::Put { take, fragments, route, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }
 

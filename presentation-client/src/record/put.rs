@@ -19,11 +19,19 @@ use crate::{Client, Error, ErrorKind};
 /// How long a disk that fails is tried again, unless the recording has nowhere else to go: enough
 /// for its device manager to restart.
 const PATIENCE: Duration = Duration::from_secs(15);
-/// How long a clip's run may wait behind admitted work on a disk that is healthy.
+/// How long what is not live may wait behind admitted work on a disk that is healthy.
 const CLIP_PATIENCE: Duration = Duration::from_secs(300);
 /// How long a feed's block waits for its other copies, once one is durable.
 const COPY_PATIENCE: Duration = Duration::from_secs(4);
 const RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Live,
+    /// Of a feed that is faster than real time.
+    Surplus,
+    Clip,
+}
 
 #[derive(Debug)]
 pub struct Stored {
@@ -36,14 +44,15 @@ pub struct Stored {
     pub problem: Option<String>,
 }
 
-/// Stores blocks of one run. A clip needs every copy. A feed cannot wait, and makes do with one.
+/// Stores blocks of one run. A clip needs every copy. A feed makes do with one.
 pub async fn store(
     client: Client,
     held: watch::Receiver<Held>,
     cuts: Vec<Cut>,
-    is_clip: bool,
+    kind: Kind,
     ending: CancellationToken,
 ) -> Result<Stored, Error> {
+    let (is_clip, is_surplus) = (kind == Kind::Clip, kind == Kind::Surplus);
     let (take, last) = (cuts[0].take.clone(), &cuts[cuts.len() - 1]);
     let disks: Vec<_> = take.layout.disks_of(last.number).collect();
     let mut stored = Stored {
@@ -55,7 +64,8 @@ pub async fn store(
     };
     let fragments: Vec<_> = cuts.into_iter().map(encode).collect();
     stored.bytes = fragments.iter().map(|fragment| fragment.payload.len() as u64).sum();
-    let request = v1::PutRequest { take: Some((&*take).into()), fragments, ..Default::default() };
+    let request =
+        v1::PutRequest { take: Some((&*take).into()), fragments, is_surplus, ..Default::default() };
 
     // With no other disk to move to, giving up would only lose what the buffer can still hold.
     let is_only_hope = || {
@@ -66,7 +76,8 @@ pub async fn store(
     };
     let mut copies: FuturesUnordered<_> =
         disks.iter().map(|&disk| put(&client, &held, disk, &request, &is_only_hope)).collect();
-    let mut deadline = Instant::now() + if is_clip { CLIP_PATIENCE } else { PATIENCE + RETRY };
+    let mut deadline =
+        Instant::now() + if kind == Kind::Live { PATIENCE + RETRY } else { CLIP_PATIENCE };
     let (mut durable, mut failure) = (0, None);
     loop {
         let copy = match timeout_at(deadline, copies.next()).await {
@@ -78,7 +89,7 @@ pub async fn store(
             _ => break,
         };
         match copy {
-            Ok(()) if is_clip => durable += 1,
+            Ok(()) if kind != Kind::Live => durable += 1,
             Ok(()) => {
                 (durable, deadline) = (durable + 1, deadline.min(Instant::now() + COPY_PATIENCE))
             }

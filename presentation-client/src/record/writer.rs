@@ -7,15 +7,15 @@ use std::time::Duration;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
-use stagger_model::meter::Meter;
+use stagger_model::meter::{Haste, Meter};
 use stagger_model::{Take, TakeId};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::{ask, moment, now, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
 
 use super::cutter::Cut;
-use super::put::{self, Stored};
+use super::put::{self, Kind, Stored};
 use super::{Progress, Shared};
 use crate::lease::Held;
 use crate::{Client, Error, ErrorKind, lock};
@@ -38,6 +38,7 @@ pub struct Writer {
     puts: FuturesOrdered<BoxFuture<'static, Result<Stored, Error>>>,
     last_take: Option<TakeId>,
     meter: Meter,
+    haste: Haste,
     registrations: FuturesUnordered<BoxFuture<'static, Result<(), Error>>>,
     /// What the disks have. It is announced only once the catalog has its takes, as nobody could
     /// find it before.
@@ -62,6 +63,7 @@ impl Writer {
             puts: FuturesOrdered::new(),
             last_take: None,
             meter: Meter::default(),
+            haste: Haste::default(),
             registrations: FuturesUnordered::new(),
             stored,
             announced,
@@ -132,9 +134,15 @@ impl Writer {
                 self.registrations
                     .push(register(self.client.clone(), self.held.clone(), take).boxed());
             }
+            let kind = match self.is_clip {
+                true => Kind::Clip,
+                // Empty blocks come together, for the time in which a slow source had no frame.
+                false if cuts[0].bytes > 0 && self.haste.add_block(moment()) => Kind::Surplus,
+                false => Kind::Live,
+            };
             let (client, held, ending) =
                 (self.client.clone(), self.held.clone(), self.shared.ending.clone());
-            self.puts.push_back(put::store(client, held, cuts, self.is_clip, ending).boxed());
+            self.puts.push_back(put::store(client, held, cuts, kind, ending).boxed());
         }
     }
 

@@ -24,6 +24,7 @@ enum Key {
     Commit,
     Journal,
     Write(RunId),
+    Surplus,
     Import,
     Read(u64),
     Chores,
@@ -109,6 +110,7 @@ impl<D: Device> Worker<D> {
         let bytes = turn.bytes as usize;
         match turn.key {
             Key::Journal => self.journal().await,
+            Key::Surplus => self.journal_surplus(turn.bytes).await,
             Key::Commit => self.commit().await,
             Key::Write(run) => self.write(Some(run), bytes).await,
             Key::Import => self.write(self.store.next_import().map(|import| import.0), bytes).await,
@@ -123,8 +125,8 @@ impl<D: Device> Worker<D> {
 
     async fn accept(&mut self, command: Command) {
         match command {
-            Command::Put { take, fragments, is_import, reply } => {
-                self.accept_put(take, fragments, is_import, reply)
+            Command::Put { take, fragments, route, reply } => {
+                self.accept_put(take, fragments, route, reply)
             }
             Command::Read(request) if self.is_of_stream(&request.blocks) => {
                 self.accept_read(request).await

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use futures::StreamExt;
 use futures::future::join_all;
 use stagger_model::pacing::{Schedule, Timetable};
 use stagger_model::profile::Profile;
@@ -17,7 +18,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::*;
 use crate::device::emulated::Emulated;
-use crate::disk::{ReadRequest, Reply, SharedRead, Viewer};
+use crate::disk::{ReadRequest, Reply, Route, SharedRead, Viewer};
 use crate::format::superblock::{Geometry, Superblock};
 use crate::store::tests::{formatted, fragment, take};
 
@@ -137,7 +138,7 @@ impl Rig {
             sleep(Duration::from_secs(number)).await;
             let (take, sent) = (take(99), Instant::now());
             let fragments = vec![fragment(&take, number, BLOCK_BYTES / 10)];
-            self.ask(|reply| Command::Put { take, fragments, is_import: false, reply }).await;
+            self.ask(|reply| Command::Put { take, fragments, route: Route::Live, reply }).await;
             sent.elapsed()
         };
         join_all((0..60).map(block)).await.into_iter().max().unwrap()
@@ -176,6 +177,25 @@ async fn a_disk_that_slows_ends_its_newest_viewers_and_keeps_recording() {
         })
         .await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_feed_that_is_faster_than_real_time_gets_only_the_spare_time() {
+    with_clips(6, async |rig| {
+        let viewers = join_all((0..6).map(|grant| rig.watch(grant, grant, grant as f64 * 2.5)));
+        let (take, stored) = (take(99), Cell::new(0));
+        let flood = futures::stream::iter(0..).for_each_concurrent(64, async |number| {
+            let (take, fragments) = (take.clone(), vec![fragment(&take, number, BLOCK_BYTES)]);
+            rig.ask(|reply| Command::Put { take, fragments, route: Route::Surplus, reply }).await;
+            stored.set(stored.get() + 1);
+        });
+        tokio::select! {
+        viewers = viewers => assert_eq!(viewers, [true; 6]),
+        () = flood => unreachable!(),
+        }
+        assert!(stored.get() > 80 && rig.condition.borrow().missed_deadlines == 0, "{stored:?}");
+    })
+    .await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -18,7 +18,7 @@ use tonic::Status;
 use super::{Key, Worker};
 use crate::Error;
 use crate::device::Device;
-use crate::disk::Reply;
+use crate::disk::{Reply, Route};
 use crate::store::{Fragment, RunId, Writing};
 
 /// Fragments beyond this are refused until those before them are written.
@@ -35,27 +35,46 @@ fn size(fragments: &[Fragment]) -> u64 {
     fragments.iter().map(|fragment| fragment.payload.len() as u64).sum()
 }
 
+/// The first of `puts`, until they come to `most` bytes.
+fn take_batch(puts: &mut VecDeque<Put>, most: u64) -> Vec<Put> {
+    let mut bytes = 0;
+    let next = || puts.pop_front_if(|_| bytes < most).inspect(|put| bytes += size(&put.fragments));
+    std::iter::from_fn(next).collect()
+}
+
 #[derive(Default)]
 pub struct Writes {
     unjournalled: VecDeque<Put>,
+    surplus: VecDeque<Put>,
     /// Imported runs, which are acknowledged by the first commit after they are written.
     imported: Vec<(RunId, u64, Reply<()>)>,
     /// The store writes one piece at a time, so whichever write is picked goes on with this.
     writing: Option<Writing>,
     journal_at: Moment,
     commit_at: Moment,
-    /// When imports last finished a run, and so went behind the exports that were waiting.
+    /// When best-effort writing last had a turn, and so went behind the exports that were waiting.
     import_at: Moment,
 }
 
 impl Writes {
-    fn waiting_bytes(&self) -> u64 {
-        let unjournalled = self.unjournalled.iter().map(|put| size(&put.fragments));
-        unjournalled.chain(self.imported.iter().map(|import| import.1)).sum()
+    fn waiting_bytes(&self, route: Route) -> u64 {
+        let size_of =
+            |puts: &VecDeque<Put>| puts.iter().map(|put| size(&put.fragments)).sum::<u64>();
+        let unjournalled = size_of(&self.unjournalled);
+        match route {
+            // The others must never crowd out what is live.
+            Route::Live => unjournalled,
+            _ => {
+                unjournalled
+                    + size_of(&self.surplus)
+                    + self.imported.iter().map(|import| import.1).sum::<u64>()
+            }
+        }
     }
 
     pub fn forget(&mut self, stream: StreamId) {
         self.unjournalled.retain(|put| put.take.stream != stream);
+        self.surplus.retain(|put| put.take.stream != stream);
     }
 }
 
@@ -64,12 +83,12 @@ impl<D: Device> Worker<D> {
         &mut self,
         take: Arc<Take>,
         fragments: Vec<Fragment>,
-        is_import: bool,
+        route: Route,
         reply: Reply<()>,
     ) {
-        if let Err(status) = self.check(&take, &fragments) {
+        if let Err(status) = self.check(&take, &fragments, route) {
             drop(reply.send(Err(status)));
-        } else if is_import {
+        } else if route == Route::Import {
             let first = fragments.first().map(|fragment| fragment.info.number).unwrap_or_default();
             self.writes.imported.push((
                 (take.id, take.layout.run_of(first).start),
@@ -80,11 +99,13 @@ impl<D: Device> Worker<D> {
                 .into_iter()
                 .for_each(|fragment| self.store.stage(&take, fragment, None, Instant::now()));
         } else {
-            self.writes.unjournalled.push_back(Put { take, fragments, came: moment(), reply });
+            let Writes { unjournalled, surplus, .. } = &mut self.writes;
+            let queue = if route == Route::Live { unjournalled } else { surplus };
+            queue.push_back(Put { take, fragments, came: moment(), reply });
         }
     }
 
-    fn check(&self, take: &Take, fragments: &[Fragment]) -> Result<(), Status> {
+    fn check(&self, take: &Take, fragments: &[Fragment], route: Route) -> Result<(), Status> {
         let largest = self.store.geometry().largest_fragment();
         if self.is_removed(take.stream) {
             Err(Status::not_found("the stream has been removed"))
@@ -96,7 +117,7 @@ impl<D: Device> Worker<D> {
                 "a second of this stream is over {largest}, the most that so small a disk takes; \
                  use a larger disk"
             )))
-        } else if self.writes.waiting_bytes() > MOST_WAITING_BYTES {
+        } else if self.writes.waiting_bytes(route) > MOST_WAITING_BYTES {
             Err(Status::unavailable("the disk is too far behind with its writes"))
         } else {
             Ok(())
@@ -129,6 +150,13 @@ impl<D: Device> Worker<D> {
                 .set(Key::Write(run), Some(Job { class: Class::Recording, place, bytes, due }));
             has_runs = true;
         }
+        // Only once what it brought before is written, so that its runs come no faster either.
+        let has_surplus = !writes.surplus.is_empty() && !congested && !has_runs;
+        self.rounds.set(
+            Key::Surplus,
+            has_surplus
+                .then(|| Job { bytes: u64::MAX, ..job(Class::BestEffort, writes.import_at) }),
+        );
         let import = store.next_import().filter(|import| is_time(moment_of(import.2)));
         let import = import.map(|(run, bytes, _)| Job {
             place: store.append_place(run.0),
@@ -151,22 +179,33 @@ impl<D: Device> Worker<D> {
     }
 
     pub(super) async fn journal(&mut self) -> Result<(), Error> {
-        let (mut batch, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
-        let most = self.store.journal_batch_bytes();
-        while let Some(put) = self.writes.unjournalled.pop_front_if(|_| bytes < most) {
-            bytes += size(&put.fragments);
-            batch.extend(put.fragments.into_iter().map(|fragment| (put.take.clone(), fragment)));
-            replies.push((put.came, put.reply));
-        }
+        let puts = take_batch(&mut self.writes.unjournalled, self.store.journal_batch_bytes());
         if self.writes.unjournalled.is_empty() {
             self.writes.journal_at = moment() + JOURNAL_INTERVAL;
         }
-        self.store.journal(&batch, Instant::now()).await?;
+        let came: Vec<_> = puts.iter().map(|put| put.came).collect();
+        self.journal_puts(puts).await?;
         self.rounds.set(Key::Journal, None);
         self.count_missed(
-            replies.iter().filter(|(came, _)| *came + JOURNAL_DEADLINE < moment()).count(),
+            came.into_iter().filter(|&came| came + JOURNAL_DEADLINE < moment()).count(),
         );
-        replies.into_iter().for_each(|(_, reply)| drop(reply.send(Ok(()))));
+        Ok(())
+    }
+
+    pub(super) async fn journal_surplus(&mut self, bytes: u64) -> Result<(), Error> {
+        let puts =
+            take_batch(&mut self.writes.surplus, bytes.min(self.store.journal_batch_bytes()));
+        self.writes.import_at = moment();
+        self.journal_puts(puts).await
+    }
+
+    async fn journal_puts(&mut self, puts: Vec<Put>) -> Result<(), Error> {
+        let each = puts.iter().flat_map(|put| {
+            put.fragments.iter().map(|fragment| (put.take.clone(), fragment.clone()))
+        });
+        let batch: Vec<_> = each.collect();
+        self.store.journal(&batch, Instant::now()).await?;
+        puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
         Ok(())
     }
 
@@ -204,6 +243,8 @@ impl<D: Device> Worker<D> {
     /// For a clean stop.
     pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
         self.write(None, usize::MAX).await?;
+        let Writes { unjournalled, surplus, .. } = &mut self.writes;
+        unjournalled.append(surplus);
         while !self.writes.unjournalled.is_empty() {
             self.journal().await?;
         }

@@ -33,7 +33,7 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
         let clip = take(100 + second);
         let imported = (second % 3 == 0).then(|| fragment(&clip, 0, random.usize(1..30_000)));
         imported.iter().for_each(|fragment| store.stage(&clip, fragment.clone(), None, now));
-        while let Some(run) = due_run(&store, now) {
+        while let Some(run) = due_run(store, now) {
             let mut writing = store.begin_write(run).await?;
             while !store.continue_write(&mut writing, 32 << 10, now).await? {}
         }
