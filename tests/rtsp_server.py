@@ -106,6 +106,7 @@ def main() -> None:
     parser.add_argument("--port", type=int, default=0, help="0, the default, takes any free port")
     parser.add_argument("--login", metavar="USER:PASSWORD")
     parser.add_argument("--auth", choices=["basic", "digest"], default="digest")
+    parser.add_argument("--shared", action="store_true", help="all clients get the same frames")
     args = parser.parse_args()
     if not args.file.is_file():
         sys.exit(f"{args.file} is not a file")
@@ -113,6 +114,7 @@ def main() -> None:
     Gst.init(None)
     factory = GstRtspServer.RTSPMediaFactory()
     factory.set_launch(launch_line(args.file))
+    factory.set_shared(args.shared)
     server = GstRtspServer.RTSPServer(address=args.host, service=str(args.port))
     server.get_mount_points().add_factory("/camera", factory)
     if args.login:

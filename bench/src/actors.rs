@@ -24,7 +24,7 @@ pub struct Run {
 
 fn recording(film: &Film) -> RecordOptions {
     let mut options = RecordOptions::default();
-    options.rate = Some(film.rate);
+    (options.rate, options.redundancy) = (Some(film.rate), film.redundancy);
     options
 }
 

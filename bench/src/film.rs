@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_presentation_client::{BytesPerSecond, Codec, Frame, Track};
+use stagger_presentation_client::{BytesPerSecond, Codec, Frame, Redundancy, Track};
 
 const PER_SECOND: u32 = 25;
 pub const FRAME: Duration = Duration::from_millis(1000 / PER_SECOND as u64);
@@ -12,15 +12,21 @@ pub const FRAME: Duration = Duration::from_millis(1000 / PER_SECOND as u64);
 #[derive(Clone, Debug)]
 pub struct Film {
     pub rate: BytesPerSecond,
+    pub redundancy: Option<Redundancy>,
     track: Arc<Track>,
     noise: Bytes,
 }
 
 impl Film {
-    pub fn new(rate: BytesPerSecond) -> Self {
+    pub fn new(rate: BytesPerSecond, redundancy: Option<Redundancy>) -> Self {
         let mut noise = vec![0; rate.bytes_in(FRAME) as usize];
         fastrand::Rng::with_seed(1).fill(&mut noise);
-        Self { rate, track: Track::new(0, Codec::H264, PER_SECOND).into(), noise: noise.into() }
+        Self {
+            rate,
+            redundancy,
+            track: Track::new(0, Codec::H264, PER_SECOND).into(),
+            noise: noise.into(),
+        }
     }
 
     pub fn frame(&self, number: u64) -> Frame {

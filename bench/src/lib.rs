@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use stagger_model::report::{Percentiles, Report, Tally};
-use stagger_presentation_client::{BytesPerSecond, Client, Error, ErrorKind, Transport};
+use stagger_presentation_client::{
+    BytesPerSecond, Client, Error, ErrorKind, Redundancy, Transport,
+};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -25,6 +27,7 @@ pub struct Load {
     pub viewers: u32,
     pub exports: u32,
     pub rate: BytesPerSecond,
+    pub redundancy: Option<Redundancy>,
     /// How long each viewer watches.
     pub length: Duration,
     pub per_second: f64,
@@ -59,7 +62,7 @@ impl Load {
 
     /// Stores the footage that viewers and exports will read, calling `imported` after each clip.
     pub async fn prepare(&self, client: &Client, imported: impl Fn()) -> Result<(), Error> {
-        let film = Film::new(self.rate);
+        let film = Film::new(self.rate, self.redundancy);
         let importer = async |first| {
             for name in self.clips().skip(first).step_by(IMPORTERS) {
                 actors::import(client, name, &film, self.length).await?;
@@ -72,7 +75,8 @@ impl Load {
 
     /// `connect` gives each camera, viewer and export its own connections, as real ones have.
     pub async fn run(&self, connect: impl Fn() -> Client) -> Report {
-        let (film, over, began) = (Film::new(self.rate), CancellationToken::new(), Instant::now());
+        let (film, over, began) =
+            (Film::new(self.rate, self.redundancy), CancellationToken::new(), Instant::now());
         let spawn = AbortOnDropHandle::new;
         let camera =
             |name| spawn(tokio::spawn(actors::camera(connect(), name, film.clone(), over.clone())));

@@ -9,11 +9,12 @@ mod format;
 mod heartbeat;
 mod limits;
 mod profiler;
+mod roster;
 mod service;
 mod store;
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::sync::Arc;
 
 use futures::future::join_all;
 use stagger_model::admission::Limits;
@@ -21,18 +22,15 @@ use stagger_proto::auth::Keyring;
 use stagger_proto::node::Member;
 use stagger_proto::v1::device_manager_server::DeviceManagerServer;
 use stagger_proto::{MAX_MESSAGE_BYTES, quic};
-use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::disk::Disk;
 pub use crate::disk::{DiskSpec, Formatted, format, profile};
 pub use crate::error::Error;
-use crate::heartbeat::{Heartbeat, KnownDisks};
+use crate::heartbeat::Heartbeat;
 pub use crate::limits::{machine_memory, machine_network};
+use crate::roster::Roster;
 use crate::service::Service;
-
-/// How long one disk may hold up the start of the others.
-const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Why a device manager did not start.
 #[derive(Debug, thiserror::Error)]
@@ -46,8 +44,8 @@ pub enum StartError {
 /// Its service can listen before it has joined a cluster, and has no disks until it is started.
 #[derive(Debug, Default)]
 pub struct DeviceManager {
-    disks: watch::Sender<Vec<Disk>>,
-    heartbeat: Option<AbortOnDropHandle<()>>,
+    roster: Arc<Roster>,
+    heartbeat: Option<(AbortOnDropHandle<()>, Member)>,
     quic: Option<AbortOnDropHandle<()>>,
 }
 
@@ -59,7 +57,7 @@ impl DeviceManager {
         keyring: Keyring,
     ) -> std::io::Result<DeviceManagerServer<Service>> {
         let server = quic::Server::bind(address)?;
-        let service = Service::new(self.disks.subscribe(), keyring.clone(), server.certificate());
+        let service = Service::new(self.roster.clone(), keyring.clone(), server.certificate());
         let pushing = service.clone();
         let serving = server.serve(keyring, move |requests| pushing.clone().open_push(requests));
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
@@ -67,9 +65,6 @@ impl DeviceManager {
     }
 
     /// Opens the disks, making those that are new, and offers them to the scheduler.
-    ///
-    /// A disk that has been in service before and now has a fault is only reported, as the others
-    /// must go on. A mistake in what was asked for is an error.
     pub async fn start(
         &mut self,
         member: Member,
@@ -77,48 +72,30 @@ impl DeviceManager {
         allow_io_uring: bool,
         limits: Limits,
     ) -> Result<(), StartError> {
-        let mut known = KnownDisks::load(&member.data)?;
-        let mut openings = Vec::new();
-        for spec in specs {
-            let (disk, opened) =
-                Disk::start(spec.clone(), known.at(&spec), member.cluster(), allow_io_uring)
-                    .map_err(|error| StartError::Disk(spec, error))?;
-            self.disks.send_modify(|disks| disks.push(disk));
-            openings.push(tokio::time::timeout(PATIENCE, opened));
+        let mut heartbeat = Heartbeat::new(member.clone(), self.roster.clone(), limits);
+        // Measuring a new disk takes a while, and status should say so.
+        tokio::select! {
+            biased;
+            started = self.roster.start(&member.data, member.cluster(), allow_io_uring, specs) => started?,
+            () = heartbeat.run() => {}
         }
-        let outcomes = join_all(openings).await;
-        let disks = self.disks.borrow().clone();
-        known.update(&member.data, &disks)?;
-        for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
-            let spec = disk.spec.clone();
-            let id = disk.condition().id;
-            match outcome {
-                Ok(Ok(Ok(()))) => {
-                    let opened = |other: &&Disk| other.condition().problem.is_empty();
-                    if let Some(twin) =
-                        disks[..at].iter().filter(opened).find(|d| d.condition().id == id)
-                    {
-                        let why = format!("it is a copy of {}; give only one of them", twin.spec);
-                        return Err(StartError::Disk(spec, Error::Unsuitable(why)));
-                    }
-                }
-                Ok(Ok(Err(error))) if id.is_none() || matches!(error, Error::Busy) => {
-                    return Err(StartError::Disk(spec, error));
-                }
-                Ok(Ok(Err(error))) => tracing::error!("disk {spec}: {error}"),
-                _ => tracing::warn!("disk {spec} is slow to open; going on without it for now"),
-            }
+        if let Some((disk, why)) = heartbeat.beat().await {
+            heartbeat::leave(&member).await;
+            return Err(StartError::Disk(disk, Error::Unsuitable(why)));
         }
-        let mut heartbeat = Heartbeat::new(member, disks, known, limits);
-        heartbeat.beat().await;
-        self.heartbeat = Some(AbortOnDropHandle::new(tokio::spawn(heartbeat.run())));
+        self.heartbeat = Some((
+            AbortOnDropHandle::new(tokio::spawn(async move { heartbeat.run().await })),
+            member,
+        ));
         Ok(())
     }
 
     /// Writes out all that is in memory, and closes the disks.
     pub async fn stop(self) {
-        drop(self.heartbeat);
-        let disks = self.disks.borrow().clone();
-        join_all(disks.iter().map(Disk::stop)).await;
+        if let Some((beating, member)) = self.heartbeat {
+            drop(beating);
+            heartbeat::leave(&member).await;
+        }
+        join_all(self.roster.disks().iter().map(Disk::stop)).await;
     }
 }

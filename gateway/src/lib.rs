@@ -17,11 +17,13 @@ use stagger_proto::MAX_MESSAGE_BYTES;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::node::Member;
 use stagger_proto::v1::gateway_server::GatewayServer;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::cameras::Batons;
 use crate::live::Broadcasts;
-pub use crate::proxy::SchedulerProxy;
+pub use crate::proxy::{DiskRelay, SchedulerProxy};
 
 /// Its service can listen before it has joined a cluster. It records cameras once it is started.
 #[derive(Clone, Debug)]
@@ -30,7 +32,12 @@ pub struct Gateway {
     /// Where others reach it.
     url: String,
     live: Broadcasts,
+    batons: Batons,
+    device_managers: watch::Sender<Vec<String>>,
+    /// Its cameras are being handed to other gateways, after which it is `stopping`.
+    leaving: CancellationToken,
     stopping: CancellationToken,
+    following: TaskTracker,
     /// Each has frames to store before the gateway may stop.
     recordings: TaskTracker,
     /// Set when footage could not be stored while stopping.
@@ -39,8 +46,20 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn new(scheduler: SchedulerLink, url: String) -> Self {
-        let (live, stopping, recordings, lost) = Default::default();
-        Self { scheduler, url, live, stopping, recordings, lost }
+        let (live, batons, device_managers, leaving, stopping, following, recordings, lost) =
+            Default::default();
+        Self {
+            scheduler,
+            url,
+            live,
+            batons,
+            device_managers,
+            leaving,
+            stopping,
+            following,
+            recordings,
+            lost,
+        }
     }
 
     pub fn service(&self) -> GatewayServer<api::Service> {
@@ -49,17 +68,28 @@ impl Gateway {
     }
 
     /// Lets commands use this gateway's URL in place of the scheduler's.
-    pub fn scheduler_proxy(&self) -> SchedulerProxy {
-        SchedulerProxy(self.scheduler.clone())
+    /// With `relays`, they come to [`Self::disk_relay`] for their footage too.
+    pub fn scheduler_proxy(&self, relays: bool) -> SchedulerProxy {
+        SchedulerProxy { scheduler: self.scheduler.clone(), relays }
+    }
+
+    pub fn disk_relay(&self) -> DiskRelay {
+        DiskRelay {
+            links: self.scheduler.links().clone(),
+            device_managers: self.device_managers.subscribe(),
+        }
     }
 
     /// Records the cameras that the scheduler gives it, from now on.
     pub fn start(&self, member: Member) {
-        self.recordings.spawn(cameras::follow_orders(self.clone(), member));
+        self.following.spawn(cameras::follow_orders(self.clone(), member));
     }
 
-    /// Ends every recording, and returns whether all that they had received is stored.
+    /// Hands its cameras over if it can, ends every recording, and returns whether all that they had received is stored.
     pub async fn stop(&self) -> bool {
+        self.leaving.cancel();
+        self.following.close();
+        self.following.wait().await;
         self.stopping.cancel();
         self.recordings.close();
         self.recordings.wait().await;

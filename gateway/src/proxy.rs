@@ -1,48 +1,86 @@
-//! Passes calls on to the scheduler as they are, with their caller's own token.
+//! Passes calls on as they are, with their caller's own token: to the scheduler, and for clients
+//! that cannot reach them, to the device managers.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 
+use futures::FutureExt;
 use futures::future::BoxFuture;
-use stagger_proto::link::{SchedulerLink, cause};
-use stagger_proto::v1::scheduler_server::SERVICE_NAME;
+use stagger_proto::link::{Links, RELAY, SchedulerLink, cause};
+use stagger_proto::v1::{device_manager_server, scheduler_server};
+use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::{Service, ServiceExt};
 
-/// Goes to whichever scheduler answered the gateway's own last call.
+type Reply = BoxFuture<'static, Result<http::Response<Body>, Infallible>>;
+
 #[derive(Clone, Debug)]
-pub struct SchedulerProxy(pub(crate) SchedulerLink);
+pub struct SchedulerProxy {
+    pub(crate) scheduler: SchedulerLink,
+    pub(crate) relays: bool,
+}
 
 impl NamedService for SchedulerProxy {
-    const NAME: &str = SERVICE_NAME;
+    const NAME: &str = scheduler_server::SERVICE_NAME;
 }
 
 impl Service<http::Request<Body>> for SchedulerProxy {
     type Response = http::Response<Body>;
     type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+    type Future = Reply;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let scheduler = self.0.clone();
-        Box::pin(async move {
-            let url = scheduler.url();
-            let passed = async {
-                let reply = scheduler.links().channel(url)?.oneshot(request).await;
-                reply.map_err(|error| Status::from_error(error.into()))
-            };
-            Ok(passed.await.unwrap_or_else(|status| {
-                let why = format!(
-                    "the gateway cannot reach the scheduler at {url} ({}); start it",
-                    cause(&status)
-                );
-                Status::unavailable(why).into_http()
-            }))
-        })
+    fn call(&mut self, request: http::Request<Body>) -> Reply {
+        let relays = self.relays;
+        let marked = move |mut reply: http::Response<Body>| {
+            reply
+                .headers_mut()
+                .extend(relays.then(|| (http::HeaderName::from_static(RELAY), 1.into())));
+            reply
+        };
+        self.scheduler.waiting(true).call(request).map(move |reply| reply.map(marked)).boxed()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct DiskRelay {
+    pub(crate) links: Links,
+    /// It goes to no other address.
+    pub(crate) device_managers: watch::Receiver<Vec<String>>,
+}
+
+impl NamedService for DiskRelay {
+    const NAME: &str = device_manager_server::SERVICE_NAME;
+}
+
+impl Service<http::Request<Body>> for DiskRelay {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = Reply;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Reply {
+        let wanted = request.headers().get(RELAY);
+        let url = self
+            .device_managers
+            .borrow()
+            .iter()
+            .find(|url| wanted.is_some_and(|w| w == *url))
+            .cloned();
+        let links = self.links.clone();
+        let passed = async move {
+            let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
+            let reply = links.channel(&url)?.oneshot(request).await;
+            reply.map_err(|error| Status::unavailable(cause(&Status::from_error(error.into()))))
+        };
+        passed.map(|passed| Ok(passed.unwrap_or_else(Status::into_http))).boxed()
     }
 }

@@ -63,16 +63,21 @@ pub enum GapReason {
     TimestampsJumped = 6,
     NoFrames = 7,
     DisksFailed = 8,
+    /// The lost gateway may have gone on recording. What it stored from here on is left out.
+    GatewayLost = 9,
+    HandedOver = 10,
+    RecorderDied = 11,
     // The rest are found by readers, and never stored.
     DiskOffline = 100,
     Missing = 101,
     Damaged = 102,
     ViewerBehind = 103,
+    DiskLost = 104,
     Unknown = 255,
 }
 
 impl GapReason {
-    const KNOWN: [Self; 12] = [
+    const KNOWN: [Self; 16] = [
         Self::NotRecording,
         Self::CameraDisconnected,
         Self::CameraSilent,
@@ -81,6 +86,10 @@ impl GapReason {
         Self::TimestampsJumped,
         Self::NoFrames,
         Self::DisksFailed,
+        Self::GatewayLost,
+        Self::HandedOver,
+        Self::RecorderDied,
+        Self::DiskLost,
         Self::DiskOffline,
         Self::Missing,
         Self::Damaged,
@@ -114,6 +123,10 @@ impl fmt::Display for GapReason {
             Self::TimestampsJumped => "the source's timestamps jumped or fell behind",
             Self::NoFrames => "the source had no frames",
             Self::DisksFailed => "no disk could take the footage",
+            Self::GatewayLost => "its gateway stopped answering, and another took over",
+            Self::RecorderDied => "its gateway stopped unexpectedly",
+            Self::HandedOver => "the camera was being handed to another gateway",
+            Self::DiskLost => "the disks that held it were lost",
             Self::DiskOffline => "the disks that hold it are offline",
             Self::Missing => "deleted for its age or to make room, or never acknowledged",
             Self::Damaged => "every copy of it is damaged",

@@ -50,6 +50,8 @@ ids! {
     StreamId;
     /// A take. Never reused, so a deposed recorder cannot overwrite its successor.
     TakeId;
+    /// A strand, on whichever disk. It follows from what the strand is of.
+    StrandId;
     /// One admitted recording or playback.
     GrantId;
     /// One numbering of frames by a source. It outlives a broken connection, which is how a frame

@@ -22,14 +22,19 @@ impl Redundancy {
     pub const NONE: Self = Self { data: 1, parity: 0 };
     pub const MIRROR: Self = Self { data: 1, parity: 1 };
 
+    pub const MOST_DATA: u32 = 24;
+    pub const MOST_PARITY: u32 = 8;
+
     pub fn new(data: u32, parity: u32) -> Result<Self, Invalid> {
-        if data != 1 || parity > 7 {
+        if !(1..=Self::MOST_DATA).contains(&data) || parity > Self::MOST_PARITY {
             return Err(Invalid(format!(
-                "redundancy {data}+{parity} is not supported; use none, mirror, or 1+P for up \
-                 to 7 further copies"
+                "redundancy {data}+{parity} is out of range; use 1 to {} data fragments and up to \
+                 {} of parity, as in 4+2",
+                Self::MOST_DATA,
+                Self::MOST_PARITY
             )));
         }
-        Ok(Self { data: 1, parity: parity as u8 })
+        Ok(Self { data: data as u8, parity: parity as u8 })
     }
 
     pub fn data(self) -> u32 {
@@ -45,10 +50,16 @@ impl Redundancy {
         usize::from(self.data + self.parity)
     }
 
-    /// As much of this redundancy as `disks` can give.
+    /// As much of this redundancy as `disks` can give. Parity is kept, at the cost of space.
     pub fn within(self, disks: usize) -> Self {
-        let spare = disks.saturating_sub(self.data.into());
-        Self { parity: spare.min(self.parity.into()) as u8, ..self }
+        let parity = disks.saturating_sub(1).min(self.parity.into());
+        let data = (disks - parity).clamp(1, self.data.into());
+        Self { data: data as u8, parity: parity as u8 }
+    }
+
+    /// With at least `data` fragments of data.
+    pub fn declustered(self, data: u32) -> Self {
+        Self { data: self.data.max(data.min(Self::MOST_DATA) as u8), ..self }
     }
 }
 
@@ -64,7 +75,9 @@ impl FromStr for Redundancy {
             ("none", _) => Ok(Self::NONE),
             ("mirror", _) => Ok(Self::MIRROR),
             (_, Some((data, parity))) => Self::new(data, parity),
-            _ => Err(Invalid(format!("{text:?} is not a redundancy; use none or mirror"))),
+            _ => Err(Invalid(format!(
+                "{text:?} is not a redundancy; use none, mirror, or D+P as in 4+2"
+            ))),
         }
     }
 }
@@ -94,7 +107,7 @@ impl TryFrom<String> for Redundancy {
 }
 
 /// Where a take's blocks are: fragment `f` of block `n` is on
-/// `ring[(start + (n / run_blocks) * stride + f) mod ring.len()]`.
+/// `ring[(start + (n / run_blocks) * stride + f) mod ring.len()]`. A larger disk has more places.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     ring: Arc<[DiskId]>,
@@ -105,7 +118,9 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// The most disks in a ring, and the most places.
     pub const MAX_RING: usize = 32;
+    pub const MAX_PLACES: usize = 64;
     /// The blocks in a run, unless a layout says otherwise.
     pub const RUN_BLOCKS: u32 = 8;
 
@@ -116,8 +131,11 @@ impl Layout {
         redundancy: Redundancy,
         run_blocks: u32,
     ) -> Result<Self, Invalid> {
-        let sound = (redundancy.width()..=Self::MAX_RING).contains(&ring.len())
-            && ring.iter().enumerate().all(|(place, disk)| !ring[..place].contains(disk))
+        let is_apart = |place: usize| {
+            (1..redundancy.width()).all(|step| ring[place] != ring[(place + step) % ring.len()])
+        };
+        let sound = (redundancy.width()..=Self::MAX_PLACES).contains(&ring.len())
+            && (0..ring.len()).all(is_apart)
             && (start as usize) < ring.len()
             && (1..=ring.len()).contains(&(stride as usize))
             && (1..=256).contains(&run_blocks);
@@ -168,26 +186,25 @@ impl Layout {
         })
     }
 
+    pub fn place_of(&self, block: BlockNumber, fragment: usize) -> usize {
+        let places = self.ring.len() as u64;
+        let run = block.0 / u64::from(self.run_blocks) % places;
+        ((u64::from(self.start) + run * u64::from(self.stride) + fragment as u64) % places) as usize
+    }
+
+    /// Where a fragment is written. A substitution may have moved it since.
     pub fn disk_of(&self, block: BlockNumber, fragment: usize) -> DiskId {
-        let disks = self.ring.len() as u64;
-        let run = block.0 / u64::from(self.run_blocks) % disks;
-        let place = u64::from(self.start) + run * u64::from(self.stride) + fragment as u64;
-        self.ring[(place % disks) as usize]
+        self.ring[self.place_of(block, fragment)]
+    }
+
+    /// The part of all runs of one fragment that `disk` has.
+    pub fn part_on(&self, disk: DiskId) -> f64 {
+        self.ring.iter().filter(|&&other| other == disk).count() as f64 / self.ring.len() as f64
     }
 
     /// The disks that hold `block`, in the order of its fragments.
     pub fn disks_of(&self, block: BlockNumber) -> impl Iterator<Item = DiskId> {
         (0..self.redundancy.width()).map(move |fragment| self.disk_of(block, fragment))
-    }
-
-    pub fn is_on(&self, block: BlockNumber, disk: DiskId) -> bool {
-        self.disks_of(block).any(|holder| holder == disk)
-    }
-
-    /// The first block after `block` that has a fragment on `disk`.
-    pub fn next_on(&self, block: BlockNumber, disk: DiskId) -> Option<BlockNumber> {
-        let ahead = block + 1..block + 1 + self.turn_blocks();
-        self.runs(ahead).map(|run| run.start).find(|&first| self.is_on(first, disk))
     }
 }
 
@@ -267,9 +284,12 @@ pub(crate) mod tests {
             [disks(0), disks(7), disks(8), disks(24)],
             [[13, 14], [13, 14], [10, 11], [14, 10]]
         );
-        assert_eq!(layout.next_on(BlockNumber(6), DiskId(13)), Some(BlockNumber(7)));
-        assert_eq!(layout.next_on(BlockNumber(7), DiskId(13)), Some(BlockNumber(16)));
-        assert_eq!(layout.next_on(BlockNumber(7), DiskId(99)), None);
+    }
+
+    #[test]
+    fn too_few_disks_cost_space_before_they_cost_safety() {
+        let within = |disks| Redundancy::new(4, 2).unwrap().within(disks).to_string();
+        assert_eq!([9, 6, 5, 3, 2, 1].map(within), ["4+2", "4+2", "3+2", "1+2", "mirror", "none"]);
     }
 
     #[test]
@@ -277,6 +297,8 @@ pub(crate) mod tests {
         let ring = |ids: &[u64]| ids.iter().copied().map(DiskId).collect();
         assert!(Layout::new(ring(&[1]), 0, 1, Redundancy::MIRROR, 8).is_err());
         assert!(Layout::new(ring(&[1, 1]), 0, 1, Redundancy::MIRROR, 8).is_err());
+        assert!(Layout::new(ring(&[1, 2, 1]), 0, 1, Redundancy::MIRROR, 8).is_err());
+        assert!(Layout::new(ring(&[1, 2, 1, 3]), 0, 1, Redundancy::MIRROR, 8).is_ok());
         assert!(Layout::new(ring(&[]), 0, 1, Redundancy::NONE, 8).is_err());
         assert!(Layout::new(ring(&[1]), 0, 1, Redundancy::NONE, 0).is_err());
     }

@@ -17,17 +17,21 @@ pub mod pacing;
 pub mod placement;
 pub mod prefetch;
 pub mod profile;
+pub mod repair;
 pub mod report;
 pub mod rounds;
 pub mod sizing;
+mod strand;
+pub mod substitution;
 mod time;
 pub mod units;
 pub mod zoning;
 
 pub use block::{BlockInfo, BlockNumber, GapReason};
-pub use id::{ClusterId, DiskId, GrantId, NodeId, SessionId, StreamId, TakeId};
+pub use id::{ClusterId, DiskId, GrantId, NodeId, SessionId, StrandId, StreamId, TakeId};
 pub use layout::{Layout, Redundancy, Take};
 pub use name::StreamName;
+pub use strand::Strand;
 pub use time::WallTime;
 pub use units::BytesPerSecond;
 

@@ -1,9 +1,13 @@
 //! Chooses the ring and the stride of a new take.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{DiskId, Layout, Redundancy};
+use crate::units::MIB;
+use crate::{BytesPerSecond, DiskId, Layout, Redundancy};
+
+/// A shorter ring is preferred if it uses this much of what the best one would.
+const NEARLY: f64 = 0.95;
 
 /// A disk that a new take could use.
 #[derive(Clone, Copy, Debug)]
@@ -11,35 +15,84 @@ pub struct Candidate<'a> {
     pub disk: DiskId,
     /// Disks of one domain fail together.
     pub domain: &'a str,
+    /// It gets places in proportion to this: its space, or else its time.
+    pub weight: f64,
     /// Lower is preferred, when a ring cannot hold every disk.
     pub load: f64,
+}
+
+/// Mitra's degree of declustering: into how many fragments to cut a stream of `rate`.
+///
+/// A disk writes each twice, and must have time for others. Each must also fit a message.
+pub fn fragments_for(rate: BytesPerSecond, slowest_disk: BytesPerSecond) -> u32 {
+    rate.0.div_ceil((slowest_disk.0 / 4).clamp(1, 8 * MIB)).clamp(1, u32::MAX.into()) as u32
 }
 
 /// Lays a take over `candidates`, with as much of `wanted` as they can give. `start` is any number;
 /// different ones begin at different places. There is no layout without disks.
 ///
 /// The fragments of a block are in different domains whenever there are enough domains, even if
-/// the ring must leave disks out to keep it so.
+/// some disks must then get more than their share.
 pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Option<Layout> {
     let redundancy = wanted.within(candidates.len());
-    let width = redundancy.width();
-    let mut by_load: Vec<_> = candidates.iter().collect();
-    by_load.sort_by(|a, b| a.load.total_cmp(&b.load).then(a.disk.cmp(&b.disk)));
+    let layout = |ring: Vec<DiskId>| {
+        let places = ring.len() as u32;
+        // A stride of the block's width keeps successive runs on different disks.
+        let stride =
+            (redundancy.width() as u32..places).find(|&k| gcd(k, places) == 1).unwrap_or(1);
+        Layout::new(ring.into(), start % places, stride, redundancy, Layout::RUN_BLOCKS).ok()
+    };
+    let disks = least_loaded(candidates, redundancy.width());
+    let domains = by_domain(&disks);
+    if domains.len() >= redundancy.width() {
+        return layout(weighted(&domains, redundancy.width())?);
+    }
+    // With one place each, the domains are at least as far apart as they can be.
+    let ids = |domain: &Vec<&Candidate<'_>>| domain.iter().map(|each| each.disk).collect();
+    let even = layout(interleave(domains.iter().map(ids).collect())?)?;
+    let domain_of = |disk| disks.iter().find(|each| each.disk == disk).map(|each| each.domain);
+    if spans_domains(&even, domain_of) {
+        return Some(even);
+    }
+    let alone = even.ring().iter().flat_map(|&disk| disks.iter().find(|each| each.disk == disk));
+    layout(weighted(&alone.map(|&each| vec![each]).collect::<Vec<_>>(), redundancy.width())?)
+}
 
-    let ring = (1..=Layout::MAX_RING / width)
-        .rev()
-        .find_map(|rows| interleave(&by_load, rows, rows * width))
-        // Too few domains: one row for each disk of the largest still spreads them as far as can be.
-        .or_else(|| {
-            let chosen = &by_load[..by_load.len().min(Layout::MAX_RING)];
-            let largest = domains(chosen, usize::MAX).first()?.len();
-            interleave(chosen, largest, 1)
-        })?;
-
-    let disks = ring.len() as u32;
-    // A stride of the block's width keeps successive runs on different disks.
-    let stride = (width as u32..disks).find(|&k| gcd(k, disks) == 1).unwrap_or(1);
-    Layout::new(ring.into(), start % disks, stride, redundancy, Layout::RUN_BLOCKS).ok()
+/// As [`place`], while the `absent` disks are expected back, with at least `data` fragments of data.
+///
+/// Footage stays as safe as it would be with them. If the others cannot give that even by using more
+/// space, the absent disks keep their places, and get their fragments when they return.
+pub fn place_without(
+    present: &[Candidate<'_>],
+    absent: &[Candidate<'_>],
+    wanted: Redundancy,
+    data: u32,
+    start: u32,
+) -> Option<Layout> {
+    let usual = place(present, wanted.declustered(data), start)?;
+    if absent.is_empty() {
+        return Some(usual);
+    }
+    let all = [present, absent].concat();
+    let domain_of = |disk| all.iter().find(|each| each.disk == disk).map(|each| each.domain);
+    let domains = present.iter().map(|each| each.domain).collect::<BTreeSet<_>>().len();
+    let copies = wanted.within(wanted.parity() as usize + 1);
+    let others = [(present, wanted.within(domains)), (&all, wanted), (&all, copies)];
+    let others = others
+        .into_iter()
+        .filter_map(|(disks, wanted)| place(disks, wanted.declustered(data), start));
+    let can_record = |layout: &Layout| {
+        let is_present = |disk: &&DiskId| present.iter().any(|each| each.disk == **disk);
+        let has_enough = |run: &[DiskId]| {
+            run.iter().filter(is_present).count() >= layout.redundancy().data() as usize
+        };
+        layout.ring().repeat(2).windows(layout.redundancy().width()).all(has_enough)
+    };
+    let safety = |layout: &Layout| (layout.redundancy().parity(), spans_domains(layout, domain_of));
+    [usual]
+        .into_iter()
+        .chain(others.filter(can_record))
+        .min_by_key(|layout| Reverse(safety(layout)))
 }
 
 /// The slot that is furthest from being shared with the `taken` ones: first in its time within a
@@ -54,40 +107,94 @@ pub fn quietest_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
     (0..turn).min_by_key(|&slot| (by_time[slot % cycle], by_slot[slot])).unwrap_or(0) as u32
 }
 
-/// Whether the fragments of every block of `layout` are in different domains.
+/// Whether every block of `layout` survives the loss of any one domain.
 pub fn spans_domains<'a>(layout: &Layout, domain_of: impl Fn(DiskId) -> Option<&'a str>) -> bool {
-    let (ring, width) = (layout.ring(), layout.redundancy().width());
-    let domain = |place: usize| domain_of(ring[place % ring.len()]);
-    width > 1 && (0..ring.len()).all(|at| (1..width).all(|step| domain(at) != domain(at + step)))
+    let domains: Vec<_> = layout.ring().iter().map(|&disk| domain_of(disk)).collect();
+    let survives = |run: &[Option<&str>]| {
+        let together = |domain| run.iter().filter(|&other| other == domain).count();
+        run.iter().all(|domain| together(domain) <= layout.redundancy().parity() as usize)
+    };
+    domains.repeat(2).windows(layout.redundancy().width()).all(survives)
 }
 
-/// Deals at most `rows` disks of each domain into `rows` rows, and joins the rows. Two disks of a
-/// domain are then at least a row apart.
-fn interleave(by_load: &[&Candidate<'_>], rows: usize, at_least: usize) -> Option<Vec<DiskId>> {
-    let dealt = domains(by_load, rows).concat();
-    let row = |row| dealt.iter().copied().skip(row).step_by(rows);
-    (dealt.len() >= at_least).then(|| (0..rows).flat_map(row).collect())
+/// Each of `disks` as often as its weight says, spread evenly, for a substitution to deal from.
+pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
+    let disks = least_loaded(disks, 1);
+    let mut dealt = weighted(&by_domain(&disks), 1).unwrap_or_default();
+    // However small, it may be the only one that keeps some run's fragments apart.
+    let left_out: Vec<_> =
+        disks.iter().map(|each| each.disk).filter(|disk| !dealt.contains(disk)).collect();
+    dealt.extend(left_out);
+    dealt
 }
 
-/// The first disks that fit a ring, at most `each` of a domain, with the largest domain first.
-fn domains(by_load: &[&Candidate<'_>], each: usize) -> Vec<Vec<DiskId>> {
-    let mut domains = BTreeMap::<&str, Vec<DiskId>>::new();
-    let mut taken = 0;
-    for candidate in by_load {
-        let disks = domains.entry(candidate.domain).or_default();
-        if disks.len() < each {
-            disks.push(candidate.disk);
-            taken += 1;
-        }
-        if taken == Layout::MAX_RING {
+/// As many as fit a ring. Where there is a choice, no domain has so many as to crowd it.
+fn least_loaded<'c, 'a>(candidates: &'c [Candidate<'a>], width: usize) -> Vec<&'c Candidate<'a>> {
+    let mut by_load: Vec<_> = candidates.iter().collect();
+    by_load.sort_by(|a, b| a.load.total_cmp(&b.load).then(a.disk.cmp(&b.disk)));
+    let mut taken = BTreeMap::<&str, usize>::new();
+    let (first, rest): (Vec<_>, Vec<_>) = by_load.into_iter().partition(|candidate| {
+        *taken.entry(candidate.domain).and_modify(|taken| *taken += 1).or_insert(1)
+            <= Layout::MAX_RING / width
+    });
+    first.into_iter().chain(rest).take(Layout::MAX_RING).collect()
+}
+
+fn by_domain<'c, 'a>(disks: &[&'c Candidate<'a>]) -> Vec<Vec<&'c Candidate<'a>>> {
+    let mut domains = BTreeMap::<&str, Vec<_>>::new();
+    disks.iter().for_each(|&disk| domains.entry(disk.domain).or_default().push(disk));
+    // The same disks give the same ring whatever their load, so that takes share rings.
+    domains.values_mut().for_each(|disks| disks.sort_unstable_by_key(|each| each.disk));
+    domains.into_values().collect()
+}
+
+/// A ring in which disks have places by their weight, and those of a group are `width` apart.
+fn weighted(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>> {
+    let disks = || groups.iter().flatten();
+    let total: f64 = disks().map(|each| each.weight).sum();
+    let mut options = Vec::new();
+    for places in disks().count().max(width)..=Layout::MAX_PLACES {
+        let Some((usable, dealt)) = apportion(groups, places, places / width) else { continue };
+        let has_all = disks().all(|each| dealt.iter().any(|group| group.contains(&each.disk)));
+        options.push((usable, has_all, dealt));
+        if has_all && usable >= total * NEARLY {
             break;
         }
     }
-    let mut domains: Vec<_> = domains.into_values().collect();
-    // The same disks give the same ring whatever their load, so that takes share rings.
-    domains.iter_mut().for_each(|disks| disks.sort_unstable());
-    domains.sort_by_key(|disks| Reverse(disks.len()));
-    domains
+    let best = options.iter().map(|option| option.0).fold(0.0, f64::max);
+    let good = options.into_iter().filter(|option| option.0 >= best * NEARLY);
+    interleave(good.min_by_key(|option| !option.1)?.2)
+}
+
+/// Gives out `places`, at most `each` to a group, so that the disk that fills first does so as late
+/// as can be. Also returns how much of all the weight is in use by then.
+fn apportion(
+    groups: &[Vec<&Candidate<'_>>],
+    places: usize,
+    each: usize,
+) -> Option<(f64, Vec<Vec<DiskId>>)> {
+    let mut dealt = vec![Vec::new(); groups.len()];
+    let members = groups
+        .iter()
+        .enumerate()
+        .flat_map(|(group, disks)| disks.iter().map(move |disk| (group, disk, 1.0)));
+    let (mut members, mut least): (Vec<_>, _) = (members.collect(), 0.0);
+    for _ in 0..places {
+        let open = members.iter_mut().filter(|(group, ..)| dealt[*group].len() < each);
+        let (group, disk, next) =
+            open.min_by(|a, b| (b.1.weight / b.2).total_cmp(&(a.1.weight / a.2)))?;
+        (least, *next) = (disk.weight / *next, *next + 1.0);
+        dealt[*group].push(disk.disk);
+    }
+    Some((least * places as f64, dealt))
+}
+
+/// Deals the groups into as many rows as the largest has places, and joins the rows. Two places of
+/// a group are then at least a row apart.
+fn interleave(mut groups: Vec<Vec<DiskId>>) -> Option<Vec<DiskId>> {
+    groups.sort_by_key(|group| Reverse(group.len()));
+    let (rows, dealt) = (groups.first()?.len(), groups.concat());
+    Some((0..rows).flat_map(|row| dealt.iter().copied().skip(row).step_by(rows)).collect())
 }
 
 fn gcd(a: u32, b: u32) -> u32 {

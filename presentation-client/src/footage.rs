@@ -1,14 +1,19 @@
 //! What is stored of a stream: its takes from the catalog, and their blocks from the disks.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::StreamExt;
 use futures::future::join_all;
-use stagger_model::coverage::{Holdings, Stretch};
-use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason, Take, TakeId, WallTime};
+use futures::stream::FuturesUnordered;
+use stagger_model::coverage::{Held, Holdings, Stretch};
+use stagger_model::substitution::Substitution;
+use stagger_model::{
+    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, StrandId, Take, TakeId, WallTime,
+};
 use stagger_proto::{ask, v1};
 use tokio::time::timeout;
 
@@ -16,6 +21,8 @@ use crate::{Client, Error};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// A viewer waits only this long for a disk that it can do without, and less for one in doubt.
+const HASTE: (Duration, Duration) = (Duration::from_millis(600), Duration::from_millis(50));
 /// Takes that follow on from each other meet to within this.
 const SEAM: Duration = Duration::from_secs(2);
 
@@ -58,24 +65,8 @@ pub struct StoredTake {
     pub readable: Arc<[Stretch]>,
     /// Its frames from this number on were sent again, and belong to a later take.
     pub superseded_from: u64,
-}
-
-impl StoredTake {
-    /// The fragments of `block` that can be had, and their disks, best first.
-    pub fn holders(&self, block: BlockNumber) -> impl Iterator<Item = (usize, DiskId)> {
-        self.take
-            .layout
-            .disks_of(block)
-            .enumerate()
-            .filter(move |&(_, disk)| self.holdings.holds(disk, block))
-    }
-
-    /// Whether some of its runs are on no disk that answers.
-    fn is_partly_hidden(&self) -> bool {
-        let layout = &self.take.layout;
-        let mut runs = layout.runs(BlockNumber(0)..BlockNumber(layout.turn_blocks()));
-        runs.any(|run| !layout.disks_of(run.start).any(|disk| self.holdings.0.contains_key(&disk)))
-    }
+    /// From this time on, another gateway had taken the camera over.
+    pub superseded_at: WallTime,
 }
 
 #[derive(Clone, Debug)]
@@ -84,8 +75,13 @@ pub struct Footage {
     pub live_url: String,
     /// In order of their start.
     pub takes: Vec<StoredTake>,
+    /// Of the disks that are full.
+    pub horizons: HashMap<DiskId, WallTime>,
+    pub ticket: Bytes,
+    /// All that may hold any of it.
+    disks: Vec<DiskId>,
+    substitutions: Arc<[Substitution]>,
     client: Client,
-    ticket: Bytes,
 }
 
 impl Client {
@@ -98,57 +94,116 @@ impl Client {
     pub(crate) async fn locate(&self, stream: &str) -> Result<Footage, Error> {
         let located =
             ask!(self.scheduler, locate, v1::StreamRequest { name: stream.into() }).await?;
+        self.footage(located)
+    }
+
+    pub(crate) fn footage(&self, located: v1::Located) -> Result<Footage, Error> {
+        let disks = located.disks.iter().map(|address| DiskId(address.disk)).collect();
         self.learn(located.disks);
         let (mut takes, mut resent) = (Vec::new(), HashMap::new());
         for take in located.takes.into_iter().rev() {
             let take = Arc::new(Take::try_from(take)?);
             let from = resent.entry(take.session).or_insert(u64::MAX);
-            let superseded_from = std::mem::replace(from, take.first_sequence.min(*from));
             takes.push(StoredTake {
-                take,
-                holdings: Arc::default(),
+                superseded_from: std::mem::replace(from, take.first_sequence.min(*from)),
+                superseded_at: WallTime::MAX,
+                holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
                 readable: Arc::default(),
-                superseded_from,
+                take,
             });
         }
         takes.reverse();
-        let stream = located.stream.unwrap_or_default();
+        let substitutions = located.substitutions.into_iter().map(Substitution::try_from);
         Ok(Footage {
-            stream,
+            stream: located.stream.unwrap_or_default(),
             live_url: located.live_url,
             takes,
-            client: self.clone(),
+            horizons: HashMap::new(),
             ticket: located.ticket,
+            disks,
+            substitutions: substitutions.collect::<Result<_, _>>()?,
+            client: self.clone(),
         })
     }
 }
 
 impl Footage {
     /// Asks the disks what they hold now. This needs no scheduler.
-    pub async fn surveyed(mut self) -> Self {
-        let rings = self.takes.iter().flat_map(|stored| stored.take.layout.ring().iter().copied());
-        let asked = rings.collect::<BTreeSet<_>>().into_iter().map(|disk| self.holdings(disk));
-        let mut answers: HashMap<_, _> = join_all(asked).await.into_iter().flatten().collect();
-        for stored in &mut self.takes {
-            let take = &stored.take;
-            let held = |&disk: &DiskId| {
-                Some((disk, answers.get_mut(&disk)?.remove(&take.id).unwrap_or_default()))
-            };
-            stored.holdings = Holdings(take.layout.ring().iter().filter_map(held).collect()).into();
-            stored.readable = stored.holdings.readable(take).into();
+    pub async fn surveyed(self) -> Self {
+        self.survey(false).await
+    }
+
+    /// With `is_urgent`, a disk that is slow to answer is left out if the others have everything.
+    pub async fn survey(mut self, is_urgent: bool) -> Self {
+        let (client, ticket, mut awaited) =
+            (self.client.clone(), self.ticket.clone(), self.disks.clone());
+        let ask = async |disk: DiskId| {
+            let request = v1::HoldingsRequest { ticket: ticket.clone(), disk: disk.0 };
+            let asked = async { client.device_manager(disk)?.holdings(request).await };
+            (disk, timeout(PATIENCE, asked).await.ok().and_then(Result::ok))
+        };
+        let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
+        let mut answers = HashMap::new();
+        while !awaited.is_empty() {
+            let haste =
+                if awaited.iter().all(|&disk| client.is_doubted(disk)) { HASTE.1 } else { HASTE.0 };
+            if let Ok(Some((disk, answer))) = timeout(haste, asked.next()).await {
+                awaited.retain(|&other| other != disk);
+                answers.extend(answer.map(|answer| (disk, answer.into_inner())));
+            } else if is_urgent {
+                self.take_in(&answers);
+                if !self.may_hide(WallTime::MIN, WallTime::MAX) {
+                    awaited.into_iter().for_each(|disk| client.doubt(disk));
+                    return self;
+                }
+            }
         }
+        self.take_in(&answers);
         self
     }
 
-    async fn holdings(&self, disk: DiskId) -> Option<(DiskId, HashMap<TakeId, Vec<Stretch>>)> {
-        let request = v1::HoldingsRequest { ticket: self.ticket.clone(), disk: disk.0 };
-        let mut manager = self.client.device_manager(disk).ok()?;
-        let reply = timeout(PATIENCE, manager.holdings(request)).await.ok()?.ok()?.into_inner();
-        let mut takes = HashMap::<_, Vec<_>>::new();
-        for stretch in reply.stretches {
-            takes.entry(TakeId(stretch.take)).or_default().push(stretch.try_into().ok()?);
+    fn take_in(&mut self, answers: &HashMap<DiskId, v1::HoldingsReply>) {
+        let answered = Arc::new(answers.keys().copied().collect::<HashSet<_>>());
+        self.horizons = answers
+            .iter()
+            .filter_map(|(&disk, reply)| Some((disk, WallTime(reply.horizon?))))
+            .collect();
+        let mut by_take = HashMap::<TakeId, Vec<_>>::new();
+        for (&disk, reply) in answers {
+            reply
+                .strands
+                .iter()
+                .for_each(|held| by_take.entry(TakeId(held.take)).or_default().push((disk, held)));
         }
-        Some((disk, takes))
+        let mut takeover = None;
+        for stored in self.takes.iter_mut().rev() {
+            let take = &stored.take;
+            let held = |(disk, wire): (_, &v1::holdings_reply::Held)| {
+                Ok::<_, Invalid>(Held {
+                    disk,
+                    strand: wire.strand.clone().unwrap_or_default().of(take.clone())?.into(),
+                    stretches: wire
+                        .stretches
+                        .iter()
+                        .map(|&each| each.try_into())
+                        .collect::<Result<_, _>>()?,
+                    damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
+                })
+            };
+            let held = by_take.remove(&take.id).into_iter().flatten().flat_map(held).collect();
+            stored.holdings =
+                Holdings::new(take.clone(), &self.substitutions, answered.clone(), held).into();
+            stored.readable = stored.holdings.readable().into();
+
+            // Only the session that was taken over from, which is the one just before.
+            takeover =
+                takeover.filter(|&(_, lost)| Option::is_none(&lost) || lost == Some(take.session));
+            takeover = takeover.map(|(time, _)| (time, Some(take.session)));
+            stored.superseded_at = takeover.map_or(WallTime::MAX, |(time, _)| time);
+            let first =
+                stored.readable.first().filter(|first| first.gap == Some(GapReason::GatewayLost));
+            takeover = first.map(|first| (first.from, None)).or(takeover);
+        }
     }
 
     /// Where on `disk` the footage of a span lies. Nothing, if it does not say.
@@ -160,22 +215,27 @@ impl Footage {
             to: span.to.0,
         };
         let Ok(mut manager) = self.client.device_manager(disk) else { return Vec::new() };
-        let reply = timeout(PATIENCE, manager.places(request)).await.ok().and_then(Result::ok);
+        let patience = if self.client.is_doubted(disk) { HASTE.1 } else { HASTE.0 * 2 };
+        let reply = timeout(patience, manager.places(request)).await.ok().and_then(Result::ok);
         reply.map(|reply| reply.into_inner().extents).unwrap_or_default()
     }
 
     /// The index entries of those of `blocks` that some disk has, in order.
     pub async fn index(&self, stored: &StoredTake, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
-        let holder = |block| stored.holders(block).next().map(|(_, disk)| disk);
+        let holder = |block| {
+            let source =
+                stored.holdings.sources(block).min_by_key(|each| self.client.is_doubted(each.disk));
+            source.map(|source| (source.disk, source.strand))
+        };
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
-        let (take, first, end) = (stored.take.id.0, blocks.start.0, blocks.end.0);
-        let ask = async |disk: DiskId| {
+        let (first, end) = (blocks.start.0, blocks.end.0);
+        let ask = async |(disk, StrandId(strand)): (DiskId, StrandId)| {
             let request =
-                v1::IndexRequest { ticket: self.ticket.clone(), disk: disk.0, take, first, end };
+                v1::IndexRequest { ticket: self.ticket.clone(), disk: disk.0, strand, first, end };
             let mut manager = self.client.device_manager(disk).ok()?;
             Some(timeout(PATIENCE, manager.index(request)).await.ok()?.ok()?.into_inner().blocks)
         };
-        let disks: BTreeSet<_> = numbers.filter_map(holder).collect();
+        let disks: HashSet<_> = numbers.filter_map(holder).collect();
         let entries = join_all(disks.into_iter().map(ask)).await.into_iter().flatten().flatten();
         let mut found: Vec<BlockInfo> = entries.filter_map(|info| info.try_into().ok()).collect();
         found.sort_by_key(|info| info.number);
@@ -194,7 +254,11 @@ impl Footage {
         let ends = self.takes.iter().skip(1).map(|next| next.take.start).chain([WallTime::MAX]);
         let within =
             |(stored, end): &(&StoredTake, WallTime)| stored.take.start < to && from < *end;
-        self.takes.iter().zip(ends).filter(within).any(|(stored, _)| stored.is_partly_hidden())
+        self.takes
+            .iter()
+            .zip(ends)
+            .filter(within)
+            .any(|(stored, _)| stored.holdings.is_partly_hidden())
     }
 
     pub fn timeline(&self) -> Timeline {

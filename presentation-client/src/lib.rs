@@ -1,7 +1,7 @@
 //! Records to a Stagger cluster and plays from it.
 //!
 //! A [`Client`] asks the scheduler for a ticket, and from then on exchanges blocks straight with
-//! the device managers. It cuts frames into blocks, stripes and mirrors them, and puts them
+//! the device managers. It cuts frames into blocks, stripes them with their parity, and puts them
 //! together again, so its user sees only frames. They come out bit for bit as they went in.
 //!
 //! ```no_run
@@ -32,11 +32,14 @@
 mod error;
 mod footage;
 mod lease;
+mod parity;
 mod play;
 mod record;
+mod repair;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
@@ -44,12 +47,16 @@ pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, Stream
 use stagger_proto::link::{Link, SchedulerLink};
 use stagger_proto::v1;
 use stagger_proto::v1::device_manager_client::DeviceManagerClient;
+use tokio::time::Instant;
 use tonic::Status;
 
 pub use crate::error::{Error, ErrorKind};
 pub use crate::footage::{Gap, Span, Timeline};
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
+
+/// How long a disk that has failed a reader is used only where no other will do.
+const DOUBT: Duration = Duration::from_secs(30);
 
 /// A frame's place in its recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +73,7 @@ pub struct Client {
     scheduler: SchedulerLink,
     /// Where the scheduler last said that each disk in service is.
     disks: Arc<Mutex<HashMap<DiskId, String>>>,
+    doubted: Arc<Mutex<HashMap<DiskId, Instant>>>,
     leases: Arc<Mutex<lease::Leases>>,
     /// Set in a gateway, which plays live what it records.
     live_url: String,
@@ -81,7 +89,13 @@ impl Client {
     /// For the gateway at `live_url`.
     #[doc(hidden)]
     pub fn through(scheduler: SchedulerLink, live_url: String) -> Self {
-        Self { scheduler, disks: Arc::default(), leases: Arc::default(), live_url }
+        Self {
+            scheduler,
+            disks: Arc::default(),
+            doubted: Arc::default(),
+            leases: Arc::default(),
+            live_url,
+        }
     }
 
     fn learn(&self, addresses: Vec<v1::DiskAddress>) {
@@ -92,6 +106,14 @@ impl Client {
                 false => disks.insert(DiskId(disk), url),
             };
         }
+    }
+
+    fn doubt(&self, disk: DiskId) {
+        lock(&self.doubted).insert(disk, Instant::now());
+    }
+
+    fn is_doubted(&self, disk: DiskId) -> bool {
+        lock(&self.doubted).get(&disk).is_some_and(|since| since.elapsed() < DOUBT)
     }
 
     fn url_of(&self, disk: DiskId) -> Result<String, Status> {

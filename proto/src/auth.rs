@@ -10,6 +10,7 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::service::{Interceptor, InterceptorLayer};
 use tonic::{Request, Status};
 
+use crate::link::ask_elsewhere;
 use crate::v1;
 
 const HEADER: &str = "authorization";
@@ -109,18 +110,28 @@ impl From<&Trust> for v1::Trust {
 
 /// A process's current [`Trust`]. Until it has one, it refuses every call.
 #[derive(Clone, Debug, Default)]
-pub struct Keyring(Arc<RwLock<Option<Arc<Trust>>>>);
+pub struct Keyring(Arc<RwLock<Known>>);
+
+#[derive(Debug, Default)]
+struct Known {
+    trust: Option<Arc<Trust>>,
+    awaited: Option<String>,
+}
 
 impl Keyring {
     pub fn set(&self, trust: Trust) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(trust));
+        self.0.write().unwrap_or_else(PoisonError::into_inner).trust = Some(Arc::new(trust));
+    }
+
+    /// Says what it is waiting for, while it has no trust.
+    pub fn explain(&self, why: String) {
+        self.0.write().unwrap_or_else(PoisonError::into_inner).awaited = Some(why);
     }
 
     pub fn trust(&self) -> Result<Arc<Trust>, Status> {
-        let trust = self.0.read().unwrap_or_else(PoisonError::into_inner).clone();
-        trust.ok_or_else(|| {
-            Status::unavailable("this node has not joined a cluster yet; check its --join")
-        })
+        let Known { trust, awaited } = &*self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let usual = "this node has not joined a cluster yet; check its --join";
+        trust.clone().ok_or_else(|| ask_elsewhere(awaited.as_deref().unwrap_or(usual)))
     }
 
     /// Goes in front of a whole server, so that no call can be left open by mistake.

@@ -1,13 +1,15 @@
 //! Turns wire messages into checked values of the model, and back.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::{HORIZON, Limits, Visit};
 use stagger_model::coverage::Stretch;
 use stagger_model::profile::{Place, Profile};
+use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::{
     BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, Invalid, Layout, Redundancy,
-    SessionId, StreamId, Take, TakeId, WallTime,
+    SessionId, Strand, StreamId, Take, TakeId, WallTime,
 };
 
 use crate::v1;
@@ -115,10 +117,69 @@ impl TryFrom<v1::BlockInfo> for BlockInfo {
     }
 }
 
-impl v1::holdings_reply::Stretch {
-    pub fn new(take: TakeId, stretch: &Stretch) -> Self {
+impl From<&Strand> for v1::Strand {
+    fn from(strand: &Strand) -> Self {
+        Self { place: strand.place() as u32, laps: strand.laps().into() }
+    }
+}
+
+impl v1::Strand {
+    pub fn of(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
+        Strand::new(take, self.place as usize, &self.laps)
+    }
+}
+
+impl From<&Substitution> for v1::Substitution {
+    fn from(substitution: &Substitution) -> Self {
+        let ids = |disks: &[DiskId]| disks.iter().map(|disk| disk.0).collect();
+        let (cause, thousandths, before) = match substitution.cause {
+            Cause::Away => (v1::substitution::Cause::Away, 0, 0),
+            Cause::Lost => (v1::substitution::Cause::Lost, 0, 0),
+            Cause::Drained => (v1::substitution::Cause::Drained, 0, 0),
+            Cause::Evened { thousandths, before } => {
+                (v1::substitution::Cause::Evened, thousandths, before.0)
+            }
+        };
+        let domains =
+            substitution.domains.iter().map(|disks| v1::substitution::Domain { disks: ids(disks) });
         Self {
-            take: take.0,
+            number: substitution.number,
+            cause: cause.into(),
+            from: substitution.from.0,
+            to: ids(&substitution.to),
+            domains: domains.collect(),
+            thousandths,
+            before,
+        }
+    }
+}
+
+impl TryFrom<v1::Substitution> for Substitution {
+    type Error = Invalid;
+
+    fn try_from(wire: v1::Substitution) -> Result<Self, Invalid> {
+        let ids = |disks: Vec<u64>| disks.into_iter().map(DiskId).collect();
+        let cause = match wire.cause() {
+            v1::substitution::Cause::Away => Cause::Away,
+            v1::substitution::Cause::Lost => Cause::Lost,
+            v1::substitution::Cause::Drained => Cause::Drained,
+            v1::substitution::Cause::Evened => {
+                Cause::Evened { thousandths: wire.thousandths, before: WallTime(wire.before) }
+            }
+            v1::substitution::Cause::Unspecified => {
+                return Err(Invalid(
+                    "footage was moved by a newer Stagger; upgrade this one".into(),
+                ));
+            }
+        };
+        let domains = wire.domains.into_iter().map(|domain| ids(domain.disks)).collect();
+        Ok(Self { number: wire.number, cause, from: DiskId(wire.from), to: ids(wire.to), domains })
+    }
+}
+
+impl From<&Stretch> for v1::Stretch {
+    fn from(stretch: &Stretch) -> Self {
+        Self {
             first: stretch.blocks.start.0,
             end: stretch.blocks.end.0,
             from: stretch.from.0,
@@ -128,10 +189,10 @@ impl v1::holdings_reply::Stretch {
     }
 }
 
-impl TryFrom<v1::holdings_reply::Stretch> for Stretch {
+impl TryFrom<v1::Stretch> for Stretch {
     type Error = Invalid;
 
-    fn try_from(wire: v1::holdings_reply::Stretch) -> Result<Self, Invalid> {
+    fn try_from(wire: v1::Stretch) -> Result<Self, Invalid> {
         Ok(Self {
             blocks: block_number(wire.first)?..block_number(wire.end)?,
             from: WallTime(wire.from),
@@ -146,7 +207,18 @@ impl From<&Visit> for v1::Visit {
         &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks }: &Visit,
     ) -> Self {
         let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
-        Self { disk: disk.0, due_millis, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks }
+        Self {
+            disk: disk.0,
+            due_millis,
+            mean_bytes,
+            peak_bytes,
+            place,
+            run,
+            lap,
+            adjoins,
+            blocks,
+            is_standby: false,
+        }
     }
 }
 
@@ -164,6 +236,7 @@ impl TryFrom<v1::Visit> for Visit {
             lap,
             adjoins,
             blocks,
+            is_standby: _,
         } = wire;
         let due = Duration::from_millis(due_millis.into());
         if due > HORIZON || mean_bytes.max(peak_bytes) > 1 << 40 || blocks > 256 {

@@ -6,6 +6,8 @@ pub mod frames;
 pub mod link;
 pub mod node;
 pub mod quic;
+mod scheduler_link;
+pub mod server;
 pub mod state_file;
 pub mod ticket;
 

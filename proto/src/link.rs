@@ -2,19 +2,20 @@
 
 use std::collections::HashMap;
 use std::error::Error;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use stagger_model::Invalid;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint, Server};
-use tonic::{Code, Response, Status};
+use tonic::{Request, Status};
 
 use crate::auth::Token;
+pub use crate::scheduler_link::{Call, SchedulerLink, ask_elsewhere};
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
-use crate::v1::scheduler_client::SchedulerClient;
 use crate::{MAX_MESSAGE_BYTES, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
@@ -25,15 +26,33 @@ const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// A peer that has vanished without closing its connection is noticed in twice this.
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// Longer than the slowest call, which measures a camera.
-const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A gateway puts this on its answers if clients can reach device managers only through it. A client
+/// then puts it on its calls, with the URL of the one that each is for.
+pub const RELAY: &str = "stagger-relay";
 
 /// A connection that sends a token with each call.
-pub type Link = InterceptedService<Channel, Token>;
+pub type Link = InterceptedService<Channel, Caller>;
+
+#[derive(Clone, Debug)]
+pub struct Caller {
+    token: Token,
+    relayed_to: Option<AsciiMetadataValue>,
+}
+
+impl Interceptor for Caller {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        self.relayed_to
+            .iter()
+            .for_each(|url| drop(request.metadata_mut().insert(RELAY, url.clone())));
+        self.token.call(request)
+    }
+}
 
 /// The server that every role listens with.
-pub fn server() -> Server {
+pub(crate) fn server() -> Server {
     Server::builder()
+        .accept_http1(true)
         .max_frame_size(FRAME_BYTES)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
@@ -66,14 +85,21 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
 /// The connections of one process to the nodes that it calls, made on first use and shared.
 #[derive(Clone, Debug)]
 pub struct Links {
-    token: Token,
+    pub(crate) token: Token,
+    /// The gateway that passes on calls to device managers, if one must.
+    relay: Arc<Mutex<Option<String>>>,
     channels: Arc<Mutex<HashMap<String, Channel>>>,
     quic: Arc<quic::Connections>,
 }
 
 impl Links {
     pub fn new(token: Token) -> Self {
-        Self { token, channels: Arc::default(), quic: Arc::default() }
+        Self { token, relay: Arc::default(), channels: Arc::default(), quic: Arc::default() }
+    }
+
+    /// For probes, and for passing on calls that have a token of their own.
+    pub fn anonymous() -> Self {
+        Self::new(Token::generate())
     }
 
     /// The same connections, with another caller's token.
@@ -100,7 +126,19 @@ impl Links {
     }
 
     pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Link>, Status> {
-        Ok(DeviceManagerClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        let link = match self.relay() {
+            Some(relay) => self.link(&relay, Some(url.parse().map_err(crate::invalid)?))?,
+            None => self.link(url, None)?,
+        };
+        Ok(DeviceManagerClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    pub fn relay(&self) -> Option<String> {
+        self.relay.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn set_relay(&self, url: Option<&str>) {
+        *self.relay.lock().unwrap_or_else(PoisonError::into_inner) = url.map(Into::into);
     }
 
     /// Makes a `Push` call over QUIC.
@@ -109,102 +147,26 @@ impl Links {
         url: &str,
         requests: quic::Requests,
     ) -> Result<quic::Replies, Status> {
+        if self.relay().is_some() {
+            return Err(Status::failed_precondition(
+                "UDP comes straight from the device managers, and these are behind a gateway; use \
+                 gRPC, or publish their ports",
+            ));
+        }
         let connection = self.quic.get(url, self.device_manager(url)?).await?;
         quic::push(&connection, &self.token, requests).await
     }
 
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
-        Ok(GatewayClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(GatewayClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    fn link(&self, url: &str) -> Result<Link, Status> {
-        Ok(InterceptedService::new(self.channel(url)?, self.token.clone()))
+    fn link(&self, url: &str, relayed_to: Option<AsciiMetadataValue>) -> Result<Link, Status> {
+        Ok(InterceptedService::new(
+            self.channel(url)?,
+            Caller { token: self.token.clone(), relayed_to },
+        ))
     }
-}
-
-/// The way to the scheduler, through whichever of several URLs answers.
-#[derive(Clone, Debug)]
-pub struct SchedulerLink {
-    links: Links,
-    urls: Arc<[String]>,
-    current: Arc<AtomicUsize>,
-    timeout: Duration,
-}
-
-impl SchedulerLink {
-    /// `urls` are separated by commas.
-    pub fn new(urls: &str, token: Token) -> Result<Self, Invalid> {
-        let urls = urls.split(',').map(node_url).collect::<Result<_, _>>()?;
-        Ok(Self { links: Links::new(token), urls, current: Arc::default(), timeout: CALL_TIMEOUT })
-    }
-
-    pub fn links(&self) -> &Links {
-        &self.links
-    }
-
-    /// The same connections, with another caller's token.
-    pub fn with_token(&self, token: Token) -> Self {
-        Self { links: self.links.with_token(token), ..self.clone() }
-    }
-
-    /// With connections of its own.
-    pub fn unshared(&self) -> Self {
-        Self { links: Links::new(self.links.token.clone()), ..self.clone() }
-    }
-
-    /// For a call that, if it may `wait`, queues for as long as it takes.
-    pub fn waiting(&self, wait: bool) -> Self {
-        Self { timeout: if wait { Duration::MAX } else { self.timeout }, ..self.clone() }
-    }
-
-    /// The URL that answered last.
-    pub fn url(&self) -> &str {
-        &self.urls[self.current.load(Ordering::Relaxed)]
-    }
-
-    /// Sends `request` to each URL in turn, until one is available.
-    pub async fn call<Q: Clone, R, F>(
-        &self,
-        request: Q,
-        method: impl Fn(SchedulerClient<Link>, Q) -> F,
-    ) -> Result<R, Status>
-    where
-        F: Future<Output = Result<Response<R>, Status>>,
-    {
-        let first = self.current.load(Ordering::Relaxed);
-        let mut failures = Vec::new();
-        for at in (0..self.urls.len()).map(|step| (first + step) % self.urls.len()) {
-            let url = &self.urls[at];
-            let client = SchedulerClient::new(self.links.link(url)?);
-            let reply =
-                method(client.max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone());
-            let cause = match tokio::time::timeout(self.timeout, reply).await {
-                Err(_) => "no answer".to_owned(),
-                Ok(Err(status)) if status.source().is_some() => cause(&status),
-                Ok(Err(status)) if status.code() == Code::Unimplemented => {
-                    "it is not a scheduler or a gateway".to_owned()
-                }
-                Ok(answer) => {
-                    self.current.store(at, Ordering::Relaxed);
-                    return answer.map(Response::into_inner);
-                }
-            };
-            failures.push(format!("{url} ({cause})"));
-        }
-        Err(Status::unavailable(format!(
-            "cannot reach Stagger at {}; start it with `stagger serve`, or give the URL of a \
-             scheduler or gateway that is running",
-            failures.join(" or ")
-        )))
-    }
-}
-
-/// Calls one method of the scheduler: `ask!(link, locate, request).await`.
-#[macro_export]
-macro_rules! ask {
-    ($link:expr, $method:ident, $request:expr) => {
-        $link.call($request, |mut client, request| async move { client.$method(request).await })
-    };
 }
 
 /// What went wrong with a call, in a few words: the peer's message, or the deepest cause of a

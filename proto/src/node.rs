@@ -19,8 +19,8 @@ pub const HEARTBEAT: Duration = Duration::from_secs(1);
 pub enum JoinError {
     #[error("{0}")]
     File(#[from] io::Error),
-    #[error("the scheduler refused this node: {}", .0.message())]
-    Refused(Box<Status>),
+    #[error("the scheduler refused the node at {}: {}", .0, .1.message())]
+    Refused(String, Box<Status>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,7 +71,7 @@ impl Applicant {
             let status = match ask!(self.scheduler, join, node.clone()).await {
                 Ok(trust) => break Trust::from(trust),
                 Err(status) if status.code() == Code::Unavailable => status,
-                Err(status) => return Err(JoinError::Refused(status.into())),
+                Err(status) => return Err(JoinError::Refused(node.url, status.into())),
             };
             if let Some(trust) = known {
                 break trust;

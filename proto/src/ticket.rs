@@ -25,6 +25,8 @@ pub struct Terms {
     pub speed: f64,
     pub depth: u32,
     pub admitted: WallTime,
+    pub width: u32,
+    pub epoch: u64,
 }
 
 impl Terms {
@@ -53,15 +55,18 @@ impl Terms {
             speed: wire.speed,
             depth: wire.depth,
             admitted: WallTime(wire.admitted),
+            width: wire.width,
+            epoch: wire.epoch,
         })
     }
 
+    /// Whether it is a recorder's.
     pub fn writes(&self) -> bool {
         matches!(self.access, Access::Record | Access::Import)
     }
 
     pub fn reads(&self) -> bool {
-        matches!(self.access, Access::Play | Access::Export)
+        matches!(self.access, Access::Play | Access::Export | Access::Repair)
     }
 }
 
@@ -92,6 +97,8 @@ impl Signer {
             speed: terms.speed,
             depth: terms.depth,
             admitted: terms.admitted.0,
+            width: terms.width,
+            epoch: terms.epoch,
         };
         let mut ticket = wire.encode_to_vec();
         let signature = self.0.sign(&ticket);
@@ -130,6 +137,8 @@ mod tests {
             speed: 0.5,
             depth: 8,
             admitted: WallTime(9),
+            width: 2,
+            epoch: 3,
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);

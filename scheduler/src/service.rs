@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::{BytesPerSecond, DiskId, NodeId, StreamName};
+use stagger_model::units::show_size;
+use stagger_model::{BytesPerSecond, NodeId, StreamId, StreamName};
 use stagger_proto::auth::Token;
 use stagger_proto::invalid;
 use stagger_proto::link::{Links, cause};
 use stagger_proto::node::HEARTBEAT;
+use stagger_proto::v1::change_disks_request::Change;
 use stagger_proto::v1::scheduler_server::Scheduler;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Done};
@@ -73,19 +75,65 @@ impl Service {
         let ready = |state: &State| state.knows_load() || state.quietest_gateway().is_ok();
         let gateway = self.when(ready).await.quietest_gateway()?;
         let request = v1::ProbeRequest { url: url.clone(), measure };
-        let reply =
-            Links::new(token).gateway(&gateway.url)?.probe(request).await.map_err(|status| {
-                match std::error::Error::source(&status) {
-                    None => status,
-                    Some(_) => Status::unavailable(format!(
-                        "cannot reach the gateway at {} ({}); check its --advertise",
-                        gateway.url,
-                        cause(&status)
-                    )),
-                }
-            })?;
+        let reply = Links::new(token).gateway(&gateway.url)?.probe(request).await;
+        let reply = reply.map_err(|status| from_node(&gateway.url, status))?;
         let reply = reply.into_inner();
         Ok((Source::Camera { url, shown_url: reply.url.clone(), gateway: gateway.id }, reply))
+    }
+
+    /// Has the device manager at `url` open a disk, which may take the place of an `old` one.
+    async fn add_disk(
+        self,
+        token: Token,
+        url: String,
+        request: v1::OpenDiskRequest,
+        old: Option<u64>,
+    ) -> Result<v1::Plan, Status> {
+        let preview = request.preview;
+        let opened = Links::new(token).device_manager(&url)?.open_disk(request).await;
+        let new = opened.map_err(|status| from_node(&url, status))?.into_inner();
+        if !preview {
+            self.state().await.welcome(new.disk).await?;
+            drop(
+                tokio::time::timeout(
+                    HEARTBEAT * 10,
+                    self.when(|state| state.is_in_service(new.disk)),
+                )
+                .await,
+            );
+        }
+        let mut plan = match old {
+            Some(old) => self.state().await.replace(old, &new, preview).await?,
+            None => v1::Plan {
+                steps: vec![
+                    "Record on it from now on. `stagger rebalance` moves older footage to it."
+                        .into(),
+                ],
+                warnings: Vec::new(),
+            },
+        };
+        plan.steps.insert(
+            0,
+            match new.is_new {
+                true => format!(
+                    "Make a disk of {} in {} at {url}.",
+                    show_size(new.size_bytes),
+                    new.path
+                ),
+                false => format!("Open the disk {} at {url}.", new.path),
+            },
+        );
+        Ok(plan)
+    }
+}
+
+fn from_node(url: &str, status: Status) -> Status {
+    match std::error::Error::source(&status) {
+        None => status,
+        Some(_) => Status::unavailable(format!(
+            "cannot reach the node at {url} ({}); check its --advertise",
+            cause(&status)
+        )),
     }
 }
 
@@ -164,9 +212,26 @@ impl Scheduler for Service {
         whole(async move { state.remove_stream(&name).await.map(|()| Done {}) }).await
     }
 
-    async fn forget_disk(&self, request: Request<v1::DiskRequest>) -> Answer<Done> {
-        let (disk, mut state) = (DiskId(request.get_ref().id), self.when(State::knows_disks).await);
-        whole(async move { state.forget_disk(disk).await.map(|()| Done {}) }).await
+    async fn change_disks(&self, request: Request<v1::ChangeDisksRequest>) -> Answer<v1::Plan> {
+        let (token, service) = (Token::of(&request)?, self.clone());
+        let v1::ChangeDisksRequest { change, preview } = request.into_inner();
+        let mut state = self.when(State::knows_load).await;
+        whole(async move {
+            let (url, spec, old) = match change.ok_or_else(|| invalid("say what to change"))? {
+                Change::Drain(disks) => return state.drain(&disks, preview).await,
+                Change::Restore(disks) => return state.restore(&disks, preview).await,
+                Change::Forget(disks) => return state.forget(&disks, preview).await,
+                Change::Scrub(disks) => return state.scrub(&disks, preview),
+                Change::Rebalance(_) => return state.rebalance(preview).await,
+                Change::Add(add) => (state.device_manager(&add.node_url)?, add.spec, None),
+                Change::Replace(old) => {
+                    (state.device_manager_of(old.disk)?, old.spec, Some(old.disk))
+                }
+            };
+            drop(state);
+            service.add_disk(token, url, v1::OpenDiskRequest { spec, preview }, old).await
+        })
+        .await
     }
 
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
@@ -231,13 +296,23 @@ impl Scheduler for Service {
     }
 
     async fn await_cameras(&self, request: Request<v1::GatewayReport>) -> Answer<v1::CameraOrders> {
-        let v1::GatewayReport { node, version } = request.into_inner();
-        let id = NodeId(node.as_ref().map_or(0, |node| node.id));
+        let report = request.into_inner();
+        let (id, version) =
+            (NodeId(report.node.as_ref().map_or(0, |node| node.id)), report.version);
         let mut state = self.state().await;
         let mut versions =
-            whole(async move { state.report_gateway(node).await }).await?.into_inner();
+            whole(async move { state.report_gateway(report).await }).await?.into_inner();
         let changed = async { versions.wait_for(|&current| current != version).await.is_ok() };
         drop(tokio::time::timeout(HEARTBEAT, changed).await);
         Ok(Response::new(self.state().await.camera_orders(id, version)))
+    }
+
+    async fn report_repair(&self, request: Request<v1::RepairReport>) -> Answer<v1::RepairOrders> {
+        Ok(Response::new(self.when(State::knows_disks).await.report_repair(request.into_inner())))
+    }
+
+    async fn start_repair(&self, request: Request<v1::StartRepairRequest>) -> Answer<v1::Located> {
+        let stream = StreamId(request.get_ref().stream);
+        self.when(State::knows_disks).await.start_repair(stream).await.map(Response::new)
     }
 }

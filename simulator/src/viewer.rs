@@ -123,12 +123,20 @@ impl Viewer {
     }
 
     pub fn start_up(&self) -> Option<Duration> {
-        Some(self.arrivals[0]? - self.admitted)
+        Some(self.start()? - self.admitted)
+    }
+
+    /// It begins once it has its first read.
+    fn start(&self) -> Option<Moment> {
+        let first_read = self.timetable.first_read(0..self.arrivals.len() as u64);
+        self.arrivals[..first_read]
+            .iter()
+            .try_fold(self.admitted, |last, &came| Some(last.max(came?)))
     }
 
     /// Whether any block came after the moment to show it.
     pub fn has_stalled(&self) -> bool {
-        let Some(start) = self.arrivals[0] else { return false };
+        let Some(start) = self.start() else { return false };
         (0..)
             .zip(&self.arrivals)
             .any(|(at, arrival)| arrival.is_some_and(|came| start + self.timetable.due(at) < came))

@@ -178,8 +178,12 @@ impl<'a> World<'a> {
     /// Each stream gets the ring of its turn, so that large clusters are used evenly.
     fn layout(&self, redundancy: Redundancy, stream: usize, start: u32) -> Layout {
         let ring = (stream * Layout::MAX_RING..).take(self.disks.len().min(Layout::MAX_RING));
-        let candidate =
-            |at| Candidate { disk: DiskId((at % self.disks.len()) as u64), domain: "", load: 0.0 };
+        let candidate = |at| Candidate {
+            disk: DiskId((at % self.disks.len()) as u64),
+            domain: "",
+            weight: 1.0,
+            load: 0.0,
+        };
         place(&ring.map(candidate).collect::<Vec<_>>(), redundancy, start).expect("there are disks")
     }
 
@@ -229,6 +233,7 @@ impl<'a> World<'a> {
                 self.now,
             );
         }
+        let bytes = bytes / u64::from(layout.redundancy().data());
         for id in layout.disks_of(block) {
             let disk = &mut self.disks[id.0 as usize];
             let journal_at = disk.put(number, bytes, self.now);

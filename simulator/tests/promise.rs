@@ -29,13 +29,13 @@ prop_compose! {
 
 prop_compose! {
     /// More than any of the disks can carry.
-    fn crowd()(rate in 400..3000u64, variation in 0.0..0.5, fast in 0..5, length in 40..90u64,
+    fn crowd()(rate in 400..3000u64, variation in 0.0..0.5, speed in prop::sample::select(&[1.0, 1.0, 1.0, 1.0, 2.5, 8.0, 16.0, 64.0]), length in 40..90u64,
                start in 0..20u64, per_second in 15.0..60.0, slowest: bool) -> Viewers {
         Viewers {
             count: 900,
             rate: BytesPerSecond(rate * 1000),
             variation,
-            speed: if fast == 0 { 2.5 } else { 1.0 },
+            speed,
             length: Duration::from_secs(length),
             start: Duration::from_secs(start),
             per_second,

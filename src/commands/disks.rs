@@ -1,16 +1,12 @@
-//! `stagger disk`.
+//! `disk format` and `disk profile`, which need no cluster.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use stagger_device_manager::DiskSpec;
-use stagger_model::DiskId;
 use stagger_model::profile::Profile;
 use stagger_model::units::show_size;
-use stagger_presentation_client::Error;
-use stagger_proto::{ask, v1};
 
-use super::site::Cluster;
 use crate::input::Usage;
 use crate::input::args::Format;
 use crate::output::{json, note, plot, quoted, say};
@@ -76,12 +72,4 @@ fn describe(profile: &Profile) {
             .map(|on| if on { "yes" } else { "no" });
         say(format_args!("Caching:  reads {read}, read-ahead {ahead}, writes {write}"));
     }
-}
-
-pub async fn forget(cluster: &Cluster, id: DiskId) -> Result<()> {
-    ask!(cluster.scheduler, forget_disk, v1::DiskRequest { id: id.0 })
-        .await
-        .map_err(Error::from)?;
-    say(format_args!("Disk {id} is no longer expected."));
-    Ok(())
 }

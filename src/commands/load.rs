@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use stagger_bench::Load;
+use stagger_model::Redundancy;
 use stagger_model::profile::Profile;
 use stagger_model::report::{Report, Tally};
 use stagger_model::units::{show_duration, show_size};
@@ -38,8 +39,18 @@ pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
 }
 
 pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
-    let Bench { cameras, viewers, exports, rate, length, per_second, transport, yes, format } =
-        asked;
+    let Bench {
+        cameras,
+        viewers,
+        exports,
+        rate,
+        redundancy,
+        length,
+        per_second,
+        transport,
+        yes,
+        format,
+    } = asked;
     let is_sound = (0.01..=1e4).contains(&per_second)
         && (1..=3600).contains(&length.as_secs())
         && (1000..=125_000_000).contains(&rate.0);
@@ -52,6 +63,7 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
         viewers,
         exports,
         rate,
+        redundancy,
         length,
         per_second,
         transport: transport.into(),
@@ -61,7 +73,8 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
     let disks = || before.disks.iter().flat_map(|status| &status.disk);
     let free: u64 =
         disks().map(|disk| (disk.capacity_bytes / 10 * 9).saturating_sub(disk.used_bytes)).sum();
-    let stored = load.bytes().saturating_mul(disks().count().min(2) as u64);
+    let kept = redundancy.unwrap_or(Redundancy::MIRROR).within(disks().count());
+    let stored = load.bytes().saturating_mul(kept.width() as u64) / u64::from(kept.data());
     if stored > free {
         let (stored, free) = (show_size(stored), show_size(free));
         confirm(

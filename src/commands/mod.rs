@@ -1,5 +1,7 @@
 //! One module for each group of commands.
 
+mod catalog;
+mod changes;
 mod disks;
 mod ingest;
 mod listing;
@@ -12,7 +14,7 @@ mod streams;
 
 use anyhow::Result;
 
-use crate::input::args::{Camera, Cli, Command, Disk};
+use crate::input::args::{Camera, Catalog, Cli, Command, Disk};
 
 pub fn run(Cli { command, site }: Cli) -> Result<()> {
     match &command {
@@ -35,7 +37,13 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
     let outcome = runtime.block_on(async {
         match roles {
             Ok(roles) => node::run(roles, &site).await,
-            Err(command) => use_cluster(*command, site::Cluster::find(&site)?).await,
+            Err(command) => match *command {
+                Command::Catalog(Catalog::Move { etcd }) => {
+                    catalog::move_catalog(&site, &etcd).await
+                }
+                Command::Ready => status::ready(&site.url).await,
+                command => use_cluster(command, site::Cluster::find(&site)?).await,
+            },
         }
     });
     // A thread that is blocked on standard input would otherwise be waited for.
@@ -70,7 +78,9 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Rm { name, yes } => streams::remove(cluster, name, yes).await,
         Command::Status(format) => status::status(cluster, format).await,
         Command::Bench(asked) => load::bench(cluster, asked).await,
-        Command::Disk(Disk::Forget { id }) => disks::forget(cluster, id).await,
+        Command::Disk(command) => changes::disk(cluster, command).await,
+        Command::Node(command) => changes::node(cluster, command).await,
+        Command::Rebalance(consent) => changes::rebalance(cluster, consent).await,
         local => unreachable!("{local:?} does not use a cluster"),
     }
 }

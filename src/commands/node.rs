@@ -7,25 +7,28 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use futures::future::OptionFuture;
 use rustix::process::{Resource, Rlimit};
 use stagger_device_manager::{DeviceManager, DiskSpec, machine_memory, machine_network};
 use stagger_gateway::{Gateway, demo};
-use stagger_model::admission::{Limits, Policy};
+use stagger_model::NodeId;
+use stagger_model::admission::Limits;
 use stagger_model::units::GIB;
-use stagger_proto::auth::{Keyring, Token};
-use stagger_proto::link::{self, SchedulerLink, node_url};
-use stagger_proto::node::Applicant;
-use stagger_proto::state_file;
-use stagger_scheduler::catalog::Embedded;
+use stagger_presentation_client::Client;
+use stagger_proto::auth::Keyring;
+use stagger_proto::link::{SchedulerLink, node_url};
+use stagger_proto::node::{Applicant, HEARTBEAT};
+use stagger_proto::server::{self, Readiness};
+use stagger_scheduler::Scheduler;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::RoutesBuilder;
-use tonic::transport::server::TcpIncoming;
 use tracing_subscriber::EnvFilter;
 
-use super::site::{data_directory, find_token, no_token, token_file};
+use super::catalog::start_scheduler;
+use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
-use crate::input::args::{Command, Disks, Io, Node, Site};
+use crate::input::args::{Command, Disks, Io, Node, Scheduling, Site};
 use crate::output::{quoted, say};
 use crate::signals;
 
@@ -34,33 +37,46 @@ const SMALL_DISK: u64 = GIB;
 
 pub struct Roles {
     node: Node,
-    /// The scheduler to join. Without one, this node is the scheduler.
+    /// The schedulers to join, unless this node is one.
     join: Option<String>,
+    scheduling: Option<Scheduling>,
     disks: Option<Disks>,
     gateway: bool,
     demo: bool,
-    admission: Policy,
+    relay: bool,
 }
 
 impl Roles {
     /// Gives the command back if it is not one that runs a node.
     pub fn of(command: Command) -> Result<Self, Box<Command>> {
-        let admission = match &command {
-            Command::Serve { admission, .. } | Command::Scheduler { admission, .. } => {
-                admission.admission
-            }
-            _ => Policy::default(),
+        let none = |node| Self {
+            node,
+            join: None,
+            scheduling: None,
+            disks: None,
+            gateway: false,
+            demo: false,
+            relay: false,
         };
-        let (node, join, disks, demo) = match command {
-            Command::Serve { node, disks, demo, .. } => (node, None, Some(disks), Some(demo)),
-            Command::Scheduler { node, .. } => (node, None, None, None),
+        Ok(match command {
+            Command::Serve { node, disks, scheduling, demo } => Self {
+                scheduling: Some(scheduling),
+                disks: Some(disks),
+                gateway: true,
+                demo,
+                ..none(node)
+            },
+            Command::Scheduler { node, scheduling } => {
+                Self { scheduling: Some(scheduling), ..none(node) }
+            }
             Command::DeviceManager { node, join, disks } => {
-                (node, Some(join.join), Some(disks), None)
+                Self { join: Some(join.join), disks: Some(disks), ..none(node) }
             }
-            Command::Gateway { node, join, demo } => (node, Some(join.join), None, Some(demo)),
+            Command::Gateway { node, join, demo, relay } => {
+                Self { join: Some(join.join), gateway: true, demo, relay, ..none(node) }
+            }
             other => return Err(other.into()),
-        };
-        Ok(Self { node, join, disks, gateway: demo.is_some(), demo: demo == Some(true), admission })
+        })
     }
 }
 
@@ -85,34 +101,40 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let bound = listener.local_addr()?;
     let (url, own_url) = urls(&roles.node, bound)?;
 
-    let (keyring, mut routes, mut token) =
-        (Keyring::default(), RoutesBuilder::default(), find_token(site)?);
-    if roles.join.is_none() {
-        let catalog = Box::new(Embedded::open(&data.join("catalog.redb"))?);
-        let admin = || {
-            token
-                .clone()
-                .map_or_else(|| new_token(&data).inspect(|new| token = Some(new.clone())), Ok)
-        };
-        routes.add_service(
-            stagger_scheduler::start(catalog, url.clone(), roles.admission, &keyring, admin)
-                .await?,
-        );
+    let (keyring, readiness, mut routes) =
+        (Keyring::default(), Readiness::default(), RoutesBuilder::default());
+    let own_scheduler = match &roles.scheduling {
+        Some(asked) => Some(start_scheduler(site, &data, url.clone(), asked, &keyring).await?),
+        None => None,
+    };
+    if let Some(scheduler) = &own_scheduler {
+        routes.add_service(scheduler.service());
     }
     let serve = |routes: RoutesBuilder| {
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-        let server = link::server().layer(keyring.layer()).add_routes(routes.routes());
-        AbortOnDropHandle::new(tokio::spawn(server.serve_with_incoming(incoming)))
+        AbortOnDropHandle::new(tokio::spawn(server::serve(
+            listener,
+            routes.routes(),
+            keyring.clone(),
+            readiness.clone(),
+        )))
     };
     if roles.disks.is_none() && !roles.gateway {
         let _server = serve(routes);
-        tracing::info!("the scheduler is ready at {url}");
-        stop.cancelled().await;
+        let running = async {
+            while keyring.trust().is_err() {
+                tokio::time::sleep(HEARTBEAT / 10).await;
+            }
+            readiness.set(true);
+            tracing::info!("the scheduler is ready at {url}");
+            std::future::pending::<()>().await
+        };
+        stop.run_until_cancelled(running).await;
+        OptionFuture::from(own_scheduler.map(Scheduler::stop)).await;
         return Ok(());
     }
 
-    let scheduler =
-        SchedulerLink::new(roles.join.as_ref().unwrap_or(&own_url), token.ok_or_else(no_token)?);
+    let token = find_token(site)?.ok_or_else(no_token)?;
+    let scheduler = SchedulerLink::new(roles.join.as_ref().unwrap_or(&own_url), token);
     let scheduler = scheduler.map_err(|why| Usage(format!("--join: {why}")))?;
     let (mut manager, gateway) =
         (DeviceManager::default(), Gateway::new(scheduler.clone(), url.clone()));
@@ -127,14 +149,20 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         routes.add_service(gateway.service());
     }
     if roles.gateway && roles.join.is_some() {
-        routes.add_service(gateway.scheduler_proxy());
+        routes.add_service(gateway.scheduler_proxy(roles.relay));
+    }
+    if roles.relay {
+        routes.add_service(gateway.disk_relay());
     }
     let _server = serve(routes);
 
     let running = async {
         let (data, url, domain) = (data.clone(), url.clone(), roles.node.domain.clone());
-        let applicant = Applicant { data, url, domain, scheduler: scheduler.clone(), keyring };
-        let member = applicant.join(roles.join.is_none()).await?;
+        let applicant =
+            Applicant { data, url, domain, scheduler: scheduler.clone(), keyring: keyring.clone() };
+
+        let member =
+            applicant.join(roles.scheduling.as_ref().is_some_and(|own| own.etcd.is_none())).await?;
         if let Some(disks) = &roles.disks {
             let memory_bytes = disks.memory.unwrap_or_else(machine_memory);
             let limits = Limits {
@@ -146,19 +174,27 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         if roles.gateway {
             gateway.start(member.clone());
         }
+        readiness.set(true);
         match roles.join {
             Some(_) => tracing::info!("joined cluster {} as {}", member.cluster(), member.node.url),
             None => welcome(&member.node.url, &member.data, site, roles.demo),
         }
-        if roles.demo {
-            demo::run(scheduler.links().clone(), own_url).await;
-        }
+        // With connections of its own, so that it holds up no recording.
+        let repair =
+            |_| Client::through(scheduler.unshared(), String::new()).repair(NodeId(member.node.id));
+        let demo = roles.demo.then(|| demo::run(scheduler.links().clone(), own_url));
+        tokio::join!(
+            OptionFuture::from(roles.disks.as_ref().map(repair)),
+            OptionFuture::from(demo)
+        );
         std::future::pending::<Result<()>>().await
     };
     let outcome = stop.run_until_cancelled(running).await.unwrap_or(Ok(()));
+    readiness.set(false);
     // In this order, each has somewhere to put what it holds.
     let is_whole = gateway.stop().await;
     manager.stop().await;
+    OptionFuture::from(own_scheduler.map(Scheduler::stop)).await;
     ensure!(
         is_whole,
         "the last footage could not be stored; see `stagger status` and `stagger ls`"
@@ -181,7 +217,7 @@ fn prepare_process(node: &Node) {
 }
 
 /// Makes the data directory, and keeps other processes out of it while the file is open.
-fn claim(data: &Path) -> Result<File> {
+pub fn claim(data: &Path) -> Result<File> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(data);
     let lock = made.and_then(|()| File::create(data.join("lock")));
     let lock =
@@ -190,12 +226,6 @@ fn claim(data: &Path) -> Result<File> {
         anyhow!("another Stagger is running in {}; stop it, or give another --data", data.display())
     })?;
     Ok(lock)
-}
-
-fn new_token(data: &Path) -> std::io::Result<Token> {
-    let token = Token::generate();
-    state_file::replace(&token_file(data), format!("{}\n", token.reveal()).as_bytes())?;
-    Ok(token)
 }
 
 /// The URL at which others reach this node, and the one at which it reaches itself.

@@ -1,14 +1,64 @@
-//! `status`.
+//! `status` and `ready`.
 
-use anyhow::Result;
-use stagger_model::units::{show_share, show_size};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
+use stagger_proto::link::{Links, node_url};
+use stagger_proto::server::READY;
 use stagger_proto::v1;
 
 use super::listing::{NO_STREAMS, rate, time_or_dash};
 use super::site::Cluster;
+use crate::input::Usage;
 use crate::input::args::Format;
 use crate::output::{Table, json, say};
+
+pub async fn ready(urls: &str) -> Result<()> {
+    for url in urls.split(',') {
+        let (url, links) =
+            (node_url(url).map_err(|why| Usage(format!("--url: {why}")))?, Links::anonymous());
+        let answer = tokio::time::timeout(Duration::from_secs(5), links.probe(&url, READY)).await;
+        let is_ready = answer
+            .unwrap_or(Err("no answer".into()))
+            .map_err(|why| anyhow!("cannot reach {url} ({why}); start it"))?;
+        ensure!(is_ready, "{url} is starting or stopping; its log says what it is waiting for");
+    }
+    Ok(())
+}
+
+fn progress(repair: v1::Repair) -> String {
+    let all = show_size(repair.done_bytes + repair.left_bytes);
+    match repair.seconds_left.map(Duration::from_secs) {
+        _ if repair.left_bytes == 0 => "checking".into(),
+        None => format!("about {all} to fetch"),
+        Some(left) => {
+            format!("{} of about {all}, {} left", show_size(repair.done_bytes), show_duration(left))
+        }
+    }
+}
+
+/// What a disk is doing beside recording and playing.
+fn chores(status: &v1::DiskStatus) -> Vec<String> {
+    let disk = status.disk.clone().unwrap_or_default();
+    let (id, mended) = (DiskId(disk.id), disk.damaged_blocks.saturating_sub(disk.unmended_blocks));
+    let scrub = |left| {
+        format!(
+            "scrubbing: {} done, {} left",
+            show_share(disk.scrubbed),
+            show_duration(Duration::from_secs(left))
+        )
+    };
+    let chores = [
+        status.repair.map(|repair| format!("fetching: {}", progress(repair))),
+        disk.scrub_seconds_left.map(scrub),
+        (mended > 0).then(|| format!("{mended} damaged blocks have been mended; watch the drive")),
+        (status.retirement == "drained")
+            .then(|| format!("drained; run `stagger disk forget {id}` and take it out")),
+    ];
+    chores.into_iter().flatten().map(|chore| format!("disk {id}: {chore}")).collect()
+}
 
 pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     let status = cluster.status().await?;
@@ -18,7 +68,9 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     }
     let v1::ClusterStatus { health, leader, viewers, waiting, missed_deadlines, admission, .. } =
         &status;
-    say(format_args!("Health: {health}    Scheduler: {leader}"));
+    let standbys =
+        status.standbys.iter().map(|url| format!("    Standby: {url}")).collect::<String>();
+    say(format_args!("Health: {health}    Scheduler: {leader}{standbys}"));
     say(format_args!(
         "Viewers: {viewers}    Waiting: {waiting}    Missed deadlines: {missed_deadlines}"
     ));
@@ -27,6 +79,8 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     say(format_args!(
         "Room for {cameras} more cameras or {viewers} more viewers of {usual}, by the {admission} policy"
     ));
+    status.repair.into_iter().for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
+    status.disks.iter().flat_map(chores).for_each(|chore| say(format_args!("  - {chore}")));
     status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
 
     let headings = ["NODE", "STATE", "ROLES", "MEMORY", "NETWORK"];
@@ -39,7 +93,7 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     match status.streams.is_empty() {
         true => say(NO_STREAMS),
         false => say(Table::new(
-            ["STREAM", "STATE", "RATE", "SURVIVES", "DURABLE UNTIL"],
+            ["STREAM", "STATE", "RATE", "REDUNDANCY", "SURVIVES", "DURABLE UNTIL"],
             status.streams.iter().map(stream),
         )),
     }
@@ -69,7 +123,7 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
         format!("{} {}", node.map_or("", |node| node.url.trim_start_matches("http://")), disk.path);
     [
         DiskId(disk.id).to_string(),
-        disk.state().word().into(),
+        [disk.state().word(), &status.retirement].join(", ").trim_end_matches(", ").into(),
         format!("{} of {}", show_size(disk.used_bytes), show_size(disk.capacity_bytes)),
         show_share(status.reserved_time),
         show_share(disk.used_time),
@@ -79,8 +133,17 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
     ]
 }
 
-fn stream(stream: &v1::StreamStatus) -> [String; 5] {
+fn stream(stream: &v1::StreamStatus) -> [String; 6] {
+    let redundancy =
+        if stream.recorded_as.is_empty() { &stream.redundancy } else { &stream.recorded_as };
     let survives = if stream.survives.is_empty() { "-" } else { &stream.survives };
     let durable = time_or_dash(stream.durable_until.map(WallTime));
-    [stream.name.clone(), stream.state.clone(), rate(stream), survives.into(), durable]
+    [
+        stream.name.clone(),
+        stream.state.clone(),
+        rate(stream),
+        redundancy.clone(),
+        survives.into(),
+        durable,
+    ]
 }

@@ -7,9 +7,10 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
 use stagger_model::units::{parse_duration, parse_size};
-use stagger_model::{BytesPerSecond, DiskId, Invalid, Redundancy, StreamName};
+use stagger_model::{BytesPerSecond, Invalid, Redundancy, StreamName};
 use stagger_presentation_client::Position;
 
+pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
 use super::time::parse_position;
 
 /// Cluster storage for surveillance video
@@ -54,7 +55,7 @@ pub enum Command {
         #[command(flatten)]
         disks: Disks,
         #[command(flatten)]
-        admission: Admission,
+        scheduling: Scheduling,
         /// Record a built-in camera named demo
         #[arg(long)]
         demo: bool,
@@ -64,7 +65,7 @@ pub enum Command {
         #[command(flatten)]
         node: Node,
         #[command(flatten)]
-        admission: Admission,
+        scheduling: Scheduling,
     },
     /// Run a device manager, which owns disks
     DeviceManager {
@@ -84,6 +85,9 @@ pub enum Command {
         /// Record a built-in camera named demo
         #[arg(long)]
         demo: bool,
+        /// Pass footage on for clients that cannot reach the device managers
+        #[arg(long)]
+        relay: bool,
     },
     /// Add, list, change and remove RTSP cameras
     #[command(subcommand)]
@@ -146,9 +150,19 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Prepare, measure and retire disks
+    /// Prepare, measure, add, replace and retire disks
     #[command(subcommand)]
     Disk(Disk),
+    /// Retire a node
+    #[command(subcommand)]
+    Node(NodeChange),
+    /// Make the disks equally full, and share the cameras out among the gateways
+    Rebalance(Consent),
+    /// Move the catalog
+    #[command(subcommand)]
+    Catalog(Catalog),
+    /// Exit with 0 if the node at --url has started, for health checks; it needs no token
+    Ready,
 }
 
 #[derive(Debug, Subcommand)]
@@ -177,34 +191,6 @@ pub enum Camera {
     Rm { name: StreamName },
 }
 
-#[derive(Debug, Subcommand)]
-pub enum Disk {
-    /// Make an empty disk of a raw device, a file, or a directory with a size
-    Format {
-        #[arg(value_name = "PATH[:SIZE]")]
-        disk: DiskSpec,
-        /// Erase whatever it holds
-        #[arg(long)]
-        force: bool,
-    },
-    /// Measure a disk thoroughly, and keep that as its profile; its node must be stopped
-    Profile {
-        #[arg(value_name = "PATH")]
-        disk: DiskSpec,
-        /// Draw it in this .svg file
-        #[arg(short, long, value_name = "FILE")]
-        output: Option<PathBuf>,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Stop expecting a disk that is gone for good
-    Forget {
-        /// As `stagger status` shows it
-        #[arg(value_parser = disk_id)]
-        id: DiskId,
-    },
-}
-
 #[derive(Debug, Args)]
 pub struct Node {
     /// The address to serve on
@@ -213,7 +199,7 @@ pub struct Node {
     /// The address that others should use [default: --listen]
     #[arg(long, value_name = "ADDR")]
     pub advertise: Option<String>,
-    /// Nodes of one failure domain do not mirror each other [default: each node is its own]
+    /// Nodes of one failure domain do not back each other up [default: each node is its own]
     #[arg(long, value_name = "NAME")]
     pub domain: Option<String>,
     /// What to log: error, warn, info or debug
@@ -252,10 +238,16 @@ pub enum Io {
 }
 
 #[derive(Debug, Args)]
-pub struct Admission {
+pub struct Scheduling {
     /// conservative guarantees every deadline; peak and mean admit more, and may miss some
     #[arg(long, default_value = "conservative", value_name = "POLICY")]
     pub admission: Policy,
+    /// Keep the catalog in etcd, whose members' URLs these are, so that schedulers can stand by
+    #[arg(long, value_name = "URL")]
+    pub etcd: Option<String>,
+    /// How long a disk may be away before its footage is rebuilt on the others
+    #[arg(long, default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
+    pub rebuild_after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, Args)]
@@ -308,6 +300,9 @@ pub struct Bench {
     /// Of every stream
     #[arg(long, default_value = "4Mbps")]
     pub rate: BytesPerSecond,
+    /// Of every stream [default: mirror where there are two disks]
+    #[arg(long)]
+    pub redundancy: Option<Redundancy>,
     /// How long each viewer watches
     #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
     pub length: Duration,
@@ -332,7 +327,7 @@ pub struct Settings {
     /// Delete footage older than this, as in 30d; `all` keeps it until its space is needed
     #[arg(long, value_parser = keep)]
     pub keep: Option<Duration>,
-    /// none or mirror [default: mirror where there are two disks]
+    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
 }
@@ -376,11 +371,6 @@ fn keep(text: &str) -> Result<Duration, Invalid> {
             Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
         }),
     }
-}
-
-fn disk_id(text: &str) -> Result<DiskId, Invalid> {
-    DiskId::try_from(text.to_owned())
-        .map_err(|_| Invalid("`stagger status` shows each disk's id".into()))
 }
 
 #[cfg(test)]

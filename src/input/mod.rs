@@ -1,6 +1,7 @@
 //! What people type: arguments, variables, the settings file, and times.
 
 pub mod args;
+mod cluster_args;
 mod settings;
 pub mod text;
 pub mod time;

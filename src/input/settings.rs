@@ -13,7 +13,7 @@ use toml::Value;
 use super::{Usage, text};
 
 /// Consent to destroy something is given each time, never as a standing setting.
-const ONLY_TYPED: [&str; 4] = ["force", "yes", "help", "version"];
+const ONLY_TYPED: [&str; 6] = ["force", "yes", "cancel", "preview", "help", "version"];
 
 type Settings = BTreeMap<String, Vec<OsString>>;
 

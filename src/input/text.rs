@@ -30,8 +30,17 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Usage> {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let (path, line, cause) =
             (path.display(), before.matches('\n').count() + 1, error.message());
-        let step =
-            if cause.contains(';') { "" } else { "; write each setting as name = \"value\"" };
+        let expects =
+            |kinds: &[&str]| kinds.iter().any(|kind| cause.contains(&format!("expected {kind}")));
+        let step = match () {
+            () if cause.contains(';') || cause.starts_with("unknown") => "",
+            () if expects(&["u32", "u64", "f64"]) => "; write a number, with no quotes",
+            () if expects(&["a boolean"]) => "; write true or false, with no quotes",
+            () if expects(&["a sequence"]) => {
+                "; head each such group with double brackets, as in [[disks]]"
+            }
+            () => "; write each setting as name = \"value\"",
+        };
         Usage(format!("{path}: line {line}: {cause}{step}"))
     })
 }

@@ -36,6 +36,8 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
     json!({
         "health": status.health,
         "leader": status.leader,
+        "standbys": status.standbys,
+        "repair": status.repair.map(repair),
         "cluster": ClusterId(status.cluster),
         "problems": status.problems,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
@@ -51,6 +53,10 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
 
 fn limits(limits: v1::Limits) -> Value {
     json!({"memory_bytes": limits.memory_bytes, "network_bits_per_second": limits.network_bytes_per_second.saturating_mul(8)})
+}
+
+fn repair(repair: v1::Repair) -> Value {
+    json!({"done_bytes": repair.done_bytes, "left_bytes": repair.left_bytes, "seconds_left": repair.seconds_left})
 }
 
 fn room(room: v1::Room) -> Value {
@@ -82,6 +88,11 @@ fn disk(status: &v1::DiskStatus) -> Value {
         "missed_deadlines": disk.missed_deadlines,
         "shed_viewers": disk.shed_viewers,
         "damaged_blocks": disk.damaged_blocks,
+        "unmended_blocks": disk.unmended_blocks,
+        "scrubbed": disk.scrubbed,
+        "scrub_seconds_left": disk.scrub_seconds_left,
+        "retirement": text(&status.retirement),
+        "repair": status.repair.map(repair),
     })
 }
 
@@ -95,6 +106,7 @@ pub fn stream(stream: &v1::StreamStatus) -> Value {
         "bits_per_second": stream.bytes_per_second.saturating_mul(8),
         "keep_seconds": Some(stream.keep_seconds).filter(|&keep| keep > 0),
         "redundancy": stream.redundancy,
+        "recorded_as": text(&stream.recorded_as),
         "survives": text(&stream.survives),
         "durable_until": stream.durable_until.map(WallTime).map(time),
     })

@@ -82,7 +82,56 @@ async fn a_damaged_block_comes_from_its_mirror_or_is_reported() {
         [feed::unbroken(0..120), vec![Err(GapReason::Damaged)], feed::unbroken(130..200)];
     assert_eq!(feed::read(&site.client(), "clip").await, expected.concat());
     site.fails("export clip -o out.mkv", 1, "every copy of it is damaged");
-    wait_until("status to tell", || site.run("status").contains("found damage"));
+    wait_until("status to tell", || site.run("status").contains("cannot be repaired"));
+    assert!(site.run("status").contains("found damage"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_scrub_finds_rot_and_has_it_mended() {
+    let site = Site::new();
+    let server = site.serve();
+    feed::store(&site.client(), Source::Clip("clip".into()), 0..200, 800).await;
+    server.stop();
+    [15, 125].into_iter().for_each(|frame| damage(&site, "a", frame));
+
+    let server = site.serve();
+    assert!(site.run("disk scrub").contains("Check the"));
+    wait_until("the scrub", || site.disk("/a")["scrub_seconds_left"].is_null());
+    site.wait_for_rest();
+    assert!(site.run("status").contains("2 damaged blocks have been mended"));
+    server.stop();
+
+    let _server = site.node("serve", 7400, "--disk a:128MiB");
+    assert_eq!(feed::read(&site.client(), "clip").await, feed::unbroken(0..200));
+}
+
+#[test]
+fn a_stranger_a_wrong_token_and_a_copied_disk_are_refused_by_name() {
+    let (site, other) = (Site::new(), Site::new());
+    let (_scheduler, _elsewhere) =
+        (site.node("scheduler", 7400, ""), other.node("scheduler", 7400, ""));
+    let _manager = site.manager(7410);
+    let join = |port: u16, url: String| {
+        format!(
+            "device-manager --data node-{port} --listen {}:{port} --join {url} --disk disk-{port}:64MiB",
+            site.host
+        )
+    };
+    let wrong =
+        site.fails(&format!("{} --token wrong", join(7420, site.url())), 1, "the token is not");
+    assert!(wrong.contains(":7420"), "{wrong}");
+
+    std::fs::create_dir(site.path("disk-7420")).unwrap();
+    std::fs::copy(site.path("disk-7410/stagger.disk"), site.path("disk-7420/stagger.disk"))
+        .unwrap();
+    let twice = site.fails(&join(7420, site.url()), 1, "disk-7420: the same disk");
+    assert!(
+        twice.contains(":7410") && twice.contains(site.disk("disk-7410")["id"].as_str().unwrap()),
+        "{twice}"
+    );
+
+    let stranger = site.fails(&join(7420, other.url()), 1, "belongs to cluster");
+    assert!(stranger.contains(site.json("status")["cluster"].as_str().unwrap()), "{stranger}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -4,8 +4,13 @@ mod admission;
 mod api;
 mod bad_input;
 mod cameras;
+mod changes;
 mod cluster;
 mod commands;
+mod gateways;
 mod measuring;
 mod playback;
+mod redundancy;
+#[cfg(feature = "etcd")]
+mod schedulers;
 mod support;

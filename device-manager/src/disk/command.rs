@@ -3,11 +3,14 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use stagger_model::coverage::Stretch;
+use stagger_model::coverage::{Held, Stretch};
 use stagger_model::pacing::Need;
-use stagger_model::{BlockInfo, BlockNumber, GrantId, StreamId, Take, TakeId, WallTime};
+use stagger_model::{
+    BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
+};
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -22,7 +25,7 @@ pub type SharedRead = watch::Receiver<Vec<Outcome>>;
 #[derive(Debug)]
 pub enum Command {
     Put {
-        take: Arc<Take>,
+        strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         route: Route,
         reply: Reply<()>,
@@ -31,6 +34,16 @@ pub enum Command {
     Index {
         blocks: Blocks,
         reply: Reply<Vec<BlockInfo>>,
+    },
+    /// A reader has found this block damaged.
+    Damaged(StrandId, BlockNumber),
+    /// Only if no repair with a later epoch has looked at the disk, as that may count on the strand.
+    DropStrand {
+        blocks: Blocks,
+        seen: Vec<Stretch>,
+        epoch: u64,
+        newest: Arc<AtomicU64>,
+        reply: Reply<()>,
     },
     Query(Query),
     Orders(Arc<Orders>),
@@ -47,13 +60,15 @@ pub enum Route {
     Surplus,
     /// As whole runs, in spare time.
     Import,
+    /// The same, as background work.
+    Repair,
 }
 
-/// Some blocks of a take, which must be of `stream` for the ticket to cover them.
+/// Some blocks of a strand, which must be of `stream` for the ticket to cover them.
 #[derive(Clone, Debug)]
 pub struct Blocks {
     pub stream: StreamId,
-    pub take: TakeId,
+    pub strand: StrandId,
     pub range: Range<BlockNumber>,
 }
 
@@ -61,8 +76,9 @@ pub struct Blocks {
 pub struct ReadRequest {
     /// At least one, and all of one run.
     pub blocks: Blocks,
-    /// Without this, it is best effort.
+    /// Without this, it is best effort, or a repair's.
     pub admitted: Option<(Need, Arc<Viewer>)>,
+    pub is_repair: bool,
     pub reply: Reply<SharedRead>,
 }
 
@@ -80,16 +96,18 @@ pub struct Viewer {
 /// What can be answered with no IO.
 #[derive(Debug)]
 pub enum Query {
-    Take { take: TakeId, reply: Reply<Option<Arc<Take>>> },
-    Holdings { stream: StreamId, reply: Reply<Vec<(TakeId, Vec<Stretch>)>> },
+    Strand { strand: StrandId, reply: Reply<Option<Arc<Strand>>> },
+    Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<WallTime>)> },
     Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Vec<Placed>> },
 }
 
 impl Query {
     pub(super) fn answer(self, store: &Store<impl Device>) {
         match self {
-            Self::Take { take, reply } => drop(reply.send(Ok(store.take(take).cloned()))),
-            Self::Holdings { stream, reply } => drop(reply.send(Ok(store.holdings(stream)))),
+            Self::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
+            Self::Holdings { stream, reply } => {
+                drop(reply.send(Ok((store.holdings(stream), store.horizon()))))
+            }
             Self::Places { stream, from, to, reply } => {
                 drop(reply.send(Ok(store.places(stream, from, to))))
             }
@@ -97,9 +115,10 @@ impl Query {
     }
 }
 
-/// What the scheduler wants deleted.
+/// What the scheduler wants deleted or checked.
 #[derive(Debug, Default)]
 pub struct Orders {
     pub erase: Vec<StreamId>,
     pub keep: HashMap<StreamId, Duration>,
+    pub scrub: HashMap<DiskId, u64>,
 }

@@ -39,6 +39,12 @@ pub struct Condition {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub damaged_blocks: u64,
+    pub unmended_blocks: u64,
+    /// The part that the scrub has checked in this pass.
+    pub scrubbed: f64,
+    /// Of a scrub that was asked for.
+    pub scrub_left: Option<Duration>,
+    pub scrub_order: u64,
     pub profile: Option<Profile>,
     pub slowdown: f64,
     pub used_time: f64,
@@ -96,10 +102,6 @@ impl Disk {
 
     pub fn condition(&self) -> watch::Ref<'_, Condition> {
         self.condition.borrow()
-    }
-
-    pub fn count_damaged_block(&self) {
-        self.condition.send_modify(|condition| condition.damaged_blocks += 1);
     }
 
     pub async fn send(&self, command: Command) -> Result<(), Status> {

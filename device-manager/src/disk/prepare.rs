@@ -56,6 +56,7 @@ async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
     })?;
     large_enough(size)?;
     fs::create_dir_all(&spec.path)?;
+    tracing::info!("making and measuring disk {spec}, for up to 15 s");
     let target = spec.target();
     let draft = target.with_extension("new");
     let (file, _) = open_alone(&draft, true)?;

@@ -46,12 +46,12 @@ impl fmt::Display for DiskSpec {
 
 impl DiskSpec {
     /// Whether the path is a directory, or could be made one.
-    pub(super) fn is_directory(&self) -> bool {
+    pub(crate) fn is_directory(&self) -> bool {
         self.path.is_dir() || !self.path.exists() && !self.path.starts_with("/dev")
     }
 
     /// The file or device that holds the footage.
-    pub(super) fn target(&self) -> PathBuf {
+    pub(crate) fn target(&self) -> PathBuf {
         if self.is_directory() { self.path.join(FILE_NAME) } else { self.path.clone() }
     }
 }

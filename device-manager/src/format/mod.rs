@@ -76,7 +76,7 @@ mod tests {
 
     #[test]
     fn any_changed_or_missing_byte_and_any_other_kind_is_noticed() {
-        let bytes = seal(&PieceHeader { blocks: vec![Default::default(); 3], take: None }, 7);
+        let bytes = seal(&PieceHeader { blocks: vec![Default::default(); 3], strand: None }, 7);
         assert_eq!(unseal::<PieceHeader>(&bytes).map(|read| read.salt), Some(7));
         assert!(unseal::<ExtentIndex>(&bytes).is_none());
         for at in 0..bytes.len() {

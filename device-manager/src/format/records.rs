@@ -9,8 +9,8 @@ use std::time::Duration;
 use prost::{Message, Oneof};
 use stagger_model::coverage::Stretch;
 use stagger_model::{
-    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, StreamId,
-    Take, TakeId, WallTime,
+    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
+    StreamId, Take, TakeId, WallTime,
 };
 
 use super::Stored;
@@ -48,9 +48,9 @@ pub struct Record {
 /// One change to the table.
 #[derive(Clone, PartialEq, Oneof)]
 pub enum Change {
-    /// Comes before the take's first extent. A take goes with its last one.
+    /// Comes before the strand's first extent. A strand goes with its last one.
     #[prost(message, tag = "1")]
-    Take(StoredTake),
+    Strand(StoredStrand),
     /// Opens an extent, or adds `blocks` to an open one.
     #[prost(message, tag = "2")]
     Appended(StoredExtent),
@@ -71,7 +71,7 @@ pub struct StoredExtent {
     #[prost(fixed64, tag = "1")]
     pub id: u64,
     #[prost(fixed64, tag = "2")]
-    pub take: u64,
+    pub strand: u64,
     #[prost(uint64, tag = "3")]
     pub page: u64,
     #[prost(uint64, tag = "4")]
@@ -79,7 +79,7 @@ pub struct StoredExtent {
     /// Bytes written, from the extent's start.
     #[prost(uint64, tag = "5")]
     pub used: u64,
-    /// Orders the extents of a disk by their last append.
+    /// Orders the extents of a disk for deletion: no earlier than the wall time of its last footage.
     #[prost(uint64, tag = "6")]
     pub written: u64,
     /// While open: the entries that are new.
@@ -130,7 +130,7 @@ impl Stored for JournalHeader {
 #[derive(Clone, PartialEq, Message)]
 pub struct JournalEntry {
     #[prost(message, required, tag = "1")]
-    pub take: StoredTake,
+    pub strand: StoredStrand,
     #[prost(message, required, tag = "2")]
     pub block: StoredBlock,
 }
@@ -139,7 +139,7 @@ pub struct JournalEntry {
 #[derive(Clone, PartialEq, Message)]
 pub struct PieceHeader {
     #[prost(message, optional, tag = "1")]
-    pub take: Option<StoredTake>,
+    pub strand: Option<StoredStrand>,
     #[prost(message, repeated, tag = "2")]
     pub blocks: Vec<StoredBlock>,
 }
@@ -238,8 +238,9 @@ impl From<StoredStretch> for Stretch {
     }
 }
 
+/// A take, and which strand of it.
 #[derive(Clone, PartialEq, Message)]
-pub struct StoredTake {
+pub struct StoredStrand {
     #[prost(fixed64, tag = "1")]
     id: u64,
     #[prost(fixed64, tag = "2")]
@@ -268,16 +269,20 @@ pub struct StoredTake {
     parity: u32,
     #[prost(uint32, tag = "14")]
     run_blocks: u32,
+    #[prost(uint32, tag = "15")]
+    place: u32,
+    #[prost(fixed32, repeated, tag = "16")]
+    laps: Vec<u32>,
 }
 
-impl StoredTake {
-    /// No take is longer, with the longest name and the largest ring.
-    pub const MOST_BYTES: usize = 768;
+impl StoredStrand {
+    /// No strand is longer, with the longest name and the largest ring.
+    pub const MOST_BYTES: usize = 1200;
 }
 
-impl From<&Take> for StoredTake {
-    fn from(take: &Take) -> Self {
-        let layout = &take.layout;
+impl From<&Strand> for StoredStrand {
+    fn from(strand: &Strand) -> Self {
+        let (take, layout) = (&strand.take, &strand.take.layout);
         Self {
             id: take.id.0,
             stream: take.stream.0,
@@ -293,17 +298,19 @@ impl From<&Take> for StoredTake {
             data: layout.redundancy().data(),
             parity: layout.redundancy().parity(),
             run_blocks: layout.run_blocks(),
+            place: strand.place() as u32,
+            laps: strand.laps().into(),
         }
     }
 }
 
-impl TryFrom<StoredTake> for Take {
+impl TryFrom<StoredStrand> for Strand {
     type Error = Invalid;
 
-    fn try_from(take: StoredTake) -> Result<Self, Invalid> {
+    fn try_from(take: StoredStrand) -> Result<Self, Invalid> {
         let ring = take.ring.into_iter().map(DiskId).collect();
         let redundancy = Redundancy::new(take.data, take.parity)?;
-        Ok(Self {
+        let whole = Take {
             id: TakeId(take.id),
             stream: StreamId(take.stream),
             stream_name: take.stream_name.parse()?,
@@ -313,6 +320,7 @@ impl TryFrom<StoredTake> for Take {
             period: Duration::from_millis(take.period_millis.into()),
             session: SessionId(take.session),
             first_sequence: take.first_sequence,
-        })
+        };
+        Self::new(whole.into(), take.place as usize, &take.laps)
     }
 }

@@ -87,6 +87,8 @@ mod tests {
             speed: 0.0,
             depth: 1,
             admitted: minutes(0),
+            width: 1,
+            epoch: 0,
         });
         assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
         let gate = Gate::new(keyring);

@@ -5,20 +5,22 @@ mod push;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::{BlockNumber, DiskId, Take, TakeId, WallTime};
+use stagger_model::coverage::{Held, Stretch};
+use stagger_model::{BlockNumber, DiskId, StrandId, Take, WallTime};
 use stagger_proto::auth::Keyring;
 use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::device_manager_server::DeviceManager;
 use stagger_proto::v1::{self, Access, DiskState};
 use stagger_proto::{invalid, now};
-use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::disk::{Blocks, Command, Disk, Query, Route};
+use crate::roster::Roster;
 use crate::store::{Fragment, Placed};
 
 const MOST_INDEXED: u64 = 1024;
@@ -26,18 +28,14 @@ const MOST_INDEXED: u64 = 1024;
 /// Answers for whichever disks the device manager has started.
 #[derive(Clone, Debug)]
 pub struct Service {
-    disks: watch::Receiver<Vec<Disk>>,
+    roster: Arc<Roster>,
     gate: Arc<gate::Gate>,
     certificate: Bytes,
 }
 
 impl Service {
-    pub(crate) fn new(
-        disks: watch::Receiver<Vec<Disk>>,
-        keyring: Keyring,
-        certificate: Bytes,
-    ) -> Self {
-        Self { disks, gate: Arc::new(gate::Gate::new(keyring)), certificate }
+    pub(crate) fn new(roster: Arc<Roster>, keyring: Keyring, certificate: Bytes) -> Self {
+        Self { roster, gate: Arc::new(gate::Gate::new(keyring)), certificate }
     }
 
     /// Serves a push, whichever way it came.
@@ -48,8 +46,11 @@ impl Service {
         if !terms.reads() {
             return Err(not_covered());
         }
-        let take = disk.query(|reply| Query::Take { take: TakeId(open.take), reply }).await?;
-        let take = take.ok_or_else(|| Status::not_found("the disk holds nothing of this take"))?;
+        let strand =
+            disk.query(|reply| Query::Strand { strand: StrandId(open.strand), reply }).await?;
+        let strand =
+            strand.ok_or_else(|| Status::not_found("the disk holds nothing of this strand"))?;
+        let take = &strand.take;
         if take.stream != terms.stream {
             return Err(not_covered());
         }
@@ -58,13 +59,12 @@ impl Service {
         }
         let push = push::Push {
             disk,
-            id: DiskId(open.disk),
             fragment: open.fragment as usize,
             blocks: block_range(open.first, open.end),
             // However late the client is, only a block or two are a first read.
             due: (open.due_micros as f64 / 1e6)
                 .max(-take.period.as_secs_f64() / terms.speed.max(1.0)),
-            take,
+            strand,
             terms,
         };
         Ok(push.start(first, requests))
@@ -73,7 +73,8 @@ impl Service {
     fn admit(&self, ticket: &Bytes, disk: u64) -> Result<(Arc<Terms>, Disk), Status> {
         let terms = self.gate.admit(ticket, now())?;
         let id = DiskId(disk);
-        let disks = self.disks.borrow();
+        self.roster.epoch.fetch_max(terms.epoch, Ordering::SeqCst);
+        let disks = self.roster.disks();
         let named = || disks.iter().filter(|disk| disk.condition().id == Some(id));
         match named().find(|disk| disk.condition().state == DiskState::Ok) {
             Some(disk) => Ok((terms, disk.clone())),
@@ -103,19 +104,28 @@ impl DeviceManager for Service {
         let request = request.into_inner();
         let (terms, disk) = self.admit(&request.ticket, request.disk)?;
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
-        if !terms.writes() || take.stream != terms.stream {
+        if !(terms.writes() || terms.access == Access::Repair) || take.stream != terms.stream {
             return Err(not_covered());
         }
+        let strand =
+            Arc::new(request.strand.unwrap_or_default().of(take.clone()).map_err(invalid)?);
+        // Only a repair may put a strand anywhere but at its place in the ring.
+        let is_its_place =
+            terms.access == Access::Repair || take.layout.ring()[strand.place()].0 == request.disk;
         let route = match terms.access {
             Access::Import => Route::Import,
+            Access::Repair => Route::Repair,
             _ if request.is_surplus => Route::Surplus,
             _ => Route::Live,
         };
         let mut fragments = Vec::<Fragment>::new();
         for v1::Fragment { info, payload } in request.fragments {
             // It is kept for seconds, and the buffer that it came in is twice its size.
-            let payload =
-                if route == Route::Import { payload } else { Bytes::copy_from_slice(&payload) };
+            let payload = if matches!(route, Route::Import | Route::Repair) {
+                payload
+            } else {
+                Bytes::copy_from_slice(&payload)
+            };
             let fragment =
                 Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
             let number = fragment.info.number;
@@ -124,7 +134,8 @@ impl DeviceManager for Service {
             });
             if !in_order
                 || number < take.first_block
-                || !take.layout.is_on(number, DiskId(request.disk))
+                || !is_its_place
+                || strand.fragment_of(number).is_none()
             {
                 return Err(invalid(format!(
                     "block {number} is out of order, or not for this disk"
@@ -138,7 +149,7 @@ impl DeviceManager for Service {
             fragments.push(fragment);
         }
 
-        disk.ask(|reply| Command::Put { take, fragments, route, reply }).await?;
+        disk.ask(|reply| Command::Put { strand, fragments, route, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }
 
@@ -166,7 +177,7 @@ impl DeviceManager for Service {
         let (terms, disk) = self.admit(&request.ticket, request.disk)?;
         let (stream, from, to) = (terms.stream, WallTime(request.from), WallTime(request.to));
         let extent = |placed: Placed| v1::places_reply::Extent {
-            take: placed.take.0,
+            strand: placed.strand.0,
             first: placed.blocks.start.0,
             end: placed.blocks.end.0,
             place: placed.place.0,
@@ -183,11 +194,48 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::HoldingsReply>, Status> {
         let request = request.into_inner();
         let (terms, disk) = self.admit(&request.ticket, request.disk)?;
-        let takes = disk.query(|reply| Query::Holdings { stream: terms.stream, reply }).await?;
-        let stretches = takes.iter().flat_map(|(take, stretches)| {
-            stretches.iter().map(|stretch| v1::holdings_reply::Stretch::new(*take, stretch))
-        });
-        Ok(Response::new(v1::HoldingsReply { stretches: stretches.collect() }))
+        let (strands, horizon) =
+            disk.query(|reply| Query::Holdings { stream: terms.stream, reply }).await?;
+        let held = |held: Held| v1::holdings_reply::Held {
+            take: held.strand.take.id.0,
+            strand: Some((&*held.strand).into()),
+            stretches: held.stretches.iter().map(Into::into).collect(),
+            damaged: held.damaged.iter().map(|block| block.0).collect(),
+        };
+        let (strands, horizon) =
+            (strands.into_iter().map(held).collect(), horizon.map(|time| time.0));
+        Ok(Response::new(v1::HoldingsReply { strands, horizon }))
+    }
+
+    async fn drop_strand(
+        &self,
+        request: Request<v1::DropStrandRequest>,
+    ) -> Result<Response<v1::PutReply>, Status> {
+        let request = request.into_inner();
+        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        if terms.access != Access::Repair {
+            return Err(not_covered());
+        }
+        let seen = request.stretches.into_iter().map(Stretch::try_from);
+        let seen = seen.collect::<Result<_, _>>().map_err(invalid)?;
+        let blocks = Blocks {
+            stream: terms.stream,
+            strand: StrandId(request.strand),
+            range: block_range(0, u64::MAX),
+        };
+        let (epoch, newest) = (terms.epoch, self.roster.epoch.clone());
+        disk.ask(|reply| Command::DropStrand { blocks, seen, epoch, newest, reply }).await?;
+        Ok(Response::new(v1::PutReply {}))
+    }
+
+    async fn open_disk(
+        &self,
+        request: Request<v1::OpenDiskRequest>,
+    ) -> Result<Response<v1::OpenDiskReply>, Status> {
+        let (roster, request) = (self.roster.clone(), request.into_inner());
+        // To its end, even if the caller hangs up.
+        let adding = tokio::spawn(async move { roster.add(&request.spec, request.preview).await });
+        adding.await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
     }
 
     async fn index(
@@ -200,7 +248,7 @@ impl DeviceManager for Service {
         if range.start + MOST_INDEXED < range.end {
             return Err(invalid(format!("ask for at most {MOST_INDEXED} blocks at a time")));
         }
-        let blocks = Blocks { stream: terms.stream, take: TakeId(request.take), range };
+        let blocks = Blocks { stream: terms.stream, strand: StrandId(request.strand), range };
         let found = disk.ask(|reply| Command::Index { blocks, reply }).await?;
         Ok(Response::new(v1::IndexReply { blocks: found.into_iter().map(Into::into).collect() }))
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt};
 use stagger_model::pacing::{Need, REACH, Schedule, Timetable};
 use stagger_model::prefetch::pieces;
-use stagger_model::{BlockNumber, DiskId, GapReason, Take};
+use stagger_model::{BlockNumber, GapReason, Strand};
 use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access, pushed};
@@ -31,9 +31,8 @@ type Asked = (Range<BlockNumber>, oneshot::Receiver<Result<SharedRead, Status>>)
 #[derive(Debug)]
 pub struct Push {
     pub disk: Disk,
-    pub id: DiskId,
     pub terms: Arc<Terms>,
-    pub take: Arc<Take>,
+    pub strand: Arc<Strand>,
     pub fragment: usize,
     pub blocks: Range<BlockNumber>,
     /// When the first of those plays, in seconds from now.
@@ -81,11 +80,14 @@ impl Push {
 
     /// The seconds that a block lasts.
     fn step(&self) -> f64 {
-        self.take.period.as_secs_f64() / self.terms.speed.max(1.0 / 1024.0)
+        self.strand.take.period.as_secs_f64() / self.terms.speed.max(1.0 / 1024.0)
     }
 
     fn viewer(&self) -> Viewer {
-        let interval = Duration::from_secs_f64(self.step() * self.take.layout.ring().len() as f64);
+        let layout = &self.strand.take.layout;
+        let part = layout.part_on(layout.ring()[self.strand.place()])
+            * f64::from(layout.redundancy().data());
+        let interval = Duration::from_secs_f64(self.step() / part);
         Viewer {
             grant: self.terms.grant,
             admitted: self.terms.admitted,
@@ -96,7 +98,7 @@ impl Push {
 
     fn most_runs(&self) -> usize {
         let in_reach = REACH
-            .div_duration_f64(self.viewer().interval * self.take.layout.run_blocks())
+            .div_duration_f64(self.viewer().interval * self.strand.take.layout.run_blocks())
             .ceil() as usize;
         if self.is_admitted() { in_reach * 2 + self.terms.depth as usize } else { EXPORT_RUNS }
     }
@@ -119,10 +121,11 @@ impl Push {
         viewer: &Arc<Viewer>,
         asked: mpsc::Sender<Asked>,
     ) -> Result<(), Status> {
-        let (layout, first) = (&self.take.layout, self.blocks.start);
-        let ours = |run: &Range<BlockNumber>| layout.disk_of(run.start, self.fragment) == self.id;
-        // Bounded by a turn, as a disk that is not in the ring would otherwise search for ever.
-        if !layout.runs(first..first + layout.turn_blocks()).any(|run| ours(&run)) {
+        let (layout, first) = (&self.strand.take.layout, self.blocks.start);
+        let ours =
+            |run: &Range<BlockNumber>| self.strand.fragment_of(run.start) == Some(self.fragment);
+        // A strand that has none of this fragment would otherwise be searched for ever.
+        if !layout.runs(first..first + self.strand.period_blocks()).any(|run| ours(&run)) {
             return Ok(());
         }
         let timetable = Timetable { first: self.due, step: self.step() };
@@ -151,9 +154,12 @@ impl Push {
             }
             let (reply, read) = oneshot::channel();
             let blocks =
-                Blocks { stream: self.terms.stream, take: self.take.id, range: run.clone() };
+                Blocks { stream: self.terms.stream, strand: self.strand.id, range: run.clone() };
             let admitted = need.map(|need| (need, viewer.clone()));
-            self.disk.send(Command::Read(ReadRequest { blocks, admitted, reply })).await?;
+            let is_repair = self.terms.access == Access::Repair;
+            self.disk
+                .send(Command::Read(ReadRequest { blocks, admitted, is_repair, reply }))
+                .await?;
             place.send((run, read));
         }
         Ok(())
@@ -178,7 +184,7 @@ impl Push {
                     let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
                     outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone()
                 };
-                let outcome = Some(self.vet(number, found));
+                let outcome = Some(self.vet(number, found).await);
                 if sender.send(Ok(v1::Pushed { number: number.0, outcome })).await.is_err() {
                     return Ok(());
                 }
@@ -188,7 +194,11 @@ impl Push {
     }
 
     /// Lets through only what is whole, and within the ticket's range.
-    fn vet(&self, number: BlockNumber, found: Result<Fragment, GapReason>) -> pushed::Outcome {
+    async fn vet(
+        &self,
+        number: BlockNumber,
+        found: Result<Fragment, GapReason>,
+    ) -> pushed::Outcome {
         let reason = match found {
             Ok(Fragment { info, .. }) if info.to < self.terms.from || self.terms.to < info.from => {
                 GapReason::Missing
@@ -201,9 +211,7 @@ impl Push {
             Err(reason) => reason,
         };
         if reason == GapReason::Damaged {
-            let (disk, stream) = (&self.disk.spec, &self.take.stream_name);
-            tracing::error!(take = %self.take.id, "disk {disk}: block {number} of {stream} is damaged");
-            self.disk.count_damaged_block();
+            drop(self.disk.send(Command::Damaged(self.strand.id, number)).await);
         }
         pushed::Outcome::Absent(GapReason::code(Some(reason)))
     }

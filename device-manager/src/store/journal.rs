@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::Take;
+use stagger_model::Strand;
 use stagger_model::units::GIB;
 use tokio::time::Instant;
 
@@ -16,7 +16,7 @@ use super::{Fragment, Store};
 use crate::Error;
 use crate::device::{Device, SECTOR, padded};
 use crate::format::records::{
-    Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredTake,
+    Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredStrand,
 };
 use crate::format::{seal, unseal};
 
@@ -43,7 +43,7 @@ impl Position {
 
 /// No less than a fragment adds to a write.
 fn cost(fragment: &Fragment) -> u64 {
-    let entry = StoredTake::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
+    let entry = StoredStrand::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
     (entry + fragment.payload.len()) as u64
 }
 
@@ -51,7 +51,7 @@ impl<D: Device> Store<D> {
     /// Makes `batch` durable, and keeps it in memory until its runs are written.
     pub async fn journal(
         &mut self,
-        mut batch: &[(Arc<Take>, Fragment)],
+        mut batch: &[(Arc<Strand>, Fragment)],
         now: Instant,
     ) -> Result<(), Error> {
         while let Some((_, first)) = batch.first() {
@@ -65,8 +65,8 @@ impl<D: Device> Store<D> {
             let part;
             (part, batch) = batch.split_at(fits.count());
 
-            let entry = |(take, fragment): &(Arc<Take>, Fragment)| JournalEntry {
-                take: StoredTake::from(&**take),
+            let entry = |(strand, fragment): &(Arc<Strand>, Fragment)| JournalEntry {
+                strand: StoredStrand::from(&**strand),
                 block: StoredBlock::new(&fragment.info),
             };
             let header =
@@ -78,8 +78,8 @@ impl<D: Device> Store<D> {
             self.journal.recent_bytes += bytes.len() as u64;
             self.device.write(offset, bytes).await?;
             // At once, because a commit for the next segment would otherwise drop this one.
-            for (take, fragment) in part {
-                self.stage(take, fragment.clone(), Some(segment.number), now);
+            for (strand, fragment) in part {
+                self.stage(strand, fragment.clone(), Some(segment.number), now);
             }
         }
         Ok(self.device.flush().await?)
@@ -172,14 +172,14 @@ impl<D: Device> Store<D> {
                     continue;
                 };
                 at += header.length;
-                for JournalEntry { take, block } in header.content.entries {
-                    let take = Arc::new(Take::try_from(take).map_err(|_| Error::Newer)?);
+                for JournalEntry { strand, block } in header.content.entries {
+                    let strand = Arc::new(Strand::try_from(strand).map_err(|_| Error::Newer)?);
                     let payload = bytes.get(at..at + block.length as usize).unwrap_or_default();
                     at += block.length as usize;
                     let fragment =
                         Fragment { info: block.info(), payload: Bytes::copy_from_slice(payload) };
                     if fragment.is_whole() {
-                        self.stage(&take, fragment, Some(segment.number), now);
+                        self.stage(&strand, fragment, Some(segment.number), now);
                     }
                 }
                 at = padded(at);

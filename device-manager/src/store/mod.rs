@@ -22,21 +22,22 @@ mod pending;
 mod places;
 mod read;
 mod room;
+mod rot;
 mod table;
 #[cfg(test)]
 pub mod tests;
 mod write;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::coverage::{Stretch, join};
+use stagger_model::coverage::{Held, Stretch, join};
 use stagger_model::everest::Space;
 use stagger_model::sizing::Sizing;
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockInfo, DiskId, StreamId, Take, TakeId};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId, WallTime};
 use tokio::time::Instant;
 
 use self::log::Log;
@@ -88,6 +89,10 @@ pub struct Store<D> {
     moves: VecDeque<compact::Moving>,
     random: fastrand::Rng,
     zoning: Zoning,
+    /// Blocks that failed their checksum, and may be written anew.
+    damaged: BTreeSet<(StrandId, BlockNumber)>,
+    /// How old the footage is that was last deleted to make room.
+    horizon: Option<WallTime>,
     journal_scratch: Scratch,
     run_scratch: Scratch,
 }
@@ -109,9 +114,7 @@ impl<D: Device> Store<D> {
     ) -> Result<Self, Error> {
         // What a killed process wrote may be readable, and yet only in the drive's cache.
         device.flush().await?;
-        let disk = DiskId(superblock.disk);
-        let (log, table) =
-            Log::replay(&device, &superblock, || Table::new(disk), Table::apply).await?;
+        let (log, table) = Log::replay(&device, &superblock, Table::default, Table::apply).await?;
 
         let geometry = &superblock.geometry;
         let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
@@ -135,11 +138,14 @@ impl<D: Device> Store<D> {
             freed: Vec::new(),
             pinned: None,
             wanted_height: 0,
+            damaged: BTreeSet::new(),
+            horizon: None,
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),
             moves: VecDeque::new(),
             random: fastrand::Rng::with_seed(seed),
         };
+        store.guess_horizon();
         store.replay_journal(now).await?;
         store.rewrite_log().await?;
         Ok(store)
@@ -157,24 +163,33 @@ impl<D: Device> Store<D> {
         self.geometry().capacity() - self.free_bytes()
     }
 
-    pub fn take(&self, id: TakeId) -> Option<&Arc<Take>> {
-        self.table.take(id).map(|entry| &entry.take).or_else(|| self.pending.take(id))
+    pub fn strand(&self, id: StrandId) -> Option<&Arc<Strand>> {
+        self.table.strand(id).map(|entry| &entry.strand).or_else(|| self.pending.strand(id))
     }
 
-    /// Which blocks of `stream` are here, by take.
-    pub fn holdings(&self, stream: StreamId) -> Vec<(TakeId, Vec<Stretch>)> {
-        let mut takes = HashMap::<TakeId, (&Take, Vec<Stretch>)>::new();
-        for entry in self.table.takes_of(stream) {
-            let extents = self.table.extents_of(entry.take.id);
+    pub fn id(&self) -> DiskId {
+        DiskId(self.superblock.disk)
+    }
+
+    /// Which blocks of `stream` are here. All of them are durable after the next commit.
+    pub fn holdings(&self, stream: StreamId) -> Vec<Held> {
+        let mut strands = HashMap::<StrandId, (&Arc<Strand>, Vec<Stretch>)>::new();
+        for entry in self.table.strands_of(stream) {
+            let extents = self.table.extents_of(entry.strand.id);
             let stretches = extents.flat_map(|(_, extent)| extent.stretches.iter().cloned());
-            takes.insert(entry.take.id, (&entry.take, stretches.collect()));
+            strands.insert(entry.strand.id, (&entry.strand, stretches.collect()));
         }
-        for run in self.pending.runs_of(stream) {
-            let (_, stretches) = takes.entry(run.take.id).or_insert((&run.take, Vec::new()));
+        for run in self.pending.runs_of(stream).filter(|run| run.segment.is_some()) {
+            let (_, stretches) = strands.entry(run.strand.id).or_insert((&run.strand, Vec::new()));
             stretches.extend(run.fragments.values().map(|fragment| Stretch::from(&fragment.info)));
         }
-        let disk = DiskId(self.superblock.disk);
-        takes.into_iter().map(|(id, (take, all))| (id, join(all, &take.layout, disk))).collect()
+        let held = |(strand, all): (&Arc<Strand>, _)| Held {
+            disk: self.id(),
+            strand: strand.clone(),
+            stretches: join(all, strand),
+            damaged: self.damaged_of(strand.id).collect(),
+        };
+        strands.into_values().map(held).collect()
     }
 
     /// Whether there is anything for [`Self::commit`] to do.

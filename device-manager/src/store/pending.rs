@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::{BlockNumber, StreamId, Take, TakeId};
+use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
 use super::Fragment;
@@ -13,17 +13,19 @@ use super::Fragment;
 /// How long past its end a run waits for a straggler.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// A take, and the first block of one of its runs.
-pub type RunId = (TakeId, BlockNumber);
+/// A strand, and the first block of one of its runs.
+pub type RunId = (StrandId, BlockNumber);
 
 #[derive(Debug)]
 pub struct Run {
-    pub take: Arc<Take>,
+    pub strand: Arc<Strand>,
     pub fragments: BTreeMap<BlockNumber, Fragment>,
     /// When to write it: as soon as it is complete, or once its time is up.
     pub due: Instant,
     /// The oldest journal segment that it depends on. An import's run depends on none.
     pub segment: Option<u64>,
+    /// All of it is old footage that a repair has brought.
+    pub is_repair: bool,
 }
 
 impl Run {
@@ -41,25 +43,28 @@ pub struct Pending {
 impl Pending {
     pub fn add(
         &mut self,
-        take: &Arc<Take>,
+        strand: &Arc<Strand>,
         fragment: Fragment,
         segment: Option<u64>,
+        is_repair: bool,
         now: Instant,
     ) {
         let number = fragment.info.number;
-        let blocks = take.layout.run_of(number);
-        let run = self.runs.entry((take.id, blocks.start)).or_insert_with(|| Run {
-            take: take.clone(),
+        let blocks = strand.take.layout.run_of(number);
+        let run = self.runs.entry((strand.id, blocks.start)).or_insert_with(|| Run {
+            strand: strand.clone(),
             fragments: BTreeMap::new(),
-            due: now + take.period * (blocks.end.0 - number.0) as u32 + GRACE,
+            due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
             segment,
+            is_repair,
         });
+        run.is_repair &= is_repair;
         run.segment = run.segment.or(segment);
         if let std::collections::btree_map::Entry::Vacant(e) = run.fragments.entry(number) {
             self.bytes += fragment.payload.len() as u64;
             e.insert(fragment);
         }
-        let expected = blocks.end.0.saturating_sub(blocks.start.max(take.first_block).0);
+        let expected = blocks.end.0.saturating_sub(blocks.start.max(strand.take.first_block).0);
         if segment.is_none() || run.fragments.len() as u64 >= expected {
             run.due = run.due.min(now);
         }
@@ -92,30 +97,30 @@ impl Pending {
         self.runs.iter().map(|(id, run)| (*id, run))
     }
 
-    /// The lowest of each take.
+    /// The lowest of each strand, apart from repairs, which nothing waits for.
     pub fn first_runs(&self) -> impl Iterator<Item = (RunId, &Run)> {
         let mut last = None;
-        self.runs().filter(move |(id, _)| last.replace(id.0) != Some(id.0))
+        self.runs().filter(move |(id, run)| !run.is_repair && last.replace(id.0) != Some(id.0))
     }
 
     pub fn runs_of(&self, stream: StreamId) -> impl Iterator<Item = &Run> {
-        self.runs.values().filter(move |run| run.take.stream == stream)
+        self.runs.values().filter(move |run| run.strand.take.stream == stream)
     }
 
-    pub fn take(&self, id: TakeId) -> Option<&Arc<Take>> {
-        self.of_take(id).next().map(|run| &run.take)
+    pub fn strand(&self, id: StrandId) -> Option<&Arc<Strand>> {
+        self.of_strand(id).next().map(|run| &run.strand)
     }
 
     pub fn fragments(
         &self,
-        take: TakeId,
+        strand: StrandId,
         blocks: Range<BlockNumber>,
     ) -> impl Iterator<Item = &Fragment> {
-        let all = self.of_take(take).flat_map(|run| run.fragments.values());
+        let all = self.of_strand(strand).flat_map(|run| run.fragments.values());
         all.filter(move |fragment| blocks.contains(&fragment.info.number))
     }
 
-    fn of_take(&self, id: TakeId) -> impl Iterator<Item = &Run> {
+    fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {
         self.runs.range((id, BlockNumber(0))..=(id, BlockNumber::LIMIT)).map(|(_, run)| run)
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use stagger_model::profile::Place;
-use stagger_model::{BlockNumber, StreamId, TakeId, WallTime};
+use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
 use super::table::Extent;
@@ -16,7 +16,7 @@ const MOST_PLACED: usize = 8192;
 /// An extent, as admission needs to know it.
 #[derive(Clone, Debug)]
 pub struct Placed {
-    pub take: TakeId,
+    pub strand: StrandId,
     pub blocks: Range<BlockNumber>,
     pub place: Place,
     pub mean_run: u64,
@@ -32,13 +32,13 @@ fn span(extent: &Extent) -> Range<BlockNumber> {
 impl<D: Device> Store<D> {
     pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<Placed> {
         let extents =
-            self.table.takes_of(stream).flat_map(|entry| self.table.extents_of(entry.take.id));
+            self.table.strands_of(stream).flat_map(|entry| self.table.extents_of(entry.strand.id));
         let within = extents
             .filter(|(_, extent)| extent.stretches.iter().any(|s| s.from <= to && from <= s.to));
         let placed = |(_, extent): (_, &Extent)| {
-            let Extent { take, mean_run, peak_run, .. } = *extent;
+            let Extent { strand, mean_run, peak_run, .. } = *extent;
             Placed {
-                take,
+                strand,
                 blocks: span(extent),
                 place: self.place_in(extent, 0),
                 mean_run,
@@ -49,19 +49,19 @@ impl<D: Device> Store<D> {
     }
 
     /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.
-    pub fn locate(&self, take: TakeId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
-        let run_blocks = u64::from(self.table.take(take)?.take.layout.run_blocks());
+    pub fn locate(&self, strand: StrandId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
+        let run_blocks = u64::from(self.table.strand(strand)?.strand.take.layout.run_blocks());
         let (_, extent) =
-            self.table.extents_of(take).find(|(_, extent)| extent.overlaps(blocks))?;
+            self.table.extents_of(strand).find(|(_, extent)| extent.overlaps(blocks))?;
         let span = span(extent);
         let part = blocks.start.back(span.start.0).0 as f64 / (span.end.0 - span.start.0) as f64;
         let bytes = extent.mean_run * (blocks.end.0 - blocks.start.0) / run_blocks;
         Some((self.place_in(extent, (extent.used as f64 * part) as u64), bytes))
     }
 
-    /// Where the take's next run will go, unless that needs a new extent.
-    pub fn append_place(&self, take: TakeId) -> Place {
-        let open = self.table.take(take).and_then(|entry| self.table.extent(entry.open?));
+    /// Where the strand's next run will go, unless that needs a new extent.
+    pub fn append_place(&self, strand: StrandId) -> Place {
+        let open = self.table.strand(strand).and_then(|entry| self.table.extent(entry.open?));
         open.map(|extent| self.place_in(extent, extent.used)).unwrap_or_default()
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
-use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId};
+use stagger_model::{BlockInfo, BlockNumber, GapReason, StrandId};
 
 use super::table::{ExtentId, Index};
 use super::write::locate;
@@ -97,22 +97,22 @@ impl Reading {
 
 impl<D: Device> Store<D> {
     /// The index entries of those of `blocks` that are here, in order.
-    pub async fn index(&mut self, take: TakeId, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
-        let stored = self.stored(take, &blocks).await;
+    pub async fn index(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
+        let stored = self.stored(strand, &blocks).await;
         let mut found: Vec<_> = stored.values().map(|(_, block)| block.info()).collect();
-        found.extend(self.pending.fragments(take, blocks).map(|fragment| fragment.info.clone()));
+        found.extend(self.pending.fragments(strand, blocks).map(|fragment| fragment.info.clone()));
         found.sort_by_key(|info| info.number);
         found
     }
 
     /// Plans a read of `blocks`, all of which the layout puts on this disk.
-    pub async fn begin_read(&mut self, take: TakeId, blocks: Range<BlockNumber>) -> Reading {
-        let mut stored = self.stored(take, &blocks).await;
+    pub async fn begin_read(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> Reading {
+        let mut stored = self.stored(strand, &blocks).await;
         let mut parts = VecDeque::new();
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             let Some((extent, block)) = stored.remove(&number) else {
-                let waiting = self.pending.fragments(take, number..number + 1).next().cloned();
-                let listed = || self.table.holds(take, number);
+                let waiting = self.pending.fragments(strand, number..number + 1).next().cloned();
+                let listed = || self.table.holds(strand, number);
                 let absent = || if listed() { GapReason::Damaged } else { GapReason::Missing };
                 parts.push_back(Part::Known((number, waiting.ok_or_else(absent))));
                 continue;
@@ -180,10 +180,10 @@ impl<D: Device> Store<D> {
     /// Where those of `blocks` are that are in extents.
     async fn stored(
         &mut self,
-        take: TakeId,
+        strand: StrandId,
         blocks: &Range<BlockNumber>,
     ) -> BTreeMap<BlockNumber, (ExtentId, StoredBlock)> {
-        let extents = self.table.extents_of(take).filter(|(_, extent)| extent.overlaps(blocks));
+        let extents = self.table.extents_of(strand).filter(|(_, extent)| extent.overlaps(blocks));
         let mut found = BTreeMap::new();
         for id in extents.map(|(id, _)| id).collect::<Vec<_>>() {
             let mut add = |index: &[StoredBlock]| {

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use stagger_model::{StreamId, WallTime};
+use stagger_model::coverage::Stretch;
+use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
 use super::table::{ExtentId, Index};
@@ -65,7 +66,7 @@ impl<D: Device> Store<D> {
     /// Deletes the extents of `stream` that hold nothing from `before` on.
     pub fn expire(&mut self, stream: StreamId, before: WallTime) -> Result<(), Error> {
         let extents =
-            self.table.takes_of(stream).flat_map(|entry| self.table.extents_of(entry.take.id));
+            self.table.strands_of(stream).flat_map(|entry| self.table.extents_of(entry.strand.id));
         let old = extents.filter(|(_, extent)| extent.stretches.iter().all(|s| s.to <= before));
         let old: Vec<_> = old.map(|(id, _)| id).filter(|&id| Some(id) != self.pinned).collect();
         old.into_iter().try_for_each(|id| self.drop_extent(id))
@@ -82,12 +83,44 @@ impl<D: Device> Store<D> {
         self.expire(stream, WallTime::MAX)?;
         self.settle().await?;
         let is_in_journal = self.table.segments().range(..began).next().is_some();
-        Ok(!is_in_journal && self.holdings(stream).is_empty())
+        let is_pending = self.pending.runs_of(stream).next().is_some();
+        Ok(!is_in_journal && !is_pending && self.holdings(stream).is_empty())
+    }
+
+    /// Deletes a strand, if `seen` is still all that there is of it. Returns whether it is gone.
+    pub fn drop_strand(&mut self, strand: StrandId, seen: &[Stretch]) -> Result<bool, Error> {
+        let Some(stream) = self.strand(strand).map(|strand| strand.take.stream) else {
+            return Ok(true);
+        };
+        let is_pending =
+            self.pending.fragments(strand, BlockNumber(0)..BlockNumber::LIMIT).next().is_some();
+        let holdings = self.holdings(stream);
+        if is_pending
+            || !holdings.iter().any(|held| held.strand.id == strand && held.stretches == seen)
+        {
+            return Ok(false);
+        }
+        let extents: Vec<_> = self.table.extents_of(strand).map(|(id, _)| id).collect();
+        extents.into_iter().try_for_each(|id| self.drop_extent(id)).map(|()| true)
+    }
+
+    /// Footage from before this may have been deleted to make room.
+    pub fn horizon(&self) -> Option<WallTime> {
+        self.horizon
+    }
+
+    /// A disk that is opened nearly full has been deleting up to its oldest footage.
+    pub(super) fn guess_horizon(&mut self) {
+        let is_full = self.free_bytes() < self.sizing().reserve_bytes() * 4;
+        let oldest = self.table.by_age().next().filter(|_| is_full);
+        self.horizon = oldest.map(|(_, extent)| WallTime(extent.written as i64));
     }
 
     fn drop_oldest(&mut self) -> Result<bool, Error> {
-        let oldest = self.table.by_age().map(|(id, _)| id).find(|&id| Some(id) != self.pinned);
-        oldest.map_or(Ok(false), |id| self.drop_extent(id).map(|()| true))
+        let oldest = self.table.by_age().find(|&(id, _)| Some(id) != self.pinned);
+        let Some((id, extent)) = oldest else { return Ok(false) };
+        self.horizon = self.horizon.max(Some(WallTime(extent.written as i64)));
+        self.drop_extent(id).map(|()| true)
     }
 
     fn drop_extent(&mut self, id: ExtentId) -> Result<(), Error> {

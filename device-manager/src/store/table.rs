@@ -6,17 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stagger_model::coverage::{Stretch, join};
-use stagger_model::{BlockNumber, DiskId, StreamId, Take, TakeId};
+use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 
 use crate::Error;
-use crate::format::records::{Change, Segment, StoredBlock, StoredExtent, StoredTake};
+use crate::format::records::{Change, Segment, StoredBlock, StoredExtent, StoredStrand};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExtentId(pub u64);
 
 #[derive(Clone, Debug)]
 pub struct Extent {
-    pub take: TakeId,
+    pub strand: StrandId,
     pub pages: Range<u64>,
     pub used: u64,
     pub written: u64,
@@ -43,7 +43,7 @@ impl Extent {
     pub fn to_change(&self, id: ExtentId) -> Change {
         let stored = StoredExtent {
             id: id.0,
-            take: self.take.0,
+            strand: self.strand.0,
             page: self.pages.start,
             pages: self.pages.end - self.pages.start,
             used: self.used,
@@ -77,8 +77,8 @@ pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
 }
 
 #[derive(Debug)]
-pub struct TakeEntry {
-    pub take: Arc<Take>,
+pub struct StrandEntry {
+    pub strand: Arc<Strand>,
     /// In the order of their opening.
     pub extents: Vec<ExtentId>,
     pub open: Option<ExtentId>,
@@ -86,11 +86,10 @@ pub struct TakeEntry {
     pub end: BlockNumber,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Table {
-    disk: DiskId,
-    takes: HashMap<TakeId, TakeEntry>,
-    streams: HashMap<StreamId, Vec<TakeId>>,
+    strands: BTreeMap<StrandId, StrandEntry>,
+    streams: HashMap<StreamId, Vec<StrandId>>,
     extents: HashMap<ExtentId, Extent>,
     by_age: BTreeSet<(u64, ExtentId)>,
     by_page: BTreeMap<u64, ExtentId>,
@@ -102,30 +101,18 @@ pub struct Table {
 const CONTRADICTION: Error = Error::Damaged("its table contradicts itself");
 
 impl Table {
-    pub fn new(disk: DiskId) -> Self {
-        Self {
-            disk,
-            takes: HashMap::new(),
-            streams: HashMap::new(),
-            extents: HashMap::new(),
-            by_age: BTreeSet::new(),
-            by_page: BTreeMap::new(),
-            open: BTreeSet::new(),
-            segments: BTreeMap::new(),
-            weight: 0,
-        }
-    }
-
     pub fn apply(&mut self, change: Change) -> Result<(), Error> {
         match change {
-            Change::Take(stored) => {
-                let take = Arc::new(Take::try_from(stored).map_err(|_| Error::Newer)?);
-                if !self.takes.contains_key(&take.id) {
-                    self.weight += take_weight(&take);
-                    self.streams.entry(take.stream).or_default().push(take.id);
+            Change::Strand(stored) => {
+                let strand = Arc::new(Strand::try_from(stored).map_err(|_| Error::Newer)?);
+                if !self.strands.contains_key(&strand.id) {
+                    self.weight += strand_weight(&strand);
+                    self.streams.entry(strand.take.stream).or_default().push(strand.id);
                     let end = BlockNumber(0);
-                    self.takes
-                        .insert(take.id, TakeEntry { take, extents: Vec::new(), open: None, end });
+                    self.strands.insert(
+                        strand.id,
+                        StrandEntry { strand, extents: Vec::new(), open: None, end },
+                    );
                 }
             }
             Change::Appended(stored) => self.put(stored, true)?,
@@ -140,7 +127,7 @@ impl Table {
     fn put(&mut self, stored: StoredExtent, is_open: bool) -> Result<(), Error> {
         let id = ExtentId(stored.id);
         let before = self.unlist(id);
-        let entry = self.takes.get_mut(&TakeId(stored.take)).ok_or(CONTRADICTION)?;
+        let entry = self.strands.get_mut(&StrandId(stored.strand)).ok_or(CONTRADICTION)?;
         if before.is_none() {
             entry.extents.push(id);
         }
@@ -154,7 +141,7 @@ impl Table {
             blocks.extend(stored.blocks);
             entry.open = Some(id);
             self.open.insert(id);
-            (Index::Open(blocks), join(stretches, &entry.take.layout, self.disk))
+            (Index::Open(blocks), join(stretches, &entry.strand))
         } else {
             entry.open.take_if(|open| *open == id);
             (Index::At(stored.index_at), stored.stretches.into_iter().map(Into::into).collect())
@@ -164,11 +151,11 @@ impl Table {
         let StoredExtent { page, pages, used, written, .. } = stored;
         let pages = page..page.saturating_add(pages);
         let (mean_run, peak_run) = match &index {
-            Index::Open(blocks) => run_bytes(blocks, entry.take.layout.run_blocks().into()),
+            Index::Open(blocks) => run_bytes(blocks, entry.strand.take.layout.run_blocks().into()),
             Index::At(_) => (stored.mean_run, stored.peak_run),
         };
         let extent = Extent {
-            take: entry.take.id,
+            strand: entry.strand.id,
             pages,
             used,
             written,
@@ -194,17 +181,17 @@ impl Table {
     }
 
     fn drop_extent(&mut self, id: ExtentId) -> Option<()> {
-        let take = self.unlist(id)?.take;
-        let entry = self.takes.get_mut(&take)?;
+        let strand = self.unlist(id)?.strand;
+        let entry = self.strands.get_mut(&strand)?;
         entry.extents.retain(|&other| other != id);
         entry.open.take_if(|open| *open == id);
         if entry.extents.is_empty() {
-            let gone = self.takes.remove(&take)?.take;
-            self.weight -= take_weight(&gone);
-            let takes = self.streams.get_mut(&gone.stream)?;
-            takes.retain(|&other| other != take);
-            if takes.is_empty() {
-                self.streams.remove(&gone.stream);
+            let gone = self.strands.remove(&strand)?.strand;
+            self.weight -= strand_weight(&gone);
+            let strands = self.streams.get_mut(&gone.take.stream)?;
+            strands.retain(|&other| other != strand);
+            if strands.is_empty() {
+                self.streams.remove(&gone.take.stream);
             }
         }
         Some(())
@@ -212,16 +199,14 @@ impl Table {
 
     /// The changes that would rebuild the table from nothing, in a repeatable order.
     pub fn snapshot(&self) -> impl Iterator<Item = Change> {
-        let mut takes: Vec<_> = self.takes.values().collect();
-        takes.sort_by_key(|entry| entry.take.id);
-        let of_take = move |entry: &TakeEntry| {
+        let of_strand = move |entry: &StrandEntry| {
             let extents =
                 entry.extents.clone().into_iter().map(|id| self.extents[&id].to_change(id));
-            [Change::Take(StoredTake::from(&*entry.take))].into_iter().chain(extents)
+            [Change::Strand(StoredStrand::from(&*entry.strand))].into_iter().chain(extents)
         };
-        takes
-            .into_iter()
-            .flat_map(of_take)
+        self.strands
+            .values()
+            .flat_map(of_strand)
             .chain(self.segments.values().copied().map(Change::Segment))
     }
 
@@ -230,30 +215,35 @@ impl Table {
         self.weight
     }
 
-    pub fn take(&self, id: TakeId) -> Option<&TakeEntry> {
-        self.takes.get(&id)
+    pub fn strand(&self, id: StrandId) -> Option<&StrandEntry> {
+        self.strands.get(&id)
     }
 
-    pub fn takes_of(&self, stream: StreamId) -> impl Iterator<Item = &TakeEntry> {
-        self.streams.get(&stream).into_iter().flatten().map(|take| &self.takes[take])
+    pub fn strands_of(&self, stream: StreamId) -> impl Iterator<Item = &StrandEntry> {
+        self.streams.get(&stream).into_iter().flatten().map(|strand| &self.strands[strand])
+    }
+
+    /// In order of id.
+    pub fn strands_from(&self, first: StrandId) -> impl Iterator<Item = &StrandEntry> {
+        self.strands.range(first..).map(|(_, entry)| entry)
     }
 
     pub fn extent(&self, id: ExtentId) -> Option<&Extent> {
         self.extents.get(&id)
     }
 
-    pub fn extents_of(&self, take: TakeId) -> impl Iterator<Item = (ExtentId, &Extent)> {
-        let ids = self.takes.get(&take).into_iter().flat_map(|entry| &entry.extents);
+    pub fn extents_of(&self, strand: StrandId) -> impl Iterator<Item = (ExtentId, &Extent)> {
+        let ids = self.strands.get(&strand).into_iter().flat_map(|entry| &entry.extents);
         ids.map(|id| (*id, &self.extents[id]))
     }
 
-    /// Whether `block`, which the layout puts on this disk, is in an extent.
-    pub fn holds(&self, take: TakeId, block: BlockNumber) -> bool {
-        self.takes.get(&take).is_some_and(|entry| block < entry.end)
-            && self.extents_of(take).any(|(_, extent)| extent.overlaps(&(block..block + 1)))
+    /// Whether `block`, which is of the strand, is in an extent.
+    pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
+        self.strands.get(&strand).is_some_and(|entry| block < entry.end)
+            && self.extents_of(strand).any(|(_, extent)| extent.overlaps(&(block..block + 1)))
     }
 
-    /// From the one whose last append is longest ago.
+    /// From the one to delete first.
     pub fn by_age(&self) -> impl DoubleEndedIterator<Item = (ExtentId, &Extent)> {
         self.by_age.iter().map(|(_, id)| (*id, &self.extents[id]))
     }
@@ -281,6 +271,8 @@ fn run_bytes(blocks: &[StoredBlock], run_blocks: u64) -> (u64, u64) {
     (mean, runs.map(bytes).fold(mean, Ord::max))
 }
 
-fn take_weight(take: &Take) -> usize {
-    96 + take.stream_name.as_str().len() + 8 * take.layout.ring().len()
+fn strand_weight(strand: &Strand) -> usize {
+    104 + 4 * strand.laps().len()
+        + strand.take.stream_name.as_str().len()
+        + 8 * strand.take.layout.ring().len()
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockNumber, DiskId, Take, TakeId};
+use stagger_model::{BlockNumber, Strand, StrandId};
 use tokio::time::Instant;
 
 use super::pending::{Run, RunId};
@@ -14,7 +14,7 @@ use super::{Fragment, Store};
 use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
 use crate::format::records::{
-    Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredTake,
+    Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
 };
 use crate::format::seal;
 
@@ -22,17 +22,18 @@ use crate::format::seal;
 const MOST_BLOCKS: usize = 1024;
 /// How long an imported run waits for an earlier one.
 const REORDERING: Duration = Duration::from_secs(2);
-/// Room for an envelope and a take, before the entries of a header or an index.
-const PREAMBLE: usize = 32 + StoredTake::MOST_BYTES;
+/// Room for an envelope and a strand, before the entries of a header or an index.
+const PREAMBLE: usize = 32 + StoredStrand::MOST_BYTES;
 
 /// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
 #[derive(Debug)]
 pub struct Writing {
     pub run: RunId,
-    take: Arc<Take>,
+    strand: Arc<Strand>,
     offset: u64,
     rest: Bytes,
     record: StoredExtent,
+    pub is_repair: bool,
 }
 
 /// How many of `blocks` fit in `room`, leaving enough for an index of them and of `indexed`.
@@ -52,14 +53,28 @@ impl<D: Device> Store<D> {
     /// is durable only once its run is written and committed.
     pub fn stage(
         &mut self,
-        take: &Arc<Take>,
+        strand: &Arc<Strand>,
         fragment: Fragment,
         segment: Option<u64>,
         now: Instant,
     ) {
-        if !self.table.holds(take.id, fragment.info.number) {
-            self.pending.add(take, fragment, segment, now);
+        if !self.table.holds(strand.id, fragment.info.number) {
+            self.pending.add(strand, fragment, segment, false, now);
         }
+    }
+
+    /// As for an import. It takes the place of a damaged copy, and is as old as its footage.
+    pub fn stage_repair(&mut self, strand: &Arc<Strand>, fragment: Fragment, now: Instant) {
+        let block = (strand.id, fragment.info.number);
+        if !self.table.holds(block.0, block.1) || self.damaged.contains(&block) {
+            self.pending.add(strand, fragment, None, true, now);
+        }
+    }
+
+    /// The repaired run to write next, and its size.
+    pub fn next_repair(&self) -> Option<(RunId, u64)> {
+        let runs = self.pending.runs().filter(|(_, run)| run.is_repair);
+        runs.min_by_key(|(_, run)| run.due).map(|(id, run)| (id, run.bytes()))
     }
 
     pub fn is_pending(&self, run: RunId) -> bool {
@@ -76,14 +91,9 @@ impl<D: Device> Store<D> {
     /// The imported run to write next, and when. Runs may come out of order, and one waits a
     /// moment for those before it.
     pub fn next_import(&self) -> Option<(RunId, u64, Instant)> {
-        let disk = DiskId(self.superblock.disk);
         let ready = |(id, run): (RunId, &Run)| {
-            let last = self.table.take(id.0).map(|entry| entry.end.back(1));
-            let first = run.take.first_block;
-            let expected = match last {
-                None if run.take.layout.is_on(first, disk) => Some(first),
-                _ => run.take.layout.next_on(last.unwrap_or(first), disk),
-            };
+            let end = self.table.strand(id.0).map(|entry| entry.end);
+            let expected = run.strand.next_from(end.unwrap_or(run.strand.take.first_block));
             let is_next = expected.is_none_or(|expected| id.1 <= expected);
             (id, run.bytes(), if is_next { run.due } else { run.due + REORDERING })
         };
@@ -94,16 +104,18 @@ impl<D: Device> Store<D> {
 
     /// Finds room for a pending run. What does not fit the extent stays pending.
     pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
-        let Run { take, fragments, .. } = self.pending.run(id).expect("the run is pending");
-        let (take, fragments): (_, Vec<_>) = (take.clone(), fragments.values().cloned().collect());
+        let &Run { ref strand, ref fragments, is_repair, .. } =
+            self.pending.run(id).expect("the run is pending");
+        let (strand, fragments): (_, Vec<_>) =
+            (strand.clone(), fragments.values().cloned().collect());
         let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
-        let (mut record, count) = match self.room_in_open_extent(take.id, &blocks).await? {
+        let (mut record, count) = match self.room_in_open_extent(strand.id, &blocks).await? {
             Some(found) => found,
-            None => self.open_extent(&take, id, &blocks).await?,
+            None => self.open_extent(&strand, id, &blocks).await?,
         };
         blocks.truncate(count);
 
-        let header = PieceHeader { take: Some(StoredTake::from(&*take)), blocks };
+        let header = PieceHeader { strand: Some(StoredStrand::from(&*strand)), blocks };
         let sealed = seal(&header, record.id);
         let payloads = fragments[..count].iter().map(|fragment| &fragment.payload[..]);
         let rest = self.run_scratch.join([&sealed[..]].into_iter().chain(payloads));
@@ -111,7 +123,7 @@ impl<D: Device> Store<D> {
         record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
         record.used += rest.len() as u64;
         self.pinned = Some(ExtentId(record.id));
-        Ok(Writing { run: id, take, offset, rest, record })
+        Ok(Writing { run: id, strand, offset, rest, record, is_repair })
     }
 
     /// Writes up to `most` bytes. Returns true once the piece is written.
@@ -129,30 +141,43 @@ impl<D: Device> Store<D> {
             return Ok(false);
         }
         let mut record = std::mem::take(&mut writing.record);
-        record.written = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
+        let least = match writing.is_repair {
+            true => self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written),
+            false => self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1),
+        };
+        record.written =
+            record.blocks.iter().map(|block| block.to.max(0) as u64).fold(least, Ord::max);
+        for block in &record.blocks {
+            self.damaged.remove(&(writing.strand.id, BlockNumber(block.number)));
+        }
         self.pending
             .remove(writing.run, record.blocks.iter().map(|block| BlockNumber(block.number)));
         self.appended.insert(ExtentId(record.id), now);
         self.pinned = None;
-        if self.table.take(writing.take.id).is_none() {
-            self.change(Change::Take(StoredTake::from(&*writing.take)))?;
+        if self.table.strand(writing.strand.id).is_none() {
+            self.change(Change::Strand(StoredStrand::from(&*writing.strand)))?;
         }
         self.change(Change::Appended(record))?;
         Ok(true)
     }
 
-    /// The take's open extent and how many of `blocks` it can take. One that is full is closed.
+    /// The strand's open extent and how many of `blocks` it can take. One that is full is closed.
     async fn room_in_open_extent(
         &mut self,
-        take: TakeId,
+        strand: StrandId,
         blocks: &[StoredBlock],
     ) -> Result<Option<(StoredExtent, usize)>, Error> {
-        let Some(id) = self.table.take(take).and_then(|entry| entry.open) else { return Ok(None) };
+        let Some(id) = self.table.strand(strand).and_then(|entry| entry.open) else {
+            return Ok(None);
+        };
         if let Some(Extent { pages, used, index: Index::Open(indexed), .. }) = self.table.extent(id)
         {
             let count = fitting(blocks, indexed, self.geometry().bytes_in(pages) - used);
             if count > 0 {
-                return Ok(Some((StoredExtent { used: *used, ..placed(id, take, pages) }, count)));
+                return Ok(Some((
+                    StoredExtent { used: *used, ..placed(id, strand, pages) },
+                    count,
+                )));
             }
         }
         self.close(id).await?;
@@ -161,34 +186,35 @@ impl<D: Device> Store<D> {
 
     async fn open_extent(
         &mut self,
-        take: &Take,
+        strand: &Strand,
         run: RunId,
         blocks: &[StoredBlock],
     ) -> Result<(StoredExtent, usize), Error> {
         let rest_of_run = needed(blocks, &[]);
         let payloads: u64 = blocks.iter().map(|block| u64::from(block.length)).sum();
-        let run_bytes = payloads / blocks.len() as u64 * u64::from(take.layout.run_blocks());
+        let run_bytes = payloads / blocks.len() as u64 * u64::from(strand.take.layout.run_blocks());
         let wanted = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
         let last = self
             .table
-            .extents_of(take.id)
+            .extents_of(strand.id)
             .last()
             .map(|(_, last)| self.space.zone_of(last.pages.start));
         let zone = match self.pending.run(run).is_some_and(|run| run.segment.is_some()) {
-            true => self.zoning.for_recording(Zoning::group_of(take, run.1), last),
+            true => self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last),
             false => self.zoning.for_import(last, self.random.usize(..)),
         };
         let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
         let pages = self.allocate(&sizes, zone).await?;
         let count = fitting(blocks, &[], self.geometry().bytes_in(&pages));
-        Ok((placed(ExtentId(self.random.u64(..)), take.id, &pages), count))
+        Ok((placed(ExtentId(self.random.u64(..)), strand.id, &pages), count))
     }
 
-    /// Closes one extent whose take has not come back to this disk in twice the time it should.
+    /// Closes one extent whose strand has not come back to this disk in twice the time it should.
     pub async fn close_idle_extent(&mut self, now: Instant) -> Result<bool, Error> {
         let idle = self.table.open_extents().find(|&(id, extent)| {
-            let take = self.table.take(extent.take).map(|entry| &entry.take);
-            let turn = take.map(|take| take.cycle() * take.layout.ring().len() as u32);
+            let strand = self.table.strand(extent.strand).map(|entry| &entry.strand);
+            let turn =
+                strand.map(|strand| strand.take.cycle() * strand.take.layout.ring().len() as u32);
             let since = self.appended.get(&id).map(|&at| now.saturating_duration_since(at));
             Some(id) != self.pinned && since.zip(turn).is_none_or(|(since, turn)| since > turn * 2)
         });
@@ -223,9 +249,9 @@ impl<D: Device> Store<D> {
     }
 }
 
-fn placed(id: ExtentId, take: TakeId, pages: &std::ops::Range<u64>) -> StoredExtent {
+fn placed(id: ExtentId, strand: StrandId, pages: &std::ops::Range<u64>) -> StoredExtent {
     let (page, pages) = (pages.start, pages.end - pages.start);
-    StoredExtent { id: id.0, take: take.0, page, pages, ..Default::default() }
+    StoredExtent { id: id.0, strand: strand.0, page, pages, ..Default::default() }
 }
 
 /// Gives each block its offset, for payloads that follow each other from `offset` on.

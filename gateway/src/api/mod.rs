@@ -54,6 +54,13 @@ impl gateway_server::Gateway for Service {
         play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
     }
 
+    async fn hand_over(
+        &self,
+        request: Request<v1::HandOverRequest>,
+    ) -> Result<Response<v1::HandOverReply>, Status> {
+        self.gateway.batons.hand_over(request.into_inner()).await.map(Response::new)
+    }
+
     async fn probe(
         &self,
         request: Request<v1::ProbeRequest>,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Demand, Held, Playback, Policy, Recording, Visit};
-use crate::pacing::{Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
+use crate::pacing::{FIRST_READ, Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::prefetch::{Joiner, pieces};
 use crate::profile::Profile;
 use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
@@ -41,6 +41,8 @@ pub struct Share {
     pub writes: Vec<Writes>,
     /// The seconds that its opening takes.
     pub opening: f64,
+    /// The part of the disk's time that it takes to keep that ahead of the viewer.
+    pub opening_pace: f64,
     pub reads: Vec<Read>,
     pub steady: Option<Steady>,
     pub held: Held,
@@ -83,14 +85,21 @@ impl Booking {
 
     /// A block reaches the journal in the round after its own, and its run is written after that.
     fn recording(Recording { layout, slot, rates }: &Recording, policy: Policy) -> Self {
-        let (rate, turn) = (policy.pick(rates.mean, rates.peak), layout.turn_blocks());
-        let copies = layout.redundancy().width() as f64 / layout.ring().len() as f64;
-        let memory_bytes = Recording::memory_bytes(rate.times(copies));
-        let held = Held { memory_bytes, incoming: rate.times(copies), ..Held::default() };
-        let empty =
-            Share { writes: vec![Writes::default(); turn as usize], held, ..Share::default() };
-        let mut shares: BTreeMap<_, _> =
-            layout.ring().iter().map(|&disk| (disk, empty.clone())).collect();
+        let (redundancy, turn) = (layout.redundancy(), layout.turn_blocks());
+        let rate = policy.pick(rates.mean, rates.peak).times(1.0 / f64::from(redundancy.data()));
+        let empty = |&disk: &DiskId| {
+            let incoming = rate.times(redundancy.width() as f64 * layout.part_on(disk));
+            let held = Held {
+                memory_bytes: Recording::memory_bytes(incoming),
+                incoming,
+                ..Held::default()
+            };
+            (
+                disk,
+                Share { writes: vec![Writes::default(); turn as usize], held, ..Share::default() },
+            )
+        };
+        let mut shares: BTreeMap<_, _> = layout.ring().iter().map(empty).collect();
         for round in 0..turn {
             let block = BlockNumber((round + u64::from(*slot)) % turn);
             for disk in layout.disks_of(block) {
@@ -124,6 +133,9 @@ impl Booking {
             if visit.due < OPENING {
                 // There, and back to whatever it interrupts.
                 share.opening += (profile.access() * 2 + transfer).as_secs_f64();
+                let lasts = (Take::PERIOD * visit.blocks.max(1)).div_f64(playback.speed);
+                let by = (visit.due + lasts).max(FIRST_READ);
+                share.opening_pace = share.opening_pace.max(share.opening / by.as_secs_f64());
             } else {
                 share.reads.push(Read {
                     round: deadline_round(now + due),
@@ -137,13 +149,13 @@ impl Booking {
         if let Some(layout) = &playback.beyond {
             let from =
                 round_at(now + playback.visits.last().map(|last| last.due).unwrap_or_default());
-            let disks = layout.ring().len() as f64;
-            let ios = playback.speed / f64::from(layout.run_blocks()) / disks;
-            let steady = Steady { from, ios, bytes: rate.bytes_in(ROUND) as f64 / disks };
-            layout
-                .ring()
-                .iter()
-                .for_each(|&disk| shares.entry(disk).or_default().steady = Some(steady));
+            let ios = playback.speed * f64::from(playback.width) / f64::from(layout.run_blocks());
+            for &disk in layout.ring().iter() {
+                let part = layout.part_on(disk);
+                let steady =
+                    Steady { from, ios: ios * part, bytes: rate.bytes_in(ROUND) as f64 * part };
+                shares.entry(disk).or_default().steady = Some(steady);
+            }
         }
         let disks = shares.len().max(1) as u64;
         let memory_bytes = playback.memory_bytes(playback.depth, policy) / disks;
@@ -163,6 +175,13 @@ fn pieces_of(visit: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> 
         let part = |bytes: u64| bytes * (piece.end - piece.start) / blocks;
         let (mean_bytes, peak_bytes, run) =
             (part(visit.mean_bytes), part(visit.peak_bytes), visit.run ^ piece.start);
-        Visit { due: timetable.due(piece.start), mean_bytes, peak_bytes, run, ..visit }
+        Visit {
+            due: timetable.due(piece.start),
+            mean_bytes,
+            peak_bytes,
+            run,
+            blocks: (piece.end - piece.start) as u32,
+            ..visit
+        }
     })
 }

@@ -252,13 +252,22 @@ impl Calendar {
             let alone = alone.busiest_cycle(capacity, policy);
             let added = self.busiest_cycle(capacity, policy) - reserved;
             let asked = if share.writes.is_empty() { alone } else { added };
-            // What is left may be in the wrong rounds, and is then of no use to this stream.
-            let free = Some(supply * capacity.slowdown - reserved).filter(|&free| free < asked);
-            return Err(Refusal::DiskTime { disk, asked, free: free.unwrap_or(0.0).max(0.0) });
+            let free = (supply * capacity.slowdown - reserved).max(0.0);
+            return Err(match free < asked {
+                true => Refusal::DiskTime { disk, asked, free },
+                false => Refusal::Rounds { disk, asked, free },
+            });
         }
-        let room = (supply - loads[0].journal.max(loads[1].journal)) * OPENINGS.as_secs_f64();
+
+        let for_reads = supply - loads[0].journal.max(loads[1].journal);
+        if share.opening_pace > for_reads.max(0.0) {
+            let (asked, free) =
+                (share.opening_pace * capacity.slowdown, for_reads.max(0.0) * capacity.slowdown);
+            return Err(Refusal::DiskTime { disk, asked, free });
+        }
+        let room = for_reads * OPENINGS.as_secs_f64();
         let free = room - before.progress.openings;
-        // One opening is never too long by itself, as it is read far faster than it is played.
+        // One opening by itself is not too long, as it is read faster than it is played.
         if share.opening > free.max(0.0) && before.progress.openings > 0.0 {
             let real = |seconds: f64| {
                 Duration::from_secs_f64((seconds * capacity.slowdown).clamp(0.0, 1e9))

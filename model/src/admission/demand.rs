@@ -32,6 +32,11 @@ impl Policy {
     const NAMES: [(Self, &str); 3] =
         [(Self::Conservative, "conservative"), (Self::Peak, "peak"), (Self::Mean, "mean")];
 
+    /// Whether a viewer also has time booked on the disk that would stand in for a failed one.
+    pub fn books_standby(self) -> bool {
+        self == Self::Conservative
+    }
+
     pub(super) fn pick<T>(self, mean: T, peak: T) -> T {
         if self == Self::Mean { mean } else { peak }
     }
@@ -156,9 +161,11 @@ pub struct Playback {
     pub visits: Vec<Visit>,
     /// If it goes on after those, the ring that it will then read evenly, anywhere on each disk.
     pub beyond: Option<Layout>,
-    /// The stream's own, for footage that the visits say nothing of.
+    /// On all its disks together, for footage that the visits say nothing of.
     pub rate: BytesPerSecond,
     pub speed: f64,
+    /// The disks that are booked for each run: those of its data, and any that stands by.
+    pub width: u32,
     /// See [`crate::prefetch`].
     pub depth: u32,
 }
@@ -166,7 +173,7 @@ pub struct Playback {
 impl Playback {
     /// A viewer of whom only its ticket is known. `rate` includes its speed.
     pub fn open_ended(beyond: Option<Layout>, rate: BytesPerSecond) -> Self {
-        Self { visits: Vec::new(), beyond, rate, speed: 1.0, depth: 1 }
+        Self { visits: Vec::new(), beyond, rate, speed: 1.0, width: 1, depth: 1 }
     }
 
     fn visited(&self) -> BTreeSet<DiskId> {
@@ -179,9 +186,13 @@ impl Playback {
         self.beyond.clone().or(Layout::new(ring, 0, 1, Redundancy::NONE, Layout::RUN_BLOCKS).ok())
     }
 
+    /// On all the disks of a run together.
     pub(super) fn run_bytes(&self, policy: Policy) -> u64 {
-        let visits =
-            self.visits.iter().map(|visit| policy.pick(visit.mean_bytes, visit.peak_bytes));
+        let visits = self.visits.iter().map(|visit| {
+            // A range may begin or end inside a run, and comes no slower for that.
+            let whole = u64::from(self.width * Layout::RUN_BLOCKS);
+            policy.pick(visit.mean_bytes, visit.peak_bytes) * whole / u64::from(visit.blocks.max(1))
+        });
         let unknown = self
             .beyond
             .as_ref()

@@ -18,6 +18,7 @@ pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Policy, Rates, Re
 use crate::pacing::Moment;
 use crate::prefetch::{DEEPEST, RunCost};
 use crate::profile::Profile;
+use crate::rounds::SHARES;
 use crate::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Take};
 
 /// What a node has for streams.
@@ -47,6 +48,12 @@ pub enum Refusal {
         asked: f64,
         free: f64,
     },
+    /// The same, when what is free is in other rounds than those that the stream needs.
+    Rounds {
+        disk: DiskId,
+        asked: f64,
+        free: f64,
+    },
     /// The time for viewers that are starting, in the coming second.
     Starts {
         disk: DiskId,
@@ -69,6 +76,7 @@ impl Refusal {
     pub fn cause(&self) -> &'static str {
         match self {
             Self::DiskTime { .. } => "not enough disk time",
+            Self::Rounds { .. } => "not enough disk time in the rounds that it needs",
             Self::Starts { .. } => "not enough disk time for so many starts at once",
             Self::Memory { .. } => "not enough memory",
             Self::Network { .. } => "not enough network bandwidth",
@@ -183,7 +191,7 @@ impl Ledger {
         let Some(Capacity { profile, limits, node, .. }) = disk else {
             return 1;
         };
-        let run_bytes = playback.run_bytes(self.policy);
+        let run_bytes = playback.run_bytes(self.policy) / u64::from(playback.width);
         let cost =
             RunCost { access: profile.access(), transfer: profile.mean_rate().time_for(run_bytes) };
         let disks = self.capacities.values().filter(|other| other.node == *node).count() as u64;
@@ -256,6 +264,25 @@ impl Ledger {
     pub fn reserved(&self, disk: DiskId) -> f64 {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or(0.0, |(calendar, capacity)| calendar.busiest_cycle(capacity, self.policy))
+    }
+
+    /// The rate in the slowest zone of a disk that is in service.
+    pub fn slowest(&self, disk: DiskId) -> Option<BytesPerSecond> {
+        self.capacities.get(&disk).map(|capacity| capacity.profile.slowest())
+    }
+
+    /// The bytes a second that a disk has time for beside what is promised, roughly.
+    pub fn spare(&self, disk: DiskId) -> f64 {
+        let free =
+            (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>() - self.reserved(disk)).max(0.0);
+        self.capacities
+            .get(&disk)
+            .map_or(0.0, |disk| free * disk.profile.slowest().0 as f64 / disk.slowdown)
+    }
+
+    /// What recordings write to a disk.
+    pub fn incoming(&self, disk: DiskId) -> BytesPerSecond {
+        self.calendars.get(&disk).map_or(BytesPerSecond(0), |calendar| calendar.held().incoming)
     }
 
     pub fn held(&self, node: NodeId) -> Held {

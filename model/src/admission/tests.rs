@@ -155,3 +155,33 @@ fn a_measured_peak_raises_a_declared_rate_and_never_lowers_it() {
     assert_eq!(Rates::of(RATE, Some(rates(100_000, 300_000))), rates(100_000, 500_000));
     assert_eq!(Rates::of(RATE, Some(rates(600_000, 900_000))), rates(600_000, 900_000));
 }
+
+#[test]
+fn a_short_range_reserves_its_whole_rate_and_one_faster_than_the_disk_is_refused() {
+    let whole = viewer(1, 0.5, false);
+    let part = Visit { blocks: 2, peak_bytes: 1_200_000, ..whole.visits[0] };
+    let short = Playback { visits: vec![part], ..whole.clone() };
+    assert_eq!(short.peak_rate(Policy::Peak), whole.peak_rate(Policy::Peak));
+
+    // All of it is due so soon that it is an opening.
+    let heavy = |run: u32| Visit {
+        due: Duration::from_millis(125) * run,
+        peak_bytes: 32_000_000,
+        ..whole.visits[run as usize]
+    };
+    let fast = Playback { visits: (0..15).map(heavy).collect(), speed: 64.0, ..whole.clone() };
+    let refusal = ledger(Policy::Conservative, 1, AMPLE).check_viewer(fast, None, START);
+    assert!(matches!(refusal, Err(Refusal::DiskTime { asked, .. }) if asked > 1.0), "{refusal:?}");
+}
+
+#[test]
+fn parity_spreads_a_stream_that_no_one_disk_could_record() {
+    let rates = Rates::of(BytesPerSecond(120_000_000), None);
+    let fits = |data| {
+        let ring = (0..8).map(DiskId).collect();
+        let layout = Layout::new(ring, 0, 1, Redundancy::new(data, 1).unwrap(), 8).unwrap();
+        let demand = Demand::Recording(Recording { layout, slot: 0, rates });
+        ledger(Policy::Conservative, 8, AMPLE).check(&demand, None, START).is_ok()
+    };
+    assert!(!fits(1) && fits(5));
+}

@@ -7,6 +7,9 @@ use crate::pacing::Moment;
 
 /// The past fades with this time constant, in seconds.
 const MEMORY: f64 = 3.0;
+/// How fast a disk is fades as it works, by that constant. An idle disk is no faster for resting,
+/// so then it fades only by this one.
+const IDLE_MEMORY: f64 = 600.0;
 /// The profile weighs as much as this many seconds of work, so that a few IOs prove nothing.
 const TRUST: f64 = 0.25;
 /// One IO counts as at most this much slower, so that one stall is not taken for a slow disk.
@@ -27,15 +30,21 @@ impl Usage {
     }
 
     pub(super) fn fade(&mut self, now: Moment) {
-        let kept = (-now.saturating_sub(self.at).as_secs_f64() / MEMORY).exp();
-        let sums = self.by_class.iter_mut().chain([&mut self.observed, &mut self.predicted]);
-        sums.for_each(|sum| *sum *= kept);
+        let passed = now.saturating_sub(self.at).as_secs_f64();
+        self.by_class.iter_mut().for_each(|sum| *sum *= (-passed / MEMORY).exp());
+        self.forget_speed(passed / IDLE_MEMORY);
         self.at = self.at.max(now);
+    }
+
+    fn forget_speed(&mut self, constants: f64) {
+        (self.observed, self.predicted) =
+            (self.observed * (-constants).exp(), self.predicted * (-constants).exp());
     }
 
     pub(super) fn add(&mut self, class: Class, work: Work) {
         self.fade(work.ended);
         let took = work.ended.saturating_sub(work.began);
+        self.forget_speed(took.as_secs_f64() / MEMORY);
         self.by_class[class as usize] += took.as_secs_f64();
         self.observed += took.min(work.predicted.mul_f64(OUTLIER.0) + OUTLIER.1).as_secs_f64();
         self.predicted += work.predicted.as_secs_f64();
@@ -55,5 +64,29 @@ impl Usage {
     /// faster may be luck with a cache.
     pub fn slowdown(&self) -> f64 {
         ((self.observed + TRUST) / (self.predicted + TRUST)).max(1.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_disk_counts_as_slow_until_its_work_shows_otherwise() {
+        let (mut usage, mut now) = (Usage::new(Moment::ZERO), Moment::ZERO);
+        let mut work = |rest: u64, times: u32| {
+            now += Duration::from_secs(rest);
+            usage.fade(now);
+            let rested = usage.slowdown();
+            for _ in 0..1000 {
+                let (predicted, began) = (Duration::from_millis(20), now);
+                now += predicted * times;
+                usage.add(Class::Playback, Work { predicted, began, ended: now });
+            }
+            (rested, usage.slowdown())
+        };
+        assert!(work(0, 5).1 > 3.5);
+        let (rested, recovered) = work(120, 1);
+        assert!(rested > 3.5 && recovered < 1.01, "{rested} {recovered}");
     }
 }

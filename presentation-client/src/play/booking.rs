@@ -8,7 +8,7 @@ use stagger_proto::{ask, v1};
 use tokio::sync::watch;
 
 use super::route::{self, Leg};
-use crate::footage::Footage;
+use crate::footage::{Footage, StoredTake};
 use crate::lease::{Held, Lease};
 use crate::{Client, Error, Span, lock};
 
@@ -65,17 +65,19 @@ impl Booking {
             Some(_) => route::visits(footage, legs, now, earliest).await,
             None => Default::default(),
         };
-        let booked = visits.last().map_or(0.0, |last| last.due.as_secs_f64());
+        let booked = visits.last().map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
         let beyond =
             legs.iter().rfind(|leg| leg.timetable.first <= now + booked + 1.0).filter(|_| has_more);
         let beyond =
             beyond.map(|leg| &leg.stored).or(footage.takes.last().filter(|_| follows || has_more));
+        let data = |stored: &StoredTake| stored.take.layout.redundancy().data();
         let request = v1::StartPlaybackRequest {
             stream: footage.stream.id,
             from: self.range.from.0,
             to: self.range.to.0,
             speed: self.speed.unwrap_or(0.0),
-            visits: visits.iter().map(Into::into).collect(),
+            visits,
+            data: legs.iter().map(|leg| &leg.stored).chain(beyond).map(data).max().unwrap_or(1),
             beyond: beyond.map(|stored| (&stored.take.layout).into()),
             replaces,
             wait: self.wait && running.is_none(),

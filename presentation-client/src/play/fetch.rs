@@ -1,65 +1,31 @@
-//! Receives the blocks that disks push, in order, and goes to a mirror for any that one cannot give.
+//! Receives the blocks that disks push, in order, and goes round any disk that fails or is late.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
+use stagger_model::coverage::Source;
+use stagger_model::pacing::LEAD;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason};
-use stagger_proto::quic::Replies;
 use stagger_proto::v1::{self, Access, pushed};
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
-use tokio_stream::wrappers::WatchStream;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::{Code, Status};
 
 use super::Transport;
+use super::push::{Credit, Push};
 use super::route::Leg;
 use crate::lease::Held;
-use crate::{Client, Error};
+use crate::{Client, Error, parity};
 
-/// A disk that is this late for an admitted viewer is left for its mirror.
+/// A disk that is this late for an admitted viewer is given up, even if there is no other.
 const STALL: Duration = Duration::from_secs(10);
+/// No other disk is asked before the first has had this long, for a viewer and for an export.
+const HEDGE: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(3));
 /// When no copy can be reached, the disks are tried again this often and this many times.
 const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
-
-/// How far a disk may go.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Credit {
-    /// It may send the blocks below this.
-    pub until: BlockNumber,
-    /// It may read the runs that begin below this.
-    pub wanted: BlockNumber,
-}
-
-/// One disk pushing one fragment of each of its runs.
-struct Push {
-    credit: watch::Sender<Credit>,
-    /// The first block that it has not passed.
-    next: BlockNumber,
-    opening: Option<AbortOnDropHandle<Result<Replies, Status>>>,
-    replies: Option<Replies>,
-}
-
-impl Push {
-    /// What the disk says of `block`, passing over any earlier blocks that were had elsewhere.
-    async fn receive(&mut self, block: BlockNumber) -> Result<pushed::Outcome, Status> {
-        if let Some(opening) = self.opening.take() {
-            self.replies =
-                Some(opening.await.map_err(|error| Status::internal(error.to_string()))??);
-        }
-        let ended = || Status::unavailable("the disk stopped pushing");
-        loop {
-            let pushed =
-                self.replies.as_mut().ok_or_else(ended)?.try_next().await?.ok_or_else(ended)?;
-            self.next = BlockNumber(pushed.number) + 1;
-            if block < self.next {
-                return pushed.outcome.filter(|_| pushed.number == block.0).ok_or_else(ended);
-            }
-        }
-    }
-}
 
 /// What all the legs of a route share.
 #[derive(Clone, Debug)]
@@ -76,16 +42,23 @@ pub struct Fetch {
     carrier: Carrier,
     leg: Leg,
     credit: Credit,
-    pushes: HashMap<(DiskId, usize), Push>,
-    /// The disks that have failed this playback, and what that means for their blocks.
-    given_up: HashMap<DiskId, GapReason>,
+    pushes: HashMap<Source, Push>,
+    /// The disks that have failed this playback.
+    given_up: HashSet<DiskId>,
+    /// Those that others have overtaken.
+    slow: HashSet<DiskId>,
+    /// Why a disk ended this playback. It is the playback's end if no other can stand in.
+    shed: Option<Status>,
     retries: u32,
 }
 
+/// A block, whole and checked, or why it cannot be had. Its entry is that of one of its fragments.
+pub type Fetched = Result<(BlockInfo, Bytes), GapReason>;
+
 impl Fetch {
     pub fn new(carrier: Carrier, leg: Leg) -> Self {
-        let (credit, pushes, given_up, retries) = Default::default();
-        Self { carrier, leg, credit, pushes, given_up, retries }
+        let (credit, pushes, given_up, slow, shed, retries) = Default::default();
+        Self { carrier, leg, credit, pushes, given_up, slow, shed, retries }
     }
 
     /// Tells the disks of the runs from `block` on how far they may go.
@@ -93,46 +66,161 @@ impl Fetch {
         self.credit = credit;
         let layout = self.leg.stored.take.layout.clone();
         for run in layout.runs(block..credit.wanted.min(self.leg.stretch.blocks.end)) {
-            if let Some(&(fragment, disk)) = self.copies(run.start).first() {
-                self.push(run.start, fragment, disk);
+            for source in
+                self.sources(run.start).into_iter().take(layout.redundancy().data() as usize)
+            {
+                self.push(run.start, source);
             }
         }
     }
 
-    /// The next block, whole and checked, or why no copy of it could be had.
-    pub async fn get(
-        &mut self,
-        block: BlockNumber,
-    ) -> Result<Result<(BlockInfo, Bytes), GapReason>, Error> {
+    /// The next block. If its disks have gone, or it has moved, it is looked for again.
+    pub async fn get(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
+        let mut has_looked = false;
         loop {
-            let mut worst = GapReason::Missing;
-            for (fragment, disk) in self.copies(block) {
-                match self.get_copy(block, fragment, disk).await? {
-                    Ok(found) => return Ok(Ok(found)),
-                    Err(GapReason::Missing) => {}
-                    Err(reason) => worst = reason,
+            let was_listed = self.leg.stored.holdings.count(block)
+                >= self.leg.stored.take.layout.redundancy().data();
+            match self.gather(block).await? {
+                Err(GapReason::Missing) if was_listed && !has_looked => {}
+                Err(GapReason::DiskOffline) if self.retries < RETRY.1 => {
+                    self.retries += 1;
+                    sleep(RETRY.0).await;
+                }
+                fetched => return Ok(fetched),
+            }
+            self.look_again().await;
+            has_looked = true;
+        }
+    }
+
+    async fn look_again(&mut self) {
+        self.given_up.clear();
+        let name = self.carrier.held.borrow().stream_name.clone();
+        let Ok(Ok(mut footage)) = timeout(LEAD, self.carrier.client.locate(&name)).await else {
+            return;
+        };
+        footage.takes.retain(|stored| stored.take.id == self.leg.stored.take.id);
+        if let Some(stored) = footage.survey(true).await.takes.pop() {
+            self.leg.stored.holdings = stored.holdings;
+        }
+    }
+
+    /// Asks as many disks as the block needs, and a further one whenever those fail or are late.
+    pub async fn gather(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
+        let redundancy = self.leg.stored.take.layout.redundancy();
+        let (needed, mut hedged) = (redundancy.data() as usize, 0);
+        let (mut spare, mut asked, mut found) = (self.sources(block), Vec::new(), Vec::new());
+        let (mut hedge_at, stall_at) = self.deadlines(block);
+        let (mut overdue, mut is_damaged) = (Vec::new(), false);
+        loop {
+            while found.len() + asked.len() < needed + hedged && !spare.is_empty() {
+                asked.push(spare.remove(0));
+                self.push(block, asked[asked.len() - 1]);
+            }
+            if found.len() + asked.len() < needed {
+                return self.failure(block, is_damaged).map(Err);
+            }
+            let answer = poll_fn(|context| {
+                let mut answers = asked.iter().enumerate().map(|(at, source)| {
+                    match self.pushes.get_mut(source) {
+                        Some(push) => {
+                            push.poll_receive(context, block).map(|outcome| (at, outcome))
+                        }
+                        None => {
+                            Poll::Ready((at, Err(Status::unavailable("its disk was given up"))))
+                        }
+                    }
+                });
+                answers.find(Poll::is_ready).unwrap_or(Poll::Pending)
+            });
+            let (at, outcome) = tokio::select! {
+                biased;
+                answer = answer => answer,
+                () = sleep_until(hedge_at), if !spare.is_empty() => {
+                    (overdue, hedged, hedge_at) = (asked.clone(), hedged + 1, hedge_at + HEDGE.0);
+                    continue;
+                }
+                () = sleep_until(stall_at) => (0, Err(Status::unavailable("stalled"))),
+            };
+            let source = asked.remove(at);
+            match self.check(block, source, outcome)? {
+                Err(reason) => is_damaged |= reason == GapReason::Damaged,
+                Ok(_) if found.iter().any(|(fragment, _)| *fragment == source.fragment) => {}
+                Ok((info, payload)) => {
+                    found.push((source.fragment, payload));
+                    if found.len() == needed {
+                        self.leave(block, &asked, &overdue);
+                        let whole = parity::rejoin(&found, redundancy).ok_or(GapReason::Damaged);
+                        return Ok(whole.map(|whole| (info, whole)));
+                    }
                 }
             }
-            let offline = |disk| self.given_up.get(&disk) == Some(&GapReason::DiskOffline);
-            if !self.leg.stored.take.layout.disks_of(block).any(offline) {
-                return Ok(Err(worst));
-            }
-            if self.retries == RETRY.1 {
-                return Ok(Err(GapReason::DiskOffline));
-            }
-            self.retries += 1;
-            self.given_up.clear();
-            tokio::time::sleep(RETRY.0).await;
         }
     }
 
-    /// The disks to try for `block`, best first.
-    fn copies(&self, block: BlockNumber) -> Vec<(usize, DiskId)> {
-        self.leg
-            .stored
-            .holders(block)
-            .filter(|(_, disk)| !self.given_up.contains_key(disk))
-            .collect()
+    /// When to ask a further disk for `block`, and when to give up those that were asked.
+    fn deadlines(&self, block: BlockNumber) -> (Instant, Instant) {
+        let (now, never) = (Instant::now(), Duration::from_secs(365 * 24 * 3600));
+        let due = Duration::from_secs_f64(self.due(block).max(0.0));
+        match self.carrier.held.borrow().terms.access {
+            // By then the disk has broken its word, and another still has time for a first read.
+            Access::Play => {
+                (now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE.0), now + due + STALL)
+            }
+            Access::Export => (now + HEDGE.1, now + never),
+            _ => (now + never, now + never),
+        }
+    }
+
+    /// Ends the pushes that were not needed for `block` after all, and avoids those that were late.
+    fn leave(&mut self, block: BlockNumber, unused: &[Source], overdue: &[Source]) {
+        for source in unused {
+            self.pushes.remove(source);
+            if overdue.contains(source) {
+                self.slow.insert(source.disk);
+                self.avoid(block + 1, source.disk);
+            }
+        }
+    }
+
+    fn avoid(&mut self, next: BlockNumber, disk: DiskId) {
+        // An export may be late only because others come first.
+        if self.carrier.held.borrow().terms.access == Access::Play {
+            self.carrier.client.doubt(disk);
+        }
+        self.pushes.retain(|source, _| source.disk != disk);
+        self.allow(next, self.credit);
+    }
+
+    fn failure(&mut self, block: BlockNumber, is_damaged: bool) -> Result<GapReason, Error> {
+        let holdings = &self.leg.stored.holdings;
+        let is_offline = |source: Source| self.given_up.contains(&source.disk);
+        match self.shed.take() {
+            Some(why) => Err(why.into()),
+            None if holdings.sources(block).any(is_offline) => Ok(GapReason::DiskOffline),
+            None if is_damaged => Ok(GapReason::Damaged),
+            None => Ok(holdings.why_absent(block)),
+        }
+    }
+
+    /// Where to try for `block`, best first.
+    fn sources(&self, block: BlockNumber) -> Vec<Source> {
+        let all = self.leg.stored.holdings.sources(block);
+        let mut sources: Vec<_> =
+            all.filter(|source| !self.given_up.contains(&source.disk)).collect();
+        sources.sort_by_cached_key(|source| {
+            self.slow.contains(&source.disk) || self.carrier.client.is_doubted(source.disk)
+        });
+        // A second copy of a fragment adds nothing, unless the first fails.
+        let mut seen = 0_u64;
+        let is_new = |source: &Source| {
+            let bit = 1 << source.fragment;
+            let is_new = seen & bit == 0;
+            seen |= bit;
+            is_new
+        };
+        let (first, again): (Vec<_>, Vec<_>) = sources.into_iter().partition(is_new);
+        [first, again].concat()
     }
 
     /// In seconds from now.
@@ -140,18 +228,13 @@ impl Fetch {
         self.leg.due(block) - self.carrier.origin.elapsed().as_secs_f64()
     }
 
-    async fn get_copy(
+    fn check(
         &mut self,
         block: BlockNumber,
-        fragment: usize,
-        disk: DiskId,
-    ) -> Result<Result<(BlockInfo, Bytes), GapReason>, Error> {
-        let patience = match self.carrier.held.borrow().terms.access {
-            Access::Play => Duration::from_secs_f64(self.due(block).max(0.0)) + STALL,
-            _ => Duration::MAX,
-        };
-        let received = timeout(patience, self.push(block, fragment, disk).receive(block)).await;
-        let reason = match received.unwrap_or_else(|_| Err(Status::unavailable("stalled"))) {
+        source: Source,
+        outcome: Result<pushed::Outcome, Status>,
+    ) -> Result<Fetched, Error> {
+        let status = match outcome {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {
                 let info = BlockInfo::try_from(info.unwrap_or_default())?;
                 let whole = info.number == block && crc32c::crc32c(&payload) == info.checksum;
@@ -160,70 +243,39 @@ impl Fetch {
             Ok(pushed::Outcome::Absent(code)) => {
                 return Ok(Err(GapReason::from_code(code).unwrap_or(GapReason::Missing)));
             }
-            Err(status) => match status.code() {
-                Code::PermissionDenied
-                | Code::Unauthenticated
-                | Code::ResourceExhausted
-                | Code::FailedPrecondition => return Err(status.into()),
-                Code::NotFound => GapReason::Missing,
-                _ => GapReason::DiskOffline,
-            },
+            Err(status) => status,
         };
-        self.pushes.retain(|&(pushing, _), _| pushing != disk);
-        self.given_up.insert(disk, reason);
-        Ok(Err(reason))
+        match status.code() {
+            Code::PermissionDenied | Code::Unauthenticated | Code::FailedPrecondition => {
+                return Err(status.into());
+            }
+            // The disk may well have other strands.
+            Code::NotFound => {
+                self.pushes.remove(&source);
+                return Ok(Err(GapReason::Missing));
+            }
+            Code::ResourceExhausted => self.shed = Some(status),
+            _ => {}
+        }
+        self.given_up.insert(source.disk);
+        self.avoid(block, source.disk);
+        Ok(Err(GapReason::DiskOffline))
     }
 
-    /// The push that will bring `block`, allowed no further than its run.
-    fn push(&mut self, block: BlockNumber, fragment: usize, disk: DiskId) -> &mut Push {
+    /// Has `source` bring `block`, and go no further than its run.
+    fn push(&mut self, block: BlockNumber, source: Source) {
         let layout = &self.leg.stored.take.layout;
         let end = layout.run_of(block).end;
         let credit = Credit { until: self.credit.until.min(end), wanted: end };
-        // A push that was last wanted over a turn ago would first read runs that nobody needs.
-        let is_current = |push: &Push| {
-            push.next <= block && end <= push.credit.borrow().wanted + layout.turn_blocks()
-        };
-        let current = self.pushes.remove(&(disk, fragment)).filter(is_current);
-        let push = current.unwrap_or_else(|| self.open(disk, fragment, block, credit));
-        push.credit.send_if_modified(|old| {
-            let new = Credit { until: old.until.max(credit.until), wanted: old.wanted.max(end) };
-            std::mem::replace(old, new) != new
+        let current = self
+            .pushes
+            .remove(&source)
+            .filter(|push| push.can_reach(block..end, layout.turn_blocks()));
+        let push = current.unwrap_or_else(|| {
+            let blocks = block..self.leg.stretch.blocks.end;
+            Push::open(&self.carrier, source, blocks, self.due(block), credit)
         });
-        self.pushes.entry((disk, fragment)).or_insert(push)
-    }
-
-    fn open(&self, disk: DiskId, fragment: usize, first: BlockNumber, credit: Credit) -> Push {
-        let (credit, allowed) = watch::channel(credit);
-        let mut open = Some(v1::push_request::Open {
-            ticket: self.carrier.held.borrow().ticket.clone(),
-            disk: disk.0,
-            take: self.leg.stored.take.id.0,
-            fragment: fragment as u32,
-            first: first.0,
-            end: self.leg.stretch.blocks.end.0,
-            due_micros: (self.due(first) * 1e6) as i64,
-        });
-        let request = move |credit: Credit| v1::PushRequest {
-            open: open.take(),
-            until: credit.until.0,
-            wanted: credit.wanted.0,
-        };
-        let requests = WatchStream::new(allowed).map(request);
-        let Carrier { client, transport, .. } = self.carrier.clone();
-        let opening = tokio::spawn(async move {
-            match transport {
-                Transport::Grpc => {
-                    Ok(client.device_manager(disk)?.push(requests).await?.into_inner().boxed())
-                }
-                Transport::Udp => {
-                    client
-                        .scheduler
-                        .links()
-                        .push_over_udp(&client.url_of(disk)?, requests.map(Ok).boxed())
-                        .await
-                }
-            }
-        });
-        Push { credit, next: first, opening: Some(AbortOnDropHandle::new(opening)), replies: None }
+        push.raise(credit);
+        self.pushes.insert(source, push);
     }
 }

@@ -19,7 +19,8 @@ pub async fn connect(client: &Client, footage: &Footage) -> Option<Streaming<v1:
         return None;
     }
     let request = v1::PlayRequest { stream: footage.stream.name.clone(), ..Default::default() };
-    let mut gateway = client.scheduler.links().gateway(&footage.live_url).ok()?;
+    let links = client.scheduler.links();
+    let mut gateway = links.gateway(&links.relay().unwrap_or(footage.live_url.clone())).ok()?;
     Some(gateway.play(request).await.ok()?.into_inner())
 }
 

@@ -1,11 +1,12 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 
 mod booking;
-mod fetch;
+pub(crate) mod fetch;
 mod live;
 mod pace;
+pub(crate) mod push;
 mod reader;
-mod route;
+pub(crate) mod route;
 mod seek;
 mod sieve;
 
@@ -20,6 +21,7 @@ use stagger_model::units::show_duration;
 use stagger_proto::{now, v1};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
@@ -106,6 +108,7 @@ pub enum Event {
 pub struct Playback {
     batches: mpsc::Receiver<Result<Vec<Event>, Error>>,
     batch: std::vec::IntoIter<Event>,
+    primed: Option<CancellationToken>,
     pacer: Option<pace::Pacer>,
     span: Span,
     starts_clip: bool,
@@ -144,6 +147,7 @@ impl Client {
         let playback = |task, span| Playback {
             batches,
             batch: Vec::new().into_iter(),
+            primed: None,
             pacer: None,
             span,
             starts_clip: false,
@@ -161,7 +165,7 @@ impl Client {
             ));
         }
 
-        let footage = footage.surveyed().await;
+        let footage = footage.survey(speed.is_some()).await;
         let (range, span) = resolve(&footage, &options, follows, is_live)?;
         let start = seek::start(&footage, range.from).await;
         let follows = follows && span.to < range.to;
@@ -196,7 +200,9 @@ impl Client {
             transport: options.transport,
             origin: Instant::now(),
         };
+        let primed = CancellationToken::new();
         let reader = Reader {
+            priming: Some(primed.clone().drop_guard()),
             carrier,
             booking: booking.clone(),
             footage,
@@ -213,6 +219,7 @@ impl Client {
         };
         let (pacer, booking) = (speed.map(pace::Pacer::new), Some(booking));
         Ok(Playback {
+            primed: Some(primed),
             pacer,
             starts_clip,
             incomplete,
@@ -283,6 +290,10 @@ impl Playback {
     /// The next frame or gap, or `None` at the end. It is safe to cancel, and nothing is lost.
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
         self.paused.send_if_modified(std::mem::take);
+        if let Some(primed) = &self.primed {
+            primed.cancelled().await;
+            self.primed = None;
+        }
         while self.batch.as_slice().is_empty() {
             let Some(batch) = self.batches.recv().await else { return Ok(None) };
             self.batch = batch?.into_iter();

@@ -4,16 +4,18 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use stagger_media::block::Block;
-use stagger_model::pacing::{OPENING, REACH, WATERMARKS};
+use stagger_model::pacing::{FIRST_READ, OPENING, REACH, WATERMARKS};
 use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
 use stagger_proto::now;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::DropGuard;
 use tonic::Code;
 
 use super::Event;
 use super::booking::{Booking, Request};
-use super::fetch::{Carrier, Credit, Fetch};
+use super::fetch::{Carrier, Fetch};
+use super::push::Credit;
 use super::route::{self, Departure, Leg, OVERSHOOT};
 use super::seek;
 use super::sieve::Sieve;
@@ -42,6 +44,8 @@ pub struct Reader {
     pub follows: bool,
     pub paused: watch::Receiver<bool>,
     pub batches: Batches,
+    /// Dropped once the first read is here. Starting on less could stall within it.
+    pub priming: Option<DropGuard>,
     pub sieve: Sieve,
     pub legs: VecDeque<Leg>,
     /// For the first few of those.
@@ -54,6 +58,7 @@ pub struct Reader {
 impl Reader {
     pub async fn run(mut self) {
         if let Err(error) = self.read().await {
+            self.priming = None;
             self.fetches.clear();
             self.booking.release().await;
             drop(self.batches.send(Err(error)).await);
@@ -61,7 +66,8 @@ impl Reader {
     }
 
     async fn read(&mut self) -> Result<(), Error> {
-        let mut last_news = Instant::now();
+        let (mut last_news, mut last_look, mut last_located) =
+            (Instant::now(), Instant::now(), Instant::now());
         loop {
             if self.legs.is_empty() {
                 self.plan();
@@ -76,6 +82,7 @@ impl Reader {
                 last_news = Instant::now();
                 continue;
             }
+            self.priming = None;
             let is_over = self.range.to <= self.sieve.end.unwrap_or(WallTime::MIN) + OVERSHOOT
                 || self.range.to + QUIET * 2 < now();
             if !self.follows || is_over {
@@ -86,16 +93,21 @@ impl Reader {
                 return Ok(());
             }
             self.check_grant()?;
-            tokio::time::sleep(POLL).await;
-            if is_settled {
-                last_news = Instant::now();
+            tokio::time::sleep_until(last_look + POLL).await;
+            last_look = Instant::now();
+            // One that is well behind the recorder has no time to wait for a new take.
+            let is_behind = self.sieve.end.is_some_and(|end| end + QUIET * 2 < now());
+            if is_settled || is_behind && last_located.elapsed() > QUIET {
+                (last_news, last_located) =
+                    (if is_settled { last_look } else { last_news }, last_look);
                 // Without a scheduler, the takes that are known still play.
-                if let Ok(located) = self.carrier.client.locate(&self.footage.stream.name).await {
+                let locating = self.carrier.client.locate(&self.footage.stream.name);
+                if let Ok(Ok(located)) = timeout(QUIET / 2, locating).await {
                     self.follows = located.is_live() && located.stream.id == self.footage.stream.id;
                     self.footage = located;
                 }
             }
-            self.footage = self.footage.clone().surveyed().await;
+            self.footage = self.footage.clone().survey(true).await;
             self.legs.clear();
             if self.next.is_none()
                 && let Some(start) = seek::start(&self.footage, self.range.from).await
@@ -139,6 +151,11 @@ impl Reader {
         let mut until = blocks.start;
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             self.check_grant()?;
+            self.priming.take_if(|_| {
+                self.speed.is_none()
+                    || leg.due(number) >= FIRST_READ.as_secs_f64()
+                    || self.batches.capacity() == 0
+            });
             if until <= number || *self.paused.borrow() {
                 self.go_on_from(take.id, number, leg.due(number));
                 if !self.wait_for_room(leg.due(number)).await {
@@ -149,8 +166,7 @@ impl Reader {
             }
             let events = match self.fetches[0].get(number).await? {
                 Ok((info, payload)) => {
-                    let events =
-                        self.sieve.sift(&info, Block::decode(payload)?, leg.stored.superseded_from);
+                    let events = self.sieve.sift(&info, Block::decode(payload)?, &leg.stored);
                     events.map(|events| (events, self.range.to + OVERSHOOT <= info.to))
                 }
                 Err(_) if self.range.to <= take.time_of(number) => None,
@@ -224,6 +240,7 @@ impl Reader {
 
     /// Gives up the reservation until the viewer goes on, and then asks for it again.
     async fn pause(&mut self) -> Result<(), Error> {
+        self.priming = None;
         self.fetches.clear();
         self.booking.release().await;
         drop(self.paused.wait_for(|&paused| !paused).await);

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
-use stagger_model::coverage::Stretch;
-use stagger_model::pacing::Timetable;
+use stagger_model::coverage::{Source, Stretch};
+use stagger_model::pacing::{OPENING, Timetable};
 use stagger_model::profile::Place;
 use stagger_model::{BlockNumber, BytesPerSecond, DiskId, TakeId, WallTime};
+
+use stagger_proto::v1;
 
 use crate::Span;
 use crate::footage::{Footage, StoredTake};
@@ -96,19 +98,28 @@ pub fn plan(footage: &Footage, from: Departure, range: Span, speed: f64) -> VecD
 struct Run<'a> {
     leg: &'a Leg,
     blocks: Range<BlockNumber>,
-    disk: DiskId,
+    source: Source,
+    /// It is read only if another source fails.
+    is_standby: bool,
 }
 
 fn booked_runs(legs: &VecDeque<Leg>, now: f64, earliest: f64) -> (Vec<Run<'_>>, bool) {
     let mut booked = Vec::new();
     for leg in legs {
+        let data = leg.stored.take.layout.redundancy().data() as usize;
         for blocks in leg.stored.take.layout.runs(leg.stretch.blocks.clone()) {
             let due = leg.due(blocks.start) - now;
-            if due >= HORIZON.as_secs_f64() || booked.len() == MOST_VISITS {
+            if due >= HORIZON.as_secs_f64() || booked.len() + data >= MOST_VISITS {
                 return (booked, true);
             }
-            let holder = leg.stored.holders(blocks.start).next().filter(|_| due >= earliest);
-            booked.extend(holder.map(|(_, disk)| Run { leg, blocks, disk }));
+            let mut sources: Vec<_> =
+                leg.stored.holdings.sources(blocks.start).filter(|_| due >= earliest).collect();
+            sources.dedup_by_key(|source| source.fragment);
+            // An opening is over before a failure could be noticed.
+            let count = if due < OPENING.as_secs_f64() { data } else { data + 1 };
+            let run =
+                |(at, source)| Run { leg, blocks: blocks.clone(), source, is_standby: at == data };
+            booked.extend(sources.into_iter().take(count).enumerate().map(run));
         }
     }
     (booked, legs.len() == MOST_LEGS)
@@ -121,7 +132,7 @@ pub async fn visits(
     legs: &VecDeque<Leg>,
     now: f64,
     earliest: f64,
-) -> (Vec<Visit>, bool) {
+) -> (Vec<v1::Visit>, bool) {
     let (booked, has_more) = booked_runs(legs, now, earliest);
     let (span, disks) = {
         let stretches = || {
@@ -129,20 +140,21 @@ pub async fn visits(
         };
         let from = stretches().map(|(stretch, _)| stretch.from).min().unwrap_or_default();
         let to = stretches().map(|(stretch, end)| end.min(stretch.to)).max().unwrap_or_default();
-        (Span { from, to }, booked.iter().map(|run| run.disk).collect::<BTreeSet<_>>())
+        (Span { from, to }, booked.iter().map(|run| run.source.disk).collect::<BTreeSet<_>>())
     };
     let ask = async |disk| (disk, footage.places(disk, span).await);
     let places: HashMap<_, _> = join_all(disks.into_iter().map(ask)).await.into_iter().collect();
 
     let mut last_extents = HashMap::<DiskId, _>::new();
-    let visit = |Run { leg, blocks: run, disk }| {
+    let visit = |Run { leg, blocks: run, source: Source { disk, strand, .. }, is_standby }| {
         let (take, layout) = (&leg.stored.take, &leg.stored.take.layout);
         let extents = || {
             places[&disk]
                 .iter()
-                .filter(|e| e.take == take.id.0 && e.first < run.end.0 && run.start.0 < e.end)
+                .filter(|e| e.strand == strand.0 && e.first < run.end.0 && run.start.0 < e.end)
         };
-        let usual = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(take.cycle());
+        let usual = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(take.cycle())
+            / u64::from(layout.redundancy().data());
         let part = |bytes: Option<u64>| {
             bytes.unwrap_or(usual).saturating_mul(run.end.0 - run.start.0)
                 / u64::from(layout.run_blocks())
@@ -150,14 +162,14 @@ pub async fn visits(
         let extent = extents()
             .next()
             .filter(|_| extents().count() == 1)
-            .map(|extent| (extent.take, extent.first));
+            .map(|extent| (extent.strand, extent.first));
         // With copies, the runs of another fragment lie in between.
         let adjoins = last_extents.insert(disk, extent) == Some(extent)
             && extent.is_some()
             && layout.redundancy().width() == 1;
         let mut name = DefaultHasher::new();
         (take.id, &run).hash(&mut name);
-        Visit {
+        let visit = Visit {
             disk,
             due: Duration::from_secs_f64((leg.due(run.start) - now).max(0.0)),
             mean_bytes: part(extents().map(|extent| extent.mean_run_bytes).max()),
@@ -168,7 +180,8 @@ pub async fn visits(
             blocks: (run.end.0 - run.start.0) as u32,
             lap: run.start.0 / layout.turn_blocks(),
             adjoins,
-        }
+        };
+        v1::Visit { is_standby, ..(&visit).into() }
     };
     (booked.into_iter().map(visit).collect(), has_more)
 }

@@ -1,13 +1,18 @@
 //! Turns blocks into the frames and gaps that a playback hands out.
 
+use std::time::Duration;
+
 use stagger_media::Frame;
 use stagger_media::block::Block;
 use stagger_model::coverage::Stretch;
-use stagger_model::{BlockInfo, GapReason, WallTime};
+use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
-use crate::footage::gap_between;
+use crate::footage::{StoredTake, gap_between};
 use crate::{Gap, Span, Stamp};
+
+/// Two gateways date the same frame about this closely, which is less than a frame apart.
+const JITTER: Duration = Duration::from_millis(15);
 
 #[derive(Debug)]
 pub struct Sieve {
@@ -20,11 +25,13 @@ pub struct Sieve {
     pub end: Option<WallTime>,
     /// Why what comes next does not follow on from that.
     gap: Option<GapReason>,
+    /// The first frame that has not been handed out. A take may be superseded after it is played.
+    next: Option<(SessionId, u64)>,
 }
 
 impl Sieve {
     pub fn new(range: Span) -> Self {
-        Self { range, key_by: None, floor: None, end: None, gap: None }
+        Self { range, key_by: None, floor: None, end: None, gap: None, next: None }
     }
 
     /// `is_whole` is false for the rest of a stretch that has been begun.
@@ -39,19 +46,22 @@ impl Sieve {
         self.gap = self.gap.filter(|gap| gap.is_unreadable()).or(Some(reason));
     }
 
-    /// `None` if all of `block` was sent again, from `superseded_from` on, in a later take.
+    /// `None` if all of `block` is in a later take as well.
     pub fn sift(
         &mut self,
         info: &BlockInfo,
         block: Block,
-        superseded_from: u64,
+        stored: &StoredTake,
     ) -> Option<Vec<Event>> {
-        if superseded_from <= block.first_sequence {
+        let (superseded_from, superseded_at) =
+            (stored.superseded_from, stored.superseded_at - JITTER);
+        if superseded_from <= block.first_sequence || superseded_at <= info.from {
             // A hole before frames that were sent again is filled by those.
             self.gap = self.gap.filter(|&gap| gap != GapReason::Missing);
             return None;
         }
-        let origin = WallTime(block.origin);
+        let (origin, session) = (WallTime(block.origin), stored.take.session);
+        let unseen = self.next.filter(|next| next.0 == session).map_or(0, |next| next.1);
         let skipped = self.find_key(&block);
         let mut events = Vec::with_capacity(block.frames.len() + 1);
         for (at, frame) in block.frames.into_iter().enumerate() {
@@ -63,11 +73,13 @@ impl Sieve {
             }
             let is_wanted = (at >= skipped || !frame.is_video() && self.floor.is_some())
                 && self.floor.is_none_or(|floor| floor <= frame.pts_nanos())
-                && sequence < superseded_from
+                && (unseen..superseded_from).contains(&sequence)
+                && origin.shifted(frame.pts_nanos()) < superseded_at
                 && origin.shifted(frame.dts_nanos()) < self.range.to;
             if is_wanted {
                 let time = origin.shifted(frame.pts_nanos());
                 events.push(Event::Frame(frame, Stamp { sequence, time }));
+                self.next = Some((session, sequence.saturating_add(1)));
             }
         }
         if !events.is_empty()
@@ -76,7 +88,7 @@ impl Sieve {
             events.insert(0, Event::Gap(Gap { from, to: info.from.max(from), reason }));
         }
         if self.gap.is_none() {
-            self.end = Some(info.to);
+            self.end = Some(info.to.min(superseded_at));
         }
         Some(events)
     }

@@ -20,7 +20,7 @@ const WARM_UP: Duration = Duration::from_millis(400);
 const LONGEST_BURST: Duration = Duration::from_secs(4);
 /// How long past its period a block waits for a frame of the next, before it is closed anyway.
 const GRACE: Duration = Duration::from_millis(200);
-/// A block is closed early at this size, so that it always fits a message.
+/// A block is closed early at this size for each fragment of data, so that those fit a message.
 const FULL_BYTES: usize = 16 << 20;
 /// What a frame costs beside its data, so that empty frames cannot fill memory.
 pub const FRAME_OVERHEAD: usize = 128;
@@ -203,6 +203,11 @@ impl Cutter {
         }
     }
 
+    /// Starts a new take at the next block.
+    pub fn end_take(&mut self) {
+        self.take = None;
+    }
+
     pub fn template(&mut self) -> &mut Take {
         &mut self.template
     }
@@ -244,7 +249,9 @@ impl Cutter {
         let interval = if leads { self.note_interval(&frame, time) } else { None };
 
         let is_over = |open: &Open| trusted && open.cut.number < open.cut.take.block_at(time);
-        if self.open.as_ref().is_some_and(|open| is_over(open) || open.cut.bytes >= FULL_BYTES) {
+        let is_full =
+            |cut: &Cut| cut.bytes >= FULL_BYTES * cut.take.layout.redundancy().data() as usize;
+        if self.open.as_ref().is_some_and(|open| is_over(open) || is_full(&open.cut)) {
             self.close();
         }
         let mut open =

@@ -1,7 +1,8 @@
 //! Recording: the handle that takes frames, and never keeps its source waiting unless asked to.
 
+mod bridge;
 mod cutter;
-mod put;
+pub(crate) mod put;
 mod resume;
 mod writer;
 
@@ -12,6 +13,7 @@ use stagger_media::{Frame, MAX_FRAME_BYTES};
 use stagger_model::{
     BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, Take, TakeId, WallTime,
 };
+use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::{ask, now, random_id, v1};
 use tokio::sync::{Notify, watch};
@@ -26,7 +28,7 @@ use crate::{Client, Error, Stamp, lock};
 
 /// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
 const BUFFER: Duration = Duration::from_secs(20);
-/// The least holds a full block, and the most is for streams of any rate.
+/// The least holds a full block. The most gives way to a fifth of that time.
 const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
 
 /// What is being recorded.
@@ -48,7 +50,7 @@ pub enum Source {
 pub struct RecordOptions {
     /// The rate to reserve for a feed, or to reserve for each viewer of a clip.
     pub rate: Option<BytesPerSecond>,
-    /// How many copies to keep.
+    /// How many copies, or how much parity, to keep.
     pub redundancy: Option<Redundancy>,
     /// Footage older than this is deleted.
     pub keep: Option<Duration>,
@@ -112,6 +114,7 @@ pub struct Recorder {
     writer: Option<JoinHandle<Result<Progress, Error>>>,
     progress: watch::Receiver<Progress>,
     stream: StreamId,
+    session: SessionId,
     sequence: u64,
     buffer_bytes: usize,
     has_video: bool,
@@ -188,12 +191,18 @@ impl Client {
             progress: receiver,
             stream: held.terms.stream,
             sequence: progress.sequence,
-            buffer_bytes: held.terms.rate.bytes_in(BUFFER).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1)
-                as usize,
+            buffer_bytes: buffer_bytes(&held.terms),
+            session,
             has_video: false,
             overflowing: false,
         })
     }
+}
+
+fn buffer_bytes(terms: &Terms) -> usize {
+    let data = terms.layout.as_ref().map_or(1, |layout| layout.redundancy().data());
+    let (wanted, least) = (terms.rate.bytes_in(BUFFER), BUFFER_BYTES.0 * u64::from(data));
+    wanted.min(BUFFER_BYTES.1.max(wanted / 5)).max(least) as usize
 }
 
 impl Recorder {
@@ -265,6 +274,11 @@ impl Recorder {
     /// The stream that is being recorded.
     pub fn stream(&self) -> StreamId {
         self.stream
+    }
+
+    /// With this, another recorder can go on from where this one ends.
+    pub fn session(&self) -> SessionId {
+        self.session
     }
 
     /// Follows how far the recording is durable. Its sender is dropped when the recording ends,

@@ -1,28 +1,36 @@
 //! Sends blocks to the disks of their layout, and decides when they count as stored.
+//!
+//! That is when every fragment is durable. If a disk fails, the scheduler gives a new layout and the
+//! blocks go there instead. Only when it has none to give do they count with fewer fragments, which
+//! a repair makes up later.
 
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use stagger_model::{BlockInfo, DiskId, WallTime};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, Take, WallTime};
 use stagger_proto::link::cause;
 use stagger_proto::v1;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use super::cutter::Cut;
 use crate::lease::Held;
-use crate::{Client, Error, ErrorKind};
+use crate::{Client, Error, ErrorKind, lock, parity};
 
-/// How long a disk that fails is tried again, unless the recording has nowhere else to go: enough
+/// How long an import, or a recording that is ending, tries a disk that it cannot do without: enough
 /// for its device manager to restart.
 const PATIENCE: Duration = Duration::from_secs(15);
 /// How long what is not live may wait behind admitted work on a disk that is healthy.
-const CLIP_PATIENCE: Duration = Duration::from_secs(300);
-/// How long a feed's block waits for its other copies, once one is durable.
-const COPY_PATIENCE: Duration = Duration::from_secs(4);
+const SPARE_TIME_PATIENCE: Duration = Duration::from_secs(300);
+/// How long blocks that can be read wait for their other fragments: longer than the scheduler takes
+/// to notice a dead disk. A disk that was left out last time gets only the second of these.
+const COPY_PATIENCE: (Duration, Duration) = (Duration::from_secs(8), Duration::from_secs(1));
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,116 +41,197 @@ pub enum Kind {
     Clip,
 }
 
+/// Successive blocks of one run.
 #[derive(Debug)]
-pub struct Stored {
+pub struct Batch {
+    pub take: Arc<Take>,
+    pub kind: Kind,
+    blocks: Vec<(BlockInfo, Bytes)>,
+    pub first_sequence: u64,
     pub next_sequence: u64,
     pub until: WallTime,
-    pub bytes: u64,
-    /// What the blocks took of the recorder's buffer.
+    /// What the blocks take of the recorder's buffer.
     pub buffered: usize,
-    /// Why they have fewer copies than they should.
-    pub problem: Option<String>,
 }
 
-/// Stores blocks of one run. A clip needs every copy. A feed makes do with one.
-pub async fn store(
-    client: Client,
-    held: watch::Receiver<Held>,
-    cuts: Vec<Cut>,
-    kind: Kind,
-    ending: CancellationToken,
-) -> Result<Stored, Error> {
-    let (is_clip, is_surplus) = (kind == Kind::Clip, kind == Kind::Surplus);
-    let (take, last) = (cuts[0].take.clone(), &cuts[cuts.len() - 1]);
-    let disks: Vec<_> = take.layout.disks_of(last.number).collect();
-    let mut stored = Stored {
-        next_sequence: last.block.first_sequence.saturating_add(last.block.frames.len() as u64),
-        until: last.whole_until,
-        bytes: 0,
-        buffered: cuts.iter().map(|cut| cut.bytes).sum(),
-        problem: None,
-    };
-    let fragments: Vec<_> = cuts.into_iter().map(encode).collect();
-    stored.bytes = fragments.iter().map(|fragment| fragment.payload.len() as u64).sum();
-    let request =
-        v1::PutRequest { take: Some((&*take).into()), fragments, is_surplus, ..Default::default() };
+impl Batch {
+    pub fn new(cuts: Vec<Cut>, kind: Kind) -> Self {
+        let last = &cuts[cuts.len() - 1];
+        let seal = |Cut { number, from, to, gap, block, .. }| {
+            let summary = block.summary().to_bytes();
+            (BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary }, block.encode())
+        };
+        Self {
+            take: last.take.clone(),
+            kind,
+            first_sequence: cuts[0].block.first_sequence,
+            next_sequence: last.block.first_sequence.saturating_add(last.block.frames.len() as u64),
+            until: last.whole_until,
+            buffered: cuts.iter().map(|cut| cut.bytes).sum(),
+            blocks: cuts.into_iter().map(seal).collect(),
+        }
+    }
 
-    // With no other disk to move to, giving up would only lose what the buffer can still hold.
-    let is_only_hope = || {
-        let layout = held.borrow().terms.layout.clone();
-        let stays =
-            layout.is_some_and(|layout| disks.iter().any(|disk| layout.ring().contains(disk)));
-        stays && !is_clip && !ending.is_cancelled()
-    };
-    let mut copies: FuturesUnordered<_> =
-        disks.iter().map(|&disk| put(&client, &held, disk, &request, &is_only_hope)).collect();
-    let mut deadline =
-        Instant::now() + if kind == Kind::Live { PATIENCE + RETRY } else { CLIP_PATIENCE };
-    let (mut durable, mut failure) = (0, None);
-    loop {
-        let copy = match timeout_at(deadline, copies.next()).await {
-            Ok(Some(copy)) => copy,
-            Err(_) if durable == 0 && is_only_hope() => {
-                deadline += COPY_PATIENCE;
+    pub fn first_block(&self) -> BlockNumber {
+        self.blocks[0].0.number
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.blocks.iter().map(|(_, payload)| payload.len() as u64).sum()
+    }
+
+    /// One for each disk, with the blocks numbered from `first` in `take`.
+    fn requests(&self, take: &Arc<Take>, first: BlockNumber) -> Vec<v1::PutRequest> {
+        let request = |(fragment, disk): (_, DiskId)| v1::PutRequest {
+            disk: disk.0,
+            take: Some((&**take).into()),
+            strand: Some((&Strand::written(take, first, fragment)).into()),
+            is_surplus: self.kind == Kind::Surplus,
+            ..Default::default()
+        };
+        let mut requests: Vec<_> = take.layout.disks_of(first).enumerate().map(request).collect();
+        for (info, payload) in &self.blocks {
+            let info = BlockInfo {
+                number: first + info.number.back(self.first_block().0).0,
+                ..info.clone()
+            };
+            let mut last = None::<v1::Fragment>;
+            for (request, part) in
+                requests.iter_mut().zip(parity::split(payload, take.layout.redundancy()))
+            {
+                let is_copy = take.layout.redundancy().data() == 1;
+                last = last.filter(|_| is_copy).or_else(|| Some(fragment(&info, part)));
+                request.fragments.extend(last.clone());
+            }
+        }
+        requests
+    }
+}
+
+/// `payload` as a fragment of the block that `info` describes.
+pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
+    let (length, checksum) = (payload.len() as u32, crc32c::crc32c(&payload));
+    v1::Fragment { info: Some(BlockInfo { length, checksum, ..info.clone() }.into()), payload }
+}
+
+/// What all the puts of one recorder share.
+#[derive(Clone, Debug)]
+pub struct Putter {
+    pub client: Client,
+    pub held: watch::Receiver<Held>,
+    pub ending: CancellationToken,
+    /// The disks that blocks have had to do without, until they take one again.
+    pub left_out: Arc<Mutex<HashSet<DiskId>>>,
+}
+
+impl Putter {
+    /// Returns why the blocks have fewer fragments than they should, if they do.
+    pub async fn store(
+        self,
+        batch: Arc<Batch>,
+        take: Arc<Take>,
+        first: BlockNumber,
+    ) -> Result<Option<String>, Error> {
+        let (redundancy, began) = (take.layout.redundancy(), Instant::now());
+        let (needed, faults) = (redundancy.data() as usize, Mutex::new(HashMap::new()));
+        let mut awaited: Vec<_> = take.layout.disks_of(first).collect();
+        let put = async |request: v1::PutRequest| {
+            (DiskId(request.disk), self.put(request, &faults).await)
+        };
+        let mut puts: FuturesUnordered<_> =
+            batch.requests(&take, first).into_iter().map(put).collect();
+        let (mut durable, mut readable_at, mut refusal) = (0, None, None);
+        loop {
+            if let Ok(Some((disk, outcome))) = timeout(RETRY, puts.next()).await {
+                awaited.retain(|&other| other != disk);
+                durable += usize::from(outcome.is_ok());
+                refusal = outcome.err().or(refusal);
+            }
+            if durable == redundancy.width() {
+                return Ok(None);
+            }
+            let faults = lock(&faults);
+            let is_spent = match durable < needed {
+                true => {
+                    durable + awaited.len() < needed
+                        || self.gives_up(batch.kind, began, &awaited, &faults)
+                }
+                false => {
+                    let waited = readable_at.get_or_insert_with(Instant::now).elapsed();
+                    awaited.iter().all(|&disk| {
+                        self.patience(batch.kind, disk, faults.contains_key(&disk)) <= waited
+                    })
+                }
+            };
+            if !is_spent {
                 continue;
             }
-            _ => break,
-        };
-        match copy {
-            Ok(()) if kind != Kind::Live => durable += 1,
-            Ok(()) => {
-                (durable, deadline) = (durable + 1, deadline.min(Instant::now() + COPY_PATIENCE))
+            let failure = refusal.unwrap_or_else(|| {
+                let disk =
+                    awaited.iter().find(|disk| faults.contains_key(disk)).unwrap_or(&awaited[0]);
+                let cause = faults.get(disk).map_or("it is too slow", String::as_str);
+                Error::new(
+                    Code::Unavailable,
+                    format!("cannot write to disk {disk} ({cause}); see `stagger status`"),
+                )
+            });
+            if durable < needed {
+                return Err(failure);
             }
-            Err(error) => failure = Some(error),
+            lock(&self.left_out).extend(awaited);
+            let (width, noun) =
+                (redundancy.width(), if needed == 1 { "copies" } else { "fragments" });
+            return Ok(Some(format!(
+                "new footage has {durable} of its {width} {noun}, and the rest are made up later: {failure}"
+            )));
         }
     }
-    if durable == disks.len() {
-        return Ok(stored);
-    }
-    let slow =
-        || Error::new(Code::Unavailable, "a disk is failing or too slow; see `stagger status`");
-    let failure = failure.unwrap_or_else(slow);
-    if is_clip || durable == 0 {
-        return Err(failure);
-    }
-    let problem = format!("new footage has {durable} of its {} copies: {failure}", disks.len());
-    Ok(Stored { problem: Some(problem), ..stored })
-}
 
-fn encode(Cut { number, from, to, gap, block, .. }: Cut) -> v1::Fragment {
-    let payload = block.encode();
-    let (length, checksum) = (payload.len() as u32, crc32c::crc32c(&payload));
-    let info =
-        BlockInfo { number, from, to, gap, length, checksum, summary: block.summary().to_bytes() };
-    v1::Fragment { info: Some(info.into()), payload }
-}
+    /// A running recording never does, as that would only lose what its buffer can still hold.
+    fn gives_up(
+        &self,
+        kind: Kind,
+        began: Instant,
+        awaited: &[DiskId],
+        faults: &HashMap<DiskId, String>,
+    ) -> bool {
+        let is_failing = kind == Kind::Live || awaited.iter().any(|disk| faults.contains_key(disk));
+        let patience = if is_failing { PATIENCE } else { SPARE_TIME_PATIENCE };
+        (kind == Kind::Clip || self.ending.is_cancelled()) && began.elapsed() > patience
+    }
 
-async fn put(
-    client: &Client,
-    held: &watch::Receiver<Held>,
-    disk: DiskId,
-    request: &v1::PutRequest,
-    is_only_hope: impl Fn() -> bool,
-) -> Result<(), Error> {
-    let give_up = Instant::now() + PATIENCE - RETRY;
-    loop {
-        let request = v1::PutRequest {
-            ticket: held.borrow().ticket.clone(),
-            disk: disk.0,
-            ..request.clone()
-        };
-        let attempt = async { client.device_manager(disk)?.put(request).await };
-        let Err(status) = attempt.await else { return Ok(()) };
-        let may_pass = status.code() == Code::DataLoss
-            || Error::from(status.clone()).kind() == ErrorKind::Unavailable;
-        if !may_pass {
-            return Err(status.into());
+    fn patience(&self, kind: Kind, disk: DiskId, is_failing: bool) -> Duration {
+        let is_left_out = lock(&self.left_out).contains(&disk);
+        match kind {
+            _ if is_failing && is_left_out || self.client.url_of(disk).is_err() => Duration::ZERO,
+            Kind::Surplus | Kind::Clip if !is_failing => SPARE_TIME_PATIENCE,
+            _ if is_left_out => COPY_PATIENCE.1,
+            _ => COPY_PATIENCE.0,
         }
-        if give_up <= Instant::now() && !is_only_hope() {
-            let why =
-                format!("cannot write to disk {disk} ({}); see `stagger status`", cause(&status));
-            return Err(Error::new(Code::Unavailable, why));
+    }
+
+    /// Tries until the disk takes it or refuses it for good, and notes why it has not so far.
+    async fn put(
+        &self,
+        request: v1::PutRequest,
+        faults: &Mutex<HashMap<DiskId, String>>,
+    ) -> Result<(), Error> {
+        let disk = DiskId(request.disk);
+        loop {
+            let request =
+                v1::PutRequest { ticket: self.held.borrow().ticket.clone(), ..request.clone() };
+            let attempt = async { self.client.device_manager(disk)?.put(request).await };
+            let Err(status) = attempt.await else {
+                lock(&self.left_out).remove(&disk);
+                return Ok(());
+            };
+            if status.code() != Code::DataLoss
+                && Error::from(status.clone()).kind() != ErrorKind::Unavailable
+            {
+                return Err(status.into());
+            }
+            lock(faults).insert(disk, cause(&status));
+            sleep(RETRY).await;
         }
-        tokio::time::sleep(RETRY).await;
     }
 }

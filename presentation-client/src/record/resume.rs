@@ -60,10 +60,6 @@ fn is_unsettled(stored: &StoredTake, block: BlockNumber) -> bool {
         Some(next) if block < next.blocks.start => {
             matches!(next.gap, Some(GapReason::Missing | GapReason::DiskOffline))
         }
-        _ => stored
-            .take
-            .layout
-            .disks_of(block)
-            .any(|disk| holdings.0.contains_key(&disk) && !holdings.holds(disk, block)),
+        _ => holdings.count(block) < holdings.reachable(block),
     }
 }

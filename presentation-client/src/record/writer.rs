@@ -8,26 +8,30 @@ use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use stagger_model::meter::{Haste, Meter};
-use stagger_model::{Take, TakeId};
+use stagger_model::{Layout, Take, TakeId};
 use stagger_proto::{ask, moment, now, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
 
+use super::bridge::Bridges;
 use super::cutter::Cut;
-use super::put::{self, Kind, Stored};
+use super::put::{Batch, Kind, Putter};
 use super::{Progress, Shared};
 use crate::lease::Held;
 use crate::{Client, Error, ErrorKind, lock};
 
 /// A disagreement between the two clocks that no slewing explains.
 const CLOCK_STEP: Duration = Duration::from_secs(1);
-/// A clip's run goes in more than one message if it is larger than this.
+/// A clip's run goes in more than one message if each disk's part is larger than this.
 const RUN_BYTES: usize = 16 << 20;
 /// How long the end of a recording waits for a scheduler to register its takes with.
 const LAST_PATIENCE: Duration = Duration::from_secs(15);
 /// Blocks on their way at once. The rest wait their turn, within the recorder's buffer.
 const MOST_IN_FLIGHT: usize = 64;
+
+/// A problem is shown for at least this long, so that the scheduler is sure to hear of it.
+const SHOWN: Duration = Duration::from_secs(2);
 
 pub struct Writer {
     client: Client,
@@ -35,7 +39,14 @@ pub struct Writer {
     held: watch::Receiver<Held>,
     is_clip: bool,
     waiting: VecDeque<Cut>,
-    puts: FuturesOrdered<BoxFuture<'static, Result<Stored, Error>>>,
+    putter: Putter,
+    puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, Error>>>,
+    /// What each of those is storing, and in which take.
+    unacknowledged: VecDeque<(Arc<Batch>, Arc<Take>)>,
+    bridges: Bridges,
+    epoch: u64,
+    /// When blocks last had to do without a disk.
+    short_at: Option<Instant>,
     last_take: Option<TakeId>,
     meter: Meter,
     haste: Haste,
@@ -54,8 +65,16 @@ impl Writer {
         is_clip: bool,
     ) -> Self {
         let stored = *announced.borrow();
+        let held = shared.lease.watch();
+        let epoch = held.borrow().terms.epoch;
+        let (ending, left_out) = (shared.ending.clone(), Arc::default());
         Self {
-            held: shared.lease.watch(),
+            putter: Putter { client: client.clone(), held: held.clone(), ending, left_out },
+            unacknowledged: VecDeque::new(),
+            bridges: Bridges::default(),
+            epoch,
+            short_at: None,
+            held,
             client,
             shared,
             is_clip,
@@ -90,7 +109,7 @@ impl Writer {
             tokio::select! {
                 () = self.shared.work.notified() => {}
                 Some(()) = OptionFuture::from(deadline.map(tokio::time::sleep_until)) => {}
-                Some(stored) = self.puts.next() => self.count(stored?),
+                Some(problem) = self.puts.next() => self.count(problem?),
                 Some(registered) = self.registrations.next() => registered?,
                 Ok(()) = self.held.changed() => self.follow_grant()?,
                 () = tokio::time::sleep(LAST_PATIENCE), if only_takes_left => {
@@ -128,22 +147,29 @@ impl Writer {
             self.next_batch(finishing).filter(|_| self.puts.len() < MOST_IN_FLIGHT)
         {
             let cuts: Vec<_> = self.waiting.drain(..count).collect();
-            let take = cuts[0].take.clone();
             cuts.iter().for_each(|cut| self.measure(cut));
-            if self.last_take.replace(take.id) != Some(take.id) {
-                self.registrations
-                    .push(register(self.client.clone(), self.held.clone(), take).boxed());
-            }
             let kind = match self.is_clip {
                 true => Kind::Clip,
                 // Empty blocks come together, for the time in which a slow source had no frame.
                 false if cuts[0].bytes > 0 && self.haste.add_block(moment()) => Kind::Surplus,
                 false => Kind::Live,
             };
-            let (client, held, ending) =
-                (self.client.clone(), self.held.clone(), self.shared.ending.clone());
-            self.puts.push_back(put::store(client, held, cuts, kind, ending).boxed());
+            self.put(Batch::new(cuts, kind).into());
         }
+    }
+
+    fn put(&mut self, batch: Arc<Batch>) {
+        let terms = self.held.borrow().terms.clone();
+        let layout = terms.layout.as_ref().unwrap_or(&batch.take.layout);
+        let (take, first) = self
+            .bridges
+            .route(&batch, (layout, terms.slot), |old| is_usable(old, layout, &self.client));
+        if self.last_take.replace(take.id) != Some(take.id) {
+            self.registrations
+                .push(register(self.client.clone(), self.held.clone(), take.clone()).boxed());
+        }
+        self.puts.push_back(self.putter.clone().store(batch.clone(), take.clone(), first).boxed());
+        self.unacknowledged.push_back((batch, take));
     }
 
     /// Tells the scheduler the rate after each run, so that it reserves what is really needed.
@@ -169,19 +195,26 @@ impl Writer {
             self.is_clip
                 && cut.take.id == first.take.id
                 && run.contains(&cut.number)
-                && bytes <= RUN_BYTES
+                && bytes <= RUN_BYTES * first.take.layout.redundancy().data() as usize
         };
         let count = self.waiting.iter().take_while(belongs).count();
         (count < self.waiting.len() || finishing).then_some(count.max(1))
     }
 
-    fn count(&mut self, stored: Stored) {
-        lock(&self.shared.state).buffered -= stored.buffered;
+    fn count(&mut self, problem: Option<String>) {
+        let (batch, _) = self.unacknowledged.pop_front().expect("each put has its batch");
+        lock(&self.shared.state).buffered -= batch.buffered;
         self.shared.room.notify_one();
-        self.shared.lease.report(|report| report.disk_problem = stored.problem.unwrap_or_default());
-        self.stored.sequence = stored.next_sequence;
-        self.stored.until = Some(stored.until);
-        self.stored.bytes += stored.bytes;
+        if self.unacknowledged.front().is_some_and(|(next, _)| next.take.id != batch.take.id) {
+            self.bridges.forget(batch.take.id);
+        }
+        if problem.is_some() || self.short_at.is_some_and(|at| at.elapsed() > SHOWN) {
+            self.short_at = problem.is_some().then(Instant::now);
+            self.shared.lease.report(|report| report.disk_problem = problem.unwrap_or_default());
+        }
+        self.stored.sequence = batch.next_sequence;
+        self.stored.until = Some(batch.until);
+        self.stored.bytes += batch.bytes();
     }
 
     fn follow_grant(&mut self) -> Result<(), Error> {
@@ -189,11 +222,33 @@ impl Writer {
         if let Some(why) = held.revoked {
             return Err(Error::new(Code::Aborted, why));
         }
-        let cutter = &mut lock(&self.shared.state).cutter;
-        cutter.template().stream_name = held.stream_name.parse()?;
-        held.terms.layout.iter().for_each(|layout| cutter.relay(layout, held.terms.slot));
+        let Some(layout) = &held.terms.layout else { return Ok(()) };
+        {
+            let cutter = &mut lock(&self.shared.state).cutter;
+            cutter.template().stream_name = held.stream_name.parse()?;
+            cutter.relay(layout, held.terms.slot);
+            if std::mem::replace(&mut self.epoch, held.terms.epoch) != held.terms.epoch {
+                cutter.end_take();
+            }
+        }
+        if self
+            .unacknowledged
+            .iter()
+            .any(|(_, take)| !is_usable(&take.layout, layout, &self.client))
+        {
+            self.puts.clear();
+            std::mem::take(&mut self.unacknowledged)
+                .into_iter()
+                .for_each(|(batch, _)| self.put(batch));
+        }
         Ok(())
     }
+}
+
+/// Whether blocks that were cut for `old` can still be stored as they should, now that it is `new`.
+fn is_usable(old: &Layout, new: &Layout, client: &Client) -> bool {
+    old == new
+        || old.ring().iter().all(|&disk| new.ring().contains(&disk) && client.url_of(disk).is_ok())
 }
 
 /// Tries for as long as the scheduler is away. Recording goes on meanwhile.

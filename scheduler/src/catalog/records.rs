@@ -8,16 +8,20 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use stagger_model::substitution::Substitution;
 use stagger_model::{
     BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
     SessionId, StreamId, StreamName, Take, TakeId, WallTime,
 };
-use stagger_proto::auth::Digest;
+use stagger_proto::auth::{Digest, Trust};
+use stagger_proto::ticket::Signer;
 
 use super::{Catalog, CatalogError, Edit};
 
 /// Rises when an older scheduler would misread the catalog.
 pub const VERSION: u32 = 1;
+/// A key that is there only while a catalog is being copied.
+pub const MOVING: &str = "moving";
 
 pub trait Record: Serialize + DeserializeOwned {
     const PREFIX: &str;
@@ -67,6 +71,8 @@ keyed! {
     Disk: "disk/", |disk| disk.id;
     Stream: "stream/", |stream| stream.id;
     Removed: "removed/", |removed| removed.stream;
+    Epoch: "epoch", |_epoch| "";
+    StoredSubstitution: "substitution/", |stored| StoredSubstitution::id_of(stored.substitution.number);
     Ring: "ring/", |ring| Ring::id_of(&ring.disks);
     StoredTake: "take/", |take| format!("{}/{}", take.stream, take.id);
 }
@@ -85,6 +91,32 @@ pub struct Cluster {
     pub admin_token: Digest,
 }
 
+impl Cluster {
+    pub fn trust(&self) -> Trust {
+        let public_key = Signer::new(&self.signing_seed).public_key();
+        Trust { cluster: self.id, public_key, tokens: vec![self.admin_token.clone()] }
+    }
+}
+
+/// Rises whenever the substitutions change, and numbers them.
+#[derive(Serialize, Deserialize)]
+pub struct Epoch {
+    pub epoch: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredSubstitution {
+    pub substitution: Substitution,
+    /// It stays listed until its disks have given everything back, so that readers look there.
+    pub is_undone: bool,
+}
+
+impl StoredSubstitution {
+    pub fn id_of(number: u64) -> String {
+        format!("{number:016x}")
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Node {
     pub id: NodeId,
@@ -97,6 +129,9 @@ pub struct Disk {
     pub id: DiskId,
     pub node: NodeId,
     pub path: String,
+    pub capacity_bytes: u64,
+    /// It is not expected any more, and is closed if a node offers it.
+    pub is_forgotten: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

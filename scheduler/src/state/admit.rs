@@ -14,7 +14,7 @@ use super::State;
 
 const MOST_WAITING: usize = 4096;
 /// A request that has not tried again in this time has hung up.
-const ABANDONED: Duration = Duration::from_secs(2);
+const ABANDONED: Duration = Duration::from_secs(1);
 
 /// On what terms a stream asks to come in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,8 @@ pub enum Entry {
 pub struct Waiter {
     disks: BTreeSet<DiskId>,
     tried: Instant,
+    /// What it was short of, unless it is only behind others.
+    short: Option<String>,
 }
 
 impl State {
@@ -46,16 +48,24 @@ impl State {
             Entry::Queued(number) => number,
         };
         let disks = demand.disks();
-        let ahead = self
+        let mut ahead = self
             .waiting
             .range(..number)
-            .filter(|(_, waiter)| !waiter.disks.is_disjoint(&disks))
-            .count();
+            .map(|entry| entry.1)
+            .filter(|waiter| !waiter.disks.is_disjoint(&disks));
+        // Recordings, and viewers who have a place already, do not wait behind viewers.
+        let is_behind = matches!(demand, Demand::Playback(_))
+            && replacing.is_none()
+            && ahead.clone().next().is_some();
         let outcome = match &demand {
-            // Recordings, and viewers who have a place already, do not wait behind viewers.
-            Demand::Playback(_) if ahead > 0 && replacing.is_none() => Err(format!(
-                "not enough disk time: {ahead} other requests are waiting for the same disks; queue behind them with --wait"
-            )),
+            _ if is_behind => {
+                let count = ahead.clone().count();
+                let short =
+                    ahead.find_map(|waiter| waiter.short.as_deref()).unwrap_or("not enough room");
+                Err(format!(
+                    "others are queueing for the same disks ({count}), as there is {short}"
+                ))
+            }
             Demand::Playback(playback) => {
                 let checked = self.ledger.check_viewer(playback.clone(), replacing, moment());
                 checked.map(Demand::Playback).map_err(|refusal| self.explain(refusal))
@@ -67,12 +77,14 @@ impl State {
         };
         let was_waiting = self.waiting.remove(&number).is_some();
         outcome.map_err(|why| {
-            let may_wait =
-                || self.waiting.len() < MOST_WAITING && self.ledger.could_fit(&demand, moment());
-            if entry != Entry::Now && (was_waiting || may_wait()) {
-                self.waiting.insert(number, Waiter { disks, tried: Instant::now() });
+            if !was_waiting && !self.ledger.could_fit(&demand, moment()) {
+                return Status::resource_exhausted(why);
             }
-            Status::resource_exhausted(why)
+            if entry != Entry::Now && self.waiting.len() < MOST_WAITING {
+                let short = (!is_behind).then(|| why.replace("this needs", "the first needs"));
+                self.waiting.insert(number, Waiter { disks, tried: Instant::now(), short });
+            }
+            Status::resource_exhausted(format!("{why} (--wait queues for a place)"))
         })
     }
 
@@ -99,6 +111,12 @@ impl State {
                 show_share(free),
                 "lower the rate or speed, stop another stream, or add a disk",
             ),
+            Refusal::Rounds { disk, asked, free } => (
+                show_share(asked),
+                format!("disk {}", path(disk)),
+                format!("only other rounds, {} of its time,", show_share(free)),
+                "try again in a few seconds",
+            ),
             Refusal::Starts { disk, asked, free } => (
                 show_duration(asked),
                 format!("disk {} right now", path(disk)),
@@ -118,9 +136,6 @@ impl State {
                 "stop another stream, or raise its --network",
             ),
         };
-        format!(
-            "{}: this needs {asked} of {of}, which has {free} free; {step} (--wait queues for a place)",
-            refusal.cause()
-        )
+        format!("{}: this needs {asked} of {of}, which has {free} free; {step}", refusal.cause())
     }
 }

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
-use stagger_model::placement::{self, Candidate};
 use stagger_model::units::show_size;
-use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, Redundancy, StreamId, WallTime};
+use stagger_model::{BytesPerSecond, GrantId, Layout, Redundancy, StreamId, WallTime};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Access};
@@ -35,6 +34,8 @@ pub fn terms(stream: StreamId, access: Access) -> Terms {
         speed: 0.0,
         depth: 1,
         admitted: now(),
+        width: 1,
+        epoch: 0,
     }
 }
 
@@ -66,7 +67,16 @@ impl State {
         let settings = Settings::try_from(request.settings)?;
         let (stream, access) = match request.stream.ok_or_else(|| invalid("name the stream"))? {
             Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
-                stream @ Stream { source: Source::Camera { .. }, .. } => {
+                stream @ Stream { source: Source::Camera { gateway, .. }, .. } => {
+                    if self
+                        .nodes
+                        .get(gateway)
+                        .is_none_or(|member| member.node.url != request.live_url)
+                    {
+                        return Err(Status::failed_precondition(
+                            "the camera is another gateway's now",
+                        ));
+                    }
                     (stream.clone(), Access::Record)
                 }
                 _ => return Err(Status::not_found("the camera has been removed")),
@@ -112,14 +122,14 @@ impl State {
         access: Access,
         entry: Entry,
     ) -> Result<Terms, Status> {
-        let start = if access == Access::Import { random_id() as u32 } else { 0 };
-        let layout = self.place(&stream, start)?;
-        let others = self.leases.values().map(|lease| &lease.terms);
-        let others =
-            others.filter(|terms| terms.access == Access::Record && terms.stream != stream.id);
-        let slot = placement::quietest_slot(&layout, others.map(|terms| terms.slot));
         let terms =
-            Terms { rate: stream.rate, layout: Some(layout), slot, ..terms(stream.id, access) };
+            Terms { rate: stream.rate, epoch: self.last_evened(), ..terms(stream.id, access) };
+        let terms = match access {
+            Access::Import => {
+                Terms { layout: Some(self.place(&stream, random_id() as u32)?), ..terms }
+            }
+            _ => self.lay_out(&stream, &terms)?,
+        };
         if let Some(demand) = demand(&terms, None) {
             self.admit(demand, stream.recorder, entry)?;
         }
@@ -134,12 +144,9 @@ impl State {
     /// New terms for the running recorder of a stream whose settings are to change.
     pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<Terms>, Status> {
         let Some(lease) = self.recording(stream) else { return Ok(None) };
-        let terms = Terms {
-            rate: stream.rate,
-            layout: Some(self.place(stream, 0)?),
-            ..lease.terms.clone()
-        };
-        let is_less = terms.rate <= lease.terms.rate && terms.layout == lease.terms.layout;
+        let old = lease.terms.clone();
+        let terms = self.lay_out(stream, &Terms { rate: stream.rate, ..old.clone() })?;
+        let is_less = terms.rate <= old.rate && terms.layout == old.layout;
         if let Some(demand) = demand(&terms, None).filter(|_| !is_less) {
             self.admit(demand, stream.recorder, Entry::Now)?;
         }
@@ -164,15 +171,20 @@ impl State {
         if request.visits.len() > MOST_VISITS {
             return Err(invalid(format!("list at most {MOST_VISITS} visits")));
         }
-        let visits = request
-            .visits
-            .into_iter()
-            .map(Visit::try_from)
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(invalid)?;
         let beyond = request.beyond.map(Layout::try_from).transpose().map_err(invalid)?;
+        let books_standby = self.ledger.policy().books_standby();
+        let visits: Vec<_> =
+            request.visits.into_iter().filter(|visit| books_standby || !visit.is_standby).collect();
+        let has_standby = visits.iter().any(|visit| visit.is_standby)
+            || books_standby
+                && beyond.as_ref().is_some_and(|layout| layout.redundancy().parity() > 0);
+        let data = request.data.clamp(1, Redundancy::MOST_DATA);
+        let width = data + u32::from(has_standby);
+        let visits =
+            visits.into_iter().map(Visit::try_from).collect::<Result<_, _>>().map_err(invalid)?;
+        let rate = stream.rate.times(f64::from(width) / f64::from(data));
         let asked =
-            Playback { visits, speed: request.speed, ..Playback::open_ended(beyond, stream.rate) };
+            Playback { visits, speed: request.speed, width, ..Playback::open_ended(beyond, rate) };
         let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
         let former =
             former.filter(|former| former.access == Access::Play && former.stream == terms.stream);
@@ -180,7 +192,8 @@ impl State {
 
         let admitted = self.admit(Demand::Playback(asked), replacing, entry)?;
         if let Demand::Playback(playback) = &admitted {
-            (terms.speed, terms.depth) = (playback.speed, playback.depth);
+            (terms.speed, terms.depth, terms.width) =
+                (playback.speed, playback.depth, playback.width);
             (terms.rate, terms.layout) =
                 (playback.peak_rate(self.ledger.policy()), playback.ring());
         }
@@ -191,31 +204,18 @@ impl State {
         Ok(self.grant(&terms))
     }
 
-    pub(super) fn place(&self, stream: &Stream, start: u32) -> Result<Layout, Status> {
-        let candidate = |&disk: &DiskId| Candidate {
-            disk,
-            domain: self.domain_of(disk).unwrap_or_default(),
-            // It matters only where a ring cannot have every disk, and is not free to work out.
-            load: if self.in_service.len() > Layout::MAX_RING {
-                self.ledger.reserved(disk)
-            } else {
-                0.0
-            },
-        };
-        let candidates: Vec<_> = self.in_service.keys().map(candidate).collect();
-        placement::place(&candidates, stream.redundancy.unwrap_or(Redundancy::MIRROR), start)
-            .ok_or_else(|| Status::unavailable("no disk is in service; `stagger status` says why"))
-    }
-
     /// A clip that overfills a disk would push out its own beginning, after everything else.
     fn check_fits(&self, stream: &Stream, bytes: u64) -> Result<(), Status> {
         let layout = self.place(stream, 0)?;
-        let disks = self.nodes.values().flat_map(|member| &member.disks);
-        let in_ring = disks.filter(|disk| layout.ring().contains(&DiskId(disk.id)));
-        let smallest = in_ring.map(|disk| disk.capacity_bytes).min().unwrap_or(0);
+        let holds = |disk| {
+            self.disks
+                .get(disk)
+                .map_or(0.0, |known| known.capacity_bytes as f64 / layout.part_on(*disk))
+        };
+        let (all, redundancy) =
+            (layout.ring().iter().map(holds).fold(f64::MAX, f64::min), layout.redundancy());
         // The journal, open extents and the free reserve take the rest.
-        let room =
-            smallest / 10 * 8 * layout.ring().len() as u64 / layout.redundancy().width() as u64;
+        let room = (all * 0.8 * f64::from(redundancy.data()) / redundancy.width() as f64) as u64;
         if bytes > room {
             return Err(Status::resource_exhausted(format!(
                 "not enough disk space: the file is {}, and the disks hold at most {} with \

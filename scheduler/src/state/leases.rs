@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use stagger_model::admission::{Demand, Playback, Rates, Recording};
-use stagger_model::{BytesPerSecond, GrantId, Layout, WallTime, placement};
+use stagger_model::{BytesPerSecond, GrantId, WallTime};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::{self, Access};
@@ -17,7 +17,7 @@ use tonic::Status;
 use super::State;
 use super::admit::Entry;
 use super::grants::TICKET_LIFE;
-use crate::catalog::records::{Source, Stream};
+use crate::catalog::records::Source;
 
 const LEASE: Duration = Duration::from_secs(8);
 
@@ -55,6 +55,7 @@ pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
             Some(Demand::Playback(Playback {
                 speed: terms.speed,
                 depth: terms.depth,
+                width: terms.width.max(1),
                 ..open_ended
             }))
         }
@@ -88,8 +89,14 @@ impl State {
     }
 
     pub(super) fn expire_leases(&mut self) {
-        for (grant, _) in self.leases.extract_if(|_, lease| lease.renewed.elapsed() > LEASE) {
+        let expired: Vec<_> =
+            self.leases.extract_if(|_, lease| lease.renewed.elapsed() > LEASE).collect();
+        for (grant, lease) in expired {
             self.ledger.release(grant, moment());
+            // Its last blocks may have reached only some of their disks.
+            if lease.terms.writes() {
+                self.repairs_changed();
+            }
         }
         self.ended.retain(|_, ended| ended.elapsed() < LEASE);
     }
@@ -111,7 +118,7 @@ impl State {
             return change(Change::Revoked(forged.message().into()));
         }
         let stream = match self.stream_by_id(held.stream) {
-            Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream,
+            Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream.clone(),
             Ok(_) => {
                 return change(Change::Revoked(
                     "another recorder has taken the stream over".into(),
@@ -122,19 +129,25 @@ impl State {
 
         let (mut terms, mut reviewed) =
             known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
+        let (has_lease, was_short) =
+            (known.is_some(), known.is_some_and(|lease| !lease.report.disk_problem.is_empty()));
         let moved = reviewed != self.topology && self.knows_disks();
         if moved {
             reviewed = self.topology;
-            if let Some(layout) = self.better_layout(stream, &terms) {
-                terms.layout = Some(layout);
+            if terms.access == Access::Record {
+                terms = self.lay_out_again(&stream, &terms);
             }
+        }
+        let is_short = !report.disk_problem.is_empty();
+        if is_short != was_short {
+            self.repairs_changed();
         }
         if terms.expires < now() + TICKET_LIFE / 2 {
             terms.expires = now() + TICKET_LIFE;
         }
         let replaced = (moved || terms != held).then(|| self.grant(&terms));
         // Its place may have gone to another while it was silent.
-        let has_lapsed = known.is_none() && terms.access == Access::Play && self.knows_load();
+        let has_lapsed = !has_lease && terms.access == Access::Play && self.knows_load();
         if let Some(demand) = demand(&terms, None).filter(|_| has_lapsed)
             && let Err(refusal) = self.admit(demand, None, Entry::Now)
         {
@@ -148,22 +161,19 @@ impl State {
         replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
     }
 
-    /// A recording moves when a disk of its ring is out of service, or when it can spread wider.
-    fn better_layout(&self, stream: &Stream, terms: &Terms) -> Option<Layout> {
-        let old = terms.layout.as_ref().filter(|_| terms.access == Access::Record)?;
-        let new = self.place(stream, 0).ok()?;
-        let broken = old.ring().iter().any(|disk| !self.in_service.contains_key(disk));
-        let worth = |layout: &Layout| {
-            let spans = placement::spans_domains(layout, |disk| self.domain_of(disk));
-            (layout.redundancy().width(), spans, layout.ring().len())
-        };
-        (broken || worth(&new) > worth(old)).then_some(new)
-    }
-
     pub async fn release(&mut self, request: v1::ReleaseRequest) -> Result<(), Status> {
         let report = request.lease.unwrap_or_default();
         let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
         self.end_lease(terms.grant);
+        // An import keeps its disks to the end, even if they are being drained.
+        let is_on_retired = terms
+            .layout
+            .iter()
+            .flat_map(|layout| layout.ring().iter())
+            .any(|&disk| self.retirement(disk).is_some());
+        if terms.writes() && (is_on_retired || !report.disk_problem.is_empty()) {
+            self.repairs_changed();
+        }
         let stream =
             self.streams.get(&terms.stream).filter(|stream| stream.recorder == Some(terms.grant));
         let Some(mut stream) = stream.cloned() else { return Ok(()) };

@@ -1,4 +1,4 @@
-//! Membership: the nodes, their disks, and which gateway records which camera.
+//! Membership: the nodes and their disks. Each heartbeat renews a lease on its role.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -7,13 +7,12 @@ use stagger_model::admission::Capacity;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId};
 use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, moment, random_id};
-use tokio::sync::watch;
+use stagger_proto::{invalid, moment};
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-use crate::catalog::records::{Disk, Node, Record, Removed, Source, Stream};
+use crate::catalog::records::{Disk, Node, Record, Removed, Stream};
 
 /// A role that has not reported for this long counts as down.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -23,21 +22,43 @@ pub struct Member {
     pub node: Node,
     pub disks: Vec<v1::Disk>,
     pub limits: Option<v1::Limits>,
-    pub disks_heard: Option<Instant>,
-    pub gateway_heard: Option<Instant>,
+    pub repair: v1::RepairReport,
+    pub disks_heard: Option<Heard>,
+    pub gateway_heard: Option<Heard>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Heard {
+    at: Instant,
+    pub is_leaving: bool,
+}
+
+impl Heard {
+    pub fn now(is_leaving: bool) -> Self {
+        Self { at: Instant::now(), is_leaving }
+    }
+
+    fn is_serving(self) -> bool {
+        !self.is_leaving && self.at.elapsed() < SILENCE
+    }
 }
 
 impl Member {
     pub fn new(node: Node) -> Self {
-        Self { node, disks: Vec::new(), limits: None, disks_heard: None, gateway_heard: None }
+        let (disks, limits, repair, disks_heard, gateway_heard) = Default::default();
+        Self { node, disks, limits, repair, disks_heard, gateway_heard }
     }
 
     pub fn serves_disks(&self) -> bool {
-        self.disks_heard.is_some_and(|heard| heard.elapsed() < SILENCE)
+        self.disks_heard.is_some_and(Heard::is_serving)
     }
 
     pub fn serves_cameras(&self) -> bool {
-        self.gateway_heard.is_some_and(|heard| heard.elapsed() < SILENCE)
+        self.gateway_heard.is_some_and(Heard::is_serving)
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.serves_disks() || self.serves_cameras()
     }
 }
 
@@ -54,11 +75,19 @@ impl State {
         Ok(())
     }
 
-    async fn hear(&mut self, node: Option<v1::Node>) -> Result<&mut Member, Status> {
+    pub(super) async fn hear(&mut self, node: Option<v1::Node>) -> Result<&mut Member, Status> {
         let node = node.unwrap_or_default();
         self.check_cluster(&node)?;
         let url = node_url(&node.url).map_err(invalid)?;
         let node = Node { id: NodeId(node.id), url, domain: node.domain };
+        if let Some(twin) =
+            self.nodes.get(&node.id).filter(|twin| twin.is_up() && twin.node.url != node.url)
+        {
+            return Err(Status::failed_precondition(format!(
+                "node {} is running at {} already; give each node a --data of its own, not a copy",
+                node.id, twin.node.url
+            )));
+        }
         if self.nodes.get(&node.id).is_none_or(|member| member.node != node) {
             self.catalog.commit(vec![node.put()]).await?;
         }
@@ -69,13 +98,23 @@ impl State {
 
     pub async fn report_disks(&mut self, report: v1::DiskReport) -> Result<v1::DiskOrders, Status> {
         let node = self.hear(report.node).await?.node.id;
-        let mut ours = Vec::new();
-        for disk in report.disks.iter().filter(|disk| disk.state() == DiskState::Ok) {
-            let record = Disk { id: DiskId(disk.id), node, path: disk.path.clone() };
-            // A disk may move between nodes, but a copy must not displace the original.
-            if self.in_service.get(&record.id).is_some_and(|(other, _)| *other != node) {
+        let (mut ours, mut refused) = (Vec::new(), HashMap::new());
+        let is_forgotten = |disk: &v1::Disk| {
+            self.disks.get(&DiskId(disk.id)).is_some_and(|disk| disk.is_forgotten)
+        };
+        let (forgotten, disks): (Vec<_>, Vec<_>) = report.disks.into_iter().partition(is_forgotten);
+        for disk in disks.iter().filter(|disk| disk.state() == DiskState::Ok) {
+            let (id, path, capacity_bytes) =
+                (DiskId(disk.id), disk.path.clone(), disk.capacity_bytes);
+            let record = Disk { id, node, path, capacity_bytes, is_forgotten: false };
+            if let Some(why) = self.check_single(id, node) {
+                refused.insert(disk.id, why);
                 continue;
             }
+            if self.reported(id).is_some_and(|before| before.damaged_blocks < disk.damaged_blocks) {
+                self.repairs_changed();
+            }
+            self.scrubs.retain(|&scrubbed, &mut order| (scrubbed, order) != (id, disk.scrub_order));
             if self.disks.get(&record.id) != Some(&record) {
                 self.catalog.commit(vec![record.put()]).await?;
                 self.disks.insert(record.id, record.clone());
@@ -92,7 +131,7 @@ impl State {
         }
         if let Some(member) = self.nodes.get_mut(&node) {
             member.limits = report.limits;
-            (member.disks, member.disks_heard) = (report.disks, Some(Instant::now()));
+            (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
         }
         self.review_disks();
 
@@ -107,7 +146,26 @@ impl State {
         Ok(v1::DiskOrders {
             erase: erase.map(|removed| removed.stream.0).collect(),
             expire: self.streams.values().filter_map(expiry).collect(),
+            close: forgotten.iter().map(|disk| disk.id).collect(),
+            scrub: ours.iter().filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?))).collect(),
+            epoch: self.epoch,
+            refused,
         })
+    }
+
+    /// Why `node` may not serve `disk`. A disk may move, but a copy must not displace the original.
+    pub(super) fn check_single(&self, disk: DiskId, node: NodeId) -> Option<String> {
+        let (_, url) = self.in_service.get(&disk).filter(|(holder, _)| *holder != node)?;
+        Some(format!("the same disk, {disk}, is in service at {url}; give it to one node"))
+    }
+
+    /// What its node last said of a disk.
+    pub(super) fn reported(&self, disk: DiskId) -> Option<&v1::Disk> {
+        self.nodes
+            .get(&self.disks.get(&disk)?.node)?
+            .disks
+            .iter()
+            .find(|reported| reported.id == disk.0)
     }
 
     async fn mark_erased(&mut self, stream: StreamId, disk: DiskId) -> Result<(), Status> {
@@ -132,7 +190,9 @@ impl State {
         let in_service: BTreeMap<_, _> = disks
             .filter(|(_, disk)| disk.state() == DiskState::Ok)
             .filter(|(node, disk)| {
-                self.disks.get(&DiskId(disk.id)).is_some_and(|d| d.node == node.id)
+                self.disks
+                    .get(&DiskId(disk.id))
+                    .is_some_and(|d| d.node == node.id && !d.is_forgotten)
             })
             .map(|(node, disk)| (DiskId(disk.id), (node.id, node.url.clone())))
             .collect();
@@ -142,26 +202,9 @@ impl State {
             }
             self.in_service = in_service;
             self.topology += 1;
+            self.repairs_changed();
+            self.cameras_changed();
         }
-    }
-
-    pub async fn forget_disk(&mut self, disk: DiskId) -> Result<(), Status> {
-        let Some(record) = self.disks.get(&disk) else {
-            return Err(Status::not_found(format!(
-                "there is no disk {disk}; `stagger status` lists them"
-            )));
-        };
-        let running = self.nodes.values().filter(|member| member.serves_disks());
-        if running.flat_map(|member| &member.disks).any(|reported| reported.id == disk.0) {
-            return Err(Status::failed_precondition(format!(
-                "disk {disk} is still given to a node; first restart that without --disk {}",
-                record.path
-            )));
-        }
-        // Streams that it has yet to erase stay listed, in case it does come back.
-        self.catalog.commit(vec![Disk::delete(disk)]).await?;
-        self.disks.remove(&disk);
-        Ok(())
     }
 
     pub(super) fn addresses(
@@ -177,64 +220,5 @@ impl State {
 
     pub(super) fn domain_of(&self, disk: DiskId) -> Option<&str> {
         Some(&self.nodes.get(&self.disks.get(&disk)?.node)?.node.domain)
-    }
-
-    /// The running gateway with the fewest cameras.
-    pub fn quietest_gateway(&self) -> Result<Node, Status> {
-        let mut cameras = HashMap::<NodeId, usize>::new();
-        for stream in self.streams.values() {
-            if let Source::Camera { gateway, .. } = stream.source {
-                *cameras.entry(gateway).or_default() += 1;
-            }
-        }
-        let gateways = self.nodes.values().filter(|member| member.serves_cameras());
-        let quietest = gateways.min_by_key(|member| cameras.get(&member.node.id));
-        quietest.map(|member| member.node.clone()).ok_or_else(|| {
-            Status::unavailable(
-                "no gateway is running, and cameras need one; start `stagger gateway`",
-            )
-        })
-    }
-
-    /// Hears from a gateway, and hands out the cameras of any that has gone.
-    pub async fn report_gateway(
-        &mut self,
-        node: Option<v1::Node>,
-    ) -> Result<watch::Receiver<u64>, Status> {
-        self.hear(node).await?.gateway_heard = Some(Instant::now());
-        let orphaned = |stream: &&Stream| match &stream.source {
-            Source::Camera { gateway, .. } => {
-                !self.nodes.get(gateway).is_some_and(Member::serves_cameras)
-            }
-            _ => false,
-        };
-        let orphans = self.streams.values().filter(|_| self.knows_load()).filter(orphaned);
-        for mut stream in orphans.cloned().collect::<Vec<_>>() {
-            if let Source::Camera { gateway, .. } = &mut stream.source {
-                *gateway = self.quietest_gateway()?.id;
-            }
-            self.save(stream).await?;
-        }
-        Ok(self.camera_version.subscribe())
-    }
-
-    pub(super) fn cameras_changed(&self) {
-        self.camera_version.send_replace(random_id());
-    }
-
-    pub fn camera_orders(&self, node: NodeId, known_version: u64) -> v1::CameraOrders {
-        let version = *self.camera_version.borrow();
-        let camera = |stream: &Stream| match &stream.source {
-            Source::Camera { url, gateway, .. } if *gateway == node => {
-                Some(v1::camera_orders::Camera {
-                    stream: stream.id.0,
-                    name: stream.name.to_string(),
-                    url: url.clone(),
-                })
-            }
-            _ => None,
-        };
-        let streams = self.streams.values().take_while(|_| version != known_version);
-        v1::CameraOrders { version, cameras: streams.filter_map(camera).collect() }
     }
 }

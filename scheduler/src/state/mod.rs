@@ -1,9 +1,14 @@
 //! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
 
 mod admit;
+mod cameras;
+mod changes;
 mod grants;
 mod leases;
 mod members;
+mod placing;
+mod repairs;
+mod retirement;
 mod status;
 mod streams;
 mod takes;
@@ -12,25 +17,30 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::admission::{Ledger, Policy};
+use stagger_model::admission::Ledger;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName};
-use stagger_proto::auth::{Token, Trust};
+use stagger_proto::auth::Trust;
 use stagger_proto::ticket::Signer;
 use stagger_proto::{random, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
+use tonic::Status;
 
 pub use self::admit::Entry;
 pub use self::streams::Settings;
-use crate::catalog::records::{self, Cluster, Format, Record, Removed, Ring, Stream, load};
+use crate::catalog::records::{
+    self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, Stream, load,
+};
 use crate::catalog::{Catalog, CatalogError};
+use crate::{Admin, Options};
 
 /// Every node and client reports once a second, so a new scheduler has heard them all by then.
 const LEARNING: Duration = Duration::from_millis(2500);
 
 pub struct State {
     catalog: Box<dyn Catalog>,
-    url: String,
+    options: Options,
+    standbys: watch::Receiver<Vec<String>>,
     trust: Trust,
     signer: Signer,
     /// Until then, there may be nodes and running streams that it has not heard from.
@@ -41,9 +51,17 @@ pub struct State {
     rings: HashMap<String, Arc<[DiskId]>>,
     nodes: BTreeMap<NodeId, members::Member>,
     disks: BTreeMap<DiskId, records::Disk>,
-    /// The disks in service, and where. `topology` rises whenever this changes.
+    /// The disks in service, and where. `topology` rises whenever this or the epoch changes.
     in_service: BTreeMap<DiskId, (NodeId, String)>,
     topology: u64,
+    /// In order.
+    substitutions: Vec<StoredSubstitution>,
+    epoch: u64,
+    absences: HashMap<DiskId, retirement::Absence>,
+    /// Changes whenever there may be something new to repair, and when it last did.
+    repair_version: (u64, Instant),
+    /// The orders to scrub that their disks have not had yet.
+    scrubs: HashMap<DiskId, u64>,
     leases: HashMap<GrantId, leases::Lease>,
     /// When each grant that was lately released was.
     ended: HashMap<GrantId, Instant>,
@@ -60,10 +78,15 @@ impl State {
     /// Loads the catalog. If it is empty, founds a cluster with the token that `admin` gives.
     pub async fn load(
         catalog: Box<dyn Catalog>,
-        url: String,
-        policy: Policy,
-        admin: impl FnOnce() -> std::io::Result<Token>,
+        options: Options,
+        standbys: watch::Receiver<Vec<String>>,
+        admin: &Admin,
     ) -> Result<Self, CatalogError> {
+        if !catalog.list(records::MOVING).await?.is_empty() {
+            return Err(CatalogError(
+                "the catalog is half moved; run `stagger catalog move` again".into(),
+            ));
+        }
         if load::<Format>(&*catalog, "")
             .await?
             .iter()
@@ -92,15 +115,20 @@ impl State {
         let rings = load::<Ring>(&*catalog, "").await?;
         let nodes = load::<records::Node>(&*catalog, "").await?;
         let disks = load::<records::Disk>(&*catalog, "").await?;
+        let substitutions = load::<StoredSubstitution>(&*catalog, "").await?;
+        let epoch = load::<Epoch>(&*catalog, "").await?.pop().map_or(0, |record| record.epoch);
         Ok(Self {
             catalog,
-            url,
-            trust: Trust {
-                cluster: cluster.id,
-                public_key: signer.public_key(),
-                tokens: vec![cluster.admin_token],
-            },
+            ledger: Ledger::new(options.policy),
+            options,
+            standbys,
+            trust: cluster.trust(),
             signer,
+            substitutions,
+            epoch,
+            absences: HashMap::new(),
+            repair_version: (random_id(), Instant::now()),
+            scrubs: HashMap::new(),
             learning_until: Instant::now() + learning,
             names: streams.iter().map(|stream| (stream.name.clone(), stream.id)).collect(),
             streams: streams.into_iter().map(|stream| (stream.id, stream)).collect(),
@@ -112,7 +140,6 @@ impl State {
             topology: 1,
             leases: HashMap::new(),
             ended: HashMap::new(),
-            ledger: Ledger::new(policy),
             waiting: BTreeMap::new(),
             arrivals: 0,
             refusals: HashMap::new(),
@@ -131,13 +158,24 @@ impl State {
 
     /// Whether every disk has been heard of, or has had its time to be.
     pub fn knows_disks(&self) -> bool {
-        self.knows_load() || self.disks.keys().all(|disk| self.in_service.contains_key(disk))
+        self.knows_load() || self.expected().all(|disk| self.in_service.contains_key(&disk.id))
     }
 
-    /// Notices what has gone silent.
-    pub fn tick(&mut self) {
+    /// The disks that are not forgotten.
+    fn expected(&self) -> impl Iterator<Item = &records::Disk> {
+        self.disks.values().filter(|disk| !disk.is_forgotten)
+    }
+
+    /// Notices what has gone silent, and does what follows from that.
+    pub async fn tick(&mut self) -> Result<(), Status> {
         self.expire_leases();
         self.expire_waiters();
         self.review_disks();
+        if self.knows_load() {
+            self.review_cameras().await?;
+            self.review_retirements().await?;
+            self.review_repairs().await?;
+        }
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use stagger_model::admission::Limits;
 use stagger_model::placement::spans_domains;
-use stagger_model::units::show_share;
+use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{DiskId, Layout, Redundancy};
 use stagger_proto::v1::{self, Access, DiskState, StreamKind};
 
@@ -19,13 +19,22 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
     let disk = status.disk.as_ref()?;
     let problem = if !disk.problem.is_empty() {
         disk.problem.clone()
-    } else if disk.damaged_blocks > 0 {
-        format!("{} reads found damage; check the drive", disk.damaged_blocks)
-    } else if disk.overloaded {
+    } else if disk.unmended_blocks > 0 {
         format!(
-            "it is overloaded, taking {:.1} times as long as its profile says, and has missed {} \
-deadlines and stopped {} viewers; check the drive and what else uses it",
-            disk.slowdown, disk.missed_deadlines, disk.shed_viewers
+            "reads found damage in {} blocks that are not mended yet; check the drive",
+            disk.unmended_blocks
+        )
+    } else if disk.overloaded {
+        let cause = match disk.slowdown {
+            1.2.. => format!(
+                "it is overloaded, taking {:.1} times as long as its profile says,",
+                disk.slowdown
+            ),
+            _ => "it was overloaded in the last minute,".into(),
+        };
+        let (missed, shed) = (disk.missed_deadlines, disk.shed_viewers);
+        format!(
+            "{cause} and has missed {missed} deadlines and stopped {shed} viewers; check the drive and what else uses it"
         )
     } else if status.reserved_time > 1.5 {
         format!(
@@ -49,6 +58,8 @@ impl State {
                 .push("there are no disks; start `stagger device-manager --disk PATH:SIZE`".into());
         }
         problems.extend(disks.iter().filter_map(disk_problem));
+        problems.extend(self.repair_problems());
+        problems.extend(self.node_problems());
         let troubled = streams.iter().filter(|stream| !stream.problem.is_empty());
         problems.extend(troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)));
         let health = match () {
@@ -60,7 +71,9 @@ impl State {
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
-            leader: self.url.clone(),
+            leader: self.options.url.clone(),
+            standbys: self.standbys.borrow().clone(),
+            repair: self.repair_progress(),
             problems,
             nodes: self.nodes.values().map(|member| self.node_status(member)).collect(),
             missed_deadlines: disks
@@ -77,6 +90,61 @@ impl State {
         }
     }
 
+    fn repair_problems(&self) -> Vec<String> {
+        let mut problems = Vec::new();
+        let exposed =
+            self.repairing().filter(|disk| disk.is_exposed).filter_map(|disk| disk.repair);
+        if let bytes @ 1.. = exposed.map(|repair| repair.left_bytes).sum() {
+            problems.push(format!(
+                "about {} of copies and parity is lacking, and is being made up",
+                show_size(bytes)
+            ));
+        }
+        for disk in self.disks.values() {
+            let report = self
+                .repairing()
+                .find(|report| report.id == disk.id.0 && !report.problem.is_empty());
+            problems.extend(report.map(|report| format!("disk {}: {}", disk.path, report.problem)));
+            if self.retirement(disk.id).is_some() && self.is_stranded(disk.id) {
+                problems.push(format!(
+                    "disk {}: some of its footage has no other copy, or too few other disks to go to; \
+                     bring it back, or add a disk",
+                    disk.path
+                ));
+            }
+        }
+        problems
+    }
+
+    /// One with disks is named by their problems.
+    fn node_problems(&self) -> impl Iterator<Item = String> {
+        let down = self.nodes.values().filter(|member| self.knows_load() && !member.is_up());
+        down.filter(|member| self.expected().all(|disk| disk.node != member.node.id)).map(
+            |member| {
+                let url = &member.node.url;
+                format!("node {url} does not answer; start it, or run `stagger node forget {url}`")
+            },
+        )
+    }
+
+    /// What becomes of a disk that is out of service, and what to do if it stays so.
+    fn outlook(&self, disk: DiskId) -> String {
+        let away =
+            self.absences.get(&disk).map(|absence| absence.since.elapsed()).unwrap_or_default();
+        let fate = match self.retirement_word(disk) {
+            "" => format!(
+                "is rebuilt elsewhere in {}",
+                show_duration(self.options.rebuild_after.saturating_sub(away))
+            ),
+            "rebuilt" => "has been rebuilt elsewhere".into(),
+            _ => "is being rebuilt elsewhere".into(),
+        };
+        format!(
+            "Its footage {fate}. If it is gone for good, run `stagger disk replace {disk} PATH` or \
+             `stagger disk forget {disk}`"
+        )
+    }
+
     /// If new streams spread evenly over the disks, and each node's memory and network allow.
     fn cluster_room(&self, disks: &[v1::DiskStatus]) -> v1::Room {
         let (mut copies, mut viewers) = (0, 0);
@@ -87,7 +155,11 @@ impl State {
             copies += rooms().map(|room| room.cameras).sum::<u64>().min(most.0);
             viewers += rooms().map(|room| room.viewers).sum::<u64>().min(most.1);
         }
-        room((copies / Redundancy::MIRROR.within(self.in_service.len()).width() as u64, viewers))
+        let width = Redundancy::MIRROR.within(self.in_service.len()).width() as u64;
+        room((
+            copies / width,
+            if self.ledger.policy().books_standby() { viewers / width } else { viewers },
+        ))
     }
 
     fn node_status(&self, member: &Member) -> v1::NodeStatus {
@@ -105,7 +177,7 @@ impl State {
                 .filter(|role| role.1.is_some())
                 .map(|role| role.0.into())
                 .collect(),
-            up: member.serves_disks() || member.serves_cameras(),
+            up: member.is_up(),
             limits: member.limits,
             reserved: member.limits.map(|_| {
                 Limits {
@@ -119,30 +191,49 @@ impl State {
 
     /// The disks that nodes report, and those that the catalog expects and nobody does.
     fn disk_statuses(&self) -> Vec<v1::DiskStatus> {
-        let status = |node: stagger_model::NodeId, disk: v1::Disk| v1::DiskStatus {
-            node: node.0,
-            reserved_time: self.ledger.reserved(DiskId(disk.id)),
-            room: Some(room(self.ledger.room(DiskId(disk.id), USUAL_RATE))),
-            disk: Some(disk),
+        let status = |node: stagger_model::NodeId, mut disk: v1::Disk| {
+            let id = DiskId(disk.id);
+            if self.disks.contains_key(&id)
+                && !self.in_service.contains_key(&id)
+                && !disk.problem.is_empty()
+            {
+                disk.problem = format!("{}. {}", disk.problem, self.outlook(id));
+            }
+            disk.scrub_seconds_left = disk.scrub_seconds_left.or(self.scrubs.get(&id).map(|_| 0));
+            v1::DiskStatus {
+                node: node.0,
+                reserved_time: self.ledger.reserved(id),
+                room: Some(room(if self.retirement(id).is_some() {
+                    (0, 0)
+                } else {
+                    self.ledger.room(id, USUAL_RATE)
+                })),
+                retirement: self.retirement_word(id).into(),
+                repair: self
+                    .repairing()
+                    .find(|report| report.id == id.0)
+                    .and_then(|report| report.repair),
+                disk: Some(disk),
+            }
         };
         let mut disks = Vec::new();
         for member in self.nodes.values().filter(|member| member.serves_disks()) {
             for mut disk in member.disks.iter().cloned() {
-                let holder = self.in_service.get(&DiskId(disk.id));
-                if let Some((_, url)) = holder.filter(|(node, _)| *node != member.node.id) {
+                if let Some(why) = self.check_single(DiskId(disk.id), member.node.id) {
                     disk.set_state(DiskState::Failed);
-                    disk.problem =
-                        format!("the same disk is in service at {url}; give it to one node");
+                    disk.problem = why;
+                } else if self.disks.get(&DiskId(disk.id)).is_some_and(|known| known.is_forgotten) {
+                    continue;
                 }
                 disks.push(status(member.node.id, disk));
             }
         }
-        for record in self.disks.values() {
+        for record in self.expected() {
             if disks.iter().flat_map(|status| &status.disk).any(|disk| disk.id == record.id.0) {
                 continue;
             }
             let member = self.nodes.get(&record.node);
-            let (state, cause) = match member.filter(|member| !member.serves_disks()) {
+            let (state, problem) = match member.filter(|member| !member.serves_disks()) {
                 Some(member) => (
                     DiskState::Offline,
                     format!("its node {} does not answer; start it", member.node.url),
@@ -151,10 +242,6 @@ impl State {
                     (DiskState::Missing, "its node runs without it; give it with --disk".into())
                 }
             };
-            let problem = format!(
-                "{cause}, or if it is gone for good, run `stagger disk forget {}`",
-                record.id
-            );
             let (id, path, state) = (record.id.0, record.path.clone(), state.into());
             disks.push(status(
                 record.node,
@@ -173,7 +260,7 @@ impl State {
             Source::Clip { .. } => (StreamKind::Clip, String::new()),
         };
         let (state, problem) = self.state_of(stream);
-        let usual = Redundancy::MIRROR.within(self.disks.len());
+        let usual = Redundancy::MIRROR.within(self.expected().count());
         let durable_until = lease.and_then(|lease| lease.report.durable_until);
         v1::StreamStatus {
             id: stream.id.0,
@@ -185,6 +272,7 @@ impl State {
             bytes_per_second: stream.rate.0,
             keep_seconds: stream.keep_seconds.unwrap_or(0),
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
+            recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),
             survives: layout.map_or("", |layout| self.survives(layout)).into(),
             durable_until: durable_until.or(stream.durable_until.map(|time| time.0)),
         }
@@ -214,7 +302,8 @@ impl State {
             };
         };
         let report = &lease.report;
-        let wanted = stream.redundancy.unwrap_or(Redundancy::MIRROR.within(self.disks.len()));
+        let wanted =
+            stream.redundancy.unwrap_or(Redundancy::MIRROR.within(self.expected().count()));
         let layout = lease.terms.layout.as_ref();
         if !report.source_problem.is_empty() {
             ("offline", report.source_problem.clone())
@@ -232,7 +321,7 @@ impl State {
             ("recording", problem)
         } else if report.durable_until.is_none() {
             ("connecting", String::new())
-        } else if layout.is_some_and(|layout| layout.redundancy().width() < wanted.width()) {
+        } else if layout.is_some_and(|layout| layout.redundancy().parity() < wanted.parity()) {
             let problem =
                 format!("too few disks are in service for redundancy {wanted}; add or mend one");
             ("recording", problem)

@@ -1,5 +1,6 @@
 //! Adding, changing and removing streams and cameras.
 
+use stagger_model::substitution::Cause;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName};
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, random_id};
@@ -83,11 +84,12 @@ impl State {
         mut stream: Stream,
         settings: Settings,
     ) -> Result<Stream, Status> {
-        let disks = self.in_service.len();
+        let disks =
+            self.expected().filter(|disk| self.retirement(disk.id) != Some(Cause::Drained)).count();
         if let Some(redundancy) = settings.redundancy.filter(|wanted| wanted.width() > disks) {
             return Err(Status::resource_exhausted(format!(
-                "too few disks: redundancy {redundancy} needs {}, and the cluster has {disks} in \
-                 service; add a disk, or ask for less",
+                "too few disks: redundancy {redundancy} needs {}, and the cluster has {disks}; \
+                 add a disk, or ask for less",
                 redundancy.width()
             )));
         }
@@ -174,13 +176,9 @@ impl State {
 
     pub async fn remove_stream(&mut self, name: &StreamName) -> Result<(), Status> {
         let stream = self.stream(name)?.clone();
-        // Not only the disks of its takes: a running recorder may have one that is unregistered.
-        let takes = self.takes(&stream).await?;
-        let in_rings = takes.iter().flat_map(|take| take.layout.ring().iter());
-        let removed = Removed {
-            stream: stream.id,
-            disks: self.disks.keys().chain(in_rings).copied().collect(),
-        };
+        // Not only the disks of its takes: it may have been moved, or have a take that is unregistered.
+        let removed =
+            Removed { stream: stream.id, disks: self.expected().map(|disk| disk.id).collect() };
         let edits = vec![Stream::delete(stream.id), StoredTake::delete(stream.id), removed.put()];
         self.catalog.commit(edits).await?;
         self.removed.insert(stream.id, removed);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use stagger_model::{StreamName, Take};
+use stagger_model::{StreamId, StreamName, Take};
 use stagger_proto::invalid;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
@@ -10,7 +10,7 @@ use tonic::Status;
 
 use super::State;
 use super::grants::terms;
-use crate::catalog::records::{Record, Ring, StoredTake, Stream, load};
+use crate::catalog::records::{Record, Ring, StoredSubstitution, StoredTake, Stream, load};
 
 impl State {
     /// In order of their start.
@@ -47,13 +47,34 @@ impl State {
 
     pub async fn locate(&self, name: &StreamName) -> Result<v1::Located, Status> {
         let stream = self.stream(name)?;
+        self.located(stream, terms(stream.id, Access::List)).await
+    }
+
+    pub async fn start_repair(&self, stream: StreamId) -> Result<v1::Located, Status> {
+        self.located(
+            self.stream_by_id(stream)?,
+            Terms { epoch: self.epoch, ..terms(stream, Access::Repair) },
+        )
+        .await
+    }
+
+    async fn located(&self, stream: &Stream, terms: Terms) -> Result<v1::Located, Status> {
         let takes = self.takes(stream).await?;
-        let disks: BTreeSet<_> = takes.iter().flat_map(|take| take.layout.ring().iter()).collect();
+        let mut disks: BTreeSet<_> =
+            takes.iter().flat_map(|take| take.layout.ring().iter()).collect();
+        let mut substitutions = Vec::new();
+        for StoredSubstitution { substitution, is_undone } in &self.substitutions {
+            if disks.contains(&substitution.from) {
+                disks.extend(&substitution.to);
+                substitutions.extend((!is_undone).then(|| substitution.into()));
+            }
+        }
         Ok(v1::Located {
             stream: Some(self.describe(stream)),
             disks: self.addresses(disks.into_iter().copied()),
             takes: takes.iter().map(Into::into).collect(),
-            ticket: self.signer.sign(&terms(stream.id, Access::List)),
+            substitutions,
+            ticket: self.signer.sign(&terms),
             live_url: self.recording(stream).map(|l| l.report.live_url.clone()).unwrap_or_default(),
         })
     }

@@ -2,11 +2,15 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use stagger_presentation_client::{
-    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, RecordOptions, Source,
-    Track,
+    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, Progress, RecordOptions,
+    Source, Track,
 };
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
 
 pub const FRAMES_PER_SECOND: u64 = 10;
 
@@ -25,11 +29,65 @@ pub fn mark(number: u64) -> Vec<u8> {
 }
 
 pub async fn store(client: &Client, source: Source, numbers: Range<u64>, bytes: usize) {
-    let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
+    store_with(client, source, RecordOptions::default(), numbers, bytes).await;
+}
+
+pub fn kept_as(redundancy: &str) -> RecordOptions {
+    let mut options = RecordOptions::default();
+    options.redundancy = Some(redundancy.parse().unwrap());
+    options
+}
+
+pub async fn store_with(
+    client: &Client,
+    source: Source,
+    options: RecordOptions,
+    numbers: Range<u64>,
+    bytes: usize,
+) {
+    let mut recorder = client.record(source, options).await.unwrap();
     for number in numbers {
         recorder.send(frame(number, bytes)).await.unwrap();
     }
     recorder.finish().await.unwrap();
+}
+
+/// Records in real time until it is finished.
+pub struct Camera {
+    progress: watch::Receiver<Progress>,
+    stop: CancellationToken,
+    task: JoinHandle<u64>,
+}
+
+impl Camera {
+    pub async fn start(client: &Client, name: &str, redundancy: &str) -> Self {
+        let mut recorder =
+            client.record(Source::Feed(name.into()), kept_as(redundancy)).await.unwrap();
+        let (progress, stop) = (recorder.progress(), CancellationToken::new());
+        let stopped = stop.clone();
+        let task = tokio::spawn(async move {
+            let mut shutter =
+                tokio::time::interval(Duration::from_secs(1) / FRAMES_PER_SECOND as u32);
+            while stopped.run_until_cancelled(shutter.tick()).await.is_some() {
+                recorder.push(frame(recorder.next_sequence(), 2000)).unwrap();
+            }
+            recorder.finish().await.unwrap().sequence
+        });
+        Self { progress, stop, task }
+    }
+
+    /// Returns once so many further seconds are acknowledged.
+    #[track_caller]
+    pub fn records(&self, seconds: u64) {
+        let goal = self.progress.borrow().sequence + seconds * FRAMES_PER_SECOND;
+        super::wait_until("more footage", || self.progress.borrow().sequence >= goal);
+    }
+
+    /// Returns the numbers of its frames.
+    pub async fn finish(self) -> Range<u64> {
+        self.stop.cancel();
+        0..self.task.await.unwrap()
+    }
 }
 
 pub async fn read(client: &Client, stream: &str) -> Vec<Result<u64, GapReason>> {

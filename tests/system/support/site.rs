@@ -57,7 +57,11 @@ impl Site {
 
     /// Starts a role on `port`, with a data directory named for that, and waits until it is ready.
     pub fn node(&self, role: &str, port: u16, flags: &str) -> Process {
-        let join = if port == 7400 { String::new() } else { format!("--join {}", self.url()) };
+        let join = if port == 7400 || role == "scheduler" || flags.contains("--join") {
+            String::new()
+        } else {
+            format!("--join {}", self.url())
+        };
         let place = format!("--data node-{port} --listen {}:{port}", self.host);
         let mut node = self.spawn(&format!("{role} {place} {join} {flags}"));
         let signs = ["Stagger is", "is ready", "joined"];
@@ -96,6 +100,27 @@ impl Site {
     #[track_caller]
     pub fn wait_for_health(&self, health: &str) {
         wait_until(health, || self.json("status")["health"] == health);
+    }
+
+    /// A device manager with one small disk, in a directory named for its port.
+    pub fn manager(&self, port: u16) -> Process {
+        self.node("device-manager", port, &format!("--disk disk-{port}:64MiB"))
+    }
+
+    /// The status of the disk in the directory `name`.
+    #[track_caller]
+    pub fn disk(&self, name: &str) -> Value {
+        let disks = self.json("status")["disks"].as_array().unwrap().clone();
+        disks.into_iter().find(|disk| disk["path"].as_str().unwrap().ends_with(name)).unwrap()
+    }
+
+    /// Until all is well, and all footage is where it belongs.
+    #[track_caller]
+    pub fn wait_for_rest(&self) {
+        wait_until("repairs to end", || {
+            let status = self.json("status");
+            status["health"] == "ok" && status["repair"].is_null()
+        });
     }
 
     /// How long each unbroken span of a stream is, in seconds.

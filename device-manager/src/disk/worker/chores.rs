@@ -50,6 +50,9 @@ impl<D: Device> Worker<D> {
 
     pub(super) async fn do_chores(&mut self) -> Result<(), Error> {
         if let Some(orders) = self.chores.orders.take() {
+            if let Some(&order) = orders.scrub.get(&self.store.id()) {
+                self.order_scrub(order);
+            }
             for &stream in &orders.erase {
                 if !self.is_removed(stream) {
                     self.writes.forget(stream);

@@ -2,16 +2,19 @@
 
 mod chores;
 mod reads;
+mod scrub;
 #[cfg(test)]
 mod tests;
 mod writes;
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
 
 use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
 use stagger_model::rounds::{Rounds, Turn, Work};
 use stagger_proto::{instant_of, moment};
 use tokio::sync::{mpsc, watch};
+use tonic::Status;
 
 use super::{Blocks, Command, Condition};
 use crate::Error;
@@ -26,7 +29,9 @@ enum Key {
     Write(RunId),
     Surplus,
     Import,
+    Repair,
     Read(u64),
+    Scrub,
     Chores,
     Compact,
 }
@@ -40,6 +45,7 @@ pub struct Worker<D> {
     writes: writes::Writes,
     reads: reads::Reads,
     chores: chores::Chores,
+    scrub: scrub::Scrub,
     review_at: Moment,
     stopping: bool,
 }
@@ -58,6 +64,7 @@ impl<D: Device> Worker<D> {
             writes,
             reads,
             chores,
+            scrub: scrub::Scrub::new(now),
             review_at: now,
             stopping: false,
         };
@@ -74,7 +81,7 @@ impl<D: Device> Worker<D> {
             let waiting = (0..commands.len()).map_while(|_| commands.try_recv().ok());
             self.deferred.extend(waiting);
             while let Some(command) = self.deferred.pop_front() {
-                self.accept(command).await;
+                self.accept(command).await?;
             }
             if self.stopping {
                 return self.write_everything().await;
@@ -85,6 +92,7 @@ impl<D: Device> Worker<D> {
             }
             let wake_at = self.plan_writes(now).min(self.review_at);
             self.plan_chores(now);
+            self.plan_scrub(now);
             let next = self
                 .rounds
                 .next(now)
@@ -114,6 +122,11 @@ impl<D: Device> Worker<D> {
             Key::Commit => self.commit().await,
             Key::Write(run) => self.write(Some(run), bytes).await,
             Key::Import => self.write(self.store.next_import().map(|import| import.0), bytes).await,
+            Key::Repair => self.write(self.store.next_repair().map(|repair| repair.0), bytes).await,
+            Key::Scrub => {
+                self.scrub(bytes).await;
+                Ok(())
+            }
             Key::Chores => self.do_chores().await,
             Key::Compact => self.compact(turn.bytes).await,
             Key::Read(id) => {
@@ -123,10 +136,10 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    async fn accept(&mut self, command: Command) {
+    async fn accept(&mut self, command: Command) -> Result<(), Error> {
         match command {
-            Command::Put { take, fragments, route, reply } => {
-                self.accept_put(take, fragments, route, reply)
+            Command::Put { strand, fragments, route, reply } => {
+                self.accept_put(strand, fragments, route, reply)
             }
             Command::Read(request) if self.is_of_stream(&request.blocks) => {
                 self.accept_read(request).await
@@ -134,19 +147,28 @@ impl<D: Device> Worker<D> {
             Command::Read(_) => {}
             Command::Index { blocks, reply } => {
                 let found = match self.is_of_stream(&blocks) {
-                    true => self.store.index(blocks.take, blocks.range).await,
+                    true => self.store.index(blocks.strand, blocks.range).await,
                     false => Vec::new(),
                 };
                 drop(reply.send(Ok(found)));
             }
             Command::Query(query) => query.answer(&self.store),
             Command::Orders(orders) => self.chores.orders = Some(orders),
+            Command::Damaged(strand, block) => self.found_damage(strand, block),
+            Command::DropStrand { blocks, seen, epoch, newest, reply } => {
+                let is_allowed =
+                    self.is_of_stream(&blocks) && newest.load(Ordering::SeqCst) <= epoch;
+                let is_gone = is_allowed && self.store.drop_strand(blocks.strand, &seen)?;
+                let changed = || Status::aborted("the strand, or where it belongs, has changed");
+                drop(reply.send(is_gone.then_some(()).ok_or_else(changed)));
+            }
             Command::Stop => self.stopping = true,
         }
+        Ok(())
     }
 
     fn is_of_stream(&self, blocks: &Blocks) -> bool {
-        self.store.take(blocks.take).is_none_or(|take| take.stream == blocks.stream)
+        self.store.strand(blocks.strand).is_none_or(|strand| strand.take.stream == blocks.stream)
     }
 
     fn review(&mut self, now: Moment) {
@@ -155,8 +177,9 @@ impl<D: Device> Worker<D> {
         self.publish();
     }
 
-    fn publish(&self) {
+    fn publish(&mut self) {
         self.condition.send_modify(|condition| {
+            condition.unmended_blocks = self.store.count_unmended();
             condition.capacity_bytes = self.store.geometry().capacity();
             condition.used_bytes = self.store.used_bytes();
             condition.slowdown = self.rounds.usage().slowdown();

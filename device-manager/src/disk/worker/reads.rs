@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use stagger_model::pacing::{Moment, Need};
 use stagger_model::profile::Place;
 use stagger_model::rounds::{self, Class, Job};
-use stagger_model::{BlockNumber, GrantId, TakeId};
+use stagger_model::{BlockNumber, GrantId, StrandId};
 use stagger_proto::moment;
 use tokio::sync::{mpsc, watch};
 
@@ -17,13 +17,17 @@ use crate::disk::{Command, QUEUE, ReadRequest, Viewer};
 use crate::store::{Outcome, Reading};
 
 struct Read {
-    take: TakeId,
+    strand: StrandId,
     blocks: Range<BlockNumber>,
     /// It lasts for as long as this has receivers.
     outcomes: watch::Sender<Vec<Outcome>>,
     /// Of the admitted viewers among those.
     needs: Vec<Need>,
+    /// All the viewers that it has served, who share its cost.
+    viewers: Vec<Weak<Viewer>>,
     came: Moment,
+    /// Of the most urgent of the others.
+    class: Class,
     place: Place,
     bytes: u64,
     reading: Option<Reading>,
@@ -39,7 +43,7 @@ impl Read {
         let (place, delivered) = (self.place, self.outcomes.borrow().len());
         let bytes = self.bytes * (self.count() - delivered) as u64 / self.count() as u64;
         let admitted = self.needs.iter().map(|need| need.job(delivered, place, bytes));
-        let best_effort = Job { class: Class::BestEffort, place, bytes, due: self.came };
+        let best_effort = Job { class: self.class, place, bytes, due: self.came };
         let urgent = admitted.min_by_key(|job| (job.class, job.due));
         (delivered < self.count()).then(|| urgent.unwrap_or(best_effort))
     }
@@ -49,53 +53,70 @@ impl Read {
 pub struct Reads {
     all: BTreeMap<u64, Read>,
     last_id: u64,
-    /// A viewer has a push for each take and fragment that it is reading here.
+    /// A viewer has a push for each strand and fragment that it is reading here.
     viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
 }
 
 impl<D: Device> Worker<D> {
     pub(super) async fn accept_read(
         &mut self,
-        ReadRequest { blocks, admitted, reply }: ReadRequest,
+        ReadRequest { blocks, admitted, is_repair, reply }: ReadRequest,
     ) {
-        let (take, blocks) = (blocks.take, blocks.range);
+        let (strand, blocks) = (blocks.strand, blocks.range);
         let serves = |read: &Read| {
             let covers = read.blocks.start <= blocks.start && blocks.end <= read.blocks.end;
-            read.take == take
+            read.strand == strand
                 && covers
                 && (read.blocks.start == blocks.start || read.job().is_none())
         };
         let shared = self.reads.all.iter().find(|(_, read)| serves(read)).map(|(&id, _)| id);
-        let stored = self.store.locate(take, &blocks);
+        let stored = self.store.locate(strand, &blocks);
         let id = shared.unwrap_or(self.reads.last_id + 1);
         self.reads.last_id = self.reads.last_id.max(id);
         let read = self.reads.all.entry(id).or_insert_with(|| {
             let ((place, bytes), outcomes) = (stored.unwrap_or_default(), watch::Sender::default());
             Read {
-                take,
+                strand,
                 blocks,
                 outcomes,
                 needs: Vec::new(),
+                viewers: Vec::new(),
                 came: moment(),
+                class: Class::Background,
                 place,
                 bytes,
                 reading: None,
             }
         });
+        read.class = if is_repair { read.class } else { Class::BestEffort };
         read.needs
             .extend(admitted.as_ref().map(|(need, _)| *need).filter(|_| read.job().is_some()));
         let (job, count, outcomes) = (read.job(), read.count() as u32, read.outcomes.subscribe());
         self.rounds.set(Key::Read(id), job);
 
         if let Some((_, viewer)) = admitted {
-            let own = job.filter(|_| shared.is_none() && stored.is_some());
-            let share = own.map_or(0.0, |job| {
-                self.rounds.cost(&job).div_duration_f64(viewer.interval * count)
-            });
-            self.rounds.set_viewer(
-                viewer.grant,
-                Some(rounds::Viewer { admitted: viewer.admitted, share }),
-            );
+            read.viewers.retain(|sharer| sharer.strong_count() > 0);
+            read.viewers.push(Arc::downgrade(&viewer));
+            let whole = Job {
+                class: Class::Playback,
+                place: read.place,
+                bytes: read.bytes,
+                due: read.came,
+            };
+            let cost = stored.map(|_| self.rounds.cost(&whole)).unwrap_or_default()
+                / read.viewers.len() as u32;
+            for sharer in read
+                .viewers
+                .iter()
+                .filter_map(Weak::upgrade)
+                .filter(|sharer| !sharer.shed.is_cancelled())
+            {
+                let share = cost.div_duration_f64(sharer.interval * count);
+                self.rounds.set_viewer(
+                    sharer.grant,
+                    Some(rounds::Viewer { admitted: sharer.admitted, share }),
+                );
+            }
             let pushes = self.reads.viewers.entry(viewer.grant).or_default();
             pushes.retain(|push| push.upgrade().is_some_and(|push| !Arc::ptr_eq(&push, &viewer)));
             pushes.push(Arc::downgrade(&viewer));
@@ -121,7 +142,7 @@ impl<D: Device> Worker<D> {
             None => {
                 let delivered = read.outcomes.borrow().len() as u64;
                 self.store
-                    .begin_read(read.take, read.blocks.start + delivered..read.blocks.end)
+                    .begin_read(read.strand, read.blocks.start + delivered..read.blocks.end)
                     .await
             }
         };

@@ -12,7 +12,7 @@ use futures::future::join_all;
 use stagger_model::pacing::{Schedule, Timetable};
 use stagger_model::profile::Profile;
 use stagger_model::units::MIB;
-use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, TakeId, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, WallTime};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -20,7 +20,7 @@ use super::*;
 use crate::device::emulated::Emulated;
 use crate::disk::{ReadRequest, Reply, Route, SharedRead, Viewer};
 use crate::format::superblock::{Geometry, Superblock};
-use crate::store::tests::{formatted, fragment, take};
+use crate::store::tests::{formatted, fragment, strand};
 
 /// With runs of four blocks, a viewer takes about a ninth of the disk.
 const BLOCK_BYTES: usize = 100_000;
@@ -74,9 +74,9 @@ async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
     };
     let mut store =
         Store::open(Metered::new(timed, profile), superblock, 1, Instant::now()).await.unwrap();
-    for take in (0..clips).map(take) {
+    for strand in (0..clips).map(strand) {
         (0..60).for_each(|number| {
-            store.stage(&take, fragment(&take, number, BLOCK_BYTES), None, Instant::now())
+            store.stage(&strand, fragment(&strand, number, BLOCK_BYTES), None, Instant::now())
         });
     }
     store.drain(Instant::now()).await.unwrap();
@@ -114,9 +114,14 @@ impl Rig {
             async move {
                 sleep_until(instant_of(need.release())).await;
                 let range = BlockNumber(lap * 4)..BlockNumber(lap * 4 + 4);
-                let blocks = Blocks { stream: StreamId(clip), take: TakeId(clip), range };
+                let blocks = Blocks { stream: StreamId(clip), strand: strand(clip).id, range };
                 let request = |reply| {
-                    Command::Read(ReadRequest { blocks, admitted: Some((need, viewer)), reply })
+                    Command::Read(ReadRequest {
+                        blocks,
+                        admitted: Some((need, viewer)),
+                        is_repair: false,
+                        reply,
+                    })
                 };
                 let mut read: SharedRead = self.ask(request).await;
                 assert!(
@@ -136,9 +141,9 @@ impl Rig {
     async fn record(&self) -> Duration {
         let block = async |number| {
             sleep(Duration::from_secs(number)).await;
-            let (take, sent) = (take(99), Instant::now());
-            let fragments = vec![fragment(&take, number, BLOCK_BYTES / 10)];
-            self.ask(|reply| Command::Put { take, fragments, route: Route::Live, reply }).await;
+            let (strand, sent) = (strand(99), Instant::now());
+            let fragments = vec![fragment(&strand, number, BLOCK_BYTES / 10)];
+            self.ask(|reply| Command::Put { strand, fragments, route: Route::Live, reply }).await;
             sent.elapsed()
         };
         join_all((0..60).map(block)).await.into_iter().max().unwrap()
@@ -183,10 +188,11 @@ async fn a_disk_that_slows_ends_its_newest_viewers_and_keeps_recording() {
 async fn a_feed_that_is_faster_than_real_time_gets_only_the_spare_time() {
     with_clips(6, async |rig| {
         let viewers = join_all((0..6).map(|grant| rig.watch(grant, grant, grant as f64 * 2.5)));
-        let (take, stored) = (take(99), Cell::new(0));
+        let (strand, stored) = (strand(99), Cell::new(0));
         let flood = futures::stream::iter(0..).for_each_concurrent(64, async |number| {
-            let (take, fragments) = (take.clone(), vec![fragment(&take, number, BLOCK_BYTES)]);
-            rig.ask(|reply| Command::Put { take, fragments, route: Route::Surplus, reply }).await;
+            let (strand, fragments) =
+                (strand.clone(), vec![fragment(&strand, number, BLOCK_BYTES)]);
+            rig.ask(|reply| Command::Put { strand, fragments, route: Route::Surplus, reply }).await;
             stored.set(stored.get() + 1);
         });
         tokio::select! {
@@ -211,6 +217,19 @@ async fn every_missed_deadline_is_counted() {
             rig.condition.borrow().missed_deadlines >= 2
                 && rig.condition.borrow().overloaded_at.is_some()
         );
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn rot_is_found_unasked_and_at_a_pace_of_one_pass_a_month() {
+    with_clips(1, async |rig| {
+        let mark = &fragment(&strand(0), 5, BLOCK_BYTES).payload[5000..5008];
+        rig.platter.corrupt(rig.platter.find(mark)[0]);
+        let began = Instant::now();
+        rig.condition.clone().wait_for(|condition| condition.unmended_blocks == 1).await.unwrap();
+        // A run is a 630th of the disk, and so takes 69 minutes.
+        assert!((70..100).contains(&(began.elapsed().as_secs() / 60)), "{:?}", began.elapsed());
     })
     .await;
 }

@@ -10,7 +10,7 @@ use stagger_model::pacing::{
 use stagger_model::profile::Place;
 use stagger_model::rounds::{Class, Job};
 use stagger_model::units::{MIB, show_size};
-use stagger_model::{StreamId, Take};
+use stagger_model::{BlockNumber, Strand, StreamId};
 use stagger_proto::{moment, moment_of};
 use tokio::time::Instant;
 use tonic::Status;
@@ -25,9 +25,16 @@ use crate::store::{Fragment, RunId, Writing};
 const MOST_WAITING_BYTES: u64 = 256 * MIB;
 
 struct Put {
-    take: Arc<Take>,
+    strand: Arc<Strand>,
     fragments: Vec<Fragment>,
     came: Moment,
+    reply: Reply<()>,
+}
+
+struct Imported {
+    run: RunId,
+    bytes: u64,
+    route: Route,
     reply: Reply<()>,
 }
 
@@ -47,13 +54,14 @@ pub struct Writes {
     unjournalled: VecDeque<Put>,
     surplus: VecDeque<Put>,
     /// Imported runs, which are acknowledged by the first commit after they are written.
-    imported: Vec<(RunId, u64, Reply<()>)>,
+    imported: Vec<Imported>,
     /// The store writes one piece at a time, so whichever write is picked goes on with this.
     writing: Option<Writing>,
     journal_at: Moment,
     commit_at: Moment,
     /// When best-effort writing last had a turn, and so went behind the exports that were waiting.
     import_at: Moment,
+    repair_at: Moment,
 }
 
 impl Writes {
@@ -67,54 +75,56 @@ impl Writes {
             _ => {
                 unjournalled
                     + size_of(&self.surplus)
-                    + self.imported.iter().map(|import| import.1).sum::<u64>()
+                    + self.imported.iter().map(|import| import.bytes).sum::<u64>()
             }
         }
     }
 
     pub fn forget(&mut self, stream: StreamId) {
-        self.unjournalled.retain(|put| put.take.stream != stream);
-        self.surplus.retain(|put| put.take.stream != stream);
+        self.unjournalled.retain(|put| put.strand.take.stream != stream);
+        self.surplus.retain(|put| put.strand.take.stream != stream);
     }
 }
 
 impl<D: Device> Worker<D> {
     pub(super) fn accept_put(
         &mut self,
-        take: Arc<Take>,
+        strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         route: Route,
         reply: Reply<()>,
     ) {
-        if let Err(status) = self.check(&take, &fragments, route) {
+        if let Err(status) = self.check(&strand, &fragments, route) {
             drop(reply.send(Err(status)));
-        } else if route == Route::Import {
-            let first = fragments.first().map(|fragment| fragment.info.number).unwrap_or_default();
-            self.writes.imported.push((
-                (take.id, take.layout.run_of(first).start),
-                size(&fragments),
-                reply,
-            ));
-            fragments
-                .into_iter()
-                .for_each(|fragment| self.store.stage(&take, fragment, None, Instant::now()));
+        } else if matches!(route, Route::Import | Route::Repair) {
+            // With no fragments it is of no run, and so only waits for a commit.
+            let first =
+                fragments.first().map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
+            let run = (strand.id, strand.take.layout.run_of(first).start);
+            self.writes.imported.push(Imported { run, bytes: size(&fragments), route, reply });
+            for fragment in fragments {
+                match route {
+                    Route::Repair => self.store.stage_repair(&strand, fragment, Instant::now()),
+                    _ => self.store.stage(&strand, fragment, None, Instant::now()),
+                }
+            }
         } else {
             let Writes { unjournalled, surplus, .. } = &mut self.writes;
             let queue = if route == Route::Live { unjournalled } else { surplus };
-            queue.push_back(Put { take, fragments, came: moment(), reply });
+            queue.push_back(Put { strand, fragments, came: moment(), reply });
         }
     }
 
-    fn check(&self, take: &Take, fragments: &[Fragment], route: Route) -> Result<(), Status> {
+    fn check(&self, strand: &Strand, fragments: &[Fragment], route: Route) -> Result<(), Status> {
         let largest = self.store.geometry().largest_fragment();
-        if self.is_removed(take.stream) {
+        if self.is_removed(strand.take.stream) {
             Err(Status::not_found("the stream has been removed"))
-        } else if self.store.take(take.id).is_some_and(|known| **known != *take) {
+        } else if self.store.strand(strand.id).is_some_and(|known| **known != *strand) {
             Err(Status::invalid_argument("another take has this id"))
         } else if fragments.iter().any(|fragment| fragment.payload.len() as u64 > largest) {
             let largest = show_size(largest);
             Err(Status::out_of_range(format!(
-                "a second of this stream is over {largest}, the most that so small a disk takes; \
+                "a second of this stream is over {largest}, the most that so small a disk strands; \
                  use a larger disk"
             )))
         } else if self.writes.waiting_bytes(route) > MOST_WAITING_BYTES {
@@ -164,15 +174,27 @@ impl<D: Device> Worker<D> {
             ..job(Class::BestEffort, writes.import_at)
         });
         self.rounds.set(Key::Import, import);
+        let repair = store.next_repair().map(|(run, bytes)| Job {
+            place: store.append_place(run.0),
+            bytes,
+            ..job(Class::Background, writes.repair_at)
+        });
+        self.rounds.set(Key::Repair, repair);
 
-        let import_written = writes.imported.iter().any(|import| !store.is_pending(import.0));
+        let import_written = writes.imported.iter().any(|import| !store.is_pending(import.run));
         let commit = if congested && (store.is_dirty() || !has_runs) {
             Some(job(Class::Recording, now))
         } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
             let due = self.rounds.job(Key::Commit).filter(|job| job.class == Class::Recording);
             Some(job(Class::Recording, due.map_or(now + WRITE_PATIENCE, |job| job.due)))
         } else {
-            (import_written && import.is_none()).then(|| job(Class::BestEffort, writes.import_at))
+            // An import does not wait for a repair, which may have next to no time.
+            let is_import = |written: &Imported| {
+                written.route == Route::Import && !store.is_pending(written.run)
+            };
+            let is_repairing = repair.is_some() && !writes.imported.iter().any(is_import);
+            (import_written && import.is_none() && !is_repairing)
+                .then(|| job(Class::BestEffort, writes.import_at))
         };
         self.rounds.set(Key::Commit, commit);
         wake_at
@@ -201,7 +223,7 @@ impl<D: Device> Worker<D> {
 
     async fn journal_puts(&mut self, puts: Vec<Put>) -> Result<(), Error> {
         let each = puts.iter().flat_map(|put| {
-            put.fragments.iter().map(|fragment| (put.take.clone(), fragment.clone()))
+            put.fragments.iter().map(|fragment| (put.strand.clone(), fragment.clone()))
         });
         let batch: Vec<_> = each.collect();
         self.store.journal(&batch, Instant::now()).await?;
@@ -219,6 +241,8 @@ impl<D: Device> Worker<D> {
             self.writes.writing = Some(writing);
         } else if self.rounds.job(Key::Write(writing.run)).is_some() {
             self.rounds.set(Key::Write(writing.run), None);
+        } else if writing.is_repair {
+            self.writes.repair_at = moment();
         } else {
             self.writes.import_at = moment();
         }
@@ -236,8 +260,8 @@ impl<D: Device> Worker<D> {
 
     fn acknowledge_imports(&mut self) {
         let written =
-            self.writes.imported.extract_if(.., |import| !self.store.is_pending(import.0));
-        written.for_each(|(_, _, reply)| drop(reply.send(Ok(()))));
+            self.writes.imported.extract_if(.., |import| !self.store.is_pending(import.run));
+        written.for_each(|import| drop(import.reply.send(Ok(()))));
     }
 
     /// For a clean stop.

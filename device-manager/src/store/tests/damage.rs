@@ -8,8 +8,8 @@ const LENGTH: usize = 9000;
 fn recorded() -> Emulated {
     let device = formatted(small_geometry());
     let mut store = open(&device);
-    import(&mut store, &take(1), 0..8, LENGTH);
-    import(&mut store, &take(1), 8..16, LENGTH);
+    import(&mut store, &strand(1), 0..8, LENGTH);
+    import(&mut store, &strand(1), 8..16, LENGTH);
     close_all(&mut store);
     device
 }
@@ -20,7 +20,7 @@ fn sealed(device: &Emulated, kind: u8) -> Vec<u64> {
 }
 
 fn place_of(device: &Emulated, number: u64) -> u64 {
-    device.find(&fragment(&take(1), number, LENGTH).payload[4500..4508])[0]
+    device.find(&fragment(&strand(1), number, LENGTH).payload[4500..4508])[0]
 }
 
 fn damaged(store: &mut Store<Emulated>) -> Vec<usize> {
@@ -86,12 +86,28 @@ fn damage_to_one_copy_of_the_table_is_survived_and_to_both_is_reported() {
 fn damage_in_the_journal_does_not_hide_what_follows_it() {
     let device = formatted(Geometry::for_size(64 * MIB));
     let mut store = open(&device);
-    let take = take(1);
+    let strand = strand(1);
     for number in 0..3 {
-        block_on(store.journal(&[(take.clone(), fragment(&take, number, LENGTH))], Instant::now()))
-            .unwrap();
+        block_on(
+            store.journal(&[(strand.clone(), fragment(&strand, number, LENGTH))], Instant::now()),
+        )
+        .unwrap();
     }
     device.corrupt(sealed(&device, 3)[0] + 30);
     device.corrupt(place_of(&device, 1));
     assert_eq!(listed(&open(&device), 1), [(2, 3)]);
+}
+
+#[test]
+fn a_mended_block_stays_mended() {
+    let device = recorded();
+    device.corrupt(place_of(&device, 2));
+    let (mut store, strand) = (open(&device), strand(1));
+    assert!(store.mark_damaged(strand.id, BlockNumber(2)));
+    assert_eq!(store.holdings(StreamId(1))[0].damaged, [BlockNumber(2)]);
+    store.stage_repair(&strand, fragment(&strand, 2, LENGTH), Instant::now());
+    block_on(store.drain(Instant::now())).unwrap();
+    assert_eq!(store.count_unmended(), 0);
+    assert_eq!(listed(&open(&device), 1), [(0, 16)]);
+    assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use futures::executor::block_on;
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{BlockNumber, GapReason, Layout, Redundancy, SessionId, WallTime};
+use stagger_model::{BlockNumber, GapReason, Layout, Redundancy, SessionId, Take, TakeId};
 
 use super::*;
 use crate::device::emulated::Emulated;
@@ -41,29 +41,34 @@ fn open(device: &Emulated) -> Store<Emulated> {
     try_open(device).unwrap()
 }
 
-/// Each take is its own stream.
-pub fn take(id: u64) -> Arc<Take> {
-    Arc::new(Take {
+/// Each is the whole of a take, and that of a stream.
+pub fn strand(id: u64) -> Arc<Strand> {
+    strand_from(id, WallTime(0))
+}
+
+fn strand_from(id: u64, start: WallTime) -> Arc<Strand> {
+    let take = Take {
         id: TakeId(id),
         stream: StreamId(id),
         stream_name: "door".parse().unwrap(),
         layout: Layout::new([DiskId(DISK)].into(), 0, 1, Redundancy::NONE, 4).unwrap(),
-        start: WallTime(0),
+        start,
         first_block: BlockNumber(0),
         period: Take::PERIOD,
         session: SessionId(id),
         first_sequence: 0,
-    })
+    };
+    Strand::new(take.into(), 0, &[]).unwrap().into()
 }
 
-pub fn fragment(take: &Take, number: u64, length: usize) -> Fragment {
+pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
     let mut payload = vec![0; length];
-    fastrand::Rng::with_seed(take.id.0 << 32 | number).fill(&mut payload);
+    fastrand::Rng::with_seed(strand.take.id.0 << 32 | number).fill(&mut payload);
     let number = BlockNumber(number);
     let info = BlockInfo {
         number,
-        from: take.time_of(number),
-        to: take.time_of(number + 1),
+        from: strand.take.time_of(number),
+        to: strand.take.time_of(number + 1),
         gap: None,
         length: length as u32,
         checksum: crc32c::crc32c(&payload),
@@ -73,9 +78,9 @@ pub fn fragment(take: &Take, number: u64, length: usize) -> Fragment {
 }
 
 /// Stores blocks as an import does.
-fn import(store: &mut Store<Emulated>, take: &Arc<Take>, blocks: Range<u64>, length: usize) {
+fn import(store: &mut Store<Emulated>, strand: &Arc<Strand>, blocks: Range<u64>, length: usize) {
     for number in blocks {
-        store.stage(take, fragment(take, number, length), None, Instant::now());
+        store.stage(strand, fragment(strand, number, length), None, Instant::now());
     }
     block_on(store.drain(Instant::now())).unwrap();
     block_on(store.commit()).unwrap();
@@ -95,11 +100,11 @@ fn close_all(store: &mut Store<Emulated>) {
 /// Reads as a push does, in small chunks, and with checksums checked.
 fn read(
     store: &mut Store<Emulated>,
-    take: u64,
+    strand: u64,
     blocks: Range<u64>,
 ) -> Vec<Result<Fragment, GapReason>> {
     let range = BlockNumber(blocks.start)..BlockNumber(blocks.end);
-    let mut reading = block_on(store.begin_read(TakeId(take), range));
+    let mut reading = block_on(store.begin_read(self::strand(strand).id, range));
     let mut outcomes = Vec::new();
     while !reading.is_done() {
         outcomes.extend(block_on(store.continue_read(&mut reading, 12 << 10)));
@@ -111,24 +116,24 @@ fn read(
 }
 
 /// The ranges of blocks that the store says it holds.
-fn listed(store: &Store<Emulated>, take: u64) -> Vec<(u64, u64)> {
-    let stretches = store.holdings(StreamId(take)).into_iter().flat_map(|(_, stretches)| stretches);
+fn listed(store: &Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
+    let stretches = store.holdings(StreamId(strand)).into_iter().flat_map(|held| held.stretches);
     stretches.map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0)).collect()
 }
 
 fn assert_reads_back(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, length: usize) {
-    let expected: Vec<_> = blocks.clone().map(|n| Ok(fragment(&take(id), n, length))).collect();
-    assert!(read(store, id, blocks) == expected, "take {id}");
+    let expected: Vec<_> = blocks.clone().map(|n| Ok(fragment(&strand(id), n, length))).collect();
+    assert!(read(store, id, blocks) == expected, "strand {id}");
 }
 
 #[test]
 fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
     let device = formatted(small_geometry());
     let mut store = open(&device);
-    let take = take(1);
+    let strand = strand(1);
     for numbers in [&[0, 1, 3, 1][..], &[4, 3], &[2, 0, 5]] {
         let batch: Vec<_> =
-            numbers.iter().map(|&n| (take.clone(), fragment(&take, n, 5000))).collect();
+            numbers.iter().map(|&n| (strand.clone(), fragment(&strand, n, 5000))).collect();
         block_on(store.journal(&batch, Instant::now())).unwrap();
         block_on(store.drain(Instant::now())).unwrap();
     }
@@ -142,9 +147,9 @@ fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
 #[test]
 fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
     let mut store = open(&formatted(small_geometry()));
-    let (take, now) = (take(1), Instant::now());
+    let (strand, now) = (strand(1), Instant::now());
     for number in 0..4 {
-        block_on(store.journal(&[(take.clone(), fragment(&take, number, 100))], now)).unwrap();
+        block_on(store.journal(&[(strand.clone(), fragment(&strand, number, 100))], now)).unwrap();
         let wait = store.recorded_runs().next().unwrap().2 - now;
         assert_eq!(wait.as_secs(), if number < 3 { 6 } else { 0 });
     }
@@ -154,7 +159,7 @@ fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
 fn a_new_format_finds_nothing_of_the_old_one() {
     let device = formatted(small_geometry());
     for round in 0..3 {
-        import(&mut open(&device), &take(1), round * 4..round * 4 + 4, 5000);
+        import(&mut open(&device), &strand(1), round * 4..round * 4 + 4, 5000);
     }
     let superblock = Superblock {
         disk: DISK + 1,
@@ -171,7 +176,7 @@ fn a_new_format_finds_nothing_of_the_old_one() {
 fn opening_a_large_disk_reads_only_its_table() {
     let device = formatted(Geometry::for_size(24_000_000_000_000));
     let mut store = open(&device);
-    import(&mut store, &take(1), 0..64, 500_000);
+    import(&mut store, &strand(1), 0..64, 500_000);
     let before = device.bytes_read();
     assert_eq!(listed(&open(&device), 1), [(0, 64)]);
     assert!(device.bytes_read() - before < 16 * MIB);

@@ -21,16 +21,18 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
         let now = start + Take::PERIOD * second as u32;
         let sending = (1..=CAMERAS).filter(|&camera| camera != ERASED || second < 10);
         let frame = |camera| {
-            let take = take(camera);
+            let strand = strand(camera);
             let fragment =
-                fragment(&take, second + camera, random.usize(1..8000 * camera as usize));
-            (take, fragment)
+                fragment(&strand, second + camera, random.usize(1..8000 * camera as usize));
+            (strand, fragment)
         };
         let batch: Vec<_> = sending.map(frame).collect();
         store.journal(&batch, now).await?;
-        history.acknowledged.extend(batch.into_iter().map(|(t, f)| ((t.id.0, f.info.number.0), f)));
+        history
+            .acknowledged
+            .extend(batch.into_iter().map(|(t, f)| ((t.take.id.0, f.info.number.0), f)));
 
-        let clip = take(100 + second);
+        let clip = strand(100 + second);
         let imported = (second % 3 == 0).then(|| fragment(&clip, 0, random.usize(1..30_000)));
         imported.iter().for_each(|fragment| store.stage(&clip, fragment.clone(), None, now));
         while let Some(run) = due_run(store, now) {
@@ -38,7 +40,7 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
             while !store.continue_write(&mut writing, 32 << 10, now).await? {}
         }
         if second == 12 {
-            history.acknowledged.retain(|&(take, _), _| take != ERASED);
+            history.acknowledged.retain(|&(strand, _), _| strand != ERASED);
             erasing = Some(store.begin_erase());
         }
         if let Some(began) = erasing.filter(|_| !history.erased) {
@@ -51,21 +53,24 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
         }
         if imported.is_some() || random.bool() {
             store.commit().await?;
-            history.acknowledged.extend(imported.map(|fragment| ((clip.id.0, 0), fragment)));
+            history.acknowledged.extend(imported.map(|fragment| ((clip.take.id.0, 0), fragment)));
         }
     }
     Ok(())
 }
 
 /// What was acknowledged, less what the disk had deleted as its oldest footage. That can only be
-/// the start of a take, and nothing recent.
+/// the start of a strand, and nothing recent.
 fn owed(store: &Store<Emulated>, history: &History) -> Acknowledged {
     let newest = history.acknowledged.keys().filter(|key| key.0 == 1).map(|key| key.1).max();
     let mut owed = history.acknowledged.clone();
-    owed.retain(|&(take, number), _| {
-        let kept = listed(store, take).first().is_some_and(|first| first.0 <= number);
-        let second = if take < 100 { number } else { take - 100 };
-        assert!(kept || Some(second + 12) < newest, "block {number} of take {take} went too soon");
+    owed.retain(|&(strand, number), _| {
+        let kept = listed(store, strand).first().is_some_and(|first| first.0 <= number);
+        let second = if strand < 100 { number } else { strand - 100 };
+        assert!(
+            kept || Some(second + 12) < newest,
+            "block {number} of strand {strand} went too soon"
+        );
         kept
     });
     owed
@@ -73,14 +78,17 @@ fn owed(store: &Store<Emulated>, history: &History) -> Acknowledged {
 
 fn assert_recovers(device: &Emulated, owed: &Acknowledged, erased: bool, what: &str) {
     let mut store = try_open(device).unwrap_or_else(|error| panic!("{what}: {error}"));
-    for (&(take, number), fragment) in owed {
-        let found = read(&mut store, take, number..number + 1).remove(0);
-        assert!(found.as_ref() == Ok(fragment), "{what}: block {number} of take {take} is lost");
+    for (&(strand, number), fragment) in owed {
+        let found = read(&mut store, strand, number..number + 1).remove(0);
+        assert!(
+            found.as_ref() == Ok(fragment),
+            "{what}: block {number} of strand {strand} is lost"
+        );
     }
-    for take in (1..=CAMERAS).chain(100..100 + SECONDS) {
-        for (first, end) in listed(&store, take) {
-            let whole = read(&mut store, take, first..end).iter().all(Result::is_ok);
-            assert!(whole, "{what}: take {take} lists a block that it cannot give");
+    for strand in (1..=CAMERAS).chain(100..100 + SECONDS) {
+        for (first, end) in listed(&store, strand) {
+            let whole = read(&mut store, strand, first..end).iter().all(Result::is_ok);
+            assert!(whole, "{what}: strand {strand} lists a block that it cannot give");
         }
     }
     assert!(!erased || listed(&store, ERASED).is_empty(), "{what}: erased footage came back");

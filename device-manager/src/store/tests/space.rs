@@ -10,7 +10,7 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
     for second in 0..1500 {
         let now = start + Take::PERIOD * second as u32;
         let batch: Vec<_> =
-            (1..=4).map(|c| (take(c), fragment(&take(c), second, length(c)))).collect();
+            (1..=4).map(|c| (strand(c), fragment(&strand(c), second, length(c)))).collect();
         block_on(store.journal(&batch, now)).unwrap();
         while let Some(run) = due_run(&store, now) {
             let mut writing = block_on(store.begin_write(run)).unwrap();
@@ -33,7 +33,7 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
 #[test]
 fn a_closed_extent_gives_back_its_tail() {
     let mut store = open(&formatted(Geometry::for_size(1 << 30)));
-    import(&mut store, &take(1), 0..2, 400_000);
+    import(&mut store, &strand(1), 0..2, 400_000);
     assert_eq!(store.used_bytes(), 8 * MIB);
     close_all(&mut store);
     assert_eq!(store.used_bytes(), 14 * 64 * KIB);
@@ -42,8 +42,8 @@ fn a_closed_extent_gives_back_its_tail() {
 #[test]
 fn successive_extents_go_round_the_zones() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
-    import(&mut store, &take(1), 0..200, 20_000);
-    let extents = store.table.extents_of(TakeId(1));
+    import(&mut store, &strand(1), 0..200, 20_000);
+    let extents = store.table.extents_of(strand(1).id);
     let zones: Vec<_> =
         extents.map(|(_, extent)| store.space.zone_of(extent.pages.start)).collect();
     assert!(
@@ -57,7 +57,7 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
     let device = formatted(small_geometry());
     let mut store = open(&device);
     for id in 0..60 {
-        import(&mut store, &take(id), 0..1, 20_000);
+        import(&mut store, &strand(id), 0..1, 20_000);
         close_all(&mut store);
     }
     (0..60).step_by(2).for_each(|id| store.expire(StreamId(id), WallTime::MAX).unwrap());
@@ -80,7 +80,7 @@ fn more_takes_than_the_table_holds_push_out_the_oldest() {
     let geometry = Geometry { table_half_bytes: 32 * KIB, ..small_geometry() };
     let device = formatted(geometry);
     let mut store = open(&device);
-    (0..200).for_each(|id| import(&mut store, &take(id), 0..1, 10));
+    (0..200).for_each(|id| import(&mut store, &strand(id), 0..1, 10));
     let store = open(&device);
     assert!(listed(&store, 0).is_empty() && !listed(&store, 170).is_empty());
 }
@@ -88,8 +88,8 @@ fn more_takes_than_the_table_holds_push_out_the_oldest() {
 #[test]
 fn expiry_takes_only_extents_that_are_wholly_too_old() {
     let mut store = open(&formatted(small_geometry()));
-    import(&mut store, &take(1), 0..40, 9000);
-    store.expire(StreamId(1), take(1).time_of(BlockNumber(20))).unwrap();
+    import(&mut store, &strand(1), 0..40, 9000);
+    store.expire(StreamId(1), strand(1).take.time_of(BlockNumber(20))).unwrap();
     let [(first, 40)] = listed(&store, 1)[..] else { panic!() };
     assert!((10..=20).contains(&first), "{first}");
 }
@@ -97,11 +97,11 @@ fn expiry_takes_only_extents_that_are_wholly_too_old() {
 #[test]
 fn imported_runs_that_come_out_of_order_are_written_in_order() {
     let mut store = open(&formatted(small_geometry()));
-    let (take, now) = (take(1), Instant::now());
+    let (strand, now) = (strand(1), Instant::now());
     let mut written = Vec::new();
     for first in [8, 4, 0, 16, 12] {
         (first..first + 4)
-            .for_each(|number| store.stage(&take, fragment(&take, number, 99), None, now));
+            .for_each(|number| store.stage(&strand, fragment(&strand, number, 99), None, now));
         while let Some(run) = due_run(&store, now) {
             let mut writing = block_on(store.begin_write(run)).unwrap();
             assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
@@ -114,16 +114,43 @@ fn imported_runs_that_come_out_of_order_are_written_in_order() {
 #[test]
 fn the_recordings_of_one_group_have_their_extents_side_by_side() {
     let (mut store, now) = (open(&formatted(Geometry::for_size(1 << 30))), Instant::now());
-    let in_group = |id: u64| {
-        Arc::new(Take {
-            start: WallTime(0) + Take::PERIOD * (1 + id as u32 % 2),
-            ..Take::clone(&take(id))
-        })
-    };
-    let batch: Vec<_> = (0..6).map(|id| (in_group(id), fragment(&take(id), 0, 100_000))).collect();
+    let in_group = |id: u64| strand_from(id, WallTime(0) + Take::PERIOD * (1 + id as u32 % 2));
+    let batch: Vec<_> =
+        (0..6).map(|id| (in_group(id), fragment(&strand(id), 0, 100_000))).collect();
     block_on(store.journal(&batch, now)).unwrap();
     block_on(store.drain(now)).unwrap();
-    let pages = |id| store.table.extents_of(TakeId(id)).next().unwrap().1.pages.clone();
+    let pages = |id| store.table.extents_of(strand(id).id).next().unwrap().1.pages.clone();
     assert!((0..4).all(|id| pages(id).end == pages(id + 2).start));
     assert_ne!(store.space.zone_of(pages(0).start), store.space.zone_of(pages(1).start));
+}
+
+#[test]
+fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_keeps() {
+    let mut store = open(&formatted(small_geometry()));
+    let (old, new) = (strand(1), strand_from(2, WallTime(0) + Take::LONGEST));
+    import(&mut store, &new, 0..8, 9000);
+    (0..8)
+        .for_each(|number| store.stage_repair(&old, fragment(&old, number, 9000), Instant::now()));
+    block_on(store.drain(Instant::now())).unwrap();
+    assert_eq!((listed(&store, 1), store.horizon()), (vec![(0, 8)], None));
+    for number in 8.. {
+        import(&mut store, &new, number..number + 1, 9000);
+        if store.horizon().is_some() {
+            break;
+        }
+    }
+    assert!(listed(&store, 1) != [(0, 8)] && listed(&store, 2)[0].0 == 0);
+    assert!(store.horizon() <= Some(old.take.time_of(BlockNumber(8))));
+}
+
+#[test]
+fn a_strand_is_dropped_only_as_it_was_seen() {
+    let mut store = open(&formatted(small_geometry()));
+    import(&mut store, &strand(1), 0..4, 100);
+    let seen = |store: &Store<_>| store.holdings(StreamId(1)).remove(0).stretches;
+    let before = seen(&store);
+    import(&mut store, &strand(1), 4..5, 100);
+    assert!(!store.drop_strand(strand(1).id, &before).unwrap());
+    assert!(store.drop_strand(strand(1).id, &seen(&store)).unwrap());
+    assert_eq!(listed(&store, 1), []);
 }

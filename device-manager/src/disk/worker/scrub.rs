@@ -1,0 +1,127 @@
+//! The worker's scrub: reads all footage about once a month, to find rot while it can be mended.
+
+use std::time::Duration;
+
+use stagger_model::pacing::Moment;
+use stagger_model::rounds::{Class, Job};
+use stagger_model::{BlockNumber, GapReason, StrandId};
+use stagger_proto::moment;
+
+use super::{Key, Worker};
+use crate::device::Device;
+use crate::store::Reading;
+
+const PASS: Duration = Duration::from_secs(30 * 24 * 3600);
+/// A disk that has just been opened has catching up to do first.
+const SETTLING: Duration = Duration::from_secs(600);
+
+/// A disk that seems this slow is read this often, so that it can show when it has recovered.
+const SLOW: (f64, Duration) = (1.2, Duration::from_millis(250));
+
+pub struct Scrub {
+    next: (StrandId, BlockNumber),
+    reading: Option<Reading>,
+    due: Moment,
+    read_at: Moment,
+    checked_bytes: u64,
+    /// When a pass that was asked for began. It takes all idle time.
+    hurried: Option<Moment>,
+}
+
+impl Scrub {
+    /// Strand ids are random, so going by the calendar lets a disk that is often restarted get to
+    /// all of them.
+    pub fn new(now: Moment) -> Self {
+        let first = now.as_secs() % PASS.as_secs() * (u64::MAX / PASS.as_secs());
+        Self::at(StrandId(first), now + SETTLING)
+    }
+
+    fn at(first: StrandId, due: Moment) -> Self {
+        Self {
+            next: (first, BlockNumber(0)),
+            reading: None,
+            due,
+            read_at: moment(),
+            checked_bytes: 0,
+            hurried: None,
+        }
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) fn order_scrub(&mut self, order: u64) {
+        if self.condition.borrow().scrub_order != order {
+            self.scrub = Scrub { hurried: Some(moment()), ..Scrub::at(StrandId(0), moment()) };
+            self.condition.send_modify(|condition| {
+                (condition.scrub_order, condition.scrub_left) = (order, Some(Duration::ZERO))
+            });
+        }
+    }
+
+    pub(super) fn plan_scrub(&mut self, now: Moment) {
+        let is_slow = self.rounds.usage().slowdown() > SLOW.0;
+        let due =
+            if is_slow { self.scrub.due.min(self.scrub.read_at + SLOW.1) } else { self.scrub.due };
+        let job = Job { class: Class::Background, place: Default::default(), bytes: u64::MAX, due };
+        self.rounds.set(Key::Scrub, (job.due <= now).then_some(job));
+    }
+
+    pub(super) async fn scrub(&mut self, bytes: usize) {
+        let mut reading = match self.scrub.reading.take() {
+            Some(reading) => reading,
+            None => {
+                let Some((strand, run)) = self.store.run_from(self.scrub.next) else {
+                    self.scrub = Scrub::at(StrandId(0), moment() + SETTLING);
+                    return self.report_scrub(1.0);
+                };
+                self.scrub.next = (strand, run.end);
+                self.store.begin_read(strand, run).await
+            }
+        };
+        let mut checked = 0;
+        for (block, found) in self.store.continue_read(&mut reading, bytes).await {
+            checked += found.as_ref().map_or(0, |fragment| fragment.payload.len() as u64);
+            if found
+                .map_or_else(|reason| reason == GapReason::Damaged, |fragment| !fragment.is_whole())
+            {
+                self.found_damage(self.scrub.next.0, block);
+            }
+        }
+        (self.scrub.checked_bytes, self.scrub.read_at) =
+            (self.scrub.checked_bytes + checked, moment());
+        self.scrub.reading = Some(reading).filter(|reading| !reading.is_done());
+        if self.scrub.hurried.is_none() {
+            let rest = PASS.mul_f64(checked as f64 / self.store.geometry().capacity() as f64);
+            self.scrub.due = moment() + rest;
+        } else if self.scrub.reading.is_none() {
+            // Behind the repairs that are waiting.
+            self.scrub.due = moment();
+        }
+        self.report_scrub(
+            (self.scrub.checked_bytes as f64 / self.store.used_bytes().max(1) as f64).min(1.0),
+        );
+    }
+
+    fn report_scrub(&mut self, part: f64) {
+        let left = self
+            .scrub
+            .hurried
+            .map(|began| (moment() - began).mul_f64((1.0 - part) / part.max(1e-6)));
+        self.publish();
+        self.condition
+            .send_modify(|condition| (condition.scrubbed, condition.scrub_left) = (part, left));
+    }
+
+    pub(super) fn found_damage(&mut self, strand: StrandId, block: BlockNumber) {
+        if self.store.mark_damaged(strand, block)
+            && let Some(strand) = self.store.strand(strand)
+        {
+            let (disk, take) = (self.store.id(), &strand.take);
+            tracing::error!(take = %take.id, "disk {disk}: block {block} of {} is damaged", take.stream_name);
+            self.condition.send_modify(|condition| {
+                condition.damaged_blocks += 1;
+                condition.unmended_blocks += 1;
+            });
+        }
+    }
+}

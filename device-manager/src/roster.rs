@@ -1,0 +1,229 @@
+//! Which disks a device manager has: those that it was started with, and those added since.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
+use stagger_model::{ClusterId, DiskId};
+use stagger_proto::v1::{self, DiskState};
+use stagger_proto::{invalid, state_file};
+use tokio::sync::Mutex;
+use tonic::Status;
+
+use crate::disk::{Disk, DiskSpec};
+use crate::{Error, StartError};
+
+/// How long one disk may hold up the start of the others.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Remembered {
+    /// Which disk was last at each path, so that an empty mount point is not taken for a new disk.
+    disks: BTreeMap<String, DiskId>,
+    /// The paths that were added while running, with their sizes.
+    #[serde(default)]
+    added: BTreeMap<String, Option<u64>>,
+}
+
+#[derive(Debug)]
+struct Setup {
+    file: PathBuf,
+    cluster: ClusterId,
+    allow_io_uring: bool,
+    remembered: Remembered,
+}
+
+impl Setup {
+    fn change(&mut self, change: impl FnOnce(&mut Remembered)) -> io::Result<()> {
+        let mut changed = self.remembered.clone();
+        change(&mut changed);
+        if changed != self.remembered {
+            state_file::save(&self.file, &changed)?;
+            self.remembered = changed;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Roster {
+    disks: RwLock<Arc<[Disk]>>,
+    setup: std::sync::Mutex<Option<Setup>>,
+    /// Held while a disk is being added or closed.
+    changing: Mutex<()>,
+    /// The newest that any ticket or order has shown.
+    pub epoch: Arc<AtomicU64>,
+}
+
+impl Roster {
+    pub fn disks(&self) -> Arc<[Disk]> {
+        self.disks.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Puts `disk` in the place of any at `spec`.
+    fn set(&self, spec: &DiskSpec, disk: Option<Disk>) {
+        let mut disks = self.disks.write().unwrap_or_else(PoisonError::into_inner);
+        *disks = disks
+            .iter()
+            .filter(|other| other.spec.path != spec.path)
+            .cloned()
+            .chain(disk)
+            .collect();
+    }
+
+    fn setup<T>(&self, work: impl FnOnce(&mut Setup) -> io::Result<T>) -> io::Result<T> {
+        let mut setup = self.setup.lock().unwrap_or_else(PoisonError::into_inner);
+        work(setup.as_mut().ok_or_else(|| io::Error::other("the node is starting; try again"))?)
+    }
+
+    /// A disk that has been in service before and now has a fault is only reported, as the others
+    /// must go on. A mistake in what was asked for is an error.
+    pub async fn start(
+        &self,
+        data: &std::path::Path,
+        cluster: ClusterId,
+        allow_io_uring: bool,
+        mut specs: Vec<DiskSpec>,
+    ) -> Result<(), StartError> {
+        let (file, _changing) = (data.join("disks.json"), self.changing.lock().await);
+        let remembered: Remembered = state_file::load(&file)?.unwrap_or_default();
+        for (path, &size) in &remembered.added {
+            let spec = DiskSpec { path: path.into(), size };
+            if specs.iter().all(|given| given.path != spec.path) {
+                specs.push(spec);
+            }
+        }
+        let (mut disks, mut openings) = (Vec::new(), Vec::new());
+        for spec in specs {
+            let known = remembered.disks.get(&spec.to_string()).copied();
+            let started = Disk::start(spec.clone(), known, cluster, allow_io_uring);
+            let (disk, opened) = started.map_err(|error| StartError::Disk(spec, error))?;
+            disks.push(disk);
+            *self.disks.write().unwrap_or_else(PoisonError::into_inner) = disks[..].into();
+            openings.push(tokio::time::timeout(PATIENCE, opened));
+        }
+        *self.setup.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some(Setup { file, cluster, allow_io_uring, remembered });
+        let outcomes = join_all(openings).await;
+        self.remember()?;
+
+        for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
+            let (spec, id) = (disk.spec.clone(), disk.condition().id);
+            match outcome {
+                Ok(Ok(Ok(()))) => check_single(disk, &disks[..at])
+                    .map_err(|error| StartError::Disk(spec, error))?,
+                Ok(Ok(Err(error))) if id.is_none() || matches!(error, Error::Busy) => {
+                    return Err(StartError::Disk(spec, error));
+                }
+                Ok(Ok(Err(error))) => tracing::error!("disk {spec}: {error}"),
+                _ => tracing::warn!("disk {spec} is slow to open; going on without it for now"),
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes which disks are in service at which paths.
+    pub fn remember(&self) -> io::Result<()> {
+        let in_service = |disk: &Disk| {
+            let condition = disk.condition();
+            Some((
+                disk.spec.to_string(),
+                condition.id.filter(|_| condition.state == DiskState::Ok)?,
+            ))
+        };
+        let disks = self.disks();
+        self.setup(|setup| {
+            setup.change(|all| all.disks.extend(disks.iter().filter_map(in_service)))
+        })
+    }
+
+    /// Opens the disk at `text`, or makes one there, in place of any that is out of service.
+    pub async fn add(&self, text: &str, preview: bool) -> Result<v1::OpenDiskReply, Status> {
+        if !text.starts_with('/') {
+            return Err(invalid("give the disk's whole path on its node, as in /srv/video:500GiB"));
+        }
+        let (mut spec, _changing) =
+            (text.parse::<DiskSpec>().map_err(invalid)?, self.changing.lock().await);
+        let refused = |why: &dyn ToString| {
+            Status::failed_precondition(format!("disk {text}: {}", why.to_string()))
+        };
+        let former = self.disks().iter().find(|disk| disk.spec.path == spec.path).cloned();
+        if former.as_ref().is_some_and(|disk| {
+            matches!(disk.condition().state, DiskState::Ok | DiskState::Opening)
+        }) {
+            return Err(refused(&"it is in service already; give another path"));
+        }
+        let found = std::fs::metadata(spec.target()).ok();
+        spec.size = spec.size.or(former.as_ref().and_then(|disk| disk.spec.size));
+        if found.is_none() && (spec.size.is_none() || !spec.is_directory()) {
+            return Err(refused(
+                &"there is no disk here; check the path, or give a directory and a size",
+            ));
+        }
+        let mut reply = v1::OpenDiskReply {
+            disk: 0,
+            path: spec.to_string(),
+            size_bytes: found.as_ref().map(|found| found.len()).or(spec.size).unwrap_or(0),
+            is_new: found.is_none(),
+        };
+        if preview {
+            return Ok(reply);
+        }
+
+        let (cluster, io_uring) = self.setup(|setup| Ok((setup.cluster, setup.allow_io_uring)))?;
+        if let Some(former) = &former {
+            former.stop().await;
+        }
+        let (disk, opened) =
+            Disk::start(spec.clone(), None, cluster, io_uring).map_err(|why| refused(&why))?;
+        let opened = opened
+            .await
+            .unwrap_or(Err(Error::Busy))
+            .and_then(|()| check_single(&disk, &self.disks()));
+        if let Err(why) = opened {
+            disk.stop().await;
+            let again = former
+                .map(|old| Disk::start(old.spec.clone(), old.condition().id, cluster, io_uring));
+            self.set(&spec, again.and_then(Result::ok).map(|started| started.0));
+            return Err(refused(&why));
+        }
+        reply.disk = disk.condition().id.map_or(0, |id| id.0);
+        self.set(&spec, Some(disk));
+        self.remember()?;
+        self.setup(|setup| setup.change(|all| all.added.extend([(spec.to_string(), spec.size)])))?;
+        Ok(reply)
+    }
+
+    /// Lets go of a disk, so that it can be unplugged.
+    pub async fn close(&self, id: DiskId) -> io::Result<()> {
+        // The order comes again.
+        let Ok(_changing) = self.changing.try_lock() else { return Ok(()) };
+        for disk in self.disks().iter().filter(|disk| disk.condition().id == Some(id)) {
+            self.set(&disk.spec, None);
+            let stopping = disk.clone();
+            tokio::spawn(async move { stopping.stop().await });
+            tracing::warn!(
+                "disk {} is forgotten, and now closed; leave it out of --disk",
+                disk.spec
+            );
+            self.setup(|setup| {
+                setup.change(|all| all.added.retain(|path, _| *path != disk.spec.to_string()))
+            })?;
+        }
+        Ok(())
+    }
+}
+
+fn check_single(disk: &Disk, others: &[Disk]) -> Result<(), Error> {
+    let id = disk.condition().id;
+    let is_twin =
+        |other: &&Disk| other.condition().problem.is_empty() && other.condition().id == id;
+    others.iter().find(is_twin).map_or(Ok(()), |twin| {
+        Err(Error::Unsuitable(format!("it is a copy of {}; give only one of them", twin.spec)))
+    })
+}

@@ -1,0 +1,152 @@
+//! Moves a camera from one running gateway to another, with no picture lost or repeated.
+//!
+//! Both receive it for a moment. The old one stores everything before the next key frame, and names
+//! that frame by its checksum. The new one finds it among its own, and goes on in the same session.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use stagger_model::{SessionId, StreamId};
+use stagger_presentation_client::Frame;
+use stagger_proto::link::Links;
+use stagger_proto::v1;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use crate::rtsp::{CameraUrl, Connection};
+
+/// How long each side waits for a key frame before it settles for a short gap.
+const KEY_FRAME_WAIT: Duration = Duration::from_secs(8);
+/// How much later than the old gateway the new one may receive a frame.
+const LAG: Duration = Duration::from_secs(1);
+/// The new gateway keeps no more frames than this while it waits.
+const MOST_EARLY: usize = 4096;
+
+/// Of its end, as the first key frame of a connection may have parameter sets put before it.
+fn key_checksum(frame: &Frame) -> Option<u32> {
+    let tail = &frame.data[frame.data.len().saturating_sub(256)..];
+    (frame.key && frame.is_video()).then(|| crc32c::crc32c(tail))
+}
+
+#[derive(Clone, Debug)]
+struct Handle {
+    asked: CancellationToken,
+    stop: CancellationToken,
+    passed: watch::Receiver<Option<v1::HandOverReply>>,
+}
+
+/// The way to each camera that this gateway could hand over.
+#[derive(Clone, Debug, Default)]
+pub struct Batons(Arc<Mutex<HashMap<StreamId, Handle>>>);
+
+/// A camera's end of that.
+#[derive(Debug)]
+pub struct Baton {
+    asked: CancellationToken,
+    stop: CancellationToken,
+    reply: v1::HandOverReply,
+    passed: watch::Sender<Option<v1::HandOverReply>>,
+}
+
+impl Batons {
+    pub(super) fn give(&self, stream: StreamId, stop: CancellationToken) -> Baton {
+        let (asked, (sender, passed)) = (CancellationToken::new(), watch::channel(None));
+        let mut handles = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        handles.retain(|_, handle| handle.passed.has_changed().is_ok());
+        handles.insert(stream, Handle { asked: asked.clone(), stop: stop.clone(), passed });
+        Baton { asked, stop, reply: Default::default(), passed: sender }
+    }
+
+    pub async fn hand_over(
+        &self,
+        request: v1::HandOverRequest,
+    ) -> Result<v1::HandOverReply, Status> {
+        let ended = || Status::not_found("this gateway is not recording the camera");
+        let handle = self
+            .0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(&StreamId(request.stream))
+            .cloned();
+        let mut handle = handle.ok_or_else(ended)?;
+        handle.asked.cancel();
+        drop(
+            timeout(
+                if request.at_once { Duration::ZERO } else { KEY_FRAME_WAIT },
+                handle.stop.cancelled(),
+            )
+            .await,
+        );
+        handle.stop.cancel();
+        let passed = handle.passed.wait_for(Option::is_some).await;
+        passed.ok().and_then(|reply| *reply).ok_or_else(ended)
+    }
+}
+
+impl Baton {
+    /// Whether `frame` is the first that is left to the next gateway.
+    pub fn stops_at(&mut self, frame: &Frame) -> bool {
+        if frame.key
+            && self.asked.is_cancelled()
+            && let Some(checksum) = key_checksum(frame)
+        {
+            (self.reply.key_checksum, self.reply.key_nanos) = (Some(checksum), frame.pts_nanos());
+            self.stop.cancel();
+        }
+        self.reply.key_checksum.is_some()
+    }
+
+    /// All before that frame is stored.
+    pub fn pass(self, session: SessionId) {
+        self.passed.send_replace(Some(v1::HandOverReply { session: session.0, ..self.reply }));
+    }
+}
+
+pub struct Taken {
+    pub connection: Connection,
+    pub session: SessionId,
+    /// From the frame at which the old gateway stopped.
+    pub frames: VecDeque<Frame>,
+    /// What gives that frame the timestamp that it had there, in nanoseconds.
+    pub shift: i64,
+}
+
+/// Has the camera's gateway stop. `None` if this one cannot go on from the very next frame.
+pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Option<Taken> {
+    let connect = async {
+        let mut connection = Connection::open(&CameraUrl::parse(&order.url).ok()?).await.ok()?;
+        Some((connection.next_frame().await.ok()?, connection))
+    };
+    let connected = timeout(KEY_FRAME_WAIT, connect).await.ok().flatten();
+    let request = v1::HandOverRequest { stream: order.stream, at_once: connected.is_none() };
+    let mut gateway = links.gateway(&order.predecessor).ok()?;
+    let mut asking = std::pin::pin!(timeout(KEY_FRAME_WAIT * 2, gateway.hand_over(request)));
+    let Some((first, mut connection)) = connected else {
+        drop(asking.await);
+        return None;
+    };
+
+    let mut frames = VecDeque::from([first]);
+    let reply = loop {
+        tokio::select! {
+            reply = &mut asking => break reply.ok()?.ok()?.into_inner(),
+            Ok(frame) = connection.next_frame(), if frames.len() < MOST_EARLY => frames.push_back(frame),
+        }
+    };
+    let wanted = Some(reply.key_checksum?);
+    let find = async {
+        loop {
+            match frames.iter().position(|frame| key_checksum(frame) == wanted) {
+                Some(at) => return Some(at),
+                None => frames.push_back(connection.next_frame().await.ok()?),
+            }
+        }
+    };
+    let at = timeout(LAG, find).await.ok()??;
+    frames.drain(..at);
+    let shift = reply.key_nanos.saturating_sub(frames[0].pts_nanos());
+    Some(Taken { connection, session: SessionId(reply.session), frames, shift })
+}

@@ -1,0 +1,97 @@
+//! Records the RTSP cameras that the scheduler has given to this gateway.
+
+mod camera;
+mod handover;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures::future::join_all;
+use stagger_presentation_client::Client;
+use stagger_proto::node::{HEARTBEAT, Member, Outage};
+use stagger_proto::{ask, v1};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use self::camera::Camera;
+pub use self::handover::Batons;
+use crate::Gateway;
+
+/// How long a gateway that is stopping waits for others to take its cameras.
+const HANDING_OVER: Duration = Duration::from_secs(20);
+
+struct Running {
+    url: String,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+/// Without a scheduler, the cameras that are running go on.
+pub async fn follow_orders(gateway: Gateway, member: Member) {
+    const WHAT: &str = "asking the scheduler for cameras";
+    let client = Client::through(gateway.scheduler.clone(), gateway.url.clone());
+    let (mut running, mut version, mut outage) =
+        (HashMap::<_, Running>::new(), 0, Outage::default());
+    let report = |version, is_leaving| v1::GatewayReport {
+        node: Some(member.node.clone()),
+        version,
+        is_leaving,
+    };
+    let mut follow = async || loop {
+        let orders = match ask!(member.scheduler, await_cameras, report(version, false)).await {
+            Ok(orders) => orders,
+            Err(status) => {
+                outage.failed(WHAT, status.message());
+                tokio::time::sleep(HEARTBEAT / 2).await;
+                continue;
+            }
+        };
+        outage.ended(WHAT);
+        if std::mem::replace(&mut version, orders.version) == orders.version {
+            continue;
+        }
+        gateway.device_managers.send_replace(orders.device_managers);
+        let mut before = std::mem::take(&mut running);
+        for order in orders.cameras {
+            let (stream, current) = (order.stream, before.remove(&order.stream));
+            let current = match current.filter(|current| !current.task.is_finished()) {
+                Some(same) if same.url == order.url || order.is_moving => same,
+                None if order.is_moving => continue,
+                replaced => start(&gateway, &client, order, replaced),
+            };
+            running.insert(stream, current);
+        }
+        before.values().for_each(|removed| removed.stop.cancel());
+    };
+    gateway.leaving.run_until_cancelled(follow()).await;
+
+    let leaving =
+        timeout(HEARTBEAT * 2, ask!(member.scheduler, await_cameras, report(0, true))).await;
+    let orders = leaving.into_iter().flatten().flat_map(|orders| orders.cameras);
+    let moving =
+        orders.filter(|order| order.is_moving).filter_map(|order| running.remove(&order.stream));
+    drop(timeout(HANDING_OVER, join_all(moving.map(|camera| camera.task))).await);
+}
+
+fn start(
+    gateway: &Gateway,
+    client: &Client,
+    mut order: v1::camera_orders::Camera,
+    replaced: Option<Running>,
+) -> Running {
+    if replaced.is_some() {
+        (order.is_orphan, order.orphaned_at) = (false, None);
+    }
+    let (url, stop) = (order.url.clone(), gateway.stopping.child_token());
+    let camera = Camera::new(gateway, order, stop.clone());
+    let (owner, client) = (gateway.clone(), client.clone());
+    let task = gateway.recordings.spawn(async move {
+        if let Some(replaced) = replaced {
+            replaced.stop.cancel();
+            drop(replaced.task.await);
+        }
+        camera.run(owner, client).await;
+    });
+    Running { url, stop, task }
+}

@@ -1,0 +1,213 @@
+//! Seeded histories of faults and changes, which repair must bring to rest with nothing lost.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use stagger_model::coverage::{Held, Holdings, Stretch, join};
+use stagger_model::placement::{Candidate, deal, place};
+use stagger_model::repair::{Fill, evening_out, has_arrived, lacking, leaving, sharing_out};
+use stagger_model::substitution::{Cause, Home, Substitution, homes};
+use stagger_model::{
+    BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,
+};
+
+const BLOCKS: u64 = 900;
+const MACHINES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+
+fn candidate(disk: u64) -> Candidate<'static> {
+    Candidate { disk: DiskId(disk), domain: MACHINES[disk as usize % 6], weight: 1.0, load: 0.0 }
+}
+
+struct Site {
+    take: Arc<Take>,
+    /// Those that answer, and those of them that may take footage.
+    up: HashSet<DiskId>,
+    open: BTreeSet<u64>,
+    substitutions: Vec<Substitution>,
+    stored: HashMap<(DiskId, StrandId), (Arc<Strand>, BTreeSet<u64>)>,
+}
+
+impl Site {
+    /// Twelve disks on six machines, of which the first `ring` have a take.
+    fn new(id: u64, ring: u64, redundancy: Redundancy) -> Self {
+        let take = Arc::new(Take {
+            id: TakeId(id),
+            stream: StreamId(1),
+            stream_name: "door".parse().unwrap(),
+            layout: place(&(0..ring).map(candidate).collect::<Vec<_>>(), redundancy, 0).unwrap(),
+            start: WallTime(1),
+            first_block: BlockNumber(0),
+            period: Take::PERIOD,
+            session: SessionId(1),
+            first_sequence: 0,
+        });
+        let written = |Home { disk, strand }| {
+            let blocks =
+                (0..BLOCKS).filter(|&n| strand.fragment_of(BlockNumber(n)).is_some()).collect();
+            ((disk, strand.id), (strand, blocks))
+        };
+        let stored = homes(&take, &[]).into_iter().map(written).collect();
+        Self {
+            take,
+            up: (0..12).map(DiskId).collect(),
+            open: (0..12).collect(),
+            substitutions: Vec::new(),
+            stored,
+        }
+    }
+
+    fn substitute(&mut self, from: u64, cause: Cause) {
+        let others = self.open.iter().filter(|&&disk| disk != from).map(|&disk| candidate(disk));
+        self.substitutions.push(Substitution {
+            number: self.substitutions.len() as u64,
+            cause,
+            from: DiskId(from),
+            to: deal(&others.collect::<Vec<_>>()),
+            domains: (0..6).map(|machine| vec![DiskId(machine), DiskId(machine + 6)]).collect(),
+        });
+    }
+
+    fn holdings(&self) -> Holdings {
+        let stretch = |&n: &u64| {
+            let (from, to) =
+                (self.take.time_of(BlockNumber(n)), self.take.time_of(BlockNumber(n + 1)));
+            Stretch { blocks: BlockNumber(n)..BlockNumber(n + 1), from, to, gap: None }
+        };
+        let there = self.stored.iter().filter(|((disk, _), _)| self.up.contains(disk));
+        let held = there.map(|(&(disk, _), (strand, blocks))| Held {
+            disk,
+            strand: strand.clone(),
+            stretches: join(blocks.iter().map(stretch).collect(), strand),
+            damaged: Vec::new(),
+        });
+        Holdings::new(
+            self.take.clone(),
+            &self.substitutions,
+            self.up.clone().into(),
+            held.collect(),
+        )
+    }
+
+    /// What every node would do, with at most `most` runs for each home. Returns the blocks fetched.
+    fn mend(&mut self, most: usize) -> u64 {
+        let (holdings, mut fetched) = (self.holdings(), 0);
+        let readable = holdings.readable();
+        assert!(readable.len() == 1 && readable[0].blocks == (BlockNumber(0)..BlockNumber(BLOCKS)));
+        for home in holdings.homes.iter().filter(|home| self.up.contains(&home.disk)) {
+            for run in lacking(&holdings, &readable, home, WallTime::MIN).into_iter().take(most) {
+                let entry = self.stored.entry((home.disk, home.strand.id));
+                entry
+                    .or_insert((home.strand.clone(), BTreeSet::new()))
+                    .1
+                    .extend(run.start.0..run.end.0);
+                fetched += run.end.0 - run.start.0;
+            }
+        }
+        for held in self.up.iter().flat_map(|&disk| leaving(&holdings, disk)) {
+            if has_arrived(&holdings, held, |_| WallTime::MIN) {
+                self.stored.remove(&(held.disk, held.strand.id));
+            }
+        }
+        fetched
+    }
+
+    fn blocks_on(&self, disk: u64) -> u64 {
+        let there = self.stored.iter().filter(|((holder, _), _)| holder.0 == disk);
+        there.map(|(_, (_, blocks))| blocks.len() as u64).sum()
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 64, ..Default::default() })]
+
+    #[test]
+    fn repair_comes_to_rest_with_every_fragment_on_a_machine_of_its_own(
+        id: u64, ring in 4..=12u64, data in 1..=3u32,
+        history in prop::collection::vec((0..5u8, 0..12u64, 0..9usize), 1..9),
+    ) {
+        let mut site = Site::new(id, ring, Redundancy::new(data, 1).unwrap());
+        for (event, disk, progress) in history {
+            match event {
+                0 | 1 if site.open.len() > 9 && site.open.contains(&disk) => {
+                    if event == 0 {
+                        // A second loss before the first is mended would be one too many.
+                        site.mend(usize::MAX);
+                        site.up.remove(&DiskId(disk));
+                    }
+                    site.open.remove(&disk);
+                    site.substitute(disk, if event == 0 { Cause::Lost } else { Cause::Drained });
+                }
+                2 => site.substitute(disk, Cause::Evened { thousandths: 600, before: WallTime::MAX }),
+                3 => {
+                    let undone = site.substitutions.pop();
+                    site.up.extend(undone.iter().map(|undone| undone.from));
+                    let is_retired = |each: &Substitution| !matches!(each.cause, Cause::Evened { .. });
+                    site.open.extend(undone.filter(is_retired).map(|undone| undone.from.0));
+                }
+                _ => {}
+            }
+            site.mend(progress);
+        }
+        site.mend(usize::MAX);
+        prop_assert_eq!(site.mend(usize::MAX), 0);
+
+        let holdings = site.holdings();
+        for block in (0..BLOCKS).map(BlockNumber) {
+            let disks: Vec<_> = holdings.sources(block).map(|source| source.disk.0).collect();
+            let machines: HashSet<_> = disks.iter().map(|disk| disk % 6).collect();
+            prop_assert_eq!((disks.len(), machines.len()), (data as usize + 1, data as usize + 1));
+            prop_assert!(disks.iter().all(|disk| site.open.contains(disk)));
+        }
+    }
+}
+
+#[test]
+fn a_lost_disk_is_rebuilt_across_the_others_and_nothing_else_moves() {
+    let mut site = Site::new(1, 4, Redundancy::MIRROR);
+    let before: Vec<_> = (0..12).map(|disk| site.blocks_on(disk)).collect();
+    site.up.remove(&DiskId(0));
+    site.substitute(0, Cause::Away);
+    assert_eq!(site.mend(usize::MAX), before[0]);
+    let gains: Vec<_> = (1..12).map(|disk| site.blocks_on(disk) - before[disk as usize]).collect();
+    assert!(gains.iter().all(|&gain| 0 < gain && gain < before[0] / 6), "{gains:?}");
+}
+
+#[test]
+fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() {
+    let mut site = Site::new(1, 3, Redundancy::NONE);
+    site.substitute(0, Cause::Away);
+    assert_eq!(homes(&site.take, &site.substitutions), homes(&site.take, &[]));
+
+    let mut site = Site::new(1, 3, Redundancy::new(2, 1).unwrap());
+    site.open = (0..3).collect();
+    site.substitute(0, Cause::Drained);
+    assert_eq!(homes(&site.take, &site.substitutions), homes(&site.take, &[]));
+}
+
+#[test]
+fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
+    let mut site = Site::new(1, 2, Redundancy::MIRROR);
+    let home = homes(&site.take, &[]).remove(0);
+    site.stored.get_mut(&(home.disk, home.strand.id)).unwrap().1.retain(|&n| n >= 400 && n != 500);
+    let (holdings, horizon) = (site.holdings(), site.take.time_of(BlockNumber(400)));
+    let wanted = lacking(&holdings, &holdings.readable(), &home, horizon);
+    assert_eq!(wanted, [BlockNumber(500)..BlockNumber(501)]);
+}
+
+#[test]
+fn evening_out_fills_a_new_disk_from_the_fullest_and_then_rests() {
+    let fill = |(disk, used_bytes, capacity_bytes)| Fill {
+        disk: DiskId(disk),
+        used_bytes,
+        capacity_bytes,
+    };
+    let transfers = evening_out(&[(0, 900, 1000), (1, 1800, 2000), (2, 0, 3000)].map(fill));
+    let moved = transfers.iter().map(|each| (each.from.0, each.thousandths, each.to.clone()));
+    let expected = [(0, 500, vec![(DiskId(2), 450)]), (1, 500, vec![(DiskId(2), 900)])];
+    assert_eq!(moved.collect::<Vec<_>>(), expected);
+    assert_eq!(evening_out(&[(0, 460, 1000), (1, 900, 2000), (2, 1340, 3000)].map(fill)), []);
+    assert_eq!(evening_out(&[(0, 0, 1000), (1, 0, 2000)].map(fill)), []);
+    assert_eq!(sharing_out(vec![5, 0, 2]), [(0, 1), (0, 1)]);
+}

@@ -1,0 +1,124 @@
+//! Keeps a node's disks holding what belongs on them.
+//!
+//! Each device manager runs this for its own disks, so nothing needs coordinating, and a rebuild
+//! goes as many times faster as there are nodes. It is a reader and a writer like any other.
+
+mod progress;
+mod stream;
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use futures::StreamExt;
+use stagger_model::{DiskId, NodeId, StreamId};
+use stagger_proto::node::HEARTBEAT;
+use stagger_proto::{ask, v1};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use self::progress::{Progress, Tally};
+use self::stream::{Job, MOST_BYTES};
+use crate::{Client, Error, ErrorKind, lock};
+
+/// Blocks that were on their way when something changed have arrived or been given up by then.
+const SETTLING: Duration = Duration::from_secs(20);
+/// The rest between passes grows from the first of these while they achieve nothing.
+const REST: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+
+/// The runs that are being read, and those that wait for their disk to commit them.
+const AT_ONCE: (usize, usize) = (6, 64);
+
+impl Client {
+    /// Repairs the disks of `node` until it is dropped.
+    #[doc(hidden)]
+    pub async fn repair(self, node: NodeId) {
+        let (sender, orders) = watch::channel(v1::RepairOrders::default());
+        let progress = Mutex::new(Progress::default());
+        let reporting = async {
+            loop {
+                let report = lock(&progress).report(node, sender.borrow().version);
+                // Without a scheduler nothing can be located, and the heartbeat says why.
+                if let Ok(new) = ask!(self.scheduler, report_repair, report).await
+                    && new.version != sender.borrow().version
+                {
+                    sender.send_replace(new);
+                }
+                sleep(HEARTBEAT / 2).await;
+            }
+        };
+        tokio::join!(reporting, self.follow(orders, &progress));
+    }
+
+    async fn follow(
+        &self,
+        mut orders: watch::Receiver<v1::RepairOrders>,
+        progress: &Mutex<Progress>,
+    ) {
+        let mut wait = Duration::MAX;
+        let (mut changed_at, mut rest) = (Instant::now(), REST.0);
+        loop {
+            if timeout(wait, orders.changed()).await.is_ok() {
+                (changed_at, rest) = (Instant::now(), REST.0);
+            }
+            let (current, began) = (orders.borrow_and_update().clone(), Instant::now());
+            let Ok(needy) = self.survey(&current, progress).await else {
+                wait = REST.0;
+                continue;
+            };
+            // Surveys take a small part of the time, however large the cluster.
+            let least = began.elapsed() * 5;
+            let (done, is_at_rest, mut news) =
+                (lock(progress).done_bytes(), needy.is_empty(), orders.clone());
+            tokio::select! {
+                () = self.mend(&current, needy, progress) => {}
+                () = async { drop(news.changed().await); sleep(least.max(REST.0 * 5)).await } => {}
+            }
+            rest = if lock(progress).done_bytes() == done {
+                rest.mul_f64(1.3).min(REST.1)
+            } else {
+                REST.0
+            };
+            wait = if is_at_rest && changed_at.elapsed() > SETTLING {
+                Duration::MAX
+            } else {
+                rest.max(least)
+            };
+        }
+    }
+
+    /// `None` if it has been removed.
+    async fn job(&self, stream: u64, orders: &v1::RepairOrders) -> Result<Option<Job>, Error> {
+        let disks = orders.disks.iter().copied().map(DiskId).collect();
+        match Job::plan(self, StreamId(stream), disks).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            planned => planned.map(Some),
+        }
+    }
+
+    /// Adds up what there is to do. Returns the streams that need anything.
+    async fn survey(
+        &self,
+        orders: &v1::RepairOrders,
+        progress: &Mutex<Progress>,
+    ) -> Result<Vec<u64>, Error> {
+        let (mut tally, mut homes, mut needy) = (Tally::default(), BTreeSet::new(), Vec::new());
+        for &stream in &orders.streams {
+            let Some(job) = self.job(stream, orders).await? else { continue };
+            homes.extend(job.homes());
+            needy.extend(job.count(&mut tally).then_some(stream));
+        }
+        lock(progress).surveyed(orders.version, tally, homes);
+        Ok(needy)
+    }
+
+    async fn mend(&self, orders: &v1::RepairOrders, needy: Vec<u64>, progress: &Mutex<Progress>) {
+        // Whatever fails is still lacking at the next pass.
+        let jobs = futures::stream::iter(needy)
+            .filter_map(|stream| async move { self.job(stream, orders).await.ok()? });
+        let chores = jobs.flat_map(|job| futures::stream::iter(job.chores()));
+        let room = Semaphore::new(MOST_BYTES as usize);
+        let fetched = chores.map(|chore| chore.fetch(&room)).buffered(AT_ONCE.0);
+        fetched.for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress)).await;
+    }
+}

@@ -1,0 +1,100 @@
+//! How far a node is with its repairs, and how long the rest will take.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stagger_model::{DiskId, NodeId};
+use stagger_proto::v1;
+use tokio::time::Instant;
+
+/// What a survey has found on each disk.
+pub type Tally = BTreeMap<DiskId, Found>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Found {
+    /// By the rates of their streams, as nothing but the footage says how large it is.
+    pub estimated_bytes: u64,
+    pub is_emptying: bool,
+    pub is_exposed: bool,
+}
+
+#[derive(Debug)]
+struct Disk {
+    left: Found,
+    began: Instant,
+    done_bytes: u64,
+    /// What those had been estimated at.
+    done_estimate: u64,
+    problem: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Progress {
+    surveyed: u64,
+    homes: BTreeSet<DiskId>,
+    disks: BTreeMap<DiskId, Disk>,
+    done_bytes: u64,
+}
+
+impl Progress {
+    pub fn surveyed(&mut self, version: u64, tally: Tally, homes: BTreeSet<DiskId>) {
+        (self.surveyed, self.homes) = (version, homes);
+        self.disks.retain(|id, _| tally.contains_key(id));
+        for (id, left) in tally {
+            let new = Disk {
+                left,
+                began: Instant::now(),
+                done_bytes: 0,
+                done_estimate: 0,
+                problem: String::new(),
+            };
+            self.disks.entry(id).or_insert(new).left = left;
+        }
+    }
+
+    pub fn stored(&mut self, disk: DiskId, bytes: u64, estimate: u64) {
+        self.done_bytes += bytes;
+        if let Some(disk) = self.disks.get_mut(&disk) {
+            disk.left.estimated_bytes = disk.left.estimated_bytes.saturating_sub(estimate);
+            (disk.done_bytes, disk.done_estimate) =
+                (disk.done_bytes + bytes, disk.done_estimate + estimate);
+        }
+    }
+
+    pub fn failed(&mut self, disk: DiskId, why: String) {
+        self.disks.entry(disk).and_modify(|disk| disk.problem = why);
+    }
+
+    /// Since the node started.
+    pub fn done_bytes(&self) -> u64 {
+        self.done_bytes
+    }
+
+    pub fn report(&self, node: NodeId, version: u64) -> v1::RepairReport {
+        let disk = |(id, disk): (&DiskId, &Disk)| {
+            let times = (disk.done_bytes > 0)
+                .then(|| disk.left.estimated_bytes as f64 / disk.done_estimate as f64);
+            let repair = v1::Repair {
+                done_bytes: disk.done_bytes,
+                left_bytes: times.map_or(disk.left.estimated_bytes, |times| {
+                    (disk.done_bytes as f64 * times) as u64
+                }),
+                seconds_left: times
+                    .map(|times| (disk.began.elapsed().as_secs_f64() * times) as u64),
+            };
+            v1::repair_report::Disk {
+                id: id.0,
+                repair: Some(repair).filter(|_| disk.left.estimated_bytes > 0),
+                is_emptying: disk.left.is_emptying,
+                is_exposed: disk.left.is_exposed,
+                problem: disk.problem.clone(),
+            }
+        };
+        v1::RepairReport {
+            node: node.0,
+            version,
+            surveyed: self.surveyed,
+            disks: self.disks.iter().map(disk).collect(),
+            homes: self.homes.iter().map(|disk| disk.0).collect(),
+        }
+    }
+}

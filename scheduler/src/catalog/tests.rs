@@ -1,0 +1,156 @@
+//! One suite for both kinds of catalog, and what only etcd must withstand.
+
+use super::*;
+
+fn put(key: &str) -> Edit {
+    Edit::Put(key.into(), key.into())
+}
+
+/// What every kind of catalog must do. `open` gives the same one each time.
+async fn behaves<C: Catalog>(open: impl AsyncFn() -> C) {
+    let catalog = open().await;
+    assert!(catalog.list("").await.unwrap().is_empty());
+    catalog.commit(["b/2", "a/1", "b/1", "b0", "c/1"].map(put).into()).await.unwrap();
+    catalog.commit(vec![Edit::DeletePrefix("c/".into()), put("b/3")]).await.unwrap();
+    drop(catalog);
+
+    let catalog = open().await;
+    let entries = |keys: &[&str]| keys.iter().map(|&k| (k.into(), k.into())).collect::<Vec<_>>();
+    assert_eq!(catalog.list("b/").await.unwrap(), entries(&["b/1", "b/2", "b/3"]));
+    catalog.commit(vec![Edit::DeletePrefix("b/".into())]).await.unwrap();
+    assert_eq!(catalog.list("").await.unwrap(), entries(&["a/1", "b0"]));
+
+    // More than one reply of etcd's holds.
+    let many: Vec<_> = (0..1280).map(|n| (format!("many/{n:04}"), vec![n as u8; 4000])).collect();
+    for some in many.chunks(MOST_EDITS) {
+        let edits = some.iter().map(|(key, value)| Edit::Put(key.clone(), value.clone()));
+        catalog.commit(edits.collect()).await.unwrap();
+    }
+    assert!(catalog.list("many/").await.unwrap() == many);
+    catalog.commit(vec![Edit::DeletePrefix(String::new())]).await.unwrap();
+    assert!(catalog.list("").await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn the_embedded_catalog_lists_by_prefix_and_keeps_what_is_committed() {
+    let dir = tempfile::tempdir().unwrap();
+    behaves(async || Embedded::open(&dir.path().join("catalog")).unwrap()).await;
+}
+
+#[test]
+fn a_file_that_is_not_a_catalog_is_refused_and_left_alone() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("catalog");
+    std::fs::write(&path, [7; 9000]).unwrap();
+    assert!(Embedded::open(&path).is_err());
+    assert_eq!(std::fs::read(&path).unwrap(), [7; 9000]);
+}
+
+#[cfg(feature = "etcd")]
+mod on_etcd {
+    use std::process::{Child, Command, Stdio};
+    use std::sync::atomic::{AtomicU8, Ordering};
+    use std::time::Duration;
+
+    use etcd_client::GetOptions;
+
+    use super::*;
+    use crate::catalog::etcd::{Fenced, Seat};
+
+    struct Server {
+        process: Child,
+        etcd: Etcd,
+        url: String,
+        _data: tempfile::TempDir,
+    }
+
+    impl Drop for Server {
+        fn drop(&mut self) {
+            drop(self.process.kill());
+            drop(self.process.wait());
+        }
+    }
+
+    /// Reached through a list whose first member is dead.
+    async fn server() -> Server {
+        static SERVERS: AtomicU8 = AtomicU8::new(1);
+        let (process, number) = (std::process::id(), SERVERS.fetch_add(1, Ordering::Relaxed));
+        let host = format!("http://127.{}.{}.{number}", process / 250 % 250 + 1, process % 250);
+        let (url, data) = (format!("{host}:12379"), tempfile::tempdir().unwrap());
+        let mut command = Command::new("etcd");
+        command.arg("--data-dir").arg(data.path()).stderr(Stdio::null());
+        command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
+        command.args(["--listen-peer-urls", &format!("{host}:12380")]);
+        let process = command.spawn().expect("the tests need etcd; run scripts/test");
+        let etcd = Etcd::connect(&format!("{host}:1,{url}")).await.unwrap();
+        let server = Server { process, etcd, url, _data: data };
+        for _ in 0..600 {
+            if server.etcd.reader().list("").await.is_ok() {
+                return server;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        panic!("etcd did not start");
+    }
+
+    async fn lead(seat: &Seat) -> Fenced {
+        loop {
+            if let Ok(catalog) = seat.campaign().await.unwrap() {
+                return catalog;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    #[tokio::test]
+    async fn etcd_does_the_same() {
+        let server = server().await;
+        let seat = server.etcd.seat("http://a:1").await.unwrap();
+        tokio::select! {
+            () = behaves(async || lead(&seat).await) => {}
+            why = seat.keep_alive() => panic!("{why}"),
+        }
+    }
+
+    #[tokio::test]
+    async fn a_leader_that_has_slept_through_its_lease_changes_nothing() {
+        let server = server().await;
+        let sleeper = server.etcd.seat("http://a:1").await.unwrap();
+        let old = lead(&sleeper).await;
+        old.commit(vec![put("before")]).await.unwrap();
+
+        let seat = server.etcd.seat("http://b:1").await.unwrap();
+        assert_eq!(seat.campaign().await.unwrap().err().unwrap(), "http://a:1");
+        let new = tokio::select! {
+            new = lead(&seat) => new,
+            why = seat.keep_alive() => panic!("{why}"),
+        };
+        assert!(!sleeper.term().is_running());
+        assert!(old.commit(vec![put("after"), Edit::DeletePrefix("before".into())]).await.is_err());
+        assert_eq!(new.list("").await.unwrap(), [("before".into(), "before".into())]);
+        // etcd answers a lease that has expired as if all were well, with no time left.
+        assert!(sleeper.renew().await.is_err());
+    }
+
+    #[tokio::test]
+    async fn history_is_compacted_so_that_it_never_fills_the_quota() {
+        let server = server().await;
+        let seat = server.etcd.seat("http://a:1").await.unwrap();
+        let catalog = lead(&seat).await;
+        let work = async {
+            for _ in 0..12 {
+                let commits = (0..100).map(|_| catalog.commit(vec![put("key")]));
+                futures::future::try_join_all(commits).await.unwrap();
+            }
+            seat.tend().await.unwrap();
+        };
+        tokio::select! {
+            () = work => {}
+            why = seat.keep_alive() => panic!("{why}"),
+        }
+        let mut client = etcd_client::Client::connect([&server.url], None).await.unwrap();
+        let old = client.get("any", Some(GetOptions::new().with_revision(10))).await;
+        assert!(old.unwrap_err().to_string().contains("compacted"));
+        assert_eq!(catalog.list("").await.unwrap().len(), 1);
+    }
+}

@@ -1,0 +1,108 @@
+//! Tells the nodes when to look for something to repair, and adds up what they report.
+
+use std::time::Duration;
+
+use stagger_model::substitution::Cause;
+use stagger_model::{DiskId, NodeId};
+use stagger_proto::{random_id, v1};
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::State;
+use crate::catalog::records::{Record, StoredSubstitution};
+
+/// The nodes look this often even if nothing is known to have happened.
+const ROUTINE: Duration = Duration::from_secs(3600);
+/// A repair that began before a substitution was undone has stopped by then.
+const STALE: Duration = Duration::from_secs(600);
+
+impl State {
+    pub(super) fn repairs_changed(&mut self) {
+        self.repair_version = (random_id(), Instant::now());
+    }
+
+    pub fn report_repair(&mut self, report: v1::RepairReport) -> v1::RepairOrders {
+        let (node, version) = (NodeId(report.node), self.repair_version.0);
+        let is_news = report.version != version;
+        self.nodes.entry(node).and_modify(|member| member.repair = report);
+        let disks = self.in_service.iter().filter(|(_, holder)| is_news && holder.0 == node);
+        v1::RepairOrders {
+            version,
+            disks: disks.map(|(disk, _)| disk.0).collect(),
+            streams: self.streams.keys().take_while(|_| is_news).map(|stream| stream.0).collect(),
+        }
+    }
+
+    fn repair_reports(&self) -> impl Iterator<Item = &v1::RepairReport> {
+        self.nodes.values().filter(|member| member.serves_disks()).map(|member| &member.repair)
+    }
+
+    /// Whether every node has looked since the last change.
+    fn is_surveyed(&self) -> bool {
+        self.repair_reports().all(|report| report.surveyed == self.repair_version.0)
+    }
+
+    pub(super) fn repairing(&self) -> impl Iterator<Item = &v1::repair_report::Disk> {
+        self.repair_reports().flat_map(|report| &report.disks)
+    }
+
+    /// `None` once all is where it belongs.
+    pub(super) fn repair_progress(&self) -> Option<v1::Repair> {
+        let each = || self.repairing().filter_map(|disk| disk.repair);
+        (!self.is_surveyed() || self.repairing().next().is_some()).then(|| v1::Repair {
+            done_bytes: each().map(|repair| repair.done_bytes).sum(),
+            left_bytes: each().map(|repair| repair.left_bytes).sum(),
+            seconds_left: each().filter_map(|repair| repair.seconds_left).max(),
+        })
+    }
+
+    /// Whether footage still belongs on a disk that is retired.
+    pub(super) fn is_stranded(&self, disk: DiskId) -> bool {
+        self.is_surveyed() && self.repair_reports().any(|report| report.homes.contains(&disk.0))
+    }
+
+    /// The word that status shows, or none.
+    pub(super) fn retirement_word(&self, disk: DiskId) -> &'static str {
+        let layouts = self
+            .leases
+            .values()
+            .filter(|lease| lease.terms.writes())
+            .flat_map(|lease| &lease.terms.layout);
+        let is_clear = || {
+            self.is_surveyed()
+                && !self.is_stranded(disk)
+                && !layouts.clone().any(|layout| layout.ring().contains(&disk))
+        };
+        match self.retirement(disk) {
+            None => "",
+            Some(Cause::Drained) if self.in_service.contains_key(&disk) => {
+                if is_clear() && !self.repairing().any(|each| each.id == disk.0) {
+                    "drained"
+                } else {
+                    "draining"
+                }
+            }
+            Some(_) if is_clear() && self.repairing().all(|each| each.repair.is_none()) => {
+                "rebuilt"
+            }
+            Some(_) => "rebuilding",
+        }
+    }
+
+    pub(super) async fn review_repairs(&mut self) -> Result<(), Status> {
+        let quiet = self.repair_version.1.elapsed();
+        if let Some(at) = self.substitutions.iter().position(|stored| stored.is_undone)
+            && quiet > STALE
+            && self.repair_progress().is_none()
+            && self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+        {
+            let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
+            self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
+            self.substitutions.remove(at);
+        }
+        if quiet > ROUTINE {
+            self.repairs_changed();
+        }
+        Ok(())
+    }
+}

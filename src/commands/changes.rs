@@ -1,0 +1,72 @@
+//! Changes to a running cluster's disks and nodes. Each is shown before it is made.
+
+use anyhow::Result;
+use stagger_presentation_client::Error;
+use stagger_proto::v1::change_disks_request::disks::Which;
+use stagger_proto::v1::change_disks_request::{Add, Change, Disks, Everything, Replace};
+use stagger_proto::{ask, v1};
+
+use super::site::Cluster;
+use super::streams::confirm;
+use crate::input::args::{Consent, Disk, Drain, NodeChange};
+use crate::output::say;
+
+pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
+    let one = |id: stagger_model::DiskId| Disks { which: Some(Which::Disk(id.0)) };
+    let (asked, consent) = match command {
+        Disk::Add { disk: spec, node, consent } => {
+            (Change::Add(Add { node_url: node.unwrap_or_default(), spec }), consent)
+        }
+        Disk::Replace { id, disk: spec, consent } => {
+            (Change::Replace(Replace { disk: id.0, spec }), consent)
+        }
+        Disk::Drain { id, drain } => drained(one(id), drain),
+        Disk::Forget { id, consent } => (Change::Forget(one(id)), consent),
+        Disk::Scrub { id } => {
+            (Change::Scrub(id.map(one).unwrap_or_default()), Consent { preview: false, yes: true })
+        }
+        Disk::Format { .. } | Disk::Profile { .. } => unreachable!("they do not use a cluster"),
+    };
+    change(cluster, asked, consent).await
+}
+
+pub async fn node(cluster: &Cluster, command: NodeChange) -> Result<()> {
+    let all = |url| Disks { which: Some(Which::NodeUrl(url)) };
+    let (asked, consent) = match command {
+        NodeChange::Drain { node_url, drain } => drained(all(node_url), drain),
+        NodeChange::Forget { node_url, consent } => (Change::Forget(all(node_url)), consent),
+    };
+    change(cluster, asked, consent).await
+}
+
+pub async fn rebalance(cluster: &Cluster, consent: Consent) -> Result<()> {
+    change(cluster, Change::Rebalance(Everything {}), consent).await
+}
+
+fn drained(disks: Disks, Drain { cancel, consent }: Drain) -> (Change, Consent) {
+    (if cancel { Change::Restore(disks) } else { Change::Drain(disks) }, consent)
+}
+
+async fn change(
+    cluster: &Cluster,
+    change: Change,
+    Consent { preview, yes }: Consent,
+) -> Result<()> {
+    let send = async |preview| {
+        let request = v1::ChangeDisksRequest { change: Some(change.clone()), preview };
+        ask!(cluster.scheduler, change_disks, request).await.map_err(Error::from)
+    };
+    let plan = send(true).await?;
+    if plan.steps.is_empty() {
+        say("There is nothing to do.");
+        return Ok(());
+    }
+    plan.steps.iter().for_each(|step| say(format_args!("  - {step}")));
+    plan.warnings.iter().for_each(|warning| say(format_args!("  ! {warning}")));
+    if !preview {
+        confirm(yes, "Nothing has changed yet")?;
+        send(false).await?;
+        say("Recording goes on meanwhile. `stagger status` shows the progress.");
+    }
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! A camera outside the cluster, which sends numbered frames through the gateway's `Record` call.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use stagger_model::WallTime;
+use stagger_proto::link::Links;
+use stagger_proto::v1::record_request::{Item, Start};
+use stagger_proto::v1::{self, RecordRequest};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::support::{TOKEN, feed, wait_until};
+
+pub struct Camera {
+    pub name: &'static str,
+    acknowledged: watch::Receiver<u64>,
+    call: AbortOnDropHandle<()>,
+}
+
+impl Camera {
+    /// The stream is named for its redundancy.
+    pub async fn start(url: &str, name: &'static str) -> Self {
+        let start = Start {
+            stream: name.into(),
+            session: 1,
+            bits_per_second: 200_000,
+            redundancy: name.into(),
+        };
+        let shutter =
+            tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+        let frames = futures::stream::unfold((shutter, 0), |(mut shutter, number)| async move {
+            shutter.tick().await;
+            Some((
+                Item::Frame(v1::Frame::new(&feed::frame(number, 2000), number, WallTime(0))),
+                (shutter, number + 1),
+            ))
+        });
+        let opening = [Item::Start(start), Item::Track((&*feed::frame(0, 0).track).into())];
+        let requests = futures::stream::iter(opening)
+            .chain(frames)
+            .map(|item| RecordRequest { item: Some(item) });
+        let mut gateway = Links::new(TOKEN.parse().unwrap()).gateway(url).unwrap();
+        let (mut replies, (sender, acknowledged)) =
+            (gateway.record(requests).await.unwrap(), watch::channel(0));
+        let call = tokio::spawn(async move {
+            while let Some(reply) = replies.get_mut().message().await.unwrap() {
+                sender.send_replace(reply.durable_sequence);
+            }
+        });
+        Self { name, acknowledged, call: AbortOnDropHandle::new(call) }
+    }
+
+    /// How many frames are.
+    pub fn acknowledged(&self) -> u64 {
+        assert!(!self.call.is_finished(), "the recording of {} has ended", self.name);
+        *self.acknowledged.borrow()
+    }
+
+    /// Returns once so many further seconds are acknowledged.
+    #[track_caller]
+    pub fn records(&self, seconds: u64) {
+        let goal = self.acknowledged() + seconds * feed::FRAMES_PER_SECOND;
+        wait_until("more footage", || self.acknowledged() >= goal);
+    }
+}
