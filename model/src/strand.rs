@@ -108,6 +108,6 @@ mod tests {
     #[test]
     fn ids_are_stored_and_so_never_change() {
         let strand = Strand::new(take(3, Redundancy::MIRROR).into(), 1, &[]).unwrap();
-        assert_eq!(strand.id.to_string(), "GOLDEN");
+        assert_eq!(strand.id.to_string(), "9a36e557d3f53d0a");
     }
 }

@@ -103,6 +103,6 @@ mod tests {
     #[test]
     fn parity_is_stored_and_so_never_changes() {
         let fragments = split(&block(5000), Redundancy::new(4, 2).unwrap());
-        assert_eq!(crc32c::crc32c(&fragments.concat()), 0x601d);
+        assert_eq!(crc32c::crc32c(&fragments.concat()), 3_799_097_635);
     }
 }

@@ -77,6 +77,8 @@ proptest! {
         scenario.disks[0].count = 1;
         scenario.viewers.truncate(1);
         scenario.viewers[0].per_second *= 2.0;
+        // Faster ones only make the backlog longer to simulate.
+        scenario.viewers[0].speed = scenario.viewers[0].speed.min(2.5);
         let report = simulate(&Scenario { admit_all: true, ..scenario }).unwrap();
         prop_assert!(report.missed_deadlines > 0, "{report:?}");
     }

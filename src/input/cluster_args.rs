@@ -101,6 +101,7 @@ pub enum Catalog {
 }
 
 #[derive(Clone, Copy, Debug, Args)]
+#[group(skip)]
 pub struct Drain {
     /// End a drain, and move the footage back
     #[arg(long)]

@@ -43,6 +43,13 @@ impl Cluster {
         let (project, address) =
             (format!("stagger-test-{}", std::process::id()), site.host.clone());
         let cluster = Self { site, project, address, is_direct: false };
+        // The name of a container that is down must not be looked up beyond this machine.
+        std::fs::write(cluster.site.path("deploy/offline.yml"), "services: {gateway: {}}").unwrap();
+        let services = cluster.compose("--profile fourth config --services");
+        let offline: String =
+            services.lines().map(|name| format!("  {name}: {{dns: 127.0.0.1}}\n")).collect();
+        std::fs::write(cluster.site.path("deploy/offline.yml"), format!("services:\n{offline}"))
+            .unwrap();
         cluster.compose("up -d");
         cluster
     }
@@ -51,7 +58,10 @@ impl Cluster {
         // So that another Compose can be tried, as in COMPOSE='docker compose'.
         let tool = std::env::var("COMPOSE").unwrap_or("docker-compose".into());
         let direct = if self.is_direct { "-f direct.yml" } else { "" };
-        let line = format!("{tool} -p {} -f docker-compose.yml {direct} {arguments}", self.project);
+        let line = format!(
+            "{tool} -p {} -f docker-compose.yml -f offline.yml {direct} {arguments}",
+            self.project
+        );
         let mut command = Command::new("env");
         command.args(line.split_whitespace()).current_dir(self.site.path("deploy")).envs([
             ("STAGGER_TOKEN", TOKEN),

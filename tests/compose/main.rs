@@ -125,7 +125,7 @@ impl Trial {
     fn stop_etcd(&self) {
         self.cluster.compose("stop --timeout 1 etcd-1 etcd-2 etcd-3");
         wait_until("the leader to stand down", || self.cluster.status().is_null());
-        self.cluster.site.fails("export demo -o demo.mp4", 1, "cannot use etcd at");
+        self.cluster.site.fails("export demo -o other.mp4", 1, "cannot use etcd at");
         self.records(3);
         self.cluster.compose("start etcd-1 etcd-2 etcd-3");
     }

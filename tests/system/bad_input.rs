@@ -90,7 +90,8 @@ fn a_disk_that_is_in_use_or_someone_elses_is_left_untouched() {
     let _server = site.serve();
     assert_eq!(site.json("status")["disks"][1]["state"], "missing");
     let id = site.json("status")["disks"][1]["id"].as_str().unwrap().to_owned();
-    refused(&site, &format!("disk forget {id}"), 1, "without --disk");
+    refused(&site, &format!("disk forget {id}"), 2, "add --yes");
+    site.run(&format!("disk forget {id} --yes"));
     assert!(site.run("import single clip.mp4").contains("redundancy none"));
     assert_eq!(site.exported("clip"), site.pictures("clip.mp4"));
 }

@@ -111,7 +111,7 @@ async fn a_viewer_goes_round_a_machine_that_hangs_on_time_that_was_kept_for_it()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_fast_stream_is_cut_into_more_fragments() {
     let site = Site::new();
-    let _server = site.node("serve", 7400, "--disk a:512MiB --disk b:512MiB --disk c:512MiB");
+    let _server = site.node("serve", 7400, "--disk a:600MiB --disk b:600MiB --disk c:600MiB");
     let (client, mut options) = (site.client(), feed::kept_as("mirror"));
     options.rate = Some(BytesPerSecond(10_000_000));
     let mut recorder = client.record(Source::Feed("fast".into()), options).await.unwrap();

@@ -44,7 +44,7 @@ impl Usage {
     pub(super) fn add(&mut self, class: Class, work: Work) {
         self.fade(work.ended);
         let took = work.ended.saturating_sub(work.began);
-        self.forget_speed(took.as_secs_f64() / MEMORY);
+        self.forget_speed(took.as_secs_f64() * (1.0 / MEMORY - 1.0 / IDLE_MEMORY));
         self.by_class[class as usize] += took.as_secs_f64();
         self.observed += took.min(work.predicted.mul_f64(OUTLIER.0) + OUTLIER.1).as_secs_f64();
         self.predicted += work.predicted.as_secs_f64();

@@ -124,7 +124,7 @@ impl<D: Device> Worker<D> {
         } else if fragments.iter().any(|fragment| fragment.payload.len() as u64 > largest) {
             let largest = show_size(largest);
             Err(Status::out_of_range(format!(
-                "a second of this stream is over {largest}, the most that so small a disk strands; \
+                "a second of this stream is over {largest}, the most that so small a disk takes; \
                  use a larger disk"
             )))
         } else if self.writes.waiting_bytes(route) > MOST_WAITING_BYTES {

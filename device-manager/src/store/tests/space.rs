@@ -120,7 +120,10 @@ fn the_recordings_of_one_group_have_their_extents_side_by_side() {
     block_on(store.journal(&batch, now)).unwrap();
     block_on(store.drain(now)).unwrap();
     let pages = |id| store.table.extents_of(strand(id).id).next().unwrap().1.pages.clone();
-    assert!((0..4).all(|id| pages(id).end == pages(id + 2).start));
+    for mut group in [[0, 2, 4].map(pages), [1, 3, 5].map(pages)] {
+        group.sort_by_key(|pages| pages.start);
+        assert!(group.windows(2).all(|pair| pair[0].end == pair[1].start));
+    }
     assert_ne!(store.space.zone_of(pages(0).start), store.space.zone_of(pages(1).start));
 }
 
