@@ -40,9 +40,10 @@ pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Op
         // A stride of the block's width keeps successive runs on different disks.
         let stride =
             (redundancy.width() as u32..places).find(|&k| gcd(k, places) == 1).unwrap_or(1);
+        let start = start / candidates.len().div_ceil(Layout::MAX_RING) as u32;
         Layout::new(ring.into(), start % places, stride, redundancy, Layout::RUN_BLOCKS).ok()
     };
-    let disks = least_loaded(candidates, redundancy.width());
+    let disks = quietest_ring(candidates, redundancy.width(), start);
     let domains = by_domain(&disks);
     if domains.len() >= redundancy.width() {
         return layout(weighted(&domains, redundancy.width())?);
@@ -126,6 +127,26 @@ pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
         disks.iter().map(|each| each.disk).filter(|disk| !dealt.contains(disk)).collect();
     dealt.extend(left_out);
     dealt
+}
+
+/// The disks for a take. A large cluster is dealt into rings that share no disk, so that the
+/// recordings of each can be staggered against each other, and takes share rings in the catalog.
+fn quietest_ring<'c, 'a>(
+    candidates: &'c [Candidate<'a>],
+    width: usize,
+    start: u32,
+) -> Vec<&'c Candidate<'a>> {
+    let domains = by_domain(&candidates.iter().collect::<Vec<_>>());
+    let (all, count) = (domains.concat(), candidates.len().div_ceil(Layout::MAX_RING));
+    let ring = |at: usize| {
+        all.iter().copied().skip((at + start as usize) % count).step_by(count).collect::<Vec<_>>()
+    };
+    let load =
+        |ring: &Vec<&Candidate>| ring.iter().map(|each| each.load).sum::<f64>() / ring.len() as f64;
+    let quietest = (0..count).map(ring).min_by(|a, b| load(a).total_cmp(&load(b)));
+    let is_spread =
+        |ring: &Vec<_>| ring.len() >= width && by_domain(ring).len() >= width.min(domains.len());
+    quietest.filter(is_spread).unwrap_or_else(|| least_loaded(candidates, width))
 }
 
 /// As many as fit a ring. Where there is a choice, no domain has so many as to crowd it.

@@ -7,7 +7,29 @@ use std::ops::Range;
 
 use crate::coverage::{Held, Holdings, Stretch};
 use crate::substitution::Home;
-use crate::{BlockNumber, DiskId, GapReason, WallTime};
+use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
+
+/// How far a full disk has deleted one stream, to make room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Horizon {
+    /// The start of the take. It comes first, as a fast source's takes overlap in time.
+    pub take: WallTime,
+    pub until: WallTime,
+}
+
+/// The footage of a stream that a disk would only delete if it were given it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unwanted {
+    pub horizon: Option<Horizon>,
+    pub expired: Option<WallTime>,
+}
+
+impl Unwanted {
+    fn has(self, take: &Take, block: BlockNumber) -> bool {
+        let until = take.time_of(take.layout.run_of(block).start);
+        Some(Horizon { take: take.start, until }) < self.horizon || Some(until) < self.expired
+    }
+}
 
 fn held_at<'a>(holdings: &'a Holdings, home: &Home) -> Option<&'a Held> {
     holdings.held().find(|held| held.disk == home.disk && held.strand.id == home.strand.id)
@@ -25,18 +47,16 @@ fn each(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> 
 }
 
 /// The `readable` blocks that `home` lacks, in order, and cut at the ends of runs.
-///
-/// Its disk keeps nothing from before `horizon`. Fetching that would only push out newer footage.
 pub fn lacking(
     holdings: &Holdings,
     readable: &[Stretch],
     home: &Home,
-    horizon: WallTime,
+    unwanted: Unwanted,
 ) -> Vec<Range<BlockNumber>> {
     let (held, take) = (held_at(holdings, home), &holdings.take);
     let runs = readable.iter().flat_map(|stretch| home.strand.runs(stretch.blocks.clone()));
     let mut lacking = Vec::<Range<BlockNumber>>::new();
-    for run in runs.filter(|run| horizon < take.time_of(run.start) && !has_whole(held, run)) {
+    for run in runs.filter(|run| !unwanted.has(take, run.start) && !has_whole(held, run)) {
         for block in each(run.clone()).filter(|block| !has_whole(held, block)) {
             match lacking.last_mut() {
                 Some(last) if last.end == block.start && block.start != run.start => {
@@ -61,7 +81,7 @@ pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held>
 pub fn has_arrived(
     holdings: &Holdings,
     leaving: &Held,
-    horizon: impl Fn(DiskId) -> WallTime,
+    unwanted: impl Fn(DiskId) -> Unwanted,
 ) -> bool {
     let (take, strand) = (&holdings.take, &leaving.strand);
     let homes = holdings.homes.iter().filter(|home| home.strand.place() == strand.place());
@@ -76,7 +96,7 @@ pub fn has_arrived(
         let Some(&(home, held)) = home.filter(|(home, _)| holdings.has_answered(home.disk)) else {
             return false;
         };
-        take.time_of(take.layout.run_of(run.start).start) <= horizon(home.disk)
+        unwanted(home.disk).has(take, run.start)
             || has_whole(held, &run)
             || each(run).all(|block| has_whole(held, &block) || is_useless(block.start))
     })

@@ -116,10 +116,15 @@ fn without_a_machine_footage_stays_as_safe_or_its_copies_are_owed() {
 }
 
 #[test]
-fn a_site_larger_than_a_ring_uses_its_least_loaded_disks() {
-    let candidate = |n| Candidate { disk: DiskId(n), domain: "a", weight: 1.0, load: -(n as f64) };
-    let site: Vec<_> = (0..100).map(candidate).collect();
-    assert!(layout(&site, 1, 0).ring().iter().all(|disk| disk.0 >= 68));
+fn a_large_site_is_dealt_into_rings_that_share_no_disk_and_the_quietest_is_used() {
+    let candidate =
+        |n| Candidate { disk: DiskId(n), domain: DOMAINS[n as usize % 5], weight: 1.0, load: 0.0 };
+    let mut site: Vec<_> = (0..100).map(candidate).collect();
+    for _ in 0..8 {
+        let layout = layout(&site, 1, 0);
+        layout.ring().iter().for_each(|disk| site[disk.0 as usize].load += 1.0);
+    }
+    assert!(site.iter().all(|each| each.load == 2.0));
 }
 
 #[test]

@@ -7,7 +7,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use stagger_model::coverage::{Held, Holdings, Stretch, join};
 use stagger_model::placement::{Candidate, deal, place};
-use stagger_model::repair::{Fill, evening_out, has_arrived, lacking, leaving, sharing_out};
+use stagger_model::repair::{
+    Fill, Horizon, Unwanted, evening_out, has_arrived, lacking, leaving, sharing_out,
+};
 use stagger_model::substitution::{Cause, Home, Substitution, homes};
 use stagger_model::{
     BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,
@@ -96,7 +98,9 @@ impl Site {
         let readable = holdings.readable();
         assert!(readable.len() == 1 && readable[0].blocks == (BlockNumber(0)..BlockNumber(BLOCKS)));
         for home in holdings.homes.iter().filter(|home| self.up.contains(&home.disk)) {
-            for run in lacking(&holdings, &readable, home, WallTime::MIN).into_iter().take(most) {
+            for run in
+                lacking(&holdings, &readable, home, Unwanted::default()).into_iter().take(most)
+            {
                 let entry = self.stored.entry((home.disk, home.strand.id));
                 entry
                     .or_insert((home.strand.clone(), BTreeSet::new()))
@@ -106,7 +110,7 @@ impl Site {
             }
         }
         for held in self.up.iter().flat_map(|&disk| leaving(&holdings, disk)) {
-            if has_arrived(&holdings, held, |_| WallTime::MIN) {
+            if has_arrived(&holdings, held, |_| Unwanted::default()) {
                 self.stored.remove(&(held.disk, held.strand.id));
             }
         }
@@ -191,9 +195,17 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
     let mut site = Site::new(1, 2, Redundancy::MIRROR);
     let home = homes(&site.take, &[]).remove(0);
     site.stored.get_mut(&(home.disk, home.strand.id)).unwrap().1.retain(|&n| n >= 400 && n != 500);
-    let (holdings, horizon) = (site.holdings(), site.take.time_of(BlockNumber(400)));
-    let wanted = lacking(&holdings, &holdings.readable(), &home, horizon);
-    assert_eq!(wanted, [BlockNumber(500)..BlockNumber(501)]);
+    let (holdings, take) = (site.holdings(), &site.take);
+    let wanted = |take, until| {
+        let unwanted = Unwanted { horizon: Some(Horizon { take, until }), expired: None };
+        lacking(&holdings, &holdings.readable(), &home, unwanted)
+    };
+    assert_eq!(
+        wanted(take.start, take.time_of(BlockNumber(400))),
+        [BlockNumber(500)..BlockNumber(501)]
+    );
+    // An earlier take that was dated far ahead says nothing of this one.
+    assert_eq!(wanted(take.start.shifted(-1), WallTime::MAX).len(), 400 / 8 + 1);
 }
 
 #[test]

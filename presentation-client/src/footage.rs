@@ -10,6 +10,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use stagger_model::coverage::{Held, Holdings, Stretch};
+use stagger_model::repair::Horizon;
 use stagger_model::substitution::Substitution;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, StrandId, Take, TakeId, WallTime,
@@ -76,7 +77,7 @@ pub struct Footage {
     /// In order of their start.
     pub takes: Vec<StoredTake>,
     /// Of the disks that are full.
-    pub horizons: HashMap<DiskId, WallTime>,
+    pub horizons: HashMap<DiskId, Horizon>,
     pub ticket: Bytes,
     /// All that may hold any of it.
     disks: Vec<DiskId>,
@@ -166,7 +167,15 @@ impl Footage {
         let answered = Arc::new(answers.keys().copied().collect::<HashSet<_>>());
         self.horizons = answers
             .iter()
-            .filter_map(|(&disk, reply)| Some((disk, WallTime(reply.horizon?))))
+            .filter_map(|(&disk, reply)| {
+                Some((
+                    disk,
+                    Horizon {
+                        take: WallTime(reply.horizon_take?),
+                        until: WallTime(reply.horizon_until),
+                    },
+                ))
+            })
             .collect();
         let mut by_take = HashMap::<TakeId, Vec<_>>::new();
         for (&disk, reply) in answers {

@@ -215,6 +215,8 @@ impl Scheduler for Service {
     async fn change_disks(&self, request: Request<v1::ChangeDisksRequest>) -> Answer<v1::Plan> {
         let (token, service) = (Token::of(&request)?, self.clone());
         let v1::ChangeDisksRequest { change, preview } = request.into_inner();
+        // A plan is better for knowing what the nodes have found, but one that cannot look must not stop it.
+        drop(tokio::time::timeout(HEARTBEAT * 3, self.when(State::is_surveyed)).await);
         let mut state = self.when(State::knows_load).await;
         whole(async move {
             let (url, spec, old) = match change.ok_or_else(|| invalid("say what to change"))? {

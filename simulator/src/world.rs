@@ -175,16 +175,10 @@ impl<'a> World<'a> {
         self.plan(self.now + REVIEW_INTERVAL, Event::Review);
     }
 
-    /// Each stream gets the ring of its turn, so that large clusters are used evenly.
-    fn layout(&self, redundancy: Redundancy, stream: usize, start: u32) -> Layout {
-        let ring = (stream * Layout::MAX_RING..).take(self.disks.len().min(Layout::MAX_RING));
-        let candidate = |at| Candidate {
-            disk: DiskId((at % self.disks.len()) as u64),
-            domain: "",
-            weight: 1.0,
-            load: 0.0,
-        };
-        place(&ring.map(candidate).collect::<Vec<_>>(), redundancy, start).expect("there are disks")
+    fn layout(&self, redundancy: Redundancy, start: u32, load: impl Fn(DiskId) -> f64) -> Layout {
+        let candidate = |disk| Candidate { disk, domain: "", weight: 1.0, load: load(disk) };
+        let candidates: Vec<_> = (0..self.disks.len() as u64).map(DiskId).map(candidate).collect();
+        place(&candidates, redundancy, start).expect("there are disks")
     }
 
     fn is_refused(&mut self, refusal: Option<Refusal>) -> bool {
@@ -194,7 +188,7 @@ impl<'a> World<'a> {
 
     fn add_camera(&mut self, kind: &Cameras) {
         let number = self.cameras.len();
-        let layout = self.layout(kind.redundancy, number, 0);
+        let layout = self.layout(kind.redundancy, 0, |disk| self.ledger.incoming(disk).0 as f64);
         let others = self.cameras.iter().map(|camera| &camera.recording);
         let slot = quietest_slot(
             &layout,
@@ -251,7 +245,7 @@ impl<'a> World<'a> {
 
     fn add_viewer(&mut self, kind: &Viewers) {
         let (number, start) = (self.viewers.len(), self.random.u32(..));
-        let layout = self.layout(Redundancy::NONE, self.unfinished as usize + number, start);
+        let layout = self.layout(Redundancy::NONE, start, |_| 0.0);
         let (mut viewer, asked) = Viewer::new(number, kind, &layout, self.now, &mut self.random);
         let checked = match self.scenario.prefetch {
             true => self.ledger.check_viewer(asked.clone(), None, self.now),

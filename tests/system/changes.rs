@@ -1,6 +1,9 @@
 //! Adding, evening out, replacing and draining disks, while a camera records.
 
+use std::time::Duration;
+
 use stagger_presentation_client::Source;
+use tokio_util::sync::CancellationToken;
 
 use crate::support::feed::{self, Camera};
 use crate::support::{Site, wait_until};
@@ -71,4 +74,52 @@ async fn a_larger_disk_takes_a_larger_share() {
     assert!(found == feed::unbroken(0..11_200), "{} frames", found.len());
     let used = |name| site.disk(name)["used_bytes"].as_f64().unwrap();
     wait_until("twice the share", || (1.7..2.3).contains(&(used("/c") / used("/a"))));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_drain_onto_full_disks_keeps_new_footage_whatever_was_dated_ahead() {
+    let site = Site::new();
+    let _server = site.node("serve", 7400, "--disk a:64MiB --disk b:64MiB --disk c:64MiB");
+    let client = site.client();
+    feed::store(&client, Source::Clip("an hour".into()), 0..36_000, 20).await;
+    for clip in 0..3 {
+        feed::store(&client, Source::Clip(format!("clip-{clip}")), 0..1000, 40_000).await;
+    }
+    let camera = Camera::start(&client, "door", "none").await;
+    camera.records(25);
+    let frames = camera.finish().await;
+    site.run(&format!("disk drain {} --yes", site.disk("/a")["id"].as_str().unwrap()));
+    wait_until("the drain", || site.disk("/a")["retirement"] == "drained");
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(frames));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn layouts_that_keep_changing_under_busy_recorders_lose_no_block() {
+    let site = Site::new();
+    let _server = site.node("serve", 7400, "--disk a:128MiB --disk b:128MiB --disk c:128MiB");
+    let (client, stop) = (site.client(), CancellationToken::new());
+    let record = |number| {
+        let (client, stop) = (client.clone(), stop.clone());
+        tokio::spawn(async move {
+            let mut recorder = client
+                .record(Source::Feed(format!("feed-{number}")), <_>::default())
+                .await
+                .unwrap();
+            let mut shutter = tokio::time::interval(Duration::from_millis(10));
+            while stop.run_until_cancelled(shutter.tick()).await.is_some() {
+                recorder.send(feed::frame(recorder.next_sequence(), 20)).await.unwrap();
+            }
+            recorder.finish().await.unwrap().sequence
+        })
+    };
+    let recorders: Vec<_> = (0..8).map(record).collect();
+    let id = site.disk("/a")["id"].as_str().unwrap().to_owned();
+    for flag in ["", "--cancel"].repeat(6) {
+        site.run(&format!("disk drain {id} --yes {flag}"));
+    }
+    stop.cancel();
+    for (number, recorder) in recorders.into_iter().enumerate() {
+        let frames = 0..recorder.await.unwrap();
+        assert!(feed::read(&client, &format!("feed-{number}")).await == feed::unbroken(frames));
+    }
 }

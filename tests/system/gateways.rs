@@ -38,3 +38,33 @@ fn a_camera_is_handed_over_with_no_picture_lost_and_taken_over_with_a_reason() {
     assert_eq!(site.gaps("door"), ["its gateway stopped answering, and another took over"]);
     assert!(site.run("status").contains(":7430 does not answer"));
 }
+
+#[test]
+fn what_two_gateways_both_recorded_is_played_once() {
+    let site = Site::new();
+    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    let (_camera, address) = site.camera("clip.mp4", "--shared");
+    let scheduler = site.node("scheduler", 7400, "");
+    let both = format!("--join {0}:7400,{0}:7402", site.host);
+    let _manager = site.node("device-manager", 7410, &format!("{both} --disk a:64MiB"));
+    let _cut_off = site.node("gateway", 7420, "");
+    site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
+    record(&site, 2.0);
+    let _successor = site.node("gateway", 7430, &both);
+
+    // The scheduler comes back where the first gateway does not look, which goes on recording.
+    drop(scheduler);
+    let _scheduler = site.spawn(&format!("scheduler --data node-7400 --listen {}:7402", site.host));
+    let url = format!("--url {}:7430", site.host);
+    let exported =
+        || site.command(&format!("export door {url} -o out.mp4 --force")).output().unwrap();
+    wait_until("the takeover", || {
+        String::from_utf8_lossy(&exported().stderr).contains("another took over")
+    });
+    let goal = site.pictures("out.mp4").len() + 75;
+    wait_until("more footage", || {
+        exported().status.success() && site.pictures("out.mp4").len() > goal
+    });
+    let stored = site.pictures("out.mp4");
+    assert_eq!(stored.iter().collect::<std::collections::HashSet<_>>().len(), stored.len());
+}

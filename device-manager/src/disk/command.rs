@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use stagger_model::coverage::{Held, Stretch};
 use stagger_model::pacing::Need;
+use stagger_model::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
 };
@@ -97,7 +98,7 @@ pub struct Viewer {
 #[derive(Debug)]
 pub enum Query {
     Strand { strand: StrandId, reply: Reply<Option<Arc<Strand>>> },
-    Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<WallTime>)> },
+    Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<Horizon>)> },
     Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Vec<Placed>> },
 }
 
@@ -106,7 +107,7 @@ impl Query {
         match self {
             Self::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
             Self::Holdings { stream, reply } => {
-                drop(reply.send(Ok((store.holdings(stream), store.horizon()))))
+                drop(reply.send(Ok((store.holdings(stream), store.horizon(stream)))))
             }
             Self::Places { stream, from, to, reply } => {
                 drop(reply.send(Ok(store.places(stream, from, to))))

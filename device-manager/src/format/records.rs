@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use prost::{Message, Oneof};
 use stagger_model::coverage::Stretch;
+use stagger_model::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
     StreamId, Take, TakeId, WallTime,
@@ -41,7 +42,7 @@ impl Stored for TableBatch {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
-    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6")]
+    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub change: Option<Change>,
 }
 
@@ -63,6 +64,10 @@ pub enum Change {
     Segment(Segment),
     #[prost(uint64, tag = "6")]
     SegmentDropped(u64),
+    #[prost(message, tag = "7")]
+    Horizon(StoredHorizon),
+    #[prost(fixed64, tag = "8")]
+    HorizonDropped(u64),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -79,7 +84,8 @@ pub struct StoredExtent {
     /// Bytes written, from the extent's start.
     #[prost(uint64, tag = "5")]
     pub used: u64,
-    /// Orders the extents of a disk for deletion: no earlier than the wall time of its last footage.
+    /// Orders the extents of a disk for deletion: the wall time of its last append, or for a
+    /// repair, of the footage.
     #[prost(uint64, tag = "6")]
     pub written: u64,
     /// While open: the entries that are new.
@@ -95,6 +101,24 @@ pub struct StoredExtent {
     pub mean_run: u64,
     #[prost(uint64, tag = "11")]
     pub peak_run: u64,
+}
+
+/// How far a stream has been deleted to make room, so that a repair does not bring that back.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct StoredHorizon {
+    #[prost(fixed64, tag = "1")]
+    pub stream: u64,
+    /// The start of the take, and a time in it.
+    #[prost(sfixed64, tag = "2")]
+    pub take: i64,
+    #[prost(sfixed64, tag = "3")]
+    pub until: i64,
+}
+
+impl StoredHorizon {
+    pub fn change(stream: StreamId, Horizon { take, until }: Horizon) -> Change {
+        Change::Horizon(Self { stream: stream.0, take: take.0, until: until.0 })
+    }
 }
 
 /// A section that the journal has taken.

@@ -202,9 +202,11 @@ impl DeviceManager for Service {
             stretches: held.stretches.iter().map(Into::into).collect(),
             damaged: held.damaged.iter().map(|block| block.0).collect(),
         };
-        let (strands, horizon) =
-            (strands.into_iter().map(held).collect(), horizon.map(|time| time.0));
-        Ok(Response::new(v1::HoldingsReply { strands, horizon }))
+        Ok(Response::new(v1::HoldingsReply {
+            strands: strands.into_iter().map(held).collect(),
+            horizon_take: horizon.map(|horizon| horizon.take.0),
+            horizon_until: horizon.map_or(0, |horizon| horizon.until.0),
+        }))
     }
 
     async fn drop_strand(

@@ -37,7 +37,7 @@ use stagger_model::coverage::{Held, Stretch, join};
 use stagger_model::everest::Space;
 use stagger_model::sizing::Sizing;
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId, WallTime};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
 use self::log::Log;
@@ -91,8 +91,6 @@ pub struct Store<D> {
     zoning: Zoning,
     /// Blocks that failed their checksum, and may be written anew.
     damaged: BTreeSet<(StrandId, BlockNumber)>,
-    /// How old the footage is that was last deleted to make room.
-    horizon: Option<WallTime>,
     journal_scratch: Scratch,
     run_scratch: Scratch,
 }
@@ -139,13 +137,13 @@ impl<D: Device> Store<D> {
             pinned: None,
             wanted_height: 0,
             damaged: BTreeSet::new(),
-            horizon: None,
+
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),
             moves: VecDeque::new(),
             random: fastrand::Rng::with_seed(seed),
         };
-        store.guess_horizon();
+
         store.replay_journal(now).await?;
         store.rewrite_log().await?;
         Ok(store)

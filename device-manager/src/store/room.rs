@@ -3,13 +3,14 @@
 use std::ops::Range;
 
 use stagger_model::coverage::Stretch;
+use stagger_model::repair::Horizon;
 use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
 use super::table::{ExtentId, Index};
 use crate::Error;
 use crate::device::Device;
-use crate::format::records::Change;
+use crate::format::records::{Change, StoredHorizon};
 
 impl<D: Device> Store<D> {
     /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`,
@@ -104,22 +105,36 @@ impl<D: Device> Store<D> {
         extents.into_iter().try_for_each(|id| self.drop_extent(id)).map(|()| true)
     }
 
-    /// Footage from before this may have been deleted to make room.
-    pub fn horizon(&self) -> Option<WallTime> {
-        self.horizon
+    /// How far `stream` has been deleted to make room, for as long as there is none to spare.
+    pub fn horizon(&self, stream: StreamId) -> Option<Horizon> {
+        let is_full = self.free_bytes() < self.sizing().reserve_bytes() * 4;
+        self.table.horizons().get(&stream).copied().filter(|_| is_full)
     }
 
-    /// A disk that is opened nearly full has been deleting up to its oldest footage.
-    pub(super) fn guess_horizon(&mut self) {
-        let is_full = self.free_bytes() < self.sizing().reserve_bytes() * 4;
-        let oldest = self.table.by_age().next().filter(|_| is_full);
-        self.horizon = oldest.map(|(_, extent)| WallTime(extent.written as i64));
+    fn raise_horizon(&mut self, stream: StreamId, horizon: Horizon) -> Result<(), Error> {
+        let horizons = self.table.horizons();
+        if horizons.get(&stream).is_some_and(|known| horizon <= *known) {
+            return Ok(());
+        }
+        // So many take under a tenth of the table. Losing one costs only some needless copying.
+        if !horizons.contains_key(&stream)
+            && horizons.len() as u64 >= self.geometry().table_half_bytes / 1024
+            && let Some((oldest, _)) = horizons.iter().min_by_key(|(_, horizon)| horizon.until)
+        {
+            self.change(Change::HorizonDropped(oldest.0))?;
+        }
+        self.change(StoredHorizon::change(stream, horizon))
     }
 
     fn drop_oldest(&mut self) -> Result<bool, Error> {
         let oldest = self.table.by_age().find(|&(id, _)| Some(id) != self.pinned);
         let Some((id, extent)) = oldest else { return Ok(false) };
-        self.horizon = self.horizon.max(Some(WallTime(extent.written as i64)));
+        let take = self.strand(extent.strand).map(|strand| strand.take.clone());
+        if let Some((take, until)) =
+            take.zip(extent.stretches.iter().map(|stretch| stretch.to).max())
+        {
+            self.raise_horizon(take.stream, Horizon { take: take.start, until })?;
+        }
         self.drop_extent(id).map(|()| true)
     }
 

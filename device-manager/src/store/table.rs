@@ -6,10 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stagger_model::coverage::{Stretch, join};
-use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
+use stagger_model::repair::Horizon;
+use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use crate::Error;
-use crate::format::records::{Change, Segment, StoredBlock, StoredExtent, StoredStrand};
+use crate::format::records::{
+    Change, Segment, StoredBlock, StoredExtent, StoredHorizon, StoredStrand,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExtentId(pub u64);
@@ -95,6 +98,7 @@ pub struct Table {
     by_page: BTreeMap<u64, ExtentId>,
     open: BTreeSet<ExtentId>,
     segments: BTreeMap<u64, Segment>,
+    horizons: BTreeMap<StreamId, Horizon>,
     weight: usize,
 }
 
@@ -118,6 +122,13 @@ impl Table {
             Change::Appended(stored) => self.put(stored, true)?,
             Change::Closed(stored) => self.put(stored, false)?,
             Change::ExtentDropped(id) => self.drop_extent(ExtentId(id)).ok_or(CONTRADICTION)?,
+            Change::Horizon(StoredHorizon { stream, take, until }) => {
+                self.horizons.insert(
+                    StreamId(stream),
+                    Horizon { take: WallTime(take), until: WallTime(until) },
+                );
+            }
+            Change::HorizonDropped(stream) => drop(self.horizons.remove(&StreamId(stream))),
             Change::Segment(segment) => drop(self.segments.insert(segment.number, segment)),
             Change::SegmentDropped(number) => drop(self.segments.remove(&number)),
         }
@@ -208,9 +219,14 @@ impl Table {
             .values()
             .flat_map(of_strand)
             .chain(self.segments.values().copied().map(Change::Segment))
+            .chain(
+                self.horizons
+                    .iter()
+                    .map(|(&stream, &horizon)| StoredHorizon::change(stream, horizon)),
+            )
     }
 
-    /// No less than the length of a snapshot, but for the journal's few segments.
+    /// No less than the length of a snapshot, but for the few segments and horizons.
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -256,6 +272,10 @@ impl Table {
 
     pub fn open_extents(&self) -> impl ExactSizeIterator<Item = (ExtentId, &Extent)> {
         self.open.iter().map(|id| (*id, &self.extents[id]))
+    }
+
+    pub fn horizons(&self) -> &BTreeMap<StreamId, Horizon> {
+        &self.horizons
     }
 
     pub fn segments(&self) -> &BTreeMap<u64, Segment> {

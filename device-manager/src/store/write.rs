@@ -141,12 +141,22 @@ impl<D: Device> Store<D> {
             return Ok(false);
         }
         let mut record = std::mem::take(&mut writing.record);
-        let least = match writing.is_repair {
-            true => self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written),
-            false => self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1),
+        // Never later than now: a clip is dated ahead, and all after it would seem newer still.
+        let (wall, filmed) =
+            (stagger_proto::now().0, record.blocks.iter().map(|block| block.to).max());
+        record.written = match writing.is_repair {
+            true => {
+                let before =
+                    self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
+                before.max(filmed.unwrap_or(0).clamp(0, wall.max(0)) as u64)
+            }
+            false => self
+                .table
+                .by_age()
+                .next_back()
+                .map_or(0, |(_, last)| last.written + 1)
+                .max(wall.max(0) as u64),
         };
-        record.written =
-            record.blocks.iter().map(|block| block.to.max(0) as u64).fold(least, Ord::max);
         for block in &record.blocks {
             self.damaged.remove(&(writing.strand.id, BlockNumber(block.number)));
         }

@@ -15,7 +15,6 @@ use super::put::Batch;
 pub struct Bridges {
     /// By the take that was left: the bridge, and the old number of its first block.
     by_take: HashMap<TakeId, (Arc<Take>, BlockNumber)>,
-    built: i64,
 }
 
 impl Bridges {
@@ -31,9 +30,10 @@ impl Bridges {
             None if is_usable(&old.layout) => return (old.clone(), number),
             Some(bridge) if is_usable(&bridge.0.layout) => bridge,
             _ => {
-                // Takes are ordered by their start, and this must come after any that it replaces.
-                self.built += 1;
-                let start = old.time_of(number).shifted(self.built);
+                // Takes are ordered by their start. This must come after any that it replaces, and
+                // before the next, even if its blocks are numbered ahead of their time.
+                let former = self.by_take.get(&old.id).map_or(old, |bridge| &bridge.0);
+                let start = old.time_of(number).min(batch.begins()).max(former.start.shifted(1));
                 let bridge = Take {
                     id: TakeId(random_id()),
                     layout: layout.clone(),
@@ -45,6 +45,7 @@ impl Bridges {
                 &*self.by_take.entry(old.id).insert_entry((bridge.into(), number)).into_mut()
             }
         };
+        assert!(*first <= number, "blocks are routed in order");
         (take.clone(), take.first_block + number.back(first.0).0)
     }
 

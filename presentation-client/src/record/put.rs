@@ -76,6 +76,11 @@ impl Batch {
         self.blocks[0].0.number
     }
 
+    /// Before any frame of a later batch.
+    pub fn begins(&self) -> WallTime {
+        self.blocks[0].0.from.min(self.until.shifted(-1_000_000))
+    }
+
     pub fn bytes(&self) -> u64 {
         self.blocks.iter().map(|(_, payload)| payload.len() as u64).sum()
     }

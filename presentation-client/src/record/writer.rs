@@ -1,6 +1,6 @@
 //! The task behind a recorder: sends finished blocks, registers takes, and reports progress.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,8 @@ use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use stagger_model::meter::{Haste, Meter};
-use stagger_model::{Layout, Take, TakeId};
+use stagger_model::{DiskId, Layout, Take, TakeId};
+use stagger_proto::ticket::Terms;
 use stagger_proto::{ask, moment, now, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -44,7 +45,10 @@ pub struct Writer {
     /// What each of those is storing, and in which take.
     unacknowledged: VecDeque<(Arc<Batch>, Arc<Take>)>,
     bridges: Bridges,
-    epoch: u64,
+    /// The terms that it is following, and the disks of those that are in service. They change only
+    /// together with all that is unacknowledged, or a bridge could begin after a block that needs it.
+    terms: Arc<Terms>,
+    usable: HashSet<DiskId>,
     /// When blocks last had to do without a disk.
     short_at: Option<Instant>,
     last_take: Option<TakeId>,
@@ -66,13 +70,14 @@ impl Writer {
     ) -> Self {
         let stored = *announced.borrow();
         let held = shared.lease.watch();
-        let epoch = held.borrow().terms.epoch;
+        let terms = held.borrow().terms.clone();
         let (ending, left_out) = (shared.ending.clone(), Arc::default());
         Self {
             putter: Putter { client: client.clone(), held: held.clone(), ending, left_out },
             unacknowledged: VecDeque::new(),
             bridges: Bridges::default(),
-            epoch,
+            usable: HashSet::new(),
+            terms,
             short_at: None,
             held,
             client,
@@ -99,6 +104,8 @@ impl Writer {
     }
 
     async fn write(&mut self) -> Result<(), Error> {
+        // The cutter has the first terms, which may have changed already.
+        self.follow_grant()?;
         loop {
             let (deadline, finishing) = self.collect();
             self.dispatch(finishing);
@@ -159,11 +166,10 @@ impl Writer {
     }
 
     fn put(&mut self, batch: Arc<Batch>) {
-        let terms = self.held.borrow().terms.clone();
+        let (terms, usable) = (&self.terms, &self.usable);
         let layout = terms.layout.as_ref().unwrap_or(&batch.take.layout);
-        let (take, first) = self
-            .bridges
-            .route(&batch, (layout, terms.slot), |old| is_usable(old, layout, &self.client));
+        let (take, first) =
+            self.bridges.route(&batch, (layout, terms.slot), |old| is_usable(old, layout, usable));
         if self.last_take.replace(take.id) != Some(take.id) {
             self.registrations
                 .push(register(self.client.clone(), self.held.clone(), take.clone()).boxed());
@@ -227,14 +233,20 @@ impl Writer {
             let cutter = &mut lock(&self.shared.state).cutter;
             cutter.template().stream_name = held.stream_name.parse()?;
             cutter.relay(layout, held.terms.slot);
-            if std::mem::replace(&mut self.epoch, held.terms.epoch) != held.terms.epoch {
+            if std::mem::replace(&mut self.terms, held.terms.clone()).epoch != held.terms.epoch {
                 cutter.end_take();
             }
         }
+        self.usable = layout
+            .ring()
+            .iter()
+            .copied()
+            .filter(|&disk| self.client.url_of(disk).is_ok())
+            .collect();
         if self
             .unacknowledged
             .iter()
-            .any(|(_, take)| !is_usable(&take.layout, layout, &self.client))
+            .any(|(_, take)| !is_usable(&take.layout, layout, &self.usable))
         {
             self.puts.clear();
             std::mem::take(&mut self.unacknowledged)
@@ -246,9 +258,8 @@ impl Writer {
 }
 
 /// Whether blocks that were cut for `old` can still be stored as they should, now that it is `new`.
-fn is_usable(old: &Layout, new: &Layout, client: &Client) -> bool {
-    old == new
-        || old.ring().iter().all(|&disk| new.ring().contains(&disk) && client.url_of(disk).is_ok())
+fn is_usable(old: &Layout, new: &Layout, usable: &HashSet<DiskId>) -> bool {
+    old == new || old.ring().iter().all(|disk| usable.contains(disk))
 }
 
 /// Tries for as long as the scheduler is away. Recording goes on meanwhile.

@@ -102,13 +102,15 @@ impl Client {
         orders: &v1::RepairOrders,
         progress: &Mutex<Progress>,
     ) -> Result<Vec<u64>, Error> {
-        let (mut tally, mut homes, mut needy) = (Tally::default(), BTreeSet::new(), Vec::new());
+        let (mut tally, mut needy) = (Tally::default(), Vec::new());
+        let (mut homes, mut missed) = (BTreeSet::new(), BTreeSet::new());
         for &stream in &orders.streams {
             let Some(job) = self.job(stream, orders).await? else { continue };
             homes.extend(job.homes());
+            missed.extend(job.missed());
             needy.extend(job.count(&mut tally).then_some(stream));
         }
-        lock(progress).surveyed(orders.version, tally, homes);
+        lock(progress).surveyed(orders.version, tally, homes, missed);
         Ok(needy)
     }
 

@@ -31,13 +31,20 @@ struct Disk {
 pub struct Progress {
     surveyed: u64,
     homes: BTreeSet<DiskId>,
+    missed: BTreeSet<DiskId>,
     disks: BTreeMap<DiskId, Disk>,
     done_bytes: u64,
 }
 
 impl Progress {
-    pub fn surveyed(&mut self, version: u64, tally: Tally, homes: BTreeSet<DiskId>) {
-        (self.surveyed, self.homes) = (version, homes);
+    pub fn surveyed(
+        &mut self,
+        version: u64,
+        tally: Tally,
+        homes: BTreeSet<DiskId>,
+        missed: BTreeSet<DiskId>,
+    ) {
+        (self.surveyed, self.homes, self.missed) = (version, homes, missed);
         self.disks.retain(|id, _| tally.contains_key(id));
         for (id, left) in tally {
             let new = Disk {
@@ -95,6 +102,7 @@ impl Progress {
             surveyed: self.surveyed,
             disks: self.disks.iter().map(disk).collect(),
             homes: self.homes.iter().map(|disk| disk.0).collect(),
+            missed: self.missed.iter().map(|disk| disk.0).collect(),
         }
     }
 }

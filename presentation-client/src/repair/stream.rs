@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use stagger_model::coverage::{Held, Stretch};
 use stagger_model::pacing::Timetable;
-use stagger_model::repair::{has_arrived, lacking, leaving};
+use stagger_model::repair::{Unwanted, has_arrived, lacking, leaving};
 use stagger_model::substitution::Home;
-use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId};
 use stagger_proto::link::cause;
 use stagger_proto::ticket::Terms;
 use stagger_proto::{ask, now, v1};
@@ -69,9 +69,12 @@ impl Job {
                 .await?;
         let involved = |disk: &DiskId| located.disks.iter().any(|address| address.disk == disk.0);
         let disks: Vec<_> = disks.into_iter().filter(involved).collect();
+        // Somebody must tell what is on disks that are all away.
+        let is_ours =
+            !disks.is_empty() || located.disks.iter().all(|address| address.url.is_empty());
         let mut footage = client.footage(located)?;
-        footage.takes.retain(|_| !disks.is_empty());
-        let footage = if disks.is_empty() { footage } else { footage.surveyed().await };
+        footage.takes.retain(|_| is_ours);
+        let footage = if is_ours { footage.surveyed().await } else { footage };
         if footage
             .takes
             .iter()
@@ -93,6 +96,24 @@ impl Job {
             stored.holdings.held().next().is_some() || stored.holdings.is_partly_hidden()
         });
         stored.flat_map(|stored| &stored.holdings.homes).map(|home| home.disk).collect()
+    }
+
+    /// The absent disks without which some footage cannot be read.
+    pub fn missed(&self) -> BTreeSet<DiskId> {
+        let has_hole = |stored: &StoredTake| {
+            stored.readable.iter().any(|stretch| stretch.gap == Some(GapReason::DiskOffline))
+        };
+        let hidden = self
+            .footage
+            .takes
+            .iter()
+            .filter(|stored| stored.holdings.is_partly_hidden() || has_hole(stored));
+        let disks = hidden
+            .flat_map(|stored| stored.holdings.homes.iter().map(move |home| (stored, home.disk)));
+        disks
+            .filter(|(stored, disk)| !stored.holdings.has_answered(*disk))
+            .map(|(_, disk)| disk)
+            .collect()
     }
 
     /// Adds to `tally`, and returns whether there was anything to add.
@@ -131,7 +152,7 @@ impl Job {
         let end = if is_open { end.back(UNSETTLED) } else { end };
         let mut fetches = Vec::new();
         for home in holdings.homes.iter().filter(|home| self.disks.contains(&home.disk)) {
-            let runs = lacking(holdings, readable, home, self.horizon(home.disk));
+            let runs = lacking(holdings, readable, home, self.unwanted(home.disk));
             fetches.extend(
                 runs.into_iter().filter(|run| run.start < end).map(|run| (home.clone(), run)),
             );
@@ -144,11 +165,12 @@ impl Job {
         all.map(|work| (take, work)).collect()
     }
 
-    /// `disk` would only delete footage from before this.
-    fn horizon(&self, disk: DiskId) -> WallTime {
+    fn unwanted(&self, disk: DiskId) -> Unwanted {
         let keep = Some(self.footage.stream.keep_seconds).filter(|&keep| keep > 0);
-        let expired = keep.map(|keep| now() - Duration::from_secs(keep));
-        self.footage.horizons.get(&disk).copied().max(expired).unwrap_or(WallTime::MIN)
+        // A take that began in the future had a wrong clock, and says nothing of those since.
+        let horizon =
+            self.footage.horizons.get(&disk).copied().filter(|horizon| horizon.take <= now());
+        Unwanted { horizon, expired: keep.map(|keep| now() - Duration::from_secs(keep)) }
     }
 
     fn estimate(&self, take: usize, blocks: &Range<BlockNumber>) -> u64 {
@@ -172,7 +194,7 @@ impl Job {
 
     async fn drop_if_moved(&self, take: usize, held: &Held) -> Result<(), Status> {
         let holdings = &self.footage.takes[take].holdings;
-        if !has_arrived(holdings, held, |disk| self.horizon(disk)) {
+        if !has_arrived(holdings, held, |disk| self.unwanted(disk)) {
             return Ok(());
         }
         // What its new disks listed may not have been durable yet.

@@ -2,7 +2,8 @@
 
 use stagger_model::repair::sharing_out;
 use stagger_model::{NodeId, StreamId};
-use stagger_proto::{random_id, v1};
+use stagger_proto::node::HEARTBEAT;
+use stagger_proto::{now, random_id, v1};
 use tokio::sync::watch;
 use tonic::Status;
 
@@ -58,6 +59,7 @@ impl State {
         for stream in orphans.map(|stream| stream.id).collect::<Vec<_>>() {
             let Ok(gateway) = self.quietest_gateway() else { break };
             self.give_camera(stream, gateway.id).await?;
+            self.orphaned.insert(stream, now() - HEARTBEAT);
         }
         Ok(())
     }
@@ -119,6 +121,9 @@ impl State {
                     || member.gateway_heard.is_some_and(|heard| heard.is_leaving)
             })
         };
+        // A leader that never heard from its last gateway has only its own clock to go by.
+        let orphaned =
+            self.orphaned.get(&stream.id).filter(|_| stream.recorder.is_some() && report.is_none());
         Some(v1::camera_orders::Camera {
             stream: stream.id.0,
             name: stream.name.to_string(),
@@ -129,7 +134,9 @@ impl State {
                 .unwrap_or_default(),
             is_orphan: stream.recorder.is_some()
                 && report.is_none_or(|report| !report.live_url.is_empty()),
-            orphaned_at: other.and_then(|report| report.durable_until),
+            orphaned_at: other
+                .and_then(|report| report.durable_until)
+                .or(orphaned.map(|time| time.0)),
             is_moving,
         })
     }

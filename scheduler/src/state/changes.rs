@@ -153,14 +153,14 @@ impl State {
     }
 
     fn loss_warning(&self, disk: &Disk) -> Option<String> {
-        let mut bare = self
-            .streams
-            .values()
-            .filter(|stream| stream.redundancy.is_some_and(|each| each.parity() == 0));
-        let is_needed = self.retirement_word(disk.id) != "rebuilt";
-        (is_needed
-            && (bare.next().is_some() || self.in_service.is_empty() || self.is_stranded(disk.id)))
-        .then(|| format!("Any footage that only {} has is given up as lost.", name(disk)))
+        let name = name(disk);
+        match self.is_missed(disk.id) {
+            true => Some(format!(
+                "Some footage cannot be read without {name}, and is given up as lost."
+            )),
+            false if self.is_surveyed() => None,
+            false => Some(format!("Any footage that only {name} has is given up as lost.")),
+        }
     }
 
     pub async fn drain(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {

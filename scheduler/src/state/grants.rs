@@ -103,6 +103,7 @@ impl State {
         };
         let (id, is_camera) = (stream.id, matches!(stream.source, Source::Camera { .. }));
         self.refusals.remove(&id);
+        self.orphaned.remove(&id);
         // It was admitted before, and viewers must not keep it from going on.
         let goes_on = self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
         let entry = if is_camera || goes_on { Entry::ByRight } else { entry };

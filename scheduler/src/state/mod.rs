@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::Ledger;
-use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName};
+use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, WallTime};
 use stagger_proto::auth::Trust;
 use stagger_proto::ticket::Signer;
 use stagger_proto::{random, random_id};
@@ -70,6 +70,8 @@ pub struct State {
     arrivals: u64,
     /// Why each camera that has no recorder was last refused one.
     refusals: HashMap<StreamId, String>,
+    /// When each camera was taken from a gateway that had gone, until another records it.
+    orphaned: HashMap<StreamId, WallTime>,
     /// Changes whenever the cameras do.
     camera_version: watch::Sender<u64>,
 }
@@ -143,6 +145,7 @@ impl State {
             waiting: BTreeMap::new(),
             arrivals: 0,
             refusals: HashMap::new(),
+            orphaned: HashMap::new(),
             camera_version: watch::Sender::new(random_id()),
         })
     }

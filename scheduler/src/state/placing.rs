@@ -94,10 +94,9 @@ impl State {
             return terms.clone();
         }
         let is_alike = |other: &&Terms| {
-            let turn = other.layout.as_ref().map(Layout::turn_blocks);
-            other.access == Access::Record
-                && other.stream != terms.stream
-                && turn == Some(layout.turn_blocks())
+            let is_near =
+                other.layout.as_ref().is_some_and(|other| other.ring().contains(&layout.ring()[0]));
+            other.access == Access::Record && other.stream != terms.stream && is_near
         };
         let others = self.leases.values().map(|lease| &lease.terms).filter(is_alike);
         let slot = placement::quietest_slot(&layout, others.map(|other| other.slot));

@@ -38,7 +38,7 @@ impl State {
     }
 
     /// Whether every node has looked since the last change.
-    fn is_surveyed(&self) -> bool {
+    pub fn is_surveyed(&self) -> bool {
         self.repair_reports().all(|report| report.surveyed == self.repair_version.0)
     }
 
@@ -59,6 +59,12 @@ impl State {
     /// Whether footage still belongs on a disk that is retired.
     pub(super) fn is_stranded(&self, disk: DiskId) -> bool {
         self.is_surveyed() && self.repair_reports().any(|report| report.homes.contains(&disk.0))
+    }
+
+    /// Whether any footage may be unreadable without a disk that is away.
+    pub(super) fn is_missed(&self, disk: DiskId) -> bool {
+        self.in_service.is_empty()
+            || self.repair_reports().any(|report| report.missed.contains(&disk.0))
     }
 
     /// The word that status shows, or none.

@@ -105,10 +105,17 @@ impl State {
                 .repairing()
                 .find(|report| report.id == disk.id.0 && !report.problem.is_empty());
             problems.extend(report.map(|report| format!("disk {}: {}", disk.path, report.problem)));
-            if self.retirement(disk.id).is_some() && self.is_stranded(disk.id) {
+            if !self.in_service.contains_key(&disk.id)
+                && self.is_missed(disk.id)
+                && !disk.is_forgotten
+            {
                 problems.push(format!(
-                    "disk {}: some of its footage has no other copy, or too few other disks to go to; \
-                     bring it back, or add a disk",
+                    "disk {}: some of its footage has no other copy; bring it back",
+                    disk.path
+                ));
+            } else if self.retirement(disk.id).is_some() && self.is_stranded(disk.id) {
+                problems.push(format!(
+                    "disk {}: some of its footage has too few other disks to go to; add one",
                     disk.path
                 ));
             }
@@ -139,10 +146,12 @@ impl State {
             "rebuilt" => "has been rebuilt elsewhere".into(),
             _ => "is being rebuilt elsewhere".into(),
         };
-        format!(
-            "Its footage {fate}. If it is gone for good, run `stagger disk replace {disk} PATH` or \
-             `stagger disk forget {disk}`"
-        )
+        let node = self.disks.get(&disk).and_then(|disk| self.nodes.get(&disk.node));
+        let step = match node.filter(|member| !member.is_up()) {
+            Some(member) => format!("`stagger node forget {}`", member.node.url),
+            None => format!("`stagger disk replace {disk} PATH` or `stagger disk forget {disk}`"),
+        };
+        format!("Its footage {fate}. If it is gone for good, run {step}")
     }
 
     /// If new streams spread evenly over the disks, and each node's memory and network allow.

@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 
 use futures::executor::block_on;
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{BlockNumber, GapReason, Layout, Redundancy, SessionId, Take, TakeId};
+use stagger_model::{
+    BlockNumber, GapReason, Layout, Redundancy, SessionId, Take, TakeId, WallTime,
+};
 
 use super::*;
 use crate::device::emulated::Emulated;

@@ -128,22 +128,28 @@ fn the_recordings_of_one_group_have_their_extents_side_by_side() {
 }
 
 #[test]
-fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_keeps() {
-    let mut store = open(&formatted(small_geometry()));
-    let (old, new) = (strand(1), strand_from(2, WallTime(0) + Take::LONGEST));
-    import(&mut store, &new, 0..8, 9000);
-    (0..8)
-        .for_each(|number| store.stage_repair(&old, fragment(&old, number, 9000), Instant::now()));
-    block_on(store.drain(Instant::now())).unwrap();
-    assert_eq!((listed(&store, 1), store.horizon()), (vec![(0, 8)], None));
-    for number in 8.. {
-        import(&mut store, &new, number..number + 1, 9000);
-        if store.horizon().is_some() {
-            break;
-        }
+fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_deleted() {
+    let device = formatted(small_geometry());
+    let (mut store, old) = (open(&device), strand(1));
+    let ahead = strand_from(2, stagger_proto::now() + Take::LONGEST);
+    import(&mut store, &ahead, 0..8, 9000);
+    let recent = strand_from(3, stagger_proto::now());
+    for strand in [&recent, &old] {
+        (0..4).for_each(|number| {
+            store.stage_repair(strand, fragment(strand, number, 5000), Instant::now())
+        });
+        block_on(store.drain(Instant::now())).unwrap();
     }
-    assert!(listed(&store, 1) != [(0, 8)] && listed(&store, 2)[0].0 == 0);
-    assert!(store.horizon() <= Some(old.take.time_of(BlockNumber(8))));
+    let mut deleted = Vec::new();
+    for number in 0..400 {
+        import(&mut store, &strand(4), number..number + 1, 9000);
+        let is_gone =
+            |stream: &u64| !deleted.contains(stream) && listed(&store, *stream).is_empty();
+        deleted.extend((1..4).filter(is_gone).collect::<Vec<_>>());
+        assert!(deleted.contains(&3) || store.horizon(StreamId(3)).is_none());
+    }
+    assert_eq!(deleted, [1, 2, 3]);
+    assert_eq!(open(&device).horizon(StreamId(1)).unwrap().until, old.take.time_of(BlockNumber(4)));
 }
 
 #[test]
