@@ -99,6 +99,17 @@ def require_login(server: Any, factory: Any, login: str, method: str) -> None:
     factory.set_permissions(permissions)
 
 
+def refuse_to_seek(_factory: Any, media: Any) -> None:
+    """A live camera does not go back to its start when another client joins."""
+
+    def on_query(_pad: Any, probe: Any) -> Any:
+        is_seeking = probe.get_query().type == Gst.QueryType.SEEKING
+        return Gst.PadProbeReturn.DROP if is_seeking else Gst.PadProbeReturn.OK
+
+    pad = media.get_element().get_by_name("pay0").get_static_pad("src")
+    pad.add_probe(Gst.PadProbeType.QUERY_UPSTREAM, on_query)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Serves a video file as an RTSP camera.")
     parser.add_argument("file", type=Path, help="MP4 or Matroska")
@@ -117,6 +128,8 @@ def main() -> None:
     factory.set_shared(args.shared)
     server = GstRtspServer.RTSPServer(address=args.host, service=str(args.port))
     server.get_mount_points().add_factory("/camera", factory)
+    if args.shared:
+        factory.connect("media-configure", refuse_to_seek)
     if args.login:
         require_login(server, factory, args.login, args.auth)
     if not server.attach(None):
