@@ -44,9 +44,14 @@ class Site:
             finally:
                 server.terminate()
 
-    def wait_for_repair(self) -> None:
-        while self.json("status")["repair"] is not None:
+    def follow_repair(self) -> float:
+        """Waits for a repair to end, and returns its bytes a second while it was fetching."""
+        samples = []
+        while (progress := self.json("status")["repair"]) is not None:
+            if progress["done_bytes"] and progress["left_bytes"]:
+                samples.append((time.monotonic(), int(progress["done_bytes"])))
             time.sleep(0.2)
+        return (samples[-1][1] - samples[0][1]) / (samples[-1][0] - samples[0][0])
 
 
 def growth(site: Site, disks: list[Path]) -> Any:
@@ -87,12 +92,13 @@ def repair(site: Site, disks: list[Path]) -> None:
     with site.serving(disks[:1]):
         site.run("disk", "replace", lost, f"{disks[2]}:{SIZE}", "--yes")
         began = time.monotonic()
-        site.wait_for_repair()
-        measured = long.stat().st_size / (time.monotonic() - began)
+        rate = site.follow_repair()
+        overall = long.stat().st_size / (time.monotonic() - began)
         new = next(d for d in site.json("status")["disks"] if d["path"] == str(disks[2]))
     zones = [zone["bytes_per_second"] for zone in new["profile"]["zones"]]
     idle = len(zones) / sum(1 / zone for zone in zones)
-    print(f"repair: {measured / 1e6:.1f} MB/s, {measured / idle:.0%} of {idle / 1e6:.1f} MB/s")
+    for what, speed in (("while fetching", rate), ("from start to end", overall)):
+        print(f"repair, {what}: {speed / 1e6:.1f} MB/s, {speed / idle:.0%} of {idle / 1e6:.1f}")
 
 
 @contextmanager

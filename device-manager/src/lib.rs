@@ -84,7 +84,9 @@ impl DeviceManager {
             return Err(StartError::Disk(disk, Error::Unsuitable(why)));
         }
         self.heartbeat = Some((
-            AbortOnDropHandle::new(tokio::spawn(async move { heartbeat.run().await })),
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                tokio::join!(heartbeat.run(), device::keep_trimming());
+            })),
             member,
         ));
         Ok(())

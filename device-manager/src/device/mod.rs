@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 pub mod emulated;
+mod memory;
 mod metered;
 mod threads;
 mod uring;
@@ -11,6 +12,7 @@ use std::io;
 
 use bytes::{Buf, Bytes, BytesMut};
 
+pub use memory::keep_trimming;
 pub use metered::Metered;
 pub use threads::Threads;
 pub use uring::Uring;
