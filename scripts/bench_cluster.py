@@ -92,12 +92,12 @@ def repair(site: Site, disks: list[Path]) -> None:
     with site.serving(disks[:1]):
         site.run("disk", "replace", lost, f"{disks[2]}:{SIZE}", "--yes")
         began = time.monotonic()
-        rate = site.follow_repair()
+        fetching = site.follow_repair()
         overall = long.stat().st_size / (time.monotonic() - began)
         new = next(d for d in site.json("status")["disks"] if d["path"] == str(disks[2]))
     zones = [zone["bytes_per_second"] for zone in new["profile"]["zones"]]
     idle = len(zones) / sum(1 / zone for zone in zones)
-    for what, speed in (("while fetching", rate), ("from start to end", overall)):
+    for what, speed in (("while fetching", fetching), ("from start to end", overall)):
         print(f"repair, {what}: {speed / 1e6:.1f} MB/s, {speed / idle:.0%} of {idle / 1e6:.1f}")
 
 
