@@ -82,6 +82,8 @@ services:
 
   scheduler-2:
     <<: *scheduler
+    # Or Compose 1.29 may get to it first, and look for the image in a registry.
+    depends_on: [scheduler-1]
     environment:
       <<: *settings
       STAGGER_ADVERTISE: scheduler-2:7400
