@@ -33,11 +33,14 @@ MATROSKA_MAGIC = b"\x1a\x45\xdf\xa3"
 VIDEO = {
     "video/x-h264": "h264parse ! rtph264pay pt=96 config-interval=-1",
     "video/x-h265": "h265parse ! rtph265pay pt=96 config-interval=-1",
+    "image/jpeg": "rtpjpegpay",
+    "video/mpeg": "mpeg4videoparse ! rtpmp4vpay pt=96",
 }
 SOUND = {
     "audio/mpeg": "aacparse ! rtpmp4gpay pt=97",
     "audio/x-alaw": "rtppcmapay",
     "audio/x-mulaw": "rtppcmupay",
+    "audio/x-opus": "rtpopuspay pt=97",
 }
 
 
@@ -73,7 +76,7 @@ def launch_line(file: Path) -> str:
     video = [kind for kind in types if kind in VIDEO][:1]
     sound = [kind for kind in types if kind in SOUND][:1]
     if not video:
-        sys.exit(f"{file} is not an MP4 or Matroska file with H.264 or H.265 video")
+        sys.exit(f"{file} is not an MP4 or Matroska file with video that cameras send")
     branches = (
         f"tracks. ! {kind} ! queue ! {(VIDEO | SOUND)[kind]} name=pay{number}"
         for number, kind in enumerate(video + sound)

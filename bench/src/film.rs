@@ -37,6 +37,7 @@ impl Film {
             pts: time,
             duration: 1,
             key,
+            hidden: false,
             data: self.noise.clone(),
         }
     }

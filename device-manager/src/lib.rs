@@ -31,6 +31,8 @@ use crate::heartbeat::Heartbeat;
 pub use crate::limits::{machine_memory, machine_network};
 use crate::roster::Roster;
 use crate::service::Service;
+#[cfg(fuzzing)]
+pub use crate::store::fuzz::fuzz_disk;
 
 /// Why a device manager did not start.
 #[derive(Debug, thiserror::Error)]

@@ -6,8 +6,9 @@ mod api;
 mod cameras;
 pub mod demo;
 mod live;
+pub mod onvif;
 mod proxy;
-mod rtsp;
+pub mod rtsp;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

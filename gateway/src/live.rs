@@ -151,7 +151,7 @@ mod tests {
         let track = Arc::new(Track::new(0, Codec::H264, 25));
         for sequence in frames {
             let (track, pts, key) = (track.clone(), sequence as i64, sequence % 10 == 0);
-            let frame = Frame { track, dts: pts, pts, duration: 1, key, data: Default::default() };
+            let frame = Frame::new(track, pts, key, Default::default());
             broadcast.send(frame, Stamp { sequence, time: WallTime(pts) });
         }
     }

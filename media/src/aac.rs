@@ -1,6 +1,8 @@
 //! What an AAC `AudioSpecificConfig` says (ISO/IEC 14496-3), and the ADTS header that repeats it
 //! before each frame in MPEG-TS.
 
+pub(crate) mod latm;
+
 use bitstream_io::{BigEndian, BitRead, BitReader};
 use bytes::Bytes;
 
@@ -20,6 +22,12 @@ pub fn track_from_config(id: u8, timescale: u32, config: Bytes) -> Result<Track,
     Ok(Track { config, sample_rate, channels, ..Track::new(id, Codec::Aac, timescale) })
 }
 
+/// The configuration of plain AAC-LC, for a source that gives none.
+pub(crate) fn plain_config(sample_rate: u32, channels: u8) -> Option<Bytes> {
+    let rate = SAMPLE_RATES.iter().position(|&rate| rate == sample_rate)? as u8;
+    Some(vec![2 << 3 | rate >> 1, rate << 7 | channels.clamp(1, 7) << 3].into())
+}
+
 /// The head of an `AudioSpecificConfig`. For HE-AAC, the type and rate are those of the core.
 #[derive(Clone, Copy)]
 pub(crate) struct Config {
@@ -33,9 +41,12 @@ pub(crate) struct Config {
 
 impl Config {
     pub fn parse(config: &[u8]) -> Option<Self> {
-        let mut bits = BitReader::endian(config, BigEndian);
-        let mut object_type = read_object_type(&mut bits)?;
-        let core_rate = read_rate(&mut bits)?;
+        Self::read(&mut BitReader::endian(config, BigEndian))
+    }
+
+    fn read(bits: &mut impl BitRead) -> Option<Self> {
+        let mut object_type = read_object_type(bits)?;
+        let core_rate = read_rate(bits)?;
         let layout = bits.read_var(4).ok()?;
         let mut output_rate = core_rate;
         let mut channels = match layout {
@@ -48,8 +59,8 @@ impl Config {
         };
         if matches!(object_type, 5 | 29) {
             channels = if object_type == 29 { 2 } else { channels };
-            output_rate = read_rate(&mut bits)?;
-            object_type = read_object_type(&mut bits)?;
+            output_rate = read_rate(bits)?;
+            object_type = read_object_type(bits)?;
         }
         let frame_samples = match (object_type, bits.read_bit().unwrap_or(false)) {
             (23 | 39, false) => 512,

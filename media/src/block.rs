@@ -15,9 +15,6 @@ const MAGIC: &[u8; 4] = b"STBK";
 const VERSION: u8 = 1;
 const PREFIX_BYTES: usize = 9;
 
-/// The stored number of each codec is its place here, plus one.
-const CODECS: [Codec; 5] = [Codec::H264, Codec::H265, Codec::Aac, Codec::Alaw, Codec::Ulaw];
-
 /// A payload that passed its checksum, but makes no sense to this version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
@@ -118,6 +115,8 @@ struct StoredFrame {
     key: bool,
     #[prost(uint32, tag = "6")]
     length: u32,
+    #[prost(bool, tag = "7")]
+    hidden: bool,
 }
 
 impl Block {
@@ -147,6 +146,7 @@ impl Block {
                 pts_after_dts: frame.pts.wrapping_sub(frame.dts),
                 duration: frame.duration,
                 key: frame.key,
+                hidden: frame.hidden,
                 length: frame.data.len() as u32,
             });
         }
@@ -188,6 +188,7 @@ impl Block {
                 pts: stored.dts.wrapping_add(stored.pts_after_dts),
                 duration: stored.duration,
                 key: stored.key,
+                hidden: stored.hidden,
                 data: take(stored.length as usize)?,
             })
         };
@@ -199,7 +200,7 @@ impl Block {
 fn store(track: &Track) -> StoredTrack {
     StoredTrack {
         id: track.id.into(),
-        codec: CODECS.iter().position(|&codec| codec == track.codec).map_or(0, |at| at as u32 + 1),
+        codec: track.codec.number(),
         timescale: track.timescale,
         config: track.config.to_vec(),
         annex_b: track.annex_b,
@@ -214,10 +215,10 @@ fn store(track: &Track) -> StoredTrack {
 }
 
 fn restore(stored: StoredTrack) -> Result<Arc<Track>, Unreadable> {
-    let place = stored.codec.checked_sub(1).ok_or(Unreadable::Malformed)?;
+    let unknown = if stored.codec == 0 { Unreadable::Malformed } else { Unreadable::Newer };
     Ok(Arc::new(Track {
         id: stored.id as u8,
-        codec: *CODECS.get(place as usize).ok_or(Unreadable::Newer)?,
+        codec: Codec::from_number(stored.codec).ok_or(unknown)?,
         timescale: stored.timescale.max(1),
         config: stored.config.into(),
         annex_b: stored.annex_b,
@@ -238,12 +239,12 @@ mod tests {
     use super::*;
 
     prop_compose! {
-        fn frame()(codec in 0..CODECS.len(), width in 0..2u16, dts: i64, pts: i64, duration: u32,
-                   key: bool, data: Vec<u8>) -> Frame {
-            let mut track = Track::new(codec as u8, CODECS[codec], 90_000);
+        fn frame()(codec in 1..=23u32, width in 0..2u16, dts: i64, pts: i64, duration: u32,
+                   key: bool, hidden: bool, data: Vec<u8>) -> Frame {
+            let mut track = Track::new(codec as u8, Codec::from_number(codec).unwrap(), 90_000);
             (track.width, track.pixel_aspect) = (width, Some((4, 3)));
             track.config = Bytes::from_static(b"config");
-            Frame { track: track.into(), dts, pts, duration, key, data: data.into() }
+            Frame { track: track.into(), dts, pts, duration, key, hidden, data: data.into() }
         }
     }
 

@@ -53,7 +53,7 @@ impl Format {
     }
 }
 
-/// Opens an MP4, MOV or MPEG-TS file, which is recognised by its content.
+/// Opens an MP4, MOV, Matroska or MPEG-TS file, which is recognised by its content.
 pub fn open<R: Read + Seek + Send + 'static>(mut input: R) -> Result<Box<dyn Demuxer>, Error> {
     let mut head = Vec::new();
     input.rewind()?;
@@ -65,17 +65,36 @@ pub fn open<R: Read + Seek + Send + 'static>(mut input: R) -> Result<Box<dyn Dem
     if mp4::is_mp4(&head) {
         return Ok(Box::new(mp4::Reader::open(input)?));
     }
+    if matroska::is_matroska(&head) {
+        return Ok(Box::new(matroska::Reader::open(input)?));
+    }
     // MPEG-TS has no header, and a capture may start anywhere, so only reading it can tell.
     match ts::Reader::open(input) {
         Ok(reader) => Ok(Box::new(reader)),
-        Err(Error::NotTs) => Err(match head.as_slice() {
-            [0x1a, 0x45, 0xdf, 0xa3, ..] => Error::Matroska,
-            [0xff, 0xd8, 0xff, ..] => Error::UnknownFormat("a JPEG picture, not MP4 or MPEG-TS"),
-            [b'R', b'I', b'F', b'F', ..] => Error::UnknownFormat("AVI or WAV, not MP4 or MPEG-TS"),
-            _ => Error::UnknownFormat("not MP4, MOV or MPEG-TS"),
-        }),
+        Err(Error::NotTs) => {
+            Err(other_format(&head).map_or(Error::UnknownFormat, Error::OtherFormat))
+        }
         Err(error) => Err(error),
     }
+}
+
+fn other_format(head: &[u8]) -> Option<&'static str> {
+    const SIGNS: [(&[u8], &str); 13] = [
+        (b"\xff\xd8\xff", "a JPEG picture"),
+        (b"RIFF", "AVI or WAV"),
+        (b"FLV", "FLV"),
+        (b"OggS", "Ogg"),
+        (b"fLaC", "bare FLAC"),
+        (b"ID3", "bare MP3"),
+        (b"\xff\xfb", "bare MP3"),
+        (b"\xff\xf1", "bare AAC"),
+        (b"\x30\x26\xb2\x75", "ASF or WMV"),
+        (b"\0\0\x01\xba", "an MPEG program stream"),
+        (b"IMKH", "Hikvision's MPEG program stream"),
+        (b"DHAV", "Dahua's DAV"),
+        (b"\0\0\0\x01", "bare H.264 or H.265"),
+    ];
+    SIGNS.iter().find(|(sign, _)| head.starts_with(sign)).map(|(_, name)| *name)
 }
 
 /// Reads MPEG-TS as it arrives. To keep decoding order, a frame waits for the other tracks to
@@ -89,7 +108,7 @@ pub fn create<W: Write + Seek + Send + 'static>(format: Format, output: W) -> Bo
     let output = BufWriter::with_capacity(256 << 10, output);
     match format {
         Format::Mp4 => Box::new(mp4::Writer::new(output)),
-        Format::Matroska => Box::new(matroska::Writer::new(output)),
+        Format::Matroska => Box::new(matroska::Writer::new(output, Pace::File)),
         Format::Ts => Box::new(ts::Writer::new(output, Pace::File)),
     }
 }
@@ -97,6 +116,11 @@ pub fn create<W: Write + Seek + Send + 'static>(format: Format, output: W) -> Bo
 /// Writes MPEG-TS to a live pipe: each frame goes out whole, in one write and a flush.
 pub fn write_ts<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
     Box::new(ts::Writer::new(output, Pace::Live))
+}
+
+/// Writes Matroska to a live pipe. It has the tracks of the first second, and no index.
+pub fn write_matroska<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
+    Box::new(matroska::Writer::new(matroska::Pipe(output), Pace::Live))
 }
 
 /// Whether someone is waiting for each frame.
@@ -128,7 +152,14 @@ impl Warnings {
     }
 
     fn skipped(&mut self, format: &str) {
-        self.add(&format!("skipped a track of {format}; convert it to H.264 or AAC to keep it"));
+        self.add(&format!("skipped a track of {format}, which cannot be stored"));
+    }
+
+    /// For a format that has no edit lists.
+    fn cannot_hide(&mut self, frame: &Frame) {
+        if frame.is_video() && (frame.hidden || frame.pts < 0) {
+            self.add("this format cannot hide the pictures that an edit has cut out, so they are shown; export .mp4 for exact cuts");
+        }
     }
 
     fn split_track(&mut self, track: &Track) {
@@ -139,14 +170,21 @@ impl Warnings {
     }
 }
 
+const NANOS: u32 = 1_000_000_000;
+
 /// Timestamps are kept within this of zero, so that sums of a few of them cannot overflow.
 const MAX_TICKS: i64 = 1 << 58;
 
 /// Converts between clock rates, to the nearest tick.
-fn rescale(ticks: impl Into<i128>, from: u32, to: u32) -> i64 {
+pub(crate) fn rescale(ticks: impl Into<i128>, from: u32, to: u32) -> i64 {
     let from = i128::from(from.max(1));
     let scaled = (ticks.into() * i128::from(to) + from / 2).div_euclid(from);
     scaled.clamp((-MAX_TICKS).into(), MAX_TICKS.into()) as i64
+}
+
+/// The memory that a frame takes while it waits.
+fn weight(frame: &Frame) -> usize {
+    size_of::<Frame>() + frame.data.len()
 }
 
 /// The error for an input in which nothing could be used.
@@ -161,4 +199,19 @@ fn nothing_usable(skipped: &[String]) -> Error {
 fn display_size(track: &Track) -> (u16, u16) {
     let (across, down) = track.pixel_aspect.filter(|&(a, d)| a > 0 && d > 0).unwrap_or((1, 1));
     (rescale(track.width, down, across).min(u16::MAX.into()) as u16, track.height)
+}
+
+/// The shape of a pixel, if a picture of the size `coded` is shown in the shape `shown`.
+fn pixel_aspect(coded: (u32, u32), shown: (u32, u32)) -> Option<(u32, u32)> {
+    lowest_terms(u64::from(shown.0) * u64::from(coded.1), u64::from(shown.1) * u64::from(coded.0))
+}
+
+fn lowest_terms(across: u64, down: u64) -> Option<(u32, u32)> {
+    let (mut divisor, mut rest) = (across, down);
+    while rest > 0 {
+        (divisor, rest) = (rest, divisor % rest);
+    }
+    let part =
+        |whole: u64| u32::try_from(whole.checked_div(divisor)?).ok().filter(|&part| part > 0);
+    part(across).zip(part(down))
 }

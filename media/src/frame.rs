@@ -5,40 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::Codec;
+
 /// The largest frame that is accepted from any source. An 8K key frame is a few megabytes.
 pub const MAX_FRAME_BYTES: usize = 16 << 20;
-
-/// How a track's frames are compressed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Codec {
-    H264,
-    H265,
-    /// Raw AAC access units, without ADTS headers.
-    Aac,
-    /// G.711 A-law.
-    Alaw,
-    /// G.711 µ-law.
-    Ulaw,
-}
-
-impl Codec {
-    pub fn is_video(self) -> bool {
-        matches!(self, Self::H264 | Self::H265)
-    }
-}
-
-impl fmt::Display for Codec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::H264 => "H.264",
-            Self::H265 => "H.265",
-            Self::Aac => "AAC",
-            Self::Alaw => "G.711 A-law",
-            Self::Ulaw => "G.711 µ-law",
-        })
-    }
-}
+/// The largest `config` of a track, which every block repeats.
+pub const MAX_CONFIG_BYTES: usize = 64 << 10;
 
 /// What a decoder needs to know about a track. When a source changes its parameters, its later
 /// frames carry a new `Track` with the same `id`.
@@ -50,9 +22,9 @@ pub struct Track {
     pub codec: Codec,
     /// Timestamp ticks in a second. Never zero.
     pub timescale: u32,
-    /// The body of an `avcC` or `hvcC` box, or an AAC `AudioSpecificConfig`. Empty for G.711.
+    /// What the decoder is set up with. [`Codec`] says what that is for each.
     pub config: Bytes,
-    /// Video frames separate their NAL units with start codes, not with the length prefixes that
+    /// H.264 or H.265 frames separate their NAL units with start codes, not with the length prefixes that
     /// `config` describes. Frames are stored as they came, so both forms occur.
     pub annex_b: bool,
     pub width: u16,
@@ -96,10 +68,15 @@ impl Track {
 
 impl fmt::Display for Track {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.codec.is_video() {
-            write!(f, "{} {}x{}", self.codec, self.width, self.height)
-        } else {
-            write!(f, "{} {} Hz", self.codec, self.sample_rate)
+        match (self.codec, self.config.get(4..8)) {
+            (Codec::OtherVideo | Codec::OtherSound, Some(name)) => {
+                write!(f, "'{}'", name.escape_ascii())?
+            }
+            (codec, _) => write!(f, "{codec}")?,
+        }
+        match self.codec.is_video() {
+            true => write!(f, " {}x{}", self.width, self.height),
+            false => write!(f, " {} Hz", self.sample_rate),
         }
     }
 }
@@ -125,10 +102,17 @@ pub struct Frame {
     pub duration: u32,
     /// Decoding can start here. True of all sound.
     pub key: bool,
+    /// An edit has cut it out. It is decoded, as others depend on it, but not presented.
+    pub hidden: bool,
     pub data: Bytes,
 }
 
 impl Frame {
+    /// A frame that is decoded and presented at `time`, for a length that is not stated.
+    pub fn new(track: Arc<Track>, time: i64, key: bool, data: Bytes) -> Self {
+        Self { track, dts: time, pts: time, duration: 0, key, hidden: false, data }
+    }
+
     pub fn is_video(&self) -> bool {
         self.track.codec.is_video()
     }

@@ -4,6 +4,7 @@
 pub(crate) mod config;
 pub(crate) mod nal;
 pub(crate) mod reframe;
+mod reorder;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use bytes::Bytes;
 
 use self::config::Config;
 use self::nal::{Framing, Kind};
+pub use self::reorder::reorder_depth;
 use crate::{Codec, Error, Track};
 
 /// Checks the body of an `avcC` or `hvcC` box and describes its track.
@@ -31,24 +33,49 @@ pub fn track_from_config(
     Ok(Track { config, width, height, ..Track::new(id, codec, timescale) })
 }
 
-/// Whether decoding can start at this access unit.
+/// Whether decoding can start at this access unit. Some encoders never send an IDR picture, but a
+/// recovery point, or their parameter sets and an intra picture.
 pub fn is_key(track: &Track, data: &[u8]) -> bool {
-    let mut recovery_point = false;
-    for unit in nal::leading_units(track.codec, Framing::of(track), data) {
-        match (track.codec, nal::kind(track.codec, unit)) {
-            (Codec::H264, Kind::Sei) => recovery_point |= nal::has_recovery_point(unit),
-            (Codec::H264, Kind::Slice) => return recovery_point && nal::is_intra_slice(unit),
-            (_, Kind::Slice) => return false,
-            (_, Kind::KeySlice) => return true,
+    let (codec, mut recovery_point, mut has_sets) = (track.codec, false, false);
+    for unit in nal::leading_units(codec, Framing::of(track), data) {
+        match nal::kind(codec, unit) {
+            Kind::Sei => recovery_point |= nal::has_recovery_point(codec, unit),
+            Kind::Sps => has_sets = true,
+            Kind::Slice => {
+                return recovery_point || has_sets && slice_type(track, data) == Some(Slice::Intra);
+            }
+            Kind::KeySlice => return true,
             _ => {}
         }
     }
     false
 }
 
+/// What an H.264 slice is predicted from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Slice {
+    Intra,
+    Forward,
+    BothWays,
+}
+
+/// Of the first slice. H.265 does not say without its parameter sets.
+pub fn slice_type(track: &Track, data: &[u8]) -> Option<Slice> {
+    let last = nal::leading_units(track.codec, Framing::of(track), data).last()?;
+    let is_h264_slice = track.codec == Codec::H264 && nal::kind(track.codec, last).is_slice();
+    Some(match nal::slice_type(last).filter(|_| is_h264_slice)? % 5 {
+        2 | 4 => Slice::Intra,
+        1 => Slice::BothWays,
+        _ => Slice::Forward,
+    })
+}
+
+/// Far more than any encoder's parameter sets take together, and few enough for a track's config.
+const MAX_SETS_BYTES: usize = 48 << 10;
+
 /// Follows the parameter sets of an Annex B stream.
 #[derive(Debug)]
-pub struct AnnexBTrack {
+pub(crate) struct AnnexBTrack {
     id: u8,
     codec: Codec,
     timescale: u32,
@@ -74,6 +101,9 @@ impl AnnexBTrack {
                 return Err(Error::BadConfig { codec, cause: "a parameter set is too long" });
             }
             if self.sets.get(&(kind, id)).is_none_or(|known| known != unit) {
+                if self.sets.values().map(Vec::len).sum::<usize>() + unit.len() > MAX_SETS_BYTES {
+                    self.sets.clear();
+                }
                 self.sets.insert((kind, id), unit.to_vec());
                 changed = true;
             }
@@ -85,6 +115,11 @@ impl AnnexBTrack {
             self.current = Some(Arc::new(Track { annex_b: true, ..track }));
         }
         Ok(self.current.clone())
+    }
+
+    /// Whether it holds this very parameter set.
+    pub fn has(&self, set: &[u8]) -> bool {
+        self.sets.values().any(|known| known == set)
     }
 
     fn is_complete(&self) -> bool {

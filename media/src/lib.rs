@@ -2,11 +2,17 @@
 
 pub mod aac;
 pub mod block;
+mod codec;
 pub mod container;
+pub mod dts;
 mod error;
 mod frame;
 pub mod h26x;
+pub mod rtp;
+pub mod sound;
 pub mod splice;
+pub mod video;
 
+pub use codec::Codec;
 pub use error::Error;
-pub use frame::{Codec, Frame, MAX_FRAME_BYTES, Track};
+pub use frame::{Frame, MAX_CONFIG_BYTES, MAX_FRAME_BYTES, Track};

@@ -62,7 +62,7 @@ mod tests {
 
     fn frame(codec: Codec, timescale: u32, pts: i64) -> Frame {
         let track = Arc::new(Track::new(u8::from(!codec.is_video()), codec, timescale));
-        Frame { track, dts: pts, pts, duration: 0, key: true, data: Default::default() }
+        Frame::new(track, pts, true, Default::default())
     }
 
     #[test]

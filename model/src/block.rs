@@ -67,6 +67,8 @@ pub enum GapReason {
     GatewayLost = 9,
     HandedOver = 10,
     RecorderDied = 11,
+    /// The timestamps go on. Losses in the next ten seconds get no gap of their own.
+    PacketsLost = 12,
     // The rest are found by readers, and never stored.
     DiskOffline = 100,
     Missing = 101,
@@ -77,7 +79,7 @@ pub enum GapReason {
 }
 
 impl GapReason {
-    const KNOWN: [Self; 16] = [
+    const KNOWN: [Self; 17] = [
         Self::NotRecording,
         Self::CameraDisconnected,
         Self::CameraSilent,
@@ -89,6 +91,7 @@ impl GapReason {
         Self::GatewayLost,
         Self::HandedOver,
         Self::RecorderDied,
+        Self::PacketsLost,
         Self::DiskLost,
         Self::DiskOffline,
         Self::Missing,
@@ -125,6 +128,9 @@ impl fmt::Display for GapReason {
             Self::DisksFailed => "no disk could take the footage",
             Self::GatewayLost => "its gateway stopped answering, and another took over",
             Self::RecorderDied => "its gateway stopped unexpectedly",
+            Self::PacketsLost => {
+                "packets from the camera were lost or damaged, here and perhaps for 10 s more"
+            }
             Self::HandedOver => "the camera was being handed to another gateway",
             Self::DiskLost => "the disks that held it were lost",
             Self::DiskOffline => "the disks that hold it are offline",

@@ -8,10 +8,13 @@ mod block;
 pub mod clock;
 pub mod coverage;
 pub mod diskbench;
+pub mod drift;
 pub mod everest;
 mod id;
 mod layout;
+pub mod lip_sync;
 pub mod meter;
+
 mod name;
 pub mod pacing;
 pub mod placement;
@@ -19,11 +22,14 @@ pub mod prefetch;
 pub mod profile;
 pub mod repair;
 pub mod report;
+pub mod retime;
 pub mod rounds;
 pub mod sizing;
 mod strand;
 pub mod substitution;
+pub mod throttle;
 mod time;
+pub mod typed_time;
 pub mod units;
 pub mod zoning;
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::Invalid;
 
@@ -24,6 +25,8 @@ impl FromStr for StreamName {
     type Err = Invalid;
 
     fn from_str(name: &str) -> Result<Self, Invalid> {
+        // One name is typed as `é` on most systems, and as `e` and an accent on some.
+        let name: String = name.nfc().take(MAX_CHARACTERS + 1).collect();
         let fault = if name.trim().is_empty() {
             "be empty"
         } else if name.chars().count() > MAX_CHARACTERS {
@@ -32,15 +35,20 @@ impl FromStr for StreamName {
             "contain '/' or '\\'"
         } else if name.contains("..") || name == "." {
             "be '.' or contain '..'"
-        } else if name.chars().any(char::is_control) {
+        } else if name.chars().any(|c| c.is_control() || reverses_text(c)) {
             "contain control characters"
         } else if name.trim() != name {
             "begin or end with a space"
         } else {
-            return Ok(Self(name.to_owned()));
+            return Ok(Self(name));
         };
         Err(Invalid(format!("a stream's name cannot {fault}; choose one such as front-door")))
     }
+}
+
+/// These would turn round what follows the name in a table.
+fn reverses_text(c: char) -> bool {
+    matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 impl TryFrom<String> for StreamName {
@@ -75,8 +83,25 @@ mod tests {
     }
 
     #[test]
+    fn an_accent_is_the_same_however_it_is_typed() {
+        assert_eq!("cafe\u{301}".parse::<StreamName>().unwrap().as_str(), "caf\u{e9}");
+    }
+
+    #[test]
     fn names_that_could_act_as_paths_are_refused() {
-        for name in ["", " ", "a/b", "a\\b", "..", "a..b", ".", "a\nb", " a", &"x".repeat(101)] {
+        for name in [
+            "",
+            " ",
+            "a/b",
+            "a\\b",
+            "..",
+            "a..b",
+            ".",
+            "a\nb",
+            " a",
+            "a\u{202e}b",
+            &"x".repeat(101),
+        ] {
             assert!(name.parse::<StreamName>().is_err(), "{name:?}");
         }
     }

@@ -39,11 +39,16 @@ impl FromStr for BytesPerSecond {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let bad = || Invalid(format!("{text:?} is not a rate; write it like 4Mbps or 500kbit/s"));
+        let bad = || refuse(text, "a rate", "4Mbps or 500kbit/s");
         let (number, unit) = split(text).ok_or_else(bad)?;
         let (scale, rest) = prefix(unit);
         let bits = match rest {
-            "B/s" | "Bps" => 8.0,
+            "" if !unit.is_empty() => {
+                return Err(Invalid(format!(
+                    "{text:?} could be bits or bytes; write {number}{unit}bit/s or {number}{unit}B/s"
+                )));
+            }
+            "B/s" | "Bps" | "byte/s" | "bytes/s" => 8.0,
             _ if ["bps", "bit/s", "b/s", "bit", "bits/s"].contains(&&*rest.to_lowercase()) => 1.0,
             _ => return Err(bad()),
         };
@@ -60,28 +65,48 @@ impl fmt::Display for BytesPerSecond {
 
 /// Reads a size such as `20GiB` or `1.5 TB`.
 pub fn parse_size(text: &str) -> Result<u64, Invalid> {
-    let bad = || Invalid(format!("{text:?} is not a size; write it like 20GiB or 2TB"));
+    let bad = || refuse(text, "a size", "20GiB or 2TB");
     let (number, unit) = split(text).ok_or_else(bad)?;
     let (scale, rest) = prefix(unit);
     let bytes = number * scale;
-    if rest.eq_ignore_ascii_case("b") && bytes < 1e18 { Ok(bytes as u64) } else { Err(bad()) }
+    match &*rest.to_lowercase() {
+        "" if unit.len() == 1 => {
+            let unit = unit.to_uppercase();
+            Err(Invalid(format!(
+                "{text:?} could count in 1000s or in 1024s; write {number}{unit}B or {number}{unit}iB"
+            )))
+        }
+        "" if unit.is_empty() => Err(bad()),
+        "" | "b" | "byte" | "bytes" if bytes < 1e18 => Ok(bytes as u64),
+        _ => Err(bad()),
+    }
 }
 
 /// Reads a duration such as `30d`, `90s` or `1h30m`.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
-    let bad = || Invalid(format!("{text:?} is not a duration; write it like 90s, 10m, 12h or 30d"));
+    let bad = || refuse(text, "a duration", "90s, 10m, 12h or 30d");
     let mut rest = text.trim();
     let mut seconds = 0.0;
     loop {
         let (number, tail) = split(rest).ok_or_else(bad)?;
         let end = tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len());
         seconds += number
-            * match &tail[..end] {
+            * match &*tail[..end].to_lowercase() {
+                "m" if &tail[..end] == "M" => {
+                    return Err(Invalid(format!(
+                        "{text:?} could be minutes or months; write {number}m, or give days, as in 90d"
+                    )));
+                }
+                "mo" | "month" | "months" => {
+                    return Err(Invalid(format!(
+                        "{text:?} is not exact, as months differ in length; give days, as in 90d"
+                    )));
+                }
                 "ms" => 0.001,
-                "s" | "sec" | "second" | "seconds" => 1.0,
-                "m" | "min" | "minute" | "minutes" => 60.0,
-                "h" | "H" | "hour" | "hours" => 3600.0,
-                "d" | "D" | "day" | "days" => 86_400.0,
+                "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+                "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+                "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
+                "d" | "day" | "days" => 86_400.0,
                 "w" | "week" | "weeks" => 7.0 * 86_400.0,
                 "y" | "year" | "years" => 365.0 * 86_400.0,
                 _ => return Err(bad()),
@@ -92,6 +117,17 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
             return if seconds < 4e9 { Ok(Duration::from_secs_f64(seconds)) } else { Err(bad()) };
         }
     }
+}
+
+fn refuse(text: &str, kind: &str, examples: &str) -> Invalid {
+    let fault = match split(text) {
+        Some((_, "")) => "has no unit".into(),
+        Some((_, rest)) if rest.starts_with(',') => {
+            "has a comma, which could mark thousands or decimals".into()
+        }
+        _ => format!("is not {kind}"),
+    };
+    Invalid(format!("{text:?} {fault}; write it like {examples}"))
 }
 
 /// Writes a size in binary units, to three figures.
@@ -189,6 +225,21 @@ mod tests {
         assert_eq!(parse_duration("1.5s"), Ok(Duration::from_millis(1500)));
         for text in ["30", "", "3M", "1h30", "9999999y"] {
             assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_ambiguous_says_why() {
+        let rate = |text: &str| text.parse::<BytesPerSecond>().unwrap_err();
+        for (error, why) in [
+            (rate("4M"), "bits or bytes; write 4Mbit/s or 4MB/s"),
+            (rate("4000"), "has no unit"),
+            (rate("1,500kbps"), "thousands or decimals"),
+            (parse_size("20g").unwrap_err(), "write 20GB or 20GiB"),
+            (parse_duration("3M").unwrap_err(), "minutes or months"),
+            (parse_duration("3 months").unwrap_err(), "differ in length"),
+        ] {
+            assert!(error.0.contains(why), "{error}");
         }
     }
 

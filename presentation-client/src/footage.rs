@@ -55,6 +55,8 @@ pub struct Timeline {
     pub spans: Vec<Span>,
     /// One between each two spans.
     pub gaps: Vec<Gap>,
+    /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
+    pub overlaps: Vec<Span>,
     /// Disks that do not answer may hold the only copy of further footage.
     pub incomplete: bool,
 }
@@ -278,11 +280,27 @@ impl Footage {
         let mut timeline = Timeline { incomplete, ..Timeline::default() };
         for stretch in stretches {
             if let Some(last) = timeline.spans.last_mut() {
-                match gap_between(last.to, stretch, incomplete).filter(|_| last.to < stretch.from) {
+                // A loss may be shorter than a frame lasts.
+                let is_loss = |reason| {
+                    reason == GapReason::PacketsLost
+                        && last.to < stretch.to
+                        && last.to < stretch.from + SEAM
+                };
+                match gap_between(last.to, stretch, incomplete)
+                    .filter(|&reason| last.to < stretch.from || is_loss(reason))
+                {
                     Some(reason) => {
-                        timeline.gaps.push(Gap { from: last.to, to: stretch.from, reason })
+                        last.to = last.to.min(stretch.from);
+                        timeline.gaps.push(Gap { from: last.to, to: stretch.from, reason });
                     }
                     None => {
+                        if stretch.from + SEAM < last.to
+                            && stretch.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
+                        {
+                            timeline
+                                .overlaps
+                                .push(Span { from: stretch.from, to: stretch.to.min(last.to) });
+                        }
                         last.to = last.to.max(stretch.to);
                         continue;
                     }

@@ -2,26 +2,17 @@
 
 use std::sync::Arc;
 
-use stagger_media::{Codec, Frame, Track};
+use stagger_media::{Codec, Frame, MAX_CONFIG_BYTES, Track};
 use stagger_model::{Invalid, WallTime};
 
 use crate::v1;
 
-const CODECS: [(Codec, v1::Codec); 5] = [
-    (Codec::H264, v1::Codec::H264),
-    (Codec::H265, v1::Codec::H265),
-    (Codec::Aac, v1::Codec::Aac),
-    (Codec::Alaw, v1::Codec::G711Alaw),
-    (Codec::Ulaw, v1::Codec::G711Ulaw),
-];
-
 impl From<&Track> for v1::Track {
     fn from(track: &Track) -> Self {
-        let codec = CODECS.iter().find(|pair| pair.0 == track.codec);
         let (pixel_width, pixel_height) = track.pixel_aspect.unwrap_or_default();
         Self {
             id: track.id.into(),
-            codec: codec.map_or(v1::Codec::Unspecified, |pair| pair.1).into(),
+            codec: track.codec.number() as i32,
             timescale: track.timescale,
             config: track.config.clone(),
             annex_b: track.annex_b,
@@ -42,19 +33,19 @@ impl TryFrom<v1::Track> for Track {
     fn try_from(wire: v1::Track) -> Result<Self, Invalid> {
         let fault = |what: &str| Invalid(format!("track {}: {what}", wire.id));
         let id = u8::try_from(wire.id).map_err(|_| fault("its id must be from 0 to 255"))?;
-        let codec = CODECS.iter().find(|pair| pair.1 == wire.codec());
-        let codec = codec.ok_or_else(|| fault("set its codec to H.264, H.265, AAC or G.711"))?.0;
+        let codec = Codec::from_number(wire.codec as u32)
+            .ok_or_else(|| fault("set its codec to one that gateway.proto lists"))?;
         if wire.timescale == 0 {
             return Err(fault("set its timescale to the ticks in a second, such as 90000"));
         }
         if ![0, 90, 180, 270].contains(&wire.rotation) {
             return Err(fault("its rotation must be 0, 90, 180 or 270"));
         }
-        if wire.config.len() > 64 << 10 {
+        if wire.config.len() > MAX_CONFIG_BYTES {
             return Err(fault("its config is over 64 KiB; send only the parameter sets"));
         }
         let mut track = Self::new(id, codec, wire.timescale);
-        track.annex_b = codec.is_video() && (wire.annex_b || wire.config.is_empty());
+        track.annex_b = codec.is_h26x() && (wire.annex_b || wire.config.is_empty());
         track.config = wire.config.to_vec().into();
         track.width = wire.width.try_into().map_err(|_| fault("its width is over 65535"))?;
         track.height = wire.height.try_into().map_err(|_| fault("its height is over 65535"))?;
@@ -76,6 +67,7 @@ impl v1::Frame {
             dts: Some(frame.dts),
             duration: frame.duration,
             key: frame.key,
+            hidden: frame.hidden,
             data: frame.data.clone(),
             time: time.0,
         }
@@ -83,8 +75,8 @@ impl v1::Frame {
 
     /// The frame, given the track that its `track` field names.
     pub fn into_frame(self, track: Arc<Track>) -> Frame {
-        let Self { pts, dts, duration, key, data, .. } = self;
-        Frame { track, dts: dts.unwrap_or(pts), pts, duration, key, data }
+        let Self { pts, dts, duration, key, hidden, data, .. } = self;
+        Frame { track, dts: dts.unwrap_or(pts), pts, duration, key, hidden, data }
     }
 }
 

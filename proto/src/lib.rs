@@ -2,6 +2,7 @@
 
 pub mod auth;
 mod convert;
+mod door;
 pub mod frames;
 pub mod link;
 pub mod node;

@@ -37,8 +37,18 @@ pub async fn import(
     cluster: &Cluster,
     name: StreamName,
     path: &Path,
+    at: Option<WallTime>,
     settings: &Settings,
 ) -> Result<()> {
+    if let (Some(at), Some(keep)) = (at, settings.keep)
+        && !keep.is_zero()
+        && at + keep < now()
+    {
+        return Err(Usage(
+            "this --keep would delete footage as old as --at at once; give a longer one".into(),
+        )
+        .into());
+    }
     let stop = signals::stop_requested()?;
     let unreadable = |error| anyhow!("cannot read {}: {error}; check the path", path.display());
     let file = File::open(path).map_err(unreadable)?;
@@ -57,7 +67,7 @@ pub async fn import(
     let first = source.first().with_context(about)?;
 
     let mut options = options(settings);
-    options.expected_bytes = metadata.len();
+    (options.expected_bytes, options.start) = (metadata.len(), at);
     let length = source.demuxer.duration().map(|length| length.max(Duration::from_secs(1)));
     options.rate = options.rate.or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
     let mut recorder = cluster.client.record(Source::Clip(name.to_string()), options).await?;

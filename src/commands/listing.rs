@@ -107,7 +107,9 @@ pub async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Res
     }
     let spans = timeline.spans.iter().map(|span| (span.from, span.to, "footage".into()));
     let gaps = timeline.gaps.iter().map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
-    let mut rows: Vec<(_, _, String)> = spans.chain(gaps).collect();
+    let twice = "recorded twice, as the recorder's clock was set back; both are kept";
+    let overlaps = timeline.overlaps.iter().map(|span| (span.from, span.to, twice.into()));
+    let mut rows: Vec<(_, _, String)> = spans.chain(gaps).chain(overlaps).collect();
     rows.sort();
     let row = |(from, to, what): (WallTime, WallTime, String)| {
         [local_time(from), local_time(to), show_duration(to.since(from)), what]

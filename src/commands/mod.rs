@@ -3,6 +3,7 @@
 mod catalog;
 mod changes;
 mod disks;
+mod finding;
 mod ingest;
 mod listing;
 mod load;
@@ -42,6 +43,12 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
                     catalog::move_catalog(&site, &etcd).await
                 }
                 Command::Ready => status::ready(&site.url).await,
+                Command::Camera(Camera::Discover { interface, format }) => {
+                    finding::discover(interface.as_deref(), format).await
+                }
+                Command::Camera(Camera::Streams { address, format }) => {
+                    finding::streams(&address, format).await
+                }
                 command => use_cluster(command, site::Cluster::find(&site)?).await,
             },
         }
@@ -62,8 +69,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             streams::change(cluster, change, rtsp).await
         }
         Command::Camera(Camera::Rm { name }) => streams::remove_camera(cluster, name).await,
-        Command::Import { name, file, settings } => {
-            ingest::import(cluster, name, &file, &settings).await
+        Command::Import { name, file, at, settings } => {
+            ingest::import(cluster, name, &file, at, &settings).await
         }
         Command::Record { name, settings, wait } => {
             ingest::record(cluster, name, &settings, wait).await

@@ -203,8 +203,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
 }
 
 fn prepare_process(node: &Node) {
-    // retina's lines may quote a camera's URL, and with it a password.
-    let filter = EnvFilter::new(format!("warn,stagger={},retina=off", node.log));
+    let filter = EnvFilter::new(format!("warn,stagger={}", node.log));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
     // Each camera and each viewer is a socket, and the usual soft limit is 1,024.

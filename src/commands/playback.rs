@@ -11,13 +11,13 @@ use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::container::{self, Format, Muxer};
 use stagger_media::splice::Splicer;
-use stagger_model::StreamName;
 use stagger_model::units::{show_duration, show_size};
+use stagger_model::{GapReason, StreamName};
 use stagger_presentation_client::{Event, Pace, PlayOptions, Playback};
 
 use super::site::Cluster;
 use crate::input::Usage;
-use crate::input::args::{Play, Range};
+use crate::input::args::{Container, Play, Range};
 use crate::output::{describe_gap, note, progress_bar, say};
 use crate::signals;
 
@@ -48,7 +48,11 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         std::process::exit(0);
     });
     // Not through `Stdout`, which would cut each frame at its last newline byte.
-    let mut muxer = container::write_ts(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let pipe = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let mut muxer = match asked.container {
+        Container::Ts => container::write_ts(pipe),
+        Container::Mkv => container::write_matroska(pipe),
+    };
     let copied =
         stop.run_until_cancelled(copy(&mut playback, &mut *muxer, &ProgressBar::hidden())).await;
     playback.close().await;
@@ -103,11 +107,19 @@ pub async fn export(
         .await
         .context("interrupted, so nothing was exported")??;
     draft.as_file().sync_all().map_err(cannot_write)?;
+    // Footage that exists is missing from it, which its name must show.
+    let partial = output
+        .with_extension(format!("partial.{}", output.extension().unwrap_or_default().display()));
+    let output = if copied.is_partial { &partial } else { output };
+    if output.exists() && !force {
+        bail!("{} exists; choose another name, or replace it with --force", output.display());
+    }
     let file = if force { draft.persist(output) } else { draft.persist_noclobber(output) };
     let size = show_size(file.map_err(|failure| cannot_write(failure.error))?.metadata()?.len());
     say(format_args!(
-        "Exported {} of \"{name}\" to {shown}, {size}.",
-        show_duration(copied.length)
+        "Exported {} of \"{name}\" to {}, {size}.",
+        show_duration(copied.length),
+        output.display()
     ));
     copied.whole("exported")
 }
@@ -139,7 +151,9 @@ async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar)
     while let Some(event) = playback.next().await? {
         match event {
             Event::Gap(gap) => {
-                splicer.cut();
+                if gap.reason != GapReason::PacketsLost {
+                    splicer.cut();
+                }
                 copied.is_partial |= gap.reason.is_unreadable();
                 warn(describe_gap(&gap));
             }

@@ -7,11 +7,11 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
 use stagger_model::units::{parse_duration, parse_size};
-use stagger_model::{BytesPerSecond, Invalid, Redundancy, StreamName};
+use stagger_model::{BytesPerSecond, Invalid, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
-use super::time::parse_position;
+use super::time::{parse_past, parse_position};
 
 /// Cluster storage for surveillance video
 #[derive(Debug, Parser)]
@@ -89,13 +89,16 @@ pub enum Command {
         #[arg(long)]
         relay: bool,
     },
-    /// Add, list, change and remove RTSP cameras
+    /// Find, add, list, change and remove cameras
     #[command(subcommand)]
     Camera(Camera),
-    /// Store an MP4 or MPEG-TS file as a new stream
+    /// Store an MP4, MOV, Matroska or MPEG-TS file as a new stream
     Import {
         name: StreamName,
         file: PathBuf,
+        /// When it was filmed, as in "2026-03-01 14:30" [default: now]
+        #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_past)]
+        at: Option<WallTime>,
         #[command(flatten)]
         settings: Settings,
     },
@@ -107,7 +110,7 @@ pub enum Command {
         #[command(flatten)]
         wait: Wait,
     },
-    /// Play to standard output as MPEG-TS, in real time; with no range, a camera plays live
+    /// Play to standard output, in real time; with no range, a camera plays live
     Play(Play),
     /// Write footage to a file, as fast as idle disks allow
     Export {
@@ -170,7 +173,7 @@ pub enum Camera {
     /// Try a camera, and record it from now on
     Add {
         name: StreamName,
-        /// As in rtsp://user:password@192.0.2.10/stream1
+        /// As in rtsp://user:password@192.0.2.10/stream1, or onvif://user:password@192.0.2.10
         rtsp_url: String,
         #[command(flatten)]
         settings: Settings,
@@ -189,6 +192,21 @@ pub enum Camera {
     },
     /// Stop recording a camera, and keep its footage
     Rm { name: StreamName },
+    /// List the ONVIF cameras on this machine's networks
+    Discover {
+        /// Ask only on this interface, given by name or address
+        #[arg(long, value_name = "NAME")]
+        interface: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Ask a camera over ONVIF for its streams and their URLs
+    Streams {
+        /// As in user:password@192.0.2.10, with a port if it is not 80
+        address: String,
+        #[command(flatten)]
+        format: Format,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -281,11 +299,20 @@ pub struct Play {
     /// A multiple of real time
     #[arg(long, default_value_t = 1.0, value_name = "X")]
     pub speed: f64,
+    /// Matroska carries every codec; MPEG-TS can be joined midway
+    #[arg(long, default_value = "ts")]
+    pub container: Container,
     /// How disks push stored footage
     #[arg(long, default_value = "grpc")]
     pub transport: Transport,
     #[command(flatten)]
     pub wait: Wait,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Container {
+    Ts,
+    Mkv,
 }
 
 #[derive(Debug, Args)]

@@ -87,11 +87,10 @@ fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
     for (key, value) in table {
         let name = key.to_lowercase().replace('_', "-");
         if !known.contains(&&*name) {
-            let nearest =
-                known.iter().min_by_key(|known| strsim::damerau_levenshtein(known, &name));
+            let nearest = text::nearest(&name, known);
             return Err(fault(&format_args!(
                 "{key:?} is not a setting; the nearest is {:?}",
-                nearest.unwrap_or(&"")
+                nearest.unwrap_or("")
             )));
         }
         let text_of = |value: Value| match value {

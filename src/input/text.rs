@@ -30,6 +30,9 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Usage> {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let (path, line, cause) =
             (path.display(), before.matches('\n').count() + 1, error.message());
+        if let Some(nearest) = nearest_known(cause) {
+            return Usage(format!("{path}: line {line}: {nearest}"));
+        }
         let expects =
             |kinds: &[&str]| kinds.iter().any(|kind| cause.contains(&format!("expected {kind}")));
         let step = match () {
@@ -43,4 +46,16 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, Usage> {
         };
         Usage(format!("{path}: line {line}: {cause}{step}"))
     })
+}
+
+pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    known.into_iter().min_by_key(|known| strsim::damerau_levenshtein(known, typed))
+}
+
+/// Rewords serde's "unknown field `a`, expected one of `b`, `c`".
+fn nearest_known(cause: &str) -> Option<String> {
+    let (typed, known) = cause.strip_prefix("unknown field `")?.rsplit_once("`, expected ")?;
+    let known: Vec<_> = known.split('`').skip(1).step_by(2).collect();
+    let nearest = nearest(typed, known.iter().copied())?;
+    Some(format!("{typed:?} is not a key; the nearest is {nearest:?}, out of {}", known.join(", ")))
 }

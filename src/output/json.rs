@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use stagger_model::profile::Profile;
 use stagger_model::{ClusterId, DiskId, NodeId, WallTime};
-use stagger_presentation_client::Timeline;
+use stagger_presentation_client::{Span, Timeline};
 use stagger_proto::v1;
 
 use super::{say, timestamp};
@@ -16,7 +16,7 @@ fn time(time: WallTime) -> String {
     format!("{:.3}", timestamp(time))
 }
 
-fn text(text: &str) -> Option<&str> {
+pub fn text(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
@@ -115,11 +115,9 @@ pub fn stream(stream: &v1::StreamStatus) -> Value {
 /// A stream, with its footage.
 pub fn listing(status: &v1::StreamStatus, timeline: &Timeline) -> Value {
     let mut listing = stream(status);
-    listing["spans"] = timeline
-        .spans
-        .iter()
-        .map(|span| json!({"from": time(span.from), "to": time(span.to)}))
-        .collect();
+    let span = |span: &Span| json!({"from": time(span.from), "to": time(span.to)});
+    listing["spans"] = timeline.spans.iter().map(span).collect();
+    listing["overlaps"] = timeline.overlaps.iter().map(span).collect();
     let gaps = timeline.gaps.iter();
     listing["gaps"] = gaps.map(|gap| json!({"from": time(gap.from), "to": time(gap.to), "reason": gap.reason.to_string()})).collect();
     listing["incomplete"] = timeline.incomplete.into();

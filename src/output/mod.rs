@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use stagger_model::WallTime;
+use stagger_model::typed_time::show_time;
 use stagger_model::units::show_duration;
 use stagger_presentation_client::Gap;
 
@@ -32,12 +33,15 @@ fn timestamp(time: WallTime) -> Timestamp {
 
 /// In the form that `--from` reads.
 pub fn local_time(time: WallTime) -> String {
-    timestamp(time).to_zoned_datetime(TimeZone::system()).strftime("%F %T").to_string()
+    show_time(time, TimeZone::system())
 }
 
 pub fn describe_gap(gap: &Gap) -> String {
-    let length = show_duration(gap.to.since(gap.from));
-    format!("{length} is missing from {}: {}", local_time(gap.from), gap.reason)
+    let what = match gap.to.since(gap.from) {
+        length if length.as_millis() < 10 => "frames are".into(),
+        length => format!("{} is", show_duration(length)),
+    };
+    format!("{what} missing from {}: {}", local_time(gap.from), gap.reason)
 }
 
 /// A name as one word of a command that a person may paste into a shell.

@@ -1,5 +1,7 @@
 //! Recording from GStreamer's RTSP server.
 
+use rustix::process::Signal;
+
 use crate::support::media::{H264, H265};
 use crate::support::{Site, wait_until};
 
@@ -7,9 +9,15 @@ use crate::support::{Site, wait_until};
 fn records_whole(file: &str, codecs: &str, auth: &str) -> Site {
     let site = Site::new();
     site.film(file, 4, codecs);
+    record_and_compare(&site, file, "rtsp", auth);
+    site
+}
+
+fn record_and_compare(site: &Site, file: &str, scheme: &str, auth: &str) {
     let _server = site.serve();
     let (_camera, address) = site.camera(file, &format!("--login admin:s3cret --auth {auth}"));
-    let added = site.run(&format!("camera add door rtsp://admin:s3cret@{address} --rate 1Mbps"));
+    let added =
+        site.run(&format!("camera add door {scheme}://admin:s3cret@{address} --rate 1Mbps"));
     assert!(added.contains("160x96") && added.contains("redundancy mirror"), "{added}");
     wait_until("a second connection", || site.spans("door").len() > 1);
     assert!(!site.run("camera ls").contains("s3cret"));
@@ -17,8 +25,10 @@ fn records_whole(file: &str, codecs: &str, auth: &str) -> Site {
     let listing = site.json("ls door");
     assert_eq!(listing["gaps"][0]["reason"], "the camera was disconnected");
     let end = listing["spans"][0]["to"].as_str().unwrap();
-    assert_eq!(site.exported(&format!("door --to {end}")), site.pictures(file));
-    site
+    for output in ["out.mp4", "out.mkv"] {
+        site.run(&format!("export door --to {end} -o {output}"));
+        assert_eq!(site.pictures(output), site.pictures(file), "{output}");
+    }
 }
 
 #[test]
@@ -31,6 +41,100 @@ fn h264_with_b_frames_and_aac_is_recorded_behind_a_digest_login() {
 fn h265_with_b_frames_and_g711_is_recorded_behind_a_basic_login() {
     let site = records_whole("clip.mkv", &format!("{H265} -c:a pcm_alaw"), "basic");
     assert!((site.sound_seconds("out.mp4") - 4.0).abs() < 0.25);
+}
+
+#[test]
+fn mjpeg_and_mpeg4_are_recorded_picture_for_picture() {
+    records_whole(
+        "clip.mkv",
+        "-c:v mjpeg -huffman default -pix_fmt yuvj420p -c:a pcm_mulaw",
+        "basic",
+    );
+    let site = records_whole("clip.mkv", "-c:v mpeg4 -c:a libopus", "basic");
+    assert!((site.sound_seconds("out.mp4") - 4.0).abs() < 0.25);
+}
+
+#[test]
+fn a_camera_is_recorded_over_udp() {
+    let site = Site::new();
+    site.film("clip.mp4", 4, &format!("{H264} -c:a aac"));
+    record_and_compare(&site, "clip.mp4", "rtspu", "digest");
+}
+
+#[test]
+fn an_export_across_a_change_of_size_shows_both() {
+    let site = Site::new();
+    site.film("small.ts", 2, &format!("{H264} -an"));
+    site.film("large.ts", 2, &format!("{H264} -an -s 320x192"));
+    std::fs::write(site.path("parts"), "file small.ts\nfile large.ts\n").unwrap();
+    site.ffmpeg("-f concat -i parts -c copy clip.mkv");
+    assert_eq!(
+        site.pictures("clip.mkv"),
+        [site.pictures("small.ts"), site.pictures("large.ts")].concat()
+    );
+    record_and_compare(&site, "clip.mkv", "rtsp", "basic");
+}
+
+#[test]
+fn an_awkward_password_connects_raw_or_escaped_and_is_never_shown() {
+    let site = Site::new();
+    site.film("clip.mp4", 60, H264);
+    let server = site.serve();
+    let (_camera, address) = site.camera("clip.mp4", "--login admin:a@b#c:/d%23");
+    let mut shown = String::new();
+    for (name, typed) in [("raw", "a@b#c:/d%23"), ("escaped", "a%40b%23c%3A%2Fd%2523")] {
+        shown +=
+            &site.run(&format!("camera add {name} rtsp://admin:{typed}@{address} --rate 1Mbps"));
+        shown += &site.fails(
+            &format!("camera add lost rtsp://admin:{typed}@{address}x"),
+            1,
+            "no such path",
+        );
+        wait_until("footage", || !site.spans(name).is_empty());
+    }
+    shown.extend(["camera ls", "ls --json", "status --json"].map(|command| site.run(command)));
+    shown += &server.log();
+    assert!(["b#c", "d%23", "%40b"].iter().all(|part| !shown.contains(part)), "{shown}");
+}
+
+#[test]
+fn a_camera_that_hangs_with_its_connection_open_is_reconnected_and_leaves_a_gap() {
+    let site = Site::new();
+    site.film("clip.mp4", 240, H264);
+    let _server = site.serve();
+    let (camera, address) = site.camera("clip.mp4", "");
+    site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
+    wait_until("footage", || site.spans("door").len() == 1);
+    camera.signal(Signal::STOP);
+    site.wait_for_health("degraded");
+    camera.signal(Signal::CONT);
+    wait_until("more footage", || site.spans("door").len() == 2);
+    assert_eq!(site.gaps("door"), [stagger_model::GapReason::CameraSilent.to_string()]);
+}
+
+#[test]
+fn a_frame_a_second_declared_as_25_with_a_key_frame_a_minute_is_recorded_and_seekable() {
+    let site = Site::new();
+    let slow =
+        "-an -r 1 -c:v libx264 -bf 0 -g 60 -sc_threshold 0 -bsf:v h264_metadata=tick_rate=50";
+    site.film("clip.mp4", 180, slow);
+    let _server = site.serve();
+    let (_camera, address) = site.camera("clip.mp4", "");
+    site.run(&format!("camera add door rtsp://{address}"));
+    wait_until("a second key frame", || {
+        site.spans("door").first().is_some_and(|&length| length > 64.0)
+    });
+    assert_eq!(site.gaps("door"), [""; 0]);
+    let all = site.pictures("clip.mp4");
+    for (range, first, wanted) in
+        [("--from +50.5s --to +53s", 0, 51), ("--from +61.5s --to +63s", 60, 62)]
+    {
+        let found = site.exported(&format!("door {range}"));
+        assert!(
+            found.contains(&all[wanted])
+                && all[first..wanted + 3].windows(found.len()).any(|part| part == found)
+        );
+    }
 }
 
 #[test]

@@ -7,10 +7,13 @@ mod cameras;
 mod changes;
 mod cluster;
 mod commands;
+mod files;
 mod gateways;
 mod measuring;
+mod onvif;
 mod playback;
 mod redundancy;
 #[cfg(feature = "etcd")]
 mod schedulers;
 mod support;
+mod time;

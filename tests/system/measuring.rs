@@ -52,7 +52,7 @@ fn the_example_scenarios_run_and_a_wrong_one_is_explained() {
     }
     for (text, cause) in [
         ("", "the count of [[disks]] is 0"),
-        ("[[disks]]\ncuont = 2", "line 2: unknown field `cuont`"),
+        ("[[disks]]\ncuont = 2", "line 2: \"cuont\" is not a key; the nearest is \"count\""),
         ("[[disks]]\n[[viewers]]\nrate = 'fast'", "line 3: \"fast\" is not a rate"),
         ("[[disks]]\n[[viewers]]\nspeed = nan", "speed is NaN"),
         ("[[disks]]\nprofile = 'absent.json'", "absent.json"),

@@ -1,6 +1,7 @@
 //! The one trait through which disks are read and written, and the buffers that it needs.
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub mod emulated;
 mod memory;
 mod metered;

@@ -31,15 +31,18 @@ pub struct Unsealed<T> {
 
 /// Puts `content` in its envelope.
 pub fn seal<T: Stored>(content: &T, salt: u64) -> Vec<u8> {
-    let body = content.encode_to_vec();
+    seal_body(T::KIND, &content.encode_to_vec(), salt)
+}
+
+pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(ENVELOPE_BYTES + body.len());
     bytes.extend_from_slice(MAGIC);
-    bytes.extend_from_slice(&[VERSION, T::KIND]);
+    bytes.extend_from_slice(&[VERSION, kind]);
     bytes.extend_from_slice(&salt.to_le_bytes());
     bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
-    let checksum = crc32c::crc32c_append(crc32c::crc32c(&bytes), &body);
+    let checksum = crc32c::crc32c_append(crc32c::crc32c(&bytes), body);
     bytes.extend_from_slice(&checksum.to_le_bytes());
-    bytes.extend_from_slice(&body);
+    bytes.extend_from_slice(body);
     bytes
 }
 
@@ -58,7 +61,8 @@ pub fn is_newer(bytes: &[u8]) -> bool {
     checked(bytes).is_some_and(|(envelope, _)| envelope[6] > VERSION)
 }
 
-fn checked(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+/// The envelope and the body, if they agree with their checksum.
+pub fn checked(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (envelope, rest) = bytes.split_at_checked(ENVELOPE_BYTES)?;
     if !envelope.starts_with(MAGIC) {
         return None;

@@ -15,6 +15,10 @@ use stagger_model::{
 };
 
 use super::Stored;
+use crate::device::SECTOR;
+
+/// No count, size or offset on a real disk comes near this, and sums of them cannot overflow.
+pub const BEYOND_ANY: u64 = 1 << 50;
 
 /// One append to the table log, salted as its generation is. It is written twice in a row.
 #[derive(Clone, PartialEq, Message)]
@@ -68,6 +72,28 @@ pub enum Change {
     Horizon(StoredHorizon),
     #[prost(fixed64, tag = "8")]
     HorizonDropped(u64),
+}
+
+impl Change {
+    /// A checksum shows only that a record is as it was written, perhaps by a machine with bad memory.
+    pub fn is_possible(&self) -> bool {
+        match self {
+            Self::Appended(extent) | Self::Closed(extent) => {
+                let StoredExtent { used, index_at, mean_run, peak_run, .. } = *extent;
+                used.max(mean_run).max(peak_run) < BEYOND_ANY
+                    && extent.written < u64::MAX - BEYOND_ANY
+                    && index_at <= used
+                    && (used | index_at).is_multiple_of(SECTOR as u64)
+                    && extent.blocks.iter().all(|block| block.lies_within(used))
+                    && extent
+                        .stretches
+                        .iter()
+                        .all(|blocks| blocks.first <= blocks.end && blocks.end < BEYOND_ANY)
+            }
+            Self::Segment(segment) => segment.number < BEYOND_ANY,
+            _ => true,
+        }
+    }
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -219,6 +245,11 @@ impl StoredBlock {
             summary: info.summary.clone(),
             offset: 0,
         }
+    }
+
+    /// Whether it can be a block in the first `bytes` of an extent.
+    pub fn lies_within(&self, bytes: u64) -> bool {
+        self.number < BEYOND_ANY && self.offset.saturating_add(self.length.into()) <= bytes
     }
 
     pub fn info(&self) -> BlockInfo {

@@ -16,7 +16,7 @@ use super::{Fragment, Store};
 use crate::Error;
 use crate::device::{Device, SECTOR, padded};
 use crate::format::records::{
-    Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredStrand,
+    BEYOND_ANY, Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredStrand,
 };
 use crate::format::{seal, unseal};
 
@@ -178,7 +178,7 @@ impl<D: Device> Store<D> {
                     at += block.length as usize;
                     let fragment =
                         Fragment { info: block.info(), payload: Bytes::copy_from_slice(payload) };
-                    if fragment.is_whole() {
+                    if fragment.is_whole() && block.number < BEYOND_ANY {
                         self.stage(&strand, fragment, Some(segment.number), now);
                     }
                 }

@@ -9,7 +9,7 @@ use prost::Message;
 
 use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
-use crate::format::records::{Change, Record, TableBatch};
+use crate::format::records::{BEYOND_ANY, Change, Record, TableBatch};
 use crate::format::superblock::Superblock;
 use crate::format::{Unsealed, seal, unseal};
 
@@ -44,8 +44,9 @@ impl Log {
         for half in 0..2 {
             let bytes = Self { half, ..Self::default() }.window(device, superblock, 0).await?;
             let batches = (0..bytes.len()).step_by(SECTOR).filter_map(|at| unseal(&bytes[at..]));
-            let ours = batches
-                .filter(|batch: &Unsealed<TableBatch>| batch.content.disk == superblock.disk);
+            let ours = batches.filter(|batch: &Unsealed<TableBatch>| {
+                batch.content.disk == superblock.disk && batch.content.generation < BEYOND_ANY
+            });
             found.extend(ours.max_by_key(|batch| batch.content.generation).map(|batch| Self {
                 half,
                 generation: batch.content.generation,
@@ -90,7 +91,11 @@ impl Log {
                     next += 1;
                     whole |= content.ends_snapshot;
                     for record in content.records {
-                        apply(record.change.ok_or(Error::Newer)?)?;
+                        let change =
+                            Some(record.change.ok_or(Error::Newer)?).filter(Change::is_possible);
+                        apply(
+                            change.ok_or(Error::Damaged("its table holds an impossible record"))?,
+                        )?;
                     }
                 }
             }

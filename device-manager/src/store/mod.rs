@@ -16,6 +16,10 @@
 //! flush that has failed once cannot be believed a second time.
 
 mod compact;
+#[cfg(any(test, fuzzing))]
+mod fixtures;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod journal;
 mod log;
 mod pending;
@@ -120,6 +124,9 @@ impl<D: Device> Store<D> {
         let segments = table.segments().values().map(|segment| segment.range());
         if !extents.chain(segments).all(|pages| space.claim(pages)) {
             return Err(Error::Damaged("its table gives the same space to two owners"));
+        }
+        if table.by_age().any(|(_, extent)| extent.used > geometry.bytes_in(&extent.pages)) {
+            return Err(Error::Damaged("its table has an extent that is more than full"));
         }
         let mut store = Self {
             zoning: Zoning::new(geometry.zone_ends.len()),

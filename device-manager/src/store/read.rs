@@ -197,7 +197,8 @@ impl<D: Device> Store<D> {
                 (Index::At(_), Some(index)) => add(index),
                 (&Index::At(at), None) => {
                     let start = self.geometry().offset_of(extent.pages.start);
-                    let index = self.read_index(id, start, at..extent.used).await;
+                    let mut index = self.read_index(id, start, at..extent.used).await;
+                    index.retain(|block| block.lies_within(at));
                     add(&index);
                     self.indexes.insert(id, index.into());
                 }

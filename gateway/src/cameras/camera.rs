@@ -167,6 +167,12 @@ impl Camera {
                 recorder.set_problem(None);
                 self.outage.ended(&self.what);
             }
+            if connection.take_loss() && recorder.note_loss() {
+                tracing::warn!(
+                    "{}: packets were lost or damaged; check the network, or lower its bit rate",
+                    self.what
+                );
+            }
             let stamp = recorder.push(frame.clone())?;
             self.live.send(frame, stamp);
         }

@@ -6,20 +6,22 @@
 use std::fmt;
 
 use percent_encoding::percent_decode_str;
-use retina::client::Credentials;
+
 use url::Url;
 
 use super::CameraError;
 
 const NO_SCHEME: &str = "the url must start with rtsp://, as in rtsp://user:password@host/path";
-const HTTP: &str = "this is a web address; use the camera's rtsp:// url, which its manual gives";
+const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to ask the camera for it";
 const TLS: &str = "rtsps:// is not supported; use the camera's rtsp:// url, usually on port 554";
-const OTHER_SCHEME: &str = "only rtsp:// is supported; look up that url in the camera's manual";
+const OTHER_SCHEME: &str =
+    "only rtsp:// and onvif:// are supported; look up the url in the camera's manual";
 const NO_HOST: &str = "the url has no host; write it as rtsp://user:password@host/path";
 const BAD_HOST: &str = "the url's host is not valid; give a name, an ipv4 address or [ipv6]";
 const BAD_PORT: &str =
     "the url's port is not a number from 1 to 65535; write rtsp://user:password@host:554/path";
 const CONTROL: &str = "the url holds a line break or control character; type it on one line";
+const TOO_LONG: &str = "the url is over 2048 bytes long; check what was pasted";
 const AMBIGUOUS: &str = "it is unclear where the url's password ends; \
     write @ as %40 in the password and the path, and / as %2f and ? as %3f in the password";
 
@@ -27,13 +29,37 @@ const AMBIGUOUS: &str = "it is unclear where the url's password ends; \
 const SECRET_NAMES: [&str; 10] =
     ["password", "passwd", "pass", "pas", "pwd", "psw", "token", "secret", "auth", "key"];
 
-/// A checked `rtsp://` URL. `Display` and `Debug` hide its password.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Login {
+    pub username: String,
+    pub password: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scheme {
+    /// Over TCP if the camera will, and else over UDP.
+    Rtsp,
+    RtspOverTcp,
+    RtspOverUdp,
+    /// The camera is asked for its RTSP URL.
+    Onvif,
+}
+
+const SCHEMES: [(&str, Scheme); 4] = [
+    ("rtsp", Scheme::Rtsp),
+    ("rtspt", Scheme::RtspOverTcp),
+    ("rtspu", Scheme::RtspOverUdp),
+    ("onvif", Scheme::Onvif),
+];
+
+/// A checked URL. `Display` and `Debug` hide its password.
 #[derive(Clone, PartialEq, Eq)]
 pub struct CameraUrl {
-    /// Without the login.
+    scheme: Scheme,
+    /// Without the login, and with `rtsp://` for any scheme.
     location: Url,
     /// As typed.
-    login: Option<Credentials>,
+    login: Option<Login>,
 }
 
 impl CameraUrl {
@@ -41,37 +67,81 @@ impl CameraUrl {
         Self::parse_trimmed(text.trim()).map_err(CameraError::BadUrl)
     }
 
+    /// The address of an ONVIF camera, which needs no scheme and may be its web address.
+    pub fn parse_device(text: &str) -> Result<Self, CameraError> {
+        let has_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(char::is_alphabetic);
+        let place = match text.trim().split_once("://").filter(has_scheme) {
+            Some((scheme, place)) if ["http", "onvif"].contains(&&*scheme.to_ascii_lowercase()) => {
+                place
+            }
+            Some(_) => {
+                return Err(CameraError::BadUrl(
+                    "give the camera's onvif address, as in user:password@192.0.2.10:80",
+                ));
+            }
+            None => text.trim(),
+        };
+        Self::parse(&format!("onvif://{place}"))
+    }
+
     fn parse_trimmed(text: &str) -> Result<Self, &'static str> {
+        if text.len() > 2048 {
+            return Err(TOO_LONG);
+        }
         if text.contains(char::is_control) {
             return Err(CONTROL);
         }
         let (scheme, rest) = text.split_once("://").ok_or(NO_SCHEME)?;
-        match scheme.to_ascii_lowercase().as_str() {
-            "rtsp" => {}
+        let scheme = match scheme.to_ascii_lowercase().as_str() {
             "rtsps" => return Err(TLS),
             "http" | "https" => return Err(HTTP),
-            _ => return Err(OTHER_SCHEME),
-        }
+            name => SCHEMES.iter().find(|known| known.0 == name).ok_or(OTHER_SCHEME)?.1,
+        };
         let (login, place) = split_login(rest)?;
         let location = Url::parse(&format!("rtsp://{place}")).map_err(|_| BAD_HOST)?;
         let login = login.filter(|login| !login.is_empty()).map(|login| {
             let (username, password) = login.split_once(':').unwrap_or((login, ""));
-            Credentials { username: username.into(), password: password.into() }
+            Login { username: username.into(), password: password.into() }
         });
-        Ok(Self { location, login })
+        Ok(Self { scheme, location, login })
     }
 
-    pub(super) fn location(&self) -> &Url {
+    pub(crate) fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// In brackets if it is IPv6.
+    pub(crate) fn host(&self) -> &str {
+        self.location.host_str().unwrap_or_default()
+    }
+
+    /// Where the camera says to go instead. The login is not shown to another host.
+    pub(super) fn redirected(&self, url: &str) -> Option<Self> {
+        let other = Self::parse(url).ok().filter(|other| other.scheme == Scheme::Rtsp)?;
+        let login =
+            other.login.clone().or(self.login.clone().filter(|_| other.host() == self.host()));
+        Some(Self { scheme: self.scheme, login, ..other })
+    }
+
+    /// A stream that this camera has named. Cameras often name themselves wrongly, as from behind
+    /// a router, so only the port and the path are taken.
+    pub(crate) fn stream_at(&self, url: &str) -> Option<Self> {
+        let mut other = Self::parse(url).ok().filter(|other| other.scheme == Scheme::Rtsp)?;
+        other.location.set_host(Some(self.host())).ok()?;
+        Some(Self { login: self.login.clone().or(other.login), ..other })
+    }
+
+    pub(crate) fn location(&self) -> &Url {
         &self.location
     }
 
     /// The likelier reading of the login, and the other if there is one: `%23` in a password may
     /// stand for `#` or for itself. The order matters, as cameras lock out after a few failures.
-    pub(super) fn logins(&self) -> (Option<Credentials>, Option<Credentials>) {
+    pub(crate) fn logins(&self) -> (Option<Login>, Option<Login>) {
         let Some(raw) = self.login.clone() else { return (None, None) };
         let decoded = unescape(&raw.username)
             .zip(unescape(&raw.password))
-            .map(|(username, password)| Credentials { username, password })
+            .map(|(username, password)| Login { username, password })
             .filter(|decoded| *decoded != raw);
         // Someone who escapes a password escapes these first.
         if decoded.is_none() || raw.password.contains(['@', '/', '#', '?']) {
@@ -143,7 +213,8 @@ fn find_parameter(text: &str) -> Option<usize> {
 
 impl fmt::Display for CameraUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("rtsp://")?;
+        let scheme = SCHEMES.iter().find(|known| known.1 == self.scheme);
+        write!(f, "{}://", scheme.map_or("", |known| known.0))?;
         match &self.login {
             // A user name on its own is often a token.
             Some(login) if login.password.is_empty() => f.write_str("***@")?,

@@ -1,67 +1,78 @@
 //! One playing connection to a camera, from which frames are read until it fails.
 
 use std::future::poll_fn;
-use std::sync::Arc;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
-use retina::client::Demuxed;
-use retina::codec::{AudioFrame, CodecItem, VideoFrame};
-use retina::rtcp::ReceivedCompoundPacket;
-use stagger_media::{Codec, Frame, MAX_FRAME_BYTES, Track};
-use tokio::time::Instant;
+use stagger_media::Frame;
+use stagger_media::rtp::{self, Packet};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::assemble::Assembler;
-use super::error::excerpt;
-use super::parameters::VideoParameters;
+use super::handshake::Session;
+use super::message::{Message, Reply};
 use super::watchdog::Watchdog;
-use super::{CameraError, CameraUrl, Description, handshake};
+use super::{CameraError, CameraUrl, Description};
 
 /// Cameras with "smart" codecs send a key frame as rarely as once a minute.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(150);
-const RTCP_GOODBYE: u8 = 203;
 
-/// Dropping this ends the camera's session from a new task, so drop it inside the runtime.
+/// Dropping this ends the camera's session.
 pub struct Connection {
-    session: Demuxed,
-    description: Description,
-    video: VideoParameters,
-    sound: Option<Arc<Track>>,
-    /// The streams that have not said goodbye.
+    session: Session,
+    /// The inputs that have not said goodbye.
     sending: Vec<usize>,
     assembler: Assembler,
     watchdog: Watchdog,
+    /// The timestamp of the last packet that the watchdog was told of, and when that came.
+    watched: Option<(u32, Instant)>,
+    keep_alive: Pin<Box<Sleep>>,
+    /// The last request to keep alive was itself a second try.
+    has_retried: bool,
+    /// When to stop waiting for a datagram that is missing.
+    reordering: Pin<Box<Sleep>>,
+    scratch: Vec<u8>,
+    received_bytes: u64,
     opened: Instant,
-    /// retina must not be polled after it has failed.
+    last_frame: Instant,
     failure: Option<CameraError>,
 }
 
 impl Connection {
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
-        let (session, selection) = handshake::play(url).await?;
-        let description = selection.description();
-        let (video_index, video) = selection.video;
-        let (sound_index, sound) = selection.sound.unzip();
-        let mut assembler = Assembler::default();
-        assembler.declare_reordering(video.reorder_depth);
+        let session = Session::play(url).await?;
+        let is_udp = session.inputs.iter().any(|input| input.datagrams.is_some());
         Ok(Self {
-            session,
-            description,
-            video,
-            sound: sound.map(Arc::new),
-            sending: [video_index].into_iter().chain(sound_index).collect(),
-            assembler,
+            sending: (0..session.inputs.len()).collect(),
+            assembler: Assembler::new(session.inputs[0].receiver.is_video()),
             watchdog: Watchdog::new(),
+            watched: None,
+            keep_alive: Box::pin(sleep(session.keep_alive.1)),
+            has_retried: false,
+            reordering: Box::pin(sleep(Duration::ZERO)),
+            scratch: vec![0; if is_udp { 1 << 16 } else { 0 }],
+            received_bytes: 0,
             opened: Instant::now(),
+            last_frame: Instant::now(),
             failure: None,
+            session,
         })
     }
 
     /// Follows changes in the stream's parameters.
-    pub fn description(&self) -> &Description {
-        &self.description
+    pub fn description(&self) -> Description {
+        self.session.description()
+    }
+
+    pub fn has_video(&self) -> bool {
+        self.session.inputs[0].receiver.is_video()
+    }
+
+    /// Of media, whether or not it has made frames yet.
+    pub fn received_bytes(&self) -> u64 {
+        self.received_bytes
     }
 
     /// The next picture or packet of sound. The first is a key frame, shown at 0.
@@ -71,88 +82,137 @@ impl Connection {
         poll_fn(|cx| self.poll_frame(cx)).await
     }
 
-    /// The frames that have been read from the camera but not yet handed out.
+    /// Whether packets have been lost or damaged since the last call.
+    pub fn take_loss(&mut self) -> bool {
+        self.assembler.take_loss()
+    }
+
+    /// The whole frames that have been read from the camera but not yet handed out.
     pub fn drain(&mut self) -> Vec<Frame> {
+        self.finish();
         std::iter::from_fn(|| self.assembler.pop()).collect()
+    }
+
+    fn finish(&mut self) {
+        self.session.inputs.iter_mut().for_each(|input| input.receiver.finish(&mut self.assembler));
     }
 
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Frame, CameraError>> {
         loop {
             if let Some(frame) = self.assembler.pop() {
+                if frame.is_video() == self.has_video() {
+                    self.last_frame = self.watched.map_or(self.last_frame, |(_, at)| at);
+                }
                 return Poll::Ready(Ok(frame));
             }
             if let Some(failure) = &self.failure {
                 return Poll::Ready(Err(failure.clone()));
             }
-            self.failure = match self.session.poll_next_unpin(cx) {
-                Poll::Ready(Some(Ok(item))) => self.take(item).err(),
-                Poll::Ready(Some(Err(error))) => Some(CameraError::from_stream(&error)),
-                Poll::Ready(None) => Some(CameraError::Closed),
-                // Only an empty socket is silent: a caller that was slow is not the camera's fault.
-                Poll::Pending => {
-                    let silence = ready!(self.watchdog.poll_silence(cx));
-                    Some(if self.sending.is_empty() { CameraError::Closed } else { silence })
-                }
-            };
+            if let Err(failure) = ready!(self.poll_camera(cx)) {
+                self.failure = Some(failure);
+                self.finish();
+            }
         }
     }
 
-    fn take(&mut self, item: CodecItem) -> Result<(), CameraError> {
-        match item {
-            CodecItem::VideoFrame(picture) => self.take_picture(picture)?,
-            CodecItem::AudioFrame(sound) => self.take_sound(&sound),
-            CodecItem::Rtcp(report) => self.take_report(&report),
-            _ => {}
+    /// Takes in one thing that has come or fallen due.
+    fn poll_camera(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CameraError>> {
+        if self.keep_alive.as_mut().poll(cx).is_ready() {
+            self.has_retried = false;
+            self.keep_alive();
+            return Poll::Ready(Ok(()));
+        }
+        // Sound first: there is little of it, and it should not wait behind a burst of video.
+        for place in (0..self.session.inputs.len()).rev() {
+            let datagrams = self.session.inputs[place].datagrams.as_mut();
+            if let Some(Poll::Ready(data)) =
+                datagrams.map(|open| open.poll_receive(cx, &mut self.scratch))
+            {
+                return Poll::Ready(self.take_packet(place, data));
+            }
+        }
+        if let Poll::Ready(message) = self.session.control.poll_message(cx) {
+            return Poll::Ready(self.take_message(message?));
+        }
+        // Only empty sockets are late or silent: a caller that was slow is not the camera's fault.
+        if let Some(deadline) =
+            self.session.inputs.iter().filter_map(|input| input.receiver.deadline()).min()
+        {
+            self.reordering.as_mut().reset(self.opened + Duration::from_nanos(deadline as u64));
+            if self.reordering.as_mut().poll(cx).is_ready() {
+                self.session
+                    .inputs
+                    .iter_mut()
+                    .for_each(|input| input.receiver.release(deadline, &mut self.assembler));
+                return Poll::Ready(Ok(()));
+            }
+        }
+        let silence = ready!(self.watchdog.poll_silence(cx));
+        Poll::Ready(Err(if self.sending.is_empty() { CameraError::Closed } else { silence }))
+    }
+
+    fn keep_alive(&mut self) {
+        let Session { control, inputs, keep_alive: (method, interval), .. } = &mut self.session;
+        control.tell(method);
+        inputs.iter().flat_map(|input| &input.datagrams).for_each(|datagrams| datagrams.report());
+        self.keep_alive.as_mut().reset(Instant::now() + *interval);
+    }
+
+    fn take_message(&mut self, message: Message) -> Result<(), CameraError> {
+        match message {
+            Message::Media { channel, data } => {
+                let on =
+                    |channel| self.session.inputs.iter().position(|input| input.channel == channel);
+                on(channel)
+                    .or(on(channel.wrapping_sub(1)))
+                    .map_or(Ok(()), |place| self.take_packet(place, data))?;
+            }
+            Message::Reply(reply) => self.take_reply(&reply),
+            Message::Request(_) => {}
         }
         Ok(())
     }
 
-    fn take_picture(&mut self, picture: VideoFrame) -> Result<(), CameraError> {
+    /// A camera may want a new login, or not know a method that it listed.
+    fn take_reply(&mut self, reply: &Reply) {
+        match reply.status {
+            401 => self.session.control.take_challenge(reply),
+            400.. if self.session.keep_alive.0 != "OPTIONS" => {
+                self.session.keep_alive.0 = "OPTIONS"
+            }
+            _ => return,
+        }
+        if !std::mem::replace(&mut self.has_retried, true) {
+            self.keep_alive();
+        }
+    }
+
+    fn take_packet(&mut self, place: usize, data: Bytes) -> Result<(), CameraError> {
         let now = Instant::now();
-        self.watchdog.picture(now);
-        if picture.data().len() > MAX_FRAME_BYTES {
-            let cause = format!("a frame of {} bytes", picture.data().len());
-            return Err(CameraError::BadMedia(cause));
-        }
-        if picture.has_new_parameters() {
-            self.video
-                .update(&self.session.streams()[picture.stream_id()])
-                .map_err(|error| CameraError::BadMedia(excerpt(&error.to_string())))?;
-            self.assembler.declare_reordering(self.video.reorder_depth);
-            if let Some(track) = &self.video.track {
-                self.description.tracks[0] = track.to_string();
+        let Some(packet) = Packet::parse(data.clone(), (now - self.opened).as_nanos() as i64)
+        else {
+            // A server whose source has ended says goodbye on each track and leaves the socket open.
+            if rtp::is_goodbye(&data) {
+                self.sending.retain(|&other| other != place);
+                if self.sending.is_empty() {
+                    self.watchdog.goodbye(now);
+                }
             }
+            return Ok(());
+        };
+        // A camera whose timestamps stand still is alive too.
+        let is_news =
+            |(timestamp, at)| timestamp != packet.timestamp || now - at > Duration::from_secs(1);
+        if place == 0 && !packet.payload.is_empty() && self.watched.is_none_or(is_news) {
+            self.watched = Some((packet.timestamp, now));
+            self.watchdog.picture(now);
         }
-        let (own, arrival) = (picture.timestamp().elapsed(), self.nanos_at(now));
-        self.assembler.picture(self.video.track.as_ref(), own, picture.into_data().into(), arrival);
-        if !self.assembler.has_started() && now - self.opened > KEY_FRAME_WAIT {
-            return Err(CameraError::NoKeyFrame(KEY_FRAME_WAIT));
+        self.received_bytes += packet.payload.len() as u64;
+        self.session.inputs[place].receiver.push(packet, &mut self.assembler);
+        if now - self.last_frame > KEY_FRAME_WAIT {
+            Err(CameraError::NoKeyFrame(KEY_FRAME_WAIT))
+        } else {
+            Ok(())
         }
-        Ok(())
-    }
-
-    fn take_sound(&mut self, sound: &AudioFrame) {
-        let Some(track) = self.sound.clone() else { return };
-        // For G.711, retina counts the samples of all channels together.
-        let channels = if track.codec == Codec::Aac { 1 } else { track.channels.max(1) };
-        let duration = sound.frame_length().get() / u32::from(channels);
-        let own = sound.timestamp().elapsed();
-        let data = Bytes::copy_from_slice(sound.data());
-        let frame = Frame { track, dts: own, pts: own, duration, key: true, data };
-        self.assembler.sound(frame, self.nanos_at(Instant::now()));
-    }
-
-    /// A server whose source has ended says goodbye on each stream and leaves the socket open.
-    fn take_report(&mut self, report: &ReceivedCompoundPacket) {
-        if report.pkts().any(|packet| packet.payload_type() == RTCP_GOODBYE) {
-            self.sending.retain(|&index| index != report.stream_id());
-            if self.sending.is_empty() {
-                self.watchdog.goodbye(Instant::now());
-            }
-        }
-    }
-
-    fn nanos_at(&self, now: Instant) -> i64 {
-        (now - self.opened).as_nanos() as i64
     }
 }

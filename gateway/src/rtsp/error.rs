@@ -1,7 +1,6 @@
 //! Why a camera cannot be recorded: one line with the cause and the next step.
 //!
-//! retina's own messages run to several lines and can quote the URL, which may hold a password.
-//! They are sorted into causes here, and only those about a media packet are passed on.
+//! None quotes the URL, which may hold a password.
 
 use std::time::Duration;
 
@@ -32,17 +31,27 @@ pub enum CameraError {
     NoSuchPath,
     #[error("the camera is too busy for another viewer; close one, or try again later")]
     Busy,
-    #[error("the camera will not send over tcp; enable rtp over rtsp in its settings")]
-    NoTcp,
+    #[error(
+        "the camera will not send that way; start its url with rtsp:// to try both tcp and udp, or turn off multicast"
+    )]
+    NoTransport,
+    #[error("no udp ports are free for the camera; raise the limit on open files, or use tcp")]
+    NoPorts,
+    #[error(
+        "what answered is not an onvif camera; turn onvif on in its settings, and check the port: 80, 8000, 8080, 8899 or 2020"
+    )]
+    NotOnvif,
+    #[error("the camera refused an onvif request ({0}); use its rtsp:// url instead")]
+    OnvifFault(String),
+    #[error("the camera has no such stream; `stagger camera streams` lists those that it has")]
+    NoSuchProfile,
     #[error("the camera refused with rtsp status {0}; check the path against the camera's manual")]
     Status(u16),
     #[error("the camera's answer is not valid rtsp; check the path, or update its firmware")]
     BadAnswer,
-    #[error("no supported video track (found {0}); set the camera to h.264 or h.265")]
+    #[error("no supported track (found {0}); set the camera to h.264, h.265 or mjpeg")]
     NoSupportedTrack(String),
-    #[error("the camera sent damaged media ({0}); if this repeats, update its firmware")]
-    BadMedia(String),
-    #[error("no key frame to start from in {} s; shorten the camera's key frame interval", .0.as_secs())]
+    #[error("no key frame to start from in {} s; shorten the camera's key frame interval, and turn off its encryption", .0.as_secs())]
     NoKeyFrame(Duration),
     #[error("the camera stopped sending pictures for {} s; check it and the network", .0.as_secs())]
     Silence(Duration),
@@ -60,58 +69,16 @@ impl CameraError {
     pub fn is_bad_url(&self) -> bool {
         matches!(self, Self::BadUrl(_))
     }
-
-    /// Explains a failure of DESCRIBE, SETUP or PLAY. Apart from a status, retina tells its
-    /// errors apart only by their text.
-    pub(super) fn from_request(error: &retina::Error) -> Self {
-        let text = error.to_string();
-        let says = |words| text.contains(words);
-        match error.status_code() {
-            Some(200..300) => Self::BadAnswer,
-            Some(401) if says("no credentials") => Self::LoginNeeded,
-            Some(401) if says("Can't understand") => Self::UnsupportedLogin,
-            Some(401) => Self::WrongPassword,
-            Some(403) => Self::Forbidden,
-            Some(404) => Self::NoSuchPath,
-            Some(453 | 503) => Self::Busy,
-            Some(461) => Self::NoTcp,
-            Some(status) => Self::Status(status),
-            None if text.starts_with("Unable to connect") => Self::from_connect(&text),
-            None if is_disconnection(&text) => Self::Closed,
-            None if says("framing error") && !says("Expected response") => Self::NotRtsp,
-            None => Self::BadAnswer,
-        }
-    }
-
-    fn from_connect(text: &str) -> Self {
-        if text.contains("refused") {
-            Self::Refused
-        } else if text.contains("lookup address") {
-            Self::NameNotFound
-        } else {
-            Self::Unreachable
-        }
-    }
-
-    /// Explains a failure while media was flowing.
-    pub(super) fn from_stream(error: &retina::Error) -> Self {
-        let text = error.to_string();
-        if is_disconnection(&text) {
-            Self::Closed
-        } else if text.contains("\npkt: ") {
-            Self::BadMedia(excerpt(&text))
-        } else {
-            Self::BadAnswer
-        }
-    }
 }
 
-fn is_disconnection(text: &str) -> bool {
-    text.starts_with("Error reading") || text.starts_with("Error writing")
+/// Once connected, every failure of the socket comes to the same thing.
+impl From<std::io::Error> for CameraError {
+    fn from(_: std::io::Error) -> Self {
+        Self::Closed
+    }
 }
 
 /// The start of a text that a camera had a hand in, made fit for a one-line message.
-pub(super) fn excerpt(text: &str) -> String {
-    let clause = text.split(['\n', ';']).next().unwrap_or_default();
-    clause.chars().filter(|c| !c.is_control()).take(80).flat_map(char::to_lowercase).collect()
+pub fn excerpt(text: &str) -> String {
+    text.trim().chars().filter(|c| !c.is_control()).take(80).collect()
 }

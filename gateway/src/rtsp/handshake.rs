@@ -1,22 +1,18 @@
 //! The requests before media flows: DESCRIBE, the choice of tracks, SETUP and PLAY.
 
-use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use futures::FutureExt;
-use retina::client::{
-    Credentials, Demuxed, Described, InitialSequenceNumberPolicy, InitialTimestampPolicy,
-    PlayOptions, Session, SessionIdPolicy, SessionOptions, SetupOptions, Stream, Transport,
-};
-use retina::codec::FrameFormat;
-use stagger_media::Track;
+use super::control::Control;
+use super::datagrams::Datagrams;
+use super::message::{Reply, field, number};
+use super::receiver::Receiver;
+use super::sdp::{Media, Sdp, resolve};
+use super::{CameraError, CameraUrl, Scheme, excerpt};
+use crate::onvif;
 
-use super::error::excerpt;
-use super::parameters::{VideoParameters, sound_track, video_codec};
-use super::{CameraError, CameraUrl, VIDEO_SECOND};
-
-/// For each request. Connecting and logging in count towards DESCRIBE.
-const ANSWER_TIME: Duration = Duration::from_secs(8);
+const MAX_REDIRECTS: usize = 3;
+/// After how long a silence a camera ends a session, if it does not say.
+const USUAL_TIMEOUT: u64 = 60;
 
 /// What a camera offers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,136 +22,195 @@ pub struct Description {
     pub tracks: Vec<String>,
     /// One line for each track that is skipped.
     pub warnings: Vec<String>,
+    /// Whether the camera has said all that `tracks` would show.
+    pub is_complete: bool,
 }
 
 /// Asks a camera what it offers, without starting a stream.
 pub async fn describe(url: &CameraUrl) -> Result<Description, CameraError> {
-    Ok(Selection::of(&log_in(url).await?)?.description())
+    Ok(Session::describe(&onvif::resolve(url).await?).await?.description())
 }
 
-/// The tracks to record, each with its position in the SDP.
-pub struct Selection {
-    pub video: (usize, VideoParameters),
-    pub sound: Option<(usize, Track)>,
+/// A track that is being recorded, and where it arrives.
+pub struct Input {
+    url: String,
+    pub receiver: Receiver,
+    /// Of the TCP connection. Reports come on the next.
+    pub channel: u8,
+    pub datagrams: Option<Datagrams>,
+}
+
+pub struct Session {
+    pub control: Control,
+    /// The first video track, and the first sound track. There is at least one of the two.
+    pub inputs: Vec<Input>,
     warnings: Vec<String>,
+    /// The request that keeps the session alive, and how often to make it.
+    pub keep_alive: (&'static str, Duration),
 }
 
-impl Selection {
-    fn of(session: &Session<Described>) -> Result<Self, CameraError> {
-        let (mut video, mut sound, mut warnings) = (None, None, Vec::new());
-        for (index, stream) in session.streams().iter().enumerate() {
-            let codec = video_codec(stream);
-            let reason = match (codec, sound_track(stream)) {
-                (Some(_), _) if i64::from(stream.clock_rate_hz()) != VIDEO_SECOND => {
-                    return Err(CameraError::BadAnswer);
+impl Session {
+    /// Starts the media. TCP loses nothing, so UDP is only for a camera that will not use it.
+    pub async fn play(url: &CameraUrl) -> Result<Self, CameraError> {
+        let mut is_udp = url.scheme() == Scheme::RtspOverUdp;
+        let (mut has_sound, url) = (true, onvif::resolve(url).await?);
+        loop {
+            // Each try has a new connection, as a failure may have cost the last one.
+            let mut session = Self::describe(&url).await?;
+            if !has_sound && session.inputs.len() > 1 {
+                session.inputs.pop();
+                session.warnings.push("skipping the sound, which the camera offers but will not send; check its audio settings".into());
+            }
+            let may_switch = !is_udp && url.scheme() != Scheme::RtspOverTcp;
+            match session.set_up(0, is_udp).await {
+                Err(CameraError::NoTransport | CameraError::Status(_) | CameraError::Closed)
+                    if may_switch =>
+                {
+                    is_udp = true
                 }
-                (Some(codec), _) if video.is_none() => {
-                    let parameters = VideoParameters::new(codec, session.sdp(), index, stream);
-                    video = Some((index, parameters));
-                    continue;
+                Err(error) => return Err(error),
+                Ok(()) if session.inputs.len() > 1 && session.set_up(1, is_udp).await.is_err() => {
+                    has_sound = false
                 }
-                (_, Some(track)) if sound.is_none() => {
-                    sound = Some((index, track));
-                    continue;
-                }
-                (Some(_), _) | (_, Some(_)) => "only the first of its kind is recorded",
-                _ if stream.media() == "audio" => "set the camera to aac or g.711 to record sound",
-                _ => "only h.264, h.265, aac and g.711 are recorded",
-            };
-            warnings.push(format!("skipping the {} track; {reason}", name(stream)));
+                Ok(()) => return session.start().await,
+            }
         }
-        let Some(video) = video else {
-            let found: Vec<String> = session.streams().iter().take(4).map(name).collect();
-            let found = if found.is_empty() { "nothing".into() } else { found.join(", ") };
-            return Err(CameraError::NoSupportedTrack(found));
-        };
-        Ok(Self { video, sound, warnings })
+    }
+
+    async fn describe(url: &CameraUrl) -> Result<Self, CameraError> {
+        let mut url = url.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let (mut control, location) = (Control::open(&url).await?, url.location().to_string());
+            // Some cameras serve nothing until they have been asked this, and some refuse it.
+            let options = control.ask_once("OPTIONS", &location, "").await?;
+            control.take_challenge(&options);
+            let reply = control.ask("DESCRIBE", &location, "Accept: application/sdp\r\n").await?;
+            if let (300..400, Some(elsewhere)) = (reply.status, reply.header("location")) {
+                url = url.redirected(elsewhere).ok_or(CameraError::BadAnswer)?;
+                continue;
+            }
+            let sdp = Sdp::parse(&accepted(&reply)?.body);
+            let base = reply
+                .header("content-base")
+                .or(reply.header("content-location"))
+                .filter(|base| !base.is_empty());
+            let base = resolve(base.unwrap_or(&location), None);
+            control.session_url = resolve(&base, sdp.control.as_deref());
+            let (inputs, warnings) = choose(&sdp, &base)?;
+            let can_get =
+                options.header("public").is_some_and(|methods| methods.contains("GET_PARAMETER"));
+            let keep_alive = (
+                if can_get { "GET_PARAMETER" } else { "OPTIONS" },
+                Duration::from_secs(USUAL_TIMEOUT / 3),
+            );
+            return Ok(Self { control, inputs, warnings, keep_alive });
+        }
+        Err(CameraError::BadAnswer)
+    }
+
+    async fn set_up(&mut self, place: usize, is_udp: bool) -> Result<(), CameraError> {
+        let input = &mut self.inputs[place];
+        let mut transport =
+            format!("RTP/AVP/TCP;unicast;interleaved={}-{}", input.channel, input.channel + 1);
+        if is_udp {
+            let (own, camera) = self.control.addresses()?;
+            let datagrams =
+                Datagrams::bind(own.ip(), camera.ip()).await.map_err(|_| CameraError::NoPorts)?;
+            let port = input.datagrams.insert(datagrams).port()?;
+            transport = format!("RTP/AVP;unicast;client_port={port}-{}", port + 1);
+        }
+        let reply =
+            self.control.ask("SETUP", &input.url, &format!("Transport: {transport}\r\n")).await?;
+        if let Some((id, timeout)) = accepted(&reply)?.session() {
+            // Some cameras answer each SETUP with a new id, and mean the first.
+            self.control.session.get_or_insert(id.into());
+            let seconds =
+                timeout.filter(|&seconds| seconds > 0).unwrap_or(USUAL_TIMEOUT).min(USUAL_TIMEOUT);
+            self.keep_alive.1 = self.keep_alive.1.min(Duration::from_secs(seconds) / 3);
+        }
+        let granted = reply.header("transport").unwrap_or_default();
+        match (field(granted, "interleaved").and_then(number), &mut input.datagrams) {
+            (Some(channel), _) => (input.channel, input.datagrams) = (channel, None),
+            (None, Some(datagrams)) => datagrams.meet(granted).await,
+            (None, None) if granted.contains("_port") && !granted.contains("TCP") => {
+                return Err(CameraError::NoTransport);
+            }
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    async fn start(mut self) -> Result<Self, CameraError> {
+        let url = self.control.session_url.clone();
+        let reply = self.control.ask("PLAY", &url, "Range: npt=0.000-\r\n").await?;
+        accepted(&reply)?;
+        // They relate the tracks to each other, so they are of use only if there is one for each.
+        let firsts: Option<Vec<_>> =
+            self.inputs.iter().map(|input| reply.first_timestamp(&input.url)).collect();
+        for (place, input) in self.inputs.iter_mut().enumerate() {
+            input
+                .receiver
+                .begin(firsts.as_ref().map(|firsts| firsts[place]), input.datagrams.is_some());
+        }
+        Ok(self)
     }
 
     pub fn description(&self) -> Description {
-        let (_, video) = &self.video;
-        let video = video.track.as_ref().map_or(video.codec.to_string(), ToString::to_string);
-        let sound = self.sound.as_ref().map(|(_, track)| track.to_string());
-        Description {
-            tracks: [video].into_iter().chain(sound).collect(),
-            warnings: self.warnings.clone(),
-        }
-    }
-
-    fn give_up_sound(&mut self) {
-        self.sound = None;
-        self.warnings.push(
-            "skipping the sound, which the camera offers but will not send; check its audio settings"
-                .into(),
-        );
+        let tracks = self.inputs.iter().map(|input| input.receiver.to_string()).collect();
+        let is_complete = self.inputs[0].receiver.is_described();
+        Description { tracks, warnings: self.warnings.clone(), is_complete }
     }
 }
 
-fn name(stream: &Stream) -> String {
-    excerpt(&format!("{} {}", stream.encoding_name(), stream.media()))
+fn accepted(reply: &Reply) -> Result<&Reply, CameraError> {
+    Err(match reply.status {
+        200..300 => return Ok(reply),
+        403 => CameraError::Forbidden,
+        404 => CameraError::NoSuchPath,
+        453 | 503 => CameraError::Busy,
+        461 => CameraError::NoTransport,
+        0 => CameraError::BadAnswer,
+        status => CameraError::Status(status),
+    })
 }
 
-/// Starts the media over the TCP connection that carried the requests.
-pub async fn play(url: &CameraUrl) -> Result<(Demuxed, Selection), CameraError> {
-    let (mut session, mut selection) = set_up_video(url).await?;
-    if let Some((index, _)) = selection.sound
-        && let Err(error) = set_up(&mut session, index).await
-    {
-        tracing::debug!(%url, %error, "going on without sound");
-        // The failure may have cost the connection, or left an answer on its way.
-        drop(session);
-        (session, selection) = set_up_video(url).await?;
-        selection.give_up_sound();
+/// The tracks to record, and a warning for each of the others.
+fn choose(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraError> {
+    let name = |media: &Media| {
+        excerpt(&format!(
+            "{} {}",
+            media.formats.first().map_or("unknown", |format| &format.encoding),
+            media.kind
+        ))
+    };
+    let (mut chosen, mut warnings) = ([None, None], Vec::new());
+    for media in &sdp.media {
+        let advice = match media.formats.iter().find_map(Receiver::new) {
+            Some(receiver) => {
+                let slot = &mut chosen[usize::from(!receiver.is_video())];
+                if slot.is_none() {
+                    *slot = Some((resolve(base, media.control.as_deref()), receiver));
+                    continue;
+                }
+                "only the first of its kind is recorded"
+            }
+            None if media.kind == "audio" => "set the camera to aac or g.711 to record sound",
+            None if media.kind == "video" => {
+                "set the camera to h.264, h.265 or mjpeg to record pictures"
+            }
+            None => "only pictures and sound are recorded",
+        };
+        warnings.push(format!("skipping the {} track; {advice}", name(media)));
     }
-    // TCP loses no packets, so a wrong first sequence number could only do harm.
-    let options = PlayOptions::default()
-        .initial_timestamp(InitialTimestampPolicy::Permissive)
-        .initial_seq(InitialSequenceNumberPolicy::Ignore);
-    let playing = request(session.play(options)).await?;
-    Ok((playing.demuxed().map_err(|error| CameraError::from_request(&error))?, selection))
-}
-
-async fn set_up_video(url: &CameraUrl) -> Result<(Session<Described>, Selection), CameraError> {
-    let mut session = log_in(url).await?;
-    let selection = Selection::of(&session)?;
-    set_up(&mut session, selection.video.0).await?;
-    Ok((session, selection))
-}
-
-async fn set_up(session: &mut Session<Described>, index: usize) -> Result<(), CameraError> {
-    let options = SetupOptions::default()
-        .transport(Transport::Tcp(Default::default()))
-        .frame_format(FrameFormat::MP4);
-    request(session.setup(index, options)).await
-}
-
-async fn log_in(url: &CameraUrl) -> Result<Session<Described>, CameraError> {
-    let (likelier, other) = url.logins();
-    match describe_as(url, likelier).await {
-        Err(CameraError::WrongPassword) if other.is_some() => describe_as(url, other).await,
-        result => result,
+    let input = |((url, receiver), channel)| Input { url, receiver, channel, datagrams: None };
+    let inputs: Vec<_> = chosen.into_iter().flatten().zip([0, 2]).map(input).collect();
+    if inputs.is_empty() {
+        let found: Vec<_> = sdp.media.iter().take(4).map(name).collect();
+        return Err(CameraError::NoSupportedTrack(if found.is_empty() {
+            "nothing".into()
+        } else {
+            found.join(", ")
+        }));
     }
-}
-
-async fn describe_as(
-    url: &CameraUrl,
-    login: Option<Credentials>,
-) -> Result<Session<Described>, CameraError> {
-    let options = SessionOptions::default()
-        .creds(login)
-        .user_agent("Stagger".into())
-        // Some cameras answer each SETUP with a new session id.
-        .session_id(SessionIdPolicy::UseFirst);
-    request(Session::describe(url.location().clone(), options)).await
-}
-
-async fn request<T>(
-    answer: impl Future<Output = Result<T, retina::Error>>,
-) -> Result<T, CameraError> {
-    // The SDP parser under retina panics on some malformed lines. A failed session is dropped.
-    match tokio::time::timeout(ANSWER_TIME, AssertUnwindSafe(answer).catch_unwind()).await {
-        Ok(Ok(answer)) => answer.map_err(|error| CameraError::from_request(&error)),
-        Ok(Err(_panic)) => Err(CameraError::BadAnswer),
-        Err(_) => Err(CameraError::NoAnswer(ANSWER_TIME)),
-    }
+    Ok((inputs, warnings))
 }

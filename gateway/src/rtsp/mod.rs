@@ -1,29 +1,27 @@
 //! The RTSP client that takes frames from cameras.
 //!
-//! retina speaks the protocol. This module adds what a recorder needs on top of it: logins as
-//! people type them, time limits, errors that say what to do, decode times, and one timeline for
-//! picture and sound.
+//! `message` and `sdp` read what a camera says, `control` and `handshake` talk to it, `receiver` and
+//! `assemble` make frames of its packets, and `connection` holds them together. Whatever can be
+//! understood is accepted, as cheap cameras break the specification in many ways.
 
 mod address;
-mod assemble;
+pub mod assemble;
 mod connection;
-mod dts;
+mod control;
+mod datagrams;
 mod error;
 mod handshake;
-mod lip_sync;
-mod parameters;
-mod reorder;
+pub mod message;
+pub mod receiver;
+pub mod sdp;
 #[cfg(test)]
 mod tests;
 mod watchdog;
 
 pub use self::address::CameraUrl;
+pub(crate) use self::address::{Login, Scheme};
 pub use self::connection::Connection;
+pub(crate) use self::control::{ANSWER_TIME, authenticator, connect};
 pub use self::error::CameraError;
+pub(crate) use self::error::excerpt;
 pub use self::handshake::{Description, describe};
-
-const VIDEO_TRACK: u8 = 0;
-const SOUND_TRACK: u8 = 1;
-
-/// One second of video. RTP fixes this clock rate for H.264 and H.265.
-const VIDEO_SECOND: i64 = 90_000;

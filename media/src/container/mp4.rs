@@ -5,13 +5,17 @@
 //! use to us cannot stop a file from opening.
 
 mod boxes;
+mod edits;
 mod entry;
+mod esds;
 mod fragments;
 mod index;
 mod moov;
+mod pcm;
 mod reader;
 mod writer;
 
+pub(super) use entry::read_whole as read_entry;
 pub(super) use reader::Reader;
 pub(super) use writer::Writer;
 
@@ -36,6 +40,7 @@ struct Sample {
     /// Which of the track's sample descriptions applies, from 0.
     description: u16,
     key: bool,
+    hidden: bool,
 }
 
 /// The most sample descriptions that ffmpeg accepts in a track.

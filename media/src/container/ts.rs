@@ -8,6 +8,7 @@ mod elementary;
 mod packets;
 mod pes;
 mod reader;
+mod sound;
 mod tables;
 mod timeline;
 mod writer;

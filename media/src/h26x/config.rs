@@ -20,8 +20,8 @@ pub(crate) struct Config<'a> {
 impl<'a> Config<'a> {
     pub fn parse(codec: Codec, body: &'a [u8]) -> Result<Self, Error> {
         let bad = |cause| Error::BadConfig { codec, cause };
-        if !codec.is_video() {
-            return Err(bad("this is not a video codec"));
+        if !codec.is_h26x() {
+            return Err(bad("this is not H.264 or H.265"));
         }
         // Early H.265 muxers wrote version 0.
         if !matches!((codec, body.first()), (_, Some(1) | None) | (Codec::H265, Some(0))) {

@@ -173,8 +173,8 @@ fn skip_h265_profiles(bits: &mut impl BitRead) -> Option<()> {
     Some(())
 }
 
-/// Whether an H.264 SEI unit holds a recovery point.
-pub(crate) fn has_recovery_point(unit: &[u8]) -> bool {
+/// Whether an SEI unit holds a recovery point.
+pub(crate) fn has_recovery_point(codec: Codec, unit: &[u8]) -> bool {
     const RECOVERY_POINT: usize = 6;
     fn number(bytes: &mut impl Iterator<Item = u8>) -> Option<usize> {
         let mut sum = 0usize;
@@ -186,7 +186,7 @@ pub(crate) fn has_recovery_point(unit: &[u8]) -> bool {
             }
         }
     }
-    let mut bytes = payload(Codec::H264, unit);
+    let mut bytes = payload(codec, unit);
     while let (Some(message), Some(size)) = (number(&mut bytes), number(&mut bytes)) {
         if message == RECOVERY_POINT {
             return true;
@@ -196,12 +196,11 @@ pub(crate) fn has_recovery_point(unit: &[u8]) -> bool {
     false
 }
 
-/// Whether an H.264 slice is of type I or SI.
-pub(crate) fn is_intra_slice(unit: &[u8]) -> bool {
+/// The `slice_type` of an H.264 slice.
+pub(crate) fn slice_type(unit: &[u8]) -> Option<u32> {
     let head: Vec<u8> = payload(Codec::H264, unit).take(16).collect();
     let mut bits = BitReader::endian(head.as_slice(), BigEndian);
-    let slice_type = exp_golomb(&mut bits).and_then(|_first_macroblock| exp_golomb(&mut bits));
-    matches!(slice_type, Some(2 | 4 | 7 | 9))
+    exp_golomb(&mut bits).and_then(|_first_macroblock| exp_golomb(&mut bits))
 }
 
 fn exp_golomb(bits: &mut impl BitRead) -> Option<u32> {

@@ -31,7 +31,7 @@ pub(crate) fn to_prefixed(frame: &Frame, sets: &[&[u8]], out: &mut Vec<u8>) {
 }
 
 /// Appends the frame with start codes. It gains a delimiter if it has none, and if `with_sets`,
-/// the track's parameter sets unless it carries its own.
+/// the track's parameter sets unless it carries its own. A track's rotation is stated in it.
 pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
     let (track, codec) = (&*frame.track, frame.track.codec);
     let framing = Framing::of(track);
@@ -50,7 +50,7 @@ pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
     if !delimited {
         put(out, if codec == Codec::H264 { &[0x09, 0xf0] } else { &[0x46, 0x01, 0x50] });
     }
-    if framing == Framing::AnnexB && !add_sets {
+    if framing == Framing::AnnexB && !add_sets && track.rotation == 0 {
         return out.extend_from_slice(&frame.data);
     }
     if delimited && let Some(delimiter) = units.next() {
@@ -59,5 +59,22 @@ pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
     if add_sets {
         parameter_sets(track).into_iter().for_each(|set| put(out, set));
     }
-    units.for_each(|unit| put(out, unit));
+    let mut orientation = (track.rotation != 0).then(|| orientation(codec, track.rotation));
+    for unit in units {
+        if let Some(message) = orientation.take_if(|_| nal::kind(codec, unit).is_slice()) {
+            put(out, &message);
+        }
+        put(out, unit);
+    }
+}
+
+/// An SEI unit that says to turn the picture clockwise by so many degrees.
+fn orientation(codec: Codec, rotation: u16) -> Vec<u8> {
+    const DISPLAY_ORIENTATION: u8 = 47;
+    let anticlockwise = (360 - u32::from(rotation % 360)) * 65_536 / 360 % 65_536;
+    // Three flags, the angle, how long it holds, and a bit that ends the message.
+    let (header, ending): (&[u8], _) =
+        if codec == Codec::H264 { (&[6], 0b01001) } else { (&[39 << 1, 1], 0b11000) };
+    let fields = (anticlockwise << 5 | ending).to_be_bytes();
+    [header, &[DISPLAY_ORIENTATION, 3], &fields[1..], &[0x80]].concat()
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_media::h26x::{self, AnnexBTrack};
-use stagger_media::{Codec, aac};
+use stagger_media::video::InBand;
+use stagger_media::{Codec, Track, aac, h26x};
 
 use crate::support::*;
 
@@ -25,7 +25,7 @@ fn key_frames_are_those_that_the_encoder_marked() {
 fn a_track_is_shared_until_its_sets_change() {
     let [small, large] = ["96x64", "130x74"]
         .map(|size| Clip::generate(&format!("{H264} -s {size} -an -f mpegts")).frames());
-    let mut sets = AnnexBTrack::new(0, Codec::H264, 90_000);
+    let mut sets = InBand::new(Track::new(0, Codec::H264, 90_000));
     assert_eq!(sets.observe(&small[1].data).unwrap(), None);
     let first = sets.observe(&small[0].data).unwrap().unwrap();
     for frame in &small {

@@ -101,11 +101,16 @@ fn two_byte_lengths_play_in_every_format() {
 
 #[test]
 fn an_unsupported_track_is_skipped_unless_it_is_the_only_one() {
-    let clip = Clip::generate(&format!("{H264} -c:a ac3 -ar 48000 -f mp4"));
+    let subtitles = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&subtitles, "1\n00:00:00,000 --> 00:00:01,000\nwords\n").unwrap();
+    let clip = Clip::generate(&format!(
+        "-f srt -i {} {H264} -an -c:s mov_text -f mp4",
+        subtitles.path().display()
+    ));
     let (frames, warnings) = demux(&clip.bytes()).unwrap();
     assert_eq!(frames.len(), 25);
-    assert!(matches!(&warnings[..], [only] if only.contains("ac-3")), "{warnings:?}");
-    let error = demux(&clip.repack("", "-vn -f mp4").bytes()).unwrap_err();
+    assert!(matches!(&warnings[..], [only] if only.contains("subtitles")), "{warnings:?}");
+    let error = demux(&clip.repack("", "-vn -map 0:s -f mp4").bytes()).unwrap_err();
     assert!(matches!(error, Error::NoSupportedTrack(_)), "{error}");
 }
 

@@ -86,9 +86,13 @@ impl Clip {
         digests
     }
 
+    /// As 16 bits of one channel, 8,000 times a second.
+    pub fn sound(&self) -> Vec<u8> {
+        run("ffmpeg", &format!("-i {} -map 0:a:0 -ac 1 -ar 8000 -f s16le -", self.path()))
+    }
+
     pub fn sound_seconds(&self) -> f64 {
-        let options = "-map 0:a:0 -ac 1 -ar 8000 -f s16le -";
-        run("ffmpeg", &format!("-i {} {options}", self.path())).len() as f64 / 16000.0
+        self.sound().len() as f64 / 16000.0
     }
 
     /// The values that ffprobe prints for `options`.

@@ -170,8 +170,9 @@ impl Client {
         let start = seek::start(&footage, range.from).await;
         let follows = follows && span.to < range.to;
         let next = start.map(|start| start.departure());
+        let entries = seek::overlaps(&footage, start, range.from).await;
         let legs = next
-            .map(|next| route::plan(&footage, next, range, speed.unwrap_or(1.0)))
+            .map(|next| route::plan(&footage, next, &entries, range, speed.unwrap_or(1.0)))
             .unwrap_or_default();
         let from = start.map_or(range.from, |start| start.time.min(range.from));
         let booking = Booking::new(
@@ -212,6 +213,7 @@ impl Client {
             paused,
             batches: sender,
             sieve,
+            entries,
             legs,
             fetches: VecDeque::new(),
             next,

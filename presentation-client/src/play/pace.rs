@@ -63,14 +63,7 @@ mod tests {
 
     fn picture(millis: i64) -> Event {
         let track = Track::new(0, Codec::H264, 1000).into();
-        let frame = Frame {
-            track,
-            dts: millis,
-            pts: millis,
-            duration: 0,
-            key: true,
-            data: Default::default(),
-        };
+        let frame = Frame::new(track, millis, true, Default::default());
         Event::Frame(frame, Stamp { sequence: 0, time: WallTime(millis * 1_000_000) })
     }
 

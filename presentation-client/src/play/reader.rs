@@ -47,6 +47,7 @@ pub struct Reader {
     /// Dropped once the first read is here. Starting on less could stall within it.
     pub priming: Option<DropGuard>,
     pub sieve: Sieve,
+    pub entries: Vec<seek::Start>,
     pub legs: VecDeque<Leg>,
     /// For the first few of those.
     pub fetches: VecDeque<Fetch>,
@@ -126,7 +127,13 @@ impl Reader {
         self.fetches.clear();
         if let Some(next) = self.next {
             let next = Departure { after: next.after.max(self.elapsed()), ..next };
-            self.legs = route::plan(&self.footage, next, self.range, self.speed.unwrap_or(1.0));
+            self.legs = route::plan(
+                &self.footage,
+                next,
+                &self.entries,
+                self.range,
+                self.speed.unwrap_or(1.0),
+            );
         }
     }
 
@@ -143,9 +150,10 @@ impl Reader {
         let (take, blocks) = (&leg.stored.take, leg.stretch.blocks.clone());
         let is_whole =
             leg.stored.readable.iter().any(|stretch| stretch.blocks.start == blocks.start);
+        self.sieve.key_by = leg.key_by.or(self.sieve.key_by);
         self.sieve.enter(
             &leg.stretch,
-            is_whole,
+            is_whole || leg.key_by.is_some(),
             self.footage.may_hide(self.range.from, self.range.to),
         );
         let mut until = blocks.start;

@@ -10,10 +10,11 @@ use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
 use stagger_model::coverage::{Source, Stretch};
 use stagger_model::pacing::{OPENING, Timetable};
 use stagger_model::profile::Place;
-use stagger_model::{BlockNumber, BytesPerSecond, DiskId, TakeId, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, TakeId, WallTime};
 
 use stagger_proto::v1;
 
+use super::seek::Start;
 use crate::Span;
 use crate::footage::{Footage, StoredTake};
 
@@ -29,6 +30,8 @@ pub struct Leg {
     pub stretch: Stretch,
     /// From the start of the route.
     pub timetable: Timetable,
+    /// Set if it is entered at a key frame: see [`Start::key_by`].
+    pub key_by: Option<WallTime>,
 }
 
 impl Leg {
@@ -62,8 +65,14 @@ pub struct Departure {
     pub after: f64,
 }
 
-/// The footage in `range` from a departure on. Gaps take no time.
-pub fn plan(footage: &Footage, from: Departure, range: Span, speed: f64) -> VecDeque<Leg> {
+/// The footage in `range` from a departure on, with some takes begun at `entries`. Gaps take no time.
+pub fn plan(
+    footage: &Footage,
+    from: Departure,
+    entries: &[Start],
+    range: Span,
+    speed: f64,
+) -> VecDeque<Leg> {
     let takes = footage.takes.iter().skip_while(|stored| stored.take.id != from.take);
     let stretches =
         takes.flat_map(|stored| stored.readable.iter().map(move |stretch| (stored, stretch)));
@@ -82,13 +91,26 @@ pub fn plan(footage: &Footage, from: Departure, range: Span, speed: f64) -> VecD
             (stretch.blocks.start, stretch.from, stretch.gap) =
                 (from.block, take.time_of(from.block), None);
         }
+        let is_entry = |entry: &&Start| {
+            entry.take == take.id && take.id != from.take && stretch.blocks.contains(&entry.block)
+        };
+        let entry = entries.iter().find(is_entry);
+        if let Some(entry) = entry {
+            (stretch.blocks.start, stretch.from) = (entry.block, entry.time);
+            stretch.gap = Some(GapReason::ClockStepped);
+        }
         // Late frames are in later blocks than their time says; the next plan goes on to those.
         let likely_end = take.block_at(range.to + OVERSHOOT).max(stretch.blocks.start) + 1;
         stretch.blocks.end = stretch.blocks.end.min(likely_end);
         let skipped = time.take().unwrap_or(stretch.from).since(take.time_of(stretch.blocks.start));
         let first = after - skipped.min(take.period).as_secs_f64() / speed;
         let timetable = Timetable { first, step: take.period.as_secs_f64() / speed };
-        let leg = Leg { stored: stored.clone(), stretch, timetable };
+        let leg = Leg {
+            stored: stored.clone(),
+            stretch,
+            timetable,
+            key_by: entry.and_then(|entry| entry.key_by),
+        };
         after = leg.end().max(after);
         leg
     };

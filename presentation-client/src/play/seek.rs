@@ -54,13 +54,18 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
     if let Some(start) = key_before(footage, stored, stretch, by).await {
         return Some(start);
     }
-    // A take that follows on from another may begin between key frames.
-    if let Some((stored, before)) = at.checked_sub(1).and_then(|at| stretches().nth(at))
-        && stretch.gap.is_none()
-        && stretch.from <= by
-        && let Some(start) = key_before(footage, stored, before, by).await
-    {
-        return Some(start);
+    // A stretch whose timestamps follow on from another's may begin between key frames.
+    let mut later = stretch;
+    for (stored, before) in stretches().take(at).collect::<Vec<_>>().into_iter().rev() {
+        let follows_on =
+            matches!(later.gap, None | Some(GapReason::PacketsLost | GapReason::NoFrames));
+        if !follows_on || by < stretch.from || by.since(before.to).as_secs() > FURTHEST / 4 {
+            break;
+        }
+        if let Some(start) = key_before(footage, stored, before, by).await {
+            return Some(start);
+        }
+        later = before;
     }
     let near = stored.take.block_at(from).clamp(stretch.blocks.start, stretch.blocks.end.back(1));
     for reach in [16, FURTHEST] {
@@ -70,6 +75,24 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
         }
     }
     Some(Start { block: near, ..whole })
+}
+
+/// Where to enter the takes of other sessions that hold the time `from` as well as that of `first`,
+/// as they do once a clock has been stepped back.
+pub async fn overlaps(footage: &Footage, first: Option<Start>, from: WallTime) -> Vec<Start> {
+    let mut later = footage
+        .takes
+        .iter()
+        .skip_while(|stored| Some(stored.take.id) != first.map(|first| first.take));
+    let (session, mut entries) = (later.next().map(|stored| stored.take.session), Vec::new());
+    for stored in later.filter(|stored| Some(stored.take.session) != session) {
+        if let Some(stretch) =
+            stored.readable.iter().find(|stretch| stretch.from < from && from < stretch.to)
+        {
+            entries.extend(key_before(footage, stored, stretch, from + ROUNDING).await);
+        }
+    }
+    entries
 }
 
 async fn key_before(

@@ -62,12 +62,12 @@ impl Sieve {
         }
         let (origin, session) = (WallTime(block.origin), stored.take.session);
         let unseen = self.next.filter(|next| next.0 == session).map_or(0, |next| next.1);
-        let skipped = self.find_key(&block);
+        let (is_entry, skipped) = (self.key_by.is_some(), self.find_key(&block));
         let mut events = Vec::with_capacity(block.frames.len() + 1);
         for (at, frame) in block.frames.into_iter().enumerate() {
             let sequence = block.first_sequence.saturating_add(at as u64);
             if frame.key && frame.is_video() && at > skipped
-                || self.gap.is_some() && self.end.is_some()
+                || self.gap.is_some() && self.end.is_some() && !is_entry
             {
                 self.floor = None;
             }

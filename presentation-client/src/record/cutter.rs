@@ -190,8 +190,10 @@ impl Cutter {
         (self.clock, self.inherited, self.last) = (None, None, None);
     }
 
-    /// Later footage may now have earlier times, which only a new take can hold.
-    pub fn step_clock(&mut self) {
+    /// Later footage may now have earlier times, which only a new take can hold. If it does, it is
+    /// of a new session too, as readers order the takes of a session by their times.
+    pub fn step_clock(&mut self, is_back: bool) {
+        self.template.session.0 = self.template.session.0.wrapping_add(is_back.into());
         self.restart(GapReason::ClockStepped);
         (self.take, self.end) = (None, WallTime::MIN);
     }

@@ -41,14 +41,7 @@ impl Source {
 
     fn send(&mut self, codec: Codec, stamp: i64, now: i64) {
         let track = Arc::new(Track::new(u8::from(!codec.is_video()), codec, 1000));
-        let frame = Frame {
-            track,
-            dts: stamp,
-            pts: stamp,
-            duration: 0,
-            key: true,
-            data: Default::default(),
-        };
+        let frame = Frame::new(track, stamp, true, Default::default());
         self.cutter.tick(at(now));
         self.cutter.add(frame, self.sequence, at(now));
         self.sequence += 1;
@@ -174,7 +167,7 @@ fn a_new_layout_a_clock_step_and_a_new_day_each_start_a_take() {
     source.film(0..600, 0);
     source.cutter.relay(&layout(2), 0);
     source.film(600..2000, 0);
-    source.cutter.step_clock();
+    source.cutter.step_clock(true);
     source.film(-5_400_000..-5_399_000, 0);
     source.cutter.restart(GapReason::CameraSilent);
     source.film(90_000_000..90_001_000, 0);

@@ -31,6 +31,14 @@ const BUFFER: Duration = Duration::from_secs(20);
 /// The least holds a full block. The most gives way to a fifth of that time.
 const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
 
+/// A disagreement between the two clocks that no slewing explains.
+const CLOCK_STEP: Duration = Duration::from_secs(1);
+/// A step of the clock is followed at a key frame, so that the footage on each side plays alone, but
+/// after no longer than this.
+const KEY_FRAME_WAIT: Duration = Duration::from_secs(10);
+/// A source that keeps losing packets gets no more than a gap in this time.
+const LOSS_INTERVAL: Duration = Duration::from_secs(10);
+
 /// What is being recorded.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -59,6 +67,8 @@ pub struct RecordOptions {
     pub session: Option<SessionId>,
     /// A clip's size, so that one that the disks cannot hold is refused at once.
     pub expected_bytes: u64,
+    /// The time at which a clip begins, if not now.
+    pub start: Option<WallTime>,
     /// Why the stream has no footage just before this, if not because nothing was recording it.
     pub gap: Option<GapReason>,
     /// Queue for a place if there is none, rather than be refused.
@@ -95,6 +105,8 @@ struct State {
     cutter: Cutter,
     /// The wall clock at one moment of the monotonic one, so that a step is seen and not suffered.
     epoch: (WallTime, Instant),
+    /// When the two were last compared. For a clip they never are.
+    compared: Option<WallTime>,
     /// Of the frames that were taken and are not yet durable.
     buffered: usize,
 
@@ -105,6 +117,19 @@ impl State {
     fn now(&self) -> WallTime {
         self.epoch.0 + self.epoch.1.elapsed()
     }
+
+    fn follow_clock(&mut self, is_key: bool) {
+        let steady = self.now();
+        if self.compared.is_some_and(|last| is_key || steady.since(last) > KEY_FRAME_WAIT) {
+            let wall = now();
+            // Read again, as the process may have been held up in between.
+            if wall.since(self.now()).max(steady.since(wall)) > CLOCK_STEP {
+                self.cutter.step_clock(wall < steady);
+                self.epoch = (wall, Instant::now());
+            }
+            self.compared = Some(self.now());
+        }
+    }
 }
 
 /// A running recording. Dropping it still stores what it has taken, but reports nothing.
@@ -114,8 +139,8 @@ pub struct Recorder {
     writer: Option<JoinHandle<Result<Progress, Error>>>,
     progress: watch::Receiver<Progress>,
     stream: StreamId,
-    session: SessionId,
     sequence: u64,
+    last_loss: Option<Instant>,
     buffer_bytes: usize,
     has_video: bool,
     /// Frames are being dropped until there is room, and a key frame.
@@ -165,7 +190,7 @@ impl Client {
         };
         let mut progress = Progress::default();
         let mut cutter = match is_clip {
-            true => Cutter::clip(template, now()),
+            true => Cutter::clip(template, options.start.unwrap_or_else(now)),
             false => Cutter::live(
                 template,
                 held.terms.slot,
@@ -180,7 +205,13 @@ impl Client {
         }
 
         let epoch = (now(), Instant::now());
-        let state = Mutex::new(State { cutter, epoch, buffered: 0, failure: None });
+        let state = Mutex::new(State {
+            cutter,
+            epoch,
+            compared: (!is_clip).then_some(epoch.0),
+            buffered: 0,
+            failure: None,
+        });
         let (work, room, ending) = Default::default();
         let shared = Arc::new(Shared { state, lease, work, room, ending });
         let (sender, receiver) = watch::channel(progress);
@@ -192,7 +223,7 @@ impl Client {
             stream: held.terms.stream,
             sequence: progress.sequence,
             buffer_bytes: buffer_bytes(&held.terms),
-            session,
+            last_loss: None,
             has_video: false,
             overflowing: false,
         })
@@ -217,10 +248,12 @@ impl Recorder {
         }
         let mut state = lock(&self.shared.state);
         state.failure.clone().map_or(Ok(()), Err)?;
-        let (now, sequence) = (state.now(), self.sequence);
-        self.sequence = sequence.saturating_add(1);
+
         self.has_video |= frame.is_video();
         let can_restart = frame.key && frame.is_video() == self.has_video;
+        state.follow_clock(can_restart);
+        let (now, sequence) = (state.now(), self.sequence);
+        self.sequence = sequence.saturating_add(1);
         self.overflowing = state.buffered >= self.buffer_bytes || self.overflowing && !can_restart;
 
         let was_idle = state.cutter.deadline().is_none();
@@ -266,6 +299,17 @@ impl Recorder {
         self.cut(|cutter| cutter.restart(reason));
     }
 
+    /// Says that frames were lost on their way here, and that the timestamps go on. Returns whether
+    /// that makes a gap of its own, or is covered by one of the last ten seconds.
+    pub fn note_loss(&mut self) -> bool {
+        let is_new = self.last_loss.is_none_or(|last| last.elapsed() >= LOSS_INTERVAL);
+        if is_new {
+            self.last_loss = Some(Instant::now());
+            self.cut(|cutter| cutter.skip(GapReason::PacketsLost));
+        }
+        is_new
+    }
+
     /// Has status show why no frames are coming, or that they are again.
     pub fn set_problem(&mut self, problem: Option<&str>) {
         self.shared.lease.report(|report| report.source_problem = problem.unwrap_or("").into());
@@ -278,7 +322,7 @@ impl Recorder {
 
     /// With this, another recorder can go on from where this one ends.
     pub fn session(&self) -> SessionId {
-        self.session
+        lock(&self.shared.state).cutter.template().session
     }
 
     /// Follows how far the recording is durable. Its sender is dropped when the recording ends,

@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt};
 use stagger_model::meter::{Haste, Meter};
 use stagger_model::{DiskId, Layout, Take, TakeId};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{ask, moment, now, v1};
+use stagger_proto::{ask, moment, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
@@ -22,8 +22,6 @@ use super::{Progress, Shared};
 use crate::lease::Held;
 use crate::{Client, Error, ErrorKind, lock};
 
-/// A disagreement between the two clocks that no slewing explains.
-const CLOCK_STEP: Duration = Duration::from_secs(1);
 /// A clip's run goes in more than one message if each disk's part is larger than this.
 const RUN_BYTES: usize = 16 << 20;
 /// How long the end of a recording waits for a scheduler to register its takes with.
@@ -138,11 +136,6 @@ impl Writer {
     fn collect(&mut self) -> (Option<Instant>, bool) {
         let is_ending = self.shared.ending.is_cancelled();
         let mut state = lock(&self.shared.state);
-        let (wall, steady) = (now(), state.now());
-        if !self.is_clip && wall.since(steady).max(steady.since(wall)) > CLOCK_STEP {
-            state.cutter.step_clock();
-            state.epoch = (wall, Instant::now());
-        }
         let now = state.now();
         state.cutter.tick(now);
         self.waiting.extend(state.cutter.finished_blocks());

@@ -221,7 +221,12 @@ impl Chore {
             let (take, name) = (stored.take.clone(), &self.job.footage.stream.name);
             let (from, to) = (take.time_of(blocks.start), take.time_of(blocks.end));
             let stretch = Stretch { blocks: blocks.clone(), from, to, gap: None };
-            let leg = Leg { stored, stretch, timetable: Timetable { first: 0.0, step: 1.0 } };
+            let leg = Leg {
+                stored,
+                stretch,
+                key_by: None,
+                timetable: Timetable { first: 0.0, step: 1.0 },
+            };
             let mut fetch = Fetch::new(self.job.carrier.clone(), leg);
             fetch.allow(blocks.start, Credit { until: blocks.end, wanted: blocks.end });
             for block in (blocks.start.0..blocks.end.0).map(BlockNumber) {

@@ -20,7 +20,7 @@ pub fn frame(number: u64, bytes: usize) -> Frame {
     (track.sample_rate, track.channels) = (8000, 1);
     let data = mark(number).into_iter().cycle().take(bytes).collect();
     let time = number as i64;
-    Frame { track: Arc::new(track), dts: time, pts: time, duration: 1, key: true, data }
+    Frame { duration: 1, ..Frame::new(Arc::new(track), time, true, data) }
 }
 
 /// What a frame's data repeats.

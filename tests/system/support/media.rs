@@ -6,7 +6,7 @@ pub const H264: &str = "-c:v libx264 -preset veryfast -g 25 -x264-params b-adapt
 pub const H265: &str = "-c:v libx265 -preset ultrafast -g 25 -x265-params log-level=none";
 
 impl Site {
-    fn ffmpeg(&self, arguments: &str) -> Vec<u8> {
+    pub fn ffmpeg(&self, arguments: &str) -> Vec<u8> {
         let output = self.program("/usr/bin/ffmpeg", &format!("-v error {arguments}")).output();
         let output = output.expect("the tests need ffmpeg; run scripts/test");
         let complaints = String::from_utf8_lossy(&output.stderr);
@@ -22,8 +22,9 @@ impl Site {
 
     /// A digest of each decoded picture.
     pub fn pictures(&self, file: &str) -> Vec<String> {
-        let listing =
-            self.ffmpeg(&format!("-i {file} -map 0:v -fps_mode passthrough -f framemd5 -"));
+        let listing = self.ffmpeg(&format!(
+            "-i {file} -map 0:v -fps_mode passthrough -autoscale 0 -f framemd5 -"
+        ));
         let listing = String::from_utf8(listing).unwrap();
         let lines = listing.lines().filter(|line| !line.starts_with('#'));
         let digests: Vec<_> = lines.map(|line| line.rsplit(' ').next().unwrap().into()).collect();

@@ -8,85 +8,11 @@ use std::collections::BTreeMap;
 
 use futures::executor::block_on;
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{
-    BlockNumber, GapReason, Layout, Redundancy, SessionId, Take, TakeId, WallTime,
-};
+use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
+pub use super::fixtures::*;
 use super::*;
 use crate::device::emulated::Emulated;
-
-const DISK: u64 = 7;
-
-/// 2 MiB for footage in two zones, with a log that fills in a few commits.
-fn small_geometry() -> Geometry {
-    let (table_half_bytes, page_bytes) = (96 * KIB, 8 * KIB);
-    Geometry { size: 4 * MIB, table_half_bytes, page_bytes, top: 4, zone_ends: vec![128, 256] }
-}
-
-pub fn formatted(geometry: Geometry) -> Emulated {
-    let device = Emulated::new(geometry.size);
-    block_on(format(
-        &device,
-        &Superblock { disk: DISK, cluster: 1, revision: 0, geometry, profile: String::new() },
-        1,
-    ))
-    .unwrap();
-    device
-}
-
-fn try_open(device: &Emulated) -> Result<Store<Emulated>, Error> {
-    let (superblock, _) = block_on(Superblock::read(device))?.expect("a superblock");
-    block_on(Store::open(device.clone(), superblock, device.operations(), Instant::now()))
-}
-
-fn open(device: &Emulated) -> Store<Emulated> {
-    try_open(device).unwrap()
-}
-
-/// Each is the whole of a take, and that of a stream.
-pub fn strand(id: u64) -> Arc<Strand> {
-    strand_from(id, WallTime(0))
-}
-
-fn strand_from(id: u64, start: WallTime) -> Arc<Strand> {
-    let take = Take {
-        id: TakeId(id),
-        stream: StreamId(id),
-        stream_name: "door".parse().unwrap(),
-        layout: Layout::new([DiskId(DISK)].into(), 0, 1, Redundancy::NONE, 4).unwrap(),
-        start,
-        first_block: BlockNumber(0),
-        period: Take::PERIOD,
-        session: SessionId(id),
-        first_sequence: 0,
-    };
-    Strand::new(take.into(), 0, &[]).unwrap().into()
-}
-
-pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
-    let mut payload = vec![0; length];
-    fastrand::Rng::with_seed(strand.take.id.0 << 32 | number).fill(&mut payload);
-    let number = BlockNumber(number);
-    let info = BlockInfo {
-        number,
-        from: strand.take.time_of(number),
-        to: strand.take.time_of(number + 1),
-        gap: None,
-        length: length as u32,
-        checksum: crc32c::crc32c(&payload),
-        summary: vec![1; 20],
-    };
-    Fragment { info, payload: payload.into() }
-}
-
-/// Stores blocks as an import does.
-fn import(store: &mut Store<Emulated>, strand: &Arc<Strand>, blocks: Range<u64>, length: usize) {
-    for number in blocks {
-        store.stage(strand, fragment(strand, number, length), None, Instant::now());
-    }
-    block_on(store.drain(Instant::now())).unwrap();
-    block_on(store.commit()).unwrap();
-}
 
 fn due_run(store: &Store<Emulated>, now: Instant) -> Option<RunId> {
     let runs = store.recorded_runs().chain(store.next_import());

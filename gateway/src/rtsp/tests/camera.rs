@@ -1,9 +1,10 @@
 //! A camera that follows a script: it answers requests, then sends its packets all at once.
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
 use super::super::CameraUrl;
+use super::super::message::{field, number};
 
 pub const H264: &str = "m=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:video\r\n";
 pub const ULAW: &str = "m=audio 0 RTP/AVP 0\r\na=control:sound\r\n";
@@ -14,21 +15,31 @@ pub struct Camera {
     pub media: String,
     /// Given a request, the status and headers to refuse it with.
     pub refuse: fn(&str) -> Option<&'static str>,
+    /// Changes each answer on its way out.
+    pub distort: fn(String) -> String,
     pub hangs_up: bool,
-    packets: Vec<u8>,
-    sequence: [u16; 2],
+    /// Each with its channel. Over UDP, only those of the first are sent.
+    pub packets: Vec<(u8, Vec<u8>)>,
+    pub sequence: [u16; 2],
 }
 
 impl Camera {
     pub fn new(media: &[&str]) -> Self {
         let media = media.concat();
-        Self { media, refuse: |_| None, hangs_up: true, packets: Vec::new(), sequence: [0; 2] }
+        Self {
+            media,
+            refuse: |_| None,
+            distort: |answer| answer,
+            hangs_up: true,
+            packets: Vec::new(),
+            sequence: [0; 2],
+        }
     }
 
     /// Adds the `number`th picture at 25 a second.
     pub fn picture(&mut self, number: i32, units: &[&str]) {
         for (index, unit) in units.iter().enumerate() {
-            self.rtp(0, number * 3600, index + 1 == units.len(), &super::unhex(unit));
+            self.rtp(0, number.wrapping_mul(3600), index + 1 == units.len(), &super::unhex(unit));
         }
     }
 
@@ -37,13 +48,19 @@ impl Camera {
         self.rtp(1, number * 320, false, &[0xff; 320]);
     }
 
+    /// A sender report, which says that it is now `seconds` after 1900.
+    pub fn report(&mut self, track: u8, seconds: u32) {
+        let parts = [&[0x80, 200, 0, 6, 0, 0, 0, 1], &seconds.to_be_bytes()[..], &[0; 16]];
+        self.interleave(2 * track + 1, &parts.concat());
+    }
+
     pub fn goodbye(&mut self) {
         self.interleave(1, &[0x80, 201, 0, 1, 0, 0, 0, 1, 0x81, 203, 0, 1, 0, 0, 0, 1]);
     }
 
-    fn rtp(&mut self, track: u8, time: i32, last: bool, payload: &[u8]) {
+    pub fn rtp(&mut self, track: u8, time: i32, last: bool, payload: &[u8]) {
         let sequence = &mut self.sequence[usize::from(track)];
-        *sequence += 1;
+        *sequence = sequence.wrapping_add(1);
         let head = [0x80, u8::from(last) << 7 | 96];
         let parts =
             [&head, &sequence.to_be_bytes()[..], &time.to_be_bytes(), &[0, 0, 0, 1], payload];
@@ -51,9 +68,7 @@ impl Camera {
     }
 
     fn interleave(&mut self, channel: u8, packet: &[u8]) {
-        self.packets.extend([b'$', channel]);
-        self.packets.extend((packet.len() as u16).to_be_bytes());
-        self.packets.extend(packet);
+        self.packets.push((channel, packet.into()));
     }
 
     /// Listens until the test ends. `login` is empty or ends in `@`.
@@ -68,15 +83,23 @@ impl Camera {
     }
 
     async fn serve(self, socket: TcpStream) -> Option<()> {
-        let mut socket = BufReader::new(socket);
+        let (mut socket, mut udp_port) = (BufReader::new(socket), None::<u16>);
         loop {
             let mut request = String::new();
             while !request.ends_with("\r\n\r\n") {
                 socket.read_line(&mut request).await.ok().filter(|&length| length > 0)?;
             }
-            socket.write_all(self.answer(&request)?.as_bytes()).await.ok()?;
+            socket.write_all((self.distort)(self.answer(&request)?).as_bytes()).await.ok()?;
+            udp_port = udp_port.or(field(&request, "client_port").and_then(number));
             if request.starts_with("PLAY") {
-                socket.write_all(&self.packets).await.ok()?;
+                let udp = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+                for (channel, packet) in &self.packets {
+                    let head = [[b'$', *channel], (packet.len() as u16).to_be_bytes()].concat();
+                    match udp_port {
+                        Some(port) => drop(udp.send_to(packet, ("127.0.0.1", port)).await.unwrap()),
+                        None => socket.write_all(&[&head, &packet[..]].concat()).await.ok()?,
+                    }
+                }
                 if self.hangs_up {
                     return None;
                 }

@@ -4,7 +4,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
 
 use super::super::{CameraError, CameraUrl, Connection, describe};
-use super::camera::{Camera, H264, ULAW, listen};
+use super::camera::{Camera, H264, listen};
 use super::{PPS, SPS};
 
 /// Wants the user `u` with the password `a%23`.
@@ -69,18 +69,19 @@ async fn another_protocol_is_told_from_a_hang_up() {
 }
 
 #[tokio::test]
-async fn a_camera_without_supported_video_says_what_it_has() {
-    let url = Camera::new(&["m=video 0 RTP/AVP 26\r\n", ULAW]).start("").await;
+async fn a_camera_without_a_supported_track_says_what_it_has() {
+    let url = Camera::new(&["m=video 0 RTP/AVP 33\r\n", "m=audio 0 RTP/AVP 9\r\n"]).start("").await;
     assert_eq!(
-        describe(&url).await.unwrap_err().to_string(),
-        "no supported video track (found jpeg video, pcmu audio); set the camera to h.264 or h.265"
+        describe(&url).await,
+        Err(CameraError::NoSupportedTrack("mp2t video, g722 audio".into()))
     );
 }
 
 #[tokio::test]
-async fn a_malformed_sdp_is_an_error() {
-    let url = Camera::new(&[H264, "mx=audio 0 RTP/AVP 0\r\na=control:sound\r\n"]).start("").await;
-    assert_eq!(describe(&url).await, Err(CameraError::BadAnswer));
+async fn an_endless_answer_is_refused() {
+    let mut camera = Camera::new(&[H264]);
+    camera.distort = |answer| answer.replacen("\r\n", &"\r\nX: y".repeat(10_000), 1);
+    assert_eq!(describe(&camera.start("").await).await, Err(CameraError::BadAnswer));
 }
 
 #[tokio::test]
@@ -102,15 +103,4 @@ async fn a_goodbye_ends_the_connection_after_the_media_that_it_overtook() {
     assert!(connection.next_frame().await.unwrap().key);
     tokio::time::pause();
     assert_eq!(connection.next_frame().await, Err(CameraError::Closed));
-}
-
-#[tokio::test]
-async fn a_damaged_packet_is_one_line_and_final() {
-    let mut camera = Camera::new(&[H264]);
-    camera.picture(0, &["ff00"]);
-    camera.picture(1, &[SPS, PPS, "658880"]);
-    let mut connection = Connection::open(&camera.start("").await).await.unwrap();
-    let error = CameraError::BadMedia("nal header ff has f bit set".into());
-    assert_eq!(connection.next_frame().await, Err(error.clone()));
-    assert_eq!(connection.next_frame().await, Err(error));
 }

@@ -8,15 +8,13 @@ use stagger_media::Frame;
 
 use super::super::{CameraError, Connection, Description};
 use super::camera::{Camera, H264, ULAW};
-use super::{B_FRAME_SPS, PPS, SPS, unhex};
+use super::{B_FRAME_SPS, KEY, OTHER, PPS, SPS, unhex};
 
-const KEY: &str = "658880";
-const OTHER: &str = "419a80";
 /// A PPS whose id is 1.
 const SECOND_PPS: &str = "6852e0f2c8";
 
 /// Reads on a task of its own, as the recorder does, until the camera hangs up.
-async fn record(camera: Camera) -> (Vec<Frame>, Description) {
+pub async fn record(camera: Camera) -> (Vec<Frame>, Description) {
     let url = camera.start("").await;
     let task = tokio::spawn(async move {
         let mut connection = Connection::open(&url).await.unwrap();
@@ -27,12 +25,12 @@ async fn record(camera: Camera) -> (Vec<Frame>, Description) {
                 Err(error) => break assert_eq!(error, CameraError::Closed),
             }
         }
-        (frames, connection.description().clone())
+        (frames, connection.description())
     });
     task.await.unwrap()
 }
 
-fn numbers(frames: &[Frame]) -> Vec<i64> {
+pub fn numbers(frames: &[Frame]) -> Vec<i64> {
     frames.iter().map(|frame| frame.pts / 3600).collect()
 }
 
@@ -93,19 +91,46 @@ async fn a_later_pps_joins_the_first() {
 }
 
 #[tokio::test]
-async fn a_jump_loses_no_frame_and_takes_the_sound_along() {
-    for jump in [-212_500, 212_500] {
-        let mut camera = Camera::new(&[H264, ULAW]);
-        let sent = [0, 1, jump, jump + 1];
-        for (count, number) in (0..).zip(sent) {
-            camera.picture(number, &[SPS, PPS, KEY]);
-            camera.sound(count);
+async fn the_sets_of_the_stream_overrule_wrong_ones_in_the_sdp() {
+    let stale = [B_FRAME_SPS, PPS].map(|set| STANDARD.encode(unhex(set))).join(",");
+    for sets in [&*stale, "", ",", "!!!,???", "Zw==,aA=="] {
+        let mut camera =
+            Camera::new(&[H264, &format!("a=fmtp:96 sprop-parameter-sets={sets}\r\n")]);
+        camera.picture(0, &[SPS, PPS, KEY]);
+        assert_eq!(record(camera).await.0[0].track.to_string(), "H.264 64x48", "{sets}");
+    }
+}
+
+#[tokio::test]
+async fn pictures_are_found_however_they_are_packed() {
+    let aggregate = format!("78{:04x}{SPS}{:04x}{PPS}0003{KEY}", SPS.len() / 2, PPS.len() / 2);
+    let start_codes = format!("00000001{SPS}00000001{PPS}000001{KEY}");
+    for (packets, marked) in [
+        (&[&*aggregate][..], true),
+        (&[&*start_codes], true),
+        (&[SPS, PPS, "7c8588", "7c4580"], true),
+        (&[SPS, PPS, KEY], false),
+    ] {
+        for mark_all in [false, marked] {
+            let mut camera = Camera::new(&[H264]);
+            for (number, (index, packet)) in
+                (0..3).flat_map(|n| packets.iter().enumerate().map(move |p| (n, p)))
+            {
+                camera.rtp(
+                    0,
+                    number * 3600,
+                    mark_all || marked && index + 1 == packets.len(),
+                    &unhex(packet),
+                );
+            }
+            let (frames, _) = record(camera).await;
+            // Without marks, nothing shows that the last picture is whole.
+            assert_eq!(numbers(&frames[..2]), [0, 1], "{packets:?}");
+            assert!(
+                frames.iter().all(|frame| frame.data == unhex("00000003658880")),
+                "{packets:?}"
+            );
         }
-        let (frames, _) = record(camera).await;
-        let (pictures, sound): (Vec<_>, Vec<_>) = frames.into_iter().partition(Frame::is_video);
-        assert_eq!(numbers(&pictures), sent.map(i64::from));
-        assert_eq!(sound.len(), 4);
-        assert!(sound[3].pts_nanos().abs_diff(pictures[3].pts_nanos()) < 2_000_000_000);
     }
 }
 

@@ -2,9 +2,10 @@
 
 use bytes::BufMut;
 
+use super::codecs;
 use super::ebml::{self, Ebml, id};
-use crate::container::display_size;
-use crate::h26x::reframe;
+use crate::container::{NANOS, lowest_terms, rescale};
+use crate::sound::{Pcm, opus};
 use crate::{Codec, Track};
 
 /// Bytes that are kept at the start of the segment.
@@ -36,12 +37,7 @@ pub(super) fn file_start(segment_size: Option<u64>) -> Vec<u8> {
 /// The first `ROOM` bytes of the segment's body.
 pub(super) fn segment_start(duration_millis: i64, tracks: &Tracks, cues: Option<u64>) -> Vec<u8> {
     let mut rest = Vec::new();
-    rest.nest(id::INFO, |out| {
-        out.uint(id::TIMESTAMP_SCALE, 1_000_000);
-        out.float(id::DURATION, duration_millis as f64);
-        out.bytes(id::MUXING_APP, b"Stagger");
-        out.bytes(id::WRITING_APP, b"Stagger");
-    });
+    put_info(&mut rest, Some(duration_millis));
     let tracks = match tracks {
         Tracks::At(position) => *position,
         Tracks::Here(body) => {
@@ -67,24 +63,45 @@ pub(super) fn segment_start(duration_millis: i64, tracks: &Tracks, cues: Option<
     out
 }
 
-/// The body of the `Tracks` element. Tracks are numbered from 1, in this order.
+/// All before the first cluster, for a pipe.
+pub(super) fn live_start(tracks: &[u8]) -> Vec<u8> {
+    let mut out = file_start(None);
+    put_info(&mut out, None);
+    out.bytes(id::TRACKS, tracks);
+    out
+}
+
+fn put_info(out: &mut Vec<u8>, duration_millis: Option<i64>) {
+    out.nest(id::INFO, |out| {
+        out.uint(id::TIMESTAMP_SCALE, 1_000_000);
+        duration_millis.into_iter().for_each(|millis| out.float(id::DURATION, millis as f64));
+        out.bytes(id::MUXING_APP, b"Stagger");
+        out.bytes(id::WRITING_APP, b"Stagger");
+    });
+}
+
+/// How much later than it plays a block is stamped, in nanoseconds.
+pub(super) fn codec_delay(track: &Track) -> i64 {
+    let head = opus::Head::parse(&track.config).filter(|_| track.codec == Codec::Opus);
+    head.map_or(0, |head| rescale(head.pre_skip, opus::RATE, NANOS))
+}
+
+/// The body of the `Tracks` element. Tracks are numbered from 1 in this order, and listed with
+/// pictures first, in the order that their source had.
 pub(super) fn tracks<'a>(tracks: impl Iterator<Item = &'a Track>) -> Vec<u8> {
-    let mut out = Vec::new();
-    for (number, track) in (1..).zip(tracks) {
-        let (codec, private) = match track.codec {
-            Codec::H264 => ("V_MPEG4/ISO/AVC", reframe::config_with_long_prefixes(track)),
-            Codec::H265 => ("V_MPEGH/ISO/HEVC", reframe::config_with_long_prefixes(track)),
-            Codec::Aac => ("A_AAC", track.config.to_vec()),
-            Codec::Alaw => ("A_MS/ACM", wave_format(6, track)),
-            Codec::Ulaw => ("A_MS/ACM", wave_format(7, track)),
-        };
+    let (mut out, mut numbered) = (Vec::new(), (1..).zip(tracks).collect::<Vec<_>>());
+    numbered.sort_by_key(|(_, track)| (!track.codec.is_video(), track.id));
+    for (number, track) in numbered {
+        let (codec, private) = codecs::describe(track).unwrap_or_default();
         out.nest(id::TRACK_ENTRY, |out| {
             out.uint(id::TRACK_NUMBER, number);
             out.uint(id::TRACK_UID, number);
             out.uint(id::FLAG_LACING, 0);
             out.bytes(id::LANGUAGE, b"und");
             out.bytes(id::CODEC_ID, codec.as_bytes());
-            out.bytes(id::CODEC_PRIVATE, &private);
+            if !private.is_empty() {
+                out.bytes(id::CODEC_PRIVATE, &private);
+            }
             if track.codec.is_video() { put_video(out, track) } else { put_sound(out, track) }
         });
     }
@@ -92,14 +109,23 @@ pub(super) fn tracks<'a>(tracks: impl Iterator<Item = &'a Track>) -> Vec<u8> {
 }
 
 fn put_video(out: &mut Vec<u8>, track: &Track) {
+    const RATIO: u64 = 3;
+    const UNKNOWN: u64 = 4;
     out.uint(id::TRACK_TYPE, 1);
     out.nest(id::VIDEO, |out| {
         out.uint(id::PIXEL_WIDTH, track.width.into());
         out.uint(id::PIXEL_HEIGHT, track.height.into());
-        if track.pixel_aspect.is_some() {
-            let (width, height) = display_size(track);
-            out.uint(id::DISPLAY_WIDTH, width.into());
-            out.uint(id::DISPLAY_HEIGHT, height.into());
+        let side = |pixels: u16, each: u32| u64::from(pixels) * u64::from(each);
+        match track.pixel_aspect.and_then(|(across, down)| {
+            lowest_terms(side(track.width, across), side(track.height, down))
+        }) {
+            Some((width, height)) => {
+                out.uint(id::DISPLAY_WIDTH, width.into());
+                out.uint(id::DISPLAY_HEIGHT, height.into());
+                out.uint(id::DISPLAY_UNIT, RATIO);
+            }
+            // Saying nothing would mean square pixels, whatever the pictures themselves say.
+            None => out.uint(id::DISPLAY_UNIT, UNKNOWN),
         }
         // Roll is anticlockwise, between -180 and 180.
         let roll = match track.rotation {
@@ -114,22 +140,15 @@ fn put_video(out: &mut Vec<u8>, track: &Track) {
 
 fn put_sound(out: &mut Vec<u8>, track: &Track) {
     out.uint(id::TRACK_TYPE, 2);
+    if track.codec == Codec::Opus {
+        out.uint(id::CODEC_DELAY, codec_delay(track) as u64);
+        out.uint(id::SEEK_PRE_ROLL, 80_000_000);
+    }
     out.nest(id::AUDIO, |out| {
         out.float(id::SAMPLING_FREQUENCY, track.sample_rate.into());
         out.uint(id::CHANNELS, track.channels.max(1).into());
+        Pcm::parse(&track.config)
+            .into_iter()
+            .for_each(|pcm| out.uint(id::BIT_DEPTH, pcm.bits.into()));
     });
-}
-
-/// Matroska has no codec id for G.711, and borrows Windows' `WAVEFORMATEX` to name it.
-fn wave_format(tag: u16, track: &Track) -> Vec<u8> {
-    let channels = track.channels.max(1);
-    let mut out = Vec::new();
-    out.put_u16_le(tag);
-    out.put_u16_le(channels.into());
-    out.put_u32_le(track.sample_rate);
-    out.put_u32_le(track.sample_rate.saturating_mul(channels.into())); // Bytes a second.
-    out.put_u16_le(channels.into()); // Bytes for one instant.
-    out.put_u16_le(8); // Bits in a value.
-    out.put_u16_le(0); // Nothing follows.
-    out
 }

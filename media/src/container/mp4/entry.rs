@@ -3,134 +3,208 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::boxes::{self, Name};
+use super::{esds, pcm};
+use crate::frame::MAX_CONFIG_BYTES;
 use crate::h26x::{self, reframe};
-use crate::{Codec, Track, aac};
+use crate::sound::{self, Header, Pcm, opus};
+use crate::{Codec, Frame, Track};
 
 /// Bytes before the child boxes of a visual sample entry.
 const VISUAL_FIELDS: usize = 78;
 
-// Descriptor tags in `esds` (ISO/IEC 14496-1).
-const ELEMENTARY_STREAM: u8 = 3;
-const DECODER_CONFIG: u8 = 4;
-const DECODER_SPECIFIC: u8 = 5;
-const SYNC_LAYER: u8 = 6;
-const MPEG4_AUDIO: u8 = 0x40;
+/// Each entry that names its codec itself, and its child that holds the configuration. The first
+/// that is listed for a codec is the one that is written; `esds` has the rest.
+const ENTRIES: [(&Name, Codec, Option<&Name>); 16] = [
+    (b"avc1", Codec::H264, Some(b"avcC")),
+    (b"avc3", Codec::H264, Some(b"avcC")),
+    (b"hvc1", Codec::H265, Some(b"hvcC")),
+    (b"hev1", Codec::H265, Some(b"hvcC")),
+    (b"dvh1", Codec::H265, Some(b"hvcC")),
+    (b"dvhe", Codec::H265, Some(b"hvcC")),
+    (b"vp08", Codec::Vp8, Some(b"vpcC")),
+    (b"vp09", Codec::Vp9, Some(b"vpcC")),
+    (b"av01", Codec::Av1, Some(b"av1C")),
+    (b"ac-3", Codec::Ac3, Some(b"dac3")),
+    (b"ec-3", Codec::Eac3, Some(b"dec3")),
+    (b"Opus", Codec::Opus, Some(b"dOps")),
+    (b"fLaC", Codec::Flac, Some(b"dfLa")),
+    (b"alac", Codec::Alac, Some(b"alac")),
+    // ISO defines no entry for G.711. These are QuickTime's, which ffmpeg reads in any file.
+    (b"alaw", Codec::Alaw, None),
+    (b"ulaw", Codec::Ulaw, None),
+];
+
+/// QuickTime's own names for codecs that need no configuration.
+const OLD_ENTRIES: [(&Name, Codec); 7] = [
+    (b"jpeg", Codec::Mjpeg),
+    (b"mjpa", Codec::Mjpeg),
+    (b"m2v1", Codec::Mpeg2),
+    (b"m1v ", Codec::Mpeg2),
+    (b".mp3", Codec::Mp3),
+    (b".mp2", Codec::Mp2),
+    (b"ms\0U", Codec::Mp3),
+];
 
 /// The track that an entry describes, or else what to call its format in a warning.
-pub(super) fn read(id: u8, timescale: u32, name: Name, body: &[u8]) -> Result<Track, String> {
-    let track = match &name {
-        b"avc1" | b"avc3" => read_video(id, Codec::H264, timescale, body),
-        b"hvc1" | b"hev1" => read_video(id, Codec::H265, timescale, body),
-        b"mp4a" => read_aac(id, timescale, body),
-        b"alaw" => read_g711(id, Codec::Alaw, timescale, body),
-        b"ulaw" => read_g711(id, Codec::Ulaw, timescale, body),
-        b"encv" | b"enca" => return Err("encrypted media".into()),
-        _ => return Err(format!("type '{}'", name.escape_ascii())),
+pub(super) fn read(
+    id: u8,
+    timescale: u32,
+    handler: Name,
+    name: Name,
+    body: &[u8],
+) -> Result<Track, String> {
+    let other = match (&handler, &name) {
+        (_, b"encv" | b"enca" | b"drmi" | b"drms") => return Err("encrypted media".into()),
+        (b"vide", _) => Codec::OtherVideo,
+        (b"soun", _) => Codec::OtherSound,
+        (b"text" | b"sbtl" | b"subt", _) => return Err("subtitles".into()),
+        _ => return Err(format!("data of type '{}'", name.escape_ascii())),
     };
-    track.ok_or_else(|| format!("type '{}' with unusable parameters", name.escape_ascii()))
+    describe(Track::new(id, other, timescale), name, body)
+        .filter(|track| track.config.len() <= MAX_CONFIG_BYTES)
+        .ok_or_else(|| format!("type '{}' with unusable parameters", name.escape_ascii()))
 }
 
-fn read_video(id: u8, codec: Codec, timescale: u32, body: &[u8]) -> Option<Track> {
-    let (fields, children) = body.split_at_checked(VISUAL_FIELDS)?;
-    let config = boxes::find(children, &[config_name(codec)])?;
-    let config = Bytes::copy_from_slice(config);
-    let mut track = h26x::track_from_config(id, codec, timescale, config).ok()?;
-    if track.width == 0 {
-        let mut size = &fields[24..];
-        (track.width, track.height) = (size.get_u16(), size.get_u16());
+/// The same from a whole entry, as Matroska holds it.
+pub(in crate::container) fn read_whole(
+    id: u8,
+    timescale: u32,
+    is_video: bool,
+    entry: &[u8],
+) -> Option<Track> {
+    let (name, body) = boxes::children(entry).next()?;
+    read(id, timescale, *if is_video { b"vide" } else { b"soun" }, name, body).ok()
+}
+
+fn describe(mut track: Track, name: Name, body: &[u8]) -> Option<Track> {
+    let is_video = track.codec.is_video();
+    let children =
+        if is_video { read_video(&mut track, body)? } else { read_sound(&mut track, body)? };
+    let child =
+        |name| boxes::find(children, &[name]).or_else(|| boxes::find(children, &[b"wave", name]));
+    let (codec, config) =
+        if let Some(&(_, codec, holder)) = ENTRIES.iter().find(|known| *known.0 == name) {
+            let held = holder.and_then(child).unwrap_or_default();
+            let config = match codec {
+                Codec::Opus => opus::from_dops(held)?,
+                Codec::Flac => [b"fLaC", held.get(4..)?].concat(),
+                Codec::Alac => held.get(4..)?.to_vec(),
+                _ => held.to_vec(),
+            };
+            (codec, config)
+        } else if let Some((codec, config)) = child(b"esds").and_then(esds::read) {
+            (codec, config.to_vec())
+        } else if let Some(&(_, codec)) = OLD_ENTRIES.iter().find(|known| *known.0 == name) {
+            (codec, Vec::new())
+        } else if let Some(pcm) = pcm::read(name, body, children).filter(|_| !is_video) {
+            (Codec::Pcm, pcm.config().into())
+        } else {
+            let mut whole = Vec::new();
+            boxes::put(&mut whole, &name, |out| out.put_slice(body));
+            (track.codec, whole)
+        };
+    (track.codec, track.config) =
+        (Some(codec).filter(|codec| codec.is_video() == is_video)?, Bytes::from(config));
+    if codec.is_h26x() {
+        let parsed =
+            h26x::track_from_config(track.id, codec, track.timescale, track.config.clone()).ok()?;
+        if parsed.width > 0 {
+            (track.width, track.height) = (parsed.width, parsed.height);
+        }
     }
+    if is_video { Some(track) } else { sound::complete(track).ok() }
+}
+
+/// Takes in the fields of an entry, and returns its child boxes.
+fn read_video<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
+    let (fields, children) = body.split_at_checked(VISUAL_FIELDS)?;
+    let mut size = &fields[24..];
+    (track.width, track.height) = (size.get_u16(), size.get_u16());
     track.pixel_aspect = boxes::find(children, &[b"pasp"])
         .and_then(|mut pasp| Some((pasp.try_get_u32().ok()?, pasp.try_get_u32().ok()?)))
         .filter(|&(across, down)| across > 0 && down > 0);
-    Some(track)
+    Some(children)
 }
 
-fn config_name(codec: Codec) -> &'static Name {
-    if codec == Codec::H264 { b"avcC" } else { b"hvcC" }
-}
-
-/// A sound entry's channels, sample rate and child boxes. QuickTime has two longer layouts.
-fn sound_fields(body: &[u8]) -> Option<(u32, u32, &[u8])> {
+/// The same for sound, for which QuickTime has two longer layouts.
+fn read_sound<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
     let short = |at: usize| body.get(at..)?.try_get_u16().ok().map(u32::from);
-    match short(8)? {
+    let is_box = |(name, _): (Name, _)| name.iter().all(u8::is_ascii_alphanumeric);
+    let (rate, channels, length) = match short(8)? {
         2 => {
             let mut fields = body.get(32..44)?;
-            let rate = fields.get_f64() as u32;
-            Some((fields.get_u32(), rate, body.get(64..)?))
+            (fields.get_f64() as u32, fields.get_u32(), 64)
         }
         // ISO's version 1 has no extra fields: its children start where version 0's do.
-        1 if boxes::find(body.get(28..)?, &[b"esds"]).is_none() => {
-            Some((short(16)?, short(24)?, body.get(44..)?))
+        1 if !boxes::children(body.get(28..)?).next().is_some_and(is_box) => {
+            (short(24)?, short(16)?, 44)
         }
-        _ => Some((short(16)?, short(24)?, body.get(28..)?)),
-    }
-}
-
-fn read_g711(id: u8, codec: Codec, timescale: u32, body: &[u8]) -> Option<Track> {
-    let (channels, rate, _) = sound_fields(body)?;
-    Some(Track {
-        channels: u8::try_from(channels).ok()?.max(1),
-        sample_rate: if rate == 0 { timescale } else { rate },
-        ..Track::new(id, codec, timescale)
-    })
-}
-
-fn read_aac(id: u8, timescale: u32, body: &[u8]) -> Option<Track> {
-    let (_, _, children) = sound_fields(body)?;
-    let esds =
-        boxes::find(children, &[b"esds"]).or_else(|| boxes::find(children, &[b"wave", b"esds"]))?;
-    let stream = descriptor(esds.get(4..)?, ELEMENTARY_STREAM)?;
-    let flags = *stream.get(2)?;
-    let mut at = if flags & 0x80 == 0 { 3 } else { 5 };
-    if flags & 0x40 != 0 {
-        at += 1 + usize::from(*stream.get(at)?);
-    }
-    if flags & 0x20 != 0 {
-        at += 2;
-    }
-    let decoder = descriptor(stream.get(at..)?, DECODER_CONFIG)?;
-    // `mp4a` also carries MP3 and others. The range is MPEG-2's AAC profiles.
-    if !matches!(*decoder.first()?, MPEG4_AUDIO | 0x66..=0x68) {
-        return None;
-    }
-    let config = descriptor(decoder.get(13..)?, DECODER_SPECIFIC)?;
-    aac::track_from_config(id, timescale, Bytes::copy_from_slice(config)).ok()
-}
-
-/// The body of the descriptor at the start of `data`, if it has this tag.
-fn descriptor(data: &[u8], tag: u8) -> Option<&[u8]> {
-    let mut rest = data.strip_prefix(&[tag])?;
-    let mut length = 0;
-    for _ in 0..4 {
-        let byte = rest.try_get_u8().ok()?;
-        length = length << 7 | usize::from(byte & 0x7f);
-        if byte & 0x80 == 0 {
-            break;
-        }
-    }
-    Some(&rest[..length.min(rest.len())])
-}
-
-/// The entry that describes a track's frames once they are in the file.
-pub(super) fn build(track: &Track) -> Vec<u8> {
-    // `avc1` and `hvc1` promise parameter sets in the entry. Apple's players accept no others.
-    let has_sets = !reframe::parameter_sets(track).is_empty();
-    let name = match (track.codec, has_sets) {
-        (Codec::H264, true) => b"avc1",
-        (Codec::H264, false) => b"avc3",
-        (Codec::H265, true) => b"hvc1",
-        (Codec::H265, false) => b"hev1",
-        (Codec::Aac, _) => b"mp4a",
-        // ISO defines no entry for G.711. These are QuickTime's, which ffmpeg reads in any file.
-        (Codec::Alaw, _) => b"alaw",
-        (Codec::Ulaw, _) => b"ulaw",
+        _ => (short(24)?, short(16)?, 28),
     };
-    let mut entry = Vec::new();
+    // A rate too high for its field is cut to the low bits, or left out.
+    track.sample_rate = if rate == track.timescale & 0xffff { track.timescale } else { rate };
+    track.channels = channels.try_into().ok()?;
+    body.get(length..)
+}
+
+/// The entry that describes a frame once it is in the file.
+pub(super) fn build(frame: &Frame) -> Vec<u8> {
+    let (track, mut entry) = (&*frame.track, Vec::new());
+    let pcm = Pcm::parse(&track.config).filter(|_| track.codec == Codec::Pcm);
+    let (name, child) =
+        if let Some(&(name, codec, holder)) = ENTRIES.iter().find(|known| known.1 == track.codec) {
+            // `avc1` and `hvc1` promise parameter sets in the entry. Apple's players accept no others.
+            let name = match codec {
+                Codec::H264 if reframe::parameter_sets(track).is_empty() => b"avc3",
+                Codec::H265 if reframe::parameter_sets(track).is_empty() => b"hev1",
+                _ => name,
+            };
+            (name, holder.map(|holder| (holder, config(frame))))
+        } else if let Some(body) = esds::build(track) {
+            (if frame.is_video() { b"mp4v" } else { b"mp4a" }, Some((b"esds", body)))
+        } else if let Some(pcm) = pcm {
+            (pcm::short_name(pcm).unwrap_or(b"lpcm"), None)
+        } else {
+            return track.config.to_vec();
+        };
     boxes::put(&mut entry, name, |out| {
         out.put_u64(1); // The samples are in this file.
-        if track.codec.is_video() { put_video(out, track) } else { put_sound(out, track) }
+        match pcm {
+            Some(pcm) if name == b"lpcm" => pcm::put_long(out, track, pcm),
+            _ if frame.is_video() => put_video(out, track),
+            _ => put_sound(out, track),
+        }
+        if let Some((name, body)) = child {
+            boxes::put(out, name, |out| out.put_slice(&body));
+        }
+        if let Some((across, down)) = track.pixel_aspect {
+            boxes::put(out, b"pasp", |out| out.put_u64(u64::from(across) << 32 | u64::from(down)));
+        }
     });
     entry
+}
+
+/// The body of the child that holds the configuration. Where the source had none, the frame tells.
+fn config(Frame { track, data, .. }: &Frame) -> Vec<u8> {
+    let versioned = |body: &[u8]| [&[0; 4], body].concat();
+    match track.codec {
+        _ if track.annex_b => reframe::config_with_long_prefixes(track),
+        Codec::Opus => opus::to_dops(&track.config).unwrap_or_default(),
+        Codec::Flac => versioned(track.config.get(4..).unwrap_or_default()),
+        Codec::Alac => versioned(&track.config),
+        _ if !track.config.is_empty() => track.config.to_vec(),
+        Codec::Vp8 | Codec::Vp9 => {
+            let first = data.first().filter(|_| track.codec == Codec::Vp9).unwrap_or(&0);
+            let profile = first >> 5 & 1 | first >> 3 & 2;
+            // The level is a guess that players ignore, and the colours are left unspecified.
+            let depth = if profile < 2 { 8 } else { 10 };
+            let chroma = if profile & 1 == 0 { 1 } else { 3 };
+            vec![1, 0, 0, 0, profile, 41, depth << 4 | chroma << 1, 2, 2, 2, 0, 0]
+        }
+        codec => {
+            Header::parse(codec, data).map(|header| header.config.to_vec()).unwrap_or_default()
+        }
+    }
 }
 
 fn put_video(out: &mut Vec<u8>, track: &Track) {
@@ -145,16 +219,6 @@ fn put_video(out: &mut Vec<u8>, track: &Track) {
     out.put_bytes(0, 32);
     out.put_u16(24); // Colour, with no alpha.
     out.put_i16(-1);
-    boxes::put(out, config_name(track.codec), |out| match track.annex_b {
-        true => out.put_slice(&reframe::config_with_long_prefixes(track)),
-        false => out.put_slice(&track.config),
-    });
-    if let Some((across, down)) = track.pixel_aspect {
-        boxes::put(out, b"pasp", |out| {
-            out.put_u32(across);
-            out.put_u32(down);
-        });
-    }
 }
 
 fn put_sound(out: &mut Vec<u8>, track: &Track) {
@@ -165,24 +229,4 @@ fn put_sound(out: &mut Vec<u8>, track: &Track) {
     // A rate too high for the field is left to the track's clock and the configuration.
     out.put_u16(u16::try_from(track.sample_rate).unwrap_or(0));
     out.put_u16(0);
-    if track.codec == Codec::Aac {
-        const AUDIO_STREAM: u8 = 0x15;
-        let mut decoder = vec![MPEG4_AUDIO, AUDIO_STREAM];
-        decoder.put_bytes(0, 11); // Buffer size and bit rates are unknown.
-        put_descriptor(&mut decoder, DECODER_SPECIFIC, &track.config);
-        let mut stream = vec![0; 3];
-        put_descriptor(&mut stream, DECODER_CONFIG, &decoder);
-        put_descriptor(&mut stream, SYNC_LAYER, &[2]);
-        boxes::put(out, b"esds", |out| {
-            out.put_u32(0);
-            put_descriptor(out, ELEMENTARY_STREAM, &stream);
-        });
-    }
-}
-
-fn put_descriptor(out: &mut Vec<u8>, tag: u8, body: &[u8]) {
-    out.put_u8(tag);
-    out.extend([21, 14, 7].map(|shift| 0x80 | (body.len() >> shift) as u8));
-    out.put_u8(body.len() as u8 & 0x7f);
-    out.put_slice(body);
 }

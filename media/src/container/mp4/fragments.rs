@@ -68,7 +68,16 @@ pub(super) fn read(
                     let key = flags.unwrap_or(trex.default_sample_flags) & NOT_A_KEY_FRAME == 0;
                     let dts = track.next_dts;
                     let pts = dts + i64::from(entry.cts.unwrap_or(0) as i32);
-                    let sample = Sample { offset, dts, pts, size, duration, description, key };
+                    let sample = Sample {
+                        offset,
+                        dts,
+                        pts,
+                        size,
+                        duration,
+                        description,
+                        key,
+                        hidden: false,
+                    };
                     track.push(sample, budget)?;
                 }
                 offset += u64::from(size);

@@ -6,18 +6,18 @@ use std::sync::Arc;
 use mp4_atom::{Co64, Ctts, Elst, Mdhd, Stco, Stsc, Stss, Stsz, StszSamples, Stts, Tkhd};
 
 use super::{MAX_DESCRIPTIONS, Sample, boxes, entry};
-use crate::container::{MAX_TICKS, Warnings, rescale};
+use crate::container::{MAX_TICKS, Warnings, pixel_aspect};
+use crate::sound::Raw;
 use crate::{Codec, Error, Track};
-
-/// G.711 is indexed a byte at a time. It is gathered into packets of this many: 40 ms at 8 kHz.
-const G711_PACKET: u32 = 320;
 
 /// Bounds the index. A few bytes of table can claim billions of samples, but real samples do not
 /// overlap, so together they fit in the file.
 pub(super) struct Budget {
     file_len: u64,
     bytes: u64,
-    samples: u32,
+    samples: usize,
+    /// How many more samples may be looked at to apply edits.
+    searches: usize,
     /// Some samples were not in the file.
     pub overrun: bool,
 }
@@ -25,7 +25,23 @@ pub(super) struct Budget {
 impl Budget {
     pub fn new(file_len: u64) -> Self {
         // Enough samples for two days of video with sound.
-        Self { file_len, bytes: file_len, samples: 1 << 24, overrun: false }
+        Self { file_len, bytes: file_len, samples: 1 << 24, searches: 1 << 28, overrun: false }
+    }
+
+    pub fn count(&mut self, samples: usize) -> Result<(), Error> {
+        self.samples = self
+            .samples
+            .checked_sub(samples)
+            .ok_or(Error::DamagedMp4("it lists over 16 million frames"))?;
+        Ok(())
+    }
+
+    pub fn search(&mut self, samples: usize) -> Result<(), Error> {
+        self.searches = self
+            .searches
+            .checked_sub(samples)
+            .ok_or(Error::DamagedMp4("it has thousands of edits"))?;
+        Ok(())
     }
 
     /// Whether a sample can be real. Even an empty one takes a few bytes of table.
@@ -47,40 +63,75 @@ pub(super) struct TrackIndex {
     pub samples: Vec<Sample>,
     /// Where the samples so far end, before any edit.
     pub next_dts: i64,
-    edits: Elst,
+    pub edits: Elst,
+    /// For each description of sound that is indexed a value at a time.
+    raw: Vec<Option<Packing>>,
+}
+
+/// Single values of sound are gathered into packets of 40 ms.
+#[derive(Clone, Copy)]
+struct Packing {
+    instant_bytes: u32,
+    instants: u32,
 }
 
 impl TrackIndex {
     /// Reads a track's headers. The error names a format that is not supported.
-    pub fn new(id: u8, trak: &[u8]) -> Result<Self, String> {
+    pub fn new(id: u8, trak: &[u8], warnings: &mut Warnings) -> Result<Self, String> {
         let headers = || {
             let tkhd: Tkhd = boxes::decode(trak)?;
             let mdhd: Mdhd = boxes::decode(boxes::find(trak, &[b"mdia"])?)?;
             let entries = boxes::find(sample_table(trak)?, &[b"stsd"])?.get(8..)?;
-            (mdhd.timescale > 0).then_some((tkhd, mdhd.timescale, entries))
+            let handler = *boxes::find(trak, &[b"mdia", b"hdlr"])?.get(8..)?.first_chunk()?;
+            (mdhd.timescale > 0).then_some((tkhd, mdhd.timescale, handler, entries))
         };
         let damaged = || String::from("damaged media");
-        let (tkhd, timescale, entries) = headers().ok_or_else(damaged)?;
+        let (tkhd, timescale, handler, entries) = headers().ok_or_else(damaged)?;
         let rotation = match (tkhd.matrix.a.signum(), tkhd.matrix.b.signum(), tkhd.matrix.d) {
             (0, 1, _) => 90,
             (-1, 0, ..0) => 180,
             (0, -1, _) => 270,
             _ => 0,
         };
+        let [a, b, c, d] =
+            [tkhd.matrix.a, tkhd.matrix.b, tkhd.matrix.c, tkhd.matrix.d].map(i128::from);
+        if a * d < b * c {
+            warnings.add("the file says to show its pictures mirrored, which is not kept");
+        }
         let described: Vec<_> = boxes::children(entries)
             .take(MAX_DESCRIPTIONS)
-            .map(|(name, body)| entry::read(id, timescale, name, body))
+            .map(|(name, body)| entry::read(id, timescale, handler, name, body))
             .collect();
         if described.iter().all(Result::is_err) {
             return Err(described.into_iter().find_map(Result::err).unwrap_or_else(damaged));
         }
-        let rotate = |track: Track| {
-            Arc::new(Track { rotation: if track.codec.is_video() { rotation } else { 0 }, ..track })
+        let shown = (u32::from(tkhd.width.integer()), u32::from(tkhd.height.integer()));
+        let is_single = described.len() == 1;
+        let place = |mut track: Track| {
+            if track.codec.is_video() {
+                // Older files state a pixel's shape only through the size at which the track is shown.
+                let coded = (track.width.into(), track.height.into());
+                let is_turned = shown == (coded.1, coded.0);
+                let implied = pixel_aspect(coded, shown)
+                    .filter(|&shape| is_single && !is_turned && shape != (1, 1));
+                (track.rotation, track.pixel_aspect) = (rotation, track.pixel_aspect.or(implied));
+            }
+            Arc::new(track)
+        };
+        let descriptions: Vec<_> =
+            described.into_iter().map(|track| track.ok().map(place)).collect();
+        let packing = |track: &Option<Arc<Track>>| {
+            let track = track.as_ref()?;
+            Some(Packing {
+                instant_bytes: Raw::of(track)?.instant_bytes,
+                instants: (track.sample_rate / 25).clamp(1, 4096),
+            })
         };
         Ok(Self {
             number: tkhd.track_id,
             timescale,
-            descriptions: described.into_iter().map(|track| track.ok().map(rotate)).collect(),
+            raw: descriptions.iter().map(packing).collect(),
+            descriptions,
             samples: Vec::new(),
             next_dts: 0,
             edits: boxes::find(trak, &[b"edts"]).and_then(boxes::decode).unwrap_or_default(),
@@ -91,16 +142,16 @@ impl TrackIndex {
         self.descriptions.get(usize::from(description))?.as_ref()
     }
 
-    fn g711(&self, description: u16) -> Option<&Arc<Track>> {
-        self.track(description).filter(|track| matches!(track.codec, Codec::Alaw | Codec::Ulaw))
+    fn packing(&self, description: u16) -> Option<Packing> {
+        *self.raw.get(usize::from(description))?
     }
 
     /// Adds a sample whose `dts` is `next_dts`.
     pub fn push(&mut self, sample: Sample, budget: &mut Budget) -> Result<(), Error> {
         self.next_dts = (sample.dts + i64::from(sample.duration)).min(MAX_TICKS);
-        if self.g711(sample.description).is_some()
+        if let Some(packing) = self.packing(sample.description)
             && let Some(last) = self.samples.last_mut()
-            && last.size.saturating_add(sample.size) <= G711_PACKET
+            && last.size.saturating_add(sample.size) <= packing.instants * packing.instant_bytes
             && last.description == sample.description
             && last.offset + u64::from(last.size) == sample.offset
             && last.dts + i64::from(last.duration) == sample.dts
@@ -108,8 +159,7 @@ impl TrackIndex {
             last.size += sample.size;
             last.duration = last.duration.saturating_add(sample.duration);
         } else if sample.size > 0 {
-            let left = budget.samples.checked_sub(1);
-            budget.samples = left.ok_or(Error::DamagedMp4("it lists over 16 million frames"))?;
+            budget.count(1)?;
             self.samples.push(sample);
         }
         Ok(())
@@ -138,14 +188,23 @@ impl TrackIndex {
             }
             let Some(run) = run else { continue };
             let description = description_index(run.sample_description_index);
-            // QuickTime's G.711 tables count single values, and may misstate their size.
-            let value_size = self.g711(description).filter(|_| tick_each).map(|t| t.channels);
+            // QuickTime's tables count single values of sound, and may misstate their size.
+            let packing = self.packing(description).filter(|_| tick_each);
+            if tick_each
+                && count > 1
+                && self.track(description).is_some_and(|track| track.codec == Codec::OtherSound)
+            {
+                // Only its decoder knows where its packets end.
+                self.descriptions[usize::from(description)] = None;
+            }
             let chunk_end = count.min(run.samples_per_chunk.saturating_add(done));
             while done < chunk_end {
                 let (step, size);
-                if let Some(value_size) = value_size {
-                    step = G711_PACKET.min(chunk_end - done);
-                    (size, duration) = (step * u32::from(value_size), step);
+                if self.track(description).is_none() && tick_each {
+                    (step, size, duration) = (chunk_end - done, 1, chunk_end - done);
+                } else if let Some(Packing { instant_bytes, instants }) = packing {
+                    step = instants.min(chunk_end - done);
+                    (size, duration) = (step * instant_bytes, step);
                 } else {
                     step = 1;
                     size = match &sizes {
@@ -160,38 +219,15 @@ impl TrackIndex {
                 let dts = self.next_dts;
                 let pts = dts + i64::from(delays.next().unwrap_or(0));
                 let key = keys.as_ref().is_none_or(|keys| keys.binary_search(&(done + 1)).is_ok());
-                self.push(Sample { offset, dts, pts, size, duration, description, key }, budget)?;
+                self.push(
+                    Sample { offset, dts, pts, size, duration, description, key, hidden: false },
+                    budget,
+                )?;
                 offset += u64::from(size);
                 done += step;
             }
         }
         Ok(())
-    }
-
-    /// Moves the samples from the track's own time to the movie's, and drops those after its end.
-    /// The edits of a fragmented file were written before its length was known.
-    pub fn apply_edits(&mut self, movie_timescale: u32, fragmented: bool, warnings: &mut Warnings) {
-        let ticks = |movie_ticks: u64| rescale(movie_ticks, movie_timescale, self.timescale);
-        let edits = &self.edits.entries;
-        let delay = (edits.iter().take_while(|edit| edit.media_time.is_none()))
-            .fold(0u64, |sum, edit| sum.saturating_add(edit.segment_duration));
-        let mut shown = edits.iter().filter_map(|e| Some((e.media_time?, e.segment_duration)));
-        let (start, length) = shown.next().unwrap_or_default();
-        let start = start.min(MAX_TICKS as u64) as i64;
-        if shown.next().is_some() {
-            warnings.add(
-                "a track has several edits, and only the start of the first is applied; \
-                 re-encode the file to keep its cuts",
-            );
-        } else if length > 0 && !fragmented {
-            let end = start + ticks(length);
-            let last = self.samples.iter().rposition(|sample| sample.pts < end);
-            self.samples.truncate(last.map_or(0, |last| last + 1));
-        }
-        self.shift(ticks(delay) - start);
-        // With negative composition offsets, frames would be shown before they are decoded.
-        let early = self.samples.iter().map(|sample| sample.dts - sample.pts).fold(0, i64::max);
-        self.samples.iter_mut().for_each(|sample| sample.dts -= early);
     }
 
     pub fn shift(&mut self, ticks: i64) {

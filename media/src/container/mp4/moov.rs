@@ -1,5 +1,6 @@
 //! Builds the `moov` box that indexes what the writer has put in `mdat`.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::BufMut;
@@ -9,8 +10,9 @@ use mp4_atom::{
 };
 
 use super::{Sample, boxes};
-use crate::container::{display_size, rescale};
-use crate::{Codec, Error, Track};
+use crate::container::{MAX_TICKS, display_size, rescale};
+use crate::sound::Raw;
+use crate::{Error, Track};
 
 const MOVIE_TIMESCALE: u32 = 90_000;
 /// Players read a chunk whole, so a long run of one track is divided.
@@ -19,6 +21,7 @@ const MAX_CHUNK_BYTES: u64 = 1 << 20;
 /// All that the index says of a track. Samples have rising `dts`, in `timescale` ticks.
 pub(super) struct Trak {
     pub first: Arc<Track>,
+    pub raw: Option<Raw>,
     pub timescale: u32,
     pub entries: Vec<Vec<u8>>,
     pub samples: Vec<Sample>,
@@ -26,8 +29,8 @@ pub(super) struct Trak {
 
 pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
     traks.iter_mut().for_each(Trak::settle_times);
-    traks.retain(|trak| trak.end() > 0);
-    traks.sort_by_key(|trak| !trak.first.codec.is_video());
+    traks.retain(|trak| !trak.shown().is_empty());
+    traks.sort_by_key(|trak| (!trak.first.codec.is_video(), trak.first.id));
     let duration = traks.iter().map(Trak::movie_duration).max().ok_or(Error::NoFrames)?;
     let mut moov = Vec::new();
     let built = boxes::put(&mut moov, b"moov", |out| {
@@ -49,15 +52,6 @@ pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
 }
 
 impl Trak {
-    /// The value of silence, if this is G.711.
-    pub fn silence(&self) -> Option<u8> {
-        match self.first.codec {
-            Codec::Alaw => Some(0xd5),
-            Codec::Ulaw => Some(0xff),
-            _ => None,
-        }
-    }
-
     /// Makes the times fit the tables: each sample lasts until the next, none is shown before it
     /// is decoded, and no step is over 31 bits.
     fn settle_times(&mut self) {
@@ -88,11 +82,25 @@ impl Trak {
         }
     }
 
-    /// When the last thing presented ends. A duration in the tables runs in decoding order, and
-    /// may span a hole, so only the final one is any guide to that.
-    fn end(&self) -> i64 {
-        let latest = self.samples.iter().map(|sample| sample.pts).max();
-        latest.zip(self.samples.last()).map_or(0, |(pts, last)| pts + i64::from(last.duration))
+    /// The spans of time that are presented. A duration in the tables runs in decoding order, and
+    /// may span a hole, so only the final one is any guide to the end.
+    fn shown(&self) -> Vec<Range<i64>> {
+        let times = || self.samples.iter().map(|sample| (sample.pts, sample.hidden));
+        let (Some(first), Some(last), Some(final_sample)) =
+            (times().min(), times().max(), self.samples.last())
+        else {
+            return Vec::new();
+        };
+        let mut edges = vec![first];
+        if self.samples.iter().any(|sample| sample.hidden) {
+            edges = times().collect();
+            edges.sort_unstable();
+            edges.dedup_by_key(|(_, hidden)| *hidden);
+        }
+        edges.push((last.0 + i64::from(final_sample.duration), true));
+        let spans =
+            edges.windows(2).filter(|pair| !pair[0].1).map(|pair| pair[0].0.max(0)..pair[1].0);
+        spans.filter(|span| !span.is_empty()).collect()
     }
 
     fn movie_ticks(&self, ticks: i64) -> u64 {
@@ -100,22 +108,28 @@ impl Trak {
     }
 
     fn movie_duration(&self) -> u64 {
-        self.movie_ticks(self.end())
+        self.edits().iter().map(|edit| edit.segment_duration).sum()
     }
 
-    /// Delays a track that starts late, and hides what comes before 0.
-    fn edits(&self) -> Edts {
-        let start = self.samples.iter().map(|sample| sample.pts).min().unwrap_or(0).max(0);
+    /// Delays a track that starts late, and leaves out what is hidden or comes before 0.
+    fn edits(&self) -> Vec<ElstEntry> {
         let edit = |segment_duration, media_time| ElstEntry {
             segment_duration,
             media_time,
             media_rate: 1.into(),
         };
-        let delay = self.movie_ticks(start);
-        let mut entries = Vec::from_iter((delay > 0).then(|| edit(delay, None)));
-        let media_time = (start - self.samples[0].dts).max(0) as u64;
-        entries.push(edit(self.movie_duration() - delay, Some(media_time)));
-        Edts { elst: Some(Elst { entries }) }
+        let shown = self.shown();
+        let delay = self.movie_ticks(shown.first().map_or(0, |first| first.start));
+        let parts = shown.iter().map(|span| {
+            // Rounding up would bring in the hidden picture that follows.
+            let length = (span.end - span.start) as u128 * u128::from(MOVIE_TIMESCALE)
+                / u128::from(self.timescale);
+            edit(
+                length.clamp(1, MAX_TICKS as u128) as u64,
+                Some((span.start - self.samples[0].dts).max(0) as u64),
+            )
+        });
+        (delay > 0).then(|| edit(delay, None)).into_iter().chain(parts).collect()
     }
 
     fn put(&self, track_id: u32, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
@@ -133,7 +147,7 @@ impl Trak {
             ..Tkhd::default()
         };
         tkhd.encode(out)?;
-        self.edits().encode(out)?;
+        Edts { elst: Some(Elst { entries: self.edits() }) }.encode(out)?;
         boxes::put(out, b"mdia", |out| {
             let duration = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
             let (timescale, language) = (self.timescale, "und".into());
@@ -154,11 +168,11 @@ impl Trak {
             out.put_u32(self.entries.len() as u32);
             self.entries.iter().for_each(|entry| out.put_slice(entry));
         });
-        if self.silence().is_some() {
+        if let Some(Raw { instant_bytes: size, .. }) = self.raw {
             // As in QuickTime, each value is a sample that lasts one tick.
             let values: u64 = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
             let count = u32::try_from(values).map_err(|_| mp4_atom::Error::InvalidSize)?;
-            let size = self.first.channels.max(1).into();
+
             Stts { entries: vec![SttsEntry { sample_count: count, sample_delta: 1 }] }
                 .encode(out)?;
             Stsz { samples: StszSamples::Identical { count, size } }.encode(out)?;
@@ -201,7 +215,7 @@ impl Trak {
         let (mut offsets, mut entries) = (Vec::new(), Vec::new());
         for (first_chunk, chunk) in (1..).zip(chunks) {
             offsets.push(chunk[0].offset);
-            let samples_per_chunk = match self.silence() {
+            let samples_per_chunk = match self.raw {
                 Some(_) => chunk.iter().map(|sample| sample.duration).sum(),
                 None => chunk.len() as u32,
             };

@@ -6,12 +6,10 @@ use std::time::Duration;
 use mp4_atom::Mvhd;
 
 use super::boxes::{self, TopBox};
-use super::fragments;
 use super::index::{Budget, TrackIndex};
-use crate::container::{Demuxer, Warnings, nothing_usable, rescale};
-use crate::{Error, Frame, MAX_FRAME_BYTES, h26x};
-
-const NANOS: u32 = 1_000_000_000;
+use super::{Sample, fragments};
+use crate::container::{Demuxer, NANOS, Warnings, nothing_usable, rescale};
+use crate::{Error, Frame, MAX_FRAME_BYTES, video};
 
 pub struct Reader<R> {
     input: R,
@@ -63,7 +61,7 @@ fn read_index(
     let mut budget = Budget::new(file_len);
     let (mut tracks, mut skipped) = (Vec::new(), Vec::new());
     for trak in boxes::all(&moov, b"trak").take(u8::MAX.into()) {
-        match TrackIndex::new(tracks.len() as u8, trak) {
+        match TrackIndex::new(tracks.len() as u8, trak, warnings) {
             Ok(mut track) => match track.read_tables(trak, &mut budget) {
                 // A fragmented file may leave out the tables that it does not use.
                 Err(error) if !fragmented => return Err(error),
@@ -89,7 +87,7 @@ fn read_index(
     }
 
     for track in &mut tracks {
-        track.apply_edits(mvhd.timescale, fragmented, warnings);
+        track.apply_edits(mvhd.timescale, fragmented, &mut budget, warnings)?;
     }
     tracks.retain(|track| !track.samples.is_empty());
     if budget.overrun {
@@ -103,7 +101,9 @@ fn read_index(
 
 /// Removes any wait before the first thing that is presented, and returns the playing time.
 fn start_at_zero(tracks: &mut [TrackIndex]) -> Duration {
-    let first_pts = |track: &TrackIndex| track.samples.iter().map(|sample| sample.pts).min();
+    let first_pts = |track: &TrackIndex| {
+        track.samples.iter().filter(|sample| !sample.hidden).map(|sample| sample.pts).min()
+    };
     let start = (tracks.iter())
         .filter_map(|track| Some((first_pts(track)?, track.timescale)))
         .min_by_key(|&(pts, timescale)| exact_nanos(pts, timescale));
@@ -143,10 +143,10 @@ impl<R: Read + Seek + Send> Demuxer for Reader<R> {
             let key = match (track.codec.is_video(), cursor.marks_keys) {
                 (false, _) => true,
                 (true, true) => sample.key,
-                (true, false) => h26x::is_key(&track, &data),
+                (true, false) => video::is_key(&track, &data).unwrap_or(sample.key),
             };
-            let (dts, pts, duration) = (sample.dts, sample.pts, sample.duration);
-            return Ok(Some(Frame { track, dts, pts, duration, key, data: data.into() }));
+            let Sample { dts, pts, duration, hidden, .. } = sample;
+            return Ok(Some(Frame { track, dts, pts, duration, key, hidden, data: data.into() }));
         }
     }
 

@@ -10,13 +10,14 @@ use super::moov::{self, Trak};
 use super::{MAX_DESCRIPTIONS, Sample, entry};
 use crate::container::{Muxer, Warnings, rescale};
 use crate::h26x::reframe;
-use crate::{Codec, Error, Frame, MAX_FRAME_BYTES, Track, aac};
+use crate::sound::{self, Raw};
+use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
 
 const FTYP: &[u8] = b"\0\0\0\x1cftypisom\0\0\x02\0isomiso2mp41";
 /// The header with a 64-bit size, which is 0 until the end.
 const MDAT: &[u8] = b"\0\0\0\x01mdat\0\0\0\0\0\0\0\0";
 
-/// The longest hole in G.711 that is filled: a day, at the usual rate.
+/// The longest hole in plain sound that is filled: a day of G.711.
 const MAX_SILENCE_BYTES: i64 = 24 * 3600 * 8000;
 
 pub struct Writer<W> {
@@ -50,26 +51,30 @@ struct Lane {
     /// The latest parameters, and their place among the descriptions.
     current: Arc<Track>,
     description: u16,
+    /// How many packets of plain sound in a row have been off their time.
+    strays: u8,
 }
 
 impl Lane {
-    fn new(track: &Arc<Track>) -> Self {
+    fn new(frame: &Frame) -> Self {
+        let track = &frame.track;
         let timescale = match track.timescale.max(1) {
             _ if !track.codec.is_video() && track.sample_rate > 0 => track.sample_rate,
             // A finer clock leaves room for later parameters with another frame rate.
             coarse if track.codec.is_video() => coarse * 10_000u32.div_ceil(coarse),
             timescale => timescale,
         };
-        let (first, entries) = (track.clone(), vec![entry::build(track)]);
-        let trak = Trak { first, timescale, entries, samples: Vec::new() };
-        Self { trak, current: track.clone(), description: 0 }
+        let (first, entries) = (track.clone(), vec![entry::build(frame)]);
+        let trak = Trak { first, raw: Raw::of(track), timescale, entries, samples: Vec::new() };
+        Self { trak, current: track.clone(), description: 0, strays: 0 }
     }
 
     fn accepts(&self, track: &Track) -> bool {
         let first = &self.trak.first;
         (first.id, first.codec) == (track.id, track.codec)
-            && (self.trak.silence().is_none()
-                || (first.sample_rate, first.channels) == (track.sample_rate, track.channels))
+            && (self.trak.raw.is_none()
+                || (first.sample_rate, first.channels, &first.config)
+                    == (track.sample_rate, track.channels, &track.config))
     }
 
     fn describe(&mut self, frame: &Frame) -> Result<(), Error> {
@@ -79,7 +84,7 @@ impl Lane {
             return Ok(());
         }
         let entries = &mut self.trak.entries;
-        let entry = entry::build(&frame.track);
+        let entry = entry::build(frame);
         let known = entries.iter().position(|known| *known == entry);
         let place = known.unwrap_or(entries.len());
         if place == MAX_DESCRIPTIONS {
@@ -104,7 +109,16 @@ impl Lane {
     fn push(&mut self, offset: u64, size: usize, dts: i64, pts: i64, duration: i64, key: bool) {
         let (size, duration) = (size as u32, duration.min(i32::MAX.into()) as u32);
         let description = self.description;
-        self.trak.samples.push(Sample { offset, dts, pts, size, duration, description, key });
+        self.trak.samples.push(Sample {
+            offset,
+            dts,
+            pts,
+            size,
+            duration,
+            description,
+            key,
+            hidden: false,
+        });
     }
 
     fn after_last(&self, dts: i64) -> i64 {
@@ -115,51 +129,53 @@ impl Lane {
         let dts = self.after_last(self.ticks(frame, frame.dts));
         let duration = self.ticks(frame, frame.duration.into());
         self.push(offset, size, dts, self.ticks(frame, frame.pts), duration, frame.key);
+        self.trak.samples.last_mut().into_iter().for_each(|sample| sample.hidden = frame.hidden);
     }
 
     /// A hole lengthens the frame before it. Mere jitter is smoothed away, as it would click.
-    fn add_aac(&mut self, frame: &Frame, offset: u64) {
-        let config = aac::Config::parse(&frame.track.config);
-        let whole = config.map_or(0, |config| config.frame_ticks(self.trak.timescale));
-        let stated = self.ticks(frame, frame.pts);
-        let dts = self.end().filter(|end| (stated - end).abs() < whole / 2).unwrap_or(stated);
+    fn add_sound(&mut self, frame: &Frame, offset: u64) {
+        let whole = sound::duration(&frame.track, &frame.data, self.trak.timescale);
+        let whole = whole.unwrap_or_else(|| self.ticks(frame, frame.duration.into()));
+        let (stated, jitter) =
+            (self.ticks(frame, frame.pts), (whole / 2).min((self.trak.timescale / 50).into()));
+        let dts = self.end().filter(|end| (stated - end).abs() < jitter).unwrap_or(stated);
         let dts = self.after_last(dts);
         self.push(offset, frame.data.len(), dts, dts, whole, true);
     }
 
-    /// G.711 has no timestamps in the file, only its count of values. To stay in step, holes are
-    /// filled with silence, and sound that has run well ahead of its clock is dropped.
-    fn add_g711(
+    /// Plain sound has no timestamps in the file, only its count of values. To stay in step, holes
+    /// are filled with silence, and what has run ahead of its clock is dropped. Jitter is let be.
+    fn add_raw(
         &mut self,
         frame: &Frame,
-        silence: u8,
+        raw: Raw,
         output: &mut Output<impl Write>,
     ) -> Result<(), Error> {
-        let second = i64::from(self.trak.timescale);
-        let channels = usize::from(frame.track.channels.max(1));
+        const PATIENCE: u8 = 4;
+        let (second, width) = (i64::from(self.trak.timescale), raw.instant_bytes as usize);
         let stated = self.ticks(frame, frame.pts);
         let hole = stated - self.end().unwrap_or(stated);
-        if hole < -second / 4 {
-            return Ok(());
+        self.strays = if hole.abs() > second / 60 { PATIENCE.min(self.strays + 1) } else { 0 };
+        let hole = if self.strays == PATIENCE || hole.abs() > second / 10 { hole } else { 0 };
+        if hole > MAX_SILENCE_BYTES / width as i64 {
+            return Err(Error::OutputLimit("such a long hole in uncompressed sound"));
         }
-        if hole > MAX_SILENCE_BYTES / channels as i64 {
-            return Err(Error::OutputLimit("such a long hole in G.711 sound"));
-        }
-        let mut add = |lane: &mut Self, data: &[u8]| {
-            let (dts, values) = (lane.end().unwrap_or(stated), data.len() / channels);
+        let mut add = |data: &[u8]| {
+            let (dts, values) = (self.end().unwrap_or(stated), data.len() / width);
             if values > 0 {
-                let offset = output.append(&data[..values * channels])?;
-                lane.push(offset, values * channels, dts, dts, values as i64, true);
+                let offset = output.append(&data[..values * width])?;
+                self.push(offset, values * width, dts, dts, values as i64, true);
             }
             Ok(())
         };
-        if hole > second / 25 {
-            let block = vec![silence; 8192 * channels];
-            for filled in (0..hole).step_by(8192) {
-                add(self, &block[..(hole - filled).min(8192) as usize * channels])?;
-            }
+        let silence = vec![raw.silence; hole.clamp(0, 8192) as usize * width];
+        for filled in (0..hole).step_by(8192) {
+            add(&silence[..(hole - filled).min(8192) as usize * width])?;
         }
-        add(self, &frame.data)
+        add(frame
+            .data
+            .get((hole.min(0).unsigned_abs() as usize).saturating_mul(width)..)
+            .unwrap_or_default())
     }
 }
 
@@ -189,18 +205,18 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
             if self.lanes.iter().any(|lane| lane.current.id == track.id) {
                 self.warnings.split_track(track);
             }
-            self.lanes.push(Lane::new(track));
+            self.lanes.push(Lane::new(frame));
             self.lanes.len() - 1
         });
         let lane = &mut self.lanes[place];
-        if let Some(silence) = lane.trak.silence() {
-            return lane.add_g711(frame, silence, &mut self.output);
+        if let Some(raw) = lane.trak.raw {
+            return lane.add_raw(frame, raw, &mut self.output);
         }
         lane.describe(frame)?;
         let offset = self.output.append(data)?;
-        match track.codec {
-            Codec::Aac => lane.add_aac(frame, offset),
-            _ => lane.add_video(frame, offset, data.len()),
+        match frame.is_video() {
+            false => lane.add_sound(frame, offset),
+            true => lane.add_video(frame, offset, data.len()),
         }
         Ok(())
     }

@@ -2,15 +2,16 @@
 //! cuts follow the codec's own syntax.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::pes::{Piece, Stamp};
+use super::sound::Sound;
+use super::tables::Listing;
 use super::{CLOCK, SECOND, wrapping_step};
-use crate::aac::{self, Adts};
-use crate::container::{Pace, Warnings, rescale};
-use crate::h26x::{self, AnnexBTrack, nal};
+use crate::container::{Pace, Warnings};
+use crate::h26x::nal;
+use crate::video::{self, Boundary, InBand};
 use crate::{Codec, Error, Frame, MAX_FRAME_BYTES, Track};
 
 /// Where frames go. Their times are still those of the stream's own clock.
@@ -20,27 +21,26 @@ pub(super) struct Sink<'a> {
 }
 
 pub(super) enum Splitter {
-    Video(Video),
+    Video(Box<Video>),
     Sound(Sound),
 }
 
 impl Splitter {
-    pub fn new(id: u8, codec: Codec, pace: Pace) -> Self {
-        let pending = Pending::default();
+    pub fn new(id: u8, codec: Codec, listing: Listing, pace: Pace) -> Self {
         if !codec.is_video() {
-            return Self::Sound(Sound { id, pending, track: None, anchor: None });
+            return Self::Sound(Sound::new(id, codec, listing));
         }
-        Self::Video(Video {
+        Self::Video(Box::new(Video {
             codec,
-            sets: AnnexBTrack::new(id, codec, CLOCK),
-            pending,
+            sets: InBand::new(Track::new(id, codec, CLOCK)),
+            pending: Pending::default(),
             scanned: 0,
             has_unit: false,
             has_slice: false,
             eager: pace == Pace::Live,
             anchor: None,
             step: SECOND / 30,
-        })
+        }))
     }
 
     pub fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
@@ -60,8 +60,8 @@ impl Splitter {
 
 /// Bytes that are not yet a frame, and the timestamps that came among them.
 #[derive(Default)]
-struct Pending {
-    data: Vec<u8>,
+pub(super) struct Pending {
+    pub data: Vec<u8>,
     stamps: VecDeque<(usize, Stamp)>,
 }
 
@@ -69,7 +69,7 @@ impl Pending {
     /// More than this means that a stream repeats a timestamp within a frame.
     const MAX_STAMPS: usize = 64;
 
-    fn push(&mut self, piece: &Piece) -> Result<(), Error> {
+    pub fn push(&mut self, piece: &Piece) -> Result<(), Error> {
         if self.data.len() + piece.data.len() > MAX_FRAME_BYTES {
             return Err(Error::FrameTooLarge);
         }
@@ -82,12 +82,12 @@ impl Pending {
     }
 
     /// Takes the last timestamp that came at or before `offset`.
-    fn stamp_for(&mut self, offset: usize) -> Option<Stamp> {
+    pub fn stamp_for(&mut self, offset: usize) -> Option<Stamp> {
         let count = self.stamps.iter().take_while(|(at, _)| *at <= offset).count();
         self.stamps.drain(..count).next_back().map(|(_, stamp)| stamp)
     }
 
-    fn discard(&mut self, count: usize) {
+    pub fn discard(&mut self, count: usize) {
         self.data.drain(..count);
         self.stamps.iter_mut().for_each(|(at, _)| *at = at.saturating_sub(count));
     }
@@ -95,7 +95,7 @@ impl Pending {
 
 pub(super) struct Video {
     codec: Codec,
-    sets: AnnexBTrack,
+    sets: InBand,
     pending: Pending,
     scanned: usize,
     has_unit: bool,
@@ -119,9 +119,9 @@ impl Video {
             self.scanned += found;
             let at = self.scanned;
             let Some(head) = data.get(at + 3..at + 6) else { break };
-            let opens = nal::opens_access_unit(self.codec, head);
-            let is_slice = nal::kind(self.codec, head).is_slice();
-            let start = if at > 0 && data[at - 1] == 0 { at - 1 } else { at };
+            let Boundary { opens, is_picture: is_slice } = Boundary::of(self.codec, head);
+            let start =
+                if at > 0 && data[at - 1] == 0 && self.codec.is_h26x() { at - 1 } else { at };
             if !self.has_unit && data[..start].iter().any(|&byte| byte != 0) {
                 // This is the tail of a frame that has already gone.
                 self.eager = false;
@@ -158,8 +158,8 @@ impl Video {
         (self.has_unit, self.has_slice) = (false, false);
         match (self.sets.observe(&data), stamp) {
             (Ok(Some(track)), Some(Stamp { dts, delay })) => {
-                let key = h26x::is_key(&track, &data);
-                sink.frames.push(Frame { track, dts, pts: dts + delay, duration: 0, key, data });
+                let key = video::is_key(&track, &data).unwrap_or(false);
+                sink.frames.push(Frame { pts: dts + delay, ..Frame::new(track, dts, key, data) });
             }
             (Err(error), _) => sink.warnings.add(&format!("skipped pictures, as {error}")),
             _ => sink.warnings.add("skipped pictures that come before the first key frame"),
@@ -171,7 +171,7 @@ impl Video {
         let &(at, _) = self.pending.stamps.front()?;
         let before = self.pending.data[..length].get(..at).filter(|_| at < length)?;
         let has_picture = nal::units(nal::Framing::AnnexB, before)
-            .any(|unit| nal::kind(self.codec, unit).is_slice());
+            .any(|unit| Boundary::of(self.codec, unit).is_picture);
         if has_picture { None } else { self.pending.stamp_for(at) }
     }
 
@@ -186,59 +186,5 @@ impl Video {
         let (dts, frames) = self.anchor.as_mut()?;
         *frames += 1;
         Some(Stamp { dts: *dts + (*frames - 1) * self.step, delay: 0 })
-    }
-}
-
-pub(super) struct Sound {
-    id: u8,
-    pending: Pending,
-    track: Option<Arc<Track>>,
-    /// The last stated time, and the samples since. Counting those keeps rounding from adding up.
-    anchor: Option<(i64, i64)>,
-}
-
-impl Sound {
-    fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
-        self.pending.push(piece)?;
-        let mut at = 0;
-        while let Some(header) = self.pending.data[at..].first_chunk() {
-            let Some(adts) = Adts::parse(header) else {
-                at += 1;
-                continue;
-            };
-            let Some(body) = self.pending.data.get(at + adts.header_len..at + adts.frame_len)
-            else {
-                break;
-            };
-            let data = Bytes::copy_from_slice(body);
-            if let Some(stamp) = self.pending.stamp_for(at) {
-                self.anchor = Some((stamp.dts + stamp.delay, 0));
-            }
-            self.emit(&adts, data, sink)?;
-            at += adts.frame_len;
-        }
-        self.pending.discard(at);
-        Ok(())
-    }
-
-    fn emit(&mut self, adts: &Adts, data: Bytes, sink: &mut Sink) -> Result<(), Error> {
-        const FRAME_SAMPLES: i64 = 1024;
-        let Some((anchor, samples)) = &mut self.anchor else { return Ok(()) };
-        let dts = *anchor + rescale(*samples, adts.sample_rate, CLOCK);
-        *samples += FRAME_SAMPLES * i64::from(adts.blocks);
-        if adts.blocks > 1 {
-            sink.warnings.skipped("AAC with several blocks in an ADTS frame");
-            return Ok(());
-        }
-        let track = match &self.track {
-            Some(track) if track.config == adts.config[..] => track,
-            _ => {
-                let config = Bytes::copy_from_slice(&adts.config);
-                self.track.insert(Arc::new(aac::track_from_config(self.id, CLOCK, config)?))
-            }
-        };
-        let duration = rescale(FRAME_SAMPLES, adts.sample_rate, CLOCK) as u32;
-        sink.frames.push(Frame { track: track.clone(), dts, pts: dts, duration, key: true, data });
-        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use bytes::BufMut;
 
 use super::packets::Packet;
 use super::{WRAP, wrapping_step};
+use crate::Codec;
 use crate::container::Warnings;
 
 const FIXED_HEADER: usize = 9;
@@ -108,8 +109,13 @@ pub(super) fn read_stamp(data: &[u8]) -> Option<Stamp> {
 }
 
 /// Appends a header that states no length, for a packet that starts with a frame.
-pub(super) fn put_header(out: &mut Vec<u8>, video: bool, dts: i64, pts: i64) {
-    out.put_slice(&[0, 0, 1, if video { 0xe0 } else { 0xc0 }, 0, 0, 0x84]);
+pub(super) fn put_header(out: &mut Vec<u8>, codec: Codec, dts: i64, pts: i64) {
+    let stream = match codec {
+        Codec::Ac3 | Codec::Eac3 | Codec::Opus => 0xbd,
+        _ if codec.is_video() => 0xe0,
+        _ => 0xc0,
+    };
+    out.put_slice(&[0, 0, 1, stream, 0, 0, 0x84]);
     if pts == dts {
         out.put_slice(&[0x80, 5]);
         put_time(out, 2, pts);

@@ -166,8 +166,8 @@ impl<R: Read> Reader<R> {
                 continue;
             }
             let id = (0..MAX_STREAMS as u8).find(|&id| streams.iter().all(|s| s.id != id));
-            if let (Some(codec), Some(id)) = (listing.codec(), id) {
-                let splitter = Splitter::new(id, codec, self.pace);
+            if let (Some(codec), Some(id)) = (listing.codec, id) {
+                let splitter = Splitter::new(id, codec, listing, self.pace);
                 streams.push(Stream { id, listing, pes: Pes::default(), splitter });
                 self.timeline.expect(id);
             } else {

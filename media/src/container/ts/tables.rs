@@ -6,7 +6,7 @@ use bytes::BufMut;
 use crc::{CRC_32_MPEG_2, Crc};
 
 use super::packets::Packet;
-use crate::Codec;
+use crate::{Codec, Track};
 
 pub(super) const PAT_PID: u16 = 0;
 const PAT: u8 = 0;
@@ -14,33 +14,90 @@ const PMT: u8 = 2;
 const MAX_SECTION: usize = 1024;
 static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_MPEG_2);
 
-const STREAM_TYPES: [(u8, Codec); 3] =
-    [(0x1b, Codec::H264), (0x24, Codec::H265), (0x0f, Codec::Aac)];
-
-pub(super) fn stream_type(codec: Codec) -> Option<u8> {
-    STREAM_TYPES.iter().find(|known| known.1 == codec).map(|known| known.0)
-}
+/// The first that is listed for a codec is the one that is written.
+const STREAM_TYPES: [(u8, Codec); 12] = [
+    (0x1b, Codec::H264),
+    (0x24, Codec::H265),
+    (0x02, Codec::Mpeg2),
+    (0x01, Codec::Mpeg2),
+    (0x10, Codec::Mpeg4),
+    (0x0f, Codec::Aac),
+    (LATM, Codec::Aac),
+    (0x03, Codec::Mp3),
+    (0x04, Codec::Mp3),
+    (0x03, Codec::Mp2),
+    (0x81, Codec::Ac3),
+    (0x87, Codec::Eac3),
+];
+const LATM: u8 = 0x11;
+/// A track whose descriptors say what it is.
+const PRIVATE: u8 = 0x06;
+const REGISTRATION: u8 = 0x05;
+const EXTENSION: u8 = 0x7f;
 
 /// A track in a program.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Listing {
     pub pid: u16,
-    pub stream_type: u8,
+    stream_type: u8,
+    pub codec: Option<Codec>,
+    /// Of Opus, whose frames do not say.
+    pub channels: u8,
 }
 
 impl Listing {
-    pub fn codec(self) -> Option<Codec> {
-        STREAM_TYPES.iter().find(|known| known.0 == self.stream_type).map(|known| known.1)
+    /// `None` if MPEG-TS has no way to carry the track.
+    pub fn of(pid: u16, track: &Track) -> Option<Self> {
+        let (stream_type, channels) = match track.codec {
+            Codec::Opus if track.channels <= 2 => (PRIVATE, track.channels),
+            codec => (STREAM_TYPES.iter().find(|known| known.1 == codec)?.0, 0),
+        };
+        Some(Self { pid, stream_type, codec: Some(track.codec), channels })
+    }
+
+    fn read(pid: u16, stream_type: u8, mut descriptors: &[u8]) -> Self {
+        let codec = STREAM_TYPES.iter().find(|known| known.0 == stream_type).map(|known| known.1);
+        let mut listing = Self { pid, stream_type, codec, channels: 2 };
+        while let [tag, length, rest @ ..] = descriptors
+            && let Some((body, rest)) = rest.split_at_checked((*length).into())
+        {
+            match (*tag, body) {
+                (0x6a, _) | (REGISTRATION, b"AC-3") => {
+                    listing.codec = listing.codec.or(Some(Codec::Ac3))
+                }
+                (0x7a, _) | (REGISTRATION, b"EAC3") => {
+                    listing.codec = listing.codec.or(Some(Codec::Eac3))
+                }
+                (REGISTRATION, b"Opus") => listing.codec = Some(Codec::Opus),
+                (EXTENSION, &[0x80, channels]) => listing.channels = channels,
+                _ => {}
+            }
+            descriptors = rest;
+        }
+        listing.codec.take_if(|codec| *codec == Codec::Opus && !matches!(listing.channels, 1 | 2));
+        listing
+    }
+
+    fn descriptors(self) -> Vec<u8> {
+        match self.codec {
+            Some(Codec::Opus) => {
+                [&[REGISTRATION, 4][..], b"Opus", &[EXTENSION, 2, 0x80, self.channels]].concat()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn on(self, pid: u16) -> Self {
+        Self { pid, ..self }
+    }
+
+    pub fn is_latm(self) -> bool {
+        self.stream_type == LATM
     }
 
     pub fn format_name(self) -> String {
         match self.stream_type {
-            0x01 | 0x02 => "MPEG-2 video".into(),
-            0x03 | 0x04 => "MP2 or MP3 sound".into(),
-            0x06 => "private data".into(),
-            0x10 => "MPEG-4 Part 2 video".into(),
-            0x11 => "AAC in LATM".into(),
-            0x81 | 0x87 => "AC-3 sound".into(),
+            PRIVATE => "subtitles or private data".into(),
             other => format!("stream type {other:#04x}"),
         }
     }
@@ -133,10 +190,12 @@ impl Programs {
         let mut rest = body.get(4 + length_field(body.get(2..4)?)..)?;
         let mut listings = Vec::new();
         while let Some(entry) = rest.get(..5) {
-            listings.push(Listing { pid: pid_field(&entry[1..]), stream_type: entry[0] });
-            rest = rest.get(5 + length_field(&entry[3..])..).unwrap_or_default();
+            let (descriptors, after) =
+                rest[5..].split_at(length_field(&entry[3..]).min(rest.len() - 5));
+            listings.push(Listing::read(pid_field(&entry[1..]), entry[0], descriptors));
+            rest = after;
         }
-        if listings.iter().any(|listing| listing.codec().is_some()) {
+        if listings.iter().any(|listing| listing.codec.is_some()) {
             self.chosen.get_or_insert(number);
         }
         let ours = self.chosen.map_or(self.maps.values().all(|map| map.1), |ours| ours == number);
@@ -168,7 +227,9 @@ pub(super) fn pmt(version: u8, pcr_pid: u16, listings: impl Iterator<Item = List
     for listing in listings {
         body.put_u8(listing.stream_type);
         body.put_u16(0xe000 | listing.pid);
-        body.put_u16(NO_DESCRIPTORS);
+        let descriptors = listing.descriptors();
+        body.put_u16(NO_DESCRIPTORS | descriptors.len() as u16);
+        body.put_slice(&descriptors);
     }
     section(PMT, version, &body)
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::{SECOND, wrapping_step};
 use crate::Frame;
-use crate::container::{Pace, Warnings};
+use crate::container::{Pace, Warnings, weight};
 
 /// A step back of less than this is jitter.
 const MAX_JITTER: i64 = SECOND / 5;
@@ -33,10 +33,6 @@ struct Lane {
     offset: i64,
     last_dts: Option<i64>,
     last_step: i64,
-}
-
-fn weight(frame: &Frame) -> usize {
-    size_of::<Frame>() + frame.data.len()
 }
 
 impl Timeline {

@@ -8,16 +8,15 @@ use std::sync::Arc;
 use bytes::BufMut;
 
 use super::tables::{self, Listing, PAT_PID};
-use super::{CLOCK, PACKET, SECOND, SYNC, WRAP, pes};
+use super::{CLOCK, PACKET, SECOND, SYNC, WRAP, pes, sound};
 use crate::container::{Muxer, Pace, Warnings, rescale};
 use crate::h26x::reframe;
-use crate::{Error, Frame, MAX_FRAME_BYTES, Track, aac};
+use crate::{Error, Frame, MAX_FRAME_BYTES, Track, video};
 
 const PMT_PID: u16 = 0x1000;
 const FIRST_TRACK_PID: u16 = 0x100;
 const PAYLOAD: usize = PACKET - 4;
-/// As many as one packet of PMT can list.
-const MAX_TRACKS: usize = 32;
+
 /// How far the program clock runs behind the frames: the time that a player has to decode one.
 const DECODER_DELAY: i64 = SECOND / 5;
 /// How long the clock may go unstated while frames of other tracks are sent.
@@ -41,12 +40,14 @@ pub struct Writer<W> {
     offset: Option<i64>,
     pes: Vec<u8>,
     packets: Vec<u8>,
+    /// Why sound was left out, which is a failure if there is nothing else.
+    refusal: Option<Error>,
     warnings: Warnings,
 }
 
 struct Lane {
     track: Arc<Track>,
-    stream_type: u8,
+    listing: Listing,
     pid: Pid,
     last_dts: i64,
 }
@@ -127,41 +128,56 @@ impl<W> Writer<W> {
             offset: None,
             pes: Vec::new(),
             packets: Vec::new(),
+            refusal: None,
             warnings: Warnings::default(),
         }
     }
 
     /// A new codec gets a new PID, as players do not change the decoder of an old one.
-    fn lane_for(&mut self, track: &Arc<Track>, stream_type: u8) -> Result<usize, Error> {
+    fn lane_for(&mut self, track: &Arc<Track>, listing: Listing) -> Result<usize, Error> {
         let known = self.lanes.iter().position(|lane| lane.track.id == track.id);
-        if let Some(place) = known.filter(|&place| self.lanes[place].stream_type == stream_type) {
+        if let Some(place) = known.filter(|&place| self.lanes[place].listing == listing) {
             return Ok(place);
         }
         let highest = self.lanes.iter().map(|lane| lane.pid.number).max();
         let pid = Pid::new(highest.map_or(FIRST_TRACK_PID, |highest| highest + 1));
-        if pid.number == PMT_PID || known.is_none() && self.lanes.len() == MAX_TRACKS {
+        if pid.number == PMT_PID {
             return Err(Error::OutputLimit("so many tracks"));
         }
         if let Some(place) = known {
             self.warnings.split_track(track);
             self.lanes.remove(place);
         }
-        self.lanes.push(Lane { track: track.clone(), stream_type, pid, last_dts: i64::MIN });
+        self.lanes.push(Lane { track: track.clone(), listing, pid, last_dts: i64::MIN });
 
         let video = self.lanes.iter().position(|lane| lane.track.codec.is_video());
         self.clock_lane = video.unwrap_or(0);
-        let listings = (self.lanes.iter())
-            .map(|lane| Listing { pid: lane.pid.number, stream_type: lane.stream_type });
+        let listings = (self.lanes.iter()).map(|lane| lane.listing.on(lane.pid.number));
         self.pmt.payload =
             tables::pmt(self.version, self.lanes[self.clock_lane].pid.number, listings);
+        if self.pmt.payload.len() > PAYLOAD {
+            return Err(Error::OutputLimit("so many tracks"));
+        }
         self.pmt.payload.resize(PAYLOAD, 0xff);
         self.version = self.version.wrapping_add(1);
         self.tables_sent = None;
         Ok(self.lanes.len() - 1)
     }
 
+    fn warn_of_losses(&mut self, frame: &Frame) {
+        let track = &frame.track;
+        self.warnings.cannot_hide(frame);
+        if track.rotation != 0 && !track.codec.is_h26x() {
+            self.warnings
+                .add("MPEG-TS cannot say to turn these pictures; export .mp4 to keep that");
+        }
+        if track.pixel_aspect.is_some_and(|(across, down)| across != down) {
+            self.warnings.add("in MPEG-TS, pixels have the shape that their encoder gave; if that is wrong, export .mp4 or .mkv");
+        }
+    }
+
     /// Fills `pes` with the frame, and returns its time on the stream's clock.
-    fn build_pes(&mut self, frame: &Frame, place: usize, adts: Option<[u8; 7]>) -> i64 {
+    fn build_pes(&mut self, frame: &Frame, place: usize, wrapping: &[u8]) -> i64 {
         let [dts, pts] = [frame.dts, frame.pts].map(|t| rescale(t, frame.track.timescale, CLOCK));
         let offset = *self.offset.get_or_insert(SECOND - dts.min(0));
         let lane = &mut self.lanes[place];
@@ -170,13 +186,15 @@ impl<W> Writer<W> {
         lane.last_dts = (dts + offset).max(lane.last_dts + 1);
         self.pes.clear();
         let pts = (pts + offset).max(lane.last_dts);
-        pes::put_header(&mut self.pes, frame.is_video(), lane.last_dts, pts);
-        match adts {
-            Some(header) => {
-                self.pes.extend_from_slice(&header);
-                self.pes.extend_from_slice(&frame.data);
-            }
-            None => reframe::to_annex_b(frame, with_sets, &mut self.pes),
+        pes::put_header(&mut self.pes, frame.track.codec, lane.last_dts, pts);
+        let codec = frame.track.codec;
+        if codec.is_h26x() {
+            reframe::to_annex_b(frame, with_sets, &mut self.pes);
+        } else {
+            let lacks_headers =
+                frame.is_video() && with_sets && video::headers(codec, &frame.data).is_none();
+            self.pes.extend_from_slice(if lacks_headers { &frame.track.config } else { wrapping });
+            self.pes.extend_from_slice(&frame.data);
         }
         pes::set_length(&mut self.pes);
         lane.last_dts
@@ -226,21 +244,21 @@ impl<W: Write + Send> Muxer for Writer<W> {
         if frame.data.is_empty() {
             return Ok(());
         }
-        let Some(stream_type) = tables::stream_type(frame.track.codec) else {
-            self.warnings.add("MPEG-TS cannot carry G.711 sound; export .mp4 or .mkv to keep it");
+        let track = &frame.track;
+        let Some((listing, wrapping)) = Listing::of(0, track).zip(sound::wrapping(frame)) else {
+            let refusal = Error::NotForTs(track.to_string());
+            if frame.is_video() {
+                return Err(refusal);
+            }
+            self.warnings.add(&format!("the sound is left out, as {refusal}"));
+            self.refusal = Some(refusal);
             return Ok(());
         };
-        let mut adts = None;
-        if !frame.is_video() {
-            let config = aac::Config::parse(&frame.track.config);
-            adts = config.and_then(|config| config.adts_header(frame.data.len()));
-            if adts.is_none() {
-                self.warnings.add("MPEG-TS cannot carry this AAC; export .mp4 or .mkv to keep it");
-                return Ok(());
-            }
+        if frame.key || frame.hidden {
+            self.warn_of_losses(frame);
         }
-        let place = self.lane_for(&frame.track, stream_type)?;
-        let dts = self.build_pes(frame, place, adts);
+        let place = self.lane_for(track, listing)?;
+        let dts = self.build_pes(frame, place, &wrapping);
         self.build_packets(frame, place, dts);
         self.output.write_all(&self.packets)?;
         if self.pace == Pace::Live {
@@ -250,8 +268,8 @@ impl<W: Write + Send> Muxer for Writer<W> {
     }
 
     fn finish(&mut self) -> Result<(), Error> {
-        if self.pace == Pace::File && self.lanes.is_empty() {
-            return Err(Error::NoFrames);
+        if self.lanes.is_empty() && (self.pace == Pace::File || self.refusal.is_some()) {
+            return Err(self.refusal.take().unwrap_or(Error::NoFrames));
         }
         Ok(self.output.flush()?)
     }

@@ -1,4 +1,4 @@
-//! Derives decode times from the presentation times that RTP carries.
+//! Derives decode times from the presentation times that RTP and Matroska carry.
 //!
 //! If no picture is overtaken by more than `depth` others, the nth picture can be decoded at the
 //! (n - depth)th smallest presentation time, which is known by the time the nth arrives. So no
@@ -10,7 +10,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::VIDEO_SECOND as SECOND;
+/// Times are in ticks of this many to the second.
+pub const SECOND: i64 = 90_000;
 
 /// For streams that do not declare a depth: enough for a pyramid of seven B-frames.
 const ASSUMED_DEPTH: usize = 3;
@@ -123,7 +124,8 @@ mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
 
-    use super::super::tests::seeded;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
     const STEP: i64 = SECOND / 25;
@@ -184,7 +186,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded())]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(554), ..Default::default() })]
 
         #[test]
         fn without_b_frames_the_times_are_equal(mut pts in vec(0..1000 * SECOND, 1..100)) {

@@ -3,14 +3,22 @@
 
 use h264_reader::nal::sps::{FrameMbsFlags, PicOrderCntType, SeqParameterSet};
 use h264_reader::rbsp::{BitRead, BitReader, BitReaderError, decode_nal};
-use stagger_media::Codec;
+
+use super::nal::{self, Kind};
+use super::reframe;
+use crate::{Codec, Track};
 
 /// Neither standard lets a decoder hold more pictures.
 const MAX_DEPTH: u32 = 16;
 const BASELINE_PROFILE: u8 = 66;
 
 /// The most pictures that come before any picture and are shown after it, if the SPS says.
-pub fn declared_depth(codec: Codec, sps: &[u8]) -> Option<usize> {
+pub fn reorder_depth(track: &Track) -> Option<usize> {
+    let sets = reframe::parameter_sets(track);
+    declared_depth(track.codec, sets.iter().find(|set| nal::kind(track.codec, set) == Kind::Sps)?)
+}
+
+fn declared_depth(codec: Codec, sps: &[u8]) -> Option<usize> {
     // This drops the first byte of the header, and the bytes that keep start codes out.
     let payload = decode_nal(sps).ok()?;
     let depth = if codec == Codec::H264 { h264(&payload) } else { h265(&payload).ok() };
@@ -71,8 +79,17 @@ fn skip_numbers(
 
 #[cfg(test)]
 mod tests {
-    use super::super::tests::{B_FRAME_SPS, H265_SPS, SPS, unhex};
     use super::*;
+
+    /// From x264 and x265: baseline, with B-frames, and with B-frames.
+    const SPS: &str = "6742c00ad9047b011000000300100000030320f1226480";
+    const B_FRAME_SPS: &str = "6764000aacd9420db011000003000100000300320f122596";
+    const H265_SPS: &str =
+        "42010101600000030090000003000003001ea020810596566924caf0168080000003008000000c84";
+
+    fn unhex(text: &str) -> Vec<u8> {
+        hex::decode(text).unwrap()
+    }
 
     #[test]
     fn the_depth_is_what_the_encoder_was_set_to() {

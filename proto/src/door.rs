@@ -1,0 +1,207 @@
+//! Limits on a node's connections, and on the requests of each.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::Stream;
+use futures::task::AtomicWaker;
+use stagger_model::throttle::Throttle;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tonic::Status;
+use tonic::transport::server::Connected;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub connections: usize,
+    /// Connections that have shown no token. The oldest makes way, so they cannot keep others out.
+    pub strangers: usize,
+    pub requests_per_second: u32,
+    pub burst: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { connections: 16_384, strangers: 1024, requests_per_second: 2000, burst: 10_000 }
+    }
+}
+
+#[derive(Default)]
+struct Guests {
+    count: usize,
+    /// By order of arrival.
+    strangers: BTreeMap<u64, Arc<Standing>>,
+}
+
+struct Standing {
+    number: u64,
+    throttle: Mutex<Throttle>,
+    is_turned_out: Mutex<bool>,
+    reader: AtomicWaker,
+}
+
+/// Comes with each request, and stands for its connection.
+#[derive(Clone)]
+pub(crate) struct Guest {
+    standing: Arc<Standing>,
+    all: Arc<Mutex<Guests>>,
+}
+
+impl Guest {
+    pub fn recognise(&self) {
+        lock(&self.all).strangers.remove(&self.standing.number);
+    }
+
+    pub async fn await_turn(&self) -> Result<(), Status> {
+        let wait = lock(&self.standing.throttle).admit(crate::moment());
+        let wait = wait.ok_or_else(|| {
+            Status::unavailable("too many requests on one connection; send fewer each second")
+        })?;
+        if !wait.is_zero() {
+            tokio::time::sleep(wait).await;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) struct Connection {
+    socket: TcpStream,
+    guest: Guest,
+}
+
+pub(crate) fn accept(
+    listener: TcpListener,
+    limits: Limits,
+) -> impl Stream<Item = io::Result<Connection>> {
+    let all = Arc::<Mutex<Guests>>::default();
+    futures::stream::unfold(
+        (listener, all, 0, false),
+        move |(listener, all, number, mut has_warned)| async move {
+            loop {
+                let trouble = match listener.accept().await {
+                    Ok((socket, _)) => match let_in(socket, number, &all, limits) {
+                        Some(connection) => {
+                            return Some((Ok(connection), (listener, all, number + 1, false)));
+                        }
+                        None => format!("this node has its limit of {}", limits.connections),
+                    },
+                    // Out of file descriptors, as a rule, which trying again at once would not cure.
+                    Err(error) => {
+                        turn_one_out(&mut lock(&all));
+                        tokio::time::sleep(Duration::from_millis(10)).await;
+                        error.to_string()
+                    }
+                };
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!("refusing connections: {trouble}");
+                }
+            }
+        },
+    )
+}
+
+fn let_in(
+    socket: TcpStream,
+    number: u64,
+    all: &Arc<Mutex<Guests>>,
+    limits: Limits,
+) -> Option<Connection> {
+    let mut guests = lock(all);
+    let is_full = guests.count >= limits.connections || guests.strangers.len() >= limits.strangers;
+    if is_full && !turn_one_out(&mut guests) {
+        return None;
+    }
+    // It fails only on a connection that has closed already.
+    drop(socket.set_nodelay(true));
+    let throttle = Mutex::new(Throttle::new(limits.requests_per_second, limits.burst));
+    let standing = Arc::new(Standing {
+        number,
+        throttle,
+        is_turned_out: false.into(),
+        reader: AtomicWaker::new(),
+    });
+    guests.count += 1;
+    guests.strangers.insert(number, standing.clone());
+    Some(Connection { socket, guest: Guest { standing, all: all.clone() } })
+}
+
+fn turn_one_out(guests: &mut Guests) -> bool {
+    let Some((_, oldest)) = guests.strangers.pop_first() else { return false };
+    *lock(&oldest.is_turned_out) = true;
+    oldest.reader.wake();
+    true
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Connection {
+    fn socket(&mut self, context: &Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+        self.guest.standing.reader.register(context.waker());
+        match *lock(&self.guest.standing.is_turned_out) {
+            true => Err(io::ErrorKind::ConnectionAborted.into()),
+            false => Ok(Pin::new(&mut self.socket)),
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut guests = lock(&self.guest.all);
+        guests.count -= 1;
+        guests.strangers.remove(&self.guest.standing.number);
+    }
+}
+
+impl Connected for Connection {
+    type ConnectInfo = Guest;
+
+    fn connect_info(&self) -> Guest {
+        self.guest.clone()
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.socket(context)?.poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.socket(context)?.poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.socket(context)?.poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket(context)?.poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket(context)?.poll_shutdown(context)
+    }
+}

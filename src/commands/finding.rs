@@ -1,0 +1,71 @@
+//! `camera discover` and `camera streams`, which speak to cameras and need no cluster.
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use stagger_gateway::onvif::{self, Device, Profile};
+use stagger_gateway::rtsp::CameraUrl;
+
+use crate::input::Usage;
+use crate::input::args::Format;
+use crate::output::{Table, json, say};
+
+pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
+    let devices = onvif::discover(interface).await.context("cannot ask the network")?;
+    let address = |device: &Device| match &*device.path {
+        onvif::USUAL_PATH => device.address.to_string(),
+        path => format!("{}{path}", device.address),
+    };
+    if format.json {
+        let camera = |device: &Device| json!({"address": address(device), "name": json::text(&device.name), "model": json::text(&device.model)});
+        json::print(&json!({"cameras": devices.iter().map(camera).collect::<Value>()}));
+    } else if devices.is_empty() {
+        say(
+            "No camera answered. Turn ONVIF on in the camera's settings, and run this on its own network, outside any container.",
+        );
+    } else {
+        let row = |device: &Device| [address(device), device.name.clone(), device.model.clone()];
+        say(Table::new(["ADDRESS", "NAME", "MODEL"], devices.iter().map(row)));
+        say("\nList one's streams with `stagger camera streams USER:PASSWORD@ADDRESS`.");
+    }
+    Ok(())
+}
+
+pub async fn streams(address: &str, format: Format) -> Result<()> {
+    let address = CameraUrl::parse_device(address).map_err(|error| Usage(error.to_string()))?;
+    let streams = onvif::streams(&address).await?;
+    let rate = |profile: &Profile| Some(profile.frames_per_second).filter(|&rate| rate > 0.0);
+    if format.json {
+        let stream = |(profile, url): &(Profile, CameraUrl)| {
+            json!({
+                "profile": profile.token,
+                "name": json::text(&profile.name),
+                "codec": json::text(&profile.codec),
+                "width": Some(profile.width).filter(|&width| width > 0),
+                "height": Some(profile.height).filter(|&height| height > 0),
+                "frames_per_second": rate(profile),
+                "url": url.to_string(),
+            })
+        };
+        json::print(&json!({"streams": streams.iter().map(stream).collect::<Value>()}));
+        return Ok(());
+    }
+    let row = |(profile, url): &(Profile, CameraUrl)| {
+        let size = if profile.width > 0 {
+            format!("{}x{}", profile.width, profile.height)
+        } else {
+            "-".into()
+        };
+        let rate = rate(profile).map_or("-".into(), |rate| rate.to_string());
+        [
+            profile.token.clone(),
+            profile.name.clone(),
+            profile.codec.clone(),
+            size,
+            rate,
+            url.to_string(),
+        ]
+    };
+    say(Table::new(["PROFILE", "NAME", "CODEC", "SIZE", "FPS", "URL"], streams.iter().map(row)));
+    say("\nRecord one with `stagger camera add NAME URL`, with the password in place of any ***.");
+    Ok(())
+}
