@@ -8,6 +8,8 @@ RUN /source/deploy/build /stagger
 
 FROM ${BASE_IMAGE}
 COPY --from=build /stagger /usr/local/bin/stagger
+# For an archive over HTTPS.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 # New volumes take their owner from these.
 RUN install -d -o 7400 -g 7400 -m 700 /var/lib/stagger /disk
 USER 7400:7400

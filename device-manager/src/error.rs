@@ -13,7 +13,7 @@ pub enum Error {
     Damaged(&'static str),
     #[error("it was written by a newer Stagger; upgrade this one")]
     Newer,
-    #[error("it is too small for the streams that are written to it; use a larger disk")]
+    #[error("it is full of footage that may not be deleted; release a hold, or add a disk")]
     Full,
     #[error(
         "it is in use: mounted, open in another process, or given twice; stop that use, or choose \
@@ -33,8 +33,9 @@ pub enum Error {
     )]
     Missing,
     #[error(
-        "it belongs to another cluster ({0}), and is left untouched; start with that cluster's \
-         --data, or erase it with `stagger disk format --force`"
+        "it belongs to another cluster ({0}), and is left untouched; if that cluster's \
+         catalog is lost, run `stagger catalog rebuild`, or else erase it with `stagger disk \
+         format --force`"
     )]
     Foreign(ClusterId),
     /// What was asked for makes no sense.

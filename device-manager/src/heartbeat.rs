@@ -5,15 +5,20 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stagger_model::admission::Limits;
-use stagger_model::{DiskId, StreamId};
+use stagger_model::{BlockNumber, DiskId, StreamId, TakeId, WallTime};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, moment, v1};
 
 use crate::disk::{Disk, DiskSpec, Orders};
 use crate::roster::Roster;
+use crate::store::{Cut, Expiry, Rulebook, StreamUse};
 
 /// How long a disk is reported as overloaded.
 const RECENT: Duration = Duration::from_secs(60);
+/// How long recordings avoid a disk that is too slow, before they try it again.
+const SET_ASIDE: Duration = Duration::from_secs(600);
+/// The same for one that had no room, which tries again by itself every few seconds.
+const STARVED: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub struct Heartbeat {
@@ -21,6 +26,7 @@ pub struct Heartbeat {
     roster: Arc<Roster>,
     limits: Limits,
     orders: Arc<Orders>,
+    has_new_rules: bool,
     outage: Outage,
     refusal: Outage,
 }
@@ -39,6 +45,7 @@ impl Heartbeat {
             roster,
             limits,
             orders: Arc::default(),
+            has_new_rules: false,
             outage: Outage::default(),
             refusal: Outage::default(),
         }
@@ -46,7 +53,9 @@ impl Heartbeat {
 
     pub async fn run(&mut self) {
         loop {
-            tokio::time::sleep(HEARTBEAT).await;
+            // Someone may be waiting to hear that new rules are stored.
+            tokio::time::sleep(if self.has_new_rules { HEARTBEAT / 8 } else { HEARTBEAT }).await;
+            self.has_new_rules = false;
             let refused = self.beat().await;
             refused
                 .into_iter()
@@ -67,17 +76,41 @@ impl Heartbeat {
             disks,
             limits: Some(self.limits.into()),
             is_leaving: false,
+            rules_version: self.orders.book.version,
+            uses: self.roster.disks().iter().filter_map(disk_use).collect(),
         };
         let orders = ask!(self.member.scheduler, report_disks, report).await;
         let orders =
             orders.inspect_err(|status| self.outage.failed(WHAT, status.message())).ok()?;
         self.outage.ended(WHAT);
-        let keep = |rule: &v1::disk_orders::Expiry| {
-            (StreamId(rule.stream), Duration::from_secs(rule.keep_seconds))
-        };
+        if let Some(Err(error)) = orders.trust.map(|trust| self.member.learn(trust.into())) {
+            tracing::error!("{error}");
+        }
+        let mut book = self.orders.book.clone();
+        if book.version != orders.rules_version {
+            let rules = orders
+                .rules
+                .iter()
+                .map(|json| serde_json::from_str(json))
+                .collect::<Result<_, _>>();
+            // Without the rules, no other order is safe to follow.
+            let rules = rules
+                .inspect_err(|_| {
+                    self.outage
+                        .failed(WHAT, "its rules are from a newer Stagger; upgrade this node")
+                })
+                .ok()?;
+            book = Arc::new(Rulebook {
+                version: orders.rules_version,
+                rules,
+                arrangement: orders.arrangement,
+            });
+            self.has_new_rules = true;
+        }
         self.orders = Arc::new(Orders {
             erase: orders.erase.into_iter().map(StreamId).collect(),
-            keep: orders.expire.iter().map(keep).collect(),
+            expire: orders.expire.into_iter().map(expiry).collect(),
+            book,
             scrub: orders.scrub.into_iter().map(|(disk, order)| (DiskId(disk), order)).collect(),
         });
         self.roster.epoch.fetch_max(orders.epoch, Ordering::SeqCst);
@@ -119,6 +152,51 @@ impl Heartbeat {
             shed_viewers: condition.shed_viewers,
             overloaded: condition.overloaded_at.is_some_and(|at| moment() < at + RECENT),
             erased: erased.map(|stream| stream.0).collect(),
+            cluster: condition.foreign.map_or(0, |cluster| cluster.0),
+            held_bytes: condition.uses.iter().map(|each| each.held_bytes).sum(),
+            staged_bytes: condition.staged_bytes,
+            is_starved: condition.starved_at.is_some_and(|at| moment() < at + STARVED),
+            is_set_aside: condition.set_aside_at.is_some_and(|at| moment() < at + SET_ASIDE),
         }
     }
+}
+
+fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
+    let cut = |cut: v1::Cut| Cut {
+        take: TakeId(cut.take),
+        end: BlockNumber(cut.end),
+        written: cut.written,
+    };
+    Expiry {
+        stream: StreamId(wire.stream),
+        oversize: WallTime(wire.oversize),
+        archived: WallTime(wire.archived),
+        cuts: wire.cuts.into_iter().map(cut).collect(),
+    }
+}
+
+fn disk_use(disk: &Disk) -> Option<v1::DiskUse> {
+    let stream = |each: &StreamUse| v1::disk_use::Stream {
+        id: each.stream.0,
+        bytes: each.share.bytes,
+        held_bytes: each.held_bytes,
+        oldest: each
+            .share
+            .oldest
+            .iter()
+            .map(|&(until, bytes)| v1::disk_use::Extent { until: until.0, bytes })
+            .collect(),
+        cuts: each
+            .cuts
+            .iter()
+            .map(|cut| v1::Cut { take: cut.take.0, end: cut.end.0, written: cut.written })
+            .collect(),
+        is_shorted: each.is_shorted,
+    };
+    let condition = disk.condition();
+    Some(v1::DiskUse {
+        disk: condition.id?.0,
+        rules_version: condition.rules_version,
+        streams: condition.uses.iter().map(stream).collect(),
+    })
 }

@@ -24,8 +24,8 @@ use stagger_proto::v1::device_manager_server::DeviceManagerServer;
 use stagger_proto::{MAX_MESSAGE_BYTES, quic};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::disk::Disk;
-pub use crate::disk::{DiskSpec, Formatted, format, profile};
+pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
+use crate::disk::{Disk, Opening};
 pub use crate::error::Error;
 use crate::heartbeat::Heartbeat;
 pub use crate::limits::{machine_memory, machine_network};
@@ -41,6 +41,15 @@ pub enum StartError {
     Data(#[from] std::io::Error),
     #[error("disk {0}: {1}")]
     Disk(DiskSpec, Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// With io_uring, where that is allowed.
+    Fastest,
+    Threads,
+    /// To the disks of any cluster.
+    ReadOnly,
 }
 
 /// Its service can listen before it has joined a cluster, and has no disks until it is started.
@@ -71,14 +80,19 @@ impl DeviceManager {
         &mut self,
         member: Member,
         specs: Vec<DiskSpec>,
-        allow_io_uring: bool,
+        access: Access,
         limits: Limits,
     ) -> Result<(), StartError> {
+        let opening = Opening {
+            keyring: member.keyring.clone(),
+            allow_io_uring: access == Access::Fastest,
+            is_read_only: access == Access::ReadOnly,
+        };
         let mut heartbeat = Heartbeat::new(member.clone(), self.roster.clone(), limits);
         // Measuring a new disk takes a while, and status should say so.
         tokio::select! {
             biased;
-            started = self.roster.start(&member.data, member.cluster(), allow_io_uring, specs) => started?,
+            started = self.roster.start(&member.data, opening, specs) => started?,
             () = heartbeat.run() => {}
         }
         if let Some((disk, why)) = heartbeat.beat().await {

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
-use stagger_model::{ClusterId, DiskId};
+use stagger_model::DiskId;
 use stagger_proto::v1::{self, DiskState};
 use stagger_proto::{invalid, state_file};
 use tokio::sync::Mutex;
 use tonic::Status;
 
-use crate::disk::{Disk, DiskSpec};
+use crate::disk::{Disk, DiskSpec, Opening};
 use crate::{Error, StartError};
 
 /// How long one disk may hold up the start of the others.
@@ -33,8 +33,7 @@ struct Remembered {
 #[derive(Debug)]
 struct Setup {
     file: PathBuf,
-    cluster: ClusterId,
-    allow_io_uring: bool,
+    opening: Opening,
     remembered: Remembered,
 }
 
@@ -86,8 +85,7 @@ impl Roster {
     pub async fn start(
         &self,
         data: &std::path::Path,
-        cluster: ClusterId,
-        allow_io_uring: bool,
+        opening: Opening,
         mut specs: Vec<DiskSpec>,
     ) -> Result<(), StartError> {
         let (file, _changing) = (data.join("disks.json"), self.changing.lock().await);
@@ -101,14 +99,14 @@ impl Roster {
         let (mut disks, mut openings) = (Vec::new(), Vec::new());
         for spec in specs {
             let known = remembered.disks.get(&spec.to_string()).copied();
-            let started = Disk::start(spec.clone(), known, cluster, allow_io_uring);
+            let started = Disk::start(spec.clone(), known, opening.clone());
             let (disk, opened) = started.map_err(|error| StartError::Disk(spec, error))?;
             disks.push(disk);
             *self.disks.write().unwrap_or_else(PoisonError::into_inner) = disks[..].into();
             openings.push(tokio::time::timeout(PATIENCE, opened));
         }
         *self.setup.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some(Setup { file, cluster, allow_io_uring, remembered });
+            Some(Setup { file, opening, remembered });
         let outcomes = join_all(openings).await;
         self.remember()?;
 
@@ -175,20 +173,20 @@ impl Roster {
             return Ok(reply);
         }
 
-        let (cluster, io_uring) = self.setup(|setup| Ok((setup.cluster, setup.allow_io_uring)))?;
+        let opening = self.setup(|setup| Ok(setup.opening.clone()))?;
         if let Some(former) = &former {
             former.stop().await;
         }
         let (disk, opened) =
-            Disk::start(spec.clone(), None, cluster, io_uring).map_err(|why| refused(&why))?;
+            Disk::start(spec.clone(), None, opening.clone()).map_err(|why| refused(&why))?;
         let opened = opened
             .await
             .unwrap_or(Err(Error::Busy))
             .and_then(|()| check_single(&disk, &self.disks()));
         if let Err(why) = opened {
             disk.stop().await;
-            let again = former
-                .map(|old| Disk::start(old.spec.clone(), old.condition().id, cluster, io_uring));
+            let again =
+                former.map(|old| Disk::start(old.spec.clone(), old.condition().id, opening));
             self.set(&spec, again.and_then(Result::ok).map(|started| started.0));
             return Err(refused(&why));
         }

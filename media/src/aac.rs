@@ -81,7 +81,9 @@ impl Config {
     pub fn adts_header(&self, frame_bytes: usize) -> Option<[u8; 7]> {
         let rate = SAMPLE_RATES.iter().position(|&rate| rate == self.core_rate)? as u8;
         let length = frame_bytes + 7;
-        let fits = (1..=4).contains(&self.object_type) && self.layout < 8 && length < 1 << 13;
+        let fits = (1..=4).contains(&self.object_type)
+            && (1..8).contains(&self.layout)
+            && length < 1 << 13;
         fits.then(|| {
             [
                 0xff,

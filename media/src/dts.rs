@@ -44,9 +44,15 @@ pub struct DecodeClock {
     leap: Option<i64>,
     /// The furthest that a picture has been behind the highest time.
     reach: i64,
+    is_of_file: bool,
 }
 
 impl DecodeClock {
+    /// In a file, a long step forward is a picture that stands still, and no jump.
+    pub fn of_file() -> Self {
+        Self { is_of_file: true, ..Self::default() }
+    }
+
     /// Takes the depth from new stream parameters.
     pub fn declare(&mut self, depth: Option<usize>) {
         self.declared = depth;
@@ -76,7 +82,8 @@ impl DecodeClock {
 
     fn is_jump(&self, pts: i64, last_dts: i64) -> bool {
         let usual = self.leap.map_or(SECOND, |leap| leap.min(SECOND));
-        pts < last_dts - JUMP || pts - self.highest_pts > JUMP.max(LONGEST_RUN * usual)
+        pts < last_dts - JUMP
+            || !self.is_of_file && pts - self.highest_pts > JUMP.max(LONGEST_RUN * usual)
     }
 
     fn start(&mut self, pts: i64) -> i64 {

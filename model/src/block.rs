@@ -52,7 +52,8 @@ pub struct BlockInfo {
 }
 
 /// Why a stream has no footage for a while. The numbers are stored, and never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "u32", from = "u32")]
 #[non_exhaustive]
 pub enum GapReason {
     NotRecording = 1,
@@ -75,11 +76,12 @@ pub enum GapReason {
     Damaged = 102,
     ViewerBehind = 103,
     DiskLost = 104,
+    ArchiveOffline = 105,
     Unknown = 255,
 }
 
 impl GapReason {
-    const KNOWN: [Self; 17] = [
+    const KNOWN: [Self; 18] = [
         Self::NotRecording,
         Self::CameraDisconnected,
         Self::CameraSilent,
@@ -97,6 +99,7 @@ impl GapReason {
         Self::Missing,
         Self::Damaged,
         Self::ViewerBehind,
+        Self::ArchiveOffline,
     ];
 
     /// The stored form, in which 0 means that there is no gap.
@@ -109,9 +112,26 @@ impl GapReason {
         (code != 0).then(|| known.unwrap_or(Self::Unknown))
     }
 
-    /// Whether the footage is on a disk, but could not be had from it.
+    /// Whether the footage is on a disk or in the archive, but could not be had.
     pub fn is_unreadable(self) -> bool {
-        matches!(self, Self::DiskOffline | Self::Damaged)
+        matches!(self, Self::DiskOffline | Self::Damaged | Self::ArchiveOffline)
+    }
+
+    /// Whether a recorder gave it, and not a reader.
+    pub fn is_stored(self) -> bool {
+        (self as u32) < Self::DiskOffline as u32
+    }
+}
+
+impl From<GapReason> for u32 {
+    fn from(reason: GapReason) -> u32 {
+        reason as u32
+    }
+}
+
+impl From<u32> for GapReason {
+    fn from(code: u32) -> Self {
+        Self::from_code(code).unwrap_or(Self::Unknown)
     }
 }
 
@@ -132,6 +152,7 @@ impl fmt::Display for GapReason {
                 "packets from the camera were lost or damaged, here and perhaps for 10 s more"
             }
             Self::HandedOver => "the camera was being handed to another gateway",
+            Self::ArchiveOffline => "it is in the archive, which cannot be read now",
             Self::DiskLost => "the disks that held it were lost",
             Self::DiskOffline => "the disks that hold it are offline",
             Self::Missing => "deleted for its age or to make room, or never acknowledged",

@@ -4,12 +4,14 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::substitution::{Cause, Home, Substitution, homes};
 use crate::{BlockInfo, BlockNumber, DiskId, GapReason, Strand, StrandId, Take, WallTime};
 
 /// Blocks with no gap between them. From a disk, it means that the disk holds all of those blocks
 /// that are in its strand; so a month of striped footage is still one stretch.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stretch {
     pub blocks: Range<BlockNumber>,
     pub from: WallTime,
@@ -154,13 +156,13 @@ impl Holdings {
 
         let mut readable = Vec::<Stretch>::new();
         // Between two edges no disk changes its answer.
-        for run in edges.windows(2).flat_map(|edge| take.layout.runs(edge[0]..edge[1])) {
-            if self.count(run.start) < take.layout.redundancy().data() {
-                continue;
-            }
+        for run in edges.windows(2).flat_map(|edge| self.readable_runs(edge[0]..edge[1])) {
             let held = || self.holders(run.start).map(|(.., stretch)| stretch);
             let starting = held().find(|stretch| stretch.blocks.start == run.start);
-            let ending = held().find(|stretch| stretch.blocks.end == run.end);
+            let ending = self
+                .holders(run.end.back(1))
+                .map(|(.., stretch)| stretch)
+                .find(|stretch| stretch.blocks.end == run.end);
             let from = starting.map_or_else(|| take.time_of(run.start), |stretch| stretch.from);
             let to = ending.map_or_else(|| take.time_of(run.end), |stretch| stretch.to);
 
@@ -175,6 +177,27 @@ impl Holdings {
             }
         }
         readable
+    }
+
+    /// Placement repeats, so if the first laps of `blocks` are all there, all of it comes as one part.
+    fn readable_runs(&self, blocks: Range<BlockNumber>) -> Vec<Range<BlockNumber>> {
+        let layout = &self.take.layout;
+        let is_there =
+            |run: &Range<BlockNumber>| self.count(run.start) >= layout.redundancy().data();
+        let is_split = self.held().any(|held| !held.strand.laps().is_empty());
+        let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
+        let sample = blocks.start..blocks.end.min(blocks.start + period);
+        match layout.runs(sample).all(|run| is_there(&run)) {
+            true => vec![blocks],
+            false => layout.runs(blocks).filter(is_there).collect(),
+        }
+    }
+
+    /// Whether a disk that is away may yet come back with some of it.
+    pub fn awaits_a_disk(&self) -> bool {
+        self.homes
+            .iter()
+            .any(|home| !self.has_answered(home.disk) && !self.lost.contains(&home.disk))
     }
 
     /// Why `block`, which the recorder gave no reason for, cannot be read.

@@ -108,13 +108,31 @@ impl TryFrom<String> for Redundancy {
 
 /// Where a take's blocks are: fragment `f` of block `n` is on
 /// `ring[(start + (n / run_blocks) * stride + f) mod ring.len()]`. A larger disk has more places.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "UncheckedLayout")]
 pub struct Layout {
     ring: Arc<[DiskId]>,
     start: u32,
     stride: u32,
     redundancy: Redundancy,
     run_blocks: u32,
+}
+
+#[derive(Deserialize)]
+struct UncheckedLayout {
+    ring: Arc<[DiskId]>,
+    start: u32,
+    stride: u32,
+    redundancy: Redundancy,
+    run_blocks: u32,
+}
+
+impl TryFrom<UncheckedLayout> for Layout {
+    type Error = Invalid;
+
+    fn try_from(read: UncheckedLayout) -> Result<Self, Invalid> {
+        Self::new(read.ring, read.start, read.stride, read.redundancy, read.run_blocks)
+    }
 }
 
 impl Layout {
@@ -209,7 +227,7 @@ impl Layout {
 }
 
 /// A span of one stream, written by one recorder with one layout.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Take {
     pub id: TakeId,
     pub stream: StreamId,

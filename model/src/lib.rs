@@ -4,6 +4,7 @@
 //! arguments, so tests and the running product drive the same code.
 
 pub mod admission;
+pub mod archive;
 mod block;
 pub mod clock;
 pub mod coverage;
@@ -22,6 +23,7 @@ pub mod prefetch;
 pub mod profile;
 pub mod repair;
 pub mod report;
+pub mod retention;
 pub mod retime;
 pub mod rounds;
 pub mod sizing;
@@ -34,7 +36,7 @@ pub mod units;
 pub mod zoning;
 
 pub use block::{BlockInfo, BlockNumber, GapReason};
-pub use id::{ClusterId, DiskId, GrantId, NodeId, SessionId, StrandId, StreamId, TakeId};
+pub use id::{ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId};
 pub use layout::{Layout, Redundancy, Take};
 pub use name::StreamName;
 pub use strand::Strand;

@@ -15,6 +15,9 @@ const UNSTATED_TOLERANCE: i64 = 100 * MILLISECOND;
 /// How far sound may stray later on. Wide, because each correction is audible.
 const RUNNING_TOLERANCE: i64 = 1500 * MILLISECOND;
 
+/// After a stall, the pictures that were held up may all come before the sound.
+const BACKLOG: i64 = 6000 * MILLISECOND;
+
 /// Where the video has got to.
 #[derive(Clone, Copy, Debug)]
 struct Picture {
@@ -34,6 +37,8 @@ pub struct LipSync {
     /// The offset that was chosen at the start, and the one in use.
     offsets: Option<(i64, i64)>,
     last_sound: Option<i64>,
+    /// The pictures have jumped ahead since then, which a backlog does not do.
+    has_leapt: bool,
 }
 
 impl LipSync {
@@ -45,6 +50,7 @@ impl LipSync {
             video_began_at_zero,
             offsets: None,
             last_sound: None,
+            has_leapt: false,
         }
     }
 
@@ -55,6 +61,7 @@ impl LipSync {
         if jumped_back {
             self.last_sound = None;
         } else if pts > latest.highest_pts {
+            self.has_leapt |= pts.saturating_sub(latest.highest_pts) > RUNNING_TOLERANCE;
             latest.interval = pts.saturating_sub(latest.highest_pts).min(arrival - latest.arrival);
         } else {
             return;
@@ -80,8 +87,19 @@ impl LipSync {
         let earliest = dts.saturating_add(waited.min(0) - RUNNING_TOLERANCE);
         let latest = highest_pts.saturating_add(waited.max(0) + interval + RUNNING_TOLERANCE);
         let fits = |offset: &i64| (earliest..=latest).contains(&own.saturating_add(*offset));
+
+        let goes_on = |last: i64| {
+            (last..last.saturating_add(STATED_TOLERANCE)).contains(&own.saturating_add(current))
+        };
+        let is_backlog = !std::mem::take(&mut self.has_leapt)
+            && self.last_sound.is_some_and(goes_on)
+            && (earliest.saturating_sub(BACKLOG)..earliest).contains(&own.saturating_add(current));
         // Where both clocks jump alike, the first offset becomes exact again.
-        let offset = [current, first].into_iter().find(fits).unwrap_or(by_arrival);
+        let offset = [current, first].into_iter().find(fits).unwrap_or(if is_backlog {
+            current
+        } else {
+            by_arrival
+        });
         self.offsets = Some((first, offset));
 
         let time = own.saturating_add(offset);
@@ -157,6 +175,16 @@ mod tests {
     fn clocks_that_jump_alike_are_exact_again_afterwards() {
         let by = 8500 * SECOND;
         assert_eq!(errors(jumping(2 * SECOND, by), jumping(SECOND, by), steady)[50..], [0; 450]);
+    }
+
+    #[test]
+    fn sound_that_comes_behind_a_backlog_of_pictures_keeps_its_time() {
+        let mut sync = LipSync::new(0, true, 0);
+        sync.picture(0, 0, 0);
+        assert_eq!(sync.sound(0, 0), Some(0));
+        let held_up = || (1..100).map(|number| number * STEP);
+        held_up().for_each(|time| sync.picture(time, time, 4 * SECOND));
+        held_up().for_each(|time| assert_eq!(sync.sound(time, 4 * SECOND), Some(time)));
     }
 
     #[test]

@@ -19,15 +19,21 @@ pub struct Horizon {
 
 /// The footage of a stream that a disk would only delete if it were given it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Unwanted {
+pub struct Unwanted<'a> {
+    /// Wanted, however old.
+    pub held: &'a [Range<WallTime>],
     pub horizon: Option<Horizon>,
     pub expired: Option<WallTime>,
 }
 
-impl Unwanted {
+impl Unwanted<'_> {
     fn has(self, take: &Take, block: BlockNumber) -> bool {
         let until = take.time_of(take.layout.run_of(block).start);
-        Some(Horizon { take: take.start, until }) < self.horizon || Some(until) < self.expired
+        let is_held = |held: &Range<WallTime>| {
+            held.start <= until + take.cycle() && until <= held.end + take.cycle()
+        };
+        (Some(Horizon { take: take.start, until }) < self.horizon || Some(until) < self.expired)
+            && !self.held.iter().any(is_held)
     }
 }
 
@@ -78,10 +84,10 @@ pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held>
 }
 
 /// Whether all that is worth keeping of `leaving` is where it belongs.
-pub fn has_arrived(
+pub fn has_arrived<'a>(
     holdings: &Holdings,
     leaving: &Held,
-    unwanted: impl Fn(DiskId) -> Unwanted,
+    unwanted: impl Fn(DiskId) -> Unwanted<'a>,
 ) -> bool {
     let (take, strand) = (&holdings.take, &leaving.strand);
     let homes = holdings.homes.iter().filter(|home| home.strand.place() == strand.place());

@@ -17,9 +17,15 @@ const DRIFT_PPM: i64 = 400;
 /// A standing error of the first is trimmed away, down to the second.
 const ASTRAY: (i64, i64) = (250 * MILLISECOND, 20 * MILLISECOND);
 /// For how many windows it must stand.
-const PATIENCE: u8 = 7;
+const PATIENCE: usize = 7;
 /// A clock whose rate is off by more than this share has the wrong unit or frame rate.
 const WRONG_RATE: f64 = 0.03;
+
+/// For how many windows a fault must last, at first and once the clock has kept time for so many.
+/// A network that is slow for a while looks just the same.
+const EVIDENCE: (usize, usize) = (4, 20);
+/// No frame is dated further ahead of its usual delay.
+const EARLIEST: i64 = 2 * SECOND;
 
 /// For one track of one connection.
 #[derive(Debug, Default)]
@@ -49,6 +55,7 @@ impl Retimer {
         } else {
             (self.time, self.highest) = (own, own.saturating_sub(MILLISECOND));
         }
+        self.time -= self.pace.take_back(arrival.saturating_sub(self.time));
         if let Some(lag) = self.pace.observe(arrival, arrival.saturating_sub(self.time)) {
             self.time = self.time.saturating_add(lag);
             self.steps.clear();
@@ -74,8 +81,10 @@ impl Retimer {
         let slack = leap.saturating_mul(4).max(if self.steps.len() < 4 { JUMP.1 } else { JUMP.0 });
         let is_early = self.time.saturating_add(step).saturating_sub(slack)
             > arrival.saturating_sub(self.pace.usual_delay());
+        // A step back may only undo the one before.
+        let last = self.steps.back().copied().unwrap_or(0);
         let is_jump = is_early && step > waited.saturating_add(slack)
-            || step < -if may_reorder { slack } else { JUMP.0 / 2 };
+            || step < -if may_reorder { slack } else { (JUMP.0 / 2).saturating_add(last.max(0)) };
         if is_jump {
             return self.likely_step(may_reorder).filter(|_| waited < slack).unwrap_or(waited);
         }
@@ -116,7 +125,11 @@ struct Pace {
     /// What the camera's steps are multiplied by, if not 1, and a further share that is added.
     rate: Option<f64>,
     trim: f64,
-    astray: u8,
+    astray: usize,
+    /// The windows in which the clock has been right.
+    right: usize,
+    /// All that was taken back from frames that were too early.
+    taken: i64,
 }
 
 impl Pace {
@@ -129,6 +142,18 @@ impl Pace {
 
     fn usual_delay(&self) -> i64 {
         self.usual.or(self.window.map(|(_, least)| least.delay)).unwrap_or(0)
+    }
+
+    fn take_back(&mut self, delay: i64) -> i64 {
+        let excess = self
+            .usual
+            .map_or(0, |usual| usual.saturating_sub(delay).saturating_sub(EARLIEST).max(0));
+        self.taken = self.taken.saturating_add(excess);
+        excess
+    }
+
+    fn evidence(&self) -> usize {
+        if self.right < EVIDENCE.0 { EVIDENCE.0 } else { EVIDENCE.1 }
     }
 
     /// Returns how far to move on at once, if the clock has been found wrong.
@@ -147,12 +172,14 @@ impl Pace {
         *usual += least.delay.saturating_sub(*usual).clamp(-drift, drift);
         let (error, lag) =
             (least.delay.saturating_sub(*usual), delay.saturating_sub(*usual).max(0));
-        let is_astray =
-            error.saturating_abs() > if self.astray == PATIENCE { ASTRAY.1 } else { ASTRAY.0 };
-        self.astray = if is_astray { PATIENCE.min(self.astray + 1) } else { 0 };
+        let is_astray = error.saturating_abs() > if self.trim == 0.0 { ASTRAY.0 } else { ASTRAY.1 };
+        (self.astray, self.right) =
+            if is_astray { (self.astray + 1, self.right) } else { (0, self.right + 1) };
+        // Only a late frame can be the network's doing, and trimming away a little of that is no harm.
+        let patience = if error > 2 * ASTRAY.0 { PATIENCE.max(self.evidence()) } else { PATIENCE };
         self.trim =
-            if self.astray == PATIENCE { (error as f64 / 1e10).clamp(-0.05, 0.05) } else { 0.0 };
-        self.history.push_back(least);
+            if self.astray >= patience { (error as f64 / 1e10).clamp(-0.05, 0.05) } else { 0.0 };
+        self.history.push_back(Least { delay: least.delay.saturating_sub(self.taken), ..least });
         let (low, high) = self.growth()?;
         let is_steady =
             low.abs().min(high.abs()) > WRONG_RATE && (0.8..1.25).contains(&(low / high));
@@ -166,13 +193,13 @@ impl Pace {
         } else {
             return None;
         };
-        (self.history, self.astray, self.trim) = Default::default();
+        (self.history, self.astray, self.trim, self.right) = Default::default();
         Some(lag)
     }
 
     /// The least and the most that the delay grew in each of the last windows, as a share of time.
     fn growth(&mut self) -> Option<(f64, f64)> {
-        let oldest = self.history.len().checked_sub(4)?;
+        let oldest = self.history.len().checked_sub(self.evidence())?;
         self.history.drain(..oldest);
         let pairs = self.history.iter().zip(self.history.iter().skip(1));
         let shares = pairs.map(|(a, b)| {
@@ -228,6 +255,37 @@ mod tests {
     }
 
     #[test]
+    fn a_network_that_is_slow_for_a_while_is_not_taken_for_a_wrong_clock() {
+        let congested = |now: i64| {
+            now + ((now - 8 * SECOND) * 3 / 10)
+                .min(4 * (16 * SECOND - now) / 5 + 1300 * MILLISECOND)
+                .max(0)
+        };
+        assert_within(&errors(60, STEP, |now| now, congested), 0);
+        let late = |now: i64| {
+            if (8..18).contains(&(now / SECOND)) {
+                now + 1500 * MILLISECOND
+            } else if now / SECOND < 8 {
+                now
+            } else {
+                now.max(19_500 * MILLISECOND)
+            }
+        };
+        assert_within(&errors(60, STEP, |now| now, late), 0);
+    }
+
+    #[test]
+    fn a_clock_that_keeps_stepping_ahead_never_dates_footage_far_in_the_future() {
+        assert_within(
+            &errors(600, STEP, |now| now + now / (2 * SECOND) * 400 * MILLISECOND, jitter),
+            2500,
+        );
+        let late_key_frames =
+            |now: i64| now + if now % SECOND == 0 && now > 0 { 300 * MILLISECOND } else { 0 };
+        assert_within(&errors(60, STEP, late_key_frames, jitter), 300);
+    }
+
+    #[test]
     fn a_jump_either_way_leaves_no_trace() {
         for by in [8500 * SECOND, SECOND, -SECOND, -8500 * SECOND] {
             let own = |now| if now < 4 * SECOND { now } else { now + by };
@@ -260,7 +318,7 @@ mod tests {
         assert_within(&errors(60, STEP, |now| now / SECOND * SECOND, jitter), 60);
         let stood = |now: i64| if now < 10 * SECOND { now } else { now + 5 * SECOND };
         assert_within(
-            &errors(30, STEP, |now| now, stood)[500..]
+            &errors(90, STEP, |now| now, stood)[2000..]
                 .iter()
                 .map(|error| error - 5 * SECOND)
                 .collect::<Vec<_>>(),

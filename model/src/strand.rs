@@ -15,6 +15,7 @@ pub struct Strand {
     place: usize,
     /// For each fragment, a bit for each lap, modulo [`Self::LAPS`].
     laps: Box<[u32]>,
+    is_staged: bool,
 }
 
 /// Stirs two numbers into one. Stored identities come from this, so it never changes.
@@ -36,7 +37,17 @@ impl Strand {
         let laps: Box<[u32]> =
             if laps.is_empty() { vec![u32::MAX; width].into() } else { laps.into() };
         let id = laps.iter().fold(mix(take.id.0, place as u64), |id, &laps| mix(id, laps.into()));
-        Ok(Self { id: StrandId(id), take, place, laps })
+        Ok(Self { id: StrandId(id), take, place, laps, is_staged: false })
+    }
+
+    /// Its twin for footage that is brought back from the archive. That belongs on no disk in
+    /// particular, is never repaired, and shares no extent with what was recorded.
+    pub fn staged(self) -> Self {
+        Self { id: StrandId(mix(self.id.0, u64::MAX)), is_staged: true, ..self }
+    }
+
+    pub fn is_staged(&self) -> bool {
+        self.is_staged
     }
 
     /// What a recorder writes to the disk of one fragment of `block`.

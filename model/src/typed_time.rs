@@ -26,7 +26,7 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<TypedTime, Invalid>
         wall(now.timestamp())? - parse_duration(ago)?
     } else if text.eq_ignore_ascii_case("now") {
         wall(now.timestamp())?
-    } else if let Ok(exact) = text.parse() {
+    } else if let Some(exact) = text.parse().ok().filter(|_| text.contains(':')) {
         wall(exact)?
     } else {
         wall(by_calendar(text, now)?)?
@@ -46,6 +46,11 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
         Some(text) => (text.trim_end(), TimeZone::UTC),
         None => (&*upper, now.time_zone().clone()),
     };
+    let day_first = text
+        .rsplit_once(' ')
+        .filter(|(_, day)| ["TODAY", "YESTERDAY"].contains(day))
+        .map(|(clock, day)| format!("{day} {clock}"));
+    let text = day_first.as_deref().unwrap_or(text);
     let today = now.timestamp().to_zoned_datetime(zone.clone()).date();
     let (date, clock) = match text.split_once(' ').unwrap_or((text, "")) {
         ("TODAY", clock) => (today.to_string(), clock),
@@ -56,6 +61,12 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
         },
     };
     let (clock, offset) = clock.split_at(clock.find(['+', '-']).unwrap_or(clock.len()));
+    if !offset.is_empty() && clock.trim().len() < 4 {
+        return Err(Invalid(
+            "that could be minutes or an offset from UTC; write the time with colons, as in 14:15"
+                .into(),
+        ));
+    }
     let clock = time_of_day(clock.trim()).ok_or_else(|| why_not(text))?;
     let iso = format!("{date}T{clock}{offset}");
     let pieces = Pieces::parse(&iso).map_err(|_| match date.parse::<jiff::civil::Date>() {
@@ -180,6 +191,7 @@ mod tests {
             "11:50Z",
             "12:50+01",
             "today 13:50",
+            "13:50 today",
             "-10m",
             "10 min ago",
         ] {
@@ -196,6 +208,7 @@ mod tests {
             ("2026-10-25 02:30", "02:30:00+02 or 2026-10-25T02:30:00+01"),
             ("2026-03-29 02:30", "went forward"),
             ("10", "a bare number"),
+            ("2026-03-01T14-15", "minutes or an offset"),
             ("10m", "write -10m or +10m"),
             ("01/02/2026 10:00", "the day or the month first"),
             ("2026-07-01 13:50 CST", "several zones"),

@@ -197,7 +197,7 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
     site.stored.get_mut(&(home.disk, home.strand.id)).unwrap().1.retain(|&n| n >= 400 && n != 500);
     let (holdings, take) = (site.holdings(), &site.take);
     let wanted = |take, until| {
-        let unwanted = Unwanted { horizon: Some(Horizon { take, until }), expired: None };
+        let unwanted = Unwanted { horizon: Some(Horizon { take, until }), ..Default::default() };
         lacking(&holdings, &holdings.readable(), &home, unwanted)
     };
     assert_eq!(

@@ -9,8 +9,10 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
+use stagger_model::archive::union;
 use stagger_model::coverage::{Held, Holdings, Stretch};
 use stagger_model::repair::Horizon;
+use stagger_model::retention::Rules;
 use stagger_model::substitution::Substitution;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, StrandId, Take, TakeId, WallTime,
@@ -18,6 +20,7 @@ use stagger_model::{
 use stagger_proto::{ask, v1};
 use tokio::time::timeout;
 
+use crate::play::recall;
 use crate::{Client, Error};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
@@ -57,6 +60,10 @@ pub struct Timeline {
     pub gaps: Vec<Gap>,
     /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
     pub overlaps: Vec<Span>,
+    /// The parts of the spans that the archive has.
+    pub archived: Vec<Span>,
+    /// Those that the disks have, apart from copies that are staged.
+    pub on_disks: Vec<Span>,
     /// Disks that do not answer may hold the only copy of further footage.
     pub incomplete: bool,
 }
@@ -65,26 +72,58 @@ pub struct Timeline {
 pub struct StoredTake {
     pub take: Arc<Take>,
     pub holdings: Arc<Holdings>,
+    /// From the disks or the archive.
     pub readable: Arc<[Stretch]>,
+    pub archived: Arc<[Stretch]>,
+    /// Apart from copies that are staged.
+    pub on_disks: Arc<[Stretch]>,
     /// Its frames from this number on were sent again, and belong to a later take.
     pub superseded_from: u64,
     /// From this time on, another gateway had taken the camera over.
     pub superseded_at: WallTime,
 }
 
+impl StoredTake {
+    pub fn is_archived(&self, block: BlockNumber) -> bool {
+        let at = self.archived.partition_point(|stretch| stretch.blocks.end <= block);
+        self.archived.get(at).is_some_and(|stretch| stretch.blocks.contains(&block))
+    }
+
+    pub fn is_on_disks(&self, block: BlockNumber) -> bool {
+        self.holdings.count(block) >= self.take.layout.redundancy().data()
+    }
+
+    /// Whether disks that do not answer may have footage of the range that nothing else has.
+    fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
+        let is_archived = self
+            .archived
+            .iter()
+            .any(|stretch| stretch.from <= from.max(self.take.start + SEAM) && to <= stretch.to);
+        self.holdings.is_partly_hidden()
+            && !is_archived
+            && (self.archived.is_empty() || self.holdings.awaits_a_disk())
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Footage {
     pub stream: v1::StreamStatus,
     pub live_url: String,
+    pub archive_url: String,
+    pub rules: Arc<Rules>,
+    /// Footage that ends by then is being deleted, unless it is protected.
+    pub expired: WallTime,
+    /// Whether staged copies count. For a repair they do not.
+    pub sees_staged: bool,
     /// In order of their start.
     pub takes: Vec<StoredTake>,
     /// Of the disks that are full.
     pub horizons: HashMap<DiskId, Horizon>,
     pub ticket: Bytes,
     /// All that may hold any of it.
-    disks: Vec<DiskId>,
-    substitutions: Arc<[Substitution]>,
-    client: Client,
+    pub disks: Vec<DiskId>,
+    pub substitutions: Arc<[Substitution]>,
+    pub client: Client,
 }
 
 impl Client {
@@ -104,6 +143,13 @@ impl Client {
         let disks = located.disks.iter().map(|address| DiskId(address.disk)).collect();
         self.learn(located.disks);
         let (mut takes, mut resent) = (Vec::new(), HashMap::new());
+        let archived = located
+            .archived
+            .into_iter()
+            .map(|each| each.read().map(|(take, stretches)| (take.id, stretches)));
+        let mut archived = archived.collect::<Result<HashMap<_, _>, _>>()?;
+        let rules = serde_json::from_str::<Rules>(&located.rules)
+            .map_err(|_| Invalid("the scheduler is a newer Stagger; upgrade this one".into()))?;
         for take in located.takes.into_iter().rev() {
             let take = Arc::new(Take::try_from(take)?);
             let from = resent.entry(take.session).or_insert(u64::MAX);
@@ -112,6 +158,8 @@ impl Client {
                 superseded_at: WallTime::MAX,
                 holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
                 readable: Arc::default(),
+                on_disks: Arc::default(),
+                archived: archived.remove(&take.id).unwrap_or_default().into(),
                 take,
             });
         }
@@ -120,6 +168,10 @@ impl Client {
         Ok(Footage {
             stream: located.stream.unwrap_or_default(),
             live_url: located.live_url,
+            archive_url: located.archive_url,
+            rules: rules.into(),
+            expired: WallTime(located.expired),
+            sees_staged: true,
             takes,
             horizons: HashMap::new(),
             ticket: located.ticket,
@@ -201,11 +253,21 @@ impl Footage {
                     damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
                 })
             };
-            let held = by_take.remove(&take.id).into_iter().flatten().flat_map(held).collect();
-            stored.holdings =
-                Holdings::new(take.clone(), &self.substitutions, answered.clone(), held).into();
-            stored.readable = stored.holdings.readable().into();
-
+            let mut held: Vec<_> =
+                by_take.remove(&take.id).into_iter().flatten().flat_map(held).collect();
+            let holdings = |held| {
+                Arc::new(Holdings::new(take.clone(), &self.substitutions, answered.clone(), held))
+            };
+            let staged: Vec<_> = held.extract_if(.., |held| held.strand.is_staged()).collect();
+            stored.holdings = holdings(held.clone());
+            stored.on_disks = stored.holdings.readable().into();
+            if self.sees_staged && !staged.is_empty() {
+                stored.holdings = holdings([held, staged].concat());
+            }
+            stored.readable = match stored.archived.is_empty() {
+                true => stored.on_disks.clone(),
+                false => union(take, [&stored.on_disks[..], &stored.archived].concat()).into(),
+            };
             // Only the session that was taken over from, which is the one just before.
             takeover =
                 takeover.filter(|&(_, lost)| Option::is_none(&lost) || lost == Some(take.session));
@@ -246,9 +308,14 @@ impl Footage {
             let mut manager = self.client.device_manager(disk).ok()?;
             Some(timeout(PATIENCE, manager.index(request)).await.ok()?.ok()?.into_inner().blocks)
         };
+        let is_away =
+            numbers.clone().any(|block| stored.is_archived(block) && !stored.is_on_disks(block));
+        let recalled =
+            if is_away { recall::index(self, &stored.take, blocks).await } else { Vec::new() };
         let disks: HashSet<_> = numbers.filter_map(holder).collect();
         let entries = join_all(disks.into_iter().map(ask)).await.into_iter().flatten().flatten();
-        let mut found: Vec<BlockInfo> = entries.filter_map(|info| info.try_into().ok()).collect();
+        let mut found: Vec<BlockInfo> =
+            entries.chain(recalled).filter_map(|info| info.try_into().ok()).collect();
         found.sort_by_key(|info| info.number);
         found.dedup_by_key(|info| info.number);
         found
@@ -269,7 +336,7 @@ impl Footage {
             .iter()
             .zip(ends)
             .filter(within)
-            .any(|(stored, _)| stored.holdings.is_partly_hidden())
+            .any(|(stored, end)| stored.may_hide(from, to.min(end - SEAM)))
     }
 
     pub fn timeline(&self) -> Timeline {
@@ -277,7 +344,9 @@ impl Footage {
             self.takes.iter().flat_map(|stored| &*stored.readable).collect();
         stretches.sort_by_key(|stretch| stretch.from);
         let incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
-        let mut timeline = Timeline { incomplete, ..Timeline::default() };
+        let archived = joined(self.takes.iter().flat_map(|stored| &*stored.archived));
+        let on_disks = joined(self.takes.iter().flat_map(|stored| &*stored.on_disks));
+        let mut timeline = Timeline { incomplete, archived, on_disks, ..Timeline::default() };
         for stretch in stretches {
             if let Some(last) = timeline.spans.last_mut() {
                 // A loss may be shorter than a frame lasts.
@@ -310,6 +379,18 @@ impl Footage {
         }
         timeline
     }
+}
+
+fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
+    let mut spans: Vec<_> =
+        stretches.map(|stretch| Span { from: stretch.from, to: stretch.to }).collect();
+    spans.sort_by_key(|span| span.from);
+    spans.dedup_by(|next, last| {
+        let follows = next.from <= last.to + SEAM;
+        last.to = if follows { last.to.max(next.to) } else { last.to };
+        follows
+    });
+    spans
 }
 
 /// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that

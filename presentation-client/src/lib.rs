@@ -29,6 +29,7 @@
 
 #![warn(missing_docs)]
 
+mod blocks;
 mod error;
 mod footage;
 mod lease;
@@ -50,6 +51,8 @@ use stagger_proto::v1::device_manager_client::DeviceManagerClient;
 use tokio::time::Instant;
 use tonic::Status;
 
+#[doc(hidden)]
+pub use crate::blocks::{Blocks, Whereabouts};
 pub use crate::error::{Error, ErrorKind};
 pub use crate::footage::{Gap, Span, Timeline};
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};

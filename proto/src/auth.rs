@@ -86,12 +86,22 @@ pub struct Trust {
     #[serde(with = "hex")]
     pub public_key: Vec<u8>,
     pub tokens: Vec<Digest>,
+    /// The clusters whose nodes and disks are this one's now.
+    #[serde(default)]
+    pub adopted: Vec<ClusterId>,
+}
+
+impl Trust {
+    pub fn includes(&self, cluster: ClusterId) -> bool {
+        self.cluster == cluster || self.adopted.contains(&cluster)
+    }
 }
 
 impl From<v1::Trust> for Trust {
     fn from(wire: v1::Trust) -> Self {
         Self {
             cluster: ClusterId(wire.cluster),
+            adopted: wire.adopted.into_iter().map(ClusterId).collect(),
             public_key: wire.public_key.into(),
             tokens: wire.token_digests.into_iter().map(|digest| Digest(digest.into())).collect(),
         }
@@ -102,6 +112,7 @@ impl From<&Trust> for v1::Trust {
     fn from(trust: &Trust) -> Self {
         Self {
             cluster: trust.cluster.0,
+            adopted: trust.adopted.iter().map(|cluster| cluster.0).collect(),
             public_key: trust.public_key.clone().into(),
             token_digests: trust.tokens.iter().map(|digest| digest.0.clone().into()).collect(),
         }

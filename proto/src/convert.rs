@@ -6,6 +6,7 @@ use std::time::Duration;
 use stagger_model::admission::{HORIZON, Limits, Visit};
 use stagger_model::coverage::Stretch;
 use stagger_model::profile::{Place, Profile};
+use stagger_model::retention::Hold;
 use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::{
     BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, Invalid, Layout, Redundancy,
@@ -119,13 +120,44 @@ impl TryFrom<v1::BlockInfo> for BlockInfo {
 
 impl From<&Strand> for v1::Strand {
     fn from(strand: &Strand) -> Self {
-        Self { place: strand.place() as u32, laps: strand.laps().into() }
+        Self {
+            place: strand.place() as u32,
+            laps: strand.laps().into(),
+            is_staged: strand.is_staged(),
+        }
     }
 }
 
 impl v1::Strand {
     pub fn of(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
-        Strand::new(take, self.place as usize, &self.laps)
+        let strand = Strand::new(take, self.place as usize, &self.laps)?;
+        Ok(if self.is_staged { strand.staged() } else { strand })
+    }
+}
+
+impl v1::Archived {
+    pub fn new(take: &Take, stretches: &[Stretch]) -> Self {
+        Self { take: Some(take.into()), stretches: stretches.iter().map(Into::into).collect() }
+    }
+
+    pub fn read(self) -> Result<(Take, Vec<Stretch>), Invalid> {
+        let stretches =
+            self.stretches.into_iter().map(Stretch::try_from).collect::<Result<_, _>>()?;
+        Ok((self.take.unwrap_or_default().try_into()?, stretches))
+    }
+}
+
+impl From<&Hold> for v1::Hold {
+    fn from(hold: &Hold) -> Self {
+        let Hold { id, from, to, placed, expires, .. } = *hold;
+        Self {
+            id: id.0,
+            from: from.0,
+            to: to.0,
+            reason: hold.reason.clone(),
+            placed: placed.0,
+            expires: expires.map(|time| time.0),
+        }
     }
 }
 

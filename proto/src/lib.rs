@@ -5,6 +5,7 @@ mod convert;
 mod door;
 pub mod frames;
 pub mod link;
+pub mod manifest;
 pub mod node;
 pub mod quic;
 mod scheduler_link;
@@ -67,4 +68,9 @@ pub fn random_id() -> u64 {
 /// Answers a request that breaks a rule.
 pub fn invalid(why: impl ToString) -> tonic::Status {
     tonic::Status::invalid_argument(why.to_string())
+}
+
+/// For values that go over the wire and onto disks as JSON.
+pub fn to_json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("it has only strings as keys")
 }

@@ -14,6 +14,7 @@ use tonic::{Request, Status};
 
 use crate::auth::Token;
 pub use crate::scheduler_link::{Call, SchedulerLink, ask_elsewhere};
+use crate::v1::archive_client::ArchiveClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
 use crate::{MAX_MESSAGE_BYTES, quic};
@@ -159,6 +160,10 @@ impl Links {
 
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
         Ok(GatewayClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    pub fn archive(&self, url: &str) -> Result<ArchiveClient<Link>, Status> {
+        Ok(ArchiveClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     fn link(&self, url: &str, relayed_to: Option<AsciiMetadataValue>) -> Result<Link, Status> {

@@ -92,6 +92,16 @@ impl Member {
     pub fn cluster(&self) -> ClusterId {
         ClusterId(self.node.cluster)
     }
+
+    /// Goes by what the scheduler now says, which changes when a catalog is rebuilt.
+    pub fn learn(&self, trust: Trust) -> io::Result<()> {
+        if self.keyring.trust().is_ok_and(|known| *known == trust) {
+            return Ok(());
+        }
+        self.keyring.set(trust.clone());
+        let remembered = Remembered { node: NodeId(self.node.id), trust: Some(trust) };
+        state_file::save(&self.data.join("node.json"), &remembered)
+    }
 }
 
 fn remembered(path: &Path) -> io::Result<Remembered> {

@@ -111,7 +111,12 @@ mod tests {
         let (listener, keyring) =
             (TcpListener::bind("127.0.0.1:0").await.unwrap(), Keyring::default());
         let tokens = vec!["good".parse::<Token>().unwrap().digest()];
-        keyring.set(Trust { cluster: ClusterId(1), public_key: Vec::new(), tokens });
+        keyring.set(Trust {
+            cluster: ClusterId(1),
+            public_key: Vec::new(),
+            tokens,
+            adopted: Vec::new(),
+        });
         let address = listener.local_addr().unwrap();
         tokio::spawn(serve_within(
             limits,

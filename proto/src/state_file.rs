@@ -44,7 +44,7 @@ pub fn save<T: Serialize>(path: &Path, content: &T) -> io::Result<()> {
 
 /// Replaces a file durably, leaving it readable by its owner only.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension("new");
+    let draft = path.with_added_extension("new");
     let write = || {
         let mut options = OpenOptions::new();
         let mut file = options.write(true).create(true).truncate(true).mode(0o600).open(&draft)?;

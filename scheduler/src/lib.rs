@@ -8,6 +8,7 @@ mod election;
 mod front;
 mod service;
 mod state;
+mod survey;
 mod term;
 
 use std::sync::Arc;

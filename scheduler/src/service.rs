@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::units::show_size;
-use stagger_model::{BytesPerSecond, NodeId, StreamId, StreamName};
+use stagger_model::{BytesPerSecond, HoldId, NodeId, StreamId, StreamName};
 use stagger_proto::auth::Token;
 use stagger_proto::invalid;
 use stagger_proto::link::{Links, cause};
@@ -18,6 +18,7 @@ use tonic::{Code, Request, Response, Status};
 
 use crate::catalog::records::Source;
 use crate::state::{Entry, Settings, State};
+use crate::survey::survey;
 
 /// How often a request in the queue tries for its place.
 const RETRY: Duration = Duration::from_millis(200);
@@ -236,6 +237,85 @@ impl Scheduler for Service {
         .await
     }
 
+    async fn add_hold(&self, request: Request<v1::AddHoldRequest>) -> Answer<v1::HoldAdded> {
+        let (name, mut state) =
+            (name(&request.get_ref().name)?, self.when(State::knows_disks).await);
+        let hold = whole(async move { state.add_hold(&name, request.into_inner()).await })
+            .await?
+            .into_inner();
+        let told = self.when(|state| state.untold_disks().next().is_none());
+        let Ok(state) = tokio::time::timeout(HEARTBEAT * 20, told).await else {
+            let untold: Vec<_> =
+                self.state().await.untold_disks().map(|disk| disk.to_string()).collect();
+            return Err(Status::deadline_exceeded(format!(
+                "hold {} is in the catalog, but these disks have not stored it: {}; see `stagger status`",
+                hold.id,
+                untold.join(", ")
+            )));
+        };
+        Ok(Response::new(v1::HoldAdded {
+            hold: Some((&hold).into()),
+            warnings: state.hold_warnings(),
+        }))
+    }
+
+    async fn remove_hold(&self, request: Request<v1::RemoveHoldRequest>) -> Answer<Done> {
+        let (id, mut state) = (HoldId(request.get_ref().id), self.state().await);
+        whole(async move { state.remove_hold(id).await.map(|()| Done {}) }).await
+    }
+
+    async fn attest(&self, request: Request<v1::AttestRequest>) -> Answer<v1::Attested> {
+        let name = name(&request.get_ref().name)?;
+        Ok(Response::new(v1::Attested {
+            manifest: self.state().await.attest(&name, request.into_inner())?,
+        }))
+    }
+
+    async fn read_catalog(
+        &self,
+        request: Request<v1::ReadCatalogRequest>,
+    ) -> Answer<v1::CatalogEntries> {
+        self.state().await.read_catalog(request.get_ref().part).await.map(Response::new)
+    }
+
+    async fn rebuild_catalog(
+        &self,
+        request: Request<v1::RebuildCatalogRequest>,
+    ) -> Answer<v1::Plan> {
+        let (links, force, service) =
+            (Links::new(Token::of(&request)?), request.get_ref().force, self.clone());
+        whole(async move {
+            let mut plan = v1::Plan::default();
+            service.when(State::knows_load).await.adopt(force, &mut plan).await?;
+            drop(tokio::time::timeout(HEARTBEAT * 30, service.when(State::has_settled)).await);
+            let (disks, archive) = service.state().await.witnesses();
+            let found = survey(&links, disks, archive).await;
+            service.state().await.rebuild(found, force, &mut plan).await.map(|()| plan)
+        })
+        .await
+    }
+
+    async fn forget_takes(&self, request: Request<v1::ForgetTakesRequest>) -> Answer<Done> {
+        self.state().await.forget_takes(request.into_inner()).await.map(|()| Response::new(Done {}))
+    }
+
+    async fn report_archive(
+        &self,
+        request: Request<v1::ArchiveReport>,
+    ) -> Answer<v1::ArchiveOrders> {
+        let mut state = self.state().await;
+        whole(async move { state.report_archive(request.into_inner()).await }).await
+    }
+
+    async fn register_archived(
+        &self,
+        request: Request<v1::RegisterArchivedRequest>,
+    ) -> Answer<Done> {
+        let mut state = self.state().await;
+        whole(async move { state.register_archived(request.into_inner()).await.map(|()| Done {}) })
+            .await
+    }
+
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
         let name = name(&request.get_ref().name)?;
         self.when(State::knows_disks).await.locate(&name).await.map(Response::new)
@@ -287,7 +367,7 @@ impl Scheduler for Service {
     }
 
     async fn join(&self, request: Request<v1::Node>) -> Answer<v1::Trust> {
-        let state = self.state().await;
+        let mut state = self.state().await;
         state.check_cluster(request.get_ref())?;
         Ok(Response::new(state.trust().into()))
     }

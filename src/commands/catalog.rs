@@ -1,15 +1,21 @@
-//! Where a scheduler's catalog is, and moving it to etcd.
+//! Where a scheduler's catalog is, and the commands that back it up, restore, rebuild and move it.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use stagger_presentation_client::Error;
 use stagger_proto::auth::{Keyring, Token};
-use stagger_proto::state_file;
+use stagger_proto::manifest::measure;
+use stagger_proto::{ask, state_file, to_json, v1};
 use stagger_scheduler::catalog::Embedded;
 use stagger_scheduler::{Admin, Options, Scheduler};
 
-use super::site::{find_token, token_file};
+use super::node::claim;
+use super::site::{Cluster, data_directory, find_token, token_file};
 use crate::input::args::{Scheduling, Site};
+use crate::output::{note, say};
 
 fn embedded(data: &Path) -> PathBuf {
     data.join("catalog.redb")
@@ -36,6 +42,13 @@ pub async fn start_scheduler(
             embedded(data).exists() || !moved(data).exists(),
             "the catalog of {shown} has been moved to etcd; give --etcd"
         );
+        if let Some(why) = Embedded::damage(&embedded(data)) {
+            let aside = set_aside(data)?;
+            tracing::error!(
+                "the catalog is damaged ({why}), and is now {}. No footage is touched; run `stagger catalog rebuild`, or stop and run `stagger catalog restore`",
+                aside.display()
+            );
+        }
         return Ok(
             Scheduler::embedded(Embedded::open(&embedded(data))?, options, keyring, admin).await?
         );
@@ -45,6 +58,88 @@ pub async fn start_scheduler(
         "{shown} has a catalog of its own; first run `stagger catalog move --etcd URL`"
     );
     etcd::start(urls, options, keyring, admin).await
+}
+
+fn set_aside(data: &Path) -> Result<PathBuf> {
+    let aside = data
+        .join(format!("catalog.{}.aside", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
+    std::fs::rename(embedded(data), &aside)?;
+    Ok(aside)
+}
+
+#[derive(Serialize, Deserialize)]
+struct Backup {
+    entries: BTreeMap<String, String>,
+    /// Of the entries, as compact JSON.
+    sha256: String,
+}
+
+fn digest(entries: &BTreeMap<String, String>) -> Result<String> {
+    Ok(hex::encode(measure(to_json(entries).as_bytes())?.1))
+}
+
+pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
+    let shown = file.display();
+    ensure!(
+        force || !file.exists(),
+        "{shown} exists; choose another name, or replace it with --force"
+    );
+    let mut entries = BTreeMap::new();
+    for part in 0.. {
+        let reply = ask!(cluster.scheduler, read_catalog, v1::ReadCatalogRequest { part })
+            .await
+            .map_err(Error::from)?;
+        entries.extend(reply.entries);
+        if reply.is_last {
+            break;
+        }
+    }
+    let count = entries.len();
+    state_file::save(file, &Backup { sha256: digest(&entries)?, entries })?;
+    say(format_args!(
+        "Saved the catalog's {count} entries to {shown}. It has the cluster's keys and the cameras' passwords, so keep it safe."
+    ));
+    Ok(())
+}
+
+pub async fn restore(site: &Site, file: &Path, urls: Option<&str>, force: bool) -> Result<()> {
+    let shown = file.display();
+    let backup: Backup =
+        state_file::load(file)?.with_context(|| format!("there is no {shown}; check the path"))?;
+    ensure!(
+        digest(&backup.entries)? == backup.sha256,
+        "{shown} is damaged; use another backup, or `stagger catalog rebuild`"
+    );
+    let data = data_directory(site)?;
+    let lock = urls.is_none().then(|| claim(&data)).transpose()?;
+    let scratch = if lock.is_some() { tempfile::tempdir_in(&data)? } else { tempfile::tempdir()? };
+    let (count, catalog) = (backup.entries.len(), Embedded::open(&embedded(scratch.path()))?);
+    catalog.restore(backup.entries).await.with_context(|| shown.to_string())?;
+    if let Some(urls) = urls {
+        etcd::fill(&catalog, urls).await?;
+    } else {
+        drop(catalog);
+        if embedded(&data).exists() {
+            ensure!(force, "{} has a catalog; --force sets it aside", data.display());
+            say(format_args!("The old catalog is now {}.", set_aside(&data)?.display()));
+        }
+        std::fs::rename(embedded(scratch.path()), embedded(&data))?;
+        state_file::sync_parent(&embedded(&data))?;
+    }
+    say(format_args!(
+        "Restored {count} entries. Start the nodes with the token of that time, and run `stagger catalog rebuild` to add what is newer."
+    ));
+    Ok(())
+}
+
+pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
+    let plan =
+        ask!(cluster.scheduler.waiting(true), rebuild_catalog, v1::RebuildCatalogRequest { force })
+            .await
+            .map_err(Error::from)?;
+    plan.steps.iter().for_each(say);
+    plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    Ok(())
 }
 
 fn new_token(file: &Path) -> std::io::Result<Token> {
@@ -60,10 +155,9 @@ mod etcd {
     use stagger_scheduler::catalog::Etcd;
 
     use super::*;
-    use crate::commands::node::claim;
-    use crate::commands::site::data_directory;
+
     use crate::input::Usage;
-    use crate::output::{quoted, say};
+    use crate::output::quoted;
 
     async fn connect(urls: &str) -> Result<Etcd> {
         Ok(Etcd::connect(urls).await.map_err(|why| Usage(why.0))?)
@@ -78,6 +172,10 @@ mod etcd {
         Ok(Scheduler::on_etcd(connect(urls).await?, options, keyring, admin))
     }
 
+    pub async fn fill(from: &Embedded, urls: &str) -> Result<usize> {
+        Ok(stagger_scheduler::move_catalog(from, &connect(urls).await?).await?)
+    }
+
     pub async fn move_catalog(site: &Site, urls: &str) -> Result<()> {
         let data = data_directory(site)?;
         ensure!(
@@ -86,11 +184,7 @@ mod etcd {
             data.display()
         );
         let _lock = claim(&data)?;
-        let entries = stagger_scheduler::move_catalog(
-            &Embedded::open(&embedded(&data))?,
-            &connect(urls).await?,
-        )
-        .await?;
+        let entries = fill(&Embedded::open(&embedded(&data))?, urls).await?;
         std::fs::rename(embedded(&data), moved(&data))?;
         state_file::sync_parent(&moved(&data))?;
         say(format_args!(
@@ -112,6 +206,10 @@ mod etcd {
     }
 
     pub async fn start(_: &str, _: Options, _: &Keyring, _: Admin) -> Result<Scheduler> {
+        Err(left_out())
+    }
+
+    pub async fn fill(_: &Embedded, _: &str) -> Result<usize> {
         Err(left_out())
     }
 

@@ -25,7 +25,11 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
         Disk::Scrub { id } => {
             (Change::Scrub(id.map(one).unwrap_or_default()), Consent { preview: false, yes: true })
         }
-        Disk::Format { .. } | Disk::Profile { .. } => unreachable!("they do not use a cluster"),
+        Disk::Format { .. }
+        | Disk::Profile { .. }
+        | Disk::Check { .. }
+        | Disk::Ls { .. }
+        | Disk::Export { .. } => unreachable!("they do not use a cluster"),
     };
     change(cluster, asked, consent).await
 }

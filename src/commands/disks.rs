@@ -1,15 +1,16 @@
-//! `disk format` and `disk profile`, which need no cluster.
+//! `disk format`, `profile` and `check`, which need no cluster.
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
-use stagger_device_manager::DiskSpec;
+use anyhow::{Context, Result, anyhow, ensure};
+use stagger_device_manager::{Checked, Damage, DiskSpec};
+use stagger_model::StreamName;
 use stagger_model::profile::Profile;
 use stagger_model::units::show_size;
 
 use crate::input::Usage;
 use crate::input::args::Format;
-use crate::output::{json, note, plot, quoted, say};
+use crate::output::{json, local_time, note, plot, progress_bar, quoted, say};
 
 pub fn format(spec: &DiskSpec, force: bool) -> Result<()> {
     let disk = stagger_device_manager::format(spec, force)
@@ -42,6 +43,49 @@ pub fn profile(spec: &DiskSpec, svg: Option<&Path>, format: Format) -> Result<()
     let Some(path) = svg else { return Ok(()) };
     std::fs::write(path, plot::profile(&profile)?)
         .with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn check(spec: &DiskSpec, format: Format) -> Result<()> {
+    let bar = progress_bar("checking", 1);
+    let checked = stagger_device_manager::check(spec, |done, all| {
+        bar.update(|bar| {
+            bar.set_len(all);
+            bar.set_pos(done);
+        })
+    });
+    bar.finish_and_clear();
+    let Checked { id, superblocks_agree, blocks, bytes, damage } =
+        checked.map_err(|error| anyhow!("disk {spec}: {error}"))?;
+    if format.json {
+        let each = |(name, damage): (&StreamName, &Damage)| serde_json::json!({"stream": name, "blocks": damage.blocks, "first": json::time(damage.first), "last": json::time(damage.last)});
+        let damage: Vec<_> = damage.iter().map(each).collect();
+        json::print(
+            &serde_json::json!({"id": id, "superblocks_agree": superblocks_agree, "blocks": blocks, "bytes": bytes, "damage": damage}),
+        );
+    } else {
+        say(format_args!(
+            "Checked disk {id}: {blocks} blocks, {}{}.",
+            show_size(bytes),
+            if damage.is_empty() { ", all whole" } else { "" }
+        ));
+        for (name, Damage { blocks, first, last }) in &damage {
+            say(format_args!(
+                "  ! {name}: {blocks} blocks are damaged, from {} to {}",
+                local_time(*first),
+                local_time(*last)
+            ));
+        }
+    }
+    if !superblocks_agree {
+        note(
+            "warning: a copy of its superblock is damaged or old; a node mends that when it opens the disk",
+        );
+    }
+    ensure!(
+        damage.is_empty(),
+        "disk {spec} has damage; start its node and run `stagger disk scrub`, which mends what has another copy"
+    );
+    Ok(())
 }
 
 fn describe(profile: &Profile) {

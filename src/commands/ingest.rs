@@ -17,7 +17,7 @@ use stagger_proto::{ask, now};
 use tokio_util::sync::CancellationToken;
 
 use super::site::{Cluster, named};
-use super::streams::refuse_to_delete;
+use super::streams::{refuse_to_delete, wire};
 use crate::input::Usage;
 use crate::input::args::{Settings, Wait};
 use crate::output::{note, progress_bar, say};
@@ -29,7 +29,8 @@ const LAST_WORDS: Duration = Duration::from_millis(500);
 fn options(settings: &Settings) -> RecordOptions {
     let mut options = RecordOptions::default();
     (options.rate, options.keep, options.redundancy) =
-        (settings.rate, settings.keep, settings.redundancy);
+        (settings.rate, settings.keeping.keep, settings.redundancy);
+    options.settings = wire(settings);
     options
 }
 
@@ -40,8 +41,9 @@ pub async fn import(
     at: Option<WallTime>,
     settings: &Settings,
 ) -> Result<()> {
-    if let (Some(at), Some(keep)) = (at, settings.keep)
+    if let (Some(at), Some(keep)) = (at, settings.keeping.keep)
         && !keep.is_zero()
+        && settings.keeping.archive_after.is_none_or(|after| after.is_zero())
         && at + keep < now()
     {
         return Err(Usage(

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
-use stagger_model::units::show_duration;
-use stagger_model::{BytesPerSecond, StreamName, WallTime};
+use stagger_model::units::{show_duration, show_size};
+use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
@@ -22,6 +22,22 @@ pub fn keep(stream: &v1::StreamStatus) -> String {
         0 => "all".into(),
         seconds => show_duration(Duration::from_secs(seconds)),
     }
+}
+
+/// All of a stream's rules, in words.
+pub fn retention(stream: &v1::StreamStatus) -> String {
+    let time = |words: &str, seconds| {
+        (seconds > 0).then(|| format!("{words} {}", show_duration(Duration::from_secs(seconds))))
+    };
+    let rules = [
+        Some(format!("keep {}", keep(stream))),
+        (stream.keep_bytes > 0).then(|| format!("at most {}", show_size(stream.keep_bytes))),
+        time("at least", stream.minimum_seconds),
+        time("archive after", stream.archive_after_seconds),
+        stream.archives_holds.then(|| "archive holds".into()),
+        time("in the archive keep", stream.archive_keep_seconds),
+    ];
+    rules.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 pub fn rate(stream: &v1::StreamStatus) -> String {
@@ -54,7 +70,14 @@ pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
     Ok(())
 }
 
-pub async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
+pub async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Result<()> {
+    match name {
+        Some(name) => footage(cluster, name, format).await,
+        None => streams(cluster, format).await,
+    }
+}
+
+async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
     let survey = async |stream: v1::StreamStatus| match cluster.client.timeline(&stream.name).await
     {
         // It was removed or renamed a moment ago.
@@ -89,7 +112,7 @@ pub async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
     Ok(())
 }
 
-pub async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<()> {
+async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<()> {
     let (stream, timeline) =
         tokio::try_join!(cluster.stream(&name), cluster.client.timeline(name.as_str()))?;
     if format.json {
@@ -98,9 +121,9 @@ pub async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Res
     }
     let (kind, state, redundancy) = (stream.kind().word(), &stream.state, &stream.redundancy);
     say(format_args!(
-        "{name}: {kind}, {state}, {}, redundancy {redundancy}, keep {}",
+        "{name}: {kind}, {state}, {}, redundancy {redundancy}, {}",
         rate(&stream),
-        keep(&stream)
+        retention(&stream)
     ));
     if !stream.problem.is_empty() {
         say(format_args!("  ! {}", stream.problem));
@@ -109,7 +132,17 @@ pub async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Res
     let gaps = timeline.gaps.iter().map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
     let twice = "recorded twice, as the recorder's clock was set back; both are kept";
     let overlaps = timeline.overlaps.iter().map(|span| (span.from, span.to, twice.into()));
-    let mut rows: Vec<(_, _, String)> = spans.chain(gaps).chain(overlaps).collect();
+    let archived =
+        timeline.archived.iter().map(|span| (span.from, span.to, "in the archive".into()));
+    let held = stream.holds.iter().map(|hold| {
+        (
+            WallTime(hold.from),
+            WallTime(hold.to),
+            format!("hold {} {}", HoldId(hold.id), hold.reason),
+        )
+    });
+    let mut rows: Vec<(_, _, String)> =
+        spans.chain(gaps).chain(overlaps).chain(archived).chain(held).collect();
     rows.sort();
     let row = |(from, to, what): (WallTime, WallTime, String)| {
         [local_time(from), local_time(to), show_duration(to.since(from)), what]

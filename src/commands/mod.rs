@@ -3,12 +3,16 @@
 mod catalog;
 mod changes;
 mod disks;
+mod evidence;
 mod finding;
+mod holds;
 mod ingest;
 mod listing;
 mod load;
 mod node;
 mod playback;
+mod pulled;
+mod shortening;
 mod site;
 mod status;
 mod streams;
@@ -22,6 +26,10 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
         Command::Disk(Disk::Format { disk, force }) => return disks::format(disk, *force),
         Command::Disk(Disk::Profile { disk, output, format }) => {
             return disks::profile(disk, output.as_deref(), *format);
+        }
+        Command::Disk(Disk::Check { disk, format }) => return disks::check(disk, *format),
+        Command::Verify { file, manifest_file, key } => {
+            return evidence::verify(file, manifest_file.as_deref(), key.as_deref());
         }
         Command::Simulate { scenario, seed, format } => {
             return load::simulate(scenario, *seed, *format);
@@ -41,6 +49,21 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
             Err(command) => match *command {
                 Command::Catalog(Catalog::Move { etcd }) => {
                     catalog::move_catalog(&site, &etcd).await
+                }
+                Command::Catalog(Catalog::Restore { file, etcd, force }) => {
+                    catalog::restore(&site, &file, etcd.as_deref(), force).await
+                }
+                Command::Disk(Disk::Ls { disks, stream, format }) => {
+                    pulled::with(disks, async |cluster| {
+                        listing::list(cluster, stream, format).await
+                    })
+                    .await
+                }
+                Command::Disk(Disk::Export { asked, disks }) => {
+                    pulled::with(disks, async |cluster| {
+                        playback::export(cluster, asked, false).await
+                    })
+                    .await
                 }
                 Command::Ready => status::ready(&site.url).await,
                 Command::Camera(Camera::Discover { interface, format }) => {
@@ -76,11 +99,13 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             ingest::record(cluster, name, &settings, wait).await
         }
         Command::Play(asked) => playback::play(cluster, asked).await,
-        Command::Export { name, range, output, force } => {
-            playback::export(cluster, name, &range, &output, force).await
+        Command::Export { asked, manifest } => playback::export(cluster, asked, manifest).await,
+        Command::Hold(command) => holds::run(cluster, command).await,
+        Command::Catalog(Catalog::Backup { file, force }) => {
+            catalog::backup(cluster, &file, force).await
         }
-        Command::Ls { name: Some(name), format } => listing::footage(cluster, name, format).await,
-        Command::Ls { name: None, format } => listing::streams(cluster, format).await,
+        Command::Catalog(Catalog::Rebuild { force }) => catalog::rebuild(cluster, force).await,
+        Command::Ls { name, format } => listing::list(cluster, name, format).await,
         Command::Set(change) => streams::change(cluster, change, None).await,
         Command::Rm { name, yes } => streams::remove(cluster, name, yes).await,
         Command::Status(format) => status::status(cluster, format).await,

@@ -9,7 +9,8 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::OptionFuture;
 use rustix::process::{Resource, Rlimit};
-use stagger_device_manager::{DeviceManager, DiskSpec, machine_memory, machine_network};
+use stagger_archive::{Archive, Location};
+use stagger_device_manager::{Access, DeviceManager, DiskSpec, machine_memory, machine_network};
 use stagger_gateway::{Gateway, demo};
 use stagger_model::NodeId;
 use stagger_model::admission::Limits;
@@ -44,6 +45,7 @@ pub struct Roles {
     gateway: bool,
     demo: bool,
     relay: bool,
+    archive: Option<Location>,
 }
 
 impl Roles {
@@ -57,9 +59,11 @@ impl Roles {
             gateway: false,
             demo: false,
             relay: false,
+            archive: None,
         };
         Ok(match command {
-            Command::Serve { node, disks, scheduling, demo } => Self {
+            Command::Serve { node, disks, scheduling, demo, archiving } => Self {
+                archive: archiving.archive,
                 scheduling: Some(scheduling),
                 disks: Some(disks),
                 gateway: true,
@@ -72,9 +76,14 @@ impl Roles {
             Command::DeviceManager { node, join, disks } => {
                 Self { join: Some(join.join), disks: Some(disks), ..none(node) }
             }
-            Command::Gateway { node, join, demo, relay } => {
-                Self { join: Some(join.join), gateway: true, demo, relay, ..none(node) }
-            }
+            Command::Gateway { node, join, demo, relay, archiving } => Self {
+                join: Some(join.join),
+                gateway: true,
+                demo,
+                relay,
+                archive: archiving.archive,
+                ..none(node)
+            },
             other => return Err(other.into()),
         })
     }
@@ -151,6 +160,12 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if roles.gateway && roles.join.is_some() {
         routes.add_service(gateway.scheduler_proxy(roles.relay));
     }
+    let archive =
+        roles.archive.take().map(|location| Archive::new(location, &scheduler)).transpose();
+    let archive = archive.map_err(|why| Usage(format!("--archive: {why}")))?;
+    if let Some(archive) = &archive {
+        routes.add_service(archive.service());
+    }
     if roles.relay {
         routes.add_service(gateway.disk_relay());
     }
@@ -169,8 +184,11 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
                 memory_bytes,
                 network: disks.network.unwrap_or_else(|| machine_network(bound.ip())),
             };
-            manager.start(member.clone(), disks.disk.clone(), disks.io == Io::Auto, limits).await?;
+            let access = if disks.io == Io::Auto { Access::Fastest } else { Access::Threads };
+            manager.start(member.clone(), disks.disk.clone(), access, limits).await?;
         }
+        let _archivist = archive
+            .map(|archive| AbortOnDropHandle::new(tokio::spawn(archive.run(member.clone()))));
         if roles.gateway {
             gateway.start(member.clone());
         }

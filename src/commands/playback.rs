@@ -1,23 +1,25 @@
 //! `play` and `export`.
 
 use std::fs::{File, Permissions};
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::container::{self, Format, Muxer};
 use stagger_media::splice::Splicer;
+use stagger_model::GapReason;
 use stagger_model::units::{show_duration, show_size};
-use stagger_model::{GapReason, StreamName};
-use stagger_presentation_client::{Event, Pace, PlayOptions, Playback};
+use stagger_presentation_client::{Event, Gap, Pace, PlayOptions, Playback, Span};
+use stagger_proto::v1;
 
+use super::evidence::{attest, manifest_of};
 use super::site::Cluster;
 use crate::input::Usage;
-use crate::input::args::{Container, Play, Range};
+use crate::input::args::{Container, Export, Play, Range};
 use crate::output::{describe_gap, note, progress_bar, say};
 use crate::signals;
 
@@ -68,13 +70,9 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 /// The file gets its name only once it is complete, so a part is never taken for the whole.
-pub async fn export(
-    cluster: &Cluster,
-    name: StreamName,
-    range: &Range,
-    output: &Path,
-    force: bool,
-) -> Result<()> {
+pub async fn export(cluster: &Cluster, asked: Export, is_signed: bool) -> Result<()> {
+    let Export { name, range, output, force } = &asked;
+    let force = *force;
     let shown = output.display();
     let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
     let format = format.ok_or_else(|| Usage(format!("{shown} must end in .mp4, .mkv or .ts")))?;
@@ -114,6 +112,28 @@ pub async fn export(
     if output.exists() && !force {
         bail!("{} exists; choose another name, or replace it with --force", output.display());
     }
+    if is_signed {
+        let manifest = attest(cluster, draft.reopen()?, copied.claims(name.as_str()))
+            .await
+            .context("it could not be signed, so nothing was exported")?;
+        let mut options = File::options();
+        let mut file = options
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .create_new(!force)
+            .open(manifest_of(output));
+        let written = file
+            .as_mut()
+            .map_err(|error| error.kind().into())
+            .and_then(|file| file.write_all(manifest.as_bytes()).and_then(|()| file.sync_all()));
+        written.map_err(|error| {
+            anyhow!(
+                "cannot write {}: {error}; remove it, or give --force",
+                manifest_of(output).display()
+            )
+        })?;
+    }
     let file = if force { draft.persist(output) } else { draft.persist_noclobber(output) };
     let size = show_size(file.map_err(|failure| cannot_write(failure.error))?.metadata()?.len());
     say(format_args!(
@@ -129,13 +149,34 @@ struct Copied {
     length: Duration,
     /// Footage that exists could not be read.
     is_partial: bool,
+    /// Of the frames.
+    span: Option<Span>,
+    gaps: Vec<Gap>,
 }
 
 impl Copied {
+    fn claims(&self, name: &str) -> v1::AttestRequest {
+        let gap = |gap: &Gap| v1::attest_request::Gap {
+            from: gap.from.0,
+            to: gap.to.0,
+            reason: gap.reason.to_string(),
+        };
+        let (from, to) = self.span.map_or((0, 0), |span| (span.from.0, span.to.0));
+        let gaps = self.gaps.iter().map(gap).collect();
+        v1::AttestRequest {
+            name: name.into(),
+            from,
+            to,
+            gaps,
+            is_complete: !self.is_partial,
+            ..Default::default()
+        }
+    }
+
     fn whole(&self, verb: &str) -> Result<()> {
         if self.is_partial {
             bail!(
-                "some footage is damaged or on disks that are offline, and the rest was {verb}; see `stagger status`"
+                "some footage is damaged, or on disks or in an archive that are offline, and the rest was {verb}; see `stagger status`"
             );
         }
         Ok(())
@@ -147,7 +188,7 @@ async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar)
         if playback.starts_clip() { Splicer::keeping_zero() } else { Splicer::default() };
     let mut copied = Copied { is_partial: playback.is_incomplete(), ..Copied::default() };
     let warn = |warning: String| bar.suspend(|| note(format_args!("warning: {warning}")));
-    let mut has_frames = false;
+
     while let Some(event) = playback.next().await? {
         match event {
             Event::Gap(gap) => {
@@ -156,19 +197,25 @@ async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar)
                 }
                 copied.is_partial |= gap.reason.is_unreadable();
                 warn(describe_gap(&gap));
+                copied.gaps.push(gap);
             }
             Event::Frame(frame, stamp) => {
                 let frame = splicer.splice(frame);
                 let end = frame.track.nanos(frame.pts.saturating_add(frame.duration.into()));
                 copied.length = copied.length.max(Duration::from_nanos(end.max(0) as u64));
-                has_frames = true;
+                let (from, to) =
+                    (stamp.time, stamp.time.shifted(frame.track.nanos(frame.duration.into())));
+                copied.span = Some(copied.span.map_or(Span { from, to }, |span| Span {
+                    from: span.from.min(from),
+                    to: span.to.max(to),
+                }));
                 muxer.write(&frame)?;
                 muxer.take_warnings().into_iter().for_each(warn);
                 bar.set_position(stamp.time.since(playback.span().from).as_millis() as u64);
             }
         }
     }
-    if !has_frames {
+    if copied.span.is_none() {
         bail!("no frame in that range could be read; see `stagger ls NAME` and `stagger status`");
     }
     muxer.finish()?;

@@ -79,6 +79,14 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     say(format_args!(
         "Room for {cameras} more cameras or {viewers} more viewers of {usual}, by the {admission} policy"
     ));
+    say(format_args!("Evidence key: {}", status.evidence_key));
+    if let Some(archive) = status.archive.as_ref().filter(|archive| !archive.location.is_empty()) {
+        let backlog = show_duration(Duration::from_secs(archive.backlog_seconds));
+        say(format_args!(
+            "Archive: {}, with {backlog} of footage due to be copied",
+            archive.location
+        ));
+    }
     status.repair.into_iter().for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
     status.disks.iter().flat_map(chores).for_each(|chore| say(format_args!("  - {chore}")));
     status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
@@ -93,7 +101,16 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     match status.streams.is_empty() {
         true => say(NO_STREAMS),
         false => say(Table::new(
-            ["STREAM", "STATE", "RATE", "REDUNDANCY", "SURVIVES", "DURABLE UNTIL"],
+            [
+                "STREAM",
+                "STATE",
+                "RATE",
+                "REDUNDANCY",
+                "SURVIVES",
+                "STORED",
+                "WILL KEEP",
+                "DURABLE UNTIL",
+            ],
             status.streams.iter().map(stream),
         )),
     }
@@ -133,7 +150,7 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
     ]
 }
 
-fn stream(stream: &v1::StreamStatus) -> [String; 6] {
+fn stream(stream: &v1::StreamStatus) -> [String; 8] {
     let redundancy =
         if stream.recorded_as.is_empty() { &stream.redundancy } else { &stream.recorded_as };
     let survives = if stream.survives.is_empty() { "-" } else { &stream.survives };
@@ -144,6 +161,10 @@ fn stream(stream: &v1::StreamStatus) -> [String; 6] {
         rate(stream),
         redundancy.clone(),
         survives.into(),
+        show_size(stream.stored_bytes),
+        stream
+            .forecast_seconds
+            .map_or("-".into(), |seconds| show_duration(Duration::from_secs(seconds))),
         durable,
     ]
 }

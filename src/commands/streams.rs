@@ -7,18 +7,26 @@ use anyhow::{Result, bail};
 use stagger_model::units::show_duration;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::Error;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::{ask, v1};
 
-use super::listing::keep;
+use super::listing::retention;
+use super::shortening::{length, loss_from};
 use super::site::{Cluster, named};
 use crate::input::Usage;
 use crate::input::args::{Change, Settings, Wait};
 use crate::output::{note, quoted, say};
 
-fn wire(settings: &Settings) -> v1::StreamSettings {
+pub fn wire(settings: &Settings) -> v1::StreamSettings {
+    let (keeping, seconds) =
+        (&settings.keeping, |time: Option<Duration>| time.map(|time| time.as_secs()));
     v1::StreamSettings {
         bytes_per_second: settings.rate.map(|rate| rate.0),
-        keep_seconds: settings.keep.map(|keep| keep.as_secs()),
+        keep_seconds: seconds(keeping.keep),
+        keep_bytes: keeping.keep_size,
+        minimum_seconds: seconds(keeping.keep_min),
+        archive_after_seconds: seconds(keeping.archive_after),
+        archives_holds: keeping.archive_holds,
+        archive_keep_seconds: seconds(keeping.archive_keep),
         redundancy: settings.redundancy.map(Into::into),
     }
 }
@@ -50,11 +58,11 @@ pub async fn change(
 ) -> Result<()> {
     if rename.is_none() && url.is_none() && wire(&settings) == v1::StreamSettings::default() {
         return Err(Usage(
-            "nothing to change; give --rename, --rate, --keep or --redundancy".into(),
+            "nothing to change; give a setting, such as --rename, --rate or --keep".into(),
         )
         .into());
     }
-    if let Some(loss) = loss_from(cluster, &name, &settings).await? {
+    if let Some(loss) = loss_from(cluster, &name, &settings.keeping).await? {
         confirm(yes, &loss)?;
     }
     let (new_name, settings) = (rename.map(Into::into), Some(wire(&settings)));
@@ -69,7 +77,7 @@ fn report(verb: &str, changed: v1::StreamChanged) {
     let mut facts = camera.tracks;
     facts.push(BytesPerSecond(stream.bytes_per_second).to_string());
     facts.push(format!("redundancy {}", stream.redundancy));
-    facts.push(format!("keep {}", keep(&stream)));
+    facts.push(retention(&stream));
     say(format_args!("{verb} \"{}\": {}.", stream.name, facts.join(", ")));
 }
 
@@ -83,28 +91,18 @@ pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
 }
 
 pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()> {
-    let lost = show_duration(footage_before(cluster, &name, WallTime::MAX).await?);
-    confirm(yes, &format!("This erases \"{name}\" and its {lost} of footage for good"))?;
+    let timeline = cluster.client.timeline(name.as_str()).await?;
+    let lost = show_duration(length(&timeline.spans, WallTime::MIN..WallTime::MAX, &[]));
+    let archive = if timeline.archived.is_empty() { "" } else { ", from the archive too" };
+    // One with holds is refused, so there is nothing to ask.
+    let is_held = !cluster.stream(&name).await?.holds.is_empty();
+    confirm(
+        yes || is_held,
+        &format!("This erases \"{name}\" and its {lost} of footage for good{archive}"),
+    )?;
     ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
     say(format_args!("Erased \"{name}\"."));
     Ok(())
-}
-
-/// What `settings` would delete of a stream, if they shorten its `--keep`.
-async fn loss_from(
-    cluster: &Cluster,
-    name: &StreamName,
-    settings: &Settings,
-) -> Result<Option<String>> {
-    let Some(keep) = settings.keep.filter(|keep| !keep.is_zero()) else { return Ok(None) };
-    let Some(stream) = cluster.existing(name).await? else { return Ok(None) };
-    if (1..=keep.as_secs()).contains(&stream.keep_seconds) {
-        return Ok(None);
-    }
-    let lost = footage_before(cluster, name, now() - keep).await?;
-    Ok((!lost.is_zero()).then(|| {
-        format!("This --keep deletes {} of older footage of \"{name}\"", show_duration(lost))
-    }))
 }
 
 /// For commands that add to a stream, and so are not expected to delete from it.
@@ -113,17 +111,12 @@ pub async fn refuse_to_delete(
     name: &StreamName,
     settings: &Settings,
 ) -> Result<()> {
-    match loss_from(cluster, name, settings).await? {
+    match loss_from(cluster, name, &settings.keeping).await? {
         Some(loss) => {
             Err(Usage(format!("{loss}; if that is meant, shorten it with `stagger set`")).into())
         }
         None => Ok(()),
     }
-}
-
-async fn footage_before(cluster: &Cluster, name: &StreamName, time: WallTime) -> Result<Duration> {
-    let timeline = cluster.client.timeline(name.as_str()).await?;
-    Ok(timeline.spans.iter().map(|span| span.to.min(time).since(span.from)).sum())
 }
 
 pub fn confirm(yes: bool, consequence: &str) -> Result<()> {

@@ -4,13 +4,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
 use stagger_model::units::{parse_duration, parse_size};
-use stagger_model::{BytesPerSecond, Invalid, Redundancy, StreamName, WallTime};
+use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
+pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
 
 /// Cluster storage for surveillance video
@@ -59,6 +61,8 @@ pub enum Command {
         /// Record a built-in camera named demo
         #[arg(long)]
         demo: bool,
+        #[command(flatten)]
+        archiving: Archiving,
     },
     /// Run the scheduler, which keeps the catalog and admits streams
     Scheduler {
@@ -88,6 +92,8 @@ pub enum Command {
         /// Pass footage on for clients that cannot reach the device managers
         #[arg(long)]
         relay: bool,
+        #[command(flatten)]
+        archiving: Archiving,
     },
     /// Find, add, list, change and remove cameras
     #[command(subcommand)]
@@ -114,16 +120,25 @@ pub enum Command {
     Play(Play),
     /// Write footage to a file, as fast as idle disks allow
     Export {
-        name: StreamName,
         #[command(flatten)]
-        range: Range,
-        /// An .mp4, .mkv or .ts file
-        #[arg(short, long, value_name = "FILE")]
-        output: PathBuf,
-        /// Replace the file if it exists
+        asked: Export,
+        /// Write a signed FILE.manifest.json beside it, for `stagger verify`
         #[arg(long)]
-        force: bool,
+        manifest: bool,
     },
+    /// Check an exported file against its signed manifest; it needs no cluster
+    Verify {
+        file: PathBuf,
+        /// [default: FILE.manifest.json]
+        #[arg(value_name = "MANIFEST")]
+        manifest_file: Option<PathBuf>,
+        /// The evidence key that must have signed it, as `stagger status` shows it
+        #[arg(long, value_name = "FINGERPRINT")]
+        key: Option<String>,
+    },
+    /// Keep a range of footage, whatever else happens
+    #[command(subcommand)]
+    Hold(Hold),
     /// List the streams, or one stream's footage and gaps
     Ls {
         name: Option<StreamName>,
@@ -153,7 +168,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Prepare, measure, add, replace and retire disks
+    /// Prepare, measure, check, add, replace and retire disks
     #[command(subcommand)]
     Disk(Disk),
     /// Retire a node
@@ -161,7 +176,7 @@ pub enum Command {
     Node(NodeChange),
     /// Make the disks equally full, and share the cameras out among the gateways
     Rebalance(Consent),
-    /// Move the catalog
+    /// Back up, restore, rebuild or move the catalog
     #[command(subcommand)]
     Catalog(Catalog),
     /// Exit with 0 if the node at --url has started, for health checks; it needs no token
@@ -223,6 +238,27 @@ pub struct Node {
     /// What to log: error, warn, info or debug
     #[arg(long, default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,
+}
+
+#[derive(Debug, Args)]
+pub struct Archiving {
+    /// Where the archive is: s3://BUCKET/PREFIX, with keys in AWS_ variables, or a directory
+    #[arg(long, value_name = "PLACE")]
+    pub archive: Option<Location>,
+}
+
+#[derive(Debug, Args)]
+#[group(skip)]
+pub struct Export {
+    pub name: StreamName,
+    #[command(flatten)]
+    pub range: Range,
+    /// An .mp4, .mkv or .ts file
+    #[arg(short, long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// Replace the file if it exists
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Debug, Args)]
@@ -351,9 +387,8 @@ pub struct Settings {
     /// The bit rate to reserve, as in 4Mbps [default: measured, or 4Mbps for standard input]
     #[arg(long)]
     pub rate: Option<BytesPerSecond>,
-    /// Delete footage older than this, as in 30d; `all` keeps it until its space is needed
-    #[arg(long, value_parser = keep)]
-    pub keep: Option<Duration>,
+    #[command(flatten)]
+    pub keeping: Keeping,
     /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
@@ -367,7 +402,7 @@ pub struct Change {
     pub rename: Option<StreamName>,
     #[command(flatten)]
     pub settings: Settings,
-    /// Do not ask before a shorter --keep deletes footage
+    /// Do not ask before a lower limit deletes footage
     #[arg(short, long)]
     pub yes: bool,
 }
@@ -388,16 +423,6 @@ pub struct Format {
     /// Print JSON, not a table
     #[arg(long)]
     pub json: bool,
-}
-
-/// On the wire, zero means no limit.
-fn keep(text: &str) -> Result<Duration, Invalid> {
-    match text {
-        "all" => Ok(Duration::ZERO),
-        _ => Some(parse_duration(text)?).filter(|keep| keep.as_secs() > 0).ok_or_else(|| {
-            Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
-        }),
-    }
 }
 
 #[cfg(test)]

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
-use stagger_model::{DiskId, Invalid};
+use stagger_model::{DiskId, Invalid, StreamName};
 
-use super::args::Format;
+use super::args::{Export, Format};
 
 #[derive(Debug, Subcommand)]
 pub enum Disk {
@@ -27,6 +27,31 @@ pub enum Disk {
         output: Option<PathBuf>,
         #[command(flatten)]
         format: Format,
+    },
+    /// Read all of a disk and report any damage, writing nothing; its node must be stopped
+    Check {
+        #[arg(value_name = "PATH")]
+        disk: DiskSpec,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List the footage on disks that no node has open, writing nothing; it needs no cluster
+    Ls {
+        #[arg(value_name = "PATH", required = true)]
+        disks: Vec<DiskSpec>,
+        /// Show this stream's footage and gaps
+        #[arg(long, value_name = "NAME")]
+        stream: Option<StreamName>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Export from such disks, as those pulled out of a dead site
+    Export {
+        #[command(flatten)]
+        asked: Export,
+        /// All that there are of the stream's disks
+        #[arg(value_name = "PATH", required = true)]
+        disks: Vec<DiskSpec>,
     },
     /// Give a running node a further disk, which it remembers
     Add {
@@ -92,6 +117,29 @@ pub enum NodeChange {
 
 #[derive(Debug, Subcommand)]
 pub enum Catalog {
+    /// Write the catalog of a running cluster to a file, with its keys and the cameras' passwords
+    Backup {
+        file: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Make a backup the catalog under --data, or in an empty etcd; the scheduler must be stopped
+    Restore {
+        file: PathBuf,
+        /// The URLs of etcd's members, separated by commas
+        #[arg(long, value_name = "URL")]
+        etcd: Option<String>,
+        /// Set aside the catalog that is under --data
+        #[arg(long)]
+        force: bool,
+    },
+    /// Add to the catalog all that the disks and the archive have; it deletes no footage
+    Rebuild {
+        /// Adopt another cluster's disks, or another archive, even though the catalog is not empty
+        #[arg(long)]
+        force: bool,
+    },
     /// Move the catalog under --data into etcd; its scheduler must be stopped
     Move {
         /// The URLs of etcd's members, separated by commas

@@ -2,6 +2,7 @@
 
 pub mod args;
 mod cluster_args;
+mod retention_args;
 mod settings;
 pub mod text;
 pub mod time;

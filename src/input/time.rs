@@ -2,6 +2,7 @@
 
 use jiff::ZonedDateTime;
 use stagger_model::typed_time::{TypedTime, parse_time};
+use stagger_model::units::parse_duration;
 use stagger_model::{Invalid, WallTime};
 use stagger_presentation_client::Position;
 
@@ -22,5 +23,16 @@ pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
         _ => {
             Err(Invalid("that is in the future; give the time when the footage was filmed".into()))
         }
+    }
+}
+
+/// A time, or so long from now.
+pub fn parse_future(text: &str) -> Result<WallTime, Invalid> {
+    match parse_duration(text)
+        .map(TypedTime::AfterStart)
+        .or_else(|_| parse_time(text, &ZonedDateTime::now()))?
+    {
+        TypedTime::At(time) => Ok(time),
+        TypedTime::AfterStart(wait) => Ok(stagger_proto::now() + wait),
     }
 }

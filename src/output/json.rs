@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use stagger_model::profile::Profile;
-use stagger_model::{ClusterId, DiskId, NodeId, WallTime};
+use stagger_model::{ClusterId, DiskId, HoldId, NodeId, WallTime};
 use stagger_presentation_client::{Span, Timeline};
 use stagger_proto::v1;
 
@@ -12,7 +12,7 @@ pub fn print(value: &Value) {
     say(format_args!("{value:#}"));
 }
 
-fn time(time: WallTime) -> String {
+pub fn time(time: WallTime) -> String {
     format!("{:.3}", timestamp(time))
 }
 
@@ -47,7 +47,30 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
         "waiting": status.waiting,
         "missed_deadlines": status.missed_deadlines,
         "admission": status.admission,
+        "evidence_key": status.evidence_key,
+        "archive": status.archive.as_ref().map(archive),
         "room": status.room.map(room),
+    })
+}
+
+fn archive(archive: &v1::ArchiveStatus) -> Value {
+    json!({
+        "location": text(&archive.location),
+        "gateways": archive.gateways,
+        "backlog_seconds": archive.backlog_seconds,
+        "problem": text(&archive.problem),
+    })
+}
+
+pub fn hold(stream: &str, hold: &v1::Hold) -> Value {
+    json!({
+        "id": HoldId(hold.id),
+        "stream": stream,
+        "from": time(WallTime(hold.from)),
+        "to": time(WallTime(hold.to)),
+        "reason": text(&hold.reason),
+        "placed": time(WallTime(hold.placed)),
+        "expires": hold.expires.map(WallTime).map(time),
     })
 }
 
@@ -79,6 +102,9 @@ fn disk(status: &v1::DiskStatus) -> Value {
         "problem": text(&disk.problem),
         "capacity_bytes": disk.capacity_bytes,
         "used_bytes": disk.used_bytes,
+        "held_bytes": disk.held_bytes,
+        "staged_bytes": disk.staged_bytes,
+        "set_aside": disk.is_set_aside || disk.is_starved,
         "io": text(&disk.io),
         "profile": disk.read_profile().as_ref().map(profile),
         "slowdown": disk.slowdown.max(1.0),
@@ -97,6 +123,7 @@ fn disk(status: &v1::DiskStatus) -> Value {
 }
 
 pub fn stream(stream: &v1::StreamStatus) -> Value {
+    let set = |limit: u64| Some(limit).filter(|&limit| limit > 0);
     json!({
         "name": stream.name,
         "kind": stream.kind().word(),
@@ -104,7 +131,16 @@ pub fn stream(stream: &v1::StreamStatus) -> Value {
         "problem": text(&stream.problem),
         "url": text(&stream.url),
         "bits_per_second": stream.bytes_per_second.saturating_mul(8),
-        "keep_seconds": Some(stream.keep_seconds).filter(|&keep| keep > 0),
+        "keep_seconds": set(stream.keep_seconds),
+        "keep_bytes": set(stream.keep_bytes),
+        "minimum_seconds": set(stream.minimum_seconds),
+        "archive_after_seconds": set(stream.archive_after_seconds),
+        "archives_holds": stream.archives_holds,
+        "archive_keep_seconds": set(stream.archive_keep_seconds),
+        "holds": stream.holds.iter().map(|each| hold(&stream.name, each)).collect::<Value>(),
+        "stored_bytes": stream.stored_bytes,
+        "held_bytes": stream.held_bytes,
+        "forecast_days": stream.forecast_seconds.map(|seconds| seconds as f64 / 86_400.0),
         "redundancy": stream.redundancy,
         "recorded_as": text(&stream.recorded_as),
         "survives": text(&stream.survives),
@@ -117,6 +153,8 @@ pub fn listing(status: &v1::StreamStatus, timeline: &Timeline) -> Value {
     let mut listing = stream(status);
     let span = |span: &Span| json!({"from": time(span.from), "to": time(span.to)});
     listing["spans"] = timeline.spans.iter().map(span).collect();
+    listing["archived"] = timeline.archived.iter().map(span).collect();
+    listing["on_disks"] = timeline.on_disks.iter().map(span).collect();
     listing["overlaps"] = timeline.overlaps.iter().map(span).collect();
     let gaps = timeline.gaps.iter();
     listing["gaps"] = gaps.map(|gap| json!({"from": time(gap.from), "to": time(gap.to), "reason": gap.reason.to_string()})).collect();

@@ -25,6 +25,32 @@ fn a_file_is_known_by_its_content_and_keeps_its_pictures_in_every_format() {
 }
 
 #[test]
+fn a_range_keeps_its_sound_and_has_a_picture_while_that_stands_still() {
+    let site = Site::new();
+    let _server = site.serve();
+    for (name, frames) in [("a.mp4", 3), ("b.mp4", 0), ("c.mkv", 3), ("d.ts", 0)] {
+        let still = "-vf select=not(between(t\\,2\\,30)) -fps_mode vfr -c:a aac -ar 48000";
+        site.film(name, 40, &format!("{H264} -bf {frames} {still}"));
+        site.run(&format!("import {name} {name}"));
+        assert!((site.spans(name)[0] - 40.0).abs() < 0.5, "{name}: {:?}", site.spans(name));
+        for (range, seconds) in
+            [("--to +10s", 10.0), ("--from +10s --to +20s", 18.0), ("--from +20s --to +35s", 33.0)]
+        {
+            let output = site
+                .command(&format!("export {name} {range} -o out.mkv --force"))
+                .output()
+                .unwrap();
+            assert_eq!(String::from_utf8_lossy(&output.stderr), "", "{name} {range}");
+            assert!(
+                (seconds - 0.3..seconds + 2.0).contains(&site.sound_seconds("out.mkv")),
+                "{name} {range}"
+            );
+            assert!(!site.pictures("out.mkv").is_empty());
+        }
+    }
+}
+
+#[test]
 fn a_codec_that_mpeg_ts_cannot_carry_plays_as_matroska() {
     let site = Site::new();
     let _server = site.serve();

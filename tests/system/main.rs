@@ -2,17 +2,22 @@
 
 mod admission;
 mod api;
+mod archive;
 mod bad_input;
 mod cameras;
 mod changes;
 mod cluster;
 mod commands;
+mod drives;
+mod evidence;
 mod files;
 mod gateways;
 mod measuring;
 mod onvif;
 mod playback;
+mod recovery;
 mod redundancy;
+mod retention;
 #[cfg(feature = "etcd")]
 mod schedulers;
 mod support;

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::device::Device;
-use crate::store::{Fragment, Outcome, Placed, Store};
+use crate::store::{Expiry, Fragment, Inventory, Outcome, Placed, Rulebook, Store};
 
 pub type Reply<T> = oneshot::Sender<Result<T, Status>>;
 /// Successive blocks of a run, as they are read. They may begin before those that were asked for.
@@ -43,6 +43,8 @@ pub enum Command {
         blocks: Blocks,
         seen: Vec<Stretch>,
         epoch: u64,
+        /// Nor if the stream's rules have changed since, as more of it may be held.
+        revision: u64,
         newest: Arc<AtomicU64>,
         reply: Reply<()>,
     },
@@ -97,6 +99,7 @@ pub struct Viewer {
 /// What can be answered with no IO.
 #[derive(Debug)]
 pub enum Query {
+    Inventory { first: StrandId, reply: Reply<Inventory> },
     Strand { strand: StrandId, reply: Reply<Option<Arc<Strand>>> },
     Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<Horizon>)> },
     Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Vec<Placed>> },
@@ -105,6 +108,7 @@ pub enum Query {
 impl Query {
     pub(super) fn answer(self, store: &Store<impl Device>) {
         match self {
+            Self::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
             Self::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
             Self::Holdings { stream, reply } => {
                 drop(reply.send(Ok((store.holdings(stream), store.horizon(stream)))))
@@ -120,6 +124,7 @@ impl Query {
 #[derive(Debug, Default)]
 pub struct Orders {
     pub erase: Vec<StreamId>,
-    pub keep: HashMap<StreamId, Duration>,
+    pub expire: Vec<Expiry>,
+    pub book: Arc<Rulebook>,
     pub scrub: HashMap<DiskId, u64>,
 }

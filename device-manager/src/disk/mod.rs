@@ -1,5 +1,6 @@
 //! A disk in service: the thread that owns it, and the handle through which others ask it for work.
 
+mod check;
 mod command;
 mod prepare;
 mod spec;
@@ -12,10 +13,12 @@ use std::time::Duration;
 use stagger_model::pacing::Moment;
 use stagger_model::profile::Profile;
 use stagger_model::{ClusterId, DiskId, StreamId};
+use stagger_proto::auth::Keyring;
 use stagger_proto::v1::DiskState;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 
+pub use self::check::{Checked, Damage, check, identify};
 pub use self::command::{
     Blocks, Command, Orders, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
 };
@@ -23,6 +26,7 @@ pub use self::prepare::{Formatted, format, profile};
 pub use self::spec::DiskSpec;
 use crate::Error;
 use crate::device::{Backend, Threads, Uring};
+use crate::store::StreamUse;
 
 /// When this many commands wait, their senders do.
 const QUEUE: usize = 256;
@@ -54,6 +58,26 @@ pub struct Condition {
     pub overloaded_at: Option<Moment>,
     /// Streams that are gone from it, and that it takes no more of.
     pub erased: HashSet<StreamId>,
+    /// Of the rules that it has on stable storage.
+    pub rules_version: u64,
+    pub uses: Vec<StreamUse>,
+    pub staged_bytes: u64,
+    /// When it last had no room for anything.
+    pub starved_at: Option<Moment>,
+    /// When it last showed itself too slow to record on.
+    pub set_aside_at: Option<Moment>,
+    /// Whose it is, if it is foreign.
+    pub foreign: Option<ClusterId>,
+}
+
+/// How disks are opened.
+#[derive(Clone, Debug)]
+pub struct Opening {
+    /// Says whose disks are ours.
+    pub keyring: Keyring,
+    pub allow_io_uring: bool,
+    /// Those of any cluster, and never written.
+    pub is_read_only: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -66,7 +90,7 @@ pub struct Disk {
 /// What a disk's thread works with.
 struct Owner {
     spec: DiskSpec,
-    cluster: ClusterId,
+    opening: Opening,
     commands: mpsc::Receiver<Command>,
     condition: watch::Sender<Condition>,
     opened: Option<oneshot::Sender<Result<(), Error>>>,
@@ -78,15 +102,15 @@ impl Disk {
     pub fn start(
         spec: DiskSpec,
         known: Option<DiskId>,
-        cluster: ClusterId,
-        allow_io_uring: bool,
+        opening: Opening,
     ) -> Result<(Self, oneshot::Receiver<Result<(), Error>>), Error> {
         let (commands, inbox) = mpsc::channel(QUEUE);
         let (opened, outcome) = oneshot::channel();
         let condition = Condition { id: known, state: DiskState::Opening, ..Default::default() };
         let disk = Self { spec: spec.clone(), commands, condition: watch::Sender::new(condition) };
         let condition = disk.condition.clone();
-        let owner = Owner { spec, cluster, commands: inbox, condition, opened: Some(opened) };
+        let allow_io_uring = opening.allow_io_uring;
+        let owner = Owner { spec, opening, commands: inbox, condition, opened: Some(opened) };
         std::thread::Builder::new().name("disk".into()).spawn(move || {
             match allow_io_uring.then(Uring::runtime) {
                 Some(Ok(run)) => return run(Box::pin(owner.serve::<Uring>())),
@@ -142,13 +166,14 @@ impl Owner {
     async fn serve<B: Backend>(mut self) {
         loop {
             let mut id = self.condition.borrow().id;
-            let store = prepare::open::<B>(&self.spec, self.cluster, &mut id).await;
+            let store = prepare::open::<B>(&self.spec, &self.opening, &mut id).await;
             self.condition.send_modify(|condition| (condition.id, condition.io) = (id, B::NAME));
             let error = match store {
                 Err(error) => error,
                 Ok(store) => {
                     self.enter(DiskState::Ok, String::new());
-                    let worker = worker::Worker::new(store, self.condition.clone());
+                    let mut worker = worker::Worker::new(store, self.condition.clone());
+                    worker.is_read_only = self.opening.is_read_only;
                     self.report_opened(Ok(()));
                     match worker.run(&mut self.commands).await {
                         Ok(()) => return,
@@ -161,6 +186,8 @@ impl Owner {
                 Error::Foreign(_) => DiskState::Foreign,
                 _ => DiskState::Failed,
             };
+            let foreign = if let Error::Foreign(cluster) = error { Some(cluster) } else { None };
+            self.condition.send_modify(|condition| condition.foreign = foreign);
             self.enter(state, error.to_string());
             self.report_opened(Err(error));
             let refuse = async {

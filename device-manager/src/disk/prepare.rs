@@ -9,7 +9,8 @@ use stagger_model::{ClusterId, DiskId};
 use stagger_proto::{random_id, state_file};
 use tokio::time::Instant;
 
-use super::spec::{DiskSpec, open_alone};
+use super::Opening;
+use super::spec::{DiskSpec, Mode, open_alone};
 use crate::Error;
 use crate::device::{Backend, Device, Metered, SECTOR, Threads};
 use crate::format::superblock::{Geometry, Superblock};
@@ -35,7 +36,7 @@ async fn format_with<B: Backend>(spec: &DiskSpec, force: bool) -> Result<Formatt
     if spec.is_directory() && !target.exists() {
         return create::<B>(spec).await;
     }
-    let (file, size) = open_alone(&target, false)?;
+    let (file, size) = open_alone(&target, Mode::Write)?;
     let device = B::new(file.try_clone()?, size);
     if !force && let Some(content) = content_of(&device).await? {
         return Err(Error::Occupied(content));
@@ -59,7 +60,7 @@ async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
     tracing::info!("making and measuring disk {spec}, for up to 15 s");
     let target = spec.target();
     let draft = target.with_extension("new");
-    let (file, _) = open_alone(&draft, true)?;
+    let (file, _) = open_alone(&draft, Mode::Create)?;
     let made = async {
         let device = B::new(preallocate(file, size)?, size);
         let formatted = write_empty(&device).await?;
@@ -127,7 +128,7 @@ pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
         return Err(Error::Unsuitable("there is no disk here; check the path".into()));
     }
     Threads::run(async {
-        let (file, size) = open_alone(&spec.target(), false)?;
+        let (file, size) = open_alone(&spec.target(), Mode::Write)?;
         let device = Threads::new(file, size);
         let (mut superblock, _) = read_superblock(&device).await?;
         let store = Store::open(device, superblock.clone(), random_id(), Instant::now()).await?;
@@ -137,6 +138,20 @@ pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
         superblock.revision += 1;
         superblock.write(&device).await.map(|()| profile)
     })?
+}
+
+/// Opens a disk of any cluster for reading, and says whether its superblocks agree.
+pub(super) async fn inspect<B: Backend>(
+    spec: &DiskSpec,
+) -> Result<(Store<Metered<B>>, bool), Error> {
+    if !spec.target().exists() {
+        return Err(Error::Unsuitable("there is no disk here; check the path".into()));
+    }
+    let (file, size) = open_alone(&spec.target(), Mode::Read)?;
+    let device = B::new(file, size);
+    let (superblock, copies_agree) = read_superblock(&device).await?;
+    let device = Metered::new(device, superblock.read_profile()?);
+    Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
 }
 
 async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Error> {
@@ -177,9 +192,16 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
 /// gets a new disk only if `id` says that none is known there; `id` is then set to what is found.
 pub(super) async fn open<B: Backend>(
     spec: &DiskSpec,
-    cluster: ClusterId,
+    opening: &Opening,
     id: &mut Option<DiskId>,
 ) -> Result<Store<Metered<B>>, Error> {
+    if opening.is_read_only {
+        let (store, _) = inspect(spec).await?;
+        *id = Some(store.id());
+        return Ok(store);
+    }
+    let trust =
+        opening.keyring.trust().map_err(|status| Error::Unsuitable(status.message().into()))?;
     if !spec.target().exists() {
         match id {
             Some(_) => return Err(Error::Missing),
@@ -189,11 +211,11 @@ pub(super) async fn open<B: Backend>(
             }
         }
     }
-    let (file, size) = open_alone(&spec.target(), false)?;
+    let (file, size) = open_alone(&spec.target(), Mode::Write)?;
     let device = B::new(file, size);
     let (mut superblock, copies_agree) = read_superblock(&device).await?;
     *id = Some(DiskId(superblock.disk));
-    if superblock.cluster != 0 && superblock.cluster != cluster.0 {
+    if superblock.cluster != 0 && !trust.includes(ClusterId(superblock.cluster)) {
         return Err(Error::Foreign(ClusterId(superblock.cluster)));
     }
     if spec.size.is_some_and(|wanted| wanted != size) {
@@ -203,7 +225,8 @@ pub(super) async fn open<B: Backend>(
         );
     }
     if superblock.cluster == 0 || !copies_agree {
-        superblock.cluster = cluster.0;
+        superblock.cluster =
+            Some(superblock.cluster).filter(|&known| known != 0).unwrap_or(trust.cluster.0);
         superblock.revision += 1;
         superblock.write(&device).await?;
     }

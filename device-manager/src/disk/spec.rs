@@ -56,8 +56,15 @@ impl DiskSpec {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Read,
+    Write,
+    Create,
+}
+
 /// Opens `path` for direct IO by this process alone, and returns its size.
-pub(super) fn open_alone(path: &Path, create: bool) -> Result<(File, u64), Error> {
+pub(super) fn open_alone(path: &Path, mode: Mode) -> Result<(File, u64), Error> {
     let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
     let is_device = kind.is_some_and(|kind| kind.is_block_device());
     if kind.is_some_and(|kind| !kind.is_file()) && !is_device {
@@ -67,7 +74,7 @@ pub(super) fn open_alone(path: &Path, create: bool) -> Result<(File, u64), Error
         // On a device, this flag fails if it is mounted or held.
         let flags = if is_device { flags | OFlags::EXCL } else { flags };
         let mut options = OpenOptions::new();
-        options.read(true).write(true).create(create).mode(0o600);
+        options.read(true).write(mode != Mode::Read).create(mode == Mode::Create).mode(0o600);
         options.custom_flags(flags.bits() as i32).open(path)
     };
     let opened = open(OFlags::DIRECT).or_else(|error| match error.kind() {

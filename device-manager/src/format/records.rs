@@ -46,7 +46,7 @@ impl Stored for TableBatch {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
-    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub change: Option<Change>,
 }
 
@@ -72,6 +72,17 @@ pub enum Change {
     Horizon(StoredHorizon),
     #[prost(fixed64, tag = "8")]
     HorizonDropped(u64),
+    #[prost(message, tag = "9")]
+    Note(Note),
+}
+
+/// A stream's rules, or for stream 0 the cluster's arrangement. An empty one drops the last.
+#[derive(Clone, PartialEq, Message)]
+pub struct Note {
+    #[prost(fixed64, tag = "1")]
+    pub stream: u64,
+    #[prost(string, tag = "2")]
+    pub json: String,
 }
 
 impl Change {
@@ -80,7 +91,8 @@ impl Change {
         match self {
             Self::Appended(extent) | Self::Closed(extent) => {
                 let StoredExtent { used, index_at, mean_run, peak_run, .. } = *extent;
-                used.max(mean_run).max(peak_run) < BEYOND_ANY
+                used.max(mean_run).max(peak_run).max(extent.page) < BEYOND_ANY
+                    && extent.pages > 0
                     && extent.written < u64::MAX - BEYOND_ANY
                     && index_at <= used
                     && (used | index_at).is_multiple_of(SECTOR as u64)
@@ -90,7 +102,9 @@ impl Change {
                         .iter()
                         .all(|blocks| blocks.first <= blocks.end && blocks.end < BEYOND_ANY)
             }
-            Self::Segment(segment) => segment.number < BEYOND_ANY,
+            Self::Segment(segment) => {
+                segment.number.max(segment.page) < BEYOND_ANY && segment.pages > 0
+            }
             _ => true,
         }
     }
@@ -328,6 +342,8 @@ pub struct StoredStrand {
     place: u32,
     #[prost(fixed32, repeated, tag = "16")]
     laps: Vec<u32>,
+    #[prost(bool, tag = "17")]
+    is_staged: bool,
 }
 
 impl StoredStrand {
@@ -355,6 +371,7 @@ impl From<&Strand> for StoredStrand {
             run_blocks: layout.run_blocks(),
             place: strand.place() as u32,
             laps: strand.laps().into(),
+            is_staged: strand.is_staged(),
         }
     }
 }
@@ -376,6 +393,7 @@ impl TryFrom<StoredStrand> for Strand {
             session: SessionId(take.session),
             first_sequence: take.first_sequence,
         };
-        Self::new(whole.into(), take.place as usize, &take.laps)
+        let strand = Self::new(whole.into(), take.place as usize, &take.laps)?;
+        Ok(if take.is_staged { strand.staged() } else { strand })
     }
 }

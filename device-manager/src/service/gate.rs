@@ -73,6 +73,7 @@ mod tests {
             cluster: ClusterId(1),
             public_key: signer.public_key(),
             tokens: vec![],
+            adopted: vec![],
         });
         let ticket = signer.sign(&Terms {
             grant: GrantId(1),

@@ -72,12 +72,15 @@ impl Service {
 
     fn admit(&self, ticket: &Bytes, disk: u64) -> Result<(Arc<Terms>, Disk), Status> {
         let terms = self.gate.admit(ticket, now())?;
-        let id = DiskId(disk);
         self.roster.epoch.fetch_max(terms.epoch, Ordering::SeqCst);
+        Ok((terms, self.disk(DiskId(disk))?))
+    }
+
+    fn disk(&self, id: DiskId) -> Result<Disk, Status> {
         let disks = self.roster.disks();
         let named = || disks.iter().filter(|disk| disk.condition().id == Some(id));
         match named().find(|disk| disk.condition().state == DiskState::Ok) {
-            Some(disk) => Ok((terms, disk.clone())),
+            Some(disk) => Ok(disk.clone()),
             None => Err(named().next().map_or_else(
                 || Status::unavailable(format!("disk {id} is not on this node")),
                 Disk::out_of_service,
@@ -110,8 +113,8 @@ impl DeviceManager for Service {
         let strand =
             Arc::new(request.strand.unwrap_or_default().of(take.clone()).map_err(invalid)?);
         // Only a repair may put a strand anywhere but at its place in the ring.
-        let is_its_place =
-            terms.access == Access::Repair || take.layout.ring()[strand.place()].0 == request.disk;
+        let is_its_place = terms.access == Access::Repair
+            || take.layout.ring()[strand.place()].0 == request.disk && !strand.is_staged();
         let route = match terms.access {
             Access::Import => Route::Import,
             Access::Repair => Route::Repair,
@@ -225,9 +228,25 @@ impl DeviceManager for Service {
             strand: StrandId(request.strand),
             range: block_range(0, u64::MAX),
         };
-        let (epoch, newest) = (terms.epoch, self.roster.epoch.clone());
-        disk.ask(|reply| Command::DropStrand { blocks, seen, epoch, newest, reply }).await?;
+        let (epoch, revision, newest) = (terms.epoch, request.revision, self.roster.epoch.clone());
+        disk.ask(|reply| Command::DropStrand { blocks, seen, epoch, revision, newest, reply })
+            .await?;
         Ok(Response::new(v1::PutReply {}))
+    }
+
+    async fn inventory(
+        &self,
+        request: Request<v1::InventoryRequest>,
+    ) -> Result<Response<v1::InventoryReply>, Status> {
+        let (disk, first) =
+            (self.disk(DiskId(request.get_ref().disk))?, StrandId(request.get_ref().first));
+        let found = disk.query(|reply| Query::Inventory { first, reply }).await?;
+        Ok(Response::new(v1::InventoryReply {
+            takes: found.takes.iter().map(|take| (&**take).into()).collect(),
+            rules: found.rules,
+            arrangement: found.arrangement,
+            next: found.next.map(|strand| strand.0),
+        }))
     }
 
     async fn open_disk(

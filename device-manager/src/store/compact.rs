@@ -1,7 +1,8 @@
 //! Carries out EVEREST's moves, a little at a time.
 //!
 //! Compaction runs only after an allocation had to settle for less than it wanted, and only up to
-//! the size that it wanted. On a disk whose extents are all alike, nothing ever moves.
+//! the size that it wanted. On a disk whose extents are all alike, nothing ever moves. It copies
+//! no more than a small part of what is written, so it is never much of a disk's work or wear.
 
 use std::ops::Range;
 
@@ -11,6 +12,9 @@ use super::Store;
 use super::table::{ExtentId, Index};
 use crate::Error;
 use crate::device::Device;
+
+/// One byte may be moved for so many that are written.
+const WRITTEN_PER_MOVED: i64 = 32;
 
 /// An extent on its way to `to`, which it has already taken.
 #[derive(Debug)]
@@ -22,7 +26,16 @@ pub struct Moving {
 
 impl<D: Device> Store<D> {
     pub fn wants_compaction(&self) -> bool {
-        self.wanted_height > 0 || !self.moves.is_empty()
+        self.wanted_height > 0 && self.moved_ahead < self.burst() || !self.moves.is_empty()
+    }
+
+    /// How far moves may get ahead of their allowance.
+    fn burst(&self) -> i64 {
+        (self.geometry().page_bytes << self.geometry().top) as i64
+    }
+
+    pub(super) fn allow_moves(&mut self, written: u64) {
+        self.moved_ahead = (self.moved_ahead - written as i64 / WRITTEN_PER_MOVED).max(0);
     }
 
     /// Copies up to `most` bytes, which must be whole sectors, of the next move.
@@ -52,6 +65,7 @@ impl<D: Device> Store<D> {
             .write(self.geometry().offset_of(moving.to.start) + moving.copied, bytes)
             .await?;
         moving.copied += length;
+        self.moved_ahead += length as i64;
         if moving.copied < extent.used {
             self.moves.push_front(moving);
             return Ok(());

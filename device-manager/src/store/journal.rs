@@ -55,7 +55,12 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) -> Result<(), Error> {
         while let Some((_, first)) = batch.first() {
-            let segment = self.segment_with_room(cost(first) + SECTOR as u64).await?;
+            let found = self.segment_with_room(cost(first) + SECTOR as u64).await;
+            if matches!(found, Err(Error::Full)) {
+                // What went before it is listed from now on.
+                self.device.flush().await?;
+            }
+            let segment = found?;
             let room = self.geometry().bytes_in(&segment.range()) - self.journal.offset;
             let mut total = SECTOR as u64;
             let fits = batch.iter().take_while(|(_, fragment)| {

@@ -16,6 +16,7 @@
 //! flush that has failed once cannot be believed a second time.
 
 mod compact;
+mod expiry;
 #[cfg(any(test, fuzzing))]
 mod fixtures;
 #[cfg(any(test, fuzzing))]
@@ -27,6 +28,7 @@ mod places;
 mod read;
 mod room;
 mod rot;
+mod rules;
 mod table;
 #[cfg(test)]
 pub mod tests;
@@ -44,11 +46,13 @@ use stagger_model::zoning::Zoning;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
+pub use self::expiry::{Cut, Expiry, StreamUse};
 use self::log::Log;
 use self::pending::Pending;
 pub use self::pending::RunId;
 pub use self::places::Placed;
 pub use self::read::{Outcome, Reading};
+pub use self::rules::{Inventory, Rulebook};
 use self::table::{ExtentId, Table};
 pub use self::write::Writing;
 use crate::Error;
@@ -78,6 +82,8 @@ pub struct Store<D> {
     table: Table,
     space: Space,
     pending: Pending,
+    known: rules::Known,
+    recent: expiry::Recent,
     journal: journal::Position,
     indexes: read::IndexCache,
     /// Made to the table in memory, and not yet logged.
@@ -91,6 +97,8 @@ pub struct Store<D> {
     /// The highest section that was wanted while free space was too broken up to give it.
     wanted_height: u8,
     moves: VecDeque<compact::Moving>,
+    /// The bytes that compaction has copied, less what writing has since allowed it.
+    moved_ahead: i64,
     random: fastrand::Rng,
     zoning: Zoning,
     /// Blocks that failed their checksum, and may be written anew.
@@ -116,6 +124,17 @@ impl<D: Device> Store<D> {
     ) -> Result<Self, Error> {
         // What a killed process wrote may be readable, and yet only in the drive's cache.
         device.flush().await?;
+        let mut store = Self::inspect(device, superblock, seed, now).await?;
+        store.rewrite_log().await.map(|()| store)
+    }
+
+    /// As [`Self::open`], but it writes nothing, and the store may only be read.
+    pub async fn inspect(
+        device: D,
+        superblock: Superblock,
+        seed: u64,
+        now: Instant,
+    ) -> Result<Self, Error> {
         let (log, table) = Log::replay(&device, &superblock, Table::default, Table::apply).await?;
 
         let geometry = &superblock.geometry;
@@ -129,6 +148,8 @@ impl<D: Device> Store<D> {
             return Err(Error::Damaged("its table has an extent that is more than full"));
         }
         let mut store = Self {
+            known: rules::Known::read(&table)?,
+            recent: expiry::Recent::default(),
             zoning: Zoning::new(geometry.zone_ends.len()),
             journal: journal::Position::after(&table),
             appended: table.open_extents().map(|(id, _)| (id, now)).collect(),
@@ -148,12 +169,11 @@ impl<D: Device> Store<D> {
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),
             moves: VecDeque::new(),
+            moved_ahead: 0,
             random: fastrand::Rng::with_seed(seed),
         };
 
-        store.replay_journal(now).await?;
-        store.rewrite_log().await?;
-        Ok(store)
+        store.replay_journal(now).await.map(|()| store)
     }
 
     pub fn device(&self) -> &D {
@@ -204,6 +224,9 @@ impl<D: Device> Store<D> {
 
     /// Makes every finished write and deletion durable, and frees the space that they let go of.
     pub async fn commit(&mut self) -> Result<(), Error> {
+        if self.known.is_unsaved {
+            self.save_rules()?;
+        }
         self.keep_table_small().await?;
         self.keep_reserve()?;
         self.add_spare_segments()?;
@@ -218,6 +241,7 @@ impl<D: Device> Store<D> {
             while !self.continue_write(&mut writing, usize::MAX, now).await? {}
         }
         self.journal = journal::Position::after(&self.table);
+        self.save_rules()?;
         self.keep_table_small().await?;
         self.settle().await
     }

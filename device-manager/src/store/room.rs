@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use stagger_model::coverage::Stretch;
 use stagger_model::repair::Horizon;
-use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
+use stagger_model::retention::{Standing, first_to_go};
+use stagger_model::{BlockNumber, StrandId, StreamId};
 
-use super::Store;
 use super::table::{ExtentId, Index};
+use super::{Cut, Store};
 use crate::Error;
 use crate::device::Device;
 use crate::format::records::{Change, StoredHorizon};
@@ -43,6 +44,7 @@ impl<D: Device> Store<D> {
     }
 
     pub(super) fn keep_reserve(&mut self) -> Result<(), Error> {
+        self.limit_staged()?;
         while self.free_bytes() < self.sizing().reserve_bytes() && self.drop_oldest()? {}
         Ok(())
     }
@@ -64,13 +66,10 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Deletes the extents of `stream` that hold nothing from `before` on.
-    pub fn expire(&mut self, stream: StreamId, before: WallTime) -> Result<(), Error> {
-        let extents =
-            self.table.strands_of(stream).flat_map(|entry| self.table.extents_of(entry.strand.id));
-        let old = extents.filter(|(_, extent)| extent.stretches.iter().all(|s| s.to <= before));
-        let old: Vec<_> = old.map(|(id, _)| id).filter(|&id| Some(id) != self.pinned).collect();
-        old.into_iter().try_for_each(|id| self.drop_extent(id))
+    /// Deletes a stream's extents, whatever its rules say.
+    pub fn drop_stream(&mut self, stream: StreamId) -> Result<(), Error> {
+        self.forget_rules(stream)?;
+        self.drop_extents(self.table.extents_of_stream(stream).map(|(id, _)| id).collect())
     }
 
     /// Begins to delete a stream that gets no more blocks. Returns what [`Self::erase`] needs.
@@ -81,7 +80,7 @@ impl<D: Device> Store<D> {
     /// Deletes what it can of `stream`, and returns whether all is gone for good. That is only
     /// once the journal segments from before it `began` are, or a recovery could bring some back.
     pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
-        self.expire(stream, WallTime::MAX)?;
+        self.drop_stream(stream)?;
         self.settle().await?;
         let is_in_journal = self.table.segments().range(..began).next().is_some();
         let is_pending = self.pending.runs_of(stream).next().is_some();
@@ -126,21 +125,41 @@ impl<D: Device> Store<D> {
         self.change(StoredHorizon::change(stream, horizon))
     }
 
+    /// Returns false if all that is left is held.
     fn drop_oldest(&mut self) -> Result<bool, Error> {
-        let oldest = self.table.by_age().find(|&(id, _)| Some(id) != self.pinned);
-        let Some((id, extent)) = oldest else { return Ok(false) };
-        let take = self.strand(extent.strand).map(|strand| strand.take.clone());
-        if let Some((take, until)) =
-            take.zip(extent.stretches.iter().map(|stretch| stretch.to).max())
+        let by_age = self.table.by_age().filter(|&(id, _)| Some(id) != self.pinned);
+        let first = first_to_go(
+            by_age.map(|(id, extent)| (id, extent.written, self.standing(extent))),
+            self.coldest_staged(),
+        );
+        let Some((id, standing)) = first else { return Ok(false) };
+        if let Some(extent) = self.table.extent(id).filter(|_| standing != Standing::Staged)
+            && let Some(take) = self.strand(extent.strand).map(|strand| strand.take.clone())
         {
-            self.raise_horizon(take.stream, Horizon { take: take.start, until })?;
+            let (cut, now) =
+                (Cut { take: take.id, end: extent.end(), written: extent.written }, self.known.now);
+            self.raise_horizon(
+                take.stream,
+                Horizon { take: take.start, until: extent.span().end },
+            )?;
+            self.recent.cuts.insert((take.stream, take.id), (cut, now));
+            self.recent
+                .shorted
+                .extend((standing == Standing::Promised).then_some((take.stream, now)));
         }
         self.drop_extent(id).map(|()| true)
+    }
+
+    /// Apart from one that is being written.
+    pub(super) fn drop_extents(&mut self, mut extents: Vec<ExtentId>) -> Result<(), Error> {
+        extents.retain(|&id| Some(id) != self.pinned);
+        extents.into_iter().try_for_each(|id| self.drop_extent(id))
     }
 
     fn drop_extent(&mut self, id: ExtentId) -> Result<(), Error> {
         self.freed.extend(self.table.extent(id).map(|extent| extent.pages.clone()));
         self.appended.remove(&id);
+        self.recent.read.remove(&id);
         self.change(Change::ExtentDropped(id.0))
     }
 }

@@ -11,7 +11,7 @@ use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use crate::Error;
 use crate::format::records::{
-    Change, Segment, StoredBlock, StoredExtent, StoredHorizon, StoredStrand,
+    Change, Note, Segment, StoredBlock, StoredExtent, StoredHorizon, StoredStrand,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,6 +40,16 @@ pub enum Index {
 impl Extent {
     pub fn overlaps(&self, blocks: &Range<BlockNumber>) -> bool {
         self.stretches.iter().any(|s| s.blocks.start < blocks.end && blocks.start < s.blocks.end)
+    }
+
+    /// From its first footage to its last.
+    pub fn span(&self) -> Range<WallTime> {
+        let from = self.stretches.iter().map(|stretch| stretch.from).min().unwrap_or_default();
+        from..self.stretches.iter().map(|stretch| stretch.to).max().unwrap_or(from)
+    }
+
+    pub fn end(&self) -> BlockNumber {
+        self.stretches.iter().map(|stretch| stretch.blocks.end).max().unwrap_or_default()
     }
 
     /// The change that would create the extent as it is.
@@ -99,6 +109,8 @@ pub struct Table {
     open: BTreeSet<ExtentId>,
     segments: BTreeMap<u64, Segment>,
     horizons: BTreeMap<StreamId, Horizon>,
+    notes: BTreeMap<u64, String>,
+    staged: BTreeSet<ExtentId>,
     weight: usize,
 }
 
@@ -129,6 +141,13 @@ impl Table {
                 );
             }
             Change::HorizonDropped(stream) => drop(self.horizons.remove(&StreamId(stream))),
+            Change::Note(Note { stream, json }) => {
+                self.weight -= self.notes.remove(&stream).map_or(0, |old| note_weight(&old));
+                if !json.is_empty() {
+                    self.weight += note_weight(&json);
+                    self.notes.insert(stream, json);
+                }
+            }
             Change::Segment(segment) => drop(self.segments.insert(segment.number, segment)),
             Change::SegmentDropped(number) => drop(self.segments.remove(&number)),
         }
@@ -175,6 +194,7 @@ impl Table {
             mean_run,
             peak_run,
         };
+        self.staged.extend(entry.strand.is_staged().then_some(id));
         self.weight += extent.weight();
         self.by_age.insert((written, id));
         self.by_page.insert(page, id);
@@ -188,6 +208,7 @@ impl Table {
         self.by_age.remove(&(extent.written, id));
         self.by_page.remove(&extent.pages.start);
         self.open.remove(&id);
+        self.staged.remove(&id);
         Some(extent)
     }
 
@@ -219,6 +240,11 @@ impl Table {
             .values()
             .flat_map(of_strand)
             .chain(self.segments.values().copied().map(Change::Segment))
+            .chain(
+                self.notes
+                    .iter()
+                    .map(|(&stream, json)| Change::Note(Note { stream, json: json.clone() })),
+            )
             .chain(
                 self.horizons
                     .iter()
@@ -278,6 +304,22 @@ impl Table {
         &self.horizons
     }
 
+    pub fn notes(&self) -> &BTreeMap<u64, String> {
+        &self.notes
+    }
+
+    pub fn streams(&self) -> impl Iterator<Item = StreamId> {
+        self.streams.keys().copied()
+    }
+
+    pub fn extents_of_stream(&self, stream: StreamId) -> impl Iterator<Item = (ExtentId, &Extent)> {
+        self.strands_of(stream).flat_map(|entry| self.extents_of(entry.strand.id))
+    }
+
+    pub fn staged(&self) -> impl Iterator<Item = (ExtentId, &Extent)> {
+        self.staged.iter().map(|id| (*id, &self.extents[id]))
+    }
+
     pub fn segments(&self) -> &BTreeMap<u64, Segment> {
         &self.segments
     }
@@ -289,6 +331,10 @@ fn run_bytes(blocks: &[StoredBlock], run_blocks: u64) -> (u64, u64) {
     let mean = bytes(blocks) * run_blocks / blocks.len().max(1) as u64;
     let runs = blocks.chunk_by(|a, b| a.number / run_blocks == b.number / run_blocks);
     (mean, runs.map(bytes).fold(mean, Ord::max))
+}
+
+pub fn note_weight(json: &str) -> usize {
+    24 + json.len()
 }
 
 fn strand_weight(strand: &Strand) -> usize {

@@ -137,6 +137,7 @@ impl<D: Device> Store<D> {
         let length = chunk.len() as u64;
         self.device.write(writing.offset, chunk).await?;
         writing.offset += length;
+        self.allow_moves(length);
         if !writing.rest.is_empty() {
             return Ok(false);
         }
@@ -144,7 +145,7 @@ impl<D: Device> Store<D> {
         // Never later than now: a clip is dated ahead, and all after it would seem newer still.
         let (wall, filmed) =
             (stagger_proto::now().0, record.blocks.iter().map(|block| block.to).max());
-        record.written = match writing.is_repair {
+        record.written = match writing.is_repair && !writing.strand.is_staged() {
             true => {
                 let before =
                     self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
@@ -166,6 +167,8 @@ impl<D: Device> Store<D> {
         self.pinned = None;
         if self.table.strand(writing.strand.id).is_none() {
             self.change(Change::Strand(StoredStrand::from(&*writing.strand)))?;
+            self.known.is_unsaved |=
+                !self.table.notes().contains_key(&writing.strand.take.stream.0);
         }
         self.change(Change::Appended(record))?;
         Ok(true)

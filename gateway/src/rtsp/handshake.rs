@@ -82,7 +82,13 @@ impl Session {
         for _ in 0..=MAX_REDIRECTS {
             let (mut control, location) = (Control::open(&url).await?, url.location().to_string());
             // Some cameras serve nothing until they have been asked this, and some refuse it.
-            let options = control.ask_once("OPTIONS", &location, "").await?;
+            let options = match control.ask_once("OPTIONS", &location, "").await {
+                Err(CameraError::Closed | CameraError::NoAnswer(_)) => {
+                    control = Control::open(&url).await?;
+                    Reply::default()
+                }
+                reply => reply?,
+            };
             control.take_challenge(&options);
             let reply = control.ask("DESCRIBE", &location, "Accept: application/sdp\r\n").await?;
             if let (300..400, Some(elsewhere)) = (reply.status, reply.header("location")) {
@@ -94,7 +100,13 @@ impl Session {
                 .header("content-base")
                 .or(reply.header("content-location"))
                 .filter(|base| !base.is_empty());
-            let base = resolve(base.unwrap_or(&location), None);
+            let joined = base
+                .filter(|base| base.starts_with('/'))
+                .and_then(|path| url.location().join(path).ok());
+            let base = resolve(
+                joined.as_ref().map(|url| url.as_str()).or(base).unwrap_or(&location),
+                None,
+            );
             control.session_url = resolve(&base, sdp.control.as_deref());
             let (inputs, warnings) = choose(&sdp, &base)?;
             let can_get =
@@ -109,6 +121,7 @@ impl Session {
     }
 
     async fn set_up(&mut self, place: usize, is_udp: bool) -> Result<(), CameraError> {
+        let taken = self.inputs[..place].first().map(|first| first.channel);
         let input = &mut self.inputs[place];
         let mut transport =
             format!("RTP/AVP/TCP;unicast;interleaved={}-{}", input.channel, input.channel + 1);
@@ -130,6 +143,7 @@ impl Session {
         }
         let granted = reply.header("transport").unwrap_or_default();
         match (field(granted, "interleaved").and_then(number), &mut input.datagrams) {
+            (Some(channel), None) if Some(channel) == taken => {}
             (Some(channel), _) => (input.channel, input.datagrams) = (channel, None),
             (None, Some(datagrams)) => datagrams.meet(granted).await,
             (None, None) if granted.contains("_port") && !granted.contains("TCP") => {
@@ -142,7 +156,16 @@ impl Session {
 
     async fn start(mut self) -> Result<Self, CameraError> {
         let url = self.control.session_url.clone();
-        let reply = self.control.ask("PLAY", &url, "Range: npt=0.000-\r\n").await?;
+        let mut reply = self.control.ask("PLAY", &url, "Range: npt=0.000-\r\n").await?;
+        if matches!(reply.status, 456 | 457) {
+            reply = self.control.ask("PLAY", &url, "").await?;
+        }
+        // It plays only one track at a time.
+        if reply.status == 459 {
+            for input in self.inputs.iter_mut().rev() {
+                reply = self.control.ask("PLAY", &input.url, "").await?;
+            }
+        }
         accepted(&reply)?;
         // They relate the tracks to each other, so they are of use only if there is one for each.
         let firsts: Option<Vec<_>> =
@@ -184,7 +207,8 @@ fn choose(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraErro
         ))
     };
     let (mut chosen, mut warnings) = ([None, None], Vec::new());
-    for media in &sdp.media {
+    let (last, first): (Vec<_>, Vec<_>) = sdp.media.iter().partition(|media| media.is_send_only);
+    for media in first.into_iter().chain(last) {
         let advice = match media.formats.iter().find_map(Receiver::new) {
             Some(receiver) => {
                 let slot = &mut chosen[usize::from(!receiver.is_video())];

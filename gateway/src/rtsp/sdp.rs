@@ -21,6 +21,8 @@ pub struct Media {
     pub control: Option<String>,
     /// The likeliest first.
     pub formats: Vec<Format>,
+    /// It may be the camera's loudspeaker, though some servers mark every track so.
+    pub is_send_only: bool,
 }
 
 impl Sdp {
@@ -97,7 +99,12 @@ impl Media {
                 format.encoding.insert_str(0, "encrypted ");
             }
         }
-        Self { kind: kind.into(), control: control(lines), formats }
+        Self {
+            kind: kind.into(),
+            control: control(lines),
+            formats,
+            is_send_only: lines.contains(&"a=sendonly"),
+        }
     }
 }
 

@@ -141,7 +141,10 @@ impl H26x {
         let (kind, opens) =
             (nal::kind(self.codec, &head), nal::opens_access_unit(self.codec, &head));
         if let Some(timestamp) = self.picture.timestamp {
-            if timestamp != packet.timestamp || opens && kind != Kind::Sei {
+            // Some cameras stamp each slice as they send it.
+            let is_near = (packet.timestamp.wrapping_sub(timestamp) as i32).unsigned_abs() < 90
+                && !packet.follows_loss;
+            if timestamp != packet.timestamp && (opens || !is_near) || opens && kind != Kind::Sei {
                 self.finish(output);
             } else if self.picture.is_marked && kind.is_slice() {
                 self.markers = Markers::Wrong;

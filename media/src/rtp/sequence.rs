@@ -25,16 +25,28 @@ pub struct Sequencer {
     ready: VecDeque<Packet>,
     behind: u8,
     gaps: u8,
+    last: Option<Packet>,
 }
 
 impl Sequencer {
     pub fn new(may_reorder: bool) -> Self {
-        let (source, next, has_begun, held, held_bytes, ready, behind, gaps) = Default::default();
-        Self { may_reorder, source, next, has_begun, held, held_bytes, ready, behind, gaps }
+        let (source, next, has_begun, held, held_bytes, ready, behind, gaps, last) =
+            Default::default();
+        Self { may_reorder, source, next, has_begun, held, held_bytes, ready, behind, gaps, last }
     }
 
     /// Empty it with [`Self::pop`] before the next.
     pub fn push(&mut self, mut packet: Packet) {
+        if let Some(last) =
+            self.last.replace(packet.clone()).filter(|last| last.sequence == packet.sequence)
+        {
+            if (last.timestamp, &last.payload) == (packet.timestamp, &packet.payload) {
+                return;
+            }
+            // The numbers mean nothing, so packets are taken as they come.
+            self.flush();
+            self.may_reorder = false;
+        }
         let mut ahead = packet.sequence.wrapping_sub(self.next as u16) as i16;
         let is_late = ahead < 0 && self.has_begun;
         self.behind = if is_late { self.behind + 1 } else { 0 };
@@ -101,9 +113,14 @@ mod tests {
 
     /// Sends a packet each 10 ms. A number that follows a loss comes out negative.
     fn ordered(may_reorder: bool, numbers: impl IntoIterator<Item = u16>) -> Vec<i32> {
+        ordered_with(may_reorder, numbers.into_iter().map(|number| (number, 0)))
+    }
+
+    /// Each with a byte of payload.
+    fn ordered_with(may_reorder: bool, packets: impl IntoIterator<Item = (u16, u8)>) -> Vec<i32> {
         let (mut sequencer, mut out) = (Sequencer::new(may_reorder), Vec::new());
-        for (now, number) in (0..).step_by(10_000_000).zip(numbers) {
-            let data = [&[0x80, 96][..], &number.to_be_bytes(), &[0; 9]].concat();
+        for (now, (number, payload)) in (0..).step_by(10_000_000).zip(packets) {
+            let data = [&[0x80, 96][..], &number.to_be_bytes(), &[0; 8], &[payload]].concat();
             sequencer.push(Packet::parse(data.into(), now).unwrap());
             out.extend(std::iter::from_fn(|| sequencer.pop(now)));
         }
@@ -128,7 +145,12 @@ mod tests {
     fn a_count_that_starts_anew_is_followed() {
         assert_eq!(ordered(true, [9000, 9001, 1, 2]), [9000, 9001, 1, 2]);
         assert_eq!(ordered(true, (1..100).chain(1..100)).last(), Some(&99));
-        assert_eq!(ordered(false, [5, 5, 5, 1, 3]), [5, 5, 5, 1, -3]);
+        assert_eq!(ordered_with(false, [5, 5, 5, 1, 3].into_iter().zip(0..)), [5, 5, 5, 1, -3]);
+    }
+
+    #[test]
+    fn a_packet_that_comes_twice_is_taken_once() {
+        assert_eq!(ordered(false, [5, 5, 6]), [5, 6]);
     }
 
     #[test]

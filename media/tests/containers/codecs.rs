@@ -124,3 +124,14 @@ fn uneven_frames_and_late_sound_keep_their_times_in_every_format() {
         assert_near(times(&copy, "a")[0] - pictures[0], seconds(sound), 0.002);
     }
 }
+
+#[test]
+fn rare_pictures_with_b_frames_keep_their_times_from_matroska_to_mpeg_ts() {
+    let frames =
+        Clip::generate(&format!("{H264} -vf setpts=PTS*250 -r 1/10 -an -f matroska")).frames();
+    assert!(frames.is_sorted_by(|a, b| a.dts < b.dts));
+    let since_first = |frames: &[Frame]| {
+        frames.iter().map(|frame| frame.pts_nanos() - frames[0].pts_nanos()).collect::<Vec<_>>()
+    };
+    assert_eq!(since_first(&Clip::mux(Format::Ts, &frames).frames()), since_first(&frames));
+}

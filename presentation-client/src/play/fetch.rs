@@ -16,6 +16,7 @@ use tonic::{Code, Status};
 
 use super::Transport;
 use super::push::{Credit, Push};
+use super::recall::Recall;
 use super::route::Leg;
 use crate::lease::Held;
 use crate::{Client, Error, parity};
@@ -33,6 +34,7 @@ pub struct Carrier {
     pub client: Client,
     pub held: watch::Receiver<Held>,
     pub transport: Transport,
+    pub archive_url: String,
     /// When the route starts.
     pub origin: Instant,
 }
@@ -50,6 +52,7 @@ pub struct Fetch {
     /// Why a disk ended this playback. It is the playback's end if no other can stand in.
     shed: Option<Status>,
     retries: u32,
+    recall: Recall,
 }
 
 /// A block, whole and checked, or why it cannot be had. Its entry is that of one of its fragments.
@@ -57,8 +60,8 @@ pub type Fetched = Result<(BlockInfo, Bytes), GapReason>;
 
 impl Fetch {
     pub fn new(carrier: Carrier, leg: Leg) -> Self {
-        let (credit, pushes, given_up, slow, shed, retries) = Default::default();
-        Self { carrier, leg, credit, pushes, given_up, slow, shed, retries }
+        let (credit, pushes, given_up, slow, shed, retries, recall) = Default::default();
+        Self { carrier, leg, credit, pushes, given_up, slow, shed, retries, recall }
     }
 
     /// Tells the disks of the runs from `block` on how far they may go.
@@ -78,9 +81,13 @@ impl Fetch {
     pub async fn get(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
         let mut has_looked = false;
         loop {
-            let was_listed = self.leg.stored.holdings.count(block)
-                >= self.leg.stored.take.layout.redundancy().data();
+            let (was_listed, is_archived) =
+                (self.leg.stored.is_on_disks(block), self.leg.stored.is_archived(block));
+            if is_archived && !was_listed {
+                return Ok(self.recall(block).await);
+            }
             match self.gather(block).await? {
+                Err(_) if is_archived => return Ok(self.recall(block).await),
                 Err(GapReason::Missing) if was_listed && !has_looked => {}
                 Err(GapReason::DiskOffline) if self.retries < RETRY.1 => {
                     self.retries += 1;
@@ -93,6 +100,20 @@ impl Fetch {
         }
     }
 
+    /// Asks the archive, as far as the disks have nothing.
+    async fn recall(&mut self, block: BlockNumber) -> Fetched {
+        let (Leg { stored, stretch, .. }, Carrier { client, archive_url, .. }) =
+            (&self.leg, &self.carrier);
+        let on_disks =
+            stored.on_disks.iter().map(|stretch| stretch.blocks.start).find(|&start| block < start);
+        let end = if stored.is_on_disks(block) {
+            stored.take.layout.run_of(block).end
+        } else {
+            on_disks.unwrap_or(BlockNumber::LIMIT)
+        };
+        self.recall.get(client, archive_url, &stored.take, block..end.min(stretch.blocks.end)).await
+    }
+
     async fn look_again(&mut self) {
         self.given_up.clear();
         let name = self.carrier.held.borrow().stream_name.clone();
@@ -100,8 +121,10 @@ impl Fetch {
             return;
         };
         footage.takes.retain(|stored| stored.take.id == self.leg.stored.take.id);
+        self.carrier.archive_url.clone_from(&footage.archive_url);
         if let Some(stored) = footage.survey(true).await.takes.pop() {
-            self.leg.stored.holdings = stored.holdings;
+            (self.leg.stored.holdings, self.leg.stored.archived) =
+                (stored.holdings, stored.archived);
         }
     }
 

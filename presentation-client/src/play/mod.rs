@@ -6,6 +6,7 @@ mod live;
 mod pace;
 pub(crate) mod push;
 mod reader;
+pub(crate) mod recall;
 pub(crate) mod route;
 mod seek;
 mod sieve;
@@ -126,6 +127,13 @@ impl Client {
         self.play_in_place_of(Bytes::new(), stream, options).await
     }
 
+    /// Where a playback of `stream` from `time` would begin, if the footage for that is there.
+    #[doc(hidden)]
+    pub async fn key_frame(&self, stream: &str, time: WallTime) -> Result<Option<WallTime>, Error> {
+        let start = seek::start(&self.locate(stream).await?.surveyed().await, time).await;
+        Ok(start.map(|start| start.time.min(time)))
+    }
+
     async fn play_in_place_of(
         &self,
         replaces: Bytes,
@@ -199,6 +207,7 @@ impl Client {
             client: self.clone(),
             held: booked.held,
             transport: options.transport,
+            archive_url: footage.archive_url.clone(),
             origin: Instant::now(),
         };
         let primed = CancellationToken::new();

@@ -175,7 +175,9 @@ impl Reader {
             let events = match self.fetches[0].get(number).await? {
                 Ok((info, payload)) => {
                     let events = self.sieve.sift(&info, Block::decode(payload)?, &leg.stored);
-                    events.map(|events| (events, self.range.to + OVERSHOOT <= info.to))
+                    // A picture may last far beyond its block, while sound goes on in the next.
+                    let until = info.to.min(take.time_of(number + 1));
+                    events.map(|events| (events, self.range.to + OVERSHOOT <= until))
                 }
                 Err(_) if self.range.to <= take.time_of(number) => None,
                 Err(reason) => {

@@ -117,8 +117,11 @@ async fn key_before(
             window.end < stretch.blocks.end && entries.last().is_some_and(|last| last.to <= by);
         let found =
             entries.iter().rfind(|info| entry_point(info, &entries).is_some_and(|key| key <= by));
+        let can_look_back = window.start > stretch.blocks.start && back < FURTHEST / 4;
         match found {
             _ if may_be_later && ahead < FURTHEST / 4 => ahead *= 4,
+            // The picture may only be standing still.
+            Some(_) if can_look_back && !entries.iter().any(has_video) => back *= 4,
             Some(info) => {
                 return Some(Start {
                     take: stored.take.id,
@@ -127,7 +130,7 @@ async fn key_before(
                     key_by: Some(by),
                 });
             }
-            None if window.start > stretch.blocks.start && back < FURTHEST / 4 => back *= 4,
+            None if can_look_back => back *= 4,
             None => return None,
         }
     }
@@ -136,12 +139,13 @@ async fn key_before(
 /// The first time in a block at which decoding can start: a key picture, or any sound if neither
 /// it nor the blocks `around` it have pictures.
 fn entry_point(info: &BlockInfo, around: &[BlockInfo]) -> Option<WallTime> {
-    let summary = |info: &BlockInfo| Summary::from_bytes(&info.summary).unwrap_or_default();
-    match summary(info) {
+    match Summary::from_bytes(&info.summary).unwrap_or_default() {
         Summary { key: Some(key), origin, .. } => Some(WallTime(origin).shifted(key)),
-        Summary { frames: 1.., .. } if !around.iter().any(|info| summary(info).has_video) => {
-            Some(info.from)
-        }
+        Summary { frames: 1.., .. } if !around.iter().any(has_video) => Some(info.from),
         _ => None,
     }
+}
+
+fn has_video(info: &BlockInfo) -> bool {
+    Summary::from_bytes(&info.summary).is_ok_and(|summary| summary.has_video)
 }

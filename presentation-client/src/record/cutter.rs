@@ -265,13 +265,15 @@ impl Cutter {
             let cut = &mut open.cut;
             let wall = |nanos| WallTime(cut.block.origin).shifted(nanos);
             let (shown, whole) = (wall(frame.pts_nanos()), wall(frame.dts_nanos()) + lasts);
+            // Where pictures are rare, one is shown long after its block, which readers find by its own time.
+            let near = shown.min(wall(frame.dts_nanos()) + self.template.period);
             // What a clip has before its zero only primes the decoder, and is not footage.
-            let begins = if self.is_clip { shown.max(wall(0)) } else { shown };
+            let begins = if self.is_clip { near.max(wall(0)) } else { near };
             if !std::mem::replace(&mut open.timed, true) {
                 (cut.from, cut.to) = (begins, begins);
             }
             (cut.from, cut.to, cut.whole_until) =
-                (cut.from.min(begins), cut.to.max(shown + lasts), whole);
+                (cut.from.min(begins), cut.to.max(near + lasts), whole);
         } else if self.is_clip && !open.timed {
             let ends = frame.track.nanos(frame.pts.saturating_add(frame.duration.into()));
             open.cut.to = open.cut.from.max(origin.shifted(ends));

@@ -73,6 +73,9 @@ pub struct RecordOptions {
     pub gap: Option<GapReason>,
     /// Queue for a place if there is none, rather than be refused.
     pub wait: bool,
+    /// The stream's further settings.
+    #[doc(hidden)]
+    pub settings: v1::StreamSettings,
 }
 
 /// How far a recording is on stable storage.
@@ -162,6 +165,7 @@ impl Client {
                 bytes_per_second: options.rate.map(|rate| rate.0),
                 keep_seconds: options.keep.map(|keep| keep.as_secs()),
                 redundancy: options.redundancy.map(Into::into),
+                ..options.settings.clone()
             }),
             session: session.0,
             expected_bytes: options.expected_bytes,

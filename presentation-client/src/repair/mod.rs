@@ -108,6 +108,11 @@ impl Client {
             let Some(job) = self.job(stream, orders).await? else { continue };
             homes.extend(job.homes());
             missed.extend(job.missed());
+            let takes = job.spent_takes();
+            if !takes.is_empty() {
+                ask!(self.scheduler, forget_takes, v1::ForgetTakesRequest { stream, takes })
+                    .await?;
+            }
             needy.extend(job.count(&mut tally).then_some(stream));
         }
         lock(progress).surveyed(orders.version, tally, homes, missed);

@@ -1,12 +1,16 @@
 //! The catalog as one redb file, for a site with one scheduler.
 
+use std::collections::BTreeMap;
 use std::fs::OpenOptions;
+use std::io::ErrorKind;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::de::IgnoredAny;
 
+use super::records::{Cluster, RESTORED, load};
 use super::{Catalog, CatalogError, Edit};
 
 const ENTRIES: TableDefinition<&str, &[u8]> = TableDefinition::new("entries");
@@ -32,6 +36,48 @@ impl Embedded {
         };
         let database = open().map_err(|error| failed(path, &error))?;
         Ok(Self { database: Arc::new(database), path: path.into() })
+    }
+
+    /// Why the file at `path` is beyond use, if it is there and its content is the cause.
+    pub fn damage(path: &Path) -> Option<String> {
+        let check = || -> Result<Option<String>, redb::Error> {
+            let mut database = Database::builder().set_cache_size(CACHE_BYTES).open(path)?;
+            database.check_integrity()?;
+            let entries = under(&database.begin_read()?.open_table(ENTRIES)?, "")?;
+            let is_bad = |(_, value): &(_, Vec<u8>)| {
+                !value.is_empty() && serde_json::from_slice::<IgnoredAny>(value).is_err()
+            };
+            Ok(entries
+                .into_iter()
+                .find(is_bad)
+                .map(|(key, _)| format!("its entry {key} is not JSON")))
+        };
+        path.metadata().ok().filter(|file| file.len() > 0)?;
+        // redb asserts on some damage. That is an answer here, and no failure to report.
+        let hook = std::panic::take_hook();
+        std::panic::set_hook(Box::new(|_| {}));
+        let checked = std::panic::catch_unwind(check);
+        std::panic::set_hook(hook);
+        match checked {
+            Err(_) => Some("its structure is broken".into()),
+            Ok(Err(redb::Error::Corrupted(why))) => Some(why),
+            Ok(Err(redb::Error::Io(error)))
+                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                Some(error.to_string())
+            }
+            Ok(other) => other.ok().flatten(),
+        }
+    }
+
+    /// Fills an empty catalog from a backup. Nothing is then deleted or repaired until a rebuild.
+    pub async fn restore(&self, entries: BTreeMap<String, String>) -> Result<(), CatalogError> {
+        let puts = entries.into_iter().map(|(key, value)| Edit::Put(key, value.into()));
+        self.commit(puts.chain([Edit::Put(RESTORED.into(), Vec::new())]).collect()).await?;
+        let cluster = load::<Cluster>(self, "").await?.pop();
+        cluster.map(drop).ok_or(CatalogError(
+            "it has no cluster; give a file from `stagger catalog backup`".into(),
+        ))
     }
 
     async fn run<T: Send + 'static>(

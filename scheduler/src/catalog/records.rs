@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use stagger_model::coverage::Stretch;
+use stagger_model::retention::{Retention, Rules};
 use stagger_model::substitution::Substitution;
 use stagger_model::{
     BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
@@ -22,6 +24,9 @@ use super::{Catalog, CatalogError, Edit};
 pub const VERSION: u32 = 1;
 /// A key that is there only while a catalog is being copied.
 pub const MOVING: &str = "moving";
+
+/// A key that is there from a restore until the next rebuild.
+pub const RESTORED: &str = "restored";
 
 pub trait Record: Serialize + DeserializeOwned {
     const PREFIX: &str;
@@ -75,6 +80,8 @@ keyed! {
     StoredSubstitution: "substitution/", |stored| StoredSubstitution::id_of(stored.substitution.number);
     Ring: "ring/", |ring| Ring::id_of(&ring.disks);
     StoredTake: "take/", |take| format!("{}/{}", take.stream, take.id);
+    Archived: "archived/", |archived| format!("{}/{}", archived.stream, archived.take);
+    Archive: "archive-id", |_archive| "";
 }
 
 /// Read before anything else.
@@ -83,18 +90,26 @@ pub struct Format {
     pub version: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Cluster {
     pub id: ClusterId,
     #[serde(with = "hex")]
     pub signing_seed: [u8; 32],
     pub admin_token: Digest,
+    /// The clusters whose nodes and disks a rebuild has made this one's.
+    #[serde(default)]
+    pub adopted: Vec<ClusterId>,
 }
 
 impl Cluster {
     pub fn trust(&self) -> Trust {
         let public_key = Signer::new(&self.signing_seed).public_key();
-        Trust { cluster: self.id, public_key, tokens: vec![self.admin_token.clone()] }
+        Trust {
+            cluster: self.id,
+            public_key,
+            tokens: vec![self.admin_token.clone()],
+            adopted: self.adopted.clone(),
+        }
     }
 }
 
@@ -140,13 +155,36 @@ pub struct Stream {
     pub name: StreamName,
     pub source: Source,
     pub rate: BytesPerSecond,
-    pub keep_seconds: Option<u64>,
+    #[serde(flatten)]
+    pub retention: Retention,
+    /// Of its rules.
+    #[serde(default)]
+    pub revision: u64,
     /// Without one, the stream has a mirror whenever there are two disks.
     pub redundancy: Option<Redundancy>,
     /// The one grant that may record it.
     pub recorder: Option<GrantId>,
     /// As its last recorder left it.
     pub durable_until: Option<WallTime>,
+}
+
+impl Stream {
+    pub fn rules(&self) -> Rules {
+        Rules {
+            stream: self.id,
+            revision: self.revision,
+            name: self.name.clone(),
+            is_clip: matches!(self.source, Source::Clip { .. }),
+            camera_url: if let Source::Camera { shown_url, .. } = &self.source {
+                Some(shown_url.clone())
+            } else {
+                None
+            },
+            rate: self.rate,
+            redundancy: self.redundancy,
+            retention: self.retention.clone(),
+        }
+    }
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -162,6 +200,30 @@ pub enum Source {
 pub struct Removed {
     pub stream: StreamId,
     pub disks: BTreeSet<DiskId>,
+    /// The archive has yet to.
+    #[serde(default)]
+    pub is_in_archive: bool,
+}
+
+/// The archive that has what [`Archived`] lists.
+#[derive(Serialize, Deserialize)]
+pub struct Archive {
+    pub id: u64,
+}
+
+/// What the archive has of a take.
+#[derive(Serialize, Deserialize)]
+pub struct Archived {
+    pub stream: StreamId,
+    pub take: TakeId,
+    pub stretches: Vec<Stretch>,
+}
+
+/// Where footage has been moved to. The disks keep a copy, for a rebuild.
+#[derive(Serialize, Deserialize)]
+pub struct Arrangement {
+    pub epoch: u64,
+    pub substitutions: Vec<StoredSubstitution>,
 }
 
 /// Stored once for all the takes that share it.

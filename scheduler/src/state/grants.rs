@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
+use stagger_model::retention::USABLE;
 use stagger_model::units::show_size;
 use stagger_model::{BytesPerSecond, GrantId, Layout, Redundancy, StreamId, WallTime};
 use stagger_proto::ticket::Terms;
@@ -123,6 +124,9 @@ impl State {
         access: Access,
         entry: Entry,
     ) -> Result<Terms, Status> {
+        if entry != Entry::ByRight {
+            self.check_minimum(&stream)?;
+        }
         let terms =
             Terms { rate: stream.rate, epoch: self.last_evened(), ..terms(stream.id, access) };
         let terms = match access {
@@ -215,12 +219,14 @@ impl State {
         };
         let (all, redundancy) =
             (layout.ring().iter().map(holds).fold(f64::MAX, f64::min), layout.redundancy());
-        // The journal, open extents and the free reserve take the rest.
-        let room = (all * 0.8 * f64::from(redundancy.data()) / redundancy.width() as f64) as u64;
+        let unpromised =
+            1.0 - (self.promised_bytes(None) as f64 / self.usable_bytes().max(1) as f64).min(1.0);
+        let room = (all * USABLE * unpromised * f64::from(redundancy.data())
+            / redundancy.width() as f64) as u64;
         if bytes > room {
             return Err(Status::resource_exhausted(format!(
                 "not enough disk space: the file is {}, and the disks hold at most {} with \
-                 redundancy {}; add a disk, or import a shorter file",
+                 redundancy {}, beside holds and minimums; add a disk, or import a shorter file",
                 show_size(bytes),
                 show_size(room),
                 layout.redundancy()

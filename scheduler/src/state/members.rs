@@ -7,12 +7,12 @@ use stagger_model::admission::Capacity;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId};
 use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, moment};
+use stagger_proto::{invalid, moment, to_json};
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-use crate::catalog::records::{Disk, Node, Record, Removed, Stream};
+use crate::catalog::records::{Disk, Node, Record, Removed};
 
 /// A role that has not reported for this long counts as down.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -63,12 +63,13 @@ impl Member {
 }
 
 impl State {
-    pub fn check_cluster(&self, node: &v1::Node) -> Result<(), Status> {
+    pub fn check_cluster(&mut self, node: &v1::Node) -> Result<(), Status> {
         let (theirs, ours) = (ClusterId(node.cluster), self.trust.cluster);
-        if node.cluster != 0 && theirs != ours {
+        if node.cluster != 0 && !self.trust.includes(theirs) {
+            self.note_stray(NodeId(node.id), theirs, &node.url);
             return Err(Status::failed_precondition(format!(
                 "node {} belongs to cluster {theirs}, and this is cluster {ours}; check its --join \
-                 and --data",
+                 and --data, or if that cluster's catalog is lost, run `stagger catalog rebuild`",
                 NodeId(node.id)
             )));
         }
@@ -120,7 +121,8 @@ impl State {
                 self.disks.insert(record.id, record.clone());
             }
             for &stream in &disk.erased {
-                self.mark_erased(StreamId(stream), record.id).await?;
+                self.mark_erased(StreamId(stream), |removed| removed.disks.remove(&record.id))
+                    .await?;
             }
             ours.push(record.id);
             let limits = report.limits.unwrap_or_default().into();
@@ -137,15 +139,17 @@ impl State {
 
         let erase =
             self.removed.values().filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
-        let expiry = |stream: &Stream| {
-            Some(v1::disk_orders::Expiry {
-                stream: stream.id.0,
-                keep_seconds: stream.keep_seconds?,
-            })
-        };
+        let erase = erase.map(|removed| removed.stream.0).collect();
+        self.take_uses(&ours, report.uses);
+        let is_news = report.rules_version != self.rules_version;
+        let streams = self.streams.values().take_while(|_| is_news);
         Ok(v1::DiskOrders {
-            erase: erase.map(|removed| removed.stream.0).collect(),
-            expire: self.streams.values().filter_map(expiry).collect(),
+            erase,
+            rules: streams.map(|stream| to_json(&stream.rules())).collect(),
+            expire: self.expiries(&ours),
+            rules_version: self.rules_version,
+            arrangement: if is_news { self.arrangement() } else { String::new() },
+            trust: Some((&self.trust).into()),
             close: forgotten.iter().map(|disk| disk.id).collect(),
             scrub: ours.iter().filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?))).collect(),
             epoch: self.epoch,
@@ -168,12 +172,17 @@ impl State {
             .find(|reported| reported.id == disk.0)
     }
 
-    async fn mark_erased(&mut self, stream: StreamId, disk: DiskId) -> Result<(), Status> {
+    /// `strike` takes a place off those that have yet to erase it, and says if it was there.
+    pub(super) async fn mark_erased(
+        &mut self,
+        stream: StreamId,
+        strike: impl FnOnce(&mut Removed) -> bool,
+    ) -> Result<(), Status> {
         let Some(mut removed) = self.removed.get(&stream).cloned() else { return Ok(()) };
-        if !removed.disks.remove(&disk) {
+        if !strike(&mut removed) {
             return Ok(());
         }
-        if removed.disks.is_empty() {
+        if removed.disks.is_empty() && !removed.is_in_archive {
             self.catalog.commit(vec![Removed::delete(stream)]).await?;
             self.removed.remove(&stream);
         } else {
@@ -196,6 +205,13 @@ impl State {
             })
             .map(|(node, disk)| (DiskId(disk.id), (node.id, node.url.clone())))
             .collect();
+        let is_unfit = |&disk: &DiskId| {
+            self.reported(disk).is_some_and(|disk| disk.is_set_aside || disk.is_starved)
+        };
+        let set_aside = in_service.keys().copied().filter(is_unfit).collect();
+        if self.set_aside != set_aside {
+            (self.set_aside, self.topology) = (set_aside, self.topology + 1);
+        }
         if self.in_service != in_service {
             for &gone in self.in_service.keys().filter(|disk| !in_service.contains_key(disk)) {
                 self.ledger.set_disk(gone, None, moment());

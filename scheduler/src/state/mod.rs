@@ -1,19 +1,24 @@
 //! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
 
 mod admit;
+mod archive;
 mod cameras;
 mod changes;
 mod grants;
+mod holds;
 mod leases;
 mod members;
 mod placing;
+mod rebuild;
 mod repairs;
+mod retention;
 mod retirement;
+mod space;
 mod status;
 mod streams;
 mod takes;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +32,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 pub use self::admit::Entry;
+pub use self::rebuild::Found;
 pub use self::streams::Settings;
 use crate::catalog::records::{
     self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, Stream, load,
@@ -41,6 +47,7 @@ pub struct State {
     catalog: Box<dyn Catalog>,
     options: Options,
     standbys: watch::Receiver<Vec<String>>,
+    cluster: Cluster,
     trust: Trust,
     signer: Signer,
     /// Until then, there may be nodes and running streams that it has not heard from.
@@ -54,6 +61,8 @@ pub struct State {
     /// The disks in service, and where. `topology` rises whenever this or the epoch changes.
     in_service: BTreeMap<DiskId, (NodeId, String)>,
     topology: u64,
+    /// Those of them that are too slow or too full of holds to record on.
+    set_aside: BTreeSet<DiskId>,
     /// In order.
     substitutions: Vec<StoredSubstitution>,
     epoch: u64,
@@ -74,6 +83,14 @@ pub struct State {
     orphaned: HashMap<StreamId, WallTime>,
     /// Changes whenever the cameras do.
     camera_version: watch::Sender<u64>,
+    /// Changes whenever any stream's rules or the substitutions do.
+    rules_version: u64,
+    uses: retention::Uses,
+    archive: archive::Archive,
+    /// The catalog is from a backup, and may lack much of what the disks have.
+    is_restored: bool,
+    /// The nodes of other clusters that have asked to join, with their URLs.
+    strays: BTreeMap<NodeId, (ClusterId, String, Instant)>,
 }
 
 impl State {
@@ -103,8 +120,12 @@ impl State {
             None => {
                 let admin_token =
                     admin().map_err(|error| CatalogError(error.to_string()))?.digest();
-                let cluster =
-                    Cluster { id: ClusterId(random_id()), signing_seed: random(), admin_token };
+                let cluster = Cluster {
+                    id: ClusterId(random_id()),
+                    signing_seed: random(),
+                    admin_token,
+                    adopted: Vec::new(),
+                };
                 catalog
                     .commit(vec![Format { version: records::VERSION }.put(), cluster.put()])
                     .await?;
@@ -119,12 +140,22 @@ impl State {
         let disks = load::<records::Disk>(&*catalog, "").await?;
         let substitutions = load::<StoredSubstitution>(&*catalog, "").await?;
         let epoch = load::<Epoch>(&*catalog, "").await?.pop().map_or(0, |record| record.epoch);
+        let archive = archive::Archive::new(
+            load::<records::Archive>(&*catalog, "").await?.pop().map(|record| record.id),
+        );
+        let is_restored = !catalog.list(records::RESTORED).await?.is_empty();
         Ok(Self {
             catalog,
+            archive,
+            is_restored,
+            rules_version: random_id(),
+            uses: Default::default(),
+            strays: BTreeMap::new(),
             ledger: Ledger::new(options.policy),
             options,
             standbys,
             trust: cluster.trust(),
+            cluster,
             signer,
             substitutions,
             epoch,
@@ -140,6 +171,7 @@ impl State {
             disks: disks.into_iter().map(|disk| (disk.id, disk)).collect(),
             in_service: BTreeMap::new(),
             topology: 1,
+            set_aside: BTreeSet::new(),
             leases: HashMap::new(),
             ended: HashMap::new(),
             waiting: BTreeMap::new(),
@@ -178,6 +210,7 @@ impl State {
             self.review_cameras().await?;
             self.review_retirements().await?;
             self.review_repairs().await?;
+            self.expire_holds().await?;
         }
         Ok(())
     }

@@ -35,6 +35,12 @@ impl State {
         self.in_service.contains_key(&disk) && self.retirement(disk).is_none()
     }
 
+    /// Whether recordings can count on it. One that is set aside is as good as away, unless all are.
+    fn is_fit(&self, disk: DiskId) -> bool {
+        self.in_service.contains_key(&disk)
+            && (!self.set_aside.contains(&disk) || self.set_aside.len() == self.in_service.len())
+    }
+
     /// So that all disks fill together.
     pub(super) fn place(&self, stream: &Stream, start: u32) -> Result<Layout, Status> {
         self.place_by(stream, start, |disk| disk.weight)
@@ -49,8 +55,7 @@ impl State {
         let wanted = stream.redundancy.unwrap_or(Redundancy::MIRROR);
         let those = |is_in_service: bool, cause: Option<Cause>| {
             let disks = self.expected().filter(move |disk| {
-                self.in_service.contains_key(&disk.id) == is_in_service
-                    && self.retirement(disk.id) == cause
+                self.is_fit(disk.id) == is_in_service && self.retirement(disk.id) == cause
             });
             disks.map(|disk| self.candidate(disk))
         };
@@ -109,7 +114,7 @@ impl State {
         let Some(old) = &terms.layout else { return terms };
         // Where no ring has every disk, any ring is as good as another.
         let is_content = self.in_service.len() > Layout::MAX_RING
-            && old.ring().iter().all(|&disk| self.is_open(disk));
+            && old.ring().iter().all(|&disk| self.is_open(disk) && self.is_fit(disk));
         if is_content { terms } else { self.lay_out(stream, &terms).unwrap_or(terms) }
     }
 }

@@ -29,7 +29,12 @@ impl State {
         v1::RepairOrders {
             version,
             disks: disks.map(|(disk, _)| disk.0).collect(),
-            streams: self.streams.keys().take_while(|_| is_news).map(|stream| stream.0).collect(),
+            streams: self
+                .streams
+                .keys()
+                .take_while(|_| is_news && !self.is_restored)
+                .map(|stream| stream.0)
+                .collect(),
         }
     }
 
@@ -99,6 +104,7 @@ impl State {
         let quiet = self.repair_version.1.elapsed();
         if let Some(at) = self.substitutions.iter().position(|stored| stored.is_undone)
             && quiet > STALE
+            && !self.is_restored
             && self.repair_progress().is_none()
             && self.expected().all(|disk| self.in_service.contains_key(&disk.id))
         {

@@ -19,6 +19,10 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
     let disk = status.disk.as_ref()?;
     let problem = if !disk.problem.is_empty() {
         disk.problem.clone()
+    } else if disk.is_starved {
+        "held footage fills it, so it records nothing; release a hold with `stagger hold rm`, or add a disk".into()
+    } else if disk.is_set_aside {
+        "it is too slow, and is set aside: recordings avoid it if they can, and try it again in 10 minutes; check the drive".into()
     } else if disk.unmended_blocks > 0 {
         format!(
             "reads found damage in {} blocks that are not mended yet; check the drive",
@@ -50,8 +54,13 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
 impl State {
     pub fn status(&self) -> v1::ClusterStatus {
         let disks = self.disk_statuses();
-        let streams: Vec<_> =
-            self.names.values().map(|id| self.describe(&self.streams[id])).collect();
+        let forecasts = self.forecasts();
+        let stream = |id| v1::StreamStatus {
+            forecast_seconds: forecasts.get(id).map(|kept| kept.as_secs()),
+            ..self.describe(&self.streams[id])
+        };
+        let streams: Vec<_> = self.names.values().map(stream).collect();
+        let archive = self.archive_status();
         let mut problems = Vec::new();
         if disks.is_empty() {
             problems
@@ -60,6 +69,14 @@ impl State {
         problems.extend(disks.iter().filter_map(disk_problem));
         problems.extend(self.repair_problems());
         problems.extend(self.node_problems());
+        problems.extend(self.catalog_problems());
+        problems.extend(self.space_problems());
+        problems.extend(
+            archive
+                .iter()
+                .filter(|archive| !archive.problem.is_empty())
+                .map(|archive| format!("archive: {}", archive.problem)),
+        );
         let troubled = streams.iter().filter(|stream| !stream.problem.is_empty());
         problems.extend(troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)));
         let health = match () {
@@ -71,6 +88,8 @@ impl State {
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
+            archive,
+            evidence_key: self.notary().fingerprint(),
             leader: self.options.url.clone(),
             standbys: self.standbys.borrow().clone(),
             repair: self.repair_progress(),
@@ -269,6 +288,7 @@ impl State {
             Source::Clip { .. } => (StreamKind::Clip, String::new()),
         };
         let (state, problem) = self.state_of(stream);
+        let retention = &stream.retention;
         let usual = Redundancy::MIRROR.within(self.expected().count());
         let durable_until = lease.and_then(|lease| lease.report.durable_until);
         v1::StreamStatus {
@@ -279,7 +299,19 @@ impl State {
             problem,
             url,
             bytes_per_second: stream.rate.0,
-            keep_seconds: stream.keep_seconds.unwrap_or(0),
+            keep_seconds: retention.keep_seconds.unwrap_or(0),
+            keep_bytes: retention.keep_bytes.unwrap_or(0),
+            minimum_seconds: retention.minimum_seconds.unwrap_or(0),
+            archive_after_seconds: retention.archive_after_seconds.unwrap_or(0),
+            archives_holds: retention.archives_holds,
+            archive_keep_seconds: retention.archive_keep_seconds.unwrap_or(0),
+            holds: retention.holds.iter().map(Into::into).collect(),
+            stored_bytes: self
+                .uses_of(stream.id)
+                .map(|each| each.share.bytes + each.held_bytes)
+                .sum(),
+            held_bytes: self.uses_of(stream.id).map(|each| each.held_bytes).sum(),
+            forecast_seconds: None,
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
             recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),
             survives: layout.map_or("", |layout| self.survives(layout)).into(),

@@ -3,11 +3,11 @@
 use stagger_model::substitution::Cause;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName};
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, random_id};
+use stagger_proto::{invalid, now, random_id};
 use tonic::Status;
 
 use super::{Entry, State};
-use crate::catalog::records::{Record, Removed, Source, StoredTake, Stream};
+use crate::catalog::records::{Archived, Record, Removed, Source, StoredTake, Stream};
 
 /// For a source that does not state its rate: a common camera's.
 pub const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
@@ -16,8 +16,14 @@ pub const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
     pub rate: Option<BytesPerSecond>,
-    keep_seconds: Option<u64>,
     redundancy: Option<Redundancy>,
+    // For each of these, 0 means none.
+    keep_seconds: Option<u64>,
+    keep_bytes: Option<u64>,
+    minimum_seconds: Option<u64>,
+    archive_after_seconds: Option<u64>,
+    archive_keep_seconds: Option<u64>,
+    archives_holds: Option<bool>,
 }
 
 impl TryFrom<Option<v1::StreamSettings>> for Settings {
@@ -28,6 +34,11 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
         Ok(Self {
             rate: wire.bytes_per_second.filter(|&rate| rate > 0).map(BytesPerSecond),
             keep_seconds: wire.keep_seconds,
+            keep_bytes: wire.keep_bytes,
+            minimum_seconds: wire.minimum_seconds,
+            archive_after_seconds: wire.archive_after_seconds,
+            archive_keep_seconds: wire.archive_keep_seconds,
+            archives_holds: wire.archives_holds,
             redundancy: wire.redundancy.map(|text| text.parse()).transpose().map_err(invalid)?,
         })
     }
@@ -61,7 +72,8 @@ impl State {
                 name: name.clone(),
                 source: Source::Feed,
                 rate: USUAL_RATE,
-                keep_seconds: None,
+                retention: Default::default(),
+                revision: 0,
                 redundancy: None,
                 recorder: None,
                 durable_until: None,
@@ -95,13 +107,38 @@ impl State {
         }
         stream.rate = settings.rate.unwrap_or(stream.rate);
         stream.redundancy = settings.redundancy.or(stream.redundancy);
-        stream.keep_seconds =
-            settings.keep_seconds.or(stream.keep_seconds).filter(|&keep| keep > 0);
+        let retention = &mut stream.retention;
+        for (old, new) in [
+            (&mut retention.keep_seconds, settings.keep_seconds),
+            (&mut retention.keep_bytes, settings.keep_bytes),
+            (&mut retention.minimum_seconds, settings.minimum_seconds),
+            (&mut retention.archive_after_seconds, settings.archive_after_seconds),
+            (&mut retention.archive_keep_seconds, settings.archive_keep_seconds),
+        ] {
+            *old = new.or(*old).filter(|&value| value > 0);
+        }
+        retention.archives_holds = settings.archives_holds.unwrap_or(retention.archives_holds);
+        retention.check().map_err(invalid)?;
         Ok(stream)
     }
 
-    pub(super) async fn save(&mut self, stream: Stream) -> Result<(), Status> {
+    pub(super) async fn save(&mut self, mut stream: Stream) -> Result<(), Status> {
+        // By the clock, so that it is above any that a lost catalog gave.
+        if self.streams.get(&stream.id).is_none_or(|before| before.rules() != stream.rules()) {
+            if self.is_restored && self.streams.contains_key(&stream.id) {
+                return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+            }
+            stream.revision = (stream.revision + 1).max(now().0.max(0) as u64);
+        }
+        self.save_as_it_is(stream).await
+    }
+
+    pub(super) async fn save_as_it_is(&mut self, stream: Stream) -> Result<(), Status> {
         self.catalog.commit(vec![stream.put()]).await?;
+        if self.streams.get(&stream.id).is_none_or(|before| before.revision != stream.revision) {
+            self.rules_version = random_id();
+            self.uses.oversize.remove(&stream.id);
+        }
         let before = self.streams.insert(stream.id, stream.clone());
         if let Some(before) = &before {
             self.names.remove(&before.name);
@@ -161,6 +198,7 @@ impl State {
             stream.name = new_name;
         }
         stream.source = source.unwrap_or(stream.source);
+        self.check_minimum(&stream)?;
         let relaid = settings.rate.is_some() || settings.redundancy.is_some();
         let terms = if relaid { self.readmit(&stream)? } else { None };
         self.save(stream.clone()).await?;
@@ -176,15 +214,29 @@ impl State {
 
     pub async fn remove_stream(&mut self, name: &StreamName) -> Result<(), Status> {
         let stream = self.stream(name)?.clone();
+        if self.is_restored {
+            return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+        }
+        if let count @ 1.. = stream.retention.holds.len() {
+            return Err(Status::failed_precondition(format!(
+                "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
+            )));
+        }
         // Not only the disks of its takes: it may have been moved, or have a take that is unregistered.
-        let removed =
-            Removed { stream: stream.id, disks: self.expected().map(|disk| disk.id).collect() };
-        let edits = vec![Stream::delete(stream.id), StoredTake::delete(stream.id), removed.put()];
+        let disks = self.expected().map(|disk| disk.id).collect();
+        let removed = Removed { stream: stream.id, disks, is_in_archive: self.has_archive() };
+        let edits = vec![
+            Stream::delete(stream.id),
+            StoredTake::delete(stream.id),
+            Archived::delete(stream.id),
+            removed.put(),
+        ];
         self.catalog.commit(edits).await?;
         self.removed.insert(stream.id, removed);
         self.streams.remove(&stream.id);
         self.names.remove(name);
         self.refusals.remove(&stream.id);
+        self.rules_version = random_id();
         stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
         self.cameras_changed();
         Ok(())

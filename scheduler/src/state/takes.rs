@@ -1,16 +1,19 @@
 //! Takes: the only part of the catalog that is read on demand, as it grows by the day.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
-use stagger_model::{StreamId, StreamName, Take};
-use stagger_proto::invalid;
+use stagger_model::{Layout, StreamId, StreamName, Take, TakeId};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
+use stagger_proto::{invalid, to_json};
 use tonic::Status;
 
 use super::State;
 use super::grants::terms;
-use crate::catalog::records::{Record, Ring, StoredSubstitution, StoredTake, Stream, load};
+use crate::catalog::records::{
+    Archived, Record, Ring, StoredSubstitution, StoredTake, Stream, load,
+};
+use crate::catalog::{Edit, MOST_EDITS};
 
 impl State {
     /// In order of their start.
@@ -37,12 +40,40 @@ impl State {
             return Err(Status::permission_denied("the ticket is not for recording this stream"));
         }
         self.stream_by_id(take.stream)?;
-        let ring = Ring { disks: take.layout.ring().clone() };
-        let mut edits = vec![StoredTake::new(&take).put()];
-        edits.extend((!self.rings.contains_key(&ring.id())).then(|| ring.put()));
+        self.put_takes(&[take], Vec::new()).await
+    }
+
+    /// Commits a few takes, together with further `edits`.
+    pub(super) async fn put_takes(
+        &mut self,
+        takes: &[Take],
+        mut edits: Vec<Edit>,
+    ) -> Result<(), Status> {
+        let rings = takes.iter().map(|take| Ring { disks: take.layout.ring().clone() });
+        let rings: HashMap<_, _> = rings
+            .map(|ring| (ring.id(), ring))
+            .filter(|(id, _)| !self.rings.contains_key(id))
+            .collect();
+        edits.extend(
+            takes
+                .iter()
+                .map(|take| StoredTake::new(take).put())
+                .chain(rings.values().map(Record::put)),
+        );
         self.catalog.commit(edits).await?;
-        self.rings.insert(ring.id(), ring.disks);
+        self.rings.extend(rings.into_iter().map(|(id, ring)| (id, ring.disks)));
         Ok(())
+    }
+
+    /// Any that the archive has stay.
+    pub async fn forget_takes(&mut self, request: v1::ForgetTakesRequest) -> Result<(), Status> {
+        let stream = StreamId(request.stream);
+        let archived = load::<Archived>(&*self.catalog, &stream.to_string()).await?;
+        let takes: BTreeSet<_> = request.takes.into_iter().map(TakeId).collect();
+        let empty = takes.into_iter().filter(|&take| archived.iter().all(|each| each.take != take));
+        let edits =
+            empty.take(MOST_EDITS).map(|take| StoredTake::delete(format!("{stream}/{take}")));
+        Ok(self.catalog.commit(edits.collect()).await?)
     }
 
     pub async fn locate(&self, name: &StreamName) -> Result<v1::Located, Status> {
@@ -69,8 +100,23 @@ impl State {
                 substitutions.extend((!is_undone).then(|| substitution.into()));
             }
         }
+        let archived = load::<Archived>(&*self.catalog, &stream.id.to_string()).await?;
+        // What is staged needs somewhere to go, even if the disks that recorded it are gone.
+        if !archived.is_empty() && disks.iter().any(|disk| !self.in_service.contains_key(disk)) {
+            disks.extend(self.in_service.keys().take(Layout::MAX_RING));
+        }
+        let of_take = |each: &Archived| {
+            Some(v1::Archived::new(
+                takes.iter().find(|take| take.id == each.take)?,
+                &each.stretches,
+            ))
+        };
         Ok(v1::Located {
             stream: Some(self.describe(stream)),
+            archived: archived.iter().filter_map(of_take).collect(),
+            archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),
+            rules: to_json(&stream.rules()),
+            expired: self.expired(stream).0,
             disks: self.addresses(disks.into_iter().copied()),
             takes: takes.iter().map(Into::into).collect(),
             substitutions,

@@ -32,6 +32,25 @@ pub async fn store(client: &Client, source: Source, numbers: Range<u64>, bytes: 
     store_with(client, source, RecordOptions::default(), numbers, bytes).await;
 }
 
+/// Stores a clip that began so many seconds ago.
+pub async fn store_dated(
+    client: &Client,
+    name: &str,
+    ago: u64,
+    redundancy: &str,
+    numbers: Range<u64>,
+    bytes: usize,
+) {
+    let mut options = kept_as(redundancy);
+    options.start = Some(stagger_proto::now() - Duration::from_secs(ago));
+    store_with(client, Source::Clip(name.into()), options, numbers, bytes).await;
+}
+
+/// The numbers of the frames that can be read.
+pub async fn numbers(client: &Client, stream: &str) -> Vec<u64> {
+    read(client, stream).await.into_iter().flatten().collect()
+}
+
 pub fn kept_as(redundancy: &str) -> RecordOptions {
     let mut options = RecordOptions::default();
     options.redundancy = Some(redundancy.parse().unwrap());

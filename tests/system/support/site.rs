@@ -63,7 +63,13 @@ impl Site {
             format!("--join {}", self.url())
         };
         let place = format!("--data node-{port} --listen {}:{port}", self.host);
-        let mut node = self.spawn(&format!("{role} {place} {join} {flags}"));
+        let mut command = self.command(&format!("{role} {place} {join} {flags}"));
+        // For a test's own S3, if it has one.
+        command
+            .env("AWS_ENDPOINT", format!("http://{}:7480", self.host))
+            .env("AWS_ACCESS_KEY_ID", "id")
+            .env("AWS_SECRET_ACCESS_KEY", "key");
+        let mut node = Process::start(command, None);
         let signs = ["Stagger is", "is ready", "joined"];
         node.wait_for_line(|line| signs.iter().any(|sign| line.contains(sign)).then_some(()));
         node
@@ -100,6 +106,11 @@ impl Site {
     #[track_caller]
     pub fn wait_for_health(&self, health: &str) {
         wait_until(health, || self.json("status")["health"] == health);
+    }
+
+    #[track_caller]
+    pub fn wait_for_problem(&self, words: &str) {
+        wait_until(words, || self.json("status")["problems"].to_string().contains(words));
     }
 
     /// A device manager with one small disk, in a directory named for its port.

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::StreamId;
 use stagger_model::pacing::Moment;
 use stagger_model::profile::Place;
 use stagger_model::rounds::{Class, Job};
-use stagger_model::{StreamId, WallTime};
 use stagger_proto::moment;
 use tokio::time::Instant;
 
@@ -17,6 +17,8 @@ use crate::device::{Device, SECTOR};
 use crate::disk::Orders;
 
 const CHORES_INTERVAL: Duration = Duration::from_secs(1);
+/// Expiry looks at every extent, so a disk with many waits longer for its next look.
+const EXPIRY_PER_EXTENT: Duration = Duration::from_micros(100);
 /// One chunk of compaction this often takes a few percent of a disk's time.
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -25,6 +27,9 @@ pub struct Chores {
     pub orders: Option<Arc<Orders>>,
     /// The streams that are being erased, each with what the store gave when that began.
     erasing: HashMap<StreamId, u64>,
+    /// Of the rules that the store was last given.
+    version: u64,
+    expire_at: Moment,
     chores_at: Moment,
     compact_at: Moment,
 }
@@ -48,6 +53,32 @@ impl<D: Device> Worker<D> {
             || self.condition.borrow().erased.contains(&stream)
     }
 
+    /// Rules are stored at once, as a hold may be racing with a full disk.
+    pub(super) async fn accept_orders(&mut self, orders: Arc<Orders>) -> Result<(), Error> {
+        let version = orders.book.version;
+        if std::mem::replace(&mut self.chores.version, version) != version
+            && self.store.learn(&orders.book).await?
+        {
+            self.condition.send_modify(|condition| condition.rules_version = version);
+            self.chores.expire_at = Moment::ZERO;
+        }
+        self.chores.orders = Some(orders);
+        Ok(())
+    }
+
+    /// Only on orders, so that nothing expires that a scheduler has not heard of.
+    fn expire(&mut self, orders: &Orders) -> Result<(), Error> {
+        if self.chores.expire_at <= moment() {
+            self.chores.expire_at =
+                moment() + EXPIRY_PER_EXTENT * self.store.count_extents() as u32;
+            orders.expire.iter().try_for_each(|order| self.store.expire(order))?;
+            let (uses, staged) = (self.store.uses(), self.store.staged_bytes());
+            self.condition
+                .send_modify(|condition| (condition.uses, condition.staged_bytes) = (uses, staged));
+        }
+        Ok(())
+    }
+
     pub(super) async fn do_chores(&mut self) -> Result<(), Error> {
         if let Some(orders) = self.chores.orders.take() {
             if let Some(&order) = orders.scrub.get(&self.store.id()) {
@@ -57,12 +88,10 @@ impl<D: Device> Worker<D> {
                 if !self.is_removed(stream) {
                     self.writes.forget(stream);
                     self.chores.erasing.insert(stream, self.store.begin_erase());
-                    self.store.expire(stream, WallTime::MAX)?;
+                    self.store.drop_stream(stream)?;
                 }
             }
-            for (&stream, &keep) in &orders.keep {
-                self.store.expire(stream, stagger_proto::now() - keep)?;
-            }
+            self.expire(&orders)?;
         }
         for (stream, began) in self.chores.erasing.clone() {
             if self.store.erase(stream, began).await? {

@@ -9,6 +9,7 @@ mod writes;
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
 use stagger_model::rounds::{Rounds, Turn, Work};
@@ -20,6 +21,11 @@ use super::{Blocks, Command, Condition};
 use crate::Error;
 use crate::device::{Device, Metered};
 use crate::store::{RunId, Store};
+
+/// A disk is set aside if two turns take longer than the first, within the second.
+const STALL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
+/// Or if it misses a deadline while it is this many times slower than its profile.
+const HOPELESS: f64 = 8.0;
 
 /// A job of the rounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +54,9 @@ pub struct Worker<D> {
     scrub: scrub::Scrub,
     review_at: Moment,
     stopping: bool,
+    pub is_read_only: bool,
+    /// When a turn last took far too long.
+    stalled_at: Option<Moment>,
 }
 
 impl<D: Device> Worker<D> {
@@ -67,6 +76,8 @@ impl<D: Device> Worker<D> {
             scrub: scrub::Scrub::new(now),
             review_at: now,
             stopping: false,
+            is_read_only: false,
+            stalled_at: None,
         };
         worker.review(now);
         worker
@@ -84,23 +95,30 @@ impl<D: Device> Worker<D> {
                 self.accept(command).await?;
             }
             if self.stopping {
-                return self.write_everything().await;
+                return if self.is_read_only { Ok(()) } else { self.write_everything().await };
             }
             let now = moment();
             if self.review_at <= now {
                 self.review(now);
             }
-            let wake_at = self.plan_writes(now).min(self.review_at);
-            self.plan_chores(now);
-            self.plan_scrub(now);
+            let mut wake_at = self.review_at;
+            if !self.is_read_only {
+                wake_at = wake_at.min(self.plan_writes(now));
+                self.plan_chores(now);
+                self.plan_scrub(now);
+            }
             let next = self
                 .rounds
                 .next(now)
                 .and_then(|turn| Some((turn, self.rounds.job(turn.key)?.class)));
             if let Some((turn, class)) = next {
-                self.take_turn(turn, commands).await?;
+                match self.take_turn(turn, commands).await {
+                    Err(Error::Full) => self.starve(turn.key),
+                    outcome => outcome?,
+                }
                 let (predicted, ended) = (self.store.device().take_predicted(), moment());
                 self.rounds.done(class, Work { predicted, began, ended });
+                self.watch_for_stalls(began, ended);
             } else if let Ok(command) =
                 tokio::time::timeout_at(instant_of(wake_at), commands.recv()).await
             {
@@ -138,6 +156,8 @@ impl<D: Device> Worker<D> {
 
     async fn accept(&mut self, command: Command) -> Result<(), Error> {
         match command {
+            Command::Put { .. } | Command::Orders(_) | Command::DropStrand { .. }
+                if self.is_read_only => {}
             Command::Put { strand, fragments, route, reply } => {
                 self.accept_put(strand, fragments, route, reply)
             }
@@ -153,11 +173,12 @@ impl<D: Device> Worker<D> {
                 drop(reply.send(Ok(found)));
             }
             Command::Query(query) => query.answer(&self.store),
-            Command::Orders(orders) => self.chores.orders = Some(orders),
+            Command::Orders(orders) => self.accept_orders(orders).await?,
             Command::Damaged(strand, block) => self.found_damage(strand, block),
-            Command::DropStrand { blocks, seen, epoch, newest, reply } => {
-                let is_allowed =
-                    self.is_of_stream(&blocks) && newest.load(Ordering::SeqCst) <= epoch;
+            Command::DropStrand { blocks, seen, epoch, revision, newest, reply } => {
+                let is_allowed = self.is_of_stream(&blocks)
+                    && newest.load(Ordering::SeqCst) <= epoch
+                    && self.store.revision(blocks.stream) <= revision;
                 let is_gone = is_allowed && self.store.drop_strand(blocks.strand, &seen)?;
                 let changed = || Status::aborted("the strand, or where it belongs, has changed");
                 drop(reply.send(is_gone.then_some(()).ok_or_else(changed)));
@@ -167,12 +188,21 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
+    fn watch_for_stalls(&mut self, began: Moment, ended: Moment) {
+        if ended - began > STALL.0
+            && self.stalled_at.replace(ended).is_some_and(|last| began < last + STALL.1)
+        {
+            self.condition.send_modify(|condition| condition.set_aside_at = Some(ended));
+        }
+    }
+
     fn is_of_stream(&self, blocks: &Blocks) -> bool {
         self.store.strand(blocks.strand).is_none_or(|strand| strand.take.stream == blocks.stream)
     }
 
     fn review(&mut self, now: Moment) {
         self.review_at = now + REVIEW_INTERVAL;
+        self.store.set_time(stagger_proto::now());
         self.review_viewers(now);
         self.publish();
     }
@@ -192,6 +222,9 @@ impl<D: Device> Worker<D> {
             self.condition.send_modify(|condition| {
                 condition.missed_deadlines += deadlines as u64;
                 condition.overloaded_at = Some(moment());
+                if condition.slowdown >= HOPELESS {
+                    condition.set_aside_at = Some(moment());
+                }
             });
         }
     }

@@ -63,6 +63,7 @@ impl<D: Device> Worker<D> {
         ReadRequest { blocks, admitted, is_repair, reply }: ReadRequest,
     ) {
         let (strand, blocks) = (blocks.strand, blocks.range);
+        self.store.touch(strand, &blocks);
         let serves = |read: &Read| {
             let covers = read.blocks.start <= blocks.start && blocks.end <= read.blocks.end;
             read.strand == strand

@@ -24,6 +24,8 @@ use crate::store::{Fragment, RunId, Writing};
 /// Fragments beyond this are refused until those before them are written.
 const MOST_WAITING_BYTES: u64 = 256 * MIB;
 
+const STARVED: Duration = Duration::from_secs(2);
+
 struct Put {
     strand: Arc<Strand>,
     fragments: Vec<Fragment>,
@@ -62,6 +64,8 @@ pub struct Writes {
     /// When best-effort writing last had a turn, and so went behind the exports that were waiting.
     import_at: Moment,
     repair_at: Moment,
+    /// It found no room, and does not look again until then.
+    starved_until: Moment,
 }
 
 impl Writes {
@@ -127,6 +131,8 @@ impl<D: Device> Worker<D> {
                 "a second of this stream is over {largest}, the most that so small a disk takes; \
                  use a larger disk"
             )))
+        } else if moment() < self.writes.starved_until {
+            Err(Status::unavailable(Error::Full.to_string()))
         } else if self.writes.waiting_bytes(route) > MOST_WAITING_BYTES {
             Err(Status::unavailable("the disk is too far behind with its writes"))
         } else {
@@ -134,8 +140,18 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Held footage has all the room. What was acknowledged stays in the journal, and can be read.
+    pub(super) fn starve(&mut self, failed: Key) {
+        self.writes.starved_until = moment() + STARVED;
+        self.rounds.set(failed, None);
+        self.condition.send_modify(|condition| condition.starved_at = Some(moment()));
+    }
+
     /// Gives the rounds the writes that are ready, and returns when another will be.
     pub(super) fn plan_writes(&mut self, now: Moment) -> Moment {
+        if now < self.writes.starved_until {
+            return self.writes.starved_until;
+        }
         let (store, writes) = (&self.store, &self.writes);
         let mut wake_at = Duration::MAX;
         let mut is_time = |at: Moment| {
@@ -272,7 +288,10 @@ impl<D: Device> Worker<D> {
         while !self.writes.unjournalled.is_empty() {
             self.journal().await?;
         }
-        self.store.drain(Instant::now()).await?;
+        match self.store.drain(Instant::now()).await {
+            Err(Error::Full) => self.store.commit().await?,
+            outcome => outcome?,
+        }
         self.acknowledge_imports();
         Ok(())
     }

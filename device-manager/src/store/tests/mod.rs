@@ -2,19 +2,64 @@
 
 mod damage;
 mod power_cut;
+mod retention;
 mod space;
+mod year;
 
 use std::collections::BTreeMap;
 
 use futures::executor::block_on;
+use stagger_model::retention::{Hold, Retention, Rules};
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{BlockNumber, GapReason, Take, WallTime};
+use stagger_model::{BlockNumber, GapReason, HoldId, Take, WallTime};
 
 pub use super::fixtures::*;
 use super::*;
 use crate::device::emulated::Emulated;
 
-fn due_run(store: &Store<Emulated>, now: Instant) -> Option<RunId> {
+fn at(seconds: u64) -> WallTime {
+    WallTime(0) + std::time::Duration::from_secs(seconds)
+}
+
+fn hold(from: WallTime, to: WallTime) -> Hold {
+    Hold {
+        id: HoldId(1),
+        from,
+        to,
+        key_frame: from,
+        reason: String::new(),
+        placed: to,
+        expires: None,
+    }
+}
+
+fn learn(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retention)]) {
+    let rules = |(id, retention): &(u64, Retention)| {
+        Arc::new(Rules {
+            stream: StreamId(*id),
+            revision,
+            name: "door".parse().unwrap(),
+            is_clip: false,
+            camera_url: None,
+            rate: Default::default(),
+            redundancy: None,
+            retention: retention.clone(),
+        })
+    };
+    let book = Rulebook { rules: streams.iter().map(rules).collect(), ..Default::default() };
+    assert!(block_on(store.learn(&book)).unwrap());
+}
+
+fn by_age(stream: u64) -> Expiry {
+    Expiry {
+        stream: StreamId(stream),
+        oversize: WallTime::MIN,
+        archived: WallTime::MIN,
+        cuts: Vec::new(),
+    }
+}
+
+fn due_run(store: &Store<impl Device>, now: Instant) -> Option<RunId> {
     let runs = store.recorded_runs().chain(store.next_import());
     runs.filter(|run| run.2 <= now).min_by_key(|run| run.2).map(|run| run.0)
 }

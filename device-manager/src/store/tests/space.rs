@@ -60,7 +60,7 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
         import(&mut store, &strand(id), 0..1, 20_000);
         close_all(&mut store);
     }
-    (0..60).step_by(2).for_each(|id| store.expire(StreamId(id), WallTime::MAX).unwrap());
+    (0..60).step_by(2).for_each(|id| store.drop_stream(StreamId(id)).unwrap());
     block_on(store.commit()).unwrap();
     let largest =
         |store: &Store<_>| (0..2).map(|zone| store.space.free_sections(zone, 4)).sum::<usize>();
@@ -89,7 +89,9 @@ fn more_takes_than_the_table_holds_push_out_the_oldest() {
 fn expiry_takes_only_extents_that_are_wholly_too_old() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..40, 9000);
-    store.expire(StreamId(1), strand(1).take.time_of(BlockNumber(20))).unwrap();
+    learn(&mut store, 1, &[(1, Retention { keep_seconds: Some(100), ..Default::default() })]);
+    store.set_time(at(120));
+    store.expire(&by_age(1)).unwrap();
     let [(first, 40)] = listed(&store, 1)[..] else { panic!() };
     assert!((10..=20).contains(&first), "{first}");
 }

@@ -91,7 +91,7 @@ impl Camera {
             }
             socket.write_all((self.distort)(self.answer(&request)?).as_bytes()).await.ok()?;
             udp_port = udp_port.or(field(&request, "client_port").and_then(number));
-            if request.starts_with("PLAY") {
+            if request.starts_with("PLAY") && (self.refuse)(&request).is_none() {
                 let udp = UdpSocket::bind("127.0.0.1:0").await.unwrap();
                 for (channel, packet) in &self.packets {
                     let head = [[b'$', *channel], (packet.len() as u16).to_be_bytes()].concat();

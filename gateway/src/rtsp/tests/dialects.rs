@@ -42,6 +42,33 @@ async fn bent_answers_are_understood() {
 }
 
 #[tokio::test]
+async fn a_request_that_is_refused_is_made_in_another_way() {
+    let refusals: [fn(&str) -> Option<&'static str>; 2] = [
+        |request| request.contains("Range:").then_some("457 Invalid Range"),
+        |request| {
+            (request.starts_with("PLAY") && !request.contains("/video "))
+                .then_some("459 Not Allowed")
+        },
+    ];
+    for refuse in refusals {
+        let mut camera = Camera::new(&[H264]);
+        camera.refuse = refuse;
+        camera.picture(0, &[SPS, PPS, KEY]);
+        assert_eq!(record(camera).await.0.len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn the_microphone_is_recorded_beside_a_loudspeaker_and_on_the_channel_that_was_asked_for() {
+    let mut camera =
+        Camera::new(&[H264, "m=audio 0 RTP/AVP 8\r\na=control:talk\r\na=sendonly\r\n", ULAW]);
+    camera.distort = |answer| answer.replace("interleaved=2-3", "interleaved=0-1");
+    camera.picture(0, &[SPS, PPS, KEY]);
+    camera.sound(0);
+    assert_eq!(record(camera).await.0[1].track.codec, stagger_media::Codec::Ulaw);
+}
+
+#[tokio::test]
 async fn bent_descriptions_give_their_tracks() {
     let padded = [SPS, PPS].map(|set| STANDARD.encode(unhex(&format!("{set}00000001")))).join(",");
     let sized = format!("a=fmtp:96 packetization-mode=1; sprop-parameter-sets={padded};\r\n");

@@ -60,9 +60,10 @@ async fn another_protocol_is_told_from_a_hang_up() {
     ] {
         let (listener, url) = listen("").await;
         tokio::spawn(async move {
-            let (mut socket, _) = listener.accept().await.unwrap();
-            assert!(socket.read(&mut [0; 1024]).await.unwrap() > 0);
-            socket.write_all(answer.as_bytes()).await.unwrap();
+            while let Ok((mut socket, _)) = listener.accept().await {
+                assert!(socket.read(&mut [0; 1024]).await.unwrap() > 0);
+                socket.write_all(answer.as_bytes()).await.unwrap();
+            }
         });
         assert_eq!(describe(&url).await, Err(error), "{answer}");
     }

@@ -39,6 +39,18 @@ async fn datagrams_that_are_shuffled_and_repeated_lose_nothing() {
 }
 
 #[tokio::test]
+async fn repeats_over_tcp_and_numbers_that_stand_still_lose_nothing() {
+    let mut repeating = camera();
+    repeating.packets.insert(22, repeating.packets[22].clone());
+    repeating.packets.insert(44, repeating.packets[44].clone());
+    let mut still = only_udp(camera());
+    still.packets.iter_mut().for_each(|(_, packet)| packet[2..4].fill(0));
+    for camera in [repeating, still] {
+        assert_eq!(missing(camera).await, (vec![], false));
+    }
+}
+
+#[tokio::test]
 async fn a_lost_packet_costs_one_picture_and_is_reported() {
     for mut camera in [camera(), only_udp(camera())] {
         camera.packets.remove(4 * 12 + 3);

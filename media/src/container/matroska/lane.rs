@@ -77,7 +77,7 @@ impl Lane {
         }
         let mut in_band = track.annex_b.then(|| InBand::new(track.clone()));
         in_band.iter_mut().for_each(|in_band| drop(in_band.observe(&track.config)));
-        let (untimed, clock, depth, last, ready) = Default::default();
+        let (clock, (untimed, depth, last, ready)) = (DecodeClock::of_file(), Default::default());
         Ok(Self {
             number: entry.uint(id::TRACK_NUMBER).unwrap_or(0),
             usual_duration: entry.uint(id::DEFAULT_DURATION),

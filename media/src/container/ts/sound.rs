@@ -103,6 +103,10 @@ impl Sound {
             };
             header.config = latm.config.clone();
             units.into_iter().for_each(|unit| self.emit(&header, unit, sink));
+        } else if header.codec == Codec::Aac
+            && header.config.get(1).is_some_and(|byte| byte & 0x78 == 0)
+        {
+            sink.warnings.skipped("AAC in an unusual layout of channels");
         } else if header.codec == Codec::Aac && header.samples > 1024 {
             sink.warnings.skipped("AAC with several blocks in an ADTS frame");
         } else {

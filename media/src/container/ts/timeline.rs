@@ -65,7 +65,7 @@ impl Timeline {
                 self.offset = dts - frame.dts;
                 (self.offset, dts)
             });
-        let delay = Some(frame.pts - frame.dts).filter(|delay| (0..MAX_PAUSE).contains(delay));
+        let delay = Some(frame.pts - frame.dts).filter(|delay| (0..MAX_PAUSE * 20).contains(delay));
         frame.dts = lane.last_dts.map_or(dts, |last| dts.max(last + 1));
         frame.pts = frame.dts.max(dts + delay.unwrap_or(0));
         lane.last_step = frame.dts - lane.last_dts.unwrap_or(frame.dts);

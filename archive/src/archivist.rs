@@ -1,0 +1,319 @@
+//! Goes round the streams, copying what their rules want and deleting what has had its time.
+//!
+//! The order of steps keeps the catalog from listing what the archive lacks: an object is written and
+//! read back, then listed in the archive, and then in the catalog. A pass can start anew at any time.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures::StreamExt;
+use stagger_model::archive::{OBJECT_BYTES, Subject, blocks_of, remaining, union, without};
+use stagger_model::coverage::Stretch;
+use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
+use stagger_presentation_client::{Blocks, ErrorKind, Whereabouts};
+use stagger_proto::node::{HEARTBEAT, Member, Outage};
+use stagger_proto::{ask, now, v1};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+
+use crate::shelf::Listing;
+use crate::{Archive, Error};
+
+const REST: Duration = Duration::from_secs(2);
+/// After a failure, the rest doubles up to this.
+const LONGEST_REST: Duration = Duration::from_secs(60);
+/// A stream with a long backlog gives way to the others after this many objects.
+const OBJECTS_IN_A_TURN: usize = 8;
+const RUNS_AT_ONCE: usize = 4;
+
+struct Archivist<'a> {
+    archive: &'a Archive,
+    report: &'a Mutex<v1::ArchiveReport>,
+    id: u64,
+    /// The revision of each stream's rules that the archive has.
+    told: HashMap<StreamId, u64>,
+    /// When each stream was last looked at for footage to delete.
+    weeded: HashMap<StreamId, Instant>,
+    /// The time that the present pass has spent in asking what there is.
+    surveying: Duration,
+    has_more: bool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub async fn run(archive: Archive, member: Member) {
+    let location = archive.shelf.location.to_string();
+    let report =
+        Mutex::new(v1::ArchiveReport { node: Some(member.node), location, ..Default::default() });
+    let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());
+    let reporting = async {
+        loop {
+            let current = lock(&report).clone();
+            // Without a scheduler nothing can be located, and the node's own heartbeat says why.
+            ask!(archive.scheduler, report_archive, current)
+                .await
+                .into_iter()
+                .for_each(|new| drop(sender.send(new)));
+            sleep(HEARTBEAT).await;
+        }
+    };
+    let working = async {
+        let (told, weeded, surveying, has_more) = Default::default();
+        let mut archivist = Archivist {
+            archive: &archive,
+            report: &report,
+            id: 0,
+            told,
+            weeded,
+            surveying,
+            has_more,
+        };
+        let (mut outage, mut back_off) = (Outage::default(), REST);
+        while orders.changed().await.is_ok() {
+            let current = orders.borrow_and_update().clone();
+            let problem = archivist.pass(&current).await.err();
+            match &problem {
+                Some(problem) => outage.failed("the archive", &problem.0),
+                None => outage.ended("the archive"),
+            }
+            back_off = if problem.is_some() { (back_off * 2).min(LONGEST_REST) } else { REST };
+            lock(&report).problem = problem.map(|problem| problem.0).unwrap_or_default();
+            // Surveys take a small part of the time, however many streams there are.
+            if !archivist.has_more || back_off > REST {
+                sleep(back_off.max(archivist.surveying * 20)).await;
+            }
+        }
+    };
+    tokio::join!(reporting, working);
+}
+
+impl Archivist<'_> {
+    async fn pass(&mut self, orders: &v1::ArchiveOrders) -> Result<(), Error> {
+        (self.surveying, self.has_more) = Default::default();
+        let id = self.archive.shelf.identify(orders.archive == 0).await;
+        lock(self.report).archive = id.clone().unwrap_or(0);
+        if std::mem::replace(&mut self.id, id?) != self.id {
+            // The orders and all that is known may be of another archive.
+            self.told.clear();
+            lock(self.report).streams.clear();
+            return Ok(());
+        }
+        lock(self.report).erased.retain(|stream| orders.erase.contains(stream));
+        lock(self.report).streams.retain(|progress| orders.streams.contains(&progress.id));
+        for &stream in &orders.erase {
+            self.archive.shelf.erase(StreamId(stream)).await?;
+            lock(self.report).erased.push(stream);
+        }
+        let mut outcome = Ok(());
+        for &stream in &orders.streams {
+            outcome = outcome.and(self.tend(StreamId(stream)).await);
+        }
+        outcome
+    }
+
+    async fn tend(&mut self, stream: StreamId) -> Result<(), Error> {
+        let began = Instant::now();
+        let blocks = match self.archive.client.blocks(stream).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            located => located?,
+        };
+        let (rules, is_in_archive) =
+            (blocks.rules().clone(), blocks.takes().any(|each| !each.archived.is_empty()));
+        let has_rule =
+            rules.retention.archive_after_seconds.is_some() || rules.retention.archives_holds;
+        let blocks = if has_rule { blocks.surveyed().await } else { blocks };
+        self.surveying += began.elapsed();
+        if (has_rule || is_in_archive) && self.told.get(&stream) != Some(&rules.revision) {
+            self.archive.shelf.put_rules(&rules).await?;
+            self.told.insert(stream, rules.revision);
+        }
+        // Deleting comes first, as it may be what a full archive needs.
+        if self.weed(&blocks).await? {
+            self.has_more = true;
+            return Ok(());
+        }
+        let mut progress = v1::archive_report::Stream {
+            id: stream.0,
+            revision: rules.revision,
+            archived: now().0,
+            backlog_seconds: 0,
+        };
+        let (mut turn, mut outcome, count) = (OBJECTS_IN_A_TURN, Ok(()), blocks.takes().count());
+        for (at, each) in blocks.takes().enumerate() {
+            let growing = Some(rules.rate).filter(|_| at + 1 == count && blocks.is_open());
+            let mut copy = Copying { archived: each.archived.into(), skipped: Vec::new() };
+            loop {
+                let subject = Subject {
+                    take: each.take,
+                    retention: &rules.retention,
+                    on_disks: each.on_disks,
+                    archived: &copy.archived,
+                    growing,
+                    now: now(),
+                };
+                let owed = without(&subject.owed(), &copy.skipped);
+                let next = subject.next_object(&owed);
+                if next.is_empty() || turn == 0 || outcome.is_err() {
+                    self.has_more |= !next.is_empty();
+                    tally(&mut progress, &subject, &owed, each.is_partly_hidden);
+                    break;
+                }
+                turn -= 1;
+                outcome = self.copy(&blocks, each.take, next, &mut copy).await;
+            }
+        }
+        // A take that is not listed yet may begin anywhere after those that are.
+        if blocks.is_open() && count == 0 {
+            progress.archived = WallTime::MIN.0;
+        }
+        let streams = &mut lock(self.report).streams;
+        streams.retain(|other| other.id != stream.0);
+        streams.push(progress);
+        outcome
+    }
+
+    /// Makes one object of the first of `wanted`.
+    async fn copy(
+        &self,
+        blocks: &Blocks,
+        take: &Take,
+        wanted: Vec<Range<BlockNumber>>,
+        copy: &mut Copying,
+    ) -> Result<(), Error> {
+        let runs: Vec<_> = wanted.into_iter().flat_map(|blocks| take.layout.runs(blocks)).collect();
+        let mut reads = futures::stream::iter(runs)
+            .map(|run| async { (run.start, blocks.read(take.id, run).await) })
+            .buffered(RUNS_AT_ONCE);
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        while bytes < OBJECT_BYTES
+            && let Some((first, read)) = reads.next().await
+        {
+            for (block, fetched) in (0..).map(|at| first + at).zip(read?) {
+                match fetched {
+                    Ok(whole) => {
+                        bytes += whole.1.len() as u64;
+                        found.push(whole);
+                    }
+                    // Nothing can be saved of these, and they must not hold back the rest.
+                    Err(GapReason::Missing | GapReason::Damaged | GapReason::DiskLost) => {
+                        copy.skipped.push(block..block + 1)
+                    }
+                    Err(why) => {
+                        return Err(Error(format!(
+                            "some of \"{}\" cannot be copied, as {why}",
+                            blocks.rules().name
+                        )));
+                    }
+                }
+            }
+        }
+        drop(reads);
+        if !found.is_empty() {
+            self.archive.shelf.put_object(take, &found).await?;
+            let all =
+                copy.archived.iter().cloned().chain(found.iter().map(|(info, _)| info.into()));
+            copy.archived = self.list(take, union(take, all.collect())).await?;
+        }
+        Ok(())
+    }
+
+    async fn list(&self, take: &Take, stretches: Vec<Stretch>) -> Result<Vec<Stretch>, Error> {
+        let listing = Listing { take: take.clone(), stretches };
+        self.archive.shelf.put_listing(&listing).await?;
+        let request = v1::RegisterArchivedRequest {
+            archive: self.id,
+            archived: Some(v1::Archived::new(take, &listing.stretches)),
+        };
+        ask!(self.archive.scheduler, register_archived, request)
+            .await
+            .map_err(stagger_presentation_client::Error::from)?;
+        Ok(listing.stretches)
+    }
+
+    /// Deletes the objects that have had their time. Returns whether there were any.
+    async fn weed(&mut self, blocks: &Blocks) -> Result<bool, Error> {
+        let (rules, mut has_deleted) = (blocks.rules(), false);
+        let Some(keep) = rules.retention.archive_keep_seconds else { return Ok(false) };
+        if self
+            .weeded
+            .get(&rules.stream)
+            .is_some_and(|last| last.elapsed().as_secs() < (keep / 20).min(3600))
+        {
+            return Ok(false);
+        }
+        for Whereabouts { take, archived, .. } in blocks.takes() {
+            let subject = Subject {
+                take,
+                retention: &rules.retention,
+                on_disks: &[],
+                archived,
+                growing: None,
+                now: now(),
+            };
+            if !subject.has_lapsed() {
+                continue;
+            }
+            let objects = self.archive.shelf.objects(take.stream, take.id).await?;
+            let (old, kept): (Vec<_>, Vec<_>) =
+                objects.into_iter().partition(|object| subject.can_delete(&object.blocks));
+            // A hold may have come while the archive was being listed.
+            if self.archive.client.blocks(take.stream).await?.rules().revision != rules.revision {
+                return Ok(true);
+            }
+            let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
+            let mut gone = without(&blocks_of(archived), &kept);
+            gone.retain(|blocks| subject.can_delete(blocks));
+            for object in &old {
+                self.archive.shelf.delete(&object.path).await?;
+            }
+            if !gone.is_empty() {
+                self.list(take, remaining(take, archived, &gone)).await?;
+                has_deleted = true;
+            }
+        }
+        self.weeded.insert(rules.stream, Instant::now());
+        Ok(has_deleted)
+    }
+}
+
+/// How far a take has got in this pass.
+struct Copying {
+    archived: Vec<Stretch>,
+    skipped: Vec<Range<BlockNumber>>,
+}
+
+/// Keeps on the disks all from the first block that is `owed`, or that may yet turn up.
+fn tally(
+    progress: &mut v1::archive_report::Stream,
+    subject: &Subject,
+    owed: &[Range<BlockNumber>],
+    is_hidden: bool,
+) {
+    let take = subject.take;
+    let newest =
+        subject.on_disks.iter().chain(subject.archived).map(|stretch| stretch.blocks.end).max();
+    let coming = subject.growing.map(|_| newest.unwrap_or(take.first_block));
+    let first = owed
+        .first()
+        .map(|blocks| blocks.start)
+        .into_iter()
+        .chain(coming)
+        .chain(is_hidden.then_some(take.first_block))
+        .min();
+    // A block's own times may be a little before its period.
+    progress.archived = first
+        .map_or(WallTime::MAX, |first| take.time_of(first) - take.cycle())
+        .0
+        .min(progress.archived);
+    let due =
+        subject.now - Duration::from_secs(subject.retention.archive_after_seconds.unwrap_or(0));
+    let overdue = without(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
+    progress.backlog_seconds += overdue
+        .iter()
+        .map(|blocks| take.time_of(blocks.end).since(take.time_of(blocks.start)).as_secs())
+        .sum::<u64>();
+}

@@ -1,0 +1,63 @@
+//! The archive: Mitra's tertiary store, and SfinX's backup manager.
+//!
+//! It is a user of the presentation client that a gateway runs, on connections of its own and as the
+//! disks' background work. So an archive that is slow, down or full holds up nothing else.
+
+mod archivist;
+mod location;
+mod object;
+mod recall;
+mod shelf;
+
+use stagger_presentation_client::Client;
+use stagger_proto::link::SchedulerLink;
+use stagger_proto::node::Member;
+use stagger_proto::v1::archive_server::ArchiveServer;
+
+pub use crate::location::Location;
+use crate::shelf::Shelf;
+
+/// Why the archive cannot be used, with the next step.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+#[derive(Clone, Debug)]
+pub struct Archive {
+    shelf: Shelf,
+    scheduler: SchedulerLink,
+    client: Client,
+}
+
+impl Archive {
+    /// Sends nothing yet, so an archive that is down does not stop a start.
+    pub fn new(location: Location, scheduler: &SchedulerLink) -> Result<Self, Error> {
+        let scheduler = scheduler.unshared();
+        Ok(Self {
+            shelf: Shelf::new(location)?,
+            client: Client::through(scheduler.clone(), String::new()),
+            scheduler,
+        })
+    }
+
+    pub fn service(&self) -> ArchiveServer<recall::Service> {
+        ArchiveServer::new(recall::Service::new(self.clone()))
+    }
+
+    /// Copies and deletes by the streams' rules, until it is dropped.
+    pub async fn run(self, member: Member) {
+        archivist::run(self, member).await;
+    }
+}
+
+impl From<stagger_presentation_client::Error> for Error {
+    fn from(error: stagger_presentation_client::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl From<Error> for tonic::Status {
+    fn from(error: Error) -> Self {
+        Self::unavailable(error.0)
+    }
+}

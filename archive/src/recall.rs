@@ -1,0 +1,243 @@
+//! The `Archive` gRPC service. A block goes to its reader as soon as it is here, and to the disks after.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt};
+use stagger_model::retention::Rules;
+use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
+use stagger_presentation_client::Blocks;
+use stagger_proto::to_json;
+use stagger_proto::v1::content::Content;
+use stagger_proto::v1::{self, archive_server};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use crate::shelf::{Listing, Object};
+use crate::{Archive, Error};
+
+const MOST_RECALLS: usize = 64;
+const READS_AT_ONCE: usize = 3;
+/// A read takes no more blocks once it has this much.
+const READ_BYTES: u64 = 8 << 20;
+/// What may wait for the disks. Beyond that, footage is played and not staged.
+const STAGING_BYTES: usize = 128 << 20;
+const STAGING_PATIENCE: Duration = Duration::from_millis(500);
+
+type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+type Sender = mpsc::Sender<Result<v1::Recalled, Status>>;
+
+#[derive(Clone, Debug)]
+pub struct Service {
+    archive: Archive,
+    places: Arc<Semaphore>,
+    staging: Arc<Semaphore>,
+}
+
+impl Service {
+    pub(crate) fn new(archive: Archive) -> Self {
+        Self {
+            archive,
+            places: Semaphore::new(MOST_RECALLS).into(),
+            staging: Semaphore::new(STAGING_BYTES).into(),
+        }
+    }
+
+    async fn send(&self, request: v1::RecallRequest, sender: &Sender) -> Result<(), Error> {
+        let (shelf, stream, take) =
+            (&self.archive.shelf, StreamId(request.stream), TakeId(request.take));
+        let blocks = if request.is_index {
+            None
+        } else {
+            self.archive.client.blocks(stream).await.ok().map(Arc::new)
+        };
+        let layout = blocks
+            .iter()
+            .flat_map(|blocks| blocks.takes())
+            .find(|each| each.take.id == take)
+            .map(|each| each.take.layout.clone());
+        let mut objects = shelf.objects(stream, take).await?;
+        objects.retain(|object| {
+            request.first < object.blocks.end.0 && object.blocks.start.0 < request.end
+        });
+        let mut rest = &objects[..];
+        while let Some(group) = take_overlapping(&mut rest) {
+            let mut entries = BTreeMap::new();
+            for object in group {
+                let found = shelf
+                    .entries(object)
+                    .await?
+                    .into_iter()
+                    .filter(|(info, _)| (request.first..request.end).contains(&info.number.0));
+                entries.extend(found.map(|(info, at)| (info.number, Entry { object, info, at })));
+            }
+            let runs = in_runs(entries.into_values(), layout.as_ref());
+            let reads: Vec<_> =
+                runs.into_iter().map(|run| self.read(run, request.is_index)).collect();
+            let mut reads = futures::stream::iter(reads).buffered(READS_AT_ONCE);
+            while let Some(run) = reads.try_next().await? {
+                for (info, payload) in run.iter().cloned() {
+                    drop(sender.send(Ok(v1::Recalled { info: Some(info.into()), payload })).await);
+                }
+                if let Some(blocks) = &blocks {
+                    self.stage(blocks.clone(), take, run).await;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(
+        &self,
+        run: Vec<Entry<'_>>,
+        is_index: bool,
+    ) -> Result<Vec<(BlockInfo, Bytes)>, Error> {
+        let (object, start, end) = (run[0].object, run[0].at, run[run.len() - 1].end());
+        let bytes = if is_index {
+            Bytes::new()
+        } else {
+            self.archive.shelf.read(object, start..end).await?
+        };
+        let cut = |at: u64| ((at - start) as usize).min(bytes.len());
+        Ok(run
+            .iter()
+            .map(|entry| (entry.info.clone(), bytes.slice(cut(entry.at)..cut(entry.end()))))
+            .collect())
+    }
+
+    async fn stage(&self, blocks: Arc<Blocks>, take: TakeId, mut run: Vec<(BlockInfo, Bytes)>) {
+        run.retain(|(info, payload)| crc32c::crc32c(payload) == info.checksum);
+        // A small run counts for more than its size, so that only so many wait.
+        let bytes = run
+            .iter()
+            .map(|(_, payload)| payload.len())
+            .sum::<usize>()
+            .clamp(256 << 10, STAGING_BYTES);
+        if let Ok(Ok(room)) = tokio::time::timeout(
+            STAGING_PATIENCE,
+            self.staging.clone().acquire_many_owned(bytes as u32),
+        )
+        .await
+        {
+            tokio::spawn(async move {
+                // The archive still has it, so the next reader only has to come here again.
+                drop((blocks.stage(take, &run).await, room));
+            });
+        }
+    }
+
+    async fn content(self, path: object_store::path::Path) -> v1::Content {
+        let shelf = &self.archive.shelf;
+        let read = match path.filename() {
+            Some("rules.json") => shelf
+                .get_json::<Rules>(&path)
+                .await
+                .map(|rules| rules.map(|rules| Content::Rules(to_json(&rules)))),
+            _ => {
+                let archived = |listing: Listing| {
+                    Content::Archived(v1::Archived::new(&listing.take, &listing.stretches))
+                };
+                shelf.get_json(&path).await.map(|listing| listing.map(archived))
+            }
+        };
+        v1::Content { content: read.unwrap_or_else(|error| Some(Content::Problem(error.0))) }
+    }
+}
+
+/// A block, and where it is.
+struct Entry<'a> {
+    object: &'a Object,
+    info: BlockInfo,
+    at: u64,
+}
+
+impl Entry<'_> {
+    fn end(&self) -> u64 {
+        self.at + u64::from(self.info.length)
+    }
+}
+
+/// A block that was copied late is in an object of its own, inside the range of another.
+fn take_overlapping<'a>(objects: &mut &'a [Object]) -> Option<&'a [Object]> {
+    let mut end = objects.first()?.blocks.end;
+    let overlaps = |object: &&Object| {
+        let overlaps = object.blocks.start < end;
+        end = end.max(object.blocks.end);
+        overlaps
+    };
+    let count = 1 + objects[1..].iter().take_while(overlaps).count();
+    objects.split_off(..count)
+}
+
+/// Each is one read, and no more than one run.
+fn in_runs<'a>(
+    entries: impl Iterator<Item = Entry<'a>>,
+    layout: Option<&Layout>,
+) -> Vec<Vec<Entry<'a>>> {
+    let mut runs = Vec::<Vec<Entry>>::new();
+    for entry in entries {
+        let belongs = |run: &[Entry]| {
+            let (first, last) = (&run[0], &run[run.len() - 1]);
+            let is_next = last.object.path == entry.object.path
+                && last.end() == entry.at
+                && entry.at - first.at < READ_BYTES;
+            is_next
+                && layout.is_none_or(|layout| {
+                    layout.run_of(first.info.number).contains(&entry.info.number)
+                })
+        };
+        match runs.last_mut() {
+            Some(run) if belongs(run) => run.push(entry),
+            _ => runs.push(vec![entry]),
+        }
+    }
+    runs
+}
+
+#[tonic::async_trait]
+impl archive_server::Archive for Service {
+    type RecallStream = Replies<v1::Recalled>;
+    type ContentsStream = Replies<v1::Content>;
+
+    async fn recall(
+        &self,
+        request: Request<v1::RecallRequest>,
+    ) -> Result<Response<Self::RecallStream>, Status> {
+        let busy = |_| {
+            Status::unavailable(format!(
+                "{MOST_RECALLS} others are reading the archive; try again later"
+            ))
+        };
+        let (place, service) =
+            (self.places.clone().try_acquire_owned().map_err(busy)?, self.clone());
+        let (sender, replies) = mpsc::channel(8);
+        tokio::spawn(async move {
+            tokio::select! {
+                sent = service.send(request.into_inner(), &sender) => if let Err(error) = sent {
+                    tracing::warn!("reading the archive: {error}");
+                    drop(sender.send(Err(error.into())).await);
+                },
+                () = sender.closed() => {}
+            }
+            drop(place);
+        });
+        Ok(Response::new(Box::pin(ReceiverStream::new(replies))))
+    }
+
+    async fn contents(
+        &self,
+        _: Request<v1::ContentsRequest>,
+    ) -> Result<Response<Self::ContentsStream>, Status> {
+        let (shelf, service) = (&self.archive.shelf, self.clone());
+        let listed = shelf.list("streams").chain(shelf.list("takes")).map_err(Status::from);
+        let contents = listed.map_ok(move |meta| {
+            let content = service.clone().content(meta.location);
+            async { Ok(content.await) }
+        });
+        Ok(Response::new(Box::pin(contents.try_buffered(8))))
+    }
+}

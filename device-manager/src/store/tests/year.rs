@@ -1,0 +1,131 @@
+//! A year of a full disk, in virtual time. It is a scale model: the real store on a small disk, with
+//! blocks that stand for twenty minutes each, so that the disk lasts about a month.
+
+use std::cell::Cell;
+use std::io;
+use std::time::Duration;
+
+use bytes::BytesMut;
+
+use super::*;
+
+const PERIOD: Duration = Duration::from_secs(1200);
+const DAY: u64 = 72;
+
+/// Keeps the table, and only counts footage.
+struct Counting {
+    table: Emulated,
+    footage_from: u64,
+    read: Cell<u64>,
+}
+
+impl Device for Counting {
+    fn size(&self) -> u64 {
+        self.table.size()
+    }
+
+    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
+        if offset < self.footage_from {
+            return self.table.read(offset, buffer).await;
+        }
+        self.read.set(self.read.get() + buffer.len() as u64);
+        Ok(buffer)
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+        if offset < self.footage_from { self.table.write(offset, data).await } else { Ok(()) }
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.table.flush().await
+    }
+}
+
+fn daily_strand(camera: u64, day: u64) -> Arc<Strand> {
+    let mut take = Take::clone(&strand(camera).take);
+    (take.id.0, take.start, take.period) =
+        (camera << 32 | day, at(day * DAY * PERIOD.as_secs()), PERIOD);
+    Strand::new(take.into(), 0, &[]).unwrap().into()
+}
+
+#[test]
+fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
+    let (geometry, mut random) = (Geometry::for_size(1 << 30), fastrand::Rng::with_seed(6));
+    let table = formatted(geometry.clone());
+    let superblock = block_on(Superblock::read(&table)).unwrap().unwrap().0;
+    let device = Counting { table, footage_from: geometry.offset_of(0), read: Cell::new(0) };
+    let start = Instant::now();
+    let mut store = block_on(Store::open(device, superblock, 1, start)).unwrap();
+
+    let days = |days: u64| Some(days * DAY * PERIOD.as_secs());
+    let kinds = [
+        (None, None),
+        (days(3), None),
+        (None, days(45)),
+        (days(14), None),
+        (None, None),
+        (days(90), days(7)),
+    ];
+    let mut cameras: Vec<_> = (1..=6)
+        .zip(kinds)
+        .map(|(id, (keep_seconds, minimum_seconds))| {
+            (id, Retention { keep_seconds, minimum_seconds, ..Default::default() })
+        })
+        .collect();
+    let mut rates = [0; 6];
+    let noise = Bytes::from(vec![1; 1 << 20]);
+    let (mut written, mut pieces, mut used) = (0, HashMap::<RunId, u32>::new(), Vec::new());
+    for day in 0..365 {
+        for (rate, (_, retention)) in rates.iter_mut().zip(&mut cameras) {
+            if *rate == 0 || random.u8(..30) == 0 {
+                *rate = 12_000 << random.usize(..5);
+            }
+            retention.holds.retain(|_| random.u8(..60) > 0);
+            let from = store.known.now - PERIOD * random.u32(..2 * DAY as u32);
+            retention.holds.extend(
+                (random.u8(..10) == 0)
+                    .then(|| hold(from, from + PERIOD * random.u32(..DAY as u32))),
+            );
+        }
+        learn(&mut store, day, &cameras);
+        let strands: Vec<_> = (1..=6).map(|camera| daily_strand(camera, day)).collect();
+        for block in 0..DAY {
+            let now = start + PERIOD * (day * DAY + block) as u32;
+            let mut film = |(strand, &rate): (&Arc<Strand>, &usize)| {
+                let mut fragment = fragment(strand, block, 0);
+                fragment.payload = noise.slice(..random.usize(rate / 2..rate * 3 / 2));
+                fragment.info.length = fragment.payload.len() as u32;
+                written += u64::from(fragment.info.length);
+                (strand.clone(), fragment)
+            };
+            let batch: Vec<_> = strands.iter().zip(&rates).map(&mut film).collect();
+            store.set_time(batch[0].1.info.to);
+            block_on(store.journal(&batch, now)).expect("no write is refused");
+            while let Some(run) = due_run(&store, now) {
+                let mut writing = block_on(store.begin_write(run)).expect("no write is refused");
+                assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+                *pieces.entry(run).or_default() += 1;
+            }
+            if block % 4 == 3 {
+                (1..=6)
+                    .filter(|_| block % 12 == 3)
+                    .for_each(|camera| store.expire(&by_age(camera)).unwrap());
+                while block_on(store.close_idle_extent(now)).unwrap() {}
+                block_on(store.commit()).unwrap();
+                while store.wants_compaction() {
+                    block_on(store.compact(MIB)).unwrap();
+                }
+            }
+        }
+        used.extend((day > 90).then(|| store.used_bytes() as f64 / geometry.capacity() as f64));
+    }
+    // Each byte that is moved is read and written, and each that is recorded is written twice. So this
+    // is compaction's share of a disk that is busy with nothing but recording.
+    let share = store.device().read.get() as f64 / written as f64;
+    let (fullness, most_pieces) =
+        (used.iter().sum::<f64>() / used.len() as f64, pieces.into_values().max());
+    println!(
+        "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}"
+    );
+    assert!(fullness >= 0.95 && most_pieces <= Some(2) && share < 0.05);
+}

@@ -1,0 +1,323 @@
+//! What is kept of a stream, what goes when a disk is full, and how long footage will last.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::units::show_duration;
+use crate::{BytesPerSecond, HoldId, Invalid, Redundancy, StreamId, StreamName, WallTime};
+
+/// The part of the disks that footage can have. Journals, open extents and reserves take the rest.
+pub const USABLE: f64 = 0.8;
+/// Holds are warned of once they have this much of a disk.
+pub const CROWDED: f64 = 0.5;
+/// The part of a disk that footage staged from the archive may have.
+pub const STAGED: f64 = 1.0 / 16.0;
+/// Frames are stored this far from where their time says, at most.
+const MARGIN: Duration = Duration::from_secs(2);
+
+/// A range that nothing deletes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    pub id: HoldId,
+    pub from: WallTime,
+    pub to: WallTime,
+    /// The key frame that `from` needs is no earlier than this.
+    pub key_frame: WallTime,
+    pub reason: String,
+    pub placed: WallTime,
+    /// Only the scheduler ends it, so a disk with a wrong clock cannot.
+    pub expires: Option<WallTime>,
+}
+
+impl Hold {
+    pub const MOST: usize = 256;
+    pub const LONGEST_REASON: usize = 200;
+    /// How far back the key frame is taken to be, for footage that is yet to come.
+    pub const USUAL_LEAD: Duration = Duration::from_secs(60);
+
+    pub fn range(&self) -> Range<WallTime> {
+        self.key_frame.min(self.from) - MARGIN..self.to + MARGIN
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Retention {
+    pub keep_seconds: Option<u64>,
+    /// On all disks together, with copies and parity, and without what is held.
+    pub keep_bytes: Option<u64>,
+    pub minimum_seconds: Option<u64>,
+    pub archive_after_seconds: Option<u64>,
+    pub archives_holds: bool,
+    pub archive_keep_seconds: Option<u64>,
+    pub holds: Vec<Hold>,
+}
+
+/// How readily footage gives way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// A copy of what the archive has.
+    Staged,
+    Ordinary,
+    /// Within its stream's minimum. It goes only if recording would otherwise stop.
+    Promised,
+    Held,
+}
+
+fn ago(now: WallTime, seconds: Option<u64>) -> WallTime {
+    seconds.map_or(WallTime::MIN, |seconds| now - Duration::from_secs(seconds))
+}
+
+impl Retention {
+    pub fn check(&self) -> Result<(), Invalid> {
+        let show = |seconds| show_duration(Duration::from_secs(seconds));
+        if let Some((keep, minimum)) = self.keep_seconds.zip(self.minimum_seconds)
+            && keep < minimum
+        {
+            let (keep, minimum) = (show(keep), show(minimum));
+            return Err(Invalid(format!(
+                "--keep {keep} is shorter than --keep-min {minimum}; change one of them"
+            )));
+        }
+        if let Some((keep, after)) = self.archive_keep_seconds.zip(self.archive_after_seconds)
+            && keep <= after
+        {
+            let (keep, after) = (show(keep), show(after));
+            return Err(Invalid(format!(
+                "--archive-keep {keep} would end before --archive-after {after} begins; change one of them"
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn held(&self) -> impl Iterator<Item = Range<WallTime>> {
+        self.holds.iter().map(Hold::range)
+    }
+
+    /// Of footage that is in the place where it was recorded.
+    pub fn standing(&self, span: &Range<WallTime>, now: WallTime) -> Standing {
+        match () {
+            () if self.held().any(|held| held.start <= span.end && span.start <= held.end) => {
+                Standing::Held
+            }
+            () if self.minimum_seconds.is_some() && ago(now, self.minimum_seconds) < span.end => {
+                Standing::Promised
+            }
+            () => Standing::Ordinary,
+        }
+    }
+
+    /// Ordinary footage that ends by then leaves the disks. `oversize` is the same for its limit on
+    /// size, and all before `archived` has a verified copy.
+    pub fn expired(&self, now: WallTime, oversize: WallTime, archived: WallTime) -> WallTime {
+        let expired = ago(now, self.keep_seconds).max(oversize);
+        if self.archive_after_seconds.is_some() { expired.min(archived) } else { expired }
+    }
+
+    pub fn archive_expired(&self, now: WallTime) -> WallTime {
+        ago(now, self.archive_keep_seconds)
+    }
+}
+
+/// All that the disks and the archive are told of a stream: enough to list it in a new catalog.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rules {
+    pub stream: StreamId,
+    /// The highest counts.
+    pub revision: u64,
+    pub name: StreamName,
+    pub is_clip: bool,
+    /// Without its password, as disks get lost and stolen.
+    pub camera_url: Option<String>,
+    pub rate: BytesPerSecond,
+    pub redundancy: Option<Redundancy>,
+    pub retention: Retention,
+}
+
+/// The extent that a full disk gives up. Each comes with when it was last written or, for the
+/// `coldest` staged one, used.
+pub fn first_to_go<T: Copy>(
+    by_age: impl Iterator<Item = (T, u64, Standing)>,
+    coldest: Option<(T, u64)>,
+) -> Option<(T, Standing)> {
+    let (staged, mut promised) = (coldest.map(|(id, _)| (id, Standing::Staged)), None);
+    for (id, written, standing) in by_age {
+        match standing {
+            Standing::Ordinary if coldest.is_some_and(|(_, used)| used <= written) => break,
+            Standing::Ordinary => return Some((id, standing)),
+            Standing::Promised => promised = promised.or(Some((id, standing))),
+            Standing::Staged | Standing::Held => {}
+        }
+    }
+    staged.or(promised)
+}
+
+/// What one disk has of a stream, apart from what is held or staged.
+#[derive(Clone, Debug, Default)]
+pub struct Share {
+    pub bytes: u64,
+    /// When each of its first few extents that may go ends, and its size, in order.
+    pub oldest: Vec<(WallTime, u64)>,
+}
+
+/// Up to when a stream must be deleted on every disk, to come nearer to `limit` bytes. It never goes
+/// beyond what all the disks have listed, so it takes no more than it must.
+pub fn oversize<'a>(shares: impl Iterator<Item = &'a Share> + Clone, limit: u64) -> WallTime {
+    let mut left: u64 = shares.clone().map(|share| share.bytes).sum();
+    let has_more =
+        |share: &&Share| share.oldest.iter().map(|each| each.1).sum::<u64>() < share.bytes;
+    let known = shares
+        .clone()
+        .filter(has_more)
+        .filter_map(|share| share.oldest.last())
+        .map(|last| last.0)
+        .min();
+    let mut oldest: Vec<_> = shares.flat_map(|share| &share.oldest).collect();
+    oldest.sort_unstable();
+    let mut until = WallTime::MIN;
+    for &(end, bytes) in oldest {
+        if left <= limit || known.is_some_and(|known| known < end) {
+            break;
+        }
+        (until, left) = (end, left.saturating_sub(bytes));
+    }
+    until
+}
+
+/// A recording, as the disks' space sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Inflow<'a> {
+    /// With copies and parity.
+    pub rate: BytesPerSecond,
+    pub retention: &'a Retention,
+}
+
+impl Inflow<'_> {
+    pub fn minimum_bytes(&self) -> u64 {
+        self.rate.0.saturating_mul(self.retention.minimum_seconds.unwrap_or(0))
+    }
+
+    /// What its holds will take of footage that is yet to come.
+    pub fn coming_held_bytes(&self, now: WallTime) -> u64 {
+        let longest =
+            self.retention.holds.iter().map(|hold| hold.to.since(hold.from.max(now))).max();
+        self.rate.bytes_in(longest.unwrap_or_default())
+    }
+
+    /// The seconds that it keeps, while full disks keep `usual` seconds of other streams.
+    fn seconds(&self, usual: f64) -> f64 {
+        let Retention { keep_seconds, keep_bytes, minimum_seconds, .. } = *self.retention;
+        let by_size = keep_bytes.map(|bytes| bytes / self.rate.0.max(1));
+        let most = keep_seconds.into_iter().chain(by_size).min();
+        most.map_or(usual, |most| usual.min(most as f64)).max(minimum_seconds.unwrap_or(0) as f64)
+    }
+}
+
+/// How much footage each recording will have once `room` bytes are full.
+pub fn forecast(inflows: &[Inflow], room: u64) -> Vec<Duration> {
+    let needed =
+        |usual| inflows.iter().map(|each| each.rate.0 as f64 * each.seconds(usual)).sum::<f64>();
+    let (mut fits, mut overflows) = (0.0, 4e9);
+    for _ in 0..40 {
+        let middle = (fits + overflows) / 2.0;
+        *if needed(middle) <= room as f64 { &mut fits } else { &mut overflows } = middle;
+    }
+    // Minimums that do not fit are all cut short.
+    let part = (room as f64 / needed(fits).max(1.0)).min(1.0);
+    inflows
+        .iter()
+        .map(|each| Duration::from_secs((each.seconds(fits) * part).round() as u64))
+        .collect()
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::Standing::*;
+    use super::*;
+
+    pub fn at(seconds: u64) -> WallTime {
+        WallTime(0) + Duration::from_secs(seconds)
+    }
+
+    pub fn hold(from: u64, to: u64) -> Hold {
+        let (from, to) = (at(from), at(to));
+        Hold {
+            id: HoldId(1),
+            from,
+            to,
+            key_frame: from - Duration::from_secs(8),
+            reason: String::new(),
+            placed: to,
+            expires: None,
+        }
+    }
+
+    #[test]
+    fn a_hold_reaches_back_to_its_key_frame_and_a_minimum_from_now() {
+        let retention = Retention {
+            minimum_seconds: Some(100),
+            holds: vec![hold(50, 60)],
+            ..Default::default()
+        };
+        let standings = [(0, 39), (0, 41), (61, 70), (63, 900), (63, 901)]
+            .map(|(from, to)| retention.standing(&(at(from)..at(to)), at(1000)));
+        assert_eq!(standings, [Ordinary, Held, Held, Ordinary, Promised]);
+    }
+
+    #[test]
+    fn what_waits_for_the_archive_does_not_expire() {
+        let mut retention = Retention { keep_seconds: Some(100), ..Default::default() };
+        assert_eq!(retention.expired(at(1000), WallTime::MIN, WallTime::MIN), at(900));
+        assert_eq!(retention.expired(at(1000), at(950), WallTime::MIN), at(950));
+        retention.archive_after_seconds = Some(10);
+        assert_eq!(retention.expired(at(1000), at(950), at(300)), at(300));
+    }
+
+    #[test]
+    fn a_full_disk_gives_up_promises_last_and_holds_never() {
+        let all = [('h', 1, Held), ('p', 2, Promised), ('o', 5, Ordinary)];
+        let first = |count: usize, coldest| {
+            first_to_go(all[..count].iter().copied(), coldest).map(|first| first.0)
+        };
+        assert_eq!(
+            [first(3, None), first(3, Some(('s', 4))), first(3, Some(('s', 6)))],
+            ['o', 's', 'o'].map(Some)
+        );
+        assert_eq!(
+            [first(2, Some(('s', 6))), first(2, None), first(1, None)],
+            [Some('s'), Some('p'), None]
+        );
+    }
+
+    #[test]
+    fn a_limit_on_size_takes_the_oldest_of_all_disks_and_no_more() {
+        let share = |bytes, ends: &[u64]| Share {
+            bytes,
+            oldest: ends.iter().map(|&end| (at(end), 10)).collect(),
+        };
+        let shares = [share(100, &[1, 3, 5]), share(100, &[2, 9, 12])];
+        assert_eq!(
+            [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit)),
+            [WallTime::MIN, at(1), at(3), at(5)]
+        );
+    }
+
+    #[test]
+    fn the_forecast_shares_what_minimums_and_limits_leave() {
+        let kinds = [
+            Retention::default(),
+            Retention { keep_seconds: Some(100), ..Default::default() },
+            Retention { keep_bytes: Some(2000), ..Default::default() },
+            Retention { minimum_seconds: Some(1000), ..Default::default() },
+        ];
+        let inflows =
+            kinds.each_ref().map(|retention| Inflow { rate: BytesPerSecond(10), retention });
+        let seconds =
+            |room| forecast(&inflows, room).iter().map(Duration::as_secs).collect::<Vec<_>>();
+        assert_eq!(seconds(18_000), [500, 100, 200, 1000]);
+        assert_eq!(seconds(63_000), [3000, 100, 200, 3000]);
+        assert_eq!(seconds(5000), [0, 0, 0, 500]);
+    }
+}

@@ -1,0 +1,185 @@
+//! A stream as whole blocks, read and written as background work: for repairs and the archive.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stagger_model::coverage::Stretch;
+use stagger_model::pacing::Timetable;
+use stagger_model::retention::Rules;
+use stagger_model::substitution::Home;
+use stagger_model::{BlockInfo, BlockNumber, Strand, StreamId, Take, TakeId};
+use stagger_proto::ticket::Terms;
+use stagger_proto::{ask, v1};
+use tokio::sync::watch;
+use tokio::time::Instant;
+use tonic::Status;
+
+use crate::footage::{Footage, StoredTake};
+use crate::play::fetch::{Carrier, Fetch, Fetched};
+use crate::play::push::Credit;
+use crate::play::route::Leg;
+use crate::record::put::fragment;
+use crate::{Client, Error, Transport, lease, parity};
+
+/// A message takes no more blocks once it has this much.
+const PUT_BYTES: usize = 8 << 20;
+
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Blocks {
+    pub(crate) footage: Footage,
+    carrier: Carrier,
+}
+
+/// Where a take's blocks are.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Whereabouts<'a> {
+    pub take: &'a Arc<Take>,
+    pub on_disks: &'a [Stretch],
+    pub archived: &'a [Stretch],
+    /// Disks that do not answer may have more of it.
+    pub is_partly_hidden: bool,
+}
+
+impl Client {
+    /// Nothing is known of the disks until [`Blocks::surveyed`].
+    #[doc(hidden)]
+    pub async fn blocks(&self, stream: StreamId) -> Result<Blocks, Error> {
+        let located =
+            ask!(self.scheduler, start_repair, v1::StartRepairRequest { stream: stream.0 }).await?;
+        let footage = Footage { sees_staged: false, ..self.footage(located)? };
+        let (ticket, stream_name) = (footage.ticket.clone(), footage.stream.name.clone());
+        let held =
+            lease::Held { terms: Terms::read(&ticket)?.into(), ticket, stream_name, revoked: None };
+        let (held, origin) = (watch::channel(held).1, Instant::now());
+        let carrier = Carrier {
+            client: self.clone(),
+            held,
+            transport: Transport::Grpc,
+            archive_url: String::new(),
+            origin,
+        };
+        Ok(Blocks { footage, carrier })
+    }
+}
+
+impl Blocks {
+    pub async fn surveyed(self) -> Self {
+        Self { footage: self.footage.surveyed().await, ..self }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.footage.rules
+    }
+
+    /// Whether its last take may be growing.
+    pub fn is_open(&self) -> bool {
+        ["recording", "connecting", "offline", "importing"].contains(&&*self.footage.stream.state)
+    }
+
+    /// In order of their start.
+    pub fn takes(&self) -> impl Iterator<Item = Whereabouts<'_>> {
+        self.footage.takes.iter().map(
+            |StoredTake { take, on_disks, archived, holdings, .. }| Whereabouts {
+                take,
+                on_disks,
+                archived,
+                is_partly_hidden: holdings.is_partly_hidden() && holdings.awaits_a_disk(),
+            },
+        )
+    }
+
+    fn stored(&self, take: TakeId) -> Result<&StoredTake, Error> {
+        let stored = self.footage.takes.iter().find(|stored| stored.take.id == take);
+        Ok(stored.ok_or_else(|| Status::not_found("the take is gone"))?)
+    }
+
+    /// Each of the blocks of one run, from the disks, or why it cannot be had.
+    pub async fn read(
+        &self,
+        take: TakeId,
+        blocks: Range<BlockNumber>,
+    ) -> Result<Vec<Fetched>, Error> {
+        let stored = self.stored(take)?.clone();
+        let (from, to) = (stored.take.time_of(blocks.start), stored.take.time_of(blocks.end));
+        let stretch = Stretch { blocks: blocks.clone(), from, to, gap: None };
+        let leg =
+            Leg { stored, stretch, key_by: None, timetable: Timetable { first: 0.0, step: 1.0 } };
+        let (mut fetch, mut found) = (Fetch::new(self.carrier.clone(), leg), Vec::new());
+        fetch.allow(blocks.start, Credit { until: blocks.end, wanted: blocks.end });
+        for block in blocks.start.0..blocks.end.0 {
+            found.push(fetch.gather(BlockNumber(block)).await?);
+        }
+        Ok(found)
+    }
+
+    /// Stores the fragments that `home` has of the blocks of one run. Returns their size. With none,
+    /// it returns once all that the disk lists is durable.
+    pub(crate) async fn put(
+        &self,
+        home: &Home,
+        blocks: &[(BlockInfo, Bytes)],
+    ) -> Result<u64, Status> {
+        let (strand, take) = (&*home.strand, &*home.strand.take);
+        let own = |(info, whole): &(BlockInfo, Bytes)| {
+            Some(fragment(
+                info,
+                parity::split(whole, take.layout.redundancy())
+                    .swap_remove(strand.fragment_of(info.number)?),
+            ))
+        };
+        let (mut left, mut total) = (blocks.iter().filter_map(own).peekable(), 0);
+        loop {
+            let mut bytes = 0;
+            let next = || {
+                left.next_if(|_| bytes < PUT_BYTES)
+                    .inspect(|fragment| bytes += fragment.payload.len())
+            };
+            let request = v1::PutRequest {
+                ticket: self.footage.ticket.clone(),
+                disk: home.disk.0,
+                take: Some(take.into()),
+                strand: Some(strand.into()),
+                fragments: std::iter::from_fn(next).collect(),
+                is_surplus: false,
+            };
+            self.carrier.client.device_manager(home.disk)?.put(request).await?;
+            total += bytes as u64;
+            if left.peek().is_none() {
+                return Ok(total);
+            }
+        }
+    }
+
+    /// Puts the blocks of one run back on the disks. The archive is their redundancy.
+    pub async fn stage(&self, take: TakeId, blocks: &[(BlockInfo, Bytes)]) -> Result<(), Error> {
+        let (take, client) = (&self.stored(take)?.take, &self.carrier.client);
+        let running: Vec<_> = self
+            .footage
+            .disks
+            .iter()
+            .copied()
+            .filter(|&disk| client.url_of(disk).is_ok())
+            .collect();
+        let Some((first, _)) = blocks.first().filter(|_| !running.is_empty()) else {
+            return Ok(());
+        };
+        let data = take.layout.redundancy().data() as usize;
+        let laps: Vec<_> = (0..take.layout.redundancy().width())
+            .map(|fragment| if fragment < data { u32::MAX } else { 0 })
+            .collect();
+        for place in (0..data).map(|fragment| take.layout.place_of(first.number, fragment)) {
+            let disk = Some(take.layout.ring()[place])
+                .filter(|disk| running.contains(disk))
+                .unwrap_or(running[place % running.len()]);
+            self.put(
+                &Home { disk, strand: Strand::new(take.clone(), place, &laps)?.staged().into() },
+                blocks,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+}

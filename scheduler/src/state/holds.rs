@@ -1,0 +1,109 @@
+//! Evidence: holds on footage, and signed statements about exports.
+
+use stagger_model::retention::Hold;
+use stagger_model::{HoldId, StreamName, WallTime};
+use stagger_proto::manifest::{Gap, Notary, Statement, stated};
+use stagger_proto::{invalid, now, random_id, v1};
+use tonic::Status;
+
+use super::State;
+
+impl State {
+    pub async fn add_hold(
+        &mut self,
+        name: &StreamName,
+        request: v1::AddHoldRequest,
+    ) -> Result<Hold, Status> {
+        let mut stream = self.stream(name)?.clone();
+        let (from, to, expires) =
+            (WallTime(request.from), WallTime(request.to), request.expires.map(WallTime));
+        if to <= from {
+            return Err(invalid("the range ends before it begins; swap its ends"));
+        } else if expires.is_some_and(|expires| expires <= now()) {
+            return Err(invalid("the hold would have expired already; give a later time"));
+        } else if request.reason.chars().count() > Hold::LONGEST_REASON
+            || request.reason.contains(char::is_control)
+        {
+            return Err(invalid("the reason is too long; write one line of up to 200 characters"));
+        } else if stream.retention.holds.len() >= Hold::MOST {
+            return Err(Status::failed_precondition(format!(
+                "\"{name}\" has {} holds, which is the most; release one first",
+                Hold::MOST
+            )));
+        }
+        let key_frame = request.key_frame.map_or(from - Hold::USUAL_LEAD, WallTime);
+        let hold = Hold {
+            id: HoldId(random_id()),
+            from,
+            to,
+            key_frame,
+            reason: request.reason,
+            placed: now(),
+            expires,
+        };
+        stream.retention.holds.push(hold.clone());
+        self.save(stream).await?;
+        // Copies that were too old to repair are wanted now.
+        self.repairs_changed();
+        Ok(hold)
+    }
+
+    /// What a new hold means for the disks, and which of them do not have it.
+    pub fn hold_warnings(&self) -> Vec<String> {
+        let away = self.expected().filter(|disk| !self.in_service.contains_key(&disk.id));
+        let away = away.map(|disk| {
+            format!("disk {} is away, and is told of the hold when it returns", disk.path)
+        });
+        away.chain(self.space_problems()).collect()
+    }
+
+    pub async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
+        let holder = self
+            .streams
+            .values()
+            .find(|stream| stream.retention.holds.iter().any(|hold| hold.id == id));
+        let mut stream = holder.cloned().ok_or_else(|| {
+            Status::not_found(format!("there is no hold {id}; `stagger hold ls` lists them"))
+        })?;
+        stream.retention.holds.retain(|hold| hold.id != id);
+        tracing::info!("hold {id} on \"{}\" has ended", stream.name);
+        self.save(stream).await
+    }
+
+    pub(super) async fn expire_holds(&mut self) -> Result<(), Status> {
+        let (now, mut holds) =
+            (now(), self.streams.values().flat_map(|stream| &stream.retention.holds));
+        let expired = holds
+            .find(|hold| hold.expires.is_some_and(|expires| expires <= now))
+            .map(|hold| hold.id);
+        // Saving rules from a backup would make them newer than those on the disks.
+        match expired.filter(|_| !self.is_restored) {
+            Some(id) => self.remove_hold(id).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn notary(&self) -> Notary {
+        Notary::new(&self.cluster.signing_seed)
+    }
+
+    pub fn attest(&self, name: &StreamName, request: v1::AttestRequest) -> Result<String, Status> {
+        let gap = |gap: v1::attest_request::Gap| Gap {
+            from: stated(WallTime(gap.from)),
+            to: stated(WallTime(gap.to)),
+            reason: gap.reason,
+        };
+        Ok(self.notary().sign(Statement {
+            cluster: self.trust.cluster,
+            stream: self.stream(name)?.id,
+            camera: name.to_string(),
+            from: stated(WallTime(request.from)),
+            to: stated(WallTime(request.to)),
+            gaps: request.gaps.into_iter().map(gap).collect(),
+            complete: request.is_complete,
+            bytes: request.bytes,
+            sha256: hex::encode(request.sha256),
+            signed: stated(now()),
+        }))
+    }
+}

@@ -1,0 +1,361 @@
+//! Backs the catalog up, and makes it whole again from what the disks and the archive have.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use stagger_model::archive::union;
+use stagger_model::coverage::Stretch;
+use stagger_model::retention::Rules;
+use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId};
+use stagger_proto::to_json;
+use stagger_proto::v1::{self, DiskState};
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::State;
+use super::streams::USUAL_RATE;
+use crate::catalog::records::{
+    Archived, Arrangement, Cluster, Disk, Epoch, Format, Node, RESTORED, Record, Removed, Ring,
+    Source, StoredSubstitution, StoredTake, Stream, load,
+};
+use crate::catalog::{Edit, MOST_EDITS, records};
+
+pub const RESTORED_PROBLEM: &str = "the catalog is from a backup, so no rule changes, and nothing expires or is repaired; start every node, and run `stagger catalog rebuild`";
+const MOST_STRAYS: usize = 4096;
+const STRAY_REMEMBERED: Duration = Duration::from_secs(600);
+
+/// What the disks and the archive say.
+#[derive(Default)]
+pub struct Found {
+    pub takes: BTreeMap<TakeId, Take>,
+    /// The newest of each stream.
+    rules: BTreeMap<StreamId, Rules>,
+    arrangement: Option<Arrangement>,
+    pub archive: Option<u64>,
+    pub archived: Vec<(Take, Vec<Stretch>)>,
+    pub warnings: Vec<String>,
+}
+
+impl Found {
+    pub fn add_rules(&mut self, json: &str) -> Result<(), Status> {
+        let rules: Rules = serde_json::from_str(json).map_err(newer)?;
+        if self.rules.get(&rules.stream).is_none_or(|known| known.revision < rules.revision) {
+            self.rules.insert(rules.stream, rules);
+        }
+        Ok(())
+    }
+
+    pub fn add_arrangement(&mut self, json: &str) -> Result<(), Status> {
+        let new = (!json.is_empty())
+            .then(|| serde_json::from_str::<Arrangement>(json))
+            .transpose()
+            .map_err(newer)?;
+        self.arrangement =
+            self.arrangement.take().into_iter().chain(new).max_by_key(|each| each.epoch);
+        Ok(())
+    }
+}
+
+fn newer(_: serde_json::Error) -> Status {
+    Status::failed_precondition("it has rules from a newer Stagger; upgrade this one")
+}
+
+impl State {
+    /// The first part is all that is in memory, and each further one the takes of some streams.
+    pub async fn read_catalog(&self, part: u32) -> Result<v1::CatalogEntries, Status> {
+        let prefixes = match part.checked_sub(1) {
+            Some(part) => [StoredTake::PREFIX, Archived::PREFIX]
+                .map(|prefix| format!("{prefix}{part:02x}"))
+                .to_vec(),
+            None => [
+                Format::PREFIX,
+                Cluster::PREFIX,
+                Node::PREFIX,
+                Disk::PREFIX,
+                Stream::PREFIX,
+                Removed::PREFIX,
+                Epoch::PREFIX,
+                StoredSubstitution::PREFIX,
+                records::Archive::PREFIX,
+            ]
+            .map(Into::into)
+            .to_vec(),
+        };
+        let mut reply = v1::CatalogEntries { is_last: part > 0xff, ..Default::default() };
+        // Rings come last, as a take may be registered with a new one meanwhile.
+        for prefix in prefixes.into_iter().chain(reply.is_last.then(|| Ring::PREFIX.into())) {
+            let entries = self.catalog.list(&prefix).await?.into_iter();
+            reply
+                .entries
+                .extend(entries.map(|(key, value)| (key, String::from_utf8_lossy(&value).into())));
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn arrangement(&self) -> String {
+        to_json(&Arrangement { epoch: self.epoch, substitutions: self.substitutions.clone() })
+    }
+
+    pub(super) fn note_stray(&mut self, node: NodeId, cluster: ClusterId, url: &str) {
+        self.strays.retain(|_, stray| stray.2.elapsed() < STRAY_REMEMBERED);
+        if self.strays.len() < MOST_STRAYS {
+            self.strays.insert(node, (cluster, url.chars().take(300).collect(), Instant::now()));
+        }
+    }
+
+    fn absent_strays(&self) -> impl Iterator<Item = &(ClusterId, String, Instant)> {
+        let is_up = |node| self.nodes.get(node).is_some_and(|member| member.is_up());
+        self.strays
+            .iter()
+            .filter(move |(node, stray)| !is_up(*node) && stray.2.elapsed() < STRAY_REMEMBERED)
+            .map(|(_, stray)| stray)
+    }
+
+    fn offered_disks(&self) -> impl Iterator<Item = &v1::Disk> {
+        self.nodes.values().filter(|member| member.serves_disks()).flat_map(|member| &member.disks)
+    }
+
+    pub(super) fn catalog_problems(&self) -> impl Iterator<Item = String> {
+        let strays = self
+            .absent_strays()
+            .filter(|stray| self.streams.is_empty() && !self.trust.includes(stray.0));
+        let strays = strays.map(|(cluster, url, _)| format!("node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger catalog rebuild`"));
+        strays.chain(self.is_restored.then(|| RESTORED_PROBLEM.into()))
+    }
+
+    /// Makes foreign disks and nodes this cluster's. Nothing on them changes.
+    pub async fn adopt(&mut self, force: bool, plan: &mut v1::Plan) -> Result<(), Status> {
+        let of_disks = self
+            .offered_disks()
+            .filter(|disk| disk.cluster != 0)
+            .map(|disk| ClusterId(disk.cluster));
+        let others = of_disks.chain(self.absent_strays().map(|stray| stray.0));
+        for other in others.filter(|&other| !self.trust.includes(other)).collect::<BTreeSet<_>>() {
+            if !self.streams.is_empty() && !force {
+                plan.warnings.push(format!("The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."));
+                continue;
+            }
+            let mut cluster = self.cluster.clone();
+            cluster.adopted.push(other);
+            self.catalog.commit(vec![cluster.put()]).await?;
+            (self.trust, self.cluster) = (cluster.trust(), cluster);
+            plan.steps.push(format!("Adopted the disks and nodes of cluster {other}."));
+        }
+        Ok(())
+    }
+
+    /// Whether all that is adopted and running has come into service, or failed to.
+    pub fn has_settled(&self) -> bool {
+        let is_coming = |disk: &v1::Disk| {
+            disk.state() == DiskState::Opening
+                || disk.state() == DiskState::Foreign
+                    && self.trust.includes(ClusterId(disk.cluster))
+        };
+        let is_knocking = |stray: &(ClusterId, String, Instant)| {
+            self.trust.includes(stray.0) && stray.2.elapsed().as_secs() < 5
+        };
+        let is_seeking = self.archive.is_seeking();
+        self.offered_disks().next().is_some()
+            && !self.offered_disks().any(is_coming)
+            && !self.absent_strays().any(is_knocking)
+            && !is_seeking
+    }
+
+    /// The disks in service, and a gateway with an archive, each with its URL.
+    pub fn witnesses(&self) -> (Vec<v1::DiskAddress>, Option<(String, u64)>) {
+        (
+            self.addresses(self.in_service.keys().copied()),
+            self.archive.any().map(|(url, id)| (url.into(), id)),
+        )
+    }
+
+    pub async fn rebuild(
+        &mut self,
+        mut found: Found,
+        force: bool,
+        plan: &mut v1::Plan,
+    ) -> Result<(), Status> {
+        plan.warnings.append(&mut found.warnings);
+        if self.archive.id.is_some() && found.archive != self.archive.id {
+            if force && self.archive.is_misplaced() {
+                self.catalog
+                    .commit(vec![Archived::delete(""), records::Archive::delete("")])
+                    .await?;
+                self.archive.forget();
+                plan.steps.push(
+                    "Gave up the old archive. A later rebuild finds it again, if it comes back."
+                        .into(),
+                );
+            } else {
+                plan.warnings.push("The archive that the catalog lists was not found, so none is read. If it is lost, start a gateway with another, and give --force.".into());
+                found.archived.clear();
+            }
+        }
+        found.takes.extend(found.archived.iter().map(|(take, _)| (take.id, take.clone())));
+        found.takes.retain(|_, take| !self.removed.contains_key(&take.stream));
+        if let Some(newer) =
+            found.arrangement.take().filter(|arrangement| arrangement.epoch > self.epoch)
+        {
+            self.take_arrangement(newer).await?;
+        }
+        self.expect_disks(&found).await?;
+        let (streams, takes) =
+            (self.take_streams(&found, plan).await?, self.take_takes(found).await?);
+        let holds: usize = self.streams.values().map(|stream| stream.retention.holds.len()).sum();
+        plan.steps.push(format!("Added {streams} streams and {takes} takes. The catalog has {} streams and {holds} holds.", self.streams.len()));
+        let absent = self
+            .expected()
+            .filter(|disk| !self.in_service.contains_key(&disk.id))
+            .map(|disk| disk.id.to_string());
+        let absent: Vec<_> = absent
+            .chain(
+                self.absent_strays()
+                    .filter(|stray| self.trust.includes(stray.0))
+                    .map(|stray| stray.1.clone()),
+            )
+            .collect();
+        if !absent.is_empty() {
+            plan.warnings.push(format!(
+                "These disks and nodes did not answer: {}. Start them and rebuild again, or `stagger disk forget` a disk that is gone for good.",
+                absent.join(", ")
+            ));
+        }
+        self.catalog.commit(vec![Edit::DeletePrefix(RESTORED.into())]).await?;
+        (self.is_restored, self.rules_version) = (false, stagger_proto::random_id());
+        self.repairs_changed();
+        Ok(())
+    }
+
+    async fn take_arrangement(
+        &mut self,
+        Arrangement { epoch, substitutions }: Arrangement,
+    ) -> Result<(), Status> {
+        for some in substitutions.chunks(MOST_EDITS / 4) {
+            self.catalog.commit(some.iter().map(Record::put).collect()).await?;
+        }
+        self.catalog.commit(vec![Epoch { epoch }.put()]).await?;
+        self.substitutions.retain(|old| {
+            substitutions.iter().all(|new| new.substitution.number != old.substitution.number)
+        });
+        self.substitutions.extend(substitutions);
+        self.substitutions.sort_by_key(|stored| stored.substitution.number);
+        (self.epoch, self.topology) = (epoch, self.topology + 1);
+        Ok(())
+    }
+
+    /// Lists the disks that should have footage and have not been seen, so that status misses them.
+    async fn expect_disks(&mut self, found: &Found) -> Result<(), Status> {
+        let rings = found.takes.values().flat_map(|take| take.layout.ring().iter());
+        let all: BTreeSet<DiskId> = rings
+            .chain(self.substitutions.iter().flat_map(|stored| &stored.substitution.to))
+            .copied()
+            .collect();
+        for id in all {
+            if !self.disks.contains_key(&id) {
+                let disk = Disk {
+                    id,
+                    node: NodeId(0),
+                    path: id.to_string(),
+                    capacity_bytes: 0,
+                    is_forgotten: self
+                        .retirement(id)
+                        .is_some_and(|cause| cause != stagger_model::substitution::Cause::Away),
+                };
+                self.catalog.commit(vec![disk.put()]).await?;
+                self.disks.insert(id, disk);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many are new.
+    async fn take_streams(&mut self, found: &Found, plan: &mut v1::Plan) -> Result<usize, Status> {
+        let mut takes: Vec<_> = found.takes.values().collect();
+        takes.sort_by_key(|take| take.start);
+        let guess = |take: &Take| Rules {
+            stream: take.stream,
+            revision: 0,
+            name: take.stream_name.clone(),
+            is_clip: false,
+            camera_url: None,
+            rate: USUAL_RATE,
+            redundancy: None,
+            retention: Default::default(),
+        };
+        let mut all: BTreeMap<_, _> =
+            takes.into_iter().map(|take| (take.stream, guess(take))).collect();
+        all.extend(found.rules.clone());
+        all.retain(|id, rules| {
+            !self.removed.contains_key(id)
+                && self.streams.get(id).is_none_or(|known| known.revision < rules.revision)
+        });
+        let count = self.streams.len();
+        for Rules {
+            stream: id,
+            revision,
+            name,
+            is_clip,
+            camera_url,
+            rate,
+            redundancy,
+            retention,
+        } in all.into_values()
+        {
+            let (known, name) = (self.streams.get(&id), self.free_name(id, name));
+            let source = known.map_or(
+                if is_clip { Source::Clip { complete: true } } else { Source::Feed },
+                |known| known.source.clone(),
+            );
+            if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
+                plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
+            }
+            let (recorder, durable_until) =
+                known.map_or((None, None), |known| (known.recorder, known.durable_until));
+            self.save_as_it_is(Stream {
+                id,
+                name,
+                source,
+                rate,
+                retention,
+                revision,
+                redundancy,
+                recorder,
+                durable_until,
+            })
+            .await?;
+        }
+        Ok(self.streams.len() - count)
+    }
+
+    fn free_name(&self, stream: StreamId, name: StreamName) -> StreamName {
+        if self.names.get(&name).is_none_or(|&holder| holder == stream) {
+            return name;
+        }
+        let start: String = name.as_str().chars().take(80).collect();
+        format!("{start}-{stream}").parse().unwrap_or(name)
+    }
+
+    /// Returns how many are new.
+    async fn take_takes(
+        &mut self,
+        Found { mut takes, archive, archived, .. }: Found,
+    ) -> Result<usize, Status> {
+        for stream in takes.values().map(|take| take.stream).collect::<BTreeSet<_>>() {
+            load::<StoredTake>(&*self.catalog, &stream.to_string())
+                .await?
+                .iter()
+                .for_each(|known| drop(takes.remove(&known.id)));
+        }
+        let new: Vec<_> = takes.into_values().collect();
+        for some in new.chunks(MOST_EDITS / 2) {
+            self.put_takes(some, Vec::new()).await?;
+        }
+        for ((take, stretches), archive) in archived.into_iter().zip(archive.into_iter().cycle()) {
+            if self.streams.contains_key(&take.stream) {
+                let stretches = union(&take, stretches);
+                self.put_archived(archive, take, stretches).await?;
+            }
+        }
+        Ok(new.len())
+    }
+}

@@ -1,0 +1,156 @@
+//! The disks' space: what is promised to minimums and holds, and how long footage will last.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use stagger_model::retention::{CROWDED, Inflow, USABLE, forecast};
+use stagger_model::units::{show_duration, show_share, show_size};
+use stagger_model::{Redundancy, StreamId};
+use stagger_proto::{invalid, now};
+use tonic::Status;
+
+use super::State;
+use crate::catalog::records::{Source, Stream};
+
+impl State {
+    /// A disk that is away for a moment still counts.
+    pub(super) fn usable_bytes(&self) -> u64 {
+        let kept = self.expected().filter(|disk| self.retirement(disk.id).is_none());
+        (kept.map(|disk| disk.capacity_bytes as f64).sum::<f64>() * USABLE) as u64
+    }
+
+    /// At the rate that it is measured to have, or else was said to.
+    fn inflow<'a>(&self, stream: &'a Stream, is_cautious: bool) -> Inflow<'a> {
+        let lease = self.recording(stream);
+        let measured = lease
+            .and_then(|lease| lease.measured())
+            .map(|rates| rates.mean)
+            .filter(|mean| mean.0 > 0);
+        let rate = measured
+            .map_or(stream.rate, |mean| if is_cautious { mean.max(stream.rate) } else { mean });
+        let redundancy = stream
+            .redundancy
+            .unwrap_or_else(|| Redundancy::MIRROR.within(self.expected().take(2).count()));
+        Inflow {
+            rate: rate.times(redundancy.width() as f64 / f64::from(redundancy.data())),
+            retention: &stream.retention,
+        }
+    }
+
+    fn is_flowing(&self, stream: &Stream) -> bool {
+        match stream.source {
+            Source::Camera { .. } => true,
+            Source::Feed => self.recording(stream).is_some(),
+            Source::Clip { .. } => false,
+        }
+    }
+
+    fn held_bytes(&self, stream: &Stream) -> u64 {
+        let coming =
+            self.is_flowing(stream).then(|| self.inflow(stream, true).coming_held_bytes(now()));
+        self.uses_of(stream.id)
+            .map(|each| each.held_bytes)
+            .sum::<u64>()
+            .saturating_add(coming.unwrap_or(0))
+    }
+
+    /// What holds and minimums take, apart from the minimum of one stream.
+    pub(super) fn promised_bytes(&self, except: Option<StreamId>) -> u64 {
+        let minimum = |stream: &Stream| match () {
+            () if Some(stream.id) == except || stream.retention.minimum_seconds.is_none() => 0,
+            () if self.is_flowing(stream) => self.inflow(stream, true).minimum_bytes(),
+            () => self.uses_of(stream.id).map(|each| each.share.bytes).sum(),
+        };
+        self.streams
+            .values()
+            .flat_map(|stream| [minimum(stream), self.held_bytes(stream)])
+            .fold(0, u64::saturating_add)
+    }
+
+    /// Refuses a stream whose minimum would need more than it does now, and more than there is.
+    pub(super) fn check_minimum(&self, stream: &Stream) -> Result<(), Status> {
+        let Some(minimum) = stream.retention.minimum_seconds else { return Ok(()) };
+        if matches!(stream.source, Source::Clip { .. }) {
+            return Err(invalid(
+                "--keep-min is for recordings; keep a clip with `stagger hold add`",
+            ));
+        }
+        let inflow = self.inflow(stream, true);
+        let (needed, minimum) =
+            (inflow.minimum_bytes(), show_duration(Duration::from_secs(minimum)));
+        let asked = format!(
+            "{minimum} at {}, with its redundancy, takes {}",
+            stream.rate,
+            show_size(needed)
+        );
+        if let Some(limit) = stream.retention.keep_bytes.filter(|&limit| limit < needed) {
+            return Err(invalid(format!(
+                "{asked}, which is over its --keep-size of {}; change one of them",
+                show_size(limit)
+            )));
+        }
+        let before = self.streams.get(&stream.id).filter(|before| self.is_flowing(before));
+        let (usable, promised) = (self.usable_bytes(), self.promised_bytes(Some(stream.id)));
+        let free = usable.saturating_sub(promised);
+        if needed <= free.max(before.map_or(0, |before| self.inflow(before, true).minimum_bytes()))
+        {
+            return Ok(());
+        }
+        Err(Status::resource_exhausted(format!(
+            "not enough disk space: {asked}. The disks have {} for footage, and holds and other minimums take {}, \
+             which leaves room for {}; lower --keep-min or the rate, or add a disk",
+            show_size(usable),
+            show_size(promised),
+            show_duration(inflow.rate.time_for(free))
+        )))
+    }
+
+    pub(super) fn forecasts(&self) -> HashMap<StreamId, Duration> {
+        let flowing: Vec<_> =
+            self.streams.values().filter(|stream| self.is_flowing(stream)).collect();
+        let inflows: Vec<_> = flowing.iter().map(|stream| self.inflow(stream, false)).collect();
+        let held = self
+            .streams
+            .values()
+            .map(|stream| self.held_bytes(stream))
+            .fold(0, u64::saturating_add);
+        flowing
+            .iter()
+            .map(|stream| stream.id)
+            .zip(forecast(&inflows, self.usable_bytes().saturating_sub(held)))
+            .collect()
+    }
+
+    pub(super) fn space_problems(&self) -> Vec<String> {
+        let (mut problems, usable) = (Vec::new(), self.usable_bytes());
+        let held = self
+            .streams
+            .values()
+            .map(|stream| self.held_bytes(stream))
+            .fold(0, u64::saturating_add);
+        let disks = self.in_service.keys().filter_map(|&disk| self.reported(disk));
+        let fullest = disks
+            .map(|disk| disk.held_bytes as f64 / disk.capacity_bytes.max(1) as f64)
+            .fold(0.0, f64::max);
+        let (share, promised) =
+            (fullest.max(held as f64 * USABLE / usable.max(1) as f64), self.promised_bytes(None));
+        if share >= CROWDED {
+            problems.push(format!(
+                "holds have or will have {} of a disk, and recording stops where they fill one; release some with `stagger hold rm`, or add a disk",
+                show_share(share.min(1.0))
+            ));
+        }
+        if promised > usable && promised > held {
+            problems.push(format!(
+                "minimums and holds need {}, and the disks have {} for footage; lower a --keep-min, release a hold, or add a disk",
+                show_size(promised), show_size(usable)
+            ));
+        }
+        let shorted =
+            self.names.iter().filter(|&(_, &id)| self.uses_of(id).any(|each| each.is_shorted));
+        problems.extend(shorted.map(|(name, _)| {
+            format!("{name}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk")
+        }));
+        problems
+    }
+}

@@ -1,0 +1,127 @@
+//! Works out what a change would delete, so that it can be shown first.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::Result;
+use stagger_model::units::{show_duration, show_size};
+use stagger_model::{HoldId, StreamName, WallTime};
+use stagger_presentation_client::Span;
+use stagger_proto::{now, v1};
+
+use super::site::Cluster;
+use crate::input::args::Keeping;
+use crate::output::local_time;
+
+/// How much of `spans` is in `range`, and not `spared`.
+pub fn length(spans: &[Span], range: Range<WallTime>, spared: &[Range<WallTime>]) -> Duration {
+    let mut spared = spared.to_vec();
+    spared.sort_by_key(|range| range.start);
+    let within = |from: WallTime, to: WallTime| {
+        spans
+            .iter()
+            .map(|span| span.to.min(to).min(range.end).since(span.from.max(from)))
+            .sum::<Duration>()
+    };
+    let (mut from, mut total) = (range.start, Duration::ZERO);
+    for spared in spared {
+        total += within(from, spared.start);
+        from = from.max(spared.end);
+    }
+    total + within(from, range.end)
+}
+
+fn held(stream: &v1::StreamStatus, except: Option<HoldId>) -> Vec<Range<WallTime>> {
+    let holds = stream.holds.iter().filter(|hold| Some(HoldId(hold.id)) != except);
+    holds.map(|hold| WallTime(hold.from)..WallTime(hold.to)).collect()
+}
+
+/// The new limit, if it is lower than the `old`. Zero means none.
+fn lowered(new: Option<u64>, old: u64) -> Option<u64> {
+    new.filter(|&new| new > 0 && !(1..=new).contains(&old))
+}
+
+/// What `keeping` would delete of a stream, if anything.
+pub async fn loss_from(
+    cluster: &Cluster,
+    name: &StreamName,
+    keeping: &Keeping,
+) -> Result<Option<String>> {
+    let seconds = |limit: Option<Duration>| limit.map(|limit| limit.as_secs());
+    if (keeping.keep, keeping.keep_size, keeping.archive_keep, keeping.archive_after)
+        == (None, None, None, None)
+    {
+        return Ok(None);
+    }
+    let Some(stream) = cluster.existing(name).await? else { return Ok(None) };
+    let (timeline, held) = (cluster.client.timeline(name.as_str()).await?, held(&stream, None));
+    let is_archived = seconds(keeping.archive_after).unwrap_or(stream.archive_after_seconds) > 0;
+    // Without its rule for the archive, footage that was waiting for that waits no more.
+    let waited = stream.archive_after_seconds > 0 && !is_archived;
+    let keep = lowered(
+        seconds(keeping.keep).or(waited.then_some(stream.keep_seconds)),
+        if waited { 0 } else { stream.keep_seconds },
+    );
+    let local = if is_archived { " from the disks, once the archive has it" } else { "" };
+    let mut losses = Vec::new();
+    for (flag, limit, spans, place) in [
+        ("--keep", keep, &timeline.on_disks, local),
+        (
+            "--archive-keep",
+            lowered(seconds(keeping.archive_keep), stream.archive_keep_seconds),
+            &timeline.archived,
+            " from the archive",
+        ),
+    ] {
+        let before = limit.map_or(WallTime::MIN, |limit| now() - Duration::from_secs(limit));
+        let lost = length(spans, WallTime::MIN..before, &held);
+        losses.extend((!lost.is_zero()).then(|| {
+            format!(
+                "This {flag} deletes {} of older footage of \"{name}\" (before {}){place}",
+                show_duration(lost),
+                local_time(before)
+            )
+        }));
+    }
+    let unheld = stream.stored_bytes - stream.held_bytes.min(stream.stored_bytes);
+    if let Some(limit) =
+        lowered(keeping.keep_size, stream.keep_bytes).filter(|&limit| limit < unheld)
+    {
+        let lost = length(&timeline.on_disks, WallTime::MIN..WallTime::MAX, &held)
+            .mul_f64(1.0 - limit as f64 / unheld as f64);
+        losses.push(format!(
+            "This --keep-size deletes the oldest {} of \"{name}\" (about {}){local}",
+            show_size(unheld - limit),
+            show_duration(lost)
+        ));
+    }
+    Ok((!losses.is_empty()).then(|| losses.join(". ")))
+}
+
+/// What only the hold `id` is keeping.
+pub async fn loss_from_release(
+    cluster: &Cluster,
+    stream: &v1::StreamStatus,
+    id: HoldId,
+) -> Result<Option<String>> {
+    let Some(hold) = stream.holds.iter().find(|hold| hold.id == id.0) else { return Ok(None) };
+    let timeline = cluster.client.timeline(&stream.name).await?;
+    let before =
+        |seconds| if seconds == 0 { WallTime::MIN } else { now() - Duration::from_secs(seconds) };
+    let lost = |spans, seconds| {
+        length(
+            spans,
+            WallTime(hold.from)..before(seconds).min(WallTime(hold.to)),
+            &held(stream, Some(id)),
+        )
+    };
+    let lost = lost(&timeline.on_disks, stream.keep_seconds)
+        .max(lost(&timeline.archived, stream.archive_keep_seconds));
+    Ok((!lost.is_zero()).then(|| {
+        format!(
+            "Without this hold, {} of \"{}\" is past its time, and is deleted",
+            show_duration(lost),
+            stream.name
+        )
+    }))
+}

@@ -1,0 +1,141 @@
+//! A catalog that is lost, damaged or old, and disks with no cluster at all.
+
+use std::fs;
+
+use crate::support::feed::{self, numbers, store_dated, unbroken};
+use crate::support::media::H264;
+use crate::support::{Site, wait_until};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_one_command_rebuilds_it()
+ {
+    let site = Site::new();
+    let serve = || site.node("serve", 7400, "--disk a:64MiB");
+    let mut server = serve();
+    store_dated(&site.client(), "first", 7200, "none", 0..3000, 10_000).await;
+    site.run("hold add first --from +10s --to +20s --reason case-7");
+    store_dated(&site.client(), "second", 3600, "none", 0..4000, 10_000).await;
+    site.run("set second --rename gate --keep 30d");
+    site.run("hold add gate --to +1s");
+    let describe = async || {
+        (
+            site.json("hold ls"),
+            site.json("ls gate")["keep_seconds"].clone(),
+            numbers(&site.client(), "first").await,
+            numbers(&site.client(), "gate").await,
+        )
+    };
+    let before = describe().await;
+    assert!(before.2.len() < 3000 && before.3.len() == 4000);
+
+    let catalog = site.path("node-7400/catalog.redb");
+    let damages: [fn(Vec<u8>) -> Vec<u8>; 4] = [
+        |_| Vec::new(),
+        |bytes| vec![0x55; bytes.len()],
+        |bytes| bytes[..5000].into(),
+        |bytes| [&bytes[..4096], &vec![0; bytes.len() - 4096]].concat(),
+    ];
+    for damage in damages {
+        server.stop();
+        fs::write(&catalog, damage(fs::read(&catalog).unwrap())).unwrap();
+        let disk = fs::read(site.path("a/stagger.disk")).unwrap();
+        server = serve();
+        site.wait_for_problem("stagger catalog rebuild");
+        assert!(fs::read(site.path("a/stagger.disk")).unwrap() == disk);
+        site.run("catalog rebuild");
+        assert!(describe().await == before);
+        site.wait_for_health("ok");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_scheduler_adopts_running_nodes_and_finds_footage_that_was_moved() {
+    let site = Site::new();
+    let scheduler = site.node("scheduler", 7400, "");
+    let (first, _second) = (site.manager(7401), site.manager(7402));
+    store_dated(&site.client(), "door", 3600, "none", 0..1000, 5000).await;
+    let _third = site.manager(7403);
+    let id = site.disk("disk-7401")["id"].as_str().unwrap().to_owned();
+    site.run(&format!("disk drain {id} --yes"));
+    wait_until("the drain", || site.disk("disk-7401")["retirement"] == "drained");
+    first.stop();
+
+    drop(scheduler);
+    fs::remove_dir_all(site.path("node-7400")).unwrap();
+    let _scheduler = site.node("scheduler", 7400, "");
+    wait_until("both nodes to knock", || {
+        site.json("status")["problems"].to_string().matches("catalog rebuild").count() == 2
+    });
+    site.run("catalog rebuild");
+    assert_eq!(feed::read(&site.client(), "door").await, unbroken(0..1000));
+    site.wait_for_rest();
+    store_dated(&site.client(), "gate", 60, "mirror", 0..100, 5000).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing() {
+    let site = Site::new();
+    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    let server = site.serve();
+    let (_camera, address) = site.camera("clip.mp4", "--login admin:s3cret");
+    site.run(&format!("camera add door rtsp://admin:s3cret@{address} --rate 1Mbps --keep 1h"));
+    let key = site.json("status")["evidence_key"].clone();
+    site.run("catalog backup backup.json");
+    site.fails("catalog backup backup.json", 1, "exists");
+    site.run("set door --keep 30d");
+    store_dated(&site.client(), "later", 3600, "mirror", 0..100, 5000).await;
+    wait_until("footage", || site.json("ls door")["stored_bytes"].as_u64() > Some(0));
+    site.run("hold add door");
+    site.fails(
+        "catalog restore backup.json --data node-7400 --force",
+        1,
+        "another Stagger is running",
+    );
+    server.stop();
+
+    let backup = fs::read_to_string(site.path("backup.json")).unwrap();
+    fs::write(site.path("damaged.json"), backup.replace("door", "dorr")).unwrap();
+    site.fails("catalog restore damaged.json --data node-7400 --force", 1, "damaged");
+    site.fails("catalog restore backup.json --data node-7400", 1, "has a catalog");
+    site.run("catalog restore backup.json --data node-7400 --force");
+    let _server = site.serve();
+    site.fails("rm door --yes", 1, "from a backup");
+    site.run("catalog rebuild");
+    let door = site.json("ls door");
+    assert_eq!(
+        (&door["keep_seconds"], door["holds"].as_array().unwrap().len()),
+        (&(30 * 86_400).into(), 1)
+    );
+    assert_eq!(feed::read(&site.client(), "later").await, unbroken(0..100));
+    assert_eq!(site.json("status")["evidence_key"], key);
+    wait_until("the camera to record again", || site.spans("door").len() == 2);
+}
+
+#[test]
+fn disks_from_a_dead_site_are_checked_and_exported_from_and_never_written() {
+    let site = Site::new();
+    site.film("clip.mp4", 40, H264);
+    let server = site.node("serve", 7400, "--disk a:64MiB --disk b:64MiB --disk c:64MiB");
+    site.run("import door clip.mp4 --redundancy 2+1");
+    site.fails("disk check a", 1, "in use");
+    drop(server);
+    fs::remove_dir_all(site.path("node-7400")).unwrap();
+    let images =
+        || ["a", "b", "c"].map(|disk| fs::read(site.path(disk).join("stagger.disk")).unwrap());
+    let before = images();
+
+    assert_eq!(site.json("disk check a")["blocks"], site.json("disk check b")["blocks"]);
+    assert_eq!(site.json("disk ls a c")["streams"][0]["name"], "door");
+    site.fails("disk export door a absent c -o out.mp4", 0, "no disk here");
+    assert_eq!(site.pictures("out.mp4"), site.pictures("clip.mp4"));
+    site.fails("disk export door a -o none.mp4", 1, "offline");
+    assert!(images() == before);
+
+    let mut image = before[0].clone();
+    let piece = memchr::memmem::find(&image, b"STAGGR\x01\x04").unwrap();
+    image[piece + 2000] ^= 1;
+    fs::write(site.path("a/stagger.disk"), image).unwrap();
+    site.fails("disk check a", 1, "has damage");
+    site.run("disk export door a b c -o again.mp4");
+    assert_eq!(site.pictures("again.mp4"), site.pictures("clip.mp4"));
+}
