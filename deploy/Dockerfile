@@ -11,7 +11,7 @@ COPY --from=build /stagger /usr/local/bin/stagger
 # For an archive over HTTPS.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 # New volumes take their owner from these.
-RUN install -d -o 7400 -g 7400 -m 700 /var/lib/stagger /disk
+RUN install -d -o 7400 -g 7400 -m 700 /var/lib/stagger /disk /bank
 USER 7400:7400
 ENV STAGGER_DATA=/var/lib/stagger STAGGER_LISTEN=0.0.0.0:7400
 EXPOSE 7400/tcp 7400/udp

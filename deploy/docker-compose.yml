@@ -5,6 +5,7 @@ x-settings: &settings
   STAGGER_ETCD: etcd-1:2379,etcd-2:2379,etcd-3:2379
   STAGGER_JOIN: scheduler-1:7400,scheduler-2:7400
   STAGGER_DISK: /disk:${DISK_SIZE:-10GiB}
+  STAGGER_BANK: /bank:${BANK_SIZE:-1GiB}
 
 x-stagger: &stagger
   image: ${STAGGER_IMAGE:-stagger}
@@ -94,21 +95,21 @@ services:
     environment:
       <<: *settings
       STAGGER_ADVERTISE: device-manager-1:7400
-    volumes: [device-manager-1:/var/lib/stagger, disk-1:/disk]
+    volumes: [device-manager-1:/var/lib/stagger, disk-1:/disk, bank-1:/bank]
 
   device-manager-2:
     <<: *device-manager
     environment:
       <<: *settings
       STAGGER_ADVERTISE: device-manager-2:7400
-    volumes: [device-manager-2:/var/lib/stagger, disk-2:/disk]
+    volumes: [device-manager-2:/var/lib/stagger, disk-2:/disk, bank-2:/bank]
 
   device-manager-3:
     <<: *device-manager
     environment:
       <<: *settings
       STAGGER_ADVERTISE: device-manager-3:7400
-    volumes: [device-manager-3:/var/lib/stagger, disk-3:/disk]
+    volumes: [device-manager-3:/var/lib/stagger, disk-3:/disk, bank-3:/bank]
 
   # For growing: add --profile fourth.
   device-manager-4:
@@ -117,7 +118,7 @@ services:
     environment:
       <<: *settings
       STAGGER_ADVERTISE: device-manager-4:7400
-    volumes: [device-manager-4:/var/lib/stagger, disk-4:/disk]
+    volumes: [device-manager-4:/var/lib/stagger, disk-4:/disk, bank-4:/bank]
 
   gateway:
     <<: *stagger
@@ -144,10 +145,14 @@ volumes:
   scheduler-2:
   device-manager-1:
   disk-1:
+  bank-1:
   device-manager-2:
   disk-2:
+  bank-2:
   device-manager-3:
   disk-3:
+  bank-3:
   device-manager-4:
   disk-4:
+  bank-4:
   gateway:

@@ -33,9 +33,9 @@ class Site:
         return json.loads(self.run(*arguments, "--json"))
 
     @contextmanager
-    def serving(self, disks: list[Path], size: str = SIZE) -> Iterator[None]:
+    def serving(self, disks: list[Path], size: str = SIZE, *flags: str) -> Iterator[None]:
         command = [self.binary, "serve", f"--data={self.scratch}/data", f"--listen={ADDRESS}"]
-        command += ["--log=error", *(f"--disk={disk}:{size}" for disk in disks)]
+        command += ["--log=error", *flags, *(f"--disk={disk}:{size}" for disk in disks)]
         with subprocess.Popen(command, env=self.env, stdout=subprocess.PIPE) as server:
             try:
                 if not (server.stdout and server.stdout.readline()):

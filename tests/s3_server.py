@@ -2,8 +2,8 @@
 """moto's S3 with the bucket `footage`, listings of two keys a page, and faults.
 
 The file `fault` in the working directory says what goes wrong: `full`, `corrupt`, `hang`, `down`,
-or `drip`, which answers no read past the start of an object. The word `ready` is printed once it
-listens.
+`undeletable`, or `drip`, which answers no read past the start of an object. The word `ready` is
+printed once it listens.
 """
 
 import logging
@@ -36,6 +36,9 @@ def application(request: dict[str, Any], respond: Callable[..., Any]) -> Iterabl
     body = request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
     if fault() == "down" or (fault() == "full" and is_upload):
         respond("503 Unavailable" if fault() == "down" else "507 Insufficient Storage", [])
+        return [b""]
+    if fault() == "undeletable" and request["REQUEST_METHOD"] in ("DELETE", "POST"):
+        respond("403 Forbidden", [])
         return [b""]
     if fault() == "corrupt" and is_upload:
         body = body[:-1] + bytes([body[-1] ^ 1])

@@ -9,16 +9,16 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::archive::{OBJECT_BYTES, Subject, blocks_of, remaining, union, without};
+use stagger_model::archive::{OBJECT_BYTES, Subject, union, without};
 use stagger_model::coverage::Stretch;
 use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
-use stagger_presentation_client::{Blocks, ErrorKind, Whereabouts};
+use stagger_presentation_client::{Blocks, ErrorKind};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use crate::shelf::Listing;
+use crate::upkeep::Upkeep;
 use crate::{Archive, Error};
 
 const REST: Duration = Duration::from_secs(2);
@@ -34,8 +34,8 @@ struct Archivist<'a> {
     id: u64,
     /// The revision of each stream's rules that the archive has.
     told: HashMap<StreamId, u64>,
-    /// When each stream was last looked at for footage to delete.
-    weeded: HashMap<StreamId, Instant>,
+    member: &'a Member,
+    upkeep: Upkeep,
     /// The time that the present pass has spent in asking what there is.
     surveying: Duration,
     has_more: bool,
@@ -47,8 +47,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 pub async fn run(archive: Archive, member: Member) {
     let location = archive.shelf.location.to_string();
-    let report =
-        Mutex::new(v1::ArchiveReport { node: Some(member.node), location, ..Default::default() });
+    let report = Mutex::new(v1::ArchiveReport {
+        node: Some(member.node.clone()),
+        location,
+        ..Default::default()
+    });
     let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());
     let reporting = async {
         loop {
@@ -62,13 +65,14 @@ pub async fn run(archive: Archive, member: Member) {
         }
     };
     let working = async {
-        let (told, weeded, surveying, has_more) = Default::default();
+        let (told, upkeep, surveying, has_more) = Default::default();
         let mut archivist = Archivist {
             archive: &archive,
             report: &report,
             id: 0,
             told,
-            weeded,
+            member: &member,
+            upkeep,
             surveying,
             has_more,
         };
@@ -98,17 +102,24 @@ impl Archivist<'_> {
         lock(self.report).archive = id.clone().unwrap_or(0);
         if std::mem::replace(&mut self.id, id?) != self.id {
             // The orders and all that is known may be of another archive.
-            self.told.clear();
+            (self.told, self.upkeep) = Default::default();
             lock(self.report).streams.clear();
             return Ok(());
         }
         lock(self.report).erased.retain(|stream| orders.erase.contains(stream));
         lock(self.report).streams.retain(|progress| orders.streams.contains(&progress.id));
-        for &stream in &orders.erase {
-            self.archive.shelf.erase(StreamId(stream)).await?;
-            lock(self.report).erased.push(stream);
+        if !orders.erase.is_empty() || !orders.streams.is_empty() {
+            let trust =
+                self.member.keyring.trust().map_err(|status| Error(status.message().into()))?;
+            self.archive.shelf.claim(&trust).await?;
         }
-        let mut outcome = Ok(());
+        // Deleting comes first, as it may be what a full archive needs. If it is refused, copying goes on.
+        let mut outcome = self.upkeep.delete_unlisted(self.archive).await;
+        for &stream in &orders.erase {
+            let erased = self.archive.shelf.erase(StreamId(stream)).await;
+            lock(self.report).erased.extend(erased.is_ok().then_some(stream));
+            outcome = outcome.and(erased);
+        }
         for &stream in &orders.streams {
             outcome = outcome.and(self.tend(StreamId(stream)).await);
         }
@@ -131,8 +142,10 @@ impl Archivist<'_> {
             self.archive.shelf.put_rules(&rules).await?;
             self.told.insert(stream, rules.revision);
         }
-        // Deleting comes first, as it may be what a full archive needs.
-        if self.weed(&blocks).await? {
+        let (archive, upkeep) = (self.archive, &mut self.upkeep);
+        if upkeep.weed(archive, self.id, &blocks).await?
+            || upkeep.audit(archive, self.id, &blocks).await?
+        {
             self.has_more = true;
             return Ok(());
         }
@@ -173,12 +186,12 @@ impl Archivist<'_> {
         let streams = &mut lock(self.report).streams;
         streams.retain(|other| other.id != stream.0);
         streams.push(progress);
-        outcome
+        outcome.and(self.upkeep.loss(&blocks))
     }
 
     /// Makes one object of the first of `wanted`.
     async fn copy(
-        &self,
+        &mut self,
         blocks: &Blocks,
         take: &Take,
         wanted: Vec<Range<BlockNumber>>,
@@ -213,70 +226,21 @@ impl Archivist<'_> {
         }
         drop(reads);
         if !found.is_empty() {
+            // A hold may want again what was about to be deleted, under the same name.
+            let folder = take.id.to_string();
+            if self.upkeep.unlisted.iter().any(|path| path.as_ref().contains(&folder)) {
+                self.upkeep.delete_unlisted(self.archive).await?;
+            }
             self.archive.shelf.put_object(take, &found).await?;
+            self.archive.confirm(self.id).await?;
             let all =
                 copy.archived.iter().cloned().chain(found.iter().map(|(info, _)| info.into()));
-            copy.archived = self.list(take, union(take, all.collect())).await?;
+            let stretches = union(take, all.collect());
+            self.archive.shelf.put_listing(take, stretches.clone()).await?;
+            self.archive.register(self.id, take, &stretches, None).await?;
+            copy.archived = stretches;
         }
         Ok(())
-    }
-
-    async fn list(&self, take: &Take, stretches: Vec<Stretch>) -> Result<Vec<Stretch>, Error> {
-        let listing = Listing { take: take.clone(), stretches };
-        self.archive.shelf.put_listing(&listing).await?;
-        let request = v1::RegisterArchivedRequest {
-            archive: self.id,
-            archived: Some(v1::Archived::new(take, &listing.stretches)),
-        };
-        ask!(self.archive.scheduler, register_archived, request)
-            .await
-            .map_err(stagger_presentation_client::Error::from)?;
-        Ok(listing.stretches)
-    }
-
-    /// Deletes the objects that have had their time. Returns whether there were any.
-    async fn weed(&mut self, blocks: &Blocks) -> Result<bool, Error> {
-        let (rules, mut has_deleted) = (blocks.rules(), false);
-        let Some(keep) = rules.retention.archive_keep_seconds else { return Ok(false) };
-        if self
-            .weeded
-            .get(&rules.stream)
-            .is_some_and(|last| last.elapsed().as_secs() < (keep / 20).min(3600))
-        {
-            return Ok(false);
-        }
-        for Whereabouts { take, archived, .. } in blocks.takes() {
-            let subject = Subject {
-                take,
-                retention: &rules.retention,
-                on_disks: &[],
-                archived,
-                growing: None,
-                now: now(),
-            };
-            if !subject.has_lapsed() {
-                continue;
-            }
-            let objects = self.archive.shelf.objects(take.stream, take.id).await?;
-            let (old, kept): (Vec<_>, Vec<_>) =
-                objects.into_iter().partition(|object| subject.can_delete(&object.blocks));
-            // A hold may have come while the archive was being listed.
-            if self.archive.client.blocks(take.stream).await?.rules().revision != rules.revision {
-                return Ok(true);
-            }
-            let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
-            let mut gone = without(&blocks_of(archived), &kept);
-            gone.retain(|blocks| subject.can_delete(blocks));
-            for object in &old {
-                self.archive.shelf.delete(&object.path).await?;
-            }
-            if !gone.is_empty() {
-                self.list(take, remaining(take, archived, &gone)).await?;
-                has_deleted = true;
-            }
-        }
-        self.weeded.insert(rules.stream, Instant::now());
-        Ok(has_deleted)
     }
 }
 

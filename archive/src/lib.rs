@@ -8,11 +8,15 @@ mod location;
 mod object;
 mod recall;
 mod shelf;
+mod upkeep;
 
+use stagger_model::Take;
+use stagger_model::coverage::Stretch;
 use stagger_presentation_client::Client;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::node::Member;
 use stagger_proto::v1::archive_server::ArchiveServer;
+use stagger_proto::{ask, v1};
 
 pub use crate::location::Location;
 use crate::shelf::Shelf;
@@ -47,6 +51,35 @@ impl Archive {
     /// Copies and deletes by the streams' rules, until it is dropped.
     pub async fn run(self, member: Member) {
         archivist::run(self, member).await;
+    }
+
+    /// Fails unless the archive `id` is still there, as a directory may be unmounted at any time.
+    async fn confirm(&self, id: u64) -> Result<(), Error> {
+        let is_same = self.shelf.identify(false).await? == id;
+        is_same.then_some(()).ok_or_else(|| {
+            Error(format!("{} has become another archive; check its mount", self.shelf.location))
+        })
+    }
+
+    /// Tells the catalog what is here of a take. Returns false if the rules are no longer at `revision`.
+    async fn register(
+        &self,
+        id: u64,
+        take: &Take,
+        stretches: &[Stretch],
+        revision: Option<u64>,
+    ) -> Result<bool, Error> {
+        let request = v1::RegisterArchivedRequest {
+            archive: id,
+            archived: Some(v1::Archived::new(take, stretches)),
+            revision,
+        };
+        match ask!(self.scheduler, register_archived, request).await {
+            Err(status) if status.code() == tonic::Code::Aborted => Ok(false),
+            outcome => {
+                Ok(outcome.map(|_| true).map_err(stagger_presentation_client::Error::from)?)
+            }
+        }
     }
 }
 

@@ -6,10 +6,10 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, ObjectStore, RetryConfig};
+use object_store::{ClientConfigKey, ObjectStore, RetryConfig};
 use stagger_model::Invalid;
 
 use crate::Error;
@@ -91,8 +91,6 @@ impl Location {
         )]
         drop(rustls::crypto::ring::default_provider().install_default());
         // An object may take minutes on a slow line, and what fails is tried again in the next pass.
-        let options =
-            ClientOptions::new().with_timeout(Duration::from_secs(900)).with_allow_http(true);
         let retry = RetryConfig {
             max_retries: 2,
             retry_timeout: Duration::from_secs(20),
@@ -100,7 +98,8 @@ impl Location {
         };
         let store = AmazonS3Builder::from_env()
             .with_bucket_name(name)
-            .with_client_options(options)
+            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "900s")
+            .with_allow_http(true)
             .with_retry(retry)
             .build();
         let store = store.map_err(|error| {

@@ -1,5 +1,6 @@
 //! What is where in an archive, as docs/storage-format.md describes it.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -12,13 +13,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::Rules;
-use stagger_model::{BlockInfo, BlockNumber, StreamId, Take, TakeId};
+use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
+use stagger_proto::auth::Trust;
 use stagger_proto::{random_id, to_json};
 
 use crate::{Error, Location, object};
 
 const VERSION: u32 = 1;
 const MARKER: &str = "stagger-archive.json";
+const OWNER: &str = "stagger-owner.json";
 /// Holds the head of a usual object, so that one request gets it.
 const FIRST_READ: u64 = 64 << 10;
 
@@ -107,6 +110,18 @@ impl Shelf {
         })
     }
 
+    /// Only one cluster writes or deletes, as another would not know of its holds.
+    pub async fn claim(&self, trust: &Trust) -> Result<(), Error> {
+        match self.get_json::<ClusterId>(&OWNER.into()).await? {
+            None => self.put(&OWNER.into(), versioned(&trust.cluster)).await,
+            Some(owner) if trust.includes(owner) => Ok(()),
+            Some(owner) => Err(Error(format!(
+                "{} is cluster {owner}'s, so it is only read; if that cluster is gone for good, delete {OWNER} there",
+                self.location
+            ))),
+        }
+    }
+
     pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
         let bytes = match self.store()?.get(path).await {
             Ok(found) => found.bytes().await.map_err(|error| self.failed(error))?,
@@ -125,12 +140,25 @@ impl Shelf {
         self.store()?.put(path, payload).await.map(drop).map_err(|error| self.failed(error))
     }
 
+    /// Refuses rules that are older than the archive's, which may have a hold that they lack.
     pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
-        self.put(&format!("streams/{}/rules.json", rules.stream).into(), versioned(rules)).await
+        let path = format!("streams/{}/rules.json", rules.stream).into();
+        match self.get_json::<Rules>(&path).await?.map(|known| known.revision.cmp(&rules.revision))
+        {
+            Some(Ordering::Greater) => Err(Error(format!(
+                "it has newer rules for \"{}\" than the catalog; run `stagger catalog rebuild`",
+                rules.name
+            ))),
+            Some(Ordering::Equal) => Ok(()),
+            _ => self.put(&path, versioned(rules)).await,
+        }
     }
 
-    pub async fn put_listing(&self, listing: &Listing) -> Result<(), Error> {
-        let path = format!("takes/{}/{}.json", listing.take.stream, listing.take.id).into();
+    pub async fn put_listing(&self, take: &Take, stretches: Vec<Stretch>) -> Result<(), Error> {
+        let (path, listing) = (
+            format!("takes/{}/{}.json", take.stream, take.id).into(),
+            &Listing { take: take.clone(), stretches },
+        );
         if listing.stretches.is_empty() {
             self.delete(&path).await
         } else {

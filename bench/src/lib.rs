@@ -6,6 +6,7 @@ mod film;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
+use stagger_model::bank::Skew;
 use stagger_model::report::{Percentiles, Report, Tally};
 use stagger_presentation_client::{
     BytesPerSecond, Client, Error, ErrorKind, Redundancy, Transport,
@@ -23,8 +24,11 @@ const IMPORTERS: usize = 3;
 #[derive(Clone, Debug)]
 pub struct Load {
     pub cameras: u32,
-    /// Each watches footage of its own, and so does each export.
     pub viewers: u32,
+    /// The clips that they watch, and how they choose among those.
+    pub clips: u32,
+    pub popularity: Option<Skew>,
+    /// Each has a clip of its own.
     pub exports: u32,
     pub rate: BytesPerSecond,
     pub redundancy: Option<Redundancy>,
@@ -37,8 +41,27 @@ pub struct Load {
 }
 
 impl Load {
+    fn clip(&self, number: u32) -> String {
+        format!("{}-clip-{number}", self.prefix)
+    }
+
     fn clips(&self) -> impl Iterator<Item = String> {
-        (0..self.viewers + self.exports).map(|number| format!("{}-clip-{number}", self.prefix))
+        (0..self.clips + self.exports).map(|number| self.clip(number))
+    }
+
+    /// The clip of the viewer with this number, and whether it is a popular one. Each kind is taken in turn.
+    fn choice(&self, viewer: u32) -> (u32, bool) {
+        let Some(skew) = self.popularity.filter(|_| self.clips > 1) else {
+            return (viewer % self.clips, false);
+        };
+        let popular =
+            ((f64::from(self.clips) * skew.footage).round() as u32).clamp(1, self.clips - 1);
+        let [before, with] =
+            [viewer, viewer + 1].map(|count| (f64::from(count) * skew.viewers).round() as u32);
+        match before < with {
+            true => (before % popular, true),
+            false => (popular + (viewer - before) % (self.clips - popular), false),
+        }
     }
 
     fn feeds(&self) -> impl Iterator<Item = String> {
@@ -56,7 +79,7 @@ impl Load {
 
     /// What it stores, counting one copy.
     pub fn bytes(&self) -> u64 {
-        let clips = self.length.saturating_mul(self.viewers + self.exports);
+        let clips = self.length.saturating_mul(self.clips + self.exports);
         self.rate.bytes_in(clips.saturating_add(self.duration().saturating_mul(self.cameras)))
     }
 
@@ -73,8 +96,9 @@ impl Load {
         try_join_all((0..IMPORTERS).map(importer)).await.map(drop)
     }
 
-    /// `connect` gives each camera, viewer and export its own connections, as real ones have.
-    pub async fn run(&self, connect: impl Fn() -> Client) -> Report {
+    /// `connect` gives each camera, viewer and export its own connections, as real ones have. The
+    /// viewers of each `pass` are others than those before.
+    pub async fn run(&self, pass: u32, connect: impl Fn() -> Client) -> Report {
         let (film, over, began) =
             (Film::new(self.rate, self.redundancy), CancellationToken::new(), Instant::now());
         let spawn = AbortOnDropHandle::new;
@@ -82,8 +106,10 @@ impl Load {
             |name| spawn(tokio::spawn(actors::camera(connect(), name, film.clone(), over.clone())));
         let cameras: Vec<_> = self.feeds().map(camera).collect();
         let export = |name| spawn(tokio::spawn(actors::export(connect(), name, over.clone())));
-        let exports: Vec<_> = self.clips().skip(self.viewers as usize).map(export).collect();
-        let viewer = |(number, name)| {
+        let exports: Vec<_> = self.clips().skip(self.clips as usize).map(export).collect();
+        let choice = |number| self.choice(pass * self.viewers + number);
+        let viewer = |number| {
+            let name = self.clip(choice(number).0);
             spawn(tokio::spawn(actors::viewer(
                 connect(),
                 name,
@@ -91,8 +117,7 @@ impl Load {
                 began + self.arrival(number),
             )))
         };
-        let viewers =
-            join_all((0..self.viewers).zip(self.clips()).map(viewer).collect::<Vec<_>>()).await;
+        let viewers = join_all((0..self.viewers).map(viewer).collect::<Vec<_>>()).await;
         tokio::time::sleep_until(began + self.length).await;
         over.cancel();
         let took = began.elapsed();
@@ -103,7 +128,10 @@ impl Load {
         };
         let (viewers, cameras, exports) =
             (finish(viewers), finish(join_all(cameras).await), finish(join_all(exports).await));
-        (report.viewers, report.cameras) = (tally(&viewers), tally(&cameras));
+        (report.viewers, report.cameras) = (tally(viewers.iter()), tally(cameras.iter()));
+        let others =
+            (0..).zip(&viewers).filter(|(number, _)| !choice(*number).1).map(|(_, run)| run);
+        report.other_viewers = self.popularity.map(|_| tally(others));
         report.start_up_seconds = Percentiles::seconds(
             &viewers.iter().filter_map(|run| run.start_up).collect::<Vec<_>>(),
         );
@@ -117,8 +145,8 @@ impl Load {
     }
 }
 
-fn tally(runs: &[Run]) -> Tally {
-    let count = |is: &dyn Fn(&Run) -> bool| runs.iter().filter(|run| is(run)).count() as u32;
+fn tally<'a>(runs: impl Iterator<Item = &'a Run> + Clone) -> Tally {
+    let count = |is: &dyn Fn(&Run) -> bool| runs.clone().filter(|run| is(run)).count() as u32;
     let is_refused = |run: &Run| {
         !run.is_admitted && run.error.as_ref().map(Error::kind) == Some(ErrorKind::Refused)
     };

@@ -38,6 +38,10 @@ pub enum Error {
          format --force`"
     )]
     Foreign(ClusterId),
+    #[error("it is a bank; give it with --bank, and a disk another directory")]
+    IsBank,
+    #[error("it is a disk; give a bank a directory or a device of its own")]
+    IsDisk,
     /// What was asked for makes no sense.
     #[error("{0}")]
     Unsuitable(String),

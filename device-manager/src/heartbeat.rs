@@ -9,6 +9,7 @@ use stagger_model::{BlockNumber, DiskId, StreamId, TakeId, WallTime};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, moment, v1};
 
+use crate::bank::Pool;
 use crate::disk::{Disk, DiskSpec, Orders};
 use crate::roster::Roster;
 use crate::store::{Cut, Expiry, Rulebook, StreamUse};
@@ -78,6 +79,7 @@ impl Heartbeat {
             is_leaving: false,
             rules_version: self.orders.book.version,
             uses: self.roster.disks().iter().filter_map(disk_use).collect(),
+            banks: self.roster.banks.describe(|group| self.hit_rate(group)),
         };
         let orders = ask!(self.member.scheduler, report_disks, report).await;
         let orders =
@@ -126,7 +128,22 @@ impl Heartbeat {
         self.roster.disks().iter().find_map(refusal)
     }
 
+    fn pool(&self, disk: &Disk) -> Pool {
+        self.roster.banks.devices.pool(disk.spec.path.clone())
+    }
+
+    fn hit_rate(&self, group: usize) -> Option<f64> {
+        let disks = self.roster.disks();
+        let tallies = disks
+            .iter()
+            .filter(|disk| self.pool(disk).group() == group)
+            .map(|disk| disk.condition().cache_tally);
+        let (hits, reads) = tallies.fold((0.0, 0.0), |sum, each| (sum.0 + each.0, sum.1 + each.1));
+        (reads > 0.0).then(|| hits / reads)
+    }
+
     fn describe(&self, disk: &Disk) -> v1::Disk {
+        let bank = self.pool(disk).bank().map(Into::into);
         let condition = disk.condition();
         let erased = self.orders.erase.iter().filter(|stream| condition.erased.contains(stream));
         let profile = condition.profile.as_ref();
@@ -155,6 +172,9 @@ impl Heartbeat {
             cluster: condition.foreign.map_or(0, |cluster| cluster.0),
             held_bytes: condition.uses.iter().map(|each| each.held_bytes).sum(),
             staged_bytes: condition.staged_bytes,
+            bank,
+            lost_blocks: condition.lost_blocks,
+            has_just_lost: condition.lost_at.is_some_and(|at| moment() < at + RECENT),
             is_starved: condition.starved_at.is_some_and(|at| moment() < at + STARVED),
             is_set_aside: condition.set_aside_at.is_some_and(|at| moment() < at + SET_ASIDE),
         }

@@ -2,6 +2,7 @@
 //!
 //! It knows nothing of codecs or of the catalog. Fragments are opaque.
 
+mod bank;
 mod device;
 mod disk;
 mod error;
@@ -9,6 +10,7 @@ mod format;
 mod heartbeat;
 mod limits;
 mod profiler;
+mod remembered;
 mod roster;
 mod service;
 mod store;
@@ -24,6 +26,7 @@ use stagger_proto::v1::device_manager_server::DeviceManagerServer;
 use stagger_proto::{MAX_MESSAGE_BYTES, quic};
 use tokio_util::task::AbortOnDropHandle;
 
+pub use crate::bank::BankSettings;
 pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
 use crate::disk::{Disk, Opening};
 pub use crate::error::Error;
@@ -41,6 +44,16 @@ pub enum StartError {
     Data(#[from] std::io::Error),
     #[error("disk {0}: {1}")]
     Disk(DiskSpec, Error),
+    #[error("bank {0}: {1}")]
+    Bank(DiskSpec, Error),
+}
+
+/// What a device manager is started with.
+#[derive(Clone, Debug, Default)]
+pub struct Hardware {
+    pub disks: Vec<DiskSpec>,
+    pub banks: Vec<DiskSpec>,
+    pub settings: BankSettings,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +92,7 @@ impl DeviceManager {
     pub async fn start(
         &mut self,
         member: Member,
-        specs: Vec<DiskSpec>,
+        hardware: Hardware,
         access: Access,
         limits: Limits,
     ) -> Result<(), StartError> {
@@ -87,12 +100,20 @@ impl DeviceManager {
             keyring: member.keyring.clone(),
             allow_io_uring: access == Access::Fastest,
             is_read_only: access == Access::ReadOnly,
+            banks: self.roster.banks.devices.clone(),
+        };
+        let open = async {
+            self.roster
+                .banks
+                .start(&member.data, opening.clone(), hardware.banks, hardware.settings)
+                .await?;
+            self.roster.start(&member.data, opening, hardware.disks).await
         };
         let mut heartbeat = Heartbeat::new(member.clone(), self.roster.clone(), limits);
         // Measuring a new disk takes a while, and status should say so.
         tokio::select! {
             biased;
-            started = self.roster.start(&member.data, opening, specs) => started?,
+            started = open => started?,
             () = heartbeat.run() => {}
         }
         if let Some((disk, why)) = heartbeat.beat().await {
@@ -115,5 +136,6 @@ impl DeviceManager {
             heartbeat::leave(&member).await;
         }
         join_all(self.roster.disks().iter().map(Disk::stop)).await;
+        self.roster.banks.stop().await;
     }
 }

@@ -1,58 +1,32 @@
 //! Which disks a device manager has: those that it was started with, and those added since.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use futures::future::join_all;
-use serde::{Deserialize, Serialize};
+
 use stagger_model::DiskId;
+use stagger_proto::invalid;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, state_file};
 use tokio::sync::Mutex;
 use tonic::Status;
 
+use crate::bank::Banks;
 use crate::disk::{Disk, DiskSpec, Opening};
+use crate::remembered::Setup;
 use crate::{Error, StartError};
 
 /// How long one disk may hold up the start of the others.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Remembered {
-    /// Which disk was last at each path, so that an empty mount point is not taken for a new disk.
-    disks: BTreeMap<String, DiskId>,
-    /// The paths that were added while running, with their sizes.
-    #[serde(default)]
-    added: BTreeMap<String, Option<u64>>,
-}
-
-#[derive(Debug)]
-struct Setup {
-    file: PathBuf,
-    opening: Opening,
-    remembered: Remembered,
-}
-
-impl Setup {
-    fn change(&mut self, change: impl FnOnce(&mut Remembered)) -> io::Result<()> {
-        let mut changed = self.remembered.clone();
-        change(&mut changed);
-        if changed != self.remembered {
-            state_file::save(&self.file, &changed)?;
-            self.remembered = changed;
-        }
-        Ok(())
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Roster {
     disks: RwLock<Arc<[Disk]>>,
-    setup: std::sync::Mutex<Option<Setup>>,
+    setup: Setup,
+    pub banks: Banks,
     /// Held while a disk is being added or closed.
     changing: Mutex<()>,
     /// The newest that any ticket or order has shown.
@@ -73,11 +47,7 @@ impl Roster {
             .cloned()
             .chain(disk)
             .collect();
-    }
-
-    fn setup<T>(&self, work: impl FnOnce(&mut Setup) -> io::Result<T>) -> io::Result<T> {
-        let mut setup = self.setup.lock().unwrap_or_else(PoisonError::into_inner);
-        work(setup.as_mut().ok_or_else(|| io::Error::other("the node is starting; try again"))?)
+        self.banks.devices.lock().disks = disks.iter().map(|disk| disk.spec.path.clone()).collect();
     }
 
     /// A disk that has been in service before and now has a fault is only reported, as the others
@@ -86,27 +56,19 @@ impl Roster {
         &self,
         data: &std::path::Path,
         opening: Opening,
-        mut specs: Vec<DiskSpec>,
+        specs: Vec<DiskSpec>,
     ) -> Result<(), StartError> {
-        let (file, _changing) = (data.join("disks.json"), self.changing.lock().await);
-        let remembered: Remembered = state_file::load(&file)?.unwrap_or_default();
-        for (path, &size) in &remembered.added {
-            let spec = DiskSpec { path: path.into(), size };
-            if specs.iter().all(|given| given.path != spec.path) {
-                specs.push(spec);
-            }
-        }
+        let _changing = self.changing.lock().await;
+        let all = self.setup.load(data.join("disks.json"), opening.clone(), specs)?;
+        self.banks.devices.lock().disks = all.iter().map(|(spec, _)| spec.path.clone()).collect();
         let (mut disks, mut openings) = (Vec::new(), Vec::new());
-        for spec in specs {
-            let known = remembered.disks.get(&spec.to_string()).copied();
+        for (spec, known) in all {
             let started = Disk::start(spec.clone(), known, opening.clone());
             let (disk, opened) = started.map_err(|error| StartError::Disk(spec, error))?;
             disks.push(disk);
             *self.disks.write().unwrap_or_else(PoisonError::into_inner) = disks[..].into();
             openings.push(tokio::time::timeout(PATIENCE, opened));
         }
-        *self.setup.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some(Setup { file, opening, remembered });
         let outcomes = join_all(openings).await;
         self.remember()?;
 
@@ -134,10 +96,8 @@ impl Roster {
                 condition.id.filter(|_| condition.state == DiskState::Ok)?,
             ))
         };
-        let disks = self.disks();
-        self.setup(|setup| {
-            setup.change(|all| all.disks.extend(disks.iter().filter_map(in_service)))
-        })
+        self.banks.remember()?;
+        self.setup.note(self.disks().iter().filter_map(in_service))
     }
 
     /// Opens the disk at `text`, or makes one there, in place of any that is out of service.
@@ -173,7 +133,7 @@ impl Roster {
             return Ok(reply);
         }
 
-        let opening = self.setup(|setup| Ok(setup.opening.clone()))?;
+        let opening = self.setup.opening()?;
         if let Some(former) = &former {
             former.stop().await;
         }
@@ -193,7 +153,7 @@ impl Roster {
         reply.disk = disk.condition().id.map_or(0, |id| id.0);
         self.set(&spec, Some(disk));
         self.remember()?;
-        self.setup(|setup| setup.change(|all| all.added.extend([(spec.to_string(), spec.size)])))?;
+        self.setup.set_added(&spec, true)?;
         Ok(reply)
     }
 
@@ -209,9 +169,7 @@ impl Roster {
                 "disk {} is forgotten, and now closed; leave it out of --disk",
                 disk.spec
             );
-            self.setup(|setup| {
-                setup.change(|all| all.added.retain(|path, _| *path != disk.spec.to_string()))
-            })?;
+            self.setup.set_added(&disk.spec, false)?;
         }
         Ok(())
     }

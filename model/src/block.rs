@@ -155,7 +155,9 @@ impl fmt::Display for GapReason {
             Self::ArchiveOffline => "it is in the archive, which cannot be read now",
             Self::DiskLost => "the disks that held it were lost",
             Self::DiskOffline => "the disks that hold it are offline",
-            Self::Missing => "deleted for its age or to make room, or never acknowledged",
+            Self::Missing => {
+                "deleted for its age or to make room, never acknowledged, or lost with a bank"
+            }
             Self::Damaged => "every copy of it is damaged",
             Self::ViewerBehind => "the viewer fell behind the live stream",
             Self::Unknown => "a reason that only a newer version of Stagger can name",

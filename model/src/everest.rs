@@ -98,6 +98,20 @@ impl Space {
         self.take(section).then_some(section)
     }
 
+    /// Takes so many pages, wherever they are, in the largest sections that there are: Mitra's way of
+    /// storing an object. If there are too few, it takes none.
+    pub fn allocate_all(&mut self, mut pages: u64) -> Option<Vec<Section>> {
+        (pages <= self.free_pages).then(|| {
+            let next = || {
+                let highest = (pages.checked_ilog2()? as u8).min(self.top);
+                let section = (0..=highest).rev().find_map(|height| self.allocate(height, 0))?;
+                pages -= 1 << section.height;
+                Some(section)
+            };
+            std::iter::from_fn(next).collect()
+        })
+    }
+
     /// Takes exactly `pages`. If any of them is not free, takes nothing and returns false.
     pub fn claim(&mut self, pages: Range<u64>) -> bool {
         let free = sections(pages.clone(), self.top).all(|part| self.holder(part).is_some());

@@ -5,6 +5,7 @@
 
 pub mod admission;
 pub mod archive;
+pub mod bank;
 mod block;
 pub mod clock;
 pub mod coverage;
@@ -15,10 +16,10 @@ mod id;
 mod layout;
 pub mod lip_sync;
 pub mod meter;
-
 mod name;
 pub mod pacing;
 pub mod placement;
+pub mod plan;
 pub mod prefetch;
 pub mod profile;
 pub mod repair;

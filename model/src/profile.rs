@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::bank::Speed;
 use crate::{BytesPerSecond, Invalid};
 
 /// A place on a disk: 0 at its start, and 1 at its end.
@@ -77,6 +78,33 @@ impl Profile {
             flush_ms: 8.0,
             by_size,
             detail,
+        }
+    }
+
+    /// A device with no moving parts.
+    pub fn flash(rate: BytesPerSecond, access_ms: f64, flush_ms: f64) -> Self {
+        let (zones, by_size) = (vec![Zone { end: Place(1.0), bytes_per_second: rate }], Vec::new());
+        Self {
+            zones,
+            settle_ms: access_ms,
+            stroke_ms: 0.0,
+            rotation_ms: 0.0,
+            flush_ms,
+            by_size,
+            detail: None,
+        }
+    }
+
+    /// The third-generation MEMS device of the papers: a sled that moves under fixed tips, and settles.
+    pub fn mems_g3() -> Self {
+        Self { stroke_ms: 0.45, ..Self::flash(BytesPerSecond(320_000_000), 0.14, 0.0) }
+    }
+
+    /// At its worst, which is how the papers count a device of a bank.
+    pub fn speed(&self) -> Speed {
+        Speed {
+            rate: self.slowest().0 as f64,
+            latency: (self.seek(1.0) + self.rotation()).as_secs_f64(),
         }
     }
 

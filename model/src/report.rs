@@ -36,6 +36,9 @@ impl Percentiles {
 pub struct Report {
     pub cameras: Tally,
     pub viewers: Tally,
+    /// Of those, the ones whose footage is not popular, if some is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub other_viewers: Option<Tally>,
     /// From asking to the first frame.
     pub start_up_seconds: Percentiles,
     /// Of all exports together.

@@ -186,6 +186,18 @@ pub fn oversize<'a>(shares: impl Iterator<Item = &'a Share> + Clone, limit: u64)
     until
 }
 
+/// How much of `capacities` can be filled with blocks whose `width` fragments are each on another.
+pub fn fillable(mut capacities: Vec<u64>, width: usize) -> u64 {
+    capacities.sort_unstable();
+    let width = width.min(capacities.len());
+    // The largest have one fragment of every block, and the others share the rest.
+    let with = |largest: usize| {
+        let others: u64 = capacities[..capacities.len() - largest].iter().sum();
+        (others as f64 * width as f64 / (width - largest) as f64) as u64
+    };
+    (0..width).map(with).min().unwrap_or(0)
+}
+
 /// A recording, as the disks' space sees it.
 #[derive(Clone, Copy, Debug)]
 pub struct Inflow<'a> {
@@ -301,6 +313,15 @@ pub(crate) mod tests {
         assert_eq!(
             [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit)),
             [WallTime::MIN, at(1), at(3), at(5)]
+        );
+    }
+
+    #[test]
+    fn a_mirror_fills_only_as_much_of_a_large_disk_as_the_others_have() {
+        let of = |capacities: &[u64], width| fillable(capacities.into(), width);
+        assert_eq!(
+            [of(&[1, 9], 1), of(&[1, 9], 2), of(&[4, 4, 6], 2), of(&[4, 4, 6], 3), of(&[5], 2)],
+            [10, 2, 14, 12, 5]
         );
     }
 

@@ -280,17 +280,17 @@ impl Footage {
     }
 
     /// Where on `disk` the footage of a span lies. Nothing, if it does not say.
-    pub async fn places(&self, disk: DiskId, span: Span) -> Vec<v1::places_reply::Extent> {
+    pub async fn places(&self, disk: DiskId, span: Span) -> v1::PlacesReply {
         let request = v1::PlacesRequest {
             ticket: self.ticket.clone(),
             disk: disk.0,
             from: span.from.0,
             to: span.to.0,
         };
-        let Ok(mut manager) = self.client.device_manager(disk) else { return Vec::new() };
+        let Ok(mut manager) = self.client.device_manager(disk) else { return Default::default() };
         let patience = if self.client.is_doubted(disk) { HASTE.1 } else { HASTE.0 * 2 };
         let reply = timeout(patience, manager.places(request)).await.ok().and_then(Result::ok);
-        reply.map(|reply| reply.into_inner().extents).unwrap_or_default()
+        reply.map(tonic::Response::into_inner).unwrap_or_default()
     }
 
     /// The index entries of those of `blocks` that some disk has, in order.

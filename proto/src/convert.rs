@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::{HORIZON, Limits, Visit};
+use stagger_model::bank::{Bank, CacheLayout, Speed};
 use stagger_model::coverage::Stretch;
 use stagger_model::profile::{Place, Profile};
 use stagger_model::retention::Hold;
@@ -236,7 +237,7 @@ impl TryFrom<v1::Stretch> for Stretch {
 
 impl From<&Visit> for v1::Visit {
     fn from(
-        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks }: &Visit,
+        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks, is_cached }: &Visit,
     ) -> Self {
         let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
         Self {
@@ -249,6 +250,7 @@ impl From<&Visit> for v1::Visit {
             lap,
             adjoins,
             blocks,
+            is_cached,
             is_standby: false,
         }
     }
@@ -268,6 +270,7 @@ impl TryFrom<v1::Visit> for Visit {
             lap,
             adjoins,
             blocks,
+            is_cached,
             is_standby: _,
         } = wire;
         let due = Duration::from_millis(due_millis.into());
@@ -284,6 +287,7 @@ impl TryFrom<v1::Visit> for Visit {
             lap,
             adjoins,
             blocks,
+            is_cached,
         })
     }
 }
@@ -293,13 +297,51 @@ impl From<v1::Limits> for Limits {
         Self {
             memory_bytes: wire.memory_bytes,
             network: BytesPerSecond(wire.network_bytes_per_second),
+            bus: wire.bus_bytes_per_second.map(BytesPerSecond),
         }
     }
 }
 
 impl From<Limits> for v1::Limits {
     fn from(limits: Limits) -> Self {
-        Self { memory_bytes: limits.memory_bytes, network_bytes_per_second: limits.network.0 }
+        Self {
+            memory_bytes: limits.memory_bytes,
+            network_bytes_per_second: limits.network.0,
+            bus_bytes_per_second: limits.bus.map(|bus| bus.0),
+        }
+    }
+}
+
+impl From<Bank> for v1::Bank {
+    fn from(Bank { group, devices, speed, flush, buffer_bytes, layout }: Bank) -> Self {
+        Self {
+            group,
+            devices,
+            bytes_per_second: speed.rate,
+            latency_seconds: speed.latency,
+            flush_seconds: flush.as_secs_f64(),
+            buffer_bytes,
+            is_replicated: layout == CacheLayout::Replicated,
+        }
+    }
+}
+
+impl v1::Bank {
+    /// `None` if it is not sound.
+    pub fn read(self) -> Option<Bank> {
+        let Self { group, devices, buffer_bytes, .. } = self;
+        let speed = Speed { rate: self.bytes_per_second, latency: self.latency_seconds };
+        let layout =
+            if self.is_replicated { CacheLayout::Replicated } else { CacheLayout::Striped };
+        let flush = Duration::try_from_secs_f64(self.flush_seconds).ok()?;
+        (devices > 0 && speed.rate > 0.0 && speed.latency >= 0.0).then_some(Bank {
+            group,
+            devices,
+            speed,
+            flush,
+            buffer_bytes,
+            layout,
+        })
     }
 }
 

@@ -83,6 +83,22 @@ impl Service {
     }
 
     /// Has the device manager at `url` open a disk, which may take the place of an `old` one.
+    async fn change_bank(
+        self,
+        token: Token,
+        url: String,
+        request: v1::ChangeBankRequest,
+    ) -> Result<v1::Plan, Status> {
+        let warnings = if request.remove {
+            self.state().await.warnings_without_bank(&url)
+        } else {
+            Vec::new()
+        };
+        let reply = Links::new(token).device_manager(&url)?.change_bank(request).await;
+        let step = reply.map_err(|status| from_node(&url, status))?.into_inner().step;
+        Ok(v1::Plan { steps: vec![format!("{step}, at {url}.")], warnings })
+    }
+
     async fn add_disk(
         self,
         token: Token,
@@ -220,7 +236,19 @@ impl Scheduler for Service {
         drop(tokio::time::timeout(HEARTBEAT * 3, self.when(State::is_surveyed)).await);
         let mut state = self.when(State::knows_load).await;
         whole(async move {
+            let remove = matches!(change, Some(Change::RemoveBank(_)));
             let (url, spec, old) = match change.ok_or_else(|| invalid("say what to change"))? {
+                Change::AddBank(bank) | Change::RemoveBank(bank) => {
+                    let url = state.device_manager(&bank.node_url)?;
+                    drop(state);
+                    return service
+                        .change_bank(
+                            token,
+                            url,
+                            v1::ChangeBankRequest { spec: bank.spec, remove, preview },
+                        )
+                        .await;
+                }
                 Change::Drain(disks) => return state.drain(&disks, preview).await,
                 Change::Restore(disks) => return state.restore(&disks, preview).await,
                 Change::Forget(disks) => return state.forget(&disks, preview).await,

@@ -6,9 +6,11 @@ use std::time::Duration;
 use stagger_model::pacing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, Need, WRITE_PATIENCE,
 };
+use stagger_model::plan::preset;
 use stagger_model::profile::{Place, Profile};
 use stagger_model::rounds::{Class, Job, Rounds, Work};
 
+use crate::bank::Bank;
 use crate::scenario::Disks;
 
 /// Only makes places move on as bytes are read.
@@ -47,6 +49,7 @@ pub struct Outcome {
 pub struct Disk {
     pub rounds: Rounds<Key>,
     pub is_busy: bool,
+    pub bank: Option<Bank>,
     /// Recording waits for this, as a device manager's does for its timers.
     journal_at: Moment,
     commit_at: Moment,
@@ -64,6 +67,11 @@ impl Disk {
         Self {
             rounds: Rounds::new(disks.profile(), now),
             is_busy: false,
+            bank: disks
+                .bank
+                .as_deref()
+                .and_then(preset)
+                .map(|drive| Bank::new(drive, disks.bank_devices as usize)),
             journal_at: now,
             commit_at: now,
             unjournalled: Vec::new(),
@@ -89,6 +97,21 @@ impl Disk {
         self.writes += 1;
         let job = Job { class: Class::Recording, place, bytes, due: now + WRITE_PATIENCE };
         self.rounds.set(Key::Write(self.writes), Some(job));
+        if self.bank.is_some() {
+            self.plan_commit(now);
+        }
+    }
+
+    fn plan_commit(&mut self, now: Moment) {
+        if self.commit_at <= now && self.rounds.job(Key::Commit).is_none() {
+            let job = Job {
+                class: Class::Recording,
+                place: Place(0.0),
+                bytes: 8192,
+                due: now + WRITE_PATIENCE,
+            };
+            self.rounds.set(Key::Commit, Some(job));
+        }
     }
 
     pub fn read(&mut self, key: Key, reading: Reading, place: Place) -> Job {
@@ -113,14 +136,18 @@ impl Disk {
 
     /// Does the next IO, if there is one. Returns when that ends, and what it will have done.
     pub fn step(&mut self, now: Moment) -> Option<(Moment, Outcome)> {
-        let recording =
-            |bytes, due| Some(Job { class: Class::Recording, place: Place(0.0), bytes, due });
         if self.journal_at <= now && !self.unjournalled.is_empty() {
             let bytes = self.unjournalled.iter().map(|block| block.2).sum();
-            self.rounds.set(Key::Journal, recording(bytes, self.journal_at));
-            if self.commit_at <= now && self.rounds.job(Key::Commit).is_none() {
-                self.rounds.set(Key::Commit, recording(8192, now + WRITE_PATIENCE));
-            }
+            self.rounds.set(
+                Key::Journal,
+                Some(Job {
+                    class: Class::Recording,
+                    place: Place(0.0),
+                    bytes,
+                    due: self.journal_at,
+                }),
+            );
+            self.plan_commit(now);
         }
         let turn = self.rounds.next(now)?;
         let job = *self.rounds.job(turn.key)?;

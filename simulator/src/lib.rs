@@ -3,6 +3,7 @@
 //! Admission, placement, prefetching, the order of IOs and overload are all `stagger_model`'s own.
 //! This crate only supplies the clock, the arrivals, and disks that take time.
 
+mod bank;
 mod disk;
 mod scenario;
 mod viewer;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 use stagger_model::admission::Policy;
+use stagger_model::plan::{BANKS, preset};
 use stagger_model::profile::Profile;
 use stagger_model::units::{GIB, parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Invalid, Redundancy};
@@ -67,6 +68,9 @@ pub struct Disks {
     pub slowdown: f64,
     #[serde(deserialize_with = "duration")]
     pub slow_after: Duration,
+    /// Each disk has so many devices of this preset in front of it.
+    pub bank: Option<String>,
+    pub bank_devices: u32,
 }
 
 impl Default for Disks {
@@ -80,6 +84,8 @@ impl Default for Disks {
             measured: None,
             slowdown: 1.0,
             slow_after: Duration::ZERO,
+            bank: None,
+            bank_devices: 1,
         }
     }
 }
@@ -133,6 +139,8 @@ pub struct Viewers {
     /// They come at random moments, and begin at a random block of a run.
     pub random: bool,
     pub zones: Zones,
+    /// Their footage is in the cache, where there is a bank.
+    pub cached: bool,
 }
 
 impl Default for Viewers {
@@ -147,6 +155,7 @@ impl Default for Viewers {
             per_second: 10.0,
             random: false,
             zones: Zones::All,
+            cached: false,
         }
     }
 }
@@ -184,6 +193,13 @@ impl Scenario {
         for disks in &self.disks {
             disks.profile().checked()?;
             within("slowdown", disks.slowdown, 1.0, 1000.0)?;
+            within("bank_devices", disks.bank_devices.into(), 1.0, 64.0)?;
+            if let Some(name) = disks.bank.as_ref().filter(|name| preset(name).is_none()) {
+                return Err(Invalid(format!(
+                    "bank is {name:?}; it must be one of {}",
+                    BANKS.join(", ")
+                )));
+            }
         }
         for cameras in &self.cameras {
             within("excess", cameras.excess, 0.0, 100.0)?;

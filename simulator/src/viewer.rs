@@ -1,11 +1,11 @@
 //! A modelled viewer: where its footage lies, and whether that came in time.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
 use stagger_model::admission::{Playback, Visit};
-use stagger_model::pacing::{Moment, Need, Schedule, Timetable};
+use stagger_model::pacing::{Moment, Need, Schedule, Timetable, WATERMARKS};
 use stagger_model::prefetch::pieces;
 use stagger_model::profile::Place;
 use stagger_model::sizing::RUNS_PER_EXTENT;
@@ -31,6 +31,9 @@ pub struct Viewer {
     pub interval: Duration,
     pub admitted: Moment,
     pub has_left: bool,
+    pub is_cached: bool,
+    /// The runs and blocks that wait for each bank that is loading another of its blocks.
+    pub asked: HashMap<DiskId, VecDeque<(usize, usize)>>,
     timetable: Timetable,
     /// When each block was read.
     arrivals: Vec<Option<Moment>>,
@@ -77,6 +80,7 @@ impl Viewer {
                 run: (number as u64) << 32 | blocks.start,
                 lap,
                 adjoins,
+                is_cached: kind.cached,
             });
             runs.push(Run { disk, lap, blocks, block_bytes, place });
         }
@@ -84,7 +88,19 @@ impl Viewer {
             (timetable.due(layout.ring().len() as u64), vec![None; blocks as usize]);
         let playback =
             Playback { visits, speed: kind.speed, ..Playback::open_ended(None, kind.rate) };
-        (Self { runs, interval, admitted: now, has_left: false, timetable, arrivals }, playback)
+        (
+            Self {
+                runs,
+                interval,
+                admitted: now,
+                has_left: false,
+                is_cached: kind.cached,
+                asked: HashMap::new(),
+                timetable,
+                arrivals,
+            },
+            playback,
+        )
     }
 
     /// Cuts the runs into reads, as their disks will, and says when each is needed.
@@ -111,6 +127,15 @@ impl Viewer {
 
     pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: Moment) {
         self.arrivals[self.runs[run].blocks.start as usize..][blocks].fill(Some(now));
+    }
+
+    /// When it asks for a block of a run.
+    pub fn asks_at(&self, run: usize, block: usize) -> Moment {
+        self.admitted
+            + self
+                .timetable
+                .due(self.runs[run].blocks.start + block as u64)
+                .saturating_sub(WATERMARKS.end)
     }
 
     /// When it would finish if it had begun at once.

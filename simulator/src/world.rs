@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stagger_model::admission::{Capacity, Demand, Ledger, Limits, Rates, Recording, Refusal};
 use stagger_model::meter::Meter;
-use stagger_model::pacing::{Moment, Need, REVIEW_INTERVAL, round_at};
+use stagger_model::pacing::{JOURNAL_DEADLINE, Moment, Need, REVIEW_INTERVAL, round_at};
 use stagger_model::placement::{Candidate, place, quietest_slot};
 use stagger_model::profile::Place;
 use stagger_model::report::{Percentiles, Report};
@@ -14,6 +14,7 @@ use stagger_model::{
     rounds,
 };
 
+use crate::bank::Bank;
 use crate::disk::{Disk, Key, Outcome, Reading};
 use crate::scenario::{Cameras, Scenario, Viewers};
 use crate::viewer::Viewer;
@@ -27,6 +28,12 @@ enum Event<'a> {
     Block(usize),
     Arrive(&'a Viewers),
     Release(usize, usize, Need),
+    /// A block of a viewer's run is asked of the bank.
+    Ask(usize, usize, usize),
+    /// A bank may begin on the next block that a viewer has asked of it.
+    Load(usize, DiskId),
+    /// A run has been read back from the bank.
+    Write(DiskId, u64),
     Leave(usize),
     Wake(DiskId),
     Done(DiskId, Outcome),
@@ -132,18 +139,65 @@ impl<'a> World<'a> {
             Event::Leave(viewer) if self.viewers[viewer].has_left => {}
             Event::Leave(viewer) if self.viewers[viewer].is_complete() => self.leave(viewer),
             Event::Leave(viewer) => self.plan(self.now + Take::PERIOD, Event::Leave(viewer)),
+            Event::Ask(number, run, block) => {
+                let viewer = &mut self.viewers[number];
+                let disk = viewer.runs[run].disk;
+                let is_idle = !viewer.asked.contains_key(&disk);
+                viewer.asked.entry(disk).or_default().push_back((run, block));
+                if is_idle {
+                    self.load(number, disk);
+                }
+            }
+            Event::Load(viewer, disk) => self.load(viewer, disk),
+            Event::Write(disk, bytes) => {
+                self.disks[disk.0 as usize].write(Place(self.random.f64()), bytes, self.now);
+                self.work(disk);
+            }
             Event::Wake(disk) => self.work(disk),
             Event::Done(disk, outcome) => {
                 self.report.missed_deadlines += outcome.missed_deadlines;
                 self.exported_bytes += outcome.exported_bytes;
                 self.late_cameras.extend(outcome.late_cameras);
                 if let Some((viewer, run, blocks)) = outcome.read {
-                    self.viewers[viewer].receive(run, blocks, self.now);
+                    self.deliver(viewer, run, blocks);
                 }
                 self.disks[disk.0 as usize].is_busy = false;
                 self.work(disk);
             }
         }
+    }
+
+    /// Blocks that a disk has read go to their viewer, through the bank unless they are wanted at once.
+    fn deliver(&mut self, number: usize, run: usize, blocks: std::ops::Range<usize>) {
+        for block in blocks {
+            let viewer = &mut self.viewers[number];
+            let (asked, found) = (viewer.asks_at(run, block), &viewer.runs[run]);
+            match self.disks[found.disk.0 as usize].bank.as_mut().filter(|_| self.now < asked) {
+                Some(bank) => {
+                    bank.serve(number as u64, 1, found.block_bytes, self.now);
+                    self.plan(asked, Event::Ask(number, run, block));
+                }
+                None => viewer.receive(run, block..block + 1, self.now),
+            }
+        }
+    }
+
+    /// One block at a time, as a push does.
+    fn load(&mut self, number: usize, disk: DiskId) {
+        let viewer = &mut self.viewers[number];
+        let next = viewer.asked.get_mut(&disk).and_then(|asked| asked.pop_front());
+        let bank = self.disks[disk.0 as usize].bank.as_mut().filter(|_| !viewer.has_left);
+        let Some(((run, block), bank)) = next.zip(bank) else {
+            viewer.asked.remove(&disk);
+            return;
+        };
+        let found = &viewer.runs[run];
+        let loaded = match viewer.is_cached {
+            true => bank.serve_cached(number + block, found.block_bytes, self.now),
+            false => bank.serve(number as u64, 1, found.block_bytes, self.now),
+        };
+        viewer.receive(run, block..block + 1, loaded);
+        self.plan(loaded, Event::Load(number, disk));
     }
 
     fn work(&mut self, id: DiskId) {
@@ -158,7 +212,11 @@ impl<'a> World<'a> {
 
     /// What each device manager does on its timers.
     fn review(&mut self) {
-        let limits = Limits { memory_bytes: self.scenario.memory, network: self.scenario.network };
+        let limits = Limits {
+            memory_bytes: self.scenario.memory,
+            network: self.scenario.network,
+            bus: None,
+        };
         for number in 0..self.disks.len() {
             for GrantId(viewer) in self.disks[number].rounds.review(self.now) {
                 self.report.viewers.ended += 1;
@@ -168,7 +226,8 @@ impl<'a> World<'a> {
             if self.now.subsec_nanos() == 0 {
                 let (disk, id) = (&self.disks[number], number as u64);
                 let (profile, slowdown) = (disk.profile().clone(), disk.rounds.usage().slowdown());
-                let capacity = Capacity { profile, slowdown, node: NodeId(id), limits };
+                let bank = disk.bank.as_ref().and_then(Bank::for_admission);
+                let capacity = Capacity { profile, slowdown, node: NodeId(id), limits, bank };
                 self.ledger.set_disk(DiskId(id), Some(capacity), self.now);
             }
         }
@@ -230,13 +289,22 @@ impl<'a> World<'a> {
         let bytes = bytes / u64::from(layout.redundancy().data());
         for id in layout.disks_of(block) {
             let disk = &mut self.disks[id.0 as usize];
+            let run_bytes = (bytes * u64::from(layout.run_blocks())).max(1);
+            if let Some(bank) = &mut disk.bank {
+                let stream = CAMERAS + number as u64;
+                if self.now + JOURNAL_DEADLINE < bank.serve(stream, 1, bytes, self.now) {
+                    self.late_cameras.insert(number);
+                    self.report.missed_deadlines += 1;
+                }
+                if ends_run {
+                    let fetched = bank.serve(stream, layout.run_blocks(), bytes, self.now);
+                    self.plan(fetched, Event::Write(id, run_bytes));
+                }
+                continue;
+            }
             let journal_at = disk.put(number, bytes, self.now);
             if ends_run {
-                disk.write(
-                    Place(self.random.f64()),
-                    (bytes * u64::from(layout.run_blocks())).max(1),
-                    self.now,
-                );
+                disk.write(Place(self.random.f64()), run_bytes, self.now);
             }
             self.plan(journal_at, Event::Wake(id));
         }
@@ -275,6 +343,13 @@ impl<'a> World<'a> {
         let run = &viewer.runs[index];
         let (id, disk) = (run.disk, &mut self.disks[run.disk.0 as usize]);
         let blocks = (run.blocks.end - run.blocks.start) as usize;
+        if viewer.is_cached && disk.bank.is_some() {
+            let asked: Vec<_> = (0..blocks).map(|block| viewer.asks_at(index, block)).collect();
+            return asked
+                .into_iter()
+                .enumerate()
+                .for_each(|(block, at)| self.plan(at, Event::Ask(number, index, block)));
+        }
         let job = disk.read(
             Key::Read(number, index),
             Reading { need, block_bytes: run.block_bytes, blocks },

@@ -41,6 +41,7 @@ prop_compose! {
             per_second,
             random: true,
             zones: if slowest { Zones::Slowest } else { Zones::All },
+            cached: false,
         }
     }
 }
@@ -69,6 +70,17 @@ proptest! {
     fn no_admitted_stream_misses_a_deadline(scenario in scenario()) {
         let report = simulate(&scenario).unwrap();
         prop_assert!(report.viewers.refused > 0 && report.viewers.admitted + report.cameras.admitted > 0);
+        prop_assert!(is_on_time(&report), "{report:?}");
+    }
+
+    #[test]
+    fn nor_behind_a_bank(mut scenario in scenario(), devices in 1..4u32, cached: bool) {
+        (scenario.disks[0].bank, scenario.disks[0].bank_devices) = (Some("g3".into()), devices);
+        scenario.viewers.truncate(1);
+        (scenario.viewers[0].cached, scenario.viewers[0].count) = (cached, 400);
+        scenario.cameras[0].count *= 4;
+        let report = simulate(&scenario).unwrap();
+        prop_assert!(report.viewers.admitted + report.cameras.admitted > 0);
         prop_assert!(is_on_time(&report), "{report:?}");
     }
 

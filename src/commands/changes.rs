@@ -8,7 +8,7 @@ use stagger_proto::{ask, v1};
 
 use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::{Consent, Disk, Drain, NodeChange};
+use crate::input::args::{Bank, Consent, Disk, Drain, NodeChange};
 use crate::output::say;
 
 pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
@@ -32,6 +32,19 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
         | Disk::Export { .. } => unreachable!("they do not use a cluster"),
     };
     change(cluster, asked, consent).await
+}
+
+pub async fn bank(cluster: &Cluster, command: Bank) -> Result<()> {
+    let (kind, asked): (fn(Add) -> Change, _) = match command {
+        Bank::Add(asked) => (Change::AddBank, asked),
+        Bank::Rm(asked) => (Change::RemoveBank, asked),
+    };
+    change(
+        cluster,
+        kind(Add { node_url: asked.node.unwrap_or_default(), spec: asked.device }),
+        asked.consent,
+    )
+    .await
 }
 
 pub async fn node(cluster: &Cluster, command: NodeChange) -> Result<()> {
@@ -70,7 +83,13 @@ async fn change(
     if !preview {
         confirm(yes, "Nothing has changed yet")?;
         send(false).await?;
-        say("Recording goes on meanwhile. `stagger status` shows the progress.");
+        say(match change {
+            Change::AddBank(_) => "It is in service.",
+            Change::RemoveBank(_) => {
+                "It is removed. If the node was started with it, leave it out of --bank."
+            }
+            _ => "Recording goes on meanwhile. `stagger status` shows the progress.",
+        });
     }
     Ok(())
 }

@@ -19,19 +19,23 @@ use crate::input::{Usage, text};
 use crate::output::{Table, json, note, progress_bar, say};
 use crate::signals;
 
+pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
+    let read =
+        serde_json::from_str::<Profile>(&text::read(file)?).map_err(|error| error.to_string());
+    read.and_then(|profile| profile.checked().map_err(|why| why.0)).map_err(|why| {
+        Usage(format!(
+            "{}: {why}; save a profile with `stagger disk profile --json`",
+            file.display()
+        ))
+    })
+}
+
 pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
     let mut scenario: Scenario = text::read_toml(path)?;
     scenario.seed = seed.unwrap_or(scenario.seed);
     for disks in &mut scenario.disks {
         let Some(file) = &disks.profile else { continue };
-        let file = path.with_file_name(file);
-        let profile = serde_json::from_str::<Profile>(&text::read(&file)?).map_err(|error| {
-            Usage(format!(
-                "{}: {error}; save a profile with `stagger disk profile --json`",
-                file.display()
-            ))
-        })?;
-        disks.measured = Some(profile);
+        disks.measured = Some(read_profile(&path.with_file_name(file))?);
     }
     let report = stagger_simulator::simulate(&scenario)
         .map_err(|why| Usage(format!("{}: {why}", path.display())))?;
@@ -42,6 +46,9 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
     let Bench {
         cameras,
         viewers,
+        clips,
+        popularity,
+        warm_up,
         exports,
         rate,
         redundancy,
@@ -58,9 +65,12 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
         return Err(Usage("give --per-second from 0.01 to 10000, --length from 1s to 1h, and --rate from 8kbps to 1Gbps".into()).into());
     }
     let prefix = format!("bench-{:04x}", random_id() as u16);
+    let clips = clips.unwrap_or(viewers);
     let load = Load {
         cameras,
         viewers,
+        clips,
+        popularity,
         exports,
         rate,
         redundancy,
@@ -85,11 +95,15 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
 
     let stop = signals::stop_requested()?;
     let run = async {
-        let bar = progress_bar("storing footage to watch", (viewers + exports).into());
+        let bar = progress_bar("storing footage to watch", (clips + exports).into());
         load.prepare(&cluster.client, || bar.inc(1)).await?;
         drop(bar);
+        if warm_up {
+            note(format_args!("Warming up for {}...", show_duration(load.duration())));
+            load.run(0, || cluster.connect_again()).await;
+        }
         note(format_args!("Running for {}...", show_duration(load.duration())));
-        let report = load.run(|| cluster.connect_again()).await;
+        let report = load.run(warm_up.into(), || cluster.connect_again()).await;
         // Disks report once a second.
         tokio::time::sleep(Duration::from_millis(1300)).await;
         let missed_deadlines =
@@ -129,7 +143,11 @@ fn print(report: &Report, format: Format) -> Result<()> {
                 .map(|count| count.to_string());
         [name.into(), admitted, refused, stalled, ended]
     };
-    let rows = [("cameras", &report.cameras), ("viewers", &report.viewers)].map(row);
+    let others = report.other_viewers.iter().map(|tally| ("  of unpopular clips", tally));
+    let rows = [("cameras", &report.cameras), ("viewers", &report.viewers)]
+        .into_iter()
+        .chain(others)
+        .map(row);
     say(Table::new(["", "ADMITTED", "REFUSED", "STALLED", "ENDED"], rows));
     let start = &report.start_up_seconds;
     say(format_args!(

@@ -10,6 +10,7 @@ mod ingest;
 mod listing;
 mod load;
 mod node;
+mod plan;
 mod playback;
 mod pulled;
 mod shortening;
@@ -31,6 +32,7 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
         Command::Verify { file, manifest_file, key } => {
             return evidence::verify(file, manifest_file.as_deref(), key.as_deref());
         }
+        Command::Plan(asked) => return plan::plan(asked),
         Command::Simulate { scenario, seed, format } => {
             return load::simulate(scenario, *seed, *format);
         }
@@ -111,6 +113,7 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Status(format) => status::status(cluster, format).await,
         Command::Bench(asked) => load::bench(cluster, asked).await,
         Command::Disk(command) => changes::disk(cluster, command).await,
+        Command::Bank(command) => changes::bank(cluster, command).await,
         Command::Node(command) => changes::node(cluster, command).await,
         Command::Rebalance(consent) => changes::rebalance(cluster, consent).await,
         local => unreachable!("{local:?} does not use a cluster"),

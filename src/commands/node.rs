@@ -10,7 +10,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::OptionFuture;
 use rustix::process::{Resource, Rlimit};
 use stagger_archive::{Archive, Location};
-use stagger_device_manager::{Access, DeviceManager, DiskSpec, machine_memory, machine_network};
+use stagger_device_manager::{
+    Access, BankSettings, DeviceManager, DiskSpec, Hardware, machine_memory, machine_network,
+};
 use stagger_gateway::{Gateway, demo};
 use stagger_model::NodeId;
 use stagger_model::admission::Limits;
@@ -183,9 +185,10 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
             let limits = Limits {
                 memory_bytes,
                 network: disks.network.unwrap_or_else(|| machine_network(bound.ip())),
+                bus: disks.bus,
             };
             let access = if disks.io == Io::Auto { Access::Fastest } else { Access::Threads };
-            manager.start(member.clone(), disks.disk.clone(), access, limits).await?;
+            manager.start(member.clone(), hardware(disks), access, limits).await?;
         }
         let _archivist = archive
             .map(|archive| AbortOnDropHandle::new(tokio::spawn(archive.run(member.clone()))));
@@ -218,6 +221,16 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         "the last footage could not be stored; see `stagger status` and `stagger ls`"
     );
     outcome.inspect(|()| tracing::info!("stopped"))
+}
+
+fn hardware(Disks { disk, banks, .. }: &Disks) -> Hardware {
+    let settings = BankSettings {
+        cache: banks.bank_cache,
+        layout: banks.bank_layout,
+        sharing: banks.bank_sharing,
+        is_emulated: banks.bank_as_mems,
+    };
+    Hardware { disks: disk.clone(), banks: banks.bank.clone(), settings }
 }
 
 fn prepare_process(node: &Node) {

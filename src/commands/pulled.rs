@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use stagger_device_manager::{Access, DeviceManager, DiskSpec, machine_memory};
+use stagger_device_manager::{Access, DeviceManager, DiskSpec, Hardware, machine_memory};
 use stagger_model::BytesPerSecond;
 use stagger_model::admission::{Limits, Policy};
 use stagger_presentation_client::{Client, Error};
@@ -60,17 +60,19 @@ pub async fn with(
         scheduler: scheduler.clone(),
         keyring,
     };
-    let limits = Limits { memory_bytes: machine_memory(), network: BytesPerSecond(1 << 40) };
+    let limits =
+        Limits { memory_bytes: machine_memory(), network: BytesPerSecond(1 << 40), bus: None };
     // One that cannot be read is worth a warning, as the others may have all that is wanted.
-    let mut readable = Vec::new();
+    let mut readable = Hardware::default();
     for disk in disks {
         let spec = disk.clone();
         match tokio::task::spawn_blocking(move || stagger_device_manager::identify(&spec)).await? {
-            Ok(_) => readable.push(disk),
+            Ok(_) => readable.disks.push(disk),
+            Err(stagger_device_manager::Error::IsBank) => readable.banks.push(disk),
             Err(error) => note(format_args!("warning: disk {disk}: {error}")),
         }
     }
-    if readable.is_empty() {
+    if readable.disks.is_empty() {
         bail!("no disk could be read; check the paths, and that no node has them open");
     }
     manager.start(applicant.join(true).await?, readable, Access::ReadOnly, limits).await?;

@@ -62,7 +62,14 @@ pub async fn loss_from(
         seconds(keeping.keep).or(waited.then_some(stream.keep_seconds)),
         if waited { 0 } else { stream.keep_seconds },
     );
-    let local = if is_archived { " from the disks, once the archive has it" } else { "" };
+    let archive_keep = seconds(keeping.archive_keep).unwrap_or(stream.archive_keep_seconds);
+    let local = match () {
+        () if !is_archived => "",
+        () if archive_keep > 0 => {
+            " from the disks. What is older than --archive-keep goes for good, and the rest once the archive has it"
+        }
+        () => " from the disks, once the archive has it",
+    };
     let mut losses = Vec::new();
     for (flag, limit, spans, place) in [
         ("--keep", keep, &timeline.on_disks, local),
@@ -117,11 +124,16 @@ pub async fn loss_from_release(
     };
     let lost = lost(&timeline.on_disks, stream.keep_seconds)
         .max(lost(&timeline.archived, stream.archive_keep_seconds));
-    Ok((!lost.is_zero()).then(|| {
-        format!(
-            "Without this hold, {} of \"{}\" is past its time, and is deleted",
-            show_duration(lost),
-            stream.name
-        )
-    }))
+    let name = &stream.name;
+    Ok(match () {
+        () if !lost.is_zero() => Some(format!(
+            "Without this hold, {} of \"{name}\" is past its time, and is deleted",
+            show_duration(lost)
+        )),
+        () if (1..stream.stored_bytes).contains(&stream.keep_bytes) => Some(format!(
+            "Without this hold, its footage counts against the --keep-size of \"{name}\", and the oldest beyond {} is deleted",
+            show_size(stream.keep_bytes)
+        )),
+        () => None,
+    })
 }

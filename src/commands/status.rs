@@ -98,6 +98,16 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
         "\n{}\n",
         Table::new(headings, status.disks.iter().map(|each| disk(each, &status.nodes)))
     ));
+    let banks: Vec<_> = status
+        .nodes
+        .iter()
+        .flat_map(|node| node.banks.iter().map(move |device| bank(node, device)))
+        .collect();
+    if !banks.is_empty() {
+        let headings =
+            ["BANK", "STATE", "TIME RESERVED", "BUFFER", "CACHE", "HIT RATE", "WRITTEN A DAY"];
+        say(format_args!("{}\n", Table::new(headings, banks)));
+    }
     match status.streams.is_empty() {
         true => say(NO_STREAMS),
         false => say(Table::new(
@@ -147,6 +157,19 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
         format!("{} viewers", room.viewers),
         disk.io,
         place,
+    ]
+}
+
+fn bank(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
+    let url = status.node.as_ref().map_or("", |node| node.url.trim_start_matches("http://"));
+    [
+        format!("{url} {}", device.path),
+        device.state().word().into(),
+        show_share(device.reserved_time),
+        format!("{} of {}", show_size(device.buffered_bytes), show_size(device.buffer_bytes)),
+        format!("{} of {}", show_size(device.cached_bytes), show_size(device.cache_bytes)),
+        device.hit_rate.map_or("-".into(), show_share),
+        show_size(device.written_bytes_per_day),
     ]
 }
 

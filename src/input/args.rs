@@ -7,10 +7,12 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
+use stagger_model::bank::Skew;
 use stagger_model::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
+pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
 pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
@@ -171,6 +173,11 @@ pub enum Command {
     /// Prepare, measure, check, add, replace and retire disks
     #[command(subcommand)]
     Disk(Disk),
+    /// Add and remove the fast devices in front of a node's disks
+    #[command(subcommand)]
+    Bank(Bank),
+    /// Work out the disks, banks, memory and machines that a site needs, and their cost
+    Plan(Box<Plan>),
     /// Retire a node
     #[command(subcommand)]
     Node(NodeChange),
@@ -282,6 +289,11 @@ pub struct Disks {
     /// The rate that they may have in each direction [default: 90% of the fastest link]
     #[arg(long, value_name = "RATE")]
     pub network: Option<BytesPerSecond>,
+    /// What the disks and the bank can move together, if a controller limits that [default: no limit]
+    #[arg(long, value_name = "RATE")]
+    pub bus: Option<BytesPerSecond>,
+    #[command(flatten)]
+    pub banks: Banks,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -358,6 +370,15 @@ pub struct Bench {
     /// Each watches a clip of its own, which is stored first and erased afterwards
     #[arg(long, default_value_t = 10, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub viewers: u32,
+    /// Have the viewers share so many clips
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub clips: Option<u32>,
+    /// 10:90 gives 10% of the clips 90% of the viewers
+    #[arg(long, value_name = "X:Y")]
+    pub popularity: Option<Skew>,
+    /// Run the load once before the run that is reported, so that caches fill
+    #[arg(long)]
+    pub warm_up: bool,
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub exports: u32,
     /// Of every stream

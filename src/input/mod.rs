@@ -1,6 +1,7 @@
 //! What people type: arguments, variables, the settings file, and times.
 
 pub mod args;
+mod bank_args;
 mod cluster_args;
 mod retention_args;
 mod settings;

@@ -66,7 +66,7 @@ pub enum Hold {
 
 fn limit(text: &str) -> Result<Duration, Invalid> {
     match text {
-        "all" => Ok(Duration::ZERO),
+        "all" | "none" => Ok(Duration::ZERO),
         _ => Some(parse_duration(text)?).filter(|keep| keep.as_secs() > 0).ok_or_else(|| {
             Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
         }),
@@ -75,7 +75,7 @@ fn limit(text: &str) -> Result<Duration, Invalid> {
 
 fn size_limit(text: &str) -> Result<u64, Invalid> {
     match text {
-        "all" => Ok(0),
+        "all" | "none" => Ok(0),
         _ => Some(parse_size(text)?).filter(|&bytes| bytes > 0).ok_or_else(|| {
             Invalid("that would keep nothing; give a size, or `all` for no limit".into())
         }),

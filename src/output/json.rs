@@ -41,6 +41,7 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
         "cluster": ClusterId(status.cluster),
         "problems": status.problems,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
+        "banks": status.nodes.iter().flat_map(|node| node.banks.iter().map(move |each| bank(node, each))).collect::<Value>(),
         "disks": status.disks.iter().map(disk).collect::<Value>(),
         "streams": status.streams.iter().map(stream).collect::<Value>(),
         "viewers": status.viewers,
@@ -75,7 +76,31 @@ pub fn hold(stream: &str, hold: &v1::Hold) -> Value {
 }
 
 fn limits(limits: v1::Limits) -> Value {
-    json!({"memory_bytes": limits.memory_bytes, "network_bits_per_second": limits.network_bytes_per_second.saturating_mul(8)})
+    json!({
+        "memory_bytes": limits.memory_bytes,
+        "network_bits_per_second": limits.network_bytes_per_second.saturating_mul(8),
+        "bus_bytes_per_second": limits.bus_bytes_per_second,
+    })
+}
+
+fn bank(node: &v1::NodeStatus, device: &v1::BankDevice) -> Value {
+    json!({
+        "id": DiskId(device.id),
+        "node": node.node.as_ref().map(|node| NodeId(node.id)),
+        "path": device.path,
+        "state": device.state().word(),
+        "problem": text(&device.problem),
+        "group": device.group,
+        "buffer_bytes": device.buffer_bytes,
+        "buffered_bytes": device.buffered_bytes,
+        "cache_bytes": device.cache_bytes,
+        "cached_bytes": device.cached_bytes,
+        "hit_rate": device.hit_rate,
+        "written_bytes_per_day": device.written_bytes_per_day,
+        "reserved_time": device.reserved_time,
+        "reserved_space": device.reserved_space,
+        "profile": serde_json::from_str(&device.profile).ok().and_then(|read: Profile| read.checked().ok()).as_ref().map(profile),
+    })
 }
 
 fn repair(repair: v1::Repair) -> Value {
@@ -113,6 +138,7 @@ fn disk(status: &v1::DiskStatus) -> Value {
         "room": status.room.map(room),
         "missed_deadlines": disk.missed_deadlines,
         "shed_viewers": disk.shed_viewers,
+        "lost_blocks": disk.lost_blocks,
         "damaged_blocks": disk.damaged_blocks,
         "unmended_blocks": disk.unmended_blocks,
         "scrubbed": disk.scrubbed,

@@ -68,6 +68,7 @@ impl Cluster {
             ("STAGGER_IMAGE", &self.project),
             ("HOST_ADDRESS", &self.address),
             ("DISK_SIZE", "256MiB"),
+            ("BANK_SIZE", "128MiB"),
             ("BUILD_IMAGE", "stagger-test-base"),
             ("BASE_IMAGE", "stagger-test-base"),
             ("ETCD_IMAGE", "stagger-test-etcd"),

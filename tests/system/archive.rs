@@ -127,6 +127,60 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
         site.run(&format!("disk forget {} --yes", disk["id"].as_str().unwrap()));
     }
     assert_eq!(site.exported("door"), site.pictures("clip.mp4"));
+    site.wait_for_problem("so it is only read");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_archive_that_refuses_to_delete_is_still_copied_to() {
+    let site = Site::new();
+    let _s3 = s3(&site);
+    let _server = site.node("serve", 7400, ON_S3);
+    for name in ["junk", "door"] {
+        store_dated(&site.client(), name, 3600, "none", 0..100, 1000).await;
+        site.run(&format!("set {name} --archive-after 1m --keep 2m --yes"));
+        wait_until_only_archived(&site, name);
+        if name == "junk" {
+            set_fault(&site, "undeletable");
+            site.run("rm junk --yes");
+        }
+    }
+    site.wait_for_problem("403");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lost_object_is_copied_again_before_the_disks_let_go_and_reported_after() {
+    let site = Site::new();
+    fs::create_dir(site.path("vault")).unwrap();
+    let flags = "--disk a:64MiB --archive vault";
+    let server = site.node("serve", 7400, flags);
+    let lose_objects = || {
+        files(&site.path("vault/footage")).iter().for_each(|path| fs::remove_file(path).unwrap())
+    };
+    store_dated(&site.client(), "old", 3600, "none", 0..100, 1000).await;
+    site.run("set old --archive-after 1m");
+    wait_until("a copy", || site.json("ls old")["archived"] == site.json("ls old")["spans"]);
+    lose_objects();
+    site.run("set old --keep 2m --yes");
+    wait_until_only_archived(&site, "old");
+    assert_eq!(feed::read(&site.client(), "old").await, unbroken(0..100));
+    server.stop();
+
+    // Nor does a new catalog take an empty mount point for the archive.
+    fs::remove_dir_all(site.path("node-7400")).unwrap();
+    fs::rename(site.path("vault"), site.path("unmounted")).unwrap();
+    fs::create_dir(site.path("vault")).unwrap();
+    let _server = site.node("serve", 7400, flags);
+    site.fails("catalog rebuild", 0, "The archive that the catalog lists was not found");
+    fs::remove_dir_all(site.path("vault")).unwrap();
+    fs::rename(site.path("unmounted"), site.path("vault")).unwrap();
+    site.wait_for_health("ok");
+    site.run("catalog rebuild");
+    store_dated(&site.client(), "next", 3600, "none", 0..100, 1000).await;
+    site.run("set next --archive-after 1m --keep 2m --yes");
+    wait_until_only_archived(&site, "next");
+    lose_objects();
+    site.run("set next --archive-keep 1y");
+    site.wait_for_problem("have gone from it");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -171,7 +225,7 @@ async fn a_directory_keeps_holds_past_its_limit_reports_rot_and_is_erased_with_i
         [unbroken(0..50), vec![Err(GapReason::Damaged)], unbroken(60..100)].concat()
     );
     site.run("rm rotten --yes");
-    wait_until("it to be erased", || files(&site.path("vault")).len() == 4);
+    wait_until("it to be erased", || files(&site.path("vault")).len() == 5);
 
     fs::rename(site.path("vault"), site.path("unmounted")).unwrap();
     fs::create_dir(site.path("vault")).unwrap();

@@ -4,6 +4,7 @@ mod admission;
 mod api;
 mod archive;
 mod bad_input;
+mod banks;
 mod cameras;
 mod changes;
 mod cluster;

@@ -5,6 +5,7 @@
 pub mod emulated;
 mod memory;
 mod metered;
+mod paced;
 mod threads;
 mod uring;
 
@@ -15,6 +16,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 pub use memory::keep_trimming;
 pub use metered::Metered;
+pub use paced::Paced;
 pub use threads::Threads;
 pub use uring::Uring;
 

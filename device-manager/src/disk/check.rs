@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use stagger_model::{BlockNumber, DiskId, GapReason, StrandId, StreamName, WallTime};
+use stagger_model::{BlockNumber, DiskId, StrandId, StreamName, WallTime};
 
 use super::DiskSpec;
 use super::prepare::inspect;
 use crate::Error;
 use crate::device::Threads;
+use crate::store::verdict;
 
 #[derive(Clone, Debug)]
 pub struct Checked {
@@ -45,13 +46,9 @@ pub fn check(spec: &DiskSpec, progress: impl Fn(u64, u64)) -> Result<Checked, Er
             while !reading.is_done() {
                 for (block, found) in store.continue_read(&mut reading, 8 << 20).await {
                     checked.blocks += 1;
-                    checked.bytes +=
-                        found.as_ref().map_or(0, |fragment| fragment.payload.len() as u64);
-                    if found.map_or_else(
-                        |reason| reason == GapReason::Damaged,
-                        |fragment| !fragment.is_whole(),
-                    ) && let Some(strand) = store.strand(strand)
-                    {
+                    let (bytes, is_damaged) = verdict(&found);
+                    checked.bytes += bytes;
+                    if is_damaged && let Some(strand) = store.strand(strand) {
                         let time = strand.take.time_of(block);
                         let none = Damage { blocks: 0, first: time, last: time };
                         let damage =

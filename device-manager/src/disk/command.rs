@@ -16,8 +16,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use crate::device::Device;
-use crate::store::{Expiry, Fragment, Inventory, Outcome, Placed, Rulebook, Store};
+use crate::store::{Expiry, Fragment, Inventory, Outcome, Placed, Rulebook};
 
 pub type Reply<T> = oneshot::Sender<Result<T, Status>>;
 /// Successive blocks of a run, as they are read. They may begin before those that were asked for.
@@ -82,6 +81,8 @@ pub struct ReadRequest {
     /// Without this, it is best effort, or a repair's.
     pub admitted: Option<(Need, Arc<Viewer>)>,
     pub is_repair: bool,
+    /// The bank has just failed to give these, so they come from the disk.
+    pub avoids_bank: bool,
     pub reply: Reply<SharedRead>,
 }
 
@@ -102,22 +103,13 @@ pub enum Query {
     Inventory { first: StrandId, reply: Reply<Inventory> },
     Strand { strand: StrandId, reply: Reply<Option<Arc<Strand>>> },
     Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<Horizon>)> },
-    Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Vec<Placed>> },
+    Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Places> },
 }
 
-impl Query {
-    pub(super) fn answer(self, store: &Store<impl Device>) {
-        match self {
-            Self::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
-            Self::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
-            Self::Holdings { stream, reply } => {
-                drop(reply.send(Ok((store.holdings(stream), store.horizon(stream)))))
-            }
-            Self::Places { stream, from, to, reply } => {
-                drop(reply.send(Ok(store.places(stream, from, to))))
-            }
-        }
-    }
+#[derive(Debug)]
+pub struct Places {
+    pub extents: Vec<Placed>,
+    pub cached: Vec<(StrandId, Range<BlockNumber>)>,
 }
 
 /// What the scheduler wants deleted or checked.

@@ -20,11 +20,12 @@ use tonic::Status;
 
 pub use self::check::{Checked, Damage, check, identify};
 pub use self::command::{
-    Blocks, Command, Orders, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
+    Blocks, Command, Orders, Places, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
 };
-pub use self::prepare::{Formatted, format, profile};
+pub use self::prepare::{Formatted, format, open_device, profile};
 pub use self::spec::DiskSpec;
 use crate::Error;
+use crate::bank::Devices;
 use crate::device::{Backend, Threads, Uring};
 use crate::store::StreamUse;
 
@@ -68,6 +69,11 @@ pub struct Condition {
     pub set_aside_at: Option<Moment>,
     /// Whose it is, if it is foreign.
     pub foreign: Option<ClusterId>,
+    /// Acknowledged, and then only on a bank that failed.
+    pub lost_blocks: u64,
+    pub lost_at: Option<Moment>,
+    /// Of viewers' recent blocks, those that the cache served, and all.
+    pub cache_tally: (f64, f64),
 }
 
 /// How disks are opened.
@@ -78,6 +84,7 @@ pub struct Opening {
     pub allow_io_uring: bool,
     /// Those of any cluster, and never written.
     pub is_read_only: bool,
+    pub banks: Devices,
 }
 
 #[derive(Clone, Debug)]
@@ -172,7 +179,8 @@ impl Owner {
                 Err(error) => error,
                 Ok(store) => {
                     self.enter(DiskState::Ok, String::new());
-                    let mut worker = worker::Worker::new(store, self.condition.clone());
+                    let pool = self.opening.banks.pool(self.spec.path.clone());
+                    let mut worker = worker::Worker::new(store, pool, self.condition.clone());
                     worker.is_read_only = self.opening.is_read_only;
                     self.report_opened(Ok(()));
                     match worker.run(&mut self.commands).await {

@@ -57,7 +57,7 @@ async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
     })?;
     large_enough(size)?;
     fs::create_dir_all(&spec.path)?;
-    tracing::info!("making and measuring disk {spec}, for up to 15 s");
+    tracing::info!("making and measuring {spec}, for up to 15 s");
     let target = spec.target();
     let draft = target.with_extension("new");
     let (file, _) = open_alone(&draft, Mode::Create)?;
@@ -124,13 +124,9 @@ async fn write_empty(device: &impl Device) -> Result<Formatted, Error> {
 /// Measures a disk thoroughly, writing only where it is free, and makes that its profile. This
 /// blocks, and must not be called from async code.
 pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
-    if !spec.target().exists() {
-        return Err(Error::Unsuitable("there is no disk here; check the path".into()));
-    }
     Threads::run(async {
-        let (file, size) = open_alone(&spec.target(), Mode::Write)?;
-        let device = Threads::new(file, size);
-        let (mut superblock, _) = read_superblock(&device).await?;
+        let (device, mut superblock, _) =
+            open_as_it_is::<Threads>(spec, Mode::Write, false).await?;
         let store = Store::open(device, superblock.clone(), random_id(), Instant::now()).await?;
         let (device, spots) = store.spots(wanted_pages(&superblock.geometry));
         let profile = measure(&device, &superblock.geometry, &spots, Effort::Thorough).await?;
@@ -144,14 +140,28 @@ pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
 pub(super) async fn inspect<B: Backend>(
     spec: &DiskSpec,
 ) -> Result<(Store<Metered<B>>, bool), Error> {
+    let (device, superblock, copies_agree) = open_as_it_is::<B>(spec, Mode::Read, false).await?;
+    let device = Metered::new(device, superblock.read_profile()?);
+    Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
+}
+
+/// What no cluster has claimed can be a disk or a bank.
+async fn open_as_it_is<B: Backend>(
+    spec: &DiskSpec,
+    mode: Mode,
+    as_bank: bool,
+) -> Result<(B, Superblock, bool), Error> {
     if !spec.target().exists() {
         return Err(Error::Unsuitable("there is no disk here; check the path".into()));
     }
-    let (file, size) = open_alone(&spec.target(), Mode::Read)?;
+    let (file, size) = open_alone(&spec.target(), mode)?;
     let device = B::new(file, size);
-    let (superblock, copies_agree) = read_superblock(&device).await?;
-    let device = Metered::new(device, superblock.read_profile()?);
-    Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
+    match read_superblock(&device).await? {
+        (found, _) if found.cluster != 0 && found.is_bank != as_bank => {
+            Err(if as_bank { Error::IsDisk } else { Error::IsBank })
+        }
+        (superblock, copies_agree) => Ok((device, superblock, copies_agree)),
+    }
 }
 
 async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Error> {
@@ -173,7 +183,7 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
         (510, b"\x55\xaa", "a partition table"),
     ];
     if !matches!(Superblock::read(device).await, Ok(None)) {
-        return Ok(Some("a Stagger disk"));
+        return Ok(Some("a Stagger disk or bank"));
     }
     let whole = device.size() / SECTOR as u64 * SECTOR as u64;
     if whole == 0 {
@@ -188,17 +198,32 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
     Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
 }
 
-/// Opens and recovers the disk at `spec`, claiming it for `cluster` if nobody has. A directory
-/// gets a new disk only if `id` says that none is known there; `id` is then set to what is found.
+/// Opens and recovers the disk at `spec`.
 pub(super) async fn open<B: Backend>(
     spec: &DiskSpec,
     opening: &Opening,
     id: &mut Option<DiskId>,
 ) -> Result<Store<Metered<B>>, Error> {
+    let (device, superblock) = open_device::<B>(spec, opening, id, false).await?;
+    let device = Metered::new(device, superblock.read_profile()?);
+    match opening.is_read_only {
+        true => Store::inspect(device, superblock, 0, Instant::now()).await,
+        false => Store::open(device, superblock, random_id(), Instant::now()).await,
+    }
+}
+
+/// Opens the disk or the bank at `spec`, and claims it if nobody has. A directory gets a new one only
+/// if `id` says that none is known there; `id` is then set to what is found.
+pub async fn open_device<B: Backend>(
+    spec: &DiskSpec,
+    opening: &Opening,
+    id: &mut Option<DiskId>,
+    as_bank: bool,
+) -> Result<(B, Superblock), Error> {
     if opening.is_read_only {
-        let (store, _) = inspect(spec).await?;
-        *id = Some(store.id());
-        return Ok(store);
+        let (device, superblock, _) = open_as_it_is(spec, Mode::Read, as_bank).await?;
+        *id = Some(DiskId(superblock.disk));
+        return Ok((device, superblock));
     }
     let trust =
         opening.keyring.trust().map_err(|status| Error::Unsuitable(status.message().into()))?;
@@ -211,30 +236,21 @@ pub(super) async fn open<B: Backend>(
             }
         }
     }
-    let (file, size) = open_alone(&spec.target(), Mode::Write)?;
-    let device = B::new(file, size);
-    let (mut superblock, copies_agree) = read_superblock(&device).await?;
+    let (device, mut superblock, copies_agree) =
+        open_as_it_is::<B>(spec, Mode::Write, as_bank).await?;
+    let size = device.size();
     *id = Some(DiskId(superblock.disk));
     if superblock.cluster != 0 && !trust.includes(ClusterId(superblock.cluster)) {
         return Err(Error::Foreign(ClusterId(superblock.cluster)));
     }
     if spec.size.is_some_and(|wanted| wanted != size) {
-        tracing::warn!(
-            "disk {spec} keeps the size that it was formatted with, {}",
-            show_size(size)
-        );
+        tracing::warn!("{spec} keeps the size that it was formatted with, {}", show_size(size));
     }
     if superblock.cluster == 0 || !copies_agree {
         superblock.cluster =
             Some(superblock.cluster).filter(|&known| known != 0).unwrap_or(trust.cluster.0);
-        superblock.revision += 1;
+        (superblock.revision, superblock.is_bank) = (superblock.revision + 1, as_bank);
         superblock.write(&device).await?;
     }
-    Store::open(
-        Metered::new(device, superblock.read_profile()?),
-        superblock,
-        random_id(),
-        Instant::now(),
-    )
-    .await
+    Ok((device, superblock))
 }

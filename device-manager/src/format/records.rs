@@ -180,6 +180,38 @@ impl Segment {
     }
 }
 
+/// An entry of a bank's directory: a segment of a disk's journal. It is salted with the bank's id.
+#[derive(Clone, PartialEq, Message)]
+pub struct BankSegment {
+    #[prost(fixed64, tag = "1")]
+    pub disk: u64,
+    #[prost(fixed64, tag = "2")]
+    pub salt: u64,
+    /// The first page and the count of pages of each of its sections, in order.
+    #[prost(uint32, repeated, tag = "3")]
+    sections: Vec<u32>,
+}
+
+impl Stored for BankSegment {
+    const KIND: u8 = 6;
+}
+
+impl BankSegment {
+    pub fn new(disk: DiskId, salt: u64, pages: &[Range<u64>]) -> Self {
+        let sections =
+            pages.iter().flat_map(|pages| [pages.start as u32, (pages.end - pages.start) as u32]);
+        Self { disk: disk.0, salt, sections: sections.collect() }
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        self.sections
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[page, pages]| page.into()..u64::from(page) + u64::from(pages))
+    }
+}
+
 /// Leads one write to the journal. The payloads follow, in order and without padding.
 #[derive(Clone, PartialEq, Message)]
 pub struct JournalHeader {

@@ -31,6 +31,9 @@ pub struct Superblock {
     /// A [`Profile`] as JSON, which is also how people save it.
     #[prost(string, tag = "5")]
     pub profile: String,
+    /// Set when it is claimed. A bank has a directory in place of the table.
+    #[prost(bool, tag = "6")]
+    pub is_bank: bool,
 }
 
 impl Stored for Superblock {

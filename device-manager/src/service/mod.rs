@@ -188,7 +188,15 @@ impl DeviceManager for Service {
             peak_run_bytes: placed.peak_run,
         };
         let places = disk.query(|reply| Query::Places { stream, from, to, reply }).await?;
-        Ok(Response::new(v1::PlacesReply { extents: places.into_iter().map(extent).collect() }))
+        let cached = |(strand, blocks): (StrandId, Range<BlockNumber>)| v1::places_reply::Cached {
+            strand: strand.0,
+            first: blocks.start.0,
+            end: blocks.end.0,
+        };
+        Ok(Response::new(v1::PlacesReply {
+            extents: places.extents.into_iter().map(extent).collect(),
+            cached: places.cached.into_iter().map(cached).collect(),
+        }))
     }
 
     async fn holdings(
@@ -257,6 +265,16 @@ impl DeviceManager for Service {
         // To its end, even if the caller hangs up.
         let adding = tokio::spawn(async move { roster.add(&request.spec, request.preview).await });
         adding.await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
+    }
+
+    async fn change_bank(
+        &self,
+        request: Request<v1::ChangeBankRequest>,
+    ) -> Result<Response<v1::ChangeBankReply>, Status> {
+        let (roster, request) = (self.roster.clone(), request.into_inner());
+        let changing = tokio::spawn(async move { roster.banks.change(request).await });
+        let step = changing.await.map_err(|error| Status::internal(error.to_string()))??;
+        Ok(Response::new(v1::ChangeBankReply { step }))
     }
 
     async fn index(

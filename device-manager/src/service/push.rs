@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::pacing::{Need, REACH, Schedule, Timetable};
+use stagger_model::bank::PATIENCE;
+use stagger_model::pacing::{LEAD, Need, REACH, Schedule, Timetable};
 use stagger_model::prefetch::pieces;
 use stagger_model::{BlockNumber, GapReason, Strand};
 use stagger_proto::quic::{Replies, Requests};
@@ -19,6 +20,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
+use crate::bank::Kept;
 use crate::disk::{Blocks, Command, Disk, ReadRequest, SharedRead, Viewer};
 use crate::store::Fragment;
 
@@ -57,7 +59,7 @@ impl Push {
             let push = async {
                 tokio::try_join!(
                     self.ask(allowed.clone(), &viewer, asked),
-                    self.send(allowed.clone(), queue, &sender)
+                    self.send(allowed.clone(), &viewer, queue, &sender)
                 )
             };
             let outcome = tokio::select! {
@@ -107,6 +109,9 @@ impl Push {
         let (disk, slowdown) = (&self.disk.spec, self.disk.condition().slowdown);
         let cause = match slowdown {
             1.2.. => format!("it is taking {slowdown:.1} times as long as it should"),
+            _ if self.disk.condition().cache_tally.0 > 0.0 => {
+                "its bank has failed, or cameras are sending more than their rates".into()
+            }
             _ => "cameras are sending more than their rates".into(),
         };
         Status::resource_exhausted(format!(
@@ -158,7 +163,13 @@ impl Push {
             let admitted = need.map(|need| (need, viewer.clone()));
             let is_repair = self.terms.access == Access::Repair;
             self.disk
-                .send(Command::Read(ReadRequest { blocks, admitted, is_repair, reply }))
+                .send(Command::Read(ReadRequest {
+                    blocks,
+                    admitted,
+                    is_repair,
+                    avoids_bank: false,
+                    reply,
+                }))
                 .await?;
             place.send((run, read));
         }
@@ -168,6 +179,7 @@ impl Push {
     async fn send(
         &self,
         mut allowed: watch::Receiver<v1::PushRequest>,
+        viewer: &Arc<Viewer>,
         mut queue: mpsc::Receiver<Asked>,
         sender: &Sender,
     ) -> Result<(), Status> {
@@ -177,12 +189,19 @@ impl Push {
                 if allowed.wait_for(|allowed| number.0 < allowed.until).await.is_err() {
                     return Ok(());
                 }
-                let found = {
-                    let outcomes = read
-                        .wait_for(|read| read.last().is_some_and(|last| number <= last.0))
-                        .await;
-                    let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
-                    outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone()
+                let found = match self.block_of(&mut read, number).await? {
+                    Ok(kept) => match tokio::time::timeout(PATIENCE, kept.load()).await {
+                        Ok(Ok(fragment)) => Ok(fragment),
+                        _ => {
+                            read = self.read_again(number..run.end, viewer).await?;
+                            match self.block_of(&mut read, number).await? {
+                                // Only the bank has it yet, so there is nothing for it but to wait.
+                                Ok(kept) => kept.load().await,
+                                Err(reason) => Err(reason),
+                            }
+                        }
+                    },
+                    Err(reason) => Err(reason),
                 };
                 let outcome = Some(self.vet(number, found).await);
                 if sender.send(Ok(v1::Pushed { number: number.0, outcome })).await.is_err() {
@@ -191,6 +210,36 @@ impl Push {
             }
         }
         Ok(())
+    }
+
+    async fn block_of(
+        &self,
+        read: &mut SharedRead,
+        number: BlockNumber,
+    ) -> Result<Result<Kept, GapReason>, Status> {
+        let outcomes = read.wait_for(|read| read.last().is_some_and(|last| number <= last.0)).await;
+        let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
+        Ok(outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone())
+    }
+
+    /// From the disk, as the bank has failed or is slow. A viewer needs it soon.
+    async fn read_again(
+        &self,
+        range: Range<BlockNumber>,
+        viewer: &Arc<Viewer>,
+    ) -> Result<SharedRead, Status> {
+        let timetable = Timetable { first: LEAD.as_secs_f64(), step: self.step() };
+        let need = Schedule::new(moment(), timetable, 1).need(0, 0..range.end.0 - range.start.0);
+        let blocks = Blocks { stream: self.terms.stream, strand: self.strand.id, range };
+        let (admitted, is_repair) = (
+            self.is_admitted().then(|| (need, viewer.clone())),
+            self.terms.access == Access::Repair,
+        );
+        self.disk
+            .ask(|reply| {
+                Command::Read(ReadRequest { blocks, admitted, is_repair, avoids_bank: true, reply })
+            })
+            .await
     }
 
     /// Lets through only what is whole, and within the ticket's range.

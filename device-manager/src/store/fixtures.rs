@@ -19,7 +19,7 @@ pub fn formatted(geometry: Geometry) -> Emulated {
     let device = Emulated::new(geometry.size);
     block_on(format(
         &device,
-        &Superblock { disk: DISK, cluster: 1, revision: 0, geometry, profile: String::new() },
+        &Superblock { disk: DISK, cluster: 1, revision: 0, geometry, ..Default::default() },
         1,
     ))
     .unwrap();

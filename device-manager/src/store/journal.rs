@@ -42,9 +42,48 @@ impl Position {
 }
 
 /// No less than a fragment adds to a write.
-fn cost(fragment: &Fragment) -> u64 {
+pub(super) fn cost(fragment: &Fragment) -> u64 {
     let entry = StoredStrand::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
     (entry + fragment.payload.len()) as u64
+}
+
+pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Vec<u8> {
+    let entry = |(strand, fragment): &(Arc<Strand>, Fragment)| JournalEntry {
+        strand: StoredStrand::from(&**strand),
+        block: StoredBlock::new(&fragment.info),
+    };
+    seal(&JournalHeader { entries: batch.iter().map(entry).collect() }, salt)
+}
+
+/// The fragments that are whole in a segment, each with its offset.
+pub(super) fn read_segment(
+    bytes: &Bytes,
+    salt: u64,
+) -> Result<Vec<(Arc<Strand>, Fragment, u64)>, Error> {
+    let (mut found, mut at) = (Vec::new(), 0);
+    // Damage to one write must not hide those after it, so every sector is tried.
+    while at < bytes.len() {
+        let Some(header) =
+            unseal::<JournalHeader>(&bytes[at..]).filter(|header| header.salt == salt)
+        else {
+            at += SECTOR;
+            continue;
+        };
+        at += header.length;
+        for JournalEntry { strand, block } in header.content.entries {
+            let strand = Arc::new(Strand::try_from(strand).map_err(|_| Error::Newer)?);
+            let (offset, payload) =
+                (at as u64, bytes.get(at..at + block.length as usize).unwrap_or_default());
+            at += block.length as usize;
+            let fragment = Fragment { info: block.info(), payload: bytes.slice_ref(payload) };
+            found.extend(
+                (fragment.is_whole() && block.number < BEYOND_ANY)
+                    .then_some((strand, fragment, offset)),
+            );
+        }
+        at = padded(at);
+    }
+    Ok(found)
 }
 
 impl<D: Device> Store<D> {
@@ -70,12 +109,7 @@ impl<D: Device> Store<D> {
             let part;
             (part, batch) = batch.split_at(fits.count());
 
-            let entry = |(strand, fragment): &(Arc<Strand>, Fragment)| JournalEntry {
-                strand: StoredStrand::from(&**strand),
-                block: StoredBlock::new(&fragment.info),
-            };
-            let header =
-                seal(&JournalHeader { entries: part.iter().map(entry).collect() }, segment.salt);
+            let header = header_of(part, segment.salt);
             let payloads = part.iter().map(|(_, fragment)| &fragment.payload[..]);
             let bytes = self.journal_scratch.join([&header[..]].into_iter().chain(payloads));
             let offset = self.geometry().offset_of(segment.page) + self.journal.offset;
@@ -168,26 +202,14 @@ impl<D: Device> Store<D> {
             let offset = self.geometry().offset_of(segment.page);
             let bytes =
                 self.device.read_new(offset, self.geometry().bytes_in(&segment.range())).await?;
-            let mut at = 0;
-            // Damage to one write must not hide those after it, so every sector is tried.
-            while at < bytes.len() {
-                let header = unseal::<JournalHeader>(&bytes[at..]);
-                let Some(header) = header.filter(|header| header.salt == segment.salt) else {
-                    at += SECTOR;
-                    continue;
-                };
-                at += header.length;
-                for JournalEntry { strand, block } in header.content.entries {
-                    let strand = Arc::new(Strand::try_from(strand).map_err(|_| Error::Newer)?);
-                    let payload = bytes.get(at..at + block.length as usize).unwrap_or_default();
-                    at += block.length as usize;
-                    let fragment =
-                        Fragment { info: block.info(), payload: Bytes::copy_from_slice(payload) };
-                    if fragment.is_whole() && block.number < BEYOND_ANY {
-                        self.stage(&strand, fragment, Some(segment.number), now);
-                    }
-                }
-                at = padded(at);
+            for (strand, Fragment { info, payload }, _) in read_segment(&bytes, segment.salt)? {
+                // So as not to hold the whole segment.
+                self.stage(
+                    &strand,
+                    Fragment { info, payload: Bytes::copy_from_slice(&payload) },
+                    Some(segment.number),
+                    now,
+                );
             }
         }
         self.pending.hurry(now);

@@ -3,7 +3,7 @@
 //! The invariants:
 //!
 //! 1. An acknowledged fragment is in a flushed journal segment that the durable table lists, or in
-//!    a flushed extent that it lists.
+//!    a flushed extent that it lists, or in a flushed segment that a bank's directory lists.
 //! 2. The durable table lists nothing that was not flushed before it.
 //! 3. Space is reused only after the durable table has stopped listing it.
 //! 4. No sector that holds acknowledged data is written again while the table lists it.
@@ -15,6 +15,7 @@
 //! A store never decides when. After any error it must be dropped and the disk opened again: a
 //! flush that has failed once cannot be believed a second time.
 
+mod banking;
 mod compact;
 mod expiry;
 #[cfg(any(test, fuzzing))]
@@ -46,16 +47,18 @@ use stagger_model::zoning::Zoning;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
+pub use self::banking::BankWrite;
 pub use self::expiry::{Cut, Expiry, StreamUse};
 use self::log::Log;
 use self::pending::Pending;
 pub use self::pending::RunId;
 pub use self::places::Placed;
-pub use self::read::{Outcome, Reading};
+pub use self::read::{Outcome, Reading, verdict};
 pub use self::rules::{Inventory, Rulebook};
 use self::table::{ExtentId, Table};
 pub use self::write::Writing;
 use crate::Error;
+use crate::bank::Lot;
 use crate::device::{Device, Scratch};
 use crate::format::records::Change;
 use crate::format::superblock::{Geometry, Superblock};
@@ -85,6 +88,7 @@ pub struct Store<D> {
     known: rules::Known,
     recent: expiry::Recent,
     journal: journal::Position,
+    banking: banking::Banking,
     indexes: read::IndexCache,
     /// Made to the table in memory, and not yet logged.
     changes: Vec<Change>,
@@ -159,6 +163,7 @@ impl<D: Device> Store<D> {
             table,
             space,
             pending: Pending::default(),
+            banking: banking::Banking::default(),
             indexes: read::IndexCache::default(),
             changes: Vec::new(),
             freed: Vec::new(),
@@ -204,9 +209,9 @@ impl<D: Device> Store<D> {
             let stretches = extents.flat_map(|(_, extent)| extent.stretches.iter().cloned());
             strands.insert(entry.strand.id, (&entry.strand, stretches.collect()));
         }
-        for run in self.pending.runs_of(stream).filter(|run| run.segment.is_some()) {
+        for run in self.pending.runs_of(stream).filter(|run| run.is_journalled()) {
             let (_, stretches) = strands.entry(run.strand.id).or_insert((&run.strand, Vec::new()));
-            stretches.extend(run.fragments.values().map(|fragment| Stretch::from(&fragment.info)));
+            stretches.extend(run.fragments.values().map(|kept| Stretch::from(kept.info())));
         }
         let held = |(strand, all): (&Arc<Strand>, _)| Held {
             disk: self.id(),
@@ -219,7 +224,7 @@ impl<D: Device> Store<D> {
 
     /// Whether there is anything for [`Self::commit`] to do.
     pub fn is_dirty(&self) -> bool {
-        !self.changes.is_empty()
+        !self.changes.is_empty() || self.banking.has_unclaimed()
     }
 
     /// Makes every finished write and deletion durable, and frees the space that they let go of.
@@ -237,27 +242,33 @@ impl<D: Device> Store<D> {
     pub async fn drain(&mut self, now: Instant) -> Result<(), Error> {
         loop {
             let Some((run, _)) = self.pending.runs().next() else { break };
+            if !self.fetch(run, now).await {
+                continue;
+            }
             let mut writing = self.begin_write(run).await?;
             while !self.continue_write(&mut writing, usize::MAX, now).await? {}
         }
         self.journal = journal::Position::after(&self.table);
         self.save_rules()?;
         self.keep_table_small().await?;
-        self.settle().await
+        self.settle().await?;
+        futures::future::join_all(self.take_spent().into_iter().map(Lot::erase)).await;
+        Ok(())
     }
 
     /// The part of a commit that never allocates, so that allocation can call it.
     async fn settle(&mut self) -> Result<(), Error> {
         self.drop_spent_segments()?;
-        if self.changes.is_empty() {
-            return Ok(());
+        self.banking.begin_commit();
+        if !self.changes.is_empty() {
+            self.device.flush().await?;
+            let changes = std::mem::take(&mut self.changes);
+            if !self.log.append(&self.device, &self.superblock, changes).await? {
+                self.rewrite_log().await?;
+            }
+            self.freed.drain(..).for_each(|pages| self.space.release(pages));
         }
-        self.device.flush().await?;
-        let changes = std::mem::take(&mut self.changes);
-        if !self.log.append(&self.device, &self.superblock, changes).await? {
-            self.rewrite_log().await?;
-        }
-        self.freed.drain(..).for_each(|pages| self.space.release(pages));
+        self.banking.end_commit();
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! Runs in progress: fragments that wait in memory to be written to their extent together.
+//! Runs in progress: fragments that wait, in memory or on a bank, to be written to their extent together.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,6 +9,8 @@ use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
 use super::Fragment;
+use super::banking::Claim;
+use crate::bank::{Banked, Kept, Unit};
 
 /// How long past its end a run waits for a straggler.
 const GRACE: Duration = Duration::from_secs(2);
@@ -19,53 +21,82 @@ pub type RunId = (StrandId, BlockNumber);
 #[derive(Debug)]
 pub struct Run {
     pub strand: Arc<Strand>,
-    pub fragments: BTreeMap<BlockNumber, Fragment>,
+    pub fragments: BTreeMap<BlockNumber, Kept>,
     /// When to write it: as soon as it is complete, or once its time is up.
     pub due: Instant,
-    /// The oldest journal segment that it depends on. An import's run depends on none.
+    /// The oldest segment of the disk's journal that it depends on.
     pub segment: Option<u64>,
+    /// Those on banks.
+    claims: Vec<Arc<Claim>>,
     /// All of it is old footage that a repair has brought.
     pub is_repair: bool,
 }
 
+/// What makes a fragment durable until its run is written.
+#[derive(Clone, Debug)]
+pub enum Backing {
+    /// It is of an import, or of a repair.
+    Nothing {
+        is_repair: bool,
+    },
+    Segment(u64),
+    Bank(Arc<Claim>),
+}
+
 impl Run {
     pub fn bytes(&self) -> u64 {
-        self.fragments.values().map(|fragment| fragment.payload.len() as u64).sum()
+        self.fragments.values().map(|kept| u64::from(kept.info().length)).sum()
     }
+
+    pub fn is_journalled(&self) -> bool {
+        self.segment.is_some() || !self.claims.is_empty()
+    }
+
+    pub fn banked(&self) -> impl Iterator<Item = &Banked> {
+        self.fragments.values().filter_map(Kept::on_bank)
+    }
+}
+
+fn memory(kept: &Kept) -> u64 {
+    kept.in_memory().map_or(0, |fragment| fragment.payload.len() as u64)
 }
 
 #[derive(Debug, Default)]
 pub struct Pending {
     runs: BTreeMap<RunId, Run>,
+    /// In memory.
     bytes: u64,
 }
 
 impl Pending {
-    pub fn add(
-        &mut self,
-        strand: &Arc<Strand>,
-        fragment: Fragment,
-        segment: Option<u64>,
-        is_repair: bool,
-        now: Instant,
-    ) {
-        let number = fragment.info.number;
+    pub fn add(&mut self, strand: &Arc<Strand>, kept: Kept, backing: Backing, now: Instant) {
+        let (number, is_repair) =
+            (kept.info().number, matches!(backing, Backing::Nothing { is_repair: true }));
         let blocks = strand.take.layout.run_of(number);
         let run = self.runs.entry((strand.id, blocks.start)).or_insert_with(|| Run {
             strand: strand.clone(),
             fragments: BTreeMap::new(),
             due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
-            segment,
+            segment: None,
+            claims: Vec::new(),
             is_repair,
         });
         run.is_repair &= is_repair;
-        run.segment = run.segment.or(segment);
-        if let std::collections::btree_map::Entry::Vacant(e) = run.fragments.entry(number) {
-            self.bytes += fragment.payload.len() as u64;
-            e.insert(fragment);
+        let is_journalled = !matches!(backing, Backing::Nothing { .. });
+        match backing {
+            Backing::Segment(segment) => run.segment = run.segment.or(Some(segment)),
+            Backing::Bank(claim) if !run.claims.iter().any(|known| Arc::ptr_eq(known, &claim)) => {
+                run.claims.push(claim)
+            }
+            _ => {}
+        }
+        // A copy on a bank may have been lost, which is why it has come again.
+        if run.fragments.get(&number).is_none_or(|known| known.on_bank().is_some()) {
+            self.bytes += memory(&kept);
+            run.fragments.insert(number, kept);
         }
         let expected = blocks.end.0.saturating_sub(blocks.start.max(strand.take.first_block).0);
-        if segment.is_none() || run.fragments.len() as u64 >= expected {
+        if !is_journalled || run.fragments.len() as u64 >= expected {
             run.due = run.due.min(now);
         }
     }
@@ -73,12 +104,44 @@ impl Pending {
     /// Lets go of fragments that are now in an extent.
     pub fn remove(&mut self, id: RunId, blocks: impl Iterator<Item = BlockNumber>) {
         let Some(run) = self.runs.get_mut(&id) else { return };
-        for fragment in blocks.filter_map(|block| run.fragments.remove(&block)) {
-            self.bytes -= fragment.payload.len() as u64;
+        for kept in blocks.filter_map(|block| run.fragments.remove(&block)) {
+            self.bytes -= memory(&kept);
         }
         if run.fragments.is_empty() {
             self.runs.remove(&id);
         }
+    }
+
+    /// Takes fragments that have been read back from a bank.
+    pub fn restore(&mut self, id: RunId, fragments: Vec<Fragment>) {
+        let Some(run) = self.runs.get_mut(&id) else { return };
+        for fragment in fragments {
+            if let Some(kept @ Kept::OnBank(_)) = run.fragments.get_mut(&fragment.info.number) {
+                self.bytes += fragment.payload.len() as u64;
+                *kept = Kept::InMemory(fragment);
+            }
+        }
+    }
+
+    /// Lets go of what only failed devices had, and returns how many fragments that is.
+    pub fn drop_lost(&mut self) -> usize {
+        let is_lost = |kept: &Kept| kept.on_bank().is_some_and(|banked| banked.lot.unit.is_over());
+        let lost = self
+            .runs
+            .values_mut()
+            .map(|run| run.fragments.extract_if(.., |_, kept| is_lost(kept)).count())
+            .sum();
+        self.runs.retain(|_, run| !run.fragments.is_empty());
+        lost
+    }
+
+    /// Has the runs written now that depend on such a device.
+    pub fn hurry_from(&mut self, is_such: impl Fn(&Unit) -> bool, now: Instant) {
+        let runs = self
+            .runs
+            .values_mut()
+            .filter(|run| run.claims.iter().any(|claim| is_such(&claim.lot.unit)));
+        runs.for_each(|run| run.due = run.due.min(now));
     }
 
     pub fn hurry(&mut self, now: Instant) {
@@ -115,9 +178,9 @@ impl Pending {
         &self,
         strand: StrandId,
         blocks: Range<BlockNumber>,
-    ) -> impl Iterator<Item = &Fragment> {
+    ) -> impl Iterator<Item = &Kept> {
         let all = self.of_strand(strand).flat_map(|run| run.fragments.values());
-        all.filter(move |fragment| blocks.contains(&fragment.info.number))
+        all.filter(move |kept| blocks.contains(&kept.info().number))
     }
 
     fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {

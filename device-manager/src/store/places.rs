@@ -48,6 +48,10 @@ impl<D: Device> Store<D> {
         within.take(MOST_PLACED).map(placed).collect()
     }
 
+    pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
+        self.table.holds(strand, block)
+    }
+
     /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.
     pub fn locate(&self, strand: StrandId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
         let run_blocks = u64::from(self.table.strand(strand)?.strand.take.layout.run_blocks());

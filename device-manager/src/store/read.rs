@@ -10,6 +10,7 @@ use stagger_model::{BlockInfo, BlockNumber, GapReason, StrandId};
 use super::table::{ExtentId, Index};
 use super::write::locate;
 use super::{Fragment, Store};
+use crate::bank::Kept;
 use crate::device::{Device, SECTOR, padded, read_buffer};
 use crate::format::records::{ExtentIndex, PieceHeader, StoredBlock};
 use crate::format::{MAGIC, unseal};
@@ -20,7 +21,16 @@ const CACHED_BLOCKS: usize = 100_000;
 const BRIDGED_BYTES: u64 = 64 << 10;
 
 /// A block as the disk returned it, its checksum unchecked, or why there is none.
-pub type Outcome = (BlockNumber, Result<Fragment, GapReason>);
+pub type Outcome = (BlockNumber, Result<Kept, GapReason>);
+
+/// The bytes that were read from the disk for an outcome, and whether they are damaged.
+pub fn verdict(found: &Result<Kept, GapReason>) -> (u64, bool) {
+    match found.as_ref().map(Kept::in_memory) {
+        Ok(read) => read
+            .map_or((0, false), |fragment| (fragment.payload.len() as u64, !fragment.is_whole())),
+        Err(&reason) => (0, reason == GapReason::Damaged),
+    }
+}
 
 /// The indexes of the closed extents that were used last.
 #[derive(Debug, Default)]
@@ -75,8 +85,10 @@ impl Span {
             let start = self.unread.start - self.read.len() as u64;
             self.read.advance((block.offset - start) as usize);
             let payload = self.read.split_to(block.length as usize).freeze();
-            outcomes
-                .push((BlockNumber(block.number), Ok(Fragment { info: block.info(), payload })));
+            outcomes.push((
+                BlockNumber(block.number),
+                Ok(Kept::InMemory(Fragment { info: block.info(), payload })),
+            ));
         }
     }
 }
@@ -100,7 +112,7 @@ impl<D: Device> Store<D> {
     pub async fn index(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
         let stored = self.stored(strand, &blocks).await;
         let mut found: Vec<_> = stored.values().map(|(_, block)| block.info()).collect();
-        found.extend(self.pending.fragments(strand, blocks).map(|fragment| fragment.info.clone()));
+        found.extend(self.pending.fragments(strand, blocks).map(|kept| kept.info().clone()));
         found.sort_by_key(|info| info.number);
         found
     }

@@ -74,6 +74,7 @@ impl<D: Device> Store<D> {
 
     /// Begins to delete a stream that gets no more blocks. Returns what [`Self::erase`] needs.
     pub fn begin_erase(&mut self) -> u64 {
+        self.banking.begin_erase();
         self.close_segment()
     }
 
@@ -82,7 +83,8 @@ impl<D: Device> Store<D> {
     pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
         self.drop_stream(stream)?;
         self.settle().await?;
-        let is_in_journal = self.table.segments().range(..began).next().is_some();
+        let is_in_journal =
+            self.table.segments().range(..began).next().is_some() || self.banking.has_suspects();
         let is_pending = self.pending.runs_of(stream).next().is_some();
         Ok(!is_in_journal && !is_pending && self.holdings(stream).is_empty())
     }

@@ -64,8 +64,11 @@ pub struct Inventory {
     pub next: Option<StrandId>,
 }
 
-fn epoch(arrangement: &str) -> Option<u64> {
-    serde_json::from_str::<serde_json::Value>(arrangement).ok()?["epoch"].as_u64()
+/// An arrangement is replaced by one of a later epoch, or by one of the same that names an archive.
+fn replaces(new: &str, old: Option<&String>) -> bool {
+    let read = |json: &str| serde_json::from_str::<serde_json::Value>(json).unwrap_or_default();
+    let (new, old) = (read(new), old.map(|old| read(old)).unwrap_or_default());
+    (new["epoch"].as_u64(), new["archive"].is_u64()) > (old["epoch"].as_u64(), false)
 }
 
 impl<D: Device> Store<D> {
@@ -80,8 +83,7 @@ impl<D: Device> Store<D> {
         }
         // A catalog that has never heard of a stream does not end its holds.
         self.known.rules.extend(old.extract_if(|stream, _| table.notes().contains_key(&stream.0)));
-        let stored = table.notes().get(&ARRANGEMENT).and_then(|json| epoch(json));
-        if epoch(&book.arrangement) > stored {
+        if replaces(&book.arrangement, table.notes().get(&ARRANGEMENT)) {
             self.note(ARRANGEMENT, book.arrangement.clone())?;
         }
         let is_whole = self.save_rules()?;

@@ -8,10 +8,11 @@ use stagger_model::zoning::Zoning;
 use stagger_model::{BlockNumber, Strand, StrandId};
 use tokio::time::Instant;
 
-use super::pending::{Run, RunId};
+use super::pending::{Backing, Run, RunId};
 use super::table::{Extent, ExtentId, Index, index_bytes};
 use super::{Fragment, Store};
 use crate::Error;
+use crate::bank::Kept;
 use crate::device::{Device, SECTOR, padded, write_buffer};
 use crate::format::records::{
     Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
@@ -59,7 +60,8 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) {
         if !self.table.holds(strand.id, fragment.info.number) {
-            self.pending.add(strand, fragment, segment, false, now);
+            let backing = segment.map_or(Backing::Nothing { is_repair: false }, Backing::Segment);
+            self.pending.add(strand, Kept::InMemory(fragment), backing, now);
         }
     }
 
@@ -67,7 +69,12 @@ impl<D: Device> Store<D> {
     pub fn stage_repair(&mut self, strand: &Arc<Strand>, fragment: Fragment, now: Instant) {
         let block = (strand.id, fragment.info.number);
         if !self.table.holds(block.0, block.1) || self.damaged.contains(&block) {
-            self.pending.add(strand, fragment, None, true, now);
+            self.pending.add(
+                strand,
+                Kept::InMemory(fragment),
+                Backing::Nothing { is_repair: true },
+                now,
+            );
         }
     }
 
@@ -84,7 +91,7 @@ impl<D: Device> Store<D> {
     /// The first waiting run of each recording, with its size and when it is due. Later ones wait
     /// for it, so that footage lies in order and is deleted from its start.
     pub fn recorded_runs(&self) -> impl Iterator<Item = (RunId, u64, Instant)> {
-        let runs = self.pending.first_runs().filter(|(_, run)| run.segment.is_some());
+        let runs = self.pending.first_runs().filter(|(_, run)| run.is_journalled());
         runs.map(|(id, run)| (id, run.bytes(), run.due))
     }
 
@@ -98,16 +105,17 @@ impl<D: Device> Store<D> {
             (id, run.bytes(), if is_next { run.due } else { run.due + REORDERING })
         };
 
-        let lowest = self.pending.first_runs().filter(|(_, run)| run.segment.is_none());
+        let lowest = self.pending.first_runs().filter(|(_, run)| !run.is_journalled());
         lowest.map(ready).min_by_key(|&(_, _, at)| at)
     }
 
-    /// Finds room for a pending run. What does not fit the extent stays pending.
+    /// Finds room for a pending run, some of which is in memory. The rest stays pending, and so does
+    /// what does not fit the extent.
     pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
         let &Run { ref strand, ref fragments, is_repair, .. } =
             self.pending.run(id).expect("the run is pending");
         let (strand, fragments): (_, Vec<_>) =
-            (strand.clone(), fragments.values().cloned().collect());
+            (strand.clone(), fragments.values().filter_map(Kept::in_memory).cloned().collect());
         let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
         let (mut record, count) = match self.room_in_open_extent(strand.id, &blocks).await? {
             Some(found) => found,
@@ -212,7 +220,7 @@ impl<D: Device> Store<D> {
             .extents_of(strand.id)
             .last()
             .map(|(_, last)| self.space.zone_of(last.pages.start));
-        let zone = match self.pending.run(run).is_some_and(|run| run.segment.is_some()) {
+        let zone = match self.pending.run(run).is_some_and(|run| run.is_journalled()) {
             true => self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last),
             false => self.zoning.for_import(last, self.random.usize(..)),
         };

@@ -1,11 +1,11 @@
 //! Prices a demand: what it adds to each round of each disk.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::{Demand, Held, Playback, Policy, Recording, Visit};
+use super::{Capacity, Demand, Held, Playback, Policy, Recording, Visit};
 use crate::pacing::{FIRST_READ, Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::prefetch::{Joiner, pieces};
-use crate::profile::Profile;
+
 use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
 
 /// What recordings ask of a disk in one round.
@@ -23,6 +23,7 @@ pub struct Read {
     pub run: u64,
     pub seeks: u32,
     pub transfer_micros: u64,
+    pub is_cached: bool,
 }
 
 /// Reads that go on evenly from a round on, for ever.
@@ -61,13 +62,13 @@ pub struct Booking(BTreeMap<DiskId, Share>);
 impl Booking {
     pub fn new<'a>(
         demand: &Demand,
-        profile: impl Fn(DiskId) -> Option<&'a Profile>,
+        capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
         policy: Policy,
         now: Moment,
     ) -> Self {
         match demand {
             Demand::Recording(recording) => Self::recording(recording, policy),
-            Demand::Playback(playback) => Self::playback(playback, profile, policy, now),
+            Demand::Playback(playback) => Self::playback(playback, capacity, policy, now),
         }
     }
 
@@ -88,10 +89,12 @@ impl Booking {
         let (redundancy, turn) = (layout.redundancy(), layout.turn_blocks());
         let rate = policy.pick(rates.mean, rates.peak).times(1.0 / f64::from(redundancy.data()));
         let empty = |&disk: &DiskId| {
-            let incoming = rate.times(redundancy.width() as f64 * layout.part_on(disk));
+            let part = redundancy.width() as f64 * layout.part_on(disk);
+            let incoming = rate.times(part);
             let held = Held {
                 memory_bytes: Recording::memory_bytes(incoming),
                 incoming,
+                streams: (part * 1000.0).ceil() as u64,
                 ..Held::default()
             };
             (
@@ -117,32 +120,35 @@ impl Booking {
 
     fn playback<'a>(
         playback: &Playback,
-        profile: impl Fn(DiskId) -> Option<&'a Profile>,
+        capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
         policy: Policy,
         now: Moment,
     ) -> Self {
         let mut shares = BTreeMap::<DiskId, Share>::new();
-        let mut joiners = HashMap::new();
+        let (mut joiners, mut uncached) = (HashMap::new(), HashSet::new());
         for visit in playback.visits.iter().flat_map(|visit| pieces_of(visit, playback)) {
-            let Some(profile) = profile(visit.disk) else { continue };
+            let Some(Capacity { profile, bank, .. }) = capacity(visit.disk) else { continue };
+            let is_cached = visit.is_cached && bank.is_some();
+            uncached.extend((!is_cached).then_some(visit.disk));
             let joiner = joiners.entry(visit.disk).or_insert(Joiner::new(playback.depth));
             let due = joiner.read_due(visit.lap, visit.due);
             let bytes = policy.pick(visit.mean_bytes, visit.peak_bytes);
             let transfer = policy.rate(profile, visit.place).time_for(bytes);
             let share = shares.entry(visit.disk).or_default();
-            if visit.due < OPENING {
-                // There, and back to whatever it interrupts.
-                share.opening += (profile.access() * 2 + transfer).as_secs_f64();
-                let lasts = (Take::PERIOD * visit.blocks.max(1)).div_f64(playback.speed);
-                let by = (visit.due + lasts).max(FIRST_READ);
-                share.opening_pace = share.opening_pace.max(share.opening / by.as_secs_f64());
-            } else {
+            if visit.due >= OPENING {
                 share.reads.push(Read {
                     round: deadline_round(now + due),
                     run: visit.run,
                     seeks: (due == visit.due || !visit.adjoins).into(),
                     transfer_micros: transfer.as_micros() as u64,
+                    is_cached,
                 });
+            } else if !is_cached {
+                // There, and back to whatever it interrupts.
+                share.opening += (profile.access() * 2 + transfer).as_secs_f64();
+                let lasts = (Take::PERIOD * visit.blocks.max(1)).div_f64(playback.speed);
+                let by = (visit.due + lasts).max(FIRST_READ);
+                share.opening_pace = share.opening_pace.max(share.opening / by.as_secs_f64());
             }
         }
         let rate = playback.peak_rate(policy);
@@ -159,9 +165,21 @@ impl Booking {
         }
         let disks = shares.len().max(1) as u64;
         let memory_bytes = playback.memory_bytes(playback.depth, policy) / disks;
-        let held =
-            Held { memory_bytes, outgoing: BytesPerSecond(rate.0 / disks), ..Held::default() };
-        shares.values_mut().for_each(|share| share.held = held);
+        let streams =
+            (playback.speed * f64::from(playback.width) * 1000.0 / disks as f64).ceil() as u64;
+        let held = Held {
+            memory_bytes,
+            outgoing: BytesPerSecond(rate.0 / disks),
+            streams,
+            ..Held::default()
+        };
+        for (disk, share) in &mut shares {
+            share.held = if uncached.contains(disk) || share.steady.is_some() {
+                held
+            } else {
+                held.all_cached()
+            };
+        }
         Self(shares)
     }
 }

@@ -6,20 +6,20 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::booking::{Share, Steady, Writes};
-use super::{Capacity, Held, Policy, Refusal};
+use super::{Capacity, Held, Mix, Policy, Refusal, most};
 use crate::pacing::{
     COMMIT_INTERVAL, JOURNAL_INTERVAL, Moment, ROUND, WORK_AHEAD, WRITE_PATIENCE, round_at,
     start_of,
 };
 use crate::rounds::SHARES;
-use crate::{BytesPerSecond, DiskId, Layout, Take};
+use crate::{BytesPerSecond, DiskId, Layout};
 
 /// One less than a disk allows, as its rounds may begin at other moments.
 const WINDOW: usize = WORK_AHEAD as usize - 1;
 /// How much of their openings viewers may have waiting. Each must be done in about a second, and
 /// the first reads of those who come after overtake it.
 const OPENINGS: Duration = Duration::from_millis(600);
-const CYCLE: usize = Layout::RUN_BLOCKS as usize;
+pub const CYCLE: usize = Layout::RUN_BLOCKS as usize;
 
 #[derive(Clone, Debug)]
 pub struct Calendar {
@@ -27,7 +27,8 @@ pub struct Calendar {
     /// For each length of turn, the sum of the recordings that have it.
     writes: BTreeMap<usize, Vec<Writes>>,
     /// The seeks and the microseconds of transfer that must be done before each round.
-    reads: BTreeMap<u64, (u32, u64)>,
+    /// The second are of cached footage, which the disk must read if its bank fails.
+    reads: BTreeMap<u64, [(u32, u64); 2]>,
     steady: Vec<Steady>,
     held: Held,
     progress: Progress,
@@ -96,8 +97,10 @@ impl Calendar {
 
     pub fn add(&mut self, share: &Share) {
         self.change_sums(share, u64::wrapping_add);
+        self.held = self.held + share.held;
         for read in &share.reads {
-            let (seeks, micros) = self.reads.entry(read.round).or_default();
+            let (seeks, micros) =
+                &mut self.reads.entry(read.round).or_default()[usize::from(read.is_cached)];
             (*seeks, *micros) = (*seeks + read.seeks, micros.saturating_add(read.transfer_micros));
         }
         self.steady.extend(share.steady);
@@ -106,18 +109,21 @@ impl Calendar {
 
     pub fn remove(&mut self, share: &Share) {
         self.change_sums(share, u64::wrapping_sub);
+        self.held = self.held - share.held;
         self.writes.retain(|_, turn| turn.iter().any(|writes| *writes != Writes::default()));
         for read in &share.reads {
-            let Some((seeks, micros)) = self.reads.get_mut(&read.round) else { continue };
+            let Some(sums) = self.reads.get_mut(&read.round) else { continue };
+            let (seeks, micros) = &mut sums[usize::from(read.is_cached)];
             (*seeks, *micros) = (*seeks - read.seeks, micros.saturating_sub(read.transfer_micros));
             // What was done for its round may have been just this.
-            if let Some(done) =
-                self.progress.ahead.get_mut((read.round - round_at(self.now) - 1) as usize)
+            if !read.is_cached
+                && let Some(done) =
+                    self.progress.ahead.get_mut((read.round - round_at(self.now) - 1) as usize)
             {
                 *done = (*done - read.transfer_micros as f64 / 1e6).max(0.0);
             }
         }
-        self.reads.retain(|_, sums| *sums != (0, 0));
+        self.reads.retain(|_, sums| *sums != [(0, 0); 2]);
         if let Some(at) = self.steady.iter().position(|&steady| Some(steady) == share.steady) {
             self.steady.swap_remove(at);
         }
@@ -125,9 +131,6 @@ impl Calendar {
 
     fn change_sums(&mut self, share: &Share, change: fn(u64, u64) -> u64) {
         let apply = |sum: &mut u64, part: u64| *sum = change(*sum, part);
-        apply(&mut self.held.memory_bytes, share.held.memory_bytes);
-        apply(&mut self.held.incoming.0, share.held.incoming.0);
-        apply(&mut self.held.outgoing.0, share.held.outgoing.0);
         if let turn @ 1.. = share.writes.len() {
             let sums = self.writes.entry(turn).or_insert_with(|| vec![Writes::default(); turn]);
             for (sum, part) in sums.iter_mut().zip(&share.writes) {
@@ -166,14 +169,22 @@ impl Calendar {
     fn loads(
         &self,
         count: usize,
-        Capacity { profile, .. }: &Capacity,
+        Capacity { profile, bank, .. }: &Capacity,
         policy: Policy,
     ) -> Vec<Load> {
         let rate = policy.rate(profile, None).0 as f64;
         let (access, flush) = (profile.access().as_secs_f64(), profile.flush().as_secs_f64());
         // A journal write goes there and back. A commit also flushes before it writes.
-        let timers = (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL)
-            + (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
+        let commits = (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
+        let journal = |bytes: f64| match bank {
+            _ if bytes == 0.0 => 0.0,
+            Some(_) => commits,
+            None => {
+                commits
+                    + bytes / rate
+                    + (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL)
+            }
+        };
 
         let mut steady = self.steady.clone();
         steady.sort_by_key(|steady| std::cmp::Reverse(steady.from));
@@ -185,10 +196,14 @@ impl Calendar {
             }
             let writes = self.writes.values().map(|turn| turn[round as usize % turn.len()]);
             let sum = |of: fn(Writes) -> u64| writes.clone().map(|w| of(w) as f64).sum::<f64>();
-            let journal_bytes = sum(|writes| writes.journal_bytes);
-            let (seeks, micros) = self.reads.get(&(round + 1)).copied().unwrap_or_default();
+            let [own, cached] = self.reads.get(&(round + 1)).copied().unwrap_or_default();
+            let (seeks, micros) = if bank.is_some() {
+                own
+            } else {
+                (own.0 + cached.0, own.1.saturating_add(cached.1))
+            };
             Load {
-                journal: journal_bytes / rate + if journal_bytes > 0.0 { timers } else { 0.0 },
+                journal: journal(sum(|writes| writes.journal_bytes)),
                 prompt: (sum(|writes| writes.run_bytes) + steady_bytes) / rate
                     + policy.positioning(profile, sum(|writes| writes.runs))
                     + policy.positioning(profile, steady_ios),
@@ -277,37 +292,20 @@ impl Calendar {
         Ok(())
     }
 
+    /// The same, as a part of what admitted streams may have.
+    pub fn fullness(&self, capacity: &Capacity, policy: Policy) -> f64 {
+        self.busiest_cycle(capacity, policy) / (supply(capacity) * capacity.slowdown)
+    }
+
     /// How many more cameras, or else viewers, of `rate` fit the busiest cycle.
     pub fn room(&self, rate: BytesPerSecond, capacity: &Capacity, policy: Policy) -> (u64, u64) {
-        let run_bytes = rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS);
-        let fits = |share: Share| {
-            let mut calendar = self.clone();
-            calendar.add(&share);
-            calendar.busiest_cycle(capacity, policy) <= supply(capacity) * capacity.slowdown
+        let room = |mix: fn(f64, f64) -> Mix| {
+            most(|count| {
+                let mut calendar = self.clone();
+                calendar.add(&mix(count as f64, rate.0 as f64).share(1.0));
+                calendar.fullness(capacity, policy) <= 1.0
+            })
         };
-        let most = |share: &dyn Fn(u64) -> Share| {
-            (0..20)
-                .rev()
-                .fold(0, |found, bit| found | u64::from(fits(share(found | 1 << bit))) << bit)
-        };
-        let cameras = |count: u64| {
-            let writes = |slot| {
-                let runs = (count + slot) / CYCLE as u64;
-                Writes {
-                    journal_bytes: count * rate.bytes_in(ROUND),
-                    runs,
-                    run_bytes: runs * run_bytes,
-                }
-            };
-            Share { writes: (0..CYCLE as u64).map(writes).collect(), ..Share::default() }
-        };
-        let viewers = |count: u64| {
-            let ios = count as f64 / CYCLE as f64;
-            Share {
-                steady: Some(Steady { from: 0, ios, bytes: ios * run_bytes as f64 }),
-                ..Share::default()
-            }
-        };
-        (most(&cameras), most(&viewers))
+        (room(Mix::cameras), room(Mix::viewers))
     }
 }

@@ -37,12 +37,12 @@ impl Policy {
         self == Self::Conservative
     }
 
-    pub(super) fn pick<T>(self, mean: T, peak: T) -> T {
+    pub fn pick<T>(self, mean: T, peak: T) -> T {
         if self == Self::Mean { mean } else { peak }
     }
 
     /// A disk's rate at `place`, or if that is unknown, wherever it may turn out to be.
-    pub(super) fn rate(self, profile: &Profile, place: Option<Place>) -> BytesPerSecond {
+    pub fn rate(self, profile: &Profile, place: Option<Place>) -> BytesPerSecond {
         match (place, self) {
             (Some(place), _) => profile.rate_at(place),
             (None, Self::Conservative) => profile.slowest(),
@@ -51,7 +51,7 @@ impl Policy {
     }
 
     /// The seconds that a round of `ios` spends between transfers.
-    pub(super) fn positioning(self, profile: &Profile, ios: f64) -> f64 {
+    pub fn positioning(self, profile: &Profile, ios: f64) -> f64 {
         let rotations = if self == Self::Conservative { ios } else { ios / 2.0 };
         profile.sweep(ios).as_secs_f64() + profile.rotation().as_secs_f64() * rotations
     }
@@ -153,6 +153,8 @@ pub struct Visit {
     pub lap: u64,
     /// It lies straight after the last visit to its disk.
     pub adjoins: bool,
+    /// Its disk's bank has it, and keeps it for as long as a viewer is booked ahead.
+    pub is_cached: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

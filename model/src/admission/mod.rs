@@ -6,6 +6,8 @@
 mod booking;
 mod calendar;
 mod demand;
+mod estimate;
+mod node;
 #[cfg(test)]
 mod tests;
 
@@ -15,19 +17,14 @@ use std::time::Duration;
 use self::booking::{Booking, Read};
 use self::calendar::Calendar;
 pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Policy, Rates, Recording, Visit};
+pub use self::estimate::Mix;
+pub use self::node::{Held, Limits, Loads};
+use crate::bank::Bank;
 use crate::pacing::Moment;
 use crate::prefetch::{DEEPEST, RunCost};
 use crate::profile::Profile;
 use crate::rounds::SHARES;
 use crate::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Take};
-
-/// What a node has for streams.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    pub memory_bytes: u64,
-    /// In each direction.
-    pub network: BytesPerSecond,
-}
 
 /// A disk that is in service.
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +34,7 @@ pub struct Capacity {
     pub slowdown: f64,
     pub node: NodeId,
     pub limits: Limits,
+    pub bank: Option<Bank>,
 }
 
 /// What is short, how much of it was asked for, and how much is free.
@@ -70,6 +68,22 @@ pub enum Refusal {
         asked: BytesPerSecond,
         free: BytesPerSecond,
     },
+    Bus {
+        node: NodeId,
+        asked: BytesPerSecond,
+        free: BytesPerSecond,
+    },
+    /// As parts of the time of its devices.
+    BankTime {
+        node: NodeId,
+        asked: f64,
+        free: f64,
+    },
+    BankSpace {
+        node: NodeId,
+        asked: u64,
+        free: u64,
+    },
 }
 
 impl Refusal {
@@ -80,25 +94,10 @@ impl Refusal {
             Self::Starts { .. } => "not enough disk time for so many starts at once",
             Self::Memory { .. } => "not enough memory",
             Self::Network { .. } => "not enough network bandwidth",
+            Self::Bus { .. } => "not enough bus bandwidth",
+            Self::BankTime { .. } => "not enough bank time",
+            Self::BankSpace { .. } => "not enough bank space",
         }
-    }
-}
-
-/// What streams hold of a node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Held {
-    pub memory_bytes: u64,
-    pub incoming: BytesPerSecond,
-    pub outgoing: BytesPerSecond,
-}
-
-impl std::iter::Sum for Held {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), |sum, part| Self {
-            memory_bytes: sum.memory_bytes.saturating_add(part.memory_bytes),
-            incoming: BytesPerSecond(sum.incoming.0.saturating_add(part.incoming.0)),
-            outgoing: BytesPerSecond(sum.outgoing.0.saturating_add(part.outgoing.0)),
-        })
     }
 }
 
@@ -151,7 +150,10 @@ impl Ledger {
             let was_own = |read: &Read| old.as_ref().is_some_and(|old| old.reads.contains(read));
             let asked = booking.on(disk).expect("the booking lists the disk");
             let asked = asked.own(|read| sharers(read) == 0 || was_own(read));
-            calendar.try_add(disk, &asked, capacity, self.policy)?;
+            // What the cache serves asks nothing of the disk, however full that is.
+            if asked.held.cached_streams == 0 {
+                calendar.try_add(disk, &asked, capacity, self.policy)?;
+            }
             self.check_node(capacity, &booking, replaced)?;
         }
         Ok(())
@@ -188,7 +190,7 @@ impl Ledger {
 
     fn best_depth(&self, playback: &Playback) -> u32 {
         let disk = playback.visits.first().and_then(|visit| self.capacities.get(&visit.disk));
-        let Some(Capacity { profile, limits, node, .. }) = disk else {
+        let Some(Capacity { profile, limits, node, bank, .. }) = disk else {
             return 1;
         };
         let run_bytes = playback.run_bytes(self.policy) / u64::from(playback.width);
@@ -197,8 +199,9 @@ impl Ledger {
         let disks = self.capacities.values().filter(|other| other.node == *node).count() as u64;
         let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).div_f64(playback.speed);
         let memory = |depth| playback.memory_bytes(depth, self.policy).max(1);
-        let best =
-            cost.best_depth(cycle, |depth| (limits.memory_bytes / disks / memory(depth)) as f64);
+        // What is read ahead waits on the bank, if there is one.
+        let room = bank.map_or(limits.memory_bytes, |bank| bank.buffer_bytes);
+        let best = cost.best_depth(cycle, |depth| (room / disks / memory(depth)) as f64);
         if playback.can_prefetch() { best } else { best.min(1) }
     }
 
@@ -208,29 +211,21 @@ impl Ledger {
         booking: &Booking,
         replaced: Option<&Booking>,
     ) -> Result<(), Refusal> {
-        let Capacity { node, limits, .. } = *capacity;
-        let is_on_node = |disk: &DiskId| self.capacities.get(disk).is_some_and(|c| c.node == node);
-        let part = |of: &Booking| {
-            of.disks().filter(is_on_node).flat_map(|d| of.on(d)).map(|s| s.held).sum::<Held>()
+        let held = |booking: Option<&Booking>, disk| {
+            booking.and_then(|of| of.on(disk)).map(|share| share.held).unwrap_or_default()
         };
-        let (asked, held, back) =
-            (part(booking), self.held(node), replaced.map(part).unwrap_or_default());
-        let short = |limit: u64, of: fn(Held) -> u64| {
-            let free = limit.saturating_sub(of(held).saturating_sub(of(back)));
-            (of(asked) > free).then_some((of(asked), free))
-        };
-        if let Some((asked, free)) = short(limits.memory_bytes, |held| held.memory_bytes) {
-            return Err(Refusal::Memory { node, asked, free });
-        }
-        let network = limits.network.0;
-        match short(network, |held| held.incoming.0).or(short(network, |held| held.outgoing.0)) {
-            Some((asked, free)) => Err(Refusal::Network {
-                node,
-                asked: BytesPerSecond(asked),
-                free: BytesPerSecond(free),
-            }),
-            None => Ok(()),
-        }
+        let before = self.loads(capacity.node, |disk, all| all - held(replaced, disk));
+        let after = self.loads(capacity.node, |disk, all| {
+            all - held(replaced, disk) + held(Some(booking), disk)
+        });
+        after.check(&before, capacity.node, capacity.limits)
+    }
+
+    /// Of a node, with each disk's part as `change` makes it.
+    fn loads(&self, node: NodeId, change: impl Fn(DiskId, Held) -> Held) -> Loads {
+        let disks = self.capacities.iter().filter(|(_, capacity)| capacity.node == node);
+        let held = |disk| self.calendars.get(&disk).map(Calendar::held).unwrap_or_default();
+        disks.map(|(&disk, capacity)| (capacity.bank, change(disk, held(disk)))).collect()
     }
 
     /// Counts `demand` in place of whatever `grant` had, whether or not it fits: a stream that is
@@ -285,9 +280,16 @@ impl Ledger {
         self.calendars.get(&disk).map_or(BytesPerSecond(0), |calendar| calendar.held().incoming)
     }
 
-    pub fn held(&self, node: NodeId) -> Held {
-        let disks = self.capacities.iter().filter(|(_, capacity)| capacity.node == node);
-        disks.filter_map(|(disk, _)| Some(self.calendars.get(disk)?.held())).sum()
+    pub fn held(&self, node: NodeId) -> Loads {
+        self.loads(node, |_, held| held)
+    }
+
+    /// As [`Self::reserved`], if the disk had no bank.
+    pub fn reserved_without_bank(&self, disk: DiskId) -> f64 {
+        let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
+        known.map_or(0.0, |(calendar, capacity)| {
+            calendar.busiest_cycle(&Capacity { bank: None, ..capacity.clone() }, self.policy)
+        })
     }
 
     /// How many more cameras with one copy, or else viewers, of `rate` a disk has time for,
@@ -297,27 +299,36 @@ impl Ledger {
         known.map_or((0, 0), |(calendar, capacity)| calendar.room(rate, capacity, self.policy))
     }
 
-    /// The same, for a node's memory and network.
+    /// The same, for a node's memory, network and bank.
     pub fn node_room(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
         let Some(capacity) = self.capacities.values().find(|capacity| capacity.node == node) else {
             return (0, 0);
         };
-        let (held, limits) = (self.held(node), capacity.limits);
-        let room = |each: u64, used: BytesPerSecond| {
-            let by_memory = limits.memory_bytes.saturating_sub(held.memory_bytes) / each.max(1);
-            by_memory.min(limits.network.0.saturating_sub(used.0) / rate.0.max(1))
+        let disks =
+            self.capacities.values().filter(|capacity| capacity.node == node).count() as f64;
+        let (before, rate) = (self.held(node), rate.0 as f64);
+        let room = |mix: fn(f64, f64) -> Mix| {
+            most(|count| {
+                let more = mix(count as f64 / disks, rate).held();
+                self.loads(node, |_, held| held + more)
+                    .check(&before, node, capacity.limits)
+                    .is_ok()
+            })
         };
-        let viewer = Playback::open_ended(None, rate).memory_bytes(1, self.policy);
-        (room(Recording::memory_bytes(rate), held.incoming), room(viewer, held.outgoing))
+        (room(Mix::cameras), room(Mix::viewers))
     }
 
     fn price(&self, demand: &Demand, now: Moment) -> Booking {
-        let profile = |disk| self.capacities.get(&disk).map(|capacity| &capacity.profile);
-        Booking::new(demand, profile, self.policy, now)
+        Booking::new(demand, |disk| self.capacities.get(&disk), self.policy, now)
     }
 
     fn advance(&mut self, disk: DiskId, now: Moment) {
         let calendar = self.calendars.entry(disk).or_insert_with(|| Calendar::new(now));
         calendar.advance(now, self.capacities.get(&disk), self.policy);
     }
+}
+
+/// The most that `fits`, up to about a million.
+pub fn most(fits: impl Fn(u64) -> bool) -> u64 {
+    (0..20).rev().fold(0, |found, bit| found | u64::from(fits(found | 1 << bit)) << bit)
 }

@@ -1,5 +1,6 @@
 use super::*;
 use crate::Redundancy;
+use crate::bank::CacheLayout;
 use crate::layout::tests::take;
 use crate::placement::quietest_slot;
 use crate::profile::Place;
@@ -7,12 +8,13 @@ use crate::profile::tests::disk;
 use crate::units::GIB;
 
 const RATE: BytesPerSecond = BytesPerSecond(500_000);
-const AMPLE: Limits = Limits { memory_bytes: 64 * GIB, network: BytesPerSecond(1 << 40) };
+const AMPLE: Limits =
+    Limits { memory_bytes: 64 * GIB, network: BytesPerSecond(1 << 40), bus: None };
 const START: Moment = Duration::from_secs(1_800_000_000);
 
 fn ledger(policy: Policy, disks: u64, limits: Limits) -> Ledger {
     let mut ledger = Ledger::new(policy);
-    let capacity = Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits };
+    let capacity = Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits, bank: None };
     (0..disks).for_each(|disk| ledger.set_disk(DiskId(disk), Some(capacity.clone()), START));
     ledger
 }
@@ -34,6 +36,7 @@ fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
         run: clip << 32 | run,
         lap: run,
         adjoins,
+        is_cached: false,
     };
     Playback { visits: (0..75).map(visit).collect(), ..Playback::open_ended(None, RATE) }
 }
@@ -87,7 +90,10 @@ fn viewers_at_the_same_place_are_booked_as_one_read() {
     (0..499).for_each(|grant| ledger.release(GrantId(grant), START));
     assert_eq!(ledger.reserved(DiskId(0)), alone);
     ledger.release(GrantId(499), START);
-    assert_eq!((ledger.reserved(DiskId(0)), ledger.held(NodeId(1))), (0.0, Held::default()));
+    assert_eq!(
+        (ledger.reserved(DiskId(0)), ledger.calendars[&DiskId(0)].held()),
+        (0.0, Held::default())
+    );
 }
 
 #[test]
@@ -143,7 +149,13 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
     let mut slow = ledger(Policy::Conservative, 0, AMPLE);
     slow.set_disk(
         DiskId(0),
-        Some(Capacity { profile: disk(), slowdown: 2.0, node: NodeId(1), limits: AMPLE }),
+        Some(Capacity {
+            profile: disk(),
+            slowdown: 2.0,
+            node: NodeId(1),
+            limits: AMPLE,
+            bank: None,
+        }),
         START,
     );
     assert!(cameras(&mut slow, &layout(1)) < promised / 2);
@@ -184,4 +196,73 @@ fn parity_spreads_a_stream_that_no_one_disk_could_record() {
         ledger(Policy::Conservative, 8, AMPLE).check(&demand, None, START).is_ok()
     };
     assert!(!fits(1) && fits(5));
+}
+
+/// One disk, behind so many of the papers' devices.
+fn banked(devices: usize, buffer_bytes: u64, limits: Limits) -> Ledger {
+    let (mut ledger, g3) = (Ledger::new(Policy::Conservative), Profile::mems_g3());
+    let bank = Bank::of(0, CacheLayout::Striped, std::iter::repeat_n((&g3, buffer_bytes), devices));
+    ledger.set_disk(
+        DiskId(0),
+        Some(Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits, bank }),
+        START,
+    );
+    ledger
+}
+
+/// Adds cameras until one is refused, and says how many got in and what was short.
+fn record(ledger: &mut Ledger) -> (u32, &'static str) {
+    let add = |count: u32| {
+        let demand = Demand::Recording(Recording {
+            layout: layout(1),
+            slot: count % 8,
+            rates: Rates::of(RATE, None),
+        });
+        let refusal =
+            ledger.check(&demand, None, START).err().map(|refusal| (count, refusal.cause()));
+        refusal.or_else(|| {
+            ledger.reserve(GrantId(count.into()), &demand, START);
+            None
+        })
+    };
+    (0..).find_map(add).unwrap()
+}
+
+#[test]
+fn a_bank_nearly_doubles_the_cameras_until_its_own_space_or_the_bus_is_short() {
+    let cameras = |devices, bytes, limits| record(&mut banked(devices, bytes, limits));
+    let (without, with) = (cameras(0, 0, AMPLE), cameras(1, 10 * GIB, AMPLE));
+    assert!(
+        with.0 > without.0 * 17 / 10 && with.1 == "not enough disk time",
+        "{without:?} {with:?}"
+    );
+    assert_eq!(cameras(1, 200_000_000, AMPLE), (20, "not enough bank space"));
+    let narrow = Limits { bus: Some(BytesPerSecond(30_000_000)), ..AMPLE };
+    assert_eq!(
+        [cameras(0, 0, narrow), cameras(1, GIB, narrow)],
+        [30, 20].map(|count| (count, "not enough bus bandwidth"))
+    );
+    let small = Limits { memory_bytes: 60_000_000, ..AMPLE };
+    assert_eq!(
+        [cameras(0, 0, small), cameras(1, GIB, small)],
+        [10, 60].map(|count| (count, "not enough memory"))
+    );
+}
+
+#[test]
+fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
+    let cached = |clip| {
+        let mut playback = viewer(clip, 0.99, false);
+        playback.visits.iter_mut().for_each(|visit| visit.is_cached = true);
+        playback
+    };
+    let (mut ledger, mut bare) = (banked(1, GIB, AMPLE), banked(0, 0, AMPLE));
+    let ((with, refusal), (without, _)) =
+        (fill(&mut ledger, SLOWLY, cached), fill(&mut bare, SLOWLY, cached));
+    assert!(
+        with > 2 * without && matches!(refusal, Some(Refusal::BankTime { .. })),
+        "{with} {without} {refusal:?}"
+    );
+    assert!(ledger.reserved(DiskId(0)) == 0.0 && ledger.reserved_without_bank(DiskId(0)) > 1.9);
+    assert_eq!(fill(&mut banked(3, GIB, AMPLE), SLOWLY, cached).0, 600);
 }

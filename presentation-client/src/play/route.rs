@@ -172,6 +172,7 @@ pub async fn visits(
         let (take, layout) = (&leg.stored.take, &leg.stored.take.layout);
         let extents = || {
             places[&disk]
+                .extents
                 .iter()
                 .filter(|e| e.strand == strand.0 && e.first < run.end.0 && run.start.0 < e.end)
         };
@@ -202,6 +203,10 @@ pub async fn visits(
             blocks: (run.end.0 - run.start.0) as u32,
             lap: run.start.0 / layout.turn_blocks(),
             adjoins,
+            is_cached: places[&disk]
+                .cached
+                .iter()
+                .any(|c| c.strand == strand.0 && c.first <= run.start.0 && run.end.0 <= c.end),
         };
         v1::Visit { is_standby, ..(&visit).into() }
     };

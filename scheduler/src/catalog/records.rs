@@ -224,6 +224,8 @@ pub struct Archived {
 pub struct Arrangement {
     pub epoch: u64,
     pub substitutions: Vec<StoredSubstitution>,
+    #[serde(default)]
+    pub archive: Option<u64>,
 }
 
 /// Stored once for all the takes that share it.

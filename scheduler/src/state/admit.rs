@@ -135,6 +135,24 @@ impl State {
                 free.to_string(),
                 "stop another stream, or raise its --network",
             ),
+            Refusal::Bus { node, asked, free } => (
+                asked.to_string(),
+                format!("node {}", url(node)),
+                free.to_string(),
+                "stop another stream, or raise its --bus",
+            ),
+            Refusal::BankTime { node, asked, free } => (
+                show_share(asked),
+                format!("the bank of node {}", url(node)),
+                show_share(free),
+                "stop another stream, or add a device with `stagger bank add`",
+            ),
+            Refusal::BankSpace { node, asked, free } => (
+                show_size(asked),
+                format!("the bank of node {}", url(node)),
+                show_size(free),
+                "lower its --bank-cache, or add a device with `stagger bank add`",
+            ),
         };
         format!("{}: this needs {asked} of {of}, which has {free} free; {step}", refusal.cause())
     }

@@ -137,7 +137,10 @@ impl State {
         request: v1::RegisterArchivedRequest,
     ) -> Result<(), Status> {
         let (take, stretches) = request.archived.unwrap_or_default().read().map_err(invalid)?;
-        self.stream_by_id(take.stream)?;
+        let revision = self.stream_by_id(take.stream)?.revision;
+        if request.revision.is_some_and(|seen| seen != revision) {
+            return Err(Status::aborted("the stream's rules have changed"));
+        }
         if self.archive.id.is_some_and(|id| id != request.archive) {
             return Err(Status::failed_precondition(
                 "this is not the archive that the catalog lists",
@@ -157,7 +160,10 @@ impl State {
         let edit =
             if record.stretches.is_empty() { Archived::delete(record.id()) } else { record.put() };
         self.put_takes(&[take], vec![edit, records::Archive { id: archive }.put()]).await?;
-        self.archive.id = Some(archive);
+        // The disks are told, so that a rebuild does not take an empty mount point for it.
+        if self.archive.id.replace(archive) != Some(archive) {
+            self.rules_version = stagger_proto::random_id();
+        }
         Ok(())
     }
 

@@ -21,6 +21,7 @@ const SILENCE: Duration = Duration::from_secs(5);
 pub struct Member {
     pub node: Node,
     pub disks: Vec<v1::Disk>,
+    pub banks: Vec<v1::BankDevice>,
     pub limits: Option<v1::Limits>,
     pub repair: v1::RepairReport,
     pub disks_heard: Option<Heard>,
@@ -45,8 +46,8 @@ impl Heard {
 
 impl Member {
     pub fn new(node: Node) -> Self {
-        let (disks, limits, repair, disks_heard, gateway_heard) = Default::default();
-        Self { node, disks, limits, repair, disks_heard, gateway_heard }
+        let (disks, banks, limits, repair, disks_heard, gateway_heard) = Default::default();
+        Self { node, disks, banks, limits, repair, disks_heard, gateway_heard }
     }
 
     pub fn serves_disks(&self) -> bool {
@@ -112,7 +113,9 @@ impl State {
                 refused.insert(disk.id, why);
                 continue;
             }
-            if self.reported(id).is_some_and(|before| before.damaged_blocks < disk.damaged_blocks) {
+            if self.reported(id).is_some_and(|before| {
+                before.damaged_blocks < disk.damaged_blocks || before.lost_blocks < disk.lost_blocks
+            }) {
                 self.repairs_changed();
             }
             self.scrubs.retain(|&scrubbed, &mut order| (scrubbed, order) != (id, disk.scrub_order));
@@ -127,12 +130,18 @@ impl State {
             ours.push(record.id);
             let limits = report.limits.unwrap_or_default().into();
             let slowdown = if (1.0..1e6).contains(&disk.slowdown) { disk.slowdown } else { 1.0 };
-            let capacity =
-                disk.read_profile().map(|profile| Capacity { profile, slowdown, node, limits });
+            let bank = disk.bank.and_then(v1::Bank::read);
+            let capacity = disk.read_profile().map(|profile| Capacity {
+                profile,
+                slowdown,
+                node,
+                limits,
+                bank,
+            });
             self.ledger.set_disk(record.id, capacity, moment());
         }
         if let Some(member) = self.nodes.get_mut(&node) {
-            member.limits = report.limits;
+            (member.limits, member.banks) = (report.limits, report.banks);
             (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
         }
         self.review_disks();

@@ -2,6 +2,7 @@
 
 mod admit;
 mod archive;
+mod banks;
 mod cameras;
 mod changes;
 mod grants;

@@ -50,8 +50,12 @@ impl Found {
             .then(|| serde_json::from_str::<Arrangement>(json))
             .transpose()
             .map_err(newer)?;
-        self.arrangement =
-            self.arrangement.take().into_iter().chain(new).max_by_key(|each| each.epoch);
+        self.arrangement = self
+            .arrangement
+            .take()
+            .into_iter()
+            .chain(new)
+            .max_by_key(|each| (each.epoch, each.archive.is_some()));
         Ok(())
     }
 }
@@ -93,7 +97,11 @@ impl State {
     }
 
     pub(super) fn arrangement(&self) -> String {
-        to_json(&Arrangement { epoch: self.epoch, substitutions: self.substitutions.clone() })
+        to_json(&Arrangement {
+            epoch: self.epoch,
+            substitutions: self.substitutions.clone(),
+            archive: self.archive.id,
+        })
     }
 
     pub(super) fn note_stray(&mut self, node: NodeId, cluster: ClusterId, url: &str) {
@@ -176,6 +184,15 @@ impl State {
         plan: &mut v1::Plan,
     ) -> Result<(), Status> {
         plan.warnings.append(&mut found.warnings);
+        if let Some(id) = found
+            .arrangement
+            .as_ref()
+            .and_then(|known| known.archive)
+            .filter(|_| self.archive.id.is_none() && !force)
+        {
+            self.catalog.commit(vec![records::Archive { id }.put()]).await?;
+            self.archive.id = Some(id);
+        }
         if self.archive.id.is_some() && found.archive != self.archive.id {
             if force && self.archive.is_misplaced() {
                 self.catalog
@@ -228,7 +245,7 @@ impl State {
 
     async fn take_arrangement(
         &mut self,
-        Arrangement { epoch, substitutions }: Arrangement,
+        Arrangement { epoch, substitutions, .. }: Arrangement,
     ) -> Result<(), Status> {
         for some in substitutions.chunks(MOST_EDITS / 4) {
             self.catalog.commit(some.iter().map(Record::put).collect()).await?;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::retention::{CROWDED, Inflow, USABLE, forecast};
+use stagger_model::retention::{CROWDED, Inflow, USABLE, fillable, forecast};
 use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{Redundancy, StreamId};
 use stagger_proto::{invalid, now};
@@ -13,10 +13,31 @@ use super::State;
 use crate::catalog::records::{Source, Stream};
 
 impl State {
-    /// A disk that is away for a moment still counts.
     pub(super) fn usable_bytes(&self) -> u64 {
-        let kept = self.expected().filter(|disk| self.retirement(disk.id).is_none());
-        (kept.map(|disk| disk.capacity_bytes as f64).sum::<f64>() * USABLE) as u64
+        self.usable_beside(None)
+    }
+
+    /// For the widest of the recordings and `new`. A disk that is away for a moment still counts.
+    fn usable_beside(&self, new: Option<&Stream>) -> u64 {
+        let flowing = self.streams.values().filter(|stream| self.is_flowing(stream));
+        let width =
+            flowing.chain(new).map(|stream| self.redundancy_of(stream).width()).fold(1, Ord::max);
+        let kept = || self.expected().filter(|disk| self.retirement(disk.id).is_none());
+        let mut domains = HashMap::<_, u64>::new();
+        kept().for_each(|disk| {
+            *domains.entry(self.domain_of(disk.id)).or_default() += disk.capacity_bytes
+        });
+        let capacities = match domains.len() >= width {
+            true => domains.into_values().collect(),
+            false => kept().map(|disk| disk.capacity_bytes).collect(),
+        };
+        (fillable(capacities, width) as f64 * USABLE) as u64
+    }
+
+    fn redundancy_of(&self, stream: &Stream) -> Redundancy {
+        stream
+            .redundancy
+            .unwrap_or_else(|| Redundancy::MIRROR.within(self.expected().take(2).count()))
     }
 
     /// At the rate that it is measured to have, or else was said to.
@@ -28,9 +49,7 @@ impl State {
             .filter(|mean| mean.0 > 0);
         let rate = measured
             .map_or(stream.rate, |mean| if is_cautious { mean.max(stream.rate) } else { mean });
-        let redundancy = stream
-            .redundancy
-            .unwrap_or_else(|| Redundancy::MIRROR.within(self.expected().take(2).count()));
+        let redundancy = self.redundancy_of(stream);
         Inflow {
             rate: rate.times(redundancy.width() as f64 / f64::from(redundancy.data())),
             retention: &stream.retention,
@@ -90,7 +109,8 @@ impl State {
             )));
         }
         let before = self.streams.get(&stream.id).filter(|before| self.is_flowing(before));
-        let (usable, promised) = (self.usable_bytes(), self.promised_bytes(Some(stream.id)));
+        let (usable, promised) =
+            (self.usable_beside(Some(stream)), self.promised_bytes(Some(stream.id)));
         let free = usable.saturating_sub(promised);
         if needed <= free.max(before.map_or(0, |before| self.inflow(before, true).minimum_bytes()))
         {

@@ -67,6 +67,7 @@ impl State {
                 .push("there are no disks; start `stagger device-manager --disk PATH:SIZE`".into());
         }
         problems.extend(disks.iter().filter_map(disk_problem));
+        problems.extend(self.bank_problems());
         problems.extend(self.repair_problems());
         problems.extend(self.node_problems());
         problems.extend(self.catalog_problems());
@@ -206,11 +207,13 @@ impl State {
                 .map(|role| role.0.into())
                 .collect(),
             up: member.is_up(),
+            banks: self.banks_of(member),
             limits: member.limits,
             reserved: member.limits.map(|_| {
                 Limits {
-                    memory_bytes: held.memory_bytes,
-                    network: held.incoming.max(held.outgoing),
+                    memory_bytes: held.memory_bytes(),
+                    network: held.network(),
+                    bus: Some(held.bus()),
                 }
                 .into()
             }),

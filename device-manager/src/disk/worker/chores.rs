@@ -87,6 +87,7 @@ impl<D: Device> Worker<D> {
             for &stream in &orders.erase {
                 if !self.is_removed(stream) {
                     self.writes.forget(stream);
+                    self.banking.forget(stream);
                     self.chores.erasing.insert(stream, self.store.begin_erase());
                     self.store.drop_stream(stream)?;
                 }

@@ -1,5 +1,9 @@
 //! The loop of a disk's thread: takes in commands, and does the IO that its rounds pick.
 
+#[cfg(test)]
+mod bank_tests;
+mod banking;
+mod cache;
 mod chores;
 mod reads;
 mod scrub;
@@ -11,14 +15,17 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures::StreamExt;
+
 use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
 use stagger_model::rounds::{Rounds, Turn, Work};
 use stagger_proto::{instant_of, moment};
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
 
-use super::{Blocks, Command, Condition};
+use super::{Blocks, Command, Condition, Places, Query};
 use crate::Error;
+use crate::bank::Pool;
 use crate::device::{Device, Metered};
 use crate::store::{RunId, Store};
 
@@ -26,6 +33,8 @@ use crate::store::{RunId, Store};
 const STALL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
 /// Or if it misses a deadline while it is this many times slower than its profile.
 const HOPELESS: f64 = 8.0;
+/// More ranges of cached blocks than a viewer books.
+const MOST_CACHED: usize = 4096;
 
 /// A job of the rounds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +59,8 @@ pub struct Worker<D> {
     deferred: VecDeque<Command>,
     writes: writes::Writes,
     reads: reads::Reads,
+    banking: banking::Banking,
+    cache: cache::Cache,
     chores: chores::Chores,
     scrub: scrub::Scrub,
     review_at: Moment,
@@ -60,10 +71,10 @@ pub struct Worker<D> {
 }
 
 impl<D: Device> Worker<D> {
-    pub fn new(store: Store<Metered<D>>, condition: watch::Sender<Condition>) -> Self {
+    pub fn new(store: Store<Metered<D>>, pool: Pool, condition: watch::Sender<Condition>) -> Self {
         let (now, profile) = (moment(), store.device().profile().clone());
         condition.send_modify(|condition| condition.profile = Some(profile.clone()));
-        let (deferred, writes, reads, chores) = Default::default();
+        let (deferred, writes, reads, cache, chores) = Default::default();
         let rounds = Rounds::new(profile, now);
         let mut worker = Self {
             store,
@@ -72,6 +83,8 @@ impl<D: Device> Worker<D> {
             deferred,
             writes,
             reads,
+            banking: banking::Banking::new(pool),
+            cache,
             chores,
             scrub: scrub::Scrub::new(now),
             review_at: now,
@@ -85,6 +98,7 @@ impl<D: Device> Worker<D> {
 
     /// Returns when told to stop, or with the error that has failed the disk.
     pub async fn run(mut self, commands: &mut mpsc::Receiver<Command>) -> Result<(), Error> {
+        self.review_banks().await?;
         self.store.device().take_predicted();
         // The time between two IOs is the disk's too, unless it had nothing to do.
         let mut began = moment();
@@ -97,15 +111,20 @@ impl<D: Device> Worker<D> {
             if self.stopping {
                 return if self.is_read_only { Ok(()) } else { self.write_everything().await };
             }
-            let now = moment();
-            if self.review_at <= now {
-                self.review(now);
+            self.take_errands();
+            if self.review_at <= moment() {
+                self.review_banks().await?;
+                self.review(moment());
             }
+            let now = moment();
             let mut wake_at = self.review_at;
             if !self.is_read_only {
-                wake_at = wake_at.min(self.plan_writes(now));
+                wake_at = wake_at.min(self.plan_banking(now)).min(self.plan_writes(now));
                 self.plan_chores(now);
                 self.plan_scrub(now);
+            }
+            if self.take_errands() {
+                continue;
             }
             let next = self
                 .rounds
@@ -119,10 +138,12 @@ impl<D: Device> Worker<D> {
                 let (predicted, ended) = (self.store.device().take_predicted(), moment());
                 self.rounds.done(class, Work { predicted, began, ended });
                 self.watch_for_stalls(began, ended);
-            } else if let Ok(command) =
-                tokio::time::timeout_at(instant_of(wake_at), commands.recv()).await
-            {
-                self.deferred.push_back(command.unwrap_or(Command::Stop));
+            } else {
+                tokio::select! {
+                    command = commands.recv() => self.deferred.push_back(command.unwrap_or(Command::Stop)),
+                    Some(done) = self.banking.errands.next() => self.errand_done(done),
+                    () = tokio::time::sleep_until(instant_of(wake_at)) => {}
+                }
             }
             began = moment();
         }
@@ -172,7 +193,7 @@ impl<D: Device> Worker<D> {
                 };
                 drop(reply.send(Ok(found)));
             }
-            Command::Query(query) => query.answer(&self.store),
+            Command::Query(query) => answer(query, &self.store, &self.cache),
             Command::Orders(orders) => self.accept_orders(orders).await?,
             Command::Damaged(strand, block) => self.found_damage(strand, block),
             Command::DropStrand { blocks, seen, epoch, revision, newest, reply } => {
@@ -204,6 +225,7 @@ impl<D: Device> Worker<D> {
         self.review_at = now + REVIEW_INTERVAL;
         self.store.set_time(stagger_proto::now());
         self.review_viewers(now);
+        self.cache.weed(now, |strand, block| self.store.holds(strand, block));
         self.publish();
     }
 
@@ -214,6 +236,7 @@ impl<D: Device> Worker<D> {
             condition.used_bytes = self.store.used_bytes();
             condition.slowdown = self.rounds.usage().slowdown();
             condition.used_time = self.rounds.usage().busy();
+            condition.cache_tally = self.cache.tally;
         });
     }
 
@@ -226,6 +249,26 @@ impl<D: Device> Worker<D> {
                     condition.set_aside_at = Some(moment());
                 }
             });
+        }
+    }
+}
+
+fn answer(query: Query, store: &Store<impl Device>, cache: &cache::Cache) {
+    match query {
+        Query::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
+        Query::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
+        Query::Holdings { stream, reply } => {
+            drop(reply.send(Ok((store.holdings(stream), store.horizon(stream)))))
+        }
+        Query::Places { stream, from, to, reply } => {
+            let places = store.places(stream, from, to);
+            let strands =
+                places.chunk_by(|a, b| a.strand == b.strand).map(|extents| extents[0].strand);
+            let cached = strands.flat_map(|strand| {
+                cache.promise(strand, from, to).into_iter().map(move |blocks| (strand, blocks))
+            });
+            let cached = cached.take(MOST_CACHED).collect();
+            drop(reply.send(Ok(Places { extents: places, cached })));
         }
     }
 }

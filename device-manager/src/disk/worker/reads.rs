@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
+use futures::FutureExt;
 use stagger_model::pacing::{Moment, Need};
 use stagger_model::profile::Place;
 use stagger_model::rounds::{self, Class, Job};
@@ -11,7 +12,10 @@ use stagger_model::{BlockNumber, GrantId, StrandId};
 use stagger_proto::moment;
 use tokio::sync::{mpsc, watch};
 
-use super::{Key, Worker};
+use super::banking::Done;
+use super::writes::size;
+use super::{Key, Worker, answer};
+use crate::bank::{Banked, Kept};
 use crate::device::Device;
 use crate::disk::{Command, QUEUE, ReadRequest, Viewer};
 use crate::store::{Outcome, Reading};
@@ -31,6 +35,7 @@ struct Read {
     place: Place,
     bytes: u64,
     reading: Option<Reading>,
+    avoids_bank: bool,
 }
 
 impl Read {
@@ -57,21 +62,44 @@ pub struct Reads {
     viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
 }
 
+impl Reads {
+    /// Lets go of the memory that a read's blocks had.
+    pub fn buffered(&self, id: u64, banked: Vec<Banked>) {
+        let Some(read) = self.all.get(&id) else { return };
+        read.outcomes.send_modify(|outcomes| {
+            for banked in banked {
+                let at = banked.info.number.back(read.blocks.start.0).0 as usize;
+                outcomes[at].1 = Ok(Kept::OnBank(banked));
+            }
+        });
+    }
+}
+
 impl<D: Device> Worker<D> {
     pub(super) async fn accept_read(
         &mut self,
-        ReadRequest { blocks, admitted, is_repair, reply }: ReadRequest,
+        ReadRequest { blocks, admitted, is_repair, avoids_bank, reply }: ReadRequest,
     ) {
         let (strand, blocks) = (blocks.strand, blocks.range);
         self.store.touch(strand, &blocks);
+        let stored = self.store.locate(strand, &blocks);
+        if let Some((_, bytes)) = stored.filter(|_| !is_repair && !avoids_bank) {
+            let cached = self.cache.find(strand, &blocks);
+            if admitted.is_some() {
+                self.cache.count(&self.banking.pool, strand, &blocks, bytes, cached.is_some());
+            }
+            if let Some(cached) = cached {
+                return drop(reply.send(Ok(watch::channel(cached).1)));
+            }
+        }
         let serves = |read: &Read| {
             let covers = read.blocks.start <= blocks.start && blocks.end <= read.blocks.end;
             read.strand == strand
                 && covers
+                && (read.avoids_bank || !avoids_bank)
                 && (read.blocks.start == blocks.start || read.job().is_none())
         };
         let shared = self.reads.all.iter().find(|(_, read)| serves(read)).map(|(&id, _)| id);
-        let stored = self.store.locate(strand, &blocks);
         let id = shared.unwrap_or(self.reads.last_id + 1);
         self.reads.last_id = self.reads.last_id.max(id);
         let read = self.reads.all.entry(id).or_insert_with(|| {
@@ -87,6 +115,7 @@ impl<D: Device> Worker<D> {
                 place,
                 bytes,
                 reading: None,
+                avoids_bank,
             }
         });
         read.class = if is_repair { read.class } else { Class::BestEffort };
@@ -123,6 +152,9 @@ impl<D: Device> Worker<D> {
             pushes.push(Arc::downgrade(&viewer));
         }
         drop(reply.send(Ok(outcomes)));
+        if job.is_none() {
+            self.fill_cache(id);
+        }
         // What is still in memory need not wait its turn.
         if stored.is_none() {
             self.read(id, usize::MAX, &mut mpsc::channel(1).1).await;
@@ -154,7 +186,7 @@ impl<D: Device> Worker<D> {
                     biased;
                     outcomes = &mut io => break outcomes,
                     Some(command) = commands.recv(), if self.deferred.len() < QUEUE => match command {
-                        Command::Query(query) => query.answer(&self.store),
+                        Command::Query(query) => answer(query, &self.store, &self.cache),
                         other => self.deferred.push_back(other),
                     },
                 }
@@ -171,9 +203,43 @@ impl<D: Device> Worker<D> {
         read.reading = Some(reading).filter(|reading| !reading.is_done());
         self.rounds.set(Key::Read(id), read.job());
         // A viewer's run stays for others to share. An export's would only pile up.
-        if read.reading.is_some() || !read.needs.is_empty() {
+        let is_done = read.reading.is_none();
+        if !is_done || !read.needs.is_empty() {
             self.reads.all.insert(id, read);
         }
+        if is_done {
+            self.fill_cache(id);
+            self.buffer(id);
+        }
+    }
+
+    fn fill_cache(&mut self, id: u64) {
+        let read =
+            self.reads.all.get(&id).filter(|read| self.store.holds(read.strand, read.blocks.start));
+        let errand = read.and_then(|read| {
+            self.cache.fill(&self.banking.pool, read.strand, &read.outcomes.borrow())
+        });
+        self.banking.errands.extend(errand.map(|errand| errand.map(Done::Filled).boxed_local()));
+    }
+
+    /// Moves a viewer's run to the bank, from which each block is read as its client has room.
+    fn buffer(&self, id: u64) -> Option<()> {
+        let read = self.reads.all.get(&id).filter(|read| !read.avoids_bank)?;
+        let viewer = read.viewers.iter().find_map(Weak::upgrade)?;
+        let unit =
+            self.banking.pool.seat(viewer.grant.0, read.bytes / read.count() as u64, read.bytes)?;
+        let outcomes = read.outcomes.borrow();
+        // What is damaged stays, or the bank would be blamed for it.
+        let whole = outcomes
+            .iter()
+            .filter_map(|outcome| outcome.1.as_ref().ok()?.in_memory())
+            .filter(|fragment| fragment.is_whole());
+        let fragments: Vec<_> = whole.cloned().collect();
+        let lot = unit.allocate(Some(size(&fragments)).filter(|&bytes| bytes > 0)?, false)?;
+        self.banking.errands.push(Box::pin(async move {
+            Done::Buffered(id, lot.fill(&fragments).await.unwrap_or_default())
+        }));
+        Some(())
     }
 
     /// Lets go of what nobody wants any more, and ends the viewers that must give way.

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use stagger_model::pacing::Moment;
 use stagger_model::rounds::{Class, Job};
-use stagger_model::{BlockNumber, GapReason, StrandId};
+use stagger_model::{BlockNumber, StrandId};
 use stagger_proto::moment;
 
 use super::{Key, Worker};
 use crate::device::Device;
-use crate::store::Reading;
+use crate::store::{Reading, verdict};
 
 const PASS: Duration = Duration::from_secs(30 * 24 * 3600);
 /// A disk that has just been opened has catching up to do first.
@@ -80,10 +80,9 @@ impl<D: Device> Worker<D> {
         };
         let mut checked = 0;
         for (block, found) in self.store.continue_read(&mut reading, bytes).await {
-            checked += found.as_ref().map_or(0, |fragment| fragment.payload.len() as u64);
-            if found
-                .map_or_else(|reason| reason == GapReason::Damaged, |fragment| !fragment.is_whole())
-            {
+            let (bytes, is_damaged) = verdict(&found);
+            checked += bytes;
+            if is_damaged {
                 self.found_damage(self.scrub.next.0, block);
             }
         }

@@ -85,7 +85,7 @@ async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
         (mpsc::channel(256), watch::channel(Condition::default()));
     let rig = Rig { platter, slowdown, commands, condition };
     tokio::select! {
-        outcome = Worker::new(store, sender).run(&mut inbox) => panic!("the worker ended: {outcome:?}"),
+        outcome = Worker::new(store, Pool::default(), sender).run(&mut inbox) => panic!("the worker ended: {outcome:?}"),
         () = test(&rig) => {}
     }
 }
@@ -120,6 +120,7 @@ impl Rig {
                         blocks,
                         admitted: Some((need, viewer)),
                         is_repair: false,
+                        avoids_bank: false,
                         reply,
                     })
                 };

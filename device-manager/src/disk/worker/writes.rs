@@ -26,9 +26,9 @@ const MOST_WAITING_BYTES: u64 = 256 * MIB;
 
 const STARVED: Duration = Duration::from_secs(2);
 
-struct Put {
-    strand: Arc<Strand>,
-    fragments: Vec<Fragment>,
+pub struct Put {
+    pub strand: Arc<Strand>,
+    pub fragments: Vec<Fragment>,
     came: Moment,
     reply: Reply<()>,
 }
@@ -40,8 +40,14 @@ struct Imported {
     reply: Reply<()>,
 }
 
-fn size(fragments: &[Fragment]) -> u64 {
+pub fn size(fragments: &[Fragment]) -> u64 {
     fragments.iter().map(|fragment| fragment.payload.len() as u64).sum()
+}
+
+pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
+    puts.iter()
+        .flat_map(|put| put.fragments.iter().map(|fragment| (put.strand.clone(), fragment.clone())))
+        .collect()
 }
 
 /// The first of `puts`, until they come to `most` bytes.
@@ -53,7 +59,7 @@ fn take_batch(puts: &mut VecDeque<Put>, most: u64) -> Vec<Put> {
 
 #[derive(Default)]
 pub struct Writes {
-    unjournalled: VecDeque<Put>,
+    pub unjournalled: VecDeque<Put>,
     surplus: VecDeque<Put>,
     /// Imported runs, which are acknowledged by the first commit after they are written.
     imported: Vec<Imported>,
@@ -113,9 +119,12 @@ impl<D: Device> Worker<D> {
                 }
             }
         } else {
-            let Writes { unjournalled, surplus, .. } = &mut self.writes;
-            let queue = if route == Route::Live { unjournalled } else { surplus };
-            queue.push_back(Put { strand, fragments, came: moment(), reply });
+            let put = Put { strand, fragments, came: moment(), reply };
+            match route {
+                Route::Live => self.writes.unjournalled.extend(self.banking.take(put)),
+                // Never on a bank, which it would fill faster than the disk can empty it.
+                _ => self.writes.surplus.push_back(put),
+            }
         }
     }
 
@@ -133,7 +142,9 @@ impl<D: Device> Worker<D> {
             )))
         } else if moment() < self.writes.starved_until {
             Err(Status::unavailable(Error::Full.to_string()))
-        } else if self.writes.waiting_bytes(route) > MOST_WAITING_BYTES {
+        } else if self.writes.waiting_bytes(route) + self.banking.waiting_bytes()
+            > MOST_WAITING_BYTES
+        {
             Err(Status::unavailable("the disk is too far behind with its writes"))
         } else {
             Ok(())
@@ -166,14 +177,18 @@ impl<D: Device> Worker<D> {
         self.rounds
             .set(Key::Journal, has_journal.then(|| job(Class::Recording, writes.journal_at)));
 
-        let mut has_runs = false;
+        let (mut has_runs, mut banked, mut in_memory) = (false, Vec::new(), (0, 0));
         for (run, bytes, ready) in
             store.recorded_runs().filter(|run| congested || is_time(moment_of(run.2)))
         {
             let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
-            let place = store.append_place(run.0);
-            self.rounds
-                .set(Key::Write(run), Some(Job { class: Class::Recording, place, bytes, due }));
+            let job = Job { class: Class::Recording, place: store.append_place(run.0), bytes, due };
+            if store.banked(run).next().is_some() {
+                banked.push((run, job));
+            } else {
+                in_memory = (in_memory.0 + 1, in_memory.1 + bytes);
+                self.rounds.set(Key::Write(run), Some(job));
+            }
             has_runs = true;
         }
         // Only once what it brought before is written, so that its runs come no faster either.
@@ -213,6 +228,7 @@ impl<D: Device> Worker<D> {
                 .then(|| job(Class::BestEffort, writes.import_at))
         };
         self.rounds.set(Key::Commit, commit);
+        self.fetch(banked, in_memory, now);
         wake_at
     }
 
@@ -221,28 +237,23 @@ impl<D: Device> Worker<D> {
         if self.writes.unjournalled.is_empty() {
             self.writes.journal_at = moment() + JOURNAL_INTERVAL;
         }
-        let came: Vec<_> = puts.iter().map(|put| put.came).collect();
-        self.journal_puts(puts).await?;
+        self.store.journal(&batch_of(&puts), Instant::now()).await?;
         self.rounds.set(Key::Journal, None);
-        self.count_missed(
-            came.into_iter().filter(|&came| came + JOURNAL_DEADLINE < moment()).count(),
-        );
+        self.acknowledge(puts);
         Ok(())
+    }
+
+    /// Of live puts that are durable.
+    pub(super) fn acknowledge(&self, puts: Vec<Put>) {
+        self.count_missed(puts.iter().filter(|put| put.came + JOURNAL_DEADLINE < moment()).count());
+        puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
     }
 
     pub(super) async fn journal_surplus(&mut self, bytes: u64) -> Result<(), Error> {
         let puts =
             take_batch(&mut self.writes.surplus, bytes.min(self.store.journal_batch_bytes()));
         self.writes.import_at = moment();
-        self.journal_puts(puts).await
-    }
-
-    async fn journal_puts(&mut self, puts: Vec<Put>) -> Result<(), Error> {
-        let each = puts.iter().flat_map(|put| {
-            put.fragments.iter().map(|fragment| (put.strand.clone(), fragment.clone()))
-        });
-        let batch: Vec<_> = each.collect();
-        self.store.journal(&batch, Instant::now()).await?;
+        self.store.journal(&batch_of(&puts), Instant::now()).await?;
         puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
         Ok(())
     }
@@ -282,6 +293,7 @@ impl<D: Device> Worker<D> {
 
     /// For a clean stop.
     pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
+        self.finish_errands().await;
         self.write(None, usize::MAX).await?;
         let Writes { unjournalled, surplus, .. } = &mut self.writes;
         unjournalled.append(surplus);

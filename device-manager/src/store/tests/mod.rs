@@ -15,6 +15,7 @@ use stagger_model::{BlockNumber, GapReason, HoldId, Take, WallTime};
 
 pub use super::fixtures::*;
 use super::*;
+use crate::bank::Kept;
 use crate::device::emulated::Emulated;
 
 fn at(seconds: u64) -> WallTime {
@@ -83,8 +84,10 @@ fn read(
         outcomes.extend(block_on(store.continue_read(&mut reading, 12 << 10)));
     }
     assert!(outcomes.iter().map(|outcome| outcome.0.0).eq(blocks));
-    let checked =
-        |found: Fragment| if found.is_whole() { Ok(found) } else { Err(GapReason::Damaged) };
+    let checked = |kept: Kept| {
+        let found = kept.in_memory().cloned().unwrap();
+        if found.is_whole() { Ok(found) } else { Err(GapReason::Damaged) }
+    };
     outcomes.into_iter().map(|(_, found)| found.and_then(checked)).collect()
 }
 
@@ -139,7 +142,7 @@ fn a_new_format_finds_nothing_of_the_old_one() {
         cluster: 1,
         revision: 0,
         geometry: small_geometry(),
-        profile: String::new(),
+        ..Default::default()
     };
     block_on(format(&device, &superblock, 2)).unwrap();
     assert_eq!(open(&device).used_bytes(), 0);

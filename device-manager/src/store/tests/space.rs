@@ -67,9 +67,16 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
     let before = largest(&store);
 
     store.wanted_height = 4;
-    while store.wants_compaction() {
-        block_on(store.compact(8 * KIB)).unwrap();
+    let mut pauses = 0;
+    while store.wanted_height > 0 {
+        if store.wants_compaction() {
+            block_on(store.compact(8 * KIB)).unwrap();
+        } else {
+            store.allow_moves(MIB);
+            pauses += 1;
+        }
     }
+    assert!(pauses > 0, "moves must wait for writes to pay for them");
     assert!(before < 4 && largest(&store) >= 7, "{before} became {}", largest(&store));
     let mut store = open(&device);
     (1..60).step_by(2).for_each(|id| assert_reads_back(&mut store, id, 0..1, 20_000));

@@ -1,0 +1,149 @@
+//! Deletes from the archive what has had its time, and checks that the rest is still there.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use object_store::path::Path;
+use stagger_model::StreamId;
+use stagger_model::archive::{Subject, blocks_of, remaining, without};
+use stagger_model::units::show_duration;
+use stagger_presentation_client::{Blocks, Whereabouts};
+use stagger_proto::now;
+use tokio::time::Instant;
+
+use crate::{Archive, Error};
+
+const AUDIT_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Default)]
+pub struct Upkeep {
+    /// When each stream was last looked at for footage to delete.
+    weeded: HashMap<StreamId, Instant>,
+    audits: HashMap<StreamId, Audit>,
+    /// Objects that are no longer listed, and that the archive has yet to delete.
+    pub unlisted: Vec<Path>,
+}
+
+struct Audit {
+    at: Instant,
+    revision: u64,
+    lost: Duration,
+}
+
+impl Upkeep {
+    /// Unlists the objects that have had their time. Returns whether there were any.
+    pub async fn weed(
+        &mut self,
+        archive: &Archive,
+        id: u64,
+        blocks: &Blocks,
+    ) -> Result<bool, Error> {
+        let rules = blocks.rules();
+        let Some(keep) = rules.retention.archive_keep_seconds else { return Ok(false) };
+        let is_recent = |last: &Instant| last.elapsed().as_secs() < (keep / 20).min(3600);
+        if !self.unlisted.is_empty() || self.weeded.get(&rules.stream).is_some_and(is_recent) {
+            return Ok(false);
+        }
+        let mut has_unlisted = false;
+        for Whereabouts { take, archived, .. } in blocks.takes() {
+            let subject = Subject {
+                take,
+                retention: &rules.retention,
+                on_disks: &[],
+                archived,
+                growing: None,
+                now: now(),
+            };
+            if !subject.has_lapsed() {
+                continue;
+            }
+            archive.shelf.put_rules(rules).await?;
+            let objects = archive.shelf.objects(take.stream, take.id).await?;
+            let (old, kept): (Vec<_>, Vec<_>) =
+                objects.into_iter().partition(|object| subject.can_delete(&object.blocks));
+            let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
+            let mut gone = without(&blocks_of(archived), &kept);
+            gone.retain(|blocks| subject.can_delete(blocks));
+            if gone.is_empty() && old.is_empty() {
+                continue;
+            }
+            // The catalog first, which refuses if a hold has come meanwhile. One that comes later finds no footage.
+            let left = remaining(take, archived, &gone);
+            if !archive.register(id, take, &left, Some(rules.revision)).await? {
+                return Ok(true);
+            }
+            self.unlisted.extend(old.into_iter().map(|object| object.path));
+            archive.shelf.put_listing(take, left).await?;
+            has_unlisted = true;
+        }
+        self.weeded.insert(rules.stream, Instant::now());
+        Ok(has_unlisted)
+    }
+
+    pub async fn delete_unlisted(&mut self, archive: &Archive) -> Result<(), Error> {
+        while let Some(path) = self.unlisted.last() {
+            archive.shelf.delete(path).await?;
+            self.unlisted.pop();
+        }
+        Ok(())
+    }
+
+    /// Looks for the objects that the catalog lists: daily, and when new rules may let the disks drop
+    /// their copies. Unlists what can be copied again, and returns whether there was any.
+    pub async fn audit(
+        &mut self,
+        archive: &Archive,
+        id: u64,
+        blocks: &Blocks,
+    ) -> Result<bool, Error> {
+        let rules = blocks.rules();
+        let last = self.audits.get(&rules.stream).filter(|last| last.at.elapsed() < AUDIT_INTERVAL);
+        if last.is_some_and(|last| last.revision == rules.revision) {
+            return Ok(false);
+        }
+        let mut has_unlisted = false;
+        let mut audit =
+            Audit { at: Instant::now(), revision: rules.revision, lost: Duration::ZERO };
+        for Whereabouts { take, archived, on_disks, .. } in blocks.takes() {
+            if archived.is_empty() {
+                continue;
+            }
+            let objects = archive.shelf.objects(take.stream, take.id).await?;
+            let absent = without(
+                &blocks_of(archived),
+                &Vec::from_iter(objects.into_iter().map(|object| object.blocks)),
+            );
+            if absent.is_empty() {
+                continue;
+            }
+            archive.confirm(id).await?;
+            let lost = without(&absent, &blocks_of(on_disks));
+            audit.lost += lost
+                .iter()
+                .map(|lost| take.time_of(lost.end).since(take.time_of(lost.start)))
+                .sum::<Duration>();
+            if let again @ [_, ..] = &without(&absent, &lost)[..] {
+                tracing::error!(
+                    "the archive has lost objects of \"{}\"; copying them again",
+                    rules.name
+                );
+                archive.register(id, take, &remaining(take, archived, again), None).await?;
+                has_unlisted = true;
+            }
+        }
+        self.audits.insert(rules.stream, audit);
+        Ok(has_unlisted)
+    }
+
+    /// What the last audit found lost for good.
+    pub fn loss(&self, blocks: &Blocks) -> Result<(), Error> {
+        match self.audits.get(&blocks.rules().stream).filter(|audit| !audit.lost.is_zero()) {
+            None => Ok(()),
+            Some(audit) => Err(Error(format!(
+                "objects with {} of \"{}\" have gone from it; restore them, and check its lifecycle rules",
+                show_duration(audit.lost),
+                blocks.rules().name
+            ))),
+        }
+    }
+}

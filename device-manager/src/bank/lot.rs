@@ -1,0 +1,201 @@
+//! Space on a device of a bank, and the fragments that are kept there.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use stagger_model::{BlockInfo, GapReason};
+use tokio::sync::oneshot;
+
+use super::unit::{Lane, Op, Unit};
+use crate::device::{SECTOR, padded, write_buffer};
+use crate::format::records::BankSegment;
+use crate::format::seal;
+use crate::store::Fragment;
+
+#[derive(Debug)]
+pub(super) enum Purpose {
+    Buffer,
+    Cache,
+    Journal { entry: usize, salt: u64, is_erased: AtomicBool },
+}
+
+/// Its IO gives `None` if the device has failed or is closed.
+#[derive(Debug)]
+pub struct Lot {
+    pub unit: Arc<Unit>,
+    pages: Vec<Range<u64>>,
+    purpose: Purpose,
+}
+
+impl Lot {
+    pub(super) fn new(unit: Arc<Unit>, pages: Vec<Range<u64>>, purpose: Purpose) -> Arc<Self> {
+        Arc::new(Self { unit, pages, purpose })
+    }
+
+    pub(super) fn journal(unit: Arc<Unit>, entry: usize, segment: &BankSegment) -> Arc<Self> {
+        Self::new(
+            unit,
+            segment.ranges().collect(),
+            Purpose::Journal { entry, salt: segment.salt, is_erased: false.into() },
+        )
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.pages.iter().map(|pages| self.unit.geometry.bytes_in(pages)).sum()
+    }
+
+    pub(super) fn is_durable(&self) -> bool {
+        matches!(self.purpose, Purpose::Journal { .. })
+    }
+
+    /// Of a segment of the journal.
+    pub fn salt(&self) -> u64 {
+        if let Purpose::Journal { salt, .. } = self.purpose { salt } else { 0 }
+    }
+
+    pub fn is_erased(&self) -> bool {
+        matches!(&self.purpose, Purpose::Journal { is_erased, .. } if is_erased.load(Ordering::SeqCst))
+    }
+
+    /// Where on the device its `bytes` are.
+    fn spans(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let (geometry, mut end) = (&self.unit.geometry, 0);
+        let span = |pages: &Range<u64>| {
+            let (start, offset) = (end, geometry.offset_of(pages.start));
+            end += geometry.bytes_in(pages);
+            offset + bytes.start.clamp(start, end) - start
+                ..offset + bytes.end.clamp(start, end) - start
+        };
+        self.pages.iter().map(span).filter(|span| !span.is_empty()).collect()
+    }
+
+    pub async fn read(self: &Arc<Self>, bytes: Range<u64>) -> Option<Bytes> {
+        let (first, (reply, answer)) =
+            (bytes.start / SECTOR as u64 * SECTOR as u64, oneshot::channel());
+        let spans = self.spans(first..padded(bytes.end as usize) as u64);
+        self.unit.send(Lane::Streams, Op::Read { lot: self.clone(), spans, reply }).await?;
+        Some(answer.await.ok()?.slice((bytes.start - first) as usize..(bytes.end - first) as usize))
+    }
+
+    /// Writes whole sectors. A segment is listed with its first write, and each is flushed.
+    pub async fn write(self: &Arc<Self>, offset: u64, mut data: Bytes) -> Option<()> {
+        let spans = self.spans(offset..offset + data.len() as u64).into_iter();
+        let mut parts: Vec<_> = spans
+            .map(|span| (span.start, data.split_to((span.end - span.start) as usize)))
+            .collect();
+        if let (0, &Purpose::Journal { entry, .. }) = (offset, &self.purpose) {
+            let listing = seal(&self.unit.state().directory[entry].as_ref()?.0, self.unit.id.0);
+            parts
+                .push((self.unit.offset_of_entry(entry), write_buffer([&listing[..]].into_iter())));
+        }
+        self.send(parts).await
+    }
+
+    async fn send(self: &Arc<Self>, parts: Vec<(u64, Bytes)>) -> Option<()> {
+        let lane = match self.purpose {
+            Purpose::Journal { .. } => Lane::Journal,
+            Purpose::Buffer => Lane::Streams,
+            Purpose::Cache => Lane::Filling,
+        };
+        let (reply, answer) = oneshot::channel();
+        self.unit.send(lane, Op::Write { lot: self.clone(), parts, reply }).await?;
+        answer.await.ok()
+    }
+
+    /// Takes a segment out of the directory, for good. Only then can its space be used again.
+    pub async fn erase(self: Arc<Self>) {
+        let Purpose::Journal { entry, is_erased, .. } = &self.purpose else { return };
+        let blank = write_buffer([&[0][..]].into_iter());
+        if self.send(vec![(self.unit.offset_of_entry(*entry), blank)]).await.is_some() {
+            is_erased.store(true, Ordering::SeqCst);
+            self.unit.state().directory[*entry] = None;
+        }
+    }
+
+    /// Writes `fragments` one after another, and says where they are.
+    pub async fn fill(self: Arc<Self>, fragments: &[Fragment]) -> Option<Vec<Banked>> {
+        self.write(0, write_buffer(fragments.iter().map(|fragment| &fragment.payload[..]))).await?;
+        Some(self.lay(0, fragments.iter().map(|fragment| fragment.info.clone())))
+    }
+
+    /// For payloads that follow each other from `offset` on.
+    pub fn lay(
+        self: &Arc<Self>,
+        mut offset: u64,
+        blocks: impl Iterator<Item = BlockInfo>,
+    ) -> Vec<Banked> {
+        let place = |info: BlockInfo| {
+            let next = offset + u64::from(info.length);
+            Banked { info, lot: self.clone(), offset: std::mem::replace(&mut offset, next) }
+        };
+        blocks.map(place).collect()
+    }
+}
+
+impl Drop for Lot {
+    fn drop(&mut self) {
+        if self.is_durable() && !self.is_erased() {
+            return;
+        }
+        let mut state = self.unit.state();
+        for pages in self.pages.drain(..) {
+            state.cached_pages -=
+                if matches!(self.purpose, Purpose::Cache) { pages.end - pages.start } else { 0 };
+            state.space.release(pages);
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Banked {
+    pub info: BlockInfo,
+    pub lot: Arc<Lot>,
+    pub offset: u64,
+}
+
+impl Banked {
+    /// A device that gives back something else is failed, and trusted again only after recovery.
+    pub async fn load(&self) -> Option<Fragment> {
+        let payload = self.lot.read(self.offset..self.offset + u64::from(self.info.length)).await?;
+        let fragment =
+            Some(Fragment { info: self.info.clone(), payload }).filter(Fragment::is_whole);
+        if fragment.is_none() {
+            self.lot
+                .unit
+                .fail("it gave back other bytes than were written; check the drive".into());
+        }
+        fragment
+    }
+}
+
+/// A fragment that is not, or need not be, read from its disk.
+#[derive(Clone, Debug)]
+pub enum Kept {
+    InMemory(Fragment),
+    OnBank(Banked),
+}
+
+impl Kept {
+    pub fn info(&self) -> &BlockInfo {
+        match self {
+            Self::InMemory(Fragment { info, .. }) | Self::OnBank(Banked { info, .. }) => info,
+        }
+    }
+
+    pub fn in_memory(&self) -> Option<&Fragment> {
+        if let Self::InMemory(fragment) = self { Some(fragment) } else { None }
+    }
+
+    pub fn on_bank(&self) -> Option<&Banked> {
+        if let Self::OnBank(banked) = self { Some(banked) } else { None }
+    }
+
+    pub async fn load(&self) -> Result<Fragment, GapReason> {
+        match self {
+            Self::InMemory(fragment) => Ok(fragment.clone()),
+            Self::OnBank(banked) => banked.load().await.ok_or(GapReason::Missing),
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! One device of a bank, from when it is opened until it fails or is closed.
+//!
+//! Its thread only does IO. Disks take space from it as lots, which are free again when dropped. A lot
+//! of the journal is also in the device's directory, and outlasts its disk and a power cut until erased.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use stagger_model::DiskId;
+use stagger_model::bank::PATIENCE;
+use stagger_model::everest::{Section, Space};
+use stagger_model::pacing::Moment;
+use stagger_model::profile::Profile;
+use stagger_model::units::MIB;
+use stagger_proto::{moment, random_id};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::lot::{Lot, Purpose};
+use crate::Error;
+use crate::device::{Device, SECTOR, read_buffer};
+use crate::format::records::BankSegment;
+use crate::format::superblock::{Geometry, Superblock};
+use crate::format::unseal;
+
+/// A sector each, where a disk has its table.
+const DIRECTORY_ENTRIES: usize = 1024;
+/// As many as an entry has room for.
+const MOST_SECTIONS: usize = 256;
+const QUEUE: usize = 1024;
+
+/// Each holds its lot, so that the space is not used again before it is done.
+pub(super) enum Op {
+    Read { lot: Arc<Lot>, spans: Vec<Range<u64>>, reply: oneshot::Sender<Bytes> },
+    Write { lot: Arc<Lot>, parts: Vec<(u64, Bytes)>, reply: oneshot::Sender<()> },
+}
+
+/// Each is served only when those before it are empty.
+#[derive(Clone, Copy)]
+pub(super) enum Lane {
+    Journal,
+    Streams,
+    Filling,
+}
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub space: Space,
+    pub cached_pages: u64,
+    pub directory: Vec<Option<(BankSegment, Weak<Lot>)>>,
+    busy_since: Option<Moment>,
+}
+
+#[derive(Debug)]
+pub struct Unit {
+    pub id: DiskId,
+    pub profile: Profile,
+    pub(super) geometry: Geometry,
+    cache_pages: u64,
+    /// By [`Lane`].
+    queues: [mpsc::Sender<Op>; 3],
+    state: Mutex<State>,
+    fault: OnceLock<String>,
+    over: CancellationToken,
+    /// It takes nothing new, as it is being removed or is only read.
+    pub is_leaving: AtomicBool,
+    written_bytes: AtomicU64,
+    opened: Moment,
+}
+
+impl Unit {
+    /// Reads the directory. The future does the IO, until the device fails or is closed.
+    pub async fn open(
+        device: impl Device,
+        superblock: Superblock,
+        profile: Profile,
+        cache: f64,
+    ) -> Result<(Arc<Self>, impl Future<Output = ()>), Error> {
+        // What a killed process wrote may be readable, and yet only in the drive's cache.
+        device.flush().await?;
+        let geometry = superblock.geometry;
+        let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
+        let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR) as u64);
+        let entries = device.read_new(geometry.table_half(0).start, length).await?;
+        let entry = |sector: &[u8]| {
+            let segment = unseal::<BankSegment>(sector)
+                .filter(|entry| entry.salt == superblock.disk)?
+                .content;
+            let is_within = |pages: &Range<u64>| !pages.is_empty() && pages.end <= geometry.pages();
+            let is_sound = segment.ranges().all(|pages| is_within(&pages) && space.claim(pages));
+            is_sound.then(|| (segment, Weak::new()))
+        };
+        let directory = entries.chunks(SECTOR).map(entry).collect();
+        let [journal, streams, filling] = std::array::from_fn(|_| mpsc::channel(QUEUE));
+        let unit = Arc::new(Self {
+            id: DiskId(superblock.disk),
+            profile,
+            cache_pages: (geometry.pages() as f64 * cache) as u64,
+            geometry,
+            queues: [journal.0, streams.0, filling.0],
+            state: Mutex::new(State { space, cached_pages: 0, directory, busy_since: None }),
+            fault: OnceLock::new(),
+            over: CancellationToken::new(),
+            is_leaving: AtomicBool::new(false),
+            written_bytes: AtomicU64::new(0),
+            opened: moment(),
+        });
+        Ok((unit.clone(), unit.serve(device, [journal.1, streams.1, filling.1])))
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        device: impl Device,
+        [mut journal, mut streams, mut filling]: [mpsc::Receiver<Op>; 3],
+    ) {
+        loop {
+            let op = tokio::select! {
+                biased;
+                () = self.over.cancelled() => return,
+                Some(op) = journal.recv() => op,
+                Some(op) = streams.recv() => op,
+                Some(op) = filling.recv() => op,
+            };
+            self.state().busy_since = Some(moment());
+            self.perform(&device, op).await;
+            self.state().busy_since = None;
+        }
+    }
+
+    /// A failure is known before its reply is dropped.
+    async fn perform(&self, device: &impl Device, op: Op) {
+        let fail = |error: io::Error| self.fail(Error::from(error).to_string());
+        match op {
+            Op::Read { reply, .. } if reply.is_closed() => {}
+            Op::Read { lot: _lot, spans, reply } => match read(device, spans).await {
+                Ok(bytes) => drop(reply.send(bytes)),
+                Err(error) => fail(error),
+            },
+            Op::Write { lot, parts, reply } => {
+                self.written_bytes.fetch_add(
+                    parts.iter().map(|part| part.1.len() as u64).sum(),
+                    Ordering::Relaxed,
+                );
+                match write(device, parts, lot.is_durable()).await {
+                    Ok(()) => reply.send(()).unwrap_or_default(),
+                    Err(error) => fail(error),
+                }
+            }
+        }
+    }
+
+    pub(super) async fn send(&self, lane: Lane, op: Op) -> Option<()> {
+        self.queues[lane as usize].send(op).await.ok()
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn fail(&self, why: String) {
+        self.fault.get_or_init(|| why);
+        self.close();
+    }
+
+    pub fn close(&self) {
+        self.over.cancel();
+    }
+
+    pub fn fault(&self) -> Option<&str> {
+        self.fault.get().map(String::as_str)
+    }
+
+    /// Nothing more can be read from it.
+    pub fn is_over(&self) -> bool {
+        self.over.is_cancelled()
+    }
+
+    /// How long its present IO has taken.
+    pub fn stall(&self) -> Duration {
+        self.state().busy_since.map(|since| moment().saturating_sub(since)).unwrap_or_default()
+    }
+
+    /// Whether admission may count on it.
+    pub fn is_serving(&self) -> bool {
+        !self.is_over() && !self.is_leaving.load(Ordering::SeqCst)
+    }
+
+    pub fn is_prompt(&self) -> bool {
+        self.is_serving() && self.stall() < PATIENCE
+    }
+
+    pub fn buffer_bytes(&self) -> u64 {
+        self.geometry.capacity() - self.cache_bytes()
+    }
+
+    pub fn cache_bytes(&self) -> u64 {
+        self.cache_pages * self.geometry.page_bytes
+    }
+
+    /// The bytes in use, of the buffer and of the cache.
+    pub fn used_bytes(&self) -> (u64, u64) {
+        let (state, page) = (self.state(), self.geometry.page_bytes);
+        (
+            (self.geometry.pages() - state.space.free_pages() - state.cached_pages) * page,
+            state.cached_pages * page,
+        )
+    }
+
+    /// At the mean rate since it was opened.
+    pub fn written_bytes_per_day(&self) -> u64 {
+        let days = moment().saturating_sub(self.opened).as_secs_f64().max(1.0) / 86_400.0;
+        (self.written_bytes.load(Ordering::Relaxed) as f64 / days) as u64
+    }
+
+    /// What a cache takes for a block of so many bytes.
+    pub fn rounded(&self, bytes: u64) -> u64 {
+        bytes.max(1).next_multiple_of(self.geometry.page_bytes)
+    }
+
+    /// `None` if that part of the device is full.
+    pub fn allocate(self: &Arc<Self>, bytes: u64, is_cache: bool) -> Option<Arc<Lot>> {
+        let pages = self.take_pages(&mut self.state(), bytes, is_cache)?;
+        Some(Lot::new(self.clone(), pages, if is_cache { Purpose::Cache } else { Purpose::Buffer }))
+    }
+
+    fn take_pages(&self, state: &mut State, bytes: u64, is_cache: bool) -> Option<Vec<Range<u64>>> {
+        let (pages, for_cache) =
+            (self.rounded(bytes) / self.geometry.page_bytes, self.cache_pages - state.cached_pages);
+        let free =
+            if is_cache { for_cache } else { state.space.free_pages().saturating_sub(for_cache) };
+        let sections =
+            (self.is_serving() && pages <= free).then(|| state.space.allocate_all(pages))??;
+        state.cached_pages += if is_cache { pages } else { 0 };
+        Some(sections.into_iter().map(Section::pages).collect())
+    }
+
+    /// A segment of `disk`'s journal, with room for several writes of `bytes`, or else for one.
+    pub fn new_segment(self: &Arc<Self>, disk: DiskId, bytes: u64) -> Option<Arc<Lot>> {
+        let usual = (self.buffer_bytes() / 64).min(64 * MIB).max(bytes);
+        let mut state = self.state();
+        let entry = state.directory.iter().position(Option::is_none)?;
+        let pages = [usual, bytes]
+            .into_iter()
+            .find_map(|bytes| self.take_pages(&mut state, bytes, false))?;
+        if pages.len() > MOST_SECTIONS {
+            pages.into_iter().for_each(|pages| state.space.release(pages));
+            return None;
+        }
+        let segment = BankSegment::new(disk, random_id(), &pages);
+        let lot = Lot::journal(self.clone(), entry, &segment);
+        state.directory[entry] = Some((segment, Arc::downgrade(&lot)));
+        Some(lot)
+    }
+
+    /// What it has of `disk`'s journal.
+    pub fn segments_of(self: &Arc<Self>, disk: DiskId) -> Vec<Arc<Lot>> {
+        let mut state = self.state();
+        let listed = state
+            .directory
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(entry, listed)| Some((entry, listed.as_mut()?)));
+        let lend = |(entry, (segment, lent)): (usize, &mut (BankSegment, Weak<Lot>))| {
+            let lot = lent.upgrade().unwrap_or_else(|| Lot::journal(self.clone(), entry, segment));
+            *lent = Arc::downgrade(&lot);
+            lot
+        };
+        listed.filter(|(_, listed)| listed.0.disk == disk.0).map(lend).collect()
+    }
+
+    /// A disk whose journal it has some of.
+    pub fn any_owner(&self) -> Option<DiskId> {
+        self.state().directory.iter().flatten().next().map(|listed| DiskId(listed.0.disk))
+    }
+
+    pub(super) fn offset_of_entry(&self, entry: usize) -> u64 {
+        self.geometry.table_half(0).start + (entry * SECTOR) as u64
+    }
+}
+
+async fn read(device: &impl Device, spans: Vec<Range<u64>>) -> io::Result<Bytes> {
+    let length = |span: &Range<u64>| (span.end - span.start) as usize;
+    let (mut buffer, mut read) = (read_buffer(spans.iter().map(length).sum()), BytesMut::new());
+    for span in spans {
+        // The two are neighbours in one allocation, so this copies nothing.
+        read.unsplit(device.read(span.start, buffer.split_to(length(&span))).await?);
+    }
+    Ok(read.freeze())
+}
+
+async fn write(device: &impl Device, parts: Vec<(u64, Bytes)>, is_flushed: bool) -> io::Result<()> {
+    for (offset, bytes) in parts {
+        device.write(offset, bytes).await?;
+    }
+    if is_flushed { device.flush().await } else { Ok(()) }
+}

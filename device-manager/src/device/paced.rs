@@ -1,0 +1,51 @@
+//! Slows a device to the pace of a model, to stand in for one that cannot be bought.
+
+use std::io;
+
+use bytes::{Bytes, BytesMut};
+use stagger_model::profile::Profile;
+
+use super::{Device, Metered};
+
+/// Blocks its thread, as a timer is too coarse for such short waits.
+#[derive(Debug)]
+pub struct Paced<D> {
+    device: Metered<D>,
+    is_paced: bool,
+}
+
+impl<D: Device> Paced<D> {
+    pub fn new(device: D, model: Option<Profile>) -> Self {
+        Self {
+            is_paced: model.is_some(),
+            device: Metered::new(device, model.unwrap_or_else(Profile::mems_g3)),
+        }
+    }
+
+    async fn pace<T>(&self, io: impl Future<Output = T>) -> T {
+        let (began, outcome) = (std::time::Instant::now(), io.await);
+        let predicted = self.device.take_predicted();
+        if self.is_paced {
+            std::thread::sleep(predicted.saturating_sub(began.elapsed()));
+        }
+        outcome
+    }
+}
+
+impl<D: Device> Device for Paced<D> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
+        self.pace(self.device.read(offset, buffer)).await
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+        self.pace(self.device.write(offset, data)).await
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.pace(self.device.flush()).await
+    }
+}

@@ -1,0 +1,210 @@
+//! The worker's use of its bank as a buffer. That IO goes on beside the disk's, and each piece of it is
+//! an errand whose outcome the worker takes between two turns.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use futures::future::{LocalBoxFuture, join_all};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use stagger_model::StreamId;
+use stagger_model::bank::{FETCHED_BYTES, JOURNAL_INTERVAL, PATIENCE};
+use stagger_model::pacing::Moment;
+use stagger_model::profile::Place;
+use stagger_model::rounds::Job;
+use stagger_proto::moment;
+use tokio::time::{Instant, timeout};
+
+use super::Worker;
+use super::cache::Filled;
+use super::writes::{Put, batch_of, size};
+use crate::Error;
+use crate::bank::{Banked, Pool, Unit};
+use crate::device::Device;
+use crate::store::{BankWrite, Fragment, RunId};
+
+pub enum Done {
+    /// On each device, with whether it is durable.
+    Journalled(Vec<(BankWrite, bool, Vec<Put>)>),
+    Fetched(RunId, Vec<Fragment>),
+    /// Of the read with this id.
+    Buffered(u64, Vec<Banked>),
+    Filled(Filled),
+    Erased,
+}
+
+#[derive(Default)]
+pub struct Banking {
+    pub pool: Pool,
+    pub errands: FuturesUnordered<LocalBoxFuture<'static, Done>>,
+    unjournalled: VecDeque<(Arc<Unit>, Put)>,
+    is_journalling: bool,
+    journal_at: Moment,
+    /// The runs that are being read back, with their sizes.
+    fetching: BTreeMap<RunId, u64>,
+    /// They are read back in the order of a sweep, which has got to here.
+    sweep: Place,
+}
+
+impl Banking {
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, ..Self::default() }
+    }
+
+    /// Gives `put` back if the disk must journal it.
+    pub fn take(&mut self, put: Put) -> Option<Put> {
+        let bytes = size(&put.fragments);
+        match self.pool.seat(put.strand.take.stream.0, bytes, bytes) {
+            Some(unit) => self.unjournalled.push_back((unit, put)),
+            None => return Some(put),
+        }
+        None
+    }
+
+    pub fn waiting_bytes(&self) -> u64 {
+        self.unjournalled.iter().map(|(_, put)| size(&put.fragments)).sum()
+    }
+
+    pub fn forget(&mut self, stream: StreamId) {
+        self.unjournalled.retain(|(_, put)| put.strand.take.stream != stream);
+    }
+}
+
+impl<D: Device> Worker<D> {
+    /// Takes back what devices have of the journal, and lets go of what failed ones had.
+    pub(super) async fn review_banks(&mut self) -> Result<(), Error> {
+        if let lost @ 1.. = self.store.review_banks(Instant::now()) {
+            tracing::error!(
+                "disk {}: {lost} blocks were on a bank that has failed",
+                self.store.id()
+            );
+            self.condition.send_modify(|condition| {
+                (condition.lost_blocks, condition.lost_at) =
+                    (condition.lost_blocks + lost as u64, Some(moment()));
+            });
+        }
+        for unit in self.banking.pool.all().iter().filter(|unit| unit.stall() < PATIENCE) {
+            self.store.recover_from(unit, Instant::now()).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts the errands that are due, and returns when another will be.
+    pub(super) fn plan_banking(&mut self, now: Moment) -> Moment {
+        let Banking { errands, unjournalled, is_journalling, journal_at, .. } = &mut self.banking;
+        errands.extend(
+            self.store
+                .take_spent()
+                .into_iter()
+                .map(|lot| lot.erase().map(|()| Done::Erased).boxed_local()),
+        );
+        if unjournalled.is_empty() || *is_journalling {
+            return Moment::MAX;
+        } else if now < *journal_at {
+            return *journal_at;
+        }
+        let mut writes = Vec::new();
+        while let Some((unit, _)) = unjournalled.front() {
+            let (unit, all) = (unit.clone(), std::mem::take(unjournalled));
+            let (ours, others): (Vec<_>, Vec<_>) =
+                all.into_iter().partition(|each| Arc::ptr_eq(&each.0, &unit));
+            let puts: Vec<_> = ours.into_iter().map(|each| each.1).collect();
+            *unjournalled = others.into();
+            match unit
+                .is_prompt()
+                .then(|| self.store.begin_bank_write(&unit, &batch_of(&puts)))
+                .flatten()
+            {
+                Some(write) => writes.push((write, puts)),
+                None => self.writes.unjournalled.extend(puts),
+            }
+        }
+        let perform = async |(mut write, puts): (BankWrite, _)| {
+            let is_durable = timeout(PATIENCE, write.perform()).await.unwrap_or(false);
+            (write, is_durable, puts)
+        };
+        errands.push(join_all(writes.into_iter().map(perform)).map(Done::Journalled).boxed_local());
+        (*is_journalling, *journal_at) = (true, now + JOURNAL_INTERVAL);
+        Moment::MAX
+    }
+
+    /// Reads back the next few of the runs that are `wanted`, beside those that are `ready` to write.
+    pub(super) fn fetch(
+        &mut self,
+        mut wanted: Vec<(RunId, Job)>,
+        mut ready: (usize, u64),
+        now: Moment,
+    ) {
+        let Banking { errands, fetching, sweep, .. } = &mut self.banking;
+        wanted.retain(|(run, _)| !fetching.contains_key(run));
+        let order = |job: &Job| {
+            if job.due <= now {
+                (0, job.due.as_secs_f64())
+            } else {
+                (1 + u8::from(job.place < *sweep), job.place.0)
+            }
+        };
+        wanted.sort_by(|a, b| order(&a.1).partial_cmp(&order(&b.1)).unwrap_or(a.0.cmp(&b.0)));
+        ready = (ready.0 + fetching.len(), ready.1 + fetching.values().sum::<u64>());
+        for (run, job) in wanted {
+            // Two at least, so that one is read while another is written.
+            if ready.0 >= 2 && ready.1 + job.bytes > FETCHED_BYTES {
+                break;
+            }
+            (ready, *sweep) = ((ready.0 + 1, ready.1 + job.bytes), job.place);
+            fetching.insert(run, job.bytes);
+            let banked: Vec<_> = self.store.banked(run).cloned().collect();
+            errands.push(Box::pin(async move {
+                Done::Fetched(
+                    run,
+                    join_all(banked.iter().map(Banked::load)).await.into_iter().flatten().collect(),
+                )
+            }));
+        }
+    }
+
+    /// Also sends new errands on their way.
+    pub(super) fn take_errands(&mut self) -> bool {
+        let mut has_any = false;
+        while let Some(Some(done)) = self.banking.errands.next().now_or_never() {
+            self.errand_done(done);
+            has_any = true;
+        }
+        has_any
+    }
+
+    pub(super) fn errand_done(&mut self, done: Done) {
+        match done {
+            Done::Journalled(writes) => {
+                self.banking.is_journalling = false;
+                for (write, is_durable, puts) in writes {
+                    self.store.end_bank_write(write, is_durable, Instant::now());
+                    if is_durable {
+                        self.acknowledge(puts)
+                    } else {
+                        self.writes.unjournalled.extend(puts)
+                    }
+                }
+            }
+            Done::Fetched(run, fragments) => {
+                self.banking.fetching.remove(&run);
+                self.store.restore(run, fragments);
+                // If it has failed, that is known before the run is asked for again.
+                if self.store.banked(run).any(|banked| banked.lot.unit.is_over()) {
+                    self.review_at = Moment::ZERO;
+                }
+            }
+            Done::Buffered(id, banked) => self.reads.buffered(id, banked),
+            Done::Filled(filled) => self.cache.filled(filled),
+            Done::Erased => {}
+        }
+    }
+
+    /// For a clean stop.
+    pub(super) async fn finish_errands(&mut self) {
+        while let Some(done) = self.banking.errands.next().await {
+            self.errand_done(done);
+        }
+        self.writes.unjournalled.extend(self.banking.unjournalled.drain(..).map(|each| each.1));
+    }
+}

@@ -1,0 +1,91 @@
+//! What a node remembers of its disks, or of its banks, from one start to the next.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+use serde::{Deserialize, Serialize};
+use stagger_model::DiskId;
+use stagger_proto::state_file;
+
+use crate::disk::{DiskSpec, Opening};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Remembered {
+    /// Which was last at each path, so that an empty mount point is not taken for a new one.
+    disks: BTreeMap<String, DiskId>,
+    /// The paths that were added while running, with their sizes.
+    #[serde(default)]
+    added: BTreeMap<String, Option<u64>>,
+}
+
+#[derive(Debug)]
+struct Loaded {
+    file: PathBuf,
+    opening: Opening,
+    remembered: Remembered,
+}
+
+#[derive(Debug, Default)]
+pub struct Setup(Mutex<Option<Loaded>>);
+
+impl Setup {
+    /// Returns those that are `given` and those that were added, each with what was last there.
+    pub fn load(
+        &self,
+        file: PathBuf,
+        opening: Opening,
+        mut given: Vec<DiskSpec>,
+    ) -> io::Result<Vec<(DiskSpec, Option<DiskId>)>> {
+        let remembered: Remembered = state_file::load(&file)?.unwrap_or_default();
+        for (path, &size) in &remembered.added {
+            let spec = DiskSpec { path: path.into(), size };
+            if given.iter().all(|given| given.path != spec.path) {
+                given.push(spec);
+            }
+        }
+        let known = |spec: DiskSpec| {
+            let id = remembered.disks.get(&spec.to_string()).copied();
+            (spec, id)
+        };
+        let all = given.into_iter().map(known).collect();
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some(Loaded { file, opening, remembered });
+        Ok(all)
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Loaded) -> io::Result<T>) -> io::Result<T> {
+        let mut loaded = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        work(loaded.as_mut().ok_or_else(|| io::Error::other("the node is starting; try again"))?)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Remembered)) -> io::Result<()> {
+        self.with(|loaded| {
+            let mut changed = loaded.remembered.clone();
+            change(&mut changed);
+            if changed != loaded.remembered {
+                state_file::save(&loaded.file, &changed)?;
+                loaded.remembered = changed;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn opening(&self) -> io::Result<Opening> {
+        self.with(|loaded| Ok(loaded.opening.clone()))
+    }
+
+    /// Notes which are in service at which paths.
+    pub fn note(&self, in_service: impl Iterator<Item = (String, DiskId)>) -> io::Result<()> {
+        let in_service: Vec<_> = in_service.collect();
+        if in_service.is_empty() { Ok(()) } else { self.change(|all| all.disks.extend(in_service)) }
+    }
+
+    pub fn set_added(&self, spec: &DiskSpec, is_added: bool) -> io::Result<()> {
+        self.change(|all| {
+            all.added.remove(&spec.to_string());
+            all.added.extend(is_added.then(|| (spec.to_string(), spec.size)));
+        })
+    }
+}

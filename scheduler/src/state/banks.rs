@@ -1,0 +1,54 @@
+//! What status and a change's plan say of the nodes' banks.
+
+use stagger_model::DiskId;
+use stagger_model::units::show_share;
+use stagger_proto::v1;
+
+use super::State;
+use super::members::Member;
+
+impl State {
+    pub(super) fn banks_of(&self, member: &Member) -> Vec<v1::BankDevice> {
+        let held = self.ledger.held(member.node.id);
+        let with_reserved = |device: &v1::BankDevice| {
+            let (reserved_time, reserved_space) = held.of_bank(device.group);
+            v1::BankDevice { reserved_time, reserved_space, ..device.clone() }
+        };
+        member.banks.iter().filter(|_| member.serves_disks()).map(with_reserved).collect()
+    }
+
+    pub(super) fn bank_problems(&self) -> Vec<String> {
+        let mut problems = Vec::new();
+        for member in self.nodes.values().filter(|member| member.serves_disks()) {
+            let troubled = member.banks.iter().filter(|device| !device.problem.is_empty());
+            problems.extend(troubled.map(|v1::BankDevice { path, problem, .. }| {
+                format!("bank {path}: {problem}. The disks go on without it, and admit less. If it is gone for good, run `stagger bank rm {path}`")
+            }));
+            problems.extend(member.disks.iter().filter(|disk| disk.has_just_lost).map(|disk| {
+                format!(
+                    "disk {}: {} of its blocks were on a bank that failed; they come back with it or from other copies, or else `stagger ls` shows the gaps",
+                    disk.path, disk.lost_blocks
+                )
+            }));
+        }
+        problems
+    }
+
+    /// For the disks of the node at `url` that could not carry their streams alone.
+    pub fn warnings_without_bank(&self, url: &str) -> Vec<String> {
+        let disks = self
+            .nodes
+            .values()
+            .filter(|member| member.node.url == url)
+            .flat_map(|member| &member.disks);
+        let needs =
+            disks.map(|disk| (&disk.path, self.ledger.reserved_without_bank(DiskId(disk.id))));
+        let warning = |(path, need)| {
+            format!(
+                "With no bank, the streams of disk {path} would need {} of its time, and viewers would be stopped.",
+                show_share(need)
+            )
+        };
+        needs.filter(|&(_, need)| need > 1.0).map(warning).collect()
+    }
+}

@@ -1,0 +1,157 @@
+//! `plan`: what to buy for a site.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use stagger_model::Invalid;
+use stagger_model::plan::{BANKS, DISKS, Drive, Machine, Plan, Plans, Site, preset};
+use stagger_model::units::{show_share, show_size};
+
+use super::load::read_profile;
+use crate::input::{Usage, args};
+use crate::output::{Table, json, say};
+
+fn drive(
+    what: &str,
+    model: &str,
+    known: &[&str],
+    size: Option<u64>,
+    price: Option<f64>,
+) -> Result<Drive, Usage> {
+    let found = match preset(model) {
+        Some(found) => found,
+        None if !Path::new(model).exists() => {
+            return Err(Usage(format!(
+                "--{what}-model {model:?} is no preset and no file; the presets are {}",
+                known.join(", ")
+            )));
+        }
+        None => {
+            let lacking = || {
+                Usage(format!(
+                    "a profile has no size or price; give --{what}-size and --{what}-price"
+                ))
+            };
+            let (bytes, price) = size.zip(price).ok_or_else(lacking)?;
+            Drive { profile: read_profile(Path::new(model))?, bytes, price, writes_a_day: None }
+        }
+    };
+    match size.unwrap_or(found.bytes) {
+        0 => Err(Usage(format!("--{what}-size must be more than nothing"))),
+        bytes => Ok(Drive { bytes, price: price.unwrap_or(found.price), ..found }),
+    }
+}
+
+pub fn plan(asked: &args::Plan) -> Result<()> {
+    let parts = &asked.parts;
+    let bank = drive("bank", &parts.bank_model, &BANKS, parts.bank_size, parts.bank_price)?;
+    let site = Site {
+        cameras: asked.cameras,
+        viewers: asked.viewers,
+        rate: asked.rate,
+        keep: asked.days,
+        redundancy: asked.redundancy,
+        popularity: asked.popularity,
+        policy: asked.admission,
+        disk: drive("disk", &parts.disk_model, &DISKS, parts.disk_size, parts.disk_price)?,
+        bank: Drive { writes_a_day: parts.bank_writes.or(bank.writes_a_day), ..bank },
+        cache: parts.bank_cache,
+        machine: Machine {
+            price: parts.machine_price,
+            price_per_gib: parts.memory_price,
+            most_disks: parts.machine_disks,
+            most_memory_bytes: parts.machine_memory,
+            network: parts.network,
+            bus: parts.bus,
+        },
+    };
+    site.check().map_err(|why| Usage(why.0))?;
+    let Plans { without_bank, buffer, cache } = site.plans();
+    if let (Err(why), Err(_), None) = (&without_bank, &buffer, &cache) {
+        return Err(Usage(why.0.clone()).into());
+    }
+    if asked.format.json {
+        json::print(
+            &json!({"without_bank": as_json(&without_bank), "buffer": as_json(&buffer), "cache": cache.as_ref().map(as_json)}),
+        );
+        return Ok(());
+    }
+    let kinds =
+        [("no bank", Some(without_bank)), ("a buffer", Some(buffer)), ("a cache too", cache)];
+    let plans =
+        || kinds.iter().filter_map(|(kind, plan)| Some((*kind, plan.as_ref()?.as_ref().ok()?)));
+    let headings =
+        ["WITH", "MACHINES", "DISKS", "MEMORY EACH", "BANK EACH", "COST", "BOTTLENECK", "TIME FOR"];
+    say(format_args!(
+        "{}\n",
+        Table::new(headings, plans().map(|(kind, plan)| row(kind, plan, &site)))
+    ));
+    for (kind, plan) in &kinds {
+        match plan {
+            Some(Err(why)) => say(format_args!("With {kind}, {why}.")),
+            None if site.viewers > 0 => {
+                say("At this popularity, no cache would save money or disks.")
+            }
+            _ => {}
+        }
+    }
+    if let Some((kind, plan)) = plans().min_by(|a, b| a.1.cost.total_cmp(&b.1.cost)) {
+        say(format_args!(
+            "The cheapest is with {kind}. Its disks are of {}, and nothing is spare for growth.",
+            show_size(site.disk.bytes)
+        ));
+        if site.redundancy.parity() > 0 && plan.machines < site.redundancy.width() as u64 {
+            say(format_args!(
+                "It survives the loss of a disk. To survive that of a machine, spread the disks over {}.",
+                site.redundancy.width()
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn row(kind: &str, plan: &Plan, site: &Site) -> [String; 8] {
+    let (banking, (resource, used)) = (plan.banking, plan.uses[0]);
+    let devices = format!("{} of {}", banking.devices, show_size(site.bank.bytes));
+    let bank = match banking.devices {
+        0 => "-".into(),
+        _ if banking.cache == 0.0 => devices,
+        _ => format!(
+            "{devices}, {} cache, {}, {} hits",
+            show_share(banking.cache),
+            banking.layout,
+            show_share(plan.hit_rate)
+        ),
+    };
+    [
+        kind.into(),
+        plan.machines.to_string(),
+        plan.disks.to_string(),
+        show_size(plan.memory_bytes),
+        bank,
+        format!("{:.0}", plan.cost),
+        format!("{resource}, {}", show_share(used)),
+        format!("{} cameras or {} viewers", plan.most_cameras, plan.most_viewers),
+    ]
+}
+
+fn as_json(plan: &Result<Plan, Invalid>) -> Value {
+    let plan = match plan {
+        Ok(plan) => plan,
+        Err(why) => return json!({"impossible": why.0}),
+    };
+    let banking = plan.banking;
+    let bank = json!({"devices": banking.devices, "cache": banking.cache, "layout": banking.layout.to_string(), "hit_rate": plan.hit_rate});
+    json!({
+        "machines": plan.machines,
+        "disks": plan.disks,
+        "memory_bytes_each": plan.memory_bytes,
+        "bank_each": (banking.devices > 0).then_some(bank),
+        "cost": plan.cost,
+        "bottleneck": plan.uses[0].0,
+        "uses": plan.uses.iter().map(|&(resource, used)| (resource.replace(' ', "_"), used)).collect::<Value>(),
+        "most_cameras": plan.most_cameras,
+        "most_viewers": plan.most_viewers,
+    })
+}
