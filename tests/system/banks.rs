@@ -34,7 +34,7 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
     let (client, path) = (site.client(), site.path("fast").display().to_string());
     let camera = Camera::start(&client, "door", "none").await;
     camera.records(1);
-    site.fails("bank add fast:64MiB --yes", 1, "whole path");
+    site.fails("bank add fast:64MiB --yes", 2, "whole path");
     site.fails(&format!("bank add {} --yes", site.path("a").display()), 1, "in use");
     site.fails(&format!("bank rm {path} --yes"), 1, "not a bank of this node");
     site.run(&format!("bank add {path}:128MiB --yes"));
