@@ -50,7 +50,10 @@ def measure(site: Site, kind: str, streams: str) -> None:
         # Popular viewers get in long after the others have stopped, and that is another mix.
         others = report["other_viewers"]
         held = min(held, 10 * (others["admitted"] - others["stalled"] - others["ended"]))
-    print(f"{streams}, {kind}: {held} held, {predicted} predicted; {tally} {report['causes']}", flush=True)
+    print(
+        f"{streams}, {kind}: {held} held, {predicted} predicted; {tally} {report['causes']}",
+        flush=True,
+    )
 
 
 def main() -> None:

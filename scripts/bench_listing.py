@@ -30,7 +30,9 @@ def film_month(scratch: Path) -> Path:
     """A small picture each second, so that the stream has as many blocks as a camera's."""
     hour, month = scratch / "hour.mp4", scratch / "month.mkv"
     ffmpeg: list[str | Path] = ["ffmpeg", "-v", "error"]
-    subprocess.check_call([*ffmpeg, "-f", "lavfi", "-i", "color=s=32x32:r=1:d=3600", "-bf", "0", hour])
+    subprocess.check_call(
+        [*ffmpeg, "-f", "lavfi", "-i", "color=s=32x32:r=1:d=3600", "-bf", "0", hour]
+    )
     loops = str(DAYS * 24 - 1)
     subprocess.check_call([*ffmpeg, "-stream_loop", loops, "-i", hour, "-c", "copy", month])
     return month
