@@ -96,6 +96,14 @@ impl DeviceManager {
         access: Access,
         limits: Limits,
     ) -> Result<(), StartError> {
+        if let Some(both) = hardware
+            .banks
+            .iter()
+            .find(|bank| hardware.disks.iter().any(|disk| disk.path == bank.path))
+        {
+            let why = "it is given as a disk too; give each a path of its own";
+            return Err(StartError::Bank(both.clone(), Error::Unsuitable(why.into())));
+        }
         let opening = Opening {
             keyring: member.keyring.clone(),
             allow_io_uring: access == Access::Fastest,

@@ -18,6 +18,9 @@ struct Remembered {
     /// The paths that were added while running, with their sizes.
     #[serde(default)]
     added: BTreeMap<String, Option<u64>>,
+    /// The same for banks that may have footage, as they have not been closed empty.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    unsettled: BTreeMap<String, Option<u64>>,
 }
 
 #[derive(Debug)]
@@ -31,7 +34,7 @@ struct Loaded {
 pub struct Setup(Mutex<Option<Loaded>>);
 
 impl Setup {
-    /// Returns those that are `given` and those that were added, each with what was last there.
+    /// Returns those that are `given`, added or unsettled, each with what was last there.
     pub fn load(
         &self,
         file: PathBuf,
@@ -39,7 +42,7 @@ impl Setup {
         mut given: Vec<DiskSpec>,
     ) -> io::Result<Vec<(DiskSpec, Option<DiskId>)>> {
         let remembered: Remembered = state_file::load(&file)?.unwrap_or_default();
-        for (path, &size) in &remembered.added {
+        for (path, &size) in remembered.added.iter().chain(&remembered.unsettled) {
             let spec = DiskSpec { path: path.into(), size };
             if given.iter().all(|given| given.path != spec.path) {
                 given.push(spec);
@@ -80,6 +83,13 @@ impl Setup {
     pub fn note(&self, in_service: impl Iterator<Item = (String, DiskId)>) -> io::Result<()> {
         let in_service: Vec<_> = in_service.collect();
         if in_service.is_empty() { Ok(()) } else { self.change(|all| all.disks.extend(in_service)) }
+    }
+
+    pub fn set_settled(&self, spec: &DiskSpec, is_settled: bool) -> io::Result<()> {
+        self.change(|all| {
+            all.unsettled.remove(&spec.to_string());
+            all.unsettled.extend((!is_settled).then(|| (spec.to_string(), spec.size)));
+        })
     }
 
     pub fn set_added(&self, spec: &DiskSpec, is_added: bool) -> io::Result<()> {

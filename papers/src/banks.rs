@@ -9,6 +9,7 @@ use stagger_model::profile::Profile;
 use crate::page::{Page, list};
 
 const DISK: Speed = Speed { rate: 300e6, latency: 4.3e-3 };
+const HALF_ROTATION: f64 = 1.5e-3;
 const RATE: f64 = 100e3;
 const DEVICE_BYTES: f64 = 10e9;
 /// In dollars: a byte of memory, and of MEMS.
@@ -39,7 +40,7 @@ fn direct(count: f64) -> Option<f64> {
 }
 
 /// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of the footage.
-fn with_cache(skew: Skew, devices: u32) -> f64 {
+fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
     let (devices, hits) = (f64::from(devices), skew.hit_rate(f64::from(devices) / 100.0));
     let memory = (100.0 - devices * DEVICE_BYTES * PRICES.1) / PRICES.0;
     let needed = |count: f64| {
@@ -48,7 +49,10 @@ fn with_cache(skew: Skew, devices: u32) -> f64 {
         } else {
             0.0
         };
-        Some(count * hits * cached + count * (1.0 - hits) * direct(count * (1.0 - hits))?)
+        Some(
+            count * hits * cached
+                + count * (1.0 - hits) * RATE * disk.direct(streams(count * (1.0 - hits)))?,
+        )
     };
     most(|count| needed(count as f64).is_some_and(|needed| needed <= memory)) as f64
 }
@@ -107,7 +111,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         &format!("Memory with a buffer, at {count} streams"),
         "About a tenth",
         format!("1/{:.0}", without / with),
-        "The thesis rounds to an order of magnitude",
+        "The thesis rounds to an order of magnitude. Ours is the last hundred that fits, and the plot has the rest",
     );
     let saved = |&(_, without, with): &(f64, f64, f64)| {
         100.0 * (1.0 - (with * PRICES.0 + 2.0 * DEVICE_BYTES * PRICES.1) / (without * PRICES.0))
@@ -119,22 +123,24 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Ours pays for two whole devices. The thesis's range pays by the byte",
     );
 
+    let gain = |disk, skew, devices| with_cache(disk, skew, devices) / with_cache(disk, skew, 0);
     let skews = ["1:99", "5:95", "10:90", "50:50"];
     let gains = skews.map(|name| {
         let skew: Skew = name.parse().expect("it is a skew");
         (
             name,
-            Vec::from_iter((1..=9).map(|devices| {
-                (f64::from(devices), with_cache(skew, devices) / with_cache(skew, 0))
-            })),
+            Vec::from_iter((1..=9).map(|devices| (f64::from(devices), gain(DISK, skew, devices)))),
         )
     });
+    let swept = Speed { latency: HALF_ROTATION, ..DISK };
+    let steepest: Skew = skews[0].parse().expect("it is a skew");
+    let swept = (1..=9).map(|devices| gain(swept, steepest, devices)).fold(0.0, f64::max);
     let best = |line: usize| gains[line].1.iter().map(|point| point.1).fold(0.0, f64::max);
     page.row(
         "Streams with a striped cache, at equal cost: 1:99, 5:95, 10:90",
         "Up to 2.4 times",
         list([0, 1, 2].map(|line| format!("{:.1}", best(line)))),
-        "We have not found the cause. The thesis's text gives only this one number of its plot",
+        &format!("Its disk sweeps, with a latency that it does not give, and so does better alone. With no seek at all, ours is {swept:.1} at 1:99"),
     );
     page.row(
         "And with flat popularity",
@@ -143,11 +149,18 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Stagger would leave such a cache empty",
     );
 
-    let ratio = |imbalance| {
-        partitioned_over_integrated(imbalance, 0.9)
-            .map_or("infeasible".into(), |ratio| format!("{ratio:.2}"))
-    };
-    page.row("Memory, partitioned over integrated, at imbalance 2 and 10", "Up to 1.47, 3.3", list([2.0, 10.0].map(ratio)), "Eight disks with two devices each, the busiest 90% full. The ratio climbs steeply there, and the thesis does not say where it stopped");
+    for (imbalance, paper) in [(2.0, "Up to 1.47"), (10.0, "Up to 3.3")] {
+        let ratio = |fullness| {
+            partitioned_over_integrated(imbalance, fullness)
+                .map_or("infeasible".into(), |ratio| format!("{ratio:.2}"))
+        };
+        page.row(
+            &format!("Memory, partitioned over integrated, at imbalance {imbalance}, with the busiest of 8 disks 80, 90 and 95% full"),
+            paper,
+            list([0.8, 0.9, 0.95].map(ratio)),
+            "It climbs steeply as that disk fills. The thesis gives its last point before the disk is full, and not its step",
+        );
+    }
     let bank = Bank::of(0, CacheLayout::Striped, [(&Profile::mems_g3(), u64::MAX)].into_iter());
     let bus = BytesPerSecond((DISK.rate * f64::from(DISKS)) as u64);
     let carried = most(|count| {
@@ -157,7 +170,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Load at which a bus as fast as the disks is full, and sharing loses",
         "50%",
         format!("{:.0}%", 100.0 * carried as f64 * RATE / bus.0 as f64),
-        "Ours goes through memory, and so crosses the bus three times, whether integrated or not",
+        "Ours goes through memory, and so crosses the bus three times, whether integrated or not. It is a third for any bank",
     );
 
     let gigabytes = |of: fn(&(f64, f64, f64)) -> f64| {

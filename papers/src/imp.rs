@@ -71,7 +71,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "The three together",
         "Up to 75%",
         gain(slow / fast * scattered / grouped * unordered / swept),
-        "Ours is the product of the three",
+        "Ours is the product of the three, though Stagger is sure only of the last two",
     );
     Ok(())
 }

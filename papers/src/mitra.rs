@@ -123,7 +123,15 @@ pub fn add(page: &mut Page) -> Result<()> {
         start_up(&seagate([zones[22]].into_iter()), 12),
         "The same",
     );
-    page.row("And without", "2.4 s", format!("{:.1} s", OPENING.as_secs_f64()), "Stagger cannot be run without. Ours is the notice that a read needs to be booked into an ordinary round");
+    page.row(
+        "And without",
+        "2.4 s",
+        "Not reproduced",
+        &format!(
+            "Stagger cannot be run without. By design, an ordinary round needs {:.1} s of notice",
+            OPENING.as_secs_f64()
+        ),
+    );
 
     let counts = [1, 2, 4, 8, 12];
     let grown =

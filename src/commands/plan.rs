@@ -68,7 +68,7 @@ pub fn plan(asked: &args::Plan) -> Result<()> {
     };
     site.check().map_err(|why| Usage(why.0))?;
     let Plans { without_bank, buffer, cache } = site.plans();
-    if let (Err(why), Err(_), None) = (&without_bank, &buffer, &cache) {
+    if let (Err(why), Err(_), None | Some(Err(_))) = (&without_bank, &buffer, &cache) {
         return Err(Usage(why.0.clone()).into());
     }
     if asked.format.json {

@@ -60,6 +60,25 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_bank_whose_flag_is_dropped_is_still_opened_until_it_has_been_closed_empty() {
+    let site = Site::new();
+    let twice = "serve --data other --listen 127.0.0.1:0 --disk a:64MiB --bank a:64MiB";
+    site.fails(twice, 1, "given as a disk too");
+    let server = site.node("serve", 7400, "--disk a:64MiB --bank fast:128MiB --bank-as-mems");
+    let client = site.client();
+    let camera = Camera::start(&client, "door", "none").await;
+    camera.records(2);
+    let sent = camera.finish().await;
+    drop(server);
+    for count in [1, 0] {
+        let server = site.node("serve", 7400, "--disk a:64MiB");
+        assert_eq!(feed::read(&client, "door").await, unbroken(sent.clone()));
+        assert_eq!(banks(&site).len(), count);
+        server.stop();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
     let site = Site::new();
     let _server = site.node("serve", 7400, "--disk a:64MiB --bank fast:256MiB --bank-as-mems");

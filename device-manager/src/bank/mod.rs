@@ -77,11 +77,21 @@ impl Banks {
     }
 
     pub fn remember(&self) -> io::Result<()> {
+        for drive in self.drives().iter().filter(|drive| drive.unit().is_some()) {
+            self.setup.set_settled(&drive.spec, false)?;
+        }
         let in_service = |drive: Drive| Some((drive.spec.to_string(), drive.unit()?.id));
         self.setup.note(self.drives().into_iter().filter_map(in_service))
     }
 
+    /// After the disks.
     pub async fn stop(&self) {
+        for drive in self.drives() {
+            if drive.unit().is_some_and(|unit| unit.any_owner().is_none()) {
+                // If this fails, the next start only opens a bank that it need not.
+                drop(self.setup.set_settled(&drive.spec, true));
+            }
+        }
         join_all(self.drives().into_iter().map(Drive::stop)).await;
     }
 
@@ -166,12 +176,15 @@ impl Banks {
             if let Some(disk) = unit.any_owner() {
                 unit.is_leaving.store(false, Ordering::SeqCst);
                 return Err(format!(
-                    "it has footage that disk {disk} has not taken; bring that into service. If it is gone for good, start the node without this bank"
+                    "it has footage that disk {disk} has not taken; bring that into service. If it is gone for good, stop the node, take this device away, start it, and try again"
                 ));
             }
         }
         self.set(spec, None).await;
-        self.setup.set_added(spec, false).map_err(|error| error.to_string())?;
+        self.setup
+            .set_added(spec, false)
+            .and_then(|()| self.setup.set_settled(spec, true))
+            .map_err(|error| error.to_string())?;
         Ok(step)
     }
 

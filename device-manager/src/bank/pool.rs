@@ -78,6 +78,12 @@ impl Pool {
         self.devices.lock().drives.iter().filter_map(Drive::unit).collect()
     }
 
+    /// Whether none of those is out of reach.
+    pub fn is_whole(&self) -> bool {
+        let is_at_hand = |unit: Arc<Unit>| unit.stall() < bank::PATIENCE;
+        self.devices.lock().drives.iter().all(|drive| drive.unit().is_some_and(is_at_hand))
+    }
+
     /// Its group, and those of it that are serving.
     fn of(&self, shared: &Shared) -> (usize, Vec<Arc<Unit>>) {
         let group =
@@ -101,6 +107,16 @@ impl Pool {
             self.of(&shared).1.into_iter().filter(|unit| unit.cache_bytes() > 0).collect(),
             shared.settings.layout,
         )
+    }
+
+    /// The disk's part of that cache. Striping gives each disk as much of any popular footage.
+    pub fn cache_bytes(&self) -> u64 {
+        let (units, layout) = self.cache();
+        let smallest = units.iter().map(|unit| unit.cache_bytes()).min().unwrap_or(0);
+        let devices = if layout == CacheLayout::Striped { units.len() } else { 1 };
+        let (group, shared) = (self.group(), self.devices.lock());
+        let disks = (0..shared.disks.len()).filter(|&index| shared.group(index) == group).count();
+        smallest * devices as u64 / disks.max(1) as u64
     }
 
     /// What admission may count on.

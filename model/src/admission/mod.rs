@@ -37,6 +37,12 @@ pub struct Capacity {
     pub bank: Option<Bank>,
 }
 
+impl Capacity {
+    fn without_bank(&self) -> Self {
+        Self { bank: None, ..self.clone() }
+    }
+}
+
 /// What is short, how much of it was asked for, and how much is free.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
@@ -150,11 +156,26 @@ impl Ledger {
             let was_own = |read: &Read| old.as_ref().is_some_and(|old| old.reads.contains(read));
             let asked = booking.on(disk).expect("the booking lists the disk");
             let asked = asked.own(|read| sharers(read) == 0 || was_own(read));
+            let (before, after) = self.change_of(capacity.node, &booking, replaced);
+            let of_node = after.check(&before, capacity.node, capacity.limits);
+            // What finds no room on a bank goes by the disks, so a small one takes nothing away.
+            if matches!(of_node, Err(Refusal::BankSpace { .. }))
+                && after.fits_without_banks(&before, capacity.node, capacity.limits)
+                && self
+                    .bare_disks(capacity.node)
+                    .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0)
+                && calendar
+                    .clone()
+                    .try_add(disk, &asked, &capacity.without_bank(), self.policy)
+                    .is_ok()
+            {
+                continue;
+            }
             // What the cache serves asks nothing of the disk, however full that is.
             if asked.held.cached_streams == 0 {
                 calendar.try_add(disk, &asked, capacity, self.policy)?;
             }
-            self.check_node(capacity, &booking, replaced)?;
+            of_node?;
         }
         Ok(())
     }
@@ -205,20 +226,28 @@ impl Ledger {
         if playback.can_prefetch() { best } else { best.min(1) }
     }
 
-    fn check_node(
+    /// A node's disks, as if it had no bank.
+    fn bare_disks(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
+        let disks = self.capacities.iter().filter(move |(_, capacity)| capacity.node == node);
+        disks.filter_map(|(disk, capacity)| {
+            Some((self.calendars.get(disk)?, capacity.without_bank()))
+        })
+    }
+
+    /// A node's loads without `booking`, and with it.
+    fn change_of(
         &self,
-        capacity: &Capacity,
+        node: NodeId,
         booking: &Booking,
         replaced: Option<&Booking>,
-    ) -> Result<(), Refusal> {
+    ) -> (Loads, Loads) {
         let held = |booking: Option<&Booking>, disk| {
             booking.and_then(|of| of.on(disk)).map(|share| share.held).unwrap_or_default()
         };
-        let before = self.loads(capacity.node, |disk, all| all - held(replaced, disk));
-        let after = self.loads(capacity.node, |disk, all| {
-            all - held(replaced, disk) + held(Some(booking), disk)
-        });
-        after.check(&before, capacity.node, capacity.limits)
+        let before = self.loads(node, |disk, all| all - held(replaced, disk));
+        let after =
+            self.loads(node, |disk, all| all - held(replaced, disk) + held(Some(booking), disk));
+        (before, after)
     }
 
     /// Of a node, with each disk's part as `change` makes it.
@@ -288,7 +317,7 @@ impl Ledger {
     pub fn reserved_without_bank(&self, disk: DiskId) -> f64 {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or(0.0, |(calendar, capacity)| {
-            calendar.busiest_cycle(&Capacity { bank: None, ..capacity.clone() }, self.policy)
+            calendar.busiest_cycle(&capacity.without_bank(), self.policy)
         })
     }
 
@@ -306,16 +335,23 @@ impl Ledger {
         };
         let disks =
             self.capacities.values().filter(|capacity| capacity.node == node).count() as f64;
-        let (before, rate) = (self.held(node), rate.0 as f64);
-        let room = |mix: fn(f64, f64) -> Mix| {
+        let before = self.held(node);
+        let bare =
+            self.bare_disks(node).map(|(calendar, bare)| calendar.room(rate, &bare, self.policy));
+        let bare = bare.fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1));
+        let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
             most(|count| {
-                let more = mix(count as f64 / disks, rate).held();
-                self.loads(node, |_, held| held + more)
-                    .check(&before, node, capacity.limits)
-                    .is_ok()
+                let more = mix(count as f64 / disks, rate.0 as f64).held();
+                let after = self.loads(node, |_, held| held + more);
+                match after.check(&before, node, capacity.limits) {
+                    Err(Refusal::BankSpace { .. }) => {
+                        count <= bare && after.fits_without_banks(&before, node, capacity.limits)
+                    }
+                    outcome => outcome.is_ok(),
+                }
             })
         };
-        (room(Mix::cameras), room(Mix::viewers))
+        (room(Mix::cameras, bare.0), room(Mix::viewers, bare.1))
     }
 
     fn price(&self, demand: &Demand, now: Moment) -> Booking {

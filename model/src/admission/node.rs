@@ -138,6 +138,12 @@ impl Loads {
         self.banks().find(|(bank, _)| bank.group == group)
     }
 
+    /// As [`Self::check`], if nothing went through a bank.
+    pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: Limits) -> bool {
+        let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, held)| (None, held)));
+        bare(self).check(&bare(before), node, limits).is_ok()
+    }
+
     /// Refuses what has grown since `before`, and is now too much.
     pub fn check(&self, before: &Self, node: NodeId, limits: Limits) -> Result<(), Refusal> {
         let short = |limit: u64, before: u64, now: u64| {

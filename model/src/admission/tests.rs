@@ -236,7 +236,11 @@ fn a_bank_nearly_doubles_the_cameras_until_its_own_space_or_the_bus_is_short() {
         with.0 > without.0 * 17 / 10 && with.1 == "not enough disk time",
         "{without:?} {with:?}"
     );
-    assert_eq!(cameras(1, 200_000_000, AMPLE), (20, "not enough bank space"));
+    let roomy = u64::from(without.0 + 10) * 10_000_000;
+    assert_eq!(cameras(1, roomy, AMPLE), (without.0 + 10, "not enough bank space"));
+    assert_eq!(cameras(1, 20_000_000, AMPLE), (without.0, "not enough bank space"));
+    let room = |ledger: Ledger| ledger.node_room(NodeId(1), RATE).0;
+    assert_eq!(room(banked(1, 20_000_000, AMPLE)), banked(0, 0, AMPLE).room(DiskId(0), RATE).0);
     let narrow = Limits { bus: Some(BytesPerSecond(30_000_000)), ..AMPLE };
     assert_eq!(
         [cameras(0, 0, narrow), cameras(1, GIB, narrow)],

@@ -11,7 +11,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 pub use self::cycles::{Speed, Streams};
-pub use self::popularity::{Popularity, Skew};
+pub use self::popularity::{MOST_CHOSEN, Popularity, Skew};
 use crate::admission::Held;
 use crate::pacing::{COMMIT_INTERVAL, WRITE_PATIENCE};
 use crate::profile::Profile;

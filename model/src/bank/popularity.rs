@@ -19,8 +19,8 @@ const COLD: f64 = 0.25;
 const WORTHWHILE: f64 = 0.25;
 /// The share of hits is over about so many reads.
 const RECENT_READS: f64 = 4096.0;
-/// These bound its memory.
-const MOST_CHOSEN: usize = 1 << 18;
+/// These bound its memory. Each disk has so many blocks in a cache at most.
+pub const MOST_CHOSEN: usize = 1 << 18;
 const MOST_OTHERS: usize = 1 << 16;
 
 /// The logarithm of a heat, plus the time, so that blocks keep their order as they cool.

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 pub use self::presets::{BANKS, DISKS, Drive, preset};
 use crate::admission::{Capacity, Limits, Loads, Mix, Policy, most};
-use crate::bank::{Bank, CacheLayout, Skew, Streams};
+use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams};
 use crate::placement::fragments_for;
 use crate::retention::USABLE;
 use crate::units::{GIB, show_size};
-use crate::{BytesPerSecond, Invalid, NodeId, Redundancy};
+use crate::{BytesPerSecond, Invalid, NodeId, Redundancy, Take};
 
 const MOST_DISKS: u64 = 100_000;
 /// In one machine.
@@ -112,8 +112,9 @@ impl Site {
                     .ok()
                     .is_none_or(|other| plan.disks < other.disks || plan.cost < other.cost)
         };
-        let cache =
-            cached.filter(|plan| plan.as_ref().is_ok_and(is_worth_showing) && self.viewers > 0);
+        let cache = cached.filter(|plan| {
+            self.viewers > 0 && plan.as_ref().map_or(self.cache.is_some(), is_worth_showing)
+        });
         Plans { without_bank: any(&mut [Banking::default()].into_iter()), buffer, cache }
     }
 
@@ -173,6 +174,10 @@ impl Site {
             () if self.cameras + self.viewers == 0 => {
                 "there is nothing to plan for; give --cameras or --viewers".into()
             }
+            () if self.keep.is_zero() => "nothing would be kept; raise --days".into(),
+            () if self.viewers == 0 && self.cache.is_some_and(|share| share > 0.0) => {
+                "a cache serves only viewers; give --viewers, or leave out --bank-cache".into()
+            }
             () if fragments_for(self.rate, slowest) > Redundancy::MOST_DATA => format!(
                 "a stream of {} is too fast for disks of {slowest}, even in {} fragments; lower --rate, or choose a faster disk",
                 self.rate,
@@ -191,9 +196,11 @@ impl Site {
         Err(Invalid(why))
     }
 
-    fn hit_rate(&self, Build { machines, banking, .. }: Build) -> f64 {
+    fn hit_rate(&self, Build { machines, disks, banking }: Build) -> f64 {
         let copies = if banking.layout == CacheLayout::Replicated { 1 } else { banking.devices };
         let cache = self.bank.bytes as f64 * banking.cache * f64::from(copies) * machines as f64;
+        let block = self.rate.bytes_in(Take::PERIOD) as f64 / f64::from(self.fragments().data());
+        let cache = cache.min(disks as f64 * MOST_CHOSEN as f64 * block);
         // Without cameras, the footage is what there is to watch: that of one.
         let footage = self.rate.0 as f64 * self.keep.as_secs_f64() * self.cameras.max(1) as f64;
         self.popularity.served(cache / footage.max(1.0))
@@ -274,9 +281,11 @@ impl Site {
         let Build { machines, disks, banking } = build;
         let needed =
             self.load(build, self.cameras, self.viewers).0.memory_bytes().saturating_mul(2);
-        let memory_bytes = needed.next_multiple_of(GIB).max(LEAST_MEMORY);
+        let memory_bytes = needed
+            .next_multiple_of(GIB)
+            .clamp(LEAST_MEMORY, self.machine.most_memory_bytes.max(LEAST_MEMORY));
         let each = self.machine.price
-            + (memory_bytes / GIB) as f64 * self.machine.price_per_gib
+            + memory_bytes as f64 / GIB as f64 * self.machine.price_per_gib
             + f64::from(banking.devices) * self.bank.price;
         Plan {
             machines,

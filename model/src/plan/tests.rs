@@ -58,6 +58,19 @@ fn where_disk_time_is_short_a_buffer_saves_disks_and_a_cache_saves_more() {
 }
 
 #[test]
+fn a_plan_counts_on_no_more_cached_blocks_than_its_disks_keep_track_of() {
+    let watched = Site {
+        popularity: "10:90".parse().unwrap(),
+        redundancy: Redundancy::NONE,
+        bank: preset("nvme-3tb").unwrap(),
+        ..site(20, 2000, DAY * 7)
+    };
+    let plan = watched.plans().cache.unwrap().unwrap();
+    let part = (plan.disks * MOST_CHOSEN as u64) as f64 / (20.0 * 7.0 * 86_400.0);
+    assert!(plan.hit_rate <= watched.popularity.hit_rate(part) + 1e-9, "{plan:?}");
+}
+
+#[test]
 fn flash_that_would_wear_out_is_bought_larger() {
     let plan =
         Site { bank: preset("nvme-1tb").unwrap(), ..site(50, 0, DAY) }.plans().buffer.unwrap();
@@ -72,5 +85,8 @@ fn what_cannot_be_built_names_its_limit() {
     );
     let fast = Site { rate: BytesPerSecond(1_000_000_000), ..site(1, 0, DAY) };
     assert!(fast.check().unwrap_err().0.contains("even in 24 fragments"));
+    assert!(site(1, 0, Duration::ZERO).check().unwrap_err().0.contains("--days"));
+    let unwatched = Site { cache: Some(0.5), ..site(1, 0, DAY) };
+    assert!(unwatched.check().unwrap_err().0.contains("give --viewers"));
     assert!(DISKS.iter().chain(&BANKS).all(|name| preset(name).is_some()));
 }

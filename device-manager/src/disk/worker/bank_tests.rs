@@ -253,6 +253,41 @@ async fn an_erased_stream_does_not_come_back_from_the_bank() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn erasing_is_not_done_until_a_bank_that_is_away_has_returned() {
+    let hardware = hardware(1);
+    let erase = async |rig: &Rig| {
+        let orders = Orders { erase: vec![StreamId(1)], ..Default::default() };
+        rig.commands.send(Command::Orders(orders.into())).await.unwrap();
+        sleep(Duration::from_secs(60)).await;
+        !rig.condition.borrow().erased.is_empty()
+    };
+    let away = run(&hardware, CacheLayout::Striped, async |rig| {
+        rig.record(1, 0..3, &RefCell::default()).await;
+        rig.units[0].fail("a test".into());
+        assert!(!erase(rig).await);
+    });
+    assert!(away.await);
+    hardware[1].power_cycle(0);
+    let back = run(&hardware, CacheLayout::Striped, async |rig| {
+        assert!(erase(rig).await);
+        assert_eq!(rig.read(1, 2).await.err(), Some(GapReason::Missing));
+        assert_eq!(rig.units[0].any_owner(), None);
+    });
+    assert!(back.await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn disks_that_share_a_cache_each_count_on_their_part_of_it() {
+    run(&hardware(2), CacheLayout::Striped, async |rig| {
+        let devices = Devices::default();
+        devices.lock().drives.extend(rig.units.iter().cloned().map(Drive::of));
+        devices.lock().disks = ["a", "b", "c", "d"].map(Into::into).into();
+        assert_eq!(devices.pool("c".into()).cache_bytes(), rig.units[0].cache_bytes() / 2);
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn viewers_are_buffered_and_what_they_keep_reading_is_cached_in_either_layout() {
     for (layout, copies) in [(CacheLayout::Striped, 1), (CacheLayout::Replicated, 2)] {
         let hardware = hardware(2);

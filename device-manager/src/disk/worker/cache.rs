@@ -77,11 +77,8 @@ impl Cache {
         bytes: u64,
         is_hit: bool,
     ) {
-        let (units, layout) = pool.cache();
+        let (units, capacity) = (pool.cache().0, pool.cache_bytes());
         let Some(first) = units.first() else { return };
-        let smallest = units.iter().map(|unit| unit.cache_bytes()).min().unwrap_or(0);
-        let capacity =
-            if layout == CacheLayout::Striped { smallest * units.len() as u64 } else { smallest };
         let each = first.rounded(bytes / (blocks.end.0 - blocks.start.0));
         for key in keys(strand, blocks) {
             self.popularity.read(key, each, capacity, moment());

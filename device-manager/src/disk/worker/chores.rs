@@ -95,7 +95,10 @@ impl<D: Device> Worker<D> {
             self.expire(&orders)?;
         }
         for (stream, began) in self.chores.erasing.clone() {
-            if self.store.erase(stream, began).await? {
+            // A bank that is away may have some of it, and would bring that back.
+            let has_all_banks = self.banking.pool.is_whole();
+            self.review_banks().await?;
+            if self.store.erase(stream, began).await? && has_all_banks {
                 self.chores.erasing.remove(&stream);
                 self.condition.send_modify(|condition| condition.erased.extend([stream]));
             }
