@@ -26,3 +26,20 @@ fn trim() {
 
 #[cfg(not(target_env = "gnu"))]
 fn trim() {}
+
+/// For a node with a bank, where blocks only pass through memory. Each is then mapped by itself, which
+/// leaves no holes and costs some processor time.
+#[cfg(target_env = "gnu")]
+#[allow(unsafe_code)]
+pub fn map_blocks() {
+    use std::ffi::c_int;
+    const M_MMAP_THRESHOLD: c_int = -3;
+    // Safe to declare so: it takes no pointer, and bears only on later allocations.
+    unsafe extern "C" {
+        safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
+    }
+    mallopt(M_MMAP_THRESHOLD, 256 << 10);
+}
+
+#[cfg(not(target_env = "gnu"))]
+pub fn map_blocks() {}

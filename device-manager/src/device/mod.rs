@@ -14,7 +14,7 @@ use std::io;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-pub use memory::keep_trimming;
+pub use memory::{keep_trimming, map_blocks};
 pub use metered::Metered;
 pub use paced::Paced;
 pub use threads::Threads;

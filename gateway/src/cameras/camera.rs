@@ -83,6 +83,7 @@ impl Camera {
     /// Takes over from whichever gateway had the camera, and says how its footage follows on.
     async fn begin(&mut self, gateway: &Gateway) -> RecordOptions {
         let mut options = RecordOptions::default();
+        options.is_staggered = true;
         options.gap = match self.order.orphaned_at.map(WallTime) {
             _ if !self.order.predecessor.is_empty() => Some(GapReason::HandedOver),
             // With clocks that disagree, footage of the same time need not be the same footage.

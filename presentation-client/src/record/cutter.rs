@@ -73,6 +73,8 @@ pub struct Cutter {
     has_video: bool,
     /// The last decode time of the leading track, and how long it came after the one before.
     last: Option<(i64, Option<Duration>)>,
+    /// How long the first take is, until it has ended.
+    phase: Option<Duration>,
     take: Option<Arc<Take>>,
     open: Option<Open>,
     next: BlockNumber,
@@ -94,6 +96,7 @@ impl Cutter {
             warming: Vec::new(),
             has_video: false,
             last: None,
+            phase: None,
             take: None,
             open: None,
             next: BlockNumber(0),
@@ -107,6 +110,12 @@ impl Cutter {
     pub fn clip(template: Take, origin: WallTime) -> Self {
         let clock = Some(MediaClock::new(origin));
         Self { is_clip: true, clock, ..Self::live(template, 0, GapReason::NotRecording) }
+    }
+
+    /// Ends the first take after `phase`, and so moves the end of every later block. Cameras that
+    /// start together would else finish theirs together, and all be copied in memory at once.
+    pub fn stagger(&mut self, phase: Duration) {
+        self.phase = Some(phase);
     }
 
     /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
@@ -250,6 +259,12 @@ impl Cutter {
         let time = if trusted { origin.shifted(frame.dts_nanos()) } else { at.max(self.end) };
         let interval = if leads { self.note_interval(&frame, time) } else { None };
 
+        if let Some(take) = self.take.as_ref().filter(|_| leads)
+            && self.phase.take_if(|phase| time.since(take.start) > *phase).is_some()
+        {
+            self.close();
+            self.end_take();
+        }
         let is_over = |open: &Open| trusted && open.cut.number < open.cut.take.block_at(time);
         let is_full =
             |cut: &Cut| cut.bytes >= FULL_BYTES * cut.take.layout.redundancy().data() as usize;

@@ -84,6 +84,15 @@ fn a_block_holds_one_period_at_the_recorders_time() {
 }
 
 #[test]
+fn a_short_first_take_moves_every_later_block_and_leaves_no_gap() {
+    let mut source = Source::new();
+    source.cutter.stagger(Duration::from_millis(300));
+    source.film(0..3000, 0);
+    let expected = [(1, 0, 0, FIRST), (2, 0, 320, None), (2, 1, 1320, None), (2, 2, 2320, None)];
+    assert_eq!(source.outline(), expected);
+}
+
+#[test]
 fn an_opening_burst_of_old_frames_is_dated_back() {
     let mut source = Source::new();
     (0..2000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, 0));

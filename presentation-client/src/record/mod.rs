@@ -73,6 +73,9 @@ pub struct RecordOptions {
     pub gap: Option<GapReason>,
     /// Queue for a place if there is none, rather than be refused.
     pub wait: bool,
+    /// Finish blocks at a random moment of each second, as one of many feeds that begin together.
+    #[doc(hidden)]
+    pub is_staggered: bool,
     /// The stream's further settings.
     #[doc(hidden)]
     pub settings: v1::StreamSettings,
@@ -201,6 +204,9 @@ impl Client {
                 options.gap.unwrap_or(GapReason::NotRecording),
             ),
         };
+        if options.is_staggered {
+            cutter.stagger(Take::PERIOD * (random_id() % 1000) as u32 / 1000);
+        }
         if options.session.is_some()
             && let Some(point) = resume::find(self, &held.stream_name, session).await?
         {
