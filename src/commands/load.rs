@@ -19,6 +19,8 @@ use crate::input::{Usage, text};
 use crate::output::{Table, json, note, progress_bar, say};
 use crate::signals;
 
+const MOST_WARM_UPS: u32 = 5;
+
 pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
     let read =
         serde_json::from_str::<Profile>(&text::read(file)?).map_err(|error| error.to_string());
@@ -98,12 +100,18 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
         let bar = progress_bar("storing footage to watch", (clips + exports).into());
         load.prepare(&cluster.client, || bar.inc(1)).await?;
         drop(bar);
-        if warm_up {
+        // A cache fills only from viewers who get in, and so lets in more each time.
+        let (mut passes, mut admitted) = (0, 0);
+        while warm_up && passes < MOST_WARM_UPS {
             note(format_args!("Warming up for {}...", show_duration(load.duration())));
-            load.run(0, || cluster.connect_again()).await;
+            let now = load.run(passes, || cluster.connect_again()).await.viewers.admitted;
+            passes += 1;
+            if now <= std::mem::replace(&mut admitted, now) * 21 / 20 {
+                break;
+            }
         }
         note(format_args!("Running for {}...", show_duration(load.duration())));
-        let report = load.run(warm_up.into(), || cluster.connect_again()).await;
+        let report = load.run(passes, || cluster.connect_again()).await;
         // Disks report once a second.
         tokio::time::sleep(Duration::from_millis(1300)).await;
         let missed_deadlines =

@@ -376,7 +376,7 @@ pub struct Bench {
     /// 10:90 gives 10% of the clips 90% of the viewers
     #[arg(long, value_name = "X:Y")]
     pub popularity: Option<Skew>,
-    /// Run the load once before the run that is reported, so that caches fill
+    /// First run the load until no more viewers get in, so that caches fill
     #[arg(long)]
     pub warm_up: bool,
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
