@@ -30,7 +30,7 @@ fn a_camera_is_discovered_and_recorded_by_its_address_alone() {
     let url = format!("onvif://admin:s3@cr#t@{address}");
     assert!(site.run(&format!("camera add door {url} --rate 1Mbps")).contains("160x96"));
     site.fails(&format!("camera add gate {url}?profile=third"), 1, "no such stream");
-    wait_until("footage", || !site.spans("door").is_empty());
+    wait_until("footage", || site.spans("door").first().is_some_and(|&length| length > 1.0));
     assert!(site.pictures("clip.mp4").starts_with(&site.exported("door")[..10]));
 }
 

@@ -128,10 +128,14 @@ async fn a_viewer_that_pauses_or_stops_reading_gives_up_its_place_and_then_goes_
         assert_eq!(next_number(&mut playback).await, number);
     }
 
-    let mut options = at_speed(64.0);
-    options.from = Some(Position::AfterStart(Duration::from_secs(200)));
-    playback.seek(options).await.unwrap();
+    let near_the_end = |speed| {
+        let mut options = at_speed(speed);
+        options.from = Some(Position::AfterStart(Duration::from_secs(200)));
+        options
+    };
+    playback.seek(near_the_end(1.0)).await.unwrap();
     assert_eq!(site.json("status")["viewers"], 1);
+    playback.seek(near_the_end(64.0)).await.unwrap();
     assert_eq!(feed::drain(playback).await, feed::unbroken(2000..3000));
 }
 
