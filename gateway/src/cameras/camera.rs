@@ -91,7 +91,10 @@ impl Camera {
             _ => self.order.is_orphan.then_some(GapReason::RecorderDied),
         };
         if !self.order.predecessor.is_empty()
-            && let Some(taken) = handover::take_over(gateway.scheduler.links(), &self.order).await
+            && let Ok(taken) =
+                handover::take_over(gateway.scheduler.links(), &self.order).await.inspect_err(
+                    |why| tracing::warn!("{}: handing it over leaves a gap, as {why}", self.what),
+                )
         {
             (self.connection, self.early, self.shift) =
                 (Some(taken.connection), taken.frames, taken.shift);

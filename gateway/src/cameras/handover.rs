@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use stagger_model::{SessionId, StreamId};
 use stagger_presentation_client::Frame;
-use stagger_proto::link::Links;
+use stagger_proto::link::{Links, cause};
 use stagger_proto::v1;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use crate::rtsp::{CameraUrl, Connection};
+use crate::rtsp::{CameraError, CameraUrl, Connection};
 
 /// How long each side waits for a key frame before it settles for a short gap.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(8);
@@ -114,29 +114,37 @@ pub struct Taken {
     pub shift: i64,
 }
 
-/// Has the camera's gateway stop. `None` if this one cannot go on from the very next frame.
-pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Option<Taken> {
+/// Has the camera's gateway stop. The error is why this one cannot go on from the very next frame.
+pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Result<Taken, String> {
     let connect = async {
-        let mut connection = Connection::open(&CameraUrl::parse(&order.url).ok()?).await.ok()?;
-        Some((connection.next_frame().await.ok()?, connection))
+        let mut connection = Connection::open(&CameraUrl::parse(&order.url)?).await?;
+        Ok::<_, CameraError>((connection.next_frame().await?, connection))
     };
-    let connected = timeout(KEY_FRAME_WAIT, connect).await.ok().flatten();
-    let request = v1::HandOverRequest { stream: order.stream, at_once: connected.is_none() };
-    let mut gateway = links.gateway(&order.predecessor).ok()?;
+    let connected = match timeout(KEY_FRAME_WAIT, connect).await {
+        Ok(outcome) => outcome.map_err(|error| format!("a second connection failed: {error}")),
+        Err(_) => Err("a second connection got no key frame in time".into()),
+    };
+    let request = v1::HandOverRequest { stream: order.stream, at_once: connected.is_err() };
+    let mut gateway = links.gateway(&order.predecessor).map_err(|error| error.to_string())?;
     let mut asking = std::pin::pin!(timeout(KEY_FRAME_WAIT * 2, gateway.hand_over(request)));
-    let Some((first, mut connection)) = connected else {
-        drop(asking.await);
-        return None;
+    let (first, mut connection) = match connected {
+        Ok(connected) => connected,
+        Err(why) => {
+            drop(asking.await);
+            return Err(why);
+        }
     };
 
     let mut frames = VecDeque::from([first]);
     let reply = loop {
         tokio::select! {
-            reply = &mut asking => break reply.ok()?.ok()?.into_inner(),
+            reply = &mut asking => break reply.map_err(|_| "its gateway did not answer")?,
             Ok(frame) = connection.next_frame(), if frames.len() < MOST_EARLY => frames.push_back(frame),
         }
     };
-    let wanted = Some(reply.key_checksum?);
+    let reply =
+        reply.map_err(|status| format!("its gateway said: {}", cause(&status)))?.into_inner();
+    let wanted = Some(reply.key_checksum.ok_or("its gateway stopped before a key frame came")?);
     let find = async {
         loop {
             match frames.iter().position(|frame| key_checksum(frame) == wanted) {
@@ -145,8 +153,8 @@ pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Opti
             }
         }
     };
-    let at = timeout(LAG, find).await.ok()??;
-    frames.drain(..at);
+    let at = timeout(LAG, find).await.ok().flatten();
+    frames.drain(..at.ok_or("the camera did not send both gateways the same pictures")?);
     let shift = reply.key_nanos.saturating_sub(frames[0].pts_nanos());
-    Some(Taken { connection, session: SessionId(reply.session), frames, shift })
+    Ok(Taken { connection, session: SessionId(reply.session), frames, shift })
 }
