@@ -20,6 +20,8 @@ use crate::Gateway;
 
 /// How long a gateway that is stopping waits for others to take its cameras.
 const HANDING_OVER: Duration = Duration::from_secs(20);
+/// It then stays so long, or the answer that tells the others where to go on might never be sent.
+const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 struct Running {
     url: String,
@@ -71,7 +73,10 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
     let orders = leaving.into_iter().flatten().flat_map(|orders| orders.cameras);
     let moving =
         orders.filter(|order| order.is_moving).filter_map(|order| running.remove(&order.stream));
-    drop(timeout(HANDING_OVER, join_all(moving.map(|camera| camera.task))).await);
+    let handed = timeout(HANDING_OVER, join_all(moving.map(|camera| camera.task))).await;
+    if handed.is_ok_and(|cameras| !cameras.is_empty()) {
+        tokio::time::sleep(LAST_ANSWERS).await;
+    }
 }
 
 fn start(
