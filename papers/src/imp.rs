@@ -63,7 +63,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "A sweep has already made seeks short, beside a transfer of 50 ms",
     );
     let mut mixed = |_, at: f64| {
-        (if (at * 1e6) as u64 % 2 == 0 { Class::Recording } else { Class::Playback }, at)
+        (if ((at * 1e6) as u64).is_multiple_of(2) { Class::Recording } else { Class::Playback }, at)
     };
     let (unordered, swept) = (total(&mut mixed, false), total(&mut mixed, true));
     page.row("Writes and then reads, each in a sweep", "5 to 10%", gain(unordered / swept), "Theirs is the memory that a steady order saves over a plain sweep. Ours is seek time, over the order of arrival");
