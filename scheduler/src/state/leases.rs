@@ -139,6 +139,9 @@ impl State {
             }
         }
         let is_short = !report.disk_problem.is_empty();
+        if is_short {
+            self.short_at = Some(Instant::now());
+        }
         if is_short != was_short {
             self.repairs_changed();
         }
@@ -171,7 +174,9 @@ impl State {
             .iter()
             .flat_map(|layout| layout.ring().iter())
             .any(|&disk| self.retirement(disk).is_some());
-        if terms.writes() && (is_on_retired || !report.disk_problem.is_empty()) {
+        // Surveys leave out the newest blocks of a running recording, which may lack a copy too.
+        let was_just_short = self.short_at.is_some_and(|at| at.elapsed() < LEASE);
+        if terms.writes() && (is_on_retired || was_just_short || !report.disk_problem.is_empty()) {
             self.repairs_changed();
         }
         let stream =

@@ -70,6 +70,8 @@ pub struct State {
     absences: HashMap<DiskId, retirement::Absence>,
     /// Changes whenever there may be something new to repair, and when it last did.
     repair_version: (u64, Instant),
+    /// When a recorder was last doing without a disk.
+    short_at: Option<Instant>,
     /// The orders to scrub that their disks have not had yet.
     scrubs: HashMap<DiskId, u64>,
     leases: HashMap<GrantId, leases::Lease>,
@@ -162,6 +164,7 @@ impl State {
             epoch,
             absences: HashMap::new(),
             repair_version: (random_id(), Instant::now()),
+            short_at: None,
             scrubs: HashMap::new(),
             learning_until: Instant::now() + learning,
             names: streams.iter().map(|stream| (stream.name.clone(), stream.id)).collect(),
