@@ -65,7 +65,9 @@ async fn footage_leaves_the_disks_only_once_its_copy_is_verified_and_recording_n
 
     set_fault(&site, "down");
     site.fails("export old -o out.mkv", 1, "in the archive, which cannot be read now");
+    site.wait_for_problem("503");
     set_fault(&site, "");
+    site.wait_for_health("ok");
     assert_eq!(feed::read(&client, "old").await, unbroken(0..600));
 }
 
