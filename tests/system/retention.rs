@@ -108,7 +108,7 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
         for number in 0..900 {
             recorder.send(feed::frame(number, 50_000)).await.unwrap();
         }
-        recorder.finish().await.unwrap()
+        recorder
     });
     site.wait_for_problem("held footage fills it");
     let acknowledged = progress.borrow().sequence;
@@ -122,7 +122,10 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
     assert_eq!(feed::read(&client, "old").await, unbroken(0..3300));
 
     site.run(&format!("hold rm {}", site.json("hold ls old")["holds"][0]["id"].as_str().unwrap()));
-    sending.await.unwrap();
+    // A recording that is running waits for room, while one that is ending soon gives up.
+    let recorder = sending.await.unwrap();
+    wait_until("the rest to be stored", || progress.borrow().sequence == 900);
+    recorder.finish().await.unwrap();
     assert_eq!(numbers(&client, "door").await, Vec::from_iter(0..900));
 }
 

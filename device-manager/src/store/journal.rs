@@ -4,6 +4,7 @@
 //! durable table before anything is written to it, and leaves the table in the same commit that
 //! lists the last of its fragments in an extent. After a restart no old segment is appended to.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -185,10 +186,22 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
+    /// Wherever they are: a run that waits for room must not keep the segments after its own.
     pub(super) fn drop_spent_segments(&mut self) -> Result<(), Error> {
-        let needed = self.pending.runs().filter_map(|(_, run)| run.segment);
-        let oldest = needed.fold(self.journal.segment, Ord::min);
-        let spent: Vec<_> = self.table.segments().range(..oldest).map(|(_, s)| *s).collect();
+        let needed: HashSet<_> = self.pending.runs().flat_map(|(_, run)| &run.segments).collect();
+        let full = self.table.segments().range(..self.journal.segment).map(|(_, segment)| *segment);
+        self.drop_segments(full.filter(|segment| !needed.contains(&segment.number)).collect())
+    }
+
+    /// For a disk that has no other room. Returns whether that has freed any.
+    pub(super) fn shrink_journal(&mut self) -> Result<bool, Error> {
+        let spares = self.table.segments().range(self.journal.segment + 1..);
+        self.drop_segments(spares.map(|(_, segment)| *segment).collect())?;
+        self.drop_spent_segments()?;
+        Ok(!self.freed.is_empty())
+    }
+
+    fn drop_segments(&mut self, spent: Vec<Segment>) -> Result<(), Error> {
         for segment in spent {
             self.change(Change::SegmentDropped(segment.number))?;
             self.freed.push(segment.range());

@@ -24,8 +24,8 @@ pub struct Run {
     pub fragments: BTreeMap<BlockNumber, Kept>,
     /// When to write it: as soon as it is complete, or once its time is up.
     pub due: Instant,
-    /// The oldest segment of the disk's journal that it depends on.
-    pub segment: Option<u64>,
+    /// The segments of the disk's journal that it depends on, in order.
+    pub segments: Vec<u64>,
     /// Those on banks.
     claims: Vec<Arc<Claim>>,
     /// All of it is old footage that a repair has brought.
@@ -49,7 +49,7 @@ impl Run {
     }
 
     pub fn is_journalled(&self) -> bool {
-        self.segment.is_some() || !self.claims.is_empty()
+        !self.segments.is_empty() || !self.claims.is_empty()
     }
 
     pub fn banked(&self) -> impl Iterator<Item = &Banked> {
@@ -77,14 +77,16 @@ impl Pending {
             strand: strand.clone(),
             fragments: BTreeMap::new(),
             due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
-            segment: None,
+            segments: Vec::new(),
             claims: Vec::new(),
             is_repair,
         });
         run.is_repair &= is_repair;
         let is_journalled = !matches!(backing, Backing::Nothing { .. });
         match backing {
-            Backing::Segment(segment) => run.segment = run.segment.or(Some(segment)),
+            Backing::Segment(segment) if run.segments.last() != Some(&segment) => {
+                run.segments.push(segment)
+            }
             Backing::Bank(claim) if !run.claims.iter().any(|known| Arc::ptr_eq(known, &claim)) => {
                 run.claims.push(claim)
             }

@@ -34,7 +34,7 @@ impl<D: Device> Store<D> {
                 if let Some(section) = section {
                     return Ok(section.pages());
                 }
-                if self.freed.is_empty() && !self.drop_oldest()? {
+                if self.freed.is_empty() && !self.drop_oldest()? && !self.shrink_journal()? {
                     break;
                 }
                 self.settle().await?;

@@ -71,3 +71,26 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
         "{kept:?}"
     );
 }
+
+#[test]
+fn a_run_that_waits_does_not_let_the_journal_take_the_room_of_held_footage() {
+    let device = formatted(small_geometry());
+    let (mut store, now) = (open(&device), Instant::now());
+    learn(&mut store, 1, &[(1, holding(0, 10_000)), (2, holding(0, 10_000))]);
+    let journal = |store: &mut Store<Emulated>, id, number| {
+        block_on(store.journal(&[(strand(id), fragment(&strand(id), number, 9000))], now)).unwrap();
+    };
+    journal(&mut store, 1, 0);
+    let blocks = store.geometry().capacity() * 55 / 100 / 9000 / 4 * 4;
+    for number in 0..blocks {
+        journal(&mut store, 2, number);
+        while let Some(run) = due_run(&store, now) {
+            let mut writing = block_on(store.begin_write(run)).unwrap();
+            while !block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap() {}
+        }
+    }
+    device.power_cycle(0);
+    let mut store = open(&device);
+    assert_reads_back(&mut store, 1, 0..1, 9000);
+    assert_reads_back(&mut store, 2, 0..blocks, 9000);
+}
