@@ -1,20 +1,27 @@
-//! The gateway: speaks to cameras and to programs that know nothing of striping.
+//! The gateway: speaks to cameras, players, browsers, and programs that know nothing of striping.
 //!
 //! It is one more user of the presentation client, and knows no more of the disks than that does.
 
 mod api;
+mod asked;
 mod cameras;
 pub mod demo;
+pub mod json;
+pub mod link;
 mod live;
 pub mod onvif;
+mod pass;
 mod proxy;
 pub mod rtsp;
+mod rtsp_server;
+mod web;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use stagger_presentation_client::{Error, Recorder};
+use stagger_presentation_client::{Client, Error, Recorder};
 use stagger_proto::MAX_MESSAGE_BYTES;
+use stagger_proto::auth::Keyring;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::node::Member;
 use stagger_proto::v1::gateway_server::GatewayServer;
@@ -30,6 +37,8 @@ pub use crate::proxy::{DiskRelay, SchedulerProxy};
 #[derive(Clone, Debug)]
 pub struct Gateway {
     scheduler: SchedulerLink,
+    keyring: Keyring,
+    invitation: web::Invitation,
     /// Where others reach it.
     url: String,
     live: Broadcasts,
@@ -46,11 +55,13 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(scheduler: SchedulerLink, url: String) -> Self {
+    pub fn new(scheduler: SchedulerLink, keyring: Keyring, url: String) -> Self {
         let (live, batons, device_managers, leaving, stopping, following, recordings, lost) =
             Default::default();
         Self {
             scheduler,
+            keyring,
+            invitation: Default::default(),
             url,
             live,
             batons,
@@ -66,6 +77,29 @@ impl Gateway {
     pub fn service(&self) -> GatewayServer<api::Service> {
         GatewayServer::new(api::Service::new(self.clone()))
             .max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// The console and the HTTP routes. `rtsp_port` is where [`Self::serve_rtsp`] listens.
+    pub fn pages(&self, rtsp_port: Option<u16>) -> axum::Router {
+        web::router(self.clone(), rtsp_port)
+    }
+
+    /// Plays to RTSP clients until it is dropped.
+    pub fn serve_rtsp(
+        &self,
+        listener: tokio::net::TcpListener,
+    ) -> impl Future<Output = ()> + use<> {
+        rtsp_server::serve(self.clone(), listener)
+    }
+
+    /// A link that signs in to the console for the next hour.
+    pub fn invite(&self) -> String {
+        format!("{}/#invitation={}", self.url, self.invitation.renew())
+    }
+
+    /// For a caller's token. It plays live from this gateway's memory.
+    fn client(&self, scheduler: SchedulerLink) -> Client {
+        Client::through(scheduler, self.url.clone()).with_memory(self.live.clone())
     }
 
     /// Lets commands use this gateway's URL in place of the scheduler's.

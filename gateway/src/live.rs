@@ -3,8 +3,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use futures::StreamExt;
+use futures::stream::BoxStream;
 use stagger_model::{GapReason, StreamId, WallTime};
-use stagger_presentation_client::{Event, Frame, Gap, Stamp};
+use stagger_presentation_client::{Event, Frame, Gap, Memory, Stamp};
 use tokio::sync::broadcast;
 
 /// A viewer that is further behind than this many frames loses some. The recording never waits.
@@ -55,7 +57,7 @@ impl Broadcasts {
         Broadcast(state)
     }
 
-    pub fn watch(&self, stream: StreamId) -> Option<Viewer> {
+    fn viewer(&self, stream: StreamId) -> Option<Viewer> {
         let state = lock(&self.0).get(&stream)?.upgrade()?;
         let mut state = lock(&state);
         Some(Viewer {
@@ -68,6 +70,13 @@ impl Broadcasts {
             needs_key: state.recent.is_empty(),
             last: None,
         })
+    }
+}
+
+impl Memory for Broadcasts {
+    fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>> {
+        let next = async |mut viewer: Viewer| Some((viewer.next().await?, viewer));
+        Some(futures::stream::unfold(self.viewer(stream)?, next).boxed())
     }
 }
 
@@ -169,7 +178,7 @@ mod tests {
         let broadcasts = Broadcasts::default();
         let broadcast = broadcasts.start(StreamId(1));
         film(&broadcast, 0..12);
-        let mut viewer = broadcasts.watch(StreamId(1)).unwrap();
+        let mut viewer = broadcasts.viewer(StreamId(1)).unwrap();
         film(&broadcast, 12..13);
         assert_eq!(seen(&mut viewer), [Ok(10), Ok(11), Ok(12)]);
 
@@ -180,6 +189,6 @@ mod tests {
 
         drop(broadcast);
         assert_eq!(viewer.next().now_or_never(), Some(None));
-        assert!(broadcasts.watch(StreamId(1)).is_none());
+        assert!(broadcasts.viewer(StreamId(1)).is_none());
     }
 }

@@ -4,11 +4,14 @@
 //! header, and then the data of each frame in turn. The header repeats the tracks that its frames
 //! use, so a block can be read with nothing else.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
 
+use crate::container::movie::{fingerprint, fragment_bytes};
+use crate::splice::USUAL_FRAME_NANOS;
 use crate::{Codec, Frame, Track};
 
 const MAGIC: &[u8; 4] = b"STBK";
@@ -34,7 +37,7 @@ pub struct Block {
     pub frames: Vec<Frame>,
 }
 
-/// What a reader needs to know about a block in order to seek, without reading it.
+/// What a reader needs to know about a block in order to seek, or to lay out a file, without reading it.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 pub struct Summary {
     #[prost(sfixed64, tag = "1")]
@@ -48,6 +51,25 @@ pub struct Summary {
     pub key: Option<i64>,
     #[prost(bool, tag = "5")]
     pub has_video: bool,
+    /// How many frames come before the first key picture, if there is one.
+    #[prost(uint32, tag = "6")]
+    pub head_frames: u32,
+    /// The room that those need as a fragment of MP4, and that the rest need.
+    #[prost(uint32, tag = "7")]
+    pub head_bytes: u32,
+    #[prost(uint32, tag = "8")]
+    pub rest_bytes: u32,
+    /// When the first of the rest is decoded, and how long after that the last frame ends, in
+    /// nanoseconds. They go by the pictures, if there are any.
+    #[prost(sint64, tag = "9")]
+    pub rest_begins: i64,
+    #[prost(sint64, tag = "10")]
+    pub rest_lasts: i64,
+    /// The [`fingerprint`] of its last picture's track, and those of its sound combined, or 0.
+    #[prost(fixed32, tag = "11")]
+    pub picture_format: u32,
+    #[prost(fixed32, tag = "12")]
+    pub sound_format: u32,
 }
 
 impl Summary {
@@ -122,12 +144,49 @@ struct StoredFrame {
 impl Block {
     pub fn summary(&self) -> Summary {
         let pictures = || self.frames.iter().filter(|frame| frame.is_video());
+        let has_video = pictures().next().is_some();
+        let (head, rest) = self.frames.split_at(
+            self.frames.iter().position(|frame| frame.key && frame.is_video()).unwrap_or(0),
+        );
+        let leading =
+            |frames| <[Frame]>::iter(frames).filter(|frame| frame.is_video() == has_video);
+        let rest_begins = leading(rest).next().map_or(0, Frame::dts_nanos);
+        let mut last_two = leading(&self.frames).rev().map(Frame::dts_nanos);
+        let interval = last_two
+            .next()
+            .zip(last_two.next())
+            .map_or(USUAL_FRAME_NANOS, |(last, before)| last.saturating_sub(before));
+        let end = |frame: &Frame| {
+            frame.pts_nanos().saturating_add(if frame.duration > 0 {
+                frame.track.nanos(frame.duration.into())
+            } else {
+                interval
+            })
+        };
+        let mut sounds: Vec<_> = self
+            .frames
+            .iter()
+            .filter(|frame| !frame.is_video())
+            .map(|frame| &frame.track)
+            .collect();
+        sounds.dedup();
+        let sounds: BTreeSet<_> = sounds.into_iter().map(|track| fingerprint(track)).collect();
         Summary {
+            head_frames: head.len() as u32,
+            head_bytes: fragment_bytes(head),
+            rest_bytes: fragment_bytes(rest),
+            rest_begins,
+            rest_lasts: leading(rest)
+                .map(end)
+                .max()
+                .map_or(0, |end| end.saturating_sub(rest_begins)),
+            picture_format: pictures().next_back().map_or(0, |last| fingerprint(&last.track)),
+            sound_format: sounds.into_iter().fold(0, |all, each| all ^ each),
             origin: self.origin,
             first_sequence: self.first_sequence,
             frames: self.frames.len() as u32,
             key: pictures().find(|frame| frame.key).map(Frame::pts_nanos),
-            has_video: pictures().next().is_some(),
+            has_video,
         }
     }
 

@@ -7,6 +7,7 @@ mod ts;
 use std::io::{BufWriter, Read, Seek, Write};
 use std::time::Duration;
 
+pub use self::mp4::movie;
 use crate::{Error, Frame, Track};
 
 /// A source of frames.

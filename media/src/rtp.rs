@@ -1,4 +1,5 @@
-//! RTP (RFC 3550): puts packets in order, and joins them into pictures and packets of sound.
+//! RTP (RFC 3550): puts packets in order, and joins them into pictures and packets of sound. `send`
+//! does the reverse, for viewers.
 //!
 //! Cameras bend every rule here, so nothing fails. What cannot be used is reported as lost, and the
 //! stream goes on.
@@ -6,6 +7,7 @@
 mod h26x;
 mod jpeg;
 mod mpeg4;
+mod send;
 mod sequence;
 mod sound;
 
@@ -13,6 +15,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
+pub use self::send::Sender;
 pub use self::sequence::Sequencer;
 use crate::{Codec, Track};
 

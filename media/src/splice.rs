@@ -3,10 +3,13 @@
 //! Stored frames keep their source's timestamps, which start anew whenever a camera reconnects.
 //! Between two cuts every frame moves by the same amount, so spacing and sync stay exact.
 
-use crate::Frame;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Frame, Track};
 
 /// How long the last picture before a cut is shown, if nothing says.
-const USUAL_FRAME_NANOS: i64 = 40_000_000;
+pub(crate) const USUAL_FRAME_NANOS: i64 = 40_000_000;
 
 /// Shifts timestamps so that they start at zero, and close up over gaps.
 #[derive(Debug, Default)]
@@ -50,6 +53,37 @@ impl Splicer {
         }
         self.end = self.end.max(Some(frame.pts_nanos().saturating_add(lasts.max(1_000_000))));
         frame
+    }
+}
+
+/// Puts pictures on a 90 kHz clock, which is fine enough for any speed.
+#[derive(Debug, Default)]
+pub struct Reclock {
+    /// The last track, and its twin.
+    known: Option<(Arc<Track>, Arc<Track>)>,
+}
+
+impl Reclock {
+    fn twin(&mut self, track: &Arc<Track>) -> Arc<Track> {
+        self.known.take_if(|(known, _)| known != track);
+        let twin = || (track.clone(), Arc::new(Track { timescale: 90_000, ..Track::clone(track) }));
+        self.known.get_or_insert_with(twin).1.clone()
+    }
+
+    /// A key picture by itself, to be shown at `time`.
+    pub fn still(&mut self, frame: Frame, time: Duration) -> Frame {
+        let track = self.twin(&frame.track);
+        let ticks = track.ticks(time.as_nanos().try_into().unwrap_or(i64::MAX));
+        Frame::new(track, ticks, true, frame.data)
+    }
+
+    /// A picture with the timestamps that make it play at `speed`.
+    pub fn at_speed(&mut self, frame: Frame, speed: f64) -> Frame {
+        let track = self.twin(&frame.track);
+        let scale = |ticks| track.ticks((frame.track.nanos(ticks) as f64 / speed) as i64);
+        let (dts, pts, duration) =
+            (scale(frame.dts), scale(frame.pts), scale(frame.duration.into()));
+        Frame { track, dts, pts, duration: duration.try_into().unwrap_or(0), ..frame }
     }
 }
 

@@ -27,6 +27,7 @@ pub mod report;
 pub mod retention;
 pub mod retime;
 pub mod rounds;
+pub mod scan;
 pub mod sizing;
 mod strand;
 pub mod substitution;

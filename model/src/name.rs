@@ -1,6 +1,7 @@
 //! The rule for the names of streams.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -9,8 +10,13 @@ use unicode_normalization::UnicodeNormalization;
 use crate::Invalid;
 
 const MAX_CHARACTERS: usize = 100;
+const MAX_LABEL: usize = 16;
+/// What viewers ask for beside a label.
+const QUALITIES: [&str; 3] = ["main", "auto", "lowest"];
 
 /// A stream's name: any script, with spaces, but safe as one segment of a URL or a path.
+///
+/// A layer is named for its stream, as in `door/sub`. Only [`Self::or_layer`] reads those.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct StreamName(String);
@@ -18,6 +24,37 @@ pub struct StreamName(String);
 impl StreamName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Reads the name of a stream or of a layer.
+    pub fn or_layer(text: &str) -> Result<Self, Invalid> {
+        match text.split_once('/') {
+            Some((stream, label)) => stream.parse::<Self>()?.layer(label),
+            None => text.parse(),
+        }
+    }
+
+    pub fn layer(&self, label: &str) -> Result<Self, Invalid> {
+        let is_plain = label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        if !is_plain || !(1..=MAX_LABEL).contains(&label.len()) || QUALITIES.contains(&label) {
+            return Err(Invalid("a layer's label is up to 16 of a-z, 0-9 and '-', but not main, auto or lowest; choose one such as 360p".into()));
+        }
+        Ok(Self(format!("{}/{label}", self.family())))
+    }
+
+    /// The stream that this is a layer of, or else itself.
+    pub fn family(&self) -> Self {
+        Self(self.0.split('/').next().unwrap_or_default().into())
+    }
+
+    /// Set for a layer.
+    pub fn label(&self) -> Option<&str> {
+        self.0.split_once('/').map(|(_, label)| label)
+    }
+
+    /// The names that its layers sort among.
+    pub fn layers(&self) -> Range<Self> {
+        Self(format!("{self}/"))..Self(format!("{self}0"))
     }
 }
 
@@ -55,7 +92,7 @@ impl TryFrom<String> for StreamName {
     type Error = Invalid;
 
     fn try_from(name: String) -> Result<Self, Invalid> {
-        name.parse()
+        Self::or_layer(&name)
     }
 }
 
@@ -74,6 +111,19 @@ impl fmt::Display for StreamName {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_layer_sorts_with_its_own_stream_alone() {
+        let door: StreamName = "door".parse().unwrap();
+        let is_layer = |name| door.layers().contains(&StreamName::or_layer(name).unwrap());
+        assert_eq!(
+            ["door/sub", "door", "door 2/sub", "door0", "door.1"].map(is_layer),
+            [true, false, false, false, false]
+        );
+        for name in ["door/", "door/a/b", "door/auto", "door/Sub", "/sub", "../sub"] {
+            assert!(StreamName::or_layer(name).is_err(), "{name}");
+        }
+    }
 
     #[test]
     fn names_may_have_spaces_and_any_script() {

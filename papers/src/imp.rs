@@ -51,7 +51,7 @@ pub fn add(page: &mut Page) -> Result<()> {
     let (mut zoning, mut zone) = (Zoning::new(RATES.len()), (0, None));
     let mut with_group = |round, at| {
         if zone.0 != round || zone.1.is_none() {
-            zone = (round, Some(zoning.for_recording(0, zone.1)));
+            zone = (round, Some(zoning.for_recording(0, zone.1, 0..RATES.len())));
         }
         in_zone(Class::Recording, zone.1.unwrap_or(0), at)
     };

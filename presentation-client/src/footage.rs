@@ -321,10 +321,8 @@ impl Footage {
         found
     }
 
-    /// Whether a recorder has the stream, or a camera should.
     pub fn is_live(&self) -> bool {
-        self.stream.kind() == v1::StreamKind::Camera
-            || ["recording", "connecting", "offline"].contains(&&*self.stream.state)
+        self.stream.is_live()
     }
 
     /// Whether footage between `from` and `to` may be out of reach.

@@ -30,18 +30,23 @@
 #![warn(missing_docs)]
 
 mod blocks;
+mod download;
 mod error;
 mod footage;
+mod hold;
 mod lease;
+mod outline;
 mod parity;
 mod play;
 mod record;
 mod repair;
+mod view;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures::stream::BoxStream;
 pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
@@ -53,10 +58,15 @@ use tonic::Status;
 
 #[doc(hidden)]
 pub use crate::blocks::{Blocks, Whereabouts};
+#[doc(hidden)]
+pub use crate::download::Download;
 pub use crate::error::{Error, ErrorKind};
 pub use crate::footage::{Gap, Span, Timeline};
+#[doc(hidden)]
+pub use crate::outline::{Entry, Outline};
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
+pub use crate::view::{Quality, ViewOptions, Viewing};
 
 /// How long a disk that has failed a reader is used only where no other will do.
 const DOUBT: Duration = Duration::from_secs(30);
@@ -80,6 +90,13 @@ pub struct Client {
     leases: Arc<Mutex<lease::Leases>>,
     /// Set in a gateway, which plays live what it records.
     live_url: String,
+    memory: Option<Arc<dyn Memory>>,
+}
+
+/// The frames of what a gateway is recording, as they arrive.
+#[doc(hidden)]
+pub trait Memory: std::fmt::Debug + Send + Sync {
+    fn watch(&self, stream: StreamId) -> Option<BoxStream<'static, Event>>;
 }
 
 impl Client {
@@ -98,7 +115,13 @@ impl Client {
             doubted: Arc::default(),
             leases: Arc::default(),
             live_url,
+            memory: None,
         }
+    }
+
+    #[doc(hidden)]
+    pub fn with_memory(self, memory: impl Memory + 'static) -> Self {
+        Self { memory: Some(Arc::new(memory)), ..self }
     }
 
     fn learn(&self, addresses: Vec<v1::DiskAddress>) {

@@ -159,7 +159,7 @@ impl Interceptor for Keyring {
 }
 
 impl Keyring {
-    pub(crate) fn check(&self, token: &Token) -> Result<(), Status> {
+    pub fn check(&self, token: &Token) -> Result<(), Status> {
         // Comparing digests leaks nothing through timing that would help to find a token.
         if self.trust()?.tokens.contains(&token.digest()) {
             return Ok(());

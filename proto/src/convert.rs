@@ -68,13 +68,13 @@ impl TryFrom<v1::Take> for Take {
     type Error = Invalid;
 
     fn try_from(wire: v1::Take) -> Result<Self, Invalid> {
-        if !(10..=60_000).contains(&wire.period_millis) {
-            return Err(Invalid("a take's period must be from 10 ms to a minute".into()));
+        if !(10..=64_000).contains(&wire.period_millis) {
+            return Err(Invalid("a take's period must be from 10 ms to 64 s".into()));
         }
         Ok(Self {
             id: TakeId(wire.id),
             stream: StreamId(wire.stream),
-            stream_name: wire.stream_name.parse()?,
+            stream_name: stagger_model::StreamName::or_layer(&wire.stream_name)?,
             layout: wire.layout.unwrap_or_default().try_into()?,
             start: WallTime(wire.start),
             first_block: block_number(wire.first_block)?,
@@ -376,5 +376,13 @@ impl v1::StreamKind {
             Self::Clip => "clip",
             Self::Unspecified => "unknown",
         }
+    }
+}
+
+impl v1::StreamStatus {
+    /// Whether a recorder has the stream, or a camera should.
+    pub fn is_live(&self) -> bool {
+        self.kind() == v1::StreamKind::Camera
+            || ["recording", "connecting", "offline"].contains(&&*self.state)
     }
 }

@@ -103,6 +103,10 @@ impl Links {
         Self::new(Token::generate())
     }
 
+    pub fn token(&self) -> &Token {
+        &self.token
+    }
+
     /// The same connections, with another caller's token.
     pub fn with_token(&self, token: Token) -> Self {
         Self { token, ..self.clone() }

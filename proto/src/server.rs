@@ -1,8 +1,10 @@
-//! The one listener of a node: its services behind the token, and two probes that need none.
+//! The one listener of a node: its services behind the token, two probes that need none, and a
+//! gateway's pages, which check what they are shown themselves.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use axum::Router;
 use axum::extract::Request;
 use axum::middleware::{Next, from_fn};
 use axum::response::Response;
@@ -47,16 +49,18 @@ impl Readiness {
 pub async fn serve(
     listener: TcpListener,
     services: Routes,
+    pages: Router,
     keyring: Keyring,
     readiness: Readiness,
 ) -> Result<(), tonic::transport::Error> {
-    serve_within(Limits::default(), listener, services, keyring, readiness).await
+    serve_within(Limits::default(), listener, services, pages, keyring, readiness).await
 }
 
 async fn serve_within(
     limits: Limits,
     listener: TcpListener,
     services: Routes,
+    pages: Router,
     keyring: Keyring,
     readiness: Readiness,
 ) -> Result<(), tonic::transport::Error> {
@@ -66,9 +70,16 @@ async fn serve_within(
     };
     // Only what is added after the layer is open.
     let guarded = services.into_axum_router().layer(from_fn(throttle)).layer(keyring.layer());
-    let router = guarded.route(ALIVE, get("alive\n")).route(READY, get(ready));
+    let router = guarded.merge(pages).route(ALIVE, get("alive\n")).route(READY, get(ready));
     let incoming = door::accept(listener, limits);
     link::server().add_routes(Routes::from(router)).serve_with_incoming(incoming).await
+}
+
+/// Counts a request for a page whose token or link is good, and waits if its connection sends too many.
+pub async fn let_in(extensions: &http::Extensions) -> Result<(), Status> {
+    let Some(guest) = extensions.get::<Guest>() else { return Ok(()) };
+    guest.recognise();
+    guest.await_turn().await
 }
 
 /// For requests whose token is good.
@@ -122,6 +133,7 @@ mod tests {
             limits,
             listener,
             Routes::default(),
+            Router::new(),
             keyring,
             Readiness::default(),
         ));

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use stagger_model::scan::Level;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, WallTime};
 use tonic::Status;
 
@@ -27,6 +28,7 @@ pub struct Terms {
     pub admitted: WallTime,
     pub width: u32,
     pub epoch: u64,
+    pub levels: Vec<Level>,
 }
 
 impl Terms {
@@ -57,6 +59,7 @@ impl Terms {
             admitted: WallTime(wire.admitted),
             width: wire.width,
             epoch: wire.epoch,
+            levels: wire.levels.into_iter().filter_map(Level::new).collect(),
         })
     }
 
@@ -99,6 +102,7 @@ impl Signer {
             admitted: terms.admitted.0,
             width: terms.width,
             epoch: terms.epoch,
+            levels: terms.levels.iter().map(|level| level.speed()).collect(),
         };
         let mut ticket = wire.encode_to_vec();
         let signature = self.0.sign(&ticket);
@@ -139,6 +143,7 @@ mod tests {
             admitted: WallTime(9),
             width: 2,
             epoch: 3,
+            levels: Level::new(16).into_iter().collect(),
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);

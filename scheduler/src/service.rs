@@ -163,7 +163,7 @@ async fn whole<T: Send + 'static>(
 }
 
 fn name(text: &str) -> Result<StreamName, Status> {
-    text.parse().map_err(invalid)
+    StreamName::or_layer(text).map_err(invalid)
 }
 
 #[tonic::async_trait]
@@ -297,6 +297,11 @@ impl Scheduler for Service {
         Ok(Response::new(v1::Attested {
             manifest: self.state().await.attest(&name, request.into_inner())?,
         }))
+    }
+
+    async fn share(&self, request: Request<v1::ShareRequest>) -> Answer<v1::Shared> {
+        let name = name(&request.get_ref().name)?;
+        self.state().await.share(&name, request.get_ref()).map(Response::new)
     }
 
     async fn read_catalog(

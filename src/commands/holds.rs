@@ -1,6 +1,6 @@
 //! `hold add`, `ls` and `rm`.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde_json::{Value, json};
 use stagger_model::units::show_duration;
 use stagger_model::{HoldId, StreamName, WallTime};
@@ -24,13 +24,12 @@ pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
     }
 }
 
-async fn add(
+/// Without its ends, a range is from the oldest footage and up to the newest.
+pub async fn resolve(
     cluster: &Cluster,
-    name: StreamName,
+    name: &StreamName,
     range: &Range,
-    reason: String,
-    expires: Option<WallTime>,
-) -> Result<()> {
+) -> Result<(WallTime, WallTime)> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let oldest = timeline.spans.first().map_or_else(now, |span| span.from);
     let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now());
@@ -38,25 +37,18 @@ async fn add(
         Position::At(time) => time,
         Position::AfterStart(offset) => oldest + offset,
     };
-    let (from, to) = (range.from.map_or(oldest, time), range.to.map_or(newest, time));
-    // The newest footage is not listed yet, and disks that are away may have more.
-    let may_come = now() - std::time::Duration::from_secs(30) < to || timeline.incomplete;
-    if from < to && !may_come && !timeline.spans.iter().any(|span| span.from < to && from < span.to)
-    {
-        bail!(
-            "\"{name}\" has no footage in that range, so nothing is held; `stagger ls NAME` shows what it has"
-        );
-    }
-    let key_frame = cluster.client.key_frame(name.as_str(), from).await?.map(|time| time.0);
-    let request = v1::AddHoldRequest {
-        name: name.to_string(),
-        from: from.0,
-        to: to.0,
-        reason,
-        expires: expires.map(|time| time.0),
-        key_frame,
-    };
-    let added = ask!(cluster.scheduler, add_hold, request).await.map_err(Error::from)?;
+    Ok((range.from.map_or(oldest, time), range.to.map_or(newest, time)))
+}
+
+async fn add(
+    cluster: &Cluster,
+    name: StreamName,
+    range: &Range,
+    reason: String,
+    expires: Option<WallTime>,
+) -> Result<()> {
+    let (from, to) = resolve(cluster, &name, range).await?;
+    let added = cluster.client.hold(name.as_str(), from..to, reason, expires).await?;
     // Only now is it certain what was not deleted meanwhile.
     let found = length(&cluster.client.timeline(name.as_str()).await?.spans, from..to, &[]);
     let (id, coming) =

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Cursor, IsTerminal, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use stagger_media::Frame;
 use stagger_media::container::{self, Demuxer};
 use stagger_model::units::{show_duration, show_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
-use stagger_presentation_client::{RecordOptions, Recorder, Source};
+use stagger_presentation_client::{Error, RecordOptions, Recorder, Source};
 use stagger_proto::{ask, now};
 use tokio_util::sync::CancellationToken;
 
@@ -34,10 +34,12 @@ fn options(settings: &Settings) -> RecordOptions {
     options
 }
 
+/// All of it or nothing: a rendition that fails takes the clip with it.
 pub async fn import(
     cluster: &Cluster,
     name: StreamName,
-    path: &Path,
+    file: PathBuf,
+    renditions: Vec<(String, PathBuf)>,
     at: Option<WallTime>,
     settings: &Settings,
 ) -> Result<()> {
@@ -51,7 +53,31 @@ pub async fn import(
         )
         .into());
     }
-    let stop = signals::stop_requested()?;
+    let (stop, mut options) = (signals::stop_requested()?, options(settings));
+    // So that the same moment of each file has the same time.
+    options.start = Some(at.unwrap_or_else(now));
+    import_file(cluster, &name, &file, options.clone(), &stop).await?;
+    (options.rate, options.settings) = (None, Default::default());
+    for (label, file) in renditions {
+        if let Err(error) =
+            import_file(cluster, &name.layer(&label)?, &file, options.clone(), &stop).await
+        {
+            ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
+            return Err(
+                error.context(format!("rendition {label} failed, so \"{name}\" is erased again"))
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn import_file(
+    cluster: &Cluster,
+    name: &StreamName,
+    path: &Path,
+    mut options: RecordOptions,
+    stop: &CancellationToken,
+) -> Result<()> {
     let unreadable = |error| anyhow!("cannot read {}: {error}; check the path", path.display());
     let file = File::open(path).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;
@@ -68,8 +94,7 @@ pub async fn import(
     );
     let first = source.first().with_context(about)?;
 
-    let mut options = options(settings);
-    (options.expected_bytes, options.start) = (metadata.len(), at);
+    options.expected_bytes = metadata.len();
     let length = source.demuxer.duration().map(|length| length.max(Duration::from_secs(1)));
     options.rate = options.rate.or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
     let mut recorder = cluster.client.record(Source::Clip(name.to_string()), options).await?;
@@ -83,13 +108,13 @@ pub async fn import(
     match outcome {
         Ok(stored) => {
             let (size, redundancy) =
-                (show_size(stored.bytes), cluster.stream(&name).await?.redundancy);
+                (show_size(stored.bytes), cluster.stream(name).await?.redundancy);
             say(format_args!(
                 "Imported \"{name}\": {}, {size}, redundancy {redundancy}.",
                 source.summary()
             ));
         }
-        Err(error) if ask!(cluster.scheduler, remove_stream, named(&name)).await.is_ok() => {
+        Err(error) if ask!(cluster.scheduler, remove_stream, named(name)).await.is_ok() => {
             return Err(error.context("nothing was imported"));
         }
         Err(error) => {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
+use stagger_model::scan::Level;
 use stagger_model::units::{show_duration, show_size};
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Timeline};
@@ -127,6 +128,14 @@ async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<
     ));
     if !stream.problem.is_empty() {
         say(format_args!("  ! {}", stream.problem));
+    }
+    for layer in &stream.layers {
+        let label = layer.name.rsplit('/').next().unwrap_or_default();
+        let what = Level::of_label(label)
+            .map_or(format!("{}, {}", layer.state, rate(layer)), |level| {
+                format!("key frames for {} times", level.speed())
+            });
+        say(format_args!("  layer {label}: {what}, {}", show_size(layer.stored_bytes)));
     }
     let spans = timeline.spans.iter().map(|span| (span.from, span.to, "footage".into()));
     let gaps = timeline.gaps.iter().map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));

@@ -13,14 +13,17 @@ mod node;
 mod plan;
 mod playback;
 mod pulled;
+mod share;
 mod shortening;
 mod site;
 mod status;
 mod streams;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use stagger_model::StreamName;
 
-use crate::input::args::{Camera, Catalog, Cli, Command, Disk};
+use crate::input::Usage;
+use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export};
 
 pub fn run(Cli { command, site }: Cli) -> Result<()> {
     match &command {
@@ -83,33 +86,55 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
     outcome
 }
 
+fn of_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage> {
+    label
+        .map_or(Ok(name.clone()), |label| name.layer(&label))
+        .map_err(|why| Usage(format!("--layer: {why}")))
+}
+
 async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
     let cluster = &cluster;
     match command {
-        Command::Camera(Camera::Add { name, rtsp_url, settings, wait }) => {
-            streams::add_camera(cluster, name, rtsp_url, &settings, wait).await
+        Command::Camera(Camera::Add { name, rtsp_url, sub, settings, wait }) => {
+            streams::add_camera(cluster, name.clone(), rtsp_url, &settings, wait).await?;
+            let context = || {
+                format!(
+                    "\"{name}\" is recording, but not its sub-stream; give that again with `stagger camera set --sub`"
+                )
+            };
+            streams::set_sub(cluster, &name, sub).await.with_context(context)
         }
         Command::Camera(Camera::Ls(format)) => listing::cameras(cluster, format).await,
-        Command::Camera(Camera::Set { change, rtsp }) => {
-            streams::change(cluster, change, rtsp).await
+        Command::Camera(Camera::Set { change, rtsp, sub }) => {
+            streams::change(cluster, change, rtsp, sub).await
         }
         Command::Camera(Camera::Rm { name }) => streams::remove_camera(cluster, name).await,
-        Command::Import { name, file, at, settings } => {
-            ingest::import(cluster, name, &file, at, &settings).await
+        Command::Import { name, file, at, rendition, settings } => {
+            ingest::import(cluster, name, file, rendition, at, &settings).await
         }
         Command::Record { name, settings, wait } => {
             ingest::record(cluster, name, &settings, wait).await
         }
         Command::Play(asked) => playback::play(cluster, asked).await,
-        Command::Export { asked, manifest } => playback::export(cluster, asked, manifest).await,
+        Command::Export { asked, manifest, layer } => {
+            playback::export(
+                cluster,
+                Export { name: of_layer(asked.name, layer)?, ..asked },
+                manifest,
+            )
+            .await
+        }
+        Command::Share(asked) => share::share(cluster, asked).await,
         Command::Hold(command) => holds::run(cluster, command).await,
         Command::Catalog(Catalog::Backup { file, force }) => {
             catalog::backup(cluster, &file, force).await
         }
         Command::Catalog(Catalog::Rebuild { force }) => catalog::rebuild(cluster, force).await,
         Command::Ls { name, format } => listing::list(cluster, name, format).await,
-        Command::Set(change) => streams::change(cluster, change, None).await,
-        Command::Rm { name, yes } => streams::remove(cluster, name, yes).await,
+        Command::Set(change) => streams::change(cluster, change, None, None).await,
+        Command::Rm { name, layer, yes } => {
+            streams::remove(cluster, of_layer(name, layer)?, yes).await
+        }
         Command::Status(format) => status::status(cluster, format).await,
         Command::Bench(asked) => load::bench(cluster, asked).await,
         Command::Disk(command) => changes::disk(cluster, command).await,

@@ -31,7 +31,7 @@ use tracing_subscriber::EnvFilter;
 use super::catalog::start_scheduler;
 use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
-use crate::input::args::{Command, Disks, Io, Node, Scheduling, Site};
+use crate::input::args::{Command, Disks, Io, Node, Players, Scheduling, Site};
 use crate::output::{quoted, say};
 use crate::signals;
 
@@ -48,6 +48,7 @@ pub struct Roles {
     demo: bool,
     relay: bool,
     archive: Option<Location>,
+    players: Players,
 }
 
 impl Roles {
@@ -62,9 +63,11 @@ impl Roles {
             demo: false,
             relay: false,
             archive: None,
+            players: Players::default(),
         };
         Ok(match command {
-            Command::Serve { node, disks, scheduling, demo, archiving } => Self {
+            Command::Serve { node, disks, scheduling, demo, archiving, players } => Self {
+                players,
                 archive: archiving.archive,
                 scheduling: Some(scheduling),
                 disks: Some(disks),
@@ -78,7 +81,8 @@ impl Roles {
             Command::DeviceManager { node, join, disks } => {
                 Self { join: Some(join.join), disks: Some(disks), ..none(node) }
             }
-            Command::Gateway { node, join, demo, relay, archiving } => Self {
+            Command::Gateway { node, join, demo, relay, archiving, players } => Self {
+                players,
                 join: Some(join.join),
                 gateway: true,
                 demo,
@@ -105,11 +109,13 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     prepare_process(&roles.node);
     let stop = signals::stop_requested()?;
     let _lock = claim(&data)?;
+    let is_new = !data.join("node.json").exists();
     let listen = &roles.node.listen;
     let listener = TcpListener::bind(listen).await.map_err(|error| {
         anyhow!("cannot listen on {listen}: {error}; stop what is using it, or give another HOST:PORT with --listen")
     })?;
     let bound = listener.local_addr()?;
+    let rtsp = if roles.gateway { listen_for_rtsp(&roles.players, bound).await? } else { None };
     let (url, own_url) = urls(&roles.node, bound)?;
 
     let (keyring, readiness, mut routes) =
@@ -121,16 +127,17 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if let Some(scheduler) = &own_scheduler {
         routes.add_service(scheduler.service());
     }
-    let serve = |routes: RoutesBuilder| {
+    let serve = |routes: RoutesBuilder, pages| {
         AbortOnDropHandle::new(tokio::spawn(server::serve(
             listener,
             routes.routes(),
+            pages,
             keyring.clone(),
             readiness.clone(),
         )))
     };
     if roles.disks.is_none() && !roles.gateway {
-        let _server = serve(routes);
+        let _server = serve(routes, Default::default());
         let running = async {
             while keyring.trust().is_err() {
                 tokio::time::sleep(HEARTBEAT / 10).await;
@@ -148,7 +155,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let scheduler = SchedulerLink::new(roles.join.as_ref().unwrap_or(&own_url), token);
     let scheduler = scheduler.map_err(|why| Usage(format!("--join: {why}")))?;
     let (mut manager, gateway) =
-        (DeviceManager::default(), Gateway::new(scheduler.clone(), url.clone()));
+        (DeviceManager::default(), Gateway::new(scheduler.clone(), keyring.clone(), url.clone()));
     if roles.disks.is_some() {
         routes.add_service(manager.listen(bound, keyring.clone()).map_err(|error| {
             anyhow!(
@@ -171,7 +178,11 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if roles.relay {
         routes.add_service(gateway.disk_relay());
     }
-    let _server = serve(routes);
+    let rtsp_port = rtsp.as_ref().and_then(|listener| Some(listener.local_addr().ok()?.port()));
+    let _server =
+        serve(routes, if roles.gateway { gateway.pages(rtsp_port) } else { Default::default() });
+    let _rtsp =
+        rtsp.map(|listener| AbortOnDropHandle::new(tokio::spawn(gateway.serve_rtsp(listener))));
 
     let running = async {
         let (data, url, domain) = (data.clone(), url.clone(), roles.node.domain.clone());
@@ -196,9 +207,17 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
             gateway.start(member.clone());
         }
         readiness.set(true);
+        let invitation = (roles.gateway && (is_new || roles.demo)).then(|| gateway.invite());
         match roles.join {
             Some(_) => tracing::info!("joined cluster {} as {}", member.cluster(), member.node.url),
             None => welcome(&member.node.url, &member.data, site, roles.demo),
+        }
+        match invitation {
+            Some(link) => say(format_args!(
+                "Open the console. This link signs in for the next hour:\n\n    {link}\n"
+            )),
+            None if roles.gateway => say(format_args!("The console is at {}/", member.node.url)),
+            None => {}
         }
         // With connections of its own, so that it holds up no recording.
         let repair =
@@ -221,6 +240,15 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         "the last footage could not be stored; see `stagger status` and `stagger ls`"
     );
     outcome.inspect(|()| tracing::info!("stopped"))
+}
+
+async fn listen_for_rtsp(players: &Players, bound: SocketAddr) -> Result<Option<TcpListener>> {
+    let next = SocketAddr::new(bound.ip(), bound.port().wrapping_add(1)).to_string();
+    let address = players.rtsp_listen.as_ref().unwrap_or(&next);
+    if address == "off" {
+        return Ok(None);
+    }
+    TcpListener::bind(address).await.map(Some).map_err(|error| anyhow!("cannot listen for RTSP on {address}: {error}; stop what is using it, or give --rtsp-listen another HOST:PORT, or off"))
 }
 
 fn hardware(Disks { disk, banks, .. }: &Disks) -> Hardware {

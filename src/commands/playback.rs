@@ -13,13 +13,15 @@ use stagger_media::container::{self, Format, Muxer};
 use stagger_media::splice::Splicer;
 use stagger_model::GapReason;
 use stagger_model::units::{show_duration, show_size};
-use stagger_presentation_client::{Event, Gap, Pace, PlayOptions, Playback, Span};
+use stagger_presentation_client::{
+    Error, Event, Gap, Pace, PlayOptions, Playback, Span, ViewOptions, Viewing,
+};
 use stagger_proto::v1;
 
 use super::evidence::{attest, manifest_of};
 use super::site::Cluster;
 use crate::input::Usage;
-use crate::input::args::{Container, Export, Play, Range};
+use crate::input::args::{Container, Export, Play, Range, View};
 use crate::output::{describe_gap, note, progress_bar, say};
 use crate::signals;
 
@@ -39,9 +41,18 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         )
         .into());
     }
-    let mut options = options(&asked.range, Pace::Speed(asked.speed));
-    (options.transport, options.wait) = (asked.transport.into(), asked.wait.wait);
-    let mut playback = cluster.client.play(asked.name.as_str(), options).await?;
+    let (name, View { pace, quality }) = (asked.name.as_str(), asked.view);
+    let mut source = if pace.is_some() || quality.is_some() {
+        let mut options = ViewOptions::default();
+        (options.from, options.to, options.transport, options.wait) =
+            (asked.range.from, asked.range.to, asked.transport.into(), asked.wait.wait);
+        (options.speed, options.quality) = (pace.unwrap_or(1.0), quality.unwrap_or_default());
+        Source::View(cluster.client.view(name, options).await?)
+    } else {
+        let mut options = options(&asked.range, Pace::Speed(asked.speed));
+        (options.transport, options.wait) = (asked.transport.into(), asked.wait.wait);
+        Source::Frames(cluster.client.play(name, options).await?)
+    };
     let stop = signals::stop_requested()?;
     let stuck = stop.clone();
     tokio::spawn(async move {
@@ -56,8 +67,10 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         Container::Mkv => container::write_matroska(pipe),
     };
     let copied =
-        stop.run_until_cancelled(copy(&mut playback, &mut *muxer, &ProgressBar::hidden())).await;
-    playback.close().await;
+        stop.run_until_cancelled(copy(&mut source, &mut *muxer, &ProgressBar::hidden())).await;
+    if let Source::Frames(playback) = source {
+        playback.close().await;
+    }
     match copied {
         Some(Ok(copied)) => copied.whole("played"),
         Some(Err(error)) if !is_closed_pipe(&error) => Err(error),
@@ -92,13 +105,13 @@ pub async fn export(cluster: &Cluster, asked: Export, is_signed: bool) -> Result
     let draft = draft.tempfile_in(directory).map_err(cannot_write)?;
 
     let exported = async {
-        let mut playback =
-            cluster.client.play(name.as_str(), options(range, Pace::BestEffort)).await?;
+        let playback = cluster.client.play(name.as_str(), options(range, Pace::BestEffort)).await?;
         let bar = progress_bar(
             "exporting",
             playback.span().to.since(playback.span().from).as_millis() as u64,
         );
-        copy(&mut playback, &mut *container::create(format, draft.reopen()?), &bar).await
+        copy(&mut Source::Frames(playback), &mut *container::create(format, draft.reopen()?), &bar)
+            .await
     };
     let copied = stop
         .run_until_cancelled(exported)
@@ -183,13 +196,33 @@ impl Copied {
     }
 }
 
-async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar) -> Result<Copied> {
-    let mut splicer =
-        if playback.starts_clip() { Splicer::keeping_zero() } else { Splicer::default() };
-    let mut copied = Copied { is_partial: playback.is_incomplete(), ..Copied::default() };
+enum Source {
+    /// As they were recorded.
+    Frames(Playback),
+    View(Viewing),
+}
+
+impl Source {
+    async fn next(&mut self) -> Result<Option<Event>, Error> {
+        match self {
+            Self::Frames(playback) => playback.next().await,
+            Self::View(viewing) => viewing.next().await,
+        }
+    }
+}
+
+async fn copy(source: &mut Source, muxer: &mut dyn Muxer, bar: &ProgressBar) -> Result<Copied> {
+    let (starts_clip, is_partial, span) = match source {
+        Source::Frames(playback) => {
+            (playback.starts_clip(), playback.is_incomplete(), playback.span())
+        }
+        Source::View(viewing) => (false, false, viewing.span()),
+    };
+    let mut splicer = if starts_clip { Splicer::keeping_zero() } else { Splicer::default() };
+    let mut copied = Copied { is_partial, ..Copied::default() };
     let warn = |warning: String| bar.suspend(|| note(format_args!("warning: {warning}")));
 
-    while let Some(event) = playback.next().await? {
+    while let Some(event) = source.next().await? {
         match event {
             Event::Gap(gap) => {
                 if gap.reason != GapReason::PacketsLost {
@@ -211,7 +244,7 @@ async fn copy(playback: &mut Playback, muxer: &mut dyn Muxer, bar: &ProgressBar)
                 }));
                 muxer.write(&frame)?;
                 muxer.take_warnings().into_iter().for_each(warn);
-                bar.set_position(stamp.time.since(playback.span().from).as_millis() as u64);
+                bar.set_position(stamp.time.since(span.from).as_millis() as u64);
             }
         }
     }

@@ -48,6 +48,7 @@ pub async fn with(
     let _server = AbortOnDropHandle::new(tokio::spawn(server::serve(
         listener,
         routes.routes(),
+        Default::default(),
         keyring.clone(),
         Readiness::default(),
     )));

@@ -28,6 +28,7 @@ pub fn wire(settings: &Settings) -> v1::StreamSettings {
         archives_holds: keeping.archive_holds,
         archive_keep_seconds: seconds(keeping.archive_keep),
         redundancy: settings.redundancy.map(Into::into),
+        scan: settings.scan.map(|scan| scan.to_string()),
     }
 }
 
@@ -51,12 +52,47 @@ pub async fn add_camera(
     Ok(())
 }
 
+/// Records a camera's smaller stream from `url`, if there is one.
+pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>) -> Result<()> {
+    let Some(url) = url else { return Ok(()) };
+    let (name, layers) = (camera.layer("sub")?.to_string(), cluster.stream(camera).await?.layers);
+    let changed = match layers
+        .iter()
+        .any(|layer| layer.name == name && layer.kind() == v1::StreamKind::Camera)
+    {
+        true => {
+            ask!(
+                cluster.scheduler,
+                change_stream,
+                v1::ChangeStreamRequest { name, url: Some(url), ..Default::default() }
+            )
+            .await
+        }
+        false => {
+            ask!(
+                cluster.scheduler,
+                add_camera,
+                v1::AddCameraRequest { name, url, ..Default::default() }
+            )
+            .await
+        }
+    };
+    report("Recording", changed.map_err(Error::from)?);
+    Ok(())
+}
+
 pub async fn change(
     cluster: &Cluster,
     Change { name, rename, settings, yes }: Change,
     url: Option<String>,
+    sub: Option<String>,
 ) -> Result<()> {
+    let has_sub = sub.is_some();
+    set_sub(cluster, &name, sub).await?;
     if rename.is_none() && url.is_none() && wire(&settings) == v1::StreamSettings::default() {
+        if has_sub {
+            return Ok(());
+        }
         return Err(Usage(
             "nothing to change; give a setting, such as --rename, --rate or --keep".into(),
         )

@@ -8,6 +8,7 @@ use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
 use stagger_model::bank::Skew;
+use stagger_model::scan::Density;
 use stagger_model::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
@@ -16,6 +17,8 @@ pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
 pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
+use super::viewing_args::parse_rendition;
+pub use super::viewing_args::{Players, Share, View};
 
 /// Cluster storage for surveillance video
 #[derive(Debug, Parser)]
@@ -65,6 +68,8 @@ pub enum Command {
         demo: bool,
         #[command(flatten)]
         archiving: Archiving,
+        #[command(flatten)]
+        players: Players,
     },
     /// Run the scheduler, which keeps the catalog and admits streams
     Scheduler {
@@ -96,6 +101,8 @@ pub enum Command {
         relay: bool,
         #[command(flatten)]
         archiving: Archiving,
+        #[command(flatten)]
+        players: Players,
     },
     /// Find, add, list, change and remove cameras
     #[command(subcommand)]
@@ -107,6 +114,9 @@ pub enum Command {
         /// When it was filmed, as in "2026-03-01 14:30" [default: now]
         #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_past)]
         at: Option<WallTime>,
+        /// The same video at a lower resolution, as in 360p=small.mp4; may be repeated
+        #[arg(long, value_name = "LABEL=FILE", value_parser = parse_rendition)]
+        rendition: Vec<(String, PathBuf)>,
         #[command(flatten)]
         settings: Settings,
     },
@@ -127,7 +137,12 @@ pub enum Command {
         /// Write a signed FILE.manifest.json beside it, for `stagger verify`
         #[arg(long)]
         manifest: bool,
+        /// A lower resolution, by its label, such as sub
+        #[arg(long, value_name = "LABEL")]
+        layer: Option<String>,
     },
+    /// Print links that play one range in any player, with no token, until they expire
+    Share(Share),
     /// Check an exported file against its signed manifest; it needs no cluster
     Verify {
         file: PathBuf,
@@ -152,6 +167,9 @@ pub enum Command {
     /// Erase a stream's footage for good, and its camera if it has one
     Rm {
         name: StreamName,
+        /// Erase only this layer, such as sub
+        #[arg(long, value_name = "LABEL")]
+        layer: Option<String>,
         /// Do not ask first
         #[arg(short, long)]
         yes: bool,
@@ -197,6 +215,9 @@ pub enum Camera {
         name: StreamName,
         /// As in rtsp://user:password@192.0.2.10/stream1, or onvif://user:password@192.0.2.10
         rtsp_url: String,
+        /// The camera's smaller stream, for small tiles and busy disks
+        #[arg(long, value_name = "RTSP_URL")]
+        sub: Option<String>,
         #[command(flatten)]
         settings: Settings,
         #[command(flatten)]
@@ -211,6 +232,9 @@ pub enum Camera {
         /// Its new URL
         #[arg(long, value_name = "RTSP_URL")]
         rtsp: Option<String>,
+        /// The URL of its smaller stream
+        #[arg(long, value_name = "RTSP_URL")]
+        sub: Option<String>,
     },
     /// Stop recording a camera, and keep its footage
     Rm { name: StreamName },
@@ -344,9 +368,11 @@ pub struct Play {
     pub name: StreamName,
     #[command(flatten)]
     pub range: Range,
-    /// A multiple of real time
+    /// Send every frame, at this multiple of real time
     #[arg(long, default_value_t = 1.0, value_name = "X")]
     pub speed: f64,
+    #[command(flatten)]
+    pub view: View,
     /// Matroska carries every codec; MPEG-TS can be joined midway
     #[arg(long, default_value = "ts")]
     pub container: Container,
@@ -413,6 +439,9 @@ pub struct Settings {
     /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
+    /// How many layers of key frames to store for fast scan: none, some, all, or auto by how much it is scanned [default: auto]
+    #[arg(long, value_name = "LEVELS")]
+    pub scan: Option<Density>,
 }
 
 #[derive(Debug, Args)]

@@ -7,6 +7,7 @@ mod retention_args;
 mod settings;
 pub mod text;
 pub mod time;
+mod viewing_args;
 
 use std::ffi::OsString;
 

@@ -8,7 +8,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use jiff::Timestamp;
+
 use jiff::tz::TimeZone;
 use stagger_model::WallTime;
 use stagger_model::typed_time::show_time;
@@ -25,10 +25,6 @@ pub fn say(text: impl Display) {
 /// Prints a remark beside the result.
 pub fn note(text: impl Display) {
     drop(writeln!(io::stderr(), "{text}"));
-}
-
-fn timestamp(time: WallTime) -> Timestamp {
-    Timestamp::from_nanosecond(time.0.into()).unwrap_or_default()
 }
 
 /// In the form that `--from` reads.

@@ -417,7 +417,7 @@ impl TryFrom<StoredStrand> for Strand {
         let whole = Take {
             id: TakeId(take.id),
             stream: StreamId(take.stream),
-            stream_name: take.stream_name.parse()?,
+            stream_name: stagger_model::StreamName::or_layer(&take.stream_name)?,
             layout: Layout::new(ring, take.ring_start, take.stride, redundancy, take.run_blocks)?,
             start: WallTime(take.start),
             first_block: BlockNumber(take.first_block),

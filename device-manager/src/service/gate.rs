@@ -90,6 +90,7 @@ mod tests {
             admitted: minutes(0),
             width: 1,
             epoch: 0,
+            levels: Vec::new(),
         });
         assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
         let gate = Gate::new(keyring);

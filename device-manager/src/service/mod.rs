@@ -62,8 +62,7 @@ impl Service {
             fragment: open.fragment as usize,
             blocks: block_range(open.first, open.end),
             // However late the client is, only a block or two are a first read.
-            due: (open.due_micros as f64 / 1e6)
-                .max(-take.period.as_secs_f64() / terms.speed.max(1.0)),
+            due: (open.due_micros as f64 / 1e6).max(-1.0 / terms.speed.max(1.0)),
             strand,
             terms,
         };

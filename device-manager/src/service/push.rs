@@ -82,7 +82,7 @@ impl Push {
 
     /// The seconds that a block lasts.
     fn step(&self) -> f64 {
-        self.strand.take.period.as_secs_f64() / self.terms.speed.max(1.0 / 1024.0)
+        1.0 / self.terms.speed.max(1.0 / 1024.0)
     }
 
     fn viewer(&self) -> Viewer {

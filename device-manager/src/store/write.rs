@@ -220,9 +220,10 @@ impl<D: Device> Store<D> {
             .extents_of(strand.id)
             .last()
             .map(|(_, last)| self.space.zone_of(last.pages.start));
+        let share = self.zoning.share(run_bytes, wanted);
         let zone = match self.pending.run(run).is_some_and(|run| run.is_journalled()) {
-            true => self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last),
-            false => self.zoning.for_import(last, self.random.usize(..)),
+            true => self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last, share),
+            false => Zoning::for_import(last, self.random.usize(..), share),
         };
         let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
         let pages = self.allocate(&sizes, zone).await?;

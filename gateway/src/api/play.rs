@@ -2,12 +2,12 @@
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::{GapReason, StreamId, WallTime};
-use stagger_presentation_client::{Client, Event, Pace, PlayOptions, Position};
+use stagger_model::{GapReason, WallTime};
+use stagger_presentation_client::{Event, Pace, PlayOptions, Position, ViewOptions};
 use stagger_proto::frames::Announced;
 use stagger_proto::link::SchedulerLink;
+use stagger_proto::v1;
 use stagger_proto::v1::play_reply::{self, Item};
-use stagger_proto::{ask, v1};
 use tonic::Status;
 
 use super::Replies;
@@ -49,27 +49,30 @@ async fn events(
     scheduler: SchedulerLink,
     request: v1::PlayRequest,
 ) -> Result<BoxStream<'static, Result<Event, Status>>, Status> {
-    if request.from.is_none() && request.to.is_none() && !request.best_effort {
-        let located =
-            ask!(scheduler, locate, v1::StreamRequest { name: request.stream.clone() }).await?;
-        if let Some(viewer) = gateway.live.watch(StreamId(located.stream.unwrap_or_default().id)) {
-            return Ok(stream::unfold(viewer, async |mut viewer| {
-                Some((Ok(viewer.next().await?), viewer))
-            })
-            .boxed());
+    let client = gateway.client(scheduler);
+    let (from, to) =
+        [request.from, request.to].map(|time| time.map(|time| Position::At(WallTime(time)))).into();
+    if let Some(view) = request.view {
+        let mut options = ViewOptions::default();
+        (options.from, options.to, options.wait) = (from, to, request.wait);
+        options.speed = if request.speed == 0.0 { 1.0 } else { request.speed };
+        if !view.quality.is_empty() {
+            options.quality = view.quality.parse()?;
         }
+        let viewing = client.view(&request.stream, options).await?;
+        return Ok(stream::try_unfold(viewing, async |mut viewing| {
+            Ok(viewing.next().await?.map(|event| (event, viewing)))
+        })
+        .boxed());
     }
     let mut options = PlayOptions::default();
-    options.from = request.from.map(|time| Position::At(WallTime(time)));
-    options.to = request.to.map(|time| Position::At(WallTime(time)));
-    options.wait = request.wait;
+    (options.from, options.to, options.wait) = (from, to, request.wait);
     options.pace = match request.speed {
         _ if request.best_effort => Pace::BestEffort,
         0.0 => Pace::Speed(1.0),
         speed => Pace::Speed(speed),
     };
-    let playback =
-        Client::through(scheduler, gateway.url.clone()).play(&request.stream, options).await?;
+    let playback = client.play(&request.stream, options).await?;
     let events = stream::try_unfold(playback, async |mut playback| match playback.next().await? {
         Some(event) => Ok(Some((event, playback))),
         None if playback.is_incomplete() => Err(Status::unavailable(

@@ -11,6 +11,7 @@ mod esds;
 mod fragments;
 mod index;
 mod moov;
+pub mod movie;
 mod pcm;
 mod reader;
 mod writer;

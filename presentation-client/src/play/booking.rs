@@ -18,9 +18,11 @@ pub struct Booking {
     client: Client,
     /// What its tickets cover.
     range: Span,
-    /// `None` is best effort.
+    /// In blocks a second. `None` is best effort.
     speed: Option<f64>,
     wait: bool,
+    /// Set for a fast scan: the seconds of footage that go by in a second.
+    pub scan_speed: f64,
     lease: Arc<Mutex<Option<Lease>>>,
 }
 
@@ -46,7 +48,7 @@ pub struct Booked {
 
 impl Booking {
     pub fn new(client: Client, range: Span, speed: Option<f64>, wait: bool) -> Self {
-        Self { client, range, speed, wait, lease: Arc::default() }
+        Self { client, range, speed, wait, scan_speed: 0.0, lease: Arc::default() }
     }
 
     pub fn ticket(&self) -> Bytes {
@@ -84,7 +86,9 @@ impl Booking {
         };
         let grant =
             ask!(self.client.scheduler.waiting(request.wait), start_playback, request).await?;
-        let lease = self.client.lease(grant, v1::Lease::default())?;
+        let lease = self
+            .client
+            .lease(grant, v1::Lease { scan_speed: self.scan_speed, ..Default::default() })?;
         let held = lease.watch();
         *lock(&self.lease) = Some(lease);
         // Near a recorder the footage is in memory, and there is nothing to book.

@@ -1,35 +1,44 @@
 //! Live viewing, from the memory of the gateway that is recording.
 
 use std::collections::HashMap;
+use std::future::ready;
 use std::sync::Arc;
 
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use stagger_media::Track;
-use stagger_model::{GapReason, WallTime};
+use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1::{self, play_reply::Item};
-use tonic::{Code, Streaming};
+use tonic::Code;
 
 use super::Event;
-use super::reader::Batches;
+use super::reader::{Batch, Batches};
 use crate::footage::Footage;
 use crate::{Client, Error, Gap, Stamp};
 
-/// `None` if no other gateway has the stream in memory. The disks then give it, a little later.
-pub async fn connect(client: &Client, footage: &Footage) -> Option<Streaming<v1::PlayReply>> {
+type Events = BoxStream<'static, Result<Event, Error>>;
+
+/// `None` if no gateway has the stream in memory. The disks then give it, a little later.
+pub async fn connect(client: &Client, footage: &Footage) -> Option<Events> {
+    if let Some(own) =
+        client.memory.as_ref().and_then(|memory| memory.watch(StreamId(footage.stream.id)))
+    {
+        return Some(own.map(Ok).boxed());
+    }
     if footage.live_url.is_empty() || footage.live_url == client.live_url {
         return None;
     }
     let request = v1::PlayRequest { stream: footage.stream.name.clone(), ..Default::default() };
     let links = client.scheduler.links();
     let mut gateway = links.gateway(&links.relay().unwrap_or(footage.live_url.clone())).ok()?;
-    Some(gateway.play(request).await.ok()?.into_inner())
+    let (replies, mut tracks) = (gateway.play(request).await.ok()?.into_inner(), HashMap::new());
+    Some(replies.err_into().try_filter_map(move |reply| ready(decode(reply, &mut tracks))).boxed())
 }
 
-pub async fn relay(mut replies: Streaming<v1::PlayReply>, batches: Batches) {
-    let mut tracks = HashMap::new();
-    while let Some(reply) = replies.message().await.transpose() {
-        let event = reply.map_err(Error::from).and_then(|reply| decode(reply, &mut tracks));
+pub async fn relay(mut events: Events, batches: Batches) {
+    while let Some(event) = events.next().await {
         let failed = event.is_err();
-        if batches.send(event.map(Vec::from_iter)).await.is_err() || failed {
+        if batches.send(event.map(|event| Batch::Events(vec![event]))).await.is_err() || failed {
             return;
         }
     }

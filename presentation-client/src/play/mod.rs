@@ -1,15 +1,16 @@
 //! Playback: from a range of time to a sequence of frames and gaps.
 
-mod booking;
+pub(crate) mod booking;
 pub(crate) mod fetch;
 mod live;
-mod pace;
+pub(crate) mod pace;
 pub(crate) mod push;
 mod reader;
 pub(crate) mod recall;
 pub(crate) mod route;
-mod seek;
+pub(crate) mod seek;
 mod sieve;
+pub(crate) mod spool;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -27,7 +28,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
 use self::booking::{Booking, Request};
-use self::reader::{Reader, blocks_in};
+use self::reader::{Batch, Reader, blocks_in};
 use crate::footage::Footage;
 use crate::{Client, Error, Gap, GapReason, Span, Stamp};
 
@@ -107,7 +108,7 @@ pub enum Event {
 /// One that is not read for a few seconds is paused, as by [`Self::pause`].
 #[derive(Debug)]
 pub struct Playback {
-    batches: mpsc::Receiver<Result<Vec<Event>, Error>>,
+    batches: mpsc::Receiver<Result<Batch, Error>>,
     batch: std::vec::IntoIter<Event>,
     primed: Option<CancellationToken>,
     pacer: Option<pace::Pacer>,
@@ -125,13 +126,6 @@ impl Client {
     /// Starts playing `stream`, if it has footage in the range and admission allows.
     pub async fn play(&self, stream: &str, options: PlayOptions) -> Result<Playback, Error> {
         self.play_in_place_of(Bytes::new(), stream, options).await
-    }
-
-    /// Where a playback of `stream` from `time` would begin, if the footage for that is there.
-    #[doc(hidden)]
-    pub async fn key_frame(&self, stream: &str, time: WallTime) -> Result<Option<WallTime>, Error> {
-        let start = seek::start(&self.locate(stream).await?.surveyed().await, time).await;
-        Ok(start.map(|start| start.time.min(time)))
     }
 
     async fn play_in_place_of(
@@ -166,9 +160,9 @@ impl Client {
             paused: pause,
             task: AbortOnDropHandle::new(task),
         };
-        if is_live && let Some(replies) = live::connect(self, &footage).await {
+        if is_live && let Some(events) = live::connect(self, &footage).await {
             return Ok(playback(
-                tokio::spawn(live::relay(replies, sender)),
+                tokio::spawn(live::relay(events, sender)),
                 Span { from: now(), to: WallTime::MAX },
             ));
         }
@@ -219,6 +213,7 @@ impl Client {
             range,
             speed,
             follows,
+            is_spool: false,
             paused,
             batches: sender,
             sieve,
@@ -241,7 +236,7 @@ impl Client {
 }
 
 /// The range that was asked for, and the part of it that has footage now.
-fn resolve(
+pub(crate) fn resolve(
     footage: &Footage,
     options: &PlayOptions,
     follows: bool,
@@ -307,7 +302,9 @@ impl Playback {
         }
         while self.batch.as_slice().is_empty() {
             let Some(batch) = self.batches.recv().await else { return Ok(None) };
-            self.batch = batch?.into_iter();
+            if let Batch::Events(events) = batch? {
+                self.batch = events.into_iter();
+            }
         }
         if let Some(pacer) = &mut self.pacer {
             pacer.wait_for(&self.batch.as_slice()[0]).await;
@@ -328,6 +325,16 @@ impl Playback {
         let replaces = self.booking.as_ref().map(Booking::ticket).unwrap_or_default();
         *self = self.client.play_in_place_of(replaces, &self.stream, options).await?;
         Ok(())
+    }
+
+    /// Has frames come as soon as they are read, for a user that paces them itself.
+    pub(crate) fn unpaced(self) -> Self {
+        Self { pacer: None, ..self }
+    }
+
+    /// Whether its frames come from a recorder's memory.
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.booking.is_none()
     }
 
     /// From the first to the last footage in the range, when the playback began.

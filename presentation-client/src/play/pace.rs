@@ -15,6 +15,7 @@ const PAUSED: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub struct Pacer {
     speed: f64,
+    lead: (Duration, Duration),
     has_video: bool,
     /// The newest decode time so far, and when it is due.
     last: Option<(WallTime, Instant)>,
@@ -23,7 +24,14 @@ pub struct Pacer {
 
 impl Pacer {
     pub fn new(speed: f64) -> Self {
-        Self { speed, has_video: false, last: None, after_gap: false }
+        Self { speed, lead: LEAD, has_video: false, last: None, after_gap: false }
+    }
+
+    /// For frames that are timed already to play at `speed`. Slow motion gets as many in hand as
+    /// normal play does, since a decoder holds some back.
+    pub fn retimed(speed: f64) -> Self {
+        let slowness = 1.0 / speed.abs().min(1.0);
+        Self { lead: (LEAD.0.mul_f64(slowness), LEAD.1.mul_f64(slowness)), ..Self::new(1.0) }
     }
 
     /// The next frame is due at once.
@@ -47,8 +55,8 @@ impl Pacer {
         };
         let due = if due + PAUSED < now { now } else { due };
         (self.last, self.after_gap) = (Some((newest, due)), false);
-        if now + LEAD.1 < due {
-            tokio::time::sleep_until(due - LEAD.0).await;
+        if now + self.lead.1 < due {
+            tokio::time::sleep_until(due - self.lead.0).await;
         }
     }
 }

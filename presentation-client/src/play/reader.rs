@@ -19,15 +19,22 @@ use super::push::Credit;
 use super::route::{self, Departure, Leg, OVERSHOOT};
 use super::seek;
 use super::sieve::Sieve;
+use super::spool::Spooled;
 use crate::footage::Footage;
-use crate::{Error, ErrorKind, Span};
+use crate::{Error, ErrorKind, Gap, Span};
 
 /// How often a playback that has caught up with the recorder asks the disks for more.
 const POLL: Duration = Duration::from_millis(300);
 /// When they have had nothing for this long, the recorder may have stopped or begun a new take.
 const QUIET: Duration = Duration::from_secs(2);
 
-pub type Batches = mpsc::Sender<Result<Vec<Event>, Error>>;
+#[derive(Debug)]
+pub enum Batch {
+    Events(Vec<Event>),
+    Whole(Spooled),
+}
+
+pub type Batches = mpsc::Sender<Result<Batch, Error>>;
 
 /// How many blocks a playback at `speed` holds at a watermark.
 pub fn blocks_in(watermark: Duration, speed: f64) -> usize {
@@ -39,9 +46,11 @@ pub struct Reader {
     pub booking: Booking,
     pub footage: Footage,
     pub range: Span,
-    /// `None` is best effort.
+    /// In blocks a second. `None` is best effort.
     pub speed: Option<f64>,
     pub follows: bool,
+    /// It hands out whole blocks, and ends with its first route or at its first pause.
+    pub is_spool: bool,
     pub paused: watch::Receiver<bool>,
     pub batches: Batches,
     /// Dropped once the first read is here. Starting on less could stall within it.
@@ -89,7 +98,11 @@ impl Reader {
             if !self.follows || is_over {
                 let gap =
                     self.sieve.last_gap(self.footage.timeline().spans.last().map(|last| last.to));
-                drop(self.batches.send(Ok(gap.map(Event::Gap).into_iter().collect())).await);
+                drop(
+                    self.batches
+                        .send(Ok(Batch::Events(gap.map(Event::Gap).into_iter().collect())))
+                        .await,
+                );
                 self.booking.release().await;
                 return Ok(());
             }
@@ -138,7 +151,7 @@ impl Reader {
     }
 
     fn go_on_from(&mut self, take: TakeId, block: BlockNumber, after: f64) {
-        self.next = Some(Departure { take, block, time: None, after });
+        self.next = (!self.is_spool).then_some(Departure { take, block, time: None, after });
     }
 
     fn check_grant(&self) -> Result<(), Error> {
@@ -172,7 +185,28 @@ impl Reader {
                 self.extend().await;
                 until = self.allow(&leg, number);
             }
-            let events = match self.fetches[0].get(number).await? {
+            let fetched = self.fetches[0].get(number).await?;
+            if self.is_spool {
+                let block = match fetched {
+                    Ok((_, payload)) => Ok(Block::decode(payload)?),
+                    Err(reason) => Err(Gap {
+                        from: take.time_of(number),
+                        to: take.time_of(number + 1),
+                        reason,
+                    }),
+                };
+                let read = Span { from: take.time_of(blocks.start), to: take.time_of(number + 1) };
+                let whole = Spooled {
+                    take: take.id,
+                    number,
+                    block,
+                    read,
+                    ends_leg: number + 1 == blocks.end,
+                };
+                drop(self.batches.send(Ok(Batch::Whole(whole))).await);
+                continue;
+            }
+            let events = match fetched {
                 Ok((info, payload)) => {
                     let events = self.sieve.sift(&info, Block::decode(payload)?, &leg.stored);
                     // A picture may last far beyond its block, while sound goes on in the next.
@@ -187,7 +221,7 @@ impl Reader {
             };
             let (events, is_last) = events.unwrap_or((Vec::new(), true));
             if !events.is_empty() {
-                drop(self.batches.send(Ok(events)).await);
+                drop(self.batches.send(Ok(Batch::Events(events))).await);
             }
             if is_last {
                 self.go_on_from(take.id, BlockNumber::LIMIT, leg.due(number));
@@ -253,6 +287,10 @@ impl Reader {
         self.priming = None;
         self.fetches.clear();
         self.booking.release().await;
+        if self.is_spool {
+            self.legs.clear();
+            return Ok(());
+        }
         drop(self.paused.wait_for(|&paused| !paused).await);
         let room =
             self.batches.max_capacity() - blocks_in(WATERMARKS.start, self.speed.unwrap_or(1.0));

@@ -10,7 +10,7 @@ use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
 use stagger_model::coverage::{Source, Stretch};
 use stagger_model::pacing::{OPENING, Timetable};
 use stagger_model::profile::Place;
-use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, TakeId, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, TakeId, WallTime};
 
 use stagger_proto::v1;
 
@@ -21,7 +21,7 @@ use crate::footage::{Footage, StoredTake};
 /// Frames are stored in decode order, and sound a little apart, so blocks are read this far on.
 pub const OVERSHOOT: Duration = Duration::from_millis(500);
 /// A route through more gaps than this is planned in parts.
-const MOST_LEGS: usize = 1024;
+pub const MOST_LEGS: usize = 1024;
 
 /// Unbroken footage of one take.
 #[derive(Clone, Debug)]
@@ -117,6 +117,42 @@ pub fn plan(
     ahead.take(MOST_LEGS).map(leg).collect()
 }
 
+/// The footage in `range` from its end back, a run at a time. Each is read forwards.
+pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
+    let stretches = footage
+        .takes
+        .iter()
+        .rev()
+        .flat_map(|stored| stored.readable.iter().rev().map(move |stretch| (stored, stretch)));
+    let within =
+        stretches.filter(|(_, stretch)| stretch.from < range.to && range.from < stretch.to);
+    let runs = within.flat_map(|(stored, stretch)| {
+        let (take, blocks) = (&stored.take, &stretch.blocks);
+        let first = take.block_at(range.from).max(blocks.start);
+        let before = move |end: BlockNumber| {
+            (first < end).then(|| take.layout.run_of(end.back(1)).start.max(first)..end)
+        };
+        std::iter::successors(before(blocks.end.min(take.block_at(range.to) + 1)), move |run| {
+            before(run.start)
+        })
+        .map(move |run| (stored, run))
+    });
+    let mut after = 0.0;
+    let leg = |(stored, blocks): (&StoredTake, Range<BlockNumber>)| {
+        let (from, to) =
+            (stored.take.time_of(blocks.start), stored.take.time_of(blocks.end).min(range.to));
+        let timetable = Timetable { first: after, step: stored.take.period.as_secs_f64() / speed };
+        after += to.since(from).as_secs_f64() / speed;
+        Leg {
+            stored: stored.clone(),
+            stretch: Stretch { blocks, from, to, gap: None },
+            timetable,
+            key_by: None,
+        }
+    };
+    runs.take(MOST_LEGS).map(leg).collect()
+}
+
 struct Run<'a> {
     leg: &'a Leg,
     blocks: Range<BlockNumber>,
@@ -176,7 +212,8 @@ pub async fn visits(
                 .iter()
                 .filter(|e| e.strand == strand.0 && e.first < run.end.0 && run.start.0 < e.end)
         };
-        let usual = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(take.cycle())
+        let usual = BytesPerSecond(footage.stream.bytes_per_second)
+            .bytes_in(Take::PERIOD * layout.run_blocks())
             / u64::from(layout.redundancy().data());
         let part = |bytes: Option<u64>| {
             bytes.unwrap_or(usual).saturating_mul(run.end.0 - run.start.0)
@@ -187,7 +224,8 @@ pub async fn visits(
             .filter(|_| extents().count() == 1)
             .map(|extent| (extent.strand, extent.first));
         // With copies, the runs of another fragment lie in between.
-        let adjoins = last_extents.insert(disk, extent) == Some(extent)
+        let last = last_extents.insert(disk, (extent, run.start));
+        let adjoins = last.is_some_and(|last| last.0 == extent && last.1 < run.start)
             && extent.is_some()
             && layout.redundancy().width() == 1;
         let mut name = DefaultHasher::new();

@@ -73,8 +73,10 @@ pub struct Cutter {
     has_video: bool,
     /// The last decode time of the leading track, and how long it came after the one before.
     last: Option<(i64, Option<Duration>)>,
-    /// How long the first take is, until it has ended.
-    phase: Option<Duration>,
+    /// A moment at which a block should end, as should one each period before and after.
+    grid: Option<WallTime>,
+    /// When the last take began, unless the clock has been stepped since.
+    last_start: Option<WallTime>,
     take: Option<Arc<Take>>,
     open: Option<Open>,
     next: BlockNumber,
@@ -96,7 +98,8 @@ impl Cutter {
             warming: Vec::new(),
             has_video: false,
             last: None,
-            phase: None,
+            grid: None,
+            last_start: None,
             take: None,
             open: None,
             next: BlockNumber(0),
@@ -112,10 +115,16 @@ impl Cutter {
         Self { is_clip: true, clock, ..Self::live(template, 0, GapReason::NotRecording) }
     }
 
-    /// Ends the first take after `phase`, and so moves the end of every later block. Cameras that
-    /// start together would else finish theirs together, and all be copied in memory at once.
-    pub fn stagger(&mut self, phase: Duration) {
-        self.phase = Some(phase);
+    /// Has blocks end together with those of the stream's other resolutions. A live source's first
+    /// take ends early for that, as it must not seem to begin before a take that it follows.
+    pub fn align(&mut self, grid: WallTime) {
+        self.grid = Some(grid);
+    }
+
+    /// The last moment by `time` at which a block should end.
+    fn on_grid(&self, time: WallTime) -> WallTime {
+        let period = self.template.period.as_nanos() as i64;
+        time.shifted(-self.grid.map_or(0, |grid| time.0.saturating_sub(grid.0).rem_euclid(period)))
     }
 
     /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
@@ -204,7 +213,7 @@ impl Cutter {
     pub fn step_clock(&mut self, is_back: bool) {
         self.template.session.0 = self.template.session.0.wrapping_add(is_back.into());
         self.restart(GapReason::ClockStepped);
-        (self.take, self.end) = (None, WallTime::MIN);
+        (self.take, self.last_start, self.end) = (None, None, WallTime::MIN);
     }
 
     /// Starts a new take at the next block, if `layout` is new.
@@ -260,7 +269,8 @@ impl Cutter {
         let interval = if leads { self.note_interval(&frame, time) } else { None };
 
         if let Some(take) = self.take.as_ref().filter(|_| leads)
-            && self.phase.take_if(|phase| time.since(take.start) > *phase).is_some()
+            && self.on_grid(take.start) < take.start
+            && take.start < self.on_grid(time)
         {
             self.close();
             self.end_take();
@@ -344,6 +354,9 @@ impl Cutter {
     }
 
     fn start_take(&mut self, start: WallTime, first_sequence: u64) -> Arc<Take> {
+        let aligned = self.on_grid(start);
+        let is_free = self.last_start.map_or(self.is_clip, |last| last < aligned);
+        let start = *self.last_start.insert(if is_free { aligned } else { start });
         let layout = &self.template.layout;
         self.next =
             if self.is_clip { BlockNumber(0) } else { Take::first_block(layout, self.slot, start) };

@@ -86,7 +86,7 @@ fn a_block_holds_one_period_at_the_recorders_time() {
 #[test]
 fn a_short_first_take_moves_every_later_block_and_leaves_no_gap() {
     let mut source = Source::new();
-    source.cutter.stagger(Duration::from_millis(300));
+    source.cutter.align(WallTime(300_000_000));
     source.film(0..3000, 0);
     let expected = [(1, 0, 0, FIRST), (2, 0, 320, None), (2, 1, 1320, None), (2, 2, 2320, None)];
     assert_eq!(source.outline(), expected);

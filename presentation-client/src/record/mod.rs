@@ -2,6 +2,7 @@
 
 mod bridge;
 mod cutter;
+mod levels;
 pub(crate) mod put;
 mod resume;
 mod writer;
@@ -10,8 +11,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_media::{Frame, MAX_FRAME_BYTES};
+use stagger_model::scan::Level;
 use stagger_model::{
-    BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, Take, TakeId, WallTime,
+    BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, StreamName, Take,
+    TakeId, WallTime,
 };
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
@@ -50,6 +53,9 @@ pub enum Source {
     /// A camera that the scheduler has given to this gateway.
     #[doc(hidden)]
     Camera(StreamId),
+    /// A layer for fast scan of the stream that another recorder has.
+    #[doc(hidden)]
+    Level(StreamId, Level),
 }
 
 /// How to record. What is left out keeps the stream's setting, or takes the cluster's default.
@@ -73,7 +79,8 @@ pub struct RecordOptions {
     pub gap: Option<GapReason>,
     /// Queue for a place if there is none, rather than be refused.
     pub wait: bool,
-    /// Finish blocks at a random moment of each second, as one of many feeds that begin together.
+    /// Finish blocks at a moment of each second that goes by the stream's name. Cameras that begin
+    /// together would else finish theirs together, and all be copied in memory at once.
     #[doc(hidden)]
     pub is_staggered: bool,
     /// The stream's further settings.
@@ -142,6 +149,7 @@ impl State {
 #[derive(Debug)]
 pub struct Recorder {
     shared: Arc<Shared>,
+    levels: levels::Levels,
     writer: Option<JoinHandle<Result<Progress, Error>>>,
     progress: watch::Receiver<Progress>,
     stream: StreamId,
@@ -157,12 +165,17 @@ impl Client {
     /// Starts recording, if admission allows. The stream is created if it is new.
     pub async fn record(&self, source: Source, options: RecordOptions) -> Result<Recorder, Error> {
         let session = options.session.unwrap_or_else(|| SessionId(random_id()));
-        let is_clip = matches!(source, Source::Clip(_));
+        let is_clip = matches!(source, Source::Clip(_) | Source::Level(..));
+        let level = if let Source::Level(_, level) = source { Some(level) } else { None };
         let request = v1::StartRecordingRequest {
             stream: Some(match source {
                 Source::Feed(name) => Named::Feed(name),
                 Source::Clip(name) => Named::Clip(name),
                 Source::Camera(id) => Named::Camera(id.0),
+                Source::Level(id, level) => Named::Level(v1::start_recording_request::Level {
+                    stream: id.0,
+                    speed: level.speed(),
+                }),
             }),
             settings: Some(v1::StreamSettings {
                 bytes_per_second: options.rate.map(|rate| rate.0),
@@ -183,7 +196,7 @@ impl Client {
         let template = Take {
             id: TakeId(random_id()),
             stream: held.terms.stream,
-            stream_name: held.stream_name.parse()?,
+            stream_name: StreamName::or_layer(&held.stream_name)?,
             layout: held
                 .terms
                 .layout
@@ -191,11 +204,11 @@ impl Client {
                 .ok_or(Error::new(Code::Internal, "the grant has no layout"))?,
             start: WallTime(0),
             first_block: BlockNumber(0),
-            period: Take::PERIOD,
+            period: level.map_or(Take::PERIOD, Level::period),
             session,
             first_sequence: 0,
         };
-        let mut progress = Progress::default();
+        let (mut progress, name) = (Progress::default(), template.stream_name.clone());
         let mut cutter = match is_clip {
             true => Cutter::clip(template, options.start.unwrap_or_else(now)),
             false => Cutter::live(
@@ -205,7 +218,10 @@ impl Client {
             ),
         };
         if options.is_staggered {
-            cutter.stagger(Take::PERIOD * (random_id() % 1000) as u32 / 1000);
+            cutter.align(WallTime(crc32c::crc32c(name.family().as_str().as_bytes()).into()));
+        } else if name.label().is_some() && level.is_none() {
+            let head = self.locate(name.family().as_str()).await?;
+            head.takes.last().into_iter().for_each(|stored| cutter.align(stored.take.start));
         }
         if options.session.is_some()
             && let Some(point) = resume::find(self, &held.stream_name, session).await?
@@ -227,6 +243,7 @@ impl Client {
         let (sender, receiver) = watch::channel(progress);
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
         Ok(Recorder {
+            levels: levels::Levels::new(self.clone(), shared.lease.watch()),
             shared,
             writer: Some(tokio::spawn(writer.run())),
             progress: receiver,
@@ -267,11 +284,13 @@ impl Recorder {
         self.overflowing = state.buffered >= self.buffer_bytes || self.overflowing && !can_restart;
 
         let was_idle = state.cutter.deadline().is_none();
-        let time = state.cutter.time_of(&frame).unwrap_or(now);
+        let known = state.cutter.time_of(&frame);
+        let time = known.unwrap_or(now);
         if self.overflowing {
             state.cutter.skip(GapReason::Overflow);
         } else {
             state.buffered += frame.data.len() + FRAME_OVERHEAD;
+            self.levels.offer(&frame, known);
             state.cutter.add(frame, sequence, now);
         }
         if state.cutter.has_finished_blocks() || was_idle && state.cutter.deadline().is_some() {
@@ -287,6 +306,7 @@ impl Recorder {
         while is_full(&lock(&self.shared.state)) {
             self.shared.room.notified().await;
         }
+        self.levels.wait_for_room().await;
         self.push(frame)
     }
 
@@ -345,8 +365,10 @@ impl Recorder {
     pub async fn finish(mut self) -> Result<Progress, Error> {
         self.stop();
         let writer = self.writer.take().expect("only this takes the writer");
+        let (outcome, levels) = tokio::join!(writer, self.levels.finish());
         let outcome =
-            writer.await.unwrap_or_else(|error| Err(Error::new(Code::Internal, error.to_string())));
+            outcome.unwrap_or_else(|error| Err(Error::new(Code::Internal, error.to_string())));
+        let outcome = outcome.and_then(|stored| levels.map(|()| stored));
         // The footage is safe whether or not the scheduler hears of it, but a clip is then listed
         // as incomplete.
         let is_clip = self.shared.lease.watch().borrow().terms.access == v1::Access::Import;

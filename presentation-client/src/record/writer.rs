@@ -224,7 +224,7 @@ impl Writer {
         let Some(layout) = &held.terms.layout else { return Ok(()) };
         {
             let cutter = &mut lock(&self.shared.state).cutter;
-            cutter.template().stream_name = held.stream_name.parse()?;
+            cutter.template().stream_name = stagger_model::StreamName::or_layer(&held.stream_name)?;
             cutter.relay(layout, held.terms.slot);
             if std::mem::replace(&mut self.terms, held.terms.clone()).epoch != held.terms.epoch {
                 cutter.end_take();

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::{Retention, Rules};
+use stagger_model::scan::{Density, Level};
 use stagger_model::substitution::Substitution;
 use stagger_model::{
     BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
@@ -27,6 +28,8 @@ pub const MOVING: &str = "moving";
 
 /// A key that is there from a restore until the next rebuild.
 pub const RESTORED: &str = "restored";
+/// For a source that does not state its rate: a common camera's.
+pub const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
 
 pub trait Record: Serialize + DeserializeOwned {
     const PREFIX: &str;
@@ -166,9 +169,32 @@ pub struct Stream {
     pub recorder: Option<GrantId>,
     /// As its last recorder left it.
     pub durable_until: Option<WallTime>,
+    #[serde(default)]
+    pub scan: Density,
 }
 
 impl Stream {
+    /// A feed, with no settings.
+    pub fn new(name: StreamName) -> Self {
+        Self {
+            id: StreamId(stagger_proto::random_id()),
+            name,
+            source: Source::Feed,
+            rate: USUAL_RATE,
+            retention: Default::default(),
+            revision: 0,
+            redundancy: None,
+            recorder: None,
+            durable_until: None,
+            scan: Density::Auto,
+        }
+    }
+
+    /// Set if it is a layer for fast scan.
+    pub fn level(&self) -> Option<Level> {
+        Level::of_label(self.name.label()?)
+    }
+
     pub fn rules(&self) -> Rules {
         Rules {
             stream: self.id,

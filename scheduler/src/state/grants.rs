@@ -5,7 +5,7 @@ use std::time::Duration;
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
 use stagger_model::retention::USABLE;
 use stagger_model::units::show_size;
-use stagger_model::{BytesPerSecond, GrantId, Layout, Redundancy, StreamId, WallTime};
+use stagger_model::{BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, WallTime};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Access};
@@ -37,6 +37,7 @@ pub fn terms(stream: StreamId, access: Access) -> Terms {
         admitted: now(),
         width: 1,
         epoch: 0,
+        levels: Vec::new(),
     }
 }
 
@@ -82,13 +83,14 @@ impl State {
                 }
                 _ => return Err(Status::not_found("the camera has been removed")),
             },
+            Named::Level(level) => (self.level_layer(level)?, Access::Import),
             Named::Feed(name) => {
-                let stream = self.feed(&name.parse().map_err(invalid)?, settings)?;
+                let stream = self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
                 self.check_unclaimed(&stream, Some(request.session))?;
                 (stream, Access::Record)
             }
             Named::Clip(name) => {
-                let name = name.parse().map_err(invalid)?;
+                let name = StreamName::or_layer(&name).map_err(invalid)?;
                 if self.names.contains_key(&name) {
                     return Err(Status::already_exists(format!(
                         "\"{name}\" is already a stream; choose another name, or `stagger rm` it"
@@ -127,8 +129,12 @@ impl State {
         if entry != Entry::ByRight {
             self.check_minimum(&stream)?;
         }
-        let terms =
-            Terms { rate: stream.rate, epoch: self.last_evened(), ..terms(stream.id, access) };
+        let terms = Terms {
+            rate: stream.rate,
+            epoch: self.last_evened(),
+            levels: self.levels_of(&stream),
+            ..terms(stream.id, access)
+        };
         let terms = match access {
             Access::Import => {
                 Terms { layout: Some(self.place(&stream, random_id() as u32)?), ..terms }

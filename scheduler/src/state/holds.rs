@@ -1,12 +1,19 @@
-//! Evidence: holds on footage, and signed statements about exports.
+//! Evidence: holds on footage, links to it, and signed statements about exports.
+
+use std::time::Duration;
 
 use stagger_model::retention::Hold;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_proto::manifest::{Gap, Notary, Statement, stated};
+use stagger_proto::ticket::Terms;
 use stagger_proto::{invalid, now, random_id, v1};
 use tonic::Status;
 
 use super::State;
+use super::grants::terms;
+
+/// A link cannot be taken back, so none lasts longer.
+const LONGEST_LINK: Duration = Duration::from_secs(366 * 24 * 3600);
 
 impl State {
     pub async fn add_hold(
@@ -81,6 +88,23 @@ impl State {
             Some(id) => self.remove_hold(id).await,
             None => Ok(()),
         }
+    }
+
+    pub fn share(
+        &self,
+        name: &StreamName,
+        request: &v1::ShareRequest,
+    ) -> Result<v1::Shared, Status> {
+        let (from, to, expires) =
+            (WallTime(request.from), WallTime(request.to), WallTime(request.expires));
+        if to <= from {
+            return Err(invalid("the range ends before it begins; swap its ends"));
+        } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
+            return Err(invalid("a link must expire in the next year; give a time such as 7d"));
+        }
+        let terms = Terms { from, to, expires, ..terms(self.stream(name)?.id, v1::Access::Share) };
+        let gateway_url = self.quietest_gateway()?.url;
+        Ok(v1::Shared { ticket: self.signer.sign(&terms), gateway_url })
     }
 
     pub(super) fn notary(&self) -> Notary {

@@ -131,6 +131,11 @@ impl State {
             known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
         let (has_lease, was_short) =
             (known.is_some(), known.is_some_and(|lease| !lease.report.disk_problem.is_empty()));
+        let since = known.map(|lease| lease.renewed.elapsed()).unwrap_or_default();
+        self.count_scan(&stream, report.scan_speed, since);
+        if terms.access == Access::Record {
+            terms.levels = self.levels_of(&stream);
+        }
         let moved = reviewed != self.topology && self.knows_disks();
         if moved {
             reviewed = self.topology;

@@ -7,6 +7,7 @@ mod cameras;
 mod changes;
 mod grants;
 mod holds;
+mod layers;
 mod leases;
 mod members;
 mod placing;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::Ledger;
+use stagger_model::scan::Interest;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, WallTime};
 use stagger_proto::auth::Trust;
 use stagger_proto::ticket::Signer;
@@ -89,6 +91,8 @@ pub struct State {
     /// Changes whenever any stream's rules or the substitutions do.
     rules_version: u64,
     uses: retention::Uses,
+    /// Of the streams that have been scanned since this scheduler began to lead.
+    interest: HashMap<StreamId, Interest>,
     archive: archive::Archive,
     /// The catalog is from a backup, and may lack much of what the disks have.
     is_restored: bool,
@@ -153,6 +157,7 @@ impl State {
             is_restored,
             rules_version: random_id(),
             uses: Default::default(),
+            interest: HashMap::new(),
             strays: BTreeMap::new(),
             ledger: Ledger::new(options.policy),
             options,

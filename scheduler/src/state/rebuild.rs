@@ -13,10 +13,10 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-use super::streams::USUAL_RATE;
+
 use crate::catalog::records::{
     Archived, Arrangement, Cluster, Disk, Epoch, Format, Node, RESTORED, Record, Removed, Ring,
-    Source, StoredSubstitution, StoredTake, Stream, load,
+    Source, StoredSubstitution, StoredTake, Stream, USUAL_RATE, load,
 };
 use crate::catalog::{Edit, MOST_EDITS, records};
 
@@ -307,6 +307,9 @@ impl State {
                 && self.streams.get(id).is_none_or(|known| known.revision < rules.revision)
         });
         let count = self.streams.len();
+        // By name, so that a layer comes after its stream and goes with it if that needs another.
+        let (mut all, mut renamed) = (Vec::from_iter(all.into_values()), BTreeMap::new());
+        all.sort_by(|a, b| a.name.cmp(&b.name));
         for Rules {
             stream: id,
             revision,
@@ -316,9 +319,15 @@ impl State {
             rate,
             redundancy,
             retention,
-        } in all.into_values()
+        } in all
         {
-            let (known, name) = (self.streams.get(&id), self.free_name(id, name));
+            let moved = name
+                .label()
+                .zip(renamed.get(&name.family()))
+                .and_then(|(label, head): (_, &StreamName)| head.layer(label).ok());
+            let free = self.free_name(id, moved.unwrap_or(name.clone()));
+            let (known, name) =
+                (self.streams.get(&id), renamed.entry(name).insert_entry(free).get().clone());
             let source = known.map_or(
                 if is_clip { Source::Clip { complete: true } } else { Source::Feed },
                 |known| known.source.clone(),
@@ -328,7 +337,8 @@ impl State {
             }
             let (recorder, durable_until) =
                 known.map_or((None, None), |known| (known.recorder, known.durable_until));
-            self.save_as_it_is(Stream {
+            let scan = known.map(|known| known.scan).unwrap_or_default();
+            self.save_as_they_are(vec![Stream {
                 id,
                 name,
                 source,
@@ -338,7 +348,8 @@ impl State {
                 redundancy,
                 recorder,
                 durable_until,
-            })
+                scan,
+            }])
             .await?;
         }
         Ok(self.streams.len() - count)
@@ -348,7 +359,7 @@ impl State {
         if self.names.get(&name).is_none_or(|&holder| holder == stream) {
             return name;
         }
-        let start: String = name.as_str().chars().take(80).collect();
+        let start: String = name.as_str().replace('/', "-").chars().take(80).collect();
         format!("{start}-{stream}").parse().unwrap_or(name)
     }
 

@@ -90,7 +90,7 @@ impl State {
             }
             expiries.push(v1::disk_orders::Expiry {
                 stream: id.0,
-                oversize: self.oversize(id).0,
+                oversize: self.oversize(stream).0,
                 archived: self.archived_until(stream).0,
                 cuts: self.uses_of(id).flat_map(|each| &each.cuts).copied().collect(),
             });
@@ -98,12 +98,13 @@ impl State {
         expiries
     }
 
-    fn oversize(&self, stream: StreamId) -> WallTime {
-        self.uses.oversize.get(&stream).copied().unwrap_or(WallTime::MIN)
+    /// A layer goes when its stream does.
+    fn oversize(&self, stream: &Stream) -> WallTime {
+        self.uses.oversize.get(&self.head_of(stream).id).copied().unwrap_or(WallTime::MIN)
     }
 
     /// Footage that ends by then is not worth repairing, unless it is held.
     pub(super) fn expired(&self, stream: &Stream) -> WallTime {
-        stream.retention.expired(now(), self.oversize(stream.id), self.archived_until(stream))
+        stream.retention.expired(now(), self.oversize(stream), self.archived_until(stream))
     }
 }

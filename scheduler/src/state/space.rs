@@ -49,6 +49,7 @@ impl State {
             .filter(|mean| mean.0 > 0);
         let rate = measured
             .map_or(stream.rate, |mean| if is_cautious { mean.max(stream.rate) } else { mean });
+        let rate = rate.times(1.0 / f64::from(stream.level().map_or(1, |level| level.speed())));
         let redundancy = self.redundancy_of(stream);
         Inflow {
             rate: rate.times(redundancy.width() as f64 / f64::from(redundancy.data())),

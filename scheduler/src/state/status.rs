@@ -3,13 +3,13 @@
 use stagger_model::admission::Limits;
 use stagger_model::placement::spans_domains;
 use stagger_model::units::{show_duration, show_share, show_size};
-use stagger_model::{DiskId, Layout, Redundancy};
+use stagger_model::{DiskId, Layout, Redundancy, StreamId};
 use stagger_proto::v1::{self, Access, DiskState, StreamKind};
 
 use super::State;
 use super::members::Member;
-use super::streams::USUAL_RATE;
-use crate::catalog::records::{Source, Stream};
+
+use crate::catalog::records::{Source, Stream, USUAL_RATE};
 
 fn room((cameras, viewers): (u64, u64)) -> v1::Room {
     v1::Room { bytes_per_second: USUAL_RATE.0, cameras, viewers }
@@ -59,7 +59,8 @@ impl State {
             forecast_seconds: forecasts.get(id).map(|kept| kept.as_secs()),
             ..self.describe(&self.streams[id])
         };
-        let streams: Vec<_> = self.names.values().map(stream).collect();
+        let is_head = |id: &&StreamId| self.head_of(&self.streams[id]).id == **id;
+        let streams: Vec<_> = self.names.values().filter(is_head).map(stream).collect();
         let archive = self.archive_status();
         let mut problems = Vec::new();
         if disks.is_empty() {
@@ -78,7 +79,15 @@ impl State {
                 .filter(|archive| !archive.problem.is_empty())
                 .map(|archive| format!("archive: {}", archive.problem)),
         );
-        let troubled = streams.iter().filter(|stream| !stream.problem.is_empty());
+        // A camera that is away has one problem, and not one for each of its resolutions.
+        let troubled = streams.iter().flat_map(|stream| {
+            if stream.problem.is_empty() {
+                &stream.layers[..]
+            } else {
+                std::slice::from_ref(stream)
+            }
+        });
+        let troubled = troubled.filter(|stream| !stream.problem.is_empty());
         problems.extend(troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)));
         let health = match () {
             () if self.in_service.is_empty() => "down",
@@ -294,7 +303,11 @@ impl State {
         let retention = &stream.retention;
         let usual = Redundancy::MIRROR.within(self.expected().count());
         let durable_until = lease.and_then(|lease| lease.report.durable_until);
+        let mut layers: Vec<_> = self.layers_of(&stream.name).collect();
+        layers.sort_by_key(|layer| (layer.level(), std::cmp::Reverse(layer.rate)));
         v1::StreamStatus {
+            layers: layers.into_iter().map(|layer| self.describe(layer)).collect(),
+            scan: stream.scan.to_string(),
             id: stream.id.0,
             name: stream.name.to_string(),
             kind: kind.into(),

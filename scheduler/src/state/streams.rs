@@ -1,5 +1,6 @@
 //! Adding, changing and removing streams and cameras.
 
+use stagger_model::scan::Density;
 use stagger_model::substitution::Cause;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName};
 use stagger_proto::v1::{self, Access};
@@ -9,14 +10,12 @@ use tonic::Status;
 use super::{Entry, State};
 use crate::catalog::records::{Archived, Record, Removed, Source, StoredTake, Stream};
 
-/// For a source that does not state its rate: a common camera's.
-pub const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
-
 /// What a request wants changed.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
     pub rate: Option<BytesPerSecond>,
     redundancy: Option<Redundancy>,
+    scan: Option<Density>,
     // For each of these, 0 means none.
     keep_seconds: Option<u64>,
     keep_bytes: Option<u64>,
@@ -39,6 +38,11 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
             archive_after_seconds: wire.archive_after_seconds,
             archive_keep_seconds: wire.archive_keep_seconds,
             archives_holds: wire.archives_holds,
+            scan: wire
+                .scan
+                .map(|text| text.parse())
+                .transpose()
+                .map_err(|why| invalid(format!("scan: {why}")))?,
             redundancy: wire.redundancy.map(|text| text.parse()).transpose().map_err(invalid)?,
         })
     }
@@ -54,7 +58,7 @@ impl State {
     }
 
     pub fn is_recording(&self, name: &StreamName) -> bool {
-        self.stream(name).is_ok_and(|stream| self.recording(stream).is_some())
+        self.layers_of(name).chain(self.stream(name)).any(|stream| self.recording(stream).is_some())
     }
 
     pub(super) fn stream_by_id(&self, id: StreamId) -> Result<&Stream, Status> {
@@ -67,18 +71,11 @@ impl State {
             Err(Status::already_exists(format!("\"{name}\" is already {what}; {step}")))
         };
         let stream = match self.stream(name) {
-            Err(_) => Stream {
-                id: StreamId(random_id()),
-                name: name.clone(),
-                source: Source::Feed,
-                rate: USUAL_RATE,
-                retention: Default::default(),
-                revision: 0,
-                redundancy: None,
-                recorder: None,
-                durable_until: None,
-            },
+            Err(_) => self.as_resolution(Stream::new(name.clone()))?,
             Ok(stream) => match stream.source {
+                Source::Feed if stream.level().is_some() => {
+                    return taken("a layer for fast scan", "choose another name");
+                }
                 Source::Feed => stream.clone(),
                 Source::Camera { .. } => {
                     return taken("a camera", "choose another name, or use `stagger camera set`");
@@ -106,6 +103,7 @@ impl State {
             )));
         }
         stream.rate = settings.rate.unwrap_or(stream.rate);
+        stream.scan = settings.scan.unwrap_or(stream.scan);
         stream.redundancy = settings.redundancy.or(stream.redundancy);
         let retention = &mut stream.retention;
         for (old, new) in [
@@ -122,19 +120,30 @@ impl State {
         Ok(stream)
     }
 
-    pub(super) async fn save(&mut self, mut stream: Stream) -> Result<(), Status> {
-        // By the clock, so that it is above any that a lost catalog gave.
-        if self.streams.get(&stream.id).is_none_or(|before| before.rules() != stream.rules()) {
-            if self.is_restored && self.streams.contains_key(&stream.id) {
-                return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+    /// With its layers, as far as they follow it.
+    pub(super) async fn save(&mut self, stream: Stream) -> Result<(), Status> {
+        let before = self.streams.get(&stream.id);
+        let mut all = before.map_or(Vec::new(), |before| self.followers(&before.name, &stream));
+        all.push(stream);
+        for stream in &mut all {
+            // By the clock, so that it is above any that a lost catalog gave.
+            if self.streams.get(&stream.id).is_none_or(|before| before.rules() != stream.rules()) {
+                if self.is_restored && self.streams.contains_key(&stream.id) {
+                    return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+                }
+                stream.revision = (stream.revision + 1).max(now().0.max(0) as u64);
             }
-            stream.revision = (stream.revision + 1).max(now().0.max(0) as u64);
         }
-        self.save_as_it_is(stream).await
+        self.save_as_they_are(all).await
     }
 
-    pub(super) async fn save_as_it_is(&mut self, stream: Stream) -> Result<(), Status> {
-        self.catalog.commit(vec![stream.put()]).await?;
+    pub(super) async fn save_as_they_are(&mut self, streams: Vec<Stream>) -> Result<(), Status> {
+        self.catalog.commit(streams.iter().map(Record::put).collect()).await?;
+        streams.into_iter().for_each(|stream| self.remember(stream));
+        Ok(())
+    }
+
+    fn remember(&mut self, stream: Stream) {
         if self.streams.get(&stream.id).is_none_or(|before| before.revision != stream.revision) {
             self.rules_version = random_id();
             self.uses.oversize.remove(&stream.id);
@@ -152,7 +161,6 @@ impl State {
             self.cameras_changed();
         }
         self.names.insert(stream.name, stream.id);
-        Ok(())
     }
 
     pub async fn add_camera(
@@ -191,7 +199,12 @@ impl State {
             return Err(invalid("redundancy applies only to new footage; import the clip again"));
         }
         if let Some(new_name) = new_name.filter(|new_name| new_name != name) {
-            if self.names.contains_key(&new_name) {
+            if name.label().is_some() || new_name.label().is_some() {
+                return Err(invalid(
+                    "a name with '/' is a layer's, which goes by its stream's; rename that",
+                ));
+            }
+            if self.names.contains_key(&new_name) || self.layers_of(&new_name).next().is_some() {
                 let why = format!("\"{new_name}\" is already a stream; choose another name");
                 return Err(Status::already_exists(why));
             }
@@ -209,35 +222,51 @@ impl State {
     pub async fn remove_camera(&mut self, name: &StreamName) -> Result<(), Status> {
         self.gateway_of(name)?;
         // Its grant stays, so that the gateway can store the frames that it still has.
-        self.save(Stream { source: Source::Feed, ..self.stream(name)?.clone() }).await
+        let cameras = self
+            .layers_of(name)
+            .chain([self.stream(name)?])
+            .filter(|stream| matches!(stream.source, Source::Camera { .. }));
+        for camera in cameras.cloned().collect::<Vec<_>>() {
+            self.save(Stream { source: Source::Feed, ..camera }).await?;
+        }
+        Ok(())
     }
 
     pub async fn remove_stream(&mut self, name: &StreamName) -> Result<(), Status> {
-        let stream = self.stream(name)?.clone();
+        let family: Vec<_> = self.layers_of(name).chain([self.stream(name)?]).cloned().collect();
         if self.is_restored {
             return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
         }
-        if let count @ 1.. = stream.retention.holds.len() {
+        if let count @ 1.. = family.iter().map(|stream| stream.retention.holds.len()).sum() {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
             )));
         }
         // Not only the disks of its takes: it may have been moved, or have a take that is unregistered.
-        let disks = self.expected().map(|disk| disk.id).collect();
-        let removed = Removed { stream: stream.id, disks, is_in_archive: self.has_archive() };
-        let edits = vec![
-            Stream::delete(stream.id),
-            StoredTake::delete(stream.id),
-            Archived::delete(stream.id),
-            removed.put(),
-        ];
-        self.catalog.commit(edits).await?;
-        self.removed.insert(stream.id, removed);
-        self.streams.remove(&stream.id);
-        self.names.remove(name);
-        self.refusals.remove(&stream.id);
+        let removed = |stream: &Stream| Removed {
+            stream: stream.id,
+            disks: self.expected().map(|disk| disk.id).collect(),
+            is_in_archive: self.has_archive(),
+        };
+        let removed: Vec<_> = family.iter().map(removed).collect();
+        let edits = |removed: &Removed| {
+            [
+                Stream::delete(removed.stream),
+                StoredTake::delete(removed.stream),
+                Archived::delete(removed.stream),
+                removed.put(),
+            ]
+        };
+        self.catalog.commit(removed.iter().flat_map(edits).collect()).await?;
+        for (stream, removed) in family.into_iter().zip(removed) {
+            self.removed.insert(stream.id, removed);
+            self.streams.remove(&stream.id);
+            self.names.remove(&stream.name);
+            self.refusals.remove(&stream.id);
+            self.interest.remove(&stream.id);
+            stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+        }
         self.rules_version = random_id();
-        stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
         self.cameras_changed();
         Ok(())
     }

@@ -22,8 +22,12 @@ impl Site {
 
     /// A digest of each decoded picture.
     pub fn pictures(&self, file: &str) -> Vec<String> {
+        self.pictures_with("", file)
+    }
+
+    pub fn pictures_with(&self, flags: &str, file: &str) -> Vec<String> {
         let listing = self.ffmpeg(&format!(
-            "-i {file} -map 0:v -fps_mode passthrough -autoscale 0 -f framemd5 -"
+            "{flags} -i {file} -map 0:v -fps_mode passthrough -autoscale 0 -f framemd5 -"
         ));
         let listing = String::from_utf8(listing).unwrap();
         let lines = listing.lines().filter(|line| !line.starts_with('#'));

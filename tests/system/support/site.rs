@@ -64,6 +64,8 @@ impl Site {
         };
         let place = format!("--data node-{port} --listen {}:{port}", self.host);
         let mut command = self.command(&format!("{role} {place} {join} {flags}"));
+        // The next port may be another node's.
+        command.env("STAGGER_RTSP_LISTEN", format!("{}:{}", self.host, port + 1000));
         // For a test's own S3, if it has one.
         command
             .env("AWS_ENDPOINT", format!("http://{}:7480", self.host))

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BufMut;
 use mp4_atom::{
@@ -32,6 +33,34 @@ pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
     traks.retain(|trak| !trak.shown().is_empty());
     traks.sort_by_key(|trak| (!trak.first.codec.is_video(), trak.first.id));
     let duration = traks.iter().map(Trak::movie_duration).max().ok_or(Error::NoFrames)?;
+    assemble(&traks, duration, |_| {})
+}
+
+/// For tracks that have no samples yet, as those follow in fragments.
+pub(super) fn for_fragments(traks: &[Trak], duration: Option<Duration>) -> Result<Vec<u8>, Error> {
+    let ticks = duration.map(|time| (time.as_secs_f64() * f64::from(MOVIE_TIMESCALE)) as u64);
+    assemble(traks, 0, |out| {
+        boxes::put(out, b"mvex", |out| {
+            if let Some(ticks) = ticks {
+                boxes::put(out, b"mehd", |out| {
+                    out.put_u32(1 << 24);
+                    out.put_u64(ticks);
+                });
+            }
+            for id in 1..=traks.len() as u32 {
+                boxes::put(out, b"trex", |out| {
+                    [0, id, 1, 0, 0, 0].into_iter().for_each(|field| out.put_u32(field))
+                });
+            }
+        })
+    })
+}
+
+fn assemble(
+    traks: &[Trak],
+    duration: u64,
+    put_more: impl FnOnce(&mut Vec<u8>),
+) -> Result<Vec<u8>, Error> {
     let mut moov = Vec::new();
     let built = boxes::put(&mut moov, b"moov", |out| {
         let mvhd = Mvhd {
@@ -43,7 +72,10 @@ pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
             ..Mvhd::default()
         };
         mvhd.encode(out)?;
-        (1..).zip(&traks).try_for_each(|(id, trak)| boxes::put(out, b"trak", |o| trak.put(id, o)))
+        (1..)
+            .zip(traks)
+            .try_for_each(|(id, trak)| boxes::put(out, b"trak", |o| trak.put(id, o)))
+            .map(|()| put_more(out))
     });
     match built {
         Ok(()) if u32::try_from(moov.len()).is_ok() => Ok(moov),
@@ -147,7 +179,9 @@ impl Trak {
             ..Tkhd::default()
         };
         tkhd.encode(out)?;
-        Edts { elst: Some(Elst { entries: self.edits() }) }.encode(out)?;
+        if !self.samples.is_empty() {
+            Edts { elst: Some(Elst { entries: self.edits() }) }.encode(out)?;
+        }
         boxes::put(out, b"mdia", |out| {
             let duration = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
             let (timescale, language) = (self.timescale, "und".into());

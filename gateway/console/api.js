@@ -1,0 +1,102 @@
+// The gateway's JSON, and the token that opens it.
+
+/** @typedef {{from: string, to: string}} Span */
+/** @typedef {Span & {id: string, reason: string | null}} Hold */
+/** @typedef {{label: string, scan_speed: number | null, state: string, stored_bytes: number}} Layer */
+/**
+ * @typedef {object} Stream
+ * @property {string} name
+ * @property {string} kind
+ * @property {string} state
+ * @property {string | null} problem
+ * @property {number} bits_per_second
+ * @property {number} stored_bytes
+ * @property {number | null} forecast_days
+ * @property {string} redundancy
+ * @property {Layer[]} layers
+ * @property {Hold[]} holds
+ */
+/** @typedef {Stream & {spans: Span[], gaps: (Span & {reason: string})[], incomplete: boolean}} Listing */
+/** @typedef {{memory_bytes: number, network_bits_per_second: number}} Limits */
+/** @typedef {{id: string, url: string, roles: string[], up: boolean, limits: Limits | null, reserved: Limits | null}} Machine */
+/** @typedef {{done_bytes: number, left_bytes: number, seconds_left: number | null}} Repair */
+/** @typedef {{node: string, path: string, state: string, reserved_time: number}} Device */
+/** @typedef {Device & {capacity_bytes: number, used_bytes: number, used_time: number, retirement: string | null}} Disk */
+/** @typedef {Device & {buffer_bytes: number, buffered_bytes: number, cache_bytes: number, cached_bytes: number, hit_rate: number | null}} Bank */
+/**
+ * @typedef {object} Status
+ * @property {string} time
+ * @property {string} health
+ * @property {string} leader
+ * @property {string[]} standbys
+ * @property {string[]} problems
+ * @property {number} viewers
+ * @property {number} missed_deadlines
+ * @property {{cameras: number, viewers: number, bits_per_second: number} | null} room
+ * @property {Repair | null} repair
+ * @property {Machine[]} nodes
+ * @property {Disk[]} disks
+ * @property {Bank[]} banks
+ * @property {Stream[]} streams
+ */
+/** @typedef {{mp4: string, hls: string, rtsp: string | null, expires: string}} Links */
+
+// Not a cookie, which every other port of this host would be sent too.
+const KEY = "stagger-token";
+let skew = 0;
+
+/** @type {() => boolean} */
+export const isSignedIn = () => localStorage.getItem(KEY) !== null;
+
+/** @type {(token: string | null) => void} */
+export function setToken(token) {
+  if (token === null) localStorage.removeItem(KEY);
+  else localStorage.setItem(KEY, token);
+  window.dispatchEvent(new Event("tokenchange"));
+}
+
+/**
+ * By the cluster's clock, as this device's may be minutes off.
+ * @type {() => number}
+ */
+export const now = () => Date.now() + skew;
+
+/**
+ * Fails with the gateway's reason.
+ * @param {string} path
+ * @param {RequestInit} options
+ * @param {string | null} token
+ * @returns {Promise<Response>}
+ */
+export async function request(path, options = {}, token = localStorage.getItem(KEY)) {
+  const reply = await fetch(path, { ...options, headers: { ...options.headers, Authorization: `Bearer ${token}` } }).catch(() => {
+    throw new Error("the gateway does not answer; check the network, and that Stagger is running");
+  });
+  if (reply.ok) return reply;
+  if (reply.status === 401 && token === localStorage.getItem(KEY)) setToken(null);
+  throw new Error(await reply.text());
+}
+
+/** @type {(path: string, body: object) => Promise<any>} */
+export const post = async (path, body) => (await request(path, { method: "POST", body: JSON.stringify(body) })).json();
+
+/** @type {(name: string) => string} */
+export const pathOf = (name) => `/api/v1/streams/${encodeURIComponent(name)}`;
+
+/** @type {(name: string) => Promise<Listing>} */
+export const listing = async (name) => (await request(pathOf(name))).json();
+
+/** @type {() => Promise<Status>} */
+export async function status() {
+  /** @type {Status} */
+  const found = await (await request("/api/v1/status")).json();
+  const off = Date.parse(found.time) - Date.now();
+  skew = Math.abs(off) < 1000 ? 0 : off;
+  return found;
+}
+
+/** @type {(stream: Stream) => boolean} */
+export const isLive = (stream) => stream.kind === "camera" || ["recording", "connecting", "offline"].includes(stream.state);
+
+/** @type {(stream: Stream) => Layer[]} */
+export const resolutions = (stream) => stream.layers.filter((layer) => layer.scan_speed === null);

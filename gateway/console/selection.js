@@ -1,0 +1,94 @@
+// What can be done with a range: export it, hold it, or share it.
+
+import { now, pathOf, post, request } from "./api.js";
+import { choice, copyable, dialog, field, fill, form, make, sentence, toast } from "./dom.js";
+import { duration, iso, moment } from "./format.js";
+
+/** @typedef {import("./deck.js").Span} Span */
+
+/** @type {(span: Span) => {from: string, to: string}} */
+const range = (span) => ({ from: iso(span.from), to: iso(span.to) });
+
+/** @type {(span: Span) => HTMLElement} */
+const summary = (span) => make("p", "quiet", `${duration(span.to - span.from)} from ${moment(span.from)}`);
+
+/** @type {(names: string[]) => [HTMLSelectElement, HTMLElement | false]} */
+function cameraField(names) {
+  const camera = choice(names.map((name) => [name, name]));
+  return [camera, names.length > 1 && field("Camera", camera)];
+}
+
+/**
+ * A download cannot send the token, so it goes by a link that soon expires.
+ * @param {string} name
+ * @param {Span} span
+ * @returns {Promise<void>}
+ */
+async function download(name, span) {
+  /** @type {import("./api.js").Links} */
+  const links = await post(`${pathOf(name)}/links`, { ...range(span), expires: `${Math.ceil((span.to - span.from) / 1000) + 3600}s` });
+  const { pathname, search } = new URL(links.mp4);
+  const address = `${pathname}${search}&download`;
+  // A browser does not say why a download failed.
+  await (await request(address, { headers: { Range: "bytes=0-0" } })).body?.cancel();
+  make("a", { href: address, download: "" }).click();
+}
+
+/** @type {(names: string[], span: Span) => void} */
+export function exportRange(names, span) {
+  const [camera, which] = cameraField(names);
+  /** @type {() => Promise<void>} */
+  const submit = () => download(camera.value, span).then(() => box.close());
+  const hint = make("p", "quiet", "The file is MP4, exactly as recorded, from the key frame before the range. For a signed copy, use stagger export --manifest.");
+  const early = now() - 2000 < span.to && make("p", "failure", "The range is not over yet, so the file has only what is stored by now.");
+  const box = dialog("Export", summary(span), form("Download", submit, which, hint, early));
+}
+
+/** @type {(names: string[], span: Span, onchange: () => void) => void} */
+export function holdRange(names, span, onchange) {
+  const reason = make("input", { maxLength: 200, placeholder: "Case number" });
+  const left = [...names];
+  /** @type {() => Promise<void>} */
+  const submit = async () => {
+    const warnings = [];
+    // Those that are held already are not held twice when it is tried again.
+    for (; left.length; left.shift()) {
+      warnings.push(...(await post(`${pathOf(left[0])}/holds`, { ...range(span), reason: reason.value })).warnings);
+      onchange();
+    }
+    box.close();
+    toast(["Held until it is released.", ...new Set(warnings.map(sentence))].join(" "));
+  };
+  const hint = `Nothing deletes this footage of ${names.join(", ")} until the hold is released.`;
+  const box = dialog("Hold", summary(span), form("Place hold", submit, field("Reason", reason, hint)));
+}
+
+/** @type {(hold: import("./api.js").Hold, onchange: () => void) => void} */
+export function releaseHold(hold, onchange) {
+  /** @type {() => Promise<void>} */
+  const submit = async () => {
+    await request(`/api/v1/holds/${hold.id}`, { method: "DELETE" });
+    box.close();
+    onchange();
+  };
+  const warning = make("p", "", "Footage that is past its time is deleted at once, for good.");
+  const box = dialog("Release this hold?", hold.reason && make("p", "quiet", hold.reason), form("Release hold", submit, warning));
+}
+
+/** @type {(names: string[], span: Span) => void} */
+export function shareRange(names, span) {
+  const [camera, which] = cameraField(names);
+  const expires = choice([["1d", "A day"], ["1h", "An hour"], ["7d", "A week"], ["30d", "30 days"]]);
+  /** @type {() => Promise<void>} */
+  const submit = async () => {
+    /** @type {import("./api.js").Links} */
+    const links = await post(`${pathOf(camera.value)}/links`, { ...range(span), expires: expires.value });
+    /** @type {(url: string) => string} */
+    const here = (url) => url.replace(/^http:/, location.protocol);
+    const until = make("p", "quiet", `These work until ${moment(Date.parse(links.expires))}.`);
+    fill(body, copyable("For a browser (MP4)", here(links.mp4)), copyable("HLS", here(links.hls)), links.rtsp && copyable("RTSP", links.rtsp), until);
+  };
+  const hint = "Anyone with the link can play this range until then. It cannot be taken back.";
+  const body = make("div", "", form("Make link", submit, which, field("Expires after", expires, hint)));
+  dialog("Share", summary(span), body);
+}

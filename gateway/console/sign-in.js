@@ -1,0 +1,39 @@
+// Signing in: by the link that the gateway prints, or with the token.
+
+import { request, setToken } from "./api.js";
+import { field, form, make, sentence } from "./dom.js";
+
+/**
+ * Uses the invitation in the address, if there is one.
+ * @returns {Promise<string>} why that failed
+ */
+export async function acceptInvitation() {
+  const secret = new URLSearchParams(location.hash.slice(1)).get("invitation");
+  if (!secret) return "";
+  history.replaceState(null, "", "#/live");
+  try {
+    setToken((await (await request("/console/sign-in", { method: "POST", body: secret })).json()).token);
+    return "";
+  } catch (error) {
+    return sentence(error);
+  }
+}
+
+/**
+ * @param {string} failure
+ * @returns {HTMLElement}
+ */
+export function signIn(failure = "") {
+  const token = make("input", { type: "password", required: true, autofocus: true, autocomplete: "current-password" });
+  /** @type {() => Promise<void>} */
+  const submit = async () => {
+    const typed = token.value.trim();
+    if (!/^[!-~]+$/.test(typed)) throw new Error("a token is letters, digits and signs, with no spaces");
+    await request("/api/v1/status", {}, typed);
+    setToken(typed);
+  };
+  const hint = "It is in admin.token in Stagger's data directory, unless it was set with STAGGER_TOKEN.";
+  const brand = make("h1", "brand", make("img", { src: "/console/icon.svg", alt: "" }), "Stagger");
+  const card = make("section", "card narrow", brand, failure && make("p", "failure", failure), form("Sign in", submit, field("Token", token, hint)));
+  return make("main", "alone", card);
+}

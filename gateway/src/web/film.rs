@@ -1,0 +1,255 @@
+//! Lays a range out as fragments of MP4, from the index alone. Any part of it can then be made by
+//! reading only its own blocks, and is the same bytes each time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use stagger_media::Frame;
+use stagger_media::container::movie::{self, Movie};
+use stagger_model::WallTime;
+use stagger_presentation_client::{
+    Client, Download, Entry, Error, ErrorKind, Outline, Position, Quality,
+};
+use tonic::Status;
+
+use super::Player;
+use super::recent::Recent;
+
+/// Each kind of track costs a read before anything is sent.
+const MOST_FORMATS: usize = 64;
+
+/// By stream and range. A day takes about 20 MB.
+pub type Films = Recent<(u64, WallTime, WallTime), Arc<Film>, 32, 120>;
+
+/// One fragment: a block's frames before its first key picture, or from that on.
+#[derive(Clone, Copy, Debug)]
+pub struct Part {
+    pub entry: usize,
+    is_head: bool,
+    /// Among the fragments.
+    pub offset: u64,
+    pub bytes: u32,
+    /// Added to its timestamps, in nanoseconds.
+    shift: i64,
+    /// When it begins in the film, if playing can begin there.
+    pub key: Option<i64>,
+    pub follows_gap: bool,
+}
+
+#[derive(Debug)]
+pub struct Film {
+    /// The stream or the layer.
+    pub name: String,
+    pub outline: Arc<Outline>,
+    /// Asks for this same film.
+    pub range: Range<WallTime>,
+    pub parts: Vec<Part>,
+    /// In nanoseconds.
+    pub length: i64,
+    /// A frame of each track, by the formats that summaries give.
+    examples: BTreeMap<u32, Vec<Frame>>,
+}
+
+fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
+    let has_video = entries.iter().any(|entry| entry.summary.has_video);
+    let (mut parts, mut offset, mut end, mut shift) = (Vec::new(), 0, 0_i64, None);
+    for (entry, Entry { summary, is_cut, .. }) in entries.iter().enumerate() {
+        shift.take_if(|_| *is_cut);
+        let (is_key, follows_gap) = (summary.key.is_some() || !has_video, shift.is_none());
+        if follows_gap && !is_key {
+            continue;
+        }
+        let shift = *shift.get_or_insert(end.saturating_sub(summary.rest_begins));
+        let begins = summary.rest_begins.saturating_add(shift);
+        let head = (true, if follows_gap { 0 } else { summary.head_bytes }, None);
+        for (is_head, bytes, key) in [head, (false, summary.rest_bytes, is_key.then_some(begins))] {
+            parts.extend((bytes > 0).then_some(Part {
+                entry,
+                is_head,
+                offset,
+                bytes,
+                shift,
+                key,
+                follows_gap,
+            }));
+            offset += u64::from(bytes);
+        }
+        end = end.max(begins.saturating_add(summary.rest_lasts));
+    }
+    (parts, end)
+}
+
+impl Film {
+    /// Of the first resolution that its player allows, and that `open` then succeeds with.
+    pub async fn first<T, F>(
+        films: &Films,
+        player: &Player,
+        open: impl Fn(Arc<Self>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let mut failure = None::<Error>;
+        for rung in player.asked.quality.among(&player.stream)? {
+            let error =
+                match async { open(Self::find(films, player, rung.id, &rung.name).await?).await }
+                    .await
+                {
+                    Ok(opened) => return Ok(opened),
+                    Err(error) => error,
+                };
+            let is_refused = error.kind() == ErrorKind::Refused;
+            failure = failure.filter(|first| first.kind() == ErrorKind::Refused).or(Some(error));
+            if is_refused && player.asked.quality != Quality::Auto {
+                break;
+            }
+        }
+        Err(failure.expect("there is a resolution"))
+    }
+
+    async fn find(
+        films: &Films,
+        Player { pass, asked, .. }: &Player,
+        id: u64,
+        name: &str,
+    ) -> Result<Arc<Self>, Error> {
+        if let (Some(Position::At(from)), Some(Position::At(to))) = (asked.from, asked.to)
+            && let Some(known) = films.get(&(id, from, to)).filter(|known| known.name == name)
+        {
+            return Ok(known);
+        }
+        let outline = Arc::new(pass.client.outline(name, asked.from, asked.to).await?);
+        let from = if let Some(Position::At(from)) = asked.from { from } else { outline.span.from };
+        let to = match asked.to {
+            Some(Position::At(to)) if !outline.is_growing => to,
+            _ => outline.span.to,
+        };
+        let ((parts, length), key) = (lay_out(&outline.entries), (id, from, to));
+        let mut film = Self {
+            name: name.into(),
+            outline,
+            range: from..to,
+            parts,
+            length,
+            examples: BTreeMap::new(),
+        };
+        film.read_examples(&pass.client).await?;
+        films.remove(&key);
+        Ok(if film.outline.is_incomplete { film.into() } else { films.get_or(key, || film.into()) })
+    }
+
+    async fn read_examples(&mut self, client: &Client) -> Result<(), Error> {
+        if self.parts.is_empty() {
+            return Err(Status::not_found(
+                "no picture in that range can be decoded yet; ask for a longer one",
+            )
+            .into());
+        }
+        for at in 0..self.parts.len() {
+            let entry = self.parts[at].entry;
+            let formats = self.formats(at);
+            if formats.iter().all(|format| *format == 0 || self.examples.contains_key(format)) {
+                continue;
+            }
+            if self.examples.len() >= MOST_FORMATS {
+                return Err(Status::failed_precondition("the stream's settings change too often in that range; ask for less, or use `stagger export`").into());
+            }
+            let mut download =
+                Download::new(client.clone(), &self.name, self.outline.clone(), entry + 1, false);
+            let block = download.block(entry).await?;
+            download.rest().await;
+            let picture = block.frames.iter().rfind(|frame| frame.is_video());
+            let sounds = block.frames.iter().filter(|frame| !frame.is_video());
+            for (format, movie) in
+                formats.into_iter().zip([Movie::new(picture), Movie::new(sounds)])
+            {
+                self.examples.entry(format).or_insert_with(|| movie.examples().cloned().collect());
+            }
+        }
+        Ok(())
+    }
+
+    /// Of the pictures and of the sound of a part's block.
+    pub fn formats(&self, part: usize) -> [u32; 2] {
+        let summary = &self.outline.entries[self.parts[part].entry].summary;
+        [summary.picture_format, summary.sound_format]
+    }
+
+    pub fn examples(&self, format: u32) -> &[Frame] {
+        self.examples.get(&format).map_or(&[], |examples| examples)
+    }
+
+    /// With every track, in the order in which they begin.
+    pub fn movie(&self) -> Movie {
+        let mut seen = std::collections::HashSet::new();
+        let formats = (0..self.parts.len())
+            .flat_map(|part| self.formats(part))
+            .filter(|&format| seen.insert(format));
+        Movie::new(formats.flat_map(|format| self.examples(format)))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.parts.last().map_or(0, |last| last.offset + u64::from(last.bytes))
+    }
+
+    /// When a part that begins with a key frame was filmed.
+    pub fn time_of(&self, part: usize) -> WallTime {
+        let summary = &self.outline.entries[self.parts[part].entry].summary;
+        WallTime(summary.origin).shifted(summary.key.unwrap_or(summary.rest_begins))
+    }
+
+    /// Runs of parts that each begin with a key frame, and last at least `least` nanoseconds unless
+    /// the next `is_apart`. Each comes with its span in the film.
+    pub fn groups(
+        &self,
+        least: i64,
+        is_apart: impl Fn(usize, usize) -> bool,
+    ) -> Vec<(Range<usize>, Range<i64>)> {
+        let mut groups = Vec::<(Range<usize>, Range<i64>)>::new();
+        for (at, key) in
+            self.parts.iter().enumerate().filter_map(|(at, part)| Some((at, part.key?)))
+        {
+            if let Some((parts, span)) = groups.last_mut() {
+                if key.saturating_sub(span.start) < least && !is_apart(parts.start, at) {
+                    continue;
+                }
+                (parts.end, span.end) = (at, key);
+            }
+            groups.push((at..self.parts.len(), key..self.length));
+        }
+        groups
+    }
+
+    pub fn download(&self, client: &Client, last_part: usize, is_export: bool) -> Download {
+        Download::new(
+            client.clone(),
+            &self.name,
+            self.outline.clone(),
+            self.parts[last_part].entry + 1,
+            is_export,
+        )
+    }
+
+    /// Exactly the part's `bytes`.
+    pub async fn fragment(
+        &self,
+        at: usize,
+        movie: &Movie,
+        download: &mut Download,
+    ) -> Result<Vec<u8>, Error> {
+        let (part, number) = (self.parts[at], at as u32 + 1);
+        let (entry, block) = (&self.outline.entries[part.entry], download.block(part.entry).await?);
+        let head = entry.summary.head_frames as usize;
+        let mut frames =
+            entry.frames(&block, if part.is_head { 0..head } else { head..usize::MAX });
+        // Sound from before the first picture would overlap the footage before the gap.
+        frames.retain(|frame| {
+            !part.follows_gap || frame.is_video() || entry.summary.rest_begins <= frame.dts_nanos()
+        });
+        let mut fragment = movie.fragment(number, &frames, part.shift);
+        movie::pad(&mut fragment, part.bytes)
+            .map_err(|error| Status::data_loss(error.to_string()))?;
+        Ok(fragment)
+    }
+}

@@ -1,0 +1,229 @@
+//! HLS (RFC 8216) of stored footage, in fragmented MP4.
+//!
+//! A playlist begins a *session*, which holds its viewer's reservation from segment to segment. Any
+//! gateway can answer for any segment all the same, and then admits the viewer anew.
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use futures::StreamExt;
+use http::header;
+use stagger_media::Frame;
+use stagger_media::container::movie::{Movie, web_codec};
+use stagger_presentation_client::{Download, Error, Quality};
+use stagger_proto::{random_id, v1};
+use tokio::sync::Mutex;
+use tonic::Status;
+
+use super::film::Film;
+use super::recent::Recent;
+use super::{Player, Reply, Site, live_hls};
+use crate::asked::{Query, exact};
+use crate::json;
+
+/// A little under 4 s, or key frames that come exactly so often would be missed by their jitter.
+const SEGMENT_NANOS: i64 = 3_800_000_000;
+
+/// By stream, range and the number in the playlist's URLs.
+pub type Sessions = Recent<(u64, Range<stagger_model::WallTime>, String), Arc<Session>, 4096, 30>;
+
+pub struct Session {
+    film: Arc<Film>,
+    segments: Vec<Segment>,
+    download: Arc<Mutex<Download>>,
+}
+
+struct Segment {
+    parts: Range<usize>,
+    seconds: f64,
+    /// Of its pictures and its sound.
+    formats: [u32; 2],
+}
+
+/// Leaves out sound that no player of HLS decodes.
+pub fn playable<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> Movie {
+    Movie::new(
+        examples.into_iter().filter(|frame| frame.is_video() || web_codec(&frame.track).is_some()),
+    )
+}
+
+pub fn as_playlist(text: String) -> Response {
+    ([(header::CONTENT_TYPE, "application/vnd.apple.mpegurl")], text).into_response()
+}
+
+pub fn as_media(body: impl Into<Body>) -> Response {
+    ([(header::CONTENT_TYPE, "video/mp4")], body.into()).into_response()
+}
+
+impl Session {
+    fn new(film: Arc<Film>, player: &Player) -> Self {
+        let is_apart = |first: usize, next: usize| {
+            film.parts[next].follows_gap || film.formats(first)[0] != film.formats(next)[0]
+        };
+        let mut sound = 0;
+        let segment = |(parts, span): (Range<usize>, Range<i64>)| {
+            // A block may happen to have no sound.
+            sound = parts
+                .clone()
+                .map(|part| film.formats(part)[1])
+                .find(|&format| format != 0)
+                .unwrap_or(sound);
+            Segment {
+                formats: [film.formats(parts.start)[0], sound],
+                parts,
+                seconds: (span.end - span.start).max(1) as f64 / 1e9,
+            }
+        };
+        let segments = film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
+        let download =
+            Arc::new(Mutex::new(film.download(&player.pass.client, film.parts.len() - 1, false)));
+        Self { film, segments, download }
+    }
+
+    fn movie(&self, segment: &Segment) -> Movie {
+        playable(segment.formats.iter().flat_map(|&format| self.film.examples(format)))
+    }
+
+    /// What names a segment, even once footage before it has been deleted.
+    fn mark(&self, segment: &Segment) -> String {
+        let entry = &self.film.outline.entries[self.film.parts[segment.parts.start].entry];
+        format!("{}-{}", entry.take, entry.number)
+    }
+
+    fn playlist(&self, query: &Query) -> String {
+        let longest =
+            self.segments.iter().map(|segment| segment.seconds.round()).fold(1.0, f64::max);
+        let mut text = format!(
+            "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{longest}\n#EXT-X-PLAYLIST-TYPE:VOD\n"
+        );
+        let mut last = None;
+        for segment in &self.segments {
+            let (first, mark) = (segment.parts.start, self.mark(segment));
+            let is_new = last != Some(segment.formats);
+            if last.replace(segment.formats).is_some()
+                && (is_new || self.film.parts[first].follows_gap)
+            {
+                text += "#EXT-X-DISCONTINUITY\n";
+            }
+            if is_new {
+                _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?{query}&at={mark}\"");
+            }
+            let time = json::time(self.film.time_of(first));
+            _ = writeln!(
+                text,
+                "#EXT-X-PROGRAM-DATE-TIME:{time}\n#EXTINF:{:.3},\nsegment.m4s?{query}&at={mark}",
+                segment.seconds
+            );
+        }
+        text + "#EXT-X-ENDLIST\n"
+    }
+
+    /// The session of a request for a header or a segment, and which segment that is.
+    async fn of(site: &Site, player: &Player) -> Result<(Arc<Self>, usize), Error> {
+        player.query.allow(&["session", "at"])?;
+        let number =
+            player.query.get("session").unwrap_or_default().chars().take(20).collect::<String>();
+        let find = async |film: Arc<Film>| {
+            let key = (film.outline.stream.0, film.range.clone(), number.clone());
+            Ok(site.sessions.get_or(key, || Self::new(film, player).into()))
+        };
+        let session = Film::first(&site.films, player, find).await?;
+        let at = session
+            .segments
+            .iter()
+            .position(|segment| Some(&*session.mark(segment)) == player.query.get("at"));
+        Ok((
+            session,
+            at.ok_or_else(|| {
+                Status::not_found(
+                    "that segment's footage has been deleted; open the playlist again",
+                )
+            })?,
+        ))
+    }
+}
+
+/// The `quality` that asks for exactly the stream or layer with this name.
+pub fn quality_of(name: &str) -> &str {
+    name.split_once('/').map_or("main", |(_, label)| label)
+}
+
+/// Lets the player choose, and change its mind.
+fn choices(query: &Query, rungs: &[&v1::StreamStatus]) -> String {
+    let choice = |rung: &&v1::StreamStatus| {
+        let (mean, query) =
+            (rung.bytes_per_second * 8, query.clone().with("quality", quality_of(&rung.name)));
+        format!(
+            "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={mean}\nindex.m3u8?{query}\n",
+            mean + mean / 4
+        )
+    };
+    format!("#EXTM3U\n#EXT-X-VERSION:6\n{}", rungs.iter().map(choice).collect::<String>())
+}
+
+pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    player.query.allow(&[])?;
+    let rungs = player.asked.quality.among(&player.stream)?;
+    if player.asked.quality == Quality::Auto && rungs.len() > 1 {
+        return Ok(as_playlist(choices(&player.query, &rungs)));
+    }
+    if player.asked.from.is_none() && player.asked.to.is_none() && player.stream.is_live() {
+        return live_hls::playlist(&site, &player).await;
+    }
+    let open = async |film: Arc<Film>| {
+        let session = Session::new(film, &player);
+        session.download.lock().await.block(session.film.parts[0].entry).await?;
+        Ok(session)
+    };
+    let session = Film::first(&site.films, &player, open).await?;
+    let (film, number) = (session.film.clone(), format!("{:x}", random_id()));
+    let query =
+        player.query.with("from", exact(film.range.start)).with("to", exact(film.range.end));
+    let query = query.with("quality", quality_of(&film.name)).with("session", &number);
+    let session = site
+        .sessions
+        .get_or((film.outline.stream.0, film.range.clone(), number), || session.into());
+    Ok(as_playlist(session.playlist(&query)))
+}
+
+pub async fn header(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    let (session, at) = Session::of(&site, &player).await?;
+    Ok(as_media(session.movie(&session.segments[at]).header(None)?))
+}
+
+pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    let (session, at) = Session::of(&site, &player).await?;
+    let (film, segment) = (session.film.clone(), &session.segments[at]);
+    let (movie, parts) = (session.movie(segment), segment.parts.clone());
+    // A player that has stopped reading one segment must not hold up its next.
+    let mut download = match session.download.clone().try_lock_owned() {
+        Ok(download) => download,
+        Err(_) => {
+            Arc::new(Mutex::new(film.download(&player.pass.client, parts.end - 1, false)))
+                .lock_owned()
+                .await
+        }
+    };
+    download.block(film.parts[parts.start].entry).await?;
+    let bytes: u64 = film.parts[parts.clone()].iter().map(|part| u64::from(part.bytes)).sum();
+    let next = async |(film, movie, mut download, mut parts): (
+        Arc<Film>,
+        Movie,
+        tokio::sync::OwnedMutexGuard<Download>,
+        Range<usize>,
+    )| {
+        let at = parts.next()?;
+        let fragment = film.fragment(at, &movie, &mut download).await;
+        if at + 1 == film.parts.len() {
+            download.rest().await;
+        }
+        Some((fragment, (film, movie, download, parts)))
+    };
+    let body =
+        Body::from_stream(futures::stream::unfold((film, movie, download, parts), next).boxed());
+    Ok(([(header::CONTENT_LENGTH, bytes.to_string())], as_media(body)).into_response())
+}

@@ -1,0 +1,253 @@
+//! Live HLS: the last few segments of a stream, in memory for as long as anyone asks for them.
+
+use std::collections::VecDeque;
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use bytes::Bytes;
+use stagger_media::Frame;
+use stagger_media::container::movie::{Movie, web_codec};
+use stagger_media::splice::Splicer;
+use stagger_model::{GapReason, WallTime};
+use stagger_presentation_client::{Client, Error, Event, ViewOptions};
+use stagger_proto::now;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tonic::Status;
+
+use super::hls::{as_media, as_playlist, playable, quality_of};
+use super::recent::Recent;
+use super::{Player, Reply, Site};
+use crate::json;
+
+/// A segment ends at the first key frame after the first of these, and at the second in any case.
+const SEGMENT_NANOS: (i64, i64) = (950_000_000, 20_000_000_000);
+/// Segments that are listed, and that are kept for players whose list is older.
+const KEPT: (usize, usize) = (6, 12);
+const MOST_BYTES: usize = 128 << 20;
+/// How long a first request waits for a first segment.
+const PATIENCE: Duration = Duration::from_secs(25);
+/// Room for frames that are decoded before the first is shown.
+const SHIFT: i64 = 10_000_000_000;
+
+/// By stream or layer.
+pub type Lists = Recent<u64, watch::Receiver<List>, 1024, 30>;
+
+#[derive(Default)]
+pub struct List {
+    segments: VecDeque<Segment>,
+    /// In seconds. It may never fall.
+    longest: f64,
+    failure: Option<Error>,
+}
+
+#[derive(Clone)]
+struct Segment {
+    number: u64,
+    /// The discontinuities up to its beginning.
+    breaks: u64,
+    /// With the number of the first segment that had it.
+    header: (u64, Bytes),
+    time: WallTime,
+    seconds: f64,
+    data: Bytes,
+}
+
+/// Cuts a viewing into segments.
+struct Packager {
+    list: watch::Sender<List>,
+    splicer: Splicer,
+    movie: Movie,
+    /// The one being gathered, so far without its length and its data.
+    next: Segment,
+    frames: Vec<Frame>,
+    bytes: usize,
+}
+
+impl Packager {
+    async fn run(mut self, client: Client, name: String) {
+        loop {
+            let viewed = self.view(&client, &name).await;
+            self.list.send_modify(|list| list.failure = viewed.err());
+            self.interrupt();
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn view(&mut self, client: &Client, name: &str) -> Result<(), Error> {
+        let mut viewing = client.view(name, ViewOptions::default()).await?;
+        while viewing.is_live()
+            && let Some(event) = viewing.next().await?
+        {
+            match event {
+                Event::Frame(frame, stamp) => self.add(frame, stamp.time),
+                Event::Gap(gap) if gap.reason == GapReason::PacketsLost => {}
+                Event::Gap(_) => self.interrupt(),
+            }
+        }
+        Err(Status::not_found("the stream is not being recorded any more; open the playlist again")
+            .into())
+    }
+
+    fn interrupt(&mut self) {
+        if let Some(last) = self.frames.last() {
+            self.finish(last.dts_nanos());
+            self.next.breaks += 1;
+        }
+        self.splicer.cut();
+    }
+
+    fn add(&mut self, frame: Frame, time: WallTime) {
+        let frame = self.splicer.splice(frame);
+        let has_video = self.movie.examples().chain(self.frames.first()).any(Frame::is_video);
+        let is_key = frame.key && (frame.is_video() || !has_video);
+        let lasted =
+            self.frames.first().map(|first| frame.dts_nanos().saturating_sub(first.dts_nanos()));
+        let is_new = is_key
+            && self.frames.first().is_some_and(|first| first.track != frame.track)
+            && frame.is_video();
+        if is_new
+            || lasted >= Some(if is_key { SEGMENT_NANOS.0 } else { SEGMENT_NANOS.1 })
+            || self.bytes > MOST_BYTES / 4
+        {
+            self.finish(frame.dts_nanos());
+        }
+        if self.frames.is_empty() {
+            self.next.time = time;
+        }
+        self.bytes += frame.data.len() + size_of::<Frame>();
+        self.frames.push(frame);
+    }
+
+    fn finish(&mut self, end: i64) {
+        let frames = std::mem::take(&mut self.frames);
+        self.bytes = 0;
+        let is_wanted = |frame: &&Frame| frame.is_video() || web_codec(&frame.track).is_some();
+        if frames.iter().filter(is_wanted).any(|frame| !self.movie.describes(&frame.track)) {
+            self.next.breaks += u64::from(!self.next.header.1.is_empty());
+            self.movie = playable(&frames);
+            self.next.header =
+                (self.next.number, self.movie.header(None).unwrap_or_default().into());
+        }
+        let seconds = end.saturating_sub(frames[0].dts_nanos()).max(1_000_000) as f64 / 1e9;
+        let data = self.movie.fragment(self.next.number as u32, &frames, SHIFT).into();
+        let segment = Segment { seconds, data, ..self.next.clone() };
+        self.next.number += 1;
+        self.list.send_modify(|list| {
+            (list.longest, list.failure) = (list.longest.max(seconds.round()), None);
+            list.segments.push_back(segment);
+            while list.segments.len() > KEPT.1
+                || list.segments.iter().map(|each| each.data.len()).sum::<usize>() > MOST_BYTES
+            {
+                list.segments.pop_front();
+            }
+        });
+    }
+}
+
+/// The list of the resolution that `player` asks for, and the name of that.
+fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String), Error> {
+    let mut rungs = player.asked.quality.among(&player.stream)?;
+    rungs.sort_by_key(|rung| rung.state != "recording");
+    // A link always has a range, so it never comes here by its playlist.
+    if player.asked.from.is_some() || player.asked.to.is_some() {
+        return Err(
+            Status::permission_denied("a live segment is of no range; open index.m3u8").into()
+        );
+    }
+    let start = || {
+        let (list, receiver) = watch::channel(List::default());
+        // By the clock, so that numbers go on rising if it is begun again.
+        let number = (now().0 / SEGMENT_NANOS.0) as u64;
+        let next = Segment {
+            number,
+            breaks: 0,
+            header: Default::default(),
+            time: now(),
+            seconds: 0.0,
+            data: Bytes::new(),
+        };
+        let packager = Packager {
+            list: list.clone(),
+            splicer: Splicer::default(),
+            movie: Movie::default(),
+            next,
+            frames: Vec::new(),
+            bytes: 0,
+        };
+        let running = packager
+            .run(site.gateway.client(site.gateway.scheduler.clone()), rungs[0].name.clone());
+        tokio::spawn(async move {
+            tokio::select! { () = running => {} () = list.closed() => {} }
+        });
+        receiver
+    };
+    Ok((site.live.get_or(rungs[0].id, start), rungs[0].name.clone()))
+}
+
+pub async fn playlist(site: &Site, player: &Player) -> Reply {
+    let (mut list, name) = list(site, player)?;
+    drop(
+        timeout(
+            PATIENCE,
+            list.wait_for(|list| !list.segments.is_empty() || list.failure.is_some()),
+        )
+        .await,
+    );
+    let List { segments, longest, failure } = &*list.borrow();
+    let listed = segments.range(segments.len().saturating_sub(KEPT.0)..);
+    let Some(first) = listed.clone().next().filter(|_| failure.is_none()) else {
+        let silent = Status::unavailable(format!(
+            "\"{name}\" sends no video now; see `stagger status`. {}",
+            player.stream.problem
+        ));
+        return Err(failure.clone().map_or(silent, Status::from).into());
+    };
+    let query = player.query.clone().with("quality", quality_of(&name));
+    let mut text = format!(
+        "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{}\n#EXT-X-MEDIA-SEQUENCE:{}\n#EXT-X-DISCONTINUITY-SEQUENCE:{}\n",
+        longest.max(1.0),
+        first.number,
+        first.breaks
+    );
+    let (mut breaks, mut header) = (first.breaks, None);
+    for segment in listed {
+        text += &"#EXT-X-DISCONTINUITY\n"
+            .repeat((segment.breaks - std::mem::replace(&mut breaks, segment.breaks)) as usize);
+        if header.replace(segment.header.0) != Some(segment.header.0) {
+            _ = writeln!(text, "#EXT-X-MAP:URI=\"live.mp4?{query}&at={}\"", segment.header.0);
+        }
+        let (time, seconds) = (json::time(segment.time), segment.seconds);
+        _ = writeln!(
+            text,
+            "#EXT-X-PROGRAM-DATE-TIME:{time}\n#EXTINF:{seconds:.3},\nlive.m4s?{query}&at={}",
+            segment.number
+        );
+    }
+    Ok(as_playlist(text))
+}
+
+fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Reply {
+    player.query.allow(&["at"])?;
+    let (list, at) = (list(site, player)?.0, player.query.get("at").and_then(|at| at.parse().ok()));
+    let found = list
+        .borrow()
+        .segments
+        .iter()
+        .map(pick)
+        .find(|found| Some(found.0) == at)
+        .map(|found| found.1.clone());
+    Ok(as_media(found.ok_or_else(|| {
+        Status::not_found("that segment is not live any more; open the playlist again")
+    })?))
+}
+
+pub async fn header(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    find(&site, &player, |segment| (segment.header.0, &segment.header.1))
+}
+
+pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    find(&site, &player, |segment| (segment.number, &segment.data))
+}

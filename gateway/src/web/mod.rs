@@ -1,0 +1,219 @@
+//! HTTP: video for standard players, a little JSON, and the console.
+
+mod api;
+mod console;
+mod film;
+mod hls;
+mod live_hls;
+mod mp4;
+mod recent;
+mod watch;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{FromRequestParts, Path};
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, delete, get, post};
+use http::request::Parts;
+use http::{HeaderValue, StatusCode, header};
+use hyper::ext::ReasonPhrase;
+use stagger_presentation_client::Error;
+use stagger_proto::server::let_in;
+use stagger_proto::v1;
+use tonic::{Code, Status};
+
+pub use self::console::Invitation;
+use crate::Gateway;
+use crate::asked::{Asked, Query};
+use crate::pass::Pass;
+
+/// Nothing runs or loads but the console's own files, whatever a name or a reason holds.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; media-src 'self' blob:; \
+    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+struct Site {
+    gateway: Gateway,
+    rtsp_port: Option<u16>,
+    films: film::Films,
+    sessions: hls::Sessions,
+    live: live_hls::Lists,
+}
+
+pub fn router(gateway: Gateway, rtsp_port: Option<u16>) -> Router {
+    let (films, sessions, live) = Default::default();
+    let missing = async || {
+        Refusal::from(Status::not_found(
+            "there is nothing at this address; docs/viewing.md lists the routes",
+        ))
+    };
+    let video = Router::new()
+        .route("/video.mp4", get(mp4::video))
+        .route("/index.m3u8", get(hls::playlist))
+        .route("/init.mp4", get(hls::header))
+        .route("/segment.m4s", get(hls::segment))
+        .route("/live.mp4", get(live_hls::header))
+        .route("/live.m4s", get(live_hls::segment))
+        .layer(map_response(for_any_page));
+    let router = Router::new()
+        .route("/", get(console::page))
+        .route("/console/{file}", get(console::file))
+        .route("/console/sign-in", post(console::sign_in))
+        .route("/console/watch", post(watch::watch))
+        .route("/api/v1/status", get(api::status))
+        .route("/api/v1/cameras", post(api::add_camera))
+        .route("/api/v1/holds/{id}", delete(api::remove_hold))
+        .route("/api/v1/streams/{name}", get(api::listing))
+        .route("/api/v1/streams/{name}/holds", post(api::add_hold))
+        .route("/api/v1/streams/{name}/links", post(api::share))
+        .nest("/api/v1/streams/{name}", video)
+        .route("/api/{*rest}", any(missing))
+        .route("/{file}", any(missing));
+    router.layer(map_response(guard)).with_state(Arc::new(Site {
+        gateway,
+        rtsp_port,
+        films,
+        sessions,
+        live,
+    }))
+}
+
+async fn guard(mut response: Response) -> Response {
+    for (name, value) in [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "no-referrer"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// Lets an integrator's page play a link. A browser sends no password along under this.
+async fn for_any_page(mut response: Response) -> Response {
+    response
+        .headers_mut()
+        .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    response
+}
+
+/// A failure, in HTTP's own way.
+#[derive(Debug)]
+struct Refusal {
+    status: Box<Status>,
+    /// A player or a browser may ask its user for the token.
+    invites_password: bool,
+}
+
+impl From<Status> for Refusal {
+    fn from(status: Status) -> Self {
+        Self { status: Status::from(Error::from(status)).into(), invites_password: false }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Status::from(error).into()
+    }
+}
+
+impl From<stagger_media::Error> for Refusal {
+    fn from(error: stagger_media::Error) -> Self {
+        Status::failed_precondition(error.to_string()).into()
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let (code, message) =
+            (self.status.code(), crate::asked::for_players(self.status.message()));
+        let status = match code {
+            Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+            Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Code::PermissionDenied => StatusCode::FORBIDDEN,
+            Code::NotFound => StatusCode::NOT_FOUND,
+            Code::AlreadyExists | Code::Aborted => StatusCode::CONFLICT,
+            Code::FailedPrecondition => StatusCode::UNPROCESSABLE_ENTITY,
+            Code::ResourceExhausted | Code::Unavailable | Code::DeadlineExceeded => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let mut response = (status, format!("{message}\n")).into_response();
+        let extra = match status {
+            StatusCode::UNAUTHORIZED if self.invites_password => {
+                Some((header::WWW_AUTHENTICATE, "Basic realm=\"Stagger\""))
+            }
+            StatusCode::UNAUTHORIZED => {
+                Some((header::WWW_AUTHENTICATE, "Bearer realm=\"Stagger\""))
+            }
+            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "5")),
+            _ => None,
+        };
+        response
+            .headers_mut()
+            .extend(extra.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        // Players show the status line, and never the body.
+        if let Ok(phrase) = ReasonPhrase::try_from(crate::asked::as_phrase(message)) {
+            response.extensions_mut().insert(phrase);
+        }
+        response
+    }
+}
+
+type Reply = Result<Response, Refusal>;
+
+fn header_of<'a>(headers: &'a http::HeaderMap, name: header::HeaderName) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// A caller with a token.
+struct Caller(Pass);
+
+impl FromRequestParts<Arc<Site>> for Caller {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Refusal> {
+        // A browser repeats a password unasked, for any other site's page too.
+        let is_bearer = |header: &&str| {
+            header.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"))
+        };
+        let header = header_of(&parts.headers, header::AUTHORIZATION)
+            .filter(|header| parts.method.is_safe() || is_bearer(header));
+        let pass = Pass::check(&site.gateway, header, None)?;
+        let_in(&parts.extensions).await?;
+        Ok(Self(pass))
+    }
+}
+
+/// A request for a stream's video, with a token or a link.
+struct Player {
+    pass: Pass,
+    query: Query,
+    asked: Asked,
+    stream: v1::StreamStatus,
+}
+
+impl FromRequestParts<Arc<Site>> for Player {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Refusal> {
+        let query = Query::parse(parts.uri.query());
+        let pass = Pass::check(
+            &site.gateway,
+            header_of(&parts.headers, header::AUTHORIZATION),
+            query.get("link"),
+        );
+        let pass = pass.map_err(|status| Refusal { invites_password: true, ..status.into() })?;
+        let_in(&parts.extensions).await?;
+        let name = Path::<String>::from_request_parts(parts, site).await;
+        let mut asked = Asked::parse(
+            &name.map_err(|_| stagger_proto::invalid("the stream's name is not UTF-8"))?.0,
+            &query,
+        )?;
+        let stream = pass.confine(&mut asked).await?;
+        Ok(Self { pass, query, asked, stream })
+    }
+}

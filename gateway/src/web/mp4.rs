@@ -1,0 +1,231 @@
+//! `video.mp4`: a range as one file, of which any bytes can be asked for.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::IntoResponse;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use stagger_media::container::movie::Movie;
+use stagger_presentation_client::{Download, Error, Position};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::film::Film;
+use super::{Player, Reply, Site, header_of};
+use crate::asked::{encode, exact};
+use crate::pass::Pass;
+
+/// A player that has read nothing for so long is paused, and gives up its reservation.
+const PAUSED: Duration = Duration::from_secs(20);
+
+/// A film behind its header.
+struct File {
+    film: Arc<Film>,
+    movie: Movie,
+    header: Bytes,
+}
+
+impl File {
+    fn new(film: Arc<Film>) -> Result<Self, stagger_media::Error> {
+        let movie = film.movie();
+        // An index holds 65,535 groups.
+        let groups =
+            film.groups(film.length / 60_000, |_, _| false).into_iter().map(|(parts, span)| {
+                (film.parts[parts].iter().map(|part| u64::from(part.bytes)).sum(), span.end)
+            });
+        let length = Duration::from_nanos(film.length.max(0) as u64);
+        let header = [movie.header(Some(length))?, movie.index(&groups.collect::<Vec<_>>())?]
+            .concat()
+            .into();
+        Ok(Self { film, movie, header })
+    }
+
+    fn bytes(&self) -> u64 {
+        self.header.len() as u64 + self.film.bytes()
+    }
+
+    /// The header has every fragment's size and time, and the first take says whose they are.
+    fn tag(&self) -> String {
+        format!("\"{}-{:08x}\"", self.film.outline.entries[0].take, crc32c::crc32c(&self.header))
+    }
+
+    /// Those that have any of `bytes`.
+    fn parts(&self, bytes: &Range<u64>) -> Range<usize> {
+        let [start, end] =
+            [bytes.start, bytes.end].map(|at| at.saturating_sub(self.header.len() as u64));
+        let parts = &self.film.parts;
+        parts.partition_point(|part| part.offset + u64::from(part.bytes) <= start)
+            ..parts.partition_point(|part| part.offset < end)
+    }
+
+    async fn send(
+        self,
+        bytes: Range<u64>,
+        mut download: Download,
+        pass: Pass,
+        out: mpsc::Sender<Result<Bytes, Status>>,
+    ) {
+        let cut = |data: Bytes, offset: u64| {
+            let [start, end] = [bytes.start, bytes.end]
+                .map(|at| at.saturating_sub(offset).min(data.len() as u64) as usize);
+            data.slice(start..end)
+        };
+        drop(out.send(Ok(cut(self.header.clone(), 0))).await);
+        for at in self.parts(&bytes) {
+            if timeout(PAUSED, out.reserve()).await.is_err() {
+                download.rest().await;
+            }
+            let Ok(place) = out.reserve().await else { break };
+            let fragment = async {
+                pass.check_time()
+                    .and(Ok(self.film.fragment(at, &self.movie, &mut download).await?))
+            };
+            match fragment.await {
+                Ok(fragment) => place.send(Ok(cut(
+                    fragment.into(),
+                    self.header.len() as u64 + self.film.parts[at].offset,
+                ))),
+                // The reply ends short of its length, and the player's next request is told why.
+                Err(status) => {
+                    tracing::warn!(
+                        "a download of \"{}\" is cut short: {}",
+                        self.film.name,
+                        status.message()
+                    );
+                    return place.send(Err(status));
+                }
+            }
+        }
+        download.rest().await;
+    }
+}
+
+/// What a `Range` header asks of so many bytes. Several ranges, or one that makes no sense, are
+/// answered with the whole file, as RFC 9110 allows.
+fn byte_range(header: &str, bytes: u64) -> Option<Range<u64>> {
+    let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
+    Some(match (first, last) {
+        ("", count) => bytes.saturating_sub(count.parse().ok()?)..bytes,
+        (first, "") => first.parse().ok()?..bytes,
+        (first, last) => {
+            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            (first <= last).then_some(first..last.saturating_add(1).min(bytes))?
+        }
+    })
+}
+
+pub async fn video(
+    State(site): State<Arc<Site>>,
+    method: Method,
+    headers: HeaderMap,
+    player: Player,
+) -> Reply {
+    player.query.allow(&["download"])?;
+    let is_export = player.query.get("download").is_some();
+    let open = async |film: Arc<Film>| {
+        let file =
+            File::new(film).map_err(|error| Status::failed_precondition(error.to_string()))?;
+        let is_same = header_of(&headers, header::IF_RANGE).is_none_or(|tag| tag == file.tag());
+        let asked = header_of(&headers, header::RANGE)
+            .filter(|_| is_same)
+            .and_then(|range| byte_range(range, file.bytes()));
+        let parts = file.parts(asked.as_ref().unwrap_or(&(0..file.bytes())));
+        let mut download =
+            file.film.download(&player.pass.client, parts.end.saturating_sub(1), is_export);
+        let is_cut_short = file.film.outline.is_growing
+            && player.asked.to != Some(Position::At(file.film.range.end));
+        let is_moving = !player.asked.is_fixed || is_cut_short;
+        // Before the status line, so that a refusal can be one.
+        if !parts.is_empty() && method == Method::GET && !(is_moving && asked.is_some()) {
+            download.block(file.film.parts[parts.start].entry).await?;
+        }
+        Ok::<_, Error>((file, asked, download, is_moving))
+    };
+    let (file, asked, download, is_moving) = Film::first(&site.films, &player, open).await?;
+    let (film, total) = (&file.film, file.bytes());
+
+    if is_moving && asked.is_some() {
+        // Its next request would get other bytes, so it is sent to the range as it is now. ffmpeg
+        // remembers that only if it may be cached, and `Vary` keeps browsers from doing so.
+        let fixed =
+            player.query.with("from", exact(film.range.start)).with("to", exact(film.range.end));
+        let kept = [(header::CACHE_CONTROL, "private, max-age=86400"), (header::VARY, "*")];
+        return Ok((
+            StatusCode::TEMPORARY_REDIRECT,
+            kept,
+            [(header::LOCATION, format!("video.mp4?{fixed}"))],
+        )
+            .into_response());
+    }
+    let (status, range) = match &asked {
+        None => (StatusCode::OK, None),
+        Some(bytes) if bytes.is_empty() => {
+            return Ok((
+                StatusCode::RANGE_NOT_SATISFIABLE,
+                [(header::CONTENT_RANGE, format!("bytes */{total}"))],
+            )
+                .into_response());
+        }
+        Some(bytes) => (
+            StatusCode::PARTIAL_CONTENT,
+            Some(format!("bytes {}-{}/{total}", bytes.start, bytes.end - 1)),
+        ),
+    };
+    let bytes = asked.unwrap_or(0..total);
+    let began = jiff::Timestamp::from_nanosecond(film.time_of(0).0.into())
+        .unwrap_or_default()
+        .strftime("%Y-%m-%dT%H-%M-%SZ");
+    let ending = if film.outline.is_incomplete { "partial.mp4" } else { "mp4" };
+    let name =
+        encode(&format!("{} {began}.{ending}", film.name.replace('/', " "))).replace(':', "%3A");
+    let fields = [
+        (header::CONTENT_TYPE, Some("video/mp4".into())),
+        (header::CONTENT_LENGTH, Some((bytes.end - bytes.start).to_string())),
+        (header::CONTENT_RANGE, range),
+        (header::ACCEPT_RANGES, Some("bytes".into())),
+        (header::ETAG, Some(file.tag())),
+        (
+            header::CONTENT_DISPOSITION,
+            Some(format!(
+                "{}; filename*=UTF-8''{name}",
+                if is_export { "attachment" } else { "inline" }
+            )),
+        ),
+    ];
+    let fields = fields
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, HeaderValue::try_from(value?).ok()?)));
+    let (fields, (out, body)) = (HeaderMap::from_iter(fields), mpsc::channel(1));
+    if method == Method::GET {
+        tokio::spawn(file.send(bytes, download, player.pass, out));
+    }
+    Ok((status, fields, Body::from_stream(ReceiverStream::new(body))).into_response())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn byte_ranges_are_read_as_the_standard_has_them() {
+        for (header, expected) in [
+            ("bytes=0-", Some(0..100)),
+            ("bytes=10-19", Some(10..20)),
+            ("bytes=90-18446744073709551615", Some(90..100)),
+            ("bytes=-30", Some(70..100)),
+            ("bytes=-500", Some(0..100)),
+            ("bytes=100-", Some(100..100)),
+            ("bytes=5-4", None),
+            ("bytes=0-1,5-6", None),
+            ("frames=0-1", None),
+        ] {
+            assert_eq!(byte_range(header, 100), expected, "{header}");
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Reads whole blocks along a route that its user has planned, with no sieve and no pacing.
+//!
+//! A spool ends early if it is not read on time, which frees its reservation. Its user then opens
+//! another from where it has got to.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use stagger_media::block::Block;
+use stagger_model::pacing::WATERMARKS;
+use stagger_model::{BlockNumber, TakeId, WallTime};
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::booking::{Booking, Request};
+use super::fetch::Carrier;
+use super::reader::{Batch, Reader, blocks_in};
+use super::route::Leg;
+use super::sieve::Sieve;
+use crate::footage::Footage;
+use crate::{Error, Gap, Span, Transport};
+
+#[derive(Debug)]
+pub struct Spooled {
+    pub take: TakeId,
+    pub number: BlockNumber,
+    pub block: Result<Block, Gap>,
+    pub ends_leg: bool,
+    /// The periods of its leg, up to its own.
+    pub read: Span,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct SpoolOptions {
+    /// In blocks a second. `None` is best effort.
+    pub speed: Option<f64>,
+    pub scan_speed: f64,
+    /// The ticket whose reservation it takes over.
+    pub replaces: Bytes,
+    pub transport: Transport,
+    pub wait: bool,
+}
+
+#[derive(Debug)]
+pub struct Spool {
+    batches: mpsc::Receiver<Result<Batch, Error>>,
+    pub booking: Booking,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Spool {
+    pub async fn open(
+        footage: &Footage,
+        legs: VecDeque<Leg>,
+        options: SpoolOptions,
+    ) -> Result<Self, Error> {
+        let SpoolOptions { speed, scan_speed, replaces, transport, wait } = options;
+        let (client, range) =
+            (footage.client.clone(), Span { from: WallTime::MIN, to: WallTime::MAX });
+        let mut booking = Booking::new(client.clone(), range, speed, wait);
+        booking.scan_speed = scan_speed;
+        let booked = booking
+            .book(Request { footage, legs: &legs, follows: false, running: None, replaces })
+            .await?;
+        let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
+        let archive_url = footage.archive_url.clone();
+        let reader = Reader {
+            carrier: Carrier {
+                client,
+                held: booked.held,
+                transport,
+                archive_url,
+                origin: Instant::now(),
+            },
+            booking: booking.clone(),
+            footage: footage.clone(),
+            range,
+            speed,
+            follows: false,
+            is_spool: true,
+            paused: watch::channel(false).1,
+            batches: sender,
+            priming: None,
+            sieve: Sieve::new(range),
+            entries: Vec::new(),
+            legs,
+            fetches: VecDeque::new(),
+            next: None,
+            extend_at: booked.extend_at,
+        };
+        Ok(Self { batches, booking, _task: AbortOnDropHandle::new(tokio::spawn(reader.run())) })
+    }
+
+    /// It is safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<Spooled>, Error> {
+        match self.batches.recv().await.transpose()? {
+            Some(Batch::Whole(spooled)) => Ok(Some(spooled)),
+            _ => Ok(None),
+        }
+    }
+}
