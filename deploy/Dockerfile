@@ -14,7 +14,7 @@ COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN install -d -o 7400 -g 7400 -m 700 /var/lib/stagger /disk /bank
 USER 7400:7400
 ENV STAGGER_DATA=/var/lib/stagger STAGGER_LISTEN=0.0.0.0:7400
-EXPOSE 7400/tcp 7400/udp
+EXPOSE 7400/tcp 7400/udp 7401/tcp
 HEALTHCHECK --interval=5s --timeout=8s --start-period=60s CMD ["stagger", "ready"]
 ENTRYPOINT ["stagger"]
 CMD ["serve"]

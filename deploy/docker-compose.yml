@@ -128,7 +128,9 @@ services:
       STAGGER_ADVERTISE: gateway:7400
       STAGGER_DEMO: ${DEMO:-true}
       STAGGER_RELAY: "true"
-    ports: ["${HOST_ADDRESS:-127.0.0.1}:${GATEWAY_PORT:-7400}:7400"]
+    ports:
+      - ${HOST_ADDRESS:-127.0.0.1}:${GATEWAY_PORT:-7400}:7400
+      - ${HOST_ADDRESS:-127.0.0.1}:${RTSP_PORT:-7401}:7401
     volumes: [gateway:/var/lib/stagger]
     depends_on: [device-manager-1, device-manager-2, device-manager-3]
 

@@ -20,9 +20,11 @@ READER = """
 const canvas = new OffscreenCanvas(16, 1).getContext("2d", { willReadFrequently: true });
 window.numberIn = (video) => {
   if (video.readyState < 2 || video.seeking || video.nextElementSibling?.hidden === false) return -1;
+  canvas.reset();
   canvas.imageSmoothingEnabled = false;
   canvas.drawImage(video, 0, 0, video.videoWidth, 8, 0, 0, 16, 1);
   const pixels = canvas.getImageData(0, 0, 16, 1).data;
+  if (!pixels[3]) return -1;
   return [...Array(16).keys()].reduce((sum, bit) => sum + (pixels[bit * 4] > 127) * 2 ** bit, 0);
 };
 window.numbers = () => [...document.querySelectorAll("video")].map(numberIn);

@@ -190,8 +190,8 @@ export class Screen {
       if (isOver) this.#still.hidden = true;
       return isOver;
     }
-    const at = reel.lastThat((frame) => (frame.time - time) * speed <= 0.001);
-    const [frame, next] = [reel.frames[Math.max(at, 0)], reel.frames[at + 1]];
+    const at = Math.max(reel.lastThat((frame) => (frame.time - time) * speed <= 0.001), 0);
+    const [frame, next] = [reel.frames[at], reel.frames[at + 1]];
     const exact = frame.shown + 0.0002;
     const between = Math.min(exact + Math.max((time - frame.time) / 1000 / speed, 0), next?.shown ?? reel.end);
     // Until a later frame has come, this may be only the key frame that leads up to it.

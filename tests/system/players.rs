@@ -6,7 +6,7 @@ use crate::support::http::Rtsp;
 use crate::support::media::{H264, H265};
 use crate::support::{Process, Site, TOKEN, wait_until};
 
-/// Has GStreamer decode `uri`, until its end or until it has so many pictures. Returns how many.
+/// Has GStreamer decode `source`, until its end or until it has so many pictures. Returns how many.
 fn gstreamer(site: &Site, source: &str, most: i32) -> usize {
     let sink = format!(
         "video/x-raw ! videoconvert ! video/x-raw,format=GRAY8 ! identity eos-after={most} ! filesink location=seen.raw"
@@ -19,7 +19,7 @@ fn gstreamer(site: &Site, source: &str, most: i32) -> usize {
     site.path("seen.raw").metadata().unwrap().len() as usize / (160 * 96)
 }
 
-/// Records a file as a feed, and waits until its footage is in the past.
+/// Records a file as a feed, and waits so long that another would come after a gap.
 fn feed(site: &Site, name: &str, file: &str) {
     let recorded = site
         .command(&format!("record {name}"))
@@ -30,7 +30,7 @@ fn feed(site: &Site, name: &str, file: &str) {
     let end: jiff::Timestamp =
         site.json(&format!("ls {name}"))["durable_until"].as_str().unwrap().parse().unwrap();
     wait_until("its end to pass", || {
-        end + jiff::SignedDuration::from_secs(1) < jiff::Timestamp::now()
+        end + jiff::SignedDuration::from_secs(4) < jiff::Timestamp::now()
     });
 }
 
@@ -108,14 +108,18 @@ fn a_change_of_codec_loses_no_picture() {
     let _server = site.serve();
     feed(&site, "door", "a.ts");
     feed(&site, "door", "b.ts");
-    assert_eq!(
-        gstreamer(
-            &site,
-            &format!("uridecodebin3 uri={}", site.json("share door")["hls"].as_str().unwrap()),
-            -1
-        ),
-        100
-    );
+    let playlist = site.curl(&site.video("door/index.m3u8"), &[]).text();
+    let parts: Vec<_> = playlist.split("#EXT-X-DISCONTINUITY\n").collect();
+    for (part, file) in [(parts[0], "a.ts"), (parts[1], "b.ts")] {
+        let paths = part.lines().filter_map(|line| {
+            line.strip_prefix("#EXT-X-MAP:URI=").or((!line.starts_with('#')).then_some(line))
+        });
+        let bytes = paths.flat_map(|path| {
+            site.curl(&site.video(&format!("door/{}", path.trim_matches('"'))), &[]).body
+        });
+        std::fs::write(site.path("part.mp4"), Vec::from_iter(bytes)).unwrap();
+        assert_eq!(site.pictures("part.mp4"), site.pictures(file));
+    }
     for (track, file) in ["a.ts", "b.ts"].into_iter().enumerate() {
         site.ffmpeg(&format!(
             "-y -i {} -map 0:{track} -c copy track.mkv",
@@ -258,7 +262,7 @@ fn a_link_plays_its_own_range_of_its_own_stream_until_it_expires() {
     let mut client = Rtsp::ready(&site, rtsp.rsplit('/').next().unwrap());
     client.ask("PLAY", "Range: npt=10-").is_refused(403, "not for that range");
 
-    site.fails("share clip --expires 2y", 1, "in the next year");
+    site.fails("share clip --expires 2y", 2, "in the next year");
     let brief = site.json("share clip --expires 3s")["mp4"].as_str().unwrap().to_owned();
     wait_until("it to expire", || {
         site.curl(&brief, &["--head"]).head.contains("403 the link has expired")

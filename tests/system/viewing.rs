@@ -178,7 +178,7 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
     assert!(seen.windows(2).all(|pair| pair[1].time.since(pair[0].time).as_millis() == 40));
 
     site.fails("import bad large.mp4 --rendition small=none.mp4", 1, "is erased again");
-    site.fails("import bad large.mp4 --rendition scan8=small.mp4", 1, "for fast scan");
+    site.fails("import bad large.mp4 --rendition scan8=small.mp4", 2, "for fast scan");
     assert_eq!(site.json("ls")["streams"].as_array().unwrap().len(), 1);
 }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stagger_media::Frame;
+use stagger_media::block::Block;
 use stagger_media::container::movie::{self, Movie};
 use stagger_model::WallTime;
 use stagger_presentation_client::{
@@ -22,18 +23,19 @@ const MOST_FORMATS: usize = 64;
 /// By stream and range. A day takes about 20 MB.
 pub type Films = Recent<(u64, WallTime, WallTime), Arc<Film>, 32, 120>;
 
-/// One fragment: a block's frames before its first key picture, or from that on.
+/// A block's frames before its first key picture, or from that on.
 #[derive(Clone, Copy, Debug)]
 pub struct Part {
     pub entry: usize,
-    is_head: bool,
+
     /// Among the fragments.
     pub offset: u64,
     pub bytes: u32,
     /// Added to its timestamps, in nanoseconds.
     shift: i64,
-    /// When it begins in the film, if playing can begin there.
-    pub key: Option<i64>,
+    /// When it begins in the film, which is not known of a head.
+    begins: Option<i64>,
+    pub is_key: bool,
     pub follows_gap: bool,
 }
 
@@ -62,15 +64,15 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
         }
         let shift = *shift.get_or_insert(end.saturating_sub(summary.rest_begins));
         let begins = summary.rest_begins.saturating_add(shift);
-        let head = (true, if follows_gap { 0 } else { summary.head_bytes }, None);
-        for (is_head, bytes, key) in [head, (false, summary.rest_bytes, is_key.then_some(begins))] {
+        let head = (if follows_gap { 0 } else { summary.head_bytes }, None, false);
+        for (bytes, begins, is_key) in [head, (summary.rest_bytes, Some(begins), is_key)] {
             parts.extend((bytes > 0).then_some(Part {
                 entry,
-                is_head,
                 offset,
                 bytes,
                 shift,
-                key,
+                begins,
+                is_key,
                 follows_gap,
             }));
             offset += u64::from(bytes);
@@ -155,10 +157,13 @@ impl Film {
             if self.examples.len() >= MOST_FORMATS {
                 return Err(Status::failed_precondition("the stream's settings change too often in that range; ask for less, or use `stagger export`").into());
             }
-            let mut download =
-                Download::new(client.clone(), &self.name, self.outline.clone(), entry + 1, false);
-            let block = download.block(entry).await?;
-            download.rest().await;
+            let block = match self.read_alone(client, entry, false).await {
+                // Whoever wants more than this one block is refused in its turn.
+                Err(error) if error.kind() == ErrorKind::Refused => {
+                    self.read_alone(client, entry, true).await?
+                }
+                block => block?,
+            };
             let picture = block.frames.iter().rfind(|frame| frame.is_video());
             let sounds = block.frames.iter().filter(|frame| !frame.is_video());
             for (format, movie) in
@@ -168,6 +173,19 @@ impl Film {
             }
         }
         Ok(())
+    }
+
+    async fn read_alone(
+        &self,
+        client: &Client,
+        entry: usize,
+        is_export: bool,
+    ) -> Result<Arc<Block>, Error> {
+        let mut download =
+            Download::new(client.clone(), &self.name, self.outline.clone(), entry + 1, is_export);
+        let block = download.block(entry).await;
+        download.rest().await;
+        block
     }
 
     /// Of the pictures and of the sound of a part's block.
@@ -199,24 +217,24 @@ impl Film {
         WallTime(summary.origin).shifted(summary.key.unwrap_or(summary.rest_begins))
     }
 
-    /// Runs of parts that each begin with a key frame, and last at least `least` nanoseconds unless
-    /// the next `is_apart`. Each comes with its span in the film.
+    /// Runs of parts, each with its span in the film. One ends at a gap, at the first key frame after
+    /// `least` nanoseconds, or before a part that `is_apart` from its first.
     pub fn groups(
         &self,
         least: i64,
         is_apart: impl Fn(usize, usize) -> bool,
     ) -> Vec<(Range<usize>, Range<i64>)> {
         let mut groups = Vec::<(Range<usize>, Range<i64>)>::new();
-        for (at, key) in
-            self.parts.iter().enumerate().filter_map(|(at, part)| Some((at, part.key?)))
-        {
+        for (at, part) in self.parts.iter().enumerate() {
+            let Some(begins) = part.begins else { continue };
             if let Some((parts, span)) = groups.last_mut() {
-                if key.saturating_sub(span.start) < least && !is_apart(parts.start, at) {
+                let is_long = part.is_key && begins.saturating_sub(span.start) >= least;
+                if !is_long && !part.follows_gap && !is_apart(parts.start, at) {
                     continue;
                 }
-                (parts.end, span.end) = (at, key);
+                (parts.end, span.end) = (at, begins);
             }
-            groups.push((at..self.parts.len(), key..self.length));
+            groups.push((at..self.parts.len(), begins..self.length));
         }
         groups
     }
@@ -231,24 +249,30 @@ impl Film {
         )
     }
 
-    /// Exactly the part's `bytes`.
+    /// Parts with no gap between them as one fragment, of exactly their `bytes`.
     pub async fn fragment(
         &self,
-        at: usize,
+        parts: Range<usize>,
         movie: &Movie,
         download: &mut Download,
     ) -> Result<Vec<u8>, Error> {
-        let (part, number) = (self.parts[at], at as u32 + 1);
-        let (entry, block) = (&self.outline.entries[part.entry], download.block(part.entry).await?);
-        let head = entry.summary.head_frames as usize;
-        let mut frames =
-            entry.frames(&block, if part.is_head { 0..head } else { head..usize::MAX });
-        // Sound from before the first picture would overlap the footage before the gap.
-        frames.retain(|frame| {
-            !part.follows_gap || frame.is_video() || entry.summary.rest_begins <= frame.dts_nanos()
-        });
-        let mut fragment = movie.fragment(number, &frames, part.shift);
-        movie::pad(&mut fragment, part.bytes)
+        let (number, parts, mut frames) = (parts.start as u32 + 1, &self.parts[parts], Vec::new());
+        for part in parts {
+            let (entry, block) =
+                (&self.outline.entries[part.entry], download.block(part.entry).await?);
+            let head = entry.summary.head_frames as usize;
+            let own = entry
+                .frames(&block, if part.begins.is_none() { 0..head } else { head..usize::MAX })
+                .into_iter();
+            // Sound from before the first picture would overlap the footage before the gap.
+            frames.extend(own.filter(|frame| {
+                !part.follows_gap
+                    || frame.is_video()
+                    || entry.summary.rest_begins <= frame.dts_nanos()
+            }));
+        }
+        let mut fragment = movie.fragment(number, &frames, parts[0].shift);
+        movie::pad(&mut fragment, parts.iter().map(|part| part.bytes).sum())
             .map_err(|error| Status::data_loss(error.to_string()))?;
         Ok(fragment)
     }

@@ -62,7 +62,7 @@ pub fn as_media(body: impl Into<Body>) -> Response {
 impl Session {
     fn new(film: Arc<Film>, player: &Player) -> Self {
         let is_apart = |first: usize, next: usize| {
-            film.parts[next].follows_gap || film.formats(first)[0] != film.formats(next)[0]
+            film.parts[next].is_key && film.formats(first)[0] != film.formats(next)[0]
         };
         let mut sound = 0;
         let segment = |(parts, span): (Range<usize>, Range<i64>)| {
@@ -217,7 +217,7 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
         Range<usize>,
     )| {
         let at = parts.next()?;
-        let fragment = film.fragment(at, &movie, &mut download).await;
+        let fragment = film.fragment(at..at + 1, &movie, &mut download).await;
         if at + 1 == film.parts.len() {
             download.rest().await;
         }

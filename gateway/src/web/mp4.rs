@@ -23,27 +23,42 @@ use crate::pass::Pass;
 
 /// A player that has read nothing for so long is paused, and gives up its reservation.
 const PAUSED: Duration = Duration::from_secs(20);
+/// A fragment is read whole before it is sent, so it ends at so many parts or bytes, key frame or not.
+const LONGEST: (usize, u64) = (12, 16 << 20);
 
 /// A film behind its header.
 struct File {
     film: Arc<Film>,
     movie: Movie,
     header: Bytes,
+    /// The parts of each fragment. After a seek, ffmpeg passes over any that the index leaves out.
+    fragments: Vec<Range<usize>>,
 }
 
 impl File {
     fn new(film: Arc<Film>) -> Result<Self, stagger_media::Error> {
         let movie = film.movie();
         // An index holds 65,535 groups.
-        let groups =
-            film.groups(film.length / 60_000, |_, _| false).into_iter().map(|(parts, span)| {
-                (film.parts[parts].iter().map(|part| u64::from(part.bytes)).sum(), span.end)
-            });
+        let is_apart = |first: usize, next: usize| {
+            next - first >= LONGEST.0
+                || film.parts[next].offset - film.parts[first].offset >= LONGEST.1
+        };
+        let groups = film.groups(film.length / 50_000, is_apart);
+        let entry = |(parts, span): &(Range<usize>, Range<i64>)| {
+            let parts = &film.parts[parts.clone()];
+            (parts.iter().map(|part| u64::from(part.bytes)).sum(), span.end, parts[0].is_key)
+        };
         let length = Duration::from_nanos(film.length.max(0) as u64);
-        let header = [movie.header(Some(length))?, movie.index(&groups.collect::<Vec<_>>())?]
-            .concat()
-            .into();
-        Ok(Self { film, movie, header })
+        let header =
+            [movie.header(Some(length))?, movie.index(&Vec::from_iter(groups.iter().map(entry)))?]
+                .concat()
+                .into();
+        Ok(Self {
+            fragments: groups.into_iter().map(|(parts, _)| parts).collect(),
+            film,
+            movie,
+            header,
+        })
     }
 
     fn bytes(&self) -> u64 {
@@ -56,12 +71,13 @@ impl File {
     }
 
     /// Those that have any of `bytes`.
-    fn parts(&self, bytes: &Range<u64>) -> Range<usize> {
-        let [start, end] =
-            [bytes.start, bytes.end].map(|at| at.saturating_sub(self.header.len() as u64));
-        let parts = &self.film.parts;
-        parts.partition_point(|part| part.offset + u64::from(part.bytes) <= start)
-            ..parts.partition_point(|part| part.offset < end)
+    fn fragments(&self, bytes: &Range<u64>) -> &[Range<usize>] {
+        let before = |at: u64| self.fragments.partition_point(|parts| self.offset(parts) < at);
+        &self.fragments[before(bytes.start.saturating_add(1)).saturating_sub(1)..before(bytes.end)]
+    }
+
+    fn offset(&self, parts: &Range<usize>) -> u64 {
+        self.header.len() as u64 + self.film.parts[parts.start].offset
     }
 
     async fn send(
@@ -77,20 +93,17 @@ impl File {
             data.slice(start..end)
         };
         drop(out.send(Ok(cut(self.header.clone(), 0))).await);
-        for at in self.parts(&bytes) {
+        for parts in self.fragments(&bytes) {
             if timeout(PAUSED, out.reserve()).await.is_err() {
                 download.rest().await;
             }
             let Ok(place) = out.reserve().await else { break };
             let fragment = async {
                 pass.check_time()
-                    .and(Ok(self.film.fragment(at, &self.movie, &mut download).await?))
+                    .and(Ok(self.film.fragment(parts.clone(), &self.movie, &mut download).await?))
             };
             match fragment.await {
-                Ok(fragment) => place.send(Ok(cut(
-                    fragment.into(),
-                    self.header.len() as u64 + self.film.parts[at].offset,
-                ))),
+                Ok(fragment) => place.send(Ok(cut(fragment.into(), self.offset(parts)))),
                 // The reply ends short of its length, and the player's next request is told why.
                 Err(status) => {
                     tracing::warn!(
@@ -135,7 +148,12 @@ pub async fn video(
         let asked = header_of(&headers, header::RANGE)
             .filter(|_| is_same)
             .and_then(|range| byte_range(range, file.bytes()));
-        let parts = file.parts(asked.as_ref().unwrap_or(&(0..file.bytes())));
+        let bytes = asked.clone().unwrap_or(0..file.bytes());
+        let fragments = if bytes.is_empty() { &[] } else { file.fragments(&bytes) };
+        let parts = fragments
+            .first()
+            .zip(fragments.last())
+            .map_or(0..0, |(first, last)| first.start..last.end);
         let mut download =
             file.film.download(&player.pass.client, parts.end.saturating_sub(1), is_export);
         let is_cut_short = file.film.outline.is_growing

@@ -133,11 +133,9 @@ impl Steady {
     pub async fn open(footage: Footage, mut options: ViewOptions) -> Result<Self, Error> {
         let is_recording = footage.is_live();
         let is_live = is_recording && options.from.is_none() && options.to.is_none();
-        let mut rungs = options.quality.among(&footage.stream)?;
-        if is_live {
-            // Those that have frames come first.
-            rungs.sort_by_key(|rung| rung.state != "recording");
-        }
+        let rungs = options.quality.among(&footage.stream)?;
+        // Live, one that has no frames now is left to a scout, which waits for them.
+        let first = rungs.iter().position(|rung| is_live && rung.state == "recording").unwrap_or(0);
         let rungs: Vec<Arc<str>> = rungs.iter().map(|rung| rung.name.as_str().into()).collect();
         let client = footage.client.clone();
         let is_offset = |position| matches!(position, Some(Position::AfterStart(_)));
@@ -149,7 +147,7 @@ impl Steady {
             options.to = options.to.and(Some(Position::At(range.to)));
         }
         let ladder = Arc::new(Ladder { client, rungs, options, is_recording });
-        let playing = ladder.descend(0, ladder.options.from).await.expect("there is a rung")?;
+        let playing = ladder.descend(first, ladder.options.from).await.expect("there is a rung")?;
         Ok(Self {
             ladder,
             playing,

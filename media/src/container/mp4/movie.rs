@@ -157,26 +157,32 @@ impl Movie {
         out
     }
 
-    /// An index of the fragments that follow it, in groups that each begin at a key frame: the size
-    /// of each, and when it ends, in nanoseconds.
-    pub fn index(&self, groups: &[(u64, i64)]) -> Result<Vec<u8>, Error> {
-        let count = u16::try_from(groups.len())
+    /// An index of the fragments that follow it: the size of each, when it ends in nanoseconds, and
+    /// whether it begins with a key frame.
+    pub fn index(&self, fragments: &[(u64, i64, bool)]) -> Result<Vec<u8>, Error> {
+        let count = u16::try_from(fragments.len())
             .ok()
-            .filter(|_| groups.iter().all(|group| group.0 < 1 << 31));
+            .filter(|_| fragments.iter().all(|each| each.0 < 1 << 31));
         let count = count.ok_or(Error::OutputLimit("an index of this size"))?;
-        let (timescale, mut out, mut start) =
-            (self.lanes.first().map_or(1, |lane| lane.timescale), Vec::new(), 0);
-        boxes::put(&mut out, b"sidx", |out| {
-            [0, 1, timescale, 0, 0, count.into()].into_iter().for_each(|field| out.put_u32(field));
-            for &(bytes, end) in groups {
-                const STARTS_AT_KEY: u32 = 0x9000_0000;
-                let end = rescale(end, NANOS, timescale);
-                let lasts = (end - std::mem::replace(&mut start, end)).clamp(0, u32::MAX.into());
-                [bytes as u32, lasts as u32, STARTS_AT_KEY]
+        let (mut out, each) = (Vec::new(), 32 + 12 * u32::from(count));
+        // One for each track, or ffmpeg loses its place when it seeks.
+        for (id, Lane { timescale, .. }) in (1..).zip(&self.lanes) {
+            let (mut start, later) = (0, self.lanes.len() as u32 - id);
+            boxes::put(&mut out, b"sidx", |out| {
+                [0, id, *timescale, 0, later * each, count.into()]
                     .into_iter()
                     .for_each(|field| out.put_u32(field));
-            }
-        });
+                for &(bytes, end, is_key) in fragments {
+                    const STARTS_AT_KEY: u32 = 0x9000_0000;
+                    let end = rescale(end, NANOS, *timescale);
+                    let lasts =
+                        (end - std::mem::replace(&mut start, end)).clamp(0, u32::MAX.into());
+                    [bytes as u32, lasts as u32, STARTS_AT_KEY * u32::from(is_key)]
+                        .into_iter()
+                        .for_each(|field| out.put_u32(field));
+                }
+            });
+        }
         Ok(out)
     }
 }
