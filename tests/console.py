@@ -47,7 +47,7 @@ def fits(page: Page) -> None:
 
 def count_pictures(video: bytes) -> int:
     Path("got.mp4").write_bytes(video)
-    command = "ffmpeg -v error -xerror -i got.mp4 -f framemd5 -".split()
+    command = ["ffmpeg", "-v", "error", "-xerror", "-i", "got.mp4", "-f", "framemd5", "-"]
     lines = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()
     return sum(line.startswith(b"0,") for line in lines)
 

@@ -5,7 +5,9 @@ use std::io::Cursor;
 use bytes::Bytes;
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
+use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::container::{self, Format};
+use stagger_media::rtp::Sender;
 use stagger_media::splice::Splicer;
 
 use crate::ffmpeg::{self, H264, H265};
@@ -36,7 +38,20 @@ pub fn block(input: &[u8]) -> bool {
 }
 
 fn export(block: &Block) -> bool {
-    block.summary();
+    let Summary { head_frames, head_bytes, rest_bytes, .. } = block.summary();
+    let (movie, (head, rest)) =
+        (Movie::new(&block.frames), block.frames.split_at(head_frames as usize));
+    drop(movie.header(None));
+    for (frames, room) in [(head, head_bytes), (rest, rest_bytes)] {
+        assert!(movie.fragment(1, frames, 1 << 40).len() <= room as usize);
+    }
+    for frame in &block.frames {
+        drop(web_codec(&frame.track));
+        drop(
+            Sender::new(&frame.track, 1)
+                .map(|mut sender| (sender.describe(), sender.packets(frame, frame.pts_nanos()))),
+        );
+    }
     let mut splicer = Splicer::keeping_zero();
     let frames: Vec<_> = block.frames.iter().map(|frame| splicer.splice(frame.clone())).collect();
     for format in [Format::Mp4, Format::Matroska, Format::Ts] {

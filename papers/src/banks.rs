@@ -140,7 +140,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "Streams with a striped cache, at equal cost: 1:99, 5:95, 10:90",
         "Up to 2.4 times",
         list([0, 1, 2].map(|line| format!("{:.1}", best(line)))),
-        &format!("Its disk sweeps, with a latency that it does not give, and so does better alone. With no seek at all, ours is {swept:.1} at 1:99"),
+        &format!("Its disk sweeps, with a latency that it does not give, and so probably does better alone. With no seek at all, ours is {swept:.1} at 1:99"),
     );
     page.row(
         "And with flat popularity",

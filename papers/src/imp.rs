@@ -1,11 +1,15 @@
 //! IMP: what placing and ordering IOs gains on one disk.
 
 use anyhow::Result;
+use stagger_model::Layout;
+use stagger_model::admission::Policy;
+use stagger_model::profile::Profile;
 use stagger_model::rounds::Class;
+use stagger_model::scan::{BUDGET, Density, Level};
 use stagger_model::zoning::Zoning;
 
 use crate::disks::{disk, time_in_order, time_in_rounds, usual};
-use crate::page::{Page, gain};
+use crate::page::{Page, gain, list};
 
 /// The thesis's table 3.1, in MB/s.
 const RATES: [f64; 11] =
@@ -14,6 +18,7 @@ const RATES: [f64; 11] =
 const BYTES: u64 = 800_000;
 const STREAMS: usize = 16;
 const ROUNDS: usize = 400;
+const SPEEDS: [f64; 5] = [4.0, 8.0, 16.0, 32.0, 64.0];
 
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
@@ -45,8 +50,23 @@ pub fn add(page: &mut Page) -> Result<()> {
     );
     page.row(
         "Reading in the fastest zone, over the slowest", "Up to 65%", gain(slow / fast),
-        "Theirs moves fast-scan streams too. Stagger does not place by bit rate: it gains this only for footage that happens to lie there",
+        "The zones differ by 50%. Theirs is a whole load, with a tree whose heaviest level has a zone to itself",
     );
+    let mut zoning = Zoning::new(RATES.len());
+    // A camera and its sub-stream, of which viewers want the first.
+    let share = (0..100)
+        .map(|_| [BYTES, BYTES / 4].map(|bytes| zoning.share(bytes * 8, bytes))[0].clone())
+        .last()
+        .unwrap_or(0..1);
+    let within = |zones: std::ops::Range<usize>| {
+        move |_, at: f64| {
+            (Class::Playback, (zones.start as f64 + at * zones.len() as f64) / RATES.len() as f64)
+        }
+    };
+    let (anywhere, matched) =
+        (total(&mut within(0..RATES.len()), true), total(&mut within(share), true));
+    page.row("Zones by bit rate, with a quarter as much again in light layers", "The same", gain(anywhere / matched), "Light layers take only the slowest fifth of the disk off the streams. A disk that is kept full must use every zone");
+
     let scattered = total(&mut |_, at| (Class::Recording, at), true);
     let (mut zoning, mut zone) = (Zoning::new(RATES.len()), (0, None));
     let mut with_group = |round, at| {
@@ -70,8 +90,73 @@ pub fn add(page: &mut Page) -> Result<()> {
     page.row(
         "The three together",
         "Up to 75%",
-        gain(slow / fast * scattered / grouped * unordered / swept),
-        "Ours is the product of the three, though Stagger is sure only of the last two",
+        gain(anywhere / matched * scattered / grouped * unordered / swept),
+        "Ours is the product of the last three",
     );
-    Ok(())
+    adaptive_tree(page, &profile)
+}
+
+/// The part of a disk's time that a stream takes which moves so many blocks a second, in runs.
+fn load(profile: &Profile, blocks: f64, size: f64) -> f64 {
+    let positioning = Policy::Conservative.positioning(profile, STREAMS as f64) / STREAMS as f64;
+    blocks
+        * (positioning / f64::from(Layout::RUN_BLOCKS)
+            + size * BYTES as f64 / profile.mean_rate().0 as f64)
+}
+
+/// With so many `writes` for each read. A fifth of the reads are scans, as often at each speed.
+fn streams(profile: &Profile, density: Density, writes: f64) -> f64 {
+    let (levels, plain) = (density.levels(0.0), load(profile, 1.0, 1.0));
+    let of_level =
+        |speed: f64, level: Level| load(profile, speed / f64::from(level.speed()), BUDGET);
+    let write = plain + levels.iter().map(|&level| of_level(1.0, level)).sum::<f64>();
+    let scan = |speed: f64| {
+        Level::serving(speed, levels.iter().copied())
+            .map_or(plain * speed, |level| of_level(speed, level))
+    };
+    let read = 0.8 * plain + 0.2 * SPEEDS.map(scan).iter().sum::<f64>() / SPEEDS.len() as f64;
+    (writes + 1.0) / (writes * write + read)
+}
+
+fn adaptive_tree(page: &mut Page, profile: &Profile) -> Result<()> {
+    page.section("IMP's adaptive tree", "The same disk and streams, by admission's cost of a run at the mean zone's rate. A fifth of the reads are scans,\n\
+at 4 to 64 times. Levels `none`, `some` and `all` are the thesis's SEQ, PTBT and TBT, each as large as Stagger\n\
+lets it be.");
+    let densities = [Density::None, Density::Some, Density::All];
+    let best = |writes: f64| {
+        densities
+            .into_iter()
+            .max_by(|&a, &b| streams(profile, a, writes).total_cmp(&streams(profile, b, writes)))
+            .unwrap_or_default()
+    };
+    let ratios = [0.25, 1.0, 4.0, 16.0, 64.0];
+    let over_none = |writes| {
+        format!(
+            "{:.1}",
+            streams(profile, best(writes), writes) / streams(profile, Density::None, writes)
+        )
+    };
+    page.row(
+        &format!("The best levels, with {} writes for each read", list(ratios)),
+        "All, then some, then none, between 0.25 and 4",
+        list(ratios.map(best)),
+        "Our levels are written a whole run at a time, so they cost few seeks and pay for longer",
+    );
+    page.row(
+        "Streams with those, over a sequential file",
+        "Up to 2 times",
+        list(ratios.map(over_none)),
+        "Without a level, Stagger reads every frame of what is scanned, at up to 64 times",
+    );
+    let line = |density| {
+        Vec::from_iter(
+            (0..=24).map(|step| (f64::from(step), streams(profile, density, step.into()))),
+        )
+    };
+    page.plot(
+        "tree",
+        "Streams on one disk, by levels stored",
+        ("Writes for each read", "Streams"),
+        &[("None", line(densities[0])), ("Some", line(densities[1])), ("All", line(densities[2]))],
+    )
 }

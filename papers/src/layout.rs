@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use stagger_model::admission::{Capacity, Demand, Ledger, Limits, Playback, Policy};
 use stagger_model::prefetch::RunCost;
+use stagger_model::profile::Profile;
 use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Redundancy};
 
 use crate::disks::{disk, usual};
@@ -12,12 +13,16 @@ use crate::page::{Page, list};
 
 const TRIALS: u64 = 40;
 
-/// The viewers before the first refusal, on average. There is a video for each disk, chosen by Zipf's law.
-fn viewers(disks: u64, is_striped: bool) -> f64 {
+/// The paper's disk.
+pub fn lightning() -> Profile {
     let (usual, rotation_ms) = (usual(), 13.9);
     let mean_seek = (usual.access() - usual.rotation() / 2).div_duration_f64(usual.seek(1.0));
-    let profile =
-        disk([48.0 * 512.0 / rotation_ms * 1e3].into_iter(), 12.5 / mean_seek, rotation_ms);
+    disk([48.0 * 512.0 / rotation_ms * 1e3].into_iter(), 12.5 / mean_seek, rotation_ms)
+}
+
+/// The viewers before the first refusal, on average. There is a video for each disk, chosen by Zipf's law.
+fn viewers(disks: u64, is_striped: bool) -> f64 {
+    let profile = lightning();
     let limits = Limits { memory_bytes: u64::MAX, network: BytesPerSecond(u64::MAX), bus: None };
     let weight = |video: u64| 1.0 / (video + 1) as f64;
     let trial = |seed| {

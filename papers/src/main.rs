@@ -8,6 +8,7 @@ mod imp;
 mod layout;
 mod mitra;
 mod page;
+mod resolutions;
 mod xtream;
 
 use std::path::Path;
@@ -22,12 +23,11 @@ const INTRODUCTION: &str = "\
 `cargo run -p stagger-papers` writes this page and its plots. Our figures come from the code that
 admits and schedules real streams, on each paper's own hardware as far as the paper describes it.
 Where one gives no seek curve, ours has its usual shape, scaled to the paper's longest or mean seek.
-The figures for fast scan and for several resolutions are not here, as Stagger has neither yet.
 ";
 
 fn page() -> Result<Page> {
     let mut page = Page::new(INTRODUCTION);
-    for add in [mitra::add, imp::add, xtream::add, banks::add, layout::add] {
+    for add in [mitra::add, imp::add, xtream::add, banks::add, layout::add, resolutions::add] {
         add(&mut page)?;
     }
     Ok(page)

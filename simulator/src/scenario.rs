@@ -141,6 +141,8 @@ pub struct Viewers {
     pub zones: Zones,
     /// Their footage is in the cache, where there is a bank.
     pub cached: bool,
+    /// The disks that each block is cut over.
+    pub fragments: u32,
 }
 
 impl Default for Viewers {
@@ -156,6 +158,7 @@ impl Default for Viewers {
             random: false,
             zones: Zones::All,
             cached: false,
+            fragments: 1,
         }
     }
 }
@@ -207,6 +210,13 @@ impl Scenario {
         }
         for viewers in &self.viewers {
             within("rate, in Gbps,", viewers.rate.0 as f64 * 8e-9, 0.0, 10.0)?;
+            let disks = total(&mut self.disks.iter().map(|d| d.count));
+            within(
+                "fragments",
+                viewers.fragments.into(),
+                1.0,
+                disks.min(Redundancy::MOST_DATA.into()),
+            )?;
             within("variation", viewers.variation, 0.0, 0.99)?;
             within("speed", viewers.speed, 1.0 / 64.0, 64.0)?;
             within("length, in seconds,", viewers.length.as_secs_f64(), 1.0, 3600.0)?;

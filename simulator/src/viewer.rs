@@ -17,6 +17,7 @@ use crate::scenario::{Viewers, Zones};
 #[derive(Clone, Debug)]
 pub struct Run {
     pub disk: DiskId,
+    fragment: usize,
     pub lap: u64,
     /// Counted from the viewer's first.
     pub blocks: Range<u64>,
@@ -35,8 +36,8 @@ pub struct Viewer {
     /// The runs and blocks that wait for each bank that is loading another of its blocks.
     pub asked: HashMap<DiskId, VecDeque<(usize, usize)>>,
     timetable: Timetable,
-    /// When each block was read.
-    arrivals: Vec<Option<Moment>>,
+    /// When each fragment of each block was read.
+    arrivals: Vec<Vec<Option<Moment>>>,
 }
 
 impl Viewer {
@@ -54,8 +55,12 @@ impl Viewer {
         // On each disk: the zone, the end of the last run, and the runs that the extent has left.
         let mut extents = HashMap::new();
         let (mut runs, mut visits) = (Vec::new(), Vec::new());
-        for run in layout.runs(BlockNumber(first)..BlockNumber(first + blocks)) {
-            let disk = layout.disk_of(run.start, 0);
+        let width = layout.redundancy().data() as usize;
+        let all = layout.runs(BlockNumber(first)..BlockNumber(first + blocks));
+        for (run, fragment) in
+            all.flat_map(|run| (0..width).map(move |fragment| (run.clone(), fragment)))
+        {
+            let disk = layout.disk_of(run.start, fragment);
             let (zone, end, left) =
                 extents.entry(disk).or_insert_with(|| (random.u32(..8), 0.0, 0));
             let adjoins = *left > 0;
@@ -64,7 +69,7 @@ impl Viewer {
                 (*end, *left) = ((f64::from(*zone) + random.f64() * 0.9) / 8.0, RUNS_PER_EXTENT);
             }
             let (place, count) = (Place(*end), run.end.0 - run.start.0);
-            let bytes = |factor: f64| kind.rate.times(factor).0.max(1);
+            let bytes = |factor: f64| kind.rate.times(factor / width as f64).0.max(1);
             let block_bytes = bytes(1.0 + kind.variation * (random.f64() * 2.0 - 1.0));
             (*end, *left) = (*end + (block_bytes * count) as f64 / CAPACITY, *left - 1);
 
@@ -79,15 +84,21 @@ impl Viewer {
                 blocks: count as u32,
                 run: (number as u64) << 32 | blocks.start,
                 lap,
-                adjoins,
+                adjoins: adjoins && width == 1,
                 is_cached: kind.cached,
             });
-            runs.push(Run { disk, lap, blocks, block_bytes, place });
+            runs.push(Run { disk, fragment, lap, blocks, block_bytes, place });
         }
-        let (interval, arrivals) =
-            (timetable.due(layout.ring().len() as u64), vec![None; blocks as usize]);
-        let playback =
-            Playback { visits, speed: kind.speed, ..Playback::open_ended(None, kind.rate) };
+        let (interval, arrivals) = (
+            timetable.due(layout.ring().len() as u64) / width as u32,
+            vec![vec![None; width]; blocks as usize],
+        );
+        let playback = Playback {
+            visits,
+            speed: kind.speed,
+            width: width as u32,
+            ..Playback::open_ended(None, kind.rate)
+        };
         (
             Self {
                 runs,
@@ -126,7 +137,10 @@ impl Viewer {
     }
 
     pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: Moment) {
-        self.arrivals[self.runs[run].blocks.start as usize..][blocks].fill(Some(now));
+        let Run { fragment, blocks: all, .. } = &self.runs[run];
+        self.arrivals[all.start as usize..][blocks]
+            .iter_mut()
+            .for_each(|block| block[*fragment] = Some(now));
     }
 
     /// When it asks for a block of a run.
@@ -144,7 +158,7 @@ impl Viewer {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.arrivals.iter().all(Option::is_some)
+        self.arrivals.iter().flatten().all(Option::is_some)
     }
 
     pub fn start_up(&self) -> Option<Duration> {
@@ -156,14 +170,15 @@ impl Viewer {
         let first_read = self.timetable.first_read(0..self.arrivals.len() as u64);
         self.arrivals[..first_read]
             .iter()
+            .flatten()
             .try_fold(self.admitted, |last, &came| Some(last.max(came?)))
     }
 
     /// Whether any block came after the moment to show it.
     pub fn has_stalled(&self) -> bool {
         let Some(start) = self.start() else { return false };
-        (0..)
-            .zip(&self.arrivals)
-            .any(|(at, arrival)| arrival.is_some_and(|came| start + self.timetable.due(at) < came))
+        (0..).zip(&self.arrivals).any(|(at, block)| {
+            block.iter().flatten().any(|&came| start + self.timetable.due(at) < came)
+        })
     }
 }

@@ -313,7 +313,11 @@ impl<'a> World<'a> {
 
     fn add_viewer(&mut self, kind: &Viewers) {
         let (number, start) = (self.viewers.len(), self.random.u32(..));
-        let layout = self.layout(Redundancy::NONE, start, |_| 0.0);
+        let layout = self.layout(
+            Redundancy::new(kind.fragments, 0).expect("the scenario was checked"),
+            start,
+            |_| 0.0,
+        );
         let (mut viewer, asked) = Viewer::new(number, kind, &layout, self.now, &mut self.random);
         let checked = match self.scenario.prefetch {
             true => self.ledger.check_viewer(asked.clone(), None, self.now),

@@ -41,6 +41,7 @@ prop_compose! {
             per_second,
             random: true,
             zones: if slowest { Zones::Slowest } else { Zones::All },
+            fragments: 1,
             cached: false,
         }
     }

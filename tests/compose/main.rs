@@ -170,6 +170,12 @@ async fn no_acknowledged_frame_is_lost_or_repeated_through_every_fault() {
     }
     assert_ne!(docker(&format!("exec {} id -u", cluster.container("gateway"))), "0");
     cluster.site.run("export demo -o demo.mp4");
+    let rtsp = cluster.site.rtsp("demo").replace(":8400", ":7401");
+    for (flags, url) in
+        [("-t 1", cluster.site.video("demo/index.m3u8")), ("-t 1 -rtsp_transport tcp", rtsp)]
+    {
+        assert!(cluster.site.pictures_with(flags, &url).len() > 20, "{url}");
+    }
     cluster.site.fails("play demo --from +0s --transport udp", 1, "behind a gateway");
 
     let url = cluster.site.url();

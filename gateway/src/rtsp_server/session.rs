@@ -218,7 +218,8 @@ impl Session {
             self.pass.narrow(&mut asked)?;
             self.pause();
             let (viewing, first) = begin(&self.pass, &asked).await?;
-            (self.asked.speed, self.shift) = (speed, self.clock + PEEK.1.as_nanos() as i64);
+            (self.asked.speed, self.shift) =
+                (speed, self.clock.saturating_add(PEEK.1.as_nanos() as i64));
             (self.viewing, self.ahead) = (Some(viewing), [first].into());
         }
         self.is_playing = true;

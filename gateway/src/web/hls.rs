@@ -75,7 +75,7 @@ impl Session {
             Segment {
                 formats: [film.formats(parts.start)[0], sound],
                 parts,
-                seconds: (span.end - span.start).max(1) as f64 / 1e9,
+                seconds: span.end.saturating_sub(span.start).max(1) as f64 / 1e9,
             }
         };
         let segments = film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();

@@ -148,9 +148,15 @@ impl Tile {
             // A browser wants each picture decoded just as the last one ends, and how long one lasts is
             // known only from the next. So each takes its turn in the interval before it.
             let dts = frame.dts_nanos();
-            let before = lane.last_dts.replace(dts).unwrap_or(dts - 40_000_000).min(dts - 100_000);
-            (frame.dts, frame.duration) =
-                (track.ticks(before), track.ticks(dts - before).try_into().unwrap_or(0));
+            let before = lane
+                .last_dts
+                .replace(dts)
+                .unwrap_or(dts.saturating_sub(40_000_000))
+                .min(dts.saturating_sub(100_000));
+            (frame.dts, frame.duration) = (
+                track.ticks(before),
+                track.ticks(dts.saturating_sub(before)).try_into().unwrap_or(0),
+            );
         }
         let facts =
             [&millis(time).to_be_bytes()[..], &shown.to_be_bytes(), &[frame.key.into()]].concat();
