@@ -26,13 +26,15 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from browser import FRAMES_PER_SECOND, browser, camera, film, until
 
 FLAGS = "-bf 0 -g 50 -b:v 4M -minrate 4M -maxrate 4M -bufsize 4M"
-# Times the next click, until a picture appears that is not the one shown at the click.
-STOPWATCH = """() => { window.timed = new Promise((resolve) => {
+# Times the next click, until the old picture has gone and another has come.
+STOPWATCH = """() => { window.timed = new Promise((resolve, reject) => {
+  setTimeout(reject, 20000, "no picture came");
   addEventListener("pointerdown", () => {
-    const [began, before] = [performance.now(), numbers()[0] ?? -1000];
+    const began = performance.now();
+    let hasGone = numbers()[0] < 0;
     const look = setInterval(() => {
-      const now = numbers()[0];
-      if (now >= 0 && Math.abs(now - before) > 100) {
+      hasGone ||= numbers()[0] < 0;
+      if (hasGone && numbers()[0] >= 0) {
         clearInterval(look);
         resolve((performance.now() - began) / 1000);
       }
