@@ -27,6 +27,7 @@ window.numberIn = (video) => {
   if (!pixels[3]) return -1;
   return [...Array(16).keys()].reduce((sum, bit) => sum + (pixels[bit * 4] > 127) * 2 ** bit, 0);
 };
+window.text = () => document.body.innerText.replace(/\\s+/g, " ");
 window.numbers = () => [...document.querySelectorAll("video")].map(numberIn);
 """
 
@@ -39,6 +40,8 @@ def film(file: Path, seconds: int, size: str, flags: str, is_busy: bool = False)
     if is_busy:
         graph = f"{graph},crop=iw:16[top];testsrc2=s={size}:r={rate}[all];[all][top]overlay"
     codec = f"-pix_fmt yuv420p -c:v libx264 -preset ultrafast -g {rate} -sc_threshold 0 {flags}"
+    if "-c:a" in flags:
+        graph += ";sine=r=8000"
     ffmpeg = ["ffmpeg", "-v", "error", "-filter_complex", graph, "-t", str(seconds)]
     subprocess.run([*ffmpeg, *codec.split(), str(file)], check=True)
 
@@ -86,7 +89,7 @@ def until(page: Page, condition: str) -> list[int]:
           for (;;) {{
             const n = numbers();
             if (n.length && n.every((each) => each >= 0) && ({condition})) return n;
-            if (performance.now() > end) throw new Error(`${{n}} in ${{document.body.innerText}}`);
+            if (performance.now() > end) throw new Error(`${{n}} is not {condition}: ${{text()}}`);
             await new Promise((resolve) => setTimeout(resolve, 5));
           }}
         }}"""

@@ -53,11 +53,11 @@ def count_pictures(video: bytes) -> int:
 
 
 def camera_tour() -> None:
-    film(Path("main.mp4"), 600, "320x180", "-bf 0")
+    film(Path("main.mkv"), 600, "320x180", "-bf 0 -c:a pcm_mulaw")
     film(Path("sub.mp4"), 600, "160x90", "-bf 0")
     host = str(urlsplit(SITE).hostname)
     with (
-        camera(Path("main.mp4"), host) as main,
+        camera(Path("main.mkv"), host) as main,
         camera(Path("sub.mp4"), host) as sub,
         browser(viewport={"width": 1280, "height": 800}) as page,
     ):
@@ -80,6 +80,8 @@ def camera_tour() -> None:
         page.locator(".screen").click()
         live = page.get_by_role("button", name="Live")
         expect(live).to_have_attribute("aria-pressed", "true")
+        press(page, "Sound")
+        until(page, "document.querySelector('audio').webkitAudioDecodedByteCount > 8000")
         until(page, "n[0] > 300")
         paused = pause(page)
         page.keyboard.press("ArrowLeft")

@@ -1,6 +1,7 @@
 //! What packets of sound say about themselves: how long they are, and how long they last.
 
 pub(crate) mod dolby;
+pub mod flac;
 pub(crate) mod opus;
 
 use bytes::Bytes;

@@ -47,11 +47,11 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         (options.from, options.to, options.transport, options.wait) =
             (asked.range.from, asked.range.to, asked.transport.into(), asked.wait.wait);
         (options.speed, options.quality) = (pace.unwrap_or(1.0), quality.unwrap_or_default());
-        Source::View(cluster.client.view(name, options).await?)
+        Source::View(cluster.client.view(name, options).await?.into())
     } else {
         let mut options = options(&asked.range, Pace::Speed(asked.speed));
         (options.transport, options.wait) = (asked.transport.into(), asked.wait.wait);
-        Source::Frames(cluster.client.play(name, options).await?)
+        Source::Frames(cluster.client.play(name, options).await?.into())
     };
     let stop = signals::stop_requested()?;
     let stuck = stop.clone();
@@ -110,8 +110,12 @@ pub async fn export(cluster: &Cluster, asked: Export, is_signed: bool) -> Result
             "exporting",
             playback.span().to.since(playback.span().from).as_millis() as u64,
         );
-        copy(&mut Source::Frames(playback), &mut *container::create(format, draft.reopen()?), &bar)
-            .await
+        copy(
+            &mut Source::Frames(playback.into()),
+            &mut *container::create(format, draft.reopen()?),
+            &bar,
+        )
+        .await
     };
     let copied = stop
         .run_until_cancelled(exported)
@@ -198,8 +202,8 @@ impl Copied {
 
 enum Source {
     /// As they were recorded.
-    Frames(Playback),
-    View(Viewing),
+    Frames(Box<Playback>),
+    View(Box<Viewing>),
 }
 
 impl Source {

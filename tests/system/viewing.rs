@@ -185,7 +185,7 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_catches_up() {
     let site = Site::new();
-    site.film("main.mp4", 240, &format!("{H264} -bf 0 -an -s 320x192"));
+    site.film("main.mp4", 240, &format!("{H264} -bf 0 -g 60 -an -s 320x192"));
     site.film("sub.mp4", 240, &format!("{H264} -bf 0 -an"));
     let (_server, client) = (site.serve(), site.client());
     let ((_main, main), (_sub, sub)) = (site.camera("main.mp4", ""), site.camera("sub.mp4", ""));
@@ -212,6 +212,14 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
         ));
     }
     assert_eq!(phases, [(phases[0].0, Some(86_400)); 2]);
+
+    // Pausing live asks for a moment that is not stored yet, at any place between two key frames.
+    for _ in 0..4 {
+        let (mut paused, now) = (ViewOptions::default(), stagger_proto::now());
+        paused.from = Some(Position::At(now));
+        let first = picture(&mut client.view("gate", paused).await.unwrap()).await.unwrap();
+        assert!(first.time <= now + Duration::from_millis(1));
+    }
 
     for speed in [2.0, 16.0] {
         let mut rewound = ViewOptions::default();

@@ -165,7 +165,7 @@ impl IntoResponse for Refusal {
 
 type Reply = Result<Response, Refusal>;
 
-fn header_of<'a>(headers: &'a http::HeaderMap, name: header::HeaderName) -> Option<&'a str> {
+fn header_of(headers: &http::HeaderMap, name: header::HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }
 

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use stagger_media::Frame;
 use stagger_media::container::movie::{Movie, web_codec};
+use stagger_media::sound::flac;
 use stagger_model::WallTime;
 use stagger_presentation_client::{Client, Error, Event, Position, ViewOptions, Viewing};
 use stagger_proto::invalid;
@@ -115,7 +116,13 @@ impl Tile {
                     self.frame(&mut pictures, frame, stamp.time, &viewing).await
                 }
                 Event::Frame(frame, stamp) if wanted.sound => {
-                    self.frame(&mut sound, frame, stamp.time, &viewing).await
+                    self.frame(
+                        &mut sound,
+                        flac::from_g711(&frame).unwrap_or(frame),
+                        stamp.time,
+                        &viewing,
+                    )
+                    .await
                 }
                 Event::Frame(..) => {}
             }

@@ -18,6 +18,9 @@ const DYNAMIC: u8 = 96;
 /// From 1900 to 1970, in seconds.
 const NTP_EPOCH: i128 = 2_208_988_800;
 
+/// A packet's own header, its ticks after the frame's first packet, and its part of the frame.
+type Piece<'a> = ((Vec<u8>, usize), &'a [u8]);
+
 #[derive(Debug)]
 pub struct Sender {
     track: Arc<Track>,
@@ -136,7 +139,7 @@ impl Sender {
     /// The packets of a frame that is presented at `nanos`.
     pub fn packets(&mut self, frame: &Frame, nanos: i64) -> Vec<Vec<u8>> {
         let (codec, data) = (frame.track.codec, &frame.data[..]);
-        // Each with a header of its own, and how many ticks it is after the frame's first.
+
         let pieces = |header: &dyn Fn(usize) -> (Vec<u8>, usize)| {
             let pieces =
                 data.chunks(PAYLOAD).enumerate().map(|(at, piece)| (header(at * PAYLOAD), piece));
@@ -167,7 +170,7 @@ impl Sender {
         };
         let (count, timestamp) = (pieces.len(), self.timestamp(nanos));
         let marks_end = codec.is_video() || codec == Codec::Aac;
-        let packet = |(at, ((header, ticks), piece)): (usize, ((Vec<u8>, usize), &[u8]))| {
+        let packet = |(at, ((header, ticks), piece)): (usize, Piece)| {
             let mut packet = Vec::with_capacity(12 + header.len() + piece.len());
             packet.put_slice(&[
                 0x80,

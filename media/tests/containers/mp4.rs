@@ -153,3 +153,19 @@ fn frames_beyond_four_gibibytes_are_found() {
         assert_eq!(demuxer.next_frame().unwrap().unwrap().data, picture.data);
     }
 }
+
+#[test]
+fn g711_as_flac_decodes_to_the_same_values() {
+    for codec in ["pcm_alaw", "pcm_mulaw"] {
+        let mut frames = Clip::generate(&format!("-vn -ar 8000 -c:a {codec} -f mov")).frames();
+        frames[0].data = (0..=255).cycle().take(frames[0].data.len()).collect();
+        let flac: Vec<_> = frames
+            .iter()
+            .map(|frame| stagger_media::sound::flac::from_g711(frame).unwrap())
+            .collect();
+        assert!(
+            Clip::mux(Format::Mp4, &flac).sound() == Clip::mux(Format::Mp4, &frames).sound(),
+            "{codec}"
+        );
+    }
+}

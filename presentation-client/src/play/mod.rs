@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_media::Frame;
-use stagger_model::WallTime;
 use stagger_model::pacing::WATERMARKS;
 use stagger_model::units::show_duration;
+use stagger_model::{Take, WallTime};
 use stagger_proto::{now, v1};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -176,7 +176,10 @@ impl Client {
         let legs = next
             .map(|next| route::plan(&footage, next, &entries, range, speed.unwrap_or(1.0)))
             .unwrap_or_default();
-        let from = start.map_or(range.from, |start| start.time.min(range.from));
+        // If the footage is yet to be stored, it is not known how far back its key frame is.
+        let from = start.map_or(range.from - Take::PERIOD * seek::FURTHEST as u32, |start| {
+            start.time.min(range.from)
+        });
         let booking = Booking::new(
             self.clone(),
             Span { from, to: range.to + TICKET_MARGIN },

@@ -13,7 +13,7 @@ use crate::footage::{Footage, StoredTake};
 /// People copy times from listings, which round them.
 const ROUNDING: Duration = Duration::from_millis(1);
 /// How far to look for a key frame. A stream with none so near is played without.
-const FURTHEST: u64 = 1000;
+pub const FURTHEST: u64 = 1000;
 
 /// Where reading begins.
 #[derive(Clone, Copy, Debug)]

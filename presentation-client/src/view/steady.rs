@@ -207,7 +207,7 @@ impl Steady {
                 // Live, and just behind it, there is nothing to do but wait for the source.
                 Err(_)
                     if self.playing.origin.is_live
-                        || self.position.is_some_and(|time| now() < time + EDGE * 2) => {}
+                        || now() < self.position.unwrap_or(self.span().from) + EDGE * 2 => {}
                 Err(_) => drop(self.step_down(outlet).await),
             }
         }
