@@ -138,6 +138,8 @@ def footage_tour() -> None:
     stagger("import", "yard", "yard.mp4", "--at", start, "--scan", "some")
     stagger("import", "gate", "yard.mp4", "--at", "2026-01-01T00:00:21Z")
     stagger("import", "old", "old.mp4")
+    film(Path("torn.mp4"), 20, "160x90", "-bf 0 -bsf:v noise=amount=if(eq(n\\,30)\\,3\\,0)", True)
+    stagger("import", "torn", "torn.mp4")
     with browser(viewport={"width": 1280, "height": 800}, timezone_id="UTC") as page:
         page.goto(LINK)
         expect(page.locator("figcaption .name")).to_have_text("demo")
@@ -146,6 +148,9 @@ def footage_tour() -> None:
 
         page.get_by_role("link", name="old").click()
         expect(page.locator(".message")).to_contain_text("This browser cannot decode MPEG-2")
+
+        page.goto(f"{SITE}#/play?camera=torn")
+        until(page, "n[0] > 75 && n[0] < 500")
 
         page.goto(f"{SITE}#/play?camera=yard&at=2026-01-01T00:05:01Z")
         assert 7525 <= advances(page) < 7525 + 25 * 60

@@ -67,10 +67,8 @@ export class Feed {
  * @returns {void}
  */
 function deliver(screen, kind, message) {
-  if (kind === 0) {
-    screen.note(JSON.parse(new TextDecoder().decode(message)));
-    return;
-  }
+  if (kind === 0) return screen.note(JSON.parse(new TextDecoder().decode(message)));
+  if (kind === 3) return screen.setHeader(message.slice());
   const facts = new DataView(message.buffer, message.byteOffset);
   const frame = { time: facts.getFloat64(0), shown: facts.getFloat64(8), isKey: message[16] === 1 };
   screen.add(kind === 1, frame, message.subarray(17));

@@ -43,10 +43,11 @@ export class Reel {
 
   /**
    * @param {string} type
+   * @param {Uint8Array[]} header
    * @returns {void}
    */
-  setType(type) {
-    this.#queue.push(type);
+  setType(type, ...header) {
+    this.#queue.push(type, ...header);
   }
 
   /**

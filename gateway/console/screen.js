@@ -5,7 +5,7 @@ import { duration } from "./format.js";
 import { Reel, canDecode } from "./reel.js";
 
 /**
- * @typedef {{type: "start"}
+ * @typedef {{type: "start"} | {type: "blind"}
  *   | {type: "picture" | "sound", codec: string | null, name: string, format: string, layer: string | null}
  *   | {type: "gap", from: number, to: number, reason: string}
  *   | {type: "end", failure: string | null}} Note
@@ -31,7 +31,12 @@ export class Screen {
   #speed = 1;
   #hasEnded = false;
   #jumpedAt = 0;
-  /** Why its video has stopped, or cannot be shown. */
+  /** The type of its pictures, if they can be decoded, and what a reel needs before the first. */
+  #type = "";
+  #header = new Uint8Array();
+  /** Why it has no picture for now, though its video goes on. */
+  #trouble = "";
+  /** Why its video has stopped. */
   failure = "";
   /** What the cluster says is wrong with its source. */
   problem = "";
@@ -61,7 +66,7 @@ export class Screen {
       still.getContext("2d")?.drawImage(video, 0, 0, still.width, still.height);
     }
     this.close();
-    [this.#hasEnded, this.failure, this.#jumpedAt] = [false, "", 0];
+    [this.#hasEnded, this.failure, this.#trouble, this.#jumpedAt] = [false, "", "", 0];
   }
 
   /** @returns {void} */
@@ -90,16 +95,16 @@ export class Screen {
     if (note.type === "start") {
       this.#clear();
     } else if (note.type === "end") {
-      [this.#hasEnded, this.failure] = [true, this.failure || (note.failure ?? "")];
+      [this.#hasEnded, this.failure] = [true, note.failure ?? ""];
       this.#pictures?.flush();
     } else if (note.type === "gap") {
       if (!isScan(this.#speed)) toast(`${this.name}: ${note.to > note.from ? duration(note.to - note.from) : "something"} is missing, as ${note.reason}.`);
+    } else if (note.type === "blind") {
+      this.#lose("there is only sound here, which plays in an export");
     } else if (note.type === "picture") {
       const type = `video/mp4; codecs="${note.codec}"`;
-      const cannot = `this browser cannot decode ${note.format}; it is still recorded, and can be exported`;
-      this.failure = note.codec && canDecode(type) ? "" : cannot;
-      if (this.failure) this.blank(cannot);
-      else (this.#pictures ??= new Reel(this.#video, () => (this.failure = cannot))).setType(type);
+      this.#type = note.codec && canDecode(type) ? type : "";
+      if (!this.#type) this.#lose(`this browser cannot decode ${note.format}; it is still recorded, and can be exported`);
       const layer = note.layer && !note.layer.startsWith("scan") ? ` · ${note.layer}` : "";
       say(this.#badge, `${note.format.split(" ").at(-1)?.replace("x", "×")}${layer}`);
     } else {
@@ -112,13 +117,36 @@ export class Screen {
   }
 
   /**
+   * Has no picture until a key frame comes that can be decoded.
+   * @param {string} why
+   * @returns {void}
+   */
+  #lose(why) {
+    this.#pictures?.close();
+    [this.#pictures, this.#trouble, this.#still.hidden, this.#jumpedAt] = [null, why, true, 0];
+  }
+
+  /**
+   * @param {Uint8Array} header
+   * @returns {void}
+   */
+  setHeader(header) {
+    this.#header = header;
+    if (this.#type) this.#pictures?.setType(this.#type, header);
+  }
+
+  /**
    * @param {boolean} isPicture
    * @param {import("./reel.js").Frame} frame
    * @param {Uint8Array} data
    * @returns {void}
    */
   add(isPicture, frame, data) {
-    if (this.failure) return;
+    if (isPicture && !this.#pictures && this.#type && frame.isKey) {
+      // One damaged picture ends a media element, so it is given another.
+      this.#pictures = new Reel(this.#video, () => this.#lose("this browser cannot decode the pictures here; it tries again at each key frame"));
+      this.#pictures.setType(this.#type, this.#header);
+    }
     const reel = isPicture ? this.#pictures : this.#sound;
     reel?.add(frame, data);
     if (isScan(this.#speed)) reel?.flush();
@@ -155,6 +183,7 @@ export class Screen {
     const video = this.#video;
     const isThere = video.currentTime > 0 && !video.seeking && video.readyState >= video.HAVE_CURRENT_DATA;
     if (isThere || this.failure) this.#still.hidden = true;
+    if (isThere) this.#trouble = "";
     return isThere;
   }
 
@@ -164,7 +193,7 @@ export class Screen {
    */
   followLive() {
     const [video, reel, isThere] = [this.#video, this.#pictures, this.#settle()];
-    this.#tell(this.failure || this.problem, !isThere);
+    this.#tell(this.failure || this.problem || this.#trouble, !isThere);
     if (!reel?.frames.length || reel.end < 0) return;
     const lag = reel.end - video.currentTime;
     // A device that decodes too slowly would do nothing but jump.
@@ -185,10 +214,11 @@ export class Screen {
   follow(time, isRunning) {
     const [video, reel, speed] = [this.#video, this.#pictures, this.#speed];
     const isOver = this.#hasEnded || this.failure !== "";
-    if (!reel?.frames.length) {
-      this.#tell(this.failure || (isOver ? "there is no picture here" : ""), true);
+    // After trouble, pictures begin again at a time that the clock has yet to reach.
+    if (!reel?.frames.length || (this.#trouble && (reel.frames[0].time - time) * speed > 0)) {
+      this.#tell(this.failure || this.#trouble || (isOver ? "there is no picture here" : ""), true);
       if (isOver) this.#still.hidden = true;
-      return isOver;
+      return isOver || this.#trouble !== "";
     }
     const at = Math.max(reel.lastThat((frame) => (frame.time - time) * speed <= 0.001), 0);
     const [frame, next] = [reel.frames[at], reel.frames[at + 1]];

@@ -167,7 +167,7 @@ impl Download {
     async fn open(&mut self, at: usize, is_admitted: bool) -> Result<(), Error> {
         let (footage, entries) =
             (self.footage(at).await?, &self.outline.entries[at..self.end.max(at + 1)]);
-        let (first, stored) = (&entries[0], footage.takes.first().ok_or_else(gone)?);
+        let first = &entries[0];
         let end = entries
             .iter()
             .take_while(|entry| entry.take == first.take)
@@ -176,7 +176,7 @@ impl Download {
             .number
             + 1;
         let departure = Departure { take: first.take, block: first.number, time: None, after: 0.0 };
-        let range = Span { from: WallTime::MIN, to: stored.take.time_of(end) + Take::PERIOD };
+        let range = Span { from: WallTime::MIN, to: WallTime::MAX };
         let mut legs = route::plan(&footage, departure, &[], range, 1.0);
         legs.retain(|leg| leg.stretch.blocks.start < end);
         legs.iter_mut().for_each(|leg| leg.stretch.blocks.end = leg.stretch.blocks.end.min(end));

@@ -1,6 +1,8 @@
 //! Standard players, over HTTP, HLS and RTSP.
 
+use std::collections::BTreeSet;
 use std::fs::File;
+use std::process::Stdio;
 
 use crate::support::http::Rtsp;
 use crate::support::media::{H264, H265};
@@ -183,6 +185,12 @@ fn rtsp_seeks_pauses_and_scans_and_a_pause_frees_its_place() {
     let resumed: f64 = client.ask("PLAY", "").header("range")[4..10].parse().unwrap();
     assert!((61.0..100.0).contains(&resumed));
 
+    assert_eq!(client.ask("PLAY", "Range: npt=30-50").header("range"), "npt=30.000-50.000");
+    client.pictures(1);
+    assert!(client.ask("PLAY", "").header("range").ends_with("-50.000"));
+    client.ask("PLAY", "Session: other").is_refused(454, "session");
+    client.ask("PLAY", "Require: onvif-replay").is_refused(551, "Require");
+    client.ask("PLAY", "Range: npt=500-").is_refused(457, "no footage");
     assert_eq!(client.ask("PLAY", "Scale: -8").header("scale"), "-8");
     let pictures = client.pictures(5);
     assert!(
@@ -267,4 +275,70 @@ fn a_link_plays_its_own_range_of_its_own_stream_until_it_expires() {
     wait_until("it to expire", || {
         site.curl(&brief, &["--head"]).head.contains("403 the link has expired")
     });
+}
+
+#[test]
+fn rare_pictures_late_tracks_and_long_groups_all_play() {
+    let site = Site::new();
+    site.film("rare.mp4", 24, &format!("{H264} -r 0.5 -bf 3 -an"));
+    site.film("long.mp4", 90, &format!("{H264} -g 750 -an"));
+    site.film("both.mp4", 3, &format!("{H264} -c:a aac"));
+    site.ffmpeg("-itsoffset 1.5 -i both.mp4 -i both.mp4 -map 0:v -map 1:a -c copy late.mkv");
+    let _server = site.serve();
+    for (name, file) in [("rare", "rare.mp4"), ("long", "long.mp4"), ("late", "late.mkv")] {
+        site.run(&format!("import {name} {file}"));
+    }
+    for path in ["rare/video.mp4", "rare/index.m3u8"] {
+        assert_eq!(site.pictures(&site.video(path)), site.pictures("rare.mp4"));
+    }
+    let played = site.command("play rare --from +0s --to +1s").output().unwrap();
+    assert_eq!(String::from_utf8_lossy(&played.stderr), "");
+    let described = Rtsp::new(&site, "late").ask("DESCRIBE", "").text();
+    assert!(described.contains("m=video") && described.contains("m=audio"), "{described}");
+    for (query, key) in [("from=+65s&speed=64", 60), ("to=+55s&speed=-64", 30)] {
+        let seen = site.pictures(&site.rtsp(&format!("long?{query}")));
+        assert_eq!(seen[0], site.pictures("long.mp4")[key * 25], "{query}");
+    }
+}
+
+#[test]
+fn a_live_playlist_keeps_its_target_and_ends_with_its_recording() {
+    let site = Site::new();
+    site.film("feed.ts", 9, &format!("{H264} -g 999 -force_key_frames 0,1,2,3,8 -an"));
+    let _server = site.serve();
+    let mut source = site
+        .program("/usr/bin/ffmpeg", "-v error -re -i feed.ts -c copy -f mpegts -")
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut recorder = site
+        .command("record door")
+        .stdin(source.stdout.take().unwrap())
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until("it to be live", || {
+        site.curl(&site.video("door/index.m3u8"), &[]).text().contains("\nlive.m3u8?")
+    });
+    let mut targets = BTreeSet::new();
+    wait_until("its end", || {
+        let list = site.curl(&site.video("door/live.m3u8"), &[]).text();
+        let number =
+            |line: &str, tag| line.strip_prefix(tag)?.trim_end_matches(',').parse::<f64>().ok();
+        targets.extend(
+            list.lines().filter_map(|line| Some(number(line, "#EXT-X-TARGETDURATION:")? as u32)),
+        );
+        assert!(
+            list.lines()
+                .filter_map(|line| number(line, "#EXTINF:"))
+                .all(|seconds| targets.first() >= Some(&(seconds.round() as u32))),
+            "{list}"
+        );
+        list.ends_with("#EXT-X-ENDLIST\n")
+    });
+    assert!(
+        targets.len() == 1
+            && source.wait().unwrap().success()
+            && recorder.wait().unwrap().success()
+    );
 }

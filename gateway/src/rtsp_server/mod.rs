@@ -111,7 +111,7 @@ async fn converse(gateway: Gateway, socket: TcpStream) -> io::Result<()> {
                     session.send(next, &mut connection.wire).await?;
                 }
             }
-            () = sleep_until(silent_at) => return Ok(()),
+            () = sleep_until(silent_at) => match connection.session.as_ref().is_some_and(Session::has_heard) { true => silent_at = Instant::now() + TIMEOUT * 2, false => return Ok(()) },
         }
     }
 }
@@ -140,7 +140,9 @@ impl Connection {
                 reply = reply.reason_phrase(as_phrase(&why));
                 let challenge = (code == StatusCode::Unauthorized)
                     .then(|| (headers::WWW_AUTHENTICATE, "Basic realm=\"Stagger\"".into()));
-                (Vec::from_iter(challenge), String::new())
+                let unsupported = field(request, &headers::REQUIRE)
+                    .map(|options| (headers::UNSUPPORTED, as_phrase(options)));
+                (Vec::from_iter(challenge.into_iter().chain(unsupported)), String::new())
             }
         };
         let sequence = field(request, &headers::CSEQ).and_then(|number| number.parse::<u32>().ok());
@@ -162,6 +164,21 @@ impl Connection {
             return Err(Refusal(
                 StatusCode::RTSPVersionNotSupported,
                 "only RTSP 1.0 is spoken here".into(),
+            ));
+        }
+        if field(request, &headers::REQUIRE).is_some() {
+            return Err(Refusal(
+                StatusCode::OptionNotSupported,
+                "no extension is supported; leave out Require".into(),
+            ));
+        }
+        let named =
+            field(request, &headers::SESSION).filter(|_| *request.method() != Method::Describe);
+        if named.zip(self.session.as_ref()).is_some_and(|(named, session)| !session.is_named(named))
+        {
+            return Err(Refusal(
+                StatusCode::SessionNotFound,
+                "that is not this connection's session".into(),
             ));
         }
         let fields = match request.method() {

@@ -1,4 +1,4 @@
-//! Reads the `Range` header of a PLAY.
+//! The `Range` header of a PLAY.
 
 use std::time::Duration;
 
@@ -31,6 +31,13 @@ pub fn parse(header: &str) -> Option<(Option<Mark>, Option<Mark>)> {
     };
     let (first, last) = range.split_once('-')?;
     Some((mark(first)?, mark(last)?))
+}
+
+pub fn clock(time: WallTime) -> String {
+    jiff::Timestamp::from_nanosecond(time.0.into())
+        .unwrap_or_default()
+        .strftime("%Y%m%dT%H%M%S%.3fZ")
+        .to_string()
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rtsp_types::{StatusCode, headers};
 use stagger_media::rtp::Sender;
 use stagger_model::WallTime;
-use stagger_presentation_client::{Error, Event, Frame, Position, Span, Stamp, Viewing};
+use stagger_presentation_client::{Entry, Error, Event, Frame, Position, Span, Stamp, Viewing};
 use stagger_proto::random_id;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
@@ -18,9 +18,13 @@ use super::{Fields, Refusal, TIMEOUT};
 use crate::asked::{Asked, Query};
 use crate::pass::Pass;
 
-/// How long a first frame is waited for, and how much is then looked through for further tracks.
-const PEEK: (Duration, Duration) = (Duration::from_secs(12), Duration::from_millis(400));
-const MOST_PEEKED: usize = 256;
+/// How long a first frame is waited for.
+const PATIENCE: Duration = Duration::from_secs(12);
+/// How much is looked through for further tracks: if it is not known which there are, and if it is.
+const PEEK: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(4));
+const MOST_PEEKED: usize = 1024;
+/// Frames go out up to so long before they are due.
+const LEAD: Duration = Duration::from_millis(500);
 const REPORT_NANOS: i64 = 2_500_000_000;
 
 struct Lane {
@@ -39,8 +43,11 @@ pub struct Session {
     /// What was described, from its first frame. Of a live stream, it has no end.
     span: Span,
     is_live: bool,
-    /// There is none while it is paused, so that others can have its place.
+    /// One that is paused soon gives up its place by itself.
     viewing: Option<Viewing>,
+    /// As the last PLAY gave them.
+    speed: f64,
+    until: Option<WallTime>,
     /// Frames that have been read and not sent.
     ahead: VecDeque<(Frame, Stamp)>,
     is_playing: bool,
@@ -74,7 +81,7 @@ async fn begin(pass: &Pass, asked: &Asked) -> Result<(Viewing, (Frame, Stamp)), 
             asked.name
         ))
     };
-    let first = timeout_at(Instant::now() + PEEK.0, next_frame(&mut viewing))
+    let first = timeout_at(Instant::now() + PATIENCE, next_frame(&mut viewing))
         .await
         .map_err(|_| silent())??;
     Ok((viewing, first.ok_or_else(silent)?))
@@ -88,14 +95,34 @@ impl Session {
         query: Query,
     ) -> Result<Self, Refusal> {
         let (mut viewing, first) = begin(&pass, &asked).await?;
-        let (began, enough_at) = (first.1.time, Instant::now() + PEEK.1 * 2);
-        let mut ahead = VecDeque::from([first]);
+        let began = first.1.time;
+        let [from, to] = [began, began + PEEK.1].map(|time| Some(Position::At(time)));
+        let is_plain = !viewing.is_live() && asked.speed == 1.0;
+        let outline = if is_plain {
+            pass.client.outline(asked.name.as_str(), from, to).await.ok()
+        } else {
+            None
+        };
+        let expects = |is_video: bool| {
+            let has = |entry: &Entry| {
+                if is_video { entry.summary.has_video } else { entry.summary.sound_format != 0 }
+            };
+            outline.as_ref().is_none_or(|outline| outline.entries.iter().any(has))
+        };
+        let (peek, expected) = (
+            if outline.is_some() { PEEK.1 } else { PEEK.0 },
+            [true, false].map(|kind| expects(kind).then_some(kind)),
+        );
+        let (mut ahead, enough_at) = (VecDeque::from([first]), Instant::now() + peek + PEEK.0);
         let has_enough = |ahead: &VecDeque<(Frame, Stamp)>| {
-            let has = |is_video| ahead.iter().any(|(frame, _)| frame.is_video() == is_video);
+            let has_all = expected
+                .iter()
+                .flatten()
+                .all(|&is_video| ahead.iter().any(|(frame, _)| frame.is_video() == is_video));
             asked.speed != 1.0
-                || has(true) && has(false)
+                || has_all
                 || ahead.len() >= MOST_PEEKED
-                || ahead.iter().any(|(_, stamp)| began + PEEK.1 < stamp.time)
+                || ahead.iter().any(|(_, stamp)| began + peek < stamp.time)
         };
         while !has_enough(&ahead)
             && let Ok(next) = timeout_at(enough_at, next_frame(&mut viewing)).await
@@ -127,6 +154,8 @@ impl Session {
             url: (url, query),
             is_playing: false,
             position: None,
+            speed: asked.speed,
+            until: None,
             shift: 0,
             clock: 0,
             epoch: began,
@@ -171,6 +200,21 @@ impl Session {
         Ok(vec![(headers::TRANSPORT, agreed), self.named()])
     }
 
+    /// Whether a `Session` header is for this one.
+    pub fn is_named(&self, header: &str) -> bool {
+        header.split(';').next().map(str::trim) == Some(&self.id)
+    }
+
+    /// Whether its client has sent reports over UDP since this was last asked.
+    pub fn has_heard(&self) -> bool {
+        self.lanes
+            .iter()
+            .flat_map(|lane| &lane.transport)
+            .filter(|transport| transport.has_heard())
+            .count()
+            > 0
+    }
+
     /// A seek that is refused leaves it paused where it was.
     pub async fn play(
         &mut self,
@@ -202,24 +246,33 @@ impl Session {
         });
         let is_going_on = start.is_none_or(|mark| mark == Mark::Now && is_unbegun)
             && end.is_none()
-            && speed == self.asked.speed;
+            && speed == self.speed;
         if !is_going_on || self.viewing.is_none() {
             let mut asked = Asked { speed, ..self.asked.clone() };
             let (here, there) = (
                 start.map_or(self.position, |mark| self.time_of(mark)),
                 end.and_then(|mark| self.time_of(mark)),
             );
-            let [here, there] = [here, there].map(|time| time.map(Position::At));
+            let until =
+                there.or(self.until.filter(|_| start.is_none() && speed * self.speed > 0.0));
+            let [here, there] = [here, until].map(|time| time.map(Position::At));
             (asked.from, asked.to) = if speed < 0.0 {
                 (there.or(asked.from), here.or(asked.to))
             } else {
                 (here.or(asked.from), there.or(asked.to))
             };
             self.pass.narrow(&mut asked)?;
-            self.pause();
-            let (viewing, first) = begin(&self.pass, &asked).await?;
-            (self.asked.speed, self.shift) =
-                (speed, self.clock.saturating_add(PEEK.1.as_nanos() as i64));
+            (self.is_playing, self.viewing, self.ahead) = (false, None, VecDeque::new());
+            let outside = |refusal: Refusal| {
+                if refusal.0 == StatusCode::NotFound {
+                    Refusal(StatusCode::InvalidRange, refusal.1)
+                } else {
+                    refusal
+                }
+            };
+            let (viewing, first) = begin(&self.pass, &asked).await.map_err(outside)?;
+            (self.speed, self.until, self.shift) =
+                (speed, until, self.clock.saturating_add(LEAD.as_nanos() as i64));
             (self.viewing, self.ahead) = (Some(viewing), [first].into());
         }
         self.is_playing = true;
@@ -235,16 +288,16 @@ impl Session {
                 .map(|_| format!("url={url};seq={next};rtptime={}", sender.timestamp(nanos)))
         };
         let info = self.lanes.iter().enumerate().filter_map(info).collect::<Vec<_>>().join(",");
-        let end = if self.is_live || speed != 1.0 || self.span.to <= time {
-            String::new()
-        } else {
-            self.npt(self.span.to)
+        let end = self
+            .until
+            .or((!self.is_live).then_some(self.span.to))
+            .filter(|&end| speed == 1.0 && time < end);
+        let (unit, mark): (_, &dyn Fn(WallTime) -> String) = match start {
+            Some(Mark::At(_)) => ("clock", &range::clock),
+            _ => ("npt", &|time| self.npt(time)),
         };
-        let mut fields = vec![
-            self.named(),
-            (headers::RANGE, format!("npt={}-{end}", self.npt(time))),
-            (headers::RTP_INFO, info),
-        ];
+        let played = format!("{unit}={}-{}", mark(time), end.map(mark).unwrap_or_default());
+        let mut fields = vec![self.named(), (headers::RANGE, played), (headers::RTP_INFO, info)];
         fields.extend(scale.map(|_| (headers::SCALE, speed.to_string())));
         Ok(fields)
     }
@@ -260,8 +313,8 @@ impl Session {
 
     pub fn pause(&mut self) -> Fields {
         self.is_playing = false;
-        // One that has sent nothing is only getting ready.
-        if self.position.is_some() {
+        // Live video does not wait, so it goes on from the disks.
+        if self.position.is_some() && self.viewing.as_ref().is_some_and(Viewing::is_live) {
             (self.viewing, self.ahead) = (None, VecDeque::new());
         }
         vec![self.named()]
@@ -319,7 +372,7 @@ impl Session {
         }
         (self.is_playing, self.viewing) = (false, None);
         // Frames go out early, and a player stops at the goodbye even if it has some left.
-        sleep(PEEK.1).await;
+        sleep(LEAD).await;
         for Lane { sender, transport, .. } in &self.lanes {
             if let Some(transport) = transport {
                 wire.send(

@@ -23,6 +23,15 @@ pub enum Transport {
     Udp([(UdpSocket, SocketAddr); 2]),
 }
 
+impl Transport {
+    /// Takes the reports that have come over UDP, and returns whether there were any.
+    pub fn has_heard(&self) -> bool {
+        let Self::Udp([_, (socket, peer)]) = self else { return false };
+        let senders = std::iter::from_fn(|| Some(socket.try_recv_from(&mut [0; 4]).ok()?.1));
+        senders.take(1024).filter(|sender| sender.ip() == peer.ip()).count() > 0
+    }
+}
+
 impl std::fmt::Display for Transport {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {

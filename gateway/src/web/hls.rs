@@ -21,7 +21,7 @@ use tonic::Status;
 
 use super::film::Film;
 use super::recent::Recent;
-use super::{Player, Reply, Site, live_hls};
+use super::{Player, Reply, Site};
 use crate::asked::{Query, exact};
 use crate::json;
 
@@ -153,12 +153,12 @@ pub fn quality_of(name: &str) -> &str {
 }
 
 /// Lets the player choose, and change its mind.
-fn choices(query: &Query, rungs: &[&v1::StreamStatus]) -> String {
+fn choices(path: &str, query: &Query, rungs: &[&v1::StreamStatus]) -> String {
     let choice = |rung: &&v1::StreamStatus| {
         let (mean, query) =
             (rung.bytes_per_second * 8, query.clone().with("quality", quality_of(&rung.name)));
         format!(
-            "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={mean}\nindex.m3u8?{query}\n",
+            "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={mean}\n{path}?{query}\n",
             mean + mean / 4
         )
     };
@@ -167,12 +167,18 @@ fn choices(query: &Query, rungs: &[&v1::StreamStatus]) -> String {
 
 pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     player.query.allow(&[])?;
-    let rungs = player.asked.quality.among(&player.stream)?;
-    if player.asked.quality == Quality::Auto && rungs.len() > 1 {
-        return Ok(as_playlist(choices(&player.query, &rungs)));
-    }
+    let mut rungs = player.asked.quality.among(&player.stream)?;
+    let is_auto = player.asked.quality == Quality::Auto;
+    // The live list has an address of its own, as this one plays the whole stream once that has ended.
     if player.asked.from.is_none() && player.asked.to.is_none() && player.stream.is_live() {
-        return live_hls::playlist(&site, &player).await;
+        rungs.sort_by_key(|rung| rung.state != "recording");
+        return Ok(as_playlist(choices(
+            "live.m3u8",
+            &player.query,
+            &rungs[..if is_auto { rungs.len() } else { 1 }],
+        )));
+    } else if is_auto && rungs.len() > 1 {
+        return Ok(as_playlist(choices("index.m3u8", &player.query, &rungs)));
     }
     let open = async |film: Arc<Film>| {
         let session = Session::new(film, &player);

@@ -22,7 +22,8 @@ use super::recent::Recent;
 use super::{Player, Reply, Site};
 use crate::json;
 
-/// A segment ends at the first key frame after the first of these, and at the second in any case.
+/// A segment ends at the first key frame after the first of these. Without one, the first segment
+/// ends at the second, and the others before they would outlast the list's target.
 const SEGMENT_NANOS: (i64, i64) = (950_000_000, 20_000_000_000);
 /// Segments that are listed, and that are kept for players whose list is older.
 const KEPT: (usize, usize) = (6, 12);
@@ -38,8 +39,9 @@ pub type Lists = Recent<u64, watch::Receiver<List>, 1024, 30>;
 #[derive(Default)]
 pub struct List {
     segments: VecDeque<Segment>,
-    /// In seconds. It may never fall.
-    longest: f64,
+    /// In seconds. It is set by the first segment, and may never change.
+    target: Option<i64>,
+    has_ended: bool,
     failure: Option<Error>,
 }
 
@@ -70,13 +72,18 @@ impl Packager {
     async fn run(mut self, client: Client, name: String) {
         loop {
             let viewed = self.view(&client, &name).await;
-            self.list.send_modify(|list| list.failure = viewed.err());
             self.interrupt();
+            match viewed {
+                Ok(true) => {}
+                Ok(false) => return self.list.send_modify(|list| list.has_ended = true),
+                Err(error) => self.list.send_modify(|list| list.failure = Some(error)),
+            }
             sleep(Duration::from_secs(1)).await;
         }
     }
 
-    async fn view(&mut self, client: &Client, name: &str) -> Result<(), Error> {
+    /// Returns whether the stream was being recorded. If so, it may have gone to another gateway.
+    async fn view(&mut self, client: &Client, name: &str) -> Result<bool, Error> {
         let mut viewing = client.view(name, ViewOptions::default()).await?;
         while viewing.is_live()
             && let Some(event) = viewing.next().await?
@@ -87,13 +94,13 @@ impl Packager {
                 Event::Gap(_) => self.interrupt(),
             }
         }
-        Err(Status::not_found("the stream is not being recorded any more; open the playlist again")
-            .into())
+        Ok(viewing.is_live())
     }
 
     fn interrupt(&mut self) {
         if let Some(last) = self.frames.last() {
-            self.finish(last.dts_nanos());
+            let (first, last) = (self.frames[0].dts_nanos(), last.dts_nanos());
+            self.finish(last.saturating_add(last.saturating_sub(first) / self.frames.len() as i64));
             self.next.breaks += 1;
         }
         self.splicer.cut();
@@ -105,11 +112,16 @@ impl Packager {
         let is_key = frame.key && (frame.is_video() || !has_video);
         let lasted =
             self.frames.first().map(|first| frame.dts_nanos().saturating_sub(first.dts_nanos()));
+        let longest = self
+            .list
+            .borrow()
+            .target
+            .map_or(SEGMENT_NANOS.1, |seconds| seconds * 1_000_000_000 + 300_000_000);
         let is_new = is_key
             && self.frames.first().is_some_and(|first| first.track != frame.track)
             && frame.is_video();
         if is_new
-            || lasted >= Some(if is_key { SEGMENT_NANOS.0 } else { SEGMENT_NANOS.1 })
+            || lasted >= Some(if is_key { SEGMENT_NANOS.0 } else { longest })
             || self.bytes > MOST_BYTES / 4
         {
             self.finish(frame.dts_nanos());
@@ -136,7 +148,8 @@ impl Packager {
         let segment = Segment { seconds, data, ..self.next.clone() };
         self.next.number += 1;
         self.list.send_modify(|list| {
-            (list.longest, list.failure) = (list.longest.max(seconds.round()), None);
+            list.target.get_or_insert((seconds.round() as i64).clamp(2, 3600));
+            list.failure = None;
             list.segments.push_back(segment);
             while list.segments.len() > KEPT.1
                 || list.segments.iter().map(|each| each.data.len()).sum::<usize>() > MOST_BYTES
@@ -149,8 +162,7 @@ impl Packager {
 
 /// The list of the resolution that `player` asks for, and the name of that.
 fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String), Error> {
-    let mut rungs = player.asked.quality.among(&player.stream)?;
-    rungs.sort_by_key(|rung| rung.state != "recording");
+    let rungs = player.asked.quality.among(&player.stream)?;
     // A link always has a range, so it never comes here by its playlist.
     if player.asked.from.is_some() || player.asked.to.is_some() {
         return Err(
@@ -184,11 +196,16 @@ fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String),
         });
         receiver
     };
+    if rungs[0].is_live() && site.live.get(&rungs[0].id).is_some_and(|list| list.borrow().has_ended)
+    {
+        site.live.remove(&rungs[0].id);
+    }
     Ok((site.live.get_or(rungs[0].id, start), rungs[0].name.clone()))
 }
 
-pub async fn playlist(site: &Site, player: &Player) -> Reply {
-    let (mut list, name) = list(site, player)?;
+pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
+    player.query.allow(&[])?;
+    let (mut list, name) = list(&site, &player)?;
     drop(
         timeout(
             PATIENCE,
@@ -196,7 +213,7 @@ pub async fn playlist(site: &Site, player: &Player) -> Reply {
         )
         .await,
     );
-    let List { segments, longest, failure } = &*list.borrow();
+    let List { segments, target, has_ended, failure } = &*list.borrow();
     let listed = segments.range(segments.len().saturating_sub(KEPT.0)..);
     let Some(first) = listed.clone().next().filter(|_| failure.is_none()) else {
         let silent = Status::unavailable(format!(
@@ -208,7 +225,7 @@ pub async fn playlist(site: &Site, player: &Player) -> Reply {
     let query = player.query.clone().with("quality", quality_of(&name));
     let mut text = format!(
         "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{}\n#EXT-X-MEDIA-SEQUENCE:{}\n#EXT-X-DISCONTINUITY-SEQUENCE:{}\n",
-        longest.max(1.0),
+        target.unwrap_or(2),
         first.number,
         first.breaks
     );
@@ -226,7 +243,7 @@ pub async fn playlist(site: &Site, player: &Player) -> Reply {
             segment.number
         );
     }
-    Ok(as_playlist(text))
+    Ok(as_playlist(text + if *has_ended { "#EXT-X-ENDLIST\n" } else { "" }))
 }
 
 fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Reply {

@@ -53,6 +53,7 @@ pub fn router(gateway: Gateway, rtsp_port: Option<u16>) -> Router {
         .route("/index.m3u8", get(hls::playlist))
         .route("/init.mp4", get(hls::header))
         .route("/segment.m4s", get(hls::segment))
+        .route("/live.m3u8", get(live_hls::playlist))
         .route("/live.mp4", get(live_hls::header))
         .route("/live.m4s", get(live_hls::segment))
         .layer(map_response(for_any_page));

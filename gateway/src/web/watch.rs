@@ -27,6 +27,8 @@ use crate::asked::for_players;
 
 const MOST_TILES: usize = 100;
 const RETRY: Duration = Duration::from_secs(2);
+/// After so much sound with no picture, the page is told not to wait for one.
+const BLIND_NANOS: i64 = 300_000_000;
 /// Room for frames that are decoded before the first is shown.
 const SHIFT: i64 = 100_000_000_000;
 
@@ -38,6 +40,8 @@ enum Kind {
     /// byte that is 1 for a key frame, and MP4.
     Picture = 1,
     Sound = 2,
+    /// What a browser needs before the pictures that follow. That of sound comes with its first frame.
+    Header = 3,
 }
 
 /// Times are in milliseconds since 1970.
@@ -107,7 +111,12 @@ impl Tile {
         let mut viewing = client.view(&wanted.name, options).await?;
         self.note(json!({"type": "start"})).await;
         let (mut pictures, mut sound) = (Lane::default(), Lane::default());
+        let mut has_spoken = false;
         while let Some(event) = viewing.next().await? {
+            let is_blind = matches!(&event, Event::Frame(frame, _) if frame.pts_nanos() > BLIND_NANOS && !frame.is_video());
+            if is_blind && pictures.track.is_none() && !std::mem::replace(&mut has_spoken, true) {
+                self.note(json!({"type": "blind"})).await;
+            }
             match event {
                 Event::Gap(gap) => {
                     self.note(json!({"type": "gap", "from": millis(gap.from), "to": millis(gap.to), "reason": gap.reason.to_string()})).await;
@@ -149,6 +158,9 @@ impl Tile {
         }
         if codec.is_none() {
             return;
+        }
+        if frame.is_video() && !header.is_empty() {
+            self.send(Kind::Header, &[&std::mem::take(&mut header)]).await;
         }
         let shown = frame.pts_nanos().saturating_add(SHIFT) as f64 / 1e9;
         if frame.is_video() {

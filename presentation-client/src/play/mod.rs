@@ -180,6 +180,10 @@ impl Client {
         let from = start.map_or(range.from - Take::PERIOD * seek::FURTHEST as u32, |start| {
             start.time.min(range.from)
         });
+        // A clip may be decoded for some periods before it is shown.
+        let from = legs
+            .front()
+            .map_or(from, |leg| from.min(leg.stored.take.time_of(leg.stretch.blocks.start)));
         let booking = Booking::new(
             self.clone(),
             Span { from, to: range.to + TICKET_MARGIN },

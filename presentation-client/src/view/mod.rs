@@ -158,7 +158,7 @@ impl Client {
         }
         let footage = self.locate(stream).await?;
         let lead_in = match options.from {
-            Some(Position::At(time)) if options.skips_lead_in && !is_scan(speed) => Some(time),
+            Some(Position::At(time)) if options.skips_lead_in && speed > 0.0 => Some(time),
             _ => None,
         };
         let (sender, shown) = mpsc::channel(1);

@@ -1,6 +1,7 @@
 //! Shows key frames, fast or backwards: from a layer where one is stored, and else from the stream.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
@@ -11,9 +12,9 @@ use stagger_proto::now;
 use super::steady::{EDGE, Steady};
 use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
 use crate::footage::Footage;
-use crate::play::resolve;
 use crate::play::route::{self, Departure};
 use crate::play::spool::{Spool, SpoolOptions};
+use crate::play::{resolve, seek};
 use crate::{Error, ErrorKind, Gap, PlayOptions, Span, Stamp};
 
 pub struct Scan {
@@ -41,8 +42,19 @@ impl Scan {
             options.quality.among(&stream.stream)?.iter().map(|rung| rung.name.clone()).collect();
         let stream = stream.survey(true).await;
         let asked = PlayOptions { from: options.from, to: options.to, ..Default::default() };
-        let (range, span) =
+        let (mut range, span) =
             resolve(&stream, &asked, options.speed > 0.0 && stream.is_live(), false)?;
+        // Either way, it begins with the key frame before its first moment, however long before.
+        let first =
+            if options.speed > 0.0 { range.from } else { span.to - Duration::from_millis(2) };
+        match seek::start(&stream, first).await {
+            Some(key) if options.speed > 0.0 => range.from = range.from.min(key.time),
+            Some(key) if range.from < key.time => {
+                range.to = range.to.min(key.time + Take::PERIOD * 2)
+            }
+            Some(key) => range.from = key.time,
+            None => {}
+        }
         let (layer, gaps, pieces, spool, origin, shown, clock) = Default::default();
         let mut scan = Self {
             options,
