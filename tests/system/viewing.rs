@@ -247,3 +247,30 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
         (serde_json::json!([]), ErrorKind::NotFound)
     );
 }
+
+#[test]
+fn layers_are_found_again_with_their_stream_when_the_catalog_is_lost() {
+    let site = Site::new();
+    site.film("large.mp4", 20, &format!("{H264} -an -s 320x192"));
+    site.film("small.mp4", 20, &format!("{H264} -an"));
+    let server = site.serve();
+    site.run("import clip large.mp4 --rendition small=small.mp4 --scan some");
+    site.wait_for_rest();
+    server.stop();
+    std::fs::remove_dir_all(site.path("node-7400")).unwrap();
+    let _server = site.serve();
+    site.run("catalog rebuild");
+    let streams = site.json("status")["streams"].clone();
+    let labels = Vec::from_iter(
+        streams[0]["layers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|layer| layer["label"].as_str().unwrap()),
+    );
+    assert_eq!((streams.as_array().unwrap().len(), labels), (1, vec!["small", "scan16", "scan64"]));
+    assert_eq!(
+        site.pictures(&site.video("clip/video.mp4?quality=lowest")),
+        site.pictures("small.mp4")
+    );
+}
