@@ -6,6 +6,7 @@ mod door;
 pub mod frames;
 pub mod link;
 pub mod manifest;
+pub mod metrics;
 pub mod node;
 pub mod quic;
 mod scheduler_link;

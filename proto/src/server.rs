@@ -1,5 +1,5 @@
 //! The one listener of a node: its services behind the token, two probes that need none, and a
-//! gateway's pages, which check what they are shown themselves.
+//! node's pages, which check what they are shown themselves.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -37,10 +37,17 @@ const NEVER_THROTTLED: [&str; 7] = [
     "/stagger.v1.Scheduler/AwaitCameras",
 ];
 
+/// Routes that check what they are shown themselves.
+pub type Pages = Router;
+
 #[derive(Clone, Debug, Default)]
 pub struct Readiness(Arc<AtomicBool>);
 
 impl Readiness {
+    pub fn get(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
     pub fn set(&self, is_ready: bool) {
         self.0.store(is_ready, Ordering::Relaxed);
     }
@@ -49,7 +56,7 @@ impl Readiness {
 pub async fn serve(
     listener: TcpListener,
     services: Routes,
-    pages: Router,
+    pages: Pages,
     keyring: Keyring,
     readiness: Readiness,
 ) -> Result<(), tonic::transport::Error> {
@@ -60,11 +67,11 @@ async fn serve_within(
     limits: Limits,
     listener: TcpListener,
     services: Routes,
-    pages: Router,
+    pages: Pages,
     keyring: Keyring,
     readiness: Readiness,
 ) -> Result<(), tonic::transport::Error> {
-    let ready = async move || match readiness.0.load(Ordering::Relaxed) {
+    let ready = async move || match readiness.get() {
         true => (StatusCode::OK, "ready\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
     };

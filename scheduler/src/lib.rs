@@ -6,6 +6,7 @@ pub mod catalog;
 #[cfg(feature = "etcd")]
 mod election;
 mod front;
+pub mod metrics;
 mod service;
 mod state;
 mod survey;

@@ -20,8 +20,9 @@ use stagger_model::units::GIB;
 use stagger_presentation_client::Client;
 use stagger_proto::auth::Keyring;
 use stagger_proto::link::{SchedulerLink, node_url};
+use stagger_proto::metrics;
 use stagger_proto::node::{Applicant, HEARTBEAT};
-use stagger_proto::server::{self, Readiness};
+use stagger_proto::server::{self, Pages, Readiness};
 use stagger_scheduler::Scheduler;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
@@ -127,11 +128,29 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if let Some(scheduler) = &own_scheduler {
         routes.add_service(scheduler.service());
     }
+    let has = [
+        ("scheduler", own_scheduler.is_some()),
+        ("device-manager", roles.disks.is_some()),
+        ("gateway", roles.gateway),
+    ];
+    let urls = own_scheduler.is_some().then(|| (url.clone(), own_url.clone()));
+    let names = has.into_iter().filter_map(|(name, has)| has.then_some(name)).collect();
+    let metrics = metrics::route(keyring.clone(), readiness.clone(), names, move |sheet, token| {
+        let urls = urls.clone();
+        async move {
+            match urls {
+                Some((url, own_url)) => {
+                    stagger_scheduler::metrics::add(sheet, token, url, own_url).await
+                }
+                None => sheet,
+            }
+        }
+    });
     let serve = |routes: RoutesBuilder, pages| {
         AbortOnDropHandle::new(tokio::spawn(server::serve(
             listener,
             routes.routes(),
-            pages,
+            metrics.merge::<Pages>(pages),
             keyring.clone(),
             readiness.clone(),
         )))
@@ -264,7 +283,11 @@ fn hardware(Disks { disk, banks, .. }: &Disks) -> Hardware {
 fn prepare_process(node: &Node) {
     let filter = EnvFilter::new(format!("warn,stagger={}", node.log));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-    logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    let logs = logs.with_writer(std::io::stderr);
+    match node.log_json {
+        true => logs.json().flatten_event(true).init(),
+        false => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+    }
     // Each camera and each viewer is a socket, and the usual soft limit is 1,024.
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     if let Err(error) =

@@ -269,6 +269,9 @@ pub struct Node {
     /// What to log: error, warn, info or debug
     #[arg(long, default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,
+    /// Log a JSON object on each line
+    #[arg(long)]
+    pub log_json: bool,
 }
 
 #[derive(Debug, Args)]

@@ -15,6 +15,7 @@ mod evidence;
 mod files;
 mod gateways;
 mod measuring;
+mod monitoring;
 mod onvif;
 mod playback;
 mod players;

@@ -1,0 +1,232 @@
+//! The cluster's status as metrics. Only the leader gives them, so that no sum counts them twice.
+
+use std::time::Duration;
+
+use stagger_model::{DiskId, Redundancy};
+use stagger_proto::auth::Token;
+use stagger_proto::link::SchedulerLink;
+use stagger_proto::metrics::{Labels, Sheet};
+use stagger_proto::{ask, v1};
+
+/// Less than Prometheus waits, so that a scheduler with no leader still gives its own figures.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+/// For the scheduler that others know as `url`, and that reaches itself at `own_url`.
+pub async fn add(mut sheet: Sheet, token: Token, url: String, own_url: String) -> Sheet {
+    let asked = async {
+        ask!(SchedulerLink::new(&own_url, token).ok()?, status, v1::StatusRequest {}).await.ok()
+    };
+    let status = tokio::time::timeout(PATIENCE, asked)
+        .await
+        .ok()
+        .flatten()
+        .filter(|status| status.leader == url);
+    sheet.gauge("leader", "Whether this scheduler leads", status.is_some().into());
+    if let Some(status) = status {
+        cluster(&mut sheet, &status);
+        nodes(&mut sheet, &status.nodes);
+        disks(&mut sheet, &status);
+        streams(&mut sheet, &status.streams);
+    }
+    sheet
+}
+
+fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
+    let room = status.room.unwrap_or_default();
+    for (name, help, value) in [
+        ("problems", "What `stagger status` says needs attention", status.problems.len() as u64),
+        ("viewers", "Admitted viewers of stored footage", status.viewers.into()),
+        ("waiting", "Requests that are queueing for a place", status.waiting.into()),
+        ("standbys", "Schedulers that could take over", status.standbys.len() as u64),
+        ("room_cameras", "Further cameras of 4 Mbit/s that would fit", room.cameras),
+        ("room_viewers", "Or else further viewers", room.viewers),
+        (
+            "repair_left_bytes",
+            "Footage that is yet to be fetched to where it belongs",
+            status.repair.map_or(0, |repair| repair.left_bytes),
+        ),
+        (
+            "archive_backlog_seconds",
+            "Footage that is due to be archived",
+            status.archive.as_ref().map_or(0, |archive| archive.backlog_seconds),
+        ),
+    ] {
+        sheet.gauge(name, help, value as f64);
+    }
+}
+
+fn url_of(status: &v1::NodeStatus) -> String {
+    status.node.as_ref().map(|node| node.url.clone()).unwrap_or_default()
+}
+
+/// A gauge for each thing that has a value.
+fn each<T>(
+    sheet: &mut Sheet,
+    things: &[(Labels, T)],
+    name: &str,
+    help: &str,
+    value: impl Fn(&T) -> Option<f64>,
+) {
+    sheet.gauges(
+        name,
+        help,
+        things.iter().filter_map(|(labels, thing)| Some((labels.clone(), value(thing)?))),
+    );
+}
+
+fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
+    let nodes: Vec<_> = all.iter().map(|node| (vec![("node", url_of(node))], node)).collect();
+    let part = |node: &v1::NodeStatus, of: fn(v1::Limits) -> u64| {
+        Some(of(node.reserved?) as f64 / of(node.limits?).max(1) as f64)
+    };
+    each(sheet, &nodes, "node_up", "Whether it reports to the leader", |node| Some(node.up.into()));
+    each(
+        sheet,
+        &nodes,
+        "node_memory_reserved_ratio",
+        "The part of its memory that is promised",
+        |node| part(node, |limits| limits.memory_bytes),
+    );
+    each(sheet, &nodes, "node_network_reserved_ratio", "And of its network", |node| {
+        part(node, |limits| limits.network_bytes_per_second)
+    });
+    let banks = all.iter().flat_map(|node| {
+        node.banks
+            .iter()
+            .map(|bank| (vec![("node", url_of(node)), ("path", bank.path.clone())], bank))
+    });
+    let banks: Vec<_> = banks.collect();
+    each(sheet, &banks, "bank_up", "Whether it is in service", |bank| {
+        Some((bank.state() == v1::DiskState::Ok).into())
+    });
+    each(
+        sheet,
+        &banks,
+        "bank_reserved_time_ratio",
+        "The part of its time that is promised",
+        |bank| Some(bank.reserved_time),
+    );
+    each(sheet, &banks, "bank_hit_ratio", "Of the blocks that viewers have lately read", |bank| {
+        bank.hit_rate
+    });
+}
+
+fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
+    let labels = |node, disk: &v1::Disk| {
+        let node =
+            status.nodes.iter().find(|each| each.node.as_ref().is_some_and(|each| each.id == node));
+        vec![
+            ("disk", DiskId(disk.id).to_string()),
+            ("node", node.map(url_of).unwrap_or_default()),
+            ("path", disk.path.clone()),
+        ]
+    };
+    let known = status.disks.iter().filter_map(|each| Some((each, each.disk.as_ref()?)));
+    let disks: Vec<_> =
+        known.map(|(each, disk)| (labels(each.node, disk), (each.reserved_time, disk))).collect();
+    each(sheet, &disks, "disk_up", "Whether it is in service", |(_, disk)| {
+        Some((disk.state() == v1::DiskState::Ok).into())
+    });
+    each(sheet, &disks, "disk_capacity_bytes", "Its room for footage", |(_, disk)| {
+        Some(disk.capacity_bytes as f64)
+    });
+    each(sheet, &disks, "disk_used_bytes", "What is taken of that", |(_, disk)| {
+        Some(disk.used_bytes as f64)
+    });
+    each(sheet, &disks, "disk_held_bytes", "What holds take of that", |(_, disk)| {
+        Some(disk.held_bytes as f64)
+    });
+    each(
+        sheet,
+        &disks,
+        "disk_reserved_time_ratio",
+        "The part of its busiest cycle ahead that is promised",
+        |(reserved, _)| Some(*reserved),
+    );
+    each(
+        sheet,
+        &disks,
+        "disk_used_time_ratio",
+        "The part of the last few seconds in which it was working",
+        |(_, disk)| Some(disk.used_time),
+    );
+    each(
+        sheet,
+        &disks,
+        "disk_slowdown_ratio",
+        "How many times longer than its profile says it is taking",
+        |(_, disk)| Some(disk.slowdown.max(1.0)),
+    );
+    let counts = |count: fn(&v1::Disk) -> u64| {
+        disks.iter().map(move |(labels, (_, disk))| (labels.clone(), count(disk)))
+    };
+    sheet.counters(
+        "disk_missed_deadlines",
+        "Blocks that were read or made durable late",
+        counts(|disk| disk.missed_deadlines),
+    );
+    sheet.counters(
+        "disk_shed_viewers",
+        "Viewers that overload has stopped",
+        counts(|disk| disk.shed_viewers),
+    );
+    sheet.counters(
+        "disk_damaged_blocks",
+        "Reads that failed or did not match their checksum",
+        counts(|disk| disk.damaged_blocks),
+    );
+    sheet.counters(
+        "disk_lost_blocks",
+        "Acknowledged blocks that were only on a bank that failed",
+        counts(|disk| disk.lost_blocks),
+    );
+}
+
+fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
+    let all = heads.iter().flat_map(|head| std::iter::once(head).chain(&head.layers));
+    let streams: Vec<_> = all
+        .map(|each| {
+            (vec![("stream", each.name.clone()), ("kind", each.kind().word().into())], each)
+        })
+        .collect();
+    let set = |seconds: u64| (seconds > 0).then_some(seconds as f64);
+    let parity =
+        |redundancy: &str| Some(f64::from(redundancy.parse::<Redundancy>().ok()?.parity()));
+    each(
+        sheet,
+        &streams,
+        "stream_recording",
+        "Whether frames are being stored, if they should be",
+        |each| each.is_live().then(|| (each.state == "recording").into()),
+    );
+    each(
+        sheet,
+        &streams,
+        "stream_durable_until_seconds",
+        "The time up to which it is on stable storage",
+        |each| Some(each.durable_until? as f64 / 1e9),
+    );
+    each(sheet, &streams, "stream_stored_bytes", "With copies and parity", |each| {
+        Some(each.stored_bytes as f64)
+    });
+    each(
+        sheet,
+        &streams,
+        "stream_wanted_parity",
+        "How many disks' loss it should survive",
+        |each| parity(&each.redundancy),
+    );
+    each(sheet, &streams, "stream_parity", "How many its running recording does", |each| {
+        parity(&each.recorded_as)
+    });
+    each(sheet, &streams, "stream_keep_seconds", "Its --keep, or else its --keep-min", |each| {
+        set(each.keep_seconds).or(set(each.minimum_seconds))
+    });
+    each(
+        sheet,
+        &streams,
+        "stream_forecast_seconds",
+        "How much of it the disks will keep, at the present rates",
+        |each| Some(each.forecast_seconds? as f64),
+    );
+}

@@ -1,0 +1,84 @@
+//! Metrics, alerts and logs, as Prometheus and a log collector meet them.
+
+use serde_json::Value;
+
+use crate::support::feed::Camera;
+use crate::support::{Process, Site, TOKEN, wait_until};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+#[test]
+fn each_alert_fires_when_it_should_and_not_before() {
+    let site = Site::new();
+    let tested = site
+        .program("/usr/bin/promtool", "test rules")
+        .arg(format!("{ROOT}/tests/alerts.yml"))
+        .output()
+        .unwrap();
+    assert!(tested.status.success(), "{}", String::from_utf8_lossy(&tested.stderr));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_use() {
+    const NAME: &str = "a \"door\" {é}";
+    let site = Site::new();
+    let scheduler = site.node("scheduler", 7400, "--log-json");
+    let (_first, second, _gateway) =
+        (site.manager(7401), site.manager(7402), site.node("gateway", 7403, ""));
+    let camera = Camera::start(&site.client(), NAME, "mirror").await;
+    assert!(site.command("set --keep 1d").arg(NAME).output().unwrap().status.success());
+    let targets = (7400..7404).map(|port| format!("{}:{port}", site.host)).collect::<Vec<_>>();
+    for target in &targets {
+        assert_eq!(
+            site.curl(&format!("http://{target}/metrics"), &["-H", "Authorization: Bearer guess"])
+                .status,
+            401
+        );
+    }
+    let rules = format!("{ROOT}/deploy/monitoring/alerts.yml");
+    let job = serde_json::json!({"job_name": "stagger", "authorization": {"credentials": TOKEN}, "static_configs": [{"targets": targets}]});
+    let settings = serde_json::json!({"global": {"scrape_interval": "2s", "evaluation_interval": "1s"}, "rule_files": [rules], "scrape_configs": [job]});
+    std::fs::write(site.path("prometheus.yml"), settings.to_string()).unwrap();
+    let flags = format!(
+        "--config.file=prometheus.yml --storage.tsdb.path=tsdb --web.listen-address={}:9090",
+        site.host
+    );
+    let mut prometheus = Process::start(site.program("/usr/bin/prometheus", &flags), None);
+    prometheus.wait_for_line(|line| line.contains("Server is ready").then_some(()));
+    let query = |expression: &str| {
+        let reply = site.curl(
+            &format!("http://{}:9090/api/v1/query", site.host),
+            &["--data-urlencode", &format!("query={expression}")],
+        );
+        serde_json::from_slice::<Value>(&reply.body).unwrap()["data"]["result"]
+            .as_array()
+            .unwrap()
+            .clone()
+    };
+
+    wait_until("every role", || {
+        query("stagger_ready == 1").len() == 4 && query("stagger_role").len() == 4
+    });
+    wait_until("the recording", || {
+        query("stagger_stream_recording == 1").iter().any(|found| found["metric"]["stream"] == NAME)
+    });
+    let text = std::fs::read_to_string(&rules).unwrap();
+    for name in text
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("stagger_"))
+    {
+        wait_until(name, || !query(name).is_empty());
+    }
+    drop(second);
+    wait_until("alerts", || {
+        query(r#"count by (alertname) (ALERTS{alertname=~".*(RedundancyLost|NodeDown)"})"#).len()
+            == 2
+    });
+    camera.finish().await;
+    let log = scheduler.log();
+    assert!(
+        log.lines().all(|line| serde_json::from_str::<Value>(line)
+            .is_ok_and(|entry| entry["level"].is_string() && entry["message"].is_string())),
+        "{log}"
+    );
+}
