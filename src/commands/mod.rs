@@ -135,7 +135,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Rm { name, layer, yes } => {
             streams::remove(cluster, of_layer(name, layer)?, yes).await
         }
-        Command::Status(format) => status::status(cluster, format).await,
+        Command::Status { watch: true, format } => status::watch(cluster, format).await,
+        Command::Status { watch: false, format } => status::status(cluster, format).await,
         Command::Bench(asked) => load::bench(cluster, asked).await,
         Command::Disk(command) => changes::disk(cluster, command).await,
         Command::Bank(command) => changes::bank(cluster, command).await,

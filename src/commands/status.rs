@@ -1,10 +1,12 @@
 //! `status` and `ready`.
 
+use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
+use stagger_presentation_client::ErrorKind;
 use stagger_proto::link::{Links, node_url};
 use stagger_proto::server::READY;
 use stagger_proto::v1;
@@ -13,7 +15,7 @@ use super::listing::{NO_STREAMS, rate, time_or_dash};
 use super::site::Cluster;
 use crate::input::Usage;
 use crate::input::args::Format;
-use crate::output::{Table, json, say};
+use crate::output::{Table, json, local_time, say};
 
 pub async fn ready(urls: &str) -> Result<()> {
     for url in urls.split(',') {
@@ -60,12 +62,47 @@ fn chores(status: &v1::DiskStatus) -> Vec<String> {
     chores.into_iter().flatten().map(|chore| format!("disk {id}: {chore}")).collect()
 }
 
+/// Goes on through an outage, as that is when it is wanted. JSON comes a line at a time.
+pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
+    const CLEAR: &str = "\x1b[H\x1b[2J";
+    loop {
+        let found = cluster.status().await;
+        let line = match &found {
+            Err(error) if error.kind() == ErrorKind::Denied => return Err(error.clone().into()),
+            Ok(status) if format.json => json::status(status).to_string(),
+            Err(error) if format.json => {
+                serde_json::json!({"health": "down", "problems": [error.to_string()]}).to_string()
+            }
+            _ => format!(
+                "{}{}",
+                if io::stdout().is_terminal() { CLEAR } else { "\n" },
+                local_time(stagger_proto::now())
+            ),
+        };
+        // Whatever was reading has gone.
+        if writeln!(io::stdout(), "{line}").is_err() {
+            return Ok(());
+        }
+        match found {
+            _ if format.json => {}
+            Ok(status) => show(status),
+            Err(error) => say(format_args!("Health: down\n  ! {error}")),
+        }
+        tokio::time::sleep(Duration::from_secs(2)).await;
+    }
+}
+
 pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
     let status = cluster.status().await?;
     if format.json {
         json::print(&json::status(&status));
-        return Ok(());
+    } else {
+        show(status);
     }
+    Ok(())
+}
+
+fn show(status: v1::ClusterStatus) {
     let v1::ClusterStatus { health, leader, viewers, waiting, missed_deadlines, admission, .. } =
         &status;
     let standbys =
@@ -124,7 +161,6 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
             status.streams.iter().map(stream),
         )),
     }
-    Ok(())
 }
 
 fn node(status: &v1::NodeStatus) -> [String; 5] {

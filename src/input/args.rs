@@ -175,7 +175,13 @@ pub enum Command {
         yes: bool,
     },
     /// Show the cluster's health, disks and streams
-    Status(Format),
+    Status {
+        /// Show it again every 2 seconds, until Ctrl-C
+        #[arg(long)]
+        watch: bool,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Put a load of cameras, viewers and exports on the cluster, and report how it held
     Bench(Bench),
     /// Run a scenario in virtual time, on modelled disks

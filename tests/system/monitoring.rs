@@ -82,3 +82,22 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_use() {
         "{log}"
     );
 }
+
+#[test]
+fn a_watch_of_status_goes_on_through_an_outage() {
+    let site = Site::new();
+    let server = site.serve();
+    let watches = ["status --watch", "status --watch --json"].map(|command| site.spawn(command));
+    let wait_for = |health: &str, times: usize| {
+        for watch in &watches {
+            let count = |words: String| watch.log().matches(&words).count();
+            wait_until(health, || {
+                count(format!("Health: {health}")) + count(format!(r#"{{"health":"{health}""#))
+                    >= times
+            });
+        }
+    };
+    wait_for("ok", 2);
+    server.stop();
+    wait_for("down", 2);
+}
