@@ -150,14 +150,15 @@ fn gstreamer_and_ffmpeg_play_a_camera_live_and_recorded() {
     }
     assert!(site.sound_seconds(&format!("{} -t 1", site.rtsp("door"))) > 0.9);
     wait_until("footage", || site.spans("door").first().is_some_and(|&length| length > 4.0));
-    for range in ["", "?from=+0s&to=+3s"] {
+    // The newer decoder fails at times on a list that it has downloaded before it is ready to play.
+    for (range, player) in [("", "uridecodebin3"), ("?from=+0s&to=+3s", "uridecodebin")] {
         let (rtsp, hls) =
             (site.rtsp(&format!("door{range}")), site.video(&format!("door/index.m3u8{range}")));
         let decode = "application/x-rtp,media=video ! decodebin";
         for source in [
             format!("rtspsrc protocols=tcp location={rtsp} ! {decode}"),
             format!("rtspsrc protocols=udp location={rtsp} ! {decode}"),
-            format!("uridecodebin3 uri={hls}"),
+            format!("{player} uri={hls}"),
         ] {
             assert!(gstreamer(&site, &source, 51) >= 50, "{source}");
         }
