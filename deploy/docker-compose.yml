@@ -2,6 +2,8 @@
 
 x-settings: &settings
   STAGGER_TOKEN: ${STAGGER_TOKEN:?put a long random STAGGER_TOKEN in deploy/.env}
+  # The containers talk over networks that stay inside this host. tls.yml encrypts them.
+  STAGGER_PLAINTEXT: "true"
   STAGGER_ETCD: etcd-1:2379,etcd-2:2379,etcd-3:2379
   STAGGER_JOIN: scheduler-1:7400,scheduler-2:7400
   STAGGER_DISK: /disk:${DISK_SIZE:-10GiB}
@@ -135,7 +137,7 @@ services:
     depends_on: [device-manager-1, device-manager-2, device-manager-3]
 
 networks:
-  # It holds the cameras' passwords and the signing key, so only the schedulers reach it.
+  # It holds the signing key, so only the schedulers reach it.
   catalog:
     internal: true
 

@@ -48,7 +48,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub async fn run(archive: Archive, member: Member) {
     let location = archive.shelf.location.to_string();
     let report = Mutex::new(v1::ArchiveReport {
-        node: Some(member.node.clone()),
+        node: Some(member.report()),
         location,
         ..Default::default()
     });

@@ -85,11 +85,7 @@ impl Location {
             )));
         }
         // It fails only if there is one already.
-        #[expect(
-            deprecated,
-            reason = "QUIC uses ring already, and the other provider needs CMake"
-        )]
-        drop(rustls::crypto::ring::default_provider().install_default());
+        stagger_proto::tls::install_provider();
         // An object may take minutes on a slow line, and what fails is tried again in the next pass.
         let retry = RetryConfig {
             max_retries: 2,

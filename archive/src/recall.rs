@@ -10,6 +10,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use stagger_model::retention::Rules;
 use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
 use stagger_presentation_client::Blocks;
+use stagger_proto::keyring::Bearer;
 use stagger_proto::to_json;
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self, archive_server};
@@ -47,9 +48,13 @@ impl Service {
         }
     }
 
-    async fn send(&self, request: v1::RecallRequest, sender: &Sender) -> Result<(), Error> {
-        let (shelf, stream, take) =
-            (&self.archive.shelf, StreamId(request.stream), TakeId(request.take));
+    async fn send(
+        &self,
+        stream: StreamId,
+        request: v1::RecallRequest,
+        sender: &Sender,
+    ) -> Result<(), Error> {
+        let (shelf, take) = (&self.archive.shelf, TakeId(request.take));
         let blocks = if request.is_index {
             None
         } else {
@@ -207,6 +212,12 @@ impl archive_server::Archive for Service {
         &self,
         request: Request<v1::RecallRequest>,
     ) -> Result<Response<Self::RecallStream>, Status> {
+        let terms = Bearer::of(&request)?.read_ticket(&request.get_ref().ticket)?;
+        if !terms.reads() && !request.get_ref().is_index {
+            return Err(Status::permission_denied(
+                "the ticket does not allow reading; ask the scheduler for one that does",
+            ));
+        }
         let busy = |_| {
             Status::unavailable(format!(
                 "{MOST_RECALLS} others are reading the archive; try again later"
@@ -217,7 +228,7 @@ impl archive_server::Archive for Service {
         let (sender, replies) = mpsc::channel(8);
         tokio::spawn(async move {
             tokio::select! {
-                sent = service.send(request.into_inner(), &sender) => if let Err(error) = sent {
+                sent = service.send(terms.stream, request.into_inner(), &sender) => if let Err(error) = sent {
                     tracing::warn!("reading the archive: {error}");
                     drop(sender.send(Err(error.into())).await);
                 },

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::Rules;
 use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
-use stagger_proto::auth::Trust;
+use stagger_proto::keyring::Trust;
 use stagger_proto::{random_id, to_json};
 
 use crate::{Error, Location, object};

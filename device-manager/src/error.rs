@@ -42,6 +42,12 @@ pub enum Error {
     IsBank,
     #[error("it is a disk; give a bank a directory or a device of its own")]
     IsDisk,
+    #[error("it is encrypted; give its key with --disk-key FILE")]
+    Locked,
+    #[error(
+        "it is encrypted with another key, and is left untouched; give the --disk-key that it was made with"
+    )]
+    WrongKey,
     /// What was asked for makes no sense.
     #[error("{0}")]
     Unsuitable(String),

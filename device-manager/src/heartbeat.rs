@@ -26,6 +26,7 @@ pub struct Heartbeat {
     member: Member,
     roster: Arc<Roster>,
     limits: Limits,
+    has_key: bool,
     orders: Arc<Orders>,
     has_new_rules: bool,
     outage: Outage,
@@ -35,16 +36,17 @@ pub struct Heartbeat {
 /// Spares the scheduler from waiting to notice that the node has gone.
 pub async fn leave(member: &Member) {
     let report =
-        v1::DiskReport { node: Some(member.node.clone()), is_leaving: true, ..Default::default() };
+        v1::DiskReport { node: Some(member.report()), is_leaving: true, ..Default::default() };
     drop(tokio::time::timeout(HEARTBEAT, ask!(member.scheduler, report_disks, report)).await);
 }
 
 impl Heartbeat {
-    pub fn new(member: Member, roster: Arc<Roster>, limits: Limits) -> Self {
+    pub fn new(member: Member, roster: Arc<Roster>, limits: Limits, has_key: bool) -> Self {
         Self {
             member,
             roster,
             limits,
+            has_key,
             orders: Arc::default(),
             has_new_rules: false,
             outage: Outage::default(),
@@ -54,7 +56,7 @@ impl Heartbeat {
 
     pub async fn run(&mut self) {
         loop {
-            // Someone may be waiting to hear that new rules are stored.
+            // Someone may be waiting to hear that new rules or tokens are stored.
             tokio::time::sleep(if self.has_new_rules { HEARTBEAT / 8 } else { HEARTBEAT }).await;
             self.has_new_rules = false;
             let refused = self.beat().await;
@@ -73,7 +75,8 @@ impl Heartbeat {
         }
         let disks = self.roster.disks().iter().map(|disk| self.describe(disk)).collect();
         let report = v1::DiskReport {
-            node: Some(self.member.node.clone()),
+            node: Some(self.member.report()),
+            has_key: self.has_key,
             disks,
             limits: Some(self.limits.into()),
             is_leaving: false,
@@ -85,9 +88,8 @@ impl Heartbeat {
         let orders =
             orders.inspect_err(|status| self.outage.failed(WHAT, status.message())).ok()?;
         self.outage.ended(WHAT);
-        if let Some(Err(error)) = orders.trust.map(|trust| self.member.learn(trust.into())) {
-            tracing::error!("{error}");
-        }
+        self.has_new_rules |= orders.trust.is_some();
+        self.member.learn(orders.trust);
         let mut book = self.orders.book.clone();
         if book.version != orders.rules_version {
             let rules = orders
@@ -155,6 +157,7 @@ impl Heartbeat {
             capacity_bytes: condition.capacity_bytes,
             used_bytes: condition.used_bytes,
             io: condition.io.to_owned(),
+            is_encrypted: condition.is_encrypted,
             damaged_blocks: condition.damaged_blocks,
             unmended_blocks: condition.unmended_blocks,
             scrubbed: condition.scrubbed,

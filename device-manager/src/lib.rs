@@ -6,8 +6,10 @@ mod bank;
 mod device;
 mod disk;
 mod error;
+mod examine;
 mod format;
 mod heartbeat;
+mod key;
 mod limits;
 mod profiler;
 mod remembered;
@@ -15,12 +17,13 @@ mod roster;
 mod service;
 mod store;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures::future::join_all;
 use stagger_model::admission::Limits;
-use stagger_proto::auth::Keyring;
+use stagger_proto::checkup::ExamineStorage;
+use stagger_proto::keyring::Keyring;
+use stagger_proto::metrics::Sheet;
 use stagger_proto::node::Member;
 use stagger_proto::v1::device_manager_server::DeviceManagerServer;
 use stagger_proto::{MAX_MESSAGE_BYTES, quic};
@@ -30,7 +33,9 @@ pub use crate::bank::BankSettings;
 pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
 use crate::disk::{Disk, Opening};
 pub use crate::error::Error;
+pub use crate::examine::examine;
 use crate::heartbeat::Heartbeat;
+pub use crate::key::DiskKey;
 pub use crate::limits::{machine_memory, machine_network};
 use crate::roster::Roster;
 use crate::service::Service;
@@ -54,6 +59,7 @@ pub struct Hardware {
     pub disks: Vec<DiskSpec>,
     pub banks: Vec<DiskSpec>,
     pub settings: BankSettings,
+    pub key: Option<DiskKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,18 +80,46 @@ pub struct DeviceManager {
 }
 
 impl DeviceManager {
-    /// Starts serving over UDP at `address`, and returns the service for TCP.
+    /// Starts serving over UDP, and returns the service for TCP.
     pub fn listen(
         &mut self,
-        address: SocketAddr,
+        server: quic::Server,
         keyring: Keyring,
-    ) -> std::io::Result<DeviceManagerServer<Service>> {
-        let server = quic::Server::bind(address)?;
+    ) -> DeviceManagerServer<Service> {
         let service = Service::new(self.roster.clone(), keyring.clone(), server.certificate());
         let pushing = service.clone();
-        let serving = server.serve(keyring, move |requests| pushing.clone().open_push(requests));
+        let serving = server
+            .serve(keyring, move |bearer, requests| pushing.clone().open_push(bearer, requests));
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
-        Ok(DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn examiner(&self) -> ExamineStorage {
+        let roster = self.roster.clone();
+        Arc::new(move || examine(roster.disks().iter().map(|disk| disk.spec.target())))
+    }
+
+    /// Adds what it knows of its disks itself, for when no scheduler is there to say.
+    pub fn meter(&self) -> impl Fn(&mut Sheet) + Clone + use<> {
+        let roster = self.roster.clone();
+        move |sheet| {
+            let disks = roster.disks();
+            let each = |value: fn(&disk::Condition) -> f64| {
+                disks.iter().map(move |disk| {
+                    (vec![("path", disk.spec.to_string())], value(&disk.condition()))
+                })
+            };
+            sheet.gauges(
+                "own_disk_up",
+                "Whether this node has it in service",
+                each(|disk| disk.problem.is_empty().into()),
+            );
+            sheet.gauges(
+                "own_disk_used_time_ratio",
+                "The part of the last few seconds in which it was working",
+                each(|disk| disk.used_time),
+            );
+        }
     }
 
     /// Opens the disks, making those that are new, and offers them to the scheduler.
@@ -109,6 +143,7 @@ impl DeviceManager {
             allow_io_uring: access == Access::Fastest,
             is_read_only: access == Access::ReadOnly,
             banks: self.roster.banks.devices.clone(),
+            key: hardware.key.clone(),
         };
         let open = async {
             self.roster
@@ -117,7 +152,8 @@ impl DeviceManager {
                 .await?;
             self.roster.start(&member.data, opening, hardware.disks).await
         };
-        let mut heartbeat = Heartbeat::new(member.clone(), self.roster.clone(), limits);
+        let mut heartbeat =
+            Heartbeat::new(member.clone(), self.roster.clone(), limits, hardware.key.is_some());
         // Measuring a new disk takes a while, and status should say so.
         tokio::select! {
             biased;

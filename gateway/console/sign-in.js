@@ -32,7 +32,7 @@ export function signIn(failure = "") {
     await request("/api/v1/status", {}, typed);
     setToken(typed);
   };
-  const hint = "It is in admin.token in Stagger's data directory, unless it was set with STAGGER_TOKEN.";
+  const hint = "An admin makes one with “stagger token add”. The first is in admin.token in Stagger's data directory.";
   const brand = make("h1", "brand", make("img", { src: "/console/icon.svg", alt: "" }), "Stagger");
   const card = make("section", "card narrow", brand, failure && make("p", "failure", failure), form("Sign in", submit, field("Token", token, hint)));
   return make("main", "alone", card);

@@ -92,7 +92,7 @@ pub fn as_phrase(message: &str) -> String {
 
 /// In RFC 3339, to the nanosecond.
 pub fn exact(time: WallTime) -> String {
-    jiff::Timestamp::from_nanosecond(time.0.into()).unwrap_or_default().to_string()
+    time.timestamp().to_string()
 }
 
 /// Local times are the gateway's.

@@ -8,7 +8,7 @@ use stagger_presentation_client::{Span, Timeline};
 use stagger_proto::v1;
 
 pub fn time(time: WallTime) -> String {
-    format!("{:.3}", jiff::Timestamp::from_nanosecond(time.0.into()).unwrap_or_default())
+    format!("{:.3}", time.timestamp())
 }
 
 pub fn text(text: &str) -> Option<&str> {
@@ -22,6 +22,8 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
             "id": NodeId(node.id),
             "url": node.url,
             "domain": node.domain,
+            "version": text(&node.version),
+            "certificate_expires": node.certificate_expires.map(WallTime).map(time),
             "roles": status.roles,
             "up": status.up,
             "limits": status.limits.map(limits),
@@ -31,6 +33,7 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
     json!({
         "health": status.health,
         "leader": status.leader,
+        "version": status.version,
         "standbys": status.standbys,
         "repair": status.repair.map(repair),
         "cluster": ClusterId(status.cluster),
@@ -85,6 +88,7 @@ fn bank(node: &v1::NodeStatus, device: &v1::BankDevice) -> Value {
         "path": device.path,
         "state": device.state().word(),
         "problem": text(&device.problem),
+        "encrypted": device.is_encrypted,
         "group": device.group,
         "buffer_bytes": device.buffer_bytes,
         "buffered_bytes": device.buffered_bytes,
@@ -126,6 +130,7 @@ fn disk(status: &v1::DiskStatus) -> Value {
         "staged_bytes": disk.staged_bytes,
         "set_aside": disk.is_set_aside || disk.is_starved,
         "io": text(&disk.io),
+        "encrypted": disk.is_encrypted,
         "profile": disk.read_profile().as_ref().map(profile),
         "slowdown": disk.slowdown.max(1.0),
         "reserved_time": status.reserved_time,

@@ -19,11 +19,15 @@ mod web;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use stagger_model::access::Right;
 use stagger_presentation_client::{Client, Error, Recorder};
 use stagger_proto::MAX_MESSAGE_BYTES;
-use stagger_proto::auth::Keyring;
+use stagger_proto::auth::Behalf;
+use stagger_proto::keyring::Keyring;
 use stagger_proto::link::SchedulerLink;
+use stagger_proto::metrics::Sheet;
 use stagger_proto::node::Member;
+use stagger_proto::tls::Acceptor;
 use stagger_proto::v1::gateway_server::GatewayServer;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -88,13 +92,28 @@ impl Gateway {
     pub fn serve_rtsp(
         &self,
         listener: tokio::net::TcpListener,
+        acceptor: Acceptor,
     ) -> impl Future<Output = ()> + use<> {
-        rtsp_server::serve(self.clone(), listener)
+        rtsp_server::serve(self.clone(), listener, acceptor)
     }
 
-    /// A link that signs in to the console for the next hour.
-    pub fn invite(&self) -> String {
-        format!("{}/#invitation={}", self.url, self.invitation.renew())
+    /// A link that signs in to the console for the next hour, if this gateway's token can make others.
+    pub fn invite(&self) -> Option<String> {
+        self.keyring.admit(self.scheduler.links().token().clone(), Right::Administer, true).ok()?;
+        Some(format!("{}/#invitation={}", self.url, self.invitation.renew()))
+    }
+
+    pub fn meter(&self, sheet: &mut Sheet) {
+        sheet.gauge(
+            "gateway_recordings",
+            "The cameras and feeds that this gateway has",
+            self.recordings.len() as f64,
+        );
+    }
+
+    /// With this gateway's own token, for what it does for a caller whose token would not do.
+    fn on_behalf(&self, other: Behalf, request: &str) -> SchedulerLink {
+        self.scheduler.with_token(self.scheduler.links().token().on_behalf(other, request))
     }
 
     /// For a caller's token. It plays live from this gateway's memory.

@@ -3,8 +3,11 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
+use stagger_model::TokenId;
+use stagger_model::access::Right;
 use stagger_presentation_client::{Client, Position};
-use stagger_proto::auth::Token;
+use stagger_proto::auth::{Behalf, Token};
+use stagger_proto::keyring::Keyring;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::ticket::Terms;
 use stagger_proto::{ask, now, v1};
@@ -17,7 +20,19 @@ use crate::{Gateway, link};
 pub struct Pass {
     pub scheduler: SchedulerLink,
     pub client: Client,
+    /// The token that was shown, or that made the link.
+    pub holder: TokenId,
     link: Option<Terms>,
+    keyring: Keyring,
+}
+
+/// What a request comes with.
+#[derive(Clone, Copy, Debug)]
+pub struct Shown<'a> {
+    pub authorization: Option<&'a str>,
+    pub link: Option<&'a str>,
+    pub request: &'a str,
+    pub may_be_node: bool,
 }
 
 /// The token in an `Authorization` header: a bearer's, or a password with any user name.
@@ -36,28 +51,27 @@ fn token_in(header: &str) -> Option<Token> {
 }
 
 impl Pass {
-    pub fn check(
-        gateway: &Gateway,
-        authorization: Option<&str>,
-        link: Option<&str>,
-    ) -> Result<Self, Status> {
-        let trust = gateway.keyring.trust()?;
-        let (scheduler, link) = match (link, authorization.and_then(token_in)) {
+    pub fn new(gateway: &Gateway, shown: Shown<'_>, right: Right) -> Result<Self, Status> {
+        let (keyring, trust) = (gateway.keyring.clone(), gateway.keyring.trust()?);
+        let (scheduler, holder, link) = match (shown.link, shown.authorization.and_then(token_in)) {
             (Some(link), _) => {
                 let terms = Terms::verify(&link::ticket(link), &trust.public_key).ok();
                 let terms = terms
                     .filter(|terms| terms.access == v1::Access::Share)
                     .ok_or_else(not_for_this)?;
-                (gateway.scheduler.clone(), Some(terms))
+                (
+                    gateway.on_behalf(Behalf::Link(terms.holder), shown.request),
+                    terms.holder,
+                    Some(terms),
+                )
             }
             (None, Some(token)) => {
-                let wrong = |_| {
-                    Status::unauthenticated(
-                        "that is not this cluster's token; it is in admin.token under the scheduler's --data",
-                    )
-                };
-                gateway.keyring.check(&token).map_err(wrong)?;
-                (gateway.scheduler.with_token(token), None)
+                let bearer = keyring.admit(
+                    token.for_request(Some(shown.request)),
+                    right,
+                    shown.may_be_node,
+                )?;
+                (gateway.scheduler.with_token(bearer.token), bearer.holder.id, None)
             }
             (None, None) => {
                 return Err(Status::unauthenticated(
@@ -65,17 +79,35 @@ impl Pass {
                 ));
             }
         };
-        let pass = Self { client: gateway.client(scheduler.clone()), scheduler, link };
-        pass.check_time().map(|()| pass)
+        let pass =
+            Self { client: gateway.client(scheduler.clone()), scheduler, holder, link, keyring };
+        pass.check().map(|()| pass)
     }
 
-    pub fn check_time(&self) -> Result<(), Status> {
-        match self.link.as_ref().is_some_and(|link| link.expires < now()) {
-            true => Err(Status::permission_denied(
-                "the link has expired; ask whoever sent it for another",
-            )),
-            false => Ok(()),
+    /// Whether it still holds.
+    pub fn check(&self) -> Result<(), Status> {
+        let ended = |how| {
+            Status::permission_denied(format!(
+                "the link has {how}; ask whoever sent it for another"
+            ))
+        };
+        match (&self.link, self.keyring.holder(self.holder)) {
+            (None, holder) => holder.map(drop),
+            (Some(link), _) if link.expires < now() => Err(ended("expired")),
+            (Some(_), holder) => {
+                holder.map(drop).map_err(|_| ended("ended with the token that made it"))
+            }
         }
+    }
+
+    /// For work that outlasts the request and that other viewers share, so that it does not end with this token.
+    pub fn lasting(&self, gateway: &Gateway) -> Client {
+        let behalf = if self.link.is_some() {
+            Behalf::Link(self.holder)
+        } else {
+            Behalf::Holder(self.holder)
+        };
+        gateway.client(gateway.on_behalf(behalf, self.scheduler.links().token().request()))
     }
 
     /// Finds the stream, and keeps what is asked within a link's range.

@@ -54,6 +54,8 @@ ids! {
     StrandId;
     /// One admitted recording or playback.
     GrantId;
+    /// One token, whatever its name. A later token of the same name is another.
+    TokenId;
     /// One hold.
     HoldId;
     /// One numbering of frames by a source. It outlives a broken connection, which is how a frame

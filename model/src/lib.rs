@@ -3,13 +3,17 @@
 //! Nothing here does IO, reads a clock or draws a random number: time and randomness are
 //! arguments, so tests and the running product drive the same code.
 
+pub mod access;
 pub mod admission;
+pub mod alerts;
 pub mod archive;
+pub mod audit;
 pub mod bank;
 mod block;
 pub mod clock;
 pub mod coverage;
 pub mod diskbench;
+pub mod doctor;
 pub mod drift;
 pub mod everest;
 mod id;
@@ -38,7 +42,9 @@ pub mod units;
 pub mod zoning;
 
 pub use block::{BlockInfo, BlockNumber, GapReason};
-pub use id::{ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId};
+pub use id::{
+    ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
+};
 pub use layout::{Layout, Redundancy, Take};
 pub use name::StreamName;
 pub use strand::Strand;

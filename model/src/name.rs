@@ -84,7 +84,7 @@ impl FromStr for StreamName {
 }
 
 /// These would turn round what follows the name in a table.
-fn reverses_text(c: char) -> bool {
+pub(crate) fn reverses_text(c: char) -> bool {
     matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 

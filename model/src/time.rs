@@ -20,6 +20,10 @@ impl WallTime {
         Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 
+    pub fn timestamp(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_nanosecond(self.0.into()).unwrap_or_default()
+    }
+
     pub fn shifted(self, nanos: i64) -> Self {
         Self(self.0.saturating_add(nanos))
     }

@@ -152,8 +152,7 @@ fn resolve(local: DateTime, zone: &TimeZone) -> Result<Timestamp, Invalid> {
 
 /// Writes a local time that [`parse_time`] reads back: with its offset, if it came twice.
 pub fn show_time(time: WallTime, zone: TimeZone) -> String {
-    let time =
-        Timestamp::from_nanosecond(time.0.into()).unwrap_or_default().to_zoned_datetime(zone);
+    let time = time.timestamp().to_zoned_datetime(zone);
     let came_twice = time.time_zone().to_ambiguous_timestamp(time.datetime()).is_ambiguous();
     time.strftime(if came_twice { "%F %T%:z" } else { "%F %T" }).to_string()
 }

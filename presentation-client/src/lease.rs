@@ -72,8 +72,14 @@ impl Client {
             if leases.is_empty() {
                 return;
             }
-            // Running streams do not need the scheduler, so a failure here changes nothing.
+            // Running streams do not need the scheduler, so its silence changes nothing.
             let reply = ask!(self.scheduler, renew, v1::RenewRequest { leases }).await;
+            if let Err(refusal) = &reply
+                && refusal.code() == tonic::Code::Unauthenticated
+            {
+                let revoke = |held: &mut Held| held.revoked = Some(refusal.message().into());
+                lock(&self.leases).held.values().for_each(|(held, _)| held.send_modify(revoke));
+            }
             for change in reply.map(|reply| reply.changes).unwrap_or_default() {
                 let sender =
                     lock(&self.leases).held.get(&GrantId(change.grant)).map(|l| l.0.clone());

@@ -43,6 +43,7 @@ mod repair;
 mod view;
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -50,7 +51,8 @@ use futures::stream::BoxStream;
 pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
-use stagger_proto::link::{Link, SchedulerLink};
+use stagger_proto::link::{Link, Links, SchedulerLink};
+use stagger_proto::tls::{Files, Tls};
 use stagger_proto::v1;
 use stagger_proto::v1::device_manager_client::DeviceManagerClient;
 use tokio::time::Instant;
@@ -103,7 +105,21 @@ impl Client {
     /// `urls` are of any schedulers or gateways of the cluster, separated by commas. Nothing is
     /// sent until the first call.
     pub fn new(urls: &str, token: &str) -> Result<Self, Error> {
-        Ok(Self::through(SchedulerLink::new(urls, token.parse()?)?, String::new()))
+        Self::with_tls(urls, token, Tls::default())
+    }
+
+    /// For a cluster whose certificates are from an authority that the system does not know.
+    /// `authority` is a PEM file, such as the `ca.pem` of `stagger tls issue`.
+    pub fn with_authority(urls: &str, token: &str, authority: &Path) -> Result<Self, Error> {
+        Self::with_tls(
+            urls,
+            token,
+            Tls::load(&Files { authority: Some(authority.into()), ..Files::default() })?,
+        )
+    }
+
+    fn with_tls(urls: &str, token: &str, tls: Tls) -> Result<Self, Error> {
+        Ok(Self::through(SchedulerLink::new(urls, Links::new(token.parse()?, tls))?, String::new()))
     }
 
     /// For the gateway at `live_url`.

@@ -1,42 +1,82 @@
-//! Tokens: sent with every call, and checked in front of every service.
+//! Tokens, and what else goes with every call.
 
 use std::fmt;
 use std::str::FromStr;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
-use stagger_model::{ClusterId, Invalid};
+use stagger_model::{Invalid, TokenId};
 use tonic::metadata::AsciiMetadataValue;
-use tonic::service::{Interceptor, InterceptorLayer};
+use tonic::service::Interceptor;
 use tonic::{Request, Status};
-
-use crate::link::ask_elsewhere;
-use crate::v1;
 
 const HEADER: &str = "authorization";
 const SCHEME: &str = "Bearer ";
+/// The same on every call that one command or one outside request leads to.
+pub const REQUEST_ID: &str = "x-request-id";
+/// The token that a node is acting for.
+const FOR_HOLDER: &str = "stagger-for";
+const FOR_LINK: &str = "stagger-for-link";
+/// The oldest and the newest protocol that the caller speaks, as in `1-2`.
+pub const PROTOCOL: &str = "stagger-protocol";
+/// The second rises when an older Stagger would misunderstand this one, and the first when this
+/// one stops speaking an older one's way.
+pub const PROTOCOLS: (u32, u32) = (1, 1);
+static SPOKEN: LazyLock<AsciiMetadataValue> = LazyLock::new(|| {
+    format!("{}-{}", PROTOCOLS.0, PROTOCOLS.1).parse().expect("digits suit a header")
+});
 
-/// A secret that opens the cluster. It is never printed by accident.
+/// A secret that opens the cluster, and the request that it is being used for. It is never printed
+/// by accident.
 #[derive(Clone)]
-pub struct Token(AsciiMetadataValue);
+pub struct Token {
+    header: AsciiMetadataValue,
+    request: Option<AsciiMetadataValue>,
+    pub(crate) behalf: Option<Behalf>,
+}
+
+/// Whom a node is acting for.
+#[derive(Clone, Copy, Debug)]
+pub enum Behalf {
+    Holder(TokenId),
+    /// Whoever has a link that this token made.
+    Link(TokenId),
+}
 
 impl Token {
     pub fn generate() -> Self {
         hex::encode(crate::random::<24>()).parse().expect("hexadecimal is a valid token")
     }
 
-    /// The token that a request came with, for making further calls on its behalf.
-    pub fn of<T>(request: &Request<T>) -> Result<Self, Status> {
-        let header = request.metadata().get(HEADER).and_then(|value| value.to_str().ok());
-        let parts = header.and_then(|header| header.split_at_checked(SCHEME.len()));
+    /// The bearer's token in a request, for making further calls on its behalf.
+    pub fn of(headers: &http::HeaderMap) -> Result<Self, Status> {
+        let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+        let parts = text(HEADER).and_then(|header| header.split_at_checked(SCHEME.len()));
         let secret = parts.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME));
-        secret.and_then(|(_, secret)| secret.parse().ok()).ok_or_else(|| {
+        let token: Self = secret.and_then(|(_, secret)| secret.parse().ok()).ok_or_else(|| {
             Status::unauthenticated("no token was sent; send `authorization: Bearer TOKEN`")
-        })
+        })?;
+        let id = |name| text(name)?.parse().ok().map(TokenId);
+        let behalf = id(FOR_LINK).map(Behalf::Link).or(id(FOR_HOLDER).map(Behalf::Holder));
+        Ok(Self { behalf, ..token.for_request(text(REQUEST_ID)) })
+    }
+
+    /// With the caller's own id for the request if that is fit for a log, and else with a new one.
+    pub fn for_request(self, id: Option<&str>) -> Self {
+        Self { request: request_id(id).parse().ok(), ..self }
+    }
+
+    /// A node's, for what it does for `other` in the request `id`.
+    pub fn on_behalf(&self, other: Behalf, id: &str) -> Self {
+        Self { behalf: Some(other), ..self.clone().for_request(Some(id)) }
+    }
+
+    pub fn request(&self) -> &str {
+        self.request.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default()
     }
 
     pub fn reveal(&self) -> &str {
-        self.0.to_str().map_or("", |header| &header[SCHEME.len()..])
+        self.header.to_str().map_or("", |header| &header[SCHEME.len()..])
     }
 
     /// What is stored in place of the token.
@@ -58,7 +98,7 @@ impl FromStr for Token {
             Invalid("a token is ASCII letters, digits and signs, with no spaces".into())
         })?;
         header.set_sensitive(true);
-        Ok(Self(header))
+        Ok(Self { header, request: None, behalf: None })
     }
 }
 
@@ -70,103 +110,26 @@ impl fmt::Debug for Token {
 
 impl Interceptor for Token {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        request.metadata_mut().insert(HEADER, self.0.clone());
+        let metadata = request.metadata_mut();
+        metadata.insert(HEADER, self.header.clone());
+        metadata.insert(PROTOCOL, SPOKEN.clone());
+        self.request.iter().for_each(|id| drop(metadata.insert(REQUEST_ID, id.clone())));
+        match self.behalf {
+            Some(Behalf::Holder(id)) => metadata.insert(FOR_HOLDER, id.0.into()),
+            Some(Behalf::Link(id)) => metadata.insert(FOR_LINK, id.0.into()),
+            None => None,
+        };
         Ok(request)
     }
 }
 
 /// SHA-256 of a token.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest(#[serde(with = "hex")] Vec<u8>);
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Digest(#[serde(with = "hex")] pub(crate) Vec<u8>);
 
-/// All that a node needs to check tokens and tickets without the scheduler. None of it is secret.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trust {
-    pub cluster: ClusterId,
-    #[serde(with = "hex")]
-    pub public_key: Vec<u8>,
-    pub tokens: Vec<Digest>,
-    /// The clusters whose nodes and disks are this one's now.
-    #[serde(default)]
-    pub adopted: Vec<ClusterId>,
-}
-
-impl Trust {
-    pub fn includes(&self, cluster: ClusterId) -> bool {
-        self.cluster == cluster || self.adopted.contains(&cluster)
-    }
-}
-
-impl From<v1::Trust> for Trust {
-    fn from(wire: v1::Trust) -> Self {
-        Self {
-            cluster: ClusterId(wire.cluster),
-            adopted: wire.adopted.into_iter().map(ClusterId).collect(),
-            public_key: wire.public_key.into(),
-            tokens: wire.token_digests.into_iter().map(|digest| Digest(digest.into())).collect(),
-        }
-    }
-}
-
-impl From<&Trust> for v1::Trust {
-    fn from(trust: &Trust) -> Self {
-        Self {
-            cluster: trust.cluster.0,
-            adopted: trust.adopted.iter().map(|cluster| cluster.0).collect(),
-            public_key: trust.public_key.clone().into(),
-            token_digests: trust.tokens.iter().map(|digest| digest.0.clone().into()).collect(),
-        }
-    }
-}
-
-/// A process's current [`Trust`]. Until it has one, it refuses every call.
-#[derive(Clone, Debug, Default)]
-pub struct Keyring(Arc<RwLock<Known>>);
-
-#[derive(Debug, Default)]
-struct Known {
-    trust: Option<Arc<Trust>>,
-    awaited: Option<String>,
-}
-
-impl Keyring {
-    pub fn set(&self, trust: Trust) {
-        self.0.write().unwrap_or_else(PoisonError::into_inner).trust = Some(Arc::new(trust));
-    }
-
-    /// Says what it is waiting for, while it has no trust.
-    pub fn explain(&self, why: String) {
-        self.0.write().unwrap_or_else(PoisonError::into_inner).awaited = Some(why);
-    }
-
-    pub fn trust(&self) -> Result<Arc<Trust>, Status> {
-        let Known { trust, awaited } = &*self.0.read().unwrap_or_else(PoisonError::into_inner);
-        let usual = "this node has not joined a cluster yet; check its --join";
-        trust.clone().ok_or_else(|| ask_elsewhere(awaited.as_deref().unwrap_or(usual)))
-    }
-
-    /// Goes in front of a whole server, so that no call can be left open by mistake.
-    pub fn layer(&self) -> InterceptorLayer<Self> {
-        InterceptorLayer::new(self.clone())
-    }
-}
-
-impl Interceptor for Keyring {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        self.trust()?;
-        self.check(&Token::of(&request)?).map(|()| request)
-    }
-}
-
-impl Keyring {
-    pub fn check(&self, token: &Token) -> Result<(), Status> {
-        // Comparing digests leaks nothing through timing that would help to find a token.
-        if self.trust()?.tokens.contains(&token.digest()) {
-            return Ok(());
-        }
-        Err(Status::unauthenticated(
-            "the token is not this cluster's; set STAGGER_TOKEN to the one in admin.token under \
-             the scheduler's --data, or to the one it was first started with",
-        ))
-    }
+/// `given`, if that is fit for a log, and else a new one.
+pub fn request_id(given: Option<&str>) -> String {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+    let given = given.filter(|id| (1..=64).contains(&id.len()) && id.bytes().all(is_plain));
+    given.map_or_else(|| hex::encode(crate::random::<8>()), Into::into)
 }

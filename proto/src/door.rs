@@ -3,17 +3,20 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures::Stream;
+use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
+use futures::{FutureExt, Stream};
 use stagger_model::throttle::Throttle;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tonic::Status;
 use tonic::transport::server::Connected;
+
+use crate::tls::{Acceptor, Security, Socket};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -42,6 +45,7 @@ struct Standing {
     throttle: Mutex<Throttle>,
     is_turned_out: Mutex<bool>,
     reader: AtomicWaker,
+    security: OnceLock<Security>,
 }
 
 /// Comes with each request, and stands for its connection.
@@ -52,6 +56,14 @@ pub(crate) struct Guest {
 }
 
 impl Guest {
+    pub fn may_be_node(&self) -> bool {
+        self.standing.security.get() == Some(&Security::MayBeNode)
+    }
+
+    pub fn lacks_tls(&self) -> bool {
+        self.standing.security.get().is_none_or(|&security| security == Security::Lacking)
+    }
+
     pub fn recognise(&self) {
         lock(&self.all).strangers.remove(&self.standing.number);
     }
@@ -68,24 +80,36 @@ impl Guest {
     }
 }
 
+/// A handshake goes on in its connection's own task, so that a slow one holds up no other.
+enum Stage {
+    Opening(BoxFuture<'static, io::Result<(Socket, Security)>>),
+    Open(Socket),
+    Failed,
+}
+
 pub(crate) struct Connection {
-    socket: TcpStream,
+    stage: Stage,
     guest: Guest,
 }
 
 pub(crate) fn accept(
     listener: TcpListener,
+    acceptor: Acceptor,
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> {
     let all = Arc::<Mutex<Guests>>::default();
     futures::stream::unfold(
-        (listener, all, 0, false),
-        move |(listener, all, number, mut has_warned)| async move {
+        (listener, acceptor, all, 0, false),
+        move |(listener, acceptor, all, number, mut has_warned)| async move {
             loop {
                 let trouble = match listener.accept().await {
-                    Ok((socket, _)) => match let_in(socket, number, &all, limits) {
+                    Ok((socket, _)) => match let_in(socket, acceptor.clone(), number, &all, limits)
+                    {
                         Some(connection) => {
-                            return Some((Ok(connection), (listener, all, number + 1, false)));
+                            return Some((
+                                Ok(connection),
+                                (listener, acceptor, all, number + 1, false),
+                            ));
                         }
                         None => format!("this node has its limit of {}", limits.connections),
                     },
@@ -106,6 +130,7 @@ pub(crate) fn accept(
 
 fn let_in(
     socket: TcpStream,
+    acceptor: Acceptor,
     number: u64,
     all: &Arc<Mutex<Guests>>,
     limits: Limits,
@@ -123,10 +148,12 @@ fn let_in(
         throttle,
         is_turned_out: false.into(),
         reader: AtomicWaker::new(),
+        security: OnceLock::new(),
     });
     guests.count += 1;
     guests.strangers.insert(number, standing.clone());
-    Some(Connection { socket, guest: Guest { standing, all: all.clone() } })
+    let stage = Stage::Opening(async move { acceptor.accept(socket).await }.boxed());
+    Some(Connection { stage, guest: Guest { standing, all: all.clone() } })
 }
 
 fn turn_one_out(guests: &mut Guests) -> bool {
@@ -141,12 +168,22 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Connection {
-    fn socket(&mut self, context: &Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+    fn socket(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Pin<&mut Socket>>> {
         self.guest.standing.reader.register(context.waker());
-        match *lock(&self.guest.standing.is_turned_out) {
-            true => Err(io::ErrorKind::ConnectionAborted.into()),
-            false => Ok(Pin::new(&mut self.socket)),
+        if *lock(&self.guest.standing.is_turned_out) {
+            self.stage = Stage::Failed;
         }
+        if let Stage::Opening(opening) = &mut self.stage {
+            self.stage =
+                ready!(opening.poll_unpin(context)).map_or(Stage::Failed, |(socket, security)| {
+                    self.guest.standing.security.get_or_init(|| security);
+                    Stage::Open(socket)
+                });
+        }
+        Poll::Ready(match &mut self.stage {
+            Stage::Open(socket) => Ok(Pin::new(socket)),
+            _ => Err(io::ErrorKind::ConnectionAborted.into()),
+        })
     }
 }
 
@@ -172,7 +209,7 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.socket(context)?.poll_read(context, buffer)
+        ready!(self.socket(context))?.poll_read(context, buffer)
     }
 }
 
@@ -182,7 +219,7 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.socket(context)?.poll_write(context, bytes)
+        ready!(self.socket(context))?.poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
@@ -190,18 +227,18 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.socket(context)?.poll_write_vectored(context, slices)
+        ready!(self.socket(context))?.poll_write_vectored(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.socket.is_write_vectored()
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.socket(context)?.poll_flush(context)
+        ready!(self.socket(context))?.poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.socket(context)?.poll_shutdown(context)
+        ready!(self.socket(context))?.poll_shutdown(context)
     }
 }

@@ -1,18 +1,26 @@
 //! Stagger's gRPC API, and the connection, ticket and token layers that every role shares.
 
 pub mod auth;
+pub mod authority;
+pub mod checkup;
 mod convert;
 mod door;
 pub mod frames;
+pub mod guard;
+pub mod keyring;
 pub mod link;
 pub mod manifest;
 pub mod metrics;
 pub mod node;
 pub mod quic;
+pub mod rights;
 mod scheduler_link;
 pub mod server;
 pub mod state_file;
 pub mod ticket;
+pub mod tls;
+mod traffic;
+pub mod webhook;
 
 /// The messages and services of the `.proto` files.
 #[allow(clippy::large_enum_variant)]
@@ -27,6 +35,10 @@ use ring::rand::SystemRandom;
 use stagger_model::WallTime;
 use stagger_model::pacing::Moment;
 use tokio::time::Instant;
+
+/// The `.proto` files, compiled, with their comments.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The largest message in either direction: the largest block, with room for what wraps it.
 pub const MAX_MESSAGE_BYTES: usize = 40 << 20;

@@ -5,6 +5,7 @@ use std::error::Error;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use hyper_util::rt::TokioIo;
 use stagger_model::Invalid;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -14,7 +15,9 @@ use tonic::{Request, Status};
 
 use crate::auth::Token;
 pub use crate::scheduler_link::{Call, SchedulerLink, ask_elsewhere};
+use crate::tls::{Tls, place_of};
 use crate::v1::archive_client::ArchiveClient;
+use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
 use crate::{MAX_MESSAGE_BYTES, quic};
@@ -69,7 +72,7 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
     let text = text.trim().trim_end_matches('/');
     let url = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
     let sound = url.parse::<http::Uri>().is_ok_and(|uri| {
-        uri.scheme_str() == Some("http")
+        matches!(uri.scheme_str(), Some("http" | "https"))
             && uri.host().is_some_and(|host| !host.is_empty())
             && uri.port().is_some()
             && uri.path() == "/"
@@ -77,7 +80,7 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
     // The text is not repeated, as it may be a camera's URL with its password.
     if !sound || url.contains('@') {
         return Err(Invalid(
-            "a node's URL is http://HOST:PORT, as in http://127.0.0.1:7400".into(),
+            "a node's URL is HOST:PORT, perhaps after http:// or https://, as in http://127.0.0.1:7400".into(),
         ));
     }
     Ok(url)
@@ -87,6 +90,7 @@ pub fn node_url(text: &str) -> Result<String, Invalid> {
 #[derive(Clone, Debug)]
 pub struct Links {
     pub(crate) token: Token,
+    tls: Tls,
     /// The gateway that passes on calls to device managers, if one must.
     relay: Arc<Mutex<Option<String>>>,
     channels: Arc<Mutex<HashMap<String, Channel>>>,
@@ -94,13 +98,22 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(token: Token) -> Self {
-        Self { token, relay: Arc::default(), channels: Arc::default(), quic: Arc::default() }
+    pub fn new(token: Token, tls: Tls) -> Self {
+        Self { token, tls, relay: Arc::default(), channels: Arc::default(), quic: Arc::default() }
     }
 
     /// For probes, and for passing on calls that have a token of their own.
-    pub fn anonymous() -> Self {
-        Self::new(Token::generate())
+    pub fn anonymous(tls: Tls) -> Self {
+        Self::new(Token::generate(), tls)
+    }
+
+    /// With connections of its own.
+    pub fn unshared(&self) -> Self {
+        Self::new(self.token.clone(), self.tls.clone())
+    }
+
+    pub fn tls(&self) -> &Tls {
+        &self.tls
     }
 
     pub fn token(&self) -> &Token {
@@ -117,15 +130,26 @@ impl Links {
         if let Some(channel) = channels.get(url) {
             return Ok(channel.clone());
         }
-        let channel = Endpoint::from_shared(node_url(url).map_err(crate::invalid)?)
+        let whole = node_url(url).map_err(crate::invalid)?;
+        // The handshake is ours, so tonic is to dial as if there were none.
+        let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&whole)))
             .map_err(crate::invalid)?
+            .origin(whole.parse().map_err(crate::invalid)?)
             .connect_timeout(CONNECT_TIMEOUT)
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE)
-            .connect_lazy();
+            .keep_alive_timeout(KEEP_ALIVE);
+        let channel = if whole.starts_with("https") {
+            let tls = self.tls.clone();
+            endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+                let (tls, url) = (tls.clone(), whole.clone());
+                async move { tls.connect(&url).await.map(TokioIo::new) }
+            }))
+        } else {
+            endpoint.connect_lazy()
+        };
         channels.insert(url.to_owned(), channel.clone());
         Ok(channel)
     }
@@ -158,8 +182,15 @@ impl Links {
                  gRPC, or publish their ports",
             ));
         }
-        let connection = self.quic.get(url, self.device_manager(url)?).await?;
-        quic::push(&connection, &self.token, requests).await
+        quic::push(&self.reach_over_udp(url).await?, &self.token, requests).await
+    }
+
+    pub(crate) async fn reach_over_udp(&self, url: &str) -> Result<quinn::Connection, Status> {
+        self.quic.get(url, self.device_manager(url)?, &self.tls).await
+    }
+
+    pub fn checkup(&self, url: &str) -> Result<CheckupClient<Link>, Status> {
+        Ok(CheckupClient::new(self.link(url, None)?))
     }
 
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
@@ -183,7 +214,8 @@ impl Links {
 pub fn cause(status: &Status) -> String {
     match std::iter::successors(status.source(), |&error| error.source()).last() {
         Some(root) => {
-            let text = root.to_string().to_lowercase();
+            let mut text = root.to_string();
+            text.get_mut(..1).into_iter().for_each(str::make_ascii_lowercase);
             text.split(" (os error").next().unwrap_or_default().to_owned()
         }
         None => status.message().to_owned(),

@@ -2,7 +2,6 @@
 
 use std::io::{self, Read};
 
-use jiff::Timestamp;
 use ring::digest::{Context, SHA256, digest};
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
@@ -50,7 +49,7 @@ struct Manifest {
 
 /// A time as a statement has it.
 pub fn stated(time: WallTime) -> String {
-    format!("{:.3}", Timestamp::from_nanosecond(time.0.into()).unwrap_or_default())
+    format!("{:.3}", time.timestamp())
 }
 
 /// The length and the SHA-256 of a file.

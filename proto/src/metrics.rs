@@ -2,6 +2,7 @@
 //! been removed lingers.
 
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::Request;
@@ -13,11 +14,12 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
+use stagger_model::access::Right;
 use tonic::Code;
-use tonic::metadata::MetadataMap;
 
-use crate::auth::{Keyring, Token};
-use crate::server::{Readiness, let_in};
+use crate::auth::Token;
+use crate::server::Entrance;
+use crate::{VERSION, checkup, guard};
 
 pub type Labels = Vec<(&'static str, String)>;
 
@@ -55,16 +57,29 @@ impl Sheet {
         self.0.register(name, help, family);
     }
 
-    fn of_node(roles: &[&str], readiness: &Readiness) -> Self {
+    /// Its name gets `_total` after it.
+    pub fn seconds(
+        &mut self,
+        name: &str,
+        help: &str,
+        rows: impl IntoIterator<Item = (Labels, Duration)>,
+    ) {
+        let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
+        rows.into_iter().for_each(|(labels, time)| {
+            _ = family.get_or_create(&labels).inc_by(time.as_secs_f64())
+        });
+        self.0.register(name, help, family);
+    }
+
+    fn of_node(roles: &[&str], entrance: &Entrance) -> Self {
         let mut sheet = Self(Registry::with_prefix("stagger"));
-        let labels = |role: &&str| {
-            (vec![("role", (*role).into()), ("version", env!("CARGO_PKG_VERSION").into())], 1.0)
-        };
+        let labels =
+            |role: &&str| (vec![("role", (*role).into()), ("version", VERSION.into())], 1.0);
         sheet.gauges("role", "The roles of this process", roles.iter().map(labels));
         sheet.gauge(
             "ready",
             "Whether it has joined its cluster and opened its disks",
-            readiness.get().into(),
+            (*entrance.is_ready.borrow()).into(),
         );
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let kilobytes = status.lines().find_map(|line| {
@@ -77,46 +92,45 @@ impl Sheet {
                 kilobytes * 1024.0,
             );
         }
-        if let Ok(files) = std::fs::read_dir("/proc/self/fd") {
-            sheet.gauge("open_files", "Its files and connections", files.count() as f64);
-        }
+        sheet.gauge("open_files", "Its files and connections", checkup::open_files() as f64);
+        let cpu = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+        sheet.seconds(
+            "cpu_seconds",
+            "The processor time that it has used",
+            Duration::try_from(cpu).map(|time| (Vec::new(), time)),
+        );
+        entrance.traffic.add_to(&mut sheet);
         sheet
     }
 }
 
 /// `add` puts in what only this node's roles know, with its caller's token.
 pub fn route<F: Future<Output = Sheet> + Send>(
-    keyring: Keyring,
-    readiness: Readiness,
+    entrance: Entrance,
     roles: Vec<&'static str>,
     add: impl Fn(Sheet, Token) -> F + Clone + Send + Sync + 'static,
 ) -> Router {
     let answer = async move |request: Request| {
         let parts = request.into_parts().0;
-        let call = tonic::Request::from_parts(
-            MetadataMap::from_headers(parts.headers),
-            Default::default(),
-            (),
-        );
-        let checked = async {
-            let token = Token::of(&call)?;
-            keyring.check(&token)?;
-            let_in(&parts.extensions).await.map(|()| token)
+        let admitted = async {
+            guard::admit(&entrance.keyring, Token::of(&parts.headers)?, Right::Status, &parts).await
         };
-        let token = match checked.await {
-            Ok(token) => token,
-            Err(refusal) if refusal.code() == Code::Unauthenticated => {
-                let challenge = [(header::WWW_AUTHENTICATE, "Bearer realm=\"Stagger\"")];
-                return (StatusCode::UNAUTHORIZED, challenge, format!("{}\n", refusal.message()))
-                    .into_response();
-            }
+        let token = match admitted.await {
+            Ok(bearer) => bearer.token,
             Err(refusal) => {
-                return (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", refusal.message()))
-                    .into_response();
+                let (status, challenge) = match refusal.code() {
+                    Code::Unauthenticated => (
+                        StatusCode::UNAUTHORIZED,
+                        Some([(header::WWW_AUTHENTICATE, "Bearer realm=\"Stagger\"")]),
+                    ),
+                    Code::PermissionDenied => (StatusCode::FORBIDDEN, None),
+                    _ => (StatusCode::SERVICE_UNAVAILABLE, None),
+                };
+                return (status, challenge, format!("{}\n", refusal.message())).into_response();
             }
         };
         let (sheet, mut text) =
-            (add(Sheet::of_node(&roles, &readiness), token).await, String::new());
+            (add(Sheet::of_node(&roles, &entrance), token).await, String::new());
         encode(&mut text, &sheet.0).expect("a string takes any text");
         (
             [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, NodeId};
 use tonic::{Code, Status};
 
-use crate::auth::{Keyring, Trust};
+use crate::keyring::{Keyring, Trust};
 use crate::link::SchedulerLink;
 use crate::{ask, state_file, v1};
 
@@ -65,6 +65,8 @@ impl Applicant {
             cluster: known.as_ref().map_or(0, |trust| trust.cluster.0),
             url: self.url,
             domain: self.domain.unwrap_or_else(|| id.to_string()),
+            version: crate::VERSION.into(),
+            ..Default::default()
         };
         let mut warned = false;
         let trust = loop {
@@ -83,7 +85,7 @@ impl Applicant {
         };
         node.cluster = trust.cluster.0;
         state_file::save(&path, &Remembered { node: id, trust: Some(trust.clone()) })?;
-        self.keyring.set(trust);
+        self.keyring.hear(trust);
         Ok(Member { data: self.data, node, scheduler: self.scheduler, keyring: self.keyring })
     }
 }
@@ -93,14 +95,23 @@ impl Member {
         ClusterId(self.node.cluster)
     }
 
-    /// Goes by what the scheduler now says, which changes when a catalog is rebuilt.
-    pub fn learn(&self, trust: Trust) -> io::Result<()> {
-        if self.keyring.trust().is_ok_and(|known| *known == trust) {
-            return Ok(());
+    /// For a heartbeat.
+    pub fn report(&self) -> v1::Node {
+        v1::Node {
+            certificate_expires: self.scheduler.links().tls().expires().map(|time| time.0),
+            trust_version: self.keyring.trust().map_or(0, |trust| trust.version),
+            ..self.node.clone()
         }
-        self.keyring.set(trust.clone());
+    }
+
+    /// Goes by what the scheduler now says of tokens, if it says anything.
+    pub fn learn(&self, trust: Option<v1::Trust>) {
+        let Some(trust) = trust.map(Trust::from) else { return };
+        self.keyring.hear(trust.clone());
         let remembered = Remembered { node: NodeId(self.node.id), trust: Some(trust) };
-        state_file::save(&self.data.join("node.json"), &remembered)
+        if let Err(error) = state_file::save(&self.data.join("node.json"), &remembered) {
+            tracing::error!("{error}");
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `Push` call over QUIC, with the same messages as over gRPC.
 //!
-//! A node makes a new certificate each time it starts, and a client asks for that over gRPC.
+//! A node with TLS shows its own certificate. One without makes a new one each time it starts, and a
+//! client asks for that over gRPC.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,21 +13,26 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use prost::Message;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::rustls::RootCertStore;
 use quinn::rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use quinn::{
     ClientConfig, Connection, Endpoint, RecvStream, SendStream, ServerConfig, TransportConfig,
 };
+use stagger_model::access::Right;
 use tokio_util::codec::LengthDelimitedCodec;
 use tonic::{Code, Status};
 
 use crate::MAX_MESSAGE_BYTES;
-use crate::auth::{Keyring, Token};
+use crate::auth::Token;
+use crate::keyring::{Bearer, Keyring};
 use crate::link::Link;
+use crate::tls::{Tls, place_of, server_name};
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::{self, QuicReply, QuicRequest};
 
 const NAME: &str = "stagger";
+const PROTOCOL: &[u8] = b"stagger-push";
 /// A peer that has vanished is noticed in this time, and so is a port that drops UDP.
 const IDLE: Duration = Duration::from_secs(6);
 /// Requests are small, and are read before their token is checked.
@@ -65,25 +71,41 @@ async fn send(stream: &mut SendStream, message: impl Message) -> Result<(), Stat
 #[derive(Debug)]
 pub struct Server {
     endpoint: Endpoint,
+    /// Empty if it has TLS.
     certificate: Bytes,
+    /// Nodes need show no certificate.
+    is_lenient: bool,
 }
 
 impl Server {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let made =
-            rcgen::generate_simple_self_signed([NAME.to_owned()]).map_err(io::Error::other)?;
-        let (certificate, key) = (made.cert.der().clone(), made.signing_key.serialize_der());
-        let config = ServerConfig::with_single_cert(
-            vec![certificate.clone()],
-            PrivatePkcs8KeyDer::from(key).into(),
-        );
-        let mut config = config.map_err(io::Error::other)?;
+    pub fn bind(address: SocketAddr, tls: &Tls, allows_plain: bool) -> io::Result<Self> {
+        let (mut config, certificate) =
+            match tls.server_config(&[PROTOCOL]).filter(|_| !allows_plain) {
+                Some(own) => (
+                    ServerConfig::with_crypto(Arc::new(
+                        QuicServerConfig::try_from(own).map_err(io::Error::other)?,
+                    )),
+                    Bytes::new(),
+                ),
+                None => {
+                    let made = rcgen::generate_simple_self_signed([NAME.to_owned()])
+                        .map_err(io::Error::other)?;
+                    let (certificate, key) = (
+                        made.cert.der().clone(),
+                        PrivatePkcs8KeyDer::from(made.signing_key.serialize_der()),
+                    );
+                    let config =
+                        ServerConfig::with_single_cert(vec![certificate.clone()], key.into());
+                    (config.map_err(io::Error::other)?, certificate.to_vec().into())
+                }
+            };
         let mut transport = transport();
         transport.receive_window((1u32 << 20).into());
         config.transport_config(transport.into());
         Ok(Self {
             endpoint: Endpoint::server(config, address)?,
-            certificate: certificate.to_vec().into(),
+            is_lenient: !certificate.is_empty(),
+            certificate,
         })
     }
 
@@ -95,7 +117,7 @@ impl Server {
     pub async fn serve<F>(
         self,
         keyring: Keyring,
-        open: impl Fn(Requests) -> F + Clone + Send + 'static,
+        open: impl Fn(Bearer, Requests) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = Result<Replies, Status>> + Send + 'static,
     {
@@ -104,11 +126,18 @@ impl Server {
                 incoming.refuse();
                 continue;
             }
-            let (keyring, open) = (keyring.clone(), open.clone());
+            let (keyring, open, is_lenient) = (keyring.clone(), open.clone(), self.is_lenient);
             tokio::spawn(async move {
                 let Ok(connection) = incoming.await else { return };
+                let may_be_node = is_lenient || connection.peer_identity().is_some();
                 while let Ok((sending, receiving)) = connection.accept_bi().await {
-                    tokio::spawn(answer(sending, receiving, keyring.clone(), open.clone()));
+                    tokio::spawn(answer(
+                        sending,
+                        receiving,
+                        keyring.clone(),
+                        may_be_node,
+                        open.clone(),
+                    ));
                 }
             });
         }
@@ -125,7 +154,8 @@ async fn answer<F>(
     mut sending: SendStream,
     receiving: RecvStream,
     keyring: Keyring,
-    open: impl FnOnce(Requests) -> F,
+    may_be_node: bool,
+    open: impl FnOnce(Bearer, Requests) -> F,
 ) where
     F: Future<Output = Result<Replies, Status>>,
 {
@@ -136,13 +166,17 @@ async fn answer<F>(
             .await
             .map_err(broken)??
             .unwrap_or_default();
-        keyring.check(
-            &first.token.parse().map_err(|_| Status::unauthenticated("no token was sent"))?,
-        )?;
+        let token: Token =
+            first.token.parse().map_err(|_| Status::unauthenticated("no token was sent"))?;
+        let bearer = keyring.admit(token.for_request(Some(&first.id)), Right::View, may_be_node)?;
+        tracing::error_span!("request", id = bearer.token.request())
+            .in_scope(|| tracing::debug!("pushing over UDP"));
         let requests = futures::stream::iter([Ok(first)]).chain(requests);
         let mut replies =
-            open(requests.map_ok(|sent| sent.request.unwrap_or_default()).boxed()).await?;
+            open(bearer.clone(), requests.map_ok(|sent| sent.request.unwrap_or_default()).boxed())
+                .await?;
         while let Some(pushed) = replies.try_next().await? {
+            bearer.check()?;
             send(&mut sending, QuicReply { pushed: Some(pushed), ..Default::default() }).await?;
         }
         Ok::<_, Status>(())
@@ -172,6 +206,7 @@ impl Connections {
         &self,
         url: &str,
         manager: DeviceManagerClient<Link>,
+        tls: &Tls,
     ) -> Result<Connection, Status> {
         let slot = self
             .0
@@ -183,20 +218,32 @@ impl Connections {
         let mut slot = slot.lock().await;
         match slot.clone().filter(|connection| connection.close_reason().is_none()) {
             Some(connection) => Ok(connection),
-            None => Ok(slot.insert(connect(url, manager).await?).clone()),
+            None => Ok(slot.insert(connect(url, manager, tls).await?).clone()),
         }
     }
 }
 
-async fn connect(url: &str, mut manager: DeviceManagerClient<Link>) -> Result<Connection, Status> {
+async fn connect(
+    url: &str,
+    mut manager: DeviceManagerClient<Link>,
+    tls: &Tls,
+) -> Result<Connection, Status> {
     let certificate =
         manager.certificate(v1::CertificateRequest {}).await?.into_inner().certificate;
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from(certificate.to_vec())).map_err(broken)?;
-    let mut config = ClientConfig::with_root_certificates(roots.into()).map_err(broken)?;
+    let (mut config, name) = if certificate.is_empty() {
+        let crypto = QuicClientConfig::try_from(tls.client_config(PROTOCOL)).map_err(broken)?;
+        (
+            ClientConfig::new(Arc::new(crypto)),
+            server_name(url).map_err(broken)?.to_str().into_owned(),
+        )
+    } else {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from(certificate.to_vec())).map_err(broken)?;
+        (ClientConfig::with_root_certificates(roots.into()).map_err(broken)?, NAME.into())
+    };
     config.transport_config(transport().into());
 
-    let place = url.trim_start_matches("http://");
+    let (place, name) = (place_of(url), &name);
     let attempt = |address: SocketAddr| {
         let config = config.clone();
         Box::pin(async move {
@@ -206,7 +253,7 @@ async fn connect(url: &str, mut manager: DeviceManagerClient<Link>) -> Result<Co
                 Ipv6Addr::UNSPECIFIED.into()
             };
             let endpoint = Endpoint::client(SocketAddr::new(any, 0)).map_err(broken)?;
-            endpoint.connect_with(config, address, NAME).map_err(broken)?.await.map_err(broken)
+            endpoint.connect_with(config, address, name).map_err(broken)?.await.map_err(broken)
         })
     };
     let attempts: Vec<_> =
@@ -229,10 +276,11 @@ pub(crate) async fn push(
     mut requests: Requests,
 ) -> Result<Replies, Status> {
     let (mut sending, receiving) = connection.open_bi().await.map_err(broken)?;
-    let mut token = token.reveal().to_owned();
+    let mut first =
+        QuicRequest { token: token.reveal().into(), id: token.request().into(), request: None };
     tokio::spawn(async move {
         while let Some(Ok(request)) = requests.next().await {
-            let request = QuicRequest { token: std::mem::take(&mut token), request: Some(request) };
+            let request = QuicRequest { request: Some(request), ..std::mem::take(&mut first) };
             if send(&mut sending, request).await.is_err() {
                 return;
             }

@@ -18,7 +18,7 @@ use tower::{Service, ServiceExt};
 
 use crate::MAX_MESSAGE_BYTES;
 use crate::auth::Token;
-use crate::link::{Links, RELAY, cause, node_url};
+use crate::link::{Links, RELAY, cause};
 use crate::server::ALIVE;
 use crate::v1::scheduler_client::SchedulerClient;
 
@@ -79,13 +79,18 @@ pub struct SchedulerLink {
 
 impl SchedulerLink {
     /// `urls` are separated by commas.
-    pub fn new(urls: &str, token: Token) -> Result<Self, Invalid> {
-        let urls = urls.split(',').map(node_url).collect::<Result<_, _>>()?;
-        Ok(Self { links: Links::new(token), urls, current: Arc::default(), timeout: CALL_TIMEOUT })
+    pub fn new(urls: &str, links: Links) -> Result<Self, Invalid> {
+        let urls = urls.split(',').map(|url| links.tls().url(url)).collect::<Result<_, _>>()?;
+        Ok(Self { links, urls, current: Arc::default(), timeout: CALL_TIMEOUT })
     }
 
     pub fn links(&self) -> &Links {
         &self.links
+    }
+
+    /// The one that answered last.
+    pub fn url(&self) -> &str {
+        &self.urls[self.current.load(Ordering::Relaxed)]
     }
 
     /// The same connections, with another caller's token.
@@ -95,7 +100,7 @@ impl SchedulerLink {
 
     /// With connections of its own.
     pub fn unshared(&self) -> Self {
-        Self { links: Links::new(self.links.token.clone()), ..self.clone() }
+        Self { links: self.links.unshared(), ..self.clone() }
     }
 
     /// For a call that, if it may `wait`, queues for as long as it takes.

@@ -1,105 +1,146 @@
-//! The one listener of a node: its services behind the token, two probes that need none, and a
+//! The one listener of a node: its services behind the guard, probes that need no token, and a
 //! node's pages, which check what they are shown themselves.
-
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::extract::Request;
-use axum::middleware::{Next, from_fn};
-use axum::response::Response;
+use axum::middleware::{Next, from_fn, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use http::StatusCode;
+use http::{StatusCode, header};
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
-
+use tonic_health::ServingStatus;
+use tonic_health::server::{HealthReporter, health_reporter};
 use tower::ServiceExt;
 
-use crate::auth::Keyring;
+use crate::DESCRIPTORS;
 use crate::door::{self, Guest, Limits};
+use crate::guard::guard;
+use crate::keyring::Keyring;
 use crate::link::{self, Links, cause};
+use crate::tls::Acceptor;
+use crate::traffic::{Traffic, observe};
 
 /// Answers while the process runs.
 pub const ALIVE: &str = "/healthz";
 /// Answers with success once the node has joined its cluster and opened its disks, until it stops.
 pub const READY: &str = "/readyz";
 
-/// Calls that keep admitted streams going. Admission bounds them, and no flood may hold them up.
-const NEVER_THROTTLED: [&str; 7] = [
-    "/stagger.v1.DeviceManager/Put",
-    "/stagger.v1.DeviceManager/Push",
-    "/stagger.v1.Scheduler/RegisterTake",
-    "/stagger.v1.Scheduler/Renew",
-    "/stagger.v1.Scheduler/ReportDisks",
-    "/stagger.v1.Scheduler/ReportRepair",
-    "/stagger.v1.Scheduler/AwaitCameras",
-];
+/// What a TLS handshake offers on this port.
+pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 
 /// Routes that check what they are shown themselves.
 pub type Pages = Router;
 
+/// What all that a node serves shares.
 #[derive(Clone, Debug, Default)]
-pub struct Readiness(Arc<AtomicBool>);
+pub struct Entrance {
+    pub keyring: Keyring,
+    pub acceptor: Acceptor,
+    pub is_ready: watch::Sender<bool>,
+    pub(crate) traffic: Traffic,
+}
 
-impl Readiness {
-    pub fn get(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+impl Entrance {
+    pub fn new(acceptor: Acceptor) -> Self {
+        Self { acceptor, ..Self::default() }
     }
 
-    pub fn set(&self, is_ready: bool) {
-        self.0.store(is_ready, Ordering::Relaxed);
+    /// `names` are those of the `services`, for reflection and health.
+    pub async fn serve(
+        self,
+        listener: TcpListener,
+        services: Routes,
+        names: Vec<&str>,
+        pages: Pages,
+    ) -> Result<(), tonic::transport::Error> {
+        self.serve_within(Limits::default(), listener, services, names, pages).await
     }
-}
 
-pub async fn serve(
-    listener: TcpListener,
-    services: Routes,
-    pages: Pages,
-    keyring: Keyring,
-    readiness: Readiness,
-) -> Result<(), tonic::transport::Error> {
-    serve_within(Limits::default(), listener, services, pages, keyring, readiness).await
-}
-
-async fn serve_within(
-    limits: Limits,
-    listener: TcpListener,
-    services: Routes,
-    pages: Pages,
-    keyring: Keyring,
-    readiness: Readiness,
-) -> Result<(), tonic::transport::Error> {
-    let ready = async move || match readiness.get() {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
-    };
-    // Only what is added after the layer is open.
-    let guarded = services.into_axum_router().layer(from_fn(throttle)).layer(keyring.layer());
-    let router = guarded.merge(pages).route(ALIVE, get("alive\n")).route(READY, get(ready));
-    let incoming = door::accept(listener, limits);
-    link::server().add_routes(Routes::from(router)).serve_with_incoming(incoming).await
-}
-
-/// Counts a request for a page whose token or link is good, and waits if its connection sends too many.
-pub async fn let_in(extensions: &http::Extensions) -> Result<(), Status> {
-    let Some(guest) = extensions.get::<Guest>() else { return Ok(()) };
-    guest.recognise();
-    guest.await_turn().await
-}
-
-/// For requests whose token is good.
-async fn throttle(request: Request, next: Next) -> Response {
-    if let Some(guest) = request.extensions().get::<Guest>().cloned() {
-        guest.recognise();
-        if !NEVER_THROTTLED.contains(&request.uri().path())
-            && let Err(refusal) = guest.await_turn().await
-        {
-            return refusal.into_http();
+    async fn serve_within(
+        self,
+        limits: Limits,
+        listener: TcpListener,
+        services: Routes,
+        names: Vec<&str>,
+        pages: Pages,
+    ) -> Result<(), tonic::transport::Error> {
+        let is_ready = self.is_ready.clone();
+        let ready = async move || match *is_ready.borrow() {
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
+        };
+        let (reporter, health) = health_reporter();
+        // Only what is added after the layer is open.
+        let guarded = with_reflection(services, &names)
+            .into_axum_router()
+            .layer(from_fn_with_state(self.keyring, guard));
+        let router = guarded.merge(pages).layer(from_fn(insist_on_tls));
+        let router = router
+            .route(ALIVE, get("alive\n"))
+            .route(READY, get(ready))
+            .route_service("/grpc.health.v1.Health/{call}", health);
+        let router = router.layer(from_fn_with_state(self.traffic, observe));
+        let incoming = door::accept(listener, self.acceptor, limits);
+        tokio::select! {
+            biased;
+            () = report_health(reporter, &names, &self.is_ready) => Ok(()),
+            ended = link::server().add_routes(Routes::from(router)).serve_with_incoming(incoming) => ended,
         }
     }
-    next.run(request).await
+}
+
+fn with_reflection(services: Routes, names: &[&str]) -> Routes {
+    let described = || {
+        let builder = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS);
+        let builder =
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        names.iter().fold(builder.with_service_name("grpc.health.v1.Health"), |builder, &name| {
+            builder.with_service_name(name)
+        })
+    };
+    const SOUND: &str = "the descriptors were compiled with the code";
+    services
+        .add_service(described().build_v1().expect(SOUND))
+        .add_service(described().build_v1alpha().expect(SOUND))
+}
+
+async fn report_health(reporter: HealthReporter, names: &[&str], is_ready: &watch::Sender<bool>) {
+    let mut is_ready = is_ready.subscribe();
+    loop {
+        let status = if *is_ready.borrow_and_update() {
+            ServingStatus::Serving
+        } else {
+            ServingStatus::NotServing
+        };
+        for name in names.iter().chain([&""]) {
+            reporter.set_service_status(name, status).await;
+        }
+        drop(is_ready.changed().await);
+    }
+}
+
+async fn insist_on_tls(request: Request, next: Next) -> Response {
+    const WHY: &str = "this node uses TLS; write its address with https://, and give its authority's certificate with --tls-ca";
+    if !request.extensions().get::<Guest>().is_some_and(Guest::lacks_tls) {
+        return next.run(request).await;
+    }
+    let field = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+    match (field(header::CONTENT_TYPE), field(header::HOST)) {
+        (Some(kind), _) if kind.starts_with("application/grpc") => {
+            Status::failed_precondition(WHY).into_http()
+        }
+        // Only for the console. A program that followed would go on sending its token in the clear.
+        (_, Some(host)) if request.uri() == "/" => {
+            (StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, format!("https://{host}/"))])
+                .into_response()
+        }
+        _ => (StatusCode::BAD_REQUEST, format!("{WHY}\n")).into_response(),
+    }
 }
 
 impl Links {
@@ -116,33 +157,35 @@ impl Links {
 mod tests {
     use std::net::SocketAddr;
 
-    use stagger_model::ClusterId;
+    use stagger_model::access::Holder;
+    use stagger_model::{ClusterId, TokenId};
     use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
     use tokio::net::TcpStream;
 
     use super::*;
-    use crate::auth::{Token, Trust};
+    use crate::auth::Token;
+    use crate::keyring::Trust;
 
     const UNIMPLEMENTED: &str = "grpc-status: 12";
 
     async fn node(limits: Limits) -> SocketAddr {
-        let (listener, keyring) =
-            (TcpListener::bind("127.0.0.1:0").await.unwrap(), Keyring::default());
-        let tokens = vec!["good".parse::<Token>().unwrap().digest()];
-        keyring.set(Trust {
+        let (listener, entrance) =
+            (TcpListener::bind("127.0.0.1:0").await.unwrap(), Entrance::default());
+        let tokens = vec![("good".parse::<Token>().unwrap().digest(), Holder::founder(TokenId(1)))];
+        entrance.keyring.set(Trust {
             cluster: ClusterId(1),
+            version: 1,
             public_key: Vec::new(),
             tokens,
             adopted: Vec::new(),
         });
         let address = listener.local_addr().unwrap();
-        tokio::spawn(serve_within(
+        tokio::spawn(entrance.serve_within(
             limits,
             listener,
             Routes::default(),
+            Vec::new(),
             Router::new(),
-            keyring,
-            Readiness::default(),
         ));
         address
     }

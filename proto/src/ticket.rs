@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use stagger_model::scan::Level;
-use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, WallTime};
+use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
 use tonic::Status;
 
 use crate::v1::{self, Access};
@@ -29,6 +29,7 @@ pub struct Terms {
     pub width: u32,
     pub epoch: u64,
     pub levels: Vec<Level>,
+    pub holder: TokenId,
 }
 
 impl Terms {
@@ -60,6 +61,15 @@ impl Terms {
             width: wire.width,
             epoch: wire.epoch,
             levels: wire.levels.into_iter().filter_map(Level::new).collect(),
+            holder: TokenId(wire.holder),
+        })
+    }
+
+    pub fn check_time(&self, now: WallTime) -> Result<(), Status> {
+        (now <= self.expires).then_some(()).ok_or_else(|| {
+            Status::permission_denied(
+                "the ticket has expired; ask the scheduler for another, and check both clocks",
+            )
         })
     }
 
@@ -103,6 +113,7 @@ impl Signer {
             width: terms.width,
             epoch: terms.epoch,
             levels: terms.levels.iter().map(|level| level.speed()).collect(),
+            holder: terms.holder.0,
         };
         let mut ticket = wire.encode_to_vec();
         let signature = self.0.sign(&ticket);
@@ -144,6 +155,7 @@ mod tests {
             width: 2,
             epoch: 3,
             levels: Level::new(16).into_iter().collect(),
+            holder: TokenId(4),
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);

@@ -1,33 +1,52 @@
 //! A scheduler's life on etcd: it stands by, leads when it can, and stands by again when it must.
 
-use std::convert::Infallible;
 use std::time::Duration;
 
-use stagger_proto::auth::Keyring;
+use stagger_model::alerts::{Condition, Kind};
 use stagger_proto::node::{HEARTBEAT, Outage};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::catalog::etcd::{Etcd, Seat};
-use crate::catalog::records::{Cluster, MOVING, load};
+use crate::catalog::records::{Cluster, MOVING, StoredToken, load};
 use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MOST_EDITS};
 use crate::front::Role;
 use crate::state::State;
-use crate::{Admin, Options, lead};
+use crate::{Admin, Options, alerts, lead};
 
+/// A standby learns of a new leader and of changed tokens within this time.
 const POLL: Duration = Duration::from_millis(200);
 
 pub struct Candidate {
     pub etcd: Etcd,
     pub options: Options,
-    pub keyring: Keyring,
     pub admin: Admin,
     pub role: watch::Sender<Role>,
 }
 
 impl Candidate {
     pub async fn run(self, stop: CancellationToken) {
+        let look = || {
+            let why = if let Role::Leaderless { why, .. } = &*self.role.borrow() {
+                Some(why.clone())
+            } else {
+                None
+            };
+            let condition = why.map(|summary| Condition {
+                kind: Kind::NoLeader,
+                subject: self.options.url.clone(),
+                summary,
+            });
+            std::future::ready(Some(Vec::from_iter(condition)))
+        };
+        tokio::join!(
+            self.take_seats(&stop),
+            stop.run_until_cancelled(alerts::watch(self.options.clone(), look))
+        );
+    }
+
+    async fn take_seats(&self, stop: &CancellationToken) {
         const WHAT: &str = "this scheduler cannot lead";
         let mut outage = Outage::default();
         while let Some(seat) = stop.run_until_cancelled(self.etcd.seat(&self.options.url)).await {
@@ -35,9 +54,8 @@ impl Candidate {
                 Err(why) => why,
                 Ok(seat) => {
                     let why = tokio::select! {
-                        () = stop.cancelled() => CatalogError("it is stopping".into()),
                         why = seat.keep_alive() => why,
-                        Err(why) = self.stand(&seat) => why,
+                        ended = self.stand(&seat, stop) => ended.err().unwrap_or(CatalogError("it is stopping".into())),
                     };
                     self.set_leaderless(&why);
                     seat.leave().await;
@@ -54,7 +72,7 @@ impl Candidate {
 
     fn set_leaderless(&self, why: &CatalogError) {
         let why = format!("no scheduler leads: {why}");
-        self.keyring.explain(why.clone());
+        self.options.keyring.explain(why.clone());
         self.role.send_modify(|role| {
             let since =
                 if let Role::Leaderless { since, .. } = role { *since } else { Instant::now() };
@@ -62,16 +80,21 @@ impl Candidate {
         });
     }
 
-    async fn stand(&self, seat: &Seat) -> Result<Infallible, CatalogError> {
+    /// Returns when it is told to stop.
+    async fn stand(&self, seat: &Seat, stop: &CancellationToken) -> Result<(), CatalogError> {
         let catalog = loop {
+            if stop.is_cancelled() {
+                return Ok(());
+            }
             let leader = match seat.campaign().await? {
                 Ok(catalog) => break catalog,
                 Err(leader) => leader,
             };
-            if self.keyring.trust().is_err()
-                && let Some(cluster) = load::<Cluster>(&self.etcd.reader(), "").await?.pop()
+            let (keyring, reader) = (&self.options.keyring, self.etcd.reader());
+            if let Some(cluster) = load::<Cluster>(&reader, "").await?.pop()
+                && !keyring.trust().is_ok_and(|trust| trust.version == cluster.trust_version)
             {
-                self.keyring.set(cluster.trust());
+                keyring.set(cluster.trust(&load::<StoredToken>(&reader, "").await?));
             }
             if !matches!(&*self.role.borrow(), Role::Following(known) if *known == leader) {
                 tracing::info!("standing by for the scheduler at {leader}");
@@ -82,14 +105,15 @@ impl Candidate {
         let (standbys, listed) = watch::channel(seat.tend().await?);
         let state =
             State::load(Box::new(catalog), self.options.clone(), listed, &self.admin).await?;
-        let (service, _ticking) = lead(state, &self.keyring);
+        let (service, leading) = lead(state);
         self.role.send_replace(Role::Leading(service, seat.term().clone()));
         tracing::info!("leading the cluster");
-        loop {
-            sleep(HEARTBEAT).await;
+        while stop.run_until_cancelled(sleep(HEARTBEAT)).await.is_some() {
             // If etcd stays away, the term runs out.
             seat.tend().await.into_iter().for_each(|urls| drop(standbys.send(urls)));
         }
+        leading.resign().await;
+        Ok(())
     }
 }
 

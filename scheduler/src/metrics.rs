@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use stagger_model::{DiskId, Redundancy};
-use stagger_proto::auth::Token;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::metrics::{Labels, Sheet};
 use stagger_proto::{ask, v1};
@@ -11,11 +10,9 @@ use stagger_proto::{ask, v1};
 /// Less than Prometheus waits, so that a scheduler with no leader still gives its own figures.
 const PATIENCE: Duration = Duration::from_secs(4);
 
-/// For the scheduler that others know as `url`, and that reaches itself at `own_url`.
-pub async fn add(mut sheet: Sheet, token: Token, url: String, own_url: String) -> Sheet {
-    let asked = async {
-        ask!(SchedulerLink::new(&own_url, token).ok()?, status, v1::StatusRequest {}).await.ok()
-    };
+/// For the scheduler that others know as `url`, and that reaches itself by `own`.
+pub async fn add(mut sheet: Sheet, url: &str, own: SchedulerLink) -> Sheet {
+    let asked = async { ask!(own, status, v1::StatusRequest {}).await.ok() };
     let status = tokio::time::timeout(PATIENCE, asked)
         .await
         .ok()

@@ -6,15 +6,20 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use stagger_presentation_client::Error;
-use stagger_proto::auth::{Keyring, Token};
+use stagger_proto::auth::Token;
+use stagger_proto::keyring::Keyring;
+use stagger_proto::link::Links;
 use stagger_proto::manifest::measure;
+use stagger_proto::tls::Files;
+use stagger_proto::webhook::Webhook;
 use stagger_proto::{ask, state_file, to_json, v1};
 use stagger_scheduler::catalog::Embedded;
 use stagger_scheduler::{Admin, Options, Scheduler};
 
 use super::node::claim;
-use super::site::{Cluster, data_directory, find_token, token_file};
-use crate::input::args::{Scheduling, Site};
+use super::site::{Cluster, data_directory, find_token, tls_files, token_file};
+use crate::input::Usage;
+use crate::input::args::{EtcdTls, Scheduling, Site};
 use crate::output::{note, say};
 
 fn embedded(data: &Path) -> PathBuf {
@@ -25,15 +30,42 @@ fn moved(data: &Path) -> PathBuf {
     data.join("catalog.moved")
 }
 
+fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -> Files {
+    let own = tls_files(site);
+    Files {
+        authority: etcd_ca.clone().or(own.authority),
+        certificate: etcd_cert.clone().or(own.certificate),
+        key: etcd_key.clone().or(own.key),
+    }
+}
+
+fn webhooks(asked: &Scheduling) -> Result<Vec<Webhook>, Usage> {
+    let start = |url: &String| {
+        Webhook::start(url.parse()?, asked.webhook_secret.as_deref().unwrap_or_default().parse()?)
+    };
+    asked.webhook.iter().map(start).collect::<Result<_, _>>().map_err(|why| Usage(why.0))
+}
+
 /// Either mistake with `--etcd` would found a new cluster, to which no disk belongs.
 pub async fn start_scheduler(
     site: &Site,
     data: &Path,
     url: String,
     asked: &Scheduling,
-    keyring: &Keyring,
+    keyring: Keyring,
+    links: Links,
 ) -> Result<Scheduler> {
-    let options = Options { url, policy: asked.admission, rebuild_after: asked.rebuild_after };
+    let &Scheduling { admission: policy, rebuild_after, audit_keep, alert_after, .. } = asked;
+    let options = Options {
+        url,
+        policy,
+        rebuild_after,
+        audit_keep,
+        webhooks: webhooks(asked)?,
+        alert_after,
+        keyring,
+        links,
+    };
     let (given, file) = (find_token(site)?, token_file(data));
     let admin: Admin = Box::new(move || given.clone().map_or_else(|| new_token(&file), Ok));
     let shown = data.display();
@@ -49,15 +81,13 @@ pub async fn start_scheduler(
                 aside.display()
             );
         }
-        return Ok(
-            Scheduler::embedded(Embedded::open(&embedded(data))?, options, keyring, admin).await?
-        );
+        return Ok(Scheduler::embedded(Embedded::open(&embedded(data))?, options, admin).await?);
     };
     ensure!(
         !embedded(data).exists(),
         "{shown} has a catalog of its own; first run `stagger catalog move --etcd URL`"
     );
-    etcd::start(urls, options, keyring, admin).await
+    etcd::start(urls, &etcd_files(site, &asked.etcd_tls), options, admin).await
 }
 
 fn set_aside(data: &Path) -> Result<PathBuf> {
@@ -84,25 +114,29 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
         force || !file.exists(),
         "{shown} exists; choose another name, or replace it with --force"
     );
-    let mut entries = BTreeMap::new();
-    for part in 0.. {
+    let (mut entries, mut next) = (BTreeMap::new(), Some(0));
+    while let Some(part) = next {
         let reply = ask!(cluster.scheduler, read_catalog, v1::ReadCatalogRequest { part })
             .await
             .map_err(Error::from)?;
         entries.extend(reply.entries);
-        if reply.is_last {
-            break;
-        }
+        next = reply.next;
     }
     let count = entries.len();
     state_file::save(file, &Backup { sha256: digest(&entries)?, entries })?;
     say(format_args!(
-        "Saved the catalog's {count} entries to {shown}. It has the cluster's keys and the cameras' passwords, so keep it safe."
+        "Saved the catalog's {count} entries to {shown}. It has the cluster's signing key, so keep it safe."
     ));
     Ok(())
 }
 
-pub async fn restore(site: &Site, file: &Path, urls: Option<&str>, force: bool) -> Result<()> {
+pub async fn restore(
+    site: &Site,
+    file: &Path,
+    urls: Option<&str>,
+    tls: &EtcdTls,
+    force: bool,
+) -> Result<()> {
     let shown = file.display();
     let backup: Backup =
         state_file::load(file)?.with_context(|| format!("there is no {shown}; check the path"))?;
@@ -116,7 +150,7 @@ pub async fn restore(site: &Site, file: &Path, urls: Option<&str>, force: bool) 
     let (count, catalog) = (backup.entries.len(), Embedded::open(&embedded(scratch.path()))?);
     catalog.restore(backup.entries).await.with_context(|| shown.to_string())?;
     if let Some(urls) = urls {
-        etcd::fill(&catalog, urls).await?;
+        etcd::fill(&catalog, urls, &etcd_files(site, tls)).await?;
     } else {
         drop(catalog);
         if embedded(&data).exists() {
@@ -127,7 +161,7 @@ pub async fn restore(site: &Site, file: &Path, urls: Option<&str>, force: bool) 
         state_file::sync_parent(&embedded(&data))?;
     }
     say(format_args!(
-        "Restored {count} entries. Start the nodes with the token of that time, and run `stagger catalog rebuild` to add what is newer."
+        "Restored {count} entries. Start the nodes with tokens of that time, and run `stagger catalog rebuild` to add what is newer. Revoke again any token that was revoked since."
     ));
     Ok(())
 }
@@ -156,27 +190,26 @@ mod etcd {
 
     use super::*;
 
-    use crate::input::Usage;
     use crate::output::quoted;
 
-    async fn connect(urls: &str) -> Result<Etcd> {
-        Ok(Etcd::connect(urls).await.map_err(|why| Usage(why.0))?)
+    async fn connect(urls: &str, tls: &Files) -> Result<Etcd> {
+        Ok(Etcd::connect(urls, tls).await.map_err(|why| Usage(why.0))?)
     }
 
     pub async fn start(
         urls: &str,
+        tls: &Files,
         options: Options,
-        keyring: &Keyring,
         admin: Admin,
     ) -> Result<Scheduler> {
-        Ok(Scheduler::on_etcd(connect(urls).await?, options, keyring, admin))
+        Ok(Scheduler::on_etcd(connect(urls, tls).await?, options, admin))
     }
 
-    pub async fn fill(from: &Embedded, urls: &str) -> Result<usize> {
-        Ok(stagger_scheduler::move_catalog(from, &connect(urls).await?).await?)
+    pub async fn fill(from: &Embedded, urls: &str, tls: &Files) -> Result<usize> {
+        Ok(stagger_scheduler::move_catalog(from, &connect(urls, tls).await?).await?)
     }
 
-    pub async fn move_catalog(site: &Site, urls: &str) -> Result<()> {
+    pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> {
         let data = data_directory(site)?;
         ensure!(
             embedded(&data).exists(),
@@ -184,7 +217,8 @@ mod etcd {
             data.display()
         );
         let _lock = claim(&data)?;
-        let entries = fill(&Embedded::open(&embedded(&data))?, urls).await?;
+        let entries =
+            fill(&Embedded::open(&embedded(&data))?, urls, &etcd_files(site, tls)).await?;
         std::fs::rename(embedded(&data), moved(&data))?;
         state_file::sync_parent(&moved(&data))?;
         say(format_args!(
@@ -200,20 +234,19 @@ mod etcd {
     use super::*;
 
     fn left_out() -> anyhow::Error {
-        let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then `cargo install --locked --path . --features etcd`";
-        crate::input::Usage(format!("this stagger was built without etcd; to get it, run {how}"))
-            .into()
+        let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then install it again with `--features etcd`";
+        Usage(format!("this stagger was built without etcd; to get it, run {how}")).into()
     }
 
-    pub async fn start(_: &str, _: Options, _: &Keyring, _: Admin) -> Result<Scheduler> {
+    pub async fn start(_: &str, _: &Files, _: Options, _: Admin) -> Result<Scheduler> {
         Err(left_out())
     }
 
-    pub async fn fill(_: &Embedded, _: &str) -> Result<usize> {
+    pub async fn fill(_: &Embedded, _: &str, _: &Files) -> Result<usize> {
         Err(left_out())
     }
 
-    pub async fn move_catalog(_: &Site, _: &str) -> Result<()> {
+    pub async fn move_catalog(_: &Site, _: &str, _: &EtcdTls) -> Result<()> {
         Err(left_out())
     }
 }

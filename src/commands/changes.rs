@@ -25,7 +25,8 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
         Disk::Scrub { id } => {
             (Change::Scrub(id.map(one).unwrap_or_default()), Consent { preview: false, yes: true })
         }
-        Disk::Format { .. }
+        Disk::Key { .. }
+        | Disk::Format { .. }
         | Disk::Profile { .. }
         | Disk::Check { .. }
         | Disk::Ls { .. }

@@ -1,9 +1,9 @@
-//! `disk format`, `profile` and `check`, which need no cluster.
+//! `disk key`, `format`, `profile` and `check`, which need no cluster.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use stagger_device_manager::{Checked, Damage, DiskSpec};
+use stagger_device_manager::{Checked, Damage, DiskKey, DiskSpec};
 use stagger_model::StreamName;
 use stagger_model::profile::Profile;
 use stagger_model::units::show_size;
@@ -12,8 +12,25 @@ use crate::input::Usage;
 use crate::input::args::Format;
 use crate::output::{json, local_time, note, plot, progress_bar, quoted, say};
 
-pub fn format(spec: &DiskSpec, force: bool) -> Result<()> {
-    let disk = stagger_device_manager::format(spec, force)
+pub fn key(file: &Path) -> Result<()> {
+    let shown = quoted(&file.to_string_lossy());
+    ensure!(
+        file.symlink_metadata().is_err(),
+        "{shown} exists, and disks may need it; choose another name"
+    );
+    stagger_proto::state_file::replace(
+        file,
+        format!("{}\n", DiskKey::generate().reveal()).as_bytes(),
+    )?;
+    say(format_args!("Made {shown}. With --disk-key {shown}, new disks and banks are encrypted."));
+    say(
+        "Without it their footage is lost for good. It is one line: print it, and keep that away from the site.",
+    );
+    Ok(())
+}
+
+pub fn format(spec: &DiskSpec, key: Option<DiskKey>, force: bool) -> Result<()> {
+    let disk = stagger_device_manager::format(spec, key.as_ref(), force)
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
     let (id, capacity, path) = (disk.id, show_size(disk.capacity_bytes), quoted(&spec.to_string()));
     describe(&disk.profile);
@@ -23,7 +40,12 @@ pub fn format(spec: &DiskSpec, force: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn profile(spec: &DiskSpec, svg: Option<&Path>, format: Format) -> Result<()> {
+pub fn profile(
+    spec: &DiskSpec,
+    key: Option<DiskKey>,
+    svg: Option<&Path>,
+    format: Format,
+) -> Result<()> {
     // A slip here would otherwise overwrite the very disk.
     if svg.is_some_and(|path| {
         !path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"))
@@ -33,8 +55,8 @@ pub fn profile(spec: &DiskSpec, svg: Option<&Path>, format: Format) -> Result<()
         );
     }
     note("Measuring, for up to a minute...");
-    let profile =
-        stagger_device_manager::profile(spec).map_err(|error| anyhow!("disk {spec}: {error}"))?;
+    let profile = stagger_device_manager::profile(spec, key.as_ref())
+        .map_err(|error| anyhow!("disk {spec}: {error}"))?;
     if format.json {
         json::print(&json::profile(&profile))
     } else {
@@ -45,9 +67,9 @@ pub fn profile(spec: &DiskSpec, svg: Option<&Path>, format: Format) -> Result<()
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub fn check(spec: &DiskSpec, format: Format) -> Result<()> {
+pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()> {
     let bar = progress_bar("checking", 1);
-    let checked = stagger_device_manager::check(spec, |done, all| {
+    let checked = stagger_device_manager::check(spec, key.as_ref(), |done, all| {
         bar.update(|bar| {
             bar.set_len(all);
             bar.set_pos(done);

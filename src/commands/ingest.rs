@@ -12,10 +12,11 @@ use stagger_media::Frame;
 use stagger_media::container::{self, Demuxer};
 use stagger_model::units::{show_duration, show_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
-use stagger_presentation_client::{Error, RecordOptions, Recorder, Source};
-use stagger_proto::{ask, now};
+use stagger_presentation_client::{Error, ErrorKind, RecordOptions, Recorder, Source};
+use stagger_proto::{ask, now, v1};
 use tokio_util::sync::CancellationToken;
 
+use super::append;
 use super::site::{Cluster, named};
 use super::streams::{refuse_to_delete, wire};
 use crate::input::Usage;
@@ -135,7 +136,17 @@ pub async fn record(
         return Err(Usage(format!("pipe MPEG-TS into this command, as in `{example}`")).into());
     }
     refuse_to_delete(cluster, &name, settings).await?;
-    let end = cluster.existing(&name).await?.and_then(|stream| stream.durable_until);
+    let existing = cluster.existing(&name).await;
+    // Perhaps a camera's token. If it is not, the gateway says what is wrong with it.
+    let may_only_append = existing.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied)
+        && !wait
+        && wire(settings)
+            == v1::StreamSettings {
+                bytes_per_second: settings.rate.map(|rate| rate.0),
+                ..Default::default()
+            };
+    let end =
+        if may_only_append { None } else { existing?.and_then(|stream| stream.durable_until) };
     if let Some(ahead) = end.map(WallTime).and_then(dated_ahead) {
         bail!(
             "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, or choose another name"
@@ -146,6 +157,14 @@ pub async fn record(
     let mut source = Frames::new(container::read_ts(input), ProgressBar::hidden());
     // Before asking for a ticket, so that input which is not video creates no stream.
     let first = source.first().context("standard input")?;
+    if may_only_append {
+        let (mut first, mut read) = (Some(first), Ok(()));
+        let next =
+            || first.take().or_else(|| source.next().map_err(|error| read = Err(error)).ok()?);
+        append::send(cluster, &name, settings.rate, next).await?;
+        say(format_args!("Recorded \"{name}\": {}.", source.summary()));
+        return read.context("standard input");
+    }
     let mut options = options(settings);
     options.wait = wait;
     let mut recorder = tokio::select! {

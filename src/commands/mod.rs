@@ -1,8 +1,12 @@
 //! One module for each group of commands.
 
+mod access;
+mod append;
 mod catalog;
+mod certificates;
 mod changes;
 mod disks;
+mod doctor;
 mod evidence;
 mod finding;
 mod holds;
@@ -13,6 +17,7 @@ mod node;
 mod plan;
 mod playback;
 mod pulled;
+mod reference;
 mod share;
 mod shortening;
 mod site;
@@ -23,15 +28,22 @@ use anyhow::{Context, Result};
 use stagger_model::StreamName;
 
 use crate::input::Usage;
-use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export};
+use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export, TlsChange};
 
-pub fn run(Cli { command, site }: Cli) -> Result<()> {
+pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
     match &command {
-        Command::Disk(Disk::Format { disk, force }) => return disks::format(disk, *force),
-        Command::Disk(Disk::Profile { disk, output, format }) => {
-            return disks::profile(disk, output.as_deref(), *format);
+        Command::Completions { shell } => return reference::completions(*shell),
+        Command::Reference { directory } => return reference::write(directory.as_deref()),
+        Command::Disk(Disk::Key { file }) => return disks::key(file),
+        Command::Disk(Disk::Format { disk, force, keyed }) => {
+            return disks::format(disk, keyed.read()?, *force);
         }
-        Command::Disk(Disk::Check { disk, format }) => return disks::check(disk, *format),
+        Command::Disk(Disk::Profile { disk, output, format, keyed }) => {
+            return disks::profile(disk, keyed.read()?, output.as_deref(), *format);
+        }
+        Command::Disk(Disk::Check { disk, format, keyed }) => {
+            return disks::check(disk, keyed.read()?, *format);
+        }
         Command::Verify { file, manifest_file, key } => {
             return evidence::verify(file, manifest_file.as_deref(), key.as_deref());
         }
@@ -47,30 +59,37 @@ pub fn run(Cli { command, site }: Cli) -> Result<()> {
         // The command itself runs on the main thread, where it may block on files and pipes.
         builder.worker_threads(1);
     }
+    if roles.is_err() {
+        site::turn_to_service(&mut site);
+    }
     let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(async {
         match roles {
             Ok(roles) => node::run(roles, &site).await,
             Err(command) => match *command {
-                Command::Catalog(Catalog::Move { etcd }) => {
-                    catalog::move_catalog(&site, &etcd).await
+                Command::Catalog(Catalog::Move { etcd, etcd_tls }) => {
+                    catalog::move_catalog(&site, &etcd, &etcd_tls).await
                 }
-                Command::Catalog(Catalog::Restore { file, etcd, force }) => {
-                    catalog::restore(&site, &file, etcd.as_deref(), force).await
+                Command::Catalog(Catalog::Restore { file, etcd, etcd_tls, force }) => {
+                    catalog::restore(&site, &file, etcd.as_deref(), &etcd_tls, force).await
                 }
-                Command::Disk(Disk::Ls { disks, stream, format }) => {
-                    pulled::with(disks, async |cluster| {
+                Command::Disk(Disk::Ls { disks, stream, format, keyed }) => {
+                    pulled::with(disks, keyed.read()?, async |cluster| {
                         listing::list(cluster, stream, format).await
                     })
                     .await
                 }
-                Command::Disk(Disk::Export { asked, disks }) => {
-                    pulled::with(disks, async |cluster| {
+                Command::Disk(Disk::Export { asked, disks, keyed }) => {
+                    pulled::with(disks, keyed.read()?, async |cluster| {
                         playback::export(cluster, asked, false).await
                     })
                     .await
                 }
-                Command::Ready => status::ready(&site.url).await,
+                Command::Ready => status::ready(&site).await,
+                Command::Doctor { disk, format } => doctor::run(&site, disk, format).await,
+                Command::Tls(TlsChange::Issue { hosts, out, authority, lasts }) => {
+                    certificates::issue(&site, hosts, out, authority, lasts)
+                }
                 Command::Camera(Camera::Discover { interface, format }) => {
                     finding::discover(interface.as_deref(), format).await
                 }
@@ -124,6 +143,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             )
             .await
         }
+        Command::Token(command) => access::token(cluster, command).await,
+        Command::Audit(asked) => access::audit(cluster, asked).await,
         Command::Share(asked) => share::share(cluster, asked).await,
         Command::Hold(command) => holds::run(cluster, command).await,
         Command::Catalog(Catalog::Backup { file, force }) => {

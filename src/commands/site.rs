@@ -1,4 +1,4 @@
-//! Finds the data directory, the token and the cluster.
+//! Finds the data directory, the token, the TLS files and the cluster.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,11 +7,16 @@ use anyhow::{Context, Result};
 use stagger_model::StreamName;
 use stagger_presentation_client::{Client, Error, ErrorKind};
 use stagger_proto::auth::Token;
-use stagger_proto::link::SchedulerLink;
+use stagger_proto::authority::{AUTHORITY, CERTIFICATE, KEY};
+use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::tls::{Files, Tls};
 use stagger_proto::{ask, v1};
 
 use crate::input::Usage;
-use crate::input::args::Site;
+use crate::input::args::{Site, TlsFiles};
+
+/// The data of the package's services that may have the first token.
+const SERVICES: [&str; 2] = ["/var/lib/stagger", "/var/lib/stagger-scheduler"];
 
 pub fn data_directory(site: &Site) -> Result<PathBuf> {
     let variable =
@@ -19,6 +24,39 @@ pub fn data_directory(site: &Site) -> Result<PathBuf> {
     let shared = variable("XDG_DATA_HOME").or_else(|| Some(variable("HOME")?.join(".local/share")));
     let directory = site.data.clone().or(shared.map(|shared| shared.join("stagger")));
     Ok(directory.ok_or(Usage("HOME is not set; give a directory with --data".into()))?)
+}
+
+/// A command that has no data of its user's to go by goes by that of the service.
+pub fn turn_to_service(site: &mut Site) {
+    let has_own = site.data.is_some()
+        || data_directory(site)
+            .is_ok_and(|own| own.join("lock").exists() || tls_directory(&own).exists());
+    let mut services = SERVICES.iter().map(Path::new);
+    let running = services.clone().find(|data| token_file(data).exists());
+    if !has_own {
+        site.data = running.or_else(|| services.find(|data| data.exists())).map(Into::into);
+    }
+}
+
+pub fn tls_directory(data: &Path) -> PathBuf {
+    data.join("tls")
+}
+
+/// Those that were given, and else those under `--data`.
+pub fn tls_files(site: &Site) -> Files {
+    let TlsFiles { tls_ca, tls_cert, tls_key } = &site.tls;
+    let own = |name| {
+        Some(tls_directory(&data_directory(site).ok()?).join(name)).filter(|path| path.exists())
+    };
+    let is_given = tls_cert.is_some() || tls_key.is_some();
+    let (certificate, key) =
+        if is_given { (tls_cert.clone(), tls_key.clone()) } else { (own(CERTIFICATE), own(KEY)) };
+    Files { authority: tls_ca.clone().or_else(|| own(AUTHORITY)), certificate, key }
+}
+
+/// A command shows no certificate, so it needs no access to a node's key.
+pub fn command_tls(site: &Site) -> Result<Tls, Usage> {
+    Tls::load(&Files { key: None, ..tls_files(site) }).map_err(|why| Usage(why.0))
 }
 
 pub fn token_file(data: &Path) -> PathBuf {
@@ -31,7 +69,7 @@ pub fn find_token(site: &Site) -> Result<Option<Token>> {
         return Ok(Some(token.parse().map_err(|why| Usage(format!("STAGGER_TOKEN: {why}")))?));
     }
     let Ok(path) = data_directory(site).map(|data| token_file(&data)) else { return Ok(None) };
-    let context = || format!("cannot use {}, so set STAGGER_TOKEN", path.display());
+    let context = || format!("cannot use {}, so set STAGGER_TOKEN, or use sudo", path.display());
     match std::fs::read_to_string(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         text => Ok(Some(text.with_context(context)?.parse().with_context(context)?)),
@@ -40,8 +78,8 @@ pub fn find_token(site: &Site) -> Result<Option<Token>> {
 
 pub fn no_token() -> anyhow::Error {
     anyhow::anyhow!(
-        "there is no token; start `stagger serve` first, or set STAGGER_TOKEN to the cluster's: the \
-         one it was first started with, or the one in admin.token under its --data"
+        "there is no token; start `stagger serve` first, or set STAGGER_TOKEN to one from `stagger token \
+         add`. The first is in admin.token under the scheduler's --data; beside a service, use sudo"
     )
 }
 
@@ -53,8 +91,9 @@ pub struct Cluster {
 impl Cluster {
     pub fn find(site: &Site) -> Result<Self> {
         let token = find_token(site)?.ok_or_else(no_token)?;
-        let scheduler = SchedulerLink::new(&site.url, token)
-            .map_err(|why| Usage(format!("STAGGER_URL: {why}")))?;
+        let scheduler =
+            SchedulerLink::new(&site.url, Links::new(token.for_request(None), command_tls(site)?))
+                .map_err(|why| Usage(format!("STAGGER_URL: {why}")))?;
         Ok(Self { client: Client::through(scheduler.clone(), String::new()), scheduler })
     }
 

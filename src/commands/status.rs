@@ -7,20 +7,21 @@ use anyhow::{Result, anyhow, ensure};
 use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
 use stagger_presentation_client::ErrorKind;
-use stagger_proto::link::{Links, node_url};
+use stagger_proto::link::Links;
 use stagger_proto::server::READY;
+use stagger_proto::tls::place_of;
 use stagger_proto::v1;
 
 use super::listing::{NO_STREAMS, rate, time_or_dash};
-use super::site::Cluster;
+use super::site::{Cluster, command_tls};
 use crate::input::Usage;
-use crate::input::args::Format;
+use crate::input::args::{Format, Site};
 use crate::output::{Table, json, local_time, say};
 
-pub async fn ready(urls: &str) -> Result<()> {
-    for url in urls.split(',') {
-        let (url, links) =
-            (node_url(url).map_err(|why| Usage(format!("--url: {why}")))?, Links::anonymous());
+pub async fn ready(site: &Site) -> Result<()> {
+    let links = Links::anonymous(command_tls(site)?);
+    for url in site.url.split(',') {
+        let url = links.tls().url(url).map_err(|why| Usage(format!("--url: {why}")))?;
         let answer = tokio::time::timeout(Duration::from_secs(5), links.probe(&url, READY)).await;
         let is_ready = answer
             .unwrap_or(Err("no answer".into()))
@@ -103,11 +104,20 @@ pub async fn status(cluster: &Cluster, format: Format) -> Result<()> {
 }
 
 fn show(status: v1::ClusterStatus) {
-    let v1::ClusterStatus { health, leader, viewers, waiting, missed_deadlines, admission, .. } =
-        &status;
+    let v1::ClusterStatus {
+        health,
+        leader,
+        version,
+        viewers,
+        waiting,
+        missed_deadlines,
+        admission,
+        ..
+    } = &status;
     let standbys =
         status.standbys.iter().map(|url| format!("    Standby: {url}")).collect::<String>();
-    say(format_args!("Health: {health}    Scheduler: {leader}{standbys}"));
+    say(format_args!("Health: {health}    Scheduler: {leader} ({version}){standbys}"));
+    status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
     say(format_args!(
         "Viewers: {viewers}    Waiting: {waiting}    Missed deadlines: {missed_deadlines}"
     ));
@@ -126,9 +136,8 @@ fn show(status: v1::ClusterStatus) {
     }
     status.repair.into_iter().for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
     status.disks.iter().flat_map(chores).for_each(|chore| say(format_args!("  - {chore}")));
-    status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
 
-    let headings = ["NODE", "STATE", "ROLES", "MEMORY", "NETWORK"];
+    let headings = ["NODE", "STATE", "VERSION", "ROLES", "MEMORY", "NETWORK"];
     say(format_args!("\n{}", Table::new(headings, status.nodes.iter().map(node))));
     let headings = ["DISK", "STATE", "SPACE", "TIME RESERVED", "TIME USED", "ROOM", "IO", "WHERE"];
     say(format_args!(
@@ -163,7 +172,8 @@ fn show(status: v1::ClusterStatus) {
     }
 }
 
-fn node(status: &v1::NodeStatus) -> [String; 5] {
+fn node(status: &v1::NodeStatus) -> [String; 6] {
+    let v1::Node { url, version, .. } = status.node.clone().unwrap_or_default();
     let part = |show: fn(v1::Limits) -> String| {
         let both = status.reserved.zip(status.limits);
         both.map_or("-".into(), |(reserved, limits)| {
@@ -171,8 +181,9 @@ fn node(status: &v1::NodeStatus) -> [String; 5] {
         })
     };
     [
-        status.node.clone().unwrap_or_default().url,
+        url,
         if status.up { "up" } else { "down" }.into(),
+        if version.is_empty() { "-".into() } else { version },
         status.roles.join(", "),
         part(|limits| show_size(limits.memory_bytes)),
         part(|limits| BytesPerSecond(limits.network_bytes_per_second).to_string()),
@@ -182,8 +193,7 @@ fn node(status: &v1::NodeStatus) -> [String; 5] {
 fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
     let (disk, room) = (status.disk.clone().unwrap_or_default(), status.room.unwrap_or_default());
     let node = nodes.iter().flat_map(|status| &status.node).find(|node| node.id == status.node);
-    let place =
-        format!("{} {}", node.map_or("", |node| node.url.trim_start_matches("http://")), disk.path);
+    let place = format!("{} {}", node.map_or("", |node| place_of(&node.url)), disk.path);
     [
         DiskId(disk.id).to_string(),
         [disk.state().word(), &status.retirement].join(", ").trim_end_matches(", ").into(),
@@ -191,13 +201,13 @@ fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
         show_share(status.reserved_time),
         show_share(disk.used_time),
         format!("{} viewers", room.viewers),
-        disk.io,
+        if disk.is_encrypted { format!("{}, encrypted", disk.io) } else { disk.io },
         place,
     ]
 }
 
 fn bank(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
-    let url = status.node.as_ref().map_or("", |node| node.url.trim_start_matches("http://"));
+    let url = status.node.as_ref().map_or("", |node| place_of(&node.url));
     [
         format!("{url} {}", device.path),
         device.state().word().into(),

@@ -87,6 +87,9 @@ pub async fn change(
     url: Option<String>,
     sub: Option<String>,
 ) -> Result<()> {
+    if let Some(loss) = loss_from(cluster, &name, &settings.keeping).await? {
+        confirm(yes, &loss)?;
+    }
     let has_sub = sub.is_some();
     set_sub(cluster, &name, sub).await?;
     if rename.is_none() && url.is_none() && wire(&settings) == v1::StreamSettings::default() {
@@ -97,9 +100,6 @@ pub async fn change(
             "nothing to change; give a setting, such as --rename, --rate or --keep".into(),
         )
         .into());
-    }
-    if let Some(loss) = loss_from(cluster, &name, &settings.keeping).await? {
-        confirm(yes, &loss)?;
     }
     let (new_name, settings) = (rename.map(Into::into), Some(wire(&settings)));
     let request = v1::ChangeStreamRequest { name: name.into(), new_name, url, settings };

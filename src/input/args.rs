@@ -4,17 +4,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
-use stagger_model::admission::Policy;
 use stagger_model::bank::Skew;
 use stagger_model::scan::Density;
-use stagger_model::units::{parse_duration, parse_size};
+use stagger_model::units::parse_duration;
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
+pub use super::access_args::{Audit, EtcdTls, Keyed, TlsChange, TlsFiles, TokenChange};
 pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
+pub use super::node_args::{Archiving, Disks, Io, Join, Node, Scheduling};
 pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
 use super::viewing_args::parse_rendition;
@@ -39,8 +39,8 @@ pub struct Cli {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Finding the cluster")]
 pub struct Site {
-    /// Schedulers or gateways, separated by commas
-    #[arg(long, global = true, default_value = "http://127.0.0.1:7400")]
+    /// Schedulers or gateways, separated by commas; with any TLS files, https:// is implied
+    #[arg(long, global = true, default_value = "127.0.0.1:7400")]
     pub url: String,
     /// The token [default: the one in admin.token under --data]
     #[arg(long, global = true)]
@@ -51,9 +51,12 @@ pub struct Site {
     /// A TOML file of settings, with the names of flags as its keys
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: TlsFiles,
 }
 
 #[derive(Debug, Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum Command {
     /// Run a scheduler, a device manager and a gateway in one process
     Serve {
@@ -182,6 +185,22 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Check this machine and every node: io_uring, direct IO, clocks, open files and the network
+    Doctor {
+        /// Also try direct IO here, before any node has it; may be repeated
+        #[arg(long, value_name = "PATH[:SIZE]")]
+        disk: Vec<DiskSpec>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    Token(TokenChange),
+    /// Show who viewed, exported, held, deleted or changed what
+    Audit(Audit),
+    /// Make certificates, with an authority of the cluster's own
+    #[command(subcommand)]
+    Tls(TlsChange),
     /// Put a load of cameras, viewers and exports on the cluster, and report how it held
     Bench(Bench),
     /// Run a scenario in virtual time, on modelled disks
@@ -212,6 +231,11 @@ pub enum Command {
     Catalog(Catalog),
     /// Exit with 0 if the node at --url has started, for health checks; it needs no token
     Ready,
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the reference as Markdown, or write it into a directory as man pages
+    #[command(hide = true)]
+    Reference { directory: Option<PathBuf> },
 }
 
 #[derive(Debug, Subcommand)]
@@ -262,32 +286,6 @@ pub enum Camera {
 }
 
 #[derive(Debug, Args)]
-pub struct Node {
-    /// The address to serve on
-    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
-    pub listen: String,
-    /// The address that others should use [default: --listen]
-    #[arg(long, value_name = "ADDR")]
-    pub advertise: Option<String>,
-    /// Nodes of one failure domain do not back each other up [default: each node is its own]
-    #[arg(long, value_name = "NAME")]
-    pub domain: Option<String>,
-    /// What to log: error, warn, info or debug
-    #[arg(long, default_value = "info", value_name = "LEVEL")]
-    pub log: tracing::Level,
-    /// Log a JSON object on each line
-    #[arg(long)]
-    pub log_json: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct Archiving {
-    /// Where the archive is: s3://BUCKET/PREFIX, with keys in AWS_ variables, or a directory
-    #[arg(long, value_name = "PLACE")]
-    pub archive: Option<Location>,
-}
-
-#[derive(Debug, Args)]
 #[group(skip)]
 pub struct Export {
     pub name: StreamName,
@@ -299,54 +297,6 @@ pub struct Export {
     /// Replace the file if it exists
     #[arg(long)]
     pub force: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct Join {
-    /// The scheduler's URL, or several separated by commas
-    #[arg(long, value_name = "URL")]
-    pub join: String,
-}
-
-#[derive(Debug, Args)]
-pub struct Disks {
-    /// A directory and a size, as in /srv/video:500GiB, or a formatted device; may be repeated
-    #[arg(long, value_name = "PATH[:SIZE]")]
-    pub disk: Vec<DiskSpec>,
-    /// How to do IO
-    #[arg(long, default_value = "auto")]
-    pub io: Io,
-    /// The memory that admitted streams may hold [default: half of the machine's]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub memory: Option<u64>,
-    /// The rate that they may have in each direction [default: 90% of the fastest link]
-    #[arg(long, value_name = "RATE")]
-    pub network: Option<BytesPerSecond>,
-    /// What the disks and the bank can move together, if a controller limits that [default: no limit]
-    #[arg(long, value_name = "RATE")]
-    pub bus: Option<BytesPerSecond>,
-    #[command(flatten)]
-    pub banks: Banks,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Io {
-    /// io_uring where it is allowed, else threads
-    Auto,
-    Threads,
-}
-
-#[derive(Debug, Args)]
-pub struct Scheduling {
-    /// conservative guarantees every deadline; peak and mean admit more, and may miss some
-    #[arg(long, default_value = "conservative", value_name = "POLICY")]
-    pub admission: Policy,
-    /// Keep the catalog in etcd, whose members' URLs these are, so that schedulers can stand by
-    #[arg(long, value_name = "URL")]
-    pub etcd: Option<String>,
-    /// How long a disk may be away before its footage is rebuilt on the others
-    #[arg(long, default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
-    pub rebuild_after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, Args)]
@@ -400,6 +350,7 @@ pub enum Container {
 
 #[derive(Debug, Args)]
 pub struct Bench {
+    /// How many cameras record meanwhile
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub cameras: u32,
     /// Each watches a clip of its own, which is stored first and erased afterwards
@@ -414,6 +365,7 @@ pub struct Bench {
     /// First run the load until no more viewers get in, so that caches fill
     #[arg(long)]
     pub warm_up: bool,
+    /// How many exports run meanwhile
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub exports: u32,
     /// Of every stream
@@ -491,5 +443,14 @@ mod tests {
     #[test]
     fn the_commands_are_consistent() {
         super::Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn every_flag_has_its_help() {
+        let mut commands = vec![super::Cli::command()];
+        while let Some(command) = commands.pop() {
+            assert!(command.get_opts().all(|flag| flag.get_help().is_some()), "{command}");
+            commands.extend(command.get_subcommands().cloned());
+        }
     }
 }

@@ -53,6 +53,7 @@ pub struct BankChange {
 
 #[derive(Debug, Args)]
 pub struct Plan {
+    /// How many cameras record
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u64).range(..=1_000_000))]
     pub cameras: u64,
     /// Of each camera, and of what each viewer watches

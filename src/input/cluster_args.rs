@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::{DiskId, Invalid, StreamName};
 
-use super::args::{Export, Format};
+use super::args::{EtcdTls, Export, Format, Keyed};
 
 #[derive(Debug, Subcommand)]
 pub enum Disk {
@@ -17,7 +17,11 @@ pub enum Disk {
         /// Erase whatever it holds
         #[arg(long)]
         force: bool,
+        #[command(flatten)]
+        keyed: Keyed,
     },
+    /// Make a key for encrypting disks, to give as --disk-key
+    Key { file: PathBuf },
     /// Measure a disk thoroughly, and keep that as its profile; its node must be stopped
     Profile {
         #[arg(value_name = "PATH")]
@@ -27,6 +31,8 @@ pub enum Disk {
         output: Option<PathBuf>,
         #[command(flatten)]
         format: Format,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// Read all of a disk and report any damage, writing nothing; its node must be stopped
     Check {
@@ -34,6 +40,8 @@ pub enum Disk {
         disk: DiskSpec,
         #[command(flatten)]
         format: Format,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// List the footage on disks that no node has open, writing nothing; it needs no cluster
     Ls {
@@ -44,6 +52,8 @@ pub enum Disk {
         stream: Option<StreamName>,
         #[command(flatten)]
         format: Format,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// Export from such disks, as those pulled out of a dead site
     Export {
@@ -52,6 +62,8 @@ pub enum Disk {
         /// All that there are of the stream's disks
         #[arg(value_name = "PATH", required = true)]
         disks: Vec<DiskSpec>,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// Give a running node a further disk, which it remembers
     Add {
@@ -117,7 +129,7 @@ pub enum NodeChange {
 
 #[derive(Debug, Subcommand)]
 pub enum Catalog {
-    /// Write the catalog of a running cluster to a file, with its keys and the cameras' passwords
+    /// Write the catalog of a running cluster to a file, with its signing key and the audit log
     Backup {
         file: PathBuf,
         /// Replace the file if it exists
@@ -130,6 +142,8 @@ pub enum Catalog {
         /// The URLs of etcd's members, separated by commas
         #[arg(long, value_name = "URL")]
         etcd: Option<String>,
+        #[command(flatten)]
+        etcd_tls: EtcdTls,
         /// Set aside the catalog that is under --data
         #[arg(long)]
         force: bool,
@@ -145,6 +159,8 @@ pub enum Catalog {
         /// The URLs of etcd's members, separated by commas
         #[arg(long, value_name = "URL")]
         etcd: String,
+        #[command(flatten)]
+        etcd_tls: EtcdTls,
     },
 }
 

@@ -1,8 +1,10 @@
 //! What people type: arguments, variables, the settings file, and times.
 
+mod access_args;
 pub mod args;
 mod bank_args;
 mod cluster_args;
+mod node_args;
 mod retention_args;
 mod settings;
 pub mod text;

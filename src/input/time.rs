@@ -13,6 +13,14 @@ pub fn parse_position(text: &str) -> Result<Position, Invalid> {
     })
 }
 
+/// A time that is no place in a stream.
+pub fn parse_moment(text: &str) -> Result<WallTime, Invalid> {
+    match parse_position(text)? {
+        Position::At(time) => Ok(time),
+        Position::AfterStart(_) => Err(Invalid("give a time, or a time ago such as -7d".into())),
+    }
+}
+
 /// When some footage was filmed.
 pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
     match parse_time(text, &ZonedDateTime::now())? {

@@ -14,6 +14,9 @@ pub struct Players {
     /// The address to serve RTSP on, or `off` [default: the port after that of --listen]
     #[arg(long, value_name = "ADDR")]
     pub rtsp_listen: Option<String>,
+    /// Allow RTSP without TLS, beyond loopback too, for players that have no rtsps://
+    #[arg(long)]
+    pub rtsp_plaintext: bool,
 }
 
 #[derive(Debug, Args)]

@@ -40,7 +40,8 @@ impl Camera {
         let requests = futures::stream::iter(opening)
             .chain(frames)
             .map(|item| RecordRequest { item: Some(item) });
-        let mut gateway = Links::new(TOKEN.parse().unwrap()).gateway(url).unwrap();
+        let mut gateway =
+            Links::new(TOKEN.parse().unwrap(), Default::default()).gateway(url).unwrap();
         let (mut replies, (sender, acknowledged)) =
             (gateway.record(requests).await.unwrap(), watch::channel(0));
         let call = tokio::spawn(async move {

@@ -225,6 +225,7 @@ impl Banks {
                 (device.buffered_bytes, device.cached_bytes) = unit.used_bytes();
                 (device.hit_rate, device.written_bytes_per_day) =
                     (hit_rate(group), unit.written_bytes_per_day());
+                device.is_encrypted = unit.is_encrypted;
                 device.profile = serde_json::to_string(&unit.profile).unwrap_or_default();
                 if unit.stall() >= STALLED {
                     device.problem = "it does not answer; check the drive".into();

@@ -59,6 +59,7 @@ pub(super) struct State {
 pub struct Unit {
     pub id: DiskId,
     pub profile: Profile,
+    pub is_encrypted: bool,
     pub(super) geometry: Geometry,
     cache_pages: u64,
     /// By [`Lane`].
@@ -82,7 +83,7 @@ impl Unit {
     ) -> Result<(Arc<Self>, impl Future<Output = ()>), Error> {
         // What a killed process wrote may be readable, and yet only in the drive's cache.
         device.flush().await?;
-        let geometry = superblock.geometry;
+        let (is_encrypted, geometry) = (superblock.is_encrypted(), superblock.geometry);
         let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
         let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR) as u64);
         let entries = device.read_new(geometry.table_half(0).start, length).await?;
@@ -99,6 +100,7 @@ impl Unit {
         let unit = Arc::new(Self {
             id: DiskId(superblock.disk),
             profile,
+            is_encrypted,
             cache_pages: (geometry.pages() as f64 * cache) as u64,
             geometry,
             queues: [journal.0, streams.0, filling.0],

@@ -3,6 +3,7 @@
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub mod emulated;
+mod encrypted;
 mod memory;
 mod metered;
 mod paced;
@@ -14,6 +15,7 @@ use std::io;
 
 use bytes::{Buf, Bytes, BytesMut};
 
+pub use encrypted::{Cipher, Encrypted};
 pub use memory::{keep_trimming, map_blocks};
 pub use metered::Metered;
 pub use paced::Paced;

@@ -16,10 +16,14 @@ pub struct Uring {
 }
 
 impl Uring {
+    /// It has no side effects, as a seccomp profile may refuse the call outright.
+    pub fn probe() -> io::Result<()> {
+        tokio_uring::uring_builder().build(2).map(drop)
+    }
+
     /// A function that runs work to its end on the calling thread, if the kernel allows io_uring.
     pub fn runtime() -> io::Result<impl FnOnce(LocalBoxFuture<'_, ()>)> {
-        // A probe with no side effects, as a seccomp profile may refuse the call outright.
-        drop(tokio_uring::uring_builder().build(2)?);
+        Self::probe()?;
         let runtime = tokio_uring::Runtime::new(tokio_uring::builder().entries(16))?;
         Ok(move |work: LocalBoxFuture<'_, ()>| runtime.block_on(work))
     }

@@ -6,9 +6,9 @@ use stagger_model::{BlockNumber, DiskId, StrandId, StreamName, WallTime};
 
 use super::DiskSpec;
 use super::prepare::inspect;
-use crate::Error;
 use crate::device::Threads;
 use crate::store::verdict;
+use crate::{DiskKey, Error};
 
 #[derive(Clone, Debug)]
 pub struct Checked {
@@ -29,9 +29,13 @@ pub struct Damage {
 
 /// `progress` is told the bytes that are checked, and about how many there are. This blocks, and must
 /// not be called from async code.
-pub fn check(spec: &DiskSpec, progress: impl Fn(u64, u64)) -> Result<Checked, Error> {
+pub fn check(
+    spec: &DiskSpec,
+    key: Option<&DiskKey>,
+    progress: impl Fn(u64, u64),
+) -> Result<Checked, Error> {
     Threads::run(async {
-        let (mut store, superblocks_agree) = inspect::<Threads>(spec).await?;
+        let (mut store, superblocks_agree) = inspect::<Threads>(spec, key).await?;
         let mut checked = Checked {
             id: store.id(),
             superblocks_agree,
@@ -68,6 +72,6 @@ pub fn check(spec: &DiskSpec, progress: impl Fn(u64, u64)) -> Result<Checked, Er
 }
 
 /// Which disk is at `spec`, if its table can be read. It blocks, as [`check`] does.
-pub fn identify(spec: &DiskSpec) -> Result<DiskId, Error> {
-    Threads::run(async { inspect::<Threads>(spec).await.map(|(store, _)| store.id()) })?
+pub fn identify(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<DiskId, Error> {
+    Threads::run(async { inspect::<Threads>(spec, key).await.map(|(store, _)| store.id()) })?
 }

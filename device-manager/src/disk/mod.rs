@@ -13,7 +13,7 @@ use std::time::Duration;
 use stagger_model::pacing::Moment;
 use stagger_model::profile::Profile;
 use stagger_model::{ClusterId, DiskId, StreamId};
-use stagger_proto::auth::Keyring;
+use stagger_proto::keyring::Keyring;
 use stagger_proto::v1::DiskState;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
@@ -24,10 +24,10 @@ pub use self::command::{
 };
 pub use self::prepare::{Formatted, format, open_device, profile};
 pub use self::spec::DiskSpec;
-use crate::Error;
 use crate::bank::Devices;
 use crate::device::{Backend, Threads, Uring};
 use crate::store::StreamUse;
+use crate::{DiskKey, Error};
 
 /// When this many commands wait, their senders do.
 const QUEUE: usize = 256;
@@ -41,6 +41,7 @@ pub struct Condition {
     pub state: DiskState,
     pub problem: String,
     pub io: &'static str,
+    pub is_encrypted: bool,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub damaged_blocks: u64,
@@ -85,6 +86,8 @@ pub struct Opening {
     /// Those of any cluster, and never written.
     pub is_read_only: bool,
     pub banks: Devices,
+    /// It opens those that are encrypted, and encrypts those that are new.
+    pub key: Option<DiskKey>,
 }
 
 #[derive(Clone, Debug)]
@@ -177,7 +180,8 @@ impl Owner {
             self.condition.send_modify(|condition| (condition.id, condition.io) = (id, B::NAME));
             let error = match store {
                 Err(error) => error,
-                Ok(store) => {
+                Ok((store, is_encrypted)) => {
+                    self.condition.send_modify(|condition| condition.is_encrypted = is_encrypted);
                     self.enter(DiskState::Ok, String::new());
                     let pool = self.opening.banks.pool(self.spec.path.clone());
                     let mut worker = worker::Worker::new(store, pool, self.condition.clone());

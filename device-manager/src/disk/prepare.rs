@@ -11,11 +11,11 @@ use tokio::time::Instant;
 
 use super::Opening;
 use super::spec::{DiskSpec, Mode, open_alone};
-use crate::Error;
-use crate::device::{Backend, Device, Metered, SECTOR, Threads};
+use crate::device::{Backend, Device, Encrypted, Metered, SECTOR, Threads};
 use crate::format::superblock::{Geometry, Superblock};
 use crate::profiler::{Effort, Spot, measure, wanted_pages};
 use crate::store::{self, Store};
+use crate::{DiskKey, Error};
 
 /// What [`format`] made.
 #[derive(Clone, Debug)]
@@ -27,14 +27,18 @@ pub struct Formatted {
 
 /// Makes an empty disk that the first cluster to open it will claim. Without `force`, it refuses
 /// anything that is not blank. This blocks, and must not be called from async code.
-pub fn format(spec: &DiskSpec, force: bool) -> Result<Formatted, Error> {
-    Threads::run(format_with::<Threads>(spec, force))?
+pub fn format(spec: &DiskSpec, key: Option<&DiskKey>, force: bool) -> Result<Formatted, Error> {
+    Threads::run(format_with::<Threads>(spec, key, force))?
 }
 
-async fn format_with<B: Backend>(spec: &DiskSpec, force: bool) -> Result<Formatted, Error> {
+async fn format_with<B: Backend>(
+    spec: &DiskSpec,
+    key: Option<&DiskKey>,
+    force: bool,
+) -> Result<Formatted, Error> {
     let target = spec.target();
     if spec.is_directory() && !target.exists() {
-        return create::<B>(spec).await;
+        return create::<B>(spec, key).await;
     }
     let (file, size) = open_alone(&target, Mode::Write)?;
     let device = B::new(file.try_clone()?, size);
@@ -42,16 +46,16 @@ async fn format_with<B: Backend>(spec: &DiskSpec, force: bool) -> Result<Formatt
         return Err(Error::Occupied(content));
     }
     match spec.size.filter(|_| target.is_file()) {
-        Some(size) => write_empty(&B::new(preallocate(file, size)?, size)).await,
+        Some(size) => write_empty(B::new(preallocate(file, size)?, size), key).await,
         None if spec.size.is_some() => {
             Err(Error::Unsuitable("a device is used whole; leave out its size".into()))
         }
-        None => write_empty(&device).await,
+        None => write_empty(device, key).await,
     }
 }
 
 /// The file gets its name last, so a format that is cut short leaves no half-made disk.
-async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
+async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     let size = spec.size.ok_or_else(|| {
         Error::Unsuitable(format!("there is no disk here; to make one, give a size: {spec}:20GiB"))
     })?;
@@ -63,7 +67,7 @@ async fn create<B: Backend>(spec: &DiskSpec) -> Result<Formatted, Error> {
     let (file, _) = open_alone(&draft, Mode::Create)?;
     let made = async {
         let device = B::new(preallocate(file, size)?, size);
-        let formatted = write_empty(&device).await?;
+        let formatted = write_empty(device, key).await?;
         if target.exists() {
             return Err(Error::Busy);
         }
@@ -106,27 +110,31 @@ fn large_enough(size: u64) -> Result<(), Error> {
     }
 }
 
-async fn write_empty(device: &impl Device) -> Result<Formatted, Error> {
+async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     large_enough(device.size())?;
-    let geometry = Geometry::for_size(device.size());
+    let (id, geometry) = (DiskId(random_id()), Geometry::for_size(device.size()));
+    let mut superblock =
+        Superblock { disk: id.0, geometry: geometry.clone(), ..Default::default() };
+    key.into_iter().for_each(|key| superblock.encrypt_with(key));
+    // It is measured through the cipher, so that admission counts that time too.
+    let device = &Encrypted::new(device, superblock.cipher(key)?);
     // Before the profiler writes anywhere, so that what was here cannot be opened half spoilt.
     Superblock::erase(device).await?;
     let spots: Vec<_> =
         wanted_pages(&geometry).iter().map(|pages| Spot::free(&geometry, pages)).collect();
     let profile = measure(device, &geometry, &spots, Effort::Quick).await?;
-    let (id, capacity_bytes) = (DiskId(random_id()), geometry.capacity());
-    let mut superblock = Superblock { disk: id.0, geometry, ..Default::default() };
     superblock.set_profile(&profile);
     store::format(device, &superblock, random_id()).await?;
-    Ok(Formatted { id, capacity_bytes, profile })
+    Ok(Formatted { id, capacity_bytes: geometry.capacity(), profile })
 }
 
 /// Measures a disk thoroughly, writing only where it is free, and makes that its profile. This
 /// blocks, and must not be called from async code.
-pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
+pub fn profile(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Profile, Error> {
     Threads::run(async {
         let (device, mut superblock, _) =
             open_as_it_is::<Threads>(spec, Mode::Write, false).await?;
+        let device = Encrypted::new(device, superblock.cipher(key)?);
         let store = Store::open(device, superblock.clone(), random_id(), Instant::now()).await?;
         let (device, spots) = store.spots(wanted_pages(&superblock.geometry));
         let profile = measure(&device, &superblock.geometry, &spots, Effort::Thorough).await?;
@@ -139,9 +147,11 @@ pub fn profile(spec: &DiskSpec) -> Result<Profile, Error> {
 /// Opens a disk of any cluster for reading, and says whether its superblocks agree.
 pub(super) async fn inspect<B: Backend>(
     spec: &DiskSpec,
-) -> Result<(Store<Metered<B>>, bool), Error> {
+    key: Option<&DiskKey>,
+) -> Result<(Store<Metered<Encrypted<B>>>, bool), Error> {
     let (device, superblock, copies_agree) = open_as_it_is::<B>(spec, Mode::Read, false).await?;
-    let device = Metered::new(device, superblock.read_profile()?);
+    let device =
+        Metered::new(Encrypted::new(device, superblock.cipher(key)?), superblock.read_profile()?);
     Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
 }
 
@@ -198,18 +208,20 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
     Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
 }
 
-/// Opens and recovers the disk at `spec`.
+/// Opens and recovers the disk at `spec`, and says whether it is encrypted.
 pub(super) async fn open<B: Backend>(
     spec: &DiskSpec,
     opening: &Opening,
     id: &mut Option<DiskId>,
-) -> Result<Store<Metered<B>>, Error> {
+) -> Result<(Store<Metered<Encrypted<B>>>, bool), Error> {
     let (device, superblock) = open_device::<B>(spec, opening, id, false).await?;
+    let is_encrypted = superblock.is_encrypted();
     let device = Metered::new(device, superblock.read_profile()?);
-    match opening.is_read_only {
+    let store = match opening.is_read_only {
         true => Store::inspect(device, superblock, 0, Instant::now()).await,
         false => Store::open(device, superblock, random_id(), Instant::now()).await,
-    }
+    };
+    Ok((store?, is_encrypted))
 }
 
 /// Opens the disk or the bank at `spec`, and claims it if nobody has. A directory gets a new one only
@@ -219,18 +231,19 @@ pub async fn open_device<B: Backend>(
     opening: &Opening,
     id: &mut Option<DiskId>,
     as_bank: bool,
-) -> Result<(B, Superblock), Error> {
+) -> Result<(Encrypted<B>, Superblock), Error> {
+    let key = opening.key.as_ref();
     if opening.is_read_only {
         let (device, superblock, _) = open_as_it_is(spec, Mode::Read, as_bank).await?;
         *id = Some(DiskId(superblock.disk));
-        return Ok((device, superblock));
+        return Ok((Encrypted::new(device, superblock.cipher(key)?), superblock));
     }
     let trust =
         opening.keyring.trust().map_err(|status| Error::Unsuitable(status.message().into()))?;
     if !spec.target().exists() {
         match id {
             Some(_) => return Err(Error::Missing),
-            None if spec.is_directory() => drop(create::<B>(spec).await?),
+            None if spec.is_directory() => drop(create::<B>(spec, key).await?),
             None => {
                 return Err(Error::Unsuitable("there is no such device; check the path".into()));
             }
@@ -243,6 +256,7 @@ pub async fn open_device<B: Backend>(
     if superblock.cluster != 0 && !trust.includes(ClusterId(superblock.cluster)) {
         return Err(Error::Foreign(ClusterId(superblock.cluster)));
     }
+    let device = Encrypted::new(device, superblock.cipher(key)?);
     if spec.size.is_some_and(|wanted| wanted != size) {
         tracing::warn!("{spec} keeps the size that it was formatted with, {}", show_size(size));
     }

@@ -8,8 +8,8 @@ use stagger_model::sizing::Sizing;
 use stagger_model::units::{KIB, MIB};
 
 use super::{Stored, is_newer, seal, unseal};
-use crate::Error;
-use crate::device::{Device, SECTOR, write_buffer};
+use crate::device::{Cipher, Device, SECTOR, write_buffer};
+use crate::{DiskKey, Error};
 
 /// Room for each copy.
 const SLOT: u64 = 64 * KIB;
@@ -34,6 +34,12 @@ pub struct Superblock {
     /// Set when it is claimed. A bank has a directory in place of the table.
     #[prost(bool, tag = "6")]
     pub is_bank: bool,
+    /// Empty unless all but the superblocks is encrypted.
+    #[prost(bytes = "vec", tag = "7")]
+    pub key_salt: Vec<u8>,
+    /// Tells the right key from any other.
+    #[prost(bytes = "vec", tag = "8")]
+    pub key_check: Vec<u8>,
 }
 
 impl Stored for Superblock {
@@ -124,6 +130,26 @@ fn places(size: u64) -> [u64; 3] {
 }
 
 impl Superblock {
+    pub fn encrypt_with(&mut self, key: &DiskKey) {
+        self.key_salt = stagger_proto::random::<32>().into();
+        self.key_check = key.derive("check", &self.key_salt).into();
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        !self.key_salt.is_empty()
+    }
+
+    pub fn cipher(&self, key: Option<&DiskKey>) -> Result<Option<Cipher>, Error> {
+        if !self.is_encrypted() {
+            return Ok(None);
+        }
+        let key = key.ok_or(Error::Locked)?;
+        let [check, data, tweak] =
+            ["check", "data", "tweak"].map(|purpose| key.derive(purpose, &self.key_salt));
+        let cipher = Cipher::new([data, tweak], HEAD..places(self.geometry.size)[2]);
+        (self.key_check == check).then_some(Some(cipher)).ok_or(Error::WrongKey)
+    }
+
     pub fn read_profile(&self) -> Result<Profile, Error> {
         let profile = serde_json::from_str::<Profile>(&self.profile).ok();
         let unknown = "it has no profile; measure it with `stagger disk profile`";
@@ -178,6 +204,35 @@ impl Superblock {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The digest is of the same sector as OpenSSL encrypts it, by docs/storage-format.md.
+    #[test]
+    fn a_sector_is_encrypted_as_the_format_says() {
+        use std::os::unix::fs::FileExt;
+
+        use crate::device::{Backend, Encrypted, Threads};
+
+        let key: DiskKey = "stagger-disk-key-1-0101010101010101010101010101010101010101010101010101010101010101-95dbfb2f".parse().unwrap();
+        let (geometry, key_salt) = (Geometry::for_size(Geometry::SMALLEST), vec![2; 32]);
+        let superblock = Superblock {
+            geometry,
+            key_check: key.derive("check", &key_salt).into(),
+            key_salt,
+            ..Default::default()
+        };
+        let (file, mut stored) = (tempfile::tempfile().unwrap(), [0; SECTOR]);
+        let device = Encrypted::new(
+            Threads::new(file.try_clone().unwrap(), Geometry::SMALLEST),
+            superblock.cipher(Some(&key)).unwrap(),
+        );
+        Threads::run(device.write(HEAD, vec![3; 2 * SECTOR].into())).unwrap().unwrap();
+        file.read_exact_at(&mut stored, HEAD + SECTOR as u64).unwrap();
+        assert_eq!(
+            hex::encode(ring::digest::digest(&ring::digest::SHA256, &stored)),
+            "4766fd51acffd452563e3357fd90e92a7a609d8da47ed6d2f19a3ca2a9aa8fc1"
+        );
+        assert!(matches!(superblock.cipher(Some(&DiskKey::generate())), Err(Error::WrongKey)));
+    }
 
     #[test]
     fn every_size_of_disk_gets_a_sound_geometry_that_wastes_little() {

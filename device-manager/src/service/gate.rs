@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::WallTime;
-use stagger_proto::auth::Keyring;
+use stagger_proto::keyring::Keyring;
 use stagger_proto::ticket::Terms;
 use tonic::Status;
 
@@ -39,11 +39,7 @@ impl Gate {
             return Ok(terms.clone());
         }
         let terms = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
-        if terms.expires < now {
-            return Err(Status::permission_denied(
-                "the ticket has expired; ask the scheduler for another, and check both clocks",
-            ));
-        }
+        terms.check_time(now)?;
         let mut in_use = lock();
         let mut kept = IN_USE;
         while in_use.len() >= MOST_REMEMBERED {
@@ -57,8 +53,8 @@ impl Gate {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::{ClusterId, GrantId, StreamId};
-    use stagger_proto::auth::Trust;
+    use stagger_model::{ClusterId, GrantId, StreamId, TokenId};
+    use stagger_proto::keyring::Trust;
     use stagger_proto::ticket::Signer;
     use stagger_proto::v1::Access;
 
@@ -72,6 +68,7 @@ mod tests {
         keyring.set(Trust {
             cluster: ClusterId(1),
             public_key: signer.public_key(),
+            version: 1,
             tokens: vec![],
             adopted: vec![],
         });
@@ -91,6 +88,7 @@ mod tests {
             width: 1,
             epoch: 0,
             levels: Vec::new(),
+            holder: TokenId(1),
         });
         assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
         let gate = Gate::new(keyring);

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use stagger_model::coverage::{Held, Stretch};
 use stagger_model::{BlockNumber, DiskId, StrandId, Take, WallTime};
-use stagger_proto::auth::Keyring;
+use stagger_proto::keyring::{Bearer, Keyring};
 use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::device_manager_server::DeviceManager;
@@ -39,10 +39,14 @@ impl Service {
     }
 
     /// Serves a push, whichever way it came.
-    pub(crate) async fn open_push(self, mut requests: Requests) -> Result<Replies, Status> {
+    pub(crate) async fn open_push(
+        self,
+        bearer: Bearer,
+        mut requests: Requests,
+    ) -> Result<Replies, Status> {
         let mut first = requests.try_next().await?.unwrap_or_default();
         let open = first.open.take().ok_or_else(|| invalid("a push must begin with `open`"))?;
-        let (terms, disk) = self.admit(&open.ticket, open.disk)?;
+        let (terms, disk) = self.admit(&bearer, &open.ticket, open.disk)?;
         if !terms.reads() {
             return Err(not_covered());
         }
@@ -69,8 +73,14 @@ impl Service {
         Ok(push.start(first, requests))
     }
 
-    fn admit(&self, ticket: &Bytes, disk: u64) -> Result<(Arc<Terms>, Disk), Status> {
+    fn admit(
+        &self,
+        bearer: &Bearer,
+        ticket: &Bytes,
+        disk: u64,
+    ) -> Result<(Arc<Terms>, Disk), Status> {
         let terms = self.gate.admit(ticket, now())?;
+        bearer.check_ticket(&terms)?;
         self.roster.epoch.fetch_max(terms.epoch, Ordering::SeqCst);
         Ok((terms, self.disk(DiskId(disk))?))
     }
@@ -103,8 +113,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PutRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let request = request.into_inner();
-        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
         if !(terms.writes() || terms.access == Access::Repair) || take.stream != terms.stream {
             return Err(not_covered());
@@ -161,7 +171,10 @@ impl DeviceManager for Service {
         &self,
         request: Request<Streaming<v1::PushRequest>>,
     ) -> Result<Response<Replies>, Status> {
-        self.clone().open_push(request.into_inner().boxed()).await.map(Response::new)
+        self.clone()
+            .open_push(Bearer::of(&request)?, request.into_inner().boxed())
+            .await
+            .map(Response::new)
     }
 
     async fn certificate(
@@ -175,8 +188,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PlacesRequest>,
     ) -> Result<Response<v1::PlacesReply>, Status> {
-        let request = request.into_inner();
-        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         let (stream, from, to) = (terms.stream, WallTime(request.from), WallTime(request.to));
         let extent = |placed: Placed| v1::places_reply::Extent {
             strand: placed.strand.0,
@@ -202,8 +215,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::HoldingsRequest>,
     ) -> Result<Response<v1::HoldingsReply>, Status> {
-        let request = request.into_inner();
-        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         let (strands, horizon) =
             disk.query(|reply| Query::Holdings { stream: terms.stream, reply }).await?;
         let held = |held: Held| v1::holdings_reply::Held {
@@ -223,8 +236,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::DropStrandRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let request = request.into_inner();
-        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         if terms.access != Access::Repair {
             return Err(not_covered());
         }
@@ -280,8 +293,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::IndexRequest>,
     ) -> Result<Response<v1::IndexReply>, Status> {
-        let request = request.into_inner();
-        let (terms, disk) = self.admit(&request.ticket, request.disk)?;
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         let range = block_range(request.first, request.end);
         if range.start + MOST_INDEXED < range.end {
             return Err(invalid(format!("ask for at most {MOST_INDEXED} blocks at a time")));

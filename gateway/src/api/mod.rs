@@ -1,4 +1,4 @@
-//! The `Gateway` gRPC service. Each call acts with its caller's token, never with the node's.
+//! The `Gateway` gRPC service. Each call acts with its caller's token, unless that is a camera's.
 
 mod play;
 mod probe;
@@ -6,8 +6,7 @@ mod record;
 mod tracks;
 
 use futures::stream::BoxStream;
-use stagger_proto::auth::Token;
-use stagger_proto::link::SchedulerLink;
+use stagger_proto::keyring::Bearer;
 use stagger_proto::v1::{self, gateway_server};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -25,10 +24,6 @@ impl Service {
     pub(crate) fn new(gateway: Gateway) -> Self {
         Self { gateway, calls: record::Calls::default() }
     }
-
-    fn scheduler_for<T>(&self, request: &Request<T>) -> Result<SchedulerLink, Status> {
-        Ok(self.gateway.scheduler.with_token(Token::of(request)?))
-    }
 }
 
 #[tonic::async_trait]
@@ -40,8 +35,7 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<Streaming<v1::RecordRequest>>,
     ) -> Result<Response<Self::RecordStream>, Status> {
-        let scheduler = self.scheduler_for(&request)?;
-        record::start(&self.gateway, &self.calls, scheduler, request.into_inner())
+        record::start(&self.gateway, &self.calls, Bearer::of(&request)?, request.into_inner())
             .await
             .map(Response::new)
     }
@@ -50,7 +44,7 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<v1::PlayRequest>,
     ) -> Result<Response<Self::PlayStream>, Status> {
-        let scheduler = self.scheduler_for(&request)?;
+        let scheduler = self.gateway.scheduler.with_token(Bearer::of(&request)?.token);
         play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
     }
 

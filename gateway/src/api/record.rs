@@ -5,10 +5,12 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::{BytesPerSecond, SessionId};
+use stagger_model::access::Right;
+use stagger_model::{BytesPerSecond, SessionId, StreamName};
 use stagger_presentation_client::{Client, Progress, RecordOptions, Recorder, Source};
+use stagger_proto::auth::Behalf;
 use stagger_proto::invalid;
-use stagger_proto::link::SchedulerLink;
+use stagger_proto::keyring::Bearer;
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordRequest};
 use tokio::time::timeout;
@@ -56,12 +58,25 @@ impl Calls {
 pub async fn start(
     gateway: &Gateway,
     calls: &Calls,
-    scheduler: SchedulerLink,
+    bearer: Bearer,
     mut requests: Streaming<RecordRequest>,
 ) -> Result<Replies<v1::RecordReply>, Status> {
     let first = timeout(SILENCE, requests.message()).await.unwrap_or(Ok(None))?;
     let Some(Item::Start(start)) = first.and_then(|request| request.item) else {
         return Err(invalid("a recording must begin with `start`"));
+    };
+    bearer.check_stream(&StreamName::or_layer(&start.stream).map_err(invalid)?)?;
+    // A ticket would let a camera hide what it has sent, so it never has one of its own.
+    let scheduler = match bearer.holder.lack(Right::Record) {
+        None => gateway.scheduler.with_token(bearer.token),
+        Some(_) if start.redundancy.is_empty() => {
+            gateway.on_behalf(Behalf::Holder(bearer.holder.id), bearer.token.request())
+        }
+        Some(_) => {
+            return Err(Status::permission_denied(
+                "a camera's token cannot choose the redundancy; leave it out, and use `stagger set`",
+            ));
+        }
     };
     let mut options = RecordOptions::default();
     options.session = (start.session != 0).then_some(SessionId(start.session));

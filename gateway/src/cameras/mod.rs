@@ -36,7 +36,7 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
     let (mut running, mut version, mut outage) =
         (HashMap::<_, Running>::new(), 0, Outage::default());
     let report = |version, is_leaving| v1::GatewayReport {
-        node: Some(member.node.clone()),
+        node: Some(member.report()),
         version,
         is_leaving,
     };
@@ -50,6 +50,7 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
             }
         };
         outage.ended(WHAT);
+        member.learn(orders.trust);
         if std::mem::replace(&mut version, orders.version) == orders.version {
             continue;
         }

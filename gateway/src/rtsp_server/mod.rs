@@ -10,18 +10,22 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use rtsp_types::{Message, Method, ParseError, Request, Response, StatusCode, Version, headers};
+use stagger_model::access::Right;
 use stagger_presentation_client::Error;
+use stagger_proto::auth::request_id;
+use stagger_proto::tls::{Acceptor, Security, Socket};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 use tonic::{Code, Status};
+use tracing::Instrument;
 
 use self::session::Session;
 use self::transport::Wire;
 use crate::Gateway;
 use crate::asked::{Asked, Query, as_phrase, decode, for_players};
-use crate::pass::Pass;
+use crate::pass::{Pass, Shown};
 
 const MOST_CONNECTIONS: usize = 4096;
 /// Above the largest packet that a client can interleave.
@@ -59,7 +63,7 @@ impl From<Error> for Refusal {
 
 type Fields = Vec<(headers::HeaderName, String)>;
 
-pub async fn serve(gateway: Gateway, listener: TcpListener) {
+pub async fn serve(gateway: Gateway, listener: TcpListener, acceptor: Acceptor) {
     let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     loop {
         let Ok((socket, _)) = listener.accept().await else {
@@ -67,19 +71,36 @@ pub async fn serve(gateway: Gateway, listener: TcpListener) {
             continue;
         };
         let Ok(place) = places.clone().try_acquire_owned() else { continue };
-        let gateway = gateway.clone();
+        let (gateway, acceptor) = (gateway.clone(), acceptor.clone());
         tokio::spawn(async move {
-            let stopping = gateway.stopping.clone();
-            stopping.run_until_cancelled(converse(gateway, socket)).await;
+            let (stopping, id) = (gateway.stopping.clone(), request_id(None));
+            let span = tracing::error_span!("request", id);
+            stopping
+                .run_until_cancelled(converse(gateway, socket, acceptor, id).instrument(span))
+                .await;
             drop(place);
         });
     }
 }
 
-async fn converse(gateway: Gateway, socket: TcpStream) -> io::Result<()> {
+async fn converse(
+    gateway: Gateway,
+    socket: TcpStream,
+    acceptor: Acceptor,
+    id: String,
+) -> io::Result<()> {
     socket.set_nodelay(true)?;
-    let (mut reader, writer) = socket.into_split();
-    let mut connection = Connection { gateway, wire: Wire::new(writer)?, session: None };
+    let ends = (socket.local_addr()?, socket.peer_addr()?);
+    let (socket, security) = timeout(WELCOME, acceptor.accept(socket)).await??;
+    let is_encrypted = matches!(socket, Socket::Right(_));
+    let (mut reader, writer) = tokio::io::split(socket);
+    let mut connection = Connection {
+        gateway,
+        wire: Wire::new(writer, ends, is_encrypted),
+        session: None,
+        security,
+        id,
+    };
     let (mut buffer, mut silent_at) = (BytesMut::new(), Instant::now() + WELCOME);
     loop {
         match Message::<Vec<u8>>::parse(&buffer) {
@@ -120,6 +141,9 @@ struct Connection {
     gateway: Gateway,
     wire: Wire,
     session: Option<Session>,
+    security: Security,
+    /// Of all its requests, in the logs.
+    id: String,
 }
 
 fn field<'a>(request: &'a Request<Vec<u8>>, name: &headers::HeaderName) -> Option<&'a str> {
@@ -160,6 +184,12 @@ impl Connection {
     }
 
     async fn handle(&mut self, request: &Request<Vec<u8>>) -> Result<(Fields, String), Refusal> {
+        if self.security == Security::Lacking {
+            return Err(Refusal(
+                StatusCode::Forbidden,
+                "this gateway uses TLS; use rtsps://, or start it with --rtsp-plaintext".into(),
+            ));
+        }
         if request.version() != Version::V1_0 {
             return Err(Refusal(
                 StatusCode::RTSPVersionNotSupported,
@@ -240,8 +270,13 @@ impl Connection {
             .cloned()
             .ok_or_else(|| stagger_proto::invalid("name a stream, as in rtsp://HOST:PORT/NAME"))?;
         let query = Query::parse(url.query());
-        let pass =
-            Pass::check(&self.gateway, field(request, &headers::AUTHORIZATION), query.get("link"))?;
+        let shown = Shown {
+            authorization: field(request, &headers::AUTHORIZATION),
+            link: query.get("link"),
+            request: &self.id,
+            may_be_node: false,
+        };
+        let pass = Pass::new(&self.gateway, shown, Right::View)?;
         query.allow(&["speed", "track"])?;
         let mut asked = Asked::parse(&decode(url.path().trim_matches('/')), &query)?;
         pass.confine(&mut asked).await?;

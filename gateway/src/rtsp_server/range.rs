@@ -34,10 +34,7 @@ pub fn parse(header: &str) -> Option<(Option<Mark>, Option<Mark>)> {
 }
 
 pub fn clock(time: WallTime) -> String {
-    jiff::Timestamp::from_nanosecond(time.0.into())
-        .unwrap_or_default()
-        .strftime("%Y%m%dT%H%M%S%.3fZ")
-        .to_string()
+    time.timestamp().strftime("%Y%m%dT%H%M%S%.3fZ").to_string()
 }
 
 #[cfg(test)]

@@ -221,6 +221,7 @@ impl Session {
         range: Option<&str>,
         scale: Option<&str>,
     ) -> Result<Fields, Refusal> {
+        self.pass.check()?;
         if self.lanes.iter().all(|lane| lane.transport.is_none()) {
             return Err(Refusal(
                 StatusCode::MethodNotValidInThisState,
@@ -326,7 +327,7 @@ impl Session {
 
     /// It is safe to cancel.
     pub async fn next(&mut self) -> Next {
-        self.pass.check_time()?;
+        self.pass.check()?;
         match (self.ahead.pop_front(), &mut self.viewing) {
             (None, Some(viewing)) => next_frame(viewing).await,
             (ahead, _) => Ok(ahead),

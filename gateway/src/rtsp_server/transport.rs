@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use rtsp_types::StatusCode;
-use tokio::io::AsyncWriteExt;
+use stagger_proto::tls::Socket;
+use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::net::UdpSocket;
-use tokio::net::tcp::OwnedWriteHalf;
 use tokio::time::{sleep, timeout};
 
 use super::{Refusal, TIMEOUT};
@@ -53,7 +53,9 @@ impl std::fmt::Display for Transport {
 }
 
 pub struct Wire {
-    writer: OwnedWriteHalf,
+    writer: WriteHalf<Socket>,
+    /// Then nothing goes over UDP, which would not be.
+    is_encrypted: bool,
     own: SocketAddr,
     peer: SocketAddr,
     /// For a client that leaves the channels to the server.
@@ -70,18 +72,19 @@ fn pair<T: TryFrom<u32>>(text: &str) -> Option<[T; 2]> {
 }
 
 impl Wire {
-    pub fn new(writer: OwnedWriteHalf) -> io::Result<Self> {
-        Ok(Self {
-            own: writer.local_addr()?,
-            peer: writer.peer_addr()?,
-            writer,
-            next_channel: 0,
-            datagrams: 0,
-        })
+    pub fn new(
+        writer: WriteHalf<Socket>,
+        (own, peer): (SocketAddr, SocketAddr),
+        is_encrypted: bool,
+    ) -> Self {
+        Self { writer, own, peer, is_encrypted, next_channel: 0, datagrams: 0 }
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        timeout(TIMEOUT * 2, self.writer.write_all(bytes)).await?
+        timeout(TIMEOUT * 2, async {
+            self.writer.write_all(bytes).await.and(self.writer.flush().await)
+        })
+        .await?
     }
 
     /// The first that a `Transport` header offers and that can be had. A `destination` is never
@@ -96,7 +99,7 @@ impl Wire {
                         field(offer, "interleaved").and_then(pair).unwrap_or(own),
                     ));
                 }
-                "RTP/AVP" | "RTP/AVP/UDP" => {
+                "RTP/AVP" | "RTP/AVP/UDP" if !self.is_encrypted => {
                     if let Some(ports) = field(offer, "client_port").and_then(pair)
                         && let Some(transport) = self.bind(ports).await
                     {
@@ -108,7 +111,7 @@ impl Wire {
         }
         Err(Refusal(
             StatusCode::UnsupportedTransport,
-            "ask for RTP/AVP/TCP, or for unicast RTP/AVP with a client_port".into(),
+            "ask for RTP/AVP/TCP, or without TLS for unicast RTP/AVP with a client_port".into(),
         ))
     }
 

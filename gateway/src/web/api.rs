@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::extract::{Path, State};
 use axum::response::IntoResponse;
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode, Uri, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -73,8 +73,8 @@ pub async fn add_camera(Caller(pass): Caller, body: Bytes) -> Reply {
         .transpose()
         .map_err(|why| invalid(format!("rate: {why}")))?;
     let keep = keep.map(|keep| duration("keep", &keep)).transpose()?;
-    let before = ask!(pass.scheduler, locate, v1::StreamRequest { name: name.to_string() }).await;
-    if keep.is_some() && before.is_ok_and(|before| !before.takes.is_empty()) {
+    let before = ask!(pass.scheduler, locate, v1::StreamRequest { name: name.to_string() });
+    if keep.is_some() && before.await.is_ok_and(|before| !before.takes.is_empty()) {
         let why = format!(
             "\"{name}\" has footage, which this could delete; leave `keep` out, and change it with `stagger set`"
         );
@@ -143,6 +143,7 @@ pub async fn share(
     State(site): State<Arc<Site>>,
     Caller(pass): Caller,
     Path(name): Path<String>,
+    uri: Uri,
     headers: HeaderMap,
     body: Bytes,
 ) -> Reply {
@@ -156,8 +157,10 @@ pub async fn share(
     };
     let shared = ask!(pass.scheduler, share, request).await?;
     // The address that has worked for the caller, which behind a published port is not its own.
-    let gateway = header_of(&headers, header::HOST)
-        .map_or(site.gateway.url.clone(), |host| format!("http://{host}"));
+    let host =
+        header_of(&headers, header::HOST).or(uri.authority().map(|authority| authority.as_str()));
+    let scheme = site.gateway.url.split(':').next().unwrap_or_default();
+    let gateway = host.map_or(site.gateway.url.clone(), |host| format!("{scheme}://{host}"));
     let urls = link::urls(&gateway, site.rtsp_port, &name, &shared.ticket);
     answer(
         StatusCode::CREATED,

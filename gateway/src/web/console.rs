@@ -8,13 +8,17 @@ use axum::response::IntoResponse;
 use bytes::Bytes;
 use http::{StatusCode, header};
 use serde_json::json;
+use stagger_model::access::Role;
 use stagger_proto::auth::{Digest, Token};
+use stagger_proto::{ask, now, random, v1};
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::api::answer;
 use super::{Reply, Site};
 
+/// Of the token that an invitation is exchanged for.
+const TOKEN_LIFE: Duration = Duration::from_secs(30 * 86_400);
 const INVITATION_LIFE: Duration = Duration::from_secs(3600);
 
 macro_rules! files {
@@ -67,9 +71,17 @@ pub async fn file(Path(name): Path<String>) -> Reply {
 pub async fn sign_in(State(site): State<Arc<Site>>, body: Bytes) -> Reply {
     let secret = String::from_utf8_lossy(&body).parse().ok();
     if !secret.is_some_and(|secret| site.gateway.invitation.is(&secret)) {
-        return Err(
-            Status::permission_denied("the link has expired; sign in with the token").into()
-        );
+        return Err(Status::permission_denied("the link has expired; sign in with a token").into());
     }
-    answer(StatusCode::OK, &json!({"token": site.gateway.scheduler.links().token().reveal()}))
+    let name = format!("console-{:08x}", u32::from_le_bytes(random()));
+    let wanted = v1::TokenInfo {
+        name,
+        role: Role::Operator.to_string(),
+        expires: Some((now() + TOKEN_LIFE).0),
+        ..Default::default()
+    };
+    answer(
+        StatusCode::OK,
+        &json!({"token": ask!(site.gateway.scheduler, add_token, wanted).await?.token}),
+    )
 }

@@ -28,8 +28,13 @@ use crate::json;
 /// A little under 4 s, or key frames that come exactly so often would be missed by their jitter.
 const SEGMENT_NANOS: i64 = 3_800_000_000;
 
-/// By stream, range and the number in the playlist's URLs.
-pub type Sessions = Recent<(u64, Range<stagger_model::WallTime>, String), Arc<Session>, 4096, 30>;
+/// By stream, range, viewer and the number in the playlist's URLs.
+pub type Sessions = Recent<
+    (u64, Range<stagger_model::WallTime>, stagger_model::TokenId, String),
+    Arc<Session>,
+    4096,
+    30,
+>;
 
 pub struct Session {
     film: Arc<Film>,
@@ -128,7 +133,8 @@ impl Session {
         let number =
             player.query.get("session").unwrap_or_default().chars().take(20).collect::<String>();
         let find = async |film: Arc<Film>| {
-            let key = (film.outline.stream.0, film.range.clone(), number.clone());
+            let key =
+                (film.outline.stream.0, film.range.clone(), player.pass.holder, number.clone());
             Ok(site.sessions.get_or(key, || Self::new(film, player).into()))
         };
         let session = Film::first(&site.films, player, find).await?;
@@ -192,7 +198,9 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     let query = query.with("quality", quality_of(&film.name)).with("session", &number);
     let session = site
         .sessions
-        .get_or((film.outline.stream.0, film.range.clone(), number), || session.into());
+        .get_or((film.outline.stream.0, film.range.clone(), player.pass.holder, number), || {
+            session.into()
+        });
     Ok(as_playlist(session.playlist(&query)))
 }
 

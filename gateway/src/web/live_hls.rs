@@ -12,7 +12,7 @@ use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, WallTime};
 use stagger_presentation_client::{Client, Error, Event, ViewOptions};
-use stagger_proto::now;
+use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
@@ -161,7 +161,7 @@ impl Packager {
 }
 
 /// The list of the resolution that `player` asks for, and the name of that.
-fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String), Error> {
+async fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String), Error> {
     let rungs = player.asked.quality.among(&player.stream)?;
     // A link always has a range, so it never comes here by its playlist.
     if player.asked.from.is_some() || player.asked.to.is_some() {
@@ -189,8 +189,7 @@ fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String),
             frames: Vec::new(),
             bytes: 0,
         };
-        let running = packager
-            .run(site.gateway.client(site.gateway.scheduler.clone()), rungs[0].name.clone());
+        let running = packager.run(player.pass.lasting(&site.gateway), rungs[0].name.clone());
         tokio::spawn(async move {
             tokio::select! { () = running => {} () = list.closed() => {} }
         });
@@ -200,12 +199,15 @@ fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, String),
     {
         site.live.remove(&rungs[0].id);
     }
+    // Its viewers share one list, and each must be in the audit log.
+    ask!(player.pass.scheduler, note_live, v1::StreamRequest { name: rungs[0].name.clone() })
+        .await?;
     Ok((site.live.get_or(rungs[0].id, start), rungs[0].name.clone()))
 }
 
 pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     player.query.allow(&[])?;
-    let (mut list, name) = list(&site, &player)?;
+    let (mut list, name) = list(&site, &player).await?;
     drop(
         timeout(
             PATIENCE,
@@ -246,9 +248,10 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     Ok(as_playlist(text + if *has_ended { "#EXT-X-ENDLIST\n" } else { "" }))
 }
 
-fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Reply {
+async fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Reply {
     player.query.allow(&["at"])?;
-    let (list, at) = (list(site, player)?.0, player.query.get("at").and_then(|at| at.parse().ok()));
+    let (list, at) =
+        (list(site, player).await?.0, player.query.get("at").and_then(|at| at.parse().ok()));
     let found = list
         .borrow()
         .segments
@@ -262,9 +265,9 @@ fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Re
 }
 
 pub async fn header(State(site): State<Arc<Site>>, player: Player) -> Reply {
-    find(&site, &player, |segment| (segment.header.0, &segment.header.1))
+    find(&site, &player, |segment| (segment.header.0, &segment.header.1)).await
 }
 
 pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
-    find(&site, &player, |segment| (segment.number, &segment.data))
+    find(&site, &player, |segment| (segment.number, &segment.data)).await
 }

@@ -7,6 +7,7 @@ mod hls;
 mod live_hls;
 mod mp4;
 mod recent;
+mod routes;
 mod watch;
 
 use std::sync::Arc;
@@ -15,12 +16,11 @@ use axum::Router;
 use axum::extract::{FromRequestParts, Path};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{any, delete, get, post};
+use axum::routing::any;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use stagger_presentation_client::Error;
-use stagger_proto::server::let_in;
 use stagger_proto::v1;
 use tonic::{Code, Status};
 
@@ -43,41 +43,15 @@ struct Site {
 
 pub fn router(gateway: Gateway, rtsp_port: Option<u16>) -> Router {
     let (films, sessions, live) = Default::default();
+    let site = Arc::new(Site { gateway, rtsp_port, films, sessions, live });
     let missing = async || {
         Refusal::from(Status::not_found(
-            "there is nothing at this address; docs/viewing.md lists the routes",
+            "there is nothing at this address; /api/v1/openapi.json lists the routes",
         ))
     };
-    let video = Router::new()
-        .route("/video.mp4", get(mp4::video))
-        .route("/index.m3u8", get(hls::playlist))
-        .route("/init.mp4", get(hls::header))
-        .route("/segment.m4s", get(hls::segment))
-        .route("/live.m3u8", get(live_hls::playlist))
-        .route("/live.mp4", get(live_hls::header))
-        .route("/live.m4s", get(live_hls::segment))
-        .layer(map_response(for_any_page));
-    let router = Router::new()
-        .route("/", get(console::page))
-        .route("/console/{file}", get(console::file))
-        .route("/console/sign-in", post(console::sign_in))
-        .route("/console/watch", post(watch::watch))
-        .route("/api/v1/status", get(api::status))
-        .route("/api/v1/cameras", post(api::add_camera))
-        .route("/api/v1/holds/{id}", delete(api::remove_hold))
-        .route("/api/v1/streams/{name}", get(api::listing))
-        .route("/api/v1/streams/{name}/holds", post(api::add_hold))
-        .route("/api/v1/streams/{name}/links", post(api::share))
-        .nest("/api/v1/streams/{name}", video)
-        .route("/api/{*rest}", any(missing))
-        .route("/{file}", any(missing));
-    router.layer(map_response(guard)).with_state(Arc::new(Site {
-        gateway,
-        rtsp_port,
-        films,
-        sessions,
-        live,
-    }))
+    let router =
+        routes::described(&site).route("/api/{*rest}", any(missing)).route("/{file}", any(missing));
+    router.layer(map_response(guard)).with_state(site)
 }
 
 async fn guard(mut response: Response) -> Response {
@@ -89,14 +63,6 @@ async fn guard(mut response: Response) -> Response {
     ] {
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
-    response
-}
-
-/// Lets an integrator's page play a link. A browser sends no password along under this.
-async fn for_any_page(mut response: Response) -> Response {
-    response
-        .headers_mut()
-        .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     response
 }
 
@@ -170,22 +136,19 @@ fn header_of(headers: &http::HeaderMap, name: header::HeaderName) -> Option<&str
     headers.get(name)?.to_str().ok()
 }
 
-/// A caller with a token.
+/// Whoever the route's door has let in.
 struct Caller(Pass);
 
 impl FromRequestParts<Arc<Site>> for Caller {
     type Rejection = Refusal;
 
-    async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Refusal> {
-        // A browser repeats a password unasked, for any other site's page too.
-        let is_bearer = |header: &&str| {
-            header.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"))
-        };
-        let header = header_of(&parts.headers, header::AUTHORIZATION)
-            .filter(|header| parts.method.is_safe() || is_bearer(header));
-        let pass = Pass::check(&site.gateway, header, None)?;
-        let_in(&parts.extensions).await?;
-        Ok(Self(pass))
+    async fn from_request_parts(parts: &mut Parts, _: &Arc<Site>) -> Result<Self, Refusal> {
+        Ok(Self(
+            parts
+                .extensions
+                .remove()
+                .ok_or_else(|| Status::internal("the request was not checked"))?,
+        ))
     }
 }
 
@@ -202,13 +165,7 @@ impl FromRequestParts<Arc<Site>> for Player {
 
     async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Refusal> {
         let query = Query::parse(parts.uri.query());
-        let pass = Pass::check(
-            &site.gateway,
-            header_of(&parts.headers, header::AUTHORIZATION),
-            query.get("link"),
-        );
-        let pass = pass.map_err(|status| Refusal { invites_password: true, ..status.into() })?;
-        let_in(&parts.extensions).await?;
+        let Caller(pass) = Caller::from_request_parts(parts, site).await?;
         let name = Path::<String>::from_request_parts(parts, site).await;
         let mut asked = Asked::parse(
             &name.map_err(|_| stagger_proto::invalid("the stream's name is not UTF-8"))?.0,

@@ -19,7 +19,6 @@ use tonic::Status;
 use super::film::Film;
 use super::{Player, Reply, Site, header_of};
 use crate::asked::{encode, exact};
-use crate::pass::Pass;
 
 /// A player that has read nothing for so long is paused, and gives up its reservation.
 const PAUSED: Duration = Duration::from_secs(20);
@@ -84,7 +83,6 @@ impl File {
         self,
         bytes: Range<u64>,
         mut download: Download,
-        pass: Pass,
         out: mpsc::Sender<Result<Bytes, Status>>,
     ) {
         let cut = |data: Bytes, offset: u64| {
@@ -98,11 +96,12 @@ impl File {
                 download.rest().await;
             }
             let Ok(place) = out.reserve().await else { break };
-            let fragment = async {
-                pass.check_time()
-                    .and(Ok(self.film.fragment(parts.clone(), &self.movie, &mut download).await?))
-            };
-            match fragment.await {
+            match self
+                .film
+                .fragment(parts.clone(), &self.movie, &mut download)
+                .await
+                .map_err(Status::from)
+            {
                 Ok(fragment) => place.send(Ok(cut(fragment.into(), self.offset(parts)))),
                 // The reply ends short of its length, and the player's next request is told why.
                 Err(status) => {
@@ -196,9 +195,7 @@ pub async fn video(
         ),
     };
     let bytes = asked.unwrap_or(0..total);
-    let began = jiff::Timestamp::from_nanosecond(film.time_of(0).0.into())
-        .unwrap_or_default()
-        .strftime("%Y-%m-%dT%H-%M-%SZ");
+    let began = film.time_of(0).timestamp().strftime("%Y-%m-%dT%H-%M-%SZ");
     let ending = if film.outline.is_incomplete { "partial.mp4" } else { "mp4" };
     let name =
         encode(&format!("{} {began}.{ending}", film.name.replace('/', " "))).replace(':', "%3A");
@@ -221,7 +218,7 @@ pub async fn video(
         .filter_map(|(name, value)| Some((name, HeaderValue::try_from(value?).ok()?)));
     let (fields, (out, body)) = (HeaderMap::from_iter(fields), mpsc::channel(1));
     if method == Method::GET {
-        tokio::spawn(file.send(bytes, download, player.pass, out));
+        tokio::spawn(file.send(bytes, download, out));
     }
     Ok((status, fields, Body::from_stream(ReceiverStream::new(body))).into_response())
 }

@@ -111,7 +111,10 @@ impl Fetch {
         } else {
             on_disks.unwrap_or(BlockNumber::LIMIT)
         };
-        self.recall.get(client, archive_url, &stored.take, block..end.min(stretch.blocks.end)).await
+        let ticket = self.carrier.held.borrow().ticket.clone();
+        self.recall
+            .get(client, (archive_url, &ticket), &stored.take, block..end.min(stretch.blocks.end))
+            .await
     }
 
     async fn look_again(&mut self) {

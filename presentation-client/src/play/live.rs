@@ -8,6 +8,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
+use stagger_proto::ask;
 use stagger_proto::v1::{self, play_reply::Item};
 use tonic::Code;
 
@@ -19,12 +20,18 @@ use crate::{Client, Error, Gap, Stamp};
 type Events = BoxStream<'static, Result<Event, Error>>;
 
 /// `None` if no gateway has the stream in memory. The disks then give it, a little later.
-pub async fn connect(client: &Client, footage: &Footage) -> Option<Events> {
-    if let Some(own) =
+pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events>, Error> {
+    let Some(own) =
         client.memory.as_ref().and_then(|memory| memory.watch(StreamId(footage.stream.id)))
-    {
-        return Some(own.map(Ok).boxed());
-    }
+    else {
+        return Ok(from_gateway(client, footage).await);
+    };
+    ask!(client.scheduler, note_live, v1::StreamRequest { name: footage.stream.name.clone() })
+        .await?;
+    Ok(Some(own.map(Ok).boxed()))
+}
+
+async fn from_gateway(client: &Client, footage: &Footage) -> Option<Events> {
     if footage.live_url.is_empty() || footage.live_url == client.live_url {
         return None;
     }

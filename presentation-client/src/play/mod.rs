@@ -160,7 +160,7 @@ impl Client {
             paused: pause,
             task: AbortOnDropHandle::new(task),
         };
-        if is_live && let Some(events) = live::connect(self, &footage).await {
+        if is_live && let Some(events) = live::connect(self, &footage).await? {
             return Ok(playback(
                 tokio::spawn(live::relay(events, sender)),
                 Span { from: now(), to: WallTime::MAX },

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::TryStreamExt;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, Take};
 use stagger_proto::v1;
@@ -15,15 +16,18 @@ use crate::footage::Footage;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The gateway's URL, and a ticket for the stream.
+type Way<'a> = (&'a str, &'a Bytes);
+
 async fn open(
     client: &Client,
-    url: &str,
+    (url, ticket): Way<'_>,
     take: &Take,
     blocks: Range<BlockNumber>,
     is_index: bool,
 ) -> Result<Streaming<v1::Recalled>, Status> {
     let request = v1::RecallRequest {
-        stream: take.stream.0,
+        ticket: ticket.clone(),
         take: take.id.0,
         first: blocks.start.0,
         end: blocks.end.0,
@@ -39,7 +43,9 @@ pub async fn index(
     blocks: Range<BlockNumber>,
 ) -> Vec<v1::BlockInfo> {
     let asked = async {
-        let entries = open(&footage.client, &footage.archive_url, take, blocks, true).await?;
+        let entries =
+            open(&footage.client, (&footage.archive_url, &footage.ticket), take, blocks, true)
+                .await?;
         entries.map_ok(|entry| entry.info.unwrap_or_default()).try_collect().await
     };
     timeout(PATIENCE, asked).await.ok().and_then(Result::ok).unwrap_or_default()
@@ -60,13 +66,13 @@ impl Recall {
     pub async fn get(
         &mut self,
         client: &Client,
-        url: &str,
+        way: Way<'_>,
         take: &Take,
         wanted: Range<BlockNumber>,
     ) -> Fetched {
         // A stream that was left unread for long may have been closed, so a failure gets one more try.
         for _ in 0..2 * usize::from(!self.has_failed) {
-            match timeout(PATIENCE, self.next(client, url, take, wanted.clone())).await {
+            match timeout(PATIENCE, self.next(client, way, take, wanted.clone())).await {
                 Ok(Ok(fetched)) => return fetched,
                 Ok(Err(_)) => *self = Self::default(),
                 Err(_) => break,
@@ -79,7 +85,7 @@ impl Recall {
     async fn next(
         &mut self,
         client: &Client,
-        url: &str,
+        way: Way<'_>,
         take: &Take,
         wanted: Range<BlockNumber>,
     ) -> Result<Fetched, Status> {
@@ -88,7 +94,7 @@ impl Recall {
             Some(replies) if self.blocks.contains(&block) => replies,
             replies => {
                 (self.blocks, self.early) = (wanted.clone(), None);
-                replies.insert(open(client, url, take, wanted, false).await?)
+                replies.insert(open(client, way, take, wanted, false).await?)
             }
         };
         self.blocks.start = block + 1;

@@ -27,7 +27,7 @@ impl Embedded {
     /// Opens the file, creating it if there is none.
     pub fn open(path: &Path) -> Result<Self, CatalogError> {
         let open = || -> Result<Database, redb::Error> {
-            // Made here so that only its owner can read it: it holds the cameras' passwords.
+            // Made here so that only its owner can read it: it holds the signing key.
             OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
             stagger_proto::state_file::sync_parent(path)?;
             let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;

@@ -9,10 +9,11 @@ use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use etcd_client::{
-    Client, Compare, CompareOp, ConnectOptions, DeleteOptions, Error, GetOptions, PutOptions, Txn,
-    TxnOp,
+    Certificate, Client, Compare, CompareOp, ConnectOptions, DeleteOptions, Error, GetOptions,
+    Identity, PutOptions, TlsOptions, Txn, TxnOp,
 };
 use stagger_proto::link::{cause, node_url};
+use stagger_proto::tls::Files;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Catalog, CatalogError, Edit, MOST_EDITS};
@@ -45,11 +46,36 @@ impl std::fmt::Debug for Etcd {
     }
 }
 
+fn tls_options(files: &Files) -> Result<TlsOptions, CatalogError> {
+    let read = |path: &std::path::PathBuf| {
+        std::fs::read(path).map_err(|error| {
+            CatalogError(format!(
+                "cannot read {}: {error}; check the path and its owner",
+                path.display()
+            ))
+        })
+    };
+    let options = match &files.authority {
+        Some(path) => TlsOptions::new().ca_certificate(Certificate::from_pem(read(path)?)),
+        None => TlsOptions::new().with_native_roots(),
+    };
+    Ok(match files.certificate.as_ref().zip(files.key.as_ref()) {
+        Some((certificate, key)) => {
+            options.identity(Identity::from_pem(read(certificate)?, read(key)?))
+        }
+        None => options,
+    })
+}
+
 impl Etcd {
-    /// `urls` are separated by commas. Nothing is sent yet.
-    pub async fn connect(urls: &str) -> Result<Self, CatalogError> {
-        let unsound =
-            |_| CatalogError("--etcd takes http://HOST:PORT, as in http://127.0.0.1:2379".into());
+    /// `urls` are separated by commas, and those with `https` use `tls`. Nothing is sent yet.
+    pub async fn connect(urls: &str, tls: &Files) -> Result<Self, CatalogError> {
+        let unsound = |_| {
+            CatalogError(
+                "--etcd takes http://HOST:PORT or https://HOST:PORT, as in http://127.0.0.1:2379"
+                    .into(),
+            )
+        };
         let mut members = Vec::new();
         for url in urls.split(',') {
             let url = node_url(url).map_err(drop).map_err(unsound)?;
@@ -58,10 +84,18 @@ impl Etcd {
                 .with_keep_alive(LEASE * 2, LEASE)
                 // A member that is cut off from the rest then fails at once.
                 .with_require_leader(true);
-            members.push((
-                url.clone(),
-                Client::connect([url], Some(options)).await.map_err(drop).map_err(unsound)?,
-            ));
+            let options = if url.starts_with("https") {
+                options.with_tls(tls_options(tls)?)
+            } else {
+                options
+            };
+            let unfit = |error| {
+                CatalogError(format!(
+                    "cannot use etcd at {url} ({error}); check --etcd-ca, --etcd-cert and --etcd-key"
+                ))
+            };
+            members
+                .push((url.clone(), Client::connect([&url], Some(options)).await.map_err(unfit)?));
         }
         Ok(Self { members: members.into(), current: Arc::default() })
     }

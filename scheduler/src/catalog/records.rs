@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use stagger_model::access::Holder;
+use stagger_model::audit::{Book, Deed, hour_of};
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::{Retention, Rules};
 use stagger_model::scan::{Density, Level};
@@ -16,10 +18,12 @@ use stagger_model::{
     BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
     SessionId, StreamId, StreamName, Take, TakeId, WallTime,
 };
-use stagger_proto::auth::{Digest, Trust};
+use stagger_proto::auth::Digest;
+use stagger_proto::keyring::Trust;
 use stagger_proto::ticket::Signer;
 
 use super::{Catalog, CatalogError, Edit};
+use crate::vault::Sealed;
 
 /// Rises when an older scheduler would misread the catalog.
 pub const VERSION: u32 = 1;
@@ -85,6 +89,9 @@ keyed! {
     StoredTake: "take/", |take| format!("{}/{}", take.stream, take.id);
     Archived: "archived/", |archived| format!("{}/{}", archived.stream, archived.take);
     Archive: "archive-id", |_archive| "";
+    StoredToken: "token/", |token| token.holder.id;
+    AuditHour: "audit-hour/", |page| AuditHour::id_of(page.book, page.hour);
+    Deed: "audit/", |deed| format!("{}/{:016x}", AuditHour::id_of(deed.action.book(), hour_of(deed.time)), deed.time.0);
 }
 
 /// Read before anything else.
@@ -98,21 +105,49 @@ pub struct Cluster {
     pub id: ClusterId,
     #[serde(with = "hex")]
     pub signing_seed: [u8; 32],
-    pub admin_token: Digest,
+    /// Changes with the tokens, and with this record.
+    pub trust_version: u64,
     /// The clusters whose nodes and disks a rebuild has made this one's.
     #[serde(default)]
     pub adopted: Vec<ClusterId>,
 }
 
 impl Cluster {
-    pub fn trust(&self) -> Trust {
+    pub fn trust<'a>(&self, tokens: impl IntoIterator<Item = &'a StoredToken>) -> Trust {
         let public_key = Signer::new(&self.signing_seed).public_key();
         Trust {
             cluster: self.id,
             public_key,
-            tokens: vec![self.admin_token.clone()],
+            version: self.trust_version,
+            tokens: tokens
+                .into_iter()
+                .map(|token| (token.digest.clone(), token.holder.clone()))
+                .collect(),
             adopted: self.adopted.clone(),
         }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoredToken {
+    #[serde(flatten)]
+    pub holder: Holder,
+    pub digest: Digest,
+    /// The key of the cameras' URLs, under this token's secret. Only admins and nodes have it.
+    pub vault: Option<Sealed>,
+}
+
+/// How many entries a book of the audit log has in one hour.
+#[derive(Serialize, Deserialize)]
+pub struct AuditHour {
+    pub book: Book,
+    pub hour: u32,
+    pub entries: u64,
+}
+
+impl AuditHour {
+    pub fn id_of(book: Book, hour: u32) -> String {
+        format!("{hour:08x}{}", if book == Book::Uses { 'u' } else { 'c' })
     }
 }
 
@@ -216,7 +251,7 @@ impl Stream {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Source {
-    Camera { url: String, shown_url: String, gateway: NodeId },
+    Camera { url: Sealed, shown_url: String, gateway: NodeId },
     Feed,
     Clip { complete: bool },
 }

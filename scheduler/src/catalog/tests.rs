@@ -82,7 +82,7 @@ mod on_etcd {
         command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         command.args(["--listen-peer-urls", &format!("{host}:12380")]);
         let process = command.spawn().expect("the tests need etcd; run scripts/test");
-        let etcd = Etcd::connect(&format!("{host}:1,{url}")).await.unwrap();
+        let etcd = Etcd::connect(&format!("{host}:1,{url}"), &Default::default()).await.unwrap();
         let server = Server { process, etcd, url, _data: data };
         for _ in 0..600 {
             if server.etcd.reader().list("").await.is_ok() {

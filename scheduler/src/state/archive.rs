@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stagger_model::archive::abridged;
 use stagger_model::coverage::Stretch;
-use stagger_model::{NodeId, StreamId, Take, WallTime};
+use stagger_model::{NodeId, StreamId, Take, TokenId, WallTime};
 use stagger_proto::{invalid, v1};
 use tokio::time::Instant;
 use tonic::Status;
@@ -98,8 +98,9 @@ impl State {
     pub async fn report_archive(
         &mut self,
         mut report: v1::ArchiveReport,
+        token: TokenId,
     ) -> Result<v1::ArchiveOrders, Status> {
-        let node = self.hear(report.node.clone()).await?.node.clone();
+        let node = self.hear(report.node.clone(), token).await?.node.clone();
         let (progress, erased) =
             (std::mem::take(&mut report.streams), std::mem::take(&mut report.erased));
         self.archive.archivists.insert(node.id, (report, Instant::now()));

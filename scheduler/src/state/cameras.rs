@@ -1,7 +1,7 @@
 //! Which gateway records which camera.
 
 use stagger_model::repair::sharing_out;
-use stagger_model::{NodeId, StreamId};
+use stagger_model::{NodeId, StreamId, TokenId};
 use stagger_proto::node::HEARTBEAT;
 use stagger_proto::{now, random_id, v1};
 use tokio::sync::watch;
@@ -40,8 +40,9 @@ impl State {
     pub async fn report_gateway(
         &mut self,
         report: v1::GatewayReport,
+        token: TokenId,
     ) -> Result<watch::Receiver<u64>, Status> {
-        self.hear(report.node).await?.gateway_heard = Some(Heard::now(report.is_leaving));
+        self.hear(report.node, token).await?.gateway_heard = Some(Heard::now(report.is_leaving));
         if report.is_leaving {
             self.review_cameras().await?;
         }
@@ -87,13 +88,14 @@ impl State {
     }
 
     pub fn camera_orders(&self, node: NodeId, known_version: u64) -> v1::CameraOrders {
-        let version = *self.camera_version.borrow();
+        let (version, trust) = (*self.camera_version.borrow(), self.trust_for(node));
         let Some(member) = self.nodes.get(&node).filter(|_| version != known_version) else {
-            return v1::CameraOrders { version, ..Default::default() };
+            return v1::CameraOrders { version, trust, ..Default::default() };
         };
         let disks = self.nodes.values().filter(|member| member.disks_heard.is_some());
         v1::CameraOrders {
             version,
+            trust,
             cameras: self
                 .streams
                 .values()
@@ -111,6 +113,13 @@ impl State {
         if is_moving && !is_here {
             return None;
         }
+        let Some(url) = self.vault().ok().and_then(|vault| vault.open(url)) else {
+            tracing::error!(
+                "the URL of \"{}\" cannot be decrypted; give it again with `stagger camera set --rtsp`",
+                stream.name
+            );
+            return None;
+        };
         // The grant that a new camera is added with has no gateway yet.
         let other = report.filter(|report| !is_here && !report.live_url.is_empty());
         let can_hand_over = |report: &&v1::Lease| {
@@ -127,7 +136,7 @@ impl State {
         Some(v1::camera_orders::Camera {
             stream: stream.id.0,
             name: stream.name.to_string(),
-            url: url.clone(),
+            url: String::from_utf8_lossy(&url).into(),
             predecessor: other
                 .filter(can_hand_over)
                 .map(|report| report.live_url.clone())

@@ -8,7 +8,6 @@ use stagger_model::repair::{Fill, evening_out};
 use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::units::{show_share, show_size};
 use stagger_model::{DiskId, Redundancy};
-use stagger_proto::link::node_url;
 use stagger_proto::v1::change_disks_request::Disks;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::{self, Plan};
@@ -39,7 +38,7 @@ impl State {
     }
 
     fn member_at(&self, url: &str) -> Result<&Member, Status> {
-        let url = node_url(url).map_err(invalid)?;
+        let url = self.options.links.tls().url(url).map_err(invalid)?;
         let found = self
             .nodes
             .values()

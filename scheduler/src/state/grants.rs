@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use stagger_model::access::Right;
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
 use stagger_model::retention::USABLE;
 use stagger_model::units::show_size;
-use stagger_model::{BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, WallTime};
+use stagger_model::{
+    BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, TokenId, WallTime,
+};
+use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Access};
@@ -21,7 +25,7 @@ use crate::catalog::records::{Source, Stream};
 pub const TICKET_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 /// A new grant, with no reservation and no limit on its range.
-pub fn terms(stream: StreamId, access: Access) -> Terms {
+pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
     Terms {
         grant: GrantId(random_id()),
         stream,
@@ -38,6 +42,7 @@ pub fn terms(stream: StreamId, access: Access) -> Terms {
         width: 1,
         epoch: 0,
         levels: Vec::new(),
+        holder,
     }
 }
 
@@ -64,9 +69,16 @@ impl State {
     pub async fn start_recording(
         &mut self,
         request: v1::StartRecordingRequest,
+        bearer: &Bearer,
         entry: Entry,
     ) -> Result<v1::Grant, Status> {
         let settings = Settings::try_from(request.settings)?;
+        if !bearer.holder.role.has(Right::Join) && matches!(request.stream, Some(Named::Camera(_)))
+        {
+            return Err(Status::permission_denied(
+                "a camera is recorded by its gateway; choose another name",
+            ));
+        }
         let (stream, access) = match request.stream.ok_or_else(|| invalid("name the stream"))? {
             Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
                 stream @ Stream { source: Source::Camera { gateway, .. }, .. } => {
@@ -110,9 +122,12 @@ impl State {
         // It was admitted before, and viewers must not keep it from going on.
         let goes_on = self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
         let entry = if is_camera || goes_on { Entry::ByRight } else { entry };
-        let terms = self.grant_recording(stream, access, entry).await.inspect_err(|refusal| {
-            self.refusals.extend(is_camera.then(|| (id, refusal.message().to_owned())));
-        })?;
+        let terms = self
+            .grant_recording(stream, access, bearer.holder.id, entry)
+            .await
+            .inspect_err(|refusal| {
+                self.refusals.extend(is_camera.then(|| (id, refusal.message().to_owned())));
+            })?;
         if let Some(lease) = self.leases.get_mut(&terms.grant) {
             (lease.report.session, lease.report.live_url) = (request.session, request.live_url);
         }
@@ -124,6 +139,7 @@ impl State {
         &mut self,
         mut stream: Stream,
         access: Access,
+        holder: TokenId,
         entry: Entry,
     ) -> Result<Terms, Status> {
         if entry != Entry::ByRight {
@@ -133,7 +149,7 @@ impl State {
             rate: stream.rate,
             epoch: self.last_evened(),
             levels: self.levels_of(&stream),
-            ..terms(stream.id, access)
+            ..terms(stream.id, access, holder)
         };
         let terms = match access {
             Access::Import => {
@@ -167,6 +183,7 @@ impl State {
     pub fn start_playback(
         &mut self,
         request: v1::StartPlaybackRequest,
+        holder: TokenId,
         entry: Entry,
     ) -> Result<v1::Grant, Status> {
         if !(0.0..=1024.0).contains(&request.speed) {
@@ -175,7 +192,7 @@ impl State {
         let stream = self.stream_by_id(StreamId(request.stream))?;
         let access = if request.speed == 0.0 { Access::Export } else { Access::Play };
         let (from, to) = (WallTime(request.from), WallTime(request.to));
-        let mut terms = Terms { from, to, ..terms(stream.id, access) };
+        let mut terms = Terms { from, to, ..terms(stream.id, access, holder) };
         if access == Access::Export {
             return Ok(self.grant(&terms));
         }
@@ -197,8 +214,10 @@ impl State {
         let asked =
             Playback { visits, speed: request.speed, width, ..Playback::open_ended(beyond, rate) };
         let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
-        let former =
-            former.filter(|former| former.access == Access::Play && former.stream == terms.stream);
+        let former = former.filter(|former| {
+            former.access == Access::Play
+                && (former.stream, former.holder) == (terms.stream, holder)
+        });
         let replacing = former.as_ref().map(|former| former.grant);
 
         let admitted = self.admit(Demand::Playback(asked), replacing, entry)?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stagger_model::retention::Hold;
-use stagger_model::{HoldId, StreamName, WallTime};
+use stagger_model::{HoldId, StreamName, TokenId, WallTime};
 use stagger_proto::manifest::{Gap, Notary, Statement, stated};
 use stagger_proto::ticket::Terms;
 use stagger_proto::{invalid, now, random_id, v1};
@@ -12,7 +12,7 @@ use tonic::Status;
 use super::State;
 use super::grants::terms;
 
-/// A link cannot be taken back, so none lasts longer.
+/// A link ends only with the token that made it, so none lasts longer.
 const LONGEST_LINK: Duration = Duration::from_secs(366 * 24 * 3600);
 
 impl State {
@@ -64,14 +64,22 @@ impl State {
         away.chain(self.space_problems()).collect()
     }
 
-    pub async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
-        let holder = self
+    /// With the name of its stream.
+    pub fn find_hold(&self, id: HoldId) -> Result<(StreamName, Hold), Status> {
+        let mut holds = self
             .streams
             .values()
-            .find(|stream| stream.retention.holds.iter().any(|hold| hold.id == id));
-        let mut stream = holder.cloned().ok_or_else(|| {
+            .flat_map(|stream| stream.retention.holds.iter().map(move |hold| (stream, hold)));
+        let found = holds
+            .find(|(_, hold)| hold.id == id)
+            .map(|(stream, hold)| (stream.name.clone(), hold.clone()));
+        found.ok_or_else(|| {
             Status::not_found(format!("there is no hold {id}; `stagger hold ls` lists them"))
-        })?;
+        })
+    }
+
+    pub async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
+        let mut stream = self.stream(&self.find_hold(id)?.0)?.clone();
         stream.retention.holds.retain(|hold| hold.id != id);
         tracing::info!("hold {id} on \"{}\" has ended", stream.name);
         self.save(stream).await
@@ -94,6 +102,7 @@ impl State {
         &self,
         name: &StreamName,
         request: &v1::ShareRequest,
+        holder: TokenId,
     ) -> Result<v1::Shared, Status> {
         let (from, to, expires) =
             (WallTime(request.from), WallTime(request.to), WallTime(request.expires));
@@ -102,7 +111,8 @@ impl State {
         } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
             return Err(invalid("a link must expire in the next year; give a time such as 7d"));
         }
-        let terms = Terms { from, to, expires, ..terms(self.stream(name)?.id, v1::Access::Share) };
+        let terms =
+            Terms { from, to, expires, ..terms(self.stream(name)?.id, v1::Access::Share, holder) };
         let gateway_url = self.quietest_gateway()?.url;
         Ok(v1::Shared { ticket: self.signer.sign(&terms), gateway_url })
     }

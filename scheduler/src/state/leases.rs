@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use stagger_model::admission::{Demand, Playback, Rates, Recording};
 use stagger_model::{BytesPerSecond, GrantId, WallTime};
+use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::{self, Access};
@@ -101,8 +102,26 @@ impl State {
         self.ended.retain(|_, ended| ended.elapsed() < LEASE);
     }
 
+    /// Expiry stops new use. A recording goes on, however long no scheduler was there to renew it.
+    pub(super) fn check_ticket(&self, terms: &Terms, bearer: &Bearer) -> Result<(), Status> {
+        bearer.check_ticket(terms)?;
+        let is_recorder = self
+            .streams
+            .get(&terms.stream)
+            .is_some_and(|stream| stream.recorder == Some(terms.grant));
+        if is_recorder || self.leases.contains_key(&terms.grant) {
+            Ok(())
+        } else {
+            terms.check_time(now())
+        }
+    }
+
     /// Extends a lease, and says what its holder must do differently, if anything.
-    pub fn renew(&mut self, report: v1::Lease) -> Result<Option<v1::renew_reply::Change>, Status> {
+    pub fn renew(
+        &mut self,
+        report: v1::Lease,
+        bearer: &Bearer,
+    ) -> Result<Option<v1::renew_reply::Change>, Status> {
         let held = Terms::read(&report.ticket)?;
         let change = |change| {
             Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
@@ -116,6 +135,9 @@ impl State {
             && let Err(forged) = Terms::verify(&report.ticket, &self.trust.public_key)
         {
             return change(Change::Revoked(forged.message().into()));
+        }
+        if let Err(refusal) = self.check_ticket(&held, bearer) {
+            return change(Change::Revoked(refusal.message().into()));
         }
         let stream = match self.stream_by_id(held.stream) {
             Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream.clone(),
@@ -169,9 +191,14 @@ impl State {
         replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
     }
 
-    pub async fn release(&mut self, request: v1::ReleaseRequest) -> Result<(), Status> {
+    pub async fn release(
+        &mut self,
+        request: v1::ReleaseRequest,
+        bearer: &Bearer,
+    ) -> Result<(), Status> {
         let report = request.lease.unwrap_or_default();
         let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
+        self.check_ticket(&terms, bearer)?;
         self.end_lease(terms.grant);
         // An import keeps its disks to the end, even if they are being drained.
         let is_on_retired = terms

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use stagger_model::admission::Capacity;
-use stagger_model::{ClusterId, DiskId, NodeId, StreamId};
+use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
 use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
 use stagger_proto::{invalid, moment, to_json};
@@ -26,6 +26,12 @@ pub struct Member {
     pub repair: v1::RepairReport,
     pub disks_heard: Option<Heard>,
     pub gateway_heard: Option<Heard>,
+    /// The one that it runs with.
+    pub token: Option<TokenId>,
+    pub trust_version: u64,
+    pub version: String,
+    pub certificate_expires: Option<WallTime>,
+    pub has_key: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +53,21 @@ impl Heard {
 impl Member {
     pub fn new(node: Node) -> Self {
         let (disks, banks, limits, repair, disks_heard, gateway_heard) = Default::default();
-        Self { node, disks, banks, limits, repair, disks_heard, gateway_heard }
+        let (token, trust_version, version, certificate_expires, has_key) = Default::default();
+        Self {
+            node,
+            disks,
+            banks,
+            limits,
+            repair,
+            disks_heard,
+            gateway_heard,
+            token,
+            trust_version,
+            version,
+            certificate_expires,
+            has_key,
+        }
     }
 
     pub fn serves_disks(&self) -> bool {
@@ -77,11 +97,15 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn hear(&mut self, node: Option<v1::Node>) -> Result<&mut Member, Status> {
-        let node = node.unwrap_or_default();
-        self.check_cluster(&node)?;
-        let url = node_url(&node.url).map_err(invalid)?;
-        let node = Node { id: NodeId(node.id), url, domain: node.domain };
+    pub(super) async fn hear(
+        &mut self,
+        said: Option<v1::Node>,
+        token: TokenId,
+    ) -> Result<&mut Member, Status> {
+        let said = said.unwrap_or_default();
+        self.check_cluster(&said)?;
+        let url = node_url(&said.url).map_err(invalid)?;
+        let node = Node { id: NodeId(said.id), url, domain: said.domain };
         if let Some(twin) =
             self.nodes.get(&node.id).filter(|twin| twin.is_up() && twin.node.url != node.url)
         {
@@ -94,12 +118,18 @@ impl State {
             self.catalog.commit(vec![node.put()]).await?;
         }
         let member = self.nodes.entry(node.id).or_insert_with(|| Member::new(node.clone()));
-        member.node = node;
+        (member.node, member.token, member.trust_version) = (node, Some(token), said.trust_version);
+        (member.version, member.certificate_expires) =
+            (said.version, said.certificate_expires.map(WallTime));
         Ok(member)
     }
 
-    pub async fn report_disks(&mut self, report: v1::DiskReport) -> Result<v1::DiskOrders, Status> {
-        let node = self.hear(report.node).await?.node.id;
+    pub async fn report_disks(
+        &mut self,
+        report: v1::DiskReport,
+        token: TokenId,
+    ) -> Result<v1::DiskOrders, Status> {
+        let node = self.hear(report.node, token).await?.node.id;
         let (mut ours, mut refused) = (Vec::new(), HashMap::new());
         let is_forgotten = |disk: &v1::Disk| {
             self.disks.get(&DiskId(disk.id)).is_some_and(|disk| disk.is_forgotten)
@@ -141,7 +171,8 @@ impl State {
             self.ledger.set_disk(record.id, capacity, moment());
         }
         if let Some(member) = self.nodes.get_mut(&node) {
-            (member.limits, member.banks) = (report.limits, report.banks);
+            (member.limits, member.banks, member.has_key) =
+                (report.limits, report.banks, report.has_key);
             (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
         }
         self.review_disks();
@@ -158,7 +189,7 @@ impl State {
             expire: self.expiries(&ours),
             rules_version: self.rules_version,
             arrangement: if is_news { self.arrangement() } else { String::new() },
-            trust: Some((&self.trust).into()),
+            trust: self.trust_for(node),
             close: forgotten.iter().map(|disk| disk.id).collect(),
             scrub: ours.iter().filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?))).collect(),
             epoch: self.epoch,
@@ -241,6 +272,22 @@ impl State {
             v1::DiskAddress { disk: disk.0, url }
         };
         disks.into_iter().map(address).collect()
+    }
+
+    /// The schedulers and the nodes that are expected to run.
+    pub fn peers(&self) -> Vec<v1::examine_request::Peer> {
+        let schedulers =
+            self.standbys.borrow().clone().into_iter().chain([self.options.url.clone()]);
+        let mut peers: BTreeMap<_, _> = schedulers.map(|url| (url, false)).collect();
+        peers.extend(
+            self.nodes
+                .values()
+                .map(|member| (member.node.url.clone(), member.disks_heard.is_some())),
+        );
+        peers
+            .into_iter()
+            .map(|(url, has_disks)| v1::examine_request::Peer { url, has_disks })
+            .collect()
     }
 
     pub(super) fn domain_of(&self, disk: DiskId) -> Option<&str> {

@@ -2,6 +2,8 @@
 
 mod admit;
 mod archive;
+mod audit;
+mod backup;
 mod banks;
 mod cameras;
 mod changes;
@@ -19,15 +21,17 @@ mod space;
 mod status;
 mod streams;
 mod takes;
+mod tokens;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::access::Holder;
 use stagger_model::admission::Ledger;
 use stagger_model::scan::Interest;
-use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, WallTime};
-use stagger_proto::auth::Trust;
+use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, TokenId, WallTime};
+use stagger_proto::keyring::Trust;
 use stagger_proto::ticket::Signer;
 use stagger_proto::{random, random_id};
 use tokio::sync::watch;
@@ -38,9 +42,11 @@ pub use self::admit::Entry;
 pub use self::rebuild::Found;
 pub use self::streams::Settings;
 use crate::catalog::records::{
-    self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, Stream, load,
+    self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, StoredToken, Stream,
+    load,
 };
 use crate::catalog::{Catalog, CatalogError};
+use crate::vault::Vault;
 use crate::{Admin, Options};
 
 /// Every node and client reports once a second, so a new scheduler has heard them all by then.
@@ -53,6 +59,10 @@ pub struct State {
     cluster: Cluster,
     trust: Trust,
     signer: Signer,
+    tokens: HashMap<TokenId, StoredToken>,
+    /// Unlocked by the first call from an admin or a gateway that needs it.
+    vault: Option<Vault>,
+    audit: audit::Audit,
     /// Until then, there may be nodes and running streams that it has not heard from.
     learning_until: Instant,
     streams: HashMap<StreamId, Stream>,
@@ -125,21 +135,28 @@ impl State {
         let (cluster, learning) = match load::<Cluster>(&*catalog, "").await?.pop() {
             Some(cluster) => (cluster, LEARNING),
             None => {
-                let admin_token =
-                    admin().map_err(|error| CatalogError(error.to_string()))?.digest();
+                let token = admin().map_err(|error| CatalogError(error.to_string()))?;
+                let founder =
+                    tokens::stored(Holder::founder(TokenId(random_id())), &token, &Vault::new());
                 let cluster = Cluster {
                     id: ClusterId(random_id()),
                     signing_seed: random(),
-                    admin_token,
+                    trust_version: random_id(),
                     adopted: Vec::new(),
                 };
                 catalog
-                    .commit(vec![Format { version: records::VERSION }.put(), cluster.put()])
+                    .commit(vec![
+                        Format { version: records::VERSION }.put(),
+                        cluster.put(),
+                        founder.put(),
+                    ])
                     .await?;
                 (cluster, Duration::ZERO)
             }
         };
         let signer = Signer::new(&cluster.signing_seed);
+        let tokens = load::<StoredToken>(&*catalog, "").await?;
+        let audit = audit::Audit::new(load(&*catalog, "").await?);
         let streams = load::<Stream>(&*catalog, "").await?;
         let removed = load::<Removed>(&*catalog, "").await?;
         let rings = load::<Ring>(&*catalog, "").await?;
@@ -162,7 +179,10 @@ impl State {
             ledger: Ledger::new(options.policy),
             options,
             standbys,
-            trust: cluster.trust(),
+            trust: cluster.trust(&tokens),
+            tokens: tokens.into_iter().map(|token| (token.holder.id, token)).collect(),
+            vault: None,
+            audit,
             cluster,
             signer,
             substitutions,
@@ -191,6 +211,10 @@ impl State {
         })
     }
 
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
     pub fn trust(&self) -> &Trust {
         &self.trust
     }
@@ -215,11 +239,14 @@ impl State {
         self.expire_leases();
         self.expire_waiters();
         self.review_disks();
+        self.write_audit().await?;
         if self.knows_load() {
             self.review_cameras().await?;
             self.review_retirements().await?;
             self.review_repairs().await?;
             self.expire_holds().await?;
+            self.expire_tokens().await?;
+            self.trim_audit().await?;
         }
         Ok(())
     }

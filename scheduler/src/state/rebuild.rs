@@ -1,4 +1,4 @@
-//! Backs the catalog up, and makes it whole again from what the disks and the archive have.
+//! Makes the catalog whole again from what the disks and the archive have.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,8 +15,8 @@ use tonic::Status;
 use super::State;
 
 use crate::catalog::records::{
-    Archived, Arrangement, Cluster, Disk, Epoch, Format, Node, RESTORED, Record, Removed, Ring,
-    Source, StoredSubstitution, StoredTake, Stream, USUAL_RATE, load,
+    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Source, StoredTake, Stream, USUAL_RATE,
+    load,
 };
 use crate::catalog::{Edit, MOST_EDITS, records};
 
@@ -65,37 +65,6 @@ fn newer(_: serde_json::Error) -> Status {
 }
 
 impl State {
-    /// The first part is all that is in memory, and each further one the takes of some streams.
-    pub async fn read_catalog(&self, part: u32) -> Result<v1::CatalogEntries, Status> {
-        let prefixes = match part.checked_sub(1) {
-            Some(part) => [StoredTake::PREFIX, Archived::PREFIX]
-                .map(|prefix| format!("{prefix}{part:02x}"))
-                .to_vec(),
-            None => [
-                Format::PREFIX,
-                Cluster::PREFIX,
-                Node::PREFIX,
-                Disk::PREFIX,
-                Stream::PREFIX,
-                Removed::PREFIX,
-                Epoch::PREFIX,
-                StoredSubstitution::PREFIX,
-                records::Archive::PREFIX,
-            ]
-            .map(Into::into)
-            .to_vec(),
-        };
-        let mut reply = v1::CatalogEntries { is_last: part > 0xff, ..Default::default() };
-        // Rings come last, as a take may be registered with a new one meanwhile.
-        for prefix in prefixes.into_iter().chain(reply.is_last.then(|| Ring::PREFIX.into())) {
-            let entries = self.catalog.list(&prefix).await?.into_iter();
-            reply
-                .entries
-                .extend(entries.map(|(key, value)| (key, String::from_utf8_lossy(&value).into())));
-        }
-        Ok(reply)
-    }
-
     pub(super) fn arrangement(&self) -> String {
         to_json(&Arrangement {
             epoch: self.epoch,
@@ -145,8 +114,7 @@ impl State {
             }
             let mut cluster = self.cluster.clone();
             cluster.adopted.push(other);
-            self.catalog.commit(vec![cluster.put()]).await?;
-            (self.trust, self.cluster) = (cluster.trust(), cluster);
+            self.change_trust(cluster, Vec::new(), None).await?;
             plan.steps.push(format!("Adopted the disks and nodes of cluster {other}."));
         }
         Ok(())

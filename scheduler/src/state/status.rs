@@ -1,14 +1,16 @@
 //! What the cluster says of itself.
 
+use stagger_model::access::Holder;
 use stagger_model::admission::Limits;
 use stagger_model::placement::spans_domains;
 use stagger_model::units::{show_duration, show_share, show_size};
 use stagger_model::{DiskId, Layout, Redundancy, StreamId};
+use stagger_proto::now;
 use stagger_proto::v1::{self, Access, DiskState, StreamKind};
 
 use super::State;
 use super::members::Member;
-
+use super::tokens::NOTICE;
 use crate::catalog::records::{Source, Stream, USUAL_RATE};
 
 fn room((cameras, viewers): (u64, u64)) -> v1::Room {
@@ -73,6 +75,9 @@ impl State {
         problems.extend(self.node_problems());
         problems.extend(self.catalog_problems());
         problems.extend(self.space_problems());
+        problems.extend(self.token_problems());
+        problems.extend(self.security_problems());
+        problems.extend(self.options.webhooks.iter().filter_map(|webhook| webhook.problem()));
         problems.extend(
             archive
                 .iter()
@@ -98,6 +103,7 @@ impl State {
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
+            version: stagger_proto::VERSION.into(),
             archive,
             evidence_key: self.notary().fingerprint(),
             leader: self.options.url.clone(),
@@ -117,6 +123,75 @@ impl State {
             streams,
             viewers: viewers.count() as u32,
         }
+    }
+
+    /// A token that is limited to streams learns nothing of any other, nor of the machines.
+    pub fn status_for(&self, holder: &Holder) -> v1::ClusterStatus {
+        let mut all = self.status();
+        if holder.streams.is_empty() {
+            return all;
+        }
+        all.streams.retain(|stream| stream.name.parse().is_ok_and(|name| holder.covers(&name)));
+        let troubled = all.streams.iter().filter(|stream| !stream.problem.is_empty());
+        let problems: Vec<_> =
+            troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)).collect();
+        let health =
+            if all.health == "degraded" && problems.is_empty() { "ok".into() } else { all.health };
+        let v1::ClusterStatus {
+            cluster,
+            leader,
+            version,
+            streams,
+            evidence_key,
+            admission,
+            room,
+            ..
+        } = all;
+        v1::ClusterStatus {
+            cluster,
+            health,
+            leader,
+            version,
+            problems,
+            streams,
+            evidence_key,
+            admission,
+            room,
+            ..Default::default()
+        }
+    }
+
+    fn security_problems(&self) -> Vec<String> {
+        let running = || self.nodes.values().filter(|member| member.is_up());
+        let mut expiries: std::collections::BTreeMap<_, _> =
+            running().map(|member| (&member.node.url, member.certificate_expires)).collect();
+        expiries.insert(&self.options.url, self.options.links.tls().expires());
+        let expiring = expiries.into_iter().filter_map(|(url, expires)| {
+            let left = Some(expires?.since(now())).filter(|&left| left < NOTICE)?;
+            Some(format!("node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`", show_duration(left)))
+        });
+        let bare = running().filter(|member| member.has_key).flat_map(|member| {
+            let disks = member
+                .disks
+                .iter()
+                .filter(|disk| disk.state() == DiskState::Ok && !disk.is_encrypted);
+            let banks = member
+                .banks
+                .iter()
+                .filter(|bank| bank.state() == DiskState::Ok && !bank.is_encrypted);
+            const WHY: &str = "it was made without --disk-key, so it is not encrypted";
+            let disks = disks.map(|disk| {
+                format!(
+                    "disk {}: {WHY}; run `stagger disk replace {} PATH:SIZE`",
+                    disk.path,
+                    DiskId(disk.id)
+                )
+            });
+            disks.chain(banks.map(|bank| {
+                format!("bank {}: {WHY}; `stagger bank rm` it, and add a new one", bank.path)
+            }))
+        });
+        expiring.chain(bare).collect()
     }
 
     fn repair_problems(&self) -> Vec<String> {
@@ -209,6 +284,9 @@ impl State {
                 cluster: self.trust.cluster.0,
                 url: node.url.clone(),
                 domain: node.domain.clone(),
+                version: member.version.clone(),
+                certificate_expires: member.certificate_expires.map(|time| time.0),
+                trust_version: member.trust_version,
             }),
             roles: roles
                 .into_iter()

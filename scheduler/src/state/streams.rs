@@ -2,7 +2,7 @@
 
 use stagger_model::scan::Density;
 use stagger_model::substitution::Cause;
-use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName};
+use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName, TokenId};
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, now, random_id};
 use tonic::Status;
@@ -59,6 +59,10 @@ impl State {
 
     pub fn is_recording(&self, name: &StreamName) -> bool {
         self.layers_of(name).chain(self.stream(name)).any(|stream| self.recording(stream).is_some())
+    }
+
+    pub fn name_of(&self, id: u64) -> Result<StreamName, Status> {
+        self.stream_by_id(StreamId(id)).map(|stream| stream.name.clone())
     }
 
     pub(super) fn stream_by_id(&self, id: StreamId) -> Result<&Stream, Status> {
@@ -173,7 +177,7 @@ impl State {
         let stream = Stream { source, ..self.feed(name, settings)? };
         self.check_unclaimed(&stream, None)?;
         // Its gateway will take this grant over. Until then it keeps the camera's place.
-        self.grant_recording(stream, Access::Record, entry).await?;
+        self.grant_recording(stream, Access::Record, TokenId(0), entry).await?;
         self.stream(name).map(|stream| self.describe(stream))
     }
 
@@ -216,6 +220,9 @@ impl State {
         let terms = if relaid { self.readmit(&stream)? } else { None };
         self.save(stream.clone()).await?;
         terms.into_iter().for_each(|terms| self.hold(terms));
+        if stream.name != *name {
+            self.rename_in_tokens(name, &stream.name).await?;
+        }
         Ok(self.describe(&stream))
     }
 

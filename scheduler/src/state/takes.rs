@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use stagger_model::{Layout, StreamId, StreamName, Take, TakeId};
+use stagger_model::{Layout, StreamId, StreamName, Take, TakeId, TokenId};
+use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, to_json};
@@ -33,8 +34,13 @@ impl State {
         Ok(takes)
     }
 
-    pub async fn register_take(&mut self, request: v1::RegisterTakeRequest) -> Result<(), Status> {
+    pub async fn register_take(
+        &mut self,
+        request: v1::RegisterTakeRequest,
+        bearer: &Bearer,
+    ) -> Result<(), Status> {
         let terms = Terms::verify(&request.ticket, &self.trust.public_key)?;
+        self.check_ticket(&terms, bearer)?;
         let take = Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?;
         if !terms.writes() || terms.stream != take.stream {
             return Err(Status::permission_denied("the ticket is not for recording this stream"));
@@ -76,15 +82,19 @@ impl State {
         Ok(self.catalog.commit(edits.collect()).await?)
     }
 
-    pub async fn locate(&self, name: &StreamName) -> Result<v1::Located, Status> {
+    pub async fn locate(&self, name: &StreamName, holder: TokenId) -> Result<v1::Located, Status> {
         let stream = self.stream(name)?;
-        self.located(stream, terms(stream.id, Access::List)).await
+        self.located(stream, terms(stream.id, Access::List, holder)).await
     }
 
-    pub async fn start_repair(&self, stream: StreamId) -> Result<v1::Located, Status> {
+    pub async fn start_repair(
+        &self,
+        stream: StreamId,
+        holder: TokenId,
+    ) -> Result<v1::Located, Status> {
         self.located(
             self.stream_by_id(stream)?,
-            Terms { epoch: self.epoch, ..terms(stream, Access::Repair) },
+            Terms { epoch: self.epoch, ..terms(stream, Access::Repair, holder) },
         )
         .await
     }
@@ -111,6 +121,11 @@ impl State {
                 &each.stretches,
             ))
         };
+        // Viewers take their tokens there, so it must be a node, whatever a recorder says.
+        let live_url = self
+            .recording(stream)
+            .map(|lease| &lease.report.live_url)
+            .filter(|&url| self.nodes.values().any(|member| member.node.url == *url));
         Ok(v1::Located {
             stream: Some(self.describe(stream)),
             archived: archived.iter().filter_map(of_take).collect(),
@@ -121,7 +136,7 @@ impl State {
             takes: takes.iter().map(Into::into).collect(),
             substitutions,
             ticket: self.signer.sign(&terms),
-            live_url: self.recording(stream).map(|l| l.report.live_url.clone()).unwrap_or_default(),
+            live_url: live_url.cloned().unwrap_or_default(),
         })
     }
 }

@@ -1,0 +1,70 @@
+//! AES-256-XTS on each sector, so that everything above the device is the same with or without it.
+
+use std::io;
+use std::ops::Range;
+
+use aes::Aes256;
+use aes::cipher::KeyInit;
+use bytes::{Bytes, BytesMut};
+use xts_mode::{Xts128, get_tweak_default};
+
+use super::{Device, SECTOR, read_buffer};
+
+pub struct Cipher {
+    xts: Xts128<Aes256>,
+    /// No IO crosses either end.
+    covers: Range<u64>,
+}
+
+impl Cipher {
+    pub fn new(keys: [[u8; 32]; 2], covers: Range<u64>) -> Self {
+        let [data, tweak] = keys.map(|key| Aes256::new(&key.into()));
+        Self { xts: Xts128::new(data, tweak), covers }
+    }
+}
+
+/// With no cipher, it passes everything through.
+pub struct Encrypted<D> {
+    device: D,
+    cipher: Option<Box<Cipher>>,
+}
+
+impl<D> Encrypted<D> {
+    pub fn new(device: D, cipher: Option<Cipher>) -> Self {
+        Self { device, cipher: cipher.map(Box::new) }
+    }
+
+    /// With the number of the sector.
+    fn cipher_at(&self, offset: u64) -> Option<(&Xts128<Aes256>, u128)> {
+        let cipher = self.cipher.as_ref().filter(|cipher| cipher.covers.contains(&offset))?;
+        Some((&cipher.xts, (offset / SECTOR as u64).into()))
+    }
+}
+
+impl<D: Device> Device for Encrypted<D> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
+        let mut buffer = self.device.read(offset, buffer).await?;
+        if let Some((xts, sector)) = self.cipher_at(offset) {
+            xts.decrypt_area(&mut buffer, SECTOR, sector, get_tweak_default);
+        }
+        Ok(buffer)
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+        let Some((xts, sector)) = self.cipher_at(offset) else {
+            return self.device.write(offset, data).await;
+        };
+        let mut copy = read_buffer(data.len());
+        copy.copy_from_slice(&data);
+        xts.encrypt_area(&mut copy, SECTOR, sector, get_tweak_default);
+        self.device.write(offset, copy.freeze()).await
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.device.flush().await
+    }
+}

@@ -1,0 +1,36 @@
+//! Tries what disks need of their machine, for `stagger doctor`.
+
+use std::fs::OpenOptions;
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::OFlags;
+use stagger_proto::v1::examined;
+
+use crate::device::Uring;
+
+/// Tries io_uring, and direct IO on each file or device, or in each directory. It writes nothing.
+pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
+    let tried = |path: PathBuf| examined::Path {
+        refusal: open_direct(&path).err(),
+        path: path.display().to_string(),
+    };
+    examined::Storage {
+        io_uring_refusal: Uring::probe().err().map(|error| error.to_string()),
+        paths: paths.into_iter().map(tried).collect(),
+    }
+}
+
+fn open_direct(path: &Path) -> Result<(), String> {
+    let flags = if path.is_dir() { OFlags::DIRECT | OFlags::TMPFILE } else { OFlags::DIRECT };
+    let opened = OpenOptions::new()
+        .read(true)
+        .write(path.is_dir())
+        .custom_flags(flags.bits() as i32)
+        .open(path);
+    opened.map(drop).map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidInput => "its file system refuses it".into(),
+        _ => format!("it could not be tried ({error})"),
+    })
+}

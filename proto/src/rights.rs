@@ -1,0 +1,62 @@
+//! The right that each gRPC call needs. The service then checks the stream or the ticket.
+
+use stagger_model::access::Right::{self, *};
+
+const CALLS: &[(&str, Right)] = &[
+    ("/stagger.v1.DeviceManager/Put", Record),
+    ("/stagger.v1.DeviceManager/Push", View),
+    ("/stagger.v1.DeviceManager/Holdings", View),
+    ("/stagger.v1.DeviceManager/Index", View),
+    ("/stagger.v1.DeviceManager/Places", View),
+    ("/stagger.v1.DeviceManager/Certificate", View),
+    ("/stagger.v1.DeviceManager/DropStrand", Join),
+    ("/stagger.v1.DeviceManager/OpenDisk", Administer),
+    ("/stagger.v1.DeviceManager/ChangeBank", Administer),
+    ("/stagger.v1.DeviceManager/Inventory", Administer),
+    ("/stagger.v1.Scheduler/Status", Status),
+    ("/stagger.v1.Scheduler/Locate", View),
+    ("/stagger.v1.Scheduler/StartPlayback", View),
+    ("/stagger.v1.Scheduler/NoteLive", View),
+    ("/stagger.v1.Scheduler/Renew", View),
+    ("/stagger.v1.Scheduler/Release", View),
+    ("/stagger.v1.Scheduler/Attest", View),
+    ("/stagger.v1.Scheduler/StartRecording", Record),
+    ("/stagger.v1.Scheduler/RegisterTake", Record),
+    ("/stagger.v1.Scheduler/AddCamera", Operate),
+    ("/stagger.v1.Scheduler/ChangeStream", Operate),
+    ("/stagger.v1.Scheduler/RemoveCamera", Operate),
+    ("/stagger.v1.Scheduler/AddHold", Operate),
+    ("/stagger.v1.Scheduler/RemoveHold", Operate),
+    ("/stagger.v1.Scheduler/Share", Operate),
+    ("/stagger.v1.Scheduler/RemoveStream", Administer),
+    ("/stagger.v1.Scheduler/ChangeDisks", Administer),
+    ("/stagger.v1.Scheduler/ReadCatalog", Administer),
+    ("/stagger.v1.Scheduler/RebuildCatalog", Administer),
+    ("/stagger.v1.Scheduler/AddToken", Administer),
+    ("/stagger.v1.Scheduler/ListTokens", Administer),
+    ("/stagger.v1.Scheduler/RevokeToken", Administer),
+    ("/stagger.v1.Scheduler/ReadAudit", Administer),
+    ("/stagger.v1.Scheduler/Diagnose", Administer),
+    ("/stagger.v1.Scheduler/Join", Join),
+    ("/stagger.v1.Scheduler/ReportDisks", Join),
+    ("/stagger.v1.Scheduler/AwaitCameras", Join),
+    ("/stagger.v1.Scheduler/ReportRepair", Join),
+    ("/stagger.v1.Scheduler/StartRepair", Join),
+    ("/stagger.v1.Scheduler/ForgetTakes", Join),
+    ("/stagger.v1.Scheduler/ReportArchive", Join),
+    ("/stagger.v1.Scheduler/RegisterArchived", Join),
+    ("/stagger.v1.Gateway/Record", Append),
+    ("/stagger.v1.Gateway/Play", View),
+    ("/stagger.v1.Gateway/Probe", Operate),
+    ("/stagger.v1.Gateway/HandOver", Join),
+    ("/stagger.v1.Archive/Recall", View),
+    ("/stagger.v1.Archive/Contents", Administer),
+    ("/stagger.v1.Checkup/Examine", Administer),
+    ("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo", Describe),
+    ("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", Describe),
+];
+
+/// The call's name, and its right. One that is not listed is for admins alone.
+pub fn of(path: &str) -> (&'static str, Right) {
+    CALLS.iter().copied().find(|call| call.0 == path).unwrap_or(("other", Administer))
+}

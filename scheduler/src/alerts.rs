@@ -1,0 +1,139 @@
+//! Sends the alerts of deploy/monitoring/alerts.yml to webhooks, for sites with no Prometheus.
+
+use std::time::Duration;
+
+use serde_json::json;
+use stagger_model::Redundancy;
+use stagger_model::alerts::{Change, Condition, Kind, Watch};
+use stagger_model::units::show_duration;
+use stagger_proto::manifest::stated;
+use stagger_proto::{moment, now, v1};
+
+use crate::Options;
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+/// `look` gives all that holds now, unless that is not known yet.
+pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
+    options: Options,
+    look: impl Fn() -> F,
+) {
+    let mut watch = Watch::new(options.alert_after);
+    while !options.webhooks.is_empty() {
+        for change in look().await.map(|present| watch.see(present, moment())).unwrap_or_default() {
+            let (kind, Condition { kind: alert, subject, summary }) = match change {
+                Change::Firing(condition) => ("alert.firing", condition),
+                Change::Resolved(condition) => ("alert.resolved", condition),
+            };
+            let data = json!({"alert": alert.name(), "severity": alert.severity(), "subject": subject, "summary": summary, "scheduler": options.url});
+            let message = json!({"type": kind, "timestamp": stated(now()), "data": data});
+            options.webhooks.iter().for_each(|webhook| webhook.send(&message));
+        }
+        tokio::time::sleep(PERIOD).await;
+    }
+}
+
+pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
+    let mut found = Vec::new();
+    let mut add = |holds: bool, kind, subject: &str, summary: &dyn Fn() -> String| {
+        found.extend(holds.then(|| Condition {
+            kind,
+            subject: subject.into(),
+            summary: summary(),
+        }));
+    };
+    for stream in status.streams.iter().flat_map(|head| std::iter::once(head).chain(&head.layers)) {
+        let v1::StreamStatus { name, state, problem, redundancy, recorded_as, .. } = stream;
+        let step = if problem.is_empty() { "see `stagger status`" } else { problem };
+        add(stream.is_live() && state != "recording", Kind::CameraSilent, name, &|| {
+            format!("{name} is not recording: {step}")
+        });
+        let [wanted, has] = [redundancy, recorded_as]
+            .map(|text| text.parse::<Redundancy>().ok().map(|each| each.parity()));
+        add(has.is_some() && has < wanted, Kind::RedundancyLost, name, &|| {
+            format!("{name} is recorded as {recorded_as}, and not {redundancy}: {step}")
+        });
+        let asked =
+            if stream.keep_seconds > 0 { stream.keep_seconds } else { stream.minimum_seconds };
+        let kept = stream.forecast_seconds.unwrap_or(u64::MAX);
+        add(kept < asked - asked / 20, Kind::RetentionShort, name, &|| {
+            let [kept, asked] =
+                [kept, asked].map(|seconds| show_duration(Duration::from_secs(seconds)));
+            format!(
+                "the disks will keep {kept} of {name}, and not {asked}; add a disk, or lower a rate"
+            )
+        });
+    }
+    for disk in status.disks.iter().flat_map(|status| &status.disk) {
+        let (id, path) = (stagger_model::DiskId(disk.id).to_string(), &disk.path);
+        add(disk.state() != v1::DiskState::Ok, Kind::RedundancyLost, &id, &|| {
+            format!("disk {path}: {}", disk.problem)
+        });
+        add(disk.overloaded && disk.missed_deadlines > 0, Kind::DeadlinesMissed, &id, &|| {
+            format!("disk {path} has missed deadlines; check the drive and what else uses it")
+        });
+    }
+    for (is_up, node) in
+        status.nodes.iter().filter_map(|status| Some((status.up, status.node.as_ref()?)))
+    {
+        add(!is_up, Kind::NodeDown, &node.url, &|| {
+            format!("node {} does not answer; start it", node.url)
+        });
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn webhooks_and_prometheus_have_the_same_alerts_after_the_same_times() {
+        let rules = include_str!("../../deploy/monitoring/alerts.yml");
+        assert_eq!(rules.matches("- alert: ").count(), Kind::ALL.len());
+        for kind in Kind::ALL {
+            let rule =
+                rules.split("- alert: ").find(|rule| rule.starts_with(&kind.name())).unwrap();
+            let minutes = rule
+                .split_once("for: ")
+                .map_or(0, |(_, rest)| rest.split('m').next().unwrap().parse().unwrap());
+            assert_eq!(kind.delay().as_secs(), minutes * 60, "{kind:?}");
+            assert!(rule.contains(kind.severity()), "{kind:?}");
+        }
+    }
+
+    #[test]
+    fn each_fault_in_a_status_is_its_own_condition() {
+        let well = v1::StreamStatus {
+            kind: v1::StreamKind::Camera.into(),
+            state: "recording".into(),
+            redundancy: "mirror".into(),
+            recorded_as: "mirror".into(),
+            keep_seconds: 100,
+            forecast_seconds: Some(96),
+            ..Default::default()
+        };
+        let disk =
+            v1::Disk { state: v1::DiskState::Ok.into(), missed_deadlines: 3, ..Default::default() };
+        let kinds = |stream: v1::StreamStatus, disk: v1::Disk| {
+            let status = v1::ClusterStatus {
+                streams: vec![stream],
+                disks: vec![v1::DiskStatus { disk: Some(disk), ..Default::default() }],
+                ..Default::default()
+            };
+            Vec::from_iter(conditions(&status).into_iter().map(|each| each.kind))
+        };
+        assert_eq!(kinds(well.clone(), disk.clone()), []);
+        assert_eq!(
+            kinds(well.clone(), v1::Disk { overloaded: true, ..disk.clone() }),
+            [Kind::DeadlinesMissed]
+        );
+        for (stream, kind) in [
+            (v1::StreamStatus { state: "offline".into(), ..well.clone() }, Kind::CameraSilent),
+            (v1::StreamStatus { recorded_as: "none".into(), ..well.clone() }, Kind::RedundancyLost),
+            (v1::StreamStatus { forecast_seconds: Some(90), ..well }, Kind::RetentionShort),
+        ] {
+            assert_eq!(kinds(stream, disk.clone()), [kind]);
+        }
+    }
+}

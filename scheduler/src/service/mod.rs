@@ -1,0 +1,542 @@
+//! The `Scheduler` gRPC service. The guard has checked each caller's role, and this checks its streams.
+
+mod deeds;
+mod errands;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_model::access::{Holder, Role};
+use stagger_model::audit::{Action, Deed};
+use stagger_model::{BytesPerSecond, HoldId, NodeId, StreamId, StreamName, WallTime};
+use stagger_proto::invalid;
+use stagger_proto::keyring::Bearer;
+use stagger_proto::link::Links;
+use stagger_proto::manifest::stated;
+use stagger_proto::node::HEARTBEAT;
+use stagger_proto::v1::change_disks_request::Change;
+use stagger_proto::v1::scheduler_server::Scheduler;
+use stagger_proto::v1::start_recording_request::Stream as Named;
+use stagger_proto::v1::{self, Done};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tonic::{Code, Request, Response, Status};
+use tracing::Instrument;
+
+use self::deeds::{deed, on};
+use crate::state::{Entry, Settings, State};
+use crate::survey::survey;
+
+/// How often a request in the queue tries for its place.
+const RETRY: Duration = Duration::from_millis(200);
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[derive(Clone)]
+pub struct Service {
+    pub(crate) state: Arc<Mutex<State>>,
+    pub(crate) links: Links,
+}
+
+impl Service {
+    /// The state, once a scheduler that has just started has learnt enough.
+    async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
+        loop {
+            let state = self.state.clone().lock_owned().await;
+            if ready(&state) {
+                return state;
+            }
+            drop(state);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    async fn state(&self) -> OwnedMutexGuard<State> {
+        self.when(|_| true).await
+    }
+
+    /// Makes a change that needs admission, and if it may `wait`, tries until there is a place.
+    async fn admitted<T: Send + 'static, F: Future<Output = Result<T, Status>> + Send + 'static>(
+        &self,
+        wait: bool,
+        ready: fn(&State) -> bool,
+        change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
+    ) -> Answer<T> {
+        let entry = self.state().await.entry(wait);
+        loop {
+            match whole(change(self.when(ready).await, entry)).await {
+                Err(refusal)
+                    if refusal.code() == Code::ResourceExhausted
+                        && self.state().await.is_waiting(entry) => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// Makes a change, and writes it in the audit log if it succeeds.
+    async fn audited<T: Send + 'static>(
+        &self,
+        deed: Deed,
+        change: impl Future<Output = Result<T, Status>> + Send + 'static,
+    ) -> Answer<T> {
+        let service = self.clone();
+        whole(async move {
+            let done = change.await?;
+            service.state().await.note_change(deed).await;
+            Ok(done)
+        })
+        .await
+    }
+
+    /// Waits for the running nodes to learn of changed tokens, and names those that have not.
+    async fn untold(&self) -> Vec<String> {
+        let told =
+            self.when(|state| state.knows_load() && state.untold_nodes().all(|(_, is_up)| !is_up));
+        // A standby looks for itself, five times a second.
+        let standbys = tokio::time::sleep(HEARTBEAT / 2);
+        tokio::join!(async { drop(tokio::time::timeout(HEARTBEAT * 8, told).await) }, standbys);
+        self.state().await.untold_nodes().map(|(url, _)| format!("{url} has not heard of this, and goes by the old tokens until it reaches a scheduler")).collect()
+    }
+}
+
+/// Finishes a change even if its caller hangs up, so that memory never lags the catalog.
+async fn whole<T: Send + 'static>(
+    change: impl Future<Output = Result<T, Status>> + Send + 'static,
+) -> Answer<T> {
+    let done = tokio::spawn(change.in_current_span())
+        .await
+        .map_err(|error| Status::internal(error.to_string()))?;
+    done.map(Response::new)
+}
+
+fn name(text: &str) -> Result<StreamName, Status> {
+    StreamName::or_layer(text).map_err(invalid)
+}
+
+fn open<T>(request: Request<T>) -> Result<(Bearer, T), Status> {
+    Ok((Bearer::of(&request)?, request.into_inner()))
+}
+
+#[tonic::async_trait]
+impl Scheduler for Service {
+    async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::ClusterStatus> {
+        Ok(Response::new(
+            self.when(State::knows_disks).await.status_for(&Bearer::of(&request)?.holder),
+        ))
+    }
+
+    async fn add_camera(
+        &self,
+        request: Request<v1::AddCameraRequest>,
+    ) -> Answer<v1::StreamChanged> {
+        let (bearer, request) = open(request)?;
+        let (name, mut settings) =
+            (name(&request.name)?, Settings::try_from(request.settings.clone())?);
+        bearer.check_stream(&name)?;
+        // A name that is taken need not wait for the camera to be told so.
+        self.when(State::knows_disks).await.feed(&name, settings)?;
+        let (source, camera) =
+            self.probe(bearer.token.clone(), request.url, settings.rate.is_none()).await?;
+        settings.rate.get_or_insert(BytesPerSecond(camera.bytes_per_second));
+        let deed = on(
+            &bearer,
+            Action::Added,
+            &name,
+            None,
+            deeds::settings(&request.settings, &[("camera", Some(camera.url.clone()))]),
+        )?;
+        self.admitted(request.wait, State::knows_load, |mut state, entry| {
+            let (name, source, camera, deed) =
+                (name.clone(), source.clone(), camera.clone(), deed.clone());
+            async move {
+                let stream = state.add_camera(&name, settings, source, entry).await?;
+                state.note_change(deed).await;
+                Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
+            }
+        })
+        .await
+    }
+
+    async fn change_stream(
+        &self,
+        request: Request<v1::ChangeStreamRequest>,
+    ) -> Answer<v1::StreamChanged> {
+        let (bearer, request) = open(request)?;
+        let new_name = request.new_name.as_deref().map(name).transpose()?;
+        let (name, settings) =
+            (name(&request.name)?, Settings::try_from(request.settings.clone())?);
+        bearer.check_stream(&name)?;
+        let (mut source, mut camera) = (None, None);
+        if let Some(url) = request.url {
+            self.state().await.gateway_of(&name)?;
+            (source, camera) = Some(self.probe(bearer.token.clone(), url, false).await?).unzip();
+        }
+        let others = [
+            ("rename", request.new_name),
+            ("rtsp", camera.as_ref().map(|camera| camera.url.clone())),
+        ];
+        let deed =
+            on(&bearer, Action::Changed, &name, None, deeds::settings(&request.settings, &others))?;
+        let mut state = self.when(State::knows_load).await;
+        self.audited(deed, async move {
+            let stream = state.change_stream(&name, new_name, source, settings).await?;
+            Ok(v1::StreamChanged { stream: Some(stream), camera })
+        })
+        .await
+    }
+
+    async fn remove_camera(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+        let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
+        let (stopping, deed) =
+            (name.clone(), on(&Bearer::of(&request)?, Action::Removed, &name, None, "its camera")?);
+        let done = self
+            .audited(deed, async move { state.remove_camera(&name).await.map(|()| Done {}) })
+            .await?;
+        // So that the name is free for another source as soon as this returns.
+        drop(
+            tokio::time::timeout(HEARTBEAT * 10, self.when(|state| !state.is_recording(&stopping)))
+                .await,
+        );
+        Ok(done)
+    }
+
+    async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+        let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
+        let deed = on(&Bearer::of(&request)?, Action::Deleted, &name, None, "all its footage")?;
+        self.audited(deed, async move { state.remove_stream(&name).await.map(|()| Done {}) }).await
+    }
+
+    async fn change_disks(&self, request: Request<v1::ChangeDisksRequest>) -> Answer<v1::Plan> {
+        let (bearer, v1::ChangeDisksRequest { change, preview }) = open(request)?;
+        let (token, service, auditor) = (bearer.token.clone(), self.clone(), self.clone());
+        // A plan is better for knowing what the nodes have found, but one that cannot look must not stop it.
+        drop(tokio::time::timeout(HEARTBEAT * 3, self.when(State::is_surveyed)).await);
+        let mut state = self.when(State::knows_load).await;
+        let changing = async move {
+            let remove = matches!(change, Some(Change::RemoveBank(_)));
+            let (url, spec, old) = match change.ok_or_else(|| invalid("say what to change"))? {
+                Change::AddBank(bank) | Change::RemoveBank(bank) => {
+                    let url = state.device_manager(&bank.node_url)?;
+                    drop(state);
+                    return service
+                        .change_bank(
+                            token,
+                            url,
+                            v1::ChangeBankRequest { spec: bank.spec, remove, preview },
+                        )
+                        .await;
+                }
+                Change::Drain(disks) => return state.drain(&disks, preview).await,
+                Change::Restore(disks) => return state.restore(&disks, preview).await,
+                Change::Forget(disks) => return state.forget(&disks, preview).await,
+                Change::Scrub(disks) => return state.scrub(&disks, preview),
+                Change::Rebalance(_) => return state.rebalance(preview).await,
+                Change::Add(add) => (state.device_manager(&add.node_url)?, add.spec, None),
+                Change::Replace(old) => {
+                    (state.device_manager_of(old.disk)?, old.spec, Some(old.disk))
+                }
+            };
+            drop(state);
+            service.add_disk(token, url, v1::OpenDiskRequest { spec, preview }, old).await
+        };
+        whole(async move {
+            let plan = changing.await?;
+            if !preview && !plan.steps.is_empty() {
+                auditor
+                    .state()
+                    .await
+                    .note_change(deed(&bearer, Action::Changed, plan.steps.join(" ")))
+                    .await;
+            }
+            Ok(plan)
+        })
+        .await
+    }
+
+    async fn add_hold(&self, request: Request<v1::AddHoldRequest>) -> Answer<v1::HoldAdded> {
+        let (bearer, request) = open(request)?;
+        let (name, mut state) = (name(&request.name)?, self.when(State::knows_disks).await);
+        let deed =
+            on(&bearer, Action::Held, &name, Some((request.from, request.to)), &request.reason)?;
+        let hold = self
+            .audited(deed, async move { state.add_hold(&name, request).await })
+            .await?
+            .into_inner();
+        let told = self.when(|state| state.untold_disks().next().is_none());
+        let Ok(state) = tokio::time::timeout(HEARTBEAT * 20, told).await else {
+            let untold: Vec<_> =
+                self.state().await.untold_disks().map(|disk| disk.to_string()).collect();
+            return Err(Status::deadline_exceeded(format!(
+                "hold {} is in the catalog, but these disks have not stored it: {}; see `stagger status`",
+                hold.id,
+                untold.join(", ")
+            )));
+        };
+        Ok(Response::new(v1::HoldAdded {
+            hold: Some((&hold).into()),
+            warnings: state.hold_warnings(),
+        }))
+    }
+
+    async fn remove_hold(&self, request: Request<v1::RemoveHoldRequest>) -> Answer<Done> {
+        let (id, mut state) = (HoldId(request.get_ref().id), self.state().await);
+        let (name, hold) = state.find_hold(id)?;
+        let deed = on(
+            &Bearer::of(&request)?,
+            Action::Released,
+            &name,
+            Some((hold.from.0, hold.to.0)),
+            hold.reason,
+        )?;
+        self.audited(deed, async move { state.remove_hold(id).await.map(|()| Done {}) }).await
+    }
+
+    async fn attest(&self, request: Request<v1::AttestRequest>) -> Answer<v1::Attested> {
+        let (bearer, request) = open(request)?;
+        let (name, mut state) = (name(&request.name)?, self.state().await);
+        let detail = format!("a manifest for SHA-256 {}", hex::encode(&request.sha256));
+        let deed = on(&bearer, Action::Signed, &name, Some((request.from, request.to)), detail)?;
+        let manifest = state.check_audit().and_then(|()| state.attest(&name, request))?;
+        state.note(deed);
+        Ok(Response::new(v1::Attested { manifest }))
+    }
+
+    async fn share(&self, request: Request<v1::ShareRequest>) -> Answer<v1::Shared> {
+        let (bearer, request) = open(request)?;
+        let (name, detail) =
+            (name(&request.name)?, format!("a link until {}", stated(WallTime(request.expires))));
+        let deed = on(&bearer, Action::Shared, &name, Some((request.from, request.to)), detail)?;
+        let shared = self.state().await.share(&name, &request, bearer.holder.id);
+        self.audited(deed, std::future::ready(shared)).await
+    }
+
+    async fn add_token(&self, request: Request<v1::TokenInfo>) -> Answer<v1::TokenAdded> {
+        let ((bearer, request), mut state) = (open(request)?, self.state().await);
+        let holder = Holder::try_from(request).map_err(invalid)?;
+        let unknown = holder
+            .streams
+            .iter()
+            .filter(|name| holder.role != Role::Camera && state.stream(name).is_err());
+        let unknown: Vec<_> =
+            unknown.map(|name| format!("there is no stream named \"{name}\" yet")).collect();
+        state.unlock(&bearer);
+        let deed = deed(&bearer, Action::Granted, deeds::token(&holder));
+        let token =
+            self.audited(deed, async move { state.add_token(holder).await }).await?.into_inner();
+        Ok(Response::new(v1::TokenAdded {
+            token: token.reveal().into(),
+            warnings: [unknown, self.untold().await].concat(),
+        }))
+    }
+
+    async fn list_tokens(&self, _: Request<v1::ListTokensRequest>) -> Answer<v1::Tokens> {
+        let mut tokens: Vec<v1::TokenInfo> = self.state().await.tokens().map(Into::into).collect();
+        tokens.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(Response::new(v1::Tokens { tokens }))
+    }
+
+    async fn revoke_token(
+        &self,
+        request: Request<v1::RevokeTokenRequest>,
+    ) -> Answer<v1::TokenRevoked> {
+        let ((bearer, request), mut state) = (open(request)?, self.when(State::knows_load).await);
+        let deed = deed(&bearer, Action::Revoked, format_args!("token \"{}\"", request.name));
+        self.audited(deed, async move { state.revoke_token(&request.name, request.force).await })
+            .await?;
+        Ok(Response::new(v1::TokenRevoked { warnings: self.untold().await }))
+    }
+
+    async fn read_audit(&self, request: Request<v1::ReadAuditRequest>) -> Answer<v1::AuditPage> {
+        let mut state = self.state().await;
+        whole(async move { state.read_audit(request.into_inner()).await }).await
+    }
+
+    async fn diagnose(&self, request: Request<v1::DiagnoseRequest>) -> Answer<v1::Diagnosis> {
+        Ok(Response::new(self.examine_all(Bearer::of(&request)?.token).await))
+    }
+
+    async fn read_catalog(
+        &self,
+        request: Request<v1::ReadCatalogRequest>,
+    ) -> Answer<v1::CatalogEntries> {
+        let (part, mut state) = (request.get_ref().part, self.state().await);
+        state.note(deed(&Bearer::of(&request)?, Action::Exported, "the catalog"));
+        whole(async move {
+            state.write_audit().await?;
+            state.read_catalog(part).await
+        })
+        .await
+    }
+
+    async fn rebuild_catalog(
+        &self,
+        request: Request<v1::RebuildCatalogRequest>,
+    ) -> Answer<v1::Plan> {
+        let (bearer, request) = open(request)?;
+        let (links, force, service) =
+            (self.links.with_token(bearer.token.clone()), request.force, self.clone());
+        self.audited(deed(&bearer, Action::Changed, "rebuilt the catalog"), async move {
+            let mut plan = v1::Plan::default();
+            service.when(State::knows_load).await.adopt(force, &mut plan).await?;
+            drop(tokio::time::timeout(HEARTBEAT * 30, service.when(State::has_settled)).await);
+            let (disks, archive) = service.state().await.witnesses();
+            let found = survey(&links, disks, archive).await;
+            service.state().await.rebuild(found, force, &mut plan).await.map(|()| plan)
+        })
+        .await
+    }
+
+    async fn forget_takes(&self, request: Request<v1::ForgetTakesRequest>) -> Answer<Done> {
+        self.state().await.forget_takes(request.into_inner()).await.map(|()| Response::new(Done {}))
+    }
+
+    async fn report_archive(
+        &self,
+        request: Request<v1::ArchiveReport>,
+    ) -> Answer<v1::ArchiveOrders> {
+        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        whole(async move { state.report_archive(report, bearer.holder.id).await }).await
+    }
+
+    async fn register_archived(
+        &self,
+        request: Request<v1::RegisterArchivedRequest>,
+    ) -> Answer<Done> {
+        let mut state = self.state().await;
+        whole(async move { state.register_archived(request.into_inner()).await.map(|()| Done {}) })
+            .await
+    }
+
+    async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
+        let name = name(&request.get_ref().name)?;
+        let bearer = Bearer::of(&request)?;
+        bearer.check_stream(&name)?;
+        self.when(State::knows_disks).await.locate(&name, bearer.holder.id).await.map(Response::new)
+    }
+
+    async fn note_live(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+        let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
+        let deed = on(&Bearer::of(&request)?, Action::Viewed, &name, None, "live")?;
+        state.stream(&name).and(state.check_audit())?;
+        state.note(deed);
+        Ok(Response::new(Done {}))
+    }
+
+    async fn start_recording(
+        &self,
+        request: Request<v1::StartRecordingRequest>,
+    ) -> Answer<v1::Grant> {
+        let (bearer, request) = open(request)?;
+        let (action, stream) =
+            match request.stream.as_ref().ok_or_else(|| invalid("name the stream"))? {
+                Named::Feed(text) => (Some(Action::Recorded), name(text)?),
+                Named::Clip(text) => (Some(Action::Imported), name(text)?),
+                &Named::Camera(id)
+                | &Named::Level(v1::start_recording_request::Level { stream: id, .. }) => {
+                    (None, self.state().await.name_of(id)?)
+                }
+            };
+        bearer.check_stream(&stream)?;
+        let settings = request.settings.clone().unwrap_or_default();
+        let detail = deeds::settings(
+            &Some(v1::StreamSettings { bytes_per_second: None, redundancy: None, ..settings }),
+            &[],
+        );
+        // With settings that can delete footage, it is a change.
+        let action = action.map(|action| {
+            if action == Action::Recorded && !detail.is_empty() { Action::Changed } else { action }
+        });
+        let deed = action.map(|action| on(&bearer, action, &stream, None, detail)).transpose()?;
+        // A camera was admitted before, and every moment that it waits is a gap.
+        let is_new_load = matches!(request.stream, Some(Named::Feed(_)));
+        let ready = if is_new_load { State::knows_load } else { State::knows_disks };
+        self.admitted(request.wait, ready, |mut state, entry| {
+            let (request, bearer, deed) = (request.clone(), bearer.clone(), deed.clone());
+            async move {
+                let grant = state.start_recording(request, &bearer, entry).await?;
+                deed.into_iter().for_each(|deed| state.note(deed));
+                Ok(grant)
+            }
+        })
+        .await
+    }
+
+    async fn register_take(&self, request: Request<v1::RegisterTakeRequest>) -> Answer<Done> {
+        let ((bearer, request), mut state) = (open(request)?, self.state().await);
+        whole(async move { state.register_take(request, &bearer).await.map(|()| Done {}) }).await
+    }
+
+    async fn start_playback(
+        &self,
+        request: Request<v1::StartPlaybackRequest>,
+    ) -> Answer<v1::Grant> {
+        let (bearer, request) = open(request)?;
+        let ready = if request.speed == 0.0 { State::knows_disks } else { State::knows_load };
+        let action = if request.speed == 0.0 { Action::Exported } else { Action::Viewed };
+        let deed = on(
+            &bearer,
+            action,
+            &self.state().await.name_of(request.stream)?,
+            Some((request.from, request.to)),
+            "",
+        )?;
+        let start = |mut state: OwnedMutexGuard<State>, entry| {
+            let granted = state
+                .check_audit()
+                .and_then(|()| state.start_playback(request.clone(), bearer.holder.id, entry));
+            std::future::ready(granted.inspect(|_| state.note(deed.clone())))
+        };
+        self.admitted(request.wait, ready, start).await
+    }
+
+    async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
+        let ((bearer, request), mut state) = (open(request)?, self.state().await);
+        let changes = request.leases.into_iter().map(|lease| state.renew(lease, &bearer));
+        let changes = changes.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+        Ok(Response::new(v1::RenewReply { changes }))
+    }
+
+    async fn release(&self, request: Request<v1::ReleaseRequest>) -> Answer<Done> {
+        let ((bearer, request), mut state) = (open(request)?, self.state().await);
+        whole(async move { state.release(request, &bearer).await.map(|()| Done {}) }).await
+    }
+
+    async fn join(&self, request: Request<v1::Node>) -> Answer<v1::Trust> {
+        let mut state = self.state().await;
+        state.check_cluster(request.get_ref())?;
+        Ok(Response::new(state.trust().into()))
+    }
+
+    async fn report_disks(&self, request: Request<v1::DiskReport>) -> Answer<v1::DiskOrders> {
+        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        whole(async move { state.report_disks(report, bearer.holder.id).await }).await
+    }
+
+    async fn await_cameras(&self, request: Request<v1::GatewayReport>) -> Answer<v1::CameraOrders> {
+        let (bearer, report) = open(request)?;
+        let (id, version) =
+            (NodeId(report.node.as_ref().map_or(0, |node| node.id)), report.version);
+        let mut state = self.state().await;
+        state.unlock(&bearer);
+        let mut versions =
+            whole(async move { state.report_gateway(report, bearer.holder.id).await })
+                .await?
+                .into_inner();
+        let changed = async { versions.wait_for(|&current| current != version).await.is_ok() };
+        drop(tokio::time::timeout(HEARTBEAT, changed).await);
+        Ok(Response::new(self.state().await.camera_orders(id, version)))
+    }
+
+    async fn report_repair(&self, request: Request<v1::RepairReport>) -> Answer<v1::RepairOrders> {
+        Ok(Response::new(self.when(State::knows_disks).await.report_repair(request.into_inner())))
+    }
+
+    async fn start_repair(&self, request: Request<v1::StartRepairRequest>) -> Answer<v1::Located> {
+        let stream = StreamId(request.get_ref().stream);
+        self.when(State::knows_disks)
+            .await
+            .start_repair(stream, Bearer::of(&request)?.holder.id)
+            .await
+            .map(Response::new)
+    }
+}

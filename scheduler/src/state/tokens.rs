@@ -1,0 +1,178 @@
+//! Tokens: making and revoking them, and telling the nodes.
+
+use std::time::Duration;
+
+use stagger_model::access::{Holder, Right, Role};
+use stagger_model::units::show_duration;
+use stagger_model::{NodeId, StreamName, TokenId};
+use stagger_proto::auth::Token;
+use stagger_proto::keyring::Bearer;
+use stagger_proto::{invalid, now, random_id, v1};
+use tonic::Status;
+
+use super::State;
+use crate::catalog::records::{Cluster, Record, StoredToken};
+use crate::catalog::{Edit, MOST_EDITS};
+use crate::vault::Vault;
+
+/// Every node has them all in memory, and is sent them all at each change.
+const MOST_TOKENS: usize = 20_000;
+/// Status warns so long before an expiry that would stop recordings.
+pub const NOTICE: Duration = Duration::from_secs(14 * 86_400);
+/// An expired token stays listed so long, so that its user is told why it fails.
+const LINGER: Duration = Duration::from_secs(30 * 86_400);
+
+pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
+    StoredToken {
+        digest: token.digest(),
+        vault: holder.role.has(Right::Join).then(|| vault.lock_with(token)),
+        holder,
+    }
+}
+
+impl State {
+    /// Takes the key of the cameras' URLs from a caller that has it, if this scheduler lacks it.
+    pub fn unlock(&mut self, bearer: &Bearer) {
+        let locked = self.tokens.get(&bearer.holder.id).and_then(|token| token.vault.as_ref());
+        self.vault = self.vault.take().or_else(|| Vault::unlock(locked?, &bearer.token));
+    }
+
+    pub fn vault(&self) -> Result<&Vault, Status> {
+        self.vault.as_ref().ok_or_else(|| {
+            Status::unavailable(
+                "no gateway has unlocked the cameras' passwords yet; start one, and try again",
+            )
+        })
+    }
+
+    pub fn tokens(&self) -> impl Iterator<Item = &Holder> {
+        self.tokens.values().map(|token| &token.holder)
+    }
+
+    pub async fn add_token(&mut self, holder: Holder) -> Result<Token, Status> {
+        holder.check(now()).map_err(invalid)?;
+        let (name, token) = (&holder.name, Token::generate());
+        if self.tokens().any(|other| other.name == *name) {
+            return Err(Status::already_exists(format!(
+                "there is a token named \"{name}\"; choose another name, or revoke that one first"
+            )));
+        } else if self.tokens.len() >= MOST_TOKENS {
+            return Err(Status::failed_precondition(format!(
+                "there are {MOST_TOKENS} tokens, which is the most; revoke one"
+            )));
+        }
+        let new = stored(Holder { id: TokenId(random_id()), ..holder }, &token, self.vault()?);
+        self.change_trust(self.cluster.clone(), vec![new], None).await.map(|()| token)
+    }
+
+    pub async fn revoke_token(&mut self, name: &str, force: bool) -> Result<(), Status> {
+        let id = self.tokens().find(|holder| holder.name == name).map(|holder| holder.id);
+        let id = id.ok_or_else(|| {
+            Status::not_found("there is no token of that name; `stagger token ls` lists them")
+        })?;
+        if !self
+            .tokens()
+            .any(|other| other.id != id && other.role == Role::Admin && other.expires.is_none())
+        {
+            return Err(Status::failed_precondition(
+                "it is the last admin's token that does not expire; first make another with `stagger token add NAME --role admin`",
+            ));
+        }
+        if let Some(member) =
+            self.nodes.values().find(|member| !force && member.is_up() && member.token == Some(id))
+        {
+            return Err(Status::failed_precondition(format!(
+                "the node at {} runs with this token, and would stop recording; restart it with one from `stagger token add NAME --role node`, or give --force",
+                member.node.url
+            )));
+        }
+        self.change_trust(self.cluster.clone(), Vec::new(), Some(id)).await?;
+        let grants: Vec<_> = self
+            .leases
+            .values()
+            .filter(|lease| lease.terms.holder == id)
+            .map(|lease| lease.terms.grant)
+            .collect();
+        grants.into_iter().for_each(|grant| self.end_lease(grant));
+        Ok(())
+    }
+
+    /// Limits follow a stream to its new name, and do not pass to whatever takes the old one.
+    pub(super) async fn rename_in_tokens(
+        &mut self,
+        old: &StreamName,
+        new: &StreamName,
+    ) -> Result<(), Status> {
+        let mut changed: Vec<_> = self
+            .tokens
+            .values()
+            .filter(|token| token.holder.streams.contains(old))
+            .cloned()
+            .collect();
+        let names = changed.iter_mut().flat_map(|token| &mut token.holder.streams);
+        names.filter(|name| *name == old).for_each(|name| name.clone_from(new));
+        for some in changed.chunks(MOST_EDITS / 8) {
+            self.change_trust(self.cluster.clone(), some.into(), None).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn expire_tokens(&mut self) -> Result<(), Status> {
+        let long_ago = now() - LINGER;
+        let stale =
+            self.tokens().find(|holder| holder.has_expired(long_ago)).map(|holder| holder.id);
+        match stale {
+            Some(id) => self.change_trust(self.cluster.clone(), Vec::new(), Some(id)).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn change_trust(
+        &mut self,
+        cluster: Cluster,
+        changed: Vec<StoredToken>,
+        gone: Option<TokenId>,
+    ) -> Result<(), Status> {
+        let cluster = Cluster { trust_version: random_id(), ..cluster };
+        let edits: Vec<Edit> = changed
+            .iter()
+            .map(Record::put)
+            .chain(gone.map(StoredToken::delete))
+            .chain([cluster.put()])
+            .collect();
+        self.catalog.commit(edits).await?;
+        self.tokens.retain(|&id, _| Some(id) != gone);
+        self.tokens.extend(changed.into_iter().map(|token| (token.holder.id, token)));
+        (self.trust, self.cluster) = (cluster.trust(self.tokens.values()), cluster);
+        self.options.keyring.set(self.trust.clone());
+        self.cameras_changed();
+        Ok(())
+    }
+
+    pub(super) fn trust_for(&self, node: NodeId) -> Option<v1::Trust> {
+        let is_told =
+            self.nodes.get(&node).is_some_and(|member| member.trust_version == self.trust.version);
+        (!is_told).then(|| (&self.trust).into())
+    }
+
+    /// The URL of each node that goes by older tokens, and whether it is running.
+    pub fn untold_nodes(&self) -> impl Iterator<Item = (&str, bool)> {
+        let untold =
+            self.nodes.values().filter(|member| member.trust_version != self.trust.version);
+        untold.map(|member| (&*member.node.url, member.is_up()))
+    }
+
+    pub(super) fn token_problems(&self) -> impl Iterator<Item = String> {
+        let is_in_use = |holder: &Holder| match holder.role {
+            Role::Camera => holder.streams.iter().any(|name| self.is_recording(name)),
+            _ => {
+                self.nodes.values().any(|member| member.token == Some(holder.id) && member.is_up())
+            }
+        };
+        let now = now();
+        self.tokens().filter(move |holder| holder.has_expired(now + NOTICE) && is_in_use(holder)).filter_map(move |holder| {
+            let (name, left) = (&holder.name, show_duration(holder.expires?.since(now)));
+            Some(format!("the token \"{name}\" expires in {left}, and recording needs it; replace it with one from `stagger token add`"))
+        })
+    }
+}

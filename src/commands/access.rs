@@ -1,0 +1,145 @@
+//! `token add`, `ls` and `revoke`, and `audit`.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use stagger_model::WallTime;
+use stagger_presentation_client::Error;
+use stagger_proto::{ask, now, v1};
+
+use super::site::Cluster;
+use crate::input::args::{Audit, TokenChange};
+use crate::output::{Table, json, local_time, note, say};
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+}
+
+pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
+    match command {
+        TokenChange::Add { name, role, stream, expires } => {
+            let (streams, expires) =
+                (stream.into_iter().map(Into::into).collect(), expires.map(|time| time.0));
+            let wanted = v1::TokenInfo {
+                id: 0,
+                name: name.clone(),
+                role: role.to_string(),
+                streams,
+                expires,
+            };
+            let added = ask!(cluster.scheduler, add_token, wanted).await.map_err(Error::from)?;
+            warn(&added.warnings);
+            note(format_args!(
+                "Made the {role} token \"{name}\". Copy it now, as it cannot be shown again."
+            ));
+            say(added.token);
+        }
+        TokenChange::Revoke { name, force } => {
+            let request = v1::RevokeTokenRequest { name: name.clone(), force };
+            warn(
+                &ask!(cluster.scheduler, revoke_token, request)
+                    .await
+                    .map_err(Error::from)?
+                    .warnings,
+            );
+            say(format_args!(
+                "Revoked \"{name}\", with its links and all that was running with it."
+            ));
+        }
+        TokenChange::Ls(format) => {
+            let tokens = ask!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
+                .await
+                .map_err(Error::from)?
+                .tokens;
+            match format.json {
+                true => json::print(
+                    &json!({"tokens": tokens.iter().map(token_json).collect::<Value>()}),
+                ),
+                false => say(Table::new(
+                    ["TOKEN", "ROLE", "EXPIRES", "STREAMS"],
+                    tokens.into_iter().map(token_row),
+                )),
+            }
+        }
+    }
+    Ok(())
+}
+
+fn time(nanos: Option<i64>) -> Option<String> {
+    nanos.map(WallTime).map(json::time)
+}
+
+fn token_json(token: &v1::TokenInfo) -> Value {
+    json!({"name": token.name, "role": token.role, "streams": token.streams, "expires": time(token.expires)})
+}
+
+fn token_row(token: v1::TokenInfo) -> [String; 4] {
+    let expires = match token.expires.map(WallTime) {
+        None => "never".into(),
+        Some(time) if time <= now() => "expired".into(),
+        Some(time) => local_time(time),
+    };
+    [
+        token.name,
+        token.role,
+        expires,
+        if token.streams.is_empty() { "all".into() } else { token.streams.join(", ") },
+    ]
+}
+
+pub async fn audit(cluster: &Cluster, Audit { name, who, from, to, format }: Audit) -> Result<()> {
+    let (from, to) = (from.map(|time| time.0), to.map(|time| time.0));
+    let mut request = v1::ReadAuditRequest {
+        from,
+        to,
+        who: who.unwrap_or_default(),
+        stream: name.map(Into::into).unwrap_or_default(),
+    };
+    let mut entries = Vec::new();
+    loop {
+        let page =
+            ask!(cluster.scheduler, read_audit, request.clone()).await.map_err(Error::from)?;
+        entries.extend(page.entries);
+        let Some(next) = page.next else { break };
+        request.from = Some(next);
+    }
+    if format.json {
+        json::print(&json!({"entries": entries.iter().map(entry_json).collect::<Value>()}));
+    } else if entries.is_empty() {
+        say("The audit log has no such entry.");
+    } else {
+        say(Table::new(
+            ["WHEN", "WHO", "DID", "STREAM", "WHAT"],
+            entries.into_iter().map(entry_row),
+        ));
+    }
+    Ok(())
+}
+
+fn entry_json(entry: &v1::audit_page::Entry) -> Value {
+    json!({
+        "time": json::time(WallTime(entry.time)),
+        "who": entry.who,
+        "action": entry.action,
+        "stream": json::text(&entry.stream),
+        "from": time(entry.from),
+        "to": time(entry.to),
+        "detail": json::text(&entry.detail),
+        "request": entry.request,
+    })
+}
+
+fn entry_row(entry: v1::audit_page::Entry) -> [String; 5] {
+    let end =
+        |word, time: Option<i64>| time.map(|time| format!("{word} {}", local_time(WallTime(time))));
+    let what: Vec<_> = [end("from", entry.from), end("to", entry.to), Some(entry.detail)]
+        .into_iter()
+        .flatten()
+        .collect();
+    [
+        local_time(WallTime(entry.time)),
+        entry.who,
+        entry.action,
+        if entry.stream.is_empty() { "-".into() } else { entry.stream },
+        what.join(" "),
+    ]
+}

@@ -1,0 +1,58 @@
+//! Records through a gateway, which is the only way that a camera's token has.
+
+use anyhow::{Result, anyhow};
+use stagger_media::Frame;
+use stagger_model::{BytesPerSecond, StreamName, WallTime};
+use stagger_presentation_client::Error;
+use stagger_proto::frames::Announced;
+use stagger_proto::v1::record_request::{Item, Start};
+use stagger_proto::v1::{self, RecordRequest};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status};
+
+use super::site::Cluster;
+
+const QUEUE: usize = 256;
+
+/// Sends frames until `next` has no more, and returns once all are durable.
+pub async fn send(
+    cluster: &Cluster,
+    name: &StreamName,
+    rate: Option<BytesPerSecond>,
+    mut next: impl FnMut() -> Option<Frame>,
+) -> Result<()> {
+    let start = Start {
+        stream: name.to_string(),
+        bits_per_second: rate.map_or(0, |rate| rate.0.saturating_mul(8)),
+        ..Default::default()
+    };
+    let (requests, queue) = mpsc::channel(QUEUE);
+    let mut gateway =
+        cluster.scheduler.links().gateway(cluster.scheduler.url()).map_err(Error::from)?;
+    let call = tokio::spawn(async move {
+        let mut replies = gateway.record(ReceiverStream::new(queue)).await?.into_inner();
+        while replies.message().await?.is_some() {}
+        Ok::<_, Status>(())
+    });
+    let mut announced = Announced::default();
+    let items = std::iter::from_fn(&mut next).zip(0..).flat_map(|(frame, sequence)| {
+        announced.before(&frame).map(Item::Track).into_iter().chain([Item::Frame(v1::Frame::new(
+            &frame,
+            sequence,
+            WallTime(0),
+        ))])
+    });
+    for item in [Item::Start(start)].into_iter().chain(items) {
+        if requests.send(RecordRequest { item: Some(item) }).await.is_err() || call.is_finished() {
+            break;
+        }
+    }
+    drop(requests);
+    call.await?.map_err(|status| match status.code() {
+        Code::Unimplemented => {
+            anyhow!("a camera's token records through a gateway; give the URL of one")
+        }
+        _ => Error::from(status).into(),
+    })
+}

@@ -1,0 +1,292 @@
+//! Runs roles. Together in one process or apart, they reach each other through the same services.
+
+mod listeners;
+mod process;
+mod welcome;
+
+use anyhow::{Result, ensure};
+use futures::future::OptionFuture;
+use stagger_archive::{Archive, Location};
+use stagger_device_manager::{
+    Access, BankSettings, DeviceManager, DiskSpec, Hardware, machine_memory, machine_network,
+};
+use stagger_gateway::{Gateway, demo};
+use stagger_model::NodeId;
+use stagger_model::admission::Limits;
+use stagger_model::units::GIB;
+use stagger_presentation_client::Client;
+use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::node::{Applicant, HEARTBEAT};
+use stagger_proto::server::{Entrance, PROTOCOLS, Pages};
+use stagger_proto::{checkup, metrics};
+use stagger_scheduler::Scheduler;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::server::NamedService;
+use tonic::service::RoutesBuilder;
+
+use self::listeners::Listeners;
+pub use self::listeners::host_name;
+pub use self::process::claim;
+use super::catalog::start_scheduler;
+use super::site::{data_directory, find_token, no_token};
+use crate::input::Usage;
+use crate::input::args::{Command, Disks, Io, Node, Players, Scheduling, Site};
+use crate::output::say;
+use crate::signals;
+
+/// The disk that `serve` makes when it is given none.
+const SMALL_DISK: u64 = GIB;
+
+pub struct Roles {
+    node: Node,
+    /// The schedulers to join, unless this node is one.
+    join: Option<String>,
+    scheduling: Option<Scheduling>,
+    disks: Option<Disks>,
+    gateway: bool,
+    demo: bool,
+    relay: bool,
+    archive: Option<Location>,
+    players: Players,
+}
+
+impl Roles {
+    /// Gives the command back if it is not one that runs a node.
+    pub fn of(command: Command) -> Result<Self, Box<Command>> {
+        let none = |node| Self {
+            node,
+            join: None,
+            scheduling: None,
+            disks: None,
+            gateway: false,
+            demo: false,
+            relay: false,
+            archive: None,
+            players: Players::default(),
+        };
+        Ok(match command {
+            Command::Serve { node, disks, scheduling, demo, archiving, players } => Self {
+                players,
+                archive: archiving.archive,
+                scheduling: Some(scheduling),
+                disks: Some(disks),
+                gateway: true,
+                demo,
+                ..none(node)
+            },
+            Command::Scheduler { node, scheduling } => {
+                Self { scheduling: Some(scheduling), ..none(node) }
+            }
+            Command::DeviceManager { node, join, disks } => {
+                Self { join: Some(join.join), disks: Some(disks), ..none(node) }
+            }
+            Command::Gateway { node, join, demo, relay, archiving, players } => Self {
+                players,
+                join: Some(join.join),
+                gateway: true,
+                demo,
+                relay,
+                archive: archiving.archive,
+                ..none(node)
+            },
+            other => return Err(other.into()),
+        })
+    }
+}
+
+pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
+    let data = std::path::absolute(data_directory(site)?)?;
+    if let Some(disks) = roles.disks.as_mut().filter(|disks| disks.disk.is_empty()) {
+        if roles.join.is_some() {
+            return Err(Usage(
+                "a device manager needs a disk, as in --disk /srv/video:500GiB".into(),
+            )
+            .into());
+        }
+        disks.disk.push(DiskSpec { path: data.join("disk"), size: Some(SMALL_DISK) });
+    }
+    process::prepare(&roles.node);
+    let hardware = roles.disks.as_ref().map(hardware).transpose()?;
+    let stop = signals::stop_requested()?;
+    let _lock = claim(&data)?;
+    let is_new = !data.join("node.json").exists();
+    let Listeners { tls, main: listener, udp, rtsp, url, own_url } =
+        Listeners::bind(&roles, site).await?;
+    let (bound, entrance) =
+        (listener.local_addr()?, Entrance::new(tls.acceptor(&PROTOCOLS, roles.node.plaintext)));
+    let (keyring, readiness, links) =
+        (entrance.keyring.clone(), entrance.is_ready.clone(), Links::anonymous(tls));
+
+    let (mut routes, mut names, mut manager) =
+        (RoutesBuilder::default(), Vec::new(), DeviceManager::default());
+    let own_scheduler = match &roles.scheduling {
+        Some(asked) => Some(
+            start_scheduler(site, &data, url.clone(), asked, keyring.clone(), links.clone())
+                .await?,
+        ),
+        None => None,
+    };
+    if let Some(scheduler) = &own_scheduler {
+        routes.add_service(named(&mut names, scheduler.service()));
+    }
+    routes.add_service(named(
+        &mut names,
+        checkup::service(links.clone(), udp.is_some().then(|| manager.examiner())),
+    ));
+    let own =
+        own_scheduler.as_ref().map(|_| SchedulerLink::new(&own_url, links.clone())).transpose()?;
+    let (own, meter) =
+        (own.map(|link| (url.clone(), link)), udp.is_some().then(|| manager.meter()));
+    let has = [
+        ("scheduler", own.is_some()),
+        ("device-manager", udp.is_some()),
+        ("gateway", roles.gateway),
+    ];
+    let serve = |routes: RoutesBuilder, names, gateway: Option<Gateway>, pages: Pages| {
+        let add = move |mut sheet, token| {
+            meter.iter().for_each(|meter| meter(&mut sheet));
+            gateway.iter().for_each(|gateway| gateway.meter(&mut sheet));
+            let own = own.clone();
+            async move {
+                match own {
+                    Some((url, own)) => {
+                        stagger_scheduler::metrics::add(sheet, &url, own.with_token(token)).await
+                    }
+                    None => sheet,
+                }
+            }
+        };
+        let metrics = metrics::route(
+            entrance.clone(),
+            has.into_iter().filter_map(|(name, has)| has.then_some(name)).collect(),
+            add,
+        );
+        AbortOnDropHandle::new(tokio::spawn(entrance.serve(
+            listener,
+            routes.routes(),
+            names,
+            metrics.merge(pages),
+        )))
+    };
+    if roles.disks.is_none() && !roles.gateway {
+        let _server = serve(routes, names, None, Pages::default());
+        let running = async {
+            while keyring.trust().is_err() {
+                tokio::time::sleep(HEARTBEAT / 10).await;
+            }
+            readiness.send_replace(true);
+            tracing::info!("the scheduler is ready at {url}");
+            std::future::pending::<()>().await
+        };
+        stop.run_until_cancelled(running).await;
+        OptionFuture::from(own_scheduler.map(Scheduler::stop)).await;
+        return Ok(());
+    }
+
+    let token = find_token(site)?.ok_or_else(no_token)?;
+    let scheduler = SchedulerLink::new(
+        roles.join.as_ref().unwrap_or(&own_url),
+        links.unshared().with_token(token),
+    );
+    let scheduler = scheduler.map_err(|why| Usage(format!("--join: {why}")))?;
+    let gateway = Gateway::new(scheduler.clone(), keyring.clone(), url.clone());
+    if let Some(udp) = udp {
+        routes.add_service(named(&mut names, manager.listen(udp, keyring.clone())));
+    }
+    if roles.gateway {
+        routes.add_service(named(&mut names, gateway.service()));
+    }
+    if roles.gateway && roles.join.is_some() {
+        routes.add_service(named(&mut names, gateway.scheduler_proxy(roles.relay)));
+    }
+    let archive =
+        roles.archive.take().map(|location| Archive::new(location, &scheduler)).transpose();
+    let archive = archive.map_err(|why| Usage(format!("--archive: {why}")))?;
+    if let Some(archive) = &archive {
+        routes.add_service(named(&mut names, archive.service()));
+    }
+    if roles.relay {
+        routes.add_service(named(&mut names, gateway.disk_relay()));
+    }
+    let rtsp_port =
+        rtsp.as_ref().and_then(|(listener, _)| Some(listener.local_addr().ok()?.port()));
+    let pages = if roles.gateway { gateway.pages(rtsp_port) } else { Pages::default() };
+    let _server = serve(routes, names, roles.gateway.then(|| gateway.clone()), pages);
+    let _rtsp = rtsp.map(|(listener, acceptor)| {
+        AbortOnDropHandle::new(tokio::spawn(gateway.serve_rtsp(listener, acceptor)))
+    });
+
+    let running = async {
+        let (data, url, domain) = (data.clone(), url.clone(), roles.node.domain.clone());
+        let applicant =
+            Applicant { data, url, domain, scheduler: scheduler.clone(), keyring: keyring.clone() };
+
+        let member =
+            applicant.join(roles.scheduling.as_ref().is_some_and(|own| own.etcd.is_none())).await?;
+        if let Some((disks, hardware)) = roles.disks.as_ref().zip(hardware) {
+            let memory_bytes = disks.memory.unwrap_or_else(machine_memory);
+            let limits = Limits {
+                memory_bytes,
+                network: disks.network.unwrap_or_else(|| machine_network(bound.ip())),
+                bus: disks.bus,
+            };
+            let access = if disks.io == Io::Auto { Access::Fastest } else { Access::Threads };
+            manager.start(member.clone(), hardware, access, limits).await?;
+        }
+        let _archivist = archive
+            .map(|archive| AbortOnDropHandle::new(tokio::spawn(archive.run(member.clone()))));
+        if roles.gateway {
+            gateway.start(member.clone());
+        }
+        readiness.send_replace(true);
+        let invitation =
+            (roles.gateway && (is_new || roles.demo)).then(|| gateway.invite()).flatten();
+        match roles.join {
+            Some(_) => tracing::info!("joined cluster {} as {}", member.cluster(), member.node.url),
+            None => welcome::welcome(&member.node.url, &own_url, &member.data, site, roles.demo),
+        }
+        match invitation {
+            Some(link) => say(format_args!(
+                "Open the console. This link signs in for the next hour:\n\n    {link}\n"
+            )),
+            None if roles.gateway => say(format_args!("The console is at {}/", member.node.url)),
+            None => {}
+        }
+        // With connections of its own, so that it holds up no recording.
+        let repair =
+            |_| Client::through(scheduler.unshared(), String::new()).repair(NodeId(member.node.id));
+        let demo = roles.demo.then(|| demo::run(scheduler.links().clone(), own_url));
+        tokio::join!(
+            OptionFuture::from(roles.disks.as_ref().map(repair)),
+            OptionFuture::from(demo)
+        );
+        std::future::pending::<Result<()>>().await
+    };
+    let outcome = stop.run_until_cancelled(running).await.unwrap_or(Ok(()));
+    readiness.send_replace(false);
+    // In this order, each has somewhere to put what it holds.
+    let is_whole = gateway.stop().await;
+    manager.stop().await;
+    OptionFuture::from(own_scheduler.map(Scheduler::stop)).await;
+    ensure!(
+        is_whole,
+        "the last footage could not be stored; see `stagger status` and `stagger ls`"
+    );
+    outcome.inspect(|()| tracing::info!("stopped"))
+}
+
+/// Notes the name of a service, for reflection and health.
+fn named<S: NamedService>(names: &mut Vec<&str>, service: S) -> S {
+    names.push(S::NAME);
+    service
+}
+
+fn hardware(Disks { disk, banks, keyed, .. }: &Disks) -> Result<Hardware, Usage> {
+    let settings = BankSettings {
+        cache: banks.bank_cache,
+        layout: banks.bank_layout,
+        sharing: banks.bank_sharing,
+        is_emulated: banks.bank_as_mems,
+    };
+    Ok(Hardware { disks: disk.clone(), banks: banks.bank.clone(), settings, key: keyed.read()? })
+}

@@ -1,0 +1,122 @@
+//! The flags for tokens, the audit log, TLS and encrypted disks. The comments here are `--help`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use stagger_device_manager::DiskKey;
+use stagger_model::access::Role;
+use stagger_model::units::parse_duration;
+use stagger_model::{StreamName, WallTime};
+
+use super::args::Format;
+use super::time::{parse_future, parse_moment};
+use super::{Usage, text};
+
+#[derive(Debug, Subcommand)]
+pub enum TokenChange {
+    /// Make a token and print it; it cannot be shown again
+    Add {
+        /// Who or what it is for, as the audit log will say
+        name: String,
+        /// What it may do
+        #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Role::ALL.map(Role::word)).try_map(|word| word.parse::<Role>()))]
+        role: Role,
+        /// Limit it to this stream; may be repeated [default: all]
+        #[arg(long, value_name = "NAME")]
+        stream: Vec<StreamName>,
+        /// When it ends by itself: a time, or so long from now, as in 90d [default: never]
+        #[arg(long, value_name = "T", value_parser = parse_future)]
+        expires: Option<WallTime>,
+    },
+    /// List the tokens
+    Ls(Format),
+    /// End a token, its links, and all that is running with it
+    #[command(alias = "rm")]
+    Revoke {
+        name: String,
+        /// Even if running nodes use it
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Audit {
+    /// Only what was done to this stream
+    pub name: Option<StreamName>,
+    /// Only what the token of this name did
+    #[arg(long, value_name = "NAME")]
+    pub who: Option<String>,
+    /// Only what was done since then, as in -7d or "2026-03-01 14:30"
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
+    pub from: Option<WallTime>,
+    /// Only what was done before then
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
+    pub to: Option<WallTime>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum TlsChange {
+    /// Make or renew a node's certificate; the authority is made on first use
+    Issue {
+        /// The names and addresses by which the node is reached. Loopback is always included, and
+        /// without --out, this machine's name
+        #[arg(value_name = "HOST")]
+        hosts: Vec<String>,
+        /// Where to write ca.pem, cert.pem and key.pem [default: tls under --data, where a node finds them]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        /// Where the authority is kept [default: authority under --data]
+        #[arg(long, value_name = "DIR")]
+        authority: Option<PathBuf>,
+        /// How long it is good for; Apple's devices accept no more than the default
+        #[arg(long, default_value = "820d", value_name = "TIME", value_parser = parse_duration)]
+        lasts: Duration,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct TlsFiles {
+    /// The authority that nodes' certificates are from [default: tls/ca.pem under --data, or else the system's]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+    /// A node's certificate, with its chain [default: tls/cert.pem under --data]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// Its key [default: tls/key.pem under --data]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct EtcdTls {
+    /// The authority of etcd's certificates, for URLs with https:// [default: --tls-ca]
+    #[arg(long, value_name = "FILE")]
+    pub etcd_ca: Option<PathBuf>,
+    /// The certificate to show etcd [default: --tls-cert]
+    #[arg(long, value_name = "FILE", requires = "etcd_key")]
+    pub etcd_cert: Option<PathBuf>,
+    /// Its key [default: --tls-key]
+    #[arg(long, value_name = "FILE", requires = "etcd_cert")]
+    pub etcd_key: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Keyed {
+    /// The key that opens encrypted disks and banks, and encrypts new ones; `stagger disk key` makes one
+    #[arg(long, value_name = "FILE")]
+    pub disk_key: Option<PathBuf>,
+}
+
+impl Keyed {
+    pub fn read(&self) -> Result<Option<DiskKey>, Usage> {
+        let read = |path: &PathBuf| {
+            text::read(path)?.parse().map_err(|why| Usage(format!("{}: {why}", path.display())))
+        };
+        self.disk_key.as_ref().map(read).transpose()
+    }
+}

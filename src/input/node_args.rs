@@ -1,0 +1,105 @@
+//! The flags of the commands that run nodes. The comments here are `--help`.
+
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use stagger_archive::Location;
+use stagger_device_manager::DiskSpec;
+use stagger_model::BytesPerSecond;
+use stagger_model::admission::Policy;
+use stagger_model::units::{parse_duration, parse_size};
+
+use super::args::{Banks, EtcdTls, Keyed};
+
+#[derive(Debug, Args)]
+pub struct Node {
+    /// The address to serve on
+    #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
+    pub listen: String,
+    /// The address that others should use [default: --listen]
+    #[arg(long, value_name = "ADDR")]
+    pub advertise: Option<String>,
+    /// Nodes of one failure domain do not back each other up [default: each node is its own]
+    #[arg(long, value_name = "NAME")]
+    pub domain: Option<String>,
+    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
+    #[arg(long)]
+    pub plaintext: bool,
+    /// What to log: error, warn, info or debug
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    pub log: tracing::Level,
+    /// Log a JSON object on each line
+    #[arg(long)]
+    pub log_json: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Archiving {
+    /// Where the archive is: s3://BUCKET/PREFIX, with keys in AWS_ variables, or a directory
+    #[arg(long, value_name = "PLACE")]
+    pub archive: Option<Location>,
+}
+
+#[derive(Debug, Args)]
+pub struct Join {
+    /// The scheduler's URL, or several separated by commas
+    #[arg(long, value_name = "URL")]
+    pub join: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Disks {
+    /// A directory and a size, as in /srv/video:500GiB, or a formatted device; may be repeated
+    #[arg(long, value_name = "PATH[:SIZE]")]
+    pub disk: Vec<DiskSpec>,
+    /// How to do IO
+    #[arg(long, default_value = "auto")]
+    pub io: Io,
+    /// The memory that admitted streams may hold [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory: Option<u64>,
+    /// The rate that they may have in each direction [default: 90% of the fastest link]
+    #[arg(long, value_name = "RATE")]
+    pub network: Option<BytesPerSecond>,
+    /// What the disks and the bank can move together, if a controller limits that [default: no limit]
+    #[arg(long, value_name = "RATE")]
+    pub bus: Option<BytesPerSecond>,
+    #[command(flatten)]
+    pub banks: Banks,
+    #[command(flatten)]
+    pub keyed: Keyed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Io {
+    /// io_uring where it is allowed, else threads
+    Auto,
+    Threads,
+}
+
+#[derive(Debug, Args)]
+pub struct Scheduling {
+    /// conservative guarantees every deadline; peak and mean admit more, and may miss some
+    #[arg(long, default_value = "conservative", value_name = "POLICY")]
+    pub admission: Policy,
+    /// Keep the catalog in etcd, whose members' URLs these are, so that schedulers can stand by
+    #[arg(long, value_name = "URL")]
+    pub etcd: Option<String>,
+    #[command(flatten)]
+    pub etcd_tls: EtcdTls,
+    /// How long a disk may be away before its footage is rebuilt on the others
+    #[arg(long, default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
+    pub rebuild_after: Duration,
+    /// How long the audit log keeps an entry
+    #[arg(long, default_value = "730d", value_name = "TIME", value_parser = parse_duration)]
+    pub audit_keep: Duration,
+    /// Send alerts here, as signed JSON; may be repeated
+    #[arg(long, value_name = "URL", requires = "webhook_secret")]
+    pub webhook: Vec<String>,
+    /// What signs them: whsec_ and base64, or any text of 16 characters or more
+    #[arg(long, value_name = "SECRET")]
+    pub webhook_secret: Option<String>,
+    /// How long a fault must last before a webhook hears of it [default: each alert has its own]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub alert_after: Option<Duration>,
+}
