@@ -11,7 +11,7 @@ use tonic::{Code, Streaming};
 use crate::support::{Site, TOKEN, feed};
 
 fn links(token: &str) -> Links {
-    Links::new(token.parse().unwrap())
+    Links::new(token.parse().unwrap(), Default::default())
 }
 
 /// Sends frames, and unless it `ends`, then leaves the call open as a broken network would.

@@ -1,5 +1,6 @@
 //! Tests of the whole product: the real binary, real sockets and disks, ffmpeg and GStreamer.
 
+mod access;
 mod admission;
 mod api;
 mod archive;
@@ -10,20 +11,29 @@ mod changes;
 mod cluster;
 mod commands;
 mod console;
+mod doctor;
 mod drives;
+mod encryption;
 mod evidence;
 mod files;
+mod fixtures;
 mod gateways;
+mod manual;
 mod measuring;
 mod monitoring;
 mod onvif;
+mod openapi;
+mod package;
 mod playback;
 mod players;
 mod recovery;
 mod redundancy;
+mod refusals;
 mod retention;
 #[cfg(feature = "etcd")]
 mod schedulers;
 mod support;
 mod time;
+mod tls;
 mod viewing;
+mod webhooks;

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::support::feed::Camera;
-use crate::support::{Process, Site, TOKEN, wait_until};
+use crate::support::{Process, Site, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -19,7 +19,7 @@ fn each_alert_fires_when_it_should_and_not_before() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_use() {
+async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_and_the_dashboard_use() {
     const NAME: &str = "a \"door\" {é}";
     let site = Site::new();
     let scheduler = site.node("scheduler", 7400, "--log-json");
@@ -36,7 +36,7 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_use() {
         );
     }
     let rules = format!("{ROOT}/deploy/monitoring/alerts.yml");
-    let job = serde_json::json!({"job_name": "stagger", "authorization": {"credentials": TOKEN}, "static_configs": [{"targets": targets}]});
+    let job = serde_json::json!({"job_name": "stagger", "authorization": {"credentials": site.token("prometheus --role monitor")}, "static_configs": [{"targets": targets}]});
     let settings = serde_json::json!({"global": {"scrape_interval": "2s", "evaluation_interval": "1s"}, "rule_files": [rules], "scrape_configs": [job]});
     std::fs::write(site.path("prometheus.yml"), settings.to_string()).unwrap();
     let flags = format!(
@@ -69,6 +69,18 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_use() {
     {
         wait_until(name, || !query(name).is_empty());
     }
+    let dashboard: Value =
+        serde_json::from_str(include_str!("../../deploy/monitoring/dashboard.json")).unwrap();
+    for panel in
+        dashboard["panels"].as_array().unwrap().iter().filter(|panel| panel["type"] != "row")
+    {
+        let expression =
+            panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
+        wait_until(&expression, || !query(&expression).is_empty());
+    }
+    wait_until("each role's own figures", || {
+        query("stagger_own_disk_up == 1 or stagger_gateway_recordings").len() == 3
+    });
     drop(second);
     wait_until("alerts", || {
         query(r#"count by (alertname) (ALERTS{alertname=~".*(RedundancyLost|NodeDown)"})"#).len()

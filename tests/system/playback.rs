@@ -78,7 +78,8 @@ async fn a_push_over_udp_needs_the_token_too() {
     use futures::StreamExt;
     let site = Site::new();
     let _server = site.serve();
-    let links = stagger_proto::link::Links::new(crate::support::TOKEN.parse().unwrap());
+    let links =
+        stagger_proto::link::Links::new(crate::support::TOKEN.parse().unwrap(), Default::default());
     let code = async |links: &stagger_proto::link::Links| {
         let requests = futures::stream::iter([Ok(Default::default())]).boxed();
         links

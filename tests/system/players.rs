@@ -221,7 +221,7 @@ fn a_refusal_comes_in_each_protocols_own_way_with_its_reason() {
         site.curl(&site.video(&format!("{path}?form=+1s")), &[]).is_refused(400, "no parameter");
         site.curl(&site.video(&format!("{path}?quality=sub")), &[]).is_refused(404, "one of: main");
         site.curl(&site.video(path).replace(TOKEN, "guess"), &[])
-            .is_refused(401, "not this cluster's token");
+            .is_refused(401, "the token is not this cluster's");
     }
     assert_eq!(site.curl(&site.video("clip/video.mp4?download"), &[]).status, 200);
     site.curl(&site.video("a%0d%0aX:%20y/video.mp4"), &[]).is_refused(400, "control characters");

@@ -1,6 +1,7 @@
 //! What the tests share.
 
 pub mod feed;
+pub mod grpc;
 pub mod http;
 pub mod media;
 mod process;

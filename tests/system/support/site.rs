@@ -16,6 +16,8 @@ pub struct Site {
     directory: TempDir,
     /// A loopback address that no other test uses, so that any port of it is free.
     pub host: String,
+    /// Set once its nodes use TLS.
+    pub authority: Option<PathBuf>,
 }
 
 impl Site {
@@ -23,7 +25,11 @@ impl Site {
         static SITES: AtomicU16 = AtomicU16::new(0);
         let (process, site) = (std::process::id(), SITES.fetch_add(1, Ordering::Relaxed));
         let host = format!("127.{}.{}.{}", process / 250 % 250 + 1, process % 250, site + 1);
-        Self { directory: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), host }
+        Self {
+            directory: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(),
+            host,
+            authority: None,
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -31,11 +37,14 @@ impl Site {
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}:7400", self.host)
+        format!("{}://{}:7400", if self.authority.is_some() { "https" } else { "http" }, self.host)
     }
 
     pub fn client(&self) -> Client {
-        Client::new(&self.url(), TOKEN).unwrap()
+        match &self.authority {
+            Some(authority) => Client::with_authority(&self.url(), TOKEN, authority).unwrap(),
+            None => Client::new(&self.url(), TOKEN).unwrap(),
+        }
     }
 
     /// Runs `program` in the site's directory, with no environment but the way to its cluster.
@@ -44,6 +53,7 @@ impl Site {
         command.args(arguments.split_whitespace()).current_dir(&self.directory);
         command.env_clear().env("HOME", self.directory.path()).env("TZ", "UTC");
         command.env("STAGGER_URL", self.url()).env("STAGGER_TOKEN", TOKEN).stdin(Stdio::null());
+        command.envs(self.authority.iter().map(|authority| ("STAGGER_TLS_CA", authority)));
         command
     }
 
@@ -57,11 +67,12 @@ impl Site {
 
     /// Starts a role on `port`, with a data directory named for that, and waits until it is ready.
     pub fn node(&self, role: &str, port: u16, flags: &str) -> Process {
-        let join = if port == 7400 || role == "scheduler" || flags.contains("--join") {
-            String::new()
-        } else {
-            format!("--join {}", self.url())
-        };
+        let join =
+            if port == 7400 || matches!(role, "scheduler" | "serve") || flags.contains("--join") {
+                String::new()
+            } else {
+                format!("--join {}", self.url())
+            };
         let place = format!("--data node-{port} --listen {}:{port}", self.host);
         let mut command = self.command(&format!("{role} {place} {join} {flags}"));
         // The next port may be another node's.
@@ -88,6 +99,12 @@ impl Site {
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "stagger {arguments}: {complaint}");
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Makes a token, with the flags of `token add`.
+    #[track_caller]
+    pub fn token(&self, arguments: &str) -> String {
+        self.run(&format!("token add {arguments}")).trim().into()
     }
 
     /// Expects a command to exit with `code`, and to say `expected`.

@@ -1,0 +1,184 @@
+//! Tokens and the audit log, as an operator uses them.
+
+use std::fs::File;
+use std::process::Stdio;
+
+use serde_json::Value;
+use stagger_presentation_client::Source;
+
+use crate::support::{Process, Site, TOKEN, feed, wait_until};
+
+/// Each entry, as `who action stream`.
+fn deeds(site: &Site, flags: &str) -> Vec<String> {
+    let word = |entry: &Value, field| entry[field].as_str().unwrap_or("-").to_owned();
+    let entries = site.json(&format!("audit {flags}"))["entries"].as_array().unwrap().clone();
+    entries
+        .iter()
+        .map(|entry| ["who", "action", "stream"].map(|field| word(entry, field)).join(" "))
+        .collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn revoking_ends_every_kind_of_playback_on_every_node() {
+    let site = Site::new();
+    let _scheduler = site.node("scheduler", 7400, "");
+    let node = site.token("nodes --role node");
+    let _manager = site.node("device-manager", 7401, &format!("--disk a:128MiB --token {node}"));
+    let _gateway = site.node("gateway", 7402, &format!("--demo --token {node}"));
+    feed::store(&site.client(), Source::Clip("long".into()), 0..6000, 8000).await;
+    site.fails("token revoke nodes", 1, "runs with this token");
+    let guard = site.token("guard --role operator");
+    let link =
+        site.json(&format!("share long --token {guard}"))["mp4"].as_str().unwrap().to_owned();
+    let gateway = format!("{}:7402", site.host);
+    let curl = |arguments: &str| {
+        site.program(
+            "/usr/bin/curl",
+            &format!("--silent --no-buffer --oauth2-bearer {guard} {arguments}"),
+        )
+    };
+    let tile = r#"[{"name":"demo","quality":"main","speed":1,"sound":false}]"#;
+    let commands = [
+        site.command(&format!("play long --container mkv --token {guard}")),
+        site.command(&format!("play long --container mkv --transport udp --token {guard}")),
+        site.command(&format!("play demo --token {guard}")),
+        curl(&format!("--data-raw {tile} http://{gateway}/console/watch")),
+        site.program("/usr/bin/ffmpeg", &format!("-nostdin -v error -rtsp_transport tcp -i rtsp://a:{guard}@{}:8402/demo -c copy -f mpegts -", site.host)),
+    ];
+    let output = |number: usize| site.path(&format!("{number}.out"));
+    let mut players: Vec<_> = commands
+        .into_iter()
+        .zip(0..)
+        .map(|(command, number)| Process::start(command, File::create(output(number)).ok()))
+        .collect();
+    // Nothing reads this one until afterwards, so most of it is still to be sent.
+    let download = curl(&link).stdout(Stdio::piped()).spawn().unwrap();
+    wait_until("every player", || {
+        (0..players.len()).all(|number| output(number).metadata().unwrap().len() > 1000)
+    });
+    wait_until("the download", || {
+        deeds(&site, "").iter().any(|deed| deed.starts_with("guard (link)"))
+    });
+
+    site.run("token revoke guard");
+    for (number, player) in players.iter_mut().enumerate() {
+        let status = player.wait();
+        assert!(
+            number > 2 || !status.success() && player.log().contains("revoked"),
+            "{number}: {}",
+            player.log()
+        );
+    }
+    assert!(!download.wait_with_output().unwrap().status.success());
+    site.curl(&link, &[]).is_refused(403, "ended with the token");
+    wait_until("their places to be free", || site.json("status")["viewers"] == 0);
+    assert_eq!(site.json("ls demo")["state"], "recording");
+}
+
+#[test]
+fn a_cameras_token_adds_to_its_own_stream_and_follows_a_rename() {
+    let site = Site::new();
+    let _server = site.serve();
+    let made = site
+        .program(
+            "/usr/bin/ffmpeg",
+            "-v error -f lavfi -i testsrc=d=2:s=160x120 -c:v libx264 clip.ts",
+        )
+        .status()
+        .unwrap();
+    let (camera, viewer) = (
+        site.token("lens --role camera --stream door"),
+        site.token("desk --role viewer --stream door"),
+    );
+    let record = |arguments: &str| {
+        let output = site
+            .command(&format!("record {arguments} --token {camera}"))
+            .stdin(File::open(site.path("clip.ts")).unwrap())
+            .output()
+            .unwrap();
+        output.status.success().then_some(()).ok_or(String::from_utf8(output.stderr).unwrap())
+    };
+    assert!(made.success());
+    assert_eq!(record("door --rate 1Mbps"), Ok(()));
+    assert!((site.spans("door")[0] - 2.0).abs() < 0.2);
+    assert!(record("yard").unwrap_err().contains("limited to other streams"));
+    assert!(record("door --keep 1s").unwrap_err().contains("has the role camera"));
+    site.fails(&format!("export door -o door.mp4 --token {camera}"), 1, "has the role camera");
+
+    site.run("set door --rename gate");
+    site.run("import door clip.ts");
+    site.run(&format!("export gate -o gate.mp4 --token {viewer}"));
+    site.fails(&format!("export door -o door.mp4 --token {viewer}"), 1, "limited to other streams");
+    assert!(!site.run(&format!("ls --token {viewer}")).contains("door"));
+    assert_eq!(deeds(&site, "--who lens"), ["lens recorded door"]);
+}
+
+#[test]
+fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
+    let site = Site::new();
+    let server = site.node("serve", 7400, "--disk a:64MiB --demo");
+    let night = site.token("night --role operator");
+    wait_until("footage", || site.json("status")["streams"][0]["durable_until"].is_string());
+    let as_night = |command: &str| site.run(&format!("{command} --token {night}"));
+    as_night("export demo --from -1m -o demo.mp4");
+    as_night("hold add demo --reason theft");
+    as_night(&format!("hold rm {}", site.json("hold ls")["holds"][0]["id"].as_str().unwrap()));
+    as_night("set demo --keep 30d");
+    for _ in 0..3 {
+        assert_eq!(
+            site.curl(
+                &format!("{}/api/v1/streams/demo/live.m3u8", site.url()),
+                &["--oauth2-bearer", &night, "-H", "X-Request-Id: page-7"]
+            )
+            .header("x-request-id"),
+            "page-7"
+        );
+    }
+    site.fails(&format!("rm demo --yes --token {night}"), 1, "this needs admin");
+    site.run("rm demo --yes");
+    site.run("token revoke night");
+    site.fails("token revoke admin", 1, "the last admin's token");
+    let check = || {
+        let of_night = ["exported", "held", "released", "changed", "viewed"]
+            .map(|action| format!("night {action} demo"));
+        assert_eq!(deeds(&site, "--who night"), of_night);
+        let of_admin = deeds(&site, "--who admin");
+        assert!(
+            ["admin granted -", "admin deleted demo", "admin revoked -"]
+                .iter()
+                .all(|deed| of_admin.contains(&deed.to_string())),
+            "{of_admin:?}"
+        );
+        let entries = site.json("audit demo --who night --from -1h")["entries"].clone();
+        assert_eq!(
+            [&entries[1]["detail"], &entries[3]["detail"], &entries[4]["request"]],
+            ["theft", "keep 30d", "page-7"]
+        );
+        assert!(entries[0]["from"].is_string() && deeds(&site, "--to -1h").is_empty());
+    };
+    check();
+    site.run("catalog backup backup.json");
+    server.stop();
+    let server = site.node("serve", 7400, "--disk a:64MiB");
+    check();
+    server.stop();
+    site.run("catalog restore backup.json --data node-7400 --force");
+    let _server = site.node("serve", 7400, "--disk a:64MiB");
+    check();
+    let backup = std::fs::read_to_string(site.path("backup.json")).unwrap();
+    assert!(!backup.contains(TOKEN) && !backup.contains(&night));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_has_lost_its_schedulers_keeps_to_the_tokens_that_it_had() {
+    let site = Site::new();
+    let (scheduler, gateway) = (site.node("scheduler", 7400, ""), site.node("gateway", 7402, ""));
+    let [kept, gone] = ["kept", "gone"].map(|name| site.token(&format!("{name} --role monitor")));
+    site.run("token revoke gone");
+    drop((scheduler, gateway));
+    let _gateway = site.node("gateway", 7402, "");
+    let scrape = |token: &str| {
+        site.curl(&format!("http://{}:7402/metrics", site.host), &["--oauth2-bearer", token]).status
+    };
+    assert_eq!([scrape(&kept), scrape(&gone)], [200, 401]);
+}
