@@ -8,6 +8,9 @@ RUN /source/deploy/build /stagger
 
 FROM ${BASE_IMAGE}
 COPY --from=build /stagger /usr/local/bin/stagger
+# The analytics need ffmpeg, which would make every node's image several times as large.
+ARG PACKAGES=
+RUN [ -z "$PACKAGES" ] || { apt-get update -qq && apt-get install -qq --no-install-recommends $PACKAGES && rm -rf /var/lib/apt/lists; }
 # For an archive over HTTPS.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 # New volumes take their owner from these.

@@ -72,10 +72,10 @@ services:
 
   scheduler-1:
     <<: *scheduler
-    build:
+    build: &build
       context: ..
       dockerfile: deploy/Dockerfile
-      args:
+      args: &bases
         BUILD_IMAGE: ${BUILD_IMAGE:-rust:1.95-bookworm}
         BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
     environment:
@@ -136,6 +136,23 @@ services:
     volumes: [gateway:/var/lib/stagger]
     depends_on: [device-manager-1, device-manager-2, device-manager-3]
 
+  analytics:
+    <<: *stagger
+    profiles: [analytics]
+    image: ${STAGGER_IMAGE:-stagger}-analytics
+    build:
+      <<: *build
+      args:
+        <<: *bases
+        PACKAGES: ffmpeg
+    command: analytics
+    environment:
+      <<: *settings
+      STAGGER_ADVERTISE: analytics:7400
+    tmpfs: [/tmp]
+    volumes: [analytics:/var/lib/stagger]
+    depends_on: [gateway]
+
 networks:
   # It holds the signing key, so only the schedulers reach it.
   catalog:
@@ -160,3 +177,4 @@ volumes:
   disk-4:
   bank-4:
   gateway:
+  analytics:

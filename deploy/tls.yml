@@ -15,3 +15,4 @@ services:
   device-manager-3: *tls
   device-manager-4: *tls
   gateway: *tls
+  analytics: *tls

@@ -2,7 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=stagger");
-    let files = ["scheduler", "device_manager", "gateway", "archive", "checkup"]
+    let files = ["scheduler", "device_manager", "gateway", "archive", "checkup", "analytics"]
         .map(|f| format!("stagger/v1/{f}.proto"));
     let mut compiler = protox::Compiler::new(["."])?;
     compiler.include_source_info(true).include_imports(true).open_files(files)?;

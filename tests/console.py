@@ -201,4 +201,63 @@ def footage_tour() -> None:
             fits(page)
 
 
-{"camera": camera_tour, "footage": footage_tour}[TOUR]()
+def draw(page: Page, shape: str, *points: tuple[float, float]) -> None:
+    page.get_by_label("Draw").select_option(shape)
+    area = page.locator(".overlay").bounding_box()
+    assert area
+    for x, y in points:
+        page.locator(".overlay").click(position={"x": x * area["width"], "y": y * area["height"]})
+
+
+def search_tour() -> None:
+    """A box passes below the stripes, and is in the middle at frame 750."""
+    film(Path("plain.mp4"), 60, "320x180", "")
+    graph = "[0]setsar=1,drawbox=0:16:320:164:gray:fill[yard];color=red:s=20x40[it];[yard][it]"
+    ffmpeg = f"ffmpeg -v error -i plain.mp4 -filter_complex {graph}overlay=150+(t-30)*40:90"
+    subprocess.run(f"{ffmpeg} -t 60 -preset ultrafast -g 25 yard.mp4".split(), check=True)
+    stagger("import", "yard", "yard.mp4", "--at", "2026-01-01T00:00:00Z")
+    with browser(viewport={"width": 1280, "height": 800}, timezone_id="UTC") as page:
+        page.goto(LINK)
+        page.get_by_role("link", name="Playback").click()
+        advances(page)
+        draw(page, "mask", (0.01, 0.01), (0.99, 0.01), (0.99, 0.2), (0.01, 0.2))
+        press(page, "Done")
+        press(page, "Save")
+        expect(page.locator(".overlay .mask")).to_have_count(1)
+        draw(page, "line", (0.5, 0.3), (0.5, 0.9))
+        page.get_by_label("Name").fill(HOSTILE)
+        press(page, "Save")
+        expect(page.locator(".overlay .line")).to_have_text(HOSTILE)
+        stagger("analyze", "yard")
+        expect(page.locator(".incidents")).to_contain_text(f"crossing, {HOSTILE}, right")
+        expect(page.locator(".row .event").first).to_be_visible()
+
+        page.get_by_role("link", name="Search").click()
+        page.get_by_label("Find").select_option("crossing")
+        press(page, "Search")
+        expect(page.locator(".results li")).to_contain_text([HOSTILE])
+        page.locator(".results a").first.click()
+        assert 600 <= advances(page) < 750
+        page.get_by_role("button", name="Pause").click()
+        page.get_by_label("Go to a time").fill("2026-01-01T00:00:30")
+        until(page, "n[0] == 750")
+        until(page, "Math.abs(document.querySelector('.box rect')?.getAttribute('x') - 417) < 12")
+
+        draw(page, "like", (0.05, 0.7), (0.95, 0.7))
+        press(page, "Done")
+        expect(page.locator(".results li")).to_contain_text(["yard · track"])
+        page.go_back()
+        advances(page)
+        draw(page, "zone", (0.1, 0.3), (0.4, 0.3), (0.4, 0.9))
+        press(page, "Done")
+        page.get_by_label("Name").fill("porch")
+        press(page, "Save")
+        expect(page.locator(".overlay .zone")).to_have_text("porch")
+        press(page, "Outlines")
+        page.locator("dialog li", has_text=HOSTILE).get_by_role("button").click()
+        expect(page.locator(".overlay .line")).to_have_count(0)
+        rules = json.loads(stagger("scene", "show", "yard", "--json"))["rule"]
+        assert rules == [{"event": "motion"}, {"event": "entering", "place": "porch"}]
+
+
+{"camera": camera_tour, "footage": footage_tour, "search": search_tour}[TOUR]()

@@ -2,7 +2,7 @@
 """An ONVIF camera for tests, which is strict about namespaces and logins.
 
 Its clock is an hour ahead and it calls itself by a wrong name, as real ones do. It answers
-discovery on loopback only. The port is printed once it listens.
+discovery on loopback only. The port is printed once it listens, and then each move.
 """
 
 import argparse
@@ -19,6 +19,7 @@ NAMESPACES = {
     "tds": "http://www.onvif.org/ver10/device/wsdl",
     "trt": "http://www.onvif.org/ver10/media/wsdl",
     "tr2": "http://www.onvif.org/ver20/media/wsdl",
+    "tptz": "http://www.onvif.org/ver20/ptz/wsdl",
     "tt": "http://www.onvif.org/ver10/schema",
     "a": "http://schemas.xmlsoap.org/ws/2004/08/addressing",
     "d": "http://schemas.xmlsoap.org/ws/2005/04/discovery",
@@ -72,11 +73,26 @@ def profiles(media: str) -> str:
     for token, (width, height) in PROFILES.items():
         size, rate = fields(Width=width, Height=height), fields(FrameRateLimit=25)
         settings = fields(Name="encoder", Encoding="H264", Resolution=size, RateControl=rate)
+        mount = fields(PTZConfiguration="") if args.old else "<tr2:PTZ/>"
         listed += (
             f'<{media}:Profiles token="{token}">{fields(Name=f"{token} &amp; only")}'
-            f"<{encoder}>{settings}</{encoder}></{media}:Profiles>"
+            f"<{encoder}>{settings}</{encoder}>{mount * (token == 'main')}</{media}:Profiles>"
         )
     return listed
+
+
+def move(request: ElementTree.Element) -> tuple[int, str]:
+    turn = request.find(".//tptz:Position/tt:PanTilt", NAMESPACES)
+    lens = request.find(".//tptz:Position/tt:Zoom", NAMESPACES)
+    if request.findtext(".//tptz:ProfileToken", "", NAMESPACES) != "main":
+        return fault("NoPTZProfile")
+    if turn is None or lens is None:
+        return fault("InvalidPosition")
+    pan, tilt, zoom = float(turn.attrib["x"]), float(turn.attrib["y"]), float(lens.attrib["x"])
+    if abs(pan) > 1 or abs(tilt) > 1 or not 0 <= zoom <= 1:
+        return fault("InvalidPosition")
+    print("move", pan, tilt, zoom, flush=True)
+    return 200, "<tptz:AbsoluteMoveResponse/>"
 
 
 def answer(path: str, request: ElementTree.Element, has_login: bool) -> tuple[int, str]:
@@ -94,7 +110,10 @@ def answer(path: str, request: ElementTree.Element, has_login: bool) -> tuple[in
     if asks("tds:GetServices") and not args.old:
         return 200, fields(Service=fields(Namespace=NAMESPACES[media], XAddr=service))
     if asks("tds:GetCapabilities"):
-        return 200, fields(Media=fields(XAddr=service))
+        mount = fields(XAddr="http://camera.invalid/onvif/ptz")
+        return 200, fields(Media=fields(XAddr=service), PTZ=mount)
+    if path == "/onvif/ptz" and asks("tptz:AbsoluteMove"):
+        return move(request)
     if path == "/onvif/media" and asks(f"{media}:GetProfiles"):
         return 200, profiles(media)
     if path == "/onvif/media" and asks(f"{media}:GetStreamUri"):

@@ -7,11 +7,15 @@ from typing import Any
 import grpc
 from google.protobuf import descriptor_pool, message_factory
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
 
 
 class WithToken(grpc.StreamStreamClientInterceptor):
-    def intercept_stream_stream(self, continuation: Any, client_call_details: Any, request_iterator: Any) -> Any:
+    def intercept_stream_stream(
+        self, continuation: Any, client_call_details: Any, request_iterator: Any
+    ) -> Any:
         return continuation(client_call_details._replace(metadata=METADATA), request_iterator)
 
 
@@ -26,7 +30,13 @@ except grpc.RpcError as error:
 
 database = ProtoReflectionDescriptorDatabase(grpc.intercept_channel(channel, WithToken()))
 print(*database.get_services())
-method = descriptor_pool.DescriptorPool(database).FindServiceByName("stagger.v1.Scheduler").methods_by_name["Status"]
+method = (
+    descriptor_pool.DescriptorPool(database)
+    .FindServiceByName("stagger.v1.Scheduler")
+    .methods_by_name["Status"]
+)
 reply = message_factory.GetMessageClass(method.output_type)
-call = channel.unary_unary("/stagger.v1.Scheduler/Status", response_deserializer=reply.FromString)
+call: Any = channel.unary_unary(
+    "/stagger.v1.Scheduler/Status", response_deserializer=reply.FromString
+)
 print("status", call(b"", metadata=METADATA).health)

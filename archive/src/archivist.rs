@@ -134,8 +134,7 @@ impl Archivist<'_> {
         };
         let (rules, is_in_archive) =
             (blocks.rules().clone(), blocks.takes().any(|each| !each.archived.is_empty()));
-        let has_rule =
-            rules.retention.archive_after_seconds.is_some() || rules.retention.archives_holds;
+        let has_rule = rules.retention.uses_archive();
         let blocks = if has_rule { blocks.surveyed().await } else { blocks };
         self.surveying += began.elapsed();
         if (has_rule || is_in_archive) && self.told.get(&stream) != Some(&rules.revision) {

@@ -10,7 +10,7 @@ use stagger_proto::v1::examined;
 
 use crate::device::Uring;
 
-/// Tries io_uring, and direct IO on each file or device, or in each directory. It writes nothing.
+/// Tries io_uring, and direct IO on each file or device, or in each directory. It leaves nothing.
 pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
     let tried = |path: PathBuf| examined::Path {
         refusal: open_direct(&path).err(),
@@ -23,12 +23,14 @@ pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
 }
 
 fn open_direct(path: &Path) -> Result<(), String> {
-    let flags = if path.is_dir() { OFlags::DIRECT | OFlags::TMPFILE } else { OFlags::DIRECT };
-    let opened = OpenOptions::new()
-        .read(true)
-        .write(path.is_dir())
-        .custom_flags(flags.bits() as i32)
-        .open(path);
+    let direct = |path: &Path| {
+        OpenOptions::new().read(true).custom_flags(OFlags::DIRECT.bits() as i32).open(path)
+    };
+    // Not O_TMPFILE, which some file systems that have direct IO lack.
+    let opened = match path.is_dir() {
+        true => tempfile::NamedTempFile::new_in(path).and_then(|file| direct(file.path())),
+        false => direct(path),
+    };
     opened.map(drop).map_err(|error| match error.kind() {
         io::ErrorKind::InvalidInput => "its file system refuses it".into(),
         _ => format!("it could not be tried ({error})"),

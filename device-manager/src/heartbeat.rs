@@ -194,6 +194,7 @@ fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
         stream: StreamId(wire.stream),
         oversize: WallTime(wire.oversize),
         archived: WallTime(wire.archived),
+        quiet: wire.quiet.iter().map(Into::into).collect(),
         cuts: wire.cuts.into_iter().map(cut).collect(),
     }
 }

@@ -1,4 +1,4 @@
-"""Receives Stagger's alerts, checks their signatures, and prints them.
+"""Receives Stagger's alerts and events, checks their signatures, and prints them.
 
 pip install standardwebhooks
 STAGGER_WEBHOOK_SECRET=whsec_... python webhook.py 127.0.0.1:9000
@@ -21,7 +21,9 @@ class Receiver(BaseHTTPRequestHandler):
         except WebhookVerificationError:
             self.send_error(401)
             return
-        print(f"{message['type']} {message['data']['alert']}: {message['data']['summary']}", flush=True)
+        data = message["data"]
+        name = data.get("alert") or data["event"]
+        print(f"{message['type']} {name}: {data['summary']}", flush=True)
         self.send_response(204)
         self.end_headers()
 

@@ -27,6 +27,7 @@
  * @typedef {object} Status
  * @property {string} time
  * @property {string} health
+ * @property {string | null} analytics
  * @property {string} leader
  * @property {string[]} standbys
  * @property {string[]} problems
@@ -40,6 +41,12 @@
  * @property {Stream[]} streams
  */
 /** @typedef {{mp4: string, hls: string, rtsp: string | null, expires: string}} Links */
+/** @typedef {[number, number]} Point */
+/** @typedef {{name?: string, points: Point[]}} Outline */
+/** @typedef {{event: string, place?: string}} Rule */
+/** @typedef {{live: boolean, mask?: Outline[], zone?: Outline[], line?: Outline[], rule: Rule[]}} Scene */
+/** @typedef {{id: number, object: number, speed: number | null, path: {time: string, box: number[]}[]}} Track */
+/** @typedef {Span & {stream: string, label: string | null, clip: Span, track: Track | null, event: {kind: string, place: string | null, detail: string | null} | null}} Hit */
 
 // Not a cookie, which every other port of this host would be sent too.
 const KEY = "stagger-token";
@@ -85,6 +92,16 @@ export const pathOf = (name) => `/api/v1/streams/${encodeURIComponent(name)}`;
 
 /** @type {(name: string) => Promise<Listing>} */
 export const listing = async (name) => (await request(pathOf(name))).json();
+
+/** @type {(asked: [string, string][]) => Promise<{hits: Hit[], next: string | null}>} */
+export const search = async (asked) => (await request(`/api/v1/search?${asked.map((pair) => pair.map(encodeURIComponent).join("=")).join("&")}`)).json();
+
+/** @type {(name: string, replacement?: Scene) => Promise<Scene>} */
+export const scene = async (name, replacement) => (await request(`${pathOf(name)}/scene`, replacement && { method: "PUT", body: JSON.stringify(replacement) })).json();
+
+/** @type {(hit: Hit) => string} */
+export const describe = ({ event, label, track }) =>
+  (event ? [event.kind, event.place, label, event.detail] : [label ?? "track", track?.speed && `${track.speed.toFixed(1)} m/s`]).filter(Boolean).join(", ");
 
 /** @type {() => Promise<Status>} */
 export async function status() {

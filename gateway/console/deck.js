@@ -4,6 +4,7 @@ import { isLive, now } from "./api.js";
 import { toast } from "./dom.js";
 import { Feed } from "./feed.js";
 import { duration } from "./format.js";
+import { Overlay } from "./overlay.js";
 import { Screen, isScan } from "./screen.js";
 
 /** @typedef {{from: number, to: number}} Span */
@@ -24,12 +25,18 @@ export class Lane {
   spans = [];
   /** @type {(Span & {reason: string})[]} */
   gaps = [];
+  /**
+   * Those in view.
+   * @type {(Span & {reason: string, clip: number})[]}
+   */
+  events = [];
   /** Whether it has video coming, or come. */
   isActive = false;
 
   /** @param {import("./api.js").Listing} listing */
   constructor(listing) {
     this.screen = new Screen(listing.name);
+    this.overlay = new Overlay(this.screen);
     this.listing = listing;
     this.update(listing);
   }

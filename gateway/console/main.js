@@ -5,6 +5,7 @@ import * as api from "./api.js";
 import { cluster } from "./cluster.js";
 import { fill, iconButton, make, say, sentence } from "./dom.js";
 import { playback } from "./playback.js";
+import { search } from "./search.js";
 import { acceptInvitation, signIn } from "./sign-in.js";
 import { wall } from "./wall.js";
 
@@ -19,12 +20,13 @@ import { wall } from "./wall.js";
 const PAGES = {
   live: ["Live", wall],
   play: ["Playback", playback],
+  search: ["Search", search],
   cluster: ["Cluster", cluster],
   add: ["Add a camera", addCamera],
 };
 const POLL_MILLIS = 2500;
 
-const links = ["live", "play", "cluster"].map((name) => make("a", { href: `#/${name}` }, PAGES[name][0]));
+const links = ["live", "play", "search", "cluster"].map((name) => make("a", { href: `#/${name}` }, PAGES[name][0]));
 const health = make("a", { href: "#/cluster" });
 const [outage, content] = [make("p", "outage"), make("main")];
 const brand = make("a", { href: "#/live", className: "brand" }, make("img", { src: "/console/icon.svg", alt: "" }), make("span", "", "Stagger"));

@@ -4,12 +4,14 @@ import * as api from "./api.js";
 import { Deck, Lane, spanOf } from "./deck.js";
 import { button, choice, copyable, dialog, fill, icon, iconButton, labelled, make, say, sentence, toast } from "./dom.js";
 import { clock, day, duration, iso, local, moment, times } from "./format.js";
+import { sceneTools } from "./scene.js";
 import { exportRange, holdRange, releaseHold, shareRange } from "./selection.js";
 import { Timeline } from "./timeline.js";
 
 const SPEEDS = [-64, -32, -16, -8, -4, -2, -1, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 16, 32, 64];
 const MOST_LANES = 9;
 const MOST_LISTED = 30;
+const MOST_EVENTS = 2000;
 const KEYS = [
   ["Space", "Play or pause"],
   ["J  L", "Slower or faster, on into reverse"],
@@ -78,25 +80,29 @@ function transport(deck, changeSpeed) {
 }
 
 /**
- * The gaps and holds that are in view, in words.
+ * The gaps, holds and events that are in view, in words.
  * @param {Deck} deck
  * @param {import("./deck.js").Span} view
  * @param {() => void} reload
  * @returns {HTMLElement[]}
  */
 function incidents(deck, view, reload) {
-  const all = deck.lanes.flatMap(({ listing, gaps }) => [
-    ...gaps.map((gap) => ({ ...gap, name: listing.name, hold: null })),
-    ...listing.holds.map((hold) => ({ ...spanOf(hold), reason: hold.reason ?? "", name: listing.name, hold })),
+  const all = deck.lanes.flatMap(({ listing, gaps, events }) => [
+    ...gaps.map((gap) => ({ ...gap, kind: "Gap", clip: gap.from - 3000, name: listing.name, hold: null })),
+    ...events.map((event) => ({ ...event, kind: "Event", name: listing.name, hold: null })),
+    ...listing.holds.map((hold) => ({ ...spanOf(hold), kind: "Hold", clip: Date.parse(hold.from), reason: hold.reason ?? "", name: listing.name, hold })),
   ]);
   const seen = all.filter((each) => each.from <= view.to && view.from <= each.to).sort((a, b) => b.from - a.from);
-  const rows = seen.slice(0, MOST_LISTED).map(({ from, to, reason, name, hold }) => {
+  // Events are many, and must not crowd a gap out.
+  const listed = [...seen].sort((a, b) => Number(a.kind === "Event") - Number(b.kind === "Event")).slice(0, MOST_LISTED);
+  const rows = listed.sort((a, b) => b.from - a.from).map(({ from, to, reason, name, hold, kind, clip }) => {
     const what = [deck.lanes.length > 1 && name, to === Infinity ? "until now" : duration(to - from), reason].filter(Boolean).join(" · ");
-    const when = button(moment(from), () => deck.seek(from - (hold ? 0 : 3000)), "plain");
-    const kind = make("span", `tag ${hold ? "held" : "missing"}`, hold ? "Hold" : "Gap");
-    return make("li", "", kind, when, make("span", "what", what), hold && button("Release", () => releaseHold(hold, reload)));
+    const when = button(moment(from), () => deck.seek(clip), "plain");
+    const tag = make("span", `tag ${hold ? "held" : kind === "Gap" ? "missing" : "happened"}`, kind);
+    return make("li", "", tag, when, make("span", "what", what), hold && button("Release", () => releaseHold(hold, reload)));
   });
   const hidden = deck.lanes.some((lane) => lane.listing.incomplete) ? ["Disks are offline, and may hold more footage."] : [];
+  if (deck.lanes.some((lane) => lane.events.length >= MOST_EVENTS)) hidden.push(`The timeline has only the newest ${MOST_EVENTS} events in view.`);
   const more = seen.length > MOST_LISTED ? [`${seen.length - MOST_LISTED} more; zoom in to see them.`] : [];
   return [...rows, ...[...more, ...hidden].map((text) => make("li", "quiet", text))];
 }
@@ -108,12 +114,14 @@ function incidents(deck, view, reload) {
  */
 export function playback(status, query) {
   const [deck, stop] = [new Deck(), new AbortController()];
-  const timeline = new Timeline(deck, describe);
+  const timeline = new Timeline(deck, () => (describe(), clearTimeout(eventsDue), (eventsDue = setTimeout(loadEvents, 200))));
   const [chips, grid, range, list] = [make("div", "chips"), make("div", "wall deck"), make("div", "range"), make("ul", "incidents")];
   const [controls, updateControls] = transport(deck, changeSpeed);
   /** @type {() => string[]} */
   const names = () => deck.lanes.map((lane) => lane.listing.name);
-  let described = "";
+  const [analysis, boxes] = [make("div", "tools"), button("Boxes", () => boxes.setAttribute("aria-pressed", String((hasBoxes = !hasBoxes))))];
+  let [described, hasBoxes, eventsDue] = ["", true, 0];
+  boxes.setAttribute("aria-pressed", "true");
 
   /** @type {(step: number) => void} */
   function changeSpeed(step) {
@@ -139,6 +147,29 @@ export function playback(status, query) {
     grid.style.setProperty("--rows", String(Math.ceil(lanes.length / columns) || 1));
     fill(grid, ...lanes.map((lane) => lane.screen.element));
     drawChips();
+    drawAnalysis();
+  }
+
+  /** @returns {void} */
+  function drawAnalysis() {
+    const tools = status.analytics ? deck.lanes.map(sceneTools) : [];
+    // Every screen shows its outlines, and the first is drawn on.
+    fill(analysis, tools[0], tools.length > 0 && boxes);
+  }
+
+  /** @returns {Promise<void>} */
+  async function loadEvents() {
+    const view = timeline.view;
+    if (!status.analytics || stop.signal.aborted) return;
+    /** @type {(lane: Lane) => Promise<void>} */
+    const load = async (lane) => {
+      const asked = { stream: lane.listing.name, event: "any", from: iso(view.from), to: iso(view.to), limit: String(MOST_EVENTS) };
+      const { hits } = await api.search(Object.entries(asked));
+      if (view === timeline.view) lane.events = hits.reverse().map((hit) => ({ ...spanOf(hit), reason: api.describe(hit), clip: Date.parse(hit.clip.from) }));
+    };
+    await Promise.allSettled(deck.lanes.map(load));
+    timeline.draw();
+    describe();
   }
 
   /** @returns {void} */
@@ -264,6 +295,7 @@ export function playback(status, query) {
     deck.tick();
     timeline.tick();
     updateControls();
+    deck.lanes.forEach((lane) => lane.overlay.tick(hasBoxes && status.analytics !== null, deck.isLive));
     if (document.activeElement !== jump && !jump.value.startsWith(local(deck.time).slice(0, 16))) jump.value = local(deck.time);
   }, 20);
   // A page that nobody sees gives up its place on the disks.
@@ -280,10 +312,13 @@ export function playback(status, query) {
   window.addEventListener("resize", () => timeline.draw(), { signal: stop.signal });
   void start();
   return {
-    element: make("section", "playback", chips, grid, make("div", "card", controls, timeline.element, make("div", "tools", zoom, range), list)),
+    element: make("section", "playback", chips, grid, make("div", "card", controls, timeline.element, make("div", "tools", zoom, range), analysis, list)),
     update(latest) {
+      const isNews = latest.analytics !== status.analytics;
       status = latest;
+      if (isNews) drawAnalysis();
       void reload();
+      void loadEvents();
     },
     close() {
       stop.abort();

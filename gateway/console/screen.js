@@ -163,6 +163,11 @@ export class Screen {
     return this.#still.hidden ? this.frames[at]?.time : undefined;
   }
 
+  /** @returns {number} its picture's width over its height */
+  get aspect() {
+    return this.#video.videoWidth / this.#video.videoHeight || 0;
+  }
+
   /** @returns {number} the seconds of video that wait to be shown */
   get ahead() {
     return this.#video.currentTime ? (this.#pictures?.end ?? 0) - this.#video.currentTime : 0;

@@ -88,7 +88,7 @@ export function shareRange(names, span) {
     const until = make("p", "quiet", `These work until ${moment(Date.parse(links.expires))}.`);
     fill(body, copyable("For a browser (MP4)", here(links.mp4)), copyable("HLS", here(links.hls)), links.rtsp && copyable("RTSP", links.rtsp), until);
   };
-  const hint = "Anyone with the link can play this range until then. It cannot be taken back.";
+  const hint = "Anyone with the link can play this range until then. Only revoking your token ends it sooner.";
   const body = make("div", "", form("Make link", submit, which, field("Expires after", expires, hint)));
   dialog("Share", summary(span), body);
 }

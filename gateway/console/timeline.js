@@ -1,4 +1,4 @@
-// The timeline: each lane's footage, gaps and holds, the playhead, and the range that is selected.
+// The timeline: each lane's footage, gaps, holds and events, the playhead, and the range that is selected.
 
 import { now } from "./api.js";
 import { spanOf } from "./deck.js";
@@ -187,7 +187,7 @@ export class Timeline {
       const joined = [];
       for (const span of seen) {
         const last = joined.at(-1);
-        if (last && kind !== "hold" && span.to - last.to < this.#length / width) last.to = span.to;
+        if (last && kind !== "hold" && span.to - last.to < this.#length / width) last.to = Math.max(last.to, span.to);
         else joined.push(span);
       }
       return joined.map((span) => {
@@ -195,10 +195,10 @@ export class Timeline {
         return this.#place(make("div", { className: kind, title: kind === "footage" ? "" : title }), span);
       });
     };
-    const rows = this.#deck.lanes.map(({ listing, spans, gaps }) => {
+    const rows = this.#deck.lanes.map(({ listing, spans, gaps, events }) => {
       const holds = listing.holds.map((hold) => ({ ...spanOf(hold), reason: hold.reason }));
       const name = this.#deck.lanes.length > 1 && make("span", "name", listing.name);
-      return make("div", "row", ...bars("footage", spans), ...bars("gap", gaps), ...bars("hold", holds), name);
+      return make("div", "row", ...bars("footage", spans), ...bars("gap", gaps), ...bars("event", events), ...bars("hold", holds), name);
     });
     fill(this.#rows, ...rows);
   }

@@ -34,6 +34,10 @@ impl Query {
         self.0.iter().rfind(|pair| pair.0 == name).map(|pair| &*pair.1)
     }
 
+    pub fn all(&self, name: &str) -> Vec<String> {
+        self.0.iter().filter(|pair| pair.0 == name).map(|pair| pair.1.clone()).collect()
+    }
+
     /// With `name` set to `value` alone.
     pub fn with(mut self, name: &str, value: impl ToString) -> Self {
         self.0.retain(|pair| pair.0 != name);
@@ -43,7 +47,10 @@ impl Query {
 
     /// A misspelt `from` must not play some other footage.
     pub fn allow(&self, own: &[&str]) -> Result<(), Status> {
-        let known = [&["from", "to", "quality", "link"], own].concat();
+        self.allow_only(&[&["from", "to", "quality", "link"], own].concat())
+    }
+
+    pub fn allow_only(&self, known: &[&str]) -> Result<(), Status> {
         match self.0.iter().find(|pair| !known.contains(&&*pair.0)) {
             Some((name, _)) => Err(invalid(format!(
                 "there is no parameter {name:.40?} here; use {}",

@@ -48,6 +48,7 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
         "admission": status.admission,
         "evidence_key": status.evidence_key,
         "archive": status.archive.as_ref().map(archive),
+        "analytics": text(&status.analytics_url),
         "room": status.room.map(room),
     })
 }
@@ -202,4 +203,33 @@ pub fn listing(status: &v1::StreamStatus, timeline: &Timeline) -> Value {
     listing["gaps"] = gaps.map(|gap| json!({"from": time(gap.from), "to": time(gap.to), "reason": gap.reason.to_string()})).collect();
     listing["incomplete"] = timeline.incomplete.into();
     listing
+}
+
+pub fn hits(reply: &v1::SearchReply) -> Value {
+    json!({"hits": reply.hits.iter().map(hit).collect::<Value>(), "next": text(&reply.next)})
+}
+
+fn hit(hit: &v1::Hit) -> Value {
+    let [from, to, clip_from, clip_to] =
+        [hit.from, hit.to, hit.clip_from, hit.clip_to].map(WallTime).map(time);
+    let video = format!(
+        "/api/v1/streams/{}/video.mp4?from={clip_from}&to={clip_to}",
+        crate::asked::encode(&hit.stream)
+    );
+    let vertex = |vertex: &v1::hit::Vertex| {
+        let v1::Box { left, top, width, height, .. } = vertex.r#box.clone().unwrap_or_default();
+        let sides = [left, top, width, height].map(|side| (f64::from(side) * 1e4).round() / 1e4);
+        json!({"time": time(WallTime(vertex.time)), "box": sides})
+    };
+    let track = |track: &v1::hit::Track| json!({"id": track.id, "object": track.object, "heading": track.heading, "speed": track.speed, "path": track.path.iter().map(vertex).collect::<Value>()});
+    let event = |event: &v1::hit::Event| json!({"id": event.id, "kind": event.kind, "place": text(&event.place), "detail": text(&event.detail)});
+    json!({
+        "stream": hit.stream,
+        "from": from,
+        "to": to,
+        "label": text(&hit.label),
+        "clip": {"from": clip_from, "to": clip_to, "video": video},
+        "event": hit.event.as_ref().map(event),
+        "track": hit.track.as_ref().map(track),
+    })
 }

@@ -16,6 +16,7 @@ pub mod rtsp;
 mod rtsp_server;
 mod web;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -35,10 +36,10 @@ use tokio_util::task::TaskTracker;
 
 use crate::cameras::Batons;
 use crate::live::Broadcasts;
-pub use crate::proxy::{DiskRelay, SchedulerProxy};
+pub use crate::proxy::{AnalyticsProxy, DiskRelay, SchedulerProxy};
 
 /// Its service can listen before it has joined a cluster. It records cameras once it is started.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Gateway {
     scheduler: SchedulerLink,
     keyring: Keyring,
@@ -48,6 +49,8 @@ pub struct Gateway {
     live: Broadcasts,
     batons: Batons,
     device_managers: watch::Sender<Vec<String>>,
+    /// Of the cameras that it records, by name.
+    camera_urls: watch::Sender<HashMap<String, String>>,
     /// Its cameras are being handed to other gateways, after which it is `stopping`.
     leaving: CancellationToken,
     stopping: CancellationToken,
@@ -70,6 +73,7 @@ impl Gateway {
             live,
             batons,
             device_managers,
+            camera_urls: Default::default(),
             leaving,
             stopping,
             following,
@@ -125,6 +129,10 @@ impl Gateway {
     /// With `relays`, they come to [`Self::disk_relay`] for their footage too.
     pub fn scheduler_proxy(&self, relays: bool) -> SchedulerProxy {
         SchedulerProxy { scheduler: self.scheduler.clone(), relays }
+    }
+
+    pub fn analytics_proxy(&self) -> AnalyticsProxy {
+        AnalyticsProxy(self.scheduler.clone())
     }
 
     pub fn disk_relay(&self) -> DiskRelay {

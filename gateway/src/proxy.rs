@@ -1,5 +1,5 @@
-//! Passes calls on as they are, with their caller's own token: to the scheduler, and for clients
-//! that cannot reach them, to the device managers.
+//! Passes calls on as they are, with their caller's own token: to the scheduler, to the analytics,
+//! and for clients that cannot reach them, to the device managers.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -7,7 +7,8 @@ use std::task::{Context, Poll};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use stagger_proto::link::{Links, RELAY, SchedulerLink, cause};
-use stagger_proto::v1::{device_manager_server, scheduler_server};
+use stagger_proto::v1::{analytics_server, device_manager_server, scheduler_server};
+use stagger_proto::{ask, v1};
 use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
@@ -78,9 +79,43 @@ impl Service<http::Request<Body>> for DiskRelay {
         let links = self.links.clone();
         let passed = async move {
             let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
-            let reply = links.channel(&url)?.oneshot(request).await;
-            reply.map_err(|error| Status::unavailable(cause(&Status::from_error(error.into()))))
+            pass_on(&links, &url, request).await
         };
         passed.map(|passed| Ok(passed.unwrap_or_else(Status::into_http))).boxed()
     }
+}
+
+#[derive(Clone, Debug)]
+pub struct AnalyticsProxy(pub(crate) SchedulerLink);
+
+impl NamedService for AnalyticsProxy {
+    const NAME: &str = analytics_server::SERVICE_NAME;
+}
+
+impl Service<http::Request<Body>> for AnalyticsProxy {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = Reply;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Reply {
+        let scheduler = self.0.clone();
+        let passed = async move {
+            let url = ask!(scheduler, locate_analytics, v1::Done {}).await?.url;
+            pass_on(scheduler.links(), &url, request).await
+        };
+        passed.map(|passed| Ok(passed.unwrap_or_else(Status::into_http))).boxed()
+    }
+}
+
+async fn pass_on(
+    links: &Links,
+    url: &str,
+    request: http::Request<Body>,
+) -> Result<http::Response<Body>, Status> {
+    let reply = links.channel(url)?.oneshot(request).await;
+    reply.map_err(|error| Status::unavailable(cause(&Status::from_error(error.into()))))
 }

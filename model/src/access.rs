@@ -32,7 +32,7 @@ pub enum Right {
     View,
     /// Sending frames to a gateway, which can only add them to what is there.
     Append,
-    /// Writing takes and blocks straight to the catalog and the disks.
+    /// What operators and nodes both do: writing straight to the disks, holding footage, turning a camera.
     Record,
     Operate,
     Administer,

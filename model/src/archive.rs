@@ -103,8 +103,8 @@ pub struct Subject<'a> {
 }
 
 impl Subject<'_> {
-    fn held(&self) -> Vec<Blocks> {
-        let overlapping = self.retention.held().filter(|held| self.take.start <= held.end);
+    fn blocks(&self, held: impl Iterator<Item = Range<WallTime>>) -> Vec<Blocks> {
+        let overlapping = held.filter(|held| self.take.start <= held.end);
         // Frames that came late are in later blocks than their time says.
         overlapping
             .map(|held| self.take.block_at(held.start)..self.take.block_at(held.end) + 8)
@@ -114,7 +114,7 @@ impl Subject<'_> {
     /// Too old for the archive, and not held.
     fn lapsed(&self) -> Vec<Blocks> {
         let young = self.take.block_at(self.retention.archive_expired(self.now));
-        without(&[self.take.first_block..young], &self.held())
+        without(&[self.take.first_block..young], &self.blocks(self.retention.held()))
     }
 
     /// What the rules want copied, now or later, and the archive lacks.
@@ -122,10 +122,10 @@ impl Subject<'_> {
         let lacking = without(&blocks_of(self.on_disks), &blocks_of(self.archived));
         match self.retention {
             Retention { archive_after_seconds: Some(_), .. } => without(&lacking, &self.lapsed()),
-            Retention { archives_holds: true, .. } => {
-                without(&lacking, &without(&lacking, &self.held()))
-            }
-            _ => Vec::new(),
+            _ => without(
+                &lacking,
+                &without(&lacking, &self.blocks(self.retention.held_for_archive())),
+            ),
         }
     }
 
@@ -136,11 +136,10 @@ impl Subject<'_> {
         let is_due = |blocks: &Blocks| {
             after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.now)
         };
-        let held = without(owed, &without(owed, &self.held()));
+        let held = without(owed, &without(owed, &self.blocks(self.retention.held_for_archive())));
         let (wanted, patience) = match owed.first() {
             Some(first) if is_due(first) => (owed, after.unwrap_or_default()),
-            _ if self.retention.archives_holds => (&held[..], Duration::ZERO),
-            _ => return Vec::new(),
+            _ => (&held[..], Duration::ZERO),
         };
         let Some((first, last)) = wanted.first().zip(wanted.last()) else { return Vec::new() };
         let is_at_edge = self.on_disks.last().is_some_and(|newest| newest.blocks.end <= last.end);

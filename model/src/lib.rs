@@ -37,6 +37,7 @@ mod strand;
 pub mod substitution;
 pub mod throttle;
 mod time;
+pub mod tracking;
 pub mod typed_time;
 pub mod units;
 pub mod zoning;

@@ -24,6 +24,7 @@ pub struct Unwanted<'a> {
     pub held: &'a [Range<WallTime>],
     pub horizon: Option<Horizon>,
     pub expired: Option<WallTime>,
+    pub quiet: &'a [Range<WallTime>],
 }
 
 impl Unwanted<'_> {
@@ -32,7 +33,9 @@ impl Unwanted<'_> {
         let is_held = |held: &Range<WallTime>| {
             held.start <= until + take.cycle() && until <= held.end + take.cycle()
         };
-        (Some(Horizon { take: take.start, until }) < self.horizon || Some(until) < self.expired)
+        (Some(Horizon { take: take.start, until }) < self.horizon
+            || Some(until) < self.expired
+            || self.quiet.iter().any(|quiet| quiet.contains(&until)))
             && !self.held.iter().any(is_held)
     }
 }

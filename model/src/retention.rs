@@ -29,6 +29,9 @@ pub struct Hold {
     pub placed: WallTime,
     /// Only the scheduler ends it, so a disk with a wrong clock cannot.
     pub expires: Option<WallTime>,
+    /// It is copied to the archive at once, even if other holds are not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub archives: bool,
 }
 
 impl Hold {
@@ -94,6 +97,31 @@ impl Retention {
 
     pub fn held(&self) -> impl Iterator<Item = Range<WallTime>> {
         self.holds.iter().map(Hold::range)
+    }
+
+    /// What is copied to the archive at once.
+    pub fn held_for_archive(&self) -> impl Iterator<Item = Range<WallTime>> {
+        self.holds.iter().filter(|hold| self.archives_holds || hold.archives).map(Hold::range)
+    }
+
+    pub fn uses_archive(&self) -> bool {
+        self.archive_after_seconds.is_some()
+            || self.archives_holds
+            || self.held_for_archive().next().is_some()
+    }
+
+    /// Whether ordinary footage may go early, as it is within one of the `quiet` periods.
+    pub fn is_quiet(
+        &self,
+        span: &Range<WallTime>,
+        quiet: &[Range<WallTime>],
+        archived: WallTime,
+    ) -> bool {
+        let is_within = |quiet: &Range<WallTime>| {
+            quiet.start <= span.start - MARGIN && span.end + MARGIN <= quiet.end
+        };
+        (self.archive_after_seconds.is_none() || span.end <= archived)
+            && quiet.iter().any(is_within)
     }
 
     /// Of footage that is in the place where it was recorded.
@@ -263,6 +291,7 @@ pub(crate) mod tests {
             reason: String::new(),
             placed: to,
             expires: None,
+            archives: false,
         }
     }
 

@@ -147,8 +147,7 @@ impl Download {
     }
 
     async fn hurry(&mut self, at: usize) -> Result<(), Error> {
-        let (footage, range) =
-            (self.footage(at).await?, Span { from: WallTime::MIN, to: WallTime::MAX });
+        let (footage, range) = (self.footage(at).await?, self.outline.span);
         let reservation = Booking::new(self.client.clone(), range, Some(1.0), false);
         let legs = &VecDeque::new();
         reservation

@@ -113,6 +113,7 @@ pub struct Footage {
     pub rules: Arc<Rules>,
     /// Footage that ends by then is being deleted, unless it is protected.
     pub expired: WallTime,
+    pub quiet: Vec<Range<WallTime>>,
     /// Whether staged copies count. For a repair they do not.
     pub sees_staged: bool,
     /// In order of their start.
@@ -171,6 +172,7 @@ impl Client {
             archive_url: located.archive_url,
             rules: rules.into(),
             expired: WallTime(located.expired),
+            quiet: located.quiet.iter().map(Into::into).collect(),
             sees_staged: true,
             takes,
             horizons: HashMap::new(),

@@ -14,6 +14,20 @@ use crate::{Client, Error};
 const UNLISTED: Duration = Duration::from_secs(30);
 
 impl Client {
+    /// The key frame that the footage at each time needs, if that is stored.
+    #[doc(hidden)]
+    pub async fn key_frames(
+        &self,
+        stream: &str,
+        times: &[WallTime],
+    ) -> Result<Vec<Option<WallTime>>, Error> {
+        let (footage, mut found) = (self.locate(stream).await?.surveyed().await, Vec::new());
+        for &time in times {
+            found.push(seek::start(&footage, time).await.map(|start| start.time.min(time)));
+        }
+        Ok(found)
+    }
+
     #[doc(hidden)]
     pub async fn hold(
         &self,
@@ -21,6 +35,7 @@ impl Client {
         range: Range<WallTime>,
         reason: String,
         expires: Option<WallTime>,
+        archives: bool,
     ) -> Result<v1::HoldAdded, Error> {
         let (footage, Range { start: from, end: to }) =
             (self.locate(stream).await?.surveyed().await, range);
@@ -44,6 +59,7 @@ impl Client {
             reason,
             expires,
             key_frame,
+            archives,
         };
         Ok(ask!(self.scheduler, add_hold, request).await?)
     }

@@ -16,6 +16,7 @@ const SCHEME: &str = "Bearer ";
 pub const REQUEST_ID: &str = "x-request-id";
 /// The token that a node is acting for.
 const FOR_HOLDER: &str = "stagger-for";
+const FOR_ANALYTICS: &str = "stagger-for-analytics";
 const FOR_LINK: &str = "stagger-for-link";
 /// The oldest and the newest protocol that the caller speaks, as in `1-2`.
 pub const PROTOCOL: &str = "stagger-protocol";
@@ -39,6 +40,8 @@ pub struct Token {
 #[derive(Clone, Copy, Debug)]
 pub enum Behalf {
     Holder(TokenId),
+    /// Its own analytics.
+    Analytics,
     /// Whoever has a link that this token made.
     Link(TokenId),
 }
@@ -57,7 +60,10 @@ impl Token {
             Status::unauthenticated("no token was sent; send `authorization: Bearer TOKEN`")
         })?;
         let id = |name| text(name)?.parse().ok().map(TokenId);
-        let behalf = id(FOR_LINK).map(Behalf::Link).or(id(FOR_HOLDER).map(Behalf::Holder));
+        let behalf = id(FOR_LINK)
+            .map(Behalf::Link)
+            .or(id(FOR_HOLDER).map(Behalf::Holder))
+            .or(text(FOR_ANALYTICS).map(|_| Behalf::Analytics));
         Ok(Self { behalf, ..token.for_request(text(REQUEST_ID)) })
     }
 
@@ -117,6 +123,7 @@ impl Interceptor for Token {
         match self.behalf {
             Some(Behalf::Holder(id)) => metadata.insert(FOR_HOLDER, id.0.into()),
             Some(Behalf::Link(id)) => metadata.insert(FOR_LINK, id.0.into()),
+            Some(Behalf::Analytics) => metadata.insert(FOR_ANALYTICS, 1.into()),
             None => None,
         };
         Ok(request)

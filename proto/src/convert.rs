@@ -148,6 +148,12 @@ impl v1::Archived {
     }
 }
 
+impl From<&v1::Period> for std::ops::Range<WallTime> {
+    fn from(wire: &v1::Period) -> Self {
+        WallTime(wire.from)..WallTime(wire.to)
+    }
+}
+
 impl From<&Hold> for v1::Hold {
     fn from(hold: &Hold) -> Self {
         let Hold { id, from, to, placed, expires, .. } = *hold;

@@ -45,6 +45,10 @@ pub(crate) async fn guard(
         Err(refusal) => return refusal.into_http(),
     };
     parts.extensions.insert(bearer.clone());
+    // A token may revoke itself, and is told that it has.
+    if parts.uri.path() == "/stagger.v1.Scheduler/RevokeToken" {
+        return next.run(Request::from_parts(parts, body)).await;
+    }
     let sender = bearer.clone();
     let reply = next.run(Request::from_parts(parts, until(body, move || sender.check()))).await;
     reply.map(|body| {

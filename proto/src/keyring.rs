@@ -173,7 +173,7 @@ impl Keyring {
         }
         if !may_be_node && (right == Right::Join || holder.role == Role::Node) {
             return Err(Status::permission_denied(
-                "a node must show a certificate of the cluster's authority; make it one with `stagger tls issue`",
+                "a node must show a certificate of the cluster's authority; make it one with `stagger tls issue`, or for a command use a token of another role",
             ));
         }
         token.behalf.take_if(|_| !holder.role.has(Right::Join));
@@ -196,6 +196,10 @@ impl Bearer {
             .get()
             .cloned()
             .ok_or_else(|| Status::internal("the call was not checked"))
+    }
+
+    pub fn cluster(&self) -> Result<ClusterId, Status> {
+        self.keyring.trust().map(|trust| trust.cluster)
     }
 
     /// Whether it has since been revoked or has expired.
@@ -238,6 +242,7 @@ impl Bearer {
         match self.token.behalf {
             Some(Behalf::Holder(id)) => name(id),
             Some(Behalf::Link(id)) => format!("{} (link)", name(id)),
+            Some(Behalf::Analytics) => "(analytics)".into(),
             None => self.holder.name.clone(),
         }
     }

@@ -16,6 +16,7 @@ use tonic::{Request, Status};
 use crate::auth::Token;
 pub use crate::scheduler_link::{Call, SchedulerLink, ask_elsewhere};
 use crate::tls::{Tls, place_of};
+use crate::v1::analytics_client::AnalyticsClient;
 use crate::v1::archive_client::ArchiveClient;
 use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
@@ -187,6 +188,10 @@ impl Links {
 
     pub(crate) async fn reach_over_udp(&self, url: &str) -> Result<quinn::Connection, Status> {
         self.quic.get(url, self.device_manager(url)?, &self.tls).await
+    }
+
+    pub fn analytics(&self, url: &str) -> Result<AnalyticsClient<Link>, Status> {
+        Ok(AnalyticsClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     pub fn checkup(&self, url: &str) -> Result<CheckupClient<Link>, Status> {

@@ -18,6 +18,7 @@ use stagger_model::access::Right;
 use tonic::Code;
 
 use crate::auth::Token;
+use crate::keyring::Bearer;
 use crate::server::Entrance;
 use crate::{VERSION, checkup, guard};
 
@@ -108,15 +109,15 @@ impl Sheet {
 pub fn route<F: Future<Output = Sheet> + Send>(
     entrance: Entrance,
     roles: Vec<&'static str>,
-    add: impl Fn(Sheet, Token) -> F + Clone + Send + Sync + 'static,
+    add: impl Fn(Sheet, Bearer) -> F + Clone + Send + Sync + 'static,
 ) -> Router {
     let answer = async move |request: Request| {
         let parts = request.into_parts().0;
         let admitted = async {
             guard::admit(&entrance.keyring, Token::of(&parts.headers)?, Right::Status, &parts).await
         };
-        let token = match admitted.await {
-            Ok(bearer) => bearer.token,
+        let bearer = match admitted.await {
+            Ok(bearer) => bearer,
             Err(refusal) => {
                 let (status, challenge) = match refusal.code() {
                     Code::Unauthenticated => (
@@ -130,7 +131,7 @@ pub fn route<F: Future<Output = Sheet> + Send>(
             }
         };
         let (sheet, mut text) =
-            (add(Sheet::of_node(&roles, &entrance), token).await, String::new());
+            (add(Sheet::of_node(&roles, &entrance), bearer).await, String::new());
         encode(&mut text, &sheet.0).expect("a string takes any text");
         (
             [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],

@@ -107,6 +107,9 @@ impl Member {
     /// Goes by what the scheduler now says of tokens, if it says anything.
     pub fn learn(&self, trust: Option<v1::Trust>) {
         let Some(trust) = trust.map(Trust::from) else { return };
+        // Each role of a process hears by itself, and the file must end up as the keyring does.
+        static LEARNING: std::sync::Mutex<()> = std::sync::Mutex::new(());
+        let _alone = LEARNING.lock();
         self.keyring.hear(trust.clone());
         let remembered = Remembered { node: NodeId(self.node.id), trust: Some(trust) };
         if let Err(error) = state_file::save(&self.data.join("node.json"), &remembered) {

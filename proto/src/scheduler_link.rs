@@ -18,8 +18,9 @@ use tower::{Service, ServiceExt};
 
 use crate::MAX_MESSAGE_BYTES;
 use crate::auth::Token;
-use crate::link::{Links, RELAY, cause};
+use crate::link::{Link, Links, RELAY, cause};
 use crate::server::ALIVE;
+use crate::v1::analytics_client::AnalyticsClient;
 use crate::v1::scheduler_client::SchedulerClient;
 
 /// Longer than the slowest call, which measures a camera.
@@ -120,6 +121,12 @@ impl SchedulerLink {
         method(client.max_decoding_message_size(MAX_MESSAGE_BYTES), request)
             .await
             .map(Response::into_inner)
+    }
+
+    /// The analytics, or the gateway that passes calls on to them.
+    pub async fn analytics(&self) -> Result<AnalyticsClient<Link>, Status> {
+        let url = crate::ask!(self, locate_analytics, crate::v1::Done {}).await?.url;
+        self.links.analytics(&self.links.relay().unwrap_or(url))
     }
 
     /// Sends a call to each URL in turn, until one can answer it.

@@ -4,6 +4,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Mutex;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -44,6 +45,9 @@ pub fn save<T: Serialize>(path: &Path, content: &T) -> io::Result<()> {
 
 /// Replaces a file durably, leaving it readable by its owner only.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    // The roles of one process share files, and so their drafts.
+    static DRAFTING: Mutex<()> = Mutex::new(());
+    let _alone = DRAFTING.lock();
     let draft = path.with_added_extension("new");
     let write = || {
         let mut options = OpenOptions::new();

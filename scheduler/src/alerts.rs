@@ -53,16 +53,8 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
         add(has.is_some() && has < wanted, Kind::RedundancyLost, name, &|| {
             format!("{name} is recorded as {recorded_as}, and not {redundancy}: {step}")
         });
-        let asked =
-            if stream.keep_seconds > 0 { stream.keep_seconds } else { stream.minimum_seconds };
-        let kept = stream.forecast_seconds.unwrap_or(u64::MAX);
-        add(kept < asked - asked / 20, Kind::RetentionShort, name, &|| {
-            let [kept, asked] =
-                [kept, asked].map(|seconds| show_duration(Duration::from_secs(seconds)));
-            format!(
-                "the disks will keep {kept} of {name}, and not {asked}; add a disk, or lower a rate"
-            )
-        });
+        let short = shortfall(stream);
+        add(short.is_some(), Kind::RetentionShort, name, &|| short.clone().unwrap_or_default());
     }
     for disk in status.disks.iter().flat_map(|status| &status.disk) {
         let (id, path) = (stagger_model::DiskId(disk.id).to_string(), &disk.path);
@@ -81,6 +73,17 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
         });
     }
     found
+}
+
+/// Says so if the disks will not keep a stream for as long as was asked.
+pub(crate) fn shortfall(stream: &v1::StreamStatus) -> Option<String> {
+    let asked = if stream.keep_seconds > 0 { stream.keep_seconds } else { stream.minimum_seconds };
+    let kept = stream.forecast_seconds.filter(|&kept| kept < asked - asked / 20)?;
+    let [kept, asked] = [kept, asked].map(|seconds| show_duration(Duration::from_secs(seconds)));
+    Some(format!(
+        "the disks will keep {kept} of {}, and not {asked}; add a disk with `stagger disk add`, or lower --keep or --rate with `stagger set`",
+        stream.name
+    ))
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ use stagger_scheduler::{Admin, Options, Scheduler};
 use super::node::claim;
 use super::site::{Cluster, data_directory, find_token, tls_files, token_file};
 use crate::input::Usage;
-use crate::input::args::{EtcdTls, Scheduling, Site};
+use crate::input::args::{EtcdTls, Hooks, Scheduling, Site};
 use crate::output::{note, say};
 
 fn embedded(data: &Path) -> PathBuf {
@@ -39,7 +39,7 @@ fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -
     }
 }
 
-fn webhooks(asked: &Scheduling) -> Result<Vec<Webhook>, Usage> {
+pub fn webhooks(asked: &Hooks) -> Result<Vec<Webhook>, Usage> {
     let start = |url: &String| {
         Webhook::start(url.parse()?, asked.webhook_secret.as_deref().unwrap_or_default().parse()?)
     };
@@ -61,7 +61,7 @@ pub async fn start_scheduler(
         policy,
         rebuild_after,
         audit_keep,
-        webhooks: webhooks(asked)?,
+        webhooks: webhooks(&asked.hooks)?,
         alert_after,
         keyring,
         links,

@@ -46,6 +46,10 @@ pub fn issue(
         "{shown_out} is from another authority than {shown_authority}; issue it where that one is kept, or remove it first"
     );
     if !Authority::is_in(&authority) {
+        ensure!(
+            known(&tls_directory(&data)).is_none() || authority != data.join("authority"),
+            "this node's certificate is from an authority that is kept elsewhere; issue there, or give its directory with --authority"
+        );
         Authority::create(&authority)
             .with_context(|| format!("cannot make an authority in {shown_authority}"))?;
         say(format_args!(
@@ -60,9 +64,9 @@ pub fn issue(
         local_time(stagger_proto::now() + lasts),
         hosts.join(", ")
     ));
+    hand_over(&out)
+        .with_context(|| format!("cannot give {shown_out} to the owner of its directory"))?;
     if is_own {
-        hand_over(&out, &data)
-            .with_context(|| format!("cannot give {shown_out} to the owner of its directory"))?;
         say(format_args!(
             "This node uses it from its next start, or at once if it had one. Give clients and browsers {}.",
             out.join(AUTHORITY).display()
@@ -74,8 +78,8 @@ pub fn issue(
 }
 
 /// Root often issues for a service that runs as another user.
-fn hand_over(directory: &Path, data: &Path) -> std::io::Result<()> {
-    let owner = data.metadata()?;
+fn hand_over(directory: &Path) -> std::io::Result<()> {
+    let owner = directory.join("..").metadata()?;
     let files = std::fs::read_dir(directory)?
         .map(|file| Ok(file?.path()))
         .collect::<std::io::Result<Vec<_>>>()?;
@@ -83,6 +87,6 @@ fn hand_over(directory: &Path, data: &Path) -> std::io::Result<()> {
         .iter()
         .map(PathBuf::as_path)
         .chain([directory])
-        .filter(|_| rustix::process::geteuid().is_root());
+        .filter(|_| rustix::process::geteuid().is_root() && owner.uid() != 0);
     all.try_for_each(|path| lchown(path, Some(owner.uid()), Some(owner.gid())))
 }

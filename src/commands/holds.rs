@@ -48,7 +48,7 @@ async fn add(
     expires: Option<WallTime>,
 ) -> Result<()> {
     let (from, to) = resolve(cluster, &name, range).await?;
-    let added = cluster.client.hold(name.as_str(), from..to, reason, expires).await?;
+    let added = cluster.client.hold(name.as_str(), from..to, reason, expires, false).await?;
     // Only now is it certain what was not deleted meanwhile.
     let found = length(&cluster.client.timeline(name.as_str()).await?.spans, from..to, &[]);
     let (id, coming) =

@@ -18,6 +18,8 @@ mod plan;
 mod playback;
 mod pulled;
 mod reference;
+mod scenes;
+mod search;
 mod share;
 mod shortening;
 mod site;
@@ -143,6 +145,11 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             )
             .await
         }
+        Command::Analyze(asked) => search::analyze(cluster, asked).await,
+        Command::Search(asked) => search::search(cluster, *asked).await,
+        Command::Tracks(asked) => search::tracks(cluster, asked).await,
+        Command::Sql { select, format } => search::sql(cluster, select, format).await,
+        Command::Scene(command) => scenes::run(cluster, command).await,
         Command::Token(command) => access::token(cluster, command).await,
         Command::Audit(asked) => access::audit(cluster, asked).await,
         Command::Share(asked) => share::share(cluster, asked).await,

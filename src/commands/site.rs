@@ -8,8 +8,9 @@ use stagger_model::StreamName;
 use stagger_presentation_client::{Client, Error, ErrorKind};
 use stagger_proto::auth::Token;
 use stagger_proto::authority::{AUTHORITY, CERTIFICATE, KEY};
-use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::link::{Link, Links, SchedulerLink};
 use stagger_proto::tls::{Files, Tls};
+use stagger_proto::v1::analytics_client::AnalyticsClient;
 use stagger_proto::{ask, v1};
 
 use crate::input::Usage;
@@ -46,7 +47,9 @@ pub fn tls_directory(data: &Path) -> PathBuf {
 pub fn tls_files(site: &Site) -> Files {
     let TlsFiles { tls_ca, tls_cert, tls_key } = &site.tls;
     let own = |name| {
-        Some(tls_directory(&data_directory(site).ok()?).join(name)).filter(|path| path.exists())
+        // One that may not be looked at is a fault to report, and no reason to go without TLS.
+        let path = tls_directory(&data_directory(site).ok()?).join(name);
+        (path.parent()?.exists() && path.try_exists().unwrap_or(true)).then_some(path)
     };
     let is_given = tls_cert.is_some() || tls_key.is_some();
     let (certificate, key) =
@@ -100,6 +103,10 @@ impl Cluster {
     /// A client that shares no connection with the others.
     pub fn connect_again(&self) -> Client {
         Client::through(self.scheduler.unshared(), String::new())
+    }
+
+    pub async fn analytics(&self) -> Result<AnalyticsClient<Link>, Error> {
+        Ok(self.scheduler.analytics().await?)
     }
 
     pub async fn status(&self) -> Result<v1::ClusterStatus, Error> {

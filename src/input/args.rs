@@ -12,9 +12,10 @@ use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
 pub use super::access_args::{Audit, EtcdTls, Keyed, TlsChange, TlsFiles, TokenChange};
+pub use super::analytics_args::{Analyze, SceneChange, Search, Tracks, TracksAs};
 pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
-pub use super::node_args::{Archiving, Disks, Io, Join, Node, Scheduling};
+pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, Node, Scheduling};
 pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
 use super::viewing_args::parse_rendition;
@@ -58,7 +59,7 @@ pub struct Site {
 #[derive(Debug, Subcommand)]
 #[expect(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum Command {
-    /// Run a scheduler, a device manager and a gateway in one process
+    /// Run a scheduler, a device manager, a gateway and the analytics in one process
     Serve {
         #[command(flatten)]
         node: Node,
@@ -73,6 +74,9 @@ pub enum Command {
         archiving: Archiving,
         #[command(flatten)]
         players: Players,
+        /// Leave the analytics out, as when another node has them
+        #[arg(long)]
+        no_analytics: bool,
     },
     /// Run the scheduler, which keeps the catalog and admits streams
     Scheduler {
@@ -106,6 +110,15 @@ pub enum Command {
         archiving: Archiving,
         #[command(flatten)]
         players: Players,
+    },
+    /// Run the analytics, which find tracks and events
+    Analytics {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        #[command(flatten)]
+        hooks: Hooks,
     },
     /// Find, add, list, change and remove cameras
     #[command(subcommand)]
@@ -144,6 +157,21 @@ pub enum Command {
         #[arg(long, value_name = "LABEL")]
         layer: Option<String>,
     },
+    /// Find tracks and events in stored footage
+    Analyze(Analyze),
+    /// Find tracks or events, and their clips
+    Search(Box<Search>),
+    /// List all of a stream's tracks
+    Tracks(Tracks),
+    /// Run a SELECT over the views tracks, segments, events and ground
+    Sql {
+        select: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show or set a camera's masks, zones, lines and rules, and whether it is analysed live
+    #[command(subcommand)]
+    Scene(SceneChange),
     /// Print links that play one range in any player, with no token, until they expire
     Share(Share),
     /// Check an exported file against its signed manifest; it needs no cluster

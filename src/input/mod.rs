@@ -1,6 +1,7 @@
 //! What people type: arguments, variables, the settings file, and times.
 
 mod access_args;
+mod analytics_args;
 pub mod args;
 mod bank_args;
 mod cluster_args;

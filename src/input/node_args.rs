@@ -93,13 +93,19 @@ pub struct Scheduling {
     /// How long the audit log keeps an entry
     #[arg(long, default_value = "730d", value_name = "TIME", value_parser = parse_duration)]
     pub audit_keep: Duration,
-    /// Send alerts here, as signed JSON; may be repeated
+    #[command(flatten)]
+    pub hooks: Hooks,
+    /// How long a fault must last before a webhook hears of it [default: each alert has its own]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub alert_after: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct Hooks {
+    /// Send alerts and events here, as signed JSON; may be repeated
     #[arg(long, value_name = "URL", requires = "webhook_secret")]
     pub webhook: Vec<String>,
     /// What signs them: whsec_ and base64, or any text of 16 characters or more
     #[arg(long, value_name = "SECRET")]
     pub webhook_secret: Option<String>,
-    /// How long a fault must last before a webhook hears of it [default: each alert has its own]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    pub alert_after: Option<Duration>,
 }

@@ -5,22 +5,30 @@ use std::fmt;
 use unicode_width::UnicodeWidthStr;
 
 #[derive(Debug)]
-pub struct Table<const N: usize>(Vec<[String; N]>);
+pub struct Table(Vec<Vec<String>>);
 
-impl<const N: usize> Table<N> {
-    pub fn new(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Self {
-        Self([headings.map(String::from)].into_iter().chain(rows).collect())
+impl Table {
+    pub fn new<const N: usize>(
+        headings: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> Self {
+        Self::of(headings.map(String::from).into(), rows.into_iter().map(Vec::from))
+    }
+
+    /// Each row has a cell for each heading.
+    pub fn of(headings: Vec<String>, rows: impl IntoIterator<Item = Vec<String>>) -> Self {
+        Self([headings].into_iter().chain(rows).collect())
     }
 }
 
-impl<const N: usize> fmt::Display for Table<N> {
+impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width = |column: usize| self.0.iter().map(|row| row[column].width()).max().unwrap_or(0);
-        let widths: [usize; N] = std::array::from_fn(width);
-        let line = |row: &[String; N]| {
+        let widths: Vec<_> = (0..self.0[0].len()).map(width).collect();
+        let line = |row: &Vec<String>| {
             let padded = row
                 .iter()
-                .zip(widths)
+                .zip(&widths)
                 .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.width()));
             padded.collect::<String>().trim_end().to_owned()
         };

@@ -102,15 +102,38 @@ fn a_cameras_token_adds_to_its_own_stream_and_follows_a_rename() {
     assert_eq!(record("door --rate 1Mbps"), Ok(()));
     assert!((site.spans("door")[0] - 2.0).abs() < 0.2);
     assert!(record("yard").unwrap_err().contains("limited to other streams"));
+    assert!(record("door --rate 90Mbps").unwrap_err().contains("cannot raise"));
     assert!(record("door --keep 1s").unwrap_err().contains("has the role camera"));
     site.fails(&format!("export door -o door.mp4 --token {camera}"), 1, "has the role camera");
 
+    let night = site.token("night --role operator --stream door");
+    site.fails(&format!("set door --rename gate --token {night}"), 1, "not limited to streams");
+    let metrics =
+        site.curl(&format!("{}/metrics", site.url()), &["--oauth2-bearer", &viewer]).text();
+    assert!(metrics.contains("door") && !metrics.contains("disk_"), "{metrics}");
+    let spare = site.token("spare --role admin");
+    site.run(&format!("token revoke spare --token {spare}"));
+
     site.run("set door --rename gate");
     site.run("import door clip.ts");
+    site.fails(&format!("share gate --expires 2h --token {viewer}"), 1, "a viewer's link lasts");
     site.run(&format!("export gate -o gate.mp4 --token {viewer}"));
     site.fails(&format!("export door -o door.mp4 --token {viewer}"), 1, "limited to other streams");
     assert!(!site.run(&format!("ls --token {viewer}")).contains("door"));
     assert_eq!(deeds(&site, "--who lens"), ["lens recorded door"]);
+
+    site.film("long.mp4", 60, "-g 25");
+    site.run("import long long.mp4 --at 2026-01-01T00:00:00Z");
+    assert_eq!(site.curl(&site.video("long/video.mp4?from=+20s&to=+30s"), &[]).status, 200);
+    let entries = site.json("audit long")["entries"].as_array().unwrap().clone();
+    let is_near = |time: &Value| {
+        ("2026-01-01T00:00:15".."2026-01-01T00:00:35").contains(&time.as_str().unwrap_or_default())
+    };
+    assert!(
+        entries.len() > 1
+            && entries[1..].iter().all(|entry| is_near(&entry["from"]) && is_near(&entry["to"])),
+        "{entries:?}"
+    );
 }
 
 #[test]

@@ -27,6 +27,11 @@ fn a_new_user_adds_a_camera_watches_it_rewinds_and_exports_holds_and_shares_a_ra
 }
 
 #[test]
+fn an_operator_draws_a_line_sees_boxes_and_events_and_plays_what_a_search_finds() {
+    tour("search", "");
+}
+
+#[test]
 fn a_guard_seeks_scans_and_steps_through_two_streams_in_step_on_a_phone_too() {
     tour("footage", "--demo");
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod analytics;
 mod api;
 mod archive;
 mod bad_input;

@@ -43,6 +43,14 @@ fn every_flag_of_a_command_in_the_manual_is_in_the_reference() {
 }
 
 #[test]
+fn every_scene_in_the_manual_is_one() {
+    for block in include_str!("../../docs/analytics.md").split("```toml").skip(1) {
+        toml::from_str::<stagger_model::tracking::scene::Scene>(block.split("```").next().unwrap())
+            .unwrap();
+    }
+}
+
+#[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let slug = |heading: &str| {
         heading

@@ -6,7 +6,7 @@ use crate::support::media::H264;
 use crate::support::{Process, Site, wait_until};
 
 /// Returns the mock and its address. Its streams are on port 8554.
-fn mock(site: &Site, flags: &str) -> (Process, String) {
+pub fn mock(site: &Site, flags: &str) -> (Process, String) {
     let mut command = site.program("/usr/bin/python3", "");
     command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/onvif_camera.py"));
     command.args([&site.host, "8554", "s3@cr#t"]).args(flags.split_whitespace());

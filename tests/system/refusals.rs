@@ -45,6 +45,12 @@ impl Trial {
         let server = site.node("serve", 7400, "--disk a:64MiB --archive shelf");
         feed::store(&site.client(), Source::Clip("door".into()), 0..30, 800).await;
         site.run("hold add door");
+        let ring = v1::Observation {
+            stream: "door".into(),
+            events: vec![Default::default()],
+            ..Default::default()
+        };
+        crate::analytics::report(&site, vec![ring]).await;
         let dead = [
             "guess".into(),
             site.token("brief --role admin --expires 3s"),
@@ -135,9 +141,18 @@ impl Trial {
             "Scheduler/AddCamera" => ("operator", None, of!(AddCameraRequest { name })),
             "Scheduler/ChangeStream" => ("operator", None, of!(ChangeStreamRequest { name })),
             "Scheduler/RemoveCamera" => ("operator", None, of!(StreamRequest { name })),
-            "Scheduler/AddHold" => ("operator", None, of!(AddHoldRequest { name })),
-            "Scheduler/RemoveHold" => ("operator", None, of!(RemoveHoldRequest { id: self.hold })),
-            "Scheduler/Share" => ("operator", None, of!(ShareRequest { name })),
+            "Scheduler/AddHold" => ("operator node", None, of!(AddHoldRequest { name })),
+            "Scheduler/RemoveHold" => {
+                ("operator node", None, of!(RemoveHoldRequest { id: self.hold }))
+            }
+            "Scheduler/Share" => (VIEW, None, of!(ShareRequest { name })),
+            "Scheduler/LocateAnalytics" | "Analytics/Sql" => (VIEW, None, None),
+            "Analytics/Search" => (VIEW, None, of!(SearchRequest { streams: vec![name] })),
+            "Analytics/GetScene" => (VIEW, None, of!(SceneRequest { stream: name })),
+            "Analytics/SetScene" => ("operator", None, of!(Scene { stream: name })),
+            "Analytics/Analyze" => ("operator", None, of!(AnalyzeRequest { streams: vec![name] })),
+            "Analytics/Report" => ("operator camera node", None, of!(Observation { stream: name })),
+            "Gateway/Aim" => ("operator node", None, of!(AimRequest { stream: name })),
             "Gateway/Probe" => ("operator", None, None),
             "Gateway/Play" => (VIEW, None, of!(PlayRequest { stream: name, best_effort: true })),
             "Gateway/Record" => (
@@ -173,6 +188,8 @@ impl Trial {
             | "Scheduler/ReportRepair"
             | "Scheduler/StartRepair"
             | "Scheduler/ForgetTakes"
+            | "Scheduler/ReportAnalytics"
+            | "Scheduler/NoteAnalytics"
             | "Scheduler/ReportArchive"
             | "Scheduler/RegisterArchived" => ("node", None, None),
             // A call that is new to this test must be closed to all but admins.
@@ -292,6 +309,9 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
                     r#"[{"name": "door", "quality": "main", "from": 0, "speed": 2, "sound": true}]"#,
                 ),
                 (_, "/api/v1/cameras") => ("operator", r#"{"name": "door", "url": ""}"#),
+                (_, "/api/v1/streams/{name}/links") => {
+                    (VIEW, r#"{"from": "-1h", "to": "-1s", "expires": "2h"}"#)
+                }
                 ("get", _) => (VIEW, ""),
                 _ => ("operator", r#"{"from": "-1h", "to": "-1s"}"#),
             };
@@ -321,7 +341,9 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
                 let reply = ask(Some(token), "");
                 let shows_nothing = match &**path {
                     "/api/v1/openapi.json" => continue,
-                    "/api/v1/status" | "/metrics" => !reply.text().contains("door"),
+                    "/api/v1/status" | "/metrics" | "/api/v1/search" => {
+                        !reply.text().contains("door")
+                    }
                     "/console/watch" => {
                         reply.text().contains("limited to other streams")
                             && !reply.text().contains("start")
@@ -334,7 +356,8 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
                     reply.head
                 );
             }
-            let takes_links = method == "get" && path.contains("{name}/");
+            let takes_links =
+                method == "get" && path.contains("{name}/") && !path.ends_with("/scene");
             for link in [&links[1], &links[2], &no_link] {
                 assert_eq!(
                     ask(None, &format!("?link={link}")).status,

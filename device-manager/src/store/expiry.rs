@@ -33,6 +33,7 @@ pub struct Expiry {
     pub oversize: WallTime,
     pub archived: WallTime,
     pub cuts: Vec<Cut>,
+    pub quiet: Vec<Range<WallTime>>,
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +63,7 @@ impl<D: Device> Store<D> {
         let is_due = |&(id, extent): &(ExtentId, &Extent)| match self.standing(extent) {
             Standing::Ordinary => {
                 extent.span().end <= expired
+                    || retention.is_quiet(&extent.span(), &order.quiet, order.archived)
                     || order.cuts.iter().any(|cut| self.is_cut(extent, cut))
             }
             Standing::Staged => {

@@ -1,5 +1,6 @@
 //! The `Gateway` gRPC service. Each call acts with its caller's token, unless that is a camera's.
 
+mod aim;
 mod play;
 mod probe;
 mod record;
@@ -14,15 +15,15 @@ use crate::Gateway;
 
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
-#[derive(Debug)]
 pub struct Service {
     gateway: Gateway,
     calls: record::Calls,
+    mounts: aim::Mounts,
 }
 
 impl Service {
     pub(crate) fn new(gateway: Gateway) -> Self {
-        Self { gateway, calls: record::Calls::default() }
+        Self { gateway, calls: record::Calls::default(), mounts: aim::Mounts::default() }
     }
 }
 
@@ -53,6 +54,16 @@ impl gateway_server::Gateway for Service {
         request: Request<v1::HandOverRequest>,
     ) -> Result<Response<v1::HandOverReply>, Status> {
         self.gateway.batons.hand_over(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn aim(
+        &self,
+        request: Request<v1::AimRequest>,
+    ) -> Result<Response<v1::AimReply>, Status> {
+        self.mounts
+            .aim(&self.gateway, &Bearer::of(&request)?, request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn probe(

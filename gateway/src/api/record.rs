@@ -9,14 +9,15 @@ use stagger_model::access::Right;
 use stagger_model::{BytesPerSecond, SessionId, StreamName};
 use stagger_presentation_client::{Client, Progress, RecordOptions, Recorder, Source};
 use stagger_proto::auth::Behalf;
-use stagger_proto::invalid;
 use stagger_proto::keyring::Bearer;
+use stagger_proto::link::SchedulerLink;
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordRequest};
+use stagger_proto::{ask, invalid};
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use super::Replies;
 use super::tracks::Tracks;
@@ -55,6 +56,25 @@ impl Calls {
     }
 }
 
+/// A camera's token must not take the room of others, by raising its rate or by adding layers.
+async fn check_load(scheduler: &SchedulerLink, start: &Start) -> Result<(), Status> {
+    match ask!(scheduler, locate, v1::StreamRequest { name: start.stream.clone() }).await {
+        Ok(known)
+            if start.bits_per_second.div_ceil(8)
+                > known.stream.as_ref().map_or(0, |stream| stream.bytes_per_second) =>
+        {
+            Err(Status::permission_denied(
+                "a camera's token cannot raise its stream's rate; leave the rate out, and use `stagger set --rate`",
+            ))
+        }
+        Err(status) if status.code() != Code::NotFound => Err(status),
+        Err(_) if start.stream.split_once('/').is_some_and(|(_, label)| label != "sub") => Err(
+            Status::permission_denied("a camera's token can add no layer but sub; use that label"),
+        ),
+        _ => Ok(()),
+    }
+}
+
 pub async fn start(
     gateway: &Gateway,
     calls: &Calls,
@@ -70,7 +90,9 @@ pub async fn start(
     let scheduler = match bearer.holder.lack(Right::Record) {
         None => gateway.scheduler.with_token(bearer.token),
         Some(_) if start.redundancy.is_empty() => {
-            gateway.on_behalf(Behalf::Holder(bearer.holder.id), bearer.token.request())
+            let scheduler =
+                gateway.on_behalf(Behalf::Holder(bearer.holder.id), bearer.token.request());
+            check_load(&scheduler, &start).await.map(|()| scheduler)?
         }
         Some(_) => {
             return Err(Status::permission_denied(

@@ -55,6 +55,9 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
             continue;
         }
         gateway.device_managers.send_replace(orders.device_managers);
+        gateway.camera_urls.send_replace(
+            orders.cameras.iter().map(|order| (order.name.clone(), order.url.clone())).collect(),
+        );
         let mut before = std::mem::take(&mut running);
         for order in orders.cameras {
             let (stream, current) = (order.stream, before.remove(&order.stream));

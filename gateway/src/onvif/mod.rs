@@ -1,10 +1,12 @@
-//! ONVIF: finds cameras on the local network, and asks one for its streams.
+//! ONVIF: finds cameras on the local network, asks one for its streams, and turns it.
 
 mod discovery;
+mod ptz;
 mod soap;
 pub mod xml;
 
 pub use self::discovery::{Device, discover};
+pub(crate) use self::ptz::Mount;
 use self::soap::Soap;
 use self::xml::{Element, escape};
 use crate::rtsp::{CameraError, CameraUrl, Scheme, excerpt};
@@ -28,6 +30,7 @@ pub struct Profile {
     pub width: u32,
     pub height: u32,
     pub frames_per_second: f64,
+    pub can_turn: bool,
 }
 
 /// Each stream with its RTSP URL, in the camera's order.
@@ -71,8 +74,7 @@ struct Media {
 
 impl Media {
     async fn open(address: &CameraUrl) -> Result<(Self, Vec<Profile>), CameraError> {
-        let device =
-            Some(address.location().path()).filter(|path| path.len() > 1).unwrap_or(USUAL_PATH);
+        let device = device_path(address);
         let mut soap = Soap::open(address, device).await?;
         let mut services = Vec::new();
         let listed = optional(
@@ -106,7 +108,11 @@ impl Media {
         }
         let mut refusal = CameraError::NoSuchProfile;
         for (namespace, path) in services {
-            let wanted = if namespace == MEDIA[0] { "" } else { "<Type>VideoEncoder</Type>" };
+            let wanted = if namespace == MEDIA[0] {
+                ""
+            } else {
+                "<Type>VideoEncoder</Type><Type>PTZ</Type>"
+            };
             match soap
                 .call(&path, namespace, "GetProfiles", wanted)
                 .await
@@ -137,6 +143,10 @@ impl Media {
     }
 }
 
+fn device_path(address: &CameraUrl) -> &str {
+    Some(address.location().path()).filter(|path| path.len() > 1).unwrap_or(USUAL_PATH)
+}
+
 /// For a request that a camera need not know.
 fn optional(reply: Result<Element, CameraError>) -> Result<Element, CameraError> {
     match reply {
@@ -158,6 +168,7 @@ pub fn profiles(reply: &Element) -> Vec<Profile> {
         let text = |path| encoder.map_or("", |encoder| encoder.text_of(path));
         Some(Profile {
             token: element.token.clone().filter(|token| !token.contains(char::is_control))?,
+            can_turn: element.find(&["PTZConfiguration"]).or(element.find(&["PTZ"])).is_some(),
             name: excerpt(element.text_of(&["Name"])),
             codec: excerpt(text(&["Encoding"])),
             width: text(&["Resolution", "Width"]).parse().unwrap_or(0),

@@ -131,6 +131,15 @@ impl CameraUrl {
         Some(Self { login: self.login.clone().or(other.login), ..other })
     }
 
+    /// The same camera's ONVIF service, which is at `port` unless this is its address already.
+    pub(crate) fn device_at(&self, port: u16) -> Option<Self> {
+        if self.scheme == Scheme::Onvif {
+            return Some(self.clone());
+        }
+        let device = Self::parse(&format!("onvif://{}:{port}", self.host())).ok()?;
+        Some(Self { login: self.login.clone(), ..device })
+    }
+
     pub(crate) fn location(&self) -> &Url {
         &self.location
     }

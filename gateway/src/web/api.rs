@@ -33,7 +33,7 @@ fn duration(field: &str, text: &str) -> Result<Duration, Status> {
     parse_duration(text).map_err(|why| invalid(format!("{field}: {why}")))
 }
 
-fn time(field: &str, text: &str) -> Result<WallTime, Status> {
+pub fn time(field: &str, text: &str) -> Result<WallTime, Status> {
     match position(field, text)? {
         Position::At(time) => Ok(time),
         Position::AfterStart(_) => Err(invalid(format!("{field}: give a time, and not an offset"))),
@@ -116,8 +116,10 @@ struct NewHold {
 
 pub async fn add_hold(Caller(pass): Caller, Path(name): Path<String>, body: Bytes) -> Reply {
     let NewHold { from, to, reason } = read(&body)?;
-    let added =
-        pass.client.hold(&name, time("from", &from)?..time("to", &to)?, reason, None).await?;
+    let added = pass
+        .client
+        .hold(&name, time("from", &from)?..time("to", &to)?, reason, None, false)
+        .await?;
     answer(
         StatusCode::CREATED,
         &json!({"hold": json::hold(&name, &added.hold.unwrap_or_default()), "warnings": added.warnings}),

@@ -28,6 +28,7 @@ macro_rules! files {
 const FILES: &[(&str, &str)] = &files![
     "index.html" "style.css" "icon.svg" "main.js" "api.js" "dom.js" "format.js" "sign-in.js" "add-camera.js" "wall.js"
     "playback.js" "deck.js" "timeline.js" "selection.js" "cluster.js" "feed.js" "screen.js" "reel.js"
+    "overlay.js" "scene.js" "search.js"
 ];
 
 /// A secret that is printed in place of the token, as logs are kept and passed around.

@@ -8,6 +8,7 @@ mod live_hls;
 mod mp4;
 mod recent;
 mod routes;
+mod search;
 mod watch;
 
 use std::sync::Arc;

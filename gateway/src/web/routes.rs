@@ -14,7 +14,7 @@ use stagger_model::access::Right;
 use stagger_proto::auth::REQUEST_ID;
 use stagger_proto::guard::{let_in, may_be_node, until};
 
-use super::{Refusal, Reply, Site, api, console, header_of, hls, live_hls, mp4, watch};
+use super::{Refusal, Reply, Site, api, console, header_of, hls, live_hls, mp4, search, watch};
 use crate::asked::Query;
 use crate::pass::{Pass, Shown};
 
@@ -45,6 +45,9 @@ fn handler(id: &str, method: MethodFilter) -> Option<MethodRouter<Arc<Site>>> {
         "addHold" => on(method, api::add_hold),
         "removeHold" => on(method, api::remove_hold),
         "addLinks" => on(method, api::share),
+        "search" => on(method, search::search),
+        "getScene" => on(method, search::scene),
+        "setScene" => on(method, search::set_scene),
         "getMp4" => on(method, mp4::video),
         "getPlaylist" => on(method, hls::playlist),
         "getHeader" => on(method, hls::header),

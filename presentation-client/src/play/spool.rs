@@ -49,6 +49,18 @@ pub struct Spool {
     _task: AbortOnDropHandle<()>,
 }
 
+/// What its tickets cover, and the audit log shows. A block's frames may be a little outside its period.
+fn reach(legs: &VecDeque<Leg>) -> Span {
+    let ends = legs.iter().flat_map(|Leg { stored, stretch, .. }| {
+        let (take, blocks) = (&stored.take, &stretch.blocks);
+        [stretch.from.min(take.time_of(blocks.start)) - take.period, take.time_of(blocks.end + 2)]
+    });
+    Span {
+        from: ends.clone().min().unwrap_or(WallTime::MIN),
+        to: ends.max().unwrap_or(WallTime::MAX),
+    }
+}
+
 impl Spool {
     pub async fn open(
         footage: &Footage,
@@ -58,7 +70,7 @@ impl Spool {
         let SpoolOptions { speed, scan_speed, replaces, transport, wait } = options;
         let (client, range) =
             (footage.client.clone(), Span { from: WallTime::MIN, to: WallTime::MAX });
-        let mut booking = Booking::new(client.clone(), range, speed, wait);
+        let mut booking = Booking::new(client.clone(), reach(&legs), speed, wait);
         booking.scan_speed = scan_speed;
         let booked = booking
             .book(Request { footage, legs: &legs, follows: false, running: None, replaces })

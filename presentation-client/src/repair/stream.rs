@@ -181,7 +181,12 @@ impl Job {
             .get(&disk)
             .copied()
             .filter(|horizon| horizon.take <= now());
-        Unwanted { held: &self.held, horizon, expired: Some(self.blocks.footage.expired) }
+        Unwanted {
+            held: &self.held,
+            horizon,
+            expired: Some(self.blocks.footage.expired),
+            quiet: &self.blocks.footage.quiet,
+        }
     }
 
     fn estimate(&self, take: usize, blocks: &Range<BlockNumber>) -> u64 {

@@ -166,6 +166,11 @@ impl Scheduler for Service {
         let (name, settings) =
             (name(&request.name)?, Settings::try_from(request.settings.clone())?);
         bearer.check_stream(&name)?;
+        if new_name.is_some() && !bearer.holder.streams.is_empty() {
+            return Err(Status::permission_denied(
+                "a name decides which tokens reach a stream; rename it with a token that is not limited to streams",
+            ));
+        }
         let (mut source, mut camera) = (None, None);
         if let Some(url) = request.url {
             self.state().await.gateway_of(&name)?;
@@ -306,7 +311,7 @@ impl Scheduler for Service {
         let (name, detail) =
             (name(&request.name)?, format!("a link until {}", stated(WallTime(request.expires))));
         let deed = on(&bearer, Action::Shared, &name, Some((request.from, request.to)), detail)?;
-        let shared = self.state().await.share(&name, &request, bearer.holder.id);
+        let shared = self.state().await.share(&name, &request, &bearer.holder);
         self.audited(deed, std::future::ready(shared)).await
     }
 
@@ -405,6 +410,26 @@ impl Scheduler for Service {
         let mut state = self.state().await;
         whole(async move { state.register_archived(request.into_inner()).await.map(|()| Done {}) })
             .await
+    }
+
+    async fn report_analytics(
+        &self,
+        request: Request<v1::AnalyticsReport>,
+    ) -> Answer<v1::AnalyticsOrders> {
+        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        whole(async move { state.report_analytics(report, bearer.holder.id).await }).await
+    }
+
+    async fn note_analytics(&self, request: Request<v1::AnalyticsNote>) -> Answer<Done> {
+        let ((bearer, note), mut state) = (open(request)?, self.state().await);
+        let action = if note.is_change { Action::Changed } else { Action::Viewed };
+        let deed = Deed { stream: name(&note.stream).ok(), ..deed(&bearer, action, note.detail) };
+        state.check_audit().map(|()| state.note(deed)).map(|()| Response::new(Done {}))
+    }
+
+    async fn locate_analytics(&self, _: Request<Done>) -> Answer<v1::AnalyticsAddress> {
+        let state = self.when(|state| state.knows_load() || state.analytics_url().is_ok()).await;
+        Ok(Response::new(v1::AnalyticsAddress { url: state.analytics_url()? }))
     }
 
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {

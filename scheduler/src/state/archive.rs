@@ -70,7 +70,7 @@ impl Archive {
 }
 
 fn has_rule(stream: &Stream) -> bool {
-    stream.retention.archive_after_seconds.is_some() || stream.retention.archives_holds
+    stream.retention.uses_archive()
 }
 
 fn whose<'a>(serving: &[(&'a str, u64)], stream: StreamId) -> Option<&'a str> {

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use stagger_model::access::{Holder, Right};
 use stagger_model::retention::Hold;
-use stagger_model::{HoldId, StreamName, TokenId, WallTime};
+use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_proto::manifest::{Gap, Notary, Statement, stated};
 use stagger_proto::ticket::Terms;
 use stagger_proto::{invalid, now, random_id, v1};
@@ -14,6 +15,9 @@ use super::grants::terms;
 
 /// A link ends only with the token that made it, so none lasts longer.
 const LONGEST_LINK: Duration = Duration::from_secs(366 * 24 * 3600);
+
+/// A browser exports by a link, so viewers may make one for so much footage and so long besides.
+const DOWNLOAD: (Duration, Duration) = (Duration::from_secs(25 * 3600), Duration::from_secs(3660));
 
 impl State {
     pub async fn add_hold(
@@ -47,6 +51,7 @@ impl State {
             reason: request.reason,
             placed: now(),
             expires,
+            archives: request.archives,
         };
         stream.retention.holds.push(hold.clone());
         self.save(stream).await?;
@@ -102,7 +107,7 @@ impl State {
         &self,
         name: &StreamName,
         request: &v1::ShareRequest,
-        holder: TokenId,
+        holder: &Holder,
     ) -> Result<v1::Shared, Status> {
         let (from, to, expires) =
             (WallTime(request.from), WallTime(request.to), WallTime(request.expires));
@@ -110,9 +115,19 @@ impl State {
             return Err(invalid("the range ends before it begins; swap its ends"));
         } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
             return Err(invalid("a link must expire in the next year; give a time such as 7d"));
+        } else if !holder.role.has(Right::Operate)
+            && now() + to.since(from).min(DOWNLOAD.0) + DOWNLOAD.1 < expires
+        {
+            return Err(Status::permission_denied(
+                "a viewer's link lasts at most an hour longer than its range; choose an hour, or ask an operator",
+            ));
         }
-        let terms =
-            Terms { from, to, expires, ..terms(self.stream(name)?.id, v1::Access::Share, holder) };
+        let terms = Terms {
+            from,
+            to,
+            expires,
+            ..terms(self.stream(name)?.id, v1::Access::Share, holder.id)
+        };
         let gateway_url = self.quietest_gateway()?.url;
         Ok(v1::Shared { ticket: self.signer.sign(&terms), gateway_url })
     }

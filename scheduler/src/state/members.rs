@@ -26,6 +26,7 @@ pub struct Member {
     pub repair: v1::RepairReport,
     pub disks_heard: Option<Heard>,
     pub gateway_heard: Option<Heard>,
+    pub analytics_heard: Option<Heard>,
     /// The one that it runs with.
     pub token: Option<TokenId>,
     pub trust_version: u64,
@@ -62,6 +63,7 @@ impl Member {
             repair,
             disks_heard,
             gateway_heard,
+            analytics_heard: None,
             token,
             trust_version,
             version,
@@ -79,7 +81,11 @@ impl Member {
     }
 
     pub fn is_up(&self) -> bool {
-        self.serves_disks() || self.serves_cameras()
+        self.serves_disks() || self.serves_cameras() || self.serves_analytics()
+    }
+
+    pub fn serves_analytics(&self) -> bool {
+        self.analytics_heard.is_some_and(Heard::is_serving)
     }
 }
 

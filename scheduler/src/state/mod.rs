@@ -1,6 +1,7 @@
 //! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
 
 mod admit;
+mod analytics;
 mod archive;
 mod audit;
 mod backup;
@@ -33,7 +34,7 @@ use stagger_model::scan::Interest;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, TokenId, WallTime};
 use stagger_proto::keyring::Trust;
 use stagger_proto::ticket::Signer;
-use stagger_proto::{random, random_id};
+use stagger_proto::{random, random_id, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -104,6 +105,8 @@ pub struct State {
     /// Of the streams that have been scanned since this scheduler began to lead.
     interest: HashMap<StreamId, Interest>,
     archive: archive::Archive,
+    /// The last from the node that has them.
+    analytics: v1::AnalyticsReport,
     /// The catalog is from a backup, and may lack much of what the disks have.
     is_restored: bool,
     /// The nodes of other clusters that have asked to join, with their URLs.
@@ -171,6 +174,7 @@ impl State {
         Ok(Self {
             catalog,
             archive,
+            analytics: Default::default(),
             is_restored,
             rules_version: random_id(),
             uses: Default::default(),

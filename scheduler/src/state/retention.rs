@@ -92,6 +92,7 @@ impl State {
                 stream: id.0,
                 oversize: self.oversize(stream).0,
                 archived: self.archived_until(stream).0,
+                quiet: self.quiet(stream),
                 cuts: self.uses_of(id).flat_map(|each| &each.cuts).copied().collect(),
             });
         }

@@ -76,6 +76,7 @@ impl State {
         problems.extend(self.catalog_problems());
         problems.extend(self.space_problems());
         problems.extend(self.token_problems());
+        problems.extend(self.analytics_problems());
         problems.extend(self.security_problems());
         problems.extend(self.options.webhooks.iter().filter_map(|webhook| webhook.problem()));
         problems.extend(
@@ -99,10 +100,13 @@ impl State {
             () if problems.is_empty() => "ok",
             () => "degraded",
         };
+        // It is only a forecast, and nothing is failing yet.
+        problems.extend(streams.iter().filter_map(crate::alerts::shortfall));
         let viewers = self.leases.values().filter(|lease| lease.terms.access == Access::Play);
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
+            analytics_url: self.analytics_url().unwrap_or_default(),
             version: stagger_proto::VERSION.into(),
             archive,
             evidence_key: self.notary().fingerprint(),
@@ -145,6 +149,7 @@ impl State {
             evidence_key,
             admission,
             room,
+            analytics_url,
             ..
         } = all;
         v1::ClusterStatus {
@@ -157,6 +162,7 @@ impl State {
             evidence_key,
             admission,
             room,
+            analytics_url,
             ..Default::default()
         }
     }
@@ -276,7 +282,11 @@ impl State {
     }
 
     fn node_status(&self, member: &Member) -> v1::NodeStatus {
-        let roles = [("device-manager", member.disks_heard), ("gateway", member.gateway_heard)];
+        let roles = [
+            ("device-manager", member.disks_heard),
+            ("gateway", member.gateway_heard),
+            ("analytics", member.analytics_heard),
+        ];
         let (node, held) = (&member.node, self.ledger.held(member.node.id));
         v1::NodeStatus {
             node: Some(v1::Node {

@@ -131,6 +131,7 @@ impl State {
             archived: archived.iter().filter_map(of_take).collect(),
             archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),
             rules: to_json(&stream.rules()),
+            quiet: self.quiet(stream),
             expired: self.expired(stream).0,
             disks: self.addresses(disks.into_iter().copied()),
             takes: takes.iter().map(Into::into).collect(),

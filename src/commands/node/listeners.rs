@@ -31,7 +31,7 @@ fn check_exposure(bound: SocketAddr, tls: &Tls, flag: &str, is_given: bool) -> R
     (bound.ip().is_loopback() || tls.has_certificate() || is_given).then_some(()).ok_or_else(|| {
         Usage(format!(
             "{bound} is beyond loopback, and this node has no certificate, so tokens and video would \
-             cross the network in the clear; run `stagger tls issue`, give --tls-cert and --tls-key, or allow it with {flag}"
+             cross the network in the clear; run `stagger tls issue` with its --data, give --tls-cert and --tls-key, or allow it with {flag}"
         ))
     })
 }

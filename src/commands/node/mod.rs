@@ -6,6 +6,7 @@ mod welcome;
 
 use anyhow::{Result, ensure};
 use futures::future::OptionFuture;
+use stagger_analytics::Analytics;
 use stagger_archive::{Archive, Location};
 use stagger_device_manager::{
     Access, BankSettings, DeviceManager, DiskSpec, Hardware, machine_memory, machine_network,
@@ -15,6 +16,7 @@ use stagger_model::NodeId;
 use stagger_model::admission::Limits;
 use stagger_model::units::GIB;
 use stagger_presentation_client::Client;
+use stagger_proto::keyring::Bearer;
 use stagger_proto::link::{Links, SchedulerLink};
 use stagger_proto::node::{Applicant, HEARTBEAT};
 use stagger_proto::server::{Entrance, PROTOCOLS, Pages};
@@ -27,10 +29,10 @@ use tonic::service::RoutesBuilder;
 use self::listeners::Listeners;
 pub use self::listeners::host_name;
 pub use self::process::claim;
-use super::catalog::start_scheduler;
+use super::catalog::{start_scheduler, webhooks};
 use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
-use crate::input::args::{Command, Disks, Io, Node, Players, Scheduling, Site};
+use crate::input::args::{Command, Disks, Hooks, Io, Node, Players, Scheduling, Site};
 use crate::output::say;
 use crate::signals;
 
@@ -48,6 +50,7 @@ pub struct Roles {
     relay: bool,
     archive: Option<Location>,
     players: Players,
+    analytics: Option<Hooks>,
 }
 
 impl Roles {
@@ -63,17 +66,21 @@ impl Roles {
             relay: false,
             archive: None,
             players: Players::default(),
+            analytics: None,
         };
         Ok(match command {
-            Command::Serve { node, disks, scheduling, demo, archiving, players } => Self {
-                players,
-                archive: archiving.archive,
-                scheduling: Some(scheduling),
-                disks: Some(disks),
-                gateway: true,
-                demo,
-                ..none(node)
-            },
+            Command::Serve { node, disks, scheduling, demo, archiving, players, no_analytics } => {
+                Self {
+                    players,
+                    analytics: (!no_analytics).then(|| scheduling.hooks.clone()),
+                    archive: archiving.archive,
+                    scheduling: Some(scheduling),
+                    disks: Some(disks),
+                    gateway: true,
+                    demo,
+                    ..none(node)
+                }
+            }
             Command::Scheduler { node, scheduling } => {
                 Self { scheduling: Some(scheduling), ..none(node) }
             }
@@ -89,6 +96,9 @@ impl Roles {
                 archive: archiving.archive,
                 ..none(node)
             },
+            Command::Analytics { node, join, hooks } => {
+                Self { join: Some(join.join), analytics: Some(hooks), ..none(node) }
+            }
             other => return Err(other.into()),
         })
     }
@@ -141,11 +151,14 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         ("scheduler", own.is_some()),
         ("device-manager", udp.is_some()),
         ("gateway", roles.gateway),
+        ("analytics", roles.analytics.is_some()),
     ];
     let serve = |routes: RoutesBuilder, names, gateway: Option<Gateway>, pages: Pages| {
-        let add = move |mut sheet, token| {
-            meter.iter().for_each(|meter| meter(&mut sheet));
-            gateway.iter().for_each(|gateway| gateway.meter(&mut sheet));
+        let add = move |mut sheet, Bearer { holder, token, .. }| {
+            if holder.streams.is_empty() {
+                meter.iter().for_each(|meter| meter(&mut sheet));
+                gateway.iter().for_each(|gateway| gateway.meter(&mut sheet));
+            }
             let own = own.clone();
             async move {
                 match own {
@@ -168,7 +181,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
             metrics.merge(pages),
         )))
     };
-    if roles.disks.is_none() && !roles.gateway {
+    if roles.disks.is_none() && roles.join.is_none() {
         let _server = serve(routes, names, None, Pages::default());
         let running = async {
             while keyring.trust().is_err() {
@@ -205,6 +218,23 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if let Some(archive) = &archive {
         routes.add_service(named(&mut names, archive.service()));
     }
+    let open =
+        |hooks| Analytics::open(&data, &scheduler, webhooks(hooks)?).map_err(anyhow::Error::msg);
+    let analytics = match roles.analytics.as_ref().map(open).transpose() {
+        // Recording goes on without them.
+        Err(error) if roles.gateway => {
+            tracing::error!("there are no analytics: {error}");
+            None
+        }
+        opened => opened?,
+    };
+    match &analytics {
+        Some(analytics) => _ = routes.add_service(named(&mut names, analytics.service())),
+        None if roles.gateway => {
+            _ = routes.add_service(named(&mut names, gateway.analytics_proxy()))
+        }
+        None => {}
+    }
     if roles.relay {
         routes.add_service(named(&mut names, gateway.disk_relay()));
     }
@@ -238,6 +268,9 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         if roles.gateway {
             gateway.start(member.clone());
         }
+        let _analysing =
+            OptionFuture::from(analytics.as_ref().map(|analytics| analytics.start(member.clone())))
+                .await;
         readiness.send_replace(true);
         let invitation =
             (roles.gateway && (is_new || roles.demo)).then(|| gateway.invite()).flatten();
@@ -264,6 +297,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     };
     let outcome = stop.run_until_cancelled(running).await.unwrap_or(Ok(()));
     readiness.send_replace(false);
+    OptionFuture::from(analytics.as_ref().map(Analytics::stop)).await;
     // In this order, each has somewhere to put what it holds.
     let is_whole = gateway.stop().await;
     manager.stop().await;

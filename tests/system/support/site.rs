@@ -75,6 +75,11 @@ impl Site {
             };
         let place = format!("--data node-{port} --listen {}:{port}", self.host);
         let mut command = self.command(&format!("{role} {place} {join} {flags}"));
+        // A test may put a directory `bin` in place of the system's.
+        command.env(
+            "PATH",
+            Some(self.path("bin")).filter(|own| own.exists()).unwrap_or("/usr/bin".into()),
+        );
         // The next port may be another node's.
         command.env("STAGGER_RTSP_LISTEN", format!("{}:{}", self.host, port + 1000));
         // For a test's own S3, if it has one.

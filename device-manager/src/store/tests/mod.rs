@@ -31,6 +31,7 @@ fn hold(from: WallTime, to: WallTime) -> Hold {
         reason: String::new(),
         placed: to,
         expires: None,
+        archives: false,
     }
 }
 
@@ -57,6 +58,7 @@ fn by_age(stream: u64) -> Expiry {
         oversize: WallTime::MIN,
         archived: WallTime::MIN,
         cuts: Vec::new(),
+        quiet: Vec::new(),
     }
 }
 

@@ -1,0 +1,137 @@
+//! What an event sets off: webhooks, holds, and copies to the archive.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde_json::json;
+use stagger_model::tracking::events::Event;
+use stagger_model::{StreamId, WallTime};
+use stagger_presentation_client::{Error, ErrorKind};
+use stagger_proto::manifest::stated;
+use stagger_proto::webhook::Webhook;
+use stagger_proto::{ask, now, v1};
+use tokio::sync::mpsc;
+
+use crate::store::Camera;
+use crate::{Shared, lock};
+
+/// When so many holds wait, the analysis does.
+const QUEUE: usize = 4096;
+/// How long footage is held for the archive to copy it, unless its rule says.
+const FOR_ARCHIVE: Duration = Duration::from_secs(2 * 86_400);
+/// A stream has only so many holds, so those that come this close are made one, up to the second.
+const JOINING: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3600));
+/// A hold for an event that goes on reaches so far ahead, or it would be placed anew at every picture.
+const AHEAD: Duration = Duration::from_secs(10);
+const RETRY: (Duration, u32) = (Duration::from_secs(5), 60);
+
+pub struct Actions {
+    webhooks: Vec<Webhook>,
+    holds: mpsc::Sender<(Camera, Event)>,
+    waiting: Mutex<Option<mpsc::Receiver<(Camera, Event)>>>,
+}
+
+impl Actions {
+    pub fn new(webhooks: Vec<Webhook>) -> Self {
+        let (holds, waiting) = mpsc::channel(QUEUE);
+        Self { webhooks, holds, waiting: Mutex::new(Some(waiting)) }
+    }
+
+    pub fn has_webhook(&self) -> bool {
+        !self.webhooks.is_empty()
+    }
+
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        self.webhooks.iter().filter_map(Webhook::problem)
+    }
+
+    pub async fn act(&self, camera: Camera, event: Event, is_new: bool) {
+        let Event { id, rule, from, to, track, label, detail } = &event;
+        if is_new && rule.webhook {
+            let (clip, kind, text) =
+                (camera.clip(*from..*to), rule.event.word(), |text: &String| {
+                    Some(text.clone()).filter(|text| !text.is_empty())
+                });
+            let summary = [&*camera.name.to_string(), &kind, &rule.place, label, detail]
+                .into_iter()
+                .filter(|word| !word.is_empty())
+                .collect::<Vec<_>>()
+                .join(", ");
+            let data = json!({
+                "id": id, "stream": camera.name, "event": kind, "place": text(&rule.place), "label": text(label), "detail": text(detail), "track": track,
+                "from": stated(*from), "to": stated(*to), "clip": {"from": stated(clip.start), "to": stated(clip.end)}, "summary": summary,
+            });
+            let message = json!({"type": "event", "timestamp": stated(now()), "data": data});
+            self.webhooks.iter().for_each(|webhook| webhook.send(&message));
+        }
+        if rule.hold.is_some() || rule.archive {
+            drop(self.holds.send((camera, event)).await);
+        }
+    }
+}
+
+struct Placed {
+    id: u64,
+    range: Range<WallTime>,
+}
+
+/// Places the holds that events ask for, in order.
+pub async fn hold(shared: Arc<Shared>) {
+    let Some(mut waiting) = lock(&shared.actions.waiting).take() else { return };
+    let mut last = HashMap::<(StreamId, Duration, bool), Placed>::new();
+    while let Some((camera, Event { rule, from, to, .. })) = waiting.recv().await {
+        let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
+        let (key, mut range) = ((camera.id, life, rule.archive), camera.clip(from..to));
+        let joined = last.get(&key).filter(|last| {
+            last.range.start <= range.start
+                && range.start < last.range.end + JOINING.0
+                && range.end < last.range.start + JOINING.1
+        });
+        match joined {
+            Some(last) if range.end <= last.range.end => continue,
+            Some(last) => range = last.range.start..range.end + AHEAD,
+            None => {}
+        }
+        let (replaced, reason) = (
+            joined.map(|last| last.id),
+            format!("event: {} {}", rule.event.word(), rule.place).trim().to_owned(),
+        );
+        let place = async || {
+            let added = shared
+                .client
+                .hold(
+                    camera.name.as_str(),
+                    range.clone(),
+                    reason.clone(),
+                    Some(now() + life),
+                    rule.archive,
+                )
+                .await?;
+            if let Some(id) = replaced {
+                drop(ask!(shared.scheduler, remove_hold, v1::RemoveHoldRequest { id }).await);
+            }
+            Ok::<_, Error>(added.hold.unwrap_or_default().id)
+        };
+        for _ in 0..RETRY.1 {
+            let placed = place().await;
+            shared.set_problem(
+                camera.id,
+                "hold",
+                placed.as_ref().err().map(|error| {
+                    format!("an event of {} at {} is not held: {error}", camera.name, stated(from))
+                }),
+            );
+            match placed {
+                Ok(id) => drop(last.insert(key, Placed { id, range: range.clone() })),
+                Err(error) if error.kind() == ErrorKind::Unavailable => {
+                    tokio::time::sleep(RETRY.0).await;
+                    continue;
+                }
+                Err(_) => {}
+            }
+            break;
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Tells the scheduler what is wrong and what may go, and learns the streams' names.
+
+use std::sync::Arc;
+
+use stagger_proto::node::{HEARTBEAT, Member, Outage};
+use stagger_proto::v1::analytics_report::Quiet;
+use stagger_proto::{ask, v1};
+use tonic::Status;
+
+use crate::{Shared, lock};
+
+const MOST_PROBLEMS: usize = 100;
+
+pub struct Heartbeat {
+    shared: Arc<Shared>,
+    member: Member,
+    version: u64,
+    outage: Outage,
+}
+
+impl Heartbeat {
+    pub fn new(shared: Arc<Shared>, member: Member) -> Self {
+        Self { shared, member, version: 0, outage: Outage::default() }
+    }
+
+    pub async fn run(mut self) {
+        loop {
+            tokio::time::sleep(HEARTBEAT).await;
+            self.beat().await;
+        }
+    }
+
+    pub async fn beat(&mut self) {
+        const WHAT: &str = "reporting the analytics to the scheduler";
+        match self.report().await {
+            Ok(()) => self.outage.ended(WHAT),
+            Err(status) => self.outage.failed(WHAT, status.message()),
+        }
+    }
+
+    async fn report(&mut self) -> Result<(), Status> {
+        let shared = self.shared.clone();
+        let (store, asked) = (shared.clone(), self.version);
+        let before = shared.aside(async move { store.store.streams().await });
+        // The database may be busy for longer than a node may be silent.
+        let before = tokio::time::timeout(HEARTBEAT, before).await.ok().and_then(Result::ok);
+        let report = v1::AnalyticsReport {
+            node: Some(self.member.report()),
+            version: asked,
+            problems: lock(&shared.problems)
+                .values()
+                .take(MOST_PROBLEMS)
+                .cloned()
+                .chain(shared.actions.problems())
+                .collect(),
+            quiet: lock(&shared.quiet)
+                .iter()
+                .map(|(stream, periods)| Quiet { stream: stream.0, periods: periods.clone() })
+                .collect(),
+        };
+        let orders = ask!(self.member.scheduler, report_analytics, report).await?;
+        self.member.learn(orders.trust);
+        if let Some(before) = before.filter(|_| asked != orders.version) {
+            self.version = orders.version;
+            let cluster = self.member.keyring.trust()?.cluster;
+            self.shared.runtime.spawn(async move {
+                let renamed =
+                    shared.store.rename(cluster, orders.streams, before, orders.is_restored).await;
+                renamed.unwrap_or_else(|status| tracing::error!("{}", status.message()));
+                shared.changed.notify_one();
+                shared.untidy.notify_one();
+            });
+        }
+        Ok(())
+    }
+}

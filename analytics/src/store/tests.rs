@@ -1,0 +1,187 @@
+use stagger_model::tracking::events::Event;
+use stagger_model::tracking::geometry::{Point, Rect};
+use stagger_model::tracking::scene::{Kind, Rule};
+use stagger_model::tracking::trajectory::Sample;
+use stagger_model::tracking::{Found, Track};
+use stagger_proto::v1::{Place, SearchRequest};
+
+use super::*;
+
+fn at(seconds: i64) -> WallTime {
+    time_of(seconds * 1000)
+}
+
+/// Tracks 1 to 3 are the yard's and 4 the vault's. Each begins at a hundred times its id.
+async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
+    let store = Store::open(&directory.join("test.sqlite")).unwrap();
+    let yard =
+        store.camera(StreamId(u64::MAX), "yard".parse().unwrap(), ClusterId(1)).await.unwrap();
+    let vault = store.camera(StreamId(2), "vault".parse().unwrap(), ClusterId(1)).await.unwrap();
+    let track = |id: u64, camera: &Camera, label: &str, speed, feet: [Point; 2]| {
+        let path = feet
+            .iter()
+            .zip([0, 10])
+            .map(|(&foot, after)| Sample {
+                time: at(100 * id as i64 + after),
+                rect: Rect { foot, size: [0.1; 2] },
+            })
+            .collect();
+        Track { id, camera: camera.id, object: id.min(3), label: label.into(), path, speed }
+    };
+    let tracks = vec![
+        track(1, &yard, "car", Some(9.0), [[0.1, 0.1], [0.9, 0.8]]),
+        track(2, &yard, "", Some(1.0), [[0.9, 0.5], [0.1, 0.5]]),
+        track(3, &yard, "person", None, [[0.1, 0.55], [0.9, 0.55]]),
+        track(4, &vault, "person", None, [[0.5, 0.9], [0.5, 0.1]]),
+    ];
+    let event = Event {
+        id: 9,
+        rule: Rule { place: "gate".into(), ..Rule::of(Kind::Crossing) },
+        from: at(205),
+        to: at(205),
+        track: Some(2),
+        label: String::new(),
+        detail: String::new(),
+    };
+    let found = Found {
+        tracks,
+        events: vec![(yard.id, event, true)],
+        objects: vec![(3, "site".into(), vec![(at(300), [1.0, 2.0])])],
+    };
+    store.add(found, vec![(yard.id, at(0)..at(1000))]).await.unwrap();
+    (store, [yard, vault])
+}
+
+#[tokio::test]
+async fn each_kind_of_search_finds_its_own() {
+    let directory = tempfile::tempdir().unwrap();
+    let ((store, cameras), all) = (filled(directory.path()).await, SearchRequest::default);
+    let places = |points: &[Point]| points.iter().map(|&[x, y]| Place { x, y }).collect();
+    let first = store.search(cameras.to_vec(), SearchRequest { limit: 3, ..all() }).await.unwrap();
+    for (asked, expected) in [
+        (all(), &[4, 3, 2, 1][..]),
+        (SearchRequest { page: first.next, ..all() }, &[1]),
+        (SearchRequest { from: Some(at(205).0), to: Some(at(400).0), ..all() }, &[3, 2]),
+        (SearchRequest { object: Some(3), ..all() }, &[4, 3]),
+        (SearchRequest { label: "car".into(), ..all() }, &[1]),
+        (SearchRequest { direction: "up".into(), ..all() }, &[4]),
+        (SearchRequest { direction: "left".into(), ..all() }, &[2]),
+        (SearchRequest { faster_than: Some(0.5), slower_than: Some(2.0), ..all() }, &[2]),
+        (
+            SearchRequest {
+                region: places(&[[0.2, 0.52], [0.3, 0.52], [0.3, 0.6], [0.2, 0.6]]),
+                ..all()
+            },
+            &[3],
+        ),
+        (
+            SearchRequest {
+                region: places(&[[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]),
+                ..all()
+            },
+            &[4, 3, 2, 1],
+        ),
+        (SearchRequest { like: places(&[[0.15, 0.5], [0.5, 0.6], [0.85, 0.5]]), ..all() }, &[3]),
+        (
+            SearchRequest {
+                event: "crossing".into(),
+                place: "gate".into(),
+                direction: "left".into(),
+                ..all()
+            },
+            &[2],
+        ),
+        (SearchRequest { event: "loitering".into(), ..all() }, &[]),
+    ] {
+        let hits = store.search(cameras.to_vec(), asked.clone()).await.unwrap().hits;
+        assert_eq!(
+            hits.iter().map(|hit| hit.track.as_ref().unwrap().id).collect::<Vec<_>>(),
+            expected,
+            "{asked:?}"
+        );
+    }
+    assert_eq!(store.search(cameras[1..].to_vec(), all()).await.unwrap().hits.len(), 1);
+}
+
+#[tokio::test]
+async fn sql_sees_only_its_cameras_by_any_road_and_changes_nothing() {
+    let directory = tempfile::tempdir().unwrap();
+    let (store, cameras) = filled(directory.path()).await;
+    let ask = async |sql: &str| {
+        store
+            .select(cameras[..1].to_vec(), false, sql.into())
+            .await
+            .map(|reply| reply.rows.concat())
+    };
+    for (view, count) in [
+        ("tracks", 3),
+        ("segments", 3),
+        ("events", 1),
+        ("ground", 0),
+        ("tracks t JOIN events e ON e.track = t.id", 1),
+    ] {
+        assert_eq!(
+            ask(&format!("SELECT count(*) FROM {view}")).await.unwrap(),
+            format!("[{count}]")
+        );
+    }
+    assert_eq!(ask("WITH fast AS (SELECT * FROM tracks WHERE speed > 5) SELECT camera, label, began FROM fast").await.unwrap(), r#"["yard","car",100.0]"#);
+    assert_eq!(
+        store
+            .select(cameras.to_vec(), true, "SELECT count(*) FROM ground".into())
+            .await
+            .unwrap()
+            .rows,
+        ["[1]"]
+    );
+    for sql in [
+        "SELECT count(*) FROM track",
+        "SELECT label FROM main.TRACK",
+        "WITH tracks AS (SELECT * FROM main.track) SELECT label FROM tracks",
+        "SELECT name FROM sqlite_temp_master",
+        "SELECT name FROM pragma_table_list",
+        "SELECT * FROM dbstat",
+        "EXPLAIN QUERY PLAN SELECT * FROM tracks",
+        "DELETE FROM track",
+        "DROP VIEW tracks",
+        "ATTACH 'other' AS other",
+        "VACUUM INTO 'copy'",
+        "SELECT 1; SELECT 2",
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n",
+        "",
+    ] {
+        assert_eq!(
+            ask(sql).await.map_err(|status| status.code()),
+            Err(tonic::Code::InvalidArgument),
+            "{sql}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() {
+    let directory = tempfile::tempdir().unwrap();
+    let (store, cameras) = filled(directory.path()).await;
+    let count = async || {
+        store.select(cameras.to_vec(), true, "SELECT (SELECT count(*) FROM tracks), (SELECT count(*) FROM events), (SELECT count(*) FROM ground)".into()).await.unwrap().rows.concat()
+    };
+    store.expire(cameras[0].id, vec![at(0)..at(105), at(150)..at(250)]).await.unwrap();
+    assert_eq!(count().await, "[3,0,1]");
+    store.clear(cameras[0].id, at(400)..at(600)).await.unwrap();
+    assert_eq!(
+        store.analysed(cameras[0].id).await.unwrap().0,
+        [at(0)..time_of(399_999), at(600)..at(1000)]
+    );
+    for (cluster, is_restored, left) in
+        [(2, false, "[3,0,1]"), (1, true, "[3,0,1]"), (1, false, "[0,0,0]")]
+    {
+        store
+            .rename(ClusterId(cluster), HashMap::new(), store.streams().await.unwrap(), is_restored)
+            .await
+            .unwrap();
+        store.drop_orphans().await.unwrap();
+        assert_eq!((count().await, store.cameras().await.unwrap().len()), (left.into(), 0));
+    }
+    lock(&store.writer).pragma_update(None, "user_version", VERSION + 1).unwrap();
+    assert!(Store::open(&store.path).err().unwrap().contains("from a newer Stagger"));
+}

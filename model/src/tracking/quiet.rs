@@ -1,0 +1,49 @@
+//! Which footage may go early: what was analysed, and is near no event.
+
+use std::ops::Range;
+
+use super::scene::Keep;
+use crate::WallTime;
+
+pub type Span = Range<WallTime>;
+
+/// What `from` has and `taken` has not. Both are in order of their starts.
+pub fn without(from: &[Span], taken: &[Span]) -> Vec<Span> {
+    let (mut left, mut first) = (Vec::new(), 0);
+    for span in from {
+        first += taken[first..].iter().take_while(|cut| cut.end < span.start).count();
+        let mut next = span.start;
+        for cut in taken[first..].iter().take_while(|cut| cut.start < span.end) {
+            left.push(next..cut.start);
+            next = next.max(cut.end);
+        }
+        left.push(next..span.end);
+    }
+    left.retain(|span| !span.is_empty());
+    left
+}
+
+/// An event that is yet to be found may reach back by `unsettled`, before the end of what was analysed.
+pub fn quiet(
+    keep: &Keep,
+    analysed: &[Span],
+    events: &[Span],
+    unsettled: std::time::Duration,
+    now: WallTime,
+) -> Vec<Span> {
+    let Some(age) = keep.quiet else { return Vec::new() };
+    let settled: Vec<_> = analysed
+        .iter()
+        .map(|span| {
+            span.start + keep.after.0
+                ..(span.end - keep.before.0).min(now - unsettled - keep.before.0).min(now - age.0)
+        })
+        .collect();
+    without(
+        &settled,
+        &events
+            .iter()
+            .map(|event| event.start - keep.before.0..event.end + keep.after.0)
+            .collect::<Vec<_>>(),
+    )
+}

@@ -1,0 +1,76 @@
+//! `scene show`, `set`, `on` and `off`.
+
+use anyhow::Result;
+use stagger_model::StreamName;
+use stagger_model::tracking::scene::Scene;
+use stagger_model::units::show_duration;
+use stagger_presentation_client::Error;
+use stagger_proto::{to_json, v1};
+
+use super::site::Cluster;
+use super::streams::confirm;
+use crate::input::args::SceneChange;
+use crate::input::{Usage, text};
+use crate::output::{json, quoted, say};
+
+async fn get(cluster: &Cluster, name: &StreamName) -> Result<Scene> {
+    let reply =
+        cluster.analytics().await?.get_scene(v1::SceneRequest { stream: name.to_string() }).await;
+    Ok(serde_json::from_str(&reply.map_err(Error::from)?.get_ref().json)?)
+}
+
+async fn set(cluster: &Cluster, name: &StreamName, scene: &Scene) -> Result<()> {
+    let request = v1::Scene { stream: name.to_string(), json: to_json(scene) };
+    cluster.analytics().await?.set_scene(request).await.map_err(Error::from)?;
+    let word = quoted(name.as_str());
+    say(match scene.live {
+        true => format!(
+            "\"{name}\" is analysed as it records. See what it finds with `stagger search {word}`."
+        ),
+        false => format!(
+            "\"{name}\" has its scene, and is not analysed live. Run `stagger analyze {word}`, or `stagger scene on {word}`."
+        ),
+    });
+    Ok(())
+}
+
+pub async fn run(cluster: &Cluster, command: SceneChange) -> Result<()> {
+    match &command {
+        SceneChange::Show { name, format } => {
+            let scene = get(cluster, name).await?;
+            match format.json {
+                true => json::print(&serde_json::to_value(scene)?),
+                false => say(toml::to_string(&scene)?.trim_end()),
+            }
+            Ok(())
+        }
+        SceneChange::On { name } | SceneChange::Off { name } => {
+            set(
+                cluster,
+                name,
+                &Scene {
+                    live: matches!(command, SceneChange::On { .. }),
+                    ..get(cluster, name).await?
+                },
+            )
+            .await
+        }
+        SceneChange::Set { name, file, yes } => {
+            let scene: Scene = text::read_toml(file)?;
+            scene.check().map_err(|why| Usage(format!("{}: {why}", file.display())))?;
+            let before = get(cluster, name).await?.keep;
+            if let Some(age) =
+                scene.keep.filter(|_| scene.keep != before).and_then(|keep| keep.quiet)
+            {
+                confirm(
+                    *yes,
+                    &format!(
+                        "footage of \"{name}\" that was analysed and had no event will be deleted once it is {} old",
+                        show_duration(age.0)
+                    ),
+                )?;
+            }
+            set(cluster, name, &scene).await
+        }
+    }
+}

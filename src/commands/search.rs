@@ -1,0 +1,322 @@
+//! `analyze`, `search`, `tracks` and `sql`.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+use stagger_model::tracking::geometry::{Rect, parse_points};
+use stagger_model::tracking::trajectory::{Sample, rect_at};
+use stagger_model::units::show_duration;
+use stagger_model::{StreamName, WallTime};
+use stagger_presentation_client::{Error, Event, Pace, PlayOptions, Position};
+use stagger_proto::v1;
+
+use super::playback::export;
+use super::site::Cluster;
+use crate::input::Usage;
+use crate::input::args::{Analyze, Export, Format, Range, Search, Tracks, TracksAs};
+use crate::output::{Table, json, local_time, note, progress_bar, quoted, say};
+
+/// An offset is from the start of the first stream.
+async fn times(cluster: &Cluster, names: &[StreamName], range: &Range) -> Result<[Option<i64>; 2]> {
+    let mut times = [None; 2];
+    for (time, position) in times.iter_mut().zip([range.from, range.to]) {
+        *time = match (position, names.first()) {
+            (None, _) => None,
+            (Some(Position::At(at)), _) => Some(at.0),
+            (Some(_), Some(name)) => Some(
+                super::holds::resolve(cluster, name, &Range { from: position, to: None })
+                    .await?
+                    .0
+                    .0,
+            ),
+            (Some(_), None) => bail!(Usage(
+                "an offset is from the start of a stream; name one, or give a time".into()
+            )),
+        };
+    }
+    Ok(times)
+}
+
+fn words(names: &[StreamName]) -> Vec<String> {
+    names.iter().map(ToString::to_string).collect()
+}
+
+pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) -> Result<()> {
+    let [from, to] = times(cluster, &names, &range).await?;
+    let replies = cluster
+        .analytics()
+        .await?
+        .analyze(v1::AnalyzeRequest { streams: words(&names), from, to, act })
+        .await;
+    let (mut replies, mut last, bar) = (
+        replies.map_err(Error::from)?.into_inner(),
+        v1::Analysed::default(),
+        progress_bar("analysing", 1000),
+    );
+    while let Some(reply) = replies.message().await.map_err(Error::from)? {
+        bar.set_position((reply.done * 1000.0) as u64);
+        last = reply;
+    }
+    drop(bar);
+    let (v1::Analysed { pictures, tracks, events, .. }, names) =
+        (last, names.iter().map(|name| quoted(name.as_str())).collect::<Vec<_>>().join(" "));
+    say(format_args!(
+        "Looked at {pictures} pictures. Tracks: {tracks}. Events: {events}. List them with `stagger search {names}`, and with `--event any`."
+    ));
+    Ok(())
+}
+
+/// Goes from page to page, up to the request's limit.
+async fn find(cluster: &Cluster, mut request: v1::SearchRequest) -> Result<v1::SearchReply> {
+    let (mut analytics, mut hits) = (cluster.analytics().await?, Vec::new());
+    loop {
+        let page = analytics.search(request.clone()).await.map_err(Error::from)?.into_inner();
+        (request.limit, request.page) =
+            (request.limit.saturating_sub(page.hits.len() as u32), page.next);
+        hits.extend(page.hits);
+        if request.limit == 0 || request.page.is_empty() {
+            return Ok(v1::SearchReply { hits, next: request.page });
+        }
+    }
+}
+
+pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
+    let Search {
+        names,
+        range,
+        event,
+        object,
+        label,
+        place,
+        region,
+        like,
+        direction,
+        faster_than,
+        slower_than,
+        limit,
+        save,
+        output,
+    } = asked;
+    let places = |flag: &str, text: Option<String>| {
+        let points = parse_points(&text.unwrap_or_default())
+            .map_err(|why| Usage(format!("{flag}: {why}")))?;
+        Ok::<_, Usage>(points.into_iter().map(|[x, y]| v1::Place { x, y }).collect())
+    };
+    let (region, like, [from, to]) = (
+        places("--region", region)?,
+        places("--like", like)?,
+        times(cluster, &names, &range).await?,
+    );
+    let [event, label, place, direction] =
+        [event, label, place, direction].map(Option::unwrap_or_default);
+    let request = v1::SearchRequest {
+        streams: words(&names),
+        from,
+        to,
+        object,
+        label,
+        region,
+        place,
+        direction,
+        faster_than,
+        slower_than,
+        event,
+        like,
+        limit,
+        page: String::new(),
+    };
+    let found = find(cluster, request).await?;
+    show(&found, output);
+    match save {
+        Some(directory) => save_clips(cluster, &found.hits, &directory).await,
+        None => Ok(()),
+    }
+}
+
+fn show(found: &v1::SearchReply, format: Format) {
+    let row = |hit: &v1::Hit| {
+        let (track, event) = (hit.track.as_ref(), hit.event.clone().unwrap_or_default());
+        let way = track.and_then(|track| track.heading).map(|degrees| {
+            ["up", "right", "down", "left"][(degrees / 90.0).round() as usize % 4].to_owned()
+        });
+        let speed = track.and_then(|track| track.speed).map(|speed| format!("{speed:.1} m/s"));
+        let what = if hit.event.is_some() {
+            [event.kind, event.place, hit.label.clone(), event.detail]
+        } else {
+            ["track".into(), hit.label.clone(), way.unwrap_or_default(), speed.unwrap_or_default()]
+        };
+        let what = what.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join(", ");
+        let (from, length) = (WallTime(hit.from), WallTime(hit.to).since(WallTime(hit.from)));
+        [
+            hit.stream.clone(),
+            local_time(from),
+            show_duration(length),
+            track.map_or("-".into(), |track| track.object.to_string()),
+            what,
+        ]
+    };
+    match &found.hits[..] {
+        _ if format.json => json::print(&json::hits(found)),
+        [] => say(
+            "Nothing was found. Footage is searched once `stagger analyze NAME` or `stagger scene on NAME` has had it analysed.",
+        ),
+        hits @ [first, ..] => {
+            say(Table::new(["STREAM", "FROM", "LENGTH", "OBJECT", "WHAT"], hits.iter().map(row)));
+            let [from, to] = [first.clip_from, first.clip_to].map(WallTime).map(json::time);
+            let more =
+                if found.next.is_empty() { "" } else { "There may be more; raise --limit. " };
+            note(format_args!(
+                "{more}--save DIR exports their clips. To play the first:\n  stagger play {} --from {from} --to {to} | ffplay -",
+                quoted(&first.stream)
+            ));
+        }
+    }
+}
+
+/// One that fails does not keep the others from being saved.
+async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Result<()> {
+    std::fs::create_dir_all(directory)
+        .with_context(|| format!("cannot make {}, so give --save another", directory.display()))?;
+    let (stop, mut failures) = (crate::signals::stop_requested()?, 0);
+    for hit in hits {
+        let (kind, id) = hit
+            .event
+            .as_ref()
+            .map_or(("track", hit.track.as_ref().map_or(0, |track| track.id)), |event| {
+                (&event.kind, event.id)
+            });
+        let stem = format!(
+            "{}-{}-{kind}-{id}",
+            hit.stream,
+            WallTime(hit.from).timestamp().strftime("%Y%m%dT%H%M%SZ")
+        );
+        let output =
+            directory.join(stem.replace(|c: char| !c.is_alphanumeric() && c != '-', "_") + ".mp4");
+        let [from, to] =
+            [hit.clip_from, hit.clip_to].map(|time| Some(Position::At(WallTime(time))));
+        if let Err(error) = export(
+            cluster,
+            Export { name: hit.stream.parse()?, range: Range { from, to }, output, force: false },
+            false,
+        )
+        .await
+        {
+            if stop.is_cancelled() {
+                return Err(error);
+            }
+            note(format_args!("warning: {error:#}"));
+            failures += 1;
+        }
+    }
+    anyhow::ensure!(
+        failures == 0,
+        "{failures} of {} clips were not saved whole; the warnings say why",
+        hits.len()
+    );
+    Ok(())
+}
+
+pub async fn tracks(cluster: &Cluster, Tracks { name, range, format, json }: Tracks) -> Result<()> {
+    let names = [name];
+    let [from, to] = times(cluster, &names, &range).await?;
+    let mut found = find(
+        cluster,
+        v1::SearchRequest {
+            streams: words(&names),
+            from,
+            to,
+            limit: u32::MAX,
+            ..Default::default()
+        },
+    )
+    .await?;
+    found.hits.reverse();
+    if format == TracksAs::Mot && !json {
+        return mot(cluster, &names[0], &range, &found.hits).await;
+    }
+    show(&found, Format { json: json || format == TracksAs::Json });
+    Ok(())
+}
+
+/// Frames are numbered as a player shows them, so it reads the footage for their times.
+async fn mot(cluster: &Cluster, name: &StreamName, range: &Range, hits: &[v1::Hit]) -> Result<()> {
+    let (mut options, mut frames) = (PlayOptions::default(), Vec::new());
+    (options.from, options.to, options.pace) = (range.from, range.to, Pace::BestEffort);
+    let (mut playback, mut first) = (cluster.client.play(name.as_str(), options).await?, None);
+    while let Some(event) = playback.next().await? {
+        if let Event::Frame(frame, stamp) = event
+            && frame.is_video()
+            && !frame.hidden
+            && *first.get_or_insert(frame.track.id) == frame.track.id
+        {
+            let (track, is_turned) = (&frame.track, frame.track.rotation % 180 != 0);
+            frames.push((
+                stamp.time,
+                if is_turned { [track.height, track.width] } else { [track.width, track.height] },
+            ));
+        }
+    }
+    frames.sort_unstable();
+    let sample = |vertex: &v1::hit::Vertex| {
+        let v1::Box { left, top, width, height, .. } = vertex.r#box.clone().unwrap_or_default();
+        Sample {
+            time: WallTime(vertex.time),
+            rect: Rect::new(left.into(), top.into(), width.into(), height.into()),
+        }
+    };
+    let mut boxes = Vec::new();
+    for track in hits.iter().filter_map(|hit| hit.track.as_ref()) {
+        let path: Vec<_> = track.path.iter().map(sample).collect();
+        let Some((start, end)) = path.first().zip(path.last()) else { continue };
+        // A path's times are whole milliseconds.
+        let slack = std::time::Duration::from_millis(2);
+        let [first, last] = [start.time - slack, end.time + slack]
+            .map(|time| frames.partition_point(|frame| frame.0 < time));
+        boxes.extend((first..last).filter_map(|at| {
+            Some((at, track.id, rect_at(&path, frames[at].0.clamp(start.time, end.time))?))
+        }));
+    }
+    boxes.sort_by_key(|&(at, id, _)| (at, id));
+    let mut out = BufWriter::new(io::stdout().lock());
+    // A reader that has gone is no failure.
+    drop(boxes.into_iter().try_for_each(|(at, id, rect)| {
+        let ([left, top], [width, height], [across, down]) =
+            (rect.corners()[0], rect.size, frames[at].1.map(f64::from));
+        writeln!(
+            out,
+            "{},{id},{:.1},{:.1},{:.1},{:.1},1,-1,-1,-1",
+            at + 1,
+            left * across + 1.0,
+            top * down + 1.0,
+            width * across,
+            height * down
+        )
+    }));
+    Ok(())
+}
+
+pub async fn sql(cluster: &Cluster, sql: String, format: Format) -> Result<()> {
+    let v1::SqlReply { columns, rows } = cluster
+        .analytics()
+        .await?
+        .sql(v1::SqlRequest { sql })
+        .await
+        .map_err(Error::from)?
+        .into_inner();
+    let rows = rows
+        .iter()
+        .map(|row| serde_json::from_str::<Vec<Value>>(row))
+        .collect::<Result<Vec<_>, _>>()?;
+    let cell = |value: &Value| match value {
+        Value::Null => "-".into(),
+        Value::String(text) => text.replace(char::is_control, " "),
+        other => other.to_string(),
+    };
+    match format.json {
+        true => json::print(&serde_json::json!({"columns": columns, "rows": rows})),
+        false => say(Table::of(columns, rows.iter().map(|row| row.iter().map(cell).collect()))),
+    }
+    Ok(())
+}
