@@ -21,7 +21,8 @@ class WithToken(grpc.StreamStreamClientInterceptor):
 
 METADATA = [("authorization", f"Bearer {os.environ['STAGGER_TOKEN']}")]
 channel = grpc.insecure_channel(sys.argv[1])
-health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
+stub: Any = health_pb2_grpc.HealthStub(channel)
+health = stub.Check(health_pb2.HealthCheckRequest())
 print("health", health_pb2.HealthCheckResponse.ServingStatus.Name(health.status))
 try:
     ProtoReflectionDescriptorDatabase(channel).get_services()

@@ -23,6 +23,8 @@ const LIVE: Duration = Duration::from_secs(60);
 const AHEAD: Duration = Duration::from_secs(10);
 /// A call takes up a changed scene or name within this time.
 const FRESH: Duration = Duration::from_secs(5);
+/// A smaller number is not in nanoseconds.
+const EARLIEST: WallTime = WallTime(100_000_000_000_000_000);
 const MOST_BOXES: usize = 256;
 const MOST_EVENTS: usize = 16;
 const LONGEST_DETAIL: usize = 500;
@@ -98,9 +100,9 @@ pub async fn report(
     let receive = async {
         while let Some(observation) = observations.message().await? {
             let time = if observation.time == 0 { now() } else { WallTime(observation.time) };
-            if !(WallTime(0)..now() + AHEAD).contains(&time) {
+            if !(EARLIEST..now() + AHEAD).contains(&time) {
                 return Err(invalid(
-                    "that time is before 1970 or yet to come; give nanoseconds, or 0 for now, and check the clock",
+                    "that time is before 1973 or yet to come; give nanoseconds, or 0 for now, and check the clock",
                 ));
             }
             let stored = own.get_or_insert_with(|| {

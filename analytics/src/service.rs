@@ -1,6 +1,7 @@
 //! The `Analytics` gRPC service. The guard has checked each caller's role, and this checks its streams.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
 
 use stagger_model::tracking::scene::Scene;
 use stagger_model::{StreamId, StreamName};
@@ -9,13 +10,13 @@ use stagger_proto::auth::Behalf;
 use stagger_proto::keyring::Bearer;
 use stagger_proto::v1::analytics_server::Analytics;
 use stagger_proto::{ask, invalid, to_json, v1};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::session::Session;
 use crate::store::Camera;
-use crate::{Shared, outside, stored};
+use crate::{Shared, lock, outside, pictures, stored};
 
 /// Stored cameras that are analysed at once. Each has an ffmpeg.
 const MOST_DECODERS: usize = 32;
@@ -25,12 +26,30 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service {
     shared: Arc<Shared>,
     live: Arc<Session>,
-    decoders: Arc<Semaphore>,
+    busy: Busy,
+}
+
+/// The cameras whose stored footage is being analysed. Each is there for as long as its analysis is.
+type Busy = Arc<Mutex<HashMap<StreamId, Weak<()>>>>;
+
+fn claim(busy: &Busy, ids: impl Iterator<Item = StreamId> + Clone) -> Result<Arc<()>, Status> {
+    let (mut busy, claim) = (lock(busy), Arc::new(()));
+    busy.retain(|_, claim| claim.strong_count() > 0);
+    if ids.clone().any(|id| busy.contains_key(&id)) {
+        return Err(Status::aborted("it is being analysed already; wait for that to end"));
+    }
+    if busy.len() + ids.clone().count() > MOST_DECODERS {
+        return Err(Status::resource_exhausted(format!(
+            "too many decoders: {MOST_DECODERS} cameras are analysed at once; wait for the others"
+        )));
+    }
+    busy.extend(ids.map(|id| (id, Arc::downgrade(&claim))));
+    Ok(claim)
 }
 
 impl Service {
     pub(crate) fn new(shared: Arc<Shared>, live: Arc<Session>) -> Self {
-        Self { shared, live, decoders: Semaphore::new(MOST_DECODERS).into() }
+        Self { shared, live, busy: Busy::default() }
     }
 
     async fn answer<Q: Send + 'static, T: Send + 'static, F>(
@@ -148,7 +167,7 @@ impl Analytics for Service {
     }
 
     async fn analyze(&self, request: Request<v1::AnalyzeRequest>) -> Answer<Self::AnalyzeStream> {
-        let decoders = self.decoders.clone();
+        let busy = self.busy.clone();
         let start = |shared: Arc<Shared>, bearer: Bearer, request: v1::AnalyzeRequest| async move {
             let mut cameras = Vec::<(Camera, _)>::new();
             if !(1..=MOST_DECODERS).contains(&request.streams.len()) {
@@ -159,12 +178,7 @@ impl Analytics for Service {
                 cameras
                     .extend(cameras.iter().all(|known| known.0.id != found.0.id).then_some(found));
             }
-            let busy = |_| {
-                Status::resource_exhausted(format!(
-                    "too many decoders: {MOST_DECODERS} cameras are analysed at once; wait for the others"
-                ))
-            };
-            let places = decoders.try_acquire_many_owned(cameras.len() as u32).map_err(busy)?;
+            let claim = claim(&busy, cameras.iter().map(|camera| camera.0.id))?;
             for (camera, _) in &cameras {
                 shared
                     .audit(
@@ -180,11 +194,12 @@ impl Analytics for Service {
                 mpsc::channel(1),
             );
             tokio::spawn(async move {
-                tokio::select! {
-                    ended = stored::analyse(shared, client, cameras, request, &progress) => drop(progress.send(ended).await),
-                    () = progress.closed() => {}
-                }
-                drop(places);
+                let ended = tokio::select! {
+                    ended = stored::analyse(shared, client, cameras, request, &progress) => ended,
+                    () = progress.closed() => return,
+                };
+                drop(claim);
+                drop(progress.send(ended).await);
             });
             Ok(ReceiverStream::new(replies))
         };
@@ -215,6 +230,16 @@ impl Analytics for Service {
                     "a rule calls a webhook, and there is none; start the analytics' node with --webhook",
                 ));
             }
+            if scene.rule.iter().any(|rule| rule.archive)
+                && ask!(shared.scheduler, status, v1::StatusRequest {}).await?.archive.is_none()
+            {
+                return Err(Status::failed_precondition(
+                    "a rule archives, and there is no archive; start a gateway with --archive",
+                ));
+            }
+            if scene.live && scene.motion {
+                pictures::check_ffmpeg()?;
+            }
             let quiet = scene
                 .keep
                 .and_then(|keep| keep.quiet)
@@ -229,7 +254,7 @@ impl Analytics for Service {
                 .await?;
             let camera = Camera { scene: scene.into(), ..camera };
             shared.store.set_scene(camera.clone()).await?;
-            crate::lock(&shared.quiet).remove(&camera.id);
+            lock(&shared.quiet).remove(&camera.id);
             shared.changed.notify_one();
             shared.untidy.notify_one();
             Ok(shown(&camera))

@@ -22,7 +22,8 @@ const SEAM: Duration = Duration::from_secs(3);
 struct State {
     engine: Engine,
     cameras: HashMap<StreamId, Camera>,
-    /// The stretch that each camera is in, and those that have ended.
+    /// What is not written yet, of the stretch that each camera is in and of those that have ended.
+    /// Nothing is written twice, as the events that went with it may have been cleared since.
     analysing: HashMap<StreamId, Range<WallTime>>,
     analysed: Vec<(StreamId, Range<WallTime>)>,
     /// From outside.
@@ -51,7 +52,14 @@ impl Session {
         if lock(&self.state).cameras.get(&camera.id) != Some(camera) {
             let (usual, mut state) = (self.shared.store.usual(camera.id).await?, lock(&self.state));
             state.engine.set_camera(camera.id, camera.name.clone(), camera.scene.clone(), usual);
-            state.cameras.insert(camera.id, camera.clone());
+            if state
+                .cameras
+                .insert(camera.id, camera.clone())
+                .is_some_and(|old| !old.scene.finds_the_same(&camera.scene))
+            {
+                state.analysing.remove(&camera.id);
+                state.analysed.retain(|span| span.0 != camera.id);
+            }
         }
         Ok(())
     }
@@ -100,17 +108,21 @@ impl Session {
                     Some((cameras.get(id)?.clone(), event.clone(), *is_new))
                 })
                 .collect();
-            let spans = if is_whole {
-                analysed.drain(..).chain(analysing.clone()).collect()
-            } else {
-                Vec::new()
-            };
+            let mut spans = Vec::new();
+            if is_whole {
+                let running = analysing
+                    .iter_mut()
+                    .map(|(&id, span)| (id, std::mem::replace(span, span.end..span.end)));
+                let new = analysed.drain(..).chain(running).filter(|(_, span)| !span.is_empty());
+                spans.extend(new.filter_map(|(id, span)| Some((cameras.get(&id)?.clone(), span))));
+            }
             (found, spans, deeds, *tally)
         };
         let written = self.shared.store.add(found, analysed).await;
         if written.is_err() {
             // Its events are lost, so that footage must not count as quiet.
-            lock(&self.state).analysing.clear();
+            let state = &mut *lock(&self.state);
+            (state.analysing, state.analysed) = Default::default();
         }
         for (camera, event, is_new) in deeds {
             self.shared.actions.act(camera, event, is_new).await;
@@ -121,5 +133,35 @@ impl Session {
     pub async fn finish(&self) -> Result<v1::Analysed, Status> {
         self.with_engine(|engine, mut next| engine.rest_since(WallTime::MAX, &mut next));
         self.write(true).await.inspect(|_| self.shared.untidy.notify_one())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use stagger_model::ClusterId;
+    use stagger_proto::link::{Links, SchedulerLink};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_was_cleared_does_not_count_as_analysed_again_when_a_live_camera_goes_on() {
+        let (directory, id, at) = (tempfile::tempdir().unwrap(), StreamId(1), |seconds: i64| {
+            WallTime(seconds * 1_000_000_000)
+        });
+        let scheduler =
+            SchedulerLink::new("127.0.0.1:1", Links::anonymous(Default::default())).unwrap();
+        let analytics = crate::Analytics::open(directory.path(), &scheduler, Vec::new()).unwrap();
+        let (live, store) = (&analytics.live, &analytics.shared.store);
+        live.set_camera(&store.camera(id, "door".parse().unwrap(), ClusterId(1)).await.unwrap())
+            .await
+            .unwrap();
+        for second in 0..=20 {
+            live.step(id, at(second), Seen::default());
+            live.write(true).await.unwrap();
+            if second == 10 {
+                store.clear(id, at(0)..at(10)).await.unwrap();
+            }
+        }
+        assert_eq!(store.analysed(id).await.unwrap().0, [at(10)..at(20)]);
     }
 }

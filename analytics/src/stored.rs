@@ -63,12 +63,20 @@ pub async fn analyse(
     let (session, mut options) =
         (Session::new(shared.clone(), request.act), PlayOptions::default());
     let [from, to] = [request.from, request.to].map(|time| time.map(WallTime));
-    (options.pace, options.from, options.to) =
-        (Pace::BestEffort, from.map(Position::At), to.map(Position::At));
-    let (asked, mut all, mut playbacks) = (
+    let (typed, mut all, mut playbacks) = (
         from.unwrap_or(WallTime::MIN)..to.unwrap_or(WallTime::MAX),
         WallTime::MAX..WallTime::MIN,
         Vec::new(),
+    );
+    let mut asked = typed.clone();
+    for (camera, _) in &cameras {
+        let wider = shared.store.widen(camera.id, typed.clone()).await?;
+        asked = asked.start.min(wider.start)..asked.end.max(wider.end);
+    }
+    (options.pace, options.from, options.to) = (
+        Pace::BestEffort,
+        from.map(|_| Position::At(asked.start)),
+        to.map(|_| Position::At(asked.end)),
     );
     for (_, stream) in &cameras {
         playbacks.push(client.play(source(&client, stream, &asked).await?, options.clone()).await?);
@@ -78,6 +86,7 @@ pub async fn analyse(
         let span = playback.span();
         all = all.start.min(span.from)..all.end.max(span.to);
         shared.store.clear(camera.id, span.from.max(asked.start)..span.to.min(asked.end)).await?;
+        crate::lock(&shared.quiet).remove(&camera.id);
         session.set_camera(camera).await?;
         feeds.push((camera.id, pictures::of(playback, camera.scene.clone()), None));
     }

@@ -30,8 +30,11 @@ pub async fn run(shared: Arc<Shared>) {
         let (began, cameras) = (Instant::now(), shared.store.cameras().await.unwrap_or_default());
         lock(&shared.quiet).retain(|id, _| cameras.iter().any(|camera| camera.id == *id));
         for camera in cameras {
+            // Its scene may be changed while it is swept.
+            let is_current =
+                async || shared.store.scene(camera.id).await.is_ok_and(|now| now == camera.scene);
             match sweep(&shared, &camera, turns.entry(camera.id).or_default()).await {
-                Ok(periods) if !periods.is_empty() => {
+                Ok(periods) if !periods.is_empty() && is_current().await => {
                     drop(lock(&shared.quiet).insert(camera.id, periods))
                 }
                 failed => {

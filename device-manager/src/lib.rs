@@ -19,7 +19,7 @@ mod store;
 
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{OptionFuture, join_all};
 use stagger_model::admission::Limits;
 use stagger_proto::checkup::ExamineStorage;
 use stagger_proto::keyring::Keyring;
@@ -30,6 +30,8 @@ use stagger_proto::{MAX_MESSAGE_BYTES, quic};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use crate::bank::BankSettings;
+pub use crate::device::emulated::Emulated;
+pub use crate::device::tune_allocator;
 pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
 use crate::disk::{Disk, Opening};
 pub use crate::error::Error;
@@ -67,8 +69,10 @@ pub enum Access {
     /// With io_uring, where that is allowed.
     Fastest,
     Threads,
-    /// To the disks of any cluster.
+    /// To the disks of any cluster, which are never written.
     ReadOnly,
+    /// To [`Emulated`] disks in place of the files, on the caller's own thread.
+    Emulated,
 }
 
 /// Its service can listen before it has joined a cluster, and has no disks until it is started.
@@ -92,6 +96,12 @@ impl DeviceManager {
             .serve(keyring, move |bearer, requests| pushing.clone().open_push(bearer, requests));
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
         DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// For a node that has no UDP.
+    pub fn service(&self, keyring: Keyring) -> DeviceManagerServer<Service> {
+        DeviceManagerServer::new(Service::new(self.roster.clone(), keyring, Default::default()))
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn examiner(&self) -> ExamineStorage {
@@ -140,8 +150,7 @@ impl DeviceManager {
         }
         let opening = Opening {
             keyring: member.keyring.clone(),
-            allow_io_uring: access == Access::Fastest,
-            is_read_only: access == Access::ReadOnly,
+            access,
             banks: self.roster.banks.devices.clone(),
             key: hardware.key.clone(),
         };
@@ -166,7 +175,10 @@ impl DeviceManager {
         }
         self.heartbeat = Some((
             AbortOnDropHandle::new(tokio::spawn(async move {
-                tokio::join!(heartbeat.run(), device::keep_trimming());
+                tokio::join!(
+                    heartbeat.run(),
+                    OptionFuture::from((access != Access::Emulated).then(device::keep_trimming))
+                );
             })),
             member,
         ));

@@ -4,13 +4,14 @@
 
 use std::io;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::BytesPerSecond;
 use stagger_model::diskbench::{Timings, percentile};
 use stagger_model::profile::{Detail, Place, Profile, Throughput};
 use stagger_model::units::{KIB, MIB};
+use tokio::time::Instant;
 
 use crate::device::{Device, SECTOR, read_buffer, write_buffer};
 use crate::format::superblock::Geometry;

@@ -23,6 +23,9 @@ messages, services = protos
 address = os.environ.get("STAGGER_URL", "127.0.0.1:7400").removeprefix("http://")
 login = [("authorization", f"Bearer {os.environ['STAGGER_TOKEN']}")]
 pictures = (messages.Observation(stream=sys.argv[1], **json.loads(line)) for line in sys.stdin)
-with grpc.insecure_channel(address) as channel:
-    done = services.AnalyticsStub(channel).Report(pictures, metadata=login)
-print(f"Stagger took {done.pictures} pictures.")
+try:
+    with grpc.insecure_channel(address) as channel:
+        done = services.AnalyticsStub(channel).Report(pictures, metadata=login)
+except grpc.RpcError as error:
+    sys.exit(error.details())
+print(f"Pictures: {done.pictures}. Events: {done.events}.")

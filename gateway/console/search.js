@@ -39,6 +39,7 @@ export function search(status, query) {
     place: ["Zone or line", make("input")],
     label: ["Label", make("input", { placeholder: "person" })],
     direction: ["Direction", choice([["", "Any"], ...plain(["up", "right", "down", "left"])])],
+    slower_than: ["Slower than, in m/s", make("input", { type: "number", step: "any", min: "0" })],
     faster_than: ["Faster than, in m/s", make("input", { type: "number", step: "any", min: "0" })],
   };
   for (const [name, [, control]] of Object.entries(fields)) {
@@ -65,7 +66,7 @@ export function search(status, query) {
       const { hits, next } = await api.search([...asked, ["page", page ?? ""]]);
       if (asked !== query) return;
       results.append(...hits.map(row));
-      const none = "Nothing was found. Footage is searched once it is analysed: turn that on under its video, or run stagger analyze.";
+      const none = "Nothing was found. Only analysed footage is searched: turn that on under its video, or run stagger analyze. An event needs a rule.";
       fill(ending, next ? button("More", () => void load(next)) : !results.childElementCount && none);
     } catch (error) {
       fill(ending, make("span", "failure", sentence(error)));

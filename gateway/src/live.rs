@@ -105,6 +105,10 @@ impl Broadcast {
         }
     }
 
+    pub fn is_watched(&self) -> bool {
+        lock(&self.0).viewers.is_some()
+    }
+
     pub fn interrupt(&self, reason: GapReason) {
         let mut state = lock(&self.0);
         state.recent.clear();

@@ -53,14 +53,15 @@ impl Packet {
             .last()
             .map(|&count| usize::from(count))
             .filter(|&count| flags & 0x20 != 0 && count <= room);
-        let payload = data.slice(start..data.len() - padding.unwrap_or(0));
+        data.truncate(data.len() - padding.unwrap_or(0));
+        data.advance(start);
         Some(Self {
             marker: kind >> 7 == 1,
             payload_type: kind & 0x7f,
             sequence,
             timestamp,
             source,
-            payload,
+            payload: data,
             arrival,
             follows_loss: false,
         })

@@ -38,6 +38,7 @@ pub struct Retimer {
     steps: VecDeque<i64>,
     /// The time that was given to frames whose timestamps stood still.
     lent: i64,
+    pub has_stood_still: bool,
     pace: Pace,
 }
 
@@ -71,7 +72,7 @@ impl Retimer {
 
     fn step(&mut self, own: i64, arrival: i64, waited: i64, may_reorder: bool) -> i64 {
         if own == 0 {
-            self.lent += waited;
+            (self.lent, self.has_stood_still) = (self.lent + waited, true);
             return waited;
         }
         let (step, lent) = (self.pace.scaled(own), std::mem::take(&mut self.lent));

@@ -178,7 +178,10 @@ impl Download {
         let range = Span { from: WallTime::MIN, to: WallTime::MAX };
         let mut legs = route::plan(&footage, departure, &[], range, 1.0);
         legs.retain(|leg| leg.stretch.blocks.start < end);
-        legs.iter_mut().for_each(|leg| leg.stretch.blocks.end = leg.stretch.blocks.end.min(end));
+        for leg in &mut legs {
+            leg.stretch.blocks.end = leg.stretch.blocks.end.min(end);
+            leg.stretch.to = leg.stretch.to.min(self.outline.span.to);
+        }
         if legs.front().is_none_or(|leg| leg.stretch.blocks.start != first.number) {
             return Err(gone());
         }

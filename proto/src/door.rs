@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
-use futures::{FutureExt, Stream};
+use futures::{FutureExt, Stream, StreamExt};
 use stagger_model::throttle::Throttle;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
 use tonic::Status;
 use tonic::transport::server::Connected;
 
 use crate::tls::{Acceptor, Security, Socket};
+use crate::world::Listener;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -93,18 +93,17 @@ pub(crate) struct Connection {
 }
 
 pub(crate) fn accept(
-    listener: TcpListener,
+    listener: Listener,
     acceptor: Acceptor,
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> {
     let all = Arc::<Mutex<Guests>>::default();
     futures::stream::unfold(
         (listener, acceptor, all, 0, false),
-        move |(listener, acceptor, all, number, mut has_warned)| async move {
+        move |(mut listener, acceptor, all, number, mut has_warned)| async move {
             loop {
-                let trouble = match listener.accept().await {
-                    Ok((socket, _)) => match let_in(socket, acceptor.clone(), number, &all, limits)
-                    {
+                let trouble = match arrival(&mut listener, acceptor.clone()).await {
+                    Ok(stage) => match let_in(stage, number, &all, limits) {
                         Some(connection) => {
                             return Some((
                                 Ok(connection),
@@ -128,9 +127,23 @@ pub(crate) fn accept(
     )
 }
 
+async fn arrival(listener: &mut Listener, acceptor: Acceptor) -> io::Result<Stage> {
+    Ok(Stage::Opening(match listener {
+        Listener::Tcp(listener) => {
+            let socket = listener.accept().await?.0;
+            // It fails only on a connection that has closed already.
+            drop(socket.set_nodelay(true));
+            async move { acceptor.accept(socket).await }.boxed()
+        }
+        Listener::Emulated(wires) => {
+            let wire = wires.next().await.ok_or(io::ErrorKind::NotConnected)?;
+            async { Ok((Socket::Right(wire), Security::MayBeNode)) }.boxed()
+        }
+    }))
+}
+
 fn let_in(
-    socket: TcpStream,
-    acceptor: Acceptor,
+    stage: Stage,
     number: u64,
     all: &Arc<Mutex<Guests>>,
     limits: Limits,
@@ -140,8 +153,6 @@ fn let_in(
     if is_full && !turn_one_out(&mut guests) {
         return None;
     }
-    // It fails only on a connection that has closed already.
-    drop(socket.set_nodelay(true));
     let throttle = Mutex::new(Throttle::new(limits.requests_per_second, limits.burst));
     let standing = Arc::new(Standing {
         number,
@@ -152,7 +163,6 @@ fn let_in(
     });
     guests.count += 1;
     guests.strangers.insert(number, standing.clone());
-    let stage = Stage::Opening(async move { acceptor.accept(socket).await }.boxed());
     Some(Connection { stage, guest: Guest { standing, all: all.clone() } })
 }
 

@@ -21,6 +21,7 @@ pub mod ticket;
 pub mod tls;
 mod traffic;
 pub mod webhook;
+pub mod world;
 
 /// The messages and services of the `.proto` files.
 #[allow(clippy::large_enum_variant)]
@@ -28,13 +29,7 @@ pub mod v1 {
     tonic::include_proto!("stagger.v1");
 }
 
-use std::sync::LazyLock;
-use std::time::SystemTime;
-
-use ring::rand::SystemRandom;
-use stagger_model::WallTime;
-use stagger_model::pacing::Moment;
-use tokio::time::Instant;
+pub use self::world::{instant_of, moment, moment_of, now, random};
 
 /// The `.proto` files, compiled, with their comments.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -42,36 +37,6 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The largest message in either direction: the largest block, with room for what wraps it.
 pub const MAX_MESSAGE_BYTES: usize = 40 << 20;
-
-/// The machine's wall clock.
-pub fn now() -> WallTime {
-    SystemTime::now().into()
-}
-
-/// Set by the wall clock once, so that the rounds of all nodes are about in step.
-static EPOCH: LazyLock<(Instant, Moment)> =
-    LazyLock::new(|| (Instant::now(), now().since(WallTime(0))));
-
-/// The clock that schedules run on, which never steps.
-pub fn moment() -> Moment {
-    EPOCH.1 + EPOCH.0.elapsed()
-}
-
-pub fn moment_of(instant: Instant) -> Moment {
-    EPOCH.1 + instant.saturating_duration_since(EPOCH.0)
-}
-
-pub fn instant_of(moment: Moment) -> Instant {
-    EPOCH.0 + moment.saturating_sub(EPOCH.1)
-}
-
-/// Bytes from the operating system's generator.
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    ring::rand::SecureRandom::fill(&SystemRandom::new(), &mut bytes)
-        .expect("the operating system gives random numbers");
-    bytes
-}
 
 /// A new identity. Never 0, which on the wire means none.
 pub fn random_id() -> u64 {

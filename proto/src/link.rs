@@ -5,6 +5,7 @@ use std::error::Error;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use hyper_util::rt::TokioIo;
 use stagger_model::Invalid;
 use tonic::metadata::AsciiMetadataValue;
@@ -21,6 +22,7 @@ use crate::v1::archive_client::ArchiveClient;
 use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
+use crate::world::EMULATED;
 use crate::{MAX_MESSAGE_BYTES, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
@@ -147,6 +149,10 @@ impl Links {
             endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
                 let (tls, url) = (tls.clone(), whole.clone());
                 async move { tls.connect(&url).await.map(TokioIo::new) }
+            }))
+        } else if let Some(world) = EMULATED.get() {
+            endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+                world.dial(place_of(&whole)).map_ok(TokioIo::new)
             }))
         } else {
             endpoint.connect_lazy()

@@ -7,7 +7,6 @@ use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::{StatusCode, header};
-use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
@@ -23,6 +22,7 @@ use crate::keyring::Keyring;
 use crate::link::{self, Links, cause};
 use crate::tls::Acceptor;
 use crate::traffic::{Traffic, observe};
+use crate::world::Listener;
 
 /// Answers while the process runs.
 pub const ALIVE: &str = "/healthz";
@@ -52,7 +52,7 @@ impl Entrance {
     /// `names` are those of the `services`, for reflection and health.
     pub async fn serve(
         self,
-        listener: TcpListener,
+        listener: Listener,
         services: Routes,
         names: Vec<&str>,
         pages: Pages,
@@ -63,7 +63,7 @@ impl Entrance {
     async fn serve_within(
         self,
         limits: Limits,
-        listener: TcpListener,
+        listener: Listener,
         services: Routes,
         names: Vec<&str>,
         pages: Pages,
@@ -160,7 +160,7 @@ mod tests {
     use stagger_model::access::Holder;
     use stagger_model::{ClusterId, TokenId};
     use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-    use tokio::net::TcpStream;
+    use tokio::net::{TcpListener, TcpStream};
 
     use super::*;
     use crate::auth::Token;
@@ -182,7 +182,7 @@ mod tests {
         let address = listener.local_addr().unwrap();
         tokio::spawn(entrance.serve_within(
             limits,
-            listener,
+            Listener::Tcp(listener),
             Routes::default(),
             Vec::new(),
             Router::new(),

@@ -11,12 +11,13 @@ use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ServerConfig};
 use stagger_model::{Invalid, WallTime};
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 use tokio_util::either::Either;
 
 use self::identity::{Identity, certificates};
 use self::verify::Verifier;
 use crate::link::node_url;
+use crate::world::Wire;
 
 /// The first byte of a handshake, and of nothing in HTTP or RTSP.
 const HANDSHAKE: u8 = 0x16;
@@ -161,7 +162,7 @@ fn explained(error: io::Error) -> io::Error {
     })
 }
 
-pub type Socket = Either<TcpStream, Box<server::TlsStream<TcpStream>>>;
+pub type Socket = Either<TcpStream, Box<dyn Wire>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
@@ -202,7 +203,7 @@ impl Acceptor {
             .inspect_err(|error| tracing::debug!("a TLS handshake failed: {error}"))?;
         let may_be_node = self.allows_plain || socket.get_ref().1.peer_certificates().is_some();
         Ok((
-            Either::Right(socket.into()),
+            Either::Right(Box::new(socket)),
             if may_be_node { Security::MayBeNode } else { Security::Anonymous },
         ))
     }

@@ -28,7 +28,7 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::catalog::{CatalogError, Embedded};
+use crate::catalog::{Catalog, CatalogError};
 #[cfg(feature = "etcd")]
 pub use crate::election::move_catalog;
 use crate::front::{Front, Role};
@@ -65,7 +65,7 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub async fn embedded(
-        catalog: Embedded,
+        catalog: impl Catalog + 'static,
         options: Options,
         admin: Admin,
     ) -> Result<Self, CatalogError> {

@@ -61,8 +61,9 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         // The command itself runs on the main thread, where it may block on files and pipes.
         builder.worker_threads(1);
     }
-    if roles.is_err() {
-        site::turn_to_service(&mut site);
+    match roles {
+        Ok(_) => stagger_device_manager::tune_allocator(),
+        Err(_) => site::turn_to_service(&mut site),
     }
     let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(async {

@@ -12,6 +12,7 @@ use stagger_proto::link::{Links, SchedulerLink};
 use stagger_proto::node::Applicant;
 use stagger_proto::server::Entrance;
 use stagger_proto::tls::Tls;
+use stagger_proto::world::Listener;
 use stagger_proto::{ask, quic, v1};
 use stagger_scheduler::catalog::Embedded;
 use stagger_scheduler::{Options, Scheduler};
@@ -53,7 +54,7 @@ pub async fn with(
     let own = Scheduler::embedded(catalog, options, Box::new(move || Ok(token.clone()))).await?;
     let routes = Routes::new(own.service()).add_service(service);
     let _server = AbortOnDropHandle::new(tokio::spawn(entrance.serve(
-        listener,
+        Listener::Tcp(listener),
         routes,
         Vec::new(),
         Default::default(),

@@ -1,6 +1,6 @@
 //! `scene show`, `set`, `on` and `off`.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use stagger_model::StreamName;
 use stagger_model::tracking::scene::Scene;
 use stagger_model::units::show_duration;
@@ -56,11 +56,19 @@ pub async fn run(cluster: &Cluster, command: SceneChange) -> Result<()> {
             .await
         }
         SceneChange::Set { name, file, yes } => {
+            if text::read(file)?.trim().is_empty() {
+                bail!(Usage(format!(
+                    "{} is empty; begin with what `stagger scene show` prints",
+                    file.display()
+                )));
+            }
             let scene: Scene = text::read_toml(file)?;
             scene.check().map_err(|why| Usage(format!("{}: {why}", file.display())))?;
-            let before = get(cluster, name).await?.keep;
-            if let Some(age) =
-                scene.keep.filter(|_| scene.keep != before).and_then(|keep| keep.quiet)
+            let before = get(cluster, name).await?;
+            if let Some(age) = scene
+                .keep
+                .filter(|_| scene.keep != before.keep || !scene.finds_the_same(&before))
+                .and_then(|keep| keep.quiet)
             {
                 confirm(
                     *yes,

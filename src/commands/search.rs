@@ -128,6 +128,14 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
         page: String::new(),
     };
     let found = find(cluster, request).await?;
+    if let Some(from) =
+        from.map(WallTime).filter(|&from| found.hits.is_empty() && stagger_proto::now() < from)
+    {
+        note(format_args!(
+            "warning: {} is yet to come; for last night, write --from 'yesterday 22:00'",
+            local_time(from)
+        ));
+    }
     show(&found, output);
     match save {
         Some(directory) => save_clips(cluster, &found.hits, &directory).await,
@@ -160,7 +168,7 @@ fn show(found: &v1::SearchReply, format: Format) {
     match &found.hits[..] {
         _ if format.json => json::print(&json::hits(found)),
         [] => say(
-            "Nothing was found. Footage is searched once `stagger analyze NAME` or `stagger scene on NAME` has had it analysed.",
+            "Nothing was found. It looks only at what `stagger analyze NAME` or `stagger scene on NAME` has analysed. An event needs a rule, and a speed needs the ground; see `stagger scene show NAME`.",
         ),
         hits @ [first, ..] => {
             say(Table::new(["STREAM", "FROM", "LENGTH", "OBJECT", "WHAT"], hits.iter().map(row)));

@@ -240,7 +240,7 @@ fn a_refusal_comes_in_each_protocols_own_way_with_its_reason() {
     }
     site.curl(&site.video("clip/links"), &["--data", "{}"]).is_refused(401, "no token");
     site.curl(&format!("{}/console/sign-in", site.url()), &["--data", "guess"])
-        .is_refused(403, "sign in with the token");
+        .is_refused(403, "sign in with a token");
 }
 
 #[test]

@@ -83,7 +83,7 @@ fn a_certificate_that_is_running_out_is_a_problem_until_it_is_renewed_with_no_re
             site.host
         ))
     };
-    issue("3d");
+    issue("84h");
     let _server = site.serve();
     site.wait_for_problem("its certificate has 3");
     issue("1y");

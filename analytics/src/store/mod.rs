@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, OpenFlags, Transaction, params};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction, params};
 use stagger_model::tracking::events::Usual;
 use stagger_model::tracking::quiet::Span;
 use stagger_model::tracking::scene::Scene;
@@ -73,6 +73,11 @@ fn scene_in(json: Option<String>) -> rusqlite::Result<Arc<Scene>> {
     scene
         .map(|scene| scene.unwrap_or_default().into())
         .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+}
+
+fn scene_of(database: &Connection, id: StreamId) -> rusqlite::Result<Arc<Scene>> {
+    let mut select = database.prepare_cached("SELECT scene FROM stream WHERE id = ?")?;
+    scene_in(select.query_row([id.0 as i64], |row| row.get(0)).optional()?.flatten())
 }
 
 impl Store {
@@ -185,20 +190,27 @@ impl Store {
             let (both, all) = (params![id.0 as i64, name.as_str()], params![id.0 as i64, name.as_str(), cluster.0 as i64]);
             writer.execute("UPDATE stream SET name = NULL WHERE name = ?2 AND id != ?1", both)?;
             writer.execute("INSERT INTO stream (id, name, cluster) VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET name = ?2 WHERE name IS NOT ?2", all)?;
-            let scene = scene_in(writer.query_row("SELECT scene FROM stream WHERE id = ?", [id.0 as i64], |row| row.get(0))?)?;
-            Ok(Camera { id, name, scene })
+            Ok(Camera { id, name, scene: scene_of(writer, id)? })
         })
         .await
     }
 
+    pub async fn scene(&self, id: StreamId) -> Result<Arc<Scene>, Status> {
+        self.read(move |reader| scene_of(reader, id)).await
+    }
+
     pub async fn set_scene(&self, camera: Camera) -> Result<(), Status> {
-        self.write(move |writer| {
+        let set = move |writer: &Transaction| {
+            // New rules have not looked at anything, so nothing is quiet by them.
+            if !scene_of(writer, camera.id)?.finds_the_same(&camera.scene) {
+                writer.execute("DELETE FROM analysed WHERE stream = ?", [camera.id.0 as i64])?;
+            }
             writer.execute(
                 "UPDATE stream SET scene = ? WHERE id = ?",
                 params![to_json(&*camera.scene), camera.id.0 as i64],
             )
-        })
-        .await?;
+        };
+        self.write(set).await?;
         // Tracks can be found again, and a scene cannot, so it is flushed.
         let writer = self.writer.clone();
         self.blocking(move || lock(&writer).execute_batch("PRAGMA wal_checkpoint(FULL)")).await
@@ -251,6 +263,21 @@ impl Store {
         self.read(move |reader| {
             let mut select = reader.prepare("SELECT shape FROM (SELECT shape, began FROM track WHERE stream = ? ORDER BY began DESC LIMIT ?) ORDER BY began")?;
             select.query_map([id.0 as i64, Usual::MOST as i64], |row| row.get(0).map(Shape))?.collect()
+        })
+        .await
+    }
+
+    /// With the whole of each track and event that it cuts through.
+    pub async fn widen(&self, id: StreamId, span: Span) -> Result<Span, Status> {
+        const ENDS: &str = "SELECT min(began), max(ended) FROM (SELECT began, ended FROM track WHERE stream = ?1 UNION ALL SELECT began, ended FROM event WHERE stream = ?1) WHERE began BETWEEN ?2 - 600000 AND ?3 AND ended > ?2";
+        self.read(move |reader| {
+            let (first, last): (Option<i64>, Option<i64>) = reader.query_row(
+                ENDS,
+                [id.0 as i64, millis(span.start), millis(span.end)],
+                |row| row.try_into(),
+            )?;
+            Ok(first.map_or(span.start, time_of).min(span.start)
+                ..last.map_or(span.end, |last| time_of(last + 1)).max(span.end))
         })
         .await
     }

@@ -42,6 +42,9 @@ fn points(places: &[v1::Place], least: usize, what: &str) -> Result<Vec<Point>, 
 
 impl Search {
     fn new(cameras: Vec<Camera>, asked: v1::SearchRequest) -> Result<Self, Status> {
+        if asked.from.zip(asked.to).is_some_and(|(from, to)| to < from) {
+            return Err(invalid("the range ends before it begins; swap its times"));
+        }
         let main = if asked.event.is_empty() { "t" } else { "e" };
         let mut region = points(&asked.region, 3, "a region")?;
         if asked.event.is_empty() && !asked.place.is_empty() {
@@ -95,7 +98,10 @@ impl Search {
         self.and("t.speed < ?", asked.slower_than.map(|speed| [speed.into()]));
         if !asked.direction.is_empty() {
             let heading = asked.direction.parse::<Direction>().map_err(invalid)?.heading();
-            self.and("(t.heading + ?) % 360 <= 90", Some([(405 - heading as i64).into()]));
+            match &*asked.event {
+                "crossing" => self.and("e.detail = ?", text(asked.direction.to_lowercase())),
+                _ => self.and("(t.heading + ?) % 360 <= 90", Some([(405 - heading as i64).into()])),
+            }
         }
         self.and(
             "t.cells & ?",

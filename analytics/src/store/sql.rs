@@ -3,6 +3,7 @@
 //! The authorizer lets a table be read only from within a view whose name is a secret of this one
 //! query. A known name would not do, as a `WITH` can take any name.
 
+use rusqlite::functions::FunctionFlags;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
@@ -48,8 +49,13 @@ fn confine(reader: &mut Connection, cameras: &[Camera], sees_all: bool) -> rusql
     );
     for (name, select) in VIEWS {
         let select = select.replace("{cameras}", &ids).replace("{all}", &sees_all.to_string());
+        // Or the user's conditions might be tried on other cameras' rows first, and an error would show them.
+        let select = if sees_all { select } else { select + " LIMIT -1 OFFSET 0" };
         reader.execute_batch(&format!("CREATE TEMP VIEW {secret}{name} AS {select}; CREATE TEMP VIEW {name} AS SELECT * FROM {secret}{name}"))?;
     }
+    reader.create_scalar_function("sqrt", 1, FunctionFlags::SQLITE_DETERMINISTIC, |call| {
+        Ok(call.get::<Option<f64>>(0)?.map(f64::sqrt))
+    })?;
     reader.set_limit(Limit::SQLITE_LIMIT_LENGTH, 1 << 20)?;
     reader.authorizer(Some(move |asked: AuthContext<'_>| match asked.action {
         AuthAction::Select | AuthAction::Recursive | AuthAction::Function { .. } => {

@@ -41,14 +41,17 @@ async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
         to: at(205),
         track: Some(2),
         label: String::new(),
-        detail: String::new(),
+        detail: "left".into(),
     };
     let found = Found {
         tracks,
         events: vec![(yard.id, event, true)],
         objects: vec![(3, "site".into(), vec![(at(300), [1.0, 2.0])])],
     };
-    store.add(found, vec![(yard.id, at(0)..at(1000))]).await.unwrap();
+    store
+        .add(found, vec![(yard.clone(), at(0)..at(700)), (yard.clone(), at(700)..at(1000))])
+        .await
+        .unwrap();
     (store, [yard, vault])
 }
 
@@ -134,6 +137,7 @@ async fn sql_sees_only_its_cameras_by_any_road_and_changes_nothing() {
             .rows,
         ["[1]"]
     );
+    assert_eq!(ask("SELECT count(*), sqrt(9) FROM tracks WHERE object = 3 AND json_extract('{}', iif(id = 4, 'x', '$'))").await.unwrap(), "[0,3.0]");
     for sql in [
         "SELECT count(*) FROM track",
         "SELECT label FROM main.TRACK",
@@ -184,4 +188,30 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
     }
     lock(&store.writer).pragma_update(None, "user_version", VERSION + 1).unwrap();
     assert!(Store::open(&store.path).err().unwrap().contains("from a newer Stagger"));
+}
+
+#[tokio::test]
+async fn footage_is_quiet_only_by_the_rules_and_the_events_that_it_has_now() {
+    let directory = tempfile::tempdir().unwrap();
+    let (store, [yard, _]) = filled(directory.path()).await;
+    assert_eq!(store.widen(yard.id, at(105)..at(202)).await.unwrap(), at(100)..time_of(210_001));
+    store.clear(yard.id, at(190)..at(202)).await.unwrap();
+    assert_eq!(
+        store.search(vec![yard.clone()], SearchRequest::default()).await.unwrap().hits.len(),
+        3
+    );
+
+    let with = |scene: Scene| Camera { scene: scene.into(), ..yard.clone() };
+    let count = async || store.analysed(yard.id).await.unwrap().0.len();
+    store
+        .set_scene(with(Scene { keep: Some(Default::default()), live: true, ..Scene::default() }))
+        .await
+        .unwrap();
+    assert_eq!(count().await, 2);
+    store
+        .set_scene(with(Scene { rule: vec![Rule::of(Kind::Circling)], ..Scene::default() }))
+        .await
+        .unwrap();
+    store.add(Found::default(), vec![(yard.clone(), at(0)..at(9))]).await.unwrap();
+    assert_eq!(count().await, 0);
 }

@@ -11,7 +11,7 @@ use stagger_model::tracking::{Found, Track};
 use stagger_proto::now;
 use tonic::Status;
 
-use super::{Store, millis};
+use super::{Camera, Store, millis, scene_of};
 
 fn add_track(writer: &Transaction, track: &Track) -> rusqlite::Result<()> {
     let (Some(first), Some(last)) = (track.path.first(), track.path.last()) else { return Ok(()) };
@@ -41,6 +41,18 @@ fn add_track(writer: &Transaction, track: &Track) -> rusqlite::Result<()> {
     })
 }
 
+/// It does not count if the scene has changed meanwhile.
+fn add_analysed(writer: &Transaction, camera: &Camera, span: &Span) -> rusqlite::Result<()> {
+    const EXTEND: &str = "UPDATE analysed SET ended = ?3 WHERE stream = ?1 AND ended = ?2 AND began = (SELECT max(began) FROM analysed WHERE stream = ?1 AND began <= ?2)";
+    let span = [camera.id.0 as i64, millis(span.start), millis(span.end)];
+    if scene_of(writer, camera.id)?.finds_the_same(&camera.scene)
+        && writer.prepare_cached(EXTEND)?.execute(span)? == 0
+    {
+        writer.prepare_cached("REPLACE INTO analysed VALUES (?, ?, ?)")?.execute(span)?;
+    }
+    Ok(())
+}
+
 /// Takes a span out of what counts as analysed.
 fn forget(writer: &Transaction, span: [i64; 3]) -> rusqlite::Result<()> {
     for change in [
@@ -54,7 +66,7 @@ fn forget(writer: &Transaction, span: [i64; 3]) -> rusqlite::Result<()> {
 }
 
 impl Store {
-    pub async fn add(&self, found: Found, analysed: Vec<(StreamId, Span)>) -> Result<(), Status> {
+    pub async fn add(&self, found: Found, analysed: Vec<(Camera, Span)>) -> Result<(), Status> {
         if found.tracks.is_empty()
             && found.events.is_empty()
             && found.objects.is_empty()
@@ -89,25 +101,20 @@ impl Store {
                     .prepare_cached("REPLACE INTO event VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?
                     .execute(row)?;
             }
-            for (stream, span) in &analysed {
-                writer.prepare_cached("REPLACE INTO analysed VALUES (?, ?, ?)")?.execute([
-                    stream.0 as i64,
-                    millis(span.start),
-                    millis(span.end),
-                ])?;
-            }
+            analysed.iter().try_for_each(|(camera, span)| add_analysed(writer, camera, span))?;
             writer.execute("UPDATE counter SET last = ?1 WHERE last < ?1", [last]).map(drop)
         })
         .await
     }
 
-    /// Makes way for a new analysis. What came from outside could not be had again, so it stays.
+    /// Makes way for a new analysis. What came from outside could not be had again, so it stays,
+    /// as does what reaches beyond the span.
     pub async fn clear(&self, id: StreamId, span: Span) -> Result<(), Status> {
         self.has_orphans.store(true, Ordering::Relaxed);
         self.write(move |writer| {
             let span = [id.0 as i64, millis(span.start) - 1, millis(span.end)];
-            writer.execute("DELETE FROM track WHERE stream = ? AND began BETWEEN ? AND ? AND label = ''", span)?;
-            writer.execute("DELETE FROM event WHERE stream = ? AND began BETWEEN ? AND ? AND label = '' AND kind != 'outside'", span)?;
+            writer.execute("DELETE FROM track WHERE stream = ? AND began BETWEEN ?2 AND ?3 AND ended <= ?3 AND label = ''", span)?;
+            writer.execute("DELETE FROM event WHERE stream = ? AND began BETWEEN ?2 AND ?3 AND ended <= ?3 AND label = '' AND kind != 'outside'", span)?;
             forget(writer, span)
         })
         .await

@@ -1,13 +1,17 @@
-//! A disk in memory that can lose power, tear writes, fail and rot.
+//! A disk in memory that can be slow, lose power, tear writes, fail and rot.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{Device, SECTOR};
+use super::{Backend, Device, SECTOR};
 
 /// A drive tears writes at its own sectors, which may be smaller than ours.
 const TEAR: usize = 512;
@@ -31,6 +35,20 @@ struct State {
     failed: bool,
     unreadable: Range<u64>,
     bytes_read: u64,
+    /// Of its usual pace. At 0 it takes no time.
+    slowness: u32,
+    head: u64,
+}
+
+/// Those that stand in for files, by inode. They outlast the device managers that open them.
+static RACK: Mutex<BTreeMap<u64, Emulated>> = Mutex::new(BTreeMap::new());
+
+impl Backend for Emulated {
+    const NAME: &str = "emulated";
+
+    fn new(file: File, _: u64) -> Self {
+        Self::in_place_of(&file.metadata().expect("it is open"))
+    }
 }
 
 impl State {
@@ -53,6 +71,45 @@ impl Emulated {
         Self { size, state: Arc::default() }
     }
 
+    /// The one that stands in for the disk in `directory`, once that has been made.
+    pub fn at(directory: &Path) -> Option<Self> {
+        let spec = crate::DiskSpec { path: directory.into(), size: None };
+        Some(Self::in_place_of(&spec.target().metadata().ok()?))
+    }
+
+    fn in_place_of(file: &Metadata) -> Self {
+        let state = || Arc::new(Mutex::new(State { slowness: 1, ..State::default() }));
+        RACK.lock()
+            .unwrap()
+            .entry(file.ino())
+            .or_insert_with(|| Self { size: file.len(), state: state() })
+            .clone()
+    }
+
+    pub fn set_slowness(&self, times: u32) {
+        self.state().slowness = times;
+    }
+
+    /// As a drive of 4 MB/s that seeks in 6 ms. It is so slow that measuring it moves few bytes.
+    async fn take_time(&self, offset: Option<u64>, bytes: usize) {
+        let time = {
+            let mut state = self.state();
+            let seeks = offset.is_none_or(|offset| {
+                std::mem::replace(&mut state.head, offset + bytes as u64) != offset
+            });
+            (Duration::from_millis(6) * u32::from(seeks) + Duration::from_nanos(250) * bytes as u32)
+                * state.slowness
+        };
+        if !time.is_zero() {
+            tokio::time::sleep(time).await;
+        }
+    }
+
+    /// Where the last write or read ended.
+    pub fn head(&self) -> u64 {
+        self.state().head
+    }
+
     /// A separate disk with the same contents.
     pub fn copy(&self) -> Self {
         Self { size: self.size, state: Arc::new(Mutex::new(self.state().clone())) }
@@ -71,6 +128,12 @@ impl Emulated {
     pub fn fail_after(&self, operations: u64) {
         let mut state = self.state();
         state.fail_at = Some(state.operations + operations);
+    }
+
+    /// Ends a failure, with its cache as it is.
+    pub fn mend(&self) {
+        let mut state = self.state();
+        (state.failed, state.fail_at) = (false, None);
     }
 
     /// Cuts the power and restores it. Of what was not flushed, any part may be lost: `seed` picks
@@ -135,6 +198,7 @@ impl Device for Emulated {
 
     async fn read(&self, offset: u64, mut buffer: BytesMut) -> io::Result<BytesMut> {
         self.assert_direct(offset, &buffer);
+        self.take_time(Some(offset), buffer.len()).await;
         let mut state = self.state();
         state.check()?;
         if offset < state.unreadable.end && state.unreadable.start < offset + buffer.len() as u64 {
@@ -149,6 +213,7 @@ impl Device for Emulated {
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
         self.assert_direct(offset, &data);
+        self.take_time(Some(offset), data.len()).await;
         let mut state = self.state();
         state.check()?;
         for at in (0..data.len()).step_by(SECTOR) {
@@ -162,6 +227,7 @@ impl Device for Emulated {
     }
 
     async fn flush(&self) -> io::Result<()> {
+        self.take_time(None, 0).await;
         let mut state = self.state();
         state.count_operation();
         state.check()?;

@@ -1,45 +1,67 @@
-//! Gives freed buffers back to the system.
+//! Has the allocator use the memory of blocks again, and not hand it back and fault it in anew.
 //!
-//! Fragments of every size wait seconds for their runs, and the holes that they leave would double
-//! what the process holds. Mapping each by itself would have every read fault its buffer in.
+//! Blocks are made on one thread and freed on another, so each further arena keeps holes of its own.
 
 use std::time::Duration;
 
-const INTERVAL: Duration = Duration::from_secs(2);
+/// What a burst has left behind is given back this often.
+const TRIMMING: Duration = Duration::from_secs(60);
 
 pub async fn keep_trimming() {
     loop {
-        tokio::time::sleep(INTERVAL).await;
-        drop(tokio::task::spawn_blocking(trim).await);
+        tokio::time::sleep(TRIMMING).await;
+        drop(tokio::task::spawn_blocking(glibc::trim).await);
     }
+}
+
+/// For a node, before it starts its threads.
+pub fn tune_allocator() {
+    glibc::tune(
+        std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(4) as i32),
+    );
+    // Just over a usual run, so that reads use the heap.
+    glibc::map_from(4608 << 10);
+}
+
+/// For a node with a bank, where runs only pass through memory. Each is then mapped by itself, which leaves no holes.
+pub fn map_runs() {
+    glibc::map_from(1200 << 10);
 }
 
 #[cfg(target_env = "gnu")]
 #[allow(unsafe_code)]
-fn trim() {
-    // Safe to declare so: it takes no pointer, locks what it walks, and touches only free memory.
-    unsafe extern "C" {
-        safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
-    }
-    malloc_trim(0);
-}
-
-#[cfg(not(target_env = "gnu"))]
-fn trim() {}
-
-/// For a node with a bank, where blocks only pass through memory. Each is then mapped by itself, which
-/// leaves no holes and costs some processor time.
-#[cfg(target_env = "gnu")]
-#[allow(unsafe_code)]
-pub fn map_blocks() {
+mod glibc {
     use std::ffi::c_int;
+
+    const M_TRIM_THRESHOLD: c_int = -1;
     const M_MMAP_THRESHOLD: c_int = -3;
-    // Safe to declare so: it takes no pointer, and bears only on later allocations.
+    const M_ARENA_MAX: c_int = -8;
+
+    // Safe to declare so: they take no pointer, and touch only free memory and later allocations.
     unsafe extern "C" {
+        safe fn malloc_trim(pad: usize) -> c_int;
         safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
     }
-    mallopt(M_MMAP_THRESHOLD, 256 << 10);
+
+    pub fn trim() {
+        malloc_trim(0);
+    }
+
+    pub fn tune(arenas: c_int) {
+        mallopt(M_ARENA_MAX, arenas);
+        mallopt(M_TRIM_THRESHOLD, 8 << 20);
+    }
+
+    pub fn map_from(bytes: c_int) {
+        mallopt(M_MMAP_THRESHOLD, bytes);
+    }
 }
 
 #[cfg(not(target_env = "gnu"))]
-pub fn map_blocks() {}
+mod glibc {
+    pub fn trim() {}
+
+    pub fn tune(_: i32) {}
+
+    pub fn map_from(_: i32) {}
+}

@@ -1,7 +1,5 @@
 //! The one trait through which disks are read and written, and the buffers that it needs.
 
-#[cfg(any(test, fuzzing))]
-#[cfg_attr(fuzzing, allow(dead_code))]
 pub mod emulated;
 mod encrypted;
 mod memory;
@@ -16,7 +14,7 @@ use std::io;
 use bytes::{Buf, Bytes, BytesMut};
 
 pub use encrypted::{Cipher, Encrypted};
-pub use memory::{keep_trimming, map_blocks};
+pub use memory::{keep_trimming, map_runs, tune_allocator};
 pub use metered::Metered;
 pub use paced::Paced;
 pub use threads::Threads;

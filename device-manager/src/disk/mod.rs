@@ -25,9 +25,10 @@ pub use self::command::{
 pub use self::prepare::{Formatted, format, open_device, profile};
 pub use self::spec::DiskSpec;
 use crate::bank::Devices;
+use crate::device::emulated::Emulated;
 use crate::device::{Backend, Threads, Uring};
 use crate::store::StreamUse;
-use crate::{DiskKey, Error};
+use crate::{Access, DiskKey, Error};
 
 /// When this many commands wait, their senders do.
 const QUEUE: usize = 256;
@@ -82,9 +83,7 @@ pub struct Condition {
 pub struct Opening {
     /// Says whose disks are ours.
     pub keyring: Keyring,
-    pub allow_io_uring: bool,
-    /// Those of any cluster, and never written.
-    pub is_read_only: bool,
+    pub access: Access,
     pub banks: Devices,
     /// It opens those that are encrypted, and encrypts those that are new.
     pub key: Option<DiskKey>,
@@ -119,10 +118,14 @@ impl Disk {
         let condition = Condition { id: known, state: DiskState::Opening, ..Default::default() };
         let disk = Self { spec: spec.clone(), commands, condition: watch::Sender::new(condition) };
         let condition = disk.condition.clone();
-        let allow_io_uring = opening.allow_io_uring;
+        let access = opening.access;
         let owner = Owner { spec, opening, commands: inbox, condition, opened: Some(opened) };
+        if access == Access::Emulated {
+            tokio::task::spawn_local(owner.serve::<Emulated>());
+            return Ok((disk, outcome));
+        }
         std::thread::Builder::new().name("disk".into()).spawn(move || {
-            match allow_io_uring.then(Uring::runtime) {
+            match (access == Access::Fastest).then(Uring::runtime) {
                 Some(Ok(run)) => return run(Box::pin(owner.serve::<Uring>())),
                 Some(Err(error)) => tracing::info!("io_uring is refused ({error}); using threads"),
                 None => {}
@@ -185,7 +188,7 @@ impl Owner {
                     self.enter(DiskState::Ok, String::new());
                     let pool = self.opening.banks.pool(self.spec.path.clone());
                     let mut worker = worker::Worker::new(store, pool, self.condition.clone());
-                    worker.is_read_only = self.opening.is_read_only;
+                    worker.is_read_only = self.opening.access == Access::ReadOnly;
                     self.report_opened(Ok(()));
                     match worker.run(&mut self.commands).await {
                         Ok(()) => return,

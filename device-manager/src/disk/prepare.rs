@@ -15,7 +15,7 @@ use crate::device::{Backend, Device, Encrypted, Metered, SECTOR, Threads};
 use crate::format::superblock::{Geometry, Superblock};
 use crate::profiler::{Effort, Spot, measure, wanted_pages};
 use crate::store::{self, Store};
-use crate::{DiskKey, Error};
+use crate::{Access, DiskKey, Error};
 
 /// What [`format`] made.
 #[derive(Clone, Debug)]
@@ -217,7 +217,7 @@ pub(super) async fn open<B: Backend>(
     let (device, superblock) = open_device::<B>(spec, opening, id, false).await?;
     let is_encrypted = superblock.is_encrypted();
     let device = Metered::new(device, superblock.read_profile()?);
-    let store = match opening.is_read_only {
+    let store = match opening.access == Access::ReadOnly {
         true => Store::inspect(device, superblock, 0, Instant::now()).await,
         false => Store::open(device, superblock, random_id(), Instant::now()).await,
     };
@@ -233,7 +233,7 @@ pub async fn open_device<B: Backend>(
     as_bank: bool,
 ) -> Result<(Encrypted<B>, Superblock), Error> {
     let key = opening.key.as_ref();
-    if opening.is_read_only {
+    if opening.access == Access::ReadOnly {
         let (device, superblock, _) = open_as_it_is(spec, Mode::Read, as_bank).await?;
         *id = Some(DiskId(superblock.disk));
         return Ok((Encrypted::new(device, superblock.cipher(key)?), superblock));

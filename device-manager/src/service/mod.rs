@@ -98,6 +98,15 @@ impl Service {
     }
 }
 
+/// A copy in one of a few sizes, so that the hole that it leaves fits another.
+fn kept(payload: &[u8]) -> Bytes {
+    let mut copy = Vec::with_capacity(
+        payload.len().next_multiple_of((payload.len().next_power_of_two() / 8).max(1)),
+    );
+    copy.extend_from_slice(payload);
+    copy.into()
+}
+
 fn not_covered() -> Status {
     Status::permission_denied("the ticket does not allow this; ask the scheduler for one that does")
 }
@@ -115,6 +124,8 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::PutReply>, Status> {
         let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
         let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
+        // It would keep the whole message in memory until the disk answers.
+        drop(request.ticket);
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
         if !(terms.writes() || terms.access == Access::Repair) || take.stream != terms.stream {
             return Err(not_covered());
@@ -136,7 +147,7 @@ impl DeviceManager for Service {
             let payload = if matches!(route, Route::Import | Route::Repair) {
                 payload
             } else {
-                Bytes::copy_from_slice(&payload)
+                kept(&payload)
             };
             let fragment =
                 Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stagger_model::Strand;
-use stagger_model::units::GIB;
+use stagger_model::units::{GIB, MIB};
 use tokio::time::Instant;
 
 use super::table::Table;
@@ -23,6 +23,9 @@ use crate::format::{seal, unseal};
 
 /// Runs are written early rather than let this much wait in memory.
 const MOST_PENDING_BYTES: u64 = GIB;
+
+/// A batch goes in successive writes of about this much, so that it is not all in memory twice.
+const WRITE_BYTES: u64 = 4 * MIB;
 
 /// Where the next write goes.
 #[derive(Clone, Copy, Debug)]
@@ -104,8 +107,9 @@ impl<D: Device> Store<D> {
             let room = self.geometry().bytes_in(&segment.range()) - self.journal.offset;
             let mut total = SECTOR as u64;
             let fits = batch.iter().take_while(|(_, fragment)| {
+                let is_short = total < WRITE_BYTES;
                 total += cost(fragment);
-                total <= room
+                is_short && total <= room
             });
             let part;
             (part, batch) = batch.split_at(fits.count());

@@ -90,8 +90,14 @@ impl<D: Device> Store<D> {
 
     /// The first waiting run of each recording, with its size and when it is due. Later ones wait
     /// for it, so that footage lies in order and is deleted from its start.
-    pub fn recorded_runs(&self) -> impl Iterator<Item = (RunId, u64, Instant)> {
-        let runs = self.pending.first_runs().filter(|(_, run)| run.is_journalled());
+    pub fn recorded_runs(
+        &self,
+        mut is_wanted: impl FnMut(Instant) -> bool,
+    ) -> impl Iterator<Item = (RunId, u64, Instant)> {
+        let runs = self
+            .pending
+            .first_runs()
+            .filter(move |(_, run)| run.is_journalled() && is_wanted(run.due));
         runs.map(|(id, run)| (id, run.bytes(), run.due))
     }
 

@@ -179,6 +179,7 @@ impl Camera {
             }
             let stamp = recorder.push(frame.clone())?;
             self.live.send(frame, stamp);
+            connection.allow_delay(!self.live.is_watched());
         }
     }
 }

@@ -19,6 +19,9 @@ use super::{CameraError, CameraUrl, Description};
 /// Cameras with "smart" codecs send a key frame as rarely as once a minute.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(150);
 
+/// For so long, arrival times set the clock, and the sound against the pictures.
+const SETTLING: Duration = Duration::from_secs(5);
+
 /// Dropping this ends the camera's session.
 pub struct Connection {
     session: Session,
@@ -82,6 +85,13 @@ impl Connection {
         poll_fn(|cx| self.poll_frame(cx)).await
     }
 
+    /// Lets frames wait a tenth of a second to be read, which costs far less, unless their arrival is needed to time them.
+    pub fn allow_delay(&mut self, is_allowed: bool) {
+        let is_timed = self.last_frame > self.opened + SETTLING
+            && self.session.inputs.iter().all(|input| input.receiver.has_clock());
+        self.session.control.allow_delay(is_allowed && is_timed);
+    }
+
     /// Whether packets have been lost or damaged since the last call.
     pub fn take_loss(&mut self) -> bool {
         self.assembler.take_loss()
@@ -117,7 +127,7 @@ impl Connection {
 
     /// Takes in one thing that has come or fallen due.
     fn poll_camera(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CameraError>> {
-        if self.keep_alive.as_mut().poll(cx).is_ready() {
+        if self.keep_alive.is_elapsed() {
             self.has_retried = false;
             self.keep_alive();
             return Poll::Ready(Ok(()));
@@ -133,6 +143,9 @@ impl Connection {
         }
         if let Poll::Ready(message) = self.session.control.poll_message(cx) {
             return Poll::Ready(self.take_message(message?));
+        }
+        if self.keep_alive.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Ok(()));
         }
         // Only empty sockets are late or silent: a caller that was slow is not the camera's fault.
         if let Some(deadline) =
@@ -189,10 +202,10 @@ impl Connection {
 
     fn take_packet(&mut self, place: usize, data: Bytes) -> Result<(), CameraError> {
         let now = Instant::now();
-        let Some(packet) = Packet::parse(data.clone(), (now - self.opened).as_nanos() as i64)
-        else {
+        let is_goodbye = rtp::is_goodbye(&data);
+        let Some(packet) = Packet::parse(data, (now - self.opened).as_nanos() as i64) else {
             // A server whose source has ended says goodbye on each track and leaves the socket open.
-            if rtp::is_goodbye(&data) {
+            if is_goodbye {
                 self.sending.retain(|&other| other != place);
                 if self.sending.is_empty() {
                     self.watchdog.goodbye(now);

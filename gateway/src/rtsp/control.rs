@@ -14,6 +14,7 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_util::codec::FramedRead;
 
+use super::beat::Beating;
 use super::message::{Framer, Message, Reply};
 use super::{CameraError, CameraUrl, Login};
 
@@ -58,7 +59,7 @@ pub fn authenticator<'a>(challenges: impl Iterator<Item = &'a str>) -> Option<Pa
 
 pub struct Control {
     url: CameraUrl,
-    socket: FramedRead<TcpStream, Framer>,
+    socket: FramedRead<Beating, Framer>,
     sequence: u32,
     /// The reading of the login that is being tried, and another.
     logins: (Option<Login>, Option<Login>),
@@ -69,8 +70,12 @@ pub struct Control {
     early: VecDeque<(u8, Bytes)>,
 }
 
-async fn open_socket(url: &CameraUrl) -> Result<FramedRead<TcpStream, Framer>, CameraError> {
-    Ok(FramedRead::with_capacity(connect(url, PORT).await?, Framer::default(), 32 << 10))
+async fn open_socket(url: &CameraUrl) -> Result<FramedRead<Beating, Framer>, CameraError> {
+    Ok(FramedRead::with_capacity(
+        Beating::new(connect(url, PORT).await?),
+        Framer::default(),
+        64 << 10,
+    ))
 }
 
 impl Control {
@@ -90,7 +95,7 @@ impl Control {
 
     /// This end and the camera's.
     pub fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
-        Ok((self.socket.get_ref().local_addr()?, self.socket.get_ref().peer_addr()?))
+        Ok((self.socket.get_ref().socket.local_addr()?, self.socket.get_ref().socket.peer_addr()?))
     }
 
     /// Makes a request, and logs in if the camera asks. Cameras lock out after a few wrong
@@ -149,7 +154,7 @@ impl Control {
     ) -> Result<Reply, CameraError> {
         let request = self.compose(method, url, headers);
         let exchanging = async {
-            self.socket.get_mut().write_all(request.as_bytes()).await?;
+            self.socket.get_mut().socket.write_all(request.as_bytes()).await?;
             loop {
                 let had = self.socket.read_buffer().len();
                 match timeout(PAUSE, self.socket.next())
@@ -208,11 +213,15 @@ impl Control {
 
     /// Never waits. A camera that has stopped reading will soon be found silent.
     fn send(&self, data: &[u8]) {
-        drop(self.socket.get_ref().try_write(data));
+        drop(self.socket.get_ref().socket.try_write(data));
     }
 
     fn agree(&self, sequence: u32) {
         self.send(format!("RTSP/1.0 200 OK\r\nCSeq: {sequence}\r\n\r\n").as_bytes());
+    }
+
+    pub fn allow_delay(&mut self, is_allowed: bool) {
+        self.socket.get_mut().may_wait = is_allowed;
     }
 
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, CameraError>> {

@@ -201,9 +201,12 @@ impl Decoder for Framer {
             match self.find(buffer) {
                 Found::TooLittle => return Ok(None),
                 Found::Message(mut message, length) => {
-                    let whole = buffer.split_to(length).freeze();
-                    if let Message::Media { data, .. } = &mut message {
-                        *data = whole.slice(4..);
+                    match &mut message {
+                        Message::Media { data, .. } => {
+                            buffer.advance(4);
+                            *data = buffer.split_to(length - 4).freeze();
+                        }
+                        _ => buffer.advance(length),
                     }
                     (self.has_understood, self.garbage) = (true, 0);
                     return Ok(Some(message));

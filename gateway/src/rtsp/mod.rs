@@ -6,6 +6,7 @@
 
 mod address;
 pub mod assemble;
+mod beat;
 mod connection;
 mod control;
 mod datagrams;

@@ -61,6 +61,10 @@ impl Receiver {
         self.depacketizer.codec().is_video()
     }
 
+    pub fn has_clock(&self) -> bool {
+        !self.retimer.has_stood_still
+    }
+
     pub fn is_described(&self) -> bool {
         self.depacketizer.track().is_some()
     }
@@ -114,9 +118,11 @@ impl Receiver {
         if std::mem::take(&mut self.output.has_lost) {
             assembler.note_loss(self.is_video());
         }
-        for Unit { track, timestamp, duration, key, data, arrival } in
-            std::mem::take(&mut self.output.units)
-        {
+        if self.output.units.is_empty() {
+            return;
+        }
+        let mut units = std::mem::take(&mut self.output.units);
+        for Unit { track, timestamp, duration, key, data, arrival } in units.drain(..) {
             let (last, ticks) = self.clock.unwrap_or((timestamp, 0));
             let ticks = ticks.saturating_add((timestamp.wrapping_sub(last) as i32).into());
             self.clock = Some((timestamp, ticks));
@@ -136,6 +142,7 @@ impl Receiver {
                 assembler.sound(frame, arrival);
             }
         }
+        self.output.units = units;
     }
 
     fn may_reorder(&mut self, Frame { track, key, data, .. }: &Frame) -> bool {

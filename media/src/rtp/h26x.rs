@@ -120,7 +120,12 @@ impl H26x {
                     } else {
                         header[0] & 1 | (flags & 0x3f) << 1
                     };
-                    self.begin_unit(&[&[first], &header[1..]].concat(), rest, packet, output);
+                    self.begin_unit(
+                        &[first, header[header.len() - 1]][..header.len()],
+                        rest,
+                        packet,
+                        output,
+                    );
                 } else if self.picture.is_in_fragment {
                     self.append(rest);
                 } else {
@@ -137,9 +142,11 @@ impl H26x {
     }
 
     fn begin_unit(&mut self, header: &[u8], body: &[u8], packet: &Packet, output: &mut Output) {
-        let head: Vec<u8> = header.iter().chain(body).take(3).copied().collect();
-        let (kind, opens) =
-            (nal::kind(self.codec, &head), nal::opens_access_unit(self.codec, &head));
+        let mut head = [0; 3];
+        let length =
+            head.iter_mut().zip(header.iter().chain(body)).map(|(to, from)| *to = *from).count();
+        let head = &head[..length];
+        let (kind, opens) = (nal::kind(self.codec, head), nal::opens_access_unit(self.codec, head));
         if let Some(timestamp) = self.picture.timestamp {
             // Some cameras stamp each slice as they send it.
             let is_near = (packet.timestamp.wrapping_sub(timestamp) as i32).unsigned_abs() < 90

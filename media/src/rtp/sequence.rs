@@ -25,8 +25,12 @@ pub struct Sequencer {
     ready: VecDeque<Packet>,
     behind: u8,
     gaps: u8,
-    last: Option<Packet>,
+    /// Its number, and enough to know it again. The packet itself would keep the buffer that it was read into.
+    last: Option<(u16, Mark)>,
 }
+
+/// A packet's timestamp, its length, and its last bytes.
+type Mark = (u32, usize, [u8; 16]);
 
 impl Sequencer {
     pub fn new(may_reorder: bool) -> Self {
@@ -37,10 +41,13 @@ impl Sequencer {
 
     /// Empty it with [`Self::pop`] before the next.
     pub fn push(&mut self, mut packet: Packet) {
-        if let Some(last) =
-            self.last.replace(packet.clone()).filter(|last| last.sequence == packet.sequence)
+        let mut end = [0; 16];
+        end.iter_mut().zip(packet.payload.iter().rev()).for_each(|(to, from)| *to = *from);
+        let mark = (packet.timestamp, packet.payload.len(), end);
+        if let Some((_, last)) =
+            self.last.replace((packet.sequence, mark)).filter(|last| last.0 == packet.sequence)
         {
-            if (last.timestamp, &last.payload) == (packet.timestamp, &packet.payload) {
+            if last == mark {
                 return;
             }
             // The numbers mean nothing, so packets are taken as they come.
@@ -62,6 +69,10 @@ impl Sequencer {
             (self.next, self.has_begun, self.behind, ahead) = (packet.sequence.into(), false, 0, 0);
         } else if is_late {
             return;
+        }
+        if ahead == 0 && self.has_begun && self.held.is_empty() && !packet.follows_loss {
+            (self.next, self.gaps) = (self.next + 1, 0);
+            return self.ready.push_back(packet);
         }
         self.held_bytes += packet.payload.len();
         if let Some(repeat) = self.held.insert(self.next + i64::from(ahead), packet) {

@@ -269,6 +269,12 @@ impl Scene {
         (!pairs.is_empty()).then(|| Homography::fit(&pairs)).transpose()
     }
 
+    /// Whether footage that had no event by this scene has none by the other.
+    pub fn finds_the_same(&self, other: &Self) -> bool {
+        let bare = |scene: &Self| Self { live: false, keep: None, follow: None, ..scene.clone() };
+        bare(self) == bare(other)
+    }
+
     pub fn outline(&self, name: &str) -> Option<&[Point]> {
         self.zone
             .iter()
@@ -373,6 +379,9 @@ impl Scene {
                     format!("the rule for {word} takes no {key}; leave it out")
                 })?;
             }
+            need(rule.hold.is_none_or(|life| !life.0.is_zero()), || {
+                "a hold of no time keeps nothing; give one such as \"30d\"".into()
+            })?;
             need(is_name(&rule.label), || {
                 format!("a label has at most {MOST} characters; shorten it")
             })?;

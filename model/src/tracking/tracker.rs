@@ -154,7 +154,23 @@ impl Tracker {
         for &(trail, detection) in &pairs {
             let (trail, Detection { rect, label }) =
                 (&mut self.trails[free[trail]], detections[detection]);
-            trail.place(time, *rect, if seen.are_blobs { [0.07, 0.15] } else { [0.07, 0.1] });
+            // What the picture's edge cuts off really does grow or shrink fast.
+            let is_cut =
+                rect.corners().as_flattened().iter().any(|at| !(0.005..0.995).contains(at));
+            trail.place(
+                time,
+                *rect,
+                [
+                    0.07,
+                    if is_cut {
+                        0.02
+                    } else if seen.are_blobs {
+                        0.15
+                    } else {
+                        0.1
+                    },
+                ],
+            );
             (trail.seen, trail.measured, trail.sightings) =
                 (time, *rect, trail.sightings.saturating_add(1));
             trail.is_real |= !seen.are_blobs || trail.has_travelled();

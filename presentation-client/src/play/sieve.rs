@@ -61,6 +61,10 @@ impl Sieve {
             return None;
         }
         let (origin, session) = (WallTime(block.origin), stored.take.session);
+        // Where sessions overlap in time their takes alternate, and each claims to follow on.
+        if self.next.is_some_and(|next| next.0 != session) {
+            self.gap.get_or_insert(GapReason::ClockStepped);
+        }
         let unseen = self.next.filter(|next| next.0 == session).map_or(0, |next| next.1);
         let (is_entry, skipped) = (self.key_by.is_some(), self.find_key(&block));
         let mut events = Vec::with_capacity(block.frames.len() + 1);

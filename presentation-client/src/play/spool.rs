@@ -49,11 +49,14 @@ pub struct Spool {
     _task: AbortOnDropHandle<()>,
 }
 
-/// What its tickets cover, and the audit log shows. A block's frames may be a little outside its period.
+/// What its tickets cover, and the audit log shows. A block's frames may be outside its period.
 fn reach(legs: &VecDeque<Leg>) -> Span {
     let ends = legs.iter().flat_map(|Leg { stored, stretch, .. }| {
         let (take, blocks) = (&stored.take, &stretch.blocks);
-        [stretch.from.min(take.time_of(blocks.start)) - take.period, take.time_of(blocks.end + 2)]
+        [
+            stretch.from.min(take.time_of(blocks.start)) - take.period,
+            stretch.to.max(take.time_of(blocks.end)) + take.period,
+        ]
     });
     Span {
         from: ends.clone().min().unwrap_or(WallTime::MIN),

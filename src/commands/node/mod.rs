@@ -20,6 +20,7 @@ use stagger_proto::keyring::Bearer;
 use stagger_proto::link::{Links, SchedulerLink};
 use stagger_proto::node::{Applicant, HEARTBEAT};
 use stagger_proto::server::{Entrance, PROTOCOLS, Pages};
+use stagger_proto::world::Listener;
 use stagger_proto::{checkup, metrics};
 use stagger_scheduler::Scheduler;
 use tokio_util::task::AbortOnDropHandle;
@@ -175,7 +176,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
             add,
         );
         AbortOnDropHandle::new(tokio::spawn(entrance.serve(
-            listener,
+            Listener::Tcp(listener),
             routes.routes(),
             names,
             metrics.merge(pages),

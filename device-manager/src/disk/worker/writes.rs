@@ -178,9 +178,7 @@ impl<D: Device> Worker<D> {
             .set(Key::Journal, has_journal.then(|| job(Class::Recording, writes.journal_at)));
 
         let (mut has_runs, mut banked, mut in_memory) = (false, Vec::new(), (0, 0));
-        for (run, bytes, ready) in
-            store.recorded_runs().filter(|run| congested || is_time(moment_of(run.2)))
-        {
+        for (run, bytes, ready) in store.recorded_runs(|due| congested || is_time(moment_of(due))) {
             let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
             let job = Job { class: Class::Recording, place: store.append_place(run.0), bytes, due };
             if store.banked(run).next().is_some() {

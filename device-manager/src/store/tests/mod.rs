@@ -1,6 +1,7 @@
 //! The store on an emulated disk, small enough that every mechanism comes into play quickly.
 
 mod damage;
+mod full;
 mod power_cut;
 mod retention;
 mod space;
@@ -63,7 +64,7 @@ fn by_age(stream: u64) -> Expiry {
 }
 
 fn due_run(store: &Store<impl Device>, now: Instant) -> Option<RunId> {
-    let runs = store.recorded_runs().chain(store.next_import());
+    let runs = store.recorded_runs(|_| true).chain(store.next_import());
     runs.filter(|run| run.2 <= now).min_by_key(|run| run.2).map(|run| run.0)
 }
 
@@ -128,7 +129,7 @@ fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
     let (strand, now) = (strand(1), Instant::now());
     for number in 0..4 {
         block_on(store.journal(&[(strand.clone(), fragment(&strand, number, 100))], now)).unwrap();
-        let wait = store.recorded_runs().next().unwrap().2 - now;
+        let wait = store.recorded_runs(|_| true).next().unwrap().2 - now;
         assert_eq!(wait.as_secs(), if number < 3 { 6 } else { 0 });
     }
 }

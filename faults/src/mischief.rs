@@ -1,0 +1,264 @@
+//! One run: a calm start, the faults that its seed picks, healing, and the judging.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use stagger_device_manager::Emulated;
+use tempfile::TempDir;
+use tokio::time::sleep;
+use turmoil::Sim;
+
+use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
+use crate::world::{self, lock};
+use crate::{cameras, judge};
+
+const STREAMS: [&str; 2] = ["door", "yard"];
+const TROUBLE: Duration = Duration::from_secs(45);
+
+#[derive(Clone, Debug)]
+enum Fault {
+    /// What its disk has not flushed may be lost or torn.
+    Crash(String),
+    /// All machines at once.
+    PowerCut,
+    /// From these machines.
+    Partition(String, Vec<String>),
+    Slow(String, u32),
+    /// Its disk fails every write and flush.
+    Fail(String),
+    /// A bit flips in what its disk has just written or read.
+    Corrupt(String),
+    /// By so many milliseconds.
+    ClockStep(String, i64),
+}
+
+struct Run<'a> {
+    sim: Sim<'a>,
+    random: fastrand::Rng,
+    root: TempDir,
+    managers: Vec<String>,
+    machines: Vec<String>,
+    /// Those that are in force, and when each ends.
+    faults: Vec<(Duration, Fault)>,
+    judges: usize,
+}
+
+pub fn run(seed: u64) -> Result<()> {
+    let (mut random, mut builder) = (fastrand::Rng::with_seed(seed), turmoil::Builder::new());
+    builder
+        .rng_seed(seed)
+        .simulation_duration(Duration::from_secs(1200))
+        .tick_duration(Duration::from_millis(10))
+        .tcp_capacity(1 << 16)
+        .max_message_latency(Duration::from_millis(10));
+    let managers: Vec<_> =
+        (0..random.usize(3..=4)).map(|number| format!("manager-{number}")).collect();
+    let (redundancy, rebuild_after) = (
+        ["mirror", "2+1"][random.usize(..2)],
+        Duration::from_secs([3, 10, 600][random.usize(..3)]),
+    );
+    let is_full = random.u8(..6) == 0;
+    println!(
+        "seed {seed}: {} disks{}, {redundancy}, rebuilt after {rebuild_after:?}",
+        managers.len(),
+        if is_full { " that are full" } else { "" }
+    );
+    let machines = [&managers[..], &[SCHEDULER.into()]].concat();
+    let mut run = Run {
+        sim: builder.build(),
+        random,
+        root: tempfile::tempdir()?,
+        managers: managers.clone(),
+        machines,
+        faults: Vec::new(),
+        judges: 0,
+    };
+
+    let (catalog, account, disks) =
+        (cluster::Memory::default(), cameras::Shared::default(), managers.len());
+    run.sim.host(SCHEDULER, move || cluster::scheduler(catalog.clone(), rebuild_after));
+    for machine in managers.clone() {
+        let root = run.root.path().to_owned();
+        run.sim
+            .host(machine.clone(), move || cluster::device_manager(machine.clone(), root.clone()));
+    }
+    run.judge(judge::settle(disks))?;
+    if is_full {
+        run.judge(judge::fill(DISK_BYTES * disks as u64 / 2))?;
+    }
+    // Each stream has a second machine, which takes it over if the first is away for long enough.
+    for (stream, number) in STREAMS.into_iter().flat_map(|stream| [(stream, 0), (stream, 1)]) {
+        let (machine, account, redundancy) =
+            (format!("{stream}-{number}"), account.clone(), redundancy.parse()?);
+        run.machines.push(machine.clone());
+        run.sim.host(machine.clone(), move || {
+            cameras::camera(machine.clone(), stream.into(), redundancy, account.clone())
+        });
+    }
+    let on_time = |account: cameras::Shared| async move {
+        sleep(Duration::from_secs(8)).await;
+        futures::future::try_join_all(STREAMS.map(|stream| judge::on_time(stream, &account))).await
+    };
+    run.judge(on_time(account.clone())).context("before any fault")?;
+
+    run.sim.host("viewer", || async {
+        world::boot("viewer");
+        judge::watch(STREAMS[0].into())
+            .await
+            .map_err(|error| format!("during the faults: {error:#}").into())
+    });
+    run.make_trouble()?;
+    run.sim.crash("viewer");
+    run.judge(judge::settle(disks))?;
+    run.judge(on_time(account.clone())).context("after healing")?;
+    lock(&account).is_closing = true;
+    run.judge(judge::settle(disks))?;
+
+    let kept = |account: cameras::Shared| async move {
+        futures::future::try_join_all(STREAMS.map(|stream| judge::kept(stream, &account))).await
+    };
+    run.judge(kept(account.clone())).context("after healing")?;
+    // The first is the one with damage, which may not have been found yet.
+    let is_damaged = run.faults.iter().any(|fault| matches!(fault.1, Fault::Corrupt(_)));
+    let lost = if is_damaged { &managers[0] } else { &managers[run.random.usize(..disks)] };
+    run.sim.crash(&**lost);
+    let frames = run.judge(kept(account.clone())).with_context(|| format!("without {lost}"))?;
+    println!("all promises held, for {frames:?} frames, at {:?}", run.sim.elapsed());
+    Ok(())
+}
+
+impl Run<'_> {
+    fn step(&mut self) -> Result<()> {
+        self.sim.step().map(drop).map_err(|error| anyhow!("{error}"))
+    }
+
+    /// Does `work` on a new machine that has no faults, while the rest go on.
+    fn judge<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Result<T> {
+        self.judges += 1;
+        let (machine, verdict) = (format!("judge-{}", self.judges), Rc::new(RefCell::new(None)));
+        let given = verdict.clone();
+        self.sim.client(machine.clone(), async move {
+            world::boot(&machine);
+            given.replace(Some(work.await));
+            Ok(())
+        });
+        loop {
+            self.step()?;
+            if let Some(verdict) = verdict.take() {
+                return verdict;
+            }
+        }
+    }
+
+    /// Returns with everything healed, but for damage and clocks, which stay as they are.
+    fn make_trouble(&mut self) -> Result<()> {
+        let (mut next, end) = (self.sim.elapsed(), self.sim.elapsed() + TROUBLE);
+        while self.sim.elapsed() < end || self.faults.iter().any(|fault| fault.0 < Duration::MAX) {
+            let now = self.sim.elapsed();
+            for (_, fault) in self.faults.extract_if(.., |fault| fault.0 <= now).collect::<Vec<_>>()
+            {
+                println!("{:8.3} healed {fault:?}", now.as_secs_f64());
+                self.heal(&fault);
+            }
+            if next <= now && now < end {
+                let fault = self.pick();
+                println!("{:8.3} {fault:?}", now.as_secs_f64());
+                self.inject(&fault);
+                let is_lasting = matches!(fault, Fault::Corrupt(_) | Fault::ClockStep(..));
+                let longest = if self.random.bool() { 2000 } else { 20_000 };
+                self.faults.push((
+                    if is_lasting {
+                        Duration::MAX
+                    } else {
+                        now + Duration::from_millis(self.random.u64(50..longest))
+                    },
+                    fault,
+                ));
+                next = now + Duration::from_millis(self.random.u64(10..10_000));
+            }
+            self.step()?;
+        }
+        Ok(())
+    }
+
+    fn pick(&mut self) -> Fault {
+        let random = &mut self.random;
+        let [machine, manager] =
+            [&self.machines, &self.managers].map(|all| all[random.usize(..all.len())].clone());
+        match random.u8(..16) {
+            0..2 => Fault::Crash(machine),
+            2..4 => Fault::Crash(manager),
+            4..6 => Fault::PowerCut,
+            6..10 => {
+                let is_from_all = random.bool();
+                let others = self
+                    .machines
+                    .iter()
+                    .filter(|&other| *other != machine && (is_from_all || random.bool()))
+                    .cloned()
+                    .collect();
+                Fault::Partition(machine, others)
+            }
+            10..12 => Fault::Slow(manager, random.u32(2..40)),
+            12 => Fault::Fail(manager),
+            // Only on one disk, since two could have the same block damaged.
+            13 => Fault::Corrupt(self.managers[0].clone()),
+            _ => Fault::ClockStep(machine, random.i64(-60_000..60_000)),
+        }
+    }
+
+    fn disk(&self, machine: &str) -> Option<Emulated> {
+        Emulated::at(&disk_of(self.root.path(), machine))
+    }
+
+    fn inject(&mut self, fault: &Fault) {
+        let chance = self.random.u64(..);
+        match fault {
+            Fault::Crash(machine) => {
+                self.sim.crash(&**machine);
+                self.disk(machine).inspect(|disk| disk.power_cycle(chance));
+            }
+            Fault::PowerCut => self
+                .machines
+                .clone()
+                .into_iter()
+                .for_each(|machine| self.inject(&Fault::Crash(machine))),
+            Fault::Partition(machine, others) => {
+                others.iter().for_each(|other| self.sim.hold(&**machine, &**other))
+            }
+            Fault::Slow(machine, times) => {
+                _ = self.disk(machine).inspect(|disk| disk.set_slowness(*times))
+            }
+            Fault::Fail(machine) => {
+                _ = self.disk(machine).inspect(|disk| disk.fail_after(chance % 4))
+            }
+            Fault::Corrupt(machine) => {
+                _ = self
+                    .disk(machine)
+                    .inspect(|disk| disk.corrupt(disk.head().saturating_sub(1 + chance % 16_384)))
+            }
+            Fault::ClockStep(machine, millis) => world::step_clock(machine, millis * 1_000_000),
+        }
+    }
+
+    fn heal(&mut self, fault: &Fault) {
+        match fault {
+            Fault::Crash(machine) if !self.sim.is_host_running(&**machine) => {
+                self.sim.bounce(&**machine)
+            }
+            Fault::PowerCut => self
+                .machines
+                .clone()
+                .into_iter()
+                .for_each(|machine| self.heal(&Fault::Crash(machine))),
+            Fault::Partition(machine, others) => {
+                others.iter().for_each(|other| self.sim.release(&**machine, &**other))
+            }
+            Fault::Slow(machine, _) => _ = self.disk(machine).inspect(|disk| disk.set_slowness(1)),
+            Fault::Fail(machine) => _ = self.disk(machine).inspect(Emulated::mend),
+            Fault::Crash(_) | Fault::Corrupt(_) | Fault::ClockStep(..) => {}
+        }
+    }
+}

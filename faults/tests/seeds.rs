@@ -1,0 +1,23 @@
+//! Some dozens of seeds. docs/architecture.md says how to run more.
+
+use std::process::Command;
+
+fn run(arguments: &[&str]) -> String {
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_stagger-faults")).args(arguments).output().unwrap();
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(output.status.success(), "{said}");
+    said
+}
+
+#[test]
+fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
+    assert!(run(&["0", "--count", "24"]).contains("0 of 24"));
+}
+
+#[test]
+fn a_seed_replays_to_the_millisecond() {
+    // The log has paths, whose directory follows from the seed too.
+    let [first, again] = [(); 2].map(|()| run(&["24", "--log", "debug"]));
+    assert!(first.lines().count() > 30 && first == again, "{first}\n{again}");
+}
