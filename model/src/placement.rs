@@ -78,7 +78,9 @@ pub fn place_without(
     let domain_of = |disk| all.iter().find(|each| each.disk == disk).map(|each| each.domain);
     let domains = present.iter().map(|each| each.domain).collect::<BTreeSet<_>>().len();
     let copies = wanted.within(wanted.parity() as usize + 1);
-    let others = [(present, wanted.within(domains)), (&all, wanted), (&all, copies)];
+    // With most disks away, only a ring this short has one that is present in every run.
+    let few = &all[..copies.width().min(all.len())];
+    let others = [(present, wanted.within(domains)), (&all, wanted), (&all, copies), (few, copies)];
     let others = others
         .into_iter()
         .filter_map(|(disks, wanted)| place(disks, wanted.declustered(data), start));

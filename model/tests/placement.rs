@@ -112,6 +112,7 @@ fn without_a_machine_footage_stays_as_safe_or_its_copies_are_owed() {
     assert_eq!(without_a(&["a", "a", "b", "b", "c", "c"], "2+1"), ("mirror".into(), false));
     assert_eq!(without_a(&["a", "a", "b", "b"], "mirror"), ("mirror".into(), true));
     assert_eq!(without_a(&["a", "a", "b"], "2+1"), ("mirror".into(), true));
+    assert_eq!(without_a(&["a", "a", "a", "b"], "mirror"), ("mirror".into(), true));
     assert_eq!(without_a(&["a", "b"], "none"), ("none".into(), false));
 }
 

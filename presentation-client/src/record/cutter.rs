@@ -211,8 +211,9 @@ impl Cutter {
     /// Later footage may now have earlier times, which only a new take can hold. If it does, it is
     /// of a new session too, as readers order the takes of a session by their times.
     pub fn step_clock(&mut self, is_back: bool) {
-        self.template.session.0 = self.template.session.0.wrapping_add(is_back.into());
+        // First, as frames that are still warming up are of the old session.
         self.restart(GapReason::ClockStepped);
+        self.template.session.0 = self.template.session.0.wrapping_add(is_back.into());
         (self.take, self.last_start, self.end) = (None, None, WallTime::MIN);
     }
 

@@ -190,6 +190,18 @@ fn a_new_layout_a_clock_step_and_a_new_day_each_start_a_take() {
 }
 
 #[test]
+fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warming_up() {
+    let mut source = Source::new();
+    source.send(Codec::H264, 0, 0);
+    source.cutter.step_clock(true);
+    source.film(-9000..-8000, 0);
+    source.cutter.flush();
+    let sessions =
+        Vec::from_iter(source.cutter.finished_blocks().iter().map(|cut| cut.take.session.0));
+    assert_eq!(sessions, [1, 2]);
+}
+
+#[test]
 fn frames_that_are_sent_again_keep_the_time_they_were_filmed() {
     let mut source = Source::new();
     source.cutter.resume(at(-50_000), at(-30_000));
