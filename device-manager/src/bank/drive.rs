@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{BankSettings, Unit};
 use crate::Error;
-use crate::device::{Paced, Threads, map_runs};
+use crate::device::{Paced, Threads, map_blocks};
 use crate::disk::{DiskSpec, Opening, open_device};
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -44,7 +44,7 @@ impl Drive {
             watch::channel(Condition { id, state: DiskState::Opening, ..Default::default() });
         let (drive, (opened, outcome)) =
             (Self { spec, condition, stop: CancellationToken::new() }, oneshot::channel());
-        map_runs();
+        map_blocks();
         let owner = drive.clone();
         std::thread::Builder::new().name("bank".into()).spawn(move || {
             let serving = owner.stop.run_until_cancelled(owner.serve(

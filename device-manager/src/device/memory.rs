@@ -1,11 +1,9 @@
-//! Has the allocator use the memory of blocks again, and not hand it back and fault it in anew.
-//!
-//! Blocks are made on one thread and freed on another, so each further arena keeps holes of its own.
+//! Has the allocator use the memory of blocks again, and seldom hand it back and fault it in anew.
 
 use std::time::Duration;
 
 /// What a burst has left behind is given back this often.
-const TRIMMING: Duration = Duration::from_secs(60);
+const TRIMMING: Duration = Duration::from_secs(10);
 
 pub async fn keep_trimming() {
     loop {
@@ -16,16 +14,18 @@ pub async fn keep_trimming() {
 
 /// For a node, before it starts its threads.
 pub fn tune_allocator() {
-    glibc::tune(
+    // Blocks are made on one thread and freed on another, so each further arena keeps holes of its own.
+    glibc::set_arenas(
         std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(4) as i32),
     );
     // Just over a usual run, so that reads use the heap.
     glibc::map_from(4608 << 10);
 }
 
-/// For a node with a bank, where runs only pass through memory. Each is then mapped by itself, which leaves no holes.
-pub fn map_runs() {
-    glibc::map_from(1200 << 10);
+/// For a node with a bank, where blocks only pass through memory. Large ones are then mapped by themselves, which
+/// leaves no holes and costs some processor time.
+pub fn map_blocks() {
+    glibc::map_from(512 << 10);
 }
 
 #[cfg(target_env = "gnu")]
@@ -47,13 +47,13 @@ mod glibc {
         malloc_trim(0);
     }
 
-    pub fn tune(arenas: c_int) {
-        mallopt(M_ARENA_MAX, arenas);
-        mallopt(M_TRIM_THRESHOLD, 8 << 20);
+    pub fn set_arenas(most: c_int) {
+        mallopt(M_ARENA_MAX, most);
     }
 
     pub fn map_from(bytes: c_int) {
         mallopt(M_MMAP_THRESHOLD, bytes);
+        mallopt(M_TRIM_THRESHOLD, 2 * bytes);
     }
 }
 
@@ -61,7 +61,7 @@ mod glibc {
 mod glibc {
     pub fn trim() {}
 
-    pub fn tune(_: i32) {}
+    pub fn set_arenas(_: i32) {}
 
     pub fn map_from(_: i32) {}
 }

@@ -14,7 +14,7 @@ use std::io;
 use bytes::{Buf, Bytes, BytesMut};
 
 pub use encrypted::{Cipher, Encrypted};
-pub use memory::{keep_trimming, map_runs, tune_allocator};
+pub use memory::{keep_trimming, map_blocks, tune_allocator};
 pub use metered::Metered;
 pub use paced::Paced;
 pub use threads::Threads;
