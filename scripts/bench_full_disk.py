@@ -18,7 +18,9 @@ def start(binary: str, scratch: Path, disk: str) -> str:
     site = Site(binary, scratch)
     command = [binary, "serve", f"--data={tempfile.mkdtemp(dir=scratch)}", f"--listen={ADDRESS}"]
     began, command = time.monotonic(), [*command, "--log=error", f"--disk={disk}"]
-    with subprocess.Popen(command, env=site.env, stdout=subprocess.PIPE) as server:
+    # Its scrub rightly logs that the footage is not there.
+    out, log = subprocess.PIPE, subprocess.DEVNULL
+    with subprocess.Popen(command, env=site.env, stdout=out, stderr=log) as server:
         try:
             if not (server.stdout and server.stdout.readline()):
                 raise SystemExit("the server did not start")
@@ -40,6 +42,7 @@ def main() -> None:
         test = "cargo test --quiet --workspace --all-features --lib -- --ignored make_a_full_disk"
         env = {**os.environ, "FULL_DISK": f"{scratch}/full"}
         subprocess.run(test.split(), env=env, check=True, stdout=subprocess.DEVNULL)
+        Path(scratch, "empty").mkdir()
         subprocess.check_output([args.binary, "disk", "format", f"{scratch}/empty:64MiB"])
         for disk in ("full", "empty"):
             print(start(args.binary, Path(scratch), f"{scratch}/{disk}"))

@@ -17,7 +17,13 @@ fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
 
 #[test]
 fn a_seed_replays_to_the_millisecond() {
-    // The log has paths, whose directory follows from the seed too.
-    let [first, again] = [(); 2].map(|()| run(&["24", "--log", "debug"]));
+    // Only the name of its temporary directory differs.
+    let log = || {
+        Vec::from_iter(
+            run(&["24", "--log", "debug"]).split('/').filter(|part| !part.starts_with(".tmp")),
+        )
+        .concat()
+    };
+    let (first, again) = (log(), log());
     assert!(first.lines().count() > 30 && first == again, "{first}\n{again}");
 }

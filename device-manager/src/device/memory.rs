@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// What a burst has left behind is given back this often.
-const TRIMMING: Duration = Duration::from_secs(10);
+const TRIMMING: Duration = Duration::from_secs(60);
 
 pub async fn keep_trimming() {
     loop {
