@@ -83,6 +83,10 @@ pub struct DeviceManager {
     quic: Option<AbortOnDropHandle<()>>,
 }
 
+fn over_grpc(service: Service) -> DeviceManagerServer<Service> {
+    DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)
+}
+
 impl DeviceManager {
     /// Starts serving over UDP, and returns the service for TCP.
     pub fn listen(
@@ -95,13 +99,12 @@ impl DeviceManager {
         let serving = server
             .serve(keyring, move |bearer, requests| pushing.clone().open_push(bearer, requests));
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
-        DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)
+        over_grpc(service)
     }
 
     /// For a node that has no UDP.
     pub fn service(&self, keyring: Keyring) -> DeviceManagerServer<Service> {
-        DeviceManagerServer::new(Service::new(self.roster.clone(), keyring, Default::default()))
-            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+        over_grpc(Service::new(self.roster.clone(), keyring, Default::default()))
     }
 
     pub fn examiner(&self) -> ExamineStorage {

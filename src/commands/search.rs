@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
-use stagger_model::tracking::geometry::{Rect, parse_points};
+use stagger_model::tracking::geometry::{Rect, parse_points, way};
 use stagger_model::tracking::trajectory::{Sample, rect_at};
 use stagger_model::units::show_duration;
 use stagger_model::{StreamName, WallTime};
@@ -146,9 +146,7 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
 fn show(found: &v1::SearchReply, format: Format) {
     let row = |hit: &v1::Hit| {
         let (track, event) = (hit.track.as_ref(), hit.event.clone().unwrap_or_default());
-        let way = track.and_then(|track| track.heading).map(|degrees| {
-            ["up", "right", "down", "left"][(degrees / 90.0).round() as usize % 4].to_owned()
-        });
+        let way = track.and_then(|track| track.heading).map(|degrees| way(degrees).to_owned());
         let speed = track.and_then(|track| track.speed).map(|speed| format!("{speed:.1} m/s"));
         let what = if hit.event.is_some() {
             [event.kind, event.place, hit.label.clone(), event.detail]

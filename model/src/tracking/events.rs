@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Homography;
-use super::geometry::{Point, contains, crosses, distance, heading, side, turn};
+use super::geometry::{Point, contains, crosses, distance, heading, side, turn, way};
 use super::scene::{Kind, Rule, Scene};
 use super::trajectory::{Sample, Shape};
 use crate::WallTime;
@@ -114,8 +114,8 @@ impl Watch {
         let across = heading(line[0], line[1]) + 90.0 * side(line, to).signum();
         let is_wanted =
             rule.direction.is_none_or(|direction| turn(direction.heading(), across).abs() < 89.0);
-        let way = ["up", "right", "down", "left"][(across / 90.0).round().rem_euclid(4.0) as usize];
-        (crosses(line, [before.rect.foot, to]) && is_wanted).then(|| (before.time, way.into()))
+        (crosses(line, [before.rect.foot, to]) && is_wanted)
+            .then(|| (before.time, way(across).into()))
     }
 }
 

@@ -15,6 +15,11 @@ pub fn heading(from: Point, to: Point) -> f64 {
     (to[0] - from[0]).atan2(from[1] - to[1]).to_degrees().rem_euclid(360.0)
 }
 
+/// The nearest of the four directions.
+pub fn way(heading: f64) -> &'static str {
+    ["up", "right", "down", "left"][(heading / 90.0).round().rem_euclid(4.0) as usize]
+}
+
 /// From one heading to another by the shorter way, in degrees.
 pub fn turn(from: f64, to: f64) -> f64 {
     (to - from + 180.0).rem_euclid(360.0) - 180.0
