@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use stagger_model::StreamId;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::v1::analytics_report::Quiet;
 use stagger_proto::{ask, v1};
@@ -32,18 +33,29 @@ impl Heartbeat {
 
     pub async fn beat(&mut self) {
         const WHAT: &str = "reporting the analytics to the scheduler";
-        match self.report().await {
-            Ok(()) => self.outage.ended(WHAT),
+        let reported = async {
+            match self.report(None).await? {
+                true => self.report(self.known_streams().await).await,
+                false => Ok(false),
+            }
+        };
+        match reported.await {
+            Ok(_) => self.outage.ended(WHAT),
             Err(status) => self.outage.failed(WHAT, status.message()),
         }
     }
 
-    async fn report(&mut self) -> Result<(), Status> {
+    async fn known_streams(&self) -> Option<Vec<StreamId>> {
         let shared = self.shared.clone();
-        let (store, asked) = (shared.clone(), self.version);
-        let before = shared.aside(async move { store.store.streams().await });
+        let known = self.shared.aside(async move { shared.store.streams().await });
         // The database may be busy for longer than a node may be silent.
-        let before = tokio::time::timeout(HEARTBEAT, before).await.ok().and_then(Result::ok);
+        tokio::time::timeout(HEARTBEAT, known).await.ok().and_then(Result::ok)
+    }
+
+    /// Returns whether the names have changed. That is followed only with the streams from `before`
+    /// the question, so that none that came after it is taken for removed.
+    async fn report(&mut self, before: Option<Vec<StreamId>>) -> Result<bool, Status> {
+        let (shared, asked) = (self.shared.clone(), self.version);
         let report = v1::AnalyticsReport {
             node: Some(self.member.report()),
             version: asked,
@@ -71,6 +83,6 @@ impl Heartbeat {
                 shared.untidy.notify_one();
             });
         }
-        Ok(())
+        Ok(asked != orders.version)
     }
 }

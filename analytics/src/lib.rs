@@ -17,12 +17,13 @@ mod sweep;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use stagger_model::StreamId;
 use stagger_presentation_client::Client;
 use stagger_proto::auth::Behalf;
 use stagger_proto::link::SchedulerLink;
+use stagger_proto::lock;
 use stagger_proto::node::Member;
 use stagger_proto::v1::analytics_server::AnalyticsServer;
 use stagger_proto::v1::{self};
@@ -78,10 +79,6 @@ impl Shared {
             None => drop(problems.remove(&(stream, about))),
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub struct Analytics {

@@ -65,9 +65,8 @@ async fn direct(
             scene.follow.clone(),
         )
     };
-    for (id, _) in running.extract_if(|_, (old, _)| {
-        !cameras.iter().any(|new| new.id == old.id && needs(new) == needs(old))
-    }) {
+    let wanted: HashMap<_, _> = cameras.iter().map(|new| (new.id, needs(new))).collect();
+    for (id, _) in running.extract_if(|_, (old, _)| wanted.get(&old.id) != Some(&needs(old))) {
         session.rest(id);
         lock(&session.shared.problems).retain(|key, _| key.0 != id);
     }
@@ -110,10 +109,8 @@ async fn keep_watching(session: &Session, camera: &Camera) {
 async fn watch(session: &Session, camera: &Camera) -> Result<(), Status> {
     let shared = &session.shared;
     let stream =
-        ask!(shared.scheduler, locate, v1::StreamRequest { name: camera.name.to_string() })
-            .await?
-            .stream
-            .unwrap_or_default();
+        ask!(shared.scheduler, describe, v1::StreamRequest { name: camera.name.to_string() })
+            .await?;
     let Some(source) =
         Quality::Lowest.among(&stream)?.into_iter().find(|each| each.state == "recording")
     else {

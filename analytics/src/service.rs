@@ -76,10 +76,8 @@ impl Shared {
     ) -> Result<(Camera, v1::StreamStatus), Status> {
         let name: StreamName = name.parse().map_err(invalid)?;
         bearer.check_stream(&name)?;
-        let stream = ask!(self.scheduler, locate, v1::StreamRequest { name: name.to_string() })
-            .await?
-            .stream
-            .unwrap_or_default();
+        let stream =
+            ask!(self.scheduler, describe, v1::StreamRequest { name: name.to_string() }).await?;
         Ok((self.store.camera(StreamId(stream.id), name, bearer.cluster()?).await?, stream))
     }
 

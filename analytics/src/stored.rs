@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::WallTime;
-use stagger_model::tracking::quiet::without;
+use stagger_model::ranges::without;
 use stagger_presentation_client::{Client, Pace, PlayOptions, Position, Quality};
 use stagger_proto::v1;
 use tokio::sync::mpsc;

@@ -1,11 +1,12 @@
 //! Deletes the tracks and events whose footage has gone, and says which footage had no event.
 
-use std::collections::HashMap;
+use stagger_model::ranges::without;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::tracking::Track;
-use stagger_model::tracking::quiet::{Span, quiet, without};
+use stagger_model::tracking::quiet::{Span, quiet};
 use stagger_model::{StreamId, WallTime};
 use stagger_proto::{now, v1};
 use tokio::time::{Instant, sleep, timeout};
@@ -28,7 +29,9 @@ pub async fn run(shared: Arc<Shared>) {
     let mut turns = HashMap::<StreamId, usize>::new();
     loop {
         let (began, cameras) = (Instant::now(), shared.store.cameras().await.unwrap_or_default());
-        lock(&shared.quiet).retain(|id, _| cameras.iter().any(|camera| camera.id == *id));
+        let known: HashSet<_> = cameras.iter().map(|camera| camera.id).collect();
+        lock(&shared.quiet).retain(|id, _| known.contains(id));
+        turns.retain(|id, _| known.contains(id));
         for camera in cameras {
             // Its scene may be changed while it is swept.
             let is_current =

@@ -3,16 +3,18 @@
 //! The order of steps keeps the catalog from listing what the archive lacks: an object is written and
 //! read back, then listed in the archive, and then in the catalog. A pass can start anew at any time.
 
-use std::collections::HashMap;
+use stagger_model::ranges::without;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::archive::{OBJECT_BYTES, Subject, union, without};
+use stagger_model::archive::{OBJECT_BYTES, Subject, union};
 use stagger_model::coverage::Stretch;
 use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
 use stagger_presentation_client::{Blocks, ErrorKind};
+use stagger_proto::lock;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
@@ -39,10 +41,6 @@ struct Archivist<'a> {
     /// The time that the present pass has spent in asking what there is.
     surveying: Duration,
     has_more: bool,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub async fn run(archive: Archive, member: Member) {
@@ -107,7 +105,8 @@ impl Archivist<'_> {
             return Ok(());
         }
         lock(self.report).erased.retain(|stream| orders.erase.contains(stream));
-        lock(self.report).streams.retain(|progress| orders.streams.contains(&progress.id));
+        let ordered: HashSet<_> = orders.streams.iter().collect();
+        lock(self.report).streams.retain(|progress| ordered.contains(&progress.id));
         if !orders.erase.is_empty() || !orders.streams.is_empty() {
             let trust =
                 self.member.keyring.trust().map_err(|status| Error(status.message().into()))?;
@@ -146,7 +145,8 @@ impl Archivist<'_> {
             || upkeep.audit(archive, self.id, &blocks).await?
         {
             self.has_more = true;
-            return Ok(());
+            // No other stream is weeded while these wait.
+            return upkeep.delete_unlisted(archive).await;
         }
         let mut progress = v1::archive_report::Stream {
             id: stream.0,
@@ -183,8 +183,10 @@ impl Archivist<'_> {
             progress.archived = WallTime::MIN.0;
         }
         let streams = &mut lock(self.report).streams;
-        streams.retain(|other| other.id != stream.0);
-        streams.push(progress);
+        match streams.binary_search_by_key(&stream.0, |other| other.id) {
+            Ok(at) => streams[at] = progress,
+            Err(at) => streams.insert(at, progress),
+        }
         outcome.and(self.upkeep.loss(&blocks))
     }
 

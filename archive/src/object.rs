@@ -46,14 +46,14 @@ pub fn encode(take: &Take, blocks: &[(BlockInfo, Bytes)]) -> Vec<Bytes> {
         to: info.to.0,
         gap: GapReason::code(info.gap),
         length: whole.len() as u32,
-        checksum: crc32c::crc32c(whole),
+        checksum: crc_fast::crc32_iscsi(whole),
         summary: info.summary.clone(),
     };
     let head =
         Head { take: to_json(take), blocks: blocks.iter().map(entry).collect() }.encode_to_vec();
     let mut preamble = MAGIC.to_vec();
     preamble.put_u32_le(head.len() as u32);
-    preamble.put_u32_le(crc32c::crc32c(&head));
+    preamble.put_u32_le(crc_fast::crc32_iscsi(&head));
     [preamble.into(), head.into()]
         .into_iter()
         .chain(blocks.iter().map(|(_, whole)| whole.clone()))
@@ -69,9 +69,9 @@ pub fn head_length(start: &[u8]) -> Option<usize> {
 /// Each block's entry, and where it is in the object.
 pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
     let length = head_length(start)?;
-    let head = start
-        .get(PREAMBLE..length)
-        .filter(|head| crc32c::crc32c(head).to_le_bytes() == start[PREAMBLE - 4..PREAMBLE])?;
+    let head = start.get(PREAMBLE..length).filter(|head| {
+        crc_fast::crc32_iscsi(head).to_le_bytes() == start[PREAMBLE - 4..PREAMBLE]
+    })?;
     let mut offset = length as u64;
     let located = |Entry { number, from, to, gap, length, checksum, summary }| {
         let (number, gap) = (BlockNumber(number), GapReason::from_code(gap));
@@ -111,7 +111,7 @@ mod tests {
             first_sequence: 0,
         };
         let block = |(number, text): (u64, &'static str)| {
-            let (length, checksum) = (text.len() as u32, crc32c::crc32c(text.as_bytes()));
+            let (length, checksum) = (text.len() as u32, crc_fast::crc32_iscsi(text.as_bytes()));
             (
                 BlockInfo {
                     number: BlockNumber(number),

@@ -115,7 +115,7 @@ impl Service {
     }
 
     async fn stage(&self, blocks: Arc<Blocks>, take: TakeId, mut run: Vec<(BlockInfo, Bytes)>) {
-        run.retain(|(info, payload)| crc32c::crc32c(payload) == info.checksum);
+        run.retain(|(info, payload)| crc_fast::crc32_iscsi(payload) == info.checksum);
         // A small run counts for more than its size, so that only so many wait.
         let bytes = run
             .iter()

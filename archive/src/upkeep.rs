@@ -1,11 +1,12 @@
 //! Deletes from the archive what has had its time, and checks that the rest is still there.
 
+use stagger_model::ranges::without;
 use std::collections::HashMap;
 use std::time::Duration;
 
 use object_store::path::Path;
 use stagger_model::StreamId;
-use stagger_model::archive::{Subject, blocks_of, remaining, without};
+use stagger_model::archive::{Subject, blocks_of, remaining};
 use stagger_model::units::show_duration;
 use stagger_presentation_client::{Blocks, Whereabouts};
 use stagger_proto::now;

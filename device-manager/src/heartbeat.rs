@@ -1,10 +1,13 @@
 //! Tells the scheduler how the disks are, and passes its orders on to them.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stagger_model::admission::Limits;
+use stagger_model::pacing::Moment;
+use stagger_model::retention::Rules;
 use stagger_model::{BlockNumber, DiskId, StreamId, TakeId, WallTime};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, moment, v1};
@@ -21,6 +24,9 @@ const SET_ASIDE: Duration = Duration::from_secs(600);
 /// The same for one that had no room, which tries again by itself every few seconds.
 const STARVED: Duration = Duration::from_secs(10);
 
+/// One report lists the streams of no further disk once it has so many, to be quick for the scheduler.
+const MOST_LISTED: usize = 256;
+
 #[derive(Debug)]
 pub struct Heartbeat {
     member: Member,
@@ -29,6 +35,10 @@ pub struct Heartbeat {
     has_key: bool,
     orders: Arc<Orders>,
     has_new_rules: bool,
+    /// The look of each disk that the scheduler has.
+    listed: HashMap<DiskId, Option<Moment>>,
+    /// Other disks have looked too, and wait for their turn.
+    has_more: bool,
     outage: Outage,
     refusal: Outage,
 }
@@ -49,6 +59,8 @@ impl Heartbeat {
             has_key,
             orders: Arc::default(),
             has_new_rules: false,
+            listed: HashMap::new(),
+            has_more: false,
             outage: Outage::default(),
             refusal: Outage::default(),
         }
@@ -57,8 +69,13 @@ impl Heartbeat {
     pub async fn run(&mut self) {
         loop {
             // Someone may be waiting to hear that new rules or tokens are stored.
-            tokio::time::sleep(if self.has_new_rules { HEARTBEAT / 8 } else { HEARTBEAT }).await;
-            self.has_new_rules = false;
+            tokio::time::sleep(if self.has_new_rules || self.has_more {
+                HEARTBEAT / 8
+            } else {
+                HEARTBEAT
+            })
+            .await;
+            (self.has_new_rules, self.has_more) = (false, false);
             let refused = self.beat().await;
             refused
                 .into_iter()
@@ -74,6 +91,7 @@ impl Heartbeat {
             tracing::error!("{error}");
         }
         let disks = self.roster.disks().iter().map(|disk| self.describe(disk)).collect();
+        let (uses, looks, has_more) = self.uses();
         let report = v1::DiskReport {
             node: Some(self.member.report()),
             has_key: self.has_key,
@@ -81,13 +99,16 @@ impl Heartbeat {
             limits: Some(self.limits.into()),
             is_leaving: false,
             rules_version: self.orders.book.version,
-            uses: self.roster.disks().iter().filter_map(disk_use).collect(),
+            uses,
             banks: self.roster.banks.describe(|group| self.hit_rate(group)),
         };
         let orders = ask!(self.member.scheduler, report_disks, report).await;
         let orders =
             orders.inspect_err(|status| self.outage.failed(WHAT, status.message())).ok()?;
         self.outage.ended(WHAT);
+        self.has_more = has_more;
+        self.listed.extend(looks);
+        self.listed.retain(|disk, _| !orders.unlisted.contains(&disk.0));
         self.has_new_rules |= orders.trust.is_some();
         self.member.learn(orders.trust);
         let mut book = self.orders.book.clone();
@@ -96,14 +117,21 @@ impl Heartbeat {
                 .rules
                 .iter()
                 .map(|json| serde_json::from_str(json))
-                .collect::<Result<_, _>>();
+                .collect::<Result<Vec<Arc<Rules>>, _>>();
             // Without the rules, no other order is safe to follow.
-            let rules = rules
+            let mut rules = rules
                 .inspect_err(|_| {
                     self.outage
                         .failed(WHAT, "its rules are from a newer Stagger; upgrade this node")
                 })
                 .ok()?;
+            if orders.has_only_changes {
+                let changed: HashSet<_> =
+                    rules.iter().map(|rules| rules.stream.0).chain(orders.dropped).collect();
+                rules.extend(
+                    book.rules.iter().filter(|rules| !changed.contains(&rules.stream.0)).cloned(),
+                );
+            }
             book = Arc::new(Rulebook {
                 version: orders.rules_version,
                 rules,
@@ -113,7 +141,11 @@ impl Heartbeat {
         }
         self.orders = Arc::new(Orders {
             erase: orders.erase.into_iter().map(StreamId).collect(),
-            expire: orders.expire.into_iter().map(expiry).collect(),
+            expire: orders
+                .expire
+                .into_iter()
+                .map(|(disk, all)| (DiskId(disk), all.streams.into_iter().map(expiry).collect()))
+                .collect(),
             book,
             scrub: orders.scrub.into_iter().map(|(disk, order)| (DiskId(disk), order)).collect(),
         });
@@ -128,6 +160,33 @@ impl Heartbeat {
             Some((disk.spec.clone(), orders.refused.get(&disk.condition().id?.0)?.clone()))
         };
         self.roster.disks().iter().find_map(refusal)
+    }
+
+    /// Lists the streams of the disks that have waited longest to. Returns their looks too, and whether more wait.
+    fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
+        let mut disks = self.roster.disks().to_vec();
+        disks.sort_by_cached_key(|disk| {
+            disk.condition().id.and_then(|id| self.listed.get(&id).copied())
+        });
+        let (mut uses, mut looks, mut has_more, mut count) = (Vec::new(), HashMap::new(), false, 0);
+        for disk in disks {
+            let condition = disk.condition();
+            let Some(id) = condition.id else { continue };
+            let is_news = self.listed.get(&id) != Some(&condition.looked_at);
+            let is_listed = is_news && count < MOST_LISTED;
+            has_more |= is_news && !is_listed;
+            let streams: Vec<_> =
+                condition.uses.iter().take_while(|_| is_listed).map(stream_use).collect();
+            count += streams.len();
+            looks.extend(is_listed.then_some((id, condition.looked_at)));
+            uses.push(v1::DiskUse {
+                disk: id.0,
+                rules_version: condition.rules_version,
+                is_listed,
+                streams,
+            });
+        }
+        (uses, looks, has_more)
     }
 
     fn pool(&self, disk: &Disk) -> Pool {
@@ -168,6 +227,15 @@ impl Heartbeat {
                 .unwrap_or_default(),
             slowdown: condition.slowdown,
             used_time: condition.used_time,
+            journal_place: condition.journal_place,
+            backlog_micros: condition
+                .backlog
+                .0
+                .0
+                .iter()
+                .map(|time| time.as_micros() as u64)
+                .collect(),
+            backlog_at: condition.backlog.1.0,
             missed_deadlines: condition.missed_deadlines,
             shed_viewers: condition.shed_viewers,
             overloaded: condition.overloaded_at.is_some_and(|at| moment() < at + RECENT),
@@ -199,9 +267,10 @@ fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
     }
 }
 
-fn disk_use(disk: &Disk) -> Option<v1::DiskUse> {
-    let stream = |each: &StreamUse| v1::disk_use::Stream {
+fn stream_use(each: &StreamUse) -> v1::disk_use::Stream {
+    v1::disk_use::Stream {
         id: each.stream.0,
+        revision: each.share.revision,
         bytes: each.share.bytes,
         held_bytes: each.held_bytes,
         oldest: each
@@ -216,11 +285,5 @@ fn disk_use(disk: &Disk) -> Option<v1::DiskUse> {
             .map(|cut| v1::Cut { take: cut.take.0, end: cut.end.0, written: cut.written })
             .collect(),
         is_shorted: each.is_shorted,
-    };
-    let condition = disk.condition();
-    Some(v1::DiskUse {
-        disk: condition.id?.0,
-        rules_version: condition.rules_version,
-        streams: condition.uses.iter().map(stream).collect(),
-    })
+    }
 }

@@ -17,7 +17,7 @@ impl DiskKey {
 
     /// With a checksum at its end, which catches a slip in typing.
     pub fn reveal(&self) -> String {
-        let bytes = [&self.0[..], &crc32c::crc32c(&self.0).to_be_bytes()].concat();
+        let bytes = [&self.0[..], &crc_fast::crc32_iscsi(&self.0).to_be_bytes()].concat();
         bytes.chunks(4).fold(PREFIX.into(), |text, group| text + "-" + &hex::encode(group))
     }
 
@@ -42,7 +42,7 @@ impl FromStr for DiskKey {
         let bytes = hex::decode(digits.replace('-', "")).unwrap_or_default();
         let whole = bytes
             .split_first_chunk()
-            .filter(|(key, checksum)| crc32c::crc32c(*key).to_be_bytes() == **checksum);
+            .filter(|(key, checksum)| crc_fast::crc32_iscsi(*key).to_be_bytes() == **checksum);
         whole.map(|(key, _)| Self(*key)).ok_or(Invalid(
             "a character of the key is wrong or missing; compare it with your copy".into(),
         ))

@@ -21,12 +21,12 @@ use std::sync::Arc;
 
 use futures::future::{OptionFuture, join_all};
 use stagger_model::admission::Limits;
+use stagger_proto::bulk;
 use stagger_proto::checkup::ExamineStorage;
 use stagger_proto::keyring::Keyring;
 use stagger_proto::metrics::Sheet;
 use stagger_proto::node::Member;
-use stagger_proto::v1::device_manager_server::DeviceManagerServer;
-use stagger_proto::{MAX_MESSAGE_BYTES, quic};
+use stagger_proto::quic;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use crate::bank::BankSettings;
@@ -83,28 +83,20 @@ pub struct DeviceManager {
     quic: Option<AbortOnDropHandle<()>>,
 }
 
-fn over_grpc(service: Service) -> DeviceManagerServer<Service> {
-    DeviceManagerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)
-}
-
 impl DeviceManager {
     /// Starts serving over UDP, and returns the service for TCP.
-    pub fn listen(
-        &mut self,
-        server: quic::Server,
-        keyring: Keyring,
-    ) -> DeviceManagerServer<Service> {
+    pub fn listen(&mut self, server: quic::Server, keyring: Keyring) -> bulk::Server<Service> {
         let service = Service::new(self.roster.clone(), keyring.clone(), server.certificate());
         let pushing = service.clone();
         let serving = server
             .serve(keyring, move |bearer, requests| pushing.clone().open_push(bearer, requests));
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
-        over_grpc(service)
+        bulk::Server::new(service)
     }
 
     /// For a node that has no UDP.
-    pub fn service(&self, keyring: Keyring) -> DeviceManagerServer<Service> {
-        over_grpc(Service::new(self.roster.clone(), keyring, Default::default()))
+    pub fn service(&self, keyring: Keyring) -> bulk::Server<Service> {
+        bulk::Server::new(Service::new(self.roster.clone(), keyring, Default::default()))
     }
 
     pub fn examiner(&self) -> ExamineStorage {

@@ -48,13 +48,19 @@ impl Spot {
     }
 }
 
-/// The pages at both ends of each zone.
+/// The pages at which the profile's zones end. They are the halves of the allocator's.
+fn zone_ends(geometry: &Geometry) -> Vec<u64> {
+    let starts = [0].into_iter().chain(geometry.zone_ends.iter().copied());
+    starts.zip(&geometry.zone_ends).flat_map(|(start, &end)| [start.midpoint(end), end]).collect()
+}
+
+/// The pages at the start of each of those, and at the end of the last.
 pub fn wanted_pages(geometry: &Geometry) -> Vec<Range<u64>> {
     let pages = ((geometry.capacity() / 64).min(64 * MIB) / geometry.page_bytes).max(1);
-    let starts = [0].into_iter().chain(geometry.zone_ends.iter().copied());
+    let starts = [0].into_iter().chain(zone_ends(geometry));
     starts
-        .zip(&geometry.zone_ends)
-        .flat_map(|(start, &end)| [start..start + pages, end - pages..end])
+        .map(|start| start.min(geometry.pages() - pages))
+        .map(|start| start..start + pages)
         .collect()
 }
 
@@ -86,13 +92,17 @@ pub async fn measure(
     let mut timings =
         Timings { flushed_writes: profiler.small_writes(&free, true).await?, ..Timings::default() };
 
-    let mut written = Vec::new();
+    let (mut written, overhead) = (Vec::new(), percentile(timings.flushed_writes.clone(), 0.5));
     for &spot in spots {
-        written.push(profiler.fill(spot, percentile(timings.flushed_writes.clone(), 0.5)).await?);
+        written.push(profiler.fill(spot, overhead).await?);
     }
-    for &(spot, write_rate) in &written {
-        let rate = profiler.read_rate(spot).await?.min(write_rate.times(READ_OVER_WRITE));
-        timings.rates.push((geometry.place_of(spot.offset), rate));
+    for &filled in &written {
+        timings.rates.push((geometry.place_of(filled.0.offset), profiler.rate(filled).await?));
+    }
+    // One that is too low would cost admissions for as long as the disk serves.
+    for at in timings.doubtful_rates().into_iter().take(3) {
+        let again = profiler.rate(profiler.fill(written[at].0, overhead).await?).await?;
+        timings.rates[at].1 = timings.rates[at].1.max(again);
     }
     let spots: Vec<_> = written.into_iter().map(|(spot, _)| spot).collect();
     timings.accesses = profiler.reads(&spots, SMALL, 2500, 400).await?;
@@ -108,7 +118,7 @@ pub async fn measure(
     }
 
     let end = |&page: &u64| geometry.place_of(geometry.offset_of(page));
-    let mut ends: Vec<_> = geometry.zone_ends.iter().map(end).collect();
+    let mut ends: Vec<_> = zone_ends(geometry).iter().map(end).collect();
     ends.last_mut().into_iter().for_each(|last| *last = Place(1.0));
     let mut profile = timings.profile(&ends);
     if effort == Effort::Thorough {
@@ -134,7 +144,7 @@ impl<D: Device> Profiler<'_, D> {
     async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
         let buffer = read_buffer(bytes as usize);
         let began = Instant::now();
-        self.device.read(offset, buffer).await.map(|_| began.elapsed())
+        self.device.read(offset, bytes as usize, buffer).await.map(|_| began.elapsed())
     }
 
     async fn small_writes(&mut self, free: &[Spot], flushed: bool) -> io::Result<Vec<Duration>> {
@@ -171,6 +181,10 @@ impl<D: Device> Profiler<'_, D> {
         ))
     }
 
+    async fn rate(&self, (spot, write_rate): (Spot, BytesPerSecond)) -> io::Result<BytesPerSecond> {
+        Ok(self.read_rate(spot).await?.min(write_rate.times(READ_OVER_WRITE)))
+    }
+
     /// By the median chunk, as the first has a seek and any may have met a stall of the host.
     async fn read_rate(&self, spot: Spot) -> io::Result<BytesPerSecond> {
         let chunk = (spot.bytes / 5 / SMALL * SMALL).clamp(SMALL, 2 * MIB);
@@ -178,7 +192,11 @@ impl<D: Device> Profiler<'_, D> {
         let mut buffer = read_buffer(chunk as usize);
         let mut last = Instant::now();
         while (times.len() as u64) < spot.bytes / chunk && more(times.len().saturating_sub(1)) {
-            buffer = self.device.read(spot.offset + times.len() as u64 * chunk, buffer).await?;
+            buffer.clear();
+            buffer = self
+                .device
+                .read(spot.offset + times.len() as u64 * chunk, chunk as usize, buffer)
+                .await?;
             times.push(std::mem::replace(&mut last, Instant::now()).elapsed());
         }
         Ok(BytesPerSecond::of(chunk, percentile(times, 0.5)))

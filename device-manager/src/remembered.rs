@@ -1,9 +1,10 @@
 //! What a node remembers of its disks, or of its banks, from one start to the next.
 
+use stagger_proto::lock;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 use stagger_model::DiskId;
@@ -53,13 +54,12 @@ impl Setup {
             (spec, id)
         };
         let all = given.into_iter().map(known).collect();
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some(Loaded { file, opening, remembered });
+        *lock(&self.0) = Some(Loaded { file, opening, remembered });
         Ok(all)
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut Loaded) -> io::Result<T>) -> io::Result<T> {
-        let mut loaded = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut loaded = lock(&self.0);
         work(loaded.as_mut().ok_or_else(|| io::Error::other("the node is starting; try again"))?)
     }
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 use stagger_presentation_client::{
     BytesPerSecond, Codec, Frame, RecordOptions, Redundancy, Source, Track,
 };
+use stagger_proto::lock;
 use tokio::time::{interval, sleep};
 
 use crate::cluster;
-use crate::world::{self, lock};
+use crate::world;
 
 pub const FRAME_TIME: Duration = Duration::from_millis(100);
 const MEAN_BYTES: u64 = 1000;

@@ -12,6 +12,7 @@ use stagger_model::units::{GIB, MIB};
 use stagger_presentation_client::Client;
 use stagger_proto::auth::Token;
 use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::lock;
 use stagger_proto::node::Applicant;
 use stagger_proto::server::{Entrance, Pages};
 use stagger_scheduler::catalog::{Catalog, CatalogError, Edit};
@@ -19,7 +20,7 @@ use stagger_scheduler::{Options, Scheduler};
 use tokio::time::sleep;
 use tonic::service::Routes;
 
-use crate::world::{self, PORT, lock};
+use crate::world::{self, PORT};
 
 pub const SCHEDULER: &str = "scheduler";
 pub const DISK_BYTES: u64 = 64 * MIB;

@@ -7,12 +7,13 @@ use anyhow::{Context, Result, bail, ensure};
 use stagger_presentation_client::{
     Client, Event, Pace, PlayOptions, Position, RecordOptions, Source,
 };
+use stagger_proto::lock;
 use stagger_proto::{ask, v1};
 use tokio::time::{Instant, sleep};
 
 use crate::cameras::{FRAME_TIME, Shared, frame, identify};
 use crate::cluster;
-use crate::world::{self, lock};
+use crate::world;
 
 const DURABLE_WITHIN: Duration = Duration::from_secs(2);
 const STALL: Duration = Duration::from_millis(500);

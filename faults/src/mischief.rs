@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use stagger_device_manager::Emulated;
+use stagger_proto::lock;
 use tempfile::TempDir;
 use tokio::time::sleep;
 use turmoil::Sim;
 
 use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
-use crate::world::{self, lock};
+use crate::world;
 use crate::{cameras, judge};
 
 const STREAMS: [&str; 2] = ["door", "yard"];

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -10,6 +10,7 @@ use futures::{FutureExt, StreamExt};
 use rand::{Rng, SeedableRng};
 use stagger_model::WallTime;
 use stagger_model::pacing::Moment;
+use stagger_proto::lock;
 use stagger_proto::world::{EMULATED, Listener, Wire, World};
 use tokio::runtime::{Handle, Id};
 use tokio::time::Instant;
@@ -29,10 +30,6 @@ struct Clock {
 }
 
 static CLOCKS: Mutex<BTreeMap<String, Clock>> = Mutex::new(BTreeMap::new());
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the run")
-}
 
 /// The true time since the run began.
 pub fn elapsed() -> Duration {

@@ -34,9 +34,9 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cameras::Batons;
+use crate::cameras::{Batons, Threads};
 use crate::live::Broadcasts;
-pub use crate::proxy::{AnalyticsProxy, DiskRelay, SchedulerProxy};
+use crate::proxy::Proxy;
 
 /// Its service can listen before it has joined a cluster. It records cameras once it is started.
 #[derive(Clone)]
@@ -48,6 +48,7 @@ pub struct Gateway {
     url: String,
     live: Broadcasts,
     batons: Batons,
+    threads: Threads,
     device_managers: watch::Sender<Vec<String>>,
     /// Of the cameras that it records, by name.
     camera_urls: watch::Sender<HashMap<String, String>>,
@@ -72,6 +73,7 @@ impl Gateway {
             url,
             live,
             batons,
+            threads: Threads::default(),
             device_managers,
             camera_urls: Default::default(),
             leaving,
@@ -127,19 +129,19 @@ impl Gateway {
 
     /// Lets commands use this gateway's URL in place of the scheduler's.
     /// With `relays`, they come to [`Self::disk_relay`] for their footage too.
-    pub fn scheduler_proxy(&self, relays: bool) -> SchedulerProxy {
-        SchedulerProxy { scheduler: self.scheduler.clone(), relays }
+    pub fn scheduler_proxy(&self, relays: bool) -> Proxy<proxy::Scheduler> {
+        Proxy(proxy::Scheduler { link: self.scheduler.clone(), relays })
     }
 
-    pub fn analytics_proxy(&self) -> AnalyticsProxy {
-        AnalyticsProxy(self.scheduler.clone())
+    pub fn analytics_proxy(&self) -> Proxy<proxy::Analytics> {
+        Proxy(proxy::Analytics(self.scheduler.clone()))
     }
 
-    pub fn disk_relay(&self) -> DiskRelay {
-        DiskRelay {
+    pub fn disk_relay(&self) -> Proxy<proxy::DeviceManagers> {
+        Proxy(proxy::DeviceManagers {
             links: self.scheduler.links().clone(),
-            device_managers: self.device_managers.subscribe(),
-        }
+            urls: self.device_managers.subscribe(),
+        })
     }
 
     /// Records the cameras that the scheduler gives it, from now on.

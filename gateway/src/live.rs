@@ -1,12 +1,13 @@
 //! Live viewing: each recording shares its frames with viewers as they arrive.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{Event, Frame, Gap, Memory, Stamp};
+use stagger_proto::lock;
 use tokio::sync::broadcast;
 
 /// A viewer that is further behind than this many frames loses some. The recording never waits.
@@ -42,10 +43,6 @@ pub struct Viewer {
     needs_key: bool,
     /// The last frame handed out, and whether some after it were missed.
     last: Option<(WallTime, bool)>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Broadcasts {

@@ -112,9 +112,10 @@ impl Pass {
 
     /// Finds the stream, and keeps what is asked within a link's range.
     pub async fn confine(&self, asked: &mut Asked) -> Result<v1::StreamStatus, Status> {
-        let located =
-            ask!(self.scheduler, locate, v1::StreamRequest { name: asked.name.to_string() }).await;
-        let stream = located.map(|located| located.stream.unwrap_or_default());
+        let stream =
+            ask!(self.scheduler, describe, v1::StreamRequest { name: asked.name.to_string() })
+                .await;
+
         let Some(link) = &self.link else { return stream };
         // A link does not even tell which other streams there are.
         let stream = stream.map_err(|status| {

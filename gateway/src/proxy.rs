@@ -15,107 +15,90 @@ use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::{Service, ServiceExt};
 
-type Reply = BoxFuture<'static, Result<http::Response<Body>, Infallible>>;
+type Call = http::Request<Body>;
+type Answer = Result<http::Response<Body>, Status>;
+
+/// The service called `NAME`, as it is elsewhere.
+pub trait Elsewhere: Clone + Send + 'static {
+    const NAME: &str;
+
+    fn answer(self, call: Call) -> impl Future<Output = Answer> + Send;
+}
 
 #[derive(Clone, Debug)]
-pub struct SchedulerProxy {
-    pub(crate) scheduler: SchedulerLink,
+pub struct Proxy<T>(pub(crate) T);
+
+impl<T: Elsewhere> NamedService for Proxy<T> {
+    const NAME: &str = T::NAME;
+}
+
+impl<T: Elsewhere> Service<Call> for Proxy<T> {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, call: Call) -> Self::Future {
+        self.0
+            .clone()
+            .answer(call)
+            .map(|answer| Ok(answer.unwrap_or_else(Status::into_http)))
+            .boxed()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Scheduler {
+    pub(crate) link: SchedulerLink,
     pub(crate) relays: bool,
 }
 
-impl NamedService for SchedulerProxy {
+impl Elsewhere for Scheduler {
     const NAME: &str = scheduler_server::SERVICE_NAME;
-}
 
-impl Service<http::Request<Body>> for SchedulerProxy {
-    type Response = http::Response<Body>;
-    type Error = Infallible;
-    type Future = Reply;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: http::Request<Body>) -> Reply {
-        let relays = self.relays;
-        let marked = move |mut reply: http::Response<Body>| {
-            reply
-                .headers_mut()
-                .extend(relays.then(|| (http::HeaderName::from_static(RELAY), 1.into())));
-            reply
-        };
-        self.scheduler.waiting(true).call(request).map(move |reply| reply.map(marked)).boxed()
+    async fn answer(self, call: Call) -> Answer {
+        let Ok(mut reply) = self.link.waiting(true).call(call).await;
+        reply
+            .headers_mut()
+            .extend(self.relays.then(|| (http::HeaderName::from_static(RELAY), 1.into())));
+        Ok(reply)
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct DiskRelay {
+pub struct DeviceManagers {
     pub(crate) links: Links,
     /// It goes to no other address.
-    pub(crate) device_managers: watch::Receiver<Vec<String>>,
+    pub(crate) urls: watch::Receiver<Vec<String>>,
 }
 
-impl NamedService for DiskRelay {
+impl Elsewhere for DeviceManagers {
     const NAME: &str = device_manager_server::SERVICE_NAME;
-}
 
-impl Service<http::Request<Body>> for DiskRelay {
-    type Response = http::Response<Body>;
-    type Error = Infallible;
-    type Future = Reply;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: http::Request<Body>) -> Reply {
-        let wanted = request.headers().get(RELAY);
-        let url = self
-            .device_managers
-            .borrow()
-            .iter()
-            .find(|url| wanted.is_some_and(|w| w == *url))
-            .cloned();
-        let links = self.links.clone();
-        let passed = async move {
-            let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
-            pass_on(&links, &url, request).await
-        };
-        passed.map(|passed| Ok(passed.unwrap_or_else(Status::into_http))).boxed()
+    async fn answer(self, call: Call) -> Answer {
+        let wanted = call.headers().get(RELAY);
+        let url = self.urls.borrow().iter().find(|url| wanted.is_some_and(|w| w == *url)).cloned();
+        let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
+        pass_on(&self.links, &url, call).await
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct AnalyticsProxy(pub(crate) SchedulerLink);
+pub struct Analytics(pub(crate) SchedulerLink);
 
-impl NamedService for AnalyticsProxy {
+impl Elsewhere for Analytics {
     const NAME: &str = analytics_server::SERVICE_NAME;
-}
 
-impl Service<http::Request<Body>> for AnalyticsProxy {
-    type Response = http::Response<Body>;
-    type Error = Infallible;
-    type Future = Reply;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: http::Request<Body>) -> Reply {
-        let scheduler = self.0.clone();
-        let passed = async move {
-            let url = ask!(scheduler, locate_analytics, v1::Done {}).await?.url;
-            pass_on(scheduler.links(), &url, request).await
-        };
-        passed.map(|passed| Ok(passed.unwrap_or_else(Status::into_http))).boxed()
+    async fn answer(self, call: Call) -> Answer {
+        let url = ask!(self.0, locate_analytics, v1::Done {}).await?.url;
+        pass_on(self.0.links(), &url, call).await
     }
 }
 
-async fn pass_on(
-    links: &Links,
-    url: &str,
-    request: http::Request<Body>,
-) -> Result<http::Response<Body>, Status> {
+async fn pass_on(links: &Links, url: &str, request: Call) -> Answer {
     let reply = links.channel(url)?.oneshot(request).await;
     reply.map_err(|error| Status::unavailable(cause(&Status::from_error(error.into()))))
 }

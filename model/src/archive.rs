@@ -1,5 +1,6 @@
 //! Decides what to copy to the archive, in which objects, and what may leave it.
 
+use crate::ranges::{Cuts, without};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -19,23 +20,6 @@ pub type Blocks = Range<BlockNumber>;
 
 pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
     stretches.iter().map(|stretch| stretch.blocks.clone()).collect()
-}
-
-/// What `from` has, in order, and `taken` has not.
-pub fn without(from: &[Blocks], taken: &[Blocks]) -> Vec<Blocks> {
-    let mut taken = taken.to_vec();
-    taken.sort_by_key(|blocks| blocks.start);
-    let mut left = Vec::new();
-    for Range { start, end } in from {
-        let mut next = *start;
-        for cut in taken.iter().filter(|cut| cut.start < *end && *start < cut.end) {
-            left.push(next..cut.start);
-            next = next.max(cut.end);
-        }
-        left.push(next..*end);
-    }
-    left.retain(|blocks| !blocks.is_empty());
-    left
 }
 
 /// The stretches of a take that are in any of `all`.
@@ -74,6 +58,7 @@ pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
 
 /// `stretches` without the blocks that are `gone`.
 pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Stretch> {
+    let gone = Cuts::new(gone);
     let parts = |whole: &Stretch| {
         let part = |blocks: Blocks| {
             let (is_first, is_last) =
@@ -85,7 +70,7 @@ pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Str
                 blocks,
             }
         };
-        without(std::slice::from_ref(&whole.blocks), gone).into_iter().map(part).collect::<Vec<_>>()
+        gone.left_of(&whole.blocks).into_iter().map(part).collect::<Vec<_>>()
     };
     stretches.iter().flat_map(parts).collect()
 }

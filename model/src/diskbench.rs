@@ -40,7 +40,7 @@ fn ms(time: Duration) -> f64 {
 }
 
 impl Timings {
-    /// `zone_ends` are the allocator's zones, which become the logical ones.
+    /// `zone_ends` are those of the logical zones.
     pub fn profile(&self, zone_ends: &[Place]) -> Profile {
         let times = || self.accesses.iter().map(|access| access.1);
         // The drive's cache may answer half of them.
@@ -70,10 +70,29 @@ impl Timings {
         profile
     }
 
-    /// A zone with no sample is taken to be as slow as the slowest that has one.
+    /// The samples that a stall of the host may have spoilt: rates do not rise toward a disk's end, nor fall abruptly.
+    pub fn doubtful_rates(&self) -> Vec<usize> {
+        let is_doubtful = |&at: &usize| match self.rates.get(at + 1) {
+            Some(next) => self.rates[at].1 < next.1.times(0.95),
+            None => self.rates[at].1 < self.rates[at.saturating_sub(1)].1.times(0.85),
+        };
+        (0..self.rates.len()).filter(is_doubtful).collect()
+    }
+
+    /// A zone is as slow as any sample in it, or the first one past it. With neither, it is as slow as any.
     fn zones(&self, ends: &[Place]) -> Vec<Zone> {
         let slowest = |from: Place, to: Place| {
-            self.rates.iter().filter(|rate| from <= rate.0 && rate.0 < to).map(|rate| rate.1).min()
+            let past = self
+                .rates
+                .iter()
+                .map(|rate| rate.0.0)
+                .filter(|&place| to.0 <= place)
+                .fold(1.0, f64::min);
+            self.rates
+                .iter()
+                .filter(|rate| (from.0..=past).contains(&rate.0.0))
+                .map(|rate| rate.1)
+                .min()
         };
         let starts = [Place(0.0)].into_iter().chain(ends.iter().copied());
         let zone = |(start, &end)| {

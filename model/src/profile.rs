@@ -131,8 +131,13 @@ impl Profile {
 
     /// The rate of footage that is spread evenly over the zones.
     pub fn mean_rate(&self) -> BytesPerSecond {
-        let pace: f64 = self.zones.iter().map(|zone| 1.0 / zone.bytes_per_second.0 as f64).sum();
-        BytesPerSecond((self.zones.len() as f64 / pace) as u64)
+        let starts = [0.0].into_iter().chain(self.zones.iter().map(|zone| zone.end.0));
+        let pace: f64 = starts
+            .zip(&self.zones)
+            .map(|(start, zone)| (zone.end.0 - start) / zone.bytes_per_second.0 as f64)
+            .sum();
+        BytesPerSecond((self.zones.last().map_or(0.0, |last| last.end.0) / pace) as u64)
+            .max(self.slowest())
     }
 
     pub fn rotation(&self) -> Duration {
@@ -159,12 +164,14 @@ impl Profile {
         positioning.unwrap_or_default() + self.rate_at(place).time_for(bytes)
     }
 
-    /// The most that a one-way sweep over `ios` places spends seeking: when they are evenly spread
+    /// The most seconds that a one-way sweep over `ios` places spends seeking: when they are evenly spread
     /// (Ghandeharizadeh et al., "Mitra", appendix A), with a full stroke to get back.
-    pub fn sweep(&self, ios: f64) -> Duration {
+    pub fn sweep(&self, ios: f64) -> f64 {
+        let seek =
+            |distance: f64| (self.settle_ms + self.stroke_ms * distance.min(1.0).sqrt()) / 1e3;
         match ios - 1.0 {
-            steps if steps > 0.0 => self.seek(1.0) + self.seek(1.0 / steps).mul_f64(steps),
-            _ => self.seek(1.0).mul_f64(ios.max(0.0)),
+            steps if steps > 0.0 => seek(1.0) + seek(1.0 / steps) * steps,
+            _ => seek(1.0) * ios.max(0.0),
         }
     }
 }
@@ -181,7 +188,7 @@ pub(crate) mod tests {
     fn sweeping_seeks_less_than_going_at_random() {
         let disk = disk();
         assert_eq!(disk.access().as_micros(), 12_538);
-        assert_eq!(disk.sweep(26.0).as_millis(), 15 + 25 * 3640 / 1000);
+        assert_eq!((disk.sweep(26.0) * 1e3) as u64, 15 + 25 * 3640 / 1000);
         assert_eq!(disk.rate_at(Place(0.99)), disk.slowest());
         assert!((160..170).contains(&(disk.mean_rate().0 / 1_000_000)));
     }

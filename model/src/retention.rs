@@ -1,4 +1,4 @@
-//! What is kept of a stream, what goes when a disk is full, and how long footage will last.
+//! What is kept of a stream, and what goes when a disk is full.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -8,8 +8,6 @@ use serde::{Deserialize, Serialize};
 use crate::units::show_duration;
 use crate::{BytesPerSecond, HoldId, Invalid, Redundancy, StreamId, StreamName, WallTime};
 
-/// The part of the disks that footage can have. Journals, open extents and reserves take the rest.
-pub const USABLE: f64 = 0.8;
 /// Holds are warned of once they have this much of a disk.
 pub const CROWDED: f64 = 0.5;
 /// The part of a disk that footage staged from the archive may have.
@@ -185,14 +183,24 @@ pub fn first_to_go<T: Copy>(
 /// What one disk has of a stream, apart from what is held or staged.
 #[derive(Clone, Debug, Default)]
 pub struct Share {
+    /// Of the stream's rules, by which the disk added it up.
+    pub revision: u64,
     pub bytes: u64,
     /// When each of its first few extents that may go ends, and its size, in order.
     pub oldest: Vec<(WallTime, u64)>,
 }
 
 /// Up to when a stream must be deleted on every disk, to come nearer to `limit` bytes. It never goes
-/// beyond what all the disks have listed, so it takes no more than it must.
-pub fn oversize<'a>(shares: impl Iterator<Item = &'a Share> + Clone, limit: u64) -> WallTime {
+/// beyond what all the disks have listed, so it takes no more than it must. Nothing can be said until all
+/// have gone by `revision`, as one that knew of no limit has listed nothing, and of no hold too much.
+pub fn oversize<'a>(
+    shares: impl Iterator<Item = &'a Share> + Clone,
+    limit: u64,
+    revision: u64,
+) -> Option<WallTime> {
+    if shares.clone().any(|share| share.bytes > 0 && share.revision < revision) {
+        return None;
+    }
     let mut left: u64 = shares.clone().map(|share| share.bytes).sum();
     let has_more =
         |share: &&Share| share.oldest.iter().map(|each| each.1).sum::<u64>() < share.bytes;
@@ -211,65 +219,7 @@ pub fn oversize<'a>(shares: impl Iterator<Item = &'a Share> + Clone, limit: u64)
         }
         (until, left) = (end, left.saturating_sub(bytes));
     }
-    until
-}
-
-/// How much of `capacities` can be filled with blocks whose `width` fragments are each on another.
-pub fn fillable(mut capacities: Vec<u64>, width: usize) -> u64 {
-    capacities.sort_unstable();
-    let width = width.min(capacities.len());
-    // The largest have one fragment of every block, and the others share the rest.
-    let with = |largest: usize| {
-        let others: u64 = capacities[..capacities.len() - largest].iter().sum();
-        (others as f64 * width as f64 / (width - largest) as f64) as u64
-    };
-    (0..width).map(with).min().unwrap_or(0)
-}
-
-/// A recording, as the disks' space sees it.
-#[derive(Clone, Copy, Debug)]
-pub struct Inflow<'a> {
-    /// With copies and parity.
-    pub rate: BytesPerSecond,
-    pub retention: &'a Retention,
-}
-
-impl Inflow<'_> {
-    pub fn minimum_bytes(&self) -> u64 {
-        self.rate.0.saturating_mul(self.retention.minimum_seconds.unwrap_or(0))
-    }
-
-    /// What its holds will take of footage that is yet to come.
-    pub fn coming_held_bytes(&self, now: WallTime) -> u64 {
-        let longest =
-            self.retention.holds.iter().map(|hold| hold.to.since(hold.from.max(now))).max();
-        self.rate.bytes_in(longest.unwrap_or_default())
-    }
-
-    /// The seconds that it keeps, while full disks keep `usual` seconds of other streams.
-    fn seconds(&self, usual: f64) -> f64 {
-        let Retention { keep_seconds, keep_bytes, minimum_seconds, .. } = *self.retention;
-        let by_size = keep_bytes.map(|bytes| bytes / self.rate.0.max(1));
-        let most = keep_seconds.into_iter().chain(by_size).min();
-        most.map_or(usual, |most| usual.min(most as f64)).max(minimum_seconds.unwrap_or(0) as f64)
-    }
-}
-
-/// How much footage each recording will have once `room` bytes are full.
-pub fn forecast(inflows: &[Inflow], room: u64) -> Vec<Duration> {
-    let needed =
-        |usual| inflows.iter().map(|each| each.rate.0 as f64 * each.seconds(usual)).sum::<f64>();
-    let (mut fits, mut overflows) = (0.0, 4e9);
-    for _ in 0..40 {
-        let middle = (fits + overflows) / 2.0;
-        *if needed(middle) <= room as f64 { &mut fits } else { &mut overflows } = middle;
-    }
-    // Minimums that do not fit are all cut short.
-    let part = (room as f64 / needed(fits).max(1.0)).min(1.0);
-    inflows
-        .iter()
-        .map(|each| Duration::from_secs((each.seconds(fits) * part).round() as u64))
-        .collect()
+    Some(until)
 }
 
 #[cfg(test)]
@@ -335,39 +285,16 @@ pub(crate) mod tests {
     #[test]
     fn a_limit_on_size_takes_the_oldest_of_all_disks_and_no_more() {
         let share = |bytes, ends: &[u64]| Share {
+            revision: 1,
             bytes,
             oldest: ends.iter().map(|&end| (at(end), 10)).collect(),
         };
         let shares = [share(100, &[1, 3, 5]), share(100, &[2, 9, 12])];
         assert_eq!(
-            [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit)),
-            [WallTime::MIN, at(1), at(3), at(5)]
+            [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit, 1)),
+            [WallTime::MIN, at(1), at(3), at(5)].map(Some)
         );
-    }
-
-    #[test]
-    fn a_mirror_fills_only_as_much_of_a_large_disk_as_the_others_have() {
-        let of = |capacities: &[u64], width| fillable(capacities.into(), width);
-        assert_eq!(
-            [of(&[1, 9], 1), of(&[1, 9], 2), of(&[4, 4, 6], 2), of(&[4, 4, 6], 3), of(&[5], 2)],
-            [10, 2, 14, 12, 5]
-        );
-    }
-
-    #[test]
-    fn the_forecast_shares_what_minimums_and_limits_leave() {
-        let kinds = [
-            Retention::default(),
-            Retention { keep_seconds: Some(100), ..Default::default() },
-            Retention { keep_bytes: Some(2000), ..Default::default() },
-            Retention { minimum_seconds: Some(1000), ..Default::default() },
-        ];
-        let inflows =
-            kinds.each_ref().map(|retention| Inflow { rate: BytesPerSecond(10), retention });
-        let seconds =
-            |room| forecast(&inflows, room).iter().map(Duration::as_secs).collect::<Vec<_>>();
-        assert_eq!(seconds(18_000), [500, 100, 200, 1000]);
-        assert_eq!(seconds(63_000), [3000, 100, 200, 3000]);
-        assert_eq!(seconds(5000), [0, 0, 0, 500]);
+        let unaware = [share(100, &[1, 3, 5]), Share { revision: 0, ..share(100, &[]) }];
+        assert_eq!(oversize(unaware.iter(), 190, 1), None);
     }
 }

@@ -31,13 +31,7 @@ fn viewers(disks: u64, is_striped: bool) -> f64 {
         for id in 0..disks {
             ledger.set_disk(
                 DiskId(id),
-                Some(Capacity {
-                    profile: profile.clone(),
-                    slowdown: 1.0,
-                    node: NodeId(id),
-                    limits,
-                    bank: None,
-                }),
+                Some(Capacity::new(profile.clone(), NodeId(id), limits)),
                 now,
             );
         }

@@ -145,7 +145,7 @@ impl Blocks {
                 fragments: std::iter::from_fn(next).collect(),
                 is_surplus: false,
             };
-            self.carrier.client.device_manager(home.disk)?.put(request).await?;
+            self.carrier.client.put(request).await?;
             total += bytes as u64;
             if left.peek().is_none() {
                 return Ok(total);

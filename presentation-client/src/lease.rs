@@ -31,6 +31,8 @@ pub struct Held {
 pub struct Leases {
     held: HashMap<GrantId, (watch::Sender<Held>, v1::Lease)>,
     renewing: bool,
+    /// Each release that is on its way has a clone.
+    releasing: Arc<()>,
 }
 
 /// Renewed until it is released or dropped.
@@ -59,6 +61,19 @@ impl Client {
             tokio::spawn(self.clone().keep_renewing());
         }
         Ok(Lease { client: self.clone(), grant, held })
+    }
+
+    /// Returns once all that has been dropped is free for others, for a process that is about to end.
+    #[doc(hidden)]
+    pub async fn released(&self) {
+        let is_done =
+            |leases: &Leases| leases.held.is_empty() && Arc::strong_count(&leases.releasing) == 1;
+        let waiting = async {
+            while !is_done(&lock(&self.leases)) {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        drop(tokio::time::timeout(RELEASE_TIMEOUT, waiting).await);
     }
 
     async fn keep_renewing(self) {
@@ -115,10 +130,11 @@ impl Lease {
 
     /// Ends the grant. `complete` says that all that the source had is stored.
     pub fn release(&self, complete: bool) -> impl Future<Output = Result<(), Error>> + use<> {
-        let removed = lock(&self.client.leases).held.remove(&self.grant);
+        let mut leases = lock(&self.client.leases);
+        let removed = leases.held.remove(&self.grant).map(|held| (held, leases.releasing.clone()));
         let scheduler = self.client.scheduler.clone();
         async move {
-            let Some((held, report)) = removed else { return Ok(()) };
+            let Some(((held, report), _releasing)) = removed else { return Ok(()) };
             let request = v1::ReleaseRequest { lease: Some(with_ticket(&held, &report)), complete };
             match tokio::time::timeout(RELEASE_TIMEOUT, ask!(scheduler, release, request)).await {
                 Ok(reply) => Ok(reply.map(drop)?),

@@ -44,7 +44,7 @@ mod view;
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::stream::BoxStream;
@@ -52,6 +52,7 @@ pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
 use stagger_proto::link::{Link, Links, SchedulerLink};
+use stagger_proto::lock;
 use stagger_proto::tls::{Files, Tls};
 use stagger_proto::v1;
 use stagger_proto::v1::device_manager_client::DeviceManagerClient;
@@ -168,9 +169,8 @@ impl Client {
     fn device_manager(&self, disk: DiskId) -> Result<DeviceManagerClient<Link>, Status> {
         self.scheduler.links().device_manager(&self.url_of(disk)?)
     }
-}
 
-/// A panic elsewhere has ended that recording or playback only, so its lock is still good.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    async fn put(&self, request: v1::PutRequest) -> Result<(), Status> {
+        self.scheduler.links().put(&self.url_of(DiskId(request.disk))?, request).await
+    }
 }

@@ -22,7 +22,7 @@ pub fn split(block: &Bytes, redundancy: Redundancy) -> Vec<Bytes> {
     tail.extend_from_slice(&block[shared..]);
     tail.resize(each * data - shared - TRAILER_BYTES, 0);
     tail.extend_from_slice(&(block.len() as u32).to_le_bytes());
-    tail.extend_from_slice(&crc32c::crc32c(block).to_le_bytes());
+    tail.extend_from_slice(&crc_fast::crc32_iscsi(block).to_le_bytes());
     let tail = Bytes::from(tail);
 
     let part = |at: usize| match at.checked_sub(shared) {
@@ -63,7 +63,7 @@ pub fn rejoin(fragments: &[(usize, Bytes)], redundancy: Redundancy) -> Option<By
     let trailer = block.split_off(block.len().checked_sub(TRAILER_BYTES)?);
     let word = |at: usize| trailer[at..at + 4].try_into().ok().map(u32::from_le_bytes);
     block.truncate(word(0)? as usize);
-    (crc32c::crc32c(&block) == word(4)?).then(|| block.into())
+    (crc_fast::crc32_iscsi(&block) == word(4)?).then(|| block.into())
 }
 
 #[cfg(test)]
@@ -103,6 +103,6 @@ mod tests {
     #[test]
     fn parity_is_stored_and_so_never_changes() {
         let fragments = split(&block(5000), Redundancy::new(4, 2).unwrap());
-        assert_eq!(crc32c::crc32c(&fragments.concat()), 3_799_097_635);
+        assert_eq!(crc_fast::crc32_iscsi(&fragments.concat()), 3_799_097_635);
     }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::admission::{HORIZON, Limits, Visit};
-use stagger_model::bank::{Bank, CacheLayout, Speed};
+use stagger_model::admission::{HORIZON, Visit};
+
 use stagger_model::coverage::Stretch;
-use stagger_model::profile::{Place, Profile};
+use stagger_model::profile::Place;
 use stagger_model::retention::Hold;
 use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::{
-    BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, Invalid, Layout, Redundancy,
-    SessionId, Strand, StreamId, Take, TakeId, WallTime,
+    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
+    StreamId, Take, TakeId, WallTime,
 };
 
 use crate::v1;
@@ -295,100 +295,5 @@ impl TryFrom<v1::Visit> for Visit {
             blocks,
             is_cached,
         })
-    }
-}
-
-impl From<v1::Limits> for Limits {
-    fn from(wire: v1::Limits) -> Self {
-        Self {
-            memory_bytes: wire.memory_bytes,
-            network: BytesPerSecond(wire.network_bytes_per_second),
-            bus: wire.bus_bytes_per_second.map(BytesPerSecond),
-        }
-    }
-}
-
-impl From<Limits> for v1::Limits {
-    fn from(limits: Limits) -> Self {
-        Self {
-            memory_bytes: limits.memory_bytes,
-            network_bytes_per_second: limits.network.0,
-            bus_bytes_per_second: limits.bus.map(|bus| bus.0),
-        }
-    }
-}
-
-impl From<Bank> for v1::Bank {
-    fn from(Bank { group, devices, speed, flush, buffer_bytes, layout }: Bank) -> Self {
-        Self {
-            group,
-            devices,
-            bytes_per_second: speed.rate,
-            latency_seconds: speed.latency,
-            flush_seconds: flush.as_secs_f64(),
-            buffer_bytes,
-            is_replicated: layout == CacheLayout::Replicated,
-        }
-    }
-}
-
-impl v1::Bank {
-    /// `None` if it is not sound.
-    pub fn read(self) -> Option<Bank> {
-        let Self { group, devices, buffer_bytes, .. } = self;
-        let speed = Speed { rate: self.bytes_per_second, latency: self.latency_seconds };
-        let layout =
-            if self.is_replicated { CacheLayout::Replicated } else { CacheLayout::Striped };
-        let flush = Duration::try_from_secs_f64(self.flush_seconds).ok()?;
-        (devices > 0 && speed.rate > 0.0 && speed.latency >= 0.0).then_some(Bank {
-            group,
-            devices,
-            speed,
-            flush,
-            buffer_bytes,
-            layout,
-        })
-    }
-}
-
-impl v1::Disk {
-    /// `None` for a disk that has never been opened.
-    pub fn read_profile(&self) -> Option<Profile> {
-        serde_json::from_str::<Profile>(&self.profile).ok()?.checked().ok()
-    }
-}
-
-impl v1::DiskState {
-    /// The word that status shows.
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Ok => "ok",
-            Self::Opening => "opening",
-            Self::Failed => "failed",
-            Self::Missing => "missing",
-            Self::Foreign => "foreign",
-            Self::Offline => "offline",
-            Self::Unspecified => "unknown",
-        }
-    }
-}
-
-impl v1::StreamKind {
-    /// The word that listings show.
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Camera => "camera",
-            Self::Feed => "feed",
-            Self::Clip => "clip",
-            Self::Unspecified => "unknown",
-        }
-    }
-}
-
-impl v1::StreamStatus {
-    /// Whether a recorder has the stream, or a camera should.
-    pub fn is_live(&self) -> bool {
-        self.kind() == v1::StreamKind::Camera
-            || ["recording", "connecting", "offline"].contains(&&*self.state)
     }
 }

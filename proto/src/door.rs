@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::Status;
 use tonic::transport::server::Connected;
 
+use crate::lock;
 use crate::tls::{Acceptor, Security, Socket};
 use crate::world::Listener;
 
@@ -171,10 +172,6 @@ fn turn_one_out(guests: &mut Guests) -> bool {
     *lock(&oldest.is_turned_out) = true;
     oldest.reader.wake();
     true
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Connection {

@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod authority;
+pub mod bulk;
 pub mod checkup;
 mod convert;
 mod door;
@@ -13,6 +14,7 @@ pub mod manifest;
 pub mod metrics;
 pub mod node;
 pub mod quic;
+mod reports;
 pub mod rights;
 mod scheduler_link;
 pub mod server;
@@ -51,4 +53,9 @@ pub fn invalid(why: impl ToString) -> tonic::Status {
 /// For values that go over the wire and onto disks as JSON.
 pub fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("it has only strings as keys")
+}
+
+/// A panic ends only its own task, and leaves nothing that is shared half changed.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

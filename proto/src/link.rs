@@ -1,8 +1,9 @@
 //! Connections between roles, tuned for large messages.
 
+use crate::lock;
 use std::collections::HashMap;
 use std::error::Error;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::TryFutureExt;
@@ -129,7 +130,7 @@ impl Links {
     }
 
     pub fn channel(&self, url: &str) -> Result<Channel, Status> {
-        let mut channels = self.channels.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut channels = lock(&self.channels);
         if let Some(channel) = channels.get(url) {
             return Ok(channel.clone());
         }
@@ -161,20 +162,25 @@ impl Links {
         Ok(channel)
     }
 
+    /// For all but the calls of [`crate::bulk`].
     pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Link>, Status> {
-        let link = match self.relay() {
-            Some(relay) => self.link(&relay, Some(url.parse().map_err(crate::invalid)?))?,
-            None => self.link(url, None)?,
-        };
-        Ok(DeviceManagerClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(DeviceManagerClient::new(self.to_device_manager(url)?)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    pub(crate) fn to_device_manager(&self, url: &str) -> Result<Link, Status> {
+        match self.relay() {
+            Some(relay) => self.link(&relay, Some(url.parse().map_err(crate::invalid)?)),
+            None => self.link(url, None),
+        }
     }
 
     pub fn relay(&self) -> Option<String> {
-        self.relay.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.relay).clone()
     }
 
     pub(crate) fn set_relay(&self, url: Option<&str>) {
-        *self.relay.lock().unwrap_or_else(PoisonError::into_inner) = url.map(Into::into);
+        *lock(&self.relay) = url.map(Into::into);
     }
 
     /// Makes a `Push` call over QUIC.

@@ -3,10 +3,11 @@
 //! A node with TLS shows its own certificate. One without makes a new one each time it starts, and a
 //! client asks for that over gRPC.
 
+use crate::lock;
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -208,13 +209,7 @@ impl Connections {
         manager: DeviceManagerClient<Link>,
         tls: &Tls,
     ) -> Result<Connection, Status> {
-        let slot = self
-            .0
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(url.into())
-            .or_default()
-            .clone();
+        let slot = lock(&self.0).entry(url.into()).or_default().clone();
         let mut slot = slot.lock().await;
         match slot.clone().filter(|connection| connection.close_reason().is_none()) {
             Some(connection) => Ok(connection),

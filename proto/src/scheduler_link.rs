@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use stagger_model::Invalid;
 use tokio::time::{sleep, timeout};
 use tonic::body::Body;
@@ -45,8 +45,14 @@ pub struct Call(pub http::Request<Bytes>);
 impl Call {
     pub async fn read(request: http::Request<Body>) -> Result<Self, Status> {
         let (head, body) = request.into_parts();
-        let body =
-            Limited::new(body, MOST_REQUEST_BYTES).collect().await.map_err(crate::invalid)?;
+        let body = Limited::new(body, MOST_REQUEST_BYTES).collect().await.map_err(|error| {
+            match error.is::<LengthLimitError>() {
+                true => Status::out_of_range(
+                    "a request to the scheduler may have at most 4 MiB; ask for less at a time",
+                ),
+                false => crate::invalid(error),
+            }
+        })?;
         Ok(Self(http::Request::from_parts(head, body.to_bytes())))
     }
 
@@ -197,4 +203,17 @@ macro_rules! ask {
     ($link:expr, $method:ident, $request:expr) => {
         $link.ask($request, |mut client, request| async move { client.$method(request).await })
     };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_call_that_is_too_large_is_out_of_range() {
+        let read =
+            |bytes| Call::read(http::Request::new(Body::new(Full::<Bytes>::from(vec![0; bytes]))));
+        assert!(read(MOST_REQUEST_BYTES).await.is_ok());
+        assert_eq!(read(MOST_REQUEST_BYTES + 1).await.unwrap_err().code(), Code::OutOfRange);
+    }
 }

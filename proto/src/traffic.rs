@@ -1,7 +1,8 @@
 //! Gives each request its id, logs it, and counts it.
 
+use crate::lock;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::extract::{MatchedPath, Request, State};
@@ -25,7 +26,7 @@ pub struct Traffic(Arc<Mutex<BTreeMap<(String, &'static str), Tally>>>);
 
 impl Traffic {
     pub fn add_to(&self, sheet: &mut Sheet) {
-        let tallies = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let tallies = lock(&self.0).clone();
         let labels = |(call, outcome): &(String, &str)| -> Labels {
             vec![("call", call.clone()), ("outcome", (*outcome).into())]
         };
@@ -68,7 +69,7 @@ pub async fn observe(State(traffic): State<Traffic>, mut request: Request, next:
     reply.headers_mut().insert(REQUEST_ID, header);
     let (outcome, took) = (outcome(&reply), began.elapsed());
     span.in_scope(|| tracing::debug!(call, outcome, millis = took.as_millis() as u64, "answered"));
-    let mut tallies = traffic.0.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut tallies = lock(&traffic.0);
     let tally = tallies.entry((call, outcome)).or_default();
     *tally = (tally.0 + 1, tally.1 + took);
     reply

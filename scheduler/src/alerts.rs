@@ -20,6 +20,7 @@ pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
 ) {
     let mut watch = Watch::new(options.alert_after);
     while !options.webhooks.is_empty() {
+        let began = moment();
         for change in look().await.map(|present| watch.see(present, moment())).unwrap_or_default() {
             let (kind, Condition { kind: alert, subject, summary }) = match change {
                 Change::Firing(condition) => ("alert.firing", condition),
@@ -29,7 +30,8 @@ pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
             let message = json!({"type": kind, "timestamp": stated(now()), "data": data});
             options.webhooks.iter().for_each(|webhook| webhook.send(&message));
         }
-        tokio::time::sleep(PERIOD).await;
+        // Looking at a large cluster takes a small part of the time too.
+        tokio::time::sleep(PERIOD.max((moment() - began) * 20)).await;
     }
 }
 

@@ -129,13 +129,16 @@ fn lead(state: State) -> (SchedulerServer<Service>, Leading) {
     let options = state.options().clone();
     options.keyring.set(state.trust().clone());
     let state = Arc::new(Mutex::new(state));
-    let service =
-        SchedulerServer::new(Service { state: state.clone(), links: options.links.clone() });
+    let service = SchedulerServer::new(Service {
+        state: state.clone(),
+        links: options.links.clone(),
+        surveys: Arc::default(),
+    });
     let leading = state.clone();
     let ticking = tokio::spawn(async move {
         let look = || async {
-            let state = state.lock().await;
-            state.knows_load().then(|| alerts::conditions(&state.status()))
+            let is_known = state.lock().await.knows_load();
+            if is_known { Some(alerts::conditions(&state::status(&state).await)) } else { None }
         };
         let tick = async {
             loop {

@@ -227,8 +227,10 @@ impl<'a> World<'a> {
                 let (disk, id) = (&self.disks[number], number as u64);
                 let (profile, slowdown) = (disk.profile().clone(), disk.rounds.usage().slowdown());
                 let bank = disk.bank.as_ref().and_then(Bank::for_admission);
-                let capacity = Capacity { profile, slowdown, node: NodeId(id), limits, bank };
+                let capacity =
+                    Capacity { slowdown, bank, ..Capacity::new(profile, NodeId(id), limits) };
                 self.ledger.set_disk(DiskId(id), Some(capacity), self.now);
+                self.ledger.set_backlog(DiskId(id), &disk.rounds.backlog(self.now), Duration::ZERO);
             }
         }
         self.plan(self.now + REVIEW_INTERVAL, Event::Review);

@@ -25,6 +25,7 @@ mod shortening;
 mod site;
 mod status;
 mod streams;
+mod tracks;
 
 use anyhow::{Context, Result};
 use stagger_model::StreamName;
@@ -148,7 +149,7 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         }
         Command::Analyze(asked) => search::analyze(cluster, asked).await,
         Command::Search(asked) => search::search(cluster, *asked).await,
-        Command::Tracks(asked) => search::tracks(cluster, asked).await,
+        Command::Tracks(asked) => tracks::tracks(cluster, asked).await,
         Command::Sql { select, format } => search::sql(cluster, select, format).await,
         Command::Scene(command) => scenes::run(cluster, command).await,
         Command::Token(command) => access::token(cluster, command).await,

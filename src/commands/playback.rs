@@ -68,9 +68,8 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
     };
     let copied =
         stop.run_until_cancelled(copy(&mut source, &mut *muxer, &ProgressBar::hidden())).await;
-    if let Source::Frames(playback) = source {
-        playback.close().await;
-    }
+    drop(source);
+    cluster.client.released().await;
     match copied {
         Some(Ok(copied)) => copied.whole("played"),
         Some(Err(error)) if !is_closed_pipe(&error) => Err(error),

@@ -1,25 +1,27 @@
-//! `analyze`, `search`, `tracks` and `sql`.
+//! `analyze`, `search` and `sql`.
 
-use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
-use stagger_model::tracking::geometry::{Rect, parse_points, way};
-use stagger_model::tracking::trajectory::{Sample, rect_at};
+use stagger_model::tracking::geometry::{parse_points, way};
 use stagger_model::units::show_duration;
 use stagger_model::{StreamName, WallTime};
-use stagger_presentation_client::{Error, Event, Pace, PlayOptions, Position};
+use stagger_presentation_client::{Error, Position};
 use stagger_proto::v1;
 
 use super::playback::export;
 use super::site::Cluster;
 use crate::input::Usage;
-use crate::input::args::{Analyze, Export, Format, Range, Search, Tracks, TracksAs};
+use crate::input::args::{Analyze, Export, Format, Range, Search};
 use crate::output::{Table, json, local_time, note, progress_bar, quoted, say};
 
 /// An offset is from the start of the first stream.
-async fn times(cluster: &Cluster, names: &[StreamName], range: &Range) -> Result<[Option<i64>; 2]> {
+pub(super) async fn times(
+    cluster: &Cluster,
+    names: &[StreamName],
+    range: &Range,
+) -> Result<[Option<i64>; 2]> {
     let mut times = [None; 2];
     for (time, position) in times.iter_mut().zip([range.from, range.to]) {
         *time = match (position, names.first()) {
@@ -39,7 +41,7 @@ async fn times(cluster: &Cluster, names: &[StreamName], range: &Range) -> Result
     Ok(times)
 }
 
-fn words(names: &[StreamName]) -> Vec<String> {
+pub(super) fn words(names: &[StreamName]) -> Vec<String> {
     names.iter().map(ToString::to_string).collect()
 }
 
@@ -69,7 +71,10 @@ pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) 
 }
 
 /// Goes from page to page, up to the request's limit.
-async fn find(cluster: &Cluster, mut request: v1::SearchRequest) -> Result<v1::SearchReply> {
+pub(super) async fn find(
+    cluster: &Cluster,
+    mut request: v1::SearchRequest,
+) -> Result<v1::SearchReply> {
     let (mut analytics, mut hits) = (cluster.analytics().await?, Vec::new());
     loop {
         let page = analytics.search(request.clone()).await.map_err(Error::from)?.into_inner();
@@ -143,7 +148,7 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
     }
 }
 
-fn show(found: &v1::SearchReply, format: Format) {
+pub(super) fn show(found: &v1::SearchReply, format: Format) {
     let row = |hit: &v1::Hit| {
         let (track, event) = (hit.track.as_ref(), hit.event.clone().unwrap_or_default());
         let way = track.and_then(|track| track.heading).map(|degrees| way(degrees).to_owned());
@@ -221,85 +226,6 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
         "{failures} of {} clips were not saved whole; the warnings say why",
         hits.len()
     );
-    Ok(())
-}
-
-pub async fn tracks(cluster: &Cluster, Tracks { name, range, format, json }: Tracks) -> Result<()> {
-    let names = [name];
-    let [from, to] = times(cluster, &names, &range).await?;
-    let mut found = find(
-        cluster,
-        v1::SearchRequest {
-            streams: words(&names),
-            from,
-            to,
-            limit: u32::MAX,
-            ..Default::default()
-        },
-    )
-    .await?;
-    found.hits.reverse();
-    if format == TracksAs::Mot && !json {
-        return mot(cluster, &names[0], &range, &found.hits).await;
-    }
-    show(&found, Format { json: json || format == TracksAs::Json });
-    Ok(())
-}
-
-/// Frames are numbered as a player shows them, so it reads the footage for their times.
-async fn mot(cluster: &Cluster, name: &StreamName, range: &Range, hits: &[v1::Hit]) -> Result<()> {
-    let (mut options, mut frames) = (PlayOptions::default(), Vec::new());
-    (options.from, options.to, options.pace) = (range.from, range.to, Pace::BestEffort);
-    let (mut playback, mut first) = (cluster.client.play(name.as_str(), options).await?, None);
-    while let Some(event) = playback.next().await? {
-        if let Event::Frame(frame, stamp) = event
-            && frame.is_video()
-            && !frame.hidden
-            && *first.get_or_insert(frame.track.id) == frame.track.id
-        {
-            let (track, is_turned) = (&frame.track, frame.track.rotation % 180 != 0);
-            frames.push((
-                stamp.time,
-                if is_turned { [track.height, track.width] } else { [track.width, track.height] },
-            ));
-        }
-    }
-    frames.sort_unstable();
-    let sample = |vertex: &v1::hit::Vertex| {
-        let v1::Box { left, top, width, height, .. } = vertex.r#box.clone().unwrap_or_default();
-        Sample {
-            time: WallTime(vertex.time),
-            rect: Rect::new(left.into(), top.into(), width.into(), height.into()),
-        }
-    };
-    let mut boxes = Vec::new();
-    for track in hits.iter().filter_map(|hit| hit.track.as_ref()) {
-        let path: Vec<_> = track.path.iter().map(sample).collect();
-        let Some((start, end)) = path.first().zip(path.last()) else { continue };
-        // A path's times are whole milliseconds.
-        let slack = std::time::Duration::from_millis(2);
-        let [first, last] = [start.time - slack, end.time + slack]
-            .map(|time| frames.partition_point(|frame| frame.0 < time));
-        boxes.extend((first..last).filter_map(|at| {
-            Some((at, track.id, rect_at(&path, frames[at].0.clamp(start.time, end.time))?))
-        }));
-    }
-    boxes.sort_by_key(|&(at, id, _)| (at, id));
-    let mut out = BufWriter::new(io::stdout().lock());
-    // A reader that has gone is no failure.
-    drop(boxes.into_iter().try_for_each(|(at, id, rect)| {
-        let ([left, top], [width, height], [across, down]) =
-            (rect.corners()[0], rect.size, frames[at].1.map(f64::from));
-        writeln!(
-            out,
-            "{},{id},{:.1},{:.1},{:.1},{:.1},1,-1,-1,-1",
-            at + 1,
-            left * across + 1.0,
-            top * down + 1.0,
-            width * across,
-            height * down
-        )
-    }));
     Ok(())
 }
 

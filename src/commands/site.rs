@@ -121,7 +121,7 @@ impl Cluster {
     }
 
     pub async fn stream(&self, name: &StreamName) -> Result<v1::StreamStatus, Error> {
-        Ok(ask!(self.scheduler, locate, named(name)).await?.stream.unwrap_or_default())
+        Ok(ask!(self.scheduler, describe, named(name)).await?)
     }
 }
 

@@ -56,7 +56,9 @@ fn chores(status: &v1::DiskStatus) -> Vec<String> {
     let chores = [
         status.repair.map(|repair| format!("fetching: {}", progress(repair))),
         disk.scrub_seconds_left.map(scrub),
-        (mended > 0).then(|| format!("{mended} damaged blocks have been mended; watch the drive")),
+        (mended > 0).then(|| {
+            format!("{mended} damaged blocks have been mended or replaced; watch the drive")
+        }),
         (status.retirement == "drained")
             .then(|| format!("drained; run `stagger disk forget {id}` and take it out")),
     ];

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::bank::Skew;
 use stagger_model::scan::Density;
@@ -14,12 +14,13 @@ use stagger_presentation_client::Position;
 pub use super::access_args::{Audit, EtcdTls, Keyed, TlsChange, TlsFiles, TokenChange};
 pub use super::analytics_args::{Analyze, SceneChange, Search, Tracks, TracksAs};
 pub use super::bank_args::{Bank, Banks, Plan};
+pub use super::camera_args::Camera;
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
 pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, Node, Scheduling};
 pub use super::retention_args::{Hold, Keeping};
 use super::time::{parse_past, parse_position};
 use super::viewing_args::parse_rendition;
-pub use super::viewing_args::{Players, Share, View};
+pub use super::viewing_args::{Container, Export, Play, Players, Share, Transport, View};
 
 /// Cluster storage for surveillance video
 #[derive(Debug, Parser)]
@@ -266,114 +267,11 @@ pub enum Command {
     Reference { directory: Option<PathBuf> },
 }
 
-#[derive(Debug, Subcommand)]
-pub enum Camera {
-    /// Try a camera, and record it from now on
-    Add {
-        name: StreamName,
-        /// As in rtsp://user:password@192.0.2.10/stream1, or onvif://user:password@192.0.2.10
-        rtsp_url: String,
-        /// The camera's smaller stream, for small tiles and busy disks
-        #[arg(long, value_name = "RTSP_URL")]
-        sub: Option<String>,
-        #[command(flatten)]
-        settings: Settings,
-        #[command(flatten)]
-        wait: Wait,
-    },
-    /// List the cameras
-    Ls(Format),
-    /// Change a camera's URL, name or settings
-    Set {
-        #[command(flatten)]
-        change: Change,
-        /// Its new URL
-        #[arg(long, value_name = "RTSP_URL")]
-        rtsp: Option<String>,
-        /// The URL of its smaller stream
-        #[arg(long, value_name = "RTSP_URL")]
-        sub: Option<String>,
-    },
-    /// Stop recording a camera, and keep its footage
-    Rm { name: StreamName },
-    /// List the ONVIF cameras on this machine's networks
-    Discover {
-        /// Ask only on this interface, given by name or address
-        #[arg(long, value_name = "NAME")]
-        interface: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Ask a camera over ONVIF for its streams and their URLs
-    Streams {
-        /// As in user:password@192.0.2.10, with a port if it is not 80
-        address: String,
-        #[command(flatten)]
-        format: Format,
-    },
-}
-
-#[derive(Debug, Args)]
-#[group(skip)]
-pub struct Export {
-    pub name: StreamName,
-    #[command(flatten)]
-    pub range: Range,
-    /// An .mp4, .mkv or .ts file
-    #[arg(short, long, value_name = "FILE")]
-    pub output: PathBuf,
-    /// Replace the file if it exists
-    #[arg(long)]
-    pub force: bool,
-}
-
 #[derive(Clone, Copy, Debug, Args)]
 pub struct Wait {
     /// If there is no room, queue for a place
     #[arg(long)]
     pub wait: bool,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-pub enum Transport {
-    Grpc,
-    /// QUIC
-    Udp,
-}
-
-impl From<Transport> for stagger_presentation_client::Transport {
-    fn from(transport: Transport) -> Self {
-        match transport {
-            Transport::Grpc => Self::Grpc,
-            Transport::Udp => Self::Udp,
-        }
-    }
-}
-
-#[derive(Debug, Args)]
-pub struct Play {
-    pub name: StreamName,
-    #[command(flatten)]
-    pub range: Range,
-    /// Send every frame, at this multiple of real time
-    #[arg(long, default_value_t = 1.0, value_name = "X")]
-    pub speed: f64,
-    #[command(flatten)]
-    pub view: View,
-    /// Matroska carries every codec; MPEG-TS can be joined midway
-    #[arg(long, default_value = "ts")]
-    pub container: Container,
-    /// How disks push stored footage
-    #[arg(long, default_value = "grpc")]
-    pub transport: Transport,
-    #[command(flatten)]
-    pub wait: Wait,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-pub enum Container {
-    Ts,
-    Mkv,
 }
 
 #[derive(Debug, Args)]

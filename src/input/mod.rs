@@ -4,6 +4,7 @@ mod access_args;
 mod analytics_args;
 pub mod args;
 mod bank_args;
+mod camera_args;
 mod cluster_args;
 mod node_args;
 mod retention_args;

@@ -1,12 +1,12 @@
-//! The flags for players, resolutions and links. The comments are `--help`.
+//! The flags for playing, exporting, resolutions and links. The comments are `--help`.
 
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use stagger_model::{Invalid, StreamName, WallTime};
 use stagger_presentation_client::Quality;
 
-use super::args::{Format, Range};
+use super::args::{Format, Range, Wait};
 use super::time::parse_future;
 
 #[derive(Debug, Default, Args)]
@@ -17,6 +17,62 @@ pub struct Players {
     /// Allow RTSP without TLS, beyond loopback too, for players that have no rtsps://
     #[arg(long)]
     pub rtsp_plaintext: bool,
+}
+
+#[derive(Debug, Args)]
+#[group(skip)]
+pub struct Export {
+    pub name: StreamName,
+    #[command(flatten)]
+    pub range: Range,
+    /// An .mp4, .mkv or .ts file
+    #[arg(short, long, value_name = "FILE")]
+    pub output: PathBuf,
+    /// Replace the file if it exists
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Transport {
+    Grpc,
+    /// QUIC
+    Udp,
+}
+
+impl From<Transport> for stagger_presentation_client::Transport {
+    fn from(transport: Transport) -> Self {
+        match transport {
+            Transport::Grpc => Self::Grpc,
+            Transport::Udp => Self::Udp,
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Play {
+    pub name: StreamName,
+    #[command(flatten)]
+    pub range: Range,
+    /// Send every frame, at this multiple of real time
+    #[arg(long, default_value_t = 1.0, value_name = "X")]
+    pub speed: f64,
+    #[command(flatten)]
+    pub view: View,
+    /// Matroska carries every codec; MPEG-TS can be joined midway
+    #[arg(long, default_value = "ts")]
+    pub container: Container,
+    /// How disks push stored footage
+    #[arg(long, default_value = "grpc")]
+    pub transport: Transport,
+    #[command(flatten)]
+    pub wait: Wait,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Container {
+    Ts,
+    Mkv,
 }
 
 #[derive(Debug, Args)]

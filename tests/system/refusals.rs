@@ -123,7 +123,9 @@ impl Trial {
         let (read, write) = (Some(Access::Export), Some(Access::Import));
         match call {
             "Scheduler/Status" => (STATUS, None, None),
-            "Scheduler/Locate" | "Scheduler/NoteLive" => (VIEW, None, of!(StreamRequest { name })),
+            "Scheduler/Describe" | "Scheduler/Locate" | "Scheduler/NoteLive" => {
+                (VIEW, None, of!(StreamRequest { name }))
+            }
             "Scheduler/Attest" => (VIEW, None, of!(AttestRequest { name })),
             "Scheduler/StartPlayback" => (VIEW, None, of!(StartPlaybackRequest { stream })),
             "Scheduler/Renew" => (VIEW, read, of!(RenewRequest { leases: vec![lease] })),
@@ -176,6 +178,9 @@ impl Trial {
             "DeviceManager/Holdings" => (VIEW, read, of!(HoldingsRequest { ticket, disk })),
             "DeviceManager/Index" => (VIEW, read, of!(IndexRequest { ticket, disk })),
             "DeviceManager/Places" => (VIEW, read, of!(PlacesRequest { ticket, disk })),
+            "DeviceManager/Excuse" => {
+                ("node", Some(Access::Repair), of!(ExcuseRequest { ticket, disk }))
+            }
             "DeviceManager/DropStrand" => {
                 ("node", Some(Access::Repair), of!(DropStrandRequest { ticket, disk }))
             }

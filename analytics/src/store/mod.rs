@@ -6,7 +6,7 @@ mod sql;
 mod tests;
 mod write;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -239,7 +239,7 @@ impl Store {
         let erased = self.write(move |writer| {
             let mut select = writer.prepare("SELECT id, cluster FROM stream")?;
             let known: Vec<(i64, Option<i64>)> = select.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
-            let mut erased = false;
+            let (before, mut erased) = (HashSet::<_>::from_iter(before), false);
             for (id, listed_by) in known {
                 match names.get(&(id as u64)) {
                     Some(name) => drop(writer.execute("UPDATE stream SET name = ?2, cluster = ?3 WHERE id = ?1 AND (name, cluster) IS NOT (?2, ?3)", params![id, name, cluster.0 as i64])?),

@@ -1,8 +1,9 @@
 //! Which devices serve each disk, and on which of them each stream is buffered.
 
+use stagger_proto::lock;
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use stagger_model::bank::{self, Bank, CacheLayout, Occupancy, Sharing};
@@ -57,7 +58,7 @@ pub struct Devices(Arc<Mutex<Shared>>);
 
 impl Devices {
     pub fn lock(&self) -> MutexGuard<'_, Shared> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub fn pool(&self, disk: PathBuf) -> Pool {

@@ -3,13 +3,14 @@
 //! Its thread only does IO. Disks take space from it as lots, which are free again when dropped. A lot
 //! of the journal is also in the device's directory, and outlasts its disk and a power cut until erased.
 
+use stagger_proto::lock;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use stagger_model::DiskId;
 use stagger_model::bank::PATIENCE;
 use stagger_model::everest::{Section, Space};
@@ -160,7 +161,7 @@ impl Unit {
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     pub fn fail(&self, why: String) {
@@ -286,12 +287,11 @@ impl Unit {
 
 async fn read(device: &impl Device, spans: Vec<Range<u64>>) -> io::Result<Bytes> {
     let length = |span: &Range<u64>| (span.end - span.start) as usize;
-    let (mut buffer, mut read) = (read_buffer(spans.iter().map(length).sum()), BytesMut::new());
+    let mut buffer = read_buffer(spans.iter().map(length).sum());
     for span in spans {
-        // The two are neighbours in one allocation, so this copies nothing.
-        read.unsplit(device.read(span.start, buffer.split_to(length(&span))).await?);
+        buffer = device.read(span.start, length(&span), buffer).await?;
     }
-    Ok(read.freeze())
+    Ok(buffer.freeze())
 }
 
 async fn write(device: &impl Device, parts: Vec<(u64, Bytes)>, is_flushed: bool) -> io::Result<()> {

@@ -196,8 +196,10 @@ impl Device for Emulated {
         self.size
     }
 
-    async fn read(&self, offset: u64, mut buffer: BytesMut) -> io::Result<BytesMut> {
-        self.assert_direct(offset, &buffer);
+    async fn read(&self, offset: u64, length: usize, mut whole: BytesMut) -> io::Result<BytesMut> {
+        assert!(whole.len() + length <= whole.capacity(), "the buffer has room");
+        let buffer = super::grown(&mut whole, length);
+        self.assert_direct(offset, buffer);
         self.take_time(Some(offset), buffer.len()).await;
         let mut state = self.state();
         state.check()?;
@@ -208,7 +210,7 @@ impl Device for Emulated {
         for (at, sector) in (offset..).step_by(SECTOR).zip(buffer.chunks_mut(SECTOR)) {
             sector.copy_from_slice(&state.sector(at));
         }
-        Ok(buffer)
+        Ok(whole)
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {

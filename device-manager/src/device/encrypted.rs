@@ -46,10 +46,10 @@ impl<D: Device> Device for Encrypted<D> {
         self.device.size()
     }
 
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
-        let mut buffer = self.device.read(offset, buffer).await?;
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
+        let (start, mut buffer) = (buffer.len(), self.device.read(offset, length, buffer).await?);
         if let Some((xts, sector)) = self.cipher_at(offset) {
-            xts.decrypt_area(&mut buffer, SECTOR, sector, get_tweak_default);
+            xts.decrypt_area(&mut buffer[start..], SECTOR, sector, get_tweak_default);
         }
         Ok(buffer)
     }
@@ -59,7 +59,7 @@ impl<D: Device> Device for Encrypted<D> {
             return self.device.write(offset, data).await;
         };
         let mut copy = read_buffer(data.len());
-        copy.copy_from_slice(&data);
+        copy.extend_from_slice(&data);
         xts.encrypt_area(&mut copy, SECTOR, sector, get_tweak_default);
         self.device.write(offset, copy.freeze()).await
     }

@@ -48,9 +48,9 @@ impl<D: Device> Device for Metered<D> {
         self.device.size()
     }
 
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
-        self.count(offset, buffer.len());
-        self.device.read(offset, buffer).await
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
+        self.count(offset, length);
+        self.device.read(offset, length, buffer).await
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {

@@ -27,8 +27,8 @@ pub const SECTOR: usize = 4096;
 pub trait Device {
     fn size(&self) -> u64;
 
-    /// Fills `buffer`, which is all or whole sectors of a [`read_buffer`].
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut>;
+    /// Adds whole sectors to a [`read_buffer`] that has room for them.
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut>;
 
     /// Writes `data`, which is all or whole sectors of a [`write_buffer`].
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()>;
@@ -37,7 +37,7 @@ pub trait Device {
 
     /// Reads whole sectors into a new buffer.
     async fn read_new(&self, offset: u64, length: u64) -> io::Result<Bytes> {
-        Ok(self.read(offset, read_buffer(length as usize)).await?.freeze())
+        Ok(self.read(offset, length as usize, read_buffer(length as usize)).await?.freeze())
     }
 }
 
@@ -54,11 +54,19 @@ pub fn padded(length: usize) -> usize {
     length.next_multiple_of(SECTOR)
 }
 
-pub fn read_buffer(length: usize) -> BytesMut {
-    let mut buffer = BytesMut::zeroed(length + SECTOR);
-    buffer.advance(buffer.as_ptr().align_offset(SECTOR));
-    buffer.truncate(length);
+/// It is empty, as clearing it would cost more than all else that is done with what is read.
+pub fn read_buffer(room: usize) -> BytesMut {
+    let mut buffer = BytesMut::with_capacity(room + SECTOR);
+    buffer.resize(buffer.as_ptr().align_offset(SECTOR), 0);
+    buffer.advance(buffer.len());
     buffer
+}
+
+/// Lengthens `buffer` with zeros, and returns those.
+fn grown(buffer: &mut BytesMut, length: usize) -> &mut [u8] {
+    let start = buffer.len();
+    buffer.resize(start + length, 0);
+    &mut buffer[start..]
 }
 
 /// Joins parts into aligned sectors, padding the last one with zeros.

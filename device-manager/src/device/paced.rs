@@ -37,8 +37,8 @@ impl<D: Device> Device for Paced<D> {
         self.device.size()
     }
 
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
-        self.pace(self.device.read(offset, buffer)).await
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
+        self.pace(self.device.read(offset, length, buffer)).await
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {

@@ -35,8 +35,8 @@ impl Device for Threads {
         self.size
     }
 
-    async fn read(&self, offset: u64, mut buffer: BytesMut) -> io::Result<BytesMut> {
-        self.file.read_exact_at(&mut buffer, offset).map(|()| buffer)
+    async fn read(&self, offset: u64, length: usize, mut buffer: BytesMut) -> io::Result<BytesMut> {
+        self.file.read_exact_at(super::grown(&mut buffer, length), offset).map(|()| buffer)
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {

@@ -42,9 +42,10 @@ impl Device for Uring {
         self.size
     }
 
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
-        let length = buffer.len();
-        let (result, filled) = self.file.read_exact_at(buffer.slice(..length), offset).await;
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
+        let start = buffer.len();
+        let (result, filled) =
+            self.file.read_exact_at(buffer.slice(start..start + length), offset).await;
         result.map(|()| filled.into_inner())
     }
 

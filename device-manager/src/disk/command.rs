@@ -37,6 +37,8 @@ pub enum Command {
     },
     /// A reader has found this block damaged.
     Damaged(StrandId, BlockNumber),
+    /// Nobody needs those of these that are damaged.
+    Excuse(Blocks),
     /// Only if no repair with a later epoch has looked at the disk, as that may count on the strand.
     DropStrand {
         blocks: Blocks,
@@ -116,7 +118,8 @@ pub struct Places {
 #[derive(Debug, Default)]
 pub struct Orders {
     pub erase: Vec<StreamId>,
-    pub expire: Vec<Expiry>,
+    /// For the disks that have just listed their streams.
+    pub expire: HashMap<DiskId, Arc<[Expiry]>>,
     pub book: Arc<Rulebook>,
     pub scrub: HashMap<DiskId, u64>,
 }

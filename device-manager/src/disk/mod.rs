@@ -6,10 +6,12 @@ mod prepare;
 mod spec;
 mod worker;
 
+use stagger_model::rounds::Backlog;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::WallTime;
 use stagger_model::pacing::Moment;
 use stagger_model::profile::Profile;
 use stagger_model::{ClusterId, DiskId, StreamId};
@@ -55,6 +57,9 @@ pub struct Condition {
     pub profile: Option<Profile>,
     pub slowdown: f64,
     pub used_time: f64,
+    pub journal_place: f64,
+    /// And when that was.
+    pub backlog: (Backlog, WallTime),
     pub missed_deadlines: u64,
     pub shed_viewers: u64,
     /// When it last did either.
@@ -64,6 +69,8 @@ pub struct Condition {
     /// Of the rules that it has on stable storage.
     pub rules_version: u64,
     pub uses: Vec<StreamUse>,
+    /// When it last looked at those.
+    pub looked_at: Option<Moment>,
     pub staged_bytes: u64,
     /// When it last had no room for anything.
     pub starved_at: Option<Moment>,

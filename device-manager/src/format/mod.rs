@@ -40,10 +40,18 @@ pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
     bytes.extend_from_slice(&[VERSION, kind]);
     bytes.extend_from_slice(&salt.to_le_bytes());
     bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
-    let checksum = crc32c::crc32c_append(crc32c::crc32c(&bytes), body);
+    let checksum = checksum(&bytes, body);
     bytes.extend_from_slice(&checksum.to_le_bytes());
     bytes.extend_from_slice(body);
     bytes
+}
+
+/// CRC-32C of the one and then the other.
+fn checksum(envelope: &[u8], body: &[u8]) -> u32 {
+    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+    digest.update(envelope);
+    digest.update(body);
+    digest.finalize() as u32
 }
 
 /// Reads the structure at the start of `bytes`, if it is a whole `T` of this version.
@@ -69,8 +77,8 @@ pub fn checked(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     }
     let word = |at: usize| envelope[at..at + 4].try_into().ok().map(u32::from_le_bytes);
     let body = rest.get(..word(16)? as usize)?;
-    let checksum = crc32c::crc32c_append(crc32c::crc32c(&envelope[..CHECKSUM_AT]), body);
-    (Some(checksum) == word(CHECKSUM_AT)).then_some((envelope, body))
+    (Some(checksum(&envelope[..CHECKSUM_AT], body)) == word(CHECKSUM_AT))
+        .then_some((envelope, body))
 }
 
 #[cfg(test)]
@@ -95,7 +103,7 @@ mod tests {
     fn a_later_version_is_told_from_damage() {
         let mut bytes = seal(&PieceHeader::default(), 7);
         bytes[6] += 1;
-        let checksum = crc32c::crc32c(&bytes[..CHECKSUM_AT]);
+        let checksum = crc_fast::crc32_iscsi(&bytes[..CHECKSUM_AT]);
         bytes[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
         assert!(is_newer(&bytes) && unseal::<PieceHeader>(&bytes).is_none());
     }

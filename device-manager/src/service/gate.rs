@@ -1,7 +1,7 @@
 //! Checks tickets, with no help from the scheduler.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -31,7 +31,7 @@ impl Gate {
     }
 
     pub fn admit(&self, ticket: &Bytes, now: WallTime) -> Result<Arc<Terms>, Status> {
-        let lock = || self.in_use.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = || stagger_proto::lock(&self.in_use);
         if let Some((terms, used)) = lock().get_mut(&ticket[..])
             && now.since(*used) < IN_USE
         {

@@ -98,15 +98,6 @@ impl Service {
     }
 }
 
-/// A copy in one of a few sizes, so that the hole that it leaves fits another.
-fn kept(payload: &[u8]) -> Bytes {
-    let mut copy = Vec::with_capacity(
-        payload.len().next_multiple_of((payload.len().next_power_of_two() / 8).max(1)),
-    );
-    copy.extend_from_slice(payload);
-    copy.into()
-}
-
 fn not_covered() -> Status {
     Status::permission_denied("the ticket does not allow this; ask the scheduler for one that does")
 }
@@ -124,8 +115,7 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::PutReply>, Status> {
         let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
         let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
-        // It would keep the whole message in memory until the disk answers.
-        drop(request.ticket);
+
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
         if !(terms.writes() || terms.access == Access::Repair) || take.stream != terms.stream {
             return Err(not_covered());
@@ -143,12 +133,6 @@ impl DeviceManager for Service {
         };
         let mut fragments = Vec::<Fragment>::new();
         for v1::Fragment { info, payload } in request.fragments {
-            // It is kept for seconds, and the buffer that it came in is twice its size.
-            let payload = if matches!(route, Route::Import | Route::Repair) {
-                payload
-            } else {
-                kept(&payload)
-            };
             let fragment =
                 Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
             let number = fragment.info.number;
@@ -262,6 +246,25 @@ impl DeviceManager for Service {
         let (epoch, revision, newest) = (terms.epoch, request.revision, self.roster.epoch.clone());
         disk.ask(|reply| Command::DropStrand { blocks, seen, epoch, revision, newest, reply })
             .await?;
+        Ok(Response::new(v1::PutReply {}))
+    }
+
+    async fn excuse(
+        &self,
+        request: Request<v1::ExcuseRequest>,
+    ) -> Result<Response<v1::PutReply>, Status> {
+        let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
+        let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
+        if terms.access != Access::Repair {
+            return Err(not_covered());
+        }
+        let range = block_range(request.first, u64::MAX);
+        disk.send(Command::Excuse(Blocks {
+            stream: terms.stream,
+            strand: StrandId(request.strand),
+            range,
+        }))
+        .await?;
         Ok(Response::new(v1::PutReply {}))
     }
 

@@ -135,7 +135,10 @@ impl<D: Device> Store<D> {
             let is_shorted = self.recent.shorted.contains_key(&stream);
             StreamUse {
                 stream,
-                share: Share::default(),
+                share: Share {
+                    revision: self.known.of(stream).map_or(0, |rules| rules.revision),
+                    ..Share::default()
+                },
                 held_bytes: 0,
                 cuts: Vec::new(),
                 is_shorted,

@@ -66,7 +66,7 @@ pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
         to: strand.take.time_of(number + 1),
         gap: None,
         length: length as u32,
-        checksum: crc32c::crc32c(&payload),
+        checksum: crc_fast::crc32_iscsi(&payload),
         summary: vec![1; 20],
     };
     Fragment { info, payload: payload.into() }

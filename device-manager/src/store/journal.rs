@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stagger_model::Strand;
+use stagger_model::profile::Place;
 use stagger_model::units::{GIB, MIB};
 use tokio::time::Instant;
 
@@ -134,6 +135,13 @@ impl<D: Device> Store<D> {
         (self.geometry().capacity() / 16).min(MOST_PENDING_BYTES / 16)
     }
 
+    /// The end of the last zone that the journal has any of.
+    pub fn journal_place(&self) -> Place {
+        let page = self.table.segments().values().map(|segment| segment.range().end - 1).max();
+        let last_of_zone = self.geometry().zone_ends[self.space.zone_of(page.unwrap_or(0))] - 1;
+        self.geometry().place_of(self.geometry().offset_of(last_of_zone))
+    }
+
     /// Whether runs must be written, complete or not, before any more is journalled.
     pub fn is_congested(&self) -> bool {
         let journal = self.table.segments().range(..self.journal.segment);
@@ -158,7 +166,7 @@ impl<D: Device> Store<D> {
             self.journal = Position { segment: segment.number + 1, offset: 0, ..self.journal };
         }
         let wanted = self.sizing().journal_segment_bytes().max(bytes);
-        let pages = self.allocate(&[wanted, bytes], 0).await?;
+        let pages = self.allocate(&[wanted, bytes], None).await?;
         let segment = self.add_segment(pages)?;
         self.settle().await?;
         Ok(segment)

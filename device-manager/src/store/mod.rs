@@ -35,7 +35,7 @@ mod table;
 pub mod tests;
 mod write;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,7 +73,7 @@ pub struct Fragment {
 impl Fragment {
     pub fn is_whole(&self) -> bool {
         self.payload.len() == self.info.length as usize
-            && crc32c::crc32c(&self.payload) == self.info.checksum
+            && crc_fast::crc32_iscsi(&self.payload) == self.info.checksum
     }
 }
 
@@ -105,8 +105,8 @@ pub struct Store<D> {
     moved_ahead: i64,
     random: fastrand::Rng,
     zoning: Zoning,
-    /// Blocks that failed their checksum, and may be written anew.
-    damaged: BTreeSet<(StrandId, BlockNumber)>,
+    /// Blocks that failed their checksum and may be written anew, each with whether it is needed.
+    damaged: BTreeMap<(StrandId, BlockNumber), bool>,
     journal_scratch: Scratch,
     run_scratch: Scratch,
 }
@@ -169,7 +169,7 @@ impl<D: Device> Store<D> {
             freed: Vec::new(),
             pinned: None,
             wanted_height: 0,
-            damaged: BTreeSet::new(),
+            damaged: BTreeMap::new(),
 
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),

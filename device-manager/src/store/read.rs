@@ -70,13 +70,12 @@ struct Span {
     /// Read and not yet handed out. It ends where `unread` begins.
     read: BytesMut,
     unread: Range<u64>,
-    buffer: Option<BytesMut>,
 }
 
 impl Span {
     fn new(extent: ExtentId, block: StoredBlock) -> Self {
         let unread = block.offset / SECTOR as u64 * SECTOR as u64..end_sector(&block);
-        Self { extent, blocks: [block].into(), read: BytesMut::new(), unread, buffer: None }
+        Self { extent, blocks: [block].into(), read: BytesMut::new(), unread }
     }
 
     /// Hands out the blocks that have been read in full.
@@ -177,14 +176,14 @@ impl<D: Device> Store<D> {
     async fn read_span(&self, span: &mut Span, most: usize) -> Result<(), GapReason> {
         let extent = self.table.extent(span.extent).ok_or(GapReason::Missing)?;
         let left = (span.unread.end - span.unread.start) as usize;
-        let buffer = span.buffer.get_or_insert_with(|| read_buffer(left));
-        let chunk = buffer.split_to(left.min(most / SECTOR * SECTOR));
+        let length = left.min(most / SECTOR * SECTOR);
         let offset = self.geometry().offset_of(extent.pages.start) + span.unread.start;
-        if !chunk.is_empty() {
-            let chunk = self.device.read(offset, chunk).await.map_err(|_| GapReason::Damaged)?;
-            span.unread.start += chunk.len() as u64;
-            // The two are neighbours in one allocation, so this copies nothing.
-            span.read.unsplit(chunk);
+        if length > 0 {
+            let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
+            let read =
+                self.device.read(offset, length, begun.unwrap_or_else(|| read_buffer(left))).await;
+            span.read = read.map_err(|_| GapReason::Damaged)?;
+            span.unread.start += length as u64;
         }
         Ok(())
     }

@@ -17,17 +17,25 @@ impl<D: Device> Store<D> {
     pub fn mark_damaged(&mut self, strand: StrandId, block: BlockNumber) -> bool {
         self.damaged.len() < MOST_DAMAGED
             && self.table.holds(strand, block)
-            && self.damaged.insert((strand, block))
+            && !self.damaged.contains_key(&(strand, block))
+            && self.damaged.insert((strand, block), true).is_none()
+    }
+
+    /// They stay listed as damaged, but no longer count as unmended.
+    pub fn excuse(&mut self, strand: StrandId, blocks: Range<BlockNumber>) {
+        self.damaged
+            .range_mut((strand, blocks.start)..(strand, blocks.end))
+            .for_each(|(_, is_needed)| *is_needed = false);
     }
 
     pub fn count_unmended(&mut self) -> u64 {
-        self.damaged.retain(|&(strand, block)| self.table.holds(strand, block));
-        self.damaged.len() as u64
+        self.damaged.retain(|&(strand, block), _| self.table.holds(strand, block));
+        self.damaged.values().filter(|&&is_needed| is_needed).count() as u64
     }
 
     pub(super) fn damaged_of(&self, strand: StrandId) -> impl Iterator<Item = BlockNumber> {
         let of_strand = self.damaged.range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
-        of_strand.map(|&(_, block)| block)
+        of_strand.map(|(&(_, block), _)| block)
     }
 
     /// The first stored run from a block of a strand on, in order of strand and then of block.

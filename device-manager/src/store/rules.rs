@@ -134,6 +134,14 @@ impl<D: Device> Store<D> {
         self.known.of(stream).map_or(0, |rules| rules.revision)
     }
 
+    /// Whether `book` changes the rules of any footage that is here.
+    pub fn is_changed_by(&self, book: &Rulebook) -> bool {
+        let is_here = |rules: &&Arc<Rules>| self.table.strands_of(rules.stream).next().is_some();
+        book.rules.iter().filter(is_here).any(|rules| {
+            self.known.of(rules.stream).is_none_or(|known| known.revision < rules.revision)
+        })
+    }
+
     pub(super) fn standing(&self, extent: &Extent) -> Standing {
         let Some(entry) = self.table.strand(extent.strand) else { return Standing::Ordinary };
         match self.known.of(entry.strand.take.stream) {

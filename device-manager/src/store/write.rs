@@ -68,7 +68,7 @@ impl<D: Device> Store<D> {
     /// As for an import. It takes the place of a damaged copy, and is as old as its footage.
     pub fn stage_repair(&mut self, strand: &Arc<Strand>, fragment: Fragment, now: Instant) {
         let block = (strand.id, fragment.info.number);
-        if !self.table.holds(block.0, block.1) || self.damaged.contains(&block) {
+        if !self.table.holds(block.0, block.1) || self.damaged.contains_key(&block) {
             self.pending.add(
                 strand,
                 Kept::InMemory(fragment),
@@ -232,7 +232,7 @@ impl<D: Device> Store<D> {
             false => Zoning::for_import(last, self.random.usize(..), share),
         };
         let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
-        let pages = self.allocate(&sizes, zone).await?;
+        let pages = self.allocate(&sizes, Some(zone)).await?;
         let count = fitting(blocks, &[], self.geometry().bytes_in(&pages));
         Ok((placed(ExtentId(self.random.u64(..)), strand.id, &pages), count))
     }

@@ -1,7 +1,8 @@
 //! Turns a camera for the analytics, which do not have its password.
 
+use stagger_proto::lock;
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use stagger_model::StreamName;
 use stagger_proto::keyring::Bearer;
@@ -38,13 +39,13 @@ impl Mounts {
             .zip(CameraUrl::parse(&url).ok())
             .and_then(|(port, url)| url.device_at(port));
         let address = address.ok_or_else(|| invalid("give a port from 1 to 65535"))?;
-        let known = self.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&stream);
+        let known = lock(&self.0).remove(&stream);
         let mut mount = match known.filter(|known| known.0 == address) {
             Some((_, mount)) => mount,
             None => Mount::open(&address).await.map_err(failed)?,
         };
         mount.turn_to([pan, tilt, zoom]).await.map_err(failed)?;
-        let mut mounts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut mounts = lock(&self.0);
         mounts.retain(|name, _| gateway.camera_urls.borrow().contains_key(name));
         mounts.insert(stream, (address, mount));
         Ok(v1::AimReply {})

@@ -1,7 +1,8 @@
 //! The `Record` call: frames in, and word of how far they are durable out.
 
+use stagger_proto::lock;
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -44,7 +45,7 @@ impl Calls {
         let call = Call { stop, done: CancellationToken::new() };
         let guard = call.done.clone().drop_guard();
         let former = {
-            let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut calls = lock(&self.0);
             calls.retain(|_, call| !call.done.is_cancelled());
             (start.session != 0).then(|| calls.insert((start.stream.clone(), start.session), call))
         };
@@ -58,11 +59,8 @@ impl Calls {
 
 /// A camera's token must not take the room of others, by raising its rate or by adding layers.
 async fn check_load(scheduler: &SchedulerLink, start: &Start) -> Result<(), Status> {
-    match ask!(scheduler, locate, v1::StreamRequest { name: start.stream.clone() }).await {
-        Ok(known)
-            if start.bits_per_second.div_ceil(8)
-                > known.stream.as_ref().map_or(0, |stream| stream.bytes_per_second) =>
-        {
+    match ask!(scheduler, describe, v1::StreamRequest { name: start.stream.clone() }).await {
+        Ok(known) if start.bits_per_second.div_ceil(8) > known.bytes_per_second => {
             Err(Status::permission_denied(
                 "a camera's token cannot raise its stream's rate; leave the rate out, and use `stagger set --rate`",
             ))

@@ -3,8 +3,9 @@
 //! Both receive it for a moment. The old one stores everything before the next key frame, and names
 //! that frame by its checksum. The new one finds it among its own, and goes on in the same session.
 
+use stagger_proto::lock;
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_model::{SessionId, StreamId};
@@ -28,7 +29,7 @@ const MOST_EARLY: usize = 4096;
 /// Of its end, as the first key frame of a connection may have parameter sets put before it.
 fn key_checksum(frame: &Frame) -> Option<u32> {
     let tail = &frame.data[frame.data.len().saturating_sub(256)..];
-    (frame.key && frame.is_video()).then(|| crc32c::crc32c(tail))
+    (frame.key && frame.is_video()).then(|| crc_fast::crc32_iscsi(tail))
 }
 
 #[derive(Clone, Debug)]
@@ -54,7 +55,7 @@ pub struct Baton {
 impl Batons {
     pub(super) fn give(&self, stream: StreamId, stop: CancellationToken) -> Baton {
         let (asked, (sender, passed)) = (CancellationToken::new(), watch::channel(None));
-        let mut handles = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut handles = lock(&self.0);
         handles.retain(|_, handle| handle.passed.has_changed().is_ok());
         handles.insert(stream, Handle { asked: asked.clone(), stop: stop.clone(), passed });
         Baton { asked, stop, reply: Default::default(), passed: sender }
@@ -65,12 +66,7 @@ impl Batons {
         request: v1::HandOverRequest,
     ) -> Result<v1::HandOverReply, Status> {
         let ended = || Status::not_found("this gateway is not recording the camera");
-        let handle = self
-            .0
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .get(&StreamId(request.stream))
-            .cloned();
+        let handle = lock(&self.0).get(&StreamId(request.stream)).cloned();
         let mut handle = handle.ok_or_else(ended)?;
         handle.asked.cancel();
         drop(

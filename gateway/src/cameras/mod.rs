@@ -2,6 +2,7 @@
 
 mod camera;
 mod handover;
+mod threads;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::camera::Camera;
 pub use self::handover::Batons;
+pub use self::threads::Threads;
 use crate::Gateway;
 
 /// How long a gateway that is stopping waits for others to take its cameras.
@@ -32,7 +34,7 @@ struct Running {
 /// Without a scheduler, the cameras that are running go on.
 pub async fn follow_orders(gateway: Gateway, member: Member) {
     const WHAT: &str = "asking the scheduler for cameras";
-    let client = Client::through(gateway.scheduler.clone(), gateway.url.clone());
+
     let (mut running, mut version, mut outage) =
         (HashMap::<_, Running>::new(), 0, Outage::default());
     let report = |version, is_leaving| v1::GatewayReport {
@@ -64,7 +66,7 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
             let current = match current.filter(|current| !current.task.is_finished()) {
                 Some(same) if same.url == order.url || order.is_moving => same,
                 None if order.is_moving => continue,
-                replaced => start(&gateway, &client, order, replaced),
+                replaced => start(&gateway, order, replaced),
             };
             running.insert(stream, current);
         }
@@ -85,7 +87,7 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
 
 fn start(
     gateway: &Gateway,
-    client: &Client,
+
     mut order: v1::camera_orders::Camera,
     replaced: Option<Running>,
 ) -> Running {
@@ -94,13 +96,15 @@ fn start(
     }
     let (url, stop) = (order.url.clone(), gateway.stopping.child_token());
     let camera = Camera::new(gateway, order, stop.clone());
-    let (owner, client) = (gateway.clone(), client.clone());
-    let task = gateway.recordings.spawn(async move {
+    let thread =
+        gateway.threads.pick(|| Client::through(gateway.scheduler.unshared(), gateway.url.clone()));
+    let (owner, runtime) = (gateway.clone(), thread.runtime.clone());
+    let record = async move {
         if let Some(replaced) = replaced {
             replaced.stop.cancel();
             drop(replaced.task.await);
         }
-        camera.run(owner, client).await;
-    });
-    Running { url, stop, task }
+        camera.run(owner, thread.client.clone()).await;
+    };
+    Running { url, stop, task: gateway.recordings.spawn_on(record, &runtime) }
 }

@@ -41,6 +41,12 @@ impl Beating {
             beat: Box::pin(sleep(Duration::ZERO)),
         }
     }
+
+    fn await_beat(&mut self) {
+        let beats = moment().as_nanos() / BEAT.as_nanos() + 1;
+        self.beat.as_mut().reset(instant_of(Duration::from_nanos_u128(beats * BEAT.as_nanos())));
+        self.is_waiting = true;
+    }
 }
 
 impl AsyncRead for Beating {
@@ -51,6 +57,18 @@ impl AsyncRead for Beating {
     ) -> Poll<io::Result<()>> {
         loop {
             if self.is_waiting && (!self.may_wait || self.beat.as_mut().poll(context).is_ready()) {
+                // The mark holds back only waking, so a camera that keeps sending costs one call a beat.
+                let room = buffer.remaining();
+                if self.may_wait
+                    && let Ok(count @ 1..) =
+                        rustix::io::read(&self.socket, buffer.initialize_unfilled())
+                {
+                    buffer.advance(count);
+                    if count < room {
+                        self.await_beat();
+                    }
+                    return Poll::Ready(Ok(()));
+                }
                 setsockopt(&self.socket, LowWater, &1)?;
                 (self.is_waiting, self.has_read) = (false, false);
             }
@@ -63,11 +81,7 @@ impl AsyncRead for Beating {
             {
                 return read;
             }
-            let beats = moment().as_nanos() / BEAT.as_nanos() + 1;
-            self.beat
-                .as_mut()
-                .reset(instant_of(Duration::from_nanos_u128(beats * BEAT.as_nanos())));
-            self.is_waiting = true;
+            self.await_beat();
         }
     }
 }

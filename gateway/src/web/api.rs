@@ -47,11 +47,8 @@ pub async fn status(Caller(pass): Caller) -> Reply {
 }
 
 pub async fn listing(Caller(pass): Caller, Path(name): Path<String>) -> Reply {
-    let located = ask!(pass.scheduler, locate, v1::StreamRequest { name: name.clone() }).await?;
-    answer(
-        StatusCode::OK,
-        &json::listing(&located.stream.unwrap_or_default(), &pass.client.timeline(&name).await?),
-    )
+    let stream = ask!(pass.scheduler, describe, v1::StreamRequest { name: name.clone() }).await?;
+    answer(StatusCode::OK, &json::listing(&stream, &pass.client.timeline(&name).await?))
 }
 
 #[derive(Deserialize)]

@@ -1,6 +1,7 @@
 //! The console's files, which are in the binary, and signing in by a printed link.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use stagger_proto::lock;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use axum::extract::{Path, State};
@@ -38,13 +39,12 @@ pub struct Invitation(Arc<Mutex<Option<(Digest, Instant)>>>);
 impl Invitation {
     pub fn renew(&self) -> String {
         let secret = Token::generate();
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some((secret.digest(), Instant::now()));
+        *lock(&self.0) = Some((secret.digest(), Instant::now()));
         secret.reveal().into()
     }
 
     fn is(&self, secret: &Token) -> bool {
-        let known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = lock(&self.0);
         known.as_ref().is_some_and(|(digest, made)| {
             *digest == secret.digest() && made.elapsed() < INVITATION_LIFE
         })

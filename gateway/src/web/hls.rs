@@ -3,6 +3,7 @@
 //! A playlist begins a *session*, which holds its viewer's reservation from segment to segment. Any
 //! gateway can answer for any segment all the same, and then admits the viewer anew.
 
+use std::collections::HashMap;
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use futures::StreamExt;
 use http::header;
 use stagger_media::Frame;
 use stagger_media::container::movie::{Movie, web_codec};
-use stagger_presentation_client::{Download, Error, Quality};
+use stagger_presentation_client::{Download, Error, Position, Quality};
 use stagger_proto::{random_id, v1};
 use tokio::sync::Mutex;
 use tonic::Status;
@@ -39,6 +40,8 @@ pub type Sessions = Recent<
 pub struct Session {
     film: Arc<Film>,
     segments: Vec<Segment>,
+    /// Where each is among them, by its mark.
+    marks: HashMap<String, usize>,
     download: Arc<Mutex<Download>>,
 }
 
@@ -86,7 +89,10 @@ impl Session {
         let segments = film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
         let download =
             Arc::new(Mutex::new(film.download(&player.pass.client, film.parts.len() - 1, false)));
-        Self { film, segments, download }
+        let mut session = Self { film, segments, marks: HashMap::new(), download };
+        session.marks =
+            session.segments.iter().map(|segment| session.mark(segment)).zip(0..).collect();
+        session
     }
 
     fn movie(&self, segment: &Segment) -> Movie {
@@ -137,11 +143,22 @@ impl Session {
                 (film.outline.stream.0, film.range.clone(), player.pass.holder, number.clone());
             Ok(site.sessions.get_or(key, || Self::new(film, player).into()))
         };
-        let session = Film::first(&site.films, player, find).await?;
-        let at = session
-            .segments
-            .iter()
-            .position(|segment| Some(&*session.mark(segment)) == player.query.get("at"));
+        // A session outlasts its film's place in the cache, and laying that out again reads the whole index.
+        let running = match (
+            player.asked.quality.among(&player.stream)?.first(),
+            player.asked.from,
+            player.asked.to,
+        ) {
+            (Some(rung), Some(Position::At(from)), Some(Position::At(to))) => {
+                site.sessions.get(&(rung.id, from..to, player.pass.holder, number.clone()))
+            }
+            _ => None,
+        };
+        let session = match running {
+            Some(session) => session,
+            None => Film::first(&site.films, player, find).await?,
+        };
+        let at = player.query.get("at").and_then(|mark| session.marks.get(mark).copied());
         Ok((
             session,
             at.ok_or_else(|| {

@@ -66,7 +66,11 @@ impl File {
 
     /// The header has every fragment's size and time, and the first take says whose they are.
     fn tag(&self) -> String {
-        format!("\"{}-{:08x}\"", self.film.outline.entries[0].take, crc32c::crc32c(&self.header))
+        format!(
+            "\"{}-{:08x}\"",
+            self.film.outline.entries[0].take,
+            crc_fast::crc32_iscsi(&self.header)
+        )
     }
 
     /// Those that have any of `bytes`.

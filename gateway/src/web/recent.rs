@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use stagger_proto::lock;
 use tokio::time::Instant;
 
 type Entries<K, V> = HashMap<K, (V, Instant)>;
@@ -28,10 +29,6 @@ impl<K: Send + 'static, V: Send + 'static, const MOST: usize, const SECONDS: u64
         });
         Self(entries)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<K: Clone + Eq + Hash, V: Clone, const MOST: usize, const SECONDS: u64>

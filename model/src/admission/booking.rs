@@ -1,20 +1,14 @@
 //! Prices a demand: what it adds to each round of each disk.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
 
+use super::round::Writes;
 use super::{Capacity, Demand, Held, Playback, Policy, Recording, Visit};
 use crate::pacing::{FIRST_READ, Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::prefetch::{Joiner, pieces};
 
 use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
-
-/// What recordings ask of a disk in one round.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Writes {
-    pub journal_bytes: u64,
-    pub runs: u64,
-    pub run_bytes: u64,
-}
 
 /// A run that must be read before `round`. Viewers with the same one share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,8 +32,10 @@ pub struct Steady {
 /// A stream's part of one disk.
 #[derive(Clone, Debug, Default)]
 pub struct Share {
-    /// For each round of a turn of its ring, counted from 1970.
-    pub writes: Vec<Writes>,
+    /// The rounds after which its writes repeat, counted from 1970.
+    pub turn: usize,
+    /// What it adds to each of some rounds of a turn. They may go on into the next.
+    pub writes: Vec<(Range<usize>, Writes)>,
     /// The seconds that its opening takes.
     pub opening: f64,
     /// The part of the disk's time that it takes to keep that ahead of the viewer.
@@ -52,7 +48,8 @@ pub struct Share {
 impl Share {
     /// With only the reads that `is_own` picks: those that no other viewer has booked.
     pub fn own(&self, is_own: impl FnMut(&Read) -> bool) -> Self {
-        Self { reads: self.reads.iter().copied().filter(is_own).collect(), ..self.clone() }
+        let reads = self.reads.iter().copied().filter(is_own).collect();
+        Self { reads, writes: self.writes.clone(), ..*self }
     }
 }
 
@@ -97,22 +94,18 @@ impl Booking {
                 streams: (part * 1000.0).ceil() as u64,
                 ..Held::default()
             };
-            (
-                disk,
-                Share { writes: vec![Writes::default(); turn as usize], held, ..Share::default() },
-            )
+            (disk, Share { turn: turn as usize, held, ..Share::default() })
         };
         let mut shares: BTreeMap<_, _> = layout.ring().iter().map(empty).collect();
-        for round in 0..turn {
-            let block = BlockNumber((round + u64::from(*slot)) % turn);
-            for disk in layout.disks_of(block) {
+        let journalled = Writes { journal_bytes: rate.bytes_in(ROUND), ..Writes::default() };
+        let run_bytes = rate.bytes_in(Take::PERIOD * layout.run_blocks());
+        let written = Writes { runs: 1, run_bytes, ..Writes::default() };
+        for run in layout.runs(BlockNumber(0)..BlockNumber(turn)) {
+            let first = (run.start.0 + 1 + turn - u64::from(*slot) % turn) as usize;
+            let end = first + layout.run_blocks() as usize;
+            for disk in layout.disks_of(run.start) {
                 let Some(share) = shares.get_mut(&disk) else { continue };
-                let writes = &mut share.writes[((round + 1) % turn) as usize];
-                writes.journal_bytes = rate.bytes_in(ROUND);
-                if layout.run_of(block).end == block + 1 {
-                    (writes.runs, writes.run_bytes) =
-                        (1, rate.bytes_in(Take::PERIOD * layout.run_blocks()));
-                }
+                share.writes.extend([(first..end, journalled), (end - 1..end, written)]);
             }
         }
         Self(shares)
@@ -140,7 +133,8 @@ impl Booking {
                     round: deadline_round(now + due),
                     run: visit.run,
                     seeks: (due == visit.due || !visit.adjoins).into(),
-                    transfer_micros: transfer.as_micros() as u64,
+                    // Far more than any round has, and little enough that sums are exact.
+                    transfer_micros: transfer.as_micros().min(1 << 40) as u64,
                     is_cached,
                 });
             } else if !is_cached {

@@ -53,7 +53,7 @@ impl Policy {
     /// The seconds that a round of `ios` spends between transfers.
     pub fn positioning(self, profile: &Profile, ios: f64) -> f64 {
         let rotations = if self == Self::Conservative { ios } else { ios / 2.0 };
-        profile.sweep(ios).as_secs_f64() + profile.rotation().as_secs_f64() * rotations
+        profile.sweep(ios) + profile.rotation_ms / 1e3 * rotations
     }
 }
 
@@ -100,6 +100,12 @@ impl Rates {
     pub fn of(declared: BytesPerSecond, measured: Option<Self>) -> Self {
         let measured = measured.unwrap_or(Self { mean: declared, peak: declared });
         Self { peak: measured.peak.max(declared), ..measured }
+    }
+
+    /// Whether a booking for these rates still does for `newer` ones, and wastes little.
+    pub fn cover(self, newer: Self, policy: Policy) -> bool {
+        let [booked, needed] = [self, newer].map(|rates| policy.pick(rates.mean, rates.peak));
+        (booked.times(0.95)..=booked).contains(&needed)
     }
 }
 

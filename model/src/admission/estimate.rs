@@ -1,7 +1,8 @@
 //! Prices a load of which only the counts and rates are known, for status and for planning.
 
-use super::booking::{Share, Steady, Writes};
+use super::booking::{Share, Steady};
 use super::calendar::{CYCLE, Calendar};
+use super::round::Writes;
 use super::{Capacity, Held, Playback, Policy, Recording};
 use crate::bank::Streams;
 use crate::pacing::Moment;
@@ -60,7 +61,8 @@ impl Mix {
         let steady =
             Steady { from: 0, ios: self.viewers.count / cycle, bytes: self.viewers.total() * pace };
         Share {
-            writes: (0..CYCLE as u64).map(writes).collect(),
+            turn: CYCLE,
+            writes: (0..CYCLE).map(|slot| (slot..slot + 1, writes(slot as u64))).collect(),
             steady: Some(steady),
             ..Share::default()
         }

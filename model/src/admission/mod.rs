@@ -8,10 +8,12 @@ mod calendar;
 mod demand;
 mod estimate;
 mod node;
+mod refusal;
+mod round;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use self::booking::{Booking, Read};
@@ -19,12 +21,16 @@ use self::calendar::Calendar;
 pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Policy, Rates, Recording, Visit};
 pub use self::estimate::Mix;
 pub use self::node::{Held, Limits, Loads};
+pub use self::refusal::Refusal;
 use crate::bank::Bank;
 use crate::pacing::Moment;
 use crate::prefetch::{DEEPEST, RunCost};
-use crate::profile::Profile;
-use crate::rounds::SHARES;
+use crate::profile::{Place, Profile};
+use crate::rounds::{Backlog, SHARES};
 use crate::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Take};
+
+/// An older report of a backlog is not believed.
+const BACKLOG_AGE: Duration = Duration::from_millis(500);
 
 /// A disk that is in service.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,75 +41,18 @@ pub struct Capacity {
     pub node: NodeId,
     pub limits: Limits,
     pub bank: Option<Bank>,
+    /// Its journal lies no further on than this.
+    pub journal: Place,
 }
 
 impl Capacity {
+    /// A disk that is as its profile says, with no bank, and with its journal at its start.
+    pub fn new(profile: Profile, node: NodeId, limits: Limits) -> Self {
+        Self { profile, slowdown: 1.0, node, limits, bank: None, journal: Place(0.0) }
+    }
+
     fn without_bank(&self) -> Self {
         Self { bank: None, ..self.clone() }
-    }
-}
-
-/// What is short, how much of it was asked for, and how much is free.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
-    /// As parts of the disk's time, in the busiest cycle ahead.
-    DiskTime {
-        disk: DiskId,
-        asked: f64,
-        free: f64,
-    },
-    /// The same, when what is free is in other rounds than those that the stream needs.
-    Rounds {
-        disk: DiskId,
-        asked: f64,
-        free: f64,
-    },
-    /// The time for viewers that are starting, in the coming second.
-    Starts {
-        disk: DiskId,
-        asked: Duration,
-        free: Duration,
-    },
-    Memory {
-        node: NodeId,
-        asked: u64,
-        free: u64,
-    },
-    Network {
-        node: NodeId,
-        asked: BytesPerSecond,
-        free: BytesPerSecond,
-    },
-    Bus {
-        node: NodeId,
-        asked: BytesPerSecond,
-        free: BytesPerSecond,
-    },
-    /// As parts of the time of its devices.
-    BankTime {
-        node: NodeId,
-        asked: f64,
-        free: f64,
-    },
-    BankSpace {
-        node: NodeId,
-        asked: u64,
-        free: u64,
-    },
-}
-
-impl Refusal {
-    pub fn cause(&self) -> &'static str {
-        match self {
-            Self::DiskTime { .. } => "not enough disk time",
-            Self::Rounds { .. } => "not enough disk time in the rounds that it needs",
-            Self::Starts { .. } => "not enough disk time for so many starts at once",
-            Self::Memory { .. } => "not enough memory",
-            Self::Network { .. } => "not enough network bandwidth",
-            Self::Bus { .. } => "not enough bus bandwidth",
-            Self::BankTime { .. } => "not enough bank time",
-            Self::BankSpace { .. } => "not enough bank space",
-        }
     }
 }
 
@@ -112,10 +61,12 @@ impl Refusal {
 pub struct Ledger {
     policy: Policy,
     capacities: HashMap<DiskId, Capacity>,
+    /// The disks in service of each node.
+    nodes: HashMap<NodeId, BTreeSet<DiskId>>,
     calendars: HashMap<DiskId, Calendar>,
     grants: HashMap<GrantId, Booking>,
     /// How many viewers have booked each read.
-    sharers: HashMap<(DiskId, Read), u32>,
+    sharers: HashMap<DiskId, HashMap<Read, u32>>,
 }
 
 impl Ledger {
@@ -130,10 +81,27 @@ impl Ledger {
     /// With `None`, the disk is out of service. What is booked on it stays, for its return.
     pub fn set_disk(&mut self, disk: DiskId, capacity: Option<Capacity>, now: Moment) {
         self.advance(disk, now);
-        match capacity {
-            Some(capacity) => self.capacities.insert(disk, capacity),
-            None => self.capacities.remove(&disk),
-        };
+        if let Some(old) = self.capacities.remove(&disk) {
+            self.nodes.entry(old.node).or_default().remove(&disk);
+        }
+        if let Some(capacity) = capacity {
+            self.nodes.entry(capacity.node).or_default().insert(disk);
+            self.capacities.insert(disk, capacity);
+        }
+    }
+
+    /// For a disk that has just been set, with the backlog that it had `age` ago.
+    pub fn set_backlog(&mut self, disk: DiskId, backlog: &Backlog, age: Duration) {
+        if let Some((calendar, capacity)) =
+            self.calendars.get_mut(&disk).zip(self.capacities.get(&disk))
+            && age <= BACKLOG_AGE
+        {
+            calendar.take_backlog(backlog, age, capacity, self.policy);
+        }
+    }
+
+    fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &Capacity)> {
+        self.nodes.get(&node).into_iter().flatten().map(|disk| (*disk, &self.capacities[disk]))
     }
 
     /// Whether `demand` fits, once the grant that it is `replacing` has gone.
@@ -148,32 +116,33 @@ impl Ledger {
         let replaced = replacing.and_then(|grant| self.grants.get(&grant));
         for disk in booking.disks() {
             let Some(capacity) = self.capacities.get(&disk) else { continue };
-            let mut calendar = self.calendars[&disk].clone();
-            let sharers = |read: &Read| self.sharers.get(&(disk, *read)).copied().unwrap_or(0);
+            let booked = self.sharers.get(&disk);
+            let sharers =
+                |read: &Read| booked.and_then(|booked| booked.get(read)).copied().unwrap_or(0);
             let old =
                 replaced.and_then(|old| old.on(disk)).map(|old| old.own(|read| sharers(read) == 1));
-            old.iter().for_each(|old| calendar.remove(old));
-            let was_own = |read: &Read| old.as_ref().is_some_and(|old| old.reads.contains(read));
+
+            let was_own: HashSet<_> = old.iter().flat_map(|old| &old.reads).collect();
             let asked = booking.on(disk).expect("the booking lists the disk");
-            let asked = asked.own(|read| sharers(read) == 0 || was_own(read));
+            let asked = asked.own(|read| sharers(read) == 0 || was_own.contains(read));
             let (before, after) = self.change_of(capacity.node, &booking, replaced);
             let of_node = after.check(&before, capacity.node, capacity.limits);
             // What finds no room on a bank goes by the disks, so a small one takes nothing away.
-            if matches!(of_node, Err(Refusal::BankSpace { .. }))
+            let may_bypass = matches!(of_node, Err(Refusal::BankSpace { .. }))
                 && after.fits_without_banks(&before, capacity.node, capacity.limits)
                 && self
                     .bare_disks(capacity.node)
-                    .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0)
-                && calendar
-                    .clone()
-                    .try_add(disk, &asked, &capacity.without_bank(), self.policy)
-                    .is_ok()
-            {
+                    .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0);
+            let calendar = self.calendars.get_mut(&disk).expect("it has been advanced");
+            let mut check = |capacity: &Capacity| {
+                calendar.check(disk, old.as_ref(), &asked, capacity, self.policy)
+            };
+            if may_bypass && check(&capacity.without_bank()).is_ok() {
                 continue;
             }
             // What the cache serves asks nothing of the disk, however full that is.
             if asked.held.cached_streams == 0 {
-                calendar.try_add(disk, &asked, capacity, self.policy)?;
+                check(capacity)?;
             }
             of_node?;
         }
@@ -182,9 +151,16 @@ impl Ledger {
 
     /// As [`Self::check`] with nothing else running: whether waiting could ever help.
     pub fn could_fit(&self, demand: &Demand, now: Moment) -> bool {
-        let mut idle = self.capacities.clone();
-        idle.values_mut().for_each(|capacity| capacity.slowdown = 1.0);
-        Self { capacities: idle, ..Self::new(self.policy) }.check(demand, None, now).is_ok()
+        let mut idle = Self::new(self.policy);
+        let nodes: BTreeSet<_> = demand
+            .disks()
+            .iter()
+            .filter_map(|disk| Some(self.capacities.get(disk)?.node))
+            .collect();
+        for (disk, capacity) in nodes.into_iter().flat_map(|node| self.disks_of(node)) {
+            idle.set_disk(disk, Some(Capacity { slowdown: 1.0, ..capacity.clone() }), now);
+        }
+        idle.check(demand, None, now).is_ok()
     }
 
     /// Checks a viewer, and gives it the depth that lets most streams fit, or any that fits.
@@ -217,7 +193,7 @@ impl Ledger {
         let run_bytes = playback.run_bytes(self.policy) / u64::from(playback.width);
         let cost =
             RunCost { access: profile.access(), transfer: profile.mean_rate().time_for(run_bytes) };
-        let disks = self.capacities.values().filter(|other| other.node == *node).count() as u64;
+        let disks = self.disks_of(*node).count() as u64;
         let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).div_f64(playback.speed);
         let memory = |depth| playback.memory_bytes(depth, self.policy).max(1);
         // What is read ahead waits on the bank, if there is one.
@@ -228,9 +204,8 @@ impl Ledger {
 
     /// A node's disks, as if it had no bank.
     fn bare_disks(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
-        let disks = self.capacities.iter().filter(move |(_, capacity)| capacity.node == node);
-        disks.filter_map(|(disk, capacity)| {
-            Some((self.calendars.get(disk)?, capacity.without_bank()))
+        self.disks_of(node).filter_map(|(disk, capacity)| {
+            Some((self.calendars.get(&disk)?, capacity.without_bank()))
         })
     }
 
@@ -252,9 +227,10 @@ impl Ledger {
 
     /// Of a node, with each disk's part as `change` makes it.
     fn loads(&self, node: NodeId, change: impl Fn(DiskId, Held) -> Held) -> Loads {
-        let disks = self.capacities.iter().filter(|(_, capacity)| capacity.node == node);
         let held = |disk| self.calendars.get(&disk).map(Calendar::held).unwrap_or_default();
-        disks.map(|(&disk, capacity)| (capacity.bank, change(disk, held(disk)))).collect()
+        self.disks_of(node)
+            .map(|(disk, capacity)| (capacity.bank, change(disk, held(disk))))
+            .collect()
     }
 
     /// Counts `demand` in place of whatever `grant` had, whether or not it fits: a stream that is
@@ -264,10 +240,13 @@ impl Ledger {
         let booking = self.price(demand, now);
         for (disk, share) in booking.shares() {
             self.advance(disk, now);
+            let sharers = self.sharers.entry(disk).or_default();
             let own = share.own(|&read| {
-                *self.sharers.entry((disk, read)).and_modify(|count| *count += 1).or_insert(1) == 1
+                *sharers.entry(read).and_modify(|count| *count += 1).or_insert(1) == 1
             });
-            self.calendars.entry(disk).and_modify(|calendar| calendar.add(&own));
+            self.calendars
+                .entry(disk)
+                .and_modify(|calendar| calendar.book(&own, self.capacities.get(&disk)));
         }
         self.grants.insert(grant, booking);
     }
@@ -275,9 +254,10 @@ impl Ledger {
     pub fn release(&mut self, grant: GrantId, now: Moment) {
         for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
             self.advance(disk, now);
+            let sharers = self.sharers.entry(disk).or_default();
             let own = share.own(|&read| {
-                let others = self.sharers.remove(&(disk, read)).unwrap_or(1) - 1;
-                self.sharers.extend((others > 0).then_some(((disk, read), others)));
+                let others = sharers.remove(&read).unwrap_or(1) - 1;
+                sharers.extend((others > 0).then_some((read, others)));
                 others == 0
             });
             self.calendars.entry(disk).and_modify(|calendar| calendar.remove(&own));
@@ -330,14 +310,16 @@ impl Ledger {
 
     /// The same, for a node's memory, network and bank.
     pub fn node_room(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
-        let Some(capacity) = self.capacities.values().find(|capacity| capacity.node == node) else {
+        let Some((_, capacity)) = self.disks_of(node).next() else {
             return (0, 0);
         };
-        let disks =
-            self.capacities.values().filter(|capacity| capacity.node == node).count() as f64;
+        let disks = self.disks_of(node).count() as f64;
         let before = self.held(node);
-        let bare =
-            self.bare_disks(node).map(|(calendar, bare)| calendar.room(rate, &bare, self.policy));
+        let has_bank = self.disks_of(node).any(|(_, capacity)| capacity.bank.is_some());
+        let bare = self
+            .bare_disks(node)
+            .take_while(|_| has_bank)
+            .map(|(calendar, bare)| calendar.room(rate, &bare, self.policy));
         let bare = bare.fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1));
         let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
             most(|count| {

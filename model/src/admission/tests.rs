@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::*;
 use crate::Redundancy;
 use crate::bank::CacheLayout;
@@ -14,7 +16,7 @@ const START: Moment = Duration::from_secs(1_800_000_000);
 
 fn ledger(policy: Policy, disks: u64, limits: Limits) -> Ledger {
     let mut ledger = Ledger::new(policy);
-    let capacity = Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits, bank: None };
+    let capacity = Capacity::new(disk(), NodeId(1), limits);
     (0..disks).for_each(|disk| ledger.set_disk(DiskId(disk), Some(capacity.clone()), START));
     ledger
 }
@@ -149,13 +151,7 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
     let mut slow = ledger(Policy::Conservative, 0, AMPLE);
     slow.set_disk(
         DiskId(0),
-        Some(Capacity {
-            profile: disk(),
-            slowdown: 2.0,
-            node: NodeId(1),
-            limits: AMPLE,
-            bank: None,
-        }),
+        Some(Capacity { slowdown: 2.0, ..Capacity::new(disk(), NodeId(1), AMPLE) }),
         START,
     );
     assert!(cameras(&mut slow, &layout(1)) < promised / 2);
@@ -204,7 +200,7 @@ fn banked(devices: usize, buffer_bytes: u64, limits: Limits) -> Ledger {
     let bank = Bank::of(0, CacheLayout::Striped, std::iter::repeat_n((&g3, buffer_bytes), devices));
     ledger.set_disk(
         DiskId(0),
-        Some(Capacity { profile: disk(), slowdown: 1.0, node: NodeId(1), limits, bank }),
+        Some(Capacity { bank, ..Capacity::new(disk(), NodeId(1), limits) }),
         START,
     );
     ledger
@@ -269,4 +265,70 @@ fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
     );
     assert!(ledger.reserved(DiskId(0)) == 0.0 && ledger.reserved_without_bank(DiskId(0)) > 1.9);
     assert_eq!(fill(&mut banked(3, GIB, AMPLE), SLOWLY, cached).0, 600);
+}
+
+#[test]
+fn asking_changes_nothing() {
+    let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+    fill(&mut ledger, Duration::from_millis(1), |clip| viewer(clip, 0.5, true));
+    let now = START + Duration::from_secs(20);
+    ledger.advance(DiskId(0), now);
+    let before = format!("{:?}", ledger.calendars);
+    for (clip, replacing) in [(3, Some(GrantId(3))), (700, Some(GrantId(1))), (701, None)] {
+        assert!(ledger.check_viewer(viewer(clip, 0.1, true), replacing, now).is_ok());
+    }
+    assert_eq!(format!("{:?}", ledger.calendars), before);
+}
+
+#[test]
+fn a_booking_is_made_again_only_if_it_is_short_or_wasteful() {
+    let rates = |peak| Rates { mean: RATE, peak: BytesPerSecond(peak) };
+    let covers = [601_000, 600_000, 580_000, 560_000]
+        .map(|peak| rates(600_000).cover(rates(peak), Policy::Conservative));
+    assert_eq!(covers, [false, true, true, false]);
+}
+
+#[test]
+fn a_journal_is_counted_where_it_lies() {
+    let room = |place| {
+        let mut ledger = Ledger::new(Policy::Conservative);
+        ledger.set_disk(
+            DiskId(0),
+            Some(Capacity { journal: Place(place), ..Capacity::new(disk(), NodeId(1), AMPLE) }),
+            START,
+        );
+        ledger.room(DiskId(0), RATE).0
+    };
+    assert!(
+        (75..85).contains(&room(1.0)) && room(0.0) > room(1.0) * 5 / 4,
+        "{} {}",
+        room(0.0),
+        room(1.0)
+    );
+}
+
+#[test]
+fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on_serving() {
+    let admitted = |backlog: Option<Duration>| {
+        let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
+        let is_admitted = |&index: &u64| {
+            let now = START + Duration::from_millis(100) * index as u32;
+            ledger.advance(DiskId(0), now);
+            backlog.filter(|_| index % 10 == 0).into_iter().for_each(|backlog| {
+                ledger.set_backlog(DiskId(0), &Backlog(vec![backlog]), Duration::ZERO)
+            });
+            let playback = ledger.check_viewer(viewer(index, 0.0, false), None, now);
+            playback
+                .map(|playback| ledger.reserve(GrantId(index), &Demand::Playback(playback), now))
+                .is_ok()
+        };
+        (0..300).filter(is_admitted).count()
+    };
+    let [unknown, behind, ahead] =
+        [None, Some(Duration::from_secs(60)), Some(Duration::ZERO)].map(admitted);
+    // 7.6 s of each cycle, at 20 ms of transfer and at least 11 ms between.
+    assert!(
+        unknown == behind && unknown * 11 / 10 < ahead && ahead <= 245,
+        "{unknown} {behind} {ahead}"
+    );
 }

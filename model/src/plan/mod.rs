@@ -9,8 +9,8 @@ use std::time::Duration;
 pub use self::presets::{BANKS, DISKS, Drive, preset};
 use crate::admission::{Capacity, Limits, Loads, Mix, Policy, most};
 use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams};
+use crate::forecast::USABLE;
 use crate::placement::fragments_for;
-use crate::retention::USABLE;
 use crate::units::{GIB, show_size};
 use crate::{BytesPerSecond, Invalid, NodeId, Redundancy, Take};
 
@@ -231,13 +231,8 @@ impl Site {
             network: self.machine.network,
             bus: self.machine.bus,
         };
-        let capacity = Capacity {
-            profile: self.disk.profile.clone(),
-            slowdown: 1.0,
-            node: NodeId(0),
-            limits,
-            bank,
-        };
+        let capacity =
+            Capacity { bank, ..Capacity::new(self.disk.profile.clone(), NodeId(0), limits) };
         let disks =
             std::iter::repeat_n((bank, mix.held()), build.disks.div_ceil(build.machines) as usize);
         (disks.collect(), mix.disk_time(&capacity, self.policy))

@@ -11,6 +11,7 @@
 //! 6. The reads of the next round that has any, in a sweep in the same direction.
 //! 7. Best effort, then background.
 
+mod backlog;
 mod overload;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ mod usage;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub use self::backlog::Backlog;
 pub use self::overload::{Pressure, Viewer};
 pub use self::usage::Usage;
 use crate::GrantId;

@@ -32,6 +32,10 @@ impl<K: Copy + Ord> Rounds<K> {
         self.profile.io(Some(0.1), job.place, job.bytes)
     }
 
+    pub(super) fn reads(&self) -> impl Iterator<Item = &Job> {
+        self.jobs.values().filter(|job| matches!(job.class, Class::FirstRead | Class::Playback))
+    }
+
     /// Says what a viewer costs now, or with `None` that it has left.
     pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<Viewer>) {
         match viewer {
@@ -48,8 +52,7 @@ impl<K: Copy + Ord> Rounds<K> {
     pub fn review(&mut self, now: Moment) -> Vec<GrantId> {
         self.usage.fade(now);
         let (slowdown, spare) = (self.usage.slowdown(), 1.0 - self.usage.share(Class::Recording));
-        let is_read = |job: &&Job| matches!(job.class, Class::FirstRead | Class::Playback);
-        let mut reads: Vec<_> = self.jobs.values().filter(is_read).collect();
+        let mut reads: Vec<_> = self.reads().collect();
         reads.sort_by_key(|job| job.due);
         // The part of the spare time that it takes to have every read done when it is due.
         let (mut work, mut need) = (0.0, 0.0_f64);

@@ -2,59 +2,18 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::events::{Event, LULL, Usual, Watch};
+use super::found::{Found, Stretch, Track};
 use super::fusion::{Area, Object, Sighting};
-use super::geometry::{Point, contains, distance, heading, passes};
+use super::geometry::{Point, contains, distance, passes};
 use super::scene::{Exit, Kind, Rule, Scene};
 use super::tracker::{Tracker, Trail};
-use super::trajectory::{Sample, Shape, length, segments};
+use super::trajectory::{Shape, length, segments};
 use super::{Homography, Seen};
 use crate::{StreamId, StreamName, WallTime};
 
-/// A longer track or event goes on as another, so that a search by time need look back only so far.
-const LONGEST: Duration = Duration::from_secs(300);
 const MOST_TRAVELLERS: usize = 4096;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Track {
-    pub id: u64,
-    pub camera: StreamId,
-    /// The same in every camera that has seen it.
-    pub object: u64,
-    pub label: String,
-    /// The ends of its line segments.
-    pub path: Vec<Sample>,
-    /// Its mean, in metres a second, if the camera's ground is known.
-    pub speed: Option<f64>,
-}
-
-impl Track {
-    pub const LONGEST: Duration = LONGEST;
-
-    pub fn feet(&self) -> Vec<Point> {
-        self.path.iter().map(|sample| sample.rect.foot).collect()
-    }
-
-    /// From its start to its end, unless those are about the same.
-    pub fn heading(&self) -> Option<f64> {
-        let (from, to) = (self.path.first()?.rect.foot, self.path.last()?.rect.foot);
-        (distance(from, to) > 0.02).then(|| heading(from, to))
-    }
-}
-
-/// An object, its area, and a part of its path over that ground.
-pub type Stretch = (u64, String, Vec<(WallTime, Point)>);
-
-/// Each replaces what was given before under its id.
-#[derive(Debug, Default)]
-pub struct Found {
-    pub tracks: Vec<Track>,
-    pub objects: Vec<Stretch>,
-    /// With whether it is new.
-    pub events: Vec<(StreamId, Event, bool)>,
-}
 
 #[derive(Debug)]
 struct Camera {
@@ -163,7 +122,7 @@ impl Engine {
             for end in if is_new { 1 } else { trail.samples.len() }..=trail.samples.len() {
                 self.judge(id, &mut camera, trail, end, next);
             }
-            if time.since(trail.samples[0].time) > LONGEST - LULL * 2 {
+            if time.since(trail.samples[0].time) > Track::LONGEST - LULL * 2 {
                 self.found.tracks.push(track(id, &camera, trail));
                 let (old, new) = (trail.id, next());
                 camera.watches = camera
@@ -243,7 +202,7 @@ impl Engine {
             .objects
             .extend(area.ended(time).iter().filter_map(|object| stretch(name, object)));
         for object in
-            area.objects.iter_mut().filter(|object| time.since(object.path[0].0) > LONGEST)
+            area.objects.iter_mut().filter(|object| time.since(object.path[0].0) > Track::LONGEST)
         {
             self.found.objects.extend(stretch(name, object));
             object.path.drain(..object.path.len() - 1);
@@ -297,14 +256,14 @@ impl Engine {
             let mut new = |from: WallTime| Event {
                 id: next(),
                 rule: rule.clone(),
-                from: from.max(to - LONGEST / 2),
+                from: from.max(to - Track::LONGEST / 2),
                 to,
                 track: trail.id,
                 label: trail.label().into(),
                 detail: detail.clone(),
             };
             match events.get_mut(&key).filter(|_| rule.event != Kind::Crossing) {
-                Some(event) if to.since(event.from) < LONGEST => event.to = event.to.max(to),
+                Some(event) if to.since(event.from) < Track::LONGEST => event.to = event.to.max(to),
                 Some(event) => {
                     self.found.events.push((id, std::mem::replace(event, new(event.to)), false))
                 }

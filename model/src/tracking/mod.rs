@@ -5,6 +5,7 @@
 mod engine;
 pub mod events;
 pub mod follow;
+mod found;
 mod fusion;
 pub mod geometry;
 mod homography;
@@ -17,7 +18,8 @@ pub mod trajectory;
 use pathfinding::kuhn_munkres::kuhn_munkres_min;
 use pathfinding::matrix::Matrix;
 
-pub use self::engine::{Engine, Found, Track};
+pub use self::engine::Engine;
+pub use self::found::{Found, Track};
 pub use self::homography::Homography;
 pub use self::tracker::{Detection, Seen};
 

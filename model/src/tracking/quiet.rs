@@ -4,24 +4,9 @@ use std::ops::Range;
 
 use super::scene::Keep;
 use crate::WallTime;
+use crate::ranges::without;
 
 pub type Span = Range<WallTime>;
-
-/// What `from` has and `taken` has not. Both are in order of their starts.
-pub fn without(from: &[Span], taken: &[Span]) -> Vec<Span> {
-    let (mut left, mut first) = (Vec::new(), 0);
-    for span in from {
-        first += taken[first..].iter().take_while(|cut| cut.end < span.start).count();
-        let mut next = span.start;
-        for cut in taken[first..].iter().take_while(|cut| cut.start < span.end) {
-            left.push(next..cut.start);
-            next = next.max(cut.end);
-        }
-        left.push(next..span.end);
-    }
-    left.retain(|span| !span.is_empty());
-    left
-}
 
 /// An event that is yet to be found may reach back by `unsettled`, before the end of what was analysed.
 pub fn quiet(

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Homography;
+use super::follow::Follow;
 use super::geometry::Point;
 use crate::units::{parse_duration, show_duration};
 use crate::{Invalid, StreamName};
@@ -186,47 +187,6 @@ impl Default for Keep {
             quiet: None,
             before: Length(Duration::from_secs(5)),
             after: Length(Duration::from_secs(5)),
-        }
-    }
-}
-
-/// How a camera that pans, tilts and zooms is mounted over its area. Angles are degrees.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Follow {
-    /// On the ground, and above it.
-    pub position: [f64; 3],
-    /// Where it looks at pan 0: from the ground's y axis, toward its x axis.
-    pub heading: f64,
-    /// What ONVIF's -1 and 1 stand for. Tilt is from the horizon, and negative below it.
-    pub pan: [f64; 2],
-    pub tilt: [f64; 2],
-    /// The angle of view at zoom 0 and 1.
-    pub view: [f64; 2],
-    /// The most in a second.
-    pub pan_speed: f64,
-    pub tilt_speed: f64,
-    /// The metres that its picture should span.
-    pub width: f64,
-    #[serde(skip_serializing_if = "String::is_empty")]
-    pub label: String,
-    /// Of its ONVIF service, unless its URL is `onvif://`.
-    pub port: u16,
-}
-
-impl Default for Follow {
-    fn default() -> Self {
-        Self {
-            position: [0.0; 3],
-            heading: 0.0,
-            pan: [-180.0, 180.0],
-            tilt: [-90.0, 0.0],
-            view: [60.0, 6.0],
-            pan_speed: 80.0,
-            tilt_speed: 50.0,
-            width: 5.0,
-            label: String::new(),
-            port: 80,
         }
     }
 }

@@ -1,8 +1,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::follow::Follow;
 use super::geometry::{Point, Rect, distance};
-use super::scene::{Direction, Exit, Follow, Keep, Kind, Landmark, Length, Outline, Rule, Scene};
+use super::scene::{Direction, Exit, Keep, Kind, Landmark, Length, Outline, Rule, Scene};
 use super::trajectory::rect_at;
 use super::*;
 use crate::{StreamId, WallTime};

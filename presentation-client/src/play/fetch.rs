@@ -263,7 +263,8 @@ impl Fetch {
         let status = match outcome {
             Ok(pushed::Outcome::Fragment(v1::Fragment { info, payload })) => {
                 let info = BlockInfo::try_from(info.unwrap_or_default())?;
-                let whole = info.number == block && crc32c::crc32c(&payload) == info.checksum;
+                let whole =
+                    info.number == block && crc_fast::crc32_iscsi(&payload) == info.checksum;
                 return Ok(if whole { Ok((info, payload)) } else { Err(GapReason::Damaged) });
             }
             Ok(pushed::Outcome::Absent(code)) => {

@@ -60,14 +60,10 @@ impl Push {
         let requests = WatchStream::new(allowed).map(request);
         let (Carrier { client, transport, .. }, disk) = (carrier.clone(), source.disk);
         let opening = tokio::spawn(async move {
+            let (links, url) = (client.scheduler.links(), client.url_of(disk)?);
             match transport {
-                Transport::Grpc => {
-                    Ok(client.device_manager(disk)?.push(requests).await?.into_inner().boxed())
-                }
-                Transport::Udp => {
-                    let links = client.scheduler.links();
-                    links.push_over_udp(&client.url_of(disk)?, requests.map(Ok).boxed()).await
-                }
+                Transport::Grpc => links.push(&url, requests).await,
+                Transport::Udp => links.push_over_udp(&url, requests.map(Ok).boxed()).await,
             }
         });
         Self {

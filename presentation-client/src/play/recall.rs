@@ -108,7 +108,7 @@ impl Recall {
                 self.early = Some(recalled);
                 return Ok(Err(GapReason::Damaged));
             } else if info.number == block {
-                let is_whole = crc32c::crc32c(&recalled.payload) == info.checksum;
+                let is_whole = crc_fast::crc32_iscsi(&recalled.payload) == info.checksum;
                 return Ok(if is_whole {
                     Ok((info, recalled.payload))
                 } else {

@@ -218,7 +218,7 @@ impl Client {
             ),
         };
         if options.is_staggered {
-            cutter.align(WallTime(crc32c::crc32c(name.family().as_str().as_bytes()).into()));
+            cutter.align(WallTime(crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into()));
         } else if name.label().is_some() && level.is_none() {
             let head = self.locate(name.family().as_str()).await?;
             head.takes.last().into_iter().for_each(|stored| cutter.align(stored.take.start));

@@ -115,7 +115,7 @@ impl Batch {
 
 /// `payload` as a fragment of the block that `info` describes.
 pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
-    let (length, checksum) = (payload.len() as u32, crc32c::crc32c(&payload));
+    let (length, checksum) = (payload.len() as u32, crc_fast::crc32_iscsi(&payload));
     v1::Fragment { info: Some(BlockInfo { length, checksum, ..info.clone() }.into()), payload }
 }
 
@@ -225,8 +225,7 @@ impl Putter {
         loop {
             let request =
                 v1::PutRequest { ticket: self.held.borrow().ticket.clone(), ..request.clone() };
-            let attempt = async { self.client.device_manager(disk)?.put(request).await };
-            let Err(status) = attempt.await else {
+            let Err(status) = self.client.put(request).await else {
                 lock(&self.left_out).remove(&disk);
                 return Ok(());
             };

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use stagger_media::block::Summary;
 use stagger_model::coverage::Held;
 use stagger_model::repair::{Unwanted, has_arrived, lacking, leaving};
 use stagger_model::substitution::{Cause, Home};
@@ -32,6 +33,8 @@ pub struct Job {
     blocks: Blocks,
     disks: Vec<DiskId>,
     held: Vec<Range<WallTime>>,
+    /// For each take, a block from which on it is damaged where a later take has its frames.
+    resent: Vec<BlockNumber>,
 }
 
 /// One step of a job.
@@ -73,7 +76,11 @@ impl Job {
         if !blocks.footage.takes.iter().all(has_answered) {
             return Err(Error::new(Code::Unavailable, "the node's own disks do not answer"));
         }
-        Ok(Self { held: blocks.rules().retention.held().collect(), blocks, disks })
+        let mut resent = Vec::new();
+        for stored in &blocks.footage.takes {
+            resent.push(excuse_resent(&blocks.footage, stored, &disks).await?);
+        }
+        Ok(Self { held: blocks.rules().retention.held().collect(), blocks, disks, resent })
     }
 
     /// The takes that have nothing left, by the word of every disk that could have any.
@@ -152,17 +159,24 @@ impl Job {
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
-        let StoredTake { holdings, on_disks: readable, .. } = &self.blocks.footage.takes[take];
+        let stored @ StoredTake { holdings, on_disks: readable, .. } =
+            &self.blocks.footage.takes[take];
         let is_open = take + 1 == self.blocks.footage.takes.len()
             && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state);
         let end = readable.last().map_or(BlockNumber(0), |last| last.blocks.end);
-        let end = if is_open { end.back(UNSETTLED) } else { end };
+        let (end, resent) = (if is_open { end.back(UNSETTLED) } else { end }, self.resent[take]);
         let mut fetches = Vec::new();
         for home in holdings.homes.iter().filter(|home| self.disks.contains(&home.disk)) {
             let runs = lacking(holdings, readable, home, self.unwanted(home.disk));
-            fetches.extend(
-                runs.into_iter().filter(|run| run.start < end).map(|run| (home.clone(), run)),
-            );
+            for run in runs.into_iter().filter(|run| run.start < end) {
+                // Of what was sent again, only what can still be read.
+                let one_by_one = (run.start.max(resent).0..run.end.0)
+                    .map(BlockNumber)
+                    .filter(|&block| stored.is_on_disks(block));
+                let before = (run.start < resent).then(|| run.start..run.end.min(resent));
+                let parts = before.into_iter().chain(one_by_one.map(|block| block..block + 1));
+                fetches.extend(parts.map(|part| (home.clone(), part)));
+            }
         }
         // In order of time, so that all the node's disks work at once.
         fetches.sort_by_key(|(_, run)| run.start);
@@ -215,6 +229,51 @@ impl Job {
         };
         self.blocks.footage.client.device_manager(held.disk)?.drop_strand(request).await.map(drop)
     }
+}
+
+/// Blocks that were sent again may never have reached all their disks, so damage to them can be beyond
+/// repair, and yet harmless. Tells `ours` so, and returns the first such block.
+async fn excuse_resent(
+    footage: &Footage,
+    stored: &StoredTake,
+    ours: &[DiskId],
+) -> Result<BlockNumber, Error> {
+    if stored.holdings.held().all(|held| held.damaged.is_empty()) {
+        return Ok(BlockNumber::LIMIT);
+    }
+    let has_them = |later: &StoredTake| {
+        (later.take.session, later.take.first_sequence)
+            == (stored.take.session, stored.superseded_from)
+            && later.take.id != stored.take.id
+            && !later.readable.is_empty()
+    };
+    let is_superseded = footage.takes.iter().any(has_them);
+    let damaged = stored.holdings.held().flat_map(|held| &held.damaged).filter(|_| is_superseded);
+    let (damaged, mut first) = (BTreeSet::from_iter(damaged), BlockNumber::LIMIT);
+    for &block in damaged.into_iter().rev() {
+        let is_resent = |info: &BlockInfo| {
+            Summary::from_bytes(&info.summary)
+                .is_ok_and(|summary| stored.superseded_from <= summary.first_sequence)
+        };
+        if !footage.index(stored, block..block + 1).await.iter().any(is_resent) {
+            break;
+        }
+        first = block;
+    }
+    for held in stored
+        .holdings
+        .held()
+        .filter(|held| ours.contains(&held.disk) && held.damaged.last() >= Some(&first))
+    {
+        let request = v1::ExcuseRequest {
+            ticket: footage.ticket.clone(),
+            disk: held.disk.0,
+            strand: held.strand.id.0,
+            first: first.0,
+        };
+        footage.client.device_manager(held.disk)?.excuse(request).await?;
+    }
+    Ok(first)
 }
 
 impl Chore {

@@ -1,8 +1,9 @@
 //! A node's certificate and key. They are read again when their files change, so renewing them
 //! needs no restart.
 
+use crate::lock;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use rustls::client::{ResolvesClientCert, verify_server_name};
@@ -62,8 +63,7 @@ impl Identity {
     }
 
     pub fn current(&self) -> Arc<CertifiedKey> {
-        let (now, mut current) =
-            (changed(&self.paths), self.current.lock().unwrap_or_else(PoisonError::into_inner));
+        let (now, mut current) = (changed(&self.paths), lock(&self.current));
         if std::mem::replace(&mut current.0, now) != now {
             match pair(&self.paths) {
                 Ok(new) => current.1 = new,

@@ -7,6 +7,7 @@ mod embedded;
 #[cfg(feature = "etcd")]
 pub(crate) mod etcd;
 pub(crate) mod records;
+pub(crate) mod takes;
 
 use std::fmt::Debug;
 

@@ -4,7 +4,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -15,8 +14,8 @@ use stagger_model::retention::{Retention, Rules};
 use stagger_model::scan::{Density, Level};
 use stagger_model::substitution::Substitution;
 use stagger_model::{
-    BlockNumber, BytesPerSecond, ClusterId, DiskId, GrantId, Invalid, Layout, NodeId, Redundancy,
-    SessionId, StreamId, StreamName, Take, TakeId, WallTime,
+    BytesPerSecond, ClusterId, DiskId, GrantId, NodeId, Redundancy, StreamId, StreamName, TakeId,
+    WallTime,
 };
 use stagger_proto::auth::Digest;
 use stagger_proto::keyring::Trust;
@@ -53,14 +52,14 @@ pub trait Record: Serialize + DeserializeOwned {
 
 /// The records whose id starts with `within`.
 pub async fn load<R: Record>(catalog: &dyn Catalog, within: &str) -> Result<Vec<R>, CatalogError> {
-    let parse = |(key, value): (String, Vec<u8>)| {
-        serde_json::from_slice(&value).map_err(|error| {
-            CatalogError(format!(
-                "the catalog's entry {key} is damaged ({error}); restore the catalog"
-            ))
-        })
-    };
-    catalog.list(&format!("{}{within}", R::PREFIX)).await?.into_iter().map(parse).collect()
+    let entries = catalog.list(&format!("{}{within}", R::PREFIX)).await?;
+    entries.iter().map(|(key, value)| parse(key, value)).collect()
+}
+
+pub fn parse<R: DeserializeOwned>(key: &str, value: &[u8]) -> Result<R, CatalogError> {
+    serde_json::from_slice(value).map_err(|error| {
+        CatalogError(format!("the catalog's entry {key} is damaged ({error}); restore the catalog"))
+    })
 }
 
 macro_rules! keyed {
@@ -86,7 +85,7 @@ keyed! {
     Epoch: "epoch", |_epoch| "";
     StoredSubstitution: "substitution/", |stored| StoredSubstitution::id_of(stored.substitution.number);
     Ring: "ring/", |ring| Ring::id_of(&ring.disks);
-    StoredTake: "take/", |take| format!("{}/{}", take.stream, take.id);
+
     Archived: "archived/", |archived| format!("{}/{}", archived.stream, archived.take);
     Archive: "archive-id", |_archive| "";
     StoredToken: "token/", |token| token.holder.id;
@@ -299,60 +298,5 @@ impl Ring {
     pub fn id_of(disks: &[DiskId]) -> String {
         let bytes: Vec<_> = disks.iter().flat_map(|disk| disk.0.to_le_bytes()).collect();
         hex::encode(&ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref()[..8])
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct StoredTake {
-    pub id: TakeId,
-    stream: StreamId,
-    pub ring: String,
-    ring_start: u32,
-    stride: u32,
-    redundancy: Redundancy,
-    run_blocks: u32,
-    start: WallTime,
-    first_block: BlockNumber,
-    period_millis: u64,
-    session: SessionId,
-    first_sequence: u64,
-}
-
-impl StoredTake {
-    pub fn new(take: &Take) -> Self {
-        Self {
-            id: take.id,
-            stream: take.stream,
-            ring: Ring::id_of(take.layout.ring()),
-            ring_start: take.layout.start(),
-            stride: take.layout.stride(),
-            redundancy: take.layout.redundancy(),
-            run_blocks: take.layout.run_blocks(),
-            start: take.start,
-            first_block: take.first_block,
-            period_millis: take.period.as_millis() as u64,
-            session: take.session,
-            first_sequence: take.first_sequence,
-        }
-    }
-
-    pub fn into_take(self, stream_name: StreamName, ring: Arc<[DiskId]>) -> Result<Take, Invalid> {
-        Ok(Take {
-            id: self.id,
-            stream: self.stream,
-            stream_name,
-            layout: Layout::new(
-                ring,
-                self.ring_start,
-                self.stride,
-                self.redundancy,
-                self.run_blocks,
-            )?,
-            start: self.start,
-            first_block: self.first_block,
-            period: Duration::from_millis(self.period_millis),
-            session: self.session,
-            first_sequence: self.first_sequence,
-        })
     }
 }

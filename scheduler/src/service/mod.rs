@@ -2,9 +2,9 @@
 
 mod deeds;
 mod errands;
+mod turns;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use stagger_model::access::{Holder, Role};
 use stagger_model::audit::{Action, Deed};
@@ -19,15 +19,12 @@ use stagger_proto::v1::scheduler_server::Scheduler;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Done};
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use tonic::{Code, Request, Response, Status};
-use tracing::Instrument;
+use tonic::{Request, Response, Status};
 
 use self::deeds::{deed, on};
-use crate::state::{Entry, Settings, State};
+use self::turns::whole;
+use crate::state::{Settings, State, locate, shown_to, status};
 use crate::survey::survey;
-
-/// How often a request in the queue tries for its place.
-const RETRY: Duration = Duration::from_millis(200);
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -35,78 +32,8 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub(crate) state: Arc<Mutex<State>>,
     pub(crate) links: Links,
-}
-
-impl Service {
-    /// The state, once a scheduler that has just started has learnt enough.
-    async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
-        loop {
-            let state = self.state.clone().lock_owned().await;
-            if ready(&state) {
-                return state;
-            }
-            drop(state);
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
-    }
-
-    async fn state(&self) -> OwnedMutexGuard<State> {
-        self.when(|_| true).await
-    }
-
-    /// Makes a change that needs admission, and if it may `wait`, tries until there is a place.
-    async fn admitted<T: Send + 'static, F: Future<Output = Result<T, Status>> + Send + 'static>(
-        &self,
-        wait: bool,
-        ready: fn(&State) -> bool,
-        change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
-    ) -> Answer<T> {
-        let entry = self.state().await.entry(wait);
-        loop {
-            match whole(change(self.when(ready).await, entry)).await {
-                Err(refusal)
-                    if refusal.code() == Code::ResourceExhausted
-                        && self.state().await.is_waiting(entry) => {}
-                outcome => return outcome,
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-
-    /// Makes a change, and writes it in the audit log if it succeeds.
-    async fn audited<T: Send + 'static>(
-        &self,
-        deed: Deed,
-        change: impl Future<Output = Result<T, Status>> + Send + 'static,
-    ) -> Answer<T> {
-        let service = self.clone();
-        whole(async move {
-            let done = change.await?;
-            service.state().await.note_change(deed).await;
-            Ok(done)
-        })
-        .await
-    }
-
-    /// Waits for the running nodes to learn of changed tokens, and names those that have not.
-    async fn untold(&self) -> Vec<String> {
-        let told =
-            self.when(|state| state.knows_load() && state.untold_nodes().all(|(_, is_up)| !is_up));
-        // A standby looks for itself, five times a second.
-        let standbys = tokio::time::sleep(HEARTBEAT / 2);
-        tokio::join!(async { drop(tokio::time::timeout(HEARTBEAT * 8, told).await) }, standbys);
-        self.state().await.untold_nodes().map(|(url, _)| format!("{url} has not heard of this, and goes by the old tokens until it reaches a scheduler")).collect()
-    }
-}
-
-/// Finishes a change even if its caller hangs up, so that memory never lags the catalog.
-async fn whole<T: Send + 'static>(
-    change: impl Future<Output = Result<T, Status>> + Send + 'static,
-) -> Answer<T> {
-    let done = tokio::spawn(change.in_current_span())
-        .await
-        .map_err(|error| Status::internal(error.to_string()))?;
-    done.map(Response::new)
+    /// Every node surveys every stream. They take turns, so that others hardly notice.
+    pub(crate) surveys: Arc<Mutex<()>>,
 }
 
 fn name(text: &str) -> Result<StreamName, Status> {
@@ -120,9 +47,8 @@ fn open<T>(request: Request<T>) -> Result<(Bearer, T), Status> {
 #[tonic::async_trait]
 impl Scheduler for Service {
     async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::ClusterStatus> {
-        Ok(Response::new(
-            self.when(State::knows_disks).await.status_for(&Bearer::of(&request)?.holder),
-        ))
+        drop(self.when(State::knows_disks).await);
+        Ok(Response::new(shown_to(&Bearer::of(&request)?.holder, status(&self.state).await)))
     }
 
     async fn add_camera(
@@ -392,7 +318,8 @@ impl Scheduler for Service {
     }
 
     async fn forget_takes(&self, request: Request<v1::ForgetTakesRequest>) -> Answer<Done> {
-        self.state().await.forget_takes(request.into_inner()).await.map(|()| Response::new(Done {}))
+        let mut state = self.state().await;
+        whole(async move { state.forget_takes(request.into_inner()).await.map(|()| Done {}) }).await
     }
 
     async fn report_archive(
@@ -432,11 +359,19 @@ impl Scheduler for Service {
         Ok(Response::new(v1::AnalyticsAddress { url: state.analytics_url()? }))
     }
 
+    async fn describe(&self, request: Request<v1::StreamRequest>) -> Answer<v1::StreamStatus> {
+        let name = name(&request.get_ref().name)?;
+        Bearer::of(&request)?.check_stream(&name)?;
+        let state = self.when(State::knows_disks).await;
+        Ok(Response::new(state.describe(state.stream(&name)?)))
+    }
+
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
         let name = name(&request.get_ref().name)?;
         let bearer = Bearer::of(&request)?;
         bearer.check_stream(&name)?;
-        self.when(State::knows_disks).await.locate(&name, bearer.holder.id).await.map(Response::new)
+        let stream = self.when(State::knows_disks).await.stream(&name)?.id;
+        locate(&self.state, stream, v1::Access::List, bearer.holder.id).await.map(Response::new)
     }
 
     async fn note_live(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
@@ -558,9 +493,9 @@ impl Scheduler for Service {
 
     async fn start_repair(&self, request: Request<v1::StartRepairRequest>) -> Answer<v1::Located> {
         let stream = StreamId(request.get_ref().stream);
-        self.when(State::knows_disks)
-            .await
-            .start_repair(stream, Bearer::of(&request)?.holder.id)
+        drop(self.when(State::knows_disks).await);
+        let _turn = self.surveys.lock().await;
+        locate(&self.state, stream, v1::Access::Repair, Bearer::of(&request)?.holder.id)
             .await
             .map(Response::new)
     }

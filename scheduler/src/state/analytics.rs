@@ -32,11 +32,11 @@ impl State {
         }
         let member = self.hear(report.node.clone(), token).await?;
         member.analytics_heard = Some(Heard::now(false));
-        let (id, is_news) = (member.node.id, report.version != self.rules_version);
+        let (id, is_news) = (member.node.id, report.version != self.rules.version);
         self.analytics = report;
         let streams = self.names.iter().filter(|(name, _)| is_news && name.label().is_none());
         Ok(v1::AnalyticsOrders {
-            version: self.rules_version,
+            version: self.rules.version,
             streams: streams.map(|(name, id)| (id.0, name.to_string())).collect(),
             is_restored: self.is_restored,
             trust: self.trust_for(id),

@@ -160,10 +160,10 @@ impl State {
             Archived { stream: take.stream, take: take.id, stretches: abridged(stretches) };
         let edit =
             if record.stretches.is_empty() { Archived::delete(record.id()) } else { record.put() };
-        self.put_takes(&[take], vec![edit, records::Archive { id: archive }.put()]).await?;
+        self.put_take(&take, vec![edit, records::Archive { id: archive }.put()]).await?;
         // The disks are told, so that a rebuild does not take an empty mount point for it.
         if self.archive.id.replace(archive) != Some(archive) {
-            self.rules_version = stagger_proto::random_id();
+            self.rules.changed(None);
         }
         Ok(())
     }

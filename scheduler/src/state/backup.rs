@@ -7,8 +7,9 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::{
     Archive, Archived, AuditHour, Cluster, Disk, Epoch, Format, Node, Record, Removed, Ring,
-    StoredSubstitution, StoredTake, StoredToken, Stream,
+    StoredSubstitution, StoredToken, Stream,
 };
+use crate::catalog::takes::StoredTake;
 
 /// Part 0 is all that is in memory. Each before this one is the takes of some streams, and each
 /// after it some hours of the audit log.

@@ -1,5 +1,7 @@
 //! Which gateway records which camera.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use stagger_model::repair::sharing_out;
 use stagger_model::{NodeId, StreamId, TokenId};
 use stagger_proto::node::HEARTBEAT;
@@ -15,22 +17,39 @@ fn gateway_of(stream: &Stream) -> Option<NodeId> {
     if let Source::Camera { gateway, .. } = stream.source { Some(gateway) } else { None }
 }
 
+#[derive(Debug, Default)]
+pub struct Cameras {
+    by_gateway: BTreeMap<NodeId, BTreeSet<StreamId>>,
+    /// Those that a gateway other than their own may still be recording.
+    moving: BTreeSet<StreamId>,
+}
+
+impl Cameras {
+    pub fn new(streams: &[Stream]) -> Self {
+        let mut cameras = Self::default();
+        streams.iter().for_each(|stream| cameras.add(stream));
+        cameras
+    }
+
+    fn add(&mut self, stream: &Stream) {
+        gateway_of(stream)
+            .map(|gateway| self.by_gateway.entry(gateway).or_default().insert(stream.id));
+    }
+
+    fn of(&self, gateway: NodeId) -> impl ExactSizeIterator<Item = &StreamId> {
+        self.by_gateway.get(&gateway).map(BTreeSet::iter).unwrap_or_default()
+    }
+}
+
 impl State {
-    /// Each gateway that is running, with its cameras.
-    fn gateways(&self) -> Vec<(&Node, Vec<StreamId>)> {
-        let running = self.nodes.values().filter(|member| member.serves_cameras());
-        let mut gateways: Vec<_> = running.map(|member| (&member.node, Vec::new())).collect();
-        for stream in self.streams.values() {
-            let holder = gateways.iter_mut().find(|(node, _)| Some(node.id) == gateway_of(stream));
-            holder.into_iter().for_each(|(_, cameras)| cameras.push(stream.id));
-        }
-        gateways
+    fn running_gateways(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().filter(|member| member.serves_cameras()).map(|member| &member.node)
     }
 
     /// The running gateway with the fewest cameras.
     pub fn quietest_gateway(&self) -> Result<Node, Status> {
-        let quietest = self.gateways().into_iter().min_by_key(|(_, cameras)| cameras.len());
-        quietest.map(|(node, _)| node.clone()).ok_or_else(|| {
+        let quietest = self.running_gateways().min_by_key(|node| self.cameras.of(node.id).len());
+        quietest.cloned().ok_or_else(|| {
             Status::unavailable(
                 "no gateway is running, and cameras need one; start `stagger gateway`",
             )
@@ -42,11 +61,13 @@ impl State {
         report: v1::GatewayReport,
         token: TokenId,
     ) -> Result<watch::Receiver<u64>, Status> {
-        self.hear(report.node, token).await?.gateway_heard = Some(Heard::now(report.is_leaving));
+        let member = self.hear(report.node, token).await?;
+        member.gateway_heard = Some(Heard::now(report.is_leaving));
+        let versions = member.camera_version.subscribe();
         if report.is_leaving {
             self.review_cameras().await?;
         }
-        Ok(self.camera_version.subscribe())
+        Ok(versions)
     }
 
     /// Hands out the cameras of any gateway that has gone or is going.
@@ -55,13 +76,14 @@ impl State {
             Some(member @ Member { gateway_heard: Some(_), .. }) => !member.serves_cameras(),
             _ => self.knows_load(),
         };
-        let orphans =
-            self.streams.values().filter(|stream| gateway_of(stream).is_some_and(has_gone));
-        for stream in orphans.map(|stream| stream.id).collect::<Vec<_>>() {
+        let orphans = self.cameras.by_gateway.iter().filter(|(gateway, _)| has_gone(**gateway));
+        for stream in orphans.flat_map(|(_, cameras)| cameras).copied().collect::<Vec<_>>() {
             let Ok(gateway) = self.quietest_gateway() else { break };
             self.give_camera(stream, gateway.id).await?;
             self.orphaned.insert(stream, now() - HEARTBEAT);
         }
+        let moving = std::mem::take(&mut self.cameras.moving).into_iter();
+        self.cameras.moving = moving.filter(|&stream| self.is_recorded_elsewhere(stream)).collect();
         Ok(())
     }
 
@@ -75,7 +97,10 @@ impl State {
 
     /// The moves that give every running gateway as many cameras as the others.
     pub(super) fn sharing_out(&self) -> Vec<(StreamId, NodeId)> {
-        let mut gateways = self.gateways();
+        let mut gateways: Vec<(_, Vec<_>)> = self
+            .running_gateways()
+            .map(|node| (node, self.cameras.of(node.id).copied().collect()))
+            .collect();
         let moves = sharing_out(gateways.iter().map(|(_, cameras)| cameras.len()).collect());
         moves
             .into_iter()
@@ -83,23 +108,58 @@ impl State {
             .collect()
     }
 
+    /// Has every gateway told its orders again.
     pub(super) fn cameras_changed(&self) {
-        self.camera_version.send_replace(random_id());
+        self.nodes.values().for_each(|member| _ = member.camera_version.send_replace(random_id()));
+    }
+
+    /// Follows a change in a stream's source or name, and tells the gateways that it concerns.
+    pub(super) fn source_changed(&mut self, before: Option<&Stream>, after: Option<&Stream>) {
+        for stream in before.into_iter().chain(after) {
+            let Some(gateway) = gateway_of(stream) else { continue };
+            self.cameras.by_gateway.entry(gateway).or_default().remove(&stream.id);
+            self.nodes.get(&gateway).map(|member| member.camera_version.send_replace(random_id()));
+            if self.cameras.moving.contains(&stream.id) {
+                self.cameras_changed();
+            }
+        }
+        if let Some(stream) = after {
+            self.cameras.add(stream);
+            self.note_recorder(stream.id);
+        }
+    }
+
+    /// For when a camera or its recorder may have moved.
+    pub(super) fn note_recorder(&mut self, stream: StreamId) {
+        if self.is_recorded_elsewhere(stream) {
+            self.cameras.moving.insert(stream);
+        }
+    }
+
+    fn is_recorded_elsewhere(&self, stream: StreamId) -> bool {
+        let urls = self.streams.get(&stream).and_then(|stream| {
+            Some((
+                &self.nodes.get(&gateway_of(stream)?)?.node.url,
+                &self.recording(stream)?.report.live_url,
+            ))
+        });
+        urls.is_some_and(|(own, recorder)| !recorder.is_empty() && own != recorder)
     }
 
     pub fn camera_orders(&self, node: NodeId, known_version: u64) -> v1::CameraOrders {
-        let (version, trust) = (*self.camera_version.borrow(), self.trust_for(node));
-        let Some(member) = self.nodes.get(&node).filter(|_| version != known_version) else {
+        let (member, trust) = (self.nodes.get(&node), self.trust_for(node));
+        let version = member.map_or(known_version, |member| *member.camera_version.borrow());
+        let Some(member) = member.filter(|_| version != known_version) else {
             return v1::CameraOrders { version, trust, ..Default::default() };
         };
         let disks = self.nodes.values().filter(|member| member.disks_heard.is_some());
+        let streams: BTreeSet<_> = self.cameras.of(node).chain(&self.cameras.moving).collect();
         v1::CameraOrders {
             version,
             trust,
-            cameras: self
-                .streams
-                .values()
-                .filter_map(|stream| self.camera_order(stream, &member.node))
+            cameras: streams
+                .into_iter()
+                .filter_map(|id| self.camera_order(self.streams.get(id)?, &member.node))
                 .collect(),
             device_managers: disks.map(|member| member.node.url.clone()).collect(),
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use stagger_model::access::Right;
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
-use stagger_model::retention::USABLE;
+use stagger_model::forecast::USABLE;
 use stagger_model::units::show_size;
 use stagger_model::{
     BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, TokenId, WallTime,

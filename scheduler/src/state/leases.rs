@@ -30,6 +30,8 @@ pub struct Lease {
     renewed: Instant,
     /// Of the disks when its layout was last reviewed.
     topology: u64,
+    /// What the ledger has for a recording.
+    booked: Option<Rates>,
 }
 
 impl Lease {
@@ -69,33 +71,52 @@ impl State {
     pub(super) fn hold(&mut self, terms: Terms) {
         let report =
             self.leases.get(&terms.grant).map(|lease| lease.report.clone()).unwrap_or_default();
-        self.keep(Lease { terms, report, renewed: Instant::now(), topology: self.topology });
+        self.keep(Lease {
+            terms,
+            report,
+            renewed: Instant::now(),
+            topology: self.topology,
+            booked: None,
+        });
     }
 
     /// A running viewer keeps its booking, which is more exact than its ticket.
-    fn keep(&mut self, lease: Lease) {
-        let need = |lease: &Lease| demand(&lease.terms, lease.measured());
-        if let Some(demand) = need(&lease)
-            .filter(|new| self.leases.get(&lease.terms.grant).and_then(need).as_ref() != Some(new))
+    fn keep(&mut self, mut lease: Lease) {
+        let (grant, policy) = (lease.terms.grant, self.ledger.policy());
+        let before = self.leases.remove(&grant);
+        let needed = Rates::of(lease.terms.rate, lease.measured());
+        let booked = before
+            .as_ref()
+            .and_then(|before| before.booked)
+            .filter(|booked| booked.cover(needed, policy));
+        lease.booked = booked.or(Some(needed));
+        let need = |lease: &Lease| demand(&lease.terms, lease.booked);
+        if let Some(demand) =
+            need(&lease).filter(|new| before.as_ref().and_then(need).as_ref() != Some(new))
         {
-            self.ledger.reserve(lease.terms.grant, &demand, moment());
+            self.ledger.reserve(grant, &demand, moment());
+            before.inspect(|before| self.slots.remove(&before.terms));
+            self.slots.add(&lease.terms);
         }
-        self.leases.insert(lease.terms.grant, lease);
+        self.leases.insert(grant, lease);
+    }
+
+    fn drop_lease(&mut self, grant: GrantId) -> Option<Lease> {
+        self.ledger.release(grant, moment());
+        self.leases.remove(&grant).inspect(|lease| self.slots.remove(&lease.terms))
     }
 
     pub(super) fn end_lease(&mut self, grant: GrantId) {
-        self.leases.remove(&grant);
-        self.ledger.release(grant, moment());
+        self.drop_lease(grant);
         self.ended.insert(grant, Instant::now());
     }
 
     pub(super) fn expire_leases(&mut self) {
-        let expired: Vec<_> =
-            self.leases.extract_if(|_, lease| lease.renewed.elapsed() > LEASE).collect();
-        for (grant, lease) in expired {
-            self.ledger.release(grant, moment());
+        let now = Instant::now();
+        let expired = self.leases.iter().filter(|(_, lease)| lease.renewed + LEASE < now);
+        for grant in expired.map(|(&grant, _)| grant).collect::<Vec<_>>() {
             // Its last blocks may have reached only some of their disks.
-            if lease.terms.writes() {
+            if self.drop_lease(grant).is_some_and(|lease| lease.terms.writes()) {
                 self.repairs_changed();
             }
         }
@@ -187,7 +208,16 @@ impl State {
             );
             return change(Change::Revoked(why));
         }
-        self.keep(Lease { terms, report, renewed: Instant::now(), topology: reviewed });
+        self.keep(Lease {
+            terms,
+            report,
+            renewed: Instant::now(),
+            topology: reviewed,
+            booked: None,
+        });
+        if !has_lease {
+            self.note_recorder(stream.id);
+        }
         replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
     }
 

@@ -1,19 +1,24 @@
 //! Membership: the nodes and their disks. Each heartbeat renews a lease on its role.
 
+use stagger_model::rounds::Backlog;
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use stagger_model::admission::Capacity;
+use stagger_model::profile::Place;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
 use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, moment, to_json};
+use stagger_proto::{invalid, moment, now, random_id};
+use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
 use crate::catalog::records::{Disk, Node, Record, Removed};
 
+/// How far ahead a node's clock may be for its disks' backlogs to count.
+const SKEW_MICROS: i64 = 50_000;
 /// A role that has not reported for this long counts as down.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -33,6 +38,8 @@ pub struct Member {
     pub version: String,
     pub certificate_expires: Option<WallTime>,
     pub has_key: bool,
+    /// Changes whenever its gateway should be told its cameras again.
+    pub camera_version: watch::Sender<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +76,7 @@ impl Member {
             version,
             certificate_expires,
             has_key,
+            camera_version: watch::Sender::new(random_id()),
         }
     }
 
@@ -136,7 +144,7 @@ impl State {
         token: TokenId,
     ) -> Result<v1::DiskOrders, Status> {
         let node = self.hear(report.node, token).await?.node.id;
-        let (mut ours, mut refused) = (Vec::new(), HashMap::new());
+        let (mut ours, mut refused, mut has_changed) = (Vec::new(), HashMap::new(), false);
         let is_forgotten = |disk: &v1::Disk| {
             self.disks.get(&DiskId(disk.id)).is_some_and(|disk| disk.is_forgotten)
         };
@@ -164,6 +172,8 @@ impl State {
                     .await?;
             }
             ours.push(record.id);
+            has_changed |=
+                self.in_service.get(&id).is_none_or(|(_, url)| *url != self.nodes[&node].node.url);
             let limits = report.limits.unwrap_or_default().into();
             let slowdown = if (1.0..1e6).contains(&disk.slowdown) { disk.slowdown } else { 1.0 };
             let bank = disk.bank.and_then(v1::Bank::read);
@@ -173,34 +183,44 @@ impl State {
                 node,
                 limits,
                 bank,
+                journal: Place(disk.journal_place),
             });
             self.ledger.set_disk(record.id, capacity, moment());
+            // A node whose clock disagrees only goes without this.
+            if let Ok(age) =
+                u64::try_from(now().0.saturating_sub(disk.backlog_at) / 1000 + SKEW_MICROS)
+            {
+                let steps = disk.backlog_micros.iter().copied().map(Duration::from_micros);
+                self.ledger.set_backlog(id, &Backlog(steps.collect()), Duration::from_micros(age));
+            }
         }
         if let Some(member) = self.nodes.get_mut(&node) {
+            let standing =
+                |disk: &v1::Disk| (disk.id, disk.state, disk.is_set_aside, disk.is_starved);
+            has_changed |= report.is_leaving
+                || !member.serves_disks()
+                || !member.disks.iter().map(standing).eq(disks.iter().map(standing));
             (member.limits, member.banks, member.has_key) =
                 (report.limits, report.banks, report.has_key);
             (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
         }
-        self.review_disks();
-
+        if has_changed {
+            self.review_disks();
+        }
         let erase =
             self.removed.values().filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
         let erase = erase.map(|removed| removed.stream.0).collect();
-        self.take_uses(&ours, report.uses);
-        let is_news = report.rules_version != self.rules_version;
-        let streams = self.streams.values().take_while(|_| is_news);
-        Ok(v1::DiskOrders {
+        let mut orders = v1::DiskOrders {
             erase,
-            rules: streams.map(|stream| to_json(&stream.rules())).collect(),
-            expire: self.expiries(&ours),
-            rules_version: self.rules_version,
-            arrangement: if is_news { self.arrangement() } else { String::new() },
             trust: self.trust_for(node),
             close: forgotten.iter().map(|disk| disk.id).collect(),
             scrub: ours.iter().filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?))).collect(),
             epoch: self.epoch,
             refused,
-        })
+            ..self.rules_since(report.rules_version)
+        };
+        self.take_uses(&ours, report.uses, &mut orders);
+        Ok(orders)
     }
 
     /// Why `node` may not serve `disk`. A disk may move, but a copy must not displace the original.
@@ -261,6 +281,7 @@ impl State {
         if self.in_service != in_service {
             for &gone in self.in_service.keys().filter(|disk| !in_service.contains_key(disk)) {
                 self.ledger.set_disk(gone, None, moment());
+                self.uses.forget(gone);
             }
             self.in_service = in_service;
             self.topology += 1;

@@ -18,6 +18,7 @@ mod rebuild;
 mod repairs;
 mod retention;
 mod retirement;
+mod rules;
 mod space;
 mod status;
 mod streams;
@@ -41,7 +42,9 @@ use tonic::Status;
 
 pub use self::admit::Entry;
 pub use self::rebuild::Found;
+pub use self::status::{shown_to, status};
 pub use self::streams::Settings;
+pub use self::takes::locate;
 use crate::catalog::records::{
     self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, StoredToken, Stream,
     load,
@@ -54,7 +57,7 @@ use crate::{Admin, Options};
 const LEARNING: Duration = Duration::from_millis(2500);
 
 pub struct State {
-    catalog: Box<dyn Catalog>,
+    catalog: Arc<dyn Catalog>,
     options: Options,
     standbys: watch::Receiver<Vec<String>>,
     cluster: Cluster,
@@ -91,16 +94,15 @@ pub struct State {
     /// When each grant that was lately released was.
     ended: HashMap<GrantId, Instant>,
     ledger: Ledger,
+    slots: placing::Slots,
     waiting: BTreeMap<u64, admit::Waiter>,
     arrivals: u64,
     /// Why each camera that has no recorder was last refused one.
     refusals: HashMap<StreamId, String>,
     /// When each camera was taken from a gateway that had gone, until another records it.
     orphaned: HashMap<StreamId, WallTime>,
-    /// Changes whenever the cameras do.
-    camera_version: watch::Sender<u64>,
-    /// Changes whenever any stream's rules or the substitutions do.
-    rules_version: u64,
+    cameras: cameras::Cameras,
+    rules: rules::History,
     uses: retention::Uses,
     /// Of the streams that have been scanned since this scheduler began to lead.
     interest: HashMap<StreamId, Interest>,
@@ -172,11 +174,13 @@ impl State {
         );
         let is_restored = !catalog.list(records::RESTORED).await?.is_empty();
         Ok(Self {
-            catalog,
+            catalog: catalog.into(),
             archive,
             analytics: Default::default(),
             is_restored,
-            rules_version: random_id(),
+            rules: rules::History::new(),
+            cameras: cameras::Cameras::new(&streams),
+            slots: Default::default(),
             uses: Default::default(),
             interest: HashMap::new(),
             strays: BTreeMap::new(),
@@ -211,7 +215,6 @@ impl State {
             arrivals: 0,
             refusals: HashMap::new(),
             orphaned: HashMap::new(),
-            camera_version: watch::Sender::new(random_id()),
         })
     }
 

@@ -1,8 +1,11 @@
 //! Which disks a recording goes to, now and when disks come and go.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use stagger_model::placement::{self, Candidate};
 use stagger_model::substitution::Cause;
-use stagger_model::{BytesPerSecond, DiskId, Layout, Redundancy};
+use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, Redundancy, StreamId};
 use stagger_proto::moment;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::Access;
@@ -11,6 +14,41 @@ use tonic::Status;
 use super::State;
 use super::leases::demand;
 use crate::catalog::records::{Disk, Stream};
+
+/// The stream and the slot of each running recording, by its ring.
+#[derive(Debug, Default)]
+pub struct Slots(HashMap<Arc<[DiskId]>, Taken>);
+
+type Taken = HashMap<GrantId, (StreamId, u32)>;
+
+impl Slots {
+    pub fn add(&mut self, terms: &Terms) {
+        if let Some(layout) = terms.layout.as_ref().filter(|_| terms.access == Access::Record) {
+            self.0
+                .entry(layout.ring().clone())
+                .or_default()
+                .insert(terms.grant, (terms.stream, terms.slot));
+        }
+    }
+
+    pub fn remove(&mut self, terms: &Terms) {
+        let Some(ring) = terms.layout.as_ref().map(Layout::ring) else { return };
+        if self
+            .0
+            .get_mut(ring)
+            .is_some_and(|slots| slots.remove(&terms.grant).is_some() && slots.is_empty())
+        {
+            self.0.remove(ring);
+        }
+    }
+
+    fn on(&self, disk: DiskId) -> impl Iterator<Item = (StreamId, u32)> {
+        self.0
+            .iter()
+            .filter(move |(ring, _)| ring.contains(&disk))
+            .flat_map(|(_, slots)| slots.values().copied())
+    }
+}
 
 impl State {
     /// With its space as its weight.
@@ -98,13 +136,8 @@ impl State {
         if terms.layout.as_ref() == Some(&layout) {
             return terms.clone();
         }
-        let is_alike = |other: &&Terms| {
-            let is_near =
-                other.layout.as_ref().is_some_and(|other| other.ring().contains(&layout.ring()[0]));
-            other.access == Access::Record && other.stream != terms.stream && is_near
-        };
-        let others = self.leases.values().map(|lease| &lease.terms).filter(is_alike);
-        let slot = placement::quietest_slot(&layout, others.map(|other| other.slot));
+        let others = self.slots.on(layout.ring()[0]).filter(|&(stream, _)| stream != terms.stream);
+        let slot = placement::quietest_slot(&layout, others.map(|(_, slot)| slot));
         Terms { layout: Some(layout), slot, ..terms.clone() }
     }
 

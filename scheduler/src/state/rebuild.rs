@@ -15,8 +15,7 @@ use tonic::Status;
 use super::State;
 
 use crate::catalog::records::{
-    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Source, StoredTake, Stream, USUAL_RATE,
-    load,
+    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Source, Stream, USUAL_RATE,
 };
 use crate::catalog::{Edit, MOST_EDITS, records};
 
@@ -206,7 +205,8 @@ impl State {
             ));
         }
         self.catalog.commit(vec![Edit::DeletePrefix(RESTORED.into())]).await?;
-        (self.is_restored, self.rules_version) = (false, stagger_proto::random_id());
+        self.is_restored = false;
+        self.rules.changed(None);
         self.repairs_changed();
         Ok(())
     }
@@ -334,17 +334,12 @@ impl State {
     /// Returns how many are new.
     async fn take_takes(
         &mut self,
-        Found { mut takes, archive, archived, .. }: Found,
+        Found { takes, archive, archived, .. }: Found,
     ) -> Result<usize, Status> {
-        for stream in takes.values().map(|take| take.stream).collect::<BTreeSet<_>>() {
-            load::<StoredTake>(&*self.catalog, &stream.to_string())
-                .await?
-                .iter()
-                .for_each(|known| drop(takes.remove(&known.id)));
-        }
-        let new: Vec<_> = takes.into_values().collect();
-        for some in new.chunks(MOST_EDITS / 2) {
-            self.put_takes(some, Vec::new()).await?;
+        let (mut takes, mut count) = (Vec::from_iter(takes.into_values()), 0);
+        takes.sort_by_key(|take| (take.stream, take.start));
+        for some in takes.chunk_by(|a, b| a.stream == b.stream) {
+            count += self.add_takes(some[0].stream, some).await?;
         }
         for ((take, stretches), archive) in archived.into_iter().zip(archive.into_iter().cycle()) {
             if self.streams.contains_key(&take.stream) {
@@ -352,6 +347,6 @@ impl State {
                 self.put_archived(archive, take, stretches).await?;
             }
         }
-        Ok(new.len())
+        Ok(count)
     }
 }

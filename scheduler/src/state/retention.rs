@@ -2,7 +2,7 @@
 //!
 //! Each disk deletes by the stream's rules. It is told only what no one disk can know.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use stagger_model::retention::{Share, oversize};
 use stagger_model::{DiskId, StreamId, WallTime};
@@ -13,79 +13,120 @@ use crate::catalog::records::Stream;
 
 #[derive(Debug)]
 pub struct Use {
+    disk: DiskId,
     pub share: Share,
     pub held_bytes: u64,
     pub is_shorted: bool,
     cuts: Vec<v1::Cut>,
+    /// [`Uses::moves`], at a time before the disk looked.
+    moves: u64,
 }
 
 #[derive(Debug, Default)]
 pub struct Uses {
-    by_stream: HashMap<StreamId, BTreeMap<DiskId, Use>>,
-    /// The streams that each disk last listed, and the version of the rules that it has stored.
+    /// On the disks in service.
+    by_stream: HashMap<StreamId, Vec<Use>>,
+    /// The streams that each disk last listed, and `moves` then.
     by_disk: HashMap<DiskId, (Vec<StreamId>, u64)>,
+    /// Rises while footage is being moved, and may therefore be counted twice.
+    moves: u64,
+    /// Of the rules that each has stored.
+    versions: HashMap<DiskId, u64>,
     /// Up to when each stream has been over its limit on size.
     pub oversize: HashMap<StreamId, WallTime>,
 }
 
-impl State {
-    pub(super) fn take_uses(&mut self, ours: &[DiskId], reports: Vec<v1::DiskUse>) {
-        let Uses { by_stream, by_disk, .. } = &mut self.uses;
-        for report in reports.into_iter().filter(|report| ours.contains(&DiskId(report.disk))) {
-            let (disk, streams) =
-                (DiskId(report.disk), report.streams.iter().map(|each| StreamId(each.id)));
-            for stream in by_disk
-                .insert(disk, (streams.collect(), report.rules_version))
-                .unwrap_or_default()
-                .0
-            {
-                if by_stream
-                    .get_mut(&stream)
-                    .is_some_and(|uses| uses.remove(&disk).is_some() && uses.is_empty())
-                {
-                    by_stream.remove(&stream);
-                }
-            }
-            for v1::disk_use::Stream { id, bytes, held_bytes, oldest, cuts, is_shorted } in
-                report.streams
-            {
-                let share = Share {
-                    bytes,
-                    oldest: oldest.iter().map(|each| (WallTime(each.until), each.bytes)).collect(),
-                };
-                by_stream
-                    .entry(StreamId(id))
-                    .or_default()
-                    .insert(disk, Use { share, held_bytes, is_shorted, cuts });
+impl Uses {
+    pub fn forget(&mut self, disk: DiskId) {
+        for stream in self.by_disk.remove(&disk).unwrap_or_default().0 {
+            let uses = self.by_stream.entry(stream).or_default();
+            uses.iter().position(|each| each.disk == disk).map(|at| uses.swap_remove(at));
+            if uses.is_empty() {
+                self.by_stream.remove(&stream);
             }
         }
     }
 
+    fn list(&mut self, disk: DiskId, streams: Vec<v1::disk_use::Stream>) {
+        let moves = self.by_disk.get(&disk).map_or(0, |last| last.1);
+        self.forget(disk);
+        self.by_disk
+            .insert(disk, (streams.iter().map(|each| StreamId(each.id)).collect(), self.moves));
+        for v1::disk_use::Stream { id, revision, bytes, held_bytes, oldest, cuts, is_shorted } in
+            streams
+        {
+            let share = Share {
+                revision,
+                bytes,
+                oldest: oldest.iter().map(|each| (WallTime(each.until), each.bytes)).collect(),
+            };
+            self.by_stream.entry(StreamId(id)).or_default().push(Use {
+                disk,
+                share,
+                held_bytes,
+                is_shorted,
+                cuts,
+                moves,
+            });
+        }
+    }
+}
+
+impl State {
+    /// Takes in what a node's disks have, and adds to its `orders` what follows from that.
+    pub(super) fn take_uses(
+        &mut self,
+        ours: &[DiskId],
+        reports: Vec<v1::DiskUse>,
+        orders: &mut v1::DiskOrders,
+    ) {
+        let is_moving = self.repairing().any(|disk| disk.is_emptying);
+        let mut listed = Vec::new();
+        for report in reports.into_iter().filter(|report| ours.contains(&DiskId(report.disk))) {
+            let disk = DiskId(report.disk);
+            self.uses.versions.insert(disk, report.rules_version);
+            if report.is_listed && self.in_service.contains_key(&disk) {
+                self.uses.list(disk, report.streams);
+                listed.push(disk);
+            }
+        }
+        self.uses.moves += u64::from(is_moving);
+        orders.expire = listed.into_iter().map(|disk| (disk.0, self.expiries(disk))).collect();
+        orders.unlisted = ours
+            .iter()
+            .filter(|disk| !self.uses.by_disk.contains_key(disk))
+            .map(|disk| disk.0)
+            .collect();
+    }
+
     /// On the disks in service.
     pub(super) fn uses_of(&self, stream: StreamId) -> impl Iterator<Item = &Use> + Clone {
-        let uses = self.uses.by_stream.get(&stream).into_iter().flatten();
-        uses.filter(|(disk, _)| self.in_service.contains_key(disk)).map(|(_, each)| each)
+        self.uses.by_stream.get(&stream).into_iter().flatten()
     }
 
     /// The disks in service that do not have the present rules on stable storage.
     pub fn untold_disks(&self) -> impl Iterator<Item = DiskId> {
-        let is_told = |disk: &DiskId| {
-            self.uses.by_disk.get(disk).is_some_and(|told| told.1 == self.rules_version)
-        };
+        let is_told = |disk: &DiskId| self.uses.versions.get(disk) == Some(&self.rules.version);
         self.in_service.keys().copied().filter(move |disk| !is_told(disk))
     }
 
-    pub(super) fn expiries(&mut self, disks: &[DiskId]) -> Vec<v1::disk_orders::Expiry> {
-        let listed =
-            disks.iter().flat_map(|disk| self.uses.by_disk.get(disk)).flat_map(|listed| &listed.0);
-        let streams: BTreeSet<_> = listed.copied().filter(|_| !self.is_restored).collect();
-        // Footage that is being moved is counted twice.
-        let is_at_rest = !self.repairing().any(|disk| disk.is_emptying);
+    fn expiries(&mut self, disk: DiskId) -> v1::disk_orders::Expiries {
+        let streams = self
+            .uses
+            .by_disk
+            .get(&disk)
+            .filter(|_| !self.is_restored)
+            .cloned()
+            .unwrap_or_default()
+            .0;
         let mut expiries = Vec::new();
         for id in streams {
             let Some(stream) = self.streams.get(&id) else { continue };
-            if let Some(limit) = stream.retention.keep_bytes.filter(|_| is_at_rest) {
-                let until = oversize(self.uses_of(id).map(|each| &each.share), limit);
+            if let Some(limit) = stream.retention.keep_bytes
+                && self.uses_of(id).all(|each| each.moves == self.uses.moves)
+                && let Some(until) =
+                    oversize(self.uses_of(id).map(|each| &each.share), limit, stream.revision)
+            {
                 self.uses.oversize.insert(id, until);
             }
             expiries.push(v1::disk_orders::Expiry {
@@ -96,7 +137,7 @@ impl State {
                 cuts: self.uses_of(id).flat_map(|each| &each.cuts).copied().collect(),
             });
         }
-        expiries
+        v1::disk_orders::Expiries { streams: expiries }
     }
 
     /// A layer goes when its stream does.

@@ -102,7 +102,7 @@ impl State {
         self.substitutions.sort_by_key(|stored| stored.substitution.number);
         self.disks.extend(disks.into_iter().map(|disk| (disk.id, disk)));
         (self.epoch, self.topology) = (epoch, self.topology + 1);
-        self.rules_version = stagger_proto::random_id();
+        self.rules.changed(None);
         self.review_disks();
         self.repairs_changed();
         Ok(())

@@ -1,11 +1,12 @@
 //! The disks' space: what is promised to minimums and holds, and how long footage will last.
 
+use stagger_model::forecast::{Inflow, USABLE, fillable};
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::retention::{CROWDED, Inflow, USABLE, fillable, forecast};
+use stagger_model::retention::CROWDED;
 use stagger_model::units::{show_duration, show_share, show_size};
-use stagger_model::{Redundancy, StreamId};
+use stagger_model::{BytesPerSecond, Redundancy, StreamId};
 use stagger_proto::{invalid, now};
 use tonic::Status;
 
@@ -66,6 +67,9 @@ impl State {
     }
 
     fn held_bytes(&self, stream: &Stream) -> u64 {
+        if stream.retention.holds.is_empty() && !self.is_restored {
+            return 0;
+        }
         let coming =
             self.is_flowing(stream).then(|| self.inflow(stream, true).coming_held_bytes(now()));
         self.uses_of(stream.id)
@@ -126,29 +130,28 @@ impl State {
         )))
     }
 
-    pub(super) fn forecasts(&self) -> HashMap<StreamId, Duration> {
-        let flowing: Vec<_> =
-            self.streams.values().filter(|stream| self.is_flowing(stream)).collect();
-        let inflows: Vec<_> = flowing.iter().map(|stream| self.inflow(stream, false)).collect();
-        let held = self
-            .streams
-            .values()
-            .map(|stream| self.held_bytes(stream))
-            .fold(0, u64::saturating_add);
-        flowing
-            .iter()
-            .map(|stream| stream.id)
-            .zip(forecast(&inflows, self.usable_bytes().saturating_sub(held)))
-            .collect()
+    fn all_held_bytes(&self) -> u64 {
+        self.streams.values().map(|stream| self.held_bytes(stream)).fold(0, u64::saturating_add)
+    }
+
+    /// What recordings have between them.
+    pub(super) fn unheld_bytes(&self) -> u64 {
+        self.usable_bytes().saturating_sub(self.all_held_bytes())
+    }
+
+    /// What a stream adds to the disks, if it is recording.
+    pub(super) fn flow(&self, stream: &Stream) -> Option<BytesPerSecond> {
+        self.is_flowing(stream).then(|| self.inflow(stream, false).rate)
+    }
+
+    pub(super) fn minimum_problem(&self, stream: &Stream) -> Option<String> {
+        self.uses_of(stream.id).any(|each| each.is_shorted).then(|| {
+            format!("{}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk", stream.name)
+        })
     }
 
     pub(super) fn space_problems(&self) -> Vec<String> {
-        let (mut problems, usable) = (Vec::new(), self.usable_bytes());
-        let held = self
-            .streams
-            .values()
-            .map(|stream| self.held_bytes(stream))
-            .fold(0, u64::saturating_add);
+        let (mut problems, usable, held) = (Vec::new(), self.usable_bytes(), self.all_held_bytes());
         let disks = self.in_service.keys().filter_map(|&disk| self.reported(disk));
         let fullest = disks
             .map(|disk| disk.held_bytes as f64 / disk.capacity_bytes.max(1) as f64)
@@ -167,11 +170,6 @@ impl State {
                 show_size(promised), show_size(usable)
             ));
         }
-        let shorted =
-            self.names.iter().filter(|&(_, &id)| self.uses_of(id).any(|each| each.is_shorted));
-        problems.extend(shorted.map(|(name, _)| {
-            format!("{name}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk")
-        }));
         problems
     }
 }

@@ -4,11 +4,12 @@ use stagger_model::scan::Density;
 use stagger_model::substitution::Cause;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName, TokenId};
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, now, random_id};
+use stagger_proto::{invalid, now};
 use tonic::Status;
 
 use super::{Entry, State};
-use crate::catalog::records::{Archived, Record, Removed, Source, StoredTake, Stream};
+use crate::catalog::records::{Archived, Record, Removed, Source, Stream};
+use crate::catalog::takes::StoredTake;
 
 /// What a request wants changed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -149,7 +150,7 @@ impl State {
 
     fn remember(&mut self, stream: Stream) {
         if self.streams.get(&stream.id).is_none_or(|before| before.revision != stream.revision) {
-            self.rules_version = random_id();
+            self.rules.changed(Some(stream.id));
             self.uses.oversize.remove(&stream.id);
         }
         let before = self.streams.insert(stream.id, stream.clone());
@@ -160,9 +161,10 @@ impl State {
             }
         }
         if before
+            .as_ref()
             .is_none_or(|before| (&before.source, &before.name) != (&stream.source, &stream.name))
         {
-            self.cameras_changed();
+            self.source_changed(before.as_ref(), Some(&stream));
         }
         self.names.insert(stream.name, stream.id);
     }
@@ -272,9 +274,9 @@ impl State {
             self.refusals.remove(&stream.id);
             self.interest.remove(&stream.id);
             stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+            self.rules.changed(Some(stream.id));
+            self.source_changed(Some(&stream), None);
         }
-        self.rules_version = random_id();
-        self.cameras_changed();
         Ok(())
     }
 }

@@ -1,39 +1,23 @@
 //! Takes: the only part of the catalog that is read on demand, as it grows by the day.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
-use stagger_model::{Layout, StreamId, StreamName, Take, TakeId, TokenId};
+use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId};
 use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, to_json};
+use tokio::sync::Mutex;
 use tonic::Status;
 
 use super::State;
 use super::grants::terms;
-use crate::catalog::records::{
-    Archived, Record, Ring, StoredSubstitution, StoredTake, Stream, load,
-};
+use crate::catalog::records::{Archived, Record, Ring, StoredSubstitution, load};
+use crate::catalog::takes::{LONGEST_PAGE, Page, StoredTake, Takes};
 use crate::catalog::{Edit, MOST_EDITS};
 
 impl State {
-    /// In order of their start.
-    pub(super) async fn takes(&self, stream: &Stream) -> Result<Vec<Take>, Status> {
-        let whole = |stored: StoredTake| {
-            let id = stored.id;
-            let ring = self.rings.get(&stored.ring).cloned().unwrap_or_default();
-            stored.into_take(stream.name.clone(), ring).map_err(|why| {
-                Status::internal(format!(
-                    "the catalog's take {id} is damaged ({why}); restore the catalog"
-                ))
-            })
-        };
-        let stored = load::<StoredTake>(&*self.catalog, &stream.id.to_string()).await?;
-        let mut takes = stored.into_iter().map(whole).collect::<Result<Vec<_>, _>>()?;
-        takes.sort_by_key(|take| (take.start, take.first_sequence));
-        Ok(takes)
-    }
-
     pub async fn register_take(
         &mut self,
         request: v1::RegisterTakeRequest,
@@ -46,98 +30,151 @@ impl State {
             return Err(Status::permission_denied("the ticket is not for recording this stream"));
         }
         self.stream_by_id(take.stream)?;
-        self.put_takes(&[take], Vec::new()).await
+        self.put_take(&take, Vec::new()).await
     }
 
-    /// Commits a few takes, together with further `edits`.
-    pub(super) async fn put_takes(
+    /// Commits it together with further `edits`.
+    pub(super) async fn put_take(
         &mut self,
-        takes: &[Take],
+        take: &Take,
         mut edits: Vec<Edit>,
     ) -> Result<(), Status> {
-        let rings = takes.iter().map(|take| Ring { disks: take.layout.ring().clone() });
-        let rings: HashMap<_, _> = rings
-            .map(|ring| (ring.id(), ring))
-            .filter(|(id, _)| !self.rings.contains_key(id))
-            .collect();
-        edits.extend(
-            takes
-                .iter()
-                .map(|take| StoredTake::new(take).put())
-                .chain(rings.values().map(Record::put)),
-        );
+        self.put_ring(take).await?;
+        let stored = StoredTake::new(take);
+        edits.push(stored.put());
         self.catalog.commit(edits).await?;
-        self.rings.extend(rings.into_iter().map(|(id, ring)| (id, ring.disks)));
+        if stored.ends_page() {
+            self.catalog
+                .commit(Takes::read(&*self.catalog, take.stream).await?.gathering())
+                .await?;
+        }
         Ok(())
+    }
+
+    async fn put_ring(&mut self, take: &Take) -> Result<(), Status> {
+        let ring = Ring { disks: take.layout.ring().clone() };
+        if !self.rings.contains_key(&ring.id()) {
+            self.catalog.commit(vec![ring.put()]).await?;
+            self.rings.insert(ring.id(), ring.disks);
+        }
+        Ok(())
+    }
+
+    /// Adds those of one stream's `takes` that the catalog lacks, and returns how many that is.
+    pub(super) async fn add_takes(
+        &mut self,
+        stream: StreamId,
+        takes: &[Take],
+    ) -> Result<usize, Status> {
+        let known: HashSet<_> =
+            Takes::read(&*self.catalog, stream).await?.all().iter().map(|take| take.id).collect();
+        let mut new = Vec::new();
+        for take in takes.iter().filter(|take| !known.contains(&take.id)) {
+            self.put_ring(take).await?;
+            new.push(StoredTake::new(take));
+        }
+        for some in new.chunks(LONGEST_PAGE) {
+            self.catalog.commit(vec![Page::new(some).put()]).await?;
+        }
+        Ok(new.len())
     }
 
     /// Any that the archive has stay.
     pub async fn forget_takes(&mut self, request: v1::ForgetTakesRequest) -> Result<(), Status> {
         let stream = StreamId(request.stream);
         let archived = load::<Archived>(&*self.catalog, &stream.to_string()).await?;
-        let takes: BTreeSet<_> = request.takes.into_iter().map(TakeId).collect();
-        let empty = takes.into_iter().filter(|&take| archived.iter().all(|each| each.take != take));
-        let edits =
-            empty.take(MOST_EDITS).map(|take| StoredTake::delete(format!("{stream}/{take}")));
-        Ok(self.catalog.commit(edits.collect()).await?)
+        let mut spent: HashSet<_> = request.takes.into_iter().map(TakeId).collect();
+        archived.iter().for_each(|each| _ = spent.remove(&each.take));
+        for edits in
+            Takes::read(&*self.catalog, stream).await?.forgetting(&spent).chunks(MOST_EDITS / 4)
+        {
+            self.catalog.commit(edits.into()).await?;
+        }
+        Ok(())
     }
 
-    pub async fn locate(&self, name: &StreamName, holder: TokenId) -> Result<v1::Located, Status> {
-        let stream = self.stream(name)?;
-        self.located(stream, terms(stream.id, Access::List, holder)).await
-    }
-
-    pub async fn start_repair(
+    /// All that does not come from the catalog, for a stream with takes on these `disks`.
+    fn located(
         &self,
-        stream: StreamId,
-        holder: TokenId,
+        terms: Terms,
+        mut disks: BTreeSet<DiskId>,
+        is_archived: bool,
     ) -> Result<v1::Located, Status> {
-        self.located(
-            self.stream_by_id(stream)?,
-            Terms { epoch: self.epoch, ..terms(stream, Access::Repair, holder) },
-        )
-        .await
-    }
-
-    async fn located(&self, stream: &Stream, terms: Terms) -> Result<v1::Located, Status> {
-        let takes = self.takes(stream).await?;
-        let mut disks: BTreeSet<_> =
-            takes.iter().flat_map(|take| take.layout.ring().iter()).collect();
-        let mut substitutions = Vec::new();
+        let (stream, mut substitutions) = (self.stream_by_id(terms.stream)?, Vec::new());
         for StoredSubstitution { substitution, is_undone } in &self.substitutions {
             if disks.contains(&substitution.from) {
                 disks.extend(&substitution.to);
                 substitutions.extend((!is_undone).then(|| substitution.into()));
             }
         }
-        let archived = load::<Archived>(&*self.catalog, &stream.id.to_string()).await?;
         // What is staged needs somewhere to go, even if the disks that recorded it are gone.
-        if !archived.is_empty() && disks.iter().any(|disk| !self.in_service.contains_key(disk)) {
+        if is_archived && disks.iter().any(|disk| !self.in_service.contains_key(disk)) {
             disks.extend(self.in_service.keys().take(Layout::MAX_RING));
         }
-        let of_take = |each: &Archived| {
-            Some(v1::Archived::new(
-                takes.iter().find(|take| take.id == each.take)?,
-                &each.stretches,
-            ))
-        };
         // Viewers take their tokens there, so it must be a node, whatever a recorder says.
         let live_url = self
             .recording(stream)
             .map(|lease| &lease.report.live_url)
             .filter(|&url| self.nodes.values().any(|member| member.node.url == *url));
+        let epoch = if terms.access == Access::Repair { self.epoch } else { 0 };
         Ok(v1::Located {
             stream: Some(self.describe(stream)),
-            archived: archived.iter().filter_map(of_take).collect(),
             archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),
             rules: to_json(&stream.rules()),
             quiet: self.quiet(stream),
             expired: self.expired(stream).0,
-            disks: self.addresses(disks.into_iter().copied()),
-            takes: takes.iter().map(Into::into).collect(),
+            disks: self.addresses(disks),
             substitutions,
-            ticket: self.signer.sign(&terms),
+            ticket: self.signer.sign(&Terms { epoch, ..terms }),
             live_url: live_url.cloned().unwrap_or_default(),
+            ..Default::default()
         })
     }
+}
+
+/// Years of takes are read and converted without the state, so that nobody waits for that.
+pub async fn locate(
+    shared: &Mutex<State>,
+    stream: StreamId,
+    access: Access,
+    holder: TokenId,
+) -> Result<v1::Located, Status> {
+    let (catalog, has_archive) = {
+        let state = shared.lock().await;
+        (state.catalog.clone(), state.archive.id.is_some())
+    };
+    let archived = match has_archive {
+        true => load::<Archived>(&*catalog, &stream.to_string()).await?,
+        false => Vec::new(),
+    };
+    let stored = Takes::read(&*catalog, stream).await?.all();
+    let mut rings: HashMap<_, Arc<[DiskId]>> =
+        stored.iter().map(|take| (take.ring(), Arc::default())).collect();
+
+    let state = shared.lock().await;
+    rings
+        .iter_mut()
+        .for_each(|(&id, disks)| *disks = state.rings.get(id).cloned().unwrap_or_default());
+    let disks = rings.values().flat_map(|ring| ring.iter().copied()).collect();
+    let located = state.located(terms(stream, access, holder), disks, !archived.is_empty())?;
+    let name = state.name_of(stream.0)?;
+    drop(state);
+
+    let whole = |stored: &StoredTake| {
+        stored.to_take(name.clone(), rings[stored.ring()].clone()).map_err(|why| {
+            Status::internal(format!(
+                "the catalog's take {} is damaged ({why}); restore the catalog",
+                stored.id
+            ))
+        })
+    };
+    let takes = stored.iter().map(whole).collect::<Result<Vec<_>, _>>()?;
+    let archived: HashMap<_, _> =
+        archived.iter().map(|each| (each.take, &each.stretches)).collect();
+    let of_take = |take: &Take| Some(v1::Archived::new(take, archived.get(&take.id)?));
+    Ok(v1::Located {
+        archived: takes.iter().filter_map(of_take).collect(),
+        takes: takes.iter().map(Into::into).collect(),
+        ..located
+    })
 }

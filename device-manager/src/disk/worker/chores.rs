@@ -15,10 +15,11 @@ use super::{Key, Worker};
 use crate::Error;
 use crate::device::{Device, SECTOR};
 use crate::disk::Orders;
+use crate::store::Expiry;
 
 const CHORES_INTERVAL: Duration = Duration::from_secs(1);
-/// Expiry looks at every extent, so a disk with many waits longer for its next look.
-const EXPIRY_PER_EXTENT: Duration = Duration::from_micros(100);
+/// A look goes over every extent, and the scheduler over every stream, so a disk with many waits longer for its next.
+const LOOK_INTERVAL: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(10));
 /// One chunk of compaction this often takes a few percent of a disk's time.
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -29,7 +30,9 @@ pub struct Chores {
     erasing: HashMap<StreamId, u64>,
     /// Of the rules that the store was last given.
     version: u64,
-    expire_at: Moment,
+    /// What the scheduler has made of the last look.
+    expiries: Option<Arc<[Expiry]>>,
+    look_at: Moment,
     chores_at: Moment,
     compact_at: Moment,
 }
@@ -56,25 +59,33 @@ impl<D: Device> Worker<D> {
     /// Rules are stored at once, as a hold may be racing with a full disk.
     pub(super) async fn accept_orders(&mut self, orders: Arc<Orders>) -> Result<(), Error> {
         let version = orders.book.version;
-        if std::mem::replace(&mut self.chores.version, version) != version
-            && self.store.learn(&orders.book).await?
-        {
-            self.condition.send_modify(|condition| condition.rules_version = version);
-            self.chores.expire_at = Moment::ZERO;
+        if std::mem::replace(&mut self.chores.version, version) != version {
+            if self.store.is_changed_by(&orders.book) {
+                (self.chores.expiries, self.chores.look_at) = (None, Moment::ZERO);
+            }
+            if self.store.learn(&orders.book).await? {
+                self.condition.send_modify(|condition| condition.rules_version = version);
+            }
         }
+        self.chores.expiries =
+            orders.expire.get(&self.store.id()).cloned().or(self.chores.expiries.take());
         self.chores.orders = Some(orders);
         Ok(())
     }
 
     /// Only on orders, so that nothing expires that a scheduler has not heard of.
-    fn expire(&mut self, orders: &Orders) -> Result<(), Error> {
-        if self.chores.expire_at <= moment() {
-            self.chores.expire_at =
-                moment() + EXPIRY_PER_EXTENT * self.store.count_extents() as u32;
-            orders.expire.iter().try_for_each(|order| self.store.expire(order))?;
+    fn expire(&mut self) -> Result<(), Error> {
+        let expiries = self.chores.expiries.take().unwrap_or_default();
+        expiries.iter().try_for_each(|order| self.store.expire(order))?;
+        if self.chores.look_at <= moment() {
             let (uses, staged) = (self.store.uses(), self.store.staged_bytes());
-            self.condition
-                .send_modify(|condition| (condition.uses, condition.staged_bytes) = (uses, staged));
+            self.chores.look_at = moment()
+                + LOOK_INTERVAL.0 * self.store.count_extents() as u32
+                + LOOK_INTERVAL.1 * uses.len() as u32;
+            self.condition.send_modify(|condition| {
+                (condition.uses, condition.staged_bytes, condition.looked_at) =
+                    (uses, staged, Some(moment()))
+            });
         }
         Ok(())
     }
@@ -92,7 +103,7 @@ impl<D: Device> Worker<D> {
                     self.store.drop_stream(stream)?;
                 }
             }
-            self.expire(&orders)?;
+            self.expire()?;
         }
         for (stream, began) in self.chores.erasing.clone() {
             // A bank that is away may have some of it, and would bring that back.

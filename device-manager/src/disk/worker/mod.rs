@@ -185,7 +185,7 @@ impl<D: Device> Worker<D> {
             Command::Read(request) if self.is_of_stream(&request.blocks) => {
                 self.accept_read(request).await
             }
-            Command::Read(_) => {}
+
             Command::Index { blocks, reply } => {
                 let found = match self.is_of_stream(&blocks) {
                     true => self.store.index(blocks.strand, blocks.range).await,
@@ -196,6 +196,9 @@ impl<D: Device> Worker<D> {
             Command::Query(query) => answer(query, &self.store, &self.cache),
             Command::Orders(orders) => self.accept_orders(orders).await?,
             Command::Damaged(strand, block) => self.found_damage(strand, block),
+            Command::Excuse(blocks) if self.is_of_stream(&blocks) => {
+                self.store.excuse(blocks.strand, blocks.range)
+            }
             Command::DropStrand { blocks, seen, epoch, revision, newest, reply } => {
                 let is_allowed = self.is_of_stream(&blocks)
                     && newest.load(Ordering::SeqCst) <= epoch
@@ -204,6 +207,7 @@ impl<D: Device> Worker<D> {
                 let changed = || Status::aborted("the strand, or where it belongs, has changed");
                 drop(reply.send(is_gone.then_some(()).ok_or_else(changed)));
             }
+            Command::Read(_) | Command::Excuse(_) => {}
             Command::Stop => self.stopping = true,
         }
         Ok(())
@@ -237,6 +241,8 @@ impl<D: Device> Worker<D> {
             condition.slowdown = self.rounds.usage().slowdown();
             condition.used_time = self.rounds.usage().busy();
             condition.cache_tally = self.cache.tally;
+            condition.journal_place = self.store.journal_place().0;
+            condition.backlog = (self.rounds.backlog(moment()), stagger_proto::now());
         });
     }
 

@@ -43,8 +43,8 @@ impl Device for Timed {
         self.device.size()
     }
 
-    async fn read(&self, offset: u64, buffer: BytesMut) -> io::Result<BytesMut> {
-        self.take_time(self.device.read(offset, buffer).await).await
+    async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
+        self.take_time(self.device.read(offset, length, buffer).await).await
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {

@@ -7,10 +7,9 @@ prints what `stagger plan` predicts from the two devices' profiles.
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
-from bench_cluster import Site, fresh_site
+from harness import Site, empty_directory, fresh_site
 
 DISK_SIZE, MEMORY = "7GiB", "--memory=4GiB"
 CLIPS, SECONDS, POPULARITY = 100, 40, "10:90"
@@ -59,12 +58,10 @@ def measure(site: Site, kind: str, streams: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("disk", "bank"):
-        parser.add_argument(name, type=lambda path: Path(path).resolve())
+        parser.add_argument(name, type=empty_directory)
     parser.add_argument("--binary", default="target/release/stagger")
     parser.add_argument("--only", choices=["cameras", "viewers"])
     args = parser.parse_args()
-    if any(args.disk.glob("stagger.*")) or any(args.bank.glob("stagger.*")):
-        parser.error("a directory holds a disk already, which this would erase; give empty ones")
     for streams in [args.only] if args.only else ["cameras", "viewers"]:
         bank = f"--bank={args.bank}:{'4GiB' if streams == 'cameras' else SMALL_BANK}"
         kinds = {"without_bank": [], "buffer": [bank, "--bank-cache=0%"]}

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from bench_cluster import fresh_site
+from harness import empty_directory, fresh_site
 
 DAYS = 30
 
@@ -40,11 +40,9 @@ def film_month(scratch: Path) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("disk", type=lambda path: Path(path).resolve())
+    parser.add_argument("disk", type=empty_directory)
     parser.add_argument("--binary", default="target/release/stagger")
     args = parser.parse_args()
-    if any(args.disk.iterdir()):
-        parser.error(f"{args.disk} is not empty; give one that is")
     with fresh_site(args.binary, [args.disk]) as site:
         with site.serving([args.disk], "7GiB"):
             site.run("import", "month", film_month(site.scratch))

@@ -24,8 +24,8 @@ from pathlib import Path
 from typing import Any
 
 import grpc
-from bench_cluster import ADDRESS, Site, fresh_site
-from bench_listing import median_seconds
+from harness import ADDRESS, Site, fresh_site
+from listing import median_seconds
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "proto"))
 protos: Any = grpc.protos_and_services("stagger/v1/analytics.proto")  # type: ignore[attr-defined]

@@ -19,10 +19,10 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from bench_cluster import ADDRESS, Site, fresh_site
+from harness import ADDRESS, Site, empty_directory, fresh_site
 from playwright.sync_api import Page
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from browser import FRAMES_PER_SECOND, browser, camera, film, until
 
 FLAGS = "-bf 0 -g 50 -b:v 4M -minrate 4M -maxrate 4M -bufsize 4M"
@@ -134,13 +134,11 @@ def scan_cost(site: Site, disk: Path, stream: str, speed: int) -> tuple[int, int
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("disk", type=lambda path: Path(path).resolve())
+    parser.add_argument("disk", type=empty_directory)
     parser.add_argument("--binary", default="target/release/stagger")
     args = parser.parse_args()
-    if any(each.name != "lost+found" for each in args.disk.iterdir()):
-        parser.error(f"{args.disk} is not empty; give one that is")
     disk = args.disk / "bench"
-    disk.mkdir()
+    disk.mkdir(exist_ok=True)
     with fresh_site(args.binary, [disk]) as site:
         minute, long = site.scratch / "minute.mp4", site.scratch / "long.mp4"
         film(minute, 70, "1280x720", FLAGS, is_busy=True)

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench_cluster import ADDRESS, Site
+from harness import ADDRESS, Site
 
 
 def start(binary: str, scratch: Path, disk: str) -> str:

@@ -1,0 +1,90 @@
+//! How a call gets its turn at the state, and sees its change through.
+
+use std::time::Duration;
+
+use stagger_model::audit::Deed;
+use stagger_proto::node::HEARTBEAT;
+use tokio::sync::OwnedMutexGuard;
+use tonic::{Code, Response, Status};
+use tracing::Instrument;
+
+use super::{Answer, Service};
+use crate::state::{Entry, State};
+
+/// How often a request in the queue tries for its place.
+const RETRY: Duration = Duration::from_millis(200);
+
+impl Service {
+    /// The state, once a scheduler that has just started has learnt enough.
+    pub(super) async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
+        loop {
+            let state = self.state.clone().lock_owned().await;
+            if ready(&state) {
+                return state;
+            }
+            drop(state);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    pub(super) async fn state(&self) -> OwnedMutexGuard<State> {
+        self.when(|_| true).await
+    }
+
+    /// Makes a change that needs admission, and if it may `wait`, tries until there is a place.
+    pub(super) async fn admitted<
+        T: Send + 'static,
+        F: Future<Output = Result<T, Status>> + Send + 'static,
+    >(
+        &self,
+        wait: bool,
+        ready: fn(&State) -> bool,
+        change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
+    ) -> Answer<T> {
+        let entry = self.state().await.entry(wait);
+        loop {
+            match whole(change(self.when(ready).await, entry)).await {
+                Err(refusal)
+                    if refusal.code() == Code::ResourceExhausted
+                        && self.state().await.is_waiting(entry) => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// Makes a change, and writes it in the audit log if it succeeds.
+    pub(super) async fn audited<T: Send + 'static>(
+        &self,
+        deed: Deed,
+        change: impl Future<Output = Result<T, Status>> + Send + 'static,
+    ) -> Answer<T> {
+        let service = self.clone();
+        whole(async move {
+            let done = change.await?;
+            service.state().await.note_change(deed).await;
+            Ok(done)
+        })
+        .await
+    }
+
+    /// Waits for the running nodes to learn of changed tokens, and names those that have not.
+    pub(super) async fn untold(&self) -> Vec<String> {
+        let told =
+            self.when(|state| state.knows_load() && state.untold_nodes().all(|(_, is_up)| !is_up));
+        // A standby looks for itself, five times a second.
+        let standbys = tokio::time::sleep(HEARTBEAT / 2);
+        tokio::join!(async { drop(tokio::time::timeout(HEARTBEAT * 8, told).await) }, standbys);
+        self.state().await.untold_nodes().map(|(url, _)| format!("{url} has not heard of this, and goes by the old tokens until it reaches a scheduler")).collect()
+    }
+}
+
+/// Finishes a change even if its caller hangs up, so that memory never lags the catalog.
+pub(super) async fn whole<T: Send + 'static>(
+    change: impl Future<Output = Result<T, Status>> + Send + 'static,
+) -> Answer<T> {
+    let done = tokio::spawn(change.in_current_span())
+        .await
+        .map_err(|error| Status::internal(error.to_string()))?;
+    done.map(Response::new)
+}

@@ -1,0 +1,106 @@
+//! What status says of a stream.
+
+use stagger_model::placement::spans_domains;
+use stagger_model::{Layout, Redundancy};
+use stagger_proto::v1::{self, Access, StreamKind};
+
+use crate::catalog::records::{Source, Stream};
+use crate::state::State;
+
+impl State {
+    pub fn describe(&self, stream: &Stream) -> v1::StreamStatus {
+        let lease = self.recording(stream);
+        let layout = lease.and_then(|lease| lease.terms.layout.as_ref());
+        let (kind, url) = match &stream.source {
+            Source::Camera { shown_url, .. } => (StreamKind::Camera, shown_url.clone()),
+            Source::Feed => (StreamKind::Feed, String::new()),
+            Source::Clip { .. } => (StreamKind::Clip, String::new()),
+        };
+        let (state, problem) = self.state_of(stream);
+        let retention = &stream.retention;
+        let usual = Redundancy::MIRROR.within(self.expected().take(2).count());
+        let durable_until = lease.and_then(|lease| lease.report.durable_until);
+        let mut layers: Vec<_> = self.layers_of(&stream.name).collect();
+        layers.sort_by_key(|layer| (layer.level(), std::cmp::Reverse(layer.rate)));
+        v1::StreamStatus {
+            layers: layers.into_iter().map(|layer| self.describe(layer)).collect(),
+            scan: stream.scan.to_string(),
+            id: stream.id.0,
+            name: stream.name.to_string(),
+            kind: kind.into(),
+            state: state.into(),
+            problem,
+            url,
+            bytes_per_second: stream.rate.0,
+            keep_seconds: retention.keep_seconds.unwrap_or(0),
+            keep_bytes: retention.keep_bytes.unwrap_or(0),
+            minimum_seconds: retention.minimum_seconds.unwrap_or(0),
+            archive_after_seconds: retention.archive_after_seconds.unwrap_or(0),
+            archives_holds: retention.archives_holds,
+            archive_keep_seconds: retention.archive_keep_seconds.unwrap_or(0),
+            holds: retention.holds.iter().map(Into::into).collect(),
+            stored_bytes: self
+                .uses_of(stream.id)
+                .map(|each| each.share.bytes + each.held_bytes)
+                .sum(),
+            held_bytes: self.uses_of(stream.id).map(|each| each.held_bytes).sum(),
+            forecast_seconds: None,
+            redundancy: stream.redundancy.unwrap_or(usual).to_string(),
+            recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),
+            survives: layout.map_or("", |layout| self.survives(layout)).into(),
+            durable_until: durable_until.or(stream.durable_until.map(|time| time.0)),
+        }
+    }
+
+    fn survives(&self, layout: &Layout) -> &'static str {
+        match layout.redundancy().parity() {
+            0 => "nothing",
+            _ if spans_domains(layout, |disk| self.domain_of(disk)) => "a machine",
+            _ => "a disk",
+        }
+    }
+
+    fn state_of(&self, stream: &Stream) -> (&'static str, String) {
+        let Some(lease) = self.recording(stream) else {
+            return match &stream.source {
+                Source::Camera { .. } if !self.knows_load() => ("connecting", String::new()),
+                Source::Camera { .. } => {
+                    let idle = "no gateway is recording it; start `stagger gateway`";
+                    ("offline", self.refusals.get(&stream.id).map_or(idle, |why| why).into())
+                }
+                Source::Clip { complete: false } => (
+                    "incomplete",
+                    "its import was cut short; `stagger rm` it and import it again".into(),
+                ),
+                _ => ("stored", String::new()),
+            };
+        };
+        let report = &lease.report;
+        let wanted =
+            stream.redundancy.unwrap_or(Redundancy::MIRROR.within(self.expected().take(2).count()));
+        let layout = lease.terms.layout.as_ref();
+        if !report.source_problem.is_empty() {
+            ("offline", report.source_problem.clone())
+        } else if lease.terms.access == Access::Import {
+            ("importing", String::new())
+        } else if !report.disk_problem.is_empty() {
+            ("recording", report.disk_problem.clone())
+        } else if let Some(rates) =
+            lease.measured().filter(|rates| rates.mean > stream.rate.times(1.5))
+        {
+            let problem = format!(
+                "it sends {}, far above its rate of {}; correct that with `stagger set --rate`",
+                rates.mean, stream.rate
+            );
+            ("recording", problem)
+        } else if report.durable_until.is_none() {
+            ("connecting", String::new())
+        } else if layout.is_some_and(|layout| layout.redundancy().parity() < wanted.parity()) {
+            let problem =
+                format!("too few disks are in service for redundancy {wanted}; add or mend one");
+            ("recording", problem)
+        } else {
+            ("recording", String::new())
+        }
+    }
+}
