@@ -227,7 +227,8 @@ impl Heartbeat {
                 .unwrap_or_default(),
             slowdown: condition.slowdown,
             used_time: condition.used_time,
-            journal_place: condition.journal_place,
+            journal_home_end: condition.journal_home.end.0,
+            journal_home_bytes: condition.journal_home.bytes,
             backlog_micros: condition
                 .backlog
                 .0

@@ -156,7 +156,11 @@ mod tests {
         let real = disk();
         let ends: Vec<_> = real.zones.iter().map(|zone| zone.end).collect();
         let found = timings(&real).profile(&ends).checked().unwrap();
-        assert_eq!(found.zones, real.zones);
+        // Nothing says where between two samples the rate falls, so each zone is as slow as the next.
+        let rates = |profile: &Profile| {
+            Vec::from_iter(profile.zones.iter().map(|zone| zone.bytes_per_second))
+        };
+        assert_eq!(rates(&found), [&rates(&real)[1..], &[real.slowest()]].concat());
         for (found, real) in [
             (found.settle_ms, real.settle_ms),
             (found.stroke_ms, real.stroke_ms),

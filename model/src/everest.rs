@@ -89,30 +89,13 @@ impl Space {
     /// Takes a section from `zone`, or failing that from the zones after it, splitting the smallest
     /// free section that is large enough.
     pub fn allocate(&mut self, height: u8, zone: usize) -> Option<Section> {
-        self.allocate_sparing(height, zone, 0)
-    }
-
-    /// The same, but the last `spared` free pages of the first zone go only when no other zone will do.
-    pub fn allocate_sparing(&mut self, height: u8, zone: usize, spared: u64) -> Option<Section> {
-        let (count, is_spared) =
-            (self.zones.len(), spared > 0 && self.free_pages_in(0) < spared + (1 << height));
-        let order =
-            (0..count).map(|step| (zone + step) % count).filter(|&zone| zone > 0 || !is_spared);
-        let page = order.chain([0]).find_map(|zone| {
-            let lists = self.zones[zone].free.get(usize::from(height)..)?;
+        let count = self.zones.len();
+        let page = (0..count).find_map(|step| {
+            let lists = self.zones[(zone + step) % count].free.get(usize::from(height)..)?;
             lists.iter().find_map(|list| list.first().copied())
         })?;
         let section = Section { page, height };
         self.take(section).then_some(section)
-    }
-
-    fn free_pages_in(&self, zone: usize) -> u64 {
-        self.zones[zone]
-            .free
-            .iter()
-            .zip(0..)
-            .map(|(list, height)| (list.len() as u64) << height)
-            .sum()
     }
 
     /// Takes so many pages, wherever they are, in the largest sections that there are: Mitra's way of

@@ -188,7 +188,7 @@ pub(crate) mod tests {
     fn sweeping_seeks_less_than_going_at_random() {
         let disk = disk();
         assert_eq!(disk.access().as_micros(), 12_538);
-        assert_eq!((disk.sweep(26.0) * 1e3) as u64, 15 + 25 * 3640 / 1000);
+        assert_eq!((disk.sweep(26.0) * 1e3).round() as u64, 15 + 25 * 3640 / 1000);
         assert_eq!(disk.rate_at(Place(0.99)), disk.slowest());
         assert!((160..170).contains(&(disk.mean_rate().0 / 1_000_000)));
     }

@@ -35,6 +35,11 @@ impl Sizing {
         power_below(self.0 / 256).min(32 * MIB)
     }
 
+    /// The start of the disk, where it is fastest, is kept for the journal. This is part of the reserve.
+    pub fn journal_home_bytes(self) -> u64 {
+        self.reserve_bytes() / 2 / self.journal_segment_bytes() * self.journal_segment_bytes()
+    }
+
     /// Kept free by deleting the oldest footage, so that writes seldom wait for room.
     pub fn reserve_bytes(self) -> u64 {
         (self.0 / 32).min(2 * GIB)

@@ -143,7 +143,7 @@ fn a_slow_disk_or_a_greedy_camera_costs_viewers_and_no_recording() {
 
     let honest = simulate(&scenario).unwrap();
     let greedy =
-        simulate(&Scenario { cameras: vec![Cameras { excess: 3.0, ..cameras }], ..scenario })
+        simulate(&Scenario { cameras: vec![Cameras { excess: 4.0, ..cameras }], ..scenario })
             .unwrap();
     assert!(
         greedy.cameras.stalled == 0 && greedy.viewers.admitted + 50 < honest.viewers.admitted,

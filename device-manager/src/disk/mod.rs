@@ -6,6 +6,7 @@ mod prepare;
 mod spec;
 mod worker;
 
+use stagger_model::admission::JournalHome;
 use stagger_model::rounds::Backlog;
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -57,7 +58,7 @@ pub struct Condition {
     pub profile: Option<Profile>,
     pub slowdown: f64,
     pub used_time: f64,
-    pub journal_place: f64,
+    pub journal_home: JournalHome,
     /// And when that was.
     pub backlog: (Backlog, WallTime),
     pub missed_deadlines: u64,

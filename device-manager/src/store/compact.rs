@@ -97,7 +97,8 @@ impl<D: Device> Store<D> {
     fn is_movable(&self, section: Section) -> bool {
         let pages = section.pages();
         let mut segments = self.table.segments().values().map(|segment| segment.range());
-        segments.all(|other| other.end <= pages.start || pages.end <= other.start)
+        self.home_pages().end <= pages.start
+            && segments.all(|other| other.end <= pages.start || pages.end <= other.start)
             && self.table.overlapping(pages.clone()).all(|(_, extent)| {
                 let inside = pages.start <= extent.pages.start && extent.pages.end <= pages.end;
                 inside && matches!(extent.index, Index::At(_))

@@ -5,11 +5,12 @@
 //! lists the last of its fragments in an extent. After a restart no old segment is appended to.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use stagger_model::Strand;
-use stagger_model::profile::Place;
+use stagger_model::admission::JournalHome;
 use stagger_model::units::{GIB, MIB};
 use tokio::time::Instant;
 
@@ -135,11 +136,34 @@ impl<D: Device> Store<D> {
         (self.geometry().capacity() / 16).min(MOST_PENDING_BYTES / 16)
     }
 
-    /// The end of the last zone that the journal has any of.
-    pub fn journal_place(&self) -> Place {
-        let page = self.table.segments().values().map(|segment| segment.range().end - 1).max();
-        let last_of_zone = self.geometry().zone_ends[self.space.zone_of(page.unwrap_or(0))] - 1;
-        self.geometry().place_of(self.geometry().offset_of(last_of_zone))
+    /// The pages that are kept for the journal, as far as no footage is in them.
+    pub(super) fn home_pages(&self) -> Range<u64> {
+        0..self.sizing().journal_home_bytes() / self.geometry().page_bytes
+    }
+
+    pub fn journal_home(&self) -> JournalHome {
+        let pages = self.home_pages();
+        let used = self
+            .table
+            .segments()
+            .values()
+            .map(|segment| segment.range())
+            .filter(|used| used.end <= pages.end);
+        JournalHome {
+            end: self.geometry().place_of(self.geometry().offset_of(pages.end)),
+            bytes: used
+                .chain(self.home.iter().cloned())
+                .map(|pages| self.geometry().bytes_in(&pages))
+                .sum(),
+        }
+    }
+
+    /// Takes what has become free of the journal's home, before footage can.
+    pub(super) fn reclaim_home(&mut self) {
+        let step = 1 << self.geometry().height_for(self.sizing().journal_segment_bytes());
+        for page in (step..=self.home_pages().end).step_by(step as usize) {
+            self.home.extend(self.space.claim(page - step..page).then_some(page - step..page));
+        }
     }
 
     /// Whether runs must be written, complete or not, before any more is journalled.
@@ -165,14 +189,17 @@ impl<D: Device> Store<D> {
             }
             self.journal = Position { segment: segment.number + 1, offset: 0, ..self.journal };
         }
-        let wanted = self.sizing().journal_segment_bytes().max(bytes);
-        let pages = self.allocate(&[wanted, bytes], None).await?;
+        let usual = self.sizing().journal_segment_bytes();
+        let pages = match self.home.pop_if(|_| bytes <= usual) {
+            Some(pages) => pages,
+            None => self.allocate(&[usual.max(bytes), bytes], 0).await?,
+        };
         let segment = self.add_segment(pages)?;
         self.settle().await?;
         Ok(segment)
     }
 
-    fn add_segment(&mut self, pages: std::ops::Range<u64>) -> Result<Segment, Error> {
+    fn add_segment(&mut self, pages: Range<u64>) -> Result<Segment, Error> {
         let segment = Segment {
             number: Position::after(&self.table).segment.max(self.journal.segment),
             page: pages.start,
@@ -191,9 +218,10 @@ impl<D: Device> Store<D> {
         let spares = self.table.segments().range(self.journal.segment + 1..);
         let mut spare: u64 = spares.map(|(_, s)| self.geometry().bytes_in(&s.range())).sum();
         while spare < wanted {
-            let Some(section) = self.space.allocate(height, 0) else { break };
-            spare += self.geometry().bytes_in(&section.pages());
-            self.add_segment(section.pages())?;
+            let elsewhere = || Some(self.space.allocate(height, 0)?.pages());
+            let Some(pages) = self.home.pop().or_else(elsewhere) else { break };
+            spare += self.geometry().bytes_in(&pages);
+            self.add_segment(pages)?;
         }
         Ok(())
     }

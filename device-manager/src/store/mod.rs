@@ -84,6 +84,8 @@ pub struct Store<D> {
     log: Log,
     table: Table,
     space: Space,
+    /// The segments of the journal's home that it is not using. `space` has them as taken.
+    home: Vec<Range<u64>>,
     pending: Pending,
     known: rules::Known,
     recent: expiry::Recent,
@@ -162,6 +164,7 @@ impl<D: Device> Store<D> {
             log,
             table,
             space,
+            home: Vec::new(),
             pending: Pending::default(),
             banking: banking::Banking::default(),
             indexes: read::IndexCache::default(),
@@ -170,7 +173,6 @@ impl<D: Device> Store<D> {
             pinned: None,
             wanted_height: 0,
             damaged: BTreeMap::new(),
-
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),
             moves: VecDeque::new(),
@@ -178,6 +180,7 @@ impl<D: Device> Store<D> {
             random: fastrand::Rng::with_seed(seed),
         };
 
+        store.reclaim_home();
         store.replay_journal(now).await.map(|()| store)
     }
 
@@ -267,6 +270,7 @@ impl<D: Device> Store<D> {
                 self.rewrite_log().await?;
             }
             self.freed.drain(..).for_each(|pages| self.space.release(pages));
+            self.reclaim_home();
         }
         self.banking.end_commit();
         Ok(())
@@ -288,7 +292,8 @@ impl<D: Device> Store<D> {
 
     /// What is free, or will be at the next commit.
     fn free_bytes(&self) -> u64 {
-        let freed: u64 = self.freed.iter().map(|pages| pages.end - pages.start).sum();
+        let freed: u64 =
+            self.freed.iter().chain(&self.home).map(|pages| pages.end - pages.start).sum();
         (self.space.free_pages() + freed) * self.geometry().page_bytes
     }
 }

@@ -77,6 +77,7 @@ impl<D: Device> Store<D> {
     /// for the others, reading only, in the nearest footage of the same zone.
     pub fn spots(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<Spot>) {
         let mut spots = Vec::new();
+        self.home.drain(..).for_each(|pages| self.space.release(pages));
         for pages in wanted {
             if self.space.claim(pages.clone()) {
                 spots.push(Spot::free(self.geometry(), &pages));

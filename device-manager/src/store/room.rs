@@ -16,21 +16,16 @@ use crate::format::records::{Change, StoredHorizon};
 impl<D: Device> Store<D> {
     /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`,
     /// deleting the oldest footage until that fits. Any further size is for when all is deleted.
-    /// Footage has a `zone` that it would like. The journal has the first, in which footage leaves it room.
     pub(super) async fn allocate(
         &mut self,
         sizes: &[u64],
-        zone: Option<usize>,
+        zone: usize,
     ) -> Result<Range<u64>, Error> {
-        let spared =
-            zone.map_or(0, |_| self.sizing().reserve_bytes() / 2 / self.geometry().page_bytes);
         let wanted = self.geometry().height_for(sizes[0]);
         for &least in &sizes[1..] {
             let least = self.geometry().height_for(least);
             loop {
-                let section = (least..=wanted)
-                    .rev()
-                    .find_map(|h| self.space.allocate_sparing(h, zone.unwrap_or(0), spared));
+                let section = (least..=wanted).rev().find_map(|h| self.space.allocate(h, zone));
                 if section.is_none_or(|section| section.height < wanted)
                     && self.space.free_pages() >> wanted > 0
                 {

@@ -232,7 +232,7 @@ impl<D: Device> Store<D> {
             false => Zoning::for_import(last, self.random.usize(..), share),
         };
         let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
-        let pages = self.allocate(&sizes, Some(zone)).await?;
+        let pages = self.allocate(&sizes, zone).await?;
         let count = fitting(blocks, &[], self.geometry().bytes_in(&pages));
         Ok((placed(ExtentId(self.random.u64(..)), strand.id, &pages), count))
     }

@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::booking::{Read, Share, Steady};
 use super::round::{Asked, Load, Prices, Progress, WINDOW, Writes, supply};
 use super::{Capacity, Held, Mix, Policy, Refusal, most};
-use crate::pacing::{LEAD, Moment, ROUND, WRITE_PATIENCE, round_at, start_of};
+use crate::pacing::{
+    FIRST_READ, JOURNAL_INTERVAL, LEAD, Moment, ROUND, WRITE_PATIENCE, round_at, start_of,
+};
 use crate::{BytesPerSecond, DiskId, Layout};
 
 /// A disk that has time for its heaviest round has caught up with any backlog after about so many.
@@ -301,11 +303,14 @@ impl Calendar {
             });
         }
 
-        let for_reads = supply
-            - self.asked().take(2).map(|asked| prices.load(asked).journal).fold(0.0, f64::max);
-        if share.opening_pace > for_reads.max(0.0) {
-            let (asked, free) =
-                (share.opening_pace * capacity.slowdown, for_reads.max(0.0) * capacity.slowdown);
+        let journal =
+            self.asked().take(2).map(|asked| prices.load(asked).journal).fold(0.0, f64::max);
+        let for_reads = supply - journal;
+        // The journal comes in lumps, and one may be just ahead of the first read.
+        let lump = journal * capacity.slowdown * JOURNAL_INTERVAL.div_duration_f64(FIRST_READ);
+        let pace = for_reads.max(0.0) * (1.0 - lump).max(0.0);
+        if share.opening_pace > pace {
+            let (asked, free) = (share.opening_pace * capacity.slowdown, pace * capacity.slowdown);
             return Err(Refusal::DiskTime { disk, asked, free });
         }
         let room = for_reads * OPENINGS.as_secs_f64();

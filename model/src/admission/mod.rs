@@ -13,6 +13,7 @@ mod round;
 #[cfg(test)]
 mod tests;
 
+use crate::sizing::Sizing;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
@@ -41,14 +42,27 @@ pub struct Capacity {
     pub node: NodeId,
     pub limits: Limits,
     pub bank: Option<Bank>,
-    /// Its journal lies no further on than this.
-    pub journal: Place,
+    pub journal: JournalHome,
+}
+
+/// The start of a disk, which is kept for its journal. What does not fit there may be anywhere.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct JournalHome {
+    pub end: Place,
+    pub bytes: u64,
+}
+
+impl JournalHome {
+    pub fn of(disk_bytes: u64) -> Self {
+        let bytes = Sizing(disk_bytes).journal_home_bytes();
+        Self { end: Place(bytes as f64 / disk_bytes.max(1) as f64), bytes }
+    }
 }
 
 impl Capacity {
-    /// A disk that is as its profile says, with no bank, and with its journal at its start.
+    /// A disk of some terabytes that is as its profile says, with no bank.
     pub fn new(profile: Profile, node: NodeId, limits: Limits) -> Self {
-        Self { profile, slowdown: 1.0, node, limits, bank: None, journal: Place(0.0) }
+        Self { profile, slowdown: 1.0, node, limits, bank: None, journal: JournalHome::of(1 << 42) }
     }
 
     fn without_bank(&self) -> Self {

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Add;
+use std::time::Duration;
 
 use super::booking::Steady;
 use super::{Capacity, Policy};
@@ -13,6 +14,9 @@ use crate::rounds::SHARES;
 
 /// One less than a disk allows, as its rounds may begin at other moments.
 pub const WINDOW: usize = WORK_AHEAD as usize - 1;
+
+/// A segment is taken up to 6 s ahead, and then waits for a run to be complete, written and committed.
+const JOURNAL_LIFE: Duration = Duration::from_secs(24);
 
 /// The part of each second that admitted streams may have.
 pub fn supply(capacity: &Capacity) -> f64 {
@@ -106,8 +110,10 @@ pub struct Prices<'a> {
     has_bank: bool,
     /// Wherever it may be.
     rate: f64,
-    /// For each round in which anything is recorded, and for each byte of that.
-    journal: (f64, f64),
+    /// For each round in which anything is recorded.
+    flushes: f64,
+    /// The bytes of a round that the journal's home has room for, and its rate.
+    home: (f64, f64),
 }
 
 impl<'a> Prices<'a> {
@@ -116,25 +122,25 @@ impl<'a> Prices<'a> {
         let (access, flush) = (profile.access().as_secs_f64(), profile.flush().as_secs_f64());
         // A journal write goes there and back. A commit also flushes before it writes.
         let commits = (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
-        let journal = match bank {
-            Some(_) => (commits, 0.0),
-            None => (
-                commits + (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL),
-                1.0 / profile.rate_at(*journal).0 as f64,
-            ),
+        let flushes = match bank {
+            Some(_) => commits,
+            None => commits + (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL),
         };
-        Self { profile, policy, has_bank: bank.is_some(), rate, journal }
+        let home = (
+            journal.bytes as f64 * ROUND.div_duration_f64(JOURNAL_LIFE),
+            (profile.rate_at(journal.end).0 as f64).max(rate),
+        );
+        Self { profile, policy, has_bank: bank.is_some(), rate, flushes, home }
     }
 
     pub fn load(&self, Asked { journal_bytes, runs, steady, reads, cached }: Asked) -> Load {
         let positioning = |ios| self.policy.positioning(self.profile, ios);
         let cached = if self.has_bank { (0.0, 0.0) } else { cached };
+        let written = if self.has_bank { 0.0 } else { journal_bytes };
+        let at_home = written.min(self.home.0);
+        let transfer = at_home / self.home.1 + (written - at_home) / self.rate;
         Load {
-            journal: if journal_bytes > 0.0 {
-                self.journal.0 + journal_bytes * self.journal.1
-            } else {
-                0.0
-            },
+            journal: if journal_bytes > 0.0 { self.flushes + transfer } else { 0.0 },
             prompt: (runs.1 + steady.1) / self.rate + positioning(runs.0) + positioning(steady.0),
             reads: reads.1 + cached.1 + positioning(reads.0 + cached.0),
         }

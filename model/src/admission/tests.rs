@@ -145,7 +145,8 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
     let mut one = ledger(Policy::Conservative, 1, AMPLE);
     let promised = one.room(DiskId(0), RATE).0;
     assert_eq!((cameras(&mut one, &layout(1)), one.room(DiskId(0), RATE).0), (promised, 0));
-    assert!((75..85).contains(&promised), "{promised}");
+    // Of 7.6 s in each cycle, a camera takes 36 ms for its run, 17 ms for its journal and 12 ms to get there.
+    assert!((95..110).contains(&promised), "{promised}");
     assert!(cameras(&mut ledger(Policy::Conservative, 4, AMPLE), &layout(4)) >= promised * 4 - 4);
 
     let mut slow = ledger(Policy::Conservative, 0, AMPLE);
@@ -225,11 +226,11 @@ fn record(ledger: &mut Ledger) -> (u32, &'static str) {
 }
 
 #[test]
-fn a_bank_nearly_doubles_the_cameras_until_its_own_space_or_the_bus_is_short() {
+fn a_bank_adds_two_fifths_more_cameras_until_its_own_space_or_the_bus_is_short() {
     let cameras = |devices, bytes, limits| record(&mut banked(devices, bytes, limits));
     let (without, with) = (cameras(0, 0, AMPLE), cameras(1, 10 * GIB, AMPLE));
     assert!(
-        with.0 > without.0 * 17 / 10 && with.1 == "not enough disk time",
+        with.0 > without.0 * 14 / 10 && with.1 == "not enough disk time",
         "{without:?} {with:?}"
     );
     let roomy = u64::from(without.0 + 10) * 10_000_000;
@@ -289,27 +290,27 @@ fn a_booking_is_made_again_only_if_it_is_short_or_wasteful() {
 }
 
 #[test]
-fn a_journal_is_counted_where_it_lies() {
-    let room = |place| {
+fn a_journal_is_counted_in_the_fastest_zone_only_as_far_as_its_home_has_room() {
+    let room = |journal| {
         let mut ledger = Ledger::new(Policy::Conservative);
         ledger.set_disk(
             DiskId(0),
-            Some(Capacity { journal: Place(place), ..Capacity::new(disk(), NodeId(1), AMPLE) }),
+            Some(Capacity { journal, ..Capacity::new(disk(), NodeId(1), AMPLE) }),
             START,
         );
         ledger.room(DiskId(0), RATE).0
     };
+    let [none, small, large] =
+        [JournalHome::default(), JournalHome::of(16 * GIB), JournalHome::of(4000 * GIB)].map(room);
     assert!(
-        (75..85).contains(&room(1.0)) && room(0.0) > room(1.0) * 5 / 4,
-        "{} {}",
-        room(0.0),
-        room(1.0)
+        (75..85).contains(&none) && none < small && small < large * 9 / 10,
+        "{none} {small} {large}"
     );
 }
 
 #[test]
 fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on_serving() {
-    let admitted = |backlog: Option<Duration>| {
+    let admitted = |backlog: Option<Duration>, runs| {
         let mut ledger = ledger(Policy::Conservative, 1, AMPLE);
         let is_admitted = |&index: &u64| {
             let now = START + Duration::from_millis(100) * index as u32;
@@ -317,18 +318,18 @@ fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on
             backlog.filter(|_| index % 10 == 0).into_iter().for_each(|backlog| {
                 ledger.set_backlog(DiskId(0), &Backlog(vec![backlog]), Duration::ZERO)
             });
-            let playback = ledger.check_viewer(viewer(index, 0.0, false), None, now);
+            let mut short = viewer(index, 0.0, false);
+            short.visits.truncate(runs);
+            let playback = ledger.check_viewer(short, None, now);
             playback
                 .map(|playback| ledger.reserve(GrantId(index), &Demand::Playback(playback), now))
                 .is_ok()
         };
         (0..300).filter(is_admitted).count()
     };
-    let [unknown, behind, ahead] =
-        [None, Some(Duration::from_secs(60)), Some(Duration::ZERO)].map(admitted);
+    let [unknown, behind, ahead] = [None, Some(Duration::from_secs(60)), Some(Duration::ZERO)]
+        .map(|backlog| admitted(backlog, 6));
+    assert!(unknown == behind && unknown * 21 / 20 < ahead, "{unknown} {behind} {ahead}");
     // 7.6 s of each cycle, at 20 ms of transfer and at least 11 ms between.
-    assert!(
-        unknown == behind && unknown * 11 / 10 < ahead && ahead <= 245,
-        "{unknown} {behind} {ahead}"
-    );
+    assert!(admitted(Some(Duration::ZERO), 75) <= 245);
 }

@@ -7,7 +7,7 @@ mod tests;
 use std::time::Duration;
 
 pub use self::presets::{BANKS, DISKS, Drive, preset};
-use crate::admission::{Capacity, Limits, Loads, Mix, Policy, most};
+use crate::admission::{Capacity, JournalHome, Limits, Loads, Mix, Policy, most};
 use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams};
 use crate::forecast::USABLE;
 use crate::placement::fragments_for;
@@ -231,8 +231,11 @@ impl Site {
             network: self.machine.network,
             bus: self.machine.bus,
         };
-        let capacity =
-            Capacity { bank, ..Capacity::new(self.disk.profile.clone(), NodeId(0), limits) };
+        let capacity = Capacity {
+            bank,
+            journal: JournalHome::of(self.disk.bytes),
+            ..Capacity::new(self.disk.profile.clone(), NodeId(0), limits)
+        };
         let disks =
             std::iter::repeat_n((bank, mix.held()), build.disks.div_ceil(build.machines) as usize);
         (disks.collect(), mix.disk_time(&capacity, self.policy))

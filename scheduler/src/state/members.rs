@@ -4,7 +4,7 @@ use stagger_model::rounds::Backlog;
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use stagger_model::admission::Capacity;
+use stagger_model::admission::{Capacity, JournalHome};
 use stagger_model::profile::Place;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
 use stagger_proto::link::node_url;
@@ -183,7 +183,10 @@ impl State {
                 node,
                 limits,
                 bank,
-                journal: Place(disk.journal_place),
+                journal: JournalHome {
+                    end: Place(disk.journal_home_end),
+                    bytes: disk.journal_home_bytes,
+                },
             });
             self.ledger.set_disk(record.id, capacity, moment());
             // A node whose clock disagrees only goes without this.

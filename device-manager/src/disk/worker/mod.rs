@@ -241,7 +241,7 @@ impl<D: Device> Worker<D> {
             condition.slowdown = self.rounds.usage().slowdown();
             condition.used_time = self.rounds.usage().busy();
             condition.cache_tally = self.cache.tally;
-            condition.journal_place = self.store.journal_place().0;
+            condition.journal_home = self.store.journal_home();
             condition.backlog = (self.rounds.backlog(moment()), stagger_proto::now());
         });
     }

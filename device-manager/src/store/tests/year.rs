@@ -76,7 +76,8 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     let mut rates = [0; 6];
     let noise = Bytes::from(vec![1; 1 << 20]);
     let (mut written, mut pieces, mut used) = (0, HashMap::<RunId, u32>::new(), Vec::new());
-    let mut strayed = 0;
+    let home = store.journal_home();
+    assert!(home.bytes > geometry.capacity() / 100 && home.end.0 < 0.03, "{home:?}");
     for day in 0..365 {
         for (rate, (_, retention)) in rates.iter_mut().zip(&mut cameras) {
             if *rate == 0 || random.u8(..30) == 0 {
@@ -103,7 +104,7 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
             let batch: Vec<_> = strands.iter().zip(&rates).map(&mut film).collect();
             store.set_time(batch[0].1.info.to);
             block_on(store.journal(&batch, now)).expect("no write is refused");
-            strayed += u64::from(store.journal_place().0 > 1.0 / 7.0);
+            assert_eq!(store.journal_home(), home, "footage has taken the journal's home");
             while let Some(run) = due_run(&store, now) {
                 let mut writing = block_on(store.begin_write(run)).expect("no write is refused");
                 assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
@@ -128,8 +129,7 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     let (fullness, most_pieces) =
         (used.iter().sum::<f64>() / used.len() as f64, pieces.into_values().max());
     println!(
-        "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}, journal astray {strayed} times"
+        "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}"
     );
-    assert!(strayed < 365 * DAY / 100, "the journal was outside the first zone {strayed} times");
     assert!(fullness >= 0.95 && most_pieces <= Some(2) && share < 0.05);
 }
