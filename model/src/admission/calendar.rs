@@ -244,7 +244,8 @@ impl Calendar {
         let mut part = (start_of(round_at(self.now) + 1) - self.now).div_duration_f64(ROUND);
         let is_in_time = |rounds: &[Load]| {
             progress.work(rounds, supply, std::mem::replace(&mut part, 1.0));
-            progress.writes <= (supply - rounds[0].journal) * WRITE_PATIENCE.as_secs_f64()
+            rounds[0].is_journalled(supply)
+                && progress.writes <= (supply - rounds[0].journal) * WRITE_PATIENCE.as_secs_f64()
                 && progress.end_round(&rounds[0])
         };
         loads.windows(WINDOW + 1).all(is_in_time).then_some(progress)
@@ -252,7 +253,8 @@ impl Calendar {
 
     fn is_feasible(&self, prices: Prices, supply: f64) -> bool {
         // If each round has time for its own work, the hour ahead need not be gone through.
-        if prices.load(self.heaviest_round()).total() <= supply {
+        let heaviest = prices.load(self.heaviest_round());
+        if heaviest.total() <= supply && heaviest.is_journalled(supply) {
             match self.work_through(&self.loads(NEAR, prices), supply) {
                 Some(progress) if progress.writes + progress.openings > 0.0 => {}
                 outcome => return outcome.is_some(),
@@ -335,11 +337,14 @@ impl Calendar {
             most(|count| {
                 let mut more = Self::new(self.now);
                 more.add(&mix(count as f64, rate.0 as f64).share(1.0));
-                let times = cycle
+                let loads: Vec<_> = cycle
                     .iter()
                     .zip(more.asked())
-                    .map(|(&own, more)| prices.load(own + more).total());
-                openings + times.sum::<f64>() <= supply(capacity) * CYCLE as f64
+                    .map(|(&own, more)| prices.load(own + more))
+                    .collect();
+                let time: f64 = loads.iter().map(|load| load.total()).sum();
+                openings + time <= supply(capacity) * CYCLE as f64
+                    && loads.iter().all(|load| load.is_journalled(supply(capacity)))
             })
         };
         (room(Mix::cameras), room(Mix::viewers))

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::booking::Steady;
 use super::{Capacity, Policy};
-use crate::pacing::{COMMIT_INTERVAL, JOURNAL_INTERVAL, ROUND, WORK_AHEAD};
+use crate::pacing::{COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, ROUND, WORK_AHEAD};
 use crate::profile::Profile;
 use crate::rounds::SHARES;
 
@@ -171,6 +171,11 @@ pub struct Load {
 impl Load {
     pub fn total(self) -> f64 {
         self.journal + self.prompt + self.reads
+    }
+
+    /// Whether its blocks are durable in time, even if all come just too late for one journal write.
+    pub fn is_journalled(self, supply: f64) -> bool {
+        self.journal <= supply * (JOURNAL_DEADLINE - JOURNAL_INTERVAL).as_secs_f64()
     }
 }
 

@@ -159,6 +159,23 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
 }
 
 #[test]
+fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_turns_coincide() {
+    // Over a whole turn there is time for thousands, but these all come to one disk at once.
+    let (mut ledger, rates) = (ledger(Policy::Conservative, 32, AMPLE), Rates::of(RATE, None));
+    let is_admitted = |&index: &u64| {
+        let demand =
+            Demand::Recording(Recording { layout: layout(32), slot: index as u32 % 8, rates });
+        ledger.check(&demand, None, START).is_ok() && {
+            ledger.reserve(GrantId(index), &demand, START);
+            true
+        }
+    };
+    // 45 MB of each second go to the journal's home at 240 MB/s, and the rest at 110 MB/s.
+    let count = (0..400).take_while(is_admitted).count();
+    assert!((100..140).contains(&count), "{count}");
+}
+
+#[test]
 fn a_measured_peak_raises_a_declared_rate_and_never_lowers_it() {
     let rates = |mean, peak| Rates { mean: BytesPerSecond(mean), peak: BytesPerSecond(peak) };
     assert_eq!(Rates::of(RATE, Some(rates(100_000, 300_000))), rates(100_000, 500_000));

@@ -154,12 +154,13 @@ impl<K: Copy + Ord> Rounds<K> {
     }
 
     /// The step of the module's list, and what orders the jobs within it.
-    fn rank(&self, key: K, job: &Job, now: Moment) -> Option<(u8, bool, u64, f64)> {
+    fn rank(&self, key: K, job: &Job, now: Moment) -> Option<(u8, u64, bool, f64)> {
         let is_new = !self.begun.contains(&key);
-        let by_time = |step| Some((step, false, 0, job.due.as_secs_f64()));
+        let by_time = |step| Some((step, 0, false, job.due.as_secs_f64()));
         let in_sweep = |step, round| {
             let behind = f64::from(u8::from(job.place < self.sweep));
-            Some((step, is_new, round, job.place.0 + behind))
+            // A long read for a later round must not hold up one that has come since, as admission counts on that.
+            Some((step, round, is_new, job.place.0 + behind))
         };
         match job.class {
             Class::Recording if job.due <= now => by_time(1),

@@ -39,11 +39,34 @@ fn classes_go_in_order_and_each_round_is_one_sweep_of_writes_then_reads() {
 }
 
 #[test]
+fn a_read_for_an_earlier_round_overtakes_one_that_was_begun_but_one_for_the_same_does_not() {
+    let mut rounds = Rounds::new(disk(), seconds(0.0));
+    rounds.set(1, job(Class::Playback, 0.5, 9.5));
+    rounds.next(seconds(0.0));
+    rounds.set(2, job(Class::Playback, 0.5, 9.0));
+    rounds.set(3, job(Class::Playback, 0.5, 4.0));
+    assert_eq!(order(&mut rounds, 0.0), [3, 1, 2]);
+}
+
+#[test]
+fn a_backlog_has_each_read_from_when_it_is_due() {
+    let mut rounds = Rounds::new(disk(), seconds(0.0));
+    rounds.set(1, job(Class::Playback, 0.99, 3.0));
+    rounds.set(2, job(Class::Playback, 0.99, 7.1));
+    rounds.set(3, job(Class::BestEffort, 0.99, 0.0));
+    let backlog = rounds.backlog(seconds(0.0));
+    // 40 MiB at 110 MB/s, a whole stroke and a whole rotation.
+    let millis =
+        [2.7, 3.0, 7.0, 7.1, 60.0].map(|time| backlog.due_within(seconds(time)).as_millis());
+    assert_eq!(millis, [0, 404, 404, 809, 809]);
+}
+
+#[test]
 fn a_first_read_overtakes_a_long_one_which_then_goes_on() {
     let mut rounds = Rounds::new(disk(), seconds(0.0));
     rounds.set(1, job(Class::Playback, 0.5, 9.0));
     assert_eq!(rounds.next(seconds(0.0)), Some(Turn { key: 1, bytes: 2_651_428 }));
-    rounds.set(2, job(Class::Playback, 0.6, 5.0));
+    rounds.set(2, job(Class::Playback, 0.6, 9.0));
     rounds.set(3, job(Class::FirstRead, 0.9, 0.0));
     assert_eq!(order(&mut rounds, 0.0), [3, 1, 2]);
 }
