@@ -1,4 +1,4 @@
-//! Keeps grants alive: one call, twice a second, renews all that a client holds.
+//! Keeps grants alive: one call renews all that a client holds, twice a second, or once if it only views.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -78,7 +78,12 @@ impl Client {
 
     async fn keep_renewing(self) {
         loop {
-            tokio::time::sleep(HEARTBEAT / 2).await;
+            // A viewer has nothing to report, and a call costs a node nearly as much as a block does.
+            let only_views = lock(&self.leases)
+                .held
+                .values()
+                .all(|(held, _)| held.borrow().terms.access == v1::Access::Play);
+            tokio::time::sleep(if only_views { HEARTBEAT } else { HEARTBEAT / 2 }).await;
             let leases: Vec<_> = {
                 let mut leases = lock(&self.leases);
                 leases.renewing = !leases.held.is_empty();

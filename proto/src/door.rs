@@ -49,6 +49,18 @@ struct Standing {
     security: OnceLock<Security>,
 }
 
+impl Standing {
+    fn new(number: u64, limits: Limits) -> Arc<Self> {
+        Arc::new(Self {
+            number,
+            throttle: Mutex::new(Throttle::new(limits.requests_per_second, limits.burst)),
+            is_turned_out: false.into(),
+            reader: AtomicWaker::new(),
+            security: OnceLock::new(),
+        })
+    }
+}
+
 /// Comes with each request, and stands for its connection.
 #[derive(Clone)]
 pub(crate) struct Guest {
@@ -57,6 +69,12 @@ pub(crate) struct Guest {
 }
 
 impl Guest {
+    pub fn of_this_process() -> Self {
+        let standing = Standing::new(0, Limits::default());
+        standing.security.get_or_init(|| Security::MayBeNode);
+        Self { standing, all: Arc::default() }
+    }
+
     pub fn may_be_node(&self) -> bool {
         self.standing.security.get() == Some(&Security::MayBeNode)
     }
@@ -154,14 +172,8 @@ fn let_in(
     if is_full && !turn_one_out(&mut guests) {
         return None;
     }
-    let throttle = Mutex::new(Throttle::new(limits.requests_per_second, limits.burst));
-    let standing = Arc::new(Standing {
-        number,
-        throttle,
-        is_turned_out: false.into(),
-        reader: AtomicWaker::new(),
-        security: OnceLock::new(),
-    });
+
+    let standing = Standing::new(number, limits);
     guests.count += 1;
     guests.strangers.insert(number, standing.clone());
     Some(Connection { stage, guest: Guest { standing, all: all.clone() } })

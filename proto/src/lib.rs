@@ -12,6 +12,7 @@ pub mod keyring;
 pub mod link;
 pub mod manifest;
 pub mod metrics;
+mod nearby;
 pub mod node;
 pub mod quic;
 mod reports;

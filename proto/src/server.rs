@@ -20,6 +20,7 @@ use crate::door::{self, Guest, Limits};
 use crate::guard::guard;
 use crate::keyring::Keyring;
 use crate::link::{self, Links, cause};
+use crate::nearby::Nearby;
 use crate::tls::Acceptor;
 use crate::traffic::{Traffic, observe};
 use crate::world::Listener;
@@ -41,6 +42,8 @@ pub struct Entrance {
     pub keyring: Keyring,
     pub acceptor: Acceptor,
     pub is_ready: watch::Sender<bool>,
+    /// Its URL, if it is the one node of this process.
+    pub url: Option<String>,
     pub(crate) traffic: Traffic,
 }
 
@@ -84,6 +87,7 @@ impl Entrance {
             .route(READY, get(ready))
             .route_service("/grpc.health.v1.Health/{call}", health);
         let router = router.layer(from_fn_with_state(self.traffic, observe));
+        let _nearby = self.url.map(|url| Nearby::new(url, router.clone()));
         let incoming = door::accept(listener, self.acceptor, limits);
         tokio::select! {
             biased;

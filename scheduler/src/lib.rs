@@ -132,7 +132,7 @@ fn lead(state: State) -> (SchedulerServer<Service>, Leading) {
     let service = SchedulerServer::new(Service {
         state: state.clone(),
         links: options.links.clone(),
-        surveys: Arc::default(),
+        queues: Arc::default(),
     });
     let leading = state.clone();
     let ticking = tokio::spawn(async move {

@@ -26,6 +26,9 @@ pub struct Beating {
     pub may_wait: bool,
     is_waiting: bool,
     has_read: bool,
+    /// What has been read on this beat, and on a usual one.
+    beat_bytes: usize,
+    usual_bytes: usize,
     beat: Pin<Box<Sleep>>,
 }
 
@@ -38,6 +41,8 @@ impl Beating {
             may_wait: false,
             is_waiting: false,
             has_read: false,
+            beat_bytes: 0,
+            usual_bytes: 64 << 10,
             beat: Box::pin(sleep(Duration::ZERO)),
         }
     }
@@ -58,13 +63,17 @@ impl AsyncRead for Beating {
         loop {
             if self.is_waiting && (!self.may_wait || self.beat.as_mut().poll(context).is_ready()) {
                 // The mark holds back only waking, so a camera that keeps sending costs one call a beat.
-                let room = buffer.remaining();
+                // The room must be zeroed first, so it is not much more than is likely to be filled.
+                let room = buffer.remaining().min(self.usual_bytes + self.usual_bytes / 4 + 4096);
                 if self.may_wait
                     && let Ok(count @ 1..) =
-                        rustix::io::read(&self.socket, buffer.initialize_unfilled())
+                        rustix::io::read(&self.socket, buffer.initialize_unfilled_to(room))
                 {
                     buffer.advance(count);
+                    self.beat_bytes += count;
                     if count < room {
+                        self.usual_bytes =
+                            (self.usual_bytes + std::mem::take(&mut self.beat_bytes)) / 2;
                         self.await_beat();
                     }
                     return Poll::Ready(Ok(()));

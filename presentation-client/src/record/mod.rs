@@ -34,6 +34,10 @@ const BUFFER: Duration = Duration::from_secs(20);
 /// The least holds a full block. The most gives way to a fifth of that time.
 const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
 
+/// A disk commits an import when it has all that may be sent, and that costs two seeks. So an import
+/// may send about what was stored in the last second, up to this. Many at once then hold no more than one.
+const CLIP_BYTES: usize = 128 << 20;
+
 /// A disagreement between the two clocks that no slewing explains.
 const CLOCK_STEP: Duration = Duration::from_secs(1);
 /// A step of the clock is followed at a key frame, so that the footage on each side plays alone, but
@@ -122,11 +126,18 @@ struct State {
     compared: Option<WallTime>,
     /// Of the frames that were taken and are not yet durable.
     buffered: usize,
-
+    /// The bytes that have become durable, fading over a second, and when the last did.
+    stored: (f64, Instant),
     failure: Option<Error>,
 }
 
 impl State {
+    fn count_stored(&mut self, bytes: usize) {
+        let faded = self.stored.0 * (-self.stored.1.elapsed().as_secs_f64()).exp();
+        (self.buffered, self.stored) =
+            (self.buffered - bytes, (faded + bytes as f64, Instant::now()));
+    }
+
     fn now(&self) -> WallTime {
         self.epoch.0 + self.epoch.1.elapsed()
     }
@@ -155,7 +166,8 @@ pub struct Recorder {
     stream: StreamId,
     sequence: u64,
     last_loss: Option<Instant>,
-    buffer_bytes: usize,
+    /// The least, and the most that it may grow to.
+    buffer_bytes: (usize, usize),
     has_video: bool,
     /// Frames are being dropped until there is room, and a key frame.
     overflowing: bool,
@@ -236,11 +248,13 @@ impl Client {
             epoch,
             compared: (!is_clip).then_some(epoch.0),
             buffered: 0,
+            stored: (0.0, epoch.1),
             failure: None,
         });
         let (work, room, ending) = Default::default();
         let shared = Arc::new(Shared { state, lease, work, room, ending });
         let (sender, receiver) = watch::channel(progress);
+        let least = buffer_bytes(&held.terms);
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
         Ok(Recorder {
             levels: levels::Levels::new(self.clone(), shared.lease.watch()),
@@ -249,7 +263,7 @@ impl Client {
             progress: receiver,
             stream: held.terms.stream,
             sequence: progress.sequence,
-            buffer_bytes: buffer_bytes(&held.terms),
+            buffer_bytes: (least, if is_clip { least.max(CLIP_BYTES) } else { least }),
             last_loss: None,
             has_video: false,
             overflowing: false,
@@ -281,7 +295,8 @@ impl Recorder {
         state.follow_clock(can_restart);
         let (now, sequence) = (state.now(), self.sequence);
         self.sequence = sequence.saturating_add(1);
-        self.overflowing = state.buffered >= self.buffer_bytes || self.overflowing && !can_restart;
+        self.overflowing =
+            state.buffered >= self.buffer_bytes.1 || self.overflowing && !can_restart;
 
         let was_idle = state.cutter.deadline().is_none();
         let known = state.cutter.time_of(&frame);
@@ -301,8 +316,11 @@ impl Recorder {
 
     /// Takes a frame, waiting for room if the disks are behind. Nothing is ever dropped.
     pub async fn send(&mut self, frame: Frame) -> Result<Stamp, Error> {
-        let is_full =
-            |state: &State| state.buffered >= self.buffer_bytes && state.failure.is_none();
+        let (least, most) = self.buffer_bytes;
+        let is_full = |state: &State| {
+            state.buffered >= (state.stored.0 as usize).clamp(least, most)
+                && state.failure.is_none()
+        };
         while is_full(&lock(&self.shared.state)) {
             self.shared.room.notified().await;
         }

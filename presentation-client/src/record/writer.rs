@@ -202,7 +202,7 @@ impl Writer {
 
     fn count(&mut self, problem: Option<String>) {
         let (batch, _) = self.unacknowledged.pop_front().expect("each put has its batch");
-        lock(&self.shared.state).buffered -= batch.buffered;
+        lock(&self.shared.state).count_stored(batch.buffered);
         self.shared.room.notify_one();
         if self.unacknowledged.front().is_some_and(|(next, _)| next.take.id != batch.take.id) {
             self.bridges.forget(batch.take.id);

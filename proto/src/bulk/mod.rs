@@ -16,6 +16,7 @@ use http_body_util::StreamBody;
 use tonic::body::Body;
 use tonic::codec::Codec;
 use tonic::server::NamedService;
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 use tower::{Service, ServiceExt};
@@ -23,8 +24,8 @@ use tower::{Service, ServiceExt};
 use self::wire::Bulky;
 use crate::link::Links;
 use crate::quic::Replies;
-use crate::v1;
 use crate::v1::device_manager_server::{DeviceManager, DeviceManagerServer, SERVICE_NAME};
+use crate::{nearby, v1};
 
 const PUT: &str = "/stagger.v1.DeviceManager/Put";
 const PUSH: &str = "/stagger.v1.DeviceManager/Push";
@@ -58,8 +59,16 @@ impl Links {
         request
             .headers_mut()
             .extend([(CONTENT_TYPE, GRPC), (TE, HeaderValue::from_static("trailers"))]);
-        let reply = self.to_device_manager(url)?.oneshot(request).await;
-        let reply = reply.map_err(|error| Status::from_error(error.into()))?;
+        let reply = match nearby::find(url).filter(|_| path == PUT) {
+            Some(router) => {
+                let node = tower::service_fn(|request| nearby::call(router.clone(), request));
+                InterceptedService::new(node, self.token.clone()).oneshot(request).await?
+            }
+            None => {
+                let reply = self.to_device_manager(url)?.oneshot(request).await;
+                reply.map_err(|error| Status::from_error(error.into()))?
+            }
+        };
         match Status::from_header_map(reply.headers()) {
             Some(status) if status.code() != Code::Ok => Err(status),
             _ if reply.status().is_success() => Ok(Body::new(reply.into_body())),

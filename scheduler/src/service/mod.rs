@@ -22,7 +22,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Request, Response, Status};
 
 use self::deeds::{deed, on};
-use self::turns::whole;
+use self::turns::{Queues, whole};
 use crate::state::{Settings, State, locate, shown_to, status};
 use crate::survey::survey;
 
@@ -32,8 +32,7 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Service {
     pub(crate) state: Arc<Mutex<State>>,
     pub(crate) links: Links,
-    /// Every node surveys every stream. They take turns, so that others hardly notice.
-    pub(crate) surveys: Arc<Mutex<()>>,
+    pub(crate) queues: Arc<Queues>,
 }
 
 fn name(text: &str) -> Result<StreamName, Status> {
@@ -326,7 +325,7 @@ impl Scheduler for Service {
         &self,
         request: Request<v1::ArchiveReport>,
     ) -> Answer<v1::ArchiveOrders> {
-        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        let ((bearer, report), mut state) = (open(request)?, self.for_heartbeat().await);
         whole(async move { state.report_archive(report, bearer.holder.id).await }).await
     }
 
@@ -343,7 +342,7 @@ impl Scheduler for Service {
         &self,
         request: Request<v1::AnalyticsReport>,
     ) -> Answer<v1::AnalyticsOrders> {
-        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        let ((bearer, report), mut state) = (open(request)?, self.for_heartbeat().await);
         whole(async move { state.report_analytics(report, bearer.holder.id).await }).await
     }
 
@@ -450,7 +449,7 @@ impl Scheduler for Service {
     }
 
     async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
-        let ((bearer, request), mut state) = (open(request)?, self.state().await);
+        let ((bearer, request), mut state) = (open(request)?, self.for_heartbeat().await);
         let changes = request.leases.into_iter().map(|lease| state.renew(lease, &bearer));
         let changes = changes.filter_map(Result::transpose).collect::<Result<_, _>>()?;
         Ok(Response::new(v1::RenewReply { changes }))
@@ -468,7 +467,7 @@ impl Scheduler for Service {
     }
 
     async fn report_disks(&self, request: Request<v1::DiskReport>) -> Answer<v1::DiskOrders> {
-        let ((bearer, report), mut state) = (open(request)?, self.state().await);
+        let ((bearer, report), mut state) = (open(request)?, self.for_heartbeat().await);
         whole(async move { state.report_disks(report, bearer.holder.id).await }).await
     }
 
@@ -476,7 +475,7 @@ impl Scheduler for Service {
         let (bearer, report) = open(request)?;
         let (id, version) =
             (NodeId(report.node.as_ref().map_or(0, |node| node.id)), report.version);
-        let mut state = self.state().await;
+        let mut state = self.for_heartbeat().await;
         state.unlock(&bearer);
         let mut versions =
             whole(async move { state.report_gateway(report, bearer.holder.id).await })
@@ -484,17 +483,22 @@ impl Scheduler for Service {
                 .into_inner();
         let changed = async { versions.wait_for(|&current| current != version).await.is_ok() };
         drop(tokio::time::timeout(HEARTBEAT, changed).await);
-        Ok(Response::new(self.state().await.camera_orders(id, version)))
+        Ok(Response::new(self.for_heartbeat().await.camera_orders(id, version)))
     }
 
     async fn report_repair(&self, request: Request<v1::RepairReport>) -> Answer<v1::RepairOrders> {
-        Ok(Response::new(self.when(State::knows_disks).await.report_repair(request.into_inner())))
+        let state = Some(self.for_heartbeat().await).filter(|state| state.knows_disks());
+        let mut state = match state {
+            Some(state) => state,
+            None => self.when(State::knows_disks).await,
+        };
+        Ok(Response::new(state.report_repair(request.into_inner())))
     }
 
     async fn start_repair(&self, request: Request<v1::StartRepairRequest>) -> Answer<v1::Located> {
         let stream = StreamId(request.get_ref().stream);
+        let _turn = self.queues.surveys.lock().await;
         drop(self.when(State::knows_disks).await);
-        let _turn = self.surveys.lock().await;
         locate(&self.state, stream, v1::Access::Repair, Bearer::of(&request)?.holder.id)
             .await
             .map(Response::new)

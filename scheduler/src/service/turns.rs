@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use stagger_model::audit::Deed;
 use stagger_proto::node::HEARTBEAT;
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Code, Response, Status};
 use tracing::Instrument;
 
@@ -14,11 +14,30 @@ use crate::state::{Entry, State};
 /// How often a request in the queue tries for its place.
 const RETRY: Duration = Duration::from_millis(200);
 
+/// Callers queue in one of these, and only the first of each waits for the state. So a request is
+/// never behind hundreds of heartbeats, nor a heartbeat behind hundreds of requests.
+#[derive(Debug, Default)]
+pub struct Queues {
+    requests: Mutex<()>,
+    heartbeats: Mutex<()>,
+    /// Every node surveys every stream, and keeps its place here until it has its answer.
+    pub(super) surveys: Mutex<()>,
+}
+
 impl Service {
+    pub(super) async fn for_heartbeat(&self) -> OwnedMutexGuard<State> {
+        self.behind(&self.queues.heartbeats).await
+    }
+
+    async fn behind(&self, queue: &Mutex<()>) -> OwnedMutexGuard<State> {
+        let _first = queue.lock().await;
+        self.state.clone().lock_owned().await
+    }
+
     /// The state, once a scheduler that has just started has learnt enough.
     pub(super) async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
         loop {
-            let state = self.state.clone().lock_owned().await;
+            let state = self.behind(&self.queues.requests).await;
             if ready(&state) {
                 return state;
             }

@@ -123,8 +123,9 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let is_new = !data.join("node.json").exists();
     let Listeners { tls, main: listener, udp, rtsp, url, own_url } =
         Listeners::bind(&roles, site).await?;
-    let (bound, entrance) =
+    let (bound, mut entrance) =
         (listener.local_addr()?, Entrance::new(tls.acceptor(&PROTOCOLS, roles.node.plaintext)));
+    entrance.url = Some(url.clone());
     let (keyring, readiness, links) =
         (entrance.keyring.clone(), entrance.is_ready.clone(), Links::anonymous(tls));
 
