@@ -88,7 +88,7 @@ fn a_full_disk_of_24_tb_opens_with_two_seconds_of_a_spindles_work() {
 }
 
 #[test]
-#[ignore = "it makes the sparse file for scripts/bench_full_disk.py"]
+#[ignore = "it makes the sparse file for scripts/benchmarks/full_disk.py"]
 fn make_a_full_disk() {
     let file = File::options()
         .read(true)
