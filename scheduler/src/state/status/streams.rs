@@ -68,6 +68,10 @@ impl State {
                     let idle = "no gateway is recording it; start `stagger gateway`";
                     ("offline", self.refusals.get(&stream.id).map_or(idle, |why| why).into())
                 }
+                // Its recorder may just not have been heard of yet, and those who follow it must not stop.
+                Source::Feed if stream.recorder.is_some() && !self.knows_load() => {
+                    ("connecting", String::new())
+                }
                 Source::Clip { complete: false } => (
                     "incomplete",
                     "its import was cut short; `stagger rm` it and import it again".into(),
