@@ -13,7 +13,7 @@ use stagger_model::profile::{Detail, Place, Profile, Throughput};
 use stagger_model::units::{KIB, MIB};
 use tokio::time::Instant;
 
-use crate::device::{Device, SECTOR, read_buffer, write_buffer};
+use crate::device::{Device, SECTOR, aligned, write_buffer};
 use crate::format::superblock::Geometry;
 
 const SMALL: u64 = SECTOR as u64;
@@ -142,7 +142,7 @@ impl<D: Device> Profiler<'_, D> {
     }
 
     async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
-        let buffer = read_buffer(bytes as usize);
+        let buffer = aligned(bytes as usize);
         let began = Instant::now();
         self.device.read(offset, bytes as usize, buffer).await.map(|_| began.elapsed())
     }
@@ -189,7 +189,7 @@ impl<D: Device> Profiler<'_, D> {
     async fn read_rate(&self, spot: Spot) -> io::Result<BytesPerSecond> {
         let chunk = (spot.bytes / 5 / SMALL * SMALL).clamp(SMALL, 2 * MIB);
         let (more, mut times) = (self.budget(180), Vec::new());
-        let mut buffer = read_buffer(chunk as usize);
+        let mut buffer = aligned(chunk as usize);
         let mut last = Instant::now();
         while (times.len() as u64) < spot.bytes / chunk && more(times.len().saturating_sub(1)) {
             buffer.clear();

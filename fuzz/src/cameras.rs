@@ -10,7 +10,6 @@ use stagger_gateway::rtsp::message::{Framer, Message};
 use stagger_gateway::rtsp::receiver::Receiver;
 use stagger_gateway::rtsp::sdp::{Sdp, resolve};
 use stagger_media::rtp::{self, Packet};
-use tokio_util::codec::Decoder;
 
 use crate::ffmpeg::{self, H264, H265};
 use crate::footage::store_and_export;
@@ -23,7 +22,7 @@ pub fn rtsp(input: &[u8]) -> bool {
         buffer.extend_from_slice(chunk);
         messages.extend(std::iter::from_fn(|| framer.decode(&mut buffer).ok()?));
     }
-    messages.extend(framer.decode_eof(&mut buffer).ok().flatten());
+    messages.extend(Framer::salvage(&mut buffer).map(Message::Reply));
 
     let (mut receivers, mut assembler, mut now) = (Vec::<Receiver>::new(), Assembler::default(), 0);
     for message in messages {

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes, BytesMut};
 use prost::Message;
 
 use crate::container::movie::{fingerprint, fragment_bytes};
@@ -191,6 +191,11 @@ impl Block {
     }
 
     pub fn encode(&self) -> Bytes {
+        self.encode_in(BytesMut::with_capacity)
+    }
+
+    /// `allocate` gives an empty buffer with room for so many bytes.
+    pub fn encode_in(&self, allocate: fn(usize) -> BytesMut) -> Bytes {
         let mut tracks = Vec::<&Arc<Track>>::new();
         let mut frames = Vec::with_capacity(self.frames.len());
         for frame in &self.frames {
@@ -215,13 +220,13 @@ impl Block {
         let header = header.encode_to_vec();
 
         let data: usize = self.frames.iter().map(|frame| frame.data.len()).sum();
-        let mut payload = Vec::with_capacity(PREFIX_BYTES + header.len() + data);
+        let mut payload = allocate(PREFIX_BYTES + header.len() + data);
         payload.extend_from_slice(MAGIC);
-        payload.push(VERSION);
+        payload.put_u8(VERSION);
         payload.extend_from_slice(&(header.len() as u32).to_le_bytes());
         payload.extend_from_slice(&header);
         self.frames.iter().for_each(|frame| payload.extend_from_slice(&frame.data));
-        payload.into()
+        payload.freeze()
     }
 
     /// The frames share `payload`'s memory.

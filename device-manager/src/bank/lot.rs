@@ -9,9 +9,9 @@ use stagger_model::{BlockInfo, GapReason};
 use tokio::sync::oneshot;
 
 use super::unit::{Lane, Op, Unit};
-use crate::device::{SECTOR, padded, write_buffer};
+use crate::device::{SECTOR, Scratch, Sectors, padded, write_buffer};
 use crate::format::records::BankSegment;
-use crate::format::seal;
+use crate::format::{next_payload, seal};
 use crate::store::Fragment;
 
 #[derive(Debug)]
@@ -80,20 +80,22 @@ impl Lot {
     }
 
     /// Writes whole sectors. A segment is listed with its first write, and each is flushed.
-    pub async fn write(self: &Arc<Self>, offset: u64, mut data: Bytes) -> Option<()> {
+    pub async fn write(self: &Arc<Self>, offset: u64, mut data: Sectors) -> Option<()> {
         let spans = self.spans(offset..offset + data.len() as u64).into_iter();
         let mut parts: Vec<_> = spans
             .map(|span| (span.start, data.split_to((span.end - span.start) as usize)))
             .collect();
         if let (0, &Purpose::Journal { entry, .. }) = (offset, &self.purpose) {
             let listing = seal(&self.unit.state().directory[entry].as_ref()?.0, self.unit.id.0);
-            parts
-                .push((self.unit.offset_of_entry(entry), write_buffer([&listing[..]].into_iter())));
+            parts.push((
+                self.unit.offset_of_entry(entry),
+                write_buffer([&listing[..]].into_iter()).into(),
+            ));
         }
         self.send(parts).await
     }
 
-    async fn send(self: &Arc<Self>, parts: Vec<(u64, Bytes)>) -> Option<()> {
+    async fn send(self: &Arc<Self>, parts: Vec<(u64, Sectors)>) -> Option<()> {
         let lane = match self.purpose {
             Purpose::Journal { .. } => Lane::Journal,
             Purpose::Buffer => Lane::Streams,
@@ -108,7 +110,7 @@ impl Lot {
     pub async fn erase(self: Arc<Self>) {
         let Purpose::Journal { entry, is_erased, .. } = &self.purpose else { return };
         let blank = write_buffer([&[0][..]].into_iter());
-        if self.send(vec![(self.unit.offset_of_entry(*entry), blank)]).await.is_some() {
+        if self.send(vec![(self.unit.offset_of_entry(*entry), blank.into())]).await.is_some() {
             is_erased.store(true, Ordering::SeqCst);
             self.unit.state().directory[*entry] = None;
         }
@@ -116,8 +118,13 @@ impl Lot {
 
     /// Writes `fragments` one after another, and says where they are.
     pub async fn fill(self: Arc<Self>, fragments: &[Fragment]) -> Option<Vec<Banked>> {
-        self.write(0, write_buffer(fragments.iter().map(|fragment| &fragment.payload[..]))).await?;
-        Some(self.lay(0, fragments.iter().map(|fragment| fragment.info.clone())))
+        let banked = self.lay(0, fragments.iter().map(|fragment| fragment.info.clone()));
+        let parts = banked
+            .iter()
+            .zip(fragments)
+            .map(|(banked, fragment)| (banked.offset, &fragment.payload));
+        self.write(0, Scratch::default().lay(parts)).await?;
+        Some(banked)
     }
 
     /// For payloads that follow each other from `offset` on.
@@ -127,8 +134,8 @@ impl Lot {
         blocks: impl Iterator<Item = BlockInfo>,
     ) -> Vec<Banked> {
         let place = |info: BlockInfo| {
-            let next = offset + u64::from(info.length);
-            Banked { info, lot: self.clone(), offset: std::mem::replace(&mut offset, next) }
+            let offset = next_payload(&mut offset, info.length as usize);
+            Banked { info, lot: self.clone(), offset }
         };
         blocks.map(place).collect()
     }

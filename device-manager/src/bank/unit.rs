@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::lot::{Lot, Purpose};
 use crate::Error;
-use crate::device::{Device, SECTOR, read_buffer};
+use crate::device::{Device, SECTOR, Sectors, aligned};
 use crate::format::records::BankSegment;
 use crate::format::superblock::{Geometry, Superblock};
 use crate::format::unseal;
@@ -37,7 +37,7 @@ const QUEUE: usize = 1024;
 /// Each holds its lot, so that the space is not used again before it is done.
 pub(super) enum Op {
     Read { lot: Arc<Lot>, spans: Vec<Range<u64>>, reply: oneshot::Sender<Bytes> },
-    Write { lot: Arc<Lot>, parts: Vec<(u64, Bytes)>, reply: oneshot::Sender<()> },
+    Write { lot: Arc<Lot>, parts: Vec<(u64, Sectors)>, reply: oneshot::Sender<()> },
 }
 
 /// Each is served only when those before it are empty.
@@ -287,14 +287,18 @@ impl Unit {
 
 async fn read(device: &impl Device, spans: Vec<Range<u64>>) -> io::Result<Bytes> {
     let length = |span: &Range<u64>| (span.end - span.start) as usize;
-    let mut buffer = read_buffer(spans.iter().map(length).sum());
+    let mut buffer = aligned(spans.iter().map(length).sum());
     for span in spans {
         buffer = device.read(span.start, length(&span), buffer).await?;
     }
     Ok(buffer.freeze())
 }
 
-async fn write(device: &impl Device, parts: Vec<(u64, Bytes)>, is_flushed: bool) -> io::Result<()> {
+async fn write(
+    device: &impl Device,
+    parts: Vec<(u64, Sectors)>,
+    is_flushed: bool,
+) -> io::Result<()> {
     for (offset, bytes) in parts {
         device.write(offset, bytes).await?;
     }

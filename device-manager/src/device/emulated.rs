@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{Backend, Device, SECTOR};
+use super::{Backend, Device, SECTOR, Sectors};
 
 /// A drive tears writes at its own sectors, which may be smaller than ours.
 const TEAR: usize = 512;
@@ -213,16 +213,21 @@ impl Device for Emulated {
         Ok(whole)
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
-        self.assert_direct(offset, &data);
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
+        let data = data.into();
+        data.parts().fold(offset, |at, part| {
+            self.assert_direct(at, part);
+            at + part.len() as u64
+        });
         self.take_time(Some(offset), data.len()).await;
         let mut state = self.state();
         state.check()?;
-        for at in (0..data.len()).step_by(SECTOR) {
-            let place = offset + at as u64;
+        let sectors =
+            data.parts().flat_map(|part| part.chunks(SECTOR).map(|sector| part.slice_ref(sector)));
+        for (place, sector) in (offset..).step_by(SECTOR).zip(sectors) {
             let before = state.sector(place);
             state.unflushed.push((place, before));
-            state.sectors.insert(place, data.slice(at..at + SECTOR));
+            state.sectors.insert(place, sector);
         }
         state.count_operation();
         state.check()

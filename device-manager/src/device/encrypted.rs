@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use aes::Aes256;
 use aes::cipher::KeyInit;
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use xts_mode::{Xts128, get_tweak_default};
 
-use super::{Device, SECTOR, read_buffer};
+use super::{Device, SECTOR, Sectors, aligned};
 
 pub struct Cipher {
     xts: Xts128<Aes256>,
@@ -54,12 +54,13 @@ impl<D: Device> Device for Encrypted<D> {
         Ok(buffer)
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         let Some((xts, sector)) = self.cipher_at(offset) else {
             return self.device.write(offset, data).await;
         };
-        let mut copy = read_buffer(data.len());
-        copy.extend_from_slice(&data);
+        let data = data.into();
+        let mut copy = aligned(data.len());
+        data.parts().for_each(|part| copy.extend_from_slice(part));
         xts.encrypt_area(&mut copy, SECTOR, sector, get_tweak_default);
         self.device.write(offset, copy.freeze()).await
     }

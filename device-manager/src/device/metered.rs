@@ -4,10 +4,10 @@ use std::cell::Cell;
 use std::io;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use stagger_model::profile::{Place, Profile};
 
-use super::Device;
+use super::{Device, Sectors};
 
 /// A gap this small passes under the head without a seek.
 const NEAR: u64 = 64 << 10;
@@ -53,7 +53,8 @@ impl<D: Device> Device for Metered<D> {
         self.device.read(offset, length, buffer).await
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
+        let data = data.into();
         self.count(offset, data.len());
         self.device.write(offset, data).await
     }

@@ -2,10 +2,10 @@
 
 use std::io;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use stagger_model::profile::Profile;
 
-use super::{Device, Metered};
+use super::{Device, Metered, Sectors};
 
 /// Blocks its thread, as a timer is too coarse for such short waits.
 #[derive(Debug)]
@@ -41,7 +41,7 @@ impl<D: Device> Device for Paced<D> {
         self.pace(self.device.read(offset, length, buffer)).await
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         self.pace(self.device.write(offset, data)).await
     }
 

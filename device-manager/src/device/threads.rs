@@ -1,12 +1,13 @@
-//! Plain `pread` and `pwrite` on the disk's own thread, for where io_uring is refused.
+//! Plain `pread` and `pwritev` on the disk's own thread, for where io_uring is refused.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
+use rustix::io::{pwritev, retry_on_intr};
 
-use super::{Backend, Device};
+use super::{Backend, Device, MOST_PARTS, Sectors};
 
 /// Blocks its thread, which serves nothing but this disk and has one IO under way at a time.
 #[derive(Debug)]
@@ -39,8 +40,17 @@ impl Device for Threads {
         self.file.read_exact_at(super::grown(&mut buffer, length), offset).map(|()| buffer)
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
-        self.file.write_all_at(&data, offset)
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
+        let (mut rest, mut offset) = (data.into(), offset);
+        while !rest.is_empty() {
+            let parts: Vec<_> =
+                rest.parts().take(MOST_PARTS).map(|part| IoSlice::new(part)).collect();
+            match retry_on_intr(|| pwritev(&self.file, &parts, offset))? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => offset += rest.split_to(written).len() as u64,
+            }
+        }
+        Ok(())
     }
 
     async fn flush(&self) -> io::Result<()> {

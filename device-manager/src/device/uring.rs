@@ -3,11 +3,11 @@
 use std::fs::File;
 use std::io;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use futures::future::LocalBoxFuture;
 use tokio_uring::buf::BoundedBuf;
 
-use super::{Backend, Device};
+use super::{Backend, Device, MOST_PARTS, Sectors};
 
 /// Usable only inside [`Uring::runtime`].
 pub struct Uring {
@@ -49,8 +49,16 @@ impl Device for Uring {
         result.map(|()| filled.into_inner())
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
-        self.file.write_all_at(data, offset).await.0
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
+        let (mut rest, mut offset) = (data.into(), offset);
+        while !rest.is_empty() {
+            let parts = rest.parts().take(MOST_PARTS).cloned().collect();
+            match self.file.writev_at(parts, offset).await.0? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => offset += rest.split_to(written).len() as u64,
+            }
+        }
+        Ok(())
     }
 
     async fn flush(&self) -> io::Result<()> {

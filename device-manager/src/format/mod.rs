@@ -7,13 +7,18 @@
 pub mod records;
 pub mod superblock;
 
+use bytes::Bytes;
 use prost::Message;
+
+use crate::device::{SECTOR, Scratch, Sectors};
 
 pub const MAGIC: &[u8; 6] = b"STAGGR";
 /// Rises when an older Stagger would misread a disk. Adding a field that it can ignore does not.
 const VERSION: u8 = 1;
 const CHECKSUM_AT: usize = 20;
 const ENVELOPE_BYTES: usize = 24;
+/// A payload of this size or more starts on a sector, so that it can be written from where it is.
+const LARGE_PAYLOAD: usize = 128 << 10;
 
 /// A structure that can stand on a disk.
 pub trait Stored: Message + Default {
@@ -44,6 +49,30 @@ pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
     bytes.extend_from_slice(&checksum.to_le_bytes());
     bytes.extend_from_slice(body);
     bytes
+}
+
+/// Where a payload of `length` bytes starts, if what is before it ends at `end`. It moves that on.
+pub fn next_payload(end: &mut u64, length: usize) -> u64 {
+    let start = if length < LARGE_PAYLOAD { *end } else { end.next_multiple_of(SECTOR as u64) };
+    *end = start + length as u64;
+    start
+}
+
+/// The most that a payload of `length` bytes takes, wherever it starts.
+pub fn payload_room(length: usize) -> usize {
+    length + if length < LARGE_PAYLOAD { 0 } else { SECTOR }
+}
+
+/// A sealed header, which may be empty, and the payloads that follow it.
+pub fn lay_out<'a>(
+    scratch: &mut Scratch,
+    header: &'a Bytes,
+    payloads: impl Iterator<Item = &'a Bytes>,
+) -> Sectors {
+    let mut end = 0;
+    scratch.lay(
+        [header].into_iter().chain(payloads).map(|part| (next_payload(&mut end, part.len()), part)),
+    )
 }
 
 /// CRC-32C of the one and then the other.

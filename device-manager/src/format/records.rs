@@ -212,7 +212,7 @@ impl BankSegment {
     }
 }
 
-/// Leads one write to the journal. The payloads follow, in order and without padding.
+/// Leads one write to the journal. The payloads follow in order, as [`super::next_payload`] says.
 #[derive(Clone, PartialEq, Message)]
 pub struct JournalHeader {
     #[prost(message, repeated, tag = "1")]

@@ -225,7 +225,7 @@ mod tests {
             Threads::new(file.try_clone().unwrap(), Geometry::SMALLEST),
             superblock.cipher(Some(&key)).unwrap(),
         );
-        Threads::run(device.write(HEAD, vec![3; 2 * SECTOR].into())).unwrap().unwrap();
+        Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR]))).unwrap().unwrap();
         file.read_exact_at(&mut stored, HEAD + SECTOR as u64).unwrap();
         assert_eq!(
             hex::encode(ring::digest::digest(&ring::digest::SHA256, &stored)),

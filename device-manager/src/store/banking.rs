@@ -5,7 +5,6 @@
 
 use std::sync::{Arc, Weak};
 
-use bytes::Bytes;
 use futures::future::join_all;
 use stagger_model::Strand;
 use tokio::time::Instant;
@@ -15,7 +14,8 @@ use super::pending::{Backing, RunId};
 use super::{Fragment, Store};
 use crate::Error;
 use crate::bank::{Banked, Kept, Lot, Unit};
-use crate::device::{Device, SECTOR, write_buffer};
+use crate::device::{Device, SECTOR, Scratch, Sectors};
+use crate::format::lay_out;
 
 /// Whatever still needs a segment holds this.
 #[derive(Debug)]
@@ -54,7 +54,7 @@ pub struct Banking {
 pub struct BankWrite {
     claim: Arc<Claim>,
     offset: u64,
-    bytes: Bytes,
+    bytes: Sectors,
     entries: Vec<(Arc<Strand>, Banked)>,
 }
 
@@ -136,11 +136,8 @@ impl<D: Device> Store<D> {
         };
         let (claim, offset) = (segments[at].claim.clone(), segments[at].next?);
         let header = header_of(batch, claim.lot.salt());
-        let bytes = write_buffer(
-            [&header[..]]
-                .into_iter()
-                .chain(batch.iter().map(|(_, fragment)| &fragment.payload[..])),
-        );
+        let payloads = batch.iter().map(|(_, fragment)| &fragment.payload);
+        let bytes = lay_out(&mut Scratch::default(), &header, payloads);
         segments[at].next = Some(offset + bytes.len() as u64);
         let banked = claim.lot.lay(
             offset + header.len() as u64,

@@ -21,7 +21,7 @@ use crate::device::{Device, SECTOR, padded};
 use crate::format::records::{
     BEYOND_ANY, Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredStrand,
 };
-use crate::format::{seal, unseal};
+use crate::format::{lay_out, next_payload, payload_room, seal, unseal};
 
 /// Runs are written early rather than let this much wait in memory.
 const MOST_PENDING_BYTES: u64 = GIB;
@@ -50,15 +50,15 @@ impl Position {
 /// No less than a fragment adds to a write.
 pub(super) fn cost(fragment: &Fragment) -> u64 {
     let entry = StoredStrand::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
-    (entry + fragment.payload.len()) as u64
+    (entry + payload_room(fragment.payload.len())) as u64
 }
 
-pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Vec<u8> {
+pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Bytes {
     let entry = |(strand, fragment): &(Arc<Strand>, Fragment)| JournalEntry {
         strand: StoredStrand::from(&**strand),
         block: StoredBlock::new(&fragment.info),
     };
-    seal(&JournalHeader { entries: batch.iter().map(entry).collect() }, salt)
+    seal(&JournalHeader { entries: batch.iter().map(entry).collect() }, salt).into()
 }
 
 /// The fragments that are whole in a segment, each with its offset.
@@ -75,19 +75,22 @@ pub(super) fn read_segment(
             at += SECTOR;
             continue;
         };
-        at += header.length;
+        let mut end = (at + header.length) as u64;
         for JournalEntry { strand, block } in header.content.entries {
             let strand = Arc::new(Strand::try_from(strand).map_err(|_| Error::Newer)?);
-            let (offset, payload) =
-                (at as u64, bytes.get(at..at + block.length as usize).unwrap_or_default());
-            at += block.length as usize;
+            let offset = next_payload(&mut end, block.length as usize);
+            let payload = bytes.get(offset as usize..end as usize).unwrap_or_default();
             let fragment = Fragment { info: block.info(), payload: bytes.slice_ref(payload) };
-            found.extend(
-                (fragment.is_whole() && block.number < BEYOND_ANY)
-                    .then_some((strand, fragment, offset)),
-            );
+            if fragment.is_whole() && block.number < BEYOND_ANY {
+                found.push((strand, fragment, offset));
+            } else {
+                let (number, name) = (block.number, &strand.take.stream_name);
+                tracing::warn!(
+                    "the journal's block {number} of {name} was cut short by a crash, or is damaged"
+                );
+            }
         }
-        at = padded(at);
+        at = padded(end as usize);
     }
     Ok(found)
 }
@@ -117,8 +120,8 @@ impl<D: Device> Store<D> {
             (part, batch) = batch.split_at(fits.count());
 
             let header = header_of(part, segment.salt);
-            let payloads = part.iter().map(|(_, fragment)| &fragment.payload[..]);
-            let bytes = self.journal_scratch.join([&header[..]].into_iter().chain(payloads));
+            let payloads = part.iter().map(|(_, fragment)| &fragment.payload);
+            let bytes = lay_out(&mut self.journal_scratch, &header, payloads);
             let offset = self.geometry().offset_of(segment.page) + self.journal.offset;
             self.journal.offset += bytes.len() as u64;
             self.journal.recent_bytes += bytes.len() as u64;

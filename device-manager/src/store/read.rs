@@ -11,7 +11,7 @@ use super::table::{ExtentId, Index};
 use super::write::locate;
 use super::{Fragment, Store};
 use crate::bank::Kept;
-use crate::device::{Device, SECTOR, padded, read_buffer};
+use crate::device::{Device, SECTOR, aligned, padded};
 use crate::format::records::{ExtentIndex, PieceHeader, StoredBlock};
 use crate::format::{MAGIC, unseal};
 
@@ -181,7 +181,7 @@ impl<D: Device> Store<D> {
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
             let read =
-                self.device.read(offset, length, begun.unwrap_or_else(|| read_buffer(left))).await;
+                self.device.read(offset, length, begun.unwrap_or_else(|| aligned(left))).await;
             span.read = read.map_err(|_| GapReason::Damaged)?;
             span.unread.start += length as u64;
         }

@@ -13,11 +13,11 @@ use super::table::{Extent, ExtentId, Index, index_bytes};
 use super::{Fragment, Store};
 use crate::Error;
 use crate::bank::Kept;
-use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::device::{Device, SECTOR, Sectors, padded, write_buffer};
 use crate::format::records::{
     Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
 };
-use crate::format::seal;
+use crate::format::{lay_out, next_payload, payload_room, seal};
 
 /// Bounds an extent's index, which is read whole.
 const MOST_BLOCKS: usize = 1024;
@@ -32,7 +32,7 @@ pub struct Writing {
     pub run: RunId,
     strand: Arc<Strand>,
     offset: u64,
-    rest: Bytes,
+    rest: Sectors,
     record: StoredExtent,
     pub is_repair: bool,
 }
@@ -45,7 +45,7 @@ fn fitting(blocks: &[StoredBlock], indexed: &[StoredBlock], room: u64) -> usize 
 
 fn needed(blocks: &[StoredBlock], indexed: &[StoredBlock]) -> u64 {
     let entries = PREAMBLE + index_bytes(blocks);
-    let payloads: usize = blocks.iter().map(|block| block.length as usize).sum();
+    let payloads: usize = blocks.iter().map(|block| payload_room(block.length as usize)).sum();
     (padded(entries + payloads) + padded(entries + index_bytes(indexed))) as u64
 }
 
@@ -130,9 +130,9 @@ impl<D: Device> Store<D> {
         blocks.truncate(count);
 
         let header = PieceHeader { strand: Some(StoredStrand::from(&*strand)), blocks };
-        let sealed = seal(&header, record.id);
-        let payloads = fragments[..count].iter().map(|fragment| &fragment.payload[..]);
-        let rest = self.run_scratch.join([&sealed[..]].into_iter().chain(payloads));
+        let sealed = Bytes::from(seal(&header, record.id));
+        let payloads = fragments[..count].iter().map(|fragment| &fragment.payload);
+        let rest = lay_out(&mut self.run_scratch, &sealed, payloads);
         let offset = self.geometry().offset_of(record.page) + record.used;
         record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
         record.used += rest.len() as u64;
@@ -147,7 +147,7 @@ impl<D: Device> Store<D> {
         most: usize,
         now: Instant,
     ) -> Result<bool, Error> {
-        let chunk = writing.rest.split_to(writing.rest.len().min(most / SECTOR * SECTOR));
+        let chunk = writing.rest.split_to(most / SECTOR * SECTOR);
         let length = chunk.len() as u64;
         self.device.write(writing.offset, chunk).await?;
         writing.offset += length;
@@ -285,8 +285,7 @@ fn placed(id: ExtentId, strand: StrandId, pages: &std::ops::Range<u64>) -> Store
 /// Gives each block its offset, for payloads that follow each other from `offset` on.
 pub(super) fn locate(mut blocks: Vec<StoredBlock>, mut offset: u64) -> Vec<StoredBlock> {
     for block in &mut blocks {
-        block.offset = offset;
-        offset += u64::from(block.length);
+        block.offset = next_payload(&mut offset, block.length as usize);
     }
     blocks
 }

@@ -10,10 +10,11 @@ use std::time::Duration;
 
 use nix::sys::socket::setsockopt;
 use nix::{libc, setsockopt_impl, sockopt_impl};
+use rustix::buffer::spare_capacity;
 use stagger_proto::{instant_of, moment};
-use tokio::io::{AsyncRead, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
+use tokio_util::io::poll_read_buf;
 
 /// In step with no frame rate, so that some frames are read as they come, and set the clock.
 const BEAT: Duration = Duration::from_millis(97);
@@ -22,27 +23,22 @@ const WAKING_BYTES: usize = 256 << 10;
 sockopt_impl!(LowWater, SetOnly, libc::SOL_SOCKET, libc::SO_RCVLOWAT, usize);
 
 pub struct Beating {
-    pub socket: TcpStream,
+    pub stream: TcpStream,
     pub may_wait: bool,
     is_waiting: bool,
     has_read: bool,
-    /// What has been read on this beat, and on a usual one.
-    beat_bytes: usize,
-    usual_bytes: usize,
     beat: Pin<Box<Sleep>>,
 }
 
 impl Beating {
-    pub fn new(socket: TcpStream) -> Self {
+    pub fn new(stream: TcpStream) -> Self {
         // The kernel makes the buffer large enough for the highest mark that it has ever been given.
-        [WAKING_BYTES * 4, 1].iter().for_each(|mark| _ = setsockopt(&socket, LowWater, mark));
+        [WAKING_BYTES * 4, 1].iter().for_each(|mark| _ = setsockopt(&stream, LowWater, mark));
         Self {
-            socket,
+            stream,
             may_wait: false,
             is_waiting: false,
             has_read: false,
-            beat_bytes: 0,
-            usual_bytes: 64 << 10,
             beat: Box::pin(sleep(Duration::ZERO)),
         }
     }
@@ -52,41 +48,33 @@ impl Beating {
         self.beat.as_mut().reset(instant_of(Duration::from_nanos_u128(beats * BEAT.as_nanos())));
         self.is_waiting = true;
     }
-}
 
-impl AsyncRead for Beating {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
+    /// Adds to `buffer`, which has room, and returns how much. That is 0 only at the end.
+    pub fn poll_read(
+        &mut self,
         context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
+        buffer: &mut Vec<u8>,
+    ) -> Poll<io::Result<usize>> {
         loop {
             if self.is_waiting && (!self.may_wait || self.beat.as_mut().poll(context).is_ready()) {
                 // The mark holds back only waking, so a camera that keeps sending costs one call a beat.
-                // The room must be zeroed first, so it is not much more than is likely to be filled.
-                let room = buffer.remaining().min(self.usual_bytes + self.usual_bytes / 4 + 4096);
                 if self.may_wait
-                    && let Ok(count @ 1..) =
-                        rustix::io::read(&self.socket, buffer.initialize_unfilled_to(room))
+                    && let Ok(count @ 1..) = rustix::io::read(&self.stream, spare_capacity(buffer))
                 {
-                    buffer.advance(count);
-                    self.beat_bytes += count;
-                    if count < room {
-                        self.usual_bytes =
-                            (self.usual_bytes + std::mem::take(&mut self.beat_bytes)) / 2;
+                    if buffer.len() < buffer.capacity() {
                         self.await_beat();
                     }
-                    return Poll::Ready(Ok(()));
+                    return Poll::Ready(Ok(count));
                 }
-                setsockopt(&self.socket, LowWater, &1)?;
+                setsockopt(&self.stream, LowWater, &1)?;
                 (self.is_waiting, self.has_read) = (false, false);
             }
-            let read = Pin::new(&mut self.socket).poll_read(context, buffer);
+            let read = poll_read_buf(Pin::new(&mut self.stream), context, buffer);
             self.has_read |= read.is_ready();
             if read.is_ready()
                 || self.is_waiting
                 || !(self.may_wait && self.has_read)
-                || setsockopt(&self.socket, LowWater, &WAKING_BYTES).is_err()
+                || setsockopt(&self.stream, LowWater, &WAKING_BYTES).is_err()
             {
                 return read;
             }
@@ -97,7 +85,9 @@ impl AsyncRead for Beating {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use std::future::poll_fn;
+
+    use tokio::io::AsyncWriteExt;
     use tokio::net::TcpListener;
 
     use super::*;
@@ -109,15 +99,24 @@ mod tests {
         let mut socket =
             Beating { may_wait: true, ..Beating::new(listener.accept().await.unwrap().0) };
         for length in [1, 1, 1, 64 * WAKING_BYTES, 1] {
-            let (sent, mut read) = (vec![length as u8 + 1; length], vec![0; length]);
+            let (sent, mut read) = (vec![length as u8 + 1; length], Vec::with_capacity(length));
             let send = async {
                 tokio::task::yield_now().await;
                 camera.write_all(&sent).await
             };
-            tokio::try_join!(socket.read_exact(&mut read), send).unwrap();
+            let receive = async {
+                while read.len() < length {
+                    assert!(poll_fn(|cx| socket.poll_read(cx, &mut read)).await? > 0);
+                }
+                Ok(())
+            };
+            tokio::try_join!(receive, send).unwrap();
             assert!(read == sent);
         }
         drop(camera);
-        assert_eq!(socket.read(&mut [0]).await.unwrap(), 0);
+        assert_eq!(
+            poll_fn(|cx| socket.poll_read(cx, &mut Vec::with_capacity(1))).await.unwrap(),
+            0
+        );
     }
 }

@@ -1,20 +1,19 @@
 //! The TCP connection to a camera: requests, with their login and session, and what comes back.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
 use http_auth::{PasswordClient, PasswordParams};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
-use tokio_util::codec::FramedRead;
 
-use super::beat::Beating;
+use super::inbox::Inbox;
 use super::message::{Framer, Message, Reply};
 use super::{CameraError, CameraUrl, Login};
 
@@ -59,7 +58,7 @@ pub fn authenticator<'a>(challenges: impl Iterator<Item = &'a str>) -> Option<Pa
 
 pub struct Control {
     url: CameraUrl,
-    socket: FramedRead<Beating, Framer>,
+    inbox: Inbox,
     sequence: u32,
     /// The reading of the login that is being tried, and another.
     logins: (Option<Login>, Option<Login>),
@@ -70,20 +69,12 @@ pub struct Control {
     early: VecDeque<(u8, Bytes)>,
 }
 
-async fn open_socket(url: &CameraUrl) -> Result<FramedRead<Beating, Framer>, CameraError> {
-    Ok(FramedRead::with_capacity(
-        Beating::new(connect(url, PORT).await?),
-        Framer::default(),
-        64 << 10,
-    ))
-}
-
 impl Control {
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
         let (sequence, authenticator, session, session_url, early) = Default::default();
         Ok(Self {
             url: url.clone(),
-            socket: open_socket(url).await?,
+            inbox: Inbox::new(connect(url, PORT).await?),
             sequence,
             logins: url.logins(),
             authenticator,
@@ -95,7 +86,7 @@ impl Control {
 
     /// This end and the camera's.
     pub fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
-        Ok((self.socket.get_ref().socket.local_addr()?, self.socket.get_ref().socket.peer_addr()?))
+        Ok((self.inbox.socket.stream.local_addr()?, self.inbox.socket.stream.peer_addr()?))
     }
 
     /// Makes a request, and logs in if the camera asks. Cameras lock out after a few wrong
@@ -134,7 +125,7 @@ impl Control {
         match self.exchange(method, url, headers).await {
             // Some cameras hang up after each refusal.
             Err(CameraError::Closed) if self.sequence > 1 && self.session.is_none() => {
-                self.socket = open_socket(&self.url).await?;
+                self.inbox = Inbox::new(connect(&self.url, PORT).await?);
                 self.exchange(method, url, headers).await
             }
             outcome => outcome,
@@ -154,23 +145,20 @@ impl Control {
     ) -> Result<Reply, CameraError> {
         let request = self.compose(method, url, headers);
         let exchanging = async {
-            self.socket.get_mut().socket.write_all(request.as_bytes()).await?;
+            self.inbox.socket.stream.write_all(request.as_bytes()).await?;
             loop {
-                let had = self.socket.read_buffer().len();
-                match timeout(PAUSE, self.socket.next())
-                    .await
-                    .map(|next| next.ok_or(CameraError::Closed)?)
-                {
+                let had = self.inbox.unread.len();
+                match timeout(PAUSE, poll_fn(|cx| self.inbox.poll_message(cx))).await {
                     Ok(Ok(Message::Reply(reply))) if !(100..200).contains(&reply.status) => {
                         return Ok(reply);
                     }
                     Ok(Ok(Message::Media { channel, data })) if self.early.len() < MAX_EARLY => {
-                        self.early.push_back((channel, data))
+                        self.early.push_back((channel, Bytes::copy_from_slice(&data)))
                     }
                     Ok(Ok(Message::Request(sequence))) => self.agree(sequence),
                     Ok(Err(error)) => return Err(error),
-                    Err(_) if had == self.socket.read_buffer().len() => {
-                        if let Some(reply) = Framer::salvage(self.socket.read_buffer_mut()) {
+                    Err(_) if had == self.inbox.unread.len() => {
+                        if let Some(reply) = Framer::salvage(&mut self.inbox.unread) {
                             return Ok(reply);
                         }
                     }
@@ -213,7 +201,7 @@ impl Control {
 
     /// Never waits. A camera that has stopped reading will soon be found silent.
     fn send(&self, data: &[u8]) {
-        drop(self.socket.get_ref().socket.try_write(data));
+        drop(self.inbox.socket.stream.try_write(data));
     }
 
     fn agree(&self, sequence: u32) {
@@ -221,14 +209,14 @@ impl Control {
     }
 
     pub fn allow_delay(&mut self, is_allowed: bool) {
-        self.socket.get_mut().may_wait = is_allowed;
+        self.inbox.socket.may_wait = is_allowed;
     }
 
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, CameraError>> {
         if let Some((channel, data)) = self.early.pop_front() {
             return Poll::Ready(Ok(Message::Media { channel, data }));
         }
-        let message = ready!(self.socket.poll_next_unpin(cx)).ok_or(CameraError::Closed)??;
+        let message = ready!(self.inbox.poll_message(cx))?;
         if let Message::Request(sequence) = message {
             self.agree(sequence);
         }

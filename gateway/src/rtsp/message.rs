@@ -1,9 +1,7 @@
 //! Cuts what a camera sends over TCP into replies, requests and packets of media (RFC 2326).
 
-use bytes::{Buf, Bytes, BytesMut};
-use tokio_util::codec::Decoder;
-
 use super::CameraError;
+use bytes::{Buf, Bytes, BytesMut};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_BODY_BYTES: usize = 256 << 10;
@@ -83,6 +81,41 @@ enum Found {
 }
 
 impl Framer {
+    /// Takes the first message off `buffer`, if it is all there.
+    pub fn decode(&mut self, buffer: &mut BytesMut) -> Result<Option<Message>, CameraError> {
+        loop {
+            match self.find(buffer) {
+                Found::TooLittle => return Ok(None),
+                Found::Message(mut message, length) => {
+                    match &mut message {
+                        Message::Media { data, .. } => {
+                            buffer.advance(4);
+                            *data = buffer.split_to(length - 4).freeze();
+                        }
+                        _ => buffer.advance(length),
+                    }
+                    (self.has_understood, self.garbage) = (true, 0);
+                    return Ok(Some(message));
+                }
+                Found::Garbage if self.garbage > MAX_GARBAGE_BYTES => {
+                    return Err(CameraError::BadAnswer);
+                }
+                Found::Garbage if !self.has_understood && !b"\r\n\0 ".contains(&buffer[0]) => {
+                    return Err(if buffer.starts_with(VERSION) {
+                        CameraError::BadAnswer
+                    } else {
+                        CameraError::NotRtsp
+                    });
+                }
+                Found::Garbage => {
+                    // Looking at a false reply is far more work than looking at a byte.
+                    self.garbage += if buffer.starts_with(VERSION) { MAX_HEAD_BYTES } else { 1 };
+                    buffer.advance(1);
+                }
+            }
+        }
+    }
+
     /// A reply that has stopped short of the length that it states, or an SDP that states none.
     pub fn salvage(buffer: &mut BytesMut) -> Option<Reply> {
         let length = head_length(buffer)
@@ -190,47 +223,4 @@ fn read_head(head: &[u8]) -> Reply {
         }
     }
     Reply { status, headers, body: Bytes::new() }
-}
-
-impl Decoder for Framer {
-    type Item = Message;
-    type Error = CameraError;
-
-    fn decode(&mut self, buffer: &mut BytesMut) -> Result<Option<Message>, CameraError> {
-        loop {
-            match self.find(buffer) {
-                Found::TooLittle => return Ok(None),
-                Found::Message(mut message, length) => {
-                    match &mut message {
-                        Message::Media { data, .. } => {
-                            buffer.advance(4);
-                            *data = buffer.split_to(length - 4).freeze();
-                        }
-                        _ => buffer.advance(length),
-                    }
-                    (self.has_understood, self.garbage) = (true, 0);
-                    return Ok(Some(message));
-                }
-                Found::Garbage if self.garbage > MAX_GARBAGE_BYTES => {
-                    return Err(CameraError::BadAnswer);
-                }
-                Found::Garbage if !self.has_understood && !b"\r\n\0 ".contains(&buffer[0]) => {
-                    return Err(if buffer.starts_with(VERSION) {
-                        CameraError::BadAnswer
-                    } else {
-                        CameraError::NotRtsp
-                    });
-                }
-                Found::Garbage => {
-                    // Looking at a false reply is far more work than looking at a byte.
-                    self.garbage += if buffer.starts_with(VERSION) { MAX_HEAD_BYTES } else { 1 };
-                    buffer.advance(1);
-                }
-            }
-        }
-    }
-
-    fn decode_eof(&mut self, buffer: &mut BytesMut) -> Result<Option<Message>, CameraError> {
-        Ok(self.decode(buffer)?.or_else(|| Self::salvage(buffer).map(Message::Reply)))
-    }
 }

@@ -12,6 +12,7 @@ mod control;
 mod datagrams;
 mod error;
 mod handshake;
+mod inbox;
 pub mod message;
 pub mod receiver;
 pub mod sdp;

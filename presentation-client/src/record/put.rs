@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, Take, WallTime};
+use stagger_proto::bulk::aligned;
 use stagger_proto::link::cause;
 use stagger_proto::v1;
 use tokio::sync::watch;
@@ -59,7 +60,10 @@ impl Batch {
         let last = &cuts[cuts.len() - 1];
         let seal = |Cut { number, from, to, gap, block, .. }| {
             let summary = block.summary().to_bytes();
-            (BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary }, block.encode())
+            (
+                BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary },
+                block.encode_in(aligned),
+            )
         };
         Self {
             take: last.take.clone(),

@@ -1,5 +1,6 @@
 //! Both ends of `Put` and `Push`, the two calls that carry footage. They are ordinary gRPC.
 
+mod memory;
 mod wire;
 
 use std::convert::Infallible;
@@ -21,6 +22,7 @@ use tonic::{Code, Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 use tower::{Service, ServiceExt};
 
+pub use self::memory::{SECTOR, aligned};
 use self::wire::Bulky;
 use crate::link::Links;
 use crate::quic::Replies;

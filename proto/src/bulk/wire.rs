@@ -118,9 +118,10 @@ impl Buf for Received {
             self.advance(length);
             return shared;
         }
-        let mut copy = Vec::with_capacity(length);
+        let mut copy =
+            if length > SMALL { super::aligned(length) } else { BytesMut::with_capacity(length) };
         copy.put(self.take(length));
-        copy.into()
+        copy.freeze()
     }
 }
 

@@ -13,11 +13,11 @@ use stagger_proto::moment;
 use tokio::sync::{mpsc, watch};
 
 use super::banking::Done;
-use super::writes::size;
 use super::{Key, Worker, answer};
 use crate::bank::{Banked, Kept};
 use crate::device::Device;
 use crate::disk::{Command, QUEUE, ReadRequest, Viewer};
+use crate::format::payload_room;
 use crate::store::{Outcome, Reading};
 
 struct Read {
@@ -235,7 +235,8 @@ impl<D: Device> Worker<D> {
             .filter_map(|outcome| outcome.1.as_ref().ok()?.in_memory())
             .filter(|fragment| fragment.is_whole());
         let fragments: Vec<_> = whole.cloned().collect();
-        let lot = unit.allocate(Some(size(&fragments)).filter(|&bytes| bytes > 0)?, false)?;
+        let room = fragments.iter().map(|fragment| payload_room(fragment.payload.len()) as u64);
+        let lot = unit.allocate(Some(room.sum()).filter(|&bytes| bytes > 0)?, false)?;
         self.banking.errands.push(Box::pin(async move {
             Done::Buffered(id, lot.fill(&fragments).await.unwrap_or_default())
         }));

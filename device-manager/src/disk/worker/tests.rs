@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use futures::StreamExt;
 use futures::future::join_all;
 use stagger_model::pacing::{Schedule, Timetable};
@@ -17,6 +17,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::*;
+use crate::device::Sectors;
 use crate::device::emulated::Emulated;
 use crate::disk::{ReadRequest, Reply, Route, SharedRead, Viewer};
 use crate::format::superblock::{Geometry, Superblock};
@@ -47,7 +48,7 @@ impl Device for Timed {
         self.take_time(self.device.read(offset, length, buffer).await).await
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         self.take_time(self.device.write(offset, data).await).await
     }
 

@@ -1,6 +1,7 @@
 //! Rot and bad sectors cost as little as they can, and are never passed off as footage.
 
 use super::*;
+use crate::device::write_buffer;
 use crate::format::MAGIC;
 
 const LENGTH: usize = 9000;
@@ -50,6 +51,36 @@ fn a_damaged_index_is_gathered_from_the_runs() {
         lost.starts_with(&[0]) && lost.iter().all(|&n| n < 4),
         "only its run is lost: {lost:?}"
     );
+}
+
+#[test]
+fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
+    let lengths = [200_001, 9, (128 << 10) - 1, 128 << 10, 300_000, 0, 150_000, 5000];
+    let sent: Vec<_> = (0..)
+        .zip(lengths)
+        .map(|(number, length)| {
+            let mut fragment = fragment(&strand(1), number, length);
+            if number % 4 == 0 {
+                fragment.payload =
+                    write_buffer([&fragment.payload[..]].into_iter()).slice(..length);
+            }
+            fragment
+        })
+        .collect();
+    let is_whole =
+        |device| read(&mut open(device), 1, 0..8).into_iter().eq(sent.iter().cloned().map(Ok));
+    let device = formatted(Geometry::for_size(64 * MIB));
+    let batch: Vec<_> = sent.iter().map(|fragment| (strand(1), fragment.clone())).collect();
+    block_on(open(&device).journal(&batch, Instant::now())).unwrap();
+    assert!(is_whole(&device));
+
+    let mut store = open(&device);
+    block_on(store.drain(Instant::now())).unwrap();
+    close_all(&mut store);
+    assert!(is_whole(&device));
+    assert!(!sealed(&device, 5).is_empty());
+    sealed(&device, 5).into_iter().for_each(|at| device.corrupt(at + 30));
+    assert!(is_whole(&device));
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 
 use super::*;
+use crate::device::Sectors;
 
 const PERIOD: Duration = Duration::from_secs(1200);
 const DAY: u64 = 72;
@@ -33,7 +34,7 @@ impl Device for Counting {
         Ok(buffer)
     }
 
-    async fn write(&self, offset: u64, data: Bytes) -> io::Result<()> {
+    async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         if offset < self.footage_from { self.table.write(offset, data).await } else { Ok(()) }
     }
 
