@@ -1,10 +1,11 @@
 //! Recorders, and the account of what each was told is durable.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_presentation_client::{
-    BytesPerSecond, Codec, Frame, RecordOptions, Redundancy, Source, Track,
+    BytesPerSecond, Codec, Frame, Progress, RecordOptions, Redundancy, Source, Track,
 };
 use stagger_proto::lock;
 use tokio::time::{interval, sleep};
@@ -25,6 +26,8 @@ pub struct Recording {
     pub acknowledged: u64,
     /// When that last rose.
     pub acknowledged_at: Duration,
+    /// The frames of which it was told that they had less than their redundancy.
+    pub exposed: Vec<Range<u64>>,
 }
 
 #[derive(Debug, Default)]
@@ -80,10 +83,14 @@ pub async fn camera(
             sent: 0,
             acknowledged: 0,
             acknowledged_at: Duration::ZERO,
+            exposed: Vec::new(),
         });
         let note = |sent: u64| {
-            let (recording, acknowledged) =
-                (&mut lock(&account).recordings[own], progress.borrow().sequence);
+            let (recording, Progress { sequence: acknowledged, exposed_below, .. }) =
+                (&mut lock(&account).recordings[own], *progress.borrow());
+            recording.exposed.extend(
+                Some(recording.acknowledged..exposed_below).filter(|frames| !frames.is_empty()),
+            );
             recording.sent = sent.max(recording.sent);
             if std::mem::replace(&mut recording.acknowledged, acknowledged) < acknowledged {
                 recording.acknowledged_at = world::elapsed();

@@ -19,17 +19,24 @@ const DURABLE_WITHIN: Duration = Duration::from_secs(2);
 const STALL: Duration = Duration::from_millis(500);
 const RECOVERY: Duration = Duration::from_secs(180);
 
-/// Waits until status says that nothing is left to repair, and has said so for a while.
+/// Waits until status says that nothing is left to repair, and has said so for a while. Damage that
+/// is beyond repair must be named, and [`kept`] finds whether that has cost what was promised.
 pub async fn settle(disks: usize) -> Result<()> {
     let (link, began, mut since) = (cluster::link(), Instant::now(), Instant::now());
     while since.elapsed() < Duration::from_secs(6) {
         let status = ask!(link, status, v1::StatusRequest {}).await.unwrap_or_default();
-        let is_ok = |disk: &&v1::DiskStatus| {
-            disk.disk
-                .as_ref()
-                .is_some_and(|disk| disk.state() == v1::DiskState::Ok && disk.unmended_blocks == 0)
+        let is_named = |disk: &v1::Disk| {
+            status
+                .problems
+                .iter()
+                .any(|said| said.contains(&disk.path) && said.contains("cannot be repaired"))
         };
-        if status.disks.iter().filter(is_ok).count() < disks || status.repair.is_some() {
+        let is_ok = |disk: &&v1::Disk| {
+            disk.state() == v1::DiskState::Ok && (disk.unmended_blocks == 0 || is_named(disk))
+        };
+        if status.disks.iter().flat_map(|each| &each.disk).filter(is_ok).count() < disks
+            || status.repair.is_some()
+        {
             since = Instant::now();
         }
         ensure!(began.elapsed() < RECOVERY, "the cluster has not recovered: {:?}", status.problems);
@@ -130,16 +137,21 @@ pub async fn watch(stream: String) -> Result<()> {
     }
 }
 
-/// Acknowledged means kept. Returns how many frames there are.
-pub async fn kept(stream: &str, account: &Shared) -> Result<usize> {
-    let (client, mut found) = (cluster::client(), BTreeSet::new());
+/// Acknowledged means kept. Where there `is_rot`, that can hit what the recorder was told had no spare.
+/// Returns how many frames there are, and how many were lost so.
+pub async fn kept(stream: &str, account: &Shared, is_rot: bool) -> Result<(usize, usize)> {
+    let (client, mut found, mut rotten) = (cluster::client(), BTreeSet::new(), 0);
     read(&client, stream, Pace::BestEffort, &mut found)
         .await?
         .with_context(|| format!("{stream} cannot be read"))?;
     let recordings = lock(account).recordings.clone();
     for (own, recording) in recordings.iter().enumerate().filter(|each| each.1.stream == stream) {
-        let lost: Vec<_> =
-            (0..recording.acknowledged).filter(|&number| !found.contains(&(own, number))).collect();
+        let (exposed, lost): (Vec<_>, Vec<_>) = (0..recording.acknowledged)
+            .filter(|&number| !found.contains(&(own, number)))
+            .partition(|number| {
+                is_rot && recording.exposed.iter().any(|frames| frames.contains(number))
+            });
+        rotten += exposed.len();
         if let Some((first, last)) = lost.first().zip(lost.last()) {
             tracing::error!("{recordings:#?} {:#?}", client.timeline(stream).await);
             bail!(
@@ -148,5 +160,5 @@ pub async fn kept(stream: &str, account: &Shared) -> Result<usize> {
             );
         }
     }
-    Ok(found.len())
+    Ok((found.len(), rotten))
 }

@@ -55,15 +55,13 @@ fn run_many(first: u64, count: u64) -> bool {
                 .arg(seed.to_string())
                 .output()
                 .expect("it can run itself");
+            let said = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+            let verdict = said[0].lines().last().unwrap_or_default();
             if !output.status.success() {
-                let said =
-                    [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
-                println!(
-                    "seed {seed} failed: {} {}",
-                    said[0].lines().last().unwrap_or_default(),
-                    said[1].trim()
-                );
+                println!("seed {seed} failed: {verdict} {}", said[1].trim());
                 failures.fetch_add(1, Ordering::Relaxed);
+            } else if verdict.starts_with(mischief::ROTTEN) {
+                println!("seed {seed}: {verdict}");
             }
         }
     };

@@ -15,6 +15,7 @@ use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
 use crate::world;
 use crate::{cameras, judge};
 
+pub const ROTTEN: &str = "a flipped bit hit the only copy of";
 const STREAMS: [&str; 2] = ["door", "yard"];
 const TROUBLE: Duration = Duration::from_secs(45);
 
@@ -117,16 +118,23 @@ pub fn run(seed: u64) -> Result<()> {
     lock(&account).is_closing = true;
     run.judge(judge::settle(disks))?;
 
-    let kept = |account: cameras::Shared| async move {
-        futures::future::try_join_all(STREAMS.map(|stream| judge::kept(stream, &account))).await
+    let is_damaged = run.faults.iter().any(|fault| matches!(fault.1, Fault::Corrupt(_)));
+    let kept = move |account: cameras::Shared| async move {
+        futures::future::try_join_all(
+            STREAMS.map(|stream| judge::kept(stream, &account, is_damaged)),
+        )
+        .await
     };
     run.judge(kept(account.clone())).context("after healing")?;
     // The first is the one with damage, which may not have been found yet.
-    let is_damaged = run.faults.iter().any(|fault| matches!(fault.1, Fault::Corrupt(_)));
     let lost = if is_damaged { &managers[0] } else { &managers[run.random.usize(..disks)] };
     run.sim.crash(&**lost);
-    let frames = run.judge(kept(account.clone())).with_context(|| format!("without {lost}"))?;
-    println!("all promises held, for {frames:?} frames, at {:?}", run.sim.elapsed());
+    let counts = run.judge(kept(account.clone())).with_context(|| format!("without {lost}"))?;
+    let (frames, rotten): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
+    match rotten.iter().sum() {
+        0_usize => println!("all promises held, for {frames:?} frames, at {:?}", run.sim.elapsed()),
+        rotten => println!("{ROTTEN} {rotten} frames, while other disks were away"),
+    }
     Ok(())
 }
 

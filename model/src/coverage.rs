@@ -129,6 +129,13 @@ impl Holdings {
         self.holders(block).fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones()
     }
 
+    /// Whether rot has left too few fragments of `block`, on the disks that answer.
+    pub fn is_ruined(&self, block: BlockNumber) -> bool {
+        let sound = self.holders(block).filter(|(_, held, _)| !held.damaged.contains(&block));
+        let sound = sound.fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones();
+        sound < self.take.layout.redundancy().data()
+    }
+
     /// How many of the homes of `block` are on disks that answer.
     pub fn reachable(&self, block: BlockNumber) -> u32 {
         let is_there =

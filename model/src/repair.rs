@@ -78,6 +78,12 @@ pub fn lacking(
     lacking
 }
 
+/// Whether nothing can bring back any of these blocks of one run: not even a disk that is away.
+pub fn is_hopeless(holdings: &Holdings, blocks: &Range<BlockNumber>) -> bool {
+    each(blocks.clone()).all(|block| holdings.is_ruined(block.start))
+        && holdings.reachable(blocks.start) as usize >= holdings.take.layout.redundancy().width()
+}
+
 /// The strands that `disk` holds, and that belong elsewhere.
 pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held> {
     let belongs = move |held: &Held| {

@@ -83,7 +83,11 @@ async fn a_damaged_block_comes_from_its_mirror_or_is_reported() {
     assert_eq!(feed::read(&site.client(), "clip").await, expected.concat());
     site.fails("export clip -o out.mkv", 1, "every copy of it is damaged");
     wait_until("status to tell", || site.run("status").contains("cannot be repaired"));
-    assert!(site.run("status").contains("found damage"));
+    // What is beyond repair stays a problem, but is not waited for.
+    wait_until("repairs to end", || site.json("status")["repair"].is_null());
+    let status = site.run("status");
+    assert!(status.contains("found damage") && status.contains("cannot be repaired"), "{status}");
+    assert!(!status.contains("being made up"), "{status}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

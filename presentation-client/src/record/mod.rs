@@ -98,6 +98,9 @@ pub struct RecordOptions {
 pub struct Progress {
     /// Every frame with a lower sequence is, apart from any that overflowed.
     pub sequence: u64,
+    /// The last frames that had to do without some of their copies or parity were below this
+    /// sequence. Until a repair makes those up, a further fault can lose them.
+    pub exposed_below: u64,
     /// The wall time up to which footage is, once any is.
     pub until: Option<WallTime>,
     /// The size of all that this recorder has stored, counting one copy.

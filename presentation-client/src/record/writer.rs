@@ -207,6 +207,9 @@ impl Writer {
         if self.unacknowledged.front().is_some_and(|(next, _)| next.take.id != batch.take.id) {
             self.bridges.forget(batch.take.id);
         }
+        if problem.is_some() {
+            self.stored.exposed_below = batch.next_sequence;
+        }
         if problem.is_some() || self.short_at.is_some_and(|at| at.elapsed() > SHOWN) {
             self.short_at = problem.is_some().then(Instant::now);
             self.shared.lease.report(|report| report.disk_problem = problem.unwrap_or_default());

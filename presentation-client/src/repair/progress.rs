@@ -15,6 +15,8 @@ pub struct Found {
     pub estimated_bytes: u64,
     pub is_emptying: bool,
     pub is_exposed: bool,
+    /// Otherwise, all that it lacks is beyond repair.
+    pub has_work: bool,
 }
 
 #[derive(Debug)]
@@ -93,6 +95,7 @@ impl Progress {
                 repair: Some(repair).filter(|_| disk.left.estimated_bytes > 0),
                 is_emptying: disk.left.is_emptying,
                 is_exposed: disk.left.is_exposed,
+                is_hopeless: !disk.left.has_work,
                 problem: disk.problem.clone(),
             }
         };

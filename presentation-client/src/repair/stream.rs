@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_media::block::Summary;
 use stagger_model::coverage::Held;
-use stagger_model::repair::{Unwanted, has_arrived, lacking, leaving};
+use stagger_model::repair::{Unwanted, has_arrived, is_hopeless, lacking, leaving};
 use stagger_model::substitution::{Cause, Home};
 use stagger_model::{
     BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId, WallTime,
@@ -136,11 +136,19 @@ impl Job {
             Work::Fetch(home, blocks) => {
                 let (found, stored) =
                     (tally.entry(home.disk).or_default(), &self.blocks.footage.takes[take]);
+                // It is still tried, as a read that failed once may not fail again.
+                if is_hopeless(&stored.holdings, &blocks) {
+                    return;
+                }
                 found.estimated_bytes += self.estimate(take, &blocks);
+                found.has_work = true;
                 found.is_exposed |= (stored.holdings.count(blocks.start) as usize)
                     < stored.take.layout.redundancy().width();
             }
-            Work::Drop(held) => tally.entry(held.disk).or_default().is_emptying = true,
+            Work::Drop(held) => {
+                let found = tally.entry(held.disk).or_default();
+                (found.is_emptying, found.has_work) = (true, true);
+            }
         };
         (0..self.blocks.footage.takes.len()).flat_map(|take| self.work(take)).map(add).count() > 0
     }
@@ -159,8 +167,7 @@ impl Job {
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
-        let stored @ StoredTake { holdings, on_disks: readable, .. } =
-            &self.blocks.footage.takes[take];
+        let StoredTake { holdings, on_disks: readable, .. } = &self.blocks.footage.takes[take];
         let is_open = take + 1 == self.blocks.footage.takes.len()
             && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state);
         let end = readable.last().map_or(BlockNumber(0), |last| last.blocks.end);
@@ -172,7 +179,7 @@ impl Job {
                 // Of what was sent again, only what can still be read.
                 let one_by_one = (run.start.max(resent).0..run.end.0)
                     .map(BlockNumber)
-                    .filter(|&block| stored.is_on_disks(block));
+                    .filter(|&block| !holdings.is_ruined(block));
                 let before = (run.start < resent).then(|| run.start..run.end.min(resent));
                 let parts = before.into_iter().chain(one_by_one.map(|block| block..block + 1));
                 fetches.extend(parts.map(|part| (home.clone(), part)));

@@ -47,8 +47,13 @@ impl State {
         self.repair_reports().all(|report| report.surveyed == self.repair_version.0)
     }
 
-    pub(super) fn repairing(&self) -> impl Iterator<Item = &v1::repair_report::Disk> {
+    /// The disks that do not hold just what belongs on them.
+    pub(super) fn needy(&self) -> impl Iterator<Item = &v1::repair_report::Disk> {
         self.repair_reports().flat_map(|report| &report.disks)
+    }
+
+    pub(super) fn repairing(&self) -> impl Iterator<Item = &v1::repair_report::Disk> {
+        self.needy().filter(|disk| !disk.is_hopeless)
     }
 
     /// `None` once all is where it belongs.

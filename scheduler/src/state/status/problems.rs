@@ -114,9 +114,8 @@ impl State {
             ));
         }
         for disk in self.disks.values() {
-            let report = self
-                .repairing()
-                .find(|report| report.id == disk.id.0 && !report.problem.is_empty());
+            let report =
+                self.needy().find(|report| report.id == disk.id.0 && !report.problem.is_empty());
             problems.extend(report.map(|report| format!("disk {}: {}", disk.path, report.problem)));
             if !self.in_service.contains_key(&disk.id)
                 && self.is_missed(disk.id)
