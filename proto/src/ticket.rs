@@ -65,6 +65,11 @@ impl Terms {
         })
     }
 
+    /// As [`Self::read`], but at a fraction of its cost.
+    pub fn grant_of(ticket: &[u8]) -> Option<GrantId> {
+        Some(GrantId(Heading::decode(split(ticket).ok()?.0).ok()?.grant))
+    }
+
     pub fn check_time(&self, now: WallTime) -> Result<(), Status> {
         (now <= self.expires).then_some(()).ok_or_else(|| {
             Status::permission_denied(
@@ -81,6 +86,13 @@ impl Terms {
     pub fn reads(&self) -> bool {
         matches!(self.access, Access::Play | Access::Export | Access::Repair)
     }
+}
+
+/// The first field of [`v1::TicketTerms`].
+#[derive(Message)]
+struct Heading {
+    #[prost(fixed64, tag = "1")]
+    grant: u64,
 }
 
 /// The scheduler's key.
@@ -159,6 +171,7 @@ mod tests {
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);
+        assert_eq!(Terms::grant_of(&ticket), Some(terms.grant));
         assert!(Terms::verify(&ticket, &Signer::new(&[2; 32]).public_key()).is_err());
         for at in 0..ticket.len() {
             let mut altered = ticket.to_vec();

@@ -37,12 +37,12 @@ def main() -> None:
                     print(line, end="", flush=True)
                     if line.startswith("while"):
                         cores = (cpu_seconds([pid]) - before) / (time.monotonic() - began)
-                        resting = f"{cores:.2f} cores and {megabytes([pid]):.0f} MB"
-                    elif line.startswith("at rest"):
+                        taken = f"{cores:.2f} cores and {megabytes([pid]):.0f} MB"
+                    elif line.startswith("all kinds"):
                         began, before = time.monotonic(), cpu_seconds([pid])
             if run.returncode:
                 raise SystemExit(run.returncode)
-            print(f"at rest, the scheduler took {resting}")
+            print(f"with all kinds at once, the scheduler took {taken}")
 
 
 if __name__ == "__main__":

@@ -63,7 +63,8 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         builder.worker_threads(1);
     }
     match roles {
-        Ok(_) => stagger_device_manager::tune_allocator(),
+        Ok(ref roles) if roles.has_footage() => stagger_device_manager::tune_allocator(),
+        Ok(_) => {}
         Err(_) => site::turn_to_service(&mut site),
     }
     let runtime = builder.enable_all().build()?;

@@ -73,13 +73,14 @@ async fn main() -> Result<()> {
     );
 
     nodes::spawn(cluster.clone().scrape());
-    for is_surveying in [false, true] {
-        println!(
-            "{}:",
-            if is_surveying { "while every node surveys for repairs" } else { "at rest" }
-        );
+    for (phase, is_together, is_surveying) in [
+        ("one kind at a time", false, false),
+        ("all kinds at once", true, false),
+        ("while every node surveys for repairs too", true, true),
+    ] {
+        println!("{phase}:");
         cluster.surveys.send_replace(is_surveying.then_some(0));
-        timing::run(&cluster, &etcd, Duration::from_secs(seconds)).await?;
+        timing::run(&cluster, &etcd, Duration::from_secs(seconds), is_together).await?;
     }
     let rate = cluster.surveys.send_replace(None).unwrap_or(0) / seconds;
     println!("the surveys located {rate} streams a second");

@@ -91,10 +91,12 @@ async fn time<F: Future<Output = Result<()>>>(
     Ok(())
 }
 
+/// Each kind for `length`: all at once if `is_together`, and else one after another.
 pub async fn run(
     cluster: &Arc<Cluster>,
     etcd: &etcd_client::Client,
     length: Duration,
+    is_together: bool,
 ) -> Result<()> {
     let (cluster, etcd, runtime) = (
         cluster.clone(),
@@ -127,7 +129,12 @@ pub async fn run(
             let mut etcd = etcd.clone();
             Ok(async move { Ok(etcd.put("scale", "", None).await.map(drop)?) })
         });
-        tokio::try_join!(viewers, feeds, cameras, writes).map(drop)
+        if is_together {
+            return tokio::try_join!(viewers, feeds, cameras, writes).map(drop);
+        }
+        tokio::try_join!(viewers, writes)?;
+        feeds.await?;
+        cameras.await
     };
     tokio::task::spawn_blocking(move || runtime.block_on(timing)).await?
 }

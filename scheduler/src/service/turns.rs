@@ -60,7 +60,7 @@ impl Service {
         ready: fn(&State) -> bool,
         change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
     ) -> Answer<T> {
-        let entry = self.state().await.entry(wait);
+        let entry = if wait { self.state().await.join_queue() } else { Entry::Now };
         loop {
             match whole(change(self.when(ready).await, entry)).await {
                 Err(refusal)

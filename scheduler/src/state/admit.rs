@@ -88,9 +88,9 @@ impl State {
         })
     }
 
-    pub fn entry(&mut self, wait: bool) -> Entry {
+    pub fn join_queue(&mut self) -> Entry {
         self.arrivals += 1;
-        if wait { Entry::Queued(self.arrivals) } else { Entry::Now }
+        Entry::Queued(self.arrivals)
     }
 
     pub fn is_waiting(&self, entry: Entry) -> bool {

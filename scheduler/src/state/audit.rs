@@ -6,16 +6,19 @@ use stagger_model::audit::{Book, Deed, Repeats, hour_of, next_to_drop};
 use stagger_model::{StreamName, WallTime};
 use stagger_proto::manifest::stated;
 use stagger_proto::{invalid, now, v1};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::State;
-use crate::catalog::MOST_EDITS;
 use crate::catalog::records::{AuditHour, Record, load};
+use crate::catalog::{CatalogError, MOST_EDITS};
 
 /// Past this many that the catalog has not taken, nothing more is done that needs an entry.
 const MOST_UNWRITTEN: usize = 10_000;
 /// Past this many in an hour, uses are listed by stream and no longer by range.
 const FLOOD: u64 = 20_000;
+/// The entries of one commit, which leaves room for their hours.
+const BATCH: usize = MOST_EDITS / 2;
 /// A page ends after so many entries have been read, or so many hours.
 const PAGE: (usize, usize) = (4000, 100);
 
@@ -23,8 +26,17 @@ const PAGE: (usize, usize) = (4000, 100);
 pub struct Audit {
     pub hours: BTreeMap<(Book, u32), u64>,
     unwritten: VecDeque<Deed>,
+    writing: Option<Writing>,
     repeats: Repeats,
     last: WallTime,
+}
+
+/// A commit of the first entries that are unwritten, which goes on without the state.
+#[derive(Debug)]
+struct Writing {
+    commit: AbortOnDropHandle<Result<(), CatalogError>>,
+    count: usize,
+    hours: BTreeMap<(Book, u32), u64>,
 }
 
 impl Audit {
@@ -80,25 +92,49 @@ impl State {
     }
 
     pub async fn write_audit(&mut self) -> Result<(), Status> {
-        while !self.audit.unwritten.is_empty() {
-            let (mut edits, mut hours) = (Vec::new(), BTreeMap::new());
-            for deed in self.audit.unwritten.iter().take(MOST_EDITS / 2) {
-                let page = (deed.action.book(), hour_of(deed.time));
-                *hours
-                    .entry(page)
-                    .or_insert_with(|| self.audit.hours.get(&page).copied().unwrap_or(0)) += 1;
-                edits.push(deed.put());
-            }
-            let count = edits.len();
-            edits.extend(
-                hours
-                    .iter()
-                    .map(|(&(book, hour), &entries)| AuditHour { book, hour, entries }.put()),
-            );
-            self.catalog.commit(edits).await?;
-            self.audit.unwritten.drain(..count);
-            self.audit.hours.extend(hours);
+        self.write_audit_down_to(0).await
+    }
+
+    /// Nobody waits for the catalog meanwhile, unless entries come faster than they are written so.
+    pub(super) async fn write_audit_behind(&mut self) -> Result<(), Status> {
+        self.write_audit_down_to(BATCH).await?;
+        self.begin_audit_commit();
+        Ok(())
+    }
+
+    async fn write_audit_down_to(&mut self, left: usize) -> Result<(), Status> {
+        self.end_audit_commit().await?;
+        while self.audit.unwritten.len() > left {
+            self.begin_audit_commit();
+            self.end_audit_commit().await?;
         }
+        Ok(())
+    }
+
+    fn begin_audit_commit(&mut self) {
+        let (mut edits, mut hours) = (Vec::new(), BTreeMap::new());
+        for deed in self.audit.unwritten.iter().take(BATCH) {
+            let page = (deed.action.book(), hour_of(deed.time));
+            *hours
+                .entry(page)
+                .or_insert_with(|| self.audit.hours.get(&page).copied().unwrap_or(0)) += 1;
+            edits.push(deed.put());
+        }
+        let (count @ 1.., catalog) = (edits.len(), self.catalog.clone()) else { return };
+        edits.extend(
+            hours.iter().map(|(&(book, hour), &entries)| AuditHour { book, hour, entries }.put()),
+        );
+        let commit = tokio::spawn(async move { catalog.commit(edits).await });
+        self.audit.writing = Some(Writing { commit: AbortOnDropHandle::new(commit), count, hours });
+    }
+
+    async fn end_audit_commit(&mut self) -> Result<(), Status> {
+        let Some(writing) = &mut self.audit.writing else { return Ok(()) };
+        let outcome = (&mut writing.commit).await;
+        let Writing { count, hours, .. } = self.audit.writing.take().expect("it was just awaited");
+        outcome.map_err(|error| Status::internal(error.to_string()))??;
+        self.audit.unwritten.drain(..count);
+        self.audit.hours.extend(hours);
         Ok(())
     }
 
@@ -107,6 +143,8 @@ impl State {
         else {
             return Ok(());
         };
+        // It may be adding to that very hour.
+        self.end_audit_commit().await?;
         let id = AuditHour::id_of(book, hour);
         self.catalog.commit(vec![Deed::delete(&id), AuditHour::delete(&id)]).await?;
         self.audit.hours.remove(&(book, hour));

@@ -28,6 +28,8 @@ pub struct Lease {
     /// What its holder said last.
     pub report: v1::Lease,
     renewed: Instant,
+    /// The ticket in that report has these very terms.
+    is_told: bool,
     /// Of the disks when its layout was last reviewed.
     topology: u64,
     /// What the ledger has for a recording.
@@ -36,11 +38,18 @@ pub struct Lease {
 
 impl Lease {
     pub fn measured(&self) -> Option<Rates> {
-        let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
-        let (mean, peak) =
-            (rate(self.report.mean_bytes_per_second), rate(self.report.peak_bytes_per_second));
-        (peak.0 > 0).then_some(Rates { mean, peak })
+        measured(&self.report)
     }
+}
+
+fn measured(report: &v1::Lease) -> Option<Rates> {
+    let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
+    let (mean, peak) = (rate(report.mean_bytes_per_second), rate(report.peak_bytes_per_second));
+    (peak.0 > 0).then_some(Rates { mean, peak })
+}
+
+fn is_aging(terms: &Terms) -> bool {
+    terms.expires < now() + TICKET_LIFE / 2
 }
 
 /// What a ticket alone says that its stream needs. A viewer may then be anywhere on its disks.
@@ -75,6 +84,7 @@ impl State {
             terms,
             report,
             renewed: Instant::now(),
+            is_told: false,
             topology: self.topology,
             booked: None,
         });
@@ -137,12 +147,36 @@ impl State {
         }
     }
 
+    /// Extends a lease if nothing but its progress has changed, as is so for nearly every renewal.
+    fn extend(&mut self, report: &mut v1::Lease, bearer: &Bearer) -> Option<()> {
+        let grant = Terms::grant_of(&report.ticket)?;
+        let lease = self.leases.get(&grant)?;
+        let (terms, stream) = (&lease.terms, self.streams.get(&lease.terms.stream)?);
+        let needed = Rates::of(terms.rate, measured(report));
+        let is_same = lease.is_told
+            && lease.report.ticket == report.ticket
+            && bearer.check_ticket(terms).is_ok()
+            && (!terms.writes() || stream.recorder == Some(grant))
+            && lease.topology == self.topology
+            && lease.booked?.cover(needed, self.ledger.policy())
+            && (report.scan_speed, &*report.disk_problem, &*lease.report.disk_problem)
+                == (0.0, "", "")
+            && (terms.access != Access::Record || terms.levels == self.levels_of(stream))
+            && !is_aging(terms);
+        let lease = self.leases.get_mut(&grant).filter(|_| is_same)?;
+        (lease.report, lease.renewed) = (std::mem::take(report), Instant::now());
+        Some(())
+    }
+
     /// Extends a lease, and says what its holder must do differently, if anything.
     pub fn renew(
         &mut self,
-        report: v1::Lease,
+        mut report: v1::Lease,
         bearer: &Bearer,
     ) -> Result<Option<v1::renew_reply::Change>, Status> {
+        if self.extend(&mut report, bearer).is_some() {
+            return Ok(None);
+        }
         let held = Terms::read(&report.ticket)?;
         let change = |change| {
             Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
@@ -193,7 +227,7 @@ impl State {
         if is_short != was_short {
             self.repairs_changed();
         }
-        if terms.expires < now() + TICKET_LIFE / 2 {
+        if is_aging(&terms) {
             terms.expires = now() + TICKET_LIFE;
         }
         let replaced = (moved || terms != held).then(|| self.grant(&terms));
@@ -212,6 +246,7 @@ impl State {
             terms,
             report,
             renewed: Instant::now(),
+            is_told: replaced.is_none(),
             topology: reviewed,
             booked: None,
         });

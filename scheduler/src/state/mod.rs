@@ -246,7 +246,7 @@ impl State {
         self.expire_leases();
         self.expire_waiters();
         self.review_disks();
-        self.write_audit().await?;
+        self.write_audit_behind().await?;
         if self.knows_load() {
             self.review_cameras().await?;
             self.review_retirements().await?;

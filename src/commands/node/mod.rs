@@ -55,6 +55,11 @@ pub struct Roles {
 }
 
 impl Roles {
+    /// Whether blocks pass through it.
+    pub fn has_footage(&self) -> bool {
+        self.disks.is_some() || self.gateway || self.analytics.is_some()
+    }
+
     /// Gives the command back if it is not one that runs a node.
     pub fn of(command: Command) -> Result<Self, Box<Command>> {
         let none = |node| Self {
