@@ -14,7 +14,9 @@ use crate::cluster;
 use crate::world;
 
 pub const FRAME_TIME: Duration = Duration::from_millis(100);
-const MEAN_BYTES: u64 = 1000;
+pub const BLOCK_FRAMES: usize = 10;
+/// Of a frame. With the second, some blocks are large enough to start on a sector, and some are not.
+pub const MEAN_BYTES: [u64; 2] = [1000, 13_500];
 
 /// One recording, from its admission until it fails or its machine does.
 #[derive(Clone, Debug)]
@@ -56,7 +58,10 @@ pub fn identify(found: &Frame) -> Option<(usize, u64)> {
     let [recording, number, ..] = found.data.as_chunks().0 else { return None };
     let (recording, number) =
         (u64::from_le_bytes(*recording) as usize, u64::from_le_bytes(*number));
-    (frame(recording, number, MEAN_BYTES).data == found.data).then_some((recording, number))
+    MEAN_BYTES
+        .iter()
+        .any(|&mean| frame(recording, number, mean).data == found.data)
+        .then_some((recording, number))
 }
 
 /// Records the stream whenever no other machine does.
@@ -64,11 +69,12 @@ pub async fn camera(
     machine: String,
     stream: String,
     redundancy: Redundancy,
+    mean_bytes: u64,
     account: Shared,
 ) -> turmoil::Result {
     world::boot(&machine);
     let (client, mut options) = (cluster::client(), RecordOptions::default());
-    (options.rate, options.redundancy) = (Some(BytesPerSecond(10 * MEAN_BYTES)), Some(redundancy));
+    (options.rate, options.redundancy) = (Some(BytesPerSecond(10 * mean_bytes)), Some(redundancy));
     while !lock(&account).is_closing {
         let Ok(mut recorder) = client.record(Source::Feed(stream.clone()), options.clone()).await
         else {
@@ -98,7 +104,7 @@ pub async fn camera(
         };
         for number in 0.. {
             ticks.tick().await;
-            if lock(&account).is_closing || recorder.push(frame(own, number, MEAN_BYTES)).is_err() {
+            if lock(&account).is_closing || recorder.push(frame(own, number, mean_bytes)).is_err() {
                 break;
             }
             note(number + 1);

@@ -100,7 +100,7 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
         .await?)
 }
 
-pub async fn device_manager(machine: String, root: PathBuf) -> turmoil::Result {
+pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> turmoil::Result {
     world::boot(&machine);
     let (entrance, mut manager, data) =
         (Entrance::default(), DeviceManager::default(), root.join(&machine));
@@ -113,7 +113,7 @@ pub async fn device_manager(machine: String, root: PathBuf) -> turmoil::Result {
             .join(false)
             .await?;
     let hardware = Hardware {
-        disks: vec![DiskSpec { path: disk_of(&root, &machine), size: Some(DISK_BYTES) }],
+        disks: vec![DiskSpec { path: disk_of(&root, &machine), size: Some(disk_bytes) }],
         ..Hardware::default()
     };
     let (node, limits) = (

@@ -137,9 +137,9 @@ pub async fn watch(stream: String) -> Result<()> {
     }
 }
 
-/// Acknowledged means kept. Where there `is_rot`, that can hit what the recorder was told had no spare.
+/// Acknowledged means kept. Only `may_rot` frames can be lost, and only of those that the recorder was told had no spare.
 /// Returns how many frames there are, and how many were lost so.
-pub async fn kept(stream: &str, account: &Shared, is_rot: bool) -> Result<(usize, usize)> {
+pub async fn kept(stream: &str, account: &Shared, may_rot: usize) -> Result<(usize, usize)> {
     let (client, mut found, mut rotten) = (cluster::client(), BTreeSet::new(), 0);
     read(&client, stream, Pace::BestEffort, &mut found)
         .await?
@@ -149,7 +149,7 @@ pub async fn kept(stream: &str, account: &Shared, is_rot: bool) -> Result<(usize
         let (exposed, lost): (Vec<_>, Vec<_>) = (0..recording.acknowledged)
             .filter(|&number| !found.contains(&(own, number)))
             .partition(|number| {
-                is_rot && recording.exposed.iter().any(|frames| frames.contains(number))
+                may_rot > 0 && recording.exposed.iter().any(|frames| frames.contains(number))
             });
         rotten += exposed.len();
         if let Some((first, last)) = lost.first().zip(lost.last()) {
@@ -160,5 +160,6 @@ pub async fn kept(stream: &str, account: &Shared, is_rot: bool) -> Result<(usize
             );
         }
     }
+    ensure!(rotten <= may_rot, "{rotten} frames of {stream} that had no spare are lost");
     Ok((found.len(), rotten))
 }

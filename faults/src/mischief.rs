@@ -62,10 +62,12 @@ pub fn run(seed: u64) -> Result<()> {
         Duration::from_secs([3, 10, 600][random.usize(..3)]),
     );
     let is_full = random.u8(..6) == 0;
+    let is_large = !is_full && redundancy == "mirror" && seed.is_multiple_of(4);
     println!(
-        "seed {seed}: {} disks{}, {redundancy}, rebuilt after {rebuild_after:?}",
+        "seed {seed}: {} disks{}, {redundancy}{}, rebuilt after {rebuild_after:?}",
         managers.len(),
-        if is_full { " that are full" } else { "" }
+        if is_full { " that are full" } else { "" },
+        if is_large { " with large blocks" } else { "" }
     );
     let machines = [&managers[..], &[SCHEDULER.into()]].concat();
     let mut run = Run {
@@ -81,10 +83,12 @@ pub fn run(seed: u64) -> Result<()> {
     let (catalog, account, disks) =
         (cluster::Memory::default(), cameras::Shared::default(), managers.len());
     run.sim.host(SCHEDULER, move || cluster::scheduler(catalog.clone(), rebuild_after));
+    let disk_bytes = if is_large { 4 * DISK_BYTES } else { DISK_BYTES };
     for machine in managers.clone() {
         let root = run.root.path().to_owned();
-        run.sim
-            .host(machine.clone(), move || cluster::device_manager(machine.clone(), root.clone()));
+        run.sim.host(machine.clone(), move || {
+            cluster::device_manager(machine.clone(), root.clone(), disk_bytes)
+        });
     }
     run.judge(judge::settle(disks))?;
     if is_full {
@@ -95,8 +99,9 @@ pub fn run(seed: u64) -> Result<()> {
         let (machine, account, redundancy) =
             (format!("{stream}-{number}"), account.clone(), redundancy.parse()?);
         run.machines.push(machine.clone());
+        let mean_bytes = cameras::MEAN_BYTES[usize::from(is_large && stream == STREAMS[1])];
         run.sim.host(machine.clone(), move || {
-            cameras::camera(machine.clone(), stream.into(), redundancy, account.clone())
+            cameras::camera(machine.clone(), stream.into(), redundancy, mean_bytes, account.clone())
         });
     }
     let on_time = |account: cameras::Shared| async move {
@@ -118,18 +123,21 @@ pub fn run(seed: u64) -> Result<()> {
     lock(&account).is_closing = true;
     run.judge(judge::settle(disks))?;
 
-    let is_damaged = run.faults.iter().any(|fault| matches!(fault.1, Fault::Corrupt(_)));
-    let kept = move |account: cameras::Shared| async move {
-        futures::future::try_join_all(
-            STREAMS.map(|stream| judge::kept(stream, &account, is_damaged)),
-        )
-        .await
+    let flips = run.faults.iter().filter(|fault| matches!(fault.1, Fault::Corrupt(_))).count();
+    let kept = |account: cameras::Shared, may_rot: [usize; 2]| async move {
+        let each =
+            STREAMS.iter().zip(may_rot).map(|(stream, most)| judge::kept(stream, &account, most));
+        futures::future::try_join_all(each).await
     };
-    run.judge(kept(account.clone())).context("after healing")?;
+    let may_rot = [flips * cameras::BLOCK_FRAMES; 2];
+    let healed = run.judge(kept(account.clone(), may_rot)).context("after healing")?;
     // The first is the one with damage, which may not have been found yet.
-    let lost = if is_damaged { &managers[0] } else { &managers[run.random.usize(..disks)] };
+    let lost = if flips > 0 { &managers[0] } else { &managers[run.random.usize(..disks)] };
     run.sim.crash(&**lost);
-    let counts = run.judge(kept(account.clone())).with_context(|| format!("without {lost}"))?;
+    // Repair has given all the rest its spare.
+    let rotten = [healed[0].1, healed[1].1];
+    let counts =
+        run.judge(kept(account.clone(), rotten)).with_context(|| format!("without {lost}"))?;
     let (frames, rotten): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
     match rotten.iter().sum() {
         0_usize => println!("all promises held, for {frames:?} frames, at {:?}", run.sim.elapsed()),
