@@ -79,6 +79,8 @@ pub struct Holdings {
     pub take: Arc<Take>,
     pub homes: Vec<Home>,
     lost: Vec<DiskId>,
+    /// Those whose footage is being rebuilt, and that may yet return.
+    away: Vec<DiskId>,
     answered: Arc<HashSet<DiskId>>,
     by_place: Vec<Vec<Held>>,
 }
@@ -93,9 +95,10 @@ impl Holdings {
     ) -> Self {
         let mut by_place = vec![Vec::new(); take.layout.ring().len()];
         held.into_iter().for_each(|held| by_place[held.strand.place()].push(held));
-        let lost = substitutions.iter().filter(|each| each.cause == Cause::Lost);
-        let lost = lost.map(|each| each.from).collect();
-        Self { homes: homes(&take, substitutions), take, lost, answered, by_place }
+        let [lost, away] = [Cause::Lost, Cause::Away].map(|cause| {
+            substitutions.iter().filter(|each| each.cause == cause).map(|each| each.from).collect()
+        });
+        Self { homes: homes(&take, substitutions), take, lost, away, answered, by_place }
     }
 
     pub fn held(&self) -> impl Iterator<Item = &Held> {
@@ -134,6 +137,12 @@ impl Holdings {
         let sound = self.holders(block).filter(|(_, held, _)| !held.damaged.contains(&block));
         let sound = sound.fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones();
         sound < self.take.layout.redundancy().data()
+    }
+
+    /// Whether every disk that may have a fragment of `block` has answered, or is lost.
+    pub fn is_all_known(&self, block: BlockNumber) -> bool {
+        self.reachable(block) as usize >= self.take.layout.redundancy().width()
+            && self.away.iter().all(|disk| self.has_answered(*disk) || self.lost.contains(disk))
     }
 
     /// How many of the homes of `block` are on disks that answer.

@@ -81,7 +81,7 @@ pub fn lacking(
 /// Whether nothing can bring back any of these blocks of one run: not even a disk that is away.
 pub fn is_hopeless(holdings: &Holdings, blocks: &Range<BlockNumber>) -> bool {
     each(blocks.clone()).all(|block| holdings.is_ruined(block.start))
-        && holdings.reachable(blocks.start) as usize >= holdings.take.layout.redundancy().width()
+        && holdings.is_all_known(blocks.start)
 }
 
 /// The strands that `disk` holds, and that belong elsewhere.

@@ -8,7 +8,7 @@ use proptest::test_runner::RngSeed;
 use stagger_model::coverage::{Held, Holdings, Stretch, join};
 use stagger_model::placement::{Candidate, deal, place};
 use stagger_model::repair::{
-    Fill, Horizon, Unwanted, evening_out, has_arrived, lacking, leaving, sharing_out,
+    Fill, Horizon, Unwanted, evening_out, has_arrived, is_hopeless, lacking, leaving, sharing_out,
 };
 use stagger_model::substitution::{Cause, Home, Substitution, homes};
 use stagger_model::{
@@ -29,6 +29,7 @@ struct Site {
     open: BTreeSet<u64>,
     substitutions: Vec<Substitution>,
     stored: HashMap<(DiskId, StrandId), (Arc<Strand>, BTreeSet<u64>)>,
+    rotten: Vec<(DiskId, BlockNumber)>,
 }
 
 impl Site {
@@ -57,6 +58,7 @@ impl Site {
             open: (0..12).collect(),
             substitutions: Vec::new(),
             stored,
+            rotten: Vec::new(),
         }
     }
 
@@ -82,7 +84,7 @@ impl Site {
             disk,
             strand: strand.clone(),
             stretches: join(blocks.iter().map(stretch).collect(), strand),
-            damaged: Vec::new(),
+            damaged: self.rotten.iter().filter(|rot| rot.0 == disk).map(|rot| rot.1).collect(),
         });
         Holdings::new(
             self.take.clone(),
@@ -188,6 +190,20 @@ fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() 
     site.open = (0..3).collect();
     site.substitute(0, Cause::Drained);
     assert_eq!(homes(&site.take, &site.substitutions), homes(&site.take, &[]));
+}
+
+#[test]
+fn rot_is_hopeless_only_once_no_disk_can_return_with_a_sound_copy() {
+    let (mut site, block) = (Site::new(1, 2, Redundancy::MIRROR), BlockNumber(5));
+    let is_hopeless = |site: &Site| is_hopeless(&site.holdings(), &(block..block + 1));
+    site.rotten.push((DiskId(1), block));
+    assert!(!is_hopeless(&site));
+    site.up.remove(&DiskId(0));
+    assert!(!is_hopeless(&site));
+    site.substitute(0, Cause::Away);
+    assert!(!is_hopeless(&site));
+    site.substitute(0, Cause::Lost);
+    assert!(is_hopeless(&site));
 }
 
 #[test]

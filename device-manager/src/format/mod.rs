@@ -129,6 +129,13 @@ mod tests {
     }
 
     #[test]
+    fn where_payloads_lie_is_stored_and_so_never_changes() {
+        let mut end = 100;
+        let starts = [131_071, 131_072, 5, 131_072].map(|length| next_payload(&mut end, length));
+        assert_eq!((starts, end), ([100, 135_168, 266_240, 270_336], 401_408));
+    }
+
+    #[test]
     fn a_later_version_is_told_from_damage() {
         let mut bytes = seal(&PieceHeader::default(), 7);
         bytes[6] += 1;

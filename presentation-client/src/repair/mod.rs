@@ -68,8 +68,8 @@ impl Client {
             };
             // Surveys take a small part of the time, however large the cluster.
             let least = began.elapsed() * 5;
-            let (done, is_at_rest, mut news) =
-                (lock(progress).done_bytes(), needy.is_empty(), orders.clone());
+            let (done, mut news) = (lock(progress).done_bytes(), orders.clone());
+            let is_at_rest = !lock(progress).has_work();
             tokio::select! {
                 () = self.mend(&current, needy, progress) => {}
                 () = async { drop(news.changed().await); sleep(least.max(REST.0 * 5)).await } => {}
@@ -79,6 +79,8 @@ impl Client {
             } else {
                 REST.0
             };
+            // What seemed beyond repair may have been read after all.
+            let is_at_rest = is_at_rest && lock(progress).done_bytes() == done;
             wait = if is_at_rest && changed_at.elapsed() > SETTLING {
                 Duration::MAX
             } else {

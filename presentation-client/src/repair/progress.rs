@@ -73,6 +73,11 @@ impl Progress {
         self.disks.entry(disk).and_modify(|disk| disk.problem = why);
     }
 
+    /// As the last survey found.
+    pub fn has_work(&self) -> bool {
+        self.disks.values().any(|disk| disk.left.has_work)
+    }
+
     /// Since the node started.
     pub fn done_bytes(&self) -> u64 {
         self.done_bytes

@@ -97,6 +97,10 @@ impl State {
 
     /// Nobody waits for the catalog meanwhile, unless entries come faster than they are written so.
     pub(super) async fn write_audit_behind(&mut self) -> Result<(), Status> {
+        let is_writing = self.audit.writing.as_ref().is_some_and(|last| !last.commit.is_finished());
+        if is_writing && self.audit.unwritten.len() <= BATCH {
+            return Ok(());
+        }
         self.write_audit_down_to(BATCH).await?;
         self.begin_audit_commit();
         Ok(())
