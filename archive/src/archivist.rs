@@ -156,7 +156,8 @@ impl Archivist<'_> {
         };
         let (mut turn, mut outcome, count) = (OBJECTS_IN_A_TURN, Ok(()), blocks.takes().count());
         for (at, each) in blocks.takes().enumerate() {
-            let growing = Some(rules.rate).filter(|_| at + 1 == count && blocks.is_open());
+            let is_newest = at + 1 == count || each.is_at_front;
+            let growing = Some(rules.rate).filter(|_| is_newest && blocks.is_open());
             let mut copy = Copying { archived: each.archived.into(), skipped: Vec::new() };
             loop {
                 let subject = Subject {

@@ -16,6 +16,20 @@ fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
 }
 
 #[test]
+fn repair_ends_despite_rot_in_a_last_copy_and_a_take_that_is_dated_ahead() {
+    for seed in ["464", "632", "689"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
+fn a_viewer_is_told_of_a_short_hole_between_takes_and_gets_no_frame_twice() {
+    for seed in ["1737", "1338"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
 fn a_seed_replays_to_the_millisecond() {
     // Only the name of its temporary directory differs.
     let log = || {

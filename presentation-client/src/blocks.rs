@@ -41,6 +41,8 @@ pub struct Whereabouts<'a> {
     pub archived: &'a [Stretch],
     /// Disks that do not answer may have more of it.
     pub is_partly_hidden: bool,
+    /// Its recorder was last at work in it.
+    pub is_at_front: bool,
 }
 
 impl Client {
@@ -74,7 +76,7 @@ impl Blocks {
         &self.footage.rules
     }
 
-    /// Whether its last take may be growing.
+    /// Whether a take may be growing.
     pub fn is_open(&self) -> bool {
         ["recording", "connecting", "offline", "importing"].contains(&&*self.footage.stream.state)
     }
@@ -82,11 +84,12 @@ impl Blocks {
     /// In order of their start.
     pub fn takes(&self) -> impl Iterator<Item = Whereabouts<'_>> {
         self.footage.takes.iter().map(
-            |StoredTake { take, on_disks, archived, holdings, .. }| Whereabouts {
+            |stored @ StoredTake { take, on_disks, archived, holdings, .. }| Whereabouts {
                 take,
                 on_disks,
                 archived,
                 is_partly_hidden: holdings.is_partly_hidden() && holdings.awaits_a_disk(),
+                is_at_front: self.footage.is_at_front(stored) == Some(true),
             },
         )
     }

@@ -29,6 +29,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const HASTE: (Duration, Duration) = (Duration::from_millis(600), Duration::from_millis(50));
 /// Takes that follow on from each other meet to within this.
 const SEAM: Duration = Duration::from_secs(2);
+/// What the scheduler and the disks say of a running recording agrees to within this.
+const REPORTING: Duration = Duration::from_secs(10);
 
 /// Unbroken footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -325,6 +327,14 @@ impl Footage {
 
     pub fn is_live(&self) -> bool {
         self.stream.is_live()
+    }
+
+    /// Whether the recorder was last at work in this take, if it has said. Once a clock has gone back,
+    /// that need not be the last in order.
+    pub fn is_at_front(&self, stored: &StoredTake) -> Option<bool> {
+        let end = stored.readable.last().map_or(stored.take.start, |last| last.to);
+        let near = stored.take.start - REPORTING..=end + REPORTING;
+        self.stream.durable_until.map(|until| near.contains(&WallTime(until)))
     }
 
     /// Whether footage between `from` and `to` may be out of reach.

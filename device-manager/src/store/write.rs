@@ -159,18 +159,16 @@ impl<D: Device> Store<D> {
         // Never later than now: a clip is dated ahead, and all after it would seem newer still.
         let (wall, filmed) =
             (stagger_proto::now().0, record.blocks.iter().map(|block| block.to).max());
+        // A clock that has gone back must not make footage seem older than it is.
+        let newest = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
+        let present = newest.max(wall.max(0) as u64);
         record.written = match writing.is_repair && !writing.strand.is_staged() {
             true => {
                 let before =
                     self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
-                before.max(filmed.unwrap_or(0).clamp(0, wall.max(0)) as u64)
+                before.max(present.min(filmed.unwrap_or(0).max(0) as u64))
             }
-            false => self
-                .table
-                .by_age()
-                .next_back()
-                .map_or(0, |(_, last)| last.written + 1)
-                .max(wall.max(0) as u64),
+            false => present,
         };
         for block in &record.blocks {
             self.damaged.remove(&(writing.strand.id, BlockNumber(block.number)));

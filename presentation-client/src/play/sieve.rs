@@ -1,5 +1,6 @@
 //! Turns blocks into the frames and gaps that a playback hands out.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use stagger_media::Frame;
@@ -13,6 +14,8 @@ use crate::{Gap, Span, Stamp};
 
 /// Two gateways date the same frame about this closely, which is less than a frame apart.
 const JITTER: Duration = Duration::from_millis(15);
+/// No more than so many overlap in time.
+const MOST_SESSIONS: usize = 64;
 
 #[derive(Debug)]
 pub struct Sieve {
@@ -25,17 +28,23 @@ pub struct Sieve {
     pub end: Option<WallTime>,
     /// Why what comes next does not follow on from that.
     gap: Option<GapReason>,
-    /// The first frame that has not been handed out. A take may be superseded after it is played.
-    next: Option<(SessionId, u64)>,
+    /// Of each session, the first frame that has not been handed out, with the latest session last. A
+    /// take may be superseded after it is played.
+    next: VecDeque<(SessionId, u64)>,
+    /// The frame after those that were last read, and why any that it skips would be absent.
+    expected: Option<(SessionId, u64)>,
+    why_absent: GapReason,
 }
 
 impl Sieve {
     pub fn new(range: Span) -> Self {
-        Self { range, key_by: None, floor: None, end: None, gap: None, next: None }
+        let (key_by, floor, end, gap, next, expected) = Default::default();
+        Self { range, key_by, floor, end, gap, next, expected, why_absent: GapReason::Missing }
     }
 
     /// `is_whole` is false for the rest of a stretch that has been begun.
     pub fn enter(&mut self, stretch: &Stretch, is_whole: bool, hidden: bool) {
+        self.why_absent = if hidden { GapReason::DiskOffline } else { GapReason::Missing };
         let before = self.end.filter(|_| is_whole);
         self.gap = self.gap.or(before.and_then(|end| gap_between(end, stretch, hidden)));
     }
@@ -62,10 +71,12 @@ impl Sieve {
         }
         let (origin, session) = (WallTime(block.origin), stored.take.session);
         // Where sessions overlap in time their takes alternate, and each claims to follow on.
-        if self.next.is_some_and(|next| next.0 != session) {
+        if self.next.back().is_some_and(|next| next.0 != session) {
             self.gap.get_or_insert(GapReason::ClockStepped);
         }
-        let unseen = self.next.filter(|next| next.0 == session).map_or(0, |next| next.1);
+        self.follow_on(session, &block, superseded_from);
+        let known = self.next.iter().rposition(|next| next.0 == session);
+        let (unseen, mut last) = (known.map_or(0, |at| self.next[at].1), None);
         let (is_entry, skipped) = (self.key_by.is_some(), self.find_key(&block));
         let mut events = Vec::with_capacity(block.frames.len() + 1);
         for (at, frame) in block.frames.into_iter().enumerate() {
@@ -83,8 +94,14 @@ impl Sieve {
             if is_wanted {
                 let time = origin.shifted(frame.pts_nanos());
                 events.push(Event::Frame(frame, Stamp { sequence, time }));
-                self.next = Some((session, sequence.saturating_add(1)));
+                last = Some(sequence);
             }
+        }
+        if let Some(last) = last {
+            if let Some(at) = known.or((self.next.len() == MOST_SESSIONS).then_some(0)) {
+                self.next.remove(at);
+            }
+            self.next.push_back((session, last.saturating_add(1)));
         }
         if !events.is_empty()
             && let Some((reason, from)) = self.gap.take().zip(self.end)
@@ -95,6 +112,16 @@ impl Sieve {
             self.end = Some(info.to.min(superseded_at));
         }
         Some(events)
+    }
+
+    /// The end of a take may be absent for too short a time for that to show, but its frames' numbers do.
+    fn follow_on(&mut self, session: SessionId, block: &Block, superseded_from: u64) {
+        let expected = self.expected.filter(|expected| expected.0 == session).map(|own| own.1);
+        if expected.is_some_and(|expected| expected < block.first_sequence) {
+            self.gap.get_or_insert(self.why_absent);
+        }
+        let end = block.first_sequence.saturating_add(block.frames.len() as u64);
+        self.expected = Some((session, end.min(superseded_from).max(expected.unwrap_or(0))));
     }
 
     /// How many of the first block's frames come before the key frame to start at.

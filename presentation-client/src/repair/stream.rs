@@ -167,9 +167,11 @@ impl Job {
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
-        let StoredTake { holdings, on_disks: readable, .. } = &self.blocks.footage.takes[take];
+        let stored @ StoredTake { holdings, on_disks: readable, .. } =
+            &self.blocks.footage.takes[take];
         let is_open = take + 1 == self.blocks.footage.takes.len()
-            && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state);
+            && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state)
+            && self.blocks.footage.is_at_front(stored) != Some(false);
         let end = readable.last().map_or(BlockNumber(0), |last| last.blocks.end);
         let (end, resent) = (if is_open { end.back(UNSETTLED) } else { end }, self.resent[take]);
         let mut fetches = Vec::new();
