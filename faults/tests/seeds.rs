@@ -16,8 +16,8 @@ fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
 }
 
 #[test]
-fn repair_ends_despite_rot_in_a_last_copy_and_a_take_that_is_dated_ahead() {
-    for seed in ["464", "632", "689"] {
+fn repair_ends_despite_rot_in_a_last_copy_a_take_dated_ahead_and_a_disk_that_was_full() {
+    for seed in ["464", "632", "689", "976"] {
         assert!(run(&[seed]).contains("all promises held"));
     }
 }

@@ -13,6 +13,8 @@ use crate::catalog::records::{Record, StoredSubstitution};
 
 /// The nodes look this often even if nothing is known to have happened.
 const ROUTINE: Duration = Duration::from_secs(3600);
+/// And this often while one only waits for others to fetch, which a disk that was full did not want to.
+const WAITING: Duration = Duration::from_secs(30);
 /// A repair that began before a substitution was undone has stopped by then.
 const STALE: Duration = Duration::from_secs(600);
 
@@ -117,7 +119,13 @@ impl State {
             self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
             self.substitutions.remove(at);
         }
-        if quiet > ROUTINE {
+        let is_waiting = || {
+            self.is_surveyed()
+                && self.repairing().next().is_some()
+                && self.repairing().all(|disk| disk.repair.is_none())
+                && self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+        };
+        if quiet > ROUTINE || quiet > WAITING && is_waiting() {
             self.repairs_changed();
         }
         Ok(())
