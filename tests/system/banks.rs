@@ -54,7 +54,11 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
     // Killed, with its newest footage only on the bank.
     drop(server);
     assert_eq!(site.json("disk ls a fast --stream door")["spans"].as_array().unwrap().len(), 1);
-    site.fails("serve --data other --listen 127.0.0.1:0 --disk fast", 1, "it is a bank");
+    site.fails(
+        "serve --data other --listen 127.0.0.1:0 --rtsp-listen off --disk fast",
+        1,
+        "it is a bank",
+    );
     let _server = site.node("serve", 7400, "--disk a:64MiB");
     assert_eq!(feed::read(&client, "door").await, unbroken(sent));
 }
@@ -62,7 +66,8 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_bank_whose_flag_is_dropped_is_still_opened_until_it_has_been_closed_empty() {
     let site = Site::new();
-    let twice = "serve --data other --listen 127.0.0.1:0 --disk a:64MiB --bank a:64MiB";
+    let twice =
+        "serve --data other --listen 127.0.0.1:0 --rtsp-listen off --disk a:64MiB --bank a:64MiB";
     site.fails(twice, 1, "given as a disk too");
     let server = site.node("serve", 7400, "--disk a:64MiB --bank fast:128MiB --bank-as-mems");
     let client = site.client();

@@ -6,11 +6,8 @@ use crate::support::{Process, Site, wait_until};
 /// Lasts until it is stopped.
 fn inject(site: &Site, node: &Process, disk: &str, fault: &str) -> Process {
     let file = site.path(disk).join("stagger.disk");
-    let arguments = format!(
-        "-f -p {} -P {} -o /dev/null -e inject=pwrite64:{fault}",
-        node.id(),
-        file.display()
-    );
+    let arguments =
+        format!("-f -p {} -P {} -o /dev/null -e inject=pwritev:{fault}", node.id(), file.display());
     let mut tracer = Process::start(site.program("/usr/bin/strace", &arguments), None);
     tracer.wait_for_line(|line| line.contains("attached").then_some(()));
     tracer
