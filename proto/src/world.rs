@@ -40,9 +40,10 @@ pub fn now() -> WallTime {
 }
 
 fn epoch() -> (Instant, Moment) {
-    /// Set by the wall clock once, so that the rounds of all nodes are about in step.
+    /// Set by the wall clock once, so that the rounds of all nodes are about in step. It is not of
+    /// Tokio's clock, which one test may have run far ahead of the next.
     static EPOCH: LazyLock<(Instant, Moment)> =
-        LazyLock::new(|| (Instant::now(), now().since(WallTime(0))));
+        LazyLock::new(|| (std::time::Instant::now().into(), now().since(WallTime(0))));
     EMULATED.get().map_or_else(|| *EPOCH, |world| world.epoch())
 }
 
