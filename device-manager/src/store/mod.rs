@@ -35,6 +35,7 @@ mod table;
 pub mod tests;
 mod write;
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
@@ -92,6 +93,8 @@ pub struct Store<D> {
     journal: journal::Position,
     banking: banking::Banking,
     indexes: read::IndexCache,
+    /// Where the last read of footage ended.
+    read_to: Cell<u64>,
     /// Made to the table in memory, and not yet logged.
     changes: Vec<Change>,
     /// Pages that become free once `changes` are durable.
@@ -175,6 +178,7 @@ impl<D: Device> Store<D> {
             damaged: BTreeMap::new(),
             journal_scratch: Scratch::default(),
             run_scratch: Scratch::default(),
+            read_to: Cell::default(),
             moves: VecDeque::new(),
             moved_ahead: 0,
             random: fastrand::Rng::with_seed(seed),

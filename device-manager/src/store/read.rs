@@ -175,15 +175,25 @@ impl<D: Device> Store<D> {
 
     async fn read_span(&self, span: &mut Span, most: usize) -> Result<(), GapReason> {
         let extent = self.table.extent(span.extent).ok_or(GapReason::Missing)?;
+        let start = self.geometry().offset_of(extent.pages.start);
+        // To skip the header between two runs would cost a turn of the platter. A lone block does
+        // skip it, or a bad sector there would be held against the block.
+        if let Some(skipped) = (start + span.unread.start).checked_sub(self.read_to.get())
+            && skipped < BRIDGED_BYTES.min(span.unread.start)
+            && span.read.is_empty()
+            && span.blocks.len() > 1
+        {
+            span.unread.start -= skipped;
+        }
         let left = (span.unread.end - span.unread.start) as usize;
-        let length = left.min(most / SECTOR * SECTOR);
-        let offset = self.geometry().offset_of(extent.pages.start) + span.unread.start;
+        let (offset, length) = (start + span.unread.start, left.min(most / SECTOR * SECTOR));
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
             let read =
                 self.device.read(offset, length, begun.unwrap_or_else(|| aligned(left))).await;
             span.read = read.map_err(|_| GapReason::Damaged)?;
             span.unread.start += length as u64;
+            self.read_to.set(offset + length as u64);
         }
         Ok(())
     }

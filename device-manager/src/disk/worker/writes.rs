@@ -24,6 +24,9 @@ use crate::store::{Fragment, RunId, Writing};
 /// Fragments beyond this are refused until those before them are written.
 const MOST_WAITING_BYTES: u64 = 256 * MIB;
 
+/// Imports are committed when no more than one part in so many is still to be written.
+const LAST_PART: u64 = 8;
+
 const STARVED: Duration = Duration::from_secs(2);
 
 pub struct Put {
@@ -38,6 +41,10 @@ struct Imported {
     bytes: u64,
     route: Route,
     reply: Reply<()>,
+}
+
+fn bytes_of<'a>(imports: impl Iterator<Item = &'a Imported>) -> u64 {
+    imports.map(|import| import.bytes).sum()
 }
 
 pub fn size(fragments: &[Fragment]) -> u64 {
@@ -82,11 +89,7 @@ impl Writes {
         match route {
             // The others must never crowd out what is live.
             Route::Live => unjournalled,
-            _ => {
-                unjournalled
-                    + size_of(&self.surplus)
-                    + self.imported.iter().map(|import| import.bytes).sum::<u64>()
-            }
+            _ => unjournalled + size_of(&self.surplus) + bytes_of(self.imported.iter()),
         }
     }
 
@@ -211,6 +214,12 @@ impl<D: Device> Worker<D> {
         self.rounds.set(Key::Repair, repair);
 
         let import_written = writes.imported.iter().any(|import| !store.is_pending(import.run));
+        // The disk then has the rest to write, while their senders hear of it and send more.
+        let is_nearly_written = || {
+            let imports = writes.imported.iter().filter(|import| import.route == Route::Import);
+            let left = imports.clone().filter(|import| store.is_pending(import.run));
+            bytes_of(left) * LAST_PART < bytes_of(imports)
+        };
         let commit = if congested && (store.is_dirty() || !has_runs) {
             Some(job(Class::Recording, now))
         } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
@@ -222,7 +231,7 @@ impl<D: Device> Worker<D> {
                 written.route == Route::Import && !store.is_pending(written.run)
             };
             let is_repairing = repair.is_some() && !writes.imported.iter().any(is_import);
-            (import_written && import.is_none() && !is_repairing)
+            (import_written && (import.is_none() || is_nearly_written()) && !is_repairing)
                 .then(|| job(Class::BestEffort, writes.import_at))
         };
         self.rounds.set(Key::Commit, commit);

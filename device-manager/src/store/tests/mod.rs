@@ -161,4 +161,18 @@ fn opening_a_large_disk_reads_only_its_table() {
     assert!(device.bytes_read() - before < 16 * MIB);
 }
 
+#[test]
+fn successive_runs_of_an_extent_are_read_with_no_sector_skipped() {
+    for length in [5000, 200_000] {
+        let device = formatted(Geometry::for_size(4096 * MIB));
+        let mut store = open(&device);
+        import(&mut store, &strand(1), 0..12, length);
+        assert_reads_back(&mut store, 1, 0..4, length);
+        let (head, bytes) = (device.head(), device.bytes_read());
+        assert_reads_back(&mut store, 1, 4..8, length);
+        assert_reads_back(&mut store, 1, 8..12, length);
+        assert_eq!(device.head() - head, device.bytes_read() - bytes);
+    }
+}
+
 type Acknowledged = BTreeMap<(u64, u64), Fragment>;
