@@ -129,14 +129,18 @@ impl Holdings {
 
     /// How many different fragments of `block` there are.
     pub fn count(&self, block: BlockNumber) -> u32 {
-        self.holders(block).fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones()
+        self.count_where(block, |_| true)
     }
 
     /// Whether rot has left too few fragments of `block`, on the disks that answer.
     pub fn is_ruined(&self, block: BlockNumber) -> bool {
-        let sound = self.holders(block).filter(|(_, held, _)| !held.damaged.contains(&block));
-        let sound = sound.fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones();
-        sound < self.take.layout.redundancy().data()
+        self.count_where(block, |held| !held.damaged.contains(&block))
+            < self.take.layout.redundancy().data()
+    }
+
+    fn count_where(&self, block: BlockNumber, counts: impl Fn(&Held) -> bool) -> u32 {
+        let holders = self.holders(block).filter(|(_, held, _)| counts(held));
+        holders.fold(0_u64, |set, (fragment, ..)| set | 1 << fragment).count_ones()
     }
 
     /// Whether every disk that may have a fragment of `block` has answered, or is lost.

@@ -365,7 +365,7 @@ impl Footage {
                         && last.to < stretch.to
                         && last.to < stretch.from + SEAM
                 };
-                match gap_between(last.to, stretch, incomplete)
+                match gap_between(last.to, stretch, why_absent(incomplete))
                     .filter(|&reason| last.to < stretch.from || is_loss(reason))
                 {
                     Some(reason) => {
@@ -403,9 +403,13 @@ fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
     spans
 }
 
+/// Why footage is absent when its recorder gave no reason. A `hidden` disk may have it.
+pub fn why_absent(hidden: bool) -> GapReason {
+    if hidden { GapReason::DiskOffline } else { GapReason::Missing }
+}
+
 /// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that
-/// says that it follows on may have lost what came before it, perhaps to a `hidden` disk.
-pub fn gap_between(end: WallTime, next: &Stretch, hidden: bool) -> Option<GapReason> {
-    let lost = if hidden { GapReason::DiskOffline } else { GapReason::Missing };
+/// says that it follows on may have `lost` what came before it.
+pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
     next.gap.or((end + SEAM < next.from).then_some(lost))
 }

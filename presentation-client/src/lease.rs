@@ -78,7 +78,7 @@ impl Client {
 
     async fn keep_renewing(self) {
         loop {
-            // A viewer has nothing to report, and a call costs a node nearly as much as a block does.
+            // Nothing that a viewer reports is urgent, and a call costs a node nearly as much as a block does.
             let only_views = lock(&self.leases)
                 .held
                 .values()

@@ -104,7 +104,7 @@ impl Client {
                 let why = "a disk or the archive did not list its part of that range; try again, and see `stagger status`";
                 return Err(Error::new(Code::Unavailable, why));
             }
-            let gap = last.and_then(|(_, _, end)| gap_between(end, stretch, false));
+            let gap = last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
             for info in
                 infos.into_iter().filter(|info| info.from < range.to.min(stored.superseded_at))

@@ -63,7 +63,7 @@ pub fn payload_room(length: usize) -> usize {
     length + if length < LARGE_PAYLOAD { 0 } else { SECTOR }
 }
 
-/// A sealed header, which may be empty, and the payloads that follow it.
+/// A sealed header, and the payloads that follow it.
 pub fn lay_out<'a>(
     scratch: &mut Scratch,
     header: &'a Bytes,

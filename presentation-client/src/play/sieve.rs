@@ -9,7 +9,7 @@ use stagger_model::coverage::Stretch;
 use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
-use crate::footage::{StoredTake, gap_between};
+use crate::footage::{StoredTake, gap_between, why_absent};
 use crate::{Gap, Span, Stamp};
 
 /// Two gateways date the same frame about this closely, which is less than a frame apart.
@@ -44,9 +44,9 @@ impl Sieve {
 
     /// `is_whole` is false for the rest of a stretch that has been begun.
     pub fn enter(&mut self, stretch: &Stretch, is_whole: bool, hidden: bool) {
-        self.why_absent = if hidden { GapReason::DiskOffline } else { GapReason::Missing };
+        self.why_absent = why_absent(hidden);
         let before = self.end.filter(|_| is_whole);
-        self.gap = self.gap.or(before.and_then(|end| gap_between(end, stretch, hidden)));
+        self.gap = self.gap.or(before.and_then(|end| gap_between(end, stretch, self.why_absent)));
     }
 
     /// Notes that the block at `time` could not be had.

@@ -487,11 +487,7 @@ impl Scheduler for Service {
     }
 
     async fn report_repair(&self, request: Request<v1::RepairReport>) -> Answer<v1::RepairOrders> {
-        let state = Some(self.for_heartbeat().await).filter(|state| state.knows_disks());
-        let mut state = match state {
-            Some(state) => state,
-            None => self.when(State::knows_disks).await,
-        };
+        let mut state = self.for_heartbeat_when(State::knows_disks).await;
         Ok(Response::new(state.report_repair(request.into_inner())))
     }
 

@@ -26,22 +26,33 @@ pub struct Queues {
 
 impl Service {
     pub(super) async fn for_heartbeat(&self) -> OwnedMutexGuard<State> {
-        self.behind(&self.queues.heartbeats).await
+        self.for_heartbeat_when(|_| true).await
     }
 
-    async fn behind(&self, queue: &Mutex<()>) -> OwnedMutexGuard<State> {
-        let _first = queue.lock().await;
-        self.state.clone().lock_owned().await
+    pub(super) async fn for_heartbeat_when(
+        &self,
+        ready: impl Fn(&State) -> bool,
+    ) -> OwnedMutexGuard<State> {
+        self.behind(&self.queues.heartbeats, ready).await
     }
 
     /// The state, once a scheduler that has just started has learnt enough.
     pub(super) async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
+        self.behind(&self.queues.requests, ready).await
+    }
+
+    async fn behind(
+        &self,
+        queue: &Mutex<()>,
+        ready: impl Fn(&State) -> bool,
+    ) -> OwnedMutexGuard<State> {
         loop {
-            let state = self.behind(&self.queues.requests).await;
+            let first = queue.lock().await;
+            let state = self.state.clone().lock_owned().await;
             if ready(&state) {
                 return state;
             }
-            drop(state);
+            drop((first, state));
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
