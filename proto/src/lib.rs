@@ -5,6 +5,7 @@ pub mod authority;
 pub mod bulk;
 pub mod checkup;
 mod convert;
+mod dial;
 mod door;
 pub mod frames;
 pub mod guard;

@@ -1,13 +1,10 @@
 //! Connections between roles, tuned for large messages.
 
-use crate::lock;
 use std::collections::HashMap;
 use std::error::Error;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures::TryFutureExt;
-use hyper_util::rt::TokioIo;
 use stagger_model::Invalid;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -23,8 +20,7 @@ use crate::v1::archive_client::ArchiveClient;
 use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
-use crate::world::EMULATED;
-use crate::{MAX_MESSAGE_BYTES, quic};
+use crate::{MAX_MESSAGE_BYTES, dial, lock, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
@@ -33,7 +29,6 @@ const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// A peer that has vanished without closing its connection is noticed in twice this.
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A gateway puts this on its answers if clients can reach device managers only through it. A client
 /// then puts it on its calls, with the URL of the one that each is for.
@@ -139,25 +134,12 @@ impl Links {
         let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&whole)))
             .map_err(crate::invalid)?
             .origin(whole.parse().map_err(crate::invalid)?)
-            .connect_timeout(CONNECT_TIMEOUT)
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
-        let channel = if whole.starts_with("https") {
-            let tls = self.tls.clone();
-            endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-                let (tls, url) = (tls.clone(), whole.clone());
-                async move { tls.connect(&url).await.map(TokioIo::new) }
-            }))
-        } else if let Some(world) = EMULATED.get() {
-            endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-                world.dial(place_of(&whole)).map_ok(TokioIo::new)
-            }))
-        } else {
-            endpoint.connect_lazy()
-        };
+        let channel = dial::channel(&endpoint, whole, self.tls.clone());
         channels.insert(url.to_owned(), channel.clone());
         Ok(channel)
     }

@@ -3,7 +3,6 @@
 //! A node with TLS shows its own certificate. One without makes a new one each time it starts, and a
 //! client asks for that over gRPC.
 
-use crate::lock;
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -28,6 +27,7 @@ use crate::MAX_MESSAGE_BYTES;
 use crate::auth::Token;
 use crate::keyring::{Bearer, Keyring};
 use crate::link::Link;
+use crate::lock;
 use crate::tls::{Tls, place_of, server_name};
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::{self, QuicReply, QuicRequest};

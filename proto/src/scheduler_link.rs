@@ -155,7 +155,11 @@ impl SchedulerLink {
                 Err(status) if status.code() == Code::Unknown => {
                     unreachable.push(status.message().to_owned())
                 }
-                Err(status) => explained = Some(status),
+                Err(status) => {
+                    // It may be the next to lead, so the next call does not wait for one that is hung.
+                    self.current.store(at, Ordering::Relaxed);
+                    explained = Some(status)
+                }
             }
         }
         Err(explained.unwrap_or_else(|| {
@@ -208,6 +212,24 @@ macro_rules! ask {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn after_a_failure_the_next_call_begins_with_a_node_that_answered() {
+        let bind = || tokio::net::TcpListener::bind("127.0.0.1:0");
+        let (hung, standby) = (bind().await.unwrap(), bind().await.unwrap());
+        let urls = [&hung, &standby].map(|at| format!("http://{}", at.local_addr().unwrap()));
+        let refuse = tower::service_fn(|_| async {
+            Ok::<_, Infallible>(ask_elsewhere("no scheduler leads").into_http::<Body>())
+        });
+        let incoming = tonic::transport::server::TcpIncoming::from(standby);
+        tokio::spawn(crate::link::server().serve_with_incoming(refuse, incoming));
+
+        let link =
+            SchedulerLink::new(&urls.join(","), Links::anonymous(Default::default())).unwrap();
+        let refusal =
+            crate::ask!(link, status, crate::v1::StatusRequest::default()).await.unwrap_err();
+        assert_eq!((refusal.message(), link.url()), ("no scheduler leads", &*urls[1]));
+    }
 
     #[tokio::test]
     async fn a_call_that_is_too_large_is_out_of_range() {

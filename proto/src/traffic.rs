@@ -1,6 +1,5 @@
 //! Gives each request its id, logs it, and counts it.
 
-use crate::lock;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,6 +13,7 @@ use tonic::Code;
 use tracing::Instrument;
 
 use crate::auth::{REQUEST_ID, request_id};
+use crate::lock;
 use crate::metrics::{Labels, Sheet};
 use crate::rights;
 

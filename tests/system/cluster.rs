@@ -3,9 +3,11 @@
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use stagger_presentation_client::{GapReason, RecordOptions, Source};
+use stagger_presentation_client::{GapReason, RecordOptions, SessionId, Source};
+use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::{ask, v1};
 
-use crate::support::{Site, feed, wait_until};
+use crate::support::{Site, TOKEN, feed, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
@@ -57,6 +59,48 @@ async fn a_recorder_waits_for_its_only_disk_however_long_that_is_away() {
     let _manager = site.node("device-manager", 7410, "--disk a:64MiB");
     recorder.progress().wait_for(|progress| progress.sequence == 180).await.unwrap();
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..180));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_take_that_begins_with_no_scheduler_is_stored_and_is_acknowledged_once_it_is_listed() {
+    let site = Site::new();
+    let scheduler = site.node("scheduler", 7400, "");
+    let _manager = site.node("device-manager", 7410, "--disk a:256MiB");
+    let client = site.client();
+    let source = Source::Feed("door".into());
+    let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
+    drop(scheduler);
+    // More than its buffer holds, so this ends only if the disk takes it.
+    for number in 0..500 {
+        recorder.send(feed::frame(number, 100_000)).await.unwrap();
+    }
+    assert_eq!(recorder.progress().borrow().sequence, 0);
+    let _scheduler = site.node("scheduler", 7400, "");
+    assert_eq!(recorder.finish().await.unwrap().sequence, 500);
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..500));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deposed_recorder_cannot_list_a_take_that_hides_those_of_its_successor() {
+    let site = Site::new();
+    let _server = site.serve();
+    let links = Links::new(TOKEN.parse().unwrap(), Default::default());
+    let scheduler = SchedulerLink::new(&site.url(), links).unwrap();
+    let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
+    let request = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
+    let ticket = ask!(scheduler, start_recording, request).await.unwrap().ticket;
+
+    let (client, mut options) = (site.client(), RecordOptions::default());
+    options.session = Some(SessionId(7));
+    feed::store_with(&client, Source::Feed("door".into()), options, 0..100, 800).await;
+
+    let request = v1::StreamRequest { name: "door".into() };
+    let mut take = ask!(scheduler, locate, request).await.unwrap().takes.remove(0);
+    (take.id, take.start, take.first_sequence) = (!take.id, take.start + 1_000_000_000, 10);
+    let request = v1::RegisterTakeRequest { ticket, take: Some(take) };
+    let outcome = ask!(scheduler, register_take, request).await;
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..100));
+    assert!(outcome.unwrap_err().message().contains("another recorder"));
 }
 
 /// Flips a bit in every copy of a frame that `disk` has.

@@ -1,7 +1,6 @@
 //! A node's certificate and key. They are read again when their files change, so renewing them
 //! needs no restart.
 
-use crate::lock;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
@@ -14,6 +13,7 @@ use rustls::sign::CertifiedKey;
 use stagger_model::{Invalid, WallTime};
 
 use super::verify::provider;
+use crate::lock;
 
 type Changed = [Option<SystemTime>; 2];
 

@@ -21,6 +21,7 @@ use super::grants::TICKET_LIFE;
 use crate::catalog::records::Source;
 
 const LEASE: Duration = Duration::from_secs(8);
+pub(super) const DEPOSED: &str = "another recorder has taken the stream over";
 
 #[derive(Debug)]
 pub struct Lease {
@@ -196,11 +197,7 @@ impl State {
         }
         let stream = match self.stream_by_id(held.stream) {
             Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream.clone(),
-            Ok(_) => {
-                return change(Change::Revoked(
-                    "another recorder has taken the stream over".into(),
-                ));
-            }
+            Ok(_) => return change(Change::Revoked(DEPOSED.into())),
             Err(gone) => return change(Change::Revoked(gone.message().into())),
         };
 
@@ -213,7 +210,7 @@ impl State {
         if terms.access == Access::Record {
             terms.levels = self.levels_of(&stream);
         }
-        let moved = reviewed != self.topology && self.knows_disks();
+        let moved = reviewed != self.topology && self.knows_absences();
         if moved {
             reviewed = self.topology;
             if terms.access == Access::Record {

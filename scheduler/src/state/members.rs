@@ -20,7 +20,7 @@ use crate::catalog::records::{Disk, Node, Record, Removed};
 /// How far ahead a node's clock may be for its disks' backlogs to count.
 const SKEW_MICROS: i64 = 50_000;
 /// A role that has not reported for this long counts as down.
-const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const SILENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub struct Member {

@@ -69,6 +69,7 @@ pub struct State {
     audit: audit::Audit,
     /// Until then, there may be nodes and running streams that it has not heard from.
     learning_until: Instant,
+    leads_since: Instant,
     streams: HashMap<StreamId, Stream>,
     names: BTreeMap<StreamName, StreamId>,
     removed: HashMap<StreamId, Removed>,
@@ -200,6 +201,7 @@ impl State {
             short_at: None,
             scrubs: HashMap::new(),
             learning_until: Instant::now() + learning,
+            leads_since: Instant::now(),
             names: streams.iter().map(|stream| (stream.name.clone(), stream.id)).collect(),
             streams: streams.into_iter().map(|stream| (stream.id, stream)).collect(),
             removed: removed.into_iter().map(|removed| (removed.stream, removed)).collect(),
@@ -233,7 +235,16 @@ impl State {
 
     /// Whether every disk has been heard of, or has had its time to be.
     pub fn knows_disks(&self) -> bool {
-        self.knows_load() || self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+        self.knows_load() || self.has_every_disk()
+    }
+
+    /// Whether any disk that it has not heard of has been silent for as long as counts as down.
+    fn knows_absences(&self) -> bool {
+        self.leads_since.elapsed() >= members::SILENCE || self.has_every_disk()
+    }
+
+    fn has_every_disk(&self) -> bool {
+        self.expected().all(|disk| self.in_service.contains_key(&disk.id))
     }
 
     /// The disks that are not forgotten.

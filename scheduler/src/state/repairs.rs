@@ -113,7 +113,7 @@ impl State {
             && quiet > STALE
             && !self.is_restored
             && self.repair_progress().is_none()
-            && self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+            && self.has_every_disk()
         {
             let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
             self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
@@ -123,7 +123,7 @@ impl State {
             self.is_surveyed()
                 && self.repairing().next().is_some()
                 && self.repairing().all(|disk| disk.repair.is_none())
-                && self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+                && self.has_every_disk()
         };
         if quiet > ROUTINE || quiet > WAITING && is_waiting() {
             self.repairs_changed();

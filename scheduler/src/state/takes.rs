@@ -13,7 +13,8 @@ use tonic::Status;
 
 use super::State;
 use super::grants::terms;
-use crate::catalog::records::{Archived, Record, Ring, StoredSubstitution, load};
+use super::leases::DEPOSED;
+use crate::catalog::records::{Archived, Record, Ring, Source, StoredSubstitution, load};
 use crate::catalog::takes::{LONGEST_PAGE, Page, StoredTake, Takes};
 use crate::catalog::{Edit, MOST_EDITS};
 
@@ -29,7 +30,13 @@ impl State {
         if !terms.writes() || terms.stream != take.stream {
             return Err(Status::permission_denied("the ticket is not for recording this stream"));
         }
-        self.stream_by_id(take.stream)?;
+        let stream = self.stream_by_id(take.stream)?;
+        // Its successor may have gone on from the takes that were listed, and one more would hide
+        // what that has stored. None of it was acknowledged.
+        let is_feed = terms.access == Access::Record && stream.source == Source::Feed;
+        if is_feed && stream.recorder != Some(terms.grant) {
+            return Err(Status::aborted(DEPOSED));
+        }
         self.put_take(&take, Vec::new()).await
     }
 
