@@ -180,7 +180,7 @@ impl<D: Device> Store<D> {
         // skip it, or a bad sector there would be held against the block.
         if let Some(skipped) = (start + span.unread.start).checked_sub(self.read_to.get())
             && skipped < BRIDGED_BYTES.min(span.unread.start)
-            && span.read.is_empty()
+            && span.read.capacity() == 0
             && span.blocks.len() > 1
         {
             span.unread.start -= skipped;

@@ -175,4 +175,18 @@ fn successive_runs_of_an_extent_are_read_with_no_sector_skipped() {
     }
 }
 
+#[test]
+fn a_read_that_has_begun_does_not_go_back_to_where_another_has_ended() {
+    let device = formatted(Geometry::for_size(4096 * MIB));
+    let (mut store, length) = (open(&device), 128 << 10);
+    import(&mut store, &strand(1), 0..4, length);
+    let mut begin = || block_on(store.begin_read(strand(1).id, BlockNumber(0)..BlockNumber(4)));
+    let (mut first, mut second) = (begin(), begin());
+    let before = device.bytes_read();
+    assert_eq!(block_on(store.continue_read(&mut first, length)).len(), 1);
+    block_on(store.continue_read(&mut second, length - 8192));
+    assert_eq!(block_on(store.continue_read(&mut first, usize::MAX)).len(), 3);
+    assert_eq!(device.bytes_read() - before, 5 * length as u64 - 8192);
+}
+
 type Acknowledged = BTreeMap<(u64, u64), Fragment>;
