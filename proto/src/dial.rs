@@ -33,6 +33,8 @@ async fn dial(uri: http::Uri, url: &str, tls: &Tls) -> io::Result<Box<dyn Wire>>
     } else {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
+        // It shares this out among the addresses of a name.
+        connector.set_connect_timeout(Some(PATIENCE));
         Ok(Box::new(connector.oneshot(uri).map_err(io::Error::other).await?.into_inner()))
     }
 }
