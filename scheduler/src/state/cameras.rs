@@ -74,7 +74,7 @@ impl State {
     pub(super) async fn review_cameras(&mut self) -> Result<(), Status> {
         let has_gone = |gateway| match self.nodes.get(&gateway) {
             Some(member @ Member { gateway_heard: Some(_), .. }) => !member.serves_cameras(),
-            _ => self.knows_load(),
+            _ => self.knows_absences(),
         };
         let orphans = self.cameras.by_gateway.iter().filter(|(gateway, _)| has_gone(**gateway));
         for stream in orphans.flat_map(|(_, cameras)| cameras).copied().collect::<Vec<_>>() {

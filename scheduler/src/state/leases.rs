@@ -210,7 +210,7 @@ impl State {
         if terms.access == Access::Record {
             terms.levels = self.levels_of(&stream);
         }
-        let moved = reviewed != self.topology && self.knows_absences();
+        let moved = reviewed != self.topology && (self.knows_absences() || self.has_every_disk());
         if moved {
             reviewed = self.topology;
             if terms.access == Access::Record {

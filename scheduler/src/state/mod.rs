@@ -238,9 +238,9 @@ impl State {
         self.knows_load() || self.has_every_disk()
     }
 
-    /// Whether any disk that it has not heard of has been silent for as long as counts as down.
+    /// Whether a node that it has not heard from has been silent for as long as counts as down.
     fn knows_absences(&self) -> bool {
-        self.leads_since.elapsed() >= members::SILENCE || self.has_every_disk()
+        self.leads_since.elapsed() >= members::SILENCE
     }
 
     fn has_every_disk(&self) -> bool {
