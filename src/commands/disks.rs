@@ -40,6 +40,9 @@ pub fn format(spec: &DiskSpec, key: Option<DiskKey>, force: bool) -> Result<()> 
     Ok(())
 }
 
+/// Of the file that `disk profile --json` makes.
+pub const PROFILE_VERSION: u64 = 1;
+
 pub fn profile(
     spec: &DiskSpec,
     key: Option<DiskKey>,
@@ -58,7 +61,9 @@ pub fn profile(
     let profile = stagger_device_manager::profile(spec, key.as_ref())
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
     if format.json {
-        json::print(&json::profile(&profile))
+        let mut saved = json::profile(&profile);
+        saved["version"] = PROFILE_VERSION.into();
+        json::print(&saved)
     } else {
         describe(&profile)
     }

@@ -12,6 +12,7 @@ use stagger_model::units::{show_duration, show_size};
 use stagger_proto::{ask, random_id, v1};
 use stagger_simulator::Scenario;
 
+use super::disks::PROFILE_VERSION;
 use super::site::Cluster;
 use super::streams::confirm;
 use crate::input::args::{Bench, Format};
@@ -22,8 +23,12 @@ use crate::signals;
 const MOST_WARM_UPS: u32 = 5;
 
 pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
-    let read =
-        serde_json::from_str::<Profile>(&text::read(file)?).map_err(|error| error.to_string());
+    let text = text::read(file)?;
+    let version = text.parse().ok().and_then(|saved: serde_json::Value| saved["version"].as_u64());
+    if version > Some(PROFILE_VERSION) {
+        return Err(Usage(format!("{} is from a newer Stagger; upgrade this one", file.display())));
+    }
+    let read = serde_json::from_str::<Profile>(&text).map_err(|error| error.to_string());
     read.and_then(|profile| profile.checked().map_err(|why| why.0)).map_err(|why| {
         Usage(format!(
             "{}: {why}; save a profile with `stagger disk profile --json`",

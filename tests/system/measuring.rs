@@ -36,6 +36,10 @@ async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated(
     fs::write(site.path("a.toml"), "[[disks]]\nprofile = 'a.json'\n[[viewers]]\nrate = '100kbps'")
         .unwrap();
     assert_eq!(site.json("simulate a.toml")["viewers"]["admitted"], 1);
+
+    assert_eq!(measured["version"], 1);
+    fs::write(site.path("a.json"), r#"{"version": 2}"#).unwrap();
+    site.fails("simulate a.toml", 2, "newer Stagger");
 }
 
 #[test]
