@@ -44,10 +44,13 @@ def cost(binary: str, disk: Path, count: int) -> None:
     print(f"{count} cameras, ffmpeg: {peer[0]:.3f} cores, {peer[1]:.0f} MB", flush=True)
     bank = disk / "bank"
     bank.mkdir(exist_ok=True)
-    for kind, flags in (("no bank", []), ("a bank", [f"--bank={bank}:2GiB"])):
-        with fresh_site(binary, [disk, bank]) as site, site.serving([disk], "4GiB", *flags) as pid:
-            add(site, count)
-            cores, most = usage([pid])
+    for kind in ("no bank", "a bank", "encrypted"):
+        with fresh_site(binary, [disk, bank]) as site:
+            site.run("disk", "key", key := site.scratch / "disk.key")
+            flags = {"a bank": [f"--bank={bank}:2GiB"], "encrypted": [f"--disk-key={key}"]}
+            with site.serving([disk], "4GiB", *flags.get(kind, [])) as pid:
+                add(site, count)
+                cores, most = usage([pid])
         print(f"  {kind}: {cores:.3f} cores ({cores / peer[0]:.2f}), {most:.0f} MB", flush=True)
     bank.rmdir()
 
