@@ -109,6 +109,7 @@ mod tests {
             period: Take::PERIOD,
             session: SessionId(1),
             first_sequence: 0,
+            generation: 0,
         };
         let block = |(number, text): (u64, &'static str)| {
             let (length, checksum) = (text.len() as u32, crc_fast::crc32_iscsi(text.as_bytes()));

@@ -242,6 +242,9 @@ pub struct Take {
     /// The session's number for the take's first frame. From this frame on, the take replaces
     /// whatever earlier takes of the session hold.
     pub first_sequence: u64,
+    /// Rises with each recorder of the session. For that replacing, it counts before `start`: a
+    /// rebuild lists takes that a lost recorder began after the point from which the next went on.
+    pub generation: u64,
 }
 
 impl Take {
@@ -290,6 +293,7 @@ pub(crate) mod tests {
             period: Take::PERIOD,
             session: SessionId(1),
             first_sequence: 0,
+            generation: 0,
         }
     }
 

@@ -45,6 +45,7 @@ impl Site {
             period: Take::PERIOD,
             session: SessionId(1),
             first_sequence: 0,
+            generation: 0,
         });
         let written = |Home { disk, strand }| {
             let blocks =

@@ -21,7 +21,7 @@ use stagger_proto::{ask, v1};
 use tokio::time::timeout;
 
 use crate::play::recall;
-use crate::{Client, Error};
+use crate::{Client, Error, supersede};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -83,9 +83,29 @@ pub struct StoredTake {
     pub superseded_from: u64,
     /// From this time on, another gateway had taken the camera over.
     pub superseded_at: WallTime,
+    /// It begins after a take that replaces all of it.
+    pub is_overtaken: bool,
 }
 
 impl StoredTake {
+    pub fn new(take: Arc<Take>, archived: Arc<[Stretch]>) -> Self {
+        Self {
+            superseded_from: u64::MAX,
+            superseded_at: WallTime::MAX,
+            is_overtaken: false,
+            holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
+            readable: Arc::default(),
+            on_disks: Arc::default(),
+            archived,
+            take,
+        }
+    }
+
+    /// Whether a deposed recorder began it after its successor's. Nothing of it is then readable.
+    pub fn is_void(&self) -> bool {
+        self.is_overtaken || self.superseded_at <= self.take.start
+    }
+
     pub fn is_archived(&self, block: BlockNumber) -> bool {
         let at = self.archived.partition_point(|stretch| stretch.blocks.end <= block);
         self.archived.get(at).is_some_and(|stretch| stretch.blocks.contains(&block))
@@ -145,7 +165,7 @@ impl Client {
     pub(crate) fn footage(&self, located: v1::Located) -> Result<Footage, Error> {
         let disks = located.disks.iter().map(|address| DiskId(address.disk)).collect();
         self.learn(located.disks);
-        let (mut takes, mut resent) = (Vec::new(), HashMap::new());
+        let mut takes = Vec::new();
         let archived = located
             .archived
             .into_iter()
@@ -153,20 +173,12 @@ impl Client {
         let mut archived = archived.collect::<Result<HashMap<_, _>, _>>()?;
         let rules = serde_json::from_str::<Rules>(&located.rules)
             .map_err(|_| Invalid("the scheduler is a newer Stagger; upgrade this one".into()))?;
-        for take in located.takes.into_iter().rev() {
+        for take in located.takes {
             let take = Arc::new(Take::try_from(take)?);
-            let from = resent.entry(take.session).or_insert(u64::MAX);
-            takes.push(StoredTake {
-                superseded_from: std::mem::replace(from, take.first_sequence.min(*from)),
-                superseded_at: WallTime::MAX,
-                holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
-                readable: Arc::default(),
-                on_disks: Arc::default(),
-                archived: archived.remove(&take.id).unwrap_or_default().into(),
-                take,
-            });
+            let archived = archived.remove(&take.id).unwrap_or_default();
+            takes.push(StoredTake::new(take, archived.into()));
         }
-        takes.reverse();
+        supersede::by_resending(&mut takes);
         let substitutions = located.substitutions.into_iter().map(Substitution::try_from);
         Ok(Footage {
             stream: located.stream.unwrap_or_default(),
@@ -242,8 +254,7 @@ impl Footage {
                 .iter()
                 .for_each(|held| by_take.entry(TakeId(held.take)).or_default().push((disk, held)));
         }
-        let mut takeover = None;
-        for stored in self.takes.iter_mut().rev() {
+        for stored in &mut self.takes {
             let take = &stored.take;
             let held = |(disk, wire): (_, &v1::holdings_reply::Held)| {
                 Ok::<_, Invalid>(Held {
@@ -272,15 +283,16 @@ impl Footage {
                 true => stored.on_disks.clone(),
                 false => union(take, [&stored.on_disks[..], &stored.archived].concat()).into(),
             };
-            // Only the session that was taken over from, which is the one just before.
-            takeover =
-                takeover.filter(|&(_, lost)| Option::is_none(&lost) || lost == Some(take.session));
-            takeover = takeover.map(|(time, _)| (time, Some(take.session)));
-            stored.superseded_at = takeover.map_or(WallTime::MAX, |(time, _)| time);
-            let first =
-                stored.readable.first().filter(|first| first.gap == Some(GapReason::GatewayLost));
-            takeover = first.map(|first| (first.from, None)).or(takeover);
         }
+        supersede::by_takeover(&mut self.takes);
+        for stored in self.takes.iter_mut().filter(|stored| stored.is_void()) {
+            stored.readable = Arc::default();
+        }
+    }
+
+    /// Without the takes that are void. The last is then the one that a recorder adds to.
+    pub fn valid_takes(&self) -> impl DoubleEndedIterator<Item = &StoredTake> {
+        self.takes.iter().filter(|stored| !stored.is_void())
     }
 
     /// Where on `disk` the footage of a span lies. Nothing, if it does not say.
@@ -339,11 +351,10 @@ impl Footage {
 
     /// Whether footage between `from` and `to` may be out of reach.
     pub fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
-        let ends = self.takes.iter().skip(1).map(|next| next.take.start).chain([WallTime::MAX]);
+        let ends = self.valid_takes().skip(1).map(|next| next.take.start).chain([WallTime::MAX]);
         let within =
             |(stored, end): &(&StoredTake, WallTime)| stored.take.start < to && from < *end;
-        self.takes
-            .iter()
+        self.valid_takes()
             .zip(ends)
             .filter(within)
             .any(|(stored, end)| stored.may_hide(from, to.min(end - SEAM)))
@@ -354,8 +365,8 @@ impl Footage {
             self.takes.iter().flat_map(|stored| &*stored.readable).collect();
         stretches.sort_by_key(|stretch| stretch.from);
         let incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
-        let archived = joined(self.takes.iter().flat_map(|stored| &*stored.archived));
-        let on_disks = joined(self.takes.iter().flat_map(|stored| &*stored.on_disks));
+        let archived = joined(self.valid_takes().flat_map(|stored| &*stored.archived));
+        let on_disks = joined(self.valid_takes().flat_map(|stored| &*stored.on_disks));
         let mut timeline = Timeline { incomplete, archived, on_disks, ..Timeline::default() };
         for stretch in stretches {
             if let Some(last) = timeline.spans.last_mut() {

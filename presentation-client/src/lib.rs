@@ -40,6 +40,7 @@ mod parity;
 mod play;
 mod record;
 mod repair;
+mod supersede;
 mod view;
 
 use std::collections::HashMap;

@@ -60,6 +60,7 @@ impl From<&Take> for v1::Take {
             period_millis: take.period.as_millis() as u32,
             session: take.session.0,
             first_sequence: take.first_sequence,
+            generation: take.generation,
         }
     }
 }
@@ -81,6 +82,7 @@ impl TryFrom<v1::Take> for Take {
             period: Duration::from_millis(wire.period_millis.into()),
             session: SessionId(wire.session),
             first_sequence: wire.first_sequence,
+            generation: wire.generation,
         })
     }
 }

@@ -3,7 +3,9 @@
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use stagger_presentation_client::{GapReason, RecordOptions, SessionId, Source};
+use stagger_presentation_client::{
+    Event, GapReason, PlayOptions, Position, RecordOptions, SessionId, Source, WallTime,
+};
 use stagger_proto::link::{Links, SchedulerLink};
 use stagger_proto::{ask, v1};
 
@@ -81,26 +83,90 @@ async fn a_take_that_begins_with_no_scheduler_is_stored_and_is_acknowledged_once
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_deposed_recorder_cannot_list_a_take_that_hides_those_of_its_successor() {
+async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
     let site = Site::new();
     let _server = site.serve();
     let links = Links::new(TOKEN.parse().unwrap(), Default::default());
     let scheduler = SchedulerLink::new(&site.url(), links).unwrap();
     let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
-    let request = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
-    let ticket = ask!(scheduler, start_recording, request).await.unwrap().ticket;
+    let start = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
+    let ticket = ask!(scheduler, start_recording, start.clone()).await.unwrap().ticket;
 
     let (client, mut options) = (site.client(), RecordOptions::default());
     options.session = Some(SessionId(7));
-    feed::store_with(&client, Source::Feed("door".into()), options, 0..100, 800).await;
+    for frames in [0..30, 30..100] {
+        feed::store_with(&client, Source::Feed("door".into()), options.clone(), frames, 800).await;
+    }
 
+    // A further take of the first of those two, which begins after that of the second.
     let request = v1::StreamRequest { name: "door".into() };
-    let mut take = ask!(scheduler, locate, request).await.unwrap().takes.remove(0);
-    (take.id, take.start, take.first_sequence) = (!take.id, take.start + 1_000_000_000, 10);
-    let request = v1::RegisterTakeRequest { ticket, take: Some(take) };
-    let outcome = ask!(scheduler, register_take, request).await;
+    let takes = ask!(scheduler, locate, request).await.unwrap().takes;
+    let (id, later) = (!takes[0].id, takes[1].start + 1_000_000_000);
+    let take = Some(v1::Take { id, start: later, first_sequence: 40, ..takes[0].clone() });
+    let request = v1::RegisterTakeRequest { ticket, take: take.clone() };
+    let refusal = ask!(scheduler, register_take, request).await.unwrap_err();
+    assert!(refusal.message().contains("another recorder"));
+
+    // It is listed all the same, as a rebuild would.
+    let ticket = ask!(scheduler, start_recording, start).await.unwrap().ticket;
+    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..100));
-    assert!(outcome.unwrap_err().message().contains("another recorder"));
+    let resumed = client.record(Source::Feed("door".into()), options).await.unwrap();
+    assert_eq!(resumed.next_sequence(), 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_was_playing() {
+    let site = Site::new();
+    let _server = site.serve();
+    let (client, mut options, door) =
+        (site.client(), RecordOptions::default(), || Source::Feed("door".into()));
+    options.session = Some(SessionId(7));
+    feed::store_with(&client, door(), options.clone(), 0..30, 800).await;
+    let mut deposed = client.record(door(), options.clone()).await.unwrap();
+    for number in 30..60 {
+        deposed.send(feed::frame(number, 800)).await.unwrap();
+    }
+    deposed.progress().wait_for(|progress| progress.sequence >= 40).await.unwrap();
+
+    let links = Links::new(TOKEN.parse().unwrap(), Default::default());
+    let scheduler = SchedulerLink::new(&site.url(), links).unwrap();
+    let request = v1::StreamRequest { name: "door".into() };
+    let takes = ask!(scheduler, locate, request).await.unwrap().takes;
+    let mut from_the_start = PlayOptions::default();
+    from_the_start.from = Some(Position::At(WallTime(takes[0].start)));
+    let mut viewer = client.play("door", from_the_start).await.unwrap();
+    let mut expect = async |numbers: std::ops::Range<u64>| {
+        for number in numbers {
+            let event = tokio::time::timeout(Duration::from_secs(120), viewer.next()).await;
+            let event = event.expect("the viewer is stuck").unwrap();
+            assert!(
+                matches!(&event, Some(Event::Frame(_, stamp)) if stamp.sequence == number),
+                "{number}: {event:?}"
+            );
+        }
+    };
+    expect(0..40).await;
+
+    // A recorder in between claims the frames from 20 on, and stores none.
+    let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
+    let start = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
+    let ticket = ask!(scheduler, start_recording, start).await.unwrap().ticket;
+    let (id, start, generation) = (!takes[0].id, takes[0].start + 1, takes[1].generation + 1);
+    let take = Some(v1::Take { id, start, generation, first_sequence: 20, ..takes[0].clone() });
+    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
+
+    let mut successor = client.record(door(), options).await.unwrap();
+    assert_eq!(successor.next_sequence(), 20);
+    for number in 20..90 {
+        successor.send(feed::frame(number, 800)).await.unwrap();
+        // A block at a time, as the viewer would tell of one that is stored after the next as a gap.
+        let mut progress = successor.progress();
+        progress.wait_for(|progress| progress.sequence + 15 > number).await.unwrap();
+    }
+    expect(40..80).await;
+    successor.finish().await.unwrap();
+    assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..90));
 }
 
 /// Flips a bit in every copy of a frame that `disk` has.

@@ -25,10 +25,12 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
         site.run("verify door.mp4");
         let (began, clip, door) =
             (jiff::Timestamp::now(), site.pictures("clip.mp4"), site.pictures("door.mp4"));
+        let feed = site.pictures("feed.mp4");
         let server = site.node("serve", 7400, "--disk a --disk b --bank bank");
         let check = || {
             assert_eq!(site.exported("clip"), clip);
             assert_eq!(site.exported("door")[..door.len()], door);
+            assert_eq!(site.exported("feed")[..feed.len()], feed);
             assert_eq!(site.json("hold ls")["holds"][0]["reason"], "evidence");
             assert!(site.run("audit clip").contains("held"));
         };

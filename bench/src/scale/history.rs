@@ -33,6 +33,7 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
                     first_block: Take::first_block(&layout, slot, start),
                     period: Take::PERIOD,
                     session: SessionId(first),
+                    generation: first >> 22,
                     first_sequence: u64::from(day % SESSION) * 25 * Take::LONGEST.as_secs(),
                 };
                 let request =

@@ -376,6 +376,8 @@ pub struct StoredStrand {
     laps: Vec<u32>,
     #[prost(bool, tag = "17")]
     is_staged: bool,
+    #[prost(uint64, tag = "18")]
+    generation: u64,
 }
 
 impl StoredStrand {
@@ -395,6 +397,7 @@ impl From<&Strand> for StoredStrand {
             period_millis: take.period.as_millis() as u32,
             session: take.session.0,
             first_sequence: take.first_sequence,
+            generation: take.generation,
             ring: layout.ring().iter().map(|disk| disk.0).collect(),
             ring_start: layout.start(),
             stride: layout.stride(),
@@ -424,6 +427,7 @@ impl TryFrom<StoredStrand> for Strand {
             period: Duration::from_millis(take.period_millis.into()),
             session: SessionId(take.session),
             first_sequence: take.first_sequence,
+            generation: take.generation,
         };
         let strand = Self::new(whole.into(), take.place as usize, &take.laps)?;
         Ok(if take.is_staged { strand.staged() } else { strand })

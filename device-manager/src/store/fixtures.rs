@@ -52,6 +52,7 @@ pub fn strand_from(id: u64, start: WallTime) -> Arc<Strand> {
         period: Take::PERIOD,
         session: SessionId(id),
         first_sequence: 0,
+        generation: 0,
     };
     Strand::new(take.into(), 0, &[]).unwrap().into()
 }

@@ -70,8 +70,9 @@ impl Booking {
         let booked = visits.last().map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
         let beyond =
             legs.iter().rfind(|leg| leg.timetable.first <= now + booked + 1.0).filter(|_| has_more);
-        let beyond =
-            beyond.map(|leg| &leg.stored).or(footage.takes.last().filter(|_| follows || has_more));
+        let beyond = beyond
+            .map(|leg| &leg.stored)
+            .or(footage.valid_takes().next_back().filter(|_| follows || has_more));
         let data = |stored: &StoredTake| stored.take.layout.redundancy().data();
         let request = v1::StartPlaybackRequest {
             stream: footage.stream.id,

@@ -123,8 +123,13 @@ impl Reader {
             }
             self.footage = self.footage.clone().survey(true).await;
             self.legs.clear();
+            // If the take that was playing has become void, the sieve drops what is read twice.
+            let void = || self.footage.takes.iter().filter(|stored| stored.is_void());
+            self.next.take_if(|next| void().any(|stored| stored.take.id == next.take));
+            let reached =
+                self.sieve.end.map_or(WallTime::MIN, |end| end - QUIET).max(self.range.from);
             if self.next.is_none()
-                && let Some(start) = seek::start(&self.footage, self.range.from).await
+                && let Some(start) = seek::start(&self.footage, reached).await
             {
                 (self.next, self.sieve.key_by) = (Some(start.departure()), start.key_by);
             }

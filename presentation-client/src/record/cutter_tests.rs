@@ -35,6 +35,7 @@ impl Source {
             period: Take::PERIOD,
             session: SessionId(1),
             first_sequence: 0,
+            generation: 0,
         };
         Self { cutter: Cutter::live(template, 0, GapReason::NotRecording), sequence: 0 }
     }

@@ -34,8 +34,8 @@ const BUFFER: Duration = Duration::from_secs(20);
 /// The least holds a full block. The most gives way to a fifth of that time.
 const BUFFER_BYTES: (u64, u64) = (40 << 20, 256 << 20);
 
-/// A disk commits an import when it has all that may be sent, and that costs two seeks. So an import
-/// may send about what was stored in the last second, up to this. Many at once then hold no more than one.
+/// A disk commits an import when it has written nearly all that may be sent, and that costs two seeks. So an
+/// import may send about what was stored in the last second, up to this. Many at once then hold no more than one.
 const CLIP_BYTES: usize = 128 << 20;
 
 /// A disagreement between the two clocks that no slewing explains.
@@ -222,6 +222,7 @@ impl Client {
             period: level.map_or(Take::PERIOD, Level::period),
             session,
             first_sequence: 0,
+            generation: held.terms.admitted.since(WallTime(0)).as_millis() as u64,
         };
         let (mut progress, name) = (Progress::default(), template.stream_name.clone());
         let mut cutter = match is_clip {
@@ -239,7 +240,7 @@ impl Client {
             head.takes.last().into_iter().for_each(|stored| cutter.align(stored.take.start));
         }
         if options.session.is_some()
-            && let Some(point) = resume::find(self, &held.stream_name, session).await?
+            && let Some(point) = resume::find(self, cutter.template()).await?
         {
             cutter.resume(point.origin, point.end);
             (progress.sequence, progress.until) = (point.sequence, Some(point.end));

@@ -1,7 +1,7 @@
 //! Finds how far an earlier recorder of a session got, from the disks themselves.
 
 use stagger_media::block::Summary;
-use stagger_model::{BlockNumber, GapReason, SessionId, WallTime};
+use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
 use crate::footage::StoredTake;
 use crate::{Client, Error};
@@ -17,14 +17,16 @@ pub struct Point {
     pub end: WallTime,
 }
 
-pub async fn find(
-    client: &Client,
-    stream: &str,
-    session: SessionId,
-) -> Result<Option<Point>, Error> {
-    let mut footage = client.locate(stream).await?;
-    footage.takes.retain(|stored| stored.take.session == session);
-    let footage = footage.surveyed().await;
+/// Also gives `template` a generation above those of its session's earlier recorders.
+pub async fn find(client: &Client, template: &mut Take) -> Result<Option<Point>, Error> {
+    let mut footage = client.locate(template.stream_name.as_str()).await?;
+    footage.takes.retain(|stored| stored.take.session == template.session);
+    let mut footage = footage.surveyed().await;
+    footage.takes.sort_by_key(|stored| stored.take.generation);
+    // The scheduler's clock, which the generation comes from, may have been stepped back.
+    let listed = footage.takes.last().map_or(0, |last| last.take.generation.saturating_add(1));
+    template.generation = listed.max(template.generation);
+
     let last = footage
         .takes
         .iter()

@@ -169,7 +169,7 @@ impl Job {
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
         let stored @ StoredTake { holdings, on_disks: readable, .. } =
             &self.blocks.footage.takes[take];
-        let is_open = take + 1 == self.blocks.footage.takes.len()
+        let is_open = self.blocks.footage.takes[take + 1..].iter().all(StoredTake::is_void)
             && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state)
             && self.blocks.footage.is_at_front(stored) != Some(false);
         let end = readable.last().map_or(BlockNumber(0), |last| last.blocks.end);

@@ -31,6 +31,7 @@ struct Shape {
     run_blocks: u32,
     period_millis: u64,
     session: SessionId,
+    generation: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,6 +63,7 @@ impl StoredTake {
             run_blocks: take.layout.run_blocks(),
             period_millis: take.period.as_millis() as u64,
             session: take.session,
+            generation: take.generation,
         };
         let Take { id, stream, start, first_block, first_sequence, .. } = *take;
         Self { id, stream, shape, start, first_block, first_sequence }
@@ -94,6 +96,7 @@ impl StoredTake {
             period,
             session,
             first_sequence,
+            generation: self.shape.generation,
         })
     }
 }
@@ -223,6 +226,7 @@ mod tests {
             first_block: BlockNumber(day % 256),
             period: Take::PERIOD,
             session: SessionId(day / 50),
+            generation: day / 100,
             first_sequence: day * 2_160_000,
         }
     }

@@ -31,8 +31,7 @@ impl State {
             return Err(Status::permission_denied("the ticket is not for recording this stream"));
         }
         let stream = self.stream_by_id(take.stream)?;
-        // Its successor may have gone on from the takes that were listed, and one more would hide
-        // what that has stored. None of it was acknowledged.
+        // It would acknowledge the take's frames, which its successor may never be sent.
         let is_feed = terms.access == Access::Record && stream.source == Source::Feed;
         if is_feed && stream.recorder != Some(terms.grant) {
             return Err(Status::aborted(DEPOSED));
