@@ -3,23 +3,20 @@
 use std::io;
 use std::ops::Range;
 
-use aes::Aes256;
-use aes::cipher::KeyInit;
 use bytes::BytesMut;
-use xts_mode::{Xts128, get_tweak_default};
 
+use super::xts::Xts;
 use super::{Device, SECTOR, Sectors, aligned};
 
 pub struct Cipher {
-    xts: Xts128<Aes256>,
+    xts: Xts,
     /// No IO crosses either end.
     covers: Range<u64>,
 }
 
 impl Cipher {
     pub fn new(keys: [[u8; 32]; 2], covers: Range<u64>) -> Self {
-        let [data, tweak] = keys.map(|key| Aes256::new(&key.into()));
-        Self { xts: Xts128::new(data, tweak), covers }
+        Self { xts: Xts::new(keys), covers }
     }
 }
 
@@ -35,7 +32,7 @@ impl<D> Encrypted<D> {
     }
 
     /// With the number of the sector.
-    fn cipher_at(&self, offset: u64) -> Option<(&Xts128<Aes256>, u128)> {
+    fn cipher_at(&self, offset: u64) -> Option<(&Xts, u128)> {
         let cipher = self.cipher.as_ref().filter(|cipher| cipher.covers.contains(&offset))?;
         Some((&cipher.xts, (offset / SECTOR as u64).into()))
     }
@@ -49,7 +46,7 @@ impl<D: Device> Device for Encrypted<D> {
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
         let (start, mut buffer) = (buffer.len(), self.device.read(offset, length, buffer).await?);
         if let Some((xts, sector)) = self.cipher_at(offset) {
-            xts.decrypt_area(&mut buffer[start..], SECTOR, sector, get_tweak_default);
+            xts.decrypt(&mut buffer[start..], sector);
         }
         Ok(buffer)
     }
@@ -61,7 +58,7 @@ impl<D: Device> Device for Encrypted<D> {
         let data = data.into();
         let mut copy = aligned(data.len());
         data.parts().for_each(|part| copy.extend_from_slice(part));
-        xts.encrypt_area(&mut copy, SECTOR, sector, get_tweak_default);
+        xts.encrypt(&mut copy, sector);
         self.device.write(offset, copy.freeze()).await
     }
 

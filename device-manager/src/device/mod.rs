@@ -8,6 +8,7 @@ mod paced;
 mod sectors;
 mod threads;
 mod uring;
+mod xts;
 
 use std::fs::File;
 use std::io;
