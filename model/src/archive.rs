@@ -165,8 +165,8 @@ impl Subject<'_> {
 mod tests {
     use super::*;
     use crate::Redundancy;
-    use crate::layout::tests::take;
     use crate::retention::tests::{at, hold};
+    use crate::take::tests::take;
 
     fn stretch(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
         Stretch { blocks: BlockNumber(first)..BlockNumber(end), from: at(first), to: at(end), gap }

@@ -241,7 +241,7 @@ mod tests {
 
     use super::*;
     use crate::Redundancy;
-    use crate::layout::tests::take;
+    use crate::take::tests::take;
 
     /// What each disk would report, given the blocks that were `stored` on it.
     fn holdings(

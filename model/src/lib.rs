@@ -28,6 +28,7 @@ pub mod plan;
 pub mod prefetch;
 pub mod profile;
 pub mod ranges;
+mod redundancy;
 pub mod repair;
 pub mod report;
 pub mod retention;
@@ -37,8 +38,11 @@ pub mod scan;
 pub mod sizing;
 mod strand;
 pub mod substitution;
+pub mod supersede;
+mod take;
 pub mod throttle;
 mod time;
+pub mod timeline;
 pub mod tracking;
 pub mod typed_time;
 pub mod units;
@@ -48,9 +52,11 @@ pub use block::{BlockInfo, BlockNumber, GapReason};
 pub use id::{
     ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
 };
-pub use layout::{Layout, Redundancy, Take};
+pub use layout::Layout;
 pub use name::StreamName;
+pub use redundancy::Redundancy;
 pub use strand::Strand;
+pub use take::Take;
 pub use time::WallTime;
 pub use units::BytesPerSecond;
 

@@ -97,7 +97,7 @@ impl Strand {
 mod tests {
     use super::*;
     use crate::Redundancy;
-    use crate::layout::tests::take;
+    use crate::take::tests::take;
 
     #[test]
     fn a_strand_has_the_runs_of_its_place_in_its_laps() {

@@ -14,61 +14,21 @@ use stagger_model::coverage::{Held, Holdings, Stretch};
 use stagger_model::repair::Horizon;
 use stagger_model::retention::Rules;
 use stagger_model::substitution::Substitution;
-use stagger_model::{
-    BlockInfo, BlockNumber, DiskId, GapReason, Invalid, StrandId, Take, TakeId, WallTime,
-};
+use stagger_model::supersede::{self, Superseded};
+use stagger_model::timeline::{SEAM, Span, TakeFootage, Timeline};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Invalid, StrandId, Take, TakeId, WallTime};
 use stagger_proto::{ask, v1};
 use tokio::time::timeout;
 
 use crate::play::recall;
-use crate::{Client, Error, supersede};
+use crate::{Client, Error};
 
 /// A disk that takes longer than this to say what it holds is treated as offline.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A viewer waits only this long for a disk that it can do without, and less for one in doubt.
 const HASTE: (Duration, Duration) = (Duration::from_millis(600), Duration::from_millis(50));
-/// Takes that follow on from each other meet to within this.
-const SEAM: Duration = Duration::from_secs(2);
 /// What the scheduler and the disks say of a running recording agrees to within this.
 const REPORTING: Duration = Duration::from_secs(10);
-
-/// Unbroken footage.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
-    /// When it begins.
-    pub from: WallTime,
-    /// When it ends.
-    pub to: WallTime,
-}
-
-/// A time for which there is no footage.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Gap {
-    /// When the footage before it ends.
-    pub from: WallTime,
-    /// When the footage after it begins.
-    pub to: WallTime,
-    /// Why.
-    pub reason: GapReason,
-}
-
-/// When a stream has footage, and why it has none in between.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Timeline {
-    /// In order of time.
-    pub spans: Vec<Span>,
-    /// One between each two spans.
-    pub gaps: Vec<Gap>,
-    /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
-    pub overlaps: Vec<Span>,
-    /// The parts of the spans that the archive has.
-    pub archived: Vec<Span>,
-    /// Those that the disks have, apart from copies that are staged.
-    pub on_disks: Vec<Span>,
-    /// Disks that do not answer may hold the only copy of further footage.
-    pub incomplete: bool,
-}
 
 #[derive(Clone, Debug)]
 pub struct StoredTake {
@@ -79,20 +39,13 @@ pub struct StoredTake {
     pub archived: Arc<[Stretch]>,
     /// Apart from copies that are staged.
     pub on_disks: Arc<[Stretch]>,
-    /// Its frames from this number on were sent again, and belong to a later take.
-    pub superseded_from: u64,
-    /// From this time on, another gateway had taken the camera over.
-    pub superseded_at: WallTime,
-    /// It begins after a take that replaces all of it.
-    pub is_overtaken: bool,
+    pub superseded: Superseded,
 }
 
 impl StoredTake {
     pub fn new(take: Arc<Take>, archived: Arc<[Stretch]>) -> Self {
         Self {
-            superseded_from: u64::MAX,
-            superseded_at: WallTime::MAX,
-            is_overtaken: false,
+            superseded: Superseded::NOWHERE,
             holdings: Holdings::new(take.clone(), &[], Arc::default(), Vec::new()).into(),
             readable: Arc::default(),
             on_disks: Arc::default(),
@@ -103,7 +56,7 @@ impl StoredTake {
 
     /// Whether a deposed recorder began it after its successor's. Nothing of it is then readable.
     pub fn is_void(&self) -> bool {
-        self.is_overtaken || self.superseded_at <= self.take.start
+        self.superseded.voids(&self.take)
     }
 
     pub fn is_archived(&self, block: BlockNumber) -> bool {
@@ -178,7 +131,7 @@ impl Client {
             let archived = archived.remove(&take.id).unwrap_or_default();
             takes.push(StoredTake::new(take, archived.into()));
         }
-        supersede::by_resending(&mut takes);
+        supersede::by_resending(takes.iter_mut().map(|each| (&*each.take, &mut each.superseded)));
         let substitutions = located.substitutions.into_iter().map(Substitution::try_from);
         Ok(Footage {
             stream: located.stream.unwrap_or_default(),
@@ -284,7 +237,10 @@ impl Footage {
                 false => union(take, [&stored.on_disks[..], &stored.archived].concat()).into(),
             };
         }
-        supersede::by_takeover(&mut self.takes);
+        let takes = self.takes.iter_mut();
+        supersede::by_takeover(
+            takes.map(|each| (&*each.take, each.readable.first(), &mut each.superseded)),
+        );
         for stored in self.takes.iter_mut().filter(|stored| stored.is_void()) {
             stored.readable = Arc::default();
         }
@@ -361,66 +317,13 @@ impl Footage {
     }
 
     pub fn timeline(&self) -> Timeline {
-        let mut stretches: Vec<_> =
-            self.takes.iter().flat_map(|stored| &*stored.readable).collect();
-        stretches.sort_by_key(|stretch| stretch.from);
-        let incomplete = self.may_hide(WallTime::MIN, WallTime::MAX);
-        let archived = joined(self.valid_takes().flat_map(|stored| &*stored.archived));
-        let on_disks = joined(self.valid_takes().flat_map(|stored| &*stored.on_disks));
-        let mut timeline = Timeline { incomplete, archived, on_disks, ..Timeline::default() };
-        for stretch in stretches {
-            if let Some(last) = timeline.spans.last_mut() {
-                // A loss may be shorter than a frame lasts.
-                let is_loss = |reason| {
-                    reason == GapReason::PacketsLost
-                        && last.to < stretch.to
-                        && last.to < stretch.from + SEAM
-                };
-                match gap_between(last.to, stretch, why_absent(incomplete))
-                    .filter(|&reason| last.to < stretch.from || is_loss(reason))
-                {
-                    Some(reason) => {
-                        last.to = last.to.min(stretch.from);
-                        timeline.gaps.push(Gap { from: last.to, to: stretch.from, reason });
-                    }
-                    None => {
-                        if stretch.from + SEAM < last.to
-                            && stretch.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
-                        {
-                            timeline
-                                .overlaps
-                                .push(Span { from: stretch.from, to: stretch.to.min(last.to) });
-                        }
-                        last.to = last.to.max(stretch.to);
-                        continue;
-                    }
-                }
-            }
-            timeline.spans.push(Span { from: stretch.from, to: stretch.to });
-        }
-        timeline
+        let takes =
+            self.valid_takes().map(|StoredTake { take, readable, archived, on_disks, .. }| {
+                TakeFootage { take, readable, archived, on_disks }
+            });
+        stagger_model::timeline::of(
+            &Vec::from_iter(takes),
+            self.may_hide(WallTime::MIN, WallTime::MAX),
+        )
     }
-}
-
-fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
-    let mut spans: Vec<_> =
-        stretches.map(|stretch| Span { from: stretch.from, to: stretch.to }).collect();
-    spans.sort_by_key(|span| span.from);
-    spans.dedup_by(|next, last| {
-        let follows = next.from <= last.to + SEAM;
-        last.to = if follows { last.to.max(next.to) } else { last.to };
-        follows
-    });
-    spans
-}
-
-/// Why footage is absent when its recorder gave no reason. A `hidden` disk may have it.
-pub fn why_absent(hidden: bool) -> GapReason {
-    if hidden { GapReason::DiskOffline } else { GapReason::Missing }
-}
-
-/// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that
-/// says that it follows on may have `lost` what came before it.
-pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
-    next.gap.or((end + SEAM < next.from).then_some(lost))
 }

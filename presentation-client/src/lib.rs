@@ -40,7 +40,6 @@ mod parity;
 mod play;
 mod record;
 mod repair;
-mod supersede;
 mod view;
 
 use std::collections::HashMap;
@@ -51,6 +50,7 @@ use std::time::Duration;
 use futures::stream::BoxStream;
 pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
+pub use stagger_model::timeline::{Gap, Span, Timeline};
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
 use stagger_proto::link::{Link, Links, SchedulerLink};
 use stagger_proto::lock;
@@ -65,7 +65,6 @@ pub use crate::blocks::{Blocks, Whereabouts};
 #[doc(hidden)]
 pub use crate::download::Download;
 pub use crate::error::{Error, ErrorKind};
-pub use crate::footage::{Gap, Span, Timeline};
 #[doc(hidden)]
 pub use crate::outline::{Entry, Outline};
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};

@@ -6,11 +6,11 @@ use std::time::Duration;
 use futures::StreamExt;
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
+use stagger_model::timeline::gap_between;
 use stagger_model::{BlockNumber, GapReason, StreamId, TakeId, WallTime};
 
 use tonic::Code;
 
-use crate::footage::gap_between;
 use crate::play::route::{self, Departure, Leg, MOST_LEGS};
 use crate::play::{resolve, seek};
 use crate::{Client, Error, PlayOptions, Position, Span};
@@ -107,7 +107,7 @@ impl Client {
             let gap = last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
             for info in
-                infos.into_iter().filter(|info| info.from < range.to.min(stored.superseded_at))
+                infos.into_iter().filter(|info| info.from < range.to.min(stored.superseded.at))
             {
                 let summary = Summary::from_bytes(&info.summary)?;
                 let unseen =
@@ -115,10 +115,10 @@ impl Client {
                 let after = summary
                     .first_sequence
                     .saturating_add(summary.frames.into())
-                    .min(stored.superseded_from);
+                    .min(stored.superseded.from);
                 let sequences = summary.first_sequence.max(unseen.unwrap_or(0))..after;
                 last = Some((session, after.max(unseen.unwrap_or(0)), info.to));
-                is_cut |= unseen.is_none();
+                is_cut |= unseen.is_none_or(|unseen| unseen < summary.first_sequence);
                 if !sequences.is_empty() {
                     let (take, is_cut) = (stored.take.id, std::mem::take(&mut is_cut));
                     entries.push(Entry {
@@ -127,7 +127,7 @@ impl Client {
                         summary,
                         is_cut,
                         sequences,
-                        until: stored.superseded_at,
+                        until: stored.superseded.at,
                     });
                 }
             }

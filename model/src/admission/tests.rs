@@ -3,10 +3,10 @@ use std::time::Duration;
 use super::*;
 use crate::Redundancy;
 use crate::bank::CacheLayout;
-use crate::layout::tests::take;
 use crate::placement::quietest_slot;
 use crate::profile::Place;
 use crate::profile::tests::disk;
+use crate::take::tests::take;
 use crate::units::GIB;
 
 const RATE: BytesPerSecond = BytesPerSecond(500_000);

@@ -123,7 +123,7 @@ impl Reader {
             }
             self.footage = self.footage.clone().survey(true).await;
             self.legs.clear();
-            // If the take that was playing has become void, the sieve drops what is read twice.
+            // If the take that was playing has become void, look for the place anew. The sieve drops what its session sends twice.
             let void = || self.footage.takes.iter().filter(|stored| stored.is_void());
             self.next.take_if(|next| void().any(|stored| stored.take.id == next.take));
             let reached =

@@ -6,10 +6,11 @@ use std::time::Duration;
 use stagger_media::Frame;
 use stagger_media::block::Block;
 use stagger_model::coverage::Stretch;
+use stagger_model::timeline::{gap_between, why_absent};
 use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
-use crate::footage::{StoredTake, gap_between, why_absent};
+use crate::footage::StoredTake;
 use crate::{Gap, Span, Stamp};
 
 /// Two gateways date the same frame about this closely, which is less than a frame apart.
@@ -63,7 +64,7 @@ impl Sieve {
         stored: &StoredTake,
     ) -> Option<Vec<Event>> {
         let (superseded_from, superseded_at) =
-            (stored.superseded_from, stored.superseded_at - JITTER);
+            (stored.superseded.from, stored.superseded.at - JITTER);
         if superseded_from <= block.first_sequence || superseded_at <= info.from {
             // A hole before frames that were sent again is filled by those.
             self.gap = self.gap.filter(|&gap| gap != GapReason::Missing);

@@ -333,7 +333,7 @@ impl Cutter {
         now: WallTime,
     ) -> Open {
         let current = self.take.take().filter(|take| time.since(take.start) < Take::LONGEST);
-        let take = current.unwrap_or_else(|| self.start_take(time, sequence));
+        let take = current.unwrap_or_else(|| self.start_take(self.following_on(time), sequence));
         self.take = Some(take.clone());
         let number = take.block_at(time).max(self.next);
         let cut = |number, gap| Cut {
@@ -352,6 +352,14 @@ impl Cutter {
         }
         self.next = number + 1;
         Open { cut: cut(number, self.gap.take()), opened: now, timed: false }
+    }
+
+    /// When a take with its first frame at `time` begins. Empty blocks bridge a slow source's wait, or it would seem a loss.
+    fn following_on(&self, time: WallTime) -> WallTime {
+        let is_late = (self.template.period..LONGEST_PAUSE).contains(&time.since(self.end));
+        let follows = self.gap.is_none() && self.last_start.is_some();
+        // Never together with the last take, whose one frame may have lasted no time.
+        if follows && is_late { self.end.shifted(1) } else { time }
     }
 
     fn start_take(&mut self, start: WallTime, first_sequence: u64) -> Arc<Take> {

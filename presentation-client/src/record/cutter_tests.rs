@@ -162,6 +162,22 @@ fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
 }
 
 #[test]
+fn a_slow_sources_next_take_begins_where_its_last_ends() {
+    let mut source = Source::new();
+    [0, 4000].into_iter().for_each(|now| source.send(Codec::H264, now, now));
+    source.cutter.relay(&layout(2), 0);
+    source.send(Codec::H264, 8500, 8500);
+    let expected = [
+        (1, 4, 4000, None),
+        (2, 5, 5000, None),
+        (2, 6, 6000, None),
+        (2, 7, 7000, None),
+        (2, 8, 8500, None),
+    ];
+    assert_eq!(source.outline()[4..], expected);
+}
+
+#[test]
 fn sound_with_wild_timestamps_does_not_move_the_picture() {
     let mut source = Source::new();
     for now in (0..2000).step_by(40) {

@@ -237,13 +237,18 @@ impl Client {
             cutter.align(WallTime(crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into()));
         } else if name.label().is_some() && level.is_none() {
             let head = self.locate(name.family().as_str()).await?;
-            head.takes.last().into_iter().for_each(|stored| cutter.align(stored.take.start));
+            head.valid_takes().next_back().inspect(|stored| cutter.align(stored.take.start));
         }
-        if options.session.is_some()
-            && let Some(point) = resume::find(self, cutter.template()).await?
-        {
-            cutter.resume(point.origin, point.end);
-            (progress.sequence, progress.until) = (point.sequence, Some(point.end));
+        if options.session.is_some() {
+            let earlier = resume::earlier(self, cutter.template()).await?;
+            // The scheduler's clock, which the generation comes from, may have been stepped back.
+            let listed =
+                earlier.takes.last().map_or(0, |last| last.take.generation.saturating_add(1));
+            cutter.template().generation = listed.max(cutter.template().generation);
+            if let Some(point) = resume::find(&earlier).await? {
+                cutter.resume(point.origin, point.end);
+                (progress.sequence, progress.until) = (point.sequence, Some(point.end));
+            }
         }
 
         let epoch = (now(), Instant::now());

@@ -3,7 +3,7 @@
 use stagger_media::block::Summary;
 use stagger_model::{BlockNumber, GapReason, Take, WallTime};
 
-use crate::footage::StoredTake;
+use crate::footage::{Footage, StoredTake};
 use crate::{Client, Error};
 
 /// No recorder has more blocks than this unacknowledged, so any before them were complete.
@@ -17,16 +17,16 @@ pub struct Point {
     pub end: WallTime,
 }
 
-/// Also gives `template` a generation above those of its session's earlier recorders.
-pub async fn find(client: &Client, template: &mut Take) -> Result<Option<Point>, Error> {
+/// The takes of the session that `template` goes on with, in the order of their recorders.
+pub async fn earlier(client: &Client, template: &Take) -> Result<Footage, Error> {
     let mut footage = client.locate(template.stream_name.as_str()).await?;
     footage.takes.retain(|stored| stored.take.session == template.session);
     let mut footage = footage.surveyed().await;
     footage.takes.sort_by_key(|stored| stored.take.generation);
-    // The scheduler's clock, which the generation comes from, may have been stepped back.
-    let listed = footage.takes.last().map_or(0, |last| last.take.generation.saturating_add(1));
-    template.generation = listed.max(template.generation);
+    Ok(footage)
+}
 
+pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
     let last = footage
         .takes
         .iter()
@@ -52,7 +52,7 @@ pub async fn find(client: &Client, template: &mut Take) -> Result<Option<Point>,
         (None, None) => return Ok(None),
     };
     // A later take that stored nothing has still claimed the frames from its first on.
-    Ok(Some(Point { sequence: point.sequence.min(stored.superseded_from), ..point }))
+    Ok(Some(Point { sequence: point.sequence.min(stored.superseded.from), ..point }))
 }
 
 /// Whether `block` lacks a copy, or is absent with no reason that its recorder gave.

@@ -252,7 +252,7 @@ async fn excuse_resent(
     }
     let has_them = |later: &StoredTake| {
         (later.take.session, later.take.first_sequence)
-            == (stored.take.session, stored.superseded_from)
+            == (stored.take.session, stored.superseded.from)
             && later.take.id != stored.take.id
             && !later.readable.is_empty()
     };
@@ -262,7 +262,7 @@ async fn excuse_resent(
     for &block in damaged.into_iter().rev() {
         let is_resent = |info: &BlockInfo| {
             Summary::from_bytes(&info.summary)
-                .is_ok_and(|summary| stored.superseded_from <= summary.first_sequence)
+                .is_ok_and(|summary| stored.superseded.from <= summary.first_sequence)
         };
         if !footage.index(stored, block..block + 1).await.iter().any(is_resent) {
             break;

@@ -1,0 +1,170 @@
+//! Joins the footage of a stream's takes into spans, and gives each gap between them its reason.
+
+use std::time::Duration;
+
+use crate::coverage::Stretch;
+use crate::{GapReason, Take, WallTime};
+
+/// Takes that follow on from each other meet to within this.
+pub const SEAM: Duration = Duration::from_secs(2);
+
+/// Unbroken footage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// When it begins.
+    pub from: WallTime,
+    /// When it ends.
+    pub to: WallTime,
+}
+
+/// A time for which there is no footage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// When the footage before it ends.
+    pub from: WallTime,
+    /// When the footage after it begins.
+    pub to: WallTime,
+    /// Why.
+    pub reason: GapReason,
+}
+
+/// When a stream has footage, and why it has none in between.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Timeline {
+    /// In order of time.
+    pub spans: Vec<Span>,
+    /// One between each two spans.
+    pub gaps: Vec<Gap>,
+    /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
+    pub overlaps: Vec<Span>,
+    /// The parts of the spans that the archive has.
+    pub archived: Vec<Span>,
+    /// Those that the disks have, apart from copies that are staged.
+    pub on_disks: Vec<Span>,
+    /// Disks that do not answer may hold the only copy of further footage.
+    pub incomplete: bool,
+}
+
+/// What there is of one take.
+#[derive(Clone, Copy, Debug)]
+pub struct TakeFootage<'a> {
+    pub take: &'a Take,
+    pub readable: &'a [Stretch],
+    pub archived: &'a [Stretch],
+    pub on_disks: &'a [Stretch],
+}
+
+/// See [`Timeline::incomplete`].
+pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
+    let archived = joined(takes.iter().flat_map(|each| each.archived));
+    let on_disks = joined(takes.iter().flat_map(|each| each.on_disks));
+    let mut timeline = Timeline { incomplete, archived, on_disks, ..Timeline::default() };
+    let mut stretches: Vec<_> = takes
+        .iter()
+        .flat_map(|each| each.readable.iter().map(move |stretch| (each.take, stretch)))
+        .collect();
+    stretches.sort_by_key(|(_, stretch)| stretch.from);
+    let (lost, mut blocks_end) = (why_absent(incomplete), WallTime::MIN);
+    for (take, stretch) in stretches {
+        let before = blocks_end;
+        blocks_end = blocks_end.max(take.time_of(stretch.blocks.end));
+        if let Some(last) = timeline.spans.last_mut() {
+            // A take that follows on begins within a period of the blocks before it, unless a picture lasts longer.
+            let lacks_a_block =
+                before + take.period <= take.start && last.to + take.period / 4 < stretch.from;
+            // A loss may be shorter than a frame lasts.
+            let is_loss = |reason| {
+                reason == GapReason::PacketsLost
+                    && last.to < stretch.to
+                    && last.to < stretch.from + SEAM
+            };
+            let gap = gap_between(last.to, stretch, lost).or(lacks_a_block.then_some(lost));
+            match gap.filter(|&reason| last.to < stretch.from || is_loss(reason)) {
+                Some(reason) => {
+                    last.to = last.to.min(stretch.from);
+                    timeline.gaps.push(Gap { from: last.to, to: stretch.from, reason });
+                }
+                None => {
+                    if stretch.from + SEAM < last.to
+                        && stretch.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
+                    {
+                        let twice = Span { from: stretch.from, to: stretch.to.min(last.to) };
+                        timeline.overlaps.push(twice);
+                    }
+                    last.to = last.to.max(stretch.to);
+                    continue;
+                }
+            }
+        }
+        timeline.spans.push(Span { from: stretch.from, to: stretch.to });
+    }
+    timeline
+}
+
+fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
+    let mut spans: Vec<_> =
+        stretches.map(|stretch| Span { from: stretch.from, to: stretch.to }).collect();
+    spans.sort_by_key(|span| span.from);
+    spans.dedup_by(|next, last| {
+        let follows = next.from <= last.to + SEAM;
+        last.to = if follows { last.to.max(next.to) } else { last.to };
+        follows
+    });
+    spans
+}
+
+/// Why footage is absent when its recorder gave no reason. A `hidden` disk may have it.
+pub fn why_absent(hidden: bool) -> GapReason {
+    if hidden { GapReason::DiskOffline } else { GapReason::Missing }
+}
+
+/// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that
+/// says that it follows on may have `lost` what came before it.
+pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
+    next.gap.or((end + SEAM < next.from).then_some(lost))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::take::tests::take;
+    use crate::{BlockNumber, Redundancy};
+
+    /// From the start, the count of blocks and the end of takes that follow on, all in milliseconds.
+    fn gaps(takes: [(i64, u64, i64); 2], incomplete: bool) -> Vec<(i64, i64, GapReason)> {
+        let takes = takes.map(|(start, blocks, to)| {
+            let [from, to] = [start, to].map(|millis| WallTime(millis * 1_000_000));
+            let blocks = BlockNumber(0)..BlockNumber(blocks);
+            (
+                Take { start: from, ..take(1, Redundancy::NONE) },
+                [Stretch { blocks, from, to, gap: None }],
+            )
+        });
+        let takes = takes.each_ref().map(|(take, readable)| TakeFootage {
+            take,
+            readable,
+            archived: &[],
+            on_disks: readable,
+        });
+        let millis = |time: WallTime| time.0 / 1_000_000;
+        of(&takes, incomplete)
+            .gaps
+            .iter()
+            .map(|gap| (millis(gap.from), millis(gap.to), gap.reason))
+            .collect()
+    }
+
+    #[test]
+    fn the_loss_of_just_the_last_block_of_a_take_is_a_gap() {
+        let short = [(0, 4, 4020), (5000, 3, 8000)];
+        assert_eq!(gaps(short, false), [(4020, 5000, GapReason::Missing)]);
+        assert_eq!(gaps(short, true), [(4020, 5000, GapReason::DiskOffline)]);
+    }
+
+    #[test]
+    fn rare_pictures_make_no_gap_between_takes() {
+        assert_eq!(gaps([(0, 5, 5000), (5900, 3, 8000)], false), []);
+        assert_eq!(gaps([(0, 1, 9999), (10_000, 1, 20_000)], false), []);
+    }
+}
