@@ -113,6 +113,19 @@ fn a_camera_that_hangs_with_its_connection_open_is_reconnected_and_leaves_a_gap(
 }
 
 #[test]
+fn a_camera_that_is_renamed_while_it_records_is_logged_by_its_new_name() {
+    let site = Site::new();
+    site.film("clip.mp4", 240, H264);
+    let mut server = site.serve();
+    let (camera, address) = site.camera("clip.mp4", "");
+    site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
+    wait_until("footage", || site.spans("door").len() == 1);
+    site.run("set door --rename gate");
+    camera.signal(Signal::STOP);
+    server.wait_for_line(|line| line.contains("camera gate: ").then_some(()));
+}
+
+#[test]
 fn a_frame_a_second_declared_as_25_with_a_key_frame_a_minute_is_recorded_and_seekable() {
     let site = Site::new();
     let slow =

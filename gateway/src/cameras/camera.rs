@@ -7,6 +7,7 @@ use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{Client, Error, Frame, RecordOptions, Recorder, Source};
 use stagger_proto::node::{HEARTBEAT, Outage};
 use stagger_proto::{now, v1};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::handover::{self, Baton};
@@ -18,7 +19,8 @@ use crate::rtsp::{CameraError, CameraUrl, Connection};
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3));
 
 pub struct Camera {
-    what: String,
+    /// It may be renamed while it records.
+    name: watch::Receiver<String>,
     order: v1::camera_orders::Camera,
     live: Broadcast,
     stop: CancellationToken,
@@ -35,11 +37,12 @@ impl Camera {
     pub fn new(
         gateway: &Gateway,
         order: v1::camera_orders::Camera,
+        name: watch::Receiver<String>,
         stop: CancellationToken,
     ) -> Self {
         let stream = StreamId(order.stream);
         Self {
-            what: format!("camera {}", order.name),
+            name,
             order,
             live: gateway.live.start(stream),
             baton: gateway.batons.give(stream, stop.clone()),
@@ -75,7 +78,7 @@ impl Camera {
             };
             options.session = None;
             self.disconnect();
-            self.outage.failed(&self.what, &failure.to_string());
+            self.outage.failed(&what(&self.name), &failure.to_string());
             stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await;
         }
     }
@@ -91,10 +94,11 @@ impl Camera {
             _ => self.order.is_orphan.then_some(GapReason::RecorderDied),
         };
         if !self.order.predecessor.is_empty()
-            && let Ok(taken) =
-                handover::take_over(gateway.scheduler.links(), &self.order).await.inspect_err(
-                    |why| tracing::warn!("{}: handing it over leaves a gap, as {why}", self.what),
-                )
+            && let Ok(taken) = handover::take_over(gateway.scheduler.links(), &self.order)
+                .await
+                .inspect_err(|why| {
+                    tracing::warn!("{}: handing it over leaves a gap, as {why}", what(&self.name))
+                })
         {
             (self.connection, self.early, self.shift) =
                 (Some(taken.connection), taken.frames, taken.shift);
@@ -124,7 +128,7 @@ impl Camera {
                 recorder.interrupt(reason);
                 self.live.interrupt(reason);
                 recorder.set_problem(Some(&error.to_string()));
-                self.outage.failed(&self.what, &error.to_string());
+                self.outage.failed(&what(&self.name), &error.to_string());
                 wait = if before < recorder.next_sequence() {
                     BACK_OFF.0
                 } else {
@@ -169,12 +173,12 @@ impl Camera {
             }
             if std::mem::take(&mut is_first) {
                 recorder.set_problem(None);
-                self.outage.ended(&self.what);
+                self.outage.ended(&what(&self.name));
             }
             if connection.take_loss() && recorder.note_loss() {
                 tracing::warn!(
                     "{}: packets were lost or damaged; check the network, or lower its bit rate",
-                    self.what
+                    what(&self.name)
                 );
             }
             let stamp = recorder.push(frame.clone())?;
@@ -182,6 +186,10 @@ impl Camera {
             connection.allow_delay(!self.live.is_watched());
         }
     }
+}
+
+fn what(name: &watch::Receiver<String>) -> String {
+    format!("camera {}", *name.borrow())
 }
 
 fn shifted(frame: Frame, nanos: i64) -> Frame {

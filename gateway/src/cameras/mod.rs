@@ -11,6 +11,7 @@ use futures::future::join_all;
 use stagger_presentation_client::Client;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, v1};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -26,6 +27,7 @@ const HANDING_OVER: Duration = Duration::from_secs(20);
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 struct Running {
+    name: watch::Sender<String>,
     url: String,
     stop: CancellationToken,
     task: JoinHandle<()>,
@@ -64,7 +66,10 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
         for order in orders.cameras {
             let (stream, current) = (order.stream, before.remove(&order.stream));
             let current = match current.filter(|current| !current.task.is_finished()) {
-                Some(same) if same.url == order.url || order.is_moving => same,
+                Some(same) if same.url == order.url || order.is_moving => {
+                    same.name.send_replace(order.name);
+                    same
+                }
                 None if order.is_moving => continue,
                 replaced => start(&gateway, order, replaced),
             };
@@ -87,7 +92,6 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
 
 fn start(
     gateway: &Gateway,
-
     mut order: v1::camera_orders::Camera,
     replaced: Option<Running>,
 ) -> Running {
@@ -95,7 +99,8 @@ fn start(
         (order.is_orphan, order.orphaned_at) = (false, None);
     }
     let (url, stop) = (order.url.clone(), gateway.stopping.child_token());
-    let camera = Camera::new(gateway, order, stop.clone());
+    let name = watch::Sender::new(order.name.clone());
+    let camera = Camera::new(gateway, order, name.subscribe(), stop.clone());
     let thread =
         gateway.threads.pick(|| Client::through(gateway.scheduler.unshared(), gateway.url.clone()));
     let (owner, runtime) = (gateway.clone(), thread.runtime.clone());
@@ -106,5 +111,5 @@ fn start(
         }
         camera.run(owner, thread.client.clone()).await;
     };
-    Running { url, stop, task: gateway.recordings.spawn_on(record, &runtime) }
+    Running { name, url, stop, task: gateway.recordings.spawn_on(record, &runtime) }
 }
