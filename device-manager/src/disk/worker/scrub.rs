@@ -18,6 +18,9 @@ const SETTLING: Duration = Duration::from_secs(600);
 /// A disk that seems this slow is read this often, so that it can show when it has recovered.
 const SLOW: (f64, Duration) = (1.2, Duration::from_millis(250));
 
+/// So many damaged blocks are each logged, and then ever fewer.
+const LOGGED: u64 = 32;
+
 pub struct Scrub {
     next: (StrandId, BlockNumber),
     reading: Option<Reading>,
@@ -116,11 +119,15 @@ impl<D: Device> Worker<D> {
             && let Some(strand) = self.store.strand(strand)
         {
             let (disk, take) = (self.store.id(), &strand.take);
-            tracing::error!(take = %take.id, "disk {disk}: block {block} of {} is damaged", take.stream_name);
             self.condition.send_modify(|condition| {
                 condition.damaged_blocks += 1;
                 condition.unmended_blocks += 1;
             });
+            // A failing disk has millions, which would drown the log. Status counts them all.
+            let count = self.condition.borrow().damaged_blocks;
+            if count <= LOGGED || count.is_power_of_two() {
+                tracing::error!(take = %take.id, count, "disk {disk}: block {block} of {} is damaged", take.stream_name);
+            }
         }
     }
 }
