@@ -6,31 +6,27 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use stagger_presentation_client::Error;
-use stagger_proto::auth::Token;
-use stagger_proto::keyring::Keyring;
-use stagger_proto::link::Links;
 use stagger_proto::manifest::measure;
 use stagger_proto::tls::Files;
-use stagger_proto::webhook::Webhook;
 use stagger_proto::{ask, state_file, to_json, v1};
 use stagger_scheduler::catalog::Embedded;
 use stagger_scheduler::{Admin, Options, Scheduler};
 
 use super::node::claim;
-use super::site::{Cluster, data_directory, find_token, tls_files, token_file};
+use super::site::{Cluster, data_directory, tls_files};
 use crate::input::Usage;
-use crate::input::args::{EtcdTls, Hooks, Scheduling, Site};
+use crate::input::args::{EtcdTls, Site};
 use crate::output::{note, say};
 
-fn embedded(data: &Path) -> PathBuf {
+pub(super) fn embedded(data: &Path) -> PathBuf {
     data.join("catalog.redb")
 }
 
-fn moved(data: &Path) -> PathBuf {
+pub(super) fn moved(data: &Path) -> PathBuf {
     data.join("catalog.moved")
 }
 
-fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -> Files {
+pub(super) fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -> Files {
     let own = tls_files(site);
     Files {
         authority: etcd_ca.clone().or(own.authority),
@@ -39,58 +35,7 @@ fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -
     }
 }
 
-pub fn webhooks(asked: &Hooks) -> Result<Vec<Webhook>, Usage> {
-    let start = |url: &String| {
-        Webhook::start(url.parse()?, asked.webhook_secret.as_deref().unwrap_or_default().parse()?)
-    };
-    asked.webhook.iter().map(start).collect::<Result<_, _>>().map_err(|why| Usage(why.0))
-}
-
-/// Either mistake with `--etcd` would found a new cluster, to which no disk belongs.
-pub async fn start_scheduler(
-    site: &Site,
-    data: &Path,
-    url: String,
-    asked: &Scheduling,
-    keyring: Keyring,
-    links: Links,
-) -> Result<Scheduler> {
-    let &Scheduling { admission: policy, rebuild_after, audit_keep, alert_after, .. } = asked;
-    let options = Options {
-        url,
-        policy,
-        rebuild_after,
-        audit_keep,
-        webhooks: webhooks(&asked.hooks)?,
-        alert_after,
-        keyring,
-        links,
-    };
-    let (given, file) = (find_token(site)?, token_file(data));
-    let admin: Admin = Box::new(move || given.clone().map_or_else(|| new_token(&file), Ok));
-    let shown = data.display();
-    let Some(urls) = &asked.etcd else {
-        ensure!(
-            embedded(data).exists() || !moved(data).exists(),
-            "the catalog of {shown} has been moved to etcd; give --etcd"
-        );
-        if let Some(why) = Embedded::damage(&embedded(data)) {
-            let aside = set_aside(data)?;
-            tracing::error!(
-                "the catalog is damaged ({why}), and is now {}. No footage is touched; run `stagger catalog rebuild`, or stop and run `stagger catalog restore`",
-                aside.display()
-            );
-        }
-        return Ok(Scheduler::embedded(Embedded::open(&embedded(data))?, options, admin).await?);
-    };
-    ensure!(
-        !embedded(data).exists(),
-        "{shown} has a catalog of its own; first run `stagger catalog move --etcd URL`"
-    );
-    etcd::start(urls, &etcd_files(site, &asked.etcd_tls), options, admin).await
-}
-
-fn set_aside(data: &Path) -> Result<PathBuf> {
+pub(super) fn set_aside(data: &Path) -> Result<PathBuf> {
     let aside = data
         .join(format!("catalog.{}.aside", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
     std::fs::rename(embedded(data), &aside)?;
@@ -176,16 +121,10 @@ pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
     Ok(())
 }
 
-fn new_token(file: &Path) -> std::io::Result<Token> {
-    let token = Token::generate();
-    state_file::replace(file, format!("{}\n", token.reveal()).as_bytes())?;
-    Ok(token)
-}
-
 pub use self::etcd::move_catalog;
 
 #[cfg(feature = "etcd")]
-mod etcd {
+pub(super) mod etcd {
     use stagger_scheduler::catalog::Etcd;
 
     use super::*;
@@ -230,7 +169,7 @@ mod etcd {
 }
 
 #[cfg(not(feature = "etcd"))]
-mod etcd {
+pub(super) mod etcd {
     use super::*;
 
     fn left_out() -> anyhow::Error {

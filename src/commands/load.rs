@@ -24,6 +24,7 @@ const MOST_WARM_UPS: u32 = 5;
 
 pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
     let text = text::read(file)?;
+    // The version is read by itself, as a later one need not parse as a profile.
     let version = text.parse().ok().and_then(|saved: serde_json::Value| saved["version"].as_u64());
     if version > Some(PROFILE_VERSION) {
         return Err(Usage(format!("{} is from a newer Stagger; upgrade this one", file.display())));

@@ -38,6 +38,17 @@ fn check_exposure(bound: SocketAddr, tls: &Tls, flag: &str, is_given: bool) -> R
 
 impl Listeners {
     pub async fn bind(roles: &Roles, site: &Site) -> Result<Self> {
+        // The system picks a port that is free for TCP. Its UDP twin, or the next one up, may not be.
+        let further_tries = if roles.node.listen.ends_with(":0") { 20 } else { 0 };
+        for _ in 0..further_tries {
+            if let Ok(listeners) = Self::bind_once(roles, site).await {
+                return Ok(listeners);
+            }
+        }
+        Self::bind_once(roles, site).await
+    }
+
+    async fn bind_once(roles: &Roles, site: &Site) -> Result<Self> {
         let (node, files) = (&roles.node, tls_files(site));
         if files.certificate.is_some() && files.key.is_none() {
             return Err(Usage("a node's certificate needs its key; give --tls-key".into()).into());

@@ -2,6 +2,7 @@
 
 mod listeners;
 mod process;
+mod scheduler;
 mod welcome;
 
 use anyhow::{Result, ensure};
@@ -30,7 +31,7 @@ use tonic::service::RoutesBuilder;
 use self::listeners::Listeners;
 pub use self::listeners::host_name;
 pub use self::process::claim;
-use super::catalog::{start_scheduler, webhooks};
+use self::scheduler::{start_scheduler, webhooks};
 use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
 use crate::input::args::{Command, Disks, Hooks, Io, Node, Players, Scheduling, Site};
