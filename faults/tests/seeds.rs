@@ -30,6 +30,11 @@ fn a_viewer_is_told_of_a_short_hole_between_takes_and_gets_no_frame_twice() {
 }
 
 #[test]
+fn a_deposed_recorder_that_returns_is_fenced() {
+    assert!(run(&["52"]).contains("all promises held"));
+}
+
+#[test]
 fn a_seed_replays_to_the_millisecond() {
     // Only the name of its temporary directory differs.
     let log = || {

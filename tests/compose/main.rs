@@ -123,6 +123,8 @@ impl Trial {
     }
 
     fn stop_etcd(&self) {
+        // Any take that the last fault began is listed first, as nothing of it is acknowledged until then.
+        self.records(3);
         self.cluster.compose("stop --timeout 1 etcd-1 etcd-2 etcd-3");
         wait_until("the leader to stand down", || self.cluster.status().is_null());
         self.cluster.site.fails("export demo -o other.mp4", 1, "cannot use etcd at");

@@ -5,7 +5,6 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use stagger_model::WallTime;
 use stagger_presentation_client::{Client, RecordOptions, Source};
-use stagger_proto::link::{Links, SchedulerLink};
 use stagger_proto::v1;
 
 use crate::support::{Process, Site, TOKEN, feed, wait_for, wait_until};
@@ -15,10 +14,7 @@ const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS10ZXN0cy0xMjM0";
 const GATE: &str = "line = [{name = 'gate', points = [[0.5, 0], [0.5, 1]]}]";
 
 pub async fn report(site: &Site, observations: Vec<v1::Observation>) -> v1::Analysed {
-    let scheduler =
-        SchedulerLink::new(&site.url(), Links::new(TOKEN.parse().unwrap(), Default::default()))
-            .unwrap();
-    scheduler
+    site.scheduler()
         .analytics()
         .await
         .unwrap()

@@ -6,10 +6,10 @@ use std::time::Duration;
 use stagger_presentation_client::{
     Event, GapReason, PlayOptions, Position, RecordOptions, SessionId, Source, WallTime,
 };
-use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::link::SchedulerLink;
 use stagger_proto::{ask, v1};
 
-use crate::support::{Site, TOKEN, feed, wait_until};
+use crate::support::{Site, feed, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
@@ -24,12 +24,12 @@ async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
     let client = site.client();
     let source = Source::Feed("door".into());
     let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
-    let mut progress = recorder.progress();
+    let progress = recorder.progress();
     let mut film = async |numbers: std::ops::Range<u64>| {
         for number in numbers.clone() {
             recorder.send(feed::frame(number, 5000)).await.unwrap();
         }
-        progress.wait_for(|progress| progress.sequence == numbers.end).await.unwrap();
+        assert_eq!(feed::acknowledged(progress.clone(), numbers.end).await, numbers.end);
     };
     film(0..100).await;
     assert_eq!(site.json("ls door")["survives"], "a machine");
@@ -59,7 +59,7 @@ async fn a_recorder_waits_for_its_only_disk_however_long_that_is_away() {
         recorder.push(feed::frame(number, 800)).unwrap();
     }
     let _manager = site.node("device-manager", 7410, "--disk a:64MiB");
-    recorder.progress().wait_for(|progress| progress.sequence == 180).await.unwrap();
+    assert_eq!(feed::acknowledged(recorder.progress(), 180).await, 180);
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..180));
 }
 
@@ -82,15 +82,18 @@ async fn a_take_that_begins_with_no_scheduler_is_stored_and_is_acknowledged_once
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..500));
 }
 
+async fn ticket_for_session_7(scheduler: &SchedulerLink) -> bytes::Bytes {
+    let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
+    let start = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
+    ask!(scheduler, start_recording, start).await.unwrap().ticket
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
     let site = Site::new();
     let _server = site.serve();
-    let links = Links::new(TOKEN.parse().unwrap(), Default::default());
-    let scheduler = SchedulerLink::new(&site.url(), links).unwrap();
-    let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
-    let start = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
-    let ticket = ask!(scheduler, start_recording, start.clone()).await.unwrap().ticket;
+    let scheduler = site.scheduler();
+    let ticket = ticket_for_session_7(&scheduler).await;
 
     let (client, mut options) = (site.client(), RecordOptions::default());
     options.session = Some(SessionId(7));
@@ -108,7 +111,7 @@ async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
     assert!(refusal.message().contains("another recorder"));
 
     // It is listed all the same, as a rebuild would.
-    let ticket = ask!(scheduler, start_recording, start).await.unwrap().ticket;
+    let ticket = ticket_for_session_7(&scheduler).await;
     ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..100));
     let resumed = client.record(Source::Feed("door".into()), options).await.unwrap();
@@ -127,10 +130,9 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
     for number in 30..60 {
         deposed.send(feed::frame(number, 800)).await.unwrap();
     }
-    deposed.progress().wait_for(|progress| progress.sequence >= 40).await.unwrap();
+    feed::acknowledged(deposed.progress(), 40).await;
 
-    let links = Links::new(TOKEN.parse().unwrap(), Default::default());
-    let scheduler = SchedulerLink::new(&site.url(), links).unwrap();
+    let scheduler = site.scheduler();
     let request = v1::StreamRequest { name: "door".into() };
     let takes = ask!(scheduler, locate, request).await.unwrap().takes;
     let mut from_the_start = PlayOptions::default();
@@ -149,9 +151,7 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
     expect(0..40).await;
 
     // A recorder in between claims the frames from 20 on, and stores none.
-    let stream = Some(v1::start_recording_request::Stream::Feed("door".into()));
-    let start = v1::StartRecordingRequest { stream, session: 7, ..Default::default() };
-    let ticket = ask!(scheduler, start_recording, start).await.unwrap().ticket;
+    let ticket = ticket_for_session_7(&scheduler).await;
     let (id, start, generation) = (!takes[0].id, takes[0].start + 1, takes[1].generation + 1);
     let take = Some(v1::Take { id, start, generation, first_sequence: 20, ..takes[0].clone() });
     ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
@@ -161,8 +161,7 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
     for number in 20..90 {
         successor.send(feed::frame(number, 800)).await.unwrap();
         // A block at a time, as the viewer would tell of one that is stored after the next as a gap.
-        let mut progress = successor.progress();
-        progress.wait_for(|progress| progress.sequence + 15 > number).await.unwrap();
+        feed::acknowledged(successor.progress(), number - 14).await;
     }
     expect(40..80).await;
     successor.finish().await.unwrap();

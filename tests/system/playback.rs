@@ -165,7 +165,7 @@ async fn a_playback_follows_a_recording_as_it_grows() {
     let _server = site.serve();
     let client = site.client();
     let mut recorder = client.record(Source::Feed("door".into()), <_>::default()).await.unwrap();
-    let mut progress = recorder.progress();
+    let progress = recorder.progress();
     let camera = tokio::spawn(async move {
         let mut shutter =
             tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
@@ -175,7 +175,7 @@ async fn a_playback_follows_a_recording_as_it_grows() {
         }
         recorder.finish().await.unwrap();
     });
-    progress.wait_for(|progress| progress.sequence > 0).await.unwrap();
+    feed::acknowledged(progress, 1).await;
     let mut options = at_speed(2.0);
     options.from = Some(Position::AfterStart(Duration::ZERO));
     assert_eq!(

@@ -23,7 +23,10 @@ async fn a_lost_machine_costs_no_frame_and_once_it_is_rebuilt_neither_does_a_sec
     cameras[1].records(3);
 
     drop(first);
-    wait_until("the rebuild", || site.disk("disk-7410")["retirement"] == "rebuilding");
+    wait_until("the rebuild", || {
+        let state = &site.disk("disk-7410")["retirement"];
+        state == "rebuilding" || state == "rebuilt"
+    });
     wait_until("status to tell", || site.run("status").contains("has no other copy"));
     assert!(feed::read(&client, "bare").await.contains(&Err(GapReason::DiskOffline)));
     let id = site.disk("disk-7410")["id"].as_str().unwrap().to_owned();

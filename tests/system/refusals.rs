@@ -11,7 +11,7 @@ use prost_types::FileDescriptorSet;
 use serde_json::Value;
 use stagger_model::GrantId;
 use stagger_presentation_client::Source;
-use stagger_proto::link::{Links, SchedulerLink};
+use stagger_proto::link::Links;
 use stagger_proto::ticket::{Signer, Terms};
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{ask, now};
@@ -71,9 +71,7 @@ impl Trial {
         let strangers = ["operator", "viewer", "camera"]
             .map(|role| site.token(&format!("other-{role} --role {role} --stream yard")));
         wait_until("a token to expire", || site.run("token ls").contains("expired"));
-        let scheduler =
-            SchedulerLink::new(&site.url(), Links::new(TOKEN.parse().unwrap(), Default::default()))
-                .unwrap();
+        let scheduler = site.scheduler();
         let catalog =
             ask!(scheduler, read_catalog, v1::ReadCatalogRequest::default()).await.unwrap();
         let seed =

@@ -23,6 +23,13 @@ pub fn frame(number: u64, bytes: usize) -> Frame {
     Frame { duration: 1, ..Frame::new(Arc::new(track), time, true, data) }
 }
 
+/// Waits until the frames below `sequence` are durable, and returns how many are.
+pub async fn acknowledged(mut progress: watch::Receiver<Progress>, sequence: u64) -> u64 {
+    let reached = progress.wait_for(|progress| progress.sequence >= sequence);
+    let reached = tokio::time::timeout(super::PATIENCE, reached).await;
+    reached.expect("gave up waiting for an acknowledgement").unwrap().sequence
+}
+
 /// What a frame's data repeats.
 pub fn mark(number: u64) -> Vec<u8> {
     format!("<frame {number:09}>").into_bytes()

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde_json::Value;
 use stagger_presentation_client::Client;
+use stagger_proto::link::{Links, SchedulerLink};
 use tempfile::TempDir;
 
 use super::{Process, wait_until};
@@ -45,6 +46,11 @@ impl Site {
             Some(authority) => Client::with_authority(&self.url(), TOKEN, authority).unwrap(),
             None => Client::new(&self.url(), TOKEN).unwrap(),
         }
+    }
+
+    pub fn scheduler(&self) -> SchedulerLink {
+        let links = Links::new(TOKEN.parse().unwrap(), Default::default());
+        SchedulerLink::new(&self.url(), links).unwrap()
     }
 
     /// Runs `program` in the site's directory, with no environment but the way to its cluster.
