@@ -46,13 +46,23 @@ def cost(binary: str, disk: Path, count: int) -> None:
     bank.mkdir(exist_ok=True)
     for kind in ("no bank", "a bank", "encrypted"):
         with fresh_site(binary, [disk, bank]) as site:
-            site.run("disk", "key", key := site.scratch / "disk.key")
+            key = site.scratch / "disk.key"
+            if kind == "encrypted":
+                site.run("disk", "key", key)
             flags = {"a bank": [f"--bank={bank}:2GiB"], "encrypted": [f"--disk-key={key}"]}
             with site.serving([disk], "4GiB", *flags.get(kind, [])) as pid:
                 add(site, count)
                 cores, most = usage([pid])
         print(f"  {kind}: {cores:.3f} cores ({cores / peer[0]:.2f}), {most:.0f} MB", flush=True)
     bank.rmdir()
+
+
+def growth(binary: str, disk: Path) -> None:
+    for count in (16, 160):
+        with fresh_site(binary, [disk]) as site, site.serving([disk], "8GiB") as pid:
+            add(site, count)
+            cores, most = usage([pid])
+        print(f"{count} cameras: {cores:.3f} cores, {most:.0f} MB", flush=True)
 
 
 def crowd(binary: str, disk: Path, count: int, minutes: float) -> bool:
@@ -87,7 +97,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("disk", type=empty_directory)
     parser.add_argument("--binary", default="target/release/stagger")
-    parser.add_argument("--only", choices=["cost", "crowd"])
+    parser.add_argument("--only", choices=["cost", "growth", "crowd"])
     parser.add_argument("--cameras", type=int, help="64 for the cost, and 256 for the crowd")
     parser.add_argument("--minutes", type=float, default=10)
     args = parser.parse_args()
@@ -96,9 +106,11 @@ def main() -> None:
         running(sys.executable, cameras.__file__, film(Path(scratch, "film.h264"), 10)),
     ):
         time.sleep(1)
-        if args.only != "crowd":
+        if args.only in (None, "cost"):
             cost(args.binary, args.disk, args.cameras or 64)
-        if args.only != "cost":
+        if args.only in (None, "growth"):
+            growth(args.binary, args.disk)
+        if args.only in (None, "crowd"):
             sys.exit(not crowd(args.binary, args.disk, args.cameras or 256, args.minutes))
 
 

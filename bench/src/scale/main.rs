@@ -38,7 +38,7 @@ struct Flags {
     #[arg(long, default_value_t = 365)]
     days: u32,
     /// For how long admissions are timed
-    #[arg(long, default_value_t = 40)]
+    #[arg(long, default_value_t = 20)]
     seconds: u64,
 }
 
