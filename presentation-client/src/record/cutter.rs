@@ -69,6 +69,8 @@ pub struct Cutter {
     clock: Option<MediaClock>,
     /// The origin of an earlier recorder of this session, until the first frame confirms it.
     inherited: Option<WallTime>,
+    /// Whether the first frame is the very next after that recorder's last.
+    is_resumed: bool,
     warming: Vec<Arrival>,
     has_video: bool,
     /// The last decode time of the leading track, and how long it came after the one before.
@@ -95,6 +97,7 @@ impl Cutter {
             is_clip: false,
             clock: None,
             inherited: None,
+            is_resumed: false,
             warming: Vec::new(),
             has_video: false,
             last: None,
@@ -129,7 +132,7 @@ impl Cutter {
 
     /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
     pub fn resume(&mut self, origin: WallTime, end: WallTime) {
-        (self.inherited, self.end) = (Some(origin), end);
+        (self.inherited, self.end, self.is_resumed) = (Some(origin), end, true);
     }
 
     /// The wall time of a frame that has just been added, as far as that is known yet.
@@ -197,6 +200,7 @@ impl Cutter {
 
     /// The source has left out some of its frames. Before its first, that says nothing.
     pub fn skip_numbers(&mut self) {
+        self.is_resumed = false;
         if self.clock.is_some() || !self.warming.is_empty() {
             self.skip(GapReason::NoFrames);
         }
@@ -357,7 +361,7 @@ impl Cutter {
     /// When a take with its first frame at `time` begins. Empty blocks bridge a slow source's wait, or it would seem a loss.
     fn following_on(&self, time: WallTime) -> WallTime {
         let is_late = (self.template.period..LONGEST_PAUSE).contains(&time.since(self.end));
-        let follows = self.gap.is_none() && self.last_start.is_some();
+        let follows = self.gap.is_none() && (self.last_start.is_some() || self.is_resumed);
         // Never together with the last take, whose one frame may have lasted no time.
         if follows && is_late { self.end.shifted(1) } else { time }
     }

@@ -178,6 +178,21 @@ fn a_slow_sources_next_take_begins_where_its_last_ends() {
 }
 
 #[test]
+fn a_resumed_sources_wait_is_bridged_unless_it_left_frames_out() {
+    let starts = |skips: bool| {
+        let mut source = Source::new();
+        source.cutter.resume(at(0), at(1000));
+        if skips {
+            source.cutter.skip_numbers();
+        }
+        source.send(Codec::H264, 2500, 2500);
+        source.outline().into_iter().map(|(_, _, from, gap)| (from, gap)).collect::<Vec<_>>()
+    };
+    assert_eq!(starts(false), [(1000, None), (2500, None)]);
+    assert_eq!(starts(true), [(2500, None)]);
+}
+
+#[test]
 fn sound_with_wild_timestamps_does_not_move_the_picture() {
     let mut source = Source::new();
     for now in (0..2000).step_by(40) {
