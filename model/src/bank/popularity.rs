@@ -124,7 +124,6 @@ pub struct Skew {
 
 impl Skew {
     #[cfg(test)]
-    #[cfg(test)]
     pub const FLAT: Self = Self { footage: 0.5, viewers: 0.5 };
 
     /// The share of viewers that a cache of the most popular `part` of the footage serves.

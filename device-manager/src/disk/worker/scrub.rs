@@ -18,7 +18,7 @@ const SETTLING: Duration = Duration::from_secs(600);
 /// A disk that seems this slow is read this often, so that it can show when it has recovered.
 const SLOW: (f64, Duration) = (1.2, Duration::from_millis(250));
 
-/// So many damaged blocks are each logged, and then ever fewer.
+/// Each damaged block is logged while no more than this are unmended, and then ever fewer.
 const LOGGED: u64 = 32;
 
 pub struct Scrub {
@@ -124,7 +124,7 @@ impl<D: Device> Worker<D> {
                 condition.unmended_blocks += 1;
             });
             // A failing disk has millions, which would drown the log. Status counts them all.
-            let count = self.condition.borrow().damaged_blocks;
+            let count = self.condition.borrow().unmended_blocks;
             if count <= LOGGED || count.is_power_of_two() {
                 tracing::error!(take = %take.id, count, "disk {disk}: block {block} of {} is damaged", take.stream_name);
             }
