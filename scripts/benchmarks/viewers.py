@@ -1,12 +1,14 @@
 #!/usr/bin/env python3
 """Offers one disk more viewers than it can carry, each of its own footage, beside eight exports.
-Then gives fewer of them plain files on that disk, read through the page cache.
+Then gives a quarter and a half of them plain files on that disk, read through the page cache.
 
 Give it an empty directory on a hard disk with 15 GiB free.
 """
 
 import argparse
+import itertools
 import os
+import random
 import tempfile
 import threading
 import time
@@ -39,10 +41,10 @@ def view(path: Path, arrival: float) -> tuple[float, float]:
     return started - arrival, late
 
 
-def copy_out(path: Path, over: threading.Event) -> None:
-    while not over.is_set():
-        uncache(path)
+def copy_out(paths: list[Path], over: threading.Event) -> None:
+    for path in itertools.takewhile(lambda _: not over.is_set(), itertools.cycle(paths)):
         path.read_bytes()
+        uncache(path)
 
 
 def plain_files(paths: list[Path], viewers: int) -> None:
@@ -50,10 +52,11 @@ def plain_files(paths: list[Path], viewers: int) -> None:
         uncache(path)
     over, began = threading.Event(), time.monotonic()
     with ThreadPoolExecutor(viewers + EXPORTS) as pool:
-        exports = [pool.submit(copy_out, path, over) for path in paths[-EXPORTS:]]
+        unwatched = paths[viewers:]
+        exports = [pool.submit(copy_out, unwatched[at::EXPORTS], over) for at in range(EXPORTS)]
         try:
             arrivals = (began + number / ARRIVALS_A_SECOND for number in range(viewers))
-            starts, lates = zip(*pool.map(view, paths, arrivals), strict=True)
+            starts, lates = zip(*pool.map(view, paths[:viewers], arrivals), strict=True)
         finally:
             over.set()
         for export in exports:
@@ -81,9 +84,11 @@ def main() -> None:
             os.urandom(SECONDS * BYTES_A_SECOND),
         )
         with tempfile.TemporaryDirectory(dir=args.disk) as folder:
-            paths = [Path(folder, str(number)) for number in range(max(counts) + EXPORTS)]
+            paths = [Path(folder, str(number)) for number in range(args.viewers + EXPORTS)]
             for path in paths:
                 path.write_bytes(footage)
+            # Viewers do not come in the order in which their footage lies on the disk.
+            random.Random(0).shuffle(paths)
             for count in counts:
                 plain_files(paths, count)
 
