@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use stagger_presentation_client::{
-    Client, Event, GapReason, Pace, PlayOptions, Playback, Position, Source, Transport,
+    Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, Position, RecordOptions,
+    Source, Track, Transport,
 };
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
@@ -157,6 +158,32 @@ async fn a_paced_playback_crosses_gaps_and_takes() {
     }
     recorder.finish().await.unwrap();
     assert_eq!(feed::drain(client.play("clip", at_speed(16.0)).await.unwrap()).await, expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_frame_several_takes_back_comes_with_every_frame_after_it() {
+    let site = Site::new();
+    let _server = site.serve();
+    let (client, mut recording) = (site.client(), RecordOptions::default());
+    let track = Arc::new(Track::new(0, Codec::H264, feed::FRAMES_PER_SECOND as u32));
+    let mut shutter =
+        tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+    for numbers in [0..10, 10..20, 20..40] {
+        let source = Source::Feed("door".into());
+        let mut recorder = client.record(source, recording.clone()).await.unwrap();
+        recording.session = Some(recorder.session());
+        for number in numbers {
+            shutter.tick().await;
+            let picture =
+                Frame { track: track.clone(), key: number == 0, ..feed::frame(number, 900) };
+            recorder.push(picture).unwrap();
+        }
+        recorder.finish().await.unwrap();
+    }
+    let mut options = at_speed(16.0);
+    options.from = Some(Position::AfterStart(Duration::from_secs(3)));
+    let playback = client.play("door", options).await.unwrap();
+    assert_eq!(feed::drain(playback).await, feed::unbroken(0..40));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -74,13 +74,21 @@ pub fn plan(
     speed: f64,
 ) -> VecDeque<Leg> {
     let takes = footage.takes.iter().skip_while(|stored| stored.take.id != from.take);
+    // The key frame may be several takes before the range, and its pictures need all that lies between.
+    let lead_in = takes.clone().next().map(|StoredTake { take, readable, .. }| {
+        let end = readable.last().map_or(WallTime::MAX, |last| last.to);
+        (take.session, take.time_of(from.block).min(end))
+    });
+    let leads_in = |take: &Take, stretch: &Stretch| {
+        lead_in.is_some_and(|(session, time)| session == take.session && time < stretch.to)
+    };
     let stretches =
         takes.flat_map(|stored| stored.readable.iter().map(move |stretch| (stored, stretch)));
     let ahead = stretches.filter(|(stored, stretch)| {
         let is_ahead = if stored.take.id == from.take {
             from.block < stretch.blocks.end
         } else {
-            range.from < stretch.to
+            range.from < stretch.to || leads_in(&stored.take, stretch)
         };
         is_ahead && stretch.from < range.to
     });
