@@ -1,7 +1,5 @@
 //! A camera outside the cluster, which sends numbered frames through the gateway's `Record` call.
 
-use std::time::Duration;
-
 use futures::StreamExt;
 use stagger_model::WallTime;
 use stagger_proto::link::Links;
@@ -27,8 +25,7 @@ impl Camera {
             bits_per_second: 200_000,
             redundancy: name.into(),
         };
-        let shutter =
-            tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+        let shutter = feed::shutter();
         let frames = futures::stream::unfold((shutter, 0), |(mut shutter, number)| async move {
             shutter.tick().await;
             Some((

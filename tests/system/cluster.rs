@@ -53,7 +53,7 @@ async fn a_recorder_waits_for_its_only_disk_however_long_that_is_away() {
     let source = Source::Feed("door".into());
     let mut recorder = client.record(source, RecordOptions::default()).await.unwrap();
     manager.stop();
-    let mut camera = tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+    let mut camera = feed::shutter();
     for number in 0..180 {
         camera.tick().await;
         recorder.push(feed::frame(number, 800)).unwrap();

@@ -166,8 +166,7 @@ async fn a_key_frame_several_takes_back_comes_with_every_frame_after_it() {
     let _server = site.serve();
     let (client, mut recording) = (site.client(), RecordOptions::default());
     let track = Arc::new(Track::new(0, Codec::H264, feed::FRAMES_PER_SECOND as u32));
-    let mut shutter =
-        tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+    let mut shutter = feed::shutter();
     for numbers in [0..10, 10..20, 20..40] {
         let source = Source::Feed("door".into());
         let mut recorder = client.record(source, recording.clone()).await.unwrap();
@@ -194,8 +193,7 @@ async fn a_playback_follows_a_recording_as_it_grows() {
     let mut recorder = client.record(Source::Feed("door".into()), <_>::default()).await.unwrap();
     let progress = recorder.progress();
     let camera = tokio::spawn(async move {
-        let mut shutter =
-            tokio::time::interval(Duration::from_secs(1) / feed::FRAMES_PER_SECOND as u32);
+        let mut shutter = feed::shutter();
         for number in 0..70 {
             shutter.tick().await;
             recorder.push(feed::frame(number, 900)).unwrap();

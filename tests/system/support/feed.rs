@@ -23,6 +23,11 @@ pub fn frame(number: u64, bytes: usize) -> Frame {
     Frame { duration: 1, ..Frame::new(Arc::new(track), time, true, data) }
 }
 
+/// Ticks when each frame is due, in real time.
+pub fn shutter() -> tokio::time::Interval {
+    tokio::time::interval(Duration::from_secs(1) / FRAMES_PER_SECOND as u32)
+}
+
 /// Waits until the frames below `sequence` are durable, and returns how many are.
 pub async fn acknowledged(mut progress: watch::Receiver<Progress>, sequence: u64) -> u64 {
     let reached = progress.wait_for(|progress| progress.sequence >= sequence);
@@ -92,8 +97,7 @@ impl Camera {
         let (progress, stop) = (recorder.progress(), CancellationToken::new());
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
-            let mut shutter =
-                tokio::time::interval(Duration::from_secs(1) / FRAMES_PER_SECOND as u32);
+            let mut shutter = shutter();
             while stopped.run_until_cancelled(shutter.tick()).await.is_some() {
                 recorder.push(frame(recorder.next_sequence(), 2000)).unwrap();
             }
