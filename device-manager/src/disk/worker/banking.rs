@@ -38,6 +38,8 @@ pub struct Banking {
     pub pool: Pool,
     pub errands: FuturesUnordered<LocalBoxFuture<'static, Done>>,
     unjournalled: VecDeque<(Arc<Unit>, Put)>,
+    /// The payloads of `unjournalled`, added up.
+    unjournalled_bytes: u64,
     is_journalling: bool,
     journal_at: Moment,
     /// The runs that are being read back, with their sizes.
@@ -58,15 +60,18 @@ impl Banking {
             Some(unit) => self.unjournalled.push_back((unit, put)),
             None => return Some(put),
         }
+        self.unjournalled_bytes += bytes;
         None
     }
 
     pub fn waiting_bytes(&self) -> u64 {
-        self.unjournalled.iter().map(|(_, put)| size(&put.fragments)).sum()
+        self.unjournalled_bytes
     }
 
     pub fn forget(&mut self, stream: StreamId) {
         self.unjournalled.retain(|(_, put)| put.strand.take.stream != stream);
+        self.unjournalled_bytes =
+            self.unjournalled.iter().map(|(_, put)| size(&put.fragments)).sum();
     }
 }
 
@@ -125,6 +130,7 @@ impl<D: Device> Worker<D> {
         };
         errands.push(join_all(writes.into_iter().map(perform)).map(Done::Journalled).boxed_local());
         (*is_journalling, *journal_at) = (true, now + JOURNAL_INTERVAL);
+        self.banking.unjournalled_bytes = 0;
         Moment::MAX
     }
 
@@ -206,5 +212,6 @@ impl<D: Device> Worker<D> {
             self.errand_done(done);
         }
         self.writes.unjournalled.extend(self.banking.unjournalled.drain(..).map(|each| each.1));
+        self.banking.unjournalled_bytes = 0;
     }
 }

@@ -1,6 +1,7 @@
 //! The worker's writing: the journal, runs, imports and commits.
 
-use std::collections::VecDeque;
+mod queue;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use stagger_proto::{moment, moment_of};
 use tokio::time::Instant;
 use tonic::Status;
 
+use self::queue::PutQueue;
 use super::{Key, Worker};
 use crate::Error;
 use crate::device::Device;
@@ -28,6 +30,9 @@ const MOST_WAITING_BYTES: u64 = 256 * MIB;
 const LAST_PART: u64 = 8;
 
 const STARVED: Duration = Duration::from_secs(2);
+
+/// The longest that a run which has become ready goes unnoticed while others are being written.
+const REPLAN_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Put {
     pub strand: Arc<Strand>,
@@ -57,19 +62,31 @@ pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
         .collect()
 }
 
-/// The first of `puts`, until they come to `most` bytes.
-fn take_batch(puts: &mut VecDeque<Put>, most: u64) -> Vec<Put> {
-    let mut bytes = 0;
-    let next = || puts.pop_front_if(|_| bytes < most).inspect(|put| bytes += size(&put.fragments));
-    std::iter::from_fn(next).collect()
+/// The recorded runs that the rounds were last given.
+///
+/// Finding those goes over every waiting run. Doing so before each IO would make the time to write
+/// a backlog grow with the square of its length, so a plan serves until half of it is written.
+#[derive(Default)]
+struct RunPlan {
+    planned: usize,
+    written: usize,
+    expires_at: Moment,
+}
+
+impl RunPlan {
+    fn is_current(&self, now: Moment) -> bool {
+        self.written * 2 < self.planned && now < self.expires_at
+    }
 }
 
 #[derive(Default)]
 pub struct Writes {
-    pub unjournalled: VecDeque<Put>,
-    surplus: VecDeque<Put>,
+    pub unjournalled: PutQueue,
+    surplus: PutQueue,
+    plan: RunPlan,
     /// Imported runs, which are acknowledged by the first commit after they are written.
     imported: Vec<Imported>,
+    imported_bytes: u64,
     /// The store writes one piece at a time, so whichever write is picked goes on with this.
     writing: Option<Writing>,
     journal_at: Moment,
@@ -83,19 +100,16 @@ pub struct Writes {
 
 impl Writes {
     fn waiting_bytes(&self, route: Route) -> u64 {
-        let size_of =
-            |puts: &VecDeque<Put>| puts.iter().map(|put| size(&put.fragments)).sum::<u64>();
-        let unjournalled = size_of(&self.unjournalled);
         match route {
             // The others must never crowd out what is live.
-            Route::Live => unjournalled,
-            _ => unjournalled + size_of(&self.surplus) + bytes_of(self.imported.iter()),
+            Route::Live => self.unjournalled.bytes(),
+            _ => self.unjournalled.bytes() + self.surplus.bytes() + self.imported_bytes,
         }
     }
 
     pub fn forget(&mut self, stream: StreamId) {
-        self.unjournalled.retain(|put| put.strand.take.stream != stream);
-        self.surplus.retain(|put| put.strand.take.stream != stream);
+        self.unjournalled.forget(stream);
+        self.surplus.forget(stream);
     }
 }
 
@@ -114,7 +128,9 @@ impl<D: Device> Worker<D> {
             let first =
                 fragments.first().map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
             let run = (strand.id, strand.take.layout.run_of(first).start);
-            self.writes.imported.push(Imported { run, bytes: size(&fragments), route, reply });
+            let bytes = size(&fragments);
+            self.writes.imported_bytes += bytes;
+            self.writes.imported.push(Imported { run, bytes, route, reply });
             for fragment in fragments {
                 match route {
                     Route::Repair => self.store.stage_repair(&strand, fragment, Instant::now()),
@@ -126,7 +142,7 @@ impl<D: Device> Worker<D> {
             match route {
                 Route::Live => self.writes.unjournalled.extend(self.banking.take(put)),
                 // Never on a bank, which it would fill faster than the disk can empty it.
-                _ => self.writes.surplus.push_back(put),
+                _ => self.writes.surplus.push(put),
             }
         }
     }
@@ -166,32 +182,21 @@ impl<D: Device> Worker<D> {
         if now < self.writes.starved_until {
             return self.writes.starved_until;
         }
-        let (store, writes) = (&self.store, &self.writes);
-        let mut wake_at = Duration::MAX;
+        // The journal cannot go on until runs are written and committed, complete or not.
+        let congested = self.store.is_congested();
+        let (has_runs, mut wake_at) = self.plan_runs(now, congested);
+        let store = &self.store;
+        let writes = &self.writes;
         let mut is_time = |at: Moment| {
             wake_at = if at <= now { wake_at } else { wake_at.min(at) };
             at <= now
         };
         let job = |class, due| Job { class, place: Place(0.0), bytes: 0, due };
-        // The journal cannot go on until runs are written and committed, complete or not.
-        let congested = store.is_congested();
         let has_journal =
             !writes.unjournalled.is_empty() && !congested && is_time(writes.journal_at);
         self.rounds
             .set(Key::Journal, has_journal.then(|| job(Class::Recording, writes.journal_at)));
 
-        let (mut has_runs, mut banked, mut in_memory) = (false, Vec::new(), (0, 0));
-        for (run, bytes, ready) in store.recorded_runs(|due| congested || is_time(moment_of(due))) {
-            let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
-            let job = Job { class: Class::Recording, place: store.append_place(run.0), bytes, due };
-            if store.banked(run).next().is_some() {
-                banked.push((run, job));
-            } else {
-                in_memory = (in_memory.0 + 1, in_memory.1 + bytes);
-                self.rounds.set(Key::Write(run), Some(job));
-            }
-            has_runs = true;
-        }
         // Only once what it brought before is written, so that its runs come no faster either.
         let has_surplus = !writes.surplus.is_empty() && !congested && !has_runs;
         self.rounds.set(
@@ -199,14 +204,18 @@ impl<D: Device> Worker<D> {
             has_surplus
                 .then(|| Job { bytes: u64::MAX, ..job(Class::BestEffort, writes.import_at) }),
         );
-        let import = store.next_import().filter(|import| is_time(moment_of(import.2)));
+        // Finding an import or a repair goes over the recorded runs too.
+        let has_imports = !writes.imported.is_empty();
+        let import = if has_imports { store.next_import() } else { None };
+        let import = import.filter(|import| is_time(moment_of(import.2)));
         let import = import.map(|(run, bytes, _)| Job {
             place: store.append_place(run.0),
             bytes,
             ..job(Class::BestEffort, writes.import_at)
         });
         self.rounds.set(Key::Import, import);
-        let repair = store.next_repair().map(|(run, bytes)| Job {
+        let repair = if has_imports { store.next_repair() } else { None };
+        let repair = repair.map(|(run, bytes)| Job {
             place: store.append_place(run.0),
             bytes,
             ..job(Class::Background, writes.repair_at)
@@ -235,12 +244,46 @@ impl<D: Device> Worker<D> {
                 .then(|| job(Class::BestEffort, writes.import_at))
         };
         self.rounds.set(Key::Commit, commit);
-        self.fetch(banked, in_memory, now);
         wake_at
     }
 
+    /// Gives the rounds the recorded runs that are ready. Returns whether there are any, and when to
+    /// look again.
+    fn plan_runs(&mut self, now: Moment, congested: bool) -> (bool, Moment) {
+        if self.writes.plan.is_current(now) {
+            return (true, self.writes.plan.expires_at);
+        }
+        let mut wake_at = Moment::MAX;
+        let is_ready = |due| {
+            let due = moment_of(due);
+            if now < due {
+                wake_at = wake_at.min(due);
+            }
+            congested || due <= now
+        };
+        let mut banked = Vec::new();
+        let mut planned = 0;
+        let mut planned_bytes = 0;
+        for (run, bytes, ready) in self.store.recorded_runs(is_ready) {
+            let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
+            let place = self.store.append_place(run.0);
+            let job = Job { class: Class::Recording, place, bytes, due };
+            if self.store.banked(run).next().is_some() {
+                banked.push((run, job));
+            } else {
+                planned += 1;
+                planned_bytes += bytes;
+                self.rounds.set(Key::Write(run), Some(job));
+            }
+        }
+        self.writes.plan = RunPlan { planned, written: 0, expires_at: now + REPLAN_INTERVAL };
+        let has_runs = planned > 0 || !banked.is_empty();
+        self.fetch(banked, (planned, planned_bytes), now);
+        (has_runs, wake_at)
+    }
+
     pub(super) async fn journal(&mut self) -> Result<(), Error> {
-        let puts = take_batch(&mut self.writes.unjournalled, self.store.journal_batch_bytes());
+        let puts = self.writes.unjournalled.take_batch(self.store.journal_batch_bytes());
         if self.writes.unjournalled.is_empty() {
             self.writes.journal_at = moment() + JOURNAL_INTERVAL;
         }
@@ -257,8 +300,7 @@ impl<D: Device> Worker<D> {
     }
 
     pub(super) async fn journal_surplus(&mut self, bytes: u64) -> Result<(), Error> {
-        let puts =
-            take_batch(&mut self.writes.surplus, bytes.min(self.store.journal_batch_bytes()));
+        let puts = self.writes.surplus.take_batch(bytes.min(self.store.journal_batch_bytes()));
         self.writes.import_at = moment();
         self.store.journal(&batch_of(&puts), Instant::now()).await?;
         puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
@@ -275,6 +317,7 @@ impl<D: Device> Worker<D> {
             self.writes.writing = Some(writing);
         } else if self.rounds.job(Key::Write(writing.run)).is_some() {
             self.rounds.set(Key::Write(writing.run), None);
+            self.writes.plan.written += 1;
         } else if writing.is_repair {
             self.writes.repair_at = moment();
         } else {
@@ -295,15 +338,18 @@ impl<D: Device> Worker<D> {
     fn acknowledge_imports(&mut self) {
         let written =
             self.writes.imported.extract_if(.., |import| !self.store.is_pending(import.run));
-        written.for_each(|import| drop(import.reply.send(Ok(()))));
+        for import in written {
+            self.writes.imported_bytes -= import.bytes;
+            let _ = import.reply.send(Ok(()));
+        }
     }
 
     /// For a clean stop.
     pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
         self.finish_errands().await;
         self.write(None, usize::MAX).await?;
-        let Writes { unjournalled, surplus, .. } = &mut self.writes;
-        unjournalled.append(surplus);
+        let surplus = self.writes.surplus.take_batch(u64::MAX);
+        self.writes.unjournalled.extend(surplus);
         while !self.writes.unjournalled.is_empty() {
             self.journal().await?;
         }
