@@ -217,6 +217,8 @@ impl Heartbeat {
             used_bytes: condition.used_bytes,
             io: condition.io.to_owned(),
             is_encrypted: condition.is_encrypted,
+            host: condition.location.host.clone(),
+            drives: condition.location.drives.clone(),
             damaged_blocks: condition.damaged_blocks,
             unmended_blocks: condition.unmended_blocks,
             scrubbed: condition.scrubbed,

@@ -38,6 +38,7 @@ pub fn status(status: &v1::ClusterStatus) -> Value {
         "repair": status.repair.map(repair),
         "cluster": ClusterId(status.cluster),
         "problems": status.problems,
+        "warnings": status.warnings,
         "nodes": status.nodes.iter().map(node).collect::<Value>(),
         "banks": status.nodes.iter().flat_map(|node| node.banks.iter().map(move |each| bank(node, each))).collect::<Value>(),
         "disks": status.disks.iter().map(disk).collect::<Value>(),

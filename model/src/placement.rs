@@ -120,6 +120,24 @@ pub fn spans_domains<'a>(layout: &Layout, domain_of: impl Fn(DiskId) -> Option<&
     domains.repeat(2).windows(layout.redundancy().width()).all(survives)
 }
 
+/// Whether a take that is laid over `candidates` with all of `redundancy` survives the loss of a domain.
+pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
+    let domains = by_domain(&Vec::from_iter(candidates));
+    if redundancy.parity() == 0 || candidates.len() < redundancy.width() {
+        return false;
+    }
+    if domains.len() >= redundancy.width() {
+        return true;
+    }
+    // With fewer domains than fragments, `place` spans them only if one place for each disk does.
+    let disks = least_loaded(candidates, redundancy.width());
+    let ids = |domain: &Vec<&Candidate<'_>>| domain.iter().map(|each| each.disk).collect();
+    let ring = interleave(by_domain(&disks).iter().map(ids).collect()).unwrap_or_default();
+    let domain_of = |disk| disks.iter().find(|each| each.disk == disk).map(|each| each.domain);
+    Layout::new(ring.into(), 0, 1, redundancy, Layout::RUN_BLOCKS)
+        .is_ok_and(|layout| spans_domains(&layout, domain_of))
+}
+
 /// Each of `disks` as often as its weight says, spread evenly, for a substitution to deal from.
 pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
     let disks = least_loaded(disks, 1);

@@ -10,7 +10,7 @@ use stagger_model::placement::{Candidate, deal, place};
 use stagger_model::repair::{
     Fill, Horizon, Unwanted, evening_out, has_arrived, is_hopeless, lacking, leaving, sharing_out,
 };
-use stagger_model::substitution::{Cause, Home, Substitution, homes};
+use stagger_model::substitution::{Cause, Home, Substitution, homes, relevant};
 use stagger_model::{
     BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,
 };
@@ -35,11 +35,15 @@ struct Site {
 impl Site {
     /// Twelve disks on six machines, of which the first `ring` have a take.
     fn new(id: u64, ring: u64, redundancy: Redundancy) -> Self {
+        Self::on(id, &(0..ring).map(candidate).collect::<Vec<_>>(), redundancy)
+    }
+
+    fn on(id: u64, disks: &[Candidate<'_>], redundancy: Redundancy) -> Self {
         let take = Arc::new(Take {
             id: TakeId(id),
             stream: StreamId(1),
             stream_name: "door".parse().unwrap(),
-            layout: place(&(0..ring).map(candidate).collect::<Vec<_>>(), redundancy, 0).unwrap(),
+            layout: place(disks, redundancy, 0).unwrap(),
             start: WallTime(1),
             first_block: BlockNumber(0),
             period: Take::PERIOD,
@@ -72,6 +76,22 @@ impl Site {
             to: deal(&others.collect::<Vec<_>>()),
             domains: (0..6).map(|machine| vec![DiskId(machine), DiskId(machine + 6)]).collect(),
         });
+    }
+
+    fn spread(&mut self, before: WallTime) {
+        self.substitute(u64::MAX, Cause::Spread { before, is_interim: false });
+    }
+
+    /// The most different fragments of any block that only one machine has.
+    fn most_on_one_machine(&self) -> usize {
+        let holdings = self.holdings();
+        let only_on = |block: BlockNumber, machine: u64| {
+            let elsewhere = holdings.sources(block).filter(|source| source.disk.0 % 6 != machine);
+            self.take.layout.redundancy().width()
+                - elsewhere.map(|source| source.fragment).collect::<HashSet<_>>().len()
+        };
+        let blocks = (0..BLOCKS).step_by(8).map(BlockNumber);
+        blocks.flat_map(|block| (0..6).map(move |at| only_on(block, at))).max().unwrap()
     }
 
     fn holdings(&self) -> Holdings {
@@ -168,6 +188,72 @@ proptest! {
             prop_assert!(disks.iter().all(|disk| site.open.contains(disk)));
         }
     }
+}
+
+#[test]
+fn what_was_recorded_on_too_few_machines_is_spread_and_is_never_less_safe_on_the_way() {
+    let cases: [(&str, &[u64], &[u64]); 5] = [
+        ("mirror", &[0, 6], &[0, 6, 1, 7]),
+        ("mirror", &[0, 6], &[0, 6, 1, 7, 2, 8]),
+        ("2+1", &[0, 6, 1], &[0, 6, 1, 2]),
+        ("2+1", &[0, 6, 1, 7], &[0, 6, 1, 7, 2, 8, 3]),
+        ("3+2", &[0, 6, 1, 7, 2], &[0, 6, 1, 7, 2, 8]),
+    ];
+    for (id, (redundancy, recorded_on, returned)) in (0..30).zip(cases.into_iter().cycle()) {
+        let redundancy: Redundancy = redundancy.parse().unwrap();
+        let disks: Vec<_> = recorded_on.iter().copied().map(candidate).collect();
+        let mut site = Site::on(id, &disks, redundancy);
+        let written = homes(&site.take, &[]);
+        let mut most = site.most_on_one_machine();
+        let was_safe = most <= redundancy.parity() as usize;
+
+        site.open = recorded_on.iter().copied().collect();
+        site.spread(WallTime::MAX);
+        site.open = returned.iter().copied().collect();
+        site.spread(site.take.start);
+        let unmoved = homes(&site.take, &site.substitutions);
+        assert_eq!(unmoved, written, "it has nowhere better to go, or is too new");
+
+        site.spread(WallTime::MAX);
+        while site.mend(9) > 0 {
+            assert!(site.most_on_one_machine() <= most);
+            most = site.most_on_one_machine();
+        }
+        assert!(most <= redundancy.parity() as usize, "{redundancy} on {recorded_on:?}");
+        let stored: u64 = (0..12).map(|disk| site.blocks_on(disk)).sum();
+        assert_eq!(stored, BLOCKS * redundancy.width() as u64, "the old copies are dropped");
+        assert_eq!(homes(&site.take, &site.substitutions) == written, was_safe);
+    }
+}
+
+#[test]
+fn what_was_rebuilt_on_the_same_machine_is_spread_and_readers_are_sent_there() {
+    struct Listed(Substitution);
+    impl AsRef<Substitution> for Listed {
+        fn as_ref(&self) -> &Substitution {
+            &self.0
+        }
+    }
+    let looked_at = |site: &Site| {
+        let list: Vec<_> = site.substitutions.iter().cloned().map(Listed).collect();
+        let mut disks = site.take.layout.ring().iter().copied().collect();
+        relevant(&list, &[&*site.take], &mut disks);
+        disks.into_iter().map(|disk| disk.0).collect::<Vec<_>>()
+    };
+    let mut site = Site::on(1, &[1, 2].map(candidate), Redundancy::MIRROR);
+    site.spread(WallTime::MAX);
+    assert_eq!(looked_at(&site), [1, 2], "footage that is apart already costs no further calls");
+
+    site.substitutions.clear();
+    site.open = [1, 7].into();
+    site.up.remove(&DiskId(2));
+    site.substitute(2, Cause::Lost);
+    site.mend(usize::MAX);
+    assert_eq!(site.most_on_one_machine(), 2);
+    site.open = [1, 7, 3].into();
+    site.spread(WallTime::MAX);
+    while site.mend(usize::MAX) > 0 {}
+    assert_eq!((site.most_on_one_machine(), looked_at(&site)), (1, vec![1, 2, 3, 7]));
 }
 
 #[test]

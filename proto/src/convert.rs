@@ -180,6 +180,7 @@ impl From<&Substitution> for v1::Substitution {
             Cause::Evened { thousandths, before } => {
                 (v1::substitution::Cause::Evened, thousandths, before.0)
             }
+            Cause::Spread { before, .. } => (v1::substitution::Cause::Spread, 0, before.0),
         };
         let domains =
             substitution.domains.iter().map(|disks| v1::substitution::Domain { disks: ids(disks) });
@@ -191,6 +192,7 @@ impl From<&Substitution> for v1::Substitution {
             domains: domains.collect(),
             thousandths,
             before,
+            is_interim: matches!(substitution.cause, Cause::Spread { is_interim: true, .. }),
         }
     }
 }
@@ -206,6 +208,9 @@ impl TryFrom<v1::Substitution> for Substitution {
             v1::substitution::Cause::Drained => Cause::Drained,
             v1::substitution::Cause::Evened => {
                 Cause::Evened { thousandths: wire.thousandths, before: WallTime(wire.before) }
+            }
+            v1::substitution::Cause::Spread => {
+                Cause::Spread { before: WallTime(wire.before), is_interim: wire.is_interim }
             }
             v1::substitution::Cause::Unspecified => {
                 return Err(Invalid(

@@ -2,12 +2,45 @@
 
 use std::time::Duration;
 
-use stagger_model::BytesPerSecond;
 use stagger_model::admission::Limits;
 use stagger_model::bank::{Bank, CacheLayout, Speed};
 use stagger_model::profile::Profile;
+use stagger_model::survival::{Location, Survives};
+use stagger_model::{BytesPerSecond, DiskId};
 
 use crate::v1;
+
+impl From<(DiskId, Location)> for v1::DiskLocation {
+    fn from((disk, Location { domain, host, drives }): (DiskId, Location)) -> Self {
+        Self { disk: disk.0, domain, host, drives }
+    }
+}
+
+impl From<v1::DiskLocation> for (DiskId, Location) {
+    fn from(v1::DiskLocation { disk, domain, host, drives }: v1::DiskLocation) -> Self {
+        (DiskId(disk), Location { domain, host, drives })
+    }
+}
+
+impl From<Survives> for v1::Survives {
+    fn from(survives: Survives) -> Self {
+        match survives {
+            Survives::Nothing => Self::Nothing,
+            Survives::Disk => Self::Disk,
+            Survives::Machine => Self::Machine,
+        }
+    }
+}
+
+impl From<v1::Survives> for Survives {
+    fn from(wire: v1::Survives) -> Self {
+        match wire {
+            v1::Survives::Nothing => Self::Nothing,
+            v1::Survives::Disk => Self::Disk,
+            v1::Survives::Machine => Self::Machine,
+        }
+    }
+}
 
 impl From<v1::Limits> for Limits {
     fn from(wire: v1::Limits) -> Self {

@@ -43,7 +43,7 @@ async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
     let diagnosis =
         ask!(cluster.scheduler, diagnose, v1::DiagnoseRequest {}).await.map_err(Error::from)?;
     let (ahead, began) = (now().0.saturating_sub(diagnosis.time), Instant::now());
-    cluster.status().await?;
+    let status = cluster.status().await?;
     let mut all = vec![(HERE.into(), doctor::clock(ahead, began.elapsed() * 2))];
     for node in &diagnosis.nodes {
         let findings = match &node.examined {
@@ -60,6 +60,10 @@ async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
             }
         };
         all.extend(findings.into_iter().map(|finding| (node.url.clone(), finding)));
+    }
+    for text in status.warnings {
+        let finding = Finding { check: "redundancy", verdict: Verdict::Warning, text };
+        all.push(("the cluster".into(), finding));
     }
     Ok(all)
 }

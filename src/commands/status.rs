@@ -120,6 +120,9 @@ fn show(status: v1::ClusterStatus) {
         status.standbys.iter().map(|url| format!("    Standby: {url}")).collect::<String>();
     say(format_args!("Health: {health}    Scheduler: {leader} ({version}){standbys}"));
     status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
+    for warning in &status.warnings {
+        say(format_args!("  Warning: {warning}"));
+    }
     say(format_args!(
         "Viewers: {viewers}    Waiting: {waiting}    Missed deadlines: {missed_deadlines}"
     ));

@@ -32,7 +32,7 @@ async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
         assert_eq!(feed::acknowledged(progress.clone(), numbers.end).await, numbers.end);
     };
     film(0..100).await;
-    assert_eq!(site.json("ls door")["survives"], "a machine");
+    assert_eq!(site.json("ls door")["survives"], "nothing", "all its disks are on one drive");
     drop(scheduler);
     film(100..400).await;
     let _scheduler = site.node("scheduler", 7400, "");

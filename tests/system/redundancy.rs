@@ -56,12 +56,45 @@ async fn with_too_few_disks_recording_goes_on_and_the_copies_are_made_up() {
     drop(first);
     wait_until("status to tell", || site.run("status").contains("has 1 of its 2 copies"));
     camera.records(5);
+    site.wait_for_problem("has too few other disks to be rebuilt on");
 
     let _first = site.manager(7410);
     let frames = camera.finish().await;
     site.wait_for_rest();
     drop(second);
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(frames));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_recorded_while_machines_are_away_is_spread_when_they_return() {
+    let site = Site::new();
+    let mut scheduler = site.node("scheduler", 7400, "");
+    // The second disk is on another file system, and so as good as on another drive.
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let disks = format!("--disk a:64MiB --disk {}:64MiB", memory.path().display());
+    let first = site.node("device-manager", 7410, &disks);
+    let start = |port| {
+        site.node("device-manager", port, &format!("--disk {port}-a:64MiB --disk {port}-b:64MiB"))
+    };
+    for port in [7420, 7430] {
+        start(port).stop();
+    }
+    let client = site.client();
+    feed::store_with(&client, Source::Clip("clip".into()), feed::kept_as("mirror"), 0..600, 900)
+        .await;
+    assert_eq!(site.json("ls clip")["survives"], "a disk");
+    assert_eq!(site.json("status")["warnings"].to_string(), "[]");
+
+    let _others = [7420, 7430].map(start);
+    scheduler.wait_for_line(|line| line.contains("is being spread").then_some(()));
+    site.wait_for_rest();
+    let warnings = site.json("status")["warnings"].to_string();
+    assert!(warnings.contains("same drive") && warnings.contains("same machine"), "{warnings}");
+    assert!(site.run("doctor").contains("are on the same drive"));
+
+    drop(first);
+    assert_eq!(feed::read(&client, "clip").await, feed::unbroken(0..600));
+    wait_until("status to tell", || site.json("ls clip")["survives"] == "nothing");
 }
 
 #[tokio::test(flavor = "multi_thread")]

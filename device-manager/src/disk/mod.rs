@@ -2,6 +2,7 @@
 
 mod check;
 mod command;
+mod location;
 mod prepare;
 mod spec;
 mod worker;
@@ -25,6 +26,7 @@ pub use self::check::{Checked, Damage, check, identify};
 pub use self::command::{
     Blocks, Command, Orders, Places, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
 };
+use self::location::Location;
 pub use self::prepare::{Formatted, format, open_device, profile};
 pub use self::spec::DiskSpec;
 use crate::bank::Devices;
@@ -46,6 +48,7 @@ pub struct Condition {
     pub problem: String,
     pub io: &'static str,
     pub is_encrypted: bool,
+    pub location: Location,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub damaged_blocks: u64,
@@ -192,7 +195,15 @@ impl Owner {
             let error = match store {
                 Err(error) => error,
                 Ok((store, is_encrypted)) => {
-                    self.condition.send_modify(|condition| condition.is_encrypted = is_encrypted);
+                    // An emulated disk is on an emulated machine, wherever its file is.
+                    let location = match self.opening.access {
+                        Access::Emulated => Location::default(),
+                        _ => Location::of(&self.spec.target()),
+                    };
+                    self.condition.send_modify(|condition| {
+                        condition.is_encrypted = is_encrypted;
+                        condition.location = location;
+                    });
                     self.enter(DiskState::Ok, String::new());
                     let pool = self.opening.banks.pool(self.spec.path.clone());
                     let mut worker = worker::Worker::new(store, pool, self.condition.clone());

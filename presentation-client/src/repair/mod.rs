@@ -5,6 +5,7 @@
 
 mod progress;
 mod stream;
+mod survival;
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;
@@ -19,6 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::progress::{Progress, Tally};
 use self::stream::{Job, MOST_BYTES};
+use self::survival::Findings;
 use crate::{Client, Error, ErrorKind, lock};
 
 /// Blocks that were on their way when something changed have arrived or been given up by then.
@@ -56,13 +58,15 @@ impl Client {
         progress: &Mutex<Progress>,
     ) {
         let mut wait = Duration::MAX;
+        let mut findings = Findings::default();
         let (mut changed_at, mut rest) = (Instant::now(), REST.0);
         loop {
             if timeout(wait, orders.changed()).await.is_ok() {
                 (changed_at, rest) = (Instant::now(), REST.0);
             }
             let (current, began) = (orders.borrow_and_update().clone(), Instant::now());
-            let Ok(needy) = self.survey(&current, progress).await else {
+            findings.begin_survey(current.version, changed_at.elapsed() > SETTLING / 2);
+            let Ok(needy) = self.survey(&current, &mut findings, progress).await else {
                 wait = REST.0;
                 continue;
             };
@@ -102,6 +106,7 @@ impl Client {
     async fn survey(
         &self,
         orders: &v1::RepairOrders,
+        findings: &mut Findings,
         progress: &Mutex<Progress>,
     ) -> Result<Vec<u64>, Error> {
         let (mut tally, mut needy) = (Tally::default(), Vec::new());
@@ -115,9 +120,13 @@ impl Client {
                 ask!(self.scheduler, forget_takes, v1::ForgetTakesRequest { stream, takes })
                     .await?;
             }
-            needy.extend(job.count(&mut tally).then_some(stream));
+            let is_needy = job.count(&mut tally);
+            needy.extend(is_needy.then_some(stream));
+            findings.assess(self, stream, &job, is_needy).await?;
         }
-        lock(progress).surveyed(orders.version, tally, homes, missed);
+        let mut progress = lock(progress);
+        progress.surveyed(orders.version, tally, homes, missed);
+        progress.safety = findings.report();
         Ok(needy)
     }
 

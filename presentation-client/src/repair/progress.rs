@@ -34,6 +34,8 @@ pub struct Progress {
     surveyed: u64,
     homes: BTreeSet<DiskId>,
     missed: BTreeSet<DiskId>,
+    /// What the last survey found that footage survives.
+    pub safety: v1::Safety,
     disks: BTreeMap<DiskId, Disk>,
     done_bytes: u64,
 }
@@ -111,6 +113,7 @@ impl Progress {
             disks: self.disks.iter().map(disk).collect(),
             homes: self.homes.iter().map(|disk| disk.0).collect(),
             missed: self.missed.iter().map(|disk| disk.0).collect(),
+            safety: Some(self.safety.clone()),
         }
     }
 }

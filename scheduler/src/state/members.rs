@@ -197,9 +197,12 @@ impl State {
                 self.ledger.set_backlog(id, &Backlog(steps.collect()), Duration::from_micros(age));
             }
         }
+        let mut has_moved = false;
         if let Some(member) = self.nodes.get_mut(&node) {
             let standing =
                 |disk: &v1::Disk| (disk.id, disk.state, disk.is_set_aside, disk.is_starved);
+            // A node that restarts at once may bring its disks back on other drives, or in another domain.
+            has_moved = disks.iter().any(|disk| self.survival.has_moved(disk, &member.node.domain));
             has_changed |= report.is_leaving
                 || !member.serves_disks()
                 || !member.disks.iter().map(standing).eq(disks.iter().map(standing));
@@ -209,6 +212,11 @@ impl State {
         }
         if has_changed {
             self.review_disks();
+        }
+        if has_moved {
+            self.locate_disks();
+            self.topology += 1;
+            self.repairs_changed();
         }
         let erase =
             self.removed.values().filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
@@ -287,6 +295,7 @@ impl State {
                 self.uses.forget(gone);
             }
             self.in_service = in_service;
+            self.locate_disks();
             self.topology += 1;
             self.repairs_changed();
             self.cameras_changed();

@@ -20,8 +20,10 @@ mod retention;
 mod retirement;
 mod rules;
 mod space;
+mod spreading;
 mod status;
 mod streams;
+mod survival;
 mod takes;
 mod tokens;
 
@@ -85,6 +87,7 @@ pub struct State {
     substitutions: Vec<StoredSubstitution>,
     epoch: u64,
     absences: HashMap<DiskId, retirement::Absence>,
+    survival: survival::Survival,
     /// Changes whenever there may be something new to repair, and when it last did.
     repair_version: (u64, Instant),
     /// When a recorder was last doing without a disk.
@@ -197,6 +200,7 @@ impl State {
             substitutions,
             epoch,
             absences: HashMap::new(),
+            survival: Default::default(),
             repair_version: (random_id(), Instant::now()),
             short_at: None,
             scrubs: HashMap::new(),
@@ -257,10 +261,12 @@ impl State {
         self.expire_leases();
         self.expire_waiters();
         self.review_disks();
+        self.review_survival();
         self.write_audit_behind().await?;
         if self.knows_load() {
             self.review_cameras().await?;
             self.review_retirements().await?;
+            self.review_spreading().await?;
             self.review_repairs().await?;
             self.expire_holds().await?;
             self.expire_tokens().await?;

@@ -147,7 +147,16 @@ impl State {
         let Some(old) = &terms.layout else { return terms };
         // Where no ring has every disk, any ring is as good as another.
         let is_content = self.in_service.len() > Layout::MAX_RING
-            && old.ring().iter().all(|&disk| self.is_open(disk) && self.is_fit(disk));
+            && old.ring().iter().all(|&disk| self.is_open(disk) && self.is_fit(disk))
+            && !self.could_be_safer(stream, old);
         if is_content { terms } else { self.lay_out(stream, &terms).unwrap_or(terms) }
+    }
+
+    /// Whether `layout` lacks parity or lies on too few machines, as one may that dates from an outage.
+    fn could_be_safer(&self, stream: &Stream, layout: &Layout) -> bool {
+        let wanted = stream.redundancy.unwrap_or(Redundancy::MIRROR);
+        layout.redundancy().parity() < wanted.parity()
+            || !placement::spans_domains(layout, |disk| self.domain_of(disk))
+                && placement::can_span(&self.open_disks(), layout.redundancy())
     }
 }

@@ -26,7 +26,10 @@ impl State {
     pub fn report_repair(&mut self, report: v1::RepairReport) -> v1::RepairOrders {
         let (node, version) = (NodeId(report.node), self.repair_version.0);
         let is_news = report.version != version;
-        self.nodes.entry(node).and_modify(|member| member.repair = report);
+        if let Some(member) = self.nodes.get_mut(&node) {
+            self.survival.has_news |= member.repair.safety != report.safety;
+            member.repair = report;
+        }
         let disks = self.in_service.iter().filter(|(_, holder)| is_news && holder.0 == node);
         v1::RepairOrders {
             version,
@@ -40,7 +43,7 @@ impl State {
         }
     }
 
-    fn repair_reports(&self) -> impl Iterator<Item = &v1::RepairReport> {
+    pub(super) fn repair_reports(&self) -> impl Iterator<Item = &v1::RepairReport> {
         self.nodes.values().filter(|member| member.serves_disks()).map(|member| &member.repair)
     }
 
@@ -103,7 +106,8 @@ impl State {
             Some(_) if is_clear() && self.repairing().all(|each| each.repair.is_none()) => {
                 "rebuilt"
             }
-            Some(_) => "rebuilding",
+            Some(_) if self.can_rebuild(disk) => "rebuilding",
+            Some(_) => "",
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stagger_model::placement::{Candidate, deal};
 use stagger_model::substitution::{Cause, Substitution};
-use stagger_model::{DiskId, Layout};
+use stagger_model::{DiskId, Layout, Redundancy};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -28,8 +28,22 @@ pub struct Revision {
     pub disks: Vec<Disk>,
 }
 
+impl AsRef<Substitution> for StoredSubstitution {
+    fn as_ref(&self) -> &Substitution {
+        &self.substitution
+    }
+}
+
+/// The index of a substitution that is undone, and that sends readers to no disk that another does not.
+fn find_redundant(list: &[StoredSubstitution]) -> Option<usize> {
+    (0..list.len()).filter(|&at| list[at].is_undone).find(|&at| {
+        let mut others = list[..at].iter().chain(&list[at + 1..]);
+        others.any(|other| other.substitution.covers(&list[at].substitution))
+    })
+}
+
 impl State {
-    fn in_force(&self) -> impl DoubleEndedIterator<Item = &Substitution> {
+    pub(super) fn in_force(&self) -> impl DoubleEndedIterator<Item = &Substitution> {
         self.substitutions
             .iter()
             .filter(|stored| !stored.is_undone)
@@ -38,8 +52,7 @@ impl State {
 
     /// Those that take everything off `disk`.
     pub(super) fn retiring(&self, disk: DiskId) -> impl DoubleEndedIterator<Item = &Substitution> {
-        self.in_force()
-            .filter(move |each| each.from == disk && !matches!(each.cause, Cause::Evened { .. }))
+        self.in_force().filter(move |each| each.from == disk && each.cause.is_retirement())
     }
 
     /// Why `disk` is to hold nothing, if it is.
@@ -145,7 +158,29 @@ impl State {
         {
             self.substitute(&mut revision, disk, cause, &self.open_disks());
         }
-        self.revise(revision).await
+        self.revise(revision).await?;
+        self.forget_redundant_substitution().await
+    }
+
+    /// Undone substitutions stay listed until all disks are in service and at rest. A site may never
+    /// get there, and must not gather one more for each reboot meanwhile.
+    async fn forget_redundant_substitution(&mut self) -> Result<(), Status> {
+        if let Some(at) = find_redundant(&self.substitutions) {
+            let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
+            self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
+            self.substitutions.remove(at);
+        }
+        Ok(())
+    }
+
+    /// Whether footage that `disk` holds has any other disk to be rebuilt on.
+    pub(super) fn can_rebuild(&self, disk: DiskId) -> bool {
+        let others = self.open_disks().iter().filter(|open| open.disk != disk).count();
+        // Each fragment needs a disk of its own, and footage with no parity cannot be rebuilt at all.
+        let usual = Redundancy::MIRROR;
+        let kinds = self.streams.values().map(|stream| stream.redundancy.unwrap_or(usual));
+        let narrowest = kinds.filter(|kind| kind.parity() > 0).map(Redundancy::width).min();
+        others >= narrowest.unwrap_or(usual.width())
     }
 
     /// Some footage of a retired disk had nowhere to go, and there are disks that were not tried.
@@ -154,5 +189,37 @@ impl State {
         let tried: BTreeSet<_> = self.retiring(disk).flat_map(|each| &each.to).collect();
         let has_more = self.open_disks().iter().any(|open| !tried.contains(&open.disk));
         (has_more && tried.len() < Layout::MAX_RING).then_some(cause)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn outages_that_were_undone_leave_one_entry_for_each_place_that_readers_must_look() {
+        let away = |number, from, to: &[u64]| StoredSubstitution {
+            substitution: Substitution {
+                number,
+                cause: Cause::Away,
+                from: DiskId(from),
+                to: to.iter().copied().map(DiskId).collect(),
+                domains: Vec::new(),
+            },
+            is_undone: true,
+        };
+        let mut list = vec![away(0, 1, &[9])];
+        for outage in 1..1000 {
+            list.push(away(outage, 1 + outage % 2, &[3, 4, 5][..1 + outage as usize % 3]));
+            while let Some(at) = find_redundant(&list) {
+                list.remove(at);
+            }
+        }
+        let mut left: Vec<_> = list
+            .iter()
+            .map(|each| (each.substitution.from.0, each.substitution.to.len()))
+            .collect();
+        left.sort_unstable();
+        assert_eq!(left, [(1, 1), (1, 3), (2, 3)]);
     }
 }

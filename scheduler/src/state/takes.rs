@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use stagger_model::substitution::relevant;
 use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId};
 use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
@@ -14,7 +15,7 @@ use tonic::Status;
 use super::State;
 use super::grants::terms;
 use super::leases::DEPOSED;
-use crate::catalog::records::{Archived, Record, Ring, Source, StoredSubstitution, load};
+use crate::catalog::records::{Archived, Record, Ring, Source, load};
 use crate::catalog::takes::{LONGEST_PAGE, Page, StoredTake, Takes};
 use crate::catalog::{Edit, MOST_EDITS};
 
@@ -36,7 +37,9 @@ impl State {
         if is_feed && stream.recorder != Some(terms.grant) {
             return Err(Status::aborted(DEPOSED));
         }
-        self.put_take(&take, Vec::new()).await
+        self.put_take(&take, Vec::new()).await?;
+        self.note_take(take.stream, &take.layout);
+        Ok(())
     }
 
     /// Commits it together with further `edits`.
@@ -99,20 +102,21 @@ impl State {
         Ok(())
     }
 
-    /// All that does not come from the catalog, for a stream with takes on these `disks`.
+    /// All that does not come from the catalog, for a stream that has `takes` on these `disks`.
+    /// Of successive takes with one ring and one redundancy, the first is enough.
     fn located(
         &self,
         terms: Terms,
+        takes: &[&Take],
         mut disks: BTreeSet<DiskId>,
         is_archived: bool,
     ) -> Result<v1::Located, Status> {
-        let (stream, mut substitutions) = (self.stream_by_id(terms.stream)?, Vec::new());
-        for StoredSubstitution { substitution, is_undone } in &self.substitutions {
-            if disks.contains(&substitution.from) {
-                disks.extend(&substitution.to);
-                substitutions.extend((!is_undone).then(|| substitution.into()));
-            }
-        }
+        let stream = self.stream_by_id(terms.stream)?;
+        let substitutions = relevant(&self.substitutions, takes, &mut disks)
+            .into_iter()
+            .filter(|stored| !stored.is_undone)
+            .map(|stored| (&stored.substitution).into())
+            .collect();
         // What is staged needs somewhere to go, even if the disks that recorded it are gone.
         if is_archived && disks.iter().any(|disk| !self.in_service.contains_key(disk)) {
             disks.extend(self.in_service.keys().take(Layout::MAX_RING));
@@ -123,7 +127,10 @@ impl State {
             .map(|lease| &lease.report.live_url)
             .filter(|&url| self.nodes.values().any(|member| member.node.url == *url));
         let epoch = if terms.access == Access::Repair { self.epoch } else { 0 };
+        let locations =
+            if terms.access == Access::Repair { self.locations_of(&disks) } else { Vec::new() };
         Ok(v1::Located {
+            locations,
             stream: Some(self.describe(stream)),
             archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),
             rules: to_json(&stream.rules()),
@@ -161,8 +168,6 @@ pub async fn locate(
     rings
         .iter_mut()
         .for_each(|(&id, disks)| *disks = state.rings.get(id).cloned().unwrap_or_default());
-    let disks = rings.values().flat_map(|ring| ring.iter().copied()).collect();
-    let located = state.located(terms(stream, access, holder), disks, !archived.is_empty())?;
     let name = state.name_of(stream.0)?;
     drop(state);
 
@@ -175,6 +180,14 @@ pub async fn locate(
         })
     };
     let takes = stored.iter().map(whole).collect::<Result<Vec<_>, _>>()?;
+    let disks = rings.values().flat_map(|ring| ring.iter().copied()).collect();
+    let is_alike = |a: &Take, b: &Take| {
+        a.layout.ring() == b.layout.ring() && a.layout.redundancy() == b.layout.redundancy()
+    };
+    let firsts: Vec<_> = takes.chunk_by(is_alike).map(|alike| &alike[0]).collect();
+    let terms = terms(stream, access, holder);
+    let located = shared.lock().await.located(terms, &firsts, disks, !archived.is_empty())?;
+
     let archived: HashMap<_, _> =
         archived.iter().map(|each| (each.take, &each.stretches)).collect();
     let of_take = |take: &Take| Some(v1::Archived::new(take, archived.get(&take.id)?));

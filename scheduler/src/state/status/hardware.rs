@@ -126,12 +126,18 @@ impl State {
     fn outlook(&self, disk: DiskId) -> String {
         let away =
             self.absences.get(&disk).map(|absence| absence.since.elapsed()).unwrap_or_default();
+        let is_most_away = self.expected().count() > 2 * self.in_service.len();
         let fate = match self.retirement_word(disk) {
+            "" if !self.can_rebuild(disk) => "has too few other disks to be rebuilt on".into(),
+            "" if is_most_away => "is not rebuilt while most disks are away".into(),
             "" => format!(
                 "is rebuilt elsewhere in {}",
                 show_duration(self.options.rebuild_after.saturating_sub(away))
             ),
             "rebuilt" => "has been rebuilt elsewhere".into(),
+            _ if self.is_stranded(disk) => {
+                "is being rebuilt as far as there are disks for it".into()
+            }
             _ => "is being rebuilt elsewhere".into(),
         };
         let node = self.disks.get(&disk).and_then(|disk| self.nodes.get(&disk.node));

@@ -1,7 +1,7 @@
 //! What status says of a stream.
 
-use stagger_model::placement::spans_domains;
-use stagger_model::{Layout, Redundancy};
+use stagger_model::Redundancy;
+use stagger_model::survival::Survives;
 use stagger_proto::v1::{self, Access, StreamKind};
 
 use crate::catalog::records::{Source, Stream};
@@ -47,16 +47,8 @@ impl State {
             forecast_seconds: None,
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
             recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),
-            survives: layout.map_or("", |layout| self.survives(layout)).into(),
+            survives: self.survives(stream.id, layout).map_or("", Survives::words).into(),
             durable_until: durable_until.or(stream.durable_until.map(|time| time.0)),
-        }
-    }
-
-    fn survives(&self, layout: &Layout) -> &'static str {
-        match layout.redundancy().parity() {
-            0 => "nothing",
-            _ if spans_domains(layout, |disk| self.domain_of(disk)) => "a machine",
-            _ => "a disk",
         }
     }
 

@@ -1,0 +1,121 @@
+//! Finds out how safe each stream's stored footage is, for status and for the scheduler to act on.
+//!
+//! A node's repair task owns the findings. A stream is assessed when the orders change, again once the
+//! blocks that were then on their way have arrived, and for as long as it is being repaired. After a
+//! failure the whole survey is repeated.
+
+use std::collections::HashMap;
+
+use stagger_model::spreading::is_crowded;
+use stagger_model::survival::{Assessment, Location, Survives};
+use stagger_model::{BlockNumber, DiskId, Redundancy, WallTime};
+use stagger_proto::{ask, v1};
+
+use super::progress::Tally;
+use super::stream::Job;
+use crate::footage::Footage;
+use crate::{Client, Error, ErrorKind};
+
+/// So many of the newest blocks of a running recording may still be on their way to a disk.
+const BLOCKS_IN_FLIGHT: u64 = 4;
+
+/// What was found of one stream.
+#[derive(Clone, Debug, Default)]
+struct Finding {
+    survives: Option<Survives>,
+    /// The redundancy and the start of each take that lies in too few failure domains.
+    crowded: Vec<(Redundancy, WallTime)>,
+    /// Nothing is being repaired and every disk in service has answered, so it need not be repeated.
+    is_settled: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// The version of the orders that they are for.
+    version: u64,
+    /// Recordings had had the time to follow the change that those orders were about.
+    is_late: bool,
+    streams: HashMap<u64, Finding>,
+}
+
+impl Findings {
+    /// Forgets what was found for orders of another `version`, or too soon after these came.
+    pub fn begin_survey(&mut self, version: u64, is_late: bool) {
+        if self.version != version || self.is_late != is_late {
+            *self = Self { version, is_late, streams: HashMap::new() };
+        }
+    }
+
+    /// Brings the finding for `stream` up to date. `is_needy` says whether its `job` has work.
+    pub async fn assess(
+        &mut self,
+        client: &Client,
+        stream: u64,
+        job: &Job,
+        is_needy: bool,
+    ) -> Result<(), Error> {
+        if !is_needy && self.streams.get(&stream).is_some_and(|found| found.is_settled) {
+            return Ok(());
+        }
+        self.streams.remove(&stream);
+        if job.homes().is_empty() {
+            return Ok(());
+        }
+        let mut tally = Tally::default();
+        if is_needy {
+            job.count(&mut tally);
+        }
+        let lacks_copies = tally.values().any(|found| found.is_exposed);
+
+        let request = v1::StartRepairRequest { stream };
+        let mut located =
+            match ask!(client.scheduler, start_repair, request).await.map_err(Error::from) {
+                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+                located => located?,
+            };
+        let locations = std::mem::take(&mut located.locations);
+        let locations = locations.into_iter().map(Into::into).collect();
+        let footage = Footage { sees_staged: false, ..client.footage(located)? }.surveyed().await;
+        let mut finding = judge(&footage, &locations, lacks_copies);
+        finding.is_settled &= !is_needy;
+        self.streams.insert(stream, finding);
+        Ok(())
+    }
+
+    pub fn report(&self) -> v1::Safety {
+        let mut safety = v1::Safety::default();
+        for (&stream, finding) in &self.streams {
+            if let Some(survives) = finding.survives {
+                safety.streams.insert(stream, v1::Survives::from(survives).into());
+            }
+            for &(redundancy, start) in &finding.crowded {
+                let latest = safety.crowded.entry(redundancy.to_string()).or_insert(start.0);
+                *latest = start.0.max(*latest);
+            }
+        }
+        safety
+    }
+}
+
+fn judge(footage: &Footage, locations: &HashMap<DiskId, Location>, lacks_copies: bool) -> Finding {
+    let mut finding = Finding { is_settled: true, ..Finding::default() };
+    let mut assessment = Assessment::new(locations);
+    let domain_of = |disk| locations.get(&disk).map(|location| &location.domain);
+    for stored in footage.valid_takes() {
+        let Some(last) = stored.on_disks.last() else { continue };
+        let is_growing = footage.is_live() && footage.is_at_front(stored) != Some(false);
+        let end =
+            if is_growing { last.blocks.end.back(BLOCKS_IN_FLIGHT) } else { BlockNumber::LIMIT };
+        assessment.add(&stored.holdings, end);
+        finding.is_settled &= locations.keys().all(|&disk| stored.holdings.has_answered(disk));
+
+        if is_crowded(&stored.holdings.homes, domain_of) {
+            // Takes are in order of their start, and only the latest of each redundancy matters.
+            let redundancy = stored.take.layout.redundancy();
+            finding.crowded.retain(|&(other, _)| other != redundancy);
+            finding.crowded.push((redundancy, stored.take.start));
+        }
+    }
+    finding.survives = assessment.survives(lacks_copies);
+    finding
+}

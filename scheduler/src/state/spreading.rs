@@ -1,0 +1,69 @@
+//! Spreads footage over machines again, when the nodes report that some lies on too few.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stagger_model::placement::{can_span, deal};
+use stagger_model::substitution::{Cause, Substitution};
+use stagger_model::{Redundancy, WallTime, spreading};
+use tonic::Status;
+
+use super::State;
+use super::retirement::Revision;
+use crate::catalog::records::StoredSubstitution;
+
+impl State {
+    pub(super) async fn review_spreading(&mut self) -> Result<(), Status> {
+        // Footage stays where it is until all reports describe the disks as they are now.
+        if !self.is_surveyed() || self.is_restored || !self.knows_absences() {
+            return Ok(());
+        }
+        let mut crowded = BTreeMap::new();
+        for safety in self.repair_reports().flat_map(|report| &report.safety) {
+            for (redundancy, &start) in &safety.crowded {
+                let latest = crowded.entry(redundancy).or_insert(start);
+                *latest = start.max(*latest);
+            }
+        }
+        if crowded.is_empty() {
+            return Ok(());
+        }
+        let open = self.open_disks();
+        let can_be_spread = |redundancy: &str| {
+            redundancy.parse::<Redundancy>().is_ok_and(|redundancy| can_span(&open, redundancy))
+        };
+        crowded.retain(|redundancy, _| can_be_spread(redundancy));
+        let Some(latest) = crowded.into_values().max() else { return Ok(()) };
+
+        let mut domains = BTreeMap::<_, Vec<_>>::new();
+        let mut is_interim = false;
+        for disk in self.expected() {
+            if let Some(domain) = self.domain_of(disk.id) {
+                domains.entry(domain).or_default().push(disk.id);
+            }
+            is_interim |= match self.retirement(disk.id) {
+                Some(cause) => cause == Cause::Away,
+                None => !self.in_service.contains_key(&disk.id),
+            };
+        }
+        let wanted = Substitution {
+            number: self.epoch + 1,
+            // The time is that of a take, so that no clock matters.
+            cause: Cause::Spread { before: WallTime(latest).shifted(1), is_interim },
+            from: Substitution::ANY_DISK,
+            to: deal(&open),
+            domains: domains.into_values().collect(),
+        };
+        let open: BTreeSet<_> = open.iter().map(|candidate| candidate.disk).collect();
+        let change = spreading::plan(&Vec::from_iter(self.in_force()), wanted, &open);
+
+        let mut revision = Revision::default();
+        for substitution in change.undo {
+            revision.substitutions.push(StoredSubstitution { substitution, is_undone: true });
+        }
+        if let Some(substitution) = change.put {
+            tracing::info!("some footage lies on too few machines, and is being spread over more");
+            revision.substitutions.push(StoredSubstitution { substitution, is_undone: false });
+        }
+        self.revise(revision).await
+    }
+}
