@@ -3,7 +3,8 @@
 
 The file `fault` in the working directory says what goes wrong: `full`, `corrupt`, `hang`, `down`,
 `undeletable`, or `drip`, which answers no read past the start of an object. The word `ready` is
-printed once it listens.
+printed once it listens. As with Object Lock, an upload must have a checksum, unless the fault is
+`old`: then it must have none. Downloads of whole objects of footage are printed.
 """
 
 import logging
@@ -40,6 +41,13 @@ def application(request: dict[str, Any], respond: Callable[..., Any]) -> Iterabl
     if fault() == "undeletable" and request["REQUEST_METHOD"] in ("DELETE", "POST"):
         respond("403 Forbidden", [])
         return [b""]
+    has_checksum = any(name.startswith("HTTP_X_AMZ_CHECKSUM_") for name in request)
+    if request["REQUEST_METHOD"] == "PUT" and has_checksum == (fault() == "old"):
+        respond("400 Bad Request", [])
+        return [b"Unsupported header x-amz-checksum-sha256" if has_checksum else b"no checksum"]
+    is_footage = "/footage/" in request["PATH_INFO"][1:]
+    if request["REQUEST_METHOD"] == "GET" and is_footage and "HTTP_RANGE" not in request:
+        print("an object was read back", flush=True)
     if fault() == "corrupt" and is_upload:
         body = body[:-1] + bytes([body[-1] ^ 1])
     request["wsgi.input"] = BytesIO(body)

@@ -1,7 +1,7 @@
 //! Goes round the streams, copying what their rules want and deleting what has had its time.
 //!
 //! The order of steps keeps the catalog from listing what the archive lacks: an object is written and
-//! read back, then listed in the archive, and then in the catalog. A pass can start anew at any time.
+//! verified, then listed in the archive, and then in the catalog. A pass can start anew at any time.
 
 use stagger_model::ranges::without;
 use std::collections::{HashMap, HashSet};
@@ -18,7 +18,7 @@ use stagger_proto::lock;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::upkeep::Upkeep;
 use crate::{Archive, Error};
@@ -29,6 +29,8 @@ const LONGEST_REST: Duration = Duration::from_secs(60);
 /// A stream with a long backlog gives way to the others after this many objects.
 const OBJECTS_IN_A_TURN: usize = 8;
 const RUNS_AT_ONCE: usize = 4;
+/// The archive is asked for something this often, so that a hang shows during a long upload or rest too.
+const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
 struct Archivist<'a> {
     archive: &'a Archive,
@@ -52,8 +54,16 @@ pub async fn run(archive: Archive, member: Member) {
     });
     let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());
     let reporting = async {
+        let mut outage = Outage::default();
         loop {
-            let current = lock(&report).clone();
+            let mut current = lock(&report).clone();
+            match archive.shelf.stall() {
+                Some(stall) => {
+                    outage.failed("waiting for the archive", &stall.0);
+                    current.problem = stall.0;
+                }
+                None => outage = Outage::default(),
+            }
             // Without a scheduler nothing can be located, and the node's own heartbeat says why.
             ask!(archive.scheduler, report_archive, current)
                 .await
@@ -90,7 +100,15 @@ pub async fn run(archive: Archive, member: Member) {
             }
         }
     };
-    tokio::join!(reporting, working);
+    let probing = async {
+        let mut next_at = Instant::now();
+        loop {
+            next_at = Instant::now().max(next_at + PROBE_INTERVAL);
+            sleep_until(next_at).await;
+            archive.shelf.probe().await;
+        }
+    };
+    tokio::join!(reporting, working, probing);
 }
 
 impl Archivist<'_> {

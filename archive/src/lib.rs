@@ -8,6 +8,8 @@ mod location;
 mod object;
 mod recall;
 mod shelf;
+mod stalls;
+mod store;
 mod upkeep;
 
 use stagger_model::Take;

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, Checksum};
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 use object_store::{ClientConfigKey, ObjectStore, RetryConfig};
@@ -27,6 +27,13 @@ const KEY_SOURCES: [&str; 5] = [
 pub enum Location {
     Bucket { name: String, prefix: String },
     Directory(PathBuf),
+}
+
+/// Whether uploads to a bucket carry a checksum, which the service verifies and Object Lock requires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Checksums {
+    Sent,
+    None,
 }
 
 impl FromStr for Location {
@@ -65,7 +72,7 @@ impl fmt::Display for Location {
 }
 
 impl Location {
-    pub(crate) fn open(&self) -> Result<Arc<dyn ObjectStore>, Error> {
+    pub(crate) fn open(&self, checksums: Checksums) -> Result<Arc<dyn ObjectStore>, Error> {
         let (name, prefix) = match self {
             Self::Bucket { name, prefix } => (name, prefix),
             Self::Directory(path) => {
@@ -86,19 +93,22 @@ impl Location {
         }
         // It fails only if there is one already.
         stagger_proto::tls::install_provider();
-        // An object may take minutes on a slow line, and what fails is tried again in the next pass.
+        // An object may take an hour on a slow line, and what fails is tried again in the next pass.
         let retry = RetryConfig {
             max_retries: 2,
             retry_timeout: Duration::from_secs(20),
             ..Default::default()
         };
-        let store = AmazonS3Builder::from_env()
+        let mut builder = AmazonS3Builder::from_env()
             .with_bucket_name(name)
-            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "900s")
+            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "2h")
             .with_allow_http(true)
-            .with_retry(retry)
-            .build();
-        let store = store.map_err(|error| {
+            .with_retry(retry);
+        let has_own = builder.get_config_value(&AmazonS3ConfigKey::Checksum).is_some();
+        if checksums == Checksums::Sent && !has_own {
+            builder = builder.with_checksum_algorithm(Checksum::SHA256);
+        }
+        let store = builder.build().map_err(|error| {
             Error(format!("cannot use {self}: {error}; check the AWS_ variables"))
         })?;
         Ok(Arc::new(PrefixStore::new(store, &**prefix)))

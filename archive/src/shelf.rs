@@ -2,13 +2,12 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
+use object_store::PutPayload;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stagger_model::coverage::Stretch;
@@ -17,6 +16,7 @@ use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
 use stagger_proto::keyring::Trust;
 use stagger_proto::{random_id, to_json};
 
+use crate::store::Store;
 use crate::{Error, Location, object};
 
 const VERSION: u32 = 1;
@@ -48,41 +48,22 @@ pub struct Object {
 #[derive(Clone, Debug)]
 pub struct Shelf {
     pub location: Location,
-    store: Arc<OnceLock<Arc<dyn ObjectStore>>>,
+    store: Store,
 }
 
 impl Shelf {
-    /// A directory may be mounted later, but a bucket's settings must be right now.
     pub fn new(location: Location) -> Result<Self, Error> {
-        let shelf = Self { location, store: Arc::default() };
-        if matches!(shelf.location, Location::Bucket { .. }) {
-            shelf.store()?;
-        }
-        Ok(shelf)
+        Ok(Self { store: Store::new(location.clone())?, location })
     }
 
-    fn store(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
-        match self.store.get() {
-            Some(store) => Ok(store),
-            None => self.location.open().map(|store| self.store.get_or_init(|| store)),
-        }
+    /// Says so if a request is overdue.
+    pub fn stall(&self) -> Option<Error> {
+        self.store.stall()
     }
 
-    fn failed(&self, error: object_store::Error) -> Error {
-        let mut cause: &dyn std::error::Error = &error;
-        while let Some(source) = cause.source() {
-            cause = source;
-        }
-        let cause: String = cause
-            .to_string()
-            .chars()
-            .map(|c| if c.is_control() { ' ' } else { c })
-            .take(300)
-            .collect();
-        Error(format!(
-            "cannot use {} ({cause}); check that it can be reached, has room, and allows writing",
-            self.location
-        ))
+    /// Makes a small request, only to see whether that stalls.
+    pub async fn probe(&self) {
+        let _ = self.store.get(&MARKER.into()).await;
     }
 
     /// The archive's own number. An empty place is made an archive only if `may_found`, as it may be
@@ -98,13 +79,8 @@ impl Shelf {
                 self.location
             )));
         }
-        // Not every store can refuse to overwrite. Then, of two gateways, the later wins.
-        let (store, payload) = (self.store()?, versioned(&random_id()));
-        if let Err(error) = store.put_opts(&marker, payload.clone(), PutMode::Create.into()).await
-            && !matches!(error, object_store::Error::AlreadyExists { .. })
-        {
-            store.put(&marker, payload).await.map_err(|error| self.failed(error))?;
-        }
+        // Where the store cannot refuse to overwrite, the later of two gateways wins.
+        self.store.create(&marker, versioned(&random_id())).await?;
         self.get_json(&marker).await?.ok_or_else(|| {
             Error(format!("{} does not keep what is written; check it", self.location))
         })
@@ -123,11 +99,7 @@ impl Shelf {
     }
 
     pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
-        let bytes = match self.store()?.get(path).await {
-            Ok(found) => found.bytes().await.map_err(|error| self.failed(error))?,
-            Err(object_store::Error::NotFound { .. }) => return Ok(None),
-            Err(error) => return Err(self.failed(error)),
-        };
+        let Some(bytes) = self.store.get(path).await? else { return Ok(None) };
         let damaged = |_| Error(format!("{path} is damaged; restore it, or remove it"));
         let read: Versioned<serde_json::Value> = serde_json::from_slice(&bytes).map_err(damaged)?;
         if read.version != VERSION {
@@ -137,7 +109,7 @@ impl Shelf {
     }
 
     async fn put(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
-        self.store()?.put(path, payload).await.map(drop).map_err(|error| self.failed(error))
+        self.store.put(path, payload).await.map(drop)
     }
 
     /// Refuses rules that are older than the archive's, which may have a hold that they lack.
@@ -166,7 +138,7 @@ impl Shelf {
         }
     }
 
-    /// Returns once it has been read back, and found the same.
+    /// Returns once the archive is known to have it whole.
     pub async fn put_object(
         &self,
         take: &Take,
@@ -183,38 +155,14 @@ impl Shelf {
             last.number.0 + 1
         )
         .into();
-        let parts = object::encode(take, blocks);
-        self.put(&path, parts.iter().cloned().collect()).await?;
-        let mut stored =
-            self.store()?.get(&path).await.map_err(|error| self.failed(error))?.into_stream();
-        let (mut parts, mut expected, mut is_same) = (parts.into_iter(), Bytes::new(), true);
-        while let Some(mut chunk) = stored.try_next().await.map_err(|error| self.failed(error))? {
-            while is_same && !chunk.is_empty() {
-                if expected.is_empty() {
-                    expected = parts.next().unwrap_or_default();
-                }
-                let length = chunk.len().min(expected.len());
-                is_same = length > 0 && chunk.split_to(length) == expected.split_to(length);
-            }
-        }
-        if is_same && expected.is_empty() && parts.next().is_none() {
-            return Ok(());
-        }
-        self.delete(&path).await?;
-        Err(Error(format!("{} gave back other bytes than were written; check it", self.location)))
+        self.store.put_verified(&path, object::encode(take, blocks).into_iter().collect()).await
     }
 
     pub fn list(
         &self,
         prefix: &str,
     ) -> BoxStream<'static, Result<object_store::ObjectMeta, Error>> {
-        let shelf = self.clone();
-        match self.store() {
-            Ok(store) => {
-                store.list(Some(&prefix.into())).map_err(move |error| shelf.failed(error)).boxed()
-            }
-            Err(error) => futures::stream::iter([Err(error)]).boxed(),
-        }
+        self.store.list(prefix.into())
     }
 
     /// In order. They may overlap, if one was written and then not listed.
@@ -239,7 +187,7 @@ impl Shelf {
         if bytes.is_empty() {
             return Ok(Bytes::new());
         }
-        self.store()?.get_range(&object.path, bytes).await.map_err(|error| self.failed(error))
+        self.store.get_range(&object.path, bytes).await
     }
 
     /// Nothing, if its head is damaged.
@@ -255,10 +203,7 @@ impl Shelf {
     }
 
     pub async fn delete(&self, path: &Path) -> Result<(), Error> {
-        match self.store()?.delete(path).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(()),
-            other => other.map_err(|error| self.failed(error)),
-        }
+        self.store.delete(path).await
     }
 
     /// Its listings go first, so that a rebuild does not bring back a stream that is half erased.

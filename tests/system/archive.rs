@@ -74,12 +74,13 @@ async fn footage_leaves_the_disks_only_once_its_copy_is_verified_and_recording_n
 #[tokio::test(flavor = "multi_thread")]
 async fn playback_starts_before_staging_ends_and_then_needs_the_archive_no_more() {
     let site = Site::new();
-    let _s3 = s3(&site);
+    let s3 = s3(&site);
     let _server = site.node("serve", 7400, ON_S3);
     let client = site.client();
     store_dated(&client, "old", 3600, "mirror", 0..1000, 10_000).await;
     site.run("set old --archive-after 1m --keep 2m --yes");
     wait_until_only_archived(&site, "old");
+    assert!(!s3.log().contains("an object was read back"));
 
     set_fault(&site, "drip");
     let mut options = PlayOptions::default();
@@ -130,6 +131,18 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
     }
     assert_eq!(site.exported("door"), site.pictures("clip.mp4"));
     site.wait_for_problem("so it is only read");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_archive_that_takes_no_checksums_is_read_back() {
+    let site = Site::new();
+    set_fault(&site, "old");
+    let s3 = s3(&site);
+    let _server = site.node("serve", 7400, ON_S3);
+    store_dated(&site.client(), "door", 3600, "none", 0..100, 1000).await;
+    site.run("set door --archive-after 1m");
+    wait_until("a copy", || site.json("ls door")["archived"] == site.json("ls door")["spans"]);
+    assert!(s3.log().contains("an object was read back"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,0 +1,73 @@
+//! Notices requests that the archive does not answer.
+//!
+//! A request that hangs returns no error to report, so each is noted here while it runs, and the
+//! archivist's reports ask whether any is overdue. An upload has longer once the line is known to be slow.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use stagger_model::BytesPerSecond;
+use stagger_proto::lock;
+use tokio::time::Instant;
+
+/// A request that carries little is overdue after this long.
+pub const ANSWER_TIME: Duration = Duration::from_secs(20);
+/// An upload is never overdue sooner than this.
+const MIN_UPLOAD_TIME: Duration = Duration::from_secs(40);
+/// An upload is overdue once it has taken this many times as long as the last one suggests.
+const UPLOAD_MARGIN: u32 = 3;
+/// A smaller upload says more of the line's delay than of its speed.
+const MIN_MEASURED_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, Default)]
+struct State {
+    /// When each running request will be overdue, by its number.
+    due: HashMap<u64, Instant>,
+    requests: u64,
+    upload_rate: Option<BytesPerSecond>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Stalls(Arc<Mutex<State>>);
+
+/// A running request. Dropping this ends it.
+pub struct Running<'a> {
+    stalls: &'a Stalls,
+    number: u64,
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        lock(&self.stalls.0).due.remove(&self.number);
+    }
+}
+
+impl Stalls {
+    /// Notes a request that should be answered within `allowed`.
+    pub fn begin(&self, allowed: Duration) -> Running<'_> {
+        let state = &mut *lock(&self.0);
+        state.requests += 1;
+        state.due.insert(state.requests, Instant::now() + allowed);
+        Running { stalls: self, number: state.requests }
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        let now = Instant::now();
+        lock(&self.0).due.values().any(|&due| due <= now)
+    }
+
+    /// How long an upload of `bytes` may take before it is overdue.
+    pub fn upload_time(&self, bytes: u64) -> Duration {
+        let rate = lock(&self.0).upload_rate;
+        let expected = rate.map_or(0.0, |rate| bytes as f64 / rate.0.max(1) as f64);
+        MIN_UPLOAD_TIME.max(Duration::from_secs_f64(expected) * UPLOAD_MARGIN)
+    }
+
+    pub fn measure_upload(&self, bytes: u64, took: Duration) {
+        if bytes >= MIN_MEASURED_BYTES {
+            let took = took.max(Duration::from_millis(1));
+            lock(&self.0).upload_rate = Some(BytesPerSecond::of(bytes, took));
+        }
+    }
+}
