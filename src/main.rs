@@ -12,6 +12,12 @@ use stagger_presentation_client::{Error, ErrorKind};
 use crate::input::Usage;
 
 fn main() -> ExitCode {
+    let code = run();
+    output::flush();
+    code
+}
+
+fn run() -> ExitCode {
     let Err(error) = input::parse(std::env::args_os().collect()).and_then(commands::run) else {
         return ExitCode::SUCCESS;
     };

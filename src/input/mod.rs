@@ -6,6 +6,7 @@ pub mod args;
 mod bank_args;
 mod camera_args;
 mod cluster_args;
+pub mod late_mount;
 mod node_args;
 mod retention_args;
 mod settings;
@@ -32,6 +33,9 @@ impl std::fmt::Display for Usage {
 impl std::error::Error for Usage {}
 
 pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
+    if let Some(file) = settings::file_of_node(Cli::command(), &arguments) {
+        late_mount::await_file(&file, crate::output::note)?;
+    }
     let completed = settings::complete(Cli::command(), arguments, |name| std::env::var_os(name))?;
     Ok(Cli::try_parse_from(completed)?)
 }

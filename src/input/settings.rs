@@ -17,6 +17,17 @@ const ONLY_TYPED: [&str; 6] = ["force", "yes", "cancel", "preview", "help", "ver
 
 type Settings = BTreeMap<String, Vec<OsString>>;
 
+/// The settings file, if the command has one and runs a node.
+pub fn file_of_node(root: Command, arguments: &[OsString]) -> Option<PathBuf> {
+    let matches = root.ignore_errors(true).try_get_matches_from(arguments).ok()?;
+    let (_, flags) = matches.subcommand()?;
+    // Every node has an address to listen on, and no other command has.
+    flags.try_get_one::<String>("listen").ok()??;
+    let typed = flags.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+    let variable = std::env::var_os("STAGGER_CONFIG").filter(|path| !path.is_empty());
+    typed.or(variable.map(PathBuf::from))
+}
+
 pub fn complete(
     mut root: Command,
     mut arguments: Vec<OsString>,

@@ -2,10 +2,13 @@
 
 pub mod json;
 pub mod plot;
+pub mod queue;
 mod table;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -15,16 +18,56 @@ use stagger_model::typed_time::show_time;
 use stagger_model::units::show_duration;
 use stagger_presentation_client::Gap;
 
+use self::queue::Queue;
 pub use self::table::Table;
+
+/// How long a node that is ending waits for each of its outputs to be read.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Set in a node, which must never wait for whatever reads its output.
+static QUEUES: OnceLock<Queues> = OnceLock::new();
+
+struct Queues {
+    stdout: Arc<Queue>,
+    stderr: Arc<Queue>,
+}
+
+/// Has all further output of this process go through queues. Returns that of standard error.
+pub fn start_queues() -> io::Result<Arc<Queue>> {
+    let report = |lines| {
+        tracing::error!("{lines} lines of the log were dropped, as it was not read in time");
+    };
+    let stdout = Queue::start(io::stdout(), report)?;
+    let stderr = Queue::start(io::stderr(), report)?;
+    Ok(QUEUES.get_or_init(|| Queues { stdout, stderr }).stderr.clone())
+}
+
+pub fn dropped_lines() -> u64 {
+    QUEUES.get().map_or(0, |queues| queues.stdout.dropped() + queues.stderr.dropped())
+}
+
+/// Lets what is queued be written before the process ends.
+pub fn flush() {
+    if let Some(queues) = QUEUES.get() {
+        queues.stdout.wait_until_empty(FLUSH_TIMEOUT);
+        queues.stderr.wait_until_empty(FLUSH_TIMEOUT);
+    }
+}
 
 /// Prints a result. A reader that has gone, as `head` does, is no failure.
 pub fn say(text: impl Display) {
-    drop(writeln!(io::stdout(), "{text}"));
+    match QUEUES.get() {
+        Some(queues) => queues.stdout.push(format!("{text}\n").as_bytes()),
+        None => _ = writeln!(io::stdout(), "{text}"),
+    }
 }
 
 /// Prints a remark beside the result.
 pub fn note(text: impl Display) {
-    drop(writeln!(io::stderr(), "{text}"));
+    match QUEUES.get() {
+        Some(queues) => queues.stderr.push(format!("{text}\n").as_bytes()),
+        None => _ = writeln!(io::stderr(), "{text}"),
+    }
 }
 
 /// In the form that `--from` reads.

@@ -33,6 +33,7 @@ mod refusals;
 mod retention;
 #[cfg(feature = "etcd")]
 mod schedulers;
+mod shortages;
 mod support;
 mod time;
 mod tls;

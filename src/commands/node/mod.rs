@@ -122,10 +122,12 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         }
         disks.disk.push(DiskSpec { path: data.join("disk"), size: Some(SMALL_DISK) });
     }
-    process::prepare(&roles.node);
+    process::prepare(&roles)?;
+    process::await_files(&roles, site)?;
     let hardware = roles.disks.as_ref().map(hardware).transpose()?;
     let stop = signals::stop_requested()?;
-    let _lock = claim(&data)?;
+    let lock = claim(&data)?;
+    process::watch_for_late_mount(&data, &lock)?;
     let is_new = !data.join("node.json").exists();
     let Listeners { tls, main: listener, udp, rtsp, url, own_url } =
         Listeners::bind(&roles, site).await?;
@@ -164,6 +166,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let serve = |routes: RoutesBuilder, names, gateway: Option<Gateway>, pages: Pages| {
         let add = move |mut sheet, Bearer { holder, token, .. }| {
             if holder.streams.is_empty() {
+                process::meter(&mut sheet);
                 meter.iter().for_each(|meter| meter(&mut sheet));
                 gateway.iter().for_each(|gateway| gateway.meter(&mut sheet));
             }
