@@ -121,6 +121,21 @@ async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_mirror_on_one_node_loses_nothing_with_its_only_bank_device() {
+    let site = Site::new();
+    let flags = "--disk a:64MiB --disk b:64MiB --bank fast:128MiB --bank-as-mems";
+    let server = site.node("serve", 7400, flags);
+    let client = site.client();
+    let camera = Camera::start(&client, "door", "mirror").await;
+    camera.records(3);
+    let sent = camera.finish().await;
+    drop(server);
+    wreck(&site, "fast");
+    let _server = site.node("serve", 7400, flags);
+    assert_eq!(feed::read(&client, "door").await, unbroken(sent));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn popular_footage_is_served_from_the_cache_and_from_the_disk_when_that_fails() {
     let site = Site::new();
     let _server = site.node("serve", 7400, "--disk a:64MiB --disk b:64MiB --bank x:128MiB --bank y:128MiB --bank-sharing partitioned --bank-as-mems");

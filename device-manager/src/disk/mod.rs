@@ -129,6 +129,9 @@ impl Disk {
         let condition = Condition { id: known, state: DiskState::Opening, ..Default::default() };
         let disk = Self { spec: spec.clone(), commands, condition: watch::Sender::new(condition) };
         let condition = disk.condition.clone();
+        if let Some(id) = known {
+            opening.banks.pool(spec.path.clone()).identify(id);
+        }
         let access = opening.access;
         let owner = Owner { spec, opening, commands: inbox, condition, opened: Some(opened) };
         if access == Access::Emulated {
@@ -204,8 +207,9 @@ impl Owner {
                         condition.is_encrypted = is_encrypted;
                         condition.location = location;
                     });
-                    self.enter(DiskState::Ok, String::new());
                     let pool = self.opening.banks.pool(self.spec.path.clone());
+                    pool.identify(store.id());
+                    self.enter(DiskState::Ok, String::new());
                     let mut worker = worker::Worker::new(store, pool, self.condition.clone());
                     worker.is_read_only = self.opening.access == Access::ReadOnly;
                     self.report_opened(Ok(()));

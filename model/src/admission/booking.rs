@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 
 use super::round::Writes;
+use super::sharing::SharedBanks;
 use super::{Capacity, Demand, Held, Playback, Policy, Recording, Visit};
 use crate::pacing::{FIRST_READ, Moment, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::prefetch::{Joiner, pieces};
@@ -60,11 +61,12 @@ impl Booking {
     pub fn new<'a>(
         demand: &Demand,
         capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
+        banks: &SharedBanks,
         policy: Policy,
         now: Moment,
     ) -> Self {
         match demand {
-            Demand::Recording(recording) => Self::recording(recording, policy),
+            Demand::Recording(recording) => Self::recording(recording, banks, policy),
             Demand::Playback(playback) => Self::playback(playback, capacity, policy, now),
         }
     }
@@ -82,7 +84,11 @@ impl Booking {
     }
 
     /// A block reaches the journal in the round after its own, and its run is written after that.
-    fn recording(Recording { layout, slot, rates }: &Recording, policy: Policy) -> Self {
+    fn recording(
+        Recording { layout, slot, rates }: &Recording,
+        banks: &SharedBanks,
+        policy: Policy,
+    ) -> Self {
         let (redundancy, turn) = (layout.redundancy(), layout.turn_blocks());
         let rate = policy.pick(rates.mean, rates.peak).times(1.0 / f64::from(redundancy.data()));
         let empty = |&disk: &DiskId| {
@@ -103,8 +109,13 @@ impl Booking {
         for run in layout.runs(BlockNumber(0)..BlockNumber(turn)) {
             let first = (run.start.0 + 1 + turn - u64::from(*slot) % turn) as usize;
             let end = first + layout.run_blocks() as usize;
-            for disk in layout.disks_of(run.start) {
+            for (fragment, disk) in layout.disks_of(run.start).enumerate() {
                 let Some(share) = shares.get_mut(&disk) else { continue };
+                let mut journalled = journalled;
+                if banks.is_bypassed(layout, run.start, fragment) {
+                    journalled.bypassing_bytes = journalled.journal_bytes;
+                    share.held.bypassing.0 += rate.0 / layout.ring().len() as u64;
+                }
                 share.writes.extend([(first..end, journalled), (end - 1..end, written)]);
             }
         }

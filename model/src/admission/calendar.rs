@@ -327,8 +327,14 @@ impl Calendar {
         Ok(())
     }
 
-    /// How many more cameras, or else viewers, of `rate` fit the busiest cycle.
-    pub fn room(&self, rate: BytesPerSecond, capacity: &Capacity, policy: Policy) -> (u64, u64) {
+    /// How many more cameras, or else viewers, of `rate` fit the busiest cycle. See [`Mix`] for `bypassing`.
+    pub fn room(
+        &self,
+        rate: BytesPerSecond,
+        bypassing: f64,
+        capacity: &Capacity,
+        policy: Policy,
+    ) -> (u64, u64) {
         let prices = Prices::new(capacity, policy);
         let first = self.find_busiest(prices).0;
         let cycle: Vec<_> = self.asked().skip(first).take(CYCLE).collect();
@@ -336,7 +342,7 @@ impl Calendar {
         let room = |mix: fn(f64, f64) -> Mix| {
             most(|count| {
                 let mut more = Self::new(self.now);
-                more.add(&mix(count as f64, rate.0 as f64).share(1.0));
+                more.add(&Mix { bypassing, ..mix(count as f64, rate.0 as f64) }.share(1.0));
                 let loads: Vec<_> = cycle
                     .iter()
                     .zip(more.asked())

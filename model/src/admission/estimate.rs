@@ -12,6 +12,8 @@ use crate::{BytesPerSecond, Layout, Take};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mix {
     pub cameras: Streams,
+    /// The part of the cameras' bytes that is journalled on the disk even if it has a bank.
+    pub bypassing: f64,
     pub viewers: Streams,
     /// Further viewers, whose footage is in the cache.
     pub cached: Streams,
@@ -40,6 +42,7 @@ impl Mix {
         Held {
             memory_bytes: Recording::memory_bytes(incoming),
             incoming,
+            bypassing: incoming.times(self.bypassing),
             streams,
             ..Held::default()
         } + watching(self.viewers)
@@ -54,6 +57,7 @@ impl Mix {
             let bytes = self.cameras.total() * runs as f64 / self.cameras.count.ceil().max(1.0);
             Writes {
                 journal_bytes: self.cameras.total() as u64,
+                bypassing_bytes: (self.cameras.total() * self.bypassing) as u64,
                 runs,
                 run_bytes: (bytes * cycle) as u64,
             }

@@ -10,6 +10,7 @@ mod estimate;
 mod node;
 mod refusal;
 mod round;
+mod sharing;
 #[cfg(test)]
 mod tests;
 
@@ -23,12 +24,13 @@ pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Policy, Rates, Re
 pub use self::estimate::Mix;
 pub use self::node::{Held, Limits, Loads};
 pub use self::refusal::Refusal;
-use crate::bank::Bank;
+use self::sharing::SharedBanks;
+use crate::bank::{Bank, bypassing_part};
 use crate::pacing::Moment;
 use crate::prefetch::{DEEPEST, RunCost};
 use crate::profile::{Place, Profile};
 use crate::rounds::{Backlog, SHARES};
-use crate::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Take};
+use crate::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Redundancy, Take};
 
 /// An older report of a backlog is not believed.
 const BACKLOG_AGE: Duration = Duration::from_millis(500);
@@ -79,6 +81,9 @@ pub struct Ledger {
     nodes: HashMap<NodeId, BTreeSet<DiskId>>,
     calendars: HashMap<DiskId, Calendar>,
     grants: HashMap<GrantId, Booking>,
+    /// The recordings among those, which are priced again when a bank changes.
+    recordings: HashMap<GrantId, Recording>,
+    banks: SharedBanks,
     /// How many viewers have booked each read.
     sharers: HashMap<DiskId, HashMap<Read, u32>>,
 }
@@ -100,8 +105,33 @@ impl Ledger {
         }
         if let Some(capacity) = capacity {
             self.nodes.entry(capacity.node).or_default().insert(disk);
+            let has_other_bank = self.banks.set(disk, &capacity);
             self.capacities.insert(disk, capacity);
+            if has_other_bank {
+                self.price_recordings_again(disk, now);
+            }
         }
+    }
+
+    fn price_recordings_again(&mut self, disk: DiskId, now: Moment) {
+        let on_disk = self.recordings.iter().filter(|(_, each)| each.layout.ring().contains(&disk));
+        let on_disk: Vec<_> = on_disk.map(|(&grant, each)| (grant, each.clone())).collect();
+        for (grant, recording) in on_disk {
+            self.reserve(grant, &Demand::Recording(recording), now);
+        }
+    }
+
+    /// The part of a new mirrored camera that would be journalled on disks that have this `capacity`.
+    /// Both copies are behind one bank only if the cluster has no other disks.
+    fn usual_bypassing(&self, capacity: &Capacity) -> f64 {
+        let Some(bank) = capacity.bank else { return 0.0 };
+        let shares_bank = |other: &Capacity| {
+            other.node == capacity.node && other.bank.is_some_and(|other| other.group == bank.group)
+        };
+        if self.capacities.len() < 2 || !self.capacities.values().all(shares_bank) {
+            return 0.0;
+        }
+        bypassing_part(Redundancy::MIRROR, 2, bank.devices)
     }
 
     /// For a disk that has just been set, with the backlog that it had `age` ago.
@@ -263,9 +293,13 @@ impl Ledger {
                 .and_modify(|calendar| calendar.book(&own, self.capacities.get(&disk)));
         }
         self.grants.insert(grant, booking);
+        if let Demand::Recording(recording) = demand {
+            self.recordings.insert(grant, recording.clone());
+        }
     }
 
     pub fn release(&mut self, grant: GrantId, now: Moment) {
+        self.recordings.remove(&grant);
         for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
             self.advance(disk, now);
             let sharers = self.sharers.entry(disk).or_default();
@@ -319,7 +353,9 @@ impl Ledger {
     /// wherever their footage is. Its node's memory and network may allow fewer.
     pub fn room(&self, disk: DiskId, rate: BytesPerSecond) -> (u64, u64) {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
-        known.map_or((0, 0), |(calendar, capacity)| calendar.room(rate, capacity, self.policy))
+        known.map_or((0, 0), |(calendar, capacity)| {
+            calendar.room(rate, self.usual_bypassing(capacity), capacity, self.policy)
+        })
     }
 
     /// The same, for a node's memory, network and bank.
@@ -329,15 +365,16 @@ impl Ledger {
         };
         let disks = self.disks_of(node).count() as f64;
         let before = self.held(node);
+        let bypassing = self.usual_bypassing(capacity);
         let has_bank = self.disks_of(node).any(|(_, capacity)| capacity.bank.is_some());
         let bare = self
             .bare_disks(node)
             .take_while(|_| has_bank)
-            .map(|(calendar, bare)| calendar.room(rate, &bare, self.policy));
+            .map(|(calendar, bare)| calendar.room(rate, 0.0, &bare, self.policy));
         let bare = bare.fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1));
         let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
             most(|count| {
-                let more = mix(count as f64 / disks, rate.0 as f64).held();
+                let more = Mix { bypassing, ..mix(count as f64 / disks, rate.0 as f64) }.held();
                 let after = self.loads(node, |_, held| held + more);
                 match after.check(&before, node, capacity.limits) {
                     Err(Refusal::BankSpace { .. }) => {
@@ -351,7 +388,7 @@ impl Ledger {
     }
 
     fn price(&self, demand: &Demand, now: Moment) -> Booking {
-        Booking::new(demand, |disk| self.capacities.get(&disk), self.policy, now)
+        Booking::new(demand, |disk| self.capacities.get(&disk), &self.banks, self.policy, now)
     }
 
     fn advance(&mut self, disk: DiskId, now: Moment) {

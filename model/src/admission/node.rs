@@ -2,7 +2,7 @@
 
 use std::ops::{Add, Sub};
 
-use super::Refusal;
+use super::{Recording, Refusal};
 use crate::bank::Bank;
 use crate::{BytesPerSecond, NodeId};
 
@@ -16,12 +16,14 @@ pub struct Limits {
     pub bus: Option<BytesPerSecond>,
 }
 
-/// What streams hold of a node. It is the same with a bank or without, since one may come or go.
+/// What streams hold of a node. It serves with a bank and without, since one may come or go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Held {
     /// Without a bank.
     pub memory_bytes: u64,
     pub incoming: BytesPerSecond,
+    /// The part of `incoming` that is journalled on the disks even if they have a bank.
+    pub bypassing: BytesPerSecond,
     pub outgoing: BytesPerSecond,
     /// In thousandths, as a disk has only its part of each.
     pub streams: u64,
@@ -38,12 +40,22 @@ impl Held {
         Self {
             memory_bytes: join(self.memory_bytes, other.memory_bytes),
             incoming: rate(|held| held.incoming),
+            bypassing: rate(|held| held.bypassing),
             outgoing: rate(|held| held.outgoing),
             streams: join(self.streams, other.streams),
             cached_memory_bytes: join(self.cached_memory_bytes, other.cached_memory_bytes),
             cached: rate(|held| held.cached),
             cached_streams: join(self.cached_streams, other.cached_streams),
         }
+    }
+
+    /// What goes through a bank, and what does not.
+    fn split_at_bank(self) -> (Self, Self) {
+        let incoming = self.bypassing.min(self.incoming);
+        let memory_bytes = Recording::memory_bytes(incoming).min(self.memory_bytes);
+        let bypassing =
+            Self { memory_bytes, incoming, bypassing: self.bypassing, ..Self::default() };
+        (self - bypassing, bypassing)
     }
 
     pub fn all_cached(self) -> Self {
@@ -87,7 +99,11 @@ impl FromIterator<(Option<Bank>, Held)> for Loads {
     fn from_iter<I: IntoIterator<Item = (Option<Bank>, Held)>>(disks: I) -> Self {
         let (mut loads, group) =
             (Vec::<(Option<Bank>, Held)>::new(), |bank: Option<Bank>| bank.map(|bank| bank.group));
-        for (bank, held) in disks {
+        let parts = disks.into_iter().flat_map(|(bank, held)| {
+            let (through, beside) = held.split_at_bank();
+            [(bank, through), (None, beside)]
+        });
+        for (bank, held) in parts {
             match loads.iter_mut().find(|load| group(load.0) == group(bank)) {
                 Some(load) => load.1 = load.1 + held,
                 None => loads.push((bank, held)),

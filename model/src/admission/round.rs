@@ -27,6 +27,8 @@ pub fn supply(capacity: &Capacity) -> f64 {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Writes {
     pub journal_bytes: u64,
+    /// The part of that which is journalled on the disk even if it has a bank.
+    pub bypassing_bytes: u64,
     pub runs: u64,
     pub run_bytes: u64,
 }
@@ -35,6 +37,7 @@ impl Writes {
     pub fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
         Self {
             journal_bytes: join(self.journal_bytes, other.journal_bytes),
+            bypassing_bytes: join(self.bypassing_bytes, other.bypassing_bytes),
             runs: join(self.runs, other.runs),
             run_bytes: join(self.run_bytes, other.run_bytes),
         }
@@ -48,6 +51,7 @@ type Ios = (f64, f64);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Asked {
     journal_bytes: f64,
+    bypassing_bytes: f64,
     /// In bytes.
     runs: Ios,
     steady: Ios,
@@ -76,6 +80,7 @@ impl Asked {
         let both = |a: Ios, b: Ios| (join(a.0, b.0), join(a.1, b.1));
         Self {
             journal_bytes: join(self.journal_bytes, other.journal_bytes),
+            bypassing_bytes: join(self.bypassing_bytes, other.bypassing_bytes),
             runs: both(self.runs, other.runs),
             steady: both(self.steady, other.steady),
             reads: both(self.reads, other.reads),
@@ -93,9 +98,10 @@ impl Add for Asked {
 }
 
 impl From<Writes> for Asked {
-    fn from(Writes { journal_bytes, runs, run_bytes }: Writes) -> Self {
+    fn from(Writes { journal_bytes, bypassing_bytes, runs, run_bytes }: Writes) -> Self {
         Self {
             journal_bytes: journal_bytes as f64,
+            bypassing_bytes: bypassing_bytes as f64,
             runs: (runs as f64, run_bytes as f64),
             ..Self::default()
         }
@@ -111,6 +117,8 @@ pub struct Prices<'a> {
     /// Wherever it may be.
     rate: f64,
     /// For each round in which anything is recorded.
+    commits: f64,
+    /// For each round in which anything is journalled on the disk.
     flushes: f64,
     /// The bytes of a round that the journal's home has room for, and its rate.
     home: (f64, f64),
@@ -122,25 +130,24 @@ impl<'a> Prices<'a> {
         let (access, flush) = (profile.access().as_secs_f64(), profile.flush().as_secs_f64());
         // A journal write goes there and back. A commit also flushes before it writes.
         let commits = (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
-        let flushes = match bank {
-            Some(_) => commits,
-            None => commits + (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL),
-        };
+        let flushes = (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL);
         let home = (
             journal.bytes as f64 * ROUND.div_duration_f64(JOURNAL_LIFE),
             (profile.rate_at(journal.end).0 as f64).max(rate),
         );
-        Self { profile, policy, has_bank: bank.is_some(), rate, flushes, home }
+        Self { profile, policy, has_bank: bank.is_some(), rate, commits, flushes, home }
     }
 
-    pub fn load(&self, Asked { journal_bytes, runs, steady, reads, cached }: Asked) -> Load {
+    pub fn load(&self, asked: Asked) -> Load {
+        let Asked { journal_bytes, bypassing_bytes, runs, steady, reads, cached } = asked;
         let positioning = |ios| self.policy.positioning(self.profile, ios);
         let cached = if self.has_bank { (0.0, 0.0) } else { cached };
-        let written = if self.has_bank { 0.0 } else { journal_bytes };
+        let written = if self.has_bank { bypassing_bytes } else { journal_bytes };
+        let flushes = self.commits + if written > 0.0 { self.flushes } else { 0.0 };
         let at_home = written.min(self.home.0);
         let transfer = at_home / self.home.1 + (written - at_home) / self.rate;
         Load {
-            journal: if journal_bytes > 0.0 { self.flushes + transfer } else { 0.0 },
+            journal: if journal_bytes > 0.0 { flushes + transfer } else { 0.0 },
             prompt: (runs.1 + steady.1) / self.rate + positioning(runs.0) + positioning(steady.0),
             reads: reads.1 + cached.1 + positioning(reads.0 + cached.0),
         }

@@ -268,6 +268,36 @@ fn a_bank_adds_two_fifths_more_cameras_until_its_own_space_or_the_bus_is_short()
 }
 
 #[test]
+fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_come_and_go() {
+    let set_banks = |ledger: &mut Ledger, devices, nodes: [u64; 2]| {
+        let g3 = Profile::mems_g3();
+        let bank = Bank::of(0, CacheLayout::Striped, std::iter::repeat_n((&g3, GIB), devices));
+        for (id, node) in (0..).zip(nodes) {
+            let capacity = Capacity { bank, ..Capacity::new(disk(), NodeId(node), AMPLE) };
+            ledger.set_disk(DiskId(id), Some(capacity), START);
+        }
+    };
+    let mut ledger = Ledger::new(Policy::Conservative);
+    set_banks(&mut ledger, 0, [1, 1]);
+    let layout = Layout::new([0, 1].map(DiskId).into(), 0, 1, Redundancy::MIRROR, 8).unwrap();
+    for slot in 0..32 {
+        let recording = Recording { layout: layout.clone(), slot, rates: Rates::of(RATE, None) };
+        ledger.reserve(GrantId(slot.into()), &Demand::Recording(recording), START);
+    }
+    let [none, one, two, apart] =
+        [(0, [1, 1]), (1, [1, 1]), (2, [1, 1]), (1, [1, 2])].map(|(devices, nodes)| {
+            set_banks(&mut ledger, devices, nodes);
+            let memory: u64 =
+                [1, 2].iter().map(|&node| ledger.held(NodeId(node)).memory_bytes()).sum();
+            (ledger.reserved(DiskId(1)), memory, ledger.room(DiskId(1), RATE).0)
+        });
+    assert!(two.0 < one.0 && one.0 < none.0, "{two:?} {one:?} {none:?}");
+    assert!(two.2 > one.2 && one.2 > none.2, "{two:?} {one:?} {none:?}");
+    assert_eq!(one.1, (none.1 + two.1) / 2, "one copy of two stays in memory");
+    assert_eq!(apart, two);
+}
+
+#[test]
 fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
     let cached = |clip| {
         let mut playback = viewer(clip, 0.99, false);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 pub use self::presets::{BANKS, DISKS, Drive, preset};
 use crate::admission::{Capacity, JournalHome, Limits, Loads, Mix, Policy, most};
-use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams};
+use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams, bypassing_part};
 use crate::forecast::USABLE;
 use crate::placement::fragments_for;
 use crate::units::{GIB, show_size};
@@ -215,8 +215,10 @@ impl Site {
             count: count as f64 * each / build.disks as f64,
             rate: self.rate.0 as f64 / data,
         };
+        let on_a_machine = (fragments.width() as u64).div_ceil(build.machines);
         let mix = Mix {
             cameras: streams(cameras, fragments.width() as f64),
+            bypassing: bypassing_part(fragments, on_a_machine as u32, banking.devices),
             viewers: streams(viewers, data * (1.0 - hits) + standby),
             cached: streams(viewers, data * hits),
         };

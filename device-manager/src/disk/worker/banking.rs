@@ -56,7 +56,8 @@ impl Banking {
     /// Gives `put` back if the disk must journal it.
     pub fn take(&mut self, put: Put) -> Option<Put> {
         let bytes = size(&put.fragments);
-        match self.pool.seat(put.strand.take.stream.0, bytes, bytes) {
+        let first = put.fragments.first().map(|fragment| fragment.info.number);
+        match first.and_then(|block| self.pool.journal_device(&put.strand, block, bytes)) {
             Some(unit) => self.unjournalled.push_back((unit, put)),
             None => return Some(put),
         }
