@@ -7,7 +7,7 @@ use stagger_model::ClusterId;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    #[error("{0}; check the drive, its mount and its permissions")]
+    #[error("{0}; {step}", step = step_after(.0))]
     Io(#[from] io::Error),
     #[error("{0}; it is left untouched, and `stagger disk format --force` would erase it")]
     Damaged(&'static str),
@@ -51,4 +51,13 @@ pub enum Error {
     /// What was asked for makes no sense.
     #[error("{0}")]
     Unsuitable(String),
+}
+
+fn step_after(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            "free space on its file system, and delete any snapshots of it"
+        }
+        _ => "check the drive, its mount and its permissions",
+    }
 }

@@ -41,6 +41,8 @@ pub struct Heartbeat {
     has_more: bool,
     outage: Outage,
     refusal: Outage,
+    /// The disks that were hung at the last beat.
+    hung: Vec<DiskSpec>,
 }
 
 /// Spares the scheduler from waiting to notice that the node has gone.
@@ -63,6 +65,7 @@ impl Heartbeat {
             has_more: false,
             outage: Outage::default(),
             refusal: Outage::default(),
+            hung: Vec::new(),
         }
     }
 
@@ -90,6 +93,7 @@ impl Heartbeat {
         if let Err(error) = self.roster.remember() {
             tracing::error!("{error}");
         }
+        self.log_hangs();
         let disks = self.roster.disks().iter().map(|disk| self.describe(disk)).collect();
         let (uses, looks, has_more) = self.uses();
         let report = v1::DiskReport {
@@ -162,6 +166,22 @@ impl Heartbeat {
         self.roster.disks().iter().find_map(refusal)
     }
 
+    /// A disk's own thread cannot log that it is hung.
+    fn log_hangs(&mut self) {
+        let before = std::mem::take(&mut self.hung);
+        for disk in self.roster.disks().iter() {
+            let is_hung = disk.watchdog.is_hung();
+            match (before.contains(&disk.spec), is_hung) {
+                (false, true) => tracing::error!("disk {}: {}", disk.spec, disk.state().1),
+                (true, false) => tracing::info!("disk {} answers again", disk.spec),
+                _ => {}
+            }
+            if is_hung {
+                self.hung.push(disk.spec.clone());
+            }
+        }
+    }
+
     /// Lists the streams of the disks that have waited longest to. Returns their looks too, and whether more wait.
     fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
         let mut disks = self.roster.disks().to_vec();
@@ -205,14 +225,16 @@ impl Heartbeat {
 
     fn describe(&self, disk: &Disk) -> v1::Disk {
         let bank = self.pool(disk).bank().map(Into::into);
+        let (state, problem) = disk.state();
         let condition = disk.condition();
         let erased = self.orders.erase.iter().filter(|stream| condition.erased.contains(stream));
         let profile = condition.profile.as_ref();
         v1::Disk {
             id: condition.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
-            state: condition.state.into(),
-            problem: condition.problem.clone(),
+            state: state.into(),
+            problem,
+            warning: condition.warning.clone(),
             capacity_bytes: condition.capacity_bytes,
             used_bytes: condition.used_bytes,
             io: condition.io.to_owned(),

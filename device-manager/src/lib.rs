@@ -40,6 +40,7 @@ use crate::heartbeat::Heartbeat;
 pub use crate::key::DiskKey;
 pub use crate::limits::{machine_memory, machine_network};
 use crate::roster::Roster;
+pub use crate::roster::known_disks;
 use crate::service::Service;
 #[cfg(fuzzing)]
 pub use crate::store::fuzz::fuzz_disk;
@@ -101,7 +102,11 @@ impl DeviceManager {
 
     pub fn examiner(&self) -> ExamineStorage {
         let roster = self.roster.clone();
-        Arc::new(move || examine(roster.disks().iter().map(|disk| disk.spec.target())))
+        Arc::new(move || {
+            let disks = roster.disks();
+            let answering = disks.iter().filter(|disk| !disk.watchdog.is_hung());
+            examine(answering.map(|disk| disk.spec.target()))
+        })
     }
 
     /// Adds what it knows of its disks itself, for when no scheduler is there to say.
@@ -109,20 +114,18 @@ impl DeviceManager {
         let roster = self.roster.clone();
         move |sheet| {
             let disks = roster.disks();
-            let each = |value: fn(&disk::Condition) -> f64| {
-                disks.iter().map(move |disk| {
-                    (vec![("path", disk.spec.to_string())], value(&disk.condition()))
-                })
+            let each = |value: fn(&Disk) -> f64| {
+                disks.iter().map(move |disk| (vec![("path", disk.spec.to_string())], value(disk)))
             };
             sheet.gauges(
                 "own_disk_up",
                 "Whether this node has it in service",
-                each(|disk| disk.problem.is_empty().into()),
+                each(|disk| disk.state().1.is_empty().into()),
             );
             sheet.gauges(
                 "own_disk_used_time_ratio",
                 "The part of the last few seconds in which it was working",
-                each(|disk| disk.used_time),
+                each(|disk| disk.condition().used_time),
             );
         }
     }

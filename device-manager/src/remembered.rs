@@ -1,9 +1,9 @@
 //! What a node remembers of its disks, or of its banks, from one start to the next.
 
 use stagger_proto::lock;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
@@ -22,6 +22,41 @@ struct Remembered {
     /// The same for banks that may have footage, as they have not been closed empty.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     unsettled: BTreeMap<String, Option<u64>>,
+    /// The paths of `disks` that are not opened unless they are given, as their disks were forgotten
+    /// or have moved.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    retired: BTreeSet<String>,
+}
+
+impl Remembered {
+    fn note(&mut self, in_service: Vec<(String, DiskId)>) {
+        for (path, id) in &self.disks {
+            if in_service.iter().any(|(_, serving)| serving == id) {
+                self.retired.insert(path.clone());
+            }
+        }
+        for (path, id) in in_service {
+            self.retired.remove(&path);
+            self.disks.insert(path, id);
+        }
+    }
+}
+
+/// The paths in `file` at which a disk is still expected.
+pub fn known(file: &Path) -> io::Result<Vec<DiskSpec>> {
+    let Remembered { disks, retired, .. } = state_file::load(file)?.unwrap_or_default();
+    let mut by_id = BTreeMap::<DiskId, Vec<DiskSpec>>::new();
+    for (path, id) in disks.into_iter().filter(|(path, _)| !retired.contains(path)) {
+        by_id.entry(id).or_default().push(DiskSpec { path: path.into(), size: None });
+    }
+    let mut known = Vec::new();
+    for mut paths in by_id.into_values() {
+        // A file from 0.1.0 also has the former paths of a disk that has moved.
+        let present = paths.iter().position(|spec| paths.len() > 1 && spec.target().exists());
+        known.push(paths.swap_remove(present.unwrap_or(0)));
+    }
+    known.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(known)
 }
 
 #[derive(Debug)]
@@ -82,7 +117,15 @@ impl Setup {
     /// Notes which are in service at which paths.
     pub fn note(&self, in_service: impl Iterator<Item = (String, DiskId)>) -> io::Result<()> {
         let in_service: Vec<_> = in_service.collect();
-        if in_service.is_empty() { Ok(()) } else { self.change(|all| all.disks.extend(in_service)) }
+        if in_service.is_empty() { Ok(()) } else { self.change(|all| all.note(in_service)) }
+    }
+
+    /// Stops opening the disk at `spec` unasked. Its path is still not taken for an empty one.
+    pub fn retire(&self, spec: &DiskSpec) -> io::Result<()> {
+        self.change(|all| {
+            all.added.remove(&spec.to_string());
+            all.retired.insert(spec.to_string());
+        })
     }
 
     pub fn set_settled(&self, spec: &DiskSpec, is_settled: bool) -> io::Result<()> {
@@ -97,5 +140,29 @@ impl Setup {
             all.added.remove(&spec.to_string());
             all.added.extend(is_added.then(|| (spec.to_string(), spec.size)));
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_is_known_at_its_last_path_until_it_is_forgotten() {
+        let directory = tempfile::tempdir().unwrap();
+        let file = directory.path().join("disks.json");
+        let paths = |remembered: &Remembered| {
+            state_file::save(&file, remembered).unwrap();
+            Vec::from_iter(known(&file).unwrap().iter().map(DiskSpec::to_string))
+        };
+        assert_eq!(known(&file).unwrap(), []);
+        let mut remembered = Remembered::default();
+        remembered.note(vec![("/a".into(), DiskId(1)), ("/b".into(), DiskId(2))]);
+        remembered.note(vec![("/c".into(), DiskId(1))]);
+        assert_eq!(paths(&remembered), ["/b", "/c"]);
+        remembered.retired.insert("/b".into());
+        assert_eq!(paths(&remembered), ["/c"]);
+        remembered.note(vec![("/b".into(), DiskId(3))]);
+        assert_eq!(paths(&remembered), ["/b", "/c"]);
     }
 }

@@ -16,11 +16,19 @@ use tonic::Status;
 
 use crate::bank::Banks;
 use crate::disk::{Disk, DiskSpec, Opening};
-use crate::remembered::Setup;
+use crate::remembered::{self, Setup};
 use crate::{Error, StartError};
 
 /// How long one disk may hold up the start of the others.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The same for a disk whose IO is stalled, as opposed to one that has much to do.
+const STALL_TIMEOUT: Duration = Duration::from_secs(3);
+const FILE_NAME: &str = "disks.json";
+
+/// The disks that the node in `data` has had in service, and has not been told to forget.
+pub fn known_disks(data: &std::path::Path) -> io::Result<Vec<DiskSpec>> {
+    remembered::known(&data.join(FILE_NAME))
+}
 
 #[derive(Debug, Default)]
 pub struct Roster {
@@ -59,29 +67,41 @@ impl Roster {
         specs: Vec<DiskSpec>,
     ) -> Result<(), StartError> {
         let _changing = self.changing.lock().await;
-        let all = self.setup.load(data.join("disks.json"), opening.clone(), specs)?;
+        let all = self.setup.load(data.join(FILE_NAME), opening.clone(), specs)?;
         self.banks.devices.lock().disks = all.iter().map(|(spec, _)| spec.path.clone()).collect();
         let (mut disks, mut openings) = (Vec::new(), Vec::new());
         for (spec, known) in all {
             let started = Disk::start(spec.clone(), known, opening.clone());
             let (disk, opened) = started.map_err(|error| StartError::Disk(spec, error))?;
+            let watchdog = disk.watchdog.clone();
             disks.push(disk);
             *self.disks.write().unwrap_or_else(PoisonError::into_inner) = disks[..].into();
-            openings.push(tokio::time::timeout(PATIENCE, opened));
+            openings.push(async move {
+                tokio::select! {
+                    biased;
+                    outcome = tokio::time::timeout(PATIENCE, opened) => outcome.ok()?.ok(),
+                    () = watchdog.stalled_for(STALL_TIMEOUT) => None,
+                }
+            });
         }
         let outcomes = join_all(openings).await;
         self.remember()?;
 
         for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
             let (spec, id) = (disk.spec.clone(), disk.condition().id);
+            // A known disk may also be held by the node's last process, until a hung IO of that ends.
+            let is_given_twice =
+                disks.iter().filter(|other| other.condition().id == id).count() > 1;
             match outcome {
-                Ok(Ok(Ok(()))) => check_single(disk, &disks[..at])
+                Some(Ok(())) => check_single(disk, &disks[..at])
                     .map_err(|error| StartError::Disk(spec, error))?,
-                Ok(Ok(Err(error))) if id.is_none() || matches!(error, Error::Busy) => {
+                Some(Err(error))
+                    if id.is_none() || matches!(error, Error::Busy) && is_given_twice =>
+                {
                     return Err(StartError::Disk(spec, error));
                 }
-                Ok(Ok(Err(error))) => tracing::error!("disk {spec}: {error}"),
-                _ => tracing::warn!("disk {spec} is slow to open; going on without it for now"),
+                Some(Err(error)) => tracing::error!("disk {spec}: {error}"),
+                None => tracing::warn!("disk {spec} is slow to open; going on without it for now"),
             }
         }
         Ok(())
@@ -123,6 +143,7 @@ impl Roster {
                 &"there is no disk here; check the path, or give a directory and a size",
             ));
         }
+        spec.check_parent().map_err(|why| refused(&why))?;
         let mut reply = v1::OpenDiskReply {
             disk: 0,
             path: spec.to_string(),
@@ -169,7 +190,7 @@ impl Roster {
                 "disk {} is forgotten, and now closed; leave it out of --disk",
                 disk.spec
             );
-            self.setup.set_added(&disk.spec, false)?;
+            self.setup.retire(&disk.spec)?;
         }
         Ok(())
     }

@@ -62,7 +62,7 @@ async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
         all.extend(findings.into_iter().map(|finding| (node.url.clone(), finding)));
     }
     for text in status.warnings {
-        let finding = Finding { check: "redundancy", verdict: Verdict::Warning, text };
+        let finding = Finding { check: "disks", verdict: Verdict::Warning, text };
         all.push(("the cluster".into(), finding));
     }
     Ok(all)

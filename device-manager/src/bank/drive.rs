@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{BankSettings, Unit};
 use crate::Error;
-use crate::device::{Paced, Threads, map_blocks};
+use crate::device::{Paced, Threads, Watchdog, map_blocks};
 use crate::disk::{DiskSpec, Opening, open_device};
 
 const RETRY: Duration = Duration::from_secs(3);
@@ -92,14 +92,24 @@ impl Drive {
         let mut id = report.borrow().id;
         loop {
             let open = async {
-                let (device, superblock) =
-                    open_device::<Threads>(&self.spec, &opening, &mut id, true).await?;
+                let (device, superblock) = open_device::<Threads>(
+                    &self.spec,
+                    &opening,
+                    &mut id,
+                    true,
+                    &Watchdog::default(),
+                )
+                .await?;
+                let file = device.inner().clone();
                 let model = settings.is_emulated.then(Profile::mems_g3);
                 let profile = model.clone().map_or_else(|| superblock.read_profile(), Ok)?;
-                Unit::open(Paced::new(device, model), superblock, profile, settings.cache).await
+                let device = Paced::new(device, model);
+                let (unit, serving) =
+                    Unit::open(device, superblock, profile, settings.cache).await?;
+                Ok((unit, serving, file))
             };
             let (state, problem) = match open.await {
-                Ok((unit, serving)) => {
+                Ok((unit, serving, file)) => {
                     unit.is_leaving
                         .store(opening.access == crate::Access::ReadOnly, Ordering::SeqCst);
                     report.send_replace(Condition {
@@ -112,7 +122,14 @@ impl Drive {
                         Some(opened) => drop(opened.send(Ok(()))),
                         None => tracing::info!("bank {} is back in service", self.spec),
                     }
-                    serving.await;
+                    let maintaining = async {
+                        unit.fail(Error::Io(file.maintain(|_| ()).await).to_string());
+                        std::future::pending().await
+                    };
+                    tokio::select! {
+                        () = serving => {}
+                        () = maintaining => {}
+                    }
                     let Some(fault) = unit.fault() else { return };
                     (DiskState::Failed, fault.to_owned())
                 }

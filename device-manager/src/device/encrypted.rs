@@ -31,6 +31,11 @@ impl<D> Encrypted<D> {
         Self { device, cipher: cipher.map(Box::new) }
     }
 
+    /// The device that holds the ciphertext.
+    pub fn inner(&self) -> &D {
+        &self.device
+    }
+
     /// With the number of the sector.
     fn cipher_at(&self, offset: u64) -> Option<(&Xts, u128)> {
         let cipher = self.cipher.as_ref().filter(|cipher| cipher.covers.contains(&offset))?;

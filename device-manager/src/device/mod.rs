@@ -2,12 +2,15 @@
 
 pub mod emulated;
 mod encrypted;
+mod file;
+pub mod in_place;
 mod memory;
 mod metered;
 mod paced;
 mod sectors;
 mod threads;
 mod uring;
+mod watchdog;
 mod xts;
 
 use std::fs::File;
@@ -17,12 +20,14 @@ use bytes::{Bytes, BytesMut};
 pub use stagger_proto::bulk::{SECTOR, aligned};
 
 pub use encrypted::{Cipher, Encrypted};
+pub use file::DiskFile;
 pub use memory::{keep_trimming, map_blocks, tune_allocator};
 pub use metered::Metered;
 pub use paced::Paced;
 pub use sectors::{Scratch, Sectors, write_buffer};
 pub use threads::Threads;
 pub use uring::Uring;
+pub use watchdog::Watchdog;
 
 /// The most parts that the kernel takes in one call.
 const MOST_PARTS: usize = 1024;

@@ -29,9 +29,10 @@ pub use self::command::{
 use self::location::Location;
 pub use self::prepare::{Formatted, format, open_device, profile};
 pub use self::spec::DiskSpec;
+pub(crate) use self::spec::{Mode, open_alone};
 use crate::bank::Devices;
 use crate::device::emulated::Emulated;
-use crate::device::{Backend, Threads, Uring};
+use crate::device::{Backend, Threads, Uring, Watchdog};
 use crate::store::StreamUse;
 use crate::{Access, DiskKey, Error};
 
@@ -39,6 +40,8 @@ use crate::{Access, DiskKey, Error};
 const QUEUE: usize = 256;
 /// How long a disk that is out of service is left before it is tried again.
 const RETRY: Duration = Duration::from_secs(3);
+/// What status says of a disk that is hung.
+const HUNG: &str = "it does not answer, and is set aside until it does so promptly; check the drive, its cable and its mount";
 
 /// How a disk is doing.
 #[derive(Clone, Debug, Default)]
@@ -46,6 +49,8 @@ pub struct Condition {
     pub id: Option<DiskId>,
     pub state: DiskState,
     pub problem: String,
+    /// What the operator should know of it, although it works.
+    pub warning: String,
     pub io: &'static str,
     pub is_encrypted: bool,
     pub location: Location,
@@ -105,6 +110,7 @@ pub struct Disk {
     pub spec: DiskSpec,
     commands: mpsc::Sender<Command>,
     condition: watch::Sender<Condition>,
+    pub watchdog: Watchdog,
 }
 
 /// What a disk's thread works with.
@@ -113,6 +119,7 @@ struct Owner {
     opening: Opening,
     commands: mpsc::Receiver<Command>,
     condition: watch::Sender<Condition>,
+    watchdog: Watchdog,
     opened: Option<oneshot::Sender<Result<(), Error>>>,
 }
 
@@ -127,13 +134,20 @@ impl Disk {
         let (commands, inbox) = mpsc::channel(QUEUE);
         let (opened, outcome) = oneshot::channel();
         let condition = Condition { id: known, state: DiskState::Opening, ..Default::default() };
-        let disk = Self { spec: spec.clone(), commands, condition: watch::Sender::new(condition) };
-        let condition = disk.condition.clone();
+        let condition = watch::Sender::new(condition);
+        let watchdog = Watchdog::default();
+        let disk = Self {
+            spec: spec.clone(),
+            commands,
+            condition: condition.clone(),
+            watchdog: watchdog.clone(),
+        };
         if let Some(id) = known {
             opening.banks.pool(spec.path.clone()).identify(id);
         }
         let access = opening.access;
-        let owner = Owner { spec, opening, commands: inbox, condition, opened: Some(opened) };
+        let owner =
+            Owner { spec, opening, commands: inbox, condition, watchdog, opened: Some(opened) };
         if access == Access::Emulated {
             tokio::task::spawn_local(owner.serve::<Emulated>());
             return Ok((disk, outcome));
@@ -155,8 +169,32 @@ impl Disk {
         self.condition.borrow()
     }
 
+    /// Its state, and the problem if that is not `Ok`. A hung disk's own thread cannot say that it is.
+    pub fn state(&self) -> (DiskState, String) {
+        if self.watchdog.is_hung() {
+            return (DiskState::Failed, HUNG.into());
+        }
+        let condition = self.condition();
+        (condition.state, condition.problem.clone())
+    }
+
+    /// Waits for `work`, which needs the disk's thread, unless the disk is hung first.
+    async fn unless_hung<T, E>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, Status> {
+        tokio::select! {
+            biased;
+            outcome = work => outcome.map_err(|_| self.out_of_service()),
+            () = self.watchdog.hung() => Err(self.out_of_service()),
+        }
+    }
+
     pub async fn send(&self, command: Command) -> Result<(), Status> {
-        self.commands.send(command).await.map_err(|_| self.out_of_service())
+        if self.watchdog.is_hung() {
+            return Err(self.out_of_service());
+        }
+        self.unless_hung(self.commands.send(command)).await
     }
 
     /// Passes on orders, unless the disk is too busy for them now. They are repeated anyway.
@@ -167,22 +205,30 @@ impl Disk {
     pub async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T, Status> {
         let (reply, answer) = oneshot::channel();
         self.send(command(reply)).await?;
-        answer.await.map_err(|_| self.out_of_service())?
+        self.unless_hung(answer).await?
     }
 
     pub async fn query<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<T, Status> {
         self.ask(|reply| Command::Query(query(reply))).await
     }
 
-    /// Returns once everything is written out and the disk is closed.
+    /// Returns once everything is written out and the disk is closed, or once it is hung. What it has
+    /// acknowledged is then in its journal, as after a power cut.
     pub async fn stop(&self) {
-        drop(self.commands.send(Command::Stop).await);
-        self.commands.closed().await;
+        let commands = self.commands.clone();
+        // A disk that is hung is still to be closed when it answers again.
+        let stopping = tokio::spawn(async move {
+            let _ = commands.send(Command::Stop).await;
+            commands.closed().await;
+        });
+        if self.unless_hung(stopping).await.is_err() {
+            tracing::warn!("disk {} does not answer, and is left as it is", self.spec);
+        }
     }
 
     /// A disk out of service drops its commands, and this is what their senders are told.
     pub fn out_of_service(&self) -> Status {
-        let problem = self.condition().problem.clone();
+        let (_, problem) = self.state();
         let problem = if problem.is_empty() { "it is starting or stopping" } else { &problem };
         Status::unavailable(format!("disk {} is out of service: {problem}", self.spec))
     }
@@ -193,11 +239,12 @@ impl Owner {
     async fn serve<B: Backend>(mut self) {
         loop {
             let mut id = self.condition.borrow().id;
-            let store = prepare::open::<B>(&self.spec, &self.opening, &mut id).await;
+            let opened =
+                prepare::open::<B>(&self.spec, &self.opening, &mut id, &self.watchdog).await;
             self.condition.send_modify(|condition| (condition.id, condition.io) = (id, B::NAME));
-            let error = match store {
+            let error = match opened {
                 Err(error) => error,
-                Ok((store, is_encrypted)) => {
+                Ok(prepare::Opened { store, file, is_encrypted }) => {
                     // An emulated disk is on an emulated machine, wherever its file is.
                     let location = match self.opening.access {
                         Access::Emulated => Location::default(),
@@ -213,9 +260,17 @@ impl Owner {
                     let mut worker = worker::Worker::new(store, pool, self.condition.clone());
                     worker.is_read_only = self.opening.access == Access::ReadOnly;
                     self.report_opened(Ok(()));
-                    match worker.run(&mut self.commands).await {
-                        Ok(()) => return,
-                        Err(error) => error,
+                    let warn = |warning| {
+                        self.condition.send_modify(|condition| condition.warning = warning)
+                    };
+                    warn(String::new());
+                    tokio::select! {
+                        biased;
+                        outcome = worker.run(&mut self.commands) => match outcome {
+                            Ok(()) => return,
+                            Err(error) => error,
+                        },
+                        error = file.maintain(warn) => error.into(),
                     }
                 }
             };

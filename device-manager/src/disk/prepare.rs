@@ -1,6 +1,8 @@
 //! Makes a new disk, or opens one, without harming what is not ours.
 
 use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::FallocateFlags;
 use stagger_model::profile::Profile;
@@ -11,11 +13,14 @@ use tokio::time::Instant;
 
 use super::Opening;
 use super::spec::{DiskSpec, Mode, open_alone};
-use crate::device::{Backend, Device, Encrypted, Metered, SECTOR, Threads};
+use crate::device::in_place::{overwrite_in_place, second_path};
+use crate::device::{Backend, Device, DiskFile, Encrypted, Metered, SECTOR, Threads, Watchdog};
 use crate::format::superblock::{Geometry, Superblock};
 use crate::profiler::{Effort, Spot, measure, wanted_pages};
 use crate::store::{self, Store};
 use crate::{Access, DiskKey, Error};
+
+type OpenStore<B> = Store<Metered<Encrypted<DiskFile<B>>>>;
 
 /// What [`format`] made.
 #[derive(Clone, Debug)]
@@ -45,6 +50,10 @@ async fn format_with<B: Backend>(
     if !force && let Some(content) = content_of(&device).await? {
         return Err(Error::Occupied(content));
     }
+    if !force && second_path(&target.canonicalize()?).exists() {
+        return Err(Error::Occupied("a Stagger disk or bank"));
+    }
+    abandon_conversion(&target.canonicalize()?)?;
     match spec.size.filter(|_| target.is_file()) {
         Some(size) => write_empty(B::new(preallocate(file, size)?, size), key).await,
         None if spec.size.is_some() => {
@@ -54,23 +63,36 @@ async fn format_with<B: Backend>(
     }
 }
 
+/// Removes what a conversion had moved out of the former disk at `target`, which a new one must not inherit.
+fn abandon_conversion(target: &Path) -> io::Result<()> {
+    let second = second_path(target);
+    if second.exists() {
+        fs::remove_file(&second)?;
+        state_file::sync_parent(&second)?;
+    }
+    Ok(())
+}
+
 /// The file gets its name last, so a format that is cut short leaves no half-made disk.
 async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     let size = spec.size.ok_or_else(|| {
         Error::Unsuitable(format!("there is no disk here; to make one, give a size: {spec}:20GiB"))
     })?;
     large_enough(size)?;
+    spec.check_parent()?;
     fs::create_dir_all(&spec.path)?;
     tracing::info!("making and measuring {spec}, for up to 15 s");
     let target = spec.target();
     let draft = target.with_extension("new");
     let (file, _) = open_alone(&draft, Mode::Create)?;
     let made = async {
+        file.set_len(0)?;
         let device = B::new(preallocate(file, size)?, size);
         let formatted = write_empty(device, key).await?;
         if target.exists() {
             return Err(Error::Busy);
         }
+        abandon_conversion(&target)?;
         fs::rename(&draft, &target)?;
         state_file::sync_parent(&target)?;
         state_file::sync_parent(&spec.path)?;
@@ -88,6 +110,9 @@ fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
         return Err(Error::Unsuitable(format!(
             "{size} was asked for, and {free} is free; ask for less"
         )));
+    }
+    if file.metadata()?.len() == 0 {
+        overwrite_in_place(&file)?;
     }
     file.set_len(size)?;
     match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, size) {
@@ -133,7 +158,7 @@ async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Forma
 pub fn profile(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Profile, Error> {
     Threads::run(async {
         let (device, mut superblock, _) =
-            open_as_it_is::<Threads>(spec, Mode::Write, false).await?;
+            open_as_it_is::<Threads>(spec, Mode::Write, false, &Watchdog::default()).await?;
         let device = Encrypted::new(device, superblock.cipher(key)?);
         let store = Store::open(device, superblock.clone(), random_id(), Instant::now()).await?;
         let (device, spots) = store.spots(wanted_pages(&superblock.geometry));
@@ -148,8 +173,9 @@ pub fn profile(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Profile, Error>
 pub(super) async fn inspect<B: Backend>(
     spec: &DiskSpec,
     key: Option<&DiskKey>,
-) -> Result<(Store<Metered<Encrypted<B>>>, bool), Error> {
-    let (device, superblock, copies_agree) = open_as_it_is::<B>(spec, Mode::Read, false).await?;
+) -> Result<(OpenStore<B>, bool), Error> {
+    let (device, superblock, copies_agree) =
+        open_as_it_is::<B>(spec, Mode::Read, false, &Watchdog::default()).await?;
     let device =
         Metered::new(Encrypted::new(device, superblock.cipher(key)?), superblock.read_profile()?);
     Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
@@ -160,18 +186,24 @@ async fn open_as_it_is<B: Backend>(
     spec: &DiskSpec,
     mode: Mode,
     as_bank: bool,
-) -> Result<(B, Superblock, bool), Error> {
-    if !spec.target().exists() {
+    watchdog: &Watchdog,
+) -> Result<(DiskFile<B>, Superblock, bool), Error> {
+    let Some(target) = find_target(spec, watchdog) else {
         return Err(Error::Unsuitable("there is no disk here; check the path".into()));
-    }
-    let (file, size) = open_alone(&spec.target(), mode)?;
-    let device = B::new(file, size);
+    };
+    let device = DiskFile::open(&target, mode, watchdog).await?;
     match read_superblock(&device).await? {
         (found, _) if found.cluster != 0 && found.is_bank != as_bank => {
             Err(if as_bank { Error::IsDisk } else { Error::IsBank })
         }
         (superblock, copies_agree) => Ok((device, superblock, copies_agree)),
     }
+}
+
+/// The file or device of `spec`, if it exists. Even this blocks on a drive that is hung.
+fn find_target(spec: &DiskSpec, watchdog: &Watchdog) -> Option<PathBuf> {
+    let _operation = watchdog.call();
+    Some(spec.target()).filter(|target| target.exists())
 }
 
 async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Error> {
@@ -208,20 +240,30 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
     Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
 }
 
-/// Opens and recovers the disk at `spec`, and says whether it is encrypted.
+/// A disk that has been opened and recovered.
+pub(super) struct Opened<B> {
+    pub store: OpenStore<B>,
+    /// The file under the store.
+    pub file: DiskFile<B>,
+    pub is_encrypted: bool,
+}
+
+/// Opens and recovers the disk at `spec`.
 pub(super) async fn open<B: Backend>(
     spec: &DiskSpec,
     opening: &Opening,
     id: &mut Option<DiskId>,
-) -> Result<(Store<Metered<Encrypted<B>>>, bool), Error> {
-    let (device, superblock) = open_device::<B>(spec, opening, id, false).await?;
+    watchdog: &Watchdog,
+) -> Result<Opened<B>, Error> {
+    let (device, superblock) = open_device::<B>(spec, opening, id, false, watchdog).await?;
+    let file = device.inner().clone();
     let is_encrypted = superblock.is_encrypted();
     let device = Metered::new(device, superblock.read_profile()?);
     let store = match opening.access == Access::ReadOnly {
         true => Store::inspect(device, superblock, 0, Instant::now()).await,
         false => Store::open(device, superblock, random_id(), Instant::now()).await,
     };
-    Ok((store?, is_encrypted))
+    Ok(Opened { store: store?, file, is_encrypted })
 }
 
 /// Opens the disk or the bank at `spec`, and claims it if nobody has. A directory gets a new one only
@@ -231,16 +273,17 @@ pub async fn open_device<B: Backend>(
     opening: &Opening,
     id: &mut Option<DiskId>,
     as_bank: bool,
-) -> Result<(Encrypted<B>, Superblock), Error> {
+    watchdog: &Watchdog,
+) -> Result<(Encrypted<DiskFile<B>>, Superblock), Error> {
     let key = opening.key.as_ref();
     if opening.access == Access::ReadOnly {
-        let (device, superblock, _) = open_as_it_is(spec, Mode::Read, as_bank).await?;
+        let (device, superblock, _) = open_as_it_is(spec, Mode::Read, as_bank, watchdog).await?;
         *id = Some(DiskId(superblock.disk));
         return Ok((Encrypted::new(device, superblock.cipher(key)?), superblock));
     }
     let trust =
         opening.keyring.trust().map_err(|status| Error::Unsuitable(status.message().into()))?;
-    if !spec.target().exists() {
+    if find_target(spec, watchdog).is_none() {
         match id {
             Some(_) => return Err(Error::Missing),
             None if spec.is_directory() => drop(create::<B>(spec, key).await?),
@@ -250,7 +293,7 @@ pub async fn open_device<B: Backend>(
         }
     }
     let (device, mut superblock, copies_agree) =
-        open_as_it_is::<B>(spec, Mode::Write, as_bank).await?;
+        open_as_it_is::<B>(spec, Mode::Write, as_bank, watchdog).await?;
     let size = device.size();
     *id = Some(DiskId(superblock.disk));
     if superblock.cluster != 0 && !trust.includes(ClusterId(superblock.cluster)) {

@@ -50,6 +50,18 @@ impl DiskSpec {
         self.path.is_dir() || !self.path.exists() && !self.path.starts_with("/dev")
     }
 
+    /// Refuses a new disk whose directory would need others made for it. Its drive is then probably not
+    /// mounted, and footage would fill the system's own.
+    pub(crate) fn check_parent(&self) -> Result<(), Error> {
+        match self.path.parent().filter(|parent| !parent.is_dir()) {
+            Some(parent) => Err(Error::Unsuitable(format!(
+                "there is no directory {}; mount its drive, check the path, or make that directory",
+                parent.display()
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The file or device that holds the footage.
     pub(crate) fn target(&self) -> PathBuf {
         if self.is_directory() { self.path.join(FILE_NAME) } else { self.path.clone() }
@@ -57,14 +69,14 @@ impl DiskSpec {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(crate) enum Mode {
     Read,
     Write,
     Create,
 }
 
 /// Opens `path` for direct IO by this process alone, and returns its size.
-pub(super) fn open_alone(path: &Path, mode: Mode) -> Result<(File, u64), Error> {
+pub(crate) fn open_alone(path: &Path, mode: Mode) -> Result<(File, u64), Error> {
     let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
     let is_device = kind.is_some_and(|kind| kind.is_block_device());
     if kind.is_some_and(|kind| !kind.is_file()) && !is_device {

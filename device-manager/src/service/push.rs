@@ -65,6 +65,7 @@ impl Push {
             let outcome = tokio::select! {
                 () = sender.closed() => Ok(()),
                 () = viewer.shed.cancelled() => Err(self.overloaded()),
+                () = self.disk.watchdog.hung() => Err(self.disk.out_of_service()),
                 outcome = listen => outcome,
                 outcome = push => outcome.map(drop),
             };

@@ -112,8 +112,17 @@ impl State {
         all.into_iter().flatten().min()
     }
 
+    /// What the operator should know of the hardware, although health does not go by it.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let members = self.nodes.values().filter(|member| member.serves_disks());
+        let disks =
+            members.flat_map(|member| &member.disks).filter(|disk| !disk.warning.is_empty());
+        let own = disks.map(|disk| format!("disk {}: {}", disk.path, disk.warning));
+        own.chain(self.shared_hardware()).collect()
+    }
+
     /// Names the disks that share a drive, and the failure domains that share a host.
-    pub fn shared_hardware(&self) -> Vec<String> {
+    fn shared_hardware(&self) -> Vec<String> {
         let mut by_drive = BTreeMap::<&str, BTreeSet<&str>>::new();
         let mut by_host = BTreeMap::<&str, (BTreeSet<&str>, BTreeSet<&str>)>::new();
         for (id, location) in &self.survival.locations {

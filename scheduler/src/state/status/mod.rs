@@ -145,7 +145,7 @@ impl State {
             leader: self.options.url.clone(),
             standbys: self.standbys.borrow().clone(),
             repair: self.repair_progress(),
-            warnings: self.shared_hardware(),
+            warnings: self.warnings(),
             problems,
             missed_deadlines: parts
                 .disks
