@@ -29,6 +29,7 @@ pub struct Condition {
 pub struct Drive {
     pub spec: DiskSpec,
     pub condition: watch::Receiver<Condition>,
+    pub watchdog: Watchdog,
     stop: CancellationToken,
 }
 
@@ -42,8 +43,9 @@ impl Drive {
     ) -> Result<(Self, oneshot::Receiver<Result<(), Error>>), Error> {
         let (report, condition) =
             watch::channel(Condition { id, state: DiskState::Opening, ..Default::default() });
-        let (drive, (opened, outcome)) =
-            (Self { spec, condition, stop: CancellationToken::new() }, oneshot::channel());
+        let drive =
+            Self { spec, condition, watchdog: Watchdog::default(), stop: CancellationToken::new() };
+        let (opened, outcome) = oneshot::channel();
         map_blocks();
         let owner = drive.clone();
         std::thread::Builder::new().name("bank".into()).spawn(move || {
@@ -67,6 +69,7 @@ impl Drive {
         Self {
             spec: DiskSpec { path: Default::default(), size: None },
             condition,
+            watchdog: Watchdog::default(),
             stop: CancellationToken::new(),
         }
     }
@@ -75,11 +78,15 @@ impl Drive {
         self.condition.borrow().unit.clone().filter(|unit| !unit.is_over())
     }
 
-    /// Returns once the device is closed.
+    /// Returns once the device is closed, or once it is hung.
     pub async fn stop(mut self) {
         self.unit().into_iter().for_each(|unit| unit.close());
         self.stop.cancel();
-        while self.condition.changed().await.is_ok() {}
+        let closed = async { while self.condition.changed().await.is_ok() {} };
+        tokio::select! {
+            () = closed => {}
+            () = self.watchdog.hung() => {}
+        }
     }
 
     async fn serve(
@@ -92,14 +99,9 @@ impl Drive {
         let mut id = report.borrow().id;
         loop {
             let open = async {
-                let (device, superblock) = open_device::<Threads>(
-                    &self.spec,
-                    &opening,
-                    &mut id,
-                    true,
-                    &Watchdog::default(),
-                )
-                .await?;
+                let (device, superblock) =
+                    open_device::<Threads>(&self.spec, &opening, &mut id, true, &self.watchdog)
+                        .await?;
                 let file = device.inner().clone();
                 let model = settings.is_emulated.then(Profile::mems_g3);
                 let profile = model.clone().map_or_else(|| superblock.read_profile(), Ok)?;

@@ -55,22 +55,29 @@ impl Banks {
         for (spec, known) in self.setup.load(data.join("banks.json"), opening.clone(), specs)? {
             let started = Drive::start(spec.clone(), known, opening.clone(), settings);
             let (drive, opened) = started.map_err(|error| StartError::Bank(spec, error))?;
+            let watchdog = drive.watchdog.clone();
             self.devices.lock().drives.push(drive);
-            openings.push(timeout(PATIENCE, opened));
+            openings.push(async move {
+                tokio::select! {
+                    biased;
+                    outcome = timeout(PATIENCE, opened) => outcome.ok()?.ok(),
+                    () = watchdog.stalled_for(STALLED) => None,
+                }
+            });
         }
         let outcomes = join_all(openings).await;
         self.remember()?;
         for (drive, outcome) in self.drives().into_iter().zip(outcomes) {
             let (spec, id) = (drive.spec, drive.condition.borrow().id);
             match outcome {
-                Ok(Ok(Ok(()))) => {}
-                Ok(Ok(Err(error))) if id.is_none() || matches!(error, Error::Busy) => {
+                Some(Ok(())) => {}
+                Some(Err(error)) if id.is_none() || matches!(error, Error::Busy) => {
                     return Err(StartError::Bank(spec, error));
                 }
-                Ok(Ok(Err(_))) => {
+                Some(Err(_)) => {
                     tracing::error!("bank {spec}: {}", drive.condition.borrow().problem)
                 }
-                _ => tracing::warn!("bank {spec} is slow to open; going on without it for now"),
+                None => tracing::warn!("bank {spec} is slow to open; going on without it for now"),
             }
         }
         Ok(())

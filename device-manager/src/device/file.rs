@@ -12,6 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use rustix::fs::{FallocateFlags, fallocate};
 use stagger_model::units::{GIB, show_share, show_size};
 use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
@@ -25,6 +26,8 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// An idle disk is read this often, to find out whether it still answers.
 const PROBE_INTERVAL: Duration = Duration::from_secs(10);
 const CONVERSION_RETRY_DELAY: Duration = Duration::from_secs(5);
+/// Btrfs gives back the first file's space only with its next commit, which is due every 30 s.
+const PREALLOCATION_ATTEMPTS: u32 = 12;
 /// A conversion rests for so many times as long as it has worked, unless space is running out.
 const CONVERSION_REST: u32 = 4;
 /// Btrfs frees the first file in extents of up to 256 MiB, and recording takes space meanwhile.
@@ -175,15 +178,15 @@ impl<B: Backend> DiskFile<B> {
         tracing::info!("converting {}, so that Btrfs overwrites it in place", self.path.display());
         loop {
             let began = Instant::now();
-            match self.step().await? {
+            let space = rustix::fs::statvfs(&self.path)?;
+            let has_room = space.f_bavail.saturating_mul(space.f_frsize) > CONVERSION_ROOM;
+            match self.step(has_room).await? {
                 Step::Moved(part) => {
                     warn(format!(
                         "it is being converted so that Btrfs overwrites it in place, and is slower \
                          meanwhile; {} is done",
                         show_share(part)
                     ));
-                    let space = rustix::fs::statvfs(&self.path)?;
-                    let has_room = space.f_bavail.saturating_mul(space.f_frsize) > CONVERSION_ROOM;
                     let rest = if has_room { CONVERSION_REST } else { 1 };
                     sleep(began.elapsed() * rest).await;
                 }
@@ -198,13 +201,33 @@ impl<B: Backend> DiskFile<B> {
                 Step::Finished => {
                     tracing::info!("{} is converted", self.path.display());
                     warn(String::new());
+                    self.preallocate().await;
                     return Ok(());
                 }
             }
         }
     }
 
-    async fn step(&self) -> io::Result<Step> {
+    /// Takes the space that a conversion has done without. The disk works meanwhile.
+    async fn preallocate(&self) {
+        for attempts_left in (0..PREALLOCATION_ATTEMPTS).rev() {
+            let outcome = {
+                let parts = self.parts.read().await;
+                let _operation = self.watchdog.call();
+                fallocate(&parts.first.file, FallocateFlags::empty(), 0, self.size)
+            };
+            match outcome {
+                Ok(()) => return,
+                Err(_) if attempts_left > 0 => sleep(CONVERSION_RETRY_DELAY).await,
+                Err(error) => tracing::warn!(
+                    "cannot preallocate {} ({error}); keep the disk's size free on its file system",
+                    self.path.display()
+                ),
+            }
+        }
+    }
+
+    async fn step(&self, has_room: bool) -> io::Result<Step> {
         let mut parts = self.parts.write().await;
         let _operation = self.watchdog.call();
         let Parts { first, conversion: slot } = &mut *parts;
@@ -222,7 +245,7 @@ impl<B: Backend> DiskFile<B> {
             *first = slot.take().expect("it is under way").second;
             return Ok(Step::Finished);
         }
-        match conversion.move_chunk(first).await {
+        match conversion.move_chunk(first, has_room).await {
             Err(error) if is_out_of_space(&error) => return Ok(Step::Blocked(error.into())),
             moved => moved?,
         }
@@ -333,7 +356,7 @@ mod tests {
             if step == 1 {
                 let mut parts = disk.parts.write().await;
                 let Parts { first, conversion } = &mut *parts;
-                conversion.as_mut().unwrap().move_chunk(first).await.unwrap();
+                conversion.as_mut().unwrap().move_chunk(first, true).await.unwrap();
                 drop(parts);
                 drop(disk);
                 disk = open(&path).await;
@@ -341,7 +364,7 @@ mod tests {
                 zeroed.fill(0);
                 disk.write(4 * MIB, write_buffer([&*zeroed].into_iter())).await.unwrap();
             }
-            let outcome = disk.step().await.unwrap();
+            let outcome = disk.step(step % 2 == 0).await.unwrap();
             // This write crosses the boundary, for as long as there is one.
             let offset = (4 * MIB * (step + 1)).min(SIZE - MIB) as usize - 2 * SECTOR;
             let written = &mut expected[offset..offset + 4 * SECTOR];

@@ -72,7 +72,8 @@ impl<B: Backend> Conversion<B> {
     }
 
     /// Moves the next chunk out of `first`. After an error the disk is whole, and this can be repeated.
-    pub async fn move_chunk(&mut self, first: &Part<B>) -> io::Result<()> {
+    /// Unless the file system `has_room`, a chunk that was never written takes none until the end.
+    pub async fn move_chunk(&mut self, first: &Part<B>, has_room: bool) -> io::Result<()> {
         let start = self.boundary;
         let end = (start + CHUNK_BYTES).min(self.size);
         if start == 0 {
@@ -86,7 +87,9 @@ impl<B: Backend> Conversion<B> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         // An attempt that was cut short may have left data here which the disk has since zeroed.
         fallocate(&self.second.file, flags, start, end - start)?;
-        fallocate(&self.second.file, FallocateFlags::KEEP_SIZE, start, end - start)?;
+        if has_room {
+            fallocate(&self.second.file, FallocateFlags::KEEP_SIZE, start, end - start)?;
+        }
         if chunk.iter().any(|&byte| byte != 0) {
             self.second.device.write(start, chunk).await?;
         }
