@@ -62,6 +62,7 @@ impl Client {
             transport: Transport::Grpc,
             archive_url: String::new(),
             origin,
+            export_hedge: Default::default(),
         };
         Ok(Blocks { footage, carrier })
     }

@@ -1,6 +1,7 @@
 //! Opens the connection under a channel, whenever that needs one.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryFutureExt;
@@ -11,31 +12,44 @@ use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
 use crate::tls::{Tls, place_of};
+use crate::watched::{Saturation, Watched};
 use crate::world::{EMULATED, Wire};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 /// An attempt that ends later than this after it began was left lying.
 const STALE: Duration = Duration::from_secs(4);
 
+/// A peer that has vanished without closing its connection is noticed in about this time.
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(8);
+
 /// It connects to `url` on first use.
-pub fn channel(endpoint: &Endpoint, url: String, tls: Tls) -> Channel {
+pub fn channel(endpoint: &Endpoint, url: String, tls: Tls, saturation: Saturation) -> Channel {
     endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: http::Uri| {
         let (url, tls) = (url.clone(), tls.clone());
-        async move { fresh(|| dial(uri.clone(), &url, &tls)).await.map(TokioIo::new) }
+        let saturation = saturation.clone();
+        async move { fresh(|| dial(uri.clone(), &url, &tls, &saturation)).await.map(TokioIo::new) }
     }))
 }
 
-async fn dial(uri: http::Uri, url: &str, tls: &Tls) -> io::Result<Box<dyn Wire>> {
+async fn dial(
+    uri: http::Uri,
+    url: &str,
+    tls: &Tls,
+    saturation: &Saturation,
+) -> io::Result<Box<dyn Wire>> {
+    if let Some(world) = EMULATED.get() {
+        return world.dial(place_of(url)).await;
+    }
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    // It shares this out among the addresses of a name.
+    connector.set_connect_timeout(Some(PATIENCE));
+    let stream = connector.oneshot(uri).map_err(io::Error::other).await?.into_inner();
+    let socket = Watched::new(stream, Arc::new(SILENCE_TIMEOUT.into()), saturation.clone());
     if url.starts_with("https") {
-        Ok(Box::new(tls.connect(url).await?))
-    } else if let Some(world) = EMULATED.get() {
-        world.dial(place_of(url)).await
+        Ok(Box::new(tls.connect(url, socket).await?))
     } else {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        // It shares this out among the addresses of a name.
-        connector.set_connect_timeout(Some(PATIENCE));
-        Ok(Box::new(connector.oneshot(uri).map_err(io::Error::other).await?.into_inner()))
+        Ok(Box::new(socket))
     }
 }
 

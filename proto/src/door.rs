@@ -12,12 +12,25 @@ use futures::task::AtomicWaker;
 use futures::{FutureExt, Stream, StreamExt};
 use stagger_model::throttle::Throttle;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Instant;
 use tonic::Status;
 use tonic::transport::server::Connected;
 
 use crate::lock;
+use crate::open_files::{self, Permit, Purpose};
 use crate::tls::{Acceptor, Security, Socket};
+use crate::watched::{Saturation, Timeout, Watched};
 use crate::world::Listener;
+
+/// A client of HTTP/2 that has vanished without closing its connection is noticed in about this time.
+pub(crate) const SILENCE_TIMEOUT: Duration = Duration::from_secs(32);
+/// How every connection of HTTP/2 begins.
+const HTTP2_PREFACE: &[u8] = b"PRI";
+/// On a full node, a connection that has moved no bytes for this long makes way for a new one.
+/// Other nodes ping theirs more often.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a new connection on a full node waits for the one that makes way for it to close.
+const EVICTION_DELAY: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -36,8 +49,9 @@ impl Default for Limits {
 
 #[derive(Default)]
 struct Guests {
-    count: usize,
-    /// By order of arrival.
+    /// Every open connection, by order of arrival.
+    open: BTreeMap<u64, Arc<Standing>>,
+    /// Those that have shown no token.
     strangers: BTreeMap<u64, Arc<Standing>>,
 }
 
@@ -45,6 +59,8 @@ struct Standing {
     number: u64,
     throttle: Mutex<Throttle>,
     is_turned_out: Mutex<bool>,
+    /// When the connection last moved any bytes.
+    active_at: Mutex<Instant>,
     reader: AtomicWaker,
     security: OnceLock<Security>,
 }
@@ -55,6 +71,7 @@ impl Standing {
             number,
             throttle: Mutex::new(Throttle::new(limits.requests_per_second, limits.burst)),
             is_turned_out: false.into(),
+            active_at: Instant::now().into(),
             reader: AtomicWaker::new(),
             security: OnceLock::new(),
         })
@@ -109,6 +126,18 @@ enum Stage {
 pub(crate) struct Connection {
     stage: Stage,
     guest: Guest,
+    /// Starts the watch on its socket. It is taken at the first bytes, which tell the protocol.
+    timeout: Option<Timeout>,
+    _file: Permit,
+}
+
+/// Lets connections in, within the limits.
+struct Door {
+    listener: Listener,
+    acceptor: Acceptor,
+    limits: Limits,
+    all: Arc<Mutex<Guests>>,
+    arrivals: u64,
 }
 
 pub(crate) fn accept(
@@ -116,77 +145,102 @@ pub(crate) fn accept(
     acceptor: Acceptor,
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> {
-    let all = Arc::<Mutex<Guests>>::default();
-    futures::stream::unfold(
-        (listener, acceptor, all, 0, false),
-        move |(mut listener, acceptor, all, number, mut has_warned)| async move {
-            loop {
-                let trouble = match arrival(&mut listener, acceptor.clone()).await {
-                    Ok(stage) => match let_in(stage, number, &all, limits) {
-                        Some(connection) => {
-                            return Some((
-                                Ok(connection),
-                                (listener, acceptor, all, number + 1, false),
-                            ));
-                        }
-                        None => format!("this node has its limit of {}", limits.connections),
-                    },
-                    // Out of file descriptors, as a rule, which trying again at once would not cure.
-                    Err(error) => {
-                        turn_one_out(&mut lock(&all));
-                        tokio::time::sleep(Duration::from_millis(10)).await;
-                        error.to_string()
-                    }
-                };
-                if !std::mem::replace(&mut has_warned, true) {
-                    tracing::warn!("refusing connections: {trouble}");
-                }
+    let door = Door { listener, acceptor, limits, all: Arc::default(), arrivals: 0 };
+    futures::stream::unfold(door, async |mut door| Some((Ok(door.next().await), door)))
+}
+
+impl Door {
+    async fn next(&mut self) -> Connection {
+        let mut has_warned = false;
+        loop {
+            match self.let_in().await {
+                Ok(connection) => return connection,
+                Err(_) if has_warned => {}
+                Err(trouble) => tracing::warn!("refusing connections: {trouble}"),
             }
-        },
-    )
-}
-
-async fn arrival(listener: &mut Listener, acceptor: Acceptor) -> io::Result<Stage> {
-    Ok(Stage::Opening(match listener {
-        Listener::Tcp(listener) => {
-            let socket = listener.accept().await?.0;
-            // It fails only on a connection that has closed already.
-            drop(socket.set_nodelay(true));
-            async move { acceptor.accept(socket).await }.boxed()
+            has_warned = true;
         }
-        Listener::Emulated(wires) => {
-            let wire = wires.next().await.ok_or(io::ErrorKind::NotConnected)?;
-            async { Ok((Socket::Right(wire), Security::MayBeNode)) }.boxed()
-        }
-    }))
-}
-
-fn let_in(
-    stage: Stage,
-    number: u64,
-    all: &Arc<Mutex<Guests>>,
-    limits: Limits,
-) -> Option<Connection> {
-    let mut guests = lock(all);
-    let is_full = guests.count >= limits.connections || guests.strangers.len() >= limits.strangers;
-    if is_full && !turn_one_out(&mut guests) {
-        return None;
     }
 
-    let standing = Standing::new(number, limits);
-    guests.count += 1;
-    guests.strangers.insert(number, standing.clone());
-    Some(Connection { stage, guest: Guest { standing, all: all.clone() } })
+    async fn let_in(&mut self) -> Result<Connection, String> {
+        let timeout = Timeout::default();
+        let stage = match self.arrival(timeout.clone()).await {
+            Ok(stage) => stage,
+            // Out of file descriptors, as a rule, which trying again at once would not cure.
+            Err(error) => {
+                turn_one_out(&mut lock(&self.all));
+                tokio::time::sleep(EVICTION_DELAY).await;
+                return Err(error.to_string());
+            }
+        };
+        let file = loop {
+            match open_files::reserve(Purpose::Connection, 1) {
+                Ok(file) => break file,
+                Err(shortage) if !turn_one_out(&mut lock(&self.all)) => {
+                    return Err(shortage.to_string());
+                }
+                Err(_) => {}
+            }
+            tokio::time::sleep(EVICTION_DELAY).await;
+        };
+        let mut guests = lock(&self.all);
+        let is_full = guests.open.len() >= self.limits.connections
+            || guests.strangers.len() >= self.limits.strangers;
+        if is_full && !turn_one_out(&mut guests) {
+            return Err(format!("this node has its limit of {}", self.limits.connections));
+        }
+        self.arrivals += 1;
+        let standing = Standing::new(self.arrivals, self.limits);
+        guests.open.insert(self.arrivals, standing.clone());
+        guests.strangers.insert(self.arrivals, standing.clone());
+        let guest = Guest { standing, all: self.all.clone() };
+        Ok(Connection { stage, guest, timeout: Some(timeout), _file: file })
+    }
+
+    async fn arrival(&mut self, timeout: Timeout) -> io::Result<Stage> {
+        Ok(Stage::Opening(match &mut self.listener {
+            Listener::Tcp(listener) => {
+                let socket = listener.accept().await?.0;
+                // It fails only on a connection that has closed already.
+                let _ = socket.set_nodelay(true);
+                let socket = Watched::new(socket, timeout, Saturation::default());
+                let acceptor = self.acceptor.clone();
+                async move { acceptor.accept(socket).await }.boxed()
+            }
+            Listener::Emulated(wires) => {
+                let wire = wires.next().await.ok_or(io::ErrorKind::NotConnected)?;
+                async { Ok((Socket::Right(wire), Security::MayBeNode)) }.boxed()
+            }
+        }))
+    }
 }
 
+/// Ends the oldest connection that has shown no token, or else the idlest. Returns false if every
+/// connection is known and in use.
 fn turn_one_out(guests: &mut Guests) -> bool {
-    let Some((_, oldest)) = guests.strangers.pop_first() else { return false };
-    *lock(&oldest.is_turned_out) = true;
-    oldest.reader.wake();
+    let idlest = || {
+        let open = guests.open.values().map(|each| (*lock(&each.active_at), each.number));
+        open.min().filter(|(active_at, _)| active_at.elapsed() >= IDLE_TIMEOUT).map(|each| each.1)
+    };
+    let Some(number) = guests.strangers.keys().next().copied().or_else(idlest) else {
+        return false;
+    };
+    guests.strangers.remove(&number);
+    if let Some(standing) = guests.open.remove(&number) {
+        *lock(&standing.is_turned_out) = true;
+        standing.reader.wake();
+    }
     true
 }
 
 impl Connection {
+    fn note_activity<T>(&self, outcome: Poll<T>) -> Poll<T> {
+        if outcome.is_ready() {
+            *lock(&self.guest.standing.active_at) = Instant::now();
+        }
+        outcome
+    }
+
     fn socket(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Pin<&mut Socket>>> {
         self.guest.standing.reader.register(context.waker());
         if *lock(&self.guest.standing.is_turned_out) {
@@ -209,7 +263,7 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         let mut guests = lock(&self.guest.all);
-        guests.count -= 1;
+        guests.open.remove(&self.guest.standing.number);
         guests.strangers.remove(&self.guest.standing.number);
     }
 }
@@ -228,7 +282,14 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(self.socket(context))?.poll_read(context, buffer)
+        let outcome = ready!(self.socket(context))?.poll_read(context, buffer);
+        if outcome.is_ready()
+            && let Some(timeout) = self.timeout.take()
+            && buffer.filled().starts_with(HTTP2_PREFACE)
+        {
+            let _ = timeout.set(SILENCE_TIMEOUT);
+        }
+        self.note_activity(outcome)
     }
 }
 
@@ -238,7 +299,8 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        ready!(self.socket(context))?.poll_write(context, bytes)
+        let outcome = ready!(self.socket(context))?.poll_write(context, bytes);
+        self.note_activity(outcome)
     }
 
     fn poll_write_vectored(
@@ -246,7 +308,8 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        ready!(self.socket(context))?.poll_write_vectored(context, slices)
+        let outcome = ready!(self.socket(context))?.poll_write_vectored(context, slices);
+        self.note_activity(outcome)
     }
 
     fn is_write_vectored(&self) -> bool {

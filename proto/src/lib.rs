@@ -15,6 +15,7 @@ pub mod manifest;
 pub mod metrics;
 mod nearby;
 pub mod node;
+pub mod open_files;
 pub mod quic;
 mod reports;
 pub mod rights;
@@ -24,6 +25,7 @@ pub mod state_file;
 pub mod ticket;
 pub mod tls;
 mod traffic;
+pub mod watched;
 pub mod webhook;
 pub mod world;
 

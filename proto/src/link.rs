@@ -20,15 +20,32 @@ use crate::v1::archive_client::ArchiveClient;
 use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
-use crate::{MAX_MESSAGE_BYTES, dial, lock, quic};
+use crate::watched::Saturation;
+use crate::world::EMULATED;
+use crate::{MAX_MESSAGE_BYTES, dial, door, lock, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
 const STREAM_WINDOW: u32 = 2 << 20;
 /// So large that streams whose readers have stopped cannot starve the rest of a connection.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
-/// A peer that has vanished without closing its connection is noticed in twice this.
-const KEEP_ALIVE: Duration = Duration::from_secs(4);
+/// A ping may wait this long behind footage. [`crate::watched`] notices a dead peer much sooner.
+const PING_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// A peer is pinged after half of the silence that ends its connection, and so has the other half to
+/// answer. Returns that interval, and the ping's own timeout.
+fn pings(silence_timeout: Duration) -> (Duration, Duration) {
+    let interval = silence_timeout / 2;
+    // An emulated connection has no socket to watch.
+    (interval, if EMULATED.get().is_some() { interval } else { PING_TIMEOUT })
+}
+
+/// Each node is reached by two connections, so that no call waits behind footage on a slow link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Payload {
+    Calls,
+    Footage,
+}
 
 /// A gateway puts this on its answers if clients can reach device managers only through it. A client
 /// then puts it on its calls, with the URL of the one that each is for.
@@ -54,6 +71,7 @@ impl Interceptor for Caller {
 
 /// The server that every role listens with.
 pub(crate) fn server() -> Server {
+    let (ping_interval, ping_timeout) = pings(door::SILENCE_TIMEOUT);
     Server::builder()
         .accept_http1(true)
         .max_frame_size(FRAME_BYTES)
@@ -62,8 +80,8 @@ pub(crate) fn server() -> Server {
         .max_concurrent_streams(8192)
         // Viewers that leave cancel their streams, and many may leave at once.
         .http2_max_pending_accept_reset_streams(Some(4096))
-        .http2_keepalive_interval(Some(KEEP_ALIVE * 4))
-        .http2_keepalive_timeout(Some(KEEP_ALIVE * 4))
+        .http2_keepalive_interval(Some(ping_interval))
+        .http2_keepalive_timeout(Some(ping_timeout))
 }
 
 /// Checks the URL of a node, and adds `http://` if it has no scheme.
@@ -92,13 +110,14 @@ pub struct Links {
     tls: Tls,
     /// The gateway that passes on calls to device managers, if one must.
     relay: Arc<Mutex<Option<String>>>,
-    channels: Arc<Mutex<HashMap<String, Channel>>>,
+    channels: Arc<Mutex<HashMap<(String, Payload), Channel>>>,
+    saturation: Saturation,
     quic: Arc<quic::Connections>,
 }
 
 impl Links {
     pub fn new(token: Token, tls: Tls) -> Self {
-        Self { token, tls, relay: Arc::default(), channels: Arc::default(), quic: Arc::default() }
+        Self { token, tls, relay: Arc::default(), channels: Arc::default(), saturation: Saturation::default(), quic: Arc::default() }
     }
 
     /// For probes, and for passing on calls that have a token of their own.
@@ -124,12 +143,23 @@ impl Links {
         Self { token, ..self.clone() }
     }
 
+    /// When one of its connections was last seen to be sending as fast as its link allows.
+    pub fn saturated_at(&self) -> Option<tokio::time::Instant> {
+        self.saturation.last_seen()
+    }
+
     pub fn channel(&self, url: &str) -> Result<Channel, Status> {
+        self.channel_for(Payload::Calls, url)
+    }
+
+    fn channel_for(&self, payload: Payload, url: &str) -> Result<Channel, Status> {
+        let key = (url.to_owned(), payload);
         let mut channels = lock(&self.channels);
-        if let Some(channel) = channels.get(url) {
+        if let Some(channel) = channels.get(&key) {
             return Ok(channel.clone());
         }
         let whole = node_url(url).map_err(crate::invalid)?;
+        let (ping_interval, ping_timeout) = pings(dial::SILENCE_TIMEOUT);
         // The handshake is ours, so tonic is to dial as if there were none.
         let endpoint = Endpoint::from_shared(format!("http://{}", place_of(&whole)))
             .map_err(crate::invalid)?
@@ -137,23 +167,24 @@ impl Links {
             .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE);
-        let channel = dial::channel(&endpoint, whole, self.tls.clone());
-        channels.insert(url.to_owned(), channel.clone());
+            .http2_keep_alive_interval(ping_interval)
+            .keep_alive_while_idle(true)
+            .keep_alive_timeout(ping_timeout);
+        let channel = dial::channel(&endpoint, whole, self.tls.clone(), self.saturation.clone());
+        channels.insert(key, channel.clone());
         Ok(channel)
     }
 
     /// For all but the calls of [`crate::bulk`].
     pub fn device_manager(&self, url: &str) -> Result<DeviceManagerClient<Link>, Status> {
-        Ok(DeviceManagerClient::new(self.to_device_manager(url)?)
+        Ok(DeviceManagerClient::new(self.to_device_manager(Payload::Calls, url)?)
             .max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    pub(crate) fn to_device_manager(&self, url: &str) -> Result<Link, Status> {
+    pub(crate) fn to_device_manager(&self, payload: Payload, url: &str) -> Result<Link, Status> {
         match self.relay() {
-            Some(relay) => self.link(&relay, Some(url.parse().map_err(crate::invalid)?)),
-            None => self.link(url, None),
+            Some(relay) => self.link_for(payload, &relay, Some(url.parse().map_err(crate::invalid)?)),
+            None => self.link_for(payload, url, None),
         }
     }
 
@@ -185,24 +216,29 @@ impl Links {
     }
 
     pub fn analytics(&self, url: &str) -> Result<AnalyticsClient<Link>, Status> {
-        Ok(AnalyticsClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(AnalyticsClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     pub fn checkup(&self, url: &str) -> Result<CheckupClient<Link>, Status> {
-        Ok(CheckupClient::new(self.link(url, None)?))
+        Ok(CheckupClient::new(self.link(url)?))
     }
 
     pub fn gateway(&self, url: &str) -> Result<GatewayClient<Link>, Status> {
-        Ok(GatewayClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(GatewayClient::new(self.link(url)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     pub fn archive(&self, url: &str) -> Result<ArchiveClient<Link>, Status> {
-        Ok(ArchiveClient::new(self.link(url, None)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        let link = self.link_for(Payload::Footage, url, None)?;
+        Ok(ArchiveClient::new(link).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    fn link(&self, url: &str, relayed_to: Option<AsciiMetadataValue>) -> Result<Link, Status> {
+    fn link(&self, url: &str) -> Result<Link, Status> {
+        self.link_for(Payload::Calls, url, None)
+    }
+
+    fn link_for(&self, payload: Payload, url: &str, relayed_to: Option<AsciiMetadataValue>) -> Result<Link, Status> {
         Ok(InterceptedService::new(
-            self.channel(url)?,
+            self.channel_for(payload, url)?,
             Caller { token: self.token.clone(), relayed_to },
         ))
     }

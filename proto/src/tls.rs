@@ -10,13 +10,13 @@ use std::sync::{Arc, OnceLock};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ServerConfig};
 use stagger_model::{Invalid, WallTime};
-use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 use tokio_util::either::Either;
 
 use self::identity::{Identity, certificates};
 use self::verify::Verifier;
 use crate::link::node_url;
+use crate::watched::Watched;
 use crate::world::Wire;
 
 /// The first byte of a handshake, and of nothing in HTTP or RTSP.
@@ -117,9 +117,11 @@ impl Tls {
     }
 
     /// For gRPC.
-    pub(crate) async fn connect(&self, url: &str) -> io::Result<client::TlsStream<TcpStream>> {
-        let socket = TcpStream::connect(place_of(url)).await?;
-        socket.set_nodelay(true)?;
+    pub(crate) async fn connect(
+        &self,
+        url: &str,
+        socket: Watched,
+    ) -> io::Result<client::TlsStream<Watched>> {
         let config = self.client.get_or_init(|| self.client_config(b"h2").into()).clone();
         TlsConnector::from(config).connect(server_name(url)?, socket).await.map_err(explained)
     }
@@ -162,7 +164,7 @@ fn explained(error: io::Error) -> io::Error {
     })
 }
 
-pub type Socket = Either<TcpStream, Box<dyn Wire>>;
+pub type Socket = Either<Watched, Box<dyn Wire>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
@@ -186,7 +188,7 @@ impl Default for Acceptor {
 }
 
 impl Acceptor {
-    pub async fn accept(&self, socket: TcpStream) -> io::Result<(Socket, Security)> {
+    pub async fn accept(&self, socket: Watched) -> io::Result<(Socket, Security)> {
         let mut first = [0];
         let Some(config) = &self.config else {
             return Ok((Either::Left(socket), Security::MayBeNode));

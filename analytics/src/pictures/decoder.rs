@@ -7,6 +7,7 @@ use std::time::Duration;
 use stagger_media::container::{self, Muxer};
 use stagger_media::{Frame, Track};
 use stagger_model::WallTime;
+use stagger_proto::open_files::{self, Permit, Purpose};
 use tonic::Status;
 
 /// Pictures are scaled down to about so many pixels.
@@ -32,6 +33,7 @@ pub struct Input {
 
 pub struct Output {
     child: Child,
+    _pipes: Permit,
     pictures: ChildStdout,
     log: BufReader<ChildStderr>,
     origin: WallTime,
@@ -57,6 +59,7 @@ pub fn start(track: &Track, began: WallTime, rate: f64) -> Result<(Input, Output
         "settb=1/1000,select='isnan(prev_selected_t)+gte(t-prev_selected_t,{})',scale={width}:{height}:flags=area,format=yuv444p{turn},showinfo=checksum=0",
         0.9 / rate
     );
+    let pipes = open_files::reserve(Purpose::Viewer, 3)?;
     let mut command = Command::new("ffmpeg");
     command.args("-hide_banner -nostats -loglevel level+info -filter_threads 1 -threads 1 -copyts -noautorotate -analyzeduration 500000 -f matroska -i pipe:0 -vsync passthrough -threads 1 -flush_packets 1 -f rawvideo -vf".split(' '));
     command.args([&filters, "pipe:1"]).env("AV_LOG_FORCE_NOCOLOR", "1");
@@ -74,6 +77,7 @@ pub fn start(track: &Track, began: WallTime, rate: f64) -> Result<(Input, Output
     let origin = began - SHIFT;
     let output = Output {
         child,
+        _pipes: pipes,
         pictures,
         log: BufReader::new(log),
         origin,

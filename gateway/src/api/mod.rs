@@ -8,6 +8,7 @@ mod tracks;
 
 use futures::stream::BoxStream;
 use stagger_proto::keyring::Bearer;
+use stagger_proto::open_files::{self, Purpose};
 use stagger_proto::v1::{self, gateway_server};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -46,6 +47,7 @@ impl gateway_server::Gateway for Service {
         request: Request<v1::PlayRequest>,
     ) -> Result<Response<Self::PlayStream>, Status> {
         let scheduler = self.gateway.scheduler.with_token(Bearer::of(&request)?.token);
+        open_files::reserve(Purpose::Viewer, 0)?;
         play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
     }
 

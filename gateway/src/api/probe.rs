@@ -31,9 +31,10 @@ pub async fn run(request: v1::ProbeRequest) -> Result<v1::ProbeReply, Status> {
 }
 
 fn failed(error: CameraError) -> Status {
-    match error.is_bad_url() {
-        true => Status::invalid_argument(error.to_string()),
-        false => Status::failed_precondition(error.to_string()),
+    match error {
+        CameraError::TooManyFiles(shortage) => shortage.into(),
+        _ if error.is_bad_url() => Status::invalid_argument(error.to_string()),
+        _ => Status::failed_precondition(error.to_string()),
     }
 }
 

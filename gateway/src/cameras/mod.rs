@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use stagger_presentation_client::Client;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
+use stagger_proto::open_files::Shares;
 use stagger_proto::{ask, v1};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -43,6 +44,8 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
         node: Some(member.report()),
         version,
         is_leaving,
+        max_cameras: Shares::installed().map(|shares| shares.max_cameras()),
+        max_open_files: Shares::installed().map_or(0, |shares| shares.limit),
     };
     let mut follow = async || loop {
         let orders = match ask!(member.scheduler, await_cameras, report(version, false)).await {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_auth::{PasswordClient, PasswordParams};
+use stagger_proto::open_files::{self, Permit, Purpose};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
@@ -67,12 +68,15 @@ pub struct Control {
     /// What requests about the whole session name.
     pub session_url: String,
     early: VecDeque<(u8, Bytes)>,
+    /// For its socket, and for those of its tracks that come over UDP.
+    pub files: Vec<Permit>,
 }
 
 impl Control {
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
         let (sequence, authenticator, session, session_url, early) = Default::default();
         Ok(Self {
+            files: vec![open_files::reserve(Purpose::Camera, 1)?],
             url: url.clone(),
             inbox: Inbox::new(connect(url, PORT).await?),
             sequence,

@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use stagger_proto::open_files::Shortage;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CameraError {
@@ -35,8 +37,10 @@ pub enum CameraError {
         "the camera will not send that way; start its url with rtsp:// to try both tcp and udp, or turn off multicast"
     )]
     NoTransport,
-    #[error("no udp ports are free for the camera; raise the limit on open files, or use tcp")]
+    #[error("no udp ports are free for the camera; use tcp")]
     NoPorts,
+    #[error("{0}")]
+    TooManyFiles(#[from] Shortage),
     #[error(
         "what answered is not an onvif camera; turn onvif on in its settings, and check the port: 80, 8000, 8080, 8899 or 2020"
     )]

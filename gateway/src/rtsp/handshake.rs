@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use stagger_proto::open_files::{self, Purpose};
+
 use super::control::Control;
 use super::datagrams::Datagrams;
 use super::message::{Reply, field, number};
@@ -126,6 +128,7 @@ impl Session {
         let mut transport =
             format!("RTP/AVP/TCP;unicast;interleaved={}-{}", input.channel, input.channel + 1);
         if is_udp {
+            self.control.files.push(open_files::reserve(Purpose::Camera, 2)?);
             let (own, camera) = self.control.addresses()?;
             let datagrams =
                 Datagrams::bind(own.ip(), camera.ip()).await.map_err(|_| CameraError::NoPorts)?;

@@ -13,6 +13,8 @@ use rtsp_types::{Message, Method, ParseError, Request, Response, StatusCode, Ver
 use stagger_model::access::Right;
 use stagger_presentation_client::Error;
 use stagger_proto::auth::request_id;
+use stagger_proto::node::Outage;
+use stagger_proto::open_files::{self, Purpose};
 use stagger_proto::tls::{Acceptor, Security, Socket};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -64,13 +66,23 @@ impl From<Error> for Refusal {
 type Fields = Vec<(headers::HeaderName, String)>;
 
 pub async fn serve(gateway: Gateway, listener: TcpListener, acceptor: Acceptor) {
+    const WHAT: &str = "letting RTSP players in";
     let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let mut outage = Outage::default();
     loop {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
         let Ok(place) = places.clone().try_acquire_owned() else { continue };
+        let file = match open_files::reserve(Purpose::Viewer, 1) {
+            Ok(file) => file,
+            Err(shortage) => {
+                outage.failed(WHAT, &shortage.to_string());
+                continue;
+            }
+        };
+        outage.ended(WHAT);
         let (gateway, acceptor) = (gateway.clone(), acceptor.clone());
         tokio::spawn(async move {
             let (stopping, id) = (gateway.stopping.clone(), request_id(None));
@@ -78,7 +90,7 @@ pub async fn serve(gateway: Gateway, listener: TcpListener, acceptor: Acceptor) 
             stopping
                 .run_until_cancelled(converse(gateway, socket, acceptor, id).instrument(span))
                 .await;
-            drop(place);
+            drop((place, file));
         });
     }
 }
@@ -91,7 +103,7 @@ async fn converse(
 ) -> io::Result<()> {
     socket.set_nodelay(true)?;
     let ends = (socket.local_addr()?, socket.peer_addr()?);
-    let (socket, security) = timeout(WELCOME, acceptor.accept(socket)).await??;
+    let (socket, security) = timeout(WELCOME, acceptor.accept(socket.into())).await??;
     let is_encrypted = matches!(socket, Socket::Right(_));
     let (mut reader, writer) = tokio::io::split(socket);
     let mut connection = Connection {

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use rtsp_types::StatusCode;
+use stagger_proto::open_files::{self, Permit, Purpose};
 use stagger_proto::tls::Socket;
 use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::net::UdpSocket;
@@ -20,13 +21,13 @@ const BURST: usize = 16;
 #[derive(Debug)]
 pub enum Transport {
     Interleaved([u8; 2]),
-    Udp([(UdpSocket, SocketAddr); 2]),
+    Udp { ways: [(UdpSocket, SocketAddr); 2], _files: Permit },
 }
 
 impl Transport {
     /// Takes the reports that have come over UDP, and returns whether there were any.
     pub fn has_heard(&self) -> bool {
-        let Self::Udp([_, (socket, peer)]) = self else { return false };
+        let Self::Udp { ways: [_, (socket, peer)], .. } = self else { return false };
         let senders = std::iter::from_fn(|| Some(socket.try_recv_from(&mut [0; 4]).ok()?.1));
         senders.take(1024).filter(|sender| sender.ip() == peer.ip()).count() > 0
     }
@@ -38,7 +39,7 @@ impl std::fmt::Display for Transport {
             Self::Interleaved([data, control]) => {
                 write!(f, "RTP/AVP/TCP;unicast;interleaved={data}-{control}")
             }
-            Self::Udp(ways) => {
+            Self::Udp { ways, .. } => {
                 let [data, control] =
                     ways.each_ref().map(|way| way.0.local_addr().map_or(0, |own| own.port()));
                 write!(
@@ -121,16 +122,18 @@ impl Wire {
             address.set_port(port);
             address
         };
+        let files = open_files::reserve(Purpose::Viewer, 2).ok()?;
         for _ in 0..64 {
             let data = UdpSocket::bind(with_port(self.own, 0)).await.ok()?;
             let port = data.local_addr().ok()?.port();
             if port % 2 == 0
                 && let Ok(control) = UdpSocket::bind(with_port(self.own, port + 1)).await
             {
-                return Some(Transport::Udp([
+                let ways = [
                     (data, with_port(self.peer, ports[0])),
                     (control, with_port(self.peer, ports[1])),
-                ]));
+                ];
+                return Some(Transport::Udp { ways, _files: files });
             }
         }
         None
@@ -153,7 +156,7 @@ impl Wire {
                 }
                 self.write(&bytes).await
             }
-            Transport::Udp(ways) => {
+            Transport::Udp { ways, .. } => {
                 let (socket, peer) = &ways[usize::from(is_control)];
                 for packet in packets {
                     socket.send_to(packet, peer).await?;

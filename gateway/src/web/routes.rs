@@ -13,6 +13,7 @@ use serde::Deserialize;
 use stagger_model::access::Right;
 use stagger_proto::auth::REQUEST_ID;
 use stagger_proto::guard::{let_in, may_be_node, until};
+use stagger_proto::open_files::{self, Purpose};
 
 use super::{Refusal, Reply, Site, api, console, header_of, hls, live_hls, mp4, search, watch};
 use crate::asked::Query;
@@ -78,7 +79,8 @@ pub fn described(site: &Arc<Site>) -> Router<Arc<Site>> {
                 .and_then(|method| method.try_into().ok());
             let Some(handler) = handler(&id, method.expect(SOUND)) else { continue };
             let takes_links = security.iter().any(|way| way.contains_key("link"));
-            let door = right.map(|right| Door { site: site.clone(), right, takes_links });
+            let has_video = takes_links || id == "watch";
+            let door = right.map(|right| Door { site: site.clone(), right, takes_links, has_video });
             router = router.route(
                 &path,
                 match door {
@@ -97,6 +99,8 @@ struct Door {
     right: Right,
     /// It is for players.
     takes_links: bool,
+    /// Its replies may keep a connection busy for hours.
+    has_video: bool,
 }
 
 async fn admit(State(door): State<Door>, request: Request, next: Next) -> Response {
@@ -127,6 +131,12 @@ impl Door {
         let pass =
             pass.map_err(|status| Refusal { invites_password: self.takes_links, ..status.into() })?;
         let_in(&parts).await?;
+        if self.has_video
+            && let Err(shortage) = open_files::reserve(Purpose::Viewer, 0)
+        {
+            let refusal = Refusal::from(tonic::Status::from(shortage));
+            return Ok(([(header::CONNECTION, "close")], refusal).into_response());
+        }
         parts.extensions.insert(pass.clone());
         Ok(next
             .run(Request::from_parts(parts, body))

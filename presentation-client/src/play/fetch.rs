@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tonic::{Code, Status};
 
 use super::Transport;
+use super::hedge::ExportHedge;
 use super::push::{Credit, Push};
 use super::recall::Recall;
 use super::route::Leg;
@@ -23,8 +24,8 @@ use crate::{Client, Error, parity};
 
 /// A disk that is this late for an admitted viewer is given up, even if there is no other.
 const STALL: Duration = Duration::from_secs(10);
-/// No other disk is asked before the first has had this long, for a viewer and for an export.
-const HEDGE: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(3));
+/// No other disk is asked for a viewer before the first has had this long.
+const HEDGE_DELAY: Duration = Duration::from_millis(500);
 /// When no copy can be reached, the disks are tried again this often and this many times.
 const RETRY: (Duration, u32) = (Duration::from_millis(500), 20);
 
@@ -37,6 +38,7 @@ pub struct Carrier {
     pub archive_url: String,
     /// When the route starts.
     pub origin: Instant,
+    pub export_hedge: ExportHedge,
 }
 
 /// Reads one leg, from its first block to its last.
@@ -136,6 +138,7 @@ impl Fetch {
         let redundancy = self.leg.stored.take.layout.redundancy();
         let (needed, mut hedged) = (redundancy.data() as usize, 0);
         let (mut spare, mut asked, mut found) = (self.sources(block), Vec::new(), Vec::new());
+        let began = Instant::now();
         let (mut hedge_at, stall_at) = self.deadlines(block);
         let (mut overdue, mut is_damaged) = (Vec::new(), false);
         loop {
@@ -163,7 +166,7 @@ impl Fetch {
                 biased;
                 answer = answer => answer,
                 () = sleep_until(hedge_at), if !spare.is_empty() => {
-                    (overdue, hedged, hedge_at) = (asked.clone(), hedged + 1, hedge_at + HEDGE.0);
+                    (overdue, hedged, hedge_at) = (asked.clone(), hedged + 1, hedge_at + HEDGE_DELAY);
                     continue;
                 }
                 () = sleep_until(stall_at) => (0, Err(Status::unavailable("stalled"))),
@@ -175,6 +178,8 @@ impl Fetch {
                 Ok((info, payload)) => {
                     found.push((source.fragment, payload));
                     if found.len() == needed {
+                        let was_overtaken = asked.iter().any(|source| overdue.contains(source));
+                        self.carrier.export_hedge.observe(began.elapsed(), was_overtaken);
                         self.leave(block, &asked, &overdue);
                         let whole = parity::rejoin(&found, redundancy).ok_or(GapReason::Damaged);
                         return Ok(whole.map(|whole| (info, whole)));
@@ -191,9 +196,9 @@ impl Fetch {
         match self.carrier.held.borrow().terms.access {
             // By then the disk has broken its word, and another still has time for a first read.
             Access::Play => {
-                (now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE.0), now + due + STALL)
+                (now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY), now + due + STALL)
             }
-            Access::Export => (now + HEDGE.1, now + never),
+            Access::Export => (now + self.carrier.export_hedge.delay(), now + never),
             _ => (now + never, now + never),
         }
     }

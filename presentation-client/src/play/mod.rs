@@ -2,6 +2,7 @@
 
 pub(crate) mod booking;
 pub(crate) mod fetch;
+mod hedge;
 mod live;
 pub(crate) mod pace;
 pub(crate) mod push;
@@ -210,6 +211,7 @@ impl Client {
             transport: options.transport,
             archive_url: footage.archive_url.clone(),
             origin: Instant::now(),
+            export_hedge: Default::default(),
         };
         let primed = CancellationToken::new();
         let reader = Reader {

@@ -87,6 +87,7 @@ impl Spool {
                 transport,
                 archive_url,
                 origin: Instant::now(),
+                export_hedge: Default::default(),
             },
             booking: booking.clone(),
             footage: footage.clone(),

@@ -24,7 +24,7 @@ use tower::{Service, ServiceExt};
 
 pub use self::memory::{SECTOR, aligned};
 use self::wire::Bulky;
-use crate::link::Links;
+use crate::link::{Links, Payload};
 use crate::quic::Replies;
 use crate::v1::device_manager_server::{DeviceManager, DeviceManagerServer, SERVICE_NAME};
 use crate::{nearby, v1};
@@ -67,7 +67,7 @@ impl Links {
                 InterceptedService::new(node, self.token.clone()).oneshot(request).await?
             }
             None => {
-                let reply = self.to_device_manager(url)?.oneshot(request).await;
+                let reply = self.to_device_manager(Payload::Footage, url)?.oneshot(request).await;
                 reply.map_err(|error| Status::from_error(error.into()))?
             }
         };

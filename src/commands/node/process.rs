@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit};
 use stagger_proto::metrics::Sheet;
+use stagger_proto::open_files::Shares;
 use tracing_subscriber::EnvFilter;
 
 use super::Roles;
@@ -47,6 +48,10 @@ pub fn prepare(roles: &Roles) -> Result<()> {
         rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })
     {
         tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+    if let Some(limit) = rustix::process::getrlimit(Resource::Nofile).current {
+        let devices = roles.disks.iter().map(|disks| disks.disk.len() + disks.banks.bank.len());
+        Shares::new(limit, devices.sum::<usize>() as u64, roles.gateway).install();
     }
     Ok(())
 }
