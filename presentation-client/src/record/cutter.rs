@@ -387,4 +387,4 @@ impl Cutter {
 
 #[cfg(test)]
 #[path = "cutter_tests.rs"]
-mod tests;
+pub(super) mod tests;

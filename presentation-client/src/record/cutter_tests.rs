@@ -17,6 +17,21 @@ fn layout(disk: u64) -> Layout {
     Layout::new([DiskId(disk)].into(), 0, 1, Redundancy::NONE, 8).unwrap()
 }
 
+pub fn template() -> Take {
+    Take {
+        id: TakeId(0),
+        stream: StreamId(1),
+        stream_name: "door".parse().unwrap(),
+        layout: layout(1),
+        start: WallTime(0),
+        first_block: BlockNumber(0),
+        period: Take::PERIOD,
+        session: SessionId(1),
+        first_sequence: 0,
+        generation: 0,
+    }
+}
+
 /// A source whose timestamps are in milliseconds.
 struct Source {
     cutter: Cutter,
@@ -25,19 +40,7 @@ struct Source {
 
 impl Source {
     fn new() -> Self {
-        let template = Take {
-            id: TakeId(0),
-            stream: StreamId(1),
-            stream_name: "door".parse().unwrap(),
-            layout: layout(1),
-            start: WallTime(0),
-            first_block: BlockNumber(0),
-            period: Take::PERIOD,
-            session: SessionId(1),
-            first_sequence: 0,
-            generation: 0,
-        };
-        Self { cutter: Cutter::live(template, 0, GapReason::NotRecording), sequence: 0 }
+        Self { cutter: Cutter::live(template(), 0, GapReason::NotRecording), sequence: 0 }
     }
 
     fn send(&mut self, codec: Codec, stamp: i64, now: i64) {

@@ -2,7 +2,9 @@
 
 mod bridge;
 mod cutter;
+mod lag;
 mod levels;
+mod outbox;
 pub(crate) mod put;
 mod resume;
 mod writer;

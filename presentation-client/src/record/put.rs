@@ -5,10 +5,11 @@
 //! a repair makes up later.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, Take, WallTime};
@@ -32,7 +33,11 @@ const SPARE_TIME_PATIENCE: Duration = Duration::from_secs(300);
 /// How long blocks that can be read wait for their other fragments: longer than the scheduler takes
 /// to notice a dead disk. A disk that was left out last time gets only the second of these.
 const COPY_PATIENCE: (Duration, Duration) = (Duration::from_secs(8), Duration::from_secs(1));
-const RETRY: Duration = Duration::from_millis(250);
+const RETRY_DELAY: Duration = Duration::from_millis(250);
+/// The delay doubles up to this, so that a backlog's retries do not crowd a disk that is recovering.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
+/// A disk copies a block that is smaller than this anyway, so aligning it would only waste a sector.
+const MIN_ALIGNED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -42,12 +47,44 @@ pub enum Kind {
     Clip,
 }
 
+/// An encoded block.
+#[derive(Clone, Debug)]
+struct Sealed {
+    info: BlockInfo,
+    payload: Bytes,
+    /// The sequences of its frames.
+    sequences: Range<u64>,
+    /// Every frame before this time is in this block or an earlier one.
+    until: WallTime,
+    /// What the block takes of the recorder's buffer.
+    buffered: usize,
+}
+
+impl From<Cut> for Sealed {
+    fn from(cut: Cut) -> Self {
+        let Cut { number, from, to, gap, block, .. } = cut;
+        let summary = block.summary().to_bytes();
+        let next_sequence = block.first_sequence.saturating_add(block.frames.len() as u64);
+        Self {
+            info: BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary },
+            payload: block.encode_in(allocate),
+            sequences: block.first_sequence..next_sequence,
+            until: cut.whole_until,
+            buffered: cut.bytes,
+        }
+    }
+}
+
+fn allocate(bytes: usize) -> BytesMut {
+    if bytes < MIN_ALIGNED_BYTES { BytesMut::with_capacity(bytes) } else { aligned(bytes) }
+}
+
 /// Successive blocks of one run.
 #[derive(Debug)]
 pub struct Batch {
     pub take: Arc<Take>,
     pub kind: Kind,
-    blocks: Vec<(BlockInfo, Bytes)>,
+    blocks: Vec<Sealed>,
     pub first_sequence: u64,
     pub next_sequence: u64,
     pub until: WallTime,
@@ -57,36 +94,44 @@ pub struct Batch {
 
 impl Batch {
     pub fn new(cuts: Vec<Cut>, kind: Kind) -> Self {
-        let last = &cuts[cuts.len() - 1];
-        let seal = |Cut { number, from, to, gap, block, .. }| {
-            let summary = block.summary().to_bytes();
-            (
-                BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary },
-                block.encode_in(aligned),
-            )
-        };
+        let take = cuts[0].take.clone();
+        Self::of(take, kind, cuts.into_iter().map(Sealed::from).collect())
+    }
+
+    fn of(take: Arc<Take>, kind: Kind, blocks: Vec<Sealed>) -> Self {
+        let last = &blocks[blocks.len() - 1];
         Self {
-            take: last.take.clone(),
+            take,
             kind,
-            first_sequence: cuts[0].block.first_sequence,
-            next_sequence: last.block.first_sequence.saturating_add(last.block.frames.len() as u64),
-            until: last.whole_until,
-            buffered: cuts.iter().map(|cut| cut.bytes).sum(),
-            blocks: cuts.into_iter().map(seal).collect(),
+            first_sequence: blocks[0].sequences.start,
+            next_sequence: last.sequences.end,
+            until: last.until,
+            buffered: blocks.iter().map(|block| block.buffered).sum(),
+            blocks,
         }
     }
 
-    pub fn first_block(&self) -> BlockNumber {
-        self.blocks[0].0.number
+    /// Each of its blocks as a batch of its own.
+    pub fn split(&self) -> impl Iterator<Item = Self> {
+        self.blocks.iter().map(|block| Self::of(self.take.clone(), self.kind, vec![block.clone()]))
     }
 
-    /// Before any frame of a later batch.
+    pub fn block_count(&self) -> usize {
+        self.blocks.len()
+    }
+
+    pub fn first_block(&self) -> BlockNumber {
+        self.blocks[0].info.number
+    }
+
+    /// Before any frame of a later block than its first.
     pub fn begins(&self) -> WallTime {
-        self.blocks[0].0.from.min(self.until.shifted(-1_000_000))
+        let first = &self.blocks[0];
+        first.info.from.min(first.until.shifted(-1_000_000))
     }
 
     pub fn bytes(&self) -> u64 {
-        self.blocks.iter().map(|(_, payload)| payload.len() as u64).sum()
+        self.blocks.iter().map(|block| block.payload.len() as u64).sum()
     }
 
     /// One for each disk, with the blocks numbered from `first` in `take`.
@@ -99,7 +144,7 @@ impl Batch {
             ..Default::default()
         };
         let mut requests: Vec<_> = take.layout.disks_of(first).enumerate().map(request).collect();
-        for (info, payload) in &self.blocks {
+        for Sealed { info, payload, .. } in &self.blocks {
             let info = BlockInfo {
                 number: first + info.number.back(self.first_block().0).0,
                 ..info.clone()
@@ -151,7 +196,9 @@ impl Putter {
             batch.requests(&take, first).into_iter().map(put).collect();
         let (mut durable, mut readable_at, mut refusal) = (0, None, None);
         loop {
-            if let Ok(Some((disk, outcome))) = timeout(RETRY, puts.next()).await {
+            // Until the blocks can be read, only the long timeouts apply, so there is no hurry to look.
+            let interval = if durable < needed { MAX_RETRY_DELAY * 2 } else { RETRY_DELAY };
+            if let Ok(Some((disk, outcome))) = timeout(interval, puts.next()).await {
                 awaited.retain(|&other| other != disk);
                 durable += usize::from(outcome.is_ok());
                 refusal = outcome.err().or(refusal);
@@ -166,7 +213,8 @@ impl Putter {
                         || self.gives_up(batch.kind, began, &awaited, &faults)
                 }
                 false => {
-                    let waited = readable_at.get_or_insert_with(Instant::now).elapsed();
+                    let waited =
+                        self.waited(batch.kind, *readable_at.get_or_insert_with(Instant::now));
                     awaited.iter().all(|&disk| {
                         self.patience(batch.kind, disk, faults.contains_key(&disk)) <= waited
                     })
@@ -206,7 +254,14 @@ impl Putter {
     ) -> bool {
         let is_failing = kind == Kind::Live || awaited.iter().any(|disk| faults.contains_key(disk));
         let patience = if is_failing { PATIENCE } else { SPARE_TIME_PATIENCE };
-        (kind == Kind::Clip || self.ending.is_cancelled()) && began.elapsed() > patience
+        (kind == Kind::Clip || self.ending.is_cancelled()) && self.waited(kind, began) > patience
+    }
+
+    /// How long a disk has kept blocks waiting `since` then. What is not live may take any time to
+    /// cross a slow link, so the time until that was last busy does not count against the disk.
+    fn waited(&self, kind: Kind, since: Instant) -> Duration {
+        let saturated_at = self.client.scheduler.links().saturated_at();
+        saturated_at.filter(|_| kind != Kind::Live).map_or(since, |at| at.max(since)).elapsed()
     }
 
     fn patience(&self, kind: Kind, disk: DiskId, is_failing: bool) -> Duration {
@@ -226,6 +281,7 @@ impl Putter {
         faults: &Mutex<HashMap<DiskId, String>>,
     ) -> Result<(), Error> {
         let disk = DiskId(request.disk);
+        let mut delay = RETRY_DELAY;
         loop {
             let request =
                 v1::PutRequest { ticket: self.held.borrow().ticket.clone(), ..request.clone() };
@@ -239,7 +295,8 @@ impl Putter {
                 return Err(status.into());
             }
             lock(faults).insert(disk, cause(&status));
-            sleep(RETRY).await;
+            sleep(delay).await;
+            delay = MAX_RETRY_DELAY.min(delay * 2);
         }
     }
 }

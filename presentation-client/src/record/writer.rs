@@ -17,17 +17,17 @@ use tonic::Code;
 
 use super::bridge::Bridges;
 use super::cutter::Cut;
+use super::lag::Lag;
+use super::outbox::{InFlight, Outbox};
 use super::put::{Batch, Kind, Putter};
 use super::{Progress, Shared};
 use crate::lease::Held;
 use crate::{Client, Error, ErrorKind, lock};
 
-/// A clip's run goes in more than one message if each disk's part is larger than this.
-const RUN_BYTES: usize = 16 << 20;
 /// How long the end of a recording waits for a scheduler to register its takes with.
 const LAST_PATIENCE: Duration = Duration::from_secs(15);
-/// Blocks on their way at once. The rest wait their turn, within the recorder's buffer.
-const MOST_IN_FLIGHT: usize = 64;
+/// How often the lag is measured when nothing else wakes the writer.
+const LAG_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A problem is shown for at least this long, so that the scheduler is sure to hear of it.
 const SHOWN: Duration = Duration::from_secs(2);
@@ -37,7 +37,12 @@ pub struct Writer {
     shared: Arc<Shared>,
     held: watch::Receiver<Held>,
     is_clip: bool,
-    waiting: VecDeque<Cut>,
+    outbox: Outbox,
+    lag: Lag,
+    /// The lag that the scheduler is being told, in seconds.
+    reported_lag: u64,
+    /// When the recorder's clock had last been stepped, as of the last blocks that were collected.
+    clock_set_at: Instant,
     putter: Putter,
     puts: FuturesOrdered<BoxFuture<'static, Result<Option<String>, Error>>>,
     /// What each of those is storing, and in which take.
@@ -69,6 +74,7 @@ impl Writer {
         let stored = *announced.borrow();
         let held = shared.lease.watch();
         let terms = held.borrow().terms.clone();
+        let clock_set_at = lock(&shared.state).epoch.1;
         let (ending, left_out) = (shared.ending.clone(), Arc::default());
         Self {
             putter: Putter { client: client.clone(), held: held.clone(), ending, left_out },
@@ -81,7 +87,10 @@ impl Writer {
             client,
             shared,
             is_clip,
-            waiting: VecDeque::new(),
+            outbox: Outbox::default(),
+            lag: Lag::default(),
+            reported_lag: 0,
+            clock_set_at,
             puts: FuturesOrdered::new(),
             last_take: None,
             meter: Meter::default(),
@@ -107,6 +116,9 @@ impl Writer {
         loop {
             let (deadline, finishing) = self.collect();
             self.dispatch(finishing);
+            self.report_lag();
+            let deadline =
+                deadline.or(self.lag.is_changing().then(|| Instant::now() + LAG_INTERVAL));
             let only_takes_left = finishing && self.puts.is_empty();
             if only_takes_left && self.registrations.is_empty() {
                 return Ok(());
@@ -138,23 +150,46 @@ impl Writer {
         let mut state = lock(&self.shared.state);
         let now = state.now();
         state.cutter.tick(now);
-        self.waiting.extend(state.cutter.finished_blocks());
-        (state.cutter.deadline().map(|deadline| Instant::now() + deadline.since(now)), is_ending)
+        let cuts = state.cutter.finished_blocks();
+        let deadline = state.cutter.deadline().map(|deadline| Instant::now() + deadline.since(now));
+        let was_stepped = std::mem::replace(&mut self.clock_set_at, state.epoch.1) != state.epoch.1;
+        drop(state);
+        for cut in cuts {
+            self.measure(&cut);
+            // Empty blocks come together and late, for the time in which a slow source had no frame.
+            let is_empty = cut.bytes == 0;
+            let kind = match self.is_clip {
+                true => Kind::Clip,
+                // This goes by when a block comes, so that a backlog is still live when it is sent.
+                false if !is_empty && self.haste.add_block(moment()) => Kind::Surplus,
+                false => Kind::Live,
+            };
+            let has_age = !is_empty && !was_stepped;
+            self.lag.add_block(moment(), if has_age { now.since(cut.to) } else { Duration::ZERO });
+            self.outbox.push(cut, kind);
+        }
+        (deadline, is_ending)
     }
 
     fn dispatch(&mut self, finishing: bool) {
-        while let Some(count) =
-            self.next_batch(finishing).filter(|_| self.puts.len() < MOST_IN_FLIGHT)
-        {
-            let cuts: Vec<_> = self.waiting.drain(..count).collect();
-            cuts.iter().for_each(|cut| self.measure(cut));
-            let kind = match self.is_clip {
-                true => Kind::Clip,
-                // Empty blocks come together, for the time in which a slow source had no frame.
-                false if cuts[0].bytes > 0 && self.haste.add_block(moment()) => Kind::Surplus,
-                false => Kind::Live,
-            };
-            self.put(Batch::new(cuts, kind).into());
+        while let Some(batch) = self.outbox.pop(self.in_flight(), finishing) {
+            self.put(batch.into());
+        }
+    }
+
+    fn in_flight(&self) -> InFlight {
+        let blocks = self.unacknowledged.iter().map(|(batch, _)| batch.block_count()).sum();
+        InFlight { messages: self.unacknowledged.len(), blocks }
+    }
+
+    /// Only real time is promised, so a clip, or a feed that is ahead of the clock, is never behind.
+    fn report_lag(&mut self) {
+        let lag = self.lag.measure(moment()).as_secs();
+        let is_ahead =
+            self.stored.until.is_some_and(|until| lock(&self.shared.state).now() < until);
+        let lag = if self.is_clip || is_ahead { 0 } else { lag };
+        if std::mem::replace(&mut self.reported_lag, lag) != lag {
+            self.shared.lease.report(|report| report.lag_seconds = lag);
         }
     }
 
@@ -163,6 +198,13 @@ impl Writer {
         let layout = terms.layout.as_ref().unwrap_or(&batch.take.layout);
         let (take, first) =
             self.bridges.route(&batch, (layout, terms.slot), |old| is_usable(old, layout, usable));
+        // A bridge numbers its blocks anew, so those of one run may be in two of its runs.
+        if take.id != batch.take.id && batch.block_count() > 1 {
+            for single in batch.split() {
+                self.put(single.into());
+            }
+            return;
+        }
         if self.last_take.replace(take.id) != Some(take.id) {
             self.registrations
                 .push(register(self.client.clone(), self.held.clone(), take.clone()).boxed());
@@ -184,25 +226,10 @@ impl Writer {
         }
     }
 
-    /// How many waiting blocks go in the next message: one of a feed, or a run of a clip.
-    fn next_batch(&self, finishing: bool) -> Option<usize> {
-        let first = self.waiting.front()?;
-        let run = first.take.layout.run_of(first.number);
-        let mut bytes = 0;
-        let belongs = |cut: &&Cut| {
-            bytes += cut.bytes;
-            self.is_clip
-                && cut.take.id == first.take.id
-                && run.contains(&cut.number)
-                && bytes <= RUN_BYTES * first.take.layout.redundancy().data() as usize
-        };
-        let count = self.waiting.iter().take_while(belongs).count();
-        (count < self.waiting.len() || finishing).then_some(count.max(1))
-    }
-
     fn count(&mut self, problem: Option<String>) {
         let (batch, _) = self.unacknowledged.pop_front().expect("each put has its batch");
         lock(&self.shared.state).count_stored(batch.buffered);
+        self.lag.stored(batch.block_count());
         self.shared.room.notify_one();
         if self.unacknowledged.front().is_some_and(|(next, _)| next.take.id != batch.take.id) {
             self.bridges.forget(batch.take.id);

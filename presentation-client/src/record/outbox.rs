@@ -1,0 +1,115 @@
+//! Decides which of a recorder's finished blocks go to the disks in one message, and when.
+//!
+//! A message on its way costs several kilobytes and some timers at each end, whatever it carries.
+//! A feed that keeps up sends each block at once. One that is behind gathers its small blocks into
+//! runs, so that its backlog costs little more than its size, and is worked off in fewer calls.
+
+use std::collections::VecDeque;
+
+use super::cutter::Cut;
+use super::put::{Batch, Kind};
+
+/// A clip's run goes in more than one message if each disk's part is larger than this.
+const MAX_CLIP_MESSAGE_BYTES: usize = 16 << 20;
+/// The same for a feed, whose messages a disk journals without a break.
+const MAX_FEED_MESSAGE_BYTES: usize = 256 << 10;
+/// The messages of a clip, or the blocks of a feed, that may be on their way at once. The rest wait
+/// their turn, within the recorder's buffer.
+const MAX_IN_FLIGHT: usize = 64;
+/// A feed with this many messages on their way is behind, and sends only full ones.
+const MAX_EAGER_MESSAGES: usize = 3;
+
+/// What has been sent and is not yet acknowledged.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct InFlight {
+    pub messages: usize,
+    pub blocks: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Outbox {
+    waiting: VecDeque<(Cut, Kind)>,
+}
+
+impl Outbox {
+    pub fn push(&mut self, cut: Cut, kind: Kind) {
+        self.waiting.push_back((cut, kind));
+    }
+
+    /// The next message, if one should be sent now. `finishing` says that no more blocks will come.
+    pub fn pop(&mut self, in_flight: InFlight, finishing: bool) -> Option<Batch> {
+        let &(ref first, kind) = self.waiting.front()?;
+        let is_clip = kind == Kind::Clip;
+        if MAX_IN_FLIGHT <= if is_clip { in_flight.messages } else { in_flight.blocks } {
+            return None;
+        }
+        let layout = &first.take.layout;
+        let run = layout.run_of(first.number);
+        let max_bytes = if is_clip { MAX_CLIP_MESSAGE_BYTES } else { MAX_FEED_MESSAGE_BYTES };
+        let max_bytes = max_bytes * layout.redundancy().data() as usize;
+        let mut bytes = 0;
+        let belongs = |(cut, own_kind): &&(Cut, Kind)| {
+            bytes += cut.bytes;
+            *own_kind == kind
+                && cut.take.id == first.take.id
+                && run.contains(&cut.number)
+                && bytes <= max_bytes
+        };
+        let count = self.waiting.iter().take_while(belongs).count();
+        let is_full = count < self.waiting.len();
+        let is_eager = !is_clip && in_flight.messages < MAX_EAGER_MESSAGES;
+        if !(is_full || is_eager || finishing) {
+            return None;
+        }
+        let cuts = self.waiting.drain(..count.max(1)).map(|(cut, _)| cut);
+        Some(Batch::new(cuts.collect(), kind))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use stagger_media::block::Block;
+    use stagger_model::BlockNumber;
+
+    use super::super::cutter::tests::template;
+    use super::*;
+
+    /// Offers blocks of `bytes` each, of which none is acknowledged. Returns the blocks in each message.
+    fn sent(outbox: &mut Outbox, kind: Kind, blocks: u64, bytes: usize) -> Vec<usize> {
+        let take = Arc::new(template());
+        let mut sizes = Vec::new();
+        for number in (0..blocks).map(BlockNumber) {
+            let to = take.time_of(number + 1);
+            let cut = Cut {
+                take: take.clone(),
+                number,
+                from: take.time_of(number),
+                to,
+                whole_until: to,
+                gap: None,
+                block: Block { origin: 0, first_sequence: 0, frames: Vec::new() },
+                bytes,
+            };
+            outbox.push(cut, kind);
+            let in_flight = InFlight { messages: sizes.len(), blocks: sizes.iter().sum() };
+            sizes.extend(outbox.pop(in_flight, false).map(|batch| batch.block_count()));
+        }
+        sizes
+    }
+
+    #[test]
+    fn a_backlog_of_small_blocks_goes_in_runs_and_the_rest_follows_once_there_is_room() {
+        let mut outbox = Outbox::default();
+        assert_eq!(sent(&mut outbox, Kind::Live, 90, 2000), [1, 1, 1, 5, 8, 8, 8, 8, 8, 8, 8]);
+        let rest = std::iter::from_fn(|| outbox.pop(InFlight::default(), false));
+        assert_eq!(Vec::from_iter(rest.map(|batch| batch.block_count())), [8, 8, 8, 2]);
+    }
+
+    #[test]
+    fn large_blocks_of_a_feed_go_alone_and_those_of_a_clip_in_runs() {
+        assert_eq!(sent(&mut Outbox::default(), Kind::Live, 90, 500_000), [1; MAX_IN_FLIGHT]);
+        assert_eq!(sent(&mut Outbox::default(), Kind::Clip, 20, 500_000), [8, 8]);
+    }
+}
