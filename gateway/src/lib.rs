@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use stagger_model::access::Right;
-use stagger_presentation_client::{Client, Error, Recorder};
+use stagger_presentation_client::{Budget, Client, Error, Recorder};
 use stagger_proto::MAX_MESSAGE_BYTES;
 use stagger_proto::auth::Behalf;
 use stagger_proto::keyring::Keyring;
@@ -46,6 +46,8 @@ pub struct Gateway {
     invitation: web::Invitation,
     /// Where others reach it.
     url: String,
+    /// Of the memory that it holds for viewers.
+    budget: Budget,
     live: Broadcasts,
     batons: Batons,
     threads: Threads,
@@ -63,15 +65,22 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(scheduler: SchedulerLink, keyring: Keyring, url: String) -> Self {
-        let (live, batons, device_managers, leaving, stopping, following, recordings, lost) =
+    pub fn new(
+        scheduler: SchedulerLink,
+        keyring: Keyring,
+        url: String,
+        viewer_memory: u64,
+    ) -> Self {
+        let budget = Budget::new(viewer_memory);
+        let (batons, device_managers, leaving, stopping, following, recordings, lost) =
             Default::default();
         Self {
             scheduler,
             keyring,
             invitation: Default::default(),
             url,
-            live,
+            live: Broadcasts::new(budget.clone()),
+            budget,
             batons,
             threads: Threads::default(),
             device_managers,
@@ -115,6 +124,16 @@ impl Gateway {
             "The cameras and feeds that this gateway has",
             self.recordings.len() as f64,
         );
+        sheet.gauge(
+            "gateway_viewer_memory_bytes",
+            "The memory that this gateway has reserved for viewers",
+            self.budget.used() as f64,
+        );
+        sheet.gauge(
+            "gateway_viewer_memory_limit_bytes",
+            "The most that it may reserve for them",
+            self.budget.limit() as f64,
+        );
     }
 
     /// With this gateway's own token, for what it does for a caller whose token would not do.
@@ -124,7 +143,9 @@ impl Gateway {
 
     /// For a caller's token. It plays live from this gateway's memory.
     fn client(&self, scheduler: SchedulerLink) -> Client {
-        Client::through(scheduler, self.url.clone()).with_memory(self.live.clone())
+        Client::through(scheduler, self.url.clone())
+            .with_memory(self.live.clone())
+            .with_budget(self.budget.clone())
     }
 
     /// Lets commands use this gateway's URL in place of the scheduler's.
@@ -141,6 +162,7 @@ impl Gateway {
         Proxy(proxy::DeviceManagers {
             links: self.scheduler.links().clone(),
             urls: self.device_managers.subscribe(),
+            budget: self.budget.clone(),
         })
     }
 

@@ -1,4 +1,7 @@
 //! Live viewing: each recording shares its frames with viewers as they arrive.
+//!
+//! The recording never waits. Each viewer has a queue, which is emptied if the viewer falls too far
+//! behind or the gateway has no memory to spare, and the viewer then goes on from a later key frame.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, Weak};
@@ -6,28 +9,118 @@ use std::sync::{Arc, Mutex, Weak};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_model::{GapReason, StreamId, WallTime};
-use stagger_presentation_client::{Event, Frame, Gap, Memory, Stamp};
+use stagger_presentation_client::{
+    Budget, Event, Frame, Gap, Memory, Priority, Reservation, Stamp,
+};
 use stagger_proto::lock;
-use tokio::sync::broadcast;
+use tokio::sync::Notify;
 
-/// A viewer that is further behind than this many frames loses some. The recording never waits.
+/// A viewer that is further behind than this many frames loses some.
 const BACKLOG: usize = 256;
+/// Each playback has reserved this much of a queue already. So has one frame, however large.
+const RESERVED_BYTES: u64 = 256 << 10;
 /// The frames since the last key frame let a new viewer start at once, if they are no more than this.
 const RECENT: (usize, usize) = (4 << 20, 2048);
 
 /// The streams that this gateway is recording.
-#[derive(Clone, Debug, Default)]
-pub struct Broadcasts(Arc<Mutex<HashMap<StreamId, Weak<Mutex<State>>>>>);
+#[derive(Clone, Debug)]
+pub struct Broadcasts {
+    streams: Arc<Mutex<HashMap<StreamId, Weak<Mutex<State>>>>>,
+    budget: Budget,
+}
+
+/// The events that one viewer has yet to take.
+#[derive(Debug)]
+struct Queue {
+    events: VecDeque<Event>,
+    bytes: u64,
+    memory: Reservation,
+    /// Events were dropped, and none is queued until the viewer has been told so.
+    has_overflowed: bool,
+    has_ended: bool,
+}
+
+#[derive(Debug)]
+struct Subscription {
+    queue: Mutex<Queue>,
+    changed: Notify,
+}
+
+enum Received {
+    Event(Event),
+    Overflow,
+    End,
+}
+
+fn size(event: &Event) -> u64 {
+    if let Event::Frame(frame, _) = event { frame.data.len() as u64 } else { 0 }
+}
+
+impl Subscription {
+    fn send(&self, event: Event) {
+        let queue = &mut *lock(&self.queue);
+        if queue.has_overflowed {
+            return;
+        }
+        let further_bytes = queue.bytes.saturating_sub(RESERVED_BYTES);
+        if queue.events.len() < BACKLOG
+            && queue.memory.resize(Priority::Viewer, further_bytes).is_ok()
+        {
+            queue.bytes += size(&event);
+            queue.events.push_back(event);
+        } else {
+            queue.events.clear();
+            queue.bytes = 0;
+            queue.memory.shrink_to(0);
+            queue.has_overflowed = true;
+        }
+        self.changed.notify_one();
+    }
+
+    fn end(&self) {
+        lock(&self.queue).has_ended = true;
+        self.changed.notify_one();
+    }
+
+    fn try_receive(&self) -> Option<Received> {
+        let queue = &mut *lock(&self.queue);
+        if std::mem::take(&mut queue.has_overflowed) {
+            return Some(Received::Overflow);
+        }
+        let Some(event) = queue.events.pop_front() else {
+            return queue.has_ended.then_some(Received::End);
+        };
+        queue.bytes -= size(&event);
+        queue.memory.shrink_to(queue.bytes.saturating_sub(RESERVED_BYTES));
+        Some(Received::Event(event))
+    }
+
+    async fn receive(&self) -> Received {
+        loop {
+            match self.try_receive() {
+                Some(received) => return received,
+                None => self.changed.notified().await,
+            }
+        }
+    }
+}
 
 #[derive(Debug, Default)]
 struct State {
-    /// There is a channel only while there are viewers, as it keeps its backlog in memory.
-    viewers: Option<broadcast::Sender<Event>>,
+    viewers: Vec<Weak<Subscription>>,
     recent: Vec<Event>,
     recent_bytes: usize,
     has_video: bool,
     end: WallTime,
     gap: Option<GapReason>,
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        for viewer in self.viewers.iter().filter_map(Weak::upgrade) {
+            viewer.end();
+        }
+    }
 }
 
 /// One recording's end. Dropping it ends its viewers' playback.
@@ -38,7 +131,9 @@ pub struct Broadcast(Arc<Mutex<State>>);
 #[derive(Debug)]
 pub struct Viewer {
     ready: VecDeque<Event>,
-    events: broadcast::Receiver<Event>,
+    subscription: Arc<Subscription>,
+    /// For the frames since the last key frame, until they have been taken.
+    ready_memory: Option<Reservation>,
     has_video: bool,
     needs_key: bool,
     /// The last frame handed out, and whether some after it were missed.
@@ -46,25 +141,40 @@ pub struct Viewer {
 }
 
 impl Broadcasts {
+    pub fn new(budget: Budget) -> Self {
+        Self { streams: Arc::default(), budget }
+    }
+
     pub fn start(&self, stream: StreamId) -> Broadcast {
         let state = Arc::default();
-        let mut streams = lock(&self.0);
+        let mut streams = lock(&self.streams);
         streams.retain(|_, state| state.strong_count() > 0);
         streams.insert(stream, Arc::downgrade(&state));
         Broadcast(state)
     }
 
     fn viewer(&self, stream: StreamId) -> Option<Viewer> {
-        let state = lock(&self.0).get(&stream)?.upgrade()?;
+        let state = lock(&self.streams).get(&stream)?.upgrade()?;
         let mut state = lock(&state);
+        let queue = Queue {
+            events: VecDeque::new(),
+            bytes: 0,
+            memory: self.budget.empty(),
+            has_overflowed: false,
+            has_ended: false,
+        };
+        let subscription = Arc::new(Subscription { queue: queue.into(), changed: Notify::new() });
+        state.viewers.retain(|viewer| viewer.strong_count() > 0);
+        state.viewers.push(Arc::downgrade(&subscription));
+        // With no room for the recent frames, it begins at the next key frame.
+        let ready_memory = self.budget.reserve(Priority::Viewer, state.recent_bytes as u64).ok();
+        let recent = if ready_memory.is_some() { &state.recent[..] } else { &[] };
         Some(Viewer {
-            events: state
-                .viewers
-                .get_or_insert_with(|| broadcast::Sender::new(BACKLOG))
-                .subscribe(),
-            ready: state.recent.iter().cloned().collect(),
+            subscription,
+            ready: recent.iter().cloned().collect(),
+            ready_memory,
             has_video: state.has_video,
-            needs_key: state.recent.is_empty(),
+            needs_key: recent.is_empty(),
             last: None,
         })
     }
@@ -89,13 +199,14 @@ impl Broadcast {
         }
         let gap = state.gap.take().map(|reason| Gap { from: state.end, to: stamp.time, reason });
         state.end = stamp.time;
-        if let Some(viewers) = &state.viewers {
-            let mut events =
-                gap.map(Event::Gap).into_iter().chain([Event::Frame(frame.clone(), stamp)]);
-            if events.any(|event| viewers.send(event).is_err()) {
-                state.viewers = None;
+        state.viewers.retain(|viewer| {
+            let Some(viewer) = viewer.upgrade() else { return false };
+            if let Some(gap) = gap {
+                viewer.send(Event::Gap(gap));
             }
-        }
+            viewer.send(Event::Frame(frame.clone(), stamp));
+            true
+        });
         if is_key || !state.recent.is_empty() {
             state.recent_bytes += frame.data.len();
             state.recent.push(Event::Frame(frame, stamp));
@@ -103,7 +214,7 @@ impl Broadcast {
     }
 
     pub fn is_watched(&self) -> bool {
-        lock(&self.0).viewers.is_some()
+        !lock(&self.0).viewers.is_empty()
     }
 
     pub fn interrupt(&self, reason: GapReason) {
@@ -118,16 +229,18 @@ impl Viewer {
     pub async fn next(&mut self) -> Option<Event> {
         loop {
             let received = match self.ready.pop_front() {
-                Some(event) => Ok(event),
-                None => self.events.recv().await,
+                Some(event) => Received::Event(event),
+                None => {
+                    self.ready_memory = None;
+                    self.subscription.receive().await
+                }
             };
             let (frame, stamp) = match received {
-                Ok(Event::Frame(frame, stamp)) => (frame, stamp),
-                Ok(Event::Gap(_)) if self.needs_key => continue,
-                Ok(gap) => return Some(gap),
-                Err(broadcast::error::RecvError::Closed) => return None,
-                Err(broadcast::error::RecvError::Lagged(_)) => {
-                    self.events = self.events.resubscribe();
+                Received::Event(Event::Frame(frame, stamp)) => (frame, stamp),
+                Received::Event(Event::Gap(_)) if self.needs_key => continue,
+                Received::Event(gap) => return Some(gap),
+                Received::End => return None,
+                Received::Overflow => {
                     (self.needs_key, self.last) = (true, self.last.map(|(time, _)| (time, true)));
                     continue;
                 }
@@ -161,7 +274,7 @@ mod tests {
         let track = Arc::new(Track::new(0, Codec::H264, 25));
         for sequence in frames {
             let (track, pts, key) = (track.clone(), sequence as i64, sequence % 10 == 0);
-            let frame = Frame::new(track, pts, key, Default::default());
+            let frame = Frame::new(track, pts, key, vec![0; 100_000].into());
             broadcast.send(frame, Stamp { sequence, time: WallTime(pts) });
         }
     }
@@ -176,7 +289,7 @@ mod tests {
 
     #[test]
     fn a_viewer_starts_at_the_last_key_frame_and_is_told_when_it_falls_behind() {
-        let broadcasts = Broadcasts::default();
+        let broadcasts = Broadcasts::new(Budget::default());
         let broadcast = broadcasts.start(StreamId(1));
         film(&broadcast, 0..12);
         let mut viewer = broadcasts.viewer(StreamId(1)).unwrap();
@@ -191,5 +304,23 @@ mod tests {
         drop(broadcast);
         assert_eq!(viewer.next().now_or_never(), Some(None));
         assert!(broadcasts.viewer(StreamId(1)).is_none());
+    }
+
+    #[test]
+    fn a_viewer_that_is_stuck_loses_its_backlog_once_the_memory_runs_out() {
+        let budget = Budget::new(2_000_000);
+        let broadcasts = Broadcasts::new(budget.clone());
+        let broadcast = broadcasts.start(StreamId(1));
+        let mut viewer = broadcasts.viewer(StreamId(1)).unwrap();
+        film(&broadcast, 0..15);
+        assert!(budget.used() > 1_000_000);
+        assert_eq!(seen(&mut viewer).len(), 15);
+        assert_eq!(budget.used(), 0);
+
+        film(&broadcast, 15..45);
+        assert_eq!(budget.used(), 0);
+        assert_eq!(seen(&mut viewer), []);
+        film(&broadcast, 45..51);
+        assert_eq!(seen(&mut viewer), [Err(GapReason::ViewerBehind), Ok(50)]);
     }
 }

@@ -6,7 +6,9 @@ use std::task::{Context, Poll};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use stagger_proto::link::{Links, RELAY, SchedulerLink, cause};
+use http_body_util::BodyExt;
+use stagger_presentation_client::{Budget, Priority};
+use stagger_proto::link::{Links, RELAY, STREAM_WINDOW, SchedulerLink, cause};
 use stagger_proto::v1::{analytics_server, device_manager_server, scheduler_server};
 use stagger_proto::{ask, v1};
 use tokio::sync::watch;
@@ -73,6 +75,7 @@ pub struct DeviceManagers {
     pub(crate) links: Links,
     /// It goes to no other address.
     pub(crate) urls: watch::Receiver<Vec<String>>,
+    pub(crate) budget: Budget,
 }
 
 impl Elsewhere for DeviceManagers {
@@ -82,7 +85,17 @@ impl Elsewhere for DeviceManagers {
         let wanted = call.headers().get(RELAY);
         let url = self.urls.borrow().iter().find(|url| wanted.is_some_and(|w| w == *url)).cloned();
         let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
-        pass_on(&self.links, &url, call).await
+        if !call.uri().path().ends_with("/Push") {
+            return pass_on(&self.links, &url, call).await;
+        }
+        // If its client stops reading, the gateway holds a window that has come, and a frame that is going.
+        let memory = self.budget.reserve(Priority::Viewer, u64::from(STREAM_WINDOW) * 3 / 2)?;
+        let hold_memory = move |frame| {
+            let _ = &memory;
+            frame
+        };
+        let reply = pass_on(&self.links, &url, call).await?;
+        Ok(reply.map(|body| Body::new(body.map_frame(hold_memory))))
     }
 }
 

@@ -15,6 +15,7 @@ use tonic::Code;
 
 use crate::footage::Footage;
 use crate::play::booking::{Booking, Request};
+use crate::play::read_ahead::{ReadAhead, Reading};
 use crate::play::route::{self, Departure};
 use crate::play::spool::{Spool, SpoolOptions};
 use crate::{Client, Error, ErrorKind, Outline, Span};
@@ -38,6 +39,8 @@ pub struct Download {
     spool: Option<(Spool, usize)>,
     /// Set while the spool is best effort.
     reservation: Option<Booking>,
+    /// The memory for its spool, which one passes to the next.
+    read_ahead: ReadAhead,
     last: Option<(usize, Arc<Block>)>,
     /// When its player would have played all that it has been given.
     played_at: Instant,
@@ -55,6 +58,7 @@ impl Download {
     ) -> Self {
         let (stream, now) = (stream.into(), Instant::now());
         Self {
+            read_ahead: ReadAhead::new(&client.budget),
             client,
             stream,
             outline,
@@ -123,6 +127,10 @@ impl Download {
         Err(gone())
     }
 
+    pub fn is_export(&self) -> bool {
+        self.is_export
+    }
+
     fn is_admitted(&self) -> bool {
         !self.is_export && self.reservation.is_none()
     }
@@ -148,6 +156,12 @@ impl Download {
 
     async fn hurry(&mut self, at: usize) -> Result<(), Error> {
         let (footage, range) = (self.footage(at).await?, self.outline.span);
+        // First, as the admitted spool cannot go on once its ticket has been replaced.
+        self.read_ahead.reserve(
+            &footage,
+            Reading::BestEffort,
+            self.end.saturating_sub(at) as u64,
+        )?;
         let reservation = Booking::new(self.client.clone(), range, Some(1.0), false);
         let legs = &VecDeque::new();
         reservation
@@ -188,6 +202,7 @@ impl Download {
         let options = SpoolOptions {
             speed: is_admitted.then_some(1.0),
             replaces: self.ticket(),
+            read_ahead: Some(self.read_ahead.clone()),
             ..Default::default()
         };
         self.spool = Some((Spool::open(&footage, legs, options).await?, at));
@@ -198,6 +213,7 @@ impl Download {
     /// Returns once its reservation is free for others. It can still be read, and is admitted anew.
     pub async fn rest(&mut self) {
         let spool = self.spool.take().map(|(spool, _)| spool.booking);
+        self.read_ahead.release();
         for booking in spool.into_iter().chain(self.reservation.take()) {
             booking.release().await;
         }

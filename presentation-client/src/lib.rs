@@ -30,6 +30,7 @@
 #![warn(missing_docs)]
 
 mod blocks;
+mod budget;
 mod download;
 mod error;
 mod footage;
@@ -63,6 +64,8 @@ use tonic::Status;
 #[doc(hidden)]
 pub use crate::blocks::{Blocks, Whereabouts};
 #[doc(hidden)]
+pub use crate::budget::{Budget, Priority, Reservation};
+#[doc(hidden)]
 pub use crate::download::Download;
 pub use crate::error::{Error, ErrorKind};
 #[doc(hidden)]
@@ -94,6 +97,8 @@ pub struct Client {
     /// Set in a gateway, which plays live what it records.
     live_url: String,
     memory: Option<Arc<dyn Memory>>,
+    /// Only a gateway's has a limit.
+    budget: Budget,
 }
 
 /// The frames of what a gateway is recording, as they arrive.
@@ -133,12 +138,23 @@ impl Client {
             leases: Arc::default(),
             live_url,
             memory: None,
+            budget: Budget::default(),
         }
     }
 
     #[doc(hidden)]
     pub fn with_memory(self, memory: impl Memory + 'static) -> Self {
         Self { memory: Some(Arc::new(memory)), ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn with_budget(self, budget: Budget) -> Self {
+        Self { budget, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn budget(&self) -> &Budget {
+        &self.budget
     }
 
     fn learn(&self, addresses: Vec<v1::DiskAddress>) {

@@ -1,24 +1,30 @@
 //! Lists the blocks of a range from the disks' indexes, so that a file can be laid out unread.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::stream::BoxStream;
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
 use stagger_model::timeline::gap_between;
-use stagger_model::{BlockNumber, GapReason, StreamId, TakeId, WallTime};
+use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, TakeId, WallTime};
 
 use tonic::Code;
 
+use crate::footage::{Footage, StoredTake};
 use crate::play::route::{self, Departure, Leg, MOST_LEGS};
 use crate::play::{resolve, seek};
-use crate::{Client, Error, PlayOptions, Position, Span};
+use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
 
 /// More footage than this is refused, as its entries are all in memory.
 const LONGEST: Duration = Duration::from_secs(25 * 3600);
 /// As many entries as a disk gives at once.
 const PAGE: u64 = 1024;
+const PAGES_AT_ONCE: usize = 4;
+/// The memory for each block: its entry, and its parts in the file that is laid out from that.
+const ENTRY_BYTES: u64 = 320;
 
 #[doc(hidden)]
 #[derive(Debug)]
@@ -31,6 +37,7 @@ pub struct Outline {
     /// Disks that do not answer may have more of it.
     pub is_incomplete: bool,
     pub entries: Vec<Entry>,
+    _memory: Reservation,
 }
 
 /// A block that has frames.
@@ -61,6 +68,68 @@ impl Entry {
     }
 }
 
+/// Successive blocks of one take, whose index entries are asked for together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Page {
+    take: TakeId,
+    blocks: Range<BlockNumber>,
+}
+
+/// Covers the blocks of each item with as few pages as can be. A page reaches across gaps, so that a
+/// day with thousands of those takes no more calls than one with none.
+fn pages(legs: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> {
+    let mut pages = Vec::<Page>::new();
+    for (take, mut blocks) in legs {
+        while blocks.start < blocks.end {
+            let has_room = |page: &mut Page| {
+                page.take == take
+                    && (page.blocks.end..page.blocks.start + PAGE).contains(&blocks.start)
+            };
+            let first = pages.pop_if(has_room).map_or(blocks.start, |page| page.blocks.start);
+            blocks.start = blocks.end.min(first + PAGE);
+            pages.push(Page { take, blocks: first..blocks.start });
+        }
+    }
+    pages
+}
+
+/// Reads the index entries of a route's blocks, in order.
+struct Index<'a> {
+    pages: BoxStream<'a, (Page, VecDeque<BlockInfo>)>,
+    current: Option<(Page, VecDeque<BlockInfo>)>,
+}
+
+impl<'a> Index<'a> {
+    fn of(footage: &'a Footage, legs: &[Leg]) -> Self {
+        let pages = pages(legs.iter().map(|leg| (leg.stored.take.id, leg.stretch.blocks.clone())));
+        let read = move |page: Page| async move {
+            let is_its_take = |stored: &&StoredTake| stored.take.id == page.take;
+            let stored = footage.takes.iter().find(is_its_take).expect("a route is of its footage");
+            let infos = footage.index(stored, page.blocks.clone()).await;
+            (page, infos.into())
+        };
+        let pages = futures::stream::iter(pages).map(read).buffered(PAGES_AT_ONCE).boxed();
+        Self { pages, current: None }
+    }
+
+    /// The entry of `block`, which must be the next of the route.
+    async fn next(&mut self, take: TakeId, block: BlockNumber) -> Result<BlockInfo, Error> {
+        let has_block = |page: &Page| page.take == take && page.blocks.contains(&block);
+        if self.current.as_ref().is_none_or(|(page, _)| !has_block(page)) {
+            self.current = self.pages.next().await;
+        }
+        if let Some((_, infos)) = &mut self.current {
+            // A disk may have a fragment of a block that lies in a gap, as too few others have.
+            while infos.pop_front_if(|info| info.number < block).is_some() {}
+            if let Some(info) = infos.pop_front_if(|info| info.number == block) {
+                return Ok(info);
+            }
+        }
+        let why = "a disk or the archive did not list its part of that range; try again, and see `stagger status`";
+        Err(Error::new(Code::Unavailable, why))
+    }
+}
+
 impl Client {
     /// From the block with the key frame at or before `from`.
     #[doc(hidden)]
@@ -86,29 +155,29 @@ impl Client {
                 after: 0.0,
             });
             legs.extend(more);
+            // Each leg has a block, so this many are too many already.
+            next.take_if(|_| legs.len() as u64 > LONGEST.as_secs());
         }
         let length = |leg: &Leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0;
-        if legs.iter().map(length).sum::<u64>() > LONGEST.as_secs() {
+        let blocks: u64 = legs.iter().map(length).sum();
+        if blocks > LONGEST.as_secs() {
             let why = "that range has over a day of footage; ask for less, or use `stagger export`";
             return Err(Error::new(Code::InvalidArgument, why));
         }
 
-        let (mut entries, mut last) = (Vec::new(), None);
+        let memory = self.budget.reserve(Priority::Viewer, blocks * ENTRY_BYTES)?;
+        let mut entries = Vec::with_capacity(blocks as usize);
+        let mut index = Index::of(&footage, &legs);
+        let mut last = None;
         for Leg { stored, stretch, .. } in &legs {
-            let (session, end) = (stored.take.session, stretch.blocks.end);
-            let pages = (stretch.blocks.start.0..end.0).step_by(PAGE as usize).map(BlockNumber);
-            let pages: Vec<_> =
-                pages.map(|first| footage.index(stored, first..end.min(first + PAGE))).collect();
-            let infos = futures::stream::iter(pages).buffered(4).concat().await;
-            if (infos.len() as u64) < end.0 - stretch.blocks.start.0 {
-                let why = "a disk or the archive did not list its part of that range; try again, and see `stagger status`";
-                return Err(Error::new(Code::Unavailable, why));
-            }
+            let session = stored.take.session;
             let gap = last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
-            for info in
-                infos.into_iter().filter(|info| info.from < range.to.min(stored.superseded.at))
-            {
+            for block in (stretch.blocks.start.0..stretch.blocks.end.0).map(BlockNumber) {
+                let info = index.next(stored.take.id, block).await?;
+                if range.to.min(stored.superseded.at) <= info.from {
+                    continue;
+                }
                 let summary = Summary::from_bytes(&info.summary)?;
                 let unseen =
                     last.filter(|&(known, _, _)| known == session).map(|(_, unseen, _)| unseen);
@@ -138,6 +207,26 @@ impl Client {
             is_growing: footage.is_live() && span.to < range.to,
             is_incomplete: footage.may_hide(range.from, range.to),
             entries,
+            _memory: memory,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_day_of_gaps_takes_as_many_pages_as_a_clean_one() {
+        let leg = |take, first, end| (TakeId(take), BlockNumber(first)..BlockNumber(end));
+        let clean = pages([leg(1, 0, 86_400)].into_iter());
+        let legs = (0..8640).map(|gap| leg(1, gap * 10, gap * 10 + 9));
+        let gappy = pages(legs.clone());
+        assert_eq!([clean.len(), gappy.len()], [85, 85]);
+        assert!(gappy.iter().all(|page| page.blocks.end <= page.blocks.start + PAGE));
+        for block in legs.flat_map(|(_, blocks)| blocks.start.0..blocks.end.0).map(BlockNumber) {
+            assert_eq!(gappy.iter().filter(|page| page.blocks.contains(&block)).count(), 1);
+        }
+        assert_eq!(pages([leg(1, 0, 5), leg(2, 5, 9)].into_iter()).len(), 2);
     }
 }

@@ -26,7 +26,8 @@ use crate::{MAX_MESSAGE_BYTES, dial, door, lock, quic};
 
 /// A block of a few Mbit/s fits one frame and one window, so it costs one wake-up.
 const FRAME_BYTES: u32 = 1 << 20;
-const STREAM_WINDOW: u32 = 2 << 20;
+/// The most that a peer sends on one call before any of it is read.
+pub const STREAM_WINDOW: u32 = 2 << 20;
 /// So large that streams whose readers have stopped cannot starve the rest of a connection.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// A ping may wait this long behind footage. [`crate::watched`] notices a dead peer much sooner.
@@ -117,7 +118,14 @@ pub struct Links {
 
 impl Links {
     pub fn new(token: Token, tls: Tls) -> Self {
-        Self { token, tls, relay: Arc::default(), channels: Arc::default(), saturation: Saturation::default(), quic: Arc::default() }
+        Self {
+            token,
+            tls,
+            relay: Arc::default(),
+            channels: Arc::default(),
+            saturation: Saturation::default(),
+            quic: Arc::default(),
+        }
     }
 
     /// For probes, and for passing on calls that have a token of their own.
@@ -183,7 +191,9 @@ impl Links {
 
     pub(crate) fn to_device_manager(&self, payload: Payload, url: &str) -> Result<Link, Status> {
         match self.relay() {
-            Some(relay) => self.link_for(payload, &relay, Some(url.parse().map_err(crate::invalid)?)),
+            Some(relay) => {
+                self.link_for(payload, &relay, Some(url.parse().map_err(crate::invalid)?))
+            }
             None => self.link_for(payload, url, None),
         }
     }
@@ -236,7 +246,12 @@ impl Links {
         self.link_for(Payload::Calls, url, None)
     }
 
-    fn link_for(&self, payload: Payload, url: &str, relayed_to: Option<AsciiMetadataValue>) -> Result<Link, Status> {
+    fn link_for(
+        &self,
+        payload: Payload,
+        url: &str,
+        relayed_to: Option<AsciiMetadataValue>,
+    ) -> Result<Link, Status> {
         Ok(InterceptedService::new(
             self.channel_for(payload, url)?,
             Caller { token: self.token.clone(), relayed_to },

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
+use stagger_model::units::parse_size;
 use stagger_model::{Invalid, StreamName, WallTime};
 use stagger_presentation_client::Quality;
 
@@ -17,6 +18,9 @@ pub struct Players {
     /// Allow RTSP without TLS, beyond loopback too, for players that have no rtsps://
     #[arg(long)]
     pub rtsp_plaintext: bool,
+    /// The memory that the gateway may hold for viewers and downloads [default: a quarter of the machine's, or what --memory gives]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub viewer_memory: Option<u64>,
 }
 
 #[derive(Debug, Args)]

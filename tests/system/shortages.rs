@@ -1,12 +1,16 @@
 //! A node whose surroundings fail it: an unread log, late mounts, few open files, slow viewers.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::process::Command;
 
+use stagger_proto::v1;
+
 use crate::support::feed::{self, Camera, unbroken};
-use crate::support::{Process, Site, wait_until};
+use crate::support::http::Rtsp;
+use crate::support::{Process, Site, TOKEN, wait_until};
 
 /// `serve` with one disk, started by a shell that runs `setup` first.
 fn serve_after(site: &Site, setup: &str, flags: &str) -> Command {
@@ -72,4 +76,60 @@ fn a_node_waits_for_its_settings_and_key_and_leaves_data_that_is_mounted_over() 
     assert_eq!(server.wait().code(), Some(1));
     assert!(server.log().contains("was mounted after this node started"));
     site.fails("serve --disk-key keys/typo.key", 1, "keys/typo.key");
+}
+
+/// Sends a request, and reads no more of the reply than its status.
+fn request_and_stall(site: &Site, path: &str) -> (TcpStream, u16) {
+    let mut socket = TcpStream::connect((&*site.host, 7400)).unwrap();
+    let request = format!("GET {path} HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\n\r\n");
+    socket.write_all(request.as_bytes()).unwrap();
+    let mut start = [0; 12];
+    socket.read_exact(&mut start).unwrap();
+    (socket, str::from_utf8(&start[9..]).unwrap().parse().unwrap())
+}
+
+/// Opens `path` again and again, until the gateway refuses. Returns the connections that got in.
+fn stall_until_refused(site: &Site, path: &str) -> Vec<TcpStream> {
+    let mut stalled = Vec::new();
+    loop {
+        match request_and_stall(site, path) {
+            (socket, 200) => stalled.push(socket),
+            (_, status) => {
+                assert_eq!(status, 503);
+                return stalled;
+            }
+        }
+        assert!(stalled.len() < 100, "{path} is never refused");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
+    const FULL: &str = "no room in the gateway's memory";
+    let site = Site::new();
+    let _server = site.node("serve", 7400, "--disk a:128MiB --viewer-memory 32MiB");
+    site.film("clip.mp4", 60, "-an -c:v libx264 -preset ultrafast -g 25 -b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -x264-params nal-hrd=cbr");
+    site.run("import clip clip.mp4");
+
+    let downloads = stall_until_refused(&site, "/api/v1/streams/clip/video.mp4?download");
+    let players = stall_until_refused(&site, "/api/v1/streams/clip/video.mp4");
+    assert!((1..4).contains(&downloads.len()) && !players.is_empty());
+    // Sessions of RTSP take what is left, which is then too little for any other way in.
+    let mut sessions = Vec::new();
+    let refusal = loop {
+        let mut session = Rtsp::new(&site, "clip");
+        match session.ask("DESCRIBE", "") {
+            reply if reply.status == 200 => sessions.push(session),
+            reply => break reply,
+        }
+    };
+    refusal.is_refused(453, FULL);
+    site.curl(&site.video("clip/index.m3u8"), &[]).is_refused(503, FULL);
+    let request = v1::PlayRequest { stream: "clip".into(), ..Default::default() };
+    let played = site.scheduler().links().gateway(&site.url()).unwrap().play(request).await;
+    assert!(played.unwrap_err().message().contains(FULL));
+    assert_eq!(site.curl(&site.video("clip"), &[]).status, 200);
+
+    drop((downloads, players, sessions));
+    wait_until("room", || site.curl(&site.video("clip/video.mp4?download"), &[]).status == 200);
 }

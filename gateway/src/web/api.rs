@@ -46,7 +46,12 @@ pub async fn status(Caller(pass): Caller) -> Reply {
     answer(StatusCode::OK, &status)
 }
 
-pub async fn listing(Caller(pass): Caller, Path(name): Path<String>) -> Reply {
+pub async fn listing(
+    State(site): State<Arc<Site>>,
+    Caller(pass): Caller,
+    Path(name): Path<String>,
+) -> Reply {
+    let _turn = site.surveys.acquire().await;
     let stream = ask!(pass.scheduler, describe, v1::StreamRequest { name: name.clone() }).await?;
     answer(StatusCode::OK, &json::listing(&stream, &pass.client.timeline(&name).await?))
 }

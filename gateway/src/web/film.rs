@@ -10,7 +10,7 @@ use stagger_media::block::Block;
 use stagger_media::container::movie::{self, Movie};
 use stagger_model::WallTime;
 use stagger_presentation_client::{
-    Client, Download, Entry, Error, ErrorKind, Outline, Position, Quality,
+    Client, Download, Entry, Error, ErrorKind, Outline, Position, Priority, Quality,
 };
 use tonic::Status;
 
@@ -79,6 +79,7 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
         }
         end = end.max(begins.saturating_add(summary.rest_lasts));
     }
+    parts.shrink_to_fit();
     (parts, end)
 }
 
@@ -121,6 +122,9 @@ impl Film {
         {
             return Ok(known);
         }
+        // Films that are only remembered must not take the memory that viewers and downloads need.
+        let budget = pass.client.budget();
+        films.make_room(|| budget.used() > budget.ceiling(Priority::BestEffort) / 2);
         let outline = Arc::new(pass.client.outline(name, asked.from, asked.to).await?);
         let from = if let Some(Position::At(from)) = asked.from { from } else { outline.span.from };
         let to = match asked.to {
@@ -205,6 +209,11 @@ impl Film {
             .flat_map(|part| self.formats(part))
             .filter(|&format| seen.insert(format));
         Movie::new(formats.flat_map(|format| self.examples(format)))
+    }
+
+    /// The size of some successive parts.
+    pub fn bytes_of(&self, parts: Range<usize>) -> u64 {
+        self.parts[parts].iter().map(|part| u64::from(part.bytes)).sum()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -15,19 +15,24 @@ use futures::StreamExt;
 use http::header;
 use stagger_media::Frame;
 use stagger_media::container::movie::{Movie, web_codec};
-use stagger_presentation_client::{Download, Error, Position, Quality};
+use stagger_presentation_client::{Download, Error, Position, Priority, Quality, Reservation};
 use stagger_proto::{random_id, v1};
 use tokio::sync::Mutex;
 use tonic::Status;
 
 use super::film::Film;
 use super::recent::Recent;
-use super::{Player, Reply, Site};
+use super::{Player, Reply, Site, memory};
 use crate::asked::{Query, exact};
 use crate::json;
 
 /// A little under 4 s, or key frames that come exactly so often would be missed by their jitter.
 const SEGMENT_NANOS: i64 = 3_800_000_000;
+
+/// What a session keeps for each segment, with its mark.
+const SEGMENT_BYTES: u64 = 160;
+/// Parts in memory at once for one request: one that is being made, and two in its connection.
+const PARTS_IN_HAND: u64 = 3;
 
 /// By stream, range, viewer and the number in the playlist's URLs.
 pub type Sessions = Recent<
@@ -43,6 +48,7 @@ pub struct Session {
     /// Where each is among them, by its mark.
     marks: HashMap<String, usize>,
     download: Arc<Mutex<Download>>,
+    _memory: Reservation,
 }
 
 struct Segment {
@@ -68,7 +74,7 @@ pub fn as_media(body: impl Into<Body>) -> Response {
 }
 
 impl Session {
-    fn new(film: Arc<Film>, player: &Player) -> Self {
+    fn new(film: Arc<Film>, player: &Player) -> Result<Self, Error> {
         let is_apart = |first: usize, next: usize| {
             film.parts[next].is_key && film.formats(first)[0] != film.formats(next)[0]
         };
@@ -86,13 +92,16 @@ impl Session {
                 seconds: span.end.saturating_sub(span.start).max(1) as f64 / 1e9,
             }
         };
-        let segments = film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
+        let segments: Vec<_> =
+            film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
+        let budget = player.pass.client.budget();
+        let memory = budget.reserve(Priority::Viewer, segments.len() as u64 * SEGMENT_BYTES)?;
         let download =
             Arc::new(Mutex::new(film.download(&player.pass.client, film.parts.len() - 1, false)));
-        let mut session = Self { film, segments, marks: HashMap::new(), download };
+        let mut session = Self { film, segments, marks: HashMap::new(), download, _memory: memory };
         session.marks =
             session.segments.iter().map(|segment| session.mark(segment)).zip(0..).collect();
-        session
+        Ok(session)
     }
 
     fn movie(&self, segment: &Segment) -> Movie {
@@ -141,7 +150,11 @@ impl Session {
         let find = async |film: Arc<Film>| {
             let key =
                 (film.outline.stream.0, film.range.clone(), player.pass.holder, number.clone());
-            Ok(site.sessions.get_or(key, || Self::new(film, player).into()))
+            if let Some(session) = site.sessions.get(&key) {
+                return Ok(session);
+            }
+            let session = Self::new(film, player)?;
+            Ok(site.sessions.get_or(key, || session.into()))
         };
         // A session outlasts its film's place in the cache, and laying that out again reads the whole index.
         let running = match (
@@ -204,7 +217,7 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
         return Ok(as_playlist(choices("index.m3u8", &player.query, &rungs)));
     }
     let open = async |film: Arc<Film>| {
-        let session = Session::new(film, &player);
+        let session = Session::new(film, &player)?;
         session.download.lock().await.block(session.film.parts[0].entry).await?;
         Ok(session)
     };
@@ -230,6 +243,9 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
     let (session, at) = Session::of(&site, &player).await?;
     let (film, segment) = (session.film.clone(), &session.segments[at]);
     let (movie, parts) = (session.movie(segment), segment.parts.clone());
+    let largest = film.parts[parts.clone()].iter().map(|part| u64::from(part.bytes)).max();
+    let memory =
+        site.gateway.budget.reserve(Priority::Viewer, largest.unwrap_or(0) * PARTS_IN_HAND)?;
     // A player that has stopped reading one segment must not hold up its next.
     let mut download = match session.download.clone().try_lock_owned() {
         Ok(download) => download,
@@ -240,7 +256,7 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
         }
     };
     download.block(film.parts[parts.start].entry).await?;
-    let bytes: u64 = film.parts[parts.clone()].iter().map(|part| u64::from(part.bytes)).sum();
+    let bytes = film.bytes_of(parts.clone());
     let next = async |(film, movie, mut download, mut parts): (
         Arc<Film>,
         Movie,
@@ -256,5 +272,6 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
     };
     let body =
         Body::from_stream(futures::stream::unfold((film, movie, download, parts), next).boxed());
-    Ok(([(header::CONTENT_LENGTH, bytes.to_string())], as_media(body)).into_response())
+    Ok(([(header::CONTENT_LENGTH, bytes.to_string())], as_media(memory::holding(body, memory)))
+        .into_response())
 }

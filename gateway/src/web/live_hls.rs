@@ -11,7 +11,7 @@ use stagger_media::Frame;
 use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, WallTime};
-use stagger_presentation_client::{Client, Error, Event, ViewOptions};
+use stagger_presentation_client::{Client, Error, Event, Priority, Reservation, ViewOptions};
 use stagger_proto::{ask, now, v1};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -45,6 +45,12 @@ pub struct List {
     failure: Option<Error>,
 }
 
+impl List {
+    fn bytes(&self) -> usize {
+        self.segments.iter().map(|segment| segment.data.len()).sum()
+    }
+}
+
 #[derive(Clone)]
 struct Segment {
     number: u64,
@@ -66,6 +72,8 @@ struct Packager {
     next: Segment,
     frames: Vec<Frame>,
     bytes: usize,
+    /// For the frames and the list.
+    memory: Reservation,
 }
 
 impl Packager {
@@ -75,7 +83,11 @@ impl Packager {
             self.interrupt();
             match viewed {
                 Ok(true) => {}
-                Ok(false) => return self.list.send_modify(|list| list.has_ended = true),
+                Ok(false) => {
+                    self.list.send_modify(|list| list.has_ended = true);
+                    // Its reservation must last for as long as the list does.
+                    return std::future::pending().await;
+                }
                 Err(error) => self.list.send_modify(|list| list.failure = Some(error)),
             }
             sleep(Duration::from_secs(1)).await;
@@ -89,12 +101,32 @@ impl Packager {
             && let Some(event) = viewing.next().await?
         {
             match event {
-                Event::Frame(frame, stamp) => self.add(frame, stamp.time),
+                Event::Frame(frame, stamp) => {
+                    self.add(frame, stamp.time);
+                    self.reserve()?;
+                }
                 Event::Gap(gap) if gap.reason == GapReason::PacketsLost => {}
                 Event::Gap(_) => self.interrupt(),
             }
         }
         Ok(viewing.is_live())
+    }
+
+    /// Covers what it holds. If there is no room, the oldest segments go, and at last the new frames.
+    fn reserve(&mut self) -> Result<(), Error> {
+        loop {
+            let bytes = self.list.borrow().bytes() + self.bytes;
+            let Err(refusal) = self.memory.resize(Priority::Viewer, bytes as u64) else {
+                return Ok(());
+            };
+            if !self.list.send_if_modified(|list| list.segments.pop_front().is_some()) {
+                self.frames.clear();
+                self.bytes = 0;
+                self.memory.shrink_to(0);
+                self.next.breaks += 1;
+                return Err(refusal);
+            }
+        }
     }
 
     fn interrupt(&mut self) {
@@ -151,9 +183,7 @@ impl Packager {
             list.target.get_or_insert((seconds.round() as i64).clamp(2, 3600));
             list.failure = None;
             list.segments.push_back(segment);
-            while list.segments.len() > KEPT.1
-                || list.segments.iter().map(|each| each.data.len()).sum::<usize>() > MOST_BYTES
-            {
+            while list.segments.len() > KEPT.1 || list.bytes() > MOST_BYTES {
                 list.segments.pop_front();
             }
         });
@@ -188,6 +218,7 @@ async fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, St
             next,
             frames: Vec::new(),
             bytes: 0,
+            memory: site.gateway.budget.empty(),
         };
         let running = packager.run(player.pass.lasting(&site.gateway), rungs[0].name.clone());
         tokio::spawn(async move {

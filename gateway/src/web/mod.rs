@@ -5,6 +5,7 @@ mod console;
 mod film;
 mod hls;
 mod live_hls;
+mod memory;
 mod mp4;
 mod recent;
 mod routes;
@@ -23,6 +24,7 @@ use http::{HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use stagger_presentation_client::Error;
 use stagger_proto::v1;
+use tokio::sync::Semaphore;
 use tonic::{Code, Status};
 
 pub use self::console::Invitation;
@@ -34,17 +36,22 @@ use crate::pass::Pass;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; media-src 'self' blob:; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
+const MAX_SURVEYS: usize = 16;
+
 struct Site {
     gateway: Gateway,
     rtsp_port: Option<u16>,
     films: film::Films,
     sessions: hls::Sessions,
     live: live_hls::Lists,
+    /// Turns at surveying footage, which holds a whole timeline in memory for a moment.
+    surveys: Semaphore,
 }
 
 pub fn router(gateway: Gateway, rtsp_port: Option<u16>) -> Router {
     let (films, sessions, live) = Default::default();
-    let site = Arc::new(Site { gateway, rtsp_port, films, sessions, live });
+    let surveys = Semaphore::new(MAX_SURVEYS);
+    let site = Arc::new(Site { gateway, rtsp_port, films, sessions, live, surveys });
     let missing = async || {
         Refusal::from(Status::not_found(
             "there is nothing at this address; /api/v1/openapi.json lists the routes",

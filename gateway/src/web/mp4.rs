@@ -10,20 +10,25 @@ use axum::response::IntoResponse;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use stagger_media::container::movie::Movie;
-use stagger_presentation_client::{Download, Error, Position};
+use stagger_presentation_client::{Download, Error, ErrorKind, Position, Priority};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::film::Film;
-use super::{Player, Reply, Site, header_of};
+use super::{Player, Reply, Site, header_of, memory};
 use crate::asked::{encode, exact};
 
 /// A player that has read nothing for so long is paused, and gives up its reservation.
 const PAUSED: Duration = Duration::from_secs(20);
 /// A fragment is read whole before it is sent, so it ends at so many parts or bytes, key frame or not.
 const LONGEST: (usize, u64) = (12, 16 << 20);
+
+/// Fragments in memory at once: one that is being made, as frames and as bytes, and one being sent.
+const FRAGMENTS_IN_HAND: u64 = 3;
+/// How often a download that has paused, and finds no room to go on, tries again.
+const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A film behind its header.
 struct File {
@@ -83,6 +88,13 @@ impl File {
         self.header.len() as u64 + self.film.parts[parts.start].offset
     }
 
+    /// The most memory that sending `fragments` takes at once.
+    fn memory_bytes(&self, fragments: &[Range<usize>]) -> u64 {
+        let largest = fragments.iter().map(|parts| self.film.bytes_of(parts.clone())).max();
+        let layout = self.header.len() + size_of_val(&self.fragments[..]);
+        layout as u64 + largest.unwrap_or(0) * FRAGMENTS_IN_HAND
+    }
+
     async fn send(
         self,
         bytes: Range<u64>,
@@ -100,6 +112,15 @@ impl File {
                 download.rest().await;
             }
             let Ok(place) = out.reserve().await else { break };
+            // Others may have taken its memory while it paused, and it has no deadline to keep.
+            while download.is_export() && !out.is_closed() {
+                match download.block(self.film.parts[parts.start].entry).await {
+                    Err(error) if error.kind() == ErrorKind::Refused => {
+                        sleep(RESUME_INTERVAL).await
+                    }
+                    _ => break,
+                }
+            }
             match self
                 .film
                 .fragment(parts.clone(), &self.movie, &mut download)
@@ -157,6 +178,8 @@ pub async fn video(
             .first()
             .zip(fragments.last())
             .map_or(0..0, |(first, last)| first.start..last.end);
+        let priority = if is_export { Priority::BestEffort } else { Priority::Viewer };
+        let memory = site.gateway.budget.reserve(priority, file.memory_bytes(fragments))?;
         let mut download =
             file.film.download(&player.pass.client, parts.end.saturating_sub(1), is_export);
         let is_cut_short = file.film.outline.is_growing
@@ -166,9 +189,10 @@ pub async fn video(
         if !parts.is_empty() && method == Method::GET && !(is_moving && asked.is_some()) {
             download.block(file.film.parts[parts.start].entry).await?;
         }
-        Ok::<_, Error>((file, asked, download, is_moving))
+        Ok::<_, Error>((file, asked, download, is_moving, memory))
     };
-    let (file, asked, download, is_moving) = Film::first(&site.films, &player, open).await?;
+    let (file, asked, download, is_moving, memory) =
+        Film::first(&site.films, &player, open).await?;
     let (film, total) = (&file.film, file.bytes());
 
     if is_moving && asked.is_some() {
@@ -224,7 +248,8 @@ pub async fn video(
     if method == Method::GET {
         tokio::spawn(file.send(bytes, download, out));
     }
-    Ok((status, fields, Body::from_stream(ReceiverStream::new(body))).into_response())
+    let body = memory::holding(Body::from_stream(ReceiverStream::new(body)), memory);
+    Ok((status, fields, body).into_response())
 }
 
 #[cfg(test)]

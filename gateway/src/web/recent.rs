@@ -45,9 +45,7 @@ impl<K: Clone + Eq + Hash, V: Clone, const MOST: usize, const SECONDS: u64>
     pub fn get_or(&self, key: K, make: impl FnOnce() -> V) -> V {
         let mut entries = lock(&self.0);
         if entries.len() >= MOST && !entries.contains_key(&key) {
-            let oldest =
-                entries.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| key.clone());
-            oldest.into_iter().for_each(|key| drop(entries.remove(&key)));
+            remove_oldest(&mut entries);
         }
         let (value, used) = entries.entry(key).or_insert_with(|| (make(), Instant::now()));
         *used = Instant::now();
@@ -56,5 +54,20 @@ impl<K: Clone + Eq + Hash, V: Clone, const MOST: usize, const SECONDS: u64>
 
     pub fn remove(&self, key: &K) {
         lock(&self.0).remove(key);
+    }
+
+    /// Forgets the entries that were used longest ago, for as long as `is_crowded`.
+    pub fn make_room(&self, is_crowded: impl Fn() -> bool) {
+        let mut entries = lock(&self.0);
+        while !entries.is_empty() && is_crowded() {
+            remove_oldest(&mut entries);
+        }
+    }
+}
+
+fn remove_oldest<K: Clone + Eq + Hash, V>(entries: &mut Entries<K, V>) {
+    let oldest = entries.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| key.clone());
+    if let Some(key) = oldest {
+        entries.remove(&key);
     }
 }

@@ -11,11 +11,14 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use http::{HeaderValue, header};
 use serde::Deserialize;
 use stagger_model::access::Right;
+use stagger_presentation_client::Priority;
 use stagger_proto::auth::REQUEST_ID;
 use stagger_proto::guard::{let_in, may_be_node, until};
 use stagger_proto::open_files::{self, Purpose};
 
-use super::{Refusal, Reply, Site, api, console, header_of, hls, live_hls, mp4, search, watch};
+use super::{
+    Refusal, Reply, Site, api, console, header_of, hls, live_hls, memory, mp4, search, watch,
+};
 use crate::asked::Query;
 use crate::pass::{Pass, Shown};
 
@@ -80,7 +83,8 @@ pub fn described(site: &Arc<Site>) -> Router<Arc<Site>> {
             let Some(handler) = handler(&id, method.expect(SOUND)) else { continue };
             let takes_links = security.iter().any(|way| way.contains_key("link"));
             let has_video = takes_links || id == "watch";
-            let door = right.map(|right| Door { site: site.clone(), right, takes_links, has_video });
+            let door =
+                right.map(|right| Door { site: site.clone(), right, takes_links, has_video });
             router = router.route(
                 &path,
                 match door {
@@ -138,9 +142,9 @@ impl Door {
             return Ok(([(header::CONNECTION, "close")], refusal).into_response());
         }
         parts.extensions.insert(pass.clone());
-        Ok(next
-            .run(Request::from_parts(parts, body))
-            .await
-            .map(|body| until(body, move || pass.check())))
+        let response = next.run(Request::from_parts(parts, body)).await;
+        let priority = if self.has_video { Priority::Viewer } else { Priority::Answer };
+        let response = memory::count(&self.site.gateway.budget, priority, response).await?;
+        Ok(response.map(|body| until(body, move || pass.check())))
     }
 }

@@ -3,6 +3,7 @@
 //! Each message is a tile's number, a [`Kind`], a length of four bytes, and that many bytes.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -16,16 +17,20 @@ use stagger_media::Frame;
 use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::sound::flac;
 use stagger_model::WallTime;
-use stagger_presentation_client::{Client, Error, Event, Position, ViewOptions, Viewing};
+use stagger_presentation_client::{Client, Error, Event, Position, Priority, ViewOptions, Viewing};
 use stagger_proto::invalid;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::api::read;
-use super::{Caller, Reply};
+use super::{Caller, Reply, memory};
 use crate::asked::for_players;
 
 const MOST_TILES: usize = 100;
+/// The messages that wait to be sent come to no more than this, or else there is only one.
+const MAX_QUEUED_BYTES: usize = 512 << 10;
+/// A reply holds its queue, the chunk that was made of that, and its connection's buffer.
+const REPLY_BYTES: u64 = 3 * MAX_QUEUED_BYTES as u64;
 const RETRY: Duration = Duration::from_secs(2);
 /// After so much sound with no picture, the page is told not to wait for one.
 const BLIND_NANOS: i64 = 300_000_000;
@@ -66,7 +71,9 @@ struct Lane {
 
 struct Tile {
     number: u8,
-    out: mpsc::Sender<Vec<u8>>,
+    out: mpsc::Sender<(Vec<u8>, OwnedSemaphorePermit)>,
+    /// The room in that queue, in bytes.
+    room: Arc<Semaphore>,
 }
 
 fn millis(time: WallTime) -> f64 {
@@ -78,7 +85,10 @@ impl Tile {
         let mut message = vec![self.number, kind as u8];
         message.put_u32(parts.iter().map(|part| part.len() as u32).sum());
         parts.iter().for_each(|part| message.put_slice(part));
-        drop(self.out.send(message).await);
+        let bytes = message.len().min(MAX_QUEUED_BYTES) as u32;
+        if let Ok(room) = self.room.clone().acquire_many_owned(bytes).await {
+            let _ = self.out.send((message, room)).await;
+        }
     }
 
     async fn note(&self, note: Value) {
@@ -189,20 +199,24 @@ pub async fn watch(Caller(pass): Caller, body: Bytes) -> Reply {
     if wanted.len() > MOST_TILES {
         return Err(invalid(format!("ask for at most {MOST_TILES} streams at once")).into());
     }
+    let memory = pass.client.budget().reserve(Priority::Viewer, REPLY_BYTES)?;
+    let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
     let (out, messages) = mpsc::channel(16);
     for (number, wanted) in (0..).zip(wanted) {
-        let (tile, client) = (Tile { number, out: out.clone() }, pass.client.clone());
+        let (tile, client) =
+            (Tile { number, out: out.clone(), room: room.clone() }, pass.client.clone());
         tokio::spawn(async move {
             tokio::select! { () = tile.run(client, wanted) => {} () = tile.out.closed() => {} }
         });
     }
     let body = ReceiverStream::new(messages)
         .ready_chunks(16)
+        .map(|queued| Vec::from_iter(queued.into_iter().map(|(message, _room)| message)))
         .map(|messages| Ok::<_, Infallible>(messages.concat()));
     // The second asks a reverse proxy not to gather it up.
     let fields = [
         (header::CONTENT_TYPE, "application/octet-stream"),
         (header::HeaderName::from_static("x-accel-buffering"), "no"),
     ];
-    Ok((fields, Body::from_stream(body)).into_response())
+    Ok((fields, memory::holding(Body::from_stream(body), memory)).into_response())
 }

@@ -9,13 +9,14 @@ use futures::{StreamExt, TryStreamExt};
 use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::ask;
+use stagger_proto::link::STREAM_WINDOW;
 use stagger_proto::v1::{self, play_reply::Item};
 use tonic::Code;
 
 use super::Event;
 use super::reader::{Batch, Batches};
 use crate::footage::Footage;
-use crate::{Client, Error, Gap, Stamp};
+use crate::{Client, Error, Gap, Priority, Stamp};
 
 type Events = BoxStream<'static, Result<Event, Error>>;
 
@@ -24,7 +25,11 @@ pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events
     let Some(own) =
         client.memory.as_ref().and_then(|memory| memory.watch(StreamId(footage.stream.id)))
     else {
-        return Ok(from_gateway(client, footage).await);
+        let Some(events) = from_gateway(client, footage).await else { return Ok(None) };
+        // The other gateway sends this much that has not been asked for yet.
+        let window = client.budget.reserve(Priority::Viewer, STREAM_WINDOW.into())?;
+        let hold_window = move |_: &_| _ = &window;
+        return Ok(Some(events.inspect(hold_window).boxed()));
     };
     ask!(client.scheduler, note_live, v1::StreamRequest { name: footage.stream.name.clone() })
         .await?;

@@ -6,6 +6,7 @@ mod hedge;
 mod live;
 pub(crate) mod pace;
 pub(crate) mod push;
+pub(crate) mod read_ahead;
 mod reader;
 pub(crate) mod recall;
 pub(crate) mod route;
@@ -29,6 +30,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
 use self::booking::{Booking, Request};
+use self::read_ahead::{ReadAhead, Reading};
 use self::reader::{Batch, Reader, blocks_in};
 use crate::footage::Footage;
 use crate::{Client, Error, Gap, GapReason, Span, Stamp};
@@ -121,6 +123,8 @@ pub struct Playback {
     booking: Option<Booking>,
     paused: watch::Sender<bool>,
     task: AbortOnDropHandle<()>,
+    /// It covers `batches`, which may outlast the task.
+    _read_ahead: ReadAhead,
 }
 
 impl Client {
@@ -147,6 +151,7 @@ impl Client {
         let is_live = follows && options.from.is_none() && options.to.is_none();
         let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
         let (pause, paused) = watch::channel(false);
+        let read_ahead = ReadAhead::new(&self.budget);
         let playback = |task, span| Playback {
             batches,
             batch: Vec::new().into_iter(),
@@ -160,8 +165,10 @@ impl Client {
             booking: None,
             paused: pause,
             task: AbortOnDropHandle::new(task),
+            _read_ahead: read_ahead.clone(),
         };
         if is_live && let Some(events) = live::connect(self, &footage).await? {
+            read_ahead.reserve(&footage, Reading::Live, u64::MAX)?;
             return Ok(playback(
                 tokio::spawn(live::relay(events, sender)),
                 Span { from: now(), to: WallTime::MAX },
@@ -170,6 +177,7 @@ impl Client {
 
         let footage = footage.survey(speed.is_some()).await;
         let (range, span) = resolve(&footage, &options, follows, is_live)?;
+        read_ahead.reserve(&footage, Reading::at(speed), u64::MAX)?;
         let start = seek::start(&footage, range.from).await;
         let follows = follows && span.to < range.to;
         let next = start.map(|start| start.departure());
@@ -225,6 +233,7 @@ impl Client {
             is_spool: false,
             paused,
             batches: sender,
+            read_ahead: read_ahead.clone(),
             sieve,
             entries,
             legs,

@@ -16,6 +16,7 @@ use super::Event;
 use super::booking::{Booking, Request};
 use super::fetch::{Carrier, Fetch};
 use super::push::Credit;
+use super::read_ahead::{ReadAhead, window_blocks};
 use super::route::{self, Departure, Leg, OVERSHOOT};
 use super::seek;
 use super::sieve::Sieve;
@@ -53,6 +54,7 @@ pub struct Reader {
     pub is_spool: bool,
     pub paused: watch::Receiver<bool>,
     pub batches: Batches,
+    pub read_ahead: ReadAhead,
     /// Dropped once the first read is here. Starting on less could stall within it.
     pub priming: Option<DropGuard>,
     pub sieve: Sieve,
@@ -166,8 +168,9 @@ impl Reader {
 
     async fn read_leg(&mut self, leg: Leg) -> Result<(), Error> {
         let (take, blocks) = (&leg.stored.take, leg.stretch.blocks.clone());
+        let readable = &leg.stored.readable;
         let is_whole =
-            leg.stored.readable.iter().any(|stretch| stretch.blocks.start == blocks.start);
+            readable.binary_search_by_key(&blocks.start, |stretch| stretch.blocks.start).is_ok();
         self.sieve.key_by = leg.key_by.or(self.sieve.key_by);
         self.sieve.enter(
             &leg.stretch,
@@ -191,6 +194,9 @@ impl Reader {
                 until = self.allow(&leg, number);
             }
             let fetched = self.fetches[0].get(number).await?;
+            if let Ok((_, payload)) = &fetched {
+                self.read_ahead.observe(payload.len() as u64)?;
+            }
             if self.is_spool {
                 let block = match fetched {
                     Ok((_, payload)) => Ok(Block::decode(payload)?),
@@ -250,8 +256,7 @@ impl Reader {
                 REACH.as_secs_f64() + WATERMARKS.end.as_secs_f64() / 2.0,
             ),
             None => {
-                let blocks =
-                    layout.ring().len().clamp(2, 4) as u64 * u64::from(layout.run_blocks());
+                let blocks = window_blocks(layout);
                 (blocks, blocks as f64 * leg.timetable.step)
             }
         };

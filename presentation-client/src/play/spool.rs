@@ -15,6 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::booking::{Booking, Request};
 use super::fetch::Carrier;
+use super::read_ahead::{ReadAhead, Reading};
 use super::reader::{Batch, Reader, blocks_in};
 use super::route::Leg;
 use super::sieve::Sieve;
@@ -38,6 +39,8 @@ pub struct SpoolOptions {
     pub scan_speed: f64,
     /// The ticket whose reservation it takes over.
     pub replaces: Bytes,
+    /// The memory of the spool that it takes over from.
+    pub read_ahead: Option<ReadAhead>,
     pub transport: Transport,
     pub wait: bool,
 }
@@ -46,6 +49,7 @@ pub struct SpoolOptions {
 pub struct Spool {
     batches: mpsc::Receiver<Result<Batch, Error>>,
     pub booking: Booking,
+    pub read_ahead: ReadAhead,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -70,7 +74,10 @@ impl Spool {
         legs: VecDeque<Leg>,
         options: SpoolOptions,
     ) -> Result<Self, Error> {
-        let SpoolOptions { speed, scan_speed, replaces, transport, wait } = options;
+        let SpoolOptions { speed, scan_speed, replaces, read_ahead, transport, wait } = options;
+        let read_ahead = read_ahead.unwrap_or_else(|| ReadAhead::new(&footage.client.budget));
+        let blocks = legs.iter().map(|leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0);
+        read_ahead.reserve(footage, Reading::at(speed), blocks.sum())?;
         let (client, range) =
             (footage.client.clone(), Span { from: WallTime::MIN, to: WallTime::MAX });
         let mut booking = Booking::new(client.clone(), reach(&legs), speed, wait);
@@ -97,6 +104,7 @@ impl Spool {
             is_spool: true,
             paused: watch::channel(false).1,
             batches: sender,
+            read_ahead: read_ahead.clone(),
             priming: None,
             sieve: Sieve::new(range),
             entries: Vec::new(),
@@ -105,7 +113,12 @@ impl Spool {
             next: None,
             extend_at: booked.extend_at,
         };
-        Ok(Self { batches, booking, _task: AbortOnDropHandle::new(tokio::spawn(reader.run())) })
+        Ok(Self {
+            batches,
+            booking,
+            read_ahead,
+            _task: AbortOnDropHandle::new(tokio::spawn(reader.run())),
+        })
     }
 
     /// It is safe to cancel.

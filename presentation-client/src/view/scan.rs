@@ -189,6 +189,7 @@ impl Scan {
             speed: Some(speed / period.div_duration_f64(Take::PERIOD)),
             scan_speed: speed,
             replaces: self.spool.as_ref().map(|spool| spool.booking.ticket()).unwrap_or_default(),
+            read_ahead: self.spool.as_ref().map(|spool| spool.read_ahead.clone()),
             transport: self.options.transport,
             wait: self.options.wait,
         };

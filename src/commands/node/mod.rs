@@ -213,7 +213,10 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         links.unshared().with_token(token),
     );
     let scheduler = scheduler.map_err(|why| Usage(format!("--join: {why}")))?;
-    let gateway = Gateway::new(scheduler.clone(), keyring.clone(), url.clone());
+    let memory = roles.disks.as_ref().and_then(|disks| disks.memory);
+    let viewer_memory =
+        roles.players.viewer_memory.or(memory).unwrap_or_else(|| machine_memory() / 2);
+    let gateway = Gateway::new(scheduler.clone(), keyring.clone(), url.clone(), viewer_memory);
     if let Some(udp) = udp {
         routes.add_service(named(&mut names, manager.listen(udp, keyring.clone())));
     }

@@ -1,0 +1,137 @@
+//! Reserves the memory for the blocks that a playback has read, or asked for, ahead of its viewer.
+//!
+//! The reservation is made before any block is read, from the stream's rate. It then follows the sizes
+//! of the blocks themselves, as a source may have sent much more than it said it would.
+
+use std::sync::{Arc, Mutex};
+
+use stagger_model::pacing::WATERMARKS;
+use stagger_model::{BytesPerSecond, Layout, Take};
+
+use super::reader::blocks_in;
+use crate::budget::{Budget, Priority, Reservation};
+use crate::footage::Footage;
+use crate::{Error, lock};
+
+/// What a playback holds whatever its blocks: its tasks, its route, and its connection's buffer.
+const BASE_BYTES: u64 = 512 << 10;
+/// What a playback keeps for each stretch of its footage.
+const STRETCH_BYTES: u64 = 256;
+/// The blocks between a playback's buffer and its viewer's socket.
+const BLOCKS_IN_HAND: u64 = 3;
+/// The mean size of the blocks is taken over about this many.
+const MEAN_OF: u64 = 8;
+
+/// How a playback reads.
+#[derive(Clone, Copy, Debug)]
+pub enum Reading {
+    /// Frames as they happen, from a recorder's memory.
+    Live,
+    /// At this many blocks a second.
+    Paced(f64),
+    BestEffort,
+}
+
+impl Reading {
+    pub fn at(speed: Option<f64>) -> Self {
+        speed.map_or(Self::BestEffort, Self::Paced)
+    }
+}
+
+/// The blocks that best effort asks the disks for at once.
+pub fn window_blocks(layout: &Layout) -> u64 {
+    layout.ring().len().clamp(2, 4) as u64 * u64::from(layout.run_blocks())
+}
+
+/// Clones share one reservation, which lasts until the last is dropped.
+#[derive(Clone, Debug)]
+pub struct ReadAhead(Arc<Mutex<State>>);
+
+#[derive(Debug)]
+struct State {
+    reservation: Reservation,
+    priority: Priority,
+    fixed_bytes: u64,
+    blocks: u64,
+    /// The size of a block: by the stream's rate, as it is reserved, and as measured.
+    stated_bytes: u64,
+    reserved_bytes: u64,
+    mean_bytes: u64,
+    measured_blocks: u64,
+}
+
+impl ReadAhead {
+    /// It reserves nothing yet.
+    pub fn new(budget: &Budget) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            reservation: budget.empty(),
+            priority: Priority::Viewer,
+            fixed_bytes: 0,
+            blocks: 0,
+            stated_bytes: 0,
+            reserved_bytes: 0,
+            mean_bytes: 0,
+            measured_blocks: 0,
+        })))
+    }
+
+    /// Reserves for reading up to `max_blocks` of `footage`, in place of what it had. If that is
+    /// refused, it keeps what it had.
+    pub fn reserve(
+        &self,
+        footage: &Footage,
+        reading: Reading,
+        max_blocks: u64,
+    ) -> Result<(), Error> {
+        let takes = || footage.takes.iter().map(|stored| &stored.take);
+        let buffer = |speed| blocks_in(WATERMARKS.end, speed) as u64 + BLOCKS_IN_HAND;
+        let (priority, blocks) = match reading {
+            Reading::Live => (Priority::Viewer, BLOCKS_IN_HAND),
+            Reading::Paced(speed) => (Priority::Viewer, buffer(speed)),
+            Reading::BestEffort => {
+                let window = takes().map(|take| window_blocks(&take.layout)).max().unwrap_or(0);
+                (Priority::BestEffort, window + buffer(1.0))
+            }
+        };
+        let blocks = blocks.min(max_blocks);
+        let period = takes().next_back().map_or(Take::PERIOD, |take| take.period);
+        let stated_bytes = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(period);
+        let stretches: usize = footage.takes.iter().map(|stored| stored.readable.len() + 1).sum();
+        let fixed_bytes = BASE_BYTES + stretches as u64 * STRETCH_BYTES;
+
+        let state = &mut *lock(&self.0);
+        let block_bytes = stated_bytes.max(state.mean_bytes.min(state.reserved_bytes));
+        state.reservation.resize(priority, fixed_bytes + blocks.saturating_mul(block_bytes))?;
+        state.priority = priority;
+        state.fixed_bytes = fixed_bytes;
+        state.blocks = blocks;
+        state.stated_bytes = stated_bytes;
+        state.reserved_bytes = block_bytes;
+        Ok(())
+    }
+
+    /// Takes in the size of a block that has been read. It fails only if blocks are over twice as large
+    /// as is reserved, and there is no room for that: a busy scene must not end an admitted playback.
+    pub fn observe(&self, bytes: u64) -> Result<(), Error> {
+        let state = &mut *lock(&self.0);
+        state.measured_blocks = MEAN_OF.min(state.measured_blocks + 1);
+        state.mean_bytes =
+            (state.mean_bytes * (state.measured_blocks - 1) + bytes) / state.measured_blocks;
+        let block_bytes = state.mean_bytes.max(state.stated_bytes);
+        let total = state.fixed_bytes + state.blocks.saturating_mul(block_bytes);
+        match state.reservation.resize(state.priority, total) {
+            Ok(()) => state.reserved_bytes = block_bytes,
+            Err(refusal) => {
+                let reserved = state.fixed_bytes + state.blocks * state.reserved_bytes;
+                if total > reserved * 2 {
+                    return Err(refusal);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn release(&self) {
+        lock(&self.0).reservation.shrink_to(0);
+    }
+}
