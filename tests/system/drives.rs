@@ -76,7 +76,7 @@ async fn a_disk_that_hangs_is_failed_while_its_node_records_and_answers_and_then
 }
 
 #[test]
-fn no_disk_is_made_under_a_missing_directory_and_one_that_is_deleted_is_noticed() {
+fn a_node_opens_its_known_disks_makes_none_under_a_missing_directory_and_misses_a_deleted_one() {
     let site = Site::new();
     let nowhere =
         format!("serve --data other --listen {}:7410 --disk unmounted/a:64MiB", site.host);
@@ -84,7 +84,7 @@ fn no_disk_is_made_under_a_missing_directory_and_one_that_is_deleted_is_noticed(
     assert!(!site.path("unmounted").exists());
 
     site.serve().stop();
-    let _server = site.serve();
+    let _server = site.node("serve", 7400, "");
     assert_eq!(site.json("status")["disks"].as_array().unwrap().len(), 2);
     site.wait_for_health("ok");
     std::fs::remove_file(site.path("b/stagger.disk")).unwrap();

@@ -10,7 +10,8 @@ use futures::future::OptionFuture;
 use stagger_analytics::Analytics;
 use stagger_archive::{Archive, Location};
 use stagger_device_manager::{
-    Access, BankSettings, DeviceManager, DiskSpec, Hardware, machine_memory, machine_network,
+    Access, BankSettings, DeviceManager, DiskSpec, Hardware, known_disks, machine_memory,
+    machine_network,
 };
 use stagger_gateway::{Gateway, demo};
 use stagger_model::NodeId;
@@ -114,13 +115,7 @@ impl Roles {
 pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let data = std::path::absolute(data_directory(site)?)?;
     if let Some(disks) = roles.disks.as_mut().filter(|disks| disks.disk.is_empty()) {
-        if roles.join.is_some() {
-            return Err(Usage(
-                "a device manager needs a disk, as in --disk /srv/video:500GiB".into(),
-            )
-            .into());
-        }
-        disks.disk.push(DiskSpec { path: data.join("disk"), size: Some(SMALL_DISK) });
+        disks.disk = default_disks(&data, roles.join.is_none())?;
     }
     process::prepare(&roles)?;
     process::await_files(&roles, site)?;
@@ -321,6 +316,18 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         "the last footage could not be stored; see `stagger status` and `stagger ls`"
     );
     outcome.inspect(|()| tracing::info!("stopped"))
+}
+
+/// The disks of a node that is given none: those that it knows, or else a small one if it `is_serve`.
+fn default_disks(data: &std::path::Path, is_serve: bool) -> Result<Vec<DiskSpec>> {
+    let known = known_disks(data)?;
+    if !known.is_empty() {
+        Ok(known)
+    } else if is_serve {
+        Ok(vec![DiskSpec { path: data.join("disk"), size: Some(SMALL_DISK) }])
+    } else {
+        Err(Usage("a device manager needs a disk, as in --disk /srv/video:500GiB".into()).into())
+    }
 }
 
 /// Notes the name of a service, for reflection and health.
