@@ -194,6 +194,14 @@ def footage_tour() -> None:
         expect(page.locator(".message").last).to_have_text("No footage at this time.")
         until(page, "n.length == 2 && n[1] > 5 && n[1] < 250")
 
+        # Only what is near the view is listed, so a jump of months has to list more.
+        page.goto(f"{SITE}#/play?camera=yard&at=2026-06-01T00:00:00Z")
+        expect(page.get_by_role("button", name="Play", exact=True)).to_be_visible()
+        expect(page.locator(".row .footage")).to_have_count(0)
+        page.get_by_label("Go to a time").fill("2026-01-01T00:10:01")
+        until(page, "n[0] == 601 * 25")
+        expect(page.locator(".row .footage")).to_have_count(1)
+
         page.set_viewport_size({"width": 360, "height": 740})
         for path, sign in [("live", "demo"), ("play", "Select a range"), ("cluster", "Disks")]:
             page.goto(f"{SITE}#/{path}")

@@ -16,7 +16,7 @@
  * @property {Layer[]} layers
  * @property {Hold[]} holds
  */
-/** @typedef {Stream & {spans: Span[], gaps: (Span & {reason: string})[], incomplete: boolean}} Listing */
+/** @typedef {Stream & {spans: Span[], gaps: (Span & {reason: string})[], incomplete: boolean, earlier: string | null, later: string | null}} Listing */
 /** @typedef {{memory_bytes: number, network_bits_per_second: number}} Limits */
 /** @typedef {{id: string, url: string, roles: string[], up: boolean, limits: Limits | null, reserved: Limits | null}} Machine */
 /** @typedef {{done_bytes: number, left_bytes: number, seconds_left: number | null}} Repair */
@@ -90,8 +90,8 @@ export const post = async (path, body) => (await request(path, { method: "POST",
 /** @type {(name: string) => string} */
 export const pathOf = (name) => `/api/v1/streams/${encodeURIComponent(name)}`;
 
-/** @type {(name: string) => Promise<Listing>} */
-export const listing = async (name) => (await request(pathOf(name))).json();
+/** @type {(name: string, range: {from?: string, to: string}) => Promise<Listing>} */
+export const listing = async (name, range) => (await request(`${pathOf(name)}?${new URLSearchParams(range)}`)).json();
 
 /** @type {(asked: [string, string][]) => Promise<{hits: Hit[], next: string | null}>} */
 export const search = async (asked) => (await request(`/api/v1/search?${asked.map((pair) => pair.map(encodeURIComponent).join("=")).join("&")}`)).json();

@@ -1,9 +1,9 @@
 // The clock that several screens follow in step, and the requests for video that its moves need.
 
-import { isLive, now } from "./api.js";
+import { isLive, listing as list, now } from "./api.js";
 import { toast } from "./dom.js";
 import { Feed } from "./feed.js";
-import { duration } from "./format.js";
+import { duration, iso } from "./format.js";
 import { Overlay } from "./overlay.js";
 import { Screen, isScan } from "./screen.js";
 
@@ -19,7 +19,7 @@ const MOST_AHEAD = 40;
 /** @type {(span: import("./api.js").Span) => Span} */
 export const spanOf = (span) => ({ from: Date.parse(span.from), to: Date.parse(span.to) });
 
-/** One stream on the deck. */
+/** One stream on the deck. It lists only a range of its footage, as an old stream may have millions of gaps. */
 export class Lane {
   /** @type {Span[]} */
   spans = [];
@@ -33,27 +33,81 @@ export class Lane {
   /** Whether it has video coming, or come. */
   isActive = false;
 
-  /** @param {import("./api.js").Listing} listing */
-  constructor(listing) {
+  /**
+   * The range that is listed.
+   * @type {Span}
+   */
+  listed = { from: 0, to: 0 };
+  /**
+   * Its spans, and beyond the range one on either side, which stands for the footage that is not listed.
+   * @type {Span[]}
+   */
+  #assumed = [];
+  #requests = 0;
+  #answered = 0;
+
+  /**
+   * @param {import("./api.js").Listing} listing
+   * @param {number} first when its oldest footage begins
+   */
+  constructor(listing, first) {
     this.screen = new Screen(listing.name);
     this.overlay = new Overlay(this.screen);
     this.listing = listing;
-    this.update(listing);
+    this.first = first;
+  }
+
+  /**
+   * A lane that lists nothing yet.
+   * @param {string} name
+   * @returns {Promise<Lane>}
+   */
+  static async find(name) {
+    const listing = await list(name, { to: iso(0) });
+    const first = listing.spans[0]?.from ?? listing.later;
+    return new Lane(listing, first ? Date.parse(first) : now());
+  }
+
+  /**
+   * @param {Span} range
+   * @returns {Promise<void>}
+   */
+  async load(range) {
+    const request = ++this.#requests;
+    const listing = await list(this.listing.name, { from: iso(range.from), to: iso(range.to) });
+    // Answers may overtake each other.
+    if (request < this.#answered) return;
+    this.#answered = request;
+    this.listed = range;
+    this.#update(listing);
+    const before = listing.earlier ? [{ from: this.first, to: Date.parse(listing.earlier) }] : [];
+    const after = listing.later ? [{ from: Date.parse(listing.later), to: Infinity }] : [];
+    this.#assumed = [...before, ...this.spans, ...after];
+    if (!listing.earlier) this.first = this.#assumed[0]?.from ?? this.first;
+  }
+
+  /**
+   * @param {Span} range
+   * @returns {boolean}
+   */
+  lists(range) {
+    return this.listed.from <= range.from && range.to <= this.listed.to;
   }
 
   /**
    * @param {import("./api.js").Listing} listing
    * @returns {void}
    */
-  update(listing) {
+  #update(listing) {
     this.listing = listing;
     this.spans = listing.spans.map(spanOf);
     this.gaps = listing.gaps.map((gap) => ({ ...spanOf(gap), reason: gap.reason }));
     this.screen.problem = listing.state === "offline" ? listing.problem ?? "it is offline" : "";
     const last = this.spans.at(-1);
-    if (!isLive(listing)) return;
+    if (!isLive(listing) || listing.later) return;
     if (listing.state === "offline") {
-      if (last) this.gaps.push({ from: last.to, to: Infinity, reason: this.screen.problem });
+      const end = last?.to ?? (listing.earlier && Date.parse(listing.earlier));
+      if (end) this.gaps.push({ from: end, to: Infinity, reason: this.screen.problem });
     } else if (last && now() < last.to + EDGE * 2) {
       last.to = Infinity;
     } else {
@@ -69,7 +123,7 @@ export class Lane {
   stretches(speed) {
     /** @type {Span[]} */
     const joined = [];
-    for (const span of this.spans) {
+    for (const span of this.#assumed) {
       const last = joined.at(-1);
       if (last && span.from - last.to < Math.max(1000, Math.abs(speed) * 500)) last.to = Math.max(last.to, span.to);
       else joined.push({ ...span });
@@ -228,7 +282,7 @@ export class Deck {
    */
   play(isPlaying) {
     if (isPlaying === this.isPlaying) return;
-    const spans = this.lanes.flatMap((lane) => lane.spans);
+    const spans = this.lanes.flatMap((lane) => lane.stretches(1));
     const isAtEnd = isPlaying && this.speed > 0 && !this.canBeLive && spans.every((span) => span.to <= this.time);
     // It stops on the picture that was seen, which in a scan may be well behind the clock.
     const time = isAtEnd ? spans.reduce((first, span) => Math.min(first, span.from), this.time) : (!isPlaying && this.#shownTime) || this.time;

@@ -12,6 +12,10 @@ const SPEEDS = [-64, -32, -16, -8, -4, -2, -1, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 
 const MOST_LANES = 9;
 const MOST_LISTED = 30;
 const MOST_EVENTS = 2000;
+/** The longest that the timeline is when the page opens, in milliseconds. */
+const OPENING_LENGTH = 16 * 3600e3;
+/** Footage is listed this far beyond the view and the playhead, so that neither soon runs out. */
+const LISTING_MARGIN = 3600e3;
 const KEYS = [
   ["Space", "Play or pause"],
   ["J  L", "Slower or faster, on into reverse"],
@@ -114,7 +118,7 @@ function incidents(deck, view, reload) {
  */
 export function playback(status, query) {
   const [deck, stop] = [new Deck(), new AbortController()];
-  const timeline = new Timeline(deck, () => (describe(), clearTimeout(eventsDue), (eventsDue = setTimeout(loadEvents, 200))));
+  const timeline = new Timeline(deck, () => (describe(), clearTimeout(eventsDue), (eventsDue = setTimeout(followView, 200))));
   const [chips, grid, range, list] = [make("div", "chips"), make("div", "wall deck"), make("div", "range"), make("ul", "incidents")];
   const [controls, updateControls] = transport(deck, changeSpeed);
   /** @type {() => string[]} */
@@ -130,14 +134,25 @@ export function playback(status, query) {
     if (next) deck.setSpeed(next);
   }
 
-  /** @type {(wanted: string[]) => Promise<void>} */
-  async function choose(wanted) {
+  /** @type {(margin: number) => import("./deck.js").Span} */
+  function neededRange(margin) {
+    return { from: Math.min(timeline.view.from, deck.time) - margin, to: Math.max(timeline.view.to, deck.time) + margin };
+  }
+
+  /**
+   * @param {string[]} wanted
+   * @param {(lanes: Lane[]) => import("./deck.js").Span} rangeOf what to list of the lanes that are new
+   * @returns {Promise<void>}
+   */
+  async function choose(wanted, rangeOf = () => neededRange(LISTING_MARGIN)) {
     /** @type {(name: string) => Promise<Lane[]>} */
     const load = async (name) => {
       const known = deck.lanes.filter((lane) => lane.listing.name === name);
-      return known.length ? known : api.listing(name).then((found) => [new Lane(found)], (error) => (toast(sentence(error)), []));
+      return known.length ? known : Lane.find(name).then((lane) => [lane], (error) => (toast(sentence(error)), []));
     };
     const lanes = (await Promise.all([...new Set(wanted)].slice(0, MOST_LANES).map(load))).flat();
+    const unlisted = lanes.filter((lane) => !deck.lanes.includes(lane));
+    await Promise.all(unlisted.map((lane) => lane.load(rangeOf(lanes)).catch((error) => toast(sentence(error)))));
     if (stop.signal.aborted) return;
     deck.lanes.filter((lane) => !lanes.includes(lane)).forEach((lane) => lane.screen.close());
     deck.lanes = lanes;
@@ -155,6 +170,12 @@ export function playback(status, query) {
     const tools = status.analytics ? deck.lanes.map(sceneTools) : [];
     // Every screen shows its outlines, and the first is drawn on.
     fill(analysis, tools[0], tools.length > 0 && boxes);
+  }
+
+  /** @returns {void} */
+  function followView() {
+    if (!deck.lanes.every((lane) => lane.lists(neededRange(0)))) void reload();
+    void loadEvents();
   }
 
   /** @returns {Promise<void>} */
@@ -228,9 +249,13 @@ export function playback(status, query) {
 
   /** @returns {Promise<void>} */
   async function reload() {
-    await Promise.allSettled(deck.lanes.map(async (lane) => lane.update(await api.listing(lane.listing.name))));
+    const isListed = () => deck.lanes.every((lane) => lane.lists({ from: deck.time, to: deck.time }));
+    const wasListed = isListed();
+    await Promise.allSettled(deck.lanes.map((lane) => lane.load(neededRange(LISTING_MARGIN))));
     if (stop.signal.aborted || !deck.lanes.length) return;
-    deck.review();
+    // After a jump beyond what was listed, the deck has only assumed that there is footage.
+    if (!wasListed && isListed() && !deck.isLive) deck.open();
+    else deck.review();
     timeline.draw();
     describe();
     history.replaceState(null, "", addressOf(names(), deck.isLive ? undefined : deck.time));
@@ -269,14 +294,20 @@ export function playback(status, query) {
   /** @returns {Promise<void>} */
   async function start() {
     const [asked, at] = [query.getAll("camera"), Date.parse(query.get("at") ?? "")];
-    await choose(asked.length ? asked : [(status.streams.find(api.isLive) ?? status.streams[0]).name]);
+    /** @type {(lanes: Lane[]) => number} */
+    const firstOf = (lanes) => Math.min(api.now(), ...lanes.map((lane) => lane.first));
+    await choose(asked.length ? asked : [(status.streams.find(api.isLive) ?? status.streams[0]).name], (lanes) => {
+      const usual = lanes.some((lane) => api.isLive(lane.listing)) ? api.now() : firstOf(lanes);
+      const time = Number.isNaN(at) ? usual : at;
+      return { from: time - OPENING_LENGTH, to: time + OPENING_LENGTH };
+    });
     if (stop.signal.aborted) return;
-    const spans = deck.lanes.flatMap((lane) => lane.spans);
-    const first = spans.reduce((first, span) => Math.min(first, span.from), api.now());
+    const spans = deck.lanes.flatMap((lane) => lane.stretches(1));
+    const first = firstOf(deck.lanes);
     const last = deck.canBeLive ? api.now() : spans.reduce((last, span) => Math.max(last, span.to), first);
     if (Number.isNaN(at) && deck.canBeLive) deck.goLive();
     else deck.seek(Number.isNaN(at) ? first : at);
-    const length = Math.max(Math.min((last - first) * 1.25, 16 * 3600e3), deck.canBeLive ? 120e3 : 10e3);
+    const length = Math.max(Math.min((last - first) * 1.25, OPENING_LENGTH), deck.canBeLive ? 120e3 : 10e3);
     timeline.show(Math.max(Math.min(last + length * 0.1, deck.time + length * 0.9), deck.time + length * 0.1) - length, length);
   }
 

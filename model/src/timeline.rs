@@ -34,7 +34,7 @@ pub struct Gap {
 pub struct Timeline {
     /// In order of time.
     pub spans: Vec<Span>,
-    /// One between each two spans.
+    /// One between each two spans, and in a range perhaps one at either end.
     pub gaps: Vec<Gap>,
     /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
     pub overlaps: Vec<Span>,
@@ -44,6 +44,30 @@ pub struct Timeline {
     pub on_disks: Vec<Span>,
     /// Disks that do not answer may hold the only copy of further footage.
     pub incomplete: bool,
+    /// For the timeline of a range: when the last footage before that ends, if there is any.
+    pub earlier: Option<WallTime>,
+    /// For the timeline of a range: when the first footage after that begins, if there is any.
+    pub later: Option<WallTime>,
+}
+
+impl Timeline {
+    /// The part that lies in `range`. Spans are cut at its ends, and a gap that reaches into it is whole.
+    pub fn within(mut self, range: Span) -> Self {
+        let before = self.spans.iter().rfind(|span| span.from < range.from);
+        let after = self.spans.iter().find(|span| range.to < span.to);
+        self.earlier = before.map(|span| span.to.min(range.from));
+        self.later = after.map(|span| span.from.max(range.to));
+        // Lost packets may make a gap of no length.
+        self.gaps
+            .retain(|gap| gap.from < range.to && (range.from < gap.to || range.from == gap.from));
+        for spans in [&mut self.spans, &mut self.overlaps, &mut self.archived, &mut self.on_disks] {
+            spans.retain(|span| span.from < range.to && range.from < span.to);
+            for span in spans {
+                *span = Span { from: span.from.max(range.from), to: span.to.min(range.to) };
+            }
+        }
+        self
+    }
 }
 
 /// What there is of one take.
@@ -160,6 +184,26 @@ mod tests {
         let short = [(0, 4, 4020), (5000, 3, 8000)];
         assert_eq!(gaps(short, false), [(4020, 5000, GapReason::Missing)]);
         assert_eq!(gaps(short, true), [(4020, 5000, GapReason::DiskOffline)]);
+    }
+
+    #[test]
+    fn a_range_cuts_spans_keeps_gaps_whole_and_says_where_the_nearest_footage_is() {
+        let span = |from, to| Span { from: WallTime(from), to: WallTime(to) };
+        let gap =
+            |from, to| Gap { from: WallTime(from), to: WallTime(to), reason: GapReason::Missing };
+        let whole = Timeline {
+            spans: vec![span(0, 10), span(20, 30), span(40, 50)],
+            gaps: vec![gap(10, 20), gap(30, 40)],
+            ..Timeline::default()
+        };
+        let part = |from, to| {
+            let part = whole.clone().within(span(from, to));
+            (part.spans, part.gaps, [part.earlier, part.later].map(|time| time.map(|time| time.0)))
+        };
+        assert_eq!(part(15, 25), (vec![span(20, 25)], vec![gap(10, 20)], [Some(10), Some(25)]));
+        assert_eq!(part(32, 38), (vec![], vec![gap(30, 40)], [Some(30), Some(40)]));
+        assert_eq!(part(60, 70), (vec![], vec![], [Some(50), None]));
+        assert_eq!(part(0, 50), (whole.spans.clone(), whole.gaps.clone(), [None, None]));
     }
 
     #[test]

@@ -36,6 +36,7 @@ mod error;
 mod footage;
 mod hold;
 mod lease;
+mod nearby;
 mod outline;
 mod parity;
 mod play;

@@ -16,7 +16,7 @@ use tonic::Code;
 use crate::footage::{Footage, StoredTake};
 use crate::play::route::{self, Departure, Leg, MOST_LEGS};
 use crate::play::{resolve, seek};
-use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span};
+use crate::{Client, Error, PlayOptions, Position, Priority, Reservation, Span, nearby};
 
 /// More footage than this is refused, as its entries are all in memory.
 const LONGEST: Duration = Duration::from_secs(25 * 3600);
@@ -139,7 +139,7 @@ impl Client {
         from: Option<Position>,
         to: Option<Position>,
     ) -> Result<Outline, Error> {
-        let footage = self.locate(stream).await?.survey(true).await;
+        let footage = nearby::survey_asked(self.locate(stream).await?, from, to, true).await;
         let (range, span) =
             resolve(&footage, &PlayOptions { from, to, ..Default::default() }, false, false)?;
         let start = seek::start(&footage, range.from).await;

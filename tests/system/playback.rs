@@ -209,3 +209,49 @@ async fn a_playback_follows_a_recording_as_it_grows() {
     );
     camera.await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_range_of_a_long_stream_lists_and_plays_with_its_nearest_footage_days_away() {
+    const DAY: u64 = 24 * 3600;
+    let site = Site::new();
+    let _server = site.serve();
+    let client = site.client();
+    let start = stagger_proto::now() - Duration::from_secs(40 * DAY);
+    let time = |seconds: u64| start + Duration::from_secs(seconds);
+    let position = |seconds| Some(Position::At(time(seconds)));
+    let mut options = RecordOptions::default();
+    options.start = Some(start);
+    let mut recorder = client.record(Source::Clip("door".into()), options).await.unwrap();
+    // Two seconds on every fifth day.
+    let frames =
+        |day: u64| day * DAY * feed::FRAMES_PER_SECOND..(day * DAY + 2) * feed::FRAMES_PER_SECOND;
+    for number in [0, 5, 10, 15, 20].into_iter().flat_map(frames) {
+        recorder.send(feed::frame(number, 100)).await.unwrap();
+    }
+    recorder.finish().await.unwrap();
+
+    let list = |from: u64, to: u64| {
+        let url = site.video(&format!(
+            "door?from={}&to={}",
+            time(from).timestamp(),
+            time(to).timestamp()
+        ));
+        serde_json::from_slice::<serde_json::Value>(&site.curl(&url, &[]).body).unwrap()
+    };
+    let whole = site.json("ls door");
+    let empty = list(12 * DAY, 13 * DAY);
+    assert_eq!(empty["spans"], serde_json::json!([]));
+    assert_eq!(empty["gaps"], serde_json::json!([whole["gaps"][2]]));
+    assert_eq!(empty["earlier"], whole["spans"][2]["to"]);
+    assert_eq!(empty["later"], whole["spans"][3]["from"]);
+    let last = list(19 * DAY, 30 * DAY);
+    assert_eq!(last["spans"], serde_json::json!([whole["spans"][4]]));
+    assert!(last["later"].is_null());
+
+    let mut options = PlayOptions::default();
+    options.pace = Pace::BestEffort;
+    options.from = position(12 * DAY);
+    options.to = position(17 * DAY);
+    let played = feed::drain(client.play("door", options).await.unwrap()).await;
+    assert!(played.into_iter().flatten().eq(frames(15)));
+}

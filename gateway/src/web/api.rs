@@ -17,7 +17,7 @@ use stagger_proto::{ask, invalid, now, v1};
 use tonic::Status;
 
 use super::{Caller, Reply, Site, header_of};
-use crate::asked::position;
+use crate::asked::{Query, position};
 use crate::{json, link};
 
 pub fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Status> {
@@ -50,10 +50,19 @@ pub async fn listing(
     State(site): State<Arc<Site>>,
     Caller(pass): Caller,
     Path(name): Path<String>,
+    uri: Uri,
 ) -> Reply {
+    let query = Query::parse(uri.query());
+    let end = |field| query.get(field).map(|text| position(field, text)).transpose();
+    let from = end("from")?;
+    let to = end("to")?;
     let _turn = site.surveys.acquire().await;
     let stream = ask!(pass.scheduler, describe, v1::StreamRequest { name: name.clone() }).await?;
-    answer(StatusCode::OK, &json::listing(&stream, &pass.client.timeline(&name).await?))
+    let timeline = pass.client.timeline_between(&name, from, to).await?;
+    let mut listing = json::listing(&stream, &timeline);
+    listing["earlier"] = timeline.earlier.map(json::time).into();
+    listing["later"] = timeline.later.map(json::time).into();
+    answer(StatusCode::OK, &listing)
 }
 
 #[derive(Deserialize)]

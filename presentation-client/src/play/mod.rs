@@ -33,7 +33,7 @@ use self::booking::{Booking, Request};
 use self::read_ahead::{ReadAhead, Reading};
 use self::reader::{Batch, Reader, blocks_in};
 use crate::footage::Footage;
-use crate::{Client, Error, Gap, GapReason, Span, Stamp};
+use crate::{Client, Error, Gap, GapReason, Span, Stamp, nearby};
 
 /// A ticket reaches this far past its range, for frames that are stored out of order.
 const TICKET_MARGIN: Duration = Duration::from_secs(10);
@@ -175,7 +175,8 @@ impl Client {
             ));
         }
 
-        let footage = footage.survey(speed.is_some()).await;
+        let from = if is_live { Some(Position::At(now())) } else { options.from };
+        let footage = nearby::survey_asked(footage, from, options.to, speed.is_some()).await;
         let (range, span) = resolve(&footage, &options, follows, is_live)?;
         read_ahead.reserve(&footage, Reading::at(speed), u64::MAX)?;
         let start = seek::start(&footage, range.from).await;

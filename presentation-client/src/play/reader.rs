@@ -120,7 +120,14 @@ impl Reader {
                 let locating = self.carrier.client.locate(&self.footage.stream.name);
                 if let Ok(Ok(located)) = timeout(QUIET / 2, locating).await {
                     self.follows = located.is_live() && located.stream.id == self.footage.stream.id;
+                    // It goes on from the takes that it has, so it needs none from before those.
+                    let oldest = self.footage.takes.first().map(|stored| stored.take.start);
                     self.footage = located;
+                    self.footage.takes.retain(|stored| {
+                        oldest.is_none_or(|oldest| {
+                            oldest.min(now()) - Take::LONGEST <= stored.take.start
+                        })
+                    });
                 }
             }
             self.footage = self.footage.clone().survey(true).await;

@@ -15,7 +15,7 @@ use crate::footage::Footage;
 use crate::play::route::{self, Departure};
 use crate::play::spool::{Spool, SpoolOptions};
 use crate::play::{resolve, seek};
-use crate::{Error, ErrorKind, Gap, PlayOptions, Span, Stamp};
+use crate::{Error, ErrorKind, Gap, PlayOptions, Span, Stamp, nearby};
 
 pub struct Scan {
     options: ViewOptions,
@@ -40,7 +40,7 @@ impl Scan {
     pub async fn open(stream: Footage, options: ViewOptions) -> Result<Self, Error> {
         let rungs =
             options.quality.among(&stream.stream)?.iter().map(|rung| rung.name.clone()).collect();
-        let stream = stream.survey(true).await;
+        let stream = nearby::survey_asked(stream, options.from, options.to, true).await;
         let asked = PlayOptions { from: options.from, to: options.to, ..Default::default() };
         let (mut range, span) =
             resolve(&stream, &asked, options.speed > 0.0 && stream.is_live(), false)?;
@@ -107,7 +107,7 @@ impl Scan {
                 .locate(&format!("{}/{}", self.stream.stream.name, level.label()))
                 .await
         {
-            self.layer = Some(layer.survey(true).await);
+            self.layer = Some(nearby::survey(layer, range, true).await);
         }
         let timeline = self.stream.timeline();
         let ranges = |spans: &[Span]| {
@@ -147,7 +147,7 @@ impl Scan {
         for name in self.rungs.clone() {
             let footage = match name == self.stream.stream.name {
                 true => self.stream.clone(),
-                false => self.stream.client.locate(&name).await?.survey(true).await,
+                false => nearby::survey(self.stream.client.locate(&name).await?, span, true).await,
             };
             match self.read(&footage, span).await {
                 Ok(false) => {}
@@ -217,8 +217,8 @@ impl Scan {
                 return Ok(());
             }
             // More has been recorded meanwhile.
-            self.stream =
-                self.stream.client.locate(&self.stream.stream.name).await?.survey(true).await;
+            let located = self.stream.client.locate(&self.stream.stream.name).await?;
+            self.stream = nearby::survey(located, self.range, true).await;
             self.plan(Span { from: end, to: self.range.to }).await;
             if self.pieces.is_empty() || self.options.to.is_none() && now() < end + EDGE {
                 break;

@@ -1,0 +1,108 @@
+//! Surveys only the takes that a range of time needs.
+//!
+//! What the disks say of a stream grows with its gaps, and a poor camera has millions in a year. So a
+//! range is surveyed with just enough around it to know the nearest footage on either side.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use stagger_model::timeline::Timeline;
+use stagger_model::{Take, WallTime};
+use tonic::Code;
+
+use crate::footage::Footage;
+use crate::{Client, Error, Position, Span};
+
+/// Frames may lie this far outside their take, and a key frame this far before a range.
+const MARGIN: Duration = Duration::from_secs(3600);
+
+/// The places of the takes that may have footage of `range`, among `starts`, which are in order.
+fn overlapping(starts: &[WallTime], range: Span) -> Range<usize> {
+    let first = starts.partition_point(|&start| start + Take::LONGEST + MARGIN < range.from);
+    let end = starts.partition_point(|&start| start - MARGIN < range.to);
+    first..end.max(first)
+}
+
+/// Surveys the takes of `range`, and further ones until there is footage on each side or none is left.
+/// The other takes are left out of the result.
+pub async fn survey(mut located: Footage, range: Span, is_urgent: bool) -> Footage {
+    let all = std::mem::take(&mut located.takes);
+    let starts = Vec::from_iter(all.iter().map(|stored| stored.take.start));
+    let mut places = overlapping(&starts, range);
+    let mut step = 1;
+    loop {
+        let footage = Footage { takes: all[places.clone()].to_vec(), ..located.clone() };
+        let is_needless = places.is_empty() && !all.is_empty();
+        let footage = if is_needless { footage } else { footage.survey(is_urgent).await };
+        let stretches = || footage.takes.iter().flat_map(|stored| stored.readable.iter());
+        let mut wider = places.clone();
+        if !stretches().any(|stretch| stretch.from < range.from) {
+            wider.start = places.start.saturating_sub(step);
+        }
+        if !stretches().any(|stretch| range.to < stretch.to) {
+            wider.end = all.len().min(places.end + step);
+        }
+        if wider == places {
+            return footage;
+        }
+        places = wider;
+        step *= 4;
+    }
+}
+
+/// The same, for a range as it is asked for. An offset counts from the oldest footage, so a range
+/// with one needs all the takes before it too.
+pub async fn survey_asked(
+    located: Footage,
+    from: Option<Position>,
+    to: Option<Position>,
+    is_urgent: bool,
+) -> Footage {
+    let range = match (from, to) {
+        (Some(Position::At(from)), Some(Position::At(to))) => Span { from, to },
+        (Some(Position::At(from)), None) => Span { from, to: WallTime::MAX },
+        (_, Some(Position::At(to))) => Span { from: WallTime::MIN, to },
+        _ => Span { from: WallTime::MIN, to: WallTime::MAX },
+    };
+    survey(located, range, is_urgent).await
+}
+
+impl Client {
+    /// Lists a stream's footage and gaps in a range, which costs far less than all of an old stream.
+    /// See [`Timeline::within`].
+    pub async fn timeline_between(
+        &self,
+        stream: &str,
+        from: Option<Position>,
+        to: Option<Position>,
+    ) -> Result<Timeline, Error> {
+        let timeline = survey_asked(self.locate(stream).await?, from, to, false).await.timeline();
+        let oldest = timeline.spans.first().map_or(WallTime::MIN, |span| span.from);
+        let time = |position| match position {
+            Position::At(time) => time,
+            Position::AfterStart(offset) => oldest + offset,
+        };
+        let range =
+            Span { from: from.map_or(WallTime::MIN, time), to: to.map_or(WallTime::MAX, time) };
+        if range.to <= range.from {
+            let why = "the range ends before it begins; swap its ends";
+            return Err(Error::new(Code::InvalidArgument, why));
+        }
+        Ok(timeline.within(range))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_hour_of_a_year_needs_two_takes() {
+        let hour = |hours: u32| WallTime(0) + Duration::from_secs(3600) * hours;
+        let starts = Vec::from_iter((0..365).map(|day| hour(day * 24)));
+        let places = |from, to| overlapping(&starts, Span { from, to });
+        assert_eq!(places(hour(2400), hour(2401)), 99..101);
+        assert_eq!(places(hour(9000), WallTime::MAX), 365..365);
+        assert_eq!(places(WallTime::MIN, WallTime::MAX), 0..365);
+    }
+}
