@@ -8,10 +8,10 @@ use std::time::Duration;
 use serde_json::json;
 use stagger_model::tracking::events::Event;
 use stagger_model::{StreamId, WallTime};
-use stagger_presentation_client::{Error, ErrorKind};
+use stagger_presentation_client::ErrorKind;
 use stagger_proto::manifest::stated;
 use stagger_proto::webhook::Webhook;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::{now, v1};
 use tokio::sync::mpsc;
 
 use crate::store::Camera;
@@ -21,8 +21,8 @@ use crate::{Shared, lock};
 const QUEUE: usize = 4096;
 /// How long footage is held for the archive to copy it, unless its rule says.
 const FOR_ARCHIVE: Duration = Duration::from_secs(2 * 86_400);
-/// A stream has only so many holds, so those that come this close are made one, up to the second.
-const JOINING: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3600));
+/// Events that come this close are held together with the footage between them.
+const JOINING: Duration = Duration::from_secs(30);
 /// A hold for an event that goes on reaches so far ahead, or it would be placed anew at every picture.
 const AHEAD: Duration = Duration::from_secs(10);
 const RETRY: (Duration, u32) = (Duration::from_secs(5), 60);
@@ -72,50 +72,30 @@ impl Actions {
     }
 }
 
-struct Placed {
-    id: u64,
-    range: Range<WallTime>,
-}
-
 /// Places the holds that events ask for, in order.
 pub async fn hold(shared: Arc<Shared>) {
     let Some(mut waiting) = lock(&shared.actions.waiting).take() else { return };
-    let mut last = HashMap::<(StreamId, Duration, bool), Placed>::new();
+    let mut last = HashMap::<(StreamId, Duration, bool), Range<WallTime>>::new();
     while let Some((camera, Event { rule, from, to, .. })) = waiting.recv().await {
         let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
         let (key, mut range) = ((camera.id, life, rule.archive), camera.clip(from..to));
-        let joined = last.get(&key).filter(|last| {
-            last.range.start <= range.start
-                && range.start < last.range.end + JOINING.0
-                && range.end < last.range.start + JOINING.1
-        });
-        match joined {
-            Some(last) if range.end <= last.range.end => continue,
-            Some(last) => range = last.range.start..range.end + AHEAD,
+        match last.get(&key).filter(|last| (last.start..last.end + JOINING).contains(&range.start))
+        {
+            Some(last) if range.end <= last.end => continue,
+            Some(last) => range = range.start.min(last.end)..range.end + AHEAD,
             None => {}
         }
-        let (replaced, reason) = (
-            joined.map(|last| last.id),
-            format!("event: {} {}", rule.event.word(), rule.place).trim().to_owned(),
-        );
-        let place = async || {
-            let added = shared
-                .client
-                .hold(
-                    camera.name.as_str(),
-                    range.clone(),
-                    reason.clone(),
-                    Some(now() + life),
-                    rule.archive,
-                )
-                .await?;
-            if let Some(id) = replaced {
-                drop(ask!(shared.scheduler, remove_hold, v1::RemoveHoldRequest { id }).await);
-            }
-            Ok::<_, Error>(added.hold.unwrap_or_default().id)
+        let request = v1::AddHoldRequest {
+            name: camera.name.to_string(),
+            from: range.start.0,
+            to: range.end.0,
+            reason: format!("event: {} {}", rule.event.word(), rule.place).trim().to_owned(),
+            archives: rule.archive,
+            event_seconds: Some(life.as_secs().max(1)),
+            ..Default::default()
         };
         for _ in 0..RETRY.1 {
-            let placed = place().await;
+            let placed = shared.client.hold(request.clone()).await;
             shared.set_problem(
                 camera.id,
                 "hold",
@@ -124,7 +104,7 @@ pub async fn hold(shared: Arc<Shared>) {
                 }),
             );
             match placed {
-                Ok(id) => drop(last.insert(key, Placed { id, range: range.clone() })),
+                Ok(_) => _ = last.insert(key, range.clone()),
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
                     tokio::time::sleep(RETRY.0).await;
                     continue;

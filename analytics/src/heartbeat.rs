@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use stagger_model::StreamId;
+use stagger_model::{StreamId, WallTime};
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
 use stagger_proto::v1::analytics_report::Quiet;
 use stagger_proto::{ask, v1};
@@ -71,6 +71,7 @@ impl Heartbeat {
                 .collect(),
         };
         let orders = ask!(self.member.scheduler, report_analytics, report).await?;
+        *lock(&shared.retention_time) = WallTime(orders.retention_time);
         self.member.learn(orders.trust);
         if let Some(before) = before.filter(|_| asked != orders.version) {
             self.version = orders.version;

@@ -19,7 +19,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use stagger_model::StreamId;
+use stagger_model::{StreamId, WallTime};
 use stagger_presentation_client::Client;
 use stagger_proto::auth::Behalf;
 use stagger_proto::link::SchedulerLink;
@@ -51,6 +51,8 @@ struct Shared {
     /// For status, by what each is about.
     problems: Mutex<BTreeMap<(StreamId, &'static str), String>>,
     quiet: Mutex<BTreeMap<StreamId, Vec<v1::Period>>>,
+    /// What the scheduler's retention clock showed at the last heartbeat. Quiet footage is aged by it.
+    retention_time: Mutex<WallTime>,
     /// A scene or a name has changed.
     changed: Notify,
     /// There may be something to delete.
@@ -120,6 +122,7 @@ impl Analytics {
             runtime: runtime.handle().clone(),
             problems,
             quiet,
+            retention_time: Mutex::new(WallTime::MIN),
             changed,
             untidy,
         });

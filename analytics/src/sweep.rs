@@ -8,7 +8,7 @@ use std::time::Duration;
 use stagger_model::tracking::Track;
 use stagger_model::tracking::quiet::{Span, quiet};
 use stagger_model::{StreamId, WallTime};
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 
@@ -71,7 +71,8 @@ async fn sweep(
     let spans = |spans: &[stagger_presentation_client::Span]| {
         spans.iter().map(|span| span.from..span.to).collect::<Vec<_>>()
     };
-    let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now() - UNLISTED);
+    let now = *lock(&shared.retention_time);
+    let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now - UNLISTED);
     let until_then = WallTime::MIN..newest;
     shared
         .store
@@ -83,7 +84,7 @@ async fn sweep(
     };
     let (analysed, events) = shared.store.analysed(camera.id).await?;
     let (mut all, on_disks) =
-        (quiet(&keep, &analysed, &events, Track::LONGEST, now()), spans(&timeline.on_disks));
+        (quiet(&keep, &analysed, &events, Track::LONGEST, now), spans(&timeline.on_disks));
     let has_footage = |quiet: &Span| {
         on_disks[on_disks.partition_point(|span| span.end < quiet.start + SHORTEST)..]
             .iter()

@@ -16,7 +16,7 @@ use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
 use stagger_presentation_client::{Blocks, ErrorKind};
 use stagger_proto::lock;
 use stagger_proto::node::{HEARTBEAT, Member, Outage};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::{ask, v1};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -169,7 +169,7 @@ impl Archivist<'_> {
         let mut progress = v1::archive_report::Stream {
             id: stream.0,
             revision: rules.revision,
-            archived: now().0,
+            archived: blocks.retention_time().0,
             backlog_seconds: 0,
         };
         let (mut turn, mut outcome, count) = (OBJECTS_IN_A_TURN, Ok(()), blocks.takes().count());
@@ -184,7 +184,7 @@ impl Archivist<'_> {
                     on_disks: each.on_disks,
                     archived: &copy.archived,
                     growing,
-                    now: now(),
+                    now: blocks.retention_time(),
                 };
                 let owed = without(&subject.owed(), &copy.skipped);
                 let next = subject.next_object(&owed);
@@ -293,8 +293,8 @@ fn tally(
         .map_or(WallTime::MAX, |first| take.time_of(first) - take.cycle())
         .0
         .min(progress.archived);
-    let due =
-        subject.now - Duration::from_secs(subject.retention.archive_after_seconds.unwrap_or(0));
+    let due = subject.present()
+        - Duration::from_secs(subject.retention.archive_after_seconds.unwrap_or(0));
     let overdue = without(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
     progress.backlog_seconds += overdue
         .iter()

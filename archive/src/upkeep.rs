@@ -7,9 +7,9 @@ use std::time::Duration;
 use object_store::path::Path;
 use stagger_model::StreamId;
 use stagger_model::archive::{Subject, blocks_of, remaining};
+use stagger_model::deletion::Policy;
 use stagger_model::units::show_duration;
 use stagger_presentation_client::{Blocks, Whereabouts};
-use stagger_proto::now;
 use tokio::time::Instant;
 
 use crate::{Archive, Error};
@@ -45,6 +45,7 @@ impl Upkeep {
         if !self.unlisted.is_empty() || self.weeded.get(&rules.stream).is_some_and(is_recent) {
             return Ok(false);
         }
+        let policy = Policy::new(&rules.retention);
         let mut has_unlisted = false;
         for Whereabouts { take, archived, .. } in blocks.takes() {
             let subject = Subject {
@@ -53,7 +54,7 @@ impl Upkeep {
                 on_disks: &[],
                 archived,
                 growing: None,
-                now: now(),
+                now: blocks.retention_time(),
             };
             if !subject.has_lapsed() {
                 continue;
@@ -61,10 +62,10 @@ impl Upkeep {
             archive.shelf.put_rules(rules).await?;
             let objects = archive.shelf.objects(take.stream, take.id).await?;
             let (old, kept): (Vec<_>, Vec<_>) =
-                objects.into_iter().partition(|object| subject.can_delete(&object.blocks));
+                objects.into_iter().partition(|object| subject.can_delete(&policy, &object.blocks));
             let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
             let mut gone = without(&blocks_of(archived), &kept);
-            gone.retain(|blocks| subject.can_delete(blocks));
+            gone.retain(|blocks| subject.can_delete(&policy, blocks));
             if gone.is_empty() && old.is_empty() {
                 continue;
             }

@@ -25,6 +25,8 @@ pub struct Run {
 fn recording(film: &Film) -> RecordOptions {
     let mut options = RecordOptions::default();
     (options.rate, options.redundancy) = (Some(film.rate), film.redundancy);
+    // `stagger bench` has asked first, if the disks lack the room.
+    options.may_delete = true;
     options
 }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stagger_model::admission::Limits;
+use stagger_model::deletion::{self, Reason};
 use stagger_model::pacing::Moment;
 use stagger_model::retention::Rules;
 use stagger_model::{BlockNumber, DiskId, StreamId, TakeId, WallTime};
@@ -151,6 +152,7 @@ impl Heartbeat {
                 .map(|(disk, all)| (DiskId(disk), all.streams.into_iter().map(expiry).collect()))
                 .collect(),
             book,
+            retention_time: Some((WallTime(orders.retention_time), moment())),
             scrub: orders.scrub.into_iter().map(|(disk, order)| (DiskId(disk), order)).collect(),
         });
         self.roster.epoch.fetch_max(orders.epoch, Ordering::SeqCst);
@@ -237,6 +239,7 @@ impl Heartbeat {
             warning: condition.warning.clone(),
             capacity_bytes: condition.capacity_bytes,
             used_bytes: condition.used_bytes,
+            spare_bytes: condition.spare_bytes,
             io: condition.io.to_owned(),
             is_encrypted: condition.is_encrypted,
             host: condition.location.host.clone(),
@@ -278,17 +281,23 @@ impl Heartbeat {
 }
 
 fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
-    let cut = |cut: v1::Cut| Cut {
-        take: TakeId(cut.take),
-        end: BlockNumber(cut.end),
-        written: cut.written,
+    let cut = |cut: v1::Cut| {
+        let reason = Reason::from_code(cut.reason)?;
+        Some(Cut {
+            take: TakeId(cut.take),
+            end: BlockNumber(cut.end),
+            written: cut.written,
+            reason,
+        })
     };
     Expiry {
         stream: StreamId(wire.stream),
-        oversize: WallTime(wire.oversize),
-        archived: WallTime(wire.archived),
-        quiet: wire.quiet.iter().map(Into::into).collect(),
-        cuts: wire.cuts.into_iter().map(cut).collect(),
+        limits: deletion::Limits {
+            oversize: WallTime(wire.oversize),
+            archived: WallTime(wire.archived),
+            quiet: wire.quiet.iter().map(Into::into).collect(),
+        },
+        cuts: wire.cuts.into_iter().filter_map(cut).collect(),
     }
 }
 
@@ -307,8 +316,14 @@ fn stream_use(each: &StreamUse) -> v1::disk_use::Stream {
         cuts: each
             .cuts
             .iter()
-            .map(|cut| v1::Cut { take: cut.take.0, end: cut.end.0, written: cut.written })
+            .map(|cut| v1::Cut {
+                take: cut.take.0,
+                end: cut.end.0,
+                written: cut.written,
+                reason: cut.reason.code(),
+            })
             .collect(),
+        deleted: each.deleted.iter().map(Into::into).collect(),
         is_shorted: each.is_shorted,
     }
 }

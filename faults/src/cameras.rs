@@ -16,7 +16,8 @@ use crate::world;
 pub const FRAME_TIME: Duration = Duration::from_millis(100);
 pub const BLOCK_FRAMES: usize = 10;
 /// Of a frame. With the second, some blocks are large enough to start on a sector, and some are not.
-pub const MEAN_BYTES: [u64; 2] = [1000, 13_500];
+/// The third is for old footage.
+pub const MEAN_BYTES: [u64; 3] = [1000, 13_500, 6000];
 
 /// One recording, from its admission until it fails or its machine does.
 #[derive(Clone, Debug)]
@@ -75,6 +76,7 @@ pub async fn camera(
     world::boot(&machine);
     let (client, mut options) = (cluster::client(), RecordOptions::default());
     (options.rate, options.redundancy) = (Some(BytesPerSecond(10 * mean_bytes)), Some(redundancy));
+    options.keep = Some(crate::history::KEEP);
     while !lock(&account).is_closing {
         let Ok(mut recorder) = client.record(Source::Feed(stream.clone()), options.clone()).await
         else {

@@ -4,14 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use stagger_presentation_client::{
-    Client, Event, Pace, PlayOptions, Position, RecordOptions, Source,
-};
+use stagger_presentation_client::{Client, Event, Pace, PlayOptions, Position};
 use stagger_proto::lock;
 use stagger_proto::{ask, v1};
 use tokio::time::{Instant, sleep};
 
-use crate::cameras::{FRAME_TIME, Shared, frame, identify};
+use crate::cameras::{FRAME_TIME, Shared, identify};
 use crate::cluster;
 use crate::world;
 
@@ -43,16 +41,6 @@ pub async fn settle(disks: usize) -> Result<()> {
         sleep(Duration::from_millis(500)).await;
     }
     Ok(())
-}
-
-/// Stores old footage, so that the disks must delete some to go on.
-pub async fn fill(bytes: u64) -> Result<()> {
-    let mut recorder =
-        cluster::client().record(Source::Clip("filler".into()), RecordOptions::default()).await?;
-    for number in 0..bytes / 30_000 {
-        recorder.send(frame(0, number, 30_000)).await?;
-    }
-    Ok(recorder.finish().await.map(drop)?)
 }
 
 /// Admitted means on time: with no fault, a viewer does not stall, and each stream has one recorder, which is durable within two seconds.
@@ -127,6 +115,14 @@ async fn read(
             ended => return Ok(ended.map(drop)),
         }
     }
+}
+
+/// How many frames of a stream can be read.
+pub async fn count_frames(stream: &str) -> Result<u64> {
+    let mut found = BTreeSet::new();
+    let outcome = read(&cluster::client(), stream, Pace::BestEffort, &mut found).await?;
+    outcome.with_context(|| format!("{stream} cannot be read"))?;
+    Ok(found.len() as u64)
 }
 
 /// Watches through the faults. It may be cut off, but must never be misled.

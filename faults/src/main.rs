@@ -3,6 +3,7 @@
 
 mod cameras;
 mod cluster;
+mod history;
 mod judge;
 mod mischief;
 mod world;

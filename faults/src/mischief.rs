@@ -13,10 +13,11 @@ use turmoil::Sim;
 
 use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
 use crate::world;
-use crate::{cameras, judge};
+use crate::{cameras, history, judge};
 
 pub const ROTTEN: &str = "a flipped bit hit the only copy of";
 const STREAMS: [&str; 2] = ["door", "yard"];
+const DAY_NANOS: i64 = 86_400_000_000_000;
 const TROUBLE: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Debug)]
@@ -34,7 +35,12 @@ enum Fault {
     Corrupt(String),
     /// By so many milliseconds.
     ClockStep(String, i64),
+    /// Its clock is off by so many days, until the fault ends.
+    WrongClock(String, i64),
 }
+
+/// The outcome of work on another machine, once that has ended.
+type Verdict<T> = Rc<RefCell<Option<Result<T>>>>;
 
 struct Run<'a> {
     sim: Sim<'a>,
@@ -61,7 +67,7 @@ pub fn run(seed: u64) -> Result<()> {
         ["mirror", "2+1"][random.usize(..2)],
         Duration::from_secs([3, 10, 600][random.usize(..3)]),
     );
-    let is_full = random.u8(..6) == 0;
+    let is_full = random.u8(..6) % 2 == 0;
     let is_large = !is_full && redundancy == "mirror" && seed.is_multiple_of(4);
     println!(
         "seed {seed}: {} disks{}, {redundancy}{}, rebuilt after {rebuild_after:?}",
@@ -91,9 +97,7 @@ pub fn run(seed: u64) -> Result<()> {
         });
     }
     run.judge(judge::settle(disks))?;
-    if is_full {
-        run.judge(judge::fill(DISK_BYTES * disks as u64 / 2))?;
-    }
+    let baseline = is_full.then(|| run.judge(history::fill(disks))).transpose()?;
     // Each stream has a second machine, which takes it over if the first is away for long enough.
     for (stream, number) in STREAMS.into_iter().flat_map(|stream| [(stream, 0), (stream, 1)]) {
         let (machine, account, redundancy) =
@@ -116,7 +120,9 @@ pub fn run(seed: u64) -> Result<()> {
             .await
             .map_err(|error| format!("during the faults: {error:#}").into())
     });
-    run.make_trouble()?;
+    let crowding = is_full.then(|| run.begin(history::crowd()));
+    run.make_trouble(is_full)?;
+    crowding.map(|verdict| run.await_verdict(&verdict)).transpose()?;
     run.sim.crash("viewer");
     run.judge(judge::settle(disks))?;
     run.judge(on_time(account.clone())).context("after healing")?;
@@ -131,6 +137,10 @@ pub fn run(seed: u64) -> Result<()> {
     };
     let may_rot = [flips * cameras::BLOCK_FRAMES; 2];
     let healed = run.judge(kept(account.clone(), may_rot)).context("after healing")?;
+    if let Some(baseline) = baseline {
+        run.judge(history::protected()).context("after healing")?;
+        run.judge(history::rightly_deleted(baseline, account.clone(), disks))?;
+    }
     // The first is the one with damage, which may not have been found yet.
     let lost = if flips > 0 { &managers[0] } else { &managers[run.random.usize(..disks)] };
     run.sim.crash(&**lost);
@@ -138,6 +148,9 @@ pub fn run(seed: u64) -> Result<()> {
     let rotten = [healed[0].1, healed[1].1];
     let counts =
         run.judge(kept(account.clone(), rotten)).with_context(|| format!("without {lost}"))?;
+    if is_full {
+        run.judge(history::protected()).with_context(|| format!("without {lost}"))?;
+    }
     let (frames, rotten): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
     match rotten.iter().sum() {
         0_usize => println!("all promises held, for {frames:?} frames, at {:?}", run.sim.elapsed()),
@@ -153,14 +166,25 @@ impl Run<'_> {
 
     /// Does `work` on a new machine that has no faults, while the rest go on.
     fn judge<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Result<T> {
+        let verdict = self.begin(work);
+        self.await_verdict(&verdict)
+    }
+
+    /// As [`Self::judge`], but it returns at once.
+    fn begin<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Verdict<T> {
         self.judges += 1;
-        let (machine, verdict) = (format!("judge-{}", self.judges), Rc::new(RefCell::new(None)));
+        let machine = format!("judge-{}", self.judges);
+        let verdict = Verdict::default();
         let given = verdict.clone();
         self.sim.client(machine.clone(), async move {
             world::boot(&machine);
             given.replace(Some(work.await));
             Ok(())
         });
+        verdict
+    }
+
+    fn await_verdict<T>(&mut self, verdict: &Verdict<T>) -> Result<T> {
         loop {
             self.step()?;
             if let Some(verdict) = verdict.take() {
@@ -169,8 +193,26 @@ impl Run<'_> {
         }
     }
 
+    /// Plans what happens to an old site besides: a machine is away for long, and a clock is far out.
+    fn plan_for_old_site(&mut self) -> Vec<(Duration, Duration, Fault)> {
+        let random = &mut self.random;
+        let manager = self.managers[random.usize(..self.managers.len())].clone();
+        let machine = match random.bool() {
+            true => SCHEDULER.into(),
+            false => self.machines[random.usize(..self.machines.len())].clone(),
+        };
+        let days = [-1100, -40, 40, 1100][random.usize(..4)];
+        let start = self.sim.elapsed();
+        let mut seconds = |range| Duration::from_secs(random.u64(range));
+        vec![
+            (start + seconds(0..10), seconds(30..60), Fault::Crash(manager)),
+            (start + seconds(0..30), seconds(5..20), Fault::WrongClock(machine, days)),
+        ]
+    }
+
     /// Returns with everything healed, but for damage and clocks, which stay as they are.
-    fn make_trouble(&mut self) -> Result<()> {
+    fn make_trouble(&mut self, is_old: bool) -> Result<()> {
+        let mut planned = if is_old { self.plan_for_old_site() } else { Vec::new() };
         let (mut next, end) = (self.sim.elapsed(), self.sim.elapsed() + TROUBLE);
         while self.sim.elapsed() < end || self.faults.iter().any(|fault| fault.0 < Duration::MAX) {
             let now = self.sim.elapsed();
@@ -178,6 +220,11 @@ impl Run<'_> {
             {
                 println!("{:8.3} healed {fault:?}", now.as_secs_f64());
                 self.heal(&fault);
+            }
+            for (_, length, fault) in planned.extract_if(.., |planned| planned.0 <= now) {
+                println!("{:8.3} {fault:?}", now.as_secs_f64());
+                self.inject(&fault);
+                self.faults.push((now + length, fault));
             }
             if next <= now && now < end {
                 let fault = self.pick();
@@ -257,6 +304,7 @@ impl Run<'_> {
                     .inspect(|disk| disk.corrupt(disk.head().saturating_sub(1 + chance % 16_384)))
             }
             Fault::ClockStep(machine, millis) => world::step_clock(machine, millis * 1_000_000),
+            Fault::WrongClock(machine, days) => world::step_clock(machine, days * DAY_NANOS),
         }
     }
 
@@ -275,6 +323,7 @@ impl Run<'_> {
             }
             Fault::Slow(machine, _) => _ = self.disk(machine).inspect(|disk| disk.set_slowness(1)),
             Fault::Fail(machine) => _ = self.disk(machine).inspect(Emulated::mend),
+            Fault::WrongClock(machine, days) => world::step_clock(machine, -days * DAY_NANOS),
             Fault::Crash(_) | Fault::Corrupt(_) | Fault::ClockStep(..) => {}
         }
     }

@@ -63,15 +63,31 @@ fn archive(archive: &v1::ArchiveStatus) -> Value {
     })
 }
 
-pub fn hold(stream: &str, hold: &v1::Hold) -> Value {
+/// One entry for each held range. The parts of a hold of events have its id, where they are known.
+pub fn hold(stream: &str, hold: &v1::Hold) -> Vec<Value> {
+    let entry = |period: std::ops::Range<WallTime>| {
+        json!({
+            "id": HoldId(hold.id),
+            "stream": stream,
+            "from": time(period.start),
+            "to": time(period.end),
+            "reason": text(&hold.reason),
+            "placed": time(WallTime(hold.placed)),
+            "expires": hold.expires.map(WallTime).map(time),
+            "events": hold.events,
+        })
+    };
+    hold.periods().into_iter().map(entry).collect()
+}
+
+fn deleted(deleted: &v1::Deleted) -> Value {
     json!({
-        "id": HoldId(hold.id),
-        "stream": stream,
-        "from": time(WallTime(hold.from)),
-        "to": time(WallTime(hold.to)),
-        "reason": text(&hold.reason),
-        "placed": time(WallTime(hold.placed)),
-        "expires": hold.expires.map(WallTime).map(time),
+        "reason": deleted.reason,
+        "bytes": deleted.bytes,
+        "seconds": deleted.length_millis as f64 / 1000.0,
+        "first": time(WallTime(deleted.first)),
+        "last": time(WallTime(deleted.last)),
+        "until": time(WallTime(deleted.until)),
     })
 }
 
@@ -165,7 +181,8 @@ pub fn stream(stream: &v1::StreamStatus) -> Value {
         "archive_after_seconds": set(stream.archive_after_seconds),
         "archives_holds": stream.archives_holds,
         "archive_keep_seconds": set(stream.archive_keep_seconds),
-        "holds": stream.holds.iter().map(|each| hold(&stream.name, each)).collect::<Value>(),
+        "holds": stream.holds.iter().flat_map(|each| hold(&stream.name, each)).collect::<Value>(),
+        "deleted": stream.deleted.iter().map(deleted).collect::<Value>(),
         "stored_bytes": stream.stored_bytes,
         "held_bytes": stream.held_bytes,
         "forecast_days": stream.forecast_seconds.map(|seconds| seconds as f64 / 86_400.0),

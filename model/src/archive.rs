@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::coverage::Stretch;
+use crate::deletion::{Footage, Occasion, Policy, decide};
 use crate::retention::Retention;
 use crate::{BlockNumber, BytesPerSecond, GapReason, Take, WallTime};
 
@@ -84,10 +85,16 @@ pub struct Subject<'a> {
     pub archived: &'a [Stretch],
     /// The rate at which it is still being recorded, if it is.
     pub growing: Option<BytesPerSecond>,
+    /// The time of the retention clock.
     pub now: WallTime,
 }
 
 impl Subject<'_> {
+    /// The present, as the take's recorder would have dated it.
+    pub fn present(&self) -> WallTime {
+        self.retention.date_in(self.take.id, self.now)
+    }
+
     fn blocks(&self, held: impl Iterator<Item = Range<WallTime>>) -> Vec<Blocks> {
         let overlapping = held.filter(|held| self.take.start <= held.end);
         // Frames that came late are in later blocks than their time says.
@@ -98,7 +105,8 @@ impl Subject<'_> {
 
     /// Too old for the archive, and not held.
     fn lapsed(&self) -> Vec<Blocks> {
-        let young = self.take.block_at(self.retention.archive_expired(self.now));
+        let keep = self.retention.archive_keep_seconds.map(Duration::from_secs);
+        let young = self.take.block_at(keep.map_or(WallTime::MIN, |keep| self.present() - keep));
         without(&[self.take.first_block..young], &self.blocks(self.retention.held()))
     }
 
@@ -119,7 +127,7 @@ impl Subject<'_> {
     pub fn next_object(&self, owed: &[Blocks]) -> Vec<Blocks> {
         let after = self.retention.archive_after_seconds.map(Duration::from_secs);
         let is_due = |blocks: &Blocks| {
-            after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.now)
+            after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.present())
         };
         let held = without(owed, &without(owed, &self.blocks(self.retention.held_for_archive())));
         let (wanted, patience) = match owed.first() {
@@ -130,8 +138,8 @@ impl Subject<'_> {
         let is_at_edge = self.on_disks.last().is_some_and(|newest| newest.blocks.end <= last.end);
         if let Some(rate) = self.growing.filter(|_| is_at_edge) {
             let length = self.take.time_of(last.end).since(self.take.time_of(first.start));
-            let has_waited =
-                self.take.time_of(first.start) + patience.clamp(LINGER.0, LINGER.1) <= self.now;
+            let has_waited = self.take.time_of(first.start) + patience.clamp(LINGER.0, LINGER.1)
+                <= self.present();
             if rate.bytes_in(length) < OBJECT_BYTES && !has_waited {
                 return Vec::new();
             }
@@ -155,9 +163,13 @@ impl Subject<'_> {
         without(&archived, &self.lapsed()) != archived
     }
 
-    /// Whether the object with these blocks may be deleted.
-    pub fn can_delete(&self, object: &Blocks) -> bool {
-        without(std::slice::from_ref(object), &self.lapsed()).is_empty()
+    /// Whether the object with these blocks may be deleted, by the stream's `policy`.
+    pub fn can_delete(&self, policy: &Policy, object: &Blocks) -> bool {
+        let span = self.take.time_of(object.start)..self.take.time_of(object.end).shifted(-1);
+        let footage = Footage { policy, take: self.take.id, span, staged_use: None };
+        // The blocks of a hold reach a little further than its times.
+        decide(&footage, Occasion::ArchiveExpiry, self.now).is_some()
+            && without(std::slice::from_ref(object), &self.lapsed()).is_empty()
     }
 }
 
@@ -165,7 +177,7 @@ impl Subject<'_> {
 mod tests {
     use super::*;
     use crate::Redundancy;
-    use crate::retention::tests::{at, hold};
+    use crate::holds::tests::{at, hold};
     use crate::take::tests::take;
 
     fn stretch(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
@@ -218,8 +230,9 @@ mod tests {
             growing: None,
             now: at(10_000),
         };
-        let can_delete = [(0, 90), (0, 91), (210, 1000), (210, 1001)]
-            .map(|(first, end)| subject.can_delete(&stretch(first, end, None).blocks));
+        let can_delete = [(0, 90), (0, 91), (210, 1000), (210, 1001)].map(|(first, end)| {
+            subject.can_delete(&Policy::new(&rule), &stretch(first, end, None).blocks)
+        });
         assert!(subject.has_lapsed() && can_delete == [true, false, true, false]);
     }
 

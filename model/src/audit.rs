@@ -24,6 +24,8 @@ pub enum Action {
     Shared,
     Signed,
     Held,
+    /// A scene's rule has held an event. It is shown as `Held`, but is in the other book.
+    Flagged,
     Released,
     Added,
     Changed,
@@ -44,13 +46,16 @@ pub enum Book {
 impl Action {
     pub fn book(self) -> Book {
         match self {
-            Self::Viewed | Self::Exported | Self::Recorded | Self::Signed => Book::Uses,
+            Self::Viewed | Self::Exported | Self::Recorded | Self::Signed | Self::Flagged => {
+                Book::Uses
+            }
             _ => Book::Changes,
         }
     }
 
     pub fn word(self) -> String {
-        format!("{self:?}").to_lowercase()
+        let shown = if self == Self::Flagged { Self::Held } else { self };
+        format!("{shown:?}").to_lowercase()
     }
 }
 
@@ -100,17 +105,21 @@ impl Repeats {
     }
 }
 
-/// An hour that is too old or over its book's limit, given how many entries each has.
+/// An hour that is too old or over its book's limit, given how many entries each has. The retention
+/// clock shows `now`, and `written` has its hour for those that were dated earlier by a wrong clock.
 pub fn next_to_drop(
     hours: &BTreeMap<(Book, u32), u64>,
+    written: &BTreeMap<(Book, u32), u32>,
     keep: Duration,
     now: WallTime,
 ) -> Option<(Book, u32)> {
+    let really_written = |page: &(Book, u32)| written.get(page).copied().unwrap_or(page.1);
     [Book::Uses, Book::Changes].into_iter().find_map(|book| {
         let pages = || hours.range((book, 0)..=(book, u32::MAX));
-        let (&oldest, _) = pages().next()?;
+        let oldest = pages().map(|(page, _)| *page).min_by_key(really_written)?;
+        let hour = really_written(&oldest);
         let is_over = pages().map(|(_, count)| count).sum::<u64>() > MOST_ENTRIES;
-        (oldest.1 < hour_of(now - keep) || is_over && oldest.1 < hour_of(now)).then_some(oldest)
+        (hour < hour_of(now - keep) || is_over && hour < hour_of(now)).then_some(oldest)
     })
 }
 
@@ -137,6 +146,16 @@ mod tests {
     }
 
     #[test]
+    fn an_hour_that_a_wrong_clock_dated_is_aged_from_when_it_was_written() {
+        let hours = BTreeMap::from([((Book::Changes, 1), 5)]);
+        let written = BTreeMap::from([((Book::Changes, 1), 100)]);
+        let dropped = |hour| {
+            next_to_drop(&hours, &written, Duration::from_secs(7200), WallTime(hour * HOUR_NANOS))
+        };
+        assert_eq!([dropped(102), dropped(103)], [None, Some((Book::Changes, 1))]);
+    }
+
+    #[test]
     fn viewing_pushes_out_only_viewing() {
         let (now, year) = (WallTime(100 * HOUR_NANOS), Duration::from_secs(365 * 86_400));
         let mut hours = BTreeMap::from([
@@ -144,9 +163,12 @@ mod tests {
             ((Book::Uses, 2), 5),
             ((Book::Uses, 100), MOST_ENTRIES + 1),
         ]);
-        assert_eq!(next_to_drop(&hours, year, now), Some((Book::Uses, 2)));
+        assert_eq!(next_to_drop(&hours, &BTreeMap::new(), year, now), Some((Book::Uses, 2)));
         hours.remove(&(Book::Uses, 2));
-        assert_eq!(next_to_drop(&hours, year, now), None);
-        assert_eq!(next_to_drop(&hours, Duration::from_secs(3600), now), Some((Book::Changes, 1)));
+        assert_eq!(next_to_drop(&hours, &BTreeMap::new(), year, now), None);
+        assert_eq!(
+            next_to_drop(&hours, &BTreeMap::new(), Duration::from_secs(3600), now),
+            Some((Book::Changes, 1))
+        );
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::holds::{HeldRanges, Hold};
 use crate::retention::Retention;
 use crate::{BytesPerSecond, WallTime};
 
@@ -35,9 +36,9 @@ impl Inflow<'_> {
 
     /// What its holds will take of footage that is yet to come.
     pub fn coming_held_bytes(&self, now: WallTime) -> u64 {
-        let longest =
-            self.retention.holds.iter().map(|hold| hold.to.since(hold.from.max(now))).max();
-        self.rate.bytes_in(longest.unwrap_or_default())
+        let holds = self.retention.holds.iter().chain(&self.retention.inherited_holds);
+        let held = HeldRanges::new(holds.filter(|hold| now < hold.to).flat_map(Hold::periods));
+        self.rate.bytes_in(held.length_within(&(now..WallTime::MAX)))
     }
 
     /// The seconds that it keeps, while full disks keep `usual` seconds of other streams.

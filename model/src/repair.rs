@@ -6,7 +6,8 @@
 use std::ops::Range;
 
 use crate::coverage::{Held, Holdings, Stretch};
-use crate::substitution::Home;
+use crate::deletion::{Policy, Standing};
+use crate::substitution::{Cause, Home, Substitution, homes};
 use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
 
 /// How far a full disk has deleted one stream, to make room.
@@ -20,23 +21,35 @@ pub struct Horizon {
 /// The footage of a stream that a disk would only delete if it were given it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Unwanted<'a> {
-    /// Wanted, however old.
-    pub held: &'a [Range<WallTime>],
+    /// The stream's policy, and the time of the retention clock. Without them, nothing is protected.
+    pub policy: Option<(&'a Policy, WallTime)>,
     pub horizon: Option<Horizon>,
     pub expired: Option<WallTime>,
     pub quiet: &'a [Range<WallTime>],
 }
 
 impl Unwanted<'_> {
+    /// How well the run that `block` is in is protected.
+    pub fn standing(self, take: &Take, block: BlockNumber) -> Standing {
+        let start = take.time_of(take.layout.run_of(block).start);
+        let span = start - take.cycle()..start + take.cycle();
+        self.policy.map_or(Standing::Ordinary, |(policy, now)| policy.standing(take.id, &span, now))
+    }
+
     fn has(self, take: &Take, block: BlockNumber) -> bool {
         let until = take.time_of(take.layout.run_of(block).start);
-        let is_held = |held: &Range<WallTime>| {
-            held.start <= until + take.cycle() && until <= held.end + take.cycle()
-        };
-        (Some(Horizon { take: take.start, until }) < self.horizon
-            || Some(until) < self.expired
-            || self.quiet.iter().any(|quiet| quiet.contains(&until)))
-            && !self.held.iter().any(is_held)
+        let recorded = self.policy.map_or(until, |(policy, _)| policy.recorded_at(take.id, until));
+        let is_deleted = Some(Horizon { take: take.start, until }) < self.horizon;
+        let is_expired = Some(until.max(recorded)) < self.expired
+            || recorded <= until && self.quiet.iter().any(|quiet| quiet.contains(&until));
+        if !is_deleted && !is_expired {
+            return false;
+        }
+        match self.standing(take, block) {
+            Standing::Ordinary => true,
+            Standing::Promised => is_deleted,
+            Standing::Held => false,
+        }
     }
 }
 
@@ -90,6 +103,69 @@ pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held>
         holdings.homes.iter().any(|home| home.disk == disk && home.strand.id == held.strand.id)
     };
     holdings.held().filter(move |held| held.disk == disk && !belongs(held))
+}
+
+fn has_cause(
+    substitutions: &[Substitution],
+    disk: DiskId,
+    is_such: impl Fn(Cause) -> bool,
+) -> bool {
+    substitutions.iter().any(|each| each.from == disk && is_such(each.cause))
+}
+
+/// Whether only a person's command takes a disk's footage off it for this cause, and shows the cost first.
+fn is_commanded(cause: Cause) -> bool {
+    matches!(cause, Cause::Lost | Cause::Drained)
+}
+
+/// Whether `home` has its strand because a person has forgotten, replaced or drained a disk. A repair
+/// may delete older footage to fill such a home, and no other.
+pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
+    let take = &home.strand.take;
+    let written_to = take.layout.ring()[home.strand.place()];
+    let is_home_without = |is_left_out: fn(Cause) -> bool| {
+        let others = substitutions.iter().filter(|each| !is_left_out(each.cause));
+        homes(take, &Vec::from_iter(others.cloned())).contains(home)
+    };
+    // Its strand may also have been rebuilt on, or moved to, the disk that a person has given up.
+    has_cause(substitutions, written_to, is_commanded) && home.disk != written_to
+        || substitutions.iter().any(|each| is_commanded(each.cause))
+            && !is_home_without(is_commanded)
+            && is_home_without(|cause| cause == Cause::Away)
+}
+
+/// What becomes of a strand that is on a disk where it does not belong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Departure {
+    /// Its homes have all that is worth keeping, so it can be dropped.
+    Now,
+    /// Its homes are fetching it.
+    Later,
+    /// It has copies that its homes will not get, so it stays until it is the oldest footage on its disk.
+    Never,
+}
+
+/// A copy is dropped only when the rest are there: a home that is too full to want it is no reason,
+/// unless a person has agreed to that by draining the disk.
+pub fn departure<'a>(
+    holdings: &Holdings,
+    leaving: &Held,
+    substitutions: &[Substitution],
+    unwanted: impl Fn(DiskId) -> Unwanted<'a>,
+) -> Departure {
+    let is_given_up = has_cause(substitutions, leaving.disk, is_commanded);
+    // A disk that was away and answers again is about to be given its footage back.
+    let has_returned =
+        !is_given_up && has_cause(substitutions, leaving.disk, |cause| cause == Cause::Away);
+    if has_returned || !has_arrived(holdings, leaving, &unwanted) {
+        Departure::Later
+    } else if is_given_up
+        || has_arrived(holdings, leaving, |disk| Unwanted { horizon: None, ..unwanted(disk) })
+    {
+        Departure::Now
+    } else {
+        Departure::Never
+    }
 }
 
 /// Whether all that is worth keeping of `leaving` is where it belongs.

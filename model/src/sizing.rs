@@ -45,6 +45,29 @@ impl Sizing {
         (self.0 / 32).min(2 * GIB)
     }
 
+    /// Set aside beyond the reserve, so that a full disk can be repaired and can stage footage from the
+    /// archive without deleting any.
+    pub fn set_aside_bytes(self) -> u64 {
+        self.0 / 16
+    }
+
+    /// The most that copies of the catalog may take. It is part of what is set aside.
+    pub fn blob_bytes(self) -> u64 {
+        (self.0 / 128).min(2 * GIB)
+    }
+
+    /// The most stretches that the table has in memory, beyond two for each extent. An extent that would
+    /// pass this keeps its stretches with its index.
+    pub fn max_stretches(self) -> usize {
+        (self.0 / (32 * MIB)) as usize
+    }
+
+    /// An extent of a slow or intermittent stream stays open until it has this much, if it can. Smaller
+    /// ones would cut the disk into millions, and waste most of their pages.
+    pub fn worthwhile_extent_bytes(self) -> u64 {
+        self.0 / MOST_EXTENTS / 2
+    }
+
     /// The size of a new extent for runs of `run_bytes`. Open extents are half empty on average,
     /// so between them they get no more than a quarter of the disk.
     pub fn extent_bytes(self, run_bytes: u64, open_extents: usize) -> u64 {

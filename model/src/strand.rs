@@ -13,7 +13,8 @@ pub struct Strand {
     pub id: StrandId,
     pub take: Arc<Take>,
     place: usize,
-    /// For each fragment, a bit for each lap, modulo [`Self::LAPS`].
+    /// For each fragment, a bit for each lap, modulo [`Self::LAPS`]. Empty if every bit is set, as a
+    /// disk keeps all its strands in memory and most have every lap.
     laps: Box<[u32]>,
     is_staged: bool,
 }
@@ -34,9 +35,10 @@ impl Strand {
         if place >= take.layout.ring().len() || ![0, width].contains(&laps.len()) {
             return Err(Invalid("the strand's place or laps do not fit its layout".into()));
         }
-        let laps: Box<[u32]> =
-            if laps.is_empty() { vec![u32::MAX; width].into() } else { laps.into() };
-        let id = laps.iter().fold(mix(take.id.0, place as u64), |id, &laps| mix(id, laps.into()));
+        let bits = (0..width).map(|fragment| laps.get(fragment).copied().unwrap_or(u32::MAX));
+        let id = bits.fold(mix(take.id.0, place as u64), |id, laps| mix(id, laps.into()));
+        let has_all = laps.iter().all(|&laps| laps == u32::MAX);
+        let laps = if has_all { Box::default() } else { laps.into() };
         Ok(Self { id: StrandId(id), take, place, laps, is_staged: false })
     }
 
@@ -61,11 +63,12 @@ impl Strand {
 
     /// As [`Self::new`] takes them.
     pub fn laps(&self) -> &[u32] {
-        if self.laps.iter().all(|&laps| laps == u32::MAX) { &[] } else { &self.laps }
+        &self.laps
     }
 
     pub(crate) fn has(&self, fragment: usize, lap: u32) -> bool {
-        self.laps.get(fragment).is_some_and(|laps| laps >> lap & 1 == 1)
+        fragment < self.take.layout.redundancy().width()
+            && self.laps.get(fragment).is_none_or(|laps| laps >> lap & 1 == 1)
     }
 
     /// Which fragment of `block` is in this strand, if any.

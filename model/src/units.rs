@@ -159,6 +159,22 @@ pub fn show_duration(duration: Duration) -> String {
     }
 }
 
+/// As [`show_duration`], but with its units in words, so that nobody takes minutes for months.
+pub fn spell_duration(duration: Duration) -> String {
+    let short = show_duration(duration);
+    let spell = |part: &str| {
+        let (count, letter) = part.split_at(part.len() - 1);
+        let unit = match letter {
+            "d" => "day",
+            "h" => "hour",
+            "m" => "minute",
+            _ => "second",
+        };
+        format!("{count} {unit}{}", if count == "1" { "" } else { "s" })
+    };
+    Vec::from_iter(short.split_inclusive(char::is_alphabetic).map(spell)).join(" ")
+}
+
 /// Splits off a leading number that has no sign or exponent.
 fn split(text: &str) -> Option<(f64, &str)> {
     let text = text.trim();
@@ -199,6 +215,13 @@ fn trimmed(value: f64, decimals: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_duration_is_spelt_out_in_words() {
+        let spelt =
+            ["6m", "1.5s", "25h", "30d"].map(|text| spell_duration(parse_duration(text).unwrap()));
+        assert_eq!(spelt, ["6 minutes", "1.5 seconds", "1 day 1 hour", "30 days"]);
+    }
 
     #[test]
     fn rates_are_read_in_bits_unless_they_say_bytes() {

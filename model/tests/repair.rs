@@ -8,7 +8,8 @@ use proptest::test_runner::RngSeed;
 use stagger_model::coverage::{Held, Holdings, Stretch, join};
 use stagger_model::placement::{Candidate, deal, place};
 use stagger_model::repair::{
-    Fill, Horizon, Unwanted, evening_out, has_arrived, is_hopeless, lacking, leaving, sharing_out,
+    Departure, Fill, Horizon, Unwanted, departure, evening_out, has_arrived, is_confirmed,
+    is_hopeless, lacking, leaving, sharing_out,
 };
 use stagger_model::substitution::{Cause, Home, Substitution, homes, relevant};
 use stagger_model::{
@@ -325,4 +326,39 @@ fn evening_out_fills_a_new_disk_from_the_fullest_and_then_rests() {
     assert_eq!(evening_out(&[(0, 460, 1000), (1, 900, 2000), (2, 1340, 3000)].map(fill)), []);
     assert_eq!(evening_out(&[(0, 0, 1000), (1, 0, 2000)].map(fill)), []);
     assert_eq!(sharing_out(vec![5, 0, 2]), [(0, 1), (0, 1)]);
+}
+
+#[test]
+fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk() {
+    let evened = Cause::Evened { thousandths: 1000, before: WallTime::MAX };
+    for (cause, expected) in [
+        (Cause::Away, Departure::Later),
+        (evened, Departure::Never),
+        (Cause::Drained, Departure::Now),
+    ] {
+        let mut site = Site::new(1, 4, Redundancy::MIRROR);
+        site.substitute(0, cause);
+        let holdings = site.holdings();
+        let horizon = Some(Horizon { take: WallTime::MAX, until: WallTime::MAX });
+        let too_full = |_| Unwanted { horizon, ..Default::default() };
+        let held = leaving(&holdings, DiskId(0)).next().unwrap();
+        assert_eq!(departure(&holdings, held, &site.substitutions, too_full), expected);
+    }
+}
+
+#[test]
+fn only_the_homes_that_a_person_has_caused_may_displace_footage() {
+    let mut site = Site::new(1, 4, Redundancy::MIRROR);
+    site.substitute(0, Cause::Away);
+    let confirmed = |site: &Site| {
+        let homes = homes(&site.take, &site.substitutions);
+        let confirmed = homes.iter().filter(|home| is_confirmed(home, &site.substitutions));
+        BTreeSet::from_iter(confirmed.map(|home| site.take.layout.ring()[home.strand.place()].0))
+    };
+    assert_eq!(confirmed(&site), BTreeSet::new());
+    site.open.retain(|&disk| disk > 3);
+    site.substitutions.clear();
+    site.substitute(0, Cause::Away);
+    site.substitute(1, Cause::Lost);
+    assert_eq!(confirmed(&site), BTreeSet::from([1]));
 }

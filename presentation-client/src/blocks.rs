@@ -8,7 +8,7 @@ use stagger_model::coverage::Stretch;
 use stagger_model::pacing::Timetable;
 use stagger_model::retention::Rules;
 use stagger_model::substitution::Home;
-use stagger_model::{BlockInfo, BlockNumber, Strand, StreamId, Take, TakeId};
+use stagger_model::{BlockInfo, BlockNumber, Strand, StreamId, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
 use stagger_proto::{ask, v1};
 use tokio::sync::watch;
@@ -30,6 +30,10 @@ const PUT_BYTES: usize = 8 << 20;
 pub struct Blocks {
     pub(crate) footage: Footage,
     carrier: Carrier,
+    /// For a repair that a person has confirmed: its blocks may displace the oldest footage.
+    confirmed_ticket: Bytes,
+    /// Every repair is confirmed, and not only those for disks that were forgotten or drained.
+    pub(crate) is_repair_confirmed: bool,
 }
 
 /// Where a take's blocks are.
@@ -51,6 +55,8 @@ impl Client {
     pub async fn blocks(&self, stream: StreamId) -> Result<Blocks, Error> {
         let located =
             ask!(self.scheduler, start_repair, v1::StartRepairRequest { stream: stream.0 }).await?;
+        let confirmed_ticket = located.confirmed_ticket.clone();
+        let is_repair_confirmed = located.is_repair_confirmed;
         let footage = Footage { sees_staged: false, ..self.footage(located)? };
         let (ticket, stream_name) = (footage.ticket.clone(), footage.stream.name.clone());
         let held =
@@ -64,7 +70,7 @@ impl Client {
             origin,
             export_hedge: Default::default(),
         };
-        Ok(Blocks { footage, carrier })
+        Ok(Blocks { footage, carrier, confirmed_ticket, is_repair_confirmed })
     }
 }
 
@@ -75,6 +81,11 @@ impl Blocks {
 
     pub fn rules(&self) -> &Rules {
         &self.footage.rules
+    }
+
+    /// What the retention clock showed when the stream was located.
+    pub fn retention_time(&self) -> WallTime {
+        self.footage.retention_time
     }
 
     /// Whether a take may be growing.
@@ -125,7 +136,9 @@ impl Blocks {
         &self,
         home: &Home,
         blocks: &[(BlockInfo, Bytes)],
+        is_confirmed: bool,
     ) -> Result<u64, Status> {
+        let ticket = if is_confirmed { &self.confirmed_ticket } else { &self.footage.ticket };
         let (strand, take) = (&*home.strand, &*home.strand.take);
         let own = |(info, whole): &(BlockInfo, Bytes)| {
             Some(fragment(
@@ -142,7 +155,7 @@ impl Blocks {
                     .inspect(|fragment| bytes += fragment.payload.len())
             };
             let request = v1::PutRequest {
-                ticket: self.footage.ticket.clone(),
+                ticket: ticket.clone(),
                 disk: home.disk.0,
                 take: Some(take.into()),
                 strand: Some(strand.into()),
@@ -181,6 +194,7 @@ impl Blocks {
             self.put(
                 &Home { disk, strand: Strand::new(take.clone(), place, &laps)?.staged().into() },
                 blocks,
+                false,
             )
             .await?;
         }

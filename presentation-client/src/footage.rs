@@ -89,6 +89,8 @@ pub struct Footage {
     /// Footage that ends by then is being deleted, unless it is protected.
     pub expired: WallTime,
     pub quiet: Vec<Range<WallTime>>,
+    /// What the retention clock showed when the footage was located.
+    pub retention_time: WallTime,
     /// Whether staged copies count. For a repair they do not.
     pub sees_staged: bool,
     /// In order of their start.
@@ -140,6 +142,7 @@ impl Client {
             rules: rules.into(),
             expired: WallTime(located.expired),
             quiet: located.quiet.iter().map(Into::into).collect(),
+            retention_time: WallTime(located.retention_time),
             sees_staged: true,
             takes,
             horizons: HashMap::new(),
@@ -149,6 +152,23 @@ impl Client {
             client: self.clone(),
         })
     }
+}
+
+/// All the pages of what a disk holds. `None` if it does not answer.
+async fn holdings(
+    client: &Client,
+    disk: DiskId,
+    request: v1::HoldingsRequest,
+) -> Option<v1::HoldingsReply> {
+    let mut all = v1::HoldingsReply { next: Some(0), ..Default::default() };
+    while let Some(first) = all.next {
+        let request = v1::HoldingsRequest { disk: disk.0, first, ..request.clone() };
+        let asked = async { client.device_manager(disk)?.holdings(request).await };
+        let mut page = timeout(PATIENCE, asked).await.ok()?.ok()?.into_inner();
+        all.strands.append(&mut page.strands);
+        all = v1::HoldingsReply { strands: all.strands, ..page };
+    }
+    Some(all)
 }
 
 impl Footage {
@@ -161,11 +181,14 @@ impl Footage {
     pub async fn survey(mut self, is_urgent: bool) -> Self {
         let (client, ticket, mut awaited) =
             (self.client.clone(), self.ticket.clone(), self.disks.clone());
-        let ask = async |disk: DiskId| {
-            let request = v1::HoldingsRequest { ticket: ticket.clone(), disk: disk.0 };
-            let asked = async { client.device_manager(disk)?.holdings(request).await };
-            (disk, timeout(PATIENCE, asked).await.ok().and_then(Result::ok))
+        let starts = || self.takes.iter().map(|stored| stored.take.start.0);
+        let request = v1::HoldingsRequest {
+            ticket,
+            from: starts().min(),
+            to: starts().max(),
+            ..Default::default()
         };
+        let ask = async |disk: DiskId| (disk, holdings(&client, disk, request.clone()).await);
         let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
         let mut answers = HashMap::new();
         while !awaited.is_empty() {
@@ -173,7 +196,7 @@ impl Footage {
                 if awaited.iter().all(|&disk| client.is_doubted(disk)) { HASTE.1 } else { HASTE.0 };
             if let Ok(Some((disk, answer))) = timeout(haste, asked.next()).await {
                 awaited.retain(|&other| other != disk);
-                answers.extend(answer.map(|answer| (disk, answer.into_inner())));
+                answers.extend(answer.map(|answer| (disk, answer)));
             } else if is_urgent {
                 self.take_in(&answers);
                 if !self.may_hide(WallTime::MIN, WallTime::MAX) {

@@ -1,6 +1,5 @@
 //! Places a hold, from the key frame that its footage needs.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use stagger_model::WallTime;
@@ -28,39 +27,26 @@ impl Client {
         Ok(found)
     }
 
+    /// Places the hold of a `request`, and fails if it could never keep anything.
     #[doc(hidden)]
-    pub async fn hold(
-        &self,
-        stream: &str,
-        range: Range<WallTime>,
-        reason: String,
-        expires: Option<WallTime>,
-        archives: bool,
-    ) -> Result<v1::HoldAdded, Error> {
-        let (footage, Range { start: from, end: to }) =
-            (self.locate(stream).await?.surveyed().await, range);
+    pub async fn hold(&self, mut request: v1::AddHoldRequest) -> Result<v1::HoldAdded, Error> {
+        let footage = self.locate(&request.name).await?.surveyed().await;
+        let from = WallTime(request.from);
+        let to = WallTime(request.to);
         let timeline = footage.timeline();
-        let may_come = now() - UNLISTED < to || timeline.incomplete;
-        if from < to
-            && !may_come
-            && !timeline.spans.iter().any(|span| span.from < to && from < span.to)
-        {
+        let has_footage = timeline.spans.iter().any(|span| span.from < to && from < span.to);
+        let is_finished =
+            footage.stream.kind() == v1::StreamKind::Clip && footage.stream.state != "importing";
+        let may_come = !is_finished && now() - UNLISTED < to;
+        let is_hidden = footage.may_hide(from, to);
+        if from < to && !has_footage && !may_come && !is_hidden {
             let why = format!(
-                "\"{stream}\" has no footage in that range, so nothing is held; `stagger ls NAME` shows what it has"
+                "\"{}\" has no footage in that range, so nothing is held; `stagger ls NAME` shows what it has",
+                request.name
             );
             return Err(Error::new(Code::NotFound, why));
         }
-        let key_frame = seek::start(&footage, from).await.map(|start| start.time.min(from).0);
-        let expires = expires.map(|time| time.0);
-        let request = v1::AddHoldRequest {
-            name: stream.into(),
-            from: from.0,
-            to: to.0,
-            reason,
-            expires,
-            key_frame,
-            archives,
-        };
+        request.key_frame = seek::start(&footage, from).await.map(|start| start.time.min(from).0);
         Ok(ask!(self.scheduler, add_hold, request).await?)
     }
 }

@@ -22,7 +22,7 @@ const FOR_LINK: &str = "stagger-for-link";
 pub const PROTOCOL: &str = "stagger-protocol";
 /// The second rises when an older Stagger would misunderstand this one, and the first when this
 /// one stops speaking an older one's way.
-pub const PROTOCOLS: (u32, u32) = (1, 1);
+pub const PROTOCOLS: (u32, u32) = (2, 2);
 static SPOKEN: LazyLock<AsciiMetadataValue> = LazyLock::new(|| {
     format!("{}-{}", PROTOCOLS.0, PROTOCOLS.1).parse().expect("digits suit a header")
 });
@@ -75,6 +75,11 @@ impl Token {
     /// A node's, for what it does for `other` in the request `id`.
     pub fn on_behalf(&self, other: Behalf, id: &str) -> Self {
         Self { behalf: Some(other), ..self.clone().for_request(Some(id)) }
+    }
+
+    /// Whether a node is using the token for someone else.
+    pub fn acts_for_another(&self) -> bool {
+        self.behalf.is_some()
     }
 
     pub fn request(&self) -> &str {

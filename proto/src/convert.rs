@@ -1,13 +1,16 @@
 //! Turns wire messages into checked values of the model, and back.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::{HORIZON, Visit};
 
 use stagger_model::coverage::Stretch;
+use stagger_model::deletion::Reason;
+use stagger_model::deletion_record::Deleted;
+use stagger_model::holds::Hold;
 use stagger_model::profile::Place;
-use stagger_model::retention::Hold;
 use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
@@ -166,7 +169,46 @@ impl From<&Hold> for v1::Hold {
             reason: hold.reason.clone(),
             placed: placed.0,
             expires: expires.map(|time| time.0),
+            events: hold.parts.len() as u32,
+            parts: Vec::new(),
         }
+    }
+}
+
+impl v1::Hold {
+    /// The held ranges. For a hold of events whose parts were not given, that is its whole range.
+    pub fn periods(&self) -> Vec<Range<WallTime>> {
+        match self.parts.is_empty() {
+            true => Vec::from([WallTime(self.from)..WallTime(self.to)]),
+            false => self.parts.iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<&Deleted> for v1::Deleted {
+    fn from(deleted: &Deleted) -> Self {
+        Self {
+            reason: deleted.reason.word().into(),
+            bytes: deleted.bytes,
+            length_millis: deleted.length.as_millis() as u64,
+            first: deleted.first.0,
+            last: deleted.last.0,
+            until: deleted.until.0,
+        }
+    }
+}
+
+impl v1::Deleted {
+    /// `None` for a reason that a later Stagger has added.
+    pub fn read(&self) -> Option<Deleted> {
+        Some(Deleted {
+            reason: Reason::from_word(&self.reason)?,
+            bytes: self.bytes,
+            length: Duration::from_millis(self.length_millis),
+            first: WallTime(self.first),
+            last: WallTime(self.last),
+            until: WallTime(self.until),
+        })
     }
 }
 

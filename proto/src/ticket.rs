@@ -3,10 +3,12 @@
 use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use stagger_model::allowance::RoomGrant;
 use stagger_model::scan::Level;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
 use tonic::Status;
 
+use crate::v1::ticket_terms::Room;
 use crate::v1::{self, Access};
 
 const SIGNATURE_BYTES: usize = 64;
@@ -30,6 +32,7 @@ pub struct Terms {
     pub epoch: u64,
     pub levels: Vec<Level>,
     pub holder: TokenId,
+    pub room: RoomGrant,
 }
 
 impl Terms {
@@ -62,6 +65,12 @@ impl Terms {
             epoch: wire.epoch,
             levels: wire.levels.into_iter().filter_map(Level::new).collect(),
             holder: TokenId(wire.holder),
+            room: match wire.room {
+                None => RoomGrant::Free,
+                Some(Room::BorrowsRoom(_)) => RoomGrant::Borrowed,
+                Some(Room::RoomBytesPerSecond(rate)) => RoomGrant::AtRate(BytesPerSecond(rate)),
+                Some(Room::IsRoomConfirmed(_)) => RoomGrant::Confirmed,
+            },
         })
     }
 
@@ -126,6 +135,12 @@ impl Signer {
             epoch: terms.epoch,
             levels: terms.levels.iter().map(|level| level.speed()).collect(),
             holder: terms.holder.0,
+            room: match terms.room {
+                RoomGrant::Free => None,
+                RoomGrant::Borrowed => Some(Room::BorrowsRoom(true)),
+                RoomGrant::AtRate(rate) => Some(Room::RoomBytesPerSecond(rate.0)),
+                RoomGrant::Confirmed => Some(Room::IsRoomConfirmed(true)),
+            },
         };
         let mut ticket = wire.encode_to_vec();
         let signature = self.0.sign(&ticket);
@@ -168,6 +183,7 @@ mod tests {
             epoch: 3,
             levels: Level::new(16).into_iter().collect(),
             holder: TokenId(4),
+            room: RoomGrant::AtRate(BytesPerSecond(10)),
         };
         let ticket = signer.sign(&terms);
         assert_eq!(Terms::verify(&ticket, &signer.public_key()).unwrap(), terms);

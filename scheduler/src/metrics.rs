@@ -50,6 +50,12 @@ fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
     ] {
         sheet.gauge(name, help, value as f64);
     }
+    let lag = status.time.saturating_sub(status.retention_time) as f64 / 1e9;
+    sheet.gauge(
+        "retention_clock_lag_seconds",
+        "How far the scheduler's clock is ahead of the one by which footage expires",
+        lag,
+    );
 }
 
 fn url_of(status: &v1::NodeStatus) -> String {
@@ -216,6 +222,26 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
     each(sheet, &streams, "stream_parity", "How many its running recording does", |each| {
         parity(&each.recorded_as)
     });
+    let deleted = |count: fn(&v1::Deleted) -> u64| {
+        streams.iter().flat_map(move |(labels, each)| {
+            each.deleted.iter().map(move |deleted| {
+                (
+                    [labels.clone(), vec![("reason", deleted.reason.clone())]].concat(),
+                    count(deleted),
+                )
+            })
+        })
+    };
+    sheet.counters(
+        "stream_deleted_bytes",
+        "What has been deleted of it, with copies and parity",
+        deleted(|each| each.bytes),
+    );
+    sheet.counters(
+        "stream_deleted_seconds",
+        "How long that footage lasted",
+        deleted(|each| each.length_millis / 1000),
+    );
     each(sheet, &streams, "stream_keep_seconds", "Its --keep, or else its --keep-min", |each| {
         set(each.keep_seconds).or(set(each.minimum_seconds))
     });

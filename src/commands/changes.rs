@@ -61,6 +61,10 @@ pub async fn rebalance(cluster: &Cluster, consent: Consent) -> Result<()> {
     change(cluster, Change::Rebalance(Everything {}), consent).await
 }
 
+pub async fn repair(cluster: &Cluster, consent: Consent) -> Result<()> {
+    change(cluster, Change::Repair(Everything {}), consent).await
+}
+
 fn drained(disks: Disks, Drain { cancel, consent }: Drain) -> (Change, Consent) {
     (if cancel { Change::Restore(disks) } else { Change::Drain(disks) }, consent)
 }

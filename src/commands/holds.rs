@@ -1,10 +1,12 @@
 //! `hold add`, `ls` and `rm`.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use serde_json::{Value, json};
-use stagger_model::units::show_duration;
+use stagger_model::units::spell_duration;
 use stagger_model::{HoldId, StreamName, WallTime};
-use stagger_presentation_client::{Error, Position};
+use stagger_presentation_client::{Error, Position, Timeline};
 use stagger_proto::{ask, now, v1};
 
 use super::listing::time_or_dash;
@@ -47,21 +49,65 @@ async fn add(
     reason: String,
     expires: Option<WallTime>,
 ) -> Result<()> {
+    let asked_at = now();
     let (from, to) = resolve(cluster, &name, range).await?;
-    let added = cluster.client.hold(name.as_str(), from..to, reason, expires, false).await?;
+    let request = v1::AddHoldRequest {
+        name: name.to_string(),
+        from: from.0,
+        to: to.0,
+        reason,
+        expires: expires.map(|time| time.0),
+        ..Default::default()
+    };
+    let added = cluster.client.hold(request).await?;
     // Only now is it certain what was not deleted meanwhile.
-    let found = length(&cluster.client.timeline(name.as_str()).await?.spans, from..to, &[]);
-    let (id, coming) =
-        (HoldId(added.hold.unwrap_or_default().id), if now() < to { " so far" } else { "" });
-    let until = expires.map_or("it is released".into(), local_time);
+    let timeline = cluster.client.timeline(name.as_str()).await?;
+    let id = HoldId(added.hold.unwrap_or_default().id);
+    let coming = if now() < to { " so far" } else { "" };
+    let until = expires.map_or("it is released".into(), |time| {
+        // The moments since the command was typed are not worth showing.
+        let left = Duration::from_secs(time.since(asked_at).as_secs_f64().round() as u64);
+        format!("{} ({} from now)", local_time(time), spell_duration(left))
+    });
     say(format_args!(
         "Hold {id} keeps \"{name}\" from {} to {} ({} of footage{coming}) until {until}.",
         local_time(from),
         local_time(to),
-        show_duration(found)
+        spell_duration(length(&timeline.spans, from..to, &[]))
     ));
-    added.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    for warning in shortfall(&timeline, from..to, now()).iter().chain(&added.warnings) {
+        note(format_args!("warning: {warning}"));
+    }
     Ok(())
+}
+
+/// How a hold on `range` keeps less than whoever placed it can have meant, if it does.
+fn shortfall(
+    timeline: &Timeline,
+    range: std::ops::Range<WallTime>,
+    now: WallTime,
+) -> Option<String> {
+    /// Footage may lack this much of a range without anybody being surprised.
+    const SLACK: Duration = Duration::from_secs(30);
+
+    let found = length(&timeline.spans, range.clone(), &[]);
+    let passed = range.end.min(now).since(range.start);
+    let cause = if timeline.incomplete { ", on the disks that answer" } else { "" };
+    if found.is_zero() && now < range.start {
+        let wait = spell_duration(range.start.since(now));
+        Some(format!(
+            "the range begins {wait} from now, so nothing is held yet; for an earlier day, give its date"
+        ))
+    } else if found.is_zero() && (passed > SLACK || range.end <= now) {
+        Some(format!(
+            "there is no footage in the range{cause}; `stagger ls NAME` shows what there is"
+        ))
+    } else if found + SLACK < passed {
+        let missing = spell_duration(passed - found);
+        Some(format!("{missing} of the range has no footage{cause}; `stagger ls NAME` shows why"))
+    } else {
+        None
+    }
 }
 
 async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Result<()> {
@@ -81,12 +127,12 @@ async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Re
             from,
             to,
             time_or_dash(hold.expires.map(WallTime)),
-            hold.reason.clone(),
+            purpose(hold),
         ]
     };
     if format.json {
         json::print(
-            &json!({"holds": holds.iter().map(|(name, hold)| json::hold(name, hold)).collect::<Value>()}),
+            &json!({"holds": holds.iter().flat_map(|(name, hold)| json::hold(name, hold)).collect::<Value>()}),
         );
     } else if holds.is_empty() {
         say("There are no holds. Add one with `stagger hold add NAME --from T --to T`.");
@@ -99,11 +145,24 @@ async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Re
     Ok(())
 }
 
+/// A hold's reason and, for a rule's hold, how many parts of its range it has.
+pub fn purpose(hold: &v1::Hold) -> String {
+    match hold.events {
+        0 | 1 => hold.reason.clone(),
+        parts => format!("{} ({parts} separate parts)", hold.reason),
+    }
+}
+
 async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {
     let streams = cluster.status().await?.streams;
     if let Some(stream) =
         streams.iter().find(|stream| stream.holds.iter().any(|hold| hold.id == id.0))
-        && let Some(loss) = loss_from_release(cluster, stream, id).await?
+        && let Some(loss) = loss_from_release(
+            cluster,
+            &cluster.stream(&StreamName::or_layer(&stream.name)?).await?,
+            id,
+        )
+        .await?
     {
         confirm(yes, &loss)?;
     }

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::append;
 use super::site::{Cluster, named};
-use super::streams::{refuse_to_delete, wire};
+use super::streams::{confirm, refuse_to_delete, wire};
 use crate::input::Usage;
 use crate::input::args::{Settings, Wait};
 use crate::output::{note, progress_bar, say};
@@ -43,6 +43,7 @@ pub async fn import(
     renditions: Vec<(String, PathBuf)>,
     at: Option<WallTime>,
     settings: &Settings,
+    yes: bool,
 ) -> Result<()> {
     if let (Some(at), Some(keep)) = (at, settings.keeping.keep)
         && !keep.is_zero()
@@ -57,6 +58,7 @@ pub async fn import(
     let (stop, mut options) = (signals::stop_requested()?, options(settings));
     // So that the same moment of each file has the same time.
     options.start = Some(at.unwrap_or_else(now));
+    options.may_delete = yes;
     import_file(cluster, &name, &file, options.clone(), &stop).await?;
     (options.rate, options.settings) = (None, Default::default());
     for (label, file) in renditions {
@@ -98,6 +100,7 @@ async fn import_file(
     options.expected_bytes = metadata.len();
     let length = source.demuxer.duration().map(|length| length.max(Duration::from_secs(1)));
     options.rate = options.rate.or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
+    options.may_delete = may_delete(cluster, name, &options).await?;
     let mut recorder = cluster.client.record(Source::Clip(name.to_string()), options).await?;
     let imported = async {
         source.copy(first, &mut recorder).await?.with_context(about)?;
@@ -123,6 +126,23 @@ async fn import_file(
         }
     }
     Ok(())
+}
+
+/// Whether the import may make room for itself. It asks if it needs to, unless it has been told.
+async fn may_delete(cluster: &Cluster, name: &StreamName, options: &RecordOptions) -> Result<bool> {
+    let request = v1::StartRecordingRequest {
+        stream: Some(v1::start_recording_request::Stream::Clip(name.to_string())),
+        settings: Some(options.settings.clone()),
+        expected_bytes: options.expected_bytes,
+        ..Default::default()
+    };
+    let plan = ask!(cluster.scheduler, preview_import, request).await.map_err(Error::from)?;
+    let Some(cost) = plan.warnings.first() else { return Ok(options.may_delete) };
+    confirm(
+        options.may_delete,
+        &format!("This deletes the oldest footage of other streams: {cost}"),
+    )?;
+    Ok(true)
 }
 
 pub async fn record(

@@ -5,12 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
+use stagger_model::deletion_record::Deleted;
 use stagger_model::scan::Level;
-use stagger_model::units::{show_duration, show_size};
+use stagger_model::units::{show_duration, show_size, spell_duration};
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
+use super::holds::purpose;
 use super::site::Cluster;
 use crate::input::args::Format;
 use crate::output::{Table, json, local_time, note, say};
@@ -28,10 +30,10 @@ pub fn keep(stream: &v1::StreamStatus) -> String {
 /// All of a stream's rules, in words.
 pub fn retention(stream: &v1::StreamStatus) -> String {
     let time = |words: &str, seconds| {
-        (seconds > 0).then(|| format!("{words} {}", show_duration(Duration::from_secs(seconds))))
+        (seconds > 0).then(|| format!("{words} {}", spell_duration(Duration::from_secs(seconds))))
     };
     let rules = [
-        Some(format!("keep {}", keep(stream))),
+        time("keep", stream.keep_seconds).or(Some("keep all".into())),
         (stream.keep_bytes > 0).then(|| format!("at most {}", show_size(stream.keep_bytes))),
         time("at least", stream.minimum_seconds),
         time("archive after", stream.archive_after_seconds),
@@ -147,7 +149,7 @@ async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<
         (
             WallTime(hold.from),
             WallTime(hold.to),
-            format!("hold {} {}", HoldId(hold.id), hold.reason),
+            format!("hold {} {}", HoldId(hold.id), purpose(hold)),
         )
     });
     let mut rows: Vec<(_, _, String)> =
@@ -163,8 +165,28 @@ async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<
             Table::new(["FROM", "TO", "LENGTH", "WHAT"], rows.into_iter().map(row))
         )),
     }
+    show_deleted(&stream);
     warn_if(timeline.incomplete);
     Ok(())
+}
+
+fn show_deleted(stream: &v1::StreamStatus) {
+    let row = |deleted: Deleted| {
+        [
+            local_time(deleted.first),
+            local_time(deleted.last),
+            show_duration(deleted.length),
+            show_size(deleted.bytes),
+            deleted.reason.phrase().into(),
+        ]
+    };
+    if !stream.deleted.is_empty() {
+        let rows = stream.deleted.iter().filter_map(v1::Deleted::read).map(row);
+        say(format_args!(
+            "\n{}",
+            Table::new(["DELETED FROM", "TO", "LENGTH", "SIZE", "WHY"], rows)
+        ));
+    }
 }
 
 fn warn_if(incomplete: bool) {

@@ -89,8 +89,7 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
     };
     let before = cluster.status().await?;
     let disks = || before.disks.iter().flat_map(|status| &status.disk);
-    let free: u64 =
-        disks().map(|disk| (disk.capacity_bytes / 10 * 9).saturating_sub(disk.used_bytes)).sum();
+    let free: u64 = disks().map(|disk| disk.spare_bytes / 10 * 9).sum();
     let kept = redundancy.unwrap_or(Redundancy::MIRROR).within(disks().count());
     let stored = load.bytes().saturating_mul(kept.width() as u64) / u64::from(kept.data());
     if stored > free {

@@ -5,6 +5,7 @@ mod append;
 mod catalog;
 mod certificates;
 mod changes;
+mod clock;
 mod disks;
 mod doctor;
 mod evidence;
@@ -133,8 +134,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             streams::change(cluster, change, rtsp, sub).await
         }
         Command::Camera(Camera::Rm { name }) => streams::remove_camera(cluster, name).await,
-        Command::Import { name, file, at, rendition, settings } => {
-            ingest::import(cluster, name, file, rendition, at, &settings).await
+        Command::Import { name, file, at, rendition, settings, yes } => {
+            ingest::import(cluster, name, file, rendition, at, &settings, yes).await
         }
         Command::Record { name, settings, wait } => {
             ingest::record(cluster, name, &settings, wait).await
@@ -172,6 +173,8 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         Command::Disk(command) => changes::disk(cluster, command).await,
         Command::Bank(command) => changes::bank(cluster, command).await,
         Command::Node(command) => changes::node(cluster, command).await,
+        Command::Repair(consent) => changes::repair(cluster, consent).await,
+        Command::Clock(command) => clock::run(cluster, command).await,
         Command::Rebalance(consent) => changes::rebalance(cluster, consent).await,
         local => unreachable!("{local:?} does not use a cluster"),
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
+use stagger_model::ranges::without;
 use stagger_model::units::{show_duration, show_size};
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::Span;
@@ -15,25 +16,14 @@ use crate::output::local_time;
 
 /// How much of `spans` is in `range`, and not `spared`.
 pub fn length(spans: &[Span], range: Range<WallTime>, spared: &[Range<WallTime>]) -> Duration {
-    let mut spared = spared.to_vec();
-    spared.sort_by_key(|range| range.start);
-    let within = |from: WallTime, to: WallTime| {
-        spans
-            .iter()
-            .map(|span| span.to.min(to).min(range.end).since(span.from.max(from)))
-            .sum::<Duration>()
-    };
-    let (mut from, mut total) = (range.start, Duration::ZERO);
-    for spared in spared {
-        total += within(from, spared.start);
-        from = from.max(spared.end);
-    }
-    total + within(from, range.end)
+    let within = |span: &Span| span.from.max(range.start)..span.to.min(range.end);
+    let left = without(&Vec::from_iter(spans.iter().map(within)), spared);
+    left.iter().map(|part| part.end.since(part.start)).sum()
 }
 
 fn held(stream: &v1::StreamStatus, except: Option<HoldId>) -> Vec<Range<WallTime>> {
     let holds = stream.holds.iter().filter(|hold| Some(HoldId(hold.id)) != except);
-    holds.map(|hold| WallTime(hold.from)..WallTime(hold.to)).collect()
+    holds.flat_map(v1::Hold::periods).collect()
 }
 
 /// The new limit, if it is lower than the `old`. Zero means none.
@@ -115,13 +105,9 @@ pub async fn loss_from_release(
     let timeline = cluster.client.timeline(&stream.name).await?;
     let before =
         |seconds| if seconds == 0 { WallTime::MIN } else { now() - Duration::from_secs(seconds) };
-    let lost = |spans, seconds| {
-        length(
-            spans,
-            WallTime(hold.from)..before(seconds).min(WallTime(hold.to)),
-            &held(stream, Some(id)),
-        )
-    };
+    let others = without(std::slice::from_ref(&(WallTime::MIN..WallTime::MAX)), &hold.periods());
+    let spared = [others, held(stream, Some(id))].concat();
+    let lost = |spans, seconds| length(spans, WallTime::MIN..before(seconds), &spared);
     let lost = lost(&timeline.on_disks, stream.keep_seconds)
         .max(lost(&timeline.archived, stream.archive_keep_seconds));
     let name = &stream.name;

@@ -17,7 +17,7 @@ pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::camera_args::Camera;
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
 pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, Node, Scheduling};
-pub use super::retention_args::{Hold, Keeping};
+pub use super::retention_args::{Clock, Hold, Keeping};
 use super::time::{parse_past, parse_position};
 use super::viewing_args::parse_rendition;
 pub use super::viewing_args::{Container, Export, Play, Players, Share, Transport, View};
@@ -136,6 +136,9 @@ pub enum Command {
         rendition: Vec<(String, PathBuf)>,
         #[command(flatten)]
         settings: Settings,
+        /// Do not ask, even if the disks are full and the oldest footage is deleted to make room
+        #[arg(short, long)]
+        yes: bool,
     },
     /// Record MPEG-TS from standard input
     Record {
@@ -255,6 +258,11 @@ pub enum Command {
     Node(NodeChange),
     /// Make the disks equally full, and share the cameras out among the gateways
     Rebalance(Consent),
+    /// Make room for the copies that full disks lack, by deleting the oldest footage
+    Repair(Consent),
+    /// Show or confirm the clock by which footage expires
+    #[command(subcommand)]
+    Clock(Clock),
     /// Back up, restore, rebuild or move the catalog
     #[command(subcommand)]
     Catalog(Catalog),

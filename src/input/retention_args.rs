@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use stagger_model::units::{parse_duration, parse_size};
 use stagger_model::{HoldId, Invalid, StreamName, WallTime};
 
-use super::args::{Format, Range};
+use super::args::{Consent, Format, Range};
 use super::time::parse_future;
 
 /// On the wire and here, zero means none.
@@ -62,6 +62,14 @@ pub enum Hold {
         #[arg(short, long)]
         yes: bool,
     },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Clock {
+    /// Show the scheduler's clock and the retention clock
+    Show,
+    /// Say that the scheduler's clock is right, after it has jumped or the site has been off
+    Confirm(Consent),
 }
 
 fn limit(text: &str) -> Result<Duration, Invalid> {

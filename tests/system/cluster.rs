@@ -106,13 +106,15 @@ async fn a_take_of_a_deposed_recorder_hides_none_of_its_successors_frames() {
     let takes = ask!(scheduler, locate, request).await.unwrap().takes;
     let (id, later) = (!takes[0].id, takes[1].start + 1_000_000_000);
     let take = Some(v1::Take { id, start: later, first_sequence: 40, ..takes[0].clone() });
-    let request = v1::RegisterTakeRequest { ticket, take: take.clone() };
+    let request = v1::RegisterTakeRequest { ticket, take: take.clone(), recorder_time: None };
     let refusal = ask!(scheduler, register_take, request).await.unwrap_err();
     assert!(refusal.message().contains("another recorder"));
 
     // It is listed all the same, as a rebuild would.
     let ticket = ticket_for_session_7(&scheduler).await;
-    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
+    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take, recorder_time: None })
+        .await
+        .unwrap();
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(0..100));
     let resumed = client.record(Source::Feed("door".into()), options).await.unwrap();
     assert_eq!(resumed.next_sequence(), 100);
@@ -154,7 +156,9 @@ async fn a_viewer_goes_on_with_a_successor_whose_take_begins_before_the_one_it_w
     let ticket = ticket_for_session_7(&scheduler).await;
     let (id, start, generation) = (!takes[0].id, takes[0].start + 1, takes[1].generation + 1);
     let take = Some(v1::Take { id, start, generation, first_sequence: 20, ..takes[0].clone() });
-    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take }).await.unwrap();
+    ask!(scheduler, register_take, v1::RegisterTakeRequest { ticket, take, recorder_time: None })
+        .await
+        .unwrap();
 
     let mut successor = client.record(door(), options).await.unwrap();
     assert_eq!(successor.next_sequence(), 20);

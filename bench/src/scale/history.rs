@@ -36,8 +36,11 @@ pub async fn make(cluster: &Cluster, etcd: &mut Client, days: u32) -> Result<()>
                     generation: first >> 22,
                     first_sequence: u64::from(day % SESSION) * 25 * Take::LONGEST.as_secs(),
                 };
-                let request =
-                    v1::RegisterTakeRequest { ticket: ticket.clone(), take: Some((&take).into()) };
+                let request = v1::RegisterTakeRequest {
+                    ticket: ticket.clone(),
+                    take: Some((&take).into()),
+                    recorder_time: None,
+                };
                 ask!(cluster.link, register_take, request).await?;
             }
             let found = etcd

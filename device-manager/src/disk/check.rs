@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use stagger_model::{BlockNumber, DiskId, StrandId, StreamName, WallTime};
+use stagger_model::{BlockNumber, DiskId, GapReason, StrandId, StreamName, WallTime};
 
 use super::DiskSpec;
 use super::prepare::inspect;
@@ -49,7 +49,8 @@ pub fn check(
             let mut reading = store.begin_read(strand, run).await;
             while !reading.is_done() {
                 for (block, found) in store.continue_read(&mut reading, 8 << 20).await {
-                    checked.blocks += 1;
+                    // The table's outline of an extent covers its gaps too.
+                    checked.blocks += u64::from(!matches!(found, Err(GapReason::Missing)));
                     let (bytes, is_damaged) = verdict(&found);
                     checked.bytes += bytes;
                     if is_damaged && let Some(strand) = store.strand(strand) {

@@ -1,13 +1,14 @@
 //! What others may ask of a disk's thread.
 
 use std::collections::HashMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use stagger_model::coverage::{Held, Stretch};
-use stagger_model::pacing::Need;
+use stagger_model::allowance::RoomGrant;
+use stagger_model::coverage::Stretch;
+use stagger_model::pacing::{Moment, Need};
 use stagger_model::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
@@ -16,7 +17,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use crate::store::{Expiry, Fragment, Inventory, Outcome, Placed, Rulebook};
+use crate::store::{Expiry, Fragment, Inventory, Listed, Outcome, Placed, Rulebook};
 
 pub type Reply<T> = oneshot::Sender<Result<T, Status>>;
 /// Successive blocks of a run, as they are read. They may begin before those that were asked for.
@@ -28,6 +29,7 @@ pub enum Command {
         strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         route: Route,
+        room: RoomGrant,
         reply: Reply<()>,
     },
     Read(ReadRequest),
@@ -99,13 +101,29 @@ pub struct Viewer {
     pub shed: CancellationToken,
 }
 
-/// What can be answered with no IO.
+/// What can be answered from memory, or for a listing, at least begun.
 #[derive(Debug)]
 pub enum Query {
-    Inventory { first: StrandId, reply: Reply<Inventory> },
-    Strand { strand: StrandId, reply: Reply<Option<Arc<Strand>>> },
-    Holdings { stream: StreamId, reply: Reply<(Vec<Held>, Option<Horizon>)> },
-    Places { stream: StreamId, from: WallTime, to: WallTime, reply: Reply<Places> },
+    Inventory {
+        first: StrandId,
+        reply: Reply<Inventory>,
+    },
+    Strand {
+        strand: StrandId,
+        reply: Reply<Option<Arc<Strand>>>,
+    },
+    Holdings {
+        stream: StreamId,
+        starts: RangeInclusive<WallTime>,
+        first: StrandId,
+        reply: Reply<(Listed, Option<Horizon>)>,
+    },
+    Places {
+        stream: StreamId,
+        from: WallTime,
+        to: WallTime,
+        reply: Reply<Places>,
+    },
 }
 
 #[derive(Debug)]
@@ -121,5 +139,7 @@ pub struct Orders {
     /// For the disks that have just listed their streams.
     pub expire: HashMap<DiskId, Arc<[Expiry]>>,
     pub book: Arc<Rulebook>,
+    /// What the retention clock showed, and when the node heard that.
+    pub retention_time: Option<(WallTime, Moment)>,
     pub scrub: HashMap<DiskId, u64>,
 }

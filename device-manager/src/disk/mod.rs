@@ -56,6 +56,8 @@ pub struct Condition {
     pub location: Location,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
+    /// The room that an import can have without any footage being deleted.
+    pub spare_bytes: u64,
     pub damaged_blocks: u64,
     pub unmended_blocks: u64,
     /// The part that the scrub has checked in this pass.

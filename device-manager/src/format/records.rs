@@ -4,10 +4,14 @@
 //! A tag is never reused.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use prost::{Message, Oneof};
 use stagger_model::coverage::Stretch;
+use stagger_model::deletion::Reason;
+use stagger_model::deletion_record::Deleted;
 use stagger_model::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
@@ -46,7 +50,7 @@ impl Stored for TableBatch {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
-    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
     pub change: Option<Change>,
 }
 
@@ -74,6 +78,214 @@ pub enum Change {
     HorizonDropped(u64),
     #[prost(message, tag = "9")]
     Note(Note),
+    /// Begins a snapshot. A Stagger that knows only an earlier [`TABLE_VERSION`] refuses the disk.
+    #[prost(uint32, tag = "10")]
+    Version(u32),
+    /// Replaces the entries of an open extent with index pages that are in the extent.
+    #[prost(message, tag = "11")]
+    Indexed(Indexed),
+    /// Stands in a snapshot for the closed extents that a table page lists.
+    #[prost(message, tag = "12")]
+    TablePage(StoredTablePage),
+    #[prost(message, tag = "13")]
+    Blob(StoredBlob),
+    #[prost(message, tag = "14")]
+    Deleted(StoredTotal),
+    /// Drops all of a stream's totals.
+    #[prost(fixed64, tag = "15")]
+    TotalsDropped(u64),
+    #[prost(message, tag = "16")]
+    Debt(StoredDebt),
+}
+
+/// The table of version 1 has no record that gives its version, and none of the kinds after `Note`.
+pub const TABLE_VERSION: u32 = 2;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Indexed {
+    #[prost(fixed64, tag = "1")]
+    pub extent: u64,
+    /// Bytes written, from the extent's start.
+    #[prost(uint64, tag = "2")]
+    pub used: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub pages: Vec<IndexPage>,
+    /// In a snapshot: some of the extent's stretches, as it no longer has the entries that gave them.
+    #[prost(message, repeated, tag = "4")]
+    pub stretches: Vec<StoredStretch>,
+}
+
+/// Where an [`ExtentIndex`] is that lists the blocks before it, in an extent that went on afterwards.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct IndexPage {
+    /// From the extent's start.
+    #[prost(uint64, tag = "1")]
+    pub offset: u64,
+    #[prost(uint64, tag = "2")]
+    pub length: u64,
+    /// No block that it lists is before `first`, or from `end` on.
+    #[prost(uint64, tag = "3")]
+    pub first: u64,
+    #[prost(uint64, tag = "4")]
+    pub end: u64,
+    /// How many blocks it lists, the sum of their lengths, and the bytes in the largest run so far.
+    #[prost(uint32, tag = "5")]
+    pub blocks: u32,
+    #[prost(uint64, tag = "6")]
+    pub payload_bytes: u64,
+    #[prost(uint64, tag = "7")]
+    pub peak_run: u64,
+}
+
+impl IndexPage {
+    /// No page takes more in a list.
+    pub const MOST_BYTES: usize = 56;
+
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.length
+    }
+
+    /// Whether it can be a page in the first `bytes` of an extent.
+    pub fn lies_within(&self, bytes: u64) -> bool {
+        self.offset.saturating_add(self.length) <= bytes
+            && (self.offset | self.length).is_multiple_of(SECTOR as u64)
+            && self.payload_bytes.max(self.peak_run) < BEYOND_ANY
+    }
+}
+
+/// Pages that hold one sealed structure, wherever they were free.
+#[derive(Clone, PartialEq, Message)]
+pub struct Area {
+    #[prost(fixed64, tag = "1")]
+    pub salt: u64,
+    /// The bytes that were written, in whole sectors.
+    #[prost(uint64, tag = "2")]
+    pub length: u64,
+    /// The first page and the count of pages of each section, in order.
+    #[prost(uint32, repeated, tag = "3")]
+    sections: Vec<u32>,
+}
+
+impl Area {
+    pub fn new(salt: u64, length: u64, pages: &[Range<u64>]) -> Self {
+        Self { salt, length, sections: pack_sections(pages) }
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        unpack_sections(&self.sections)
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.ranges().map(|pages| pages.end - pages.start).sum()
+    }
+}
+
+fn pack_sections(pages: &[Range<u64>]) -> Vec<u32> {
+    pages.iter().flat_map(|pages| [pages.start as u32, (pages.end - pages.start) as u32]).collect()
+}
+
+fn unpack_sections(sections: &[u32]) -> impl Iterator<Item = Range<u64>> {
+    let pairs = sections.as_chunks().0.iter();
+    pairs.map(|&[page, pages]| page.into()..u64::from(page) + u64::from(pages))
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct StoredTablePage {
+    /// Holds [`TableEntries`], twice.
+    #[prost(message, required, tag = "1")]
+    pub area: Area,
+    /// A bit for each extent that it lists, from the lowest on: set if that extent has since changed or gone.
+    #[prost(bytes = "vec", tag = "2")]
+    pub outdated: Vec<u8>,
+}
+
+/// The content of a table page: closed extents, each after its strand. It never changes.
+#[derive(Clone, PartialEq, Message)]
+pub struct TableEntries {
+    #[prost(message, repeated, tag = "1")]
+    pub strands: Vec<StoredStrand>,
+    #[prost(message, repeated, tag = "2")]
+    pub extents: Vec<StoredExtent>,
+}
+
+impl Stored for TableEntries {
+    const KIND: u8 = 7;
+}
+
+/// Bytes that a scheduler keeps on the disk under a key. With no area, the blob is dropped.
+#[derive(Clone, PartialEq, Message)]
+pub struct StoredBlob {
+    #[prost(fixed64, tag = "1")]
+    pub key: u64,
+    #[prost(uint64, tag = "2")]
+    pub length: u64,
+    /// Holds a [`BlobContent`].
+    #[prost(message, optional, tag = "3")]
+    pub area: Option<Area>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct BlobContent {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub bytes: Bytes,
+}
+
+impl Stored for BlobContent {
+    const KIND: u8 = 8;
+}
+
+/// All that the disk has deleted of one stream for one reason. It replaces the total before it.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct StoredTotal {
+    #[prost(fixed64, tag = "1")]
+    pub stream: u64,
+    #[prost(uint32, tag = "2")]
+    reason: u32,
+    #[prost(uint64, tag = "3")]
+    bytes: u64,
+    #[prost(uint64, tag = "4")]
+    length_millis: u64,
+    #[prost(sfixed64, tag = "5")]
+    first: i64,
+    #[prost(sfixed64, tag = "6")]
+    last: i64,
+    #[prost(sfixed64, tag = "7")]
+    until: i64,
+}
+
+impl StoredTotal {
+    pub fn new(stream: StreamId, total: &Deleted) -> Self {
+        Self {
+            stream: stream.0,
+            reason: total.reason.code(),
+            bytes: total.bytes,
+            length_millis: total.length.as_millis() as u64,
+            first: total.first.0,
+            last: total.last.0,
+            until: total.until.0,
+        }
+    }
+
+    /// `None` for a reason that a later Stagger has added.
+    pub fn total(&self) -> Option<Deleted> {
+        Some(Deleted {
+            reason: Reason::from_code(self.reason)?,
+            bytes: self.bytes,
+            length: Duration::from_millis(self.length_millis),
+            first: WallTime(self.first),
+            last: WallTime(self.last),
+            until: WallTime(self.until),
+        })
+    }
+}
+
+/// The bytes that a stream has stored beyond what its admitted rate allows.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct StoredDebt {
+    #[prost(fixed64, tag = "1")]
+    pub stream: u64,
+    #[prost(uint64, tag = "2")]
+    pub bytes: u64,
 }
 
 /// A stream's rules, or for stream 0 the cluster's arrangement. An empty one drops the last.
@@ -89,18 +301,12 @@ impl Change {
     /// A checksum shows only that a record is as it was written, perhaps by a machine with bad memory.
     pub fn is_possible(&self) -> bool {
         match self {
-            Self::Appended(extent) | Self::Closed(extent) => {
-                let StoredExtent { used, index_at, mean_run, peak_run, .. } = *extent;
-                used.max(mean_run).max(peak_run).max(extent.page) < BEYOND_ANY
-                    && extent.pages > 0
-                    && extent.written < u64::MAX - BEYOND_ANY
-                    && index_at <= used
-                    && (used | index_at).is_multiple_of(SECTOR as u64)
-                    && extent.blocks.iter().all(|block| block.lies_within(used))
-                    && extent
-                        .stretches
-                        .iter()
-                        .all(|blocks| blocks.first <= blocks.end && blocks.end < BEYOND_ANY)
+            Self::Appended(extent) | Self::Closed(extent) => extent.is_possible(),
+            Self::Indexed(Indexed { used, pages, stretches, .. }) => {
+                *used < BEYOND_ANY
+                    && used.is_multiple_of(SECTOR as u64)
+                    && pages.iter().all(|page| page.lies_within(*used))
+                    && stretches.iter().all(StoredStretch::is_possible)
             }
             Self::Segment(segment) => {
                 segment.number.max(segment.page) < BEYOND_ANY && segment.pages > 0
@@ -124,8 +330,8 @@ pub struct StoredExtent {
     /// Bytes written, from the extent's start.
     #[prost(uint64, tag = "5")]
     pub used: u64,
-    /// Orders the extents of a disk for deletion: the wall time of its last append, or for a
-    /// repair, of the footage.
+    /// Orders the extents of a disk for deletion: the retention clock's time at its last append, or for a
+    /// repair, when the footage was recorded.
     #[prost(uint64, tag = "6")]
     pub written: u64,
     /// While open: the entries that are new.
@@ -141,6 +347,31 @@ pub struct StoredExtent {
     pub mean_run: u64,
     #[prost(uint64, tag = "11")]
     pub peak_run: u64,
+    /// Orders the extents of a strand by their opening, from 1. With 0, it follows those before it.
+    #[prost(uint32, tag = "12")]
+    pub position: u32,
+    /// Once closed: `stretches` is only one from its first block to its last, and its index has the real ones.
+    #[prost(bool, tag = "13")]
+    pub is_outline: bool,
+    /// A repair has put it in the room that is set aside.
+    #[prost(bool, tag = "14")]
+    pub is_set_aside: bool,
+    /// Once closed: how many blocks it has, or 0 if that was not counted.
+    #[prost(uint32, tag = "15")]
+    pub block_count: u32,
+}
+
+impl StoredExtent {
+    pub fn is_possible(&self) -> bool {
+        let Self { used, index_at, mean_run, peak_run, .. } = *self;
+        used.max(mean_run).max(peak_run).max(self.page) < BEYOND_ANY
+            && self.pages > 0
+            && self.written < u64::MAX - BEYOND_ANY
+            && index_at <= used
+            && (used | index_at).is_multiple_of(SECTOR as u64)
+            && self.blocks.iter().all(|block| block.lies_within(used))
+            && self.stretches.iter().all(StoredStretch::is_possible)
+    }
 }
 
 /// How far a stream has been deleted to make room, so that a repair does not bring that back.
@@ -198,17 +429,11 @@ impl Stored for BankSegment {
 
 impl BankSegment {
     pub fn new(disk: DiskId, salt: u64, pages: &[Range<u64>]) -> Self {
-        let sections =
-            pages.iter().flat_map(|pages| [pages.start as u32, (pages.end - pages.start) as u32]);
-        Self { disk: disk.0, salt, sections: sections.collect() }
+        Self { disk: disk.0, salt, sections: pack_sections(pages) }
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
-        self.sections
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&[page, pages]| page.into()..u64::from(page) + u64::from(pages))
+        unpack_sections(&self.sections)
     }
 }
 
@@ -244,11 +469,26 @@ impl Stored for PieceHeader {
     const KIND: u8 = 4;
 }
 
-/// Ends a closed extent.
+/// Lists the blocks since the extent's start, or since the last of these. One ends a closed extent.
 #[derive(Clone, PartialEq, Message)]
 pub struct ExtentIndex {
     #[prost(message, repeated, tag = "1")]
     pub blocks: Vec<StoredBlock>,
+    /// In the one that ends the extent: those before it.
+    #[prost(message, repeated, tag = "2")]
+    pub earlier: Vec<IndexPage>,
+    /// Likewise, if the table has only an outline: the stretches of this extent, and of some before it in
+    /// its strand, so that one read lists many.
+    #[prost(message, repeated, tag = "3")]
+    pub listed: Vec<ListedExtent>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ListedExtent {
+    #[prost(fixed64, tag = "1")]
+    pub extent: u64,
+    #[prost(message, repeated, tag = "2")]
+    pub stretches: Vec<StoredStretch>,
 }
 
 impl Stored for ExtentIndex {
@@ -325,6 +565,15 @@ pub struct StoredStretch {
     gap: u32,
 }
 
+impl StoredStretch {
+    /// No stretch takes more in a list.
+    pub const MOST_BYTES: usize = 40;
+
+    pub fn is_possible(&self) -> bool {
+        self.first <= self.end && self.end < BEYOND_ANY
+    }
+}
+
 impl From<&Stretch> for StoredStretch {
     fn from(Stretch { blocks, from, to, gap }: &Stretch) -> Self {
         let gap = GapReason::code(*gap);
@@ -383,6 +632,32 @@ pub struct StoredStrand {
 impl StoredStrand {
     /// No strand is longer, with the longest name and the largest ring.
     pub const MOST_BYTES: usize = 1200;
+
+    pub fn stream(&self) -> StreamId {
+        StreamId(self.stream)
+    }
+
+    /// The strand, sharing the memory of a `known` ring if it has the same. A table has many takes of each.
+    pub fn into_strand(self, known: Option<&Arc<[DiskId]>>) -> Result<Strand, Invalid> {
+        let disks = || self.ring.iter().copied().map(DiskId);
+        let known = known.filter(|ring| disks().eq(ring.iter().copied()));
+        let ring = known.cloned().unwrap_or_else(|| disks().collect());
+        let redundancy = Redundancy::new(self.data, self.parity)?;
+        let take = Take {
+            id: TakeId(self.id),
+            stream: StreamId(self.stream),
+            stream_name: stagger_model::StreamName::or_layer(&self.stream_name)?,
+            layout: Layout::new(ring, self.ring_start, self.stride, redundancy, self.run_blocks)?,
+            start: WallTime(self.start),
+            first_block: BlockNumber(self.first_block),
+            period: Duration::from_millis(self.period_millis.into()),
+            session: SessionId(self.session),
+            first_sequence: self.first_sequence,
+            generation: self.generation,
+        };
+        let strand = Strand::new(take.into(), self.place as usize, &self.laps)?;
+        Ok(if self.is_staged { strand.staged() } else { strand })
+    }
 }
 
 impl From<&Strand> for StoredStrand {
@@ -408,28 +683,5 @@ impl From<&Strand> for StoredStrand {
             laps: strand.laps().into(),
             is_staged: strand.is_staged(),
         }
-    }
-}
-
-impl TryFrom<StoredStrand> for Strand {
-    type Error = Invalid;
-
-    fn try_from(take: StoredStrand) -> Result<Self, Invalid> {
-        let ring = take.ring.into_iter().map(DiskId).collect();
-        let redundancy = Redundancy::new(take.data, take.parity)?;
-        let whole = Take {
-            id: TakeId(take.id),
-            stream: StreamId(take.stream),
-            stream_name: stagger_model::StreamName::or_layer(&take.stream_name)?,
-            layout: Layout::new(ring, take.ring_start, take.stride, redundancy, take.run_blocks)?,
-            start: WallTime(take.start),
-            first_block: BlockNumber(take.first_block),
-            period: Duration::from_millis(take.period_millis.into()),
-            session: SessionId(take.session),
-            first_sequence: take.first_sequence,
-            generation: take.generation,
-        };
-        let strand = Self::new(whole.into(), take.place as usize, &take.laps)?;
-        Ok(if take.is_staged { strand.staged() } else { strand })
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::WallTime;
+use stagger_model::pacing::Moment;
 use stagger_proto::keyring::Keyring;
 use stagger_proto::ticket::Terms;
 use tonic::Status;
@@ -15,7 +16,8 @@ const IN_USE: Duration = Duration::from_secs(15 * 60);
 /// Past this many, the tickets that were used longest ago must be verified again.
 const MOST_REMEMBERED: usize = 1 << 16;
 
-type LastUse = (Arc<Terms>, WallTime);
+/// By the monotonic clock, so that a step of the node's wall clock ends no running stream.
+type LastUse = (Arc<Terms>, Moment);
 
 /// Remembers the tickets in use. That saves checking a signature for each block, and lets a running
 /// stream outlast its ticket while no scheduler is there to renew it.
@@ -30,20 +32,20 @@ impl Gate {
         Self { keyring, in_use: Mutex::default() }
     }
 
-    pub fn admit(&self, ticket: &Bytes, now: WallTime) -> Result<Arc<Terms>, Status> {
+    pub fn admit(&self, ticket: &Bytes, wall: WallTime, now: Moment) -> Result<Arc<Terms>, Status> {
         let lock = || stagger_proto::lock(&self.in_use);
         if let Some((terms, used)) = lock().get_mut(&ticket[..])
-            && now.since(*used) < IN_USE
+            && now.saturating_sub(*used) < IN_USE
         {
             *used = now;
             return Ok(terms.clone());
         }
         let terms = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
-        terms.check_time(now)?;
+        terms.check_time(wall)?;
         let mut in_use = lock();
         let mut kept = IN_USE;
         while in_use.len() >= MOST_REMEMBERED {
-            in_use.retain(|_, (_, used)| now.since(*used) < kept);
+            in_use.retain(|_, (_, used)| now.saturating_sub(*used) < kept);
             kept /= 2;
         }
         in_use.insert(ticket.to_vec(), (terms.clone(), now));
@@ -89,10 +91,15 @@ mod tests {
             epoch: 0,
             levels: Vec::new(),
             holder: TokenId(1),
+            room: Default::default(),
         });
-        assert!(Gate::new(keyring.clone()).admit(&ticket, minutes(11)).is_err());
+        let admits = |gate: &Gate, wall, minute| {
+            gate.admit(&ticket, minutes(wall), minutes(minute).since(WallTime(0))).is_ok()
+        };
+        assert!(!admits(&Gate::new(keyring.clone()), 11, 11));
         let gate = Gate::new(keyring);
-        assert!((0..100).all(|minute| gate.admit(&ticket, minutes(minute)).is_ok()));
-        assert!(gate.admit(&ticket, minutes(200)).is_err());
+        assert!((0..100).all(|minute| admits(&gate, minute, minute)));
+        assert!(admits(&gate, 100_000, 100), "the wall clock has jumped");
+        assert!(!admits(&gate, 200, 200));
     }
 }

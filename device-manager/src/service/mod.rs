@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
+use stagger_model::allowance::RoomGrant;
 use stagger_model::coverage::{Held, Stretch};
 use stagger_model::{BlockNumber, DiskId, StrandId, Take, WallTime};
 use stagger_proto::keyring::{Bearer, Keyring};
@@ -16,7 +17,7 @@ use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::device_manager_server::DeviceManager;
 use stagger_proto::v1::{self, Access, DiskState};
-use stagger_proto::{invalid, now};
+use stagger_proto::{invalid, moment, now};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::disk::{Blocks, Command, Disk, Query, Route};
@@ -79,7 +80,7 @@ impl Service {
         ticket: &Bytes,
         disk: u64,
     ) -> Result<(Arc<Terms>, Disk), Status> {
-        let terms = self.gate.admit(ticket, now())?;
+        let terms = self.gate.admit(ticket, now(), moment())?;
         bearer.check_ticket(&terms)?;
         self.roster.epoch.fetch_max(terms.epoch, Ordering::SeqCst);
         Ok((terms, self.disk(DiskId(disk))?))
@@ -156,7 +157,12 @@ impl DeviceManager for Service {
             fragments.push(fragment);
         }
 
-        disk.ask(|reply| Command::Put { strand, fragments, route, reply }).await?;
+        // Whatever is acknowledged from the journal needs room, so it is always held to a rate.
+        let room = match terms.room {
+            RoomGrant::Free if terms.access == Access::Record => RoomGrant::AtRate(terms.rate),
+            room => room,
+        };
+        disk.ask(|reply| Command::Put { strand, fragments, route, room, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }
 
@@ -212,8 +218,12 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::HoldingsReply>, Status> {
         let (bearer, request) = (Bearer::of(&request)?, request.into_inner());
         let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
-        let (strands, horizon) =
-            disk.query(|reply| Query::Holdings { stream: terms.stream, reply }).await?;
+        let starts = request.from.map_or(WallTime::MIN, WallTime)
+            ..=request.to.map_or(WallTime::MAX, WallTime);
+        let first = StrandId(request.first);
+        let (listed, horizon) = disk
+            .query(|reply| Query::Holdings { stream: terms.stream, starts, first, reply })
+            .await?;
         let held = |held: Held| v1::holdings_reply::Held {
             take: held.strand.take.id.0,
             strand: Some((&*held.strand).into()),
@@ -221,7 +231,8 @@ impl DeviceManager for Service {
             damaged: held.damaged.iter().map(|block| block.0).collect(),
         };
         Ok(Response::new(v1::HoldingsReply {
-            strands: strands.into_iter().map(held).collect(),
+            strands: listed.held.into_iter().map(held).collect(),
+            next: listed.next.map(|strand| strand.0),
             horizon_take: horizon.map(|horizon| horizon.take.0),
             horizon_until: horizon.map_or(0, |horizon| horizon.until.0),
         }))

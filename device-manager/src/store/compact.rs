@@ -9,9 +9,10 @@ use std::ops::Range;
 use stagger_model::everest::Section;
 
 use super::Store;
-use super::table::{ExtentId, Index};
+use super::extent::{Extent, ExtentId, Index};
 use crate::Error;
 use crate::device::Device;
+use crate::format::records::Change;
 
 /// One byte may be moved for so many that are written.
 const WRITTEN_PER_MOVED: i64 = 32;
@@ -49,7 +50,9 @@ impl<D: Device> Store<D> {
             self.wanted_height = 0;
             return Ok(());
         };
-        let Some(mut extent) = self.table.extent(moving.extent).cloned() else {
+        let Some(mut extent @ Extent { index: Index::At(index_at), .. }) =
+            self.table.extent(moving.extent).cloned()
+        else {
             self.space.release(moving.to);
             return Ok(());
         };
@@ -71,7 +74,7 @@ impl<D: Device> Store<D> {
             return Ok(());
         }
         self.freed.push(std::mem::replace(&mut extent.pages, moving.to));
-        self.change(extent.to_change(moving.extent))
+        self.change(Change::Closed(extent.to_closed(moving.extent, index_at)))
     }
 
     fn plan_moves(&mut self) {
@@ -96,9 +99,10 @@ impl<D: Device> Store<D> {
     /// Whether nothing but whole, closed extents is in `section`.
     fn is_movable(&self, section: Section) -> bool {
         let pages = section.pages();
-        let mut segments = self.table.segments().values().map(|segment| segment.range());
+        let segments = self.table.segments().values().map(|segment| segment.range());
+        let mut fixed = segments.chain(self.table.areas().flat_map(|area| area.ranges()));
         self.home_pages().end <= pages.start
-            && segments.all(|other| other.end <= pages.start || pages.end <= other.start)
+            && fixed.all(|other| other.end <= pages.start || pages.end <= other.start)
             && self.table.overlapping(pages.clone()).all(|(_, extent)| {
                 let inside = pages.start <= extent.pages.start && extent.pages.end <= pages.end;
                 inside && matches!(extent.index, Index::At(_))

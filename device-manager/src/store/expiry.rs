@@ -4,16 +4,18 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::retention::{STAGED, Share, Standing};
+use stagger_model::deletion::{Limits, Occasion, Reason, Standing};
+use stagger_model::deletion_record::Deleted;
+use stagger_model::retention::Share;
 use stagger_model::{BlockNumber, StrandId, StreamId, TakeId, WallTime};
 
 use super::Store;
-use super::table::{Extent, ExtentId};
+use super::extent::{Extent, ExtentId};
 use crate::Error;
 use crate::device::Device;
 
 const OLDEST_LISTED: usize = 32;
-/// The fragments of one run reach their disks within this, by those disks' clocks.
+/// The fragments of one run reach their disks within this.
 const SAME_AGE: Duration = Duration::from_secs(600);
 const CUT_TOLD_FOR: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -24,16 +26,15 @@ pub struct Cut {
     pub take: TakeId,
     pub end: BlockNumber,
     pub written: u64,
+    pub reason: Reason,
 }
 
-/// What only the scheduler knows of what may go. See [`stagger_model::retention::Retention::expired`].
+/// The scheduler's order to go over a stream, and delete what is wanted no longer.
 #[derive(Clone, Debug)]
 pub struct Expiry {
     pub stream: StreamId,
-    pub oversize: WallTime,
-    pub archived: WallTime,
+    pub limits: Limits,
     pub cuts: Vec<Cut>,
-    pub quiet: Vec<Range<WallTime>>,
 }
 
 #[derive(Clone, Debug)]
@@ -42,41 +43,38 @@ pub struct StreamUse {
     pub share: Share,
     pub held_bytes: u64,
     pub cuts: Vec<Cut>,
+    /// Footage within the stream's minimum had to go, in the last day.
     pub is_shorted: bool,
+    /// The disk's running totals of what it has deleted.
+    pub deleted: Vec<Deleted>,
 }
 
 /// What has lately been deleted or read.
 #[derive(Debug, Default)]
 pub struct Recent {
     pub cuts: HashMap<(StreamId, TakeId), (Cut, WallTime)>,
-    /// When footage within each stream's minimum last had to go.
-    pub shorted: HashMap<StreamId, WallTime>,
     /// When each staged extent was last read.
     pub read: HashMap<ExtentId, u64>,
 }
 
 impl<D: Device> Store<D> {
     pub fn expire(&mut self, order: &Expiry) -> Result<(), Error> {
-        let Some(rules) = self.known.of(order.stream) else { return Ok(()) };
-        let (now, retention) = (self.known.now, &rules.retention);
-        let expired = retention.expired(now, order.oversize, order.archived);
-        let is_due = |&(id, extent): &(ExtentId, &Extent)| match self.standing(extent) {
-            Standing::Ordinary => {
-                extent.span().end <= expired
-                    || retention.is_quiet(&extent.span(), &order.quiet, order.archived)
-                    || order.cuts.iter().any(|cut| self.is_cut(extent, cut))
-            }
-            Standing::Staged => {
-                let is_cold = WallTime(self.last_use(id, extent) as i64) + DAY < now;
-                is_cold
-                    || extent.span().end <= retention.archive_expired(now)
-                        && retention.standing(&extent.span(), now) != Standing::Held
-            }
-            Standing::Promised | Standing::Held => false,
+        if self.known.of(order.stream).is_none() {
+            return Ok(());
+        }
+        let due = |(id, extent): (ExtentId, &Extent)| {
+            let cut = || order.cuts.iter().find(|cut| self.is_cut(extent, cut));
+            let deletion = self
+                .decide(id, Occasion::Expiry(&order.limits))
+                .or_else(|| self.decide(id, Occasion::DeletedElsewhere(cut()?.reason)))?;
+            Some((id, deletion))
         };
-        let due: Vec<_> =
-            self.table.extents_of_stream(order.stream).filter(is_due).map(|(id, _)| id).collect();
-        self.drop_extents(due)
+        for (id, deletion) in
+            Vec::from_iter(self.table.extents_of_stream(order.stream).filter_map(due))
+        {
+            self.delete(id, deletion)?;
+        }
+        Ok(())
     }
 
     /// Whether another disk has deleted the rest of what is in `extent`.
@@ -91,7 +89,7 @@ impl<D: Device> Store<D> {
         })
     }
 
-    fn last_use(&self, id: ExtentId, extent: &Extent) -> u64 {
+    pub(super) fn last_use(&self, id: ExtentId, extent: &Extent) -> u64 {
         self.recent.read.get(&id).copied().unwrap_or(0).max(extent.written)
     }
 
@@ -105,49 +103,40 @@ impl<D: Device> Store<D> {
         }
     }
 
-    pub(super) fn coldest_staged(&self) -> Option<(ExtentId, u64)> {
+    pub(super) fn coldest_staged(&self) -> Option<ExtentId> {
         let staged = self.table.staged().filter(|(id, _)| Some(*id) != self.pinned);
-        staged.map(|(id, extent)| (id, self.last_use(id, extent))).min_by_key(|(_, used)| *used)
+        staged.min_by_key(|&(id, extent)| self.last_use(id, extent)).map(|(id, _)| id)
     }
 
     pub fn staged_bytes(&self) -> u64 {
         self.table.staged().map(|(_, extent)| self.geometry().bytes_in(&extent.pages)).sum()
     }
 
-    pub(super) fn limit_staged(&mut self) -> Result<(), Error> {
-        while self.staged_bytes() as f64 > self.geometry().capacity() as f64 * STAGED
-            && let Some((coldest, _)) = self.coldest_staged()
-        {
-            self.drop_extents(vec![coldest])?;
-        }
-        Ok(())
-    }
-
     pub fn count_extents(&self) -> usize {
         self.table.by_age().size_hint().0
     }
 
+    /// What the disk has of each stream, and what it has deleted.
     pub fn uses(&mut self) -> Vec<StreamUse> {
         let now = self.known.now;
         self.recent.cuts.retain(|_, (_, at)| now < *at + CUT_TOLD_FOR);
-        self.recent.shorted.retain(|_, at| now < *at + DAY);
-        let blank = |stream| {
-            let is_shorted = self.recent.shorted.contains_key(&stream);
-            StreamUse {
-                stream,
-                share: Share {
-                    revision: self.known.of(stream).map_or(0, |rules| rules.revision),
-                    ..Share::default()
-                },
-                held_bytes: 0,
-                cuts: Vec::new(),
-                is_shorted,
-            }
+        let blank = |stream| StreamUse {
+            stream,
+            share: Share { revision: self.revision(stream), ..Share::default() },
+            held_bytes: 0,
+            cuts: Vec::new(),
+            is_shorted: false,
+            deleted: Vec::new(),
         };
         let mut uses: HashMap<_, _> =
             self.table.streams().map(|stream| (stream, self.add_up(blank(stream)))).collect();
         for (&(stream, _), &(cut, _)) in &self.recent.cuts {
             uses.entry(stream).or_insert_with(|| blank(stream)).cuts.push(cut);
+        }
+        for (&(stream, reason), &total) in self.table.totals() {
+            let found = uses.entry(stream).or_insert_with(|| blank(stream));
+            found.is_shorted |= reason == Reason::Minimum && now < total.last + DAY;
+            found.deleted.push(total);
         }
         uses.into_values().collect()
     }
@@ -155,17 +144,21 @@ impl<D: Device> Store<D> {
     fn add_up(&self, mut found: StreamUse) -> StreamUse {
         let has_limit =
             self.known.of(found.stream).is_some_and(|rules| rules.retention.keep_bytes.is_some());
-        for (_, extent) in self.table.extents_of_stream(found.stream) {
-            let standing = self.standing(extent);
-            match standing {
-                Standing::Staged => {}
-                Standing::Held => found.held_bytes += self.geometry().bytes_in(&extent.pages),
-                Standing::Ordinary | Standing::Promised => found.share.bytes += extent.used,
+        let policy = self.known.policy(found.stream);
+        for entry in self.table.strands_of(found.stream).filter(|entry| !entry.strand.is_staged()) {
+            let take = entry.strand.take.id;
+            for (_, extent) in self.table.extents_of(entry.strand.id) {
+                let span = extent.span();
+                let standing = policy.standing(take, &span, self.known.now);
+                if standing == Standing::Held {
+                    found.held_bytes += self.geometry().bytes_in(&extent.pages);
+                } else {
+                    found.share.bytes += extent.used;
+                }
+                if has_limit && standing == Standing::Ordinary {
+                    found.share.oldest.push((policy.recorded_at(take, span.end), extent.used));
+                }
             }
-            found.share.oldest.extend(
-                (has_limit && standing == Standing::Ordinary)
-                    .then(|| (extent.span().end, extent.used)),
-            );
         }
         found.share.oldest.sort_unstable();
         found.share.oldest.truncate(OLDEST_LISTED);

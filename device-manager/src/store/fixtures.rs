@@ -1,8 +1,9 @@
 //! A small store on an emulated disk, and footage for it, for tests and fuzzing.
 
 use futures::executor::block_on;
+use stagger_model::deletion::Claimant;
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{Layout, Redundancy, SessionId, Take, TakeId, WallTime};
+use stagger_model::{Layout, Redundancy, SessionId, StreamId, Take, TakeId, WallTime};
 
 use super::*;
 use crate::device::emulated::Emulated;
@@ -73,7 +74,7 @@ pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
     Fragment { info, payload: payload.into() }
 }
 
-/// Stores blocks as an import does.
+/// Stores blocks with no journal, as a live recording's layers are.
 pub fn import(
     store: &mut Store<Emulated>,
     strand: &Arc<Strand>,
@@ -81,7 +82,7 @@ pub fn import(
     length: usize,
 ) {
     for number in blocks {
-        store.stage(strand, fragment(strand, number, length), None, Instant::now());
+        store.stage(strand, fragment(strand, number, length), Claimant::Live, Instant::now());
     }
     block_on(store.drain(Instant::now())).unwrap();
     block_on(store.commit()).unwrap();

@@ -54,7 +54,7 @@ async fn exercise(store: &mut Store<Emulated>) -> Result<(), Error> {
     let (now, blocks) = (Instant::now(), BlockNumber(0)..BlockNumber(12));
     for id in [1, 2] {
         let strand = strand(id);
-        store.holdings(strand.take.stream);
+        store.list_strand(strand.id).await;
         store.index(strand.id, blocks.clone()).await;
         let mut reading = store.begin_read(strand.id, blocks.clone()).await;
         while !reading.is_done() {

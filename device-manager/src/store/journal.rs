@@ -11,6 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use stagger_model::Strand;
 use stagger_model::admission::JournalHome;
+use stagger_model::deletion::Claimant;
 use stagger_model::units::{GIB, MIB};
 use tokio::time::Instant;
 
@@ -77,7 +78,7 @@ pub(super) fn read_segment(
         };
         let mut end = (at + header.length) as u64;
         for JournalEntry { strand, block } in header.content.entries {
-            let strand = Arc::new(Strand::try_from(strand).map_err(|_| Error::Newer)?);
+            let strand = Arc::new(strand.into_strand(None).map_err(|_| Error::Newer)?);
             let offset = next_payload(&mut end, block.length as usize);
             let payload = bytes.get(offset as usize..end as usize).unwrap_or_default();
             let fragment = Fragment { info: block.info(), payload: bytes.slice_ref(payload) };
@@ -128,7 +129,7 @@ impl<D: Device> Store<D> {
             self.device.write(offset, bytes).await?;
             // At once, because a commit for the next segment would otherwise drop this one.
             for (strand, fragment) in part {
-                self.stage(strand, fragment.clone(), Some(segment.number), now);
+                self.stage_journalled(strand, fragment.clone(), segment.number, now);
             }
         }
         Ok(self.device.flush().await?)
@@ -195,7 +196,7 @@ impl<D: Device> Store<D> {
         let usual = self.sizing().journal_segment_bytes();
         let pages = match self.home.pop_if(|_| bytes <= usual) {
             Some(pages) => pages,
-            None => self.allocate(&[usual.max(bytes), bytes], 0).await?,
+            None => self.allocate(&[usual.max(bytes), bytes], 0, Claimant::LiveOrStop).await?,
         };
         let segment = self.add_segment(pages)?;
         self.settle().await?;
@@ -260,10 +261,10 @@ impl<D: Device> Store<D> {
                 self.device.read_new(offset, self.geometry().bytes_in(&segment.range())).await?;
             for (strand, Fragment { info, payload }, _) in read_segment(&bytes, segment.salt)? {
                 // So as not to hold the whole segment.
-                self.stage(
+                self.stage_journalled(
                     &strand,
                     Fragment { info, payload: Bytes::copy_from_slice(&payload) },
-                    Some(segment.number),
+                    segment.number,
                     now,
                 );
             }

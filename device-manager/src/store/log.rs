@@ -2,11 +2,14 @@
 //!
 //! It has two halves. One holds the current generation: a snapshot, then the changes since. When
 //! that half is full, a snapshot of the next generation goes into the other. Every batch is
-//! written twice, since it describes footage that is not lost with it.
+//! written twice, since it describes footage that is not lost with it. A snapshot names table
+//! pages in place of most closed extents, so the halves do not limit how large the table is.
 
 use bytes::Bytes;
 use prost::Message;
 
+use super::area;
+use super::table::Table;
 use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
 use crate::format::records::{BEYOND_ANY, Change, Record, TableBatch};
@@ -20,6 +23,8 @@ const WINDOW: u64 = 1 << 20;
 /// How far past the last good batch to look for another, which would show damage in between.
 const LOOK_AHEAD: u64 = 4 * WINDOW;
 
+const BOTH_COPIES: Error = Error::Damaged("both copies of a part of its table are damaged");
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Log {
     half: usize,
@@ -31,15 +36,13 @@ pub struct Log {
 }
 
 impl Log {
-    /// Feeds the newest whole generation to `apply`, starting anew from `empty()` as needed.
+    /// The table, as the newest whole generation has it.
     ///
     /// The log that comes back must be rewritten before it is appended to.
-    pub async fn replay<T>(
+    pub async fn replay(
         device: &impl Device,
         superblock: &Superblock,
-        empty: impl Fn() -> T,
-        apply: impl Fn(&mut T, Change) -> Result<(), Error>,
-    ) -> Result<(Self, T), Error> {
+    ) -> Result<(Self, Table), Error> {
         let mut found = Vec::new();
         for half in 0..2 {
             let bytes = Self { half, ..Self::default() }.window(device, superblock, 0).await?;
@@ -56,8 +59,8 @@ impl Log {
         }
         found.sort_by_key(|log| std::cmp::Reverse(log.generation));
         for log in &found {
-            let mut table = empty();
-            if log.read(device, superblock, |change| apply(&mut table, change)).await? {
+            let mut table = Table::default();
+            if log.read(device, superblock, &mut table).await? {
                 return Ok((Self { generation: found[0].generation, ..*log }, table));
             }
         }
@@ -69,7 +72,7 @@ impl Log {
         &self,
         device: &impl Device,
         superblock: &Superblock,
-        mut apply: impl FnMut(Change) -> Result<(), Error>,
+        table: &mut Table,
     ) -> Result<bool, Error> {
         let end = superblock.geometry.table_half_bytes;
         let (mut next, mut whole, mut at, mut last_good) = (0, false, 0, 0);
@@ -85,7 +88,7 @@ impl Log {
                 at += padded(length) as u64;
                 last_good = at;
                 if content.settled > next {
-                    return Err(Error::Damaged("both copies of a part of its table are damaged"));
+                    return Err(BOTH_COPIES);
                 }
                 if content.sequence == next {
                     next += 1;
@@ -93,9 +96,16 @@ impl Log {
                     for record in content.records {
                         let change =
                             Some(record.change.ok_or(Error::Newer)?).filter(Change::is_possible);
-                        apply(
-                            change.ok_or(Error::Damaged("its table holds an impossible record"))?,
-                        )?;
+                        match change
+                            .ok_or(Error::Damaged("its table holds an impossible record"))?
+                        {
+                            Change::TablePage(page) => {
+                                let entries =
+                                    area::read(device, &superblock.geometry, &page.area).await;
+                                table.load_page(page, entries.ok_or(BOTH_COPIES)?)?;
+                            }
+                            change => table.apply(change)?,
+                        }
                     }
                 }
             }

@@ -7,6 +7,7 @@
 //! 2. The durable table lists nothing that was not flushed before it.
 //! 3. Space is reused only after the durable table has stopped listing it.
 //! 4. No sector that holds acknowledged data is written again while the table lists it.
+//! 5. No extent is deleted without a permission from [`stagger_model::deletion::decide`].
 //!
 //! The steps that keep them: [`Store::journal`] writes and flushes; [`Store::begin_write`] and
 //! [`Store::continue_write`] copy a run into its extent, changing the table in memory only;
@@ -15,14 +16,23 @@
 //! A store never decides when. After any error it must be dropped and the disk opened again: a
 //! flush that has failed once cannot be believed a second time.
 
+mod allowances;
+mod area;
 mod banking;
+mod blobs;
+mod cache;
+mod checkpoint;
 mod compact;
+mod delete;
 mod expiry;
+mod extent;
 #[cfg(any(test, fuzzing))]
 mod fixtures;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod index;
 mod journal;
+mod listing;
 mod log;
 mod pending;
 mod places;
@@ -31,6 +41,7 @@ mod room;
 mod rot;
 mod rules;
 mod table;
+mod table_pages;
 #[cfg(test)]
 pub mod tests;
 mod write;
@@ -41,22 +52,24 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::coverage::{Held, Stretch, join};
 use stagger_model::everest::Space;
 use stagger_model::sizing::Sizing;
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId, StreamId};
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId};
 use tokio::time::Instant;
 
+pub use self::allowances::Arrival;
 pub use self::banking::BankWrite;
 pub use self::expiry::{Cut, Expiry, StreamUse};
+use self::extent::ExtentId;
+pub use self::listing::{Listed, Listing};
 use self::log::Log;
 use self::pending::Pending;
 pub use self::pending::RunId;
 pub use self::places::Placed;
 pub use self::read::{Outcome, Reading, verdict};
 pub use self::rules::{Inventory, Rulebook};
-use self::table::{ExtentId, Table};
+use self::table::Table;
 pub use self::write::Writing;
 use crate::Error;
 use crate::bank::Lot;
@@ -92,7 +105,12 @@ pub struct Store<D> {
     recent: expiry::Recent,
     journal: journal::Position,
     banking: banking::Banking,
-    indexes: read::IndexCache,
+    indexes: index::Indexes,
+    allowances: allowances::Allowances,
+    /// The bytes of footage that live recording may still have deleted, to make up for what it has taken.
+    room_owed: u64,
+    /// The table pages have changed, which only a new generation of the log can record.
+    needs_snapshot: bool,
     /// Where the last read of footage ended.
     read_to: Cell<u64>,
     /// Made to the table in memory, and not yet logged.
@@ -101,8 +119,7 @@ pub struct Store<D> {
     freed: Vec<Range<u64>>,
     /// The extent that a write is under way in, which nothing else may close or delete.
     pinned: Option<ExtentId>,
-    /// When each open extent was last appended to.
-    appended: HashMap<ExtentId, Instant>,
+    appended: HashMap<ExtentId, write::LastAppend>,
     /// The highest section that was wanted while free space was too broken up to give it.
     wanted_height: u8,
     moves: VecDeque<compact::Moving>,
@@ -144,13 +161,14 @@ impl<D: Device> Store<D> {
         seed: u64,
         now: Instant,
     ) -> Result<Self, Error> {
-        let (log, table) = Log::replay(&device, &superblock, Table::default, Table::apply).await?;
+        let (log, table) = Log::replay(&device, &superblock).await?;
 
         let geometry = &superblock.geometry;
         let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
         let extents = table.by_age().map(|(_, extent)| extent.pages.clone());
         let segments = table.segments().values().map(|segment| segment.range());
-        if !extents.chain(segments).all(|pages| space.claim(pages)) {
+        let areas = table.areas().flat_map(|area| area.ranges());
+        if !extents.chain(segments).chain(areas).all(|pages| space.claim(pages)) {
             return Err(Error::Damaged("its table gives the same space to two owners"));
         }
         if table.by_age().any(|(_, extent)| extent.used > geometry.bytes_in(&extent.pages)) {
@@ -161,7 +179,11 @@ impl<D: Device> Store<D> {
             recent: expiry::Recent::default(),
             zoning: Zoning::new(geometry.zone_ends.len()),
             journal: journal::Position::after(&table),
-            appended: table.open_extents().map(|(id, _)| (id, now)).collect(),
+            appended: table
+                .open_extents()
+                .map(|(id, _)| (id, write::LastAppend { at: now, is_live: true }))
+                .collect(),
+            allowances: allowances::Allowances::read(&table),
             device,
             superblock,
             log,
@@ -170,7 +192,9 @@ impl<D: Device> Store<D> {
             home: Vec::new(),
             pending: Pending::default(),
             banking: banking::Banking::default(),
-            indexes: read::IndexCache::default(),
+            indexes: index::Indexes::default(),
+            room_owed: 0,
+            needs_snapshot: false,
             changes: Vec::new(),
             freed: Vec::new(),
             pinned: None,
@@ -208,27 +232,6 @@ impl<D: Device> Store<D> {
         DiskId(self.superblock.disk)
     }
 
-    /// Which blocks of `stream` are here. All of them are durable after the next commit.
-    pub fn holdings(&self, stream: StreamId) -> Vec<Held> {
-        let mut strands = HashMap::<StrandId, (&Arc<Strand>, Vec<Stretch>)>::new();
-        for entry in self.table.strands_of(stream) {
-            let extents = self.table.extents_of(entry.strand.id);
-            let stretches = extents.flat_map(|(_, extent)| extent.stretches.iter().cloned());
-            strands.insert(entry.strand.id, (&entry.strand, stretches.collect()));
-        }
-        for run in self.pending.runs_of(stream).filter(|run| run.is_journalled()) {
-            let (_, stretches) = strands.entry(run.strand.id).or_insert((&run.strand, Vec::new()));
-            stretches.extend(run.fragments.values().map(|kept| Stretch::from(kept.info())));
-        }
-        let held = |(strand, all): (&Arc<Strand>, _)| Held {
-            disk: self.id(),
-            strand: strand.clone(),
-            stretches: join(all, strand),
-            damaged: self.damaged_of(strand.id).collect(),
-        };
-        strands.into_values().map(held).collect()
-    }
-
     /// Whether there is anything for [`Self::commit`] to do.
     pub fn is_dirty(&self) -> bool {
         !self.changes.is_empty() || self.banking.has_unclaimed()
@@ -236,11 +239,10 @@ impl<D: Device> Store<D> {
 
     /// Makes every finished write and deletion durable, and frees the space that they let go of.
     pub async fn commit(&mut self) -> Result<(), Error> {
-        if self.known.is_unsaved {
-            self.save_rules()?;
-        }
-        self.keep_table_small().await?;
         self.keep_reserve()?;
+        self.save_rules()?;
+        self.save_debts()?;
+        self.keep_snapshot_small().await?;
         self.add_spare_segments()?;
         self.settle().await
     }
@@ -257,7 +259,8 @@ impl<D: Device> Store<D> {
         }
         self.journal = journal::Position::after(&self.table);
         self.save_rules()?;
-        self.keep_table_small().await?;
+        self.save_debts()?;
+        self.keep_snapshot_small().await?;
         self.settle().await?;
         futures::future::join_all(self.take_spent().into_iter().map(Lot::erase)).await;
         Ok(())
@@ -267,10 +270,12 @@ impl<D: Device> Store<D> {
     async fn settle(&mut self) -> Result<(), Error> {
         self.drop_spent_segments()?;
         self.banking.begin_commit();
-        if !self.changes.is_empty() {
+        if !self.changes.is_empty() || self.needs_snapshot {
             self.device.flush().await?;
             let changes = std::mem::take(&mut self.changes);
-            if !self.log.append(&self.device, &self.superblock, changes).await? {
+            if std::mem::take(&mut self.needs_snapshot)
+                || !self.log.append(&self.device, &self.superblock, changes).await?
+            {
                 self.rewrite_log().await?;
             }
             self.freed.drain(..).for_each(|pages| self.space.release(pages));

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::deletion::Claimant;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
@@ -30,6 +31,8 @@ pub struct Run {
     claims: Vec<Arc<Claim>>,
     /// All of it is old footage that a repair has brought.
     pub is_repair: bool,
+    /// On whose behalf the run asks for room.
+    pub claimant: Claimant,
 }
 
 /// What makes a fragment durable until its run is written.
@@ -38,6 +41,7 @@ pub enum Backing {
     /// It is of an import, or of a repair.
     Nothing {
         is_repair: bool,
+        claimant: Claimant,
     },
     Segment(u64),
     Bank(Arc<Claim>),
@@ -70,8 +74,11 @@ pub struct Pending {
 
 impl Pending {
     pub fn add(&mut self, strand: &Arc<Strand>, kept: Kept, backing: Backing, now: Instant) {
-        let (number, is_repair) =
-            (kept.info().number, matches!(backing, Backing::Nothing { is_repair: true }));
+        let number = kept.info().number;
+        let (is_repair, claimant) = match backing {
+            Backing::Nothing { is_repair, claimant } => (is_repair, claimant),
+            Backing::Segment(_) | Backing::Bank(_) => (false, Claimant::Live),
+        };
         let blocks = strand.take.layout.run_of(number);
         let run = self.runs.entry((strand.id, blocks.start)).or_insert_with(|| Run {
             strand: strand.clone(),
@@ -80,8 +87,12 @@ impl Pending {
             segments: Vec::new(),
             claims: Vec::new(),
             is_repair,
+            claimant,
         });
         run.is_repair &= is_repair;
+        if claimant == Claimant::Live {
+            run.claimant = claimant;
+        }
         let is_journalled = !matches!(backing, Backing::Nothing { .. });
         match backing {
             Backing::Segment(segment) if run.segments.last() != Some(&segment) => {
@@ -185,7 +196,7 @@ impl Pending {
         all.filter(move |kept| blocks.contains(&kept.info().number))
     }
 
-    fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {
+    pub fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {
         self.runs.range((id, BlockNumber(0))..=(id, BlockNumber::LIMIT)).map(|(_, run)| run)
     }
 }

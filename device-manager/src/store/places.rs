@@ -6,7 +6,7 @@ use stagger_model::profile::Place;
 use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
-use super::table::Extent;
+use super::extent::Extent;
 use crate::device::Device;
 use crate::profiler::Spot;
 
@@ -24,9 +24,7 @@ pub struct Placed {
 }
 
 fn span(extent: &Extent) -> Range<BlockNumber> {
-    let stretches = || extent.stretches.iter().map(|stretch| &stretch.blocks);
-    let first = stretches().map(|blocks| blocks.start).min().unwrap_or_default();
-    first..stretches().map(|blocks| blocks.end).max().unwrap_or(first)
+    extent.stretches.first().map(|first| first.blocks.start).unwrap_or_default()..extent.end()
 }
 
 impl<D: Device> Store<D> {
@@ -49,7 +47,7 @@ impl<D: Device> Store<D> {
     }
 
     pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
-        self.table.holds(strand, block)
+        self.table.may_hold(strand, block)
     }
 
     /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.

@@ -1,22 +1,17 @@
 //! Finds blocks through the index, and reads them in as few IOs as their places allow.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 use stagger_model::{BlockInfo, BlockNumber, GapReason, StrandId};
 
-use super::table::{ExtentId, Index};
-use super::write::locate;
+use super::extent::ExtentId;
 use super::{Fragment, Store};
 use crate::bank::Kept;
 use crate::device::{Device, SECTOR, aligned, padded};
-use crate::format::records::{ExtentIndex, PieceHeader, StoredBlock};
-use crate::format::{MAGIC, unseal};
+use crate::format::records::StoredBlock;
 
-/// About 12 MB of index entries.
-const CACHED_BLOCKS: usize = 100_000;
 /// Reading through this much costs less than a second IO would.
 const BRIDGED_BYTES: u64 = 64 << 10;
 
@@ -29,26 +24,6 @@ pub fn verdict(found: &Result<Kept, GapReason>) -> (u64, bool) {
         Ok(read) => read
             .map_or((0, false), |fragment| (fragment.payload.len() as u64, !fragment.is_whole())),
         Err(&reason) => (0, reason == GapReason::Damaged),
-    }
-}
-
-/// The indexes of the closed extents that were used last.
-#[derive(Debug, Default)]
-pub struct IndexCache {
-    indexes: HashMap<ExtentId, Arc<[StoredBlock]>>,
-    order: VecDeque<ExtentId>,
-    blocks: usize,
-}
-
-impl IndexCache {
-    pub fn insert(&mut self, id: ExtentId, index: Arc<[StoredBlock]>) {
-        self.blocks += index.len() + 1;
-        self.indexes.insert(id, index);
-        self.order.push_back(id);
-        while self.blocks > CACHED_BLOCKS {
-            let Some(oldest) = self.order.pop_front() else { break };
-            self.blocks -= self.indexes.remove(&oldest).map_or(0, |index| index.len() + 1);
-        }
     }
 }
 
@@ -96,7 +71,7 @@ fn end_of(block: &StoredBlock) -> u64 {
     block.offset + u64::from(block.length)
 }
 
-fn end_sector(block: &StoredBlock) -> u64 {
+pub(super) fn end_sector(block: &StoredBlock) -> u64 {
     padded(end_of(block) as usize) as u64
 }
 
@@ -113,6 +88,7 @@ impl<D: Device> Store<D> {
         let mut found: Vec<_> = stored.values().map(|(_, block)| block.info()).collect();
         found.extend(self.pending.fragments(strand, blocks).map(|kept| kept.info().clone()));
         found.sort_by_key(|info| info.number);
+        found.dedup_by_key(|info| info.number);
         found
     }
 
@@ -123,9 +99,9 @@ impl<D: Device> Store<D> {
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             let Some((extent, block)) = stored.remove(&number) else {
                 let waiting = self.pending.fragments(strand, number..number + 1).next().cloned();
-                let listed = || self.table.holds(strand, number);
-                let absent = || if listed() { GapReason::Damaged } else { GapReason::Missing };
-                parts.push_back(Part::Known((number, waiting.ok_or_else(absent))));
+                let is_listed = waiting.is_none() && self.lists(strand, number).await;
+                let absent = if is_listed { GapReason::Damaged } else { GapReason::Missing };
+                parts.push_back(Part::Known((number, waiting.ok_or(absent))));
                 continue;
             };
             match parts.back_mut() {
@@ -196,62 +172,5 @@ impl<D: Device> Store<D> {
             self.read_to.set(offset + length as u64);
         }
         Ok(())
-    }
-
-    /// Where those of `blocks` are that are in extents.
-    async fn stored(
-        &mut self,
-        strand: StrandId,
-        blocks: &Range<BlockNumber>,
-    ) -> BTreeMap<BlockNumber, (ExtentId, StoredBlock)> {
-        let extents = self.table.extents_of(strand).filter(|(_, extent)| extent.overlaps(blocks));
-        let mut found = BTreeMap::new();
-        for id in extents.map(|(id, _)| id).collect::<Vec<_>>() {
-            let mut add = |index: &[StoredBlock]| {
-                let wanted =
-                    index.iter().filter(|block| blocks.contains(&BlockNumber(block.number)));
-                found.extend(wanted.map(|block| (BlockNumber(block.number), (id, block.clone()))));
-            };
-            let Some(extent) = self.table.extent(id) else { continue };
-            match (&extent.index, self.indexes.indexes.get(&id)) {
-                (Index::Open(index), _) => add(index),
-                (Index::At(_), Some(index)) => add(index),
-                (&Index::At(at), None) => {
-                    let start = self.geometry().offset_of(extent.pages.start);
-                    let mut index = self.read_index(id, start, at..extent.used).await;
-                    index.retain(|block| block.lies_within(at));
-                    add(&index);
-                    self.indexes.insert(id, index.into());
-                }
-            }
-        }
-        found
-    }
-
-    /// Reads a closed extent's index or, if that is damaged, gathers it from the pieces' headers.
-    async fn read_index(&self, id: ExtentId, start: u64, index: Range<u64>) -> Vec<StoredBlock> {
-        let bytes = self.device.read_new(start + index.start, index.end - index.start).await;
-        let whole = unseal::<ExtentIndex>(&bytes.unwrap_or_default());
-        if let Some(whole) = whole.filter(|index| index.salt == id.0) {
-            return whole.content.blocks;
-        }
-        tracing::warn!(extent = id.0, "an extent's index is damaged; reading its headers instead");
-        let (mut blocks, mut at) = (Vec::new(), 0);
-        while at < index.start {
-            // Longer than any header, and read again only past the piece that it describes.
-            let window = (index.start - at).min(128 << 10);
-            let bytes = self.device.read_new(start + at, window).await.unwrap_or_default();
-            let Some(piece) = unseal::<PieceHeader>(&bytes).filter(|piece| piece.salt == id.0)
-            else {
-                let sealed = |skip: &usize| bytes[*skip..].starts_with(MAGIC);
-                at +=
-                    (SECTOR..bytes.len()).step_by(SECTOR).find(sealed).map_or(window, |s| s as u64);
-                continue;
-            };
-            let located = locate(piece.content.blocks, at + piece.length as u64);
-            at = located.last().map_or(at + SECTOR as u64, end_sector);
-            blocks.extend(located);
-        }
-        blocks
     }
 }

@@ -1,25 +1,55 @@
-//! Finds room on a disk that is always full, and deletes footage.
+//! Finds room on a disk that is always full.
+//!
+//! A full disk keeps two things free: a small reserve, so that live writes seldom wait, and a share
+//! that is set aside for repair and staging. Only live recording deletes footage to keep them free, and
+//! only about as much as it takes itself. So whatever else uses room cannot cause a deletion by that.
 
 use std::ops::Range;
 
-use stagger_model::coverage::Stretch;
+use stagger_model::StreamId;
+use stagger_model::deletion::{Claimant, Deletion, Occasion, Reason};
 use stagger_model::repair::Horizon;
-use stagger_model::retention::{Standing, first_to_go};
-use stagger_model::{BlockNumber, StrandId, StreamId};
 
-use super::table::{ExtentId, Index};
+use super::extent::ExtentId;
 use super::{Cut, Store};
 use crate::Error;
 use crate::device::Device;
 use crate::format::records::{Change, StoredHorizon};
 
+/// A disk that has less than its share set aside gains one byte for so many that it records.
+const RECORDED_PER_SET_ASIDE: u64 = 4;
+
+/// What wants room, if not live recording.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// An import, or a repair that a person has confirmed. Neither uses what is set aside.
+    NewFootage,
+    /// A copy of footage that the archive has.
+    Staging,
+    /// A lacking copy of ordinary footage. It leaves some of what is set aside to the next two.
+    Copy,
+    /// A block that takes the place of a damaged one.
+    Mending,
+    /// A lacking copy of footage that is held, or within its stream's minimum.
+    GuaranteedCopy,
+}
+
+impl Purpose {
+    /// Whether recording leaves the room that this takes from the set-aside share as it is. The copies of
+    /// guaranteed footage are part of their guarantee, so recording makes up for them in time.
+    pub fn counts_as_set_aside(self) -> bool {
+        matches!(self, Self::Copy | Self::Mending)
+    }
+}
+
 impl<D: Device> Store<D> {
-    /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`,
-    /// deleting the oldest footage until that fits. Any further size is for when all is deleted.
+    /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`, deleting
+    /// what the `claimant` may until that fits. Any further size is for when no more may be deleted.
     pub(super) async fn allocate(
         &mut self,
         sizes: &[u64],
         zone: usize,
+        claimant: Claimant,
     ) -> Result<Range<u64>, Error> {
         let wanted = self.geometry().height_for(sizes[0]);
         for &least in &sizes[1..] {
@@ -34,7 +64,7 @@ impl<D: Device> Store<D> {
                 if let Some(section) = section {
                     return Ok(section.pages());
                 }
-                if self.freed.is_empty() && !self.drop_oldest()? && !self.shrink_journal()? {
+                if self.freed.is_empty() && !self.evict(claimant)? && !self.shrink_journal()? {
                     break;
                 }
                 self.settle().await?;
@@ -43,78 +73,160 @@ impl<D: Device> Store<D> {
         Err(Error::Full)
     }
 
+    /// What a full disk keeps free: the reserve, and what is unused of the share that is set aside.
+    pub(super) fn wanted_free_bytes(&self) -> u64 {
+        let occupied = self.table.set_aside_pages() * self.geometry().page_bytes;
+        self.sizing().reserve_bytes() + self.sizing().set_aside_bytes().saturating_sub(occupied)
+    }
+
+    /// The room that an import can have without any footage being deleted.
+    pub fn spare_bytes(&self) -> u64 {
+        self.free_bytes().saturating_sub(self.wanted_free_bytes())
+    }
+
+    /// Whether recording deletes footage to go on, or soon will.
+    pub(super) fn is_full(&self) -> bool {
+        self.spare_bytes() < self.sizing().reserve_bytes()
+    }
+
+    /// How much must stay free after room is taken for this `purpose`.
+    fn floor_for(&self, purpose: Purpose) -> u64 {
+        let reserve = self.sizing().reserve_bytes();
+        match purpose {
+            Purpose::NewFootage => self.wanted_free_bytes(),
+            Purpose::Staging | Purpose::Copy => reserve + self.sizing().set_aside_bytes() / 4,
+            Purpose::Mending | Purpose::GuaranteedCopy => reserve,
+        }
+    }
+
+    /// Deletes what the `claimant` may, and returns the size of the largest section up to `wanted` bytes
+    /// that this `purpose` can then have. Fails if that would not hold `least` bytes.
+    pub(super) fn make_room_for(
+        &mut self,
+        purpose: Purpose,
+        claimant: Claimant,
+        wanted: u64,
+        least: u64,
+    ) -> Result<u64, Error> {
+        let section_for = |bytes| self.geometry().page_bytes << self.geometry().height_for(bytes);
+        let wanted = section_for(wanted);
+        let least = section_for(least);
+        let mut floor = self.floor_for(purpose);
+        if claimant != Claimant::Other {
+            // A person has agreed to what this takes, and not to filling up what is set aside as well.
+            floor = floor.min(self.free_bytes());
+        }
+        // Staged copies count as set aside, so their room would not go to an import.
+        let may_evict = claimant != Claimant::Other || purpose != Purpose::NewFootage;
+        while may_evict && self.free_bytes() < floor + wanted && self.evict(claimant)? {}
+
+        let spare = self.free_bytes().saturating_sub(floor).min(wanted);
+        let section = spare.checked_ilog2().map(|height| 1 << height);
+        section.filter(|&section| section >= least).ok_or(Error::Full)
+    }
+
+    pub(super) fn note_live_write(&mut self, bytes: u64) {
+        self.room_owed += bytes.div_ceil(RECORDED_PER_SET_ASIDE);
+    }
+
+    /// Makes up for the room that live recording has taken, and keeps staged copies to their share.
     pub(super) fn keep_reserve(&mut self) -> Result<(), Error> {
-        self.limit_staged()?;
-        while self.free_bytes() < self.sizing().reserve_bytes() && self.drop_oldest()? {}
-        Ok(())
-    }
+        while self.staged_bytes() > self.sizing().set_aside_bytes()
+            && self.evict(Claimant::Other)?
+        {}
 
-    /// Keeps a snapshot, which is written twice, to two thirds of its half of the log.
-    pub(super) async fn keep_table_small(&mut self) -> Result<(), Error> {
-        while self.table.weight() as u64 > self.geometry().table_half_bytes / 3 {
-            let open = self.table.open_extents().filter(|(id, _)| Some(*id) != self.pinned);
-            let longest = open.max_by_key(|(_, extent)| match &extent.index {
-                Index::Open(blocks) => blocks.len(),
-                Index::At(_) => 0,
-            });
-            if let Some(id) = longest.map(|(id, _)| id) {
-                self.close(id).await?;
-            } else if !self.drop_oldest()? {
-                break;
+        let is_recording = self.room_owed > 0;
+        while is_recording && self.free_bytes() < self.wanted_free_bytes() {
+            let is_urgent = self.free_bytes() < self.sizing().reserve_bytes();
+            let claimant = if is_urgent { Claimant::LiveOrStop } else { Claimant::Live };
+            let Some((id, deletion)) = self.next_to_evict(claimant) else { break };
+            let bytes =
+                self.table.extent(id).map_or(0, |extent| self.geometry().bytes_in(&extent.pages));
+            if !is_urgent && self.room_owed < bytes {
+                return Ok(());
             }
+            self.delete_for_room(id, deletion)?;
         }
+        self.room_owed = 0;
         Ok(())
     }
 
-    /// Deletes a stream's extents, whatever its rules say.
-    pub fn drop_stream(&mut self, stream: StreamId) -> Result<(), Error> {
-        self.forget_rules(stream)?;
-        self.drop_extents(self.table.extents_of_stream(stream).map(|(id, _)| id).collect())
-    }
-
-    /// Begins to delete a stream that gets no more blocks. Returns what [`Self::erase`] needs.
-    pub fn begin_erase(&mut self) -> u64 {
-        self.banking.begin_erase();
-        self.close_segment()
-    }
-
-    /// Deletes what it can of `stream`, and returns whether all is gone for good. That is only
-    /// once the journal segments from before it `began` are, or a recovery could bring some back.
-    pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
-        self.drop_stream(stream)?;
-        self.settle().await?;
-        let is_in_journal =
-            self.table.segments().range(..began).next().is_some() || self.banking.has_suspects();
-        let is_pending = self.pending.runs_of(stream).next().is_some();
-        Ok(!is_in_journal && !is_pending && self.holdings(stream).is_empty())
-    }
-
-    /// Deletes a strand, if `seen` is still all that there is of it. Returns whether it is gone.
-    pub fn drop_strand(&mut self, strand: StrandId, seen: &[Stretch]) -> Result<bool, Error> {
-        let Some(stream) = self.strand(strand).map(|strand| strand.take.stream) else {
-            return Ok(true);
-        };
-        let is_pending =
-            self.pending.fragments(strand, BlockNumber(0)..BlockNumber::LIMIT).next().is_some();
-        let holdings = self.holdings(stream);
-        if is_pending
-            || !holdings.iter().any(|held| held.strand.id == strand && held.stretches == seen)
-        {
-            return Ok(false);
+    /// Deletes the first extent that the `claimant` may have. Returns false if there is none.
+    fn evict(&mut self, claimant: Claimant) -> Result<bool, Error> {
+        match self.next_to_evict(claimant) {
+            Some((id, deletion)) => self.delete_for_room(id, deletion).map(|()| true),
+            None => Ok(false),
         }
-        let extents: Vec<_> = self.table.extents_of(strand).map(|(id, _)| id).collect();
-        extents.into_iter().try_for_each(|id| self.drop_extent(id)).map(|()| true)
+    }
+
+    /// The order in which a disk offers its extents. The model says which of them may go.
+    fn next_to_evict(&self, claimant: Claimant) -> Option<(ExtentId, Deletion)> {
+        let offer = |id: ExtentId, claimant| Some((id, self.decide(id, Occasion::Room(claimant))?));
+        let coldest_staged = || offer(self.coldest_staged()?, claimant);
+        let oldest = |claimant| {
+            let mut offers = self.table.by_age().filter_map(|(id, _)| offer(id, claimant));
+            offers.find(|(_, deletion)| deletion.reason().is_recorded())
+        };
+        let of_debtors =
+            || self.allowances.debtors().find_map(|stream| self.oldest_of_debtor(stream));
+        match claimant {
+            Claimant::Other => coldest_staged(),
+            Claimant::ConfirmedImport | Claimant::ConfirmedRepair => oldest(claimant),
+            Claimant::LiveFromDebtor => of_debtors(),
+            Claimant::Live => of_debtors().or_else(|| oldest(claimant)),
+            Claimant::LiveOrStop => self
+                .next_to_evict(Claimant::Live)
+                .or_else(coldest_staged)
+                .or_else(|| oldest(claimant)),
+        }
+    }
+
+    /// The oldest extent that a stream in debt can give up. It keeps those that it is still writing.
+    pub(super) fn oldest_of_debtor(&self, stream: StreamId) -> Option<(ExtentId, Deletion)> {
+        let closed = self
+            .table
+            .extents_of_stream(stream)
+            .filter(|(_, extent)| extent.open_index().is_none());
+        let offers = closed.filter_map(|(id, extent)| {
+            let deletion = self.decide(id, Occasion::Room(Claimant::LiveFromDebtor))?;
+            (deletion.reason() == Reason::Excess).then_some((extent.written, id, deletion))
+        });
+        offers.min_by_key(|&(written, ..)| written).map(|(_, id, deletion)| (id, deletion))
+    }
+
+    /// Deletes an extent, and notes that for repairs and for the disks that have the rest of its blocks.
+    fn delete_for_room(&mut self, id: ExtentId, deletion: Deletion) -> Result<(), Error> {
+        let reason = deletion.reason();
+        if let Some(extent) = self.table.extent(id).filter(|_| reason.is_recorded())
+            && let Some(take) = self.strand(extent.strand).map(|strand| strand.take.clone())
+        {
+            if !extent.is_set_aside
+                && matches!(reason, Reason::Room | Reason::Excess | Reason::Minimum)
+            {
+                self.room_owed =
+                    self.room_owed.saturating_sub(self.geometry().bytes_in(&extent.pages));
+            }
+            let cut = Cut { take: take.id, end: extent.end(), written: extent.written, reason };
+            self.raise_horizon(
+                take.stream,
+                Horizon { take: take.start, until: extent.span().end },
+            )?;
+            self.recent.cuts.insert((take.stream, take.id), (cut, self.known.now));
+        }
+        self.delete(id, deletion)
     }
 
     /// How far `stream` has been deleted to make room, for as long as there is none to spare.
     pub fn horizon(&self, stream: StreamId) -> Option<Horizon> {
-        let is_full = self.free_bytes() < self.sizing().reserve_bytes() * 4;
-        self.table.horizons().get(&stream).copied().filter(|_| is_full)
+        let has_room = self.spare_bytes() >= self.sizing().reserve_bytes() * 3;
+        self.table.horizons().get(&stream).copied().filter(|_| !has_room)
     }
 
     fn raise_horizon(&mut self, stream: StreamId, horizon: Horizon) -> Result<(), Error> {
         let horizons = self.table.horizons();
-        if horizons.get(&stream).is_some_and(|known| horizon <= *known) {
+        // A take that is dated ahead had a wrong clock, and says nothing of those since.
+        let is_sound = |known: &&Horizon| known.take <= self.known.now;
+        if horizons.get(&stream).filter(is_sound).is_some_and(|known| horizon <= *known) {
             return Ok(());
         }
         // So many take under a tenth of the table. Losing one costs only some needless copying.
@@ -125,43 +237,5 @@ impl<D: Device> Store<D> {
             self.change(Change::HorizonDropped(oldest.0))?;
         }
         self.change(StoredHorizon::change(stream, horizon))
-    }
-
-    /// Returns false if all that is left is held.
-    fn drop_oldest(&mut self) -> Result<bool, Error> {
-        let by_age = self.table.by_age().filter(|&(id, _)| Some(id) != self.pinned);
-        let first = first_to_go(
-            by_age.map(|(id, extent)| (id, extent.written, self.standing(extent))),
-            self.coldest_staged(),
-        );
-        let Some((id, standing)) = first else { return Ok(false) };
-        if let Some(extent) = self.table.extent(id).filter(|_| standing != Standing::Staged)
-            && let Some(take) = self.strand(extent.strand).map(|strand| strand.take.clone())
-        {
-            let (cut, now) =
-                (Cut { take: take.id, end: extent.end(), written: extent.written }, self.known.now);
-            self.raise_horizon(
-                take.stream,
-                Horizon { take: take.start, until: extent.span().end },
-            )?;
-            self.recent.cuts.insert((take.stream, take.id), (cut, now));
-            self.recent
-                .shorted
-                .extend((standing == Standing::Promised).then_some((take.stream, now)));
-        }
-        self.drop_extent(id).map(|()| true)
-    }
-
-    /// Apart from one that is being written.
-    pub(super) fn drop_extents(&mut self, mut extents: Vec<ExtentId>) -> Result<(), Error> {
-        extents.retain(|&id| Some(id) != self.pinned);
-        extents.into_iter().try_for_each(|id| self.drop_extent(id))
-    }
-
-    fn drop_extent(&mut self, id: ExtentId) -> Result<(), Error> {
-        self.freed.extend(self.table.extent(id).map(|extent| extent.pages.clone()));
-        self.appended.remove(&id);
-        self.recent.read.remove(&id);
-        self.change(Change::ExtentDropped(id.0))
     }
 }

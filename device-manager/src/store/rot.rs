@@ -16,7 +16,7 @@ impl<D: Device> Store<D> {
     /// Returns whether this is news.
     pub fn mark_damaged(&mut self, strand: StrandId, block: BlockNumber) -> bool {
         self.damaged.len() < MOST_DAMAGED
-            && self.table.holds(strand, block)
+            && self.table.may_hold(strand, block)
             && !self.damaged.contains_key(&(strand, block))
             && self.damaged.insert((strand, block), true).is_none()
     }
@@ -29,7 +29,7 @@ impl<D: Device> Store<D> {
     }
 
     pub fn count_unmended(&mut self) -> u64 {
-        self.damaged.retain(|&(strand, block), _| self.table.holds(strand, block));
+        self.damaged.retain(|&(strand, block), _| self.table.may_hold(strand, block));
         self.damaged.values().filter(|&&is_needed| is_needed).count() as u64
     }
 

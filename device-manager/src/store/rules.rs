@@ -1,20 +1,24 @@
 //! The rules that say what must be kept. They are on the disk, so that it makes room safely alone.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use stagger_model::retention::{Rules, Standing};
+use stagger_model::deletion::Policy;
+use stagger_model::holds::Hold;
+use stagger_model::retention::Rules;
 use stagger_model::{StrandId, StreamId, Take, WallTime};
 use stagger_proto::to_json;
 
 use super::Store;
-use super::table::{Extent, Table, note_weight};
+use super::table::{Table, note_weight};
 use crate::Error;
 use crate::device::Device;
 use crate::format::records::{Change, Note};
 
 /// The key of the note that has the cluster's arrangement, which only a scheduler reads.
 const ARRANGEMENT: u64 = 0;
+/// A longer note would not fit in a batch of the log.
+const MAX_NOTE_BYTES: usize = 400_000;
 const STRANDS_IN_A_PAGE: usize = 4096;
 
 /// What a scheduler has said, at one version.
@@ -29,29 +33,45 @@ pub struct Rulebook {
 #[derive(Debug, Default)]
 pub struct Known {
     /// Of every stream, as footage of any may come.
-    rules: HashMap<StreamId, Arc<Rules>>,
-    /// The table may lack some that it should have.
-    pub is_unsaved: bool,
-    /// Minimums count back from this.
+    rules: HashMap<StreamId, (Arc<Rules>, Policy)>,
+    /// The policy of a stream whose rules have not come yet: it has no limit, minimum or hold.
+    no_policy: Policy,
+    /// The streams whose note in the table may not be what it should.
+    unsaved: BTreeSet<StreamId>,
+    /// The streams whose note found no room.
+    refused: BTreeSet<StreamId>,
+    /// The time of the retention clock, as far as this disk knows it. A node's wall clock never moves it on.
     pub now: WallTime,
 }
 
 impl Known {
     pub fn read(table: &Table) -> Result<Self, Error> {
-        let read = |json: &String| {
-            let rules: Rules = serde_json::from_str(json).map_err(|_| Error::Newer)?;
-            Ok((rules.stream, rules.into()))
-        };
-        let rules = table
-            .notes()
-            .range(ARRANGEMENT + 1..)
-            .map(|(_, json)| read(json))
-            .collect::<Result<_, Error>>()?;
-        Ok(Self { rules, is_unsaved: false, now: stagger_proto::now() })
+        // Until a scheduler says more, no time has passed since the last write.
+        let last_write = table.by_age().next_back().map_or(0, |(_, extent)| extent.written);
+        let now = WallTime(i64::try_from(last_write).unwrap_or(i64::MAX)).min(stagger_proto::now());
+        let mut known = Self { now, ..Self::default() };
+        for (_, json) in table.notes().range(ARRANGEMENT + 1..) {
+            known.insert(serde_json::from_str(json).map_err(|_| Error::Newer)?);
+        }
+        Ok(known)
+    }
+
+    fn insert(&mut self, rules: Arc<Rules>) {
+        let policy = Policy::new(&rules.retention);
+        self.rules.insert(rules.stream, (rules, policy));
     }
 
     pub fn of(&self, stream: StreamId) -> Option<&Rules> {
-        self.rules.get(&stream).map(|rules| &**rules)
+        self.rules.get(&stream).map(|(rules, _)| &**rules)
+    }
+
+    pub fn policy(&self, stream: StreamId) -> &Policy {
+        self.rules.get(&stream).map_or(&self.no_policy, |(_, policy)| policy)
+    }
+
+    /// Has the next commit see whether the table should have the stream's rules.
+    pub fn review_note(&mut self, stream: StreamId) {
+        self.unsaved.insert(stream);
     }
 }
 
@@ -71,59 +91,88 @@ fn replaces(new: &str, old: Option<&String>) -> bool {
     (new["epoch"].as_u64(), new["archive"].is_u64()) > (old["epoch"].as_u64(), false)
 }
 
+/// Rules that take less room, and hold no less.
+fn coarsened(rules: &Rules) -> Rules {
+    let mut rules = rules.clone();
+    for hold in rules.retention.holds.iter_mut().chain(&mut rules.retention.inherited_holds) {
+        *hold = Hold::coarsened(hold);
+    }
+    rules
+}
+
 impl<D: Device> Store<D> {
     /// Goes by `book`, except where it is older than what the disk has, as after a restore. Returns
     /// whether all that matters here is on stable storage.
     pub async fn learn(&mut self, book: &Rulebook) -> Result<bool, Error> {
-        let table = &self.table;
         let mut old = std::mem::take(&mut self.known.rules);
         for new in &book.rules {
-            let newer = old.remove(&new.stream).filter(|old| old.revision > new.revision);
-            self.known.rules.insert(new.stream, newer.unwrap_or_else(|| new.clone()));
+            match old.remove(&new.stream) {
+                Some(same) if Arc::ptr_eq(&same.0, new) || same.0.revision > new.revision => {
+                    self.known.rules.insert(new.stream, same);
+                }
+                _ => {
+                    self.known.insert(new.clone());
+                    self.known.review_note(new.stream);
+                }
+            }
         }
         // A catalog that has never heard of a stream does not end its holds.
-        self.known.rules.extend(old.extract_if(|stream, _| table.notes().contains_key(&stream.0)));
-        if replaces(&book.arrangement, table.notes().get(&ARRANGEMENT)) {
-            self.note(ARRANGEMENT, book.arrangement.clone())?;
+        let notes = self.table.notes();
+        self.known.rules.extend(old.extract_if(|stream, _| notes.contains_key(&stream.0)));
+        if replaces(&book.arrangement, notes.get(&ARRANGEMENT)) {
+            self.note(ARRANGEMENT, book.arrangement.clone(), self.notes_limit())?;
         }
-        let is_whole = self.save_rules()?;
-        self.settle().await.map(|()| is_whole)
+        self.known.unsaved.append(&mut self.known.refused);
+        self.save_rules()?;
+        self.settle().await.map(|()| self.known.refused.is_empty())
     }
 
-    /// Has the table follow the rules of the streams that have footage here, or holds.
-    pub(super) fn save_rules(&mut self) -> Result<bool, Error> {
-        self.known.is_unsaved = false;
-        let wanted = |rules: &Arc<Rules>| {
-            let matters = !rules.retention.holds.is_empty()
-                || self.table.strands_of(rules.stream).next().is_some();
-            (rules.stream.0, if matters { to_json(rules) } else { String::new() })
-        };
-        let notes: Vec<_> = self.known.rules.values().map(wanted).collect();
-        notes
-            .into_iter()
-            .try_fold(true, |is_whole, (stream, json)| Ok(self.note(stream, json)? && is_whole))
+    /// Has the table follow the rules of the streams that have footage here, or a person's hold.
+    pub(super) fn save_rules(&mut self) -> Result<(), Error> {
+        for stream in std::mem::take(&mut self.known.unsaved) {
+            let Some((rules, _)) = self.known.rules.get(&stream) else { continue };
+            let rules = rules.clone();
+            let mut holds = rules.retention.holds.iter().chain(&rules.retention.inherited_holds);
+            let matters = holds.any(|hold| !hold.is_of_events())
+                || self.table.strands_of(stream).next().is_some();
+            let json = if matters { to_json(&rules) } else { String::new() };
+            // Long lists of events must leave room for the holds that people place.
+            let is_saved = self.note(stream.0, json, self.notes_limit() / 2)?
+                || self.note(stream.0, to_json(&coarsened(&rules)), self.notes_limit())?;
+            if !is_saved {
+                self.known.refused.insert(stream);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn forget_rules(&mut self, stream: StreamId) -> Result<(), Error> {
         self.known.rules.remove(&stream);
-        self.note(stream.0, String::new()).map(drop)
+        self.note(stream.0, String::new(), 0).map(drop)
     }
 
-    /// Returns false if notes would take too much of the table.
-    fn note(&mut self, stream: u64, json: String) -> Result<bool, Error> {
-        let notes = self.table.notes();
-        let old = notes.get(&stream).map_or("", |old| old);
+    /// The most that all notes may weigh.
+    fn notes_limit(&self) -> usize {
+        self.geometry().table_half_bytes as usize / 6
+    }
+
+    /// Returns false if the note would grow, and all notes would then weigh more than `limit`.
+    fn note(&mut self, stream: u64, json: String, limit: usize) -> Result<bool, Error> {
+        let old = self.table.notes().get(&stream).map_or("", |old| old);
         if old == json {
             return Ok(true);
         }
-        let weight =
-            notes.values().map(|json| note_weight(json)).sum::<usize>() + json.len() - old.len();
-        let fits = json.len() <= old.len()
-            || json.len() < 400_000 && weight as u64 <= self.geometry().table_half_bytes / 6;
+        let weight = self.table.notes_weight() + note_weight(&json) - old.len();
+        let fits = json.len() <= old.len() || json.len() < MAX_NOTE_BYTES && weight <= limit;
         if fits {
             self.change(Change::Note(Note { stream, json }))?;
         }
         Ok(fits)
+    }
+
+    /// The time of the retention clock, as far as this disk knows it.
+    pub fn time(&self) -> WallTime {
+        self.known.now
     }
 
     pub fn set_time(&mut self, now: WallTime) {
@@ -140,15 +189,6 @@ impl<D: Device> Store<D> {
         book.rules.iter().filter(is_here).any(|rules| {
             self.known.of(rules.stream).is_none_or(|known| known.revision < rules.revision)
         })
-    }
-
-    pub(super) fn standing(&self, extent: &Extent) -> Standing {
-        let Some(entry) = self.table.strand(extent.strand) else { return Standing::Ordinary };
-        match self.known.of(entry.strand.take.stream) {
-            _ if entry.strand.is_staged() => Standing::Staged,
-            Some(rules) => rules.retention.standing(&extent.span(), self.known.now),
-            None => Standing::Ordinary,
-        }
     }
 
     pub fn inventory(&self, first: StrandId) -> Inventory {

@@ -1,93 +1,28 @@
-//! The table: which extents and journal segments a disk has. It changes only through
+//! The table: which extents and journal segments a disk has. What it lists changes only through
 //! [`Table::apply`], so the running disk and a replay of its log cannot disagree.
+//!
+//! The whole table is in memory. On the disk, the closed extents of a large one are in table pages,
+//! and the rest is in the log.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use stagger_model::coverage::{Stretch, join};
+use stagger_model::deletion::Reason;
+use stagger_model::deletion_record::Deleted;
 use stagger_model::repair::Horizon;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
+use super::extent::{Extent, ExtentId, Index};
+use super::table_pages::{TablePages, is_outdated};
 use crate::Error;
 use crate::format::records::{
-    Change, Note, Segment, StoredBlock, StoredExtent, StoredHorizon, StoredStrand,
+    Area, Change, Note, Segment, StoredBlob, StoredDebt, StoredExtent, StoredHorizon, StoredStrand,
+    StoredTablePage, StoredTotal, TABLE_VERSION, TableEntries,
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ExtentId(pub u64);
-
-#[derive(Clone, Debug)]
-pub struct Extent {
-    pub strand: StrandId,
-    pub pages: Range<u64>,
-    pub used: u64,
-    pub written: u64,
-    pub stretches: Vec<Stretch>,
-    pub index: Index,
-    /// The bytes in a run, on average and at most.
-    pub mean_run: u64,
-    pub peak_run: u64,
-}
-
-/// An open extent's index is in the table. A closed one's is in the extent, and read on demand.
-#[derive(Clone, Debug)]
-pub enum Index {
-    Open(Vec<StoredBlock>),
-    At(u64),
-}
-
-impl Extent {
-    pub fn overlaps(&self, blocks: &Range<BlockNumber>) -> bool {
-        self.stretches.iter().any(|s| s.blocks.start < blocks.end && blocks.start < s.blocks.end)
-    }
-
-    /// From its first footage to its last.
-    pub fn span(&self) -> Range<WallTime> {
-        let from = self.stretches.iter().map(|stretch| stretch.from).min().unwrap_or_default();
-        from..self.stretches.iter().map(|stretch| stretch.to).max().unwrap_or(from)
-    }
-
-    pub fn end(&self) -> BlockNumber {
-        self.stretches.iter().map(|stretch| stretch.blocks.end).max().unwrap_or_default()
-    }
-
-    /// The change that would create the extent as it is.
-    pub fn to_change(&self, id: ExtentId) -> Change {
-        let stored = StoredExtent {
-            id: id.0,
-            strand: self.strand.0,
-            page: self.pages.start,
-            pages: self.pages.end - self.pages.start,
-            used: self.used,
-            written: self.written,
-            ..Default::default()
-        };
-        match &self.index {
-            Index::Open(blocks) => {
-                Change::Appended(StoredExtent { blocks: blocks.clone(), ..stored })
-            }
-            &Index::At(index_at) => {
-                let stretches = self.stretches.iter().map(Into::into).collect();
-                let Self { mean_run, peak_run, .. } = *self;
-                Change::Closed(StoredExtent { index_at, stretches, mean_run, peak_run, ..stored })
-            }
-        }
-    }
-
-    /// No less than the extent takes in a snapshot.
-    fn weight(&self) -> usize {
-        80 + match &self.index {
-            Index::Open(blocks) => index_bytes(blocks),
-            Index::At(_) => 40 * self.stretches.len(),
-        }
-    }
-}
-
-/// No less than `blocks` take in a header or an index.
-pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
-    blocks.iter().map(|block| StoredBlock::MOST_BYTES + block.summary.len()).sum()
-}
+/// So many stretches of each closed extent do not count against the table's limit on them.
+pub const FREE_STRETCHES: usize = 2;
 
 #[derive(Debug)]
 pub struct StrandEntry {
@@ -97,6 +32,8 @@ pub struct StrandEntry {
     pub open: Option<ExtentId>,
     /// No block from this one on has been stored.
     pub end: BlockNumber,
+    /// How many of the extents are in no table page. While any is, a snapshot has the strand.
+    unpaged: usize,
 }
 
 #[derive(Debug, Default)]
@@ -111,7 +48,19 @@ pub struct Table {
     horizons: BTreeMap<StreamId, Horizon>,
     notes: BTreeMap<u64, String>,
     staged: BTreeSet<ExtentId>,
-    weight: usize,
+    table_pages: TablePages,
+    blobs: BTreeMap<u64, StoredBlob>,
+    totals: BTreeMap<(StreamId, Reason), Deleted>,
+    debts: BTreeMap<StreamId, u64>,
+    /// What a snapshot takes for strands and extents, at most.
+    extents_weight: usize,
+    /// The part of that which is for open extents, without their strands.
+    open_weight: usize,
+    notes_weight: usize,
+    /// The stretches of closed extents, beyond [`FREE_STRETCHES`] for each.
+    extra_stretches: usize,
+    /// The pages of the extents that are staged, or that a repair has put in the room that is set aside.
+    set_aside_pages: u64,
 }
 
 const CONTRADICTION: Error = Error::Damaged("its table contradicts itself");
@@ -119,21 +68,36 @@ const CONTRADICTION: Error = Error::Damaged("its table contradicts itself");
 impl Table {
     pub fn apply(&mut self, change: Change) -> Result<(), Error> {
         match change {
-            Change::Strand(stored) => {
-                let strand = Arc::new(Strand::try_from(stored).map_err(|_| Error::Newer)?);
-                if !self.strands.contains_key(&strand.id) {
-                    self.weight += strand_weight(&strand);
-                    self.streams.entry(strand.take.stream).or_default().push(strand.id);
-                    let end = BlockNumber(0);
-                    self.strands.insert(
-                        strand.id,
-                        StrandEntry { strand, extents: Vec::new(), open: None, end },
-                    );
-                }
+            Change::Version(..=TABLE_VERSION) => {}
+            Change::Version(_) => return Err(Error::Newer),
+            Change::Strand(stored) => _ = self.add_strand(stored)?,
+            Change::Appended(stored) => self.append(stored).ok_or(CONTRADICTION)?,
+            Change::Indexed(indexed) => {
+                let id = ExtentId(indexed.extent);
+                let mut extent = self.unlist(id).ok_or(CONTRADICTION)?;
+                let strand = &self.strands[&extent.strand].strand;
+                extent.add_index_pages(indexed, strand).ok_or(CONTRADICTION)?;
+                self.list(id, extent);
             }
-            Change::Appended(stored) => self.put(stored, true)?,
-            Change::Closed(stored) => self.put(stored, false)?,
+            Change::Closed(stored) => self.put_closed(stored).ok_or(CONTRADICTION)?,
             Change::ExtentDropped(id) => self.drop_extent(ExtentId(id)).ok_or(CONTRADICTION)?,
+            // Its entries must be read first: see `load_page`.
+            Change::TablePage(_) => return Err(CONTRADICTION),
+            Change::Blob(blob) if blob.area.is_some() => drop(self.blobs.insert(blob.key, blob)),
+            Change::Blob(blob) => drop(self.blobs.remove(&blob.key)),
+            Change::Deleted(stored) => {
+                let total = stored.total().ok_or(Error::Newer)?;
+                self.totals.insert((StreamId(stored.stream), total.reason), total);
+            }
+            Change::TotalsDropped(dropped) => {
+                self.totals.retain(|(stream, _), _| stream.0 != dropped)
+            }
+            Change::Debt(StoredDebt { stream, bytes: 0 }) => {
+                self.debts.remove(&StreamId(stream));
+            }
+            Change::Debt(StoredDebt { stream, bytes }) => {
+                self.debts.insert(StreamId(stream), bytes);
+            }
             Change::Horizon(StoredHorizon { stream, take, until }) => {
                 self.horizons.insert(
                     StreamId(stream),
@@ -142,9 +106,9 @@ impl Table {
             }
             Change::HorizonDropped(stream) => drop(self.horizons.remove(&StreamId(stream))),
             Change::Note(Note { stream, json }) => {
-                self.weight -= self.notes.remove(&stream).map_or(0, |old| note_weight(&old));
+                self.notes_weight -= self.notes.remove(&stream).map_or(0, |old| note_weight(&old));
                 if !json.is_empty() {
-                    self.weight += note_weight(&json);
+                    self.notes_weight += note_weight(&json);
                     self.notes.insert(stream, json);
                 }
             }
@@ -154,114 +118,292 @@ impl Table {
         Ok(())
     }
 
-    fn put(&mut self, stored: StoredExtent, is_open: bool) -> Result<(), Error> {
-        let id = ExtentId(stored.id);
-        let before = self.unlist(id);
-        let entry = self.strands.get_mut(&StrandId(stored.strand)).ok_or(CONTRADICTION)?;
-        if before.is_none() {
-            entry.extents.push(id);
-        }
-        let (index, stretches) = if is_open {
-            let (mut blocks, mut stretches) = match before {
-                Some(Extent { index: Index::Open(blocks), stretches, .. }) => (blocks, stretches),
-                Some(_) => return Err(CONTRADICTION),
-                None => Default::default(),
+    fn add_strand(&mut self, stored: StoredStrand) -> Result<StrandId, Error> {
+        let siblings = self.streams.get(&stored.stream());
+        let sibling = siblings.and_then(|strands| self.strands.get(strands.last()?));
+        let ring = sibling.map(|entry| entry.strand.take.layout.ring());
+        let strand = Arc::new(stored.into_strand(ring).map_err(|_| Error::Newer)?);
+        let id = strand.id;
+        if !self.strands.contains_key(&id) {
+            self.streams.entry(strand.take.stream).or_default().push(id);
+            let entry = StrandEntry {
+                strand,
+                extents: Vec::new(),
+                open: None,
+                end: BlockNumber(0),
+                unpaged: 0,
             };
-            stretches.extend(stored.blocks.iter().map(|block| Stretch::from(&block.info())));
-            blocks.extend(stored.blocks);
-            entry.open = Some(id);
-            self.open.insert(id);
-            (Index::Open(blocks), join(stretches, &entry.strand))
-        } else {
-            entry.open.take_if(|open| *open == id);
-            (Index::At(stored.index_at), stored.stretches.into_iter().map(Into::into).collect())
-        };
-        entry.end = stretches.iter().map(|s: &Stretch| s.blocks.end).fold(entry.end, Ord::max);
-
-        let StoredExtent { page, pages, used, written, .. } = stored;
-        let pages = page..page.saturating_add(pages);
-        let (mean_run, peak_run) = match &index {
-            Index::Open(blocks) => run_bytes(blocks, entry.strand.take.layout.run_blocks().into()),
-            Index::At(_) => (stored.mean_run, stored.peak_run),
-        };
-        let extent = Extent {
-            strand: entry.strand.id,
-            pages,
-            used,
-            written,
-            stretches,
-            index,
-            mean_run,
-            peak_run,
-        };
-        self.staged.extend(entry.strand.is_staged().then_some(id));
-        self.weight += extent.weight();
-        self.by_age.insert((written, id));
-        self.by_page.insert(page, id);
-        self.extents.insert(id, extent);
-        Ok(())
+            self.strands.insert(id, entry);
+        }
+        Ok(id)
     }
 
+    fn append(&mut self, stored: StoredExtent) -> Option<()> {
+        let id = ExtentId(stored.id);
+        let mut extent = match self.unlist(id) {
+            Some(extent) => extent,
+            None => self.enrol(id, Extent::opened(&stored))?,
+        };
+        extent.append(stored, &self.strands.get(&extent.strand)?.strand)?;
+        self.list(id, extent);
+        Some(())
+    }
+
+    fn put_closed(&mut self, stored: StoredExtent) -> Option<()> {
+        let id = ExtentId(stored.id);
+        let closed = Extent::closed(stored);
+        let extent = match self.unlist(id) {
+            Some(before) if before.strand == closed.strand => {
+                Extent { position: before.position, ..closed }
+            }
+            Some(_) => return None,
+            None => self.enrol(id, closed)?,
+        };
+        self.list(id, extent);
+        Some(())
+    }
+
+    /// Gives a new extent its place among those of its strand.
+    fn enrol(&mut self, id: ExtentId, mut extent: Extent) -> Option<Extent> {
+        let siblings = &mut self.strands.get_mut(&extent.strand)?.extents;
+        let position_of = |sibling: &ExtentId| self.extents[sibling].position;
+        if extent.position == 0 {
+            extent.position = siblings.last().map_or(0, position_of).saturating_add(1);
+        }
+        siblings.insert(
+            siblings.partition_point(|sibling| position_of(sibling) <= extent.position),
+            id,
+        );
+        Some(extent)
+    }
+
+    /// Adds an extent that is enrolled in its strand to every index and count.
+    fn list(&mut self, id: ExtentId, extent: Extent) {
+        let entry =
+            self.strands.get_mut(&extent.strand).expect("an enrolled extent has its strand");
+        entry.end = entry.end.max(extent.end());
+        if extent.open_index().is_some() {
+            entry.open = Some(id);
+            self.open.insert(id);
+            self.open_weight += extent.weight();
+        } else {
+            self.extra_stretches += extent.stretches.len().saturating_sub(FREE_STRETCHES);
+        }
+        if entry.strand.is_staged() {
+            self.staged.insert(id);
+        }
+        if entry.strand.is_staged() || extent.is_set_aside {
+            self.set_aside_pages = self.set_aside_pages.wrapping_add(extent.page_count());
+        }
+        self.by_age.insert((extent.written, id));
+        self.by_page.insert(extent.pages.start, id);
+        self.extents.insert(id, extent);
+        self.count_in_snapshot(id);
+    }
+
+    /// Undoes [`Self::list`]. The extent stays enrolled in its strand.
     fn unlist(&mut self, id: ExtentId) -> Option<Extent> {
+        if self.extents.contains_key(&id) && !self.table_pages.outdate(id) {
+            self.leave_out_of_snapshot(id);
+        }
         let extent = self.extents.remove(&id)?;
-        self.weight -= extent.weight();
+        let entry = self.strands.get_mut(&extent.strand)?;
+        entry.open.take_if(|open| *open == id);
+        if self.open.remove(&id) {
+            self.open_weight -= extent.weight();
+        } else {
+            self.extra_stretches -= extent.stretches.len().saturating_sub(FREE_STRETCHES);
+        }
+        if self.staged.remove(&id) || extent.is_set_aside {
+            self.set_aside_pages = self.set_aside_pages.wrapping_sub(extent.page_count());
+        }
         self.by_age.remove(&(extent.written, id));
         self.by_page.remove(&extent.pages.start);
-        self.open.remove(&id);
-        self.staged.remove(&id);
         Some(extent)
+    }
+
+    fn count_in_snapshot(&mut self, id: ExtentId) {
+        let extent = &self.extents[&id];
+        let entry = self.strands.get_mut(&extent.strand).expect("a listed extent has its strand");
+        entry.unpaged += 1;
+        self.extents_weight += extent.weight();
+        if entry.unpaged == 1 {
+            self.extents_weight += strand_weight(&entry.strand);
+        }
+    }
+
+    fn leave_out_of_snapshot(&mut self, id: ExtentId) {
+        let extent = &self.extents[&id];
+        let entry = self.strands.get_mut(&extent.strand).expect("a listed extent has its strand");
+        entry.unpaged -= 1;
+        self.extents_weight -= extent.weight();
+        if entry.unpaged == 0 {
+            self.extents_weight -= strand_weight(&entry.strand);
+        }
     }
 
     fn drop_extent(&mut self, id: ExtentId) -> Option<()> {
         let strand = self.unlist(id)?.strand;
-        let entry = self.strands.get_mut(&strand)?;
-        entry.extents.retain(|&other| other != id);
-        entry.open.take_if(|open| *open == id);
-        if entry.extents.is_empty() {
-            let gone = self.strands.remove(&strand)?.strand;
-            self.weight -= strand_weight(&gone);
-            let strands = self.streams.get_mut(&gone.take.stream)?;
-            strands.retain(|&other| other != strand);
-            if strands.is_empty() {
-                self.streams.remove(&gone.take.stream);
+        self.strands.get_mut(&strand)?.extents.retain(|&other| other != id);
+        self.drop_if_empty(strand);
+        Some(())
+    }
+
+    fn drop_if_empty(&mut self, strand: StrandId) {
+        let Some(entry) = self.strands.get(&strand).filter(|entry| entry.extents.is_empty()) else {
+            return;
+        };
+        let stream = entry.strand.take.stream;
+        self.strands.remove(&strand);
+        let siblings = self.streams.entry(stream).or_default();
+        siblings.retain(|&other| other != strand);
+        if siblings.is_empty() {
+            self.streams.remove(&stream);
+        }
+    }
+
+    /// Lists those `entries` of a table page that are not outdated.
+    pub fn load_page(&mut self, page: StoredTablePage, entries: TableEntries) -> Result<(), Error> {
+        let mut strands = Vec::new();
+        for strand in entries.strands {
+            strands.push(self.add_strand(strand)?);
+        }
+        let ids: Vec<_> = entries.extents.iter().map(|extent| ExtentId(extent.id)).collect();
+        for (entry, extent) in entries.extents.into_iter().enumerate() {
+            if is_outdated(&page, entry) {
+                continue;
+            }
+            if !extent.is_possible() || self.extents.contains_key(&ids[entry]) {
+                return Err(CONTRADICTION);
+            }
+            self.put_closed(extent).ok_or(CONTRADICTION)?;
+            self.leave_out_of_snapshot(ids[entry]);
+        }
+        self.table_pages.add(page, &ids);
+        for strand in strands {
+            self.drop_if_empty(strand);
+        }
+        Ok(())
+    }
+
+    /// The oldest closed extents that no table page lists, until they have about this `weight`.
+    pub fn entries_to_page(&self, weight: usize) -> TableEntries {
+        let mut entries = TableEntries::default();
+        let mut strands = BTreeSet::new();
+        let mut total = 0;
+        for (id, extent) in self.by_age().filter(|(id, _)| !self.table_pages.lists(*id)) {
+            let Index::At(index_at) = extent.index else { continue };
+            if strands.insert(extent.strand) {
+                let strand = &*self.strands[&extent.strand].strand;
+                entries.strands.push(strand.into());
+                total += strand_weight(strand);
+            }
+            entries.extents.push(extent.to_closed(id, index_at));
+            total += extent.weight();
+            if total >= weight {
+                break;
             }
         }
-        Some(())
+        entries
+    }
+
+    /// Notes that `entries` have been written to `area`. That lasts only once a snapshot is durable.
+    pub fn add_page(&mut self, area: Area, entries: &TableEntries) {
+        let ids: Vec<_> = entries.extents.iter().map(|extent| ExtentId(extent.id)).collect();
+        for &id in &ids {
+            self.leave_out_of_snapshot(id);
+        }
+        self.table_pages.add(StoredTablePage { area, outdated: Vec::new() }, &ids);
+    }
+
+    /// Gives up a table page that is mostly outdated. Its area is free once a snapshot is durable.
+    pub fn remove_sparse_page(&mut self) -> Option<Area> {
+        let (area, left) = self.table_pages.remove_sparse()?;
+        for id in left {
+            self.count_in_snapshot(id);
+        }
+        Some(area)
     }
 
     /// The changes that would rebuild the table from nothing, in a repeatable order.
     pub fn snapshot(&self) -> impl Iterator<Item = Change> {
         let of_strand = move |entry: &StrandEntry| {
-            let extents =
-                entry.extents.clone().into_iter().map(|id| self.extents[&id].to_change(id));
-            [Change::Strand(StoredStrand::from(&*entry.strand))].into_iter().chain(extents)
+            let unpaged = entry.extents.iter().filter(|&&id| !self.table_pages.lists(id));
+            let mut changes = vec![Change::Strand(StoredStrand::from(&*entry.strand))];
+            changes.extend(unpaged.flat_map(|id| self.extents[id].to_changes(*id)));
+            changes
         };
-        self.strands
-            .values()
-            .flat_map(of_strand)
+        let notes = self.notes.iter().map(|(&stream, json)| Note { stream, json: json.clone() });
+        let totals =
+            self.totals.iter().map(|((stream, _), total)| StoredTotal::new(*stream, total));
+        let debts =
+            self.debts.iter().map(|(stream, &bytes)| StoredDebt { stream: stream.0, bytes });
+        std::iter::once(Change::Version(TABLE_VERSION))
+            .chain(self.table_pages.snapshot())
+            .chain(self.strands.values().filter(|entry| entry.unpaged > 0).flat_map(of_strand))
             .chain(self.segments.values().copied().map(Change::Segment))
-            .chain(
-                self.notes
-                    .iter()
-                    .map(|(&stream, json)| Change::Note(Note { stream, json: json.clone() })),
-            )
+            .chain(notes.map(Change::Note))
             .chain(
                 self.horizons
                     .iter()
                     .map(|(&stream, &horizon)| StoredHorizon::change(stream, horizon)),
             )
+            .chain(self.blobs.values().cloned().map(Change::Blob))
+            .chain(totals.map(Change::Deleted))
+            .chain(debts.map(Change::Debt))
     }
 
     /// No less than the length of a snapshot, but for the few segments and horizons.
     pub fn weight(&self) -> usize {
-        self.weight
+        let blobs: usize =
+            self.blobs.values().map(|blob| 8 + prost::Message::encoded_len(blob)).sum();
+        let accounts = 64 * self.totals.len() + 24 * self.debts.len();
+        self.extents_weight + self.notes_weight + self.table_pages.weight() + blobs + accounts
+    }
+
+    /// The part of the weight that table pages would take out of a snapshot.
+    pub fn pageable_weight(&self) -> usize {
+        let of_open_strands = self
+            .open_extents()
+            .map(|(_, extent)| strand_weight(&self.strands[&extent.strand].strand));
+        (self.extents_weight - self.open_weight).saturating_sub(of_open_strands.sum())
+    }
+
+    pub fn notes_weight(&self) -> usize {
+        self.notes_weight
+    }
+
+    pub fn extra_stretches(&self) -> usize {
+        self.extra_stretches
+    }
+
+    /// The areas of table pages and of blobs.
+    pub fn areas(&self) -> impl Iterator<Item = &Area> {
+        self.table_pages.areas().chain(self.blobs.values().flat_map(|blob| &blob.area))
+    }
+
+    /// The pages of all that counts against the room that is set aside.
+    pub fn set_aside_pages(&self) -> u64 {
+        self.set_aside_pages + self.areas().map(Area::pages).sum::<u64>()
+    }
+
+    pub fn blobs(&self) -> &BTreeMap<u64, StoredBlob> {
+        &self.blobs
+    }
+
+    pub fn totals(&self) -> &BTreeMap<(StreamId, Reason), Deleted> {
+        &self.totals
+    }
+
+    pub fn debts(&self) -> &BTreeMap<StreamId, u64> {
+        &self.debts
     }
 
     pub fn strand(&self, id: StrandId) -> Option<&StrandEntry> {
         self.strands.get(&id)
     }
 
-    pub fn strands_of(&self, stream: StreamId) -> impl Iterator<Item = &StrandEntry> {
+    pub fn strands_of(&self, stream: StreamId) -> impl DoubleEndedIterator<Item = &StrandEntry> {
         self.streams.get(&stream).into_iter().flatten().map(|strand| &self.strands[strand])
     }
 
@@ -274,15 +416,30 @@ impl Table {
         self.extents.get(&id)
     }
 
-    pub fn extents_of(&self, strand: StrandId) -> impl Iterator<Item = (ExtentId, &Extent)> {
+    pub fn extents_of(
+        &self,
+        strand: StrandId,
+    ) -> impl DoubleEndedIterator<Item = (ExtentId, &Extent)> {
         let ids = self.strands.get(&strand).into_iter().flat_map(|entry| &entry.extents);
         ids.map(|id| (*id, &self.extents[id]))
     }
 
-    /// Whether `block`, which is of the strand, is in an extent.
+    /// The extents that have `block`, which is of the strand, or whose outline does.
+    fn around(&self, strand: StrandId, block: BlockNumber) -> impl Iterator<Item = &Extent> {
+        let entry = self.strands.get(&strand).filter(|entry| block < entry.end);
+        let extents =
+            entry.into_iter().flat_map(|entry| &entry.extents).map(|id| &self.extents[id]);
+        extents.filter(move |extent| extent.overlaps(&(block..block + 1)))
+    }
+
+    /// Whether `block` is surely in an extent.
     pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
-        self.strands.get(&strand).is_some_and(|entry| block < entry.end)
-            && self.extents_of(strand).any(|(_, extent)| extent.overlaps(&(block..block + 1)))
+        self.around(strand, block).any(|extent| !extent.is_outline)
+    }
+
+    /// Whether `block` is in an extent, or only that extent's index could tell.
+    pub fn may_hold(&self, strand: StrandId, block: BlockNumber) -> bool {
+        self.around(strand, block).next().is_some()
     }
 
     /// From the one to delete first.
@@ -323,14 +480,6 @@ impl Table {
     pub fn segments(&self) -> &BTreeMap<u64, Segment> {
         &self.segments
     }
-}
-
-fn run_bytes(blocks: &[StoredBlock], run_blocks: u64) -> (u64, u64) {
-    let bytes =
-        |blocks: &[StoredBlock]| blocks.iter().map(|block| u64::from(block.length)).sum::<u64>();
-    let mean = bytes(blocks) * run_blocks / blocks.len().max(1) as u64;
-    let runs = blocks.chunk_by(|a, b| a.number / run_blocks == b.number / run_blocks);
-    (mean, runs.map(bytes).fold(mean, Ord::max))
 }
 
 pub fn note_weight(json: &str) -> usize {

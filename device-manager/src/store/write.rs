@@ -4,26 +4,42 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use stagger_model::deletion::{Claimant, Standing};
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockNumber, Strand, StrandId};
+use stagger_model::{BlockNumber, Strand, WallTime};
 use tokio::time::Instant;
 
+use super::extent::{Extent, ExtentId, STRETCHES_IN_A_RECORD, index_bytes};
+use super::index::INDEX_PREAMBLE;
 use super::pending::{Backing, Run, RunId};
-use super::table::{Extent, ExtentId, Index, index_bytes};
+use super::room::Purpose;
+use super::table::FREE_STRETCHES;
 use super::{Fragment, Store};
 use crate::Error;
 use crate::bank::Kept;
 use crate::device::{Device, SECTOR, Sectors, padded, write_buffer};
 use crate::format::records::{
-    Change, ExtentIndex, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
+    Change, ExtentIndex, IndexPage, Indexed, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
+    StoredStretch,
 };
 use crate::format::{lay_out, next_payload, payload_room, seal};
 
-/// Bounds an extent's index, which is read whole.
-const MOST_BLOCKS: usize = 1024;
+/// The most blocks in one page of an extent's index, which is read whole.
+const MAX_PAGE_BLOCKS: usize = 1024;
+/// An extent is closed at this many index pages or stretches, since an open one has them in memory.
+const MAX_INDEX_PAGES: usize = 256;
+const MAX_STRETCHES: usize = 1 << 14;
+/// An extent goes on past one index page only while it spans less than its stream's `--keep` divided
+/// by this, since its footage expires all at once.
+const EXTENTS_PER_KEEP: u64 = 16;
+/// How long the small extent of a recording that has paused stays open for more.
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(3600);
+/// A recording with this many open extents on a disk gets further ones no larger than it needs at once,
+/// or it could take the room of other streams just by beginning takes.
+const MAX_OPEN_EXTENTS: usize = 16;
 /// How long an imported run waits for an earlier one.
 const REORDERING: Duration = Duration::from_secs(2);
-/// Room for an envelope and a strand, before the entries of a header or an index.
+/// Room for an envelope and a strand, before the entries of a header.
 const PREAMBLE: usize = 32 + StoredStrand::MOST_BYTES;
 
 /// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
@@ -35,47 +51,80 @@ pub struct Writing {
     rest: Sectors,
     record: StoredExtent,
     pub is_repair: bool,
+    is_live: bool,
 }
 
-/// How many of `blocks` fit in `room`, leaving enough for an index of them and of `indexed`.
-fn fitting(blocks: &[StoredBlock], indexed: &[StoredBlock], room: u64) -> usize {
-    let most = blocks.len().min(MOST_BLOCKS.saturating_sub(indexed.len()));
-    (1..=most).take_while(|&count| needed(&blocks[..count], indexed) <= room).count()
+/// When an open extent was last appended to, and whether that was by a live recording.
+#[derive(Clone, Copy, Debug)]
+pub struct LastAppend {
+    pub at: Instant,
+    pub is_live: bool,
 }
 
-fn needed(blocks: &[StoredBlock], indexed: &[StoredBlock]) -> u64 {
-    let entries = PREAMBLE + index_bytes(blocks);
+/// How many of `blocks` fit in `room`, leaving enough for an index that has `indexed` bytes without them.
+fn fitting(blocks: &[StoredBlock], indexed: usize, room: u64) -> usize {
+    (1..=blocks.len()).rev().find(|&count| needed(&blocks[..count], indexed) <= room).unwrap_or(0)
+}
+
+fn needed(blocks: &[StoredBlock], indexed: usize) -> u64 {
+    let entries = index_bytes(blocks);
     let payloads: usize = blocks.iter().map(|block| payload_room(block.length as usize)).sum();
-    (padded(entries + payloads) + padded(entries + index_bytes(indexed))) as u64
+    let index = INDEX_PREAMBLE + indexed + entries + StoredStretch::MOST_BYTES * blocks.len();
+    (padded(PREAMBLE + entries + payloads) + padded(index)) as u64
 }
 
 impl<D: Device> Store<D> {
-    /// Holds a fragment for its run, unless it is already stored. Without a journal `segment`, it
-    /// is durable only once its run is written and committed.
+    /// Holds a fragment that is in a journal `segment` for its run, unless it is already stored.
+    pub(super) fn stage_journalled(
+        &mut self,
+        strand: &Arc<Strand>,
+        fragment: Fragment,
+        segment: u64,
+        now: Instant,
+    ) {
+        if !self.table.holds(strand.id, fragment.info.number) {
+            self.pending.add(strand, Kept::InMemory(fragment), Backing::Segment(segment), now);
+        }
+    }
+
+    /// Holds a fragment for its run, unless it is already stored. It is durable only once its run is
+    /// written and committed, and its run gets only the room that is due to the `claimant`.
     pub fn stage(
         &mut self,
         strand: &Arc<Strand>,
         fragment: Fragment,
-        segment: Option<u64>,
+        claimant: Claimant,
         now: Instant,
     ) {
         if !self.table.holds(strand.id, fragment.info.number) {
-            let backing = segment.map_or(Backing::Nothing { is_repair: false }, Backing::Segment);
+            let backing = Backing::Nothing { is_repair: false, claimant };
             self.pending.add(strand, Kept::InMemory(fragment), backing, now);
         }
     }
 
-    /// As for an import. It takes the place of a damaged copy, and is as old as its footage.
-    pub fn stage_repair(&mut self, strand: &Arc<Strand>, fragment: Fragment, now: Instant) {
-        let block = (strand.id, fragment.info.number);
-        if !self.table.holds(block.0, block.1) || self.damaged.contains_key(&block) {
-            self.pending.add(
-                strand,
-                Kept::InMemory(fragment),
-                Backing::Nothing { is_repair: true },
-                now,
-            );
+    /// As [`Self::stage`], but the fragment takes the place of a damaged copy, and is as old as its footage.
+    pub fn stage_repair(
+        &mut self,
+        strand: &Arc<Strand>,
+        fragment: Fragment,
+        claimant: Claimant,
+        now: Instant,
+    ) {
+        let number = fragment.info.number;
+        if !self.table.holds(strand.id, number) || self.damaged.contains_key(&(strand.id, number)) {
+            let backing = Backing::Nothing { is_repair: true, claimant };
+            self.pending.add(strand, Kept::InMemory(fragment), backing, now);
         }
+    }
+
+    /// Gives up a run that has found no room, unless it is acknowledged. Returns whether it did.
+    pub fn abandon(&mut self, id: RunId) -> bool {
+        let Some(run) = self.pending.run(id).filter(|run| !run.is_journalled()) else {
+            return false;
+        };
+        let blocks = Vec::from_iter(run.fragments.keys().copied());
+        self.pending.remove(id, blocks.into_iter());
+        true
     }
 
     /// The repaired run to write next, and its size.
@@ -118,14 +167,14 @@ impl<D: Device> Store<D> {
     /// Finds room for a pending run, some of which is in memory. The rest stays pending, and so does
     /// what does not fit the extent.
     pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
-        let &Run { ref strand, ref fragments, is_repair, .. } =
+        let &Run { ref strand, ref fragments, is_repair, claimant, .. } =
             self.pending.run(id).expect("the run is pending");
         let (strand, fragments): (_, Vec<_>) =
             (strand.clone(), fragments.values().filter_map(Kept::in_memory).cloned().collect());
         let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
-        let (mut record, count) = match self.room_in_open_extent(strand.id, &blocks).await? {
+        let (mut record, count) = match self.room_in_open_extent(&strand, &blocks).await? {
             Some(found) => found,
-            None => self.open_extent(&strand, id, &blocks).await?,
+            None => self.open_extent(&strand, id, &blocks, claimant).await?,
         };
         blocks.truncate(count);
 
@@ -137,7 +186,15 @@ impl<D: Device> Store<D> {
         record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
         record.used += rest.len() as u64;
         self.pinned = Some(ExtentId(record.id));
-        Ok(Writing { run: id, strand, offset, rest, record, is_repair })
+        Ok(Writing {
+            run: id,
+            strand,
+            offset,
+            rest,
+            record,
+            is_repair,
+            is_live: claimant == Claimant::Live,
+        })
     }
 
     /// Writes up to `most` bytes. Returns true once the piece is written.
@@ -152,21 +209,25 @@ impl<D: Device> Store<D> {
         self.device.write(writing.offset, chunk).await?;
         writing.offset += length;
         self.allow_moves(length);
+        if writing.is_live {
+            self.note_live_write(length);
+        }
         if !writing.rest.is_empty() {
             return Ok(false);
         }
         let mut record = std::mem::take(&mut writing.record);
         // Never later than now: a clip is dated ahead, and all after it would seem newer still.
-        let (wall, filmed) =
-            (stagger_proto::now().0, record.blocks.iter().map(|block| block.to).max());
+        let take = &writing.strand.take;
+        let date = WallTime(record.blocks.iter().map(|block| block.to).max().unwrap_or(0));
+        let recorded = self.known.policy(take.stream).recorded_at(take.id, date);
         // A clock that has gone back must not make footage seem older than it is.
         let newest = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
-        let present = newest.max(wall.max(0) as u64);
+        let present = newest.max(self.known.now.0.max(0) as u64);
         record.written = match writing.is_repair && !writing.strand.is_staged() {
             true => {
                 let before =
                     self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
-                before.max(present.min(filmed.unwrap_or(0).max(0) as u64))
+                before.max(present.min(recorded.0.max(0) as u64))
             }
             false => present,
         };
@@ -175,12 +236,11 @@ impl<D: Device> Store<D> {
         }
         self.pending
             .remove(writing.run, record.blocks.iter().map(|block| BlockNumber(block.number)));
-        self.appended.insert(ExtentId(record.id), now);
+        self.appended.insert(ExtentId(record.id), LastAppend { at: now, is_live: writing.is_live });
         self.pinned = None;
         if self.table.strand(writing.strand.id).is_none() {
             self.change(Change::Strand(StoredStrand::from(&*writing.strand)))?;
-            self.known.is_unsaved |=
-                !self.table.notes().contains_key(&writing.strand.take.stream.0);
+            self.known.review_note(writing.strand.take.stream);
         }
         self.change(Change::Appended(record))?;
         Ok(true)
@@ -189,24 +249,76 @@ impl<D: Device> Store<D> {
     /// The strand's open extent and how many of `blocks` it can take. One that is full is closed.
     async fn room_in_open_extent(
         &mut self,
-        strand: StrandId,
+        strand: &Strand,
         blocks: &[StoredBlock],
     ) -> Result<Option<(StoredExtent, usize)>, Error> {
-        let Some(id) = self.table.strand(strand).and_then(|entry| entry.open) else {
+        let Some(id) = self.table.strand(strand.id).and_then(|entry| entry.open) else {
             return Ok(None);
         };
-        if let Some(Extent { pages, used, index: Index::Open(indexed), .. }) = self.table.extent(id)
+        let entries = |store: &Self| {
+            store
+                .table
+                .extent(id)
+                .and_then(Extent::open_index)
+                .map_or(0, |index| index.blocks.len())
+        };
+        if entries(self) + blocks.len() > MAX_PAGE_BLOCKS && self.should_go_on(id, strand) {
+            self.write_index_page(id).await?;
+        }
+        let blocks = &blocks[..blocks.len().min(MAX_PAGE_BLOCKS.saturating_sub(entries(self)))];
+        if let Some(extent) =
+            self.table.extent(id).filter(|extent| extent.stretches.len() < MAX_STRETCHES)
         {
-            let count = fitting(blocks, indexed, self.geometry().bytes_in(pages) - used);
+            let room = self.geometry().bytes_in(&extent.pages) - extent.used;
+            let count = fitting(blocks, self.last_index_bytes(extent), room);
             if count > 0 {
-                return Ok(Some((
-                    StoredExtent { used: *used, ..placed(id, strand, pages) },
-                    count,
-                )));
+                return Ok(Some((extent.heading(id), count)));
             }
         }
         self.close(id).await?;
         Ok(None)
+    }
+
+    /// Whether an open extent whose index page is full should take more blocks, rather than be closed.
+    fn should_go_on(&self, id: ExtentId, strand: &Strand) -> bool {
+        let Some(extent) = self.table.extent(id) else { return false };
+        let keep = self.known.of(strand.take.stream).and_then(|rules| rules.retention.keep_seconds);
+        let span = extent.span();
+        extent.used < self.sizing().worthwhile_extent_bytes()
+            && keep
+                .is_none_or(|keep| span.end.since(span.start).as_secs() < keep / EXTENTS_PER_KEEP)
+    }
+
+    /// No less than an open extent's last index would take if it were closed now, without its preamble.
+    fn last_index_bytes(&self, extent: &Extent) -> usize {
+        let index = extent.open_index();
+        index.map_or(0, |index| index.bytes + IndexPage::MOST_BYTES * index.earlier.len())
+            + StoredStretch::MOST_BYTES * extent.stretches.len()
+            + self.room_to_list_earlier(extent)
+    }
+
+    /// Moves the entries of an open extent from the table to an index page in the extent. Returns false
+    /// if the extent has no entries, or no room for a page beside its last index.
+    pub(super) async fn write_index_page(&mut self, id: ExtentId) -> Result<bool, Error> {
+        let Some(extent) = self.table.extent(id) else { return Ok(false) };
+        let Some(index) = extent.open_index().filter(|index| !index.blocks.is_empty()) else {
+            return Ok(false);
+        };
+        let content = ExtentIndex { blocks: index.blocks.clone(), ..Default::default() };
+        let bytes = write_buffer([&seal(&content, id.0)[..]].into_iter());
+        let used = extent.used + bytes.len() as u64;
+        let last_index =
+            INDEX_PREAMBLE + self.last_index_bytes(extent) - index.bytes + IndexPage::MOST_BYTES;
+        let has_room = used + padded(last_index) as u64 <= self.geometry().bytes_in(&extent.pages);
+        if !has_room || index.earlier.len() >= MAX_INDEX_PAGES {
+            return Ok(false);
+        }
+        let page = index.page_at(extent.used..used);
+        self.device
+            .write(self.geometry().offset_of(extent.pages.start) + page.offset, bytes)
+            .await?;
+        let indexed = Indexed { extent: id.0, used, pages: vec![page], stretches: Vec::new() };
+        self.change(Change::Indexed(indexed)).map(|()| true)
     }
 
     async fn open_extent(
@@ -214,54 +326,135 @@ impl<D: Device> Store<D> {
         strand: &Strand,
         run: RunId,
         blocks: &[StoredBlock],
+        claimant: Claimant,
     ) -> Result<(StoredExtent, usize), Error> {
-        let rest_of_run = needed(blocks, &[]);
+        self.check_table_has_room().await?;
+        let rest_of_run = needed(blocks, 0);
+        let one_block = needed(&blocks[..1], 0);
         let payloads: u64 = blocks.iter().map(|block| u64::from(block.length)).sum();
         let run_bytes = payloads / blocks.len() as u64 * u64::from(strand.take.layout.run_blocks());
-        let wanted = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
-        let last = self
-            .table
-            .extents_of(strand.id)
-            .last()
-            .map(|(_, last)| self.space.zone_of(last.pages.start));
-        let share = self.zoning.share(run_bytes, wanted);
+        let usual = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
+        let last = self.table.extents_of(strand.id).next_back();
+        let last_zone = last.map(|(_, last)| self.space.zone_of(last.pages.start));
+        let share = self.zoning.share(run_bytes, usual);
         let zone = match self.pending.run(run).is_some_and(|run| run.is_journalled()) {
-            true => self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last, share),
-            false => Zoning::for_import(last, self.random.usize(..), share),
+            true => {
+                self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last_zone, share)
+            }
+            false => Zoning::for_import(last_zone, self.random.usize(..), share),
         };
-        let sizes = [wanted.max(rest_of_run), rest_of_run, needed(&blocks[..1], &[])];
-        let pages = self.allocate(&sizes, zone).await?;
-        let count = fitting(blocks, &[], self.geometry().bytes_in(&pages));
-        Ok((placed(ExtentId(self.random.u64(..)), strand.id, &pages), count))
+
+        let wanted = usual.max(rest_of_run);
+        let mut is_set_aside = false;
+        let pages = if claimant == Claimant::Live {
+            let stream = strand.take.stream;
+            let open = self.table.strands_of(stream).filter(|entry| entry.open.is_some()).count();
+            let wanted = if open < MAX_OPEN_EXTENTS { wanted } else { rest_of_run };
+            let pages = self
+                .allocate(&[wanted, rest_of_run, one_block], zone, Claimant::LiveOrStop)
+                .await?;
+            let bytes = self.geometry().bytes_in(&pages);
+            if open >= MAX_OPEN_EXTENTS {
+                self.allowances.spend(stream, bytes);
+            }
+            self.room_owed += bytes;
+            pages
+        } else {
+            let purpose = self.purpose_of(strand, run, blocks, claimant);
+            let affordable = self.make_room_for(purpose, claimant, wanted, one_block)?;
+            let sizes = [affordable, rest_of_run.min(affordable), one_block];
+            let pages = self.allocate(&sizes, zone, claimant).await?;
+            is_set_aside =
+                purpose.counts_as_set_aside() && self.free_bytes() < self.wanted_free_bytes();
+            pages
+        };
+        let count = fitting(blocks, 0, self.geometry().bytes_in(&pages));
+        let record = StoredExtent {
+            id: self.random.u64(..),
+            strand: strand.id.0,
+            page: pages.start,
+            pages: pages.end - pages.start,
+            is_set_aside,
+            ..Default::default()
+        };
+        Ok((record, count))
+    }
+
+    /// What `blocks`, which are not of a live recording, want room for.
+    fn purpose_of(
+        &self,
+        strand: &Strand,
+        run: RunId,
+        blocks: &[StoredBlock],
+        claimant: Claimant,
+    ) -> Purpose {
+        let first = &blocks[0];
+        let span = WallTime(first.from)..WallTime(blocks[blocks.len() - 1].to);
+        let standing =
+            self.known.policy(strand.take.stream).standing(strand.take.id, &span, self.known.now);
+        let is_repair = self.pending.run(run).is_some_and(|run| run.is_repair);
+        if strand.is_staged() {
+            Purpose::Staging
+        } else if !is_repair || claimant == Claimant::ConfirmedRepair {
+            Purpose::NewFootage
+        } else if standing != Standing::Ordinary {
+            Purpose::GuaranteedCopy
+        } else if self.damaged.contains_key(&(strand.id, BlockNumber(first.number))) {
+            Purpose::Mending
+        } else {
+            Purpose::Copy
+        }
     }
 
     /// Closes one extent whose strand has not come back to this disk in twice the time it should.
     pub async fn close_idle_extent(&mut self, now: Instant) -> Result<bool, Error> {
-        let idle = self.table.open_extents().find(|&(id, extent)| {
-            let strand = self.table.strand(extent.strand).map(|entry| &entry.strand);
-            let turn =
-                strand.map(|strand| strand.take.cycle() * strand.take.layout.ring().len() as u32);
-            let since = self.appended.get(&id).map(|&at| now.saturating_duration_since(at));
-            Some(id) != self.pinned && since.zip(turn).is_none_or(|(since, turn)| since > turn * 2)
-        });
+        let idle = self
+            .table
+            .open_extents()
+            .find(|&(id, extent)| Some(id) != self.pinned && self.is_idle(id, extent, now));
         match idle {
             Some((id, _)) => self.close(id).await.map(|()| true),
             None => Ok(false),
         }
     }
 
+    fn is_idle(&self, id: ExtentId, extent: &Extent, now: Instant) -> bool {
+        let Some((entry, last)) = self.table.strand(extent.strand).zip(self.appended.get(&id))
+        else {
+            return true;
+        };
+        let take = &entry.strand.take;
+        let since = now.saturating_duration_since(last.at);
+        // A camera that pauses often would otherwise take a page or more for each few seconds.
+        let may_resume = || {
+            let newest = self.table.strands_of(take.stream).next_back();
+            last.is_live
+                && since < PAUSE_TIMEOUT
+                && extent.used < self.sizing().worthwhile_extent_bytes()
+                && newest.is_some_and(|newest| newest.strand.take.id == take.id)
+        };
+        since > take.cycle() * take.layout.ring().len() as u32 * 2 && !may_resume()
+    }
+
     /// Moves an extent's index from the table into the extent, and gives back its unused tail.
     pub(super) async fn close(&mut self, id: ExtentId) -> Result<(), Error> {
         let Some(mut extent) = self.table.extent(id).cloned() else { return Ok(()) };
-        let Index::Open(blocks) = std::mem::replace(&mut extent.index, Index::At(extent.used))
-        else {
-            return Ok(());
+        let Some(open) = extent.open_index() else { return Ok(()) };
+        let mut index = ExtentIndex {
+            blocks: open.blocks.clone(),
+            earlier: open.earlier.clone(),
+            listed: Vec::new(),
         };
-        let index = ExtentIndex { blocks };
+        let extra = extent.stretches.len().saturating_sub(FREE_STRETCHES);
+        let are_too_many = extent.stretches.len() > STRETCHES_IN_A_RECORD
+            || extra > 0 && self.table.extra_stretches() + extra > self.sizing().max_stretches();
+        if are_too_many {
+            self.list_in_index(id, &mut extent, &mut index);
+        }
         let bytes = write_buffer([&seal(&index, id.0)[..]].into_iter());
-        let offset = self.geometry().offset_of(extent.pages.start) + extent.used;
+        let index_at = extent.used;
         extent.used += bytes.len() as u64;
-        self.device.write(offset, bytes).await?;
+        self.device.write(self.geometry().offset_of(extent.pages.start) + index_at, bytes).await?;
 
         // Slivers would only break up the free space, so a tail goes back in eighths.
         let used = extent.used.div_ceil(self.geometry().page_bytes);
@@ -270,14 +463,9 @@ impl<D: Device> Store<D> {
         self.freed.push(end..extent.pages.end);
         extent.pages.end = end;
         self.appended.remove(&id);
-        self.indexes.insert(id, index.blocks.into());
-        self.change(extent.to_change(id))
+        self.indexes.remember(id, index_at, index);
+        self.change(Change::Closed(extent.to_closed(id, index_at)))
     }
-}
-
-fn placed(id: ExtentId, strand: StrandId, pages: &std::ops::Range<u64>) -> StoredExtent {
-    let (page, pages) = (pages.start, pages.end - pages.start);
-    StoredExtent { id: id.0, strand: strand.0, page, pages, ..Default::default() }
 }
 
 /// Gives each block its offset, for payloads that follow each other from `offset` on.

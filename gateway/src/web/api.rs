@@ -127,10 +127,14 @@ struct NewHold {
 
 pub async fn add_hold(Caller(pass): Caller, Path(name): Path<String>, body: Bytes) -> Reply {
     let NewHold { from, to, reason } = read(&body)?;
-    let added = pass
-        .client
-        .hold(&name, time("from", &from)?..time("to", &to)?, reason, None, false)
-        .await?;
+    let request = v1::AddHoldRequest {
+        name: name.clone(),
+        from: time("from", &from)?.0,
+        to: time("to", &to)?.0,
+        reason,
+        ..Default::default()
+    };
+    let added = pass.client.hold(request).await?;
     answer(
         StatusCode::CREATED,
         &json!({"hold": json::hold(&name, &added.hold.unwrap_or_default()), "warnings": added.warnings}),

@@ -79,6 +79,9 @@ pub struct RecordOptions {
     pub session: Option<SessionId>,
     /// A clip's size, so that one that the disks cannot hold is refused at once.
     pub expected_bytes: u64,
+    /// A clip may delete the oldest footage of other streams, where the disks are full. Without this it
+    /// gets only free room. A token that is limited to streams cannot ask for it.
+    pub may_delete: bool,
     /// The time at which a clip begins, if not now.
     pub start: Option<WallTime>,
     /// Why the stream has no footage just before this, if not because nothing was recording it.
@@ -204,6 +207,7 @@ impl Client {
             expected_bytes: options.expected_bytes,
             live_url: self.live_url.clone(),
             wait: options.wait,
+            may_delete: options.may_delete,
         };
         let grant = ask!(self.scheduler.waiting(options.wait), start_recording, request).await?;
         let report =

@@ -203,6 +203,12 @@ impl Putter {
                 durable += usize::from(outcome.is_ok());
                 refusal = outcome.err().or(refusal);
             }
+            // An import that one disk has no room for must not go on with fewer copies.
+            if let Some(full) =
+                refusal.take_if(|error: &mut Error| error.kind() == ErrorKind::Refused)
+            {
+                return Err(full);
+            }
             if durable == redundancy.width() {
                 return Ok(None);
             }

@@ -8,9 +8,9 @@ use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use stagger_model::meter::{Haste, Meter};
-use stagger_model::{DiskId, Layout, Take, TakeId};
+use stagger_model::{DiskId, Layout, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{ask, moment, v1};
+use stagger_proto::{ask, moment, now, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
@@ -206,8 +206,11 @@ impl Writer {
             return;
         }
         if self.last_take.replace(take.id) != Some(take.id) {
-            self.registrations
-                .push(register(self.client.clone(), self.held.clone(), take.clone()).boxed());
+            // A live block has just been dated by the clock in question, which may have been set right since.
+            let recorder_time = if self.is_clip { now() } else { batch.until };
+            let registration =
+                register(self.client.clone(), self.held.clone(), take.clone(), recorder_time);
+            self.registrations.push(registration.boxed());
         }
         self.puts.push_back(self.putter.clone().store(batch.clone(), take.clone(), first).boxed());
         self.unacknowledged.push_back((batch, take));
@@ -290,11 +293,14 @@ async fn register(
     client: Client,
     held: watch::Receiver<Held>,
     take: Arc<Take>,
+    recorder_time: WallTime,
 ) -> Result<(), Error> {
+    let began = Instant::now();
     loop {
         let request = v1::RegisterTakeRequest {
             ticket: held.borrow().ticket.clone(),
             take: Some((&*take).into()),
+            recorder_time: Some((recorder_time + began.elapsed()).0),
         };
         match ask!(client.scheduler, register_take, request).await.map_err(Error::from) {
             Err(error) if error.kind() == ErrorKind::Unavailable => {}

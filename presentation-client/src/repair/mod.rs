@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::progress::{Progress, Tally};
-use self::stream::{Job, MOST_BYTES};
+use self::stream::{Job, MOST_BYTES, Scope};
 use self::survival::Findings;
 use crate::{Client, Error, ErrorKind, lock};
 
@@ -102,13 +102,13 @@ impl Client {
         }
     }
 
-    /// Adds up what there is to do. Returns the streams that need anything.
+    /// Adds up what there is to do. Returns the streams that need anything, in the order to mend them.
     async fn survey(
         &self,
         orders: &v1::RepairOrders,
         findings: &mut Findings,
         progress: &Mutex<Progress>,
-    ) -> Result<Vec<u64>, Error> {
+    ) -> Result<Vec<(u64, Scope)>, Error> {
         let (mut tally, mut needy) = (Tally::default(), Vec::new());
         let (mut homes, mut missed) = (BTreeSet::new(), BTreeSet::new());
         for &stream in &orders.streams {
@@ -121,22 +121,41 @@ impl Client {
                     .await?;
             }
             let is_needy = job.count(&mut tally);
-            needy.extend(is_needy.then_some(stream));
+            needy.extend(is_needy.then_some((stream, Scope::All)));
+            needy.extend((is_needy && job.has_urgent_work()).then_some((stream, Scope::Urgent)));
             findings.assess(self, stream, &job, is_needy).await?;
         }
         let mut progress = lock(progress);
         progress.surveyed(orders.version, tally, homes, missed);
         progress.safety = findings.report();
+        needy.sort_by_key(|&(_, scope)| scope == Scope::All);
         Ok(needy)
     }
 
-    async fn mend(&self, orders: &v1::RepairOrders, needy: Vec<u64>, progress: &Mutex<Progress>) {
-        // Whatever fails is still lacking at the next pass.
-        let jobs = futures::stream::iter(needy)
-            .filter_map(|stream| async move { self.job(stream, orders).await.ok()? });
-        let chores = jobs.flat_map(|job| futures::stream::iter(job.chores()));
+    async fn mend(
+        &self,
+        orders: &v1::RepairOrders,
+        needy: Vec<(u64, Scope)>,
+        progress: &Mutex<Progress>,
+    ) {
+        lock(progress).begin_pass();
         let room = Semaphore::new(MOST_BYTES as usize);
-        let fetched = chores.map(|chore| chore.fetch(&room)).buffered(AT_ONCE.0);
-        fetched.for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress)).await;
+        // One after the other, as a job that is planned early would fetch the urgent blocks again.
+        for same_scope in needy.chunk_by(|a, b| a.1 == b.1) {
+            // Whatever fails is still lacking at the next pass.
+            let jobs = futures::stream::iter(same_scope.to_vec()).filter_map(
+                |(stream, scope)| async move {
+                    Some(self.job(stream, orders).await.ok()??.chores(scope))
+                },
+            );
+            let chores = jobs.flat_map(futures::stream::iter).filter(|chore| {
+                let is_futile =
+                    chore.needs_free_room_on().is_some_and(|disk| lock(progress).is_refusing(disk));
+                std::future::ready(!is_futile)
+            });
+            let fetched = chores.map(|chore| chore.fetch(&room)).buffered(AT_ONCE.0);
+            fetched.for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress)).await;
+        }
+        lock(progress).end_pass();
     }
 }

@@ -27,6 +27,10 @@ struct Disk {
     /// What those had been estimated at.
     done_estimate: u64,
     problem: String,
+    /// The last whole pass found no room on it.
+    lacks_room: bool,
+    /// So has the present pass, which therefore fetches no more for it.
+    is_refusing: bool,
 }
 
 #[derive(Debug, Default)]
@@ -57,6 +61,8 @@ impl Progress {
                 done_bytes: 0,
                 done_estimate: 0,
                 problem: String::new(),
+                lacks_room: false,
+                is_refusing: false,
             };
             self.disks.entry(id).or_insert(new).left = left;
         }
@@ -73,6 +79,30 @@ impl Progress {
 
     pub fn failed(&mut self, disk: DiskId, why: String) {
         self.disks.entry(disk).and_modify(|disk| disk.problem = why);
+    }
+
+    pub fn found_no_room(&mut self, disk: DiskId) {
+        if let Some(disk) = self.disks.get_mut(&disk) {
+            disk.lacks_room = true;
+            disk.is_refusing = true;
+        }
+    }
+
+    pub fn is_refusing(&self, disk: DiskId) -> bool {
+        self.disks.get(&disk).is_some_and(|disk| disk.is_refusing)
+    }
+
+    /// Has every disk tried again, as footage may have been deleted or confirmed since.
+    pub fn begin_pass(&mut self) {
+        for disk in self.disks.values_mut() {
+            disk.is_refusing = false;
+        }
+    }
+
+    pub fn end_pass(&mut self) {
+        for disk in self.disks.values_mut() {
+            disk.lacks_room = disk.is_refusing;
+        }
     }
 
     /// As the last survey found.
@@ -104,6 +134,7 @@ impl Progress {
                 is_exposed: disk.left.is_exposed,
                 is_hopeless: !disk.left.has_work,
                 problem: disk.problem.clone(),
+                lacks_room: disk.lacks_room && disk.left.estimated_bytes > 0,
             }
         };
         v1::RepairReport {

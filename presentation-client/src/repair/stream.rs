@@ -8,13 +8,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_media::block::Summary;
 use stagger_model::coverage::Held;
-use stagger_model::repair::{Unwanted, has_arrived, is_hopeless, lacking, leaving};
-use stagger_model::substitution::{Cause, Home};
-use stagger_model::{
-    BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId, WallTime,
+use stagger_model::deletion::{Policy, Standing};
+use stagger_model::repair::{
+    Departure, Unwanted, departure, is_confirmed, is_hopeless, lacking, leaving,
 };
+use stagger_model::substitution::{Cause, Home};
+use stagger_model::{BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId};
 use stagger_proto::link::cause;
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::{Code, Status};
 
@@ -32,7 +33,7 @@ const ABANDONED: Duration = Duration::from_secs(2 * 24 * 3600);
 pub struct Job {
     blocks: Blocks,
     disks: Vec<DiskId>,
-    held: Vec<Range<WallTime>>,
+    policy: Policy,
     /// For each take, a block from which on it is damaged where a later take has its frames.
     resent: Vec<BlockNumber>,
 }
@@ -42,6 +43,17 @@ pub struct Chore {
     job: Arc<Job>,
     take: usize,
     work: Work,
+    /// A person has agreed that it may delete older footage.
+    is_confirmed: bool,
+}
+
+/// Which of a job's chores are done. Room that is set aside is scarce, so the urgent ones of all
+/// streams come first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// Damaged blocks, and the copies of footage that is held or within its stream's minimum.
+    Urgent,
+    All,
 }
 
 enum Work {
@@ -80,7 +92,7 @@ impl Job {
         for stored in &blocks.footage.takes {
             resent.push(excuse_resent(&blocks.footage, stored, &disks).await?);
         }
-        Ok(Self { held: blocks.rules().retention.held().collect(), blocks, disks, resent })
+        Ok(Self { policy: Policy::new(&blocks.rules().retention), blocks, disks, resent })
     }
 
     /// The takes that have nothing left, by the word of every disk that could have any.
@@ -98,7 +110,7 @@ impl Job {
                 && !holdings.is_partly_hidden()
                 && holdings.held().next().is_none()
                 && archived.is_empty()
-                && pair[1].take.start + ABANDONED < now()
+                && pair[1].take.start + ABANDONED < self.blocks.retention_time()
         };
         takes.windows(2).filter(is_spent).map(|pair| pair[0].take.id.0).collect()
     }
@@ -153,17 +165,46 @@ impl Job {
         (0..self.blocks.footage.takes.len()).flat_map(|take| self.work(take)).map(add).count() > 0
     }
 
-    pub fn chores(self) -> impl Iterator<Item = Chore> {
+    pub fn has_urgent_work(&self) -> bool {
+        let mut all = (0..self.blocks.footage.takes.len()).flat_map(|take| self.work(take));
+        all.any(|(take, work)| self.is_urgent(take, &work))
+    }
+
+    fn is_urgent(&self, take: usize, work: &Work) -> bool {
+        let Work::Fetch(home, blocks) = work else { return false };
+        let StoredTake { take, holdings, .. } = &self.blocks.footage.takes[take];
+        let mut own = holdings.held().filter(|held| held.disk == home.disk);
+        own.any(|held| held.damaged.contains(&blocks.start))
+            || self.unwanted(home.disk).standing(take, blocks.start) != Standing::Ordinary
+    }
+
+    pub fn chores(self, scope: Scope) -> impl Iterator<Item = Chore> {
         let job = Arc::new(self);
         // The newest footage is the most wanted, and the oldest may be gone before its turn.
         (0..job.blocks.footage.takes.len()).rev().flat_map(move |take| {
+            let mut work = job.work(take);
+            work.retain(|(take, work)| scope == Scope::All || job.is_urgent(*take, work));
+            let confirmed = if work.is_empty() { Vec::new() } else { job.confirmed_homes(take) };
             let job = job.clone();
-            job.work(take).into_iter().map(move |(take, work)| Chore {
-                job: job.clone(),
-                take,
-                work,
+            work.into_iter().map(move |(take, work)| {
+                let is_confirmed =
+                    matches!(&work, Work::Fetch(home, _) if confirmed.contains(home));
+                Chore { job: job.clone(), take, work, is_confirmed }
             })
         })
+    }
+
+    fn confirmed_homes(&self, take: usize) -> Vec<Home> {
+        let Footage { takes, substitutions, .. } = &self.blocks.footage;
+        let ours = takes[take].holdings.homes.iter().filter(|home| self.disks.contains(&home.disk));
+        ours.filter(|home| self.blocks.is_repair_confirmed || is_confirmed(home, substitutions))
+            .cloned()
+            .collect()
+    }
+
+    fn departure(&self, take: usize, held: &Held) -> Departure {
+        let Footage { takes, substitutions, .. } = &self.blocks.footage;
+        departure(&takes[take].holdings, held, substitutions, |disk| self.unwanted(disk))
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
@@ -189,8 +230,11 @@ impl Job {
         }
         // In order of time, so that all the node's disks work at once.
         fetches.sort_by_key(|(_, run)| run.start);
-        let drops =
-            self.disks.iter().flat_map(|&disk| leaving(holdings, disk)).cloned().map(Work::Drop);
+        let strays = self.disks.iter().flat_map(|&disk| leaving(holdings, disk));
+        let drops = strays
+            .filter(|held| self.departure(take, held) != Departure::Never)
+            .cloned()
+            .map(Work::Drop);
         let all = drops.chain(fetches.into_iter().map(|(home, run)| Work::Fetch(home, run)));
         all.map(|work| (take, work)).collect()
     }
@@ -203,9 +247,9 @@ impl Job {
             .horizons
             .get(&disk)
             .copied()
-            .filter(|horizon| horizon.take <= now());
+            .filter(|horizon| horizon.take <= self.blocks.retention_time());
         Unwanted {
-            held: &self.held,
+            policy: Some((&self.policy, self.blocks.retention_time())),
             horizon,
             expired: Some(self.blocks.footage.expired),
             quiet: &self.blocks.footage.quiet,
@@ -222,13 +266,13 @@ impl Job {
 
     async fn drop_if_moved(&self, take: usize, held: &Held) -> Result<(), Status> {
         let holdings = &self.blocks.footage.takes[take].holdings;
-        if !has_arrived(holdings, held, |disk| self.unwanted(disk)) {
+        if self.departure(take, held) != Departure::Now {
             return Ok(());
         }
         // What its new disks listed may not have been durable yet.
         let homes = holdings.homes.iter().filter(|home| home.strand.place() == held.strand.place());
         let homes = homes.filter(|home| holdings.has_answered(home.disk));
-        futures::future::try_join_all(homes.map(|home| self.blocks.put(home, &[]))).await?;
+        futures::future::try_join_all(homes.map(|home| self.blocks.put(home, &[], false))).await?;
         let request = v1::DropStrandRequest {
             ticket: self.blocks.footage.ticket.clone(),
             disk: held.disk.0,
@@ -286,6 +330,14 @@ async fn excuse_resent(
 }
 
 impl Chore {
+    /// The disk that the chore needs room on, if it may not make any.
+    pub fn needs_free_room_on(&self) -> Option<DiskId> {
+        match &self.work {
+            Work::Fetch(home, _) if !self.is_confirmed => Some(home.disk),
+            _ => None,
+        }
+    }
+
     pub async fn fetch(self, room: &Semaphore) -> Fetched<'_> {
         let (mut found, mut problem, mut permit) = (Vec::new(), None, None);
         if let Work::Fetch(home, blocks) = &self.work {
@@ -315,7 +367,7 @@ impl Chore {
 
 impl Fetched<'_> {
     pub async fn store(mut self, progress: &Mutex<Progress>) {
-        let Chore { job, take, work } = &self.chore;
+        let Chore { job, take, work, is_confirmed } = &self.chore;
         let home = match work {
             Work::Fetch(home, _) => home,
             Work::Drop(held) => return drop(job.drop_if_moved(*take, held).await),
@@ -323,8 +375,11 @@ impl Fetched<'_> {
         if !self.blocks.is_empty() {
             let estimate =
                 job.estimate(*take, &(BlockNumber(0)..BlockNumber(self.blocks.len() as u64)));
-            match job.blocks.put(home, &self.blocks).await {
+            match job.blocks.put(home, &self.blocks, *is_confirmed).await {
                 Ok(bytes) => lock(progress).stored(home.disk, bytes, estimate),
+                Err(status) if status.code() == Code::ResourceExhausted && !is_confirmed => {
+                    lock(progress).found_no_room(home.disk)
+                }
                 Err(status) => {
                     self.problem =
                         Some(format!("it does not take repaired footage ({})", cause(&status)))

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 use stagger_model::access::Holder;
 use stagger_model::audit::{Book, Deed, hour_of};
 use stagger_model::coverage::Stretch;
+use stagger_model::deletion_record::DeletionRecord;
 use stagger_model::retention::{Retention, Rules};
+use stagger_model::retention_clock::RetentionClock;
 use stagger_model::scan::{Density, Level};
 use stagger_model::substitution::Substitution;
 use stagger_model::{
@@ -82,6 +84,8 @@ keyed! {
     Disk: "disk/", |disk| disk.id;
     Stream: "stream/", |stream| stream.id;
     Removed: "removed/", |removed| removed.stream;
+    RetentionClock: "retention-clock", |_clock| "";
+    StreamDeletions: "deleted/", |deletions| deletions.stream;
     Epoch: "epoch", |_epoch| "";
     StoredSubstitution: "substitution/", |stored| StoredSubstitution::id_of(stored.substitution.number);
     Ring: "ring/", |ring| Ring::id_of(&ring.disks);
@@ -142,6 +146,9 @@ pub struct AuditHour {
     pub book: Book,
     pub hour: u32,
     pub entries: u64,
+    /// The hour of the retention clock in which it was last written, if a wrong clock dated it earlier.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub written: Option<u32>,
 }
 
 impl AuditHour {
@@ -253,6 +260,14 @@ pub enum Source {
     Camera { url: Sealed, shown_url: String, gateway: NodeId },
     Feed,
     Clip { complete: bool },
+}
+
+/// What has been deleted of a stream.
+#[derive(Serialize, Deserialize)]
+pub struct StreamDeletions {
+    pub stream: StreamId,
+    #[serde(flatten)]
+    pub record: DeletionRecord,
 }
 
 /// A stream that is gone from the catalog, and the disks that have yet to erase it.

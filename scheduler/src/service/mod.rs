@@ -161,6 +161,7 @@ impl Scheduler for Service {
                 Change::Forget(disks) => return state.forget(&disks, preview).await,
                 Change::Scrub(disks) => return state.scrub(&disks, preview),
                 Change::Rebalance(_) => return state.rebalance(preview).await,
+                Change::Repair(_) => return Ok(state.confirm_repair(preview)),
                 Change::Add(add) => (state.device_manager(&add.node_url)?, add.spec, None),
                 Change::Replace(old) => {
                     (state.device_manager_of(old.disk)?, old.spec, Some(old.disk))
@@ -175,7 +176,11 @@ impl Scheduler for Service {
                 auditor
                     .state()
                     .await
-                    .note_change(deed(&bearer, Action::Changed, plan.steps.join(" ")))
+                    .note_change(deed(
+                        &bearer,
+                        Action::Changed,
+                        [&plan.steps[..], &plan.warnings].concat().join(" "),
+                    ))
                     .await;
             }
             Ok(plan)
@@ -186,8 +191,9 @@ impl Scheduler for Service {
     async fn add_hold(&self, request: Request<v1::AddHoldRequest>) -> Answer<v1::HoldAdded> {
         let (bearer, request) = open(request)?;
         let (name, mut state) = (name(&request.name)?, self.when(State::knows_disks).await);
-        let deed =
-            on(&bearer, Action::Held, &name, Some((request.from, request.to)), &request.reason)?;
+        // A rule's many events must not push the changes that people make out of the log.
+        let action = if request.event_seconds.is_some() { Action::Flagged } else { Action::Held };
+        let deed = on(&bearer, action, &name, Some((request.from, request.to)), &request.reason)?;
         let hold = self
             .audited(deed, async move { state.add_hold(&name, request).await })
             .await?
@@ -285,6 +291,35 @@ impl Scheduler for Service {
         Ok(Response::new(self.examine_all(Bearer::of(&request)?.token).await))
     }
 
+    async fn confirm_clock(&self, request: Request<v1::ConfirmClockRequest>) -> Answer<Done> {
+        let (bearer, request) = open(request)?;
+        let mut state = self.state().await;
+        whole(async move {
+            state.check_audit()?;
+            let before = state.confirm_clock(WallTime(request.time)).await?;
+            let detail =
+                format!("confirmed the clock, where the retention clock showed {}", stated(before));
+            state.note_change(deed(&bearer, Action::Changed, detail)).await;
+            Ok(Done {})
+        })
+        .await
+    }
+
+    async fn preview_import(
+        &self,
+        request: Request<v1::StartRecordingRequest>,
+    ) -> Answer<v1::Plan> {
+        let (bearer, request) = open(request)?;
+        let Some(Named::Clip(clip)) = request.stream.clone() else {
+            return Err(invalid("name the clip"));
+        };
+        bearer.check_stream(&name(&clip)?)?;
+        self.when(State::knows_disks)
+            .await
+            .preview_import(&clip, request, &bearer)
+            .map(Response::new)
+    }
+
     async fn read_catalog(
         &self,
         request: Request<v1::ReadCatalogRequest>,
@@ -362,7 +397,7 @@ impl Scheduler for Service {
         let name = name(&request.get_ref().name)?;
         Bearer::of(&request)?.check_stream(&name)?;
         let state = self.when(State::knows_disks).await;
-        Ok(Response::new(state.describe(state.stream(&name)?)))
+        Ok(Response::new(state.describe_in_full(state.stream(&name)?)))
     }
 
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {

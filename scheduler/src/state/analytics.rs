@@ -39,6 +39,7 @@ impl State {
             version: self.rules.version,
             streams: streams.map(|(name, id)| (id.0, name.to_string())).collect(),
             is_restored: self.is_restored,
+            retention_time: self.clock.time().0,
             trust: self.trust_for(id),
         })
     }

@@ -3,15 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use stagger_model::archive::abridged;
+use stagger_model::archive::{abridged, blocks_of};
 use stagger_model::coverage::Stretch;
+use stagger_model::deletion::Reason;
+use stagger_model::deletion_record::Deleted;
+use stagger_model::ranges::without;
 use stagger_model::{NodeId, StreamId, Take, TokenId, WallTime};
 use stagger_proto::{invalid, v1};
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-use crate::catalog::records::{self, Archived, Record, Stream};
+use crate::catalog::records::{self, Archived, Record, Stream, load};
 
 const SILENCE: Duration = Duration::from_secs(10);
 /// A stream that is this far behind its rule is not just waiting for its turn.
@@ -147,7 +150,43 @@ impl State {
                 "this is not the archive that the catalog lists",
             ));
         }
-        self.put_archived(request.archive, take, stretches).await
+        // Only footage that has had its time is unlisted with a revision.
+        let expired = match request.revision {
+            Some(_) => self.expired_from_archive(&take, &stretches).await?,
+            None => None,
+        };
+        let stream = take.stream;
+        self.put_archived(request.archive, take, stretches).await?;
+        if let Some(expired) = expired {
+            self.deletions.add(stream, expired);
+        }
+        Ok(())
+    }
+
+    /// What the archive has had of a `take`, beyond what is `left`. Its size is by the stream's rate.
+    async fn expired_from_archive(
+        &self,
+        take: &Take,
+        left: &[Stretch],
+    ) -> Result<Option<Deleted>, Status> {
+        let id = format!("{}/{}", take.stream, take.id);
+        let before =
+            load::<Archived>(&*self.catalog, &id).await?.pop().map(|record| record.stretches);
+        let gone = without(&blocks_of(&before.unwrap_or_default()), &blocks_of(left));
+        let length = gone
+            .iter()
+            .map(|blocks| take.time_of(blocks.end).since(take.time_of(blocks.start)))
+            .sum();
+        let bytes = self.stream_by_id(take.stream)?.rate.bytes_in(length);
+        let now = self.clock.time();
+        Ok(gone.last().map(|last| Deleted {
+            reason: Reason::ArchiveKeep,
+            bytes,
+            length,
+            first: now,
+            last: now,
+            until: take.time_of(last.end),
+        }))
     }
 
     pub(super) async fn put_archived(

@@ -1,8 +1,9 @@
 //! The audit log. It is in the catalog, by the hour, so that it outlasts a scheduler.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
-use stagger_model::audit::{Book, Deed, Repeats, hour_of, next_to_drop};
+use stagger_model::audit::{Action, Book, Deed, Repeats, hour_of, next_to_drop};
 use stagger_model::{StreamName, WallTime};
 use stagger_proto::manifest::stated;
 use stagger_proto::{invalid, now, v1};
@@ -13,6 +14,8 @@ use super::State;
 use crate::catalog::records::{AuditHour, Record, load};
 use crate::catalog::{CatalogError, MOST_EDITS};
 
+/// Who the log says has done what nobody asked for. No token can have this name.
+const OWN_NAME: &str = "(stagger)";
 /// Past this many that the catalog has not taken, nothing more is done that needs an entry.
 const MOST_UNWRITTEN: usize = 10_000;
 /// Past this many in an hour, uses are listed by stream and no longer by range.
@@ -25,6 +28,8 @@ const PAGE: (usize, usize) = (4000, 100);
 #[derive(Debug, Default)]
 pub struct Audit {
     pub hours: BTreeMap<(Book, u32), u64>,
+    /// For the hours that a wrong clock dated too early: the retention clock's hour at their last entry.
+    written: BTreeMap<(Book, u32), u32>,
     unwritten: VecDeque<Deed>,
     writing: Option<Writing>,
     repeats: Repeats,
@@ -42,9 +47,19 @@ struct Writing {
 impl Audit {
     pub fn new(hours: Vec<AuditHour>) -> Self {
         Self {
+            written: hours
+                .iter()
+                .filter_map(|page| Some(((page.book, page.hour), page.written?)))
+                .collect(),
             hours: hours.into_iter().map(|page| ((page.book, page.hour), page.entries)).collect(),
             ..Self::default()
         }
+    }
+
+    /// The start of the latest hour that has an entry.
+    pub fn newest_hour(&self) -> Option<WallTime> {
+        let hour = self.hours.keys().map(|&(_, hour)| hour).max()?;
+        Some(WallTime(0) + Duration::from_secs(u64::from(hour) * 3600))
     }
 }
 
@@ -81,8 +96,32 @@ impl State {
             detail = Some(detail).filter(|detail| !detail.is_empty()),
             "audit"
         );
+        let true_hour = hour_of(self.clock.time());
+        if page.1 < true_hour {
+            audit.written.insert(page, true_hour);
+        }
         audit.last = deed.time;
         audit.unwritten.push_back(deed);
+    }
+
+    /// Notes what Stagger has done to a stream by itself.
+    pub(super) fn note_own(
+        &mut self,
+        action: Action,
+        stream: &StreamName,
+        range: Option<(WallTime, WallTime)>,
+        detail: String,
+    ) {
+        let stream = Some(stream.clone());
+        self.note(Deed {
+            time: now(),
+            who: OWN_NAME.into(),
+            action,
+            stream,
+            range,
+            detail,
+            request: String::new(),
+        });
     }
 
     /// The change has been made by now, so an entry that cannot be written only waits for a tick.
@@ -125,9 +164,15 @@ impl State {
             edits.push(deed.put());
         }
         let (count @ 1.., catalog) = (edits.len(), self.catalog.clone()) else { return };
-        edits.extend(
-            hours.iter().map(|(&(book, hour), &entries)| AuditHour { book, hour, entries }.put()),
-        );
+        edits.extend(hours.iter().map(|(&(book, hour), &entries)| {
+            AuditHour {
+                book,
+                hour,
+                entries,
+                written: self.audit.written.get(&(book, hour)).copied(),
+            }
+            .put()
+        }));
         let commit = tokio::spawn(async move { catalog.commit(edits).await });
         self.audit.writing = Some(Writing { commit: AbortOnDropHandle::new(commit), count, hours });
     }
@@ -143,8 +188,12 @@ impl State {
     }
 
     pub(super) async fn trim_audit(&mut self) -> Result<(), Status> {
-        let Some((book, hour)) = next_to_drop(&self.audit.hours, self.options.audit_keep, now())
-        else {
+        let Some((book, hour)) = next_to_drop(
+            &self.audit.hours,
+            &self.audit.written,
+            self.options.audit_keep,
+            self.clock.time(),
+        ) else {
             return Ok(());
         };
         // It may be adding to that very hour.
@@ -152,6 +201,7 @@ impl State {
         let id = AuditHour::id_of(book, hour);
         self.catalog.commit(vec![Deed::delete(&id), AuditHour::delete(&id)]).await?;
         self.audit.hours.remove(&(book, hour));
+        self.audit.written.remove(&(book, hour));
         Ok(())
     }
 

@@ -191,10 +191,7 @@ impl State {
     fn drain_warnings(&self, leaving: &[Disk], others: &[Candidate<'_>]) -> Vec<String> {
         let mut warnings = Vec::new();
         let moved: u64 = leaving.iter().map(|disk| self.used(disk.id)).sum();
-        let free: u64 = others
-            .iter()
-            .map(|disk| (disk.weight as u64).saturating_sub(self.used(disk.disk)))
-            .sum();
+        let free: u64 = others.iter().map(|disk| self.spare_bytes(disk.disk)).sum();
         if moved > free {
             let (free, lost) = (show_size(free), show_size(moved - free));
             warnings.push(format!(
@@ -252,7 +249,9 @@ impl State {
 
     pub async fn forget(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
         let (mut plan, mut revision) = (Plan::default(), Revision::default());
-        for disk in self.chosen(disks)? {
+        let chosen = self.chosen(disks)?;
+        plan.warnings.extend(self.rebuild_cost(&Vec::from_iter(chosen.iter().map(|disk| disk.id))));
+        for disk in chosen {
             let (id, cause) = (disk.id, self.retirement(disk.id));
             if self.in_service.contains_key(&id) && self.retirement_word(id) != "drained" {
                 let step = if cause == Some(Cause::Drained) {

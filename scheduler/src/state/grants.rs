@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use stagger_model::access::Right;
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
+use stagger_model::allowance::RoomGrant;
 use stagger_model::forecast::USABLE;
 use stagger_model::units::show_size;
 use stagger_model::{
@@ -43,6 +44,7 @@ pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
         epoch: 0,
         levels: Vec::new(),
         holder,
+        room: RoomGrant::Free,
     }
 }
 
@@ -72,49 +74,45 @@ impl State {
         bearer: &Bearer,
         entry: Entry,
     ) -> Result<v1::Grant, Status> {
-        let settings = Settings::try_from(request.settings)?;
+        let settings = Settings::try_from(request.settings.clone())?;
         if !bearer.holder.role.has(Right::Join) && matches!(request.stream, Some(Named::Camera(_)))
         {
             return Err(Status::permission_denied(
                 "a camera is recorded by its gateway; choose another name",
             ));
         }
-        let (stream, access) = match request.stream.ok_or_else(|| invalid("name the stream"))? {
-            Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
-                stream @ Stream { source: Source::Camera { gateway, .. }, .. } => {
-                    if self
-                        .nodes
-                        .get(gateway)
-                        .is_none_or(|member| member.node.url != request.live_url)
-                    {
-                        return Err(Status::failed_precondition(
-                            "the camera is another gateway's now",
-                        ));
+        let (stream, access) =
+            match request.stream.clone().ok_or_else(|| invalid("name the stream"))? {
+                Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
+                    stream @ Stream { source: Source::Camera { gateway, .. }, .. } => {
+                        if self
+                            .nodes
+                            .get(gateway)
+                            .is_none_or(|member| member.node.url != request.live_url)
+                        {
+                            return Err(Status::failed_precondition(
+                                "the camera is another gateway's now",
+                            ));
+                        }
+                        (stream.clone(), Access::Record)
                     }
-                    (stream.clone(), Access::Record)
+                    _ => return Err(Status::not_found("the camera has been removed")),
+                },
+                Named::Level(level) => (self.level_layer(level)?, Access::Import),
+                Named::Feed(name) => {
+                    let stream =
+                        self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
+                    self.check_unclaimed(&stream, Some(request.session))?;
+                    (stream, Access::Record)
                 }
-                _ => return Err(Status::not_found("the camera has been removed")),
-            },
-            Named::Level(level) => (self.level_layer(level)?, Access::Import),
-            Named::Feed(name) => {
-                let stream = self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
-                self.check_unclaimed(&stream, Some(request.session))?;
-                (stream, Access::Record)
-            }
-            Named::Clip(name) => {
-                let name = StreamName::or_layer(&name).map_err(invalid)?;
-                if self.names.contains_key(&name) {
-                    return Err(Status::already_exists(format!(
-                        "\"{name}\" is already a stream; choose another name, or `stagger rm` it"
-                    )));
+                Named::Clip(name) => {
+                    (self.clip(&name, settings, request.expected_bytes)?, Access::Import)
                 }
-                let source = Source::Clip { complete: false };
-                let mut stream = Stream { source, ..self.feed(&name, settings)? };
-                // A clip is written once, so it keeps what it gets now.
-                stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
-                self.check_fits(&stream, request.expected_bytes)?;
-                (stream, Access::Import)
-            }
+            };
+        let room = match (access, &stream.source) {
+            (Access::Record, _) => RoomGrant::AtRate(stream.rate),
+            (_, Source::Clip { .. }) => self.room_for_import(&stream, &request, bearer)?,
+            _ => self.room_for_level(&stream),
         };
         let (id, is_camera) = (stream.id, matches!(stream.source, Source::Camera { .. }));
         self.refusals.remove(&id);
@@ -123,7 +121,7 @@ impl State {
         let goes_on = self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
         let entry = if is_camera || goes_on { Entry::ByRight } else { entry };
         let terms = self
-            .grant_recording(stream, access, bearer.holder.id, entry)
+            .grant_recording(stream, access, room, bearer.holder.id, entry)
             .await
             .inspect_err(|refusal| {
                 self.refusals.extend(is_camera.then(|| (id, refusal.message().to_owned())));
@@ -134,11 +132,42 @@ impl State {
         Ok(self.grant(&terms))
     }
 
+    /// The stream that a clip of `bytes` would be, if the disks could hold it at all.
+    fn clip(&self, name: &str, settings: Settings, bytes: u64) -> Result<Stream, Status> {
+        let name = StreamName::or_layer(name).map_err(invalid)?;
+        if self.names.contains_key(&name) {
+            return Err(Status::already_exists(format!(
+                "\"{name}\" is already a stream; choose another name, or `stagger rm` it"
+            )));
+        }
+        let source = Source::Clip { complete: false };
+        let mut stream = Stream { source, ..self.feed(&name, settings)? };
+        // A clip is written once, so it keeps what it gets now.
+        stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
+        self.check_fits(&stream, bytes).map(|()| stream)
+    }
+
+    /// What importing the clip `name` would delete, or why it would be refused.
+    pub fn preview_import(
+        &self,
+        name: &str,
+        mut request: v1::StartRecordingRequest,
+        bearer: &Bearer,
+    ) -> Result<v1::Plan, Status> {
+        let stream =
+            self.clip(name, request.settings.take().try_into()?, request.expected_bytes)?;
+        request.may_delete = true;
+        self.room_for_import(&stream, &request, bearer)?;
+        let cost = self.import_cost(&stream, request.expected_bytes)?;
+        Ok(v1::Plan { steps: Vec::new(), warnings: Vec::from_iter(cost) })
+    }
+
     /// Admits a recorder for `stream` in place of any other, and saves the stream.
     pub(super) async fn grant_recording(
         &mut self,
         mut stream: Stream,
         access: Access,
+        room: RoomGrant,
         holder: TokenId,
         entry: Entry,
     ) -> Result<Terms, Status> {
@@ -147,6 +176,7 @@ impl State {
         }
         let terms = Terms {
             rate: stream.rate,
+            room,
             epoch: self.last_evened(),
             levels: self.levels_of(&stream),
             ..terms(stream.id, access, holder)

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use stagger_model::access::{Holder, Right};
-use stagger_model::retention::Hold;
+use stagger_model::audit::Action;
+use stagger_model::holds::{Hold, add_event};
+use stagger_model::retention_clock::TOLERANCE;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_proto::manifest::{Gap, Notary, Statement, stated};
 use stagger_proto::ticket::Terms;
@@ -26,17 +28,26 @@ impl State {
         request: v1::AddHoldRequest,
     ) -> Result<Hold, Status> {
         let mut stream = self.stream(name)?.clone();
-        let (from, to, expires) =
-            (WallTime(request.from), WallTime(request.to), request.expires.map(WallTime));
+        let from = WallTime(request.from);
+        let to = WallTime(request.to);
+        let life = request.event_seconds.map(Duration::from_secs);
+        let by_people = stream.retention.holds.iter().filter(|hold| !hold.is_of_events()).count();
+        // Either clock may be the wrong one, and a hold must not end early whichever it is.
+        let earlier = now().min(self.clock.time());
+        let later = now().max(self.clock.time());
+        let behind =
+            Some(later.since(now())).filter(|&behind| behind > TOLERANCE).unwrap_or_default();
+        let expires =
+            life.map(|life| later + life).or(request.expires.map(|time| WallTime(time) + behind));
         if to <= from {
             return Err(invalid("the range ends before it begins; swap its ends"));
-        } else if expires.is_some_and(|expires| expires <= now()) {
+        } else if expires.is_some_and(|expires| expires <= earlier) {
             return Err(invalid("the hold would have expired already; give a later time"));
         } else if request.reason.chars().count() > Hold::LONGEST_REASON
             || request.reason.contains(char::is_control)
         {
             return Err(invalid("the reason is too long; write one line of up to 200 characters"));
-        } else if stream.retention.holds.len() >= Hold::MOST {
+        } else if life.is_none() && by_people >= Hold::MOST {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has {} holds, which is the most; release one first",
                 Hold::MOST
@@ -49,11 +60,18 @@ impl State {
             to,
             key_frame,
             reason: request.reason,
-            placed: now(),
+            placed: if life.is_some() { later } else { now() },
             expires,
             archives: request.archives,
+            parts: Vec::new(),
         };
-        stream.retention.holds.push(hold.clone());
+        self.check_hold(&stream, from..to, life.is_some())?;
+        let hold = if life.is_some() {
+            add_event(&mut stream.retention.holds, hold)
+        } else {
+            stream.retention.holds.push(hold.clone());
+            hold
+        };
         self.save(stream).await?;
         // Copies that were too old to repair are wanted now.
         self.repairs_changed();
@@ -91,16 +109,20 @@ impl State {
     }
 
     pub(super) async fn expire_holds(&mut self) -> Result<(), Status> {
-        let (now, mut holds) =
-            (now(), self.streams.values().flat_map(|stream| &stream.retention.holds));
-        let expired = holds
-            .find(|hold| hold.expires.is_some_and(|expires| expires <= now))
-            .map(|hold| hold.id);
+        let now = self.clock.time();
+        let mut holds = self.streams.values().flat_map(|stream| &stream.retention.holds);
+        let expired = holds.find(|hold| hold.expires.is_some_and(|expires| expires <= now));
         // Saving rules from a backup would make them newer than those on the disks.
-        match expired.filter(|_| !self.is_restored) {
-            Some(id) => self.remove_hold(id).await,
-            None => Ok(()),
+        let Some(id) = expired.map(|hold| hold.id).filter(|_| !self.is_restored) else {
+            return Ok(());
+        };
+        let (name, hold) = self.find_hold(id)?;
+        self.remove_hold(id).await?;
+        if !hold.is_of_events() {
+            let detail = format!("it has expired: {}", hold.reason);
+            self.note_own(Action::Released, &name, Some((hold.from, hold.to)), detail);
         }
+        Ok(())
     }
 
     pub fn share(

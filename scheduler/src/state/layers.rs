@@ -1,5 +1,6 @@
 //! Layers: streams that are named for another, and follow it when it is changed or removed.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use stagger_model::scan::{BUDGET, FASTEST, Level};
@@ -88,11 +89,23 @@ impl State {
     }
 }
 
-/// A layer is kept no longer than its stream, as it shows the same people.
+/// Gives the layers among `streams` the holds of their streams, which the catalog does not repeat.
+pub fn inherit_holds(streams: &mut [Stream]) {
+    let heads = streams.iter().filter(|stream| stream.name.label().is_none());
+    let holds: HashMap<_, _> =
+        heads.map(|head| (head.name.clone(), head.retention.holds.clone())).collect();
+    for layer in streams.iter_mut().filter(|stream| stream.name.label().is_some()) {
+        layer.retention.inherited_holds =
+            holds.get(&layer.name.family()).cloned().unwrap_or_default();
+    }
+}
+
+/// A layer is kept no longer than its stream, as it shows the same people, and is held when that is.
 fn following(mut layer: Stream, head: &Stream) -> Stream {
     let renamed = layer.name.label().and_then(|label| head.name.layer(label).ok());
     layer.name = renamed.unwrap_or(layer.name);
     (layer.retention.keep_seconds, layer.redundancy) =
         (head.retention.keep_seconds, head.redundancy);
+    layer.retention.inherited_holds = head.retention.holds.clone();
     layer
 }

@@ -43,7 +43,7 @@ impl Lease {
     }
 }
 
-fn measured(report: &v1::Lease) -> Option<Rates> {
+pub fn measured(report: &v1::Lease) -> Option<Rates> {
     let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
     let (mean, peak) = (rate(report.mean_bytes_per_second), rate(report.peak_bytes_per_second));
     (peak.0 > 0).then_some(Rates { mean, peak })
@@ -163,6 +163,7 @@ impl State {
             && (report.scan_speed, &*report.disk_problem, &*lease.report.disk_problem)
                 == (0.0, "", "")
             && (terms.access != Access::Record || terms.levels == self.levels_of(stream))
+            && self.wanted_rate(terms, report, bearer).is_none()
             && !is_aging(terms);
         let lease = self.leases.get_mut(&grant).filter(|_| is_same)?;
         (lease.report, lease.renewed) = (std::mem::take(report), Instant::now());
@@ -210,6 +211,7 @@ impl State {
         if terms.access == Access::Record {
             terms.levels = self.levels_of(&stream);
         }
+        self.follow_rate(&mut terms, &report, bearer);
         let moved = reviewed != self.topology && (self.knows_absences() || self.has_every_disk());
         if moved {
             reviewed = self.topology;

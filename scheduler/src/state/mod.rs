@@ -8,6 +8,8 @@ mod backup;
 mod banks;
 mod cameras;
 mod changes;
+mod clock;
+mod deletions;
 mod grants;
 mod holds;
 mod layers;
@@ -18,6 +20,7 @@ mod rebuild;
 mod repairs;
 mod retention;
 mod retirement;
+mod room;
 mod rules;
 mod space;
 mod spreading;
@@ -108,6 +111,10 @@ pub struct State {
     cameras: cameras::Cameras,
     rules: rules::History,
     uses: retention::Uses,
+    clock: clock::Clock,
+    deletions: deletions::Deletions,
+    /// The epoch in which a person has let repairs delete footage, until they are done.
+    confirmed_repair: Option<u64>,
     /// Of the streams that have been scanned since this scheduler began to lead.
     interest: HashMap<StreamId, Interest>,
     archive: archive::Archive,
@@ -166,7 +173,14 @@ impl State {
         let signer = Signer::new(&cluster.signing_seed);
         let tokens = load::<StoredToken>(&*catalog, "").await?;
         let audit = audit::Audit::new(load(&*catalog, "").await?);
-        let streams = load::<Stream>(&*catalog, "").await?;
+        let mut streams = load::<Stream>(&*catalog, "").await?;
+        layers::inherit_holds(&mut streams);
+        let dates = streams
+            .iter()
+            .flat_map(|stream| [stream.durable_until, Some(WallTime(stream.revision as i64))]);
+        let newest = dates.chain([audit.newest_hour()]).max().flatten();
+        let clock = clock::Clock::resume(load(&*catalog, "").await?.pop(), newest);
+        let deletions = deletions::Deletions::new(load(&*catalog, "").await?);
         let removed = load::<Removed>(&*catalog, "").await?;
         let rings = load::<Ring>(&*catalog, "").await?;
         let nodes = load::<records::Node>(&*catalog, "").await?;
@@ -186,6 +200,9 @@ impl State {
             cameras: cameras::Cameras::new(&streams),
             slots: Default::default(),
             uses: Default::default(),
+            clock,
+            deletions,
+            confirmed_repair: None,
             interest: HashMap::new(),
             strays: BTreeMap::new(),
             ledger: Ledger::new(options.policy),
@@ -271,7 +288,9 @@ impl State {
             self.expire_holds().await?;
             self.expire_tokens().await?;
             self.trim_audit().await?;
+            self.save_deletions().await?;
         }
+        self.review_clock().await?;
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use stagger_model::archive::union;
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::Rules;
-use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId};
+use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId, WallTime};
 use stagger_proto::to_json;
 use stagger_proto::v1::{self, DiskState};
 use tokio::time::Instant;
@@ -181,6 +181,13 @@ impl State {
             found.arrangement.take().filter(|arrangement| arrangement.epoch > self.epoch)
         {
             self.take_arrangement(newer).await?;
+        }
+        if self.streams.is_empty() {
+            // This catalog has only had the machine's word for the time.
+            let revised = found.rules.values().map(|rules| WallTime(rules.revision as i64));
+            if let Some(newest) = found.takes.values().map(|take| take.start).chain(revised).max() {
+                self.clock.limit_to(newest);
+            }
         }
         self.expect_disks(&found).await?;
         let (streams, takes) =

@@ -112,6 +112,9 @@ impl State {
     }
 
     pub(super) async fn review_repairs(&mut self) -> Result<(), Status> {
+        if self.repair_progress().is_none() {
+            self.confirmed_repair = None;
+        }
         let quiet = self.repair_version.1.elapsed();
         if let Some(at) = self.substitutions.iter().position(|stored| stored.is_undone)
             && quiet > STALE

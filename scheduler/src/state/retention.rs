@@ -3,10 +3,11 @@
 //! Each disk deletes by the stream's rules. It is told only what no one disk can know.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use stagger_model::retention::{Share, oversize};
 use stagger_model::{DiskId, StreamId, WallTime};
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
 
 use super::State;
 use crate::catalog::records::Stream;
@@ -52,8 +53,16 @@ impl Uses {
         self.forget(disk);
         self.by_disk
             .insert(disk, (streams.iter().map(|each| StreamId(each.id)).collect(), self.moves));
-        for v1::disk_use::Stream { id, revision, bytes, held_bytes, oldest, cuts, is_shorted } in
-            streams
+        for v1::disk_use::Stream {
+            id,
+            revision,
+            bytes,
+            held_bytes,
+            oldest,
+            cuts,
+            is_shorted,
+            ..
+        } in streams
         {
             let share = Share {
                 revision,
@@ -86,10 +95,18 @@ impl State {
             let disk = DiskId(report.disk);
             self.uses.versions.insert(disk, report.rules_version);
             if report.is_listed && self.in_service.contains_key(&disk) {
+                for each in report
+                    .streams
+                    .iter()
+                    .filter(|each| self.streams.contains_key(&StreamId(each.id)))
+                {
+                    self.deletions.count(StreamId(each.id), disk, &each.deleted);
+                }
                 self.uses.list(disk, report.streams);
                 listed.push(disk);
             }
         }
+        orders.retention_time = self.clock.time().0;
         self.uses.moves += u64::from(is_moving);
         orders.expire = listed.into_iter().map(|disk| (disk.0, self.expiries(disk))).collect();
         orders.unlisted = ours
@@ -115,13 +132,16 @@ impl State {
             .uses
             .by_disk
             .get(&disk)
-            .filter(|_| !self.is_restored)
+            // A recorder that went on without a scheduler must first say whether its clock was wrong.
+            .filter(|_| !self.is_restored && self.knows_load())
             .cloned()
             .unwrap_or_default()
             .0;
         let mut expiries = Vec::new();
         for id in streams {
-            let Some(stream) = self.streams.get(&id) else { continue };
+            let Some(stream) = self.streams.get(&id).filter(|_| !self.clock.has_unsaved(id)) else {
+                continue;
+            };
             if let Some(limit) = stream.retention.keep_bytes
                 && self.uses_of(id).all(|each| each.moves == self.uses.moves)
                 && let Some(until) =
@@ -147,6 +167,15 @@ impl State {
 
     /// Footage that ends by then is not worth repairing, unless it is held.
     pub(super) fn expired(&self, stream: &Stream) -> WallTime {
-        stream.retention.expired(now(), self.oversize(stream), self.archived_until(stream))
+        if self.is_restored || self.clock.has_unsaved(stream.id) {
+            return WallTime::MIN;
+        }
+        let keep = stream.retention.keep_seconds.map(Duration::from_secs);
+        let expired =
+            keep.map_or(WallTime::MIN, |keep| self.clock.time() - keep).max(self.oversize(stream));
+        match stream.retention.archive_after_seconds {
+            Some(_) => expired.min(self.archived_until(stream)),
+            None => expired,
+        }
     }
 }

@@ -2,16 +2,24 @@
 
 use stagger_model::forecast::{Inflow, USABLE, fillable};
 use std::collections::HashMap;
+use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::retention::CROWDED;
+use stagger_model::holds::HeldRanges;
+use stagger_model::retention::{CROWDED, Retention};
 use stagger_model::units::{show_duration, show_share, show_size};
-use stagger_model::{BytesPerSecond, Redundancy, StreamId};
+use stagger_model::{BytesPerSecond, Redundancy, StreamId, WallTime};
 use stagger_proto::{invalid, now};
 use tonic::Status;
 
 use super::State;
 use crate::catalog::records::{Source, Stream};
+
+/// Rules may hold events until all but one part in this many of the room is promised, so that a person
+/// can always place a hold.
+const KEPT_FROM_RULES: u64 = 10;
+/// Even where minimums have all the room, people may hold one part in this many. The disks have that to spare.
+const SMALL_HOLDS: u64 = 32;
 
 impl State {
     pub(super) fn usable_bytes(&self) -> u64 {
@@ -67,15 +75,92 @@ impl State {
     }
 
     fn held_bytes(&self, stream: &Stream) -> u64 {
-        if stream.retention.holds.is_empty() && !self.is_restored {
+        let Retention { holds, inherited_holds, .. } = &stream.retention;
+        if holds.is_empty() && inherited_holds.is_empty() && !self.is_restored {
             return 0;
         }
-        let coming =
-            self.is_flowing(stream).then(|| self.inflow(stream, true).coming_held_bytes(now()));
-        self.uses_of(stream.id)
-            .map(|each| each.held_bytes)
-            .sum::<u64>()
-            .saturating_add(coming.unwrap_or(0))
+        let stored: u64 = self.uses_of(stream.id).map(|each| each.held_bytes).sum();
+        stored.saturating_add(self.coming_held_bytes(stream))
+    }
+
+    /// A feed counts even while it is not recording, as it may start again at any time.
+    fn coming_held_bytes(&self, stream: &Stream) -> u64 {
+        match self.head_of(stream).source {
+            Source::Clip { .. } => 0,
+            _ => self.inflow(stream, true).coming_held_bytes(now()),
+        }
+    }
+
+    /// What holding `range` would add to the held bytes of one stream or layer.
+    fn cost_of_hold(&self, stream: &Stream, range: &Range<WallTime>) -> u64 {
+        let held = HeldRanges::new(stream.retention.held());
+        let rate = self.inflow(stream, true).rate;
+        let bytes_in = |part: Range<WallTime>| {
+            rate.bytes_in(part.end.since(part.start).saturating_sub(held.length_within(&part)))
+        };
+        let unheld: u64 = self.uses_of(stream.id).map(|each| each.share.bytes).sum();
+        match self.head_of(stream).source {
+            Source::Clip { .. } => bytes_in(range.clone()).min(unheld),
+            _ => {
+                let stored = bytes_in(range.start..range.end.min(now())).min(unheld);
+                stored.saturating_add(bytes_in(range.start.max(now())..range.end))
+            }
+        }
+    }
+
+    /// Refuses a hold that would take room which recording and minimums need.
+    pub(super) fn check_hold(
+        &self,
+        stream: &Stream,
+        range: Range<WallTime>,
+        is_event: bool,
+    ) -> Result<(), Status> {
+        let family = self.layers_of(&stream.name).chain([stream]);
+        let needed =
+            family.map(|each| self.cost_of_hold(each, &range)).fold(0, u64::saturating_add);
+        let usable = self.usable_bytes();
+        let promised = self.promised_bytes(None);
+        let free = match is_event {
+            true => (usable - usable / KEPT_FROM_RULES).saturating_sub(promised),
+            false => usable
+                .saturating_sub(promised)
+                .max((usable / SMALL_HOLDS).saturating_sub(self.all_held_bytes())),
+        };
+        if needed <= free {
+            return Ok(());
+        }
+        Err(Status::resource_exhausted(format!(
+            "not enough disk space: holding {} of \"{}\" takes {}. The disks have {} for footage, and holds and \
+             minimums take {}, which leaves {}{}; hold less, release a hold, lower a --keep-min, or add a disk",
+            show_duration(range.end.since(range.start)),
+            stream.name,
+            show_size(needed),
+            show_size(usable),
+            show_size(promised),
+            show_size(free),
+            if is_event { " beside the room that is kept for people's holds" } else { "" }
+        )))
+    }
+
+    /// Refuses a change of rate or redundancy that makes the stream's holds need more than there is.
+    fn check_coming_holds(&self, stream: &Stream) -> Result<(), Status> {
+        let Some(before) = self.streams.get(&stream.id) else { return Ok(()) };
+        let added = self.coming_held_bytes(stream).saturating_sub(self.coming_held_bytes(before));
+        let is_dearer =
+            (stream.rate, stream.redundancy) != (before.rate, before.redundancy) && added > 0;
+        if !is_dearer {
+            return Ok(());
+        }
+        let free = self.usable_bytes().saturating_sub(self.promised_bytes(None));
+        if added <= free {
+            return Ok(());
+        }
+        Err(Status::resource_exhausted(format!(
+            "not enough disk space: the holds on footage of \"{}\" that is yet to come would take {} more, and {} is left; release one, or add a disk",
+            stream.name,
+            show_size(added),
+            show_size(free)
+        )))
     }
 
     /// What holds and minimums take, apart from the minimum of one stream.
@@ -93,6 +178,7 @@ impl State {
 
     /// Refuses a stream whose minimum would need more than it does now, and more than there is.
     pub(super) fn check_minimum(&self, stream: &Stream) -> Result<(), Status> {
+        self.check_coming_holds(stream)?;
         let Some(minimum) = stream.retention.minimum_seconds else { return Ok(()) };
         if matches!(stream.source, Source::Clip { .. }) {
             return Err(invalid(
@@ -160,7 +246,7 @@ impl State {
             (fullest.max(held as f64 * USABLE / usable.max(1) as f64), self.promised_bytes(None));
         if share >= CROWDED {
             problems.push(format!(
-                "holds have or will have {} of a disk, and recording stops where they fill one; release some with `stagger hold rm`, or add a disk",
+                "holds have or will have {} of a disk, which shortens what other footage is kept; release some with `stagger hold rm`, or add a disk",
                 show_share(share.min(1.0))
             ));
         }

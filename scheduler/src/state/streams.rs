@@ -1,5 +1,6 @@
 //! Adding, changing and removing streams and cameras.
 
+use stagger_model::allowance::RoomGrant;
 use stagger_model::scan::Density;
 use stagger_model::substitution::Cause;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName, TokenId};
@@ -8,7 +9,7 @@ use stagger_proto::{invalid, now};
 use tonic::Status;
 
 use super::{Entry, State};
-use crate::catalog::records::{Archived, Record, Removed, Source, Stream};
+use crate::catalog::records::{Archived, Record, Removed, Source, Stream, StreamDeletions};
 use crate::catalog::takes::StoredTake;
 
 /// What a request wants changed.
@@ -143,7 +144,12 @@ impl State {
     }
 
     pub(super) async fn save_as_they_are(&mut self, streams: Vec<Stream>) -> Result<(), Status> {
-        self.catalog.commit(streams.iter().map(Record::put).collect()).await?;
+        let without_inherited = |stream: &Stream| {
+            let mut stream = stream.clone();
+            stream.retention.inherited_holds.clear();
+            stream.put()
+        };
+        self.catalog.commit(streams.iter().map(without_inherited).collect()).await?;
         streams.into_iter().for_each(|stream| self.remember(stream));
         Ok(())
     }
@@ -178,8 +184,9 @@ impl State {
     ) -> Result<v1::StreamStatus, Status> {
         let stream = Stream { source, ..self.feed(name, settings)? };
         self.check_unclaimed(&stream, None)?;
+        let room = RoomGrant::AtRate(stream.rate);
         // Its gateway will take this grant over. Until then it keeps the camera's place.
-        self.grant_recording(stream, Access::Record, TokenId(0), entry).await?;
+        self.grant_recording(stream, Access::Record, room, TokenId(0), entry).await?;
         self.stream(name).map(|stream| self.describe(stream))
     }
 
@@ -246,7 +253,9 @@ impl State {
         if self.is_restored {
             return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
         }
-        if let count @ 1.. = family.iter().map(|stream| stream.retention.holds.len()).sum() {
+        if let count @ 1.. = family.iter().map(|stream| stream.retention.holds.len()).sum::<usize>()
+            + self.stream(name)?.retention.inherited_holds.len()
+        {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
             )));
@@ -263,6 +272,7 @@ impl State {
                 Stream::delete(removed.stream),
                 StoredTake::delete(removed.stream),
                 Archived::delete(removed.stream),
+                StreamDeletions::delete(removed.stream),
                 removed.put(),
             ]
         };
@@ -273,6 +283,7 @@ impl State {
             self.names.remove(&stream.name);
             self.refusals.remove(&stream.id);
             self.interest.remove(&stream.id);
+            self.deletions.forget(stream.id);
             stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
             self.rules.changed(Some(stream.id));
             self.source_changed(Some(&stream), None);

@@ -3,8 +3,9 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use stagger_model::substitution::relevant;
-use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId};
+use stagger_model::allowance::RoomGrant;
+use stagger_model::substitution::{Cause, relevant};
+use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId, WallTime};
 use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
@@ -37,6 +38,7 @@ impl State {
         if is_feed && stream.recorder != Some(terms.grant) {
             return Err(Status::aborted(DEPOSED));
         }
+        self.correct_take(&take, request.recorder_time.map(WallTime)).await?;
         self.put_take(&take, Vec::new()).await?;
         self.note_take(take.stream, &take.layout);
         Ok(())
@@ -99,6 +101,13 @@ impl State {
         {
             self.catalog.commit(edits.into()).await?;
         }
+        if let Some(mut changed) = self.streams.get(&stream).filter(|_| !self.is_restored).cloned()
+        {
+            changed.retention.corrections.retain(|correction| !spent.contains(&correction.take));
+            if changed.retention != self.streams[&stream].retention {
+                self.save(changed).await?;
+            }
+        }
         Ok(())
     }
 
@@ -129,7 +138,18 @@ impl State {
         let epoch = if terms.access == Access::Repair { self.epoch } else { 0 };
         let locations =
             if terms.access == Access::Repair { self.locations_of(&disks) } else { Vec::new() };
+        let is_commanded = |cause| matches!(cause, Cause::Lost | Cause::Drained);
+        let is_confirmed = terms.access == Access::Repair
+            && (self.is_repair_confirmed() || self.in_force().any(|each| is_commanded(each.cause)));
+        let confirmed = Terms { epoch, room: RoomGrant::Confirmed, ..terms.clone() };
         Ok(v1::Located {
+            retention_time: self.clock.time().0,
+            confirmed_ticket: if is_confirmed {
+                self.signer.sign(&confirmed)
+            } else {
+                Default::default()
+            },
+            is_repair_confirmed: self.is_repair_confirmed(),
             locations,
             stream: Some(self.describe(stream)),
             archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),

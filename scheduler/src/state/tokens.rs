@@ -118,7 +118,7 @@ impl State {
     }
 
     pub(super) async fn expire_tokens(&mut self) -> Result<(), Status> {
-        let long_ago = now() - LINGER;
+        let long_ago = now().min(self.clock.time()) - LINGER;
         let stale =
             self.tokens().find(|holder| holder.has_expired(long_ago)).map(|holder| holder.id);
         match stale {

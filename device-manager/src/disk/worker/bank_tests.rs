@@ -18,7 +18,7 @@ use crate::device::emulated::Emulated;
 use crate::disk::{Orders, ReadRequest, Reply, Route, Viewer};
 use crate::format::superblock::{Geometry, Superblock};
 use crate::store::Fragment;
-use crate::store::tests::{formatted, fragment, strand};
+use crate::store::tests::{ANY_RATE, formatted, fragment, strand};
 
 const BYTES: usize = 30_000;
 
@@ -91,8 +91,14 @@ impl Rig {
             for number in blocks.clone() {
                 let (strand, fragments) =
                     (strand(camera), vec![fragment(&strand(camera), number, BYTES)]);
-                self.ask(|reply| Command::Put { strand, fragments, route: Route::Live, reply })
-                    .await;
+                self.ask(|reply| Command::Put {
+                    strand,
+                    fragments,
+                    route: Route::Live,
+                    room: ANY_RATE,
+                    reply,
+                })
+                .await;
                 acknowledged.borrow_mut().push((camera, number));
                 sleep(Duration::from_millis(900 + 30 * camera)).await;
             }

@@ -58,6 +58,8 @@ impl<D: Device> Worker<D> {
 
     /// Rules are stored at once, as a hold may be racing with a full disk.
     pub(super) async fn accept_orders(&mut self, orders: Arc<Orders>) -> Result<(), Error> {
+        self.retention_time = orders.retention_time.unwrap_or(self.retention_time);
+        self.follow_retention_clock();
         let version = orders.book.version;
         if std::mem::replace(&mut self.chores.version, version) != version {
             if self.store.is_changed_by(&orders.book) {

@@ -5,6 +5,7 @@ mod bank_tests;
 mod banking;
 mod cache;
 mod chores;
+mod listings;
 mod reads;
 mod scrub;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 
+use stagger_model::WallTime;
 use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
 use stagger_model::rounds::{Rounds, Turn, Work};
 use stagger_proto::{instant_of, moment};
@@ -46,6 +48,7 @@ enum Key {
     Import,
     Repair,
     Read(u64),
+    Listing,
     Scrub,
     Chores,
     Compact,
@@ -59,6 +62,9 @@ pub struct Worker<D> {
     deferred: VecDeque<Command>,
     writes: writes::Writes,
     reads: reads::Reads,
+    listings: listings::Listings,
+    /// What the retention clock showed at a moment. It goes on from there by monotonic time alone.
+    retention_time: (WallTime, Moment),
     banking: banking::Banking,
     cache: cache::Cache,
     chores: chores::Chores,
@@ -77,6 +83,8 @@ impl<D: Device> Worker<D> {
         let (deferred, writes, reads, cache, chores) = Default::default();
         let rounds = Rounds::new(profile, now);
         let mut worker = Self {
+            retention_time: (store.time(), now),
+            listings: Default::default(),
             store,
             rounds,
             condition,
@@ -123,6 +131,7 @@ impl<D: Device> Worker<D> {
                 self.plan_chores(now);
                 self.plan_scrub(now);
             }
+            self.rounds.set(Key::Listing, self.listings.job());
             if self.take_errands() {
                 continue;
             }
@@ -166,6 +175,10 @@ impl<D: Device> Worker<D> {
                 self.scrub(bytes).await;
                 Ok(())
             }
+            Key::Listing => {
+                self.listings.read(&mut self.store).await;
+                Ok(())
+            }
             Key::Chores => self.do_chores().await,
             Key::Compact => self.compact(turn.bytes).await,
             Key::Read(id) => {
@@ -179,8 +192,8 @@ impl<D: Device> Worker<D> {
         match command {
             Command::Put { .. } | Command::Orders(_) | Command::DropStrand { .. }
                 if self.is_read_only => {}
-            Command::Put { strand, fragments, route, reply } => {
-                self.accept_put(strand, fragments, route, reply)
+            Command::Put { strand, fragments, route, room, reply } => {
+                self.accept_put(strand, fragments, route, room, reply)
             }
             Command::Read(request) if self.is_of_stream(&request.blocks) => {
                 self.accept_read(request).await
@@ -193,7 +206,7 @@ impl<D: Device> Worker<D> {
                 };
                 drop(reply.send(Ok(found)));
             }
-            Command::Query(query) => answer(query, &self.store, &self.cache),
+            Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
             Command::Orders(orders) => self.accept_orders(orders).await?,
             Command::Damaged(strand, block) => self.found_damage(strand, block),
             Command::Excuse(blocks) if self.is_of_stream(&blocks) => {
@@ -203,7 +216,7 @@ impl<D: Device> Worker<D> {
                 let is_allowed = self.is_of_stream(&blocks)
                     && newest.load(Ordering::SeqCst) <= epoch
                     && self.store.revision(blocks.stream) <= revision;
-                let is_gone = is_allowed && self.store.drop_strand(blocks.strand, &seen)?;
+                let is_gone = is_allowed && self.store.drop_strand(blocks.strand, &seen).await?;
                 let changed = || Status::aborted("the strand, or where it belongs, has changed");
                 drop(reply.send(is_gone.then_some(()).ok_or_else(changed)));
             }
@@ -227,10 +240,15 @@ impl<D: Device> Worker<D> {
 
     fn review(&mut self, now: Moment) {
         self.review_at = now + REVIEW_INTERVAL;
-        self.store.set_time(stagger_proto::now());
+        self.follow_retention_clock();
         self.review_viewers(now);
         self.cache.weed(now, |strand, block| self.store.holds(strand, block));
         self.publish();
+    }
+
+    fn follow_retention_clock(&mut self) {
+        let (time, at) = self.retention_time;
+        self.store.set_time(time + moment().saturating_sub(at));
     }
 
     fn publish(&mut self) {
@@ -238,6 +256,7 @@ impl<D: Device> Worker<D> {
             condition.unmended_blocks = self.store.count_unmended();
             condition.capacity_bytes = self.store.geometry().capacity();
             condition.used_bytes = self.store.used_bytes();
+            condition.spare_bytes = self.store.spare_bytes();
             condition.slowdown = self.rounds.usage().slowdown();
             condition.used_time = self.rounds.usage().busy();
             condition.cache_tally = self.cache.tally;
@@ -259,12 +278,18 @@ impl<D: Device> Worker<D> {
     }
 }
 
-fn answer(query: Query, store: &Store<impl Device>, cache: &cache::Cache) {
+fn answer(
+    query: Query,
+    store: &Store<impl Device>,
+    cache: &cache::Cache,
+    listings: &mut listings::Listings,
+) {
     match query {
         Query::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
         Query::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
-        Query::Holdings { stream, reply } => {
-            drop(reply.send(Ok((store.holdings(stream), store.horizon(stream)))))
+        Query::Holdings { stream, starts, first, reply } => {
+            let listing = store.begin_listing(stream, starts, first);
+            listings.answer(listings::Request { stream, listing, reply }, store);
         }
         Query::Places { stream, from, to, reply } => {
             let places = store.places(stream, from, to);

@@ -186,7 +186,7 @@ impl<D: Device> Worker<D> {
                     biased;
                     outcomes = &mut io => break outcomes,
                     Some(command) = commands.recv(), if self.deferred.len() < QUEUE => match command {
-                        Command::Query(query) => answer(query, &self.store, &self.cache),
+                        Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
                         other => self.deferred.push_back(other),
                     },
                 }

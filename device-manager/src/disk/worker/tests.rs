@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use futures::StreamExt;
 use futures::future::join_all;
+use stagger_model::deletion::Claimant;
 use stagger_model::pacing::{Schedule, Timetable};
 use stagger_model::profile::Profile;
 use stagger_model::units::MIB;
@@ -21,7 +22,7 @@ use crate::device::Sectors;
 use crate::device::emulated::Emulated;
 use crate::disk::{ReadRequest, Reply, Route, SharedRead, Viewer};
 use crate::format::superblock::{Geometry, Superblock};
-use crate::store::tests::{formatted, fragment, strand};
+use crate::store::tests::{ANY_RATE, formatted, fragment, strand};
 
 /// With runs of four blocks, a viewer takes about a ninth of the disk.
 const BLOCK_BYTES: usize = 100_000;
@@ -77,7 +78,12 @@ async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
         Store::open(Metered::new(timed, profile), superblock, 1, Instant::now()).await.unwrap();
     for strand in (0..clips).map(strand) {
         (0..60).for_each(|number| {
-            store.stage(&strand, fragment(&strand, number, BLOCK_BYTES), None, Instant::now())
+            store.stage(
+                &strand,
+                fragment(&strand, number, BLOCK_BYTES),
+                Claimant::Other,
+                Instant::now(),
+            )
         });
     }
     store.drain(Instant::now()).await.unwrap();
@@ -145,7 +151,14 @@ impl Rig {
             sleep(Duration::from_secs(number)).await;
             let (strand, sent) = (strand(99), Instant::now());
             let fragments = vec![fragment(&strand, number, BLOCK_BYTES / 10)];
-            self.ask(|reply| Command::Put { strand, fragments, route: Route::Live, reply }).await;
+            self.ask(|reply| Command::Put {
+                strand,
+                fragments,
+                route: Route::Live,
+                room: ANY_RATE,
+                reply,
+            })
+            .await;
             sent.elapsed()
         };
         join_all((0..60).map(block)).await.into_iter().max().unwrap()
@@ -194,7 +207,14 @@ async fn a_feed_that_is_faster_than_real_time_gets_only_the_spare_time() {
         let flood = futures::stream::iter(0..).for_each_concurrent(64, async |number| {
             let (strand, fragments) =
                 (strand.clone(), vec![fragment(&strand, number, BLOCK_BYTES)]);
-            rig.ask(|reply| Command::Put { strand, fragments, route: Route::Surplus, reply }).await;
+            rig.ask(|reply| Command::Put {
+                strand,
+                fragments,
+                route: Route::Surplus,
+                room: ANY_RATE,
+                reply,
+            })
+            .await;
             stored.set(stored.get() + 1);
         });
         tokio::select! {

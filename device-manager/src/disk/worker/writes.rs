@@ -5,6 +5,8 @@ mod queue;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::allowance::RoomGrant;
+use stagger_model::deletion::Claimant;
 use stagger_model::pacing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
 };
@@ -21,7 +23,7 @@ use super::{Key, Worker};
 use crate::Error;
 use crate::device::Device;
 use crate::disk::{Reply, Route};
-use crate::store::{Fragment, RunId, Writing};
+use crate::store::{Arrival, Fragment, RunId, Writing};
 
 /// Fragments beyond this are refused until those before them are written.
 const MOST_WAITING_BYTES: u64 = 256 * MIB;
@@ -119,9 +121,11 @@ impl<D: Device> Worker<D> {
         strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         route: Route,
+        room: RoomGrant,
         reply: Reply<()>,
     ) {
-        if let Err(status) = self.check(&strand, &fragments, route) {
+        let checked = self.check(&strand, &fragments, route);
+        if let Err(status) = checked.and_then(|()| self.charge(&strand, &fragments, route, room)) {
             drop(reply.send(Err(status)));
         } else if matches!(route, Route::Import | Route::Repair) {
             // With no fragments it is of no run, and so only waits for a commit.
@@ -131,10 +135,18 @@ impl<D: Device> Worker<D> {
             let bytes = size(&fragments);
             self.writes.imported_bytes += bytes;
             self.writes.imported.push(Imported { run, bytes, route, reply });
+            let claimant = match (room, route) {
+                (RoomGrant::AtRate(_), _) => Claimant::Live,
+                (RoomGrant::Confirmed, Route::Repair) => Claimant::ConfirmedRepair,
+                (RoomGrant::Confirmed, _) => Claimant::ConfirmedImport,
+                (RoomGrant::Free | RoomGrant::Borrowed, _) => Claimant::Other,
+            };
             for fragment in fragments {
                 match route {
-                    Route::Repair => self.store.stage_repair(&strand, fragment, Instant::now()),
-                    _ => self.store.stage(&strand, fragment, None, Instant::now()),
+                    Route::Repair => {
+                        self.store.stage_repair(&strand, fragment, claimant, Instant::now())
+                    }
+                    _ => self.store.stage(&strand, fragment, claimant, Instant::now()),
                 }
             }
         } else {
@@ -145,6 +157,43 @@ impl<D: Device> Worker<D> {
                 _ => self.writes.surplus.push(put),
             }
         }
+    }
+
+    /// Counts fragments against their stream's allowance, unless they must wait.
+    fn charge(
+        &mut self,
+        strand: &Strand,
+        fragments: &[Fragment],
+        route: Route,
+        room: RoomGrant,
+    ) -> Result<(), Status> {
+        let Some((first, last)) = fragments.first().zip(fragments.last()) else { return Ok(()) };
+        let bytes = size(fragments);
+        match room {
+            RoomGrant::AtRate(rate) => {
+                let span = first.info.from..last.info.to;
+                let arrival =
+                    Arrival { strand, span, bytes, rate, can_wait: route == Route::Surplus };
+                self.store
+                    .admit(&arrival, Instant::now())
+                    .map_err(|why| Status::unavailable(why.to_string()))
+            }
+            RoomGrant::Borrowed => {
+                self.store.add_debt(strand.take.stream, bytes);
+                Ok(())
+            }
+            RoomGrant::Free | RoomGrant::Confirmed => Ok(()),
+        }
+    }
+
+    /// Tells the senders of a run that is not live that the disk has no room for it.
+    fn refuse(&mut self, run: RunId) {
+        let why = "the disk is full, and this may not delete other footage";
+        for refused in self.writes.imported.extract_if(.., |import| import.run == run) {
+            self.writes.imported_bytes -= refused.bytes;
+            let _ = refused.reply.send(Err(Status::resource_exhausted(why)));
+        }
+        self.publish();
     }
 
     fn check(&self, strand: &Strand, fragments: &[Fragment], route: Route) -> Result<(), Status> {
@@ -310,7 +359,13 @@ impl<D: Device> Worker<D> {
     pub(super) async fn write(&mut self, run: Option<RunId>, bytes: usize) -> Result<(), Error> {
         let mut writing = match (self.writes.writing.take(), run) {
             (Some(writing), _) => writing,
-            (None, Some(run)) => self.store.begin_write(run).await?,
+            (None, Some(run)) => match self.store.begin_write(run).await {
+                Err(Error::Full) if self.store.abandon(run) => {
+                    self.refuse(run);
+                    return Ok(());
+                }
+                writing => writing?,
+            },
             (None, None) => return Ok(()),
         };
         if !self.store.continue_write(&mut writing, bytes, Instant::now()).await? {

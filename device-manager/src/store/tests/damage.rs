@@ -126,7 +126,7 @@ fn damage_in_the_journal_does_not_hide_what_follows_it() {
     }
     device.corrupt(sealed(&device, 3)[0] + 30);
     device.corrupt(place_of(&device, 1));
-    assert_eq!(listed(&open(&device), 1), [(2, 3)]);
+    assert_eq!(listed(&mut open(&device), 1), [(2, 3)]);
 }
 
 #[test]
@@ -135,10 +135,10 @@ fn a_mended_block_stays_mended() {
     device.corrupt(place_of(&device, 2));
     let (mut store, strand) = (open(&device), strand(1));
     assert!(store.mark_damaged(strand.id, BlockNumber(2)));
-    assert_eq!(store.holdings(StreamId(1))[0].damaged, [BlockNumber(2)]);
-    store.stage_repair(&strand, fragment(&strand, 2, LENGTH), Instant::now());
+    assert_eq!(holdings(&mut store, 1)[0].damaged, [BlockNumber(2)]);
+    store.stage_repair(&strand, fragment(&strand, 2, LENGTH), Claimant::Other, Instant::now());
     block_on(store.drain(Instant::now())).unwrap();
     assert_eq!(store.count_unmended(), 0);
-    assert_eq!(listed(&open(&device), 1), [(0, 16)]);
+    assert_eq!(listed(&mut open(&device), 1), [(0, 16)]);
     assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
 }

@@ -1,23 +1,33 @@
 //! The store on an emulated disk, small enough that every mechanism comes into play quickly.
 
+mod age;
 mod damage;
 mod full;
 mod power_cut;
 mod retention;
+mod room;
 mod space;
+mod table;
 mod year;
 
 use std::collections::BTreeMap;
 
 use futures::executor::block_on;
-use stagger_model::retention::{Hold, Retention, Rules};
+use stagger_model::allowance::RoomGrant;
+use stagger_model::coverage::{Held, Stretch};
+use stagger_model::deletion::{Claimant, Limits, Reason};
+use stagger_model::holds::Hold;
+use stagger_model::retention::{Retention, Rules};
 use stagger_model::units::{KIB, MIB};
-use stagger_model::{BlockNumber, GapReason, HoldId, Take, WallTime};
+use stagger_model::{BlockNumber, BytesPerSecond, GapReason, HoldId, StreamId, Take, WallTime};
 
 pub use super::fixtures::*;
 use super::*;
 use crate::bank::Kept;
 use crate::device::emulated::Emulated;
+
+/// For tests that are not about what a recording may displace.
+pub const ANY_RATE: RoomGrant = RoomGrant::AtRate(BytesPerSecond(1 << 40));
 
 fn at(seconds: u64) -> WallTime {
     WallTime(0) + std::time::Duration::from_secs(seconds)
@@ -33,6 +43,7 @@ fn hold(from: WallTime, to: WallTime) -> Hold {
         placed: to,
         expires: None,
         archives: false,
+        parts: Vec::new(),
     }
 }
 
@@ -54,13 +65,32 @@ fn learn(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retenti
 }
 
 fn by_age(stream: u64) -> Expiry {
-    Expiry {
-        stream: StreamId(stream),
-        oversize: WallTime::MIN,
-        archived: WallTime::MIN,
-        cuts: Vec::new(),
-        quiet: Vec::new(),
+    Expiry { stream: StreamId(stream), limits: Limits::default(), cuts: Vec::new() }
+}
+
+/// Every page of a stream's listing.
+fn holdings(store: &mut Store<impl Device>, stream: u64) -> Vec<Held> {
+    let mut all = Vec::new();
+    let mut next = Some(StrandId(0));
+    while let Some(first) = next {
+        let mut listing =
+            store.begin_listing(StreamId(stream), WallTime::MIN..=WallTime::MAX, first);
+        let page = loop {
+            match store.continue_listing(&mut listing) {
+                Some(page) => break page,
+                None => block_on(store.read_for_listing(&mut listing)),
+            }
+        };
+        all.extend(page.held);
+        next = page.next;
     }
+    all
+}
+
+/// The bytes that the store has deleted of a stream, for each reason.
+fn deleted(store: &Store<impl Device>, stream: u64) -> Vec<(Reason, u64)> {
+    let totals = store.table.totals().iter().filter(|(key, _)| key.0 == StreamId(stream));
+    totals.map(|(_, total)| (total.reason, total.bytes)).collect()
 }
 
 fn due_run(store: &Store<impl Device>, now: Instant) -> Option<RunId> {
@@ -95,8 +125,8 @@ fn read(
 }
 
 /// The ranges of blocks that the store says it holds.
-fn listed(store: &Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
-    let stretches = store.holdings(StreamId(strand)).into_iter().flat_map(|held| held.stretches);
+fn listed(store: &mut Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
+    let stretches = holdings(store, strand).into_iter().flat_map(|held| held.stretches);
     stretches.map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0)).collect()
 }
 
@@ -117,7 +147,7 @@ fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
         block_on(store.drain(Instant::now())).unwrap();
     }
     let mut store = open(&device);
-    assert_eq!(listed(&store, 1), [(0, 6)]);
+    assert_eq!(listed(&mut store, 1), [(0, 6)]);
     assert_reads_back(&mut store, 1, 0..6, 5000);
     let stretches = store.table.by_age().flat_map(|(_, extent)| &extent.stretches);
     assert_eq!(stretches.map(|s| s.blocks.end.0 - s.blocks.start.0).sum::<u64>(), 6);
@@ -157,7 +187,7 @@ fn opening_a_large_disk_reads_only_its_table() {
     let mut store = open(&device);
     import(&mut store, &strand(1), 0..64, 500_000);
     let before = device.bytes_read();
-    assert_eq!(listed(&open(&device), 1), [(0, 64)]);
+    assert_eq!(listed(&mut open(&device), 1), [(0, 64)]);
     assert!(device.bytes_read() - before < 16 * MIB);
 }
 

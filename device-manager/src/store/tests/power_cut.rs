@@ -34,7 +34,9 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
 
         let clip = strand(100 + second);
         let imported = (second % 3 == 0).then(|| fragment(&clip, 0, random.usize(1..30_000)));
-        imported.iter().for_each(|fragment| store.stage(&clip, fragment.clone(), None, now));
+        imported
+            .iter()
+            .for_each(|fragment| store.stage(&clip, fragment.clone(), Claimant::Live, now));
         while let Some(run) = due_run(store, now) {
             let mut writing = store.begin_write(run).await?;
             while !store.continue_write(&mut writing, 32 << 10, now).await? {}
@@ -61,7 +63,7 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
 
 /// What was acknowledged, less what the disk had deleted as its oldest footage. That can only be
 /// the start of a strand, and nothing recent.
-fn owed(store: &Store<Emulated>, history: &History) -> Acknowledged {
+fn owed(store: &mut Store<Emulated>, history: &History) -> Acknowledged {
     let newest = history.acknowledged.keys().filter(|key| key.0 == 1).map(|key| key.1).max();
     let mut owed = history.acknowledged.clone();
     owed.retain(|&(strand, number), _| {
@@ -86,12 +88,12 @@ fn assert_recovers(device: &Emulated, owed: &Acknowledged, erased: bool, what: &
         );
     }
     for strand in (1..=CAMERAS).chain(100..100 + SECONDS) {
-        for (first, end) in listed(&store, strand) {
+        for (first, end) in listed(&mut store, strand) {
             let whole = read(&mut store, strand, first..end).iter().all(Result::is_ok);
             assert!(whole, "{what}: strand {strand} lists a block that it cannot give");
         }
     }
-    assert!(!erased || listed(&store, ERASED).is_empty(), "{what}: erased footage came back");
+    assert!(!erased || listed(&mut store, ERASED).is_empty(), "{what}: erased footage came back");
 }
 
 /// Runs the workload until its `cut`th operation. Returns `None` if it has no more than that.
@@ -101,12 +103,12 @@ fn cut_at(cut: u64, seed: u64) -> Option<(Emulated, Acknowledged, bool)> {
     device.fail_after(cut);
     let mut history = History::default();
     if block_on(workload(&mut store, &mut history)).is_ok() {
-        let deleted = history.acknowledged.len() > owed(&store, &history).len();
+        let deleted = history.acknowledged.len() > owed(&mut store, &history).len();
         assert!(deleted && history.compacted && history.erased, "the workload misses a mechanism");
         return None;
     }
     device.power_cycle(seed);
-    Some((device, owed(&store, &history), history.erased))
+    Some((device, owed(&mut store, &history), history.erased))
 }
 
 #[test]
@@ -131,7 +133,7 @@ fn and_a_second_cut_at_any_write_of_the_recovery() {
                 let drained = block_on(store.drain(Instant::now()));
                 // Writing out the journal may itself need room.
                 let history = History { acknowledged: owed.clone(), ..Default::default() };
-                owed = self::owed(&store, &history);
+                owed = self::owed(&mut store, &history);
                 drained
             });
             device.power_cycle(second);

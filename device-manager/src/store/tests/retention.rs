@@ -17,14 +17,16 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
     learn(&mut store, 0, &[]);
     learn(&mut store, 1, &[(1, Retention::default())]);
     (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
-    store.expire(&Expiry { oversize: WallTime::MAX, ..by_age(1) }).unwrap();
-    let [(first, end)] = listed(&store, 1)[..] else { panic!() };
+    store.set_time(at(1000));
+    let limits = Limits { oversize: WallTime::MAX, ..Default::default() };
+    store.expire(&Expiry { limits, ..by_age(1) }).unwrap();
+    let [(first, end)] = listed(&mut store, 1)[..] else { panic!() };
     assert!((10..=23).contains(&first) && (33..50).contains(&end), "{first}..{end}");
     assert_reads_back(&mut store, 1, first..end, 9000);
 
     learn(&mut store, 3, &[(1, Retention { keep_seconds: Some(1), ..Default::default() })]);
     store.expire(&by_age(1)).unwrap();
-    assert_eq!(listed(&store, 1), []);
+    assert_eq!(listed(&mut store, 1), []);
 }
 
 #[test]
@@ -34,10 +36,12 @@ fn a_minimum_outlasts_newer_footage_and_gives_way_only_to_recording_itself() {
     store.set_time(at(500));
     import(&mut store, &strand(1), 0..60, 9000);
     (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
-    assert_eq!(listed(&store, 1), [(0, 60)]);
+    assert_eq!(listed(&mut store, 1), [(0, 60)]);
     assert!(store.uses().iter().all(|each| !each.is_shorted));
     (15..100).for_each(|run| import(&mut store, &strand(1), run * 4..run * 4 + 4, 9000));
-    assert!(matches!(listed(&store, 1)[..], [(100.., 400)]) && listed(&store, 2).is_empty());
+    assert!(
+        matches!(listed(&mut store, 1)[..], [(100.., 400)]) && listed(&mut store, 2).is_empty()
+    );
     assert!(store.uses().iter().any(|each| each.is_shorted));
 }
 
@@ -46,14 +50,15 @@ fn what_one_disk_had_to_delete_its_mirror_deletes_too_unless_that_came_much_late
     let [mut full, mut roomy] = [(); 2].map(|()| open(&formatted(small_geometry())));
     for store in [&mut full, &mut roomy] {
         learn(store, 1, &[(1, Retention::default())]);
+        store.set_time(at(100_000));
         (0..25).for_each(|run| import(store, &strand(1), run * 4..run * 4 + 4, 9000));
     }
     (0..25).for_each(|run| import(&mut full, &strand(2), run * 4..run * 4 + 4, 9000));
     let cuts = full.uses().into_iter().find(|each| each.stream.0 == 1).unwrap().cuts;
     roomy.expire(&Expiry { cuts: vec![Cut { written: 0, ..cuts[0] }], ..by_age(1) }).unwrap();
-    assert_eq!(listed(&roomy, 1), [(0, 100)]);
+    assert_eq!(listed(&mut roomy, 1), [(0, 100)]);
     roomy.expire(&Expiry { cuts, ..by_age(1) }).unwrap();
-    assert!(listed(&full, 1)[0].0 > 0 && listed(&roomy, 1) == listed(&full, 1));
+    assert!(listed(&mut full, 1)[0].0 > 0 && listed(&mut roomy, 1) == listed(&mut full, 1));
 }
 
 #[test]
@@ -61,11 +66,11 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
     let staged = |id| Arc::new(Strand::clone(&strand(id)).staged());
     for id in 1..=12 {
-        import(&mut store, &staged(id), 0..4, 100_000);
+        assert_eq!(room::offer(&mut store, &staged(id), 0..4, 100_000, room::REPAIR), 4);
         close_all(&mut store);
         store.touch(staged(1).id, &(BlockNumber(0)..BlockNumber(1)));
     }
-    let kept: Vec<_> = (1..=12).filter(|&id| !listed(&store, id).is_empty()).collect();
+    let kept: Vec<_> = (1..=12).filter(|&id| !listed(&mut store, id).is_empty()).collect();
     assert!(
         matches!(kept[..], [1, 4..12, .., 12]) && kept.len() == 14 - kept[1] as usize,
         "{kept:?}"

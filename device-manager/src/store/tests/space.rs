@@ -20,8 +20,8 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
     }
     let mut kept = 0;
     for camera in 1..=4 {
-        let [(first, 1500)] = listed(&store, camera)[..] else {
-            panic!("{:?}", listed(&store, camera))
+        let [(first, 1500)] = listed(&mut store, camera)[..] else {
+            panic!("{:?}", listed(&mut store, camera))
         };
         assert!(first > 800);
         assert_reads_back(&mut store, camera, first..1500, length(camera));
@@ -83,23 +83,13 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
 }
 
 #[test]
-fn more_takes_than_the_table_holds_push_out_the_oldest() {
-    let geometry = Geometry { table_half_bytes: 32 * KIB, ..small_geometry() };
-    let device = formatted(geometry);
-    let mut store = open(&device);
-    (0..200).for_each(|id| import(&mut store, &strand(id), 0..1, 10));
-    let store = open(&device);
-    assert!(listed(&store, 0).is_empty() && !listed(&store, 170).is_empty());
-}
-
-#[test]
 fn expiry_takes_only_extents_that_are_wholly_too_old() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..40, 9000);
     learn(&mut store, 1, &[(1, Retention { keep_seconds: Some(100), ..Default::default() })]);
     store.set_time(at(120));
     store.expire(&by_age(1)).unwrap();
-    let [(first, 40)] = listed(&store, 1)[..] else { panic!() };
+    let [(first, 40)] = listed(&mut store, 1)[..] else { panic!() };
     assert!((10..=20).contains(&first), "{first}");
 }
 
@@ -109,8 +99,9 @@ fn imported_runs_that_come_out_of_order_are_written_in_order() {
     let (strand, now) = (strand(1), Instant::now());
     let mut written = Vec::new();
     for first in [8, 4, 0, 16, 12] {
-        (first..first + 4)
-            .for_each(|number| store.stage(&strand, fragment(&strand, number, 99), None, now));
+        (first..first + 4).for_each(|number| {
+            store.stage(&strand, fragment(&strand, number, 99), Claimant::Live, now)
+        });
         while let Some(run) = due_run(&store, now) {
             let mut writing = block_on(store.begin_write(run)).unwrap();
             assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
@@ -140,12 +131,18 @@ fn the_recordings_of_one_group_have_their_extents_side_by_side() {
 fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_deleted() {
     let device = formatted(small_geometry());
     let (mut store, old) = (open(&device), strand(1));
-    let ahead = strand_from(2, stagger_proto::now() + Take::LONGEST);
+    store.set_time(at(1000));
+    let ahead = strand_from(2, at(1000) + Take::LONGEST);
     import(&mut store, &ahead, 0..8, 9000);
-    let recent = strand_from(3, stagger_proto::now());
+    let recent = strand_from(3, at(1000));
     for strand in [&recent, &old] {
         (0..4).for_each(|number| {
-            store.stage_repair(strand, fragment(strand, number, 5000), Instant::now())
+            store.stage_repair(
+                strand,
+                fragment(strand, number, 5000),
+                Claimant::Other,
+                Instant::now(),
+            )
         });
         block_on(store.drain(Instant::now())).unwrap();
     }
@@ -153,7 +150,7 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
     for number in 0..400 {
         import(&mut store, &strand(4), number..number + 1, 9000);
         let is_gone =
-            |stream: &u64| !deleted.contains(stream) && listed(&store, *stream).is_empty();
+            |stream: &u64| !deleted.contains(stream) && listed(&mut store, *stream).is_empty();
         deleted.extend((1..4).filter(is_gone).collect::<Vec<_>>());
         assert!(deleted.contains(&3) || store.horizon(StreamId(3)).is_none());
     }
@@ -165,10 +162,11 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
 fn a_strand_is_dropped_only_as_it_was_seen() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..4, 100);
-    let seen = |store: &Store<_>| store.holdings(StreamId(1)).remove(0).stretches;
-    let before = seen(&store);
+    let before = holdings(&mut store, 1).remove(0).stretches;
     import(&mut store, &strand(1), 4..5, 100);
-    assert!(!store.drop_strand(strand(1).id, &before).unwrap());
-    assert!(store.drop_strand(strand(1).id, &seen(&store)).unwrap());
-    assert_eq!(listed(&store, 1), []);
+    assert!(!block_on(store.drop_strand(strand(1).id, &before)).unwrap());
+    let now = holdings(&mut store, 1).remove(0).stretches;
+    assert!(block_on(store.drop_strand(strand(1).id, &now)).unwrap());
+    assert_eq!(deleted(&store, 1), [], "a strand that has moved is no loss");
+    assert_eq!(listed(&mut store, 1), []);
 }

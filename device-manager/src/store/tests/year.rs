@@ -122,7 +122,8 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
                 }
             }
         }
-        used.extend((day > 90).then(|| store.used_bytes() as f64 / geometry.capacity() as f64));
+        let for_footage = geometry.capacity() - store.sizing().set_aside_bytes();
+        used.extend((day > 90).then(|| store.used_bytes() as f64 / for_footage as f64));
     }
     // Each byte that is moved is read and written, and each that is recorded is written twice. So this
     // is compaction's share of a disk that is busy with nothing but recording.

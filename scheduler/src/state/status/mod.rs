@@ -107,7 +107,7 @@ async fn add_streams(
     for id in Vec::from_iter(turns.take(0).await.names.values().copied()) {
         let state = turns.take(1).await;
         let Some(stream) = state.streams.get(&id) else { continue };
-        flows.extend(state.flow(stream).map(|rate| (id, rate, stream.retention.clone())));
+        flows.extend(state.flow(stream).map(|rate| (id, rate, stream.retention.limits())));
         shorted.extend(state.minimum_problem(stream));
         status.streams.extend((state.head_of(stream).id == id).then(|| state.describe(stream)));
     }
@@ -134,10 +134,14 @@ impl State {
             () if problems.is_empty() => "ok",
             () => "degraded",
         };
+        // A site that was switched off for a while is healthy, though it has this to ask.
+        problems.extend(self.clock.question().filter(|_| !self.clock.is_suspect()));
         let viewers = self.leases.values().filter(|lease| lease.terms.access == Access::Play);
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
+            time: stagger_proto::now().0,
+            retention_time: self.clock.time().0,
             analytics_url: self.analytics_url().unwrap_or_default(),
             version: stagger_proto::VERSION.into(),
             archive,
@@ -181,6 +185,8 @@ pub fn shown_to(holder: &Holder, mut all: v1::ClusterStatus) -> v1::ClusterStatu
         admission,
         room,
         analytics_url,
+        time,
+        retention_time,
         ..
     } = all;
     v1::ClusterStatus {
@@ -194,6 +200,8 @@ pub fn shown_to(holder: &Holder, mut all: v1::ClusterStatus) -> v1::ClusterStatu
         admission,
         room,
         analytics_url,
+        time,
+        retention_time,
         ..Default::default()
     }
 }

@@ -61,6 +61,7 @@ impl State {
         problems.extend(self.node_problems());
         problems.extend(self.catalog_problems());
         problems.extend(self.space_problems());
+        problems.extend(self.clock.question().filter(|_| self.clock.is_suspect()));
         problems.extend(self.token_problems());
         problems.extend(self.analytics_problems());
         problems.extend(self.security_problems());
@@ -105,11 +106,19 @@ impl State {
 
     fn repair_problems(&self) -> Vec<String> {
         let mut problems = Vec::new();
-        let exposed =
-            self.repairing().filter(|disk| disk.is_exposed).filter_map(|disk| disk.repair);
+        let exposed = self
+            .repairing()
+            .filter(|disk| disk.is_exposed && !disk.lacks_room)
+            .filter_map(|disk| disk.repair);
         if let bytes @ 1.. = exposed.map(|repair| repair.left_bytes).sum() {
             problems.push(format!(
                 "about {} of copies and parity is lacking, and is being made up",
+                show_size(bytes)
+            ));
+        }
+        if let bytes @ 1.. = self.bytes_without_room() {
+            problems.push(format!(
+                "the disks have no room for about {} of lacking copies and parity; bring back any disk that is away, or run `stagger repair` to see what making room would delete",
                 show_size(bytes)
             ));
         }

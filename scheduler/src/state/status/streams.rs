@@ -8,6 +8,21 @@ use crate::catalog::records::{Source, Stream};
 use crate::state::State;
 
 impl State {
+    /// As [`Self::describe`], with each day's deletions, and each part of the holds of events.
+    pub fn describe_in_full(&self, stream: &Stream) -> v1::StreamStatus {
+        let mut status = self.describe(stream);
+        let entries = self.deletions.of(stream.id).map(|record| record.entries());
+        status.deleted = entries.unwrap_or_default().iter().map(Into::into).collect();
+        for (shown, hold) in status.holds.iter_mut().zip(&stream.retention.holds) {
+            let parts = if hold.is_of_events() { hold.periods() } else { Vec::new() };
+            shown.parts = parts
+                .iter()
+                .map(|part| v1::Period { from: part.start.0, to: part.end.0 })
+                .collect();
+        }
+        status
+    }
+
     pub fn describe(&self, stream: &Stream) -> v1::StreamStatus {
         let lease = self.recording(stream);
         let layout = lease.and_then(|lease| lease.terms.layout.as_ref());
@@ -20,6 +35,7 @@ impl State {
         let retention = &stream.retention;
         let usual = Redundancy::MIRROR.within(self.expected().take(2).count());
         let durable_until = lease.and_then(|lease| lease.report.durable_until);
+        let deleted = self.deletions.of(stream.id).map(|record| record.totals());
         let mut layers: Vec<_> = self.layers_of(&stream.name).collect();
         layers.sort_by_key(|layer| (layer.level(), std::cmp::Reverse(layer.rate)));
         v1::StreamStatus {
@@ -44,6 +60,7 @@ impl State {
                 .map(|each| each.share.bytes + each.held_bytes)
                 .sum(),
             held_bytes: self.uses_of(stream.id).map(|each| each.held_bytes).sum(),
+            deleted: deleted.unwrap_or_default().iter().map(Into::into).collect(),
             forecast_seconds: None,
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
             recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),

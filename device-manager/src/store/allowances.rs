@@ -1,0 +1,201 @@
+//! Holds each recording to its admitted rate, as far as other streams' footage is concerned.
+//!
+//! Blocks are judged as they come, since a disk must find room for whatever it has acknowledged.
+//! Savings are only in memory, and are worked out again from the stream's last write after a restart.
+//! Debts are in the table.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+use std::time::Duration;
+
+use stagger_model::allowance::{Allowance, Entitlement};
+use stagger_model::deletion::Standing;
+use stagger_model::{BytesPerSecond, Strand, StreamId, WallTime};
+use tokio::time::Instant;
+
+use super::Store;
+use super::table::Table;
+use crate::Error;
+use crate::device::Device;
+use crate::format::records::{Change, StoredDebt};
+
+/// A hold that reaches no further ahead than this, as that of an event does, never stops its camera.
+const NEAR_FUTURE: Duration = Duration::from_secs(60);
+/// Counting the unprotected room goes over every extent, so it is done again after this for each, and
+/// no sooner than the second of these.
+const RECOUNT_PER_EXTENT: Duration = Duration::from_micros(100);
+const MIN_RECOUNT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Why a disk does not take a recording's blocks for now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error(
+        "the disk is full, and the stream comes faster than its rate; raise that with `stagger set --rate`, or add a disk"
+    )]
+    AboveRate,
+    #[error(
+        "a hold on the stream has taken all the room that other cameras can spare; release it with `stagger hold rm`, or add a disk"
+    )]
+    HeldTooMuch,
+}
+
+#[derive(Debug, Default)]
+struct Account {
+    allowance: Allowance,
+    /// When the allowance last grew. `None` until the stream has sent something since the disk was opened.
+    accrued_at: Option<Instant>,
+}
+
+#[derive(Debug, Default)]
+pub struct Allowances {
+    accounts: HashMap<StreamId, Account>,
+    /// The streams that are in debt, or were at the last commit.
+    debtors: BTreeSet<StreamId>,
+    /// The bytes that are free or may be deleted, less the held blocks since, and when they were counted.
+    unprotected: Option<(u64, Instant)>,
+}
+
+impl Allowances {
+    pub fn read(table: &Table) -> Self {
+        let mut allowances = Self::default();
+        for (&stream, &debt) in table.debts() {
+            allowances.spend(stream, debt);
+        }
+        allowances
+    }
+
+    fn debt(&self, stream: StreamId) -> u64 {
+        self.accounts.get(&stream).map_or(0, |account| account.allowance.debt())
+    }
+
+    pub fn debtors(&self) -> impl Iterator<Item = StreamId> {
+        self.debtors.iter().copied().filter(|&stream| self.debt(stream) > 0)
+    }
+
+    pub fn spend(&mut self, stream: StreamId, bytes: u64) {
+        let allowance = &mut self.accounts.entry(stream).or_default().allowance;
+        allowance.spend(bytes);
+        if allowance.debt() > 0 {
+            self.debtors.insert(stream);
+        }
+    }
+
+    pub fn repay(&mut self, stream: StreamId, bytes: u64) {
+        self.accounts.entry(stream).and_modify(|account| account.allowance.repay(bytes));
+    }
+
+    /// Ends the debt of a stream that has nothing left to repay it with.
+    pub fn forgive(&mut self, stream: StreamId) {
+        self.repay(stream, self.debt(stream));
+    }
+
+    pub fn remove(&mut self, stream: StreamId) {
+        self.accounts.remove(&stream);
+    }
+}
+
+/// Blocks that a recording has sent.
+#[derive(Clone, Debug)]
+pub struct Arrival<'a> {
+    pub strand: &'a Strand,
+    /// From their first date to their last.
+    pub span: Range<WallTime>,
+    pub bytes: u64,
+    /// The rate at which the recording is admitted.
+    pub rate: BytesPerSecond,
+    /// The source is faster than real time, and so loses nothing by waiting.
+    pub can_wait: bool,
+}
+
+impl<D: Device> Store<D> {
+    /// Counts blocks against their stream's allowance, unless they must wait.
+    pub fn admit(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
+        let take = &arrival.strand.take;
+        let entitlement = Entitlement::new(take, arrival.rate, take.layout.part_on(self.id()));
+        self.accrue(take.stream, entitlement, now);
+        if self.must_wait_for_allowance(arrival) {
+            return Err(Refusal::AboveRate);
+        }
+        self.admit_held(arrival, now)?;
+        self.allowances.spend(take.stream, arrival.bytes);
+        Ok(())
+    }
+
+    /// Counts bytes that a stream stores with no admitted rate at all. They give way first on a full disk.
+    pub fn add_debt(&mut self, stream: StreamId, bytes: u64) {
+        self.allowances.spend(stream, bytes);
+    }
+
+    fn accrue(&mut self, stream: StreamId, entitlement: Entitlement, now: Instant) {
+        let account = self.allowances.accounts.entry(stream).or_default();
+        let elapsed = match account.accrued_at.replace(now) {
+            Some(before) => now.saturating_duration_since(before),
+            None => {
+                let last_write =
+                    self.table.extents_of_stream(stream).map(|(_, extent)| extent.written).max();
+                last_write
+                    .map_or(Duration::ZERO, |last| self.known.now.since(WallTime(last as i64)))
+            }
+        };
+        account.allowance.accrue(entitlement, elapsed);
+    }
+
+    fn must_wait_for_allowance(&self, arrival: &Arrival) -> bool {
+        let stream = arrival.strand.take.stream;
+        let debt = self.allowances.debt(stream);
+        if debt == 0 || !self.is_full() {
+            return false;
+        }
+        // Slowing a source down is better than deleting its footage. But one that has filled free room
+        // would wait for days, and that footage is the first to go anyway.
+        let has_filled_free_room = debt > 2 * (self.geometry().page_bytes << self.geometry().top);
+        arrival.can_wait && !has_filled_free_room || self.oldest_of_debtor(stream).is_none()
+    }
+
+    /// Keeps a hold that reaches into the future from taking the last room of other cameras. Admission
+    /// leaves enough, but a camera's rate can rise afterwards, and disks can be lost.
+    fn admit_held(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
+        let take = &arrival.strand.take;
+        let ahead = arrival.span.end + NEAR_FUTURE;
+        let policy = self.known.policy(take.stream);
+        let is_held = |span| policy.standing(take.id, &span, self.known.now) == Standing::Held;
+        if !is_held(arrival.span.clone()) || !is_held(ahead..ahead) {
+            return Ok(());
+        }
+        let interval = MIN_RECOUNT_INTERVAL.max(RECOUNT_PER_EXTENT * self.count_extents() as u32);
+        let counted = self.allowances.unprotected.filter(|&(_, at)| now < at + interval);
+        let (unprotected, at) = counted.unwrap_or_else(|| (self.count_unprotected(), now));
+        let needed_by_others =
+            self.sizing().reserve_bytes() + self.sizing().set_aside_bytes() * 3 / 2;
+        let fits = needed_by_others + arrival.bytes <= unprotected;
+        self.allowances.unprotected =
+            Some((unprotected - if fits { arrival.bytes } else { 0 }, at));
+        if fits { Ok(()) } else { Err(Refusal::HeldTooMuch) }
+    }
+
+    fn count_unprotected(&self) -> u64 {
+        let is_protected = |id| {
+            self.footage(id).is_some_and(|footage| {
+                let standing = footage.policy.standing(footage.take, &footage.span, self.known.now);
+                footage.staged_use.is_none() && standing != Standing::Ordinary
+            })
+        };
+        let protected = self.table.by_age().filter(|&(id, _)| is_protected(id));
+        let protected: u64 =
+            protected.map(|(_, extent)| self.geometry().bytes_in(&extent.pages)).sum();
+        self.geometry().capacity().saturating_sub(protected + self.pending.bytes())
+    }
+
+    pub(super) fn save_debts(&mut self) -> Result<(), Error> {
+        for stream in self.allowances.debtors.clone() {
+            let bytes = self.allowances.debt(stream);
+            if self.table.debts().get(&stream).copied().unwrap_or(0) != bytes {
+                self.change(Change::Debt(StoredDebt { stream: stream.0, bytes }))?;
+            }
+            if bytes == 0 {
+                self.allowances.debtors.remove(&stream);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,274 @@
+//! An extent, as the table has it in memory.
+
+use std::ops::Range;
+
+use stagger_model::coverage::{Stretch, join};
+use stagger_model::{BlockNumber, Strand, StrandId, WallTime};
+
+use crate::format::records::{
+    Change, IndexPage, Indexed, StoredBlock, StoredExtent, StoredStretch,
+};
+
+/// A record of the table has no more stretches than this, which keeps it well within a batch.
+pub const STRETCHES_IN_A_RECORD: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ExtentId(pub u64);
+
+#[derive(Clone, Debug)]
+pub struct Extent {
+    pub strand: StrandId,
+    pub pages: Range<u64>,
+    pub used: u64,
+    pub written: u64,
+    /// In order, and apart from each other.
+    pub stretches: Vec<Stretch>,
+    /// `stretches` is only one from the first block to the last, and the index has the real ones.
+    pub is_outline: bool,
+    /// A repair has put the extent in the room that is set aside.
+    pub is_set_aside: bool,
+    /// Orders the extents of a strand by their opening. Of two copies of a block, the later counts.
+    pub position: u32,
+    /// Zero for a closed extent whose blocks were not counted.
+    pub block_count: u32,
+    pub index: Index,
+    /// The bytes in a run, on average and at most.
+    pub mean_run: u64,
+    pub peak_run: u64,
+}
+
+/// The newest entries of an open extent are in the table. All others are in the extent, and read on demand.
+#[derive(Clone, Debug)]
+pub enum Index {
+    Open(Box<OpenIndex>),
+    At(u64),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct OpenIndex {
+    /// The entries that no index page has.
+    pub blocks: Vec<StoredBlock>,
+    /// What `blocks` take in an index, at most.
+    pub bytes: usize,
+    pub earlier: Vec<IndexPage>,
+    /// The bytes in the largest run of the whole extent.
+    largest_run: u64,
+    payload_bytes: u64,
+}
+
+impl OpenIndex {
+    /// Describes `blocks` as an index page that lies at `place`.
+    pub fn page_at(&self, place: Range<u64>) -> IndexPage {
+        let numbers = || self.blocks.iter().map(|block| block.number);
+        IndexPage {
+            offset: place.start,
+            length: place.end - place.start,
+            first: numbers().min().unwrap_or(0),
+            end: numbers().max().map_or(0, |last| last + 1),
+            blocks: self.blocks.len() as u32,
+            payload_bytes: self.payload_bytes,
+            peak_run: self.largest_run,
+        }
+    }
+}
+
+/// No less than `blocks` take in a header or an index.
+pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
+    blocks.iter().map(|block| StoredBlock::MOST_BYTES + block.summary.len()).sum()
+}
+
+fn payload_bytes(blocks: &[StoredBlock]) -> u64 {
+    blocks.iter().map(|block| u64::from(block.length)).sum()
+}
+
+impl Extent {
+    /// The closed extent that `stored` describes.
+    pub fn closed(stored: StoredExtent) -> Self {
+        let mut stretches: Vec<Stretch> = stored.stretches.into_iter().map(Into::into).collect();
+        stretches.shrink_to_fit();
+        Self {
+            strand: StrandId(stored.strand),
+            pages: stored.page..stored.page.saturating_add(stored.pages),
+            used: stored.used,
+            written: stored.written,
+            stretches,
+            is_outline: stored.is_outline,
+            is_set_aside: stored.is_set_aside,
+            position: stored.position,
+            block_count: stored.block_count,
+            index: Index::At(stored.index_at),
+            mean_run: stored.mean_run,
+            peak_run: stored.peak_run,
+        }
+    }
+
+    /// The extent that `stored` opens, with none of its blocks yet.
+    pub fn opened(stored: &StoredExtent) -> Self {
+        let StoredExtent { strand, page, pages, position, is_set_aside, .. } = *stored;
+        let empty =
+            StoredExtent { strand, page, pages, position, is_set_aside, ..Default::default() };
+        Self { index: Index::Open(Box::default()), ..Self::closed(empty) }
+    }
+
+    pub fn open_index(&self) -> Option<&OpenIndex> {
+        match &self.index {
+            Index::Open(index) => Some(index),
+            Index::At(_) => None,
+        }
+    }
+
+    /// Adds the entries of `stored`. `None` if the extent is closed.
+    pub fn append(&mut self, stored: StoredExtent, strand: &Strand) -> Option<()> {
+        let Index::Open(index) = &mut self.index else { return None };
+        let stretches = stored.blocks.iter().map(|block| Stretch::from(&block.info())).collect();
+        let run_blocks = u64::from(strand.take.layout.run_blocks());
+        // The first of the new blocks may complete a run that is already there.
+        let first_changed = index.blocks.len().saturating_sub(run_blocks as usize);
+        self.block_count = self.block_count.saturating_add(stored.blocks.len() as u32);
+        index.bytes += index_bytes(&stored.blocks);
+        index.payload_bytes += payload_bytes(&stored.blocks);
+        index.blocks.extend(stored.blocks);
+        let runs = index.blocks[first_changed..]
+            .chunk_by(|a, b| a.number / run_blocks == b.number / run_blocks);
+        index.largest_run = runs.map(payload_bytes).fold(index.largest_run, Ord::max);
+        self.used = stored.used;
+        self.written = stored.written;
+        self.take_in(stretches, strand);
+        Some(())
+    }
+
+    /// Replaces the entries in the table with index pages. `None` if the extent is closed.
+    pub fn add_index_pages(&mut self, indexed: Indexed, strand: &Strand) -> Option<()> {
+        let Index::Open(index) = &mut self.index else { return None };
+        let mut earlier = std::mem::take(&mut index.earlier);
+        earlier.extend(indexed.pages);
+        let largest_run = earlier.iter().map(|page| page.peak_run).max().unwrap_or(0);
+        self.block_count = earlier.iter().map(|page| page.blocks).fold(0, u32::saturating_add);
+        **index = OpenIndex { earlier, largest_run, ..Default::default() };
+        self.used = indexed.used;
+        self.take_in(indexed.stretches.into_iter().map(Into::into).collect(), strand);
+        Some(())
+    }
+
+    /// Joins `new` stretches to those of an open extent, and works out the size of its runs again.
+    fn take_in(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
+        // Blocks nearly always come in order, and then only the last stretch can change.
+        let first =
+            new.iter().map(|stretch| stretch.blocks.start).min().unwrap_or(BlockNumber::LIMIT);
+        let unchanged = self.stretches.partition_point(|stretch| stretch.blocks.start < first);
+        new.splice(..0, self.stretches.drain(unchanged.saturating_sub(1)..));
+        self.stretches.extend(join(new, strand));
+
+        let Index::Open(index) = &self.index else { return };
+        let earlier = index.earlier.iter().map(|page| page.payload_bytes);
+        let bytes = earlier.fold(index.payload_bytes, u64::saturating_add);
+        let run_blocks = strand.take.layout.run_blocks().into();
+        self.mean_run = bytes.saturating_mul(run_blocks) / u64::from(self.block_count.max(1));
+        self.peak_run = index.largest_run.max(self.mean_run);
+    }
+
+    /// Whether the extent has any of `blocks`. For an outline, whether it may have.
+    pub fn overlaps(&self, blocks: &Range<BlockNumber>) -> bool {
+        overlaps(&self.stretches, blocks)
+    }
+
+    /// From the first date of the extent's footage to the last.
+    pub fn span(&self) -> Range<WallTime> {
+        let from = self.stretches.iter().map(|stretch| stretch.from).min().unwrap_or_default();
+        from..self.stretches.iter().map(|stretch| stretch.to).max().unwrap_or(from)
+    }
+
+    pub fn end(&self) -> BlockNumber {
+        self.stretches.last().map(|stretch| stretch.blocks.end).unwrap_or_default()
+    }
+
+    pub fn page_count(&self) -> u64 {
+        self.pages.end - self.pages.start
+    }
+
+    /// Replaces the stretches with one from the first block to the last.
+    pub fn outline(&mut self) {
+        let span = self.span();
+        let end = self.end();
+        let whole = self.stretches.first().map(|first| Stretch {
+            blocks: first.blocks.start..end,
+            from: span.start,
+            to: span.end,
+            gap: first.gap,
+        });
+        self.is_outline = true;
+        self.stretches = Vec::from_iter(whole);
+    }
+
+    /// What every record of the extent has.
+    pub fn heading(&self, id: ExtentId) -> StoredExtent {
+        StoredExtent {
+            id: id.0,
+            strand: self.strand.0,
+            page: self.pages.start,
+            pages: self.page_count(),
+            used: self.used,
+            written: self.written,
+            position: self.position,
+            is_set_aside: self.is_set_aside,
+            ..Default::default()
+        }
+    }
+
+    /// The record of the extent, once it is closed with its index at `index_at`.
+    pub fn to_closed(&self, id: ExtentId, index_at: u64) -> StoredExtent {
+        StoredExtent {
+            index_at,
+            stretches: self.stretches.iter().map(Into::into).collect(),
+            is_outline: self.is_outline,
+            block_count: self.block_count,
+            mean_run: self.mean_run,
+            peak_run: self.peak_run,
+            ..self.heading(id)
+        }
+    }
+
+    /// The changes that would create the extent as it is.
+    pub fn to_changes(&self, id: ExtentId) -> Vec<Change> {
+        let index = match &self.index {
+            Index::Open(index) => index,
+            &Index::At(index_at) => return vec![Change::Closed(self.to_closed(id, index_at))],
+        };
+        let mut changes = Vec::new();
+        if !index.earlier.is_empty() {
+            changes.push(Change::Appended(self.heading(id)));
+            let mut pages = index.earlier.clone();
+            for stretches in self.stretches.chunks(STRETCHES_IN_A_RECORD) {
+                changes.push(Change::Indexed(Indexed {
+                    extent: id.0,
+                    used: self.used,
+                    pages: std::mem::take(&mut pages),
+                    stretches: stretches.iter().map(Into::into).collect(),
+                }));
+            }
+        }
+        changes.push(Change::Appended(StoredExtent {
+            blocks: index.blocks.clone(),
+            ..self.heading(id)
+        }));
+        changes
+    }
+
+    /// No less than the extent takes in a snapshot.
+    pub fn weight(&self) -> usize {
+        let stretches = StoredStretch::MOST_BYTES * self.stretches.len();
+        96 + match &self.index {
+            Index::Open(index) if index.earlier.is_empty() => index.bytes,
+            Index::Open(index) => {
+                128 + index.bytes + stretches + IndexPage::MOST_BYTES * index.earlier.len()
+            }
+            Index::At(_) => stretches,
+        }
+    }
+}
+
+/// Whether any of `stretches`, which are in order and apart, has any of `blocks`.
+pub fn overlaps(stretches: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
+    let first = stretches.partition_point(|stretch| stretch.blocks.end <= blocks.start);
+    stretches.get(first).is_some_and(|stretch| stretch.blocks.start < blocks.end)
+}

@@ -1,0 +1,137 @@
+//! Lists which blocks of a stream a disk has, a page at a time.
+//!
+//! Most listings need only the table. For footage with very many gaps the table has only outlines, and
+//! the listing then stops for one read at a time, so that whoever drives it can do other work in between.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use stagger_model::coverage::{Held, Stretch, join};
+use stagger_model::{Strand, StrandId, StreamId, WallTime};
+
+use super::Store;
+use super::extent::ExtentId;
+use crate::device::Device;
+
+/// A page takes no further strand once it has this many stretches, or has needed this many reads.
+const PAGE_STRETCHES: usize = 100_000;
+const PAGE_READS: usize = 8;
+
+/// One page of a listing, while it is being put together.
+#[derive(Debug)]
+pub struct Listing {
+    /// The strands that are left, with the lowest id last.
+    strands: Vec<StrandId>,
+    /// The stretches that have been found for outlines of the next strand. The cache may not keep them all.
+    found: HashMap<ExtentId, Arc<[Stretch]>>,
+    /// The outline that must be read before the listing can go on.
+    unread: Option<ExtentId>,
+    held: Vec<Held>,
+    stretches: usize,
+    reads: usize,
+}
+
+/// One page of a listing. All that it lists is durable after the next commit.
+#[derive(Debug)]
+pub struct Listed {
+    pub held: Vec<Held>,
+    /// The strand that the next page begins with, if there is one.
+    pub next: Option<StrandId>,
+}
+
+impl Listing {
+    fn of(mut strands: Vec<StrandId>) -> Self {
+        strands.sort_unstable_by(|a, b| b.cmp(a));
+        strands.dedup();
+        Self {
+            strands,
+            found: HashMap::new(),
+            unread: None,
+            held: Vec::new(),
+            stretches: 0,
+            reads: 0,
+        }
+    }
+}
+
+impl<D: Device> Store<D> {
+    /// Begins a page with the strands from `first` on, of the takes of `stream` that begin within `starts`.
+    pub fn begin_listing(
+        &self,
+        stream: StreamId,
+        starts: RangeInclusive<WallTime>,
+        first: StrandId,
+    ) -> Listing {
+        let stored = self.table.strands_of(stream).map(|entry| &entry.strand);
+        let journalled = self.pending.runs_of(stream).filter(|run| run.is_journalled());
+        let is_wanted =
+            |strand: &&Arc<Strand>| first <= strand.id && starts.contains(&strand.take.start);
+        let strands = stored.chain(journalled.map(|run| &run.strand)).filter(is_wanted);
+        Listing::of(strands.map(|strand| strand.id).collect())
+    }
+
+    /// Goes on without IO. `None` if [`Self::read_for_listing`] is needed first.
+    pub fn continue_listing(&self, listing: &mut Listing) -> Option<Listed> {
+        while let Some(&id) = listing.strands.last() {
+            let is_full = listing.stretches >= PAGE_STRETCHES || listing.reads >= PAGE_READS;
+            if is_full && listing.found.is_empty() {
+                break;
+            }
+            let mut stretches = Vec::new();
+            // From the newest, as its index may list the others too.
+            for (extent_id, extent) in self.table.extents_of(id).rev() {
+                if !extent.is_outline {
+                    stretches.extend_from_slice(&extent.stretches);
+                    continue;
+                }
+                let found = listing.found.get(&extent_id).or(self.indexes.stretches(extent_id));
+                let Some(found) = found.cloned() else {
+                    listing.unread = Some(extent_id);
+                    return None;
+                };
+                stretches.extend_from_slice(&found);
+                listing.found.insert(extent_id, found);
+            }
+            let journalled = self.pending.of_strand(id).filter(|run| run.is_journalled());
+            let waiting = journalled.flat_map(|run| run.fragments.values());
+            stretches.extend(waiting.map(|kept| Stretch::from(kept.info())));
+            if let Some(strand) = self.strand(id) {
+                let stretches = join(stretches, strand);
+                listing.stretches += stretches.len() + 1;
+                let damaged = self.damaged_of(id).collect();
+                listing.held.push(Held {
+                    disk: self.id(),
+                    strand: strand.clone(),
+                    stretches,
+                    damaged,
+                });
+            }
+            listing.strands.pop();
+            listing.found.clear();
+        }
+        Some(Listed {
+            held: std::mem::take(&mut listing.held),
+            next: listing.strands.last().copied(),
+        })
+    }
+
+    /// Does the one read that a listing has stopped for.
+    pub async fn read_for_listing(&mut self, listing: &mut Listing) {
+        if let Some(id) = listing.unread.take() {
+            listing.reads += 1;
+            listing.found.insert(id, self.read_stretches(id).await);
+        }
+    }
+
+    /// Which blocks of one strand are here, however many reads that takes.
+    pub(super) async fn list_strand(&mut self, strand: StrandId) -> Option<Held> {
+        let mut listing = Listing::of(vec![strand]);
+        loop {
+            if let Some(mut listed) = self.continue_listing(&mut listing) {
+                return listed.held.pop();
+            }
+            self.read_for_listing(&mut listing).await;
+        }
+    }
+}

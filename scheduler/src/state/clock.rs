@@ -1,0 +1,219 @@
+//! Keeps the retention clock, and the corrections for takes that were recorded under a wrong one.
+//!
+//! The clock is stored every few minutes. One that is lost or stale is only ever behind, so a failure
+//! here delays deleting, and never hastens it.
+
+use std::time::Duration;
+
+use stagger_model::audit::Action;
+use stagger_model::retention_clock::{Correction, MAX_RESTART_GAP, RetentionClock, TOLERANCE};
+use stagger_model::units::spell_duration;
+use stagger_model::{StreamId, Take, WallTime};
+use stagger_proto::manifest::stated;
+use stagger_proto::now;
+use tokio::time::Instant;
+use tonic::Status;
+
+use super::State;
+use crate::catalog::records::{Record, Source, Stream};
+
+/// Well under [`MAX_RESTART_GAP`], so that a restart finds wall time near the stored time.
+const STORE_INTERVAL: Duration = Duration::from_secs(300);
+/// A stream's rules have no more corrections, since every disk stores them.
+const MAX_CORRECTIONS: usize = 2048;
+/// Past this many that wait for the catalog, a take is not listed until some are saved.
+const MAX_UNSAVED: usize = 100_000;
+/// One tick changes the rules of no more streams, so that heartbeats are not held up.
+const STREAMS_PER_TICK: usize = 16;
+
+#[derive(Debug)]
+pub struct Clock {
+    clock: RetentionClock,
+    advanced_at: Instant,
+    /// `None` while the catalog lacks a step of the clock.
+    stored_at: Option<Instant>,
+    /// By how many nanoseconds wall time was ahead at the last tick.
+    lag: i64,
+    /// Wall time has jumped away while this scheduler ran, so no stop of the site explains the difference.
+    has_jumped: bool,
+    /// Some stream may have a correction that is in doubt.
+    has_doubts: bool,
+    /// Corrections that are not yet in their streams' rules. Nothing of those streams expires meanwhile.
+    unsaved: Vec<(StreamId, Correction)>,
+}
+
+impl Clock {
+    /// Goes on from the `stored` clock. A catalog that has none is judged by its `newest` date, if any.
+    pub fn resume(stored: Option<RetentionClock>, newest: Option<WallTime>) -> Self {
+        let wall = now();
+        let mut clock =
+            stored.unwrap_or_else(|| RetentionClock::after(newest.unwrap_or(wall), wall));
+        clock.resume(wall);
+        Self {
+            clock,
+            advanced_at: Instant::now(),
+            stored_at: None,
+            lag: clock.lag(wall),
+            has_jumped: false,
+            has_doubts: true,
+            unsaved: Vec::new(),
+        }
+    }
+
+    pub fn time(&self) -> WallTime {
+        self.clock.time() + self.advanced_at.elapsed()
+    }
+
+    pub fn has_unsaved(&self, stream: StreamId) -> bool {
+        self.unsaved.iter().any(|(other, _)| *other == stream)
+    }
+
+    /// Takes the clock back to the `newest` date that a rebuild has found, if wall time is far from that.
+    pub fn limit_to(&mut self, newest: WallTime) {
+        let limited = RetentionClock::after(newest, self.time()).time();
+        self.advance();
+        self.clock.confirm(limited);
+        self.lag = self.clock.lag(now());
+        self.stored_at = None;
+    }
+
+    /// Brings the clock up to now, and returns the wall time.
+    fn advance(&mut self) -> WallTime {
+        let wall = now();
+        let before = std::mem::replace(&mut self.advanced_at, Instant::now());
+        self.clock.advance(self.advanced_at - before, wall);
+        let lag_before = std::mem::replace(&mut self.lag, self.clock.lag(wall));
+        let has_stepped = u128::from(self.lag.abs_diff(lag_before)) > TOLERANCE.as_nanos();
+        self.has_jumped = (self.has_jumped || has_stepped) && !self.clock.agrees_with(wall);
+        wall
+    }
+
+    /// What status says while the two clocks are far apart.
+    pub fn question(&self) -> Option<String> {
+        let apart = Duration::from_nanos(self.lag.unsigned_abs());
+        (apart > MAX_RESTART_GAP).then(|| {
+            format!(
+                "the scheduler's clock is {} {} the retention clock, by which footage expires; if it is really {}, run `stagger clock confirm`, and otherwise correct the machine's clock",
+                spell_duration(apart),
+                if self.lag > 0 { "ahead of" } else { "behind" },
+                stated(now())
+            )
+        })
+    }
+
+    /// Whether one of the clocks is surely wrong. Otherwise the site may just have been switched off.
+    pub fn is_suspect(&self) -> bool {
+        self.has_jumped || self.lag < 0
+    }
+}
+
+impl State {
+    pub(super) async fn review_clock(&mut self) -> Result<(), Status> {
+        let wall = self.clock.advance();
+        if self.clock.stored_at.is_none_or(|at| at.elapsed() >= STORE_INTERVAL) {
+            self.store_clock().await?;
+        }
+        self.save_corrections().await?;
+        if self.clock.has_doubts && self.clock.clock.agrees_with(wall) && !self.is_restored {
+            self.settle_corrections().await?;
+        }
+        Ok(())
+    }
+
+    async fn store_clock(&mut self) -> Result<(), Status> {
+        self.catalog.commit(vec![self.clock.clock.put()]).await?;
+        self.clock.stored_at = Some(Instant::now());
+        Ok(())
+    }
+
+    /// Sets the retention clock to wall time, which an admin has `seen` and found right. Returns what it showed.
+    pub async fn confirm_clock(&mut self, seen: WallTime) -> Result<WallTime, Status> {
+        let wall = self.clock.advance();
+        if !(seen..seen + MAX_RESTART_GAP).contains(&wall) {
+            return Err(Status::failed_precondition(
+                "the scheduler's clock has changed since it was shown; run the command again",
+            ));
+        }
+        let before = self.clock.clock;
+        let mut confirmed = before;
+        confirmed.confirm(wall);
+        self.catalog.commit(vec![confirmed.put()]).await?;
+        self.clock.clock = confirmed;
+        self.clock.advance();
+        Ok(before.time())
+    }
+
+    /// Notes how far the dates of a new `take` are out, given what its recorder's clock shows now.
+    pub(super) async fn correct_take(
+        &mut self,
+        take: &Take,
+        recorder: Option<WallTime>,
+    ) -> Result<(), Status> {
+        let wall = self.clock.advance();
+        let stream = self.stream_by_id(take.stream)?;
+        let is_known = stream.retention.corrections.iter().any(|known| known.take == take.id);
+        let correction = match self.head_of(stream).source {
+            Source::Clip { .. } => self.clock.clock.correct_import(take.id, wall),
+            _ => self.clock.clock.correct(take.id, recorder.unwrap_or(wall), wall),
+        };
+        let Some(correction) = correction.filter(|_| !is_known) else { return Ok(()) };
+        if self.clock.unsaved.len() >= MAX_UNSAVED {
+            return Err(Status::unavailable("the catalog cannot be changed; see `stagger status`"));
+        }
+        self.clock.unsaved.push((take.stream, correction));
+        // The next tick tries again, and recording must not stop meanwhile.
+        let _ = self.save_corrections().await;
+        Ok(())
+    }
+
+    async fn save_corrections(&mut self) -> Result<(), Status> {
+        // Saving rules from a backup would make them newer than those on the disks.
+        let count = if self.is_restored { 0 } else { STREAMS_PER_TICK };
+        for _ in 0..count {
+            let Some(&(id, correction)) = self.clock.unsaved.last() else { break };
+            if let Some(mut stream) = self.streams.get(&id).cloned() {
+                stream.retention.corrections.retain(|known| known.take != correction.take);
+                stream.retention.corrections.push(correction);
+                self.limit_corrections(&mut stream);
+                self.save(stream).await?;
+                self.clock.has_doubts |= correction.is_in_doubt();
+            }
+            self.clock.unsaved.pop();
+        }
+        Ok(())
+    }
+
+    /// Gives up the correction that matters least: one that hastens deleting, or else the oldest.
+    fn limit_corrections(&mut self, stream: &mut Stream) {
+        let corrections = &mut stream.retention.corrections;
+        if corrections.len() > MAX_CORRECTIONS {
+            let harmless = corrections.iter().position(|correction| correction.offset() <= 0);
+            corrections.remove(harmless.unwrap_or(0));
+            if harmless.is_none() {
+                let detail = "its recorder's clock has been wrong for so long that its oldest footage is now aged by its dates";
+                self.note_own(Action::Changed, &stream.name, None, detail.into());
+            }
+        }
+    }
+
+    async fn settle_corrections(&mut self) -> Result<(), Status> {
+        let has_doubts =
+            |stream: &&Stream| stream.retention.corrections.iter().any(|each| each.is_in_doubt());
+        let streams = Vec::from_iter(
+            self.streams.values().filter(has_doubts).take(STREAMS_PER_TICK).map(|stream| stream.id),
+        );
+        self.clock.has_doubts = !streams.is_empty();
+        if self.clock.has_doubts {
+            // What is settled counts on how far the clock has moved, which a restart must not forget.
+            self.store_clock().await?;
+        }
+        for id in streams {
+            let mut stream = self.stream_by_id(id)?.clone();
+            let corrections = stream.retention.corrections.iter();
+            stream.retention.corrections =
+                corrections.filter_map(|&each| self.clock.clock.settle(each)).collect();
+            self.save(stream).await?;
+        }
+        Ok(())
+    }
+}

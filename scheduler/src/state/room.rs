@@ -1,0 +1,208 @@
+//! Decides which room a writer is granted on full disks, and says what confirming more would cost.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use stagger_model::admission::Rates;
+use stagger_model::allowance::RoomGrant;
+use stagger_model::units::show_size;
+use stagger_model::{BytesPerSecond, DiskId, WallTime};
+use stagger_proto::keyring::Bearer;
+use stagger_proto::ticket::Terms;
+use stagger_proto::v1::{self, Access, Plan};
+use stagger_proto::{moment, now};
+use tonic::Status;
+
+use super::State;
+use super::leases::{demand, measured};
+use crate::catalog::records::{Source, Stream};
+
+/// A file's blocks, headers and indexes take up to this many times its size on the disks.
+const IMPORT_OVERHEAD: f64 = 1.05;
+/// A feed shows that it is live by having run for this long, and by being dated no further ahead than this.
+const LIVE_EVIDENCE: Duration = Duration::from_secs(6);
+/// An admitted rate is raised this far above the measured one, so that it is not raised at every report.
+const RATE_MARGIN: f64 = 1.1;
+
+/// Whether the caller may touch only some streams, or acts for a camera's token.
+fn is_limited(bearer: &Bearer) -> bool {
+    !bearer.holder.streams.is_empty() || bearer.token.acts_for_another()
+}
+
+impl State {
+    pub(super) fn spare_bytes(&self, disk: DiskId) -> u64 {
+        self.reported(disk).map_or(0, |disk| disk.spare_bytes)
+    }
+
+    /// What a clip of `bytes` would delete, in words. `None` if it fits in the free room.
+    pub(super) fn import_cost(
+        &self,
+        stream: &Stream,
+        bytes: u64,
+    ) -> Result<Option<String>, Status> {
+        let layout = self.place(stream, 0)?;
+        let redundancy = layout.redundancy();
+        let stored = bytes as f64 * IMPORT_OVERHEAD * redundancy.width() as f64
+            / f64::from(redundancy.data());
+        let lacking_on = |&disk: &DiskId| {
+            ((stored * layout.part_on(disk)) as u64).saturating_sub(self.spare_bytes(disk))
+        };
+        let lacking: u64 =
+            BTreeSet::from_iter(layout.ring().iter()).into_iter().map(lacking_on).sum();
+        Ok((lacking > 0).then(|| {
+            format!(
+                "the import takes {} with redundancy {redundancy}, which is {} more than is free",
+                show_size(stored as u64),
+                show_size(lacking)
+            )
+        }))
+    }
+
+    /// The room for a clip of `bytes`, unless that would delete footage which the caller may not give up.
+    pub(super) fn room_for_import(
+        &self,
+        stream: &Stream,
+        request: &v1::StartRecordingRequest,
+        bearer: &Bearer,
+    ) -> Result<RoomGrant, Status> {
+        let cost = self.import_cost(stream, request.expected_bytes)?;
+        match (cost, is_limited(bearer)) {
+            (None, true) => Ok(RoomGrant::Borrowed),
+            (Some(cost), true) => Err(Status::resource_exhausted(format!(
+                "not enough disk space: {cost}, and a token that is limited to streams may not delete the footage of others; ask an admin to import it"
+            ))),
+            _ if request.may_delete => Ok(RoomGrant::Confirmed),
+            (None, false) => Ok(RoomGrant::Free),
+            (Some(cost), false) => Err(Status::resource_exhausted(format!(
+                "not enough disk space: {cost}; `stagger import --yes` deletes as much of the oldest footage"
+            ))),
+        }
+    }
+
+    /// The room for a layer for fast scan, which goes by that of its stream's recorder.
+    pub(super) fn room_for_level(&self, layer: &Stream) -> RoomGrant {
+        let speed = layer.level().map_or(1, |level| level.speed());
+        match self.recording(self.head_of(layer)).map(|lease| lease.terms.room) {
+            Some(RoomGrant::AtRate(rate)) => {
+                RoomGrant::AtRate(layer.rate.max(rate).times(1.0 / f64::from(speed)))
+            }
+            Some(room) => room,
+            None => RoomGrant::Borrowed,
+        }
+    }
+
+    /// The admitted rate that a recording should have by its `report`, if that is not the one it has.
+    pub(super) fn wanted_rate(
+        &self,
+        terms: &Terms,
+        report: &v1::Lease,
+        bearer: &Bearer,
+    ) -> Option<BytesPerSecond> {
+        let stream = self.streams.get(&terms.stream).filter(|_| terms.access == Access::Record)?;
+        let is_live_feed = || {
+            !is_limited(bearer)
+                && terms.admitted + LIVE_EVIDENCE <= now()
+                && report
+                    .durable_until
+                    .is_some_and(|until| WallTime(until) <= now() + LIVE_EVIDENCE)
+        };
+        let may_follow = matches!(stream.source, Source::Camera { .. }) || is_live_feed();
+        let peak = measured(report).filter(|_| may_follow).map(|Rates { peak, .. }| peak);
+        let wanted = peak.filter(|&peak| peak > terms.rate);
+        match (terms.room, wanted) {
+            (RoomGrant::AtRate(rate), Some(peak)) if (peak..peak.times(2.0)).contains(&rate) => {
+                None
+            }
+            (RoomGrant::AtRate(rate), None)
+                if (terms.rate..=terms.rate.times(2.0)).contains(&rate) =>
+            {
+                None
+            }
+            (_, Some(peak)) => Some(peak.times(RATE_MARGIN)),
+            (_, None) => Some(terms.rate),
+        }
+    }
+
+    /// Has a live camera's admitted rate follow its measured one, as far as admission allows.
+    pub(super) fn follow_rate(&mut self, terms: &mut Terms, report: &v1::Lease, bearer: &Bearer) {
+        let Some(wanted) = self.wanted_rate(terms, report, bearer) else { return };
+        let is_lower =
+            wanted == terms.rate || matches!(terms.room, RoomGrant::AtRate(rate) if wanted < rate);
+        let fits = |demand| self.ledger.check(&demand, Some(terms.grant), moment()).is_ok();
+        if is_lower || demand(terms, measured(report)).is_some_and(fits) {
+            terms.room = RoomGrant::AtRate(wanted);
+        }
+    }
+
+    /// What it would delete to rebuild on the other disks all that the disks which are `gone` held.
+    pub(super) fn rebuild_cost(&self, gone: &[DiskId]) -> Option<String> {
+        let others = Vec::from_iter(
+            self.open_disks().iter().map(|open| open.disk).filter(|disk| !gone.contains(disk)),
+        );
+        let reports = || others.iter().filter_map(|&disk| self.reported(disk));
+        let capacity: u64 = reports().map(|disk| disk.capacity_bytes).sum();
+        let fullness =
+            reports().map(|disk| disk.used_bytes).sum::<u64>() as f64 / capacity.max(1) as f64;
+        // A disk that this scheduler has never heard from is taken to be as full as the others.
+        let held_by =
+            |disk: &DiskId| match self.reported(*disk).filter(|report| report.used_bytes > 0) {
+                Some(report) => report.used_bytes,
+                None => {
+                    (self.disks.get(disk).map_or(0, |disk| disk.capacity_bytes) as f64 * fullness)
+                        as u64
+                }
+            };
+        let lost = || {
+            gone.iter()
+                .filter(|&&disk| !self.in_service.contains_key(&disk) && self.can_rebuild(disk))
+        };
+        let mut lacking: u64 = lost().map(held_by).sum();
+        if self.is_surveyed() && lost().all(|&disk| self.retirement(disk).is_some()) {
+            lacking = lacking.min(self.repair_progress().map_or(0, |repair| repair.left_bytes));
+        }
+        let free: u64 = reports().map(|disk| disk.spare_bytes).sum();
+        (lacking > free).then(|| {
+            format!(
+                "Restoring redundancy takes about {}, and the other disks have {} free, so about {} of the oldest footage is deleted. `stagger disk replace` deletes none.",
+                show_size(lacking),
+                show_size(free),
+                show_size(lacking - free)
+            )
+        })
+    }
+
+    /// The bytes that the repairs which have found no room have yet to fetch.
+    pub(super) fn bytes_without_room(&self) -> u64 {
+        let stuck = self.repairing().filter(|disk| disk.lacks_room);
+        stuck.filter_map(|disk| disk.repair).map(|repair| repair.left_bytes).sum()
+    }
+
+    /// Lets the repairs that have found no room delete the oldest footage, until all repairs are done.
+    pub fn confirm_repair(&mut self, preview: bool) -> Plan {
+        let bytes = self.bytes_without_room();
+        if bytes == 0 {
+            return Plan::default();
+        }
+        let size = show_size(bytes);
+        let mut warnings =
+            vec![format!("The disks are full, so up to {size} of the oldest footage is deleted.")];
+        if !self.has_every_disk() {
+            warnings.push(
+                "Some disks are away. If they return, their copies need not be made at all.".into(),
+            );
+        }
+        if !preview {
+            self.confirmed_repair = Some(self.epoch);
+            self.repairs_changed();
+        }
+        Plan {
+            steps: vec![format!("Make room for about {size} of lacking copies and parity.")],
+            warnings,
+        }
+    }
+
+    /// Whether a person's confirmation covers the present repairs. It ends when footage is given new homes.
+    pub(super) fn is_repair_confirmed(&self) -> bool {
+        self.confirmed_repair == Some(self.epoch)
+    }
+}
