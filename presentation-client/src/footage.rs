@@ -164,7 +164,8 @@ async fn holdings(
     while let Some(first) = all.next {
         let request = v1::HoldingsRequest { disk: disk.0, first, ..request.clone() };
         let asked = async { client.device_manager(disk)?.holdings(request).await };
-        let mut page = timeout(PATIENCE, asked).await.ok()?.ok()?.into_inner();
+        let mut page =
+            client.scheduler.links().await_reply(PATIENCE, asked).await?.ok()?.into_inner();
         all.strands.append(&mut page.strands);
         all = v1::HoldingsReply { strands: all.strands, ..page };
     }

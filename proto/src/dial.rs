@@ -12,7 +12,7 @@ use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
 use crate::tls::{Tls, place_of};
-use crate::watched::{Saturation, Watched};
+use crate::watched::{Activity, Watched};
 use crate::world::{EMULATED, Wire};
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -23,11 +23,11 @@ const STALE: Duration = Duration::from_secs(4);
 pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// It connects to `url` on first use.
-pub fn channel(endpoint: &Endpoint, url: String, tls: Tls, saturation: Saturation) -> Channel {
+pub fn channel(endpoint: &Endpoint, url: String, tls: Tls, activity: Activity) -> Channel {
     endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: http::Uri| {
         let (url, tls) = (url.clone(), tls.clone());
-        let saturation = saturation.clone();
-        async move { fresh(|| dial(uri.clone(), &url, &tls, &saturation)).await.map(TokioIo::new) }
+        let activity = activity.clone();
+        async move { fresh(|| dial(uri.clone(), &url, &tls, &activity)).await.map(TokioIo::new) }
     }))
 }
 
@@ -35,7 +35,7 @@ async fn dial(
     uri: http::Uri,
     url: &str,
     tls: &Tls,
-    saturation: &Saturation,
+    activity: &Activity,
 ) -> io::Result<Box<dyn Wire>> {
     if let Some(world) = EMULATED.get() {
         return world.dial(place_of(url)).await;
@@ -45,7 +45,7 @@ async fn dial(
     // It shares this out among the addresses of a name.
     connector.set_connect_timeout(Some(PATIENCE));
     let stream = connector.oneshot(uri).map_err(io::Error::other).await?.into_inner();
-    let socket = Watched::new(stream, Arc::new(SILENCE_TIMEOUT.into()), saturation.clone());
+    let socket = Watched::new(stream, Arc::new(SILENCE_TIMEOUT.into()), activity.clone());
     if url.starts_with("https") {
         Ok(Box::new(tls.connect(url, socket).await?))
     } else {

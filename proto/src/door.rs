@@ -19,7 +19,7 @@ use tonic::transport::server::Connected;
 use crate::lock;
 use crate::open_files::{self, Permit, Purpose};
 use crate::tls::{Acceptor, Security, Socket};
-use crate::watched::{Saturation, Timeout, Watched};
+use crate::watched::{Activity, Timeout, Watched};
 use crate::world::Listener;
 
 /// A client of HTTP/2 that has vanished without closing its connection is noticed in about this time.
@@ -203,7 +203,7 @@ impl Door {
                 let socket = listener.accept().await?.0;
                 // It fails only on a connection that has closed already.
                 let _ = socket.set_nodelay(true);
-                let socket = Watched::new(socket, timeout, Saturation::default());
+                let socket = Watched::new(socket, timeout, Activity::default());
                 let acceptor = self.acceptor.clone();
                 async move { acceptor.accept(socket).await }.boxed()
             }

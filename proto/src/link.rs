@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_model::Invalid;
+use tokio::time::Instant;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -20,7 +21,7 @@ use crate::v1::archive_client::ArchiveClient;
 use crate::v1::checkup_client::CheckupClient;
 use crate::v1::device_manager_client::DeviceManagerClient;
 use crate::v1::gateway_client::GatewayClient;
-use crate::watched::Saturation;
+use crate::watched::Activity;
 use crate::world::EMULATED;
 use crate::{MAX_MESSAGE_BYTES, dial, door, lock, quic};
 
@@ -32,6 +33,9 @@ pub const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// A ping may wait this long behind footage. [`crate::watched`] notices a dead peer much sooner.
 const PING_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// Other calls may keep a connection busy for ever, so no reply is waited for longer than this.
+const MAX_REPLY_TIME: Duration = Duration::from_secs(180);
 
 /// A peer is pinged after half of the silence that ends its connection, and so has the other half to
 /// answer. Returns that interval, and the ping's own timeout.
@@ -112,7 +116,9 @@ pub struct Links {
     /// The gateway that passes on calls to device managers, if one must.
     relay: Arc<Mutex<Option<String>>>,
     channels: Arc<Mutex<HashMap<(String, Payload), Channel>>>,
-    saturation: Saturation,
+    /// Of the connections for calls, and of those for footage.
+    calls: Activity,
+    footage: Activity,
     quic: Arc<quic::Connections>,
 }
 
@@ -123,7 +129,8 @@ impl Links {
             tls,
             relay: Arc::default(),
             channels: Arc::default(),
-            saturation: Saturation::default(),
+            calls: Activity::default(),
+            footage: Activity::default(),
             quic: Arc::default(),
         }
     }
@@ -151,9 +158,30 @@ impl Links {
         Self { token, ..self.clone() }
     }
 
-    /// When one of its connections was last seen to be sending as fast as its link allows.
-    pub fn saturated_at(&self) -> Option<tokio::time::Instant> {
-        self.saturation.last_seen()
+    /// When it was last seen to be sending footage as fast as its link allows.
+    pub fn saturated_at(&self) -> Option<Instant> {
+        self.footage.last_seen().sending_at
+    }
+
+    /// Waits for a call's reply, for `timeout` beyond the last time that a long one was arriving. On a
+    /// slow link, that can be much longer than a node may be silent for.
+    pub async fn await_reply<T>(
+        &self,
+        timeout: Duration,
+        call: impl Future<Output = T>,
+    ) -> Option<T> {
+        let began = Instant::now();
+        let mut deadline = began + timeout;
+        let mut call = std::pin::pin!(call);
+        loop {
+            if let Ok(reply) = tokio::time::timeout_at(deadline, &mut call).await {
+                return Some(reply);
+            }
+            deadline = (self.calls.last_seen().receiving_at? + timeout).min(began + MAX_REPLY_TIME);
+            if deadline <= Instant::now() {
+                return None;
+            }
+        }
     }
 
     pub fn channel(&self, url: &str) -> Result<Channel, Status> {
@@ -178,7 +206,8 @@ impl Links {
             .http2_keep_alive_interval(ping_interval)
             .keep_alive_while_idle(true)
             .keep_alive_timeout(ping_timeout);
-        let channel = dial::channel(&endpoint, whole, self.tls.clone(), self.saturation.clone());
+        let activity = if payload == Payload::Calls { &self.calls } else { &self.footage };
+        let channel = dial::channel(&endpoint, whole, self.tls.clone(), activity.clone());
         channels.insert(key, channel.clone());
         Ok(channel)
     }
@@ -275,6 +304,22 @@ pub fn cause(status: &Status) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_is_waited_for_while_it_is_arriving_and_no_longer() {
+        const TIMEOUT: Duration = Duration::from_secs(10);
+        let links = Links::anonymous(Tls::default());
+        let arriving = async |seconds| {
+            for _ in 0..seconds {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                links.calls.note_receiving();
+            }
+        };
+        assert_eq!(links.await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2)).await, None);
+        assert_eq!(links.await_reply(TIMEOUT, arriving(60)).await, Some(()));
+        assert_eq!(links.await_reply(TIMEOUT, tokio::time::sleep(TIMEOUT * 2)).await, None);
+        assert_eq!(links.await_reply(TIMEOUT, arriving(3600)).await, None);
+    }
 
     #[test]
     fn node_urls_need_a_port_but_not_a_scheme() {

@@ -28,13 +28,28 @@ sockopt_impl!(TcpInfo, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, [u32; 37]);
 const BYTES_ACKED: std::ops::Range<usize> = 30..32;
 const NOTSENT_BYTES: usize = 36;
 
-/// When any of some connections was last seen to be sending as fast as its link allows.
-#[derive(Clone, Debug, Default)]
-pub struct Saturation(Arc<Mutex<Option<Instant>>>);
+/// Receiving this much between two checks is more than the small replies and pings of an idle connection.
+const BUSY_BYTES: usize = 8 << 10;
 
-impl Saturation {
-    pub fn last_seen(&self) -> Option<Instant> {
+/// When any of some connections was last seen to be busy.
+#[derive(Clone, Debug, Default)]
+pub struct Activity(Arc<Mutex<Busy>>);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Busy {
+    /// It was sending as fast as its link allows.
+    pub sending_at: Option<Instant>,
+    /// It was receiving something long.
+    pub receiving_at: Option<Instant>,
+}
+
+impl Activity {
+    pub fn last_seen(&self) -> Busy {
         *lock(&self.0)
+    }
+
+    pub(crate) fn note_receiving(&self) {
+        lock(&self.0).receiving_at = Some(Instant::now());
     }
 }
 
@@ -45,9 +60,10 @@ pub type Timeout = Arc<OnceLock<Duration>>;
 pub struct Watched {
     stream: TcpStream,
     timeout: Timeout,
-    saturation: Saturation,
+    activity: Activity,
     next_check: Option<Pin<Box<Sleep>>>,
-    has_received: bool,
+    /// Since the last check.
+    received_bytes: usize,
     silent_checks: u32,
     /// At the last check: the bytes that the peer had acknowledged, and whether more were waiting.
     last_sent: Option<([u32; 2], bool)>,
@@ -55,18 +71,18 @@ pub struct Watched {
 
 impl From<TcpStream> for Watched {
     fn from(stream: TcpStream) -> Self {
-        Self::new(stream, Timeout::default(), Saturation::default())
+        Self::new(stream, Timeout::default(), Activity::default())
     }
 }
 
 impl Watched {
-    pub fn new(stream: TcpStream, timeout: Timeout, saturation: Saturation) -> Self {
+    pub fn new(stream: TcpStream, timeout: Timeout, activity: Activity) -> Self {
         Self {
             stream,
             timeout,
-            saturation,
+            activity,
             next_check: None,
-            has_received: false,
+            received_bytes: 0,
             silent_checks: 0,
             last_sent: None,
         }
@@ -87,7 +103,7 @@ impl Watched {
         };
         let has_moved = acked != acked_before;
         if has_moved && had_backlog && has_backlog {
-            *lock(&self.saturation.0) = Some(Instant::now());
+            lock(&self.activity.0).sending_at = Some(Instant::now());
         }
         has_moved && had_backlog
     }
@@ -104,7 +120,11 @@ impl Watched {
             let next_check = self.next_check.get_or_insert_with(|| Box::pin(sleep(interval)));
             std::task::ready!(next_check.as_mut().poll(context));
             next_check.as_mut().reset(Instant::now() + interval);
-            let is_alive = self.is_draining() | std::mem::take(&mut self.has_received);
+            let received_bytes = std::mem::take(&mut self.received_bytes);
+            if received_bytes >= BUSY_BYTES {
+                self.activity.note_receiving();
+            }
+            let is_alive = self.is_draining() || received_bytes > 0;
             self.silent_checks = if is_alive { 0 } else { self.silent_checks + 1 };
         }
         Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "it has stopped answering")))
@@ -117,8 +137,9 @@ impl AsyncRead for Watched {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let filled = buffer.filled().len();
         let outcome = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.has_received |= outcome.is_ready();
+        self.received_bytes = self.received_bytes.saturating_add(buffer.filled().len() - filled);
         self.unless_dead(context, outcome)
     }
 }
@@ -165,20 +186,20 @@ mod tests {
     const TIMEOUT: Duration = Duration::from_millis(600);
 
     /// The peer has a small buffer, so that it takes bytes only as fast as it reads them.
-    async fn connected(saturation: Saturation) -> (Watched, TcpStream) {
+    async fn connected(activity: Activity) -> (Watched, TcpStream) {
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(4096).unwrap();
         socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let listener = socket.listen(1).unwrap();
         let own = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let watched = Watched::new(own, Arc::new(TIMEOUT.into()), saturation);
+        let watched = Watched::new(own, Arc::new(TIMEOUT.into()), activity);
         (watched, listener.accept().await.unwrap().0)
     }
 
     #[tokio::test]
     async fn a_peer_that_takes_a_backlog_slowly_is_alive_until_it_stops() {
-        let saturation = Saturation::default();
-        let (mut watched, mut peer) = connected(saturation.clone()).await;
+        let activity = Activity::default();
+        let (mut watched, mut peer) = connected(activity.clone()).await;
         let backlog = vec![0; 64 << 20];
         let mut sending = std::pin::pin!(watched.write_all(&backlog));
         let trickle = async {
@@ -191,13 +212,13 @@ mod tests {
             outcome = &mut sending => panic!("the connection ended: {outcome:?}"),
             () = trickle => {}
         }
-        assert!(saturation.last_seen().is_some());
+        assert!(activity.last_seen().sending_at.is_some());
         assert_eq!(sending.await.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 
     #[tokio::test]
     async fn a_peer_that_sends_slowly_is_alive_and_one_that_only_takes_requests_is_not() {
-        let (watched, mut peer) = connected(Saturation::default()).await;
+        let (watched, mut peer) = connected(Activity::default()).await;
         let (mut reader, mut writer) = tokio::io::split(watched);
         let mut received = Vec::new();
         let converse = async {
