@@ -220,6 +220,8 @@ pub fn listing(status: &v1::StreamStatus, timeline: &Timeline) -> Value {
     let gaps = timeline.gaps.iter();
     listing["gaps"] = gaps.map(|gap| json!({"from": time(gap.from), "to": time(gap.to), "reason": gap.reason.to_string()})).collect();
     listing["incomplete"] = timeline.incomplete.into();
+    listing["earlier"] = timeline.earlier.map(time).into();
+    listing["later"] = timeline.later.map(time).into();
     listing
 }
 

@@ -6,10 +6,12 @@ use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::process::Command;
 
+use rustix::process::Signal;
 use stagger_proto::v1;
 
 use crate::support::feed::{self, Camera, unbroken};
 use crate::support::http::Rtsp;
+use crate::support::media::H264;
 use crate::support::{Process, Site, TOKEN, wait_until};
 
 /// `serve` with one disk, started by a shell that runs `setup` first.
@@ -132,4 +134,47 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
 
     drop((downloads, players, sessions));
     wait_until("room", || site.curl(&site.video("clip/video.mp4?download"), &[]).status == 200);
+}
+
+#[test]
+fn cameras_and_viewers_past_the_limit_on_open_files_are_refused_and_the_node_answers() {
+    let site = Site::new();
+    site.film("clip.mp4", 60, H264);
+    let (_camera, address) = site.camera("clip.mp4", "");
+    let add = |number| format!("camera add c{number} rtsp://{address} --rate 500kbps");
+    let server = Process::start(serve_after(&site, "ulimit -n 64", ""), None);
+    wait_until_ready(&site);
+    for number in 0..3 {
+        site.run(&add(number));
+    }
+    site.fails(&add(3), 3, "no room for \"c3\": the gateway at");
+
+    let watch = "/api/v1/streams/c0/live.m3u8";
+    wait_until("video", || request_and_stall(&site, watch).1 == 200);
+    let viewers = stall_until_refused(&site, watch);
+    let strangers: Vec<_> = (0..100).map(|_| TcpStream::connect((&*site.host, 7400))).collect();
+    site.wait_for_health("ok");
+    drop((viewers, strangers));
+    server.stop();
+
+    // With a lower limit still, a camera that was added before says why it is not recorded.
+    let _server = Process::start(serve_after(&site, "ulimit -n 56", ""), None);
+    wait_until_ready(&site);
+    site.wait_for_problem("limit of 56 open files allows no more");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recording_that_is_behind_is_a_problem_until_it_has_caught_up() {
+    let site = Site::new();
+    let _scheduler = site.node("scheduler", 7400, "");
+    let manager = site.manager(7401);
+    let client = site.client();
+    let camera = Camera::start(&client, "door", "none").await;
+    camera.records(1);
+    manager.signal(Signal::STOP);
+    site.wait_for_problem("door: its recording is");
+    manager.signal(Signal::CONT);
+    wait_until("it to catch up", || !site.run("status").contains("its recording is"));
+    let sent = camera.finish().await;
+    assert_eq!(feed::read(&client, "door").await, unbroken(sent));
 }

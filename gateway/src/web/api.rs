@@ -59,10 +59,7 @@ pub async fn listing(
     let _turn = site.surveys.acquire().await;
     let stream = ask!(pass.scheduler, describe, v1::StreamRequest { name: name.clone() }).await?;
     let timeline = pass.client.timeline_between(&name, from, to).await?;
-    let mut listing = json::listing(&stream, &timeline);
-    listing["earlier"] = timeline.earlier.map(json::time).into();
-    listing["later"] = timeline.later.map(json::time).into();
-    answer(StatusCode::OK, &listing)
+    answer(StatusCode::OK, &json::listing(&stream, &timeline))
 }
 
 #[derive(Deserialize)]

@@ -22,6 +22,14 @@ pub struct Cameras {
     by_gateway: BTreeMap<NodeId, BTreeSet<StreamId>>,
     /// Those that a gateway other than their own may still be recording.
     moving: BTreeSet<StreamId>,
+    limits: BTreeMap<NodeId, CameraLimit>,
+}
+
+/// How many cameras a gateway can have, with its limit on open files.
+#[derive(Clone, Copy, Debug)]
+struct CameraLimit {
+    cameras: u64,
+    open_files: u64,
 }
 
 impl Cameras {
@@ -39,6 +47,11 @@ impl Cameras {
     fn of(&self, gateway: NodeId) -> impl ExactSizeIterator<Item = &StreamId> {
         self.by_gateway.get(&gateway).map(BTreeSet::iter).unwrap_or_default()
     }
+
+    /// The limit of `gateway`, if it has reached that.
+    fn reached_limit(&self, gateway: NodeId) -> Option<&CameraLimit> {
+        self.limits.get(&gateway).filter(|limit| self.of(gateway).len() as u64 >= limit.cameras)
+    }
 }
 
 impl State {
@@ -46,14 +59,31 @@ impl State {
         self.nodes.values().filter(|member| member.serves_cameras()).map(|member| &member.node)
     }
 
-    /// The running gateway with the fewest cameras.
+    /// The running gateway with the fewest cameras, and if possible with room for another.
     pub fn quietest_gateway(&self) -> Result<Node, Status> {
-        let quietest = self.running_gateways().min_by_key(|node| self.cameras.of(node.id).len());
+        let quietest = self.running_gateways().min_by_key(|node| {
+            (self.cameras.reached_limit(node.id).is_some(), self.cameras.of(node.id).len())
+        });
         quietest.cloned().ok_or_else(|| {
             Status::unavailable(
                 "no gateway is running, and cameras need one; start `stagger gateway`",
             )
         })
+    }
+
+    /// Refuses a new camera that its gateway could not connect to.
+    pub(super) fn check_camera_limit(&self, stream: &Stream) -> Result<(), Status> {
+        let Some(gateway) = gateway_of(stream) else { return Ok(()) };
+        if self.cameras.by_gateway.get(&gateway).is_some_and(|own| own.contains(&stream.id)) {
+            return Ok(());
+        }
+        let name = &stream.name;
+        let Some(limit) = self.cameras.reached_limit(gateway) else { return Ok(()) };
+        let url = self.nodes.get(&gateway).map_or("", |member| &member.node.url);
+        Err(Status::resource_exhausted(format!(
+            "no room for \"{name}\": the gateway at {url} has the {} cameras that its limit of {} open files allows; raise that with LimitNOFILE or `ulimit -n`, or add a gateway",
+            limit.cameras, limit.open_files
+        )))
     }
 
     pub async fn report_gateway(
@@ -64,6 +94,14 @@ impl State {
         let member = self.hear(report.node, token).await?;
         member.gateway_heard = Some(Heard::now(report.is_leaving));
         let versions = member.camera_version.subscribe();
+        let gateway = member.node.id;
+        match report.max_cameras {
+            Some(cameras) => {
+                let limit = CameraLimit { cameras, open_files: report.max_open_files };
+                self.cameras.limits.insert(gateway, limit)
+            }
+            None => self.cameras.limits.remove(&gateway),
+        };
         if report.is_leaving {
             self.review_cameras().await?;
         }

@@ -172,6 +172,7 @@ impl State {
         entry: Entry,
     ) -> Result<Terms, Status> {
         if entry != Entry::ByRight {
+            self.check_camera_limit(&stream)?;
             self.check_minimum(&stream)?;
         }
         let terms = Terms {

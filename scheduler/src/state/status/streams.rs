@@ -1,7 +1,10 @@
 //! What status says of a stream.
 
+use std::time::Duration;
+
 use stagger_model::Redundancy;
 use stagger_model::survival::Survives;
+use stagger_model::units::show_duration;
 use stagger_proto::v1::{self, Access, StreamKind};
 
 use crate::catalog::records::{Source, Stream};
@@ -98,6 +101,12 @@ impl State {
             ("importing", String::new())
         } else if !report.disk_problem.is_empty() {
             ("recording", report.disk_problem.clone())
+        } else if report.lag_seconds > 0 {
+            let problem = format!(
+                "its recording is {} behind; check the load on its gateway, its disks and the network",
+                show_duration(Duration::from_secs(report.lag_seconds))
+            );
+            ("recording", problem)
         } else if let Some(rates) =
             lease.measured().filter(|rates| rates.mean > stream.rate.times(1.5))
         {
