@@ -18,7 +18,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use crate::shelf::{Listing, Object};
+use crate::shelf::{ERASED, Listing, Object};
 use crate::{Archive, Error};
 
 const MOST_RECALLS: usize = 64;
@@ -142,6 +142,10 @@ impl Service {
                 .get_json::<Rules>(&path)
                 .await
                 .map(|rules| rules.map(|rules| Content::Rules(to_json(&rules)))),
+            _ if path.prefix_matches(&ERASED.into()) => shelf
+                .get_json::<StreamId>(&path)
+                .await
+                .map(|stream| stream.map(|stream| Content::Erased(stream.0))),
             _ => {
                 let archived = |listing: Listing| {
                     Content::Archived(v1::Archived::new(&listing.take, &listing.stretches))
@@ -244,7 +248,11 @@ impl archive_server::Archive for Service {
         _: Request<v1::ContentsRequest>,
     ) -> Result<Response<Self::ContentsStream>, Status> {
         let (shelf, service) = (&self.archive.shelf, self.clone());
-        let listed = shelf.list("streams").chain(shelf.list("takes")).map_err(Status::from);
+        let listed = shelf
+            .list("streams")
+            .chain(shelf.list("takes"))
+            .chain(shelf.list(ERASED))
+            .map_err(Status::from);
         let contents = listed.map_ok(move |meta| {
             let content = service.clone().content(meta.location);
             async { Ok(content.await) }

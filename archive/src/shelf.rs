@@ -21,6 +21,8 @@ use crate::{Error, Location, object};
 
 const VERSION: u32 = 1;
 const MARKER: &str = "stagger-archive.json";
+/// The folder that names the streams that were erased, for as long as any of them is left.
+pub const ERASED: &str = "erased";
 const OWNER: &str = "stagger-owner.json";
 /// Holds the head of a usual object, so that one request gets it.
 const FIRST_READ: u64 = 64 << 10;
@@ -208,6 +210,19 @@ impl Shelf {
 
     /// Its listings go first, so that a rebuild does not bring back a stream that is half erased.
     pub async fn erase(&self, stream: StreamId) -> Result<(), Error> {
+        let tombstone = Path::from(format!("{ERASED}/{stream}"));
+        let outcome = self.delete_stream(stream).await;
+        let has_tombstone = self.get_json::<StreamId>(&tombstone).await?.is_some();
+        match (outcome.is_ok(), has_tombstone) {
+            (true, true) => self.delete(&tombstone).await?,
+            // What is left must not come back in a rebuild from the archive alone.
+            (false, false) => self.put(&tombstone, versioned(&stream)).await?,
+            _ => {}
+        }
+        outcome
+    }
+
+    async fn delete_stream(&self, stream: StreamId) -> Result<(), Error> {
         for folder in ["takes", "streams", "footage"] {
             let listed = self.list(&format!("{folder}/{stream}"));
             listed

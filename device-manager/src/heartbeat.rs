@@ -42,6 +42,7 @@ pub struct Heartbeat {
     has_more: bool,
     outage: Outage,
     refusal: Outage,
+    remembering: Outage,
     /// The disks that were hung at the last beat.
     hung: Vec<DiskSpec>,
 }
@@ -66,6 +67,7 @@ impl Heartbeat {
             has_more: false,
             outage: Outage::default(),
             refusal: Outage::default(),
+            remembering: Outage::default(),
             hung: Vec::new(),
         }
     }
@@ -91,8 +93,9 @@ impl Heartbeat {
     pub async fn beat(&mut self) -> Option<(DiskSpec, String)> {
         const WHAT: &str = "reporting to the scheduler";
         // A disk is written to only once the scheduler has heard of it, and so after this.
-        if let Err(error) = self.roster.remember() {
-            tracing::error!("{error}");
+        match self.roster.remember() {
+            Ok(()) => self.remembering.ended("noting the disks"),
+            Err(error) => self.remembering.failed("noting the disks", &error.to_string()),
         }
         self.log_hangs();
         let disks = self.roster.disks().iter().map(|disk| self.describe(disk)).collect();

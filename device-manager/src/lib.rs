@@ -3,6 +3,7 @@
 //! It knows nothing of codecs or of the catalog. Fragments are opaque.
 
 mod bank;
+mod blobs;
 mod device;
 mod disk;
 mod error;
@@ -27,9 +28,11 @@ use stagger_proto::keyring::Keyring;
 use stagger_proto::metrics::Sheet;
 use stagger_proto::node::Member;
 use stagger_proto::quic;
+use stagger_proto::v1::blobs_server::BlobsServer;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use crate::bank::BankSettings;
+pub use crate::blobs::{BlobService, open_for_blobs};
 pub use crate::device::emulated::Emulated;
 pub use crate::device::tune_allocator;
 pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
@@ -98,6 +101,11 @@ impl DeviceManager {
     /// For a node that has no UDP.
     pub fn service(&self, keyring: Keyring) -> bulk::Server<Service> {
         bulk::Server::new(Service::new(self.roster.clone(), keyring, Default::default()))
+    }
+
+    /// Serves the place on each disk where schedulers keep copies of the catalog.
+    pub fn blob_service(&self) -> BlobsServer<BlobService> {
+        BlobsServer::new(BlobService::new(self.roster.clone()))
     }
 
     pub fn examiner(&self) -> ExamineStorage {

@@ -85,7 +85,8 @@ impl Roster {
             });
         }
         let outcomes = join_all(openings).await;
-        self.remember()?;
+        // A full file system must not keep the node from recording, and each heartbeat tries again.
+        let _ = self.remember();
 
         for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
             let (spec, id) = (disk.spec.clone(), disk.condition().id);

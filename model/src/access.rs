@@ -20,6 +20,8 @@ pub enum Role {
     Camera,
     Node,
     Monitor,
+    /// A scheduler that has lost its catalog. Nobody can be given a token of this role.
+    Recovery,
 }
 
 /// What a call or a route needs.
@@ -38,9 +40,12 @@ pub enum Right {
     Administer,
     /// The calls between nodes, which carry cameras' passwords.
     Join,
+    /// Reading the sealed copies of the catalog from the disks.
+    Recover,
 }
 
 impl Role {
+    /// Those that a token can be made with.
     pub const ALL: [Self; 6] =
         [Self::Admin, Self::Operator, Self::Viewer, Self::Camera, Self::Node, Self::Monitor];
 
@@ -51,8 +56,11 @@ impl Role {
             Self::Operator => matches!(right, Describe | Status | View | Append | Record | Operate),
             Self::Viewer => matches!(right, Describe | Status | View),
             Self::Camera => matches!(right, Describe | Append),
-            Self::Node => matches!(right, Describe | Status | View | Append | Record | Join),
+            Self::Node => {
+                matches!(right, Describe | Status | View | Append | Record | Join | Recover)
+            }
             Self::Monitor => matches!(right, Describe | Status),
+            Self::Recovery => right == Recover,
         }
     }
 
@@ -64,6 +72,7 @@ impl Role {
             Self::Camera => "camera",
             Self::Node => "node",
             Self::Monitor => "monitor",
+            Self::Recovery => "recovery",
         }
     }
 }
@@ -78,8 +87,10 @@ impl FromStr for Role {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let known =
-            Self::ALL.into_iter().find(|role| role.word().eq_ignore_ascii_case(text.trim()));
+        let known = Self::ALL
+            .into_iter()
+            .chain([Self::Recovery])
+            .find(|role| role.word().eq_ignore_ascii_case(text.trim()));
         known.ok_or_else(|| {
             Invalid(format!("a role is one of {}", Self::ALL.map(Self::word).join(", ")))
         })
@@ -103,6 +114,11 @@ impl Holder {
         Self { id, name: "admin".into(), role: Role::Admin, streams: Vec::new(), expires: None }
     }
 
+    /// The token that follows from the key to the catalog's copies.
+    pub fn recovery() -> Self {
+        Self { name: "(recovery)".into(), role: Role::Recovery, ..Self::founder(TokenId(u64::MAX)) }
+    }
+
     /// The rules for a new token.
     pub fn check(&self, now: WallTime) -> Result<(), Invalid> {
         // The audit log puts its own remarks in brackets.
@@ -115,6 +131,7 @@ impl Holder {
                 "a token's name is one line of up to 64 characters, with no brackets; choose one such as front-desk"
             }
             _ if self.has_expired(now) => "the token would have expired already; give a later time",
+            (Role::Recovery, _) => "that role is only for schedulers; choose another",
             (Role::Camera, 0 | 2..) => "a camera's token is for one stream; give one --stream",
             (Role::Admin | Role::Node, 1..) => {
                 "an admin's or a node's token reaches every stream; leave out --stream, or choose the role operator"
@@ -174,6 +191,7 @@ mod tests {
         for (role, streams) in [
             (Role::Camera, &[][..]),
             (Role::Camera, &["a", "b"]),
+            (Role::Recovery, &[]),
             (Role::Admin, &["a"]),
             (Role::Node, &["a"]),
             (Role::Viewer, &["a/sub"]),

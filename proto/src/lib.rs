@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod authority;
+pub mod blobs;
 pub mod bulk;
 pub mod checkup;
 mod convert;

@@ -59,6 +59,7 @@ impl Applicant {
     pub async fn join(self, its_own: bool) -> Result<Member, JoinError> {
         let path = self.data.join("node.json");
         let Remembered { node: id, trust: known } = remembered(&path)?;
+        let is_on_file = known.is_some();
         let known = known.filter(|_| !its_own);
         let mut node = v1::Node {
             id: id.0,
@@ -84,7 +85,11 @@ impl Applicant {
             tokio::time::sleep(HEARTBEAT / 4).await;
         };
         node.cluster = trust.cluster.0;
-        state_file::save(&path, &Remembered { node: id, trust: Some(trust.clone()) })?;
+        match state_file::save(&path, &Remembered { node: id, trust: Some(trust.clone()) }) {
+            // A full file system must not keep a node from recording, once its id is on file.
+            Err(error) if is_on_file => tracing::error!("{error}"),
+            saved => saved?,
+        }
         self.keyring.hear(trust);
         Ok(Member { data: self.data, node, scheduler: self.scheduler, keyring: self.keyring })
     }

@@ -11,9 +11,10 @@ use tokio_util::sync::CancellationToken;
 use crate::catalog::etcd::{Etcd, Seat};
 use crate::catalog::records::{Cluster, MOVING, StoredToken, load};
 use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MOST_EDITS};
+use crate::copies::{CopyRecord, Recovery};
 use crate::front::Role;
-use crate::state::State;
-use crate::{Admin, Options, alerts, lead};
+use crate::leading::Leading;
+use crate::{Admin, Options, alerts};
 
 /// A standby learns of a new leader and of changed tokens within this time.
 const POLL: Duration = Duration::from_millis(200);
@@ -26,7 +27,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    pub async fn run(self, stop: CancellationToken) {
+    pub async fn run(self, mut recovery: Recovery, stop: CancellationToken) {
         let look = || {
             let why = if let Role::Leaderless { why, .. } = &*self.role.borrow() {
                 Some(why.clone())
@@ -41,12 +42,12 @@ impl Candidate {
             std::future::ready(Some(Vec::from_iter(condition)))
         };
         tokio::join!(
-            self.take_seats(&stop),
+            self.take_seats(&mut recovery, &stop),
             stop.run_until_cancelled(alerts::watch(self.options.clone(), look))
         );
     }
 
-    async fn take_seats(&self, stop: &CancellationToken) {
+    async fn take_seats(&self, recovery: &mut Recovery, stop: &CancellationToken) {
         const WHAT: &str = "this scheduler cannot lead";
         let mut outage = Outage::default();
         while let Some(seat) = stop.run_until_cancelled(self.etcd.seat(&self.options.url)).await {
@@ -55,7 +56,7 @@ impl Candidate {
                 Ok(seat) => {
                     let why = tokio::select! {
                         why = seat.keep_alive() => why,
-                        ended = self.stand(&seat, stop) => ended.err().unwrap_or(CatalogError("it is stopping".into())),
+                        ended = self.stand(&seat, recovery, stop) => ended.err().unwrap_or(CatalogError("it is stopping".into())),
                     };
                     self.set_leaderless(&why);
                     seat.leave().await;
@@ -81,7 +82,14 @@ impl Candidate {
     }
 
     /// Returns when it is told to stop.
-    async fn stand(&self, seat: &Seat, stop: &CancellationToken) -> Result<(), CatalogError> {
+    async fn stand(
+        &self,
+        seat: &Seat,
+        recovery: &mut Recovery,
+        stop: &CancellationToken,
+    ) -> Result<(), CatalogError> {
+        let mut save_at = Instant::now();
+        let mut saving = Outage::default();
         let catalog = loop {
             if stop.is_cancelled() {
                 return Ok(());
@@ -96,17 +104,33 @@ impl Candidate {
             {
                 keyring.set(cluster.trust(&load::<StoredToken>(&reader, "").await?));
             }
+            // Whichever scheduler leads when the catalog is lost must be able to find its copies.
+            if save_at <= Instant::now()
+                && let Some(record) = load::<CopyRecord>(&reader, "").await?.pop()
+            {
+                recovery.note_running();
+                if let Err(error) = recovery.files().save(record).await {
+                    saving.failed("keeping the key to the catalog's copies", &error.to_string());
+                }
+                save_at = Instant::now() + HEARTBEAT;
+            }
             if !matches!(&*self.role.borrow(), Role::Following(known) if *known == leader) {
                 tracing::info!("standing by for the scheduler at {leader}");
                 self.role.send_replace(Role::Following(leader));
             }
             sleep(POLL).await;
         };
+        match stop.run_until_cancelled(recovery.prepare(&catalog)).await {
+            Some(prepared) => prepared?,
+            None => return Ok(()),
+        }
         let (standbys, listed) = watch::channel(seat.tend().await?);
-        let state =
-            State::load(Box::new(catalog), self.options.clone(), listed, &self.admin).await?;
-        let (service, leading) = lead(state);
-        self.role.send_replace(Role::Leading(service, seat.term().clone()));
+        let files = Some(recovery.files().clone());
+        let options = self.options.clone();
+        let leading =
+            Leading::begin(Box::new(catalog), options, listed, &self.admin, files).await?;
+        recovery.note_running();
+        self.role.send_replace(Role::Leading(leading.service(), seat.term().clone()));
         tracing::info!("leading the cluster");
         while stop.run_until_cancelled(sleep(HEARTBEAT)).await.is_some() {
             // If etcd stays away, the term runs out.
@@ -117,20 +141,37 @@ impl Candidate {
     }
 }
 
+/// Does `work` on the catalog in `etcd`, which no scheduler may be using.
+pub async fn while_stopped<T>(
+    etcd: &Etcd,
+    work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
+) -> Result<T, CatalogError> {
+    let seat = etcd.seat("http://command.invalid:1").await?;
+    let working = async {
+        let catalog = seat.campaign().await?.map_err(|leader| {
+            CatalogError(format!(
+                "the scheduler at {leader} is using that etcd; stop every scheduler, or give an \
+                 etcd that no cluster uses"
+            ))
+        })?;
+        work(&catalog).await
+    };
+    let outcome = tokio::select! {
+        outcome = working => outcome,
+        why = seat.keep_alive() => Err(why),
+    };
+    seat.leave().await;
+    outcome
+}
+
 /// Copies an embedded catalog into an etcd that has none, and returns how many entries it has.
 pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogError> {
     let entries = from.list("").await?;
     let ours = load::<Cluster>(from, "").await?.pop();
     let ours = ours.ok_or(CatalogError("the catalog is empty; check --data".into()))?.id;
-    let seat = to.seat("http://catalog-move.invalid:1").await?;
-    let copy = async {
-        let catalog = seat.campaign().await?.map_err(|leader| {
-            CatalogError(format!(
-                "the scheduler at {leader} is using that etcd; give one that no cluster uses"
-            ))
-        })?;
+    let copy = async |catalog: &dyn Catalog| {
         let is_half_moved = !catalog.list(MOVING).await?.is_empty();
-        match load::<Cluster>(&catalog, "").await?.pop().filter(|_| !is_half_moved) {
+        match load::<Cluster>(catalog, "").await?.pop().filter(|_| !is_half_moved) {
             None => {}
             Some(theirs) if theirs.id == ours && catalog.list("").await? == entries => {
                 return Ok(());
@@ -145,18 +186,12 @@ pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogEr
         catalog.commit(vec![Edit::DeletePrefix(String::new())]).await?;
         // No scheduler takes a catalog that has this mark.
         catalog.commit(vec![Edit::Put(MOVING.into(), Vec::new())]).await?;
-        // A quarter, so that they stay within etcd's limit on bytes too.
-        for some in entries.chunks(MOST_EDITS / 4) {
+        for some in entries.chunks(MOST_EDITS - 1) {
             catalog
                 .commit(some.iter().cloned().map(|(key, value)| Edit::Put(key, value)).collect())
                 .await?;
         }
         catalog.commit(vec![Edit::DeletePrefix(MOVING.into())]).await
     };
-    let outcome = tokio::select! {
-        outcome = copy => outcome,
-        why = seat.keep_alive() => Err(why),
-    };
-    seat.leave().await;
-    outcome.map(|()| entries.len())
+    while_stopped(to, copy).await.map(|()| entries.len())
 }

@@ -26,7 +26,7 @@ const PASSED_ON: &str = "stagger-passed-on";
 #[derive(Clone)]
 #[cfg_attr(not(feature = "etcd"), expect(dead_code))]
 pub enum Role {
-    Leading(SchedulerServer<Service>, Term),
+    Leading(Service, Term),
     Following(String),
     Leaderless { since: Instant, why: String },
 }
@@ -50,7 +50,8 @@ impl Front {
             let attempt = async {
                 match &role {
                     Role::Leading(service, term) if term.is_running() => {
-                        let Ok(reply) = service.clone().oneshot(call.request()).await;
+                        let server = SchedulerServer::new(service.clone());
+                        let Ok(reply) = server.oneshot(call.request()).await;
                         // It may have been paused meanwhile, and then its word counts for nothing.
                         Some(reply)
                             .filter(|_| term.is_running())

@@ -2,38 +2,44 @@
 //!
 //! No media byte passes through it, and running streams do not need it.
 
+mod admin_recovery;
 mod alerts;
 pub mod catalog;
+mod catch_up;
+mod copies;
 #[cfg(feature = "etcd")]
 mod election;
 mod front;
+mod leading;
 pub mod metrics;
 mod service;
+mod standalone;
 mod state;
 mod survey;
 mod term;
 mod vault;
 
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use stagger_model::admission::Policy;
 use stagger_proto::auth::Token;
 use stagger_proto::keyring::Keyring;
 use stagger_proto::link::Links;
-use stagger_proto::node::HEARTBEAT;
-use stagger_proto::v1::scheduler_server::SchedulerServer;
 use stagger_proto::webhook::Webhook;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use crate::admin_recovery::{RecoveredAdmin, recover_admin};
 use crate::catalog::{Catalog, CatalogError};
+use crate::copies::Recovery;
+pub use crate::copies::{CopyFiles, OwnDisks, RecoveryOptions};
 #[cfg(feature = "etcd")]
-pub use crate::election::move_catalog;
+pub use crate::election::{move_catalog, while_stopped};
 use crate::front::{Front, Role};
-use crate::service::Service;
-use crate::state::State;
+use crate::leading::Leading;
+use crate::standalone::Standalone;
 use crate::term::Term;
 
 #[derive(Clone, Debug)]
@@ -64,91 +70,80 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
+    /// One that has `catalog` to itself and keeps no copies of it, for a cluster that does not last.
     pub async fn embedded(
         catalog: impl Catalog + 'static,
         options: Options,
         admin: Admin,
     ) -> Result<Self, CatalogError> {
         let links = options.links.clone();
-        let state =
-            State::load(Box::new(catalog), options, watch::channel(Vec::new()).1, &admin).await?;
-        let ((service, leading), stop) = (lead(state), CancellationToken::new());
+        let standbys = watch::channel(Vec::new()).1;
+        let leading = Leading::begin(Box::new(catalog), options, standbys, &admin, None).await?;
+        let role = watch::channel(Role::Leading(leading.service(), Term::for_life())).1;
+        let stop = CancellationToken::new();
         let stopped = stop.clone().cancelled_owned();
         let task = tokio::spawn(async move {
             stopped.await;
             leading.resign().await;
         });
-        let role = watch::channel(Role::Leading(service, Term::for_life())).1;
         Ok(Self { links, role, stop, task: AbortOnDropHandle::new(task) })
+    }
+
+    /// The only one of its site, with the catalog in the file at `path`.
+    pub async fn on_file(
+        path: PathBuf,
+        options: Options,
+        admin: Admin,
+        recovery: RecoveryOptions,
+    ) -> Result<Self, CatalogError> {
+        let links = options.links.clone();
+        let (sender, role) = starting(&options);
+        let recovery = Recovery::new(recovery, links.clone(), false);
+        let mut standalone = Standalone { path, options, admin, recovery, role: sender };
+        let opened = standalone.start().await?;
+        let stop = CancellationToken::new();
+        let task = AbortOnDropHandle::new(tokio::spawn(standalone.run(opened, stop.clone())));
+        Ok(Self { links, role, stop, task })
     }
 
     /// One of several, of which one leads. It waits for etcd for as long as that takes.
     #[cfg(feature = "etcd")]
-    pub fn on_etcd(etcd: catalog::Etcd, options: Options, admin: Admin) -> Self {
-        let why = "its schedulers are starting; try again".to_owned();
-        options.keyring.explain(why.clone());
-        let (sender, role) =
-            watch::channel(Role::Leaderless { since: tokio::time::Instant::now(), why });
+    pub fn on_etcd(
+        etcd: catalog::Etcd,
+        options: Options,
+        admin: Admin,
+        recovery: RecoveryOptions,
+    ) -> Self {
         let links = options.links.clone();
+        let (sender, role) = starting(&options);
+        let recovery = Recovery::new(recovery, links.clone(), true);
         let candidate = election::Candidate { etcd, options, admin, role: sender };
         let stop = CancellationToken::new();
-        Self {
-            links,
-            role,
-            task: AbortOnDropHandle::new(tokio::spawn(candidate.run(stop.clone()))),
-            stop,
-        }
+        let task = AbortOnDropHandle::new(tokio::spawn(candidate.run(recovery, stop.clone())));
+        Self { links, role, stop, task }
     }
 
     pub fn service(&self) -> Front {
         Front { role: self.role.clone(), links: self.links.clone() }
     }
 
+    /// Brings the catalog's copies up to date, for a node that is about to close its disks.
+    pub async fn flush_copies(&self) {
+        let role = self.role.borrow().clone();
+        if let Role::Leading(service, _) = role {
+            service.flush_copies().await;
+        }
+    }
+
     /// Lets a standby lead at once.
     pub async fn stop(self) {
         self.stop.cancel();
-        drop(self.task.await);
+        let _ = self.task.await;
     }
 }
 
-/// The work of a leader, which ends when this is dropped.
-struct Leading {
-    state: Arc<Mutex<State>>,
-    _ticking: AbortOnDropHandle<()>,
-}
-
-impl Leading {
-    async fn resign(self) {
-        if let Err(status) = self.state.lock().await.write_audit().await {
-            tracing::error!("the last of the audit log is not stored: {}", status.message());
-        }
-    }
-}
-
-fn lead(state: State) -> (SchedulerServer<Service>, Leading) {
-    let options = state.options().clone();
-    options.keyring.set(state.trust().clone());
-    let state = Arc::new(Mutex::new(state));
-    let service = SchedulerServer::new(Service {
-        state: state.clone(),
-        links: options.links.clone(),
-        queues: Arc::default(),
-    });
-    let leading = state.clone();
-    let ticking = tokio::spawn(async move {
-        let look = || async {
-            let is_known = state.lock().await.knows_load();
-            if is_known { Some(alerts::conditions(&state::status(&state).await)) } else { None }
-        };
-        let tick = async {
-            loop {
-                if let Err(status) = state.lock().await.tick().await {
-                    tracing::error!("{}", status.message());
-                }
-                tokio::time::sleep(HEARTBEAT / 4).await;
-            }
-        };
-        tokio::join!(tick, alerts::watch(options, look));
-    });
-    (service, Leading { state: leading, _ticking: AbortOnDropHandle::new(ticking) })
+fn starting(options: &Options) -> (watch::Sender<Role>, watch::Receiver<Role>) {
+    let why = "its schedulers are starting; try again".to_owned();
+    options.keyring.explain(why.clone());
+    watch::channel(Role::Leaderless { since: tokio::time::Instant::now(), why })
 }

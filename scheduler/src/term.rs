@@ -26,6 +26,10 @@ impl Term {
     pub fn is_running(&self) -> bool {
         !self.ended.is_cancelled() && Instant::now() < *self.until.borrow()
     }
+
+    pub fn end(&self) {
+        self.ended.cancel();
+    }
 }
 
 #[cfg(feature = "etcd")]
@@ -35,10 +39,6 @@ impl Term {
         if self.is_running() {
             self.until.send_replace(until);
         }
-    }
-
-    pub fn end(&self) {
-        self.ended.cancel();
     }
 
     pub async fn over(&self) {

@@ -45,6 +45,7 @@ pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
                 "Revoked \"{name}\", with its links and all that was running with it."
             ));
         }
+        TokenChange::Recover { .. } => unreachable!("it does not use a cluster"),
         TokenChange::Ls(format) => {
             let tokens = ask!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
                 .await

@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use stagger_presentation_client::Error;
+use stagger_proto::auth::Token;
 use stagger_proto::manifest::measure;
 use stagger_proto::tls::Files;
 use stagger_proto::{ask, state_file, to_json, v1};
-use stagger_scheduler::catalog::Embedded;
-use stagger_scheduler::{Admin, Options, Scheduler};
+use stagger_scheduler::catalog::{Catalog, CatalogError, Embedded};
+use stagger_scheduler::{Admin, Options, RecoveryOptions, Scheduler, recover_admin};
 
 use super::node::claim;
-use super::site::{Cluster, data_directory, tls_files};
+use super::site::{Cluster, data_directory, find_token, tls_files, token_file};
 use crate::input::Usage;
 use crate::input::args::{EtcdTls, Site};
 use crate::output::{note, say};
@@ -35,13 +36,6 @@ pub(super) fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: 
     }
 }
 
-pub(super) fn set_aside(data: &Path) -> Result<PathBuf> {
-    let aside = data
-        .join(format!("catalog.{}.aside", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
-    std::fs::rename(embedded(data), &aside)?;
-    Ok(aside)
-}
-
 #[derive(Serialize, Deserialize)]
 struct Backup {
     entries: BTreeMap<String, String>,
@@ -53,20 +47,32 @@ fn digest(entries: &BTreeMap<String, String>) -> Result<String> {
     Ok(hex::encode(measure(to_json(entries).as_bytes())?.1))
 }
 
+async fn read_range(
+    cluster: &Cluster,
+    from: &str,
+    to: Option<&str>,
+    entries: &mut BTreeMap<String, String>,
+) -> Result<(), Error> {
+    let mut next = Some(from.to_owned());
+    while let Some(from) = next {
+        let request = v1::ReadCatalogRequest { from, to: to.map(Into::into) };
+        let reply = ask!(cluster.scheduler, read_catalog, request).await?;
+        entries.extend(reply.entries);
+        next = reply.next;
+    }
+    Ok(())
+}
+
 pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
     let shown = file.display();
     ensure!(
         force || !file.exists(),
         "{shown} exists; choose another name, or replace it with --force"
     );
-    let (mut entries, mut next) = (BTreeMap::new(), Some(0));
-    while let Some(part) = next {
-        let reply = ask!(cluster.scheduler, read_catalog, v1::ReadCatalogRequest { part })
-            .await
-            .map_err(Error::from)?;
-        entries.extend(reply.entries);
-        next = reply.next;
-    }
+    let mut entries = BTreeMap::new();
+    read_range(cluster, "", None, &mut entries).await?;
+    // Rings sort before takes, and a take may have come with a new one meanwhile.
+    read_range(cluster, "ring/", Some("ring0"), &mut entries).await?;
     let count = entries.len();
     state_file::save(file, &Backup { sha256: digest(&entries)?, entries })?;
     say(format_args!(
@@ -97,28 +103,89 @@ pub async fn restore(
     if let Some(urls) = urls {
         etcd::fill(&catalog, urls, &etcd_files(site, tls)).await?;
     } else {
+        // The catalog that is replaced may be damaged, and the disks have its tombstones too.
+        if force
+            && embedded(&data).exists()
+            && let Ok(old) = Embedded::open(&embedded(&data))
+        {
+            let _ = catalog.keep_tombstones_of(&old).await;
+        }
         drop(catalog);
         if embedded(&data).exists() {
             ensure!(force, "{} has a catalog; --force sets it aside", data.display());
-            say(format_args!("The old catalog is now {}.", set_aside(&data)?.display()));
+            let aside = Embedded::set_aside(&embedded(&data))?;
+            say(format_args!("The old catalog is now {}.", aside.display()));
         }
         std::fs::rename(embedded(scratch.path()), embedded(&data))?;
         state_file::sync_parent(&embedded(&data))?;
     }
     say(format_args!(
-        "Restored {count} entries. Start the nodes with tokens of that time, and run `stagger catalog rebuild` to add what is newer. Revoke again any token that was revoked since."
+        "Restored {count} entries. Start the nodes with tokens of that time, and run `stagger catalog rebuild` to add what is newer."
     ));
     Ok(())
 }
 
 pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
-    let plan =
-        ask!(cluster.scheduler.waiting(true), rebuild_catalog, v1::RebuildCatalogRequest { force })
-            .await
-            .map_err(Error::from)?;
+    let request = v1::RebuildCatalogRequest { force, has_no_other_nodes: false };
+    let rebuilt = ask!(cluster.scheduler.waiting(true), rebuild_catalog, request)
+        .await
+        .map_err(Error::from)?;
+    let plan = rebuilt.plan.unwrap_or_default();
     plan.steps.iter().for_each(say);
     plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    ensure!(
+        rebuilt.unanswered.is_empty(),
+        "the rebuild is not complete, as there was no answer from {}. Start what is missing and \
+         rebuild again, or `stagger disk forget` a disk that is gone for good",
+        rebuilt.unanswered.join(", ")
+    );
     Ok(())
+}
+
+pub async fn recover_token(
+    site: &Site,
+    urls: Option<&str>,
+    tls: &EtcdTls,
+    force: bool,
+) -> Result<()> {
+    let data = data_directory(site)?;
+    let known = find_token(site)?;
+    let recover = async |catalog: &dyn Catalog| recover_admin(catalog, known.as_ref(), force).await;
+    let recovered = match urls {
+        Some(urls) => etcd::while_stopped(urls, &etcd_files(site, tls), recover).await?,
+        None => {
+            ensure!(
+                embedded(&data).exists(),
+                "{} has no catalog; give the scheduler's --data, or its --etcd",
+                data.display()
+            );
+            let _lock = claim(&data)?;
+            recover(&Embedded::open(&embedded(&data))?).await?
+        }
+    };
+    for name in &recovered.revoked {
+        note(format_args!("Revoked \"{name}\"."));
+    }
+    for camera in &recovered.cameras {
+        note(format_args!(
+            "warning: \"{camera}\" records again once `stagger camera set --rtsp` has given its URL"
+        ));
+    }
+    note(format_args!(
+        "Made the admin token \"{}\". Copy it now, as it cannot be shown again.",
+        recovered.name
+    ));
+    say(recovered.token.reveal());
+    // A node that is given no token runs with the one in this file, which must not be a dead one.
+    if data.join("lock").exists() && (site.token.is_none() || token_file(&data).exists()) {
+        save_token(&token_file(&data), &recovered.token)?;
+        note(format_args!("It is also in {}.", token_file(&data).display()));
+    }
+    Ok(())
+}
+
+pub(super) fn save_token(file: &Path, token: &Token) -> std::io::Result<()> {
+    state_file::replace(file, format!("{}\n", token.reveal()).as_bytes())
 }
 
 pub use self::etcd::move_catalog;
@@ -140,8 +207,17 @@ pub(super) mod etcd {
         tls: &Files,
         options: Options,
         admin: Admin,
+        recovery: RecoveryOptions,
     ) -> Result<Scheduler> {
-        Ok(Scheduler::on_etcd(connect(urls, tls).await?, options, admin))
+        Ok(Scheduler::on_etcd(connect(urls, tls).await?, options, admin, recovery))
+    }
+
+    pub async fn while_stopped<T>(
+        urls: &str,
+        tls: &Files,
+        work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
+    ) -> Result<T> {
+        Ok(stagger_scheduler::while_stopped(&connect(urls, tls).await?, work).await?)
     }
 
     pub async fn fill(from: &Embedded, urls: &str, tls: &Files) -> Result<usize> {
@@ -177,7 +253,21 @@ pub(super) mod etcd {
         Usage(format!("this stagger was built without etcd; to get it, run {how}")).into()
     }
 
-    pub async fn start(_: &str, _: &Files, _: Options, _: Admin) -> Result<Scheduler> {
+    pub async fn start(
+        _: &str,
+        _: &Files,
+        _: Options,
+        _: Admin,
+        _: RecoveryOptions,
+    ) -> Result<Scheduler> {
+        Err(left_out())
+    }
+
+    pub async fn while_stopped<T>(
+        _: &str,
+        _: &Files,
+        _: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
+    ) -> Result<T> {
         Err(left_out())
     }
 

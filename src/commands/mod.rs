@@ -32,7 +32,7 @@ use anyhow::{Context, Result};
 use stagger_model::StreamName;
 
 use crate::input::Usage;
-use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export, TlsChange};
+use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export, TlsChange, TokenChange};
 
 pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
     match &command {
@@ -78,6 +78,9 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
                 }
                 Command::Catalog(Catalog::Restore { file, etcd, etcd_tls, force }) => {
                     catalog::restore(&site, &file, etcd.as_deref(), &etcd_tls, force).await
+                }
+                Command::Token(TokenChange::Recover { etcd, etcd_tls, force }) => {
+                    catalog::recover_token(&site, etcd.as_deref(), &etcd_tls, force).await
                 }
                 Command::Disk(Disk::Ls { disks, stream, format, keyed }) => {
                     pulled::with(disks, keyed.read()?, async |cluster| {

@@ -52,7 +52,8 @@ pub async fn with(
     };
     let catalog = Embedded::open(&data.path().join("catalog"))?;
     let own = Scheduler::embedded(catalog, options, Box::new(move || Ok(token.clone()))).await?;
-    let routes = Routes::new(own.service()).add_service(service);
+    let routes =
+        Routes::new(own.service()).add_service(service).add_service(manager.blob_service());
     let _server = AbortOnDropHandle::new(tokio::spawn(entrance.serve(
         Listener::Tcp(listener),
         routes,
@@ -88,8 +89,7 @@ pub async fn with(
         bail!("no disk could be read; see the warnings above");
     }
     manager.start(applicant.join(true).await?, readable, Access::ReadOnly, limits).await?;
-    ask!(scheduler, rebuild_catalog, v1::RebuildCatalogRequest::default())
-        .await
-        .map_err(Error::from)?;
+    let request = v1::RebuildCatalogRequest { force: false, has_no_other_nodes: true };
+    ask!(scheduler, rebuild_catalog, request).await.map_err(Error::from)?;
     work(&Cluster { client: Client::through(scheduler.clone(), String::new()), scheduler }).await
 }

@@ -136,7 +136,10 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
         yes || is_held,
         &format!("This erases \"{name}\" and its {lost} of footage for good{archive}"),
     )?;
-    ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
+    let erased = ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
+    for warning in &erased.warnings {
+        crate::output::note(format_args!("warning: {warning}"));
+    }
     say(format_args!("Erased \"{name}\"."));
     Ok(())
 }

@@ -40,6 +40,17 @@ pub enum TokenChange {
         #[arg(long)]
         force: bool,
     },
+    /// Make an admin's token when all are lost, in the catalog itself; the schedulers must be stopped
+    Recover {
+        /// The URLs of etcd's members, separated by commas
+        #[arg(long, value_name = "URL")]
+        etcd: Option<String>,
+        #[command(flatten)]
+        etcd_tls: EtcdTls,
+        /// With no node's token either: revoke those too, and give up the cameras' passwords
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 #[derive(Debug, Args)]

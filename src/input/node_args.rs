@@ -1,5 +1,6 @@
 //! The flags of the commands that run nodes. The comments here are `--help`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
@@ -87,6 +88,8 @@ pub struct Scheduling {
     pub etcd: Option<String>,
     #[command(flatten)]
     pub etcd_tls: EtcdTls,
+    #[command(flatten)]
+    pub recovery: Recovery,
     /// How long a disk may be away before its footage is rebuilt on the others
     #[arg(long, default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
     pub rebuild_after: Duration,
@@ -98,6 +101,20 @@ pub struct Scheduling {
     /// How long a fault must last before a webhook hears of it [default: each alert has its own]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub alert_after: Option<Duration>,
+}
+
+#[derive(Debug, Args)]
+#[group(skip)]
+pub struct Recovery {
+    /// Where to keep the key to the catalog's copies on the disks [default: catalog.key under --data]
+    #[arg(long, value_name = "FILE")]
+    pub catalog_key: Option<PathBuf>,
+    /// If the catalog is lost, also look for its copies at this device manager; may be repeated
+    #[arg(long, value_name = "URL")]
+    pub recover_from: Vec<String>,
+    /// If the catalog is lost and so is its newest copy, take an older one, or else start anew
+    #[arg(long)]
+    pub recover_anyway: bool,
 }
 
 #[derive(Clone, Debug, Args)]

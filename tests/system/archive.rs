@@ -121,7 +121,7 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
         .for_each(|folder| fs::remove_dir_all(site.path(folder)).unwrap());
 
     let _server = site.node("serve", 7400, "--disk c:64MiB --archive s3://footage/site");
-    site.fails("catalog rebuild", 0, "disk forget");
+    site.fails("catalog rebuild", 1, "disk forget");
     assert!(s3.log().contains("a further page"));
     assert_eq!((site.json("hold ls"), site.exported("gate --from +5.5s --to +8s")), (holds, range));
     for disk in
@@ -149,7 +149,7 @@ async fn an_archive_that_takes_no_checksums_is_read_back() {
 async fn an_archive_that_refuses_to_delete_is_still_copied_to() {
     let site = Site::new();
     let _s3 = s3(&site);
-    let _server = site.node("serve", 7400, ON_S3);
+    let server = site.node("serve", 7400, ON_S3);
     for name in ["junk", "door"] {
         store_dated(&site.client(), name, 3600, "none", 0..100, 1000).await;
         site.run(&format!("set {name} --archive-after 1m --keep 2m --yes"));
@@ -160,6 +160,16 @@ async fn an_archive_that_refuses_to_delete_is_still_copied_to() {
         }
     }
     site.wait_for_problem("403");
+
+    // What the archive could not delete does not come back from it, even with nothing else left.
+    drop(server);
+    for folder in ["a", "b", "node-7400"] {
+        fs::remove_dir_all(site.path(folder)).unwrap();
+    }
+    let _server = site.node("serve", 7400, "--disk c:64MiB --archive s3://footage/site");
+    site.fails("catalog rebuild", 1, "disk forget");
+    let listing = site.run("ls");
+    assert!(listing.contains("door") && !listing.contains("junk"), "{listing}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -8,6 +8,7 @@ mod archive;
 mod bad_input;
 mod banks;
 mod cameras;
+mod catalog;
 mod changes;
 mod cluster;
 mod commands;

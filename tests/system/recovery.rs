@@ -1,6 +1,9 @@
 //! A catalog that is lost, damaged or old, and disks with no cluster at all.
 
 use std::fs;
+use std::time::Duration;
+
+use stagger_presentation_client::Source;
 
 use crate::support::feed::{self, numbers, store_dated, unbroken};
 use crate::support::media::H264;
@@ -14,7 +17,10 @@ async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_
     let mut server = serve();
     store_dated(&site.client(), "first", 7200, "none", 0..3000, 10_000).await;
     site.run("hold add first --from +10s --to +20s --reason case-7");
-    store_dated(&site.client(), "second", 3600, "none", 0..4000, 10_000).await;
+    let mut options = feed::kept_as("none");
+    options.start = Some(stagger_proto::now() - Duration::from_secs(3600));
+    options.may_delete = true;
+    feed::store_with(&site.client(), Source::Clip("second".into()), options, 0..4000, 10_000).await;
     site.run("set second --rename gate --keep 30d");
     site.run("hold add gate --to +1s");
     let describe = async || {
@@ -37,6 +43,8 @@ async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_
     ];
     for damage in damages {
         server.stop();
+        // Without its key, the catalog cannot come back from its copy on the disk.
+        fs::remove_file(site.path("node-7400/catalog.key")).unwrap();
         fs::write(&catalog, damage(fs::read(&catalog).unwrap())).unwrap();
         let disk = fs::read(site.path("a/stagger.disk")).unwrap();
         server = serve();

@@ -135,6 +135,13 @@ impl Trial {
                     stream: Some(v1::start_recording_request::Stream::Feed(name))
                 }),
             ),
+            "Scheduler/PreviewImport" => (
+                "operator node",
+                None,
+                of!(StartRecordingRequest {
+                    stream: Some(v1::start_recording_request::Stream::Clip(name))
+                }),
+            ),
             "Scheduler/RegisterTake" => {
                 ("operator node", write, of!(RegisterTakeRequest { ticket, take }))
             }
@@ -185,6 +192,12 @@ impl Trial {
             "DeviceManager/Certificate" => (VIEW, None, None),
             "Archive/Recall" => (VIEW, read, of!(RecallRequest { ticket })),
             "Gateway/HandOver"
+            | "Archive/Contents"
+            | "Blobs/ListDisks"
+            | "Blobs/ListBlobs"
+            | "Blobs/ReadBlob"
+            | "Blobs/PutBlob"
+            | "DeviceManager/Inventory"
             | "Scheduler/Join"
             | "Scheduler/ReportDisks"
             | "Scheduler/AwaitCameras"

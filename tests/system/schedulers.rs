@@ -14,7 +14,8 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
         "--listen-client-urls {etcd} --advertise-client-urls {etcd} --listen-peer-urls http://{}:12380",
         site.host
     );
-    let _etcd = Process::start(site.program("/usr/bin/etcd", &flags), None);
+    let start_etcd = || Process::start(site.program("/usr/bin/etcd", &flags), None);
+    let first_etcd = start_etcd();
     let (scheduler, both) = (site.node("scheduler", 7400, ""), format!("{},{standby}", site.url()));
     let _manager = site.node("device-manager", 7410, &format!("--join {both} --disk a:64MiB"));
     let client = Client::new(&both, TOKEN).unwrap();
@@ -43,6 +44,17 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
     let status = site.json(&format!("status --url {both}"));
     assert_eq!((&status["leader"], &status["cluster"]), (&standby.into(), &cluster));
     camera.records(2);
+
+    // An etcd that has lost its data is filled again from the disk, and the recording goes on.
+    drop(first_etcd);
+    std::fs::remove_dir_all(site.path("default.etcd")).unwrap();
+    let _etcd = start_etcd();
+    wait_until("the catalog to come back", || {
+        let audit = site.command(&format!("audit --url {both}")).output().unwrap();
+        String::from_utf8_lossy(&audit.stdout).contains("came back from the disks")
+    });
+    assert_eq!(site.json(&format!("status --url {both}"))["cluster"], cluster);
+    camera.records(1);
     let frames = camera.finish().await;
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(frames));
     assert_eq!(feed::read(&client, "clip").await, feed::unbroken(0..50));

@@ -66,7 +66,8 @@ impl Banks {
             });
         }
         let outcomes = join_all(openings).await;
-        self.remember()?;
+        // A full file system must not keep the node from recording, and each heartbeat tries again.
+        let _ = self.remember();
         for (drive, outcome) in self.drives().into_iter().zip(outcomes) {
             let (spec, id) = (drive.spec, drive.condition.borrow().id);
             match outcome {

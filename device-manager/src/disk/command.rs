@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use bytes::Bytes;
 use stagger_model::allowance::RoomGrant;
 use stagger_model::coverage::Stretch;
 use stagger_model::pacing::{Moment, Need};
@@ -13,6 +14,7 @@ use stagger_model::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
 };
+use stagger_proto::blobs::BlobListing;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -52,9 +54,17 @@ pub enum Command {
         reply: Reply<()>,
     },
     Query(Query),
+    Blob(BlobCommand),
     Orders(Arc<Orders>),
     /// Writes everything out and ends the thread.
     Stop,
+}
+
+#[derive(Debug)]
+pub enum BlobCommand {
+    List { reply: Reply<BlobListing> },
+    Read { key: u64, reply: Reply<Bytes> },
+    Put { key: u64, content: Bytes, reply: Reply<()> },
 }
 
 /// How fragments get to their extent.

@@ -24,7 +24,8 @@ use tonic::Status;
 
 pub use self::check::{Checked, Damage, check, identify};
 pub use self::command::{
-    Blocks, Command, Orders, Places, Query, ReadRequest, Reply, Route, SharedRead, Viewer,
+    BlobCommand, Blocks, Command, Orders, Places, Query, ReadRequest, Reply, Route, SharedRead,
+    Viewer,
 };
 use self::location::Location;
 pub use self::prepare::{Formatted, format, open_device, profile};

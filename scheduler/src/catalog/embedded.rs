@@ -1,93 +1,370 @@
 //! The catalog as one redb file, for a site with one scheduler.
+//!
+//! redb refuses all further use after one failed write, so the file is opened again after any
+//! failure. If it cannot be written, as on a full file system, it is opened under an [`Overlay`],
+//! and commits wait in memory until a later attempt stores them all. A process that ends before
+//! that leaves a mark, which tells the next one to catch up from the disks.
+//!
+//! If the file turns out to be damaged, every call fails, and the scheduler replaces it.
 
 use std::collections::BTreeMap;
-use std::fs::OpenOptions;
-use std::io::ErrorKind;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::time::{Duration, Instant};
 
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::de::IgnoredAny;
+use stagger_proto::lock;
 
-use super::records::{Cluster, RESTORED, load};
-use super::{Catalog, CatalogError, Edit};
+use super::deferred::Deferred;
+use super::overlay::Overlay;
+use super::records::{Cluster, RESTORED, Record, load};
+use super::{Catalog, CatalogError, END, Edit, Entry, EntryPage, must_be_durable};
+use crate::copies::tombstones::{self, Tombstone};
 
 const ENTRIES: TableDefinition<&str, &[u8]> = TableDefinition::new("entries");
 /// The default is a gigabyte.
 const CACHE_BYTES: usize = 8 << 20;
+/// Commits fail once this much waits in memory. That is months of a large site's takes.
+const MAX_DEFERRED_BYTES: usize = 64 << 20;
+/// The file is tried again only if the file system has this much room beyond what waits.
+const SPARE_BYTES: usize = 1 << 20;
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// The error number of a sector that cannot be read, for which `ErrorKind` has no name.
+const EIO: i32 = 5;
+
+/// The extensions of an empty file beside the catalog. It is renamed from the first to the second
+/// while commits wait in memory, as a rename needs no room.
+const CURRENT_MARK: &str = "current";
+const BEHIND_MARK: &str = "behind";
+
+#[derive(Clone, Debug)]
+pub struct Embedded(Arc<Shared>);
 
 #[derive(Debug)]
-pub struct Embedded {
-    database: Arc<Database>,
+struct Shared {
     path: PathBuf,
+    /// `None` after a failure that opening it again has not mended.
+    database: RwLock<Option<Database>>,
+    /// Set while the database is under an overlay. Whoever commits or reopens holds this lock.
+    backlog: Mutex<Option<Backlog>>,
+    write_problem: Mutex<Option<String>>,
+    is_damaged: AtomicBool,
 }
 
+#[derive(Debug)]
+struct Backlog {
+    edits: Deferred,
+    retry_at: Instant,
+}
+
+/// What each changed key had before a commit.
+type Undo = Vec<(String, Option<Vec<u8>>)>;
+
 impl Embedded {
-    /// Opens the file, creating it if there is none.
+    /// Opens the file, creating it if there is none. It fails if the file cannot be written.
     pub fn open(path: &Path) -> Result<Self, CatalogError> {
-        let open = || -> Result<Database, redb::Error> {
-            // Made here so that only its owner can read it: it holds the signing key.
-            OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-            stagger_proto::state_file::sync_parent(path)?;
-            let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-            apply(&database, Vec::new())?;
-            Ok(database)
-        };
-        let database = open().map_err(|error| failed(path, &error))?;
-        Ok(Self { database: Arc::new(database), path: path.into() })
+        let database = open_file(path, &[]).map_err(|error| failed(path, &error))?;
+        Ok(Self::new(path, Some(database)))
+    }
+
+    /// Opens the file for a scheduler, which must run on a full file system too. Also returns
+    /// whether the last scheduler left commits unstored.
+    pub(crate) fn open_to_serve(path: &Path) -> Result<(Self, bool), CatalogError> {
+        let was_behind = path.with_extension(BEHIND_MARK).exists();
+        match open_file(path, &[]) {
+            Ok(database) => {
+                if !was_behind {
+                    let _ = File::create(path.with_extension(CURRENT_MARK));
+                }
+                Ok((Self::new(path, Some(database)), was_behind))
+            }
+            Err(error) if is_lack_of_room(&error) => {
+                let catalog = Self::new(path, None);
+                catalog.0.defer(&mut lock(&catalog.0.backlog), &error, Undo::new())?;
+                Ok((catalog, was_behind))
+            }
+            Err(error) => Err(failed(path, &error)),
+        }
+    }
+
+    fn new(path: &Path, database: Option<Database>) -> Self {
+        Self(Arc::new(Shared {
+            path: path.into(),
+            database: RwLock::new(database),
+            backlog: Mutex::default(),
+            write_problem: Mutex::default(),
+            is_damaged: AtomicBool::new(false),
+        }))
+    }
+
+    /// Removes the last scheduler's mark, once the catalog itself says that it must catch up.
+    pub(crate) fn clear_mark(&self) {
+        if lock(&self.0.backlog).is_none() {
+            self.0.mark(BEHIND_MARK, CURRENT_MARK);
+        }
     }
 
     /// Why the file at `path` is beyond use, if it is there and its content is the cause.
-    pub fn damage(path: &Path) -> Option<String> {
-        let check = || -> Result<Option<String>, redb::Error> {
-            let mut database = Database::builder().set_cache_size(CACHE_BYTES).open(path)?;
-            database.check_integrity()?;
-            let entries = under(&database.begin_read()?.open_table(ENTRIES)?, "")?;
-            let is_bad = |(_, value): &(_, Vec<u8>)| {
-                !value.is_empty() && serde_json::from_slice::<IgnoredAny>(value).is_err()
-            };
-            Ok(entries
-                .into_iter()
-                .find(is_bad)
-                .map(|(key, _)| format!("its entry {key} is not JSON")))
-        };
+    pub(crate) fn damage(path: &Path) -> Option<String> {
         path.metadata().ok().filter(|file| file.len() > 0)?;
-        // redb asserts on some damage. That is an answer here, and no failure to report.
-        let hook = std::panic::take_hook();
-        std::panic::set_hook(Box::new(|_| {}));
-        let checked = std::panic::catch_unwind(check);
-        std::panic::set_hook(hook);
+        let checked =
+            guarded(|| first_unsound(&builder().create_with_backend(Overlay::open(path)?)?));
         match checked {
-            Err(_) => Some("its structure is broken".into()),
-            Ok(Err(redb::Error::Corrupted(why))) => Some(why),
-            Ok(Err(redb::Error::Io(error)))
-                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-            {
-                Some(error.to_string())
-            }
-            Ok(other) => other.ok().flatten(),
+            Ok(key) => key.map(|key| format!("its entry {key} is not JSON")),
+            Err(error) => is_damage(&error).then(|| error.to_string()),
         }
+    }
+
+    /// Whether the file has turned out to be damaged since it was opened. It is closed then.
+    pub(crate) fn is_damaged(&self) -> bool {
+        self.0.is_damaged.load(Ordering::Relaxed)
+    }
+
+    /// Stores the commits that wait in memory, if there are any and the file takes them now.
+    pub(crate) async fn store_deferred(&self) -> Result<(), CatalogError> {
+        if self.write_problem().is_none() {
+            return Ok(());
+        }
+        self.run(|shared| shared.store_backlog(&mut lock(&shared.backlog))).await
+    }
+
+    /// Renames the catalog at `path`, so that another can take its place. Returns its new path.
+    pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
+        let time = stagger_proto::manifest::stated(stagger_proto::now()).replace([':', '-'], "");
+        let aside = path.with_extension(format!("{time}.aside"));
+        fs::rename(path, &aside)?;
+        Ok(aside)
     }
 
     /// Fills an empty catalog from a backup. Nothing is then deleted or repaired until a rebuild.
     pub async fn restore(&self, entries: BTreeMap<String, String>) -> Result<(), CatalogError> {
         let puts = entries.into_iter().map(|(key, value)| Edit::Put(key, value.into()));
         self.commit(puts.chain([Edit::Put(RESTORED.into(), Vec::new())]).collect()).await?;
-        let cluster = load::<Cluster>(self, "").await?.pop();
-        cluster.map(drop).ok_or(CatalogError(
+        let cluster = load::<Cluster>(self, "").await?.pop().ok_or(CatalogError(
             "it has no cluster; give a file from `stagger catalog backup`".into(),
-        ))
+        ))?;
+        // The tokens may have changed while the backup was read, so every node is told them anew.
+        let cluster = Cluster { trust_version: stagger_proto::random_id(), ..cluster };
+        self.commit(vec![cluster.put()]).await
+    }
+
+    /// Has all that `old` knows to be erased or revoked stay so in this catalog.
+    pub async fn keep_tombstones_of(&self, old: &Self) -> Result<(), CatalogError> {
+        self.commit(tombstones::load(old).await?.into_iter().map(Tombstone::put).collect()).await
     }
 
     async fn run<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+        work: impl FnOnce(&Shared) -> Result<T, CatalogError> + Send + 'static,
     ) -> Result<T, CatalogError> {
-        let database = self.database.clone();
-        let done = tokio::task::spawn_blocking(move || work(&database)).await;
-        done.map_err(|error| failed(&self.path, &error))?
-            .map_err(|error| failed(&self.path, &error))
+        let shared = self.0.clone();
+        let done = tokio::task::spawn_blocking(move || work(&shared)).await;
+        done.map_err(|error| failed(&self.0.path, &error))?
+    }
+}
+
+impl Shared {
+    fn with_database<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, redb::Error> {
+        let database = self.database.read().unwrap_or_else(PoisonError::into_inner);
+        guarded(|| work(database.as_ref().ok_or(redb::Error::DatabaseClosed)?))
+    }
+
+    /// Closes the database, and puts what `open` gives in its place. Readers wait meanwhile.
+    fn replace_database(
+        &self,
+        open: impl FnOnce() -> Result<Database, redb::Error>,
+    ) -> Result<(), redb::Error> {
+        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        let old = database.take();
+        let _ = guarded(|| Ok(old.map(Database::close)));
+        *database = Some(guarded(open)?);
+        Ok(())
+    }
+
+    fn read<T>(
+        &self,
+        work: impl Fn(&Database) -> Result<T, redb::Error>,
+    ) -> Result<T, CatalogError> {
+        if let Ok(found) = self.with_database(&work) {
+            return Ok(found);
+        }
+        // A commit may have failed just now, and have opened the database again by this time.
+        let mut backlog = lock(&self.backlog);
+        let error = match self.with_database(&work) {
+            Ok(found) => return Ok(found),
+            Err(error) => error,
+        };
+        self.defer(&mut backlog, &error, Undo::new())?;
+        self.with_database(work).map_err(|error| failed(&self.path, &error))
+    }
+
+    fn commit(&self, edits: Vec<Edit>, must_be_durable: bool) -> Result<(), CatalogError> {
+        let mut backlog = lock(&self.backlog);
+        self.store_backlog(&mut backlog)?;
+        if backlog.is_none() {
+            let mut undo = Undo::new();
+            match self.with_database(|database| apply(database, &edits, &mut undo)) {
+                Ok(()) => return Ok(()),
+                Err(error) => self.defer(&mut backlog, &error, undo)?,
+            }
+        }
+        let has_room = |backlog: &&mut Backlog| backlog.edits.bytes() < MAX_DEFERRED_BYTES;
+        let Some(waiting) = backlog.as_mut().filter(has_room).filter(|_| !must_be_durable) else {
+            return Err(CatalogError(lock(&self.write_problem).clone().unwrap_or_default()));
+        };
+        if let Err(error) = self.with_database(|database| apply(database, &edits, &mut Vec::new()))
+        {
+            self.defer(&mut backlog, &error, Undo::new())?;
+            return Err(failed(&self.path, &error));
+        }
+        for edit in edits {
+            waiting.edits.add(edit);
+        }
+        Ok(())
+    }
+
+    /// Opens the database under an overlay after `error`. A commit that has failed may have taken
+    /// effect all the same, so `undo` takes it back.
+    fn defer(
+        &self,
+        backlog: &mut Option<Backlog>,
+        error: &redb::Error,
+        undo: Undo,
+    ) -> Result<(), CatalogError> {
+        if self.is_damaged.load(Ordering::Relaxed) {
+            return Err(failed(&self.path, &"it is damaged"));
+        }
+        let problem = format!(
+            "the catalog {} cannot be written ({error}), so recording goes on but nothing can be \
+             changed; make room on its file system, or check its drive",
+            self.path.display()
+        );
+        if lock(&self.write_problem).replace(problem.clone()).is_none() {
+            tracing::error!("{problem}");
+            self.mark(CURRENT_MARK, BEHIND_MARK);
+        }
+        let began = Instant::now();
+        let waiting =
+            backlog.get_or_insert_with(|| Backlog { edits: Deferred::default(), retry_at: began });
+        for (key, before) in undo.into_iter().rev() {
+            // No key is the start of another, so a prefix names exactly this one.
+            waiting.edits.add(match before {
+                Some(value) => Edit::Put(key, value),
+                None => Edit::DeletePrefix(key),
+            });
+        }
+        let reopened = self.replace_database(|| {
+            let database = builder().create_with_backend(Overlay::open(&self.path)?)?;
+            apply(&database, &waiting.edits.edits(), &mut Vec::new())?;
+            Ok(database)
+        });
+        // Opening a large file takes long, and must not take most of the scheduler's time.
+        waiting.retry_at = Instant::now() + RETRY_DELAY.max(began.elapsed() * 20);
+        if reopened.as_ref().is_err_and(is_damage) {
+            self.is_damaged.store(true, Ordering::Relaxed);
+        }
+        reopened.map_err(|error| failed(&self.path, &error))
+    }
+
+    /// Stores what waits in memory, if the file can be written again.
+    fn store_backlog(&self, backlog: &mut Option<Backlog>) -> Result<(), CatalogError> {
+        let Some(waiting) = backlog.as_mut() else { return Ok(()) };
+        if Instant::now() < waiting.retry_at || self.is_damaged.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        if !self.has_room(waiting.edits.bytes() + SPARE_BYTES) {
+            waiting.retry_at = Instant::now() + RETRY_DELAY;
+            return Ok(());
+        }
+        let edits = waiting.edits.edits();
+        if let Err(error) = self.replace_database(|| open_file(&self.path, &edits)) {
+            return self.defer(backlog, &error, Undo::new());
+        }
+        *backlog = None;
+        *lock(&self.write_problem) = None;
+        self.mark(BEHIND_MARK, CURRENT_MARK);
+        tracing::info!("the catalog can be written again");
+        Ok(())
+    }
+
+    /// Finds out by writing, which also notices a quota or a file system that is read-only.
+    fn has_room(&self, bytes: usize) -> bool {
+        let path = self.path.with_extension("probe");
+        let written = File::create(&path).and_then(|mut file| {
+            file.write_all(&vec![0xff; bytes.min(4 * SPARE_BYTES)])?;
+            file.sync_data()
+        });
+        let _ = fs::remove_file(&path);
+        written.is_ok()
+    }
+
+    fn mark(&self, old: &str, new: &str) {
+        let path = self.path.with_extension(new);
+        let marked = fs::rename(self.path.with_extension(old), &path)
+            .or_else(|_| File::create(&path).map(drop))
+            .and_then(|()| stagger_proto::state_file::sync_parent(&path));
+        if let Err(error) = marked {
+            tracing::warn!("cannot make {}: {error}", path.display());
+        }
+    }
+}
+
+fn builder() -> Builder {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    builder
+}
+
+/// Opens or creates the file, and commits `edits` to it.
+fn open_file(path: &Path, edits: &[Edit]) -> Result<Database, redb::Error> {
+    if path.metadata().is_ok_and(|file| file.len() > 0) {
+        let database = builder().open(path)?;
+        return apply(&database, edits, &mut Vec::new()).map(|()| database);
+    }
+    // Made here so that only its owner can read it: it holds the signing key.
+    let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
+    stagger_proto::state_file::sync_parent(path)?;
+    // What is half made for lack of room would be taken for damage.
+    let database = builder().create(path).inspect_err(|error| {
+        if matches!(error, redb::DatabaseError::Storage(_)) {
+            let _ = file.set_len(0);
+        }
+    })?;
+    apply(&database, edits, &mut Vec::new()).map(|()| database)
+}
+
+/// Turns a panic into an error, as redb asserts on some damage.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("its structure is broken".into())))
+}
+
+fn is_damage(error: &redb::Error) -> bool {
+    match error {
+        redb::Error::Corrupted(_) => true,
+        redb::Error::Io(error) => {
+            matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
+                || error.raw_os_error() == Some(EIO)
+        }
+        _ => false,
+    }
+}
+
+/// Whether writing has failed for a reason that may pass, which a wrong owner does not.
+fn is_lack_of_room(error: &redb::Error) -> bool {
+    match error {
+        redb::Error::Io(error) => error.kind() != ErrorKind::PermissionDenied,
+        redb::Error::PreviousIo => true,
+        _ => false,
     }
 }
 
@@ -96,30 +373,53 @@ fn failed(path: &Path, error: &dyn std::fmt::Display) -> CatalogError {
     CatalogError(format!("cannot use the catalog {path}: {error}; check its disk, or restore it"))
 }
 
+fn is_sound(value: &[u8]) -> bool {
+    value.is_empty() || serde_json::from_slice::<IgnoredAny>(value).is_ok()
+}
+
+/// The first key whose value is not JSON.
+fn first_unsound(database: &Database) -> Result<Option<String>, redb::Error> {
+    let table = database.begin_read()?.open_table(ENTRIES)?;
+    for entry in between(&table, "", END)? {
+        let (key, value) = entry?;
+        if !is_sound(&value) {
+            return Ok(Some(key));
+        }
+    }
+    Ok(None)
+}
+
+fn between<'a>(
+    table: &'a impl ReadableTable<&'static str, &'static [u8]>,
+    from: &'a str,
+    to: &'a str,
+) -> Result<impl Iterator<Item = Result<Entry, redb::Error>>, redb::Error> {
+    Ok(table.range(from..to)?.map(|entry| {
+        let (key, value) = entry?;
+        Ok((key.value().to_owned(), value.value().to_vec()))
+    }))
+}
+
 fn under(
     table: &impl ReadableTable<&'static str, &'static [u8]>,
     prefix: &str,
-) -> Result<Vec<(String, Vec<u8>)>, redb::Error> {
-    let mut entries = Vec::new();
-    for entry in table.range(prefix..)? {
-        let (key, value) = entry?;
-        if !key.value().starts_with(prefix) {
-            break;
-        }
-        entries.push((key.value().to_owned(), value.value().to_vec()));
-    }
-    Ok(entries)
+) -> Result<Vec<Entry>, redb::Error> {
+    between(table, prefix, &format!("{prefix}{END}"))?.collect()
 }
 
-fn apply(database: &Database, edits: Vec<Edit>) -> Result<(), redb::Error> {
+fn apply(database: &Database, edits: &[Edit], undo: &mut Undo) -> Result<(), redb::Error> {
     let transaction = database.begin_write()?;
     let mut table = transaction.open_table(ENTRIES)?;
     for edit in edits {
         match edit {
-            Edit::Put(key, value) => drop(table.insert(&*key, &*value)?),
+            Edit::Put(key, value) => {
+                let before = table.insert(key.as_str(), value.as_slice())?;
+                undo.push((key.clone(), before.map(|value| value.value().to_vec())));
+            }
             Edit::DeletePrefix(prefix) => {
-                for (key, _) in under(&table, &prefix)? {
-                    table.remove(&*key)?;
+                for (key, before) in under(&table, prefix)? {
+                    table.remove(key.as_str())?;
+                    undo.push((key, Some(before)));
                 }
             }
         }
@@ -130,12 +430,109 @@ fn apply(database: &Database, edits: Vec<Edit>) -> Result<(), redb::Error> {
 
 #[async_trait::async_trait]
 impl Catalog for Embedded {
-    async fn list(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, CatalogError> {
+    async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
         let prefix = prefix.to_owned();
-        self.run(move |database| under(&database.begin_read()?.open_table(ENTRIES)?, &prefix)).await
+        let list =
+            move |database: &Database| under(&database.begin_read()?.open_table(ENTRIES)?, &prefix);
+        self.run(move |shared| shared.read(list)).await
+    }
+
+    /// Pages go into copies and backups. redb checks no checksum as it reads, so this checks that
+    /// they are JSON, and has the whole file checked if they are not.
+    async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
+        let range = from.to_owned()..to.to_owned();
+        let page = move |database: &Database| {
+            let table = database.begin_read()?.open_table(ENTRIES)?;
+            let page = EntryPage::collect(between(&table, &range.start, &range.end)?)?;
+            match page.entries.iter().find(|(_, value)| !is_sound(value)) {
+                Some((key, _)) => Err(redb::Error::Corrupted(format!("{key} is not JSON"))),
+                None => Ok(page),
+            }
+        };
+        self.run(move |shared| shared.read(page)).await
     }
 
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
-        self.run(move |database| apply(database, edits)).await
+        let must_be_durable = must_be_durable();
+        self.run(move |shared| shared.commit(edits, must_be_durable)).await
+    }
+
+    fn write_problem(&self) -> Option<String> {
+        lock(&self.0.write_problem).clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::durably;
+
+    fn put(key: &str, value: u32) -> Edit {
+        Edit::Put(key.into(), value.to_string().into())
+    }
+
+    async fn content(catalog: &Embedded) -> Vec<String> {
+        let entries = catalog.list("").await.unwrap().into_iter();
+        entries.map(|(key, value)| format!("{key}={}", String::from_utf8(value).unwrap())).collect()
+    }
+
+    /// Acts as if a commit of `edits` had reached the file and then failed, with no room to retry.
+    fn fail_commit(catalog: &Embedded, edits: &[Edit]) {
+        let shared = &catalog.0;
+        let mut undo = Undo::new();
+        shared.with_database(|database| apply(database, edits, &mut undo)).unwrap();
+        fs::create_dir(shared.path.with_extension("probe")).unwrap();
+        let full = io::Error::from(ErrorKind::StorageFull).into();
+        shared.defer(&mut lock(&shared.backlog), &full, undo).unwrap();
+    }
+
+    #[tokio::test]
+    async fn commits_wait_in_memory_while_the_file_takes_none_and_are_stored_afterwards() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("catalog.redb");
+        let (catalog, _) = Embedded::open_to_serve(&path).unwrap();
+        catalog.commit(vec![put("a", 1), put("b/1", 1), put("c", 1)]).await.unwrap();
+        fail_commit(&catalog, &[put("a", 2), put("d", 2), Edit::DeletePrefix("c".into())]);
+        assert_eq!(content(&catalog).await, ["a=1", "b/1=1", "c=1"]);
+
+        let file = fs::read(&path).unwrap();
+        catalog.commit(vec![put("b/2", 3)]).await.unwrap();
+        catalog.commit(vec![Edit::DeletePrefix("b/".into())]).await.unwrap();
+        catalog.commit(vec![put("b/3", 3)]).await.unwrap();
+        let refusal = durably(catalog.commit(vec![put("e", 4)])).await.unwrap_err();
+        assert!(refusal.0.contains("make room"), "{refusal}");
+        assert_eq!(content(&catalog).await, ["a=1", "b/3=3", "c=1"]);
+        assert!(fs::read(&path).unwrap() == file);
+
+        fs::remove_dir(path.with_extension("probe")).unwrap();
+        lock(&catalog.0.backlog).as_mut().unwrap().retry_at = Instant::now();
+        durably(catalog.commit(vec![put("e", 5)])).await.unwrap();
+        assert_eq!(catalog.write_problem(), None);
+        drop(catalog);
+        let (catalog, was_behind) = Embedded::open_to_serve(&path).unwrap();
+        assert!(!was_behind);
+        assert_eq!(content(&catalog).await, ["a=1", "b/3=3", "c=1", "e=5"]);
+
+        fail_commit(&catalog, &[]);
+        drop(catalog);
+        assert!(Embedded::open_to_serve(&path).unwrap().1);
+    }
+
+    #[tokio::test]
+    async fn damage_under_a_running_scheduler_is_noticed_and_not_passed_on() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("catalog.redb");
+        Embedded::open(&path).unwrap().commit(vec![put("a", 1_234_567_890)]).await.unwrap();
+        assert_eq!(Embedded::damage(&path), None);
+        let mut bytes = fs::read(&path).unwrap();
+        let at = bytes.windows(10).position(|window| window == b"1234567890").unwrap();
+        bytes[at] = b'?';
+        fs::write(&path, bytes).unwrap();
+        assert!(Embedded::damage(&path).is_some());
+
+        // Opened with no check, it is as if the damage had come afterwards.
+        let catalog = Embedded::new(&path, Some(Database::open(&path).unwrap()));
+        assert!(catalog.page("", END).await.is_err());
+        assert!(catalog.is_damaged());
     }
 }

@@ -3,6 +3,10 @@
 //! Each scheduler holds a lease, and whoever's lease has the leader key leads. Every write is
 //! conditional on that key's creation revision, so a deposed leader's writes fail in etcd itself,
 //! whatever it believes. Standbys poll, as a watch would be cancelled by compaction.
+//!
+//! A commit that is too large for one transaction is first stored beside the catalog, in batches,
+//! and counts as made once it is marked complete there. Each batch is then applied and crossed off
+//! in one transaction. A new leader applies those that are left before it reads anything.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
@@ -14,22 +18,30 @@ use etcd_client::{
 };
 use stagger_proto::link::{cause, node_url};
 use stagger_proto::tls::Files;
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
+use tonic::Code;
 
-use super::{Catalog, CatalogError, Edit, MOST_EDITS};
+use super::{Catalog, CatalogError, END, Edit, Entry, EntryPage, PAGE_BYTES, batches};
 use crate::term::Term;
 
 const CATALOG: &str = "stagger/catalog/";
 const LEADER: &str = "stagger/leader";
 const SCHEDULERS: &str = "stagger/scheduler/";
+/// The batches of a large commit, and the key that marks them complete, which sorts after them.
+const STAGED: &str = "stagger/staged/";
+const STAGED_COMPLETE: &str = "stagger/staged/complete";
 
 /// Long enough to outlast an election of etcd's own.
 pub const LEASE: Duration = Duration::from_secs(4);
 const RENEWAL: Duration = Duration::from_millis(500);
 /// The client has no time limit of its own. A write has the second of these.
 const PATIENCE: (Duration, Duration) = (Duration::from_millis(1500), Duration::from_secs(5));
-/// A reply holds at most 4 MiB, and no entry is near a 128th of that.
-const PAGE: i64 = 128;
+/// How many entries a read asks for before it knows their size, and at most.
+const FIRST_READ_ENTRIES: usize = 128;
+const MAX_READ_ENTRIES: usize = 4096;
+/// What etcd says of every write once it is over its quota.
+const OVER_QUOTA: &str = "database space exceeded";
 /// etcd keeps every old value until it is told otherwise. This many changes are kept.
 const HISTORY: i64 = 500;
 
@@ -139,7 +151,58 @@ impl Etcd {
 
     /// A catalog that cannot be written.
     pub(crate) fn reader(&self) -> Fenced {
-        Fenced { etcd: self.clone(), fence: -1, term: Term::until(Instant::now()) }
+        Fenced::new(self.clone(), -1, Term::until(Instant::now()))
+    }
+
+    /// Reads about a page of the keys from `from` up to `to`. etcd limits a reply by its number of
+    /// entries and the client by its bytes, so the number follows the size of what has come.
+    async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
+        let mut page = EntryPage { entries: Vec::new(), next: Some(from.into()) };
+        let mut page_bytes = 0;
+        let mut limit = FIRST_READ_ENTRIES;
+        while let Some(from) = page.next.as_deref().filter(|_| page_bytes < PAGE_BYTES) {
+            let options = &GetOptions::new().with_range(to).with_limit(limit as i64);
+            let read = |etcd: Client| async move {
+                // One entry must be readable, whatever size etcd was set to allow.
+                let max_bytes = if limit == 1 { usize::MAX } else { 4 * PAGE_BYTES };
+                let mut keys = etcd.kv_client().max_decoding_message_size(max_bytes);
+                match keys.get(from, Some(options.clone())).await {
+                    Err(Error::GRpcStatus(status))
+                        if status.code() == Code::OutOfRange && limit > 1 =>
+                    {
+                        Ok(None)
+                    }
+                    reply => reply.map(Some),
+                }
+            };
+            let Some(reply) = self.call(read).await? else {
+                limit = limit.div_ceil(8);
+                continue;
+            };
+            let mut reply_bytes = 0;
+            for entry in reply.kvs() {
+                reply_bytes += entry.key().len() + entry.value().len();
+                let key = String::from_utf8_lossy(entry.key()).into_owned();
+                page.entries.push((key, entry.value().into()));
+            }
+            page_bytes += reply_bytes;
+            limit = (limit * PAGE_BYTES / reply_bytes.max(1)).clamp(1, MAX_READ_ENTRIES);
+            let last = page.entries.last().filter(|_| reply.more());
+            page.next = last.map(|(key, _)| format!("{key}\0"));
+        }
+        Ok(page)
+    }
+
+    async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
+        let end = format!("{prefix}{END}");
+        let mut entries = Vec::new();
+        let mut next = Some(prefix.to_owned());
+        while let Some(from) = next {
+            let page = self.page(&from, &end).await?;
+            entries.extend(page.entries);
+            next = page.next;
+        }
+        Ok(entries)
     }
 
     /// Lists the scheduler at `url`, for as long as the seat is kept alive.
@@ -164,7 +227,15 @@ impl Etcd {
 }
 
 fn unusable(members: &str) -> CatalogError {
-    CatalogError(format!("cannot use etcd at {members}; start it, or check --etcd"))
+    let advice = match members.contains(OVER_QUOTA) {
+        true => {
+            "it is over its quota, so restart its members with a larger --quota-backend-bytes or \
+             free room with `etcdctl compact` and `etcdctl defrag`, and then run `etcdctl alarm \
+             disarm`"
+        }
+        false => "start it, or check --etcd",
+    };
+    CatalogError(format!("cannot use etcd at {members}; {advice}"))
 }
 
 /// One scheduler's lease.
@@ -223,8 +294,10 @@ impl Seat {
                 self.etcd.call(|mut etcd| async move { etcd.get(LEADER, None).await }).await?;
             match found.kvs().first() {
                 Some(key) if key.lease() == self.lease => {
-                    let (etcd, term) = (self.etcd.clone(), self.term.clone());
-                    return Ok(Ok(Fenced { etcd, fence: key.create_revision(), term }));
+                    let catalog =
+                        Fenced::new(self.etcd.clone(), key.create_revision(), self.term.clone());
+                    catalog.finish_staged().await?;
+                    return Ok(Ok(catalog));
                 }
                 Some(key) => return Ok(Err(String::from_utf8_lossy(key.value()).into())),
                 None => {}
@@ -275,51 +348,20 @@ pub struct Fenced {
     etcd: Etcd,
     fence: i64,
     term: Term,
+    /// Held by the one commit that is using the staged keys.
+    staging: Mutex<()>,
 }
 
-#[async_trait::async_trait]
-impl Catalog for Fenced {
-    async fn list(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, CatalogError> {
-        let mut from = format!("{CATALOG}{prefix}").into_bytes();
-        // No text has this byte, so it comes after every key with the prefix.
-        let (end, mut entries) = ([&from[..], &[0xff]].concat(), Vec::new());
-        loop {
-            let (key, options) = (&from, &GetOptions::new().with_range(&*end).with_limit(PAGE));
-            let page = self
-                .etcd
-                .call(|mut etcd| async move { etcd.get(&**key, Some(options.clone())).await })
-                .await?;
-            for entry in page.kvs() {
-                entries.push((
-                    String::from_utf8_lossy(&entry.key()[CATALOG.len()..]).into(),
-                    entry.value().into(),
-                ));
-                from = [entry.key(), &[0]].concat();
-            }
-            if !page.more() {
-                return Ok(entries);
-            }
-        }
+impl Fenced {
+    fn new(etcd: Etcd, fence: i64, term: Term) -> Self {
+        Self { etcd, fence, term, staging: Mutex::default() }
     }
 
-    async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
-        if edits.len() > MOST_EDITS {
-            return Err(CatalogError("that is too much to change at once; change less".into()));
-        }
-        let operation = |edit| match edit {
-            Edit::Put(key, value) => TxnOp::put(format!("{CATALOG}{key}"), value, None),
-            Edit::DeletePrefix(key) => {
-                TxnOp::delete(format!("{CATALOG}{key}"), Some(DeleteOptions::new().with_prefix()))
-            }
-        };
-        let guarded =
-            Txn::new().when([Compare::create_revision(LEADER, CompareOp::Equal, self.fence)]);
-        let guarded = guarded.and_then(edits.into_iter().map(operation).collect::<Vec<_>>());
-        let failure = match self
-            .etcd
-            .once(PATIENCE.1, |mut etcd| async move { etcd.txn(guarded).await })
-            .await
-        {
+    async fn transact(&self, operations: Vec<TxnOp>) -> Result<(), CatalogError> {
+        let is_leader = Compare::create_revision(LEADER, CompareOp::Equal, self.fence);
+        let guarded = Txn::new().when([is_leader]).and_then(operations);
+        let send = |mut etcd: Client| async move { etcd.txn(guarded).await };
+        let failure = match self.etcd.once(PATIENCE.1, send).await {
             Ok(reply) if reply.succeeded() => return Ok(()),
             Ok(_) => CatalogError("another scheduler leads now; try again".into()),
             Err(failure) => unusable(&failure),
@@ -327,5 +369,68 @@ impl Catalog for Fenced {
         // It may yet be applied, so memory cannot be trusted. The next term has a new fence.
         self.term.end();
         Err(failure)
+    }
+
+    /// Stores `batches` beside the catalog, and marks them complete.
+    pub(super) async fn stage(&self, batches: &[Vec<Edit>]) -> Result<(), CatalogError> {
+        for (number, batch) in batches.iter().enumerate() {
+            let key = format!("{STAGED}{number:08}");
+            self.transact(vec![TxnOp::put(key, batches::to_bytes(batch), None)]).await?;
+        }
+        self.transact(vec![TxnOp::put(STAGED_COMPLETE, [], None)]).await
+    }
+
+    /// Applies the staged batches if they are complete, and else discards them.
+    async fn finish_staged(&self) -> Result<(), CatalogError> {
+        let mut staged = self.etcd.list(STAGED).await?;
+        let Some((last, _)) = staged.pop() else { return Ok(()) };
+        for (key, bytes) in staged.into_iter().filter(|_| last == STAGED_COMPLETE) {
+            let batch = batches::from_bytes(&bytes).ok_or_else(|| {
+                CatalogError(format!("etcd's key {key} is damaged; restore the catalog"))
+            })?;
+            let crossing_off = TxnOp::delete(key, None);
+            self.transact(batch.into_iter().map(operation).chain([crossing_off]).collect()).await?;
+        }
+        self.transact(vec![TxnOp::delete(STAGED, Some(DeleteOptions::new().with_prefix()))]).await
+    }
+}
+
+fn operation(edit: Edit) -> TxnOp {
+    match edit {
+        Edit::Put(key, value) => TxnOp::put(format!("{CATALOG}{key}"), value, None),
+        Edit::DeletePrefix(key) => {
+            TxnOp::delete(format!("{CATALOG}{key}"), Some(DeleteOptions::new().with_prefix()))
+        }
+    }
+}
+
+fn without_prefix(mut entries: Vec<Entry>) -> Vec<Entry> {
+    for (key, _) in &mut entries {
+        key.drain(..CATALOG.len());
+    }
+    entries
+}
+
+#[async_trait::async_trait]
+impl Catalog for Fenced {
+    async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
+        self.etcd.list(&format!("{CATALOG}{prefix}")).await.map(without_prefix)
+    }
+
+    async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
+        let page = self.etcd.page(&format!("{CATALOG}{from}"), &format!("{CATALOG}{to}")).await?;
+        let next = page.next.map(|key| key[CATALOG.len()..].into());
+        Ok(EntryPage { entries: without_prefix(page.entries), next })
+    }
+
+    async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
+        let mut batches = batches::split(edits)?;
+        if batches.len() == 1 {
+            return self.transact(batches.remove(0).into_iter().map(operation).collect()).await;
+        }
+        let _alone = self.staging.lock().await;
+        self.stage(&batches).await?;
+        // The commit is made, so a leader that cannot finish it must leave that to the next.
+        self.finish_staged().await.inspect_err(|_| self.term.end())
     }
 }

@@ -3,9 +3,14 @@
 //! That is all that etcd and an embedded database have in common, and all that a scheduler needs:
 //! it is the catalog's only writer, and keeps everything but the takes in memory.
 
+#[cfg(feature = "etcd")]
+mod batches;
+mod deferred;
 mod embedded;
+pub(crate) mod encoding;
 #[cfg(feature = "etcd")]
 pub(crate) mod etcd;
+mod overlay;
 pub(crate) mod records;
 pub(crate) mod takes;
 
@@ -15,8 +20,12 @@ pub use embedded::Embedded;
 #[cfg(feature = "etcd")]
 pub use etcd::Etcd;
 
-/// etcd's default limit on a transaction.
+/// etcd's default limit on a transaction. A commit of more edits takes several round trips.
 pub const MOST_EDITS: usize = 128;
+/// A bound that sorts after every key.
+pub const END: &str = "\u{10ffff}";
+/// A page of entries ends once it has this many bytes.
+const PAGE_BYTES: usize = 1 << 20;
 
 /// Why the catalog could not be read or changed, with the next step.
 #[derive(Debug, thiserror::Error)]
@@ -24,10 +33,14 @@ pub const MOST_EDITS: usize = 128;
 pub struct CatalogError(pub String);
 
 impl From<CatalogError> for tonic::Status {
+    /// Nodes and recorders try again after this code, so they outlast the fault.
     fn from(error: CatalogError) -> Self {
-        Self::internal(error.0)
+        Self::unavailable(error.0)
     }
 }
+
+/// A key and its value.
+pub type Entry = (String, Vec<u8>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Edit {
@@ -36,13 +49,68 @@ pub enum Edit {
     DeletePrefix(String),
 }
 
+/// The first entries of a range of keys: few enough to fit any message.
+#[derive(Debug, Default)]
+pub struct EntryPage {
+    pub entries: Vec<Entry>,
+    /// Where the rest of the range starts; `None` if nothing is left.
+    pub next: Option<String>,
+}
+
+impl EntryPage {
+    /// Takes entries, which are in order, until the page is full.
+    fn collect<E>(entries: impl Iterator<Item = Result<Entry, E>>) -> Result<Self, E> {
+        let mut page = Self::default();
+        let mut bytes = 0;
+        for entry in entries {
+            let (key, value) = entry?;
+            if bytes >= PAGE_BYTES {
+                page.next = Some(key);
+                break;
+            }
+            bytes += key.len() + value.len();
+            page.entries.push((key, value));
+        }
+        Ok(page)
+    }
+}
+
 #[async_trait::async_trait]
 pub trait Catalog: Debug + Send + Sync {
     /// Every entry whose key starts with `prefix`, in order of key.
-    async fn list(&self, prefix: &str) -> Result<Vec<(String, Vec<u8>)>, CatalogError>;
+    async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError>;
 
-    /// Makes all of `edits` durable, or none. There may be up to [`MOST_EDITS`], and no key twice.
+    /// The first entries with keys from `from` up to `to`, which is excluded. This default reads
+    /// everything, so a catalog that can be large has its own.
+    async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
+        let entries = self.list("").await?.into_iter();
+        EntryPage::collect(entries.filter(|(key, _)| (from..to).contains(&key.as_str())).map(Ok))
+    }
+
+    /// Makes all of `edits`, or none. No key may be in them twice.
+    ///
+    /// They are durable on return, unless there is a [`Self::write_problem`]. Then they wait in
+    /// memory, so that recording goes on, except within [`durably`].
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError>;
+
+    /// Why commits cannot be made durable at present, if they cannot.
+    fn write_problem(&self) -> Option<String> {
+        None
+    }
+}
+
+tokio::task_local! {
+    static MUST_BE_DURABLE: ();
+}
+
+/// Runs a change that a person has asked for. Its commits fail rather than wait in memory, as the
+/// person would take it for stored.
+pub(crate) async fn durably<T>(change: impl Future<Output = T>) -> T {
+    MUST_BE_DURABLE.scope((), change).await
+}
+
+fn must_be_durable() -> bool {
+    MUST_BE_DURABLE.try_with(|()| ()).is_ok()
 }
 
 #[cfg(test)]

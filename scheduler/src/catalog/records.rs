@@ -113,6 +113,9 @@ pub struct Cluster {
     /// The clusters whose nodes and disks a rebuild has made this one's.
     #[serde(default)]
     pub adopted: Vec<ClusterId>,
+    /// Of the token that reads the catalog's copies, which follows from their key.
+    #[serde(default)]
+    pub recovery_digest: Option<Digest>,
 }
 
 impl Cluster {
@@ -125,6 +128,7 @@ impl Cluster {
             tokens: tokens
                 .into_iter()
                 .map(|token| (token.digest.clone(), token.holder.clone()))
+                .chain(self.recovery_digest.clone().map(|digest| (digest, Holder::recovery())))
                 .collect(),
             adopted: self.adopted.clone(),
         }

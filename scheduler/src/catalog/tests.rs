@@ -20,13 +20,25 @@ async fn behaves<C: Catalog>(open: impl AsyncFn() -> C) {
     catalog.commit(vec![Edit::DeletePrefix("b/".into())]).await.unwrap();
     assert_eq!(catalog.list("").await.unwrap(), entries(&["a/1", "b0"]));
 
-    // More than one reply of etcd's holds.
-    let many: Vec<_> = (0..1280).map(|n| (format!("many/{n:04}"), vec![n as u8; 4000])).collect();
-    for some in many.chunks(MOST_EDITS) {
-        let edits = some.iter().map(|(key, value)| Edit::Put(key.clone(), value.clone()));
-        catalog.commit(edits.collect()).await.unwrap();
-    }
+    // One commit has more edits and more bytes than etcd takes at once, and the large entries are
+    // more than one of its replies holds.
+    let value = |bytes| format!("\"{}\"", "x".repeat(bytes)).into_bytes();
+    let size_of = |n| if (300..380).contains(&n) { 70_000 } else { 10 };
+    let many: Vec<_> = (0..700).map(|n| (format!("many/{n:04}"), value(size_of(n)))).collect();
+    let edits = many.iter().map(|(key, value)| Edit::Put(key.clone(), value.clone()));
+    catalog.commit(edits.collect()).await.unwrap();
     assert!(catalog.list("many/").await.unwrap() == many);
+
+    let mut paged = Vec::new();
+    let mut next = Some("many/0001".to_owned());
+    while let Some(from) = next {
+        let page = catalog.page(&from, "many/0699").await.unwrap();
+        let bytes: usize = page.entries.iter().map(|(_, value)| value.len()).sum();
+        assert!(bytes <= 5 * PAGE_BYTES, "a page has {bytes} bytes");
+        paged.extend(page.entries);
+        next = page.next;
+    }
+    assert!(paged == many[1..699]);
     catalog.commit(vec![Edit::DeletePrefix(String::new())]).await.unwrap();
     assert!(catalog.list("").await.unwrap().is_empty());
 }
@@ -73,6 +85,10 @@ mod on_etcd {
 
     /// Reached through a list whose first member is dead.
     async fn server() -> Server {
+        server_with(&[]).await
+    }
+
+    async fn server_with(flags: &[&str]) -> Server {
         static SERVERS: AtomicU8 = AtomicU8::new(1);
         let (process, number) = (std::process::id(), SERVERS.fetch_add(1, Ordering::Relaxed));
         let host = format!("http://127.{}.{}.{number}", process / 250 % 250 + 1, process % 250);
@@ -80,7 +96,7 @@ mod on_etcd {
         let mut command = Command::new("etcd");
         command.arg("--data-dir").arg(data.path()).stderr(Stdio::null());
         command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
-        command.args(["--listen-peer-urls", &format!("{host}:12380")]);
+        command.args(["--listen-peer-urls", &format!("{host}:12380")]).args(flags);
         let process = command.spawn().expect("the tests need etcd; run scripts/test");
         let etcd = Etcd::connect(&format!("{host}:1,{url}"), &Default::default()).await.unwrap();
         let server = Server { process, etcd, url, _data: data };
@@ -130,6 +146,40 @@ mod on_etcd {
         assert_eq!(new.list("").await.unwrap(), [("before".into(), "before".into())]);
         // etcd answers a lease that has expired as if all were well, with no time left.
         assert!(sleeper.renew().await.is_err());
+    }
+
+    #[tokio::test]
+    async fn a_large_commit_that_is_cut_short_is_made_whole_or_not_at_all() {
+        let server = server().await;
+        let mut client = etcd_client::Client::connect([&server.url], None).await.unwrap();
+        for (is_marked_complete, expected) in [(false, 0), (true, 300)] {
+            let edits = (0..300).map(|n| put(&format!("{n:03}"))).collect();
+            let seat = server.etcd.seat("http://a:1").await.unwrap();
+            lead(&seat).await.stage(&batches::split(edits).unwrap()).await.unwrap();
+            if !is_marked_complete {
+                client.delete("stagger/staged/complete", None).await.unwrap();
+            }
+            seat.leave().await;
+
+            let next = server.etcd.seat("http://b:1").await.unwrap();
+            assert_eq!(lead(&next).await.list("").await.unwrap().len(), expected);
+            next.leave().await;
+        }
+    }
+
+    #[tokio::test]
+    async fn an_etcd_over_its_quota_is_said_to_be_so_to_its_leader_and_to_the_next() {
+        let server = server_with(&["--quota-backend-bytes", "1000000"]).await;
+        let seat = server.etcd.seat("http://a:1").await.unwrap();
+        let large = Edit::Put("large".into(), vec![0; 1_100_000]);
+        let refusal = lead(&seat).await.commit(vec![large]).await.unwrap_err();
+        let next_refusal = server.etcd.seat("http://b:1").await.unwrap_err();
+        for CatalogError(message) in [refusal, next_refusal] {
+            assert!(
+                message.contains("alarm disarm") && !message.contains("start it,"),
+                "{message}"
+            );
+        }
     }
 
     #[tokio::test]

@@ -2,6 +2,7 @@
 
 mod deeds;
 mod errands;
+mod recovery;
 mod turns;
 
 use std::sync::Arc;
@@ -23,8 +24,9 @@ use tonic::{Request, Response, Status};
 
 use self::deeds::{deed, on};
 use self::turns::{Queues, whole};
+use crate::catalog::durably;
+use crate::copies::Tracker;
 use crate::state::{Settings, State, locate, shown_to, status};
-use crate::survey::survey;
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -33,6 +35,8 @@ pub struct Service {
     pub(crate) state: Arc<Mutex<State>>,
     pub(crate) links: Links,
     pub(crate) queues: Arc<Queues>,
+    /// Set if the catalog is copied to the disks.
+    pub(crate) tracker: Option<Arc<Tracker>>,
 }
 
 fn name(text: &str) -> Result<StreamName, Status> {
@@ -74,7 +78,7 @@ impl Scheduler for Service {
             let (name, source, camera, deed) =
                 (name.clone(), source.clone(), camera.clone(), deed.clone());
             async move {
-                let stream = state.add_camera(&name, settings, source, entry).await?;
+                let stream = durably(state.add_camera(&name, settings, source, entry)).await?;
                 state.note_change(deed).await;
                 Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
             }
@@ -130,10 +134,12 @@ impl Scheduler for Service {
         Ok(done)
     }
 
-    async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
+    async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Plan> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
         let deed = on(&Bearer::of(&request)?, Action::Deleted, &name, None, "all its footage")?;
-        self.audited(deed, async move { state.remove_stream(&name).await.map(|()| Done {}) }).await
+        self.audited(deed, async move { state.remove_stream(&name).await }).await?;
+        let warnings = self.store_tombstones().await.into_iter().collect();
+        Ok(Response::new(v1::Plan { warnings, ..Default::default() }))
     }
 
     async fn change_disks(&self, request: Request<v1::ChangeDisksRequest>) -> Answer<v1::Plan> {
@@ -171,7 +177,7 @@ impl Scheduler for Service {
             service.add_disk(token, url, v1::OpenDiskRequest { spec, preview }, old).await
         };
         whole(async move {
-            let plan = changing.await?;
+            let plan = durably(changing).await?;
             if !preview && !plan.steps.is_empty() {
                 auditor
                     .state()
@@ -259,9 +265,10 @@ impl Scheduler for Service {
         let deed = deed(&bearer, Action::Granted, deeds::token(&holder));
         let token =
             self.audited(deed, async move { state.add_token(holder).await }).await?.into_inner();
+        let (untold, ()) = tokio::join!(self.untold(), self.flush_copies());
         Ok(Response::new(v1::TokenAdded {
             token: token.reveal().into(),
-            warnings: [unknown, self.untold().await].concat(),
+            warnings: [unknown, untold].concat(),
         }))
     }
 
@@ -277,9 +284,11 @@ impl Scheduler for Service {
     ) -> Answer<v1::TokenRevoked> {
         let ((bearer, request), mut state) = (open(request)?, self.when(State::knows_load).await);
         let deed = deed(&bearer, Action::Revoked, format_args!("token \"{}\"", request.name));
-        self.audited(deed, async move { state.revoke_token(&request.name, request.force).await })
-            .await?;
-        Ok(Response::new(v1::TokenRevoked { warnings: self.untold().await }))
+        let revoking = async move { state.revoke_token(&request.name, request.force).await };
+        self.audited_at_once(deed, revoking).await?;
+        let (mut warnings, unstored) = tokio::join!(self.untold(), self.store_tombstones());
+        warnings.extend(unstored);
+        Ok(Response::new(v1::TokenRevoked { warnings }))
     }
 
     async fn read_audit(&self, request: Request<v1::ReadAuditRequest>) -> Answer<v1::AuditPage> {
@@ -324,11 +333,12 @@ impl Scheduler for Service {
         &self,
         request: Request<v1::ReadCatalogRequest>,
     ) -> Answer<v1::CatalogEntries> {
-        let (part, mut state) = (request.get_ref().part, self.state().await);
-        state.note(deed(&Bearer::of(&request)?, Action::Exported, "the catalog"));
+        let (bearer, request) = open(request)?;
+        let mut state = self.state().await;
+        state.note(deed(&bearer, Action::Exported, "the catalog"));
         whole(async move {
             state.write_audit().await?;
-            state.read_catalog(part).await
+            state.read_catalog(request).await
         })
         .await
     }
@@ -336,19 +346,11 @@ impl Scheduler for Service {
     async fn rebuild_catalog(
         &self,
         request: Request<v1::RebuildCatalogRequest>,
-    ) -> Answer<v1::Plan> {
+    ) -> Answer<v1::Rebuilt> {
         let (bearer, request) = open(request)?;
-        let (links, force, service) =
-            (self.links.with_token(bearer.token.clone()), request.force, self.clone());
-        self.audited(deed(&bearer, Action::Changed, "rebuilt the catalog"), async move {
-            let mut plan = v1::Plan::default();
-            service.when(State::knows_load).await.adopt(force, &mut plan).await?;
-            drop(tokio::time::timeout(HEARTBEAT * 30, service.when(State::has_settled)).await);
-            let (disks, archive) = service.state().await.witnesses();
-            let found = survey(&links, disks, archive).await;
-            service.state().await.rebuild(found, force, &mut plan).await.map(|()| plan)
-        })
-        .await
+        let deed = deed(&bearer, Action::Changed, "rebuilt the catalog");
+        let service = self.clone();
+        self.audited(deed, async move { service.rebuild(bearer.token, request).await }).await
     }
 
     async fn forget_takes(&self, request: Request<v1::ForgetTakesRequest>) -> Answer<Done> {
@@ -361,7 +363,13 @@ impl Scheduler for Service {
         request: Request<v1::ArchiveReport>,
     ) -> Answer<v1::ArchiveOrders> {
         let ((bearer, report), mut state) = (open(request)?, self.for_heartbeat().await);
-        whole(async move { state.report_archive(report, bearer.holder.id).await }).await
+        whole(async move {
+            let node = report.node.clone();
+            let orders = state.report_archive(report, bearer.holder.id).await?;
+            state.note_node_token(node.as_ref(), &bearer.token);
+            Ok(orders)
+        })
+        .await
     }
 
     async fn register_archived(
@@ -457,7 +465,12 @@ impl Scheduler for Service {
 
     async fn register_take(&self, request: Request<v1::RegisterTakeRequest>) -> Answer<Done> {
         let ((bearer, request), mut state) = (open(request)?, self.state().await);
-        whole(async move { state.register_take(request, &bearer).await.map(|()| Done {}) }).await
+        whole(async move {
+            state.readopt_recorder(&request.ticket).await?;
+            state.check_not_blank()?;
+            state.register_take(request, &bearer).await.map(|()| Done {})
+        })
+        .await
     }
 
     async fn start_playback(
@@ -485,6 +498,17 @@ impl Scheduler for Service {
 
     async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
         let ((bearer, request), mut state) = (open(request)?, self.for_heartbeat().await);
+        if state.may_have_lost_recorders() {
+            let tickets: Vec<_> = request.leases.iter().map(|lease| lease.ticket.clone()).collect();
+            let readopting = whole(async move {
+                for ticket in tickets {
+                    state.readopt_recorder(&ticket).await?;
+                }
+                Ok(state)
+            });
+            state = readopting.await?.into_inner();
+        }
+        state.check_not_blank()?;
         let changes = request.leases.into_iter().map(|lease| state.renew(lease, &bearer));
         let changes = changes.filter_map(Result::transpose).collect::<Result<_, _>>()?;
         Ok(Response::new(v1::RenewReply { changes }))
@@ -502,8 +526,18 @@ impl Scheduler for Service {
     }
 
     async fn report_disks(&self, request: Request<v1::DiskReport>) -> Answer<v1::DiskOrders> {
-        let ((bearer, report), mut state) = (open(request)?, self.for_heartbeat().await);
-        whole(async move { state.report_disks(report, bearer.holder.id).await }).await
+        let (bearer, report) = open(request)?;
+        let service = self.clone();
+        whole(async move {
+            service.learn_tombstones(&report, &bearer.token).await;
+            let mut state = service.for_heartbeat().await;
+            state.erase_leftovers(&report.uses).await?;
+            let node = report.node.clone();
+            let orders = state.report_disks(report, bearer.holder.id).await?;
+            state.note_node_token(node.as_ref(), &bearer.token);
+            Ok(orders)
+        })
+        .await
     }
 
     async fn await_cameras(&self, request: Request<v1::GatewayReport>) -> Answer<v1::CameraOrders> {

@@ -9,6 +9,7 @@ use tonic::{Code, Response, Status};
 use tracing::Instrument;
 
 use super::{Answer, Service};
+use crate::catalog::durably;
 use crate::state::{Entry, State};
 
 /// How often a request in the queue tries for its place.
@@ -38,7 +39,8 @@ impl Service {
 
     /// The state, once a scheduler that has just started has learnt enough.
     pub(super) async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
-        self.behind(&self.queues.requests, ready).await
+        self.behind(&self.queues.requests, |state| !state.is_about_to_catch_up() && ready(state))
+            .await
     }
 
     async fn behind(
@@ -83,8 +85,17 @@ impl Service {
         }
     }
 
-    /// Makes a change, and writes it in the audit log if it succeeds.
+    /// Makes a change durably, and writes it in the audit log if it succeeds.
     pub(super) async fn audited<T: Send + 'static>(
+        &self,
+        deed: Deed,
+        change: impl Future<Output = Result<T, Status>> + Send + 'static,
+    ) -> Answer<T> {
+        self.audited_at_once(deed, durably(change)).await
+    }
+
+    /// The same for a change that must take effect even while the catalog cannot be written.
+    pub(super) async fn audited_at_once<T: Send + 'static>(
         &self,
         deed: Deed,
         change: impl Future<Output = Result<T, Status>> + Send + 'static,

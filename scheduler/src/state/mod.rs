@@ -7,8 +7,10 @@ mod audit;
 mod backup;
 mod banks;
 mod cameras;
+mod catch_up;
 mod changes;
 mod clock;
+mod copies;
 mod deletions;
 mod grants;
 mod holds;
@@ -29,6 +31,7 @@ mod streams;
 mod survival;
 mod takes;
 mod tokens;
+mod tombstones;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -46,10 +49,13 @@ use tokio::time::Instant;
 use tonic::Status;
 
 pub use self::admit::Entry;
+pub use self::catch_up::{CatchUp, Lapse};
+pub use self::copies::CopyReport;
 pub use self::rebuild::Found;
 pub use self::status::{shown_to, status};
 pub use self::streams::Settings;
 pub use self::takes::locate;
+pub use self::tokens::stored as stored_token;
 use crate::catalog::records::{
     self, Cluster, Epoch, Format, Record, Removed, Ring, StoredSubstitution, StoredToken, Stream,
     load,
@@ -120,8 +126,15 @@ pub struct State {
     archive: archive::Archive,
     /// The last from the node that has them.
     analytics: v1::AnalyticsReport,
-    /// The catalog is from a backup, and may lack much of what the disks have.
+    /// The catalog is from a backup or a copy, and may lack much of what the disks have.
     is_restored: bool,
+    /// Set while it asks the disks for that by itself.
+    catch_up: Option<catch_up::Progress>,
+    /// Whether it had to when this scheduler began to lead.
+    began_behind: bool,
+    tombstones: tombstones::Tombstones,
+    node_tokens: copies::NodeTokens,
+    copy_report: CopyReport,
     /// The nodes of other clusters that have asked to join, with their URLs.
     strays: BTreeMap<NodeId, (ClusterId, String, Instant)>,
 }
@@ -159,6 +172,7 @@ impl State {
                     signing_seed: random(),
                     trust_version: random_id(),
                     adopted: Vec::new(),
+                    recovery_digest: None,
                 };
                 catalog
                     .commit(vec![
@@ -196,6 +210,11 @@ impl State {
             archive,
             analytics: Default::default(),
             is_restored,
+            catch_up: None,
+            began_behind: false,
+            tombstones: Default::default(),
+            node_tokens: Default::default(),
+            copy_report: CopyReport::default(),
             rules: rules::History::new(),
             cameras: cameras::Cameras::new(&streams),
             slots: Default::default(),
@@ -239,10 +258,6 @@ impl State {
             refusals: HashMap::new(),
             orphaned: HashMap::new(),
         })
-    }
-
-    pub fn options(&self) -> &Options {
-        &self.options
     }
 
     pub fn trust(&self) -> &Trust {

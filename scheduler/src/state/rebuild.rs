@@ -7,6 +7,7 @@ use stagger_model::archive::union;
 use stagger_model::coverage::Stretch;
 use stagger_model::retention::Rules;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId, WallTime};
+use stagger_proto::link::Links;
 use stagger_proto::to_json;
 use stagger_proto::v1::{self, DiskState};
 use tokio::time::Instant;
@@ -15,11 +16,15 @@ use tonic::Status;
 use super::State;
 
 use crate::catalog::records::{
-    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Source, Stream, USUAL_RATE,
+    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Removed, Source, Stream, USUAL_RATE,
 };
 use crate::catalog::{Edit, MOST_EDITS, records};
+use crate::copies::tombstones::Tombstone;
+use crate::survey::Witnesses;
 
-pub const RESTORED_PROBLEM: &str = "the catalog is from a backup, so no rule changes, and nothing expires or is repaired; start every node, and run `stagger catalog rebuild`";
+pub const RESTORED_PROBLEM: &str = "the catalog is from a backup or a copy, so no rule changes, and nothing expires or is repaired; start every node, and run `stagger catalog rebuild`";
+/// Every running node has reported or asked to join within this time of a scheduler's start.
+const EVERY_NODE_HEARD: Duration = Duration::from_secs(3);
 const MOST_STRAYS: usize = 4096;
 const STRAY_REMEMBERED: Duration = Duration::from_secs(600);
 
@@ -32,6 +37,10 @@ pub struct Found {
     arrangement: Option<Arrangement>,
     pub archive: Option<u64>,
     pub archived: Vec<(Take, Vec<Stretch>)>,
+    pub tombstones: BTreeSet<Tombstone>,
+    pub answered: BTreeSet<DiskId>,
+    /// What was asked and failed to answer, each with the reason.
+    pub silent: Vec<String>,
     pub warnings: Vec<String>,
 }
 
@@ -96,7 +105,26 @@ impl State {
             .absent_strays()
             .filter(|stray| self.streams.is_empty() && !self.trust.includes(stray.0));
         let strays = strays.map(|(cluster, url, _)| format!("node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger catalog rebuild`"));
-        strays.chain(self.is_restored.then(|| RESTORED_PROBLEM.into()))
+        strays
+            .chain(self.is_restored.then(|| RESTORED_PROBLEM.into()))
+            .chain(self.catalog.write_problem())
+            .chain(self.copy_report.problem.clone())
+    }
+
+    /// Fails in a cluster that has never had a stream. A ticket that it is shown is then from a
+    /// catalog that is lost, and its holder must go on as if there were no scheduler.
+    pub fn check_not_blank(&self) -> Result<(), Status> {
+        if self.streams.is_empty() && self.tombstones.is_empty() && self.cluster.adopted.is_empty()
+        {
+            return Err(Status::unavailable(
+                "the catalog is empty; if it was lost, run `stagger catalog rebuild`",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn has_heard_every_node(&self) -> bool {
+        self.leads_since.elapsed() >= EVERY_NODE_HEARD
     }
 
     /// Makes foreign disks and nodes this cluster's. Nothing on them changes.
@@ -108,7 +136,12 @@ impl State {
         let others = of_disks.chain(self.absent_strays().map(|stray| stray.0));
         for other in others.filter(|&other| !self.trust.includes(other)).collect::<BTreeSet<_>>() {
             if !self.streams.is_empty() && !force {
-                plan.warnings.push(format!("The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."));
+                let warning = format!(
+                    "The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."
+                );
+                if !plan.warnings.contains(&warning) {
+                    plan.warnings.push(warning);
+                }
                 continue;
             }
             let mut cluster = self.cluster.clone();
@@ -136,21 +169,83 @@ impl State {
             && !is_seeking
     }
 
-    /// The disks in service, and a gateway with an archive, each with its URL.
-    pub fn witnesses(&self) -> (Vec<v1::DiskAddress>, Option<(String, u64)>) {
-        (
-            self.addresses(self.in_service.keys().copied()),
-            self.archive.any().map(|(url, id)| (url.into(), id)),
-        )
+    /// The disks in service, and a gateway with an archive, all to be called through `links`.
+    pub fn witnesses(&self, links: &Links) -> Witnesses {
+        let disks = self.in_service.iter();
+        Witnesses {
+            disks: disks.map(|(&disk, (_, url))| (disk, url.clone(), links.clone())).collect(),
+            archive: self.archive.any().map(|(url, id)| (id, url.into(), links.clone())),
+        }
     }
 
-    pub async fn rebuild(
+    /// Whether every disk is in service that the catalog expects, or that a take in `found` names.
+    pub fn has_every_disk_of(&self, found: &Found) -> bool {
+        let mut named = found.takes.values().flat_map(|take| take.layout.ring().iter());
+        self.has_every_disk() && named.all(|disk| self.disks.contains_key(disk))
+    }
+
+    /// Whether nothing is known that could add to `found`.
+    pub fn is_whole(&self, found: &Found) -> bool {
+        self.has_every_disk_of(found) && self.unanswered(&found.answered, &found.silent).is_empty()
+    }
+
+    /// All that should have answered a rebuild, beside the disks that have.
+    fn unanswered(&self, answered: &BTreeSet<DiskId>, silent: &[String]) -> Vec<String> {
+        let mut unanswered = silent.to_vec();
+        for disk in self.expected().filter(|disk| !answered.contains(&disk.id)) {
+            let name = format!("disk {}", disk.id);
+            if silent.iter().all(|other| !other.starts_with(&name)) {
+                unanswered.push(name);
+            }
+        }
+        // The catalog lists a disk only once that has been in service.
+        for disk in self.offered_disks().filter(|disk| !self.disks.contains_key(&DiskId(disk.id))) {
+            if disk.state() != DiskState::Foreign || self.trust.includes(ClusterId(disk.cluster)) {
+                unanswered.push(format!("disk {}", disk.path));
+            }
+        }
+        let strays = self.absent_strays().filter(|stray| self.trust.includes(stray.0));
+        unanswered.extend(strays.map(|(_, url, _)| format!("node {url}")));
+        unanswered
+    }
+
+    /// Returns what has not answered.
+    pub async fn rebuild_on_request(
+        &mut self,
+        found: Found,
+        force: bool,
+        plan: &mut v1::Plan,
+    ) -> Result<Vec<String>, Status> {
+        let answered = found.answered.clone();
+        let silent = found.silent.clone();
+        self.rebuild(found, force, plan).await?;
+        let mut unanswered = self.unanswered(&answered, &silent);
+        if answered.is_empty() && unanswered.is_empty() {
+            unanswered.push("any disk".into());
+        }
+        // Every disk has every hold, so the others need not wait for a disk that may never return.
+        if !answered.is_empty() {
+            self.catalog.commit(vec![Edit::DeletePrefix(RESTORED.into())]).await?;
+            self.trust_catalog_again();
+        }
+        Ok(unanswered)
+    }
+
+    pub(super) fn trust_catalog_again(&mut self) {
+        self.is_restored = false;
+        self.rules.changed(None);
+        self.repairs_changed();
+    }
+
+    /// Adds what was `found` to the catalog.
+    pub(super) async fn rebuild(
         &mut self,
         mut found: Found,
         force: bool,
         plan: &mut v1::Plan,
     ) -> Result<(), Status> {
         plan.warnings.append(&mut found.warnings);
+        self.learn_tombstones(&found.tombstones).await?;
         if let Some(id) = found
             .arrangement
             .as_ref()
@@ -175,8 +270,15 @@ impl State {
                 found.archived.clear();
             }
         }
-        found.takes.extend(found.archived.iter().map(|(take, _)| (take.id, take.clone())));
-        found.takes.retain(|_, take| !self.removed.contains_key(&take.stream));
+        for (take, _) in &found.archived {
+            found.takes.insert(take.id, take.clone());
+            if self.tombstones.is_erased(take.stream) {
+                let add =
+                    |removed: &mut Removed| !std::mem::replace(&mut removed.is_in_archive, true);
+                self.erase_again(take.stream, add).await?;
+            }
+        }
+        found.takes.retain(|_, take| !self.tombstones.is_erased(take.stream));
         if let Some(newer) =
             found.arrangement.take().filter(|arrangement| arrangement.epoch > self.epoch)
         {
@@ -194,25 +296,6 @@ impl State {
             (self.take_streams(&found, plan).await?, self.take_takes(found).await?);
         let holds: usize = self.streams.values().map(|stream| stream.retention.holds.len()).sum();
         plan.steps.push(format!("Added {streams} streams and {takes} takes. The catalog has {} streams and {holds} holds.", self.streams.len()));
-        let absent = self
-            .expected()
-            .filter(|disk| !self.in_service.contains_key(&disk.id))
-            .map(|disk| disk.id.to_string());
-        let absent: Vec<_> = absent
-            .chain(
-                self.absent_strays()
-                    .filter(|stray| self.trust.includes(stray.0))
-                    .map(|stray| stray.1.clone()),
-            )
-            .collect();
-        if !absent.is_empty() {
-            plan.warnings.push(format!(
-                "These disks and nodes did not answer: {}. Start them and rebuild again, or `stagger disk forget` a disk that is gone for good.",
-                absent.join(", ")
-            ));
-        }
-        self.catalog.commit(vec![Edit::DeletePrefix(RESTORED.into())]).await?;
-        self.is_restored = false;
         self.rules.changed(None);
         self.repairs_changed();
         Ok(())
@@ -278,7 +361,7 @@ impl State {
             takes.into_iter().map(|take| (take.stream, guess(take))).collect();
         all.extend(found.rules.clone());
         all.retain(|id, rules| {
-            !self.removed.contains_key(id)
+            !self.tombstones.is_erased(*id)
                 && self.streams.get(id).is_none_or(|known| known.revision < rules.revision)
         });
         let count = self.streams.len();
@@ -303,10 +386,13 @@ impl State {
             let free = self.free_name(id, moved.unwrap_or(name.clone()));
             let (known, name) =
                 (self.streams.get(&id), renamed.entry(name).insert_entry(free).get().clone());
-            let source = known.map_or(
-                if is_clip { Source::Clip { complete: true } } else { Source::Feed },
-                |known| known.source.clone(),
-            );
+            let source = match known.map(|known| known.source.clone()) {
+                // The newer rules say that the camera has been removed since.
+                Some(Source::Camera { .. }) if camera_url.is_none() => Source::Feed,
+                Some(source) => source,
+                None if is_clip => Source::Clip { complete: true },
+                None => Source::Feed,
+            };
             if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
                 plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
             }

@@ -11,6 +11,7 @@ use tonic::Status;
 use super::{Entry, State};
 use crate::catalog::records::{Archived, Record, Removed, Source, Stream, StreamDeletions};
 use crate::catalog::takes::StoredTake;
+use crate::copies::tombstones::Tombstone;
 
 /// What a request wants changed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -221,6 +222,7 @@ impl State {
                 let why = format!("\"{new_name}\" is already a stream; choose another name");
                 return Err(Status::already_exists(why));
             }
+            self.check_rename_in_tokens(name, &new_name)?;
             stream.name = new_name;
         }
         stream.source = source.unwrap_or(stream.source);
@@ -260,6 +262,11 @@ impl State {
                 "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
             )));
         }
+        self.erase_streams(family).await
+    }
+
+    /// Removes streams from the catalog for good, and has the disks and the archive erase them.
+    pub(super) async fn erase_streams(&mut self, family: Vec<Stream>) -> Result<(), Status> {
         // Not only the disks of its takes: it may have been moved, or have a take that is unregistered.
         let removed = |stream: &Stream| Removed {
             stream: stream.id,
@@ -274,11 +281,13 @@ impl State {
                 Archived::delete(removed.stream),
                 StreamDeletions::delete(removed.stream),
                 removed.put(),
+                Tombstone::ErasedStream(removed.stream).put(),
             ]
         };
         self.catalog.commit(removed.iter().flat_map(edits).collect()).await?;
         for (stream, removed) in family.into_iter().zip(removed) {
             self.removed.insert(stream.id, removed);
+            self.tombstones.insert(Tombstone::ErasedStream(stream.id));
             self.streams.remove(&stream.id);
             self.names.remove(&stream.name);
             self.refusals.remove(&stream.id);

@@ -13,10 +13,13 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::{Cluster, Record, StoredToken};
 use crate::catalog::{Edit, MOST_EDITS};
+use crate::copies::tombstones::Tombstone;
 use crate::vault::Vault;
 
 /// Every node has them all in memory, and is sent them all at each change.
 const MOST_TOKENS: usize = 20_000;
+/// They go in one message, so the names of streams in all their limits may take this much of it.
+const MAX_LIMIT_BYTES: usize = stagger_proto::MAX_MESSAGE_BYTES / 2;
 /// Status warns so long before an expiry that would stop recordings.
 pub const NOTICE: Duration = Duration::from_secs(14 * 86_400);
 /// An expired token stays listed so long, so that its user is told why it fails.
@@ -28,6 +31,11 @@ pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
         vault: holder.role.has(Right::Join).then(|| vault.lock_with(token)),
         holder,
     }
+}
+
+/// What a stream's name takes in a message, with its tag and its length.
+fn limit_bytes(stream: &StreamName) -> usize {
+    stream.as_str().len() + 3
 }
 
 impl State {
@@ -61,6 +69,7 @@ impl State {
                 "there are {MOST_TOKENS} tokens, which is the most; revoke one"
             )));
         }
+        self.check_limit_bytes(holder.streams.iter().map(limit_bytes).sum())?;
         let new = stored(Holder { id: TokenId(random_id()), ..holder }, &token, self.vault()?);
         self.change_trust(self.cluster.clone(), vec![new], None).await.map(|()| token)
     }
@@ -86,7 +95,15 @@ impl State {
                 member.node.url
             )));
         }
-        self.change_trust(self.cluster.clone(), Vec::new(), Some(id)).await?;
+        self.end_token(id).await
+    }
+
+    /// Removes a token for good, and ends all that is running with it.
+    pub(super) async fn end_token(&mut self, id: TokenId) -> Result<(), Status> {
+        let tombstone = Tombstone::RevokedToken(id);
+        self.commit_trust(self.cluster.clone(), Vec::new(), Some(id), vec![tombstone.put()])
+            .await?;
+        self.tombstones.insert(tombstone);
         let grants: Vec<_> = self
             .leases
             .values()
@@ -95,6 +112,25 @@ impl State {
             .collect();
         grants.into_iter().for_each(|grant| self.end_lease(grant));
         Ok(())
+    }
+
+    fn check_limit_bytes(&self, added: usize) -> Result<(), Status> {
+        let limits = self.tokens().flat_map(|holder| &holder.streams);
+        if added > 0 && limits.map(limit_bytes).sum::<usize>() + added > MAX_LIMIT_BYTES {
+            return Err(Status::failed_precondition(
+                "the tokens' lists of streams would be too long to send to the nodes; revoke a token that is limited to many",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_rename_in_tokens(
+        &self,
+        old: &StreamName,
+        new: &StreamName,
+    ) -> Result<(), Status> {
+        let count = self.tokens().filter(|holder| holder.streams.contains(old)).count();
+        self.check_limit_bytes(count * limit_bytes(new).saturating_sub(limit_bytes(old)))
     }
 
     /// Limits follow a stream to its new name, and do not pass to whatever takes the old one.
@@ -133,12 +169,23 @@ impl State {
         changed: Vec<StoredToken>,
         gone: Option<TokenId>,
     ) -> Result<(), Status> {
+        self.commit_trust(cluster, changed, gone, Vec::new()).await
+    }
+
+    async fn commit_trust(
+        &mut self,
+        cluster: Cluster,
+        changed: Vec<StoredToken>,
+        gone: Option<TokenId>,
+        other_edits: Vec<Edit>,
+    ) -> Result<(), Status> {
         let cluster = Cluster { trust_version: random_id(), ..cluster };
         let edits: Vec<Edit> = changed
             .iter()
             .map(Record::put)
             .chain(gone.map(StoredToken::delete))
             .chain([cluster.put()])
+            .chain(other_edits)
             .collect();
         self.catalog.commit(edits).await?;
         self.tokens.retain(|&id, _| Some(id) != gone);

@@ -32,7 +32,7 @@ use tonic::service::RoutesBuilder;
 use self::listeners::Listeners;
 pub use self::listeners::host_name;
 pub use self::process::claim;
-use self::scheduler::{start_scheduler, webhooks};
+use self::scheduler::{own_disks, start_scheduler, webhooks};
 use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
 use crate::input::args::{Command, Disks, Hooks, Io, Node, Players, Scheduling, Site};
@@ -134,10 +134,19 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
 
     let (mut routes, mut names, mut manager) =
         (RoutesBuilder::default(), Vec::new(), DeviceManager::default());
+    let own_disks = hardware.clone().map(|hardware| own_disks(data.clone(), hardware));
     let own_scheduler = match &roles.scheduling {
         Some(asked) => Some(
-            start_scheduler(site, &data, url.clone(), asked, keyring.clone(), links.clone())
-                .await?,
+            start_scheduler(
+                site,
+                &data,
+                url.clone(),
+                asked,
+                keyring.clone(),
+                links.clone(),
+                own_disks,
+            )
+            .await?,
         ),
         None => None,
     };
@@ -214,6 +223,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let gateway = Gateway::new(scheduler.clone(), keyring.clone(), url.clone(), viewer_memory);
     if let Some(udp) = udp {
         routes.add_service(named(&mut names, manager.listen(udp, keyring.clone())));
+        routes.add_service(named(&mut names, manager.blob_service()));
     }
     if roles.gateway {
         routes.add_service(named(&mut names, gateway.service()));
@@ -309,6 +319,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     OptionFuture::from(analytics.as_ref().map(Analytics::stop)).await;
     // In this order, each has somewhere to put what it holds.
     let is_whole = gateway.stop().await;
+    OptionFuture::from(own_scheduler.as_ref().map(Scheduler::flush_copies)).await;
     manager.stop().await;
     OptionFuture::from(own_scheduler.map(Scheduler::stop)).await;
     ensure!(

@@ -1,17 +1,16 @@
 //! Starts a node's scheduler on its own catalog, or on etcd.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use stagger_device_manager::{Hardware, open_for_blobs};
 use stagger_proto::auth::Token;
 use stagger_proto::keyring::Keyring;
 use stagger_proto::link::Links;
-use stagger_proto::state_file;
 use stagger_proto::webhook::Webhook;
-use stagger_scheduler::catalog::Embedded;
-use stagger_scheduler::{Admin, Options, Scheduler};
+use stagger_scheduler::{Admin, CopyFiles, Options, OwnDisks, RecoveryOptions, Scheduler};
 
-use crate::commands::catalog::{embedded, etcd, etcd_files, moved, set_aside};
+use crate::commands::catalog::{embedded, etcd, etcd_files, moved, save_token};
 use crate::commands::site::{find_token, token_file};
 use crate::input::Usage;
 use crate::input::args::{Hooks, Scheduling, Site};
@@ -23,6 +22,11 @@ pub fn webhooks(asked: &Hooks) -> Result<Vec<Webhook>, Usage> {
     asked.webhook.iter().map(start).collect::<Result<_, _>>().map_err(|why| Usage(why.0))
 }
 
+/// Lets the node's scheduler read copies of a lost catalog before the node has opened its disks.
+pub fn own_disks(data: PathBuf, hardware: Hardware) -> OwnDisks {
+    Box::new(move || Box::pin(open_for_blobs(data.clone(), hardware.clone())))
+}
+
 /// Either mistake with `--etcd` would found a new cluster, to which no disk belongs.
 pub async fn start_scheduler(
     site: &Site,
@@ -31,6 +35,7 @@ pub async fn start_scheduler(
     asked: &Scheduling,
     keyring: Keyring,
     links: Links,
+    own_disks: Option<OwnDisks>,
 ) -> Result<Scheduler> {
     let &Scheduling { admission: policy, rebuild_after, audit_keep, alert_after, .. } = asked;
     let options = Options {
@@ -45,30 +50,37 @@ pub async fn start_scheduler(
     };
     let (given, file) = (find_token(site)?, token_file(data));
     let admin: Admin = Box::new(move || given.clone().map_or_else(|| new_token(&file), Ok));
+    // On etcd, a node that has joined before opens its disks without waiting for a scheduler.
+    let has_cluster = asked.etcd.is_some() && data.join("node.json").exists();
+    let recovery = RecoveryOptions {
+        files: CopyFiles::new(data, asked.recovery.catalog_key.clone()),
+        own_disks: own_disks.filter(|_| !has_cluster),
+        nodes: device_managers(&asked.recovery.recover_from, &options.links)?,
+        has_cluster,
+        accepts_loss: asked.recovery.recover_anyway,
+    };
     let shown = data.display();
     let Some(urls) = &asked.etcd else {
         ensure!(
             embedded(data).exists() || !moved(data).exists(),
             "the catalog of {shown} has been moved to etcd; give --etcd"
         );
-        if let Some(why) = Embedded::damage(&embedded(data)) {
-            let aside = set_aside(data)?;
-            tracing::error!(
-                "the catalog is damaged ({why}), and is now {}. No footage is touched; run `stagger catalog rebuild`, or stop and run `stagger catalog restore`",
-                aside.display()
-            );
-        }
-        return Ok(Scheduler::embedded(Embedded::open(&embedded(data))?, options, admin).await?);
+        return Ok(Scheduler::on_file(embedded(data), options, admin, recovery).await?);
     };
     ensure!(
         !embedded(data).exists(),
         "{shown} has a catalog of its own; first run `stagger catalog move --etcd URL`"
     );
-    etcd::start(urls, &etcd_files(site, &asked.etcd_tls), options, admin).await
+    etcd::start(urls, &etcd_files(site, &asked.etcd_tls), options, admin, recovery).await
+}
+
+fn device_managers(urls: &[String], links: &Links) -> Result<Vec<String>, Usage> {
+    let checked = urls.iter().map(|url| links.tls().url(url));
+    checked.collect::<Result<_, _>>().map_err(|why| Usage(format!("--recover-from: {why}")))
 }
 
 fn new_token(file: &Path) -> std::io::Result<Token> {
     let token = Token::generate();
-    state_file::replace(file, format!("{}\n", token.reveal()).as_bytes())?;
+    save_token(file, &token)?;
     Ok(token)
 }

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod bank_tests;
 mod banking;
+mod blobs;
 mod cache;
 mod chores;
 mod listings;
@@ -49,6 +50,7 @@ enum Key {
     Repair,
     Read(u64),
     Listing,
+    Blob,
     Scrub,
     Chores,
     Compact,
@@ -66,6 +68,7 @@ pub struct Worker<D> {
     /// What the retention clock showed at a moment. It goes on from there by monotonic time alone.
     retention_time: (WallTime, Moment),
     banking: banking::Banking,
+    blobs: blobs::BlobQueue,
     cache: cache::Cache,
     chores: chores::Chores,
     scrub: scrub::Scrub,
@@ -92,6 +95,7 @@ impl<D: Device> Worker<D> {
             writes,
             reads,
             banking: banking::Banking::new(pool),
+            blobs: blobs::BlobQueue::default(),
             cache,
             chores,
             scrub: scrub::Scrub::new(now),
@@ -126,6 +130,7 @@ impl<D: Device> Worker<D> {
             }
             let now = moment();
             let mut wake_at = self.review_at;
+            self.plan_blobs();
             if !self.is_read_only {
                 wake_at = wake_at.min(self.plan_banking(now)).min(self.plan_writes(now));
                 self.plan_chores(now);
@@ -179,6 +184,7 @@ impl<D: Device> Worker<D> {
                 self.listings.read(&mut self.store).await;
                 Ok(())
             }
+            Key::Blob => self.serve_blob().await,
             Key::Chores => self.do_chores().await,
             Key::Compact => self.compact(turn.bytes).await,
             Key::Read(id) => {
@@ -208,6 +214,7 @@ impl<D: Device> Worker<D> {
             }
             Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
             Command::Orders(orders) => self.accept_orders(orders).await?,
+            Command::Blob(command) => self.accept_blob(command),
             Command::Damaged(strand, block) => self.found_damage(strand, block),
             Command::Excuse(blocks) if self.is_of_stream(&blocks) => {
                 self.store.excuse(blocks.strand, blocks.range)

@@ -136,6 +136,7 @@ impl State {
         };
         // A site that was switched off for a while is healthy, though it has this to ask.
         problems.extend(self.clock.question().filter(|_| !self.clock.is_suspect()));
+        problems.extend(self.copy_report.notice.clone());
         let viewers = self.leases.values().filter(|lease| lease.terms.access == Access::Play);
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,

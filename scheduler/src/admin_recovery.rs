@@ -1,0 +1,101 @@
+//! The way back in when every admin's token is lost. Whoever can write the catalog may take it.
+
+use stagger_model::TokenId;
+use stagger_model::access::{Holder, Right};
+use stagger_model::audit::{Action, Book, Deed, hour_of};
+use stagger_proto::auth::Token;
+use stagger_proto::{now, random_id};
+
+use crate::catalog::records::{AuditHour, Cluster, Record, Source, StoredToken, Stream, load};
+use crate::catalog::{Catalog, CatalogError};
+use crate::copies::tombstones::Tombstone;
+use crate::state::stored_token;
+use crate::vault::Vault;
+
+pub struct RecoveredAdmin {
+    pub name: String,
+    pub token: Token,
+    /// The names of the admins' and nodes' tokens that were revoked.
+    pub revoked: Vec<String>,
+    /// The cameras whose URLs must be given again.
+    pub cameras: Vec<String>,
+}
+
+/// Adds an admin's token to a catalog that no scheduler is using.
+///
+/// The cameras' passwords open only with an admin's or a node's token. If `known` is one, nothing
+/// else changes. If not, and `force` allows it, the passwords are given up, and with them the
+/// tokens that could open no others.
+pub async fn recover_admin(
+    catalog: &dyn Catalog,
+    known: Option<&Token>,
+    force: bool,
+) -> Result<RecoveredAdmin, CatalogError> {
+    let cluster = load::<Cluster>(catalog, "").await?.pop().ok_or(CatalogError(
+        "the catalog is empty; check --data and --etcd, or start the scheduler once so that it \
+         comes back from the disks"
+            .into(),
+    ))?;
+    let mut tokens = load::<StoredToken>(catalog, "").await?;
+    let unlock = |known: &Token| {
+        let stored = tokens.iter().find(|stored| stored.digest == known.digest())?;
+        Vault::unlock(stored.vault.as_ref()?, known)
+    };
+    let vault = known.and_then(unlock);
+
+    let mut edits = Vec::new();
+    let mut revoked = Vec::new();
+    let mut cameras = Vec::new();
+    if vault.is_none() {
+        for stream in load::<Stream>(catalog, "").await? {
+            if matches!(stream.source, Source::Camera { .. }) {
+                cameras.push(stream.name.to_string());
+            }
+        }
+        for lost in tokens.extract_if(.., |stored| stored.holder.role.has(Right::Join)) {
+            edits.push(StoredToken::delete(lost.holder.id));
+            edits.push(Tombstone::RevokedToken(lost.holder.id).put());
+            revoked.push(lost.holder.name);
+        }
+        if !force {
+            return Err(CatalogError(format!(
+                "only an admin's or a node's token opens the cameras' passwords; set STAGGER_TOKEN \
+                 to the one that a node runs with. If there is none, --force revokes all {} of \
+                 them, and {} cameras then need their URLs again",
+                revoked.len(),
+                cameras.len()
+            )));
+        }
+    }
+
+    let mut holder = Holder::founder(TokenId(random_id()));
+    let first_choice = holder.name.clone();
+    for number in 2.. {
+        if tokens.iter().all(|stored| stored.holder.name != holder.name) {
+            break;
+        }
+        holder.name = format!("{first_choice}-{number}");
+    }
+    let name = holder.name.clone();
+    let token = Token::generate();
+    edits.push(stored_token(holder, &token, &vault.unwrap_or_else(Vault::new)).put());
+    edits.push(Cluster { trust_version: random_id(), ..cluster }.put());
+
+    let deed = Deed {
+        time: now(),
+        who: "(token recover)".into(),
+        action: Action::Granted,
+        stream: None,
+        range: None,
+        detail: format!("token \"{name}\": admin, in place of {} revoked", revoked.len()),
+        request: String::new(),
+    };
+    let hour = hour_of(deed.time);
+    let counted = load::<AuditHour>(catalog, &AuditHour::id_of(Book::Changes, hour)).await?.pop();
+    let mut counted =
+        counted.unwrap_or(AuditHour { book: Book::Changes, hour, entries: 0, written: None });
+    counted.entries += 1;
+    edits.extend([deed.put(), counted.put()]);
+    catalog.commit(edits).await?;
+    Ok(RecoveredAdmin { name, token, revoked, cameras })
+}

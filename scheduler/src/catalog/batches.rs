@@ -1,0 +1,57 @@
+//! Cuts a commit into batches that each fit one transaction of etcd's.
+
+use super::encoding::{decode, encode};
+use super::{CatalogError, Edit, MOST_EDITS};
+
+/// etcd's default limit on a request is 1.5 MiB. This leaves room for what wraps each edit.
+const MAX_BATCH_BYTES: usize = 1400 << 10;
+/// One operation of a transaction is kept for crossing the batch off.
+const MAX_BATCH_EDITS: usize = MOST_EDITS - 1;
+
+const PUT: &str = "+";
+const DELETE: &str = "-";
+
+pub fn split(edits: Vec<Edit>) -> Result<Vec<Vec<Edit>>, CatalogError> {
+    let mut batches = Vec::new();
+    let mut batch = Vec::new();
+    let mut batch_bytes = 0;
+    for edit in edits {
+        let (key, bytes) = match &edit {
+            Edit::Put(key, value) => (key, key.len() + value.len()),
+            Edit::DeletePrefix(prefix) => (prefix, prefix.len() * 2),
+        };
+        if bytes > MAX_BATCH_BYTES {
+            return Err(CatalogError(format!(
+                "the catalog's entry {key} would be too large for etcd; change less"
+            )));
+        }
+        if batch.len() == MAX_BATCH_EDITS || batch_bytes + bytes > MAX_BATCH_BYTES {
+            batches.push(std::mem::take(&mut batch));
+            batch_bytes = 0;
+        }
+        batch_bytes += bytes;
+        batch.push(edit);
+    }
+    batches.push(batch);
+    Ok(batches)
+}
+
+pub fn to_bytes(batch: &[Edit]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for edit in batch {
+        match edit {
+            Edit::Put(key, value) => encode(&mut bytes, &format!("{PUT}{key}"), value),
+            Edit::DeletePrefix(prefix) => encode(&mut bytes, &format!("{DELETE}{prefix}"), &[]),
+        }
+    }
+    bytes
+}
+
+pub fn from_bytes(bytes: &[u8]) -> Option<Vec<Edit>> {
+    let edit = |(key, value): (String, Vec<u8>)| match key.split_at_checked(1)? {
+        (PUT, key) => Some(Edit::Put(key.into(), value)),
+        (DELETE, prefix) => Some(Edit::DeletePrefix(prefix.into())),
+        _ => None,
+    };
+    decode(bytes)?.into_iter().map(edit).collect()
+}

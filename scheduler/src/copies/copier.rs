@@ -1,0 +1,304 @@
+//! The leader's task that keeps the copies and the tombstones on the disks up to date.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use stagger_model::DiskId;
+use stagger_proto::blobs::SharedBlobDisk;
+use stagger_proto::link::cause;
+use stagger_proto::node::Outage;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout};
+use tonic::Status;
+
+use super::files::{CopyFiles, CopyRecord, Whereabouts};
+use super::holders::choose;
+use super::key::CopyKey;
+use super::manifest::{Holder, Version};
+use super::tombstones::DiskTombstones;
+use super::tracking::{Tracker, Urgency};
+use super::writer::{Target, Writer, Written, remove_copy};
+use crate::catalog::Catalog;
+use crate::catalog::records::{Record, load};
+use crate::state::{CopyReport, Lapse, State};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const MIN_ROUTINE_INTERVAL: Duration = Duration::from_secs(5);
+/// The copies are checked this often even if nothing changes.
+const MAX_INTERVAL: Duration = Duration::from_secs(60);
+/// The copier rests this many times as long as it has worked, to leave the disks their time.
+const URGENT_REST: u32 = 4;
+const ROUTINE_REST: u32 = 40;
+/// How long a disk that has failed is left out.
+const RETRY_DELAY: Duration = Duration::from_secs(10);
+const CONCURRENT_DISKS: usize = 32;
+
+pub struct Copier {
+    state: Arc<Mutex<State>>,
+    tracker: Arc<Tracker>,
+    files: CopyFiles,
+    /// Set once the catalog has a key.
+    copies: Option<(CopyRecord, Writer)>,
+    /// When and why each disk last failed to take a copy.
+    failures: BTreeMap<DiskId, (Instant, String)>,
+    /// The disks that are known to have no copy.
+    cleared: HashSet<DiskId>,
+    /// The disks that could be reached at the last round.
+    reachable: Vec<DiskId>,
+}
+
+impl Copier {
+    pub fn new(state: Arc<Mutex<State>>, tracker: Arc<Tracker>, files: CopyFiles) -> Self {
+        Self {
+            state,
+            tracker,
+            files,
+            copies: None,
+            failures: BTreeMap::new(),
+            cleared: HashSet::new(),
+            reachable: Vec::new(),
+        }
+    }
+
+    pub async fn run(self) {
+        tokio::join!(
+            spread_tombstones(self.state.clone(), self.tracker.clone()),
+            self.keep_copies()
+        );
+    }
+
+    async fn keep_copies(mut self) {
+        const WHAT: &str = "copying the catalog to the disks";
+        let mut outage = Outage::default();
+        let mut checks_pieces = false;
+        let mut checked_at = Instant::now();
+        loop {
+            let flushes = *self.tracker.flushes_asked.borrow();
+            let began = Instant::now();
+            let report = self.round(checks_pieces).await.unwrap_or_else(|status| CopyReport {
+                problem: Some(format!("the catalog is not copied: {}", status.message())),
+                notice: None,
+            });
+            match &report.problem {
+                Some(problem) => outage.failed(WHAT, problem),
+                None => outage.ended(WHAT),
+            }
+            let has_problem = report.problem.is_some();
+            self.state.lock().await.note_copies(report);
+            self.tracker.flushes_done.send_replace(flushes);
+            self.rest(began.elapsed(), flushes, has_problem).await;
+            checks_pieces = checked_at.elapsed() >= MAX_INTERVAL;
+            if checks_pieces {
+                checked_at = Instant::now();
+            }
+        }
+    }
+
+    /// Returns when the next round is due, after one that `took` so long and served so many `flushes`.
+    async fn rest(&self, took: Duration, flushes: u64, has_problem: bool) {
+        let since = Instant::now();
+        let mut asked = self.tracker.flushes_asked.subscribe();
+        loop {
+            if timeout(POLL_INTERVAL, asked.wait_for(|&asked| asked > flushes)).await.is_ok() {
+                return;
+            }
+            let has_other_disks = self.state.lock().await.copy_targets() != self.reachable;
+            let must_retry = has_problem || !self.failures.is_empty();
+            let interval = match self.tracker.urgency() {
+                _ if has_other_disks => Duration::ZERO,
+                Urgency::Urgent => (took * URGENT_REST).min(MIN_ROUTINE_INTERVAL),
+                Urgency::Unchanged if !must_retry => MAX_INTERVAL,
+                _ => (took * ROUTINE_REST).clamp(MIN_ROUTINE_INTERVAL, MAX_INTERVAL),
+            };
+            if since.elapsed() >= interval {
+                return;
+            }
+        }
+    }
+
+    async fn round(&mut self, checks_pieces: bool) -> Result<CopyReport, Status> {
+        let catalog = self.state.lock().await.catalog();
+        let (record, writer) = match &mut self.copies {
+            Some(copies) => copies,
+            none => none.insert(begin(&self.state, &*catalog, &self.files).await?),
+        };
+
+        let state = self.state.lock().await;
+        self.reachable = state.copy_targets();
+        self.failures.retain(|disk, (failed_at, _)| {
+            self.reachable.contains(disk) && failed_at.elapsed() < RETRY_DELAY
+        });
+        self.cleared.retain(|disk| self.reachable.contains(disk));
+        let usable = self.reachable.iter().filter(|disk| !self.failures.contains_key(disk));
+        let current: Vec<_> = record.whereabouts.holders.iter().map(|each| each.disk).collect();
+        let candidates = usable.clone().filter_map(|&disk| state.copy_candidate(disk)).collect();
+        let chosen = choose(candidates, &current);
+        let targets: Vec<_> = chosen.iter().filter_map(|&disk| state.blob_disk(disk)).collect();
+        let former = usable.filter(|disk| !chosen.contains(disk) && !self.cleared.contains(disk));
+        let former: Vec<_> =
+            former.filter_map(|&disk| state.blob_disk(disk)).take(CONCURRENT_DISKS).collect();
+        drop(state);
+
+        let mut report = CopyReport::default();
+        if !targets.is_empty() {
+            let written = Round { state: &self.state, catalog: &*catalog, record, writer }
+                .write(&self.tracker, targets, checks_pieces)
+                .await?;
+            self.cleared.retain(|disk| !chosen.contains(disk));
+            if !written.holders.is_empty() {
+                self.cleared.extend(clear(former).await);
+                report.notice = (!written.is_complete).then(|| {
+                    "the disks are too small for a copy of all of the audit log and the list of \
+                     takes; keep backups with `stagger catalog backup`, or add a larger disk"
+                        .into()
+                });
+            }
+            for (disk, why) in written.failures {
+                self.failures.insert(disk, (Instant::now(), why));
+            }
+        }
+        if let Some((disk, (_, why))) = self.failures.first_key_value()
+            && self.failures.len() == self.reachable.len()
+        {
+            report.problem = Some(format!(
+                "no disk takes a copy of the catalog (disk {disk}: {why}); check the disks, or add one"
+            ));
+        }
+        if let Err(error) = self.files.save(record.clone()).await {
+            report.problem = Some(format!("the catalog's copies may not be found: {error}"));
+        }
+        Ok(report)
+    }
+}
+
+/// Gives the catalog a key if it has none, and has the nodes let in whoever has that key.
+async fn begin(
+    state: &Mutex<State>,
+    catalog: &dyn Catalog,
+    files: &CopyFiles,
+) -> Result<(CopyRecord, Writer), Status> {
+    let cluster = state.lock().await.trust().cluster;
+    let record = match load::<CopyRecord>(catalog, "").await?.pop() {
+        Some(record) => record,
+        None => {
+            // A key that is there already may be the one that an admin has kept a copy of.
+            let key = files.read_key().ok().flatten().unwrap_or_else(CopyKey::generate);
+            let whereabouts =
+                Whereabouts { cluster, holders: Vec::new(), oldest_current: Version::default() };
+            let era = files.read_whereabouts().map_or(0, |old| old.oldest_current.era);
+            let record = CopyRecord { key, era, whereabouts };
+            catalog.commit(vec![record.put()]).await?;
+            record
+        }
+    };
+    state.lock().await.allow_recovery(record.key.reading_token().digest()).await?;
+    let writer = Writer::new(record.key.clone(), cluster);
+    Ok((record, writer))
+}
+
+/// Removes old copies, which name what has been erased since. Returns the disks that have none now.
+async fn clear(disks: Vec<(String, SharedBlobDisk)>) -> Vec<DiskId> {
+    let clear_one = async |(_, disk): (String, SharedBlobDisk)| {
+        remove_copy(&*disk).await.unwrap_or(false).then(|| disk.id())
+    };
+    join_all(disks.into_iter().map(clear_one)).await.into_iter().flatten().collect()
+}
+
+/// One writing of the copies, with what the catalog records of it.
+struct Round<'a> {
+    state: &'a Mutex<State>,
+    catalog: &'a dyn Catalog,
+    record: &'a mut CopyRecord,
+    writer: &'a mut Writer,
+}
+
+impl Round<'_> {
+    async fn write(
+        mut self,
+        tracker: &Tracker,
+        disks: Vec<(String, SharedBlobDisk)>,
+        checks_pieces: bool,
+    ) -> Result<Written, Status> {
+        let mut chosen = Vec::new();
+        let mut inspections = Vec::new();
+        for (url, disk) in disks {
+            chosen.push(Holder { disk: disk.id(), url: url.clone() });
+            inspections.push(Target::inspect(url, disk, &self.record.key, checks_pieces));
+        }
+        let targets = join_all(inspections).await;
+        let newest = targets.iter().filter_map(Target::version).max().unwrap_or_default();
+        if self.writer.version.era == 0 || newest > self.writer.version {
+            self.begin_era(newest).await?;
+        }
+        let written = self.writer.write(self.catalog, tracker, targets).await?;
+
+        let mut record = self.record.clone();
+        let whereabouts = &mut record.whereabouts;
+        if !written.holders.is_empty() && written.holders != whereabouts.holders {
+            whereabouts.holders.clone_from(&written.holders);
+            whereabouts.oldest_current = written.version;
+        } else if whereabouts.holders.is_empty() {
+            // Even with no copy, an empty etcd must be told from that of a cluster with no disks.
+            whereabouts.holders = chosen;
+        }
+        self.save(record).await.map(|()| written)
+    }
+
+    async fn begin_era(&mut self, newest: Version) -> Result<(), Status> {
+        if newest.era > self.record.era {
+            self.state.lock().await.begin_catch_up(Lapse::Rollback).await?;
+        }
+        let era = self.record.era.max(newest.era) + 1;
+        self.save(CopyRecord { era, ..self.record.clone() }).await?;
+        self.writer.version = Version { era, count: 0 };
+        Ok(())
+    }
+
+    async fn save(&mut self, record: CopyRecord) -> Result<(), Status> {
+        if record != *self.record {
+            self.catalog.commit(vec![record.put()]).await?;
+            *self.record = record;
+        }
+        Ok(())
+    }
+}
+
+/// Gives each disk the tombstones that it lacks, and the catalog those that only a disk has.
+async fn spread_tombstones(state: Arc<Mutex<State>>, tracker: Arc<Tracker>) {
+    let mut flushes = tracker.flushes_asked.subscribe();
+    let mut failed_at = HashMap::<DiskId, Instant>::new();
+    loop {
+        failed_at.retain(|_, failed_at| failed_at.elapsed() < RETRY_DELAY);
+        let mut locked = state.lock().await;
+        let mut disks = locked.disks_to_give_tombstones();
+        disks.retain(|disk| !failed_at.contains_key(&disk.id()));
+        let wanted = if disks.is_empty() { Arc::default() } else { locked.tombstones() };
+        drop(locked);
+
+        let exchanges: Vec<_> = disks
+            .iter()
+            .map(|disk| async {
+                let exchange = async {
+                    let on_disk = DiskTombstones::read(&**disk).await?;
+                    state.lock().await.learn_tombstones(&on_disk.found).await?;
+                    on_disk.add(&**disk, &wanted).await?;
+                    state.lock().await.note_tombstones_stored(disk.id(), wanted.len());
+                    Ok::<_, Status>(())
+                };
+                (disk.id(), exchange.await)
+            })
+            .collect();
+        let mut outcomes = stream::iter(exchanges).buffer_unordered(CONCURRENT_DISKS);
+        while let Some((disk, outcome)) = outcomes.next().await {
+            if let Err(status) = outcome {
+                let why = cause(&status);
+                tracing::warn!("disk {disk} has not been told what was erased or revoked: {why}");
+                failed_at.insert(disk, Instant::now());
+            }
+        }
+        let _ = timeout(POLL_INTERVAL, flushes.changed()).await;
+    }
+}

@@ -1,0 +1,38 @@
+//! Copies of the catalog on the footage disks, and the way back from them.
+//!
+//! The leader keeps a sealed copy on a few disks, its *holders*. A copy is a manifest that lists
+//! pieces, each a range of keys named by its content, so that a change rewrites one piece and the
+//! manifest. Nothing here knows what the entries mean, except which can be left out of a disk that
+//! is too small.
+//!
+//! The invariants:
+//!
+//! 1. A manifest describes the catalog as it was at one moment, between two commits.
+//! 2. A manifest is written after all of its pieces, and they are deleted after it is replaced.
+//! 3. A copy's version is above that of every copy before it, whatever any clock says.
+//! 4. The key is on no footage disk. It is in the catalog, and in a file of each scheduler's.
+//! 5. Every disk in service gets a tombstone for each erased stream and each revoked token, and
+//!    a tombstone is never removed. So it outweighs any older copy, backup or disk.
+//!
+//! A disk that fails is left out for a while and another takes its place. Nothing that records
+//! waits for any of this.
+
+mod copier;
+mod files;
+mod holders;
+mod index;
+mod key;
+mod manifest;
+mod reader;
+mod recovery;
+#[cfg(test)]
+mod tests;
+pub mod tombstones;
+mod tracking;
+mod writer;
+
+pub use self::copier::Copier;
+pub use self::files::{CopyFiles, CopyRecord};
+pub use self::holders::Candidate;
+pub use self::recovery::{OwnDisks, Recovery, RecoveryOptions};
+pub use self::tracking::{Tracked, Tracker};

@@ -1,0 +1,105 @@
+//! Notes which keys of the catalog have changed since they were last copied.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use stagger_proto::lock;
+use tokio::sync::{RwLock, RwLockWriteGuard, watch};
+
+use crate::catalog::records::{Record, StoredToken, Stream};
+use crate::catalog::{Catalog, CatalogError, Edit, Entry, EntryPage};
+
+/// Past this many changed keys, the whole catalog counts as changed.
+const MAX_CHANGES: usize = 100_000;
+/// People and recorders make these changes, and would miss them at once.
+const URGENT: [&str; 2] = [Stream::PREFIX, StoredToken::PREFIX];
+
+/// How soon a copy is wanted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    #[default]
+    Unchanged,
+    Routine,
+    Urgent,
+}
+
+#[derive(Debug, Default)]
+struct Changes {
+    prefixes: BTreeSet<String>,
+    urgency: Urgency,
+}
+
+/// Shared by a leader's catalog, its copier, and the calls that wait for a copy.
+#[derive(Debug, Default)]
+pub struct Tracker {
+    changes: Mutex<Changes>,
+    /// Each commit holds this for reading.
+    commits: RwLock<()>,
+    /// The number of calls that have asked for a copy, and of those that have had their answer.
+    pub(super) flushes_asked: watch::Sender<u64>,
+    pub(super) flushes_done: watch::Sender<u64>,
+}
+
+impl Tracker {
+    fn note(&self, edits: &[Edit]) {
+        let mut changes = lock(&self.changes);
+        for Edit::Put(prefix, _) | Edit::DeletePrefix(prefix) in edits {
+            let is_urgent = URGENT.iter().any(|urgent| prefix.starts_with(urgent));
+            let urgency = if is_urgent { Urgency::Urgent } else { Urgency::Routine };
+            changes.urgency = changes.urgency.max(urgency);
+            changes.prefixes.insert(prefix.clone());
+        }
+        if changes.prefixes.len() > MAX_CHANGES {
+            changes.prefixes = BTreeSet::from([String::new()]);
+        }
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        lock(&self.changes).urgency
+    }
+
+    /// Waits for the commits under way, and returns the prefixes of all changed keys. No commit
+    /// begins until the guard is dropped.
+    pub(super) async fn take_changes(&self) -> (BTreeSet<String>, RwLockWriteGuard<'_, ()>) {
+        let pause = self.commits.write().await;
+        (std::mem::take(&mut *lock(&self.changes)).prefixes, pause)
+    }
+
+    /// Returns once the copier has tried to copy all that is committed now.
+    pub async fn flush(&self) {
+        let mut ticket = 0;
+        self.flushes_asked.send_modify(|asked| {
+            *asked += 1;
+            ticket = *asked;
+        });
+        let _ = self.flushes_done.subscribe().wait_for(|&done| done >= ticket).await;
+    }
+}
+
+/// A catalog whose commits a [`Tracker`] sees.
+#[derive(Debug)]
+pub struct Tracked {
+    pub catalog: Box<dyn Catalog>,
+    pub tracker: Arc<Tracker>,
+}
+
+#[async_trait::async_trait]
+impl Catalog for Tracked {
+    async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
+        self.catalog.list(prefix).await
+    }
+
+    async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
+        self.catalog.page(from, to).await
+    }
+
+    async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
+        let _committing = self.tracker.commits.read().await;
+        self.tracker.note(&edits);
+        self.catalog.commit(edits).await
+    }
+
+    fn write_problem(&self) -> Option<String> {
+        self.catalog.write_problem()
+    }
+}

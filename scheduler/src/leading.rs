@@ -1,0 +1,76 @@
+//! The work of a leader, which ends when it is dropped.
+
+use std::sync::Arc;
+
+use stagger_proto::node::HEARTBEAT;
+use tokio::sync::{Mutex, watch};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::catalog::{Catalog, CatalogError};
+use crate::copies::{Copier, CopyFiles, Tracked, Tracker};
+use crate::service::Service;
+use crate::state::{self, State};
+use crate::{Admin, Options, alerts, catch_up};
+
+pub struct Leading {
+    service: Service,
+    _tasks: Vec<AbortOnDropHandle<()>>,
+}
+
+impl Leading {
+    /// Loads the catalog, or founds a cluster in it. With `files`, it keeps copies on the disks.
+    pub async fn begin(
+        mut catalog: Box<dyn Catalog>,
+        options: Options,
+        standbys: watch::Receiver<Vec<String>>,
+        admin: &Admin,
+        files: Option<CopyFiles>,
+    ) -> Result<Self, CatalogError> {
+        let copies = files.map(|files| (Arc::<Tracker>::default(), files));
+        let tracker = copies.as_ref().map(|(tracker, _)| tracker.clone());
+        if let Some(tracker) = tracker.clone() {
+            catalog = Box::new(Tracked { catalog, tracker });
+        }
+        let mut state = State::load(catalog, options.clone(), standbys, admin).await?;
+        state.resume().await.map_err(|status| CatalogError(status.message().into()))?;
+        options.keyring.set(state.trust().clone());
+
+        let state = Arc::new(Mutex::new(state));
+        let links = options.links.clone();
+        let mut tasks = vec![tokio::spawn(tick(state.clone(), options))];
+        if let Some((tracker, files)) = copies {
+            tasks.push(tokio::spawn(catch_up::run(state.clone())));
+            tasks.push(tokio::spawn(Copier::new(state.clone(), tracker, files).run()));
+        }
+        Ok(Self {
+            service: Service { state, links, queues: Arc::default(), tracker },
+            _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect(),
+        })
+    }
+
+    pub fn service(&self) -> Service {
+        self.service.clone()
+    }
+
+    pub async fn resign(self) {
+        if let Err(status) = self.service.state.lock().await.write_audit().await {
+            tracing::error!("the last of the audit log is not stored: {}", status.message());
+        }
+    }
+}
+
+async fn tick(state: Arc<Mutex<State>>, options: Options) {
+    let look = || async {
+        let is_known = state.lock().await.knows_load();
+        if is_known { Some(alerts::conditions(&state::status(&state).await)) } else { None }
+    };
+    let tick = async {
+        loop {
+            if let Err(status) = state.lock().await.tick().await {
+                tracing::error!("{}", status.message());
+            }
+            tokio::time::sleep(HEARTBEAT / 4).await;
+        }
+    };
+    tokio::join!(tick, alerts::watch(options, look));
+}
