@@ -9,12 +9,12 @@ use stagger_model::deletion_record::Deleted;
 use stagger_model::scan::Level;
 use stagger_model::units::{show_duration, show_size, spell_duration};
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
-use stagger_presentation_client::{ErrorKind, Timeline};
+use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
 use super::holds::purpose;
 use super::site::Cluster;
-use crate::input::args::Format;
+use crate::input::args::{Format, Range};
 use crate::output::{Table, json, local_time, note, say};
 
 pub const NO_STREAMS: &str =
@@ -73,15 +73,23 @@ pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
     Ok(())
 }
 
-pub async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Result<()> {
+pub async fn list(
+    cluster: &Cluster,
+    name: Option<StreamName>,
+    range: Range,
+    format: Format,
+) -> Result<()> {
     match name {
-        Some(name) => footage(cluster, name, format).await,
-        None => streams(cluster, format).await,
+        Some(name) => footage(cluster, name, range, format).await,
+        None => streams(cluster, range, format).await,
     }
 }
 
-async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
-    let survey = async |stream: v1::StreamStatus| match cluster.client.timeline(&stream.name).await
+async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> {
+    let survey = async |stream: v1::StreamStatus| match cluster
+        .client
+        .timeline_between(&stream.name, range.from, range.to)
+        .await
     {
         // It was removed or renamed a moment ago.
         Err(error) if error.kind() == ErrorKind::NotFound => Ok((stream, Timeline::default())),
@@ -115,9 +123,11 @@ async fn streams(cluster: &Cluster, format: Format) -> Result<()> {
     Ok(())
 }
 
-async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<()> {
-    let (stream, timeline) =
-        tokio::try_join!(cluster.stream(&name), cluster.client.timeline(name.as_str()))?;
+async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Format) -> Result<()> {
+    let (stream, timeline) = tokio::try_join!(
+        cluster.stream(&name),
+        cluster.client.timeline_between(name.as_str(), range.from, range.to)
+    )?;
     if format.json {
         json::print(&json::listing(&stream, &timeline));
         return Ok(());
@@ -145,7 +155,12 @@ async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<
     let overlaps = timeline.overlaps.iter().map(|span| (span.from, span.to, twice.into()));
     let archived =
         timeline.archived.iter().map(|span| (span.from, span.to, "in the archive".into()));
-    let held = stream.holds.iter().map(|hold| {
+    let is_in_range = |hold: &&v1::Hold| {
+        let ends_before = matches!(range.from, Some(Position::At(from)) if hold.to <= from.0);
+        let begins_after = matches!(range.to, Some(Position::At(to)) if to.0 <= hold.from);
+        !ends_before && !begins_after
+    };
+    let held = stream.holds.iter().filter(is_in_range).map(|hold| {
         (
             WallTime(hold.from),
             WallTime(hold.to),
@@ -159,6 +174,9 @@ async fn footage(cluster: &Cluster, name: StreamName, format: Format) -> Result<
         [local_time(from), local_time(to), show_duration(to.since(from)), what]
     };
     match rows.is_empty() {
+        true if timeline.earlier.or(timeline.later).is_some() => {
+            say("\nIt has no footage in that range.")
+        }
         true => say("\nIt has no footage."),
         false => say(format_args!(
             "\n{}",

@@ -84,7 +84,7 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
                 }
                 Command::Disk(Disk::Ls { disks, stream, format, keyed }) => {
                     pulled::with(disks, keyed.read()?, async |cluster| {
-                        listing::list(cluster, stream, format).await
+                        listing::list(cluster, stream, Default::default(), format).await
                     })
                     .await
                 }
@@ -165,7 +165,7 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             catalog::backup(cluster, &file, force).await
         }
         Command::Catalog(Catalog::Rebuild { force }) => catalog::rebuild(cluster, force).await,
-        Command::Ls { name, format } => listing::list(cluster, name, format).await,
+        Command::Ls { name, range, format } => listing::list(cluster, name, range, format).await,
         Command::Set(change) => streams::change(cluster, change, None, None).await,
         Command::Rm { name, layer, yes } => {
             streams::remove(cluster, of_layer(name, layer)?, yes).await

@@ -195,6 +195,8 @@ pub enum Command {
     Ls {
         name: Option<StreamName>,
         #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
         format: Format,
     },
     /// Change a stream's name or settings
@@ -352,7 +354,7 @@ pub struct Change {
     pub yes: bool,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Copy, Debug, Default, Args)]
 pub struct Range {
     /// 2026-03-01T14:30:00Z, a local time (2026-03-01 14:30), a time ago (-10m), or an offset
     /// from the start (+90s)

@@ -247,6 +247,11 @@ async fn a_range_of_a_long_stream_lists_and_plays_with_its_nearest_footage_days_
     let last = list(19 * DAY, 30 * DAY);
     assert_eq!(last["spans"], serde_json::json!([whole["spans"][4]]));
     assert!(last["later"].is_null());
+    assert_eq!(
+        site.json(&format!("ls door --from {}", time(19 * DAY).timestamp()))["spans"],
+        last["spans"]
+    );
+    assert!(site.run("ls door --from +21d").contains("no footage in that range"));
 
     let mut options = PlayOptions::default();
     options.pace = Pace::BestEffort;
