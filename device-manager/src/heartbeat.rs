@@ -234,6 +234,7 @@ impl Heartbeat {
         let condition = disk.condition();
         let erased = self.orders.erase.iter().filter(|stream| condition.erased.contains(stream));
         let profile = condition.profile.as_ref();
+        let refused = condition.refused.filter(|&(at, ..)| moment() < at + STARVED);
         v1::Disk {
             id: condition.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
@@ -278,6 +279,8 @@ impl Heartbeat {
             lost_blocks: condition.lost_blocks,
             has_just_lost: condition.lost_at.is_some_and(|at| moment() < at + RECENT),
             is_starved: condition.starved_at.is_some_and(|at| moment() < at + STARVED),
+            refused_stream: refused.map_or(0, |(_, stream, _)| stream.0),
+            refusal: refused.map(|(.., why)| why.to_string()).unwrap_or_default(),
             is_set_aside: condition.set_aside_at.is_some_and(|at| moment() < at + SET_ASIDE),
         }
     }

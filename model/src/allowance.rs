@@ -77,6 +77,11 @@ impl Allowance {
         self.balance = self.balance.saturating_add(signed(earned)).min(signed(most));
     }
 
+    /// Whether storing `bytes` leaves the stream out of debt.
+    pub fn covers(self, bytes: u64) -> bool {
+        signed(bytes) <= self.balance
+    }
+
     pub fn spend(&mut self, bytes: u64) {
         self.balance = self.balance.saturating_sub(signed(bytes));
     }

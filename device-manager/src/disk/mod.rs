@@ -34,7 +34,7 @@ pub(crate) use self::spec::{Mode, open_alone};
 use crate::bank::Devices;
 use crate::device::emulated::Emulated;
 use crate::device::{Backend, Threads, Uring, Watchdog};
-use crate::store::StreamUse;
+use crate::store::{Refusal, StreamUse};
 use crate::{Access, DiskKey, Error};
 
 /// When this many commands wait, their senders do.
@@ -86,6 +86,8 @@ pub struct Condition {
     pub staged_bytes: u64,
     /// When it last had no room for anything.
     pub starved_at: Option<Moment>,
+    /// When it last held a recording back for lack of room, which one, and why.
+    pub refused: Option<(Moment, StreamId, Refusal)>,
     /// When it last showed itself too slow to record on.
     pub set_aside_at: Option<Moment>,
     /// Whose it is, if it is foreign.

@@ -143,13 +143,16 @@ impl<D: Device> Store<D> {
     fn must_wait_for_allowance(&self, arrival: &Arrival) -> bool {
         let stream = arrival.strand.take.stream;
         let debt = self.allowances.debt(stream);
-        if debt == 0 || !self.is_full() {
+        let account = self.allowances.accounts.get(&stream);
+        let is_covered = account.is_some_and(|account| account.allowance.covers(arrival.bytes));
+        if is_covered || !self.is_full() {
             return false;
         }
         // Slowing a source down is better than deleting its footage. But one that has filled free room
         // would wait for days, and that footage is the first to go anyway.
         let has_filled_free_room = debt > 2 * (self.geometry().page_bytes << self.geometry().top);
-        arrival.can_wait && !has_filled_free_room || self.oldest_of_debtor(stream).is_none()
+        let cannot_repay = debt > 0 && self.oldest_of_debtor(stream).is_none();
+        arrival.can_wait && !has_filled_free_room || cannot_repay
     }
 
     /// Keeps a hold that reaches into the future from taking the last room of other cameras. Admission

@@ -58,7 +58,7 @@ use stagger_model::zoning::Zoning;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId};
 use tokio::time::Instant;
 
-pub use self::allowances::Arrival;
+pub use self::allowances::{Arrival, Refusal};
 pub use self::banking::BankWrite;
 pub use self::expiry::{Cut, Expiry, StreamUse};
 use self::extent::ExtentId;
@@ -181,7 +181,7 @@ impl<D: Device> Store<D> {
             journal: journal::Position::after(&table),
             appended: table
                 .open_extents()
-                .map(|(id, _)| (id, write::LastAppend { at: now, is_live: true }))
+                .map(|(id, _)| (id, write::LastAppend { at: now, is_live: true, is_full: false }))
                 .collect(),
             allowances: allowances::Allowances::read(&table),
             device,

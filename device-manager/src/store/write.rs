@@ -52,6 +52,8 @@ pub struct Writing {
     record: StoredExtent,
     pub is_repair: bool,
     is_live: bool,
+    /// The extent had no room for the whole run.
+    fills_extent: bool,
 }
 
 /// When an open extent was last appended to, and whether that was by a live recording.
@@ -59,6 +61,8 @@ pub struct Writing {
 pub struct LastAppend {
     pub at: Instant,
     pub is_live: bool,
+    /// The rest of that run goes to a new extent, so that no run is in more than two pieces.
+    pub is_full: bool,
 }
 
 /// How many of `blocks` fit in `room`, leaving enough for an index that has `indexed` bytes without them.
@@ -176,6 +180,7 @@ impl<D: Device> Store<D> {
             Some(found) => found,
             None => self.open_extent(&strand, id, &blocks, claimant).await?,
         };
+        let fills_extent = count < blocks.len();
         blocks.truncate(count);
 
         let header = PieceHeader { strand: Some(StoredStrand::from(&*strand)), blocks };
@@ -194,6 +199,7 @@ impl<D: Device> Store<D> {
             record,
             is_repair,
             is_live: claimant == Claimant::Live,
+            fills_extent,
         })
     }
 
@@ -236,7 +242,8 @@ impl<D: Device> Store<D> {
         }
         self.pending
             .remove(writing.run, record.blocks.iter().map(|block| BlockNumber(block.number)));
-        self.appended.insert(ExtentId(record.id), LastAppend { at: now, is_live: writing.is_live });
+        let last = LastAppend { at: now, is_live: writing.is_live, is_full: writing.fills_extent };
+        self.appended.insert(ExtentId(record.id), last);
         self.pinned = None;
         if self.table.strand(writing.strand.id).is_none() {
             self.change(Change::Strand(StoredStrand::from(&*writing.strand)))?;
@@ -266,8 +273,11 @@ impl<D: Device> Store<D> {
             self.write_index_page(id).await?;
         }
         let blocks = &blocks[..blocks.len().min(MAX_PAGE_BLOCKS.saturating_sub(entries(self)))];
-        if let Some(extent) =
-            self.table.extent(id).filter(|extent| extent.stretches.len() < MAX_STRETCHES)
+        let is_full = self.appended.get(&id).is_some_and(|last| last.is_full);
+        if let Some(extent) = self
+            .table
+            .extent(id)
+            .filter(|extent| !is_full && extent.stretches.len() < MAX_STRETCHES)
         {
             let room = self.geometry().bytes_in(&extent.pages) - extent.used;
             let count = fitting(blocks, self.last_index_bytes(extent), room);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use stagger_model::admission::Rates;
 use stagger_model::allowance::RoomGrant;
 use stagger_model::units::show_size;
-use stagger_model::{BytesPerSecond, DiskId, WallTime};
+use stagger_model::{BytesPerSecond, DiskId, StreamId, WallTime};
 use stagger_proto::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access, Plan};
@@ -132,6 +132,16 @@ impl State {
         if is_lower || demand(terms, measured(report)).is_some_and(fits) {
             terms.room = RoomGrant::AtRate(wanted);
         }
+    }
+
+    /// The recordings that full disks are holding back, each with the reason.
+    pub(super) fn refusal_problems(&self) -> BTreeSet<String> {
+        let reports = self.in_service.keys().filter_map(|&disk| self.reported(disk));
+        let problem = |disk: &v1::Disk| {
+            let stream = self.streams.get(&StreamId(disk.refused_stream))?;
+            Some(format!("\"{}\" is being held back: {}", stream.name, disk.refusal))
+        };
+        reports.filter(|disk| !disk.refusal.is_empty()).filter_map(problem).collect()
     }
 
     /// What it would delete to rebuild on the other disks all that the disks which are `gone` held.

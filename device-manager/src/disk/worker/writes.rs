@@ -174,9 +174,10 @@ impl<D: Device> Worker<D> {
                 let span = first.info.from..last.info.to;
                 let arrival =
                     Arrival { strand, span, bytes, rate, can_wait: route == Route::Surplus };
-                self.store
-                    .admit(&arrival, Instant::now())
-                    .map_err(|why| Status::unavailable(why.to_string()))
+                let Err(why) = self.store.admit(&arrival, Instant::now()) else { return Ok(()) };
+                let refused = Some((moment(), strand.take.stream, why));
+                self.condition.send_modify(|condition| condition.refused = refused);
+                Err(Status::unavailable(why.to_string()))
             }
             RoomGrant::Borrowed => {
                 self.store.add_debt(strand.take.stream, bytes);

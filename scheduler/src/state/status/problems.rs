@@ -61,6 +61,7 @@ impl State {
         problems.extend(self.node_problems());
         problems.extend(self.catalog_problems());
         problems.extend(self.space_problems());
+        problems.extend(self.refusal_problems());
         problems.extend(self.clock.question().filter(|_| self.clock.is_suspect()));
         problems.extend(self.token_problems());
         problems.extend(self.analytics_problems());
