@@ -132,10 +132,9 @@ pub async fn add_hold(Caller(pass): Caller, Path(name): Path<String>, body: Byte
         ..Default::default()
     };
     let added = pass.client.hold(request).await?;
-    answer(
-        StatusCode::CREATED,
-        &json!({"hold": json::hold(&name, &added.hold.unwrap_or_default()), "warnings": added.warnings}),
-    )
+    // A person's hold has one range.
+    let hold = json::hold(&name, &added.hold.unwrap_or_default()).pop();
+    answer(StatusCode::CREATED, &json!({"hold": hold, "warnings": added.warnings}))
 }
 
 pub async fn remove_hold(Caller(pass): Caller, Path(id): Path<String>) -> Reply {
