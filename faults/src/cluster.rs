@@ -71,6 +71,12 @@ pub fn client() -> Client {
     Client::through(link(), String::new())
 }
 
+pub fn client_with(token: Token) -> Client {
+    let links = Links::new(token, Default::default());
+    let link = SchedulerLink::new(&url_of(SCHEDULER), links).expect("it is a URL");
+    Client::through(link, String::new())
+}
+
 pub fn disk_of(root: &Path, machine: &str) -> PathBuf {
     root.join(machine).join("disk")
 }

@@ -16,7 +16,7 @@ use crate::world;
 use crate::{cameras, history, judge};
 
 pub const ROTTEN: &str = "a flipped bit hit the only copy of";
-const STREAMS: [&str; 2] = ["door", "yard"];
+pub const STREAMS: [&str; 2] = ["door", "yard"];
 const DAY_NANOS: i64 = 86_400_000_000_000;
 const TROUBLE: Duration = Duration::from_secs(45);
 
@@ -79,7 +79,8 @@ pub fn run(seed: u64) -> Result<()> {
     let mut run = Run {
         sim: builder.build(),
         random,
-        root: tempfile::tempdir()?,
+        // The rest of the name comes from the seed, and a second try at it would change the run.
+        root: TempDir::with_prefix(format!(".tmp{:08}", std::process::id()))?,
         managers: managers.clone(),
         machines,
         faults: Vec::new(),
@@ -98,6 +99,7 @@ pub fn run(seed: u64) -> Result<()> {
     }
     run.judge(judge::settle(disks))?;
     let baseline = is_full.then(|| run.judge(history::fill(disks))).transpose()?;
+    let guest = is_full.then(|| run.judge(history::add_guest())).transpose()?;
     // Each stream has a second machine, which takes it over if the first is away for long enough.
     for (stream, number) in STREAMS.into_iter().flat_map(|stream| [(stream, 0), (stream, 1)]) {
         let (machine, account, redundancy) =
@@ -120,7 +122,7 @@ pub fn run(seed: u64) -> Result<()> {
             .await
             .map_err(|error| format!("during the faults: {error:#}").into())
     });
-    let crowding = is_full.then(|| run.begin(history::crowd()));
+    let crowding = guest.map(|guest| run.begin(history::crowd(guest)));
     run.make_trouble(is_full)?;
     crowding.map(|verdict| run.await_verdict(&verdict)).transpose()?;
     run.sim.crash("viewer");
