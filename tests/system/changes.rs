@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_presentation_client::Source;
+use stagger_presentation_client::{RecordOptions, Source};
 use tokio_util::sync::CancellationToken;
 
 use crate::support::feed::{self, Camera};
@@ -83,7 +83,10 @@ async fn a_drain_onto_full_disks_keeps_new_footage_whatever_was_dated_ahead() {
     let client = site.client();
     feed::store(&client, Source::Clip("an hour".into()), 0..36_000, 20).await;
     for clip in 0..3 {
-        feed::store(&client, Source::Clip(format!("clip-{clip}")), 0..1000, 40_000).await;
+        let mut options = RecordOptions::default();
+        options.may_delete = true;
+        feed::store_with(&client, Source::Clip(format!("clip-{clip}")), options, 0..1000, 40_000)
+            .await;
     }
     let camera = Camera::start(&client, "door", "none").await;
     camera.records(25);

@@ -1,9 +1,9 @@
 //! What is deleted, and what never is.
 
 use rustix::process::Signal;
-use stagger_presentation_client::{RecordOptions, Source};
+use stagger_presentation_client::{BytesPerSecond, RecordOptions, Source};
 
-use crate::support::feed::{self, Camera, numbers, store_dated, unbroken};
+use crate::support::feed::{self, Camera, at_rate, numbers, store_dated, unbroken};
 use crate::support::media::H264;
 use crate::support::{Site, wait_until};
 
@@ -18,8 +18,9 @@ async fn a_hold_outlasts_a_disk_that_fills_with_the_scheduler_down_and_ctrl_c_st
     let client = site.client();
     store_dated(&client, "old", 3600, "none", 0..1500, 10_000).await;
     site.run("hold add old --from +60s --to +70s --reason case-7");
-    let mut recorder =
-        client.record(Source::Feed("door".into()), RecordOptions::default()).await.unwrap();
+    // At this rate, all that the feed sends is within what it may displace at once.
+    let options = at_rate(BytesPerSecond(8_000_000));
+    let mut recorder = client.record(Source::Feed("door".into()), options).await.unwrap();
     recorder.send(feed::frame(0, 50_000)).await.unwrap();
     wait_until("a first block", || recorder.progress().borrow().sequence > 0);
     drop(scheduler);
@@ -82,7 +83,10 @@ async fn what_a_full_disk_deletes_its_mirror_deletes_too() {
     store_dated(&client, "filler", 3600, "none", 0..3000, 10_000).await;
     site.run("hold add filler");
     site.run(&format!("disk add {}:64MiB --yes", site.path("b").display()));
-    store_dated(&client, "door", 3600, "mirror", 0..4500, 10_000).await;
+    let mut options = feed::kept_as("mirror");
+    options.start = Some(stagger_proto::now() - std::time::Duration::from_secs(3600));
+    options.may_delete = true;
+    feed::store_with(&client, Source::Clip("door".into()), options, 0..4500, 10_000).await;
     wait_until("the mirror to follow", || site.spans("door").iter().sum::<f64>() < 350.0);
     assert!(has_all(&numbers(&client, "door").await, 3000..4500));
     assert_eq!(feed::read(&client, "filler").await, unbroken(0..3000));
@@ -96,21 +100,23 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
     store_dated(&client, "old", 3600, "none", 0..3300, 10_000).await;
     site.run("hold add old");
     site.wait_for_problem("holds have");
-    let camera = Camera::start(&client, "gate", "none").await;
-    camera.records(2);
-    camera.finish().await;
 
-    let mut recorder =
-        client.record(Source::Feed("door".into()), RecordOptions::default()).await.unwrap();
-    site.run("hold add door --from -1m --to 2200-01-01");
+    let options = at_rate(BytesPerSecond(10_000));
+    let mut recorder = client.record(Source::Feed("door".into()), options).await.unwrap();
+    site.fails("hold add door --from -1m --to 2200-01-01", 3, "not enough disk space: holding");
+    // The hold fits at the feed's rate, but the feed sends fifty times that.
+    site.run("hold add door --from -1m --to +5m");
     let progress = recorder.progress();
     let sending = tokio::spawn(async move {
-        for number in 0..900 {
+        for number in 0..800 {
             recorder.send(feed::frame(number, 50_000)).await.unwrap();
         }
         recorder
     });
-    site.wait_for_problem("held footage fills it");
+    site.wait_for_problem("is being held back");
+    let camera = Camera::start(&client, "gate", "none").await;
+    camera.records(2);
+    camera.finish().await;
     let acknowledged = progress.borrow().sequence;
     // Blocks are sent together, so some after the first that was refused are stored too.
     let stored = numbers(&client, "door").await;
@@ -122,11 +128,12 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
     assert_eq!(feed::read(&client, "old").await, unbroken(0..3300));
 
     site.run(&format!("hold rm {}", site.json("hold ls old")["holds"][0]["id"].as_str().unwrap()));
+    site.run("rm old --yes");
     // A recording that is running waits for room, while one that is ending soon gives up.
     let recorder = sending.await.unwrap();
-    wait_until("the rest to be stored", || progress.borrow().sequence == 900);
+    wait_until("the rest to be stored", || progress.borrow().sequence == 800);
     recorder.finish().await.unwrap();
-    assert_eq!(numbers(&client, "door").await, Vec::from_iter(0..900));
+    assert_eq!(numbers(&client, "door").await, Vec::from_iter(0..800));
 }
 
 #[test]

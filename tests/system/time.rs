@@ -34,6 +34,42 @@ fn set_clock(site: &Site, offset: &str) {
     fs::rename(site.path("clock.new"), site.path("clock")).unwrap();
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_clock_that_jumps_ahead_expires_nothing_until_an_admin_confirms_it() {
+    let site = Site::new();
+    let server = serve_with_false_clock(&site, "+0");
+    let client = site.client();
+    for name in ["door", "held"] {
+        feed::store_dated(&client, name, 86_400, "none", 0..100, 1000).await;
+        site.run(&format!("set {name} --keep 30d"));
+    }
+    site.run("hold add held --expires 35d --reason case-7");
+    let is_whole = || {
+        site.spans("door") == [10.0]
+            && site.run("hold ls").contains("case-7")
+            && site.run("audit").contains("case-7")
+    };
+
+    set_clock(&site, "+800d");
+    site.wait_for_problem("stagger clock confirm");
+    // Expiry goes on meanwhile, by the time that has really passed.
+    feed::store_dated(&client, "brief", 86_400, "none", 0..100, 1000).await;
+    site.run("set brief --keep 1h --yes");
+    wait_until("a pass of expiry", || site.spans("brief").is_empty());
+    assert!(is_whole());
+
+    server.stop();
+    let _server = serve_with_false_clock(&site, "+40d");
+    wait_until("status to ask", || site.run("status").contains("stagger clock confirm"));
+    assert!(is_whole());
+    let preview = site.run("clock confirm --preview");
+    assert!(preview.contains("10 seconds of \"door\" is deleted"), "{preview}");
+    assert!(preview.contains("on \"held\" ends. case-7"), "{preview}");
+    site.run("clock confirm --yes");
+    wait_until("it to expire", || site.spans("door").is_empty() && site.spans("held").is_empty());
+    site.wait_for_health("ok");
+}
+
 #[test]
 fn after_the_clock_steps_either_way_footage_has_the_right_time_and_nothing_is_overwritten() {
     for minutes in [90, -90] {

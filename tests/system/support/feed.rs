@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stagger_model::BytesPerSecond;
 use stagger_presentation_client::{
     Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, Progress, RecordOptions,
     Source, Track,
@@ -66,6 +67,13 @@ pub async fn numbers(client: &Client, stream: &str) -> Vec<u64> {
 pub fn kept_as(redundancy: &str) -> RecordOptions {
     let mut options = RecordOptions::default();
     options.redundancy = Some(redundancy.parse().unwrap());
+    options
+}
+
+/// For one copy of a source that says that it has this `rate`.
+pub fn at_rate(rate: BytesPerSecond) -> RecordOptions {
+    let mut options = kept_as("none");
+    options.rate = Some(rate);
     options
 }
 
