@@ -34,6 +34,9 @@ use stagger_model::StreamName;
 use crate::input::Usage;
 use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export, TlsChange, TokenChange};
 
+/// How long a node that has stopped waits for its tasks to be dropped.
+const NODE_SHUTDOWN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
+
 pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
     match &command {
         Command::Completions { shell } => return reference::completions(*shell),
@@ -69,6 +72,7 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         Err(_) => site::turn_to_service(&mut site),
     }
     let runtime = builder.enable_all().build()?;
+    let is_node = roles.is_ok();
     let outcome = runtime.block_on(async {
         match roles {
             Ok(roles) => node::run(roles, &site).await,
@@ -109,8 +113,14 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
             },
         }
     });
-    // A thread that is blocked on standard input would otherwise be waited for.
-    runtime.shutdown_background();
+    if is_node {
+        // A thread that is stuck in a hung disk keeps the process's files open after it exits. So its
+        // tasks close theirs first, or the next start would find the catalog locked.
+        runtime.shutdown_timeout(NODE_SHUTDOWN_TIMEOUT);
+    } else {
+        // A thread that is blocked on standard input would otherwise be waited for.
+        runtime.shutdown_background();
+    }
     outcome
 }
 
