@@ -8,11 +8,12 @@ use std::time::Duration;
 use serde_json::json;
 use stagger_model::tracking::events::Event;
 use stagger_model::{StreamId, WallTime};
-use stagger_presentation_client::ErrorKind;
+use stagger_presentation_client::{Error, ErrorKind};
 use stagger_proto::manifest::stated;
 use stagger_proto::webhook::Webhook;
 use stagger_proto::{now, v1};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use crate::store::Camera;
 use crate::{Shared, lock};
@@ -25,7 +26,9 @@ const FOR_ARCHIVE: Duration = Duration::from_secs(2 * 86_400);
 const JOINING: Duration = Duration::from_secs(30);
 /// A hold for an event that goes on reaches so far ahead, or it would be placed anew at every picture.
 const AHEAD: Duration = Duration::from_secs(10);
-const RETRY: (Duration, u32) = (Duration::from_secs(5), 60);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
+/// Status tells of an event whose hold was refused for this long, though later ones succeed.
+const REFUSAL_SHOWN: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Actions {
     webhooks: Vec<Webhook>,
@@ -76,6 +79,7 @@ impl Actions {
 pub async fn hold(shared: Arc<Shared>) {
     let Some(mut waiting) = lock(&shared.actions.waiting).take() else { return };
     let mut last = HashMap::<(StreamId, Duration, bool), Range<WallTime>>::new();
+    let mut refusals = HashMap::<StreamId, (Instant, String)>::new();
     while let Some((camera, Event { rule, from, to, .. })) = waiting.recv().await {
         let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
         let (key, mut range) = ((camera.id, life, rule.archive), camera.clip(from..to));
@@ -94,24 +98,22 @@ pub async fn hold(shared: Arc<Shared>) {
             event_seconds: Some(life.as_secs().max(1)),
             ..Default::default()
         };
-        for _ in 0..RETRY.1 {
-            let placed = shared.client.hold(request.clone()).await;
-            shared.set_problem(
-                camera.id,
-                "hold",
-                placed.as_ref().err().map(|error| {
-                    format!("an event of {} at {} is not held: {error}", camera.name, stated(from))
-                }),
-            );
-            match placed {
+        let describe = |error: &Error| {
+            format!("an event of {} at {} is not held: {error}", camera.name, stated(from))
+        };
+        loop {
+            match shared.client.hold(request.clone()).await {
                 Ok(_) => _ = last.insert(key, range.clone()),
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
-                    tokio::time::sleep(RETRY.0).await;
+                    shared.set_problem(camera.id, "hold", Some(describe(&error)));
+                    tokio::time::sleep(RETRY_DELAY).await;
                     continue;
                 }
-                Err(_) => {}
+                Err(error) => _ = refusals.insert(camera.id, (Instant::now(), describe(&error))),
             }
             break;
         }
+        refusals.retain(|_, (at, _)| at.elapsed() < REFUSAL_SHOWN);
+        shared.set_problem(camera.id, "hold", refusals.get(&camera.id).map(|(_, why)| why.clone()));
     }
 }

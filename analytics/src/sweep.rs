@@ -72,7 +72,9 @@ async fn sweep(
         spans.iter().map(|span| span.from..span.to).collect::<Vec<_>>()
     };
     let now = *lock(&shared.retention_time);
-    let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now - UNLISTED);
+    // Footage that a wrong clock has dated ahead says nothing of what has been listed so far.
+    let last = timeline.spans.iter().rfind(|span| span.from <= now);
+    let newest = last.map_or(WallTime::MIN, |span| span.to).max(now - UNLISTED);
     let until_then = WallTime::MIN..newest;
     shared
         .store
