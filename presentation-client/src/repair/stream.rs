@@ -104,13 +104,15 @@ impl Job {
                 .any(|each| each.from == disk && matches!(each.cause, Cause::Lost | Cause::Drained))
         };
         let is_spent = |pair: &&[StoredTake]| {
-            let StoredTake { holdings, archived, .. } = &pair[0];
+            let StoredTake { take, holdings, archived, .. } = &pair[0];
+            // A take that is dated too early comes first, though its recording may only be beginning.
+            let began = self.policy.recorded_at(take.id, take.start);
             let is_known = disks.iter().all(|&disk| holdings.has_answered(disk) || is_gone(disk));
             is_known
                 && !holdings.is_partly_hidden()
                 && holdings.held().next().is_none()
                 && archived.is_empty()
-                && pair[1].take.start + ABANDONED < self.blocks.retention_time()
+                && began.max(pair[1].take.start) + ABANDONED < self.blocks.retention_time()
         };
         takes.windows(2).filter(is_spent).map(|pair| pair[0].take.id.0).collect()
     }
