@@ -24,6 +24,12 @@ impl<D: Device> Store<D> {
         self.sizing().blob_bytes()
     }
 
+    /// The room that the blobs' pages take.
+    pub fn blob_bytes(&self) -> u64 {
+        let areas = self.table.blobs().values().flat_map(|blob| &blob.area);
+        areas.map(|area| area.pages()).sum::<u64>() * self.geometry().page_bytes
+    }
+
     /// The key and the length of each blob, in order of key.
     pub fn blobs(&self) -> impl Iterator<Item = (u64, u64)> {
         self.table.blobs().values().map(|blob| (blob.key, blob.length))

@@ -262,7 +262,8 @@ impl<D: Device> Worker<D> {
         self.condition.send_modify(|condition| {
             condition.unmended_blocks = self.store.count_unmended();
             condition.capacity_bytes = self.store.geometry().capacity();
-            condition.used_bytes = self.store.used_bytes();
+            // The catalog's copies are in the room that is set aside, and are no footage.
+            condition.used_bytes = self.store.used_bytes() - self.store.blob_bytes();
             condition.spare_bytes = self.store.spare_bytes();
             condition.slowdown = self.rounds.usage().slowdown();
             condition.used_time = self.rounds.usage().busy();
