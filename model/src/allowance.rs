@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::{BytesPerSecond, Take};
+use crate::{BytesPerSecond, DiskId, Layout, Take};
 
 /// The longest outage after which catching up counts as live.
 const MAX_SAVED: Duration = Duration::from_secs(24 * 3600);
@@ -16,6 +16,8 @@ const INITIAL_BLOCKS: u32 = 20;
 const MAX_PERIOD: Duration = Duration::from_secs(64);
 /// Blocks are larger than their frames by a header and by padding, which this much a block covers.
 const BLOCK_OVERHEAD: u64 = 4096;
+/// What a message of blocks is charged for its header and padding, so that empty blocks are not free.
+pub const PUT_OVERHEAD: u64 = BLOCK_OVERHEAD / 2;
 /// The measured rate lags behind the real one, so the allowance grows this much faster.
 const HEADROOM: f64 = 1.25;
 
@@ -32,6 +34,21 @@ pub enum RoomGrant {
     AtRate(BytesPerSecond),
     /// That of the oldest footage, as a person has seen the cost and confirmed.
     Confirmed,
+}
+
+impl RoomGrant {
+    /// The grant for blocks that come to `disk` with a `claimed` layout. Their sender chooses that, so it
+    /// must not earn them more than the fullest disk of the `admitted` one gets.
+    pub fn within(self, admitted: &Layout, claimed: &Layout, disk: DiskId) -> Self {
+        let Self::AtRate(rate) = self else { return self };
+        let share = |layout: &Layout, disk| {
+            let redundancy = layout.redundancy();
+            layout.part_on(disk) * redundancy.width() as f64 / f64::from(redundancy.data())
+        };
+        let most = admitted.ring().iter().map(|&disk| share(admitted, disk)).fold(0.0, f64::max);
+        let claimed = share(claimed, disk);
+        if claimed <= most { self } else { Self::AtRate(rate.times(most / claimed)) }
+    }
 }
 
 /// The rate at which a recording may fill one disk.
@@ -127,6 +144,19 @@ mod tests {
         allowance.accrue(entitlement, Duration::from_secs(3600));
         allowance.spend(RATE * 3600 / 4);
         assert_eq!(allowance.debt(), 0);
+    }
+
+    #[test]
+    fn a_narrower_ring_than_was_admitted_earns_no_more() {
+        let admitted = take(8, Redundancy::NONE).layout;
+        let narrow = take(1, Redundancy::NONE).layout;
+        let grant = RoomGrant::AtRate(BytesPerSecond(RATE));
+        assert_eq!(grant.within(&admitted, &admitted, DiskId(0)), grant);
+        assert_eq!(grant.within(&narrow, &admitted, DiskId(0)), grant);
+        assert_eq!(
+            grant.within(&admitted, &narrow, DiskId(0)),
+            RoomGrant::AtRate(BytesPerSecond(RATE / 8))
+        );
     }
 
     #[test]

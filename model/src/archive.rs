@@ -166,7 +166,7 @@ impl Subject<'_> {
     /// Whether the object with these blocks may be deleted, by the stream's `policy`.
     pub fn can_delete(&self, policy: &Policy, object: &Blocks) -> bool {
         let span = self.take.time_of(object.start)..self.take.time_of(object.end).shifted(-1);
-        let footage = Footage { policy, take: self.take.id, span, staged_use: None };
+        let footage = Footage { policy, take: self.take.id, span, staged_use: None, stored: None };
         // The blocks of a hold reach a little further than its times.
         decide(&footage, Occasion::ArchiveExpiry, self.now).is_some()
             && without(std::slice::from_ref(object), &self.lapsed()).is_empty()

@@ -190,6 +190,22 @@ pub struct Footage<'a> {
     pub span: Range<WallTime>,
     /// For a copy that is staged from the archive: when it was last read.
     pub staged_use: Option<WallTime>,
+    /// When it was last added to, by the retention clock, if that is known.
+    pub stored: Option<WallTime>,
+}
+
+impl Footage<'_> {
+    /// How well it is protected. A date that is yet to come is no evidence, or it would keep the
+    /// footage within its minimum for as long as its source liked.
+    pub fn standing(&self, now: WallTime) -> Standing {
+        let is_ahead = now < self.policy.recorded_at(self.take, self.span.end);
+        let is_past_minimum = |(stored, minimum): (WallTime, Duration)| stored <= now - minimum;
+        let has_outlived = self.stored.zip(self.policy.minimum).is_some_and(is_past_minimum);
+        match self.policy.standing(self.take, &self.span, now) {
+            Standing::Promised if is_ahead && has_outlived => Standing::Ordinary,
+            standing => standing,
+        }
+    }
 }
 
 /// What the scheduler knows of a stream, and no single disk can.
@@ -244,8 +260,8 @@ pub enum Occasion<'a> {
 
 /// Whether `footage` may be deleted on this `occasion`, while the retention clock shows `now`.
 pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<Deletion> {
-    let Footage { policy, take, span, staged_use } = footage;
-    let standing = policy.standing(*take, span, now);
+    let Footage { policy, take, span, staged_use, .. } = footage;
+    let standing = footage.standing(now);
     let recorded = policy.recorded_at(*take, span.end);
     let is_older_than =
         |limit: Option<Duration>| limit.is_some_and(|limit| recorded <= now - limit);
@@ -307,8 +323,13 @@ mod tests {
 
     fn reason(retention: &Retention, from: u64, to: u64, occasion: Occasion) -> Option<Reason> {
         let policy = Policy::new(retention);
-        let footage =
-            Footage { policy: &policy, take: TAKE, span: at(from)..at(to), staged_use: None };
+        let footage = Footage {
+            policy: &policy,
+            take: TAKE,
+            span: at(from)..at(to),
+            staged_use: None,
+            stored: None,
+        };
         decide(&footage, occasion, at(NOW)).map(Deletion::reason)
     }
 
@@ -389,6 +410,20 @@ mod tests {
     }
 
     #[test]
+    fn footage_that_is_dated_ahead_is_within_its_minimum_only_from_when_it_was_stored() {
+        let policy = Policy::new(&Retention { minimum_seconds: Some(100), ..Default::default() });
+        let standing = |date: u64, stored: u64| {
+            let span = at(date - 8)..at(date);
+            let stored = Some(at(stored));
+            Footage { policy: &policy, take: TAKE, span, staged_use: None, stored }
+                .standing(at(NOW))
+        };
+        assert_eq!(standing(NOW * 9, NOW - 99), Standing::Promised);
+        assert_eq!(standing(NOW * 9, NOW - 100), Standing::Ordinary);
+        assert_eq!(standing(NOW - 99, NOW - 100), Standing::Promised);
+    }
+
+    #[test]
     fn a_staged_copy_gives_way_to_anything_and_is_no_loss() {
         let policy = Policy::new(&Retention { holds: vec![hold(50, 60)], ..keeping(1) });
         let staged = |used, occasion: Occasion| {
@@ -397,6 +432,7 @@ mod tests {
                 take: TAKE,
                 span: at(50)..at(60),
                 staged_use: Some(at(used)),
+                stored: None,
             };
             decide(&footage, occasion, at(NOW)).map(Deletion::reason)
         };

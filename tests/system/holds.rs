@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use stagger_presentation_client::Source;
-use stagger_proto::{now, v1};
+use stagger_presentation_client::{BytesPerSecond, Source};
+use stagger_proto::{ask, now, v1};
 use tokio::task::JoinSet;
 
 use crate::support::feed::{self, numbers, store_dated};
@@ -76,4 +76,41 @@ async fn a_hold_that_keeps_less_than_was_meant_fails_or_says_so() {
     drop(second);
     wait_until("a disk to be away", || site.json("status")["health"] != "ok");
     site.fails("hold add old --from -2d --to -1d", 1, "no footage in that range");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_guarantee_is_had_without_admission() {
+    let site = Site::new();
+    let _server = site.node("serve", 7400, "--disk a:64MiB");
+    let client = site.client();
+    let limited = site.token("guest --role operator --stream clip");
+    let mut options = feed::at_rate(BytesPerSecond(100_000));
+    options.start = Some(now() - Duration::from_secs(3600));
+    feed::store_with(&client, Source::Clip("clip".into()), options, 0..600, 10_000).await;
+    wait_until("its size", || site.json("ls clip")["stored_bytes"].as_u64() > Some(6_000_000));
+    site.fails(&format!("hold add clip --token {limited}"), 3, "limited to streams");
+
+    // A running feed asks again, now with a minimum.
+    let scheduler = site.scheduler();
+    let start = |minimum_seconds| v1::StartRecordingRequest {
+        stream: Some(v1::start_recording_request::Stream::Feed("door".into())),
+        settings: Some(v1::StreamSettings { minimum_seconds, ..Default::default() }),
+        session: 7,
+        ..Default::default()
+    };
+    ask!(scheduler, start_recording, start(None)).await.unwrap();
+    let refusal = ask!(scheduler, start_recording, start(Some(86_400))).await.unwrap_err();
+    assert!(refusal.message().contains("not enough disk space"), "{refusal}");
+
+    // A short hold reaches back to a key frame that it says is long before.
+    let ahead = now() + Duration::from_secs(86_400);
+    let request = v1::AddHoldRequest {
+        name: "door".into(),
+        from: ahead.0,
+        to: (ahead + Duration::from_secs(1)).0,
+        key_frame: Some(now().0),
+        ..Default::default()
+    };
+    let refusal = ask!(scheduler, add_hold, request).await.unwrap_err();
+    assert!(refusal.message().contains("not enough disk space"), "{refusal}");
 }

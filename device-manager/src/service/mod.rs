@@ -162,6 +162,10 @@ impl DeviceManager for Service {
             RoomGrant::Free if terms.access == Access::Record => RoomGrant::AtRate(terms.rate),
             room => room,
         };
+        let room = match &terms.layout {
+            Some(admitted) => room.within(admitted, &take.layout, DiskId(request.disk)),
+            None => room,
+        };
         disk.ask(|reply| Command::Put { strand, fragments, route, room, reply }).await?;
         Ok(Response::new(v1::PutReply {}))
     }

@@ -179,7 +179,7 @@ impl<D: Device> Store<D> {
     fn count_unprotected(&self) -> u64 {
         let is_protected = |id| {
             self.footage(id).is_some_and(|footage| {
-                let standing = footage.policy.standing(footage.take, &footage.span, self.known.now);
+                let standing = footage.standing(self.known.now);
                 footage.staged_use.is_none() && standing != Standing::Ordinary
             })
         };

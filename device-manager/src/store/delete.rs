@@ -29,6 +29,7 @@ impl<D: Device> Store<D> {
             take: strand.take.id,
             span: extent.span(),
             staged_use: strand.is_staged().then(|| WallTime(self.last_use(id, extent) as i64)),
+            stored: Some(WallTime(extent.written as i64)),
         })
     }
 

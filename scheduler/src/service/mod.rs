@@ -201,7 +201,7 @@ impl Scheduler for Service {
         let action = if request.event_seconds.is_some() { Action::Flagged } else { Action::Held };
         let deed = on(&bearer, action, &name, Some((request.from, request.to)), &request.reason)?;
         let hold = self
-            .audited(deed, async move { state.add_hold(&name, request).await })
+            .audited(deed, async move { state.add_hold(&name, request, &bearer.holder).await })
             .await?
             .into_inner();
         let told = self.when(|state| state.untold_disks().next().is_none());

@@ -118,7 +118,12 @@ impl State {
         self.refusals.remove(&id);
         self.orphaned.remove(&id);
         // It was admitted before, and viewers must not keep it from going on.
-        let goes_on = self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
+        let asks_no_more = self.streams.get(&id).is_some_and(|known| {
+            stream.retention.minimum_seconds <= known.retention.minimum_seconds
+                && stream.redundancy == known.redundancy
+        });
+        let goes_on = asks_no_more
+            && self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
         let entry = if is_camera || goes_on { Entry::ByRight } else { entry };
         let terms = self
             .grant_recording(stream, access, room, bearer.holder.id, entry)

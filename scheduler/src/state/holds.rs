@@ -26,6 +26,7 @@ impl State {
         &mut self,
         name: &StreamName,
         request: v1::AddHoldRequest,
+        holder: &Holder,
     ) -> Result<Hold, Status> {
         let mut stream = self.stream(name)?.clone();
         let from = WallTime(request.from);
@@ -65,7 +66,11 @@ impl State {
             archives: request.archives,
             parts: Vec::new(),
         };
-        self.check_hold(&stream, from..to, life.is_some())?;
+        let range = key_frame.min(from)..to;
+        if !holder.streams.is_empty() {
+            self.check_limited_hold(&stream, &range)?;
+        }
+        self.check_hold(&stream, range, life.is_some())?;
         let hold = if life.is_some() {
             add_event(&mut stream.retention.holds, hold)
         } else {

@@ -142,6 +142,36 @@ impl State {
         )))
     }
 
+    /// A clip has no admitted rate, so a token that is limited to streams may hold only a little of clips.
+    pub(super) fn check_limited_hold(
+        &self,
+        stream: &Stream,
+        range: &Range<WallTime>,
+    ) -> Result<(), Status> {
+        let is_clip = |stream: &&Stream| matches!(self.head_of(stream).source, Source::Clip { .. });
+        if !is_clip(&stream) {
+            return Ok(());
+        }
+        if self.recording(stream).is_some() {
+            return Err(Status::failed_precondition(format!(
+                "\"{}\" is still being imported; hold it once that has ended",
+                stream.name
+            )));
+        }
+        let held: u64 =
+            self.streams.values().filter(is_clip).map(|clip| self.held_bytes(clip)).sum();
+        let needed = self.cost_of_hold(stream, range);
+        let free = (self.usable_bytes() / SMALL_HOLDS).saturating_sub(held);
+        if needed <= free {
+            return Ok(());
+        }
+        Err(Status::resource_exhausted(format!(
+            "not enough disk space: this hold takes {}, and tokens that are limited to streams may hold {} more of imported clips; ask an admin to place it",
+            show_size(needed),
+            show_size(free)
+        )))
+    }
+
     /// Refuses a change of rate or redundancy that makes the stream's holds need more than there is.
     fn check_coming_holds(&self, stream: &Stream) -> Result<(), Status> {
         let Some(before) = self.streams.get(&stream.id) else { return Ok(()) };

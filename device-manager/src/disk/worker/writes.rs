@@ -5,7 +5,7 @@ mod queue;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::allowance::RoomGrant;
+use stagger_model::allowance::{PUT_OVERHEAD, RoomGrant};
 use stagger_model::deletion::Claimant;
 use stagger_model::pacing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
@@ -168,7 +168,8 @@ impl<D: Device> Worker<D> {
         room: RoomGrant,
     ) -> Result<(), Status> {
         let Some((first, last)) = fragments.first().zip(fragments.last()) else { return Ok(()) };
-        let bytes = size(fragments);
+        let summaries: usize = fragments.iter().map(|fragment| fragment.info.summary.len()).sum();
+        let bytes = size(fragments) + summaries as u64 + PUT_OVERHEAD;
         match room {
             RoomGrant::AtRate(rate) => {
                 let span = first.info.from..last.info.to;
