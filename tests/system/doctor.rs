@@ -79,10 +79,10 @@ async fn nodes_give_their_versions_and_refuse_a_peer_that_they_would_misundersta
         v1::Node::default().encode_to_vec(),
     );
     for (spoken, refusal) in [
-        ("1-1", None),
+        ("2-2", None),
         ("1-7", None),
         ("7-9", Some("upgrade that node")),
-        ("0-0", Some("upgrade the caller")),
+        ("1-1", Some("upgrade the caller")),
     ] {
         let headers = [("authorization", &*bearer), ("stagger-protocol", spoken)];
         let why = grpc::call(&links, &site.url(), "/stagger.v1.Scheduler/Join", &headers, &node)

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use stagger_presentation_client::{GapReason, Source};
+use stagger_presentation_client::{GapReason, RecordOptions, Source};
 
 use crate::support::{Site, feed};
 
@@ -11,7 +11,9 @@ async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated(
     let site = Site::new();
     let server = site.node("serve", 7400, "--disk a:64MiB");
     for clip in ["old", "new"] {
-        feed::store(&site.client(), Source::Clip(clip.into()), 0..1000, 40_000).await;
+        let mut options = RecordOptions::default();
+        options.may_delete = true;
+        feed::store_with(&site.client(), Source::Clip(clip.into()), options, 0..1000, 40_000).await;
     }
     let before = feed::read(&site.client(), "old").await;
     assert!(before[0] == Err(GapReason::Missing) && before[1..].iter().all(Result::is_ok));

@@ -13,11 +13,22 @@ fn gstreamer(site: &Site, source: &str, most: i32) -> usize {
     let sink = format!(
         "video/x-raw ! videoconvert ! video/x-raw,format=GRAY8 ! identity eos-after={most} ! filesink location=seen.raw"
     );
-    let mut player = Process::start(
-        site.program("/usr/bin/gst-launch-1.0", &format!("{source} ! {sink}")),
-        None,
-    );
-    assert!(player.wait().success(), "{source}");
+    for tries_left in (0..3).rev() {
+        let command = site.program("/usr/bin/gst-launch-1.0", &format!("{source} ! {sink}"));
+        let mut player = Process::start(command, None);
+        if player.wait().success() {
+            break;
+        }
+        // On a busy machine, GStreamer's shutdown can cut off its own PAUSE. Only that is tried again.
+        let log = player.log();
+        let has_cut_itself_off =
+            log.split_once("Setting pipeline to NULL").is_some_and(|(before, after)| {
+                !before.contains("ERROR")
+                    && after.contains("gst_rtspsrc_pause")
+                    && after.contains("Could not send")
+            });
+        assert!(has_cut_itself_off && tries_left > 0, "{source}");
+    }
     site.path("seen.raw").metadata().unwrap().len() as usize / (160 * 96)
 }
 
