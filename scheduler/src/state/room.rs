@@ -171,12 +171,14 @@ impl State {
             lacking = lacking.min(self.repair_progress().map_or(0, |repair| repair.left_bytes));
         }
         let free: u64 = reports().map(|disk| disk.spare_bytes).sum();
-        (lacking > free).then(|| {
+        // Room on one disk is of no use to a repair that belongs on another.
+        let is_away = gone.iter().any(|disk| !self.in_service.contains_key(disk));
+        let stuck = if is_away { self.bytes_without_room() } else { 0 };
+        let shortfall = lacking.saturating_sub(free).max(stuck);
+        (shortfall > 0).then(|| {
             format!(
-                "Restoring redundancy takes about {}, and the other disks have {} free, so about {} of the oldest footage is deleted. `stagger disk replace` deletes none.",
-                show_size(lacking),
-                show_size(free),
-                show_size(lacking - free)
+                "The other disks lack the room to restore redundancy, so about {} of the oldest footage is deleted. `stagger disk replace` deletes none.",
+                show_size(shortfall)
             )
         })
     }
