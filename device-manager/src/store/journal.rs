@@ -135,6 +135,21 @@ impl<D: Device> Store<D> {
         Ok(self.device.flush().await?)
     }
 
+    /// As [`Self::journal`], for a source that is faster than real time. Its last run is written as soon
+    /// as it pauses, so that what it displaces goes then, and not a whole cycle later.
+    pub async fn journal_surplus(
+        &mut self,
+        batch: &[(Arc<Strand>, Fragment)],
+        now: Instant,
+    ) -> Result<(), Error> {
+        self.journal(batch, now).await?;
+        for (strand, fragment) in batch {
+            let run = strand.take.layout.run_of(fragment.info.number);
+            self.pending.expect_next_soon((strand.id, run.start), now);
+        }
+        Ok(())
+    }
+
     /// The most that one call of [`Self::journal`] should be given.
     pub fn journal_batch_bytes(&self) -> u64 {
         (self.geometry().capacity() / 16).min(MOST_PENDING_BYTES / 16)

@@ -157,6 +157,13 @@ impl Pending {
         runs.for_each(|run| run.due = run.due.min(now));
     }
 
+    /// Has an incomplete run wait only a moment for its next block, which a fast source sends at once.
+    pub fn expect_next_soon(&mut self, id: RunId, now: Instant) {
+        if let Some(run) = self.runs.get_mut(&id).filter(|run| now < run.due) {
+            run.due = now + GRACE;
+        }
+    }
+
     pub fn hurry(&mut self, now: Instant) {
         self.runs.values_mut().for_each(|run| run.due = run.due.min(now));
     }

@@ -353,8 +353,10 @@ impl<D: Device> Worker<D> {
     pub(super) async fn journal_surplus(&mut self, bytes: u64) -> Result<(), Error> {
         let puts = self.writes.surplus.take_batch(bytes.min(self.store.journal_batch_bytes()));
         self.writes.import_at = moment();
-        self.store.journal(&batch_of(&puts), Instant::now()).await?;
-        puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
+        self.store.journal_surplus(&batch_of(&puts), Instant::now()).await?;
+        for put in puts {
+            let _ = put.reply.send(Ok(()));
+        }
         Ok(())
     }
 
