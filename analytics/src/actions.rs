@@ -13,12 +13,12 @@ use stagger_proto::manifest::stated;
 use stagger_proto::webhook::Webhook;
 use stagger_proto::{now, v1};
 use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use crate::store::Camera;
 use crate::{Shared, lock};
 
-/// When so many holds wait, the analysis does.
+/// When so many holds of one camera wait, its analysis does.
 const QUEUE: usize = 4096;
 /// How long footage is held for the archive to copy it, unless its rule says.
 const FOR_ARCHIVE: Duration = Duration::from_secs(2 * 86_400);
@@ -32,14 +32,13 @@ const REFUSAL_SHOWN: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Actions {
     webhooks: Vec<Webhook>,
-    holds: mpsc::Sender<(Camera, Event)>,
-    waiting: Mutex<Option<mpsc::Receiver<(Camera, Event)>>>,
+    /// Each camera has its own queue, so that one whose disks are away delays no other's holds.
+    holds: Mutex<HashMap<StreamId, mpsc::Sender<(Camera, Event)>>>,
 }
 
 impl Actions {
     pub fn new(webhooks: Vec<Webhook>) -> Self {
-        let (holds, waiting) = mpsc::channel(QUEUE);
-        Self { webhooks, holds, waiting: Mutex::new(Some(waiting)) }
+        Self { webhooks, holds: Mutex::default() }
     }
 
     pub fn has_webhook(&self) -> bool {
@@ -50,7 +49,7 @@ impl Actions {
         self.webhooks.iter().filter_map(Webhook::problem)
     }
 
-    pub async fn act(&self, camera: Camera, event: Event, is_new: bool) {
+    pub async fn act(&self, shared: &Arc<Shared>, camera: Camera, event: Event, is_new: bool) {
         let Event { id, rule, from, to, track, label, detail } = &event;
         if is_new && rule.webhook {
             let (clip, kind, text) =
@@ -70,19 +69,39 @@ impl Actions {
             self.webhooks.iter().for_each(|webhook| webhook.send(&message));
         }
         if rule.hold.is_some() || rule.archive {
-            drop(self.holds.send((camera, event)).await);
+            let _ = self.queue_of(camera.id, shared).send((camera, event)).await;
         }
+    }
+
+    fn queue_of(&self, stream: StreamId, shared: &Arc<Shared>) -> mpsc::Sender<(Camera, Event)> {
+        let start = || {
+            let (queue, waiting) = mpsc::channel(QUEUE);
+            shared.runtime.spawn(hold(shared.clone(), stream, waiting));
+            queue
+        };
+        lock(&self.holds).entry(stream).or_insert_with(start).clone()
     }
 }
 
-/// Places the holds that events ask for, in order.
-pub async fn hold(shared: Arc<Shared>) {
-    let Some(mut waiting) = lock(&shared.actions.waiting).take() else { return };
-    let mut last = HashMap::<(StreamId, Duration, bool), Range<WallTime>>::new();
-    let mut refusals = HashMap::<StreamId, (Instant, String)>::new();
-    while let Some((camera, Event { rule, from, to, .. })) = waiting.recv().await {
+/// Places the holds that the events of one `stream` ask for, in order.
+async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver<(Camera, Event)>) {
+    let mut last = HashMap::<(Duration, bool), Range<WallTime>>::new();
+    let mut refusal = None::<(Instant, String)>;
+    loop {
+        refusal.take_if(|(shown_until, _)| *shown_until <= Instant::now());
+        shared.set_problem(stream, "hold", refusal.as_ref().map(|(_, why)| why.clone()));
+        let next = match &refusal {
+            Some((shown_until, _)) => timeout_at(*shown_until, waiting.recv()).await,
+            None => Ok(waiting.recv().await),
+        };
+        let (camera, Event { rule, from, to, .. }) = match next {
+            Ok(Some(next)) => next,
+            Ok(None) => return,
+            Err(_) => continue,
+        };
         let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
-        let (key, mut range) = ((camera.id, life, rule.archive), camera.clip(from..to));
+        let key = (life, rule.archive);
+        let mut range = camera.clip(from..to);
         match last.get(&key).filter(|last| (last.start..last.end + JOINING).contains(&range.start))
         {
             Some(last) if range.end <= last.end => continue,
@@ -109,11 +128,9 @@ pub async fn hold(shared: Arc<Shared>) {
                     tokio::time::sleep(RETRY_DELAY).await;
                     continue;
                 }
-                Err(error) => _ = refusals.insert(camera.id, (Instant::now(), describe(&error))),
+                Err(error) => refusal = Some((Instant::now() + REFUSAL_SHOWN, describe(&error))),
             }
             break;
         }
-        refusals.retain(|_, (at, _)| at.elapsed() < REFUSAL_SHOWN);
-        shared.set_problem(camera.id, "hold", refusals.get(&camera.id).map(|(_, why)| why.clone()));
     }
 }

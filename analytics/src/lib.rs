@@ -140,7 +140,6 @@ impl Analytics {
         heartbeat.beat().await;
         shared.runtime.spawn(live::run(self.live.clone()));
         shared.runtime.spawn(sweep::run(shared.clone()));
-        shared.runtime.spawn(actions::hold(shared.clone()));
         AbortOnDropHandle::new(tokio::spawn(heartbeat.run()))
     }
 

@@ -125,7 +125,7 @@ impl Session {
             (state.analysing, state.analysed) = Default::default();
         }
         for (camera, event, is_new) in deeds {
-            self.shared.actions.act(camera, event, is_new).await;
+            self.shared.actions.act(&self.shared, camera, event, is_new).await;
         }
         written.map(|()| tally)
     }
