@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use crate::coverage::{Held, Holdings, Stretch};
 use crate::deletion::{Policy, Standing};
+use crate::spreading::is_more_crowded_than;
 use crate::substitution::{Cause, Home, Substitution, homes};
 use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
 
@@ -141,27 +142,36 @@ pub enum Departure {
     Now,
     /// Its homes are fetching it.
     Later,
-    /// It has copies that its homes will not get, so it stays until it is the oldest footage on its disk.
+    /// It has copies that its homes will not get, or is safer where it is. So it stays until the homes
+    /// change, or it is the oldest footage on its disk.
     Never,
 }
 
-/// A copy is dropped only when the rest are there: a home that is too full to want it is no reason,
-/// unless a person has agreed to that by draining the disk.
-pub fn departure<'a>(
+/// A copy is dropped only when the rest are there, and as far apart. A home that is too full to want
+/// it is no reason, unless a person has agreed to that by draining the disk.
+pub fn departure<'a, D: PartialEq>(
     holdings: &Holdings,
     leaving: &Held,
     substitutions: &[Substitution],
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
+    domain_of: impl Fn(DiskId) -> Option<D>,
 ) -> Departure {
     let is_given_up = has_cause(substitutions, leaving.disk, is_commanded);
     // A disk that was away and answers again is about to be given its footage back.
     let has_returned =
         !is_given_up && has_cause(substitutions, leaving.disk, |cause| cause == Cause::Away);
+    let is_as_far_apart = || {
+        let mut homes = holdings.homes.iter();
+        !homes.any(|home| {
+            home.strand.place() == leaving.strand.place()
+                && is_more_crowded_than(home, leaving.disk, &holdings.homes, &domain_of)
+        })
+    };
+    let is_whole_elsewhere =
+        || has_arrived(holdings, leaving, |disk| Unwanted { horizon: None, ..unwanted(disk) });
     if has_returned || !has_arrived(holdings, leaving, &unwanted) {
         Departure::Later
-    } else if is_given_up
-        || has_arrived(holdings, leaving, |disk| Unwanted { horizon: None, ..unwanted(disk) })
-    {
+    } else if is_given_up || is_whole_elsewhere() && is_as_far_apart() {
         Departure::Now
     } else {
         Departure::Never

@@ -23,6 +23,10 @@ fn candidate(disk: u64) -> Candidate<'static> {
     Candidate { disk: DiskId(disk), domain: MACHINES[disk as usize % 6], weight: 1.0, load: 0.0 }
 }
 
+fn machine(disk: DiskId) -> Option<u64> {
+    Some(disk.0 % 6)
+}
+
 struct Site {
     take: Arc<Take>,
     /// Those that answer, and those of them that may take footage.
@@ -342,7 +346,19 @@ fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk(
         let horizon = Some(Horizon { take: WallTime::MAX, until: WallTime::MAX });
         let too_full = |_| Unwanted { horizon, ..Default::default() };
         let held = leaving(&holdings, DiskId(0)).next().unwrap();
-        assert_eq!(departure(&holdings, held, &site.substitutions, too_full), expected);
+        assert_eq!(departure(&holdings, held, &site.substitutions, too_full, machine), expected);
+    }
+}
+
+#[test]
+fn a_stand_in_on_another_machine_stays_while_the_homes_are_on_one() {
+    for (ring, expected) in [([0, 6], Departure::Never), ([0, 2], Departure::Now)] {
+        let mut site = Site::on(1, &ring.map(candidate), Redundancy::MIRROR);
+        let (&(_, id), copy) = site.stored.iter().find(|(key, _)| key.0 == DiskId(0)).unwrap();
+        site.stored.insert((DiskId(1), id), copy.clone());
+        let holdings = site.holdings();
+        let held = leaving(&holdings, DiskId(1)).next().unwrap();
+        assert_eq!(departure(&holdings, held, &[], |_| Unwanted::default(), machine), expected);
     }
 }
 

@@ -1,5 +1,6 @@
 //! A stream as whole blocks, read and written as background work: for repairs and the archive.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,7 +9,8 @@ use stagger_model::coverage::Stretch;
 use stagger_model::pacing::Timetable;
 use stagger_model::retention::Rules;
 use stagger_model::substitution::Home;
-use stagger_model::{BlockInfo, BlockNumber, Strand, StreamId, Take, TakeId, WallTime};
+use stagger_model::survival::Location;
+use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StreamId, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
 use stagger_proto::{ask, v1};
 use tokio::sync::watch;
@@ -34,6 +36,8 @@ pub struct Blocks {
     confirmed_ticket: Bytes,
     /// Every repair is confirmed, and not only those for disks that were forgotten or drained.
     pub(crate) is_repair_confirmed: bool,
+    /// Where each of the stream's disks is, for those that are in service.
+    pub(crate) locations: HashMap<DiskId, Location>,
 }
 
 /// Where a take's blocks are.
@@ -53,10 +57,11 @@ impl Client {
     /// Nothing is known of the disks until [`Blocks::surveyed`].
     #[doc(hidden)]
     pub async fn blocks(&self, stream: StreamId) -> Result<Blocks, Error> {
-        let located =
+        let mut located =
             ask!(self.scheduler, start_repair, v1::StartRepairRequest { stream: stream.0 }).await?;
         let confirmed_ticket = located.confirmed_ticket.clone();
         let is_repair_confirmed = located.is_repair_confirmed;
+        let locations = located.locations.drain(..).map(Into::into).collect();
         let footage = Footage { sees_staged: false, ..self.footage(located)? };
         let (ticket, stream_name) = (footage.ticket.clone(), footage.stream.name.clone());
         let held =
@@ -70,7 +75,7 @@ impl Client {
             origin,
             export_hedge: Default::default(),
         };
-        Ok(Blocks { footage, carrier, confirmed_ticket, is_repair_confirmed })
+        Ok(Blocks { footage, carrier, confirmed_ticket, is_repair_confirmed, locations })
     }
 }
 

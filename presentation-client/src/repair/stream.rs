@@ -206,7 +206,8 @@ impl Job {
 
     fn departure(&self, take: usize, held: &Held) -> Departure {
         let Footage { takes, substitutions, .. } = &self.blocks.footage;
-        departure(&takes[take].holdings, held, substitutions, |disk| self.unwanted(disk))
+        let domain_of = |disk| self.blocks.locations.get(&disk).map(|location| &location.domain);
+        departure(&takes[take].holdings, held, substitutions, |disk| self.unwanted(disk), domain_of)
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {

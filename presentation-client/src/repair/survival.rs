@@ -8,8 +8,8 @@ use std::collections::HashMap;
 
 use stagger_model::spreading::is_crowded;
 use stagger_model::survival::{Assessment, Location, Survives};
-use stagger_model::{BlockNumber, DiskId, Redundancy, WallTime};
-use stagger_proto::{ask, v1};
+use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
+use stagger_proto::v1;
 
 use super::progress::Tally;
 use super::stream::Job;
@@ -67,16 +67,11 @@ impl Findings {
         }
         let lacks_copies = tally.values().any(|found| found.is_exposed);
 
-        let request = v1::StartRepairRequest { stream };
-        let mut located =
-            match ask!(client.scheduler, start_repair, request).await.map_err(Error::from) {
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-                located => located?,
-            };
-        let locations = std::mem::take(&mut located.locations);
-        let locations = locations.into_iter().map(Into::into).collect();
-        let footage = Footage { sees_staged: false, ..client.footage(located)? }.surveyed().await;
-        let mut finding = judge(&footage, &locations, lacks_copies);
+        let blocks = match client.blocks(StreamId(stream)).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            blocks => blocks?.surveyed().await,
+        };
+        let mut finding = judge(&blocks.footage, &blocks.locations, lacks_copies);
         finding.is_settled &= !is_needy;
         self.streams.insert(stream, finding);
         Ok(())
