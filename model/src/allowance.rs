@@ -41,6 +41,9 @@ impl RoomGrant {
     /// must not earn them more than the fullest disk of the `admitted` one gets.
     pub fn within(self, admitted: &Layout, claimed: &Layout, disk: DiskId) -> Self {
         let Self::AtRate(rate) = self else { return self };
+        if admitted.ring() == claimed.ring() && admitted.redundancy() == claimed.redundancy() {
+            return self;
+        }
         let share = |layout: &Layout, disk| {
             let redundancy = layout.redundancy();
             layout.part_on(disk) * redundancy.width() as f64 / f64::from(redundancy.data())

@@ -52,7 +52,7 @@ impl Sizing {
     }
 
     /// The most that copies of the catalog may take. It is part of what is set aside.
-    pub fn blob_bytes(self) -> u64 {
+    pub fn blob_limit(self) -> u64 {
         (self.0 / 128).min(2 * GIB)
     }
 

@@ -21,7 +21,7 @@ impl<D: Device> Store<D> {
     /// disk's size, and those may come to twice this; so a few hundred blobs fit a large disk, and
     /// about a dozen the smallest.
     pub fn blob_limit(&self) -> u64 {
-        self.sizing().blob_bytes()
+        self.sizing().blob_limit()
     }
 
     /// The room that the blobs' pages take.

@@ -83,8 +83,8 @@ impl Table {
             Change::ExtentDropped(id) => self.drop_extent(ExtentId(id)).ok_or(CONTRADICTION)?,
             // Its entries must be read first: see `load_page`.
             Change::TablePage(_) => return Err(CONTRADICTION),
-            Change::Blob(blob) if blob.area.is_some() => drop(self.blobs.insert(blob.key, blob)),
-            Change::Blob(blob) => drop(self.blobs.remove(&blob.key)),
+            Change::Blob(blob) if blob.area.is_some() => _ = self.blobs.insert(blob.key, blob),
+            Change::Blob(blob) => _ = self.blobs.remove(&blob.key),
             Change::Deleted(stored) => {
                 let total = stored.total().ok_or(Error::Newer)?;
                 self.totals.insert((StreamId(stored.stream), total.reason), total);
@@ -104,7 +104,7 @@ impl Table {
                     Horizon { take: WallTime(take), until: WallTime(until) },
                 );
             }
-            Change::HorizonDropped(stream) => drop(self.horizons.remove(&StreamId(stream))),
+            Change::HorizonDropped(stream) => _ = self.horizons.remove(&StreamId(stream)),
             Change::Note(Note { stream, json }) => {
                 self.notes_weight -= self.notes.remove(&stream).map_or(0, |old| note_weight(&old));
                 if !json.is_empty() {
@@ -112,8 +112,8 @@ impl Table {
                     self.notes.insert(stream, json);
                 }
             }
-            Change::Segment(segment) => drop(self.segments.insert(segment.number, segment)),
-            Change::SegmentDropped(number) => drop(self.segments.remove(&number)),
+            Change::Segment(segment) => _ = self.segments.insert(segment.number, segment),
+            Change::SegmentDropped(number) => _ = self.segments.remove(&number),
         }
         Ok(())
     }
