@@ -302,6 +302,7 @@ fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
             oversize: WallTime(wire.oversize),
             archived: WallTime(wire.archived),
             quiet: wire.quiet.iter().map(Into::into).collect(),
+            doubts_dates: wire.doubts_dates,
         },
         cuts: wire.cuts.into_iter().filter_map(cut).collect(),
     }

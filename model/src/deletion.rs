@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::holds::{HeldRanges, MARGIN};
 use crate::retention::Retention;
+use crate::retention_clock::TOLERANCE;
 use crate::{TakeId, WallTime};
 
 /// Staged footage that nobody has read for this long leaves the disks.
@@ -217,11 +218,18 @@ pub struct Limits {
     pub archived: WallTime,
     /// Footage within these periods had no event, and is wanted no longer.
     pub quiet: Vec<Range<WallTime>>,
+    /// The stream's recorder is out of touch, and may have begun a take under a wrong clock.
+    pub doubts_dates: bool,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { oversize: WallTime::MIN, archived: WallTime::MIN, quiet: Vec::new() }
+        Self {
+            oversize: WallTime::MIN,
+            archived: WallTime::MIN,
+            quiet: Vec::new(),
+            doubts_dates: false,
+        }
     }
 }
 
@@ -262,7 +270,12 @@ pub enum Occasion<'a> {
 pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<Deletion> {
     let Footage { policy, take, span, staged_use, .. } = footage;
     let standing = footage.standing(now);
-    let recorded = policy.recorded_at(*take, span.end);
+    let mut recorded = policy.recorded_at(*take, span.end);
+    if let Occasion::Expiry(Limits { doubts_dates: true, .. }) = occasion
+        && let Some(stored) = footage.stored.filter(|&stored| recorded + TOLERANCE < stored)
+    {
+        recorded = stored;
+    }
     let is_older_than =
         |limit: Option<Duration>| limit.is_some_and(|limit| recorded <= now - limit);
     let has_left_archive = standing != Standing::Held && is_older_than(policy.archive_keep);
@@ -375,8 +388,12 @@ mod tests {
     #[test]
     fn each_limit_has_its_reason_and_what_waits_for_the_archive_stays() {
         let mut retention = keeping(NOW - 100);
-        let limits =
-            Limits { oversize: at(200), archived: at(90), quiet: Vec::from([at(300)..at(400)]) };
+        let limits = Limits {
+            oversize: at(200),
+            archived: at(90),
+            quiet: Vec::from([at(300)..at(400)]),
+            doubts_dates: false,
+        };
         let reasons = |retention: &Retention| {
             [(0, 90), (0, 100), (0, 200), (302, 398), (301, 398)]
                 .map(|(from, to)| reason(retention, from, to, Occasion::Expiry(&limits)))
@@ -447,5 +464,24 @@ mod tests {
             assert_eq!(Reason::from_code(position as u32 + 1), Some(reason));
             assert_eq!(serde_json::to_value(reason).unwrap(), reason.word());
         }
+    }
+
+    #[test]
+    fn while_its_recorder_is_out_of_touch_footage_is_aged_from_when_it_was_stored() {
+        let policy = Policy::new(&keeping(1000));
+        let expires = |stored, doubts_dates| {
+            let footage = Footage {
+                policy: &policy,
+                take: TAKE,
+                span: at(0)..at(8),
+                staged_use: None,
+                stored: Some(at(stored)),
+            };
+            let limits = Limits { doubts_dates, ..Default::default() };
+            decide(&footage, Occasion::Expiry(&limits), at(NOW)).is_some()
+        };
+        assert!(expires(NOW - 5, false));
+        assert!(!expires(NOW - 5, true));
+        assert!(expires(NOW - 1000, true));
     }
 }

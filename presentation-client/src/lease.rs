@@ -97,8 +97,13 @@ impl Client {
             if let Err(refusal) = &reply
                 && refusal.code() == tonic::Code::Unauthenticated
             {
-                let revoke = |held: &mut Held| held.revoked = Some(refusal.message().into());
-                lock(&self.leases).held.values().for_each(|(held, _)| held.send_modify(revoke));
+                // A scheduler whose catalog is lost knows no tokens, and must not end a recording. The
+                // disks refuse the blocks of a token that is really revoked.
+                for (held, _) in lock(&self.leases).held.values() {
+                    if !held.borrow().terms.writes() {
+                        held.send_modify(|held| held.revoked = Some(refusal.message().into()));
+                    }
+                }
             }
             for change in reply.map(|reply| reply.changes).unwrap_or_default() {
                 let sender =

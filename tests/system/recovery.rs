@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use stagger_presentation_client::Source;
+use stagger_presentation_client::{Client, Source};
 
 use crate::support::feed::{self, numbers, store_dated, unbroken};
 use crate::support::media::H264;
@@ -78,6 +78,30 @@ async fn a_new_scheduler_adopts_running_nodes_and_finds_footage_that_was_moved()
     assert_eq!(feed::read(&site.client(), "door").await, unbroken(0..1000));
     site.wait_for_rest();
     store_dated(&site.client(), "gate", 60, "mirror", 0..100, 5000).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_scheduler_that_founds_a_new_cluster_in_the_old_ones_place_ends_no_recording() {
+    let site = Site::new();
+    let scheduler = site.node("scheduler", 7400, "");
+    let _manager = site.manager(7401);
+    let token = site.token("recorder --role operator");
+    let client = Client::new(&site.url(), &token).unwrap();
+    let camera = feed::Camera::start(&client, "door", "none").await;
+    camera.records(2);
+
+    scheduler.stop();
+    fs::rename(site.path("node-7400"), site.path("aside")).unwrap();
+    let blank = site.node("scheduler", 7400, "");
+    camera.records(4);
+
+    blank.stop();
+    fs::remove_dir_all(site.path("node-7400")).unwrap();
+    fs::rename(site.path("aside"), site.path("node-7400")).unwrap();
+    let _scheduler = site.node("scheduler", 7400, "");
+    camera.records(2);
+    let sent = camera.finish().await;
+    assert_eq!(feed::read(&client, "door").await, unbroken(sent));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -127,7 +127,11 @@ impl Writer {
                 () = self.shared.work.notified() => {}
                 Some(()) = OptionFuture::from(deadline.map(tokio::time::sleep_until)) => {}
                 Some(problem) = self.puts.next() => self.count(problem?),
-                Some(registered) = self.registrations.next() => registered?,
+                Some(registered) = self.registrations.next() => {
+                    registered?;
+                    let has_more = !self.registrations.is_empty();
+                    self.shared.lease.report(|report| report.has_unlisted_take = has_more);
+                }
                 Ok(()) = self.held.changed() => self.follow_grant()?,
                 () = tokio::time::sleep(LAST_PATIENCE), if only_takes_left => {
                     let why = "the footage is on the disks, but no scheduler answers to list it";
@@ -211,6 +215,7 @@ impl Writer {
             let registration =
                 register(self.client.clone(), self.held.clone(), take.clone(), recorder_time);
             self.registrations.push(registration.boxed());
+            self.shared.lease.report(|report| report.has_unlisted_take = true);
         }
         self.puts.push_back(self.putter.clone().store(batch.clone(), take.clone(), first).boxed());
         self.unacknowledged.push_back((batch, take));
@@ -302,8 +307,12 @@ async fn register(
             take: Some((&*take).into()),
             recorder_time: Some((recorder_time + began.elapsed()).0),
         };
-        match ask!(client.scheduler, register_take, request).await.map_err(Error::from) {
-            Err(error) if error.kind() == ErrorKind::Unavailable => {}
+        let outcome = ask!(client.scheduler, register_take, request).await;
+        // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really revoked.
+        let is_unknown =
+            outcome.as_ref().is_err_and(|status| status.code() == Code::Unauthenticated);
+        match outcome.map_err(Error::from) {
+            Err(error) if is_unknown || error.kind() == ErrorKind::Unavailable => {}
             outcome => return outcome.map(drop),
         }
         tokio::time::sleep(Duration::from_millis(500)).await;

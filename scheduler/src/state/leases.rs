@@ -8,6 +8,7 @@ use std::time::Duration;
 use stagger_model::admission::{Demand, Playback, Rates, Recording};
 use stagger_model::{BytesPerSecond, GrantId, WallTime};
 use stagger_proto::keyring::Bearer;
+use stagger_proto::node::HEARTBEAT;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::{self, Access};
@@ -40,6 +41,11 @@ pub struct Lease {
 impl Lease {
     pub fn measured(&self) -> Option<Rates> {
         measured(&self.report)
+    }
+
+    /// Whether its recorder has a take to register, or has been silent for long enough to have stored one.
+    pub fn may_have_unlisted_take(&self) -> bool {
+        self.report.has_unlisted_take || self.renewed.elapsed() > HEARTBEAT * 2
     }
 }
 

@@ -10,7 +10,8 @@ use stagger_model::{DiskId, StreamId, WallTime};
 use stagger_proto::v1;
 
 use super::State;
-use crate::catalog::records::Stream;
+use super::leases::Lease;
+use crate::catalog::records::{Source, Stream};
 
 #[derive(Debug)]
 pub struct Use {
@@ -154,10 +155,19 @@ impl State {
                 oversize: self.oversize(stream).0,
                 archived: self.archived_until(stream).0,
                 quiet: self.quiet(stream),
+                doubts_dates: self.may_have_unlisted_take(stream),
                 cuts: self.uses_of(id).flat_map(|each| &each.cuts).copied().collect(),
             });
         }
         v1::disk_orders::Expiries { streams: expiries }
+    }
+
+    /// Whether a live recorder may be writing a take of which no correction can be known yet.
+    fn may_have_unlisted_take(&self, stream: &Stream) -> bool {
+        let is_live = !matches!(self.head_of(stream).source, Source::Clip { .. });
+        is_live
+            && stream.recorder.is_some()
+            && self.recording(stream).is_none_or(Lease::may_have_unlisted_take)
     }
 
     /// A layer goes when its stream does.
