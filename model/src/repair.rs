@@ -79,8 +79,17 @@ pub fn lacking(
     let (held, take) = (held_at(holdings, home), &holdings.take);
     let runs = readable.iter().flat_map(|stretch| home.strand.runs(stretch.blocks.clone()));
     let mut lacking = Vec::<Range<BlockNumber>>::new();
-    for run in runs.filter(|run| !unwanted.has(take, run.start) && !has_whole(held, run)) {
-        for block in each(run.clone()).filter(|block| !has_whole(held, block)) {
+    let damaged = held.map_or(&[][..], |held| &held.damaged);
+    for run in runs {
+        // Damage is mended for as long as the disk has the block, however soon that may be deleted.
+        let is_wanted = !unwanted.has(take, run.start);
+        if !is_wanted && damaged.is_empty() || has_whole(held, &run) {
+            continue;
+        }
+        let is_lacking = |block: &Range<BlockNumber>| {
+            if is_wanted { !has_whole(held, block) } else { damaged.contains(&block.start) }
+        };
+        for block in each(run.clone()).filter(is_lacking) {
             match lacking.last_mut() {
                 Some(last) if last.end == block.start && block.start != run.start => {
                     last.end = block.end

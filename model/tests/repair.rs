@@ -378,3 +378,15 @@ fn only_the_homes_that_a_person_has_caused_may_displace_footage() {
     site.substitute(1, Cause::Lost);
     assert_eq!(confirmed(&site), BTreeSet::from([1]));
 }
+
+#[test]
+fn damage_is_mended_on_a_disk_that_is_too_full_to_want_more_of_its_take() {
+    let mut site = Site::new(1, 2, Redundancy::MIRROR);
+    site.rotten.push((DiskId(0), BlockNumber(70)));
+    let holdings = site.holdings();
+    let readable = &holdings.held().next().unwrap().stretches;
+    let home = holdings.homes.iter().find(|home| home.disk == DiskId(0)).unwrap();
+    let horizon = Some(Horizon { take: WallTime::MAX, until: WallTime::MAX });
+    let lacking = lacking(&holdings, readable, home, Unwanted { horizon, ..Default::default() });
+    assert_eq!(lacking, Vec::from([BlockNumber(70)..BlockNumber(71)]));
+}
