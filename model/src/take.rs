@@ -52,6 +52,11 @@ impl Take {
         self.start + self.period.saturating_mul(periods.unwrap_or(u32::MAX))
     }
 
+    /// When its recorder was admitted, by the scheduler's clock.
+    pub fn admitted(&self) -> WallTime {
+        WallTime(0) + Duration::from_millis(self.generation)
+    }
+
     /// How long a run lasts.
     pub fn cycle(&self) -> Duration {
         self.period * self.layout.run_blocks()

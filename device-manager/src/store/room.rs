@@ -19,6 +19,9 @@ use crate::format::records::{Change, StoredHorizon};
 /// A disk that has less than its share set aside gains one byte for so many that it records.
 const RECORDED_PER_SET_ASIDE: u64 = 4;
 
+/// Free room that would make so many sections of a size, and has none, is broken up and not short.
+const BROKEN_UP_SECTIONS: u64 = 2;
+
 /// What wants room, if not live recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -44,7 +47,8 @@ impl Purpose {
 
 impl<D: Device> Store<D> {
     /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`, deleting
-    /// what the `claimant` may until that fits. Any further size is for when no more may be deleted.
+    /// what the `claimant` may until that fits. Any further size is for when no more may be deleted, or
+    /// when there is free room enough and it is only broken up.
     pub(super) async fn allocate(
         &mut self,
         sizes: &[u64],
@@ -52,7 +56,8 @@ impl<D: Device> Store<D> {
         claimant: Claimant,
     ) -> Result<Range<u64>, Error> {
         let wanted = self.geometry().height_for(sizes[0]);
-        for &least in &sizes[1..] {
+        for (tried, &least) in sizes.iter().enumerate().skip(1) {
+            let has_smaller_size = tried + 1 < sizes.len();
             let least = self.geometry().height_for(least);
             loop {
                 let section = (least..=wanted).rev().find_map(|h| self.space.allocate(h, zone));
@@ -63,6 +68,11 @@ impl<D: Device> Store<D> {
                 }
                 if let Some(section) = section {
                     return Ok(section.pages());
+                }
+                // The oldest extents need not be neighbours, so a long section could cost many times its size.
+                let is_broken_up = self.space.free_pages() >> least >= BROKEN_UP_SECTIONS;
+                if has_smaller_size && is_broken_up && self.freed.is_empty() {
+                    break;
                 }
                 if self.freed.is_empty() && !self.evict(claimant)? && !self.shrink_journal()? {
                     break;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_model::deletion::{Claimant, Standing};
 use stagger_model::zoning::Zoning;
-use stagger_model::{BlockNumber, Strand, WallTime};
+use stagger_model::{BlockNumber, Strand, Take, WallTime};
 use tokio::time::Instant;
 
 use super::extent::{Extent, ExtentId, STRETCHES_IN_A_RECORD, index_bytes};
@@ -222,21 +222,7 @@ impl<D: Device> Store<D> {
             return Ok(false);
         }
         let mut record = std::mem::take(&mut writing.record);
-        // Never later than now: a clip is dated ahead, and all after it would seem newer still.
-        let take = &writing.strand.take;
-        let date = WallTime(record.blocks.iter().map(|block| block.to).max().unwrap_or(0));
-        let recorded = self.known.policy(take.stream).recorded_at(take.id, date);
-        // A clock that has gone back must not make footage seem older than it is.
-        let newest = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
-        let present = newest.max(self.known.now.0.max(0) as u64);
-        record.written = match writing.is_repair && !writing.strand.is_staged() {
-            true => {
-                let before =
-                    self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
-                before.max(present.min(recorded.0.max(0) as u64))
-            }
-            false => present,
-        };
+        record.written = self.age_of(&record, writing);
         for block in &record.blocks {
             self.damaged.remove(&(writing.strand.id, BlockNumber(block.number)));
         }
@@ -251,6 +237,40 @@ impl<D: Device> Store<D> {
         }
         self.change(Change::Appended(record))?;
         Ok(true)
+    }
+
+    /// The time by which the extent of `record` takes its turn to be deleted, now that it has been added to.
+    fn age_of(&self, record: &StoredExtent, writing: &Writing) -> u64 {
+        // A clock that has gone back must not make footage seem older than it is.
+        let newest = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
+        let present = newest.max(self.known.now.0.max(0) as u64);
+        if !writing.is_repair || writing.strand.is_staged() {
+            return present;
+        }
+        let before = self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
+        // Never later than now: a clip is dated ahead, and all after it would seem newer still.
+        before.max(present.min(self.age_of_original(record, &writing.strand.take)))
+    }
+
+    /// About when the blocks of `record`, which a repair has copied, were first stored. A copy that seemed
+    /// older would be deleted out of turn, and so make all earlier footage of its take seem given up.
+    fn age_of_original(&self, record: &StoredExtent, take: &Take) -> u64 {
+        let date = WallTime(record.blocks.iter().map(|block| block.to).max().unwrap_or(0));
+        let recorded = self.known.policy(take.stream).recorded_at(take.id, date).0.max(0) as u64;
+        let admitted = take.admitted().0 as u64;
+        if admitted <= recorded {
+            return recorded;
+        }
+        // The dates of an import say nothing, but the disk may have its neighbouring blocks.
+        let last = record.blocks.iter().map(|block| block.number).max().unwrap_or(0);
+        let strands = self.table.strands_of(take.stream);
+        let strands = strands.filter(|entry| entry.strand.take.id == take.id);
+        let extents = strands.flat_map(|entry| self.table.extents_of(entry.strand.id));
+        let (earlier, later): (Vec<_>, Vec<_>) =
+            extents.map(|(_, extent)| extent).partition(|extent| extent.end().0 <= last);
+        let next = later.iter().min_by_key(|extent| extent.end()).map(|extent| extent.written);
+        let after_last = earlier.iter().map(|extent| extent.written + 1).max();
+        next.or(after_last).unwrap_or(admitted)
     }
 
     /// The strand's open extent and how many of `blocks` it can take. One that is full is closed.

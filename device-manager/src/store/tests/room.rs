@@ -250,3 +250,34 @@ fn blobs_are_replaced_whole_or_not_at_all_and_keep_to_their_share() {
     let store = open(&device);
     assert_eq!((store.blobs().count(), store.used_bytes()), (0, 0));
 }
+
+#[test]
+fn a_long_run_among_short_extents_displaces_about_its_own_size() {
+    let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    // Every other extent is held, so no amount of deleting joins the free sections.
+    let held = Retention { holds: vec![hold(at(0), at(10_000))], ..Default::default() };
+    learn(&mut store, 1, &Vec::from_iter((0..400).step_by(2).map(|id| (id, held.clone()))));
+    let short = 60_000;
+    for id in 0..240 {
+        import(&mut store, &strand(id), 0..4, short);
+        close_all(&mut store);
+    }
+    let count_kept = |store: &mut Store<Emulated>| (0..240).map(|id| kept(store, id)).sum::<u64>();
+    let before = count_kept(&mut store);
+    import(&mut store, &strand(999), 0..4, 4 * short);
+    assert_reads_back(&mut store, 999, 0..4, 4 * short);
+    assert!(before - count_kept(&mut store) <= 32, "of {before} blocks");
+}
+
+#[test]
+fn the_copy_of_an_imported_block_is_not_deleted_before_the_blocks_that_precede_it() {
+    let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
+    let take = Take { generation: 86_400_000, ..Take::clone(&strand(1).take) };
+    store.set_time(take.admitted());
+    let clip = Arc::new(Strand::new(take.into(), 0, &[]).unwrap());
+    import(&mut store, &clip, 0..400, LENGTH);
+    close_all(&mut store);
+    offer(&mut store, &clip, 400..404, LENGTH, REPAIR);
+    let ends = Vec::from_iter(store.table.by_age().map(|(_, extent)| extent.end()));
+    assert!(ends.len() > 2 && ends.is_sorted(), "{ends:?}");
+}
