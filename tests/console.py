@@ -115,6 +115,15 @@ def camera_tour() -> None:
         shared = page.get_by_label("For a browser").input_value()
         assert count_pictures(urlopen(shared).read()) >= 125
         press(page, "Close")
+        entries = json.loads(stagger("audit", "--json"))["entries"]
+        actions = [entry["action"] for entry in entries]
+        assert "exported" in actions and actions.count("shared") == 1, entries
+
+        draw(page, "line", (0.5, 0.3), (0.5, 0.9))
+        page.get_by_label("Name").fill("gate")
+        press(page, "Save")
+        analysing = page.get_by_role("button", name="Analyse as it records")
+        expect(analysing).to_have_attribute("aria-pressed", "true")
 
         page.get_by_role("link", name="Cluster").click()
         expect(page.get_by_role("link", name=HOSTILE)).to_be_visible()
@@ -261,6 +270,14 @@ def search_tour() -> None:
         page.get_by_label("Name").fill("porch")
         press(page, "Save")
         expect(page.locator(".overlay .zone")).to_have_text("porch")
+        page.get_by_role("button", name="Pause").click()
+        for time, key in (("2026-01-01T00:00:50", "i"), ("2026-01-01T00:01:10", "o")):
+            page.get_by_label("Go to a time").fill(time)
+            page.get_by_label("Go to a time").blur()
+            page.keyboard.press(key)
+        press(page, "Export")
+        expect(page.locator("dialog .gaps")).to_contain_text("10 s of this range is missing")
+        press(page, "Close")
         press(page, "Outlines")
         page.locator("dialog li", has_text=HOSTILE).get_by_role("button").click()
         expect(page.locator(".overlay .line")).to_have_count(0)

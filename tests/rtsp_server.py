@@ -118,6 +118,7 @@ def main() -> None:
     parser.add_argument("file", type=Path, help="MP4 or Matroska")
     parser.add_argument("--host", default="127.0.0.1")
     parser.add_argument("--port", type=int, default=0, help="0, the default, takes any free port")
+    parser.add_argument("--path", default="/camera")
     parser.add_argument("--login", metavar="USER:PASSWORD")
     parser.add_argument("--auth", choices=["basic", "digest"], default="digest")
     parser.add_argument("--shared", action="store_true", help="all clients get the same frames")
@@ -130,7 +131,7 @@ def main() -> None:
     factory.set_launch(launch_line(args.file))
     factory.set_shared(args.shared)
     server = GstRtspServer.RTSPServer(address=args.host, service=str(args.port))
-    server.get_mount_points().add_factory("/camera", factory)
+    server.get_mount_points().add_factory(args.path, factory)
     if args.shared:
         factory.connect("media-configure", refuse_to_seek)
     if args.login:

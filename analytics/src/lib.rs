@@ -25,6 +25,7 @@ use stagger_proto::auth::Behalf;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::lock;
 use stagger_proto::node::Member;
+use stagger_proto::sealing::Key;
 use stagger_proto::v1::analytics_server::AnalyticsServer;
 use stagger_proto::v1::{self};
 use stagger_proto::webhook::Webhook;
@@ -90,13 +91,14 @@ pub struct Analytics {
 }
 
 impl Analytics {
-    /// Opens its database in `data`, and does nothing yet.
+    /// Opens its database in `data`, encrypted if there is a `key`, and does nothing yet.
     pub fn open(
         data: &Path,
+        key: Option<Key>,
         scheduler: &SchedulerLink,
         webhooks: Vec<Webhook>,
     ) -> Result<Self, String> {
-        let store = Store::open(&data.join("analytics.sqlite"))?;
+        let store = Store::open(&data.join("analytics.sqlite"), key)?;
         // On Linux a priority is a thread's own, and what it starts inherits that.
         let lower =
             || _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
@@ -112,8 +114,10 @@ impl Analytics {
         let scheduler = scheduler
             .unshared()
             .with_token(scheduler.links().token().on_behalf(Behalf::Analytics, ""));
-        let (client, (problems, quiet, changed, untidy)) =
-            (Client::through(scheduler.clone(), String::new()), Default::default());
+        let (client, (problems, quiet, changed, untidy)) = (
+            Client::through(scheduler.clone(), String::new()).with_purpose(v1::Purpose::Analysis),
+            Default::default(),
+        );
         let shared = Arc::new(Shared {
             store,
             scheduler,

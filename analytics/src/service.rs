@@ -188,7 +188,8 @@ impl Analytics for Service {
                     .await?;
             }
             let (client, (progress, replies)) = (
-                Client::through(shared.scheduler.with_token(bearer.token), String::new()),
+                Client::through(shared.scheduler.with_token(bearer.token), String::new())
+                    .with_purpose(v1::Purpose::Analysis),
                 mpsc::channel(1),
             );
             tokio::spawn(async move {

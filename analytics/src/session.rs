@@ -150,7 +150,8 @@ mod tests {
         });
         let scheduler =
             SchedulerLink::new("127.0.0.1:1", Links::anonymous(Default::default())).unwrap();
-        let analytics = crate::Analytics::open(directory.path(), &scheduler, Vec::new()).unwrap();
+        let analytics =
+            crate::Analytics::open(directory.path(), None, &scheduler, Vec::new()).unwrap();
         let (live, store) = (&analytics.live, &analytics.shared.store);
         live.set_camera(&store.camera(id, "door".parse().unwrap(), ClusterId(1)).await.unwrap())
             .await

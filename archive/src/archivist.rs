@@ -50,6 +50,7 @@ pub async fn run(archive: Archive, member: Member) {
     let report = Mutex::new(v1::ArchiveReport {
         node: Some(member.report()),
         location,
+        is_encrypted: archive.shelf.is_encrypted(),
         ..Default::default()
     });
     let (sender, mut orders) = watch::channel(v1::ArchiveOrders::default());

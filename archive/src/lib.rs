@@ -7,6 +7,7 @@ mod archivist;
 mod location;
 mod object;
 mod recall;
+mod sealed;
 mod shelf;
 mod stalls;
 mod store;
@@ -17,6 +18,7 @@ use stagger_model::coverage::Stretch;
 use stagger_presentation_client::Client;
 use stagger_proto::link::SchedulerLink;
 use stagger_proto::node::Member;
+use stagger_proto::sealing::Key;
 use stagger_proto::v1::archive_server::ArchiveServer;
 use stagger_proto::{ask, v1};
 
@@ -36,11 +38,16 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// Sends nothing yet, so an archive that is down does not stop a start.
-    pub fn new(location: Location, scheduler: &SchedulerLink) -> Result<Self, Error> {
+    /// Sends nothing yet, so an archive that is down does not stop a start. With a `key`, all that it
+    /// writes of streams is encrypted.
+    pub fn new(
+        location: Location,
+        key: Option<Key>,
+        scheduler: &SchedulerLink,
+    ) -> Result<Self, Error> {
         let scheduler = scheduler.unshared();
         Ok(Self {
-            shelf: Shelf::new(location)?,
+            shelf: Shelf::new(location, key)?,
             client: Client::through(scheduler.clone(), String::new()),
             scheduler,
         })

@@ -1,6 +1,8 @@
 //! Where an archive is: a bucket, or a directory.
 
 use std::fmt;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -14,14 +16,21 @@ use stagger_model::Invalid;
 
 use crate::Error;
 
-/// One of these says where the keys come from. Otherwise they would be asked of a metadata address.
-const KEY_SOURCES: [&str; 5] = [
-    "AWS_ACCESS_KEY_ID",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-    "AWS_METADATA_ENDPOINT",
+/// All settings of one of these sets must be given. Otherwise the keys would be asked of a metadata
+/// address that nobody has named.
+const KEY_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
+    &[AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::SecretAccessKey],
+    &[AmazonS3ConfigKey::WebIdentityTokenFile, AmazonS3ConfigKey::RoleArn],
+    &[AmazonS3ConfigKey::ContainerCredentialsRelativeUri],
+    &[
+        AmazonS3ConfigKey::ContainerCredentialsFullUri,
+        AmazonS3ConfigKey::ContainerAuthorizationTokenFile,
+    ],
+    &[AmazonS3ConfigKey::MetadataEndpoint],
 ];
+
+/// The folders of an archive that tell of streams.
+const PRIVATE_FOLDERS: [&str; 3] = ["footage", "takes", "streams"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
@@ -80,17 +89,16 @@ impl Location {
                 let store = store.map_err(|_| {
                     Error(format!("{self} is not there; make the directory, or mount it"))
                 })?;
+                for folder in PRIVATE_FOLDERS {
+                    // They may not be there yet, or be on a share that has no modes.
+                    let _ =
+                        std::fs::set_permissions(path.join(folder), Permissions::from_mode(0o700));
+                }
                 return Ok(Arc::new(store.with_fsync(true).with_automatic_cleanup(false)));
             }
         };
-        if !KEY_SOURCES
-            .iter()
-            .any(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty()))
-        {
-            return Err(Error(format!(
-                "there are no keys for {self}; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
-            )));
-        }
+        let builder = AmazonS3Builder::from_env();
+        self.check_key_source(&builder)?;
         // It fails only if there is one already.
         stagger_proto::tls::install_provider();
         // An object may take an hour on a slow line, and what fails is tried again in the next pass.
@@ -99,7 +107,7 @@ impl Location {
             retry_timeout: Duration::from_secs(20),
             ..Default::default()
         };
-        let mut builder = AmazonS3Builder::from_env()
+        let mut builder = builder
             .with_bucket_name(name)
             .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "2h")
             .with_allow_http(true)
@@ -112,5 +120,52 @@ impl Location {
             Error(format!("cannot use {self}: {error}; check the AWS_ variables"))
         })?;
         Ok(Arc::new(PrefixStore::new(store, &**prefix)))
+    }
+
+    fn check_key_source(&self, builder: &AmazonS3Builder) -> Result<(), Error> {
+        let is_set = |key: &AmazonS3ConfigKey| {
+            builder.get_config_value(key).is_some_and(|value| !value.is_empty())
+        };
+        if KEY_SOURCES.iter().any(|source| source.iter().all(is_set)) {
+            return Ok(());
+        }
+        let begun = KEY_SOURCES.iter().find(|source| source.iter().any(is_set));
+        let missing = begun.unwrap_or(&KEY_SOURCES[0]).iter().filter(|key| !is_set(key));
+        let names: Vec<_> = missing.map(|key| key.as_ref().to_uppercase()).collect();
+        Err(Error(format!("there are no keys for {self}; set {}", names.join(" and "))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn whatever_is_set_no_metadata_address_is_asked_unless_it_was_named() {
+        stagger_proto::tls::install_provider();
+        let location: Location = "s3://footage/site".parse().unwrap();
+        let keys = KEY_SOURCES.concat();
+        let mut accepted = 0;
+        for chosen in 0..1_u32 << keys.len() {
+            let mut builder = AmazonS3Builder::new().with_bucket_name("footage");
+            for (_, &key) in keys.iter().enumerate().filter(|(at, _)| chosen >> at & 1 == 1) {
+                builder = builder.with_config(key, "http://127.0.0.1:1/named");
+            }
+            // Building sends nothing, but is slow, so it is tried with up to two settings.
+            if chosen.count_ones() <= 2
+                && location.check_key_source(&builder).is_ok()
+                && let Ok(store) = builder.build()
+            {
+                let provider = format!("{:?}", store.credentials());
+                assert!(!provider.contains("169.254.169.254"), "{provider}");
+                accepted += 1;
+            }
+        }
+        assert!(accepted >= KEY_SOURCES.len());
+        let half =
+            AmazonS3Builder::new().with_config(AmazonS3ConfigKey::WebIdentityTokenFile, "/token");
+        assert!(location.check_key_source(&half).unwrap_err().0.ends_with("set AWS_ROLE_ARN"));
+        let unguarded = half.with_bucket_name("footage").build().unwrap();
+        assert!(format!("{:?}", unguarded.credentials()).contains("169.254.169.254"));
     }
 }

@@ -14,16 +14,19 @@ use stagger_model::coverage::Stretch;
 use stagger_model::retention::Rules;
 use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
 use stagger_proto::keyring::Trust;
+use stagger_proto::sealing::Key;
 use stagger_proto::{random_id, to_json};
 
 use crate::store::Store;
-use crate::{Error, Location, object};
+use crate::{Error, Location, object, sealed};
 
 const VERSION: u32 = 1;
 const MARKER: &str = "stagger-archive.json";
 /// The folder that names the streams that were erased, for as long as any of them is left.
 pub const ERASED: &str = "erased";
 const OWNER: &str = "stagger-owner.json";
+/// Tells whether a key is the one that the archive is encrypted with.
+const KEY_CHECK: &str = "stagger-key.json";
 /// Holds the head of a usual object, so that one request gets it.
 const FIRST_READ: u64 = 64 << 10;
 
@@ -51,11 +54,36 @@ pub struct Object {
 pub struct Shelf {
     pub location: Location,
     store: Store,
+    key: Option<Key>,
 }
 
 impl Shelf {
-    pub fn new(location: Location) -> Result<Self, Error> {
-        Ok(Self { store: Store::new(location.clone())?, location })
+    pub fn new(location: Location, key: Option<Key>) -> Result<Self, Error> {
+        Ok(Self { store: Store::new(location.clone())?, location, key })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.key.is_some()
+    }
+
+    fn key_check(&self) -> Option<String> {
+        self.key.as_ref().map(|key| hex::encode(Key::derive(&key.0, b"check").0))
+    }
+
+    fn wrong_key(&self) -> Error {
+        Error(format!(
+            "{} is encrypted; give this node the --disk-key that it was written with",
+            self.location
+        ))
+    }
+
+    /// Fails if the archive is encrypted with another key than this one's. Returns whether it is encrypted.
+    async fn check_key(&self) -> Result<bool, Error> {
+        match self.get_json::<String>(&KEY_CHECK.into()).await? {
+            None => Ok(false),
+            check if check == self.key_check() => Ok(true),
+            Some(_) => Err(self.wrong_key()),
+        }
     }
 
     /// Says so if a request is overdue.
@@ -73,7 +101,7 @@ impl Shelf {
     pub async fn identify(&self, may_found: bool) -> Result<u64, Error> {
         let marker = Path::from(MARKER);
         if let Some(id) = self.get_json(&marker).await? {
-            return Ok(id);
+            return self.check_key().await.map(|_| id);
         }
         if !may_found {
             return Err(Error(format!(
@@ -91,17 +119,30 @@ impl Shelf {
     /// Only one cluster writes or deletes, as another would not know of its holds.
     pub async fn claim(&self, trust: &Trust) -> Result<(), Error> {
         match self.get_json::<ClusterId>(&OWNER.into()).await? {
-            None => self.put(&OWNER.into(), versioned(&trust.cluster)).await,
-            Some(owner) if trust.includes(owner) => Ok(()),
-            Some(owner) => Err(Error(format!(
-                "{} is cluster {owner}'s, so it is only read; if that cluster is gone for good, delete {OWNER} there",
-                self.location
-            ))),
+            None => self.put(&OWNER.into(), versioned(&trust.cluster)).await?,
+            Some(owner) if trust.includes(owner) => {}
+            Some(owner) => {
+                return Err(Error(format!(
+                    "{} is cluster {owner}'s, so it is only read; if that cluster is gone for good, delete {OWNER} there",
+                    self.location
+                )));
+            }
         }
+        if let Some(check) = self.key_check()
+            && !self.check_key().await?
+        {
+            self.store.create(&KEY_CHECK.into(), versioned(&check)).await?;
+            self.check_key().await?;
+        }
+        Ok(())
     }
 
     pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
-        let Some(bytes) = self.store.get(path).await? else { return Ok(None) };
+        let Some(mut bytes) = self.store.get(path).await? else { return Ok(None) };
+        if let Some(text) = bytes.strip_prefix(sealed::MAGIC) {
+            let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
+            bytes = key.open(text, path.as_ref().as_bytes()).unwrap_or_default().into();
+        }
         let damaged = |_| Error(format!("{path} is damaged; restore it, or remove it"));
         let read: Versioned<serde_json::Value> = serde_json::from_slice(&bytes).map_err(damaged)?;
         if read.version != VERSION {
@@ -114,6 +155,14 @@ impl Shelf {
         self.store.put(path, payload).await.map(drop)
     }
 
+    /// Writes what tells of a stream, which is encrypted if there is a key.
+    async fn put_private(&self, path: &Path, content: &impl Serialize) -> Result<(), Error> {
+        let Some(key) = &self.key else { return self.put(path, versioned(content)).await };
+        let text = to_json(&Versioned { version: VERSION, content });
+        let text = key.seal(text.as_bytes(), path.as_ref().as_bytes());
+        self.put(path, [sealed::MAGIC, &text].concat().into()).await
+    }
+
     /// Refuses rules that are older than the archive's, which may have a hold that they lack.
     pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
         let path = format!("streams/{}/rules.json", rules.stream).into();
@@ -124,7 +173,7 @@ impl Shelf {
                 rules.name
             ))),
             Some(Ordering::Equal) => Ok(()),
-            _ => self.put(&path, versioned(rules)).await,
+            _ => self.put_private(&path, rules).await,
         }
     }
 
@@ -136,7 +185,7 @@ impl Shelf {
         if listing.stretches.is_empty() {
             self.delete(&path).await
         } else {
-            self.put(&path, versioned(listing)).await
+            self.put_private(&path, listing).await
         }
     }
 
@@ -149,15 +198,20 @@ impl Shelf {
         let (Some((first, _)), Some((last, _))) = (blocks.first(), blocks.last()) else {
             return Ok(());
         };
+        let suffix = if self.is_encrypted() { sealed::SUFFIX } else { "" };
         let path = format!(
-            "footage/{}/{}/{:015}-{:015}",
+            "footage/{}/{}/{:015}-{:015}{suffix}",
             take.stream,
             take.id,
             first.number.0,
             last.number.0 + 1
         )
         .into();
-        self.store.put_verified(&path, object::encode(take, blocks).into_iter().collect()).await
+        let mut parts = object::encode(take, blocks);
+        if let Some(key) = &self.key {
+            parts = sealed::seal(key, &path, parts);
+        }
+        self.store.put_verified(&path, parts.into_iter().collect()).await
     }
 
     pub fn list(
@@ -170,7 +224,8 @@ impl Shelf {
     /// In order. They may overlap, if one was written and then not listed.
     pub async fn objects(&self, stream: StreamId, take: TakeId) -> Result<Vec<Object>, Error> {
         let object = |meta: object_store::ObjectMeta| {
-            let (first, end) = meta.location.filename()?.split_once('-')?;
+            let (first, end) =
+                meta.location.filename()?.trim_end_matches(sealed::SUFFIX).split_once('-')?;
             Some(Object {
                 blocks: BlockNumber(first.parse().ok()?)..BlockNumber(end.parse().ok()?),
                 size: meta.size,
@@ -185,6 +240,15 @@ impl Shelf {
 
     /// Less, if the object has been cut short.
     pub async fn read(&self, object: &Object, bytes: Range<u64>) -> Result<Bytes, Error> {
+        if !object.path.as_ref().ends_with(sealed::SUFFIX) {
+            return self.read_stored(object, bytes).await;
+        }
+        let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
+        let stored = self.read_stored(object, sealed::stored_range(&bytes)).await?;
+        Ok(sealed::open(key, &object.path, &bytes, &stored))
+    }
+
+    async fn read_stored(&self, object: &Object, bytes: Range<u64>) -> Result<Bytes, Error> {
         let bytes = bytes.start..bytes.end.min(object.size);
         if bytes.is_empty() {
             return Ok(Bytes::new());

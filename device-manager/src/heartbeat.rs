@@ -272,6 +272,7 @@ impl Heartbeat {
             shed_viewers: condition.shed_viewers,
             overloaded: condition.overloaded_at.is_some_and(|at| moment() < at + RECENT),
             erased: erased.map(|stream| stream.0).collect(),
+            erasing: condition.erasing.iter().map(|stream| stream.0).collect(),
             cluster: condition.foreign.map_or(0, |cluster| cluster.0),
             held_bytes: condition.uses.iter().map(|each| each.held_bytes).sum(),
             staged_bytes: condition.staged_bytes,

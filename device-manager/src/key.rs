@@ -21,6 +21,11 @@ impl DiskKey {
         bytes.chunks(4).fold(PREFIX.into(), |text, group| text + "-" + &hex::encode(group))
     }
 
+    /// The key for what a node keeps outside its disks, for one `purpose`.
+    pub fn sealing_key(&self, purpose: &str) -> stagger_proto::sealing::Key {
+        stagger_proto::sealing::Key(self.derive(purpose, b"outside the disks"))
+    }
+
     /// A secret for one `purpose`, on the one disk that has this `salt`.
     pub(crate) fn derive(&self, purpose: &str, salt: &[u8]) -> [u8; 32] {
         let derived = hmac::sign(

@@ -90,6 +90,8 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
         policy: Default::default(),
         rebuild_after,
         audit_keep: Duration::from_secs(86_400),
+        audit_spool: None,
+        new_streams: Default::default(),
         webhooks: Vec::new(),
         alert_after: None,
         keyring,

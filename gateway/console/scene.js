@@ -48,8 +48,11 @@ export function sceneTools({ listing: { name }, overlay, listing }) {
     const change = (scene) => {
       (scene[kind] ??= []).push({ name: title.value.trim(), points });
       if (event.value) scene.rule.push({ event: event.value, place: title.value.trim() });
+      // A rule fires only while its camera is analysed.
+      if (event.value && api.isLive(listing)) scene.live = true;
     };
-    const hint = make("p", "quiet", "It counts from now on. For footage that is stored, run stagger analyze.");
+    const when = kind !== "mask" && api.isLive(listing) ? "With an event, the camera is analysed from now on. " : "";
+    const hint = make("p", "quiet", `${when}It does not change what was found before. For footage that is stored, run stagger analyze.`);
     const box = dialog(SHAPES[kind][0], form("Save", () => save(change).then(() => box.close()), field("Name", title), kind !== "mask" && field("Event", event), hint));
   }
 

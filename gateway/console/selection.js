@@ -1,6 +1,6 @@
 // What can be done with a range: export it, hold it, or share it.
 
-import { now, pathOf, post, request } from "./api.js";
+import { listing, now, pathOf, post, request } from "./api.js";
 import { choice, copyable, dialog, field, fill, form, make, sentence, toast } from "./dom.js";
 import { duration, iso, moment } from "./format.js";
 
@@ -18,17 +18,71 @@ function cameraField(names) {
   return [camera, names.length > 1 && field("Camera", camera)];
 }
 
+/** Footage may miss an end of a range by about a frame, in milliseconds. */
+const TOLERANCE = 50;
+const MAX_GAPS_SHOWN = 5;
+
 /**
- * A download cannot send the token, so it goes by a link that soon expires.
+ * The parts of `span` that a stream has no footage of, up to what can be stored by now.
+ * @param {import("./api.js").Listing} stream
+ * @param {Span} span
+ * @returns {(Span & {reason: string})[]}
+ */
+function absences(stream, span) {
+  const gaps = stream.gaps.map((gap) => ({ from: Date.parse(gap.from), to: Date.parse(gap.to), reason: gap.reason }));
+  const found = gaps.map((gap) => ({ ...gap, from: Math.max(gap.from, span.from), to: Math.min(gap.to, span.to) }));
+  const known = [...stream.spans, ...stream.gaps];
+  const first = Math.min(span.to, ...known.map((part) => Date.parse(part.from)));
+  const last = Math.max(first, ...known.map((part) => Date.parse(part.to)));
+  const reason = "nothing is stored";
+  if (span.from + TOLERANCE < first) found.unshift({ from: span.from, to: first, reason });
+  if (last + TOLERANCE < Math.min(span.to, now() - 3000)) found.push({ from: last, to: Math.min(span.to, now()), reason });
+  return found.filter((gap) => span.from <= gap.to && gap.from <= gap.to);
+}
+
+/**
+ * Says what the chosen camera lacks of `span`, and follows that choice.
+ * @param {HTMLSelectElement} camera
+ * @param {Span} span
+ * @returns {HTMLElement}
+ */
+function gapNotice(camera, span) {
+  const element = make("div", "gaps");
+  /** @type {() => Promise<void>} */
+  const show = async () => {
+    const name = camera.value;
+    fill(element, make("p", "quiet", "Looking for gaps…"));
+    const stream = await listing(name, range(span));
+    if (name !== camera.value) return;
+    const gaps = absences(stream, span);
+    const missing = gaps.reduce((sum, gap) => sum + gap.to - gap.from, 0);
+    const lines = gaps.slice(0, MAX_GAPS_SHOWN).map((gap) => make("li", "", `${duration(gap.to - gap.from)} from ${moment(gap.from)}: ${gap.reason}`));
+    if (gaps.length > MAX_GAPS_SHOWN) lines.push(make("li", "", `and ${gaps.length - MAX_GAPS_SHOWN} more`));
+    fill(
+      element,
+      gaps.length > 0 && make("p", "failure", `${duration(missing)} of this range is missing. The MP4 skips that, and says so in its chapters and subtitles.`),
+      gaps.length > 0 && make("ul", "", ...lines),
+      stream.incomplete && make("p", "failure", "Some disks are offline, so footage that exists may be left out."),
+    );
+  };
+  /** @type {() => void} */
+  const update = () => void show().catch((error) => fill(element, make("p", "failure", `The gaps are not known. ${sentence(error)}`)));
+  camera.addEventListener("change", update);
+  update();
+  return element;
+}
+
+/**
+ * A download cannot send the token, so it goes by a link that is good only for that.
  * @param {string} name
  * @param {Span} span
  * @returns {Promise<void>}
  */
 async function download(name, span) {
-  /** @type {import("./api.js").Links} */
-  const links = await post(`${pathOf(name)}/links`, { ...range(span), expires: `${Math.ceil((span.to - span.from) / 1000) + 3600}s` });
+  /** @type {{mp4: string}} */
+  const links = await post(`${pathOf(name)}/links`, { ...range(span), download: true });
   const { pathname, search } = new URL(links.mp4);
-  const address = `${pathname}${search}&download`;
+  const address = `${pathname}${search}`;
   // A browser does not say why a download failed.
   await (await request(address, { headers: { Range: "bytes=0-0" } })).body?.cancel();
   make("a", { href: address, download: "" }).click();
@@ -39,9 +93,9 @@ export function exportRange(names, span) {
   const [camera, which] = cameraField(names);
   /** @type {() => Promise<void>} */
   const submit = () => download(camera.value, span).then(() => box.close());
-  const hint = make("p", "quiet", "The file is MP4, exactly as recorded, from the key frame before the range. For a signed copy, use stagger export --manifest.");
-  const early = now() - 2000 < span.to && make("p", "failure", "The range is not over yet, so the file has only what is stored by now.");
-  const box = dialog("Export", summary(span), form("Download", submit, which, hint, early));
+  const hint = make("p", "quiet", "The file is MP4, with nothing re-encoded, from the key frame before the range. Its subtitles show the time. For a signed copy, use stagger export --manifest.");
+  const early = now() - 3000 < span.to && make("p", "failure", "The range is not over yet, so the file has only what is stored by now.");
+  const box = dialog("Export", summary(span), form("Download", submit, which, gapNotice(camera, span), hint, early));
 }
 
 /** @type {(names: string[], span: Span, onchange: () => void) => void} */
@@ -89,6 +143,6 @@ export function shareRange(names, span) {
     fill(body, copyable("For a browser (MP4)", here(links.mp4)), copyable("HLS", here(links.hls)), links.rtsp && copyable("RTSP", links.rtsp), until);
   };
   const hint = "Anyone with the link can play this range until then. Only revoking your token ends it sooner.";
-  const body = make("div", "", form("Make link", submit, which, field("Expires after", expires, hint)));
+  const body = make("div", "", form("Make link", submit, which, gapNotice(camera, span), field("Expires after", expires, hint)));
   dialog("Share", summary(span), body);
 }

@@ -14,6 +14,7 @@ mod pass;
 mod proxy;
 pub mod rtsp;
 mod rtsp_server;
+mod sink;
 mod web;
 
 use std::collections::HashMap;
@@ -112,7 +113,7 @@ impl Gateway {
         rtsp_server::serve(self.clone(), listener, acceptor)
     }
 
-    /// A link that signs in to the console for the next hour, if this gateway's token can make others.
+    /// A link that signs in to the console once, within the next hour, if this gateway's token can make others.
     pub fn invite(&self) -> Option<String> {
         self.keyring.admit(self.scheduler.links().token().clone(), Right::Administer, true).ok()?;
         Some(format!("{}/#invitation={}", self.url, self.invitation.renew()))

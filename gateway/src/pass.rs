@@ -31,6 +31,8 @@ pub struct Pass {
 pub struct Shown<'a> {
     pub authorization: Option<&'a str>,
     pub link: Option<&'a str>,
+    /// It asks for an MP4 file to save.
+    pub is_download: bool,
     pub request: &'a str,
     pub may_be_node: bool,
 }
@@ -56,14 +58,15 @@ impl Pass {
         let (scheduler, holder, link) = match (shown.link, shown.authorization.and_then(token_in)) {
             (Some(link), _) => {
                 let terms = Terms::verify(&link::ticket(link), &trust.public_key).ok();
-                let terms = terms
-                    .filter(|terms| terms.access == v1::Access::Share)
-                    .ok_or_else(not_for_this)?;
-                (
-                    gateway.on_behalf(Behalf::Link(terms.holder), shown.request),
-                    terms.holder,
-                    Some(terms),
-                )
+                let terms = terms.ok_or_else(not_for_this)?;
+                let behalf = match terms.access {
+                    v1::Access::Share => Behalf::Link(terms.holder),
+                    v1::Access::Download if shown.is_download && now() <= terms.expires => {
+                        Behalf::Holder(terms.holder)
+                    }
+                    _ => return Err(not_for_this()),
+                };
+                (gateway.on_behalf(behalf, shown.request), terms.holder, Some(terms))
             }
             (None, Some(token)) => {
                 let bearer = keyring.admit(
@@ -93,7 +96,10 @@ impl Pass {
         };
         match (&self.link, self.keyring.holder(self.holder)) {
             (None, holder) => holder.map(drop),
-            (Some(link), _) if link.expires < now() => Err(ended("expired")),
+            // A download that has begun takes as long as it needs.
+            (Some(link), _) if link.access == v1::Access::Share && link.expires < now() => {
+                Err(ended("expired"))
+            }
             (Some(_), holder) => {
                 holder.map(drop).map_err(|_| ended("ended with the token that made it"))
             }
@@ -112,18 +118,17 @@ impl Pass {
 
     /// Finds the stream, and keeps what is asked within a link's range.
     pub async fn confine(&self, asked: &mut Asked) -> Result<v1::StreamStatus, Status> {
+        let name = asked.name.to_string();
+        let Some(link) = &self.link else {
+            return ask!(self.scheduler, describe, v1::StreamRequest { name }).await;
+        };
         let stream =
-            ask!(self.scheduler, describe, v1::StreamRequest { name: asked.name.to_string() })
-                .await;
-
-        let Some(link) = &self.link else { return stream };
+            ask!(self.scheduler, follow, v1::FollowRequest { stream: link.stream.0, name }).await;
         // A link does not even tell which other streams there are.
         let stream = stream.map_err(|status| {
             if status.code() == Code::NotFound { not_for_this() } else { status }
         })?;
-        if stream.id != link.stream.0 {
-            return Err(not_for_this());
-        }
+        asked.name = stream.name.parse().map_err(|_| not_for_this())?;
         self.narrow(asked).map(|()| stream)
     }
 

@@ -1,5 +1,6 @@
 //! Turns files and pipes into frames, and frames into files and pipes. Nothing is re-encoded.
 
+mod labels;
 mod matroska;
 mod mp4;
 mod ts;
@@ -7,6 +8,7 @@ mod ts;
 use std::io::{BufWriter, Read, Seek, Write};
 use std::time::Duration;
 
+pub use self::labels::{Caption, Labels};
 pub use self::mp4::movie;
 use crate::{Error, Frame, Track};
 
@@ -26,6 +28,17 @@ pub trait Demuxer: Send {
 /// one may appear late, or change its parameters.
 pub trait Muxer: Send {
     fn write(&mut self, frame: &Frame) -> Result<(), Error>;
+
+    /// Whether `track` would go on as another track, which few players turn to by themselves.
+    fn would_split(&self, track: &Track) -> bool;
+
+    /// Adds to the subtitle track, in order of time. MPEG-TS has none.
+    fn caption(&mut self, _caption: &Caption) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Gives a file its title, date and chapters, at any time before it is finished. MPEG-TS has none.
+    fn label(&mut self, _labels: Labels) {}
 
     /// Completes and flushes the output. Call it once, last.
     fn finish(&mut self) -> Result<(), Error>;
@@ -50,6 +63,23 @@ impl Format {
             "mkv" | "mka" => Some(Self::Matroska),
             "ts" => Some(Self::Ts),
             _ => None,
+        }
+    }
+
+    pub fn extension(self) -> &'static str {
+        match self {
+            Self::Mp4 => "mp4",
+            Self::Matroska => "mkv",
+            Self::Ts => "ts",
+        }
+    }
+
+    /// Whether a file of this format can hold `frame`.
+    pub fn carries(self, frame: &Frame) -> bool {
+        match self {
+            Self::Mp4 => true,
+            Self::Matroska => matroska::carries(&frame.track),
+            Self::Ts => ts::carries(frame),
         }
     }
 }

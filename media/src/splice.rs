@@ -56,6 +56,33 @@ impl Splicer {
     }
 }
 
+/// Drops the last pictures of `frames` if others that are shown before them are still to come, as
+/// when footage with B-frames is cut off between two blocks.
+pub fn drop_dangling_pictures(frames: &mut Vec<Frame>) {
+    /// No codec lets a picture be overtaken by more.
+    const MAX_REORDERED: usize = 16;
+
+    let pictures: Vec<_> = frames.iter().filter(|frame| frame.is_video()).collect();
+    let steps =
+        pictures.windows(2).map(|pair| pair[1].dts_nanos().saturating_sub(pair[0].dts_nanos()));
+    let Some(longest_step) = steps.max() else { return };
+    let has_hole = |count: usize| {
+        let mut times: Vec<_> = pictures[..count].iter().map(|frame| frame.pts_nanos()).collect();
+        times.sort_unstable();
+        // Whatever is still to come is shown after the last picture is decoded.
+        let decoded = pictures[count - 1].dts_nanos();
+        let mut tail = times.windows(2).filter(|pair| decoded < pair[1]);
+        tail.any(|pair| pair[1].saturating_sub(pair[0]) > longest_step.saturating_mul(3) / 2)
+    };
+    let mut counts = (1..=pictures.len()).rev().take(MAX_REORDERED);
+    let mut kept = counts.find(|&count| !has_hole(count)).unwrap_or(pictures.len());
+    frames.retain(|frame| {
+        let is_kept = !frame.is_video() || kept > 0;
+        kept -= usize::from(is_kept && frame.is_video());
+        is_kept
+    });
+}
+
 /// Puts pictures on a 90 kHz clock, which is fine enough for any speed.
 #[derive(Debug, Default)]
 pub struct Reclock {
@@ -113,5 +140,16 @@ mod tests {
     #[test]
     fn a_clip_keeps_its_hidden_lead_in() {
         assert_eq!(Splicer::keeping_zero().splice(frame(Codec::H264, 90_000, -3000)).pts, -3000);
+    }
+
+    #[test]
+    fn footage_that_is_cut_off_ends_with_a_whole_group_of_b_frames() {
+        let order = [0, 4, 2, 1, 3, 8, 6, 5, 7];
+        for (count, expected) in [(9, 9), (8, 5), (7, 5), (6, 5), (5, 5), (3, 1)] {
+            let picture = |(dts, &pts)| Frame { dts, ..frame(Codec::H264, 25, pts) };
+            let mut frames: Vec<_> = (-2..).zip(&order[..count]).map(picture).collect();
+            drop_dangling_pictures(&mut frames);
+            assert_eq!(frames.len(), expected, "of {count}");
+        }
     }
 }

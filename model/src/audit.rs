@@ -1,14 +1,22 @@
 //! The audit log's entries: which are worth writing, and how long they stay.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{StreamName, WallTime};
+use crate::{StreamId, StreamName, WallTime};
 
 /// Using the same footage again within this time makes no new entry.
 const REPEAT: Duration = Duration::from_secs(600);
+/// Footage this close to what a viewer has been sent counts as the same viewing.
+const ADJOINING: Duration = Duration::from_secs(5);
+/// An entry that has grown is stored again when its viewing has been quiet this long.
+const QUIET: Duration = Duration::from_secs(3);
+/// An entry that keeps growing is stored this often.
+const AMEND_INTERVAL: Duration = Duration::from_secs(60);
+/// One token has so many viewings of a stream at once. Any further ones join an entry of those.
+const MAX_VIEWINGS: usize = 16;
 const MOST_REMEMBERED: usize = 1 << 16;
 /// In each book.
 pub const MOST_ENTRIES: u64 = 250_000;
@@ -19,6 +27,7 @@ const HOUR_NANOS: i64 = 3_600_000_000_000;
 pub enum Action {
     Viewed,
     Exported,
+    Analysed,
     Recorded,
     Imported,
     Shared,
@@ -33,6 +42,8 @@ pub enum Action {
     Deleted,
     Granted,
     Revoked,
+    /// Entries are missing from the log, or may be.
+    Lost,
 }
 
 /// Each has a limit of its own, so that no amount of viewing pushes out the record of a deletion.
@@ -46,9 +57,12 @@ pub enum Book {
 impl Action {
     pub fn book(self) -> Book {
         match self {
-            Self::Viewed | Self::Exported | Self::Recorded | Self::Signed | Self::Flagged => {
-                Book::Uses
-            }
+            Self::Viewed
+            | Self::Exported
+            | Self::Analysed
+            | Self::Recorded
+            | Self::Signed
+            | Self::Flagged => Book::Uses,
             _ => Book::Changes,
         }
     }
@@ -66,10 +80,56 @@ pub struct Deed {
     pub who: String,
     pub action: Action,
     pub stream: Option<StreamName>,
-    /// Of the footage.
-    pub range: Option<(WallTime, WallTime)>,
+    /// That stream, or the one that it is a layer of, whatever it is named later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stream_id: Option<StreamId>,
+    /// The footage that it is about. For a viewing, that is what the viewer has been sent.
+    pub range: Option<Period>,
+    /// For a viewing of stored footage: all that its tickets allowed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allowed: Option<Period>,
     pub detail: String,
     pub request: String,
+}
+
+/// From one time to another.
+pub type Period = (WallTime, WallTime);
+
+impl Deed {
+    /// An entry that is about no stream.
+    pub fn new(time: WallTime, who: String, action: Action, detail: String) -> Self {
+        Self {
+            time,
+            who,
+            action,
+            stream: None,
+            stream_id: None,
+            range: None,
+            allowed: None,
+            detail,
+            request: String::new(),
+        }
+    }
+
+    fn is_stored_viewing(&self) -> bool {
+        self.action == Action::Viewed && self.detail.is_empty()
+    }
+
+    /// Whether `next`, which is the start or the progress of a viewing, goes on from this one.
+    fn is_continued_by(&self, next: &Self) -> bool {
+        let start = |period: Period| (period.0, period.0);
+        let (own, other) = match self.range {
+            Some(sent) => (Some(sent), next.range.or(next.allowed.map(start))),
+            None => (self.allowed, next.range.or(next.allowed)),
+        };
+        own.zip(other).is_some_and(|(own, other)| {
+            own.0 - ADJOINING <= other.1 && other.0 <= own.1 + ADJOINING
+        })
+    }
+}
+
+fn union(one: Option<Period>, other: Option<Period>) -> Option<Period> {
+    one.into_iter().chain(other).reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)))
 }
 
 /// Entries are stored and dropped by the hour.
@@ -77,31 +137,106 @@ pub fn hour_of(time: WallTime) -> u32 {
     (time.0.max(0) / HOUR_NANOS) as u32
 }
 
-/// Players ask again and again for what they have begun, and the first time says it all.
+/// The uses that were lately entered. Players ask again and again for what they have begun, so a
+/// repeat makes no entry, and a viewing has one that grows with it.
 #[derive(Debug, Default)]
-pub struct Repeats(HashMap<Doer, Deed>);
+pub struct Repeats {
+    recent: HashMap<Doer, Vec<Recent>>,
+    /// Those that have an entry which has grown since it was stored.
+    growing: HashSet<Doer>,
+    /// Grown entries that have made way for others.
+    displaced: Vec<Deed>,
+}
 
 type Doer = (String, Action, Option<StreamName>, String);
 
+#[derive(Debug)]
+struct Recent {
+    deed: Deed,
+    /// When its viewing last went on.
+    continued: WallTime,
+    /// Since when it differs from what is stored.
+    grown: Option<WallTime>,
+}
+
+impl Recent {
+    fn is_within(&self, limit: Duration, now: WallTime) -> bool {
+        (self.continued..self.continued + limit).contains(&now)
+    }
+
+    fn includes(&self, deed: &Deed) -> bool {
+        union(self.deed.range, deed.range) == self.deed.range
+            && self.deed.range.is_some() == deed.range.is_some()
+    }
+
+    /// Returns whether it has grown.
+    fn extend(&mut self, next: &Deed) -> bool {
+        let before = (self.deed.range, self.deed.allowed);
+        self.deed.range = union(self.deed.range, next.range);
+        self.deed.allowed = union(self.deed.allowed, next.allowed);
+        let has_grown = before != (self.deed.range, self.deed.allowed);
+        if has_grown {
+            self.continued = next.time;
+            self.grown.get_or_insert(next.time);
+        }
+        has_grown
+    }
+}
+
 impl Repeats {
+    /// Whether `deed` needs an entry of its own.
     pub fn is_news(&mut self, deed: &Deed) -> bool {
         if deed.action.book() == Book::Changes {
             return true;
         }
+        if self.recent.len() >= MOST_REMEMBERED {
+            self.displaced = self.take_grown(WallTime::MAX);
+            self.recent.clear();
+        }
         let doer = (deed.who.clone(), deed.action, deed.stream.clone(), deed.detail.clone());
-        let is_recent = |last: &Deed| (last.time..last.time + REPEAT).contains(&deed.time);
-        let includes = |last: &Deed| match (last.range, deed.range) {
-            (Some(last), Some(new)) => last.0 <= new.0 && new.1 <= last.1,
-            (last, new) => last == new,
+        let entries = self.recent.entry(doer.clone()).or_default();
+        let is_viewing = deed.is_stored_viewing();
+        let is_same = |recent: &Recent| {
+            recent.is_within(REPEAT, deed.time)
+                && if is_viewing {
+                    recent.deed.is_continued_by(deed)
+                } else {
+                    recent.includes(deed)
+                }
         };
-        if self.0.get(&doer).is_some_and(|last| is_recent(last) && includes(last)) {
+        let idlest = (0..entries.len()).min_by_key(|&at| entries[at].continued);
+        let idlest = idlest.filter(|_| entries.len() >= MAX_VIEWINGS);
+        let is_busy = |at: &usize| is_viewing && entries[*at].is_within(QUIET, deed.time);
+        if let Some(at) = entries.iter().rposition(is_same).or(idlest.filter(is_busy)) {
+            if is_viewing && entries[at].extend(deed) {
+                self.growing.insert(doer);
+            }
             return false;
         }
-        if self.0.len() >= MOST_REMEMBERED {
-            self.0.clear();
-        }
-        self.0.insert(doer, deed.clone());
+        let displaced = idlest.map(|at| entries.remove(at));
+        self.displaced.extend(displaced.filter(|old| old.grown.is_some()).map(|old| old.deed));
+        entries.push(Recent { deed: deed.clone(), continued: deed.time, grown: None });
         true
+    }
+
+    /// The entries that have grown, and are to be stored again by `now`.
+    pub fn take_grown(&mut self, now: WallTime) -> Vec<Deed> {
+        let mut due = std::mem::take(&mut self.displaced);
+        self.growing.retain(|doer| {
+            let entries = self.recent.get_mut(doer).map_or(&mut [][..], |entries| entries);
+            for recent in entries.iter_mut() {
+                let is_quiet = !recent.is_within(QUIET, now);
+                if recent
+                    .grown
+                    .take_if(|since| is_quiet || *since + AMEND_INTERVAL <= now)
+                    .is_some()
+                {
+                    due.push(recent.deed.clone());
+                }
+            }
+            entries.iter().any(|recent| recent.grown.is_some())
+        });
+        due
     }
 }
 
@@ -126,23 +261,57 @@ pub fn next_to_drop(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::holds::tests::at;
+
+    fn used(who: &str, action: Action, seconds: u64, range: Option<(u64, u64)>) -> Deed {
+        Deed {
+            stream: "door".parse().ok(),
+            range: range.map(|(from, to)| (at(from), at(to))),
+            ..Deed::new(at(seconds), who.into(), action, String::new())
+        }
+    }
 
     #[test]
-    fn a_viewing_is_written_again_only_for_other_footage_another_viewer_or_much_later() {
+    fn an_export_is_written_again_only_for_other_footage_another_token_or_much_later() {
         let mut repeats = Repeats::default();
-        let mut is_news = |who: &str, seconds, from, to| {
-            repeats.is_news(&Deed {
-                time: WallTime(0) + Duration::from_secs(seconds),
-                who: who.into(),
-                action: Action::Viewed,
-                stream: "door".parse().ok(),
-                range: Some((WallTime(from), WallTime(to))),
-                detail: String::new(),
-                request: String::new(),
-            })
+        let mut is_news = |who, seconds, from, to| {
+            repeats.is_news(&used(who, Action::Exported, seconds, Some((from, to))))
         };
         assert!(is_news("a", 0, 10, 20) && !is_news("a", 1, 12, 20));
         assert!(is_news("b", 2, 10, 20) && is_news("a", 3, 9, 20) && is_news("a", 700, 9, 20));
+    }
+
+    #[test]
+    fn a_viewing_has_one_entry_with_what_was_sent_and_a_seek_has_another() {
+        let mut repeats = Repeats::default();
+        let start = |seconds, from| Deed {
+            allowed: Some((at(from), at(3600))),
+            ..used("a", Action::Viewed, seconds, None)
+        };
+        let sent = |seconds, from, to| used("a", Action::Viewed, seconds, Some((from, to)));
+        assert!(repeats.is_news(&start(0, 100)));
+        for second in 1..=5 {
+            assert!(!repeats.is_news(&sent(second, 100, 100 + second)));
+        }
+        assert!(repeats.is_news(&start(6, 2000)) && !repeats.is_news(&sent(7, 2000, 2001)));
+        let stored =
+            |grown: Vec<Deed>| Vec::from_iter(grown.iter().map(|deed| (deed.time, deed.range)));
+        assert_eq!(stored(repeats.take_grown(at(9))), [(at(0), Some((at(100), at(105))))]);
+        assert_eq!(stored(repeats.take_grown(at(10))), [(at(6), Some((at(2000), at(2001))))]);
+        assert_eq!(repeats.take_grown(WallTime::MAX), []);
+    }
+
+    #[test]
+    fn any_number_of_viewers_with_one_token_make_few_entries() {
+        let mut repeats = Repeats::default();
+        let mut entries = 0;
+        for second in 0..100 {
+            for from in (0..100).map(|viewer| viewer * 1000) {
+                let sent = used("a", Action::Viewed, second, Some((from, from + second)));
+                entries += usize::from(repeats.is_news(&sent));
+            }
+        }
+        assert!(entries < 200, "{entries}");
     }
 
     #[test]

@@ -77,6 +77,10 @@ impl Space {
         self.free_pages
     }
 
+    pub fn is_free(&self, page: u64) -> bool {
+        self.holder(Section { page, height: 0 }).is_some()
+    }
+
     pub fn zone_of(&self, page: u64) -> usize {
         self.zones.partition_point(|zone| zone.pages.end <= page).min(self.zones.len() - 1)
     }

@@ -38,6 +38,9 @@ pub struct Hold {
     /// A person's hold has no parts, and holds its whole range.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<(u32, u32)>,
+    /// Somebody other than an admin has placed it, and so may release it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_operators: bool,
 }
 
 impl Hold {
@@ -210,6 +213,7 @@ pub(crate) mod tests {
             expires: None,
             archives: false,
             parts: Vec::new(),
+            is_operators: false,
         }
     }
 

@@ -11,6 +11,7 @@ pub mod archive;
 pub mod audit;
 pub mod bank;
 mod block;
+pub mod camera_url;
 pub mod clock;
 pub mod coverage;
 pub mod deletion;
@@ -19,6 +20,7 @@ pub mod diskbench;
 pub mod doctor;
 pub mod drift;
 pub mod everest;
+pub mod export;
 pub mod forecast;
 pub mod holds;
 mod id;
@@ -60,7 +62,7 @@ pub use id::{
     ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
 };
 pub use layout::Layout;
-pub use name::StreamName;
+pub use name::{StreamName, file_stem};
 pub use redundancy::Redundancy;
 pub use strand::Strand;
 pub use take::Take;

@@ -96,6 +96,17 @@ impl TryFrom<String> for StreamName {
     }
 }
 
+/// A stream's or a layer's `name`, as the start of a file name that every common system allows.
+pub fn file_stem(name: &str) -> String {
+    /// With a date and an extension, this stays within the 255 bytes of a file name.
+    const MAX_BYTES: usize = 200;
+
+    let name = name.replace('/', " ").replace(|c: char| "\\:*?\"<>|%;".contains(c), "_");
+    let lead = if name.starts_with('-') { "_" } else { "" };
+    // A leading dot hides a file, and Windows takes "con.x" for a device.
+    format!("{lead}{}", &name[..name.floor_char_boundary(MAX_BYTES)]).replace('.', "_")
+}
+
 impl From<StreamName> for String {
     fn from(name: StreamName) -> Self {
         name.0
@@ -154,5 +165,12 @@ mod tests {
         ] {
             assert!(name.parse::<StreamName>().is_err(), "{name:?}");
         }
+    }
+
+    #[test]
+    fn every_name_gives_a_file_name_that_is_legal_everywhere() {
+        let stems = ["door/sub", "вход", "a:b*\"c\"?", "-rf", ".con.1"].map(file_stem);
+        assert_eq!(stems, ["door sub", "вход", "a_b__c__", "_-rf", "_con_1"]);
+        assert_eq!(file_stem(&"玄".repeat(100)), "玄".repeat(66));
     }
 }

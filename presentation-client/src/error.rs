@@ -71,6 +71,12 @@ impl From<Invalid> for Error {
     }
 }
 
+impl From<stagger_media::Error> for Error {
+    fn from(error: stagger_media::Error) -> Self {
+        Self::new(Code::FailedPrecondition, error.to_string())
+    }
+}
+
 impl From<stagger_media::block::Unreadable> for Error {
     fn from(unreadable: stagger_media::block::Unreadable) -> Self {
         Self::new(Code::DataLoss, unreadable.to_string())

@@ -33,6 +33,7 @@ mod blocks;
 mod budget;
 mod download;
 mod error;
+mod export;
 mod footage;
 mod hold;
 mod lease;
@@ -70,6 +71,8 @@ pub use crate::budget::{Budget, Priority, Reservation};
 pub use crate::download::Download;
 pub use crate::error::{Error, ErrorKind};
 #[doc(hidden)]
+pub use crate::export::{Captioner, Export, ExportFile, ExportOptions};
+#[doc(hidden)]
 pub use crate::outline::{Entry, Outline};
 pub use crate::play::{Event, Pace, PlayOptions, Playback, Position, Transport};
 pub use crate::record::{Progress, RecordOptions, Recorder, Source};
@@ -100,6 +103,8 @@ pub struct Client {
     memory: Option<Arc<dyn Memory>>,
     /// Only a gateway's has a limit.
     budget: Budget,
+    /// Why it reads footage, for the audit log.
+    purpose: v1::Purpose,
 }
 
 /// The frames of what a gateway is recording, as they arrive.
@@ -109,8 +114,8 @@ pub trait Memory: std::fmt::Debug + Send + Sync {
 }
 
 impl Client {
-    /// `urls` are of any schedulers or gateways of the cluster, separated by commas. Nothing is
-    /// sent until the first call.
+    /// `urls` are of any schedulers or gateways of the cluster, separated by commas. One beyond
+    /// loopback uses TLS unless it begins with `http://`. Nothing is sent until the first call.
     pub fn new(urls: &str, token: &str) -> Result<Self, Error> {
         Self::with_tls(urls, token, Tls::default())
     }
@@ -140,6 +145,7 @@ impl Client {
             live_url,
             memory: None,
             budget: Budget::default(),
+            purpose: v1::Purpose::Unspecified,
         }
     }
 
@@ -151,6 +157,11 @@ impl Client {
     #[doc(hidden)]
     pub fn with_budget(self, budget: Budget) -> Self {
         Self { budget, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn with_purpose(self, purpose: v1::Purpose) -> Self {
+        Self { purpose, ..self }
     }
 
     #[doc(hidden)]

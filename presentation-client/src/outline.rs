@@ -8,8 +8,9 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
+use stagger_model::export::Ends;
 use stagger_model::timeline::gap_between;
-use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, TakeId, WallTime};
+use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, Take, TakeId, WallTime};
 
 use tonic::Code;
 
@@ -36,6 +37,10 @@ pub struct Outline {
     pub is_growing: bool,
     /// Disks that do not answer may have more of it.
     pub is_incomplete: bool,
+    /// What the range lacks before its first footage and after its last.
+    pub ends: Ends,
+    /// Its last block is followed by further footage, or soon will be.
+    pub goes_on: bool,
     pub entries: Vec<Entry>,
     _memory: Reservation,
 }
@@ -47,7 +52,10 @@ pub struct Entry {
     pub take: TakeId,
     pub number: BlockNumber,
     pub summary: Summary,
-
+    /// When its first frame was recorded.
+    pub from: WallTime,
+    /// Why footage is absent just before it, if any is.
+    pub gap: Option<GapReason>,
     /// Its timestamps do not follow on from those before it.
     pub is_cut: bool,
     /// The frames that no other take stands for.
@@ -171,7 +179,8 @@ impl Client {
         let mut last = None;
         for Leg { stored, stretch, .. } in &legs {
             let session = stored.take.session;
-            let gap = last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
+            let mut gap =
+                last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
             let mut is_cut = gap.is_some_and(|gap| gap != GapReason::PacketsLost);
             for block in (stretch.blocks.start.0..stretch.blocks.end.0).map(BlockNumber) {
                 let info = index.next(stored.take.id, block).await?;
@@ -188,12 +197,17 @@ impl Client {
                 let sequences = summary.first_sequence.max(unseen.unwrap_or(0))..after;
                 last = Some((session, after.max(unseen.unwrap_or(0)), info.to));
                 is_cut |= unseen.is_none_or(|unseen| unseen < summary.first_sequence);
+                if is_cut && !entries.is_empty() {
+                    gap.get_or_insert(GapReason::Missing);
+                }
                 if !sequences.is_empty() {
                     let (take, is_cut) = (stored.take.id, std::mem::take(&mut is_cut));
                     entries.push(Entry {
                         take,
                         number: info.number,
                         summary,
+                        from: info.from,
+                        gap: gap.take(),
                         is_cut,
                         sequences,
                         until: stored.superseded.at,
@@ -201,10 +215,15 @@ impl Client {
                 }
             }
         }
+        let timeline = footage.timeline();
+        let is_growing = footage.is_live() && span.to < range.to;
+        let is_cut_off = |span: &Span| span.from < range.to && range.to + Take::PERIOD < span.to;
         Ok(Outline {
             stream: StreamId(footage.stream.id),
             span,
-            is_growing: footage.is_live() && span.to < range.to,
+            ends: Ends::of(&timeline, range),
+            goes_on: footage.is_live() || timeline.spans.iter().any(is_cut_off),
+            is_growing,
             is_incomplete: footage.may_hide(range.from, range.to),
             entries,
             _memory: memory,

@@ -12,6 +12,8 @@ use tonic::{Request, Status};
 
 const HEADER: &str = "authorization";
 const SCHEME: &str = "Bearer ";
+pub const MIN_SECRET_CHARACTERS: usize = 16;
+const MIN_DIFFERENT_CHARACTERS: usize = 6;
 /// The same on every call that one command or one outside request leads to.
 pub const REQUEST_ID: &str = "x-request-id";
 /// The token that a node is acting for.
@@ -75,6 +77,17 @@ impl Token {
     /// A node's, for what it does for `other` in the request `id`.
     pub fn on_behalf(&self, other: Behalf, id: &str) -> Self {
         Self { behalf: Some(other), ..self.clone().for_request(Some(id)) }
+    }
+
+    /// Whether the secret is so short or so plain that somebody could guess it.
+    pub fn is_weak(&self) -> bool {
+        let characters: std::collections::HashSet<_> = self.reveal().bytes().collect();
+        self.reveal().len() < MIN_SECRET_CHARACTERS || characters.len() < MIN_DIFFERENT_CHARACTERS
+    }
+
+    /// Whether a node is using the token for its own analytics.
+    pub fn acts_for_analytics(&self) -> bool {
+        matches!(self.behalf, Some(Behalf::Analytics))
     }
 
     /// Whether a node is using the token for someone else.

@@ -1,15 +1,24 @@
 //! A certificate authority of the cluster's own, kept in a directory.
+//!
+//! A browser that imports an authority trusts it for every site. So this one is limited, by name
+//! constraints (RFC 5280), to the names that it is made for, those under them, and their local networks.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io;
+use std::net::IpAddr;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    BasicConstraints, CertificateParams, CidrSubnet, DnType, ExtendedKeyUsagePurpose,
+    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints,
 };
+use rustls::RootCertStore;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::ParsedCertificate;
 
 use crate::state_file;
 
@@ -17,6 +26,8 @@ pub const AUTHORITY: &str = "ca.pem";
 pub const CERTIFICATE: &str = "cert.pem";
 pub const KEY: &str = "key.pem";
 const AUTHORITY_KEY: &str = "ca-key.pem";
+/// How the name of each such authority begins.
+pub(crate) const NAME: &str = "Stagger authority";
 const DAY: Duration = Duration::from_secs(86_400);
 const AUTHORITY_DAYS: u32 = 30 * 365;
 
@@ -38,6 +49,31 @@ fn lasting(
     Ok(params)
 }
 
+/// A private address brings its local network, in which further nodes are likely to be.
+fn subtree(host: &str) -> GeneralSubtree {
+    let Ok(address) = host.parse::<IpAddr>() else { return GeneralSubtree::DnsName(host.into()) };
+    GeneralSubtree::IpAddress(match address {
+        IpAddr::V4(address) if address.is_private() || address.is_loopback() => {
+            let [a, b, c, _] = address.octets();
+            CidrSubnet::from_v4_prefix([a, b, c, 0], 24)
+        }
+        IpAddr::V4(address) => CidrSubnet::from_v4_prefix(address.octets(), 32),
+        IpAddr::V6(address) if address.is_unique_local() => {
+            CidrSubnet::from_v6_prefix((address.to_bits() >> 64 << 64).to_be_bytes(), 64)
+        }
+        IpAddr::V6(address) => CidrSubnet::from_v6_prefix(address.octets(), 128),
+    })
+}
+
+fn constraints(hosts: &[String]) -> NameConstraints {
+    // A machine's bare name, such as "video", may also be a whole top-level domain.
+    let bare = hosts.iter().filter(|host| !host.contains(['.', ':']));
+    NameConstraints {
+        permitted_subtrees: hosts.iter().map(|host| subtree(host)).collect(),
+        excluded_subtrees: bare.map(|host| GeneralSubtree::DnsName(format!(".{host}"))).collect(),
+    }
+}
+
 fn write(directory: &Path, files: &[(&str, &str)]) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
     for &(name, text) in files {
@@ -54,12 +90,14 @@ impl Authority {
         directory.join(AUTHORITY).exists()
     }
 
-    pub fn create(directory: &Path) -> io::Result<()> {
+    /// Makes an authority that browsers trust only for `hosts`, which must have a name and an address.
+    pub fn create(directory: &Path, hosts: &[String]) -> io::Result<()> {
         let make = || {
-            let name = format!("Stagger authority {}", hex::encode(crate::random::<4>()));
+            let name = format!("{NAME} {}", hex::encode(crate::random::<4>()));
             let (mut params, key) =
                 (lasting(DAY * AUTHORITY_DAYS, name, Vec::new())?, KeyPair::generate()?);
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+            params.name_constraints = Some(constraints(hosts));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
             Ok::<_, rcgen::Error>((params.self_signed(&key)?.pem(), key.serialize_pem()))
         };
@@ -75,6 +113,27 @@ impl Authority {
         let issuer =
             KeyPair::from_pem(&key).and_then(|key| Issuer::from_ca_cert_pem(&certificate, key));
         Ok(Self { issuer: issuer.map_err(io::Error::other)?, certificate })
+    }
+
+    /// Whether a browser that has imported this authority accepts a certificate for `host`.
+    pub fn covers(&self, host: &str) -> bool {
+        let verify = || {
+            let mut roots = RootCertStore::empty();
+            roots.add(CertificateDer::from_pem_slice(self.certificate.as_bytes()).ok()?).ok()?;
+            let params = lasting(DAY, "Stagger node".into(), vec![host.into()]).ok()?;
+            let trial = params.signed_by(&KeyPair::generate().ok()?, &self.issuer).ok()?;
+            let trial = ParsedCertificate::try_from(trial.der()).ok()?;
+            let algorithms = crate::tls::provider().signature_verification_algorithms.all;
+            verify_server_cert_signed_by_trust_anchor(
+                &trial,
+                &roots,
+                &[],
+                UnixTime::now(),
+                algorithms,
+            )
+            .ok()
+        };
+        verify().is_some()
     }
 
     /// Writes what a node needs, as a server at `hosts` and as a client of other nodes.

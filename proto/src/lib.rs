@@ -21,6 +21,7 @@ pub mod quic;
 mod reports;
 pub mod rights;
 mod scheduler_link;
+pub mod sealing;
 pub mod server;
 pub mod state_file;
 pub mod ticket;

@@ -4,27 +4,92 @@ use std::io::{self, Read};
 
 use ring::digest::{Context, SHA256, digest};
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, Invalid, StreamId, WallTime};
 
 use crate::to_json;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
+/// What a site says of a file that one of its gateways has made from stored footage.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Statement {
     pub cluster: ClusterId,
     pub stream: StreamId,
+    /// The stream's name at the time of the export.
+    pub camera: String,
+    /// Where its footage came from, in order.
+    pub sources: Vec<Source>,
+    /// The name of the token that asked for it.
+    pub exported_by: String,
+    /// The ends of the range that was asked for, where it had any.
+    pub asked_from: Option<String>,
+    pub asked_to: Option<String>,
+    /// The first and the last moment in the file.
+    pub from: String,
+    pub to: String,
+    /// Every part of the range that is absent.
+    pub gaps: Vec<Gap>,
+    /// The file has all of the range, with all of its tracks.
+    pub complete: bool,
+    /// Footage of the range exists, or may, and could not be read.
+    pub unreadable: bool,
+    pub sound_left_out: bool,
+    /// Its number, if a change of codec has split the export into several files.
+    pub part: Option<u32>,
+    /// A further file of the export follows it.
+    pub continues: bool,
+    pub bytes: u64,
+    pub sha256: String,
+    pub signed: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    pub kind: SourceKind,
+    /// What the stream was named when the footage was stored, if that is known.
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SourceKind {
+    /// A gateway of the site connected to a camera, and dated what came.
+    Camera,
+    /// Somebody with a token sent it, and may have chosen its dates.
+    Feed,
+    /// Somebody with a token stored a file, and chose its dates.
+    Import,
+    /// The catalog does not say which of the first two it was, or a feed could have added to a camera's.
+    CameraOrFeed,
+}
+
+/// The statement of version 1. The site signed whatever digest and times a viewer's token gave it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Claim {
+    pub cluster: ClusterId,
+    pub stream: StreamId,
     pub camera: String,
     pub from: String,
     pub to: String,
+    /// Only those between the first frame and the last.
     pub gaps: Vec<Gap>,
     /// No footage in the range was unreadable.
     pub complete: bool,
     pub bytes: u64,
     pub sha256: String,
     pub signed: String,
+}
+
+/// What a manifest with a good signature says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Signed {
+    Statement(Statement),
+    Claim(Claim),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,9 +102,9 @@ pub struct Gap {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Manifest {
+struct Manifest<T> {
     version: u32,
-    statement: Statement,
+    statement: T,
     #[serde(with = "hex")]
     public_key: Vec<u8>,
     /// Of the statement as compact JSON, so that an editor's line endings do no harm.
@@ -92,17 +157,21 @@ impl Notary {
     }
 }
 
-/// The statement of a manifest whose signature is good, and the fingerprint of its key.
-pub fn verify(text: &str) -> Result<(Statement, String), Invalid> {
-    let malformed = |error| {
-        Invalid(format!("it is not a manifest as Stagger wrote it ({error}); get the original"))
-    };
+/// What a manifest says if its signature is good, and the fingerprint of its key.
+pub fn verify(text: &str) -> Result<(Signed, String), Invalid> {
     let value: serde_json::Value = serde_json::from_str(text).map_err(malformed)?;
-    if value["version"].as_u64().is_some_and(|version| version > VERSION.into()) {
-        return Err(Invalid("it is from a newer Stagger; upgrade this one".into()));
+    match value["version"].as_u64() {
+        Some(1) => read(text).map(|(claim, key)| (Signed::Claim(claim), key)),
+        Some(version) if version > VERSION.into() => {
+            Err(Invalid("it is from a newer Stagger; upgrade this one".into()))
+        }
+        _ => read(text).map(|(statement, key)| (Signed::Statement(statement), key)),
     }
-    // From the text again, which also refuses a field that is there twice.
-    let Manifest { statement, public_key, signature, .. } =
+}
+
+fn read<T: Serialize + DeserializeOwned>(text: &str) -> Result<(T, String), Invalid> {
+    // From the text, which also refuses a field that is there twice.
+    let Manifest::<T> { statement, public_key, signature, .. } =
         serde_json::from_str(text).map_err(malformed)?;
     match UnparsedPublicKey::new(&ED25519, &public_key)
         .verify(to_json(&statement).as_bytes(), &signature)
@@ -110,4 +179,8 @@ pub fn verify(text: &str) -> Result<(Statement, String), Invalid> {
         Ok(()) => Ok((statement, fingerprint(&public_key))),
         Err(_) => Err(Invalid("it has been changed since it was signed; get the original".into())),
     }
+}
+
+fn malformed(error: serde_json::Error) -> Invalid {
+    Invalid(format!("it is not a manifest as Stagger wrote it ({error}); get the original"))
 }

@@ -135,6 +135,12 @@ impl SchedulerLink {
         self.links.analytics(&self.links.relay().unwrap_or(url))
     }
 
+    /// Any gateway that is running, or the one that this process must go through.
+    pub async fn gateway(&self) -> Result<crate::v1::gateway_client::GatewayClient<Link>, Status> {
+        let url = crate::ask!(self, locate_gateway, crate::v1::Done {}).await?.url;
+        self.links.gateway(&self.links.relay().unwrap_or(url))
+    }
+
     /// Sends a call to each URL in turn, until one can answer it.
     async fn forward(&self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
         let (call, first) = (Call::read(request).await?, self.current.load(Ordering::Relaxed));

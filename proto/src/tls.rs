@@ -15,6 +15,7 @@ use tokio_util::either::Either;
 
 use self::identity::{Identity, certificates};
 use self::verify::Verifier;
+pub(crate) use self::verify::provider;
 use crate::link::node_url;
 use crate::watched::Watched;
 use crate::world::Wire;
@@ -32,12 +33,14 @@ pub struct Files {
     pub key: Option<PathBuf>,
 }
 
-/// By default it has no files, and uses TLS only for a URL with `https`.
+/// By default it has no files, and uses TLS for every URL beyond loopback that does not say `http`.
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     verifier: Arc<Verifier>,
     identity: Option<Arc<Identity>>,
     is_on: bool,
+    /// A URL with no scheme is without TLS, beyond loopback too, unless there are files.
+    is_plaintext: bool,
     client: Arc<OnceLock<Arc<ClientConfig>>>,
 }
 
@@ -64,7 +67,12 @@ impl Tls {
             }
         };
         let verifier = Verifier::new(authorities, known, identity.clone())?.into();
-        Ok(Self { verifier, identity, is_on: *files != Files::default(), client: Arc::default() })
+        Ok(Self { verifier, identity, is_on: *files != Files::default(), ..Self::default() })
+    }
+
+    /// For a process that was given `--plaintext`.
+    pub fn with_plaintext(self, is_plaintext: bool) -> Self {
+        Self { is_plaintext, ..self }
     }
 
     pub fn has_certificate(&self) -> bool {
@@ -83,11 +91,14 @@ impl Tls {
             .is_some_and(|(own, name)| own.is_for(&name))
     }
 
-    /// As [`node_url`], but one with no scheme gets `https` if there are any files.
+    /// As [`node_url`], but one with no scheme gets `https` if there are any files, or if a token
+    /// would otherwise cross the network in the clear unasked.
     pub fn url(&self, text: &str) -> Result<String, Invalid> {
-        match self.is_on && !text.contains("://") {
+        let url = node_url(text)?;
+        let needs_tls = self.is_on || !self.is_plaintext && !is_loopback(&url);
+        match needs_tls && !text.contains("://") {
             true => node_url(&format!("https://{}", text.trim())),
-            false => node_url(text),
+            false => Ok(url),
         }
     }
 
@@ -148,6 +159,14 @@ pub(crate) fn server_name(url: &str) -> io::Result<ServerName<'static>> {
     host.trim_matches(['[', ']']).to_owned().try_into().map_err(io::Error::other)
 }
 
+fn is_loopback(url: &str) -> bool {
+    match server_name(url) {
+        Ok(ServerName::IpAddress(address)) => std::net::IpAddr::from(address).is_loopback(),
+        Ok(name) => name.to_str().eq_ignore_ascii_case("localhost"),
+        Err(_) => false,
+    }
+}
+
 fn explained(error: io::Error) -> io::Error {
     use rustls::CertificateError::{BadSignature, UnknownIssuer};
     io::Error::other(match error.get_ref().and_then(|inner| inner.downcast_ref()) {
@@ -158,7 +177,7 @@ fn explained(error: io::Error) -> io::Error {
             format!("{why}; give it another with `stagger tls issue`")
         }
         Some(rustls::Error::InvalidMessage(_)) => {
-            "it does not use TLS; write its address with http://".into()
+            "it does not use TLS; write its address with http://, or give --plaintext".into()
         }
         _ => return error,
     })
@@ -208,5 +227,22 @@ impl Acceptor {
             Either::Right(Box::new(socket)),
             if may_be_node { Security::MayBeNode } else { Security::Anonymous },
         ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_token_leaves_the_machine_in_the_clear_unless_that_is_asked_for() {
+        let scheme = |tls: Tls, text| tls.url(text).unwrap().split(':').next().unwrap().to_owned();
+        for text in ["nvr:7400", "192.0.2.1:7400", "[2001:db8::1]:7400", "localhost.example:7400"] {
+            assert_eq!(scheme(Tls::default(), text), "https", "{text}");
+            assert_eq!(scheme(Tls::default().with_plaintext(true), text), "http", "{text}");
+        }
+        for text in ["127.0.0.2:7400", "[::1]:7400", "LocalHost:7400", "http://nvr:7400"] {
+            assert_eq!(scheme(Tls::default(), text), "http", "{text}");
+        }
     }
 }

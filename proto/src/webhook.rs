@@ -1,5 +1,10 @@
 //! Sends JSON to an operator's URL, signed as Standard Webhooks has it, in order and with retries.
+//!
+//! Each message is also in a spool under `--data` until it is delivered, so it outlasts a restart.
 
+mod spool;
+
+use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +18,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
+use self::spool::{Message, Spool};
+use crate::sealing::Key;
 use crate::{now, random};
 
 /// A message that finds so many waiting is dropped, and logged.
@@ -73,17 +80,24 @@ impl Secret {
     }
 }
 
-/// What is not delivered when the last clone is dropped is lost.
+/// It stops sending when the last clone is dropped.
 #[derive(Clone, Debug)]
 pub struct Webhook {
     address: Address,
-    queue: mpsc::Sender<(Instant, String)>,
+    spool: Arc<Spool>,
+    queue: mpsc::Sender<(Instant, Message)>,
     failure: watch::Receiver<Option<String>>,
     _sending: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Webhook {
-    pub fn start(address: Address, secret: Secret) -> Result<Self, Invalid> {
+    /// Begins with what it left under `directory`. With a `key`, what waits there is encrypted.
+    pub fn start(
+        address: Address,
+        secret: Secret,
+        directory: &Path,
+        key: Option<Key>,
+    ) -> Result<Self, Invalid> {
         crate::tls::install_provider();
         let client = Client::builder()
             .timeout(PATIENCE)
@@ -94,24 +108,34 @@ impl Webhook {
         let client = client.build().map_err(|error| {
             Invalid(format!("cannot send webhooks ({}); install ca-certificates", cause(error)))
         })?;
-        let ((queue, mut waiting), (report, failure)) =
-            (mpsc::channel::<(_, String)>(QUEUE), watch::channel(None));
+        let (queue, mut waiting) = mpsc::channel(QUEUE);
+        let (report, failure) = watch::channel(None);
+        let (spool, left) = Spool::open(directory, address.0.as_str(), key);
+        for message in left {
+            let _ = queue.try_send((Instant::now(), message));
+        }
+        let spool = Arc::new(spool);
         let courier = Courier { client, address: address.clone(), secret, report };
+        let delivered = spool.clone();
         let sending = tokio::spawn(async move {
-            while let Some((since, body)) = waiting.recv().await {
-                courier.deliver(since, &body).await;
+            while let Some((since, message)) = waiting.recv().await {
+                courier.deliver(since, &message).await;
+                delivered.remove(&message);
             }
         });
-        Ok(Self { address, queue, failure, _sending: AbortOnDropHandle::new(sending).into() })
+        let _sending = AbortOnDropHandle::new(sending).into();
+        Ok(Self { address, spool, queue, failure, _sending })
     }
 
     pub fn send(&self, message: &serde_json::Value) {
-        if self.queue.try_send((Instant::now(), message.to_string())).is_err() {
-            tracing::error!(
+        let Ok(place) = self.queue.try_reserve() else {
+            return tracing::error!(
                 "the webhook at {:?} has {QUEUE} messages waiting, so this is dropped: {message}",
                 self.address
             );
-        }
+        };
+        let id = format!("msg_{}", hex::encode(random::<12>()));
+        place.send((Instant::now(), self.spool.add(id, message.to_string())));
     }
 
     /// Set while its last try has failed.
@@ -139,9 +163,9 @@ struct Courier {
 }
 
 impl Courier {
-    async fn deliver(&self, since: Instant, body: &str) {
-        let (id, mut wait) = (format!("msg_{}", hex::encode(random::<12>())), WAIT.0);
-        while let Err(why) = self.post(&id, body).await {
+    async fn deliver(&self, since: Instant, Message { id, body, .. }: &Message) {
+        let mut wait = WAIT.0;
+        while let Err(why) = self.post(id, body).await {
             if self.report.send_replace(Some(why.clone())).is_none() {
                 tracing::warn!("the webhook at {:?} fails: {why}", self.address);
             }

@@ -4,13 +4,13 @@ use stagger_model::TokenId;
 use stagger_model::access::{Holder, Right};
 use stagger_model::audit::{Action, Book, Deed, hour_of};
 use stagger_proto::auth::Token;
-use stagger_proto::{now, random_id};
+use stagger_proto::{now, random, random_id};
 
 use crate::catalog::records::{AuditHour, Cluster, Record, Source, StoredToken, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::tombstones::Tombstone;
 use crate::state::stored_token;
-use crate::vault::Vault;
+use crate::vault::{SigningKey, Vault};
 
 pub struct RecoveredAdmin {
     pub name: String,
@@ -19,12 +19,14 @@ pub struct RecoveredAdmin {
     pub revoked: Vec<String>,
     /// The cameras whose URLs must be given again.
     pub cameras: Vec<String>,
+    /// The fingerprint of the key that signed manifests until now, if that was given up.
+    pub former_evidence_key: Option<String>,
 }
 
 /// Adds an admin's token to a catalog that no scheduler is using.
 ///
-/// The cameras' passwords open only with an admin's or a node's token. If `known` is one, nothing
-/// else changes. If not, and `force` allows it, the passwords are given up, and with them the
+/// The cameras' passwords and the signing key open only with an admin's or a node's token. If `known` is one, nothing
+/// else changes. If not, and `force` allows it, both are given up, and with them the
 /// tokens that could open no others.
 pub async fn recover_admin(
     catalog: &dyn Catalog,
@@ -61,7 +63,7 @@ pub async fn recover_admin(
             return Err(CatalogError(format!(
                 "only an admin's or a node's token opens the cameras' passwords; set STAGGER_TOKEN \
                  to the one that a node runs with. If there is none, --force revokes all {} of \
-                 them, and {} cameras then need their URLs again",
+                 them, the site gets a new evidence key, and {} cameras need their URLs again",
                 revoked.len(),
                 cameras.len()
             )));
@@ -78,18 +80,16 @@ pub async fn recover_admin(
     }
     let name = holder.name.clone();
     let token = Token::generate();
-    edits.push(stored_token(holder, &token, &vault.unwrap_or_else(Vault::new)).put());
-    edits.push(Cluster { trust_version: random_id(), ..cluster }.put());
+    let has_lost_key = cluster.signing_key.open(vault.as_ref()).is_none();
+    let vault = vault.unwrap_or_else(Vault::new);
+    let former_evidence_key = has_lost_key.then(|| cluster.signing_key.evidence_key());
+    let signing_key =
+        if has_lost_key { SigningKey::sealed(&random(), &vault) } else { cluster.signing_key };
+    edits.push(stored_token(holder, &token, &vault).put());
+    edits.push(Cluster { trust_version: random_id(), signing_key, ..cluster }.put());
 
-    let deed = Deed {
-        time: now(),
-        who: "(token recover)".into(),
-        action: Action::Granted,
-        stream: None,
-        range: None,
-        detail: format!("token \"{name}\": admin, in place of {} revoked", revoked.len()),
-        request: String::new(),
-    };
+    let detail = format!("token \"{name}\": admin, in place of {} revoked", revoked.len());
+    let deed = Deed::new(now(), "(token recover)".into(), Action::Granted, detail);
     let hour = hour_of(deed.time);
     let counted = load::<AuditHour>(catalog, &AuditHour::id_of(Book::Changes, hour)).await?.pop();
     let mut counted =
@@ -97,5 +97,5 @@ pub async fn recover_admin(
     counted.entries += 1;
     edits.extend([deed.put(), counted.put()]);
     catalog.commit(edits).await?;
-    Ok(RecoveredAdmin { name, token, revoked, cameras })
+    Ok(RecoveredAdmin { name, token, revoked, cameras, former_evidence_key })
 }

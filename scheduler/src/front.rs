@@ -50,6 +50,9 @@ impl Front {
             let attempt = async {
                 match &role {
                     Role::Leading(service, term) if term.is_running() => {
+                        if let Some(bearer) = call.0.extensions().get() {
+                            service.unlock(bearer).await;
+                        }
                         let server = SchedulerServer::new(service.clone());
                         let Ok(reply) = server.oneshot(call.request()).await;
                         // It may have been paused meanwhile, and then its word counts for nothing.

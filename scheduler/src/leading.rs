@@ -32,6 +32,7 @@ impl Leading {
             catalog = Box::new(Tracked { catalog, tracker });
         }
         let mut state = State::load(catalog, options.clone(), standbys, admin).await?;
+        state.open_audit().await.map_err(|status| CatalogError(status.message().into()))?;
         state.resume().await.map_err(|status| CatalogError(status.message().into()))?;
         options.keyring.set(state.trust().clone());
 
@@ -43,7 +44,13 @@ impl Leading {
             tasks.push(tokio::spawn(Copier::new(state.clone(), tracker, files).run()));
         }
         Ok(Self {
-            service: Service { state, links, queues: Arc::default(), tracker },
+            service: Service {
+                state,
+                links,
+                queues: Arc::default(),
+                tracker,
+                unlocking: Arc::default(),
+            },
             _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect(),
         })
     }
@@ -53,7 +60,7 @@ impl Leading {
     }
 
     pub async fn resign(self) {
-        if let Err(status) = self.service.state.lock().await.write_audit().await {
+        if let Err(status) = self.service.state.lock().await.close_audit().await {
             tracing::error!("the last of the audit log is not stored: {}", status.message());
         }
     }

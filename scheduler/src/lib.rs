@@ -50,6 +50,10 @@ pub struct Options {
     /// How long a disk may be away before its footage is rebuilt on the others.
     pub rebuild_after: Duration,
     pub audit_keep: Duration,
+    /// Where audit entries wait for the catalog. Without it, they wait in memory.
+    pub audit_spool: Option<PathBuf>,
+    /// What a new camera or feed has where it is given nothing else.
+    pub new_streams: stagger_proto::v1::StreamSettings,
     pub webhooks: Vec<Webhook>,
     /// In place of each alert's own delay.
     pub alert_after: Option<Duration>,

@@ -1,64 +1,109 @@
-//! Encrypts the cameras' URLs, with a key that the catalog alone does not give.
+//! Encrypts the cameras' URLs and the site's signing key, with a key that the catalog alone does not give.
 //!
 //! The catalog has that key once under each admin's and each node's token, of which it has only
-//! digests. So a scheduler needs no secret of its own: the first gateway to call unlocks it.
+//! digests. So a scheduler needs no secret of its own: the first node or admin to call unlocks it.
 
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use ring::hmac;
 use serde::{Deserialize, Serialize};
 use stagger_proto::auth::Token;
+use stagger_proto::manifest::Notary;
 use stagger_proto::random;
+use stagger_proto::sealing::Key;
+use stagger_proto::ticket::Signer;
 
 /// A nonce, and then AES-256-GCM.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Sealed(#[serde(with = "hex")] Vec<u8>);
 
-pub struct Vault([u8; 32]);
+pub struct Vault(Key);
 
 impl Vault {
     pub fn new() -> Self {
-        Self(random())
+        Self(Key(random()))
     }
 
     fn of(token: &Token) -> Self {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, token.reveal().as_bytes());
-        Self(
-            hmac::sign(&key, b"stagger vault 1").as_ref().try_into().expect("SHA-256 has 32 bytes"),
-        )
+        Self(Key::derive(token.reveal().as_bytes(), b"stagger vault 1"))
     }
 
     pub fn lock_with(&self, token: &Token) -> Sealed {
-        Self::of(token).seal(&self.0)
+        Self::of(token).seal(&self.0.0)
     }
 
     pub fn unlock(locked: &Sealed, token: &Token) -> Option<Self> {
-        Self::of(token).open(locked)?.try_into().ok().map(Self)
-    }
-
-    fn cipher(&self) -> LessSafeKey {
-        LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &self.0).expect("it has 32 bytes"))
+        Some(Self(Key(Self::of(token).open(locked)?.try_into().ok()?)))
     }
 
     pub fn seal(&self, plain: &[u8]) -> Sealed {
-        let (nonce, mut text) = (random::<NONCE_LEN>(), plain.to_vec());
-        let sealed = self.cipher().seal_in_place_append_tag(
-            Nonce::assume_unique_for_key(nonce),
-            Aad::empty(),
-            &mut text,
-        );
-        sealed.expect("a URL is short");
-        Sealed([&nonce[..], &text].concat())
+        Sealed(self.0.seal(plain, &[]))
     }
 
     pub fn open(&self, Sealed(bytes): &Sealed) -> Option<Vec<u8>> {
-        let (nonce, text) = bytes.split_first_chunk()?;
-        let mut text = text.to_vec();
-        Some(
-            self.cipher()
-                .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), &mut text)
-                .ok()?
-                .into(),
-        )
+        self.0.open(bytes, &[])
+    }
+}
+
+/// The seed of the keys that sign tickets, links and manifests, as the catalog has it.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum SigningKey {
+    Sealed {
+        sealed_seed: Sealed,
+        #[serde(with = "hex")]
+        public_key: Vec<u8>,
+        evidence_key: String,
+    },
+    /// Version 1 of the catalog has it so. It is sealed as soon as the vault is open.
+    Clear {
+        #[serde(with = "hex")]
+        signing_seed: [u8; 32],
+    },
+}
+
+/// The keys that follow from that seed.
+pub struct Signers {
+    pub tickets: Signer,
+    pub manifests: Notary,
+}
+
+impl Signers {
+    fn new(seed: &[u8; 32]) -> Self {
+        Self { tickets: Signer::new(seed), manifests: Notary::new(seed) }
+    }
+}
+
+impl SigningKey {
+    pub fn sealed(seed: &[u8; 32], vault: &Vault) -> Self {
+        let Signers { tickets, manifests } = Signers::new(seed);
+        Self::Sealed {
+            sealed_seed: vault.seal(seed),
+            public_key: tickets.public_key(),
+            evidence_key: manifests.fingerprint(),
+        }
+    }
+
+    pub fn open(&self, vault: Option<&Vault>) -> Option<Signers> {
+        match self {
+            Self::Sealed { sealed_seed, .. } => {
+                Some(Signers::new(&vault?.open(sealed_seed)?.try_into().ok()?))
+            }
+            Self::Clear { signing_seed } => Some(Signers::new(signing_seed)),
+        }
+    }
+
+    /// What checks tickets and links.
+    pub fn public_key(&self) -> Vec<u8> {
+        match self {
+            Self::Sealed { public_key, .. } => public_key.clone(),
+            Self::Clear { signing_seed } => Signer::new(signing_seed).public_key(),
+        }
+    }
+
+    /// The fingerprint of the key that signs manifests.
+    pub fn evidence_key(&self) -> String {
+        match self {
+            Self::Sealed { evidence_key, .. } => evidence_key.clone(),
+            Self::Clear { signing_seed } => Notary::new(signing_seed).fingerprint(),
+        }
     }
 }
 

@@ -124,6 +124,8 @@ fn entry_json(entry: &v1::audit_page::Entry) -> Value {
         "stream": json::text(&entry.stream),
         "from": time(entry.from),
         "to": time(entry.to),
+        "allowed_from": time(entry.allowed_from),
+        "allowed_to": time(entry.allowed_to),
         "detail": json::text(&entry.detail),
         "request": entry.request,
     })

@@ -76,7 +76,7 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
     let count = entries.len();
     state_file::save(file, &Backup { sha256: digest(&entries)?, entries })?;
     say(format_args!(
-        "Saved the catalog's {count} entries to {shown}. It has the cluster's signing key, so keep it safe."
+        "Saved the catalog's {count} entries to {shown}. Restoring it takes an admin's or a node's token of this time, so keep one safe too."
     ));
     Ok(())
 }
@@ -169,6 +169,11 @@ pub async fn recover_token(
     for camera in &recovered.cameras {
         note(format_args!(
             "warning: \"{camera}\" records again once `stagger camera set --rtsp` has given its URL"
+        ));
+    }
+    if let Some(key) = &recovered.former_evidence_key {
+        note(format_args!(
+            "warning: the signing key was sealed to the lost tokens, so there is a new one; verify earlier manifests with --key {key}"
         ));
     }
     note(format_args!(

@@ -12,7 +12,7 @@ use super::node::host_name;
 use super::site::{data_directory, tls_directory};
 use crate::input::Usage;
 use crate::input::args::Site;
-use crate::output::{local_time, quoted, say};
+use crate::output::{local_time, note, quoted, say};
 
 fn check_host(host: &str) -> Result<(), Usage> {
     let is_name = host.split('.').all(|label| {
@@ -50,7 +50,7 @@ pub fn issue(
             known(&tls_directory(&data)).is_none() || authority != data.join("authority"),
             "this node's certificate is from an authority that is kept elsewhere; issue there, or give its directory with --authority"
         );
-        Authority::create(&authority)
+        Authority::create(&authority, &[hosts.clone(), vec![host_name()]].concat())
             .with_context(|| format!("cannot make an authority in {shown_authority}"))?;
         say(format_args!(
             "Made a new authority in {shown_authority}. Back it up: it is needed to add a node or renew a certificate."
@@ -64,6 +64,11 @@ pub fn issue(
         local_time(stagger_proto::now() + lasts),
         hosts.join(", ")
     ));
+    for host in hosts.iter().filter(|host| !issuer.covers(host)) {
+        note(format_args!(
+            "warning: nodes and commands accept it for {host}, but browsers do not, as the authority was made for other names; open the console by one of those"
+        ));
+    }
     hand_over(&out)
         .with_context(|| format!("cannot give {shown_out} to the owner of its directory"))?;
     if is_own {

@@ -43,7 +43,7 @@ pub async fn streams(address: &str, format: Format) -> Result<()> {
                 "width": Some(profile.width).filter(|&width| width > 0),
                 "height": Some(profile.height).filter(|&height| height > 0),
                 "frames_per_second": rate(profile),
-                "url": url.to_string(),
+                "url": url.with_path(),
             })
         };
         json::print(&json!({"streams": streams.iter().map(stream).collect::<Value>()}));
@@ -62,7 +62,7 @@ pub async fn streams(address: &str, format: Format) -> Result<()> {
             profile.codec.clone(),
             size,
             rate,
-            url.to_string(),
+            url.with_path(),
         ]
     };
     say(Table::new(["PROFILE", "NAME", "CODEC", "SIZE", "FPS", "URL"], streams.iter().map(row)));

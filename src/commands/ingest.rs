@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::append;
 use super::site::{Cluster, named};
-use super::streams::{confirm, refuse_to_delete, wire};
+use super::streams::{confirm, settings_for, wire};
 use crate::input::Usage;
 use crate::input::args::{Settings, Wait};
 use crate::output::{note, progress_bar, say};
@@ -155,7 +155,7 @@ pub async fn record(
         let example = "ffmpeg -i SOURCE -c copy -f mpegts - | stagger record NAME";
         return Err(Usage(format!("pipe MPEG-TS into this command, as in `{example}`")).into());
     }
-    refuse_to_delete(cluster, &name, settings).await?;
+    let settings = settings_for(cluster, &name, settings).await?;
     let existing = cluster.existing(&name).await;
     // Perhaps a camera's token. If it is not, the gateway says what is wrong with it.
     let may_only_append = existing.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied)

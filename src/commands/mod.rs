@@ -9,6 +9,7 @@ mod clock;
 mod disks;
 mod doctor;
 mod evidence;
+mod export;
 mod finding;
 mod holds;
 mod ingest;
@@ -51,9 +52,6 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         Command::Disk(Disk::Check { disk, format, keyed }) => {
             return disks::check(disk, keyed.read()?, *format);
         }
-        Command::Verify { file, manifest_file, key } => {
-            return evidence::verify(file, manifest_file.as_deref(), key.as_deref());
-        }
         Command::Plan(asked) => return plan::plan(asked),
         Command::Simulate { scenario, seed, format } => {
             return load::simulate(scenario, *seed, *format);
@@ -70,6 +68,10 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         Ok(ref roles) if roles.has_footage() => stagger_device_manager::tune_allocator(),
         Ok(_) => {}
         Err(_) => site::turn_to_service(&mut site),
+    }
+    if roles.is_ok() {
+        // Before any thread can make a file.
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
     }
     let runtime = builder.enable_all().build()?;
     let is_node = roles.is_ok();
@@ -94,9 +96,12 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
                 }
                 Command::Disk(Disk::Export { asked, disks, keyed }) => {
                     pulled::with(disks, keyed.read()?, async |cluster| {
-                        playback::export(cluster, asked, false).await
+                        export::export(cluster, asked, false).await
                     })
                     .await
+                }
+                Command::Verify { file, manifest_file, key } => {
+                    evidence::verify(&site, &file, manifest_file.as_deref(), key.as_deref()).await
                 }
                 Command::Ready => status::ready(&site).await,
                 Command::Doctor { disk, format } => doctor::run(&site, disk, format).await,
@@ -155,7 +160,7 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
         }
         Command::Play(asked) => playback::play(cluster, asked).await,
         Command::Export { asked, manifest, layer } => {
-            playback::export(
+            export::export(
                 cluster,
                 Export { name: of_layer(asked.name, layer)?, ..asked },
                 manifest,

@@ -45,6 +45,8 @@ pub async fn with(
         policy: Policy::Conservative,
         rebuild_after: Duration::MAX,
         audit_keep: Duration::MAX,
+        audit_spool: None,
+        new_streams: Default::default(),
         webhooks: Vec::new(),
         alert_after: None,
         keyring: keyring.clone(),

@@ -10,7 +10,7 @@ use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Error, Position};
 use stagger_proto::v1;
 
-use super::playback::export;
+use super::export::export;
 use super::site::Cluster;
 use crate::input::Usage;
 use crate::input::args::{Analyze, Export, Format, Range, Search};
@@ -209,7 +209,13 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
             [hit.clip_from, hit.clip_to].map(|time| Some(Position::At(WallTime(time))));
         if let Err(error) = export(
             cluster,
-            Export { name: hit.stream.parse()?, range: Range { from, to }, output, force: false },
+            Export {
+                name: hit.stream.parse()?,
+                range: Range { from, to },
+                output,
+                no_sound: false,
+                force: false,
+            },
             false,
         )
         .await

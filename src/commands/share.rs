@@ -3,19 +3,44 @@
 use anyhow::Result;
 use serde_json::json;
 use stagger_gateway::link;
-use stagger_presentation_client::Error;
+use stagger_model::WallTime;
+use stagger_model::export::Ends;
+use stagger_presentation_client::{Error, Span};
 use stagger_proto::{ask, v1};
 
 use super::holds::resolve;
 use super::site::Cluster;
 use crate::input::args::Share;
-use crate::output::{json, local_time, say};
+use crate::output::{describe_absence, json, local_time, note, say};
 
 pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Share) -> Result<()> {
     let (from, to) = resolve(cluster, &name, &range).await?;
-    let request =
-        v1::ShareRequest { name: name.to_string(), from: from.0, to: to.0, expires: expires.0 };
+    let request = v1::ShareRequest {
+        name: name.to_string(),
+        from: from.0,
+        to: to.0,
+        expires: expires.0,
+        is_download: false,
+    };
     let shared = ask!(cluster.scheduler, share, request).await.map_err(Error::from)?;
+    if shared.expires < expires.0 {
+        note(
+            "warning: the links end sooner than was asked, together with the token that made them",
+        );
+    }
+    let expires = WallTime(shared.expires);
+    let timeline = cluster.client.timeline(name.as_str()).await?;
+    // The links play what is recorded later too.
+    let range = Span {
+        from,
+        to: if timeline.spans.last().is_some_and(|last| last.to < to) { WallTime::MAX } else { to },
+    };
+    let Ends { before, after } = Ends::of(&timeline, range);
+    let gaps =
+        timeline.gaps.iter().filter(|gap| from < gap.from && gap.to < to).map(|&gap| gap.into());
+    for absence in before.into_iter().chain(gaps).chain(after) {
+        note(format_args!("warning: {}", describe_absence(&absence)));
+    }
     // A gateway that this command must go through is the one that its user can reach.
     let gateway = cluster.scheduler.links().relay().unwrap_or(shared.gateway_url);
     let port = gateway.rsplit(':').next().and_then(|port| port.parse::<u16>().ok()?.checked_add(1));

@@ -59,19 +59,23 @@ pub fn tls_files(site: &Site) -> Files {
 
 /// A command shows no certificate, so it needs no access to a node's key.
 pub fn command_tls(site: &Site) -> Result<Tls, Usage> {
-    Tls::load(&Files { key: None, ..tls_files(site) }).map_err(|why| Usage(why.0))
+    let tls = Tls::load(&Files { key: None, ..tls_files(site) }).map_err(|why| Usage(why.0))?;
+    Ok(tls.with_plaintext(site.plaintext))
 }
 
 pub fn token_file(data: &Path) -> PathBuf {
     data.join("admin.token")
 }
 
-/// The token that was given, or else the one that a scheduler saved under `--data`.
+/// The token that was given, or else the one that a scheduler saved under `--data`, or else the node's own there.
 pub fn find_token(site: &Site) -> Result<Option<Token>> {
     if let Some(token) = &site.token {
         return Ok(Some(token.parse().map_err(|why| Usage(format!("STAGGER_TOKEN: {why}")))?));
     }
-    let Ok(path) = data_directory(site).map(|data| token_file(&data)) else { return Ok(None) };
+    let Ok(data) = data_directory(site) else { return Ok(None) };
+    let own =
+        Some(data.join("node.token")).filter(|own| own.exists() && !token_file(&data).exists());
+    let path = own.unwrap_or_else(|| token_file(&data));
     let context = || format!("cannot use {}, so set STAGGER_TOKEN, or use sudo", path.display());
     match std::fs::read_to_string(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use stagger_model::units::show_duration;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
-use stagger_presentation_client::Error;
+use stagger_presentation_client::{Error, ErrorKind};
 use stagger_proto::{ask, v1};
 
 use super::listing::retention;
@@ -39,7 +39,7 @@ pub async fn add_camera(
     settings: &Settings,
     Wait { wait }: Wait,
 ) -> Result<()> {
-    refuse_to_delete(cluster, &name, settings).await?;
+    let settings = settings_for(cluster, &name, settings).await?;
     if settings.rate.is_none() && io::stderr().is_terminal() {
         note("Measuring the camera's rate for a few seconds...");
     }
@@ -54,31 +54,22 @@ pub async fn add_camera(
 
 /// Records a camera's smaller stream from `url`, if there is one.
 pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>) -> Result<()> {
-    let Some(url) = url else { return Ok(()) };
-    let (name, layers) = (camera.layer("sub")?.to_string(), cluster.stream(camera).await?.layers);
-    let changed = match layers
-        .iter()
-        .any(|layer| layer.name == name && layer.kind() == v1::StreamKind::Camera)
-    {
-        true => {
-            ask!(
-                cluster.scheduler,
-                change_stream,
-                v1::ChangeStreamRequest { name, url: Some(url), ..Default::default() }
-            )
-            .await
-        }
-        false => {
-            ask!(
-                cluster.scheduler,
-                add_camera,
-                v1::AddCameraRequest { name, url, ..Default::default() }
-            )
-            .await
-        }
-    };
-    report("Recording", changed.map_err(Error::from)?);
+    if url.is_some() {
+        let request = v1::ChangeStreamRequest {
+            name: camera.to_string(),
+            sub_url: url,
+            ..Default::default()
+        };
+        report_sub(&ask!(cluster.scheduler, change_stream, request).await.map_err(Error::from)?);
+    }
     Ok(())
+}
+
+fn report_sub(changed: &v1::StreamChanged) {
+    let layers = changed.stream.iter().flat_map(|stream| &stream.layers);
+    for sub in layers.filter(|layer| layer.name.ends_with("/sub")) {
+        say(format_args!("Recording \"{}\": {}.", sub.name, BytesPerSecond(sub.bytes_per_second)));
+    }
 }
 
 pub async fn change(
@@ -91,25 +82,36 @@ pub async fn change(
         confirm(yes, &loss)?;
     }
     let has_sub = sub.is_some();
-    set_sub(cluster, &name, sub).await?;
-    if rename.is_none() && url.is_none() && wire(&settings) == v1::StreamSettings::default() {
-        if has_sub {
-            return Ok(());
-        }
+    if rename.is_none()
+        && url.is_none()
+        && !has_sub
+        && wire(&settings) == v1::StreamSettings::default()
+    {
         return Err(Usage(
             "nothing to change; give a setting, such as --rename, --rate or --keep".into(),
         )
         .into());
     }
-    let (new_name, settings) = (rename.map(Into::into), Some(wire(&settings)));
-    let request = v1::ChangeStreamRequest { name: name.into(), new_name, url, settings };
-    report("Changed", ask!(cluster.scheduler, change_stream, request).await.map_err(Error::from)?);
+    let request = v1::ChangeStreamRequest {
+        name: name.into(),
+        new_name: rename.map(Into::into),
+        url,
+        sub_url: sub,
+        settings: Some(wire(&settings)),
+    };
+    let changed = ask!(cluster.scheduler, change_stream, request).await.map_err(Error::from)?;
+    report("Changed", changed.clone());
+    if has_sub {
+        report_sub(&changed);
+    }
     Ok(())
 }
 
 fn report(verb: &str, changed: v1::StreamChanged) {
     let (stream, camera) = (changed.stream.unwrap_or_default(), changed.camera.unwrap_or_default());
-    camera.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    for warning in camera.warnings.iter().chain(&changed.warnings) {
+        note(format_args!("warning: {warning}"));
+    }
     let mut facts = camera.tracks;
     facts.push(BytesPerSecond(stream.bytes_per_second).to_string());
     facts.push(format!("redundancy {}", stream.redundancy));
@@ -140,21 +142,35 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
     for warning in &erased.warnings {
         crate::output::note(format_args!("warning: {warning}"));
     }
-    say(format_args!("Erased \"{name}\"."));
+    say(format_args!("Erased \"{name}\". The disks overwrite it in the background."));
     Ok(())
 }
 
-/// For commands that add to a stream, and so are not expected to delete from it.
-pub async fn refuse_to_delete(
+/// The settings for a command that adds to a stream, and so is not expected to delete from it. Those
+/// from variables and files are for new streams only.
+pub async fn settings_for<'a>(
     cluster: &Cluster,
     name: &StreamName,
-    settings: &Settings,
-) -> Result<()> {
+    settings: &'a Settings,
+) -> Result<&'a Settings> {
+    let typed = settings.typed.as_deref().filter(|typed| wire(typed) != wire(settings));
+    let settings = match typed {
+        Some(typed) if !is_new(cluster, name).await? => typed,
+        _ => settings,
+    };
     match loss_from(cluster, name, &settings.keeping).await? {
         Some(loss) => {
             Err(Usage(format!("{loss}; if that is meant, shorten it with `stagger set`")).into())
         }
-        None => Ok(()),
+        None => Ok(settings),
+    }
+}
+
+async fn is_new(cluster: &Cluster, name: &StreamName) -> Result<bool, Error> {
+    match cluster.existing(name).await {
+        // A camera's token may only append, to a stream that is there.
+        Err(error) if error.kind() == ErrorKind::Denied => Ok(false),
+        existing => Ok(existing?.is_none()),
     }
 }
 

@@ -116,9 +116,9 @@ pub struct EtcdTls {
     pub etcd_key: Option<PathBuf>,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Args)]
 pub struct Keyed {
-    /// The key that opens encrypted disks and banks, and encrypts new ones; `stagger disk key` makes one
+    /// The key that encrypts new disks and banks, the archive and the analytics' data, and opens them; `stagger disk key` makes one
     #[arg(long, value_name = "FILE")]
     pub disk_key: Option<PathBuf>,
 }

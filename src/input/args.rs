@@ -16,7 +16,7 @@ pub use super::analytics_args::{Analyze, SceneChange, Search, Tracks, TracksAs};
 pub use super::bank_args::{Bank, Banks, Plan};
 pub use super::camera_args::Camera;
 pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
-pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, Node, Scheduling};
+pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, NewStreams, Node, Scheduling};
 pub use super::retention_args::{Clock, Hold, Keeping};
 use super::time::{parse_past, parse_position};
 use super::viewing_args::parse_rendition;
@@ -28,7 +28,8 @@ pub use super::viewing_args::{Container, Export, Play, Players, Share, Transport
     name = "stagger",
     version,
     after_help = "\
-Every flag can also come from a variable (--listen from STAGGER_LISTEN) or from the settings file.
+A flag can also come from a variable (--listen from STAGGER_LISTEN) or from the settings file,
+except for consent, a range, and a change to a stream, a hold or a token.
 Exit status: 0 done, 1 failed, 2 bad usage, 3 refused by admission."
 )]
 pub struct Cli {
@@ -41,10 +42,10 @@ pub struct Cli {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Finding the cluster")]
 pub struct Site {
-    /// Schedulers or gateways, separated by commas; with any TLS files, https:// is implied
+    /// Schedulers or gateways, separated by commas; beyond loopback or with any TLS files, https:// is implied
     #[arg(long, global = true, default_value = "127.0.0.1:7400")]
     pub url: String,
-    /// The token [default: the one in admin.token under --data]
+    /// The token [default: the one in admin.token or node.token under --data]
     #[arg(long, global = true)]
     pub token: Option<String>,
     /// A node's own directory [default: ~/.local/share/stagger]
@@ -53,6 +54,9 @@ pub struct Site {
     /// A TOML file of settings, with the names of flags as its keys
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
+    #[arg(long, global = true)]
+    pub plaintext: bool,
     #[command(flatten)]
     pub tls: TlsFiles,
 }
@@ -66,8 +70,6 @@ pub enum Command {
         node: Node,
         #[command(flatten)]
         disks: Disks,
-        #[command(flatten)]
-        scheduling: Scheduling,
         /// Record a built-in camera named demo
         #[arg(long)]
         demo: bool,
@@ -78,6 +80,8 @@ pub enum Command {
         /// Leave the analytics out, as when another node has them
         #[arg(long)]
         no_analytics: bool,
+        #[command(flatten)]
+        scheduling: Scheduling,
     },
     /// Run the scheduler, which keeps the catalog and admits streams
     Scheduler {
@@ -111,6 +115,8 @@ pub enum Command {
         archiving: Archiving,
         #[command(flatten)]
         players: Players,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// Run the analytics, which find tracks and events
     Analytics {
@@ -120,6 +126,8 @@ pub enum Command {
         join: Join,
         #[command(flatten)]
         hooks: Hooks,
+        #[command(flatten)]
+        keyed: Keyed,
     },
     /// Find, add, list, change and remove cameras
     #[command(subcommand)]
@@ -178,13 +186,13 @@ pub enum Command {
     Scene(SceneChange),
     /// Print links that play one range in any player, with no token, until they expire
     Share(Share),
-    /// Check an exported file against its signed manifest; it needs no cluster
+    /// Check an exported file against its signed manifest; with --key, it needs no cluster
     Verify {
         file: PathBuf,
         /// [default: FILE.manifest.json]
         #[arg(value_name = "MANIFEST")]
         manifest_file: Option<PathBuf>,
-        /// The evidence key that must have signed it, as `stagger status` shows it
+        /// The evidence key that must have signed it, as `stagger status` shows it [default: the site is asked]
         #[arg(long, value_name = "FINGERPRINT")]
         key: Option<String>,
     },
@@ -339,6 +347,9 @@ pub struct Settings {
     /// How many layers of key frames to store for fast scan: none, some, all, or auto by how much it is scanned [default: auto]
     #[arg(long, value_name = "LEVELS")]
     pub scan: Option<Density>,
+    /// The same without what came from variables and files, which must not change a stream that exists.
+    #[arg(skip)]
+    pub typed: Option<Box<Settings>>,
 }
 
 #[derive(Debug, Args)]

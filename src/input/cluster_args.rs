@@ -129,7 +129,7 @@ pub enum NodeChange {
 
 #[derive(Debug, Subcommand)]
 pub enum Catalog {
-    /// Write the catalog of a running cluster to a file, with its signing key and the audit log
+    /// Write the catalog of a running cluster to a file, with the audit log
     Backup {
         file: PathBuf,
         /// Replace the file if it exists

@@ -18,7 +18,7 @@ use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser};
 
-use self::args::Cli;
+use self::args::{Camera, Cli, Command, Settings};
 
 /// A mistake in what was typed, which exits with status 2.
 #[derive(Debug)]
@@ -36,6 +36,25 @@ pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     if let Some(file) = settings::file_of_node(Cli::command(), &arguments) {
         late_mount::await_file(&file, crate::output::note)?;
     }
-    let completed = settings::complete(Cli::command(), arguments, |name| std::env::var_os(name))?;
-    Ok(Cli::try_parse_from(completed)?)
+    let completed =
+        settings::complete(Cli::command(), arguments.clone(), |name| std::env::var_os(name))?;
+    let mut cli = Cli::try_parse_from(completed)?;
+    if let Some(settings) = stream_settings(&mut cli) {
+        let mut typed = Cli::try_parse_from(arguments)?;
+        settings.typed = stream_settings(&mut typed).map(|typed| {
+            // A rate is of what is being sent, and not of the stream that it goes to.
+            Box::new(Settings { rate: settings.rate, typed: None, ..*typed })
+        });
+    }
+    Ok(cli)
+}
+
+/// The settings of a command that may make a stream, or add to one.
+fn stream_settings(cli: &mut Cli) -> Option<&mut Settings> {
+    match &mut cli.command {
+        Command::Camera(Camera::Add { settings, .. }) | Command::Record { settings, .. } => {
+            Some(settings)
+        }
+        _ => None,
+    }
 }

@@ -6,11 +6,12 @@ use std::time::Duration;
 use clap::{Args, ValueEnum};
 use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
-use stagger_model::BytesPerSecond;
 use stagger_model::admission::Policy;
+use stagger_model::scan::Density;
 use stagger_model::units::{parse_duration, parse_size};
+use stagger_model::{BytesPerSecond, Redundancy};
 
-use super::args::{Banks, EtcdTls, Keyed};
+use super::args::{Banks, EtcdTls, Keeping, Keyed};
 
 #[derive(Debug, Args)]
 pub struct Node {
@@ -23,9 +24,6 @@ pub struct Node {
     /// Nodes of one failure domain do not back each other up [default: each node is its own]
     #[arg(long, value_name = "NAME")]
     pub domain: Option<String>,
-    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
-    #[arg(long)]
-    pub plaintext: bool,
     /// What to log: error, warn, info or debug
     #[arg(long, default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,
@@ -101,6 +99,22 @@ pub struct Scheduling {
     /// How long a fault must last before a webhook hears of it [default: each alert has its own]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub alert_after: Option<Duration>,
+    #[command(flatten)]
+    pub new_streams: NewStreams,
+}
+
+#[derive(Debug, Args)]
+#[group(skip)]
+#[command(next_help_heading = "For new cameras and feeds that are given nothing else")]
+pub struct NewStreams {
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
+    #[arg(long)]
+    pub redundancy: Option<Redundancy>,
+    /// How many layers of key frames to store for fast scan: none, some, all, or auto [default: auto]
+    #[arg(long, value_name = "LEVELS")]
+    pub scan: Option<Density>,
 }
 
 #[derive(Debug, Args)]

@@ -11,7 +11,7 @@ use super::args::{Consent, Format, Range};
 use super::time::parse_future;
 
 /// On the wire and here, zero means none.
-#[derive(Debug, Args)]
+#[derive(Clone, Copy, Debug, Args)]
 pub struct Keeping {
     /// Delete footage older than this from the disks, as in 30d; `all` keeps it until its space is needed
     #[arg(long, value_name = "TIME", value_parser = limit)]

@@ -15,6 +15,49 @@ use super::{Usage, text};
 /// Consent to destroy something is given each time, never as a standing setting.
 const ONLY_TYPED: [&str; 6] = ["force", "yes", "cancel", "preview", "help", "version"];
 
+/// What a stream has. A node's file must not hold one that the node would pass over.
+const STREAM_SETTINGS: [&str; 9] = [
+    "rate",
+    "keep",
+    "keep-size",
+    "keep-min",
+    "archive-after",
+    "archive-holds",
+    "archive-keep",
+    "redundancy",
+    "scan",
+];
+
+/// Whether a standing setting may stand in for the flag `long` of `command`. One that was meant for
+/// another command must not narrow a range, end a hold or a token, or change a stream.
+fn may_stand(command: &Command, long: &str) -> bool {
+    let changes_stream = command.get_arguments().any(|flag| flag.get_long() == Some("rename"));
+    match long {
+        "from" | "to" | "at" => false,
+        "expires" => command.get_name() == "share",
+        "rename" | "rtsp" | "sub" => !changes_stream,
+        _ => !(changes_stream && STREAM_SETTINGS.contains(&long)),
+    }
+}
+
+fn check_node_applies(command: &Command, settings: &Settings, file: &Path) -> Result<(), Usage> {
+    let has = |name: &str| flags(command).any(|(_, long)| long == name);
+    let passed_over =
+        STREAM_SETTINGS.into_iter().find(|&name| settings.contains_key(name) && !has(name));
+    match passed_over.filter(|_| has("listen")) {
+        None => Ok(()),
+        Some(name) => Err(Usage(format!(
+            "{}: {name} would have no effect on this node; {}",
+            file.display(),
+            if name == "rate" {
+                "give it to `stagger camera add`"
+            } else {
+                "put it in the scheduler's settings"
+            }
+        ))),
+    }
+}
+
 type Settings = BTreeMap<String, Vec<OsString>>;
 
 /// The settings file, if the command has one and runs a node.
@@ -46,10 +89,14 @@ pub fn complete(
     let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
     let typed = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
     let file = typed.or_else(|| variable("STAGGER_CONFIG").map(PathBuf::from));
-    let mut settings = file.map(|path| read(&path, &root)).transpose()?.unwrap_or_default();
+    let mut settings = Settings::new();
+    if let Some(file) = file {
+        settings = read(&file, &root)?;
+        check_node_applies(command, &settings, &file)?;
+    }
 
     let mut added = Vec::new();
-    for (flag, long) in flags(command) {
+    for (flag, long) in flags(command).filter(|(_, long)| may_stand(command, long)) {
         if matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine) {
             continue;
         }
@@ -183,5 +230,26 @@ mod tests {
         );
         let error = added("serve", b"\ntoken = hunter2", &[]).unwrap_err();
         assert!(error.contains("line 2") && !error.contains("hunter2"), "{error}");
+    }
+
+    #[test]
+    fn a_node_applies_or_refuses_the_settings_of_streams() {
+        assert_eq!(added("serve", b"keep = '7d'", &[]).unwrap(), "--keep=7d");
+        assert!(
+            added("gateway", b"keep = '7d'", &[]).unwrap_err().contains("scheduler's settings")
+        );
+        assert!(added("serve", b"rate = '1Mbps'", &[]).unwrap_err().contains("no effect"));
+        assert_eq!(added("status", b"keep = '7d'", &[]).unwrap(), "");
+    }
+
+    #[test]
+    fn a_stream_a_hold_or_a_range_is_changed_only_by_what_is_typed() {
+        let file = b"keep = '7d'\nexpires = '1d'\nfrom = '-1h'";
+        let variables = [("STAGGER_KEEP_SIZE", "1GB"), ("STAGGER_TO", "-1m")];
+        for typed in ["set a --rename b", "camera set a", "hold add a", "token add a", "export a"] {
+            assert_eq!(added(typed, file, &variables).unwrap(), "", "{typed}");
+        }
+        assert_eq!(added("share a", file, &variables).unwrap(), "--expires=1d");
+        assert_eq!(added("record a", file, &variables).unwrap(), "--keep-size=1GB --keep=7d");
     }
 }

@@ -32,6 +32,9 @@ pub struct Export {
     /// An .mp4, .mkv or .ts file
     #[arg(short, long, value_name = "FILE")]
     pub output: PathBuf,
+    /// Leave the sound out, as when a .ts file cannot carry it
+    #[arg(long)]
+    pub no_sound: bool,
     /// Replace the file if it exists
     #[arg(long)]
     pub force: bool,

@@ -14,8 +14,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use jiff::tz::TimeZone;
 use stagger_model::WallTime;
+use stagger_model::export::Absence;
 use stagger_model::typed_time::show_time;
-use stagger_model::units::show_duration;
 use stagger_presentation_client::Gap;
 
 use self::queue::Queue;
@@ -76,11 +76,11 @@ pub fn local_time(time: WallTime) -> String {
 }
 
 pub fn describe_gap(gap: &Gap) -> String {
-    let what = match gap.to.since(gap.from) {
-        length if length.as_millis() < 10 => "frames are".into(),
-        length => format!("{} is", show_duration(length)),
-    };
-    format!("{what} missing from {}: {}", local_time(gap.from), gap.reason)
+    describe_absence(&(*gap).into())
+}
+
+pub fn describe_absence(absence: &Absence) -> String {
+    format!("{} missing from {}: {}", absence.subject(), local_time(absence.from), absence.cause)
 }
 
 /// A name as one word of a command that a person may paste into a shell.

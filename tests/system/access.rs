@@ -205,3 +205,36 @@ async fn a_node_that_has_lost_its_schedulers_keeps_to_the_tokens_that_it_had() {
     };
     assert_eq!([scrape(&kept), scrape(&gone)], [200, 401]);
 }
+
+#[test]
+fn the_audit_log_has_what_was_done_even_if_the_node_is_killed_at_once() {
+    let site = Site::new();
+    let server = site.serve();
+    site.film("clip.mp4", 120, "-g 25 -an");
+    site.run("import door clip.mp4 --at 2026-01-01T00:00:00Z");
+    let [guard, desk] =
+        ["guard", "desk"].map(|name| site.token(&format!("{name} --role operator")));
+    site.run(&format!("analyze door --to +2s --token {guard}"));
+    let mut player = Process::start(
+        site.command(&format!("play door --from +0s --token {desk}")),
+        File::create(site.path("played.ts")).ok(),
+    );
+    wait_until("some video", || site.path("played.ts").metadata().unwrap().len() > 10_000);
+    player.signal(rustix::process::Signal::INT);
+    player.wait();
+    let viewing = || site.json("audit --who desk")["entries"][0].clone();
+    wait_until("the viewing", || viewing()["to"].is_string());
+    assert!(viewing()["to"].as_str() < Some("2026-01-01T00:01"), "{}", viewing());
+
+    let download = format!("{}/api/v1/streams/door/video.mp4?download", site.url());
+    assert_eq!(site.curl(&download, &["--oauth2-bearer", &desk]).status, 200);
+    drop(server);
+    let _server = site.serve();
+    assert_eq!(deeds(&site, "--who desk"), ["desk viewed door", "desk exported door"]);
+    let analysis = deeds(&site, "--who guard");
+    assert!(
+        analysis.contains(&"guard analysed door".into()) && !analysis.concat().contains("exported"),
+        "{analysis:?}"
+    );
+    assert!(site.run("audit").contains("lost"));
+}

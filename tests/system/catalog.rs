@@ -3,7 +3,7 @@
 use std::fs;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
-use stagger_presentation_client::Source;
+use stagger_presentation_client::{Pace, PlayOptions, Position, Source};
 
 use crate::support::feed::{self, Camera, unbroken};
 use crate::support::media::H264;
@@ -54,7 +54,7 @@ fn a_damaged_catalog_comes_back_by_itself_and_there_is_a_way_in_when_the_admins_
 
     site.fails("token recover --data node-7400", 1, "another Stagger is running");
     server.stop();
-    site.fails("token recover --data node-7400 --token lost", 1, "1 cameras then need their URLs");
+    site.fails("token recover --data node-7400 --token lost", 1, "1 cameras need their URLs");
     let admin = site.run(&format!("token recover --data node-7400 --token {node}"));
     let flags = |token: &str| format!("--disk a --disk b --token {}", token.trim());
     let server = site.node("serve", 7400, &flags(&admin));
@@ -171,7 +171,12 @@ async fn recording_goes_on_while_the_catalog_cannot_be_written_also_across_a_res
     assert!(is_refused(&site, &token));
     camera.records(2);
     let frames = camera.finish().await;
-    assert_eq!(feed::read(&site.client(), "door").await, unbroken(frames));
+    let mut viewing = PlayOptions::default();
+    viewing.pace = Pace::Speed(8.0);
+    viewing.from = Some(Position::AfterStart(Default::default()));
+    let playback = site.client().play("door", viewing).await.unwrap();
+    assert_eq!(feed::drain(playback).await, unbroken(frames));
+    site.fails("export door -o out.mkv", 1, "the audit log cannot be written");
     let unlimited = Rlimit { current: None, maximum: None };
     prlimit(Pid::from_raw(scheduler.id() as i32), Resource::Fsize, unlimited).unwrap();
     site.wait_for_health("ok");

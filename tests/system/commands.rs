@@ -23,8 +23,8 @@ fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_fr
     }
     site.film("clip.mp4", 20, &format!("{H264} -c:a aac"));
     let (whole, part) = (site.pictures("clip.mp4"), site.exported("avc --from +7.5s --to +12s"));
-    assert_eq!(part[..125], whole[175..300]);
-    assert!(part.len() < 130);
+    // It ends with what is decoded within the range, and the B-frames that are shown before that.
+    assert_eq!(part, whole[175..305]);
 }
 
 #[test]

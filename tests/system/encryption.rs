@@ -49,7 +49,7 @@ async fn an_encrypted_disk_shows_nothing_and_opens_with_its_key_alone() {
 
 #[test]
 fn a_cameras_password_is_in_no_file_and_no_output_and_needs_no_secret_of_the_schedulers() {
-    const PASSWORD: &str = "wren-Harbour-71";
+    const PASSWORD: &str = "wren-Harbour-7138";
     let site = Site::new();
     let _source =
         site.node("serve", 7420, &format!("--disk source:64MiB --demo --token {PASSWORD}"));

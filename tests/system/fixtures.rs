@@ -12,7 +12,8 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
     // The address and the password that their catalogs have for the camera.
     let mut elsewhere = Site::new();
     elsewhere.host = "127.0.7.2".into();
-    let _camera = elsewhere.node("serve", 6401, "--disk a:64MiB --demo --token fixture");
+    elsewhere.film("camera.mp4", 240, "-c:v libx264 -preset ultrafast -g 25 -an");
+    let _camera = elsewhere.camera("camera.mp4", "--port 7401 --path /demo --login admin:fixture");
     for fixture in fixtures {
         let site = Site::new();
         assert!(
@@ -22,14 +23,14 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
                 .unwrap()
                 .success()
         );
-        site.run("verify door.mp4");
         let (began, clip, door) =
             (jiff::Timestamp::now(), site.pictures("clip.mp4"), site.pictures("door.mp4"));
         let feed = site.pictures("feed.mp4");
         let server = site.node("serve", 7400, "--disk a --disk b --bank bank");
         let check = || {
             assert_eq!(site.exported("clip"), clip);
-            assert_eq!(site.exported("door")[..door.len()], door);
+            assert!(site.run("verify door.mp4").contains("Camera:  door"));
+            assert_eq!(site.exported(&format!("door --to {began}"))[..door.len()], door);
             assert_eq!(site.exported("feed")[..feed.len()], feed);
             assert_eq!(site.json("hold ls")["holds"][0]["reason"], "evidence");
             assert!(site.run("audit clip").contains("held"));
@@ -48,6 +49,10 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
                 .as_str()
                 .is_some_and(|time| began < time.parse().unwrap())
         });
+        site.run("catalog backup upgraded.json");
+        assert!(
+            !std::fs::read_to_string(site.path("upgraded.json")).unwrap().contains("signing_seed")
+        );
         server.stop();
 
         site.run("catalog restore backup.json --data node-7400 --force");

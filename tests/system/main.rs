@@ -17,6 +17,7 @@ mod doctor;
 mod drives;
 mod encryption;
 mod evidence;
+mod exports;
 mod files;
 mod fixtures;
 mod full_disks;
@@ -36,6 +37,8 @@ mod refusals;
 mod retention;
 #[cfg(feature = "etcd")]
 mod schedulers;
+mod secrets;
+mod settings;
 mod shortages;
 mod support;
 mod time;

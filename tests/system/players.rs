@@ -133,12 +133,12 @@ fn a_change_of_codec_loses_no_picture() {
         std::fs::write(site.path("part.mp4"), Vec::from_iter(bytes)).unwrap();
         assert_eq!(site.pictures("part.mp4"), site.pictures(file));
     }
-    for (track, file) in ["a.ts", "b.ts"].into_iter().enumerate() {
-        site.ffmpeg(&format!(
-            "-y -i {} -map 0:{track} -c copy track.mkv",
-            site.video("door/video.mp4")
-        ));
-        assert_eq!(site.pictures("track.mkv"), site.pictures(file));
+    // Players would show only the first part of one file, so the refusal says where to split it.
+    let refusal = site.curl(&site.video("door/video.mp4"), &[]).text();
+    let change = refusal.split_once("up to ").unwrap().1.split(' ').next().unwrap();
+    for (end, file) in [("to", "a.ts"), ("from", "b.ts")] {
+        let part = site.video(&format!("door/video.mp4?{end}={change}"));
+        assert_eq!(site.pictures(&part), site.pictures(file));
     }
     // A description holds for a whole session, so the player is told to begin another.
     assert_eq!(site.pictures(&site.rtsp("door")), site.pictures("a.ts"));
@@ -174,6 +174,12 @@ fn gstreamer_and_ffmpeg_play_a_camera_live_and_recorded() {
             assert!(gstreamer(&site, &source, 51) >= 50, "{source}");
         }
     }
+    let playlist = site.video("door/index.m3u8?from=+0s&to=+3s");
+    let mut command = site
+        .program("/usr/bin/gst-launch-1.0", &format!("playbin uri={playlist} video-sink=fakesink"));
+    command.arg("audio-sink=filesink location=heard.raw");
+    assert!(Process::start(command, None).wait().success());
+    assert!(site.path("heard.raw").metadata().unwrap().len() > 2 * 8000 * 2);
 }
 
 #[test]

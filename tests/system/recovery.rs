@@ -7,7 +7,7 @@ use stagger_presentation_client::{Client, Source};
 
 use crate::support::feed::{self, numbers, store_dated, unbroken};
 use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use crate::support::{Site, wait_for, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_one_command_rebuilds_it()
@@ -117,6 +117,7 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
     site.run("set door --keep 30d");
     store_dated(&site.client(), "later", 3600, "mirror", 0..100, 5000).await;
     wait_until("footage", || site.json("ls door")["stored_bytes"].as_u64() > Some(0));
+    let oldest = wait_for("a span", || site.json("ls door")["spans"][0].get("from").cloned());
     site.run("hold add door");
     site.fails(
         "catalog restore backup.json --data node-7400 --force",
@@ -140,7 +141,14 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
     );
     assert_eq!(feed::read(&site.client(), "later").await, unbroken(0..100));
     assert_eq!(site.json("status")["evidence_key"], key);
-    wait_until("the camera to record again", || site.spans("door").len() == 2);
+    let rebuilt = jiff::Timestamp::now();
+    wait_until("the camera to record again", || {
+        site.json("ls door")["durable_until"]
+            .as_str()
+            .is_some_and(|time| rebuilt < time.parse().unwrap())
+    });
+    let spans = site.json("ls door")["spans"].as_array().unwrap().clone();
+    assert!(spans.len() > 1 && spans[0]["from"] == oldest, "{spans:?} after {oldest}");
 }
 
 #[test]

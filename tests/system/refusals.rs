@@ -12,6 +12,7 @@ use serde_json::Value;
 use stagger_model::GrantId;
 use stagger_presentation_client::Source;
 use stagger_proto::link::Links;
+use stagger_proto::sealing::Key;
 use stagger_proto::ticket::{Signer, Terms};
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{ask, now};
@@ -23,6 +24,18 @@ use crate::support::{Process, Site, TOKEN, feed, grpc, wait_until};
 const ROLES: [&str; 5] = ["operator", "viewer", "camera", "node", "monitor"];
 const STATUS: &str = "operator viewer node monitor";
 const VIEW: &str = "operator viewer node";
+
+/// Opens the site's signing key as docs/storage-format.md says, with the admin's token.
+fn signing_seed(catalog: &v1::CatalogEntries) -> [u8; 32] {
+    let sealed = |entry: &str, field: &str| {
+        hex::decode(serde_json::from_str::<Value>(entry).ok()?[field].as_str()?).ok()
+    };
+    let own = Key::derive(TOKEN.as_bytes(), b"stagger vault 1");
+    let vault = catalog.entries.values().find_map(|entry| own.open(&sealed(entry, "vault")?, &[]));
+    let vault = Key(vault.unwrap().try_into().unwrap());
+    let seed = vault.open(&sealed(&catalog.entries["cluster"], "sealed_seed").unwrap(), &[]);
+    seed.unwrap().try_into().unwrap()
+}
 
 /// A site with the stream "door", and a token of every kind.
 struct Trial {
@@ -44,7 +57,8 @@ impl Trial {
         let site = Site::new();
         let server = site.node("serve", 7400, "--disk a:64MiB --archive shelf");
         feed::store(&site.client(), Source::Clip("door".into()), 0..30, 800).await;
-        site.run("hold add door");
+        let guard = site.token("guard --role operator");
+        site.run(&format!("hold add door --token {guard}"));
         let ring = v1::Observation {
             stream: "door".into(),
             events: vec![Default::default()],
@@ -74,10 +88,7 @@ impl Trial {
         let scheduler = site.scheduler();
         let catalog =
             ask!(scheduler, read_catalog, v1::ReadCatalogRequest::default()).await.unwrap();
-        let seed =
-            serde_json::from_str::<Value>(&catalog.entries["cluster"]).unwrap()["signing_seed"]
-                .clone();
-        let signer = Signer::new(&hex::decode(seed.as_str().unwrap()).unwrap().try_into().unwrap());
+        let signer = Signer::new(&signing_seed(&catalog));
         let located =
             ask!(scheduler, locate, v1::StreamRequest { name: "door".into() }).await.unwrap();
         let hold = located.stream.as_ref().unwrap().holds[0].id;
@@ -124,7 +135,20 @@ impl Trial {
             "Scheduler/Describe" | "Scheduler/Locate" | "Scheduler/NoteLive" => {
                 (VIEW, None, of!(StreamRequest { name }))
             }
-            "Scheduler/Attest" => (VIEW, None, of!(AttestRequest { name })),
+            "Scheduler/Follow" => (VIEW, None, of!(FollowRequest { stream, name })),
+            "Scheduler/LocateGateway" => (VIEW, None, None),
+            "Gateway/Export" => {
+                let start = v1::export_request::Start {
+                    stream: name,
+                    format: "mkv".into(),
+                    ..Default::default()
+                };
+                (
+                    VIEW,
+                    None,
+                    of!(ExportRequest { item: Some(v1::export_request::Item::Start(start)) }),
+                )
+            }
             "Scheduler/StartPlayback" => (VIEW, None, of!(StartPlaybackRequest { stream })),
             "Scheduler/Renew" => (VIEW, read, of!(RenewRequest { leases: vec![lease] })),
             "Scheduler/Release" => (VIEW, read, of!(ReleaseRequest { lease: Some(lease) })),
@@ -199,6 +223,7 @@ impl Trial {
             | "Blobs/PutBlob"
             | "DeviceManager/Inventory"
             | "Scheduler/Join"
+            | "Scheduler/Attest"
             | "Scheduler/ReportDisks"
             | "Scheduler/AwaitCameras"
             | "Scheduler/ReportRepair"

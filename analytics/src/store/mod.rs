@@ -1,5 +1,6 @@
 //! The SQLite database of scenes, tracks and events. It has one writer, and a reader for each query.
 
+mod file;
 mod search;
 mod sql;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use stagger_model::tracking::quiet::Span;
 use stagger_model::tracking::scene::Scene;
 use stagger_model::tracking::trajectory::Shape;
 use stagger_model::{ClusterId, StreamId, StreamName, WallTime};
+use stagger_proto::sealing::Key;
 use stagger_proto::to_json;
 use tokio::sync::Semaphore;
 use tonic::Status;
@@ -46,6 +48,7 @@ impl Camera {
 
 pub struct Store {
     path: Arc<PathBuf>,
+    key: Option<Key>,
     writer: Arc<Mutex<Connection>>,
     readers: Arc<Semaphore>,
     last_id: AtomicU64,
@@ -81,14 +84,15 @@ fn scene_of(database: &Connection, id: StreamId) -> rusqlite::Result<Arc<Scene>>
 }
 
 impl Store {
-    pub fn open(path: &Path) -> Result<Self, String> {
+    pub fn open(path: &Path, key: Option<Key>) -> Result<Self, String> {
+        file::protect(path, key.as_ref()).map_err(|error| failed(path, error))?;
         let open = || {
-            let mut writer = Connection::open(path)?;
+            let mut writer = file::connect(path, OpenFlags::default(), key.as_ref())?;
             let version: u32 = writer.pragma_query_value(None, "user_version", |row| row.get(0))?;
             if version > VERSION {
                 return Ok(None);
             }
-            writer.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA recursive_triggers = ON; PRAGMA secure_delete = FAST")?;
+            writer.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA recursive_triggers = ON; PRAGMA secure_delete = ON")?;
             if version == 0 {
                 let creating = writer.transaction()?;
                 creating.execute_batch(include_str!("schema.sql"))?;
@@ -100,10 +104,17 @@ impl Store {
             )))
         };
         let (last, writer) = open()
-            .map_err(|error| failed(path, error))?
+            .map_err(|error| match error.sqlite_error_code() {
+                Some(rusqlite::ErrorCode::NotADatabase) => format!(
+                    "{} is encrypted or damaged; give the --disk-key that it was written with, or move it aside and analyse again",
+                    path.display()
+                ),
+                _ => failed(path, error),
+            })?
             .ok_or(format!("{} is from a newer Stagger; upgrade this one", path.display()))?;
         Ok(Self {
             path: path.to_owned().into(),
+            key,
             writer: Arc::new(writer.into()),
             readers: Semaphore::new(READERS).into(),
             last_id: (last as u64).into(),
@@ -148,16 +159,14 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        let (path, place) = (self.path.clone(), self.readers.clone().acquire_owned().await);
+        let path = self.path.clone();
+        let key = self.key.clone();
+        let place = self.readers.clone().acquire_owned().await;
         self.blocking(move || {
-            let (mut reader, began, _place) = (
-                Connection::open_with_flags(
-                    &*path,
-                    OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-                )?,
-                Instant::now(),
-                place,
-            );
+            let _place = place;
+            let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+            let mut reader = file::connect(&path, flags, key.as_ref())?;
+            let began = Instant::now();
             reader.progress_handler(10_000, Some(move || began.elapsed() > PATIENCE))?;
             reader.execute_batch("PRAGMA mmap_size = 2000000000; BEGIN")?;
             work(&mut reader)
@@ -255,7 +264,20 @@ impl Store {
             }
             Ok(erased)
         });
-        erased.await.map(|erased| _ = self.has_orphans.fetch_or(erased, Ordering::Relaxed))
+        if erased.await? {
+            self.has_orphans.store(true, Ordering::Relaxed);
+            self.drop_orphans().await?;
+        }
+        Ok(())
+    }
+
+    /// Empties the write-ahead log, in which deleted rows are still readable. False if a reader needs it.
+    async fn empty_log(&self) -> Result<bool, Status> {
+        let writer = self.writer.clone();
+        let is_busy = |row: &rusqlite::Row| row.get::<_, bool>(0);
+        let checkpoint =
+            move || lock(&writer).query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], is_busy);
+        Ok(!self.blocking(checkpoint).await?)
     }
 
     /// The paths that a camera has lately seen, oldest first.

@@ -13,7 +13,7 @@ fn at(seconds: i64) -> WallTime {
 
 /// Tracks 1 to 3 are the yard's and 4 the vault's. Each begins at a hundred times its id.
 async fn filled(directory: &Path) -> (Store, [Camera; 2]) {
-    let store = Store::open(&directory.join("test.sqlite")).unwrap();
+    let store = Store::open(&directory.join("test.sqlite"), None).unwrap();
     let yard =
         store.camera(StreamId(u64::MAX), "yard".parse().unwrap(), ClusterId(1)).await.unwrap();
     let vault = store.camera(StreamId(2), "vault".parse().unwrap(), ClusterId(1)).await.unwrap();
@@ -187,7 +187,7 @@ async fn what_has_no_footage_goes_and_only_its_own_catalog_can_erase_a_stream() 
         assert_eq!((count().await, store.cameras().await.unwrap().len()), (left.into(), 0));
     }
     lock(&store.writer).pragma_update(None, "user_version", VERSION + 1).unwrap();
-    assert!(Store::open(&store.path).err().unwrap().contains("from a newer Stagger"));
+    assert!(Store::open(&store.path, None).err().unwrap().contains("from a newer Stagger"));
 }
 
 #[tokio::test]
@@ -214,4 +214,43 @@ async fn footage_is_quiet_only_by_the_rules_and_the_events_that_it_has_now() {
         .unwrap();
     store.add(Found::default(), vec![(yard.clone(), at(0)..at(9))]).await.unwrap();
     assert_eq!(count().await, 0);
+}
+
+/// Whether any of the database's files has `text` in the clear.
+fn shows(directory: &Path, text: &str) -> bool {
+    std::fs::read_dir(directory).unwrap().any(|file| {
+        let bytes = std::fs::read(file.unwrap().path()).unwrap();
+        bytes.windows(text.len()).any(|window| window == text.as_bytes())
+    })
+}
+
+#[tokio::test]
+async fn an_erased_stream_leaves_no_text_in_the_files() {
+    let directory = tempfile::tempdir().unwrap();
+    let (store, _) = filled(directory.path()).await;
+    assert!(shows(directory.path(), "vault") && shows(directory.path(), "person"));
+    store
+        .rename(ClusterId(1), HashMap::new(), store.streams().await.unwrap(), false)
+        .await
+        .unwrap();
+    assert!(!shows(directory.path(), "vault") && !shows(directory.path(), "person"));
+}
+
+#[tokio::test]
+async fn a_key_encrypts_the_database_that_is_there_and_only_that_key_opens_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let (store, cameras) = filled(directory.path()).await;
+    let path = store.path.clone();
+    let search = async |store: Store| {
+        store.search(cameras.to_vec(), SearchRequest::default()).await.unwrap()
+    };
+    let before = search(store).await;
+    for _ in 0..2 {
+        let store = Store::open(&path, Some(Key([1; 32]))).unwrap();
+        assert!(!shows(directory.path(), "vault"));
+        assert_eq!(search(store).await, before);
+    }
+    for key in [None, Some(Key([2; 32]))] {
+        assert!(Store::open(&path, key).err().unwrap().contains("--disk-key"));
+    }
 }

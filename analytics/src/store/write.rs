@@ -137,14 +137,10 @@ impl Store {
     /// Deletes the paths over the ground that no camera has a track of any more.
     pub async fn drop_orphans(&self) -> Result<(), Status> {
         const ORPHANS: &str = "DELETE FROM waypoint WHERE time < ? AND NOT EXISTS (SELECT 1 FROM track WHERE track.object = waypoint.object AND track.began <= waypoint.time + 300000)";
-        match self.has_orphans.swap(false, Ordering::Relaxed) {
-            true => {
-                self.write(|writer| {
-                    writer.execute(ORPHANS, [millis(now() - Track::LONGEST)]).map(drop)
-                })
-                .await
-            }
-            false => Ok(()),
+        if self.has_orphans.swap(false, Ordering::Relaxed) {
+            self.write(|writer| writer.execute(ORPHANS, [millis(now() - Track::LONGEST)])).await?;
+            self.has_orphans.fetch_or(!self.empty_log().await?, Ordering::Relaxed);
         }
+        Ok(())
     }
 }

@@ -60,7 +60,7 @@ impl Lot {
     }
 
     /// Where on the device its `bytes` are.
-    fn spans(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+    pub(super) fn spans(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
         let (geometry, mut end) = (&self.unit.geometry, 0);
         let span = |pages: &Range<u64>| {
             let (start, offset) = (end, geometry.offset_of(pages.start));

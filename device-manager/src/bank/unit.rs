@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::lot::{Lot, Purpose};
 use crate::Error;
-use crate::device::{Device, SECTOR, Sectors, aligned};
+use crate::device::{Device, SECTOR, Sectors, aligned, overwrite};
 use crate::format::records::BankSegment;
 use crate::format::superblock::{Geometry, Superblock};
 use crate::format::unseal;
@@ -33,11 +33,30 @@ const DIRECTORY_ENTRIES: usize = 1024;
 /// As many as an entry has room for.
 const MOST_SECTIONS: usize = 256;
 const QUEUE: usize = 1024;
+/// One step of overwriting is so short that the journal does not notice it.
+const OVERWRITE_BYTES: u64 = 256 << 10;
+const OVERWRITE_REST_FACTOR: u32 = 3;
+/// Pages that lots have are looked at so often. Those of a cache may stay taken for ever.
+const OVERWRITE_ATTEMPTS: usize = 4;
+const OVERWRITE_RETRY_DELAY: Duration = Duration::from_secs(5);
 
 /// Each holds its lot, so that the space is not used again before it is done.
 pub(super) enum Op {
-    Read { lot: Arc<Lot>, spans: Vec<Range<u64>>, reply: oneshot::Sender<Bytes> },
-    Write { lot: Arc<Lot>, parts: Vec<(u64, Sectors)>, reply: oneshot::Sender<()> },
+    Read {
+        lot: Arc<Lot>,
+        spans: Vec<Range<u64>>,
+        reply: oneshot::Sender<Bytes>,
+    },
+    Write {
+        lot: Arc<Lot>,
+        parts: Vec<(u64, Sectors)>,
+        reply: oneshot::Sender<()>,
+    },
+    /// Puts zeros in the lot, durably.
+    Overwrite {
+        lot: Arc<Lot>,
+        reply: oneshot::Sender<()>,
+    },
 }
 
 /// Each is served only when those before it are empty.
@@ -72,6 +91,8 @@ pub struct Unit {
     pub is_leaving: AtomicBool,
     written_bytes: AtomicU64,
     opened: Moment,
+    /// When the last whole pass of overwriting began. It is locked during a pass.
+    last_pass: tokio::sync::Mutex<Option<Moment>>,
 }
 
 impl Unit {
@@ -111,6 +132,7 @@ impl Unit {
             is_leaving: AtomicBool::new(false),
             written_bytes: AtomicU64::new(0),
             opened: moment(),
+            last_pass: Default::default(),
         });
         Ok((unit.clone(), unit.serve(device, [journal.1, streams.1, filling.1])))
     }
@@ -153,7 +175,71 @@ impl Unit {
                     Err(error) => fail(error),
                 }
             }
+            Op::Overwrite { lot, reply } => {
+                match overwrite_spans(device, lot.spans(0..lot.bytes())).await {
+                    Ok(()) => reply.send(()).unwrap_or_default(),
+                    Err(error) => fail(error),
+                }
+            }
         }
+    }
+
+    /// Overwrites what lots have left behind, and returns whether the device lasted until the end.
+    pub async fn overwrite_free_pages(self: Arc<Self>) -> bool {
+        let asked = moment();
+        let mut last_pass = self.last_pass.lock().await;
+        // The disks that share the device share a pass.
+        if last_pass.is_some_and(|began| asked < began) {
+            return true;
+        }
+        let began = moment();
+        let mut left = Vec::from([Range { start: 0, end: self.geometry.pages() }]);
+        for _ in 0..OVERWRITE_ATTEMPTS {
+            let mut taken = Vec::new();
+            for pages in left {
+                if self.overwrite_pages(pages, &mut taken).await.is_none() {
+                    return false;
+                }
+            }
+            left = taken;
+            if left.is_empty() {
+                break;
+            }
+            tokio::time::sleep(OVERWRITE_RETRY_DELAY).await;
+        }
+        *last_pass = Some(began);
+        true
+    }
+
+    /// Overwrites those of `pages` that are free, and adds the others to `taken`.
+    async fn overwrite_pages(
+        self: &Arc<Self>,
+        mut pages: Range<u64>,
+        taken: &mut Vec<Range<u64>>,
+    ) -> Option<()> {
+        let step = (OVERWRITE_BYTES / self.geometry.page_bytes).max(1);
+        while !pages.is_empty() {
+            let (piece, is_claimed) = {
+                let space = &mut self.state().space;
+                let is_free = space.is_free(pages.start);
+                let last = pages.end.min(pages.start + step);
+                let end = (pages.start..last).find(|&page| space.is_free(page) != is_free);
+                let piece = pages.start..end.unwrap_or(last);
+                (piece.clone(), is_free && space.claim(piece))
+            };
+            pages.start = piece.end;
+            if !is_claimed {
+                taken.push(piece);
+                continue;
+            }
+            let began = moment();
+            let (reply, answer) = oneshot::channel();
+            let lot = Lot::new(self.clone(), vec![piece], Purpose::Buffer);
+            self.send(Lane::Filling, Op::Overwrite { lot, reply }).await?;
+            answer.await.ok()?;
+            tokio::time::sleep((moment() - began) * OVERWRITE_REST_FACTOR).await;
+        }
+        Some(())
     }
 
     pub(super) async fn send(&self, lane: Lane, op: Op) -> Option<()> {
@@ -303,4 +389,11 @@ async fn write(
         device.write(offset, bytes).await?;
     }
     if is_flushed { device.flush().await } else { Ok(()) }
+}
+
+async fn overwrite_spans(device: &impl Device, spans: Vec<Range<u64>>) -> io::Result<()> {
+    for span in spans {
+        overwrite(device, span).await?;
+    }
+    device.flush().await
 }

@@ -15,6 +15,7 @@ mod xts;
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 pub use stagger_proto::bulk::{SECTOR, aligned};
@@ -56,6 +57,18 @@ pub trait Backend: Device {
     const NAME: &str;
 
     fn new(file: File, size: u64) -> Self;
+}
+
+/// Writes zeros over whole sectors, unless they are zeros already: a read costs a drive no wear.
+pub async fn overwrite(device: &impl Device, offsets: Range<u64>) -> io::Result<()> {
+    let length = offsets.end - offsets.start;
+    let found = device.read_new(offsets.start, length).await;
+    if found.is_ok_and(|bytes| bytes.chunks(SECTOR).all(|sector| sector == [0; SECTOR])) {
+        return Ok(());
+    }
+    let mut zeros = aligned(length as usize);
+    zeros.resize(length as usize, 0);
+    device.write(offsets.start, zeros.freeze()).await
 }
 
 /// Rounds up to whole sectors.

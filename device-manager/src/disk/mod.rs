@@ -76,7 +76,9 @@ pub struct Condition {
     pub shed_viewers: u64,
     /// When it last did either.
     pub overloaded_at: Option<Moment>,
-    /// Streams that are gone from it, and that it takes no more of.
+    /// Removed streams whose room is free, and which it has yet to overwrite. It takes no more of them.
+    pub erasing: HashSet<StreamId>,
+    /// Those that it has overwritten, and takes no more of either.
     pub erased: HashSet<StreamId>,
     /// Of the rules that it has on stable storage.
     pub rules_version: u64,

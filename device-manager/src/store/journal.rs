@@ -46,6 +46,11 @@ impl Position {
         let segment = table.segments().keys().next_back().map_or(0, |last| last + 1);
         Self { segment, offset: 0, recent_bytes: 0 }
     }
+
+    /// The bytes that are written of a segment. That is no longer known once the journal has left it.
+    pub fn written_to(&self, segment: u64) -> Option<u64> {
+        (self.segment <= segment).then_some(if segment == self.segment { self.offset } else { 0 })
+    }
 }
 
 /// No less than a fragment adds to a write.

@@ -1,6 +1,7 @@
 //! The `Gateway` gRPC service. Each call acts with its caller's token, unless that is a camera's.
 
 mod aim;
+mod export;
 mod play;
 mod probe;
 mod record;
@@ -32,6 +33,7 @@ impl Service {
 impl gateway_server::Gateway for Service {
     type RecordStream = Replies<v1::RecordReply>;
     type PlayStream = Replies<v1::PlayReply>;
+    type ExportStream = Replies<v1::ExportReply>;
 
     async fn record(
         &self,
@@ -49,6 +51,18 @@ impl gateway_server::Gateway for Service {
         let scheduler = self.gateway.scheduler.with_token(Bearer::of(&request)?.token);
         open_files::reserve(Purpose::Viewer, 0)?;
         play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn export(
+        &self,
+        request: Request<Streaming<v1::ExportRequest>>,
+    ) -> Result<Response<Self::ExportStream>, Status> {
+        open_files::reserve(Purpose::Viewer, 0)?;
+        Ok(Response::new(export::start(
+            self.gateway.clone(),
+            Bearer::of(&request)?,
+            request.into_inner(),
+        )))
     }
 
     async fn hand_over(

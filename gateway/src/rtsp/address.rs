@@ -6,7 +6,7 @@
 use std::fmt;
 
 use percent_encoding::percent_decode_str;
-
+use stagger_model::camera_url::HIDDEN;
 use url::Url;
 
 use super::CameraError;
@@ -52,7 +52,7 @@ const SCHEMES: [(&str, Scheme); 4] = [
     ("onvif", Scheme::Onvif),
 ];
 
-/// A checked URL. `Display` and `Debug` hide its password.
+/// A checked URL. `Display` and `Debug` hide its password, and all that follows its host.
 #[derive(Clone, PartialEq, Eq)]
 pub struct CameraUrl {
     scheme: Scheme,
@@ -220,23 +220,38 @@ fn find_parameter(text: &str) -> Option<usize> {
     })
 }
 
-impl fmt::Display for CameraUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl CameraUrl {
+    /// With its path, and without whatever looks like a password. It is only for the person who has
+    /// just given the camera's login, and needs the URL to add the camera.
+    pub fn with_path(&self) -> String {
         let scheme = SCHEMES.iter().find(|known| known.1 == self.scheme);
-        write!(f, "{}://", scheme.map_or("", |known| known.0))?;
+        let mut text = format!("{}://", scheme.map_or("", |known| known.0));
         match &self.login {
             // A user name on its own is often a token.
-            Some(login) if login.password.is_empty() => f.write_str("***@")?,
-            Some(login) => write!(f, "{}:***@", login.username)?,
+            Some(login) if login.password.is_empty() => text += "***@",
+            Some(login) => text += &format!("{}:***@", login.username),
             None => {}
         }
         let mut rest = self.location.as_str().trim_start_matches("rtsp://");
         while let Some(start) = find_secret(rest) {
             let (shown, secret) = rest.split_at(start);
-            write!(f, "{shown}***")?;
+            text += &format!("{shown}***");
             rest = find_parameter(secret).map_or("", |end| &secret[end..]);
         }
-        f.write_str(rest)
+        text + rest
+    }
+}
+
+impl fmt::Display for CameraUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut location = self.location.clone();
+        let has_path = location.path().len() > 1
+            || location.query().is_some()
+            || location.fragment().is_some();
+        location.set_path(if has_path { HIDDEN } else { "" });
+        location.set_query(None);
+        location.set_fragment(None);
+        f.write_str(&Self { location, ..self.clone() }.with_path())
     }
 }
 
@@ -287,8 +302,9 @@ mod tests {
             ("rtsp://cam/a?channel=1", "rtsp://cam/a?channel=1"),
         ] {
             let url = CameraUrl::parse(typed).unwrap();
-            assert_eq!(url.to_string(), shown);
-            assert!(!format!("{url:?}").contains("hush"));
+            assert_eq!(url.with_path(), shown);
+            assert_eq!(url.to_string(), stagger_model::camera_url::hide_paths(shown));
+            assert!(url.to_string().ends_with("/***") && !format!("{url:?}").contains("hush"));
         }
     }
 
@@ -319,7 +335,7 @@ mod tests {
         fn a_raw_password_is_kept_whole_or_refused(password in "[a1é@:/?#%&\\[\\] ]{1,12}") {
             match CameraUrl::parse(&format!("rtsp://admin:{password}@cam/live")) {
                 Ok(url) => {
-                    prop_assert_eq!(url.to_string(), "rtsp://admin:***@cam/live");
+                    prop_assert_eq!(url.with_path(), "rtsp://admin:***@cam/live");
                     prop_assert!(passwords(&url).contains(&password));
                 }
                 Err(error) => prop_assert_eq!(error, CameraError::BadUrl(AMBIGUOUS)),

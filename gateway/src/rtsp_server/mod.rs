@@ -287,6 +287,7 @@ impl Connection {
             link: query.get("link"),
             request: &self.id,
             may_be_node: false,
+            is_download: false,
         };
         let pass = Pass::new(&self.gateway, shown, Right::View)?;
         query.allow(&["speed", "track"])?;

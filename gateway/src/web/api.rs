@@ -150,6 +150,8 @@ struct NewLink {
     from: String,
     to: String,
     expires: Option<String>,
+    #[serde(default)]
+    download: bool,
 }
 
 pub async fn share(
@@ -160,23 +162,41 @@ pub async fn share(
     headers: HeaderMap,
     body: Bytes,
 ) -> Reply {
-    let NewLink { from, to, expires } = read(&body)?;
+    let NewLink { from, to, expires, download } = read(&body)?;
     let expires = now() + duration("expires", expires.as_deref().unwrap_or("1d"))?;
     let request = v1::ShareRequest {
         name: name.clone(),
         from: time("from", &from)?.0,
         to: time("to", &to)?.0,
         expires: expires.0,
+        is_download: download,
     };
     let shared = ask!(pass.scheduler, share, request).await?;
     // The address that has worked for the caller, which behind a published port is not its own.
     let host =
         header_of(&headers, header::HOST).or(uri.authority().map(|authority| authority.as_str()));
-    let scheme = site.gateway.url.split(':').next().unwrap_or_default();
-    let gateway = host.map_or(site.gateway.url.clone(), |host| format!("{scheme}://{host}"));
-    let urls = link::urls(&gateway, site.rtsp_port, &name, &shared.ticket);
-    answer(
-        StatusCode::CREATED,
-        &json!({"mp4": urls.mp4, "hls": urls.hls, "rtsp": urls.rtsp, "expires": json::time(expires)}),
-    )
+    let own_scheme = site.gateway.url.split(':').next().unwrap_or_default();
+    let gateway = host.map_or(site.gateway.url.clone(), |host| format!("{own_scheme}://{host}"));
+    let mut urls = link::urls(&gateway, site.rtsp_port, &name, &shared.ticket);
+    // A proxy that ends TLS is reached by https, or the link would cross the network in the clear.
+    if is_behind_tls(&headers) {
+        for url in [&mut urls.mp4, &mut urls.hls] {
+            *url = url.replacen("http://", "https://", 1);
+        }
+    }
+    let expires = json::time(WallTime(shared.expires));
+    let links = match download {
+        true => {
+            json!({"mp4": format!("{}&download", urls.mp4), "hls": null, "rtsp": null, "expires": expires})
+        }
+        false => json!({"mp4": urls.mp4, "hls": urls.hls, "rtsp": urls.rtsp, "expires": expires}),
+    };
+    answer(StatusCode::CREATED, &links)
+}
+
+fn is_behind_tls(headers: &HeaderMap) -> bool {
+    let forwarded = header_of(headers, header::FORWARDED).unwrap_or_default();
+    let protocol = header_of(headers, header::HeaderName::from_static("x-forwarded-proto"));
+    forwarded.to_lowercase().contains("proto=https")
+        || protocol.is_some_and(|text| text.starts_with("https"))
 }

@@ -43,11 +43,12 @@ impl Invitation {
         secret.reveal().into()
     }
 
-    fn is(&self, secret: &Token) -> bool {
-        let known = lock(&self.0);
-        known.as_ref().is_some_and(|(digest, made)| {
+    /// Whether `secret` is the invitation's. If so, it is never good again.
+    fn take(&self, secret: &Token) -> bool {
+        let is_good = |(digest, made): &mut (Digest, Instant)| {
             *digest == secret.digest() && made.elapsed() < INVITATION_LIFE
-        })
+        };
+        lock(&self.0).take_if(is_good).is_some()
     }
 }
 
@@ -71,8 +72,11 @@ pub async fn file(Path(name): Path<String>) -> Reply {
 
 pub async fn sign_in(State(site): State<Arc<Site>>, body: Bytes) -> Reply {
     let secret = String::from_utf8_lossy(&body).parse().ok();
-    if !secret.is_some_and(|secret| site.gateway.invitation.is(&secret)) {
-        return Err(Status::permission_denied("the link has expired; sign in with a token").into());
+    if !secret.is_some_and(|secret| site.gateway.invitation.take(&secret)) {
+        return Err(Status::permission_denied(
+            "the link has been used, or has expired; sign in with a token",
+        )
+        .into());
     }
     let name = format!("console-{:08x}", u32::from_le_bytes(random()));
     let wanted = v1::TokenInfo {

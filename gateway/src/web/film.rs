@@ -7,15 +7,18 @@ use std::sync::Arc;
 
 use stagger_media::Frame;
 use stagger_media::block::Block;
-use stagger_media::container::movie::{self, Movie};
-use stagger_model::WallTime;
+use stagger_media::container::movie::Movie;
+use stagger_media::splice::drop_dangling_pictures;
+use stagger_model::export::{Absence, Cause};
+use stagger_model::{GapReason, WallTime};
 use stagger_presentation_client::{
-    Client, Download, Entry, Error, ErrorKind, Outline, Position, Priority, Quality,
+    Captioner, Client, Download, Entry, Error, ErrorKind, Outline, Position, Priority, Quality,
 };
 use tonic::Status;
 
 use super::Player;
 use super::recent::Recent;
+use crate::asked::exact;
 
 /// Each kind of track costs a read before anything is sent.
 const MOST_FORMATS: usize = 64;
@@ -32,7 +35,7 @@ pub struct Part {
     pub offset: u64,
     pub bytes: u32,
     /// Added to its timestamps, in nanoseconds.
-    shift: i64,
+    pub shift: i64,
     /// When it begins in the film, which is not known of a head.
     begins: Option<i64>,
     pub is_key: bool,
@@ -216,14 +219,71 @@ impl Film {
         self.parts[parts].iter().map(|part| u64::from(part.bytes)).sum()
     }
 
-    pub fn bytes(&self) -> u64 {
-        self.parts.last().map_or(0, |last| last.offset + u64::from(last.bytes))
-    }
-
     /// When a part that begins with a key frame was filmed.
     pub fn time_of(&self, part: usize) -> WallTime {
         let summary = &self.outline.entries[self.parts[part].entry].summary;
         WallTime(summary.origin).shifted(summary.key.unwrap_or(summary.rest_begins))
+    }
+
+    /// When what is shown `at` so many nanoseconds into the film was recorded, if that is in `part`.
+    pub fn time_at(&self, part: usize, at: i64) -> WallTime {
+        let Part { entry, shift, .. } = self.parts[part];
+        WallTime(self.outline.entries[entry].summary.origin).shifted(at.saturating_sub(shift))
+    }
+
+    /// Knows every part of the range that the film lacks.
+    pub fn captioner(&self) -> Captioner {
+        let Outline { entries, ends, span, .. } = &*self.outline;
+        let mut captioner = Captioner::default();
+        let leading = ends.before.into_iter();
+        let stored = ends.before.map_or(span.from, |before| before.to);
+        for absence in leading.chain(Absence::before_key_frame(stored, self.time_at(0, 0))) {
+            captioner.add_gap(0, absence);
+        }
+        // The entry of the last part that has a time, and when that ends.
+        let mut last = None::<(usize, WallTime)>;
+        for (at, part) in self.parts.iter().enumerate() {
+            let Some(begins) = part.begins else { continue };
+            let time = self.time_at(at, begins);
+            if let Some((entry, end)) = last {
+                let reason = entries[entry + 1..=part.entry].iter().find_map(|entry| entry.gap);
+                if let Some(reason) = reason.or(part.follows_gap.then_some(GapReason::Missing)) {
+                    let cause = Cause::Gap(reason);
+                    captioner.add_gap(begins, Absence { from: end, to: time.max(end), cause });
+                }
+            }
+            last = Some((part.entry, time.shifted(entries[part.entry].summary.rest_lasts)));
+        }
+        if let Some(absence) = ends.after {
+            captioner.end_with(self.length, absence);
+        }
+        captioner
+    }
+
+    /// Fails if a track changes so that players would show only what comes before, or only the rest.
+    pub fn check_unchanging(&self) -> Result<(), Status> {
+        let mut seen = Vec::new();
+        for at in 0..self.parts.len() {
+            for format in self.formats(at) {
+                if seen.contains(&format) {
+                    continue;
+                }
+                let movie = Movie::new(seen.iter().flat_map(|&format| self.examples(format)));
+                let mut examples = self.examples(format).iter();
+                if let Some(changed) = examples.find(|frame| movie.would_split(&frame.track)) {
+                    let to = self.outline.entries[self.parts[at].entry].from;
+                    let key = (at..self.parts.len()).find(|&part| self.parts[part].is_key);
+                    return Err(Status::failed_precondition(format!(
+                        "the stream changes to {} in that range, and players would show only one part of the file; ask for the part up to {} and the part from {} separately",
+                        changed.track,
+                        exact(to),
+                        exact(key.map_or(to, |key| self.time_of(key)))
+                    )));
+                }
+                seen.push(format);
+            }
+        }
+        Ok(())
     }
 
     /// Runs of parts, each with its span in the film. One ends at a gap, at the first key frame after
@@ -258,14 +318,15 @@ impl Film {
         )
     }
 
-    /// Parts with no gap between them as one fragment, of exactly their `bytes`.
-    pub async fn fragment(
+    /// The frames of successive parts that have no gap between them.
+    pub async fn frames(
         &self,
         parts: Range<usize>,
-        movie: &Movie,
         download: &mut Download,
-    ) -> Result<Vec<u8>, Error> {
-        let (number, parts, mut frames) = (parts.start as u32 + 1, &self.parts[parts], Vec::new());
+    ) -> Result<Vec<Frame>, Error> {
+        let is_cut_off = parts.end == self.parts.len() && self.outline.goes_on;
+        let parts = &self.parts[parts];
+        let mut frames = Vec::new();
         for part in parts {
             let (entry, block) =
                 (&self.outline.entries[part.entry], download.block(part.entry).await?);
@@ -280,9 +341,9 @@ impl Film {
                     || entry.summary.rest_begins <= frame.dts_nanos()
             }));
         }
-        let mut fragment = movie.fragment(number, &frames, parts[0].shift);
-        movie::pad(&mut fragment, parts.iter().map(|part| part.bytes).sum())
-            .map_err(|error| Status::data_loss(error.to_string()))?;
-        Ok(fragment)
+        if is_cut_off {
+            drop_dangling_pictures(&mut frames);
+        }
+        Ok(frames)
     }
 }

@@ -14,13 +14,14 @@ use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
 use http::header;
 use stagger_media::Frame;
-use stagger_media::container::movie::{Movie, web_codec};
+use stagger_media::container::movie::{self, Movie};
 use stagger_presentation_client::{Download, Error, Position, Priority, Quality, Reservation};
 use stagger_proto::{random_id, v1};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::Status;
 
 use super::film::Film;
+use super::hls_sound::{self, Converter, playable};
 use super::recent::Recent;
 use super::{Player, Reply, Site, memory};
 use crate::asked::{Query, exact};
@@ -47,8 +48,37 @@ pub struct Session {
     segments: Vec<Segment>,
     /// Where each is among them, by its mark.
     marks: HashMap<String, usize>,
-    download: Arc<Mutex<Download>>,
+    reader: Arc<Mutex<Reader>>,
     _memory: Reservation,
+}
+
+/// What goes on from one segment to the next.
+struct Reader {
+    download: Download,
+    converter: Converter,
+}
+
+impl Reader {
+    fn new(download: Download) -> Arc<Mutex<Self>> {
+        Arc::new(Mutex::new(Self { download, converter: Converter::default() }))
+    }
+
+    /// One part as a fragment. Unless its sound `is_changed`, it has the size that the index gives it.
+    async fn fragment(
+        &mut self,
+        film: &Film,
+        at: usize,
+        movie: &Movie,
+        is_changed: bool,
+    ) -> Result<Vec<u8>, Error> {
+        let frames = film.frames(at..at + 1, &mut self.download).await?;
+        let frames = self.converter.convert(frames, film.parts[at].shift).await;
+        let mut fragment = movie.fragment(at as u32 + 1, &frames, film.parts[at].shift);
+        if !is_changed {
+            movie::pad(&mut fragment, film.parts[at].bytes)?;
+        }
+        Ok(fragment)
+    }
 }
 
 struct Segment {
@@ -56,13 +86,6 @@ struct Segment {
     seconds: f64,
     /// Of its pictures and its sound.
     formats: [u32; 2],
-}
-
-/// Leaves out sound that no player of HLS decodes.
-pub fn playable<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> Movie {
-    Movie::new(
-        examples.into_iter().filter(|frame| frame.is_video() || web_codec(&frame.track).is_some()),
-    )
 }
 
 pub fn as_playlist(text: String) -> Response {
@@ -96,16 +119,19 @@ impl Session {
             film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
         let budget = player.pass.client.budget();
         let memory = budget.reserve(Priority::Viewer, segments.len() as u64 * SEGMENT_BYTES)?;
-        let download =
-            Arc::new(Mutex::new(film.download(&player.pass.client, film.parts.len() - 1, false)));
-        let mut session = Self { film, segments, marks: HashMap::new(), download, _memory: memory };
+        let reader = Reader::new(film.download(&player.pass.client, film.parts.len() - 1, false));
+        let mut session = Self { film, segments, marks: HashMap::new(), reader, _memory: memory };
         session.marks =
             session.segments.iter().map(|segment| session.mark(segment)).zip(0..).collect();
         Ok(session)
     }
 
+    fn examples(&self, segment: &Segment) -> impl Iterator<Item = &Frame> {
+        segment.formats.into_iter().flat_map(|format| self.film.examples(format))
+    }
+
     fn movie(&self, segment: &Segment) -> Movie {
-        playable(segment.formats.iter().flat_map(|&format| self.film.examples(format)))
+        playable(self.examples(segment))
     }
 
     /// What names a segment, even once footage before it has been deleted.
@@ -130,6 +156,7 @@ impl Session {
                 text += "#EXT-X-DISCONTINUITY\n";
             }
             if is_new {
+                text += &hls_sound::remark(self.examples(segment));
                 _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?{query}&at={mark}\"");
             }
             let time = json::time(self.film.time_of(first));
@@ -218,7 +245,7 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     }
     let open = async |film: Arc<Film>| {
         let session = Session::new(film, &player)?;
-        session.download.lock().await.block(session.film.parts[0].entry).await?;
+        session.reader.lock().await.download.block(session.film.parts[0].entry).await?;
         Ok(session)
     };
     let session = Film::first(&site.films, &player, open).await?;
@@ -247,31 +274,26 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
     let memory =
         site.gateway.budget.reserve(Priority::Viewer, largest.unwrap_or(0) * PARTS_IN_HAND)?;
     // A player that has stopped reading one segment must not hold up its next.
-    let mut download = match session.download.clone().try_lock_owned() {
-        Ok(download) => download,
+    let mut reader = match session.reader.clone().try_lock_owned() {
+        Ok(reader) => reader,
         Err(_) => {
-            Arc::new(Mutex::new(film.download(&player.pass.client, parts.end - 1, false)))
-                .lock_owned()
-                .await
+            Reader::new(film.download(&player.pass.client, parts.end - 1, false)).lock_owned().await
         }
     };
-    download.block(film.parts[parts.start].entry).await?;
-    let bytes = film.bytes_of(parts.clone());
-    let next = async |(film, movie, mut download, mut parts): (
-        Arc<Film>,
-        Movie,
-        tokio::sync::OwnedMutexGuard<Download>,
-        Range<usize>,
-    )| {
+    reader.download.block(film.parts[parts.start].entry).await?;
+    let is_changed = hls_sound::is_changed(session.examples(segment));
+    let length =
+        (!is_changed).then(|| [(header::CONTENT_LENGTH, film.bytes_of(parts.clone()).to_string())]);
+    type Sending = (Arc<Film>, Movie, OwnedMutexGuard<Reader>, Range<usize>);
+    let next = move |(film, movie, mut reader, mut parts): Sending| async move {
         let at = parts.next()?;
-        let fragment = film.fragment(at..at + 1, &movie, &mut download).await;
+        let fragment = reader.fragment(&film, at, &movie, is_changed).await;
         if at + 1 == film.parts.len() {
-            download.rest().await;
+            reader.download.rest().await;
         }
-        Some((fragment, (film, movie, download, parts)))
+        Some((fragment, (film, movie, reader, parts)))
     };
     let body =
-        Body::from_stream(futures::stream::unfold((film, movie, download, parts), next).boxed());
-    Ok(([(header::CONTENT_LENGTH, bytes.to_string())], as_media(memory::holding(body, memory)))
-        .into_response())
+        Body::from_stream(futures::stream::unfold((film, movie, reader, parts), next).boxed());
+    Ok((length, as_media(memory::holding(body, memory))).into_response())
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use axum::extract::State;
 use bytes::Bytes;
 use stagger_media::Frame;
-use stagger_media::container::movie::{Movie, web_codec};
+use stagger_media::container::movie::Movie;
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, WallTime};
 use stagger_presentation_client::{Client, Error, Event, Priority, Reservation, ViewOptions};
@@ -17,7 +17,8 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use super::hls::{as_media, as_playlist, playable, quality_of};
+use super::hls::{as_media, as_playlist, quality_of};
+use super::hls_sound::{self, Converter, playable};
 use super::recent::Recent;
 use super::{Player, Reply, Site};
 use crate::json;
@@ -41,6 +42,8 @@ pub struct List {
     segments: VecDeque<Segment>,
     /// In seconds. It is set by the first segment, and may never change.
     target: Option<i64>,
+    /// A comment on the sound that is left out, or nothing.
+    remark: String,
     has_ended: bool,
     failure: Option<Error>,
 }
@@ -67,6 +70,7 @@ struct Segment {
 struct Packager {
     list: watch::Sender<List>,
     splicer: Splicer,
+    converter: Converter,
     movie: Movie,
     /// The one being gathered, so far without its length and its data.
     next: Segment,
@@ -80,7 +84,7 @@ impl Packager {
     async fn run(mut self, client: Client, name: String) {
         loop {
             let viewed = self.view(&client, &name).await;
-            self.interrupt();
+            self.interrupt().await;
             match viewed {
                 Ok(true) => {}
                 Ok(false) => {
@@ -102,11 +106,11 @@ impl Packager {
         {
             match event {
                 Event::Frame(frame, stamp) => {
-                    self.add(frame, stamp.time);
+                    self.add(frame, stamp.time).await;
                     self.reserve()?;
                 }
                 Event::Gap(gap) if gap.reason == GapReason::PacketsLost => {}
-                Event::Gap(_) => self.interrupt(),
+                Event::Gap(_) => self.interrupt().await,
             }
         }
         Ok(viewing.is_live())
@@ -129,16 +133,17 @@ impl Packager {
         }
     }
 
-    fn interrupt(&mut self) {
+    async fn interrupt(&mut self) {
         if let Some(last) = self.frames.last() {
             let (first, last) = (self.frames[0].dts_nanos(), last.dts_nanos());
-            self.finish(last.saturating_add(last.saturating_sub(first) / self.frames.len() as i64));
+            self.finish(last.saturating_add(last.saturating_sub(first) / self.frames.len() as i64))
+                .await;
             self.next.breaks += 1;
         }
         self.splicer.cut();
     }
 
-    fn add(&mut self, frame: Frame, time: WallTime) {
+    async fn add(&mut self, frame: Frame, time: WallTime) {
         let frame = self.splicer.splice(frame);
         let has_video = self.movie.examples().chain(self.frames.first()).any(Frame::is_video);
         let is_key = frame.key && (frame.is_video() || !has_video);
@@ -156,7 +161,7 @@ impl Packager {
             || lasted >= Some(if is_key { SEGMENT_NANOS.0 } else { longest })
             || self.bytes > MOST_BYTES / 4
         {
-            self.finish(frame.dts_nanos());
+            self.finish(frame.dts_nanos()).await;
         }
         if self.frames.is_empty() {
             self.next.time = time;
@@ -165,23 +170,25 @@ impl Packager {
         self.frames.push(frame);
     }
 
-    fn finish(&mut self, end: i64) {
+    async fn finish(&mut self, end: i64) {
         let frames = std::mem::take(&mut self.frames);
         self.bytes = 0;
-        let is_wanted = |frame: &&Frame| frame.is_video() || web_codec(&frame.track).is_some();
-        if frames.iter().filter(is_wanted).any(|frame| !self.movie.describes(&frame.track)) {
+        let seconds = end.saturating_sub(frames[0].dts_nanos()).max(1_000_000) as f64 / 1e9;
+        let remark = hls_sound::remark(&frames);
+        let frames = self.converter.convert(frames, SHIFT).await;
+        if frames.iter().any(|frame| !self.movie.describes(&frame.track)) {
             self.next.breaks += u64::from(!self.next.header.1.is_empty());
             self.movie = playable(&frames);
             self.next.header =
                 (self.next.number, self.movie.header(None).unwrap_or_default().into());
         }
-        let seconds = end.saturating_sub(frames[0].dts_nanos()).max(1_000_000) as f64 / 1e9;
         let data = self.movie.fragment(self.next.number as u32, &frames, SHIFT).into();
         let segment = Segment { seconds, data, ..self.next.clone() };
         self.next.number += 1;
         self.list.send_modify(|list| {
             list.target.get_or_insert((seconds.round() as i64).clamp(2, 3600));
             list.failure = None;
+            list.remark = remark;
             list.segments.push_back(segment);
             while list.segments.len() > KEPT.1 || list.bytes() > MOST_BYTES {
                 list.segments.pop_front();
@@ -214,6 +221,7 @@ async fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, St
         let packager = Packager {
             list: list.clone(),
             splicer: Splicer::default(),
+            converter: Converter::default(),
             movie: Movie::default(),
             next,
             frames: Vec::new(),
@@ -246,7 +254,7 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
         )
         .await,
     );
-    let List { segments, target, has_ended, failure } = &*list.borrow();
+    let List { segments, target, remark, has_ended, failure } = &*list.borrow();
     let listed = segments.range(segments.len().saturating_sub(KEPT.0)..);
     let Some(first) = listed.clone().next().filter(|_| failure.is_none()) else {
         let silent = Status::unavailable(format!(
@@ -262,6 +270,7 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
         first.number,
         first.breaks
     );
+    text += remark;
     let (mut breaks, mut header) = (first.breaks, None);
     for segment in listed {
         text += &"#EXT-X-DISCONTINUITY\n"

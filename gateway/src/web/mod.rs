@@ -4,6 +4,7 @@ mod api;
 mod console;
 mod film;
 mod hls;
+mod hls_sound;
 mod live_hls;
 mod memory;
 mod mp4;
@@ -173,7 +174,13 @@ impl FromRequestParts<Arc<Site>> for Player {
 
     async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Refusal> {
         let query = Query::parse(parts.uri.query());
-        let Caller(pass) = Caller::from_request_parts(parts, site).await?;
+        let Caller(mut pass) = Caller::from_request_parts(parts, site).await?;
+        // A player that has run ahead reads as an export does, and is a viewer all the same.
+        let purpose = match query.get("download") {
+            Some(_) => v1::Purpose::Export,
+            None => v1::Purpose::Viewing,
+        };
+        pass.client = pass.client.with_purpose(purpose);
         let name = Path::<String>::from_request_parts(parts, site).await;
         let mut asked = Asked::parse(
             &name.map_err(|_| stagger_proto::invalid("the stream's name is not UTF-8"))?.0,

@@ -8,9 +8,11 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::IntoResponse;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
-use stagger_media::container::movie::Movie;
-use stagger_presentation_client::{Download, Error, ErrorKind, Position, Priority};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use stagger_media::container::movie::{self, Movie};
+use stagger_media::container::{Caption, Labels};
+use stagger_model::file_stem;
+use stagger_presentation_client::{Captioner, Download, Error, ErrorKind, Position, Priority};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -30,43 +32,68 @@ const FRAGMENTS_IN_HAND: u64 = 3;
 /// How often a download that has paused, and finds no room to go on, tries again.
 const RESUME_INTERVAL: Duration = Duration::from_secs(2);
 
-/// A film behind its header.
+/// How many parts of the range the file lacks.
+const GAPS: HeaderName = HeaderName::from_static("stagger-gaps");
+
+/// A film behind its header, with its name, its date, its gaps and a subtitle for each second.
 struct File {
     film: Arc<Film>,
     movie: Movie,
+    captioner: Captioner,
     header: Bytes,
-    /// The parts of each fragment. After a seek, ffmpeg passes over any that the index leaves out.
-    fragments: Vec<Range<usize>>,
+    /// After a seek, ffmpeg passes over any fragment that the index leaves out.
+    fragments: Vec<Fragment>,
+}
+
+struct Fragment {
+    parts: Range<usize>,
+    /// When it plays, in nanoseconds.
+    span: Range<i64>,
+    /// Where it is, after the header.
+    bytes: Range<u64>,
+}
+
+fn captions(
+    film: &Film,
+    captioner: &Captioner,
+    parts: &Range<usize>,
+    span: &Range<i64>,
+) -> Vec<Caption> {
+    captioner.captions(span.clone(), film.time_at(parts.start, span.start))
 }
 
 impl File {
-    fn new(film: Arc<Film>) -> Result<Self, stagger_media::Error> {
-        let movie = film.movie();
-        // An index holds 65,535 groups.
+    fn new(film: Arc<Film>) -> Result<Self, Error> {
+        film.check_unchanging()?;
+        let captioner = film.captioner();
+        let began = film.time_of(0);
+        let movie = film.movie().labelled(Labels {
+            title: film.name.clone(),
+            recorded: began.0,
+            chapters: captioner.chapters(began, film.length),
+        });
         let is_apart = |first: usize, next: usize| {
             next - first >= LONGEST.0
                 || film.parts[next].offset - film.parts[first].offset >= LONGEST.1
         };
-        let groups = film.groups(film.length / 50_000, is_apart);
-        let entry = |(parts, span): &(Range<usize>, Range<i64>)| {
-            let parts = &film.parts[parts.clone()];
-            (parts.iter().map(|part| u64::from(part.bytes)).sum(), span.end, parts[0].is_key)
-        };
+        let mut fragments = Vec::new();
+        let mut index = Vec::new();
+        let mut offset = 0;
+        // An index holds 65,535 groups.
+        for (parts, span) in film.groups(film.length / 50_000, is_apart) {
+            let text_bytes = movie::caption_bytes(&captions(&film, &captioner, &parts, &span));
+            let bytes = film.bytes_of(parts.clone()) + u64::from(text_bytes);
+            index.push((bytes, span.end, film.parts[parts.start].is_key));
+            fragments.push(Fragment { parts, span, bytes: offset..offset + bytes });
+            offset += bytes;
+        }
         let length = Duration::from_nanos(film.length.max(0) as u64);
-        let header =
-            [movie.header(Some(length))?, movie.index(&Vec::from_iter(groups.iter().map(entry)))?]
-                .concat()
-                .into();
-        Ok(Self {
-            fragments: groups.into_iter().map(|(parts, _)| parts).collect(),
-            film,
-            movie,
-            header,
-        })
+        let header = [movie.header(Some(length))?, movie.index(&index)?].concat().into();
+        Ok(Self { film, movie, captioner, header, fragments })
     }
 
     fn bytes(&self) -> u64 {
-        self.header.len() as u64 + self.film.bytes()
+        self.header.len() as u64 + self.fragments.last().map_or(0, |last| last.bytes.end)
     }
 
     /// The header has every fragment's size and time, and the first take says whose they are.
@@ -79,20 +106,43 @@ impl File {
     }
 
     /// Those that have any of `bytes`.
-    fn fragments(&self, bytes: &Range<u64>) -> &[Range<usize>] {
-        let before = |at: u64| self.fragments.partition_point(|parts| self.offset(parts) < at);
+    fn fragments(&self, bytes: &Range<u64>) -> &[Fragment] {
+        let before =
+            |at: u64| self.fragments.partition_point(|fragment| self.offset(fragment) < at);
         &self.fragments[before(bytes.start.saturating_add(1)).saturating_sub(1)..before(bytes.end)]
     }
 
-    fn offset(&self, parts: &Range<usize>) -> u64 {
-        self.header.len() as u64 + self.film.parts[parts.start].offset
+    fn offset(&self, fragment: &Fragment) -> u64 {
+        self.header.len() as u64 + fragment.bytes.start
     }
 
     /// The most memory that sending `fragments` takes at once.
-    fn memory_bytes(&self, fragments: &[Range<usize>]) -> u64 {
-        let largest = fragments.iter().map(|parts| self.film.bytes_of(parts.clone())).max();
+    fn memory_bytes(&self, fragments: &[Fragment]) -> u64 {
+        let largest = fragments.iter().map(|each| each.bytes.end - each.bytes.start).max();
         let layout = self.header.len() + size_of_val(&self.fragments[..]);
         layout as u64 + largest.unwrap_or(0) * FRAGMENTS_IN_HAND
+    }
+
+    /// Exactly the bytes that the index gives a fragment.
+    async fn make(&self, fragment: &Fragment, download: &mut Download) -> Result<Vec<u8>, Status> {
+        let Fragment { parts, span, bytes } = fragment;
+        let frames = self.film.frames(parts.clone(), download).await?;
+        let captions = captions(&self.film, &self.captioner, parts, span);
+        let shift = self.film.parts[parts.start].shift;
+        let mut made =
+            self.movie.captioned_fragment(parts.start as u32 + 1, &frames, shift, &captions);
+        movie::pad(&mut made, (bytes.end - bytes.start) as u32)
+            .map_err(|error| Status::data_loss(error.to_string()))?;
+        Ok(made)
+    }
+
+    /// The header that names the file. `curl -J` reads only the first form, and browsers the second.
+    fn disposition(&self, is_export: bool) -> String {
+        let began = self.film.time_of(0).timestamp().strftime("%Y-%m-%dT%H-%M-%SZ");
+        let ending = if self.film.outline.is_incomplete { "partial.mp4" } else { "mp4" };
+        let name = format!("{} {began}.{ending}", file_stem(&self.film.name));
+        let kind = if is_export { "attachment" } else { "inline" };
+        format!("{kind}; filename=\"{name}\"; filename*=UTF-8''{}", encode(&name))
     }
 
     async fn send(
@@ -107,27 +157,22 @@ impl File {
             data.slice(start..end)
         };
         drop(out.send(Ok(cut(self.header.clone(), 0))).await);
-        for parts in self.fragments(&bytes) {
+        for fragment in self.fragments(&bytes) {
             if timeout(PAUSED, out.reserve()).await.is_err() {
                 download.rest().await;
             }
             let Ok(place) = out.reserve().await else { break };
             // Others may have taken its memory while it paused, and it has no deadline to keep.
             while download.is_export() && !out.is_closed() {
-                match download.block(self.film.parts[parts.start].entry).await {
+                match download.block(self.film.parts[fragment.parts.start].entry).await {
                     Err(error) if error.kind() == ErrorKind::Refused => {
                         sleep(RESUME_INTERVAL).await
                     }
                     _ => break,
                 }
             }
-            match self
-                .film
-                .fragment(parts.clone(), &self.movie, &mut download)
-                .await
-                .map_err(Status::from)
-            {
-                Ok(fragment) => place.send(Ok(cut(fragment.into(), self.offset(parts)))),
+            match self.make(fragment, &mut download).await {
+                Ok(made) => place.send(Ok(cut(made.into(), self.offset(fragment)))),
                 // The reply ends short of its length, and the player's next request is told why.
                 Err(status) => {
                     tracing::warn!(
@@ -166,8 +211,7 @@ pub async fn video(
     player.query.allow(&["download"])?;
     let is_export = player.query.get("download").is_some();
     let open = async |film: Arc<Film>| {
-        let file =
-            File::new(film).map_err(|error| Status::failed_precondition(error.to_string()))?;
+        let file = File::new(film)?;
         let is_same = header_of(&headers, header::IF_RANGE).is_none_or(|tag| tag == file.tag());
         let asked = header_of(&headers, header::RANGE)
             .filter(|_| is_same)
@@ -177,7 +221,7 @@ pub async fn video(
         let parts = fragments
             .first()
             .zip(fragments.last())
-            .map_or(0..0, |(first, last)| first.start..last.end);
+            .map_or(0..0, |(first, last)| first.parts.start..last.parts.end);
         let priority = if is_export { Priority::BestEffort } else { Priority::Viewer };
         let memory = site.gateway.budget.reserve(priority, file.memory_bytes(fragments))?;
         let mut download =
@@ -223,23 +267,14 @@ pub async fn video(
         ),
     };
     let bytes = asked.unwrap_or(0..total);
-    let began = film.time_of(0).timestamp().strftime("%Y-%m-%dT%H-%M-%SZ");
-    let ending = if film.outline.is_incomplete { "partial.mp4" } else { "mp4" };
-    let name =
-        encode(&format!("{} {began}.{ending}", film.name.replace('/', " "))).replace(':', "%3A");
     let fields = [
         (header::CONTENT_TYPE, Some("video/mp4".into())),
         (header::CONTENT_LENGTH, Some((bytes.end - bytes.start).to_string())),
         (header::CONTENT_RANGE, range),
         (header::ACCEPT_RANGES, Some("bytes".into())),
         (header::ETAG, Some(file.tag())),
-        (
-            header::CONTENT_DISPOSITION,
-            Some(format!(
-                "{}; filename*=UTF-8''{name}",
-                if is_export { "attachment" } else { "inline" }
-            )),
-        ),
+        (header::CONTENT_DISPOSITION, Some(file.disposition(is_export))),
+        (GAPS, Some(file.captioner.count_absences().to_string())),
     ];
     let fields = fields
         .into_iter()

@@ -127,6 +127,8 @@ impl Door {
             authorization: header_of(&parts.headers, header::AUTHORIZATION)
                 .filter(|header| parts.method.is_safe() || is_bearer(header)),
             link: query.get("link").filter(|_| self.takes_links),
+            is_download: parts.uri.path().ends_with("/video.mp4")
+                && query.get("download").is_some(),
             request: header_of(&parts.headers, header::HeaderName::from_static(REQUEST_ID))
                 .unwrap_or_default(),
             may_be_node: may_be_node(&parts),

@@ -137,7 +137,7 @@ impl Tile {
                 Event::Frame(frame, stamp) if wanted.sound => {
                     self.frame(
                         &mut sound,
-                        flac::from_g711(&frame).unwrap_or(frame),
+                        flac::from_g711(&frame, 0).unwrap_or(frame),
                         stamp.time,
                         &viewing,
                     )

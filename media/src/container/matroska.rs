@@ -16,3 +16,7 @@ pub(super) use writer::{Pipe, Writer};
 pub(super) fn is_matroska(head: &[u8]) -> bool {
     head.starts_with(&ebml::id::EBML.to_be_bytes())
 }
+
+pub(super) fn carries(track: &crate::Track) -> bool {
+    codecs::describe(track).is_some()
+}

@@ -14,6 +14,7 @@ mod moov;
 pub mod movie;
 mod pcm;
 mod reader;
+mod text;
 mod writer;
 
 pub(super) use entry::read_whole as read_entry;

@@ -28,3 +28,7 @@ const WRAP: i64 = 1 << 33;
 fn wrapping_step(from: i64, to: i64) -> i64 {
     (to - from + WRAP / 2).rem_euclid(WRAP) - WRAP / 2
 }
+
+pub(super) fn carries(frame: &crate::Frame) -> bool {
+    tables::Listing::of(0, &frame.track).is_some() && sound::wrapping(frame).is_some()
+}

@@ -161,7 +161,7 @@ fn g711_as_flac_decodes_to_the_same_values() {
         frames[0].data = (0..=255).cycle().take(frames[0].data.len()).collect();
         let flac: Vec<_> = frames
             .iter()
-            .map(|frame| stagger_media::sound::flac::from_g711(frame).unwrap())
+            .map(|frame| stagger_media::sound::flac::from_g711(frame, 0).unwrap())
             .collect();
         assert!(
             Clip::mux(Format::Mp4, &flac).sound() == Clip::mux(Format::Mp4, &frames).sound(),

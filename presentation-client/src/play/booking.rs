@@ -84,6 +84,7 @@ impl Booking {
             beyond: beyond.map(|stored| (&stored.take.layout).into()),
             replaces,
             wait: self.wait && running.is_none(),
+            purpose: self.client.purpose.into(),
         };
         let grant =
             ask!(self.client.scheduler.waiting(request.wait), start_playback, request).await?;
@@ -95,6 +96,23 @@ impl Booking {
         // Near a recorder the footage is in memory, and there is nothing to book.
         let extend_at = beyond.filter(|_| booked > 60.0).map(|_| now + booked / 2.0);
         Ok(Booked { held, extend_at })
+    }
+
+    /// Tells the audit log, through the lease, that a viewer has been sent this `footage`.
+    pub fn note_sent(&self, footage: Span) {
+        let is_viewing = match self.client.purpose {
+            v1::Purpose::Unspecified => self.speed.is_some(),
+            purpose => purpose == v1::Purpose::Viewing,
+        };
+        let Some(lease) = &*lock(&self.lease) else { return };
+        if is_viewing {
+            lease.report(|report| {
+                let period = v1::Period { from: footage.from.0, to: footage.to.0 };
+                let viewed = report.viewed.get_or_insert(period);
+                viewed.from = viewed.from.min(period.from);
+                viewed.to = viewed.to.max(period.to);
+            });
+        }
     }
 
     /// Returns once the reservation is free for others.

@@ -19,9 +19,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_media::Frame;
+use stagger_model::export::Ends;
 use stagger_model::pacing::WATERMARKS;
 use stagger_model::units::show_duration;
-use stagger_model::{Take, WallTime};
+use stagger_model::{StreamId, Take, TakeId, WallTime};
 use stagger_proto::{now, v1};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -34,9 +35,6 @@ use self::read_ahead::{ReadAhead, Reading};
 use self::reader::{Batch, Reader, blocks_in};
 use crate::footage::Footage;
 use crate::{Client, Error, Gap, GapReason, Span, Stamp, nearby};
-
-/// A ticket reaches this far past its range, for frames that are stored out of order.
-const TICKET_MARGIN: Duration = Duration::from_secs(10);
 
 /// A moment of a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,6 +114,8 @@ pub struct Playback {
     primed: Option<CancellationToken>,
     pacer: Option<pace::Pacer>,
     span: Span,
+    /// `None` for a live one.
+    pub(crate) survey: Option<Survey>,
     starts_clip: bool,
     incomplete: bool,
     client: Client,
@@ -125,6 +125,38 @@ pub struct Playback {
     task: AbortOnDropHandle<()>,
     /// It covers `batches`, which may outlast the task.
     _read_ahead: ReadAhead,
+}
+
+/// What the disks said of a playback's range when it began.
+#[derive(Debug)]
+pub(crate) struct Survey {
+    pub stream: StreamId,
+    /// The range that was asked for.
+    pub range: Span,
+    pub ends: Ends,
+    /// The stream is being recorded, and the range reaches to its newest footage.
+    pub is_growing: bool,
+    /// When each take in and near the range has footage.
+    pub takes: Vec<(TakeId, Span)>,
+}
+
+impl Survey {
+    fn of(footage: &Footage, range: Span) -> Self {
+        let timeline = footage.timeline();
+        let stored_until = timeline.spans.last().map_or(WallTime::MIN, |last| last.to);
+        let takes = footage.valid_takes().filter_map(|stored| {
+            let from = stored.readable.iter().map(|stretch| stretch.from).min()?;
+            let to = stored.readable.iter().map(|stretch| stretch.to).max()?;
+            Some((stored.take.id, Span { from, to }))
+        });
+        Self {
+            stream: StreamId(footage.stream.id),
+            range,
+            ends: Ends::of(&timeline, range),
+            is_growing: footage.is_live() && stored_until < range.to + Take::PERIOD,
+            takes: takes.collect(),
+        }
+    }
 }
 
 impl Client {
@@ -158,6 +190,7 @@ impl Client {
             primed: None,
             pacer: None,
             span,
+            survey: None,
             starts_clip: false,
             incomplete: false,
             client: self.clone(),
@@ -190,22 +223,23 @@ impl Client {
         let from = start.map_or(range.from - Take::PERIOD * seek::FURTHEST as u32, |start| {
             start.time.min(range.from)
         });
+        // The audit log shows what a ticket covers, so that ends where the footage does.
+        let from = start
+            .filter(|_| range.from < span.from)
+            .map_or(from, |start| start.time.min(span.from));
         // A clip may be decoded for some periods before it is shown.
         let from = legs
             .front()
             .map_or(from, |leg| from.min(leg.stored.take.time_of(leg.stretch.blocks.start)));
-        let booking = Booking::new(
-            self.clone(),
-            Span { from, to: range.to + TICKET_MARGIN },
-            speed,
-            options.wait,
-        );
+        let to = if follows { range.to } else { span.to };
+        let booking = Booking::new(self.clone(), Span { from, to }, speed, options.wait);
         let booked = booking
             .book(Request { footage: &footage, legs: &legs, follows, running: None, replaces })
             .await?;
 
         let is_clip = footage.stream.kind() == v1::StreamKind::Clip;
         let starts_clip = is_clip && start.is_some_and(|start| start.key_by.is_none());
+        let survey = Some(Survey::of(&footage, range));
         let incomplete = footage.may_hide(range.from, range.to);
         let mut sieve = sieve::Sieve::new(range);
         sieve.key_by = start.and_then(|start| start.key_by);
@@ -246,6 +280,7 @@ impl Client {
         Ok(Playback {
             primed: Some(primed),
             pacer,
+            survey,
             starts_clip,
             incomplete,
             booking,

@@ -201,7 +201,9 @@ impl Reader {
                 until = self.allow(&leg, number);
             }
             let fetched = self.fetches[0].get(number).await?;
-            if let Ok((_, payload)) = &fetched {
+            if let Ok((info, payload)) = &fetched {
+                let to = info.to.min(self.range.to);
+                self.booking.note_sent(Span { from: info.from.min(to), to });
                 self.read_ahead.observe(payload.len() as u64)?;
             }
             if self.is_spool {

@@ -25,6 +25,9 @@ pub struct Sieve {
     pub key_by: Option<WallTime>,
     /// Timestamps before the first key frame's, which cannot be decoded or are not wanted.
     floor: Option<i64>,
+    /// The latest time of any picture that has been handed out. Those that are shown before it are wanted
+    /// too, even if they are decoded after the range.
+    latest_picture: WallTime,
     /// Where the footage that has been handed out ends.
     pub end: Option<WallTime>,
     /// Why what comes next does not follow on from that.
@@ -39,8 +42,17 @@ pub struct Sieve {
 
 impl Sieve {
     pub fn new(range: Span) -> Self {
-        let (key_by, floor, end, gap, next, expected) = Default::default();
-        Self { range, key_by, floor, end, gap, next, expected, why_absent: GapReason::Missing }
+        Self {
+            range,
+            key_by: None,
+            floor: None,
+            latest_picture: WallTime::MIN,
+            end: None,
+            gap: None,
+            next: VecDeque::new(),
+            expected: None,
+            why_absent: GapReason::Missing,
+        }
     }
 
     /// `is_whole` is false for the rest of a stretch that has been begun.
@@ -87,13 +99,18 @@ impl Sieve {
             {
                 self.floor = None;
             }
+            let time = origin.shifted(frame.pts_nanos());
+            let is_in_range = origin.shifted(frame.dts_nanos()) < self.range.to
+                || frame.is_video() && time < self.latest_picture;
             let is_wanted = (at >= skipped || !frame.is_video() && self.floor.is_some())
                 && self.floor.is_none_or(|floor| floor <= frame.pts_nanos())
                 && (unseen..superseded_from).contains(&sequence)
-                && origin.shifted(frame.pts_nanos()) < superseded_at
-                && origin.shifted(frame.dts_nanos()) < self.range.to;
+                && time < superseded_at
+                && is_in_range;
             if is_wanted {
-                let time = origin.shifted(frame.pts_nanos());
+                if frame.is_video() {
+                    self.latest_picture = self.latest_picture.max(time);
+                }
                 events.push(Event::Frame(frame, Stamp { sequence, time }));
                 last = Some(sequence);
             }

@@ -21,13 +21,12 @@ use stagger_model::{
 };
 use stagger_proto::auth::Digest;
 use stagger_proto::keyring::Trust;
-use stagger_proto::ticket::Signer;
 
 use super::{Catalog, CatalogError, Edit};
-use crate::vault::Sealed;
+use crate::vault::{Sealed, SigningKey};
 
 /// Rises when an older scheduler would misread the catalog.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// A key that is there only while a catalog is being copied.
 pub const MOVING: &str = "moving";
 
@@ -93,6 +92,7 @@ keyed! {
     Archived: "archived/", |archived| format!("{}/{}", archived.stream, archived.take);
     Archive: "archive-id", |_archive| "";
     StoredToken: "token/", |token| token.holder.id;
+    AuditWriter: "audit-writer", |_writer| "";
     AuditHour: "audit-hour/", |page| AuditHour::id_of(page.book, page.hour);
     Deed: "audit/", |deed| format!("{}/{:016x}", AuditHour::id_of(deed.action.book(), hour_of(deed.time)), deed.time.0);
 }
@@ -106,8 +106,8 @@ pub struct Format {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Cluster {
     pub id: ClusterId,
-    #[serde(with = "hex")]
-    pub signing_seed: [u8; 32],
+    #[serde(flatten)]
+    pub signing_key: SigningKey,
     /// Changes with the tokens, and with this record.
     pub trust_version: u64,
     /// The clusters whose nodes and disks a rebuild has made this one's.
@@ -120,7 +120,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn trust<'a>(&self, tokens: impl IntoIterator<Item = &'a StoredToken>) -> Trust {
-        let public_key = Signer::new(&self.signing_seed).public_key();
+        let public_key = self.signing_key.public_key();
         Trust {
             cluster: self.id,
             public_key,
@@ -142,6 +142,12 @@ pub struct StoredToken {
     pub digest: Digest,
     /// The key of the cameras' URLs, under this token's secret. Only admins and nodes have it.
     pub vault: Option<Sealed>,
+}
+
+/// The scheduler that is adding to the audit log. One that stops with all its entries stored removes this.
+#[derive(Serialize, Deserialize)]
+pub struct AuditWriter {
+    pub url: String,
 }
 
 /// How many entries a book of the audit log has in one hour.
@@ -216,6 +222,15 @@ pub struct Stream {
     pub durable_until: Option<WallTime>,
     #[serde(default)]
     pub scan: Density,
+    /// What it was named before each rename, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_names: Vec<StreamName>,
+    /// When a feed was last admitted to it. That feed could have added to any earlier take.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_fed: Option<WallTime>,
+    /// For a sub-stream that has stopped with a change of camera: the URL that it had, as that is shown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stale_url: Option<String>,
 }
 
 impl Stream {
@@ -232,6 +247,9 @@ impl Stream {
             recorder: None,
             durable_until: None,
             scan: Density::Auto,
+            former_names: Vec::new(),
+            last_fed: None,
+            stale_url: None,
         }
     }
 

@@ -11,6 +11,8 @@ use stagger_model::{
     TakeId, WallTime,
 };
 
+use stagger_proto::manifest::Source;
+
 use super::records::{Record, Ring, parse};
 use super::{Catalog, CatalogError, Edit, MOST_EDITS};
 
@@ -32,6 +34,9 @@ struct Shape {
     period_millis: u64,
     session: SessionId,
     generation: u64,
+    /// Where its footage came from. Version 1 of the catalog does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    source: Option<Source>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,7 +45,7 @@ pub struct StoredTake {
     stream: StreamId,
     #[serde(flatten)]
     shape: Shape,
-    start: WallTime,
+    pub start: WallTime,
     first_block: BlockNumber,
     first_sequence: u64,
 }
@@ -64,9 +69,19 @@ impl StoredTake {
             period_millis: take.period.as_millis() as u64,
             session: take.session,
             generation: take.generation,
+            source: None,
         };
         let Take { id, stream, start, first_block, first_sequence, .. } = *take;
         Self { id, stream, shape, start, first_block, first_sequence }
+    }
+
+    pub fn with_source(mut self, source: Source) -> Self {
+        self.shape.source = Some(source);
+        self
+    }
+
+    pub fn source(&self) -> Option<&Source> {
+        self.shape.source.as_ref()
     }
 
     pub fn ring(&self) -> &str {

@@ -125,7 +125,7 @@ impl Site {
         let catalog = Tracked { catalog: Box::<MemoryCatalog>::default(), tracker: Arc::default() };
         let cluster = Cluster {
             id: CLUSTER,
-            signing_seed: [7; 32],
+            signing_key: crate::vault::SigningKey::Clear { signing_seed: [7; 32] },
             trust_version: 1,
             adopted: Vec::new(),
             recovery_digest: None,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stagger_model::access::Holder;
+use stagger_model::access::{Holder, Right};
 use stagger_model::audit::{Action, Deed};
 use stagger_model::units::{show_duration, show_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
@@ -18,13 +18,8 @@ pub fn deed(bearer: &Bearer, action: Action, detail: impl ToString) -> Deed {
     let detail =
         detail.to_string().chars().filter(|c| !c.is_control()).take(LONGEST_DETAIL).collect();
     Deed {
-        time: now(),
-        who: bearer.who(),
-        action,
-        stream: None,
-        range: None,
-        detail,
         request: bearer.token.request().into(),
+        ..Deed::new(now(), bearer.who(), action, detail)
     }
 }
 
@@ -39,6 +34,27 @@ pub fn on(
     bearer.check_stream(stream)?;
     let range = range.map(|(from, to)| (WallTime(from), WallTime(to)));
     Ok(Deed { stream: Some(stream.clone()), range, ..deed(bearer, action, detail) })
+}
+
+/// The entry for the start of a playback.
+pub fn playback(
+    bearer: &Bearer,
+    stream: &StreamName,
+    request: &v1::StartPlaybackRequest,
+) -> Result<Deed, Status> {
+    let action = match request.purpose() {
+        v1::Purpose::Analysis if bearer.holder.role.has(Right::Record) => Action::Analysed,
+        v1::Purpose::Viewing => Action::Viewed,
+        v1::Purpose::Export => Action::Exported,
+        _ if request.speed == 0.0 => Action::Exported,
+        _ => Action::Viewed,
+    };
+    let mut deed = on(bearer, action, stream, Some((request.from, request.to)), "")?;
+    if action == Action::Viewed {
+        // The viewer's reports say how much of that it is really sent.
+        deed.allowed = deed.range.take();
+    }
+    Ok(deed)
 }
 
 /// Those that are set, and `others`, named as their flags are.

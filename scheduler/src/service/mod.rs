@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use stagger_model::access::{Holder, Role};
 use stagger_model::audit::{Action, Deed};
+use stagger_model::export::Contents;
 use stagger_model::{BytesPerSecond, HoldId, NodeId, StreamId, StreamName, WallTime};
 use stagger_proto::invalid;
 use stagger_proto::keyring::Bearer;
@@ -23,10 +24,10 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Request, Response, Status};
 
 use self::deeds::{deed, on};
-use self::turns::{Queues, whole};
+use self::turns::{Queues, Unlocking, whole};
 use crate::catalog::durably;
 use crate::copies::Tracker;
-use crate::state::{Settings, State, locate, shown_to, status};
+use crate::state::{Settings, State, StreamChange, locate, shown_to, status};
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -35,6 +36,7 @@ pub struct Service {
     pub(crate) state: Arc<Mutex<State>>,
     pub(crate) links: Links,
     pub(crate) queues: Arc<Queues>,
+    pub(crate) unlocking: Arc<Unlocking>,
     /// Set if the catalog is copied to the disks.
     pub(crate) tracker: Option<Arc<Tracker>>,
 }
@@ -74,16 +76,22 @@ impl Scheduler for Service {
             None,
             deeds::settings(&request.settings, &[("camera", Some(camera.url.clone()))]),
         )?;
-        self.admitted(request.wait, State::knows_load, |mut state, entry| {
-            let (name, source, camera, deed) =
-                (name.clone(), source.clone(), camera.clone(), deed.clone());
-            async move {
-                let stream = durably(state.add_camera(&name, settings, source, entry)).await?;
-                state.note_change(deed).await;
-                Ok(v1::StreamChanged { stream: Some(stream), camera: Some(camera) })
-            }
-        })
-        .await
+        let added = self
+            .admitted(request.wait, State::knows_load, |mut state, entry| {
+                let (name, source, camera, deed) =
+                    (name.clone(), source.clone(), camera.clone(), deed.clone());
+                async move {
+                    let stream = durably(state.add_camera(&name, settings, source, entry)).await?;
+                    state.note(deed);
+                    Ok(v1::StreamChanged {
+                        stream: Some(stream),
+                        camera: Some(camera),
+                        warnings: Vec::new(),
+                    })
+                }
+            })
+            .await?;
+        self.await_audit_of_change().await.map(|()| added)
     }
 
     async fn change_stream(
@@ -100,21 +108,37 @@ impl Scheduler for Service {
                 "a name decides which tokens reach a stream; rename it with a token that is not limited to streams",
             ));
         }
-        let (mut source, mut camera) = (None, None);
-        if let Some(url) = request.url {
+        let mut change = StreamChange { new_name, settings, ..StreamChange::default() };
+        let mut camera = None;
+        let mut sub_url = None;
+        if request.url.is_some() || request.sub_url.is_some() {
             self.state().await.gateway_of(&name)?;
-            (source, camera) = Some(self.probe(bearer.token.clone(), url, false).await?).unzip();
+        }
+        if let Some(url) = request.url {
+            (change.source, camera) =
+                Some(self.probe(bearer.token.clone(), url, false).await?).unzip();
+        }
+        if let Some(url) = request.sub_url {
+            let is_new = !self.state().await.has_sub(&name);
+            let (source, sub) =
+                self.probe(bearer.token.clone(), url, is_new).await.map_err(|status| {
+                    Status::new(status.code(), format!("the sub-stream: {}", status.message()))
+                })?;
+            change.sub = Some((source, BytesPerSecond(sub.bytes_per_second)));
+            sub_url = Some(sub.url);
         }
         let others = [
             ("rename", request.new_name),
             ("rtsp", camera.as_ref().map(|camera| camera.url.clone())),
+            ("sub", sub_url),
         ];
-        let deed =
+        let mut deed =
             on(&bearer, Action::Changed, &name, None, deeds::settings(&request.settings, &others))?;
         let mut state = self.when(State::knows_load).await;
+        deed.stream_id = state.stream(&name.family()).ok().map(|stream| stream.id);
         self.audited(deed, async move {
-            let stream = state.change_stream(&name, new_name, source, settings).await?;
-            Ok(v1::StreamChanged { stream: Some(stream), camera })
+            let (stream, warnings) = state.change_stream(&name, change).await?;
+            Ok(v1::StreamChanged { stream: Some(stream), camera, warnings })
         })
         .await
     }
@@ -136,9 +160,17 @@ impl Scheduler for Service {
 
     async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Plan> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
-        let deed = on(&Bearer::of(&request)?, Action::Deleted, &name, None, "all its footage")?;
-        self.audited(deed, async move { state.remove_stream(&name).await }).await?;
-        let warnings = self.store_tombstones().await.into_iter().collect();
+        let mut deed = on(&Bearer::of(&request)?, Action::Deleted, &name, None, "all its footage")?;
+        // Once the stream is gone, only this entry leads to those under its other names.
+        for former in state.stream(&name).iter().flat_map(|stream| &stream.former_names) {
+            deed.detail += &format!("; it was once named \"{former}\"");
+        }
+        let erased = self.audited(deed, async move { state.remove_stream(&name).await }).await?;
+        let mut warnings = Vec::from_iter(self.store_tombstones().await);
+        // So that its room is there for the next command.
+        let freed = self.when(|state| state.has_freed(erased.get_ref()));
+        let _ = tokio::time::timeout(HEARTBEAT * 5, freed).await.map(drop);
+        warnings.extend(self.state().await.absent_copies());
         Ok(Response::new(v1::Plan { warnings, ..Default::default() }))
     }
 
@@ -179,15 +211,9 @@ impl Scheduler for Service {
         whole(async move {
             let plan = durably(changing).await?;
             if !preview && !plan.steps.is_empty() {
-                auditor
-                    .state()
-                    .await
-                    .note_change(deed(
-                        &bearer,
-                        Action::Changed,
-                        [&plan.steps[..], &plan.warnings].concat().join(" "),
-                    ))
-                    .await;
+                let detail = [&plan.steps[..], &plan.warnings].concat().join(" ");
+                auditor.state().await.note(deed(&bearer, Action::Changed, detail));
+                auditor.await_audit_of_change().await?;
             }
             Ok(plan)
         })
@@ -223,33 +249,55 @@ impl Scheduler for Service {
     async fn remove_hold(&self, request: Request<v1::RemoveHoldRequest>) -> Answer<Done> {
         let (id, mut state) = (HoldId(request.get_ref().id), self.state().await);
         let (name, hold) = state.find_hold(id)?;
-        let deed = on(
-            &Bearer::of(&request)?,
-            Action::Released,
-            &name,
-            Some((hold.from.0, hold.to.0)),
-            hold.reason,
-        )?;
-        self.audited(deed, async move { state.remove_hold(id).await.map(|()| Done {}) }).await
+        let bearer = Bearer::of(&request)?;
+        let range = Some((hold.from.0, hold.to.0));
+        let deed = on(&bearer, Action::Released, &name, range, hold.reason)?;
+        let releasing =
+            async move { state.release_hold(id, &bearer.holder).await.map(|()| Done {}) };
+        self.audited(deed, releasing).await
     }
 
     async fn attest(&self, request: Request<v1::AttestRequest>) -> Answer<v1::Attested> {
         let (bearer, request) = open(request)?;
-        let (name, mut state) = (name(&request.name)?, self.state().await);
+        let contents: Contents = serde_json::from_str(&request.contents).map_err(invalid)?;
+        let mut state = self.state().await;
         let detail = format!("a manifest for SHA-256 {}", hex::encode(&request.sha256));
-        let deed = on(&bearer, Action::Signed, &name, Some((request.from, request.to)), detail)?;
-        let manifest = state.check_audit().and_then(|()| state.attest(&name, request))?;
+        let range = Some((contents.from.0, contents.to.0));
+        let deed = on(&bearer, Action::Signed, &state.name_of(request.stream)?, range, detail)?;
+        state.check_audit()?;
+        let manifest = state.attest(&request, &contents, bearer.who()).await?;
         state.note(deed);
+        drop(state);
+        self.await_audit().await?;
         Ok(Response::new(v1::Attested { manifest }))
     }
 
     async fn share(&self, request: Request<v1::ShareRequest>) -> Answer<v1::Shared> {
         let (bearer, request) = open(request)?;
-        let (name, detail) =
-            (name(&request.name)?, format!("a link until {}", stated(WallTime(request.expires))));
-        let deed = on(&bearer, Action::Shared, &name, Some((request.from, request.to)), detail)?;
-        let shared = self.state().await.share(&name, &request, &bearer.holder);
-        self.audited(deed, std::future::ready(shared)).await
+        let name = name(&request.name)?;
+        bearer.check_stream(&name)?;
+        let mut state = self.state().await;
+        state.check_audit()?;
+        let shared = state.share(&name, &request, &bearer.holder)?;
+        // A download is entered as an export when it begins.
+        if !request.is_download {
+            let detail = format!("a link until {}", stated(WallTime(shared.expires)));
+            let range = Some((request.from, request.to));
+            state.note(on(&bearer, Action::Shared, &name, range, detail)?);
+            drop(state);
+            self.await_audit().await?;
+        }
+        Ok(Response::new(shared))
+    }
+
+    async fn locate_gateway(&self, _: Request<Done>) -> Answer<v1::GatewayAddress> {
+        let state = self.when(|state| state.knows_load() || state.quietest_gateway().is_ok()).await;
+        let gateway = state.quietest_gateway().map_err(|_| {
+            Status::unavailable(
+                "no gateway is running, and a signed export needs one; start `stagger gateway`",
+            )
+        })?;
+        Ok(Response::new(v1::GatewayAddress { url: gateway.url }))
     }
 
     async fn add_token(&self, request: Request<v1::TokenInfo>) -> Answer<v1::TokenAdded> {
@@ -261,7 +309,6 @@ impl Scheduler for Service {
             .filter(|name| holder.role != Role::Camera && state.stream(name).is_err());
         let unknown: Vec<_> =
             unknown.map(|name| format!("there is no stream named \"{name}\" yet")).collect();
-        state.unlock(&bearer);
         let deed = deed(&bearer, Action::Granted, deeds::token(&holder));
         let token =
             self.audited(deed, async move { state.add_token(holder).await }).await?.into_inner();
@@ -284,10 +331,17 @@ impl Scheduler for Service {
     ) -> Answer<v1::TokenRevoked> {
         let ((bearer, request), mut state) = (open(request)?, self.when(State::knows_load).await);
         let deed = deed(&bearer, Action::Revoked, format_args!("token \"{}\"", request.name));
-        let revoking = async move { state.revoke_token(&request.name, request.force).await };
-        self.audited_at_once(deed, revoking).await?;
+        // It must take effect even while the catalog cannot be written.
+        let revoking = whole(async move {
+            state.revoke_token(&request.name, request.force).await?;
+            state.note(deed);
+            Ok(())
+        });
+        revoking.await?;
+        let unlogged = self.await_audit().await.err();
         let (mut warnings, unstored) = tokio::join!(self.untold(), self.store_tombstones());
         warnings.extend(unstored);
+        warnings.extend(unlogged.map(|status| status.message().to_owned()));
         Ok(Response::new(v1::TokenRevoked { warnings }))
     }
 
@@ -303,15 +357,16 @@ impl Scheduler for Service {
     async fn confirm_clock(&self, request: Request<v1::ConfirmClockRequest>) -> Answer<Done> {
         let (bearer, request) = open(request)?;
         let mut state = self.state().await;
-        whole(async move {
+        let done = whole(async move {
             state.check_audit()?;
             let before = state.confirm_clock(WallTime(request.time)).await?;
             let detail =
                 format!("confirmed the clock, where the retention clock showed {}", stated(before));
-            state.note_change(deed(&bearer, Action::Changed, detail)).await;
+            state.note(deed(&bearer, Action::Changed, detail));
             Ok(Done {})
         })
-        .await
+        .await?;
+        self.await_audit_of_change().await.map(|()| done)
     }
 
     async fn preview_import(
@@ -393,7 +448,14 @@ impl Scheduler for Service {
         let ((bearer, note), mut state) = (open(request)?, self.state().await);
         let action = if note.is_change { Action::Changed } else { Action::Viewed };
         let deed = Deed { stream: name(&note.stream).ok(), ..deed(&bearer, action, note.detail) };
-        state.check_audit().map(|()| state.note(deed)).map(|()| Response::new(Done {}))
+        if !note.is_change {
+            state.note(deed);
+            return Ok(Response::new(Done {}));
+        }
+        state.check_audit()?;
+        state.note(deed);
+        drop(state);
+        self.await_audit().await.map(|()| Response::new(Done {}))
     }
 
     async fn locate_analytics(&self, _: Request<Done>) -> Answer<v1::AnalyticsAddress> {
@@ -408,6 +470,14 @@ impl Scheduler for Service {
         Ok(Response::new(state.describe_in_full(state.stream(&name)?)))
     }
 
+    async fn follow(&self, request: Request<v1::FollowRequest>) -> Answer<v1::StreamStatus> {
+        let (bearer, request) = open(request)?;
+        let state = self.when(State::knows_disks).await;
+        let stream = state.follow(StreamId(request.stream), &name(&request.name)?)?;
+        bearer.check_stream(&stream.name)?;
+        Ok(Response::new(state.describe(stream)))
+    }
+
     async fn locate(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Located> {
         let name = name(&request.get_ref().name)?;
         let bearer = Bearer::of(&request)?;
@@ -418,8 +488,11 @@ impl Scheduler for Service {
 
     async fn note_live(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
-        let deed = on(&Bearer::of(&request)?, Action::Viewed, &name, None, "live")?;
-        state.stream(&name).and(state.check_audit())?;
+        let bearer = Bearer::of(&request)?;
+        let action =
+            if bearer.token.acts_for_analytics() { Action::Analysed } else { Action::Viewed };
+        let deed = on(&bearer, action, &name, None, "live")?;
+        state.stream(&name)?;
         state.note(deed);
         Ok(Response::new(Done {}))
     }
@@ -452,15 +525,26 @@ impl Scheduler for Service {
         // A camera was admitted before, and every moment that it waits is a gap.
         let is_new_load = matches!(request.stream, Some(Named::Feed(_)));
         let ready = if is_new_load { State::knows_load } else { State::knows_disks };
-        self.admitted(request.wait, ready, |mut state, entry| {
-            let (request, bearer, deed) = (request.clone(), bearer.clone(), deed.clone());
-            async move {
-                let grant = state.start_recording(request, &bearer, entry).await?;
-                deed.into_iter().for_each(|deed| state.note(deed));
-                Ok(grant)
-            }
-        })
-        .await
+        let is_import = matches!(request.stream, Some(Named::Clip(_)));
+        let granted = self
+            .admitted(request.wait, ready, |mut state, entry| {
+                let (request, bearer, deed) = (request.clone(), bearer.clone(), deed.clone());
+                async move {
+                    if is_import {
+                        state.check_audit()?;
+                    }
+                    let grant = state.start_recording(request, &bearer, entry).await?;
+                    if let Some(deed) = deed {
+                        state.note(deed);
+                    }
+                    Ok(grant)
+                }
+            })
+            .await?;
+        if is_import {
+            self.await_audit_of_change().await?;
+        }
+        Ok(granted)
     }
 
     async fn register_take(&self, request: Request<v1::RegisterTakeRequest>) -> Answer<Done> {
@@ -479,21 +563,25 @@ impl Scheduler for Service {
     ) -> Answer<v1::Grant> {
         let (bearer, request) = open(request)?;
         let ready = if request.speed == 0.0 { State::knows_disks } else { State::knows_load };
-        let action = if request.speed == 0.0 { Action::Exported } else { Action::Viewed };
-        let deed = on(
-            &bearer,
-            action,
-            &self.state().await.name_of(request.stream)?,
-            Some((request.from, request.to)),
-            "",
-        )?;
+        let stream = self.state().await.name_of(request.stream)?;
+        let deed = deeds::playback(&bearer, &stream, &request)?;
+        let holder = bearer.holder.id;
+        let is_export = deed.action == Action::Exported;
         let start = |mut state: OwnedMutexGuard<State>, entry| {
-            let granted = state
-                .check_audit()
-                .and_then(|()| state.start_playback(request.clone(), bearer.holder.id, entry));
-            std::future::ready(granted.inspect(|_| state.note(deed.clone())))
+            let request = request.clone();
+            let deed = deed.clone();
+            async move {
+                if is_export {
+                    state.check_audit()?;
+                }
+                state.start_playback(request, holder, entry).inspect(|_| state.note(deed))
+            }
         };
-        self.admitted(request.wait, ready, start).await
+        let granted = self.admitted(request.wait, ready, start).await?;
+        if is_export {
+            self.await_audit().await?;
+        }
+        Ok(granted)
     }
 
     async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
@@ -545,7 +633,6 @@ impl Scheduler for Service {
         let (id, version) =
             (NodeId(report.node.as_ref().map_or(0, |node| node.id)), report.version);
         let mut state = self.for_heartbeat().await;
-        state.unlock(&bearer);
         let mut versions =
             whole(async move { state.report_gateway(report, bearer.holder.id).await })
                 .await?

@@ -1,8 +1,11 @@
 //! How a call gets its turn at the state, and sees its change through.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use stagger_model::access::Right;
 use stagger_model::audit::Deed;
+use stagger_proto::keyring::Bearer;
 use stagger_proto::node::HEARTBEAT;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Code, Response, Status};
@@ -23,6 +26,13 @@ pub struct Queues {
     heartbeats: Mutex<()>,
     /// Every node surveys every stream, and keeps its place here until it has its answer.
     pub(super) surveys: Mutex<()>,
+}
+
+/// What the state has learnt from callers' tokens, so that later calls need not wait to tell it again.
+#[derive(Debug, Default)]
+pub struct Unlocking {
+    is_open: AtomicBool,
+    has_seen_weak_token: AtomicBool,
 }
 
 impl Service {
@@ -85,28 +95,49 @@ impl Service {
         }
     }
 
-    /// Makes a change durably, and writes it in the audit log if it succeeds.
+    /// Makes a change durably, and answers once the audit log has it too.
     pub(super) async fn audited<T: Send + 'static>(
-        &self,
-        deed: Deed,
-        change: impl Future<Output = Result<T, Status>> + Send + 'static,
-    ) -> Answer<T> {
-        self.audited_at_once(deed, durably(change)).await
-    }
-
-    /// The same for a change that must take effect even while the catalog cannot be written.
-    pub(super) async fn audited_at_once<T: Send + 'static>(
         &self,
         deed: Deed,
         change: impl Future<Output = Result<T, Status>> + Send + 'static,
     ) -> Answer<T> {
         let service = self.clone();
         whole(async move {
-            let done = change.await?;
-            service.state().await.note_change(deed).await;
+            let done = durably(change).await?;
+            service.state().await.note(deed);
+            service.await_audit_of_change().await?;
             Ok(done)
         })
         .await
+    }
+
+    /// Returns once all entries that are noted by now are on stable storage. It holds up nobody else.
+    pub(super) async fn await_audit(&self) -> Result<(), Status> {
+        let position = self.state.lock().await.audit_position();
+        loop {
+            let mut state = self.state.lock().await;
+            let Some(ended) = state.advance_audit(position).await? else {
+                return state.check_audit();
+            };
+            drop(state);
+            ended.cancelled().await;
+        }
+    }
+
+    /// As [`Self::await_audit`], for the entry of a change that has been made by now.
+    pub(super) async fn await_audit_of_change(&self) -> Result<(), Status> {
+        let stored = self.await_audit().await;
+        stored.map_err(|status| Status::internal(format!("it is done, but {}", status.message())))
+    }
+
+    /// Opens the vault with the first token that can, and notes a token that is weak.
+    pub(crate) async fn unlock(&self, bearer: &Bearer) {
+        let Unlocking { is_open, has_seen_weak_token } = &*self.unlocking;
+        let may_open = !is_open.load(Ordering::Relaxed) && bearer.holder.role.has(Right::Join);
+        if may_open || bearer.token.is_weak() && !has_seen_weak_token.swap(true, Ordering::Relaxed)
+        {
+            is_open.store(self.state.lock().await.unlock(bearer), Ordering::Relaxed);
+        }
     }
 
     /// Waits for the running nodes to learn of changed tokens, and names those that have not.

@@ -15,6 +15,7 @@ use tonic::Status;
 
 use super::State;
 use crate::catalog::records::{self, Archived, Record, Stream, load};
+use crate::catalog::takes::StoredTake;
 
 const SILENCE: Duration = Duration::from_secs(10);
 /// A stream that is this far behind its rule is not just waiting for its turn.
@@ -45,6 +46,12 @@ impl Archive {
         let id = self.id.or(self.running().map(|report| report.archive).find(|&id| id != 0));
         let serving = self.running().filter(|report| Some(report.archive) == id);
         serving.filter_map(|report| Some((&*report.node.as_ref()?.url, report.archive))).collect()
+    }
+
+    /// The gateways that write to it in the clear.
+    pub fn unencrypted(&self) -> impl Iterator<Item = &str> {
+        let clear = self.running().filter(|report| !report.is_encrypted);
+        clear.filter_map(|report| Some(&*report.node.as_ref()?.url))
     }
 
     /// Whether a gateway has yet to find out what its archive is.
@@ -199,7 +206,10 @@ impl State {
             Archived { stream: take.stream, take: take.id, stretches: abridged(stretches) };
         let edit =
             if record.stretches.is_empty() { Archived::delete(record.id()) } else { record.put() };
-        self.put_take(&take, vec![edit, records::Archive { id: archive }.put()]).await?;
+        // A take that is in a page is found there first, with its source.
+        let loose = load::<StoredTake>(&*self.catalog, &record.id()).await?.pop();
+        let stored = loose.unwrap_or_else(|| StoredTake::new(&take));
+        self.put_take(&take, stored, vec![edit, records::Archive { id: archive }.put()]).await?;
         // The disks are told, so that a rebuild does not take an empty mount point for it.
         if self.archive.id.replace(archive) != Some(archive) {
             self.rules.changed(None);

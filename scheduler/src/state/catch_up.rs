@@ -111,16 +111,11 @@ impl State {
     async fn resume_catch_up(&mut self, record: CatchUp) -> Result<(), Status> {
         if let Some(lapse) = record.unlogged {
             self.catalog.commit(vec![CatchUp { unlogged: None }.put()]).await?;
-            let deed = Deed {
-                time: now(),
-                who: "(scheduler)".into(),
-                action: Action::Changed,
-                stream: None,
-                range: None,
-                detail: lapse.for_audit_log().into(),
-                request: String::new(),
-            };
-            self.note_change(deed).await;
+            let detail = lapse.for_audit_log().into();
+            let deed = Deed::new(now(), "(scheduler)".into(), Action::Changed, detail);
+            self.note(deed);
+            // Recording must go on, even if the catalog has no room for that entry yet.
+            let _ = self.write_audit().await;
         }
         self.catch_up = Some(Progress::default());
         Ok(())

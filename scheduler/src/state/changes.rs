@@ -8,6 +8,7 @@ use stagger_model::repair::{Fill, evening_out};
 use stagger_model::substitution::{Cause, Substitution};
 use stagger_model::units::{show_share, show_size};
 use stagger_model::{DiskId, Redundancy};
+use stagger_proto::tls::place_of;
 use stagger_proto::v1::change_disks_request::Disks;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::{self, Plan};
@@ -42,7 +43,7 @@ impl State {
         let found = self
             .nodes
             .values()
-            .filter(|member| member.node.url == url)
+            .filter(|member| place_of(&member.node.url) == place_of(&url))
             .max_by_key(|member| member.is_up());
         found.ok_or_else(|| {
             Status::not_found(format!("there is no node at {url}; `stagger status` lists them"))

@@ -25,6 +25,9 @@ use crate::catalog::records::{Source, Stream};
 /// A ticket is replaced when half of this is left.
 pub const TICKET_LIFE: Duration = Duration::from_secs(24 * 3600);
 
+/// A ticket reaches this far past its range, for frames that are stored out of order.
+const TICKET_MARGIN: Duration = Duration::from_secs(10);
+
 /// A new grant, with no reservation and no limit on its range.
 pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
     Terms {
@@ -75,6 +78,7 @@ impl State {
         entry: Entry,
     ) -> Result<v1::Grant, Status> {
         let settings = Settings::try_from(request.settings.clone())?;
+        self.signers()?;
         if !bearer.holder.role.has(Right::Join) && matches!(request.stream, Some(Named::Camera(_)))
         {
             return Err(Status::permission_denied(
@@ -103,7 +107,7 @@ impl State {
                     let stream =
                         self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
                     self.check_unclaimed(&stream, Some(request.session))?;
-                    (stream, Access::Record)
+                    (Stream { last_fed: Some(now()), ..stream }, Access::Record)
                 }
                 Named::Clip(name) => {
                     (self.clip(&name, settings, request.expected_bytes)?, Access::Import)
@@ -134,7 +138,7 @@ impl State {
         if let Some(lease) = self.leases.get_mut(&terms.grant) {
             (lease.report.session, lease.report.live_url) = (request.session, request.live_url);
         }
-        Ok(self.grant(&terms))
+        self.grant(&terms)
     }
 
     /// The stream that a clip of `bytes` would be, if the disks could hold it at all.
@@ -146,7 +150,8 @@ impl State {
             )));
         }
         let source = Source::Clip { complete: false };
-        let mut stream = Stream { source, ..self.feed(&name, settings)? };
+        let mut stream =
+            Stream { source, ..self.configured(self.as_resolution(Stream::new(name))?, settings)? };
         // A clip is written once, so it keeps what it gets now.
         stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
         self.check_fits(&stream, bytes).map(|()| stream)
@@ -227,10 +232,12 @@ impl State {
         }
         let stream = self.stream_by_id(StreamId(request.stream))?;
         let access = if request.speed == 0.0 { Access::Export } else { Access::Play };
-        let (from, to) = (WallTime(request.from), WallTime(request.to));
+        self.signers()?;
+        let from = WallTime(request.from);
+        let to = WallTime(request.to) + TICKET_MARGIN;
         let mut terms = Terms { from, to, ..terms(stream.id, access, holder) };
         if access == Access::Export {
-            return Ok(self.grant(&terms));
+            return self.grant(&terms);
         }
         if request.visits.len() > MOST_VISITS {
             return Err(invalid(format!("list at most {MOST_VISITS} visits")));
@@ -267,7 +274,7 @@ impl State {
         replacing.into_iter().for_each(|grant| self.end_lease(grant));
         self.hold(terms.clone());
         self.ledger.reserve(terms.grant, &admitted, moment());
-        Ok(self.grant(&terms))
+        self.grant(&terms)
     }
 
     /// A clip that overfills a disk would push out its own beginning, after everything else.
@@ -296,10 +303,10 @@ impl State {
         Ok(())
     }
 
-    pub(super) fn grant(&self, terms: &Terms) -> v1::Grant {
+    pub(super) fn grant(&self, terms: &Terms) -> Result<v1::Grant, Status> {
         let ring = terms.layout.iter().flat_map(|layout| layout.ring().iter().copied());
         let name = self.streams.get(&terms.stream).map(|stream| stream.name.to_string());
-        let ticket = self.signer.sign(terms);
-        v1::Grant { ticket, disks: self.addresses(ring), stream_name: name.unwrap_or_default() }
+        let ticket = self.signers()?.tickets.sign(terms);
+        Ok(v1::Grant { ticket, disks: self.addresses(ring), stream_name: name.unwrap_or_default() })
     }
 }

@@ -1,25 +1,16 @@
-//! Evidence: holds on footage, links to it, and signed statements about exports.
+//! Holds on footage: placing, releasing and expiring them.
 
 use std::time::Duration;
 
-use stagger_model::access::{Holder, Right};
+use stagger_model::access::{Holder, Role};
 use stagger_model::audit::Action;
 use stagger_model::holds::{Hold, add_event};
 use stagger_model::retention_clock::TOLERANCE;
 use stagger_model::{HoldId, StreamName, WallTime};
-use stagger_proto::manifest::{Gap, Notary, Statement, stated};
-use stagger_proto::ticket::Terms;
 use stagger_proto::{invalid, now, random_id, v1};
 use tonic::Status;
 
 use super::State;
-use super::grants::terms;
-
-/// A link ends only with the token that made it, so none lasts longer.
-const LONGEST_LINK: Duration = Duration::from_secs(366 * 24 * 3600);
-
-/// A browser exports by a link, so viewers may make one for so much footage and so long besides.
-const DOWNLOAD: (Duration, Duration) = (Duration::from_secs(25 * 3600), Duration::from_secs(3660));
 
 impl State {
     pub async fn add_hold(
@@ -65,6 +56,7 @@ impl State {
             expires,
             archives: request.archives,
             parts: Vec::new(),
+            is_operators: holder.role != Role::Admin,
         };
         let range = key_frame.min(from)..to;
         if !holder.streams.is_empty() {
@@ -106,7 +98,18 @@ impl State {
         })
     }
 
-    pub async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
+    /// Releasing a hold lets its footage be deleted, so nobody of a lesser role undoes an admin's.
+    pub async fn release_hold(&mut self, id: HoldId, holder: &Holder) -> Result<(), Status> {
+        let (_, hold) = self.find_hold(id)?;
+        if holder.role != Role::Admin && !hold.is_operators && !hold.is_of_events() {
+            return Err(Status::permission_denied(format!(
+                "hold {id} is an admin's, so only an admin can release it; ask one"
+            )));
+        }
+        self.remove_hold(id).await
+    }
+
+    async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
         let mut stream = self.stream(&self.find_hold(id)?.0)?.clone();
         stream.retention.holds.retain(|hold| hold.id != id);
         tracing::info!("hold {id} on \"{}\" has ended", stream.name);
@@ -128,58 +131,5 @@ impl State {
             self.note_own(Action::Released, &name, Some((hold.from, hold.to)), detail);
         }
         Ok(())
-    }
-
-    pub fn share(
-        &self,
-        name: &StreamName,
-        request: &v1::ShareRequest,
-        holder: &Holder,
-    ) -> Result<v1::Shared, Status> {
-        let (from, to, expires) =
-            (WallTime(request.from), WallTime(request.to), WallTime(request.expires));
-        if to <= from {
-            return Err(invalid("the range ends before it begins; swap its ends"));
-        } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
-            return Err(invalid("a link must expire in the next year; give a time such as 7d"));
-        } else if !holder.role.has(Right::Operate)
-            && now() + to.since(from).min(DOWNLOAD.0) + DOWNLOAD.1 < expires
-        {
-            return Err(Status::permission_denied(
-                "a viewer's link lasts at most an hour longer than its range; choose an hour, or ask an operator",
-            ));
-        }
-        let terms = Terms {
-            from,
-            to,
-            expires,
-            ..terms(self.stream(name)?.id, v1::Access::Share, holder.id)
-        };
-        let gateway_url = self.quietest_gateway()?.url;
-        Ok(v1::Shared { ticket: self.signer.sign(&terms), gateway_url })
-    }
-
-    pub(super) fn notary(&self) -> Notary {
-        Notary::new(&self.cluster.signing_seed)
-    }
-
-    pub fn attest(&self, name: &StreamName, request: v1::AttestRequest) -> Result<String, Status> {
-        let gap = |gap: v1::attest_request::Gap| Gap {
-            from: stated(WallTime(gap.from)),
-            to: stated(WallTime(gap.to)),
-            reason: gap.reason,
-        };
-        Ok(self.notary().sign(Statement {
-            cluster: self.trust.cluster,
-            stream: self.stream(name)?.id,
-            camera: name.to_string(),
-            from: stated(WallTime(request.from)),
-            to: stated(WallTime(request.to)),
-            gaps: request.gaps.into_iter().map(gap).collect(),
-            complete: request.is_complete,
-            bytes: request.bytes,
-            sha256: hex::encode(request.sha256),
-            signed: stated(now()),
-        }))
     }
 }

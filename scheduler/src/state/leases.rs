@@ -182,10 +182,17 @@ impl State {
         mut report: v1::Lease,
         bearer: &Bearer,
     ) -> Result<Option<v1::renew_reply::Change>, Status> {
+        if let Some(lease) =
+            Terms::grant_of(&report.ticket).and_then(|grant| self.leases.get(&grant))
+            && bearer.check_ticket(&lease.terms).is_ok()
+        {
+            self.note_viewed(lease.terms.stream, &report, bearer);
+        }
         if self.extend(&mut report, bearer).is_some() {
             return Ok(None);
         }
         let held = Terms::read(&report.ticket)?;
+        self.signers()?;
         let change = |change| {
             Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
         };
@@ -235,7 +242,7 @@ impl State {
         if is_aging(&terms) {
             terms.expires = now() + TICKET_LIFE;
         }
-        let replaced = (moved || terms != held).then(|| self.grant(&terms));
+        let replaced = (moved || terms != held).then(|| self.grant(&terms)).transpose()?;
         // Its place may have gone to another while it was silent.
         let has_lapsed = !has_lease && terms.access == Access::Play && self.knows_load();
         if let Some(demand) = demand(&terms, None).filter(|_| has_lapsed)
@@ -269,6 +276,7 @@ impl State {
         let report = request.lease.unwrap_or_default();
         let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
         self.check_ticket(&terms, bearer)?;
+        self.note_viewed(terms.stream, &report, bearer);
         self.end_lease(terms.grant);
         // An import keeps its disks to the end, even if they are being drained.
         let is_on_retired = terms

@@ -4,6 +4,7 @@ mod admit;
 mod analytics;
 mod archive;
 mod audit;
+mod audit_spool;
 mod backup;
 mod banks;
 mod cameras;
@@ -12,6 +13,7 @@ mod changes;
 mod clock;
 mod copies;
 mod deletions;
+mod evidence;
 mod grants;
 mod holds;
 mod layers;
@@ -32,6 +34,7 @@ mod survival;
 mod takes;
 mod tokens;
 mod tombstones;
+mod upgrade;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -42,7 +45,6 @@ use stagger_model::admission::Ledger;
 use stagger_model::scan::Interest;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, TokenId, WallTime};
 use stagger_proto::keyring::Trust;
-use stagger_proto::ticket::Signer;
 use stagger_proto::{random, random_id, v1};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -53,7 +55,7 @@ pub use self::catch_up::{CatchUp, Lapse};
 pub use self::copies::CopyReport;
 pub use self::rebuild::Found;
 pub use self::status::{shown_to, status};
-pub use self::streams::Settings;
+pub use self::streams::{Settings, StreamChange};
 pub use self::takes::locate;
 pub use self::tokens::stored as stored_token;
 use crate::catalog::records::{
@@ -61,7 +63,7 @@ use crate::catalog::records::{
     load,
 };
 use crate::catalog::{Catalog, CatalogError};
-use crate::vault::Vault;
+use crate::vault::{Signers, SigningKey, Vault};
 use crate::{Admin, Options};
 
 /// Every node and client reports once a second, so a new scheduler has heard them all by then.
@@ -73,10 +75,13 @@ pub struct State {
     standbys: watch::Receiver<Vec<String>>,
     cluster: Cluster,
     trust: Trust,
-    signer: Signer,
+    /// `None` until the vault is open.
+    signers: Option<Signers>,
     tokens: HashMap<TokenId, StoredToken>,
-    /// Unlocked by the first call from an admin or a gateway that needs it.
+    /// Unlocked by the first call from an admin or a node.
     vault: Option<Vault>,
+    /// A token that has been shown, and that could be guessed.
+    weak_token: Option<TokenId>,
     audit: audit::Audit,
     /// Until then, there may be nodes and running streams that it has not heard from.
     learning_until: Instant,
@@ -118,6 +123,8 @@ pub struct State {
     rules: rules::History,
     uses: retention::Uses,
     clock: clock::Clock,
+    /// The cameras whose stored rules show the paths of their URLs, as version 1 of the catalog did.
+    exposed_urls: Vec<StreamId>,
     deletions: deletions::Deletions,
     /// The epoch in which a person has let repairs delete footage, until they are done.
     confirmed_repair: Option<u64>,
@@ -155,21 +162,22 @@ impl State {
         if load::<Format>(&*catalog, "")
             .await?
             .iter()
-            .any(|format| format.version != records::VERSION)
+            .any(|format| format.version > records::VERSION)
         {
             return Err(CatalogError(
                 "the catalog is from a newer Stagger; upgrade this one".into(),
             ));
         }
+        let mut vault = None;
         let (cluster, learning) = match load::<Cluster>(&*catalog, "").await?.pop() {
             Some(cluster) => (cluster, LEARNING),
             None => {
                 let token = admin().map_err(|error| CatalogError(error.to_string()))?;
-                let founder =
-                    tokens::stored(Holder::founder(TokenId(random_id())), &token, &Vault::new());
+                let vault = vault.insert(Vault::new());
+                let founder = tokens::stored(Holder::founder(TokenId(random_id())), &token, vault);
                 let cluster = Cluster {
                     id: ClusterId(random_id()),
-                    signing_seed: random(),
+                    signing_key: SigningKey::sealed(&random(), vault),
                     trust_version: random_id(),
                     adopted: Vec::new(),
                     recovery_digest: None,
@@ -184,11 +192,12 @@ impl State {
                 (cluster, Duration::ZERO)
             }
         };
-        let signer = Signer::new(&cluster.signing_seed);
+        let signers = cluster.signing_key.open(vault.as_ref());
         let tokens = load::<StoredToken>(&*catalog, "").await?;
         let audit = audit::Audit::new(load(&*catalog, "").await?);
         let mut streams = load::<Stream>(&*catalog, "").await?;
         layers::inherit_holds(&mut streams);
+        let exposed_urls = upgrade::hide_camera_paths(&mut streams);
         let dates = streams
             .iter()
             .flat_map(|stream| [stream.durable_until, Some(WallTime(stream.revision as i64))]);
@@ -220,6 +229,7 @@ impl State {
             slots: Default::default(),
             uses: Default::default(),
             clock,
+            exposed_urls,
             deletions,
             confirmed_repair: None,
             interest: HashMap::new(),
@@ -229,10 +239,11 @@ impl State {
             standbys,
             trust: cluster.trust(&tokens),
             tokens: tokens.into_iter().map(|token| (token.holder.id, token)).collect(),
-            vault: None,
+            vault,
+            weak_token: None,
             audit,
             cluster,
-            signer,
+            signers,
             substitutions,
             epoch,
             absences: HashMap::new(),
@@ -304,6 +315,7 @@ impl State {
             self.expire_tokens().await?;
             self.trim_audit().await?;
             self.save_deletions().await?;
+            self.upgrade_catalog().await?;
         }
         self.review_clock().await?;
         Ok(())

@@ -394,11 +394,13 @@ impl State {
                 None => Source::Feed,
             };
             if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
+                let url = stagger_model::camera_url::hide_paths(&url);
                 plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
             }
             let (recorder, durable_until) =
                 known.map_or((None, None), |known| (known.recorder, known.durable_until));
             let scan = known.map(|known| known.scan).unwrap_or_default();
+            let former_names = known.map(|known| known.former_names.clone()).unwrap_or_default();
             self.save_as_they_are(vec![Stream {
                 id,
                 name,
@@ -410,6 +412,9 @@ impl State {
                 recorder,
                 durable_until,
                 scan,
+                former_names,
+                stale_url: known.and_then(|known| known.stale_url.clone()),
+                last_fed: known.and_then(|known| known.last_fed),
             }])
             .await?;
         }

@@ -51,6 +51,19 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
     }
 }
 
+/// All that one request changes of a stream. Either all of it is done, or none.
+#[derive(Clone, Default)]
+pub struct StreamChange {
+    pub new_name: Option<StreamName>,
+    pub source: Option<Source>,
+    /// The camera's smaller stream, and its rate if that was measured.
+    pub sub: Option<(Source, BytesPerSecond)>,
+    pub settings: Settings,
+}
+
+/// A stream remembers so many former names: its first, and its latest.
+const MAX_FORMER_NAMES: usize = 32;
+
 impl State {
     pub fn stream(&self, name: &StreamName) -> Result<&Stream, Status> {
         self.names.get(name).map(|id| &self.streams[id]).ok_or_else(|| {
@@ -58,6 +71,14 @@ impl State {
                 "there is no stream named \"{name}\"; `stagger ls` lists them"
             ))
         })
+    }
+
+    /// The stream `id`, if it has or once had this `name`.
+    pub fn follow(&self, id: StreamId, name: &StreamName) -> Result<&Stream, Status> {
+        let stream = self.streams.get(&id);
+        stream
+            .filter(|stream| stream.name == *name || stream.former_names.contains(name))
+            .ok_or_else(|| Status::not_found("there is no such stream"))
     }
 
     pub fn is_recording(&self, name: &StreamName) -> bool {
@@ -78,7 +99,11 @@ impl State {
             Err(Status::already_exists(format!("\"{name}\" is already {what}; {step}")))
         };
         let stream = match self.stream(name) {
-            Err(_) => self.as_resolution(Stream::new(name.clone()))?,
+            Err(_) if name.label().is_some() => self.as_resolution(Stream::new(name.clone()))?,
+            Err(_) => {
+                let usual = Some(self.options.new_streams.clone()).try_into()?;
+                self.configured(Stream::new(name.clone()), usual)?
+            }
             Ok(stream) => match stream.source {
                 Source::Feed if stream.level().is_some() => {
                     return taken("a layer for fast scan", "choose another name");
@@ -201,13 +226,12 @@ impl State {
         }
     }
 
+    /// Returns the stream as it is then, and warnings of what else has changed with it.
     pub async fn change_stream(
         &mut self,
         name: &StreamName,
-        new_name: Option<StreamName>,
-        source: Option<Source>,
-        settings: Settings,
-    ) -> Result<v1::StreamStatus, Status> {
+        StreamChange { new_name, source, sub, settings }: StreamChange,
+    ) -> Result<(v1::StreamStatus, Vec<String>), Status> {
         let mut stream = self.configured(self.stream(name)?.clone(), settings)?;
         if settings.redundancy.is_some() && matches!(stream.source, Source::Clip { .. }) {
             return Err(invalid("redundancy applies only to new footage; import the clip again"));
@@ -223,18 +247,75 @@ impl State {
                 return Err(Status::already_exists(why));
             }
             self.check_rename_in_tokens(name, &new_name)?;
-            stream.name = new_name;
+            stream.former_names.push(std::mem::replace(&mut stream.name, new_name));
+            if stream.former_names.len() > MAX_FORMER_NAMES {
+                stream.former_names.remove(1);
+            }
         }
+        let is_other_camera =
+            source.as_ref().is_some_and(|new| self.are_apart(&stream.source, new));
         stream.source = source.unwrap_or(stream.source);
         self.check_minimum(&stream)?;
+        if self.is_restored && stream.rules() != self.stream(name)?.rules() {
+            return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+        }
         let relaid = settings.rate.is_some() || settings.redundancy.is_some();
         let terms = if relaid { self.readmit(&stream)? } else { None };
+
+        // Admission may refuse this, and nothing after it.
+        let mut warnings = self.change_sub(name, sub, is_other_camera).await?;
+        if stream.name != *name {
+            warnings.extend(self.withdraw_name(&stream.name, name).await?);
+        }
         self.save(stream.clone()).await?;
         terms.into_iter().for_each(|terms| self.hold(terms));
         if stream.name != *name {
             self.rename_in_tokens(name, &stream.name).await?;
         }
-        Ok(self.describe(&stream))
+        Ok((self.describe(&stream), warnings))
+    }
+
+    /// Whether two cameras' URLs differ in more than their logins.
+    fn are_apart(&self, one: &Source, other: &Source) -> bool {
+        let place = |source: &Source| {
+            let Source::Camera { url, .. } = source else { return None };
+            let url = String::from_utf8(self.vault().ok()?.open(url)?).ok()?;
+            let (_, rest) = url.trim().split_once("://")?;
+            rest.rsplit('@').next().map(str::to_owned)
+        };
+        place(one) != place(other)
+    }
+
+    /// Gives the camera `name` a new smaller stream, or else stops the one that it has if that `is_stale`.
+    async fn change_sub(
+        &mut self,
+        name: &StreamName,
+        sub: Option<(Source, BytesPerSecond)>,
+        is_stale: bool,
+    ) -> Result<Vec<String>, Status> {
+        let is_camera = |layer: &&Stream| matches!(layer.source, Source::Camera { .. });
+        let running = self.layers_of(name).find(is_camera).cloned();
+        match (sub, running) {
+            (Some((source, _)), Some(layer)) => self.save(Stream { source, ..layer }).await?,
+            (Some((source, rate)), None) => {
+                let settings = Settings { rate: Some(rate), ..Settings::default() };
+                let layer = name.layer("sub").map_err(invalid)?;
+                self.add_camera(&layer, settings, source, Entry::Now).await?;
+            }
+            (None, Some(layer)) if is_stale => {
+                let stale_url = Some(self.describe(&layer).url);
+                self.save(Stream { source: Source::Feed, stale_url, ..layer }).await?;
+                let warning = "its sub-stream was of the old URL, and has stopped; give the new one with --sub";
+                return Ok(vec![warning.into()]);
+            }
+            (None, _) => {}
+        }
+        Ok(Vec::new())
+    }
+
+    /// Whether a camera records the smaller stream of `name`.
+    pub fn has_sub(&self, name: &StreamName) -> bool {
+        self.layers_of(name).any(|layer| matches!(layer.source, Source::Camera { .. }))
     }
 
     pub async fn remove_camera(&mut self, name: &StreamName) -> Result<(), Status> {
@@ -245,12 +326,13 @@ impl State {
             .chain([self.stream(name)?])
             .filter(|stream| matches!(stream.source, Source::Camera { .. }));
         for camera in cameras.cloned().collect::<Vec<_>>() {
-            self.save(Stream { source: Source::Feed, ..camera }).await?;
+            self.save(Stream { source: Source::Feed, stale_url: None, ..camera }).await?;
         }
         Ok(())
     }
 
-    pub async fn remove_stream(&mut self, name: &StreamName) -> Result<(), Status> {
+    /// Returns the stream, and each of its layers.
+    pub async fn remove_stream(&mut self, name: &StreamName) -> Result<Vec<StreamId>, Status> {
         let family: Vec<_> = self.layers_of(name).chain([self.stream(name)?]).cloned().collect();
         if self.is_restored {
             return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
@@ -262,7 +344,37 @@ impl State {
                 "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
             )));
         }
-        self.erase_streams(family).await
+        let ids = family.iter().map(|stream| stream.id).collect();
+        self.erase_streams(family).await.map(|()| ids)
+    }
+
+    /// Whether every disk in service has freed the room of these removed streams.
+    pub fn has_freed(&self, streams: &[StreamId]) -> bool {
+        streams.iter().filter_map(|id| self.removed.get(id)).all(|removed| {
+            let disks = removed.disks.iter().filter(|disk| self.in_service.contains_key(disk));
+            let mut reports = disks.filter_map(|&disk| self.reported(disk));
+            reports.all(|report| report.erasing.contains(&removed.stream.0))
+        })
+    }
+
+    /// The disks that nothing can be erased from for now, each in a warning.
+    pub fn absent_copies(&self) -> Vec<String> {
+        let absent = self.disks.values().filter(|disk| !self.in_service.contains_key(&disk.id));
+        let (forgotten, away): (Vec<_>, Vec<_>) = absent.partition(|disk| disk.is_forgotten);
+        let mut warnings = Vec::from_iter(away.iter().map(|disk| {
+            format!(
+                "disk {} ({}) is away and may have a copy, which is erased when it returns; if it never does, wipe or destroy it",
+                disk.id, disk.path
+            )
+        }));
+        if !forgotten.is_empty() {
+            let ids: Vec<_> = forgotten.iter().map(|disk| disk.id.to_string()).collect();
+            warnings.push(format!(
+                "these forgotten disks may still have a copy, unless they were wiped: {}",
+                ids.join(", ")
+            ));
+        }
+        warnings
     }
 
     /// Removes streams from the catalog for good, and has the disks and the archive erase them.

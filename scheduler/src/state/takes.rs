@@ -3,10 +3,12 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use stagger_model::access::Right;
 use stagger_model::allowance::RoomGrant;
 use stagger_model::substitution::{Cause, relevant};
 use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId, WallTime};
 use stagger_proto::keyring::Bearer;
+use stagger_proto::manifest::{self, SourceKind};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access};
 use stagger_proto::{invalid, to_json};
@@ -38,20 +40,28 @@ impl State {
         if is_feed && stream.recorder != Some(terms.grant) {
             return Err(Status::aborted(DEPOSED));
         }
+        // A ticket from when the stream was a feed must not pass for its camera's.
+        let is_gateway = bearer.holder.role.has(Right::Join) && !bearer.token.acts_for_another();
+        let kind = match stream.source {
+            Source::Camera { .. } if is_gateway => SourceKind::Camera,
+            Source::Clip { .. } => SourceKind::Import,
+            _ => SourceKind::Feed,
+        };
+        let source = manifest::Source { kind, name: Some(stream.name.to_string()) };
         self.correct_take(&take, request.recorder_time.map(WallTime)).await?;
-        self.put_take(&take, Vec::new()).await?;
+        self.put_take(&take, StoredTake::new(&take).with_source(source), Vec::new()).await?;
         self.note_take(take.stream, &take.layout);
         Ok(())
     }
 
-    /// Commits it together with further `edits`.
+    /// Commits `take`, as it is to be `stored`, together with further `edits`.
     pub(super) async fn put_take(
         &mut self,
         take: &Take,
+        stored: StoredTake,
         mut edits: Vec<Edit>,
     ) -> Result<(), Status> {
         self.put_ring(take).await?;
-        let stored = StoredTake::new(take);
         edits.push(stored.put());
         self.catalog.commit(edits).await?;
         if stored.ends_page() {
@@ -82,12 +92,22 @@ impl State {
         let mut new = Vec::new();
         for take in takes.iter().filter(|take| !known.contains(&take.id)) {
             self.put_ring(take).await?;
-            new.push(StoredTake::new(take));
+            let name = Some(take.stream_name.to_string());
+            let source = manifest::Source { kind: self.unknown_source(stream), name };
+            new.push(StoredTake::new(take).with_source(source));
         }
         for some in new.chunks(LONGEST_PAGE) {
             self.catalog.commit(vec![Page::new(some).put()]).await?;
         }
         Ok(new.len())
+    }
+
+    /// All that can be said of the source of a take that was not registered with one.
+    pub(super) fn unknown_source(&self, stream: StreamId) -> SourceKind {
+        match self.streams.get(&stream).map(|stream| &stream.source) {
+            Some(Source::Clip { .. }) => SourceKind::Import,
+            _ => SourceKind::CameraOrFeed,
+        }
     }
 
     /// Any that the archive has stay.
@@ -145,7 +165,7 @@ impl State {
         Ok(v1::Located {
             retention_time: self.clock.time().0,
             confirmed_ticket: if is_confirmed {
-                self.signer.sign(&confirmed)
+                self.signers()?.tickets.sign(&confirmed)
             } else {
                 Default::default()
             },
@@ -158,7 +178,7 @@ impl State {
             expired: self.expired(stream).0,
             disks: self.addresses(disks),
             substitutions,
-            ticket: self.signer.sign(&Terms { epoch, ..terms }),
+            ticket: self.signers()?.tickets.sign(&Terms { epoch, ..terms }),
             live_url: live_url.cloned().unwrap_or_default(),
             ..Default::default()
         })

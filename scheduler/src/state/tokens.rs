@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stagger_model::access::{Holder, Right, Role};
+use stagger_model::audit::Action;
 use stagger_model::units::show_duration;
 use stagger_model::{NodeId, StreamName, TokenId};
 use stagger_proto::auth::Token;
@@ -14,7 +15,7 @@ use super::State;
 use crate::catalog::records::{Cluster, Record, StoredToken};
 use crate::catalog::{Edit, MOST_EDITS};
 use crate::copies::tombstones::Tombstone;
-use crate::vault::Vault;
+use crate::vault::{Signers, Vault};
 
 /// Every node has them all in memory, and is sent them all at each change.
 const MOST_TOKENS: usize = 20_000;
@@ -33,24 +34,45 @@ pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
     }
 }
 
+fn locked() -> Status {
+    Status::unavailable(
+        "no node or admin has unlocked the site's keys yet; start a node, and try again",
+    )
+}
+
 /// What a stream's name takes in a message, with its tag and its length.
 fn limit_bytes(stream: &StreamName) -> usize {
     stream.as_str().len() + 3
 }
 
 impl State {
-    /// Takes the key of the cameras' URLs from a caller that has it, if this scheduler lacks it.
-    pub fn unlock(&mut self, bearer: &Bearer) {
+    /// Opens the vault with a caller's token, if it is still shut. Returns whether it is open.
+    pub fn unlock(&mut self, bearer: &Bearer) -> bool {
         let locked = self.tokens.get(&bearer.holder.id).and_then(|token| token.vault.as_ref());
         self.vault = self.vault.take().or_else(|| Vault::unlock(locked?, &bearer.token));
+        if self.signers.is_none() {
+            self.signers = self.cluster.signing_key.open(self.vault.as_ref());
+        }
+        if bearer.token.is_weak() {
+            self.weak_token = Some(bearer.holder.id);
+        }
+        self.vault.is_some()
     }
 
     pub fn vault(&self) -> Result<&Vault, Status> {
-        self.vault.as_ref().ok_or_else(|| {
-            Status::unavailable(
-                "no gateway has unlocked the cameras' passwords yet; start one, and try again",
-            )
-        })
+        self.vault.as_ref().ok_or_else(locked)
+    }
+
+    pub(super) fn signers(&self) -> Result<&Signers, Status> {
+        self.signers.as_ref().ok_or_else(locked)
+    }
+
+    /// What status says while the cluster has a first token that could be guessed.
+    pub(super) fn weak_token_warning(&self) -> Option<String> {
+        let name = &self.tokens.get(&self.weak_token?)?.holder.name;
+        Some(format!(
+            "the token \"{name}\" is short enough to be guessed; replace it with one from `stagger token add`, and revoke it"
+        ))
     }
 
     pub fn tokens(&self) -> impl Iterator<Item = &Holder> {
@@ -131,6 +153,36 @@ impl State {
     ) -> Result<(), Status> {
         let count = self.tokens().filter(|holder| holder.streams.contains(old)).count();
         self.check_limit_bytes(count * limit_bytes(new).saturating_sub(limit_bytes(old)))
+    }
+
+    /// Takes `name` out of every token's limit, before a stream with a past is renamed to it. A token
+    /// that is left with no stream is revoked. Returns a warning for each token.
+    pub(super) async fn withdraw_name(
+        &mut self,
+        name: &StreamName,
+        renamed: &StreamName,
+    ) -> Result<Vec<String>, Status> {
+        let would_gain = |token: &&StoredToken| {
+            token.holder.streams.contains(name) && !token.holder.streams.contains(renamed)
+        };
+        let mut warnings = Vec::new();
+        for mut token in Vec::from_iter(self.tokens.values().filter(would_gain).cloned()) {
+            token.holder.streams.retain(|other| other != name);
+            let is_left_empty = token.holder.streams.is_empty();
+            let outcome = if is_left_empty { "is revoked" } else { "has lost that name" };
+            let warning = format!(
+                "the token \"{}\" was for another stream named \"{name}\", and {outcome}",
+                token.holder.name
+            );
+            if is_left_empty {
+                self.end_token(token.holder.id).await?;
+            } else {
+                self.change_trust(self.cluster.clone(), vec![token], None).await?;
+            }
+            self.note_own(Action::Revoked, renamed, None, warning.clone());
+            warnings.push(warning);
+        }
+        Ok(warnings)
     }
 
     /// Limits follow a stream to its new name, and do not pass to whatever takes the old one.

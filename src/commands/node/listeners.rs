@@ -53,23 +53,24 @@ impl Listeners {
         if files.certificate.is_some() && files.key.is_none() {
             return Err(Usage("a node's certificate needs its key; give --tls-key".into()).into());
         }
-        let (tls, listen) = (Tls::load(&files).map_err(|why| Usage(why.0))?, &node.listen);
+        let tls = Tls::load(&files).map_err(|why| Usage(why.0))?.with_plaintext(site.plaintext);
+        let listen = &node.listen;
         let main = TcpListener::bind(listen).await.map_err(|error| {
             anyhow!("cannot listen on {listen}: {error}; stop what is using it, or give another HOST:PORT with --listen")
         })?;
         let bound = main.local_addr()?;
-        check_exposure(bound, &tls, "--plaintext", node.plaintext)?;
+        check_exposure(bound, &tls, "--plaintext", site.plaintext)?;
         let udp = roles
             .disks
             .as_ref()
-            .map(|_| quic::Server::bind(bound, &tls, node.plaintext))
+            .map(|_| quic::Server::bind(bound, &tls, site.plaintext))
             .transpose();
         let udp = udp.map_err(|error| {
             anyhow!(
                 "cannot listen on UDP {bound}: {error}; stop what is using it, or change --listen"
             )
         })?;
-        let rtsp = if roles.gateway { rtsp(roles, bound, &tls).await? } else { None };
+        let rtsp = if roles.gateway { rtsp(roles, site, bound, &tls).await? } else { None };
 
         let (port, scheme) = (bound.port(), if tls.has_certificate() { "https" } else { "http" });
         let (public, own) = match bound.ip().is_unspecified() {
@@ -99,6 +100,7 @@ impl Listeners {
 
 async fn rtsp(
     roles: &Roles,
+    site: &Site,
     bound: SocketAddr,
     tls: &Tls,
 ) -> Result<Option<(TcpListener, Acceptor)>> {
@@ -110,7 +112,7 @@ async fn rtsp(
     let listener = TcpListener::bind(address).await.map_err(|error| {
         anyhow!("cannot listen for RTSP on {address}: {error}; stop what is using it, or give --rtsp-listen another HOST:PORT, or off")
     })?;
-    let allows_plain = roles.node.plaintext || roles.players.rtsp_plaintext;
+    let allows_plain = site.plaintext || roles.players.rtsp_plaintext;
     check_exposure(listener.local_addr()?, tls, "--rtsp-plaintext", allows_plain)?;
     Ok(Some((listener, tls.acceptor(&[], allows_plain))))
 }

@@ -35,7 +35,7 @@ pub use self::process::claim;
 use self::scheduler::{own_disks, start_scheduler, webhooks};
 use super::site::{data_directory, find_token, no_token};
 use crate::input::Usage;
-use crate::input::args::{Command, Disks, Hooks, Io, Node, Players, Scheduling, Site};
+use crate::input::args::{Command, Disks, Hooks, Io, Keyed, Node, Players, Scheduling, Site};
 use crate::output::say;
 use crate::signals;
 
@@ -54,6 +54,7 @@ pub struct Roles {
     archive: Option<Location>,
     players: Players,
     analytics: Option<Hooks>,
+    keyed: Keyed,
 }
 
 impl Roles {
@@ -75,6 +76,7 @@ impl Roles {
             archive: None,
             players: Players::default(),
             analytics: None,
+            keyed: Keyed { disk_key: None },
         };
         Ok(match command {
             Command::Serve { node, disks, scheduling, demo, archiving, players, no_analytics } => {
@@ -83,6 +85,7 @@ impl Roles {
                     analytics: (!no_analytics).then(|| scheduling.hooks.clone()),
                     archive: archiving.archive,
                     scheduling: Some(scheduling),
+                    keyed: disks.keyed.clone(),
                     disks: Some(disks),
                     gateway: true,
                     demo,
@@ -92,10 +95,14 @@ impl Roles {
             Command::Scheduler { node, scheduling } => {
                 Self { scheduling: Some(scheduling), ..none(node) }
             }
-            Command::DeviceManager { node, join, disks } => {
-                Self { join: Some(join.join), disks: Some(disks), ..none(node) }
-            }
-            Command::Gateway { node, join, demo, relay, archiving, players } => Self {
+            Command::DeviceManager { node, join, disks } => Self {
+                join: Some(join.join),
+                keyed: disks.keyed.clone(),
+                disks: Some(disks),
+                ..none(node)
+            },
+            Command::Gateway { node, join, demo, relay, archiving, players, keyed } => Self {
+                keyed,
                 players,
                 join: Some(join.join),
                 gateway: true,
@@ -104,8 +111,8 @@ impl Roles {
                 archive: archiving.archive,
                 ..none(node)
             },
-            Command::Analytics { node, join, hooks } => {
-                Self { join: Some(join.join), analytics: Some(hooks), ..none(node) }
+            Command::Analytics { node, join, hooks, keyed } => {
+                Self { join: Some(join.join), analytics: Some(hooks), keyed, ..none(node) }
             }
             other => return Err(other.into()),
         })
@@ -120,6 +127,8 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     process::prepare(&roles)?;
     process::await_files(&roles, site)?;
     let hardware = roles.disks.as_ref().map(hardware).transpose()?;
+    let disk_key = roles.keyed.read()?;
+    let key_for = |purpose| disk_key.as_ref().map(|key| key.sealing_key(purpose));
     let stop = signals::stop_requested()?;
     let lock = claim(&data)?;
     process::watch_for_late_mount(&data, &lock)?;
@@ -127,7 +136,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     let Listeners { tls, main: listener, udp, rtsp, url, own_url } =
         Listeners::bind(&roles, site).await?;
     let (bound, mut entrance) =
-        (listener.local_addr()?, Entrance::new(tls.acceptor(&PROTOCOLS, roles.node.plaintext)));
+        (listener.local_addr()?, Entrance::new(tls.acceptor(&PROTOCOLS, site.plaintext)));
     entrance.url = Some(url.clone());
     let (keyring, readiness, links) =
         (entrance.keyring.clone(), entrance.is_ready.clone(), Links::anonymous(tls));
@@ -231,14 +240,20 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if roles.gateway && roles.join.is_some() {
         routes.add_service(named(&mut names, gateway.scheduler_proxy(roles.relay)));
     }
-    let archive =
-        roles.archive.take().map(|location| Archive::new(location, &scheduler)).transpose();
+    let archive = roles
+        .archive
+        .take()
+        .map(|location| Archive::new(location, key_for("archive"), &scheduler))
+        .transpose();
     let archive = archive.map_err(|why| Usage(format!("--archive: {why}")))?;
     if let Some(archive) = &archive {
         routes.add_service(named(&mut names, archive.service()));
     }
-    let open =
-        |hooks| Analytics::open(&data, &scheduler, webhooks(hooks)?).map_err(anyhow::Error::msg);
+    let open = |hooks| {
+        let webhooks = webhooks(hooks, &data.join("webhooks/events"), key_for("webhooks"))?;
+        Analytics::open(&data, key_for("analytics"), &scheduler, webhooks)
+            .map_err(anyhow::Error::msg)
+    };
     let analytics = match roles.analytics.as_ref().map(open).transpose() {
         // Recording goes on without them.
         Err(error) if roles.gateway => {
@@ -299,7 +314,7 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         }
         match invitation {
             Some(link) => say(format_args!(
-                "Open the console. This link signs in for the next hour:\n\n    {link}\n"
+                "Open the console. This link signs in once, within the next hour:\n\n    {link}\n"
             )),
             None if roles.gateway => say(format_args!("The console is at {}/", member.node.url)),
             None => {}

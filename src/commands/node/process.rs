@@ -67,10 +67,7 @@ pub fn meter(sheet: &mut Sheet) {
 /// Returns once the keys and certificates that the node was given can be read.
 pub fn await_files(roles: &Roles, site: &Site) -> Result<()> {
     let tls = &site.tls;
-    let mut files = vec![&tls.tls_ca, &tls.tls_cert, &tls.tls_key];
-    if let Some(disks) = &roles.disks {
-        files.push(&disks.keyed.disk_key);
-    }
+    let mut files = vec![&tls.tls_ca, &tls.tls_cert, &tls.tls_key, &roles.keyed.disk_key];
     if let Some(scheduling) = roles.scheduling.as_ref().filter(|asked| asked.etcd.is_some()) {
         let etcd = &scheduling.etcd_tls;
         files.extend([&etcd.etcd_ca, &etcd.etcd_cert, &etcd.etcd_key]);

@@ -4,20 +4,24 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use stagger_device_manager::{Hardware, open_for_blobs};
-use stagger_proto::auth::Token;
+use stagger_proto::auth::{MIN_SECRET_CHARACTERS, Token};
 use stagger_proto::keyring::Keyring;
 use stagger_proto::link::Links;
+use stagger_proto::sealing::Key;
 use stagger_proto::webhook::Webhook;
 use stagger_scheduler::{Admin, CopyFiles, Options, OwnDisks, RecoveryOptions, Scheduler};
 
 use crate::commands::catalog::{embedded, etcd, etcd_files, moved, save_token};
 use crate::commands::site::{find_token, token_file};
+use crate::commands::streams::wire;
 use crate::input::Usage;
-use crate::input::args::{Hooks, Scheduling, Site};
+use crate::input::args::{Hooks, NewStreams, Scheduling, Settings, Site};
 
-pub fn webhooks(asked: &Hooks) -> Result<Vec<Webhook>, Usage> {
+/// What waits to be sent is kept under `directory`, and encrypted if there is a `key`.
+pub fn webhooks(asked: &Hooks, directory: &Path, key: Option<Key>) -> Result<Vec<Webhook>, Usage> {
     let start = |url: &String| {
-        Webhook::start(url.parse()?, asked.webhook_secret.as_deref().unwrap_or_default().parse()?)
+        let secret = asked.webhook_secret.as_deref().unwrap_or_default().parse()?;
+        Webhook::start(url.parse()?, secret, directory, key.clone())
     };
     asked.webhook.iter().map(start).collect::<Result<_, _>>().map_err(|why| Usage(why.0))
 }
@@ -38,18 +42,36 @@ pub async fn start_scheduler(
     own_disks: Option<OwnDisks>,
 ) -> Result<Scheduler> {
     let &Scheduling { admission: policy, rebuild_after, audit_keep, alert_after, .. } = asked;
+    let NewStreams { keeping, redundancy, scan } = asked.new_streams;
     let options = Options {
         url,
         policy,
         rebuild_after,
         audit_keep,
-        webhooks: webhooks(&asked.hooks)?,
+        audit_spool: Some(data.join("audit.spool")),
+        new_streams: wire(&Settings { rate: None, keeping, redundancy, scan, typed: None }),
+        webhooks: webhooks(&asked.hooks, &data.join("webhooks/alerts"), None)?,
         alert_after,
         keyring,
         links,
     };
     let (given, file) = (find_token(site)?, token_file(data));
-    let admin: Admin = Box::new(move || given.clone().map_or_else(|| new_token(&file), Ok));
+    if given.as_ref().is_some_and(Token::is_weak) {
+        let why = format!(
+            "STAGGER_TOKEN could be guessed; give {MIN_SECRET_CHARACTERS} random characters or more"
+        );
+        if !embedded(data).exists() && !data.join("node.json").exists() && asked.etcd.is_none() {
+            return Err(Usage(format!("{why}, or none to have one made")).into());
+        }
+        tracing::warn!("{why}, from `stagger token add`, and revoke this one");
+    }
+    let admin: Admin = Box::new(move || match given.clone() {
+        Some(token) if token.is_weak() => {
+            Err(std::io::Error::other("STAGGER_TOKEN could be guessed; give a random one"))
+        }
+        Some(token) => Ok(token),
+        None => new_token(&file),
+    });
     // On etcd, a node that has joined before opens its disks without waiting for a scheduler.
     let has_cluster = asked.etcd.is_some() && data.join("node.json").exists();
     let recovery = RecoveryOptions {

@@ -171,6 +171,12 @@ impl Cache {
             });
         }
     }
+
+    /// As [`Self::weed`], without waiting for its turn.
+    pub fn weed_now(&mut self, holds: impl Fn(StrandId, BlockNumber) -> bool) {
+        self.weed_at = Moment::ZERO;
+        self.weed(stagger_proto::moment(), holds);
+    }
 }
 
 async fn copy(kept: &Kept, homes: &[Arc<Unit>]) -> Option<Vec<Banked>> {

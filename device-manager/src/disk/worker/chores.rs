@@ -1,6 +1,7 @@
 //! The worker's background work: deleting, closing idle extents, and compacting.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,11 +24,18 @@ const LOOK_INTERVAL: (Duration, Duration) = (Duration::from_micros(100), Duratio
 /// One chunk of compaction this often takes a few percent of a disk's time.
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 
+struct Erasure {
+    /// What the store gave when it began.
+    began: u64,
+    /// Where the stream's extents were.
+    offsets: Vec<Range<u64>>,
+}
+
 #[derive(Default)]
 pub struct Chores {
     pub orders: Option<Arc<Orders>>,
-    /// The streams that are being erased, each with what the store gave when that began.
-    erasing: HashMap<StreamId, u64>,
+    /// The streams that are being erased, while some of them is in the table or the journal.
+    erasing: HashMap<StreamId, Erasure>,
     /// Of the rules that the store was last given.
     version: u64,
     /// What the scheduler has made of the last look.
@@ -52,8 +60,10 @@ impl<D: Device> Worker<D> {
 
     /// Whether `stream` is gone or going, so that no more of it is taken.
     pub(super) fn is_removed(&self, stream: StreamId) -> bool {
+        let condition = self.condition.borrow();
         self.chores.erasing.contains_key(&stream)
-            || self.condition.borrow().erased.contains(&stream)
+            || condition.erasing.contains(&stream)
+            || condition.erased.contains(&stream)
     }
 
     /// Rules are stored at once, as a hold may be racing with a full disk.
@@ -101,19 +111,26 @@ impl<D: Device> Worker<D> {
                 if !self.is_removed(stream) {
                     self.writes.forget(stream);
                     self.banking.forget(stream);
-                    self.chores.erasing.insert(stream, self.store.begin_erase());
+                    let offsets = self.store.offsets_of_stream(stream);
+                    let began = self.store.begin_erase();
+                    self.chores.erasing.insert(stream, Erasure { began, offsets });
                     self.store.drop_stream(stream)?;
+                    self.publish();
+                    self.condition.send_modify(|condition| condition.erasing.extend([stream]));
                 }
             }
             self.expire()?;
         }
-        for (stream, began) in self.chores.erasing.clone() {
+        let erasing = self.chores.erasing.iter().map(|(&stream, erasure)| (stream, erasure.began));
+        for (stream, began) in Vec::from_iter(erasing) {
             // A bank that is away may have some of it, and would bring that back.
             let has_all_banks = self.banking.pool.is_whole();
             self.review_banks().await?;
-            if self.store.erase(stream, began).await? && has_all_banks {
-                self.chores.erasing.remove(&stream);
-                self.condition.send_modify(|condition| condition.erased.extend([stream]));
+            if self.store.erase(stream, began).await?
+                && has_all_banks
+                && let Some(erasure) = self.chores.erasing.remove(&stream)
+            {
+                self.overwrite_stream(stream, erasure.offsets);
             }
         }
         let more = self.store.close_idle_extent(Instant::now()).await?;

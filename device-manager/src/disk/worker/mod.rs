@@ -7,6 +7,7 @@ mod blobs;
 mod cache;
 mod chores;
 mod listings;
+mod overwrite;
 mod reads;
 mod scrub;
 #[cfg(test)]
@@ -54,6 +55,7 @@ enum Key {
     Scrub,
     Chores,
     Compact,
+    Overwrite,
 }
 
 pub struct Worker<D> {
@@ -71,6 +73,7 @@ pub struct Worker<D> {
     blobs: blobs::BlobQueue,
     cache: cache::Cache,
     chores: chores::Chores,
+    overwriting: overwrite::Overwriting,
     scrub: scrub::Scrub,
     review_at: Moment,
     stopping: bool,
@@ -98,6 +101,7 @@ impl<D: Device> Worker<D> {
             blobs: blobs::BlobQueue::default(),
             cache,
             chores,
+            overwriting: Default::default(),
             scrub: scrub::Scrub::new(now),
             review_at: now,
             stopping: false,
@@ -133,6 +137,7 @@ impl<D: Device> Worker<D> {
             self.plan_blobs();
             if !self.is_read_only {
                 wake_at = wake_at.min(self.plan_banking(now)).min(self.plan_writes(now));
+                wake_at = wake_at.min(self.plan_overwriting(now));
                 self.plan_chores(now);
                 self.plan_scrub(now);
             }
@@ -187,6 +192,7 @@ impl<D: Device> Worker<D> {
             Key::Blob => self.serve_blob().await,
             Key::Chores => self.do_chores().await,
             Key::Compact => self.compact(turn.bytes).await,
+            Key::Overwrite => self.overwrite(turn.bytes).await,
             Key::Read(id) => {
                 self.read(id, bytes, commands).await;
                 Ok(())

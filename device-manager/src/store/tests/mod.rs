@@ -3,6 +3,7 @@
 mod age;
 mod damage;
 mod full;
+mod overwrite;
 mod power_cut;
 mod retention;
 mod room;
@@ -44,6 +45,7 @@ fn hold(from: WallTime, to: WallTime) -> Hold {
         expires: None,
         archives: false,
         parts: Vec::new(),
+        is_operators: false,
     }
 }
 

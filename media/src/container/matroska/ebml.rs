@@ -16,6 +16,8 @@ pub(super) mod id {
     pub const INFO: u32 = 0x1549a966;
     pub const TIMESTAMP_SCALE: u32 = 0x2ad7b1;
     pub const DURATION: u32 = 0x4489;
+    pub const TITLE: u32 = 0x7ba9;
+    pub const DATE_UTC: u32 = 0x4461;
     pub const MUXING_APP: u32 = 0x4d80;
     pub const WRITING_APP: u32 = 0x5741;
 
@@ -24,6 +26,7 @@ pub(super) mod id {
     pub const TRACK_NUMBER: u32 = 0xd7;
     pub const TRACK_UID: u32 = 0x73c5;
     pub const TRACK_TYPE: u32 = 0x83;
+    pub const NAME: u32 = 0x536e;
     pub const FLAG_LACING: u32 = 0x9c;
     pub const LANGUAGE: u32 = 0x22b59c;
     pub const CODEC_ID: u32 = 0x86;
@@ -67,6 +70,15 @@ pub(super) mod id {
     pub const CUE_TRACK_POSITIONS: u32 = 0xb7;
     pub const CUE_TRACK: u32 = 0xf7;
     pub const CUE_CLUSTER_POSITION: u32 = 0xf1;
+
+    pub const CHAPTERS: u32 = 0x1043a770;
+    pub const EDITION_ENTRY: u32 = 0x45b9;
+    pub const CHAPTER_ATOM: u32 = 0xb6;
+    pub const CHAPTER_UID: u32 = 0x73c4;
+    pub const CHAPTER_TIME_START: u32 = 0x91;
+    pub const CHAPTER_TIME_END: u32 = 0x92;
+    pub const CHAPTER_DISPLAY: u32 = 0x80;
+    pub const CHAP_STRING: u32 = 0x85;
 }
 
 /// Appends elements to a buffer.

@@ -4,15 +4,21 @@ use bytes::BufMut;
 
 use super::codecs;
 use super::ebml::{self, Ebml, id};
-use crate::container::{NANOS, lowest_terms, rescale};
+use crate::container::{Caption, Labels, NANOS, lowest_terms, rescale};
 use crate::sound::{Pcm, opus};
 use crate::{Codec, Track};
 
 /// Bytes that are kept at the start of the segment.
 pub(super) const ROOM: usize = 4096;
 /// The rest of the room is for the seek head and the segment's information.
-pub(super) const MAX_TRACKS_BYTES: usize = ROOM - 2 * SEEK_HEAD_ROOM;
+pub(super) const MAX_TRACKS_BYTES: usize = ROOM - SEEK_HEAD_ROOM - INFO_ROOM;
 const SEEK_HEAD_ROOM: usize = 128;
+const INFO_ROOM: usize = MAX_TITLE_BYTES + 128;
+const MAX_TITLE_BYTES: usize = 512;
+/// From 1970 to 2001, where Matroska begins to count.
+const NANOS_BEFORE_2001: i64 = 978_307_200_000_000_000;
+/// The number of the subtitle track. It is the highest that a block's one byte can give.
+pub(super) const SUBTITLES: u8 = 126;
 
 /// The list of tracks, or where it went because it did not fit at the start.
 pub(super) enum Tracks {
@@ -35,9 +41,15 @@ pub(super) fn file_start(segment_size: Option<u64>) -> Vec<u8> {
 }
 
 /// The first `ROOM` bytes of the segment's body.
-pub(super) fn segment_start(duration_millis: i64, tracks: &Tracks, cues: Option<u64>) -> Vec<u8> {
+pub(super) fn segment_start(
+    duration_millis: i64,
+    labels: Option<&Labels>,
+    tracks: &Tracks,
+    cues: Option<u64>,
+    chapters: Option<u64>,
+) -> Vec<u8> {
     let mut rest = Vec::new();
-    put_info(&mut rest, Some(duration_millis));
+    put_info(&mut rest, Some(duration_millis), labels);
     let tracks = match tracks {
         Tracks::At(position) => *position,
         Tracks::Here(body) => {
@@ -49,7 +61,9 @@ pub(super) fn segment_start(duration_millis: i64, tracks: &Tracks, cues: Option<
     let mut out = Vec::new();
     out.nest(id::SEEK_HEAD, |out| {
         let info = Some(SEEK_HEAD_ROOM as u64);
-        for (target, position) in [(id::INFO, info), (id::TRACKS, tracks), (id::CUES, cues)] {
+        for (target, position) in
+            [(id::INFO, info), (id::TRACKS, tracks), (id::CUES, cues), (id::CHAPTERS, chapters)]
+        {
             let Some(position) = position else { continue };
             out.nest(id::SEEK, |out| {
                 out.bytes(id::SEEK_ID, &target.to_be_bytes());
@@ -66,17 +80,54 @@ pub(super) fn segment_start(duration_millis: i64, tracks: &Tracks, cues: Option<
 /// All before the first cluster, for a pipe.
 pub(super) fn live_start(tracks: &[u8]) -> Vec<u8> {
     let mut out = file_start(None);
-    put_info(&mut out, None);
+    put_info(&mut out, None, None);
     out.bytes(id::TRACKS, tracks);
     out
 }
 
-fn put_info(out: &mut Vec<u8>, duration_millis: Option<i64>) {
+fn put_info(out: &mut Vec<u8>, duration_millis: Option<i64>, labels: Option<&Labels>) {
     out.nest(id::INFO, |out| {
         out.uint(id::TIMESTAMP_SCALE, 1_000_000);
         duration_millis.into_iter().for_each(|millis| out.float(id::DURATION, millis as f64));
+        if let Some(Labels { title, recorded, .. }) = labels {
+            out.bytes(id::TITLE, &title.as_bytes()[..title.floor_char_boundary(MAX_TITLE_BYTES)]);
+            out.bytes(id::DATE_UTC, &recorded.saturating_sub(NANOS_BEFORE_2001).to_be_bytes());
+        }
         out.bytes(id::MUXING_APP, b"Stagger");
         out.bytes(id::WRITING_APP, b"Stagger");
+    });
+}
+
+/// The body of the `Chapters` element, with all times later by `shift` nanoseconds. Empty if there are none.
+pub(super) fn chapters(chapters: &[Caption], shift: i64) -> Vec<u8> {
+    let mut out = Vec::new();
+    if chapters.is_empty() {
+        return out;
+    }
+    out.nest(id::EDITION_ENTRY, |out| {
+        for (number, Caption { span, text }) in (1..).zip(chapters) {
+            out.nest(id::CHAPTER_ATOM, |out| {
+                out.uint(id::CHAPTER_UID, number);
+                out.uint(id::CHAPTER_TIME_START, (span.start + shift).max(0) as u64);
+                out.uint(id::CHAPTER_TIME_END, (span.end + shift).max(0) as u64);
+                out.nest(id::CHAPTER_DISPLAY, |out| out.bytes(id::CHAP_STRING, text.as_bytes()));
+            });
+        }
+    });
+    out
+}
+
+/// Appends the subtitle track to the body of the `Tracks` element.
+pub(super) fn put_subtitles(out: &mut Vec<u8>) {
+    const SUBTITLE_TYPE: u64 = 17;
+    out.nest(id::TRACK_ENTRY, |out| {
+        out.uint(id::TRACK_NUMBER, SUBTITLES.into());
+        out.uint(id::TRACK_UID, SUBTITLES.into());
+        out.uint(id::TRACK_TYPE, SUBTITLE_TYPE);
+        out.uint(id::FLAG_LACING, 0);
+        out.bytes(id::NAME, b"Time");
+        out.bytes(id::LANGUAGE, b"und");
+        out.bytes(id::CODEC_ID, b"S_TEXT/UTF8");
     });
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::ebml::{self, Ebml, id};
 use super::{codecs, header};
-use crate::container::{Muxer, Pace, Warnings, rescale};
+use crate::container::{Caption, Labels, Muxer, NANOS, Pace, Warnings, rescale};
 use crate::h26x::nal::Framing;
 use crate::h26x::reframe;
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
@@ -18,8 +18,7 @@ const MAX_CLUSTER_BYTES: usize = 4 << 20;
 const MAX_CLUSTER_MILLIS: u64 = 5000;
 /// The most frames that are held back to learn how long the lead-in is, and for a pipe its tracks.
 const MAX_HELD: usize = 32;
-/// A block has one byte for its track's number.
-const MAX_TRACKS: usize = 126;
+const MAX_TRACKS: usize = header::SUBTITLES as usize - 1;
 
 /// An output that cannot seek, which a live writer never asks it to.
 pub struct Pipe<W>(pub W);
@@ -49,6 +48,9 @@ pub struct Writer<W> {
     /// Matroska has no negative times, so all are made later by this many milliseconds.
     shift: Option<i64>,
     held: Vec<Frame>,
+    held_captions: Vec<Caption>,
+    has_subtitles: bool,
+    labels: Option<Labels>,
     cluster: Vec<u8>,
     cluster_time: i64,
     cues: Vec<u8>,
@@ -61,6 +63,16 @@ struct Lane {
     /// The decoder may hold other parameter sets than those in the header.
     changed: bool,
     last_dts: Option<i64>,
+}
+
+impl Lane {
+    fn accepts(&self, track: &Track) -> bool {
+        let first = &self.first;
+        let sound = |track: &Track| (track.sample_rate, track.channels);
+        (first.id, first.codec) == (track.id, track.codec)
+            && (track.codec.is_video()
+                || first.config == track.config && sound(first) == sound(track))
+    }
 }
 
 fn millis(frame: &Frame, ticks: i64) -> i64 {
@@ -81,6 +93,9 @@ impl<W: Write + Seek> Writer<W> {
             lanes: Vec::new(),
             shift: None,
             held: Vec::new(),
+            held_captions: Vec::new(),
+            has_subtitles: false,
+            labels: None,
             cluster: Vec::new(),
             cluster_time: 0,
             cues: Vec::new(),
@@ -101,22 +116,22 @@ impl<W: Write + Seek> Writer<W> {
             self.output.write_all(&ebml::void(header::ROOM))?;
         }
         (self.shift, self.position) = (Some(shift), header::ROOM as u64);
-        held.iter().try_for_each(|frame| self.add_block(frame, shift))
+        held.iter().try_for_each(|frame| self.add_block(frame, shift))?;
+        let captions = std::mem::take(&mut self.held_captions);
+        captions.iter().try_for_each(|caption| self.add_caption(caption, shift))
     }
 
     fn tracks(&self) -> Vec<u8> {
-        header::tracks(self.lanes.iter().map(|lane| &*lane.first))
+        let mut tracks = header::tracks(self.lanes.iter().map(|lane| &*lane.first));
+        if self.has_subtitles {
+            header::put_subtitles(&mut tracks);
+        }
+        tracks
     }
 
     /// `None` for a track that has to be left out.
     fn lane_for(&mut self, track: &Arc<Track>) -> Result<Option<usize>, Error> {
-        let sound = |track: &Track| (track.sample_rate, track.channels);
-        let fits = |Lane { first, .. }: &Lane| {
-            (first.id, first.codec) == (track.id, track.codec)
-                && (track.codec.is_video()
-                    || first.config == track.config && sound(first) == sound(track))
-        };
-        if let Some(place) = self.lanes.iter().position(fits) {
+        if let Some(place) = self.lanes.iter().position(|lane| lane.accepts(track)) {
             return Ok(Some(place));
         }
         if codecs::describe(track).is_none() {
@@ -148,15 +163,7 @@ impl<W: Write + Seek> Writer<W> {
         let number = place as u8 + 1;
         let time = (stamp(frame) + shift).max(0);
         let key_picture = frame.key && frame.is_video();
-        if key_picture
-            || self.cluster.len() > MAX_CLUSTER_BYTES
-            || time.abs_diff(self.cluster_time) > MAX_CLUSTER_MILLIS
-        {
-            self.close_cluster()?;
-        }
-        if self.cluster.is_empty() {
-            self.cluster_time = time;
-            self.cluster.uint(id::TIMESTAMP, time as u64);
+        if self.enter_cluster(time, key_picture)? {
             let is_entry =
                 key_picture || !self.lanes.iter().any(|lane| lane.first.codec.is_video());
             if is_entry && self.pace == Pace::File {
@@ -195,6 +202,43 @@ impl<W: Write + Seek> Writer<W> {
             self.output.flush()?;
         }
         Ok(())
+    }
+
+    fn add_caption(&mut self, caption: &Caption, shift: i64) -> Result<(), Error> {
+        let [start, end] = [caption.span.start, caption.span.end]
+            .map(|nanos| (rescale(nanos, NANOS, 1000) + shift).max(0));
+        if end <= start {
+            return Ok(());
+        }
+        self.enter_cluster(start, false)?;
+        self.has_subtitles = true;
+        let relative = (start - self.cluster_time) as i16;
+        self.cluster.nest(id::BLOCK_GROUP, |group| {
+            group.nest(id::BLOCK, |block| {
+                block.push(0x80 | header::SUBTITLES);
+                block.extend(relative.to_be_bytes());
+                block.push(0);
+                block.extend_from_slice(caption.text.as_bytes());
+            });
+            group.uint(id::BLOCK_DURATION, (end - start) as u64);
+        });
+        Ok(())
+    }
+
+    /// Has a cluster ready for a block at `time`, and returns whether that is a new one.
+    fn enter_cluster(&mut self, time: i64, must_be_new: bool) -> Result<bool, Error> {
+        if must_be_new
+            || self.cluster.len() > MAX_CLUSTER_BYTES
+            || time.abs_diff(self.cluster_time) > MAX_CLUSTER_MILLIS
+        {
+            self.close_cluster()?;
+        }
+        let is_new = self.cluster.is_empty();
+        if is_new {
+            self.cluster_time = time;
+            self.cluster.uint(id::TIMESTAMP, time as u64);
+        }
+        Ok(is_new)
     }
 
     /// Notes that playing can start at the cluster which is being filled.
@@ -252,6 +296,25 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         }
     }
 
+    fn would_split(&self, track: &Track) -> bool {
+        self.lanes.iter().any(|lane| lane.first.id == track.id)
+            && !self.lanes.iter().any(|lane| lane.accepts(track))
+    }
+
+    fn caption(&mut self, caption: &Caption) -> Result<(), Error> {
+        match self.shift {
+            Some(shift) => self.add_caption(caption, shift),
+            None => {
+                self.held_captions.push(caption.clone());
+                Ok(())
+            }
+        }
+    }
+
+    fn label(&mut self, labels: Labels) {
+        self.labels = Some(labels);
+    }
+
     fn finish(&mut self) -> Result<(), Error> {
         if !self.held.is_empty() {
             self.start()?;
@@ -265,6 +328,9 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         self.close_cluster()?;
         let cues = std::mem::take(&mut self.cues);
         let cues = self.append(id::CUES, &cues)?;
+        let shift = self.shift.unwrap_or(0).saturating_mul(1_000_000);
+        let chapters = self.labels.as_ref().map(|labels| header::chapters(&labels.chapters, shift));
+        let chapters = self.append(id::CHAPTERS, &chapters.unwrap_or_default())?;
         let tracks = self.tracks();
         let tracks = match tracks.len() <= header::MAX_TRACKS_BYTES {
             true => header::Tracks::Here(tracks),
@@ -272,7 +338,13 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         };
         self.output.rewind()?;
         self.output.write_all(&header::file_start(Some(self.position)))?;
-        self.output.write_all(&header::segment_start(self.end, &tracks, cues))?;
+        self.output.write_all(&header::segment_start(
+            self.end,
+            self.labels.as_ref(),
+            &tracks,
+            cues,
+            chapters,
+        ))?;
         self.output.seek(SeekFrom::End(0))?;
         Ok(self.output.flush()?)
     }

@@ -10,8 +10,8 @@ use mp4_atom::{
     Smhd, Stco, Stsc, StscEntry, Stss, Stsz, StszSamples, Stts, SttsEntry, Tkhd, Url, Vmhd,
 };
 
-use super::{Sample, boxes};
-use crate::container::{MAX_TICKS, display_size, rescale};
+use super::{Sample, boxes, text};
+use crate::container::{Labels, MAX_TICKS, display_size, rescale};
 use crate::sound::Raw;
 use crate::{Error, Track};
 
@@ -21,25 +21,39 @@ const MAX_CHUNK_BYTES: u64 = 1 << 20;
 
 /// All that the index says of a track. Samples have rising `dts`, in `timescale` ticks.
 pub(super) struct Trak {
-    pub first: Arc<Track>,
+    /// `None` for subtitles.
+    pub first: Option<Arc<Track>>,
     pub raw: Option<Raw>,
     pub timescale: u32,
     pub entries: Vec<Vec<u8>>,
     pub samples: Vec<Sample>,
 }
 
-pub(super) fn build(mut traks: Vec<Trak>) -> Result<Vec<u8>, Error> {
-    traks.iter_mut().for_each(Trak::settle_times);
+pub(super) fn build(mut traks: Vec<Trak>, labels: Option<&Labels>) -> Result<Vec<u8>, Error> {
+    for trak in &mut traks {
+        trak.settle_times();
+    }
     traks.retain(|trak| !trak.shown().is_empty());
-    traks.sort_by_key(|trak| (!trak.first.codec.is_video(), trak.first.id));
-    let duration = traks.iter().map(Trak::movie_duration).max().ok_or(Error::NoFrames)?;
-    assemble(&traks, duration, |_| {})
+    let media = traks.iter().filter(|trak| trak.first.is_some());
+    let duration = media.map(Trak::movie_duration).max().ok_or(Error::NoFrames)?;
+    for subtitles in traks.iter_mut().filter(|trak| trak.first.is_none()) {
+        subtitles.end_by(duration);
+    }
+    traks.retain(|trak| !trak.samples.is_empty());
+    traks.sort_by_key(|trak| {
+        trak.first.as_ref().map_or((2, 0), |first| (u8::from(!first.codec.is_video()), first.id))
+    });
+    assemble(&traks, duration, labels, |_| {})
 }
 
 /// For tracks that have no samples yet, as those follow in fragments.
-pub(super) fn for_fragments(traks: &[Trak], duration: Option<Duration>) -> Result<Vec<u8>, Error> {
+pub(super) fn for_fragments(
+    traks: &[Trak],
+    duration: Option<Duration>,
+    labels: Option<&Labels>,
+) -> Result<Vec<u8>, Error> {
     let ticks = duration.map(|time| (time.as_secs_f64() * f64::from(MOVIE_TIMESCALE)) as u64);
-    assemble(traks, 0, |out| {
+    assemble(traks, 0, labels, |out| {
         boxes::put(out, b"mvex", |out| {
             if let Some(ticks) = ticks {
                 boxes::put(out, b"mehd", |out| {
@@ -59,11 +73,13 @@ pub(super) fn for_fragments(traks: &[Trak], duration: Option<Duration>) -> Resul
 fn assemble(
     traks: &[Trak],
     duration: u64,
+    labels: Option<&Labels>,
     put_more: impl FnOnce(&mut Vec<u8>),
 ) -> Result<Vec<u8>, Error> {
     let mut moov = Vec::new();
     let built = boxes::put(&mut moov, b"moov", |out| {
         let mvhd = Mvhd {
+            creation_time: labels.map_or(0, text::creation_time),
             timescale: MOVIE_TIMESCALE,
             duration,
             rate: 1.into(),
@@ -72,10 +88,14 @@ fn assemble(
             ..Mvhd::default()
         };
         mvhd.encode(out)?;
-        (1..)
-            .zip(traks)
-            .try_for_each(|(id, trak)| boxes::put(out, b"trak", |o| trak.put(id, o)))
-            .map(|()| put_more(out))
+        for (id, trak) in (1..).zip(traks) {
+            boxes::put(out, b"trak", |out| trak.put(id, out))?;
+        }
+        put_more(out);
+        if let Some(labels) = labels {
+            text::put_labels(out, labels);
+        }
+        Ok::<_, mp4_atom::Error>(())
     });
     match built {
         Ok(()) if u32::try_from(moov.len()).is_ok() => Ok(moov),
@@ -84,6 +104,27 @@ fn assemble(
 }
 
 impl Trak {
+    /// A subtitle track, with no samples yet.
+    pub fn subtitles(timescale: u32) -> Self {
+        Self {
+            first: None,
+            raw: None,
+            timescale,
+            entries: vec![text::entry()],
+            samples: Vec::new(),
+        }
+    }
+
+    /// Cuts off what would make the movie last longer than `duration`.
+    fn end_by(&mut self, duration: u64) {
+        let end = (u128::from(duration) * u128::from(self.timescale) / u128::from(MOVIE_TIMESCALE))
+            as i64;
+        self.samples.retain(|sample| sample.pts < end);
+        if let Some(last) = self.samples.last_mut() {
+            last.duration = i64::from(last.duration).min(end - last.pts) as u32;
+        }
+    }
+
     /// Makes the times fit the tables: each sample lasts until the next, none is shown before it
     /// is decoded, and no step is over 31 bits.
     fn settle_times(&mut self) {
@@ -165,15 +206,16 @@ impl Trak {
     }
 
     fn put(&self, track_id: u32, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
-        let video = self.first.codec.is_video();
-        let (width, height) = display_size(&self.first);
+        let first = self.first.as_deref();
+        let is_video = first.map(|first| first.codec.is_video());
+        let (width, height) = first.map(display_size).unwrap_or_default();
         let tkhd = Tkhd {
             track_id,
             duration: self.movie_duration(),
             enabled: true,
             in_movie: true,
-            volume: u8::from(!video).into(),
-            matrix: rotation_matrix(self.first.rotation, width, height),
+            volume: u8::from(is_video == Some(false)).into(),
+            matrix: rotation_matrix(first.map_or(0, |first| first.rotation), width, height),
             width: width.into(),
             height: height.into(),
             ..Tkhd::default()
@@ -186,10 +228,18 @@ impl Trak {
             let duration = self.samples.iter().map(|sample| u64::from(sample.duration)).sum();
             let (timescale, language) = (self.timescale, "und".into());
             Mdhd { timescale, duration, language, ..Mdhd::default() }.encode(out)?;
-            let (handler, name) = if video { (b"vide", "Video") } else { (b"soun", "Sound") };
+            let (handler, name) = match is_video {
+                Some(true) => (b"vide", "Video"),
+                Some(false) => (b"soun", "Sound"),
+                None => (b"sbtl", "Time"),
+            };
             Hdlr { handler: handler.into(), name: name.into() }.encode(out)?;
             boxes::put(out, b"minf", |out| {
-                if video { Vmhd::default().encode(out) } else { Smhd::default().encode(out) }?;
+                match is_video {
+                    Some(true) => Vmhd::default().encode(out)?,
+                    Some(false) => Smhd::default().encode(out)?,
+                    None => boxes::put(out, b"nmhd", |out| out.put_u32(0)),
+                }
                 Dinf { dref: Dref { entries: vec![Url::default().into()] } }.encode(out)?;
                 boxes::put(out, b"stbl", |out| self.put_tables(out))
             })

@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::BufMut;
 
 use super::moov::{self, Trak};
-use super::{boxes, entry};
-use crate::container::{NANOS, rescale};
+use super::{boxes, entry, text};
+use crate::container::{Caption, Labels, NANOS, rescale};
 use crate::h26x::nal::{self, Framing, Kind};
 use crate::h26x::reframe;
 use crate::{Codec, Error, Frame, Track, sound};
@@ -22,6 +22,8 @@ const OVERHEAD: (usize, usize, usize) = (32, 64, 16);
 #[derive(Clone, Debug, Default)]
 pub struct Movie {
     lanes: Vec<Lane>,
+    /// A movie that has these also has a subtitle track, after the others.
+    labels: Option<Labels>,
 }
 
 #[derive(Clone, Debug)]
@@ -53,7 +55,8 @@ impl Lane {
                 _ => {}
             }
         }
-        let (first, timescale) = (example.track, self.timescale);
+        let first = Some(example.track);
+        let timescale = self.timescale;
         Trak { first, raw: None, timescale, entries: vec![entry], samples: Vec::new() }
     }
 }
@@ -104,7 +107,24 @@ impl Movie {
             });
         }
         lanes.sort_by_key(|lane| !lane.example.is_video());
-        Self { lanes }
+        Self { lanes, labels: None }
+    }
+
+    /// With a title, a date, chapters and a subtitle track.
+    pub fn labelled(self, labels: Labels) -> Self {
+        Self { labels: Some(labels), ..self }
+    }
+
+    /// Whether `track` would go on as another track, which few players turn to by themselves.
+    pub fn would_split(&self, track: &Track) -> bool {
+        self.lanes.iter().any(|lane| lane.example.track.id == track.id)
+            && !self.lanes.iter().any(|lane| lane.accepts(track))
+    }
+
+    /// The clock of each track. Subtitles have that of the first, which ffmpeg seeks by.
+    fn timescales(&self) -> Vec<u32> {
+        let subtitles = self.lanes.first().filter(|_| self.labels.is_some());
+        self.lanes.iter().chain(subtitles).map(|lane| lane.timescale).collect()
     }
 
     /// Whether its header describes `track` as it is.
@@ -120,12 +140,24 @@ impl Movie {
 
     /// Without a `duration`, players take it to be live.
     pub fn header(&self, duration: Option<Duration>) -> Result<Vec<u8>, Error> {
-        let traks: Vec<_> = self.lanes.iter().map(Lane::trak).collect();
-        Ok([FTYP, &moov::for_fragments(&traks, duration)?].concat())
+        let subtitles = self.timescales().get(self.lanes.len()).copied().map(Trak::subtitles);
+        let traks: Vec<_> = self.lanes.iter().map(Lane::trak).chain(subtitles).collect();
+        Ok([FTYP, &moov::for_fragments(&traks, duration, self.labels.as_ref())?].concat())
     }
 
     /// Frames of other tracks, and those that `shift` nanoseconds leave before zero, are left out.
     pub fn fragment(&self, number: u32, frames: &[Frame], shift: i64) -> Vec<u8> {
+        self.captioned_fragment(number, frames, shift, &[])
+    }
+
+    /// As [`Self::fragment`], with `captions` that follow each other without a pause.
+    pub fn captioned_fragment(
+        &self,
+        number: u32,
+        frames: &[Frame],
+        shift: i64,
+        captions: &[Caption],
+    ) -> Vec<u8> {
         let (mut out, mut data, mut offsets) = (Vec::new(), Vec::new(), Vec::new());
         data.reserve(frames.iter().map(|frame| frame.data.len()).sum());
         boxes::put(&mut out, b"moof", |out| {
@@ -144,6 +176,12 @@ impl Movie {
                     offsets
                         .push((data.len(), put_track(out, id, lane.timescale, &timed, &mut data)));
                 }
+            }
+            if let Some(&timescale) = self.timescales().get(self.lanes.len())
+                && !captions.is_empty()
+            {
+                let id = self.lanes.len() as u32 + 1;
+                offsets.push((data.len(), put_captions(out, id, timescale, captions, &mut data)));
             }
         });
         if offsets.is_empty() {
@@ -166,8 +204,10 @@ impl Movie {
         let count = count.ok_or(Error::OutputLimit("an index of this size"))?;
         let (mut out, each) = (Vec::new(), 32 + 12 * u32::from(count));
         // One for each track, or ffmpeg loses its place when it seeks.
-        for (id, Lane { timescale, .. }) in (1..).zip(&self.lanes) {
-            let (mut start, later) = (0, self.lanes.len() as u32 - id);
+        let timescales = self.timescales();
+        for (id, timescale) in (1..).zip(&timescales) {
+            let mut start = 0;
+            let later = timescales.len() as u32 - id;
             boxes::put(&mut out, b"sidx", |out| {
                 [0, id, *timescale, 0, later * each, count.into()]
                     .into_iter()
@@ -187,14 +227,17 @@ impl Movie {
     }
 }
 
-/// Writes a `traf`, and returns where in `out` the offset of its data goes.
-fn put_track(
-    out: &mut Vec<u8>,
-    id: u32,
-    timescale: u32,
-    frames: &[(&Frame, i64, i64)],
-    data: &mut Vec<u8>,
-) -> usize {
+/// One sample of a fragment, with its times in its track's ticks.
+struct Described {
+    lasts: i64,
+    size: usize,
+    is_key: bool,
+    /// From when it is decoded to when it is shown.
+    delay: i64,
+}
+
+/// Writes a `traf` that begins at `start`, and returns where in `out` the offset of its data goes.
+fn put_samples(out: &mut Vec<u8>, id: u32, start: i64, samples: &[Described]) -> usize {
     const FROM_THE_MOOF: u32 = 0x02_0000;
     /// Version 1, with an offset, and for each frame its duration, size, flags and delay.
     const EVERY_FIELD: u32 = 0x0100_0f01;
@@ -203,32 +246,75 @@ fn put_track(
         boxes::put(out, b"tfhd", |out| out.put_u64(u64::from(FROM_THE_MOOF) << 32 | u64::from(id)));
         boxes::put(out, b"tfdt", |out| {
             out.put_u32(1 << 24);
-            out.put_i64(frames[0].1);
+            out.put_i64(start);
         });
         boxes::put(out, b"trun", |out| {
-            [EVERY_FIELD, frames.len() as u32, 0].into_iter().for_each(|field| out.put_u32(field));
-            let (offset_at, mut lasts) = (out.len() - 4, i64::from(timescale / 25));
-            for (at, &(frame, dts, pts)) in frames.iter().enumerate() {
-                let stated = || {
-                    let stated = Some(rescale(frame.duration, frame.track.timescale, timescale))
-                        .filter(|&ticks| ticks > 0);
-                    sound::duration(&frame.track, &frame.data, timescale).or(stated)
-                };
-                lasts =
-                    frames.get(at + 1).map(|next| next.1 - dts).or_else(stated).unwrap_or(lasts);
-                let start = data.len();
-                match frame.track.codec.is_h26x() {
-                    true => reframe::to_prefixed(frame, &lacking_sets(frame), data),
-                    false => data.put_slice(&frame.data),
-                }
-                out.put_u32(lasts.clamp(1, i32::MAX.into()) as u32);
-                out.put_u32((data.len() - start) as u32);
-                out.put_u32(FLAGS[usize::from(frame.key)]);
-                out.put_i32((pts - dts).clamp(i32::MIN.into(), i32::MAX.into()) as i32);
+            out.put_u32(EVERY_FIELD);
+            out.put_u32(samples.len() as u32);
+            let offset_at = out.len();
+            out.put_u32(0);
+            for sample in samples {
+                out.put_u32(sample.lasts.clamp(1, i32::MAX.into()) as u32);
+                out.put_u32(sample.size as u32);
+                out.put_u32(FLAGS[usize::from(sample.is_key)]);
+                out.put_i32(sample.delay.clamp(i32::MIN.into(), i32::MAX.into()) as i32);
             }
             offset_at
         })
     })
+}
+
+/// Adds frames, each with its `dts` and `pts`, to `data`, and describes them as [`put_samples`] does.
+fn put_track(
+    out: &mut Vec<u8>,
+    id: u32,
+    timescale: u32,
+    frames: &[(&Frame, i64, i64)],
+    data: &mut Vec<u8>,
+) -> usize {
+    let mut samples = Vec::with_capacity(frames.len());
+    let mut lasts = i64::from(timescale / 25);
+    for (at, &(frame, dts, pts)) in frames.iter().enumerate() {
+        let stated = || {
+            let stated = Some(rescale(frame.duration, frame.track.timescale, timescale))
+                .filter(|&ticks| ticks > 0);
+            sound::duration(&frame.track, &frame.data, timescale).or(stated)
+        };
+        lasts = frames.get(at + 1).map(|next| next.1 - dts).or_else(stated).unwrap_or(lasts);
+        let start = data.len();
+        match frame.track.codec.is_h26x() {
+            true => reframe::to_prefixed(frame, &lacking_sets(frame), data),
+            false => data.put_slice(&frame.data),
+        }
+        let size = data.len() - start;
+        samples.push(Described { lasts, size, is_key: frame.key, delay: pts - dts });
+    }
+    put_samples(out, id, frames[0].1, &samples)
+}
+
+/// The same as [`put_track`], for captions.
+fn put_captions(
+    out: &mut Vec<u8>,
+    id: u32,
+    timescale: u32,
+    captions: &[Caption],
+    data: &mut Vec<u8>,
+) -> usize {
+    let ticks = |nanos: i64| rescale(nanos.max(0), NANOS, timescale);
+    let mut samples = Vec::with_capacity(captions.len());
+    for caption in captions {
+        let sample = text::sample(caption);
+        let lasts = ticks(caption.span.end) - ticks(caption.span.start);
+        samples.push(Described { lasts, size: sample.len(), is_key: true, delay: 0 });
+        data.put_slice(&sample);
+    }
+    put_samples(out, id, ticks(captions[0].span.start), &samples)
+}
+
+/// The most that `captions` add to a fragment.
+pub fn caption_bytes(captions: &[Caption]) -> u32 {
+    let each = captions.iter().map(|caption| OVERHEAD.2 + size_of::<u16>() + caption.text.len());
+    (OVERHEAD.1 + each.sum::<usize>()) as u32
 }
 
 /// The parameter sets to put before a key frame that has none.

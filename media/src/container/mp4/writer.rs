@@ -7,8 +7,8 @@ use std::io::{Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use super::moov::{self, Trak};
-use super::{MAX_DESCRIPTIONS, Sample, entry};
-use crate::container::{Muxer, Warnings, rescale};
+use super::{MAX_DESCRIPTIONS, Sample, entry, text};
+use crate::container::{Caption, Labels, Muxer, NANOS, Warnings, rescale};
 use crate::h26x::reframe;
 use crate::sound::{self, Raw};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
@@ -20,9 +20,13 @@ const MDAT: &[u8] = b"\0\0\0\x01mdat\0\0\0\0\0\0\0\0";
 /// The longest hole in plain sound that is filled: a day of G.711.
 const MAX_SILENCE_BYTES: i64 = 24 * 3600 * 8000;
 
+const SUBTITLE_TIMESCALE: u32 = 1000;
+
 pub struct Writer<W> {
     output: Output<W>,
     lanes: Vec<Lane>,
+    subtitles: Trak,
+    labels: Option<Labels>,
     scratch: Vec<u8>,
     warnings: Warnings,
 }
@@ -64,13 +68,14 @@ impl Lane {
             coarse if track.codec.is_video() => coarse * 10_000u32.div_ceil(coarse),
             timescale => timescale,
         };
-        let (first, entries) = (track.clone(), vec![entry::build(frame)]);
+        let first = Some(track.clone());
+        let entries = vec![entry::build(frame)];
         let trak = Trak { first, raw: Raw::of(track), timescale, entries, samples: Vec::new() };
         Self { trak, current: track.clone(), description: 0, strays: 0 }
     }
 
     fn accepts(&self, track: &Track) -> bool {
-        let first = &self.trak.first;
+        let first = &self.current;
         (first.id, first.codec) == (track.id, track.codec)
             && (self.trak.raw.is_none()
                 || (first.sample_rate, first.channels, &first.config)
@@ -182,7 +187,14 @@ impl Lane {
 impl<W> Writer<W> {
     pub fn new(inner: W) -> Self {
         let output = Output { inner, position: 0 };
-        Self { output, lanes: Vec::new(), scratch: Vec::new(), warnings: Warnings::default() }
+        Self {
+            output,
+            lanes: Vec::new(),
+            subtitles: Trak::subtitles(SUBTITLE_TIMESCALE),
+            labels: None,
+            scratch: Vec::new(),
+            warnings: Warnings::default(),
+        }
     }
 }
 
@@ -221,8 +233,40 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         Ok(())
     }
 
+    fn would_split(&self, track: &Track) -> bool {
+        self.lanes.iter().any(|lane| lane.current.id == track.id)
+            && !self.lanes.iter().any(|lane| lane.accepts(track))
+    }
+
+    fn caption(&mut self, caption: &Caption) -> Result<(), Error> {
+        let [start, end] = [caption.span.start.max(0), caption.span.end]
+            .map(|nanos| rescale(nanos, NANOS, SUBTITLE_TIMESCALE));
+        let samples = &mut self.subtitles.samples;
+        if end <= start || samples.last().is_some_and(|last| start <= last.dts) {
+            return Ok(());
+        }
+        let data = text::sample(caption);
+        samples.push(Sample {
+            offset: self.output.append(&data)?,
+            dts: start,
+            pts: start,
+            size: data.len() as u32,
+            duration: (end - start).min(i32::MAX.into()) as u32,
+            description: 0,
+            key: true,
+            hidden: false,
+        });
+        Ok(())
+    }
+
+    fn label(&mut self, labels: Labels) {
+        self.labels = Some(labels);
+    }
+
     fn finish(&mut self) -> Result<(), Error> {
-        let moov = moov::build(self.lanes.drain(..).map(|lane| lane.trak).collect())?;
+        let subtitles = std::mem::replace(&mut self.subtitles, Trak::subtitles(SUBTITLE_TIMESCALE));
+        let traks = self.lanes.drain(..).map(|lane| lane.trak).chain([subtitles]);
+        let moov = moov::build(traks.collect(), self.labels.as_ref())?;
         let Output { inner, position } = &mut self.output;
         inner.write_all(&moov)?;
         inner.seek(SeekFrom::Start(FTYP.len() as u64 + 8))?;

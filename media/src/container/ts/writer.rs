@@ -267,6 +267,11 @@ impl<W: Write + Send> Muxer for Writer<W> {
         Ok(())
     }
 
+    fn would_split(&self, track: &Track) -> bool {
+        let known = self.lanes.iter().find(|lane| lane.track.id == track.id);
+        known.zip(Listing::of(0, track)).is_some_and(|(lane, listing)| lane.listing != listing)
+    }
+
     fn finish(&mut self) -> Result<(), Error> {
         if self.lanes.is_empty() && (self.pace == Pace::File || self.refusal.is_some()) {
             return Err(self.refusal.take().unwrap_or(Error::NoFrames));

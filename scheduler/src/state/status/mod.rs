@@ -146,11 +146,11 @@ impl State {
             analytics_url: self.analytics_url().unwrap_or_default(),
             version: stagger_proto::VERSION.into(),
             archive,
-            evidence_key: self.notary().fingerprint(),
+            evidence_key: self.cluster.signing_key.evidence_key(),
             leader: self.options.url.clone(),
             standbys: self.standbys.borrow().clone(),
             repair: self.repair_progress(),
-            warnings: self.warnings(),
+            warnings: self.warnings().into_iter().chain(self.weak_token_warning()).collect(),
             problems,
             missed_deadlines: parts
                 .disks

@@ -102,7 +102,11 @@ impl State {
                 format!("bank {}: {WHY}; `stagger bank rm` it, and add a new one", bank.path)
             }))
         });
-        expiring.chain(bare).collect()
+        let has_key = running().any(|member| member.has_key);
+        let archivists = self.archive.unencrypted().filter(|_| has_key).map(|url| {
+            format!("node {url}: the disks are encrypted, and what it archives is not; give it --disk-key")
+        });
+        expiring.chain(bare).chain(archivists).collect()
     }
 
     fn repair_problems(&self) -> Vec<String> {

@@ -31,7 +31,7 @@ impl State {
         let layout = lease.and_then(|lease| lease.terms.layout.as_ref());
         let (kind, url) = match &stream.source {
             Source::Camera { shown_url, .. } => (StreamKind::Camera, shown_url.clone()),
-            Source::Feed => (StreamKind::Feed, String::new()),
+            Source::Feed => (StreamKind::Feed, stream.stale_url.clone().unwrap_or_default()),
             Source::Clip { .. } => (StreamKind::Clip, String::new()),
         };
         let (state, problem) = self.state_of(stream);

@@ -1,0 +1,144 @@
+//! The subtitles and chapters that show, in any player, when a file's footage is from and what it lacks.
+
+use std::ops::Range;
+
+use jiff::tz::TimeZone;
+use stagger_media::container::Caption;
+use stagger_model::WallTime;
+use stagger_model::export::Absence;
+
+const SECOND: i64 = 1_000_000_000;
+/// How long a subtitle tells of a gap.
+const NOTICE_NANOS: i64 = 3 * SECOND;
+/// A clock that is slewing may reach a whole second this much late, which is worth no subtitle of its own.
+const SLIVER_NANOS: i64 = 5_000_000;
+
+/// Knows where a file's gaps are. All its times are nanoseconds on the file's own timeline.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Captioner {
+    zone: TimeZone,
+    /// What is absent before each time, in order.
+    gaps: Vec<(i64, Absence)>,
+    /// The file's end, if something is absent after that.
+    ending: Option<(i64, Absence)>,
+}
+
+impl Default for Captioner {
+    fn default() -> Self {
+        Self { zone: TimeZone::system(), gaps: Vec::new(), ending: None }
+    }
+}
+
+impl Captioner {
+    pub fn add_gap(&mut self, at: i64, absence: Absence) {
+        self.gaps.push((at, absence));
+    }
+
+    pub fn end_with(&mut self, at: i64, absence: Absence) {
+        self.ending = Some((at, absence));
+    }
+
+    pub fn count_absences(&self) -> usize {
+        self.gaps.len() + usize::from(self.ending.is_some())
+    }
+
+    /// The subtitle from the start of `span`, which was recorded at `time`, to the next whole second.
+    pub fn caption(&self, span: Range<i64>, time: WallTime) -> Caption {
+        let shown = time.shifted(SLIVER_NANOS);
+        let left = SECOND + SLIVER_NANOS - shown.0.rem_euclid(SECOND);
+        let span = span.start..span.end.min(span.start.saturating_add(left));
+        let mut text = self.show(shown);
+        let begun = self.gaps.partition_point(|(at, _)| *at < span.end);
+        let last = self.gaps[..begun].last();
+        if let Some((_, absence)) = last.filter(|(at, _)| span.start < at + NOTICE_NANOS) {
+            text = format!("{text}\n{}", notice(absence, "before this"));
+        }
+        if let Some((_, absence)) = self.ending.filter(|(at, _)| at - SECOND < span.end) {
+            text = format!("{text}\n{}", notice(&absence, "after this"));
+        }
+        Caption { span, text }
+    }
+
+    /// The subtitles for all of `span`, which begins at `time` and has no gap within it.
+    pub fn captions(&self, mut span: Range<i64>, mut time: WallTime) -> Vec<Caption> {
+        let mut captions = Vec::new();
+        while !span.is_empty() {
+            let caption = self.caption(span.clone(), time);
+            time = time.shifted(caption.span.end - span.start);
+            span.start = caption.span.end;
+            captions.push(caption);
+        }
+        captions
+    }
+
+    /// A chapter for each gap, in a file that begins at `time` and has this `length`. A whole file has none.
+    pub fn chapters(&self, time: WallTime, length: i64) -> Vec<Caption> {
+        let mut starts = vec![(0, self.show(time))];
+        for (at, absence) in &self.gaps {
+            let title = format!("{}, {}", self.show(absence.to), notice(absence, "before this"));
+            starts.pop_if(|last| *at <= last.0);
+            starts.push((*at.max(&0), title));
+        }
+        if let Some((_, absence)) = &self.ending {
+            let last_start = starts.last().map_or(0, |last| last.0);
+            let title = format!("{}, {}", self.show(absence.from), notice(absence, "after this"));
+            starts.push(((length - SECOND).max(last_start.midpoint(length)), title));
+        }
+        let ends: Vec<_> = starts.iter().skip(1).map(|next| next.0).chain([length]).collect();
+        let chapters = starts.into_iter().zip(ends).filter(|_| self.count_absences() > 0);
+        chapters.map(|((start, text), end)| Caption { span: start..end, text }).collect()
+    }
+
+    fn show(&self, time: WallTime) -> String {
+        let local = time.timestamp().to_zoned_datetime(self.zone.clone());
+        local.strftime("%Y-%m-%d %H:%M:%S %:z").to_string()
+    }
+}
+
+fn notice(absence: &Absence, place: &str) -> String {
+    format!("{} missing {place}: {}", absence.subject(), absence.cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use stagger_model::GapReason;
+    use stagger_model::export::Cause;
+
+    use super::*;
+
+    fn captioner() -> Captioner {
+        Captioner { zone: TimeZone::fixed(jiff::tz::offset(1)), ..Captioner::default() }
+    }
+
+    fn absence(from: i64, to: i64) -> Absence {
+        let cause = Cause::Gap(GapReason::CameraSilent);
+        Absence { from: WallTime(from * SECOND), to: WallTime(to * SECOND), cause }
+    }
+
+    #[test]
+    fn each_second_of_the_wall_clock_has_its_subtitle() {
+        let captions = captioner().captions(0..2 * SECOND, WallTime(SECOND / 4));
+        let millis = |caption: &Caption| (caption.span.end / 1_000_000, caption.text.clone());
+        let expected = [(750, "00"), (1750, "01"), (2000, "02")]
+            .map(|(end, second)| (end, format!("1970-01-01 01:00:{second} +01:00")));
+        assert_eq!(Vec::from_iter(captions.iter().map(millis)), expected);
+    }
+
+    #[test]
+    fn a_gap_is_told_for_three_seconds_and_has_a_chapter() {
+        let mut captioner = captioner();
+        assert_eq!(captioner.chapters(WallTime(0), 20 * SECOND), []);
+        captioner.add_gap(10 * SECOND, absence(10, 50));
+        captioner.end_with(20 * SECOND, absence(60, 70));
+        let captions = captioner.captions(10 * SECOND..20 * SECOND, WallTime(50 * SECOND));
+        let told = |words| {
+            Vec::from_iter((0..captions.len()).filter(|&at| captions[at].text.contains(words)))
+        };
+        assert_eq!(told("is missing before this"), [0, 1, 2]);
+        assert_eq!(told("is missing after this"), [9]);
+        let chapters = captioner.chapters(WallTime(0), 20 * SECOND);
+        let starts = chapters.iter().map(|chapter| chapter.span.start / SECOND);
+        assert_eq!(Vec::from_iter(starts), [0, 10, 19]);
+    }
+}

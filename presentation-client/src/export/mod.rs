@@ -1,0 +1,329 @@
+//! Writes a range of footage as files that never seem to be more than they are.
+//!
+//! A file states its camera, its times and its gaps itself. Players follow only the first track of a
+//! kind, so a change of codec begins another file, and sound that the format cannot carry is refused.
+//! The command and the gateway both export through this.
+
+mod captions;
+mod source;
+
+use std::io::{Seek, Write};
+use std::time::Duration;
+
+use stagger_media::container::{self, Format, Labels, Muxer};
+use stagger_media::splice::Splicer;
+use stagger_model::export::{Absence, Contents};
+use stagger_model::{GapReason, StreamId, WallTime};
+use stagger_proto::v1;
+use tonic::Code;
+
+pub use self::captions::Captioner;
+use self::source::Source;
+use crate::play::Survey;
+use crate::{Client, Error, Event, Frame, Pace, PlayOptions, Position, Span, Stamp};
+
+/// A stream that changes its codec more often than this is flapping, and nobody wants a file for each.
+const MAX_PARTS: u32 = 100;
+/// How long a frame is taken to last if it does not say.
+const USUAL_FRAME_NANOS: i64 = 40_000_000;
+
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct ExportOptions {
+    pub from: Option<Position>,
+    pub to: Option<Position>,
+    pub format: Format,
+    pub omits_sound: bool,
+}
+
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Export {
+    stream: String,
+    options: ExportOptions,
+    source: Source,
+    survey: Survey,
+    /// The part of the range that has footage.
+    span: Span,
+    starts_clip: bool,
+    is_incomplete: bool,
+    /// What is absent before the next frame, whichever file that goes in.
+    absent: Vec<Absence>,
+    parts: u32,
+}
+
+impl Export {
+    pub async fn start(
+        client: &Client,
+        stream: &str,
+        options: ExportOptions,
+    ) -> Result<Self, Error> {
+        let client = client.clone().with_purpose(v1::Purpose::Export);
+        let ExportOptions { from, to, .. } = options;
+        let play = PlayOptions { from, to, pace: Pace::BestEffort, ..PlayOptions::default() };
+        let mut playback = client.play(stream, play).await?;
+        let survey = playback.survey.take().expect("best effort is never live");
+        Ok(Self {
+            stream: stream.into(),
+            options,
+            span: playback.span(),
+            starts_clip: playback.starts_clip(),
+            is_incomplete: playback.is_incomplete(),
+            absent: Vec::from_iter(survey.ends.before),
+            source: Source::new(client, stream, playback, survey.is_growing),
+            survey,
+            parts: 0,
+        })
+    }
+
+    pub fn stream(&self) -> StreamId {
+        self.survey.stream
+    }
+
+    /// Begins the first file, or the next after one whose [`Contents::change`] is set.
+    pub fn begin_file(
+        &mut self,
+        output: impl Write + Seek + Send + 'static,
+    ) -> Result<ExportFile<'_>, Error> {
+        self.parts += 1;
+        if self.parts > MAX_PARTS {
+            let why =
+                format!("the codec changes over {MAX_PARTS} times in that range; export less");
+            return Err(Error::new(Code::FailedPrecondition, why));
+        }
+        let keeps_zero = self.starts_clip && self.parts == 1;
+        Ok(ExportFile {
+            muxer: container::create(self.options.format, output),
+            splicer: if keeps_zero { Splicer::keeping_zero() } else { Splicer::default() },
+            captioner: Captioner::default(),
+            captioned_until: 0,
+            span: None,
+            length: 0,
+            absences: Vec::new(),
+            has_video: false,
+            lacks_sound: false,
+            overdue_change: None,
+            change: None,
+            export: self,
+        })
+    }
+}
+
+/// One file that is being written. Times on its own timeline are in nanoseconds.
+#[doc(hidden)]
+pub struct ExportFile<'a> {
+    export: &'a mut Export,
+    muxer: Box<dyn Muxer>,
+    splicer: Splicer,
+    captioner: Captioner,
+    captioned_until: i64,
+    /// When the frames that are written were recorded.
+    span: Option<Span>,
+    length: i64,
+    absences: Vec<Absence>,
+    has_video: bool,
+    lacks_sound: bool,
+    /// A track that has changed between two key frames, so that the file ends at the second.
+    overdue_change: Option<String>,
+    /// What the stream changes to, once the file has ended for that.
+    change: Option<String>,
+}
+
+fn end_of(frame: &Frame, stamp: &Stamp) -> WallTime {
+    let stated = frame.track.nanos(frame.duration.into());
+    stamp.time.shifted(if stated > 0 { stated } else { USUAL_FRAME_NANOS })
+}
+
+impl ExportFile<'_> {
+    /// How much of the whole export is done, from 0 to 1.
+    pub fn progress(&self) -> f64 {
+        let Span { from, to } = self.export.span;
+        let done = self.span.map_or(Duration::ZERO, |span| span.to.since(from));
+        done.div_duration_f64(to.since(from).max(Duration::from_millis(1))).min(1.0)
+    }
+
+    /// Writes one more frame or gap. Returns false at the end of the file.
+    pub async fn advance(&mut self) -> Result<bool, Error> {
+        self.export.source.fill().await?;
+        self.change = self.change_ahead();
+        if self.change.is_some() {
+            return Ok(false);
+        }
+        match self.export.source.pop() {
+            None => return Ok(false),
+            Some(Event::Gap(gap)) => {
+                if gap.reason != GapReason::PacketsLost {
+                    self.splicer.cut();
+                }
+                self.export.absent.push(gap.into());
+            }
+            Some(Event::Frame(frame, _)) if !self.is_wanted(&frame) => self.lacks_sound = true,
+            Some(Event::Frame(frame, stamp)) => self.write(frame, stamp)?,
+        }
+        Ok(true)
+    }
+
+    fn is_wanted(&self, frame: &Frame) -> bool {
+        frame.is_video() || !self.export.options.omits_sound
+    }
+
+    /// The track that the file cannot go on with, if the next frame is the place to begin another.
+    fn change_ahead(&self) -> Option<String> {
+        let mut frames = self.export.source.events.iter().map_while(|event| match event {
+            Event::Frame(frame, _) => Some(frame),
+            Event::Gap(_) => None,
+        });
+        let first = frames.next().filter(|_| self.span.is_some())?;
+        let is_key_picture = |frame: &Frame| frame.key && frame.is_video();
+        let follows_gap = !self.export.absent.is_empty();
+        let is_changed =
+            |frame: &&Frame| self.is_wanted(frame) && self.muxer.would_split(&frame.track);
+        if !is_key_picture(first) && !follows_gap {
+            let changed = Some(first).filter(|_| !self.has_video).filter(is_changed);
+            return changed.map(|frame| frame.track.to_string());
+        }
+        // Sound may come before the first key picture or after it, and goes with that picture.
+        let mut keys = usize::from(is_key_picture(first));
+        let opening = frames.take_while(|frame| {
+            keys += usize::from(is_key_picture(frame));
+            keys < 2
+        });
+        let changed = [first].into_iter().chain(opening).find(is_changed);
+        changed.map(|frame| frame.track.to_string()).or(self.overdue_change.clone())
+    }
+
+    fn write(&mut self, frame: Frame, stamp: Stamp) -> Result<(), Error> {
+        self.check_carried(&frame)?;
+        if self.muxer.would_split(&frame.track) {
+            self.overdue_change = Some(frame.track.to_string());
+        }
+        let frame = self.splicer.splice(frame);
+        let at = frame.pts_nanos();
+        if self.span.is_none() && self.export.parts == 1 {
+            let told_until = self.export.absent.iter().map(|absence| absence.to).max();
+            let stored = self.export.span.from.max(told_until.unwrap_or(WallTime::MIN));
+            self.export.absent.extend(Absence::before_key_frame(stored, stamp.time));
+        }
+        for absence in std::mem::take(&mut self.export.absent) {
+            self.captioner.add_gap(at.max(0), absence);
+            self.absences.push(absence);
+        }
+
+        self.add_captions(at - 1_000_000_000, at, &frame, &stamp)?;
+        self.muxer.write(&frame)?;
+        self.add_captions(at, at, &frame, &stamp)?;
+
+        let lasts = frame.track.nanos(frame.duration.into());
+        // What primes a decoder is not shown.
+        let from = stamp.time.shifted((-at).max(0));
+        let to = stamp.time.shifted(lasts).max(from);
+        let span = self.span.get_or_insert(Span { from, to });
+        *span = Span { from: span.from.min(from), to: span.to.max(to) };
+        self.length = self.length.max(at.saturating_add(lasts));
+        self.has_video |= frame.is_video();
+        Ok(())
+    }
+
+    fn check_carried(&self, frame: &Frame) -> Result<(), Error> {
+        let format = self.export.options.format;
+        if format.carries(frame) {
+            return Ok(());
+        }
+        let step = if frame.is_video() { "" } else { ", or leave the sound out with --no-sound" };
+        let others = if format == Format::Ts { ".mp4 or .mkv" } else { ".mp4" };
+        let why = format!(
+            "a .{} file cannot carry {}; export {others}{step}",
+            format.extension(),
+            frame.track
+        );
+        Err(Error::new(Code::FailedPrecondition, why))
+    }
+
+    /// Adds the subtitles that begin by `due`. The `frame` that is being written is shown `at` that time.
+    fn add_captions(
+        &mut self,
+        due: i64,
+        at: i64,
+        frame: &Frame,
+        stamp: &Stamp,
+    ) -> Result<(), Error> {
+        if due < self.captioned_until {
+            return Ok(());
+        }
+        let source = &self.export.source;
+        let mut unbroken_until = end_of(frame, stamp);
+        let mut rest = source.events.iter().peekable();
+        while let Some(event) = rest.next_if(|event| !is_cut(event)) {
+            if let Event::Frame(frame, stamp) = event {
+                unbroken_until = unbroken_until.max(end_of(frame, stamp));
+            }
+        }
+        let end = at.saturating_add(unbroken_until.0 - stamp.time.0);
+        if source.has_ended() && rest.clone().all(|event| matches!(event, Event::Gap(_))) {
+            let last_gap =
+                rest.find_map(|event| if let Event::Gap(gap) = event { Some(*gap) } else { None });
+            if let Some(absence) = last_gap.map(Absence::from).or(self.export.survey.ends.after) {
+                self.captioner.end_with(end, absence);
+            }
+        }
+        while self.captioned_until <= due {
+            let time = stamp.time.shifted(self.captioned_until - at);
+            let caption = self.captioner.caption(self.captioned_until..end, time);
+            self.captioned_until = caption.span.end;
+            self.muxer.caption(&caption)?;
+        }
+        Ok(())
+    }
+
+    /// Completes the file, once [`Self::advance`] has returned false.
+    pub fn finish(mut self) -> Result<Contents, Error> {
+        let export = &mut *self.export;
+        let Some(span) = self.span else {
+            let cause = export.absent.first().map(|absence| format!(" ({})", absence.cause));
+            let why = match self.lacks_sound {
+                true => "there is only sound in that range; export it without --no-sound".into(),
+                false => format!(
+                    "no frame in that range could be read{}; see `stagger ls NAME` and `stagger status`",
+                    cause.unwrap_or_default()
+                ),
+            };
+            return Err(Error::new(Code::FailedPrecondition, why));
+        };
+        if self.change.is_none() {
+            let mut last = std::mem::take(&mut export.absent);
+            last.extend(export.survey.ends.after);
+            if let Some(&absence) = last.first() {
+                self.captioner.end_with(self.length, absence);
+            }
+            self.absences.extend(last);
+        }
+        self.muxer.label(Labels {
+            title: export.stream.clone(),
+            recorded: span.from.0,
+            chapters: self.captioner.chapters(span.from, self.length),
+        });
+        self.muxer.finish()?;
+
+        let Survey { range, takes, .. } = &export.survey;
+        let takes = takes.iter().filter(|(_, own)| own.from <= span.to && span.from < own.to);
+        Ok(Contents {
+            asked_from: export.options.from.map(|_| range.from),
+            asked_to: export.options.to.map(|_| range.to),
+            from: span.from,
+            to: span.to,
+            length: Duration::from_nanos(self.length.max(0) as u64),
+            is_partial: export.is_incomplete || self.absences.iter().any(Absence::is_unreadable),
+            absences: self.absences,
+            lacks_sound: self.lacks_sound,
+            part: export.parts,
+            change: self.change,
+            takes: takes.map(|(id, _)| *id).collect(),
+            warnings: self.muxer.take_warnings(),
+        })
+    }
+}
+
+/// Whether the timestamps after `event` have nothing to do with those before it.
+fn is_cut(event: &Event) -> bool {
+    matches!(event, Event::Gap(gap) if gap.reason != GapReason::PacketsLost)
+}

@@ -1,0 +1,128 @@
+//! The frames and gaps of an export, read a little ahead so that its writer can see what is coming.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use stagger_model::WallTime;
+
+use crate::{Client, Error, Event, Pace, PlayOptions, Playback, Position, Stamp};
+
+/// It is longer than a subtitle lasts, and than a camera's sound comes after its first picture.
+const AHEAD: Duration = Duration::from_secs(2);
+const MAX_EVENTS: usize = 2000;
+const MAX_BYTES: usize = 16 << 20;
+/// No picture waits longer than this for those that are shown before it.
+const REORDERING: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// By so many looks, a running recording has stored its next block.
+const MAX_POLLS: usize = 15;
+
+#[derive(Debug)]
+pub struct Source {
+    client: Client,
+    stream: String,
+    /// `None` once all of it is in `events`.
+    playback: Option<Playback>,
+    /// The playback ends where a running recording has got to.
+    is_growing: bool,
+    pub events: VecDeque<Event>,
+    bytes: usize,
+    /// The last frame that has been read.
+    last: Option<Stamp>,
+    latest_picture: WallTime,
+    /// The stream has B-frames.
+    is_reordered: bool,
+}
+
+impl Source {
+    pub fn new(client: Client, stream: &str, playback: Playback, is_growing: bool) -> Self {
+        Self {
+            client,
+            stream: stream.into(),
+            playback: Some(playback),
+            is_growing,
+            events: VecDeque::new(),
+            bytes: 0,
+            last: None,
+            latest_picture: WallTime::MIN,
+            is_reordered: false,
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.playback.is_none()
+    }
+
+    pub fn pop(&mut self) -> Option<Event> {
+        let event = self.events.pop_front()?;
+        if let Event::Frame(frame, _) = &event {
+            self.bytes -= frame.data.len();
+        }
+        Some(event)
+    }
+
+    pub async fn fill(&mut self) -> Result<(), Error> {
+        while !self.has_enough()
+            && let Some(playback) = &mut self.playback
+        {
+            if let Some(event) = playback.next().await? {
+                self.push(event);
+                continue;
+            }
+            let stored_until = playback.span().to;
+            self.playback = None;
+            if self.is_growing && self.is_reordered {
+                self.add_late_pictures(stored_until).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_enough(&self) -> bool {
+        let first = self.events.iter().find_map(|event| match event {
+            Event::Frame(_, stamp) => Some(stamp.time),
+            Event::Gap(_) => None,
+        });
+        first.zip(self.last).is_some_and(|(first, last)| first + AHEAD <= last.time)
+            || self.events.len() >= MAX_EVENTS
+            || self.bytes >= MAX_BYTES
+    }
+
+    fn push(&mut self, event: Event) {
+        if let Event::Frame(frame, stamp) = &event {
+            self.bytes += frame.data.len();
+            self.last = Some(*stamp);
+            if frame.is_video() {
+                self.is_reordered |= stamp.time < self.latest_picture;
+                self.latest_picture = self.latest_picture.max(stamp.time);
+            }
+        }
+        self.events.push_back(event);
+    }
+
+    /// Waits for the recording's next block, which may have pictures that are shown before the last one.
+    async fn add_late_pictures(&mut self, stored_until: WallTime) -> Result<(), Error> {
+        let Some(last) = self.last else { return Ok(()) };
+        let from = Some(Position::At(self.latest_picture - REORDERING));
+        for _ in 0..MAX_POLLS {
+            let timeline = self.client.timeline_between(&self.stream, from, None).await?;
+            if timeline.spans.last().is_some_and(|span| stored_until + REORDERING < span.to) {
+                break;
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        let to = Some(Position::At(self.latest_picture));
+        let options = PlayOptions { from, to, pace: Pace::BestEffort, ..PlayOptions::default() };
+        let mut playback = self.client.play(&self.stream, options).await?;
+        while let Some(event) = playback.next().await? {
+            if let Event::Frame(frame, stamp) = &event
+                && frame.is_video()
+                && last.sequence < stamp.sequence
+                && stamp.time < self.latest_picture
+            {
+                self.push(event);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,173 @@
+//! `export`. Files get their names only once all are complete, so a part is never taken for the whole.
+
+use std::fs::{File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use indicatif::ProgressBar;
+use stagger_media::container::Format;
+use stagger_model::export::Contents;
+use stagger_model::units::{show_duration, show_size};
+use stagger_presentation_client::{Export, ExportOptions};
+use tempfile::NamedTempFile;
+
+use super::evidence::{SignedExport, manifest_of};
+use super::site::Cluster;
+use crate::input::{Usage, args};
+use crate::output::{describe_absence, note, progress_bar, say};
+use crate::signals;
+
+pub const PROGRESS_STEPS: u64 = 1000;
+
+/// A complete file that does not have its name yet.
+struct Draft {
+    file: NamedTempFile,
+    contents: Contents,
+    manifest: Option<String>,
+}
+
+/// Who makes the files. The site signs only those that a gateway has made.
+enum Exporter {
+    Local(Box<Export>),
+    Gateway(Box<SignedExport>),
+}
+
+impl Exporter {
+    async fn write(&mut self, file: NamedTempFile, bar: &ProgressBar) -> Result<Draft> {
+        match self {
+            Self::Local(export) => {
+                let mut writing = export.begin_file(file.reopen()?)?;
+                while writing.advance().await? {
+                    bar.set_position((writing.progress() * PROGRESS_STEPS as f64) as u64);
+                }
+                Ok(Draft { contents: writing.finish()?, file, manifest: None })
+            }
+            Self::Gateway(export) => {
+                let (contents, manifest) = export.write(file.as_file(), bar).await?;
+                Ok(Draft { contents, file, manifest: Some(manifest) })
+            }
+        }
+    }
+}
+
+fn cannot_write(path: &Path, error: io::Error) -> anyhow::Error {
+    anyhow!(
+        "cannot write {}: {error}; check its directory and the free space there",
+        path.display()
+    )
+}
+
+fn check_is_free(path: &Path, force: bool) -> Result<()> {
+    if path.exists() && !force {
+        bail!("{} exists; choose another name, or replace it with --force", path.display());
+    }
+    Ok(())
+}
+
+fn new_file(output: &Path) -> Result<NamedTempFile> {
+    let absolute = std::path::absolute(output)?;
+    let directory = absolute.parent().context("there is no such directory")?;
+    directory.read_dir().map_err(|error| cannot_write(output, error))?;
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(".export-").suffix(".partial").permissions(Permissions::from_mode(0o666));
+    builder.tempfile_in(directory).map_err(|error| cannot_write(output, error))
+}
+
+/// The name shows whether a file is one of several, and whether it lacks footage that exists.
+fn name_of(output: &Path, contents: &Contents) -> PathBuf {
+    let part = if contents.is_split() { format!("part{}.", contents.part) } else { String::new() };
+    let partial = if contents.is_partial { "partial." } else { "" };
+    let extension = output.extension().unwrap_or_default().display();
+    output.with_extension(format!("{part}{partial}{extension}"))
+}
+
+async fn write_drafts(
+    cluster: &Cluster,
+    asked: &args::Export,
+    format: Format,
+    is_signed: bool,
+) -> Result<Vec<Draft>> {
+    let mut file = new_file(&asked.output)?;
+    let options = ExportOptions {
+        from: asked.range.from,
+        to: asked.range.to,
+        format,
+        omits_sound: asked.no_sound,
+    };
+    let name = asked.name.as_str();
+    let mut exporter = match is_signed {
+        true => Exporter::Gateway(SignedExport::start(cluster, name, options).await?.into()),
+        false => Exporter::Local(Export::start(&cluster.client, name, options).await?.into()),
+    };
+    let bar = progress_bar("exporting", PROGRESS_STEPS);
+    let mut drafts = Vec::new();
+    loop {
+        let draft = exporter.write(file, &bar).await?;
+        draft.file.as_file().sync_all().map_err(|error| cannot_write(&asked.output, error))?;
+        let is_last = draft.contents.change.is_none();
+        drafts.push(draft);
+        if is_last {
+            return Ok(drafts);
+        }
+        file = new_file(&asked.output)?;
+    }
+}
+
+fn publish(Draft { file, contents, manifest }: Draft, asked: &args::Export) -> Result<()> {
+    let path = name_of(&asked.output, &contents);
+    if let Some(manifest) = manifest {
+        let path = manifest_of(&path);
+        let written = File::create(&path).and_then(|mut file| {
+            file.write_all(manifest.as_bytes()).and_then(|()| file.sync_all())
+        });
+        written.map_err(|error| cannot_write(&path, error))?;
+    }
+    let file = if asked.force { file.persist(&path) } else { file.persist_noclobber(&path) };
+    let bytes = file.map_err(|failure| cannot_write(&path, failure.error))?.metadata()?.len();
+    for warning in contents.absences.iter().map(describe_absence).chain(contents.warnings) {
+        note(format_args!("warning: {warning}"));
+    }
+    say(format_args!(
+        "Exported {} of \"{}\" to {}, {}.",
+        show_duration(contents.length),
+        asked.name,
+        path.display(),
+        show_size(bytes)
+    ));
+    Ok(())
+}
+
+pub async fn export(cluster: &Cluster, asked: args::Export, is_signed: bool) -> Result<()> {
+    let output = &asked.output;
+    let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
+    let format = format
+        .ok_or_else(|| Usage(format!("{} must end in .mp4, .mkv or .ts", output.display())))?;
+    check_is_free(output, asked.force)?;
+    let stop = signals::stop_requested()?;
+    let drafts = stop.run_until_cancelled(write_drafts(cluster, &asked, format, is_signed)).await;
+    let drafts = drafts.context("interrupted, so nothing was exported")??;
+    for draft in &drafts {
+        let path = name_of(output, &draft.contents);
+        check_is_free(&path, asked.force)?;
+        check_is_free(&manifest_of(&path), asked.force || !is_signed)?;
+    }
+
+    let is_partial = drafts.iter().any(|draft| draft.contents.is_partial);
+    let change = drafts[0].contents.change.clone();
+    let count = drafts.len();
+    for draft in drafts {
+        publish(draft, &asked)?;
+    }
+    if is_partial {
+        bail!("{}", super::playback::unreadable("exported"));
+    }
+    if let Some(change) = change {
+        bail!(
+            "the codec changes, to {change}, and players show only the first of a file; so there is no {}, and the export is in those {count} files",
+            output.display()
+        );
+    }
+    Ok(())
+}
