@@ -10,6 +10,7 @@ x-tls: &tls
 services:
   scheduler-1: *tls
   scheduler-2: *tls
+  tokens: *tls
   device-manager-1: *tls
   device-manager-2: *tls
   device-manager-3: *tls

@@ -46,8 +46,9 @@ impl Cluster {
         // The name of a container that is down must not be looked up beyond this machine.
         std::fs::write(cluster.site.path("deploy/offline.yml"), "services: {gateway: {}}").unwrap();
         let services = cluster.compose("--profile fourth config --services");
+        let networked = services.lines().filter(|&name| name != "certificates");
         let offline: String =
-            services.lines().map(|name| format!("  {name}: {{dns: 127.0.0.1}}\n")).collect();
+            networked.map(|name| format!("  {name}: {{dns: 127.0.0.1}}\n")).collect();
         std::fs::write(cluster.site.path("deploy/offline.yml"), format!("services:\n{offline}"))
             .unwrap();
         cluster.compose("up -d");
@@ -100,8 +101,10 @@ impl Cluster {
 
     /// Null while there is none to be had.
     pub fn status(&self) -> Value {
-        let output =
-            self.site.command(&format!("status --json --url {}:7400", self.address)).output();
+        let output = self
+            .site
+            .command(&format!("status --json --url http://{}:7400", self.address))
+            .output();
         serde_json::from_slice(&output.unwrap().stdout).unwrap_or_default()
     }
 
@@ -132,7 +135,7 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         let logs =
-            self.command("logs --no-color --tail 60 scheduler-1 scheduler-2 gateway").output();
+            self.command("logs --no-color --tail 60 certificates tokens etcd-1 scheduler-1 scheduler-2 gateway").output();
         if std::thread::panicking() {
             eprintln!("{:#}\n{}", self.status(), String::from_utf8_lossy(&logs.unwrap().stdout));
         }

@@ -171,7 +171,23 @@ async fn no_acknowledged_frame_is_lost_or_repeated_through_every_fault() {
         assert_eq!(cluster.docker("port", service).is_empty(), service != "gateway");
     }
     assert_ne!(docker(&format!("exec {} id -u", cluster.container("gateway"))), "0");
-    cluster.site.run("export demo -o demo.mp4");
+    for service in ["device-manager-1", "gateway"] {
+        assert!(!cluster.docker("inspect", service).contains(TOKEN));
+        let tokens = cluster.site.json("token ls");
+        let mut tokens = tokens["tokens"].as_array().unwrap().iter();
+        assert!(tokens.any(|token| token["name"] == service && token["role"] == "node"));
+    }
+    docker(&format!("exec {} stagger status", cluster.container("gateway")));
+    for (settings, is_let_in) in
+        [("", true), ("-u ETCDCTL_CERT -u ETCDCTL_KEY", false), ("-i", false)]
+    {
+        let read = format!("env {settings} /usr/bin/etcdctl get --keys-only --prefix stagger/");
+        let exec = ["exec", &cluster.container("etcd-1"), "sh", "-c", &read];
+        let output = std::process::Command::new("docker").args(exec).output().unwrap();
+        assert_eq!(output.status.success(), is_let_in, "{output:?}");
+    }
+    cluster.site.run("export demo -o demo.mp4 --manifest");
+    cluster.site.run("verify demo.mp4");
     let rtsp = cluster.site.rtsp("demo").replace(":8400", ":7401");
     for (flags, url) in
         [("-t 1", cluster.site.video("demo/index.m3u8")), ("-t 1 -rtsp_transport tcp", rtsp)]
@@ -219,7 +235,8 @@ async fn no_acknowledged_frame_is_lost_or_repeated_through_every_fault() {
     cluster.compose("--profile fourth up -d --no-deps scheduler-1 scheduler-2 device-manager-1 device-manager-3 device-manager-4 gateway");
     cluster.wait_for_rest(3);
     cluster.docker("stop", "gateway");
-    let client = Client::new(&format!("{0}:7411,{0}:7412", cluster.address), TOKEN).unwrap();
+    let client =
+        Client::new(&format!("http://{0}:7411,http://{0}:7412", cluster.address), TOKEN).unwrap();
     for transport in [Transport::Grpc, Transport::Udp] {
         let mut options = PlayOptions::default();
         (options.to, options.pace) =
