@@ -367,6 +367,13 @@ impl State {
                 disk.id, disk.path
             )
         }));
+        let banks = self.nodes.values().flat_map(|member| &member.banks);
+        warnings.extend(banks.filter(|bank| bank.state() != v1::DiskState::Ok).map(|bank| {
+            format!(
+                "bank {} is not in service, and may have some of it until it returns",
+                bank.path
+            )
+        }));
         if !forgotten.is_empty() {
             let ids: Vec<_> = forgotten.iter().map(|disk| disk.id.to_string()).collect();
             warnings.push(format!(

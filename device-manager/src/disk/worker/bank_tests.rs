@@ -269,8 +269,13 @@ async fn erasing_is_not_done_until_a_bank_that_is_away_has_returned() {
     };
     let away = run(&hardware, CacheLayout::Striped, async |rig| {
         rig.record(1, 0..3, &RefCell::default()).await;
+        sleep(Duration::from_secs(60)).await;
+        rig.record(1, 3..6, &RefCell::default()).await;
+        let is_on_disk =
+            || !hardware[0].find(&fragment(&strand(1), 0, BYTES).payload[..16]).is_empty();
+        assert!(is_on_disk());
         rig.units[0].fail("a test".into());
-        assert!(!erase(rig).await);
+        assert!(!erase(rig).await && !is_on_disk());
     });
     assert!(away.await);
     hardware[1].power_cycle(0);

@@ -27,8 +27,8 @@ const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 struct Erasure {
     /// What the store gave when it began.
     began: u64,
-    /// Where the stream's extents were.
-    offsets: Vec<Range<u64>>,
+    /// Where the stream's extents were, until the disk has begun to overwrite those.
+    offsets: Option<Vec<Range<u64>>>,
 }
 
 #[derive(Default)]
@@ -64,6 +64,23 @@ impl<D: Device> Worker<D> {
         self.chores.erasing.contains_key(&stream)
             || condition.erasing.contains(&stream)
             || condition.erased.contains(&stream)
+    }
+
+    /// Reports a stream as erased after a pass of overwriting, unless a bank may still have some of it.
+    pub(super) fn end_erasure(&mut self, stream: StreamId, has_all_banks: bool) {
+        if self.chores.erasing.contains_key(&stream) {
+            return;
+        }
+        if !has_all_banks {
+            self.chores
+                .erasing
+                .insert(stream, Erasure { began: self.store.begin_erase(), offsets: None });
+            return;
+        }
+        self.condition.send_modify(|condition| {
+            condition.erasing.remove(&stream);
+            condition.erased.insert(stream);
+        });
     }
 
     /// Rules are stored at once, as a hold may be racing with a full disk.
@@ -113,7 +130,7 @@ impl<D: Device> Worker<D> {
                     self.banking.forget(stream);
                     let offsets = self.store.offsets_of_stream(stream);
                     let began = self.store.begin_erase();
-                    self.chores.erasing.insert(stream, Erasure { began, offsets });
+                    self.chores.erasing.insert(stream, Erasure { began, offsets: Some(offsets) });
                     self.store.drop_stream(stream)?;
                     self.publish();
                     self.condition.send_modify(|condition| condition.erasing.extend([stream]));
@@ -126,11 +143,17 @@ impl<D: Device> Worker<D> {
             // A bank that is away may have some of it, and would bring that back.
             let has_all_banks = self.banking.pool.is_whole();
             self.review_banks().await?;
-            if self.store.erase(stream, began).await?
-                && has_all_banks
-                && let Some(erasure) = self.chores.erasing.remove(&stream)
-            {
-                self.overwrite_stream(stream, erasure.offsets);
+            if !self.store.erase(stream, began).await? {
+                continue;
+            }
+            // The disk does not wait for that bank, and is gone over again when it has returned.
+            let offsets =
+                self.chores.erasing.get_mut(&stream).and_then(|erasure| erasure.offsets.take());
+            if has_all_banks {
+                self.chores.erasing.remove(&stream);
+            }
+            if has_all_banks || offsets.is_some() {
+                self.overwrite_stream(stream, offsets.unwrap_or_default());
             }
         }
         let more = self.store.close_idle_extent(Instant::now()).await?;

@@ -79,21 +79,20 @@ impl<D: Device> Worker<D> {
             return Ok(());
         }
         overwriting.due = began + RETRY_DELAY;
-        // A bank that is away may have some of it.
-        if !self.banking.pool.is_whole()
-            || !overwriting.banks.iter().all(AbortOnDropHandle::is_finished)
-        {
+        if !overwriting.banks.iter().all(AbortOnDropHandle::is_finished) {
             return Ok(());
         }
-        if overwriting.banks.drain(..).all(|pass| matches!(pass.now_or_never(), Some(Ok(true)))) {
-            self.condition.send_modify(|condition| {
-                for stream in overwriting.streams.drain(..) {
-                    condition.erasing.remove(&stream);
-                    condition.erased.insert(stream);
-                }
-            });
+        let has_all_banks = self.banking.pool.is_whole()
+            && overwriting
+                .banks
+                .drain(..)
+                .all(|pass| matches!(pass.now_or_never(), Some(Ok(true))));
+        for stream in std::mem::take(&mut overwriting.streams) {
+            if !self.overwriting.waiting.contains(&stream) {
+                self.end_erasure(stream, has_all_banks);
+            }
         }
-        if !overwriting.streams.is_empty() || !overwriting.waiting.is_empty() {
+        if !self.overwriting.waiting.is_empty() {
             self.begin_passes();
         }
         Ok(())
