@@ -23,6 +23,13 @@ fn repair_ends_despite_rot_in_a_last_copy_a_take_dated_ahead_and_a_disk_that_was
 }
 
 #[test]
+fn a_full_disk_deletes_no_more_than_it_needs_and_mends_what_it_is_about_to_delete() {
+    for seed in ["33", "142"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
 fn a_viewer_is_told_of_a_short_hole_between_takes_and_gets_no_frame_twice() {
     for seed in ["1737", "1338"] {
         assert!(run(&[seed]).contains("all promises held"));
