@@ -20,6 +20,8 @@ use crate::{Gateway, link};
 pub struct Pass {
     pub scheduler: SchedulerLink,
     pub client: Client,
+    /// For blocks that only the gateway sees, and that the audit log therefore leaves out.
+    pub sampler: Client,
     /// The token that was shown, or that made the link.
     pub holder: TokenId,
     link: Option<Terms>,
@@ -82,8 +84,16 @@ impl Pass {
                 ));
             }
         };
-        let pass =
-            Self { client: gateway.client(scheduler.clone()), scheduler, holder, link, keyring };
+        let own = gateway.on_behalf(Behalf::Holder(holder), shown.request);
+        let sampler = gateway.client(own).with_purpose(v1::Purpose::Sample);
+        let pass = Self {
+            client: gateway.client(scheduler.clone()),
+            sampler,
+            scheduler,
+            holder,
+            link,
+            keyring,
+        };
         pass.check().map(|()| pass)
     }
 

@@ -6,12 +6,15 @@ use stagger_gateway::link;
 use stagger_model::WallTime;
 use stagger_model::export::Ends;
 use stagger_presentation_client::{Error, Span};
-use stagger_proto::{ask, v1};
+use stagger_proto::{ask, now, v1};
 
 use super::holds::resolve;
 use super::site::Cluster;
 use crate::input::args::Share;
 use crate::output::{describe_absence, json, local_time, note, say};
+
+/// Footage is stored within this time of its recording.
+const STORING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Share) -> Result<()> {
     let (from, to) = resolve(cluster, &name, &range).await?;
@@ -30,11 +33,10 @@ pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Sh
     }
     let expires = WallTime(shared.expires);
     let timeline = cluster.client.timeline(name.as_str()).await?;
-    // The links play what is recorded later too.
-    let range = Span {
-        from,
-        to: if timeline.spans.last().is_some_and(|last| last.to < to) { WallTime::MAX } else { to },
-    };
+    // The links also play what has yet to be stored.
+    let is_over =
+        to + STORING_TIME < now() || timeline.spans.last().is_some_and(|last| to <= last.to);
+    let range = Span { from, to: if is_over { to } else { WallTime::MAX } };
     let Ends { before, after } = Ends::of(&timeline, range);
     let gaps =
         timeline.gaps.iter().filter(|gap| from < gap.from && gap.to < to).map(|&gap| gap.into());

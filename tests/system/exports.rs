@@ -81,6 +81,11 @@ fn a_file_has_its_cameras_name_and_the_time_of_each_second() {
         .arg(site.video("gate-7/video.mp4?download"))
         .status();
     assert!(saved.unwrap().success() && site.path("gate-7 2026-03-01T14-30-00Z.mp4").exists());
+    site.run("set gate-7 --rename Tür");
+    let saved =
+        site.program("/usr/bin/curl", "-sSOJ").arg(site.video("T%C3%BCr/video.mp4")).status();
+    assert!(saved.unwrap().success() && site.path("Tür 2026-03-01T14-30-00Z.mp4").exists());
+    site.fails("share Tür --to 2026-03-01T14:31:00Z", 0, "nothing so late");
 }
 
 #[test]
@@ -138,7 +143,10 @@ fn a_change_of_codec_splits_an_export_and_is_refused_as_one_download() {
         assert_eq!(site.pictures(&format!("out.part2.{kind}")), site.pictures("new.ts"));
     }
     assert!(site.run("verify out.part1.mp4").contains("another follows it"));
-    let refusal = site.curl(&site.video("yard/video.mp4?download&from=-1h"), &[]);
+    let desk = site.token("desk --role viewer");
+    let download = format!("{}/api/v1/streams/yard/video.mp4?download&from=-1h", site.url());
+    let refusal = site.curl(&download, &["--oauth2-bearer", &desk]);
+    assert_eq!(site.json("audit --who desk")["entries"], serde_json::json!([]));
     assert!(
         refusal.status >= 400 && refusal.text().contains("changes to H.265"),
         "{}",

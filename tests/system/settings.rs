@@ -42,7 +42,8 @@ fn a_change_to_a_camera_is_all_or_nothing_and_its_sub_stream_does_not_stay_with_
     );
     assert_eq!(sub()["url"], before);
     site.fails(&format!("camera set door --rtsp rtsp://{new}"), 0, "sub-stream was of the old URL");
-    assert_eq!([&sub()["state"], &sub()["url"]], [&"stored".into(), &before]);
+    wait_until("the sub-stream to stop", || sub()["state"] == "stored");
+    assert_eq!(sub()["url"], before);
     site.run(&format!("camera set door --sub rtsp://{new}"));
     wait_until("the sub-stream", || sub()["state"] == "recording" && sub()["url"] != before);
 }

@@ -143,7 +143,7 @@ impl Film {
             length,
             examples: BTreeMap::new(),
         };
-        film.read_examples(&pass.client).await?;
+        film.read_examples(&pass.sampler).await?;
         films.remove(&key);
         Ok(if film.outline.is_incomplete { film.into() } else { films.get_or(key, || film.into()) })
     }

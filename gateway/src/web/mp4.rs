@@ -278,7 +278,7 @@ pub async fn video(
     ];
     let fields = fields
         .into_iter()
-        .filter_map(|(name, value)| Some((name, HeaderValue::try_from(value?).ok()?)));
+        .filter_map(|(name, value)| Some((name, HeaderValue::from_bytes(value?.as_bytes()).ok()?)));
     let (fields, (out, body)) = (HeaderMap::from_iter(fields), mpsc::channel(1));
     if method == Method::GET {
         tokio::spawn(file.send(bytes, download, out));

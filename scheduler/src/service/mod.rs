@@ -566,7 +566,9 @@ impl Scheduler for Service {
         let stream = self.state().await.name_of(request.stream)?;
         let deed = deeds::playback(&bearer, &stream, &request)?;
         let holder = bearer.holder.id;
-        let is_export = deed.action == Action::Exported;
+        // Only a node can act for another, so no viewer can keep out of the log this way.
+        let is_sample = request.purpose() == v1::Purpose::Sample && bearer.token.acts_for_another();
+        let is_export = deed.action == Action::Exported && !is_sample;
         let start = |mut state: OwnedMutexGuard<State>, entry| {
             let request = request.clone();
             let deed = deed.clone();
@@ -574,7 +576,11 @@ impl Scheduler for Service {
                 if is_export {
                     state.check_audit()?;
                 }
-                state.start_playback(request, holder, entry).inspect(|_| state.note(deed))
+                let grant = state.start_playback(request, holder, entry)?;
+                if !is_sample {
+                    state.note(deed);
+                }
+                Ok(grant)
             }
         };
         let granted = self.admitted(request.wait, ready, start).await?;
