@@ -30,6 +30,11 @@ fn a_full_disk_deletes_no_more_than_it_needs_and_mends_what_it_is_about_to_delet
 }
 
 #[test]
+fn a_take_under_a_wrong_clock_does_not_expire_before_the_scheduler_has_heard_of_it() {
+    assert!(run(&["1929"]).contains("all promises held"));
+}
+
+#[test]
 fn a_viewer_is_told_of_a_short_hole_between_takes_and_gets_no_frame_twice() {
     for seed in ["1737", "1338"] {
         assert!(run(&[seed]).contains("all promises held"));

@@ -18,6 +18,9 @@ const OLDEST_LISTED: usize = 32;
 /// The fragments of one run reach their disks within this.
 const SAME_AGE: Duration = Duration::from_secs(600);
 const CUT_TOLD_FOR: Duration = Duration::from_secs(60);
+/// A take's first blocks reach the disks before the scheduler hears of it. Within this time, a disk
+/// learns that the take's dates are wrong, or that the scheduler doubts them.
+const CORRECTION_DELAY: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// A full disk has deleted a take up to a block, which it had `written` then.
@@ -59,13 +62,14 @@ pub struct Recent {
 
 impl<D: Device> Store<D> {
     pub fn expire(&mut self, order: &Expiry) -> Result<(), Error> {
-        if self.known.of(order.stream).is_none() {
-            return Ok(());
-        }
+        let Some(rules) = self.known.of(order.stream) else { return Ok(()) };
+        let doubting = Limits { doubts_dates: true, ..order.limits.clone() };
         let due = |(id, extent): (ExtentId, &Extent)| {
+            let is_new = self.known.now < WallTime(extent.written as i64) + CORRECTION_DELAY;
+            let limits = if is_new && !rules.is_clip { &doubting } else { &order.limits };
             let cut = || order.cuts.iter().find(|cut| self.is_cut(extent, cut));
             let deletion = self
-                .decide(id, Occasion::Expiry(&order.limits))
+                .decide(id, Occasion::Expiry(limits))
                 .or_else(|| self.decide(id, Occasion::DeletedElsewhere(cut()?.reason)))?;
             Some((id, deletion))
         };
