@@ -27,19 +27,14 @@ pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
 }
 
 /// Without its ends, a range is from the oldest footage and up to the newest.
-pub async fn resolve(
-    cluster: &Cluster,
-    name: &StreamName,
-    range: &Range,
-) -> Result<(WallTime, WallTime)> {
-    let timeline = cluster.client.timeline(name.as_str()).await?;
+pub fn resolve(timeline: &Timeline, range: &Range) -> (WallTime, WallTime) {
     let oldest = timeline.spans.first().map_or_else(now, |span| span.from);
     let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now());
     let time = |position| match position {
         Position::At(time) => time,
         Position::AfterStart(offset) => oldest + offset,
     };
-    Ok((range.from.map_or(oldest, time), range.to.map_or(newest, time)))
+    (range.from.map_or(oldest, time), range.to.map_or(newest, time))
 }
 
 async fn add(
@@ -50,7 +45,7 @@ async fn add(
     expires: Option<WallTime>,
 ) -> Result<()> {
     let asked_at = now();
-    let (from, to) = resolve(cluster, &name, range).await?;
+    let (from, to) = resolve(&cluster.client.timeline(name.as_str()).await?, range);
     let request = v1::AddHoldRequest {
         name: name.to_string(),
         from: from.0,

@@ -27,12 +27,11 @@ pub(super) async fn times(
         *time = match (position, names.first()) {
             (None, _) => None,
             (Some(Position::At(at)), _) => Some(at.0),
-            (Some(_), Some(name)) => Some(
-                super::holds::resolve(cluster, name, &Range { from: position, to: None })
-                    .await?
-                    .0
-                    .0,
-            ),
+            (Some(_), Some(name)) => {
+                let timeline = cluster.client.timeline(name.as_str()).await?;
+                let (at, _) = super::holds::resolve(&timeline, &Range { from: position, to: None });
+                Some(at.0)
+            }
             (Some(_), None) => bail!(Usage(
                 "an offset is from the start of a stream; name one, or give a time".into()
             )),

@@ -17,7 +17,8 @@ use crate::output::{describe_absence, json, local_time, note, say};
 const STORING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Share) -> Result<()> {
-    let (from, to) = resolve(cluster, &name, &range).await?;
+    let timeline = cluster.client.timeline(name.as_str()).await?;
+    let (from, to) = resolve(&timeline, &range);
     let request = v1::ShareRequest {
         name: name.to_string(),
         from: from.0,
@@ -32,7 +33,6 @@ pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Sh
         );
     }
     let expires = WallTime(shared.expires);
-    let timeline = cluster.client.timeline(name.as_str()).await?;
     // The links also play what has yet to be stored.
     let is_over =
         to + STORING_TIME < now() || timeline.spans.last().is_some_and(|last| to <= last.to);

@@ -10,7 +10,7 @@ use futures::future::OptionFuture;
 use stagger_analytics::Analytics;
 use stagger_archive::{Archive, Location};
 use stagger_device_manager::{
-    Access, BankSettings, DeviceManager, DiskSpec, Hardware, known_disks, machine_memory,
+    Access, BankSettings, DeviceManager, DiskKey, DiskSpec, Hardware, known_disks, machine_memory,
     machine_network,
 };
 use stagger_gateway::{Gateway, demo};
@@ -126,8 +126,8 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     }
     process::prepare(&roles)?;
     process::await_files(&roles, site)?;
-    let hardware = roles.disks.as_ref().map(hardware).transpose()?;
     let disk_key = roles.keyed.read()?;
+    let hardware = roles.disks.as_ref().map(|disks| hardware(disks, disk_key.clone()));
     let key_for = |purpose| disk_key.as_ref().map(|key| key.sealing_key(purpose));
     let stop = signals::stop_requested()?;
     let lock = claim(&data)?;
@@ -362,12 +362,12 @@ fn named<S: NamedService>(names: &mut Vec<&str>, service: S) -> S {
     service
 }
 
-fn hardware(Disks { disk, banks, keyed, .. }: &Disks) -> Result<Hardware, Usage> {
+fn hardware(Disks { disk, banks, .. }: &Disks, key: Option<DiskKey>) -> Hardware {
     let settings = BankSettings {
         cache: banks.bank_cache,
         layout: banks.bank_layout,
         sharing: banks.bank_sharing,
         is_emulated: banks.bank_as_mems,
     };
-    Ok(Hardware { disks: disk.clone(), banks: banks.bank.clone(), settings, key: keyed.read()? })
+    Hardware { disks: disk.clone(), banks: banks.bank.clone(), settings, key }
 }
