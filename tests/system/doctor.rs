@@ -96,7 +96,7 @@ async fn nodes_give_their_versions_and_refuse_a_peer_that_they_would_misundersta
 fn one_id_follows_a_request_through_the_log_of_every_role() {
     let site = Site::new();
     let flags = "--log debug --log-json";
-    let nodes = [
+    let mut nodes = [
         site.node("scheduler", 7400, flags),
         site.node("device-manager", 7401, &format!("--disk a:64MiB {flags}")),
         site.node("gateway", 7402, &format!("--demo {flags}")),
@@ -106,10 +106,11 @@ fn one_id_follows_a_request_through_the_log_of_every_role() {
         &format!("http://{}:7402/api/v1/streams/demo/video.mp4", site.host),
         &["--oauth2-bearer", TOKEN],
     );
-    for node in &nodes {
-        let log = node.log();
-        let mut lines =
-            log.lines().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-        assert!(lines.any(|line| line["span"]["id"] == reply.header("x-request-id")), "{log}");
+    // A node's log is written by a thread of its own, so a line may follow the reply.
+    for node in &mut nodes {
+        node.wait_for_line(|line| {
+            let line: serde_json::Value = serde_json::from_str(line).ok()?;
+            (line["span"]["id"] == reply.header("x-request-id")).then_some(())
+        });
     }
 }
