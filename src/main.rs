@@ -1,6 +1,7 @@
 //! The `stagger` command: arguments, wiring and printing.
 
 mod commands;
+mod findings;
 mod input;
 mod output;
 mod signals;

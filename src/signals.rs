@@ -7,8 +7,10 @@ use tokio_util::sync::CancellationToken;
 
 /// Cancelled by the first signal.
 pub fn stop_requested() -> io::Result<CancellationToken> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     let stop = CancellationToken::new();
     let requested = stop.clone();
     tokio::spawn(async move {

@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde_json::json;
-use stagger_model::tracking::events::Event;
 use stagger_model::{StreamId, WallTime};
+use stagger_node::manifest::stated;
+use stagger_node::webhook::Webhook;
 use stagger_presentation_client::{Error, ErrorKind};
-use stagger_proto::manifest::stated;
-use stagger_proto::webhook::Webhook;
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
+use stagger_rpc::now;
+use stagger_tracking::events::Event;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
@@ -38,7 +39,10 @@ pub struct Actions {
 
 impl Actions {
     pub fn new(webhooks: Vec<Webhook>) -> Self {
-        Self { webhooks, holds: Mutex::default() }
+        Self {
+            webhooks,
+            holds: Mutex::default(),
+        }
     }
 
     pub fn has_webhook(&self) -> bool {
@@ -50,12 +54,21 @@ impl Actions {
     }
 
     pub async fn act(&self, shared: &Arc<Shared>, camera: Camera, event: Event, is_new: bool) {
-        let Event { id, rule, from, to, track, label, detail } = &event;
+        let Event {
+            id,
+            rule,
+            from,
+            to,
+            track,
+            label,
+            detail,
+        } = &event;
         if is_new && rule.webhook {
-            let (clip, kind, text) =
-                (camera.clip(*from..*to), rule.event.word(), |text: &String| {
-                    Some(text.clone()).filter(|text| !text.is_empty())
-                });
+            let (clip, kind, text) = (
+                camera.clip(*from..*to),
+                rule.event.word(),
+                |text: &String| Some(text.clone()).filter(|text| !text.is_empty()),
+            );
             let summary = [&*camera.name.to_string(), &kind, &rule.place, label, detail]
                 .into_iter()
                 .filter(|word| !word.is_empty())
@@ -66,7 +79,9 @@ impl Actions {
                 "from": stated(*from), "to": stated(*to), "clip": {"from": stated(clip.start), "to": stated(clip.end)}, "summary": summary,
             });
             let message = json!({"type": "event", "timestamp": stated(now()), "data": data});
-            self.webhooks.iter().for_each(|webhook| webhook.send(&message));
+            self.webhooks
+                .iter()
+                .for_each(|webhook| webhook.send(&message));
         }
         if rule.hold.is_some() || rule.archive {
             let _ = self.queue_of(camera.id, shared).send((camera, event)).await;
@@ -79,7 +94,10 @@ impl Actions {
             shared.runtime.spawn(hold(shared.clone(), stream, waiting));
             queue
         };
-        lock(&self.holds).entry(stream).or_insert_with(start).clone()
+        lock(&self.holds)
+            .entry(stream)
+            .or_insert_with(start)
+            .clone()
     }
 }
 
@@ -102,7 +120,9 @@ async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver
         let life = rule.hold.map_or(FOR_ARCHIVE, |life| life.0);
         let key = (life, rule.archive);
         let mut range = camera.clip(from..to);
-        match last.get(&key).filter(|last| (last.start..last.end + JOINING).contains(&range.start))
+        match last
+            .get(&key)
+            .filter(|last| (last.start..last.end + JOINING).contains(&range.start))
         {
             Some(last) if range.end <= last.end => continue,
             Some(last) => range = range.start.min(last.end)..range.end + AHEAD,
@@ -112,13 +132,19 @@ async fn hold(shared: Arc<Shared>, stream: StreamId, mut waiting: mpsc::Receiver
             name: camera.name.to_string(),
             from: range.start.0,
             to: range.end.0,
-            reason: format!("event: {} {}", rule.event.word(), rule.place).trim().to_owned(),
+            reason: format!("event: {} {}", rule.event.word(), rule.place)
+                .trim()
+                .to_owned(),
             archives: rule.archive,
             event_seconds: Some(life.as_secs().max(1)),
             ..Default::default()
         };
         let describe = |error: &Error| {
-            format!("an event of {} at {} is not held: {error}", camera.name, stated(from))
+            format!(
+                "an event of {} at {} is not held: {error}",
+                camera.name,
+                stated(from)
+            )
         };
         loop {
             match shared.client.hold(request.clone()).await {

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use stagger_model::tracking::follow::Pose;
 use stagger_presentation_client::Error;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
+use stagger_tracking::follow::Pose;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
@@ -25,19 +26,33 @@ pub async fn run(session: &Session, camera: &Camera) {
         session.shared.set_problem(
             camera.id,
             "following",
-            Some(format!("{} cannot follow: {}", camera.name, Error::from(status))),
+            Some(format!(
+                "{} cannot follow: {}",
+                camera.name,
+                Error::from(status)
+            )),
         );
         sleep(IDLE).await;
     }
 }
 
 async fn follow(session: &Session, camera: &Camera) -> Result<(), Status> {
-    let (shared, Some(follow)) = (&session.shared, &camera.scene.follow) else { return Ok(()) };
-    let url = ask!(shared.scheduler, locate, v1::StreamRequest { name: camera.name.to_string() })
-        .await?
-        .live_url;
+    let (shared, Some(follow)) = (&session.shared, &camera.scene.follow) else {
+        return Ok(());
+    };
+    let url = ask!(
+        shared.scheduler,
+        locate,
+        v1::StreamRequest {
+            name: camera.name.to_string()
+        }
+    )
+    .await?
+    .live_url;
     if url.is_empty() {
-        return Err(Status::unavailable("no gateway is recording it; see `stagger status`"));
+        return Err(Status::unavailable(
+            "no gateway is recording it; see `stagger status`",
+        ));
     }
     let mut gateway = shared.scheduler.links().gateway(&url)?;
     let (mut pose, mut sent, mut target, mut seen_at) = (HOME, None::<Pose>, None, Instant::now());
@@ -57,14 +72,25 @@ async fn follow(session: &Session, camera: &Camera) -> Result<(), Status> {
         }
         sleep(PERIOD).await;
         let objects = session.with_engine(|engine, _| {
-            engine.objects(&camera.scene.area, &follow.label, now() - STALE, now() + LEAD)
+            engine.objects(
+                &camera.scene.area,
+                &follow.label,
+                now() - STALE,
+                now() + LEAD,
+            )
         });
-        let chosen = objects.iter().find(|object| Some(object.0) == target).or(objects.first());
-        (target, seen_at) =
-            (chosen.map(|object| object.0), chosen.map_or(seen_at, |_| Instant::now()));
-        let goal = chosen.map_or(if seen_at.elapsed() > IDLE { HOME } else { pose }, |object| {
-            follow.aim(object.1)
-        });
+        let chosen = objects
+            .iter()
+            .find(|object| Some(object.0) == target)
+            .or(objects.first());
+        (target, seen_at) = (
+            chosen.map(|object| object.0),
+            chosen.map_or(seen_at, |_| Instant::now()),
+        );
+        let goal = chosen.map_or(
+            if seen_at.elapsed() > IDLE { HOME } else { pose },
+            |object| follow.aim(object.1),
+        );
         pose = follow.toward(sent.unwrap_or(pose), goal, PERIOD.as_secs_f64());
     }
 }

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use stagger_model::{StreamId, WallTime};
-use stagger_proto::node::{HEARTBEAT, Member, Outage};
+use stagger_node::join::Member;
+use stagger_proto::v1;
 use stagger_proto::v1::analytics_report::Quiet;
-use stagger_proto::{ask, v1};
+use stagger_rpc::ask;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tonic::Status;
 
 use crate::{Shared, lock};
@@ -21,7 +24,12 @@ pub struct Heartbeat {
 
 impl Heartbeat {
     pub fn new(shared: Arc<Shared>, member: Member) -> Self {
-        Self { shared, member, version: 0, outage: Outage::default() }
+        Self {
+            shared,
+            member,
+            version: 0,
+            outage: Outage::default(),
+        }
     }
 
     pub async fn run(mut self) {
@@ -47,9 +55,14 @@ impl Heartbeat {
 
     async fn known_streams(&self) -> Option<Vec<StreamId>> {
         let shared = self.shared.clone();
-        let known = self.shared.aside(async move { shared.store.streams().await });
+        let known = self
+            .shared
+            .aside(async move { shared.store.streams().await });
         // The database may be busy for longer than a node may be silent.
-        tokio::time::timeout(HEARTBEAT, known).await.ok().and_then(Result::ok)
+        tokio::time::timeout(HEARTBEAT, known)
+            .await
+            .ok()
+            .and_then(Result::ok)
     }
 
     /// Returns whether the names have changed. That is followed only with the streams from `before`
@@ -67,7 +80,10 @@ impl Heartbeat {
                 .collect(),
             quiet: lock(&shared.quiet)
                 .iter()
-                .map(|(stream, periods)| Quiet { stream: stream.0, periods: periods.clone() })
+                .map(|(stream, periods)| Quiet {
+                    stream: stream.0,
+                    periods: periods.clone(),
+                })
                 .collect(),
         };
         let orders = ask!(self.member.scheduler, report_analytics, report).await?;
@@ -77,8 +93,10 @@ impl Heartbeat {
             self.version = orders.version;
             let cluster = self.member.keyring.trust()?.cluster;
             self.shared.runtime.spawn(async move {
-                let renamed =
-                    shared.store.rename(cluster, orders.streams, before, orders.is_restored).await;
+                let renamed = shared
+                    .store
+                    .rename(cluster, orders.streams, before, orders.is_restored)
+                    .await;
                 renamed.unwrap_or_else(|status| tracing::error!("{}", status.message()));
                 shared.changed.notify_one();
                 shared.untidy.notify_one();

@@ -20,15 +20,15 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use stagger_model::{StreamId, WallTime};
+use stagger_node::join::Member;
+use stagger_node::sealing::Key;
+use stagger_node::webhook::Webhook;
 use stagger_presentation_client::Client;
-use stagger_proto::auth::Behalf;
-use stagger_proto::link::SchedulerLink;
-use stagger_proto::lock;
-use stagger_proto::node::Member;
-use stagger_proto::sealing::Key;
 use stagger_proto::v1::analytics_server::AnalyticsServer;
 use stagger_proto::v1::{self};
-use stagger_proto::webhook::Webhook;
+use stagger_rpc::lock;
+use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::token::Behalf;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
@@ -130,17 +130,26 @@ impl Analytics {
             changed,
             untidy,
         });
-        Ok(Self { live: Session::new(shared.clone(), true).into(), shared, runtime: Some(runtime) })
+        Ok(Self {
+            live: Session::new(shared.clone(), true).into(),
+            shared,
+            runtime: Some(runtime),
+        })
     }
 
     pub fn service(&self) -> AnalyticsServer<service::Service> {
-        AnalyticsServer::new(service::Service::new(self.shared.clone(), self.live.clone()))
+        AnalyticsServer::new(service::Service::new(
+            self.shared.clone(),
+            self.live.clone(),
+        ))
     }
 
     /// Returns once the scheduler has been told of it. It works until it is dropped.
     pub async fn start(&self, member: Member) -> AbortOnDropHandle<()> {
-        let (shared, mut heartbeat) =
-            (&self.shared, heartbeat::Heartbeat::new(self.shared.clone(), member));
+        let (shared, mut heartbeat) = (
+            &self.shared,
+            heartbeat::Heartbeat::new(self.shared.clone(), member),
+        );
         heartbeat.beat().await;
         shared.runtime.spawn(live::run(self.live.clone()));
         shared.runtime.spawn(sweep::run(shared.clone()));
@@ -158,6 +167,9 @@ impl Analytics {
 
 impl Drop for Analytics {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        self.runtime
+            .take()
+            .into_iter()
+            .for_each(Runtime::shutdown_background);
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use stagger_model::StreamId;
 use stagger_presentation_client::{Error, PlayOptions, Quality};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
@@ -30,7 +31,11 @@ pub async fn run(session: Arc<Session>) {
             shared.set_problem(
                 StreamId(0),
                 "database",
-                session.write(true).await.err().map(|status| status.message().into()),
+                session
+                    .write(true)
+                    .await
+                    .err()
+                    .map(|status| status.message().into()),
             );
         }
     };
@@ -97,7 +102,11 @@ async fn keep_watching(session: &Session, camera: &Camera) {
             camera.id,
             "watching",
             failure.map(|status| {
-                format!("{} is not being analysed: {}", camera.name, Error::from(status))
+                format!(
+                    "{} is not being analysed: {}",
+                    camera.name,
+                    Error::from(status)
+                )
             }),
         );
         session.rest(camera.id);
@@ -108,16 +117,26 @@ async fn keep_watching(session: &Session, camera: &Camera) {
 /// One that is not recording is the cluster's problem, and not also this one's.
 async fn watch(session: &Session, camera: &Camera) -> Result<(), Status> {
     let shared = &session.shared;
-    let stream =
-        ask!(shared.scheduler, describe, v1::StreamRequest { name: camera.name.to_string() })
-            .await?;
-    let Some(source) =
-        Quality::Lowest.among(&stream)?.into_iter().find(|each| each.state == "recording")
+    let stream = ask!(
+        shared.scheduler,
+        describe,
+        v1::StreamRequest {
+            name: camera.name.to_string()
+        }
+    )
+    .await?;
+    let Some(source) = Quality::Lowest
+        .among(&stream)?
+        .into_iter()
+        .find(|each| each.state == "recording")
     else {
         return Ok(());
     };
     let mut shots = pictures::of(
-        shared.client.play(&source.name, PlayOptions::default()).await?,
+        shared
+            .client
+            .play(&source.name, PlayOptions::default())
+            .await?,
         camera.scene.clone(),
     );
     while let Some(shot) = shots.recv().await {

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::WallTime;
-use stagger_model::tracking::events::Event;
-use stagger_model::tracking::geometry::Rect;
-use stagger_model::tracking::scene::{Kind, Rule, is_name};
-use stagger_model::tracking::{Detection, Seen, Track};
-use stagger_proto::keyring::Bearer;
-use stagger_proto::{invalid, now, v1};
+use stagger_node::keyring::Bearer;
+use stagger_proto::v1;
+use stagger_rpc::{invalid, now};
+use stagger_tracking::events::Event;
+use stagger_tracking::geometry::Rect;
+use stagger_tracking::scene::{Kind, Rule, is_name};
+use stagger_tracking::{Detection, Seen, Track};
 use tokio::time::Instant;
 use tonic::{Status, Streaming};
 
@@ -29,13 +30,26 @@ const MOST_BOXES: usize = 256;
 const MOST_EVENTS: usize = 16;
 const LONGEST_DETAIL: usize = 500;
 
-fn detection(v1::Box { left, top, width, height, label }: v1::Box) -> Result<Detection, Status> {
+fn detection(
+    v1::Box {
+        left,
+        top,
+        width,
+        height,
+        label,
+    }: v1::Box,
+) -> Result<Detection, Status> {
     let [left, top, width, height] = [left, top, width, height].map(f64::from);
     // A detector may guess at what is beyond the edge.
     let is_sound = [left, top].iter().all(|at| (-2.0..1.0).contains(at))
-        && [width, height].iter().all(|side| (1e-4..3.0).contains(side));
+        && [width, height]
+            .iter()
+            .all(|side| (1e-4..3.0).contains(side));
     match is_sound && is_name(&label) {
-        true => Ok(Detection { rect: Rect::new(left, top, width, height), label }),
+        true => Ok(Detection {
+            rect: Rect::new(left, top, width, height),
+            label,
+        }),
         false => Err(invalid(
             "a box is four fractions of the picture, not pixels, and a label of up to 64 characters; divide by the picture's size",
         )),
@@ -54,7 +68,10 @@ fn take(
             "send at most {MOST_BOXES} boxes and {MOST_EVENTS} events at once"
         )));
     }
-    let counts = (u64::from(events.is_empty() || !boxes.is_empty()), events.len() as u64);
+    let counts = (
+        u64::from(events.is_empty() || !boxes.is_empty()),
+        events.len() as u64,
+    );
     if counts.0 > 0 {
         session.step(
             camera.id,
@@ -65,7 +82,12 @@ fn take(
             },
         );
     }
-    for v1::observation::Event { label, detail, duration } in events {
+    for v1::observation::Event {
+        label,
+        detail,
+        duration,
+    } in events
+    {
         let length = Duration::from_nanos(duration);
         if !is_name(&label)
             || detail.len() > LONGEST_DETAIL
@@ -79,11 +101,21 @@ fn take(
         let rule = camera.scene.rule.iter().find(|rule| {
             rule.event == Kind::Outside && (rule.label.is_empty() || rule.label == label)
         });
-        let (id, rule) =
-            (session.shared.store.next_id(), rule.cloned().unwrap_or(Rule::of(Kind::Outside)));
+        let (id, rule) = (
+            session.shared.store.next_id(),
+            rule.cloned().unwrap_or(Rule::of(Kind::Outside)),
+        );
         session.add_event(
             camera.id,
-            Event { id, rule, from: time, to: time + length, track: None, label, detail },
+            Event {
+                id,
+                rule,
+                from: time,
+                to: time + length,
+                track: None,
+                label,
+                detail,
+            },
         );
     }
     Ok(counts)
@@ -94,12 +126,19 @@ pub async fn report(
     bearer: Bearer,
     mut observations: Streaming<v1::Observation>,
 ) -> Result<v1::Analysed, Status> {
-    let (shared, mut own, mut cameras) =
-        (live.shared.clone(), None, HashMap::<String, (Camera, Instant)>::new());
+    let (shared, mut own, mut cameras) = (
+        live.shared.clone(),
+        None,
+        HashMap::<String, (Camera, Instant)>::new(),
+    );
     let (mut tally, mut written) = (v1::Analysed::default(), Instant::now());
     let receive = async {
         while let Some(observation) = observations.message().await? {
-            let time = if observation.time == 0 { now() } else { WallTime(observation.time) };
+            let time = if observation.time == 0 {
+                now()
+            } else {
+                WallTime(observation.time)
+            };
             if !(EARLIEST..now() + AHEAD).contains(&time) {
                 return Err(invalid(
                     "that time is before 1973 or yet to come; give nanoseconds, or 0 for now, and check the clock",
@@ -109,7 +148,10 @@ pub async fn report(
                 (time + LIVE < now()).then(|| Session::new(shared.clone(), false))
             });
             let session = stored.as_ref().unwrap_or(&live);
-            if cameras.get(&observation.stream).is_none_or(|known| known.1.elapsed() > FRESH) {
+            if cameras
+                .get(&observation.stream)
+                .is_none_or(|known| known.1.elapsed() > FRESH)
+            {
                 let camera = shared.camera(&bearer, &observation.stream).await?.0;
                 session.set_camera(&camera).await?;
                 cameras.insert(observation.stream.clone(), (camera, Instant::now()));

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use stagger_model::tracking::scene::Scene;
 use stagger_model::{StreamId, StreamName};
+use stagger_node::keyring::Bearer;
 use stagger_presentation_client::Client;
-use stagger_proto::auth::Behalf;
-use stagger_proto::keyring::Bearer;
 use stagger_proto::v1::analytics_server::Analytics;
-use stagger_proto::{ask, invalid, to_json, v1};
+use stagger_proto::{to_json, v1};
+use stagger_rpc::token::Behalf;
+use stagger_rpc::{ask, invalid};
+use stagger_tracking::scene::Scene;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
@@ -36,7 +37,9 @@ fn claim(busy: &Busy, ids: impl Iterator<Item = StreamId> + Clone) -> Result<Arc
     let (mut busy, claim) = (lock(busy), Arc::new(()));
     busy.retain(|_, claim| claim.strong_count() > 0);
     if ids.clone().any(|id| busy.contains_key(&id)) {
-        return Err(Status::aborted("it is being analysed already; wait for that to end"));
+        return Err(Status::aborted(
+            "it is being analysed already; wait for that to end",
+        ));
     }
     if busy.len() + ids.clone().count() > MOST_DECODERS {
         return Err(Status::resource_exhausted(format!(
@@ -49,7 +52,11 @@ fn claim(busy: &Busy, ids: impl Iterator<Item = StreamId> + Clone) -> Result<Arc
 
 impl Service {
     pub(crate) fn new(shared: Arc<Shared>, live: Arc<Session>) -> Self {
-        Self { shared, live, busy: Busy::default() }
+        Self {
+            shared,
+            live,
+            busy: Busy::default(),
+        }
     }
 
     async fn answer<Q: Send + 'static, T: Send + 'static, F>(
@@ -61,7 +68,11 @@ impl Service {
         F: Future<Output = Result<T, Status>> + Send + 'static,
     {
         self.shared
-            .aside(work(self.shared.clone(), Bearer::of(&request)?, request.into_inner()))
+            .aside(work(
+                self.shared.clone(),
+                Bearer::of(&request)?,
+                request.into_inner(),
+            ))
             .await
             .map(Response::new)
     }
@@ -76,9 +87,20 @@ impl Shared {
     ) -> Result<(Camera, v1::StreamStatus), Status> {
         let name: StreamName = name.parse().map_err(invalid)?;
         bearer.check_stream(&name)?;
-        let stream =
-            ask!(self.scheduler, describe, v1::StreamRequest { name: name.to_string() }).await?;
-        Ok((self.store.camera(StreamId(stream.id), name, bearer.cluster()?).await?, stream))
+        let stream = ask!(
+            self.scheduler,
+            describe,
+            v1::StreamRequest {
+                name: name.to_string()
+            }
+        )
+        .await?;
+        Ok((
+            self.store
+                .camera(StreamId(stream.id), name, bearer.cluster()?)
+                .await?,
+            stream,
+        ))
     }
 
     /// Those that are named, or else all that the token reaches.
@@ -111,7 +133,11 @@ impl Shared {
         ask!(
             self.scheduler.with_token(token),
             note_analytics,
-            v1::AnalyticsNote { stream: stream.into(), is_change, detail }
+            v1::AnalyticsNote {
+                stream: stream.into(),
+                is_change,
+                detail
+            }
         )
         .await
         .map(drop)
@@ -119,7 +145,10 @@ impl Shared {
 }
 
 fn shown(camera: &Camera) -> v1::Scene {
-    v1::Scene { stream: camera.name.to_string(), json: to_json(&*camera.scene) }
+    v1::Scene {
+        stream: camera.name.to_string(),
+        json: to_json(&*camera.scene),
+    }
 }
 
 #[tonic::async_trait]
@@ -139,7 +168,11 @@ impl Analytics for Service {
             shared
                 .audit(
                     &bearer,
-                    if let [only] = &request.streams[..] { only } else { "" },
+                    if let [only] = &request.streams[..] {
+                        only
+                    } else {
+                        ""
+                    },
                     false,
                     "tracks and events".into(),
                 )
@@ -151,7 +184,9 @@ impl Analytics for Service {
 
     async fn sql(&self, request: Request<v1::SqlRequest>) -> Answer<v1::SqlReply> {
         let select = |shared: Arc<Shared>, bearer: Bearer, request: v1::SqlRequest| async move {
-            shared.audit(&bearer, "", false, "tracks and events, by SQL".into()).await?;
+            shared
+                .audit(&bearer, "", false, "tracks and events, by SQL".into())
+                .await?;
             shared
                 .store
                 .select(
@@ -173,8 +208,12 @@ impl Analytics for Service {
             }
             for name in &request.streams {
                 let found = shared.camera(&bearer, name).await?;
-                cameras
-                    .extend(cameras.iter().all(|known| known.0.id != found.0.id).then_some(found));
+                cameras.extend(
+                    cameras
+                        .iter()
+                        .all(|known| known.0.id != found.0.id)
+                        .then_some(found),
+                );
             }
             let claim = claim(&busy, cameras.iter().map(|camera| camera.0.id))?;
             for (camera, _) in &cameras {
@@ -218,7 +257,10 @@ impl Analytics for Service {
             let scene: Scene = serde_json::from_str(&request.json)
                 .map_err(|error| invalid(format!("the scene's JSON is wrong: {error}")))?;
             scene.check().map_err(invalid)?;
-            scene.exit.iter().try_for_each(|exit| bearer.check_stream(&exit.camera))?;
+            scene
+                .exit
+                .iter()
+                .try_for_each(|exit| bearer.check_stream(&exit.camera))?;
             if !bearer.holder.streams.is_empty() && scene.area != camera.scene.area {
                 return Err(Status::permission_denied(
                     "an area joins a camera to others; change it with a token that is not limited to streams",
@@ -230,7 +272,10 @@ impl Analytics for Service {
                 ));
             }
             if scene.rule.iter().any(|rule| rule.archive)
-                && ask!(shared.scheduler, status, v1::StatusRequest {}).await?.archive.is_none()
+                && ask!(shared.scheduler, status, v1::StatusRequest {})
+                    .await?
+                    .archive
+                    .is_none()
             {
                 return Err(Status::failed_precondition(
                     "a rule archives, and there is no archive; start a gateway with --archive",
@@ -251,7 +296,10 @@ impl Analytics for Service {
                     format!("its scene{}", quiet.unwrap_or_default()),
                 )
                 .await?;
-            let camera = Camera { scene: scene.into(), ..camera };
+            let camera = Camera {
+                scene: scene.into(),
+                ..camera
+            };
             shared.store.set_scene(camera.clone()).await?;
             lock(&shared.quiet).remove(&camera.id);
             shared.changed.notify_one();

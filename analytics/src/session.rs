@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_model::tracking::events::Event;
-use stagger_model::tracking::{Engine, Seen};
 use stagger_model::{StreamId, WallTime};
 use stagger_proto::v1;
+use stagger_tracking::events::Event;
+use stagger_tracking::{Engine, Seen};
 use tonic::Status;
 
 use crate::store::Camera;
@@ -41,7 +41,12 @@ pub struct Session {
 
 impl Session {
     pub fn new(shared: Arc<Shared>, acts: bool) -> Self {
-        Self { shared, acts, state: Mutex::default(), writing: Default::default() }
+        Self {
+            shared,
+            acts,
+            state: Mutex::default(),
+            writing: Default::default(),
+        }
     }
 
     pub fn has(&self, id: StreamId) -> bool {
@@ -51,7 +56,9 @@ impl Session {
     pub async fn set_camera(&self, camera: &Camera) -> Result<(), Status> {
         if lock(&self.state).cameras.get(&camera.id) != Some(camera) {
             let (usual, mut state) = (self.shared.store.usual(camera.id).await?, lock(&self.state));
-            state.engine.set_camera(camera.id, camera.name.clone(), camera.scene.clone(), usual);
+            state
+                .engine
+                .set_camera(camera.id, camera.name.clone(), camera.scene.clone(), usual);
             if state
                 .cameras
                 .insert(camera.id, camera.clone())
@@ -68,11 +75,19 @@ impl Session {
         &self,
         work: impl FnOnce(&mut Engine, &mut dyn FnMut() -> u64) -> T,
     ) -> T {
-        work(&mut lock(&self.state).engine, &mut || self.shared.store.next_id())
+        work(&mut lock(&self.state).engine, &mut || {
+            self.shared.store.next_id()
+        })
     }
 
     pub fn step(&self, id: StreamId, time: WallTime, seen: Seen) {
-        let State { engine, analysing, analysed, tally, .. } = &mut *lock(&self.state);
+        let State {
+            engine,
+            analysing,
+            analysed,
+            tally,
+            ..
+        } = &mut *lock(&self.state);
         engine.step(id, time, seen, &mut || self.shared.store.next_id());
         tally.pictures += 1;
         let span = analysing.entry(id).or_insert(time..time);
@@ -95,12 +110,22 @@ impl Session {
     pub async fn write(&self, is_whole: bool) -> Result<v1::Analysed, Status> {
         let _writing = self.writing.lock().await;
         let (found, analysed, deeds, tally) = {
-            let State { engine, cameras, analysing, analysed, events, tally } =
-                &mut *lock(&self.state);
+            let State {
+                engine,
+                cameras,
+                analysing,
+                analysed,
+                events,
+                tally,
+            } = &mut *lock(&self.state);
             let mut found = engine.take(is_whole);
             found.events.append(events);
-            tally.tracks +=
-                found.tracks.iter().map(|track| track.id).collect::<HashSet<_>>().len() as u64;
+            tally.tracks += found
+                .tracks
+                .iter()
+                .map(|track| track.id)
+                .collect::<HashSet<_>>()
+                .len() as u64;
             tally.events += found.events.iter().filter(|event| event.2).count() as u64;
             let acting = found.events.iter().filter(|_| self.acts);
             let deeds: Vec<_> = acting
@@ -113,7 +138,10 @@ impl Session {
                 let running = analysing
                     .iter_mut()
                     .map(|(&id, span)| (id, std::mem::replace(span, span.end..span.end)));
-                let new = analysed.drain(..).chain(running).filter(|(_, span)| !span.is_empty());
+                let new = analysed
+                    .drain(..)
+                    .chain(running)
+                    .filter(|(_, span)| !span.is_empty());
                 spans.extend(new.filter_map(|(id, span)| Some((cameras.get(&id)?.clone(), span))));
             }
             (found, spans, deeds, *tally)
@@ -125,21 +153,27 @@ impl Session {
             (state.analysing, state.analysed) = Default::default();
         }
         for (camera, event, is_new) in deeds {
-            self.shared.actions.act(&self.shared, camera, event, is_new).await;
+            self.shared
+                .actions
+                .act(&self.shared, camera, event, is_new)
+                .await;
         }
         written.map(|()| tally)
     }
 
     pub async fn finish(&self) -> Result<v1::Analysed, Status> {
         self.with_engine(|engine, mut next| engine.rest_since(WallTime::MAX, &mut next));
-        self.write(true).await.inspect(|_| self.shared.untidy.notify_one())
+        self.write(true)
+            .await
+            .inspect(|_| self.shared.untidy.notify_one())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use stagger_model::ClusterId;
-    use stagger_proto::link::{Links, SchedulerLink};
+    use stagger_rpc::channel::Links;
+    use stagger_rpc::scheduler_client::SchedulerLink;
 
     use super::*;
 
@@ -153,9 +187,14 @@ mod tests {
         let analytics =
             crate::Analytics::open(directory.path(), None, &scheduler, Vec::new()).unwrap();
         let (live, store) = (&analytics.live, &analytics.shared.store);
-        live.set_camera(&store.camera(id, "door".parse().unwrap(), ClusterId(1)).await.unwrap())
-            .await
-            .unwrap();
+        live.set_camera(
+            &store
+                .camera(id, "door".parse().unwrap(), ClusterId(1))
+                .await
+                .unwrap(),
+        )
+        .await
+        .unwrap();
         for second in 0..=20 {
             live.step(id, at(second), Seen::default());
             live.write(true).await.unwrap();

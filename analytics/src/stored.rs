@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::WallTime;
-use stagger_model::ranges::without;
+use stagger_model::types::ranges::without;
 use stagger_presentation_client::{Client, Pace, PlayOptions, Position, Quality};
 use stagger_proto::v1;
 use tokio::sync::mpsc;
@@ -41,10 +41,16 @@ async fn source<'a>(
         ))
     };
     let wanted = spans(&stream.name).await?;
-    for layer in Quality::Lowest.among(stream)?.into_iter().filter(|layer| layer.id != stream.id) {
+    for layer in Quality::Lowest
+        .among(stream)?
+        .into_iter()
+        .filter(|layer| layer.id != stream.id)
+    {
         let has = spans(&layer.name).await?;
         if !has.is_empty()
-            && without(&wanted, &has).iter().all(|lacking| lacking.end.since(lacking.start) < SLACK)
+            && without(&wanted, &has)
+                .iter()
+                .all(|lacking| lacking.end.since(lacking.start) < SLACK)
         {
             return Ok(&layer.name);
         }
@@ -60,8 +66,10 @@ pub async fn analyse(
     progress: &Progress,
 ) -> Result<v1::Analysed, Status> {
     pictures::check_ffmpeg()?;
-    let (session, mut options) =
-        (Session::new(shared.clone(), request.act), PlayOptions::default());
+    let (session, mut options) = (
+        Session::new(shared.clone(), request.act),
+        PlayOptions::default(),
+    );
     let [from, to] = [request.from, request.to].map(|time| time.map(WallTime));
     let (typed, mut all, mut playbacks) = (
         from.unwrap_or(WallTime::MIN)..to.unwrap_or(WallTime::MAX),
@@ -79,16 +87,30 @@ pub async fn analyse(
         to.map(|_| Position::At(asked.end)),
     );
     for (_, stream) in &cameras {
-        playbacks.push(client.play(source(&client, stream, &asked).await?, options.clone()).await?);
+        playbacks.push(
+            client
+                .play(source(&client, stream, &asked).await?, options.clone())
+                .await?,
+        );
     }
     let mut feeds = Vec::new();
     for ((camera, _), playback) in cameras.iter().zip(playbacks) {
         let span = playback.span();
         all = all.start.min(span.from)..all.end.max(span.to);
-        shared.store.clear(camera.id, span.from.max(asked.start)..span.to.min(asked.end)).await?;
+        shared
+            .store
+            .clear(
+                camera.id,
+                span.from.max(asked.start)..span.to.min(asked.end),
+            )
+            .await?;
         crate::lock(&shared.quiet).remove(&camera.id);
         session.set_camera(camera).await?;
-        feeds.push((camera.id, pictures::of(playback, camera.scene.clone()), None));
+        feeds.push((
+            camera.id,
+            pictures::of(playback, camera.scene.clone()),
+            None,
+        ));
     }
     let mut told = Instant::now();
     loop {
@@ -116,9 +138,15 @@ pub async fn analyse(
         if told.elapsed() > PROGRESS {
             let done = time.since(all.start).as_secs_f64()
                 / all.end.since(all.start).as_secs_f64().max(1e-3);
-            drop(progress.try_send(Ok(v1::Analysed { done, ..session.write(false).await? })));
+            drop(progress.try_send(Ok(v1::Analysed {
+                done,
+                ..session.write(false).await?
+            })));
             told = Instant::now();
         }
     }
-    Ok(v1::Analysed { done: 1.0, ..session.finish().await? })
+    Ok(v1::Analysed {
+        done: 1.0,
+        ..session.finish().await?
+    })
 }

@@ -1,14 +1,14 @@
 //! Deletes the tracks and events whose footage has gone, and says which footage had no event.
 
-use stagger_model::ranges::without;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::tracking::Track;
-use stagger_model::tracking::quiet::{Span, quiet};
+use stagger_model::types::ranges::without;
 use stagger_model::{StreamId, WallTime};
 use stagger_proto::v1;
+use stagger_tracking::Track;
+use stagger_tracking::quiet::{Span, quiet};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
 
@@ -28,14 +28,22 @@ const SHORTEST: Duration = Duration::from_secs(8);
 pub async fn run(shared: Arc<Shared>) {
     let mut turns = HashMap::<StreamId, usize>::new();
     loop {
-        let (began, cameras) = (Instant::now(), shared.store.cameras().await.unwrap_or_default());
+        let (began, cameras) = (
+            Instant::now(),
+            shared.store.cameras().await.unwrap_or_default(),
+        );
         let known: HashSet<_> = cameras.iter().map(|camera| camera.id).collect();
         lock(&shared.quiet).retain(|id, _| known.contains(id));
         turns.retain(|id, _| known.contains(id));
         for camera in cameras {
             // Its scene may be changed while it is swept.
-            let is_current =
-                async || shared.store.scene(camera.id).await.is_ok_and(|now| now == camera.scene);
+            let is_current = async || {
+                shared
+                    .store
+                    .scene(camera.id)
+                    .await
+                    .is_ok_and(|now| now == camera.scene)
+            };
             match sweep(&shared, &camera, turns.entry(camera.id).or_default()).await {
                 Ok(periods) if !periods.is_empty() && is_current().await => {
                     drop(lock(&shared.quiet).insert(camera.id, periods))
@@ -69,24 +77,34 @@ async fn sweep(
         return Ok(Vec::new());
     }
     let spans = |spans: &[stagger_presentation_client::Span]| {
-        spans.iter().map(|span| span.from..span.to).collect::<Vec<_>>()
+        spans
+            .iter()
+            .map(|span| span.from..span.to)
+            .collect::<Vec<_>>()
     };
     let now = *lock(&shared.retention_time);
     // Footage that a wrong clock has dated ahead says nothing of what has been listed so far.
     let last = timeline.spans.iter().rfind(|span| span.from <= now);
-    let newest = last.map_or(WallTime::MIN, |span| span.to).max(now - UNLISTED);
+    let newest = last
+        .map_or(WallTime::MIN, |span| span.to)
+        .max(now - UNLISTED);
     let until_then = WallTime::MIN..newest;
     shared
         .store
-        .expire(camera.id, without(std::slice::from_ref(&until_then), &spans(&timeline.spans)))
+        .expire(
+            camera.id,
+            without(std::slice::from_ref(&until_then), &spans(&timeline.spans)),
+        )
         .await?;
 
     let Some(keep) = camera.scene.keep.filter(|keep| keep.quiet.is_some()) else {
         return Ok(Vec::new());
     };
     let (analysed, events) = shared.store.analysed(camera.id).await?;
-    let (mut all, on_disks) =
-        (quiet(&keep, &analysed, &events, Track::LONGEST, now), spans(&timeline.on_disks));
+    let (mut all, on_disks) = (
+        quiet(&keep, &analysed, &events, Track::LONGEST, now),
+        spans(&timeline.on_disks),
+    );
     let has_footage = |quiet: &Span| {
         on_disks[on_disks.partition_point(|span| span.end < quiet.start + SHORTEST)..]
             .iter()
@@ -96,16 +114,31 @@ async fn sweep(
     all.retain(has_footage);
     // What is left beside each event stays for long, so the older periods take turns.
     let older = all.len().saturating_sub(MOST_PERIODS / 2);
-    *turn = if *turn + MOST_PERIODS / 2 < older { *turn + MOST_PERIODS / 2 } else { 0 };
-    let some: Vec<_> =
-        all[*turn..older].iter().take(MOST_PERIODS / 2).chain(&all[older..]).collect();
+    *turn = if *turn + MOST_PERIODS / 2 < older {
+        *turn + MOST_PERIODS / 2
+    } else {
+        0
+    };
+    let some: Vec<_> = all[*turn..older]
+        .iter()
+        .take(MOST_PERIODS / 2)
+        .chain(&all[older..])
+        .collect();
     let keys = shared
         .client
-        .key_frames(camera.name.as_str(), &some.iter().map(|span| span.end).collect::<Vec<_>>())
+        .key_frames(
+            camera.name.as_str(),
+            &some.iter().map(|span| span.end).collect::<Vec<_>>(),
+        )
         .await?;
     Ok(some
         .iter()
         .zip(keys)
-        .filter_map(|(span, key)| Some(v1::Period { from: span.start.0, to: key?.0 }))
+        .filter_map(|(span, key)| {
+            Some(v1::Period {
+                from: span.start.0,
+                to: key?.0,
+            })
+        })
         .collect())
 }

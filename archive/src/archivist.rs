@@ -3,20 +3,22 @@
 //! The order of steps keeps the catalog from listing what the archive lacks: an object is written and
 //! verified, then listed in the archive, and then in the catalog. A pass can start anew at any time.
 
-use stagger_model::ranges::without;
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::archive::{OBJECT_BYTES, Subject, union};
-use stagger_model::coverage::Stretch;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::archive::{OBJECT_BYTES, Subject, union};
+use stagger_model::types::ranges::without;
 use stagger_model::{BlockNumber, GapReason, StreamId, Take, WallTime};
+use stagger_node::join::Member;
 use stagger_presentation_client::{Blocks, ErrorKind};
-use stagger_proto::lock;
-use stagger_proto::node::{HEARTBEAT, Member, Outage};
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -93,7 +95,11 @@ pub async fn run(archive: Archive, member: Member) {
                 Some(problem) => outage.failed("the archive", &problem.0),
                 None => outage.ended("the archive"),
             }
-            back_off = if problem.is_some() { (back_off * 2).min(LONGEST_REST) } else { REST };
+            back_off = if problem.is_some() {
+                (back_off * 2).min(LONGEST_REST)
+            } else {
+                REST
+            };
             lock(&report).problem = problem.map(|problem| problem.0).unwrap_or_default();
             // Surveys take a small part of the time, however many streams there are.
             if !archivist.has_more || back_off > REST {
@@ -123,19 +129,28 @@ impl Archivist<'_> {
             lock(self.report).streams.clear();
             return Ok(());
         }
-        lock(self.report).erased.retain(|stream| orders.erase.contains(stream));
+        lock(self.report)
+            .erased
+            .retain(|stream| orders.erase.contains(stream));
         let ordered: HashSet<_> = orders.streams.iter().collect();
-        lock(self.report).streams.retain(|progress| ordered.contains(&progress.id));
+        lock(self.report)
+            .streams
+            .retain(|progress| ordered.contains(&progress.id));
         if !orders.erase.is_empty() || !orders.streams.is_empty() {
-            let trust =
-                self.member.keyring.trust().map_err(|status| Error(status.message().into()))?;
+            let trust = self
+                .member
+                .keyring
+                .trust()
+                .map_err(|status| Error(status.message().into()))?;
             self.archive.shelf.claim(&trust).await?;
         }
         // Deleting comes first, as it may be what a full archive needs. If it is refused, copying goes on.
         let mut outcome = self.upkeep.delete_unlisted(self.archive).await;
         for &stream in &orders.erase {
             let erased = self.archive.shelf.erase(StreamId(stream)).await;
-            lock(self.report).erased.extend(erased.is_ok().then_some(stream));
+            lock(self.report)
+                .erased
+                .extend(erased.is_ok().then_some(stream));
             outcome = outcome.and(erased);
         }
         for &stream in &orders.streams {
@@ -150,10 +165,16 @@ impl Archivist<'_> {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             located => located?,
         };
-        let (rules, is_in_archive) =
-            (blocks.rules().clone(), blocks.takes().any(|each| !each.archived.is_empty()));
+        let (rules, is_in_archive) = (
+            blocks.rules().clone(),
+            blocks.takes().any(|each| !each.archived.is_empty()),
+        );
         let has_rule = rules.retention.uses_archive();
-        let blocks = if has_rule { blocks.surveyed().await } else { blocks };
+        let blocks = if has_rule {
+            blocks.surveyed().await
+        } else {
+            blocks
+        };
         self.surveying += began.elapsed();
         if (has_rule || is_in_archive) && self.told.get(&stream) != Some(&rules.revision) {
             self.archive.shelf.put_rules(&rules).await?;
@@ -177,7 +198,10 @@ impl Archivist<'_> {
         for (at, each) in blocks.takes().enumerate() {
             let is_newest = at + 1 == count || each.is_at_front;
             let growing = Some(rules.rate).filter(|_| is_newest && blocks.is_open());
-            let mut copy = Copying { archived: each.archived.into(), skipped: Vec::new() };
+            let mut copy = Copying {
+                archived: each.archived.into(),
+                skipped: Vec::new(),
+            };
             loop {
                 let subject = Subject {
                     take: each.take,
@@ -218,7 +242,10 @@ impl Archivist<'_> {
         wanted: Vec<Range<BlockNumber>>,
         copy: &mut Copying,
     ) -> Result<(), Error> {
-        let runs: Vec<_> = wanted.into_iter().flat_map(|blocks| take.layout.runs(blocks)).collect();
+        let runs: Vec<_> = wanted
+            .into_iter()
+            .flat_map(|blocks| take.layout.runs(blocks))
+            .collect();
         let mut reads = futures::stream::iter(runs)
             .map(|run| async { (run.start, blocks.read(take.id, run).await) })
             .buffered(RUNS_AT_ONCE);
@@ -249,16 +276,29 @@ impl Archivist<'_> {
         if !found.is_empty() {
             // A hold may want again what was about to be deleted, under the same name.
             let folder = take.id.to_string();
-            if self.upkeep.unlisted.iter().any(|path| path.as_ref().contains(&folder)) {
+            if self
+                .upkeep
+                .unlisted
+                .iter()
+                .any(|path| path.as_ref().contains(&folder))
+            {
                 self.upkeep.delete_unlisted(self.archive).await?;
             }
             self.archive.shelf.put_object(take, &found).await?;
             self.archive.confirm(self.id).await?;
-            let all =
-                copy.archived.iter().cloned().chain(found.iter().map(|(info, _)| info.into()));
+            let all = copy
+                .archived
+                .iter()
+                .cloned()
+                .chain(found.iter().map(|(info, _)| info.into()));
             let stretches = union(take, all.collect());
-            self.archive.shelf.put_listing(take, stretches.clone()).await?;
-            self.archive.register(self.id, take, &stretches, None).await?;
+            self.archive
+                .shelf
+                .put_listing(take, stretches.clone())
+                .await?;
+            self.archive
+                .register(self.id, take, &stretches, None)
+                .await?;
             copy.archived = stretches;
         }
         Ok(())
@@ -279,8 +319,12 @@ fn tally(
     is_hidden: bool,
 ) {
     let take = subject.take;
-    let newest =
-        subject.on_disks.iter().chain(subject.archived).map(|stretch| stretch.blocks.end).max();
+    let newest = subject
+        .on_disks
+        .iter()
+        .chain(subject.archived)
+        .map(|stretch| stretch.blocks.end)
+        .max();
     let coming = subject.growing.map(|_| newest.unwrap_or(take.first_block));
     let first = owed
         .first()
@@ -299,6 +343,10 @@ fn tally(
     let overdue = without(owed, &[take.block_at(due)..BlockNumber::LIMIT]);
     progress.backlog_seconds += overdue
         .iter()
-        .map(|blocks| take.time_of(blocks.end).since(take.time_of(blocks.start)).as_secs())
+        .map(|blocks| {
+            take.time_of(blocks.end)
+                .since(take.time_of(blocks.start))
+                .as_secs()
+        })
         .sum::<u64>();
 }

@@ -14,13 +14,14 @@ mod store;
 mod upkeep;
 
 use stagger_model::Take;
-use stagger_model::coverage::Stretch;
+use stagger_model::footage::coverage::Stretch;
+use stagger_node::join::Member;
+use stagger_node::sealing::Key;
 use stagger_presentation_client::Client;
-use stagger_proto::link::SchedulerLink;
-use stagger_proto::node::Member;
-use stagger_proto::sealing::Key;
+use stagger_proto::v1;
 use stagger_proto::v1::archive_server::ArchiveServer;
-use stagger_proto::{ask, v1};
+use stagger_rpc::ask;
+use stagger_rpc::scheduler_client::SchedulerLink;
 
 pub use crate::location::Location;
 use crate::shelf::Shelf;
@@ -66,7 +67,10 @@ impl Archive {
     async fn confirm(&self, id: u64) -> Result<(), Error> {
         let is_same = self.shelf.identify(false).await? == id;
         is_same.then_some(()).ok_or_else(|| {
-            Error(format!("{} has become another archive; check its mount", self.shelf.location))
+            Error(format!(
+                "{} has become another archive; check its mount",
+                self.shelf.location
+            ))
         })
     }
 
@@ -85,9 +89,9 @@ impl Archive {
         };
         match ask!(self.scheduler, register_archived, request).await {
             Err(status) if status.code() == tonic::Code::Aborted => Ok(false),
-            outcome => {
-                Ok(outcome.map(|_| true).map_err(stagger_presentation_client::Error::from)?)
-            }
+            outcome => Ok(outcome
+                .map(|_| true)
+                .map_err(stagger_presentation_client::Error::from)?),
         }
     }
 }

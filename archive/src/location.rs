@@ -19,8 +19,14 @@ use crate::Error;
 /// All settings of one of these sets must be given. Otherwise the keys would be asked of a metadata
 /// address that nobody has named.
 const KEY_SOURCES: [&[AmazonS3ConfigKey]; 5] = [
-    &[AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::SecretAccessKey],
-    &[AmazonS3ConfigKey::WebIdentityTokenFile, AmazonS3ConfigKey::RoleArn],
+    &[
+        AmazonS3ConfigKey::AccessKeyId,
+        AmazonS3ConfigKey::SecretAccessKey,
+    ],
+    &[
+        AmazonS3ConfigKey::WebIdentityTokenFile,
+        AmazonS3ConfigKey::RoleArn,
+    ],
     &[AmazonS3ConfigKey::ContainerCredentialsRelativeUri],
     &[
         AmazonS3ConfigKey::ContainerCredentialsFullUri,
@@ -56,7 +62,9 @@ impl FromStr for Location {
             Some(("s3", rest)) => {
                 let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
                 let is_name = !name.is_empty()
-                    && name.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+                    && name
+                        .chars()
+                        .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
                 is_name
                     .then(|| Self::Bucket {
                         name: name.into(),
@@ -66,7 +74,9 @@ impl FromStr for Location {
             }
             Some(("file", path)) => path.parse(),
             Some(_) => Err(bad()),
-            None => std::path::absolute(text).map(Self::Directory).map_err(|_| bad()),
+            None => std::path::absolute(text)
+                .map(Self::Directory)
+                .map_err(|_| bad()),
         }
     }
 }
@@ -87,20 +97,24 @@ impl Location {
             Self::Directory(path) => {
                 let store = LocalFileSystem::new_with_prefix(path);
                 let store = store.map_err(|_| {
-                    Error(format!("{self} is not there; make the directory, or mount it"))
+                    Error(format!(
+                        "{self} is not there; make the directory, or mount it"
+                    ))
                 })?;
                 for folder in PRIVATE_FOLDERS {
                     // They may not be there yet, or be on a share that has no modes.
                     let _ =
                         std::fs::set_permissions(path.join(folder), Permissions::from_mode(0o700));
                 }
-                return Ok(Arc::new(store.with_fsync(true).with_automatic_cleanup(false)));
+                return Ok(Arc::new(
+                    store.with_fsync(true).with_automatic_cleanup(false),
+                ));
             }
         };
         let builder = AmazonS3Builder::from_env();
         self.check_key_source(&builder)?;
         // It fails only if there is one already.
-        stagger_proto::tls::install_provider();
+        stagger_rpc::tls::install_provider();
         // An object may take an hour on a slow line, and what fails is tried again in the next pass.
         let retry = RetryConfig {
             max_retries: 2,
@@ -112,27 +126,39 @@ impl Location {
             .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "2h")
             .with_allow_http(true)
             .with_retry(retry);
-        let has_own = builder.get_config_value(&AmazonS3ConfigKey::Checksum).is_some();
+        let has_own = builder
+            .get_config_value(&AmazonS3ConfigKey::Checksum)
+            .is_some();
         if checksums == Checksums::Sent && !has_own {
             builder = builder.with_checksum_algorithm(Checksum::SHA256);
         }
         let store = builder.build().map_err(|error| {
-            Error(format!("cannot use {self}: {error}; check the AWS_ variables"))
+            Error(format!(
+                "cannot use {self}: {error}; check the AWS_ variables"
+            ))
         })?;
         Ok(Arc::new(PrefixStore::new(store, &**prefix)))
     }
 
     fn check_key_source(&self, builder: &AmazonS3Builder) -> Result<(), Error> {
         let is_set = |key: &AmazonS3ConfigKey| {
-            builder.get_config_value(key).is_some_and(|value| !value.is_empty())
+            builder
+                .get_config_value(key)
+                .is_some_and(|value| !value.is_empty())
         };
         if KEY_SOURCES.iter().any(|source| source.iter().all(is_set)) {
             return Ok(());
         }
         let begun = KEY_SOURCES.iter().find(|source| source.iter().any(is_set));
-        let missing = begun.unwrap_or(&KEY_SOURCES[0]).iter().filter(|key| !is_set(key));
+        let missing = begun
+            .unwrap_or(&KEY_SOURCES[0])
+            .iter()
+            .filter(|key| !is_set(key));
         let names: Vec<_> = missing.map(|key| key.as_ref().to_uppercase()).collect();
-        Err(Error(format!("there are no keys for {self}; set {}", names.join(" and "))))
+        Err(Error(format!(
+            "there are no keys for {self}; set {}",
+            names.join(" and ")
+        )))
     }
 }
 
@@ -142,13 +168,17 @@ mod tests {
 
     #[test]
     fn whatever_is_set_no_metadata_address_is_asked_unless_it_was_named() {
-        stagger_proto::tls::install_provider();
+        stagger_rpc::tls::install_provider();
         let location: Location = "s3://footage/site".parse().unwrap();
         let keys = KEY_SOURCES.concat();
         let mut accepted = 0;
         for chosen in 0..1_u32 << keys.len() {
             let mut builder = AmazonS3Builder::new().with_bucket_name("footage");
-            for (_, &key) in keys.iter().enumerate().filter(|(at, _)| chosen >> at & 1 == 1) {
+            for (_, &key) in keys
+                .iter()
+                .enumerate()
+                .filter(|(at, _)| chosen >> at & 1 == 1)
+            {
                 builder = builder.with_config(key, "http://127.0.0.1:1/named");
             }
             // Building sends nothing, but is slow, so it is tried with up to two settings.
@@ -164,7 +194,13 @@ mod tests {
         assert!(accepted >= KEY_SOURCES.len());
         let half =
             AmazonS3Builder::new().with_config(AmazonS3ConfigKey::WebIdentityTokenFile, "/token");
-        assert!(location.check_key_source(&half).unwrap_err().0.ends_with("set AWS_ROLE_ARN"));
+        assert!(
+            location
+                .check_key_source(&half)
+                .unwrap_err()
+                .0
+                .ends_with("set AWS_ROLE_ARN")
+        );
         let unguarded = half.with_bucket_name("footage").build().unwrap();
         assert!(format!("{:?}", unguarded.credentials()).contains("169.254.169.254"));
     }

@@ -49,8 +49,11 @@ pub fn encode(take: &Take, blocks: &[(BlockInfo, Bytes)]) -> Vec<Bytes> {
         checksum: crc_fast::crc32_iscsi(whole),
         summary: info.summary.clone(),
     };
-    let head =
-        Head { take: to_json(take), blocks: blocks.iter().map(entry).collect() }.encode_to_vec();
+    let head = Head {
+        take: to_json(take),
+        blocks: blocks.iter().map(entry).collect(),
+    }
+    .encode_to_vec();
     let mut preamble = MAGIC.to_vec();
     preamble.put_u32_le(head.len() as u32);
     preamble.put_u32_le(crc_fast::crc32_iscsi(&head));
@@ -73,7 +76,15 @@ pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
         crc_fast::crc32_iscsi(head).to_le_bytes() == start[PREAMBLE - 4..PREAMBLE]
     })?;
     let mut offset = length as u64;
-    let located = |Entry { number, from, to, gap, length, checksum, summary }| {
+    let located = |Entry {
+                       number,
+                       from,
+                       to,
+                       gap,
+                       length,
+                       checksum,
+                       summary,
+                   }| {
         let (number, gap) = (BlockNumber(number), GapReason::from_code(gap));
         offset += u64::from(length);
         let info = BlockInfo {
@@ -88,7 +99,12 @@ pub fn decode(start: &[u8]) -> Option<Vec<(BlockInfo, u64)>> {
         (length as usize <= stagger_proto::MAX_MESSAGE_BYTES)
             .then_some((info, offset - u64::from(length)))
     };
-    Head::decode(head).ok()?.blocks.into_iter().map(located).collect()
+    Head::decode(head)
+        .ok()?
+        .blocks
+        .into_iter()
+        .map(located)
+        .collect()
 }
 
 #[cfg(test)]
@@ -129,7 +145,10 @@ mod tests {
         let blocks = [(3, "one"), (5, "another")].map(block);
         let object = encode(&take, &blocks).concat();
         let read = |(info, at): (BlockInfo, u64)| {
-            (info.clone(), Bytes::copy_from_slice(&object[at as usize..][..info.length as usize]))
+            (
+                info.clone(),
+                Bytes::copy_from_slice(&object[at as usize..][..info.length as usize]),
+            )
         };
         assert!(decode(&object).unwrap().into_iter().map(read).eq(blocks));
         for at in 0..head_length(&object).unwrap() {

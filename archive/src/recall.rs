@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
-use stagger_model::retention::Rules;
+use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{BlockInfo, Layout, StreamId, TakeId};
+use stagger_node::keyring::Bearer;
 use stagger_presentation_client::Blocks;
-use stagger_proto::keyring::Bearer;
 use stagger_proto::to_json;
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self, archive_server};
@@ -81,12 +81,21 @@ impl Service {
                 entries.extend(found.map(|(info, at)| (info.number, Entry { object, info, at })));
             }
             let runs = in_runs(entries.into_values(), layout.as_ref());
-            let reads: Vec<_> =
-                runs.into_iter().map(|run| self.read(run, request.is_index)).collect();
+            let reads: Vec<_> = runs
+                .into_iter()
+                .map(|run| self.read(run, request.is_index))
+                .collect();
             let mut reads = futures::stream::iter(reads).buffered(READS_AT_ONCE);
             while let Some(run) = reads.try_next().await? {
                 for (info, payload) in run.iter().cloned() {
-                    drop(sender.send(Ok(v1::Recalled { info: Some(info.into()), payload })).await);
+                    drop(
+                        sender
+                            .send(Ok(v1::Recalled {
+                                info: Some(info.into()),
+                                payload,
+                            }))
+                            .await,
+                    );
                 }
                 if let Some(blocks) = &blocks {
                     self.stage(blocks.clone(), take, run).await;
@@ -110,7 +119,12 @@ impl Service {
         let cut = |at: u64| ((at - start) as usize).min(bytes.len());
         Ok(run
             .iter()
-            .map(|entry| (entry.info.clone(), bytes.slice(cut(entry.at)..cut(entry.end()))))
+            .map(|entry| {
+                (
+                    entry.info.clone(),
+                    bytes.slice(cut(entry.at)..cut(entry.end())),
+                )
+            })
             .collect())
     }
 
@@ -150,10 +164,15 @@ impl Service {
                 let archived = |listing: Listing| {
                     Content::Archived(v1::Archived::new(&listing.take, &listing.stretches))
                 };
-                shelf.get_json(&path).await.map(|listing| listing.map(archived))
+                shelf
+                    .get_json(&path)
+                    .await
+                    .map(|listing| listing.map(archived))
             }
         };
-        v1::Content { content: read.unwrap_or_else(|error| Some(Content::Problem(error.0))) }
+        v1::Content {
+            content: read.unwrap_or_else(|error| Some(Content::Problem(error.0))),
+        }
     }
 }
 
@@ -196,7 +215,9 @@ fn in_runs<'a>(
                 && entry.at - first.at < READ_BYTES;
             is_next
                 && layout.is_none_or(|layout| {
-                    layout.run_of(first.info.number).contains(&entry.info.number)
+                    layout
+                        .run_of(first.info.number)
+                        .contains(&entry.info.number)
                 })
         };
         match runs.last_mut() {
@@ -227,8 +248,10 @@ impl archive_server::Archive for Service {
                 "{MOST_RECALLS} others are reading the archive; try again later"
             ))
         };
-        let (place, service) =
-            (self.places.clone().try_acquire_owned().map_err(busy)?, self.clone());
+        let (place, service) = (
+            self.places.clone().try_acquire_owned().map_err(busy)?,
+            self.clone(),
+        );
         let (sender, replies) = mpsc::channel(8);
         tokio::spawn(async move {
             tokio::select! {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 use object_store::path::Path;
-use stagger_proto::sealing::{Key, OVERHEAD};
+use stagger_node::sealing::{Key, OVERHEAD};
 
 /// How the name of an encrypted object of footage ends.
 pub const SUFFIX: &str = ".sealed";
@@ -60,7 +60,9 @@ pub fn open(key: &Key, path: &Path, plain: &Range<u64>, stored: &[u8]) -> Bytes 
     }
     let length = opened.len();
     let within = |offset: u64| ((offset - first * CHUNK_BYTES) as usize).min(length);
-    opened.freeze().slice(within(plain.start)..within(plain.end))
+    opened
+        .freeze()
+        .slice(within(plain.start)..within(plain.end))
 }
 
 #[cfg(test)]
@@ -76,7 +78,12 @@ mod tests {
         assert!(!stored.windows(64).any(|window| window == &plain[..64]));
         let read = |stored: &[u8], path: &Path, range: Range<u64>| {
             let Range { start, end } = stored_range(&range);
-            open(&key, path, &range, &stored[start as usize..stored.len().min(end as usize)])
+            open(
+                &key,
+                path,
+                &range,
+                &stored[start as usize..stored.len().min(end as usize)],
+            )
         };
         for range in [0..1, 65_535..65_537, 70_000..200_000, 0..65_536] {
             let expected = plain.slice(range.start as usize..range.end as usize);

@@ -10,12 +10,13 @@ use object_store::PutPayload;
 use object_store::path::Path;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use stagger_model::coverage::Stretch;
-use stagger_model::retention::Rules;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{BlockInfo, BlockNumber, ClusterId, StreamId, Take, TakeId};
-use stagger_proto::keyring::Trust;
-use stagger_proto::sealing::Key;
-use stagger_proto::{random_id, to_json};
+use stagger_node::keyring::Trust;
+use stagger_node::sealing::Key;
+use stagger_proto::to_json;
+use stagger_rpc::random_id;
 
 use crate::store::Store;
 use crate::{Error, Location, object, sealed};
@@ -59,7 +60,11 @@ pub struct Shelf {
 
 impl Shelf {
     pub fn new(location: Location, key: Option<Key>) -> Result<Self, Error> {
-        Ok(Self { store: Store::new(location.clone())?, location, key })
+        Ok(Self {
+            store: Store::new(location.clone())?,
+            location,
+            key,
+        })
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -67,7 +72,9 @@ impl Shelf {
     }
 
     fn key_check(&self) -> Option<String> {
-        self.key.as_ref().map(|key| hex::encode(Key::derive(&key.0, b"check").0))
+        self.key
+            .as_ref()
+            .map(|key| hex::encode(Key::derive(&key.0, b"check").0))
     }
 
     fn wrong_key(&self) -> Error {
@@ -112,7 +119,10 @@ impl Shelf {
         // Where the store cannot refuse to overwrite, the later of two gateways wins.
         self.store.create(&marker, versioned(&random_id())).await?;
         self.get_json(&marker).await?.ok_or_else(|| {
-            Error(format!("{} does not keep what is written; check it", self.location))
+            Error(format!(
+                "{} does not keep what is written; check it",
+                self.location
+            ))
         })
     }
 
@@ -131,24 +141,35 @@ impl Shelf {
         if let Some(check) = self.key_check()
             && !self.check_key().await?
         {
-            self.store.create(&KEY_CHECK.into(), versioned(&check)).await?;
+            self.store
+                .create(&KEY_CHECK.into(), versioned(&check))
+                .await?;
             self.check_key().await?;
         }
         Ok(())
     }
 
     pub async fn get_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>, Error> {
-        let Some(mut bytes) = self.store.get(path).await? else { return Ok(None) };
+        let Some(mut bytes) = self.store.get(path).await? else {
+            return Ok(None);
+        };
         if let Some(text) = bytes.strip_prefix(sealed::MAGIC) {
             let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
-            bytes = key.open(text, path.as_ref().as_bytes()).unwrap_or_default().into();
+            bytes = key
+                .open(text, path.as_ref().as_bytes())
+                .unwrap_or_default()
+                .into();
         }
         let damaged = |_| Error(format!("{path} is damaged; restore it, or remove it"));
         let read: Versioned<serde_json::Value> = serde_json::from_slice(&bytes).map_err(damaged)?;
         if read.version != VERSION {
-            return Err(Error(format!("{path} is from a newer Stagger; upgrade this one")));
+            return Err(Error(format!(
+                "{path} is from a newer Stagger; upgrade this one"
+            )));
         }
-        serde_json::from_value(read.content).map(Some).map_err(damaged)
+        serde_json::from_value(read.content)
+            .map(Some)
+            .map_err(damaged)
     }
 
     async fn put(&self, path: &Path, payload: PutPayload) -> Result<(), Error> {
@@ -157,8 +178,13 @@ impl Shelf {
 
     /// Writes what tells of a stream, which is encrypted if there is a key.
     async fn put_private(&self, path: &Path, content: &impl Serialize) -> Result<(), Error> {
-        let Some(key) = &self.key else { return self.put(path, versioned(content)).await };
-        let text = to_json(&Versioned { version: VERSION, content });
+        let Some(key) = &self.key else {
+            return self.put(path, versioned(content)).await;
+        };
+        let text = to_json(&Versioned {
+            version: VERSION,
+            content,
+        });
         let text = key.seal(text.as_bytes(), path.as_ref().as_bytes());
         self.put(path, [sealed::MAGIC, &text].concat().into()).await
     }
@@ -166,7 +192,10 @@ impl Shelf {
     /// Refuses rules that are older than the archive's, which may have a hold that they lack.
     pub async fn put_rules(&self, rules: &Rules) -> Result<(), Error> {
         let path = format!("streams/{}/rules.json", rules.stream).into();
-        match self.get_json::<Rules>(&path).await?.map(|known| known.revision.cmp(&rules.revision))
+        match self
+            .get_json::<Rules>(&path)
+            .await?
+            .map(|known| known.revision.cmp(&rules.revision))
         {
             Some(Ordering::Greater) => Err(Error(format!(
                 "it has newer rules for \"{}\" than the catalog; run `stagger catalog rebuild`",
@@ -180,7 +209,10 @@ impl Shelf {
     pub async fn put_listing(&self, take: &Take, stretches: Vec<Stretch>) -> Result<(), Error> {
         let (path, listing) = (
             format!("takes/{}/{}.json", take.stream, take.id).into(),
-            &Listing { take: take.clone(), stretches },
+            &Listing {
+                take: take.clone(),
+                stretches,
+            },
         );
         if listing.stretches.is_empty() {
             self.delete(&path).await
@@ -198,7 +230,11 @@ impl Shelf {
         let (Some((first, _)), Some((last, _))) = (blocks.first(), blocks.last()) else {
             return Ok(());
         };
-        let suffix = if self.is_encrypted() { sealed::SUFFIX } else { "" };
+        let suffix = if self.is_encrypted() {
+            sealed::SUFFIX
+        } else {
+            ""
+        };
         let path = format!(
             "footage/{}/{}/{:015}-{:015}{suffix}",
             take.stream,
@@ -211,7 +247,9 @@ impl Shelf {
         if let Some(key) = &self.key {
             parts = sealed::seal(key, &path, parts);
         }
-        self.store.put_verified(&path, parts.into_iter().collect()).await
+        self.store
+            .put_verified(&path, parts.into_iter().collect())
+            .await
     }
 
     pub fn list(
@@ -224,15 +262,21 @@ impl Shelf {
     /// In order. They may overlap, if one was written and then not listed.
     pub async fn objects(&self, stream: StreamId, take: TakeId) -> Result<Vec<Object>, Error> {
         let object = |meta: object_store::ObjectMeta| {
-            let (first, end) =
-                meta.location.filename()?.trim_end_matches(sealed::SUFFIX).split_once('-')?;
+            let (first, end) = meta
+                .location
+                .filename()?
+                .trim_end_matches(sealed::SUFFIX)
+                .split_once('-')?;
             Some(Object {
                 blocks: BlockNumber(first.parse().ok()?)..BlockNumber(end.parse().ok()?),
                 size: meta.size,
                 path: meta.location,
             })
         };
-        let listed: Vec<_> = self.list(&format!("footage/{stream}/{take}")).try_collect().await?;
+        let listed: Vec<_> = self
+            .list(&format!("footage/{stream}/{take}"))
+            .try_collect()
+            .await?;
         let mut objects: Vec<_> = listed.into_iter().filter_map(object).collect();
         objects.sort_by_key(|object| object.blocks.start);
         Ok(objects)
@@ -244,7 +288,9 @@ impl Shelf {
             return self.read_stored(object, bytes).await;
         }
         let key = self.key.as_ref().ok_or_else(|| self.wrong_key())?;
-        let stored = self.read_stored(object, sealed::stored_range(&bytes)).await?;
+        let stored = self
+            .read_stored(object, sealed::stored_range(&bytes))
+            .await?;
         Ok(sealed::open(key, &object.path, &bytes, &stored))
     }
 
@@ -263,7 +309,10 @@ impl Shelf {
             start = self.read(object, 0..length as u64).await?;
         }
         Ok(object::decode(&start).unwrap_or_else(|| {
-            tracing::error!("{} in the archive is damaged, or from a newer Stagger", object.path);
+            tracing::error!(
+                "{} in the archive is damaged, or from a newer Stagger",
+                object.path
+            );
             Vec::new()
         }))
     }
@@ -298,5 +347,9 @@ impl Shelf {
 }
 
 fn versioned(content: &impl Serialize) -> PutPayload {
-    to_json(&Versioned { version: VERSION, content }).into()
+    to_json(&Versioned {
+        version: VERSION,
+        content,
+    })
+    .into()
 }

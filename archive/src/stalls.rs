@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_model::BytesPerSecond;
-use stagger_proto::lock;
+use stagger_rpc::lock;
 use tokio::time::Instant;
 
 /// A request that carries little is overdue after this long.
@@ -49,7 +49,10 @@ impl Stalls {
         let state = &mut *lock(&self.0);
         state.requests += 1;
         state.due.insert(state.requests, Instant::now() + allowed);
-        Running { stalls: self, number: state.requests }
+        Running {
+            stalls: self,
+            number: state.requests,
+        }
     }
 
     pub fn is_stalled(&self) -> bool {

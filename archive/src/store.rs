@@ -46,9 +46,16 @@ struct Shared {
 impl Store {
     /// A directory may be mounted later, but a bucket's settings must be right now.
     pub fn new(location: Location) -> Result<Self, Error> {
-        let store = Self { location, shared: Arc::default(), stalls: Stalls::default() };
+        let store = Self {
+            location,
+            shared: Arc::default(),
+            stalls: Stalls::default(),
+        };
         if store.is_bucket() {
-            let _ = store.shared.opened.set(store.location.open(Checksums::Sent)?);
+            let _ = store
+                .shared
+                .opened
+                .set(store.location.open(Checksums::Sent)?);
         }
         Ok(store)
     }
@@ -68,7 +75,12 @@ impl Store {
     }
 
     async fn opened(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
-        if let Some(opened) = self.shared.without_checksums.get().or(self.shared.opened.get()) {
+        if let Some(opened) = self
+            .shared
+            .without_checksums
+            .get()
+            .or(self.shared.opened.get())
+        {
             return Ok(opened);
         }
         let _running = self.stalls.begin(ANSWER_TIME);
@@ -92,7 +104,10 @@ impl Store {
         }
         timeout(limit, request).await.unwrap_or_else(|_| {
             let source = format!("it does not answer in {} s", limit.as_secs()).into();
-            Err(object_store::Error::Generic { store: "S3", source })
+            Err(object_store::Error::Generic {
+                store: "S3",
+                source,
+            })
         })
     }
 
@@ -107,7 +122,8 @@ impl Store {
         request: impl Future<Output = Outcome<T>>,
     ) -> Outcome<T> {
         let limit = REQUEST_TIMEOUT + Duration::from_secs(bytes / MIN_UPLOAD_BYTES_PER_SECOND);
-        self.watch_for(self.stalls.upload_time(bytes), limit, request).await
+        self.watch_for(self.stalls.upload_time(bytes), limit, request)
+            .await
     }
 
     fn failed(&self, error: object_store::Error) -> Error {
@@ -125,7 +141,10 @@ impl Store {
     /// The whole of a small object, if there is one.
     pub async fn get(&self, path: &Path) -> Result<Option<Bytes>, Error> {
         let opened = self.opened().await?;
-        match self.watch(async { opened.get(path).await?.bytes().await }).await {
+        match self
+            .watch(async { opened.get(path).await?.bytes().await })
+            .await
+        {
             Ok(bytes) => Ok(Some(bytes)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(self.failed(error)),
@@ -134,7 +153,11 @@ impl Store {
 
     /// It is not watched: its reader has a timeout of its own, and many may share a slow line.
     pub async fn get_range(&self, path: &Path, bytes: Range<u64>) -> Result<Bytes, Error> {
-        self.opened().await?.get_range(path, bytes).await.map_err(|error| self.failed(error))
+        self.opened()
+            .await?
+            .get_range(path, bytes)
+            .await
+            .map_err(|error| self.failed(error))
     }
 
     async fn upload(
@@ -146,7 +169,10 @@ impl Store {
         let bytes = payload.content_length() as u64;
         loop {
             let began = Instant::now();
-            let request = self.opened().await?.put_opts(path, payload.clone(), mode.clone().into());
+            let request = self
+                .opened()
+                .await?
+                .put_opts(path, payload.clone(), mode.clone().into());
             let outcome = self.watch_transfer(bytes, request).await;
             match &outcome {
                 Ok(_) => self.stalls.measure_upload(bytes, began.elapsed()),
@@ -155,7 +181,10 @@ impl Store {
                         "{} takes no checksums, so objects are read back",
                         self.location
                     );
-                    let _ = self.shared.without_checksums.set(self.location.open(Checksums::None)?);
+                    let _ = self
+                        .shared
+                        .without_checksums
+                        .set(self.location.open(Checksums::None)?);
                     continue;
                 }
                 Err(_) => {}
@@ -169,7 +198,9 @@ impl Store {
     }
 
     pub async fn put(&self, path: &Path, payload: PutPayload) -> Result<PutResult, Error> {
-        self.upload(path, payload, PutMode::Overwrite).await?.map_err(|error| self.failed(error))
+        self.upload(path, payload, PutMode::Overwrite)
+            .await?
+            .map_err(|error| self.failed(error))
     }
 
     /// Leaves an object that is there already. Not every store can refuse to overwrite, though.
@@ -194,18 +225,32 @@ impl Store {
             return Ok(());
         }
         self.delete(path).await?;
-        Err(Error(format!("{} gave back other bytes than were written; check it", self.location)))
+        Err(Error(format!(
+            "{} gave back other bytes than were written; check it",
+            self.location
+        )))
     }
 
     /// Whether the tag of an upload is an MD5, and not that of `payload`.
     async fn is_belied(&self, stored: &PutResult, payload: PutPayload) -> bool {
-        let tag = stored.e_tag.as_deref().unwrap_or_default().trim_matches('"');
+        let tag = stored
+            .e_tag
+            .as_deref()
+            .unwrap_or_default()
+            .trim_matches('"');
         let tag = hex::decode(tag).unwrap_or_default();
         if tag.len() != Md5::output_size() || self.shared.has_opaque_tags.load(Ordering::Relaxed) {
             return false;
         }
-        let digest = move || payload.iter().fold(Md5::new(), Md5::chain_update).finalize();
-        !tokio::task::spawn_blocking(digest).await.is_ok_and(|digest| digest[..] == tag)
+        let digest = move || {
+            payload
+                .iter()
+                .fold(Md5::new(), Md5::chain_update)
+                .finalize()
+        };
+        !tokio::task::spawn_blocking(digest)
+            .await
+            .is_ok_and(|digest| digest[..] == tag)
     }
 
     async fn reads_back_as(&self, path: &Path, payload: &PutPayload) -> Result<bool, Error> {
@@ -227,14 +272,18 @@ impl Store {
             }
             Ok(expected.is_empty() && parts.next().is_none())
         };
-        let outcome = self.watch_transfer(payload.content_length() as u64, compare).await;
+        let outcome = self
+            .watch_transfer(payload.content_length() as u64, compare)
+            .await;
         outcome.map_err(|error| self.failed(error))
     }
 
     pub fn list(&self, prefix: Path) -> BoxStream<'static, Result<ObjectMeta, Error>> {
         let next = async |(store, mut listing): (Self, BoxStream<'static, Outcome<ObjectMeta>>)| {
-            let found =
-                store.watch(listing.try_next()).await.map_err(|error| store.failed(error))?;
+            let found = store
+                .watch(listing.try_next())
+                .await
+                .map_err(|error| store.failed(error))?;
             Ok(found.map(|meta| (meta, (store, listing))))
         };
         let store = self.clone();
@@ -272,11 +321,23 @@ mod tests {
     const MINUTE: Duration = Duration::from_secs(60);
 
     fn bucket() -> (Store, Arc<ThrottledStore<InMemory>>) {
-        let service = Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
-        let shared =
-            Shared { opened: OnceLock::from(service.clone() as Arc<_>), ..Default::default() };
+        let service = Arc::new(ThrottledStore::new(
+            InMemory::new(),
+            ThrottleConfig::default(),
+        ));
+        let shared = Shared {
+            opened: OnceLock::from(service.clone() as Arc<_>),
+            ..Default::default()
+        };
         let location = "s3://footage/site".parse().unwrap();
-        (Store { location, shared: shared.into(), stalls: Stalls::default() }, service)
+        (
+            Store {
+                location,
+                shared: shared.into(),
+                stalls: Stalls::default(),
+            },
+            service,
+        )
     }
 
     /// Runs `request`, and returns whether it was a stall after just under a minute, and its outcome.
@@ -299,8 +360,14 @@ mod tests {
             config.wait_delete_per_call = HOUR;
         });
         let listing = store.list(path.clone()).try_collect::<Vec<_>>();
-        assert!(matches!(stalls(&store, store.get(&path)).await, (true, Err(_))));
-        assert!(matches!(stalls(&store, store.delete(&path)).await, (true, Err(_))));
+        assert!(matches!(
+            stalls(&store, store.get(&path)).await,
+            (true, Err(_))
+        ));
+        assert!(matches!(
+            stalls(&store, store.delete(&path)).await,
+            (true, Err(_))
+        ));
         assert!(matches!(stalls(&store, listing).await, (true, Err(_))));
         let upload = store.put_verified(&path, vec![0; 8 << 20].into());
         assert!(matches!(stalls(&store, upload).await, (true, Err(_))));

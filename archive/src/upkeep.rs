@@ -1,14 +1,14 @@
 //! Deletes from the archive what has had its time, and checks that the rest is still there.
 
-use stagger_model::ranges::without;
 use std::collections::HashMap;
 use std::time::Duration;
 
 use object_store::path::Path;
 use stagger_model::StreamId;
-use stagger_model::archive::{Subject, blocks_of, remaining};
-use stagger_model::deletion::Policy;
-use stagger_model::units::show_duration;
+use stagger_model::lifecycle::archive::{Subject, blocks_of, remaining};
+use stagger_model::lifecycle::deletion::Policy;
+use stagger_model::types::ranges::without;
+use stagger_model::types::units::show_duration;
 use stagger_presentation_client::{Blocks, Whereabouts};
 use tokio::time::Instant;
 
@@ -40,7 +40,9 @@ impl Upkeep {
         blocks: &Blocks,
     ) -> Result<bool, Error> {
         let rules = blocks.rules();
-        let Some(keep) = rules.retention.archive_keep_seconds else { return Ok(false) };
+        let Some(keep) = rules.retention.archive_keep_seconds else {
+            return Ok(false);
+        };
         let is_recent = |last: &Instant| last.elapsed().as_secs() < (keep / 20).min(3600);
         if !self.unlisted.is_empty() || self.weeded.get(&rules.stream).is_some_and(is_recent) {
             return Ok(false);
@@ -61,8 +63,9 @@ impl Upkeep {
             }
             archive.shelf.put_rules(rules).await?;
             let objects = archive.shelf.objects(take.stream, take.id).await?;
-            let (old, kept): (Vec<_>, Vec<_>) =
-                objects.into_iter().partition(|object| subject.can_delete(&policy, &object.blocks));
+            let (old, kept): (Vec<_>, Vec<_>) = objects
+                .into_iter()
+                .partition(|object| subject.can_delete(&policy, &object.blocks));
             let kept: Vec<_> = kept.into_iter().map(|object| object.blocks).collect();
             let mut gone = without(&blocks_of(archived), &kept);
             gone.retain(|blocks| subject.can_delete(&policy, blocks));
@@ -71,10 +74,14 @@ impl Upkeep {
             }
             // The catalog first, which refuses if a hold has come meanwhile. One that comes later finds no footage.
             let left = remaining(take, archived, &gone);
-            if !archive.register(id, take, &left, Some(rules.revision)).await? {
+            if !archive
+                .register(id, take, &left, Some(rules.revision))
+                .await?
+            {
                 return Ok(true);
             }
-            self.unlisted.extend(old.into_iter().map(|object| object.path));
+            self.unlisted
+                .extend(old.into_iter().map(|object| object.path));
             archive.shelf.put_listing(take, left).await?;
             has_unlisted = true;
         }
@@ -99,14 +106,26 @@ impl Upkeep {
         blocks: &Blocks,
     ) -> Result<bool, Error> {
         let rules = blocks.rules();
-        let last = self.audits.get(&rules.stream).filter(|last| last.at.elapsed() < AUDIT_INTERVAL);
+        let last = self
+            .audits
+            .get(&rules.stream)
+            .filter(|last| last.at.elapsed() < AUDIT_INTERVAL);
         if last.is_some_and(|last| last.revision == rules.revision) {
             return Ok(false);
         }
         let mut has_unlisted = false;
-        let mut audit =
-            Audit { at: Instant::now(), revision: rules.revision, lost: Duration::ZERO };
-        for Whereabouts { take, archived, on_disks, .. } in blocks.takes() {
+        let mut audit = Audit {
+            at: Instant::now(),
+            revision: rules.revision,
+            lost: Duration::ZERO,
+        };
+        for Whereabouts {
+            take,
+            archived,
+            on_disks,
+            ..
+        } in blocks.takes()
+        {
             if archived.is_empty() {
                 continue;
             }
@@ -129,7 +148,9 @@ impl Upkeep {
                     "the archive has lost objects of \"{}\"; copying them again",
                     rules.name
                 );
-                archive.register(id, take, &remaining(take, archived, again), None).await?;
+                archive
+                    .register(id, take, &remaining(take, archived, again), None)
+                    .await?;
                 has_unlisted = true;
             }
         }
@@ -139,7 +160,11 @@ impl Upkeep {
 
     /// What the last audit found lost for good.
     pub fn loss(&self, blocks: &Blocks) -> Result<(), Error> {
-        match self.audits.get(&blocks.rules().stream).filter(|audit| !audit.lost.is_zero()) {
+        match self
+            .audits
+            .get(&blocks.rules().stream)
+            .filter(|audit| !audit.lost.is_zero())
+        {
             None => Ok(()),
             Some(audit) => Err(Error(format!(
                 "objects with {} of \"{}\" have gone from it; restore them, and check its lifecycle rules",

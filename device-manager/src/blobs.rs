@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::DiskId;
-use stagger_proto::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
-use stagger_proto::invalid;
 use stagger_proto::v1::blobs_server::Blobs;
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
+use stagger_rpc::invalid;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
@@ -30,7 +30,10 @@ impl OpenDisk {
     fn of(disk: &Disk) -> Option<Self> {
         let condition = disk.condition();
         let id = condition.id.filter(|_| condition.state == DiskState::Ok)?;
-        Some(Self { id, disk: disk.clone() })
+        Some(Self {
+            id,
+            disk: disk.clone(),
+        })
     }
 
     async fn ask<T>(
@@ -38,7 +41,9 @@ impl OpenDisk {
         command: impl FnOnce(crate::disk::Reply<T>) -> BlobCommand,
     ) -> Result<T, Status> {
         let asking = self.disk.ask(|reply| Command::Blob(command(reply)));
-        timeout(DIRECT_TIMEOUT, asking).await.map_err(|_| Status::unavailable("no answer"))?
+        timeout(DIRECT_TIMEOUT, asking)
+            .await
+            .map_err(|_| Status::unavailable("no answer"))?
     }
 }
 
@@ -53,11 +58,18 @@ impl BlobDisk for OpenDisk {
     }
 
     async fn read(&self, key: u64) -> Result<Vec<u8>, Status> {
-        self.ask(|reply| BlobCommand::Read { key, reply }).await.map(Vec::from)
+        self.ask(|reply| BlobCommand::Read { key, reply })
+            .await
+            .map(Vec::from)
     }
 
     async fn put(&self, key: u64, content: Vec<u8>) -> Result<(), Status> {
-        self.ask(|reply| BlobCommand::Put { key, content: content.into(), reply }).await
+        self.ask(|reply| BlobCommand::Put {
+            key,
+            content: content.into(),
+            reply,
+        })
+        .await
     }
 
     async fn close(&self) {
@@ -75,8 +87,12 @@ pub async fn open_for_blobs(data: PathBuf, hardware: Hardware) -> Vec<SharedBlob
         key: hardware.key,
     };
     let known = remembered::known(&data.join("disks.json")).unwrap_or_default();
-    let paths: BTreeSet<_> =
-        hardware.disks.into_iter().chain(known).map(|spec| spec.path).collect();
+    let paths: BTreeSet<_> = hardware
+        .disks
+        .into_iter()
+        .chain(known)
+        .map(|spec| spec.path)
+        .collect();
     let open = async |path| {
         let (disk, opened) =
             Disk::start(DiskSpec { path, size: None }, None, opening.clone()).ok()?;
@@ -87,7 +103,11 @@ pub async fn open_for_blobs(data: PathBuf, hardware: Hardware) -> Vec<SharedBlob
         }
         open.map(|open| Arc::new(open) as SharedBlobDisk)
     };
-    join_all(paths.into_iter().map(open)).await.into_iter().flatten().collect()
+    join_all(paths.into_iter().map(open))
+        .await
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 #[derive(Debug)]
@@ -102,9 +122,15 @@ impl BlobService {
 
     fn disk(&self, id: u64) -> Result<OpenDisk, Status> {
         let disks = self.roster.disks();
-        let found = disks.iter().filter_map(OpenDisk::of).find(|open| open.id.0 == id);
+        let found = disks
+            .iter()
+            .filter_map(OpenDisk::of)
+            .find(|open| open.id.0 == id);
         found.ok_or_else(|| {
-            Status::unavailable(format!("disk {} is not in service on this node", DiskId(id)))
+            Status::unavailable(format!(
+                "disk {} is not in service on this node",
+                DiskId(id)
+            ))
         })
     }
 }
@@ -116,7 +142,11 @@ impl Blobs for BlobService {
         _: Request<v1::ListDisksRequest>,
     ) -> Result<Response<v1::ListDisksReply>, Status> {
         let disks = self.roster.disks();
-        let disks = disks.iter().filter_map(OpenDisk::of).map(|open| open.id.0).collect();
+        let disks = disks
+            .iter()
+            .filter_map(OpenDisk::of)
+            .map(|open| open.id.0)
+            .collect();
         Ok(Response::new(v1::ListDisksReply { disks }))
     }
 
@@ -124,8 +154,11 @@ impl Blobs for BlobService {
         &self,
         request: Request<v1::ListBlobsRequest>,
     ) -> Result<Response<v1::ListBlobsReply>, Status> {
-        let BlobListing { lengths, limit_bytes, page_bytes } =
-            self.disk(request.get_ref().disk)?.list().await?;
+        let BlobListing {
+            lengths,
+            limit_bytes,
+            page_bytes,
+        } = self.disk(request.get_ref().disk)?.list().await?;
         Ok(Response::new(v1::ListBlobsReply {
             lengths: lengths.into_iter().collect(),
             limit_bytes,
@@ -138,7 +171,9 @@ impl Blobs for BlobService {
         request: Request<v1::ReadBlobRequest>,
     ) -> Result<Response<v1::Blob>, Status> {
         let v1::ReadBlobRequest { disk, key } = request.into_inner();
-        Ok(Response::new(v1::Blob { content: self.disk(disk)?.read(key).await?.into() }))
+        Ok(Response::new(v1::Blob {
+            content: self.disk(disk)?.read(key).await?.into(),
+        }))
     }
 
     async fn put_blob(
@@ -147,7 +182,9 @@ impl Blobs for BlobService {
     ) -> Result<Response<v1::PutBlobReply>, Status> {
         let v1::PutBlobRequest { disk, key, content } = request.into_inner();
         if content.len() > MAX_BLOB_BYTES {
-            return Err(invalid(format!("a blob has at most {MAX_BLOB_BYTES} bytes")));
+            return Err(invalid(format!(
+                "a blob has at most {MAX_BLOB_BYTES} bytes"
+            )));
         }
         self.disk(disk)?.put(key, content.into()).await?;
         Ok(Response::new(v1::PutBlobReply {}))

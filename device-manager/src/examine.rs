@@ -24,7 +24,10 @@ pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
 
 fn open_direct(path: &Path) -> Result<(), String> {
     let direct = |path: &Path| {
-        OpenOptions::new().read(true).custom_flags(OFlags::DIRECT.bits() as i32).open(path)
+        OpenOptions::new()
+            .read(true)
+            .custom_flags(OFlags::DIRECT.bits() as i32)
+            .open(path)
     };
     // Not O_TMPFILE, which some file systems that have direct IO lack.
     let opened = match path.is_dir() {

@@ -6,12 +6,16 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stagger_model::admission::Limits;
-use stagger_model::deletion::{self, Reason};
-use stagger_model::pacing::Moment;
-use stagger_model::retention::Rules;
+use stagger_model::lifecycle::deletion;
+use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::retention::Rules;
+use stagger_model::sched::timing::Moment;
 use stagger_model::{BlockNumber, DiskId, StreamId, TakeId, WallTime};
-use stagger_proto::node::{HEARTBEAT, Member, Outage};
-use stagger_proto::{ask, moment, v1};
+use stagger_node::join::Member;
+use stagger_proto::v1;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{ask, moment};
 
 use crate::bank::Pool;
 use crate::disk::{Disk, DiskSpec, Orders};
@@ -49,8 +53,11 @@ pub struct Heartbeat {
 
 /// Spares the scheduler from waiting to notice that the node has gone.
 pub async fn leave(member: &Member) {
-    let report =
-        v1::DiskReport { node: Some(member.report()), is_leaving: true, ..Default::default() };
+    let report = v1::DiskReport {
+        node: Some(member.report()),
+        is_leaving: true,
+        ..Default::default()
+    };
     drop(tokio::time::timeout(HEARTBEAT, ask!(member.scheduler, report_disks, report)).await);
 }
 
@@ -95,10 +102,17 @@ impl Heartbeat {
         // A disk is written to only once the scheduler has heard of it, and so after this.
         match self.roster.remember() {
             Ok(()) => self.remembering.ended("noting the disks"),
-            Err(error) => self.remembering.failed("noting the disks", &error.to_string()),
+            Err(error) => self
+                .remembering
+                .failed("noting the disks", &error.to_string()),
         }
         self.log_hangs();
-        let disks = self.roster.disks().iter().map(|disk| self.describe(disk)).collect();
+        let disks = self
+            .roster
+            .disks()
+            .iter()
+            .map(|disk| self.describe(disk))
+            .collect();
         let (uses, looks, has_more) = self.uses();
         let report = v1::DiskReport {
             node: Some(self.member.report()),
@@ -111,12 +125,14 @@ impl Heartbeat {
             banks: self.roster.banks.describe(|group| self.hit_rate(group)),
         };
         let orders = ask!(self.member.scheduler, report_disks, report).await;
-        let orders =
-            orders.inspect_err(|status| self.outage.failed(WHAT, status.message())).ok()?;
+        let orders = orders
+            .inspect_err(|status| self.outage.failed(WHAT, status.message()))
+            .ok()?;
         self.outage.ended(WHAT);
         self.has_more = has_more;
         self.listed.extend(looks);
-        self.listed.retain(|disk, _| !orders.unlisted.contains(&disk.0));
+        self.listed
+            .retain(|disk, _| !orders.unlisted.contains(&disk.0));
         self.has_new_rules |= orders.trust.is_some();
         self.member.learn(orders.trust);
         let mut book = self.orders.book.clone();
@@ -129,15 +145,23 @@ impl Heartbeat {
             // Without the rules, no other order is safe to follow.
             let mut rules = rules
                 .inspect_err(|_| {
-                    self.outage
-                        .failed(WHAT, "its rules are from a newer Stagger; upgrade this node")
+                    self.outage.failed(
+                        WHAT,
+                        "its rules are from a newer Stagger; upgrade this node",
+                    )
                 })
                 .ok()?;
             if orders.has_only_changes {
-                let changed: HashSet<_> =
-                    rules.iter().map(|rules| rules.stream.0).chain(orders.dropped).collect();
+                let changed: HashSet<_> = rules
+                    .iter()
+                    .map(|rules| rules.stream.0)
+                    .chain(orders.dropped)
+                    .collect();
                 rules.extend(
-                    book.rules.iter().filter(|rules| !changed.contains(&rules.stream.0)).cloned(),
+                    book.rules
+                        .iter()
+                        .filter(|rules| !changed.contains(&rules.stream.0))
+                        .cloned(),
                 );
             }
             book = Arc::new(Rulebook {
@@ -156,17 +180,27 @@ impl Heartbeat {
                 .collect(),
             book,
             retention_time: Some((WallTime(orders.retention_time), moment())),
-            scrub: orders.scrub.into_iter().map(|(disk, order)| (DiskId(disk), order)).collect(),
+            scrub: orders
+                .scrub
+                .into_iter()
+                .map(|(disk, order)| (DiskId(disk), order))
+                .collect(),
         });
         self.roster.epoch.fetch_max(orders.epoch, Ordering::SeqCst);
-        self.roster.disks().iter().for_each(|disk| disk.offer(self.orders.clone()));
+        self.roster
+            .disks()
+            .iter()
+            .for_each(|disk| disk.offer(self.orders.clone()));
         for disk in orders.close {
             if let Err(error) = self.roster.close(DiskId(disk)).await {
                 tracing::error!("{error}");
             }
         }
         let refusal = |disk: &Disk| {
-            Some((disk.spec.clone(), orders.refused.get(&disk.condition().id?.0)?.clone()))
+            Some((
+                disk.spec.clone(),
+                orders.refused.get(&disk.condition().id?.0)?.clone(),
+            ))
         };
         self.roster.disks().iter().find_map(refusal)
     }
@@ -191,7 +225,9 @@ impl Heartbeat {
     fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
         let mut disks = self.roster.disks().to_vec();
         disks.sort_by_cached_key(|disk| {
-            disk.condition().id.and_then(|id| self.listed.get(&id).copied())
+            disk.condition()
+                .id
+                .and_then(|id| self.listed.get(&id).copied())
         });
         let (mut uses, mut looks, mut has_more, mut count) = (Vec::new(), HashMap::new(), false, 0);
         for disk in disks {
@@ -200,8 +236,12 @@ impl Heartbeat {
             let is_news = self.listed.get(&id) != Some(&condition.looked_at);
             let is_listed = is_news && count < MOST_LISTED;
             has_more |= is_news && !is_listed;
-            let streams: Vec<_> =
-                condition.uses.iter().take_while(|_| is_listed).map(stream_use).collect();
+            let streams: Vec<_> = condition
+                .uses
+                .iter()
+                .take_while(|_| is_listed)
+                .map(stream_use)
+                .collect();
             count += streams.len();
             looks.extend(is_listed.then_some((id, condition.looked_at)));
             uses.push(v1::DiskUse {
@@ -232,9 +272,15 @@ impl Heartbeat {
         let bank = self.pool(disk).bank().map(Into::into);
         let (state, problem) = disk.state();
         let condition = disk.condition();
-        let erased = self.orders.erase.iter().filter(|stream| condition.erased.contains(stream));
+        let erased = self
+            .orders
+            .erase
+            .iter()
+            .filter(|stream| condition.erased.contains(stream));
         let profile = condition.profile.as_ref();
-        let refused = condition.refused.filter(|&(at, ..)| moment() < at + STARVED);
+        let refused = condition
+            .refused
+            .filter(|&(at, ..)| moment() < at + STARVED);
         v1::Disk {
             id: condition.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
@@ -270,7 +316,9 @@ impl Heartbeat {
             backlog_at: condition.backlog.1.0,
             missed_deadlines: condition.missed_deadlines,
             shed_viewers: condition.shed_viewers,
-            overloaded: condition.overloaded_at.is_some_and(|at| moment() < at + RECENT),
+            overloaded: condition
+                .overloaded_at
+                .is_some_and(|at| moment() < at + RECENT),
             erased: erased.map(|stream| stream.0).collect(),
             erasing: condition.erasing.iter().map(|stream| stream.0).collect(),
             cluster: condition.foreign.map_or(0, |cluster| cluster.0),
@@ -279,10 +327,14 @@ impl Heartbeat {
             bank,
             lost_blocks: condition.lost_blocks,
             has_just_lost: condition.lost_at.is_some_and(|at| moment() < at + RECENT),
-            is_starved: condition.starved_at.is_some_and(|at| moment() < at + STARVED),
+            is_starved: condition
+                .starved_at
+                .is_some_and(|at| moment() < at + STARVED),
             refused_stream: refused.map_or(0, |(_, stream, _)| stream.0),
             refusal: refused.map(|(.., why)| why.to_string()).unwrap_or_default(),
-            is_set_aside: condition.set_aside_at.is_some_and(|at| moment() < at + SET_ASIDE),
+            is_set_aside: condition
+                .set_aside_at
+                .is_some_and(|at| moment() < at + SET_ASIDE),
         }
     }
 }
@@ -319,7 +371,10 @@ fn stream_use(each: &StreamUse) -> v1::disk_use::Stream {
             .share
             .oldest
             .iter()
-            .map(|&(until, bytes)| v1::disk_use::Extent { until: until.0, bytes })
+            .map(|&(until, bytes)| v1::disk_use::Extent {
+                until: until.0,
+                bytes,
+            })
             .collect(),
         cuts: each
             .cuts

@@ -12,18 +12,20 @@ pub struct DiskKey([u8; 32]);
 
 impl DiskKey {
     pub fn generate() -> Self {
-        Self(stagger_proto::random())
+        Self(stagger_rpc::random())
     }
 
     /// With a checksum at its end, which catches a slip in typing.
     pub fn reveal(&self) -> String {
         let bytes = [&self.0[..], &crc_fast::crc32_iscsi(&self.0).to_be_bytes()].concat();
-        bytes.chunks(4).fold(PREFIX.into(), |text, group| text + "-" + &hex::encode(group))
+        bytes.chunks(4).fold(PREFIX.into(), |text, group| {
+            text + "-" + &hex::encode(group)
+        })
     }
 
     /// The key for what a node keeps outside its disks, for one `purpose`.
-    pub fn sealing_key(&self, purpose: &str) -> stagger_proto::sealing::Key {
-        stagger_proto::sealing::Key(self.derive(purpose, b"outside the disks"))
+    pub fn sealing_key(&self, purpose: &str) -> stagger_node::sealing::Key {
+        stagger_node::sealing::Key(self.derive(purpose, b"outside the disks"))
     }
 
     /// A secret for one `purpose`, on the one disk that has this `salt`.
@@ -67,7 +69,10 @@ mod tests {
     #[test]
     fn a_key_survives_retyping_and_a_slip_is_caught() {
         let text = DiskKey([7; 32]).reveal();
-        let retyped = format!(" {}\r\n", text.to_uppercase().replace("-07070707", "-\n0707 0707"));
+        let retyped = format!(
+            " {}\r\n",
+            text.to_uppercase().replace("-07070707", "-\n0707 0707")
+        );
         assert_eq!(retyped.parse::<DiskKey>().unwrap().0, [7; 32]);
         assert!(
             text.replacen("07", "01", 1).parse::<DiskKey>().is_err()

@@ -22,13 +22,12 @@ use std::sync::Arc;
 
 use futures::future::{OptionFuture, join_all};
 use stagger_model::admission::Limits;
-use stagger_proto::bulk;
-use stagger_proto::checkup::ExamineStorage;
-use stagger_proto::keyring::Keyring;
-use stagger_proto::metrics::Sheet;
-use stagger_proto::node::Member;
-use stagger_proto::quic;
+use stagger_node::diagnostics::ExamineStorage;
+use stagger_node::join::Member;
+use stagger_node::keyring::Keyring;
+use stagger_node::metrics::Sheet;
 use stagger_proto::v1::blobs_server::BlobsServer;
+use stagger_rpc::bulk;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use crate::bank::BankSettings;
@@ -89,18 +88,27 @@ pub struct DeviceManager {
 
 impl DeviceManager {
     /// Starts serving over UDP, and returns the service for TCP.
-    pub fn listen(&mut self, server: quic::Server, keyring: Keyring) -> bulk::Server<Service> {
+    pub fn listen(
+        &mut self,
+        server: stagger_node::quic_server::Server,
+        keyring: Keyring,
+    ) -> bulk::Server<Service> {
         let service = Service::new(self.roster.clone(), keyring.clone(), server.certificate());
         let pushing = service.clone();
-        let serving = server
-            .serve(keyring, move |bearer, requests| pushing.clone().open_push(bearer, requests));
+        let serving = server.serve(keyring, move |bearer, requests| {
+            pushing.clone().open_push(bearer, requests)
+        });
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
         bulk::Server::new(service)
     }
 
     /// For a node that has no UDP.
     pub fn service(&self, keyring: Keyring) -> bulk::Server<Service> {
-        bulk::Server::new(Service::new(self.roster.clone(), keyring, Default::default()))
+        bulk::Server::new(Service::new(
+            self.roster.clone(),
+            keyring,
+            Default::default(),
+        ))
     }
 
     /// Serves the place on each disk where schedulers keep copies of the catalog.
@@ -123,7 +131,9 @@ impl DeviceManager {
         move |sheet| {
             let disks = roster.disks();
             let each = |value: fn(&Disk) -> f64| {
-                disks.iter().map(move |disk| (vec![("path", disk.spec.to_string())], value(disk)))
+                disks
+                    .iter()
+                    .map(move |disk| (vec![("path", disk.spec.to_string())], value(disk)))
             };
             sheet.gauges(
                 "own_disk_up",
@@ -152,7 +162,10 @@ impl DeviceManager {
             .find(|bank| hardware.disks.iter().any(|disk| disk.path == bank.path))
         {
             let why = "it is given as a disk too; give each a path of its own";
-            return Err(StartError::Bank(both.clone(), Error::Unsuitable(why.into())));
+            return Err(StartError::Bank(
+                both.clone(),
+                Error::Unsuitable(why.into()),
+            ));
         }
         let opening = Opening {
             keyring: member.keyring.clone(),
@@ -163,12 +176,23 @@ impl DeviceManager {
         let open = async {
             self.roster
                 .banks
-                .start(&member.data, opening.clone(), hardware.banks, hardware.settings)
+                .start(
+                    &member.data,
+                    opening.clone(),
+                    hardware.banks,
+                    hardware.settings,
+                )
                 .await?;
-            self.roster.start(&member.data, opening, hardware.disks).await
+            self.roster
+                .start(&member.data, opening, hardware.disks)
+                .await
         };
-        let mut heartbeat =
-            Heartbeat::new(member.clone(), self.roster.clone(), limits, hardware.key.is_some());
+        let mut heartbeat = Heartbeat::new(
+            member.clone(),
+            self.roster.clone(),
+            limits,
+            hardware.key.is_some(),
+        );
         // Measuring a new disk takes a while, and status should say so.
         tokio::select! {
             biased;

@@ -1,4 +1,4 @@
-//! Times a disk. `stagger_model::diskbench` makes a profile of the timings.
+//! Times a disk. `stagger_model::device::diskbench` makes a profile of the timings.
 //!
 //! It reads only what has been written, as a file system answers for unwritten space by itself.
 
@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::BytesPerSecond;
-use stagger_model::diskbench::{Timings, percentile};
-use stagger_model::profile::{Detail, Place, Profile, Throughput};
-use stagger_model::units::{KIB, MIB};
+use stagger_model::device::diskbench::{Timings, percentile};
+use stagger_model::device::profile::{Detail, Place, Profile, Throughput};
+use stagger_model::types::units::{KIB, MIB};
 use tokio::time::Instant;
 
 use crate::device::{Device, SECTOR, aligned, write_buffer};
@@ -51,7 +51,10 @@ impl Spot {
 /// The pages at which the profile's zones end. They are the halves of the allocator's.
 fn zone_ends(geometry: &Geometry) -> Vec<u64> {
     let starts = [0].into_iter().chain(geometry.zone_ends.iter().copied());
-    starts.zip(&geometry.zone_ends).flat_map(|(start, &end)| [start.midpoint(end), end]).collect()
+    starts
+        .zip(&geometry.zone_ends)
+        .flat_map(|(start, &end)| [start.midpoint(end), end])
+        .collect()
 }
 
 /// The pages at the start of each of those, and at the end of the last.
@@ -80,28 +83,41 @@ pub async fn measure(
     spots: &[Spot],
     effort: Effort,
 ) -> io::Result<Profile> {
-    let mut random = fastrand::Rng::with_seed(stagger_proto::random_id());
+    let mut random = fastrand::Rng::with_seed(stagger_rpc::random_id());
     let mut noise = vec![0; MIB as usize];
     random.fill(&mut noise);
     let (noise, deadline) = (
         write_buffer([&noise[..]].into_iter()),
         Instant::now() + Duration::from_secs(13) * effort as u32,
     );
-    let mut profiler = Profiler { device, effort: effort as u32, random, noise, deadline };
+    let mut profiler = Profiler {
+        device,
+        effort: effort as u32,
+        random,
+        noise,
+        deadline,
+    };
     let free: Vec<_> = spots.iter().copied().filter(|spot| spot.is_free).collect();
-    let mut timings =
-        Timings { flushed_writes: profiler.small_writes(&free, true).await?, ..Timings::default() };
+    let mut timings = Timings {
+        flushed_writes: profiler.small_writes(&free, true).await?,
+        ..Timings::default()
+    };
 
     let (mut written, overhead) = (Vec::new(), percentile(timings.flushed_writes.clone(), 0.5));
     for &spot in spots {
         written.push(profiler.fill(spot, overhead).await?);
     }
     for &filled in &written {
-        timings.rates.push((geometry.place_of(filled.0.offset), profiler.rate(filled).await?));
+        timings.rates.push((
+            geometry.place_of(filled.0.offset),
+            profiler.rate(filled).await?,
+        ));
     }
     // One that is too low would cost admissions for as long as the disk serves.
     for at in timings.doubtful_rates().into_iter().take(3) {
-        let again = profiler.rate(profiler.fill(written[at].0, overhead).await?).await?;
+        let again = profiler
+            .rate(profiler.fill(written[at].0, overhead).await?)
+            .await?;
         timings.rates[at].1 = timings.rates[at].1.max(again);
     }
     let spots: Vec<_> = written.into_iter().map(|(spot, _)| spot).collect();
@@ -114,12 +130,17 @@ pub async fn measure(
         );
         timings
             .by_size
-            .extend((!reads.is_empty()).then_some(Throughput { io_bytes, bytes_per_second }));
+            .extend((!reads.is_empty()).then_some(Throughput {
+                io_bytes,
+                bytes_per_second,
+            }));
     }
 
     let end = |&page: &u64| geometry.place_of(geometry.offset_of(page));
     let mut ends: Vec<_> = zone_ends(geometry).iter().map(end).collect();
-    ends.last_mut().into_iter().for_each(|last| *last = Place(1.0));
+    ends.last_mut()
+        .into_iter()
+        .for_each(|last| *last = Place(1.0));
     let mut profile = timings.profile(&ends);
     if effort == Effort::Thorough {
         profile.detail = Some(profiler.detail(&spots, &free, &timings).await?);
@@ -130,30 +151,41 @@ pub async fn measure(
 impl<D: Device> Profiler<'_, D> {
     /// Says whether to go on with a measurement that gets `millis`, and at least one sample.
     fn budget(&self, millis: u64) -> impl Fn(usize) -> bool + use<D> {
-        let end = self.deadline.min(Instant::now() + Duration::from_millis(millis) * self.effort);
+        let end = self
+            .deadline
+            .min(Instant::now() + Duration::from_millis(millis) * self.effort);
         move |samples| samples == 0 || Instant::now() < end
     }
 
     fn anywhere(&mut self, spots: &[Spot], bytes: u64) -> Option<u64> {
-        let spot = self
-            .random
-            .choice(spots.iter().filter(|spot| spot.bytes >= bytes).collect::<Vec<_>>())?;
+        let spot = self.random.choice(
+            spots
+                .iter()
+                .filter(|spot| spot.bytes >= bytes)
+                .collect::<Vec<_>>(),
+        )?;
         Some(spot.offset + self.random.u64(..=(spot.bytes - bytes) / SMALL) * SMALL)
     }
 
     async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
         let buffer = aligned(bytes as usize);
         let began = Instant::now();
-        self.device.read(offset, bytes as usize, buffer).await.map(|_| began.elapsed())
+        self.device
+            .read(offset, bytes as usize, buffer)
+            .await
+            .map(|_| began.elapsed())
     }
 
     async fn small_writes(&mut self, free: &[Spot], flushed: bool) -> io::Result<Vec<Duration>> {
         let (more, mut times) = (self.budget(600), Vec::new());
-        while let Some(offset) =
-            self.anywhere(free, SMALL).filter(|_| more(times.len()) && times.len() < 16)
+        while let Some(offset) = self
+            .anywhere(free, SMALL)
+            .filter(|_| more(times.len()) && times.len() < 16)
         {
             let began = Instant::now();
-            self.device.write(offset, self.noise.slice(..SECTOR)).await?;
+            self.device
+                .write(offset, self.noise.slice(..SECTOR))
+                .await?;
             if flushed {
                 self.device.flush().await?;
             }
@@ -169,8 +201,12 @@ impl<D: Device> Profiler<'_, D> {
         }
         let (more, began, mut bytes) = (self.budget(200), Instant::now(), 0);
         while bytes < spot.bytes && more(bytes as usize) {
-            let chunk = self.noise.slice(..self.noise.len().min((spot.bytes - bytes) as usize));
-            self.device.write(spot.offset + bytes, chunk.clone()).await?;
+            let chunk = self
+                .noise
+                .slice(..self.noise.len().min((spot.bytes - bytes) as usize));
+            self.device
+                .write(spot.offset + bytes, chunk.clone())
+                .await?;
             bytes += chunk.len() as u64;
         }
         self.device.flush().await?;
@@ -182,7 +218,10 @@ impl<D: Device> Profiler<'_, D> {
     }
 
     async fn rate(&self, (spot, write_rate): (Spot, BytesPerSecond)) -> io::Result<BytesPerSecond> {
-        Ok(self.read_rate(spot).await?.min(write_rate.times(READ_OVER_WRITE)))
+        Ok(self
+            .read_rate(spot)
+            .await?
+            .min(write_rate.times(READ_OVER_WRITE)))
     }
 
     /// By the median chunk, as the first has a seek and any may have met a stall of the host.
@@ -195,7 +234,11 @@ impl<D: Device> Profiler<'_, D> {
             buffer.clear();
             buffer = self
                 .device
-                .read(spot.offset + times.len() as u64 * chunk, chunk as usize, buffer)
+                .read(
+                    spot.offset + times.len() as u64 * chunk,
+                    chunk as usize,
+                    buffer,
+                )
                 .await?;
             times.push(std::mem::replace(&mut last, Instant::now()).elapsed());
         }
@@ -235,7 +278,9 @@ impl<D: Device> Profiler<'_, D> {
             |times: Vec<Duration>| !times.is_empty() && percentile(times, 0.5) < access(0.5) / 4;
         let (mut again, mut after) = (Vec::new(), Vec::new());
         for _ in 0..15 {
-            let Some(offset) = self.anywhere(spots, 2 * SMALL) else { break };
+            let Some(offset) = self.anywhere(spots, 2 * SMALL) else {
+                break;
+            };
             self.read(offset, SMALL).await?;
             again.push(self.read(offset, SMALL).await?);
             // Long enough for the next sector to have passed under the head.

@@ -1,6 +1,5 @@
 //! What a node remembers of its disks, or of its banks, from one start to the next.
 
-use stagger_proto::lock;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,7 +7,8 @@ use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 use stagger_model::DiskId;
-use stagger_proto::state_file;
+use stagger_node::state_file;
+use stagger_rpc::lock;
 
 use crate::disk::{DiskSpec, Opening};
 
@@ -46,13 +46,21 @@ impl Remembered {
 pub fn known(file: &Path) -> io::Result<Vec<DiskSpec>> {
     let Remembered { disks, retired, .. } = state_file::load(file)?.unwrap_or_default();
     let mut by_id = BTreeMap::<DiskId, Vec<DiskSpec>>::new();
-    for (path, id) in disks.into_iter().filter(|(path, _)| !retired.contains(path)) {
-        by_id.entry(id).or_default().push(DiskSpec { path: path.into(), size: None });
+    for (path, id) in disks
+        .into_iter()
+        .filter(|(path, _)| !retired.contains(path))
+    {
+        by_id.entry(id).or_default().push(DiskSpec {
+            path: path.into(),
+            size: None,
+        });
     }
     let mut known = Vec::new();
     for mut paths in by_id.into_values() {
         // A file from 0.1.0 also has the former paths of a disk that has moved.
-        let present = paths.iter().position(|spec| paths.len() > 1 && spec.target().exists());
+        let present = paths
+            .iter()
+            .position(|spec| paths.len() > 1 && spec.target().exists());
         known.push(paths.swap_remove(present.unwrap_or(0)));
     }
     known.sort_by(|a, b| a.path.cmp(&b.path));
@@ -79,7 +87,10 @@ impl Setup {
     ) -> io::Result<Vec<(DiskSpec, Option<DiskId>)>> {
         let remembered: Remembered = state_file::load(&file)?.unwrap_or_default();
         for (path, &size) in remembered.added.iter().chain(&remembered.unsettled) {
-            let spec = DiskSpec { path: path.into(), size };
+            let spec = DiskSpec {
+                path: path.into(),
+                size,
+            };
             if given.iter().all(|given| given.path != spec.path) {
                 given.push(spec);
             }
@@ -89,13 +100,21 @@ impl Setup {
             (spec, id)
         };
         let all = given.into_iter().map(known).collect();
-        *lock(&self.0) = Some(Loaded { file, opening, remembered });
+        *lock(&self.0) = Some(Loaded {
+            file,
+            opening,
+            remembered,
+        });
         Ok(all)
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut Loaded) -> io::Result<T>) -> io::Result<T> {
         let mut loaded = lock(&self.0);
-        work(loaded.as_mut().ok_or_else(|| io::Error::other("the node is starting; try again"))?)
+        work(
+            loaded
+                .as_mut()
+                .ok_or_else(|| io::Error::other("the node is starting; try again"))?,
+        )
     }
 
     fn change(&self, change: impl FnOnce(&mut Remembered)) -> io::Result<()> {
@@ -117,7 +136,11 @@ impl Setup {
     /// Notes which are in service at which paths.
     pub fn note(&self, in_service: impl Iterator<Item = (String, DiskId)>) -> io::Result<()> {
         let in_service: Vec<_> = in_service.collect();
-        if in_service.is_empty() { Ok(()) } else { self.change(|all| all.note(in_service)) }
+        if in_service.is_empty() {
+            Ok(())
+        } else {
+            self.change(|all| all.note(in_service))
+        }
     }
 
     /// Stops opening the disk at `spec` unasked. Its path is still not taken for an empty one.
@@ -131,14 +154,16 @@ impl Setup {
     pub fn set_settled(&self, spec: &DiskSpec, is_settled: bool) -> io::Result<()> {
         self.change(|all| {
             all.unsettled.remove(&spec.to_string());
-            all.unsettled.extend((!is_settled).then(|| (spec.to_string(), spec.size)));
+            all.unsettled
+                .extend((!is_settled).then(|| (spec.to_string(), spec.size)));
         })
     }
 
     pub fn set_added(&self, spec: &DiskSpec, is_added: bool) -> io::Result<()> {
         self.change(|all| {
             all.added.remove(&spec.to_string());
-            all.added.extend(is_added.then(|| (spec.to_string(), spec.size)));
+            all.added
+                .extend(is_added.then(|| (spec.to_string(), spec.size)));
         })
     }
 }

@@ -1,16 +1,14 @@
 //! Which disks a device manager has: those that it was started with, and those added since.
 
 use std::io;
-
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use futures::future::join_all;
-
 use stagger_model::DiskId;
-use stagger_proto::invalid;
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::invalid;
 use tokio::sync::Mutex;
 use tonic::Status;
 
@@ -43,7 +41,10 @@ pub struct Roster {
 
 impl Roster {
     pub fn disks(&self) -> Arc<[Disk]> {
-        self.disks.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.disks
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// Puts `disk` in the place of any at `spec`.
@@ -67,7 +68,9 @@ impl Roster {
         specs: Vec<DiskSpec>,
     ) -> Result<(), StartError> {
         let _changing = self.changing.lock().await;
-        let all = self.setup.load(data.join(FILE_NAME), opening.clone(), specs)?;
+        let all = self
+            .setup
+            .load(data.join(FILE_NAME), opening.clone(), specs)?;
         self.banks.devices.lock().disks = all.iter().map(|(spec, _)| spec.path.clone()).collect();
         let (mut disks, mut openings) = (Vec::new(), Vec::new());
         for (spec, known) in all {
@@ -91,8 +94,11 @@ impl Roster {
         for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
             let (spec, id) = (disk.spec.clone(), disk.condition().id);
             // A known disk may also be held by the node's last process, until a hung IO of that ends.
-            let is_given_twice =
-                disks.iter().filter(|other| other.condition().id == id).count() > 1;
+            let is_given_twice = disks
+                .iter()
+                .filter(|other| other.condition().id == id)
+                .count()
+                > 1;
             match outcome {
                 Some(Ok(())) => check_single(disk, &disks[..at])
                     .map_err(|error| StartError::Disk(spec, error))?,
@@ -124,21 +130,31 @@ impl Roster {
     /// Opens the disk at `text`, or makes one there, in place of any that is out of service.
     pub async fn add(&self, text: &str, preview: bool) -> Result<v1::OpenDiskReply, Status> {
         if !text.starts_with('/') {
-            return Err(invalid("give the disk's whole path on its node, as in /srv/video:500GiB"));
+            return Err(invalid(
+                "give the disk's whole path on its node, as in /srv/video:500GiB",
+            ));
         }
-        let (mut spec, _changing) =
-            (text.parse::<DiskSpec>().map_err(invalid)?, self.changing.lock().await);
+        let (mut spec, _changing) = (
+            text.parse::<DiskSpec>().map_err(invalid)?,
+            self.changing.lock().await,
+        );
         let refused = |why: &dyn ToString| {
             Status::failed_precondition(format!("disk {text}: {}", why.to_string()))
         };
-        let former = self.disks().iter().find(|disk| disk.spec.path == spec.path).cloned();
+        let former = self
+            .disks()
+            .iter()
+            .find(|disk| disk.spec.path == spec.path)
+            .cloned();
         if former.as_ref().is_some_and(|disk| {
             matches!(disk.condition().state, DiskState::Ok | DiskState::Opening)
         }) {
             return Err(refused(&"it is in service already; give another path"));
         }
         let found = std::fs::metadata(spec.target()).ok();
-        spec.size = spec.size.or(former.as_ref().and_then(|disk| disk.spec.size));
+        spec.size = spec
+            .size
+            .or(former.as_ref().and_then(|disk| disk.spec.size));
         if found.is_none() && (spec.size.is_none() || !spec.is_directory()) {
             return Err(refused(
                 &"there is no disk here; check the path, or give a directory and a size",
@@ -148,7 +164,11 @@ impl Roster {
         let mut reply = v1::OpenDiskReply {
             disk: 0,
             path: spec.to_string(),
-            size_bytes: found.as_ref().map(|found| found.len()).or(spec.size).unwrap_or(0),
+            size_bytes: found
+                .as_ref()
+                .map(|found| found.len())
+                .or(spec.size)
+                .unwrap_or(0),
             is_new: found.is_none(),
         };
         if preview {
@@ -182,8 +202,14 @@ impl Roster {
     /// Lets go of a disk, so that it can be unplugged.
     pub async fn close(&self, id: DiskId) -> io::Result<()> {
         // The order comes again.
-        let Ok(_changing) = self.changing.try_lock() else { return Ok(()) };
-        for disk in self.disks().iter().filter(|disk| disk.condition().id == Some(id)) {
+        let Ok(_changing) = self.changing.try_lock() else {
+            return Ok(());
+        };
+        for disk in self
+            .disks()
+            .iter()
+            .filter(|disk| disk.condition().id == Some(id))
+        {
             self.set(&disk.spec, None);
             let stopping = disk.clone();
             tokio::spawn(async move { stopping.stop().await });
@@ -202,6 +228,9 @@ fn check_single(disk: &Disk, others: &[Disk]) -> Result<(), Error> {
     let is_twin =
         |other: &&Disk| other.condition().problem.is_empty() && other.condition().id == id;
     others.iter().find(is_twin).map_or(Ok(()), |twin| {
-        Err(Error::Unsuitable(format!("it is a copy of {}; give only one of them", twin.spec)))
+        Err(Error::Unsuitable(format!(
+            "it is a copy of {}; give only one of them",
+            twin.spec
+        )))
     })
 }

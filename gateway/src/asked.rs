@@ -2,10 +2,10 @@
 
 use jiff::ZonedDateTime;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use stagger_model::typed_time::{TypedTime, parse_time};
+use stagger_model::types::parse::{TypedTime, parse_time};
 use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Position, Quality, ViewOptions};
-use stagger_proto::invalid;
+use stagger_rpc::invalid;
 use tonic::Status;
 
 #[derive(Clone, Debug)]
@@ -25,17 +25,31 @@ pub struct Query(Vec<(String, String)>);
 
 impl Query {
     pub fn parse(query: Option<&str>) -> Self {
-        let pairs = query.unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        let pairs = query
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        Self(pairs.map(|(name, value)| (decode(name), decode(value))).collect())
+        Self(
+            pairs
+                .map(|(name, value)| (decode(name), decode(value)))
+                .collect(),
+        )
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().rfind(|pair| pair.0 == name).map(|pair| &*pair.1)
+        self.0
+            .iter()
+            .rfind(|pair| pair.0 == name)
+            .map(|pair| &*pair.1)
     }
 
     pub fn all(&self, name: &str) -> Vec<String> {
-        self.0.iter().filter(|pair| pair.0 == name).map(|pair| pair.1.clone()).collect()
+        self.0
+            .iter()
+            .filter(|pair| pair.0 == name)
+            .map(|pair| pair.1.clone())
+            .collect()
     }
 
     /// With `name` set to `value` alone.
@@ -78,8 +92,11 @@ pub fn decode(text: &str) -> String {
 
 /// As one segment of a path, or one value of a query.
 pub fn encode(text: &str) -> String {
-    const RESERVED: &percent_encoding::AsciiSet =
-        &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b':');
+    const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'-')
+        .remove(b'_')
+        .remove(b'.')
+        .remove(b':');
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
@@ -92,7 +109,13 @@ pub fn for_players(message: &str) -> &str {
 pub fn as_phrase(message: &str) -> String {
     message
         .chars()
-        .map(|c| if c.is_ascii_graphic() || c == ' ' { c } else { '?' })
+        .map(|c| {
+            if c.is_ascii_graphic() || c == ' ' {
+                c
+            } else {
+                '?'
+            }
+        })
         .take(300)
         .collect()
 }
@@ -108,10 +131,12 @@ pub fn position(name: &str, text: &str) -> Result<Position, Status> {
     // A form sends a space as a plus.
     let parsed = parse_time(text, &now)
         .or_else(|why| parse_time(&text.replacen('+', " ", 1), &now).map_err(|_| why));
-    Ok(match parsed.map_err(|why| invalid(format!("{name}: {why}")))? {
-        TypedTime::At(time) => Position::At(time),
-        TypedTime::AfterStart(offset) => Position::AfterStart(offset),
-    })
+    Ok(
+        match parsed.map_err(|why| invalid(format!("{name}: {why}")))? {
+            TypedTime::At(time) => Position::At(time),
+            TypedTime::AfterStart(offset) => Position::AfterStart(offset),
+        },
+    )
 }
 
 impl Asked {
@@ -149,19 +174,28 @@ mod tests {
 
     fn asked(query: &str) -> Result<Asked, Status> {
         let query = Query::parse(Some(query));
-        query.allow(&["speed"]).and_then(|()| Asked::parse("door", &query))
+        query
+            .allow(&["speed"])
+            .and_then(|()| Asked::parse("door", &query))
     }
 
     #[test]
     fn a_plus_is_an_offset_or_a_zone_and_failing_that_a_space() {
         let from = |query| asked(query).unwrap().from.unwrap();
-        assert_eq!(from("from=+90s"), Position::AfterStart(Duration::from_secs(90)));
+        assert_eq!(
+            from("from=+90s"),
+            Position::AfterStart(Duration::from_secs(90))
+        );
         for query in [
             "from=1970-01-01T01:00:01+01:00",
             "from=1970-01-01T01:00:01%2B01:00",
             "from=1970-01-01+00:00:01Z",
         ] {
-            assert_eq!(from(query), Position::At(WallTime(1_000_000_000)), "{query}");
+            assert_eq!(
+                from(query),
+                Position::At(WallTime(1_000_000_000)),
+                "{query}"
+            );
         }
     }
 
@@ -173,7 +207,10 @@ mod tests {
             ("speed=x", "speed:"),
             ("quality=a/b", "a quality is"),
         ] {
-            assert!(asked(query).unwrap_err().message().contains(words), "{query}");
+            assert!(
+                asked(query).unwrap_err().message().contains(words),
+                "{query}"
+            );
         }
     }
 }

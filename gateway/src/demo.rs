@@ -6,11 +6,12 @@ use std::time::Duration;
 use futures::StreamExt;
 use stagger_media::{Frame, container};
 use stagger_model::WallTime;
-use stagger_proto::frames::Announced;
-use stagger_proto::link::Links;
-use stagger_proto::node::{HEARTBEAT, Outage};
+use stagger_presentation_client::wire::{Announced, encode_frame};
+use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
-use stagger_proto::v1::{self, RecordRequest};
+use stagger_rpc::channel::Links;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -38,7 +39,7 @@ async fn record(links: &Links, url: &str) -> Result<(), Status> {
     let length: i64 = clip.iter().map(|frame| i64::from(frame.duration)).sum();
     let start = Start {
         stream: NAME.into(),
-        session: stagger_proto::random_id(),
+        session: stagger_rpc::random_id(),
         bits_per_second: 200_000,
         ..Default::default()
     };
@@ -57,12 +58,14 @@ async fn record(links: &Links, url: &str) -> Result<(), Status> {
     });
     let items = paced.enumerate().flat_map(move |(sequence, frame)| {
         let track = announced.before(&frame).map(Item::Track);
-        let frame = Item::Frame(v1::Frame::new(&frame, sequence as u64, WallTime(0)));
+        let frame = Item::Frame(encode_frame(&frame, sequence as u64, WallTime(0)));
         futures::stream::iter(track.into_iter().chain([frame]))
     });
     let requests = futures::stream::iter([Item::Start(start)]).chain(items);
-    let mut replies =
-        links.gateway(url)?.record(requests.map(|item| RecordRequest { item: Some(item) })).await?;
+    let mut replies = links
+        .gateway(url)?
+        .record(requests.map(|item| RecordRequest { item: Some(item) }))
+        .await?;
     while replies.get_mut().message().await?.is_some() {}
     Ok(())
 }

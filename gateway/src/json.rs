@@ -1,8 +1,8 @@
 //! The JSON that `--json` prints and HTTP gives. Scripts rely on it: fields are added, and never changed.
 
 use serde_json::{Value, json};
-use stagger_model::profile::Profile;
-use stagger_model::scan::Level;
+use stagger_model::device::profile::Profile;
+use stagger_model::footage::scan::Level;
 use stagger_model::{ClusterId, DiskId, HoldId, NodeId, WallTime};
 use stagger_presentation_client::{Span, Timeline};
 use stagger_proto::v1;
@@ -230,14 +230,21 @@ pub fn hits(reply: &v1::SearchReply) -> Value {
 }
 
 fn hit(hit: &v1::Hit) -> Value {
-    let [from, to, clip_from, clip_to] =
-        [hit.from, hit.to, hit.clip_from, hit.clip_to].map(WallTime).map(time);
+    let [from, to, clip_from, clip_to] = [hit.from, hit.to, hit.clip_from, hit.clip_to]
+        .map(WallTime)
+        .map(time);
     let video = format!(
         "/api/v1/streams/{}/video.mp4?from={clip_from}&to={clip_to}",
         crate::asked::encode(&hit.stream)
     );
     let vertex = |vertex: &v1::hit::Vertex| {
-        let v1::Box { left, top, width, height, .. } = vertex.r#box.clone().unwrap_or_default();
+        let v1::Box {
+            left,
+            top,
+            width,
+            height,
+            ..
+        } = vertex.r#box.clone().unwrap_or_default();
         let sides = [left, top, width, height].map(|side| (f64::from(side) * 1e4).round() / 1e4);
         json!({"time": time(WallTime(vertex.time)), "box": sides})
     };

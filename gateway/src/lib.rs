@@ -9,10 +9,8 @@ pub mod demo;
 pub mod json;
 pub mod link;
 mod live;
-pub mod onvif;
 mod pass;
 mod proxy;
-pub mod rtsp;
 mod rtsp_server;
 mod sink;
 mod web;
@@ -21,16 +19,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use stagger_model::access::Right;
+use stagger_model::types::access::Right;
+use stagger_node::join::Member;
+use stagger_node::keyring::Keyring;
+use stagger_node::metrics::Sheet;
 use stagger_presentation_client::{Budget, Client, Error, Recorder};
 use stagger_proto::MAX_MESSAGE_BYTES;
-use stagger_proto::auth::Behalf;
-use stagger_proto::keyring::Keyring;
-use stagger_proto::link::SchedulerLink;
-use stagger_proto::metrics::Sheet;
-use stagger_proto::node::Member;
-use stagger_proto::tls::Acceptor;
 use stagger_proto::v1::gateway_server::GatewayServer;
+use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::tls::Acceptor;
+use stagger_rpc::token::Behalf;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -115,8 +113,18 @@ impl Gateway {
 
     /// A link that signs in to the console once, within the next hour, if this gateway's token can make others.
     pub fn invite(&self) -> Option<String> {
-        self.keyring.admit(self.scheduler.links().token().clone(), Right::Administer, true).ok()?;
-        Some(format!("{}/#invitation={}", self.url, self.invitation.renew()))
+        self.keyring
+            .admit(
+                self.scheduler.links().token().clone(),
+                Right::Administer,
+                true,
+            )
+            .ok()?;
+        Some(format!(
+            "{}/#invitation={}",
+            self.url,
+            self.invitation.renew()
+        ))
     }
 
     pub fn meter(&self, sheet: &mut Sheet) {
@@ -139,7 +147,8 @@ impl Gateway {
 
     /// With this gateway's own token, for what it does for a caller whose token would not do.
     fn on_behalf(&self, other: Behalf, request: &str) -> SchedulerLink {
-        self.scheduler.with_token(self.scheduler.links().token().on_behalf(other, request))
+        self.scheduler
+            .with_token(self.scheduler.links().token().on_behalf(other, request))
     }
 
     /// For a caller's token. It plays live from this gateway's memory.
@@ -152,7 +161,10 @@ impl Gateway {
     /// Lets commands use this gateway's URL in place of the scheduler's.
     /// With `relays`, they come to [`Self::disk_relay`] for their footage too.
     pub fn scheduler_proxy(&self, relays: bool) -> Proxy<proxy::Scheduler> {
-        Proxy(proxy::Scheduler { link: self.scheduler.clone(), relays })
+        Proxy(proxy::Scheduler {
+            link: self.scheduler.clone(),
+            relays,
+        })
     }
 
     pub fn analytics_proxy(&self) -> Proxy<proxy::Analytics> {
@@ -169,7 +181,8 @@ impl Gateway {
 
     /// Records the cameras that the scheduler gives it, from now on.
     pub fn start(&self, member: Member) {
-        self.following.spawn(cameras::follow_orders(self.clone(), member));
+        self.following
+            .spawn(cameras::follow_orders(self.clone(), member));
     }
 
     /// Hands its cameras over if it can, ends every recording, and returns whether all that they had received is stored.
@@ -185,7 +198,10 @@ impl Gateway {
 
     async fn finish(&self, recorder: Recorder) -> Result<(), Error> {
         let finished = recorder.finish().await.map(drop);
-        self.lost.fetch_or(finished.is_err() && self.stopping.is_cancelled(), Ordering::Relaxed);
+        self.lost.fetch_or(
+            finished.is_err() && self.stopping.is_cancelled(),
+            Ordering::Relaxed,
+        );
         finished
     }
 }

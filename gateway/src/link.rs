@@ -14,8 +14,15 @@ pub struct Urls {
 /// `gateway` is as in `http://HOST:PORT`, or the same with `https`.
 pub fn urls(gateway: &str, rtsp_port: Option<u16>, stream: &str, ticket: &[u8]) -> Urls {
     let (name, link) = (encode(stream), BASE64_URL_SAFE_NO_PAD.encode(ticket));
-    let host = gateway.parse::<http::Uri>().ok().and_then(|uri| uri.host().map(str::to_owned));
-    let rtsp = if gateway.starts_with("https") { "rtsps" } else { "rtsp" };
+    let host = gateway
+        .parse::<http::Uri>()
+        .ok()
+        .and_then(|uri| uri.host().map(str::to_owned));
+    let rtsp = if gateway.starts_with("https") {
+        "rtsps"
+    } else {
+        "rtsp"
+    };
     Urls {
         mp4: format!("{gateway}/api/v1/streams/{name}/video.mp4?link={link}"),
         hls: format!("{gateway}/api/v1/streams/{name}/index.m3u8?link={link}"),

@@ -12,7 +12,7 @@ use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{
     Budget, Event, Frame, Gap, Memory, Priority, Reservation, Stamp,
 };
-use stagger_proto::lock;
+use stagger_rpc::lock;
 use tokio::sync::Notify;
 
 /// A viewer that is further behind than this many frames loses some.
@@ -53,7 +53,11 @@ enum Received {
 }
 
 fn size(event: &Event) -> u64 {
-    if let Event::Frame(frame, _) = event { frame.data.len() as u64 } else { 0 }
+    if let Event::Frame(frame, _) = event {
+        frame.data.len() as u64
+    } else {
+        0
+    }
 }
 
 impl Subscription {
@@ -91,7 +95,9 @@ impl Subscription {
             return queue.has_ended.then_some(Received::End);
         };
         queue.bytes -= size(&event);
-        queue.memory.shrink_to(queue.bytes.saturating_sub(RESERVED_BYTES));
+        queue
+            .memory
+            .shrink_to(queue.bytes.saturating_sub(RESERVED_BYTES));
         Some(Received::Event(event))
     }
 
@@ -142,7 +148,10 @@ pub struct Viewer {
 
 impl Broadcasts {
     pub fn new(budget: Budget) -> Self {
-        Self { streams: Arc::default(), budget }
+        Self {
+            streams: Arc::default(),
+            budget,
+        }
     }
 
     pub fn start(&self, stream: StreamId) -> Broadcast {
@@ -163,12 +172,22 @@ impl Broadcasts {
             has_overflowed: false,
             has_ended: false,
         };
-        let subscription = Arc::new(Subscription { queue: queue.into(), changed: Notify::new() });
+        let subscription = Arc::new(Subscription {
+            queue: queue.into(),
+            changed: Notify::new(),
+        });
         state.viewers.retain(|viewer| viewer.strong_count() > 0);
         state.viewers.push(Arc::downgrade(&subscription));
         // With no room for the recent frames, it begins at the next key frame.
-        let ready_memory = self.budget.reserve(Priority::Viewer, state.recent_bytes as u64).ok();
-        let recent = if ready_memory.is_some() { &state.recent[..] } else { &[] };
+        let ready_memory = self
+            .budget
+            .reserve(Priority::Viewer, state.recent_bytes as u64)
+            .ok();
+        let recent = if ready_memory.is_some() {
+            &state.recent[..]
+        } else {
+            &[]
+        };
         Some(Viewer {
             subscription,
             ready: recent.iter().cloned().collect(),
@@ -197,10 +216,16 @@ impl Broadcast {
             state.recent.clear();
             state.recent_bytes = 0;
         }
-        let gap = state.gap.take().map(|reason| Gap { from: state.end, to: stamp.time, reason });
+        let gap = state.gap.take().map(|reason| Gap {
+            from: state.end,
+            to: stamp.time,
+            reason,
+        });
         state.end = stamp.time;
         state.viewers.retain(|viewer| {
-            let Some(viewer) = viewer.upgrade() else { return false };
+            let Some(viewer) = viewer.upgrade() else {
+                return false;
+            };
             if let Some(gap) = gap {
                 viewer.send(Event::Gap(gap));
             }
@@ -275,7 +300,13 @@ mod tests {
         for sequence in frames {
             let (track, pts, key) = (track.clone(), sequence as i64, sequence % 10 == 0);
             let frame = Frame::new(track, pts, key, vec![0; 100_000].into());
-            broadcast.send(frame, Stamp { sequence, time: WallTime(pts) });
+            broadcast.send(
+                frame,
+                Stamp {
+                    sequence,
+                    time: WallTime(pts),
+                },
+            );
         }
     }
 
@@ -284,7 +315,9 @@ mod tests {
             Event::Frame(_, stamp) => Ok(stamp.sequence),
             Event::Gap(gap) => Err(gap.reason),
         };
-        std::iter::from_fn(|| viewer.next().now_or_never()?).map(brief).collect()
+        std::iter::from_fn(|| viewer.next().now_or_never()?)
+            .map(brief)
+            .collect()
     }
 
     #[test]
@@ -299,7 +332,10 @@ mod tests {
         film(&broadcast, 13..995);
         assert_eq!(seen(&mut viewer), []);
         film(&broadcast, 995..1002);
-        assert_eq!(seen(&mut viewer), [Err(GapReason::ViewerBehind), Ok(1000), Ok(1001)]);
+        assert_eq!(
+            seen(&mut viewer),
+            [Err(GapReason::ViewerBehind), Ok(1000), Ok(1001)]
+        );
 
         drop(broadcast);
         assert_eq!(viewer.next().now_or_never(), Some(None));

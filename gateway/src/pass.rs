@@ -2,15 +2,15 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-
 use stagger_model::TokenId;
-use stagger_model::access::Right;
+use stagger_model::types::access::Right;
+use stagger_node::keyring::Keyring;
 use stagger_presentation_client::{Client, Position};
-use stagger_proto::auth::{Behalf, Token};
-use stagger_proto::keyring::Keyring;
-use stagger_proto::link::SchedulerLink;
 use stagger_proto::ticket::Terms;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::token::{Behalf, Token};
+use stagger_rpc::{ask, now};
 use tonic::{Code, Status};
 
 use crate::asked::Asked;
@@ -68,7 +68,11 @@ impl Pass {
                     }
                     _ => return Err(not_for_this()),
                 };
-                (gateway.on_behalf(behalf, shown.request), terms.holder, Some(terms))
+                (
+                    gateway.on_behalf(behalf, shown.request),
+                    terms.holder,
+                    Some(terms),
+                )
             }
             (None, Some(token)) => {
                 let bearer = keyring.admit(
@@ -76,7 +80,11 @@ impl Pass {
                     right,
                     shown.may_be_node,
                 )?;
-                (gateway.scheduler.with_token(bearer.token), bearer.holder.id, None)
+                (
+                    gateway.scheduler.with_token(bearer.token),
+                    bearer.holder.id,
+                    None,
+                )
             }
             (None, None) => {
                 return Err(Status::unauthenticated(
@@ -110,9 +118,9 @@ impl Pass {
             (Some(link), _) if link.access == v1::Access::Share && link.expires < now() => {
                 Err(ended("expired"))
             }
-            (Some(_), holder) => {
-                holder.map(drop).map_err(|_| ended("ended with the token that made it"))
-            }
+            (Some(_), holder) => holder
+                .map(drop)
+                .map_err(|_| ended("ended with the token that made it")),
         }
     }
 
@@ -132,11 +140,22 @@ impl Pass {
         let Some(link) = &self.link else {
             return ask!(self.scheduler, describe, v1::StreamRequest { name }).await;
         };
-        let stream =
-            ask!(self.scheduler, follow, v1::FollowRequest { stream: link.stream.0, name }).await;
+        let stream = ask!(
+            self.scheduler,
+            follow,
+            v1::FollowRequest {
+                stream: link.stream.0,
+                name
+            }
+        )
+        .await;
         // A link does not even tell which other streams there are.
         let stream = stream.map_err(|status| {
-            if status.code() == Code::NotFound { not_for_this() } else { status }
+            if status.code() == Code::NotFound {
+                not_for_this()
+            } else {
+                status
+            }
         })?;
         asked.name = stream.name.parse().map_err(|_| not_for_this())?;
         self.narrow(asked).map(|()| stream)
@@ -144,7 +163,9 @@ impl Pass {
 
     /// For a stream that [`Self::confine`] has allowed.
     pub fn narrow(&self, asked: &mut Asked) -> Result<(), Status> {
-        let Some(link) = &self.link else { return Ok(()) };
+        let Some(link) = &self.link else {
+            return Ok(());
+        };
         let time = |position| match position {
             Position::At(time) => time,
             Position::AfterStart(offset) => link.from + offset,

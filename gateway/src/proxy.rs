@@ -8,9 +8,11 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use http_body_util::BodyExt;
 use stagger_presentation_client::{Budget, Priority};
-use stagger_proto::link::{Links, RELAY, STREAM_WINDOW, SchedulerLink, cause};
+use stagger_proto::v1;
 use stagger_proto::v1::{analytics_server, device_manager_server, scheduler_server};
-use stagger_proto::{ask, v1};
+use stagger_rpc::ask;
+use stagger_rpc::channel::{Links, RELAY, STREAM_WINDOW, cause};
+use stagger_rpc::scheduler_client::SchedulerLink;
 use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
@@ -63,9 +65,10 @@ impl Elsewhere for Scheduler {
 
     async fn answer(self, call: Call) -> Answer {
         let Ok(mut reply) = self.link.waiting(true).call(call).await;
-        reply
-            .headers_mut()
-            .extend(self.relays.then(|| (http::HeaderName::from_static(RELAY), 1.into())));
+        reply.headers_mut().extend(
+            self.relays
+                .then(|| (http::HeaderName::from_static(RELAY), 1.into())),
+        );
         Ok(reply)
     }
 }
@@ -83,13 +86,22 @@ impl Elsewhere for DeviceManagers {
 
     async fn answer(self, call: Call) -> Answer {
         let wanted = call.headers().get(RELAY);
-        let url = self.urls.borrow().iter().find(|url| wanted.is_some_and(|w| w == *url)).cloned();
-        let url = url.ok_or(Status::unavailable("the gateway knows no such device manager"))?;
+        let url = self
+            .urls
+            .borrow()
+            .iter()
+            .find(|url| wanted.is_some_and(|w| w == *url))
+            .cloned();
+        let url = url.ok_or(Status::unavailable(
+            "the gateway knows no such device manager",
+        ))?;
         if !call.uri().path().ends_with("/Push") {
             return pass_on(&self.links, &url, call).await;
         }
         // If its client stops reading, the gateway holds a window that has come, and a frame that is going.
-        let memory = self.budget.reserve(Priority::Viewer, u64::from(STREAM_WINDOW) * 3 / 2)?;
+        let memory = self
+            .budget
+            .reserve(Priority::Viewer, u64::from(STREAM_WINDOW) * 3 / 2)?;
         let hold_memory = move |frame| {
             let _ = &memory;
             frame

@@ -4,7 +4,7 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use stagger_proto::lock;
+use stagger_rpc::lock;
 
 /// The muxer has one clone, and whoever takes the writes has another.
 #[derive(Clone, Debug, Default)]
@@ -36,7 +36,9 @@ impl Sink {
 impl Write for Sink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let state = &mut *lock(&self.0);
-        state.writes.push((state.position, Bytes::copy_from_slice(bytes)));
+        state
+            .writes
+            .push((state.position, Bytes::copy_from_slice(bytes)));
         state.position += bytes.len() as u64;
         state.length = state.length.max(state.position);
         Ok(bytes.len())

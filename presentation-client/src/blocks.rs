@@ -5,14 +5,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::coverage::Stretch;
-use stagger_model::pacing::Timetable;
-use stagger_model::retention::Rules;
-use stagger_model::substitution::Home;
-use stagger_model::survival::Location;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::survival::Location;
+use stagger_model::layout::substitution::Home;
+use stagger_model::lifecycle::retention::Rules;
+use stagger_model::sched::timing::Timetable;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StreamId, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::ask;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -57,15 +58,26 @@ impl Client {
     /// Nothing is known of the disks until [`Blocks::surveyed`].
     #[doc(hidden)]
     pub async fn blocks(&self, stream: StreamId) -> Result<Blocks, Error> {
-        let mut located =
-            ask!(self.scheduler, start_repair, v1::StartRepairRequest { stream: stream.0 }).await?;
+        let mut located = ask!(
+            self.scheduler,
+            start_repair,
+            v1::StartRepairRequest { stream: stream.0 }
+        )
+        .await?;
         let confirmed_ticket = located.confirmed_ticket.clone();
         let is_repair_confirmed = located.is_repair_confirmed;
         let locations = located.locations.drain(..).map(Into::into).collect();
-        let footage = Footage { sees_staged: false, ..self.footage(located)? };
+        let footage = Footage {
+            sees_staged: false,
+            ..self.footage(located)?
+        };
         let (ticket, stream_name) = (footage.ticket.clone(), footage.stream.name.clone());
-        let held =
-            lease::Held { terms: Terms::read(&ticket)?.into(), ticket, stream_name, revoked: None };
+        let held = lease::Held {
+            terms: Terms::read(&ticket)?.into(),
+            ticket,
+            stream_name,
+            revoked: None,
+        };
         let (held, origin) = (watch::channel(held).1, Instant::now());
         let carrier = Carrier {
             client: self.clone(),
@@ -75,13 +87,22 @@ impl Client {
             origin,
             export_hedge: Default::default(),
         };
-        Ok(Blocks { footage, carrier, confirmed_ticket, is_repair_confirmed, locations })
+        Ok(Blocks {
+            footage,
+            carrier,
+            confirmed_ticket,
+            is_repair_confirmed,
+            locations,
+        })
     }
 }
 
 impl Blocks {
     pub async fn surveyed(self) -> Self {
-        Self { footage: self.footage.surveyed().await, ..self }
+        Self {
+            footage: self.footage.surveyed().await,
+            ..self
+        }
     }
 
     pub fn rules(&self) -> &Rules {
@@ -101,7 +122,13 @@ impl Blocks {
     /// In order of their start.
     pub fn takes(&self) -> impl Iterator<Item = Whereabouts<'_>> {
         self.footage.takes.iter().map(
-            |stored @ StoredTake { take, on_disks, archived, holdings, .. }| Whereabouts {
+            |stored @ StoredTake {
+                 take,
+                 on_disks,
+                 archived,
+                 holdings,
+                 ..
+             }| Whereabouts {
                 take,
                 on_disks,
                 archived,
@@ -112,7 +139,11 @@ impl Blocks {
     }
 
     fn stored(&self, take: TakeId) -> Result<&StoredTake, Error> {
-        let stored = self.footage.takes.iter().find(|stored| stored.take.id == take);
+        let stored = self
+            .footage
+            .takes
+            .iter()
+            .find(|stored| stored.take.id == take);
         Ok(stored.ok_or_else(|| Status::not_found("the take is gone"))?)
     }
 
@@ -123,12 +154,33 @@ impl Blocks {
         blocks: Range<BlockNumber>,
     ) -> Result<Vec<Fetched>, Error> {
         let stored = self.stored(take)?.clone();
-        let (from, to) = (stored.take.time_of(blocks.start), stored.take.time_of(blocks.end));
-        let stretch = Stretch { blocks: blocks.clone(), from, to, gap: None };
-        let leg =
-            Leg { stored, stretch, key_by: None, timetable: Timetable { first: 0.0, step: 1.0 } };
+        let (from, to) = (
+            stored.take.time_of(blocks.start),
+            stored.take.time_of(blocks.end),
+        );
+        let stretch = Stretch {
+            blocks: blocks.clone(),
+            from,
+            to,
+            gap: None,
+        };
+        let leg = Leg {
+            stored,
+            stretch,
+            key_by: None,
+            timetable: Timetable {
+                first: 0.0,
+                step: 1.0,
+            },
+        };
         let (mut fetch, mut found) = (Fetch::new(self.carrier.clone(), leg), Vec::new());
-        fetch.allow(blocks.start, Credit { until: blocks.end, wanted: blocks.end });
+        fetch.allow(
+            blocks.start,
+            Credit {
+                until: blocks.end,
+                wanted: blocks.end,
+            },
+        );
         for block in blocks.start.0..blocks.end.0 {
             found.push(fetch.gather(BlockNumber(block)).await?);
         }
@@ -143,7 +195,11 @@ impl Blocks {
         blocks: &[(BlockInfo, Bytes)],
         is_confirmed: bool,
     ) -> Result<u64, Status> {
-        let ticket = if is_confirmed { &self.confirmed_ticket } else { &self.footage.ticket };
+        let ticket = if is_confirmed {
+            &self.confirmed_ticket
+        } else {
+            &self.footage.ticket
+        };
         let (strand, take) = (&*home.strand, &*home.strand.take);
         let own = |(info, whole): &(BlockInfo, Bytes)| {
             Some(fragment(
@@ -197,7 +253,10 @@ impl Blocks {
                 .filter(|disk| running.contains(disk))
                 .unwrap_or(running[place % running.len()]);
             self.put(
-                &Home { disk, strand: Strand::new(take.clone(), place, &laps)?.staged().into() },
+                &Home {
+                    disk,
+                    strand: Strand::new(take.clone(), place, &laps)?.staged().into(),
+                },
                 blocks,
                 false,
             )

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use stagger_model::units::show_size;
+use stagger_model::types::units::show_size;
 use tonic::Code;
 
 use crate::Error;
@@ -40,7 +40,10 @@ impl Default for Budget {
 impl Budget {
     /// A budget of `limit` bytes.
     pub fn new(limit: u64) -> Self {
-        Self { limit, used: Arc::default() }
+        Self {
+            limit,
+            used: Arc::default(),
+        }
     }
 
     /// The most bytes that may be reserved.
@@ -64,7 +67,10 @@ impl Budget {
 
     /// A reservation of nothing yet.
     pub fn empty(&self) -> Reservation {
-        Reservation { budget: self.clone(), bytes: 0 }
+        Reservation {
+            budget: self.clone(),
+            bytes: 0,
+        }
     }
 
     /// Reserves `bytes`, or refuses with the numbers.
@@ -92,7 +98,11 @@ impl Reservation {
         let growth = bytes - self.bytes;
         let ceiling = self.budget.ceiling(priority);
         let grow = |used: u64| used.checked_add(growth).filter(|&total| total <= ceiling);
-        if let Err(used) = self.budget.used.try_update(Ordering::Relaxed, Ordering::Relaxed, grow) {
+        if let Err(used) = self
+            .budget
+            .used
+            .try_update(Ordering::Relaxed, Ordering::Relaxed, grow)
+        {
             let why = format!(
                 "no room in the gateway's memory: this needs {}, and {} is free for it; try again later, or raise the gateway's --viewer-memory",
                 show_size(growth),

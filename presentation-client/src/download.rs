@@ -93,7 +93,9 @@ impl Download {
                 self.bear(hurried)?;
             }
             let is_patient = self.reservation.is_none();
-            let Some((spool, _)) = &mut self.spool else { continue };
+            let Some((spool, _)) = &mut self.spool else {
+                continue;
+            };
             let patience = if is_patient {
                 now + Take::LONGEST
             } else {
@@ -117,8 +119,12 @@ impl Download {
                         format!("some of the footage cannot be read: {}", gap.reason),
                     )
                 };
-                let block =
-                    Arc::new(spooled.block.map_err(unreadable).inspect_err(|_| self.spool = None)?);
+                let block = Arc::new(
+                    spooled
+                        .block
+                        .map_err(unreadable)
+                        .inspect_err(|_| self.spool = None)?,
+                );
                 self.spool.iter_mut().for_each(|spool| spool.1 = at + 1);
                 return Ok(self.last.insert((at, block)).1.clone());
             }
@@ -137,20 +143,35 @@ impl Download {
 
     /// A change that is refused leaves it going as it was.
     fn bear(&mut self, change: Result<(), Error>) -> Result<(), Error> {
-        self.change_at = Instant::now() + if change.is_ok() { Duration::ZERO } else { RETRY };
-        change.or_else(|error| if error.kind() == ErrorKind::Refused { Ok(()) } else { Err(error) })
+        self.change_at = Instant::now()
+            + if change.is_ok() {
+                Duration::ZERO
+            } else {
+                RETRY
+            };
+        change.or_else(|error| {
+            if error.kind() == ErrorKind::Refused {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     /// The take of the entry `at`, as it is now.
     async fn footage(&self, at: usize) -> Result<Footage, Error> {
         let mut footage = self.client.locate(&self.stream).await?;
-        footage.takes.retain(|stored| stored.take.id == self.outline.entries[at].take);
+        footage
+            .takes
+            .retain(|stored| stored.take.id == self.outline.entries[at].take);
         Ok(footage.survey(true).await)
     }
 
     fn ticket(&self) -> bytes::Bytes {
-        let booking =
-            self.reservation.as_ref().or(self.spool.as_ref().map(|(spool, _)| &spool.booking));
+        let booking = self
+            .reservation
+            .as_ref()
+            .or(self.spool.as_ref().map(|(spool, _)| &spool.booking));
         booking.map(Booking::ticket).unwrap_or_default()
     }
 
@@ -178,8 +199,10 @@ impl Download {
     }
 
     async fn open(&mut self, at: usize, is_admitted: bool) -> Result<(), Error> {
-        let (footage, entries) =
-            (self.footage(at).await?, &self.outline.entries[at..self.end.max(at + 1)]);
+        let (footage, entries) = (
+            self.footage(at).await?,
+            &self.outline.entries[at..self.end.max(at + 1)],
+        );
         let first = &entries[0];
         let end = entries
             .iter()
@@ -188,15 +211,26 @@ impl Download {
             .unwrap_or(first)
             .number
             + 1;
-        let departure = Departure { take: first.take, block: first.number, time: None, after: 0.0 };
-        let range = Span { from: WallTime::MIN, to: WallTime::MAX };
+        let departure = Departure {
+            take: first.take,
+            block: first.number,
+            time: None,
+            after: 0.0,
+        };
+        let range = Span {
+            from: WallTime::MIN,
+            to: WallTime::MAX,
+        };
         let mut legs = route::plan(&footage, departure, &[], range, 1.0);
         legs.retain(|leg| leg.stretch.blocks.start < end);
         for leg in &mut legs {
             leg.stretch.blocks.end = leg.stretch.blocks.end.min(end);
             leg.stretch.to = leg.stretch.to.min(self.outline.span.to);
         }
-        if legs.front().is_none_or(|leg| leg.stretch.blocks.start != first.number) {
+        if legs
+            .front()
+            .is_none_or(|leg| leg.stretch.blocks.start != first.number)
+        {
             return Err(gone());
         }
         let options = SpoolOptions {

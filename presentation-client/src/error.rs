@@ -1,7 +1,7 @@
 //! The library's one error type.
 
 use stagger_model::Invalid;
-use stagger_proto::link::cause;
+use stagger_rpc::channel::cause;
 use tonic::{Code, Status};
 
 /// Why a call failed. It displays as one line, with the cause and the next step.
@@ -32,7 +32,10 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into() }
+        Self {
+            code,
+            message: message.into(),
+        }
     }
 
     /// The kind of failure.
@@ -52,9 +55,10 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         match std::error::Error::source(&status) {
             None => Self::new(status.code(), status.message()),
-            Some(_) => {
-                Self::new(Code::Unavailable, format!("the connection failed: {}", cause(&status)))
-            }
+            Some(_) => Self::new(
+                Code::Unavailable,
+                format!("the connection failed: {}", cause(&status)),
+            ),
         }
     }
 }

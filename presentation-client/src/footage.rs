@@ -9,15 +9,17 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use stagger_model::archive::union;
-use stagger_model::coverage::{Held, Holdings, Stretch};
-use stagger_model::repair::Horizon;
-use stagger_model::retention::Rules;
-use stagger_model::substitution::Substitution;
-use stagger_model::supersede::{self, Superseded};
-use stagger_model::timeline::{SEAM, Span, TakeFootage, Timeline};
+use stagger_model::footage::coverage::{Held, Holdings, Stretch};
+use stagger_model::footage::supersede;
+use stagger_model::footage::supersede::Superseded;
+use stagger_model::footage::timeline::{SEAM, Span, TakeFootage, Timeline};
+use stagger_model::layout::substitution::Substitution;
+use stagger_model::lifecycle::archive::union;
+use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Invalid, StrandId, Take, TakeId, WallTime};
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::ask;
 use tokio::time::timeout;
 
 use crate::play::recall;
@@ -60,8 +62,12 @@ impl StoredTake {
     }
 
     pub fn is_archived(&self, block: BlockNumber) -> bool {
-        let at = self.archived.partition_point(|stretch| stretch.blocks.end <= block);
-        self.archived.get(at).is_some_and(|stretch| stretch.blocks.contains(&block))
+        let at = self
+            .archived
+            .partition_point(|stretch| stretch.blocks.end <= block);
+        self.archived
+            .get(at)
+            .is_some_and(|stretch| stretch.blocks.contains(&block))
     }
 
     pub fn is_on_disks(&self, block: BlockNumber) -> bool {
@@ -112,13 +118,23 @@ impl Client {
 
     /// The takes of `stream`, with nothing known yet of their blocks.
     pub(crate) async fn locate(&self, stream: &str) -> Result<Footage, Error> {
-        let located =
-            ask!(self.scheduler, locate, v1::StreamRequest { name: stream.into() }).await?;
+        let located = ask!(
+            self.scheduler,
+            locate,
+            v1::StreamRequest {
+                name: stream.into()
+            }
+        )
+        .await?;
         self.footage(located)
     }
 
     pub(crate) fn footage(&self, located: v1::Located) -> Result<Footage, Error> {
-        let disks = located.disks.iter().map(|address| DiskId(address.disk)).collect();
+        let disks = located
+            .disks
+            .iter()
+            .map(|address| DiskId(address.disk))
+            .collect();
         self.learn(located.disks);
         let mut takes = Vec::new();
         let archived = located
@@ -133,8 +149,15 @@ impl Client {
             let archived = archived.remove(&take.id).unwrap_or_default();
             takes.push(StoredTake::new(take, archived.into()));
         }
-        supersede::by_resending(takes.iter_mut().map(|each| (&*each.take, &mut each.superseded)));
-        let substitutions = located.substitutions.into_iter().map(Substitution::try_from);
+        supersede::by_resending(
+            takes
+                .iter_mut()
+                .map(|each| (&*each.take, &mut each.superseded)),
+        );
+        let substitutions = located
+            .substitutions
+            .into_iter()
+            .map(Substitution::try_from);
         Ok(Footage {
             stream: located.stream.unwrap_or_default(),
             live_url: located.live_url,
@@ -160,14 +183,29 @@ async fn holdings(
     disk: DiskId,
     request: v1::HoldingsRequest,
 ) -> Option<v1::HoldingsReply> {
-    let mut all = v1::HoldingsReply { next: Some(0), ..Default::default() };
+    let mut all = v1::HoldingsReply {
+        next: Some(0),
+        ..Default::default()
+    };
     while let Some(first) = all.next {
-        let request = v1::HoldingsRequest { disk: disk.0, first, ..request.clone() };
+        let request = v1::HoldingsRequest {
+            disk: disk.0,
+            first,
+            ..request.clone()
+        };
         let asked = async { client.device_manager(disk)?.holdings(request).await };
-        let mut page =
-            client.scheduler.links().await_reply(PATIENCE, asked).await?.ok()?.into_inner();
+        let mut page = client
+            .scheduler
+            .links()
+            .await_reply(PATIENCE, asked)
+            .await?
+            .ok()?
+            .into_inner();
         all.strands.append(&mut page.strands);
-        all = v1::HoldingsReply { strands: all.strands, ..page };
+        all = v1::HoldingsReply {
+            strands: all.strands,
+            ..page
+        };
     }
     Some(all)
 }
@@ -193,8 +231,11 @@ impl Footage {
         let mut asked: FuturesUnordered<_> = awaited.iter().copied().map(ask).collect();
         let mut answers = HashMap::new();
         while !awaited.is_empty() {
-            let haste =
-                if awaited.iter().all(|&disk| client.is_doubted(disk)) { HASTE.1 } else { HASTE.0 };
+            let haste = if awaited.iter().all(|&disk| client.is_doubted(disk)) {
+                HASTE.1
+            } else {
+                HASTE.0
+            };
             if let Ok(Some((disk, answer))) = timeout(haste, asked.next()).await {
                 awaited.retain(|&other| other != disk);
                 answers.extend(answer.map(|answer| (disk, answer)));
@@ -226,17 +267,24 @@ impl Footage {
             .collect();
         let mut by_take = HashMap::<TakeId, Vec<_>>::new();
         for (&disk, reply) in answers {
-            reply
-                .strands
-                .iter()
-                .for_each(|held| by_take.entry(TakeId(held.take)).or_default().push((disk, held)));
+            reply.strands.iter().for_each(|held| {
+                by_take
+                    .entry(TakeId(held.take))
+                    .or_default()
+                    .push((disk, held))
+            });
         }
         for stored in &mut self.takes {
             let take = &stored.take;
             let held = |(disk, wire): (_, &v1::holdings_reply::Held)| {
                 Ok::<_, Invalid>(Held {
                     disk,
-                    strand: wire.strand.clone().unwrap_or_default().of(take.clone())?.into(),
+                    strand: wire
+                        .strand
+                        .clone()
+                        .unwrap_or_default()
+                        .of(take.clone())?
+                        .into(),
                     stretches: wire
                         .stretches
                         .iter()
@@ -245,12 +293,23 @@ impl Footage {
                     damaged: wire.damaged.iter().copied().map(BlockNumber).collect(),
                 })
             };
-            let mut held: Vec<_> =
-                by_take.remove(&take.id).into_iter().flatten().flat_map(held).collect();
+            let mut held: Vec<_> = by_take
+                .remove(&take.id)
+                .into_iter()
+                .flatten()
+                .flat_map(held)
+                .collect();
             let holdings = |held| {
-                Arc::new(Holdings::new(take.clone(), &self.substitutions, answered.clone(), held))
+                Arc::new(Holdings::new(
+                    take.clone(),
+                    &self.substitutions,
+                    answered.clone(),
+                    held,
+                ))
             };
-            let staged: Vec<_> = held.extract_if(.., |held| held.strand.is_staged()).collect();
+            let staged: Vec<_> = held
+                .extract_if(.., |held| held.strand.is_staged())
+                .collect();
             stored.holdings = holdings(held.clone());
             stored.on_disks = stored.holdings.readable().into();
             if self.sees_staged && !staged.is_empty() {
@@ -283,35 +342,68 @@ impl Footage {
             from: span.from.0,
             to: span.to.0,
         };
-        let Ok(mut manager) = self.client.device_manager(disk) else { return Default::default() };
-        let patience = if self.client.is_doubted(disk) { HASTE.1 } else { HASTE.0 * 2 };
-        let reply = timeout(patience, manager.places(request)).await.ok().and_then(Result::ok);
+        let Ok(mut manager) = self.client.device_manager(disk) else {
+            return Default::default();
+        };
+        let patience = if self.client.is_doubted(disk) {
+            HASTE.1
+        } else {
+            HASTE.0 * 2
+        };
+        let reply = timeout(patience, manager.places(request))
+            .await
+            .ok()
+            .and_then(Result::ok);
         reply.map(tonic::Response::into_inner).unwrap_or_default()
     }
 
     /// The index entries of those of `blocks` that some disk has, in order.
     pub async fn index(&self, stored: &StoredTake, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
         let holder = |block| {
-            let source =
-                stored.holdings.sources(block).min_by_key(|each| self.client.is_doubted(each.disk));
+            let source = stored
+                .holdings
+                .sources(block)
+                .min_by_key(|each| self.client.is_doubted(each.disk));
             source.map(|source| (source.disk, source.strand))
         };
         let numbers = (blocks.start.0..blocks.end.0).map(BlockNumber);
         let (first, end) = (blocks.start.0, blocks.end.0);
         let ask = async |(disk, StrandId(strand)): (DiskId, StrandId)| {
-            let request =
-                v1::IndexRequest { ticket: self.ticket.clone(), disk: disk.0, strand, first, end };
+            let request = v1::IndexRequest {
+                ticket: self.ticket.clone(),
+                disk: disk.0,
+                strand,
+                first,
+                end,
+            };
             let mut manager = self.client.device_manager(disk).ok()?;
-            Some(timeout(PATIENCE, manager.index(request)).await.ok()?.ok()?.into_inner().blocks)
+            Some(
+                timeout(PATIENCE, manager.index(request))
+                    .await
+                    .ok()?
+                    .ok()?
+                    .into_inner()
+                    .blocks,
+            )
         };
-        let is_away =
-            numbers.clone().any(|block| stored.is_archived(block) && !stored.is_on_disks(block));
-        let recalled =
-            if is_away { recall::index(self, &stored.take, blocks).await } else { Vec::new() };
+        let is_away = numbers
+            .clone()
+            .any(|block| stored.is_archived(block) && !stored.is_on_disks(block));
+        let recalled = if is_away {
+            recall::index(self, &stored.take, blocks).await
+        } else {
+            Vec::new()
+        };
         let disks: HashSet<_> = numbers.filter_map(holder).collect();
-        let entries = join_all(disks.into_iter().map(ask)).await.into_iter().flatten().flatten();
-        let mut found: Vec<BlockInfo> =
-            entries.chain(recalled).filter_map(|info| info.try_into().ok()).collect();
+        let entries = join_all(disks.into_iter().map(ask))
+            .await
+            .into_iter()
+            .flatten()
+            .flatten();
+        let mut found: Vec<BlockInfo> = entries
+            .chain(recalled)
+            .filter_map(|info| info.try_into().ok())
+            .collect();
         found.sort_by_key(|info| info.number);
         found.dedup_by_key(|info| info.number);
         found
@@ -324,14 +416,23 @@ impl Footage {
     /// Whether the recorder was last at work in this take, if it has said. Once a clock has gone back,
     /// that need not be the last in order.
     pub fn is_at_front(&self, stored: &StoredTake) -> Option<bool> {
-        let end = stored.readable.last().map_or(stored.take.start, |last| last.to);
+        let end = stored
+            .readable
+            .last()
+            .map_or(stored.take.start, |last| last.to);
         let near = stored.take.start - REPORTING..=end + REPORTING;
-        self.stream.durable_until.map(|until| near.contains(&WallTime(until)))
+        self.stream
+            .durable_until
+            .map(|until| near.contains(&WallTime(until)))
     }
 
     /// Whether footage between `from` and `to` may be out of reach.
     pub fn may_hide(&self, from: WallTime, to: WallTime) -> bool {
-        let ends = self.valid_takes().skip(1).map(|next| next.take.start).chain([WallTime::MAX]);
+        let ends = self
+            .valid_takes()
+            .skip(1)
+            .map(|next| next.take.start)
+            .chain([WallTime::MAX]);
         let within =
             |(stored, end): &(&StoredTake, WallTime)| stored.take.start < to && from < *end;
         self.valid_takes()
@@ -341,11 +442,23 @@ impl Footage {
     }
 
     pub fn timeline(&self) -> Timeline {
-        let takes =
-            self.valid_takes().map(|StoredTake { take, readable, archived, on_disks, .. }| {
-                TakeFootage { take, readable, archived, on_disks }
-            });
-        stagger_model::timeline::of(
+        let takes = self.valid_takes().map(
+            |StoredTake {
+                 take,
+                 readable,
+                 archived,
+                 on_disks,
+                 ..
+             }| {
+                TakeFootage {
+                    take,
+                    readable,
+                    archived,
+                    on_disks,
+                }
+            },
+        );
+        stagger_model::footage::timeline::of(
             &Vec::from_iter(takes),
             self.may_hide(WallTime::MIN, WallTime::MAX),
         )

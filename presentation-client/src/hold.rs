@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use stagger_model::WallTime;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 use tonic::Code;
 
 use crate::play::seek;
@@ -22,7 +23,11 @@ impl Client {
     ) -> Result<Vec<Option<WallTime>>, Error> {
         let (footage, mut found) = (self.locate(stream).await?.surveyed().await, Vec::new());
         for &time in times {
-            found.push(seek::start(&footage, time).await.map(|start| start.time.min(time)));
+            found.push(
+                seek::start(&footage, time)
+                    .await
+                    .map(|start| start.time.min(time)),
+            );
         }
         Ok(found)
     }
@@ -34,7 +39,10 @@ impl Client {
         let from = WallTime(request.from);
         let to = WallTime(request.to);
         let timeline = footage.timeline();
-        let has_footage = timeline.spans.iter().any(|span| span.from < to && from < span.to);
+        let has_footage = timeline
+            .spans
+            .iter()
+            .any(|span| span.from < to && from < span.to);
         let is_finished =
             footage.stream.kind() == v1::StreamKind::Clip && footage.stream.state != "importing";
         let may_come = !is_finished && now() - UNLISTED < to;
@@ -46,7 +54,9 @@ impl Client {
             );
             return Err(Error::new(Code::NotFound, why));
         }
-        request.key_frame = seek::start(&footage, from).await.map(|start| start.time.min(from).0);
+        request.key_frame = seek::start(&footage, from)
+            .await
+            .map(|start| start.time.min(from).0);
         Ok(ask!(self.scheduler, add_hold, request).await?)
     }
 }

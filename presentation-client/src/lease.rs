@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::GrantId;
-use stagger_proto::node::HEARTBEAT;
 use stagger_proto::ticket::Terms;
+use stagger_proto::v1;
 use stagger_proto::v1::renew_reply::change::Change;
-use stagger_proto::{ask, v1};
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 
-use crate::{Client, Error, lock};
+use crate::{Client, Error};
 
 /// A grant that is not released runs out soon anyway, so nobody waits long to release one.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -49,7 +50,12 @@ impl Client {
         self.learn(grant.disks);
         // Copied, as a slice would keep the reply's buffer for as long as the stream runs.
         let ticket = Bytes::copy_from_slice(&grant.ticket);
-        Ok(Held { ticket, terms, stream_name: grant.stream_name, revoked: None })
+        Ok(Held {
+            ticket,
+            terms,
+            stream_name: grant.stream_name,
+            revoked: None,
+        })
     }
 
     pub(crate) fn lease(&self, grant: v1::Grant, report: v1::Lease) -> Result<Lease, Error> {
@@ -60,7 +66,11 @@ impl Client {
         if !std::mem::replace(&mut leases.renewing, true) {
             tokio::spawn(self.clone().keep_renewing());
         }
-        Ok(Lease { client: self.clone(), grant, held })
+        Ok(Lease {
+            client: self.clone(),
+            grant,
+            held,
+        })
     }
 
     /// Returns once all that has been dropped is free for others, for a process that is about to end.
@@ -87,7 +97,11 @@ impl Client {
             let leases: Vec<_> = {
                 let mut leases = lock(&self.leases);
                 leases.renewing = !leases.held.is_empty();
-                leases.held.values().map(|(held, report)| with_ticket(held, report)).collect()
+                leases
+                    .held
+                    .values()
+                    .map(|(held, report)| with_ticket(held, report))
+                    .collect()
             };
             if leases.is_empty() {
                 return;
@@ -106,11 +120,15 @@ impl Client {
                 }
             }
             for change in reply.map(|reply| reply.changes).unwrap_or_default() {
-                let sender =
-                    lock(&self.leases).held.get(&GrantId(change.grant)).map(|l| l.0.clone());
+                let sender = lock(&self.leases)
+                    .held
+                    .get(&GrantId(change.grant))
+                    .map(|l| l.0.clone());
                 match (sender, change.change) {
                     (Some(sender), Some(Change::Replaced(grant))) => {
-                        self.accept(grant).into_iter().for_each(|held| drop(sender.send(held)));
+                        self.accept(grant)
+                            .into_iter()
+                            .for_each(|held| drop(sender.send(held)));
                     }
                     (Some(sender), Some(Change::Revoked(why))) => {
                         sender.send_modify(|held| held.revoked = Some(why));
@@ -123,7 +141,10 @@ impl Client {
 }
 
 fn with_ticket(held: &watch::Sender<Held>, report: &v1::Lease) -> v1::Lease {
-    v1::Lease { ticket: held.borrow().ticket.clone(), ..report.clone() }
+    v1::Lease {
+        ticket: held.borrow().ticket.clone(),
+        ..report.clone()
+    }
 }
 
 impl Lease {
@@ -141,11 +162,19 @@ impl Lease {
     /// Ends the grant. `complete` says that all that the source had is stored.
     pub fn release(&self, complete: bool) -> impl Future<Output = Result<(), Error>> + use<> {
         let mut leases = lock(&self.client.leases);
-        let removed = leases.held.remove(&self.grant).map(|held| (held, leases.releasing.clone()));
+        let removed = leases
+            .held
+            .remove(&self.grant)
+            .map(|held| (held, leases.releasing.clone()));
         let scheduler = self.client.scheduler.clone();
         async move {
-            let Some(((held, report), _releasing)) = removed else { return Ok(()) };
-            let request = v1::ReleaseRequest { lease: Some(with_ticket(&held, &report)), complete };
+            let Some(((held, report), _releasing)) = removed else {
+                return Ok(());
+            };
+            let request = v1::ReleaseRequest {
+                lease: Some(with_ticket(&held, &report)),
+                complete,
+            };
             match tokio::time::timeout(RELEASE_TIMEOUT, ask!(scheduler, release, request)).await {
                 Ok(reply) => Ok(reply.map(drop)?),
                 Err(_) => Err(tonic::Status::unavailable("the scheduler does not answer").into()),

@@ -7,7 +7,7 @@
 //! ```no_run
 //! use stagger_presentation_client::{Client, Event, Pace, PlayOptions, RecordOptions, Source};
 //!
-//! # async fn copy() -> Result<(), stagger_presentation_client::Error> {
+//! # async fn copy() -> Result<(), self::Error> {
 //! let client = Client::new("http://127.0.0.1:7400", "the-token")?;
 //!
 //! let mut options = PlayOptions::default();
@@ -44,6 +44,7 @@ mod play;
 mod record;
 mod repair;
 mod view;
+pub mod wire;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -53,13 +54,14 @@ use std::time::Duration;
 use futures::stream::BoxStream;
 pub use stagger_media::{Codec, Frame, Track};
 use stagger_model::DiskId;
-pub use stagger_model::timeline::{Gap, Span, Timeline};
+pub use stagger_model::footage::timeline::{Gap, Span, Timeline};
 pub use stagger_model::{BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, WallTime};
-use stagger_proto::link::{Link, Links, SchedulerLink};
-use stagger_proto::lock;
-use stagger_proto::tls::{Files, Tls};
 use stagger_proto::v1;
 use stagger_proto::v1::device_manager_client::DeviceManagerClient;
+use stagger_rpc::channel::{Link, Links};
+use stagger_rpc::lock;
+use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::tls::{Files, Tls};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -126,12 +128,18 @@ impl Client {
         Self::with_tls(
             urls,
             token,
-            Tls::load(&Files { authority: Some(authority.into()), ..Files::default() })?,
+            Tls::load(&Files {
+                authority: Some(authority.into()),
+                ..Files::default()
+            })?,
         )
     }
 
     fn with_tls(urls: &str, token: &str, tls: Tls) -> Result<Self, Error> {
-        Ok(Self::through(SchedulerLink::new(urls, Links::new(token.parse()?, tls))?, String::new()))
+        Ok(Self::through(
+            SchedulerLink::new(urls, Links::new(token.parse()?, tls))?,
+            String::new(),
+        ))
     }
 
     /// For the gateway at `live_url`.
@@ -151,7 +159,10 @@ impl Client {
 
     #[doc(hidden)]
     pub fn with_memory(self, memory: impl Memory + 'static) -> Self {
-        Self { memory: Some(Arc::new(memory)), ..self }
+        Self {
+            memory: Some(Arc::new(memory)),
+            ..self
+        }
     }
 
     #[doc(hidden)]
@@ -184,7 +195,9 @@ impl Client {
     }
 
     fn is_doubted(&self, disk: DiskId) -> bool {
-        lock(&self.doubted).get(&disk).is_some_and(|since| since.elapsed() < DOUBT)
+        lock(&self.doubted)
+            .get(&disk)
+            .is_some_and(|since| since.elapsed() < DOUBT)
     }
 
     fn url_of(&self, disk: DiskId) -> Result<String, Status> {
@@ -199,6 +212,9 @@ impl Client {
     }
 
     async fn put(&self, request: v1::PutRequest) -> Result<(), Status> {
-        self.scheduler.links().put(&self.url_of(DiskId(request.disk))?, request).await
+        self.scheduler
+            .links()
+            .put(&self.url_of(DiskId(request.disk))?, request)
+            .await
     }
 }

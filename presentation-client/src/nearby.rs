@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::timeline::Timeline;
+use stagger_model::footage::timeline::Timeline;
 use stagger_model::{Take, WallTime};
 use tonic::Code;
 
@@ -31,10 +31,22 @@ pub async fn survey(mut located: Footage, range: Span, is_urgent: bool) -> Foota
     let mut places = overlapping(&starts, range);
     let mut step = 1;
     loop {
-        let footage = Footage { takes: all[places.clone()].to_vec(), ..located.clone() };
+        let footage = Footage {
+            takes: all[places.clone()].to_vec(),
+            ..located.clone()
+        };
         let is_needless = places.is_empty() && !all.is_empty();
-        let footage = if is_needless { footage } else { footage.survey(is_urgent).await };
-        let stretches = || footage.takes.iter().flat_map(|stored| stored.readable.iter());
+        let footage = if is_needless {
+            footage
+        } else {
+            footage.survey(is_urgent).await
+        };
+        let stretches = || {
+            footage
+                .takes
+                .iter()
+                .flat_map(|stored| stored.readable.iter())
+        };
         let mut wider = places.clone();
         if !stretches().any(|stretch| stretch.from < range.from) {
             wider.start = places.start.saturating_sub(step);
@@ -60,9 +72,18 @@ pub async fn survey_asked(
 ) -> Footage {
     let range = match (from, to) {
         (Some(Position::At(from)), Some(Position::At(to))) => Span { from, to },
-        (Some(Position::At(from)), None) => Span { from, to: WallTime::MAX },
-        (_, Some(Position::At(to))) => Span { from: WallTime::MIN, to },
-        _ => Span { from: WallTime::MIN, to: WallTime::MAX },
+        (Some(Position::At(from)), None) => Span {
+            from,
+            to: WallTime::MAX,
+        },
+        (_, Some(Position::At(to))) => Span {
+            from: WallTime::MIN,
+            to,
+        },
+        _ => Span {
+            from: WallTime::MIN,
+            to: WallTime::MAX,
+        },
     };
     survey(located, range, is_urgent).await
 }
@@ -76,14 +97,21 @@ impl Client {
         from: Option<Position>,
         to: Option<Position>,
     ) -> Result<Timeline, Error> {
-        let timeline = survey_asked(self.locate(stream).await?, from, to, false).await.timeline();
-        let oldest = timeline.spans.first().map_or(WallTime::MIN, |span| span.from);
+        let timeline = survey_asked(self.locate(stream).await?, from, to, false)
+            .await
+            .timeline();
+        let oldest = timeline
+            .spans
+            .first()
+            .map_or(WallTime::MIN, |span| span.from);
         let time = |position| match position {
             Position::At(time) => time,
             Position::AfterStart(offset) => oldest + offset,
         };
-        let range =
-            Span { from: from.map_or(WallTime::MIN, time), to: to.map_or(WallTime::MAX, time) };
+        let range = Span {
+            from: from.map_or(WallTime::MIN, time),
+            to: to.map_or(WallTime::MAX, time),
+        };
         if range.to <= range.from {
             let why = "the range ends before it begins; swap its ends";
             return Err(Error::new(Code::InvalidArgument, why));

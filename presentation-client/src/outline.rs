@@ -8,10 +8,9 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use stagger_media::Frame;
 use stagger_media::block::{Block, Summary};
-use stagger_model::export::Ends;
-use stagger_model::timeline::gap_between;
+use stagger_model::footage::export::Ends;
+use stagger_model::footage::timeline::gap_between;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, StreamId, Take, TakeId, WallTime};
-
 use tonic::Code;
 
 use crate::footage::{Footage, StoredTake};
@@ -66,13 +65,18 @@ pub struct Entry {
 impl Entry {
     /// Those of `block` at `places`, apart from any that another entry has.
     pub fn frames(&self, block: &Block, places: Range<usize>) -> Vec<Frame> {
-        let numbered =
-            (block.first_sequence..).zip(&block.frames).take(places.end).skip(places.start);
+        let numbered = (block.first_sequence..)
+            .zip(&block.frames)
+            .take(places.end)
+            .skip(places.start);
         let is_own = |(sequence, frame): &(u64, &Frame)| {
             self.sequences.contains(sequence)
                 && WallTime(block.origin).shifted(frame.pts_nanos()) < self.until
         };
-        numbered.filter(is_own).map(|(_, frame)| frame.clone()).collect()
+        numbered
+            .filter(is_own)
+            .map(|(_, frame)| frame.clone())
+            .collect()
     }
 }
 
@@ -93,9 +97,14 @@ fn pages(legs: impl Iterator<Item = (TakeId, Range<BlockNumber>)>) -> Vec<Page> 
                 page.take == take
                     && (page.blocks.end..page.blocks.start + PAGE).contains(&blocks.start)
             };
-            let first = pages.pop_if(has_room).map_or(blocks.start, |page| page.blocks.start);
+            let first = pages
+                .pop_if(has_room)
+                .map_or(blocks.start, |page| page.blocks.start);
             blocks.start = blocks.end.min(first + PAGE);
-            pages.push(Page { take, blocks: first..blocks.start });
+            pages.push(Page {
+                take,
+                blocks: first..blocks.start,
+            });
         }
     }
     pages
@@ -109,21 +118,38 @@ struct Index<'a> {
 
 impl<'a> Index<'a> {
     fn of(footage: &'a Footage, legs: &[Leg]) -> Self {
-        let pages = pages(legs.iter().map(|leg| (leg.stored.take.id, leg.stretch.blocks.clone())));
+        let pages = pages(
+            legs.iter()
+                .map(|leg| (leg.stored.take.id, leg.stretch.blocks.clone())),
+        );
         let read = move |page: Page| async move {
             let is_its_take = |stored: &&StoredTake| stored.take.id == page.take;
-            let stored = footage.takes.iter().find(is_its_take).expect("a route is of its footage");
+            let stored = footage
+                .takes
+                .iter()
+                .find(is_its_take)
+                .expect("a route is of its footage");
             let infos = footage.index(stored, page.blocks.clone()).await;
             (page, infos.into())
         };
-        let pages = futures::stream::iter(pages).map(read).buffered(PAGES_AT_ONCE).boxed();
-        Self { pages, current: None }
+        let pages = futures::stream::iter(pages)
+            .map(read)
+            .buffered(PAGES_AT_ONCE)
+            .boxed();
+        Self {
+            pages,
+            current: None,
+        }
     }
 
     /// The entry of `block`, which must be the next of the route.
     async fn next(&mut self, take: TakeId, block: BlockNumber) -> Result<BlockInfo, Error> {
         let has_block = |page: &Page| page.take == take && page.blocks.contains(&block);
-        if self.current.as_ref().is_none_or(|(page, _)| !has_block(page)) {
+        if self
+            .current
+            .as_ref()
+            .is_none_or(|(page, _)| !has_block(page))
+        {
             self.current = self.pages.next().await;
         }
         if let Some((_, infos)) = &mut self.current {
@@ -148,8 +174,16 @@ impl Client {
         to: Option<Position>,
     ) -> Result<Outline, Error> {
         let footage = nearby::survey_asked(self.locate(stream).await?, from, to, true).await;
-        let (range, span) =
-            resolve(&footage, &PlayOptions { from, to, ..Default::default() }, false, false)?;
+        let (range, span) = resolve(
+            &footage,
+            &PlayOptions {
+                from,
+                to,
+                ..Default::default()
+            },
+            false,
+            false,
+        )?;
         let start = seek::start(&footage, range.from).await;
         let overlaps = seek::overlaps(&footage, start, range.from).await;
         let (mut legs, mut next) = (Vec::new(), start.map(|start| start.departure()));
@@ -173,11 +207,16 @@ impl Client {
             return Err(Error::new(Code::InvalidArgument, why));
         }
 
-        let memory = self.budget.reserve(Priority::Viewer, blocks * ENTRY_BYTES)?;
+        let memory = self
+            .budget
+            .reserve(Priority::Viewer, blocks * ENTRY_BYTES)?;
         let mut entries = Vec::with_capacity(blocks as usize);
         let mut index = Index::of(&footage, &legs);
         let mut last = None;
-        for Leg { stored, stretch, .. } in &legs {
+        for Leg {
+            stored, stretch, ..
+        } in &legs
+        {
             let session = stored.take.session;
             let mut gap =
                 last.and_then(|(_, _, end)| gap_between(end, stretch, GapReason::Missing));
@@ -188,8 +227,9 @@ impl Client {
                     continue;
                 }
                 let summary = Summary::from_bytes(&info.summary)?;
-                let unseen =
-                    last.filter(|&(known, _, _)| known == session).map(|(_, unseen, _)| unseen);
+                let unseen = last
+                    .filter(|&(known, _, _)| known == session)
+                    .map(|(_, unseen, _)| unseen);
                 let after = summary
                     .first_sequence
                     .saturating_add(summary.frames.into())
@@ -242,9 +282,22 @@ mod tests {
         let legs = (0..8640).map(|gap| leg(1, gap * 10, gap * 10 + 9));
         let gappy = pages(legs.clone());
         assert_eq!([clean.len(), gappy.len()], [85, 85]);
-        assert!(gappy.iter().all(|page| page.blocks.end <= page.blocks.start + PAGE));
-        for block in legs.flat_map(|(_, blocks)| blocks.start.0..blocks.end.0).map(BlockNumber) {
-            assert_eq!(gappy.iter().filter(|page| page.blocks.contains(&block)).count(), 1);
+        assert!(
+            gappy
+                .iter()
+                .all(|page| page.blocks.end <= page.blocks.start + PAGE)
+        );
+        for block in legs
+            .flat_map(|(_, blocks)| blocks.start.0..blocks.end.0)
+            .map(BlockNumber)
+        {
+            assert_eq!(
+                gappy
+                    .iter()
+                    .filter(|page| page.blocks.contains(&block))
+                    .count(),
+                1
+            );
         }
         assert_eq!(pages([leg(1, 0, 5), leg(2, 5, 9)].into_iter()).len(), 2);
     }

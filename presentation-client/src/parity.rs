@@ -15,7 +15,9 @@ pub fn split(block: &Bytes, redundancy: Redundancy) -> Vec<Bytes> {
     if data == 1 {
         return vec![block.clone(); redundancy.width()];
     }
-    let each = (block.len() + TRAILER_BYTES).div_ceil(data).next_multiple_of(ALIGNMENT);
+    let each = (block.len() + TRAILER_BYTES)
+        .div_ceil(data)
+        .next_multiple_of(ALIGNMENT);
     // Only the fragments that reach past the block's end are copied.
     let shared = block.len() / each * each;
     let mut tail = Vec::with_capacity(each * data - shared);
@@ -33,7 +35,10 @@ pub fn split(block: &Bytes, redundancy: Redundancy) -> Vec<Bytes> {
     if parity > 0 {
         let coded = reed_solomon_simd::encode(data, parity, &fragments);
         fragments.extend(
-            coded.expect("the counts and the size are in range").into_iter().map(Bytes::from),
+            coded
+                .expect("the counts and the size are in range")
+                .into_iter()
+                .map(Bytes::from),
         );
     }
     fragments
@@ -46,18 +51,24 @@ pub fn rejoin(fragments: &[(usize, Bytes)], redundancy: Redundancy) -> Option<By
     if data == 1 {
         return fragments.first().map(|(_, copy)| copy.clone());
     }
-    let originals =
-        || fragments.iter().filter(|(number, _)| *number < data).map(|(n, bytes)| (*n, bytes));
-    let coded =
-        fragments.iter().filter_map(|(number, bytes)| Some((number.checked_sub(data)?, bytes)));
+    let originals = || {
+        fragments
+            .iter()
+            .filter(|(number, _)| *number < data)
+            .map(|(n, bytes)| (*n, bytes))
+    };
+    let coded = fragments
+        .iter()
+        .filter_map(|(number, bytes)| Some((number.checked_sub(data)?, bytes)));
     let restored = match originals().count() < data {
         true => reed_solomon_simd::decode(data, parity, originals(), coded).ok()?,
         false => Default::default(),
     };
     let mut block = Vec::with_capacity(fragments.first()?.1.len() * data);
     for number in 0..data {
-        let original =
-            originals().find(|original| original.0 == number).map(|(_, bytes)| &bytes[..]);
+        let original = originals()
+            .find(|original| original.0 == number)
+            .map(|(_, bytes)| &bytes[..]);
         block.extend_from_slice(original.or(restored.get(&number).map(Vec::as_slice))?);
     }
     let trailer = block.split_off(block.len().checked_sub(TRAILER_BYTES)?);
@@ -81,8 +92,11 @@ mod tests {
             let redundancy = Redundancy::new(data, parity).unwrap();
             let fragments = split(&block(length), redundancy);
             for chosen in (0..1_u32 << fragments.len()).filter(|set| set.count_ones() == data) {
-                let some =
-                    fragments.iter().cloned().enumerate().filter(|(at, _)| chosen >> at & 1 == 1);
+                let some = fragments
+                    .iter()
+                    .cloned()
+                    .enumerate()
+                    .filter(|(at, _)| chosen >> at & 1 == 1);
                 assert_eq!(
                     rejoin(&some.rev().collect::<Vec<_>>(), redundancy),
                     Some(block(length))
@@ -96,8 +110,14 @@ mod tests {
         let redundancy = Redundancy::new(2, 1).unwrap();
         let [a, b] =
             [900, 901].map(|length| split(&block(length).slice(length - 900..), redundancy));
-        assert_eq!(rejoin(&[(0, a[0].clone()), (1, b[1].clone())], redundancy), None);
-        assert_eq!(rejoin(&[(0, a[0].clone()), (2, a[2].slice(2..))], redundancy), None);
+        assert_eq!(
+            rejoin(&[(0, a[0].clone()), (1, b[1].clone())], redundancy),
+            None
+        );
+        assert_eq!(
+            rejoin(&[(0, a[0].clone()), (2, a[2].slice(2..))], redundancy),
+            None
+        );
     }
 
     #[test]

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::admission::{HORIZON, Visit};
-
-use stagger_model::coverage::Stretch;
-use stagger_model::deletion::Reason;
-use stagger_model::deletion_record::Deleted;
-use stagger_model::holds::Hold;
-use stagger_model::profile::Place;
-use stagger_model::substitution::{Cause, Substitution};
+use stagger_model::device::profile::Place;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::layout::substitution::{Cause, Substitution};
+use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::lifecycle::holds::Hold;
+use stagger_model::types::access::Holder;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
-    StreamId, Take, TakeId, WallTime,
+    StreamId, Take, TakeId, TokenId, WallTime,
 };
 
 use crate::v1;
@@ -109,7 +109,9 @@ impl TryFrom<v1::BlockInfo> for BlockInfo {
 
     fn try_from(wire: v1::BlockInfo) -> Result<Self, Invalid> {
         if wire.summary.len() > MAX_SUMMARY_BYTES {
-            return Err(Invalid(format!("a block's summary is over {MAX_SUMMARY_BYTES} bytes")));
+            return Err(Invalid(format!(
+                "a block's summary is over {MAX_SUMMARY_BYTES} bytes"
+            )));
         }
         Ok(Self {
             number: block_number(wire.number)?,
@@ -137,18 +139,28 @@ impl From<&Strand> for v1::Strand {
 impl v1::Strand {
     pub fn of(&self, take: Arc<Take>) -> Result<Strand, Invalid> {
         let strand = Strand::new(take, self.place as usize, &self.laps)?;
-        Ok(if self.is_staged { strand.staged() } else { strand })
+        Ok(if self.is_staged {
+            strand.staged()
+        } else {
+            strand
+        })
     }
 }
 
 impl v1::Archived {
     pub fn new(take: &Take, stretches: &[Stretch]) -> Self {
-        Self { take: Some(take.into()), stretches: stretches.iter().map(Into::into).collect() }
+        Self {
+            take: Some(take.into()),
+            stretches: stretches.iter().map(Into::into).collect(),
+        }
     }
 
     pub fn read(self) -> Result<(Take, Vec<Stretch>), Invalid> {
-        let stretches =
-            self.stretches.into_iter().map(Stretch::try_from).collect::<Result<_, _>>()?;
+        let stretches = self
+            .stretches
+            .into_iter()
+            .map(Stretch::try_from)
+            .collect::<Result<_, _>>()?;
         Ok((self.take.unwrap_or_default().try_into()?, stretches))
     }
 }
@@ -161,7 +173,14 @@ impl From<&v1::Period> for std::ops::Range<WallTime> {
 
 impl From<&Hold> for v1::Hold {
     fn from(hold: &Hold) -> Self {
-        let Hold { id, from, to, placed, expires, .. } = *hold;
+        let Hold {
+            id,
+            from,
+            to,
+            placed,
+            expires,
+            ..
+        } = *hold;
         Self {
             id: id.0,
             from: from.0,
@@ -219,13 +238,16 @@ impl From<&Substitution> for v1::Substitution {
             Cause::Away => (v1::substitution::Cause::Away, 0, 0),
             Cause::Lost => (v1::substitution::Cause::Lost, 0, 0),
             Cause::Drained => (v1::substitution::Cause::Drained, 0, 0),
-            Cause::Evened { thousandths, before } => {
-                (v1::substitution::Cause::Evened, thousandths, before.0)
-            }
+            Cause::Evened {
+                thousandths,
+                before,
+            } => (v1::substitution::Cause::Evened, thousandths, before.0),
             Cause::Spread { before, .. } => (v1::substitution::Cause::Spread, 0, before.0),
         };
-        let domains =
-            substitution.domains.iter().map(|disks| v1::substitution::Domain { disks: ids(disks) });
+        let domains = substitution
+            .domains
+            .iter()
+            .map(|disks| v1::substitution::Domain { disks: ids(disks) });
         Self {
             number: substitution.number,
             cause: cause.into(),
@@ -234,7 +256,13 @@ impl From<&Substitution> for v1::Substitution {
             domains: domains.collect(),
             thousandths,
             before,
-            is_interim: matches!(substitution.cause, Cause::Spread { is_interim: true, .. }),
+            is_interim: matches!(
+                substitution.cause,
+                Cause::Spread {
+                    is_interim: true,
+                    ..
+                }
+            ),
         }
     }
 }
@@ -248,20 +276,32 @@ impl TryFrom<v1::Substitution> for Substitution {
             v1::substitution::Cause::Away => Cause::Away,
             v1::substitution::Cause::Lost => Cause::Lost,
             v1::substitution::Cause::Drained => Cause::Drained,
-            v1::substitution::Cause::Evened => {
-                Cause::Evened { thousandths: wire.thousandths, before: WallTime(wire.before) }
-            }
-            v1::substitution::Cause::Spread => {
-                Cause::Spread { before: WallTime(wire.before), is_interim: wire.is_interim }
-            }
+            v1::substitution::Cause::Evened => Cause::Evened {
+                thousandths: wire.thousandths,
+                before: WallTime(wire.before),
+            },
+            v1::substitution::Cause::Spread => Cause::Spread {
+                before: WallTime(wire.before),
+                is_interim: wire.is_interim,
+            },
             v1::substitution::Cause::Unspecified => {
                 return Err(Invalid(
                     "footage was moved by a newer Stagger; upgrade this one".into(),
                 ));
             }
         };
-        let domains = wire.domains.into_iter().map(|domain| ids(domain.disks)).collect();
-        Ok(Self { number: wire.number, cause, from: DiskId(wire.from), to: ids(wire.to), domains })
+        let domains = wire
+            .domains
+            .into_iter()
+            .map(|domain| ids(domain.disks))
+            .collect();
+        Ok(Self {
+            number: wire.number,
+            cause,
+            from: DiskId(wire.from),
+            to: ids(wire.to),
+            domains,
+        })
     }
 }
 
@@ -292,7 +332,18 @@ impl TryFrom<v1::Stretch> for Stretch {
 
 impl From<&Visit> for v1::Visit {
     fn from(
-        &Visit { disk, due, mean_bytes, peak_bytes, place, run, lap, adjoins, blocks, is_cached }: &Visit,
+        &Visit {
+            disk,
+            due,
+            mean_bytes,
+            peak_bytes,
+            place,
+            run,
+            lap,
+            adjoins,
+            blocks,
+            is_cached,
+        }: &Visit,
     ) -> Self {
         let (due_millis, place) = (due.as_millis() as u32, place.map(|place| place.0));
         Self {
@@ -344,5 +395,35 @@ impl TryFrom<v1::Visit> for Visit {
             blocks,
             is_cached,
         })
+    }
+}
+
+impl TryFrom<v1::TokenInfo> for Holder {
+    type Error = Invalid;
+
+    fn try_from(wire: v1::TokenInfo) -> Result<Self, Invalid> {
+        Ok(Self {
+            id: TokenId(wire.id),
+            name: wire.name,
+            role: wire.role.parse()?,
+            streams: wire
+                .streams
+                .into_iter()
+                .map(TryInto::try_into)
+                .collect::<Result<_, _>>()?,
+            expires: wire.expires.map(WallTime),
+        })
+    }
+}
+
+impl From<&Holder> for v1::TokenInfo {
+    fn from(holder: &Holder) -> Self {
+        Self {
+            id: holder.id.0,
+            name: holder.name.clone(),
+            role: holder.role.to_string(),
+            streams: holder.streams.iter().map(ToString::to_string).collect(),
+            expires: holder.expires.map(|time| time.0),
+        }
     }
 }

@@ -4,21 +4,49 @@ use std::time::Duration;
 
 use stagger_model::admission::Limits;
 use stagger_model::bank::{Bank, CacheLayout, Speed};
-use stagger_model::profile::Profile;
-use stagger_model::survival::{Location, Survives};
+use stagger_model::device::profile::Profile;
+use stagger_model::footage::survival::{Location, Survives};
 use stagger_model::{BytesPerSecond, DiskId};
 
 use crate::v1;
 
 impl From<(DiskId, Location)> for v1::DiskLocation {
-    fn from((disk, Location { domain, host, drives }): (DiskId, Location)) -> Self {
-        Self { disk: disk.0, domain, host, drives }
+    fn from(
+        (
+            disk,
+            Location {
+                domain,
+                host,
+                drives,
+            },
+        ): (DiskId, Location),
+    ) -> Self {
+        Self {
+            disk: disk.0,
+            domain,
+            host,
+            drives,
+        }
     }
 }
 
 impl From<v1::DiskLocation> for (DiskId, Location) {
-    fn from(v1::DiskLocation { disk, domain, host, drives }: v1::DiskLocation) -> Self {
-        (DiskId(disk), Location { domain, host, drives })
+    fn from(
+        v1::DiskLocation {
+            disk,
+            domain,
+            host,
+            drives,
+        }: v1::DiskLocation,
+    ) -> Self {
+        (
+            DiskId(disk),
+            Location {
+                domain,
+                host,
+                drives,
+            },
+        )
     }
 }
 
@@ -63,7 +91,16 @@ impl From<Limits> for v1::Limits {
 }
 
 impl From<Bank> for v1::Bank {
-    fn from(Bank { group, devices, speed, flush, buffer_bytes, layout }: Bank) -> Self {
+    fn from(
+        Bank {
+            group,
+            devices,
+            speed,
+            flush,
+            buffer_bytes,
+            layout,
+        }: Bank,
+    ) -> Self {
         Self {
             group,
             devices,
@@ -79,10 +116,21 @@ impl From<Bank> for v1::Bank {
 impl v1::Bank {
     /// `None` if it is not sound.
     pub fn read(self) -> Option<Bank> {
-        let Self { group, devices, buffer_bytes, .. } = self;
-        let speed = Speed { rate: self.bytes_per_second, latency: self.latency_seconds };
-        let layout =
-            if self.is_replicated { CacheLayout::Replicated } else { CacheLayout::Striped };
+        let Self {
+            group,
+            devices,
+            buffer_bytes,
+            ..
+        } = self;
+        let speed = Speed {
+            rate: self.bytes_per_second,
+            latency: self.latency_seconds,
+        };
+        let layout = if self.is_replicated {
+            CacheLayout::Replicated
+        } else {
+            CacheLayout::Striped
+        };
         let flush = Duration::try_from_secs_f64(self.flush_seconds).ok()?;
         (devices > 0 && speed.rate > 0.0 && speed.latency >= 0.0).then_some(Bank {
             group,
@@ -98,7 +146,10 @@ impl v1::Bank {
 impl v1::Disk {
     /// `None` for a disk that has never been opened.
     pub fn read_profile(&self) -> Option<Profile> {
-        serde_json::from_str::<Profile>(&self.profile).ok()?.checked().ok()
+        serde_json::from_str::<Profile>(&self.profile)
+            .ok()?
+            .checked()
+            .ok()
     }
 }
 

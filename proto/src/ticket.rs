@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use prost::Message;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
-use stagger_model::allowance::RoomGrant;
-use stagger_model::scan::Level;
+use stagger_model::footage::scan::Level;
+use stagger_model::lifecycle::allowance::RoomGrant;
 use stagger_model::{BytesPerSecond, GrantId, Layout, StreamId, TokenId, WallTime};
 use tonic::Status;
 
@@ -55,7 +55,11 @@ impl Terms {
             from: WallTime(wire.from),
             to: WallTime(wire.to),
             rate: BytesPerSecond(wire.bytes_per_second),
-            layout: wire.layout.map(Layout::try_from).transpose().map_err(|_| forged())?,
+            layout: wire
+                .layout
+                .map(Layout::try_from)
+                .transpose()
+                .map_err(|_| forged())?,
             slot: wire.slot,
             expires: WallTime(wire.expires),
             speed: wire.speed,
@@ -150,7 +154,12 @@ impl Signer {
 }
 
 fn split(ticket: &[u8]) -> Result<(&[u8], &[u8]), Status> {
-    Ok(ticket.split_at(ticket.len().checked_sub(SIGNATURE_BYTES).ok_or_else(forged)?))
+    Ok(ticket.split_at(
+        ticket
+            .len()
+            .checked_sub(SIGNATURE_BYTES)
+            .ok_or_else(forged)?,
+    ))
 }
 
 fn forged() -> Status {

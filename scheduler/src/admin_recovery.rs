@@ -1,11 +1,11 @@
 //! The way back in when every admin's token is lost. Whoever can write the catalog may take it.
 
 use stagger_model::TokenId;
-use stagger_model::access::{Holder, Right};
-use stagger_model::audit::{Action, Book, Deed, hour_of};
-use stagger_proto::auth::Token;
-use stagger_proto::{now, random, random_id};
+use stagger_model::types::access::{Holder, Right};
+use stagger_rpc::token::Token;
+use stagger_rpc::{now, random, random_id};
 
+use crate::audit::{Action, Book, Deed, hour_of};
 use crate::catalog::records::{AuditHour, Cluster, Record, Source, StoredToken, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::tombstones::Tombstone;
@@ -33,14 +33,19 @@ pub async fn recover_admin(
     known: Option<&Token>,
     force: bool,
 ) -> Result<RecoveredAdmin, CatalogError> {
-    let cluster = load::<Cluster>(catalog, "").await?.pop().ok_or(CatalogError(
+    let cluster = load::<Cluster>(catalog, "")
+        .await?
+        .pop()
+        .ok_or(CatalogError(
         "the catalog is empty; check --data and --etcd, or start the scheduler once so that it \
          comes back from the disks"
             .into(),
     ))?;
     let mut tokens = load::<StoredToken>(catalog, "").await?;
     let unlock = |known: &Token| {
-        let stored = tokens.iter().find(|stored| stored.digest == known.digest())?;
+        let stored = tokens
+            .iter()
+            .find(|stored| stored.digest == known.digest())?;
         Vault::unlock(stored.vault.as_ref()?, known)
     };
     let vault = known.and_then(unlock);
@@ -73,7 +78,10 @@ pub async fn recover_admin(
     let mut holder = Holder::founder(TokenId(random_id()));
     let first_choice = holder.name.clone();
     for number in 2.. {
-        if tokens.iter().all(|stored| stored.holder.name != holder.name) {
+        if tokens
+            .iter()
+            .all(|stored| stored.holder.name != holder.name)
+        {
             break;
         }
         holder.name = format!("{first_choice}-{number}");
@@ -83,19 +91,44 @@ pub async fn recover_admin(
     let has_lost_key = cluster.signing_key.open(vault.as_ref()).is_none();
     let vault = vault.unwrap_or_else(Vault::new);
     let former_evidence_key = has_lost_key.then(|| cluster.signing_key.evidence_key());
-    let signing_key =
-        if has_lost_key { SigningKey::sealed(&random(), &vault) } else { cluster.signing_key };
+    let signing_key = if has_lost_key {
+        SigningKey::sealed(&random(), &vault)
+    } else {
+        cluster.signing_key
+    };
     edits.push(stored_token(holder, &token, &vault).put());
-    edits.push(Cluster { trust_version: random_id(), signing_key, ..cluster }.put());
+    edits.push(
+        Cluster {
+            trust_version: random_id(),
+            signing_key,
+            ..cluster
+        }
+        .put(),
+    );
 
-    let detail = format!("token \"{name}\": admin, in place of {} revoked", revoked.len());
+    let detail = format!(
+        "token \"{name}\": admin, in place of {} revoked",
+        revoked.len()
+    );
     let deed = Deed::new(now(), "(token recover)".into(), Action::Granted, detail);
     let hour = hour_of(deed.time);
-    let counted = load::<AuditHour>(catalog, &AuditHour::id_of(Book::Changes, hour)).await?.pop();
-    let mut counted =
-        counted.unwrap_or(AuditHour { book: Book::Changes, hour, entries: 0, written: None });
+    let counted = load::<AuditHour>(catalog, &AuditHour::id_of(Book::Changes, hour))
+        .await?
+        .pop();
+    let mut counted = counted.unwrap_or(AuditHour {
+        book: Book::Changes,
+        hour,
+        entries: 0,
+        written: None,
+    });
     counted.entries += 1;
     edits.extend([deed.put(), counted.put()]);
     catalog.commit(edits).await?;
-    Ok(RecoveredAdmin { name, token, revoked, cameras, former_evidence_key })
+    Ok(RecoveredAdmin {
+        name,
+        token,
+        revoked,
+        cameras,
+        former_evidence_key,
+    })
 }

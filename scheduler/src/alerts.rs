@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use serde_json::json;
 use stagger_model::Redundancy;
-use stagger_model::alerts::{Change, Condition, Kind, Watch};
-use stagger_model::units::show_duration;
-use stagger_proto::manifest::stated;
-use stagger_proto::{moment, now, v1};
+use stagger_model::types::units::show_duration;
+use stagger_node::manifest::stated;
+use stagger_proto::v1;
+use stagger_rpc::{moment, now};
 
 use crate::Options;
+use crate::alert_rules::{Change, Condition, Kind, Watch};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
@@ -21,14 +22,28 @@ pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
     let mut watch = Watch::new(options.alert_after);
     while !options.webhooks.is_empty() {
         let began = moment();
-        for change in look().await.map(|present| watch.see(present, moment())).unwrap_or_default() {
-            let (kind, Condition { kind: alert, subject, summary }) = match change {
+        for change in look()
+            .await
+            .map(|present| watch.see(present, moment()))
+            .unwrap_or_default()
+        {
+            let (
+                kind,
+                Condition {
+                    kind: alert,
+                    subject,
+                    summary,
+                },
+            ) = match change {
                 Change::Firing(condition) => ("alert.firing", condition),
                 Change::Resolved(condition) => ("alert.resolved", condition),
             };
             let data = json!({"alert": alert.name(), "severity": alert.severity(), "subject": subject, "summary": summary, "scheduler": options.url});
             let message = json!({"type": kind, "timestamp": stated(now()), "data": data});
-            options.webhooks.iter().for_each(|webhook| webhook.send(&message));
+            options
+                .webhooks
+                .iter()
+                .for_each(|webhook| webhook.send(&message));
         }
         // Looking at a large cluster takes a small part of the time too.
         tokio::time::sleep(PERIOD.max((moment() - began) * 20)).await;
@@ -44,31 +59,62 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
             summary: summary(),
         }));
     };
-    for stream in status.streams.iter().flat_map(|head| std::iter::once(head).chain(&head.layers)) {
-        let v1::StreamStatus { name, state, problem, redundancy, recorded_as, .. } = stream;
-        let step = if problem.is_empty() { "see `stagger status`" } else { problem };
-        add(stream.is_live() && state != "recording", Kind::CameraSilent, name, &|| {
-            format!("{name} is not recording: {step}")
-        });
+    for stream in status
+        .streams
+        .iter()
+        .flat_map(|head| std::iter::once(head).chain(&head.layers))
+    {
+        let v1::StreamStatus {
+            name,
+            state,
+            problem,
+            redundancy,
+            recorded_as,
+            ..
+        } = stream;
+        let step = if problem.is_empty() {
+            "see `stagger status`"
+        } else {
+            problem
+        };
+        add(
+            stream.is_live() && state != "recording",
+            Kind::CameraSilent,
+            name,
+            &|| format!("{name} is not recording: {step}"),
+        );
         let [wanted, has] = [redundancy, recorded_as]
             .map(|text| text.parse::<Redundancy>().ok().map(|each| each.parity()));
-        add(has.is_some() && has < wanted, Kind::RedundancyLost, name, &|| {
-            format!("{name} is recorded as {recorded_as}, and not {redundancy}: {step}")
-        });
+        add(
+            has.is_some() && has < wanted,
+            Kind::RedundancyLost,
+            name,
+            &|| format!("{name} is recorded as {recorded_as}, and not {redundancy}: {step}"),
+        );
         let short = shortfall(stream);
-        add(short.is_some(), Kind::RetentionShort, name, &|| short.clone().unwrap_or_default());
+        add(short.is_some(), Kind::RetentionShort, name, &|| {
+            short.clone().unwrap_or_default()
+        });
     }
     for disk in status.disks.iter().flat_map(|status| &status.disk) {
         let (id, path) = (stagger_model::DiskId(disk.id).to_string(), &disk.path);
-        add(disk.state() != v1::DiskState::Ok, Kind::RedundancyLost, &id, &|| {
-            format!("disk {path}: {}", disk.problem)
-        });
-        add(disk.overloaded && disk.missed_deadlines > 0, Kind::DeadlinesMissed, &id, &|| {
-            format!("disk {path} has missed deadlines; check the drive and what else uses it")
-        });
+        add(
+            disk.state() != v1::DiskState::Ok,
+            Kind::RedundancyLost,
+            &id,
+            &|| format!("disk {path}: {}", disk.problem),
+        );
+        add(
+            disk.overloaded && disk.missed_deadlines > 0,
+            Kind::DeadlinesMissed,
+            &id,
+            &|| format!("disk {path} has missed deadlines; check the drive and what else uses it"),
+        );
     }
-    for (is_up, node) in
-        status.nodes.iter().filter_map(|status| Some((status.up, status.node.as_ref()?)))
+    for (is_up, node) in status
+        .nodes
+        .iter()
+        .filter_map(|status| Some((status.up, status.node.as_ref()?)))
     {
         add(!is_up, Kind::NodeDown, &node.url, &|| {
             format!("node {} does not answer; start it", node.url)
@@ -79,8 +125,14 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
 
 /// Says so if the disks will not keep a stream for as long as was asked.
 pub(crate) fn shortfall(stream: &v1::StreamStatus) -> Option<String> {
-    let asked = if stream.keep_seconds > 0 { stream.keep_seconds } else { stream.minimum_seconds };
-    let kept = stream.forecast_seconds.filter(|&kept| kept < asked - asked / 20)?;
+    let asked = if stream.keep_seconds > 0 {
+        stream.keep_seconds
+    } else {
+        stream.minimum_seconds
+    };
+    let kept = stream
+        .forecast_seconds
+        .filter(|&kept| kept < asked - asked / 20)?;
     let [kept, asked] = [kept, asked].map(|seconds| show_duration(Duration::from_secs(seconds)));
     Some(format!(
         "the disks will keep {kept} of {}, and not {asked}; add a disk with `stagger disk add`, or lower --keep or --rate with `stagger set`",
@@ -97,11 +149,13 @@ mod tests {
         let rules = include_str!("../../deploy/monitoring/alerts.yml");
         assert_eq!(rules.matches("- alert: ").count(), Kind::ALL.len());
         for kind in Kind::ALL {
-            let rule =
-                rules.split("- alert: ").find(|rule| rule.starts_with(&kind.name())).unwrap();
-            let minutes = rule
-                .split_once("for: ")
-                .map_or(0, |(_, rest)| rest.split('m').next().unwrap().parse().unwrap());
+            let rule = rules
+                .split("- alert: ")
+                .find(|rule| rule.starts_with(&kind.name()))
+                .unwrap();
+            let minutes = rule.split_once("for: ").map_or(0, |(_, rest)| {
+                rest.split('m').next().unwrap().parse().unwrap()
+            });
             assert_eq!(kind.delay().as_secs(), minutes * 60, "{kind:?}");
             assert!(rule.contains(kind.severity()), "{kind:?}");
         }
@@ -118,25 +172,55 @@ mod tests {
             forecast_seconds: Some(96),
             ..Default::default()
         };
-        let disk =
-            v1::Disk { state: v1::DiskState::Ok.into(), missed_deadlines: 3, ..Default::default() };
+        let disk = v1::Disk {
+            state: v1::DiskState::Ok.into(),
+            missed_deadlines: 3,
+            ..Default::default()
+        };
         let kinds = |stream: v1::StreamStatus, disk: v1::Disk| {
             let status = v1::ClusterStatus {
                 streams: vec![stream],
-                disks: vec![v1::DiskStatus { disk: Some(disk), ..Default::default() }],
+                disks: vec![v1::DiskStatus {
+                    disk: Some(disk),
+                    ..Default::default()
+                }],
                 ..Default::default()
             };
             Vec::from_iter(conditions(&status).into_iter().map(|each| each.kind))
         };
         assert_eq!(kinds(well.clone(), disk.clone()), []);
         assert_eq!(
-            kinds(well.clone(), v1::Disk { overloaded: true, ..disk.clone() }),
+            kinds(
+                well.clone(),
+                v1::Disk {
+                    overloaded: true,
+                    ..disk.clone()
+                }
+            ),
             [Kind::DeadlinesMissed]
         );
         for (stream, kind) in [
-            (v1::StreamStatus { state: "offline".into(), ..well.clone() }, Kind::CameraSilent),
-            (v1::StreamStatus { recorded_as: "none".into(), ..well.clone() }, Kind::RedundancyLost),
-            (v1::StreamStatus { forecast_seconds: Some(90), ..well }, Kind::RetentionShort),
+            (
+                v1::StreamStatus {
+                    state: "offline".into(),
+                    ..well.clone()
+                },
+                Kind::CameraSilent,
+            ),
+            (
+                v1::StreamStatus {
+                    recorded_as: "none".into(),
+                    ..well.clone()
+                },
+                Kind::RedundancyLost,
+            ),
+            (
+                v1::StreamStatus {
+                    forecast_seconds: Some(90),
+                    ..well
+                },
+                Kind::RetentionShort,
+            ),
         ] {
             assert_eq!(kinds(stream, disk.clone()), [kind]);
         }

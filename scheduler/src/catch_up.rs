@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_proto::node::Outage;
+use stagger_rpc::failure_log::Outage;
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
@@ -18,11 +18,20 @@ pub async fn run(state: Arc<Mutex<State>>) {
     let mut outage = Outage::default();
     loop {
         sleep(POLL_INTERVAL).await;
-        let Some(witnesses) = state.lock().await.catch_up_witnesses() else { continue };
+        let Some(witnesses) = state.lock().await.catch_up_witnesses() else {
+            continue;
+        };
         let found = survey(witnesses).await;
-        let silent = found.silent.first().map(|what| format!("{what} did not answer"));
+        let silent = found
+            .silent
+            .first()
+            .map(|what| format!("{what} did not answer"));
         let outcome = state.lock().await.catch_up_with(found).await;
-        if let Some(why) = outcome.err().map(|status| status.message().to_owned()).or(silent) {
+        if let Some(why) = outcome
+            .err()
+            .map(|status| status.message().to_owned())
+            .or(silent)
+        {
             outage.failed(WHAT, &why);
             sleep(RETRY_DELAY).await;
         }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use stagger_model::alerts::{Condition, Kind};
-use stagger_proto::node::{HEARTBEAT, Outage};
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use crate::alert_rules::{Condition, Kind};
 use crate::catalog::etcd::{Etcd, Seat};
 use crate::catalog::records::{Cluster, MOVING, StoredToken, load};
 use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MOST_EDITS};
@@ -50,7 +51,10 @@ impl Candidate {
     async fn take_seats(&self, recovery: &mut Recovery, stop: &CancellationToken) {
         const WHAT: &str = "this scheduler cannot lead";
         let mut outage = Outage::default();
-        while let Some(seat) = stop.run_until_cancelled(self.etcd.seat(&self.options.url)).await {
+        while let Some(seat) = stop
+            .run_until_cancelled(self.etcd.seat(&self.options.url))
+            .await
+        {
             let why = match seat {
                 Err(why) => why,
                 Ok(seat) => {
@@ -75,8 +79,11 @@ impl Candidate {
         let why = format!("no scheduler leads: {why}");
         self.options.keyring.explain(why.clone());
         self.role.send_modify(|role| {
-            let since =
-                if let Role::Leaderless { since, .. } = role { *since } else { Instant::now() };
+            let since = if let Role::Leaderless { since, .. } = role {
+                *since
+            } else {
+                Instant::now()
+            };
             *role = Role::Leaderless { since, why };
         });
     }
@@ -100,7 +107,9 @@ impl Candidate {
             };
             let (keyring, reader) = (&self.options.keyring, self.etcd.reader());
             if let Some(cluster) = load::<Cluster>(&reader, "").await?.pop()
-                && !keyring.trust().is_ok_and(|trust| trust.version == cluster.trust_version)
+                && !keyring
+                    .trust()
+                    .is_ok_and(|trust| trust.version == cluster.trust_version)
             {
                 keyring.set(cluster.trust(&load::<StoredToken>(&reader, "").await?));
             }
@@ -110,7 +119,10 @@ impl Candidate {
             {
                 recovery.note_running();
                 if let Err(error) = recovery.files().save(record).await {
-                    saving.failed("keeping the key to the catalog's copies", &error.to_string());
+                    saving.failed(
+                        "keeping the key to the catalog's copies",
+                        &error.to_string(),
+                    );
                 }
                 save_at = Instant::now() + HEARTBEAT;
             }
@@ -130,11 +142,15 @@ impl Candidate {
         let leading =
             Leading::begin(Box::new(catalog), options, listed, &self.admin, files).await?;
         recovery.note_running();
-        self.role.send_replace(Role::Leading(leading.service(), seat.term().clone()));
+        self.role
+            .send_replace(Role::Leading(leading.service(), seat.term().clone()));
         tracing::info!("leading the cluster");
         while stop.run_until_cancelled(sleep(HEARTBEAT)).await.is_some() {
             // If etcd stays away, the term runs out.
-            seat.tend().await.into_iter().for_each(|urls| drop(standbys.send(urls)));
+            seat.tend()
+                .await
+                .into_iter()
+                .for_each(|urls| drop(standbys.send(urls)));
         }
         leading.resign().await;
         Ok(())
@@ -168,10 +184,16 @@ pub async fn while_stopped<T>(
 pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogError> {
     let entries = from.list("").await?;
     let ours = load::<Cluster>(from, "").await?.pop();
-    let ours = ours.ok_or(CatalogError("the catalog is empty; check --data".into()))?.id;
+    let ours = ours
+        .ok_or(CatalogError("the catalog is empty; check --data".into()))?
+        .id;
     let copy = async |catalog: &dyn Catalog| {
         let is_half_moved = !catalog.list(MOVING).await?.is_empty();
-        match load::<Cluster>(catalog, "").await?.pop().filter(|_| !is_half_moved) {
+        match load::<Cluster>(catalog, "")
+            .await?
+            .pop()
+            .filter(|_| !is_half_moved)
+        {
             None => {}
             Some(theirs) if theirs.id == ours && catalog.list("").await? == entries => {
                 return Ok(());
@@ -183,15 +205,26 @@ pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogEr
                 )));
             }
         }
-        catalog.commit(vec![Edit::DeletePrefix(String::new())]).await?;
+        catalog
+            .commit(vec![Edit::DeletePrefix(String::new())])
+            .await?;
         // No scheduler takes a catalog that has this mark.
-        catalog.commit(vec![Edit::Put(MOVING.into(), Vec::new())]).await?;
+        catalog
+            .commit(vec![Edit::Put(MOVING.into(), Vec::new())])
+            .await?;
         for some in entries.chunks(MOST_EDITS - 1) {
             catalog
-                .commit(some.iter().cloned().map(|(key, value)| Edit::Put(key, value)).collect())
+                .commit(
+                    some.iter()
+                        .cloned()
+                        .map(|(key, value)| Edit::Put(key, value))
+                        .collect(),
+                )
                 .await?;
         }
-        catalog.commit(vec![Edit::DeletePrefix(MOVING.into())]).await
+        catalog
+            .commit(vec![Edit::DeletePrefix(MOVING.into())])
+            .await
     };
     while_stopped(to, copy).await.map(|()| entries.len())
 }

@@ -5,8 +5,9 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use stagger_proto::link::{Call, Links, ask_elsewhere};
 use stagger_proto::v1::scheduler_server::{SERVICE_NAME, SchedulerServer};
+use stagger_rpc::channel::Links;
+use stagger_rpc::scheduler_client::{Call, ask_elsewhere};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
@@ -83,7 +84,9 @@ impl Front {
                 _ => *failing_since.get_or_insert_with(Instant::now),
             };
             if is_passed_on || since.elapsed() > ELECTION {
-                return Err(ask_elsewhere(format!("the cluster takes no new requests, as {why}")));
+                return Err(ask_elsewhere(format!(
+                    "the cluster takes no new requests, as {why}"
+                )));
             }
             drop(timeout(RETRY, self.role.changed()).await);
         }
@@ -105,6 +108,11 @@ impl tower::Service<http::Request<Body>> for Front {
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         let front = self.clone();
-        Box::pin(async move { Ok(front.answer(request).await.unwrap_or_else(Status::into_http)) })
+        Box::pin(async move {
+            Ok(front
+                .answer(request)
+                .await
+                .unwrap_or_else(Status::into_http))
+        })
     }
 }

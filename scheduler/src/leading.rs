@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use stagger_proto::node::HEARTBEAT;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -32,8 +32,14 @@ impl Leading {
             catalog = Box::new(Tracked { catalog, tracker });
         }
         let mut state = State::load(catalog, options.clone(), standbys, admin).await?;
-        state.open_audit().await.map_err(|status| CatalogError(status.message().into()))?;
-        state.resume().await.map_err(|status| CatalogError(status.message().into()))?;
+        state
+            .open_audit()
+            .await
+            .map_err(|status| CatalogError(status.message().into()))?;
+        state
+            .resume()
+            .await
+            .map_err(|status| CatalogError(status.message().into()))?;
         options.keyring.set(state.trust().clone());
 
         let state = Arc::new(Mutex::new(state));
@@ -41,7 +47,9 @@ impl Leading {
         let mut tasks = vec![tokio::spawn(tick(state.clone(), options))];
         if let Some((tracker, files)) = copies {
             tasks.push(tokio::spawn(catch_up::run(state.clone())));
-            tasks.push(tokio::spawn(Copier::new(state.clone(), tracker, files).run()));
+            tasks.push(tokio::spawn(
+                Copier::new(state.clone(), tracker, files).run(),
+            ));
         }
         Ok(Self {
             service: Service {
@@ -61,7 +69,10 @@ impl Leading {
 
     pub async fn resign(self) {
         if let Err(status) = self.service.state.lock().await.close_audit().await {
-            tracing::error!("the last of the audit log is not stored: {}", status.message());
+            tracing::error!(
+                "the last of the audit log is not stored: {}",
+                status.message()
+            );
         }
     }
 }
@@ -69,7 +80,11 @@ impl Leading {
 async fn tick(state: Arc<Mutex<State>>, options: Options) {
     let look = || async {
         let is_known = state.lock().await.knows_load();
-        if is_known { Some(alerts::conditions(&state::status(&state).await)) } else { None }
+        if is_known {
+            Some(alerts::conditions(&state::status(&state).await))
+        } else {
+            None
+        }
     };
     let tick = async {
         loop {

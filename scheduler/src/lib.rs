@@ -3,7 +3,9 @@
 //! No media byte passes through it, and running streams do not need it.
 
 mod admin_recovery;
+mod alert_rules;
 mod alerts;
+mod audit;
 pub mod catalog;
 mod catch_up;
 mod copies;
@@ -23,10 +25,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use stagger_model::admission::Policy;
-use stagger_proto::auth::Token;
-use stagger_proto::keyring::Keyring;
-use stagger_proto::link::Links;
-use stagger_proto::webhook::Webhook;
+use stagger_node::keyring::Keyring;
+use stagger_node::webhook::Webhook;
+use stagger_rpc::channel::Links;
+use stagger_rpc::token::Token;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -90,7 +92,12 @@ impl Scheduler {
             stopped.await;
             leading.resign().await;
         });
-        Ok(Self { links, role, stop, task: AbortOnDropHandle::new(task) })
+        Ok(Self {
+            links,
+            role,
+            stop,
+            task: AbortOnDropHandle::new(task),
+        })
     }
 
     /// The only one of its site, with the catalog in the file at `path`.
@@ -103,11 +110,22 @@ impl Scheduler {
         let links = options.links.clone();
         let (sender, role) = starting(&options);
         let recovery = Recovery::new(recovery, links.clone(), false);
-        let mut standalone = Standalone { path, options, admin, recovery, role: sender };
+        let mut standalone = Standalone {
+            path,
+            options,
+            admin,
+            recovery,
+            role: sender,
+        };
         let opened = standalone.start().await?;
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(standalone.run(opened, stop.clone())));
-        Ok(Self { links, role, stop, task })
+        Ok(Self {
+            links,
+            role,
+            stop,
+            task,
+        })
     }
 
     /// One of several, of which one leads. It waits for etcd for as long as that takes.
@@ -121,14 +139,27 @@ impl Scheduler {
         let links = options.links.clone();
         let (sender, role) = starting(&options);
         let recovery = Recovery::new(recovery, links.clone(), true);
-        let candidate = election::Candidate { etcd, options, admin, role: sender };
+        let candidate = election::Candidate {
+            etcd,
+            options,
+            admin,
+            role: sender,
+        };
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(candidate.run(recovery, stop.clone())));
-        Self { links, role, stop, task }
+        Self {
+            links,
+            role,
+            stop,
+            task,
+        }
     }
 
     pub fn service(&self) -> Front {
-        Front { role: self.role.clone(), links: self.links.clone() }
+        Front {
+            role: self.role.clone(),
+            links: self.links.clone(),
+        }
     }
 
     /// Brings the catalog's copies up to date, for a node that is about to close its disks.
@@ -149,5 +180,8 @@ impl Scheduler {
 fn starting(options: &Options) -> (watch::Sender<Role>, watch::Receiver<Role>) {
     let why = "its schedulers are starting; try again".to_owned();
     options.keyring.explain(why.clone());
-    watch::channel(Role::Leaderless { since: tokio::time::Instant::now(), why })
+    watch::channel(Role::Leaderless {
+        since: tokio::time::Instant::now(),
+        why,
+    })
 }

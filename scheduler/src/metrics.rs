@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use stagger_model::{DiskId, Redundancy};
-use stagger_proto::link::SchedulerLink;
-use stagger_proto::metrics::{Labels, Sheet};
-use stagger_proto::{ask, v1};
+use stagger_node::metrics::{Labels, Sheet};
+use stagger_proto::v1;
+use stagger_rpc::ask;
+use stagger_rpc::scheduler_client::SchedulerLink;
 
 /// Less than Prometheus waits, so that a scheduler with no leader still gives its own figures.
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -18,7 +19,11 @@ pub async fn add(mut sheet: Sheet, url: &str, own: SchedulerLink) -> Sheet {
         .ok()
         .flatten()
         .filter(|status| status.leader == url);
-    sheet.gauge("leader", "Whether this scheduler leads", status.is_some().into());
+    sheet.gauge(
+        "leader",
+        "Whether this scheduler leads",
+        status.is_some().into(),
+    );
     if let Some(status) = status {
         cluster(&mut sheet, &status);
         nodes(&mut sheet, &status.nodes);
@@ -31,11 +36,31 @@ pub async fn add(mut sheet: Sheet, url: &str, own: SchedulerLink) -> Sheet {
 fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
     let room = status.room.unwrap_or_default();
     for (name, help, value) in [
-        ("problems", "What `stagger status` says needs attention", status.problems.len() as u64),
-        ("viewers", "Admitted viewers of stored footage", status.viewers.into()),
-        ("waiting", "Requests that are queueing for a place", status.waiting.into()),
-        ("standbys", "Schedulers that could take over", status.standbys.len() as u64),
-        ("room_cameras", "Further cameras of 4 Mbit/s that would fit", room.cameras),
+        (
+            "problems",
+            "What `stagger status` says needs attention",
+            status.problems.len() as u64,
+        ),
+        (
+            "viewers",
+            "Admitted viewers of stored footage",
+            status.viewers.into(),
+        ),
+        (
+            "waiting",
+            "Requests that are queueing for a place",
+            status.waiting.into(),
+        ),
+        (
+            "standbys",
+            "Schedulers that could take over",
+            status.standbys.len() as u64,
+        ),
+        (
+            "room_cameras",
+            "Further cameras of 4 Mbit/s that would fit",
+            room.cameras,
+        ),
         ("room_viewers", "Or else further viewers", room.viewers),
         (
             "repair_left_bytes",
@@ -45,7 +70,10 @@ fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
         (
             "archive_backlog_seconds",
             "Footage that is due to be archived",
-            status.archive.as_ref().map_or(0, |archive| archive.backlog_seconds),
+            status
+                .archive
+                .as_ref()
+                .map_or(0, |archive| archive.backlog_seconds),
         ),
     ] {
         sheet.gauge(name, help, value as f64);
@@ -59,7 +87,11 @@ fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
 }
 
 fn url_of(status: &v1::NodeStatus) -> String {
-    status.node.as_ref().map(|node| node.url.clone()).unwrap_or_default()
+    status
+        .node
+        .as_ref()
+        .map(|node| node.url.clone())
+        .unwrap_or_default()
 }
 
 /// A gauge for each thing that has a value.
@@ -73,16 +105,27 @@ fn each<T>(
     sheet.gauges(
         name,
         help,
-        things.iter().filter_map(|(labels, thing)| Some((labels.clone(), value(thing)?))),
+        things
+            .iter()
+            .filter_map(|(labels, thing)| Some((labels.clone(), value(thing)?))),
     );
 }
 
 fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
-    let nodes: Vec<_> = all.iter().map(|node| (vec![("node", url_of(node))], node)).collect();
+    let nodes: Vec<_> = all
+        .iter()
+        .map(|node| (vec![("node", url_of(node))], node))
+        .collect();
     let part = |node: &v1::NodeStatus, of: fn(v1::Limits) -> u64| {
         Some(of(node.reserved?) as f64 / of(node.limits?).max(1) as f64)
     };
-    each(sheet, &nodes, "node_up", "Whether it reports to the leader", |node| Some(node.up.into()));
+    each(
+        sheet,
+        &nodes,
+        "node_up",
+        "Whether it reports to the leader",
+        |node| Some(node.up.into()),
+    );
     each(
         sheet,
         &nodes,
@@ -90,18 +133,29 @@ fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
         "The part of its memory that is promised",
         |node| part(node, |limits| limits.memory_bytes),
     );
-    each(sheet, &nodes, "node_network_reserved_ratio", "And of its network", |node| {
-        part(node, |limits| limits.network_bytes_per_second)
-    });
+    each(
+        sheet,
+        &nodes,
+        "node_network_reserved_ratio",
+        "And of its network",
+        |node| part(node, |limits| limits.network_bytes_per_second),
+    );
     let banks = all.iter().flat_map(|node| {
-        node.banks
-            .iter()
-            .map(|bank| (vec![("node", url_of(node)), ("path", bank.path.clone())], bank))
+        node.banks.iter().map(|bank| {
+            (
+                vec![("node", url_of(node)), ("path", bank.path.clone())],
+                bank,
+            )
+        })
     });
     let banks: Vec<_> = banks.collect();
-    each(sheet, &banks, "bank_up", "Whether it is in service", |bank| {
-        Some((bank.state() == v1::DiskState::Ok).into())
-    });
+    each(
+        sheet,
+        &banks,
+        "bank_up",
+        "Whether it is in service",
+        |bank| Some((bank.state() == v1::DiskState::Ok).into()),
+    );
     each(
         sheet,
         &banks,
@@ -109,36 +163,62 @@ fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
         "The part of its time that is promised",
         |bank| Some(bank.reserved_time),
     );
-    each(sheet, &banks, "bank_hit_ratio", "Of the blocks that viewers have lately read", |bank| {
-        bank.hit_rate
-    });
+    each(
+        sheet,
+        &banks,
+        "bank_hit_ratio",
+        "Of the blocks that viewers have lately read",
+        |bank| bank.hit_rate,
+    );
 }
 
 fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
     let labels = |node, disk: &v1::Disk| {
-        let node =
-            status.nodes.iter().find(|each| each.node.as_ref().is_some_and(|each| each.id == node));
+        let node = status
+            .nodes
+            .iter()
+            .find(|each| each.node.as_ref().is_some_and(|each| each.id == node));
         vec![
             ("disk", DiskId(disk.id).to_string()),
             ("node", node.map(url_of).unwrap_or_default()),
             ("path", disk.path.clone()),
         ]
     };
-    let known = status.disks.iter().filter_map(|each| Some((each, each.disk.as_ref()?)));
-    let disks: Vec<_> =
-        known.map(|(each, disk)| (labels(each.node, disk), (each.reserved_time, disk))).collect();
-    each(sheet, &disks, "disk_up", "Whether it is in service", |(_, disk)| {
-        Some((disk.state() == v1::DiskState::Ok).into())
-    });
-    each(sheet, &disks, "disk_capacity_bytes", "Its room for footage", |(_, disk)| {
-        Some(disk.capacity_bytes as f64)
-    });
-    each(sheet, &disks, "disk_used_bytes", "What is taken of that", |(_, disk)| {
-        Some(disk.used_bytes as f64)
-    });
-    each(sheet, &disks, "disk_held_bytes", "What holds take of that", |(_, disk)| {
-        Some(disk.held_bytes as f64)
-    });
+    let known = status
+        .disks
+        .iter()
+        .filter_map(|each| Some((each, each.disk.as_ref()?)));
+    let disks: Vec<_> = known
+        .map(|(each, disk)| (labels(each.node, disk), (each.reserved_time, disk)))
+        .collect();
+    each(
+        sheet,
+        &disks,
+        "disk_up",
+        "Whether it is in service",
+        |(_, disk)| Some((disk.state() == v1::DiskState::Ok).into()),
+    );
+    each(
+        sheet,
+        &disks,
+        "disk_capacity_bytes",
+        "Its room for footage",
+        |(_, disk)| Some(disk.capacity_bytes as f64),
+    );
+    each(
+        sheet,
+        &disks,
+        "disk_used_bytes",
+        "What is taken of that",
+        |(_, disk)| Some(disk.used_bytes as f64),
+    );
+    each(
+        sheet,
+        &disks,
+        "disk_held_bytes",
+        "What holds take of that",
+        |(_, disk)| Some(disk.held_bytes as f64),
+    );
     each(
         sheet,
         &disks,
@@ -161,7 +241,9 @@ fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
         |(_, disk)| Some(disk.slowdown.max(1.0)),
     );
     let counts = |count: fn(&v1::Disk) -> u64| {
-        disks.iter().map(move |(labels, (_, disk))| (labels.clone(), count(disk)))
+        disks
+            .iter()
+            .map(move |(labels, (_, disk))| (labels.clone(), count(disk)))
     };
     sheet.counters(
         "disk_missed_deadlines",
@@ -186,10 +268,18 @@ fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
 }
 
 fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
-    let all = heads.iter().flat_map(|head| std::iter::once(head).chain(&head.layers));
+    let all = heads
+        .iter()
+        .flat_map(|head| std::iter::once(head).chain(&head.layers));
     let streams: Vec<_> = all
         .map(|each| {
-            (vec![("stream", each.name.clone()), ("kind", each.kind().word().into())], each)
+            (
+                vec![
+                    ("stream", each.name.clone()),
+                    ("kind", each.kind().word().into()),
+                ],
+                each,
+            )
         })
         .collect();
     let set = |seconds: u64| (seconds > 0).then_some(seconds as f64);
@@ -209,9 +299,13 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
         "The time up to which it is on stable storage",
         |each| Some(each.durable_until? as f64 / 1e9),
     );
-    each(sheet, &streams, "stream_stored_bytes", "With copies and parity", |each| {
-        Some(each.stored_bytes as f64)
-    });
+    each(
+        sheet,
+        &streams,
+        "stream_stored_bytes",
+        "With copies and parity",
+        |each| Some(each.stored_bytes as f64),
+    );
     each(
         sheet,
         &streams,
@@ -219,9 +313,13 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
         "How many disks' loss it should survive",
         |each| parity(&each.redundancy),
     );
-    each(sheet, &streams, "stream_parity", "How many its running recording does", |each| {
-        parity(&each.recorded_as)
-    });
+    each(
+        sheet,
+        &streams,
+        "stream_parity",
+        "How many its running recording does",
+        |each| parity(&each.recorded_as),
+    );
     let deleted = |count: fn(&v1::Deleted) -> u64| {
         streams.iter().flat_map(move |(labels, each)| {
             each.deleted.iter().map(move |deleted| {
@@ -242,9 +340,13 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
         "How long that footage lasted",
         deleted(|each| each.length_millis / 1000),
     );
-    each(sheet, &streams, "stream_keep_seconds", "Its --keep, or else its --keep-min", |each| {
-        set(each.keep_seconds).or(set(each.minimum_seconds))
-    });
+    each(
+        sheet,
+        &streams,
+        "stream_keep_seconds",
+        "Its --keep, or else its --keep-min",
+        |each| set(each.keep_seconds).or(set(each.minimum_seconds)),
+    );
     each(
         sheet,
         &streams,

@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use stagger_proto::node::Outage;
+use stagger_rpc::failure_log::Outage;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -63,7 +63,11 @@ impl Standalone {
         };
         let opened = tokio::task::spawn_blocking(open).await;
         let (catalog, was_behind) = opened.map_err(|error| CatalogError(error.to_string()))??;
-        Ok(Opened { catalog, was_behind, leading: None })
+        Ok(Opened {
+            catalog,
+            was_behind,
+            leading: None,
+        })
     }
 
     async fn lead(&mut self, opened: &mut Opened) -> Result<(), CatalogError> {
@@ -82,7 +86,8 @@ impl Standalone {
         .await?;
         self.recovery.note_running();
         let term = Term::for_life();
-        self.role.send_replace(Role::Leading(leading.service(), term.clone()));
+        self.role
+            .send_replace(Role::Leading(leading.service(), term.clone()));
         opened.leading = Some((leading, term));
         Ok(())
     }
@@ -90,9 +95,15 @@ impl Standalone {
     fn explain(&self, why: &CatalogError) {
         self.options.keyring.explain(why.0.clone());
         self.role.send_modify(|role| {
-            let since =
-                if let Role::Leaderless { since, .. } = role { *since } else { Instant::now() };
-            *role = Role::Leaderless { since, why: why.0.clone() };
+            let since = if let Role::Leaderless { since, .. } = role {
+                *since
+            } else {
+                Instant::now()
+            };
+            *role = Role::Leaderless {
+                since,
+                why: why.0.clone(),
+            };
         });
     }
 
@@ -106,7 +117,12 @@ impl Standalone {
                 self.explain(&why);
             }
         }
-        if let Some(Opened { catalog, leading: Some((leading, _)), .. }) = opened {
+        if let Some(Opened {
+            catalog,
+            leading: Some((leading, _)),
+            ..
+        }) = opened
+        {
             leading.resign().await;
             let _ = catalog.store_deferred().await;
         }
@@ -115,7 +131,9 @@ impl Standalone {
     /// Takes the next step towards leading on a sound file.
     async fn tend(&mut self, slot: &mut Option<Opened>) -> Result<(), CatalogError> {
         if let Some(damaged) = slot.take_if(|opened| opened.catalog.is_damaged()) {
-            self.explain(&CatalogError("the catalog is damaged, and is being replaced".into()));
+            self.explain(&CatalogError(
+                "the catalog is damaged, and is being replaced".into(),
+            ));
             if let Some((_, term)) = damaged.leading {
                 term.end();
             }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use stagger_model::{DiskId, StreamId, Take};
-use stagger_proto::invalid;
-use stagger_proto::link::{Links, cause};
 use stagger_proto::v1::content::Content;
 use stagger_proto::v1::{self};
+use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::invalid;
 use tokio::time::timeout;
 use tonic::Status;
 
@@ -38,13 +38,17 @@ pub async fn survey(witnesses: Witnesses) -> Found {
     while let Some((disk, answer)) = answers.next().await {
         match answer.and_then(|answer| add_answer(answer, &mut found)) {
             Ok(()) => _ = found.answered.insert(disk),
-            Err(status) => found.silent.push(format!("disk {disk} ({})", cause(&status))),
+            Err(status) => found
+                .silent
+                .push(format!("disk {disk} ({})", cause(&status))),
         }
     }
     if let Some((id, url, links)) = witnesses.archive {
         found.archive = Some(id);
         if let Err(status) = ask_archive(&links, &url, &mut found).await {
-            found.silent.push(format!("the archive ({})", cause(&status)));
+            found
+                .silent
+                .push(format!("the archive ({})", cause(&status)));
         }
     }
     found
@@ -56,14 +60,21 @@ struct DiskAnswer {
 }
 
 async fn ask_disk(links: &Links, url: &str, disk: DiskId) -> Result<DiskAnswer, Status> {
-    let tombstones = DiskTombstones::read(&*links.blob_disk(url, disk)?).await?.found;
+    let tombstones = DiskTombstones::read(&*links.blob_disk(url, disk)?)
+        .await?
+        .found;
     let mut node = links.device_manager(url)?;
     let mut pages = Vec::new();
     let mut next = Some(0);
     while let Some(first) = next {
-        let asking = node.inventory(v1::InventoryRequest { disk: disk.0, first });
+        let asking = node.inventory(v1::InventoryRequest {
+            disk: disk.0,
+            first,
+        });
         let answer = timeout(PAGE_TIMEOUT, asking).await;
-        let page = answer.map_err(|_| Status::unavailable("no answer"))??.into_inner();
+        let page = answer
+            .map_err(|_| Status::unavailable("no answer"))??
+            .into_inner();
         next = page.next;
         pages.push(page);
     }
@@ -86,7 +97,11 @@ fn add_answer(answer: DiskAnswer, found: &mut Found) -> Result<(), Status> {
 }
 
 async fn ask_archive(links: &Links, url: &str, found: &mut Found) -> Result<(), Status> {
-    let mut contents = links.archive(url)?.contents(v1::ContentsRequest {}).await?.into_inner();
+    let mut contents = links
+        .archive(url)?
+        .contents(v1::ContentsRequest {})
+        .await?
+        .into_inner();
     while let Some(v1::Content { content }) = contents.try_next().await? {
         match content {
             Some(Content::Rules(json)) => found.add_rules(&json)?,
@@ -94,7 +109,9 @@ async fn ask_archive(links: &Links, url: &str, found: &mut Found) -> Result<(), 
                 found.archived.push(archived.read().map_err(invalid)?)
             }
             Some(Content::Erased(stream)) => {
-                found.tombstones.insert(Tombstone::ErasedStream(StreamId(stream)));
+                found
+                    .tombstones
+                    .insert(Tombstone::ErasedStream(StreamId(stream)));
             }
             Some(Content::Problem(problem)) => {
                 found.warnings.push(format!("In the archive, {problem}."))

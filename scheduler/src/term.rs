@@ -15,7 +15,10 @@ pub struct Term {
 
 impl Term {
     pub fn until(until: Instant) -> Self {
-        Self { until: watch::Sender::new(until), ended: CancellationToken::new() }
+        Self {
+            until: watch::Sender::new(until),
+            ended: CancellationToken::new(),
+        }
     }
 
     /// Of a scheduler that has a catalog to itself.
@@ -44,7 +47,9 @@ impl Term {
     pub async fn over(&self) {
         while self.is_running() {
             let until = *self.until.borrow();
-            self.ended.run_until_cancelled(tokio::time::sleep_until(until)).await;
+            self.ended
+                .run_until_cancelled(tokio::time::sleep_until(until))
+                .await;
         }
     }
 }

@@ -4,11 +4,11 @@
 //! digests. So a scheduler needs no secret of its own: the first node or admin to call unlocks it.
 
 use serde::{Deserialize, Serialize};
-use stagger_proto::auth::Token;
-use stagger_proto::manifest::Notary;
-use stagger_proto::random;
-use stagger_proto::sealing::Key;
+use stagger_node::manifest::Notary;
+use stagger_node::sealing::Key;
 use stagger_proto::ticket::Signer;
+use stagger_rpc::random;
+use stagger_rpc::token::Token;
 
 /// A nonce, and then AES-256-GCM.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -67,7 +67,10 @@ pub struct Signers {
 
 impl Signers {
     fn new(seed: &[u8; 32]) -> Self {
-        Self { tickets: Signer::new(seed), manifests: Notary::new(seed) }
+        Self {
+            tickets: Signer::new(seed),
+            manifests: Notary::new(seed),
+        }
     }
 }
 
@@ -115,7 +118,10 @@ mod tests {
     fn only_the_token_that_locked_a_vault_opens_it() {
         let (vault, token) = (Vault::new(), Token::generate());
         let (locked, url) = (vault.lock_with(&token), vault.seal(b"rtsp://a:b@c"));
-        assert_eq!(Vault::unlock(&locked, &token).unwrap().open(&url).unwrap(), b"rtsp://a:b@c");
+        assert_eq!(
+            Vault::unlock(&locked, &token).unwrap().open(&url).unwrap(),
+            b"rtsp://a:b@c"
+        );
         assert!(
             Vault::unlock(&locked, &Token::generate()).is_none()
                 && Vault::new().open(&url).is_none()

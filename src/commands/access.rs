@@ -4,21 +4,31 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use stagger_model::WallTime;
 use stagger_presentation_client::Error;
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 
 use super::site::Cluster;
 use crate::input::args::{Audit, TokenChange};
 use crate::output::{Table, json, local_time, note, say};
 
 fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    warnings
+        .iter()
+        .for_each(|warning| note(format_args!("warning: {warning}")));
 }
 
 pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
     match command {
-        TokenChange::Add { name, role, stream, expires } => {
-            let (streams, expires) =
-                (stream.into_iter().map(Into::into).collect(), expires.map(|time| time.0));
+        TokenChange::Add {
+            name,
+            role,
+            stream,
+            expires,
+        } => {
+            let (streams, expires) = (
+                stream.into_iter().map(Into::into).collect(),
+                expires.map(|time| time.0),
+            );
             let wanted = v1::TokenInfo {
                 id: 0,
                 name: name.clone(),
@@ -26,7 +36,9 @@ pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
                 streams,
                 expires,
             };
-            let added = ask!(cluster.scheduler, add_token, wanted).await.map_err(Error::from)?;
+            let added = ask!(cluster.scheduler, add_token, wanted)
+                .await
+                .map_err(Error::from)?;
             warn(&added.warnings);
             note(format_args!(
                 "Made the {role} token \"{name}\". Copy it now, as it cannot be shown again."
@@ -34,7 +46,10 @@ pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
             say(added.token);
         }
         TokenChange::Revoke { name, force } => {
-            let request = v1::RevokeTokenRequest { name: name.clone(), force };
+            let request = v1::RevokeTokenRequest {
+                name: name.clone(),
+                force,
+            };
             warn(
                 &ask!(cluster.scheduler, revoke_token, request)
                     .await
@@ -83,11 +98,24 @@ fn token_row(token: v1::TokenInfo) -> [String; 4] {
         token.name,
         token.role,
         expires,
-        if token.streams.is_empty() { "all".into() } else { token.streams.join(", ") },
+        if token.streams.is_empty() {
+            "all".into()
+        } else {
+            token.streams.join(", ")
+        },
     ]
 }
 
-pub async fn audit(cluster: &Cluster, Audit { name, who, from, to, format }: Audit) -> Result<()> {
+pub async fn audit(
+    cluster: &Cluster,
+    Audit {
+        name,
+        who,
+        from,
+        to,
+        format,
+    }: Audit,
+) -> Result<()> {
     let (from, to) = (from.map(|time| time.0), to.map(|time| time.0));
     let mut request = v1::ReadAuditRequest {
         from,
@@ -97,8 +125,9 @@ pub async fn audit(cluster: &Cluster, Audit { name, who, from, to, format }: Aud
     };
     let mut entries = Vec::new();
     loop {
-        let page =
-            ask!(cluster.scheduler, read_audit, request.clone()).await.map_err(Error::from)?;
+        let page = ask!(cluster.scheduler, read_audit, request.clone())
+            .await
+            .map_err(Error::from)?;
         entries.extend(page.entries);
         let Some(next) = page.next else { break };
         request.from = Some(next);
@@ -134,15 +163,23 @@ fn entry_json(entry: &v1::audit_page::Entry) -> Value {
 fn entry_row(entry: v1::audit_page::Entry) -> [String; 5] {
     let end =
         |word, time: Option<i64>| time.map(|time| format!("{word} {}", local_time(WallTime(time))));
-    let what: Vec<_> = [end("from", entry.from), end("to", entry.to), Some(entry.detail)]
-        .into_iter()
-        .flatten()
-        .collect();
+    let what: Vec<_> = [
+        end("from", entry.from),
+        end("to", entry.to),
+        Some(entry.detail),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
     [
         local_time(WallTime(entry.time)),
         entry.who,
         entry.action,
-        if entry.stream.is_empty() { "-".into() } else { entry.stream },
+        if entry.stream.is_empty() {
+            "-".into()
+        } else {
+            entry.stream
+        },
         what.join(" "),
     ]
 }

@@ -4,9 +4,9 @@ use anyhow::{Result, anyhow};
 use stagger_media::Frame;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::Error;
-use stagger_proto::frames::Announced;
+use stagger_presentation_client::wire::{Announced, encode_frame};
+use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
-use stagger_proto::v1::{self, RecordRequest};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status};
@@ -28,23 +28,36 @@ pub async fn send(
         ..Default::default()
     };
     let (requests, queue) = mpsc::channel(QUEUE);
-    let mut gateway =
-        cluster.scheduler.links().gateway(cluster.scheduler.url()).map_err(Error::from)?;
+    let mut gateway = cluster
+        .scheduler
+        .links()
+        .gateway(cluster.scheduler.url())
+        .map_err(Error::from)?;
     let call = tokio::spawn(async move {
-        let mut replies = gateway.record(ReceiverStream::new(queue)).await?.into_inner();
+        let mut replies = gateway
+            .record(ReceiverStream::new(queue))
+            .await?
+            .into_inner();
         while replies.message().await?.is_some() {}
         Ok::<_, Status>(())
     });
     let mut announced = Announced::default();
-    let items = std::iter::from_fn(&mut next).zip(0..).flat_map(|(frame, sequence)| {
-        announced.before(&frame).map(Item::Track).into_iter().chain([Item::Frame(v1::Frame::new(
-            &frame,
-            sequence,
-            WallTime(0),
-        ))])
-    });
+    let items = std::iter::from_fn(&mut next)
+        .zip(0..)
+        .flat_map(|(frame, sequence)| {
+            announced
+                .before(&frame)
+                .map(Item::Track)
+                .into_iter()
+                .chain([Item::Frame(encode_frame(&frame, sequence, WallTime(0)))])
+        });
     for item in [Item::Start(start)].into_iter().chain(items) {
-        if requests.send(RecordRequest { item: Some(item) }).await.is_err() || call.is_finished() {
+        if requests
+            .send(RecordRequest { item: Some(item) })
+            .await
+            .is_err()
+            || call.is_finished()
+        {
             break;
         }
     }

@@ -5,11 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use stagger_node::manifest::measure;
+use stagger_node::state_file;
 use stagger_presentation_client::Error;
-use stagger_proto::auth::Token;
-use stagger_proto::manifest::measure;
-use stagger_proto::tls::Files;
-use stagger_proto::{ask, state_file, to_json, v1};
+use stagger_proto::{to_json, v1};
+use stagger_rpc::ask;
+use stagger_rpc::tls::Files;
+use stagger_rpc::token::Token;
 use stagger_scheduler::catalog::{Catalog, CatalogError, Embedded};
 use stagger_scheduler::{Admin, Options, RecoveryOptions, Scheduler, recover_admin};
 
@@ -27,7 +29,14 @@ pub(super) fn moved(data: &Path) -> PathBuf {
     data.join("catalog.moved")
 }
 
-pub(super) fn etcd_files(site: &Site, EtcdTls { etcd_ca, etcd_cert, etcd_key }: &EtcdTls) -> Files {
+pub(super) fn etcd_files(
+    site: &Site,
+    EtcdTls {
+        etcd_ca,
+        etcd_cert,
+        etcd_key,
+    }: &EtcdTls,
+) -> Files {
     let own = tls_files(site);
     Files {
         authority: etcd_ca.clone().or(own.authority),
@@ -55,7 +64,10 @@ async fn read_range(
 ) -> Result<(), Error> {
     let mut next = Some(from.to_owned());
     while let Some(from) = next {
-        let request = v1::ReadCatalogRequest { from, to: to.map(Into::into) };
+        let request = v1::ReadCatalogRequest {
+            from,
+            to: to.map(Into::into),
+        };
         let reply = ask!(cluster.scheduler, read_catalog, request).await?;
         entries.extend(reply.entries);
         next = reply.next;
@@ -74,7 +86,13 @@ pub async fn backup(cluster: &Cluster, file: &Path, force: bool) -> Result<()> {
     // Rings sort before takes, and a take may have come with a new one meanwhile.
     read_range(cluster, "ring/", Some("ring0"), &mut entries).await?;
     let count = entries.len();
-    state_file::save(file, &Backup { sha256: digest(&entries)?, entries })?;
+    state_file::save(
+        file,
+        &Backup {
+            sha256: digest(&entries)?,
+            entries,
+        },
+    )?;
     say(format_args!(
         "Saved the catalog's {count} entries to {shown}. Restoring it takes an admin's or a node's token of this time, so keep one safe too."
     ));
@@ -97,9 +115,19 @@ pub async fn restore(
     );
     let data = data_directory(site)?;
     let lock = urls.is_none().then(|| claim(&data)).transpose()?;
-    let scratch = if lock.is_some() { tempfile::tempdir_in(&data)? } else { tempfile::tempdir()? };
-    let (count, catalog) = (backup.entries.len(), Embedded::open(&embedded(scratch.path()))?);
-    catalog.restore(backup.entries).await.with_context(|| shown.to_string())?;
+    let scratch = if lock.is_some() {
+        tempfile::tempdir_in(&data)?
+    } else {
+        tempfile::tempdir()?
+    };
+    let (count, catalog) = (
+        backup.entries.len(),
+        Embedded::open(&embedded(scratch.path()))?,
+    );
+    catalog
+        .restore(backup.entries)
+        .await
+        .with_context(|| shown.to_string())?;
     if let Some(urls) = urls {
         etcd::fill(&catalog, urls, &etcd_files(site, tls)).await?;
     } else {
@@ -112,7 +140,11 @@ pub async fn restore(
         }
         drop(catalog);
         if embedded(&data).exists() {
-            ensure!(force, "{} has a catalog; --force sets it aside", data.display());
+            ensure!(
+                force,
+                "{} has a catalog; --force sets it aside",
+                data.display()
+            );
             let aside = Embedded::set_aside(&embedded(&data))?;
             say(format_args!("The old catalog is now {}.", aside.display()));
         }
@@ -126,13 +158,18 @@ pub async fn restore(
 }
 
 pub async fn rebuild(cluster: &Cluster, force: bool) -> Result<()> {
-    let request = v1::RebuildCatalogRequest { force, has_no_other_nodes: false };
+    let request = v1::RebuildCatalogRequest {
+        force,
+        has_no_other_nodes: false,
+    };
     let rebuilt = ask!(cluster.scheduler.waiting(true), rebuild_catalog, request)
         .await
         .map_err(Error::from)?;
     let plan = rebuilt.plan.unwrap_or_default();
     plan.steps.iter().for_each(say);
-    plan.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    plan.warnings
+        .iter()
+        .for_each(|warning| note(format_args!("warning: {warning}")));
     ensure!(
         rebuilt.unanswered.is_empty(),
         "the rebuild is not complete, as there was no answer from {}. Start what is missing and \
@@ -184,7 +221,10 @@ pub async fn recover_token(
     // A node that is given no token runs with the one in this file, which must not be a dead one.
     if data.join("lock").exists() && (site.token.is_none() || token_file(&data).exists()) {
         save_token(&token_file(&data), &recovered.token)?;
-        note(format_args!("It is also in {}.", token_file(&data).display()));
+        note(format_args!(
+            "It is also in {}.",
+            token_file(&data).display()
+        ));
     }
     Ok(())
 }
@@ -200,7 +240,6 @@ pub(super) mod etcd {
     use stagger_scheduler::catalog::Etcd;
 
     use super::*;
-
     use crate::output::quoted;
 
     async fn connect(urls: &str, tls: &Files) -> Result<Etcd> {
@@ -214,7 +253,12 @@ pub(super) mod etcd {
         admin: Admin,
         recovery: RecoveryOptions,
     ) -> Result<Scheduler> {
-        Ok(Scheduler::on_etcd(connect(urls, tls).await?, options, admin, recovery))
+        Ok(Scheduler::on_etcd(
+            connect(urls, tls).await?,
+            options,
+            admin,
+            recovery,
+        ))
     }
 
     pub async fn while_stopped<T>(
@@ -237,8 +281,12 @@ pub(super) mod etcd {
             data.display()
         );
         let _lock = claim(&data)?;
-        let entries =
-            fill(&Embedded::open(&embedded(&data))?, urls, &etcd_files(site, tls)).await?;
+        let entries = fill(
+            &Embedded::open(&embedded(&data))?,
+            urls,
+            &etcd_files(site, tls),
+        )
+        .await?;
         std::fs::rename(embedded(&data), moved(&data))?;
         state_file::sync_parent(&moved(&data))?;
         say(format_args!(
@@ -255,7 +303,10 @@ pub(super) mod etcd {
 
     fn left_out() -> anyhow::Error {
         let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then install it again with `--features etcd`";
-        Usage(format!("this stagger was built without etcd; to get it, run {how}")).into()
+        Usage(format!(
+            "this stagger was built without etcd; to get it, run {how}"
+        ))
+        .into()
     }
 
     pub async fn start(

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use stagger_proto::authority::{AUTHORITY, Authority};
+use stagger_node::authority::{AUTHORITY, Authority};
 
 use super::node::host_name;
 use super::site::{data_directory, tls_directory};
@@ -17,11 +17,17 @@ use crate::output::{local_time, note, quoted, say};
 fn check_host(host: &str) -> Result<(), Usage> {
     let is_name = host.split('.').all(|label| {
         !label.is_empty()
-            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+            && label
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     });
-    (is_name || host.parse::<IpAddr>().is_ok()).then_some(()).ok_or_else(|| {
-        Usage(format!("{host:?} is not a host; give a name or an address, with no scheme or port"))
-    })
+    (is_name || host.parse::<IpAddr>().is_ok())
+        .then_some(())
+        .ok_or_else(|| {
+            Usage(format!(
+                "{host:?} is not a host; give a name or an address, with no scheme or port"
+            ))
+        })
 }
 
 pub fn issue(
@@ -33,11 +39,18 @@ pub fn issue(
 ) -> Result<()> {
     hosts.iter().try_for_each(|host| check_host(host))?;
     let (data, is_own) = (data_directory(site)?, out.is_none());
-    let (out, authority) =
-        (out.unwrap_or(tls_directory(&data)), authority.unwrap_or(data.join("authority")));
-    let more =
-        is_own.then(host_name).into_iter().chain(["localhost", "127.0.0.1", "::1"].map(Into::into));
-    hosts.extend(more.filter(|host| !hosts.contains(host)).collect::<Vec<_>>());
+    let (out, authority) = (
+        out.unwrap_or(tls_directory(&data)),
+        authority.unwrap_or(data.join("authority")),
+    );
+    let more = is_own
+        .then(host_name)
+        .into_iter()
+        .chain(["localhost", "127.0.0.1", "::1"].map(Into::into));
+    hosts.extend(
+        more.filter(|host| !hosts.contains(host))
+            .collect::<Vec<_>>(),
+    );
     let [shown_out, shown_authority] =
         [&out, &authority].map(|path| quoted(&path.to_string_lossy()));
     let known = |directory: &Path| std::fs::read(directory.join(AUTHORITY)).ok();
@@ -58,10 +71,12 @@ pub fn issue(
     }
     let issuer = Authority::open(&authority)
         .with_context(|| format!("cannot use the authority in {shown_authority}"))?;
-    issuer.issue(&hosts, lasts, &out).with_context(|| format!("cannot write to {shown_out}"))?;
+    issuer
+        .issue(&hosts, lasts, &out)
+        .with_context(|| format!("cannot write to {shown_out}"))?;
     say(format_args!(
         "Wrote a certificate to {shown_out}, good until {} for {}.",
-        local_time(stagger_proto::now() + lasts),
+        local_time(stagger_rpc::now() + lasts),
         hosts.join(", ")
     ));
     for host in hosts.iter().filter(|host| !issuer.covers(host)) {

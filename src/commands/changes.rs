@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use stagger_presentation_client::Error;
+use stagger_proto::v1;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::change_disks_request::{Add, Change, Disks, Everything, Replace};
-use stagger_proto::{ask, v1};
+use stagger_rpc::ask;
 
 use super::site::Cluster;
 use super::streams::confirm;
@@ -12,19 +13,35 @@ use crate::input::args::{Bank, Consent, Disk, Drain, NodeChange};
 use crate::output::say;
 
 pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
-    let one = |id: stagger_model::DiskId| Disks { which: Some(Which::Disk(id.0)) };
+    let one = |id: stagger_model::DiskId| Disks {
+        which: Some(Which::Disk(id.0)),
+    };
     let (asked, consent) = match command {
-        Disk::Add { disk: spec, node, consent } => {
-            (Change::Add(Add { node_url: node.unwrap_or_default(), spec }), consent)
-        }
-        Disk::Replace { id, disk: spec, consent } => {
-            (Change::Replace(Replace { disk: id.0, spec }), consent)
-        }
+        Disk::Add {
+            disk: spec,
+            node,
+            consent,
+        } => (
+            Change::Add(Add {
+                node_url: node.unwrap_or_default(),
+                spec,
+            }),
+            consent,
+        ),
+        Disk::Replace {
+            id,
+            disk: spec,
+            consent,
+        } => (Change::Replace(Replace { disk: id.0, spec }), consent),
         Disk::Drain { id, drain } => drained(one(id), drain),
         Disk::Forget { id, consent } => (Change::Forget(one(id)), consent),
-        Disk::Scrub { id } => {
-            (Change::Scrub(id.map(one).unwrap_or_default()), Consent { preview: false, yes: true })
-        }
+        Disk::Scrub { id } => (
+            Change::Scrub(id.map(one).unwrap_or_default()),
+            Consent {
+                preview: false,
+                yes: true,
+            },
+        ),
         Disk::Key { .. }
         | Disk::Format { .. }
         | Disk::Profile { .. }
@@ -42,14 +59,19 @@ pub async fn bank(cluster: &Cluster, command: Bank) -> Result<()> {
     };
     change(
         cluster,
-        kind(Add { node_url: asked.node.unwrap_or_default(), spec: asked.device }),
+        kind(Add {
+            node_url: asked.node.unwrap_or_default(),
+            spec: asked.device,
+        }),
         asked.consent,
     )
     .await
 }
 
 pub async fn node(cluster: &Cluster, command: NodeChange) -> Result<()> {
-    let all = |url| Disks { which: Some(Which::NodeUrl(url)) };
+    let all = |url| Disks {
+        which: Some(Which::NodeUrl(url)),
+    };
     let (asked, consent) = match command {
         NodeChange::Drain { node_url, drain } => drained(all(node_url), drain),
         NodeChange::Forget { node_url, consent } => (Change::Forget(all(node_url)), consent),
@@ -66,7 +88,14 @@ pub async fn repair(cluster: &Cluster, consent: Consent) -> Result<()> {
 }
 
 fn drained(disks: Disks, Drain { cancel, consent }: Drain) -> (Change, Consent) {
-    (if cancel { Change::Restore(disks) } else { Change::Drain(disks) }, consent)
+    (
+        if cancel {
+            Change::Restore(disks)
+        } else {
+            Change::Drain(disks)
+        },
+        consent,
+    )
 }
 
 async fn change(
@@ -75,16 +104,25 @@ async fn change(
     Consent { preview, yes }: Consent,
 ) -> Result<()> {
     let send = async |preview| {
-        let request = v1::ChangeDisksRequest { change: Some(change.clone()), preview };
-        ask!(cluster.scheduler, change_disks, request).await.map_err(Error::from)
+        let request = v1::ChangeDisksRequest {
+            change: Some(change.clone()),
+            preview,
+        };
+        ask!(cluster.scheduler, change_disks, request)
+            .await
+            .map_err(Error::from)
     };
     let plan = send(true).await?;
     if plan.steps.is_empty() {
         say("There is nothing to do.");
         return Ok(());
     }
-    plan.steps.iter().for_each(|step| say(format_args!("  - {step}")));
-    plan.warnings.iter().for_each(|warning| say(format_args!("  ! {warning}")));
+    plan.steps
+        .iter()
+        .for_each(|step| say(format_args!("  - {step}")));
+    plan.warnings
+        .iter()
+        .for_each(|warning| say(format_args!("  ! {warning}")));
     if !preview {
         confirm(yes, "Nothing has changed yet")?;
         send(false).await?;

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use stagger_model::retention_clock::TOLERANCE;
-use stagger_model::units::spell_duration;
+use stagger_model::lifecycle::retention_clock::TOLERANCE;
+use stagger_model::types::units::spell_duration;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::Error;
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::ask;
 
 use super::shortening::length;
 use super::site::Cluster;
@@ -19,9 +20,17 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     let status = cluster.status().await?;
     let wall = WallTime(status.time);
     let retention = WallTime(status.retention_time);
-    say(format_args!("The scheduler's clock shows {}.", local_time(wall)));
-    say(format_args!("The retention clock shows {}.", local_time(retention)));
-    let Clock::Confirm(Consent { preview, yes }) = command else { return Ok(()) };
+    say(format_args!(
+        "The scheduler's clock shows {}.",
+        local_time(wall)
+    ));
+    say(format_args!(
+        "The retention clock shows {}.",
+        local_time(retention)
+    ));
+    let Clock::Confirm(Consent { preview, yes }) = command else {
+        return Ok(());
+    };
     if wall.since(retention).max(retention.since(wall)) < TOLERANCE {
         say("They agree, so there is nothing to confirm.");
         return Ok(());
@@ -39,7 +48,9 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     if !preview {
         confirm(yes, "This sets the retention clock to the scheduler's")?;
         let request = v1::ConfirmClockRequest { time: status.time };
-        ask!(cluster.scheduler, confirm_clock, request).await.map_err(Error::from)?;
+        ask!(cluster.scheduler, confirm_clock, request)
+            .await
+            .map_err(Error::from)?;
         say("The clock is confirmed.");
     }
     Ok(())
@@ -48,21 +59,38 @@ pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
 /// What would end of a stream if the retention clock showed `time`.
 async fn losses_at(cluster: &Cluster, name: &str, time: WallTime) -> Result<Vec<String>> {
     let stream = cluster.stream(&StreamName::or_layer(name)?).await?;
-    let (ended, lasting): (Vec<_>, Vec<_>) =
-        stream.holds.iter().partition(|hold| hold.expires.is_some_and(|expires| expires <= time.0));
+    let (ended, lasting): (Vec<_>, Vec<_>) = stream
+        .holds
+        .iter()
+        .partition(|hold| hold.expires.is_some_and(|expires| expires <= time.0));
     let mut losses = Vec::new();
     for hold in ended {
-        losses.push(format!("Hold {} on \"{name}\" ends. {}", HoldId(hold.id), hold.reason));
+        losses.push(format!(
+            "Hold {} on \"{name}\" ends. {}",
+            HoldId(hold.id),
+            hold.reason
+        ));
     }
     let held = Vec::from_iter(lasting.into_iter().flat_map(v1::Hold::periods));
     let timeline = cluster.client.timeline(name).await?;
     for (seconds, spans, place) in [
         (stream.keep_seconds, &timeline.on_disks, "the disks"),
-        (stream.archive_keep_seconds, &timeline.archived, "the archive"),
+        (
+            stream.archive_keep_seconds,
+            &timeline.archived,
+            "the archive",
+        ),
     ] {
-        let lost = length(spans, WallTime::MIN..time - Duration::from_secs(seconds), &held);
+        let lost = length(
+            spans,
+            WallTime::MIN..time - Duration::from_secs(seconds),
+            &held,
+        );
         if seconds > 0 && !lost.is_zero() {
-            losses.push(format!("{} of \"{name}\" is deleted from {place}.", spell_duration(lost)));
+            losses.push(format!(
+                "{} of \"{name}\" is deleted from {place}.",
+                spell_duration(lost)
+            ));
         }
     }
     if timeline.incomplete {

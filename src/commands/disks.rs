@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use stagger_device_manager::{Checked, Damage, DiskKey, DiskSpec};
 use stagger_model::StreamName;
-use stagger_model::profile::Profile;
-use stagger_model::units::show_size;
+use stagger_model::device::profile::Profile;
+use stagger_model::types::units::show_size;
 
 use crate::input::Usage;
 use crate::input::args::Format;
@@ -18,11 +18,13 @@ pub fn key(file: &Path) -> Result<()> {
         file.symlink_metadata().is_err(),
         "{shown} exists, and disks may need it; choose another name"
     );
-    stagger_proto::state_file::replace(
+    stagger_node::state_file::replace(
         file,
         format!("{}\n", DiskKey::generate().reveal()).as_bytes(),
     )?;
-    say(format_args!("Made {shown}. With --disk-key {shown}, new disks and banks are encrypted."));
+    say(format_args!(
+        "Made {shown}. With --disk-key {shown}, new disks and banks are encrypted."
+    ));
     say(
         "Without it their footage is lost for good. It is one line: print it, and keep that away from the site.",
     );
@@ -32,7 +34,11 @@ pub fn key(file: &Path) -> Result<()> {
 pub fn format(spec: &DiskSpec, key: Option<DiskKey>, force: bool) -> Result<()> {
     let disk = stagger_device_manager::format(spec, key.as_ref(), force)
         .map_err(|error| anyhow!("disk {spec}: {error}"))?;
-    let (id, capacity, path) = (disk.id, show_size(disk.capacity_bytes), quoted(&spec.to_string()));
+    let (id, capacity, path) = (
+        disk.id,
+        show_size(disk.capacity_bytes),
+        quoted(&spec.to_string()),
+    );
     describe(&disk.profile);
     say(format_args!(
         "Formatted disk {id}, with {capacity} for footage. Use it with --disk {path}"
@@ -51,10 +57,12 @@ pub fn profile(
 ) -> Result<()> {
     // A slip here would otherwise overwrite the very disk.
     if svg.is_some_and(|path| {
-        !path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"))
+        !path
+            .extension()
+            .is_some_and(|ending| ending.eq_ignore_ascii_case("svg"))
     }) {
         return Err(
-            Usage("the picture is SVG; give --output a name that ends in .svg".into()).into()
+            Usage("the picture is SVG; give --output a name that ends in .svg".into()).into(),
         );
     }
     note("Measuring, for up to a minute...");
@@ -81,8 +89,13 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
         })
     });
     bar.finish_and_clear();
-    let Checked { id, superblocks_agree, blocks, bytes, damage } =
-        checked.map_err(|error| anyhow!("disk {spec}: {error}"))?;
+    let Checked {
+        id,
+        superblocks_agree,
+        blocks,
+        bytes,
+        damage,
+    } = checked.map_err(|error| anyhow!("disk {spec}: {error}"))?;
     if format.json {
         let each = |(name, damage): (&StreamName, &Damage)| serde_json::json!({"stream": name, "blocks": damage.blocks, "first": json::time(damage.first), "last": json::time(damage.last)});
         let damage: Vec<_> = damage.iter().map(each).collect();
@@ -95,7 +108,15 @@ pub fn check(spec: &DiskSpec, key: Option<DiskKey>, format: Format) -> Result<()
             show_size(bytes),
             if damage.is_empty() { ", all whole" } else { "" }
         ));
-        for (name, Damage { blocks, first, last }) in &damage {
+        for (
+            name,
+            Damage {
+                blocks,
+                first,
+                last,
+            },
+        ) in &damage
+        {
             say(format_args!(
                 "  ! {name}: {blocks} blocks are damaged, from {} to {}",
                 local_time(*first),
@@ -121,9 +142,18 @@ fn describe(profile: &Profile) {
         .iter()
         .map(|zone| (zone.bytes_per_second.0 / 1_000_000).to_string())
         .collect();
-    let Profile { settle_ms, stroke_ms, rotation_ms, flush_ms, .. } = profile;
+    let Profile {
+        settle_ms,
+        stroke_ms,
+        rotation_ms,
+        flush_ms,
+        ..
+    } = profile;
     say(format_args!("Zones:    {} MB/s", rates.join(", ")));
-    say(format_args!("Access:   {:.2} ms on average", profile.access().as_secs_f64() * 1e3));
+    say(format_args!(
+        "Access:   {:.2} ms on average",
+        profile.access().as_secs_f64() * 1e3
+    ));
     if *rotation_ms > 0.0 {
         let full = settle_ms + stroke_ms;
         say(format_args!(
@@ -132,15 +162,29 @@ fn describe(profile: &Profile) {
     }
     say(format_args!("Flush:    {flush_ms:.2} ms"));
     let sizes = profile.by_size.iter().map(|size| {
-        format!("{} MB/s at {}", size.bytes_per_second.0 / 1_000_000, show_size(size.io_bytes))
+        format!(
+            "{} MB/s at {}",
+            size.bytes_per_second.0 / 1_000_000,
+            show_size(size.io_bytes)
+        )
     });
-    say(format_args!("Random:   {}", sizes.collect::<Vec<_>>().join(", ")));
+    say(format_args!(
+        "Random:   {}",
+        sizes.collect::<Vec<_>>().join(", ")
+    ));
     if let Some(detail) = &profile.detail {
-        let (median, p99, most) =
-            (detail.access_p50_ms, detail.access_p99_ms, detail.access_max_ms);
-        say(format_args!("Spread:   {median:.2} ms median, {p99:.2} ms p99, {most:.2} ms at most"));
+        let (median, p99, most) = (
+            detail.access_p50_ms,
+            detail.access_p99_ms,
+            detail.access_max_ms,
+        );
+        say(format_args!(
+            "Spread:   {median:.2} ms median, {p99:.2} ms p99, {most:.2} ms at most"
+        ));
         let [read, ahead, write] = [detail.read_cache, detail.read_ahead, detail.write_cache]
             .map(|on| if on { "yes" } else { "no" });
-        say(format_args!("Caching:  reads {read}, read-ahead {ahead}, writes {write}"));
+        say(format_args!(
+            "Caching:  reads {read}, read-ahead {ahead}, writes {write}"
+        ));
     }
 }

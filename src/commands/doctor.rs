@@ -5,11 +5,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use stagger_device_manager::DiskSpec;
-use stagger_model::doctor::{self, Finding, Verdict};
+use stagger_node::diagnostics;
 use stagger_presentation_client::Error;
-use stagger_proto::{ask, checkup, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 
 use super::site::{Cluster, data_directory};
+use crate::findings;
+use crate::findings::{Finding, Verdict};
 use crate::input::args::{Format, Site};
 use crate::output::{Table, json, say};
 
@@ -17,11 +20,20 @@ const HERE: &str = "this machine";
 
 fn judge(examined: &v1::Examined) -> Vec<Finding> {
     let storage = examined.storage.iter().flat_map(|storage| {
-        let paths =
-            storage.paths.iter().map(|each| doctor::direct_io(&each.path, each.refusal.as_deref()));
-        [doctor::io_uring(storage.io_uring_refusal.as_deref())].into_iter().chain(paths)
+        let paths = storage
+            .paths
+            .iter()
+            .map(|each| findings::direct_io(&each.path, each.refusal.as_deref()));
+        [findings::io_uring(storage.io_uring_refusal.as_deref())]
+            .into_iter()
+            .chain(paths)
     });
-    storage.chain([doctor::open_files(examined.open_files, examined.most_open_files)]).collect()
+    storage
+        .chain([findings::open_files(
+            examined.open_files,
+            examined.most_open_files,
+        )])
+        .collect()
 }
 
 fn here(site: &Site, disks: Vec<DiskSpec>) -> Vec<Finding> {
@@ -31,55 +43,80 @@ fn here(site: &Site, disks: Vec<DiskSpec>) -> Vec<Finding> {
     };
     // One that is not there yet will be on the file system of its parent.
     let paths = wanted.iter().filter_map(|path| {
-        Some(std::path::absolute(path).ok()?.ancestors().find(|path| path.exists())?.to_owned())
+        Some(
+            std::path::absolute(path)
+                .ok()?
+                .ancestors()
+                .find(|path| path.exists())?
+                .to_owned(),
+        )
     });
     judge(&v1::Examined {
         storage: Some(stagger_device_manager::examine(paths)),
-        ..checkup::examine_process()
+        ..diagnostics::examine_process()
     })
 }
 
 async fn everywhere(cluster: Cluster) -> Result<Vec<(String, Finding)>> {
-    let diagnosis =
-        ask!(cluster.scheduler, diagnose, v1::DiagnoseRequest {}).await.map_err(Error::from)?;
+    let diagnosis = ask!(cluster.scheduler, diagnose, v1::DiagnoseRequest {})
+        .await
+        .map_err(Error::from)?;
     let (ahead, began) = (now().0.saturating_sub(diagnosis.time), Instant::now());
     let status = cluster.status().await?;
-    let mut all = vec![(HERE.into(), doctor::clock(ahead, began.elapsed() * 2))];
+    let mut all = vec![(HERE.into(), findings::clock(ahead, began.elapsed() * 2))];
     for node in &diagnosis.nodes {
         let findings = match &node.examined {
-            None => doctor::reach(0, &[format!("it from the scheduler ({})", node.failure)]),
+            None => findings::reach(0, &[format!("it from the scheduler ({})", node.failure)]),
             Some(examined) => {
-                let clock =
-                    doctor::clock(node.ahead_nanos, Duration::from_nanos(node.round_trip_nanos));
+                let clock = findings::clock(
+                    node.ahead_nanos,
+                    Duration::from_nanos(node.round_trip_nanos),
+                );
                 [
                     judge(examined),
                     vec![clock],
-                    doctor::reach(diagnosis.nodes.len(), &examined.unreachable),
+                    findings::reach(diagnosis.nodes.len(), &examined.unreachable),
                 ]
                 .concat()
             }
         };
-        all.extend(findings.into_iter().map(|finding| (node.url.clone(), finding)));
+        all.extend(
+            findings
+                .into_iter()
+                .map(|finding| (node.url.clone(), finding)),
+        );
     }
     for text in status.warnings {
-        let finding = Finding { check: "disks", verdict: Verdict::Warning, text };
+        let finding = Finding {
+            check: "disks",
+            verdict: Verdict::Warning,
+            text,
+        };
         all.push(("the cluster".into(), finding));
     }
     Ok(all)
 }
 
 pub async fn run(site: &Site, disks: Vec<DiskSpec>, format: Format) -> Result<()> {
-    let mut all: Vec<_> =
-        here(site, disks).into_iter().map(|finding| (HERE.to_owned(), finding)).collect();
+    let mut all: Vec<_> = here(site, disks)
+        .into_iter()
+        .map(|finding| (HERE.to_owned(), finding))
+        .collect();
     // Before a first start there is no token, and nothing is wrong in that.
     let asked = match Cluster::find(site) {
-        Ok(cluster) => everywhere(cluster).await.map_err(|error| (Verdict::Failed, error)),
+        Ok(cluster) => everywhere(cluster)
+            .await
+            .map_err(|error| (Verdict::Failed, error)),
         Err(error) => Err((Verdict::Warning, error)),
     };
     all.extend(asked.unwrap_or_else(|(verdict, error)| {
         vec![(
             HERE.into(),
-            Finding { check: "cluster", verdict, text: format!("not examined: {error:#}") },
+            Finding {
+                check: "cluster",
+                verdict,
+                text: format!("not examined: {error:#}"),
+            },
         )]
     }));
     if format.json {
@@ -94,9 +131,18 @@ pub async fn run(site: &Site, disks: Vec<DiskSpec>, format: Format) -> Result<()
                 finding.text.clone(),
             ]
         };
-        say(Table::new(["WHERE", "CHECK", "RESULT", ""], all.iter().map(row)));
+        say(Table::new(
+            ["WHERE", "CHECK", "RESULT", ""],
+            all.iter().map(row),
+        ));
     }
-    let failed = all.iter().filter(|(_, finding)| finding.verdict == Verdict::Failed).count();
-    ensure!(failed == 0, "{failed} of the checks failed; each says what to do");
+    let failed = all
+        .iter()
+        .filter(|(_, finding)| finding.verdict == Verdict::Failed)
+        .count();
+    ensure!(
+        failed == 0,
+        "{failed} of the checks failed; each says what to do"
+    );
     Ok(())
 }

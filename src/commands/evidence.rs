@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::ProgressBar;
-use stagger_model::export::Contents;
+use stagger_model::footage::export::Contents;
+use stagger_node::manifest;
+use stagger_node::manifest::{Claim, Gap, Signed, Source, SourceKind, Statement, measure};
 use stagger_presentation_client::{Error, ExportOptions, Position};
-use stagger_proto::manifest::{self, Claim, Gap, Signed, Source, SourceKind, Statement, measure};
 use stagger_proto::v1;
 use stagger_proto::v1::export_reply::Item as Reply;
 use stagger_proto::v1::export_request::{self, Item as Request};
@@ -43,7 +44,9 @@ fn wire(position: Position) -> export_request::Position {
             NanosAfterStart(offset.as_nanos().try_into().unwrap_or(u64::MAX))
         }
     };
-    export_request::Position { position: Some(position) }
+    export_request::Position {
+        position: Some(position),
+    }
 }
 
 impl SignedExport {
@@ -56,10 +59,20 @@ impl SignedExport {
             omits_sound: options.omits_sound,
         };
         let (requests, receiver) = mpsc::channel(4);
-        requests.send(v1::ExportRequest { item: Some(Request::Start(start)) }).await?;
+        requests
+            .send(v1::ExportRequest {
+                item: Some(Request::Start(start)),
+            })
+            .await?;
         let mut gateway = cluster.scheduler.gateway().await.map_err(Error::from)?;
-        let replies = gateway.export(ReceiverStream::new(receiver)).await.map_err(Error::from)?;
-        Ok(Self { requests, replies: replies.into_inner() })
+        let replies = gateway
+            .export(ReceiverStream::new(receiver))
+            .await
+            .map_err(Error::from)?;
+        Ok(Self {
+            requests,
+            replies: replies.into_inner(),
+        })
     }
 
     async fn receive(&mut self) -> Result<Reply> {
@@ -84,13 +97,19 @@ impl SignedExport {
         for offset in (0..length).step_by(MESSAGE_BYTES as usize) {
             let mut data = vec![0; MESSAGE_BYTES.min(length - offset) as usize];
             file.read_exact_at(&mut data, offset)?;
-            let request = v1::ExportRequest { item: Some(Request::Returned(data.into())) };
+            let request = v1::ExportRequest {
+                item: Some(Request::Returned(data.into())),
+            };
             // The reply says why the gateway has stopped listening.
             if self.requests.send(request).await.is_err() {
                 break;
             }
         }
-        match self.receive().await.context("it could not be signed, so nothing was exported")? {
+        match self
+            .receive()
+            .await
+            .context("it could not be signed, so nothing was exported")?
+        {
             Reply::Manifest(manifest) => Ok((contents, manifest)),
             _ => bail!(BROKEN_OFF),
         }
@@ -117,21 +136,40 @@ fn describe_gap(gap: &Gap) -> String {
 const UNREADABLE: &str = "Some footage of that time could not be read, and is not in the file.";
 
 fn describe_statement(statement: &Statement) -> Vec<String> {
-    let mut lines =
-        vec![format!("Camera:  {}, of cluster {}", statement.camera, statement.cluster)];
+    let mut lines = vec![format!(
+        "Camera:  {}, of cluster {}",
+        statement.camera, statement.cluster
+    )];
     lines.extend(statement.sources.iter().map(describe_source));
-    lines.push(format!("For:     {}, who exported it", statement.exported_by));
+    lines.push(format!(
+        "For:     {}, who exported it",
+        statement.exported_by
+    ));
     lines.push(format!(
         "Asked:   {} to {}",
-        statement.asked_from.as_deref().unwrap_or("the oldest footage"),
-        statement.asked_to.as_deref().unwrap_or("the newest footage")
+        statement
+            .asked_from
+            .as_deref()
+            .unwrap_or("the oldest footage"),
+        statement
+            .asked_to
+            .as_deref()
+            .unwrap_or("the newest footage")
     ));
     lines.push(format!("Footage: {} to {}", statement.from, statement.to));
     lines.extend(statement.gaps.iter().map(describe_gap));
     lines.extend(statement.unreadable.then(|| UNREADABLE.into()));
-    lines.extend(statement.sound_left_out.then(|| "The camera's sound was left out.".into()));
+    lines.extend(
+        statement
+            .sound_left_out
+            .then(|| "The camera's sound was left out.".into()),
+    );
     if let Some(part) = statement.part {
-        let rest = if statement.continues { "another follows it" } else { "it is the last" };
+        let rest = if statement.continues {
+            "another follows it"
+        } else {
+            "it is the last"
+        };
         lines.push(format!(
             "This is file {part} of an export that a change of codec has split; {rest}."
         ));
@@ -167,9 +205,12 @@ pub async fn verify(
     let text = text::read(&path).map_err(|why| anyhow!("{why}"))?;
     let (signed, signer) = manifest::verify(&text).with_context(|| path.display().to_string())?;
     let (length, digest, time, lines) = match &signed {
-        Signed::Statement(said) => {
-            (said.bytes, &said.sha256, &said.signed, describe_statement(said))
-        }
+        Signed::Statement(said) => (
+            said.bytes,
+            &said.sha256,
+            &said.signed,
+            describe_statement(said),
+        ),
         Signed::Claim(said) => (said.bytes, &said.sha256, &said.signed, describe_claim(said)),
     };
     let shown = file.display();
@@ -194,8 +235,10 @@ pub async fn verify(
         "the manifest is signed by the key {signer}, which is not {whose}; do not rely on it unless you know that key"
     );
     let first = format!("{shown} is unchanged since it was signed, at {time}.");
-    for line in
-        [first].into_iter().chain(lines).chain([format!("Key:     {signer}, which is {whose}")])
+    for line in [first]
+        .into_iter()
+        .chain(lines)
+        .chain([format!("Key:     {signer}, which is {whose}")])
     {
         // A manifest's text must not be able to act on a terminal.
         say(line.replace(char::is_control, " "));

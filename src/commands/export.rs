@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::container::Format;
-use stagger_model::export::Contents;
-use stagger_model::units::{show_duration, show_size};
+use stagger_model::footage::export::Contents;
+use stagger_model::types::units::{show_duration, show_size};
 use stagger_presentation_client::{Export, ExportOptions};
 use tempfile::NamedTempFile;
 
@@ -42,11 +42,19 @@ impl Exporter {
                 while writing.advance().await? {
                     bar.set_position((writing.progress() * PROGRESS_STEPS as f64) as u64);
                 }
-                Ok(Draft { contents: writing.finish()?, file, manifest: None })
+                Ok(Draft {
+                    contents: writing.finish()?,
+                    file,
+                    manifest: None,
+                })
             }
             Self::Gateway(export) => {
                 let (contents, manifest) = export.write(file.as_file(), bar).await?;
-                Ok(Draft { contents, file, manifest: Some(manifest) })
+                Ok(Draft {
+                    contents,
+                    file,
+                    manifest: Some(manifest),
+                })
             }
         }
     }
@@ -61,7 +69,10 @@ fn cannot_write(path: &Path, error: io::Error) -> anyhow::Error {
 
 fn check_is_free(path: &Path, force: bool) -> Result<()> {
     if path.exists() && !force {
-        bail!("{} exists; choose another name, or replace it with --force", path.display());
+        bail!(
+            "{} exists; choose another name, or replace it with --force",
+            path.display()
+        );
     }
     Ok(())
 }
@@ -69,15 +80,26 @@ fn check_is_free(path: &Path, force: bool) -> Result<()> {
 fn new_file(output: &Path) -> Result<NamedTempFile> {
     let absolute = std::path::absolute(output)?;
     let directory = absolute.parent().context("there is no such directory")?;
-    directory.read_dir().map_err(|error| cannot_write(output, error))?;
+    directory
+        .read_dir()
+        .map_err(|error| cannot_write(output, error))?;
     let mut builder = tempfile::Builder::new();
-    builder.prefix(".export-").suffix(".partial").permissions(Permissions::from_mode(0o666));
-    builder.tempfile_in(directory).map_err(|error| cannot_write(output, error))
+    builder
+        .prefix(".export-")
+        .suffix(".partial")
+        .permissions(Permissions::from_mode(0o666));
+    builder
+        .tempfile_in(directory)
+        .map_err(|error| cannot_write(output, error))
 }
 
 /// The name shows whether a file is one of several, and whether it lacks footage that exists.
 fn name_of(output: &Path, contents: &Contents) -> PathBuf {
-    let part = if contents.is_split() { format!("part{}.", contents.part) } else { String::new() };
+    let part = if contents.is_split() {
+        format!("part{}.", contents.part)
+    } else {
+        String::new()
+    };
     let partial = if contents.is_partial { "partial." } else { "" };
     let extension = output.extension().unwrap_or_default().display();
     output.with_extension(format!("{part}{partial}{extension}"))
@@ -105,7 +127,11 @@ async fn write_drafts(
     let mut drafts = Vec::new();
     loop {
         let draft = exporter.write(file, &bar).await?;
-        draft.file.as_file().sync_all().map_err(|error| cannot_write(&asked.output, error))?;
+        draft
+            .file
+            .as_file()
+            .sync_all()
+            .map_err(|error| cannot_write(&asked.output, error))?;
         let is_last = draft.contents.change.is_none();
         drafts.push(draft);
         if is_last {
@@ -115,18 +141,38 @@ async fn write_drafts(
     }
 }
 
-fn publish(Draft { file, contents, manifest }: Draft, asked: &args::Export) -> Result<()> {
+fn publish(
+    Draft {
+        file,
+        contents,
+        manifest,
+    }: Draft,
+    asked: &args::Export,
+) -> Result<()> {
     let path = name_of(&asked.output, &contents);
     if let Some(manifest) = manifest {
         let path = manifest_of(&path);
         let written = File::create(&path).and_then(|mut file| {
-            file.write_all(manifest.as_bytes()).and_then(|()| file.sync_all())
+            file.write_all(manifest.as_bytes())
+                .and_then(|()| file.sync_all())
         });
         written.map_err(|error| cannot_write(&path, error))?;
     }
-    let file = if asked.force { file.persist(&path) } else { file.persist_noclobber(&path) };
-    let bytes = file.map_err(|failure| cannot_write(&path, failure.error))?.metadata()?.len();
-    for warning in contents.absences.iter().map(describe_absence).chain(contents.warnings) {
+    let file = if asked.force {
+        file.persist(&path)
+    } else {
+        file.persist_noclobber(&path)
+    };
+    let bytes = file
+        .map_err(|failure| cannot_write(&path, failure.error))?
+        .metadata()?
+        .len();
+    for warning in contents
+        .absences
+        .iter()
+        .map(describe_absence)
+        .chain(contents.warnings)
+    {
         note(format_args!("warning: {warning}"));
     }
     say(format_args!(
@@ -142,11 +188,17 @@ fn publish(Draft { file, contents, manifest }: Draft, asked: &args::Export) -> R
 pub async fn export(cluster: &Cluster, asked: args::Export, is_signed: bool) -> Result<()> {
     let output = &asked.output;
     let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
-    let format = format
-        .ok_or_else(|| Usage(format!("{} must end in .mp4, .mkv or .ts", output.display())))?;
+    let format = format.ok_or_else(|| {
+        Usage(format!(
+            "{} must end in .mp4, .mkv or .ts",
+            output.display()
+        ))
+    })?;
     check_is_free(output, asked.force)?;
     let stop = signals::stop_requested()?;
-    let drafts = stop.run_until_cancelled(write_drafts(cluster, &asked, format, is_signed)).await;
+    let drafts = stop
+        .run_until_cancelled(write_drafts(cluster, &asked, format, is_signed))
+        .await;
     let drafts = drafts.context("interrupted, so nothing was exported")??;
     for draft in &drafts {
         let path = name_of(output, &draft.contents);

@@ -2,15 +2,18 @@
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use stagger_gateway::onvif::{self, Device, Profile};
-use stagger_gateway::rtsp::CameraUrl;
+use stagger_camera::onvif;
+use stagger_camera::onvif::{Device, Profile};
+use stagger_camera::rtsp::CameraUrl;
 
 use crate::input::Usage;
 use crate::input::args::Format;
 use crate::output::{Table, json, say};
 
 pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
-    let devices = onvif::discover(interface).await.context("cannot ask the network")?;
+    let devices = onvif::discover(interface)
+        .await
+        .context("cannot ask the network")?;
     let address = |device: &Device| match &*device.path {
         onvif::USUAL_PATH => device.address.to_string(),
         path => format!("{}{path}", device.address),
@@ -24,7 +27,10 @@ pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
         );
     } else {
         let row = |device: &Device| [address(device), device.name.clone(), device.model.clone()];
-        say(Table::new(["ADDRESS", "NAME", "MODEL"], devices.iter().map(row)));
+        say(Table::new(
+            ["ADDRESS", "NAME", "MODEL"],
+            devices.iter().map(row),
+        ));
         say("\nList one's streams with `stagger camera streams USER:PASSWORD@ADDRESS`.");
     }
     Ok(())
@@ -65,7 +71,10 @@ pub async fn streams(address: &str, format: Format) -> Result<()> {
             url.with_path(),
         ]
     };
-    say(Table::new(["PROFILE", "NAME", "CODEC", "SIZE", "FPS", "URL"], streams.iter().map(row)));
+    say(Table::new(
+        ["PROFILE", "NAME", "CODEC", "SIZE", "FPS", "URL"],
+        streams.iter().map(row),
+    ));
     say("\nRecord one with `stagger camera add NAME URL`, with the password in place of any ***.");
     Ok(())
 }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use stagger_model::units::spell_duration;
+use stagger_model::types::units::spell_duration;
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::{Error, Position, Timeline};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 
 use super::listing::time_or_dash;
 use super::shortening::{length, loss_from_release};
@@ -18,9 +19,12 @@ use crate::output::{Table, json, local_time, note, say};
 
 pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
     match command {
-        Hold::Add { name, range, reason, expires } => {
-            add(cluster, name, &range, reason, expires).await
-        }
+        Hold::Add {
+            name,
+            range,
+            reason,
+            expires,
+        } => add(cluster, name, &range, reason, expires).await,
         Hold::Ls { name, format } => list(cluster, name, format).await,
         Hold::Rm { id, yes } => remove(cluster, id, yes).await,
     }
@@ -29,12 +33,19 @@ pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
 /// Without its ends, a range is from the oldest footage and up to the newest.
 pub fn resolve(timeline: &Timeline, range: &Range) -> (WallTime, WallTime) {
     let oldest = timeline.spans.first().map_or_else(now, |span| span.from);
-    let newest = timeline.spans.last().map_or(WallTime::MIN, |span| span.to).max(now());
+    let newest = timeline
+        .spans
+        .last()
+        .map_or(WallTime::MIN, |span| span.to)
+        .max(now());
     let time = |position| match position {
         Position::At(time) => time,
         Position::AfterStart(offset) => oldest + offset,
     };
-    (range.from.map_or(oldest, time), range.to.map_or(newest, time))
+    (
+        range.from.map_or(oldest, time),
+        range.to.map_or(newest, time),
+    )
 }
 
 async fn add(
@@ -70,7 +81,10 @@ async fn add(
         local_time(to),
         spell_duration(length(&timeline.spans, from..to, &[]))
     ));
-    for warning in shortfall(&timeline, from..to, now()).iter().chain(&added.warnings) {
+    for warning in shortfall(&timeline, from..to, now())
+        .iter()
+        .chain(&added.warnings)
+    {
         note(format_args!("warning: {warning}"));
     }
     Ok(())
@@ -87,7 +101,11 @@ fn shortfall(
 
     let found = length(&timeline.spans, range.clone(), &[]);
     let passed = range.end.min(now).since(range.start);
-    let cause = if timeline.incomplete { ", on the disks that answer" } else { "" };
+    let cause = if timeline.incomplete {
+        ", on the disks that answer"
+    } else {
+        ""
+    };
     if found.is_zero() && now < range.start {
         let wait = spell_duration(range.start.since(now));
         Some(format!(
@@ -99,7 +117,9 @@ fn shortfall(
         ))
     } else if found + SLACK < passed {
         let missing = spell_duration(passed - found);
-        Some(format!("{missing} of the range has no footage{cause}; `stagger ls NAME` shows why"))
+        Some(format!(
+            "{missing} of the range has no footage{cause}; `stagger ls NAME` shows why"
+        ))
     } else {
         None
     }
@@ -150,8 +170,9 @@ pub fn purpose(hold: &v1::Hold) -> String {
 
 async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {
     let streams = cluster.status().await?.streams;
-    if let Some(stream) =
-        streams.iter().find(|stream| stream.holds.iter().any(|hold| hold.id == id.0))
+    if let Some(stream) = streams
+        .iter()
+        .find(|stream| stream.holds.iter().any(|hold| hold.id == id.0))
         && let Some(loss) = loss_from_release(
             cluster,
             &cluster.stream(&StreamName::or_layer(&stream.name)?).await?,
@@ -161,9 +182,13 @@ async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {
     {
         confirm(yes, &loss)?;
     }
-    ask!(cluster.scheduler, remove_hold, v1::RemoveHoldRequest { id: id.0 })
-        .await
-        .map_err(Error::from)?;
+    ask!(
+        cluster.scheduler,
+        remove_hold,
+        v1::RemoveHoldRequest { id: id.0 }
+    )
+    .await
+    .map_err(Error::from)?;
     say(format_args!("Released hold {id}."));
     Ok(())
 }

@@ -10,10 +10,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use indicatif::ProgressBar;
 use stagger_media::Frame;
 use stagger_media::container::{self, Demuxer};
-use stagger_model::units::{show_duration, show_size};
+use stagger_model::types::units::{show_duration, show_size};
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{Error, ErrorKind, RecordOptions, Recorder, Source};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 use tokio_util::sync::CancellationToken;
 
 use super::append;
@@ -47,7 +48,10 @@ pub async fn import(
 ) -> Result<()> {
     if let (Some(at), Some(keep)) = (at, settings.keeping.keep)
         && !keep.is_zero()
-        && settings.keeping.archive_after.is_none_or(|after| after.is_zero())
+        && settings
+            .keeping
+            .archive_after
+            .is_none_or(|after| after.is_zero())
         && at + keep < now()
     {
         return Err(Usage(
@@ -65,10 +69,12 @@ pub async fn import(
         if let Err(error) =
             import_file(cluster, &name.layer(&label)?, &file, options.clone(), &stop).await
         {
-            ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
-            return Err(
-                error.context(format!("rendition {label} failed, so \"{name}\" is erased again"))
-            );
+            ask!(cluster.scheduler, remove_stream, named(&name))
+                .await
+                .map_err(Error::from)?;
+            return Err(error.context(format!(
+                "rendition {label} failed, so \"{name}\" is erased again"
+            )));
         }
     }
     Ok(())
@@ -98,27 +104,46 @@ async fn import_file(
     let first = source.first().with_context(about)?;
 
     options.expected_bytes = metadata.len();
-    let length = source.demuxer.duration().map(|length| length.max(Duration::from_secs(1)));
-    options.rate = options.rate.or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
+    let length = source
+        .demuxer
+        .duration()
+        .map(|length| length.max(Duration::from_secs(1)));
+    options.rate = options
+        .rate
+        .or(length.map(|length| BytesPerSecond::of(metadata.len(), length)));
     options.may_delete = may_delete(cluster, name, &options).await?;
-    let mut recorder = cluster.client.record(Source::Clip(name.to_string()), options).await?;
+    let mut recorder = cluster
+        .client
+        .record(Source::Clip(name.to_string()), options)
+        .await?;
     let imported = async {
-        source.copy(first, &mut recorder).await?.with_context(about)?;
+        source
+            .copy(first, &mut recorder)
+            .await?
+            .with_context(about)?;
         anyhow::Ok(recorder.finish().await?)
     };
-    let outcome =
-        stop.run_until_cancelled(imported).await.unwrap_or_else(|| Err(anyhow!("interrupted")));
+    let outcome = stop
+        .run_until_cancelled(imported)
+        .await
+        .unwrap_or_else(|| Err(anyhow!("interrupted")));
     source.bar.finish_and_clear();
     match outcome {
         Ok(stored) => {
-            let (size, redundancy) =
-                (show_size(stored.bytes), cluster.stream(name).await?.redundancy);
+            let (size, redundancy) = (
+                show_size(stored.bytes),
+                cluster.stream(name).await?.redundancy,
+            );
             say(format_args!(
                 "Imported \"{name}\": {}, {size}, redundancy {redundancy}.",
                 source.summary()
             ));
         }
-        Err(error) if ask!(cluster.scheduler, remove_stream, named(name)).await.is_ok() => {
+        Err(error)
+            if ask!(cluster.scheduler, remove_stream, named(name))
+                .await
+                .is_ok() =>
+        {
             return Err(error.context("nothing was imported"));
         }
         Err(error) => {
@@ -136,8 +161,12 @@ async fn may_delete(cluster: &Cluster, name: &StreamName, options: &RecordOption
         expected_bytes: options.expected_bytes,
         ..Default::default()
     };
-    let plan = ask!(cluster.scheduler, preview_import, request).await.map_err(Error::from)?;
-    let Some(cost) = plan.warnings.first() else { return Ok(options.may_delete) };
+    let plan = ask!(cluster.scheduler, preview_import, request)
+        .await
+        .map_err(Error::from)?;
+    let Some(cost) = plan.warnings.first() else {
+        return Ok(options.may_delete);
+    };
     confirm(
         options.may_delete,
         &format!("This deletes the oldest footage of other streams: {cost}"),
@@ -158,15 +187,20 @@ pub async fn record(
     let settings = settings_for(cluster, &name, settings).await?;
     let existing = cluster.existing(&name).await;
     // Perhaps a camera's token. If it is not, the gateway says what is wrong with it.
-    let may_only_append = existing.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied)
+    let may_only_append = existing
+        .as_ref()
+        .is_err_and(|error| error.kind() == ErrorKind::Denied)
         && !wait
         && wire(settings)
             == v1::StreamSettings {
                 bytes_per_second: settings.rate.map(|rate| rate.0),
                 ..Default::default()
             };
-    let end =
-        if may_only_append { None } else { existing?.and_then(|stream| stream.durable_until) };
+    let end = if may_only_append {
+        None
+    } else {
+        existing?.and_then(|stream| stream.durable_until)
+    };
     if let Some(ahead) = end.map(WallTime).and_then(dated_ahead) {
         bail!(
             "the footage of \"{name}\" ends {ahead} from now, and this would overlap it; wait, or choose another name"
@@ -179,8 +213,11 @@ pub async fn record(
     let first = source.first().context("standard input")?;
     if may_only_append {
         let (mut first, mut read) = (Some(first), Ok(()));
-        let next =
-            || first.take().or_else(|| source.next().map_err(|error| read = Err(error)).ok()?);
+        let next = || {
+            first
+                .take()
+                .or_else(|| source.next().map_err(|error| read = Err(error)).ok()?)
+        };
         append::send(cluster, &name, settings.rate, next).await?;
         say(format_args!("Recorded \"{name}\": {}.", source.summary()));
         return read.context("standard input");
@@ -193,7 +230,11 @@ pub async fn record(
     };
     let read = source.copy(first, &mut recorder).await;
     let stored = recorder.finish().await?;
-    say(format_args!("Recorded \"{name}\": {}, {}.", source.summary(), show_size(stored.bytes)));
+    say(format_args!(
+        "Recorded \"{name}\": {}, {}.",
+        source.summary(),
+        show_size(stored.bytes)
+    ));
     if let Some(ahead) = stored.until.and_then(dated_ahead) {
         note(format_args!(
             "warning: the input came faster than real time, so its footage ends {ahead} from now"
@@ -204,7 +245,9 @@ pub async fn record(
 
 /// How far in the future `end` is, if more than a live source's burst explains.
 fn dated_ahead(end: WallTime) -> Option<String> {
-    Some(end.since(now())).filter(|ahead| ahead.as_secs() >= 3).map(show_duration)
+    Some(end.since(now()))
+        .filter(|ahead| ahead.as_secs() >= 3)
+        .map(show_duration)
 }
 
 /// Reads frames, and keeps count of what has gone by.
@@ -218,17 +261,24 @@ struct Frames {
 
 impl Frames {
     fn new(demuxer: Box<dyn Demuxer>, bar: ProgressBar) -> Self {
-        Self { demuxer, bar, tracks: Vec::new(), span: None }
+        Self {
+            demuxer,
+            bar,
+            tracks: Vec::new(),
+            span: None,
+        }
     }
 
     fn first(&mut self) -> Result<Frame> {
-        self.next()?.context("it has no frames; check that it is a whole video")
+        self.next()?
+            .context("it has no frames; check that it is a whole video")
     }
 
     fn next(&mut self) -> Result<Option<Frame>> {
         let frame = self.demuxer.next_frame();
         for warning in self.demuxer.take_warnings() {
-            self.bar.suspend(|| note(format_args!("warning: {warning}")));
+            self.bar
+                .suspend(|| note(format_args!("warning: {warning}")));
         }
         let Some(frame) = frame? else { return Ok(None) };
         if frame.key && self.tracks.len() < 8 && !self.tracks.contains(&frame.track.to_string()) {
@@ -236,10 +286,14 @@ impl Frames {
         }
         let (start, end) = (
             frame.pts_nanos().max(0),
-            frame.track.nanos(frame.pts.saturating_add(frame.duration.into())),
+            frame
+                .track
+                .nanos(frame.pts.saturating_add(frame.duration.into())),
         );
-        self.span =
-            Some(self.span.map_or((start, end), |span| (span.0.min(start), span.1.max(end))));
+        self.span = Some(
+            self.span
+                .map_or((start, end), |span| (span.0.min(start), span.1.max(end))),
+        );
         self.bar.inc(frame.data.len() as u64);
         Ok(Some(frame))
     }
@@ -258,7 +312,9 @@ impl Frames {
     }
 
     fn summary(&self) -> String {
-        let nanos = self.span.map_or(0, |(start, end)| end.saturating_sub(start).max(0));
+        let nanos = self
+            .span
+            .map_or(0, |(start, end)| end.saturating_sub(start).max(0));
         format!(
             "{} of {}",
             show_duration(Duration::from_nanos(nanos as u64)),
@@ -281,7 +337,9 @@ impl StoppableInput {
         std::thread::spawn(move || {
             let mut buffer = vec![0; 64 << 10];
             loop {
-                let chunk = io::stdin().read(&mut buffer).map(|count| buffer[..count].to_vec());
+                let chunk = io::stdin()
+                    .read(&mut buffer)
+                    .map(|count| buffer[..count].to_vec());
                 let is_last = !chunk.as_ref().is_ok_and(|chunk| !chunk.is_empty());
                 if sender.send(chunk).is_err() || is_last {
                     return;
@@ -293,7 +351,10 @@ impl StoppableInput {
             tokio::time::sleep(LAST_WORDS).await;
             tokio::task::spawn_blocking(move || ender.send(Ok(Vec::new())));
         });
-        Self { chunks: Some(chunks), chunk: Cursor::default() }
+        Self {
+            chunks: Some(chunks),
+            chunk: Cursor::default(),
+        }
     }
 }
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
-use stagger_model::deletion_record::Deleted;
-use stagger_model::scan::Level;
-use stagger_model::units::{show_duration, show_size, spell_duration};
+use stagger_model::footage::scan::Level;
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::types::units::{show_duration, show_size, spell_duration};
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
@@ -55,7 +55,13 @@ pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
     let mut cameras = cluster.status().await?.streams;
     cameras.retain(|stream| stream.kind() == StreamKind::Camera);
     let row = |camera: &v1::StreamStatus| {
-        let v1::StreamStatus { name, state, redundancy, url, .. } = camera.clone();
+        let v1::StreamStatus {
+            name,
+            state,
+            redundancy,
+            url,
+            ..
+        } = camera.clone();
         [name, state, rate(camera), redundancy, keep(camera), url]
     };
     if format.json {
@@ -104,12 +110,20 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
             stream.state.clone(),
             time_or_dash(timeline.spans.first().map(|span| span.from)),
             time_or_dash(timeline.spans.last().map(|span| span.to)),
-            show_duration(timeline.spans.iter().map(|span| span.to.since(span.from)).sum()),
+            show_duration(
+                timeline
+                    .spans
+                    .iter()
+                    .map(|span| span.to.since(span.from))
+                    .sum(),
+            ),
             timeline.gaps.len().to_string(),
         ]
     };
     if format.json {
-        let listings = listed.iter().map(|(stream, timeline)| json::listing(stream, timeline));
+        let listings = listed
+            .iter()
+            .map(|(stream, timeline)| json::listing(stream, timeline));
         json::print(&json!({"streams": listings.collect::<Value>()}));
     } else if listed.is_empty() {
         say(NO_STREAMS);
@@ -126,7 +140,9 @@ async fn streams(cluster: &Cluster, range: Range, format: Format) -> Result<()> 
 async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Format) -> Result<()> {
     let (stream, timeline) = tokio::try_join!(
         cluster.stream(&name),
-        cluster.client.timeline_between(name.as_str(), range.from, range.to)
+        cluster
+            .client
+            .timeline_between(name.as_str(), range.from, range.to)
     )?;
     if format.json {
         json::print(&json::listing(&stream, &timeline));
@@ -147,14 +163,28 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
             .map_or(format!("{}, {}", layer.state, rate(layer)), |level| {
                 format!("key frames for {} times", level.speed())
             });
-        say(format_args!("  layer {label}: {what}, {}", show_size(layer.stored_bytes)));
+        say(format_args!(
+            "  layer {label}: {what}, {}",
+            show_size(layer.stored_bytes)
+        ));
     }
-    let spans = timeline.spans.iter().map(|span| (span.from, span.to, "footage".into()));
-    let gaps = timeline.gaps.iter().map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
+    let spans = timeline
+        .spans
+        .iter()
+        .map(|span| (span.from, span.to, "footage".into()));
+    let gaps = timeline
+        .gaps
+        .iter()
+        .map(|gap| (gap.from, gap.to, format!("gap: {}", gap.reason)));
     let twice = "recorded twice, as the recorder's clock was set back; both are kept";
-    let overlaps = timeline.overlaps.iter().map(|span| (span.from, span.to, twice.into()));
-    let archived =
-        timeline.archived.iter().map(|span| (span.from, span.to, "in the archive".into()));
+    let overlaps = timeline
+        .overlaps
+        .iter()
+        .map(|span| (span.from, span.to, twice.into()));
+    let archived = timeline
+        .archived
+        .iter()
+        .map(|span| (span.from, span.to, "in the archive".into()));
     let is_in_range = |hold: &&v1::Hold| {
         let ends_before = matches!(range.from, Some(Position::At(from)) if hold.to <= from.0);
         let begins_after = matches!(range.to, Some(Position::At(to)) if to.0 <= hold.from);
@@ -167,11 +197,20 @@ async fn footage(cluster: &Cluster, name: StreamName, range: Range, format: Form
             format!("hold {} {}", HoldId(hold.id), purpose(hold)),
         )
     });
-    let mut rows: Vec<(_, _, String)> =
-        spans.chain(gaps).chain(overlaps).chain(archived).chain(held).collect();
+    let mut rows: Vec<(_, _, String)> = spans
+        .chain(gaps)
+        .chain(overlaps)
+        .chain(archived)
+        .chain(held)
+        .collect();
     rows.sort();
     let row = |(from, to, what): (WallTime, WallTime, String)| {
-        [local_time(from), local_time(to), show_duration(to.since(from)), what]
+        [
+            local_time(from),
+            local_time(to),
+            show_duration(to.since(from)),
+            what,
+        ]
     };
     match rows.is_empty() {
         true if timeline.earlier.or(timeline.later).is_some() => {

@@ -4,12 +4,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use stagger_bench::Load;
+use stagger_loadgen::Load;
 use stagger_model::Redundancy;
-use stagger_model::profile::Profile;
-use stagger_model::report::{Report, Tally};
-use stagger_model::units::{show_duration, show_size};
-use stagger_proto::{ask, random_id, v1};
+use stagger_model::device::profile::Profile;
+use stagger_model::plan::report::{Report, Tally};
+use stagger_model::types::units::{show_duration, show_size};
+use stagger_proto::v1;
+use stagger_rpc::{ask, random_id};
 use stagger_simulator::Scenario;
 
 use super::disks::PROFILE_VERSION;
@@ -25,17 +26,24 @@ const MOST_WARM_UPS: u32 = 5;
 pub fn read_profile(file: &Path) -> Result<Profile, Usage> {
     let text = text::read(file)?;
     // The version is read by itself, as a later one need not parse as a profile.
-    let version = text.parse().ok().and_then(|saved: serde_json::Value| saved["version"].as_u64());
+    let version = text
+        .parse()
+        .ok()
+        .and_then(|saved: serde_json::Value| saved["version"].as_u64());
     if version > Some(PROFILE_VERSION) {
-        return Err(Usage(format!("{} is from a newer Stagger; upgrade this one", file.display())));
+        return Err(Usage(format!(
+            "{} is from a newer Stagger; upgrade this one",
+            file.display()
+        )));
     }
     let read = serde_json::from_str::<Profile>(&text).map_err(|error| error.to_string());
-    read.and_then(|profile| profile.checked().map_err(|why| why.0)).map_err(|why| {
-        Usage(format!(
-            "{}: {why}; save a profile with `stagger disk profile --json`",
-            file.display()
-        ))
-    })
+    read.and_then(|profile| profile.checked().map_err(|why| why.0))
+        .map_err(|why| {
+            Usage(format!(
+                "{}: {why}; save a profile with `stagger disk profile --json`",
+                file.display()
+            ))
+        })
 }
 
 pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
@@ -90,7 +98,9 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
     let before = cluster.status().await?;
     let disks = || before.disks.iter().flat_map(|status| &status.disk);
     let free: u64 = disks().map(|disk| disk.spare_bytes / 10 * 9).sum();
-    let kept = redundancy.unwrap_or(Redundancy::MIRROR).within(disks().count());
+    let kept = redundancy
+        .unwrap_or(Redundancy::MIRROR)
+        .within(disks().count());
     let stored = load.bytes().saturating_mul(kept.width() as u64) / u64::from(kept.data());
     if stored > free {
         let (stored, free) = (show_size(stored), show_size(free));
@@ -108,26 +118,48 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
         // A cache fills only from viewers who get in, and so lets in more each time.
         let (mut passes, mut admitted) = (0, 0);
         while warm_up && passes < MOST_WARM_UPS {
-            note(format_args!("Warming up for {}...", show_duration(load.duration())));
-            let now = load.run(passes, || cluster.connect_again()).await.viewers.admitted;
+            note(format_args!(
+                "Warming up for {}...",
+                show_duration(load.duration())
+            ));
+            let now = load
+                .run(passes, || cluster.connect_again())
+                .await
+                .viewers
+                .admitted;
             passes += 1;
             if now <= std::mem::replace(&mut admitted, now) * 21 / 20 {
                 break;
             }
         }
-        note(format_args!("Running for {}...", show_duration(load.duration())));
+        note(format_args!(
+            "Running for {}...",
+            show_duration(load.duration())
+        ));
         let report = load.run(passes, || cluster.connect_again()).await;
         // Disks report once a second.
         tokio::time::sleep(Duration::from_millis(1300)).await;
-        let missed_deadlines =
-            cluster.status().await?.missed_deadlines.saturating_sub(before.missed_deadlines);
-        anyhow::Ok(Report { missed_deadlines, ..report })
+        let missed_deadlines = cluster
+            .status()
+            .await?
+            .missed_deadlines
+            .saturating_sub(before.missed_deadlines);
+        anyhow::Ok(Report {
+            missed_deadlines,
+            ..report
+        })
     };
-    let report = stop.run_until_cancelled(run).await.unwrap_or_else(|| Err(anyhow!("interrupted")));
+    let report = stop
+        .run_until_cancelled(run)
+        .await
+        .unwrap_or_else(|| Err(anyhow!("interrupted")));
     let cleaned = remove_streams(cluster, &load.prefix).await;
     print(&report?, format)?;
     cleaned.with_context(|| {
-        format!("the streams named {}-… are left, so `stagger rm` them", load.prefix)
+        format!(
+            "the streams named {}-… are left, so `stagger rm` them",
+            load.prefix
+        )
     })
 }
 
@@ -136,11 +168,23 @@ async fn remove_streams(
     prefix: &str,
 ) -> Result<(), stagger_presentation_client::Error> {
     let is_ours = |name: &str| {
-        ["-clip-", "-camera-"].iter().any(|kind| name.starts_with(&format!("{prefix}{kind}")))
+        ["-clip-", "-camera-"]
+            .iter()
+            .any(|kind| name.starts_with(&format!("{prefix}{kind}")))
     };
-    for stream in cluster.status().await?.streams.into_iter().filter(|stream| is_ours(&stream.name))
+    for stream in cluster
+        .status()
+        .await?
+        .streams
+        .into_iter()
+        .filter(|stream| is_ours(&stream.name))
     {
-        ask!(cluster.scheduler, remove_stream, v1::StreamRequest { name: stream.name }).await?;
+        ask!(
+            cluster.scheduler,
+            remove_stream,
+            v1::StreamRequest { name: stream.name }
+        )
+        .await?;
     }
     Ok(())
 }
@@ -156,19 +200,34 @@ fn print(report: &Report, format: Format) -> Result<()> {
                 .map(|count| count.to_string());
         [name.into(), admitted, refused, stalled, ended]
     };
-    let others = report.other_viewers.iter().map(|tally| ("  of unpopular clips", tally));
+    let others = report
+        .other_viewers
+        .iter()
+        .map(|tally| ("  of unpopular clips", tally));
     let rows = [("cameras", &report.cameras), ("viewers", &report.viewers)]
         .into_iter()
         .chain(others)
         .map(row);
-    say(Table::new(["", "ADMITTED", "REFUSED", "STALLED", "ENDED"], rows));
+    say(Table::new(
+        ["", "ADMITTED", "REFUSED", "STALLED", "ENDED"],
+        rows,
+    ));
     let start = &report.start_up_seconds;
     say(format_args!(
         "\nStart-up: {:.2} s median, {:.2} s p90, {:.2} s p99, {:.2} s at most",
         start.p50, start.p90, start.p99, start.max
     ));
-    say(format_args!("Exports: {:.1} MB/s", report.export_bytes_per_second as f64 / 1e6));
-    say(format_args!("Missed deadlines: {}", report.missed_deadlines));
-    report.causes.iter().for_each(|(cause, count)| say(format_args!("  ! {count} times: {cause}")));
+    say(format_args!(
+        "Exports: {:.1} MB/s",
+        report.export_bytes_per_second as f64 / 1e6
+    ));
+    say(format_args!(
+        "Missed deadlines: {}",
+        report.missed_deadlines
+    ));
+    report
+        .causes
+        .iter()
+        .for_each(|(cause, count)| say(format_args!("  ! {count} times: {cause}")));
     Ok(())
 }

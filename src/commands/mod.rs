@@ -46,21 +46,37 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
         Command::Disk(Disk::Format { disk, force, keyed }) => {
             return disks::format(disk, keyed.read()?, *force);
         }
-        Command::Disk(Disk::Profile { disk, output, format, keyed }) => {
+        Command::Disk(Disk::Profile {
+            disk,
+            output,
+            format,
+            keyed,
+        }) => {
             return disks::profile(disk, keyed.read()?, output.as_deref(), *format);
         }
-        Command::Disk(Disk::Check { disk, format, keyed }) => {
+        Command::Disk(Disk::Check {
+            disk,
+            format,
+            keyed,
+        }) => {
             return disks::check(disk, keyed.read()?, *format);
         }
         Command::Plan(asked) => return plan::plan(asked),
-        Command::Simulate { scenario, seed, format } => {
+        Command::Simulate {
+            scenario,
+            seed,
+            format,
+        } => {
             return load::simulate(scenario, *seed, *format);
         }
         _ => {}
     }
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let roles = node::Roles::of(command);
-    if roles.as_ref().is_err_and(|command| !matches!(**command, Command::Bench(_))) {
+    if roles
+        .as_ref()
+        .is_err_and(|command| !matches!(**command, Command::Bench(_)))
+    {
         // The command itself runs on the main thread, where it may block on files and pipes.
         builder.worker_threads(1);
     }
@@ -82,32 +98,51 @@ pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
                 Command::Catalog(Catalog::Move { etcd, etcd_tls }) => {
                     catalog::move_catalog(&site, &etcd, &etcd_tls).await
                 }
-                Command::Catalog(Catalog::Restore { file, etcd, etcd_tls, force }) => {
-                    catalog::restore(&site, &file, etcd.as_deref(), &etcd_tls, force).await
-                }
-                Command::Token(TokenChange::Recover { etcd, etcd_tls, force }) => {
-                    catalog::recover_token(&site, etcd.as_deref(), &etcd_tls, force).await
-                }
-                Command::Disk(Disk::Ls { disks, stream, format, keyed }) => {
+                Command::Catalog(Catalog::Restore {
+                    file,
+                    etcd,
+                    etcd_tls,
+                    force,
+                }) => catalog::restore(&site, &file, etcd.as_deref(), &etcd_tls, force).await,
+                Command::Token(TokenChange::Recover {
+                    etcd,
+                    etcd_tls,
+                    force,
+                }) => catalog::recover_token(&site, etcd.as_deref(), &etcd_tls, force).await,
+                Command::Disk(Disk::Ls {
+                    disks,
+                    stream,
+                    format,
+                    keyed,
+                }) => {
                     pulled::with(disks, keyed.read()?, async |cluster| {
                         listing::list(cluster, stream, Default::default(), format).await
                     })
                     .await
                 }
-                Command::Disk(Disk::Export { asked, disks, keyed }) => {
+                Command::Disk(Disk::Export {
+                    asked,
+                    disks,
+                    keyed,
+                }) => {
                     pulled::with(disks, keyed.read()?, async |cluster| {
                         export::export(cluster, asked, false).await
                     })
                     .await
                 }
-                Command::Verify { file, manifest_file, key } => {
-                    evidence::verify(&site, &file, manifest_file.as_deref(), key.as_deref()).await
-                }
+                Command::Verify {
+                    file,
+                    manifest_file,
+                    key,
+                } => evidence::verify(&site, &file, manifest_file.as_deref(), key.as_deref()).await,
                 Command::Ready => status::ready(&site).await,
                 Command::Doctor { disk, format } => doctor::run(&site, disk, format).await,
-                Command::Tls(TlsChange::Issue { hosts, out, authority, lasts }) => {
-                    certificates::issue(&site, hosts, out, authority, lasts)
-                }
+                Command::Tls(TlsChange::Issue {
+                    hosts,
+                    out,
+                    authority,
+                    lasts,
+                }) => certificates::issue(&site, hosts, out, authority, lasts),
                 Command::Camera(Camera::Discover { interface, format }) => {
                     finding::discover(interface.as_deref(), format).await
                 }
@@ -138,31 +173,53 @@ fn of_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage
 async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
     let cluster = &cluster;
     match command {
-        Command::Camera(Camera::Add { name, rtsp_url, sub, settings, wait }) => {
+        Command::Camera(Camera::Add {
+            name,
+            rtsp_url,
+            sub,
+            settings,
+            wait,
+        }) => {
             streams::add_camera(cluster, name.clone(), rtsp_url, &settings, wait).await?;
             let context = || {
                 format!(
                     "\"{name}\" is recording, but not its sub-stream; give that again with `stagger camera set --sub`"
                 )
             };
-            streams::set_sub(cluster, &name, sub).await.with_context(context)
+            streams::set_sub(cluster, &name, sub)
+                .await
+                .with_context(context)
         }
         Command::Camera(Camera::Ls(format)) => listing::cameras(cluster, format).await,
         Command::Camera(Camera::Set { change, rtsp, sub }) => {
             streams::change(cluster, change, rtsp, sub).await
         }
         Command::Camera(Camera::Rm { name }) => streams::remove_camera(cluster, name).await,
-        Command::Import { name, file, at, rendition, settings, yes } => {
-            ingest::import(cluster, name, file, rendition, at, &settings, yes).await
-        }
-        Command::Record { name, settings, wait } => {
-            ingest::record(cluster, name, &settings, wait).await
-        }
+        Command::Import {
+            name,
+            file,
+            at,
+            rendition,
+            settings,
+            yes,
+        } => ingest::import(cluster, name, file, rendition, at, &settings, yes).await,
+        Command::Record {
+            name,
+            settings,
+            wait,
+        } => ingest::record(cluster, name, &settings, wait).await,
         Command::Play(asked) => playback::play(cluster, asked).await,
-        Command::Export { asked, manifest, layer } => {
+        Command::Export {
+            asked,
+            manifest,
+            layer,
+        } => {
             export::export(
                 cluster,
-                Export { name: of_layer(asked.name, layer)?, ..asked },
+                Export {
+                    name: of_layer(asked.name, layer)?,
+                    ..asked
+                },
                 manifest,
             )
             .await
@@ -180,13 +237,23 @@ async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
             catalog::backup(cluster, &file, force).await
         }
         Command::Catalog(Catalog::Rebuild { force }) => catalog::rebuild(cluster, force).await,
-        Command::Ls { name, range, format } => listing::list(cluster, name, range, format).await,
+        Command::Ls {
+            name,
+            range,
+            format,
+        } => listing::list(cluster, name, range, format).await,
         Command::Set(change) => streams::change(cluster, change, None, None).await,
         Command::Rm { name, layer, yes } => {
             streams::remove(cluster, of_layer(name, layer)?, yes).await
         }
-        Command::Status { watch: true, format } => status::watch(cluster, format).await,
-        Command::Status { watch: false, format } => status::status(cluster, format).await,
+        Command::Status {
+            watch: true,
+            format,
+        } => status::watch(cluster, format).await,
+        Command::Status {
+            watch: false,
+            format,
+        } => status::status(cluster, format).await,
         Command::Bench(asked) => load::bench(cluster, asked).await,
         Command::Disk(command) => changes::disk(cluster, command).await,
         Command::Bank(command) => changes::bank(cluster, command).await,

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use stagger_model::Invalid;
 use stagger_model::plan::{BANKS, DISKS, Drive, Machine, Plan, Plans, Site, preset};
-use stagger_model::units::{show_share, show_size};
+use stagger_model::types::units::{show_share, show_size};
 
 use super::load::read_profile;
 use crate::input::{Usage, args};
@@ -34,18 +34,33 @@ fn drive(
                 ))
             };
             let (bytes, price) = size.zip(price).ok_or_else(lacking)?;
-            Drive { profile: read_profile(Path::new(model))?, bytes, price, writes_a_day: None }
+            Drive {
+                profile: read_profile(Path::new(model))?,
+                bytes,
+                price,
+                writes_a_day: None,
+            }
         }
     };
     match size.unwrap_or(found.bytes) {
         0 => Err(Usage(format!("--{what}-size must be more than nothing"))),
-        bytes => Ok(Drive { bytes, price: price.unwrap_or(found.price), ..found }),
+        bytes => Ok(Drive {
+            bytes,
+            price: price.unwrap_or(found.price),
+            ..found
+        }),
     }
 }
 
 pub fn plan(asked: &args::Plan) -> Result<()> {
     let parts = &asked.parts;
-    let bank = drive("bank", &parts.bank_model, &BANKS, parts.bank_size, parts.bank_price)?;
+    let bank = drive(
+        "bank",
+        &parts.bank_model,
+        &BANKS,
+        parts.bank_size,
+        parts.bank_price,
+    )?;
     let site = Site {
         cameras: asked.cameras,
         viewers: asked.viewers,
@@ -54,8 +69,17 @@ pub fn plan(asked: &args::Plan) -> Result<()> {
         redundancy: asked.redundancy,
         popularity: asked.popularity,
         policy: asked.admission,
-        disk: drive("disk", &parts.disk_model, &DISKS, parts.disk_size, parts.disk_price)?,
-        bank: Drive { writes_a_day: parts.bank_writes.or(bank.writes_a_day), ..bank },
+        disk: drive(
+            "disk",
+            &parts.disk_model,
+            &DISKS,
+            parts.disk_size,
+            parts.disk_price,
+        )?,
+        bank: Drive {
+            writes_a_day: parts.bank_writes.or(bank.writes_a_day),
+            ..bank
+        },
         cache: parts.bank_cache,
         machine: Machine {
             price: parts.machine_price,
@@ -67,7 +91,11 @@ pub fn plan(asked: &args::Plan) -> Result<()> {
         },
     };
     site.check().map_err(|why| Usage(why.0))?;
-    let Plans { without_bank, buffer, cache } = site.plans();
+    let Plans {
+        without_bank,
+        buffer,
+        cache,
+    } = site.plans();
     if let (Err(why), Err(_), None | Some(Err(_))) = (&without_bank, &buffer, &cache) {
         return Err(Usage(why.0.clone()).into());
     }
@@ -77,12 +105,26 @@ pub fn plan(asked: &args::Plan) -> Result<()> {
         );
         return Ok(());
     }
-    let kinds =
-        [("no bank", Some(without_bank)), ("a buffer", Some(buffer)), ("a cache too", cache)];
-    let plans =
-        || kinds.iter().filter_map(|(kind, plan)| Some((*kind, plan.as_ref()?.as_ref().ok()?)));
-    let headings =
-        ["WITH", "MACHINES", "DISKS", "MEMORY EACH", "BANK EACH", "COST", "BOTTLENECK", "TIME FOR"];
+    let kinds = [
+        ("no bank", Some(without_bank)),
+        ("a buffer", Some(buffer)),
+        ("a cache too", cache),
+    ];
+    let plans = || {
+        kinds
+            .iter()
+            .filter_map(|(kind, plan)| Some((*kind, plan.as_ref()?.as_ref().ok()?)))
+    };
+    let headings = [
+        "WITH",
+        "MACHINES",
+        "DISKS",
+        "MEMORY EACH",
+        "BANK EACH",
+        "COST",
+        "BOTTLENECK",
+        "TIME FOR",
+    ];
     say(format_args!(
         "{}\n",
         Table::new(headings, plans().map(|(kind, plan)| row(kind, plan, &site)))
@@ -132,7 +174,10 @@ fn row(kind: &str, plan: &Plan, site: &Site) -> [String; 8] {
         bank,
         format!("{:.0}", plan.cost),
         format!("{resource}, {}", show_share(used)),
-        format!("{} cameras or {} viewers", plan.most_cameras, plan.most_viewers),
+        format!(
+            "{} cameras or {} viewers",
+            plan.most_cameras, plan.most_viewers
+        ),
     ]
 }
 

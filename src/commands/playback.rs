@@ -38,8 +38,12 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
     let (name, View { pace, quality }) = (asked.name.as_str(), asked.view);
     let mut source = if pace.is_some() || quality.is_some() {
         let mut options = ViewOptions::default();
-        (options.from, options.to, options.transport, options.wait) =
-            (asked.range.from, asked.range.to, asked.transport.into(), asked.wait.wait);
+        (options.from, options.to, options.transport, options.wait) = (
+            asked.range.from,
+            asked.range.to,
+            asked.transport.into(),
+            asked.wait.wait,
+        );
         (options.speed, options.quality) = (pace.unwrap_or(1.0), quality.unwrap_or_default());
         Source::View(cluster.client.view(name, options).await?.into())
     } else {
@@ -60,7 +64,9 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         Container::Ts => container::write_ts(pipe),
         Container::Mkv => container::write_matroska(pipe),
     };
-    let copied = stop.run_until_cancelled(copy(&mut source, &mut *muxer)).await;
+    let copied = stop
+        .run_until_cancelled(copy(&mut source, &mut *muxer))
+        .await;
     drop(source);
     cluster.client.released().await;
     match copied {
@@ -100,7 +106,11 @@ async fn copy(source: &mut Source, muxer: &mut dyn Muxer) -> Result<()> {
         Source::Frames(playback) => (playback.starts_clip(), playback.is_incomplete()),
         Source::View(_) => (false, false),
     };
-    let mut splicer = if starts_clip { Splicer::keeping_zero() } else { Splicer::default() };
+    let mut splicer = if starts_clip {
+        Splicer::keeping_zero()
+    } else {
+        Splicer::default()
+    };
     let mut has_frames = false;
     let warn = |warning: String| note(format_args!("warning: {warning}"));
 

@@ -30,33 +30,58 @@ pub fn write(directory: Option<&Path>) -> Result<()> {
             clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), directory);
         return written.with_context(|| format!("cannot write to {}", directory.display()));
     }
-    let (mut root, mut page) = (Cli::command().disable_help_subcommand(true), HEAD.to_owned());
+    let (mut root, mut page) = (
+        Cli::command().disable_help_subcommand(true),
+        HEAD.to_owned(),
+    );
     root.build();
-    table(&mut page, root.get_arguments().filter(|flag| flag.is_global_set()));
-    root.get_subcommands().for_each(|command| describe(&mut page, command));
+    table(
+        &mut page,
+        root.get_arguments().filter(|flag| flag.is_global_set()),
+    );
+    root.get_subcommands()
+        .for_each(|command| describe(&mut page, command));
     say(page.trim_end());
     Ok(())
 }
 
 fn describe(page: &mut String, command: &Command) {
     if command.has_subcommands() || command.is_hide_set() {
-        return command.get_subcommands().for_each(|inner| describe(page, inner));
+        return command
+            .get_subcommands()
+            .for_each(|inner| describe(page, inner));
     }
-    let name = command.get_bin_name().unwrap_or_default().trim_start_matches("stagger ");
-    let usage =
-        command.clone().render_usage().to_string().replace("Usage: ", "").replace(" [OPTIONS]", "");
-    _ = write!(page, "\n## {name}\n\n`{usage}`\n\n{}.\n", command.get_about().unwrap_or_default());
+    let name = command
+        .get_bin_name()
+        .unwrap_or_default()
+        .trim_start_matches("stagger ");
+    let usage = command
+        .clone()
+        .render_usage()
+        .to_string()
+        .replace("Usage: ", "")
+        .replace(" [OPTIONS]", "");
+    _ = write!(
+        page,
+        "\n## {name}\n\n`{usage}`\n\n{}.\n",
+        command.get_about().unwrap_or_default()
+    );
     table(
         page,
-        command.get_arguments().filter(|flag| !flag.is_global_set() && flag.get_id() != "help"),
+        command
+            .get_arguments()
+            .filter(|flag| !flag.is_global_set() && flag.get_id() != "help"),
     );
 }
 
 fn table<'a>(page: &mut String, flags: impl Iterator<Item = &'a Arg>) {
     let row = |flag: &Arg| {
         let mut meaning = flag.get_help()?.to_string();
-        let choices: Vec<_> =
-            flag.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
+        let choices: Vec<_> = flag
+            .get_possible_values()
+            .iter()
+            .map(|value| value.get_name().to_owned())
+            .collect();
         if flag.get_action().takes_values()
             && !flag.is_hide_possible_values_set()
             && !choices.is_empty()

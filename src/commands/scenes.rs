@@ -2,10 +2,10 @@
 
 use anyhow::{Result, bail};
 use stagger_model::StreamName;
-use stagger_model::tracking::scene::Scene;
-use stagger_model::units::show_duration;
+use stagger_model::types::units::show_duration;
 use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
+use stagger_tracking::scene::Scene;
 
 use super::site::Cluster;
 use super::streams::confirm;
@@ -14,14 +14,29 @@ use crate::input::{Usage, text};
 use crate::output::{json, quoted, say};
 
 async fn get(cluster: &Cluster, name: &StreamName) -> Result<Scene> {
-    let reply =
-        cluster.analytics().await?.get_scene(v1::SceneRequest { stream: name.to_string() }).await;
-    Ok(serde_json::from_str(&reply.map_err(Error::from)?.get_ref().json)?)
+    let reply = cluster
+        .analytics()
+        .await?
+        .get_scene(v1::SceneRequest {
+            stream: name.to_string(),
+        })
+        .await;
+    Ok(serde_json::from_str(
+        &reply.map_err(Error::from)?.get_ref().json,
+    )?)
 }
 
 async fn set(cluster: &Cluster, name: &StreamName, scene: &Scene) -> Result<()> {
-    let request = v1::Scene { stream: name.to_string(), json: to_json(scene) };
-    cluster.analytics().await?.set_scene(request).await.map_err(Error::from)?;
+    let request = v1::Scene {
+        stream: name.to_string(),
+        json: to_json(scene),
+    };
+    cluster
+        .analytics()
+        .await?
+        .set_scene(request)
+        .await
+        .map_err(Error::from)?;
     let word = quoted(name.as_str());
     say(match scene.live {
         true => format!(
@@ -63,7 +78,9 @@ pub async fn run(cluster: &Cluster, command: SceneChange) -> Result<()> {
                 )));
             }
             let scene: Scene = text::read_toml(file)?;
-            scene.check().map_err(|why| Usage(format!("{}: {why}", file.display())))?;
+            scene
+                .check()
+                .map_err(|why| Usage(format!("{}: {why}", file.display())))?;
             let before = get(cluster, name).await?;
             if let Some(age) = scene
                 .keep

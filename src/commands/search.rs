@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
-use stagger_model::tracking::geometry::{parse_points, way};
-use stagger_model::units::show_duration;
+use stagger_model::types::units::show_duration;
 use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Error, Position};
 use stagger_proto::v1;
+use stagger_tracking::geometry::{parse_points, way};
 
 use super::export::export;
 use super::site::Cluster;
@@ -29,7 +29,13 @@ pub(super) async fn times(
             (Some(Position::At(at)), _) => Some(at.0),
             (Some(_), Some(name)) => {
                 let timeline = cluster.client.timeline(name.as_str()).await?;
-                let (at, _) = super::holds::resolve(&timeline, &Range { from: position, to: None });
+                let (at, _) = super::holds::resolve(
+                    &timeline,
+                    &Range {
+                        from: position,
+                        to: None,
+                    },
+                );
                 Some(at.0)
             }
             (Some(_), None) => bail!(Usage(
@@ -49,7 +55,12 @@ pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) 
     let replies = cluster
         .analytics()
         .await?
-        .analyze(v1::AnalyzeRequest { streams: words(&names), from, to, act })
+        .analyze(v1::AnalyzeRequest {
+            streams: words(&names),
+            from,
+            to,
+            act,
+        })
         .await;
     let (mut replies, mut last, bar) = (
         replies.map_err(Error::from)?.into_inner(),
@@ -61,8 +72,22 @@ pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) 
         last = reply;
     }
     drop(bar);
-    let (v1::Analysed { pictures, tracks, events, .. }, names) =
-        (last, names.iter().map(|name| quoted(name.as_str())).collect::<Vec<_>>().join(" "));
+    let (
+        v1::Analysed {
+            pictures,
+            tracks,
+            events,
+            ..
+        },
+        names,
+    ) = (
+        last,
+        names
+            .iter()
+            .map(|name| quoted(name.as_str()))
+            .collect::<Vec<_>>()
+            .join(" "),
+    );
     say(format_args!(
         "Looked at {pictures} pictures. Tracks: {tracks}. Events: {events}. List them with `stagger search {names}`, and with `--event any`."
     ));
@@ -76,12 +101,21 @@ pub(super) async fn find(
 ) -> Result<v1::SearchReply> {
     let (mut analytics, mut hits) = (cluster.analytics().await?, Vec::new());
     loop {
-        let page = analytics.search(request.clone()).await.map_err(Error::from)?.into_inner();
-        (request.limit, request.page) =
-            (request.limit.saturating_sub(page.hits.len() as u32), page.next);
+        let page = analytics
+            .search(request.clone())
+            .await
+            .map_err(Error::from)?
+            .into_inner();
+        (request.limit, request.page) = (
+            request.limit.saturating_sub(page.hits.len() as u32),
+            page.next,
+        );
         hits.extend(page.hits);
         if request.limit == 0 || request.page.is_empty() {
-            return Ok(v1::SearchReply { hits, next: request.page });
+            return Ok(v1::SearchReply {
+                hits,
+                next: request.page,
+            });
         }
     }
 }
@@ -106,7 +140,12 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
     let places = |flag: &str, text: Option<String>| {
         let points = parse_points(&text.unwrap_or_default())
             .map_err(|why| Usage(format!("{flag}: {why}")))?;
-        Ok::<_, Usage>(points.into_iter().map(|[x, y]| v1::Place { x, y }).collect())
+        Ok::<_, Usage>(
+            points
+                .into_iter()
+                .map(|[x, y]| v1::Place { x, y })
+                .collect(),
+        )
     };
     let (region, like, [from, to]) = (
         places("--region", region)?,
@@ -132,8 +171,9 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
         page: String::new(),
     };
     let found = find(cluster, request).await?;
-    if let Some(from) =
-        from.map(WallTime).filter(|&from| found.hits.is_empty() && stagger_proto::now() < from)
+    if let Some(from) = from
+        .map(WallTime)
+        .filter(|&from| found.hits.is_empty() && stagger_rpc::now() < from)
     {
         note(format_args!(
             "warning: {} is yet to come; for last night, write --from 'yesterday 22:00'",
@@ -150,15 +190,31 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
 pub(super) fn show(found: &v1::SearchReply, format: Format) {
     let row = |hit: &v1::Hit| {
         let (track, event) = (hit.track.as_ref(), hit.event.clone().unwrap_or_default());
-        let way = track.and_then(|track| track.heading).map(|degrees| way(degrees).to_owned());
-        let speed = track.and_then(|track| track.speed).map(|speed| format!("{speed:.1} m/s"));
+        let way = track
+            .and_then(|track| track.heading)
+            .map(|degrees| way(degrees).to_owned());
+        let speed = track
+            .and_then(|track| track.speed)
+            .map(|speed| format!("{speed:.1} m/s"));
         let what = if hit.event.is_some() {
             [event.kind, event.place, hit.label.clone(), event.detail]
         } else {
-            ["track".into(), hit.label.clone(), way.unwrap_or_default(), speed.unwrap_or_default()]
+            [
+                "track".into(),
+                hit.label.clone(),
+                way.unwrap_or_default(),
+                speed.unwrap_or_default(),
+            ]
         };
-        let what = what.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join(", ");
-        let (from, length) = (WallTime(hit.from), WallTime(hit.to).since(WallTime(hit.from)));
+        let what = what
+            .into_iter()
+            .filter(|word| !word.is_empty())
+            .collect::<Vec<_>>()
+            .join(", ");
+        let (from, length) = (
+            WallTime(hit.from),
+            WallTime(hit.to).since(WallTime(hit.from)),
+        );
         [
             hit.stream.clone(),
             local_time(from),
@@ -173,10 +229,18 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
             "Nothing was found. It looks only at what `stagger analyze NAME` or `stagger scene on NAME` has analysed. An event needs a rule, and a speed needs the ground; see `stagger scene show NAME`.",
         ),
         hits @ [first, ..] => {
-            say(Table::new(["STREAM", "FROM", "LENGTH", "OBJECT", "WHAT"], hits.iter().map(row)));
-            let [from, to] = [first.clip_from, first.clip_to].map(WallTime).map(json::time);
-            let more =
-                if found.next.is_empty() { "" } else { "There may be more; raise --limit. " };
+            say(Table::new(
+                ["STREAM", "FROM", "LENGTH", "OBJECT", "WHAT"],
+                hits.iter().map(row),
+            ));
+            let [from, to] = [first.clip_from, first.clip_to]
+                .map(WallTime)
+                .map(json::time);
+            let more = if found.next.is_empty() {
+                ""
+            } else {
+                "There may be more; raise --limit. "
+            };
             note(format_args!(
                 "{more}--save DIR exports their clips. To play the first:\n  stagger play {} --from {from} --to {to} | ffplay -",
                 quoted(&first.stream)
@@ -187,16 +251,18 @@ pub(super) fn show(found: &v1::SearchReply, format: Format) {
 
 /// One that fails does not keep the others from being saved.
 async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Result<()> {
-    std::fs::create_dir_all(directory)
-        .with_context(|| format!("cannot make {}, so give --save another", directory.display()))?;
+    std::fs::create_dir_all(directory).with_context(|| {
+        format!(
+            "cannot make {}, so give --save another",
+            directory.display()
+        )
+    })?;
     let (stop, mut failures) = (crate::signals::stop_requested()?, 0);
     for hit in hits {
-        let (kind, id) = hit
-            .event
-            .as_ref()
-            .map_or(("track", hit.track.as_ref().map_or(0, |track| track.id)), |event| {
-                (&event.kind, event.id)
-            });
+        let (kind, id) = hit.event.as_ref().map_or(
+            ("track", hit.track.as_ref().map_or(0, |track| track.id)),
+            |event| (&event.kind, event.id),
+        );
         let stem = format!(
             "{}-{}-{kind}-{id}",
             hit.stream,
@@ -253,7 +319,10 @@ pub async fn sql(cluster: &Cluster, sql: String, format: Format) -> Result<()> {
     };
     match format.json {
         true => json::print(&serde_json::json!({"columns": columns, "rows": rows})),
-        false => say(Table::of(columns, rows.iter().map(|row| row.iter().map(cell).collect()))),
+        false => say(Table::of(
+            columns,
+            rows.iter().map(|row| row.iter().map(cell).collect()),
+        )),
     }
     Ok(())
 }

@@ -4,9 +4,10 @@ use anyhow::Result;
 use serde_json::json;
 use stagger_gateway::link;
 use stagger_model::WallTime;
-use stagger_model::export::Ends;
+use stagger_model::footage::export::Ends;
 use stagger_presentation_client::{Error, Span};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 
 use super::holds::resolve;
 use super::site::Cluster;
@@ -16,7 +17,15 @@ use crate::output::{describe_absence, json, local_time, note, say};
 /// Footage is stored within this time of its recording.
 const STORING_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 
-pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Share) -> Result<()> {
+pub async fn share(
+    cluster: &Cluster,
+    Share {
+        name,
+        range,
+        expires,
+        format,
+    }: Share,
+) -> Result<()> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let (from, to) = resolve(&timeline, &range);
     let request = v1::ShareRequest {
@@ -26,7 +35,9 @@ pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Sh
         expires: expires.0,
         is_download: false,
     };
-    let shared = ask!(cluster.scheduler, share, request).await.map_err(Error::from)?;
+    let shared = ask!(cluster.scheduler, share, request)
+        .await
+        .map_err(Error::from)?;
     if shared.expires < expires.0 {
         note(
             "warning: the links end sooner than was asked, together with the token that made them",
@@ -36,16 +47,29 @@ pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Sh
     // The links also play what has yet to be stored.
     let is_over =
         to + STORING_TIME < now() || timeline.spans.last().is_some_and(|last| to <= last.to);
-    let range = Span { from, to: if is_over { to } else { WallTime::MAX } };
+    let range = Span {
+        from,
+        to: if is_over { to } else { WallTime::MAX },
+    };
     let Ends { before, after } = Ends::of(&timeline, range);
-    let gaps =
-        timeline.gaps.iter().filter(|gap| from < gap.from && gap.to < to).map(|&gap| gap.into());
+    let gaps = timeline
+        .gaps
+        .iter()
+        .filter(|gap| from < gap.from && gap.to < to)
+        .map(|&gap| gap.into());
     for absence in before.into_iter().chain(gaps).chain(after) {
         note(format_args!("warning: {}", describe_absence(&absence)));
     }
     // A gateway that this command must go through is the one that its user can reach.
-    let gateway = cluster.scheduler.links().relay().unwrap_or(shared.gateway_url);
-    let port = gateway.rsplit(':').next().and_then(|port| port.parse::<u16>().ok()?.checked_add(1));
+    let gateway = cluster
+        .scheduler
+        .links()
+        .relay()
+        .unwrap_or(shared.gateway_url);
+    let port = gateway
+        .rsplit(':')
+        .next()
+        .and_then(|port| port.parse::<u16>().ok()?.checked_add(1));
     let link::Urls { mp4, hls, rtsp } = link::urls(&gateway, port, name.as_str(), &shared.ticket);
     if format.json {
         json::print(&json!({"mp4": mp4, "hls": hls, "rtsp": rtsp, "expires": json::time(expires)}));
@@ -55,6 +79,9 @@ pub async fn share(cluster: &Cluster, Share { name, range, expires, format }: Sh
     say(format_args!(
         "Anyone with one of these can play \"{name}\" from {from} to {to}, until {expires}.\n"
     ));
-    say(format_args!("MP4   {mp4}\nHLS   {hls}\nRTSP  {}", rtsp.unwrap_or_default()));
+    say(format_args!(
+        "MP4   {mp4}\nHLS   {hls}\nRTSP  {}",
+        rtsp.unwrap_or_default()
+    ));
     Ok(())
 }

@@ -4,11 +4,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-use stagger_model::ranges::without;
-use stagger_model::units::{show_duration, show_size};
+use stagger_model::types::ranges::without;
+use stagger_model::types::units::{show_duration, show_size};
 use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::Span;
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
+use stagger_rpc::now;
 
 use super::site::Cluster;
 use crate::input::args::Keeping;
@@ -22,7 +23,10 @@ pub fn length(spans: &[Span], range: Range<WallTime>, spared: &[Range<WallTime>]
 }
 
 fn held(stream: &v1::StreamStatus, except: Option<HoldId>) -> Vec<Range<WallTime>> {
-    let holds = stream.holds.iter().filter(|hold| Some(HoldId(hold.id)) != except);
+    let holds = stream
+        .holds
+        .iter()
+        .filter(|hold| Some(HoldId(hold.id)) != except);
     holds.flat_map(v1::Hold::periods).collect()
 }
 
@@ -38,13 +42,22 @@ pub async fn loss_from(
     keeping: &Keeping,
 ) -> Result<Option<String>> {
     let seconds = |limit: Option<Duration>| limit.map(|limit| limit.as_secs());
-    if (keeping.keep, keeping.keep_size, keeping.archive_keep, keeping.archive_after)
-        == (None, None, None, None)
+    if (
+        keeping.keep,
+        keeping.keep_size,
+        keeping.archive_keep,
+        keeping.archive_after,
+    ) == (None, None, None, None)
     {
         return Ok(None);
     }
-    let Some(stream) = cluster.existing(name).await? else { return Ok(None) };
-    let (timeline, held) = (cluster.client.timeline(name.as_str()).await?, held(&stream, None));
+    let Some(stream) = cluster.existing(name).await? else {
+        return Ok(None);
+    };
+    let (timeline, held) = (
+        cluster.client.timeline(name.as_str()).await?,
+        held(&stream, None),
+    );
     let is_archived = seconds(keeping.archive_after).unwrap_or(stream.archive_after_seconds) > 0;
     // Without its rule for the archive, footage that was waiting for that waits no more.
     let waited = stream.archive_after_seconds > 0 && !is_archived;
@@ -101,11 +114,21 @@ pub async fn loss_from_release(
     stream: &v1::StreamStatus,
     id: HoldId,
 ) -> Result<Option<String>> {
-    let Some(hold) = stream.holds.iter().find(|hold| hold.id == id.0) else { return Ok(None) };
+    let Some(hold) = stream.holds.iter().find(|hold| hold.id == id.0) else {
+        return Ok(None);
+    };
     let timeline = cluster.client.timeline(&stream.name).await?;
-    let before =
-        |seconds| if seconds == 0 { WallTime::MIN } else { now() - Duration::from_secs(seconds) };
-    let others = without(std::slice::from_ref(&(WallTime::MIN..WallTime::MAX)), &hold.periods());
+    let before = |seconds| {
+        if seconds == 0 {
+            WallTime::MIN
+        } else {
+            now() - Duration::from_secs(seconds)
+        }
+    };
+    let others = without(
+        std::slice::from_ref(&(WallTime::MIN..WallTime::MAX)),
+        &hold.periods(),
+    );
     let spared = [others, held(stream, Some(id))].concat();
     let lost = |spans, seconds| length(spans, WallTime::MIN..before(seconds), &spared);
     let lost = lost(&timeline.on_disks, stream.keep_seconds)

@@ -4,13 +4,12 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use stagger_model::units::{show_duration, show_share, show_size};
+use stagger_model::types::units::{show_duration, show_share, show_size};
 use stagger_model::{BytesPerSecond, DiskId, WallTime};
 use stagger_presentation_client::ErrorKind;
-use stagger_proto::link::Links;
-use stagger_proto::server::READY;
-use stagger_proto::tls::place_of;
 use stagger_proto::v1;
+use stagger_rpc::channel::{Links, READY};
+use stagger_rpc::tls::place_of;
 
 use super::listing::{NO_STREAMS, rate, time_or_dash};
 use super::site::{Cluster, command_tls};
@@ -21,12 +20,18 @@ use crate::output::{Table, json, local_time, say};
 pub async fn ready(site: &Site) -> Result<()> {
     let links = Links::anonymous(command_tls(site)?);
     for url in site.url.split(',') {
-        let url = links.tls().url(url).map_err(|why| Usage(format!("--url: {why}")))?;
+        let url = links
+            .tls()
+            .url(url)
+            .map_err(|why| Usage(format!("--url: {why}")))?;
         let answer = tokio::time::timeout(Duration::from_secs(5), links.probe(&url, READY)).await;
         let is_ready = answer
             .unwrap_or(Err("no answer".into()))
             .map_err(|why| anyhow!("cannot reach {url} ({why}); start it"))?;
-        ensure!(is_ready, "{url} is starting or stopping; its log says what it is waiting for");
+        ensure!(
+            is_ready,
+            "{url} is starting or stopping; its log says what it is waiting for"
+        );
     }
     Ok(())
 }
@@ -37,7 +42,11 @@ fn progress(repair: v1::Repair) -> String {
         _ if repair.left_bytes == 0 => "checking".into(),
         None => format!("about {all} to fetch"),
         Some(left) => {
-            format!("{} of about {all}, {} left", show_size(repair.done_bytes), show_duration(left))
+            format!(
+                "{} of about {all}, {} left",
+                show_size(repair.done_bytes),
+                show_duration(left)
+            )
         }
     }
 }
@@ -45,7 +54,10 @@ fn progress(repair: v1::Repair) -> String {
 /// What a disk is doing beside recording and playing.
 fn chores(status: &v1::DiskStatus) -> Vec<String> {
     let disk = status.disk.clone().unwrap_or_default();
-    let (id, mended) = (DiskId(disk.id), disk.damaged_blocks.saturating_sub(disk.unmended_blocks));
+    let (id, mended) = (
+        DiskId(disk.id),
+        disk.damaged_blocks.saturating_sub(disk.unmended_blocks),
+    );
     let scrub = |left| {
         format!(
             "scrubbing: {} done, {} left",
@@ -54,7 +66,9 @@ fn chores(status: &v1::DiskStatus) -> Vec<String> {
         )
     };
     let chores = [
-        status.repair.map(|repair| format!("fetching: {}", progress(repair))),
+        status
+            .repair
+            .map(|repair| format!("fetching: {}", progress(repair))),
         disk.scrub_seconds_left.map(scrub),
         (mended > 0).then(|| {
             format!("{mended} damaged blocks have been mended or replaced; watch the drive")
@@ -62,7 +76,11 @@ fn chores(status: &v1::DiskStatus) -> Vec<String> {
         (status.retirement == "drained")
             .then(|| format!("drained; run `stagger disk forget {id}` and take it out")),
     ];
-    chores.into_iter().flatten().map(|chore| format!("disk {id}: {chore}")).collect()
+    chores
+        .into_iter()
+        .flatten()
+        .map(|chore| format!("disk {id}: {chore}"))
+        .collect()
 }
 
 /// Goes on through an outage, as that is when it is wanted. JSON comes a line at a time.
@@ -78,8 +96,12 @@ pub async fn watch(cluster: &Cluster, format: Format) -> Result<()> {
             }
             _ => format!(
                 "{}{}",
-                if io::stdout().is_terminal() { CLEAR } else { "\n" },
-                local_time(stagger_proto::now())
+                if io::stdout().is_terminal() {
+                    CLEAR
+                } else {
+                    "\n"
+                },
+                local_time(stagger_rpc::now())
             ),
         };
         // Whatever was reading has gone.
@@ -116,38 +138,76 @@ fn show(status: v1::ClusterStatus) {
         admission,
         ..
     } = &status;
-    let standbys =
-        status.standbys.iter().map(|url| format!("    Standby: {url}")).collect::<String>();
-    say(format_args!("Health: {health}    Scheduler: {leader} ({version}){standbys}"));
-    status.problems.iter().for_each(|problem| say(format_args!("  ! {problem}")));
+    let standbys = status
+        .standbys
+        .iter()
+        .map(|url| format!("    Standby: {url}"))
+        .collect::<String>();
+    say(format_args!(
+        "Health: {health}    Scheduler: {leader} ({version}){standbys}"
+    ));
+    status
+        .problems
+        .iter()
+        .for_each(|problem| say(format_args!("  ! {problem}")));
     for warning in &status.warnings {
         say(format_args!("  Warning: {warning}"));
     }
     say(format_args!(
         "Viewers: {viewers}    Waiting: {waiting}    Missed deadlines: {missed_deadlines}"
     ));
-    let v1::Room { bytes_per_second, cameras, viewers } = status.room.unwrap_or_default();
+    let v1::Room {
+        bytes_per_second,
+        cameras,
+        viewers,
+    } = status.room.unwrap_or_default();
     let usual = BytesPerSecond(bytes_per_second);
     say(format_args!(
         "Room for {cameras} more cameras or {viewers} more viewers of {usual}, by the {admission} policy"
     ));
     say(format_args!("Evidence key: {}", status.evidence_key));
-    if let Some(archive) = status.archive.as_ref().filter(|archive| !archive.location.is_empty()) {
+    if let Some(archive) = status
+        .archive
+        .as_ref()
+        .filter(|archive| !archive.location.is_empty())
+    {
         let backlog = show_duration(Duration::from_secs(archive.backlog_seconds));
         say(format_args!(
             "Archive: {}, with {backlog} of footage due to be copied",
             archive.location
         ));
     }
-    status.repair.into_iter().for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
-    status.disks.iter().flat_map(chores).for_each(|chore| say(format_args!("  - {chore}")));
+    status
+        .repair
+        .into_iter()
+        .for_each(|repair| say(format_args!("Repair: {}", progress(repair))));
+    status
+        .disks
+        .iter()
+        .flat_map(chores)
+        .for_each(|chore| say(format_args!("  - {chore}")));
 
     let headings = ["NODE", "STATE", "VERSION", "ROLES", "MEMORY", "NETWORK"];
-    say(format_args!("\n{}", Table::new(headings, status.nodes.iter().map(node))));
-    let headings = ["DISK", "STATE", "SPACE", "TIME RESERVED", "TIME USED", "ROOM", "IO", "WHERE"];
+    say(format_args!(
+        "\n{}",
+        Table::new(headings, status.nodes.iter().map(node))
+    ));
+    let headings = [
+        "DISK",
+        "STATE",
+        "SPACE",
+        "TIME RESERVED",
+        "TIME USED",
+        "ROOM",
+        "IO",
+        "WHERE",
+    ];
     say(format_args!(
         "\n{}\n",
-        Table::new(headings, status.disks.iter().map(|each| disk(each, &status.nodes)))
+        Table::new(
+            headings,
+            status.disks.iter().map(|each| disk(each, &status.nodes))
+        )
     ));
     let banks: Vec<_> = status
         .nodes
@@ -155,8 +215,15 @@ fn show(status: v1::ClusterStatus) {
         .flat_map(|node| node.banks.iter().map(move |device| bank(node, device)))
         .collect();
     if !banks.is_empty() {
-        let headings =
-            ["BANK", "STATE", "TIME RESERVED", "BUFFER", "CACHE", "HIT RATE", "WRITTEN A DAY"];
+        let headings = [
+            "BANK",
+            "STATE",
+            "TIME RESERVED",
+            "BUFFER",
+            "CACHE",
+            "HIT RATE",
+            "WRITTEN A DAY",
+        ];
         say(format_args!("{}\n", Table::new(headings, banks)));
     }
     match status.streams.is_empty() {
@@ -188,7 +255,11 @@ fn node(status: &v1::NodeStatus) -> [String; 6] {
     [
         url,
         if status.up { "up" } else { "down" }.into(),
-        if version.is_empty() { "-".into() } else { version },
+        if version.is_empty() {
+            "-".into()
+        } else {
+            version
+        },
         status.roles.join(", "),
         part(|limits| show_size(limits.memory_bytes)),
         part(|limits| BytesPerSecond(limits.network_bytes_per_second).to_string()),
@@ -196,17 +267,38 @@ fn node(status: &v1::NodeStatus) -> [String; 6] {
 }
 
 fn disk(status: &v1::DiskStatus, nodes: &[v1::NodeStatus]) -> [String; 8] {
-    let (disk, room) = (status.disk.clone().unwrap_or_default(), status.room.unwrap_or_default());
-    let node = nodes.iter().flat_map(|status| &status.node).find(|node| node.id == status.node);
-    let place = format!("{} {}", node.map_or("", |node| place_of(&node.url)), disk.path);
+    let (disk, room) = (
+        status.disk.clone().unwrap_or_default(),
+        status.room.unwrap_or_default(),
+    );
+    let node = nodes
+        .iter()
+        .flat_map(|status| &status.node)
+        .find(|node| node.id == status.node);
+    let place = format!(
+        "{} {}",
+        node.map_or("", |node| place_of(&node.url)),
+        disk.path
+    );
     [
         DiskId(disk.id).to_string(),
-        [disk.state().word(), &status.retirement].join(", ").trim_end_matches(", ").into(),
-        format!("{} of {}", show_size(disk.used_bytes), show_size(disk.capacity_bytes)),
+        [disk.state().word(), &status.retirement]
+            .join(", ")
+            .trim_end_matches(", ")
+            .into(),
+        format!(
+            "{} of {}",
+            show_size(disk.used_bytes),
+            show_size(disk.capacity_bytes)
+        ),
         show_share(status.reserved_time),
         show_share(disk.used_time),
         format!("{} viewers", room.viewers),
-        if disk.is_encrypted { format!("{}, encrypted", disk.io) } else { disk.io },
+        if disk.is_encrypted {
+            format!("{}, encrypted", disk.io)
+        } else {
+            disk.io
+        },
         place,
     ]
 }
@@ -217,17 +309,32 @@ fn bank(status: &v1::NodeStatus, device: &v1::BankDevice) -> [String; 7] {
         format!("{url} {}", device.path),
         device.state().word().into(),
         show_share(device.reserved_time),
-        format!("{} of {}", show_size(device.buffered_bytes), show_size(device.buffer_bytes)),
-        format!("{} of {}", show_size(device.cached_bytes), show_size(device.cache_bytes)),
+        format!(
+            "{} of {}",
+            show_size(device.buffered_bytes),
+            show_size(device.buffer_bytes)
+        ),
+        format!(
+            "{} of {}",
+            show_size(device.cached_bytes),
+            show_size(device.cache_bytes)
+        ),
         device.hit_rate.map_or("-".into(), show_share),
         show_size(device.written_bytes_per_day),
     ]
 }
 
 fn stream(stream: &v1::StreamStatus) -> [String; 8] {
-    let redundancy =
-        if stream.recorded_as.is_empty() { &stream.redundancy } else { &stream.recorded_as };
-    let survives = if stream.survives.is_empty() { "-" } else { &stream.survives };
+    let redundancy = if stream.recorded_as.is_empty() {
+        &stream.redundancy
+    } else {
+        &stream.recorded_as
+    };
+    let survives = if stream.survives.is_empty() {
+        "-"
+    } else {
+        &stream.survives
+    };
     let durable = time_or_dash(stream.durable_until.map(WallTime));
     [
         stream.name.clone(),
@@ -236,9 +343,9 @@ fn stream(stream: &v1::StreamStatus) -> [String; 8] {
         redundancy.clone(),
         survives.into(),
         show_size(stream.stored_bytes),
-        stream
-            .forecast_seconds
-            .map_or("-".into(), |seconds| show_duration(Duration::from_secs(seconds))),
+        stream.forecast_seconds.map_or("-".into(), |seconds| {
+            show_duration(Duration::from_secs(seconds))
+        }),
         durable,
     ]
 }

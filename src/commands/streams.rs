@@ -4,10 +4,11 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use stagger_model::units::show_duration;
+use stagger_model::types::units::show_duration;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{Error, ErrorKind};
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::ask;
 
 use super::listing::retention;
 use super::shortening::{length, loss_from};
@@ -17,8 +18,9 @@ use crate::input::args::{Change, Settings, Wait};
 use crate::output::{note, quoted, say};
 
 pub fn wire(settings: &Settings) -> v1::StreamSettings {
-    let (keeping, seconds) =
-        (&settings.keeping, |time: Option<Duration>| time.map(|time| time.as_secs()));
+    let (keeping, seconds) = (&settings.keeping, |time: Option<Duration>| {
+        time.map(|time| time.as_secs())
+    });
     v1::StreamSettings {
         bytes_per_second: settings.rate.map(|rate| rate.0),
         keep_seconds: seconds(keeping.keep),
@@ -43,11 +45,17 @@ pub async fn add_camera(
     if settings.rate.is_none() && io::stderr().is_terminal() {
         note("Measuring the camera's rate for a few seconds...");
     }
-    let request =
-        v1::AddCameraRequest { name: name.into(), url, settings: Some(wire(settings)), wait };
+    let request = v1::AddCameraRequest {
+        name: name.into(),
+        url,
+        settings: Some(wire(settings)),
+        wait,
+    };
     report(
         "Added",
-        ask!(cluster.scheduler.waiting(wait), add_camera, request).await.map_err(Error::from)?,
+        ask!(cluster.scheduler.waiting(wait), add_camera, request)
+            .await
+            .map_err(Error::from)?,
     );
     Ok(())
 }
@@ -60,7 +68,11 @@ pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>
             sub_url: url,
             ..Default::default()
         };
-        report_sub(&ask!(cluster.scheduler, change_stream, request).await.map_err(Error::from)?);
+        report_sub(
+            &ask!(cluster.scheduler, change_stream, request)
+                .await
+                .map_err(Error::from)?,
+        );
     }
     Ok(())
 }
@@ -68,13 +80,22 @@ pub async fn set_sub(cluster: &Cluster, camera: &StreamName, url: Option<String>
 fn report_sub(changed: &v1::StreamChanged) {
     let layers = changed.stream.iter().flat_map(|stream| &stream.layers);
     for sub in layers.filter(|layer| layer.name.ends_with("/sub")) {
-        say(format_args!("Recording \"{}\": {}.", sub.name, BytesPerSecond(sub.bytes_per_second)));
+        say(format_args!(
+            "Recording \"{}\": {}.",
+            sub.name,
+            BytesPerSecond(sub.bytes_per_second)
+        ));
     }
 }
 
 pub async fn change(
     cluster: &Cluster,
-    Change { name, rename, settings, yes }: Change,
+    Change {
+        name,
+        rename,
+        settings,
+        yes,
+    }: Change,
     url: Option<String>,
     sub: Option<String>,
 ) -> Result<()> {
@@ -99,7 +120,9 @@ pub async fn change(
         sub_url: sub,
         settings: Some(wire(&settings)),
     };
-    let changed = ask!(cluster.scheduler, change_stream, request).await.map_err(Error::from)?;
+    let changed = ask!(cluster.scheduler, change_stream, request)
+        .await
+        .map_err(Error::from)?;
     report("Changed", changed.clone());
     if has_sub {
         report_sub(&changed);
@@ -108,7 +131,10 @@ pub async fn change(
 }
 
 fn report(verb: &str, changed: v1::StreamChanged) {
-    let (stream, camera) = (changed.stream.unwrap_or_default(), changed.camera.unwrap_or_default());
+    let (stream, camera) = (
+        changed.stream.unwrap_or_default(),
+        changed.camera.unwrap_or_default(),
+    );
     for warning in camera.warnings.iter().chain(&changed.warnings) {
         note(format_args!("warning: {warning}"));
     }
@@ -116,11 +142,17 @@ fn report(verb: &str, changed: v1::StreamChanged) {
     facts.push(BytesPerSecond(stream.bytes_per_second).to_string());
     facts.push(format!("redundancy {}", stream.redundancy));
     facts.push(retention(&stream));
-    say(format_args!("{verb} \"{}\": {}.", stream.name, facts.join(", ")));
+    say(format_args!(
+        "{verb} \"{}\": {}.",
+        stream.name,
+        facts.join(", ")
+    ));
 }
 
 pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
-    ask!(cluster.scheduler, remove_camera, named(&name)).await.map_err(Error::from)?;
+    ask!(cluster.scheduler, remove_camera, named(&name))
+        .await
+        .map_err(Error::from)?;
     let word = quoted(name.as_str());
     say(format_args!(
         "Stopped recording \"{name}\". Its footage stays; `stagger rm {word}` erases it."
@@ -131,18 +163,26 @@ pub async fn remove_camera(cluster: &Cluster, name: StreamName) -> Result<()> {
 pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
     let lost = show_duration(length(&timeline.spans, WallTime::MIN..WallTime::MAX, &[]));
-    let archive = if timeline.archived.is_empty() { "" } else { ", from the archive too" };
+    let archive = if timeline.archived.is_empty() {
+        ""
+    } else {
+        ", from the archive too"
+    };
     // One with holds is refused, so there is nothing to ask.
     let is_held = !cluster.stream(&name).await?.holds.is_empty();
     confirm(
         yes || is_held,
         &format!("This erases \"{name}\" and its {lost} of footage for good{archive}"),
     )?;
-    let erased = ask!(cluster.scheduler, remove_stream, named(&name)).await.map_err(Error::from)?;
+    let erased = ask!(cluster.scheduler, remove_stream, named(&name))
+        .await
+        .map_err(Error::from)?;
     for warning in &erased.warnings {
         crate::output::note(format_args!("warning: {warning}"));
     }
-    say(format_args!("Erased \"{name}\". The disks overwrite it in the background."));
+    say(format_args!(
+        "Erased \"{name}\". The disks overwrite it in the background."
+    ));
     Ok(())
 }
 
@@ -153,15 +193,19 @@ pub async fn settings_for<'a>(
     name: &StreamName,
     settings: &'a Settings,
 ) -> Result<&'a Settings> {
-    let typed = settings.typed.as_deref().filter(|typed| wire(typed) != wire(settings));
+    let typed = settings
+        .typed
+        .as_deref()
+        .filter(|typed| wire(typed) != wire(settings));
     let settings = match typed {
         Some(typed) if !is_new(cluster, name).await? => typed,
         _ => settings,
     };
     match loss_from(cluster, name, &settings.keeping).await? {
-        Some(loss) => {
-            Err(Usage(format!("{loss}; if that is meant, shorten it with `stagger set`")).into())
-        }
+        Some(loss) => Err(Usage(format!(
+            "{loss}; if that is meant, shorten it with `stagger set`"
+        ))
+        .into()),
         None => Ok(settings),
     }
 }

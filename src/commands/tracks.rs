@@ -3,17 +3,25 @@
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use stagger_model::tracking::geometry::Rect;
-use stagger_model::tracking::trajectory::{Sample, rect_at};
 use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::{Event, Pace, PlayOptions};
 use stagger_proto::v1;
+use stagger_tracking::geometry::Rect;
+use stagger_tracking::trajectory::{Sample, rect_at};
 
 use super::search::{find, show, times, words};
 use super::site::Cluster;
 use crate::input::args::{Format, Range, Tracks, TracksAs};
 
-pub async fn tracks(cluster: &Cluster, Tracks { name, range, format, json }: Tracks) -> Result<()> {
+pub async fn tracks(
+    cluster: &Cluster,
+    Tracks {
+        name,
+        range,
+        format,
+        json,
+    }: Tracks,
+) -> Result<()> {
     let names = [name];
     let [from, to] = times(cluster, &names, &range).await?;
     let mut found = find(
@@ -31,7 +39,12 @@ pub async fn tracks(cluster: &Cluster, Tracks { name, range, format, json }: Tra
     if format == TracksAs::Mot && !json {
         return mot(cluster, &names[0], &range, &found.hits).await;
     }
-    show(&found, Format { json: json || format == TracksAs::Json });
+    show(
+        &found,
+        Format {
+            json: json || format == TracksAs::Json,
+        },
+    );
     Ok(())
 }
 
@@ -49,13 +62,23 @@ async fn mot(cluster: &Cluster, name: &StreamName, range: &Range, hits: &[v1::Hi
             let (track, is_turned) = (&frame.track, frame.track.rotation % 180 != 0);
             frames.push((
                 stamp.time,
-                if is_turned { [track.height, track.width] } else { [track.width, track.height] },
+                if is_turned {
+                    [track.height, track.width]
+                } else {
+                    [track.width, track.height]
+                },
             ));
         }
     }
     frames.sort_unstable();
     let sample = |vertex: &v1::hit::Vertex| {
-        let v1::Box { left, top, width, height, .. } = vertex.r#box.clone().unwrap_or_default();
+        let v1::Box {
+            left,
+            top,
+            width,
+            height,
+            ..
+        } = vertex.r#box.clone().unwrap_or_default();
         Sample {
             time: WallTime(vertex.time),
             rect: Rect::new(left.into(), top.into(), width.into(), height.into()),
@@ -64,13 +87,19 @@ async fn mot(cluster: &Cluster, name: &StreamName, range: &Range, hits: &[v1::Hi
     let mut boxes = Vec::new();
     for track in hits.iter().filter_map(|hit| hit.track.as_ref()) {
         let path: Vec<_> = track.path.iter().map(sample).collect();
-        let Some((start, end)) = path.first().zip(path.last()) else { continue };
+        let Some((start, end)) = path.first().zip(path.last()) else {
+            continue;
+        };
         // A path's times are whole milliseconds.
         let slack = std::time::Duration::from_millis(2);
         let [first, last] = [start.time - slack, end.time + slack]
             .map(|time| frames.partition_point(|frame| frame.0 < time));
         boxes.extend((first..last).filter_map(|at| {
-            Some((at, track.id, rect_at(&path, frames[at].0.clamp(start.time, end.time))?))
+            Some((
+                at,
+                track.id,
+                rect_at(&path, frames[at].0.clamp(start.time, end.time))?,
+            ))
         }));
     }
     boxes.sort_by_key(|&(at, id, _)| (at, id));

@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use stagger_device_manager::DiskKey;
-use stagger_model::access::Role;
-use stagger_model::units::parse_duration;
+use stagger_model::types::access::Role;
+use stagger_model::types::units::parse_duration;
 use stagger_model::{StreamName, WallTime};
 
 use super::args::Format;
@@ -126,7 +126,9 @@ pub struct Keyed {
 impl Keyed {
     pub fn read(&self) -> Result<Option<DiskKey>, Usage> {
         let read = |path: &PathBuf| {
-            text::read(path)?.parse().map_err(|why| Usage(format!("{}: {why}", path.display())))
+            text::read(path)?
+                .parse()
+                .map_err(|why| Usage(format!("{}: {why}", path.display())))
         };
         self.disk_key.as_ref().map(read).transpose()
     }

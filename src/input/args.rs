@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::bank::Skew;
-use stagger_model::scan::Density;
-use stagger_model::units::parse_duration;
+use stagger_model::footage::scan::Density;
+use stagger_model::types::units::parse_duration;
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 use stagger_presentation_client::Position;
 
@@ -396,7 +396,10 @@ mod tests {
     fn every_flag_has_its_help() {
         let mut commands = vec![super::Cli::command()];
         while let Some(command) = commands.pop() {
-            assert!(command.get_opts().all(|flag| flag.get_help().is_some()), "{command}");
+            assert!(
+                command.get_opts().all(|flag| flag.get_help().is_some()),
+                "{command}"
+            );
             commands.extend(command.get_subcommands().cloned());
         }
     }

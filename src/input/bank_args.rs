@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
 use stagger_model::bank::{CacheLayout, Sharing, Skew};
-use stagger_model::units::{parse_duration, parse_size};
+use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Invalid, Redundancy};
 
 use super::args::{Consent, Format};

@@ -56,9 +56,11 @@ mod tests {
         let path = |name| root.path().join(name);
         fs::create_dir(path("empty")).unwrap();
         std::os::unix::fs::symlink("linked/key", path("link")).unwrap();
-        for (given, real) in
-            [("empty/key", "empty/key"), ("absent/key", "absent/key"), ("link", "linked/key")]
-        {
+        for (given, real) in [
+            ("empty/key", "empty/key"),
+            ("absent/key", "absent/key"),
+            ("link", "linked/key"),
+        ] {
             let mount = |_| {
                 fs::create_dir_all(path(real).parent().unwrap()).unwrap();
                 fs::write(path(real), "").unwrap();

@@ -36,14 +36,19 @@ pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     if let Some(file) = settings::file_of_node(Cli::command(), &arguments) {
         late_mount::await_file(&file, crate::output::note)?;
     }
-    let completed =
-        settings::complete(Cli::command(), arguments.clone(), |name| std::env::var_os(name))?;
+    let completed = settings::complete(Cli::command(), arguments.clone(), |name| {
+        std::env::var_os(name)
+    })?;
     let mut cli = Cli::try_parse_from(completed)?;
     if let Some(settings) = stream_settings(&mut cli) {
         let mut typed = Cli::try_parse_from(arguments)?;
         settings.typed = stream_settings(&mut typed).map(|typed| {
             // A rate is of what is being sent, and not of the stream that it goes to.
-            Box::new(Settings { rate: settings.rate, typed: None, ..*typed })
+            Box::new(Settings {
+                rate: settings.rate,
+                typed: None,
+                ..*typed
+            })
         });
     }
     Ok(cli)

@@ -7,8 +7,8 @@ use clap::{Args, ValueEnum};
 use stagger_archive::Location;
 use stagger_device_manager::DiskSpec;
 use stagger_model::admission::Policy;
-use stagger_model::scan::Density;
-use stagger_model::units::{parse_duration, parse_size};
+use stagger_model::footage::scan::Density;
+use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy};
 
 use super::args::{Banks, EtcdTls, Keeping, Keyed};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, Subcommand};
-use stagger_model::units::{parse_duration, parse_size};
+use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{HoldId, Invalid, StreamName, WallTime};
 
 use super::args::{Consent, Format, Range};
@@ -75,18 +75,22 @@ pub enum Clock {
 fn limit(text: &str) -> Result<Duration, Invalid> {
     match text {
         "all" | "none" => Ok(Duration::ZERO),
-        _ => Some(parse_duration(text)?).filter(|keep| keep.as_secs() > 0).ok_or_else(|| {
-            Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
-        }),
+        _ => Some(parse_duration(text)?)
+            .filter(|keep| keep.as_secs() > 0)
+            .ok_or_else(|| {
+                Invalid("that would keep nothing; give at least 1s, or `all` for no limit".into())
+            }),
     }
 }
 
 fn size_limit(text: &str) -> Result<u64, Invalid> {
     match text {
         "all" | "none" => Ok(0),
-        _ => Some(parse_size(text)?).filter(|&bytes| bytes > 0).ok_or_else(|| {
-            Invalid("that would keep nothing; give a size, or `all` for no limit".into())
-        }),
+        _ => Some(parse_size(text)?)
+            .filter(|&bytes| bytes > 0)
+            .ok_or_else(|| {
+                Invalid("that would keep nothing; give a size, or `all` for no limit".into())
+            }),
     }
 }
 

@@ -31,7 +31,9 @@ const STREAM_SETTINGS: [&str; 9] = [
 /// Whether a standing setting may stand in for the flag `long` of `command`. One that was meant for
 /// another command must not narrow a range, end a hold or a token, or change a stream.
 fn may_stand(command: &Command, long: &str) -> bool {
-    let changes_stream = command.get_arguments().any(|flag| flag.get_long() == Some("rename"));
+    let changes_stream = command
+        .get_arguments()
+        .any(|flag| flag.get_long() == Some("rename"));
     match long {
         "from" | "to" | "at" => false,
         "expires" => command.get_name() == "share",
@@ -42,8 +44,9 @@ fn may_stand(command: &Command, long: &str) -> bool {
 
 fn check_node_applies(command: &Command, settings: &Settings, file: &Path) -> Result<(), Usage> {
     let has = |name: &str| flags(command).any(|(_, long)| long == name);
-    let passed_over =
-        STREAM_SETTINGS.into_iter().find(|&name| settings.contains_key(name) && !has(name));
+    let passed_over = STREAM_SETTINGS
+        .into_iter()
+        .find(|&name| settings.contains_key(name) && !has(name));
     match passed_over.filter(|_| has("listen")) {
         None => Ok(()),
         Some(name) => Err(Usage(format!(
@@ -62,11 +65,18 @@ type Settings = BTreeMap<String, Vec<OsString>>;
 
 /// The settings file, if the command has one and runs a node.
 pub fn file_of_node(root: Command, arguments: &[OsString]) -> Option<PathBuf> {
-    let matches = root.ignore_errors(true).try_get_matches_from(arguments).ok()?;
+    let matches = root
+        .ignore_errors(true)
+        .try_get_matches_from(arguments)
+        .ok()?;
     let (_, flags) = matches.subcommand()?;
     // Every node has an address to listen on, and no other command has.
     flags.try_get_one::<String>("listen").ok()??;
-    let typed = flags.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+    let typed = flags
+        .try_get_one::<PathBuf>("config")
+        .ok()
+        .flatten()
+        .cloned();
     let variable = std::env::var_os("STAGGER_CONFIG").filter(|path| !path.is_empty());
     typed.or(variable.map(PathBuf::from))
 }
@@ -76,8 +86,13 @@ pub fn complete(
     mut arguments: Vec<OsString>,
     variable: impl Fn(&str) -> Option<OsString>,
 ) -> Result<Vec<OsString>, Usage> {
-    let lenient = root.clone().ignore_errors(true).try_get_matches_from(&arguments);
-    let Ok(mut matches) = lenient.as_ref() else { return Ok(arguments) };
+    let lenient = root
+        .clone()
+        .ignore_errors(true)
+        .try_get_matches_from(&arguments);
+    let Ok(mut matches) = lenient.as_ref() else {
+        return Ok(arguments);
+    };
     root.build();
     let mut command = &root;
     while let Some((name, inner)) = matches.subcommand() {
@@ -87,7 +102,11 @@ pub fn complete(
         return Ok(arguments);
     }
     let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
-    let typed = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+    let typed = matches
+        .try_get_one::<PathBuf>("config")
+        .ok()
+        .flatten()
+        .cloned();
     let file = typed.or_else(|| variable("STAGGER_CONFIG").map(PathBuf::from));
     let mut settings = Settings::new();
     if let Some(file) = file {
@@ -101,10 +120,15 @@ pub fn complete(
             continue;
         }
         let repeats = matches!(flag.get_action(), ArgAction::Append);
-        let values = match variable(&format!("STAGGER_{}", long.to_uppercase().replace('-', "_"))) {
-            Some(list) if repeats => {
-                list.to_string_lossy().split(',').map(|v| v.trim().into()).collect()
-            }
+        let values = match variable(&format!(
+            "STAGGER_{}",
+            long.to_uppercase().replace('-', "_")
+        )) {
+            Some(list) if repeats => list
+                .to_string_lossy()
+                .split(',')
+                .map(|v| v.trim().into())
+                .collect(),
             Some(value) => vec![value],
             None if repeats => settings.remove(long).unwrap_or_default(),
             None => Vec::from_iter(settings.remove(long).map(|list| list.join(",".as_ref()))),
@@ -117,13 +141,18 @@ pub fn complete(
             }
         }
     }
-    let end = arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len());
+    let end = arguments
+        .iter()
+        .position(|argument| argument == "--")
+        .unwrap_or(arguments.len());
     arguments.splice(end..end, added);
     Ok(arguments)
 }
 
 fn flags(command: &Command) -> impl Iterator<Item = (&Arg, &str)> {
-    let named = command.get_arguments().filter_map(|flag| Some((flag, flag.get_long()?)));
+    let named = command
+        .get_arguments()
+        .filter_map(|flag| Some((flag, flag.get_long()?)));
     named.filter(|(_, long)| !ONLY_TYPED.contains(long))
 }
 
@@ -131,7 +160,9 @@ fn is_on(name: &str, value: &OsString) -> Result<bool, Usage> {
     match &*value.to_string_lossy().to_lowercase() {
         "1" | "true" | "yes" | "on" => Ok(true),
         "0" | "false" | "no" | "off" => Ok(false),
-        other => Err(Usage(format!("the setting {name} must be true or false, not {other:?}"))),
+        other => Err(Usage(format!(
+            "the setting {name} must be true or false, not {other:?}"
+        ))),
     }
 }
 
@@ -153,20 +184,33 @@ fn read(path: &Path, root: &Command) -> Result<Settings, Usage> {
         }
         let text_of = |value: Value| match value {
             Value::String(text) => Ok(text.into()),
-            Value::Array(_) | Value::Table(_) => {
-                Err(fault(&format_args!("{key} must be a value or a list of values")))
-            }
+            Value::Array(_) | Value::Table(_) => Err(fault(&format_args!(
+                "{key} must be a value or a list of values"
+            ))),
             other => Ok(other.to_string().into()),
         };
-        let values = if let Value::Array(values) = value { values } else { vec![value] };
-        settings.insert(name, values.into_iter().map(text_of).collect::<Result<_, _>>()?);
+        let values = if let Value::Array(values) = value {
+            values
+        } else {
+            vec![value]
+        };
+        settings.insert(
+            name,
+            values.into_iter().map(text_of).collect::<Result<_, _>>()?,
+        );
     }
     Ok(settings)
 }
 
 fn collect_names<'a>(command: &'a Command, names: &mut Vec<&'a str>) {
-    names.extend(flags(command).map(|(_, long)| long).filter(|&long| long != "config"));
-    command.get_subcommands().for_each(|inner| collect_names(inner, names));
+    names.extend(
+        flags(command)
+            .map(|(_, long)| long)
+            .filter(|&long| long != "config"),
+    );
+    command
+        .get_subcommands()
+        .for_each(|inner| collect_names(inner, names));
 }
 
 #[cfg(test)]
@@ -180,11 +224,17 @@ mod tests {
     fn added(typed: &str, file: &[u8], variables: &[(&str, &str)]) -> Result<String, String> {
         let settings = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&settings, file).unwrap();
-        let mut arguments: Vec<OsString> =
-            format!("stagger {typed} --config").split(' ').map(Into::into).collect();
+        let mut arguments: Vec<OsString> = format!("stagger {typed} --config")
+            .split(' ')
+            .map(Into::into)
+            .collect();
         arguments.push(settings.path().into());
-        let variable =
-            |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into());
+        let variable = |name: &str| {
+            variables
+                .iter()
+                .find(|pair| pair.0 == name)
+                .map(|pair| pair.1.into())
+        };
         let count = arguments.len();
         let mut completed =
             complete(Cli::command(), arguments, variable).map_err(|usage| usage.0)?;
@@ -195,15 +245,26 @@ mod tests {
     #[test]
     fn a_flag_beats_a_variable_which_beats_the_file() {
         let file = b"listen = 'file:1'\ndomain = 'file'\ndisk = ['/a:1GiB', '/b']\ndemo = true\njoin = ['x:1', 'y:1']";
-        let variables = [("STAGGER_LISTEN", "variable:1"), ("STAGGER_DOMAIN", "variable")];
+        let variables = [
+            ("STAGGER_LISTEN", "variable:1"),
+            ("STAGGER_DOMAIN", "variable"),
+        ];
         let expected = "--demo --disk=/a:1GiB --disk=/b --domain=variable";
-        assert_eq!(added("serve --listen typed:1", file, &variables).unwrap(), expected);
+        assert_eq!(
+            added("serve --listen typed:1", file, &variables).unwrap(),
+            expected
+        );
         assert_eq!(
             added("gateway --listen a:1 --demo --domain b", file, &[]).unwrap(),
             "--join=x:1,y:1"
         );
         assert_eq!(
-            added("serve", b"", &[("STAGGER_DISK", "/a,/b"), ("STAGGER_DEMO", "0")]).unwrap(),
+            added(
+                "serve",
+                b"",
+                &[("STAGGER_DISK", "/a,/b"), ("STAGGER_DEMO", "0")]
+            )
+            .unwrap(),
             "--disk=/a --disk=/b"
         );
     }
@@ -226,19 +287,30 @@ mod tests {
     #[test]
     fn a_mistake_is_named_and_the_token_is_not_shown() {
         assert!(
-            added("serve", b"lisen = 'a'", &[]).unwrap_err().ends_with("the nearest is \"listen\"")
+            added("serve", b"lisen = 'a'", &[])
+                .unwrap_err()
+                .ends_with("the nearest is \"listen\"")
         );
         let error = added("serve", b"\ntoken = hunter2", &[]).unwrap_err();
-        assert!(error.contains("line 2") && !error.contains("hunter2"), "{error}");
+        assert!(
+            error.contains("line 2") && !error.contains("hunter2"),
+            "{error}"
+        );
     }
 
     #[test]
     fn a_node_applies_or_refuses_the_settings_of_streams() {
         assert_eq!(added("serve", b"keep = '7d'", &[]).unwrap(), "--keep=7d");
         assert!(
-            added("gateway", b"keep = '7d'", &[]).unwrap_err().contains("scheduler's settings")
+            added("gateway", b"keep = '7d'", &[])
+                .unwrap_err()
+                .contains("scheduler's settings")
         );
-        assert!(added("serve", b"rate = '1Mbps'", &[]).unwrap_err().contains("no effect"));
+        assert!(
+            added("serve", b"rate = '1Mbps'", &[])
+                .unwrap_err()
+                .contains("no effect")
+        );
         assert_eq!(added("status", b"keep = '7d'", &[]).unwrap(), "");
     }
 
@@ -246,10 +318,19 @@ mod tests {
     fn a_stream_a_hold_or_a_range_is_changed_only_by_what_is_typed() {
         let file = b"keep = '7d'\nexpires = '1d'\nfrom = '-1h'";
         let variables = [("STAGGER_KEEP_SIZE", "1GB"), ("STAGGER_TO", "-1m")];
-        for typed in ["set a --rename b", "camera set a", "hold add a", "token add a", "export a"] {
+        for typed in [
+            "set a --rename b",
+            "camera set a",
+            "hold add a",
+            "token add a",
+            "export a",
+        ] {
             assert_eq!(added(typed, file, &variables).unwrap(), "", "{typed}");
         }
         assert_eq!(added("share a", file, &variables).unwrap(), "--expires=1d");
-        assert_eq!(added("record a", file, &variables).unwrap(), "--keep-size=1GB --keep=7d");
+        assert_eq!(
+            added("record a", file, &variables).unwrap(),
+            "--keep-size=1GB --keep=7d"
+        );
     }
 }

@@ -1,8 +1,8 @@
 //! Times as arguments, read by this machine's clock and time zone.
 
 use jiff::ZonedDateTime;
-use stagger_model::typed_time::{TypedTime, parse_time};
-use stagger_model::units::parse_duration;
+use stagger_model::types::parse::{TypedTime, parse_time};
+use stagger_model::types::units::parse_duration;
 use stagger_model::{Invalid, WallTime};
 use stagger_presentation_client::Position;
 
@@ -27,10 +27,10 @@ pub fn parse_past(text: &str) -> Result<WallTime, Invalid> {
         TypedTime::At(time) if time.0 <= 0 => {
             Err(Invalid("that is not after 1970; check the year".into()))
         }
-        TypedTime::At(time) if time <= stagger_proto::now() => Ok(time),
-        _ => {
-            Err(Invalid("that is in the future; give the time when the footage was filmed".into()))
-        }
+        TypedTime::At(time) if time <= stagger_rpc::now() => Ok(time),
+        _ => Err(Invalid(
+            "that is in the future; give the time when the footage was filmed".into(),
+        )),
     }
 }
 
@@ -41,6 +41,6 @@ pub fn parse_future(text: &str) -> Result<WallTime, Invalid> {
         .or_else(|_| parse_time(text, &ZonedDateTime::now()))?
     {
         TypedTime::At(time) => Ok(time),
-        TypedTime::AfterStart(wait) => Ok(stagger_proto::now() + wait),
+        TypedTime::AfterStart(wait) => Ok(stagger_rpc::now() + wait),
     }
 }

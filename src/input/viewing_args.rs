@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use stagger_model::units::parse_size;
+use stagger_model::types::units::parse_size;
 use stagger_model::{Invalid, StreamName, WallTime};
 use stagger_presentation_client::Quality;
 
@@ -85,7 +85,12 @@ pub enum Container {
 #[derive(Debug, Args)]
 pub struct View {
     /// Time the video to play at this speed, from 1/64 to 64; above 2, or backwards if negative, it is key frames
-    #[arg(long, value_name = "X", allow_negative_numbers = true, conflicts_with = "speed")]
+    #[arg(
+        long,
+        value_name = "X",
+        allow_negative_numbers = true,
+        conflicts_with = "speed"
+    )]
     pub pace: Option<f64>,
     /// main, lowest, a layer's label such as sub, or auto for a lower one in place of a refusal or a stall
     #[arg(long, conflicts_with = "speed")]
@@ -105,8 +110,8 @@ pub struct Share {
 }
 
 pub fn parse_rendition(text: &str) -> Result<(String, PathBuf), Invalid> {
-    let (label, file) = text
-        .split_once('=')
-        .ok_or(Invalid("write a label and a file, as in 360p=small.mp4".into()))?;
+    let (label, file) = text.split_once('=').ok_or(Invalid(
+        "write a label and a file, as in 360p=small.mp4".into(),
+    ))?;
     StreamName::or_layer(&format!("stream/{label}")).map(|_| (label.into(), file.into()))
 }

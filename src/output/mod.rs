@@ -11,11 +11,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
 use jiff::tz::TimeZone;
 use stagger_model::WallTime;
-use stagger_model::export::Absence;
-use stagger_model::typed_time::show_time;
+use stagger_model::footage::export::Absence;
+use stagger_model::types::parse::show_time;
 use stagger_presentation_client::Gap;
 
 use self::queue::Queue;
@@ -39,11 +38,16 @@ pub fn start_queues() -> io::Result<Arc<Queue>> {
     };
     let stdout = Queue::start(io::stdout(), report)?;
     let stderr = Queue::start(io::stderr(), report)?;
-    Ok(QUEUES.get_or_init(|| Queues { stdout, stderr }).stderr.clone())
+    Ok(QUEUES
+        .get_or_init(|| Queues { stdout, stderr })
+        .stderr
+        .clone())
 }
 
 pub fn dropped_lines() -> u64 {
-    QUEUES.get().map_or(0, |queues| queues.stdout.dropped() + queues.stderr.dropped())
+    QUEUES.get().map_or(0, |queues| {
+        queues.stdout.dropped() + queues.stderr.dropped()
+    })
 }
 
 /// Lets what is queued be written before the process ends.
@@ -80,12 +84,20 @@ pub fn describe_gap(gap: &Gap) -> String {
 }
 
 pub fn describe_absence(absence: &Absence) -> String {
-    format!("{} missing from {}: {}", absence.subject(), local_time(absence.from), absence.cause)
+    format!(
+        "{} missing from {}: {}",
+        absence.subject(),
+        local_time(absence.from),
+        absence.cause
+    )
 }
 
 /// A name as one word of a command that a person may paste into a shell.
 pub fn quoted(name: &str) -> String {
-    match name.chars().all(|c| c.is_alphanumeric() || "-_./:,@".contains(c)) {
+    match name
+        .chars()
+        .all(|c| c.is_alphanumeric() || "-_./:,@".contains(c))
+    {
         true => name.to_owned(),
         false => format!("'{}'", name.replace('\'', r"'\''")),
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
-use stagger_model::profile::Profile;
+use stagger_model::device::profile::Profile;
 
 const INK: RGBColor = RGBColor(0x1c, 0x64, 0xb4);
 
@@ -19,18 +19,25 @@ struct Panel<'a> {
 
 pub fn profile(profile: &Profile) -> Result<String> {
     let percent = |x: &f64| format!("{x:.0}");
-    let starts = [0.0].into_iter().chain(profile.zones.iter().map(|zone| zone.end.0));
+    let starts = [0.0]
+        .into_iter()
+        .chain(profile.zones.iter().map(|zone| zone.end.0));
     let zones = starts.zip(&profile.zones).flat_map(|(start, zone)| {
         [start, zone.end.0].map(|place| (place * 100.0, zone.bytes_per_second.0 as f64 / 1e6))
     });
     let seeks = (0..=200)
         .map(|step| f64::from(step) / 2.0)
         .map(|x| (x, profile.seek(x / 100.0).as_secs_f64() * 1e3));
-    let sizes = profile
-        .by_size
-        .iter()
-        .map(|size| ((size.io_bytes as f64).log2(), size.bytes_per_second.0 as f64 / 1e6));
-    let seek_title = format!("Seek, before a rotation of up to {:.1} ms", profile.rotation_ms);
+    let sizes = profile.by_size.iter().map(|size| {
+        (
+            (size.io_bytes as f64).log2(),
+            size.bytes_per_second.0 as f64 / 1e6,
+        )
+    });
+    let seek_title = format!(
+        "Seek, before a rotation of up to {:.1} ms",
+        profile.rotation_ms
+    );
     let panels = [
         Panel {
             title: "Rate by zone",
@@ -67,7 +74,12 @@ pub fn profile(profile: &Profile) -> Result<String> {
 }
 
 fn draw(panel: Panel<'_>, area: &DrawingArea<SVGBackend<'_>, Shift>) -> Result<()> {
-    let top = panel.points.iter().map(|point| point.1).fold(0.01, f64::max) * 1.1;
+    let top = panel
+        .points
+        .iter()
+        .map(|point| point.1)
+        .fold(0.01, f64::max)
+        * 1.1;
     let mut chart = ChartBuilder::on(area);
     chart
         .caption(panel.title, ("sans-serif", 19))
@@ -81,7 +93,9 @@ fn draw(panel: Panel<'_>, area: &DrawingArea<SVGBackend<'_>, Shift>) -> Result<(
         .x_label_formatter(&panel.x_label)
         .x_labels(6)
         .y_labels(6);
-    mesh.label_style(("sans-serif", 15)).max_light_lines(0).draw()?;
+    mesh.label_style(("sans-serif", 15))
+        .max_light_lines(0)
+        .draw()?;
     chart.draw_series(LineSeries::new(panel.points, INK.stroke_width(2)))?;
     Ok(())
 }

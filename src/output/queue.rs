@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use stagger_proto::lock;
+use stagger_rpc::lock;
 
 /// Room for some ten thousand lines.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
@@ -39,7 +39,9 @@ impl Queue {
     ) -> io::Result<Arc<Self>> {
         let queue = Arc::new(Self::default());
         let own = queue.clone();
-        std::thread::Builder::new().name("log".into()).spawn(move || own.drain(sink, report))?;
+        std::thread::Builder::new()
+            .name("log".into())
+            .spawn(move || own.drain(sink, report))?;
         Ok(queue)
     }
 
@@ -62,7 +64,9 @@ impl Queue {
     /// Waits until all that is queued has been written, but no longer than `timeout`.
     pub fn wait_until_empty(&self, timeout: Duration) {
         let state = lock(&self.state);
-        let _waited = self.changed.wait_timeout_while(state, timeout, |state| state.bytes > 0);
+        let _waited = self
+            .changed
+            .wait_timeout_while(state, timeout, |state| state.bytes > 0);
     }
 
     fn drain(&self, mut sink: impl Write, report: impl Fn(u64)) {
@@ -74,7 +78,11 @@ impl Queue {
             state.dropped += u64::from(!is_written);
             // A report to a sink that is failing would only be dropped in its turn, without end.
             let has_caught_up = is_written && state.lines.is_empty();
-            let unreported = if has_caught_up { state.dropped - state.reported } else { 0 };
+            let unreported = if has_caught_up {
+                state.dropped - state.reported
+            } else {
+                0
+            };
             state.reported += unreported;
             drop(state);
             if unreported > 0 {
@@ -90,7 +98,10 @@ impl Queue {
             if let Some(line) = state.lines.pop_front() {
                 return line;
             }
-            state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+            state = self
+                .changed
+                .wait(state)
+                .unwrap_or_else(PoisonError::into_inner);
         }
     }
 }
@@ -126,7 +137,9 @@ mod tests {
         let dropped = queue.dropped();
         assert!(0 < dropped && dropped < LINES);
 
-        let lines = BufReader::new(reader).lines().take((LINES - dropped) as usize);
+        let lines = BufReader::new(reader)
+            .lines()
+            .take((LINES - dropped) as usize);
         let numbers: Vec<u64> = lines.map(|line| line.unwrap().parse().unwrap()).collect();
         assert!(numbers[0] == 0 && numbers.is_sorted());
         assert_eq!(reports.recv().unwrap(), dropped);

@@ -12,7 +12,10 @@ impl Table {
         headings: [&str; N],
         rows: impl IntoIterator<Item = [String; N]>,
     ) -> Self {
-        Self::of(headings.map(String::from).into(), rows.into_iter().map(Vec::from))
+        Self::of(
+            headings.map(String::from).into(),
+            rows.into_iter().map(Vec::from),
+        )
     }
 
     /// Each row has a cell for each heading.
@@ -23,7 +26,13 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = |column: usize| self.0.iter().map(|row| row[column].width()).max().unwrap_or(0);
+        let width = |column: usize| {
+            self.0
+                .iter()
+                .map(|row| row[column].width())
+                .max()
+                .unwrap_or(0)
+        };
         let widths: Vec<_> = (0..self.0[0].len()).map(width).collect();
         let line = |row: &Vec<String>| {
             let padded = row
@@ -43,6 +52,9 @@ mod tests {
     #[test]
     fn wide_characters_keep_the_columns_straight() {
         let rows = [["玄関口", "a"], ["door", ""]].map(|row| row.map(String::from));
-        assert_eq!(Table::new(["NAME", "X"], rows).to_string(), "NAME    X\n玄関口  a\ndoor");
+        assert_eq!(
+            Table::new(["NAME", "X"], rows).to_string(),
+            "NAME    X\n玄関口  a\ndoor"
+        );
     }
 }

@@ -2,9 +2,10 @@
 
 use futures::StreamExt;
 use stagger_model::WallTime;
-use stagger_proto::link::Links;
+use stagger_presentation_client::wire::{encode_frame, encode_track};
+use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
-use stagger_proto::v1::{self, RecordRequest};
+use stagger_rpc::channel::Links;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -29,16 +30,24 @@ impl Camera {
         let frames = futures::stream::unfold((shutter, 0), |(mut shutter, number)| async move {
             shutter.tick().await;
             Some((
-                Item::Frame(v1::Frame::new(&feed::frame(number, 2000), number, WallTime(0))),
+                Item::Frame(encode_frame(
+                    &feed::frame(number, 2000),
+                    number,
+                    WallTime(0),
+                )),
                 (shutter, number + 1),
             ))
         });
-        let opening = [Item::Start(start), Item::Track((&*feed::frame(0, 0).track).into())];
+        let opening = [
+            Item::Start(start),
+            Item::Track((&*feed::frame(0, 0).track).into()),
+        ];
         let requests = futures::stream::iter(opening)
             .chain(frames)
             .map(|item| RecordRequest { item: Some(item) });
-        let mut gateway =
-            Links::new(TOKEN.parse().unwrap(), Default::default()).gateway(url).unwrap();
+        let mut gateway = Links::new(TOKEN.parse().unwrap(), Default::default())
+            .gateway(url)
+            .unwrap();
         let (mut replies, (sender, acknowledged)) =
             (gateway.record(requests).await.unwrap(), watch::channel(0));
         let call = tokio::spawn(async move {
@@ -46,12 +55,20 @@ impl Camera {
                 sender.send_replace(reply.durable_sequence);
             }
         });
-        Self { name, acknowledged, call: AbortOnDropHandle::new(call) }
+        Self {
+            name,
+            acknowledged,
+            call: AbortOnDropHandle::new(call),
+        }
     }
 
     /// How many frames are.
     pub fn acknowledged(&self) -> u64 {
-        assert!(!self.call.is_finished(), "the recording of {} has ended", self.name);
+        assert!(
+            !self.call.is_finished(),
+            "the recording of {} has ended",
+            self.name
+        );
         *self.acknowledged.borrow()
     }
 

@@ -17,8 +17,14 @@ pub struct Cluster {
 
 #[track_caller]
 pub fn output(command: &mut Command) -> String {
-    let output = command.output().expect("the tests need Docker and Compose; run scripts/test");
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .output()
+        .expect("the tests need Docker and Compose; run scripts/test");
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
 }
 
@@ -29,7 +35,10 @@ pub fn docker(arguments: &str) -> String {
 
 impl Cluster {
     pub fn up() -> Self {
-        let (site, source) = (Site::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy"));
+        let (site, source) = (
+            Site::new(),
+            Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy"),
+        );
         std::fs::create_dir(site.path("deploy")).unwrap();
         for file in ["Dockerfile", "build", "docker-compose.yml", "direct.yml"] {
             std::fs::copy(source.join(file), site.path("deploy").join(file)).unwrap();
@@ -40,17 +49,32 @@ impl Cluster {
                 .arg(site.path("deploy/stagger"))
                 .arg(env!("CARGO_BIN_EXE_stagger")),
         );
-        let (project, address) =
-            (format!("stagger-test-{}", std::process::id()), site.host.clone());
-        let cluster = Self { site, project, address, is_direct: false };
+        let (project, address) = (
+            format!("stagger-test-{}", std::process::id()),
+            site.host.clone(),
+        );
+        let cluster = Self {
+            site,
+            project,
+            address,
+            is_direct: false,
+        };
         // The name of a container that is down must not be looked up beyond this machine.
-        std::fs::write(cluster.site.path("deploy/offline.yml"), "services: {gateway: {}}").unwrap();
+        std::fs::write(
+            cluster.site.path("deploy/offline.yml"),
+            "services: {gateway: {}}",
+        )
+        .unwrap();
         let services = cluster.compose("--profile fourth config --services");
         let networked = services.lines().filter(|&name| name != "certificates");
-        let offline: String =
-            networked.map(|name| format!("  {name}: {{dns: 127.0.0.1}}\n")).collect();
-        std::fs::write(cluster.site.path("deploy/offline.yml"), format!("services:\n{offline}"))
-            .unwrap();
+        let offline: String = networked
+            .map(|name| format!("  {name}: {{dns: 127.0.0.1}}\n"))
+            .collect();
+        std::fs::write(
+            cluster.site.path("deploy/offline.yml"),
+            format!("services:\n{offline}"),
+        )
+        .unwrap();
         cluster.compose("up -d");
         cluster
     }
@@ -64,16 +88,19 @@ impl Cluster {
             self.project
         );
         let mut command = Command::new("env");
-        command.args(line.split_whitespace()).current_dir(self.site.path("deploy")).envs([
-            ("STAGGER_TOKEN", TOKEN),
-            ("STAGGER_IMAGE", &self.project),
-            ("HOST_ADDRESS", &self.address),
-            ("DISK_SIZE", "256MiB"),
-            ("BANK_SIZE", "128MiB"),
-            ("BUILD_IMAGE", "stagger-test-base"),
-            ("BASE_IMAGE", "stagger-test-base"),
-            ("ETCD_IMAGE", "stagger-test-etcd"),
-        ]);
+        command
+            .args(line.split_whitespace())
+            .current_dir(self.site.path("deploy"))
+            .envs([
+                ("STAGGER_TOKEN", TOKEN),
+                ("STAGGER_IMAGE", &self.project),
+                ("HOST_ADDRESS", &self.address),
+                ("DISK_SIZE", "256MiB"),
+                ("BANK_SIZE", "128MiB"),
+                ("BUILD_IMAGE", "stagger-test-base"),
+                ("BASE_IMAGE", "stagger-test-base"),
+                ("ETCD_IMAGE", "stagger-test-etcd"),
+            ]);
         command
     }
 
@@ -85,7 +112,10 @@ impl Cluster {
     #[track_caller]
     pub fn container(&self, service: &str) -> String {
         let label = "--filter label=com.docker.compose";
-        docker(&format!("ps -aq {label}.project={} {label}.service={service}", self.project))
+        docker(&format!(
+            "ps -aq {label}.project={} {label}.service={service}",
+            self.project
+        ))
     }
 
     /// Does `verb` to the container of `service`.
@@ -113,8 +143,10 @@ impl Cluster {
     pub fn leader(&self, not: &str) -> String {
         crate::support::wait_for("a leader", || {
             let status = self.status();
-            let service =
-                status["leader"].as_str()?.strip_prefix("http://")?.strip_suffix(":7400")?;
+            let service = status["leader"]
+                .as_str()?
+                .strip_prefix("http://")?
+                .strip_suffix(":7400")?;
             (service != not).then(|| service.to_owned())
         })
     }
@@ -137,10 +169,17 @@ impl Drop for Cluster {
         let logs =
             self.command("logs --no-color --tail 60 certificates tokens etcd-1 scheduler-1 scheduler-2 gateway").output();
         if std::thread::panicking() {
-            eprintln!("{:#}\n{}", self.status(), String::from_utf8_lossy(&logs.unwrap().stdout));
+            eprintln!(
+                "{:#}\n{}",
+                self.status(),
+                String::from_utf8_lossy(&logs.unwrap().stdout)
+            );
         }
         drop(self.command("unpause").output());
-        drop(self.command("--profile fourth down --volumes --timeout 0").output());
+        drop(
+            self.command("--profile fourth down --volumes --timeout 0")
+                .output(),
+        );
         drop(Command::new("docker").args(["rmi", &self.project]).output());
     }
 }

@@ -11,10 +11,17 @@ use crate::support::{Process, Site, TOKEN, feed, wait_until};
 /// Each entry, as `who action stream`.
 fn deeds(site: &Site, flags: &str) -> Vec<String> {
     let word = |entry: &Value, field| entry[field].as_str().unwrap_or("-").to_owned();
-    let entries = site.json(&format!("audit {flags}"))["entries"].as_array().unwrap().clone();
+    let entries = site.json(&format!("audit {flags}"))["entries"]
+        .as_array()
+        .unwrap()
+        .clone();
     entries
         .iter()
-        .map(|entry| ["who", "action", "stream"].map(|field| word(entry, field)).join(" "))
+        .map(|entry| {
+            ["who", "action", "stream"]
+                .map(|field| word(entry, field))
+                .join(" ")
+        })
         .collect()
 }
 
@@ -23,13 +30,19 @@ async fn revoking_ends_every_kind_of_playback_on_every_node() {
     let site = Site::new();
     let _scheduler = site.node("scheduler", 7400, "");
     let node = site.token("nodes --role node");
-    let _manager = site.node("device-manager", 7401, &format!("--disk a:128MiB --token {node}"));
+    let _manager = site.node(
+        "device-manager",
+        7401,
+        &format!("--disk a:128MiB --token {node}"),
+    );
     let _gateway = site.node("gateway", 7402, &format!("--demo --token {node}"));
     feed::store(&site.client(), Source::Clip("long".into()), 0..6000, 8000).await;
     site.fails("token revoke nodes", 1, "runs with this token");
     let guard = site.token("guard --role operator");
-    let link =
-        site.json(&format!("share long --token {guard}"))["mp4"].as_str().unwrap().to_owned();
+    let link = site.json(&format!("share long --token {guard}"))["mp4"]
+        .as_str()
+        .unwrap()
+        .to_owned();
     let gateway = format!("{}:7402", site.host);
     let curl = |arguments: &str| {
         site.program(
@@ -57,7 +70,9 @@ async fn revoking_ends_every_kind_of_playback_on_every_node() {
         (0..players.len()).all(|number| output(number).metadata().unwrap().len() > 1000)
     });
     wait_until("the download", || {
-        deeds(&site, "").iter().any(|deed| deed.starts_with("guard (link)"))
+        deeds(&site, "")
+            .iter()
+            .any(|deed| deed.starts_with("guard (link)"))
     });
 
     site.run("token revoke guard");
@@ -70,8 +85,11 @@ async fn revoking_ends_every_kind_of_playback_on_every_node() {
         );
     }
     assert!(!download.wait_with_output().unwrap().status.success());
-    site.curl(&link, &[]).is_refused(403, "ended with the token");
-    wait_until("their places to be free", || site.json("status")["viewers"] == 0);
+    site.curl(&link, &[])
+        .is_refused(403, "ended with the token");
+    wait_until("their places to be free", || {
+        site.json("status")["viewers"] == 0
+    });
     assert_eq!(site.json("ls demo")["state"], "recording");
 }
 
@@ -96,42 +114,90 @@ fn a_cameras_token_adds_to_its_own_stream_and_follows_a_rename() {
             .stdin(File::open(site.path("clip.ts")).unwrap())
             .output()
             .unwrap();
-        output.status.success().then_some(()).ok_or(String::from_utf8(output.stderr).unwrap())
+        output
+            .status
+            .success()
+            .then_some(())
+            .ok_or(String::from_utf8(output.stderr).unwrap())
     };
     assert!(made.success());
     assert_eq!(record("door --rate 1Mbps"), Ok(()));
     assert!((site.spans("door")[0] - 2.0).abs() < 0.2);
-    assert!(record("yard").unwrap_err().contains("limited to other streams"));
-    assert!(record("door --rate 90Mbps").unwrap_err().contains("cannot raise"));
-    assert!(record("door --keep 1s").unwrap_err().contains("has the role camera"));
-    site.fails(&format!("export door -o door.mp4 --token {camera}"), 1, "has the role camera");
+    assert!(
+        record("yard")
+            .unwrap_err()
+            .contains("limited to other streams")
+    );
+    assert!(
+        record("door --rate 90Mbps")
+            .unwrap_err()
+            .contains("cannot raise")
+    );
+    assert!(
+        record("door --keep 1s")
+            .unwrap_err()
+            .contains("has the role camera")
+    );
+    site.fails(
+        &format!("export door -o door.mp4 --token {camera}"),
+        1,
+        "has the role camera",
+    );
 
     let night = site.token("night --role operator --stream door");
-    site.fails(&format!("set door --rename gate --token {night}"), 1, "not limited to streams");
-    let metrics =
-        site.curl(&format!("{}/metrics", site.url()), &["--oauth2-bearer", &viewer]).text();
-    assert!(metrics.contains("door") && !metrics.contains("disk_"), "{metrics}");
+    site.fails(
+        &format!("set door --rename gate --token {night}"),
+        1,
+        "not limited to streams",
+    );
+    let metrics = site
+        .curl(
+            &format!("{}/metrics", site.url()),
+            &["--oauth2-bearer", &viewer],
+        )
+        .text();
+    assert!(
+        metrics.contains("door") && !metrics.contains("disk_"),
+        "{metrics}"
+    );
     let spare = site.token("spare --role admin");
     site.run(&format!("token revoke spare --token {spare}"));
 
     site.run("set door --rename gate");
     site.run("import door clip.ts");
-    site.fails(&format!("share gate --expires 2h --token {viewer}"), 1, "a viewer's link lasts");
+    site.fails(
+        &format!("share gate --expires 2h --token {viewer}"),
+        1,
+        "a viewer's link lasts",
+    );
     site.run(&format!("export gate -o gate.mp4 --token {viewer}"));
-    site.fails(&format!("export door -o door.mp4 --token {viewer}"), 1, "limited to other streams");
+    site.fails(
+        &format!("export door -o door.mp4 --token {viewer}"),
+        1,
+        "limited to other streams",
+    );
     assert!(!site.run(&format!("ls --token {viewer}")).contains("door"));
     assert_eq!(deeds(&site, "--who lens"), ["lens recorded door"]);
 
     site.film("long.mp4", 60, "-g 25");
     site.run("import long long.mp4 --at 2026-01-01T00:00:00Z");
-    assert_eq!(site.curl(&site.video("long/video.mp4?from=+20s&to=+30s"), &[]).status, 200);
-    let entries = site.json("audit long")["entries"].as_array().unwrap().clone();
+    assert_eq!(
+        site.curl(&site.video("long/video.mp4?from=+20s&to=+30s"), &[])
+            .status,
+        200
+    );
+    let entries = site.json("audit long")["entries"]
+        .as_array()
+        .unwrap()
+        .clone();
     let is_near = |time: &Value| {
         ("2026-01-01T00:00:15".."2026-01-01T00:00:35").contains(&time.as_str().unwrap_or_default())
     };
     assert!(
         entries.len() > 1
-            && entries[1..].iter().all(|entry| is_near(&entry["from"]) && is_near(&entry["to"])),
+            && entries[1..]
+                .iter()
+                .all(|entry| is_near(&entry["from"]) && is_near(&entry["to"])),
         "{entries:?}"
     );
 }
@@ -141,11 +207,16 @@ fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
     let site = Site::new();
     let server = site.node("serve", 7400, "--disk a:64MiB --demo");
     let night = site.token("night --role operator");
-    wait_until("footage", || site.json("status")["streams"][0]["durable_until"].is_string());
+    wait_until("footage", || {
+        site.json("status")["streams"][0]["durable_until"].is_string()
+    });
     let as_night = |command: &str| site.run(&format!("{command} --token {night}"));
     as_night("export demo --from -1m -o demo.mp4");
     as_night("hold add demo --reason theft");
-    as_night(&format!("hold rm {}", site.json("hold ls")["holds"][0]["id"].as_str().unwrap()));
+    as_night(&format!(
+        "hold rm {}",
+        site.json("hold ls")["holds"][0]["id"].as_str().unwrap()
+    ));
     as_night("set demo --keep 30d");
     for _ in 0..3 {
         assert_eq!(
@@ -157,7 +228,11 @@ fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
             "page-7"
         );
     }
-    site.fails(&format!("rm demo --yes --token {night}"), 1, "this needs admin");
+    site.fails(
+        &format!("rm demo --yes --token {night}"),
+        1,
+        "this needs admin",
+    );
     site.run("rm demo --yes");
     site.run("token revoke night");
     site.fails("token revoke admin", 1, "the last admin's token");
@@ -174,7 +249,11 @@ fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
         );
         let entries = site.json("audit demo --who night --from -1h")["entries"].clone();
         assert_eq!(
-            [&entries[1]["detail"], &entries[3]["detail"], &entries[4]["request"]],
+            [
+                &entries[1]["detail"],
+                &entries[3]["detail"],
+                &entries[4]["request"]
+            ],
             ["theft", "keep 30d", "page-7"]
         );
         assert!(entries[0]["from"].is_string() && deeds(&site, "--to -1h").is_empty());
@@ -195,13 +274,20 @@ fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_has_lost_its_schedulers_keeps_to_the_tokens_that_it_had() {
     let site = Site::new();
-    let (scheduler, gateway) = (site.node("scheduler", 7400, ""), site.node("gateway", 7402, ""));
+    let (scheduler, gateway) = (
+        site.node("scheduler", 7400, ""),
+        site.node("gateway", 7402, ""),
+    );
     let [kept, gone] = ["kept", "gone"].map(|name| site.token(&format!("{name} --role monitor")));
     site.run("token revoke gone");
     drop((scheduler, gateway));
     let _gateway = site.node("gateway", 7402, "");
     let scrape = |token: &str| {
-        site.curl(&format!("http://{}:7402/metrics", site.host), &["--oauth2-bearer", token]).status
+        site.curl(
+            &format!("http://{}:7402/metrics", site.host),
+            &["--oauth2-bearer", token],
+        )
+        .status
     };
     assert_eq!([scrape(&kept), scrape(&gone)], [200, 401]);
 }
@@ -219,18 +305,30 @@ fn the_audit_log_has_what_was_done_even_if_the_node_is_killed_at_once() {
         site.command(&format!("play door --from +0s --token {desk}")),
         File::create(site.path("played.ts")).ok(),
     );
-    wait_until("some video", || site.path("played.ts").metadata().unwrap().len() > 10_000);
+    wait_until("some video", || {
+        site.path("played.ts").metadata().unwrap().len() > 10_000
+    });
     player.signal(rustix::process::Signal::INT);
     player.wait();
     let viewing = || site.json("audit --who desk")["entries"][0].clone();
     wait_until("the viewing", || viewing()["to"].is_string());
-    assert!(viewing()["to"].as_str() < Some("2026-01-01T00:01"), "{}", viewing());
+    assert!(
+        viewing()["to"].as_str() < Some("2026-01-01T00:01"),
+        "{}",
+        viewing()
+    );
 
     let download = format!("{}/api/v1/streams/door/video.mp4?download", site.url());
-    assert_eq!(site.curl(&download, &["--oauth2-bearer", &desk]).status, 200);
+    assert_eq!(
+        site.curl(&download, &["--oauth2-bearer", &desk]).status,
+        200
+    );
     drop(server);
     let _server = site.serve();
-    assert_eq!(deeds(&site, "--who desk"), ["desk viewed door", "desk exported door"]);
+    assert_eq!(
+        deeds(&site, "--who desk"),
+        ["desk viewed door", "desk exported door"]
+    );
     let analysis = deeds(&site, "--who guard");
     assert!(
         analysis.contains(&"guard analysed door".into()) && !analysis.concat().contains("exported"),

@@ -10,7 +10,11 @@ use crate::support::{Process, Site, feed, wait_until};
 
 /// A clip of five minutes, and the flag for a network that carries one viewer of it.
 fn one_place(site: &Site) -> String {
-    site.film("clip.mp4", 300, &format!("{H264} -an -b:v 100k -maxrate 100k -bufsize 100k"));
+    site.film(
+        "clip.mp4",
+        300,
+        &format!("{H264} -an -b:v 100k -maxrate 100k -bufsize 100k"),
+    );
     "--disk a:64MiB --network 180kbps".into()
 }
 
@@ -33,8 +37,15 @@ fn a_refusal_names_what_is_short_and_the_queue_is_served_in_order() {
     let first = watch(&site, "first.ts", "");
     wait_until("the first viewer", || is_playing(&site, "first.ts"));
     let refusal = site.fails("play clip", 3, "not enough network bandwidth: this needs");
-    assert!(refusal.contains("kbps of node http://") && refusal.contains("kbps free"), "{refusal}");
-    site.fails("play clip --speed 4 --wait", 3, "not enough network bandwidth");
+    assert!(
+        refusal.contains("kbps of node http://") && refusal.contains("kbps free"),
+        "{refusal}"
+    );
+    site.fails(
+        "play clip --speed 4 --wait",
+        3,
+        "not enough network bandwidth",
+    );
     site.run("export clip -o out.mp4");
 
     let second = watch(&site, "second.ts", "--wait");
@@ -61,18 +72,35 @@ async fn a_recording_is_refused_for_disk_time_or_memory_and_is_reserved_as_it_is
         3,
         "not enough disk time",
     );
-    assert!(refusal.contains("% of disk /") && refusal.contains("% free"), "{refusal}");
-    site.fails(&format!("camera add a rtsp://{address} --rate 16Mbps"), 3, "not enough memory");
+    assert!(
+        refusal.contains("% of disk /") && refusal.contains("% free"),
+        "{refusal}"
+    );
+    site.fails(
+        &format!("camera add a rtsp://{address} --rate 16Mbps"),
+        3,
+        "not enough memory",
+    );
     assert_eq!(site.json("status")["room"]["cameras"], 3);
 
-    let mut recorder =
-        site.client().record(Source::Feed("door".into()), <_>::default()).await.unwrap();
+    let mut recorder = site
+        .client()
+        .record(Source::Feed("door".into()), <_>::default())
+        .await
+        .unwrap();
     assert_eq!(site.json("status")["room"]["cameras"], 2);
-    assert!(site.json("status")["disks"][0]["reserved_time"].as_f64().unwrap() > 0.0);
+    assert!(
+        site.json("status")["disks"][0]["reserved_time"]
+            .as_f64()
+            .unwrap()
+            > 0.0
+    );
     for number in 0..170 {
         recorder.send(feed::frame(number, 100_000)).await.unwrap();
     }
-    wait_until("the measured rate", || site.json("status")["room"]["cameras"] == 1);
+    wait_until("the measured rate", || {
+        site.json("status")["room"]["cameras"] == 1
+    });
     assert!(site.run("status").contains("far above its rate of 4 Mbps"));
 }
 

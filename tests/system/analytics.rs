@@ -36,7 +36,10 @@ fn set_scene(site: &Site, stream: &str, scene: &str) {
 }
 
 fn hits(site: &Site, search: &str) -> Vec<Value> {
-    site.json(&format!("search {search}"))["hits"].as_array().unwrap().clone()
+    site.json(&format!("search {search}"))["hits"]
+        .as_array()
+        .unwrap()
+        .clone()
 }
 
 fn person(stream: &str, time: WallTime, [x, y]: [f32; 2]) -> v1::Observation {
@@ -47,13 +50,22 @@ fn person(stream: &str, time: WallTime, [x, y]: [f32; 2]) -> v1::Observation {
         height: 0.2,
         label: "person".into(),
     }];
-    v1::Observation { stream: stream.into(), time: time.0, boxes, events: Vec::new() }
+    v1::Observation {
+        stream: stream.into(),
+        time: time.0,
+        boxes,
+        events: Vec::new(),
+    }
 }
 
 /// The picture shows a square of ten metres from above, from `west` on.
 fn ground(west: u32) -> String {
     let corner = |[x, y]: [u32; 2]| {
-        format!("{{picture = [{x}, {y}], metres = [{}, {}]}}", west + 10 * x, 10 - 10 * y)
+        format!(
+            "{{picture = [{x}, {y}], metres = [{}, {}]}}",
+            west + 10 * x,
+            10 - 10 * y
+        )
     };
     format!(
         "motion = false\narea = 'yard'\nground = [{}]\n",
@@ -63,7 +75,10 @@ fn ground(west: u32) -> String {
 
 /// Stores so many seconds of footage from long ago, and returns their start.
 async fn past(client: &Client, stream: &str, seconds: u64, bytes: usize) -> WallTime {
-    let (start, mut options) = (WallTime(1_700_000_000_000_000_000), RecordOptions::default());
+    let (start, mut options) = (
+        WallTime(1_700_000_000_000_000_000),
+        RecordOptions::default(),
+    );
     options.start = Some(start);
     feed::store_with(
         client,
@@ -91,7 +106,10 @@ fn one_object_that_crosses_a_line_gives_one_event_one_webhook_and_a_clip_that_sh
     let analytics = site.node(
         "analytics",
         7401,
-        &format!("--webhook http://{}:7490/ --webhook-secret {SECRET}", site.host),
+        &format!(
+            "--webhook http://{}:7490/ --webhook-secret {SECRET}",
+            site.host
+        ),
     );
     let (_camera, address) = site.camera("yard.mp4", "");
     site.run(&format!("camera add yard rtsp://{address} --rate 1Mbps"));
@@ -107,22 +125,42 @@ fn one_object_that_crosses_a_line_gives_one_event_one_webhook_and_a_clip_that_sh
         (line == "event crossing: yard, crossing, gate, right").then_some(())
     });
     wait_until("it to have left", || {
-        site.spans("yard").first().is_some_and(|&length| length > 21.0)
+        site.spans("yard")
+            .first()
+            .is_some_and(|&length| length > 21.0)
     });
     let [event] = &hits(&site, "--event any")[..] else {
         panic!("{}", site.run("search --event any"))
     };
     assert_eq!(receiver.log().matches("event crossing").count(), 1);
-    assert_eq!(hits(&site, "yard --direction right")[0]["track"]["id"], event["track"]["id"]);
-    assert_eq!(site.json("hold ls")["holds"][0]["reason"], "event: crossing gate");
+    assert_eq!(
+        hits(&site, "yard --direction right")[0]["track"]["id"],
+        event["track"]["id"]
+    );
+    assert_eq!(
+        site.json("hold ls")["holds"][0]["reason"],
+        "event: crossing gate"
+    );
 
     site.run("search --event crossing --place gate --save clips");
-    let clip = std::fs::read_dir(site.path("clips")).unwrap().next().unwrap().unwrap().path();
-    let rows = site
-        .ffmpeg(&format!("-i {} -vf crop=320:2:0:110,format=gray -f rawvideo -", clip.display()));
-    let lefts: Vec<_> =
-        rows.chunks(640).map(|row| row.iter().position(|&light| light > 200).unwrap()).collect();
-    assert!(lefts.len() < 70 && lefts[0] < 100 && lefts[lefts.len() - 1] > 200, "{lefts:?}");
+    let clip = std::fs::read_dir(site.path("clips"))
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
+    let rows = site.ffmpeg(&format!(
+        "-i {} -vf crop=320:2:0:110,format=gray -f rawvideo -",
+        clip.display()
+    ));
+    let lefts: Vec<_> = rows
+        .chunks(640)
+        .map(|row| row.iter().position(|&light| light > 200).unwrap())
+        .collect();
+    assert!(
+        lefts.len() < 70 && lefts[0] < 100 && lefts[lefts.len() - 1] > 200,
+        "{lefts:?}"
+    );
     let served = site.curl(
         &(site.url() + event["clip"]["video"].as_str().unwrap()),
         &["--oauth2-bearer", TOKEN],
@@ -131,7 +169,9 @@ fn one_object_that_crosses_a_line_gives_one_event_one_webhook_and_a_clip_that_sh
 
     analytics.stop();
     let length = site.spans("yard")[0];
-    wait_until("recording to go on", || site.spans("yard")[0] > length + 1.0);
+    wait_until("recording to go on", || {
+        site.spans("yard")[0] > length + 1.0
+    });
 }
 
 #[test]
@@ -184,13 +224,23 @@ fn stored_footage_is_analysed_from_its_smallest_layer_and_tracks_go_with_it() {
     assert_eq!([count(TOKEN), count(&stranger)], [1, 0]);
     assert!(hits(&site, &format!("--token {stranger}")).is_empty());
 
-    set_scene(&site, "yard", "mask = [{points = [[0, 0.4], [1, 0.4], [1, 1], [0, 1]]}]");
+    set_scene(
+        &site,
+        "yard",
+        "mask = [{points = [[0, 0.4], [1, 0.4], [1, 1], [0, 1]]}]",
+    );
     assert!(site.run("analyze yard").contains("Tracks: 0."));
-    set_scene(&site, "yard", &site.run("scene show yard").replace("0.4", "0.9"));
+    set_scene(
+        &site,
+        "yard",
+        &site.run("scene show yard").replace("0.4", "0.9"),
+    );
     assert!(site.run("analyze yard").contains("Tracks: 1."));
     site.run("set yard --rename court");
     wait_until("its new name", || {
-        hits(&site, "").first().is_some_and(|hit| hit["stream"] == "court")
+        hits(&site, "")
+            .first()
+            .is_some_and(|hit| hit["stream"] == "court")
     });
     site.run("rm court --yes");
     wait_until("its tracks to go", || count(TOKEN) == 0);
@@ -209,7 +259,10 @@ async fn a_detectors_boxes_from_two_cameras_become_one_object() {
     );
     set_scene(&site, "east", &ground(7));
     let sightings = (0..75).flat_map(|step| {
-        let (time, metres) = (start + Duration::from_millis(200) * step, 1.0 + 0.2 * step as f32);
+        let (time, metres) = (
+            start + Duration::from_millis(200) * step,
+            1.0 + 0.2 * step as f32,
+        );
         [("west", metres / 10.0), ("east", (metres - 7.0) / 10.0)]
             .into_iter()
             .filter(|seen| (0.05..0.95).contains(&seen.1))
@@ -217,10 +270,20 @@ async fn a_detectors_boxes_from_two_cameras_become_one_object() {
     });
     assert_eq!(report(&site, sightings.collect()).await.tracks, 2);
     let object = hits(&site, "west --label person")[0]["track"]["object"].clone();
-    let seen = hits(&site, &format!("--object {object} --faster-than 0.9 --slower-than 1.1"));
-    assert_eq!(Vec::from_iter(seen.iter().map(|hit| &hit["stream"])), ["east", "west"]);
+    let seen = hits(
+        &site,
+        &format!("--object {object} --faster-than 0.9 --slower-than 1.1"),
+    );
     assert_eq!(
-        Vec::from_iter(hits(&site, "west --event any").iter().map(|hit| &hit["event"]["kind"])),
+        Vec::from_iter(seen.iter().map(|hit| &hit["stream"])),
+        ["east", "west"]
+    );
+    assert_eq!(
+        Vec::from_iter(
+            hits(&site, "west --event any")
+                .iter()
+                .map(|hit| &hit["event"]["kind"])
+        ),
         ["speeding"]
     );
 
@@ -228,18 +291,26 @@ async fn a_detectors_boxes_from_two_cameras_become_one_object() {
         format!("{ROOT}/target/venv/bin/python"),
         &format!("{ROOT}/examples/python/detector.py east"),
     );
-    python.env("STAGGER_TOKEN", site.token("bell --role camera --stream east"));
+    python.env(
+        "STAGGER_TOKEN",
+        site.token("bell --role camera --stream east"),
+    );
     let mut python = Process::start(python, None);
     for step in 0..10 {
-        let (time, left) =
-            ((start + Duration::from_millis(30_000 + 200 * step)).0, 0.1 + 0.02 * step as f64);
+        let (time, left) = (
+            (start + Duration::from_millis(30_000 + 200 * step)).0,
+            0.1 + 0.02 * step as f64,
+        );
         let events = Vec::from_iter((step == 5).then(|| json!({"label": "doorbell"})));
         python.write(format!("{}\n", json!({"time": time, "events": events, "boxes": [{"left": left, "top": 0.4, "width": 0.2, "height": 0.1, "label": "car"}]})).as_bytes());
     }
     python.close_input();
     assert!(python.wait().success());
     assert_eq!(
-        [hits(&site, "--label car").len(), hits(&site, "--event outside --label doorbell").len()],
+        [
+            hits(&site, "--label car").len(),
+            hits(&site, "--event outside --label doorbell").len()
+        ],
         [1, 1]
     );
 }
@@ -250,16 +321,26 @@ async fn quiet_footage_goes_with_its_tracks_and_that_of_an_event_and_what_was_no
     let _server = site.node("serve", 7400, "--disk a:256MiB");
     let start = past(&site.client(), "yard", 1800, 2000).await;
     let at = |seconds: u64| start + Duration::from_secs(seconds);
-    set_scene(&site, "yard", &format!("{GATE}\nrule = [{{event = 'crossing', place = 'gate'}}]"));
+    set_scene(
+        &site,
+        "yard",
+        &format!("{GATE}\nrule = [{{event = 'crossing', place = 'gate'}}]"),
+    );
     // One walks short of the line at 300 s, and one over it at 700 s.
     let picture = |second: u64| match second {
         300..310 | 690..710 => person("yard", at(second), [0.1 + 0.03 * (second % 30) as f32, 0.6]),
-        _ => v1::Observation { boxes: Vec::new(), ..person("yard", at(second), [0.0; 2]) },
+        _ => v1::Observation {
+            boxes: Vec::new(),
+            ..person("yard", at(second), [0.0; 2])
+        },
     };
     let done = report(&site, (0..1400).map(picture).collect()).await;
     assert_eq!((done.tracks, done.events), (2, 1));
-    std::fs::write(site.path("scene.toml"), site.run("scene show yard") + "[keep]\nquiet = '1m'")
-        .unwrap();
+    std::fs::write(
+        site.path("scene.toml"),
+        site.run("scene show yard") + "[keep]\nquiet = '1m'",
+    )
+    .unwrap();
     site.fails("scene set yard scene.toml", 2, "will be deleted");
     site.run("scene set yard scene.toml --yes");
 
@@ -354,7 +435,9 @@ async fn a_camera_turns_to_an_object_no_faster_than_it_may() {
     // A move is sent every quarter of a second at most, and 18 degrees is a tenth of the way to its end.
     assert!(
         moves().len() > 5
-            && moves().windows(2).all(|pair| (pair[1][0] - pair[0][0]).abs() < 0.1002),
+            && moves()
+                .windows(2)
+                .all(|pair| (pair[1][0] - pair[0][0]).abs() < 0.1002),
         "{:?}",
         moves()
     );

@@ -12,9 +12,15 @@ use crate::support::{Process, Site, wait_until};
 const ON_S3: &str = "--disk a:256MiB --disk b:256MiB --archive s3://footage/site";
 
 fn s3(site: &Site) -> Process {
-    let mut command =
-        site.program(concat!(env!("CARGO_MANIFEST_DIR"), "/target/venv/bin/python"), "");
-    command.args([concat!(env!("CARGO_MANIFEST_DIR"), "/tests/s3_server.py"), &site.host, "7480"]);
+    let mut command = site.program(
+        concat!(env!("CARGO_MANIFEST_DIR"), "/target/venv/bin/python"),
+        "",
+    );
+    command.args([
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/s3_server.py"),
+        &site.host,
+        "7480",
+    ]);
     let mut server = Process::start(command, None);
     server.wait_for_line(|line| (line == "ready").then_some(()));
     server
@@ -33,8 +39,20 @@ fn wait_until_only_archived(site: &Site, stream: &str) {
 }
 
 fn files(folder: &Path) -> Vec<std::path::PathBuf> {
-    let entries = folder.read_dir().into_iter().flatten().map(|entry| entry.unwrap().path());
-    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+    let entries = folder
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.unwrap().path());
+    entries
+        .flat_map(|path| {
+            if path.is_dir() {
+                files(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -48,14 +66,24 @@ async fn footage_leaves_the_disks_only_once_its_copy_is_verified_and_recording_n
     set_fault(&site, "full");
     site.run("set door --archive-after 1s");
     site.run("set old --archive-after 1m --keep 2m --yes");
-    for (fault, problem) in
-        [("full", "507"), ("corrupt", "other bytes than were written"), ("hang", "archive")]
-    {
+    for (fault, problem) in [
+        ("full", "507"),
+        ("corrupt", "other bytes than were written"),
+        ("hang", "archive"),
+    ] {
         set_fault(&site, fault);
         site.wait_for_problem(problem);
         camera.records(3);
-        assert_eq!(site.json("ls old")["archived"], serde_json::json!([]), "{fault}");
-        assert_eq!(feed::read(&client, "old").await, unbroken(0..600), "{fault}");
+        assert_eq!(
+            site.json("ls old")["archived"],
+            serde_json::json!([]),
+            "{fault}"
+        );
+        assert_eq!(
+            feed::read(&client, "old").await,
+            unbroken(0..600),
+            "{fault}"
+        );
     }
     set_fault(&site, "");
     wait_until_only_archived(&site, "old");
@@ -64,7 +92,11 @@ async fn footage_leaves_the_disks_only_once_its_copy_is_verified_and_recording_n
     assert_eq!(feed::read(&client, "door").await, unbroken(sent));
 
     set_fault(&site, "down");
-    site.fails("export old -o out.mkv", 1, "in the archive, which cannot be read now");
+    site.fails(
+        "export old -o out.mkv",
+        1,
+        "in the archive, which cannot be read now",
+    );
     site.wait_for_problem("503");
     set_fault(&site, "");
     site.wait_for_health("ok");
@@ -107,13 +139,18 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
     let server = site.node("serve", 7400, ON_S3);
     site.film("clip.mp4", 20, H264);
     for name in ["door", "gate", "yard"] {
-        site.run(&format!("import {name} clip.mp4 --at -1h --archive-after 1m --keep 2m"));
+        site.run(&format!(
+            "import {name} clip.mp4 --at -1h --archive-after 1m --keep 2m"
+        ));
         wait_until_only_archived(&site, name);
     }
     site.run("hold add door --from +5s --to +6s");
     site.run("import last clip.mp4 --at -1h --archive-after 1m --keep 2m");
     wait_until_only_archived(&site, "last");
-    let (holds, range) = (site.json("hold ls"), site.exported("gate --from +5.5s --to +8s"));
+    let (holds, range) = (
+        site.json("hold ls"),
+        site.exported("gate --from +5.5s --to +8s"),
+    );
     assert_eq!(range[..50], site.pictures("clip.mp4")[125..175]);
     drop(server);
     ["a", "b", "node-7400"]
@@ -123,11 +160,23 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
     let _server = site.node("serve", 7400, "--disk c:64MiB --archive s3://footage/site");
     site.fails("catalog rebuild", 1, "disk forget");
     assert!(s3.log().contains("a further page"));
-    assert_eq!((site.json("hold ls"), site.exported("gate --from +5.5s --to +8s")), (holds, range));
-    for disk in
-        site.json("status")["disks"].as_array().unwrap().iter().filter(|disk| disk["state"] != "ok")
+    assert_eq!(
+        (
+            site.json("hold ls"),
+            site.exported("gate --from +5.5s --to +8s")
+        ),
+        (holds, range)
+    );
+    for disk in site.json("status")["disks"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|disk| disk["state"] != "ok")
     {
-        site.run(&format!("disk forget {} --yes", disk["id"].as_str().unwrap()));
+        site.run(&format!(
+            "disk forget {} --yes",
+            disk["id"].as_str().unwrap()
+        ));
     }
     assert_eq!(site.exported("door"), site.pictures("clip.mp4"));
     site.wait_for_problem("so it is only read");
@@ -141,7 +190,9 @@ async fn an_archive_that_takes_no_checksums_is_read_back() {
     let _server = site.node("serve", 7400, ON_S3);
     store_dated(&site.client(), "door", 3600, "none", 0..100, 1000).await;
     site.run("set door --archive-after 1m");
-    wait_until("a copy", || site.json("ls door")["archived"] == site.json("ls door")["spans"]);
+    wait_until("a copy", || {
+        site.json("ls door")["archived"] == site.json("ls door")["spans"]
+    });
     assert!(s3.log().contains("an object was read back"));
 }
 
@@ -169,7 +220,10 @@ async fn an_archive_that_refuses_to_delete_is_still_copied_to() {
     let _server = site.node("serve", 7400, "--disk c:64MiB --archive s3://footage/site");
     site.fails("catalog rebuild", 1, "disk forget");
     let listing = site.run("ls");
-    assert!(listing.contains("door") && !listing.contains("junk"), "{listing}");
+    assert!(
+        listing.contains("door") && !listing.contains("junk"),
+        "{listing}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -179,11 +233,15 @@ async fn a_lost_object_is_copied_again_before_the_disks_let_go_and_reported_afte
     let flags = "--disk a:64MiB --archive vault";
     let server = site.node("serve", 7400, flags);
     let lose_objects = || {
-        files(&site.path("vault/footage")).iter().for_each(|path| fs::remove_file(path).unwrap())
+        files(&site.path("vault/footage"))
+            .iter()
+            .for_each(|path| fs::remove_file(path).unwrap())
     };
     store_dated(&site.client(), "old", 3600, "none", 0..100, 1000).await;
     site.run("set old --archive-after 1m");
-    wait_until("a copy", || site.json("ls old")["archived"] == site.json("ls old")["spans"]);
+    wait_until("a copy", || {
+        site.json("ls old")["archived"] == site.json("ls old")["spans"]
+    });
     lose_objects();
     site.run("set old --keep 2m --yes");
     wait_until_only_archived(&site, "old");
@@ -195,7 +253,11 @@ async fn a_lost_object_is_copied_again_before_the_disks_let_go_and_reported_afte
     fs::rename(site.path("vault"), site.path("unmounted")).unwrap();
     fs::create_dir(site.path("vault")).unwrap();
     let _server = site.node("serve", 7400, flags);
-    site.fails("catalog rebuild", 0, "The archive that the catalog lists was not found");
+    site.fails(
+        "catalog rebuild",
+        0,
+        "The archive that the catalog lists was not found",
+    );
     fs::remove_dir_all(site.path("vault")).unwrap();
     fs::rename(site.path("unmounted"), site.path("vault")).unwrap();
     site.wait_for_health("ok");
@@ -233,7 +295,9 @@ async fn a_directory_keeps_holds_past_its_limit_reports_rot_and_is_erased_with_i
     assert_eq!(feed::read(&client, "old").await, unbroken(0..100_000));
     site.fails("set old --archive-keep 10m", 2, "from the archive");
     site.run("set old --archive-keep 10m --yes");
-    wait_until("all but the hold to go", || files(&site.path("vault/footage")).len() == 1);
+    wait_until("all but the hold to go", || {
+        files(&site.path("vault/footage")).len() == 1
+    });
     let kept = numbers(&client, "old").await;
     assert!((1000..2000).all(|number| kept.contains(&number)));
 
@@ -242,12 +306,19 @@ async fn a_directory_keeps_holds_past_its_limit_reports_rot_and_is_erased_with_i
     wait_until_only_archived(&site, "rotten");
     for path in files(&site.path("vault/footage")) {
         let mut bytes = fs::read(&path).unwrap();
-        memchr::memmem::find(&bytes, &feed::mark(55)).into_iter().for_each(|at| bytes[at] ^= 1);
+        memchr::memmem::find(&bytes, &feed::mark(55))
+            .into_iter()
+            .for_each(|at| bytes[at] ^= 1);
         fs::write(path, bytes).unwrap();
     }
     assert_eq!(
         feed::read(&client, "rotten").await,
-        [unbroken(0..50), vec![Err(GapReason::Damaged)], unbroken(60..100)].concat()
+        [
+            unbroken(0..50),
+            vec![Err(GapReason::Damaged)],
+            unbroken(60..100)
+        ]
+        .concat()
     );
     site.run("rm rotten --yes");
     wait_until("it to be erased", || files(&site.path("vault")).len() == 5);

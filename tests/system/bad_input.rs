@@ -9,7 +9,10 @@ use crate::support::media::H264;
 fn refused(site: &Site, arguments: &str, code: i32, cause: &str) {
     let message = site.fails(arguments, code, cause);
     let first = message.lines().next().unwrap();
-    assert!(first.starts_with("error: ") && first.contains("; "), "no next step: {message}");
+    assert!(
+        first.starts_with("error: ") && first.contains("; "),
+        "no next step: {message}"
+    );
     assert_eq!(message.matches("error: ").count(), 1, "{message}");
     assert!(!message.contains("s3cret"), "{message}");
 }
@@ -26,11 +29,31 @@ fn wrong_cameras_files_names_and_ranges_leave_the_footage_alone() {
 
     let host = &site.host;
     for (arguments, code, cause) in [
-        (&*format!("camera add a http://admin:s3cret@{address}"), 2, "web address"),
-        (&format!("camera add a rtsp://admin:s3cret@{address}"), 1, "wrong user name or password"),
-        (&format!("camera add a rtsp://admin:right@{address}x"), 1, "no such path"),
-        (&format!("camera add a rtsp://admin:s3cret@{host}:1/x"), 1, "refused"),
-        (&format!("camera add clip rtsp://admin:right@{address}"), 1, "already"),
+        (
+            &*format!("camera add a http://admin:s3cret@{address}"),
+            2,
+            "web address",
+        ),
+        (
+            &format!("camera add a rtsp://admin:s3cret@{address}"),
+            1,
+            "wrong user name or password",
+        ),
+        (
+            &format!("camera add a rtsp://admin:right@{address}x"),
+            1,
+            "no such path",
+        ),
+        (
+            &format!("camera add a rtsp://admin:s3cret@{host}:1/x"),
+            1,
+            "refused",
+        ),
+        (
+            &format!("camera add clip rtsp://admin:right@{address}"),
+            1,
+            "already",
+        ),
         ("import a notes.mp4", 1, "not MP4"),
         ("import a empty.mp4", 1, "empty"),
         ("import a absent.mp4", 1, "cannot read"),
@@ -39,8 +62,16 @@ fn wrong_cameras_files_names_and_ranges_leave_the_footage_alone() {
         ("record a", 1, "standard input"),
         ("import a/b clip.mp4", 2, "cannot contain '/'"),
         ("import .. clip.mp4", 2, "'..'"),
-        ("export clip --from +1h -o out.mp4", 1, "no footage in that range"),
-        ("export clip --from +2s --to +1s -o out.mp4", 2, "ends before it begins"),
+        (
+            "export clip --from +1h -o out.mp4",
+            1,
+            "no footage in that range",
+        ),
+        (
+            "export clip --from +2s --to +1s -o out.mp4",
+            2,
+            "ends before it begins",
+        ),
         ("export clip --from soon -o out.mp4", 2, "not a time"),
         ("export clip -o clip.mp4", 1, "exists"),
         ("export absent -o out.mp4", 1, "no stream named"),
@@ -89,9 +120,15 @@ fn a_disk_that_is_in_use_or_someone_elses_is_left_untouched() {
     fs::remove_file(site.path("b/stagger.disk")).unwrap();
     let _server = site.serve();
     assert_eq!(site.json("status")["disks"][1]["state"], "missing");
-    let id = site.json("status")["disks"][1]["id"].as_str().unwrap().to_owned();
+    let id = site.json("status")["disks"][1]["id"]
+        .as_str()
+        .unwrap()
+        .to_owned();
     refused(&site, &format!("disk forget {id}"), 2, "add --yes");
     site.run(&format!("disk forget {id} --yes"));
-    assert!(site.run("import single clip.mp4").contains("redundancy none"));
+    assert!(
+        site.run("import single clip.mp4")
+            .contains("redundancy none")
+    );
     assert_eq!(site.exported("clip"), site.pictures("clip.mp4"));
 }

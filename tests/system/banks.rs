@@ -13,7 +13,9 @@ fn banks(site: &Site) -> Vec<Value> {
 }
 
 fn room(site: &Site) -> f64 {
-    site.json("status")["disks"][0]["room"]["cameras"].as_f64().unwrap()
+    site.json("status")["disks"][0]["room"]["cameras"]
+        .as_f64()
+        .unwrap()
 }
 
 /// Reads from it fail from now on, and it does not open again.
@@ -35,8 +37,16 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
     let camera = Camera::start(&client, "door", "none").await;
     camera.records(1);
     site.fails("bank add fast:64MiB --yes", 2, "whole path");
-    site.fails(&format!("bank add {} --yes", site.path("a").display()), 1, "in use");
-    site.fails(&format!("bank rm {path} --yes"), 1, "not a bank of this node");
+    site.fails(
+        &format!("bank add {} --yes", site.path("a").display()),
+        1,
+        "in use",
+    );
+    site.fails(
+        &format!("bank rm {path} --yes"),
+        1,
+        "not a bank of this node",
+    );
     site.run(&format!("bank add {path}:128MiB --yes"));
     wait_until("it to be used", || {
         banks(&site)
@@ -53,7 +63,13 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
 
     // Killed, with its newest footage only on the bank.
     drop(server);
-    assert_eq!(site.json("disk ls a fast --stream door")["spans"].as_array().unwrap().len(), 1);
+    assert_eq!(
+        site.json("disk ls a fast --stream door")["spans"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
     site.fails(
         "serve --data other --listen 127.0.0.1:0 --rtsp-listen off --disk fast",
         1,
@@ -69,7 +85,11 @@ async fn a_bank_whose_flag_is_dropped_is_still_opened_until_it_has_been_closed_e
     let twice =
         "serve --data other --listen 127.0.0.1:0 --rtsp-listen off --disk a:64MiB --bank a:64MiB";
     site.fails(twice, 1, "given as a disk too");
-    let server = site.node("serve", 7400, "--disk a:64MiB --bank fast:128MiB --bank-as-mems");
+    let server = site.node(
+        "serve",
+        7400,
+        "--disk a:64MiB --bank fast:128MiB --bank-as-mems",
+    );
     let client = site.client();
     let camera = Camera::start(&client, "door", "none").await;
     camera.records(2);
@@ -86,7 +106,11 @@ async fn a_bank_whose_flag_is_dropped_is_still_opened_until_it_has_been_closed_e
 #[tokio::test(flavor = "multi_thread")]
 async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
     let site = Site::new();
-    let _server = site.node("serve", 7400, "--disk a:64MiB --bank fast:256MiB --bank-as-mems");
+    let _server = site.node(
+        "serve",
+        7400,
+        "--disk a:64MiB --bank fast:256MiB --bank-as-mems",
+    );
     let (client, with) = (site.client(), room(&site));
     let mut alone = Vec::new();
     // Their runs end at different times, so one of them has footage on the bank at any moment.
@@ -105,7 +129,10 @@ async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
         assert_eq!(found.last(), Some(&Ok(sent.end - 1)));
         gaps.extend(found.into_iter().filter_map(Result::err));
     }
-    assert!(!gaps.is_empty() && gaps.iter().all(|&gap| gap == GapReason::Missing), "{gaps:?}");
+    assert!(
+        !gaps.is_empty() && gaps.iter().all(|&gap| gap == GapReason::Missing),
+        "{gaps:?}"
+    );
 
     site.run(&format!("bank add {} --yes", site.path("fast").display()));
     let other = site.manager(7401);
@@ -159,7 +186,9 @@ async fn popular_footage_is_served_from_the_cache_and_from_the_disk_when_that_fa
     options.pace = Pace::Speed(4.0);
     let playback = client.play("clip", options).await.unwrap();
     assert_eq!(site.disk("/a")["reserved_time"], 0.0);
-    ["x", "y"].into_iter().for_each(|folder| wreck(&site, folder));
+    ["x", "y"]
+        .into_iter()
+        .for_each(|folder| wreck(&site, folder));
     assert_eq!(feed::drain(playback).await, unbroken(0..320));
 }
 
@@ -168,15 +197,33 @@ fn a_plan_gives_what_to_buy_and_what_cannot_be_built_names_its_limit() {
     let site = Site::new();
     let plans = site.json("plan --cameras 100 --days 30 --disk-model hdd-8tb");
     assert_eq!(
-        (&plans["without_bank"]["disks"], &plans["without_bank"]["bottleneck"]),
+        (
+            &plans["without_bank"]["disks"],
+            &plans["without_bank"]["bottleneck"]
+        ),
         (&41.into(), &"disk space".into())
     );
     let busy =
         site.run("plan --cameras 200 --days 6h --viewers 3000 --popularity 1:90 --redundancy none");
-    assert!(busy.contains("% hits") && busy.contains("The cheapest is with a cache too"), "{busy}");
-    site.fails("plan --cameras 1000000 --days 3650", 2, "disk space is short");
+    assert!(
+        busy.contains("% hits") && busy.contains("The cheapest is with a cache too"),
+        "{busy}"
+    );
+    site.fails(
+        "plan --cameras 1000000 --days 3650",
+        2,
+        "disk space is short",
+    );
     site.fails("plan --cameras 1 --network 1Mbps", 2, "raise --network");
-    site.fails("plan --cameras 1 --disk-model floppy", 2, "the presets are hdd-8tb");
-    site.fails("plan --viewers 1 --popularity 90:10", 2, "the smaller comes first");
+    site.fails(
+        "plan --cameras 1 --disk-model floppy",
+        2,
+        "the presets are hdd-8tb",
+    );
+    site.fails(
+        "plan --viewers 1 --popularity 90:10",
+        2,
+        "the smaller comes first",
+    );
     site.fails("plan", 2, "give --cameras or --viewers");
 }

@@ -16,9 +16,13 @@ fn records_whole(file: &str, codecs: &str, auth: &str) -> Site {
 fn record_and_compare(site: &Site, file: &str, scheme: &str, auth: &str) {
     let _server = site.serve();
     let (_camera, address) = site.camera(file, &format!("--login admin:s3cret --auth {auth}"));
-    let added =
-        site.run(&format!("camera add door {scheme}://admin:s3cret@{address} --rate 1Mbps"));
-    assert!(added.contains("160x96") && added.contains("redundancy mirror"), "{added}");
+    let added = site.run(&format!(
+        "camera add door {scheme}://admin:s3cret@{address} --rate 1Mbps"
+    ));
+    assert!(
+        added.contains("160x96") && added.contains("redundancy mirror"),
+        "{added}"
+    );
     wait_until("a second connection", || site.spans("door").len() > 1);
     assert!(!site.run("camera ls").contains("s3cret"));
 
@@ -83,8 +87,9 @@ fn an_awkward_password_connects_raw_or_escaped_and_is_never_shown() {
     let (_camera, address) = site.camera("clip.mp4", "--login admin:a@b#c:/d%23");
     let mut shown = String::new();
     for (name, typed) in [("raw", "a@b#c:/d%23"), ("escaped", "a%40b%23c%3A%2Fd%2523")] {
-        shown +=
-            &site.run(&format!("camera add {name} rtsp://admin:{typed}@{address} --rate 1Mbps"));
+        shown += &site.run(&format!(
+            "camera add {name} rtsp://admin:{typed}@{address} --rate 1Mbps"
+        ));
         shown += &site.fails(
             &format!("camera add lost rtsp://admin:{typed}@{address}x"),
             1,
@@ -94,7 +99,12 @@ fn an_awkward_password_connects_raw_or_escaped_and_is_never_shown() {
     }
     shown.extend(["camera ls", "ls --json", "status --json"].map(|command| site.run(command)));
     shown += &server.log();
-    assert!(["b#c", "d%23", "%40b"].iter().all(|part| !shown.contains(part)), "{shown}");
+    assert!(
+        ["b#c", "d%23", "%40b"]
+            .iter()
+            .all(|part| !shown.contains(part)),
+        "{shown}"
+    );
 }
 
 #[test]
@@ -109,7 +119,10 @@ fn a_camera_that_hangs_with_its_connection_open_is_reconnected_and_leaves_a_gap(
     site.wait_for_health("degraded");
     camera.signal(Signal::CONT);
     wait_until("more footage", || site.spans("door").len() == 2);
-    assert_eq!(site.gaps("door"), [stagger_model::GapReason::CameraSilent.to_string()]);
+    assert_eq!(
+        site.gaps("door"),
+        [stagger_model::GapReason::CameraSilent.to_string()]
+    );
 }
 
 #[test]
@@ -135,17 +148,22 @@ fn a_frame_a_second_declared_as_25_with_a_key_frame_a_minute_is_recorded_and_see
     let (_camera, address) = site.camera("clip.mp4", "");
     site.run(&format!("camera add door rtsp://{address}"));
     wait_until("a second key frame", || {
-        site.spans("door").first().is_some_and(|&length| length > 64.0)
+        site.spans("door")
+            .first()
+            .is_some_and(|&length| length > 64.0)
     });
     assert_eq!(site.gaps("door"), [""; 0]);
     let all = site.pictures("clip.mp4");
-    for (range, first, wanted) in
-        [("--from +50.5s --to +53s", 0, 51), ("--from +61.5s --to +63s", 60, 62)]
-    {
+    for (range, first, wanted) in [
+        ("--from +50.5s --to +53s", 0, 51),
+        ("--from +61.5s --to +63s", 60, 62),
+    ] {
         let found = site.exported(&format!("door {range}"));
         assert!(
             found.contains(&all[wanted])
-                && all[first..wanted + 3].windows(found.len()).any(|part| part == found)
+                && all[first..wanted + 3]
+                    .windows(found.len())
+                    .any(|part| part == found)
         );
     }
 }
@@ -159,7 +177,10 @@ fn a_camera_is_measured_remembered_and_waited_for() {
     site.run(&format!("camera add door rtsp://{address}"));
     let bits = site.json("ls door")["bits_per_second"].as_f64().unwrap();
     let actual = site.path("clip.mp4").metadata().unwrap().len() as f64 * 8.0 / 240.0;
-    assert!((0.7..1.5).contains(&(bits / actual)), "measured {bits}, not {actual}");
+    assert!(
+        (0.7..1.5).contains(&(bits / actual)),
+        "measured {bits}, not {actual}"
+    );
     wait_until("footage", || site.spans("door").len() == 1);
 
     server.stop();
@@ -172,7 +193,10 @@ fn a_camera_is_measured_remembered_and_waited_for() {
     let _camera = site.camera("clip.mp4", "--port 8554");
     wait_until("footage after an outage", || site.spans("door").len() == 3);
     site.wait_for_health("ok");
-    let reasons = ["the stream was not being recorded", "the camera was disconnected"];
+    let reasons = [
+        "the stream was not being recorded",
+        "the camera was disconnected",
+    ];
     assert_eq!(site.gaps("door"), reasons);
 
     site.run("camera set door --rename gate --keep 30d");

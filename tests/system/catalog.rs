@@ -12,19 +12,26 @@ use crate::support::{Process, Site, wait_until};
 fn streams(site: &Site) -> Vec<String> {
     let status = site.json("status");
     let streams = status["streams"].as_array().unwrap().iter();
-    streams.map(|stream| stream["name"].as_str().unwrap().to_owned()).collect()
+    streams
+        .map(|stream| stream["name"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 fn wait_for_new_footage(site: &Site, name: &str) {
     let since = jiff::Timestamp::now();
     wait_until("new footage", || {
         let listing = site.json(&format!("ls {name}"));
-        listing["durable_until"].as_str().is_some_and(|time| since < time.parse().unwrap())
+        listing["durable_until"]
+            .as_str()
+            .is_some_and(|time| since < time.parse().unwrap())
     });
 }
 
 fn is_refused(site: &Site, token: &str) -> bool {
-    let output = site.command(&format!("status --token {token}")).output().unwrap();
+    let output = site
+        .command(&format!("status --token {token}"))
+        .output()
+        .unwrap();
     String::from_utf8_lossy(&output.stderr).contains("revoked")
 }
 
@@ -34,7 +41,9 @@ fn a_damaged_catalog_comes_back_by_itself_and_there_is_a_way_in_when_the_admins_
     site.film("clip.mp4", 240, &format!("{H264} -an"));
     let server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "--login admin:s3cret");
-    site.run(&format!("camera add door rtsp://admin:s3cret@{address} --rate 1Mbps"));
+    site.run(&format!(
+        "camera add door rtsp://admin:s3cret@{address} --rate 1Mbps"
+    ));
     let key = site.json("status")["evidence_key"].clone();
     let [node, gone] = ["node", "viewer"].map(|role| site.token(&format!("{role} --role {role}")));
     site.run("token revoke viewer");
@@ -49,12 +58,23 @@ fn a_damaged_catalog_comes_back_by_itself_and_there_is_a_way_in_when_the_admins_
     assert!(is_refused(&site, &gone) && site.run("token ls").contains("node"));
     assert_eq!(site.json("status")["evidence_key"], key);
     let audit = site.run("audit");
-    assert!(audit.contains("revoked") && audit.contains("came back from the disks"), "{audit}");
+    assert!(
+        audit.contains("revoked") && audit.contains("came back from the disks"),
+        "{audit}"
+    );
     site.wait_for_health("ok");
 
-    site.fails("token recover --data node-7400", 1, "another Stagger is running");
+    site.fails(
+        "token recover --data node-7400",
+        1,
+        "another Stagger is running",
+    );
     server.stop();
-    site.fails("token recover --data node-7400 --token lost", 1, "1 cameras need their URLs");
+    site.fails(
+        "token recover --data node-7400 --token lost",
+        1,
+        "1 cameras need their URLs",
+    );
     let admin = site.run(&format!("token recover --data node-7400 --token {node}"));
     let flags = |token: &str| format!("--disk a --disk b --token {}", token.trim());
     let server = site.node("serve", 7400, &flags(&admin));
@@ -66,7 +86,9 @@ fn a_damaged_catalog_comes_back_by_itself_and_there_is_a_way_in_when_the_admins_
     assert!(is_refused(&site, &node));
     let audit = site.run(&format!("audit --token {admin}"));
     assert_eq!(audit.matches("(token recover)").count(), 2, "{audit}");
-    site.run(&format!("camera set door --rtsp rtsp://admin:s3cret@{address} --token {admin}"));
+    site.run(&format!(
+        "camera set door --rtsp rtsp://admin:s3cret@{address} --token {admin}"
+    ));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -91,7 +113,10 @@ async fn what_was_erased_or_revoked_stays_so_with_an_old_disk_a_backup_and_a_reb
     fs::remove_file(site.path("node-7400/catalog.redb")).unwrap();
     rename("drawer", "b");
     rename("a", "drawer");
-    let flags = format!("--data node-7400 --listen {}:7400 --disk a --disk b", site.host);
+    let flags = format!(
+        "--data node-7400 --listen {}:7400 --disk a --disk b",
+        site.host
+    );
     let mut server = site.spawn(&format!("serve {flags}"));
     server.wait_for_line(|line| line.contains("newest copy do not answer").then_some(()));
     site.fails("ls", 1, "the catalog is lost");
@@ -146,7 +171,9 @@ fn scheduler_with_no_room(site: &Site) -> Process {
     let mut command = site.program("/bin/sh", "-c");
     command.arg(script);
     let scheduler = Process::start(command, None);
-    wait_until("the scheduler", || site.command("ready").output().unwrap().status.success());
+    wait_until("the scheduler", || {
+        site.command("ready").output().unwrap().status.success()
+    });
     scheduler
 }
 
@@ -176,9 +203,21 @@ async fn recording_goes_on_while_the_catalog_cannot_be_written_also_across_a_res
     viewing.from = Some(Position::AfterStart(Default::default()));
     let playback = site.client().play("door", viewing).await.unwrap();
     assert_eq!(feed::drain(playback).await, unbroken(frames));
-    site.fails("export door -o out.mkv", 1, "the audit log cannot be written");
-    let unlimited = Rlimit { current: None, maximum: None };
-    prlimit(Pid::from_raw(scheduler.id() as i32), Resource::Fsize, unlimited).unwrap();
+    site.fails(
+        "export door -o out.mkv",
+        1,
+        "the audit log cannot be written",
+    );
+    let unlimited = Rlimit {
+        current: None,
+        maximum: None,
+    };
+    prlimit(
+        Pid::from_raw(scheduler.id() as i32),
+        Resource::Fsize,
+        unlimited,
+    )
+    .unwrap();
     site.wait_for_health("ok");
     site.run("hold add door");
     drop(scheduler);

@@ -14,15 +14,29 @@ fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_fr
     for (name, codec) in [("avc", H264), ("hevc", H265)] {
         site.film("clip.mp4", 20, &format!("{codec} -c:a aac"));
         site.run(&format!("import {name} clip.mp4"));
-        assert!((site.spans(name)[0] - 20.0).abs() < 0.13, "{:?}", site.spans(name));
+        assert!(
+            (site.spans(name)[0] - 20.0).abs() < 0.13,
+            "{:?}",
+            site.spans(name)
+        );
         for file in ["copy.mp4", "copy.mkv", "copy.ts"] {
             site.run(&format!("export {name} -o {file} --force"));
-            assert_eq!(site.pictures(file), site.pictures("clip.mp4"), "{name} as {file}");
-            assert!((site.sound_seconds(file) - 20.0).abs() < 0.3, "{name} as {file}");
+            assert_eq!(
+                site.pictures(file),
+                site.pictures("clip.mp4"),
+                "{name} as {file}"
+            );
+            assert!(
+                (site.sound_seconds(file) - 20.0).abs() < 0.3,
+                "{name} as {file}"
+            );
         }
     }
     site.film("clip.mp4", 20, &format!("{H264} -c:a aac"));
-    let (whole, part) = (site.pictures("clip.mp4"), site.exported("avc --from +7.5s --to +12s"));
+    let (whole, part) = (
+        site.pictures("clip.mp4"),
+        site.exported("avc --from +7.5s --to +12s"),
+    );
     // It ends with what is decoded within the range, and the B-frames that are shown before that.
     assert_eq!(part, whole[175..305]);
 }
@@ -52,16 +66,33 @@ fn recording_again_neither_overlaps_nor_deletes_what_a_stream_has() {
     for name in ["long", "short"] {
         let input = File::open(site.path(&format!("{name}.ts"))).unwrap();
         assert!(
-            site.command(&format!("record {name}")).stdin(input).output().unwrap().status.success()
+            site.command(&format!("record {name}"))
+                .stdin(input)
+                .output()
+                .unwrap()
+                .status
+                .success()
         );
     }
     site.fails("record long", 1, "would overlap");
-    let complaint = || site.command("record short --keep 1s").output().unwrap().stderr;
+    let complaint = || {
+        site.command("record short --keep 1s")
+            .output()
+            .unwrap()
+            .stderr
+    };
     wait_until("footage to age", || {
         String::from_utf8_lossy(&complaint()).contains("--keep deletes")
     });
-    site.fails("camera add short rtsp://127.0.0.1:1/ --keep 1s", 2, "--keep deletes");
-    assert_eq!(site.json("ls short")["keep_seconds"], serde_json::Value::Null);
+    site.fails(
+        "camera add short rtsp://127.0.0.1:1/ --keep 1s",
+        2,
+        "--keep deletes",
+    );
+    assert_eq!(
+        site.json("ls short")["keep_seconds"],
+        serde_json::Value::Null
+    );
 }
 
 #[test]
@@ -93,7 +124,9 @@ fn the_demo_needs_no_token_or_disk_and_plays_live() {
 
     let output = File::create(site.path("live.ts")).unwrap();
     let player = Process::start(without_token("play demo"), Some(output));
-    wait_until("live video", || site.path("live.ts").metadata().unwrap().len() > 40_000);
+    wait_until("live video", || {
+        site.path("live.ts").metadata().unwrap().len() > 40_000
+    });
     player.stop();
     assert!(site.pictures("live.ts").len() > 25);
     server.stop();
@@ -103,7 +136,11 @@ fn the_demo_needs_no_token_or_disk_and_plays_live() {
 fn a_stream_is_renamed_and_erased_only_with_consent() {
     let site = Site::new();
     let _server = site.serve();
-    let used = || site.json("status")["disks"][0]["used_bytes"].as_u64().unwrap();
+    let used = || {
+        site.json("status")["disks"][0]["used_bytes"]
+            .as_u64()
+            .unwrap()
+    };
     let empty = used();
     site.film("clip.mp4", 3, H264);
     site.run("import clip clip.mp4");

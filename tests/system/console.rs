@@ -6,10 +6,14 @@ use crate::support::Site;
 fn tour(name: &str, flags: &str) {
     let site = Site::new();
     let mut server = site.node("serve", 7400, &format!("--disk a:256MiB {flags}"));
-    let link =
-        server.wait_for_line(|line| line.contains("#invitation=").then(|| line.trim().to_owned()));
-    let mut script =
-        site.program(concat!(env!("CARGO_MANIFEST_DIR"), "/target/venv/bin/python"), "-B");
+    let link = server.wait_for_line(|line| {
+        line.contains("#invitation=")
+            .then(|| line.trim().to_owned())
+    });
+    let mut script = site.program(
+        concat!(env!("CARGO_MANIFEST_DIR"), "/target/venv/bin/python"),
+        "-B",
+    );
     script.args([
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/console.py"),
         name,
@@ -18,7 +22,11 @@ fn tour(name: &str, flags: &str) {
     ]);
     script.env("PATH", "/usr/bin:/bin");
     let ended = script.output().unwrap();
-    assert!(ended.status.success(), "{}", String::from_utf8_lossy(&ended.stderr));
+    assert!(
+        ended.status.success(),
+        "{}",
+        String::from_utf8_lossy(&ended.stderr)
+    );
 }
 
 #[test]

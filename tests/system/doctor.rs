@@ -1,8 +1,8 @@
 //! `doctor`, versions, and what the API says of itself.
 
 use prost::Message;
-use stagger_proto::link::Links;
 use stagger_proto::v1;
+use stagger_rpc::channel::Links;
 
 use crate::support::{Process, Site, TOKEN, grpc, wait_until};
 
@@ -20,7 +20,13 @@ fn doctor_finds_a_wrong_clock_a_low_limit_and_a_node_that_cannot_be_reached() {
         };
         (
             output.status.code().unwrap(),
-            found["findings"].as_array().unwrap().iter().map(line).collect::<Vec<_>>().join("\n"),
+            found["findings"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(line)
+                .collect::<Vec<_>>()
+                .join("\n"),
         )
     };
     let (code, well) = findings();
@@ -36,13 +42,18 @@ fn doctor_finds_a_wrong_clock_a_low_limit_and_a_node_that_cannot_be_reached() {
         let (program, arguments) = before.split_once(' ').unwrap();
         let mut command = site.program(program, arguments);
         command.arg(env!("CARGO_BIN_EXE_stagger")).args(
-            format!("gateway --data {port} --listen {host}:{port} --join {} {flags}", site.url())
-                .split_whitespace(),
+            format!(
+                "gateway --data {port} --listen {host}:{port} --join {} {flags}",
+                site.url()
+            )
+            .split_whitespace(),
         );
         Process::start(command, None)
     };
-    let library =
-        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    let library = format!(
+        "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
+        std::env::consts::ARCH
+    );
     let _ahead = start(
         &format!("/usr/bin/env LD_PRELOAD={library} FAKETIME=+30 FAKETIME_DONT_FAKE_MONOTONIC=1"),
         7410,
@@ -50,7 +61,9 @@ fn doctor_finds_a_wrong_clock_a_low_limit_and_a_node_that_cannot_be_reached() {
     );
     let _cramped = start("/usr/bin/prlimit --nofile=512", 7420, "");
     let _hidden = start("/usr/bin/env --", 7430, &format!("--advertise {host}:7439"));
-    wait_until("the nodes", || site.json("status")["nodes"].as_array().unwrap().len() == 4);
+    wait_until("the nodes", || {
+        site.json("status")["nodes"].as_array().unwrap().len() == 4
+    });
     let (code, ill) = findings();
     let expected = [
         ":7410 clock failed 30",
@@ -58,10 +71,18 @@ fn doctor_finds_a_wrong_clock_a_low_limit_and_a_node_that_cannot_be_reached() {
         ":7439 network failed",
         &format!(":7400 network failed cannot reach http://{host}:7439"),
     ];
-    assert!(code == 1 && expected.iter().all(|words| ill.contains(words)), "{ill}");
-    assert!(site.command("doctor --disk /proc").env_remove("STAGGER_TOKEN").output().is_ok_and(
-        |output| String::from_utf8_lossy(&output.stdout).contains("direct IO   warning")
-    ));
+    assert!(
+        code == 1 && expected.iter().all(|words| ill.contains(words)),
+        "{ill}"
+    );
+    assert!(
+        site.command("doctor --disk /proc")
+            .env_remove("STAGGER_TOKEN")
+            .output()
+            .is_ok_and(
+                |output| String::from_utf8_lossy(&output.stdout).contains("direct IO   warning")
+            )
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -85,10 +106,20 @@ async fn nodes_give_their_versions_and_refuse_a_peer_that_they_would_misundersta
         ("1-1", Some("upgrade the caller")),
     ] {
         let headers = [("authorization", &*bearer), ("stagger-protocol", spoken)];
-        let why = grpc::call(&links, &site.url(), "/stagger.v1.Scheduler/Join", &headers, &node)
-            .await
-            .err();
-        assert_eq!(why.as_ref().and_then(|status| status.message().rsplit("; ").next()), refusal);
+        let why = grpc::call(
+            &links,
+            &site.url(),
+            "/stagger.v1.Scheduler/Join",
+            &headers,
+            &node,
+        )
+        .await
+        .err();
+        assert_eq!(
+            why.as_ref()
+                .and_then(|status| status.message().rsplit("; ").next()),
+            refusal
+        );
     }
 }
 
@@ -101,7 +132,9 @@ fn one_id_follows_a_request_through_the_log_of_every_role() {
         site.node("device-manager", 7401, &format!("--disk a:64MiB {flags}")),
         site.node("gateway", 7402, &format!("--demo {flags}")),
     ];
-    wait_until("footage", || site.json("status")["streams"][0]["durable_until"].is_string());
+    wait_until("footage", || {
+        site.json("status")["streams"][0]["durable_until"].is_string()
+    });
     let reply = site.curl(
         &format!("http://{}:7402/api/v1/streams/demo/video.mp4", site.host),
         &["--oauth2-bearer", TOKEN],

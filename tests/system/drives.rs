@@ -11,8 +11,11 @@ use crate::support::{Process, Site, wait_until};
 /// Lasts until it is stopped.
 fn inject(site: &Site, node: &Process, disk: &str, fault: &str) -> Process {
     let file = site.path(disk).join("stagger.disk");
-    let arguments =
-        format!("-f -p {} -P {} -o /dev/null -e inject=pwritev:{fault}", node.id(), file.display());
+    let arguments = format!(
+        "-f -p {} -P {} -o /dev/null -e inject=pwritev:{fault}",
+        node.id(),
+        file.display()
+    );
     let mut tracer = Process::start(site.program("/usr/bin/strace", &arguments), None);
     tracer.wait_for_line(|line| line.contains("attached").then_some(()));
     tracer
@@ -20,9 +23,16 @@ fn inject(site: &Site, node: &Process, disk: &str, fault: &str) -> Process {
 
 fn start(site: &Site, disks: &[&str]) -> (Process, Vec<Process>) {
     let manager = |(port, disk)| {
-        site.node("device-manager", port, &format!("--io threads --disk {disk}:64MiB"))
+        site.node(
+            "device-manager",
+            port,
+            &format!("--io threads --disk {disk}:64MiB"),
+        )
     };
-    (site.node("scheduler", 7400, ""), (7401..).zip(disks).map(manager).collect())
+    (
+        site.node("scheduler", 7400, ""),
+        (7401..).zip(disks).map(manager).collect(),
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -53,7 +63,9 @@ async fn a_disk_that_takes_five_seconds_a_write_is_set_aside_and_nothing_is_lost
     site.wait_for_problem("is set aside");
     camera.records(20);
     // No block is waiting for it, or doing without it, any more.
-    wait_until("the recording to avoid it", || site.json("ls door")["problem"].is_null());
+    wait_until("the recording to avoid it", || {
+        site.json("ls door")["problem"].is_null()
+    });
     assert_eq!(site.json("ls door")["recorded_as"], "mirror");
     let sent = camera.finish().await;
     assert_eq!(feed::read(&site.client(), "door").await, unbroken(sent));
@@ -78,8 +90,10 @@ async fn a_disk_that_hangs_is_failed_while_its_node_records_and_answers_and_then
 #[test]
 fn a_node_opens_its_known_disks_makes_none_under_a_missing_directory_and_misses_a_deleted_one() {
     let site = Site::new();
-    let nowhere =
-        format!("serve --data other --listen {}:7410 --disk unmounted/a:64MiB", site.host);
+    let nowhere = format!(
+        "serve --data other --listen {}:7410 --disk unmounted/a:64MiB",
+        site.host
+    );
     site.fails(&nowhere, 1, "there is no directory");
     assert!(!site.path("unmounted").exists());
 
@@ -88,7 +102,9 @@ fn a_node_opens_its_known_disks_makes_none_under_a_missing_directory_and_misses_
     assert_eq!(site.json("status")["disks"].as_array().unwrap().len(), 2);
     site.wait_for_health("ok");
     std::fs::remove_file(site.path("b/stagger.disk")).unwrap();
-    wait_until("the disk to be missed", || site.disk("/b")["state"] == "missing");
+    wait_until("the disk to be missed", || {
+        site.disk("/b")["state"] == "missing"
+    });
 }
 
 #[test]
@@ -108,8 +124,11 @@ fn a_mount_that_is_missing_at_the_start_is_reported_and_nothing_is_written_there
 struct Btrfs(PathBuf);
 
 fn as_root(program: &str) -> Command {
-    let mut command =
-        Command::new(if rustix::process::geteuid().is_root() { "env" } else { "sudo" });
+    let mut command = Command::new(if rustix::process::geteuid().is_root() {
+        "env"
+    } else {
+        "sudo"
+    });
     command.arg(program);
     command
 }
@@ -118,7 +137,10 @@ impl Btrfs {
     fn mount(site: &Site, name: &str) -> Self {
         let image = site.path("image");
         let point = site.path(name);
-        std::fs::File::create(&image).unwrap().set_len(600 << 20).unwrap();
+        std::fs::File::create(&image)
+            .unwrap()
+            .set_len(600 << 20)
+            .unwrap();
         std::fs::create_dir(&point).unwrap();
         assert!(
             as_root("/usr/sbin/mkfs.btrfs")
@@ -138,7 +160,14 @@ impl Btrfs {
                 .success()
         );
         let mounted = Self(point);
-        assert!(as_root("chmod").arg("777").arg(&mounted.0).status().unwrap().success());
+        assert!(
+            as_root("chmod")
+                .arg("777")
+                .arg(&mounted.0)
+                .status()
+                .unwrap()
+                .success()
+        );
         mounted
     }
 }
@@ -159,10 +188,16 @@ async fn on_btrfs_a_new_disk_is_overwritten_in_place_and_an_older_one_is_convert
 
     let _btrfs = Btrfs::mount(&site, "btrfs");
     std::fs::create_dir(site.path("btrfs/old")).unwrap();
-    std::fs::copy(site.path("a/stagger.disk"), site.path("btrfs/old/stagger.disk")).unwrap();
+    std::fs::copy(
+        site.path("a/stagger.disk"),
+        site.path("btrfs/old/stagger.disk"),
+    )
+    .unwrap();
     let is_in_place = |disk: &str| {
         let file = std::fs::File::open(site.path("btrfs").join(disk).join("stagger.disk")).unwrap();
-        rustix::fs::ioctl_getflags(file).unwrap().contains(rustix::fs::IFlags::NOCOW)
+        rustix::fs::ioctl_getflags(file)
+            .unwrap()
+            .contains(rustix::fs::IFlags::NOCOW)
     };
     assert!(!is_in_place("old"));
     site.run("disk format btrfs/new:64MiB");

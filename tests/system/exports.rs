@@ -9,8 +9,14 @@ use crate::support::{Site, wait_until};
 
 fn probe(site: &Site, file: &str) -> Value {
     let arguments = format!("-v error -of json -show_format -show_streams -show_chapters {file}");
-    serde_json::from_slice(&site.program("/usr/bin/ffprobe", &arguments).output().unwrap().stdout)
-        .unwrap()
+    serde_json::from_slice(
+        &site
+            .program("/usr/bin/ffprobe", &arguments)
+            .output()
+            .unwrap()
+            .stdout,
+    )
+    .unwrap()
 }
 
 fn codecs(site: &Site, file: &str) -> Vec<String> {
@@ -39,7 +45,10 @@ fn record(site: &Site, stream: &str, files: &[&str]) {
             });
         }
         let mut command = site.command(&format!("record {stream}"));
-        let output = command.stdin(File::open(site.path(file)).unwrap()).output().unwrap();
+        let output = command
+            .stdin(File::open(site.path(file)).unwrap())
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{output:?}");
     }
 }
@@ -82,8 +91,10 @@ fn a_file_has_its_cameras_name_and_the_time_of_each_second() {
         .status();
     assert!(saved.unwrap().success() && site.path("gate-7 2026-03-01T14-30-00Z.mp4").exists());
     site.run("set gate-7 --rename Tür");
-    let saved =
-        site.program("/usr/bin/curl", "-sSOJ").arg(site.video("T%C3%BCr/video.mp4")).status();
+    let saved = site
+        .program("/usr/bin/curl", "-sSOJ")
+        .arg(site.video("T%C3%BCr/video.mp4"))
+        .status();
     assert!(saved.unwrap().success() && site.path("Tür 2026-03-01T14-30-00Z.mp4").exists());
     site.fails("share Tür --to 2026-03-01T14:31:00Z", 0, "nothing so late");
 }
@@ -116,10 +127,16 @@ fn every_way_of_exporting_tells_of_a_gap_in_the_middle_and_at_either_end() {
         let manifest: Value =
             serde_json::from_slice(&fs::read(site.path("out.mp4.manifest.json")).unwrap()).unwrap();
         let said = &manifest["statement"];
-        assert!(said["complete"] == false && said["gaps"].as_array().unwrap().len() == 1, "{said}");
+        assert!(
+            said["complete"] == false && said["gaps"].as_array().unwrap().len() == 1,
+            "{said}"
+        );
         assert_eq!(time(&said["asked_to"]).as_second(), to.as_second());
         site.fails(&format!("share door {range}"), 0, "is missing from");
-        let link = site.json(&format!("share door {range}"))["mp4"].as_str().unwrap().to_owned();
+        let link = site.json(&format!("share door {range}"))["mp4"]
+            .as_str()
+            .unwrap()
+            .to_owned();
         assert_eq!(save(&site, &link, "link.mp4").header("stagger-gaps"), "1");
         for file in ["out.mp4", "out.mkv", "link.mp4"] {
             let chapters = probe(&site, file)["chapters"].to_string();
@@ -137,16 +154,35 @@ fn a_change_of_codec_splits_an_export_and_is_refused_as_one_download() {
     site.film("new.ts", 2, &format!("{H265} -an"));
     record(&site, "yard", &["old.ts", "new.ts"]);
     for (kind, flags) in [("mp4", "--manifest"), ("mkv", ""), ("ts", "")] {
-        site.fails(&format!("export yard -o out.{kind} {flags}"), 1, "the codec changes");
+        site.fails(
+            &format!("export yard -o out.{kind} {flags}"),
+            1,
+            "the codec changes",
+        );
         assert!(!site.path(&format!("out.{kind}")).exists());
-        assert_eq!(site.pictures(&format!("out.part1.{kind}")), site.pictures("old.ts"));
-        assert_eq!(site.pictures(&format!("out.part2.{kind}")), site.pictures("new.ts"));
+        assert_eq!(
+            site.pictures(&format!("out.part1.{kind}")),
+            site.pictures("old.ts")
+        );
+        assert_eq!(
+            site.pictures(&format!("out.part2.{kind}")),
+            site.pictures("new.ts")
+        );
     }
-    assert!(site.run("verify out.part1.mp4").contains("another follows it"));
+    assert!(
+        site.run("verify out.part1.mp4")
+            .contains("another follows it")
+    );
     let desk = site.token("desk --role viewer");
-    let download = format!("{}/api/v1/streams/yard/video.mp4?download&from=-1h", site.url());
+    let download = format!(
+        "{}/api/v1/streams/yard/video.mp4?download&from=-1h",
+        site.url()
+    );
     let refusal = site.curl(&download, &["--oauth2-bearer", &desk]);
-    assert_eq!(site.json("audit --who desk")["entries"], serde_json::json!([]));
+    assert_eq!(
+        site.json("audit --who desk")["entries"],
+        serde_json::json!([])
+    );
     assert!(
         refusal.status >= 400 && refusal.text().contains("changes to H.265"),
         "{}",
@@ -185,9 +221,15 @@ fn an_export_of_a_running_recording_lacks_no_picture_before_its_last() {
     site.run(&format!("camera add live rtsp://{address} --rate 1Mbps"));
     let mut seen = Value::Null;
     for _ in 0..4 {
-        wait_until("more footage", || site.json("ls live")["durable_until"] != seen);
+        wait_until("more footage", || {
+            site.json("ls live")["durable_until"] != seen
+        });
         let pictures = site.exported("live");
         seen = site.json("ls live")["durable_until"].clone();
-        assert!(whole.windows(pictures.len()).any(|window| window == pictures));
+        assert!(
+            whole
+                .windows(pictures.len())
+                .any(|window| window == pictures)
+        );
     }
 }

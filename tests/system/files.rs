@@ -18,8 +18,15 @@ fn a_file_is_known_by_its_content_and_keeps_its_pictures_in_every_format() {
         site.run(&format!("import {name} clip.dat"));
         for output in ["out.mp4", "out.mkv", "out.ts"] {
             site.run(&format!("export {name} -o {output} --force"));
-            assert_eq!(site.pictures(output), site.pictures("clip.dat"), "{name} to {output}");
-            assert!((site.sound_seconds(output) - 3.0).abs() < 0.2, "{name} to {output}");
+            assert_eq!(
+                site.pictures(output),
+                site.pictures("clip.dat"),
+                "{name} to {output}"
+            );
+            assert!(
+                (site.sound_seconds(output) - 3.0).abs() < 0.2,
+                "{name} to {output}"
+            );
         }
     }
 }
@@ -32,15 +39,25 @@ fn a_range_keeps_its_sound_and_has_a_picture_while_that_stands_still() {
         let still = "-vf select=not(between(t\\,2\\,30)) -fps_mode vfr -c:a aac -ar 48000";
         site.film(name, 40, &format!("{H264} -bf {frames} {still}"));
         site.run(&format!("import {name} {name}"));
-        assert!((site.spans(name)[0] - 40.0).abs() < 0.5, "{name}: {:?}", site.spans(name));
-        for (range, seconds) in
-            [("--to +10s", 10.0), ("--from +10s --to +20s", 18.0), ("--from +20s --to +35s", 33.0)]
-        {
+        assert!(
+            (site.spans(name)[0] - 40.0).abs() < 0.5,
+            "{name}: {:?}",
+            site.spans(name)
+        );
+        for (range, seconds) in [
+            ("--to +10s", 10.0),
+            ("--from +10s --to +20s", 18.0),
+            ("--from +20s --to +35s", 33.0),
+        ] {
             let output = site
                 .command(&format!("export {name} {range} -o out.mkv --force"))
                 .output()
                 .unwrap();
-            assert_eq!(String::from_utf8_lossy(&output.stderr), "", "{name} {range}");
+            assert_eq!(
+                String::from_utf8_lossy(&output.stderr),
+                "",
+                "{name} {range}"
+            );
             assert!(
                 (seconds - 0.3..seconds + 2.0).contains(&site.sound_seconds("out.mkv")),
                 "{name} {range}"
@@ -81,11 +98,21 @@ fn a_name_in_any_script_is_the_same_however_its_accents_are_typed() {
     site.film("clip.mp4", 1, H264);
     let run = |command, name, rest: &[&str]| {
         assert!(
-            site.command(command).arg(name).args(rest).output().unwrap().status.success(),
+            site.command(command)
+                .arg(name)
+                .args(rest)
+                .output()
+                .unwrap()
+                .status
+                .success(),
             "{command}"
         );
     };
-    run("import", "Cafe\u{301} 玄関 ١", &["clip.mp4", "--rate", "4 Mbit/s", "--keep", "30 days"]);
+    run(
+        "import",
+        "Cafe\u{301} 玄関 ١",
+        &["clip.mp4", "--rate", "4 Mbit/s", "--keep", "30 days"],
+    );
     run("export", "Caf\u{e9} 玄関 ١", &["-o", "out.mp4"]);
     assert_eq!(site.json("ls")["streams"][0]["name"], "Caf\u{e9} 玄関 ١");
 }

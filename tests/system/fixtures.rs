@@ -12,8 +12,15 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
     // The address and the password that their catalogs have for the camera.
     let mut elsewhere = Site::new();
     elsewhere.host = "127.0.7.2".into();
-    elsewhere.film("camera.mp4", 240, "-c:v libx264 -preset ultrafast -g 25 -an");
-    let _camera = elsewhere.camera("camera.mp4", "--port 7401 --path /demo --login admin:fixture");
+    elsewhere.film(
+        "camera.mp4",
+        240,
+        "-c:v libx264 -preset ultrafast -g 25 -an",
+    );
+    let _camera = elsewhere.camera(
+        "camera.mp4",
+        "--port 7401 --path /demo --login admin:fixture",
+    );
     for fixture in fixtures {
         let site = Site::new();
         assert!(
@@ -23,14 +30,20 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
                 .unwrap()
                 .success()
         );
-        let (began, clip, door) =
-            (jiff::Timestamp::now(), site.pictures("clip.mp4"), site.pictures("door.mp4"));
+        let (began, clip, door) = (
+            jiff::Timestamp::now(),
+            site.pictures("clip.mp4"),
+            site.pictures("door.mp4"),
+        );
         let feed = site.pictures("feed.mp4");
         let server = site.node("serve", 7400, "--disk a --disk b --bank bank");
         let check = || {
             assert_eq!(site.exported("clip"), clip);
             assert!(site.run("verify door.mp4").contains("Camera:  door"));
-            assert_eq!(site.exported(&format!("door --to {began}"))[..door.len()], door);
+            assert_eq!(
+                site.exported(&format!("door --to {began}"))[..door.len()],
+                door
+            );
             assert_eq!(site.exported("feed")[..feed.len()], feed);
             assert_eq!(site.json("hold ls")["holds"][0]["reason"], "evidence");
             assert!(site.run("audit clip").contains("held"));
@@ -39,11 +52,19 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
         let desk = std::fs::read_to_string(site.path("desk.token")).unwrap();
         std::fs::write(
             site.path("played.ts"),
-            site.command(&format!("play clip --speed 8 --token {desk}")).output().unwrap().stdout,
+            site.command(&format!("play clip --speed 8 --token {desk}"))
+                .output()
+                .unwrap()
+                .stdout,
         )
         .unwrap();
         assert_eq!(site.pictures("played.ts"), clip);
-        assert!(!site.json("ls clip")["layers"].as_array().unwrap().is_empty());
+        assert!(
+            !site.json("ls clip")["layers"]
+                .as_array()
+                .unwrap()
+                .is_empty()
+        );
         wait_until("the camera", || {
             site.json("ls door")["durable_until"]
                 .as_str()
@@ -51,7 +72,9 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
         });
         site.run("catalog backup upgraded.json");
         assert!(
-            !std::fs::read_to_string(site.path("upgraded.json")).unwrap().contains("signing_seed")
+            !std::fs::read_to_string(site.path("upgraded.json"))
+                .unwrap()
+                .contains("signing_seed")
         );
         server.stop();
 

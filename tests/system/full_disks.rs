@@ -10,7 +10,14 @@ use crate::support::{Process, Site, TOKEN, wait_for, wait_until};
 /// restarts the `server`, so that none of that footage is still to be written and to take room.
 async fn fill(site: &Site, server: Process, flags: &str) -> Process {
     let options = at_rate(BytesPerSecond(8_000_000));
-    feed::store_with(&site.client(), Source::Feed("door".into()), options, 0..1400, 50_000).await;
+    feed::store_with(
+        &site.client(),
+        Source::Feed("door".into()),
+        options,
+        0..1400,
+        50_000,
+    )
+    .await;
     server.stop();
     let server = site.node("serve", 7400, flags);
     site.wait_for_health("ok");
@@ -21,7 +28,11 @@ async fn fill(site: &Site, server: Process, flags: &str) -> Process {
 fn wait_for_deletion(site: &Site, stream: &str, reason: &str) -> Value {
     wait_for(reason, || {
         let listing = site.json(&format!("ls {stream}"));
-        listing["deleted"].as_array()?.iter().find(|entry| entry["reason"] == reason).cloned()
+        listing["deleted"]
+            .as_array()?
+            .iter()
+            .find(|entry| entry["reason"] == reason)
+            .cloned()
     })
 }
 
@@ -36,9 +47,17 @@ async fn an_import_asks_before_it_deletes_and_what_it_deletes_is_on_record() {
     assert!(routine["bytes"].as_u64() > Some(1_000_000), "{routine}");
     let before = numbers(&client, "door").await;
 
-    site.fails("import clip clip.mp4", 2, "deletes the oldest footage of other streams");
+    site.fails(
+        "import clip clip.mp4",
+        2,
+        "deletes the oldest footage of other streams",
+    );
     let limited = site.token("guest --role operator --stream clip");
-    site.fails(&format!("import clip clip.mp4 --yes --token {limited}"), 3, "limited to streams");
+    site.fails(
+        &format!("import clip clip.mp4 --yes --token {limited}"),
+        3,
+        "limited to streams",
+    );
     assert_eq!(numbers(&client, "door").await, before);
 
     site.run("import clip clip.mp4 --yes");
@@ -49,7 +68,9 @@ async fn an_import_asks_before_it_deletes_and_what_it_deletes_is_on_record() {
     wait_until("the audit log to tell", || site.run("audit").contains(why));
     assert!(!site.run("audit").contains("to make room for recording"));
     let bearer = format!("Authorization: Bearer {TOKEN}");
-    let metrics = site.curl(&format!("{}/metrics", site.url()), &["-H", &bearer]).text();
+    let metrics = site
+        .curl(&format!("{}/metrics", site.url()), &["-H", &bearer])
+        .text();
     let is_counted = |line: &str| {
         line.starts_with("stagger_stream_deleted_bytes") && line.contains(r#"reason="import""#)
     };
@@ -65,7 +86,14 @@ async fn a_source_that_sends_faster_than_its_rate_displaces_only_its_own_footage
     let limited = site.token("flood --role operator --stream flood");
     let flooder = Client::new(&site.url(), &limited).unwrap();
     let options = at_rate(BytesPerSecond(10_000));
-    feed::store_with(&flooder, Source::Feed("flood".into()), options, 0..1600, 50_000).await;
+    feed::store_with(
+        &flooder,
+        Source::Feed("flood".into()),
+        options,
+        0..1600,
+        50_000,
+    )
+    .await;
 
     assert_eq!(feed::read(&client, "old").await, unbroken(0..2500));
     assert_eq!(numbers(&client, "flood").await.last(), Some(&1599));
@@ -83,9 +111,14 @@ async fn a_long_absence_costs_no_history_and_a_repair_asks_before_it_deletes() {
     drop(away);
     site.wait_for_problem("run `stagger repair`");
     assert_eq!(site.json("status")["health"], "degraded");
-    let forget =
-        format!("disk forget {} --preview", site.disk("disk-7410")["id"].as_str().unwrap());
-    assert!(site.run(&forget).contains("of the oldest footage is deleted"));
+    let forget = format!(
+        "disk forget {} --preview",
+        site.disk("disk-7410")["id"].as_str().unwrap()
+    );
+    assert!(
+        site.run(&forget)
+            .contains("of the oldest footage is deleted")
+    );
     assert_eq!(feed::read(&client, "old").await, unbroken(0..6000));
     let back = site.manager(7410);
     site.wait_for_rest();
@@ -93,7 +126,10 @@ async fn a_long_absence_costs_no_history_and_a_repair_asks_before_it_deletes() {
 
     drop(back);
     site.wait_for_problem("run `stagger repair`");
-    assert!(site.run("repair --yes").contains("of the oldest footage is deleted"));
+    assert!(
+        site.run("repair --yes")
+            .contains("of the oldest footage is deleted")
+    );
     wait_for_deletion(&site, "old", "repair");
     assert_eq!(numbers(&client, "old").await.last(), Some(&5999));
 }
@@ -107,7 +143,9 @@ async fn watching_archived_footage_deletes_nothing_that_has_no_other_copy() {
     let client = site.client();
     store_dated(&client, "old", 3600, "none", 0..1200, 10_000).await;
     site.run("set old --archive-after 1m --keep 2m --yes");
-    wait_until("it to leave the disk", || site.json("ls old")["on_disks"] == serde_json::json!([]));
+    wait_until("it to leave the disk", || {
+        site.json("ls old")["on_disks"] == serde_json::json!([])
+    });
     let _server = fill(&site, server, flags).await;
     let before = numbers(&client, "door").await;
     assert_eq!(feed::read(&client, "old").await, unbroken(0..1200));

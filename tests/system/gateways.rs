@@ -22,7 +22,9 @@ fn a_camera_is_handed_over_with_no_picture_lost_and_taken_over_with_a_reason() {
     record(&site, 2.0);
 
     let second = site.node("gateway", 7430, "");
-    wait_until("a camera to share", || site.run("rebalance --preview").contains(":7430"));
+    wait_until("a camera to share", || {
+        site.run("rebalance --preview").contains(":7430")
+    });
     first.stop();
     record(&site, 3.0);
     assert_eq!(site.gaps("door"), [""; 0]);
@@ -37,7 +39,10 @@ fn a_camera_is_handed_over_with_no_picture_lost_and_taken_over_with_a_reason() {
     let _first = site.node("gateway", 7420, "");
     drop(second);
     wait_until("the takeover", || !site.gaps("door").is_empty());
-    assert_eq!(site.gaps("door"), ["its gateway stopped answering, and another took over"]);
+    assert_eq!(
+        site.gaps("door"),
+        ["its gateway stopped answering, and another took over"]
+    );
     assert!(site.run("status").contains(":7430 does not answer"));
 }
 
@@ -56,10 +61,16 @@ fn what_two_gateways_both_recorded_is_played_once() {
 
     // The scheduler comes back where the first gateway does not look, which goes on recording.
     drop(scheduler);
-    let _scheduler = site.spawn(&format!("scheduler --data node-7400 --listen {}:7402", site.host));
+    let _scheduler = site.spawn(&format!(
+        "scheduler --data node-7400 --listen {}:7402",
+        site.host
+    ));
     let url = format!("--url {}:7430", site.host);
-    let exported =
-        || site.command(&format!("export door {url} -o out.mp4 --force")).output().unwrap();
+    let exported = || {
+        site.command(&format!("export door {url} -o out.mp4 --force"))
+            .output()
+            .unwrap()
+    };
     wait_until("the takeover", || {
         String::from_utf8_lossy(&exported().stderr).contains("another took over")
     });
@@ -68,5 +79,11 @@ fn what_two_gateways_both_recorded_is_played_once() {
         exported().status.success() && site.pictures("out.mp4").len() > goal
     });
     let stored = site.pictures("out.mp4");
-    assert_eq!(stored.iter().collect::<std::collections::HashSet<_>>().len(), stored.len());
+    assert_eq!(
+        stored
+            .iter()
+            .collect::<std::collections::HashSet<_>>()
+            .len(),
+        stored.len()
+    );
 }

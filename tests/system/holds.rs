@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use stagger_presentation_client::{BytesPerSecond, Source};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 use tokio::task::JoinSet;
 
 use crate::support::feed::{self, numbers, store_dated};
@@ -40,8 +41,15 @@ async fn a_rule_holds_more_events_than_a_stream_has_holds_and_a_person_can_still
     }
     placing.join_all().await;
     site.run("hold add door --from +10s --to +20s --reason case-7");
-    assert_eq!(site.json("hold ls door")["holds"].as_array().unwrap().len(), 301);
-    assert!(site.run("hold ls").lines().count() <= 4, "{}", site.run("hold ls"));
+    assert_eq!(
+        site.json("hold ls door")["holds"].as_array().unwrap().len(),
+        301
+    );
+    assert!(
+        site.run("hold ls").lines().count() <= 4,
+        "{}",
+        site.run("hold ls")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -71,11 +79,20 @@ async fn a_hold_that_keeps_less_than_was_meant_fails_or_says_so() {
     store_dated(&client, "old", 3600, "mirror", 0..600, 1000).await;
     feed::store(&client, Source::Feed("door".into()), 0..30, 1000).await;
 
-    assert!(site.run("hold add old --expires 6m").contains("(6 minutes from now)"));
+    assert!(
+        site.run("hold add old --expires 6m")
+            .contains("(6 minutes from now)")
+    );
     assert!(warnings(&site, "hold add old --from -2h").contains("of the range has no footage"));
     drop(second);
-    wait_until("a disk to be away", || site.json("status")["health"] != "ok");
-    site.fails("hold add old --from -2d --to -1d", 1, "no footage in that range");
+    wait_until("a disk to be away", || {
+        site.json("status")["health"] != "ok"
+    });
+    site.fails(
+        "hold add old --from -2d --to -1d",
+        1,
+        "no footage in that range",
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -86,21 +103,42 @@ async fn no_guarantee_is_had_without_admission() {
     let limited = site.token("guest --role operator --stream clip");
     let mut options = feed::at_rate(BytesPerSecond(100_000));
     options.start = Some(now() - Duration::from_secs(3600));
-    feed::store_with(&client, Source::Clip("clip".into()), options, 0..600, 10_000).await;
-    wait_until("its size", || site.json("ls clip")["stored_bytes"].as_u64() > Some(6_000_000));
-    site.fails(&format!("hold add clip --token {limited}"), 3, "limited to streams");
+    feed::store_with(
+        &client,
+        Source::Clip("clip".into()),
+        options,
+        0..600,
+        10_000,
+    )
+    .await;
+    wait_until("its size", || {
+        site.json("ls clip")["stored_bytes"].as_u64() > Some(6_000_000)
+    });
+    site.fails(
+        &format!("hold add clip --token {limited}"),
+        3,
+        "limited to streams",
+    );
 
     // A running feed asks again, now with a minimum.
     let scheduler = site.scheduler();
     let start = |minimum_seconds| v1::StartRecordingRequest {
         stream: Some(v1::start_recording_request::Stream::Feed("door".into())),
-        settings: Some(v1::StreamSettings { minimum_seconds, ..Default::default() }),
+        settings: Some(v1::StreamSettings {
+            minimum_seconds,
+            ..Default::default()
+        }),
         session: 7,
         ..Default::default()
     };
     ask!(scheduler, start_recording, start(None)).await.unwrap();
-    let refusal = ask!(scheduler, start_recording, start(Some(86_400))).await.unwrap_err();
-    assert!(refusal.message().contains("not enough disk space"), "{refusal}");
+    let refusal = ask!(scheduler, start_recording, start(Some(86_400)))
+        .await
+        .unwrap_err();
+    assert!(
+        refusal.message().contains("not enough disk space"),
+        "{refusal}"
+    );
 
     // A short hold reaches back to a key frame that it says is long before.
     let ahead = now() + Duration::from_secs(86_400);
@@ -112,5 +150,8 @@ async fn no_guarantee_is_had_without_admission() {
         ..Default::default()
     };
     let refusal = ask!(scheduler, add_hold, request).await.unwrap_err();
-    assert!(refusal.message().contains("not enough disk space"), "{refusal}");
+    assert!(
+        refusal.message().contains("not enough disk space"),
+        "{refusal}"
+    );
 }

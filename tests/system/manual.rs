@@ -6,11 +6,15 @@ use crate::support::Site;
 
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let docs = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let docs = std::fs::read_dir(root.join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let pages = docs
         .filter(|path| path.extension().is_some_and(|ending| ending == "md"))
         .chain([root.join("README.md")]);
-    pages.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
+    pages
+        .map(|path| (path.clone(), std::fs::read_to_string(path).unwrap()))
+        .collect()
 }
 
 #[test]
@@ -34,7 +38,9 @@ fn every_flag_of_a_command_in_the_manual_is_in_the_reference() {
             .filter(|word| word.starts_with("--") && *word != "--help")
         {
             assert!(
-                [' ', '`'].iter().any(|end| reference.contains(&format!("{flag}{end}"))),
+                [' ', '`']
+                    .iter()
+                    .any(|end| reference.contains(&format!("{flag}{end}"))),
                 "{}: {flag}",
                 path.display()
             );
@@ -44,8 +50,11 @@ fn every_flag_of_a_command_in_the_manual_is_in_the_reference() {
 
 #[test]
 fn every_scene_in_the_manual_is_one() {
-    for block in include_str!("../../docs/analytics.md").split("```toml").skip(1) {
-        toml::from_str::<stagger_model::tracking::scene::Scene>(block.split("```").next().unwrap())
+    for block in include_str!("../../docs/analytics.md")
+        .split("```toml")
+        .skip(1)
+    {
+        toml::from_str::<stagger_tracking::scene::Scene>(block.split("```").next().unwrap())
             .unwrap();
     }
 }
@@ -67,7 +76,11 @@ fn every_link_leads_to_a_file_and_a_heading() {
             .filter(|link| !link.contains("://"))
         {
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
-            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let target = if file.is_empty() {
+                path.clone()
+            } else {
+                path.with_file_name(file)
+            };
             let has_heading = || {
                 std::fs::read_to_string(&target)
                     .unwrap()

@@ -13,7 +13,14 @@ async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated(
     for clip in ["old", "new"] {
         let mut options = RecordOptions::default();
         options.may_delete = true;
-        feed::store_with(&site.client(), Source::Clip(clip.into()), options, 0..1000, 40_000).await;
+        feed::store_with(
+            &site.client(),
+            Source::Clip(clip.into()),
+            options,
+            0..1000,
+            40_000,
+        )
+        .await;
     }
     let before = feed::read(&site.client(), "old").await;
     assert!(before[0] == Err(GapReason::Missing) && before[1..].iter().all(Result::is_ok));
@@ -21,10 +28,17 @@ async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated(
     drop(server);
 
     let saved = site.run("disk profile a --json -o a.svg");
-    assert!(fs::read_to_string(site.path("a.svg")).unwrap().contains("Rate by zone"));
+    assert!(
+        fs::read_to_string(site.path("a.svg"))
+            .unwrap()
+            .contains("Rate by zone")
+    );
     let _server = site.node("serve", 7400, "--disk a:64MiB");
     assert_eq!(feed::read(&site.client(), "old").await, before);
-    assert_eq!(feed::read(&site.client(), "new").await, feed::unbroken(0..1000));
+    assert_eq!(
+        feed::read(&site.client(), "new").await,
+        feed::unbroken(0..1000)
+    );
     let (used, measured) = (
         site.json("status")["disks"][0]["profile"].take(),
         saved.parse::<serde_json::Value>().unwrap(),
@@ -35,8 +49,11 @@ async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated(
     );
 
     fs::write(site.path("a.json"), saved).unwrap();
-    fs::write(site.path("a.toml"), "[[disks]]\nprofile = 'a.json'\n[[viewers]]\nrate = '100kbps'")
-        .unwrap();
+    fs::write(
+        site.path("a.toml"),
+        "[[disks]]\nprofile = 'a.json'\n[[viewers]]\nrate = '100kbps'",
+    )
+    .unwrap();
     assert_eq!(site.json("simulate a.toml")["viewers"]["admitted"], 1);
 
     assert_eq!(measured["version"], 1);
@@ -58,8 +75,14 @@ fn the_example_scenarios_run_and_a_wrong_one_is_explained() {
     }
     for (text, cause) in [
         ("", "the count of [[disks]] is 0"),
-        ("[[disks]]\ncuont = 2", "line 2: \"cuont\" is not a key; the nearest is \"count\""),
-        ("[[disks]]\n[[viewers]]\nrate = 'fast'", "line 3: \"fast\" is not a rate"),
+        (
+            "[[disks]]\ncuont = 2",
+            "line 2: \"cuont\" is not a key; the nearest is \"count\"",
+        ),
+        (
+            "[[disks]]\n[[viewers]]\nrate = 'fast'",
+            "line 3: \"fast\" is not a rate",
+        ),
         ("[[disks]]\n[[viewers]]\nspeed = nan", "speed is NaN"),
         ("[[disks]]\nprofile = 'absent.json'", "absent.json"),
     ] {
@@ -77,7 +100,11 @@ fn the_load_tool_counts_who_got_in_and_leaves_nothing_behind() {
     let counts = |who: &str| {
         ["admitted", "refused", "ended"].map(|count| report[who][count].as_u64().unwrap())
     };
-    assert_eq!((counts("cameras"), counts("viewers")), ([3, 1, 0], [3, 2, 0]), "{report}");
+    assert_eq!(
+        (counts("cameras"), counts("viewers")),
+        ([3, 1, 0], [3, 2, 0]),
+        "{report}"
+    );
     assert_eq!(report["causes"]["not enough network bandwidth"], 3);
     assert!(
         report["export_bytes_per_second"].as_u64() > Some(0)

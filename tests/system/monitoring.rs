@@ -15,7 +15,11 @@ fn each_alert_fires_when_it_should_and_not_before() {
         .arg(format!("{ROOT}/tests/alerts.yml"))
         .output()
         .unwrap();
-    assert!(tested.status.success(), "{}", String::from_utf8_lossy(&tested.stderr));
+    assert!(
+        tested.status.success(),
+        "{}",
+        String::from_utf8_lossy(&tested.stderr)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -23,15 +27,30 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_and_the_das
     const NAME: &str = "a \"door\" {é}";
     let site = Site::new();
     let scheduler = site.node("scheduler", 7400, "--log-json");
-    let (_first, second, _gateway) =
-        (site.manager(7401), site.manager(7402), site.node("gateway", 7403, ""));
+    let (_first, second, _gateway) = (
+        site.manager(7401),
+        site.manager(7402),
+        site.node("gateway", 7403, ""),
+    );
     let camera = Camera::start(&site.client(), NAME, "mirror").await;
-    assert!(site.command("set --keep 1d").arg(NAME).output().unwrap().status.success());
-    let targets = (7400..7404).map(|port| format!("{}:{port}", site.host)).collect::<Vec<_>>();
+    assert!(
+        site.command("set --keep 1d")
+            .arg(NAME)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    let targets = (7400..7404)
+        .map(|port| format!("{}:{port}", site.host))
+        .collect::<Vec<_>>();
     for target in &targets {
         assert_eq!(
-            site.curl(&format!("http://{target}/metrics"), &["-H", "Authorization: Bearer guess"])
-                .status,
+            site.curl(
+                &format!("http://{target}/metrics"),
+                &["-H", "Authorization: Bearer guess"]
+            )
+            .status,
             401
         );
     }
@@ -60,7 +79,9 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_and_the_das
         query("stagger_ready == 1").len() == 4 && query("stagger_role").len() == 4
     });
     wait_until("the recording", || {
-        query("stagger_stream_recording == 1").iter().any(|found| found["metric"]["stream"] == NAME)
+        query("stagger_stream_recording == 1")
+            .iter()
+            .any(|found| found["metric"]["stream"] == NAME)
     });
     let text = std::fs::read_to_string(&rules).unwrap();
     for name in text
@@ -71,11 +92,16 @@ async fn prometheus_scrapes_every_role_and_finds_all_that_the_alerts_and_the_das
     }
     let dashboard: Value =
         serde_json::from_str(include_str!("../../deploy/monitoring/dashboard.json")).unwrap();
-    for panel in
-        dashboard["panels"].as_array().unwrap().iter().filter(|panel| panel["type"] != "row")
+    for panel in dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|panel| panel["type"] != "row")
     {
-        let expression =
-            panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
+        let expression = panel["targets"][0]["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$__rate_interval", "1m");
         wait_until(&expression, || !query(&expression).is_empty());
     }
     wait_until("each role's own figures", || {

@@ -8,8 +8,13 @@ use crate::support::{Process, Site, wait_until};
 /// Returns the mock and its address. Its streams are on port 8554.
 pub fn mock(site: &Site, flags: &str) -> (Process, String) {
     let mut command = site.program("/usr/bin/python3", "");
-    command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/onvif_camera.py"));
-    command.args([&site.host, "8554", "s3@cr#t"]).args(flags.split_whitespace());
+    command.arg(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/onvif_camera.py"
+    ));
+    command
+        .args([&site.host, "8554", "s3@cr#t"])
+        .args(flags.split_whitespace());
     let mut mock = Process::start(command, None);
     let port: u16 = mock.wait_for_line(|line| line.parse().ok());
     (mock, format!("{}:{port}", site.host))
@@ -19,19 +24,40 @@ pub fn mock(site: &Site, flags: &str) -> (Process, String) {
 fn a_camera_is_discovered_and_recorded_by_its_address_alone() {
     let site = Site::new();
     let (_mock, address) = mock(&site, "");
-    let found = site.json("camera discover --interface lo")["cameras"].as_array().unwrap().clone();
+    let found = site.json("camera discover --interface lo")["cameras"]
+        .as_array()
+        .unwrap()
+        .clone();
     let ours = json!({"address": address, "name": "Front Door", "model": "M-1"});
-    assert_eq!(found.iter().filter(|&camera| *camera == ours).count(), 1, "{found:?}");
+    assert_eq!(
+        found.iter().filter(|&camera| *camera == ours).count(),
+        1,
+        "{found:?}"
+    );
     site.fails("camera discover --interface absent", 1, "these do: lo");
 
     site.film("clip.mp4", 60, H264);
     let _server = site.serve();
     let _camera = site.camera("clip.mp4", "--port 8554 --login admin:s3@cr#t");
     let url = format!("onvif://admin:s3@cr#t@{address}");
-    assert!(site.run(&format!("camera add door {url} --rate 1Mbps")).contains("160x96"));
-    site.fails(&format!("camera add gate {url}?profile=third"), 1, "no such stream");
-    wait_until("footage", || site.spans("door").first().is_some_and(|&length| length > 1.0));
-    assert!(site.pictures("clip.mp4").starts_with(&site.exported("door")[..10]));
+    assert!(
+        site.run(&format!("camera add door {url} --rate 1Mbps"))
+            .contains("160x96")
+    );
+    site.fails(
+        &format!("camera add gate {url}?profile=third"),
+        1,
+        "no such stream",
+    );
+    wait_until("footage", || {
+        site.spans("door")
+            .first()
+            .is_some_and(|&length| length > 1.0)
+    });
+    assert!(
+        site.pictures("clip.mp4")
+            .starts_with(&site.exported("door")[..10])
+    );
 }
 
 #[test]

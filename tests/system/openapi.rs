@@ -13,7 +13,10 @@ fn schemathesis_finds_no_server_error_and_no_reply_that_differs_from_the_descrip
     command
         .arg(format!("{ROOT}/tests/fuzz-http"))
         .arg(env!("CARGO_BIN_EXE_stagger"))
-        .env("PATH", format!("{ROOT}/target/venv/bin:/usr/sbin:/usr/bin:/sbin:/bin"));
+        .env(
+            "PATH",
+            format!("{ROOT}/target/venv/bin:/usr/sbin:/usr/bin:/sbin:/bin"),
+        );
     let output = command.output().unwrap();
     assert!(
         output.status.success(),
@@ -35,8 +38,12 @@ fn a_client_with_no_proto_files_gets_health_and_status_by_reflection() {
         .output()
         .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
-    let expected =
-        ["health SERVING", "without a token UNAUTHENTICATED", "stagger.v1.Gateway", "status ok"];
+    let expected = [
+        "health SERVING",
+        "without a token UNAUTHENTICATED",
+        "stagger.v1.Gateway",
+        "status ok",
+    ];
     assert!(
         expected.iter().all(|words| printed.contains(words)),
         "{printed}{}",
@@ -46,7 +53,10 @@ fn a_client_with_no_proto_files_gets_health_and_status_by_reflection() {
 
 #[test]
 fn every_call_has_a_comment() {
-    for file in prost_types::FileDescriptorSet::decode(stagger_proto::DESCRIPTORS).unwrap().file {
+    for file in prost_types::FileDescriptorSet::decode(stagger_proto::DESCRIPTORS)
+        .unwrap()
+        .file
+    {
         let places = file.source_code_info.as_ref().unwrap().location.iter();
         // Field 6 of a file is its services, and field 2 of those their methods.
         for place in places.filter(|place| matches!(place.path[..], [6, _] | [6, _, 2, _])) {

@@ -14,12 +14,17 @@ impl Container {
             .unwrap();
         let printed =
             String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        if output.status.success() { Ok(printed) } else { Err(printed) }
+        if output.status.success() {
+            Ok(printed)
+        } else {
+            Err(printed)
+        }
     }
 
     #[track_caller]
     fn run(&self, script: &str) -> String {
-        self.attempt(script).unwrap_or_else(|printed| panic!("{script}: {printed}"))
+        self.attempt(script)
+            .unwrap_or_else(|printed| panic!("{script}: {printed}"))
     }
 
     #[track_caller]
@@ -33,7 +38,11 @@ impl Drop for Container {
         if std::thread::panicking() {
             eprintln!("{:?}", self.attempt("journalctl --lines 40"));
         }
-        drop(Command::new("docker").args(["rm", "--force", &self.0]).output());
+        drop(
+            Command::new("docker")
+                .args(["rm", "--force", &self.0])
+                .output(),
+        );
     }
 }
 
@@ -45,7 +54,11 @@ fn the_package_installs_records_under_its_hardened_units_and_keeps_footage_when_
         .arg(site.path("out"))
         .output()
         .unwrap();
-    assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
+    assert!(
+        made.status.success(),
+        "{}",
+        String::from_utf8_lossy(&made.stderr)
+    );
     let container = Container(format!("stagger-package-{}", std::process::id()));
     // What systemd needs to confine a service, and no more.
     let flags = "run --detach --network none --hostname nvr --cap-add SYS_ADMIN --security-opt seccomp=unconfined --security-opt apparmor=unconfined --cgroupns private --tmpfs /run --env container=docker --name";
@@ -57,7 +70,11 @@ fn the_package_installs_records_under_its_hardened_units_and_keeps_footage_when_
         .args(["stagger-test-base", "sh", "-c", boot])
         .output()
         .unwrap();
-    assert!(started.status.success(), "{}", String::from_utf8_lossy(&started.stderr));
+    assert!(
+        started.status.success(),
+        "{}",
+        String::from_utf8_lossy(&started.stderr)
+    );
     container.wait("systemctl is-active multi-user.target");
 
     container.run("dpkg --install /out/*.deb && systemd-analyze verify --man=no stagger.service stagger@gateway.service");

@@ -21,8 +21,10 @@ fn at_speed(speed: f64) -> PlayOptions {
 /// Passes both protocols from port 7500 to 7400, and drops 2% of the datagrams each way.
 async fn lossy_network(host: &str) -> Arc<AtomicU32> {
     let (front, node) = (format!("{host}:7500"), format!("{host}:7400"));
-    let (listener, outside) =
-        (TcpListener::bind(&front).await.unwrap(), UdpSocket::bind(&front).await.unwrap());
+    let (listener, outside) = (
+        TcpListener::bind(&front).await.unwrap(),
+        UdpSocket::bind(&front).await.unwrap(),
+    );
     let inside = UdpSocket::bind((host, 0)).await.unwrap();
     inside.connect(&node).await.unwrap();
     tokio::spawn(async move {
@@ -64,14 +66,20 @@ async fn playback_over_udp_arrives_whole_with_two_percent_of_packets_dropped() {
     let _server = site.node(
         "serve",
         7400,
-        &format!("--disk a:128MiB --disk b:128MiB --advertise {}:7500", site.host),
+        &format!(
+            "--disk a:128MiB --disk b:128MiB --advertise {}:7500",
+            site.host
+        ),
     );
     feed::store(&site.client(), Source::Clip("clip".into()), 0..400, 30_000).await;
     let mut options = at_speed(8.0);
     options.transport = Transport::Udp;
     let playback = site.client().play("clip", options.clone()).await.unwrap();
     assert_eq!(feed::drain(playback).await, feed::unbroken(0..400));
-    assert!(dropped.load(Ordering::Relaxed) > 100, "{dropped:?} datagrams were dropped");
+    assert!(
+        dropped.load(Ordering::Relaxed) > 100,
+        "{dropped:?} datagrams were dropped"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -79,9 +87,11 @@ async fn a_push_over_udp_needs_the_token_too() {
     use futures::StreamExt;
     let site = Site::new();
     let _server = site.serve();
-    let links =
-        stagger_proto::link::Links::new(crate::support::TOKEN.parse().unwrap(), Default::default());
-    let code = async |links: &stagger_proto::link::Links| {
+    let links = stagger_rpc::channel::Links::new(
+        crate::support::TOKEN.parse().unwrap(),
+        Default::default(),
+    );
+    let code = async |links: &stagger_rpc::channel::Links| {
         let requests = futures::stream::iter([Ok(Default::default())]).boxed();
         links
             .push_over_udp(&site.url(), requests)
@@ -114,7 +124,11 @@ async fn a_viewer_that_pauses_or_stops_reading_gives_up_its_place_and_then_goes_
     let client = site.client();
     feed::store(&client, Source::Clip("clip".into()), 0..3000, 2000).await;
     let mut playback = client.play("clip", at_speed(4.0)).await.unwrap();
-    let reserved = || site.json("status")["nodes"][0]["reserved"]["memory_bytes"].as_u64().unwrap();
+    let reserved = || {
+        site.json("status")["nodes"][0]["reserved"]["memory_bytes"]
+            .as_u64()
+            .unwrap()
+    };
     let mut expected = 0..;
     for is_told in [true, false] {
         for number in expected.by_ref().take(120) {
@@ -148,7 +162,10 @@ async fn a_paced_playback_crosses_gaps_and_takes() {
     let client: Client = site.client();
     let mut expected = Vec::new();
     // An hour apart in the source's own time, so that each part is a stretch of its own.
-    let mut recorder = client.record(Source::Clip("clip".into()), <_>::default()).await.unwrap();
+    let mut recorder = client
+        .record(Source::Clip("clip".into()), <_>::default())
+        .await
+        .unwrap();
     for first in [0, 40_000, 80_000, 900_000] {
         for number in first..first + 135 {
             recorder.send(feed::frame(number, 900)).await.unwrap();
@@ -157,7 +174,10 @@ async fn a_paced_playback_crosses_gaps_and_takes() {
         expected.extend(feed::unbroken(first..first + 135));
     }
     recorder.finish().await.unwrap();
-    assert_eq!(feed::drain(client.play("clip", at_speed(16.0)).await.unwrap()).await, expected);
+    assert_eq!(
+        feed::drain(client.play("clip", at_speed(16.0)).await.unwrap()).await,
+        expected
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -173,8 +193,11 @@ async fn a_key_frame_several_takes_back_comes_with_every_frame_after_it() {
         recording.session = Some(recorder.session());
         for number in numbers {
             shutter.tick().await;
-            let picture =
-                Frame { track: track.clone(), key: number == 0, ..feed::frame(number, 900) };
+            let picture = Frame {
+                track: track.clone(),
+                key: number == 0,
+                ..feed::frame(number, 900)
+            };
             recorder.push(picture).unwrap();
         }
         recorder.finish().await.unwrap();
@@ -190,7 +213,10 @@ async fn a_playback_follows_a_recording_as_it_grows() {
     let site = Site::new();
     let _server = site.serve();
     let client = site.client();
-    let mut recorder = client.record(Source::Feed("door".into()), <_>::default()).await.unwrap();
+    let mut recorder = client
+        .record(Source::Feed("door".into()), <_>::default())
+        .await
+        .unwrap();
     let progress = recorder.progress();
     let camera = tokio::spawn(async move {
         let mut shutter = feed::shutter();
@@ -216,12 +242,15 @@ async fn a_range_of_a_long_stream_lists_and_plays_with_its_nearest_footage_days_
     let site = Site::new();
     let _server = site.serve();
     let client = site.client();
-    let start = stagger_proto::now() - Duration::from_secs(40 * DAY);
+    let start = stagger_rpc::now() - Duration::from_secs(40 * DAY);
     let time = |seconds: u64| start + Duration::from_secs(seconds);
     let position = |seconds| Some(Position::At(time(seconds)));
     let mut options = RecordOptions::default();
     options.start = Some(start);
-    let mut recorder = client.record(Source::Clip("door".into()), options).await.unwrap();
+    let mut recorder = client
+        .record(Source::Clip("door".into()), options)
+        .await
+        .unwrap();
     // Two seconds on every fifth day.
     let frames =
         |day: u64| day * DAY * feed::FRAMES_PER_SECOND..(day * DAY + 2) * feed::FRAMES_PER_SECOND;
@@ -251,7 +280,10 @@ async fn a_range_of_a_long_stream_lists_and_plays_with_its_nearest_footage_days_
         site.json(&format!("ls door --from {}", time(19 * DAY).timestamp()))["spans"],
         last["spans"]
     );
-    assert!(site.run("ls door --from +21d").contains("no footage in that range"));
+    assert!(
+        site.run("ls door --from +21d")
+            .contains("no footage in that range")
+    );
 
     let mut options = PlayOptions::default();
     options.pace = Pace::BestEffort;

@@ -18,9 +18,16 @@ async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_
     store_dated(&site.client(), "first", 7200, "none", 0..3000, 10_000).await;
     site.run("hold add first --from +10s --to +20s --reason case-7");
     let mut options = feed::kept_as("none");
-    options.start = Some(stagger_proto::now() - Duration::from_secs(3600));
+    options.start = Some(stagger_rpc::now() - Duration::from_secs(3600));
     options.may_delete = true;
-    feed::store_with(&site.client(), Source::Clip("second".into()), options, 0..4000, 10_000).await;
+    feed::store_with(
+        &site.client(),
+        Source::Clip("second".into()),
+        options,
+        0..4000,
+        10_000,
+    )
+    .await;
     site.run("set second --rename gate --keep 30d");
     site.run("hold add gate --to +1s");
     let describe = async || {
@@ -65,14 +72,20 @@ async fn a_new_scheduler_adopts_running_nodes_and_finds_footage_that_was_moved()
     let _third = site.manager(7403);
     let id = site.disk("disk-7401")["id"].as_str().unwrap().to_owned();
     site.run(&format!("disk drain {id} --yes"));
-    wait_until("the drain", || site.disk("disk-7401")["retirement"] == "drained");
+    wait_until("the drain", || {
+        site.disk("disk-7401")["retirement"] == "drained"
+    });
     first.stop();
 
     drop(scheduler);
     fs::remove_dir_all(site.path("node-7400")).unwrap();
     let _scheduler = site.node("scheduler", 7400, "");
     wait_until("both nodes to knock", || {
-        site.json("status")["problems"].to_string().matches("catalog rebuild").count() == 2
+        site.json("status")["problems"]
+            .to_string()
+            .matches("catalog rebuild")
+            .count()
+            == 2
     });
     site.run("catalog rebuild");
     assert_eq!(feed::read(&site.client(), "door").await, unbroken(0..1000));
@@ -110,14 +123,20 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
     site.film("clip.mp4", 240, &format!("{H264} -an"));
     let server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "--login admin:s3cret");
-    site.run(&format!("camera add door rtsp://admin:s3cret@{address} --rate 1Mbps --keep 1h"));
+    site.run(&format!(
+        "camera add door rtsp://admin:s3cret@{address} --rate 1Mbps --keep 1h"
+    ));
     let key = site.json("status")["evidence_key"].clone();
     site.run("catalog backup backup.json");
     site.fails("catalog backup backup.json", 1, "exists");
     site.run("set door --keep 30d");
     store_dated(&site.client(), "later", 3600, "mirror", 0..100, 5000).await;
-    wait_until("footage", || site.json("ls door")["stored_bytes"].as_u64() > Some(0));
-    let oldest = wait_for("a span", || site.json("ls door")["spans"][0].get("from").cloned());
+    wait_until("footage", || {
+        site.json("ls door")["stored_bytes"].as_u64() > Some(0)
+    });
+    let oldest = wait_for("a span", || {
+        site.json("ls door")["spans"][0].get("from").cloned()
+    });
     site.run("hold add door");
     site.fails(
         "catalog restore backup.json --data node-7400 --force",
@@ -128,15 +147,26 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
 
     let backup = fs::read_to_string(site.path("backup.json")).unwrap();
     fs::write(site.path("damaged.json"), backup.replace("door", "dorr")).unwrap();
-    site.fails("catalog restore damaged.json --data node-7400 --force", 1, "damaged");
-    site.fails("catalog restore backup.json --data node-7400", 1, "has a catalog");
+    site.fails(
+        "catalog restore damaged.json --data node-7400 --force",
+        1,
+        "damaged",
+    );
+    site.fails(
+        "catalog restore backup.json --data node-7400",
+        1,
+        "has a catalog",
+    );
     site.run("catalog restore backup.json --data node-7400 --force");
     let _server = site.serve();
     site.fails("rm door --yes", 1, "from a backup");
     site.run("catalog rebuild");
     let door = site.json("ls door");
     assert_eq!(
-        (&door["keep_seconds"], door["holds"].as_array().unwrap().len()),
+        (
+            &door["keep_seconds"],
+            door["holds"].as_array().unwrap().len()
+        ),
         (&(30 * 86_400).into(), 1)
     );
     assert_eq!(feed::read(&site.client(), "later").await, unbroken(0..100));
@@ -148,14 +178,21 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
             .is_some_and(|time| rebuilt < time.parse().unwrap())
     });
     let spans = site.json("ls door")["spans"].as_array().unwrap().clone();
-    assert!(spans.len() > 1 && spans[0]["from"] == oldest, "{spans:?} after {oldest}");
+    assert!(
+        spans.len() > 1 && spans[0]["from"] == oldest,
+        "{spans:?} after {oldest}"
+    );
 }
 
 #[test]
 fn disks_from_a_dead_site_are_checked_and_exported_from_and_never_written() {
     let site = Site::new();
     site.film("clip.mp4", 40, H264);
-    let server = site.node("serve", 7400, "--disk a:64MiB --disk b:64MiB --disk c:64MiB");
+    let server = site.node(
+        "serve",
+        7400,
+        "--disk a:64MiB --disk b:64MiB --disk c:64MiB",
+    );
     site.run("import door clip.mp4 --redundancy 2+1");
     site.fails("disk check a", 1, "in use");
     drop(server);
@@ -164,7 +201,10 @@ fn disks_from_a_dead_site_are_checked_and_exported_from_and_never_written() {
         || ["a", "b", "c"].map(|disk| fs::read(site.path(disk).join("stagger.disk")).unwrap());
     let before = images();
 
-    assert_eq!(site.json("disk check a")["blocks"], site.json("disk check b")["blocks"]);
+    assert_eq!(
+        site.json("disk check a")["blocks"],
+        site.json("disk check b")["blocks"]
+    );
     assert_eq!(site.json("disk ls a c")["streams"][0]["name"], "door");
     site.fails("disk export door a absent c -o out.mp4", 0, "no disk here");
     assert_eq!(site.pictures("out.mp4"), site.pictures("clip.mp4"));

@@ -10,12 +10,12 @@ use prost::Message;
 use prost_types::FileDescriptorSet;
 use serde_json::Value;
 use stagger_model::GrantId;
+use stagger_node::sealing::Key;
 use stagger_presentation_client::Source;
-use stagger_proto::link::Links;
-use stagger_proto::sealing::Key;
 use stagger_proto::ticket::{Signer, Terms};
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{ask, now};
+use stagger_rpc::channel::Links;
+use stagger_rpc::{ask, now};
 use tonic::Code;
 
 use crate::support::http::Rtsp;
@@ -31,9 +31,15 @@ fn signing_seed(catalog: &v1::CatalogEntries) -> [u8; 32] {
         hex::decode(serde_json::from_str::<Value>(entry).ok()?[field].as_str()?).ok()
     };
     let own = Key::derive(TOKEN.as_bytes(), b"stagger vault 1");
-    let vault = catalog.entries.values().find_map(|entry| own.open(&sealed(entry, "vault")?, &[]));
+    let vault = catalog
+        .entries
+        .values()
+        .find_map(|entry| own.open(&sealed(entry, "vault")?, &[]));
     let vault = Key(vault.unwrap().try_into().unwrap());
-    let seed = vault.open(&sealed(&catalog.entries["cluster"], "sealed_seed").unwrap(), &[]);
+    let seed = vault.open(
+        &sealed(&catalog.entries["cluster"], "sealed_seed").unwrap(),
+        &[],
+    );
     seed.unwrap().try_into().unwrap()
 }
 
@@ -77,39 +83,65 @@ impl Trial {
                     role,
                     site.token(&format!(
                         "{role} --role {role} {}",
-                        if role == "camera" { "--stream door" } else { "" }
+                        if role == "camera" {
+                            "--stream door"
+                        } else {
+                            ""
+                        }
                     )),
                 )
             })
             .into();
         let strangers = ["operator", "viewer", "camera"]
             .map(|role| site.token(&format!("other-{role} --role {role} --stream yard")));
-        wait_until("a token to expire", || site.run("token ls").contains("expired"));
+        wait_until("a token to expire", || {
+            site.run("token ls").contains("expired")
+        });
         let scheduler = site.scheduler();
-        let catalog =
-            ask!(scheduler, read_catalog, v1::ReadCatalogRequest::default()).await.unwrap();
+        let catalog = ask!(scheduler, read_catalog, v1::ReadCatalogRequest::default())
+            .await
+            .unwrap();
         let signer = Signer::new(&signing_seed(&catalog));
-        let located =
-            ask!(scheduler, locate, v1::StreamRequest { name: "door".into() }).await.unwrap();
+        let located = ask!(
+            scheduler,
+            locate,
+            v1::StreamRequest {
+                name: "door".into()
+            }
+        )
+        .await
+        .unwrap();
         let hold = located.stream.as_ref().unwrap().holds[0].id;
-        Self { site, _server: server, tokens, dead, strangers, signer, located, hold }
+        Self {
+            site,
+            _server: server,
+            tokens,
+            dead,
+            strangers,
+            signer,
+            located,
+            hold,
+        }
     }
 
     /// The admin's: a good one, one that has expired, and one that has been altered.
     fn tickets(&self, access: Access) -> [Bytes; 3] {
         let terms = Terms {
             access,
-            grant: GrantId(stagger_proto::random_id()),
+            grant: GrantId(stagger_rpc::random_id()),
             ..Terms::read(&self.located.ticket).unwrap()
         };
         let expired = Terms {
             expires: now() - Duration::from_secs(1),
-            grant: GrantId(stagger_proto::random_id()),
+            grant: GrantId(stagger_rpc::random_id()),
             ..terms.clone()
         };
         let (good, longer) = (
             self.signer.sign(&terms),
-            self.signer.sign(&Terms { expires: terms.expires + Duration::from_secs(1), ..terms }),
+            self.signer.sign(&Terms {
+                expires: terms.expires + Duration::from_secs(1),
+                ..terms
+            }),
         );
         let altered = [&longer[..longer.len() - 64], &good[good.len() - 64..]].concat();
         [good, self.signer.sign(&expired), altered.into()]
@@ -123,11 +155,17 @@ impl Trial {
                 Some(v1::$kind { $($field $(: $value)?,)* ..Default::default() }.encode_to_vec())
             }};
         }
-        let (name, stream, disk) =
-            ("door".to_owned(), self.located.takes[0].stream, self.located.disks[0].disk);
+        let (name, stream, disk) = (
+            "door".to_owned(),
+            self.located.takes[0].stream,
+            self.located.disks[0].disk,
+        );
         let (take, lease) = (
             Some(self.located.takes[0].clone()),
-            v1::Lease { ticket: ticket.clone(), ..Default::default() },
+            v1::Lease {
+                ticket: ticket.clone(),
+                ..Default::default()
+            },
         );
         let (read, write) = (Some(Access::Export), Some(Access::Import));
         match call {
@@ -146,11 +184,19 @@ impl Trial {
                 (
                     VIEW,
                     None,
-                    of!(ExportRequest { item: Some(v1::export_request::Item::Start(start)) }),
+                    of!(ExportRequest {
+                        item: Some(v1::export_request::Item::Start(start))
+                    }),
                 )
             }
             "Scheduler/StartPlayback" => (VIEW, None, of!(StartPlaybackRequest { stream })),
-            "Scheduler/Renew" => (VIEW, read, of!(RenewRequest { leases: vec![lease] })),
+            "Scheduler/Renew" => (
+                VIEW,
+                read,
+                of!(RenewRequest {
+                    leases: vec![lease]
+                }),
+            ),
             "Scheduler/Release" => (VIEW, read, of!(ReleaseRequest { lease: Some(lease) })),
             "Scheduler/StartRecording" => (
                 "operator node",
@@ -166,26 +212,53 @@ impl Trial {
                     stream: Some(v1::start_recording_request::Stream::Clip(name))
                 }),
             ),
-            "Scheduler/RegisterTake" => {
-                ("operator node", write, of!(RegisterTakeRequest { ticket, take }))
-            }
+            "Scheduler/RegisterTake" => (
+                "operator node",
+                write,
+                of!(RegisterTakeRequest { ticket, take }),
+            ),
             "Scheduler/AddCamera" => ("operator", None, of!(AddCameraRequest { name })),
             "Scheduler/ChangeStream" => ("operator", None, of!(ChangeStreamRequest { name })),
             "Scheduler/RemoveCamera" => ("operator", None, of!(StreamRequest { name })),
             "Scheduler/AddHold" => ("operator node", None, of!(AddHoldRequest { name })),
-            "Scheduler/RemoveHold" => {
-                ("operator node", None, of!(RemoveHoldRequest { id: self.hold }))
-            }
+            "Scheduler/RemoveHold" => (
+                "operator node",
+                None,
+                of!(RemoveHoldRequest { id: self.hold }),
+            ),
             "Scheduler/Share" => (VIEW, None, of!(ShareRequest { name })),
             "Scheduler/LocateAnalytics" | "Analytics/Sql" => (VIEW, None, None),
-            "Analytics/Search" => (VIEW, None, of!(SearchRequest { streams: vec![name] })),
+            "Analytics/Search" => (
+                VIEW,
+                None,
+                of!(SearchRequest {
+                    streams: vec![name]
+                }),
+            ),
             "Analytics/GetScene" => (VIEW, None, of!(SceneRequest { stream: name })),
             "Analytics/SetScene" => ("operator", None, of!(Scene { stream: name })),
-            "Analytics/Analyze" => ("operator", None, of!(AnalyzeRequest { streams: vec![name] })),
-            "Analytics/Report" => ("operator camera node", None, of!(Observation { stream: name })),
+            "Analytics/Analyze" => (
+                "operator",
+                None,
+                of!(AnalyzeRequest {
+                    streams: vec![name]
+                }),
+            ),
+            "Analytics/Report" => (
+                "operator camera node",
+                None,
+                of!(Observation { stream: name }),
+            ),
             "Gateway/Aim" => ("operator node", None, of!(AimRequest { stream: name })),
             "Gateway/Probe" => ("operator", None, None),
-            "Gateway/Play" => (VIEW, None, of!(PlayRequest { stream: name, best_effort: true })),
+            "Gateway/Play" => (
+                VIEW,
+                None,
+                of!(PlayRequest {
+                    stream: name,
+                    best_effort: true
+                }),
+            ),
             "Gateway/Record" => (
                 "operator camera node",
                 None,
@@ -196,23 +269,35 @@ impl Trial {
                     }))
                 }),
             ),
-            "DeviceManager/Put" => ("operator node", write, of!(PutRequest { ticket, disk, take })),
+            "DeviceManager/Put" => (
+                "operator node",
+                write,
+                of!(PutRequest { ticket, disk, take }),
+            ),
             "DeviceManager/Push" => (
                 VIEW,
                 read,
                 of!(PushRequest {
-                    open: Some(v1::push_request::Open { ticket, disk, ..Default::default() })
+                    open: Some(v1::push_request::Open {
+                        ticket,
+                        disk,
+                        ..Default::default()
+                    })
                 }),
             ),
             "DeviceManager/Holdings" => (VIEW, read, of!(HoldingsRequest { ticket, disk })),
             "DeviceManager/Index" => (VIEW, read, of!(IndexRequest { ticket, disk })),
             "DeviceManager/Places" => (VIEW, read, of!(PlacesRequest { ticket, disk })),
-            "DeviceManager/Excuse" => {
-                ("node", Some(Access::Repair), of!(ExcuseRequest { ticket, disk }))
-            }
-            "DeviceManager/DropStrand" => {
-                ("node", Some(Access::Repair), of!(DropStrandRequest { ticket, disk }))
-            }
+            "DeviceManager/Excuse" => (
+                "node",
+                Some(Access::Repair),
+                of!(ExcuseRequest { ticket, disk }),
+            ),
+            "DeviceManager/DropStrand" => (
+                "node",
+                Some(Access::Repair),
+                of!(DropStrandRequest { ticket, disk }),
+            ),
             "DeviceManager/Certificate" => (VIEW, None, None),
             "Archive/Recall" => (VIEW, read, of!(RecallRequest { ticket })),
             "Gateway/HandOver"
@@ -239,8 +324,10 @@ impl Trial {
     }
 
     async fn answer(&self, call: &str, token: Option<&str>, message: &[u8]) -> Code {
-        let (links, header) =
-            (Links::anonymous(Default::default()), token.map(|token| format!("Bearer {token}")));
+        let (links, header) = (
+            Links::anonymous(Default::default()),
+            token.map(|token| format!("Bearer {token}")),
+        );
         let headers = Vec::from_iter(header.as_deref().map(|header| ("authorization", header)));
         match grpc::call(
             &links,
@@ -269,17 +356,27 @@ impl Trial {
 }
 
 fn is_let_in(code: Code) -> bool {
-    !matches!(code, Code::Unauthenticated | Code::PermissionDenied | Code::Unimplemented)
+    !matches!(
+        code,
+        Code::Unauthenticated | Code::PermissionDenied | Code::Unimplemented
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_call_refuses_no_token_a_wrong_role_another_streams_token_and_a_bad_ticket() {
-    let (trial, files) =
-        (Trial::new().await, FileDescriptorSet::decode(stagger_proto::DESCRIPTORS).unwrap().file);
+    let (trial, files) = (
+        Trial::new().await,
+        FileDescriptorSet::decode(stagger_proto::DESCRIPTORS)
+            .unwrap()
+            .file,
+    );
     let services = files.iter().flat_map(|file| &file.service);
     let calls: Vec<_> = services
         .flat_map(|service| {
-            service.method.iter().map(|method| format!("{}/{}", service.name(), method.name()))
+            service
+                .method
+                .iter()
+                .map(|method| format!("{}/{}", service.name(), method.name()))
         })
         .collect();
     assert!(calls.len() > 40);
@@ -307,7 +404,11 @@ async fn every_call_refuses_no_token_a_wrong_role_another_streams_token_and_a_ba
             let is_allowed = roles.contains(role) && access.is_none();
             let code = trial.answer(call, Some(token), &message).await;
             assert!(
-                if is_allowed { is_let_in(code) } else { code == Code::PermissionDenied },
+                if is_allowed {
+                    is_let_in(code)
+                } else {
+                    code == Code::PermissionDenied
+                },
                 "{call} as {role}: {code:?}"
             );
         }
@@ -331,14 +432,21 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
     let trial = Trial::new().await;
     let (site, links) = (
         &trial.site,
-        trial.tickets(Access::Share).map(|ticket| BASE64_URL_SAFE_NO_PAD.encode(ticket)),
+        trial
+            .tickets(Access::Share)
+            .map(|ticket| BASE64_URL_SAFE_NO_PAD.encode(ticket)),
     );
     let no_link = BASE64_URL_SAFE_NO_PAD.encode(&trial.tickets(Access::Export)[0]);
-    let description =
-        site.curl(&format!("{}/api/v1/openapi.json", site.url()), &["--oauth2-bearer", TOKEN]);
+    let description = site.curl(
+        &format!("{}/api/v1/openapi.json", site.url()),
+        &["--oauth2-bearer", TOKEN],
+    );
     let description: Value = serde_json::from_slice(&description.body).unwrap();
-    for (path, operations) in
-        description["paths"].as_object().unwrap().iter().filter(|route| !OPEN.contains(&&**route.0))
+    for (path, operations) in description["paths"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .filter(|route| !OPEN.contains(&&**route.0))
     {
         for method in operations.as_object().unwrap().keys() {
             let (roles, body) = match (&**method, &**path) {
@@ -429,11 +537,20 @@ async fn every_route_refuses_no_token_a_wrong_role_another_streams_token_and_a_b
         );
         Rtsp::new(site, "").send(request.as_bytes()).status
     };
-    assert_eq!(trial.dead.each_ref().map(|token| describe("", token)), [401; 3]);
-    assert_eq!(trial.strangers.each_ref().map(|token| describe("", token)), [403; 3]);
+    assert_eq!(
+        trial.dead.each_ref().map(|token| describe("", token)),
+        [401; 3]
+    );
+    assert_eq!(
+        trial.strangers.each_ref().map(|token| describe("", token)),
+        [403; 3]
+    );
     assert_eq!(
         ["viewer", "camera", "monitor"].map(|role| describe("", &trial.tokens[role])),
         [200, 403, 403]
     );
-    assert_eq!(links.map(|link| describe(&format!("?link={link}"), "")), [200, 403, 403]);
+    assert_eq!(
+        links.map(|link| describe(&format!("?link={link}"), "")),
+        [200, 403, 403]
+    );
 }

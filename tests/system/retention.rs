@@ -8,7 +8,9 @@ use crate::support::media::H264;
 use crate::support::{Site, wait_until};
 
 fn has_all(numbers: &[u64], wanted: std::ops::Range<u64>) -> bool {
-    wanted.into_iter().all(|number| numbers.binary_search(&number).is_ok())
+    wanted
+        .into_iter()
+        .all(|number| numbers.binary_search(&number).is_ok())
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -20,9 +22,14 @@ async fn a_hold_outlasts_a_disk_that_fills_with_the_scheduler_down_and_ctrl_c_st
     site.run("hold add old --from +60s --to +70s --reason case-7");
     // At this rate, all that the feed sends is within what it may displace at once.
     let options = at_rate(BytesPerSecond(8_000_000));
-    let mut recorder = client.record(Source::Feed("door".into()), options).await.unwrap();
+    let mut recorder = client
+        .record(Source::Feed("door".into()), options)
+        .await
+        .unwrap();
     recorder.send(feed::frame(0, 50_000)).await.unwrap();
-    wait_until("a first block", || recorder.progress().borrow().sequence > 0);
+    wait_until("a first block", || {
+        recorder.progress().borrow().sequence > 0
+    });
     drop(scheduler);
     for number in 1..3000 {
         recorder.send(feed::frame(number, 50_000)).await.unwrap();
@@ -33,8 +40,15 @@ async fn a_hold_outlasts_a_disk_that_fills_with_the_scheduler_down_and_ctrl_c_st
     assert!(manager.wait().success());
 
     let _nodes = (site.node("scheduler", 7400, ""), site.manager(7401));
-    let (old, new) = (numbers(&client, "old").await, numbers(&client, "door").await);
-    assert!(has_all(&old, 600..700) && old.len() < 600, "{:?}", site.run("ls old"));
+    let (old, new) = (
+        numbers(&client, "old").await,
+        numbers(&client, "door").await,
+    );
+    assert!(
+        has_all(&old, 600..700) && old.len() < 600,
+        "{:?}",
+        site.run("ls old")
+    );
     assert!(has_all(&new, 2500..3000) && new[0] > 1000);
     site.fails("rm old --yes", 1, "has holds");
 }
@@ -49,12 +63,22 @@ async fn shortening_asks_first_spares_a_hold_and_takes_that_once_it_expires() {
     let holds = site.json("hold ls")["holds"].clone();
     site.fails("set old --keep 10m", 2, "deletes 4m40s of older footage");
     site.run("set old --keep 10m --yes");
-    wait_until("the rest to go", || site.spans("old").iter().sum::<f64>() < 100.0);
+    wait_until("the rest to go", || {
+        site.spans("old").iter().sum::<f64>() < 100.0
+    });
     assert!(has_all(&numbers(&client, "old").await, 1000..1200));
 
     let id = holds[0]["id"].as_str().unwrap();
-    site.fails(&format!("hold rm {id}"), 2, "20s of \"old\" is past its time");
-    site.fails("hold add old --from -2d --to -1d", 1, "no footage in that range");
+    site.fails(
+        &format!("hold rm {id}"),
+        2,
+        "20s of \"old\" is past its time",
+    );
+    site.fails(
+        "hold add old --from -2d --to -1d",
+        1,
+        "no footage in that range",
+    );
     site.run("hold add old --expires 8s");
     site.run(&format!("hold rm {id}"));
     wait_until("the hold to end", || site.spans("old").is_empty());
@@ -82,12 +106,24 @@ async fn what_a_full_disk_deletes_its_mirror_deletes_too() {
     let client = site.client();
     store_dated(&client, "filler", 3600, "none", 0..3000, 10_000).await;
     site.run("hold add filler");
-    site.run(&format!("disk add {}:64MiB --yes", site.path("b").display()));
+    site.run(&format!(
+        "disk add {}:64MiB --yes",
+        site.path("b").display()
+    ));
     let mut options = feed::kept_as("mirror");
-    options.start = Some(stagger_proto::now() - std::time::Duration::from_secs(3600));
+    options.start = Some(stagger_rpc::now() - std::time::Duration::from_secs(3600));
     options.may_delete = true;
-    feed::store_with(&client, Source::Clip("door".into()), options, 0..4500, 10_000).await;
-    wait_until("the mirror to follow", || site.spans("door").iter().sum::<f64>() < 350.0);
+    feed::store_with(
+        &client,
+        Source::Clip("door".into()),
+        options,
+        0..4500,
+        10_000,
+    )
+    .await;
+    wait_until("the mirror to follow", || {
+        site.spans("door").iter().sum::<f64>() < 350.0
+    });
     assert!(has_all(&numbers(&client, "door").await, 3000..4500));
     assert_eq!(feed::read(&client, "filler").await, unbroken(0..3000));
 }
@@ -102,8 +138,15 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
     site.wait_for_problem("holds have");
 
     let options = at_rate(BytesPerSecond(10_000));
-    let mut recorder = client.record(Source::Feed("door".into()), options).await.unwrap();
-    site.fails("hold add door --from -1m --to 2200-01-01", 3, "not enough disk space: holding");
+    let mut recorder = client
+        .record(Source::Feed("door".into()), options)
+        .await
+        .unwrap();
+    site.fails(
+        "hold add door --from -1m --to 2200-01-01",
+        3,
+        "not enough disk space: holding",
+    );
     // The hold fits at the feed's rate, but the feed sends fifty times that.
     site.run("hold add door --from -1m --to +5m");
     let progress = recorder.progress();
@@ -127,11 +170,16 @@ async fn holds_are_warned_of_early_and_when_they_fill_a_disk_all_stays_readable(
     );
     assert_eq!(feed::read(&client, "old").await, unbroken(0..3300));
 
-    site.run(&format!("hold rm {}", site.json("hold ls old")["holds"][0]["id"].as_str().unwrap()));
+    site.run(&format!(
+        "hold rm {}",
+        site.json("hold ls old")["holds"][0]["id"].as_str().unwrap()
+    ));
     site.run("rm old --yes");
     // A recording that is running waits for room, while one that is ending soon gives up.
     let recorder = sending.await.unwrap();
-    wait_until("the rest to be stored", || progress.borrow().sequence == 800);
+    wait_until("the rest to be stored", || {
+        progress.borrow().sequence == 800
+    });
     recorder.finish().await.unwrap();
     assert_eq!(numbers(&client, "door").await, Vec::from_iter(0..800));
 }
@@ -150,19 +198,37 @@ fn a_minimum_that_cannot_fit_is_refused_with_the_numbers_and_status_forecasts_th
         3,
         "1d at 1 Mbps, with its redundancy, takes 20.1 GiB",
     );
-    site.fails(&add("door", "--keep-min 10m --keep 5m"), 2, "shorter than --keep-min");
+    site.fails(
+        &add("door", "--keep-min 10m --keep 5m"),
+        2,
+        "shorter than --keep-min",
+    );
     site.run(&add("door", "--keep-min 10m"));
-    site.fails(&add("gate", "--keep-min 10m"), 3, "other minimums take 143 MiB");
+    site.fails(
+        &add("gate", "--keep-min 10m"),
+        3,
+        "other minimums take 143 MiB",
+    );
     site.fails("set door --rate 4Mbps", 3, "not enough disk space");
     site.run(&add("gate", "--keep 1m"));
     let streams = site.json("status")["streams"].clone();
     let minutes = |at: usize| streams[at]["forecast_days"].as_f64().unwrap() * 1440.0;
-    assert!(minutes(0) >= 10.0 && (minutes(1) - 1.0).abs() < 0.01, "{streams}");
+    assert!(
+        minutes(0) >= 10.0 && (minutes(1) - 1.0).abs() < 0.01,
+        "{streams}"
+    );
 
-    wait_until("footage", || site.spans("gate").first().is_some_and(|&length| length > 2.0));
+    wait_until("footage", || {
+        site.spans("gate")
+            .first()
+            .is_some_and(|&length| length > 2.0)
+    });
     site.run("hold add gate");
     site.run("camera rm gate");
-    assert_eq!(site.json("hold ls gate")["holds"].as_array().unwrap().len(), 1);
+    assert_eq!(
+        site.json("hold ls gate")["holds"].as_array().unwrap().len(),
+        1
+    );
     assert!(site.exported("gate").len() > 50);
 }
 
@@ -171,13 +237,23 @@ async fn thirty_days_are_listed_from_the_index_alone() {
     let site = Site::new();
     let _server = site.serve();
     let mut options = RecordOptions::default();
-    options.start = Some(stagger_proto::now() - std::time::Duration::from_secs(31 * 86_400));
-    let mut recorder = site.client().record(Source::Clip("month".into()), options).await.unwrap();
+    options.start = Some(stagger_rpc::now() - std::time::Duration::from_secs(31 * 86_400));
+    let mut recorder = site
+        .client()
+        .record(Source::Clip("month".into()), options)
+        .await
+        .unwrap();
     for day in 0..30 {
         for number in 0..100 {
-            recorder.send(feed::frame(day * 864_000 + number, 100)).await.unwrap();
+            recorder
+                .send(feed::frame(day * 864_000 + number, 100))
+                .await
+                .unwrap();
         }
     }
     recorder.finish().await.unwrap();
-    assert_eq!((site.spans("month"), site.gaps("month").len()), (vec![10.0; 30], 29));
+    assert_eq!(
+        (site.spans("month"), site.gaps("month").len()),
+        (vec![10.0; 30], 29)
+    );
 }

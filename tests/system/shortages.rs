@@ -17,15 +17,22 @@ use crate::support::{Process, Site, TOKEN, wait_until};
 /// `serve` with one disk, started by a shell that runs `setup` first.
 fn serve_after(site: &Site, setup: &str, flags: &str) -> Command {
     let mut command = site.program("/bin/sh", "-c");
-    command.args([&format!("{setup}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_stagger")]);
-    let arguments =
-        format!("serve --listen {}:7400 --data data --disk a:128MiB {flags}", site.host);
+    command.args([
+        &format!("{setup}; exec \"$0\" \"$@\""),
+        env!("CARGO_BIN_EXE_stagger"),
+    ]);
+    let arguments = format!(
+        "serve --listen {}:7400 --data data --disk a:128MiB {flags}",
+        site.host
+    );
     command.args(arguments.split_whitespace());
     command
 }
 
 fn wait_until_ready(site: &Site) {
-    wait_until("the node", || site.command("ready").output().unwrap().status.success());
+    wait_until("the node", || {
+        site.command("ready").output().unwrap().status.success()
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -56,7 +63,8 @@ fn a_node_waits_for_its_settings_and_key_and_leaves_data_that_is_mounted_over() 
     let mut server = Process::start(serve_after(&site, "true", "--config etc/serve.toml"), None);
     let mut mount = |directory: &str, file: &str, text: &str| {
         server.wait_for_line(|line| {
-            line.contains(&format!("waiting for {directory}/")).then_some(())
+            line.contains(&format!("waiting for {directory}/"))
+                .then_some(())
         });
         fs::create_dir(site.path("new")).unwrap();
         fs::write(site.path("new").join(file), text).unwrap();
@@ -64,7 +72,11 @@ fn a_node_waits_for_its_settings_and_key_and_leaves_data_that_is_mounted_over() 
     };
     site.run("disk key spare.key");
     mount("etc", "serve.toml", "disk-key = 'keys/disk.key'");
-    mount("keys", "disk.key", &fs::read_to_string(site.path("spare.key")).unwrap());
+    mount(
+        "keys",
+        "disk.key",
+        &fs::read_to_string(site.path("spare.key")).unwrap(),
+    );
     wait_until_ready(&site);
     site.wait_for_health("ok");
 
@@ -87,7 +99,10 @@ fn request_and_stall(site: &Site, path: &str) -> (TcpStream, u16) {
     socket.write_all(request.as_bytes()).unwrap();
     let mut start = [0; 12];
     socket.read_exact(&mut start).unwrap();
-    (socket, str::from_utf8(&start[9..]).unwrap().parse().unwrap())
+    (
+        socket,
+        str::from_utf8(&start[9..]).unwrap().parse().unwrap(),
+    )
 }
 
 /// Opens `path` again and again, until the gateway refuses. Returns the connections that got in.
@@ -126,14 +141,28 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
         }
     };
     refusal.is_refused(453, FULL);
-    site.curl(&site.video("clip/index.m3u8"), &[]).is_refused(503, FULL);
-    let request = v1::PlayRequest { stream: "clip".into(), ..Default::default() };
-    let played = site.scheduler().links().gateway(&site.url()).unwrap().play(request).await;
+    site.curl(&site.video("clip/index.m3u8"), &[])
+        .is_refused(503, FULL);
+    let request = v1::PlayRequest {
+        stream: "clip".into(),
+        ..Default::default()
+    };
+    let played = site
+        .scheduler()
+        .links()
+        .gateway(&site.url())
+        .unwrap()
+        .play(request)
+        .await;
     assert!(played.unwrap_err().message().contains(FULL));
     assert_eq!(site.curl(&site.video("clip"), &[]).status, 200);
 
     drop((downloads, players, sessions));
-    wait_until("room", || site.curl(&site.video("clip/video.mp4?download"), &[]).status == 200);
+    wait_until("room", || {
+        site.curl(&site.video("clip/video.mp4?download"), &[])
+            .status
+            == 200
+    });
 }
 
 #[test]
@@ -152,7 +181,9 @@ fn cameras_and_viewers_past_the_limit_on_open_files_are_refused_and_the_node_ans
     let watch = "/api/v1/streams/c0/live.m3u8";
     wait_until("video", || request_and_stall(&site, watch).1 == 200);
     let viewers = stall_until_refused(&site, watch);
-    let strangers: Vec<_> = (0..100).map(|_| TcpStream::connect((&*site.host, 7400))).collect();
+    let strangers: Vec<_> = (0..100)
+        .map(|_| TcpStream::connect((&*site.host, 7400)))
+        .collect();
     site.wait_for_health("ok");
     drop((viewers, strangers));
     server.stop();
@@ -174,7 +205,9 @@ async fn a_recording_that_is_behind_is_a_problem_until_it_has_caught_up() {
     manager.signal(Signal::STOP);
     site.wait_for_problem("door: its recording is");
     manager.signal(Signal::CONT);
-    wait_until("it to catch up", || !site.run("status").contains("its recording is"));
+    wait_until("it to catch up", || {
+        !site.run("status").contains("its recording is")
+    });
     let sent = camera.finish().await;
     assert_eq!(feed::read(&client, "door").await, unbroken(sent));
 }

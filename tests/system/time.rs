@@ -19,10 +19,16 @@ fn time(text: &Value) -> Timestamp {
 /// Serves with a wall clock that is off by what the file `clock` says, in libfaketime's words.
 fn serve_with_false_clock(site: &Site, offset: &str) -> Process {
     set_clock(site, offset);
-    let mut command =
-        site.command(&format!("serve --data node --listen {}:7400 --disk a:128MiB", site.host));
-    command.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1").env("TZ", LONDON);
-    command.env("FAKETIME_TIMESTAMP_FILE", site.path("clock")).env("FAKETIME_CACHE_DURATION", "1");
+    let mut command = site.command(&format!(
+        "serve --data node --listen {}:7400 --disk a:128MiB",
+        site.host
+    ));
+    command
+        .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
+        .env("TZ", LONDON);
+    command
+        .env("FAKETIME_TIMESTAMP_FILE", site.path("clock"))
+        .env("FAKETIME_CACHE_DURATION", "1");
     command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     let mut server = Process::start(command, None);
     server.wait_for_line(|line| line.contains("Stagger is").then_some(()));
@@ -60,13 +66,20 @@ async fn a_clock_that_jumps_ahead_expires_nothing_until_an_admin_confirms_it() {
 
     server.stop();
     let _server = serve_with_false_clock(&site, "+40d");
-    wait_until("status to ask", || site.run("status").contains("stagger clock confirm"));
+    wait_until("status to ask", || {
+        site.run("status").contains("stagger clock confirm")
+    });
     assert!(is_whole());
     let preview = site.run("clock confirm --preview");
-    assert!(preview.contains("10 seconds of \"door\" is deleted"), "{preview}");
+    assert!(
+        preview.contains("10 seconds of \"door\" is deleted"),
+        "{preview}"
+    );
     assert!(preview.contains("on \"held\" ends. case-7"), "{preview}");
     site.run("clock confirm --yes");
-    wait_until("it to expire", || site.spans("door").is_empty() && site.spans("held").is_empty());
+    wait_until("it to expire", || {
+        site.spans("door").is_empty() && site.spans("held").is_empty()
+    });
     site.wait_for_health("ok");
 }
 
@@ -108,15 +121,31 @@ fn after_the_clock_steps_either_way_footage_has_the_right_time_and_nothing_is_ov
 fn both_half_pasts_of_the_autumn_change_exist_and_an_ambiguous_time_asks_for_an_offset() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("night.mp4", 2 * 3600, "-r 1/10 -c:v libx264 -preset ultrafast -g 1 -an");
+    site.film(
+        "night.mp4",
+        2 * 3600,
+        "-r 1/10 -c:v libx264 -preset ultrafast -g 1 -an",
+    );
     let local = |arguments: &str| {
         let output = site.command(arguments).env("TZ", LONDON).output().unwrap();
-        (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+        (
+            output.status.code(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
     };
-    assert_eq!(local("import night night.mp4 --at 2025-10-26T00:45").0, Some(0));
-    assert_eq!(site.json("ls night")["spans"][0]["from"], "2025-10-25T23:45:00.000Z");
+    assert_eq!(
+        local("import night night.mp4 --at 2025-10-26T00:45").0,
+        Some(0)
+    );
+    assert_eq!(
+        site.json("ls night")["spans"][0]["from"],
+        "2025-10-25T23:45:00.000Z"
+    );
     let listing = local("ls night").1;
-    assert!(listing.contains("2025-10-26 00:45:00  2025-10-26 01:45:"), "{listing}");
+    assert!(
+        listing.contains("2025-10-26 00:45:00  2025-10-26 01:45:"),
+        "{listing}"
+    );
     assert!(listing.contains("+00:00"), "{listing}");
 
     let (code, message) = local("export night --from 2025-10-26T01:30 -o out.mp4");
@@ -127,18 +156,28 @@ fn both_half_pasts_of_the_autumn_change_exist_and_an_ambiguous_time_asks_for_an_
     let all = site.pictures("night.mp4");
     for (offset, minutes) in [("+01", 45), ("+00", 105)] {
         let range = format!("--from 2025-10-26T01:30{offset} --to 2025-10-26T01:31{offset}");
-        assert_eq!(site.exported(&format!("night {range}")), all[6 * minutes..][..6]);
+        assert_eq!(
+            site.exported(&format!("night {range}")),
+            all[6 * minutes..][..6]
+        );
     }
     site.fails("import later night.mp4 --at 2200-01-01", 2, "in the future");
-    site.fails("import old night.mp4 --at -40d --keep 30d", 2, "would delete");
+    site.fails(
+        "import old night.mp4 --at -40d --keep 30d",
+        2,
+        "would delete",
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_export_across_a_gap_has_both_parts_and_says_what_is_missing() {
     let site = Site::new();
     let _server = site.serve();
-    let mut recorder =
-        site.client().record(Source::Feed("door".into()), RecordOptions::default()).await.unwrap();
+    let mut recorder = site
+        .client()
+        .record(Source::Feed("door".into()), RecordOptions::default())
+        .await
+        .unwrap();
     let mut shutter = tokio::time::interval(std::time::Duration::from_millis(100));
     for number in 0..450 {
         shutter.tick().await;
@@ -150,8 +189,11 @@ async fn an_export_across_a_gap_has_both_parts_and_says_what_is_missing() {
     }
     recorder.finish().await.unwrap();
     for output in ["out.mp4", "out.mkv"] {
-        let note =
-            site.fails(&format!("export door -o {output}"), 0, "the camera was disconnected");
+        let note = site.fails(
+            &format!("export door -o {output}"),
+            0,
+            "the camera was disconnected",
+        );
         assert!(note.contains("s is missing from"), "{note}");
         let sound = site.ffmpeg(&format!("-i {output} -c copy -f alaw -"));
         let has = |number| memchr::memmem::find(&sound, &feed::mark(number)).is_some();
@@ -187,9 +229,13 @@ async fn a_restart_during_four_exports_leaves_no_part_that_looks_whole() {
     };
     let mut exports = [0, 1, 2, 3].map(begin);
     drop(server);
-    exports[..2].iter().for_each(|export| export.signal(Signal::CONT));
+    exports[..2]
+        .iter()
+        .for_each(|export| export.signal(Signal::CONT));
     let _server = site.serve();
-    exports[2..].iter().for_each(|export| export.signal(Signal::CONT));
+    exports[2..]
+        .iter()
+        .for_each(|export| export.signal(Signal::CONT));
     for (number, export) in exports.iter_mut().enumerate() {
         let is_done = export.wait().success();
         assert_eq!(

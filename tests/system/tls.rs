@@ -8,7 +8,10 @@ use crate::support::{Process, Site, TOKEN, feed, wait_until};
 fn secure(ports: &[u16]) -> Site {
     let mut site = Site::new();
     for port in ports {
-        site.run(&format!("tls issue {} --authority authority --out node-{port}/tls", site.host));
+        site.run(&format!(
+            "tls issue {} --authority authority --out node-{port}/tls",
+            site.host
+        ));
     }
     site.authority = Some(site.path("authority/ca.pem"));
     site
@@ -19,7 +22,11 @@ async fn a_cluster_speaks_only_tls_and_its_nodes_must_show_certificates() {
     let site = secure(&[7400, 7401, 7402]);
     let (host, _scheduler) = (&site.host, site.node("scheduler", 7400, ""));
     let node = site.token("nodes --role node");
-    let _manager = site.node("device-manager", 7401, &format!("--disk a:64MiB --token {node}"));
+    let _manager = site.node(
+        "device-manager",
+        7401,
+        &format!("--disk a:64MiB --token {node}"),
+    );
     let _gateway = site.node("gateway", 7402, &format!("--demo --token {node}"));
     feed::store(&site.client(), Source::Clip("clip".into()), 0..50, 800).await;
     for transport in [Transport::Grpc, Transport::Udp] {
@@ -33,9 +40,15 @@ async fn a_cluster_speaks_only_tls_and_its_nodes_must_show_certificates() {
     wait_until("footage", || site.json("ls demo")["spans"][0].is_object());
     let links = site.json("share demo");
     for version in ["--http1.1", "--http2"] {
-        let reply =
-            site.curl(links["mp4"].as_str().unwrap(), &["--cacert", "authority/ca.pem", version]);
-        assert!(reply.status == 200 && reply.body.len() > 1000, "{}", reply.head);
+        let reply = site.curl(
+            links["mp4"].as_str().unwrap(),
+            &["--cacert", "authority/ca.pem", version],
+        );
+        assert!(
+            reply.status == 200 && reply.body.len() > 1000,
+            "{}",
+            reply.head
+        );
     }
     let rtsp = |scheme| {
         site.program(
@@ -51,27 +64,59 @@ async fn a_cluster_speaks_only_tls_and_its_nodes_must_show_certificates() {
     assert!(String::from_utf8_lossy(&rtsp("rtsp").stderr).contains("use rtsps://"));
     assert!(site.run("doctor").matches("reaches every node (3)").count() == 3);
 
-    site.fails(&format!("status --url http://{host}:7400"), 1, "this node uses TLS");
+    site.fails(
+        &format!("status --url http://{host}:7400"),
+        1,
+        "this node uses TLS",
+    );
     assert_eq!(
-        site.curl(&format!("http://{host}:7402/api/v1/status"), &["--oauth2-bearer", TOKEN]).status,
+        site.curl(
+            &format!("http://{host}:7402/api/v1/status"),
+            &["--oauth2-bearer", TOKEN]
+        )
+        .status,
         400
     );
     assert_eq!(
-        site.curl(&format!("http://{host}:7402/"), &[]).header("location"),
+        site.curl(&format!("http://{host}:7402/"), &[])
+            .header("location"),
         format!("https://{host}:7402/")
     );
-    assert_eq!(site.curl(&format!("http://{host}:7402/readyz"), &[]).status, 200);
-    let unknown = Client::new(&site.url(), TOKEN).unwrap().timeline("clip").await.unwrap_err();
-    assert!(unknown.to_string().contains("unknown authority"), "{unknown}");
+    assert_eq!(
+        site.curl(&format!("http://{host}:7402/readyz"), &[]).status,
+        200
+    );
+    let unknown = Client::new(&site.url(), TOKEN)
+        .unwrap()
+        .timeline("clip")
+        .await
+        .unwrap_err();
+    assert!(
+        unknown.to_string().contains("unknown authority"),
+        "{unknown}"
+    );
 
-    site.fails(&format!("status --token {node}"), 1, "must show a certificate");
-    let join = format!("gateway --listen {host}:7410 --join {} --data stranger", site.url());
+    site.fails(
+        &format!("status --token {node}"),
+        1,
+        "must show a certificate",
+    );
+    let join = format!(
+        "gateway --listen {host}:7410 --join {} --data stranger",
+        site.url()
+    );
     site.fails(&join, 1, "must show a certificate");
-    site.run(&format!("tls issue {host} --authority other --out stranger/tls"));
+    site.run(&format!(
+        "tls issue {host} --authority other --out stranger/tls"
+    ));
     let mut stranger = site.spawn(&join);
     stranger.wait_for_line(|line| line.contains("waiting to join").then_some(()));
     assert_eq!(site.json("status")["nodes"].as_array().unwrap().len(), 2);
-    site.fails("tls issue --authority authority --out stranger/tls", 1, "from another authority");
+    site.fails(
+        "tls issue --authority authority --out stranger/tls",
+        1,
+        "from another authority",
+    );
 }
 
 #[test]
@@ -99,18 +144,39 @@ fn an_operators_own_certificate_is_enough_for_one_machine() {
         "req -x509 -newkey rsa:2048 -nodes -keyout own.key -out own.crt -subj /CN=nvr -days 99 -addext subjectAltName=IP:{} -addext extendedKeyUsage=serverAuth",
         site.host
     );
-    assert!(site.program("/usr/bin/openssl", &flags).output().unwrap().status.success());
-    site.fails("serve --tls-cert own.key --tls-key own.key", 2, "holds no certificate");
+    assert!(
+        site.program("/usr/bin/openssl", &flags)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    site.fails(
+        "serve --tls-cert own.key --tls-key own.key",
+        2,
+        "holds no certificate",
+    );
     let _server = site.node(
         "serve",
         7400,
         "--disk a:64MiB --demo --tls-cert own.crt --tls-key own.key --rtsp-plaintext",
     );
     site.authority = Some(site.path("own.crt"));
-    wait_until("footage", || site.json("status")["streams"][0]["durable_until"].is_string());
+    wait_until("footage", || {
+        site.json("status")["streams"][0]["durable_until"].is_string()
+    });
     site.run("export demo -o demo.mp4");
-    assert_eq!(site.curl(&format!("{}/", site.url()), &["--cacert", "own.crt"]).status, 200);
-    assert_eq!(crate::support::http::Rtsp::new(&site, "demo").ask("DESCRIBE", "").status, 200);
+    assert_eq!(
+        site.curl(&format!("{}/", site.url()), &["--cacert", "own.crt"])
+            .status,
+        200
+    );
+    assert_eq!(
+        crate::support::http::Rtsp::new(&site, "demo")
+            .ask("DESCRIBE", "")
+            .status,
+        200
+    );
 }
 
 #[test]
@@ -146,7 +212,9 @@ fn listening_beyond_loopback_in_the_clear_takes_a_flag() {
 fn etcd_is_reached_over_tls_with_a_certificate_and_a_standby_learns_of_tokens() {
     let site = secure(&[7400, 7402]);
     let (host, etcd) = (&site.host, format!("https://{}:12379", site.host));
-    site.run(&format!("tls issue {host} --authority for-etcd --out etcd-tls"));
+    site.run(&format!(
+        "tls issue {host} --authority for-etcd --out etcd-tls"
+    ));
     let flags = format!(
         "--listen-client-urls {etcd} --advertise-client-urls {etcd} --listen-peer-urls http://{host}:12380 --client-cert-auth \
          --trusted-ca-file etcd-tls/ca.pem --cert-file etcd-tls/cert.pem --key-file etcd-tls/key.pem"
@@ -160,9 +228,14 @@ fn etcd_is_reached_over_tls_with_a_certificate_and_a_standby_learns_of_tokens() 
     let flags = format!(
         "--etcd {etcd} --etcd-ca etcd-tls/ca.pem --etcd-cert etcd-tls/cert.pem --etcd-key etcd-tls/key.pem"
     );
-    let (_leader, _standby) =
-        (site.node("scheduler", 7400, &flags), site.node("scheduler", 7402, &flags));
-    let status = format!("status --url {host}:7402 --token {}", site.token("late --role monitor"));
+    let (_leader, _standby) = (
+        site.node("scheduler", 7400, &flags),
+        site.node("scheduler", 7402, &flags),
+    );
+    let status = format!(
+        "status --url {host}:7402 --token {}",
+        site.token("late --role monitor")
+    );
     wait_until("the standby to know it", || {
         site.command(&status).output().unwrap().status.success()
     });

@@ -11,8 +11,9 @@ use crate::support::{Site, wait_until};
 
 fn options(speed: f64, from: Option<u64>, to: Option<u64>) -> ViewOptions {
     let mut options = ViewOptions::default();
-    (options.from, options.to) =
-        [from, to].map(|seconds| Some(Position::AfterStart(Duration::from_secs(seconds?)))).into();
+    (options.from, options.to) = [from, to]
+        .map(|seconds| Some(Position::AfterStart(Duration::from_secs(seconds?))))
+        .into();
     options.speed = speed;
     options
 }
@@ -40,7 +41,10 @@ async fn picture(viewing: &mut Viewing) -> Option<Seen> {
 /// The second of the stream that each picture shows, and the layers that they came from. They must
 /// be timed to play at the speed.
 async fn scan(client: &Client, stream: &str, options: ViewOptions) -> (Vec<u64>, Vec<String>) {
-    let (start, speed) = (client.timeline(stream).await.unwrap().spans[0].from, options.speed);
+    let (start, speed) = (
+        client.timeline(stream).await.unwrap().spans[0].from,
+        options.speed,
+    );
     let (mut viewing, mut seen) = (client.view(stream, options).await.unwrap(), Vec::new());
     while let Some(next) = picture(&mut viewing).await {
         seen.push(next);
@@ -51,7 +55,12 @@ async fn scan(client: &Client, stream: &str, options: ViewOptions) -> (Vec<u64>,
     }
     let mut layers: Vec<_> = seen.iter().map(|each| each.layer.clone()).collect();
     layers.dedup();
-    (seen.iter().map(|each| each.time.since(start).as_secs_f64().round() as u64).collect(), layers)
+    (
+        seen.iter()
+            .map(|each| each.time.since(start).as_secs_f64().round() as u64)
+            .collect(),
+        layers,
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -69,8 +78,12 @@ async fn a_scan_shows_the_same_moments_in_either_direction_from_a_layer_or_from_
         ("all", 32, "scan32"),
     ] {
         for way in [1, -1] {
-            let (mut seconds, layers) =
-                scan(&client, stream, options(f64::from(speed * way), Some(100), Some(290))).await;
+            let (mut seconds, layers) = scan(
+                &client,
+                stream,
+                options(f64::from(speed * way), Some(100), Some(290)),
+            )
+            .await;
             if way < 0 {
                 seconds.reverse();
             }
@@ -89,7 +102,10 @@ async fn a_scan_shows_the_same_moments_in_either_direction_from_a_layer_or_from_
     let original = site.pictures("clip.mp4");
     std::fs::write(
         site.path("back.ts"),
-        site.command("play all --pace -8 --from +4s --to +16s").output().unwrap().stdout,
+        site.command("play all --pace -8 --from +4s --to +16s")
+            .output()
+            .unwrap()
+            .stdout,
     )
     .unwrap();
     let back: Vec<_> = site
@@ -97,7 +113,10 @@ async fn a_scan_shows_the_same_moments_in_either_direction_from_a_layer_or_from_
         .iter()
         .map(|seen| original.iter().position(|each| each == seen).unwrap())
         .collect();
-    assert!(back.len() >= 5 && back.is_sorted_by(|a, b| a > b), "{back:?}");
+    assert!(
+        back.len() >= 5 && back.is_sorted_by(|a, b| a > b),
+        "{back:?}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -109,9 +128,16 @@ async fn with_its_layer_a_scan_is_booked_for_at_most_one_and_a_half_times_normal
     site.run("import layered clip.mp4 --scan all");
     site.run("import plain clip.mp4");
     let cost = async |stream: &str, speed: f64| {
-        wait_until("the last viewer to go", || site.json("status")["viewers"] == 0);
-        let _viewing = client.view(stream, options(speed, None, None)).await.unwrap();
-        site.json("status")["nodes"][0]["reserved"]["network_bits_per_second"].as_f64().unwrap()
+        wait_until("the last viewer to go", || {
+            site.json("status")["viewers"] == 0
+        });
+        let _viewing = client
+            .view(stream, options(speed, None, None))
+            .await
+            .unwrap();
+        site.json("status")["nodes"][0]["reserved"]["network_bits_per_second"]
+            .as_f64()
+            .unwrap()
     };
     let normal = cost("plain", 1.0).await;
     for speed in [4.0, 8.0, 16.0, 32.0, 64.0, -4.0, -64.0] {
@@ -127,8 +153,13 @@ async fn slow_motion_has_every_picture_and_no_sound() {
     site.film("clip.mp4", 1, &format!("{H264} -c:a aac"));
     let _server = site.serve();
     site.run("import clip clip.mp4");
-    let (mut viewing, mut times) =
-        (site.client().view("clip", options(0.25, None, None)).await.unwrap(), Vec::new());
+    let (mut viewing, mut times) = (
+        site.client()
+            .view("clip", options(0.25, None, None))
+            .await
+            .unwrap(),
+        Vec::new(),
+    );
     while let Some(Event::Frame(frame, _)) = viewing.next().await.unwrap() {
         times.push(frame.pts_nanos() / 1_000_000);
     }
@@ -147,11 +178,18 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
         ),
     );
     site.film("small.mp4", 150, &format!("{H264} -an -b:v 100k"));
-    let (_server, client) =
-        (site.node("serve", 7400, "--disk a:128MiB --network 1900kbps"), site.client());
+    let (_server, client) = (
+        site.node("serve", 7400, "--disk a:128MiB --network 1900kbps"),
+        site.client(),
+    );
     site.run("import clip large.mp4 --rendition small=small.mp4");
-    assert_eq!(site.exported("clip --layer small"), site.pictures("small.mp4"));
-    let listed = site.curl(&site.video("clip/index.m3u8?quality=auto"), &[]).text();
+    assert_eq!(
+        site.exported("clip --layer small"),
+        site.pictures("small.mp4")
+    );
+    let listed = site
+        .curl(&site.video("clip/index.m3u8?quality=auto"), &[])
+        .text();
     assert!(
         listed.contains("index.m3u8?quality=main\n")
             && listed.contains("index.m3u8?quality=small\n")
@@ -160,7 +198,11 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
     let mut other = client.view("clip", ViewOptions::default()).await.unwrap();
     let other = tokio::spawn(async move { while picture(&mut other).await.is_some() {} });
     assert_eq!(
-        client.view("clip", ViewOptions::default()).await.unwrap_err().kind(),
+        client
+            .view("clip", ViewOptions::default())
+            .await
+            .unwrap_err()
+            .kind(),
         ErrorKind::Refused
     );
     let mut auto = ViewOptions::default();
@@ -175,21 +217,38 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
     // No moment is lost or shown twice at the change.
     assert!(seen.is_sorted_by(|a, b| a.frame.dts_nanos() < b.frame.dts_nanos()));
     seen.sort_by_key(|each| each.time);
-    assert!(seen.windows(2).all(|pair| pair[1].time.since(pair[0].time).as_millis() == 40));
+    assert!(
+        seen.windows(2)
+            .all(|pair| pair[1].time.since(pair[0].time).as_millis() == 40)
+    );
 
-    site.fails("import bad large.mp4 --rendition small=none.mp4", 1, "is erased again");
-    site.fails("import bad large.mp4 --rendition scan8=small.mp4", 2, "for fast scan");
+    site.fails(
+        "import bad large.mp4 --rendition small=none.mp4",
+        1,
+        "is erased again",
+    );
+    site.fails(
+        "import bad large.mp4 --rendition scan8=small.mp4",
+        2,
+        "for fast scan",
+    );
     assert_eq!(site.json("ls")["streams"].as_array().unwrap().len(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_catches_up() {
     let site = Site::new();
-    site.film("main.mp4", 240, &format!("{H264} -bf 0 -g 60 -an -s 320x192"));
+    site.film(
+        "main.mp4",
+        240,
+        &format!("{H264} -bf 0 -g 60 -an -s 320x192"),
+    );
     site.film("sub.mp4", 240, &format!("{H264} -bf 0 -an"));
     let (_server, client) = (site.serve(), site.client());
     let ((_main, main), (_sub, sub)) = (site.camera("main.mp4", ""), site.camera("sub.mp4", ""));
-    site.run(&format!("camera add door rtsp://{main} --sub rtsp://{sub} --rate 1Mbps"));
+    site.run(&format!(
+        "camera add door rtsp://{main} --sub rtsp://{sub} --rate 1Mbps"
+    ));
     site.run("set door --scan some --rename gate --keep 1d");
     let labels = || {
         site.json("ls gate")["layers"]
@@ -204,8 +263,10 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
     wait_until("footage", || site.spans("gate").iter().sum::<f64>() > 12.0);
     let mut phases = Vec::new();
     for name in ["gate", "gate/sub"] {
-        let blocks =
-            client.blocks(client.outline(name, None, None).await.unwrap().stream).await.unwrap();
+        let blocks = client
+            .blocks(client.outline(name, None, None).await.unwrap().stream)
+            .await
+            .unwrap();
         phases.push((
             blocks.takes().last().unwrap().take.start.0 % 1_000_000_000,
             blocks.rules().retention.keep_seconds,
@@ -215,16 +276,20 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
 
     // Pausing live asks for a moment that is not stored yet, at any place between two key frames.
     for _ in 0..4 {
-        let (mut paused, now) = (ViewOptions::default(), stagger_proto::now());
+        let (mut paused, now) = (ViewOptions::default(), stagger_rpc::now());
         paused.from = Some(Position::At(now));
-        let first = picture(&mut client.view("gate", paused).await.unwrap()).await.unwrap();
+        let first = picture(&mut client.view("gate", paused).await.unwrap())
+            .await
+            .unwrap();
         assert!(first.time <= now + Duration::from_millis(1));
     }
 
     for speed in [2.0, 16.0] {
         let mut rewound = ViewOptions::default();
-        (rewound.from, rewound.speed) =
-            (Some(Position::At(stagger_proto::now() - Duration::from_secs(9))), speed);
+        (rewound.from, rewound.speed) = (
+            Some(Position::At(stagger_rpc::now() - Duration::from_secs(9))),
+            speed,
+        );
         let (mut viewing, mut seen) = (client.view("gate", rewound).await.unwrap(), Vec::new());
         while !viewing.is_live() {
             seen.push(picture(&mut viewing).await.unwrap());
@@ -237,13 +302,19 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
     }
 
     site.run("camera rm gate");
-    assert_eq!(scan(&client, "gate", options(-16.0, None, None)).await.1, ["scan16"]);
+    assert_eq!(
+        scan(&client, "gate", options(-16.0, None, None)).await.1,
+        ["scan16"]
+    );
     site.run("rm gate --layer sub --yes");
     assert_eq!(labels(), r#""scan16" "scan64""#);
     site.run("rm gate --yes");
     let left = site.json("status")["streams"].clone();
     assert_eq!(
-        (left, client.timeline("gate/scan16").await.unwrap_err().kind()),
+        (
+            left,
+            client.timeline("gate/scan16").await.unwrap_err().kind()
+        ),
         (serde_json::json!([]), ErrorKind::NotFound)
     );
 }
@@ -268,7 +339,10 @@ fn layers_are_found_again_with_their_stream_when_the_catalog_is_lost() {
             .iter()
             .map(|layer| layer["label"].as_str().unwrap()),
     );
-    assert_eq!((streams.as_array().unwrap().len(), labels), (1, vec!["small", "scan16", "scan64"]));
+    assert_eq!(
+        (streams.as_array().unwrap().len(), labels),
+        (1, vec!["small", "scan16", "scan64"])
+    );
     assert_eq!(
         site.pictures(&site.video("clip/video.mp4?quality=lowest")),
         site.pictures("small.mp4")

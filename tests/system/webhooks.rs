@@ -36,14 +36,20 @@ async fn a_fault_and_its_end_are_sent_signed_and_again_until_they_are_taken() {
     site.wait_for_health("ok");
     camera.finish().await;
     assert!(!scheduler.log().contains("hush"));
-    assert_eq!(site.curl(&format!("http://{}:7490/", site.host), &["--data", "{}"]).status, 401);
+    assert_eq!(
+        site.curl(&format!("http://{}:7490/", site.host), &["--data", "{}"])
+            .status,
+        401
+    );
 }
 
 #[test]
 fn what_waits_for_a_receiver_outlasts_a_restart() {
     let site = Site::new();
-    let hook =
-        format!("--webhook http://{}:7490/ --webhook-secret {SECRET} --alert-after 1s", site.host);
+    let hook = format!(
+        "--webhook http://{}:7490/ --webhook-secret {SECRET} --alert-after 1s",
+        site.host
+    );
     let scheduler = site.node("scheduler", 7400, &hook);
     site.manager(7401).stop();
     site.wait_for_problem("the webhook at");

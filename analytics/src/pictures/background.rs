@@ -1,8 +1,8 @@
 //! Background subtraction: each pixel has a usual colour and a usual noise, and both are learnt all the time.
 
 use stagger_model::WallTime;
-use stagger_model::tracking::geometry::{Rect, contains};
-use stagger_model::tracking::scene::Scene;
+use stagger_tracking::geometry::{Rect, contains};
+use stagger_tracking::scene::Scene;
 
 use super::blobs::{Blobs, FAINT, STRONG};
 
@@ -53,7 +53,9 @@ impl Background {
             })
         };
         let (open, floor) = (
-            (0..count).map(|at| if is_masked(at) { 0 } else { 255 }).collect(),
+            (0..count)
+                .map(|at| if is_masked(at) { 0 } else { 255 })
+                .collect(),
             FLOOR / scene.sensitivity as f32,
         );
         Some(Self {
@@ -71,17 +73,28 @@ impl Background {
 
     /// How much brighter the whole picture is than the background, as when the camera changes its exposure.
     fn gain(&self, picture: &[u8]) -> f32 {
-        let some = picture[..self.marks.len()].iter().zip(&self.mean).step_by(97);
-        let mut ratios: Vec<_> =
-            some.map(|(&now, &usual)| (f32::from(now) + 8.0) / (usual + 8.0)).collect();
+        let some = picture[..self.marks.len()]
+            .iter()
+            .zip(&self.mean)
+            .step_by(97);
+        let mut ratios: Vec<_> = some
+            .map(|(&now, &usual)| (f32::from(now) + 8.0) / (usual + 8.0))
+            .collect();
         let middle = ratios.len() / 2;
         *ratios.select_nth_unstable_by(middle, f32::total_cmp).1
     }
 
     pub fn see(&mut self, time: WallTime, picture: &[u8]) -> Vec<Rect> {
-        let seconds = time.since(self.time.replace(time).unwrap_or(time)).as_secs_f32().min(1.0);
-        let (count, gain, floor, pace) =
-            (self.marks.len(), self.gain(picture), self.floor * self.floor, seconds / LEARNING);
+        let seconds = time
+            .since(self.time.replace(time).unwrap_or(time))
+            .as_secs_f32()
+            .min(1.0);
+        let (count, gain, floor, pace) = (
+            self.marks.len(),
+            self.gain(picture),
+            self.floor * self.floor,
+            seconds / LEARNING,
+        );
         let (mean_y, rest) = self.mean.split_at_mut(count);
         let (mean_u, mean_v) = rest.split_at_mut(count);
         let (ys, us, vs, mean_v) = (
@@ -105,19 +118,40 @@ impl Background {
                 f32::from(vs[at]) - mean_v[at],
             );
             // A shadow darkens a little, and changes no colour.
-            let weight = if (y < 0.0) & (-y < 0.3 * usual) { 0.3 } else { 1.0 };
-            let (apart, noise) =
-                (weight * y * y + 4.0 * (u * u + v * v), NOISE * NOISE * variance[at]);
+            let weight = if (y < 0.0) & (-y < 0.3 * usual) {
+                0.3
+            } else {
+                1.0
+            };
+            let (apart, noise) = (
+                weight * y * y + 4.0 * (u * u + v * v),
+                NOISE * NOISE * variance[at],
+            );
             let limit = if noise > floor { noise } else { floor };
             let (is_strong, is_faint) = (apart > 2.25 * limit, apart > limit);
             marks[at] = ((u8::from(is_strong) * STRONG) | (u8::from(is_faint) * FAINT)) & open[at];
-            age[at] = if is_faint { age[at] + seconds } else { age[at] * (1.0 - pace) };
-            let step = if is_faint { if age[at] > STAYING { 1.0 } else { 0.0 } } else { pace };
-            (mean_y[at], mean_u[at], mean_v[at]) =
-                (usual + step * y, mean_u[at] + step * u, mean_v[at] + step * v);
+            age[at] = if is_faint {
+                age[at] + seconds
+            } else {
+                age[at] * (1.0 - pace)
+            };
+            let step = if is_faint {
+                if age[at] > STAYING { 1.0 } else { 0.0 }
+            } else {
+                pace
+            };
+            (mean_y[at], mean_u[at], mean_v[at]) = (
+                usual + step * y,
+                mean_u[at] + step * u,
+                mean_v[at] + step * v,
+            );
             variance[at] += if is_strong { 0.0 } else { pace * 0.5 } * (apart - variance[at]);
         }
-        if self.marks.iter().map(|&mark| u32::from(mark & FAINT)).sum::<u32>() as f32
+        if self
+            .marks
+            .iter()
+            .map(|&mark| u32::from(mark & FAINT))
+            .sum::<u32>() as f32
             > UPSET * count as f32
         {
             self.adopt([[0, 0], self.size], picture);
@@ -151,7 +185,7 @@ impl Background {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::tracking::scene::Outline;
+    use stagger_tracking::scene::Outline;
 
     use super::*;
 
@@ -166,7 +200,8 @@ mod tests {
         };
         let luma = (0..SIZE[0] * SIZE[1])
             .map(|at| ((if is_lit(at) { 170.0 } else { 80.0 } + random.f32() * 8.0) * light) as u8);
-        luma.chain(std::iter::repeat_n(128, 2 * SIZE[0] * SIZE[1])).collect()
+        luma.chain(std::iter::repeat_n(128, 2 * SIZE[0] * SIZE[1]))
+            .collect()
     }
 
     fn found(scene: &Scene, learnt: Option<usize>, shown: Option<usize>, light: f32) -> Vec<Rect> {

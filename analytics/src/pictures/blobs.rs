@@ -1,6 +1,6 @@
 //! Gathers the pixels that differ into boxes.
 
-use stagger_model::tracking::geometry::Rect;
+use stagger_tracking::geometry::Rect;
 
 /// A pixel differs a little, or clearly.
 pub const FAINT: u8 = 1;
@@ -80,7 +80,11 @@ impl Blobs {
             for _ in 0..reach {
                 self.scratch.copy_from_slice(&self.solid);
                 // Across, row by row, so that one edge of the picture does not touch the other.
-                let piece = if stride == 1 { self.size[0] } else { self.solid.len() };
+                let piece = if stride == 1 {
+                    self.size[0]
+                } else {
+                    self.solid.len()
+                };
                 for (solid, before) in self.solid.chunks_mut(piece).zip(self.scratch.chunks(piece))
                 {
                     solid[stride..]
@@ -98,7 +102,10 @@ impl Blobs {
 
     pub fn find(&mut self, marks: &[u8]) -> Vec<Blob> {
         let width = self.size[0];
-        self.solid.iter_mut().zip(marks).for_each(|(solid, mark)| *solid = mark & FAINT);
+        self.solid
+            .iter_mut()
+            .zip(marks)
+            .for_each(|(solid, mark)| *solid = mark & FAINT);
         // Specks and thin lines go first, or closing would join them up.
         self.spread([0, 1], |a, b| a & b);
         self.spread([CLOSING[0], CLOSING[1] + 1], |a, b| a | b);
@@ -107,19 +114,25 @@ impl Blobs {
         let (mut blobs, mut waiting) = (Vec::<Blob>::new(), Vec::new());
         self.scratch.copy_from_slice(&self.solid);
         for row in 0..self.size[1] {
-            while let Some(column) =
-                self.scratch[row * width..][..width].iter().position(|&solid| solid != 0)
+            while let Some(column) = self.scratch[row * width..][..width]
+                .iter()
+                .position(|&solid| solid != 0)
             {
-                let mut blob =
-                    Blob { corners: [[column, row], [column, row]], runs: Vec::new(), strong: 0 };
+                let mut blob = Blob {
+                    corners: [[column, row], [column, row]],
+                    runs: Vec::new(),
+                    strong: 0,
+                };
                 waiting.push([row, column]);
                 while let Some([row, column]) = waiting.pop() {
                     let line = &mut self.scratch[row * width..][..width];
                     if line[column] == 0 {
                         continue;
                     }
-                    let left =
-                        line[..column].iter().rposition(|&solid| solid == 0).map_or(0, |at| at + 1);
+                    let left = line[..column]
+                        .iter()
+                        .rposition(|&solid| solid == 0)
+                        .map_or(0, |at| at + 1);
                     let right = line[column..]
                         .iter()
                         .position(|&solid| solid == 0)
@@ -166,7 +179,10 @@ impl Blobs {
                 - value(row * width + (edge + 1).min(width - 1)))
             .abs()
         };
-        blob.runs.iter().map(|&[row, left, right]| step(row, left) + step(row, right)).sum()
+        blob.runs
+            .iter()
+            .map(|&[row, left, right]| step(row, left) + step(row, right))
+            .sum()
     }
 
     /// Cuts it between things that stand side by side, and trims what is thin at its sides, such as a shadow.
@@ -174,7 +190,9 @@ impl Blobs {
         let [[left, top], [right, bottom]] = blob.corners;
         let mut columns = vec![0; right - left];
         blob.runs.iter().for_each(|&[_, from, to]| {
-            columns[from - left..to - left].iter_mut().for_each(|count| *count += 1)
+            columns[from - left..to - left]
+                .iter_mut()
+                .for_each(|count| *count += 1)
         });
         let tallest = columns.iter().copied().max().unwrap_or(0);
         let mut cuts = vec![0];
@@ -197,8 +215,9 @@ impl Blobs {
         cuts.push(columns.len());
         let part = |ends: &[usize]| {
             let most = columns[ends[0]..ends[1]].iter().max()?;
-            let mut thick =
-                (ends[0]..ends[1]).filter(|&at| columns[at] * 100 >= most * 12).map(|at| left + at);
+            let mut thick = (ends[0]..ends[1])
+                .filter(|&at| columns[at] * 100 >= most * 12)
+                .map(|at| left + at);
             let from = thick.next()?;
             let to = thick.next_back().unwrap_or(from) + 1;
             let rows = || {
@@ -207,8 +226,10 @@ impl Blobs {
                     .filter(|run| run[2].min(to).saturating_sub(run[1].max(from)) * 6 >= to - from)
                     .map(|run| run[0])
             };
-            let ([width, height], (top, bottom)) =
-                (self.size.map(|side| side as f64), (rows().min()?, rows().max()? + 1));
+            let ([width, height], (top, bottom)) = (
+                self.size.map(|side| side as f64),
+                (rows().min()?, rows().max()? + 1),
+            );
             Some(Rect::new(
                 from as f64 / width,
                 top as f64 / height,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use stagger_media::container::{self, Muxer};
 use stagger_media::{Frame, Track};
 use stagger_model::WallTime;
-use stagger_proto::open_files::{self, Permit, Purpose};
+use stagger_open_files::{self, Permit, Purpose};
 use tonic::Status;
 
 /// Pictures are scaled down to about so many pixels.
@@ -22,7 +22,11 @@ fn missing(error: io::Error) -> Status {
 }
 
 pub fn check_ffmpeg() -> Result<(), Status> {
-    Command::new("ffmpeg").arg("-version").output().map(drop).map_err(missing)
+    Command::new("ffmpeg")
+        .arg("-version")
+        .output()
+        .map(drop)
+        .map_err(missing)
 }
 
 pub struct Input {
@@ -59,10 +63,13 @@ pub fn start(track: &Track, began: WallTime, rate: f64) -> Result<(Input, Output
         "settb=1/1000,select='isnan(prev_selected_t)+gte(t-prev_selected_t,{})',scale={width}:{height}:flags=area,format=yuv444p{turn},showinfo=checksum=0",
         0.9 / rate
     );
-    let pipes = open_files::reserve(Purpose::Viewer, 3)?;
+    let pipes = stagger_open_files::reserve(Purpose::Viewer, 3)
+        .map_err(|shortage| Status::resource_exhausted(shortage.to_string()))?;
     let mut command = Command::new("ffmpeg");
     command.args("-hide_banner -nostats -loglevel level+info -filter_threads 1 -threads 1 -copyts -noautorotate -analyzeduration 500000 -f matroska -i pipe:0 -vsync passthrough -threads 1 -flush_packets 1 -f rawvideo -vf".split(' '));
-    command.args([&filters, "pipe:1"]).env("AV_LOG_FORCE_NOCOLOR", "1");
+    command
+        .args([&filters, "pipe:1"])
+        .env("AV_LOG_FORCE_NOCOLOR", "1");
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -85,15 +92,31 @@ pub fn start(track: &Track, began: WallTime, rate: f64) -> Result<(Input, Output
         size,
         picture: vec![0; 3 * width * height],
     };
-    Ok((Input { muxer: container::write_matroska(frames), origin, last_dts: i64::MIN }, output))
+    Ok((
+        Input {
+            muxer: container::write_matroska(frames),
+            origin,
+            last_dts: i64::MIN,
+        },
+        output,
+    ))
 }
 
 impl Input {
     /// Its timestamps become wall time, so that each picture says when it was taken. Returns false once ffmpeg has ended.
     pub fn write(&mut self, frame: &Frame, time: WallTime) -> bool {
         let pts = frame.track.ticks(time.0.saturating_sub(self.origin.0));
-        self.last_dts = pts.saturating_sub(frame.pts.saturating_sub(frame.dts)).max(self.last_dts);
-        self.muxer.write(&Frame { pts, dts: self.last_dts, hidden: false, ..frame.clone() }).is_ok()
+        self.last_dts = pts
+            .saturating_sub(frame.pts.saturating_sub(frame.dts))
+            .max(self.last_dts);
+        self.muxer
+            .write(&Frame {
+                pts,
+                dts: self.last_dts,
+                hidden: false,
+                ..frame.clone()
+            })
+            .is_ok()
     }
 }
 
@@ -107,7 +130,11 @@ impl Output {
     /// Reads the next picture, and returns its time.
     pub fn next(&mut self) -> Result<Option<WallTime>, Status> {
         let mut line = Vec::new();
-        while self.log.read_until(b'\n', &mut line).is_ok_and(|length| length > 0) {
+        while self
+            .log
+            .read_until(b'\n', &mut line)
+            .is_ok_and(|length| length > 0)
+        {
             let text = String::from_utf8_lossy(&line);
             let millis = text
                 .split_once(" pts:")

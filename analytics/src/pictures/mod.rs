@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use stagger_media::Frame;
 use stagger_model::WallTime;
-use stagger_model::tracking::scene::Scene;
-use stagger_model::tracking::{Detection, Seen};
 use stagger_presentation_client::{Event, Playback};
+use stagger_tracking::scene::Scene;
+use stagger_tracking::{Detection, Seen};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tonic::Status;
@@ -37,8 +37,12 @@ type Shots = mpsc::Sender<Result<Shot, Status>>;
 pub fn of(playback: Playback, scene: Arc<Scene>) -> mpsc::Receiver<Result<Shot, Status>> {
     let (shots, receiver) = mpsc::channel(32);
     tokio::task::spawn_blocking(move || {
-        let mut frames =
-            Frames { playback, shots: &shots, runtime: Handle::current(), track: None };
+        let mut frames = Frames {
+            playback,
+            shots: &shots,
+            runtime: Handle::current(),
+            track: None,
+        };
         if let Err(status) = frames.decode_all(&scene) {
             drop(shots.blocking_send(Err(status)));
         }
@@ -96,9 +100,9 @@ impl Frames<'_> {
             () if self.playback.is_incomplete() => Err(Status::unavailable(
                 "disks are offline, and may hold more of this range; see `stagger status`",
             )),
-            () if !has_video => {
-                Err(Status::failed_precondition("it has no video; choose another stream"))
-            }
+            () if !has_video => Err(Status::failed_precondition(
+                "it has no video; choose another stream",
+            )),
             () => Ok(()),
         }
     }
@@ -128,7 +132,9 @@ impl Frames<'_> {
 
 fn look(mut output: Output, scene: &Scene, shots: &Shots) -> Result<(), Status> {
     let mut first = Vec::<(WallTime, Vec<u8>)>::new();
-    while first.last().is_none_or(|last| last.0.since(first[0].0) < LEARNING.1)
+    while first
+        .last()
+        .is_none_or(|last| last.0.since(first[0].0) < LEARNING.1)
         && let Some(time) = output.next()?
     {
         first.push((time, output.picture.clone()));
@@ -138,14 +144,27 @@ fn look(mut output: Output, scene: &Scene, shots: &Shots) -> Result<(), Status> 
         .step_by(first.len().div_ceil(LEARNING.0).max(1))
         .map(|each| &each.1[..])
         .collect();
-    let Some(mut background) = Background::learn(output.size, &some, scene) else { return Ok(()) };
+    let Some(mut background) = Background::learn(output.size, &some, scene) else {
+        return Ok(());
+    };
     let mut see = |time, picture: &[u8]| {
         let detections = background
             .see(time, picture)
             .into_iter()
-            .map(|rect| Detection { rect, label: String::new() })
+            .map(|rect| Detection {
+                rect,
+                label: String::new(),
+            })
             .collect();
-        shots.blocking_send(Ok(Shot::Picture(time, Seen { detections, are_blobs: true }))).is_ok()
+        shots
+            .blocking_send(Ok(Shot::Picture(
+                time,
+                Seen {
+                    detections,
+                    are_blobs: true,
+                },
+            )))
+            .is_ok()
     };
     let mut is_wanted = first.into_iter().all(|(time, picture)| see(time, &picture));
     while is_wanted && let Some(time) = output.next()? {

@@ -6,8 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use rusqlite::{Connection, OpenFlags, params};
-use stagger_proto::sealing::Key;
-use stagger_proto::state_file;
+use stagger_node::sealing::Key;
+use stagger_node::state_file;
 
 /// How a database begins that is not encrypted.
 const CLEAR_HEADER: &[u8] = b"SQLite format 3\0";
@@ -30,7 +30,9 @@ pub fn protect(path: &Path, key: Option<&Key>) -> io::Result<()> {
     let mut header = Vec::new();
     match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-        file => file?.take(CLEAR_HEADER.len() as u64).read_to_end(&mut header)?,
+        file => file?
+            .take(CLEAR_HEADER.len() as u64)
+            .read_to_end(&mut header)?,
     };
     for ending in ["", "-wal", "-shm"] {
         let mut name = path.as_os_str().to_owned();
@@ -52,7 +54,10 @@ fn encrypt(path: &Path, key: &Key) -> io::Result<()> {
         let clear = Connection::open(path)?;
         let version: u32 = clear.pragma_query_value(None, "user_version", |row| row.get(0))?;
         clear.execute_batch("PRAGMA journal_mode = DELETE")?;
-        clear.execute("ATTACH ? AS encrypted KEY ?", params![draft.to_string_lossy(), raw(key)])?;
+        clear.execute(
+            "ATTACH ? AS encrypted KEY ?",
+            params![draft.to_string_lossy(), raw(key)],
+        )?;
         clear.query_row("SELECT sqlcipher_export('encrypted')", [], |_| Ok(()))?;
         clear.pragma_update(Some("encrypted"), "user_version", version)?;
         clear.close().map_err(|(_, error)| error)

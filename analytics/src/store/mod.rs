@@ -15,13 +15,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction, params};
-use stagger_model::tracking::events::Usual;
-use stagger_model::tracking::quiet::Span;
-use stagger_model::tracking::scene::Scene;
-use stagger_model::tracking::trajectory::Shape;
 use stagger_model::{ClusterId, StreamId, StreamName, WallTime};
-use stagger_proto::sealing::Key;
+use stagger_node::sealing::Key;
 use stagger_proto::to_json;
+use stagger_tracking::events::Usual;
+use stagger_tracking::quiet::Span;
+use stagger_tracking::scene::Scene;
+use stagger_tracking::trajectory::Shape;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
@@ -72,7 +72,9 @@ fn failed(path: &Path, error: impl std::fmt::Display) -> String {
 }
 
 fn scene_in(json: Option<String>) -> rusqlite::Result<Arc<Scene>> {
-    let scene = json.map(|json| serde_json::from_str::<Scene>(&json)).transpose();
+    let scene = json
+        .map(|json| serde_json::from_str::<Scene>(&json))
+        .transpose();
     scene
         .map(|scene| scene.unwrap_or_default().into())
         .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
@@ -80,7 +82,12 @@ fn scene_in(json: Option<String>) -> rusqlite::Result<Arc<Scene>> {
 
 fn scene_of(database: &Connection, id: StreamId) -> rusqlite::Result<Arc<Scene>> {
     let mut select = database.prepare_cached("SELECT scene FROM stream WHERE id = ?")?;
-    scene_in(select.query_row([id.0 as i64], |row| row.get(0)).optional()?.flatten())
+    scene_in(
+        select
+            .query_row([id.0 as i64], |row| row.get(0))
+            .optional()?
+            .flatten(),
+    )
 }
 
 impl Store {
@@ -180,10 +187,20 @@ impl Store {
             let mut select =
                 reader.prepare("SELECT id, name, scene FROM stream WHERE name IS NOT NULL")?;
             let camera = |row: &rusqlite::Row| {
-                let (id, scene) = (StreamId(row.get::<_, i64>(0)? as u64), scene_in(row.get(2)?)?);
-                Ok(row.get::<_, String>(1)?.parse().ok().map(|name| Camera { id, name, scene }))
+                let (id, scene) = (
+                    StreamId(row.get::<_, i64>(0)? as u64),
+                    scene_in(row.get(2)?)?,
+                );
+                Ok(row
+                    .get::<_, String>(1)?
+                    .parse()
+                    .ok()
+                    .map(|name| Camera { id, name, scene }))
             };
-            select.query_map([], camera)?.filter_map(Result::transpose).collect()
+            select
+                .query_map([], camera)?
+                .filter_map(Result::transpose)
+                .collect()
         })
         .await
     }
@@ -212,7 +229,10 @@ impl Store {
         let set = move |writer: &Transaction| {
             // New rules have not looked at anything, so nothing is quiet by them.
             if !scene_of(writer, camera.id)?.finds_the_same(&camera.scene) {
-                writer.execute("DELETE FROM analysed WHERE stream = ?", [camera.id.0 as i64])?;
+                writer.execute(
+                    "DELETE FROM analysed WHERE stream = ?",
+                    [camera.id.0 as i64],
+                )?;
             }
             writer.execute(
                 "UPDATE stream SET scene = ? WHERE id = ?",
@@ -222,7 +242,8 @@ impl Store {
         self.write(set).await?;
         // Tracks can be found again, and a scene cannot, so it is flushed.
         let writer = self.writer.clone();
-        self.blocking(move || lock(&writer).execute_batch("PRAGMA wal_checkpoint(FULL)")).await
+        self.blocking(move || lock(&writer).execute_batch("PRAGMA wal_checkpoint(FULL)"))
+            .await
     }
 
     /// The ids of all its streams, with names or without.
@@ -299,14 +320,17 @@ impl Store {
                 |row| row.try_into(),
             )?;
             Ok(first.map_or(span.start, time_of).min(span.start)
-                ..last.map_or(span.end, |last| time_of(last + 1)).max(span.end))
+                ..last
+                    .map_or(span.end, |last| time_of(last + 1))
+                    .max(span.end))
         })
         .await
     }
 
     pub async fn has_any(&self, id: StreamId) -> Result<bool, Status> {
         const ANY: &str = "SELECT EXISTS (SELECT 1 FROM analysed WHERE stream = ?1) OR EXISTS (SELECT 1 FROM track WHERE stream = ?1) OR EXISTS (SELECT 1 FROM event WHERE stream = ?1)";
-        self.read(move |reader| reader.query_row(ANY, [id.0 as i64], |row| row.get(0))).await
+        self.read(move |reader| reader.query_row(ANY, [id.0 as i64], |row| row.get(0)))
+            .await
     }
 
     /// What has been analysed, and when there were events, as of one moment and in order.
@@ -317,7 +341,9 @@ impl Store {
                     "SELECT began, ended FROM {table} WHERE stream = ? ORDER BY began"
                 ))?;
                 select
-                    .query_map([id.0 as i64], |row| Ok(time_of(row.get(0)?)..time_of(row.get(1)?)))?
+                    .query_map([id.0 as i64], |row| {
+                        Ok(time_of(row.get(0)?)..time_of(row.get(1)?))
+                    })?
                     .collect()
             };
             Ok((spans("analysed")?, spans("event")?))

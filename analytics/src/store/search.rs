@@ -5,11 +5,12 @@ use std::collections::HashMap;
 use rusqlite::types::Value;
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 use stagger_model::WallTime;
-use stagger_model::tracking::Track;
-use stagger_model::tracking::geometry::{Point, Rect, cells, passes};
-use stagger_model::tracking::scene::{Direction, Kind};
-use stagger_model::tracking::trajectory::Shape;
-use stagger_proto::{invalid, v1};
+use stagger_proto::v1;
+use stagger_rpc::invalid;
+use stagger_tracking::Track;
+use stagger_tracking::geometry::{Point, Rect, cells, passes};
+use stagger_tracking::scene::{Direction, Kind};
+use stagger_tracking::trajectory::Shape;
 use tonic::Status;
 
 use super::{Camera, Store, millis, time_of};
@@ -32,7 +33,10 @@ fn points(places: &[v1::Place], least: usize, what: &str) -> Result<Vec<Point>, 
     let points: Vec<_> = places.iter().map(|place| [place.x, place.y]).collect();
     let is_sound = points.is_empty()
         || (least..=MOST_POINTS).contains(&points.len())
-            && points.iter().flatten().all(|value| (0.0..=1.0).contains(value));
+            && points
+                .iter()
+                .flatten()
+                .all(|value| (0.0..=1.0).contains(value));
     is_sound.then_some(points).ok_or_else(|| {
         invalid(format!(
             "{what} is {least} to {MOST_POINTS} points, each two fractions of the picture"
@@ -58,17 +62,38 @@ impl Search {
         let like = Some(points(&asked.like, 2, "a path")?)
             .filter(|path| !path.is_empty())
             .map(|path| Shape::of(&path));
-        let limit = if asked.limit == 0 { LIMIT.0 } else { LIMIT.1.min(asked.limit as usize) };
-        let ids: Vec<_> = cameras.iter().map(|camera| (camera.id.0 as i64).to_string()).collect();
-        let cameras = cameras.into_iter().map(|camera| (camera.id.0 as i64, camera)).collect();
+        let limit = if asked.limit == 0 {
+            LIMIT.0
+        } else {
+            LIMIT.1.min(asked.limit as usize)
+        };
+        let ids: Vec<_> = cameras
+            .iter()
+            .map(|camera| (camera.id.0 as i64).to_string())
+            .collect();
+        let cameras = cameras
+            .into_iter()
+            .map(|camera| (camera.id.0 as i64, camera))
+            .collect();
         // The plus keeps SQLite from the index by stream, after which it would have to sort them all.
         let conditions = vec![format!(
             "{}{main}.stream IN ({})",
-            if ids.len() == 1 && like.is_none() { "" } else { "+" },
+            if ids.len() == 1 && like.is_none() {
+                ""
+            } else {
+                "+"
+            },
             ids.join(", ")
         )];
-        let mut search =
-            Self { cameras, main, conditions, values: Vec::new(), region, like, limit };
+        let mut search = Self {
+            cameras,
+            main,
+            conditions,
+            values: Vec::new(),
+            region,
+            like,
+            limit,
+        };
         search.narrow(asked).map(|()| search)
     }
 
@@ -91,16 +116,29 @@ impl Search {
                 [millis(from - Track::LONGEST - Track::LONGEST), millis(from)].map(Into::into)
             }),
         );
-        self.and("main.began < ?", asked.to.map(|to| [millis(WallTime(to)).into()]));
-        self.and("t.object = ?", asked.object.map(|object| [(object as i64).into()]));
+        self.and(
+            "main.began < ?",
+            asked.to.map(|to| [millis(WallTime(to)).into()]),
+        );
+        self.and(
+            "t.object = ?",
+            asked.object.map(|object| [(object as i64).into()]),
+        );
         self.and("main.label = ?", text(asked.label));
         self.and("t.speed > ?", asked.faster_than.map(|speed| [speed.into()]));
         self.and("t.speed < ?", asked.slower_than.map(|speed| [speed.into()]));
         if !asked.direction.is_empty() {
-            let heading = asked.direction.parse::<Direction>().map_err(invalid)?.heading();
+            let heading = asked
+                .direction
+                .parse::<Direction>()
+                .map_err(invalid)?
+                .heading();
             match &*asked.event {
                 "crossing" => self.and("e.detail = ?", text(asked.direction.to_lowercase())),
-                _ => self.and("(t.heading + ?) % 360 <= 90", Some([(405 - heading as i64).into()])),
+                _ => self.and(
+                    "(t.heading + ?) % 360 <= 90",
+                    Some([(405 - heading as i64).into()]),
+                ),
             }
         }
         self.and(
@@ -110,7 +148,8 @@ impl Search {
         let reach = (Shape::ENDS * 255.0) as i64;
         self.and(
             "t.origin BETWEEN ? AND ?",
-            self.like.map(|shape| [-reach, reach].map(|off| (i64::from(shape.0[0]) + off).into())),
+            self.like
+                .map(|shape| [-reach, reach].map(|off| (i64::from(shape.0[0]) + off).into())),
         );
         if !asked.event.is_empty() {
             if asked.event != "any" {
@@ -136,12 +175,18 @@ impl Search {
 
     fn run(&self, reader: &Connection) -> rusqlite::Result<v1::SearchReply> {
         let (main, mut reply) = (self.main, v1::SearchReply::default());
-        let tables =
-            if main == "t" { "track t" } else { "event e LEFT JOIN track t ON t.id = e.track" };
+        let tables = if main == "t" {
+            "track t"
+        } else {
+            "event e LEFT JOIN track t ON t.id = e.track"
+        };
         let (shape, order) = if self.like.is_some() {
             ("t.shape", String::new())
         } else {
-            ("NULL", format!("ORDER BY {main}.began DESC, {main}.id DESC"))
+            (
+                "NULL",
+                format!("ORDER BY {main}.began DESC, {main}.id DESC"),
+            )
         };
         let mut select = reader.prepare(&format!(
             "SELECT {main}.began, {main}.id, {shape} FROM {tables} WHERE {} {order}",
@@ -153,7 +198,9 @@ impl Search {
             && let Some(row) = rows.next()?
         {
             match self.like {
-                None => reply.hits.extend(self.hit(reader, row.get(0)?, row.get(1)?)?),
+                None => reply
+                    .hits
+                    .extend(self.hit(reader, row.get(0)?, row.get(1)?)?),
                 Some(wanted) => {
                     if let Some(distance) = wanted.likeness(&Shape(row.get(2)?)) {
                         alike.push((distance, row.get(0)?, row.get(1)?));
@@ -167,8 +214,10 @@ impl Search {
                 reply.hits.extend(self.hit(reader, began, id)?);
             }
         }
-        if let Some(last) =
-            reply.hits.last().filter(|_| reply.hits.len() == self.limit && self.like.is_none())
+        if let Some(last) = reply
+            .hits
+            .last()
+            .filter(|_| reply.hits.len() == self.limit && self.like.is_none())
         {
             let id = last
                 .event
@@ -199,14 +248,23 @@ impl Search {
             String,
             String,
         ) = select.query_row([began, id], |row| row.try_into())?;
-        let (track, feet) = track.map(|id| read_track(reader, id)).transpose()?.flatten().unzip();
+        let (track, feet) = track
+            .map(|id| read_track(reader, id))
+            .transpose()?
+            .flatten()
+            .unzip();
         if !self.region.is_empty() && !passes(&feet.unwrap_or_default(), &self.region) {
             return Ok(None);
         }
         let (camera, from, to) = (&self.cameras[&stream], time_of(began), time_of(ended));
         let (clip, event) = (
             camera.clip(from..to),
-            kind.map(|kind| v1::hit::Event { id: id as u64, kind, place, detail }),
+            kind.map(|kind| v1::hit::Event {
+                id: id as u64,
+                kind,
+                place,
+                detail,
+            }),
         );
         Ok(Some(v1::Hit {
             stream: camera.name.to_string(),
@@ -228,15 +286,25 @@ fn read_track(
     let found = reader
         .prepare_cached("SELECT object, heading, speed FROM track WHERE id = ?")?
         .query_row([id], |row| <(i64, Option<f64>, Option<f64>)>::try_from(row));
-    let Some((object, heading, speed)) = found.optional()? else { return Ok(None) };
+    let Some((object, heading, speed)) = found.optional()? else {
+        return Ok(None);
+    };
     let vertex = |row: &rusqlite::Row| {
         let rect = Rect::of([row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?]);
-        let ([left, top], [width, height]) =
-            (rect.corners()[0].map(|at| at as f32), rect.size.map(|side| side as f32));
+        let ([left, top], [width, height]) = (
+            rect.corners()[0].map(|at| at as f32),
+            rect.size.map(|side| side as f32),
+        );
         Ok((
             v1::hit::Vertex {
                 time: time_of(row.get(0)?).0,
-                r#box: Some(v1::Box { left, top, width, height, label: String::new() }),
+                r#box: Some(v1::Box {
+                    left,
+                    top,
+                    width,
+                    height,
+                    label: String::new(),
+                }),
             },
             rect.foot,
         ))
@@ -247,7 +315,16 @@ fn read_track(
         )?
         .query_map([id], vertex)?
         .collect::<Result<_, _>>()?;
-    Ok(Some((v1::hit::Track { id: id as u64, object: object as u64, path, heading, speed }, feet)))
+    Ok(Some((
+        v1::hit::Track {
+            id: id as u64,
+            object: object as u64,
+            path,
+            heading,
+            speed,
+        },
+        feet,
+    )))
 }
 
 impl Store {

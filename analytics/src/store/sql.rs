@@ -9,7 +9,8 @@ use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode};
 use serde_json::Value;
-use stagger_proto::{invalid, random_id, v1};
+use stagger_proto::v1;
+use stagger_rpc::{invalid, random_id};
 use tonic::Status;
 
 use super::{Camera, Store};
@@ -44,13 +45,22 @@ const VIEWS: [(&str, &str); 4] = [
 fn confine(reader: &mut Connection, cameras: &[Camera], sees_all: bool) -> rusqlite::Result<()> {
     let (secret, ids) = (
         format!("v{:x}{:x}_", random_id(), random_id()),
-        cameras.iter().map(|camera| format!("{}, ", camera.id.0 as i64)).collect::<String>()
+        cameras
+            .iter()
+            .map(|camera| format!("{}, ", camera.id.0 as i64))
+            .collect::<String>()
             + "NULL",
     );
     for (name, select) in VIEWS {
-        let select = select.replace("{cameras}", &ids).replace("{all}", &sees_all.to_string());
+        let select = select
+            .replace("{cameras}", &ids)
+            .replace("{all}", &sees_all.to_string());
         // Or the user's conditions might be tried on other cameras' rows first, and an error would show them.
-        let select = if sees_all { select } else { select + " LIMIT -1 OFFSET 0" };
+        let select = if sees_all {
+            select
+        } else {
+            select + " LIMIT -1 OFFSET 0"
+        };
         reader.execute_batch(&format!("CREATE TEMP VIEW {secret}{name} AS {select}; CREATE TEMP VIEW {name} AS SELECT * FROM {secret}{name}"))?;
     }
     reader.create_scalar_function("sqrt", 1, FunctionFlags::SQLITE_DETERMINISTIC, |call| {
@@ -72,7 +82,9 @@ fn confine(reader: &mut Connection, cameras: &[Camera], sees_all: bool) -> rusql
 /// Anything else is a view, or a `WITH` of the query's own.
 fn is_table(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    ["sqlite_", "pragma_", "dbstat"].iter().any(|start| name.starts_with(start))
+    ["sqlite_", "pragma_", "dbstat"]
+        .iter()
+        .any(|start| name.starts_with(start))
         || include_str!("schema.sql").contains(&format!("CREATE TABLE {name} ("))
 }
 
@@ -81,8 +93,10 @@ fn select(reader: &Connection, sql: &str) -> rusqlite::Result<Result<v1::SqlRepl
     if select.is_explain() != 0 || select.column_count() == 0 {
         return Ok(Err(invalid("give one SELECT")));
     }
-    let mut reply =
-        v1::SqlReply { columns: select.column_names().map(Into::into).collect(), rows: Vec::new() };
+    let mut reply = v1::SqlReply {
+        columns: select.column_names().map(Into::into).collect(),
+        rows: Vec::new(),
+    };
     let (mut rows, mut bytes) = (select.query([])?, 0);
     while let Some(row) = rows.next()? {
         let cell = |at| {
@@ -93,8 +107,10 @@ fn select(reader: &Connection, sql: &str) -> rusqlite::Result<Result<v1::SqlRepl
                 ValueRef::Text(text) | ValueRef::Blob(text) => String::from_utf8_lossy(text).into(),
             })
         };
-        let row =
-            (0..reply.columns.len()).map(cell).collect::<rusqlite::Result<Value>>()?.to_string();
+        let row = (0..reply.columns.len())
+            .map(cell)
+            .collect::<rusqlite::Result<Value>>()?
+            .to_string();
         bytes += row.len();
         reply.rows.push(row);
         if reply.rows.len() > MOST_ROWS || bytes > MOST_BYTES {

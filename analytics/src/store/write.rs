@@ -4,20 +4,24 @@ use std::sync::atomic::Ordering;
 
 use rusqlite::{Transaction, params};
 use stagger_model::StreamId;
-use stagger_model::tracking::geometry::cells;
-use stagger_model::tracking::quiet::Span;
-use stagger_model::tracking::trajectory::Shape;
-use stagger_model::tracking::{Found, Track};
-use stagger_proto::now;
+use stagger_rpc::now;
+use stagger_tracking::geometry::cells;
+use stagger_tracking::quiet::Span;
+use stagger_tracking::trajectory::Shape;
+use stagger_tracking::{Found, Track};
 use tonic::Status;
 
 use super::{Camera, Store, millis, scene_of};
 
 fn add_track(writer: &Transaction, track: &Track) -> rusqlite::Result<()> {
-    let (Some(first), Some(last)) = (track.path.first(), track.path.last()) else { return Ok(()) };
+    let (Some(first), Some(last)) = (track.path.first(), track.path.last()) else {
+        return Ok(());
+    };
     let (id, feet) = (track.id as i64, track.feet());
-    let (shape, heading) =
-        (Shape::of(&feet).0, track.heading().map(|degrees| degrees.round() as i64 % 360));
+    let (shape, heading) = (
+        Shape::of(&feet).0,
+        track.heading().map(|degrees| degrees.round() as i64 % 360),
+    );
     let row = params![
         millis(first.time),
         id,
@@ -37,7 +41,9 @@ fn add_track(writer: &Transaction, track: &Track) -> rusqlite::Result<()> {
     let mut insert = writer.prepare_cached("REPLACE INTO vertex VALUES (?, ?, ?, ?, ?, ?)")?;
     track.path.iter().try_for_each(|sample| {
         let [x, y, width, height] = sample.rect.values();
-        insert.execute(params![id, millis(sample.time), x, y, width, height]).map(drop)
+        insert
+            .execute(params![id, millis(sample.time), x, y, width, height])
+            .map(drop)
     })
 }
 
@@ -48,7 +54,9 @@ fn add_analysed(writer: &Transaction, camera: &Camera, span: &Span) -> rusqlite:
     if scene_of(writer, camera.id)?.finds_the_same(&camera.scene)
         && writer.prepare_cached(EXTEND)?.execute(span)? == 0
     {
-        writer.prepare_cached("REPLACE INTO analysed VALUES (?, ?, ?)")?.execute(span)?;
+        writer
+            .prepare_cached("REPLACE INTO analysed VALUES (?, ?, ?)")?
+            .execute(span)?;
     }
     Ok(())
 }
@@ -76,12 +84,17 @@ impl Store {
         }
         let last = self.last_id.load(Ordering::Relaxed) as i64;
         self.write(move |writer| {
-            found.tracks.iter().try_for_each(|track| add_track(writer, track))?;
+            found
+                .tracks
+                .iter()
+                .try_for_each(|track| add_track(writer, track))?;
             for (object, area, path) in &found.objects {
                 let mut insert =
                     writer.prepare_cached("REPLACE INTO waypoint VALUES (?, ?, ?, ?, ?)")?;
                 path.iter().try_for_each(|&(time, [x, y])| {
-                    insert.execute(params![*object as i64, millis(time), area, x, y]).map(drop)
+                    insert
+                        .execute(params![*object as i64, millis(time), area, x, y])
+                        .map(drop)
                 })?;
             }
             for (stream, event, _) in &found.events {
@@ -101,8 +114,12 @@ impl Store {
                     .prepare_cached("REPLACE INTO event VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?
                     .execute(row)?;
             }
-            analysed.iter().try_for_each(|(camera, span)| add_analysed(writer, camera, span))?;
-            writer.execute("UPDATE counter SET last = ?1 WHERE last < ?1", [last]).map(drop)
+            analysed
+                .iter()
+                .try_for_each(|(camera, span)| add_analysed(writer, camera, span))?;
+            writer
+                .execute("UPDATE counter SET last = ?1 WHERE last < ?1", [last])
+                .map(drop)
         })
         .await
     }
@@ -131,15 +148,19 @@ impl Store {
             }
             Ok(deleted > 0)
         });
-        deleted.await.map(|deleted| _ = self.has_orphans.fetch_or(deleted, Ordering::Relaxed))
+        deleted
+            .await
+            .map(|deleted| _ = self.has_orphans.fetch_or(deleted, Ordering::Relaxed))
     }
 
     /// Deletes the paths over the ground that no camera has a track of any more.
     pub async fn drop_orphans(&self) -> Result<(), Status> {
         const ORPHANS: &str = "DELETE FROM waypoint WHERE time < ? AND NOT EXISTS (SELECT 1 FROM track WHERE track.object = waypoint.object AND track.began <= waypoint.time + 300000)";
         if self.has_orphans.swap(false, Ordering::Relaxed) {
-            self.write(|writer| writer.execute(ORPHANS, [millis(now() - Track::LONGEST)])).await?;
-            self.has_orphans.fetch_or(!self.empty_log().await?, Ordering::Relaxed);
+            self.write(|writer| writer.execute(ORPHANS, [millis(now() - Track::LONGEST)]))
+                .await?;
+            self.has_orphans
+                .fetch_or(!self.empty_log().await?, Ordering::Relaxed);
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stagger_model::DiskId;
-use stagger_model::profile::Profile;
+use stagger_model::device::profile::Profile;
 use stagger_proto::v1::DiskState;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -41,33 +41,49 @@ impl Drive {
         opening: Opening,
         settings: BankSettings,
     ) -> Result<(Self, oneshot::Receiver<Result<(), Error>>), Error> {
-        let (report, condition) =
-            watch::channel(Condition { id, state: DiskState::Opening, ..Default::default() });
-        let drive =
-            Self { spec, condition, watchdog: Watchdog::default(), stop: CancellationToken::new() };
+        let (report, condition) = watch::channel(Condition {
+            id,
+            state: DiskState::Opening,
+            ..Default::default()
+        });
+        let drive = Self {
+            spec,
+            condition,
+            watchdog: Watchdog::default(),
+            stop: CancellationToken::new(),
+        };
         let (opened, outcome) = oneshot::channel();
         map_blocks();
         let owner = drive.clone();
-        std::thread::Builder::new().name("bank".into()).spawn(move || {
-            let serving = owner.stop.run_until_cancelled(owner.serve(
-                opening,
-                settings,
-                &report,
-                Some(opened),
-            ));
-            if let Err(error) = Threads::run(serving) {
-                tracing::error!("cannot run a bank's thread: {error}");
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("bank".into())
+            .spawn(move || {
+                let serving = owner.stop.run_until_cancelled(owner.serve(
+                    opening,
+                    settings,
+                    &report,
+                    Some(opened),
+                ));
+                if let Err(error) = Threads::run(serving) {
+                    tracing::error!("cannot run a bank's thread: {error}");
+                }
+            })?;
         Ok((drive, outcome))
     }
 
     /// One that its caller serves.
     #[cfg(test)]
     pub fn of(unit: Arc<Unit>) -> Self {
-        let condition = watch::channel(Condition { unit: Some(unit), ..Default::default() }).1;
+        let condition = watch::channel(Condition {
+            unit: Some(unit),
+            ..Default::default()
+        })
+        .1;
         Self {
-            spec: DiskSpec { path: Default::default(), size: None },
+            spec: DiskSpec {
+                path: Default::default(),
+                size: None,
+            },
             condition,
             watchdog: Watchdog::default(),
             stop: CancellationToken::new(),
@@ -75,7 +91,11 @@ impl Drive {
     }
 
     pub fn unit(&self) -> Option<Arc<Unit>> {
-        self.condition.borrow().unit.clone().filter(|unit| !unit.is_over())
+        self.condition
+            .borrow()
+            .unit
+            .clone()
+            .filter(|unit| !unit.is_over())
     }
 
     /// Returns once the device is closed, or once it is hung.
@@ -104,7 +124,9 @@ impl Drive {
                         .await?;
                 let file = device.inner().clone();
                 let model = settings.is_emulated.then(Profile::mems_g3);
-                let profile = model.clone().map_or_else(|| superblock.read_profile(), Ok)?;
+                let profile = model
+                    .clone()
+                    .map_or_else(|| superblock.read_profile(), Ok)?;
                 let device = Paced::new(device, model);
                 let (unit, serving) =
                     Unit::open(device, superblock, profile, settings.cache).await?;
@@ -154,7 +176,12 @@ impl Drive {
             if report.borrow().problem != problem {
                 tracing::error!("bank {}: {problem}", self.spec);
             }
-            report.send_replace(Condition { id, state, problem, unit: None });
+            report.send_replace(Condition {
+                id,
+                state,
+                problem,
+                unit: None,
+            });
             tokio::time::sleep(RETRY).await;
         }
     }

@@ -18,7 +18,11 @@ use crate::store::Fragment;
 pub(super) enum Purpose {
     Buffer,
     Cache,
-    Journal { entry: usize, salt: u64, is_erased: AtomicBool },
+    Journal {
+        entry: usize,
+        salt: u64,
+        is_erased: AtomicBool,
+    },
 }
 
 /// Its IO gives `None` if the device has failed or is closed.
@@ -31,19 +35,30 @@ pub struct Lot {
 
 impl Lot {
     pub(super) fn new(unit: Arc<Unit>, pages: Vec<Range<u64>>, purpose: Purpose) -> Arc<Self> {
-        Arc::new(Self { unit, pages, purpose })
+        Arc::new(Self {
+            unit,
+            pages,
+            purpose,
+        })
     }
 
     pub(super) fn journal(unit: Arc<Unit>, entry: usize, segment: &BankSegment) -> Arc<Self> {
         Self::new(
             unit,
             segment.ranges().collect(),
-            Purpose::Journal { entry, salt: segment.salt, is_erased: false.into() },
+            Purpose::Journal {
+                entry,
+                salt: segment.salt,
+                is_erased: false.into(),
+            },
         )
     }
 
     pub fn bytes(&self) -> u64 {
-        self.pages.iter().map(|pages| self.unit.geometry.bytes_in(pages)).sum()
+        self.pages
+            .iter()
+            .map(|pages| self.unit.geometry.bytes_in(pages))
+            .sum()
     }
 
     pub(super) fn is_durable(&self) -> bool {
@@ -52,7 +67,11 @@ impl Lot {
 
     /// Of a segment of the journal.
     pub fn salt(&self) -> u64 {
-        if let Purpose::Journal { salt, .. } = self.purpose { salt } else { 0 }
+        if let Purpose::Journal { salt, .. } = self.purpose {
+            salt
+        } else {
+            0
+        }
     }
 
     pub fn is_erased(&self) -> bool {
@@ -68,15 +87,35 @@ impl Lot {
             offset + bytes.start.clamp(start, end) - start
                 ..offset + bytes.end.clamp(start, end) - start
         };
-        self.pages.iter().map(span).filter(|span| !span.is_empty()).collect()
+        self.pages
+            .iter()
+            .map(span)
+            .filter(|span| !span.is_empty())
+            .collect()
     }
 
     pub async fn read(self: &Arc<Self>, bytes: Range<u64>) -> Option<Bytes> {
-        let (first, (reply, answer)) =
-            (bytes.start / SECTOR as u64 * SECTOR as u64, oneshot::channel());
+        let (first, (reply, answer)) = (
+            bytes.start / SECTOR as u64 * SECTOR as u64,
+            oneshot::channel(),
+        );
         let spans = self.spans(first..padded(bytes.end as usize) as u64);
-        self.unit.send(Lane::Streams, Op::Read { lot: self.clone(), spans, reply }).await?;
-        Some(answer.await.ok()?.slice((bytes.start - first) as usize..(bytes.end - first) as usize))
+        self.unit
+            .send(
+                Lane::Streams,
+                Op::Read {
+                    lot: self.clone(),
+                    spans,
+                    reply,
+                },
+            )
+            .await?;
+        Some(
+            answer
+                .await
+                .ok()?
+                .slice((bytes.start - first) as usize..(bytes.end - first) as usize),
+        )
     }
 
     /// Writes whole sectors. A segment is listed with its first write, and each is flushed.
@@ -86,7 +125,10 @@ impl Lot {
             .map(|span| (span.start, data.split_to((span.end - span.start) as usize)))
             .collect();
         if let (0, &Purpose::Journal { entry, .. }) = (offset, &self.purpose) {
-            let listing = seal(&self.unit.state().directory[entry].as_ref()?.0, self.unit.id.0);
+            let listing = seal(
+                &self.unit.state().directory[entry].as_ref()?.0,
+                self.unit.id.0,
+            );
             parts.push((
                 self.unit.offset_of_entry(entry),
                 write_buffer([&listing[..]].into_iter()).into(),
@@ -102,15 +144,33 @@ impl Lot {
             Purpose::Cache => Lane::Filling,
         };
         let (reply, answer) = oneshot::channel();
-        self.unit.send(lane, Op::Write { lot: self.clone(), parts, reply }).await?;
+        self.unit
+            .send(
+                lane,
+                Op::Write {
+                    lot: self.clone(),
+                    parts,
+                    reply,
+                },
+            )
+            .await?;
         answer.await.ok()
     }
 
     /// Takes a segment out of the directory, for good. Only then can its space be used again.
     pub async fn erase(self: Arc<Self>) {
-        let Purpose::Journal { entry, is_erased, .. } = &self.purpose else { return };
+        let Purpose::Journal {
+            entry, is_erased, ..
+        } = &self.purpose
+        else {
+            return;
+        };
         let blank = write_buffer([&[0][..]].into_iter());
-        if self.send(vec![(self.unit.offset_of_entry(*entry), blank.into())]).await.is_some() {
+        if self
+            .send(vec![(self.unit.offset_of_entry(*entry), blank.into())])
+            .await
+            .is_some()
+        {
             is_erased.store(true, Ordering::SeqCst);
             self.unit.state().directory[*entry] = None;
         }
@@ -135,7 +195,11 @@ impl Lot {
     ) -> Vec<Banked> {
         let place = |info: BlockInfo| {
             let offset = next_payload(&mut offset, info.length as usize);
-            Banked { info, lot: self.clone(), offset }
+            Banked {
+                info,
+                lot: self.clone(),
+                offset,
+            }
         };
         blocks.map(place).collect()
     }
@@ -148,8 +212,11 @@ impl Drop for Lot {
         }
         let mut state = self.unit.state();
         for pages in self.pages.drain(..) {
-            state.cached_pages -=
-                if matches!(self.purpose, Purpose::Cache) { pages.end - pages.start } else { 0 };
+            state.cached_pages -= if matches!(self.purpose, Purpose::Cache) {
+                pages.end - pages.start
+            } else {
+                0
+            };
             state.space.release(pages);
         }
     }
@@ -165,9 +232,15 @@ pub struct Banked {
 impl Banked {
     /// A device that gives back something else is failed, and trusted again only after recovery.
     pub async fn load(&self) -> Option<Fragment> {
-        let payload = self.lot.read(self.offset..self.offset + u64::from(self.info.length)).await?;
-        let fragment =
-            Some(Fragment { info: self.info.clone(), payload }).filter(Fragment::is_whole);
+        let payload = self
+            .lot
+            .read(self.offset..self.offset + u64::from(self.info.length))
+            .await?;
+        let fragment = Some(Fragment {
+            info: self.info.clone(),
+            payload,
+        })
+        .filter(Fragment::is_whole);
         if fragment.is_none() {
             self.lot
                 .unit
@@ -192,11 +265,19 @@ impl Kept {
     }
 
     pub fn in_memory(&self) -> Option<&Fragment> {
-        if let Self::InMemory(fragment) = self { Some(fragment) } else { None }
+        if let Self::InMemory(fragment) = self {
+            Some(fragment)
+        } else {
+            None
+        }
     }
 
     pub fn on_bank(&self) -> Option<&Banked> {
-        if let Self::OnBank(banked) = self { Some(banked) } else { None }
+        if let Self::OnBank(banked) = self {
+            Some(banked)
+        } else {
+            None
+        }
     }
 
     pub async fn load(&self) -> Result<Fragment, GapReason> {

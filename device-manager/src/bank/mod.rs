@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_model::units::show_size;
-use stagger_proto::invalid;
+use stagger_model::types::units::show_size;
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::invalid;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
@@ -52,7 +52,10 @@ impl Banks {
     ) -> Result<(), StartError> {
         self.devices.lock().settings = settings;
         let mut openings = Vec::new();
-        for (spec, known) in self.setup.load(data.join("banks.json"), opening.clone(), specs)? {
+        for (spec, known) in self
+            .setup
+            .load(data.join("banks.json"), opening.clone(), specs)?
+        {
             let started = Drive::start(spec.clone(), known, opening.clone(), settings);
             let (drive, opened) = started.map_err(|error| StartError::Bank(spec, error))?;
             let watchdog = drive.watchdog.clone();
@@ -89,7 +92,8 @@ impl Banks {
             self.setup.set_settled(&drive.spec, false)?;
         }
         let in_service = |drive: Drive| Some((drive.spec.to_string(), drive.unit()?.id));
-        self.setup.note(self.drives().into_iter().filter_map(in_service))
+        self.setup
+            .note(self.drives().into_iter().filter_map(in_service))
     }
 
     /// After the disks.
@@ -110,9 +114,14 @@ impl Banks {
                 "give the bank's whole path on its node, as in /mnt/nvme/bank:100GiB",
             ));
         }
-        let (spec, _changing) =
-            (request.spec.parse::<DiskSpec>().map_err(invalid)?, self.changing.lock().await);
-        let former = self.drives().into_iter().find(|drive| drive.spec.path == spec.path);
+        let (spec, _changing) = (
+            request.spec.parse::<DiskSpec>().map_err(invalid)?,
+            self.changing.lock().await,
+        );
+        let former = self
+            .drives()
+            .into_iter()
+            .find(|drive| drive.spec.path == spec.path);
         let outcome = match former {
             None if request.remove => {
                 Err("it is not a bank of this node; `stagger status` lists them".into())
@@ -130,11 +139,16 @@ impl Banks {
         preview: bool,
     ) -> Result<String, String> {
         if former.as_ref().is_some_and(|drive| {
-            matches!(drive.condition.borrow().state, DiskState::Ok | DiskState::Opening)
+            matches!(
+                drive.condition.borrow().state,
+                DiskState::Ok | DiskState::Opening
+            )
         }) {
             return Err("it is in service already; give another path".into());
         }
-        spec.size = spec.size.or(former.as_ref().and_then(|drive| drive.spec.size));
+        spec.size = spec
+            .size
+            .or(former.as_ref().and_then(|drive| drive.spec.size));
         let step = match spec.size.filter(|_| spec.is_directory()) {
             _ if spec.target().exists() => format!("Open the bank {spec}"),
             Some(size) => format!("Make a bank of {} in {spec}", show_size(size)),
@@ -201,7 +215,12 @@ impl Banks {
         let former: Vec<_> = {
             let drives = &mut self.devices.lock().drives;
             let at = drives.iter().position(|other| other.spec.path == spec.path);
-            drives.splice(at.map_or(drives.len()..drives.len(), |at| at..at + 1), drive).collect()
+            drives
+                .splice(
+                    at.map_or(drives.len()..drives.len(), |at| at..at + 1),
+                    drive,
+                )
+                .collect()
         };
         drop(timeout(STALLED, join_all(former.into_iter().map(Drive::stop))).await);
     }

@@ -1,15 +1,14 @@
 //! Which devices serve each disk, and on which of them each stream is buffered.
 
-use stagger_proto::lock;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use stagger_model::bank::{self, Bank, CacheLayout, Occupancy, Sharing};
-use stagger_model::pacing::Moment;
+use stagger_model::sched::timing::Moment;
 use stagger_model::{BlockNumber, DiskId, Strand};
-use stagger_proto::moment;
+use stagger_rpc::{lock, moment};
 
 use super::Unit;
 use super::drive::Drive;
@@ -53,13 +52,18 @@ pub struct Shared {
 
 impl Shared {
     pub fn group(&self, index: usize) -> usize {
-        self.settings.sharing.group(index, self.disks.len(), self.drives.len())
+        self.settings
+            .sharing
+            .group(index, self.disks.len(), self.drives.len())
     }
 
     /// Whether `disk` is one of the node's, and is served by the devices of `group`.
     fn is_in_group(&self, disk: DiskId, group: usize) -> bool {
         let is_it = |path: &PathBuf| self.ids.get(path) == Some(&disk);
-        self.disks.iter().enumerate().any(|(index, path)| self.group(index) == group && is_it(path))
+        self.disks
+            .iter()
+            .enumerate()
+            .any(|(index, path)| self.group(index) == group && is_it(path))
     }
 
     /// Keeps `key` on the one of `units` that it was on, or else finds it the least used.
@@ -82,15 +86,30 @@ impl Shared {
             return Some(unit.clone());
         }
         units.first()?;
-        self.seats.retain(|&seated, seat| now < seat.used + SEAT_KEPT && seated != key);
-        self.journalled.retain(|_, (_, used)| now < *used + SEAT_KEPT);
+        self.seats
+            .retain(|&seated, seat| now < seat.used + SEAT_KEPT && seated != key);
+        self.journalled
+            .retain(|_, (_, used)| now < *used + SEAT_KEPT);
         let occupancy = |unit: &Arc<Unit>| {
-            let seats = self.seats.values().filter(|seat| seat.unit.as_ptr() == Arc::as_ptr(unit));
-            Occupancy { load: seats.map(|seat| seat.load).sum(), free_bytes: free(unit) }
+            let seats = self
+                .seats
+                .values()
+                .filter(|seat| seat.unit.as_ptr() == Arc::as_ptr(unit));
+            Occupancy {
+                load: seats.map(|seat| seat.load).sum(),
+                free_bytes: free(unit),
+            }
         };
         let unit = units[bank::least_used(units.iter().map(occupancy), bytes)?].clone();
         let load = bank::load(unit.profile.speed(), rate as f64);
-        self.seats.insert(key, Seat { unit: Arc::downgrade(&unit), load, used: now });
+        self.seats.insert(
+            key,
+            Seat {
+                unit: Arc::downgrade(&unit),
+                load,
+                used: now,
+            },
+        );
         Some(unit)
     }
 }
@@ -105,7 +124,10 @@ impl Devices {
     }
 
     pub fn pool(&self, disk: PathBuf) -> Pool {
-        Pool { devices: self.clone(), disk }
+        Pool {
+            devices: self.clone(),
+            disk,
+        }
     }
 }
 
@@ -124,24 +146,44 @@ impl Pool {
 
     /// Any of these may have some of its journal from before.
     pub fn all(&self) -> Vec<Arc<Unit>> {
-        self.devices.lock().drives.iter().filter_map(Drive::unit).collect()
+        self.devices
+            .lock()
+            .drives
+            .iter()
+            .filter_map(Drive::unit)
+            .collect()
     }
 
     /// Whether none of those is out of reach.
     pub fn is_whole(&self) -> bool {
         let is_at_hand = |unit: Arc<Unit>| unit.stall() < bank::PATIENCE;
-        self.devices.lock().drives.iter().all(|drive| drive.unit().is_some_and(is_at_hand))
+        self.devices
+            .lock()
+            .drives
+            .iter()
+            .all(|drive| drive.unit().is_some_and(is_at_hand))
     }
 
     /// Its group, and those of it that are serving.
     fn of(&self, shared: &Shared) -> (usize, Vec<Arc<Unit>>) {
-        let group =
-            shared.group(shared.disks.iter().position(|disk| *disk == self.disk).unwrap_or(0));
-        let drives =
-            shared.drives.iter().enumerate().filter(|(index, _)| shared.group(*index) == group);
+        let group = shared.group(
+            shared
+                .disks
+                .iter()
+                .position(|disk| *disk == self.disk)
+                .unwrap_or(0),
+        );
+        let drives = shared
+            .drives
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| shared.group(*index) == group);
         (
             group,
-            drives.filter_map(|(_, drive)| drive.unit()).filter(|unit| unit.is_serving()).collect(),
+            drives
+                .filter_map(|(_, drive)| drive.unit())
+                .filter(|unit| unit.is_serving())
+                .collect(),
         )
     }
 
@@ -153,7 +195,11 @@ impl Pool {
     pub fn cache(&self) -> (Vec<Arc<Unit>>, CacheLayout) {
         let shared = self.devices.lock();
         (
-            self.of(&shared).1.into_iter().filter(|unit| unit.cache_bytes() > 0).collect(),
+            self.of(&shared)
+                .1
+                .into_iter()
+                .filter(|unit| unit.cache_bytes() > 0)
+                .collect(),
             shared.settings.layout,
         )
     }
@@ -161,10 +207,20 @@ impl Pool {
     /// The disk's part of that cache. Striping gives each disk as much of any popular footage.
     pub fn cache_bytes(&self) -> u64 {
         let (units, layout) = self.cache();
-        let smallest = units.iter().map(|unit| unit.cache_bytes()).min().unwrap_or(0);
-        let devices = if layout == CacheLayout::Striped { units.len() } else { 1 };
+        let smallest = units
+            .iter()
+            .map(|unit| unit.cache_bytes())
+            .min()
+            .unwrap_or(0);
+        let devices = if layout == CacheLayout::Striped {
+            units.len()
+        } else {
+            1
+        };
         let (group, shared) = (self.group(), self.devices.lock());
-        let disks = (0..shared.disks.len()).filter(|&index| shared.group(index) == group).count();
+        let disks = (0..shared.disks.len())
+            .filter(|&index| shared.group(index) == group)
+            .count();
         smallest * devices as u64 / disks.max(1) as u64
     }
 
@@ -220,8 +276,8 @@ impl Pool {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::profile::Profile;
-    use stagger_model::units::MIB;
+    use stagger_model::device::profile::Profile;
+    use stagger_model::types::units::MIB;
     use stagger_model::{Layout, Redundancy, Take};
 
     use super::*;
@@ -235,8 +291,13 @@ mod tests {
         for id in 0..devices {
             let device = formatted(Geometry::for_size(64 * MIB));
             let found = Superblock::read(&device).await.unwrap().unwrap().0;
-            let superblock = Superblock { disk: 100 + id, ..found };
-            let (unit, _) = Unit::open(device, superblock, Profile::mems_g3(), 0.0).await.unwrap();
+            let superblock = Superblock {
+                disk: 100 + id,
+                ..found
+            };
+            let (unit, _) = Unit::open(device, superblock, Profile::mems_g3(), 0.0)
+                .await
+                .unwrap();
             node.lock().drives.push(Drive::of(unit.clone()));
             units.push(unit);
         }
@@ -253,20 +314,36 @@ mod tests {
     fn journal(pools: &[Pool], redundancy: &str, block: u64) -> Vec<Option<u64>> {
         let redundancy: Redundancy = redundancy.parse().unwrap();
         let layout = Layout::new((0..6).map(DiskId).collect(), 0, 1, redundancy, 8).unwrap();
-        let take = Arc::new(Take { layout, ..(*strand(1).take).clone() });
+        let take = Arc::new(Take {
+            layout,
+            ..(*strand(1).take).clone()
+        });
         let block = BlockNumber(block);
         let device = |(fragment, disk): (usize, DiskId)| {
             let strand = Strand::written(&take, block, fragment);
-            Some(pools[disk.0 as usize].journal_device(&strand, block, 1000)?.id.0 - 100)
+            Some(
+                pools[disk.0 as usize]
+                    .journal_device(&strand, block, 1000)?
+                    .id
+                    .0
+                    - 100,
+            )
         };
-        take.layout.disks_of(block).enumerate().map(device).collect()
+        take.layout
+            .disks_of(block)
+            .enumerate()
+            .map(device)
+            .collect()
     }
 
     #[tokio::test(start_paused = true)]
     async fn no_device_is_given_more_of_a_block_than_parity_covers() {
         for block in (0..48).step_by(8) {
             assert_eq!(journal(&node(1).await.0, "mirror", block), [Some(0), None]);
-            assert_eq!(journal(&node(2).await.0, "mirror", block), [Some(0), Some(1)]);
+            assert_eq!(
+                journal(&node(2).await.0, "mirror", block),
+                [Some(0), Some(1)]
+            );
             let expected = [Some(0), Some(0), Some(1), Some(1), None, None];
             assert_eq!(journal(&node(2).await.0, "4+2", block), expected);
         }

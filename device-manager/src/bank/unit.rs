@@ -3,7 +3,6 @@
 //! Its thread only does IO. Disks take space from it as lots, which are free again when dropped. A lot
 //! of the journal is also in the device's directory, and outlasts its disk and a power cut until erased.
 
-use stagger_proto::lock;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -13,11 +12,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use stagger_model::DiskId;
 use stagger_model::bank::PATIENCE;
-use stagger_model::everest::{Section, Space};
-use stagger_model::pacing::Moment;
-use stagger_model::profile::Profile;
-use stagger_model::units::MIB;
-use stagger_proto::{moment, random_id};
+use stagger_model::device::everest::{Section, Space};
+use stagger_model::device::profile::Profile;
+use stagger_model::sched::timing::Moment;
+use stagger_model::types::units::MIB;
+use stagger_rpc::{lock, moment, random_id};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
@@ -108,13 +107,17 @@ impl Unit {
         let (is_encrypted, geometry) = (superblock.is_encrypted(), superblock.geometry);
         let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
         let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR) as u64);
-        let entries = device.read_new(geometry.table_half(0).start, length).await?;
+        let entries = device
+            .read_new(geometry.table_half(0).start, length)
+            .await?;
         let entry = |sector: &[u8]| {
             let segment = unseal::<BankSegment>(sector)
                 .filter(|entry| entry.salt == superblock.disk)?
                 .content;
             let is_within = |pages: &Range<u64>| !pages.is_empty() && pages.end <= geometry.pages();
-            let is_sound = segment.ranges().all(|pages| is_within(&pages) && space.claim(pages));
+            let is_sound = segment
+                .ranges()
+                .all(|pages| is_within(&pages) && space.claim(pages));
             is_sound.then(|| (segment, Weak::new()))
         };
         let directory = entries.chunks(SECTOR).map(entry).collect();
@@ -126,7 +129,12 @@ impl Unit {
             cache_pages: (geometry.pages() as f64 * cache) as u64,
             geometry,
             queues: [journal.0, streams.0, filling.0],
-            state: Mutex::new(State { space, cached_pages: 0, directory, busy_since: None }),
+            state: Mutex::new(State {
+                space,
+                cached_pages: 0,
+                directory,
+                busy_since: None,
+            }),
             fault: OnceLock::new(),
             over: CancellationToken::new(),
             is_leaving: AtomicBool::new(false),
@@ -134,7 +142,10 @@ impl Unit {
             opened: moment(),
             last_pass: Default::default(),
         });
-        Ok((unit.clone(), unit.serve(device, [journal.1, streams.1, filling.1])))
+        Ok((
+            unit.clone(),
+            unit.serve(device, [journal.1, streams.1, filling.1]),
+        ))
     }
 
     async fn serve(
@@ -161,7 +172,11 @@ impl Unit {
         let fail = |error: io::Error| self.fail(Error::from(error).to_string());
         match op {
             Op::Read { reply, .. } if reply.is_closed() => {}
-            Op::Read { lot: _lot, spans, reply } => match read(device, spans).await {
+            Op::Read {
+                lot: _lot,
+                spans,
+                reply,
+            } => match read(device, spans).await {
                 Ok(bytes) => drop(reply.send(bytes)),
                 Err(error) => fail(error),
             },
@@ -193,7 +208,10 @@ impl Unit {
             return true;
         }
         let began = moment();
-        let mut left = Vec::from([Range { start: 0, end: self.geometry.pages() }]);
+        let mut left = Vec::from([Range {
+            start: 0,
+            end: self.geometry.pages(),
+        }]);
         for _ in 0..OVERWRITE_ATTEMPTS {
             let mut taken = Vec::new();
             for pages in left {
@@ -235,7 +253,8 @@ impl Unit {
             let began = moment();
             let (reply, answer) = oneshot::channel();
             let lot = Lot::new(self.clone(), vec![piece], Purpose::Buffer);
-            self.send(Lane::Filling, Op::Overwrite { lot, reply }).await?;
+            self.send(Lane::Filling, Op::Overwrite { lot, reply })
+                .await?;
             answer.await.ok()?;
             tokio::time::sleep((moment() - began) * OVERWRITE_REST_FACTOR).await;
         }
@@ -270,7 +289,10 @@ impl Unit {
 
     /// How long its present IO has taken.
     pub fn stall(&self) -> Duration {
-        self.state().busy_since.map(|since| moment().saturating_sub(since)).unwrap_or_default()
+        self.state()
+            .busy_since
+            .map(|since| moment().saturating_sub(since))
+            .unwrap_or_default()
     }
 
     /// Whether admission may count on it.
@@ -313,14 +335,27 @@ impl Unit {
     /// `None` if that part of the device is full.
     pub fn allocate(self: &Arc<Self>, bytes: u64, is_cache: bool) -> Option<Arc<Lot>> {
         let pages = self.take_pages(&mut self.state(), bytes, is_cache)?;
-        Some(Lot::new(self.clone(), pages, if is_cache { Purpose::Cache } else { Purpose::Buffer }))
+        Some(Lot::new(
+            self.clone(),
+            pages,
+            if is_cache {
+                Purpose::Cache
+            } else {
+                Purpose::Buffer
+            },
+        ))
     }
 
     fn take_pages(&self, state: &mut State, bytes: u64, is_cache: bool) -> Option<Vec<Range<u64>>> {
-        let (pages, for_cache) =
-            (self.rounded(bytes) / self.geometry.page_bytes, self.cache_pages - state.cached_pages);
-        let free =
-            if is_cache { for_cache } else { state.space.free_pages().saturating_sub(for_cache) };
+        let (pages, for_cache) = (
+            self.rounded(bytes) / self.geometry.page_bytes,
+            self.cache_pages - state.cached_pages,
+        );
+        let free = if is_cache {
+            for_cache
+        } else {
+            state.space.free_pages().saturating_sub(for_cache)
+        };
         let sections =
             (self.is_serving() && pages <= free).then(|| state.space.allocate_all(pages))??;
         state.cached_pages += if is_cache { pages } else { 0 };
@@ -336,7 +371,9 @@ impl Unit {
             .into_iter()
             .find_map(|bytes| self.take_pages(&mut state, bytes, false))?;
         if pages.len() > MOST_SECTIONS {
-            pages.into_iter().for_each(|pages| state.space.release(pages));
+            pages
+                .into_iter()
+                .for_each(|pages| state.space.release(pages));
             return None;
         }
         let segment = BankSegment::new(disk, random_id(), &pages);
@@ -354,16 +391,26 @@ impl Unit {
             .enumerate()
             .filter_map(|(entry, listed)| Some((entry, listed.as_mut()?)));
         let lend = |(entry, (segment, lent)): (usize, &mut (BankSegment, Weak<Lot>))| {
-            let lot = lent.upgrade().unwrap_or_else(|| Lot::journal(self.clone(), entry, segment));
+            let lot = lent
+                .upgrade()
+                .unwrap_or_else(|| Lot::journal(self.clone(), entry, segment));
             *lent = Arc::downgrade(&lot);
             lot
         };
-        listed.filter(|(_, listed)| listed.0.disk == disk.0).map(lend).collect()
+        listed
+            .filter(|(_, listed)| listed.0.disk == disk.0)
+            .map(lend)
+            .collect()
     }
 
     /// A disk whose journal it has some of.
     pub fn any_owner(&self) -> Option<DiskId> {
-        self.state().directory.iter().flatten().next().map(|listed| DiskId(listed.0.disk))
+        self.state()
+            .directory
+            .iter()
+            .flatten()
+            .next()
+            .map(|listed| DiskId(listed.0.disk))
     }
 
     pub(super) fn offset_of_entry(&self, entry: usize) -> u64 {
@@ -388,7 +435,11 @@ async fn write(
     for (offset, bytes) in parts {
         device.write(offset, bytes).await?;
     }
-    if is_flushed { device.flush().await } else { Ok(()) }
+    if is_flushed {
+        device.flush().await
+    } else {
+        Ok(())
+    }
 }
 
 async fn overwrite_spans(device: &impl Device, spans: Vec<Range<u64>>) -> io::Result<()> {

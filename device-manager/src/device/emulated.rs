@@ -53,7 +53,10 @@ impl Backend for Emulated {
 
 impl State {
     fn sector(&self, offset: u64) -> Bytes {
-        self.sectors.get(&offset).cloned().unwrap_or(Bytes::from_static(&[0; SECTOR]))
+        self.sectors
+            .get(&offset)
+            .cloned()
+            .unwrap_or(Bytes::from_static(&[0; SECTOR]))
     }
 
     fn count_operation(&mut self) {
@@ -62,27 +65,45 @@ impl State {
     }
 
     fn check(&self) -> io::Result<()> {
-        if self.failed { Err(io::Error::other("emulated failure")) } else { Ok(()) }
+        if self.failed {
+            Err(io::Error::other("emulated failure"))
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Emulated {
     pub fn new(size: u64) -> Self {
-        Self { size, state: Arc::default() }
+        Self {
+            size,
+            state: Arc::default(),
+        }
     }
 
     /// The one that stands in for the disk in `directory`, once that has been made.
     pub fn at(directory: &Path) -> Option<Self> {
-        let spec = crate::DiskSpec { path: directory.into(), size: None };
+        let spec = crate::DiskSpec {
+            path: directory.into(),
+            size: None,
+        };
         Some(Self::in_place_of(&spec.target().metadata().ok()?))
     }
 
     fn in_place_of(file: &Metadata) -> Self {
-        let state = || Arc::new(Mutex::new(State { slowness: 1, ..State::default() }));
+        let state = || {
+            Arc::new(Mutex::new(State {
+                slowness: 1,
+                ..State::default()
+            }))
+        };
         RACK.lock()
             .unwrap()
             .entry(file.ino())
-            .or_insert_with(|| Self { size: file.len(), state: state() })
+            .or_insert_with(|| Self {
+                size: file.len(),
+                state: state(),
+            })
             .clone()
     }
 
@@ -112,7 +133,10 @@ impl Emulated {
 
     /// A separate disk with the same contents.
     pub fn copy(&self) -> Self {
-        Self { size: self.size, state: Arc::new(Mutex::new(self.state().clone())) }
+        Self {
+            size: self.size,
+            state: Arc::new(Mutex::new(self.state().clone())),
+        }
     }
 
     pub fn operations(&self) -> u64 {
@@ -173,7 +197,10 @@ impl Emulated {
         let state = self.state();
         let within = |(&offset, sector): (&u64, &Bytes)| {
             Some(
-                offset + sector.windows(pattern.len()).position(|window| window == pattern)? as u64,
+                offset
+                    + sector
+                        .windows(pattern.len())
+                        .position(|window| window == pattern)? as u64,
             )
         };
         let mut found: Vec<_> = state.sectors.iter().filter_map(within).collect();
@@ -186,7 +213,10 @@ impl Emulated {
     }
 
     fn assert_direct(&self, offset: u64, buffer: &[u8]) {
-        assert_eq!((offset as usize | buffer.len() | buffer.as_ptr().addr()) % SECTOR, 0);
+        assert_eq!(
+            (offset as usize | buffer.len() | buffer.as_ptr().addr()) % SECTOR,
+            0
+        );
         assert!(offset + buffer.len() as u64 <= self.size);
     }
 }
@@ -197,7 +227,10 @@ impl Device for Emulated {
     }
 
     async fn read(&self, offset: u64, length: usize, mut whole: BytesMut) -> io::Result<BytesMut> {
-        assert!(whole.len() + length <= whole.capacity(), "the buffer has room");
+        assert!(
+            whole.len() + length <= whole.capacity(),
+            "the buffer has room"
+        );
         let buffer = super::grown(&mut whole, length);
         self.assert_direct(offset, buffer);
         self.take_time(Some(offset), buffer.len()).await;
@@ -222,8 +255,9 @@ impl Device for Emulated {
         self.take_time(Some(offset), data.len()).await;
         let mut state = self.state();
         state.check()?;
-        let sectors =
-            data.parts().flat_map(|part| part.chunks(SECTOR).map(|sector| part.slice_ref(sector)));
+        let sectors = data
+            .parts()
+            .flat_map(|part| part.chunks(SECTOR).map(|sector| part.slice_ref(sector)));
         for (place, sector) in (offset..).step_by(SECTOR).zip(sectors) {
             let before = state.sector(place);
             state.unflushed.push((place, before));

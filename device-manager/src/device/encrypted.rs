@@ -16,7 +16,10 @@ pub struct Cipher {
 
 impl Cipher {
     pub fn new(keys: [[u8; 32]; 2], covers: Range<u64>) -> Self {
-        Self { xts: Xts::new(keys), covers }
+        Self {
+            xts: Xts::new(keys),
+            covers,
+        }
     }
 }
 
@@ -28,7 +31,10 @@ pub struct Encrypted<D> {
 
 impl<D> Encrypted<D> {
     pub fn new(device: D, cipher: Option<Cipher>) -> Self {
-        Self { device, cipher: cipher.map(Box::new) }
+        Self {
+            device,
+            cipher: cipher.map(Box::new),
+        }
     }
 
     /// The device that holds the ciphertext.
@@ -38,7 +44,10 @@ impl<D> Encrypted<D> {
 
     /// With the number of the sector.
     fn cipher_at(&self, offset: u64) -> Option<(&Xts, u128)> {
-        let cipher = self.cipher.as_ref().filter(|cipher| cipher.covers.contains(&offset))?;
+        let cipher = self
+            .cipher
+            .as_ref()
+            .filter(|cipher| cipher.covers.contains(&offset))?;
         Some((&cipher.xts, (offset / SECTOR as u64).into()))
     }
 }
@@ -49,7 +58,10 @@ impl<D: Device> Device for Encrypted<D> {
     }
 
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
-        let (start, mut buffer) = (buffer.len(), self.device.read(offset, length, buffer).await?);
+        let (start, mut buffer) = (
+            buffer.len(),
+            self.device.read(offset, length, buffer).await?,
+        );
         if let Some((xts, sector)) = self.cipher_at(offset) {
             xts.decrypt(&mut buffer[start..], sector);
         }

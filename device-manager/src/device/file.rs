@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use rustix::fs::{FallocateFlags, fallocate};
-use stagger_model::units::{GIB, show_share, show_size};
+use stagger_model::types::units::{GIB, show_share, show_size};
 use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
@@ -41,7 +41,10 @@ pub struct Part<B> {
 
 impl<B: Backend> Part<B> {
     pub fn new(file: File, size: u64) -> io::Result<Self> {
-        Ok(Self { device: B::new(file.try_clone()?, size), file })
+        Ok(Self {
+            device: B::new(file.try_clone()?, size),
+            file,
+        })
     }
 
     fn check_intact(&self) -> io::Result<()> {
@@ -64,12 +67,18 @@ struct Parts<B> {
 impl<B: Backend> Parts<B> {
     /// The second file, if it has any of the disk.
     fn second(&self) -> Option<&Part<B>> {
-        self.conversion.as_ref().filter(|each| each.boundary > 0).map(|each| &each.second)
+        self.conversion
+            .as_ref()
+            .filter(|each| each.boundary > 0)
+            .map(|each| &each.second)
     }
 
     /// How many of `length` bytes from `offset` on are in the second file.
     fn moved_bytes(&self, offset: u64, length: usize) -> usize {
-        let boundary = self.conversion.as_ref().map_or(0, |conversion| conversion.boundary);
+        let boundary = self
+            .conversion
+            .as_ref()
+            .map_or(0, |conversion| conversion.boundary);
         boundary.saturating_sub(offset).min(length as u64) as usize
     }
 
@@ -116,13 +125,22 @@ impl<B: Backend> DiskFile<B> {
         let (file, size) = open_alone(path, mode)?;
         // A conversion replaces the file itself, and not a link to it.
         let path = path.canonicalize()?;
-        let mut parts = Parts { first: Part::new(file, size)?, conversion: None };
+        let mut parts = Parts {
+            first: Part::new(file, size)?,
+            conversion: None,
+        };
         if second_path(&path).exists() {
             let (second, _) = open_alone(&second_path(&path), mode)?;
             parts.conversion = Some(Conversion::resume(&path, size, second).await?);
         }
         let parts = Rc::new(RwLock::new(parts));
-        Ok(Self { parts, path, size, mode, watchdog: watchdog.clone() })
+        Ok(Self {
+            parts,
+            path,
+            size,
+            mode,
+            watchdog: watchdog.clone(),
+        })
     }
 
     /// Looks after the file for as long as it is in service, and returns why it can no longer be used.
@@ -175,7 +193,10 @@ impl<B: Backend> DiskFile<B> {
         if !is_needed || self.mode == Mode::Read {
             return Ok(());
         }
-        tracing::info!("converting {}, so that Btrfs overwrites it in place", self.path.display());
+        tracing::info!(
+            "converting {}, so that Btrfs overwrites it in place",
+            self.path.display()
+        );
         loop {
             let began = Instant::now();
             let space = rustix::fs::statvfs(&self.path)?;
@@ -230,7 +251,10 @@ impl<B: Backend> DiskFile<B> {
     async fn step(&self, has_room: bool) -> io::Result<Step> {
         let mut parts = self.parts.write().await;
         let _operation = self.watchdog.call();
-        let Parts { first, conversion: slot } = &mut *parts;
+        let Parts {
+            first,
+            conversion: slot,
+        } = &mut *parts;
         let conversion = match slot {
             Some(conversion) => conversion,
             None => match open_alone(&second_path(&self.path), Mode::Create) {
@@ -255,7 +279,10 @@ impl<B: Backend> DiskFile<B> {
 }
 
 fn is_out_of_space(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }
 
 impl<B: Backend> Device for DiskFile<B> {
@@ -271,7 +298,11 @@ impl<B: Backend> Device for DiskFile<B> {
             buffer = second.device.read(offset, moved, buffer).await?;
         }
         if moved < length {
-            buffer = parts.first.device.read(offset + moved as u64, length - moved, buffer).await?;
+            buffer = parts
+                .first
+                .device
+                .read(offset + moved as u64, length - moved, buffer)
+                .await?;
         }
         Ok(buffer)
     }
@@ -309,7 +340,7 @@ impl<B: Backend> Device for DiskFile<B> {
 mod tests {
     use std::fs;
 
-    use stagger_model::units::MIB;
+    use stagger_model::types::units::MIB;
 
     use super::*;
     use crate::device::{Threads, write_buffer};
@@ -317,7 +348,9 @@ mod tests {
     const SIZE: u64 = 18 * MIB;
 
     async fn open(path: &Path) -> DiskFile<Threads> {
-        DiskFile::open(path, Mode::Write, &Watchdog::default()).await.unwrap()
+        DiskFile::open(path, Mode::Write, &Watchdog::default())
+            .await
+            .unwrap()
     }
 
     #[tokio::test(start_paused = true)]
@@ -356,22 +389,34 @@ mod tests {
             if step == 1 {
                 let mut parts = disk.parts.write().await;
                 let Parts { first, conversion } = &mut *parts;
-                conversion.as_mut().unwrap().move_chunk(first, true).await.unwrap();
+                conversion
+                    .as_mut()
+                    .unwrap()
+                    .move_chunk(first, true)
+                    .await
+                    .unwrap();
                 drop(parts);
                 drop(disk);
                 disk = open(&path).await;
                 let zeroed = &mut expected[4 * MIB as usize..8 * MIB as usize];
                 zeroed.fill(0);
-                disk.write(4 * MIB, write_buffer([&*zeroed].into_iter())).await.unwrap();
+                disk.write(4 * MIB, write_buffer([&*zeroed].into_iter()))
+                    .await
+                    .unwrap();
             }
             let outcome = disk.step(step % 2 == 0).await.unwrap();
             // This write crosses the boundary, for as long as there is one.
             let offset = (4 * MIB * (step + 1)).min(SIZE - MIB) as usize - 2 * SECTOR;
             let written = &mut expected[offset..offset + 4 * SECTOR];
             random.fill(written);
-            disk.write(offset as u64, write_buffer([&*written].into_iter())).await.unwrap();
+            disk.write(offset as u64, write_buffer([&*written].into_iter()))
+                .await
+                .unwrap();
             disk.flush().await.unwrap();
-            assert!(disk.read_new(0, SIZE).await.unwrap() == expected, "step {step}");
+            assert!(
+                disk.read_new(0, SIZE).await.unwrap() == expected,
+                "step {step}"
+            );
             match outcome {
                 Step::Moved(_) => {}
                 Step::Blocked(error) => panic!("{error}"),

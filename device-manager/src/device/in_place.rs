@@ -14,8 +14,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, IFlags, fallocate, fstatfs, ioctl_getflags, ioctl_setflags};
-use stagger_model::units::MIB;
-use stagger_proto::state_file;
+use stagger_model::types::units::MIB;
+use stagger_node::state_file;
 
 use super::file::Part;
 use super::{Backend, SECTOR, write_buffer};
@@ -63,12 +63,22 @@ impl<B: Backend> Conversion<B> {
         } else if length == 0 {
             0
         } else {
-            let sector = second.device.read_new(boundary_offset(size), SECTOR as u64).await?;
-            decode_boundary(&sector).filter(|&boundary| boundary <= size).ok_or_else(|| {
-                io::Error::other(format!("{} is damaged", second_path(path).display()))
-            })?
+            let sector = second
+                .device
+                .read_new(boundary_offset(size), SECTOR as u64)
+                .await?;
+            decode_boundary(&sector)
+                .filter(|&boundary| boundary <= size)
+                .ok_or_else(|| {
+                    io::Error::other(format!("{} is damaged", second_path(path).display()))
+                })?
         };
-        Ok(Self { second, boundary, path: path.into(), size })
+        Ok(Self {
+            second,
+            boundary,
+            path: path.into(),
+            size,
+        })
     }
 
     /// Moves the next chunk out of `first`. After an error the disk is whole, and this can be repeated.
@@ -78,17 +88,26 @@ impl<B: Backend> Conversion<B> {
         let end = (start + CHUNK_BYTES).min(self.size);
         if start == 0 {
             overwrite_in_place(&self.second.file)?;
-            self.second.file.set_len(boundary_offset(self.size) + SECTOR as u64)?;
+            self.second
+                .file
+                .set_len(boundary_offset(self.size) + SECTOR as u64)?;
             state_file::sync_parent(&self.path)?;
         }
         // A last part of a sector is never used.
-        let chunk =
-            first.device.read_new(start, (end - start) / SECTOR as u64 * SECTOR as u64).await?;
+        let chunk = first
+            .device
+            .read_new(start, (end - start) / SECTOR as u64 * SECTOR as u64)
+            .await?;
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         // An attempt that was cut short may have left data here which the disk has since zeroed.
         fallocate(&self.second.file, flags, start, end - start)?;
         if has_room {
-            fallocate(&self.second.file, FallocateFlags::KEEP_SIZE, start, end - start)?;
+            fallocate(
+                &self.second.file,
+                FallocateFlags::KEEP_SIZE,
+                start,
+                end - start,
+            )?;
         }
         if chunk.iter().any(|&byte| byte != 0) {
             self.second.device.write(start, chunk).await?;
@@ -103,7 +122,10 @@ impl<B: Backend> Conversion<B> {
         let end = (self.boundary + CHUNK_BYTES).min(self.size);
         let fields = [end.to_le_bytes(), (!end).to_le_bytes()];
         let sector = write_buffer(fields.iter().map(|field| &field[..]));
-        self.second.device.write(boundary_offset(self.size), sector).await?;
+        self.second
+            .device
+            .write(boundary_offset(self.size), sector)
+            .await?;
         self.second.device.flush().await?;
         self.boundary = end;
         // From the start, so that what a crash has left unfreed goes too.

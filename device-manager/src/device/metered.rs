@@ -5,7 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use stagger_model::profile::{Place, Profile};
+use stagger_model::device::profile::{Place, Profile};
 
 use super::{Device, Sectors};
 
@@ -22,7 +22,12 @@ pub struct Metered<D> {
 
 impl<D: Device> Metered<D> {
     pub fn new(device: D, profile: Profile) -> Self {
-        Self { device, profile, head: Cell::default(), predicted: Cell::default() }
+        Self {
+            device,
+            profile,
+            head: Cell::default(),
+            predicted: Cell::default(),
+        }
     }
 
     pub fn profile(&self) -> &Profile {
@@ -35,10 +40,14 @@ impl<D: Device> Metered<D> {
     }
 
     fn count(&self, offset: u64, bytes: usize) {
-        let (size, distance) =
-            (self.size() as f64, self.head.replace(offset + bytes as u64).abs_diff(offset));
+        let (size, distance) = (
+            self.size() as f64,
+            self.head.replace(offset + bytes as u64).abs_diff(offset),
+        );
         let distance = (distance > NEAR).then(|| distance as f64 / size);
-        let time = self.profile.io(distance, Place(offset as f64 / size), bytes as u64);
+        let time = self
+            .profile
+            .io(distance, Place(offset as f64 / size), bytes as u64);
         self.predicted.update(|sum| sum + time);
     }
 }

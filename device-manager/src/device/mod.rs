@@ -18,14 +18,13 @@ use std::io;
 use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
-pub use stagger_proto::bulk::{SECTOR, aligned};
-
 pub use encrypted::{Cipher, Encrypted};
 pub use file::DiskFile;
 pub use memory::{keep_trimming, map_blocks, tune_allocator};
 pub use metered::Metered;
 pub use paced::Paced;
 pub use sectors::{Scratch, Sectors, write_buffer};
+pub use stagger_rpc::bulk::{SECTOR, aligned};
 pub use threads::Threads;
 pub use uring::Uring;
 pub use watchdog::Watchdog;
@@ -47,7 +46,10 @@ pub trait Device {
 
     /// Reads whole sectors into a new buffer.
     async fn read_new(&self, offset: u64, length: u64) -> io::Result<Bytes> {
-        Ok(self.read(offset, length as usize, aligned(length as usize)).await?.freeze())
+        Ok(self
+            .read(offset, length as usize, aligned(length as usize))
+            .await?
+            .freeze())
     }
 }
 
@@ -95,17 +97,32 @@ mod tests {
         options.read(true).write(true).create(true).truncate(true);
         options.custom_flags(rustix::fs::OFlags::DIRECT.bits() as i32);
         let device = B::new(options.open(dir.path().join("disk")).unwrap(), 1 << 20);
-        device.write(8192, write_buffer([&[1; 5000][..], &[2; 10]].into_iter())).await.unwrap();
+        device
+            .write(8192, write_buffer([&[1; 5000][..], &[2; 10]].into_iter()))
+            .await
+            .unwrap();
         device.flush().await.unwrap();
         let read = device.read_new(8192, 8192).await.unwrap();
         assert_eq!(read, [vec![1; 5000], vec![2; 10], vec![0; 3182]].concat());
-        assert!(device.read_new(16384, 4096).await.is_err(), "a short read is an error");
+        assert!(
+            device.read_new(16384, 4096).await.is_err(),
+            "a short read is an error"
+        );
 
         let parts: Vec<_> = (0..MOST_PARTS + 9)
             .map(|part| write_buffer([&[part as u8; SECTOR][..]].into_iter()))
             .collect();
-        device.write(0, Scratch::default().lay((0..).step_by(SECTOR).zip(&parts))).await.unwrap();
-        assert!(device.read_new(0, (parts.len() * SECTOR) as u64).await.unwrap() == parts.concat());
+        device
+            .write(0, Scratch::default().lay((0..).step_by(SECTOR).zip(&parts)))
+            .await
+            .unwrap();
+        assert!(
+            device
+                .read_new(0, (parts.len() * SECTOR) as u64)
+                .await
+                .unwrap()
+                == parts.concat()
+        );
     }
 
     #[test]

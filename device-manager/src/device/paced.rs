@@ -3,7 +3,7 @@
 use std::io;
 
 use bytes::BytesMut;
-use stagger_model::profile::Profile;
+use stagger_model::device::profile::Profile;
 
 use super::{Device, Metered, Sectors};
 

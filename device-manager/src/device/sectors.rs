@@ -36,7 +36,12 @@ impl Sectors {
             length -= part.len();
             first.push_back(part);
         }
-        first.extend(self.0.front_mut().filter(|_| length > 0).map(|part| part.split_to(length)));
+        first.extend(
+            self.0
+                .front_mut()
+                .filter(|_| length > 0)
+                .map(|part| part.split_to(length)),
+        );
         Self(first)
     }
 }
@@ -60,10 +65,22 @@ impl Scratch {
     pub fn lay<'a>(&mut self, parts: impl Iterator<Item = (u64, &'a Bytes)>) -> Sectors {
         let in_place = |(offset, part): (u64, &'a Bytes)| {
             let is_in_line = (offset as usize | part.as_ptr().addr()).is_multiple_of(SECTOR);
-            (offset as usize, part, if is_in_line { part.len() / SECTOR * SECTOR } else { 0 })
+            (
+                offset as usize,
+                part,
+                if is_in_line {
+                    part.len() / SECTOR * SECTOR
+                } else {
+                    0
+                },
+            )
         };
         let parts: Vec<_> = parts.map(in_place).collect();
-        let length = padded(parts.last().map_or(0, |(offset, part, _)| offset + part.len()));
+        let length = padded(
+            parts
+                .last()
+                .map_or(0, |(offset, part, _)| offset + part.len()),
+        );
         let copied = length - parts.iter().map(|part| part.2).sum::<usize>();
         if !self.0.try_reclaim(copied + SECTOR) {
             self.0 = BytesMut::with_capacity(copied + copied / 4 + SECTOR);
@@ -92,7 +109,11 @@ mod tests {
     use super::*;
 
     fn joined(sectors: &Sectors) -> Vec<u8> {
-        assert!(sectors.parts().all(|part| (part.as_ptr().addr() | part.len()) % SECTOR == 0));
+        assert!(
+            sectors
+                .parts()
+                .all(|part| (part.as_ptr().addr() | part.len()) % SECTOR == 0)
+        );
         sectors.parts().flatten().copied().collect()
     }
 
@@ -106,7 +127,14 @@ mod tests {
                 let length = [0, 9, SECTOR, 3 * SECTOR + 9][random.usize(..4)];
                 let part = write_buffer([&vec![fill; skip + length][..]].into_iter())
                     .slice(skip..skip + length);
-                wanted.resize(if is_on_sector { padded(wanted.len()) } else { wanted.len() }, 0);
+                wanted.resize(
+                    if is_on_sector {
+                        padded(wanted.len())
+                    } else {
+                        wanted.len()
+                    },
+                    0,
+                );
                 if skip == 0 && is_on_sector && length >= SECTOR {
                     in_line.push(part.as_ptr());
                 }
@@ -115,7 +143,11 @@ mod tests {
             }
             wanted.resize(padded(wanted.len()), 0);
             let mut laid = scratch.lay(parts.iter().map(|(offset, part)| (*offset, part)));
-            assert!(in_line.iter().all(|&own| laid.parts().any(|part| part.as_ptr() == own)));
+            assert!(
+                in_line
+                    .iter()
+                    .all(|&own| laid.parts().any(|part| part.as_ptr() == own))
+            );
             let cut = random.usize(..8) * SECTOR;
             let first = joined(&laid.split_to(cut));
             assert_eq!(first.len(), cut.min(wanted.len()));

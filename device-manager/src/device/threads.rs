@@ -19,7 +19,10 @@ pub struct Threads {
 impl Threads {
     /// Runs `work` to its end on the calling thread.
     pub fn run<T>(work: impl Future<Output = T>) -> io::Result<T> {
-        Ok(tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(work))
+        Ok(tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()?
+            .block_on(work))
     }
 }
 
@@ -37,14 +40,19 @@ impl Device for Threads {
     }
 
     async fn read(&self, offset: u64, length: usize, mut buffer: BytesMut) -> io::Result<BytesMut> {
-        self.file.read_exact_at(super::grown(&mut buffer, length), offset).map(|()| buffer)
+        self.file
+            .read_exact_at(super::grown(&mut buffer, length), offset)
+            .map(|()| buffer)
     }
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         let (mut rest, mut offset) = (data.into(), offset);
         while !rest.is_empty() {
-            let parts: Vec<_> =
-                rest.parts().take(MOST_PARTS).map(|part| IoSlice::new(part)).collect();
+            let parts: Vec<_> = rest
+                .parts()
+                .take(MOST_PARTS)
+                .map(|part| IoSlice::new(part))
+                .collect();
             match retry_on_intr(|| pwritev(&self.file, &parts, offset))? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => offset += rest.split_to(written).len() as u64,

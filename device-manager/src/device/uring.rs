@@ -33,7 +33,10 @@ impl Backend for Uring {
     const NAME: &str = "io_uring";
 
     fn new(file: File, size: u64) -> Self {
-        Self { file: tokio_uring::fs::File::from_std(file), size }
+        Self {
+            file: tokio_uring::fs::File::from_std(file),
+            size,
+        }
     }
 }
 
@@ -44,8 +47,10 @@ impl Device for Uring {
 
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
         let start = buffer.len();
-        let (result, filled) =
-            self.file.read_exact_at(buffer.slice(start..start + length), offset).await;
+        let (result, filled) = self
+            .file
+            .read_exact_at(buffer.slice(start..start + length), offset)
+            .await;
         result.map(|()| filled.into_inner())
     }
 

@@ -7,8 +7,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_model::pacing::Moment;
-use stagger_proto::{lock, moment};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::{lock, moment};
 
 /// A sound drive finishes any one IO in less than this.
 const SLOW_IO: Duration = Duration::from_secs(1);
@@ -43,13 +43,21 @@ impl State {
     fn stall(&self, now: Moment) -> Duration {
         let current = now.saturating_sub(self.changed_at);
         self.slow_time
-            + if self.pending > 0 && current >= SLOW_IO { current } else { Duration::ZERO }
+            + if self.pending > 0 && current >= SLOW_IO {
+                current
+            } else {
+                Duration::ZERO
+            }
     }
 
     fn review(&mut self, now: Moment) {
         if !self.is_hung && self.stall(now) >= HANG_TIMEOUT {
             let is_relapse = now < self.recovered_at + PROBATION_RESET;
-            let probation = if is_relapse { self.probation * 2 } else { Duration::ZERO };
+            let probation = if is_relapse {
+                self.probation * 2
+            } else {
+                Duration::ZERO
+            };
             self.probation = probation.clamp(MIN_PROBATION, MAX_PROBATION);
             self.is_hung = true;
         }
@@ -104,7 +112,10 @@ impl Watchdog {
             state.changed_at = moment();
         }
         state.pending += 1;
-        Operation { watchdog: self, is_transfer }
+        Operation {
+            watchdog: self,
+            is_transfer,
+        }
     }
 
     pub fn is_hung(&self) -> bool {

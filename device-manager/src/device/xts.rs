@@ -29,10 +29,15 @@ impl Xts {
     }
 
     fn between_masks(&self, sectors: &mut [u8], first: u128, cipher: impl Fn(&mut [Block])) {
-        assert!(sectors.len().is_multiple_of(SECTOR), "direct IO is of whole sectors");
+        assert!(
+            sectors.len().is_multiple_of(SECTOR),
+            "direct IO is of whole sectors"
+        );
         for (number, sector) in (first..).zip(sectors.chunks_exact_mut(SECTOR)) {
-            let (mut tweak, blocks) =
-                (Block::from(number.to_le_bytes()), Block::slice_as_chunks_mut(sector).0);
+            let (mut tweak, blocks) = (
+                Block::from(number.to_le_bytes()),
+                Block::slice_as_chunks_mut(sector).0,
+            );
             self.tweak.encrypt_block(&mut tweak);
             mask(blocks, tweak);
             cipher(blocks);

@@ -55,9 +55,15 @@ pub fn check(
                     checked.bytes += bytes;
                     if is_damaged && let Some(strand) = store.strand(strand) {
                         let time = strand.take.time_of(block);
-                        let none = Damage { blocks: 0, first: time, last: time };
-                        let damage =
-                            checked.damage.entry(strand.take.stream_name.clone()).or_insert(none);
+                        let none = Damage {
+                            blocks: 0,
+                            first: time,
+                            last: time,
+                        };
+                        let damage = checked
+                            .damage
+                            .entry(strand.take.stream_name.clone())
+                            .or_insert(none);
                         *damage = Damage {
                             blocks: damage.blocks + 1,
                             first: damage.first.min(time),
@@ -74,5 +80,9 @@ pub fn check(
 
 /// Which disk is at `spec`, if its table can be read. It blocks, as [`check`] does.
 pub fn identify(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<DiskId, Error> {
-    Threads::run(async { inspect::<Threads>(spec, key).await.map(|(store, _)| store.id()) })?
+    Threads::run(async {
+        inspect::<Threads>(spec, key)
+            .await
+            .map(|(store, _)| store.id())
+    })?
 }

@@ -7,14 +7,14 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::allowance::RoomGrant;
-use stagger_model::coverage::Stretch;
-use stagger_model::pacing::{Moment, Need};
-use stagger_model::repair::Horizon;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::sched::timing::{Moment, Need};
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GrantId, Strand, StrandId, StreamId, WallTime,
 };
-use stagger_proto::blobs::BlobListing;
+use stagger_rpc::blobs::BlobListing;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -62,9 +62,18 @@ pub enum Command {
 
 #[derive(Debug)]
 pub enum BlobCommand {
-    List { reply: Reply<BlobListing> },
-    Read { key: u64, reply: Reply<Bytes> },
-    Put { key: u64, content: Bytes, reply: Reply<()> },
+    List {
+        reply: Reply<BlobListing>,
+    },
+    Read {
+        key: u64,
+        reply: Reply<Bytes>,
+    },
+    Put {
+        key: u64,
+        content: Bytes,
+        reply: Reply<()>,
+    },
 }
 
 /// How fragments get to their extent.

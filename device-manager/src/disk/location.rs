@@ -33,7 +33,10 @@ impl Location {
         if kernel.host.is_empty() {
             return Self::default();
         }
-        Self { drives: kernel.drives_of_path(path).into_iter().collect(), host: kernel.host }
+        Self {
+            drives: kernel.drives_of_path(path).into_iter().collect(),
+            host: kernel.host,
+        }
     }
 }
 
@@ -47,30 +50,53 @@ struct Kernel {
 
 impl Kernel {
     fn drives_of_path(&self, path: &Path) -> BTreeSet<String> {
-        let Ok(metadata) = path.metadata() else { return BTreeSet::new() };
+        let Ok(metadata) = path.metadata() else {
+            return BTreeSet::new();
+        };
         let is_device = metadata.file_type().is_block_device();
-        let device = if is_device { metadata.rdev() } else { metadata.dev() };
+        let device = if is_device {
+            metadata.rdev()
+        } else {
+            metadata.dev()
+        };
         let number = format!("{}:{}", major(device), minor(device));
-        self.drives_of(&number, &path.canonicalize().unwrap_or_else(|_| path.into()))
+        self.drives_of(
+            &number,
+            &path.canonicalize().unwrap_or_else(|_| path.into()),
+        )
     }
 
     /// The drives of the file at `path`, whose device has this `number`.
     fn drives_of(&self, number: &str, path: &Path) -> BTreeSet<String> {
         let mut drives = BTreeSet::new();
-        self.add_drives(&self.sys.join("dev/block").join(number), MAX_DEPTH, &mut drives);
+        self.add_drives(
+            &self.sys.join("dev/block").join(number),
+            MAX_DEPTH,
+            &mut drives,
+        );
         if !drives.is_empty() {
             return drives;
         }
         // Btrfs, ZFS and network file systems have numbers that stand for no device.
         let name = match self.mount_of(path) {
             Some(("zfs", dataset)) => {
-                format!("{}/zfs/{}", self.host, dataset.split('/').next().unwrap_or(dataset))
+                format!(
+                    "{}/zfs/{}",
+                    self.host,
+                    dataset.split('/').next().unwrap_or(dataset)
+                )
             }
             Some(("nfs" | "nfs4" | "cifs" | "smb3", share)) => share.to_owned(),
             Some((_, source)) if source.starts_with("/dev/") => {
-                let device = Path::new(source).canonicalize().unwrap_or_else(|_| source.into());
+                let device = Path::new(source)
+                    .canonicalize()
+                    .unwrap_or_else(|_| source.into());
                 let name = device.file_name().unwrap_or_default();
-                self.add_drives(&self.sys.join("class/block").join(name), MAX_DEPTH, &mut drives);
+                self.add_drives(
+                    &self.sys.join("class/block").join(name),
+                    MAX_DEPTH,
+                    &mut drives,
+                );
                 format!("{}{source}", self.host)
             }
             _ => format!("{}/{number}", self.host),
@@ -83,11 +109,16 @@ impl Kernel {
 
     /// Adds the drives under the block device whose directory in sysfs is `device`, if there is one.
     fn add_drives(&self, device: &Path, depth: usize, drives: &mut BTreeSet<String>) {
-        let Ok(mut device) = device.canonicalize() else { return };
+        let Ok(mut device) = device.canonicalize() else {
+            return;
+        };
         if device.join("partition").exists() {
             device.pop();
         }
-        let below: Vec<_> = fs::read_dir(device.join("slaves")).into_iter().flatten().collect();
+        let below: Vec<_> = fs::read_dir(device.join("slaves"))
+            .into_iter()
+            .flatten()
+            .collect();
         // A RAID array counts as one drive, as it may well outlive any of its members.
         if below.is_empty() || depth == 0 || device.join("md").exists() {
             let name = device.file_name().unwrap_or_default();
@@ -105,10 +136,13 @@ impl Kernel {
             let (mount, file_system) = line.split_once(" - ")?;
             let point = mount.split(' ').nth(4)?.replace("\\040", " ");
             let mut fields = file_system.split(' ');
-            path.starts_with(&point).then_some((point.len(), fields.next()?, fields.next()?))
+            path.starts_with(&point)
+                .then_some((point.len(), fields.next()?, fields.next()?))
         });
         // Of mounts on the same point, the last is on top.
-        mounts.max_by_key(|mount| mount.0).map(|(_, kind, source)| (kind, source))
+        mounts
+            .max_by_key(|mount| mount.0)
+            .map(|(_, kind, source)| (kind, source))
     }
 }
 
@@ -122,7 +156,10 @@ mod tests {
     fn two_directories_of_one_file_system_are_in_one_place() {
         let directories = [(); 2].map(|()| tempfile::tempdir().unwrap());
         let [first, second] = directories.each_ref().map(|each| Location::of(each.path()));
-        assert!(!first.host.is_empty() && !first.drives.is_empty(), "{first:?}");
+        assert!(
+            !first.host.is_empty() && !first.drives.is_empty(),
+            "{first:?}"
+        );
         assert_eq!(first, second);
         assert_ne!(first.drives, Location::of(Path::new("/proc")).drives);
     }
@@ -150,7 +187,11 @@ mod tests {
             22 20 0:32 / /tank/a rw - zfs tank/a rw\n\
             23 20 0:33 / /nas rw - nfs4 nas:/video rw\n\
             24 20 0:34 / /run rw - tmpfs tmpfs rw";
-        let kernel = Kernel { host: "h".into(), sys: sys.into(), mounts: mounts.into() };
+        let kernel = Kernel {
+            host: "h".into(),
+            sys: sys.into(),
+            mounts: mounts.into(),
+        };
         let drives =
             |number, path: &str| Vec::from_iter(kernel.drives_of(number, path.as_ref())).join(" ");
         assert_eq!(drives("8:1", "/a"), "h/sda");

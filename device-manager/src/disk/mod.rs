@@ -7,17 +7,16 @@ mod prepare;
 mod spec;
 mod worker;
 
-use stagger_model::admission::JournalHome;
-use stagger_model::rounds::Backlog;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::WallTime;
-use stagger_model::pacing::Moment;
-use stagger_model::profile::Profile;
-use stagger_model::{ClusterId, DiskId, StreamId};
-use stagger_proto::keyring::Keyring;
+use stagger_model::admission::JournalHome;
+use stagger_model::device::profile::Profile;
+use stagger_model::sched::rounds::Backlog;
+use stagger_model::sched::timing::Moment;
+use stagger_model::{ClusterId, DiskId, StreamId, WallTime};
+use stagger_node::keyring::Keyring;
 use stagger_proto::v1::DiskState;
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
@@ -140,7 +139,11 @@ impl Disk {
     ) -> Result<(Self, oneshot::Receiver<Result<(), Error>>), Error> {
         let (commands, inbox) = mpsc::channel(QUEUE);
         let (opened, outcome) = oneshot::channel();
-        let condition = Condition { id: known, state: DiskState::Opening, ..Default::default() };
+        let condition = Condition {
+            id: known,
+            state: DiskState::Opening,
+            ..Default::default()
+        };
         let condition = watch::Sender::new(condition);
         let watchdog = Watchdog::default();
         let disk = Self {
@@ -153,22 +156,32 @@ impl Disk {
             opening.banks.pool(spec.path.clone()).identify(id);
         }
         let access = opening.access;
-        let owner =
-            Owner { spec, opening, commands: inbox, condition, watchdog, opened: Some(opened) };
+        let owner = Owner {
+            spec,
+            opening,
+            commands: inbox,
+            condition,
+            watchdog,
+            opened: Some(opened),
+        };
         if access == Access::Emulated {
             tokio::task::spawn_local(owner.serve::<Emulated>());
             return Ok((disk, outcome));
         }
-        std::thread::Builder::new().name("disk".into()).spawn(move || {
-            match (access == Access::Fastest).then(Uring::runtime) {
-                Some(Ok(run)) => return run(Box::pin(owner.serve::<Uring>())),
-                Some(Err(error)) => tracing::info!("io_uring is refused ({error}); using threads"),
-                None => {}
-            }
-            if let Err(error) = Threads::run(owner.serve::<Threads>()) {
-                tracing::error!("cannot run a disk's thread: {error}");
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(move || {
+                match (access == Access::Fastest).then(Uring::runtime) {
+                    Some(Ok(run)) => return run(Box::pin(owner.serve::<Uring>())),
+                    Some(Err(error)) => {
+                        tracing::info!("io_uring is refused ({error}); using threads")
+                    }
+                    None => {}
+                }
+                if let Err(error) = Threads::run(owner.serve::<Threads>()) {
+                    tracing::error!("cannot run a disk's thread: {error}");
+                }
+            })?;
         Ok((disk, outcome))
     }
 
@@ -236,7 +249,11 @@ impl Disk {
     /// A disk out of service drops its commands, and this is what their senders are told.
     pub fn out_of_service(&self) -> Status {
         let (_, problem) = self.state();
-        let problem = if problem.is_empty() { "it is starting or stopping" } else { &problem };
+        let problem = if problem.is_empty() {
+            "it is starting or stopping"
+        } else {
+            &problem
+        };
         Status::unavailable(format!("disk {} is out of service: {problem}", self.spec))
     }
 }
@@ -248,10 +265,15 @@ impl Owner {
             let mut id = self.condition.borrow().id;
             let opened =
                 prepare::open::<B>(&self.spec, &self.opening, &mut id, &self.watchdog).await;
-            self.condition.send_modify(|condition| (condition.id, condition.io) = (id, B::NAME));
+            self.condition
+                .send_modify(|condition| (condition.id, condition.io) = (id, B::NAME));
             let error = match opened {
                 Err(error) => error,
-                Ok(prepare::Opened { store, file, is_encrypted }) => {
+                Ok(prepare::Opened {
+                    store,
+                    file,
+                    is_encrypted,
+                }) => {
                     // An emulated disk is on an emulated machine, wherever its file is.
                     let location = match self.opening.access {
                         Access::Emulated => Location::default(),
@@ -268,7 +290,8 @@ impl Owner {
                     worker.is_read_only = self.opening.access == Access::ReadOnly;
                     self.report_opened(Ok(()));
                     let warn = |warning| {
-                        self.condition.send_modify(|condition| condition.warning = warning)
+                        self.condition
+                            .send_modify(|condition| condition.warning = warning)
                     };
                     warn(String::new());
                     tokio::select! {
@@ -286,8 +309,13 @@ impl Owner {
                 Error::Foreign(_) => DiskState::Foreign,
                 _ => DiskState::Failed,
             };
-            let foreign = if let Error::Foreign(cluster) = error { Some(cluster) } else { None };
-            self.condition.send_modify(|condition| condition.foreign = foreign);
+            let foreign = if let Error::Foreign(cluster) = error {
+                Some(cluster)
+            } else {
+                None
+            };
+            self.condition
+                .send_modify(|condition| condition.foreign = foreign);
             self.enter(state, error.to_string());
             self.report_opened(Err(error));
             let refuse = async {

@@ -1,14 +1,14 @@
 //! Makes a new disk, or opens one, without harming what is not ours.
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use rustix::fs::FallocateFlags;
-use stagger_model::profile::Profile;
-use stagger_model::units::{MIB, show_size};
+use stagger_model::device::profile::Profile;
+use stagger_model::types::units::{MIB, show_size};
 use stagger_model::{ClusterId, DiskId};
-use stagger_proto::{random_id, state_file};
+use stagger_node::state_file;
+use stagger_rpc::random_id;
 use tokio::time::Instant;
 
 use super::Opening;
@@ -56,9 +56,9 @@ async fn format_with<B: Backend>(
     abandon_conversion(&target.canonicalize()?)?;
     match spec.size.filter(|_| target.is_file()) {
         Some(size) => write_empty(B::new(preallocate(file, size)?, size), key).await,
-        None if spec.size.is_some() => {
-            Err(Error::Unsuitable("a device is used whole; leave out its size".into()))
-        }
+        None if spec.size.is_some() => Err(Error::Unsuitable(
+            "a device is used whole; leave out its size".into(),
+        )),
         None => write_empty(device, key).await,
     }
 }
@@ -76,7 +76,9 @@ fn abandon_conversion(target: &Path) -> io::Result<()> {
 /// The file gets its name last, so a format that is cut short leaves no half-made disk.
 async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     let size = spec.size.ok_or_else(|| {
-        Error::Unsuitable(format!("there is no disk here; to make one, give a size: {spec}:20GiB"))
+        Error::Unsuitable(format!(
+            "there is no disk here; to make one, give a size: {spec}:20GiB"
+        ))
     })?;
     large_enough(size)?;
     spec.check_parent()?;
@@ -104,7 +106,10 @@ async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Fo
 fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
     large_enough(size)?;
     let space = rustix::fs::fstatvfs(&file).map_err(std::io::Error::from)?;
-    let free = space.f_bavail.saturating_mul(space.f_frsize).saturating_add(file.metadata()?.len());
+    let free = space
+        .f_bavail
+        .saturating_mul(space.f_frsize)
+        .saturating_add(file.metadata()?.len());
     if size > free {
         let (size, free) = (show_size(size), show_size(free));
         return Err(Error::Unsuitable(format!(
@@ -138,19 +143,28 @@ fn large_enough(size: u64) -> Result<(), Error> {
 async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     large_enough(device.size())?;
     let (id, geometry) = (DiskId(random_id()), Geometry::for_size(device.size()));
-    let mut superblock =
-        Superblock { disk: id.0, geometry: geometry.clone(), ..Default::default() };
+    let mut superblock = Superblock {
+        disk: id.0,
+        geometry: geometry.clone(),
+        ..Default::default()
+    };
     key.into_iter().for_each(|key| superblock.encrypt_with(key));
     // It is measured through the cipher, so that admission counts that time too.
     let device = &Encrypted::new(device, superblock.cipher(key)?);
     // Before the profiler writes anywhere, so that what was here cannot be opened half spoilt.
     Superblock::erase(device).await?;
-    let spots: Vec<_> =
-        wanted_pages(&geometry).iter().map(|pages| Spot::free(&geometry, pages)).collect();
+    let spots: Vec<_> = wanted_pages(&geometry)
+        .iter()
+        .map(|pages| Spot::free(&geometry, pages))
+        .collect();
     let profile = measure(device, &geometry, &spots, Effort::Quick).await?;
     superblock.set_profile(&profile);
     store::format(device, &superblock, random_id()).await?;
-    Ok(Formatted { id, capacity_bytes: geometry.capacity(), profile })
+    Ok(Formatted {
+        id,
+        capacity_bytes: geometry.capacity(),
+        profile,
+    })
 }
 
 /// Measures a disk thoroughly, writing only where it is free, and makes that its profile. This
@@ -176,9 +190,14 @@ pub(super) async fn inspect<B: Backend>(
 ) -> Result<(OpenStore<B>, bool), Error> {
     let (device, superblock, copies_agree) =
         open_as_it_is::<B>(spec, Mode::Read, false, &Watchdog::default()).await?;
-    let device =
-        Metered::new(Encrypted::new(device, superblock.cipher(key)?), superblock.read_profile()?);
-    Ok((Store::inspect(device, superblock, 0, Instant::now()).await?, copies_agree))
+    let device = Metered::new(
+        Encrypted::new(device, superblock.cipher(key)?),
+        superblock.read_profile()?,
+    );
+    Ok((
+        Store::inspect(device, superblock, 0, Instant::now()).await?,
+        copies_agree,
+    ))
 }
 
 /// What no cluster has claimed can be a disk or a bank.
@@ -189,13 +208,17 @@ async fn open_as_it_is<B: Backend>(
     watchdog: &Watchdog,
 ) -> Result<(DiskFile<B>, Superblock, bool), Error> {
     let Some(target) = find_target(spec, watchdog) else {
-        return Err(Error::Unsuitable("there is no disk here; check the path".into()));
+        return Err(Error::Unsuitable(
+            "there is no disk here; check the path".into(),
+        ));
     };
     let device = DiskFile::open(&target, mode, watchdog).await?;
     match read_superblock(&device).await? {
-        (found, _) if found.cluster != 0 && found.is_bank != as_bank => {
-            Err(if as_bank { Error::IsDisk } else { Error::IsBank })
-        }
+        (found, _) if found.cluster != 0 && found.is_bank != as_bank => Err(if as_bank {
+            Error::IsDisk
+        } else {
+            Error::IsBank
+        }),
         (superblock, copies_agree) => Ok((device, superblock, copies_agree)),
     }
 }
@@ -209,7 +232,9 @@ fn find_target(spec: &DiskSpec, watchdog: &Watchdog) -> Option<PathBuf> {
 async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Error> {
     match Superblock::read(device).await? {
         Some(found) => Ok(found),
-        None => Err(content_of(device).await?.map_or(Error::Unformatted, Error::Occupied)),
+        None => Err(content_of(device)
+            .await?
+            .map_or(Error::Unformatted, Error::Occupied)),
     }
 }
 
@@ -234,8 +259,9 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
     let length = whole.min(4 * MIB);
     let head = device.read_new(0, length).await?;
     let tail = device.read_new(whole - length, length).await?;
-    let sign =
-        SIGNS.iter().find(|(at, sign, _)| head.get(*at..).is_some_and(|h| h.starts_with(sign)));
+    let sign = SIGNS
+        .iter()
+        .find(|(at, sign, _)| head.get(*at..).is_some_and(|h| h.starts_with(sign)));
     let blank = head.iter().chain(&tail).all(|&byte| byte == 0);
     Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
 }
@@ -263,7 +289,11 @@ pub(super) async fn open<B: Backend>(
         true => Store::inspect(device, superblock, 0, Instant::now()).await,
         false => Store::open(device, superblock, random_id(), Instant::now()).await,
     };
-    Ok(Opened { store: store?, file, is_encrypted })
+    Ok(Opened {
+        store: store?,
+        file,
+        is_encrypted,
+    })
 }
 
 /// Opens the disk or the bank at `spec`, and claims it if nobody has. A directory gets a new one only
@@ -281,14 +311,18 @@ pub async fn open_device<B: Backend>(
         *id = Some(DiskId(superblock.disk));
         return Ok((Encrypted::new(device, superblock.cipher(key)?), superblock));
     }
-    let trust =
-        opening.keyring.trust().map_err(|status| Error::Unsuitable(status.message().into()))?;
+    let trust = opening
+        .keyring
+        .trust()
+        .map_err(|status| Error::Unsuitable(status.message().into()))?;
     if find_target(spec, watchdog).is_none() {
         match id {
             Some(_) => return Err(Error::Missing),
             None if spec.is_directory() => drop(create::<B>(spec, key).await?),
             None => {
-                return Err(Error::Unsuitable("there is no such device; check the path".into()));
+                return Err(Error::Unsuitable(
+                    "there is no such device; check the path".into(),
+                ));
             }
         }
     }
@@ -301,11 +335,15 @@ pub async fn open_device<B: Backend>(
     }
     let device = Encrypted::new(device, superblock.cipher(key)?);
     if spec.size.is_some_and(|wanted| wanted != size) {
-        tracing::warn!("{spec} keeps the size that it was formatted with, {}", show_size(size));
+        tracing::warn!(
+            "{spec} keeps the size that it was formatted with, {}",
+            show_size(size)
+        );
     }
     if superblock.cluster == 0 || !copies_agree {
-        superblock.cluster =
-            Some(superblock.cluster).filter(|&known| known != 0).unwrap_or(trust.cluster.0);
+        superblock.cluster = Some(superblock.cluster)
+            .filter(|&known| known != 0)
+            .unwrap_or(trust.cluster.0);
         (superblock.revision, superblock.is_bank) = (superblock.revision + 1, as_bank);
         superblock.write(&device).await?;
     }

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 use rustix::fs::OFlags;
 use stagger_model::Invalid;
-use stagger_model::units::parse_size;
+use stagger_model::types::units::parse_size;
 
 use crate::Error;
 
@@ -27,14 +27,19 @@ impl FromStr for DiskSpec {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         // Names under /dev/disk/by-path have colons of their own.
-        let sized = text.rsplit_once(':').filter(|(_, size)| !size.contains('/'));
+        let sized = text
+            .rsplit_once(':')
+            .filter(|(_, size)| !size.contains('/'));
         let (path, size) = match sized.filter(|_| !Path::new(text).exists()) {
             Some((path, size)) => (path, Some(parse_size(size)?)),
             None => (text, None),
         };
         let path = std::path::absolute(path)
             .map_err(|_| Invalid("a disk is PATH or PATH:SIZE, as in /srv/video:500GiB".into()))?;
-        Ok(Self { path: path.components().collect(), size })
+        Ok(Self {
+            path: path.components().collect(),
+            size,
+        })
     }
 }
 
@@ -64,7 +69,11 @@ impl DiskSpec {
 
     /// The file or device that holds the footage.
     pub(crate) fn target(&self) -> PathBuf {
-        if self.is_directory() { self.path.join(FILE_NAME) } else { self.path.clone() }
+        if self.is_directory() {
+            self.path.join(FILE_NAME)
+        } else {
+            self.path.clone()
+        }
     }
 }
 
@@ -80,18 +89,31 @@ pub(crate) fn open_alone(path: &Path, mode: Mode) -> Result<(File, u64), Error> 
     let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
     let is_device = kind.is_some_and(|kind| kind.is_block_device());
     if kind.is_some_and(|kind| !kind.is_file()) && !is_device {
-        return Err(Error::Unsuitable("it is not a block device, a file or a directory".into()));
+        return Err(Error::Unsuitable(
+            "it is not a block device, a file or a directory".into(),
+        ));
     }
     let open = |flags: OFlags| {
         // On a device, this flag fails if it is mounted or held.
-        let flags = if is_device { flags | OFlags::EXCL } else { flags };
+        let flags = if is_device {
+            flags | OFlags::EXCL
+        } else {
+            flags
+        };
         let mut options = OpenOptions::new();
-        options.read(true).write(mode != Mode::Read).create(mode == Mode::Create).mode(0o600);
+        options
+            .read(true)
+            .write(mode != Mode::Read)
+            .create(mode == Mode::Create)
+            .mode(0o600);
         options.custom_flags(flags.bits() as i32).open(path)
     };
     let opened = open(OFlags::DIRECT).or_else(|error| match error.kind() {
         io::ErrorKind::InvalidInput => {
-            tracing::warn!("{} refuses direct IO; going through the page cache", path.display());
+            tracing::warn!(
+                "{} refuses direct IO; going through the page cache",
+                path.display()
+            );
             open(OFlags::empty())
         }
         _ => Err(error),
@@ -114,7 +136,10 @@ mod tests {
 
     #[test]
     fn the_size_is_what_follows_the_last_colon() {
-        let spec = |text: &str| text.parse::<DiskSpec>().map(|spec| (spec.to_string(), spec.size));
+        let spec = |text: &str| {
+            text.parse::<DiskSpec>()
+                .map(|spec| (spec.to_string(), spec.size))
+        };
         assert_eq!(spec("/srv/a/:1GiB"), Ok(("/srv/a".into(), Some(1 << 30))));
         assert_eq!(spec("/srv/a:b/c"), Ok(("/srv/a:b/c".into(), None)));
         assert!(spec("/srv/a:big").is_err() && spec(":1GiB").is_err());

@@ -53,7 +53,11 @@ pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
 
 /// Where a payload of `length` bytes starts, if what is before it ends at `end`. It moves that on.
 pub fn next_payload(end: &mut u64, length: usize) -> u64 {
-    let start = if length < LARGE_PAYLOAD { *end } else { end.next_multiple_of(SECTOR as u64) };
+    let start = if length < LARGE_PAYLOAD {
+        *end
+    } else {
+        end.next_multiple_of(SECTOR as u64)
+    };
     *end = start + length as u64;
     start
 }
@@ -71,7 +75,10 @@ pub fn lay_out<'a>(
 ) -> Sectors {
     let mut end = 0;
     scratch.lay(
-        [header].into_iter().chain(payloads).map(|part| (next_payload(&mut end, part.len()), part)),
+        [header]
+            .into_iter()
+            .chain(payloads)
+            .map(|part| (next_payload(&mut end, part.len()), part)),
     )
 }
 
@@ -90,7 +97,11 @@ pub fn unseal<T: Stored>(bytes: &[u8]) -> Option<Unsealed<T>> {
         return None;
     }
     let salt = u64::from_le_bytes(envelope[8..16].try_into().ok()?);
-    Some(Unsealed { content: T::decode(body).ok()?, salt, length: ENVELOPE_BYTES + body.len() })
+    Some(Unsealed {
+        content: T::decode(body).ok()?,
+        salt,
+        length: ENVELOPE_BYTES + body.len(),
+    })
 }
 
 /// Whether `bytes` start with a whole structure of a version that this one cannot read.
@@ -117,7 +128,13 @@ mod tests {
 
     #[test]
     fn any_changed_or_missing_byte_and_any_other_kind_is_noticed() {
-        let bytes = seal(&PieceHeader { blocks: vec![Default::default(); 3], strand: None }, 7);
+        let bytes = seal(
+            &PieceHeader {
+                blocks: vec![Default::default(); 3],
+                strand: None,
+            },
+            7,
+        );
         assert_eq!(unseal::<PieceHeader>(&bytes).map(|read| read.salt), Some(7));
         assert!(unseal::<ExtentIndex>(&bytes).is_none());
         for at in 0..bytes.len() {

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::{Message, Oneof};
-use stagger_model::coverage::Stretch;
-use stagger_model::deletion::Reason;
-use stagger_model::deletion_record::Deleted;
-use stagger_model::repair::Horizon;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::lifecycle::repair::Horizon;
 use stagger_model::{
     BlockInfo, BlockNumber, DiskId, GapReason, Invalid, Layout, Redundancy, SessionId, Strand,
     StreamId, Take, TakeId, WallTime,
@@ -50,7 +50,10 @@ impl Stored for TableBatch {
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
-    #[prost(oneof = "Change", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
+    #[prost(
+        oneof = "Change",
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16"
+    )]
     pub change: Option<Change>,
 }
 
@@ -168,7 +171,11 @@ pub struct Area {
 
 impl Area {
     pub fn new(salt: u64, length: u64, pages: &[Range<u64>]) -> Self {
-        Self { salt, length, sections: pack_sections(pages) }
+        Self {
+            salt,
+            length,
+            sections: pack_sections(pages),
+        }
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
@@ -181,7 +188,10 @@ impl Area {
 }
 
 fn pack_sections(pages: &[Range<u64>]) -> Vec<u32> {
-    pages.iter().flat_map(|pages| [pages.start as u32, (pages.end - pages.start) as u32]).collect()
+    pages
+        .iter()
+        .flat_map(|pages| [pages.start as u32, (pages.end - pages.start) as u32])
+        .collect()
 }
 
 fn unpack_sections(sections: &[u32]) -> impl Iterator<Item = Range<u64>> {
@@ -302,7 +312,12 @@ impl Change {
     pub fn is_possible(&self) -> bool {
         match self {
             Self::Appended(extent) | Self::Closed(extent) => extent.is_possible(),
-            Self::Indexed(Indexed { used, pages, stretches, .. }) => {
+            Self::Indexed(Indexed {
+                used,
+                pages,
+                stretches,
+                ..
+            }) => {
                 *used < BEYOND_ANY
                     && used.is_multiple_of(SECTOR as u64)
                     && pages.iter().all(|page| page.lies_within(*used))
@@ -363,7 +378,13 @@ pub struct StoredExtent {
 
 impl StoredExtent {
     pub fn is_possible(&self) -> bool {
-        let Self { used, index_at, mean_run, peak_run, .. } = *self;
+        let Self {
+            used,
+            index_at,
+            mean_run,
+            peak_run,
+            ..
+        } = *self;
         used.max(mean_run).max(peak_run).max(self.page) < BEYOND_ANY
             && self.pages > 0
             && self.written < u64::MAX - BEYOND_ANY
@@ -388,7 +409,11 @@ pub struct StoredHorizon {
 
 impl StoredHorizon {
     pub fn change(stream: StreamId, Horizon { take, until }: Horizon) -> Change {
-        Change::Horizon(Self { stream: stream.0, take: take.0, until: until.0 })
+        Change::Horizon(Self {
+            stream: stream.0,
+            take: take.0,
+            until: until.0,
+        })
     }
 }
 
@@ -429,7 +454,11 @@ impl Stored for BankSegment {
 
 impl BankSegment {
     pub fn new(disk: DiskId, salt: u64, pages: &[Range<u64>]) -> Self {
-        Self { disk: disk.0, salt, sections: pack_sections(pages) }
+        Self {
+            disk: disk.0,
+            salt,
+            sections: pack_sections(pages),
+        }
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
@@ -575,16 +604,42 @@ impl StoredStretch {
 }
 
 impl From<&Stretch> for StoredStretch {
-    fn from(Stretch { blocks, from, to, gap }: &Stretch) -> Self {
+    fn from(
+        Stretch {
+            blocks,
+            from,
+            to,
+            gap,
+        }: &Stretch,
+    ) -> Self {
         let gap = GapReason::code(*gap);
-        Self { first: blocks.start.0, end: blocks.end.0, from: from.0, to: to.0, gap }
+        Self {
+            first: blocks.start.0,
+            end: blocks.end.0,
+            from: from.0,
+            to: to.0,
+            gap,
+        }
     }
 }
 
 impl From<StoredStretch> for Stretch {
-    fn from(StoredStretch { first, end, from, to, gap }: StoredStretch) -> Self {
+    fn from(
+        StoredStretch {
+            first,
+            end,
+            from,
+            to,
+            gap,
+        }: StoredStretch,
+    ) -> Self {
         let blocks = BlockNumber(first)..BlockNumber(end);
-        Self { blocks, from: WallTime(from), to: WallTime(to), gap: GapReason::from_code(gap) }
+        Self {
+            blocks,
+            from: WallTime(from),
+            to: WallTime(to),
+            gap: GapReason::from_code(gap),
+        }
     }
 }
 
@@ -647,7 +702,13 @@ impl StoredStrand {
             id: TakeId(self.id),
             stream: StreamId(self.stream),
             stream_name: stagger_model::StreamName::or_layer(&self.stream_name)?,
-            layout: Layout::new(ring, self.ring_start, self.stride, redundancy, self.run_blocks)?,
+            layout: Layout::new(
+                ring,
+                self.ring_start,
+                self.stride,
+                redundancy,
+                self.run_blocks,
+            )?,
             start: WallTime(self.start),
             first_block: BlockNumber(self.first_block),
             period: Duration::from_millis(self.period_millis.into()),
@@ -656,7 +717,11 @@ impl StoredStrand {
             generation: self.generation,
         };
         let strand = Strand::new(take.into(), self.place as usize, &self.laps)?;
-        Ok(if self.is_staged { strand.staged() } else { strand })
+        Ok(if self.is_staged {
+            strand.staged()
+        } else {
+            strand
+        })
     }
 }
 

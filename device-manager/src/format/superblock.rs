@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use prost::Message;
-use stagger_model::profile::{Place, Profile};
-use stagger_model::sizing::Sizing;
-use stagger_model::units::{KIB, MIB};
+use stagger_model::device::profile::{Place, Profile};
+use stagger_model::device::sizing::Sizing;
+use stagger_model::types::units::{KIB, MIB};
 
 use super::{Stored, is_newer, seal, unseal};
 use crate::device::{Cipher, Device, SECTOR, write_buffer};
@@ -73,7 +73,13 @@ impl Geometry {
         let pages = sizing.0 / sizing.page_bytes();
         let boundary = |zone| ((pages >> top) * zone / sizing.zones()) << top;
         let zone_ends = (1..sizing.zones()).map(boundary).chain([pages]).collect();
-        Self { size, table_half_bytes, page_bytes: sizing.page_bytes(), top, zone_ends }
+        Self {
+            size,
+            table_half_bytes,
+            page_bytes: sizing.page_bytes(),
+            top,
+            zone_ends,
+        }
     }
 
     pub fn table_half(&self, half: usize) -> Range<u64> {
@@ -104,7 +110,11 @@ impl Geometry {
 
     /// The lowest section that holds `bytes`, or the highest there is.
     pub fn height_for(&self, bytes: u64) -> u8 {
-        bytes.div_ceil(self.page_bytes).next_power_of_two().ilog2().min(self.top) as u8
+        bytes
+            .div_ceil(self.page_bytes)
+            .next_power_of_two()
+            .ilog2()
+            .min(self.top) as u8
     }
 
     /// Half of the largest section, which leaves room for any header and index.
@@ -131,7 +141,7 @@ fn places(size: u64) -> [u64; 3] {
 
 impl Superblock {
     pub fn encrypt_with(&mut self, key: &DiskKey) {
-        self.key_salt = stagger_proto::random::<32>().into();
+        self.key_salt = stagger_rpc::random::<32>().into();
         self.key_check = key.derive("check", &self.key_salt).into();
     }
 
@@ -147,13 +157,17 @@ impl Superblock {
         let [check, data, tweak] =
             ["check", "data", "tweak"].map(|purpose| key.derive(purpose, &self.key_salt));
         let cipher = Cipher::new([data, tweak], HEAD..places(self.geometry.size)[2]);
-        (self.key_check == check).then_some(Some(cipher)).ok_or(Error::WrongKey)
+        (self.key_check == check)
+            .then_some(Some(cipher))
+            .ok_or(Error::WrongKey)
     }
 
     pub fn read_profile(&self) -> Result<Profile, Error> {
         let profile = serde_json::from_str::<Profile>(&self.profile).ok();
         let unknown = "it has no profile; measure it with `stagger disk profile`";
-        profile.and_then(|profile| profile.checked().ok()).ok_or(Error::Unsuitable(unknown.into()))
+        profile
+            .and_then(|profile| profile.checked().ok())
+            .ok_or(Error::Unsuitable(unknown.into()))
     }
 
     pub fn set_profile(&mut self, profile: &Profile) {
@@ -164,7 +178,10 @@ impl Superblock {
     pub async fn read(device: &impl Device) -> Result<Option<(Self, bool)>, Error> {
         let mut copies = Vec::new();
         let mut failure = None;
-        for offset in places(device.size()).into_iter().filter(|at| at + SLOT <= device.size()) {
+        for offset in places(device.size())
+            .into_iter()
+            .filter(|at| at + SLOT <= device.size())
+        {
             match device.read_new(offset, SLOT).await {
                 Ok(bytes) if is_newer(&bytes) => return Err(Error::Newer),
                 Ok(bytes) => copies.extend(unseal::<Self>(&bytes).map(|copy| copy.content)),
@@ -172,7 +189,12 @@ impl Superblock {
             }
         }
         // The first of equals, so that a copy at the end of an enlarged device cannot win.
-        let Some(newest) = copies.iter().rev().max_by_key(|copy| copy.revision).cloned() else {
+        let Some(newest) = copies
+            .iter()
+            .rev()
+            .max_by_key(|copy| copy.revision)
+            .cloned()
+        else {
             return failure.map_or(Ok(None), |error| Err(error.into()));
         };
         if !newest.geometry.is_sound() || newest.geometry.size > device.size() {
@@ -195,7 +217,9 @@ impl Superblock {
     /// Destroys every copy, so that a format that is cut short leaves no disk, not half of two.
     pub async fn erase(device: &impl Device) -> Result<(), Error> {
         for offset in places(device.size()) {
-            device.write(offset, write_buffer([&[0][..]].into_iter())).await?;
+            device
+                .write(offset, write_buffer([&[0][..]].into_iter()))
+                .await?;
         }
         Ok(device.flush().await?)
     }
@@ -225,13 +249,19 @@ mod tests {
             Threads::new(file.try_clone().unwrap(), Geometry::SMALLEST),
             superblock.cipher(Some(&key)).unwrap(),
         );
-        Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR]))).unwrap().unwrap();
-        file.read_exact_at(&mut stored, HEAD + SECTOR as u64).unwrap();
+        Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR])))
+            .unwrap()
+            .unwrap();
+        file.read_exact_at(&mut stored, HEAD + SECTOR as u64)
+            .unwrap();
         assert_eq!(
             hex::encode(ring::digest::digest(&ring::digest::SHA256, &stored)),
             "4766fd51acffd452563e3357fd90e92a7a609d8da47ed6d2f19a3ca2a9aa8fc1"
         );
-        assert!(matches!(superblock.cipher(Some(&DiskKey::generate())), Err(Error::WrongKey)));
+        assert!(matches!(
+            superblock.cipher(Some(&DiskKey::generate())),
+            Err(Error::WrongKey)
+        ));
     }
 
     #[test]

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_model::WallTime;
-use stagger_model::pacing::Moment;
-use stagger_proto::keyring::Keyring;
+use stagger_model::sched::timing::Moment;
+use stagger_node::keyring::Keyring;
 use stagger_proto::ticket::Terms;
 use tonic::Status;
 
@@ -29,11 +29,14 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(keyring: Keyring) -> Self {
-        Self { keyring, in_use: Mutex::default() }
+        Self {
+            keyring,
+            in_use: Mutex::default(),
+        }
     }
 
     pub fn admit(&self, ticket: &Bytes, wall: WallTime, now: Moment) -> Result<Arc<Terms>, Status> {
-        let lock = || stagger_proto::lock(&self.in_use);
+        let lock = || stagger_rpc::lock(&self.in_use);
         if let Some((terms, used)) = lock().get_mut(&ticket[..])
             && now.saturating_sub(*used) < IN_USE
         {
@@ -56,7 +59,7 @@ impl Gate {
 #[cfg(test)]
 mod tests {
     use stagger_model::{ClusterId, GrantId, StreamId, TokenId};
-    use stagger_proto::keyring::Trust;
+    use stagger_node::keyring::Trust;
     use stagger_proto::ticket::Signer;
     use stagger_proto::v1::Access;
 
@@ -94,7 +97,8 @@ mod tests {
             room: Default::default(),
         });
         let admits = |gate: &Gate, wall, minute| {
-            gate.admit(&ticket, minutes(wall), minutes(minute).since(WallTime(0))).is_ok()
+            gate.admit(&ticket, minutes(wall), minutes(minute).since(WallTime(0)))
+                .is_ok()
         };
         assert!(!admits(&Gate::new(keyring.clone()), 11, 11));
         let gate = Gate::new(keyring);

@@ -9,15 +9,15 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
-use stagger_model::allowance::RoomGrant;
-use stagger_model::coverage::{Held, Stretch};
+use stagger_model::footage::coverage::{Held, Stretch};
+use stagger_model::lifecycle::allowance::RoomGrant;
 use stagger_model::{BlockNumber, DiskId, StrandId, Take, WallTime};
-use stagger_proto::keyring::{Bearer, Keyring};
-use stagger_proto::quic::{Replies, Requests};
+use stagger_node::keyring::{Bearer, Keyring};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::device_manager_server::DeviceManager;
 use stagger_proto::v1::{self, Access, DiskState};
-use stagger_proto::{invalid, moment, now};
+use stagger_rpc::quic::{Replies, Requests};
+use stagger_rpc::{invalid, moment, now};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::disk::{Blocks, Command, Disk, Query, Route};
@@ -36,7 +36,11 @@ pub struct Service {
 
 impl Service {
     pub(crate) fn new(roster: Arc<Roster>, keyring: Keyring, certificate: Bytes) -> Self {
-        Self { roster, gate: Arc::new(gate::Gate::new(keyring)), certificate }
+        Self {
+            roster,
+            gate: Arc::new(gate::Gate::new(keyring)),
+            certificate,
+        }
     }
 
     /// Serves a push, whichever way it came.
@@ -46,13 +50,20 @@ impl Service {
         mut requests: Requests,
     ) -> Result<Replies, Status> {
         let mut first = requests.try_next().await?.unwrap_or_default();
-        let open = first.open.take().ok_or_else(|| invalid("a push must begin with `open`"))?;
+        let open = first
+            .open
+            .take()
+            .ok_or_else(|| invalid("a push must begin with `open`"))?;
         let (terms, disk) = self.admit(&bearer, &open.ticket, open.disk)?;
         if !terms.reads() {
             return Err(not_covered());
         }
-        let strand =
-            disk.query(|reply| Query::Strand { strand: StrandId(open.strand), reply }).await?;
+        let strand = disk
+            .query(|reply| Query::Strand {
+                strand: StrandId(open.strand),
+                reply,
+            })
+            .await?;
         let strand =
             strand.ok_or_else(|| Status::not_found("the disk holds nothing of this strand"))?;
         let take = &strand.take;
@@ -121,8 +132,13 @@ impl DeviceManager for Service {
         if !(terms.writes() || terms.access == Access::Repair) || take.stream != terms.stream {
             return Err(not_covered());
         }
-        let strand =
-            Arc::new(request.strand.unwrap_or_default().of(take.clone()).map_err(invalid)?);
+        let strand = Arc::new(
+            request
+                .strand
+                .unwrap_or_default()
+                .of(take.clone())
+                .map_err(invalid)?,
+        );
         // Only a repair may put a strand anywhere but at its place in the ring.
         let is_its_place = terms.access == Access::Repair
             || take.layout.ring()[strand.place()].0 == request.disk && !strand.is_staged();
@@ -134,8 +150,10 @@ impl DeviceManager for Service {
         };
         let mut fragments = Vec::<Fragment>::new();
         for v1::Fragment { info, payload } in request.fragments {
-            let fragment =
-                Fragment { info: info.unwrap_or_default().try_into().map_err(invalid)?, payload };
+            let fragment = Fragment {
+                info: info.unwrap_or_default().try_into().map_err(invalid)?,
+                payload,
+            };
             let number = fragment.info.number;
             let in_order = fragments.last().is_none_or(|last| {
                 last.info.number < number && take.layout.run_of(number).contains(&last.info.number)
@@ -166,7 +184,14 @@ impl DeviceManager for Service {
             Some(admitted) => room.within(admitted, &take.layout, DiskId(request.disk)),
             None => room,
         };
-        disk.ask(|reply| Command::Put { strand, fragments, route, room, reply }).await?;
+        disk.ask(|reply| Command::Put {
+            strand,
+            fragments,
+            route,
+            room,
+            reply,
+        })
+        .await?;
         Ok(Response::new(v1::PutReply {}))
     }
 
@@ -186,7 +211,9 @@ impl DeviceManager for Service {
         &self,
         _: Request<v1::CertificateRequest>,
     ) -> Result<Response<v1::CertificateReply>, Status> {
-        Ok(Response::new(v1::CertificateReply { certificate: self.certificate.clone() }))
+        Ok(Response::new(v1::CertificateReply {
+            certificate: self.certificate.clone(),
+        }))
     }
 
     async fn places(
@@ -204,7 +231,14 @@ impl DeviceManager for Service {
             mean_run_bytes: placed.mean_run,
             peak_run_bytes: placed.peak_run,
         };
-        let places = disk.query(|reply| Query::Places { stream, from, to, reply }).await?;
+        let places = disk
+            .query(|reply| Query::Places {
+                stream,
+                from,
+                to,
+                reply,
+            })
+            .await?;
         let cached = |(strand, blocks): (StrandId, Range<BlockNumber>)| v1::places_reply::Cached {
             strand: strand.0,
             first: blocks.start.0,
@@ -226,7 +260,12 @@ impl DeviceManager for Service {
             ..=request.to.map_or(WallTime::MAX, WallTime);
         let first = StrandId(request.first);
         let (listed, horizon) = disk
-            .query(|reply| Query::Holdings { stream: terms.stream, starts, first, reply })
+            .query(|reply| Query::Holdings {
+                stream: terms.stream,
+                starts,
+                first,
+                reply,
+            })
             .await?;
         let held = |held: Held| v1::holdings_reply::Held {
             take: held.strand.take.id.0,
@@ -259,8 +298,15 @@ impl DeviceManager for Service {
             range: block_range(0, u64::MAX),
         };
         let (epoch, revision, newest) = (terms.epoch, request.revision, self.roster.epoch.clone());
-        disk.ask(|reply| Command::DropStrand { blocks, seen, epoch, revision, newest, reply })
-            .await?;
+        disk.ask(|reply| Command::DropStrand {
+            blocks,
+            seen,
+            epoch,
+            revision,
+            newest,
+            reply,
+        })
+        .await?;
         Ok(Response::new(v1::PutReply {}))
     }
 
@@ -287,9 +333,13 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::InventoryRequest>,
     ) -> Result<Response<v1::InventoryReply>, Status> {
-        let (disk, first) =
-            (self.disk(DiskId(request.get_ref().disk))?, StrandId(request.get_ref().first));
-        let found = disk.query(|reply| Query::Inventory { first, reply }).await?;
+        let (disk, first) = (
+            self.disk(DiskId(request.get_ref().disk))?,
+            StrandId(request.get_ref().first),
+        );
+        let found = disk
+            .query(|reply| Query::Inventory { first, reply })
+            .await?;
         Ok(Response::new(v1::InventoryReply {
             takes: found.takes.iter().map(|take| (&**take).into()).collect(),
             rules: found.rules,
@@ -305,7 +355,10 @@ impl DeviceManager for Service {
         let (roster, request) = (self.roster.clone(), request.into_inner());
         // To its end, even if the caller hangs up.
         let adding = tokio::spawn(async move { roster.add(&request.spec, request.preview).await });
-        adding.await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
+        adding
+            .await
+            .map_err(|error| Status::internal(error.to_string()))?
+            .map(Response::new)
     }
 
     async fn change_bank(
@@ -314,7 +367,9 @@ impl DeviceManager for Service {
     ) -> Result<Response<v1::ChangeBankReply>, Status> {
         let (roster, request) = (self.roster.clone(), request.into_inner());
         let changing = tokio::spawn(async move { roster.banks.change(request).await });
-        let step = changing.await.map_err(|error| Status::internal(error.to_string()))??;
+        let step = changing
+            .await
+            .map_err(|error| Status::internal(error.to_string()))??;
         Ok(Response::new(v1::ChangeBankReply { step }))
     }
 
@@ -326,10 +381,18 @@ impl DeviceManager for Service {
         let (terms, disk) = self.admit(&bearer, &request.ticket, request.disk)?;
         let range = block_range(request.first, request.end);
         if range.start + MOST_INDEXED < range.end {
-            return Err(invalid(format!("ask for at most {MOST_INDEXED} blocks at a time")));
+            return Err(invalid(format!(
+                "ask for at most {MOST_INDEXED} blocks at a time"
+            )));
         }
-        let blocks = Blocks { stream: terms.stream, strand: StrandId(request.strand), range };
+        let blocks = Blocks {
+            stream: terms.stream,
+            strand: StrandId(request.strand),
+            range,
+        };
         let found = disk.ask(|reply| Command::Index { blocks, reply }).await?;
-        Ok(Response::new(v1::IndexReply { blocks: found.into_iter().map(Into::into).collect() }))
+        Ok(Response::new(v1::IndexReply {
+            blocks: found.into_iter().map(Into::into).collect(),
+        }))
     }
 }

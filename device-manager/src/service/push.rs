@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use stagger_model::bank::PATIENCE;
-use stagger_model::pacing::{LEAD, Need, REACH, Schedule, Timetable};
-use stagger_model::prefetch::pieces;
+use stagger_model::sched::prefetch::pieces;
+use stagger_model::sched::timing::{LEAD, Need, REACH, Schedule, Timetable};
 use stagger_model::{BlockNumber, GapReason, Strand};
-use stagger_proto::quic::{Replies, Requests};
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access, pushed};
-use stagger_proto::{instant_of, moment};
+use stagger_rpc::quic::{Replies, Requests};
+use stagger_rpc::{instant_of, moment};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -28,7 +28,10 @@ use crate::store::Fragment;
 const EXPORT_RUNS: usize = 1;
 
 type Sender = mpsc::Sender<Result<v1::Pushed, Status>>;
-type Asked = (Range<BlockNumber>, oneshot::Receiver<Result<SharedRead, Status>>);
+type Asked = (
+    Range<BlockNumber>,
+    oneshot::Receiver<Result<SharedRead, Status>>,
+);
 
 #[derive(Debug)]
 pub struct Push {
@@ -103,7 +106,11 @@ impl Push {
         let in_reach = REACH
             .div_duration_f64(self.viewer().interval * self.strand.take.layout.run_blocks())
             .ceil() as usize;
-        if self.is_admitted() { in_reach * 2 + self.terms.depth as usize } else { EXPORT_RUNS }
+        if self.is_admitted() {
+            in_reach * 2 + self.terms.depth as usize
+        } else {
+            EXPORT_RUNS
+        }
     }
 
     fn overloaded(&self) -> Status {
@@ -131,20 +138,32 @@ impl Push {
         let ours =
             |run: &Range<BlockNumber>| self.strand.fragment_of(run.start) == Some(self.fragment);
         // A strand that has none of this fragment would otherwise be searched for ever.
-        if !layout.runs(first..first + self.strand.period_blocks()).any(|run| ours(&run)) {
+        if !layout
+            .runs(first..first + self.strand.period_blocks())
+            .any(|run| ours(&run))
+        {
             return Ok(());
         }
-        let timetable = Timetable { first: self.due, step: self.step() };
+        let timetable = Timetable {
+            first: self.due,
+            step: self.step(),
+        };
         let mut schedule = Schedule::new(moment(), timetable, self.terms.depth);
         let runs = layout.runs(self.blocks.clone()).filter(ours);
         for blocks in runs.flat_map(|run| {
-            pieces(run.start.0 - first.0..run.end.0 - first.0, timetable, self.terms.depth)
+            pieces(
+                run.start.0 - first.0..run.end.0 - first.0,
+                timetable,
+                self.terms.depth,
+            )
         }) {
             let run = first + blocks.start..first + blocks.end;
             let lap = run.start.0 / layout.turn_blocks();
             let need = self.is_admitted().then(|| schedule.need(lap, blocks));
             let is_prefetch = need.as_ref().is_some_and(Need::is_prefetch);
-            let Ok(place) = asked.reserve().await else { break };
+            let Ok(place) = asked.reserve().await else {
+                break;
+            };
             if allowed
                 .wait_for(|allowed| is_prefetch || run.start.0 < allowed.wanted)
                 .await
@@ -153,14 +172,18 @@ impl Push {
                 break;
             }
             let need = need.map(|need| need.asked_at(moment()));
-            if let Some(release) =
-                need.map(|need| need.release()).filter(|&release| moment() < release)
+            if let Some(release) = need
+                .map(|need| need.release())
+                .filter(|&release| moment() < release)
             {
                 tokio::time::sleep_until(instant_of(release)).await;
             }
             let (reply, read) = oneshot::channel();
-            let blocks =
-                Blocks { stream: self.terms.stream, strand: self.strand.id, range: run.clone() };
+            let blocks = Blocks {
+                stream: self.terms.stream,
+                strand: self.strand.id,
+                range: run.clone(),
+            };
             let admitted = need.map(|need| (need, viewer.clone()));
             let is_repair = self.terms.access == Access::Repair;
             self.disk
@@ -187,7 +210,11 @@ impl Push {
         while let Some((run, read)) = queue.recv().await {
             let mut read = read.await.map_err(|_| self.disk.out_of_service())??;
             for number in (run.start.0..run.end.0).map(BlockNumber) {
-                if allowed.wait_for(|allowed| number.0 < allowed.until).await.is_err() {
+                if allowed
+                    .wait_for(|allowed| number.0 < allowed.until)
+                    .await
+                    .is_err()
+                {
                     return Ok(());
                 }
                 let found = match self.block_of(&mut read, number).await? {
@@ -205,7 +232,14 @@ impl Push {
                     Err(reason) => Err(reason),
                 };
                 let outcome = Some(self.vet(number, found).await);
-                if sender.send(Ok(v1::Pushed { number: number.0, outcome })).await.is_err() {
+                if sender
+                    .send(Ok(v1::Pushed {
+                        number: number.0,
+                        outcome,
+                    }))
+                    .await
+                    .is_err()
+                {
                     return Ok(());
                 }
             }
@@ -218,7 +252,9 @@ impl Push {
         read: &mut SharedRead,
         number: BlockNumber,
     ) -> Result<Result<Kept, GapReason>, Status> {
-        let outcomes = read.wait_for(|read| read.last().is_some_and(|last| number <= last.0)).await;
+        let outcomes = read
+            .wait_for(|read| read.last().is_some_and(|last| number <= last.0))
+            .await;
         let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
         Ok(outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone())
     }
@@ -229,16 +265,29 @@ impl Push {
         range: Range<BlockNumber>,
         viewer: &Arc<Viewer>,
     ) -> Result<SharedRead, Status> {
-        let timetable = Timetable { first: LEAD.as_secs_f64(), step: self.step() };
+        let timetable = Timetable {
+            first: LEAD.as_secs_f64(),
+            step: self.step(),
+        };
         let need = Schedule::new(moment(), timetable, 1).need(0, 0..range.end.0 - range.start.0);
-        let blocks = Blocks { stream: self.terms.stream, strand: self.strand.id, range };
+        let blocks = Blocks {
+            stream: self.terms.stream,
+            strand: self.strand.id,
+            range,
+        };
         let (admitted, is_repair) = (
             self.is_admitted().then(|| (need, viewer.clone())),
             self.terms.access == Access::Repair,
         );
         self.disk
             .ask(|reply| {
-                Command::Read(ReadRequest { blocks, admitted, is_repair, avoids_bank: true, reply })
+                Command::Read(ReadRequest {
+                    blocks,
+                    admitted,
+                    is_repair,
+                    avoids_bank: true,
+                    reply,
+                })
             })
             .await
     }
@@ -261,7 +310,11 @@ impl Push {
             Err(reason) => reason,
         };
         if reason == GapReason::Damaged {
-            drop(self.disk.send(Command::Damaged(self.strand.id, number)).await);
+            drop(
+                self.disk
+                    .send(Command::Damaged(self.strand.id, number))
+                    .await,
+            );
         }
         pushed::Outcome::Absent(GapReason::code(Some(reason)))
     }

@@ -8,8 +8,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::allowance::{Allowance, Entitlement};
-use stagger_model::deletion::Standing;
+use stagger_model::lifecycle::allowance::{Allowance, Entitlement};
+use stagger_model::lifecycle::deletion::Standing;
 use stagger_model::{BytesPerSecond, Strand, StreamId, WallTime};
 use tokio::time::Instant;
 
@@ -65,11 +65,16 @@ impl Allowances {
     }
 
     fn debt(&self, stream: StreamId) -> u64 {
-        self.accounts.get(&stream).map_or(0, |account| account.allowance.debt())
+        self.accounts
+            .get(&stream)
+            .map_or(0, |account| account.allowance.debt())
     }
 
     pub fn debtors(&self) -> impl Iterator<Item = StreamId> {
-        self.debtors.iter().copied().filter(|&stream| self.debt(stream) > 0)
+        self.debtors
+            .iter()
+            .copied()
+            .filter(|&stream| self.debt(stream) > 0)
     }
 
     pub fn spend(&mut self, stream: StreamId, bytes: u64) {
@@ -81,7 +86,9 @@ impl Allowances {
     }
 
     pub fn repay(&mut self, stream: StreamId, bytes: u64) {
-        self.accounts.entry(stream).and_modify(|account| account.allowance.repay(bytes));
+        self.accounts
+            .entry(stream)
+            .and_modify(|account| account.allowance.repay(bytes));
     }
 
     /// Ends the debt of a stream that has nothing left to repay it with.
@@ -131,10 +138,14 @@ impl<D: Device> Store<D> {
         let elapsed = match account.accrued_at.replace(now) {
             Some(before) => now.saturating_duration_since(before),
             None => {
-                let last_write =
-                    self.table.extents_of_stream(stream).map(|(_, extent)| extent.written).max();
-                last_write
-                    .map_or(Duration::ZERO, |last| self.known.now.since(WallTime(last as i64)))
+                let last_write = self
+                    .table
+                    .extents_of_stream(stream)
+                    .map(|(_, extent)| extent.written)
+                    .max();
+                last_write.map_or(Duration::ZERO, |last| {
+                    self.known.now.since(WallTime(last as i64))
+                })
             }
         };
         account.allowance.accrue(entitlement, elapsed);
@@ -166,14 +177,21 @@ impl<D: Device> Store<D> {
             return Ok(());
         }
         let interval = MIN_RECOUNT_INTERVAL.max(RECOUNT_PER_EXTENT * self.count_extents() as u32);
-        let counted = self.allowances.unprotected.filter(|&(_, at)| now < at + interval);
+        let counted = self
+            .allowances
+            .unprotected
+            .filter(|&(_, at)| now < at + interval);
         let (unprotected, at) = counted.unwrap_or_else(|| (self.count_unprotected(), now));
         let needed_by_others =
             self.sizing().reserve_bytes() + self.sizing().set_aside_bytes() * 3 / 2;
         let fits = needed_by_others + arrival.bytes <= unprotected;
         self.allowances.unprotected =
             Some((unprotected - if fits { arrival.bytes } else { 0 }, at));
-        if fits { Ok(()) } else { Err(Refusal::HeldTooMuch) }
+        if fits {
+            Ok(())
+        } else {
+            Err(Refusal::HeldTooMuch)
+        }
     }
 
     fn count_unprotected(&self) -> u64 {
@@ -184,16 +202,22 @@ impl<D: Device> Store<D> {
             })
         };
         let protected = self.table.by_age().filter(|&(id, _)| is_protected(id));
-        let protected: u64 =
-            protected.map(|(_, extent)| self.geometry().bytes_in(&extent.pages)).sum();
-        self.geometry().capacity().saturating_sub(protected + self.pending.bytes())
+        let protected: u64 = protected
+            .map(|(_, extent)| self.geometry().bytes_in(&extent.pages))
+            .sum();
+        self.geometry()
+            .capacity()
+            .saturating_sub(protected + self.pending.bytes())
     }
 
     pub(super) fn save_debts(&mut self) -> Result<(), Error> {
         for stream in self.allowances.debtors.clone() {
             let bytes = self.allowances.debt(stream);
             if self.table.debts().get(&stream).copied().unwrap_or(0) != bytes {
-                self.change(Change::Debt(StoredDebt { stream: stream.0, bytes }))?;
+                self.change(Change::Debt(StoredDebt {
+                    stream: stream.0,
+                    bytes,
+                }))?;
             }
             if bytes == 0 {
                 self.allowances.debtors.remove(&stream);

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use stagger_model::everest::Space;
+use stagger_model::device::everest::Space;
 
 use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
@@ -23,7 +23,10 @@ impl Draft {
     pub fn new(content: &impl Stored, salt: u64, copies: usize) -> Self {
         let mut sealed = seal(content, salt);
         sealed.resize(padded(sealed.len()), 0);
-        Self { salt, bytes: write_buffer(std::iter::repeat_n(&sealed[..], copies)) }
+        Self {
+            salt,
+            bytes: write_buffer(std::iter::repeat_n(&sealed[..], copies)),
+        }
     }
 
     pub fn pages(&self, geometry: &Geometry) -> u64 {
@@ -37,12 +40,19 @@ impl Draft {
         geometry: &Geometry,
         space: &mut Space,
     ) -> Result<Option<Area>, Error> {
-        let Some(sections) = space.allocate_all(self.pages(geometry)) else { return Ok(None) };
-        let pages: Vec<Range<u64>> = sections.into_iter().map(|section| section.pages()).collect();
+        let Some(sections) = space.allocate_all(self.pages(geometry)) else {
+            return Ok(None);
+        };
+        let pages: Vec<Range<u64>> = sections
+            .into_iter()
+            .map(|section| section.pages())
+            .collect();
         let area = Area::new(self.salt, self.bytes.len() as u64, &pages);
         for pages in pages {
             let length = self.bytes.len().min(geometry.bytes_in(&pages) as usize);
-            device.write(geometry.offset_of(pages.start), self.bytes.split_to(length)).await?;
+            device
+                .write(geometry.offset_of(pages.start), self.bytes.split_to(length))
+                .await?;
         }
         Ok(Some(area))
     }
@@ -58,7 +68,10 @@ pub async fn read<T: Stored>(device: &impl Device, geometry: &Geometry, area: &A
         let left = area.length.saturating_sub(bytes.len() as u64) / SECTOR as u64 * SECTOR as u64;
         let start = geometry.offset_of(pages.start);
         let end = start + left.min(geometry.bytes_in(&pages));
-        let piece = PIECE.min(area.length / 8).next_multiple_of(SECTOR as u64).max(SECTOR as u64);
+        let piece = PIECE
+            .min(area.length / 8)
+            .next_multiple_of(SECTOR as u64)
+            .max(SECTOR as u64);
         for offset in (start..end).step_by(piece as usize) {
             let length = piece.min(end - offset);
             match device.read_new(offset, length).await {
@@ -67,6 +80,10 @@ pub async fn read<T: Stored>(device: &impl Device, geometry: &Geometry, area: &A
             }
         }
     }
-    let mut copies = (0..bytes.len()).step_by(SECTOR).filter_map(|at| unseal::<T>(&bytes[at..]));
-    copies.find(|copy| copy.salt == area.salt).map(|copy| copy.content)
+    let mut copies = (0..bytes.len())
+        .step_by(SECTOR)
+        .filter_map(|at| unseal::<T>(&bytes[at..]));
+    copies
+        .find(|copy| copy.salt == area.salt)
+        .map(|copy| copy.content)
 }

@@ -61,7 +61,11 @@ pub struct BankWrite {
 impl BankWrite {
     /// Returns whether it is durable.
     pub async fn perform(&mut self) -> bool {
-        self.claim.lot.write(self.offset, std::mem::take(&mut self.bytes)).await.is_some()
+        self.claim
+            .lot
+            .write(self.offset, std::mem::take(&mut self.bytes))
+            .await
+            .is_some()
     }
 }
 
@@ -88,7 +92,11 @@ impl Banking {
 
     /// Before a commit's flush.
     pub(super) fn begin_commit(&mut self) {
-        for segment in self.segments.iter_mut().filter(|segment| segment.is_unclaimed()) {
+        for segment in self
+            .segments
+            .iter_mut()
+            .filter(|segment| segment.is_unclaimed())
+        {
             (segment.stage, segment.next) = (Stage::Spending, None);
         }
     }
@@ -119,7 +127,11 @@ impl<D: Device> Store<D> {
         batch: &[(Arc<Strand>, Fragment)],
     ) -> Option<BankWrite> {
         let (most, disk) = (
-            SECTOR as u64 + batch.iter().map(|(_, fragment)| cost(fragment)).sum::<u64>(),
+            SECTOR as u64
+                + batch
+                    .iter()
+                    .map(|(_, fragment)| cost(fragment))
+                    .sum::<u64>(),
             self.id(),
         );
         let segments = &mut self.banking.segments;
@@ -143,8 +155,17 @@ impl<D: Device> Store<D> {
             offset + header.len() as u64,
             batch.iter().map(|(_, fragment)| fragment.info.clone()),
         );
-        let entries = batch.iter().map(|(strand, _)| strand.clone()).zip(banked).collect();
-        Some(BankWrite { claim, offset, bytes, entries })
+        let entries = batch
+            .iter()
+            .map(|(strand, _)| strand.clone())
+            .zip(banked)
+            .collect();
+        Some(BankWrite {
+            claim,
+            offset,
+            bytes,
+            entries,
+        })
     }
 
     pub fn end_bank_write(
@@ -176,13 +197,21 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) {
         if !self.table.holds(strand.id, banked.info.number) {
-            self.pending.add(strand, Kept::OnBank(banked), Backing::Bank(claim.clone()), now);
+            self.pending.add(
+                strand,
+                Kept::OnBank(banked),
+                Backing::Bank(claim.clone()),
+                now,
+            );
         }
     }
 
     /// What must be read back before a run can be written.
     pub fn banked(&self, run: RunId) -> impl Iterator<Item = &Banked> {
-        self.pending.run(run).into_iter().flat_map(|run| run.banked())
+        self.pending
+            .run(run)
+            .into_iter()
+            .flat_map(|run| run.banked())
     }
 
     pub fn restore(&mut self, run: RunId, fragments: Vec<Fragment>) {
@@ -191,8 +220,11 @@ impl<D: Device> Store<D> {
 
     /// The segments to erase, each once.
     pub fn take_spent(&mut self) -> Vec<Arc<Lot>> {
-        let spent =
-            self.banking.segments.iter_mut().filter(|segment| segment.stage == Stage::Spent);
+        let spent = self
+            .banking
+            .segments
+            .iter_mut()
+            .filter(|segment| segment.stage == Stage::Spent);
         let take = |segment: &mut Segment| {
             segment.stage = Stage::Erasing;
             segment.claim.lot.clone()
@@ -211,28 +243,46 @@ impl<D: Device> Store<D> {
 
     /// Takes back whatever is whole in this disk's segments on `unit`, the first time that it is seen.
     pub async fn recover_from(&mut self, unit: &Arc<Unit>, now: Instant) -> Result<(), Error> {
-        self.banking.searched.retain(|searched| searched.strong_count() > 0);
-        if self.banking.searched.iter().any(|searched| searched.as_ptr() == Arc::as_ptr(unit)) {
+        self.banking
+            .searched
+            .retain(|searched| searched.strong_count() > 0);
+        if self
+            .banking
+            .searched
+            .iter()
+            .any(|searched| searched.as_ptr() == Arc::as_ptr(unit))
+        {
             return Ok(());
         }
         self.banking.searched.push(Arc::downgrade(unit));
         let mut lots = unit.segments_of(self.id());
         lots.retain(|lot| {
-            !self.banking.segments.iter().any(|segment| Arc::ptr_eq(&segment.claim.lot, lot))
+            !self
+                .banking
+                .segments
+                .iter()
+                .any(|segment| Arc::ptr_eq(&segment.claim.lot, lot))
         });
         for lot in lots {
-            let Some(bytes) = lot.read(0..lot.bytes()).await else { break };
+            let Some(bytes) = lot.read(0..lot.bytes()).await else {
+                break;
+            };
             let segment = Segment::new(lot.clone(), None);
             for (strand, fragment, offset) in read_segment(&bytes, lot.salt())? {
                 self.stage_banked(
                     &strand,
-                    Banked { info: fragment.info, lot: lot.clone(), offset },
+                    Banked {
+                        info: fragment.info,
+                        lot: lot.clone(),
+                        offset,
+                    },
                     &segment.claim,
                     now,
                 );
             }
             self.banking.segments.push(segment);
-            self.pending.hurry_from(|other| std::ptr::eq(other, &**unit), now);
+            self.pending
+                .hurry_from(|other| std::ptr::eq(other, &**unit), now);
         }
         Ok(())
     }

@@ -5,7 +5,7 @@
 //! [`Store::put_blob`], and after any error from [`Store::read_blob`].
 
 use bytes::Bytes;
-use stagger_model::units::MIB;
+use stagger_model::types::units::MIB;
 
 use super::Store;
 use super::area::{self, Draft};
@@ -32,7 +32,10 @@ impl<D: Device> Store<D> {
 
     /// The key and the length of each blob, in order of key.
     pub fn blobs(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.table.blobs().values().map(|blob| (blob.key, blob.length))
+        self.table
+            .blobs()
+            .values()
+            .map(|blob| (blob.key, blob.length))
     }
 
     /// Replaces the blob of `key` atomically and durably. Empty `bytes` delete it.
@@ -47,20 +50,31 @@ impl<D: Device> Store<D> {
             }
             // Pages that wait for a commit are counted as free.
             self.settle().await?;
-            let area =
-                draft.write(&self.device, &self.superblock.geometry, &mut self.space).await?;
+            let area = draft
+                .write(&self.device, &self.superblock.geometry, &mut self.space)
+                .await?;
             Some(area.ok_or(Error::Full)?)
         };
-        let replaced = self.table.blobs().get(&key).and_then(|blob| blob.area.as_ref());
-        self.freed.extend(replaced.into_iter().flat_map(|area| area.ranges()));
+        let replaced = self
+            .table
+            .blobs()
+            .get(&key)
+            .and_then(|blob| blob.area.as_ref());
+        self.freed
+            .extend(replaced.into_iter().flat_map(|area| area.ranges()));
         self.change(Change::Blob(StoredBlob { key, length, area }))?;
         self.settle().await
     }
 
     fn has_room_for_blob(&self, key: u64, length: u64, pages: u64) -> bool {
         let others = || self.table.blobs().values().filter(|blob| blob.key != key);
-        let all_lengths = others().map(|blob| blob.length).fold(length, u64::saturating_add);
-        let other_pages: u64 = others().flat_map(|blob| &blob.area).map(|area| area.pages()).sum();
+        let all_lengths = others()
+            .map(|blob| blob.length)
+            .fold(length, u64::saturating_add);
+        let other_pages: u64 = others()
+            .flat_map(|blob| &blob.area)
+            .map(|area| area.pages())
+            .sum();
         let page_bytes = self.geometry().page_bytes;
         // A full disk that has yet to set any room aside lends a little of its reserve.
         let needed_for_recording = self.sizing().reserve_bytes() / 8 * 5;
@@ -71,10 +85,19 @@ impl<D: Device> Store<D> {
     }
 
     pub async fn read_blob(&self, key: u64) -> Result<Option<Bytes>, Error> {
-        let Some(area) = self.table.blobs().get(&key).and_then(|blob| blob.area.as_ref()) else {
+        let Some(area) = self
+            .table
+            .blobs()
+            .get(&key)
+            .and_then(|blob| blob.area.as_ref())
+        else {
             return Ok(None);
         };
         let content = area::read::<BlobContent>(&self.device, self.geometry(), area).await;
-        Ok(Some(content.ok_or(Error::Damaged("a copy of the catalog on it is damaged"))?.bytes))
+        Ok(Some(
+            content
+                .ok_or(Error::Damaged("a copy of the catalog on it is damaged"))?
+                .bytes,
+        ))
     }
 }

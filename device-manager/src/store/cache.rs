@@ -14,7 +14,12 @@ pub struct Cache<K, V> {
 
 impl<K: Copy + Eq + Hash, V> Cache<K, V> {
     pub fn new(max_weight: usize) -> Self {
-        Self { values: HashMap::new(), order: VecDeque::new(), weight: 0, max_weight }
+        Self {
+            values: HashMap::new(),
+            order: VecDeque::new(),
+            weight: 0,
+            max_weight,
+        }
     }
 
     pub fn get(&self, key: K) -> Option<&V> {

@@ -3,7 +3,7 @@
 //! Closed extents go to table pages, and the entries of open ones to index pages in their extents.
 //! A snapshot is written twice into one half of the log, so it may weigh up to half of that.
 
-use stagger_model::units::MIB;
+use stagger_model::types::units::MIB;
 
 use super::Store;
 use super::area::Draft;
@@ -26,11 +26,15 @@ impl<D: Device> Store<D> {
             self.needs_snapshot = true;
         }
         loop {
-            self.write_table_pages((half / 12).min(MAX_PAGE_WEIGHT) as usize).await?;
+            self.write_table_pages((half / 12).min(MAX_PAGE_WEIGHT) as usize)
+                .await?;
             if self.table.weight() as u64 <= half / 3 {
                 return Ok(());
             }
-            let open = self.table.open_extents().filter(|(id, _)| Some(*id) != self.pinned);
+            let open = self
+                .table
+                .open_extents()
+                .filter(|(id, _)| Some(*id) != self.pinned);
             let Some((id, heaviest)) = open.max_by_key(|(_, extent)| extent.weight()) else {
                 return Ok(());
             };
@@ -51,8 +55,9 @@ impl<D: Device> Store<D> {
                 break;
             }
             let draft = Draft::new(&entries, self.random.u64(..), PAGE_COPIES);
-            let written =
-                draft.write(&self.device, &self.superblock.geometry, &mut self.space).await?;
+            let written = draft
+                .write(&self.device, &self.superblock.geometry, &mut self.space)
+                .await?;
             let Some(area) = written else { break };
             self.table.add_page(area, &entries);
             self.needs_snapshot = true;
@@ -69,6 +74,10 @@ impl<D: Device> Store<D> {
             self.settle().await?;
             self.keep_snapshot_small().await?;
         }
-        if self.table.weight() > limit { Err(Error::Full) } else { Ok(()) }
+        if self.table.weight() > limit {
+            Err(Error::Full)
+        } else {
+            Ok(())
+        }
     }
 }

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use stagger_model::everest::Section;
+use stagger_model::device::everest::Section;
 
 use super::Store;
 use super::extent::{Extent, ExtentId, Index};
@@ -50,8 +50,12 @@ impl<D: Device> Store<D> {
             self.wanted_height = 0;
             return Ok(());
         };
-        let Some(mut extent @ Extent { index: Index::At(index_at), .. }) =
-            self.table.extent(moving.extent).cloned()
+        let Some(
+            mut extent @ Extent {
+                index: Index::At(index_at),
+                ..
+            },
+        ) = self.table.extent(moving.extent).cloned()
         else {
             self.space.release(moving.to);
             return Ok(());
@@ -65,7 +69,10 @@ impl<D: Device> Store<D> {
             return Ok(());
         };
         self.device
-            .write(self.geometry().offset_of(moving.to.start) + moving.copied, bytes)
+            .write(
+                self.geometry().offset_of(moving.to.start) + moving.copied,
+                bytes,
+            )
             .await?;
         moving.copied += length;
         self.moved_ahead += length as i64;
@@ -73,7 +80,8 @@ impl<D: Device> Store<D> {
             self.moves.push_front(moving);
             return Ok(());
         }
-        self.freed.push(std::mem::replace(&mut extent.pages, moving.to));
+        self.freed
+            .push(std::mem::replace(&mut extent.pages, moving.to));
         self.change(Change::Closed(extent.to_closed(moving.extent, index_at)))
     }
 
@@ -82,8 +90,9 @@ impl<D: Device> Store<D> {
         if self.pinned.is_some() {
             return;
         }
-        let Some(step) =
-            self.space.next_move(self.wanted_height, |section| self.is_movable(section))
+        let Some(step) = self
+            .space
+            .next_move(self.wanted_height, |section| self.is_movable(section))
         else {
             return;
         };
@@ -91,7 +100,11 @@ impl<D: Device> Store<D> {
             let moved = |page| page - step.from.page + step.to.page;
             let to = moved(found.pages.start)..moved(found.pages.end);
             if self.space.claim(to.clone()) {
-                self.moves.push_back(Moving { extent, to, copied: 0 });
+                self.moves.push_back(Moving {
+                    extent,
+                    to,
+                    copied: 0,
+                });
             }
         }
     }
@@ -99,7 +112,11 @@ impl<D: Device> Store<D> {
     /// Whether nothing but whole, closed extents is in `section`.
     fn is_movable(&self, section: Section) -> bool {
         let pages = section.pages();
-        let segments = self.table.segments().values().map(|segment| segment.range());
+        let segments = self
+            .table
+            .segments()
+            .values()
+            .map(|segment| segment.range());
         let mut fixed = segments.chain(self.table.areas().flat_map(|area| area.ranges()));
         self.home_pages().end <= pages.start
             && fixed.all(|other| other.end <= pages.start || pages.end <= other.start)

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use stagger_model::coverage::Stretch;
-use stagger_model::deletion::{Deletion, Footage, Occasion, Reason, decide};
-use stagger_model::deletion_record::Deleted;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::deletion::{Deletion, Footage, Occasion, Reason, decide};
+use stagger_model::lifecycle::deletion_record::Deleted;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use super::Store;
@@ -28,18 +28,26 @@ impl<D: Device> Store<D> {
             policy: self.known.policy(strand.take.stream),
             take: strand.take.id,
             span: extent.span(),
-            staged_use: strand.is_staged().then(|| WallTime(self.last_use(id, extent) as i64)),
+            staged_use: strand
+                .is_staged()
+                .then(|| WallTime(self.last_use(id, extent) as i64)),
             stored: Some(WallTime(extent.written as i64)),
         })
     }
 
     /// Whether an extent may go. One that is being written stays, whatever the occasion.
     pub(super) fn decide(&self, id: ExtentId, occasion: Occasion) -> Option<Deletion> {
-        decide(&self.footage(id).filter(|_| Some(id) != self.pinned)?, occasion, self.known.now)
+        decide(
+            &self.footage(id).filter(|_| Some(id) != self.pinned)?,
+            occasion,
+            self.known.now,
+        )
     }
 
     pub(super) fn delete(&mut self, id: ExtentId, deletion: Deletion) -> Result<(), Error> {
-        let Some(extent) = self.table.extent(id) else { return Ok(()) };
+        let Some(extent) = self.table.extent(id) else {
+            return Ok(());
+        };
         let Some(strand) = self.table.strand(extent.strand).map(|entry| &entry.strand) else {
             return Ok(());
         };
@@ -88,7 +96,9 @@ impl<D: Device> Store<D> {
         let Some((&(stream, _), _)) = left.min_by_key(|(_, total)| total.last) else {
             return Ok(());
         };
-        let mut own = totals.range((stream, Reason::Keep)..).take_while(|(key, _)| key.0 == stream);
+        let mut own = totals
+            .range((stream, Reason::Keep)..)
+            .take_while(|(key, _)| key.0 == stream);
         let are_old = own.all(|(_, total)| total.last + TOTALS_LIFE < self.known.now);
         let are_many = totals.len() as u64 >= self.geometry().table_half_bytes / 2048;
         if are_old || are_many {
@@ -110,11 +120,19 @@ impl<D: Device> Store<D> {
     pub fn drop_stream(&mut self, stream: StreamId) -> Result<(), Error> {
         self.forget_rules(stream)?;
         self.delete_all(
-            self.table.extents_of_stream(stream).map(|(id, _)| id).collect(),
+            self.table
+                .extents_of_stream(stream)
+                .map(|(id, _)| id)
+                .collect(),
             Occasion::Erasure,
         )?;
         self.allowances.remove(stream);
-        if self.table.totals().keys().any(|(other, _)| *other == stream) {
+        if self
+            .table
+            .totals()
+            .keys()
+            .any(|(other, _)| *other == stream)
+        {
             self.change(Change::TotalsDropped(stream.0))?;
         }
         Ok(())
@@ -140,10 +158,19 @@ impl<D: Device> Store<D> {
     /// Deletes a strand that has moved to other disks, if `seen` is still all that there is of it here.
     /// Returns whether it is gone.
     pub async fn drop_strand(&mut self, strand: StrandId, seen: &[Stretch]) -> Result<bool, Error> {
-        if self.pending.fragments(strand, BlockNumber(0)..BlockNumber::LIMIT).next().is_some() {
+        if self
+            .pending
+            .fragments(strand, BlockNumber(0)..BlockNumber::LIMIT)
+            .next()
+            .is_some()
+        {
             return Ok(false);
         }
-        if self.list_strand(strand).await.is_some_and(|held| held.stretches != seen) {
+        if self
+            .list_strand(strand)
+            .await
+            .is_some_and(|held| held.stretches != seen)
+        {
             return Ok(false);
         }
         self.delete_all(
@@ -157,10 +184,19 @@ impl<D: Device> Store<D> {
 /// How long the extent's blocks last, divided among the disks that have a fragment of each.
 fn share_of_footage(extent: &Extent, strand: &Strand) -> Duration {
     let count_runs = || {
-        let runs = extent.stretches.iter().flat_map(|stretch| strand.runs(stretch.blocks.clone()));
+        let runs = extent
+            .stretches
+            .iter()
+            .flat_map(|stretch| strand.runs(stretch.blocks.clone()));
         // An extent that was closed without a count has no more blocks than this.
-        runs.take(1024).map(|run| (run.end.0 - run.start.0) as u32).sum()
+        runs.take(1024)
+            .map(|run| (run.end.0 - run.start.0) as u32)
+            .sum()
     };
-    let blocks = if extent.block_count > 0 { extent.block_count } else { count_runs() };
+    let blocks = if extent.block_count > 0 {
+        extent.block_count
+    } else {
+        count_runs()
+    };
     strand.take.period.saturating_mul(blocks) / strand.take.layout.redundancy().width() as u32
 }

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::deletion::{Limits, Occasion, Reason, Standing};
-use stagger_model::deletion_record::Deleted;
-use stagger_model::retention::Share;
+use stagger_model::lifecycle::deletion::{Limits, Occasion, Reason, Standing};
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::lifecycle::retention::Share;
 use stagger_model::{BlockNumber, StrandId, StreamId, TakeId, WallTime};
 
 use super::Store;
@@ -62,11 +62,20 @@ pub struct Recent {
 
 impl<D: Device> Store<D> {
     pub fn expire(&mut self, order: &Expiry) -> Result<(), Error> {
-        let Some(rules) = self.known.of(order.stream) else { return Ok(()) };
-        let doubting = Limits { doubts_dates: true, ..order.limits.clone() };
+        let Some(rules) = self.known.of(order.stream) else {
+            return Ok(());
+        };
+        let doubting = Limits {
+            doubts_dates: true,
+            ..order.limits.clone()
+        };
         let due = |(id, extent): (ExtentId, &Extent)| {
             let is_new = self.known.now < WallTime(extent.written as i64) + CORRECTION_DELAY;
-            let limits = if is_new && !rules.is_clip { &doubting } else { &order.limits };
+            let limits = if is_new && !rules.is_clip {
+                &doubting
+            } else {
+                &order.limits
+            };
             let cut = || order.cuts.iter().find(|cut| self.is_cut(extent, cut));
             let deletion = self
                 .decide(id, Occasion::Expiry(limits))
@@ -86,34 +95,57 @@ impl<D: Device> Store<D> {
         let take = self.strand(extent.strand).map(|strand| &strand.take);
         take.filter(|take| take.id == cut.take).is_some_and(|take| {
             // Extents end at different places of a lap. With copies, a repair would fetch that part again.
-            let lap =
-                if take.layout.redundancy().parity() == 0 { take.layout.turn_blocks() } else { 0 };
+            let lap = if take.layout.redundancy().parity() == 0 {
+                take.layout.turn_blocks()
+            } else {
+                0
+            };
             extent.end() <= cut.end + lap
                 && extent.written <= cut.written.saturating_add(SAME_AGE.as_nanos() as u64)
         })
     }
 
     pub(super) fn last_use(&self, id: ExtentId, extent: &Extent) -> u64 {
-        self.recent.read.get(&id).copied().unwrap_or(0).max(extent.written)
+        self.recent
+            .read
+            .get(&id)
+            .copied()
+            .unwrap_or(0)
+            .max(extent.written)
     }
 
     /// Notes that a viewer wants these blocks.
     pub fn touch(&mut self, strand: StrandId, blocks: &Range<BlockNumber>) {
         if self.strand(strand).is_some_and(|strand| strand.is_staged()) {
-            let newest = self.table.by_age().next_back().map_or(0, |(_, extent)| extent.written);
+            let newest = self
+                .table
+                .by_age()
+                .next_back()
+                .map_or(0, |(_, extent)| extent.written);
             let now = (newest + 1).max(self.known.now.0.max(0) as u64);
-            let read = self.table.extents_of(strand).filter(|(_, extent)| extent.overlaps(blocks));
+            let read = self
+                .table
+                .extents_of(strand)
+                .filter(|(_, extent)| extent.overlaps(blocks));
             self.recent.read.extend(read.map(|(id, _)| (id, now)));
         }
     }
 
     pub(super) fn coldest_staged(&self) -> Option<ExtentId> {
-        let staged = self.table.staged().filter(|(id, _)| Some(*id) != self.pinned);
-        staged.min_by_key(|&(id, extent)| self.last_use(id, extent)).map(|(id, _)| id)
+        let staged = self
+            .table
+            .staged()
+            .filter(|(id, _)| Some(*id) != self.pinned);
+        staged
+            .min_by_key(|&(id, extent)| self.last_use(id, extent))
+            .map(|(id, _)| id)
     }
 
     pub fn staged_bytes(&self) -> u64 {
-        self.table.staged().map(|(_, extent)| self.geometry().bytes_in(&extent.pages)).sum()
+        self.table
+            .staged()
+            .map(|(_, extent)| self.geometry().bytes_in(&extent.pages))
+            .sum()
     }
 
     pub fn count_extents(&self) -> usize {
@@ -123,19 +155,30 @@ impl<D: Device> Store<D> {
     /// What the disk has of each stream, and what it has deleted.
     pub fn uses(&mut self) -> Vec<StreamUse> {
         let now = self.known.now;
-        self.recent.cuts.retain(|_, (_, at)| now < *at + CUT_TOLD_FOR);
+        self.recent
+            .cuts
+            .retain(|_, (_, at)| now < *at + CUT_TOLD_FOR);
         let blank = |stream| StreamUse {
             stream,
-            share: Share { revision: self.revision(stream), ..Share::default() },
+            share: Share {
+                revision: self.revision(stream),
+                ..Share::default()
+            },
             held_bytes: 0,
             cuts: Vec::new(),
             is_shorted: false,
             deleted: Vec::new(),
         };
-        let mut uses: HashMap<_, _> =
-            self.table.streams().map(|stream| (stream, self.add_up(blank(stream)))).collect();
+        let mut uses: HashMap<_, _> = self
+            .table
+            .streams()
+            .map(|stream| (stream, self.add_up(blank(stream))))
+            .collect();
         for (&(stream, _), &(cut, _)) in &self.recent.cuts {
-            uses.entry(stream).or_insert_with(|| blank(stream)).cuts.push(cut);
+            uses.entry(stream)
+                .or_insert_with(|| blank(stream))
+                .cuts
+                .push(cut);
         }
         for (&(stream, reason), &total) in self.table.totals() {
             let found = uses.entry(stream).or_insert_with(|| blank(stream));
@@ -146,10 +189,16 @@ impl<D: Device> Store<D> {
     }
 
     fn add_up(&self, mut found: StreamUse) -> StreamUse {
-        let has_limit =
-            self.known.of(found.stream).is_some_and(|rules| rules.retention.keep_bytes.is_some());
+        let has_limit = self
+            .known
+            .of(found.stream)
+            .is_some_and(|rules| rules.retention.keep_bytes.is_some());
         let policy = self.known.policy(found.stream);
-        for entry in self.table.strands_of(found.stream).filter(|entry| !entry.strand.is_staged()) {
+        for entry in self
+            .table
+            .strands_of(found.stream)
+            .filter(|entry| !entry.strand.is_staged())
+        {
             let take = entry.strand.take.id;
             for (_, extent) in self.table.extents_of(entry.strand.id) {
                 let span = extent.span();
@@ -160,7 +209,10 @@ impl<D: Device> Store<D> {
                     found.share.bytes += extent.used;
                 }
                 if has_limit && standing == Standing::Ordinary {
-                    found.share.oldest.push((policy.recorded_at(take, span.end), extent.used));
+                    found
+                        .share
+                        .oldest
+                        .push((policy.recorded_at(take, span.end), extent.used));
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use stagger_model::coverage::{Stretch, join};
+use stagger_model::footage::coverage::{Stretch, join};
 use stagger_model::{BlockNumber, Strand, StrandId, WallTime};
 
 use crate::format::records::{
@@ -74,7 +74,10 @@ impl OpenIndex {
 
 /// No less than `blocks` take in a header or an index.
 pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
-    blocks.iter().map(|block| StoredBlock::MOST_BYTES + block.summary.len()).sum()
+    blocks
+        .iter()
+        .map(|block| StoredBlock::MOST_BYTES + block.summary.len())
+        .sum()
 }
 
 fn payload_bytes(blocks: &[StoredBlock]) -> u64 {
@@ -104,10 +107,26 @@ impl Extent {
 
     /// The extent that `stored` opens, with none of its blocks yet.
     pub fn opened(stored: &StoredExtent) -> Self {
-        let StoredExtent { strand, page, pages, position, is_set_aside, .. } = *stored;
-        let empty =
-            StoredExtent { strand, page, pages, position, is_set_aside, ..Default::default() };
-        Self { index: Index::Open(Box::default()), ..Self::closed(empty) }
+        let StoredExtent {
+            strand,
+            page,
+            pages,
+            position,
+            is_set_aside,
+            ..
+        } = *stored;
+        let empty = StoredExtent {
+            strand,
+            page,
+            pages,
+            position,
+            is_set_aside,
+            ..Default::default()
+        };
+        Self {
+            index: Index::Open(Box::default()),
+            ..Self::closed(empty)
+        }
     }
 
     pub fn open_index(&self) -> Option<&OpenIndex> {
@@ -119,8 +138,14 @@ impl Extent {
 
     /// Adds the entries of `stored`. `None` if the extent is closed.
     pub fn append(&mut self, stored: StoredExtent, strand: &Strand) -> Option<()> {
-        let Index::Open(index) = &mut self.index else { return None };
-        let stretches = stored.blocks.iter().map(|block| Stretch::from(&block.info())).collect();
+        let Index::Open(index) = &mut self.index else {
+            return None;
+        };
+        let stretches = stored
+            .blocks
+            .iter()
+            .map(|block| Stretch::from(&block.info()))
+            .collect();
         let run_blocks = u64::from(strand.take.layout.run_blocks());
         // The first of the new blocks may complete a run that is already there.
         let first_changed = index.blocks.len().saturating_sub(run_blocks as usize);
@@ -139,27 +164,46 @@ impl Extent {
 
     /// Replaces the entries in the table with index pages. `None` if the extent is closed.
     pub fn add_index_pages(&mut self, indexed: Indexed, strand: &Strand) -> Option<()> {
-        let Index::Open(index) = &mut self.index else { return None };
+        let Index::Open(index) = &mut self.index else {
+            return None;
+        };
         let mut earlier = std::mem::take(&mut index.earlier);
         earlier.extend(indexed.pages);
         let largest_run = earlier.iter().map(|page| page.peak_run).max().unwrap_or(0);
-        self.block_count = earlier.iter().map(|page| page.blocks).fold(0, u32::saturating_add);
-        **index = OpenIndex { earlier, largest_run, ..Default::default() };
+        self.block_count = earlier
+            .iter()
+            .map(|page| page.blocks)
+            .fold(0, u32::saturating_add);
+        **index = OpenIndex {
+            earlier,
+            largest_run,
+            ..Default::default()
+        };
         self.used = indexed.used;
-        self.take_in(indexed.stretches.into_iter().map(Into::into).collect(), strand);
+        self.take_in(
+            indexed.stretches.into_iter().map(Into::into).collect(),
+            strand,
+        );
         Some(())
     }
 
     /// Joins `new` stretches to those of an open extent, and works out the size of its runs again.
     fn take_in(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
         // Blocks nearly always come in order, and then only the last stretch can change.
-        let first =
-            new.iter().map(|stretch| stretch.blocks.start).min().unwrap_or(BlockNumber::LIMIT);
-        let unchanged = self.stretches.partition_point(|stretch| stretch.blocks.start < first);
+        let first = new
+            .iter()
+            .map(|stretch| stretch.blocks.start)
+            .min()
+            .unwrap_or(BlockNumber::LIMIT);
+        let unchanged = self
+            .stretches
+            .partition_point(|stretch| stretch.blocks.start < first);
         new.splice(..0, self.stretches.drain(unchanged.saturating_sub(1)..));
         self.stretches.extend(join(new, strand));
 
-        let Index::Open(index) = &self.index else { return };
+        let Index::Open(index) = &self.index else {
+            return;
+        };
         let earlier = index.earlier.iter().map(|page| page.payload_bytes);
         let bytes = earlier.fold(index.payload_bytes, u64::saturating_add);
         let run_blocks = strand.take.layout.run_blocks().into();
@@ -174,12 +218,25 @@ impl Extent {
 
     /// From the first date of the extent's footage to the last.
     pub fn span(&self) -> Range<WallTime> {
-        let from = self.stretches.iter().map(|stretch| stretch.from).min().unwrap_or_default();
-        from..self.stretches.iter().map(|stretch| stretch.to).max().unwrap_or(from)
+        let from = self
+            .stretches
+            .iter()
+            .map(|stretch| stretch.from)
+            .min()
+            .unwrap_or_default();
+        from..self
+            .stretches
+            .iter()
+            .map(|stretch| stretch.to)
+            .max()
+            .unwrap_or(from)
     }
 
     pub fn end(&self) -> BlockNumber {
-        self.stretches.last().map(|stretch| stretch.blocks.end).unwrap_or_default()
+        self.stretches
+            .last()
+            .map(|stretch| stretch.blocks.end)
+            .unwrap_or_default()
     }
 
     pub fn page_count(&self) -> u64 {
@@ -270,5 +327,7 @@ impl Extent {
 /// Whether any of `stretches`, which are in order and apart, has any of `blocks`.
 pub fn overlaps(stretches: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
     let first = stretches.partition_point(|stretch| stretch.blocks.end <= blocks.start);
-    stretches.get(first).is_some_and(|stretch| stretch.blocks.start < blocks.end)
+    stretches
+        .get(first)
+        .is_some_and(|stretch| stretch.blocks.start < blocks.end)
 }

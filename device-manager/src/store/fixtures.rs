@@ -1,8 +1,8 @@
 //! A small store on an emulated disk, and footage for it, for tests and fuzzing.
 
 use futures::executor::block_on;
-use stagger_model::deletion::Claimant;
-use stagger_model::units::{KIB, MIB};
+use stagger_model::lifecycle::deletion::Claimant;
+use stagger_model::types::units::{KIB, MIB};
 use stagger_model::{Layout, Redundancy, SessionId, StreamId, Take, TakeId, WallTime};
 
 use super::*;
@@ -13,14 +13,26 @@ pub const DISK: u64 = 7;
 /// 2 MiB for footage in two zones, with a log that fills in a few commits.
 pub fn small_geometry() -> Geometry {
     let (table_half_bytes, page_bytes) = (96 * KIB, 8 * KIB);
-    Geometry { size: 4 * MIB, table_half_bytes, page_bytes, top: 4, zone_ends: vec![128, 256] }
+    Geometry {
+        size: 4 * MIB,
+        table_half_bytes,
+        page_bytes,
+        top: 4,
+        zone_ends: vec![128, 256],
+    }
 }
 
 pub fn formatted(geometry: Geometry) -> Emulated {
     let device = Emulated::new(geometry.size);
     block_on(format(
         &device,
-        &Superblock { disk: DISK, cluster: 1, revision: 0, geometry, ..Default::default() },
+        &Superblock {
+            disk: DISK,
+            cluster: 1,
+            revision: 0,
+            geometry,
+            ..Default::default()
+        },
         1,
     ))
     .unwrap();
@@ -30,7 +42,12 @@ pub fn formatted(geometry: Geometry) -> Emulated {
 pub fn try_open(device: &Emulated) -> Result<Store<Emulated>, Error> {
     let (superblock, _) =
         block_on(Superblock::read(device))?.ok_or(Error::Damaged("it has no superblock"))?;
-    block_on(Store::open(device.clone(), superblock, device.operations(), Instant::now()))
+    block_on(Store::open(
+        device.clone(),
+        superblock,
+        device.operations(),
+        Instant::now(),
+    ))
 }
 
 pub fn open(device: &Emulated) -> Store<Emulated> {
@@ -71,7 +88,10 @@ pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
         checksum: crc_fast::crc32_iscsi(&payload),
         summary: vec![1; 20],
     };
-    Fragment { info, payload: payload.into() }
+    Fragment {
+        info,
+        payload: payload.into(),
+    }
 }
 
 /// Stores blocks with no journal, as a live recording's layers are.
@@ -82,7 +102,12 @@ pub fn import(
     length: usize,
 ) {
     for number in blocks {
-        store.stage(strand, fragment(strand, number, length), Claimant::Live, Instant::now());
+        store.stage(
+            strand,
+            fragment(strand, number, length),
+            Claimant::Live,
+            Instant::now(),
+        );
     }
     block_on(store.drain(Instant::now())).unwrap();
     block_on(store.commit()).unwrap();

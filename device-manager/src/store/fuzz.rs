@@ -33,7 +33,9 @@ pub fn fuzz_disk(input: &[u8]) -> bool {
     for &[structure, field, shift, flip, value @ ..] in input.as_chunks::<12>().0.iter().take(8) {
         let at = structures[usize::from(structure) % structures.len()];
         let sector = block_on(device.read_new(at, SECTOR as u64)).unwrap();
-        let Some((envelope, body)) = checked(&sector) else { continue };
+        let Some((envelope, body)) = checked(&sector) else {
+            continue;
+        };
         let value = u64::from_le_bytes(value) >> (shift % 64);
         let body = rewrite(
             body,
@@ -45,7 +47,9 @@ pub fn fuzz_disk(input: &[u8]) -> bool {
         let rest = sector.get(sealed.len()..).unwrap_or_default();
         block_on(device.write(at, write_buffer([&sealed, rest].into_iter()))).unwrap();
     }
-    let Ok(mut store) = try_open(&device) else { return false };
+    let Ok(mut store) = try_open(&device) else {
+        return false;
+    };
     drop(block_on(exercise(&mut store)));
     true
 }
@@ -60,10 +64,15 @@ async fn exercise(store: &mut Store<Emulated>) -> Result<(), Error> {
         while !reading.is_done() {
             store.continue_read(&mut reading, 1 << 20).await;
         }
-        store.journal(&[(strand.clone(), fragment(&strand, 9, 3000))], now).await?;
+        store
+            .journal(&[(strand.clone(), fragment(&strand, 9, 3000))], now)
+            .await?;
     }
     store.drain(now).await?;
-    while store.close_idle_extent(now + stagger_model::Take::LONGEST).await? {}
+    while store
+        .close_idle_extent(now + stagger_model::Take::LONGEST)
+        .await?
+    {}
     store.commit().await
 }
 
@@ -84,7 +93,10 @@ fn rewrite(mut message: &[u8], skipped: &mut usize, value: u64) -> Option<Vec<u8
         let new = (*skipped == 0).then_some(value);
         *skipped = skipped.wrapping_sub(1);
         if kind == WireType::Varint {
-            encode_varint(new.unwrap_or(decode_varint(&mut message).ok()?), &mut changed);
+            encode_varint(
+                new.unwrap_or(decode_varint(&mut message).ok()?),
+                &mut changed,
+            );
         } else {
             let old = message.split_off(..if kind == WireType::SixtyFourBit { 8 } else { 4 })?;
             changed.extend(if new.is_some() {

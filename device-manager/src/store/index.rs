@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use stagger_model::coverage::{Stretch, join};
+use stagger_model::footage::coverage::{Stretch, join};
 use stagger_model::{BlockNumber, StrandId};
 
 use super::Store;
@@ -50,17 +50,28 @@ pub struct Indexes {
 
 impl Default for Indexes {
     fn default() -> Self {
-        Self { pages: Cache::new(CACHED_BLOCKS), stretches: Cache::new(CACHED_STRETCHES) }
+        Self {
+            pages: Cache::new(CACHED_BLOCKS),
+            stretches: Cache::new(CACHED_STRETCHES),
+        }
     }
 }
 
 impl Indexes {
     /// Keeps an `index` that lies at `offset` in an extent.
     pub fn remember(&mut self, id: ExtentId, offset: u64, index: ExtentIndex) {
-        let ExtentIndex { mut blocks, mut earlier, listed } = index;
+        let ExtentIndex {
+            mut blocks,
+            mut earlier,
+            listed,
+        } = index;
         blocks.retain(|block| block.lies_within(offset));
         earlier.retain(|page| page.lies_within(offset));
-        for ListedExtent { extent, mut stretches } in listed {
+        for ListedExtent {
+            extent,
+            mut stretches,
+        } in listed
+        {
             stretches.retain(StoredStretch::is_possible);
             let count = stretches.len();
             self.stretches.insert(
@@ -70,7 +81,8 @@ impl Indexes {
             );
         }
         let weight = blocks.len() + earlier.len();
-        self.pages.insert((id, offset), Page { blocks, earlier }.into(), weight);
+        self.pages
+            .insert((id, offset), Page { blocks, earlier }.into(), weight);
     }
 
     /// The real stretches of an extent of which the table has only an outline, if they are in memory.
@@ -86,13 +98,18 @@ impl<D: Device> Store<D> {
         strand: StrandId,
         blocks: &Range<BlockNumber>,
     ) -> BTreeMap<BlockNumber, (ExtentId, StoredBlock)> {
-        let extents = self.table.extents_of(strand).filter(|(_, extent)| extent.overlaps(blocks));
+        let extents = self
+            .table
+            .extents_of(strand)
+            .filter(|(_, extent)| extent.overlaps(blocks));
         let mut found = BTreeMap::new();
         for id in Vec::from_iter(extents.map(|(id, _)| id)) {
             let is_wanted = |block: &&StoredBlock| blocks.contains(&BlockNumber(block.number));
             let wanted =
                 |entries: &[StoredBlock]| Vec::from_iter(entries.iter().filter(is_wanted).cloned());
-            let Some(extent) = self.table.extent(id) else { continue };
+            let Some(extent) = self.table.extent(id) else {
+                continue;
+            };
             let (earlier, newest) = match &extent.index {
                 Index::Open(index) => (index.earlier.clone(), wanted(&index.blocks)),
                 &Index::At(at) => {
@@ -112,7 +129,11 @@ impl<D: Device> Store<D> {
                 pieces_from = page.range().end;
             }
             entries.extend(newest);
-            found.extend(entries.into_iter().map(|block| (BlockNumber(block.number), (id, block))));
+            found.extend(
+                entries
+                    .into_iter()
+                    .map(|block| (BlockNumber(block.number), (id, block))),
+            );
         }
         found
     }
@@ -120,7 +141,10 @@ impl<D: Device> Store<D> {
     /// Whether the disk says that it has `block`.
     pub(super) async fn lists(&mut self, strand: StrandId, block: BlockNumber) -> bool {
         let only = block..block + 1;
-        let around = self.table.extents_of(strand).filter(|(_, extent)| extent.overlaps(&only));
+        let around = self
+            .table
+            .extents_of(strand)
+            .filter(|(_, extent)| extent.overlaps(&only));
         for (id, is_outline) in Vec::from_iter(around.map(|(id, extent)| (id, extent.is_outline))) {
             if !is_outline || overlaps(&self.read_stretches(id).await, &only) {
                 return true;
@@ -132,7 +156,11 @@ impl<D: Device> Store<D> {
     /// The real stretches of an extent of which the table has only an outline.
     pub(super) async fn read_stretches(&mut self, id: ExtentId) -> Arc<[Stretch]> {
         if self.indexes.stretches(id).is_none()
-            && let Some(&Extent { index: Index::At(at), used, .. }) = self.table.extent(id)
+            && let Some(&Extent {
+                index: Index::At(at),
+                used,
+                ..
+            }) = self.table.extent(id)
         {
             self.read_index(id, 0, at..used).await;
         }
@@ -150,9 +178,14 @@ impl<D: Device> Store<D> {
 
     /// Reads an index page into the cache or, if it is damaged, gathers it from the pieces' headers.
     async fn read_index(&mut self, id: ExtentId, pieces_from: u64, place: Range<u64>) {
-        let Some(extent) = self.table.extent(id) else { return };
+        let Some(extent) = self.table.extent(id) else {
+            return;
+        };
         let start = self.geometry().offset_of(extent.pages.start);
-        let bytes = self.device.read_new(start + place.start, place.end - place.start).await;
+        let bytes = self
+            .device
+            .read_new(start + place.start, place.end - place.start)
+            .await;
         let whole =
             unseal::<ExtentIndex>(&bytes.unwrap_or_default()).filter(|index| index.salt == id.0);
         let index = match whole {
@@ -163,13 +196,20 @@ impl<D: Device> Store<D> {
                     "an extent's index is damaged; reading its headers instead"
                 );
                 let blocks = self.read_headers(id, start, pieces_from..place.start).await;
-                let mut index = ExtentIndex { blocks, ..Default::default() };
+                let mut index = ExtentIndex {
+                    blocks,
+                    ..Default::default()
+                };
                 let is_last = matches!(extent.index, Index::At(at) if at == place.start);
-                if let Some(strand) =
-                    self.strand(extent.strand).filter(|_| is_last && extent.is_outline)
+                if let Some(strand) = self
+                    .strand(extent.strand)
+                    .filter(|_| is_last && extent.is_outline)
                 {
                     index.blocks.retain(|block| block.lies_within(place.start));
-                    let each = index.blocks.iter().map(|block| Stretch::from(&block.info()));
+                    let each = index
+                        .blocks
+                        .iter()
+                        .map(|block| Stretch::from(&block.info()));
                     index.listed.push(listed(id, &join(each.collect(), strand)));
                 }
                 index
@@ -190,7 +230,9 @@ impl<D: Device> Store<D> {
                 let read = self.device.read_new(start + at, window.end - at).await;
                 bytes = read.unwrap_or_default();
             }
-            let header = bytes.get((at - window.start) as usize..).and_then(unseal::<PieceHeader>);
+            let header = bytes
+                .get((at - window.start) as usize..)
+                .and_then(unseal::<PieceHeader>);
             let mut next = at + SECTOR as u64;
             if let Some(piece) = header.filter(|piece| piece.salt == id.0) {
                 let located = locate(piece.content.blocks, at + piece.length as u64);
@@ -223,9 +265,13 @@ impl<D: Device> Store<D> {
         };
         let mut left = left.min(self.room_to_list_earlier(extent));
         for (earlier, _) in self.table.extents_of(extent.strand).rev() {
-            let Some(stretches) = self.indexes.stretches(earlier) else { continue };
+            let Some(stretches) = self.indexes.stretches(earlier) else {
+                continue;
+            };
             let list = listed(earlier, stretches);
-            let Some(rest) = left.checked_sub(list.encoded_len() + 8) else { break };
+            let Some(rest) = left.checked_sub(list.encoded_len() + 8) else {
+                break;
+            };
             left = rest;
             index.listed.push(list);
         }
@@ -236,5 +282,8 @@ impl<D: Device> Store<D> {
 }
 
 fn listed(id: ExtentId, stretches: &[Stretch]) -> ListedExtent {
-    ListedExtent { extent: id.0, stretches: stretches.iter().map(Into::into).collect() }
+    ListedExtent {
+        extent: id.0,
+        stretches: stretches.iter().map(Into::into).collect(),
+    }
 }

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use stagger_model::Strand;
 use stagger_model::admission::JournalHome;
-use stagger_model::deletion::Claimant;
-use stagger_model::units::{GIB, MIB};
+use stagger_model::lifecycle::deletion::Claimant;
+use stagger_model::types::units::{GIB, MIB};
 use tokio::time::Instant;
 
 use super::table::Table;
@@ -43,13 +43,25 @@ pub struct Position {
 impl Position {
     /// Past every segment that there is.
     pub fn after(table: &Table) -> Self {
-        let segment = table.segments().keys().next_back().map_or(0, |last| last + 1);
-        Self { segment, offset: 0, recent_bytes: 0 }
+        let segment = table
+            .segments()
+            .keys()
+            .next_back()
+            .map_or(0, |last| last + 1);
+        Self {
+            segment,
+            offset: 0,
+            recent_bytes: 0,
+        }
     }
 
     /// The bytes that are written of a segment. That is no longer known once the journal has left it.
     pub fn written_to(&self, segment: u64) -> Option<u64> {
-        (self.segment <= segment).then_some(if segment == self.segment { self.offset } else { 0 })
+        (self.segment <= segment).then_some(if segment == self.segment {
+            self.offset
+        } else {
+            0
+        })
     }
 }
 
@@ -64,7 +76,13 @@ pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Bytes {
         strand: StoredStrand::from(&**strand),
         block: StoredBlock::new(&fragment.info),
     };
-    seal(&JournalHeader { entries: batch.iter().map(entry).collect() }, salt).into()
+    seal(
+        &JournalHeader {
+            entries: batch.iter().map(entry).collect(),
+        },
+        salt,
+    )
+    .into()
 }
 
 /// The fragments that are whole in a segment, each with its offset.
@@ -86,7 +104,10 @@ pub(super) fn read_segment(
             let strand = Arc::new(strand.into_strand(None).map_err(|_| Error::Newer)?);
             let offset = next_payload(&mut end, block.length as usize);
             let payload = bytes.get(offset as usize..end as usize).unwrap_or_default();
-            let fragment = Fragment { info: block.info(), payload: bytes.slice_ref(payload) };
+            let fragment = Fragment {
+                info: block.info(),
+                payload: bytes.slice_ref(payload),
+            };
             if fragment.is_whole() && block.number < BEYOND_ANY {
                 found.push((strand, fragment, offset));
             } else {
@@ -174,7 +195,9 @@ impl<D: Device> Store<D> {
             .map(|segment| segment.range())
             .filter(|used| used.end <= pages.end);
         JournalHome {
-            end: self.geometry().place_of(self.geometry().offset_of(pages.end)),
+            end: self
+                .geometry()
+                .place_of(self.geometry().offset_of(pages.end)),
             bytes: used
                 .chain(self.home.iter().cloned())
                 .map(|pages| self.geometry().bytes_in(&pages))
@@ -184,9 +207,16 @@ impl<D: Device> Store<D> {
 
     /// Takes what has become free of the journal's home, before footage can.
     pub(super) fn reclaim_home(&mut self) {
-        let step = 1 << self.geometry().height_for(self.sizing().journal_segment_bytes());
+        let step = 1
+            << self
+                .geometry()
+                .height_for(self.sizing().journal_segment_bytes());
         for page in (step..=self.home_pages().end).step_by(step as usize) {
-            self.home.extend(self.space.claim(page - step..page).then_some(page - step..page));
+            self.home.extend(
+                self.space
+                    .claim(page - step..page)
+                    .then_some(page - step..page),
+            );
         }
     }
 
@@ -200,8 +230,11 @@ impl<D: Device> Store<D> {
     /// Has the next write go to a new segment, and returns the number of that.
     pub(super) fn close_segment(&mut self) -> u64 {
         if self.journal.offset > 0 {
-            self.journal =
-                Position { segment: self.journal.segment + 1, offset: 0, ..self.journal };
+            self.journal = Position {
+                segment: self.journal.segment + 1,
+                offset: 0,
+                ..self.journal
+            };
         }
         self.journal.segment
     }
@@ -211,12 +244,19 @@ impl<D: Device> Store<D> {
             if self.journal.offset + bytes <= self.geometry().bytes_in(&segment.range()) {
                 return Ok(segment);
             }
-            self.journal = Position { segment: segment.number + 1, offset: 0, ..self.journal };
+            self.journal = Position {
+                segment: segment.number + 1,
+                offset: 0,
+                ..self.journal
+            };
         }
         let usual = self.sizing().journal_segment_bytes();
         let pages = match self.home.pop_if(|_| bytes <= usual) {
             Some(pages) => pages,
-            None => self.allocate(&[usual.max(bytes), bytes], 0, Claimant::LiveOrStop).await?,
+            None => {
+                self.allocate(&[usual.max(bytes), bytes], 0, Claimant::LiveOrStop)
+                    .await?
+            }
         };
         let segment = self.add_segment(pages)?;
         self.settle().await?;
@@ -225,7 +265,9 @@ impl<D: Device> Store<D> {
 
     fn add_segment(&mut self, pages: Range<u64>) -> Result<Segment, Error> {
         let segment = Segment {
-            number: Position::after(&self.table).segment.max(self.journal.segment),
+            number: Position::after(&self.table)
+                .segment
+                .max(self.journal.segment),
             page: pages.start,
             pages: pages.end - pages.start,
             salt: self.random.u64(..),
@@ -236,14 +278,20 @@ impl<D: Device> Store<D> {
 
     /// Takes segments ahead of need, so that a journal write seldom waits for a commit.
     pub(super) fn add_spare_segments(&mut self) -> Result<(), Error> {
-        let height = self.geometry().height_for(self.sizing().journal_segment_bytes());
+        let height = self
+            .geometry()
+            .height_for(self.sizing().journal_segment_bytes());
         let recent = std::mem::take(&mut self.journal.recent_bytes);
         let wanted = (recent + recent / 2).min(self.journal_batch_bytes() * 2);
         let spares = self.table.segments().range(self.journal.segment + 1..);
-        let mut spare: u64 = spares.map(|(_, s)| self.geometry().bytes_in(&s.range())).sum();
+        let mut spare: u64 = spares
+            .map(|(_, s)| self.geometry().bytes_in(&s.range()))
+            .sum();
         while spare < wanted {
             let elsewhere = || Some(self.space.allocate(height, 0)?.pages());
-            let Some(pages) = self.home.pop().or_else(elsewhere) else { break };
+            let Some(pages) = self.home.pop().or_else(elsewhere) else {
+                break;
+            };
             spare += self.geometry().bytes_in(&pages);
             self.add_segment(pages)?;
         }
@@ -252,9 +300,20 @@ impl<D: Device> Store<D> {
 
     /// Wherever they are: a run that waits for room must not keep the segments after its own.
     pub(super) fn drop_spent_segments(&mut self) -> Result<(), Error> {
-        let needed: HashSet<_> = self.pending.runs().flat_map(|(_, run)| &run.segments).collect();
-        let full = self.table.segments().range(..self.journal.segment).map(|(_, segment)| *segment);
-        self.drop_segments(full.filter(|segment| !needed.contains(&segment.number)).collect())
+        let needed: HashSet<_> = self
+            .pending
+            .runs()
+            .flat_map(|(_, run)| &run.segments)
+            .collect();
+        let full = self
+            .table
+            .segments()
+            .range(..self.journal.segment)
+            .map(|(_, segment)| *segment);
+        self.drop_segments(
+            full.filter(|segment| !needed.contains(&segment.number))
+                .collect(),
+        )
     }
 
     /// For a disk that has no other room. Returns whether that has freed any.
@@ -277,13 +336,18 @@ impl<D: Device> Store<D> {
     pub(super) async fn replay_journal(&mut self, now: Instant) -> Result<(), Error> {
         for segment in self.table.segments().values().copied().collect::<Vec<_>>() {
             let offset = self.geometry().offset_of(segment.page);
-            let bytes =
-                self.device.read_new(offset, self.geometry().bytes_in(&segment.range())).await?;
+            let bytes = self
+                .device
+                .read_new(offset, self.geometry().bytes_in(&segment.range()))
+                .await?;
             for (strand, Fragment { info, payload }, _) in read_segment(&bytes, segment.salt)? {
                 // So as not to hold the whole segment.
                 self.stage_journalled(
                     &strand,
-                    Fragment { info, payload: Bytes::copy_from_slice(&payload) },
+                    Fragment {
+                        info,
+                        payload: Bytes::copy_from_slice(&payload),
+                    },
                     segment.number,
                     now,
                 );

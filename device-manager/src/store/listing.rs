@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use stagger_model::coverage::{Held, Stretch, join};
+use stagger_model::footage::coverage::{Held, Stretch, join};
 use stagger_model::{Strand, StrandId, StreamId, WallTime};
 
 use super::Store;
@@ -64,10 +64,15 @@ impl<D: Device> Store<D> {
         first: StrandId,
     ) -> Listing {
         let stored = self.table.strands_of(stream).map(|entry| &entry.strand);
-        let journalled = self.pending.runs_of(stream).filter(|run| run.is_journalled());
+        let journalled = self
+            .pending
+            .runs_of(stream)
+            .filter(|run| run.is_journalled());
         let is_wanted =
             |strand: &&Arc<Strand>| first <= strand.id && starts.contains(&strand.take.start);
-        let strands = stored.chain(journalled.map(|run| &run.strand)).filter(is_wanted);
+        let strands = stored
+            .chain(journalled.map(|run| &run.strand))
+            .filter(is_wanted);
         Listing::of(strands.map(|strand| strand.id).collect())
     }
 
@@ -85,7 +90,10 @@ impl<D: Device> Store<D> {
                     stretches.extend_from_slice(&extent.stretches);
                     continue;
                 }
-                let found = listing.found.get(&extent_id).or(self.indexes.stretches(extent_id));
+                let found = listing
+                    .found
+                    .get(&extent_id)
+                    .or(self.indexes.stretches(extent_id));
                 let Some(found) = found.cloned() else {
                     listing.unread = Some(extent_id);
                     return None;

@@ -45,23 +45,39 @@ impl Log {
     ) -> Result<(Self, Table), Error> {
         let mut found = Vec::new();
         for half in 0..2 {
-            let bytes = Self { half, ..Self::default() }.window(device, superblock, 0).await?;
-            let batches = (0..bytes.len()).step_by(SECTOR).filter_map(|at| unseal(&bytes[at..]));
+            let bytes = Self {
+                half,
+                ..Self::default()
+            }
+            .window(device, superblock, 0)
+            .await?;
+            let batches = (0..bytes.len())
+                .step_by(SECTOR)
+                .filter_map(|at| unseal(&bytes[at..]));
             let ours = batches.filter(|batch: &Unsealed<TableBatch>| {
                 batch.content.disk == superblock.disk && batch.content.generation < BEYOND_ANY
             });
-            found.extend(ours.max_by_key(|batch| batch.content.generation).map(|batch| Self {
-                half,
-                generation: batch.content.generation,
-                salt: batch.salt,
-                ..Self::default()
-            }));
+            found.extend(
+                ours.max_by_key(|batch| batch.content.generation)
+                    .map(|batch| Self {
+                        half,
+                        generation: batch.content.generation,
+                        salt: batch.salt,
+                        ..Self::default()
+                    }),
+            );
         }
         found.sort_by_key(|log| std::cmp::Reverse(log.generation));
         for log in &found {
             let mut table = Table::default();
             if log.read(device, superblock, &mut table).await? {
-                return Ok((Self { generation: found[0].generation, ..*log }, table));
+                return Ok((
+                    Self {
+                        generation: found[0].generation,
+                        ..*log
+                    },
+                    table,
+                ));
             }
         }
         Err(Error::Damaged("its table cannot be found"))
@@ -80,7 +96,9 @@ impl Log {
             let (start, bytes) = (at, self.window(device, superblock, at).await?);
             while at < end.min(start + WINDOW) {
                 let batch = unseal::<TableBatch>(&bytes[(at - start) as usize..]);
-                let Some(Unsealed { content, length, .. }) = batch.filter(|b| b.salt == self.salt)
+                let Some(Unsealed {
+                    content, length, ..
+                }) = batch.filter(|b| b.salt == self.salt)
                 else {
                     at += SECTOR as u64;
                     continue;
@@ -133,7 +151,9 @@ impl Log {
         changes: Vec<Change>,
     ) -> Result<bool, Error> {
         let mut log = *self;
-        let batches: Vec<_> = log.batches(superblock.disk, changes.into_iter(), false).collect();
+        let batches: Vec<_> = log
+            .batches(superblock.disk, changes.into_iter(), false)
+            .collect();
         let bytes = write_buffer(batches.iter().map(|batch| &batch[..]));
         let fits = log.write(device, superblock, bytes).await?;
         if fits {
@@ -152,7 +172,13 @@ impl Log {
         salt: u64,
     ) -> Result<(), Error> {
         let generation = self.generation + 1;
-        let mut log = Self { half: 1 - self.half, generation, salt, sequence: 0, offset: 0 };
+        let mut log = Self {
+            half: 1 - self.half,
+            generation,
+            salt,
+            sequence: 0,
+            offset: 0,
+        };
         let mut numbering = log;
         for batch in numbering.batches(superblock.disk, snapshot, true) {
             if !log.write(device, superblock, batch).await? {
@@ -160,7 +186,10 @@ impl Log {
             }
         }
         device.flush().await?;
-        *self = Self { sequence: numbering.sequence, ..log };
+        *self = Self {
+            sequence: numbering.sequence,
+            ..log
+        };
         Ok(())
     }
 
@@ -178,13 +207,27 @@ impl Log {
             }
             let (mut records, mut length) = (Vec::new(), 0);
             while let Some(change) = changes.next_if(|_| length < BATCH_BYTES) {
-                let record = Record { change: Some(change) };
+                let record = Record {
+                    change: Some(change),
+                };
                 length += record.encoded_len();
                 records.push(record);
             }
             let ends_snapshot = is_snapshot && changes.peek().is_none();
-            let Self { generation, sequence, salt, .. } = *self;
-            let batch = TableBatch { disk, generation, sequence, settled, ends_snapshot, records };
+            let Self {
+                generation,
+                sequence,
+                salt,
+                ..
+            } = *self;
+            let batch = TableBatch {
+                disk,
+                generation,
+                sequence,
+                settled,
+                ends_snapshot,
+                records,
+            };
             self.sequence += 1;
             let mut copy = seal(&batch, salt);
             copy.resize(padded(copy.len()), 0);

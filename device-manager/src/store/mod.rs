@@ -7,7 +7,7 @@
 //! 2. The durable table lists nothing that was not flushed before it.
 //! 3. Space is reused only after the durable table has stopped listing it.
 //! 4. No sector that holds acknowledged data is written again while the table lists it.
-//! 5. No extent is deleted without a permission from [`stagger_model::deletion::decide`].
+//! 5. No extent is deleted without a permission from [`stagger_model::lifecycle::deletion::decide`].
 //!
 //! The steps that keep them: [`Store::journal`] writes and flushes; [`Store::begin_write`] and
 //! [`Store::continue_write`] copy a run into its extent, changing the table in memory only;
@@ -53,9 +53,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stagger_model::everest::Space;
-use stagger_model::sizing::Sizing;
-use stagger_model::zoning::Zoning;
+use stagger_model::device::everest::Space;
+use stagger_model::device::sizing::Sizing;
+use stagger_model::device::zoning::Zoning;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId};
 use tokio::time::Instant;
 
@@ -138,7 +138,9 @@ pub struct Store<D> {
 /// Makes `device` an empty disk.
 pub async fn format(device: &impl Device, superblock: &Superblock, salt: u64) -> Result<(), Error> {
     Superblock::erase(device).await?;
-    Log::default().rewrite(device, superblock, std::iter::empty(), salt).await?;
+    Log::default()
+        .rewrite(device, superblock, std::iter::empty(), salt)
+        .await?;
     superblock.write(device).await
 }
 
@@ -170,11 +172,22 @@ impl<D: Device> Store<D> {
         let extents = table.by_age().map(|(_, extent)| extent.pages.clone());
         let segments = table.segments().values().map(|segment| segment.range());
         let areas = table.areas().flat_map(|area| area.ranges());
-        if !extents.chain(segments).chain(areas).all(|pages| space.claim(pages)) {
-            return Err(Error::Damaged("its table gives the same space to two owners"));
+        if !extents
+            .chain(segments)
+            .chain(areas)
+            .all(|pages| space.claim(pages))
+        {
+            return Err(Error::Damaged(
+                "its table gives the same space to two owners",
+            ));
         }
-        if table.by_age().any(|(_, extent)| extent.used > geometry.bytes_in(&extent.pages)) {
-            return Err(Error::Damaged("its table has an extent that is more than full"));
+        if table
+            .by_age()
+            .any(|(_, extent)| extent.used > geometry.bytes_in(&extent.pages))
+        {
+            return Err(Error::Damaged(
+                "its table has an extent that is more than full",
+            ));
         }
         let mut store = Self {
             known: rules::Known::read(&table)?,
@@ -183,7 +196,16 @@ impl<D: Device> Store<D> {
             journal: journal::Position::after(&table),
             appended: table
                 .open_extents()
-                .map(|(id, _)| (id, write::LastAppend { at: now, is_live: true, is_full: false }))
+                .map(|(id, _)| {
+                    (
+                        id,
+                        write::LastAppend {
+                            at: now,
+                            is_live: true,
+                            is_full: false,
+                        },
+                    )
+                })
                 .collect(),
             allowances: allowances::Allowances::read(&table),
             device,
@@ -227,7 +249,10 @@ impl<D: Device> Store<D> {
     }
 
     pub fn strand(&self, id: StrandId) -> Option<&Arc<Strand>> {
-        self.table.strand(id).map(|entry| &entry.strand).or_else(|| self.pending.strand(id))
+        self.table
+            .strand(id)
+            .map(|entry| &entry.strand)
+            .or_else(|| self.pending.strand(id))
     }
 
     pub fn id(&self) -> DiskId {
@@ -252,7 +277,9 @@ impl<D: Device> Store<D> {
     /// Writes every run out of memory and empties the journal, for a clean stop.
     pub async fn drain(&mut self, now: Instant) -> Result<(), Error> {
         loop {
-            let Some((run, _)) = self.pending.runs().next() else { break };
+            let Some((run, _)) = self.pending.runs().next() else {
+                break;
+            };
             if !self.fetch(run, now).await {
                 continue;
             }
@@ -276,11 +303,16 @@ impl<D: Device> Store<D> {
             self.device.flush().await?;
             let changes = std::mem::take(&mut self.changes);
             if std::mem::take(&mut self.needs_snapshot)
-                || !self.log.append(&self.device, &self.superblock, changes).await?
+                || !self
+                    .log
+                    .append(&self.device, &self.superblock, changes)
+                    .await?
             {
                 self.rewrite_log().await?;
             }
-            self.freed.drain(..).for_each(|pages| self.space.release(pages));
+            self.freed
+                .drain(..)
+                .for_each(|pages| self.space.release(pages));
             self.reclaim_home();
         }
         self.banking.end_commit();
@@ -289,7 +321,9 @@ impl<D: Device> Store<D> {
 
     async fn rewrite_log(&mut self) -> Result<(), Error> {
         let salt = self.random.u64(..);
-        self.log.rewrite(&self.device, &self.superblock, self.table.snapshot(), salt).await
+        self.log
+            .rewrite(&self.device, &self.superblock, self.table.snapshot(), salt)
+            .await
     }
 
     fn change(&mut self, change: Change) -> Result<(), Error> {
@@ -303,8 +337,12 @@ impl<D: Device> Store<D> {
 
     /// What is free, or will be at the next commit.
     fn free_bytes(&self) -> u64 {
-        let freed: u64 =
-            self.freed.iter().chain(&self.home).map(|pages| pages.end - pages.start).sum();
+        let freed: u64 = self
+            .freed
+            .iter()
+            .chain(&self.home)
+            .map(|pages| pages.end - pages.start)
+            .sum();
         (self.space.free_pages() + freed) * self.geometry().page_bytes
     }
 }

@@ -43,7 +43,11 @@ enum Usage {
 
 /// The usage at `offset` of bytes that are used up to `used_end` and owned up to `end`, and where it ends.
 fn split(offset: u64, used_end: u64, end: u64) -> (Usage, u64) {
-    if offset < used_end { (Usage::Used, used_end) } else { (Usage::Unused, end) }
+    if offset < used_end {
+        (Usage::Used, used_end)
+    } else {
+        (Usage::Unused, end)
+    }
 }
 
 impl<D: Device> Store<D> {
@@ -54,8 +58,9 @@ impl<D: Device> Store<D> {
     /// Where on the disk the extents of `stream` are, in order.
     pub fn offsets_of_stream(&self, stream: StreamId) -> Vec<Range<u64>> {
         let extents = self.table.extents_of_stream(stream);
-        let mut offsets: Vec<_> =
-            extents.map(|(_, extent)| self.offsets_of(&extent.pages)).collect();
+        let mut offsets: Vec<_> = extents
+            .map(|(_, extent)| self.offsets_of(&extent.pages))
+            .collect();
         offsets.sort_by_key(|range| range.start);
         offsets
     }
@@ -75,9 +80,15 @@ impl<D: Device> Store<D> {
         let mut has_advanced = false;
         let mut postponed: Vec<Range<u64>> = Vec::new();
         for _ in 0..MAX_LOOKUPS {
-            let Some(range) = pass.0.pop_front() else { break };
+            let Some(range) = pass.0.pop_front() else {
+                break;
+            };
             let (usage, end) = self.usage_at(range.start, max_bytes);
-            let limit = if usage == Usage::Unused { range.start + max_bytes } else { end };
+            let limit = if usage == Usage::Unused {
+                range.start + max_bytes
+            } else {
+                end
+            };
             let piece = range.start..range.end.min(end).min(limit);
             if piece.end < range.end {
                 pass.0.push_front(piece.end..range.end);
@@ -108,8 +119,12 @@ impl<D: Device> Store<D> {
         let geometry = self.geometry();
         let page = (offset - geometry.offset_of(0)) / geometry.page_bytes;
         if self.space.is_free(page) {
-            let last = geometry.pages().min(page + 1 + ahead.div_ceil(geometry.page_bytes));
-            let end = (page..last).find(|&page| !self.space.is_free(page)).unwrap_or(last);
+            let last = geometry
+                .pages()
+                .min(page + 1 + ahead.div_ceil(geometry.page_bytes));
+            let end = (page..last)
+                .find(|&page| !self.space.is_free(page))
+                .unwrap_or(last);
             return (Usage::Unused, geometry.offset_of(end));
         }
         if let Some((id, extent)) = self.table.overlapping(page..page + 1).next() {
@@ -122,8 +137,11 @@ impl<D: Device> Store<D> {
         if let Some(pages) = self.home.iter().find(|pages| pages.contains(&page)) {
             return (Usage::Unused, geometry.offset_of(pages.end));
         }
-        if let Some(segment) =
-            self.table.segments().values().find(|segment| segment.range().contains(&page))
+        if let Some(segment) = self
+            .table
+            .segments()
+            .values()
+            .find(|segment| segment.range().contains(&page))
         {
             let own = self.offsets_of(&segment.range());
             return match self.journal.written_to(segment.number) {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::deletion::Claimant;
+use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
@@ -49,7 +49,10 @@ pub enum Backing {
 
 impl Run {
     pub fn bytes(&self) -> u64 {
-        self.fragments.values().map(|kept| u64::from(kept.info().length)).sum()
+        self.fragments
+            .values()
+            .map(|kept| u64::from(kept.info().length))
+            .sum()
     }
 
     pub fn is_journalled(&self) -> bool {
@@ -62,7 +65,8 @@ impl Run {
 }
 
 fn memory(kept: &Kept) -> u64 {
-    kept.in_memory().map_or(0, |fragment| fragment.payload.len() as u64)
+    kept.in_memory()
+        .map_or(0, |fragment| fragment.payload.len() as u64)
 }
 
 #[derive(Debug, Default)]
@@ -76,19 +80,25 @@ impl Pending {
     pub fn add(&mut self, strand: &Arc<Strand>, kept: Kept, backing: Backing, now: Instant) {
         let number = kept.info().number;
         let (is_repair, claimant) = match backing {
-            Backing::Nothing { is_repair, claimant } => (is_repair, claimant),
+            Backing::Nothing {
+                is_repair,
+                claimant,
+            } => (is_repair, claimant),
             Backing::Segment(_) | Backing::Bank(_) => (false, Claimant::Live),
         };
         let blocks = strand.take.layout.run_of(number);
-        let run = self.runs.entry((strand.id, blocks.start)).or_insert_with(|| Run {
-            strand: strand.clone(),
-            fragments: BTreeMap::new(),
-            due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
-            segments: Vec::new(),
-            claims: Vec::new(),
-            is_repair,
-            claimant,
-        });
+        let run = self
+            .runs
+            .entry((strand.id, blocks.start))
+            .or_insert_with(|| Run {
+                strand: strand.clone(),
+                fragments: BTreeMap::new(),
+                due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
+                segments: Vec::new(),
+                claims: Vec::new(),
+                is_repair,
+                claimant,
+            });
         run.is_repair &= is_repair;
         if claimant == Claimant::Live {
             run.claimant = claimant;
@@ -104,11 +114,18 @@ impl Pending {
             _ => {}
         }
         // A copy on a bank may have been lost, which is why it has come again.
-        if run.fragments.get(&number).is_none_or(|known| known.on_bank().is_some()) {
+        if run
+            .fragments
+            .get(&number)
+            .is_none_or(|known| known.on_bank().is_some())
+        {
             self.bytes += memory(&kept);
             run.fragments.insert(number, kept);
         }
-        let expected = blocks.end.0.saturating_sub(blocks.start.max(strand.take.first_block).0);
+        let expected = blocks
+            .end
+            .0
+            .saturating_sub(blocks.start.max(strand.take.first_block).0);
         if !is_journalled || run.fragments.len() as u64 >= expected {
             run.due = run.due.min(now);
         }
@@ -116,7 +133,9 @@ impl Pending {
 
     /// Lets go of fragments that are now in an extent.
     pub fn remove(&mut self, id: RunId, blocks: impl Iterator<Item = BlockNumber>) {
-        let Some(run) = self.runs.get_mut(&id) else { return };
+        let Some(run) = self.runs.get_mut(&id) else {
+            return;
+        };
         for kept in blocks.filter_map(|block| run.fragments.remove(&block)) {
             self.bytes -= memory(&kept);
         }
@@ -127,7 +146,9 @@ impl Pending {
 
     /// Takes fragments that have been read back from a bank.
     pub fn restore(&mut self, id: RunId, fragments: Vec<Fragment>) {
-        let Some(run) = self.runs.get_mut(&id) else { return };
+        let Some(run) = self.runs.get_mut(&id) else {
+            return;
+        };
         for fragment in fragments {
             if let Some(kept @ Kept::OnBank(_)) = run.fragments.get_mut(&fragment.info.number) {
                 self.bytes += fragment.payload.len() as u64;
@@ -138,11 +159,18 @@ impl Pending {
 
     /// Lets go of what only failed devices had, and returns how many fragments that is.
     pub fn drop_lost(&mut self) -> usize {
-        let is_lost = |kept: &Kept| kept.on_bank().is_some_and(|banked| banked.lot.unit.is_over());
+        let is_lost = |kept: &Kept| {
+            kept.on_bank()
+                .is_some_and(|banked| banked.lot.unit.is_over())
+        };
         let lost = self
             .runs
             .values_mut()
-            .map(|run| run.fragments.extract_if(.., |_, kept| is_lost(kept)).count())
+            .map(|run| {
+                run.fragments
+                    .extract_if(.., |_, kept| is_lost(kept))
+                    .count()
+            })
             .sum();
         self.runs.retain(|_, run| !run.fragments.is_empty());
         lost
@@ -165,7 +193,9 @@ impl Pending {
     }
 
     pub fn hurry(&mut self, now: Instant) {
-        self.runs.values_mut().for_each(|run| run.due = run.due.min(now));
+        self.runs
+            .values_mut()
+            .for_each(|run| run.due = run.due.min(now));
     }
 
     pub fn bytes(&self) -> u64 {
@@ -183,11 +213,14 @@ impl Pending {
     /// The lowest of each strand, apart from repairs, which nothing waits for.
     pub fn first_runs(&self) -> impl Iterator<Item = (RunId, &Run)> {
         let mut last = None;
-        self.runs().filter(move |(id, run)| !run.is_repair && last.replace(id.0) != Some(id.0))
+        self.runs()
+            .filter(move |(id, run)| !run.is_repair && last.replace(id.0) != Some(id.0))
     }
 
     pub fn runs_of(&self, stream: StreamId) -> impl Iterator<Item = &Run> {
-        self.runs.values().filter(move |run| run.strand.take.stream == stream)
+        self.runs
+            .values()
+            .filter(move |run| run.strand.take.stream == stream)
     }
 
     pub fn strand(&self, id: StrandId) -> Option<&Arc<Strand>> {
@@ -199,11 +232,15 @@ impl Pending {
         strand: StrandId,
         blocks: Range<BlockNumber>,
     ) -> impl Iterator<Item = &Kept> {
-        let all = self.of_strand(strand).flat_map(|run| run.fragments.values());
+        let all = self
+            .of_strand(strand)
+            .flat_map(|run| run.fragments.values());
         all.filter(move |kept| blocks.contains(&kept.info().number))
     }
 
     pub fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {
-        self.runs.range((id, BlockNumber(0))..=(id, BlockNumber::LIMIT)).map(|(_, run)| run)
+        self.runs
+            .range((id, BlockNumber(0))..=(id, BlockNumber::LIMIT))
+            .map(|(_, run)| run)
     }
 }

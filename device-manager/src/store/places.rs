@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use stagger_model::profile::Place;
+use stagger_model::device::profile::Place;
 use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 
 use super::Store;
@@ -24,17 +24,32 @@ pub struct Placed {
 }
 
 fn span(extent: &Extent) -> Range<BlockNumber> {
-    extent.stretches.first().map(|first| first.blocks.start).unwrap_or_default()..extent.end()
+    extent
+        .stretches
+        .first()
+        .map(|first| first.blocks.start)
+        .unwrap_or_default()..extent.end()
 }
 
 impl<D: Device> Store<D> {
     pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<Placed> {
-        let extents =
-            self.table.strands_of(stream).flat_map(|entry| self.table.extents_of(entry.strand.id));
-        let within = extents
-            .filter(|(_, extent)| extent.stretches.iter().any(|s| s.from <= to && from <= s.to));
+        let extents = self
+            .table
+            .strands_of(stream)
+            .flat_map(|entry| self.table.extents_of(entry.strand.id));
+        let within = extents.filter(|(_, extent)| {
+            extent
+                .stretches
+                .iter()
+                .any(|s| s.from <= to && from <= s.to)
+        });
         let placed = |(_, extent): (_, &Extent)| {
-            let Extent { strand, mean_run, peak_run, .. } = *extent;
+            let Extent {
+                strand,
+                mean_run,
+                peak_run,
+                ..
+            } = *extent;
             Placed {
                 strand,
                 blocks: span(extent),
@@ -53,29 +68,41 @@ impl<D: Device> Store<D> {
     /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.
     pub fn locate(&self, strand: StrandId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
         let run_blocks = u64::from(self.table.strand(strand)?.strand.take.layout.run_blocks());
-        let (_, extent) =
-            self.table.extents_of(strand).find(|(_, extent)| extent.overlaps(blocks))?;
+        let (_, extent) = self
+            .table
+            .extents_of(strand)
+            .find(|(_, extent)| extent.overlaps(blocks))?;
         let span = span(extent);
         let part = blocks.start.back(span.start.0).0 as f64 / (span.end.0 - span.start.0) as f64;
         let bytes = extent.mean_run * (blocks.end.0 - blocks.start.0) / run_blocks;
-        Some((self.place_in(extent, (extent.used as f64 * part) as u64), bytes))
+        Some((
+            self.place_in(extent, (extent.used as f64 * part) as u64),
+            bytes,
+        ))
     }
 
     /// Where the strand's next run will go, unless that needs a new extent.
     pub fn append_place(&self, strand: StrandId) -> Place {
-        let open = self.table.strand(strand).and_then(|entry| self.table.extent(entry.open?));
-        open.map(|extent| self.place_in(extent, extent.used)).unwrap_or_default()
+        let open = self
+            .table
+            .strand(strand)
+            .and_then(|entry| self.table.extent(entry.open?));
+        open.map(|extent| self.place_in(extent, extent.used))
+            .unwrap_or_default()
     }
 
     fn place_in(&self, extent: &Extent, offset: u64) -> Place {
-        self.geometry().place_of(self.geometry().offset_of(extent.pages.start) + offset)
+        self.geometry()
+            .place_of(self.geometry().offset_of(extent.pages.start) + offset)
     }
 
     /// Where a profiler may work without harming anything: at each of `wanted` that is free, and
     /// for the others, reading only, in the nearest footage of the same zone.
     pub fn spots(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<Spot>) {
         let mut spots = Vec::new();
-        self.home.drain(..).for_each(|pages| self.space.release(pages));
+        self.home
+            .drain(..)
+            .for_each(|pages| self.space.release(pages));
         for pages in wanted {
             if self.space.claim(pages.clone()) {
                 spots.push(Spot::free(self.geometry(), &pages));

@@ -21,8 +21,9 @@ pub type Outcome = (BlockNumber, Result<Kept, GapReason>);
 /// The bytes that were read from the disk for an outcome, and whether they are damaged.
 pub fn verdict(found: &Result<Kept, GapReason>) -> (u64, bool) {
     match found.as_ref().map(Kept::in_memory) {
-        Ok(read) => read
-            .map_or((0, false), |fragment| (fragment.payload.len() as u64, !fragment.is_whole())),
+        Ok(read) => read.map_or((0, false), |fragment| {
+            (fragment.payload.len() as u64, !fragment.is_whole())
+        }),
         Err(&reason) => (0, reason == GapReason::Damaged),
     }
 }
@@ -50,7 +51,12 @@ struct Span {
 impl Span {
     fn new(extent: ExtentId, block: StoredBlock) -> Self {
         let unread = block.offset / SECTOR as u64 * SECTOR as u64..end_sector(&block);
-        Self { extent, blocks: [block].into(), read: BytesMut::new(), unread }
+        Self {
+            extent,
+            blocks: [block].into(),
+            read: BytesMut::new(),
+            unread,
+        }
     }
 
     /// Hands out the blocks that have been read in full.
@@ -61,7 +67,10 @@ impl Span {
             let payload = self.read.split_to(block.length as usize).freeze();
             outcomes.push((
                 BlockNumber(block.number),
-                Ok(Kept::InMemory(Fragment { info: block.info(), payload })),
+                Ok(Kept::InMemory(Fragment {
+                    info: block.info(),
+                    payload,
+                })),
             ));
         }
     }
@@ -86,7 +95,11 @@ impl<D: Device> Store<D> {
     pub async fn index(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> Vec<BlockInfo> {
         let stored = self.stored(strand, &blocks).await;
         let mut found: Vec<_> = stored.values().map(|(_, block)| block.info()).collect();
-        found.extend(self.pending.fragments(strand, blocks).map(|kept| kept.info().clone()));
+        found.extend(
+            self.pending
+                .fragments(strand, blocks)
+                .map(|kept| kept.info().clone()),
+        );
         found.sort_by_key(|info| info.number);
         found.dedup_by_key(|info| info.number);
         found
@@ -98,9 +111,17 @@ impl<D: Device> Store<D> {
         let mut parts = VecDeque::new();
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
             let Some((extent, block)) = stored.remove(&number) else {
-                let waiting = self.pending.fragments(strand, number..number + 1).next().cloned();
+                let waiting = self
+                    .pending
+                    .fragments(strand, number..number + 1)
+                    .next()
+                    .cloned();
                 let is_listed = waiting.is_none() && self.lists(strand, number).await;
-                let absent = if is_listed { GapReason::Damaged } else { GapReason::Missing };
+                let absent = if is_listed {
+                    GapReason::Damaged
+                } else {
+                    GapReason::Missing
+                };
                 parts.push_back(Part::Known((number, waiting.ok_or(absent))));
                 continue;
             };
@@ -136,7 +157,9 @@ impl<D: Device> Store<D> {
                         }
                         // One by one, so that a bad sector costs only the block that it is in.
                         Err(_) => span.blocks.drain(..).rev().for_each(|block| {
-                            reading.0.push_front(Part::Stored(Span::new(span.extent, block)));
+                            reading
+                                .0
+                                .push_front(Part::Stored(Span::new(span.extent, block)));
                         }),
                     }
                     if !span.blocks.is_empty() {
@@ -165,8 +188,10 @@ impl<D: Device> Store<D> {
         let (offset, length) = (start + span.unread.start, left.min(most / SECTOR * SECTOR));
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
-            let read =
-                self.device.read(offset, length, begun.unwrap_or_else(|| aligned(left))).await;
+            let read = self
+                .device
+                .read(offset, length, begun.unwrap_or_else(|| aligned(left)))
+                .await;
             span.read = read.map_err(|_| GapReason::Damaged)?;
             span.unread.start += length as u64;
             self.read_to.set(offset + length as u64);

@@ -7,8 +7,8 @@
 use std::ops::Range;
 
 use stagger_model::StreamId;
-use stagger_model::deletion::{Claimant, Deletion, Occasion, Reason};
-use stagger_model::repair::Horizon;
+use stagger_model::lifecycle::deletion::{Claimant, Deletion, Occasion, Reason};
+use stagger_model::lifecycle::repair::Horizon;
 
 use super::extent::ExtentId;
 use super::{Cut, Store};
@@ -60,7 +60,9 @@ impl<D: Device> Store<D> {
             let has_smaller_size = tried + 1 < sizes.len();
             let least = self.geometry().height_for(least);
             loop {
-                let section = (least..=wanted).rev().find_map(|h| self.space.allocate(h, zone));
+                let section = (least..=wanted)
+                    .rev()
+                    .find_map(|h| self.space.allocate(h, zone));
                 if section.is_none_or(|section| section.height < wanted)
                     && self.space.free_pages() >> wanted > 0
                 {
@@ -132,7 +134,9 @@ impl<D: Device> Store<D> {
 
         let spare = self.free_bytes().saturating_sub(floor).min(wanted);
         let section = spare.checked_ilog2().map(|height| 1 << height);
-        section.filter(|&section| section >= least).ok_or(Error::Full)
+        section
+            .filter(|&section| section >= least)
+            .ok_or(Error::Full)
     }
 
     pub(super) fn note_live_write(&mut self, bytes: u64) {
@@ -148,10 +152,18 @@ impl<D: Device> Store<D> {
         let is_recording = self.room_owed > 0;
         while is_recording && self.free_bytes() < self.wanted_free_bytes() {
             let is_urgent = self.free_bytes() < self.sizing().reserve_bytes();
-            let claimant = if is_urgent { Claimant::LiveOrStop } else { Claimant::Live };
-            let Some((id, deletion)) = self.next_to_evict(claimant) else { break };
-            let bytes =
-                self.table.extent(id).map_or(0, |extent| self.geometry().bytes_in(&extent.pages));
+            let claimant = if is_urgent {
+                Claimant::LiveOrStop
+            } else {
+                Claimant::Live
+            };
+            let Some((id, deletion)) = self.next_to_evict(claimant) else {
+                break;
+            };
+            let bytes = self
+                .table
+                .extent(id)
+                .map_or(0, |extent| self.geometry().bytes_in(&extent.pages));
             if !is_urgent && self.room_owed < bytes {
                 return Ok(());
             }
@@ -174,11 +186,17 @@ impl<D: Device> Store<D> {
         let offer = |id: ExtentId, claimant| Some((id, self.decide(id, Occasion::Room(claimant))?));
         let coldest_staged = || offer(self.coldest_staged()?, claimant);
         let oldest = |claimant| {
-            let mut offers = self.table.by_age().filter_map(|(id, _)| offer(id, claimant));
+            let mut offers = self
+                .table
+                .by_age()
+                .filter_map(|(id, _)| offer(id, claimant));
             offers.find(|(_, deletion)| deletion.reason().is_recorded())
         };
-        let of_debtors =
-            || self.allowances.debtors().find_map(|stream| self.oldest_of_debtor(stream));
+        let of_debtors = || {
+            self.allowances
+                .debtors()
+                .find_map(|stream| self.oldest_of_debtor(stream))
+        };
         match claimant {
             Claimant::Other => coldest_staged(),
             Claimant::ConfirmedImport | Claimant::ConfirmedRepair => oldest(claimant),
@@ -201,7 +219,9 @@ impl<D: Device> Store<D> {
             let deletion = self.decide(id, Occasion::Room(Claimant::LiveFromDebtor))?;
             (deletion.reason() == Reason::Excess).then_some((extent.written, id, deletion))
         });
-        offers.min_by_key(|&(written, ..)| written).map(|(_, id, deletion)| (id, deletion))
+        offers
+            .min_by_key(|&(written, ..)| written)
+            .map(|(_, id, deletion)| (id, deletion))
     }
 
     /// Deletes an extent, and notes that for repairs and for the disks that have the rest of its blocks.
@@ -213,15 +233,26 @@ impl<D: Device> Store<D> {
             if !extent.is_set_aside
                 && matches!(reason, Reason::Room | Reason::Excess | Reason::Minimum)
             {
-                self.room_owed =
-                    self.room_owed.saturating_sub(self.geometry().bytes_in(&extent.pages));
+                self.room_owed = self
+                    .room_owed
+                    .saturating_sub(self.geometry().bytes_in(&extent.pages));
             }
-            let cut = Cut { take: take.id, end: extent.end(), written: extent.written, reason };
+            let cut = Cut {
+                take: take.id,
+                end: extent.end(),
+                written: extent.written,
+                reason,
+            };
             self.raise_horizon(
                 take.stream,
-                Horizon { take: take.start, until: extent.span().end },
+                Horizon {
+                    take: take.start,
+                    until: extent.span().end,
+                },
             )?;
-            self.recent.cuts.insert((take.stream, take.id), (cut, self.known.now));
+            self.recent
+                .cuts
+                .insert((take.stream, take.id), (cut, self.known.now));
         }
         self.delete(id, deletion)
     }
@@ -229,14 +260,22 @@ impl<D: Device> Store<D> {
     /// How far `stream` has been deleted to make room, for as long as there is none to spare.
     pub fn horizon(&self, stream: StreamId) -> Option<Horizon> {
         let has_room = self.spare_bytes() >= self.sizing().reserve_bytes() * 3;
-        self.table.horizons().get(&stream).copied().filter(|_| !has_room)
+        self.table
+            .horizons()
+            .get(&stream)
+            .copied()
+            .filter(|_| !has_room)
     }
 
     fn raise_horizon(&mut self, stream: StreamId, horizon: Horizon) -> Result<(), Error> {
         let horizons = self.table.horizons();
         // A take that is dated ahead had a wrong clock, and says nothing of those since.
         let is_sound = |known: &&Horizon| known.take <= self.known.now;
-        if horizons.get(&stream).filter(is_sound).is_some_and(|known| horizon <= *known) {
+        if horizons
+            .get(&stream)
+            .filter(is_sound)
+            .is_some_and(|known| horizon <= *known)
+        {
             return Ok(());
         }
         // So many take under a tenth of the table. Losing one costs only some needless copying.

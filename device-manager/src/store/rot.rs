@@ -29,12 +29,18 @@ impl<D: Device> Store<D> {
     }
 
     pub fn count_unmended(&mut self) -> u64 {
-        self.damaged.retain(|&(strand, block), _| self.table.may_hold(strand, block));
-        self.damaged.values().filter(|&&is_needed| is_needed).count() as u64
+        self.damaged
+            .retain(|&(strand, block), _| self.table.may_hold(strand, block));
+        self.damaged
+            .values()
+            .filter(|&&is_needed| is_needed)
+            .count() as u64
     }
 
     pub(super) fn damaged_of(&self, strand: StrandId) -> impl Iterator<Item = BlockNumber> {
-        let of_strand = self.damaged.range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
+        let of_strand = self
+            .damaged
+            .range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
         of_strand.map(|(&(_, block), _)| block)
     }
 
@@ -45,9 +51,15 @@ impl<D: Device> Store<D> {
     ) -> Option<(StrandId, Range<BlockNumber>)> {
         self.table.strands_from(first.0).find_map(|entry| {
             let strand = &entry.strand;
-            let from = if strand.id == first.0 { first.1 } else { BlockNumber(0) };
-            let stretches =
-                self.table.extents_of(strand.id).flat_map(|(_, extent)| &extent.stretches);
+            let from = if strand.id == first.0 {
+                first.1
+            } else {
+                BlockNumber(0)
+            };
+            let stretches = self
+                .table
+                .extents_of(strand.id)
+                .flat_map(|(_, extent)| &extent.stretches);
             let runs = stretches
                 .filter_map(|s| strand.runs(s.blocks.start.max(from)..s.blocks.end).next());
             Some((strand.id, runs.min_by_key(|run| run.start)?))

@@ -3,9 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use stagger_model::deletion::Policy;
-use stagger_model::holds::Hold;
-use stagger_model::retention::Rules;
+use stagger_model::lifecycle::deletion::Policy;
+use stagger_model::lifecycle::holds::Hold;
+use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{StrandId, StreamId, Take, WallTime};
 use stagger_proto::to_json;
 
@@ -47,9 +47,15 @@ pub struct Known {
 impl Known {
     pub fn read(table: &Table) -> Result<Self, Error> {
         // Until a scheduler says more, no time has passed since the last write.
-        let last_write = table.by_age().next_back().map_or(0, |(_, extent)| extent.written);
-        let now = WallTime(i64::try_from(last_write).unwrap_or(i64::MAX)).min(stagger_proto::now());
-        let mut known = Self { now, ..Self::default() };
+        let last_write = table
+            .by_age()
+            .next_back()
+            .map_or(0, |(_, extent)| extent.written);
+        let now = WallTime(i64::try_from(last_write).unwrap_or(i64::MAX)).min(stagger_rpc::now());
+        let mut known = Self {
+            now,
+            ..Self::default()
+        };
         for (_, json) in table.notes().range(ARRANGEMENT + 1..) {
             known.insert(serde_json::from_str(json).map_err(|_| Error::Newer)?);
         }
@@ -66,7 +72,9 @@ impl Known {
     }
 
     pub fn policy(&self, stream: StreamId) -> &Policy {
-        self.rules.get(&stream).map_or(&self.no_policy, |(_, policy)| policy)
+        self.rules
+            .get(&stream)
+            .map_or(&self.no_policy, |(_, policy)| policy)
     }
 
     /// Has the next commit see whether the table should have the stream's rules.
@@ -94,7 +102,12 @@ fn replaces(new: &str, old: Option<&String>) -> bool {
 /// Rules that take less room, and hold no less.
 fn coarsened(rules: &Rules) -> Rules {
     let mut rules = rules.clone();
-    for hold in rules.retention.holds.iter_mut().chain(&mut rules.retention.inherited_holds) {
+    for hold in rules
+        .retention
+        .holds
+        .iter_mut()
+        .chain(&mut rules.retention.inherited_holds)
+    {
         *hold = Hold::coarsened(hold);
     }
     rules
@@ -118,7 +131,9 @@ impl<D: Device> Store<D> {
         }
         // A catalog that has never heard of a stream does not end its holds.
         let notes = self.table.notes();
-        self.known.rules.extend(old.extract_if(|stream, _| notes.contains_key(&stream.0)));
+        self.known
+            .rules
+            .extend(old.extract_if(|stream, _| notes.contains_key(&stream.0)));
         if replaces(&book.arrangement, notes.get(&ARRANGEMENT)) {
             self.note(ARRANGEMENT, book.arrangement.clone(), self.notes_limit())?;
         }
@@ -130,12 +145,22 @@ impl<D: Device> Store<D> {
     /// Has the table follow the rules of the streams that have footage here, or a person's hold.
     pub(super) fn save_rules(&mut self) -> Result<(), Error> {
         for stream in std::mem::take(&mut self.known.unsaved) {
-            let Some((rules, _)) = self.known.rules.get(&stream) else { continue };
+            let Some((rules, _)) = self.known.rules.get(&stream) else {
+                continue;
+            };
             let rules = rules.clone();
-            let mut holds = rules.retention.holds.iter().chain(&rules.retention.inherited_holds);
+            let mut holds = rules
+                .retention
+                .holds
+                .iter()
+                .chain(&rules.retention.inherited_holds);
             let matters = holds.any(|hold| !hold.is_of_events())
                 || self.table.strands_of(stream).next().is_some();
-            let json = if matters { to_json(&rules) } else { String::new() };
+            let json = if matters {
+                to_json(&rules)
+            } else {
+                String::new()
+            };
             // Long lists of events must leave room for the holds that people place.
             let is_saved = self.note(stream.0, json, self.notes_limit() / 2)?
                 || self.note(stream.0, to_json(&coarsened(&rules)), self.notes_limit())?;
@@ -187,23 +212,40 @@ impl<D: Device> Store<D> {
     pub fn is_changed_by(&self, book: &Rulebook) -> bool {
         let is_here = |rules: &&Arc<Rules>| self.table.strands_of(rules.stream).next().is_some();
         book.rules.iter().filter(is_here).any(|rules| {
-            self.known.of(rules.stream).is_none_or(|known| known.revision < rules.revision)
+            self.known
+                .of(rules.stream)
+                .is_none_or(|known| known.revision < rules.revision)
         })
     }
 
     pub fn inventory(&self, first: StrandId) -> Inventory {
         let mut strands = self.table.strands_from(first).map(|entry| &entry.strand);
         let mut found = Inventory::default();
-        found
-            .takes
-            .extend(strands.by_ref().take(STRANDS_IN_A_PAGE).map(|strand| strand.take.clone()));
+        found.takes.extend(
+            strands
+                .by_ref()
+                .take(STRANDS_IN_A_PAGE)
+                .map(|strand| strand.take.clone()),
+        );
         found.next = strands.next().map(|strand| strand.id);
         if first.0 == 0 {
-            found.takes.extend(self.pending.first_runs().map(|(_, run)| run.strand.take.clone()));
-            found
-                .rules
-                .extend(self.table.notes().range(ARRANGEMENT + 1..).map(|(_, json)| json.clone()));
-            found.arrangement = self.table.notes().get(&ARRANGEMENT).cloned().unwrap_or_default();
+            found.takes.extend(
+                self.pending
+                    .first_runs()
+                    .map(|(_, run)| run.strand.take.clone()),
+            );
+            found.rules.extend(
+                self.table
+                    .notes()
+                    .range(ARRANGEMENT + 1..)
+                    .map(|(_, json)| json.clone()),
+            );
+            found.arrangement = self
+                .table
+                .notes()
+                .get(&ARRANGEMENT)
+                .cloned()
+                .unwrap_or_default();
         }
         found
     }

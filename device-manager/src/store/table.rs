@@ -8,9 +8,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use stagger_model::deletion::Reason;
-use stagger_model::deletion_record::Deleted;
-use stagger_model::repair::Horizon;
+use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::lifecycle::repair::Horizon;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use super::extent::{Extent, ExtentId, Index};
@@ -76,7 +76,9 @@ impl Table {
                 let id = ExtentId(indexed.extent);
                 let mut extent = self.unlist(id).ok_or(CONTRADICTION)?;
                 let strand = &self.strands[&extent.strand].strand;
-                extent.add_index_pages(indexed, strand).ok_or(CONTRADICTION)?;
+                extent
+                    .add_index_pages(indexed, strand)
+                    .ok_or(CONTRADICTION)?;
                 self.list(id, extent);
             }
             Change::Closed(stored) => self.put_closed(stored).ok_or(CONTRADICTION)?,
@@ -87,7 +89,8 @@ impl Table {
             Change::Blob(blob) => _ = self.blobs.remove(&blob.key),
             Change::Deleted(stored) => {
                 let total = stored.total().ok_or(Error::Newer)?;
-                self.totals.insert((StreamId(stored.stream), total.reason), total);
+                self.totals
+                    .insert((StreamId(stored.stream), total.reason), total);
             }
             Change::TotalsDropped(dropped) => {
                 self.totals.retain(|(stream, _), _| stream.0 != dropped)
@@ -98,15 +101,25 @@ impl Table {
             Change::Debt(StoredDebt { stream, bytes }) => {
                 self.debts.insert(StreamId(stream), bytes);
             }
-            Change::Horizon(StoredHorizon { stream, take, until }) => {
+            Change::Horizon(StoredHorizon {
+                stream,
+                take,
+                until,
+            }) => {
                 self.horizons.insert(
                     StreamId(stream),
-                    Horizon { take: WallTime(take), until: WallTime(until) },
+                    Horizon {
+                        take: WallTime(take),
+                        until: WallTime(until),
+                    },
                 );
             }
             Change::HorizonDropped(stream) => _ = self.horizons.remove(&StreamId(stream)),
             Change::Note(Note { stream, json }) => {
-                self.notes_weight -= self.notes.remove(&stream).map_or(0, |old| note_weight(&old));
+                self.notes_weight -= self
+                    .notes
+                    .remove(&stream)
+                    .map_or(0, |old| note_weight(&old));
                 if !json.is_empty() {
                     self.notes_weight += note_weight(&json);
                     self.notes.insert(stream, json);
@@ -153,9 +166,10 @@ impl Table {
         let id = ExtentId(stored.id);
         let closed = Extent::closed(stored);
         let extent = match self.unlist(id) {
-            Some(before) if before.strand == closed.strand => {
-                Extent { position: before.position, ..closed }
-            }
+            Some(before) if before.strand == closed.strand => Extent {
+                position: before.position,
+                ..closed
+            },
             Some(_) => return None,
             None => self.enrol(id, closed)?,
         };
@@ -179,8 +193,10 @@ impl Table {
 
     /// Adds an extent that is enrolled in its strand to every index and count.
     fn list(&mut self, id: ExtentId, extent: Extent) {
-        let entry =
-            self.strands.get_mut(&extent.strand).expect("an enrolled extent has its strand");
+        let entry = self
+            .strands
+            .get_mut(&extent.strand)
+            .expect("an enrolled extent has its strand");
         entry.end = entry.end.max(extent.end());
         if extent.open_index().is_some() {
             entry.open = Some(id);
@@ -224,7 +240,10 @@ impl Table {
 
     fn count_in_snapshot(&mut self, id: ExtentId) {
         let extent = &self.extents[&id];
-        let entry = self.strands.get_mut(&extent.strand).expect("a listed extent has its strand");
+        let entry = self
+            .strands
+            .get_mut(&extent.strand)
+            .expect("a listed extent has its strand");
         entry.unpaged += 1;
         self.extents_weight += extent.weight();
         if entry.unpaged == 1 {
@@ -234,7 +253,10 @@ impl Table {
 
     fn leave_out_of_snapshot(&mut self, id: ExtentId) {
         let extent = &self.extents[&id];
-        let entry = self.strands.get_mut(&extent.strand).expect("a listed extent has its strand");
+        let entry = self
+            .strands
+            .get_mut(&extent.strand)
+            .expect("a listed extent has its strand");
         entry.unpaged -= 1;
         self.extents_weight -= extent.weight();
         if entry.unpaged == 0 {
@@ -244,13 +266,20 @@ impl Table {
 
     fn drop_extent(&mut self, id: ExtentId) -> Option<()> {
         let strand = self.unlist(id)?.strand;
-        self.strands.get_mut(&strand)?.extents.retain(|&other| other != id);
+        self.strands
+            .get_mut(&strand)?
+            .extents
+            .retain(|&other| other != id);
         self.drop_if_empty(strand);
         Some(())
     }
 
     fn drop_if_empty(&mut self, strand: StrandId) {
-        let Some(entry) = self.strands.get(&strand).filter(|entry| entry.extents.is_empty()) else {
+        let Some(entry) = self
+            .strands
+            .get(&strand)
+            .filter(|entry| entry.extents.is_empty())
+        else {
             return;
         };
         let stream = entry.strand.take.stream;
@@ -268,7 +297,11 @@ impl Table {
         for strand in entries.strands {
             strands.push(self.add_strand(strand)?);
         }
-        let ids: Vec<_> = entries.extents.iter().map(|extent| ExtentId(extent.id)).collect();
+        let ids: Vec<_> = entries
+            .extents
+            .iter()
+            .map(|extent| ExtentId(extent.id))
+            .collect();
         for (entry, extent) in entries.extents.into_iter().enumerate() {
             if is_outdated(&page, entry) {
                 continue;
@@ -292,7 +325,9 @@ impl Table {
         let mut strands = BTreeSet::new();
         let mut total = 0;
         for (id, extent) in self.by_age().filter(|(id, _)| !self.table_pages.lists(*id)) {
-            let Index::At(index_at) = extent.index else { continue };
+            let Index::At(index_at) = extent.index else {
+                continue;
+            };
             if strands.insert(extent.strand) {
                 let strand = &*self.strands[&extent.strand].strand;
                 entries.strands.push(strand.into());
@@ -309,11 +344,21 @@ impl Table {
 
     /// Notes that `entries` have been written to `area`. That lasts only once a snapshot is durable.
     pub fn add_page(&mut self, area: Area, entries: &TableEntries) {
-        let ids: Vec<_> = entries.extents.iter().map(|extent| ExtentId(extent.id)).collect();
+        let ids: Vec<_> = entries
+            .extents
+            .iter()
+            .map(|extent| ExtentId(extent.id))
+            .collect();
         for &id in &ids {
             self.leave_out_of_snapshot(id);
         }
-        self.table_pages.add(StoredTablePage { area, outdated: Vec::new() }, &ids);
+        self.table_pages.add(
+            StoredTablePage {
+                area,
+                outdated: Vec::new(),
+            },
+            &ids,
+        );
     }
 
     /// Gives up a table page that is mostly outdated. Its area is free once a snapshot is durable.
@@ -328,19 +373,34 @@ impl Table {
     /// The changes that would rebuild the table from nothing, in a repeatable order.
     pub fn snapshot(&self) -> impl Iterator<Item = Change> {
         let of_strand = move |entry: &StrandEntry| {
-            let unpaged = entry.extents.iter().filter(|&&id| !self.table_pages.lists(id));
+            let unpaged = entry
+                .extents
+                .iter()
+                .filter(|&&id| !self.table_pages.lists(id));
             let mut changes = vec![Change::Strand(StoredStrand::from(&*entry.strand))];
             changes.extend(unpaged.flat_map(|id| self.extents[id].to_changes(*id)));
             changes
         };
-        let notes = self.notes.iter().map(|(&stream, json)| Note { stream, json: json.clone() });
-        let totals =
-            self.totals.iter().map(|((stream, _), total)| StoredTotal::new(*stream, total));
-        let debts =
-            self.debts.iter().map(|(stream, &bytes)| StoredDebt { stream: stream.0, bytes });
+        let notes = self.notes.iter().map(|(&stream, json)| Note {
+            stream,
+            json: json.clone(),
+        });
+        let totals = self
+            .totals
+            .iter()
+            .map(|((stream, _), total)| StoredTotal::new(*stream, total));
+        let debts = self.debts.iter().map(|(stream, &bytes)| StoredDebt {
+            stream: stream.0,
+            bytes,
+        });
         std::iter::once(Change::Version(TABLE_VERSION))
             .chain(self.table_pages.snapshot())
-            .chain(self.strands.values().filter(|entry| entry.unpaged > 0).flat_map(of_strand))
+            .chain(
+                self.strands
+                    .values()
+                    .filter(|entry| entry.unpaged > 0)
+                    .flat_map(of_strand),
+            )
             .chain(self.segments.values().copied().map(Change::Segment))
             .chain(notes.map(Change::Note))
             .chain(
@@ -355,8 +415,11 @@ impl Table {
 
     /// No less than the length of a snapshot, but for the few segments and horizons.
     pub fn weight(&self) -> usize {
-        let blobs: usize =
-            self.blobs.values().map(|blob| 8 + prost::Message::encoded_len(blob)).sum();
+        let blobs: usize = self
+            .blobs
+            .values()
+            .map(|blob| 8 + prost::Message::encoded_len(blob))
+            .sum();
         let accounts = 64 * self.totals.len() + 24 * self.debts.len();
         self.extents_weight + self.notes_weight + self.table_pages.weight() + blobs + accounts
     }
@@ -379,7 +442,9 @@ impl Table {
 
     /// The areas of table pages and of blobs.
     pub fn areas(&self) -> impl Iterator<Item = &Area> {
-        self.table_pages.areas().chain(self.blobs.values().flat_map(|blob| &blob.area))
+        self.table_pages
+            .areas()
+            .chain(self.blobs.values().flat_map(|blob| &blob.area))
     }
 
     /// The pages of all that counts against the room that is set aside.
@@ -404,7 +469,11 @@ impl Table {
     }
 
     pub fn strands_of(&self, stream: StreamId) -> impl DoubleEndedIterator<Item = &StrandEntry> {
-        self.streams.get(&stream).into_iter().flatten().map(|strand| &self.strands[strand])
+        self.streams
+            .get(&stream)
+            .into_iter()
+            .flatten()
+            .map(|strand| &self.strands[strand])
     }
 
     /// In order of id.
@@ -420,15 +489,21 @@ impl Table {
         &self,
         strand: StrandId,
     ) -> impl DoubleEndedIterator<Item = (ExtentId, &Extent)> {
-        let ids = self.strands.get(&strand).into_iter().flat_map(|entry| &entry.extents);
+        let ids = self
+            .strands
+            .get(&strand)
+            .into_iter()
+            .flat_map(|entry| &entry.extents);
         ids.map(|id| (*id, &self.extents[id]))
     }
 
     /// The extents that have `block`, which is of the strand, or whose outline does.
     fn around(&self, strand: StrandId, block: BlockNumber) -> impl Iterator<Item = &Extent> {
         let entry = self.strands.get(&strand).filter(|entry| block < entry.end);
-        let extents =
-            entry.into_iter().flat_map(|entry| &entry.extents).map(|id| &self.extents[id]);
+        let extents = entry
+            .into_iter()
+            .flat_map(|entry| &entry.extents)
+            .map(|id| &self.extents[id]);
         extents.filter(move |extent| extent.overlaps(&(block..block + 1)))
     }
 
@@ -470,7 +545,8 @@ impl Table {
     }
 
     pub fn extents_of_stream(&self, stream: StreamId) -> impl Iterator<Item = (ExtentId, &Extent)> {
-        self.strands_of(stream).flat_map(|entry| self.extents_of(entry.strand.id))
+        self.strands_of(stream)
+            .flat_map(|entry| self.extents_of(entry.strand.id))
     }
 
     pub fn staged(&self) -> impl Iterator<Item = (ExtentId, &Extent)> {

@@ -32,7 +32,9 @@ pub struct TablePages {
 }
 
 pub fn is_outdated(page: &StoredTablePage, entry: usize) -> bool {
-    page.outdated.get(entry / 8).is_some_and(|bits| bits >> (entry % 8) & 1 == 1)
+    page.outdated
+        .get(entry / 8)
+        .is_some_and(|bits| bits >> (entry % 8) & 1 == 1)
 }
 
 impl TablePages {
@@ -43,11 +45,24 @@ impl TablePages {
         let mut current = 0;
         for (entry, &extent) in extents.iter().enumerate() {
             if !is_outdated(&stored, entry) {
-                self.slots.insert(extent, Slot { page, entry: entry as u32 });
+                self.slots.insert(
+                    extent,
+                    Slot {
+                        page,
+                        entry: entry as u32,
+                    },
+                );
                 current += 1;
             }
         }
-        self.pages.insert(page, TablePage { stored, entries: extents.len(), current });
+        self.pages.insert(
+            page,
+            TablePage {
+                stored,
+                entries: extents.len(),
+                current,
+            },
+        );
     }
 
     pub fn lists(&self, extent: ExtentId) -> bool {
@@ -56,7 +71,9 @@ impl TablePages {
 
     /// Marks the entry of an extent that has changed or gone. Returns whether it had one.
     pub fn outdate(&mut self, extent: ExtentId) -> bool {
-        let Some(Slot { page, entry }) = self.slots.remove(&extent) else { return false };
+        let Some(Slot { page, entry }) = self.slots.remove(&extent) else {
+            return false;
+        };
         if let Some(page) = self.pages.get_mut(&page) {
             page.stored.outdated[entry as usize / 8] |= 1 << (entry % 8);
             page.current -= 1;
@@ -66,7 +83,10 @@ impl TablePages {
 
     /// Gives up a page that is mostly outdated. Returns its area, and the extents that it still listed.
     pub fn remove_sparse(&mut self) -> Option<(Area, Vec<ExtentId>)> {
-        let (&number, _) = self.pages.iter().find(|(_, page)| page.current * 4 <= page.entries)?;
+        let (&number, _) = self
+            .pages
+            .iter()
+            .find(|(_, page)| page.current * 4 <= page.entries)?;
         let left = self
             .slots
             .extract_if(|_, slot| slot.page == number)
@@ -80,11 +100,16 @@ impl TablePages {
     }
 
     pub fn snapshot(&self) -> impl Iterator<Item = Change> {
-        self.pages.values().map(|page| Change::TablePage(page.stored.clone()))
+        self.pages
+            .values()
+            .map(|page| Change::TablePage(page.stored.clone()))
     }
 
     /// No less than the pages' records take in a snapshot.
     pub fn weight(&self) -> usize {
-        self.pages.values().map(|page| 16 + prost::Message::encoded_len(&page.stored)).sum()
+        self.pages
+            .values()
+            .map(|page| 16 + prost::Message::encoded_len(&page.stored))
+            .sum()
     }
 }

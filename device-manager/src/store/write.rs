@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::deletion::{Claimant, Standing};
-use stagger_model::zoning::Zoning;
+use stagger_model::device::zoning::Zoning;
+use stagger_model::lifecycle::deletion::{Claimant, Standing};
 use stagger_model::{BlockNumber, Strand, Take, WallTime};
 use tokio::time::Instant;
 
@@ -67,12 +67,18 @@ pub struct LastAppend {
 
 /// How many of `blocks` fit in `room`, leaving enough for an index that has `indexed` bytes without them.
 fn fitting(blocks: &[StoredBlock], indexed: usize, room: u64) -> usize {
-    (1..=blocks.len()).rev().find(|&count| needed(&blocks[..count], indexed) <= room).unwrap_or(0)
+    (1..=blocks.len())
+        .rev()
+        .find(|&count| needed(&blocks[..count], indexed) <= room)
+        .unwrap_or(0)
 }
 
 fn needed(blocks: &[StoredBlock], indexed: usize) -> u64 {
     let entries = index_bytes(blocks);
-    let payloads: usize = blocks.iter().map(|block| payload_room(block.length as usize)).sum();
+    let payloads: usize = blocks
+        .iter()
+        .map(|block| payload_room(block.length as usize))
+        .sum();
     let index = INDEX_PREAMBLE + indexed + entries + StoredStretch::MOST_BYTES * blocks.len();
     (padded(PREAMBLE + entries + payloads) + padded(index)) as u64
 }
@@ -87,7 +93,12 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) {
         if !self.table.holds(strand.id, fragment.info.number) {
-            self.pending.add(strand, Kept::InMemory(fragment), Backing::Segment(segment), now);
+            self.pending.add(
+                strand,
+                Kept::InMemory(fragment),
+                Backing::Segment(segment),
+                now,
+            );
         }
     }
 
@@ -101,8 +112,12 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) {
         if !self.table.holds(strand.id, fragment.info.number) {
-            let backing = Backing::Nothing { is_repair: false, claimant };
-            self.pending.add(strand, Kept::InMemory(fragment), backing, now);
+            let backing = Backing::Nothing {
+                is_repair: false,
+                claimant,
+            };
+            self.pending
+                .add(strand, Kept::InMemory(fragment), backing, now);
         }
     }
 
@@ -116,8 +131,12 @@ impl<D: Device> Store<D> {
     ) {
         let number = fragment.info.number;
         if !self.table.holds(strand.id, number) || self.damaged.contains_key(&(strand.id, number)) {
-            let backing = Backing::Nothing { is_repair: true, claimant };
-            self.pending.add(strand, Kept::InMemory(fragment), backing, now);
+            let backing = Backing::Nothing {
+                is_repair: true,
+                claimant,
+            };
+            self.pending
+                .add(strand, Kept::InMemory(fragment), backing, now);
         }
     }
 
@@ -134,7 +153,8 @@ impl<D: Device> Store<D> {
     /// The repaired run to write next, and its size.
     pub fn next_repair(&self) -> Option<(RunId, u64)> {
         let runs = self.pending.runs().filter(|(_, run)| run.is_repair);
-        runs.min_by_key(|(_, run)| run.due).map(|(id, run)| (id, run.bytes()))
+        runs.min_by_key(|(_, run)| run.due)
+            .map(|(id, run)| (id, run.bytes()))
     }
 
     pub fn is_pending(&self, run: RunId) -> bool {
@@ -159,23 +179,50 @@ impl<D: Device> Store<D> {
     pub fn next_import(&self) -> Option<(RunId, u64, Instant)> {
         let ready = |(id, run): (RunId, &Run)| {
             let end = self.table.strand(id.0).map(|entry| entry.end);
-            let expected = run.strand.next_from(end.unwrap_or(run.strand.take.first_block));
+            let expected = run
+                .strand
+                .next_from(end.unwrap_or(run.strand.take.first_block));
             let is_next = expected.is_none_or(|expected| id.1 <= expected);
-            (id, run.bytes(), if is_next { run.due } else { run.due + REORDERING })
+            (
+                id,
+                run.bytes(),
+                if is_next {
+                    run.due
+                } else {
+                    run.due + REORDERING
+                },
+            )
         };
 
-        let lowest = self.pending.first_runs().filter(|(_, run)| !run.is_journalled());
+        let lowest = self
+            .pending
+            .first_runs()
+            .filter(|(_, run)| !run.is_journalled());
         lowest.map(ready).min_by_key(|&(_, _, at)| at)
     }
 
     /// Finds room for a pending run, some of which is in memory. The rest stays pending, and so does
     /// what does not fit the extent.
     pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
-        let &Run { ref strand, ref fragments, is_repair, claimant, .. } =
-            self.pending.run(id).expect("the run is pending");
-        let (strand, fragments): (_, Vec<_>) =
-            (strand.clone(), fragments.values().filter_map(Kept::in_memory).cloned().collect());
-        let mut blocks: Vec<_> = fragments.iter().map(|f| StoredBlock::new(&f.info)).collect();
+        let &Run {
+            ref strand,
+            ref fragments,
+            is_repair,
+            claimant,
+            ..
+        } = self.pending.run(id).expect("the run is pending");
+        let (strand, fragments): (_, Vec<_>) = (
+            strand.clone(),
+            fragments
+                .values()
+                .filter_map(Kept::in_memory)
+                .cloned()
+                .collect(),
+        );
+        let mut blocks: Vec<_> = fragments
+            .iter()
+            .map(|f| StoredBlock::new(&f.info))
+            .collect();
         let (mut record, count) = match self.room_in_open_extent(&strand, &blocks).await? {
             Some(found) => found,
             None => self.open_extent(&strand, id, &blocks, claimant).await?,
@@ -183,7 +230,10 @@ impl<D: Device> Store<D> {
         let fills_extent = count < blocks.len();
         blocks.truncate(count);
 
-        let header = PieceHeader { strand: Some(StoredStrand::from(&*strand)), blocks };
+        let header = PieceHeader {
+            strand: Some(StoredStrand::from(&*strand)),
+            blocks,
+        };
         let sealed = Bytes::from(seal(&header, record.id));
         let payloads = fragments[..count].iter().map(|fragment| &fragment.payload);
         let rest = lay_out(&mut self.run_scratch, &sealed, payloads);
@@ -224,11 +274,18 @@ impl<D: Device> Store<D> {
         let mut record = std::mem::take(&mut writing.record);
         record.written = self.age_of(&record, writing);
         for block in &record.blocks {
-            self.damaged.remove(&(writing.strand.id, BlockNumber(block.number)));
+            self.damaged
+                .remove(&(writing.strand.id, BlockNumber(block.number)));
         }
-        self.pending
-            .remove(writing.run, record.blocks.iter().map(|block| BlockNumber(block.number)));
-        let last = LastAppend { at: now, is_live: writing.is_live, is_full: writing.fills_extent };
+        self.pending.remove(
+            writing.run,
+            record.blocks.iter().map(|block| BlockNumber(block.number)),
+        );
+        let last = LastAppend {
+            at: now,
+            is_live: writing.is_live,
+            is_full: writing.fills_extent,
+        };
         self.appended.insert(ExtentId(record.id), last);
         self.pinned = None;
         if self.table.strand(writing.strand.id).is_none() {
@@ -242,12 +299,19 @@ impl<D: Device> Store<D> {
     /// The time by which the extent of `record` takes its turn to be deleted, now that it has been added to.
     fn age_of(&self, record: &StoredExtent, writing: &Writing) -> u64 {
         // A clock that has gone back must not make footage seem older than it is.
-        let newest = self.table.by_age().next_back().map_or(0, |(_, last)| last.written + 1);
+        let newest = self
+            .table
+            .by_age()
+            .next_back()
+            .map_or(0, |(_, last)| last.written + 1);
         let present = newest.max(self.known.now.0.max(0) as u64);
         if !writing.is_repair || writing.strand.is_staged() {
             return present;
         }
-        let before = self.table.extent(ExtentId(record.id)).map_or(0, |extent| extent.written);
+        let before = self
+            .table
+            .extent(ExtentId(record.id))
+            .map_or(0, |extent| extent.written);
         // Never later than now: a clip is dated ahead, and all after it would seem newer still.
         before.max(present.min(self.age_of_original(record, &writing.strand.take)))
     }
@@ -255,20 +319,41 @@ impl<D: Device> Store<D> {
     /// About when the blocks of `record`, which a repair has copied, were first stored. A copy that seemed
     /// older would be deleted out of turn, and so make all earlier footage of its take seem given up.
     fn age_of_original(&self, record: &StoredExtent, take: &Take) -> u64 {
-        let date = WallTime(record.blocks.iter().map(|block| block.to).max().unwrap_or(0));
-        let recorded = self.known.policy(take.stream).recorded_at(take.id, date).0.max(0) as u64;
+        let date = WallTime(
+            record
+                .blocks
+                .iter()
+                .map(|block| block.to)
+                .max()
+                .unwrap_or(0),
+        );
+        let recorded = self
+            .known
+            .policy(take.stream)
+            .recorded_at(take.id, date)
+            .0
+            .max(0) as u64;
         let admitted = take.admitted().0 as u64;
         if admitted <= recorded {
             return recorded;
         }
         // The dates of an import say nothing, but the disk may have its neighbouring blocks.
-        let last = record.blocks.iter().map(|block| block.number).max().unwrap_or(0);
+        let last = record
+            .blocks
+            .iter()
+            .map(|block| block.number)
+            .max()
+            .unwrap_or(0);
         let strands = self.table.strands_of(take.stream);
         let strands = strands.filter(|entry| entry.strand.take.id == take.id);
         let extents = strands.flat_map(|entry| self.table.extents_of(entry.strand.id));
-        let (earlier, later): (Vec<_>, Vec<_>) =
-            extents.map(|(_, extent)| extent).partition(|extent| extent.end().0 <= last);
-        let next = later.iter().min_by_key(|extent| extent.end()).map(|extent| extent.written);
+        let (earlier, later): (Vec<_>, Vec<_>) = extents
+            .map(|(_, extent)| extent)
+            .partition(|extent| extent.end().0 <= last);
+        let next = later
+            .iter()
+            .min_by_key(|extent| extent.end())
+            .map(|extent| extent.written);
         let after_last = earlier.iter().map(|extent| extent.written + 1).max();
         next.or(after_last).unwrap_or(admitted)
     }
@@ -292,7 +377,9 @@ impl<D: Device> Store<D> {
         if entries(self) + blocks.len() > MAX_PAGE_BLOCKS && self.should_go_on(id, strand) {
             self.write_index_page(id).await?;
         }
-        let blocks = &blocks[..blocks.len().min(MAX_PAGE_BLOCKS.saturating_sub(entries(self)))];
+        let blocks = &blocks[..blocks
+            .len()
+            .min(MAX_PAGE_BLOCKS.saturating_sub(entries(self)))];
         let is_full = self.appended.get(&id).is_some_and(|last| last.is_full);
         if let Some(extent) = self
             .table
@@ -311,8 +398,13 @@ impl<D: Device> Store<D> {
 
     /// Whether an open extent whose index page is full should take more blocks, rather than be closed.
     fn should_go_on(&self, id: ExtentId, strand: &Strand) -> bool {
-        let Some(extent) = self.table.extent(id) else { return false };
-        let keep = self.known.of(strand.take.stream).and_then(|rules| rules.retention.keep_seconds);
+        let Some(extent) = self.table.extent(id) else {
+            return false;
+        };
+        let keep = self
+            .known
+            .of(strand.take.stream)
+            .and_then(|rules| rules.retention.keep_seconds);
         let span = extent.span();
         extent.used < self.sizing().worthwhile_extent_bytes()
             && keep
@@ -322,19 +414,25 @@ impl<D: Device> Store<D> {
     /// No less than an open extent's last index would take if it were closed now, without its preamble.
     fn last_index_bytes(&self, extent: &Extent) -> usize {
         let index = extent.open_index();
-        index.map_or(0, |index| index.bytes + IndexPage::MOST_BYTES * index.earlier.len())
-            + StoredStretch::MOST_BYTES * extent.stretches.len()
+        index.map_or(0, |index| {
+            index.bytes + IndexPage::MOST_BYTES * index.earlier.len()
+        }) + StoredStretch::MOST_BYTES * extent.stretches.len()
             + self.room_to_list_earlier(extent)
     }
 
     /// Moves the entries of an open extent from the table to an index page in the extent. Returns false
     /// if the extent has no entries, or no room for a page beside its last index.
     pub(super) async fn write_index_page(&mut self, id: ExtentId) -> Result<bool, Error> {
-        let Some(extent) = self.table.extent(id) else { return Ok(false) };
+        let Some(extent) = self.table.extent(id) else {
+            return Ok(false);
+        };
         let Some(index) = extent.open_index().filter(|index| !index.blocks.is_empty()) else {
             return Ok(false);
         };
-        let content = ExtentIndex { blocks: index.blocks.clone(), ..Default::default() };
+        let content = ExtentIndex {
+            blocks: index.blocks.clone(),
+            ..Default::default()
+        };
         let bytes = write_buffer([&seal(&content, id.0)[..]].into_iter());
         let used = extent.used + bytes.len() as u64;
         let last_index =
@@ -345,9 +443,17 @@ impl<D: Device> Store<D> {
         }
         let page = index.page_at(extent.used..used);
         self.device
-            .write(self.geometry().offset_of(extent.pages.start) + page.offset, bytes)
+            .write(
+                self.geometry().offset_of(extent.pages.start) + page.offset,
+                bytes,
+            )
             .await?;
-        let indexed = Indexed { extent: id.0, used, pages: vec![page], stretches: Vec::new() };
+        let indexed = Indexed {
+            extent: id.0,
+            used,
+            pages: vec![page],
+            stretches: Vec::new(),
+        };
         self.change(Change::Indexed(indexed)).map(|()| true)
     }
 
@@ -363,13 +469,16 @@ impl<D: Device> Store<D> {
         let one_block = needed(&blocks[..1], 0);
         let payloads: u64 = blocks.iter().map(|block| u64::from(block.length)).sum();
         let run_bytes = payloads / blocks.len() as u64 * u64::from(strand.take.layout.run_blocks());
-        let usual = self.sizing().extent_bytes(run_bytes, self.table.open_extents().len());
+        let usual = self
+            .sizing()
+            .extent_bytes(run_bytes, self.table.open_extents().len());
         let last = self.table.extents_of(strand.id).next_back();
         let last_zone = last.map(|(_, last)| self.space.zone_of(last.pages.start));
         let share = self.zoning.share(run_bytes, usual);
         let zone = match self.pending.run(run).is_some_and(|run| run.is_journalled()) {
             true => {
-                self.zoning.for_recording(Zoning::group_of(&strand.take, run.1), last_zone, share)
+                self.zoning
+                    .for_recording(Zoning::group_of(&strand.take, run.1), last_zone, share)
             }
             false => Zoning::for_import(last_zone, self.random.usize(..), share),
         };
@@ -378,10 +487,22 @@ impl<D: Device> Store<D> {
         let mut is_set_aside = false;
         let pages = if claimant == Claimant::Live {
             let stream = strand.take.stream;
-            let open = self.table.strands_of(stream).filter(|entry| entry.open.is_some()).count();
-            let wanted = if open < MAX_OPEN_EXTENTS { wanted } else { rest_of_run };
+            let open = self
+                .table
+                .strands_of(stream)
+                .filter(|entry| entry.open.is_some())
+                .count();
+            let wanted = if open < MAX_OPEN_EXTENTS {
+                wanted
+            } else {
+                rest_of_run
+            };
             let pages = self
-                .allocate(&[wanted, rest_of_run, one_block], zone, Claimant::LiveOrStop)
+                .allocate(
+                    &[wanted, rest_of_run, one_block],
+                    zone,
+                    Claimant::LiveOrStop,
+                )
                 .await?;
             let bytes = self.geometry().bytes_in(&pages);
             if open >= MAX_OPEN_EXTENTS {
@@ -421,7 +542,9 @@ impl<D: Device> Store<D> {
         let first = &blocks[0];
         let span = WallTime(first.from)..WallTime(blocks[blocks.len() - 1].to);
         let standing =
-            self.known.policy(strand.take.stream).standing(strand.take.id, &span, self.known.now);
+            self.known
+                .policy(strand.take.stream)
+                .standing(strand.take.id, &span, self.known.now);
         let is_repair = self.pending.run(run).is_some_and(|run| run.is_repair);
         if strand.is_staged() {
             Purpose::Staging
@@ -429,7 +552,10 @@ impl<D: Device> Store<D> {
             Purpose::NewFootage
         } else if standing != Standing::Ordinary {
             Purpose::GuaranteedCopy
-        } else if self.damaged.contains_key(&(strand.id, BlockNumber(first.number))) {
+        } else if self
+            .damaged
+            .contains_key(&(strand.id, BlockNumber(first.number)))
+        {
             Purpose::Mending
         } else {
             Purpose::Copy
@@ -468,8 +594,12 @@ impl<D: Device> Store<D> {
 
     /// Moves an extent's index from the table into the extent, and gives back its unused tail.
     pub(super) async fn close(&mut self, id: ExtentId) -> Result<(), Error> {
-        let Some(mut extent) = self.table.extent(id).cloned() else { return Ok(()) };
-        let Some(open) = extent.open_index() else { return Ok(()) };
+        let Some(mut extent) = self.table.extent(id).cloned() else {
+            return Ok(());
+        };
+        let Some(open) = extent.open_index() else {
+            return Ok(());
+        };
         let mut index = ExtentIndex {
             blocks: open.blocks.clone(),
             earlier: open.earlier.clone(),
@@ -484,7 +614,12 @@ impl<D: Device> Store<D> {
         let bytes = write_buffer([&seal(&index, id.0)[..]].into_iter());
         let index_at = extent.used;
         extent.used += bytes.len() as u64;
-        self.device.write(self.geometry().offset_of(extent.pages.start) + index_at, bytes).await?;
+        self.device
+            .write(
+                self.geometry().offset_of(extent.pages.start) + index_at,
+                bytes,
+            )
+            .await?;
 
         // Slivers would only break up the free space, so a tail goes back in eighths.
         let used = extent.used.div_ceil(self.geometry().page_bytes);

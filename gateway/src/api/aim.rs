@@ -1,17 +1,17 @@
 //! Turns a camera for the analytics, which do not have its password.
 
-use stagger_proto::lock;
 use std::collections::HashMap;
 use std::sync::Mutex;
 
+use stagger_camera::onvif::Mount;
+use stagger_camera::rtsp::{CameraError, CameraUrl};
 use stagger_model::StreamName;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::{invalid, v1};
+use stagger_node::keyring::Bearer;
+use stagger_proto::v1;
+use stagger_rpc::{invalid, lock};
 use tonic::Status;
 
 use crate::Gateway;
-use crate::onvif::Mount;
-use crate::rtsp::{CameraError, CameraUrl};
 
 /// Those that answered last time, by name, since finding one takes several calls.
 #[derive(Default)]
@@ -24,10 +24,18 @@ impl Mounts {
         bearer: &Bearer,
         request: v1::AimRequest,
     ) -> Result<v1::AimReply, Status> {
-        let v1::AimRequest { stream, port, pan, tilt, zoom } = request;
+        let v1::AimRequest {
+            stream,
+            port,
+            pan,
+            tilt,
+            zoom,
+        } = request;
         bearer.check_stream(&stream.parse::<StreamName>().map_err(invalid)?)?;
         if !(pan.abs() <= 1.0 && tilt.abs() <= 1.0 && (0.0..=1.0).contains(&zoom)) {
-            return Err(invalid("give pan and tilt from -1 to 1, and zoom from 0 to 1"));
+            return Err(invalid(
+                "give pan and tilt from -1 to 1, and zoom from 0 to 1",
+            ));
         }
         let url = gateway.camera_urls.borrow().get(&stream).cloned();
         let url = url.ok_or_else(|| {

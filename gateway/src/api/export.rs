@@ -9,13 +9,14 @@ use futures::StreamExt;
 use ring::digest::{Context, SHA256};
 use stagger_media::container::Format;
 use stagger_model::WallTime;
-use stagger_model::export::Contents;
+use stagger_model::footage::export::Contents;
+use stagger_node::keyring::Bearer;
 use stagger_presentation_client::{Export, ExportOptions, Position, Priority};
-use stagger_proto::auth::Behalf;
-use stagger_proto::keyring::Bearer;
 use stagger_proto::v1::export_reply::{self, Item as Reply};
 use stagger_proto::v1::export_request::{self, Item as Request};
-use stagger_proto::{ask, invalid, to_json, v1};
+use stagger_proto::{to_json, v1};
+use stagger_rpc::token::Behalf;
+use stagger_rpc::{ask, invalid};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -42,7 +43,11 @@ struct Memory {
 
 impl Memory {
     fn new() -> Self {
-        Self { head: Vec::new(), rest: Context::new(&SHA256), bytes: 0 }
+        Self {
+            head: Vec::new(),
+            rest: Context::new(&SHA256),
+            bytes: 0,
+        }
     }
 
     fn append(&mut self, data: &[u8]) {
@@ -57,7 +62,9 @@ impl Memory {
             self.append(data);
             return Ok(());
         }
-        let place = self.head.get_mut(offset as usize..offset as usize + data.len());
+        let place = self
+            .head
+            .get_mut(offset as usize..offset as usize + data.len());
         place
             .ok_or_else(|| Status::internal("the file was changed past its head"))?
             .copy_from_slice(data);
@@ -83,7 +90,12 @@ pub fn start(
     requests: Streaming<v1::ExportRequest>,
 ) -> Replies<v1::ExportReply> {
     let (replies, receiver) = mpsc::channel(4);
-    let mut call = Call { gateway, bearer, requests, replies };
+    let mut call = Call {
+        gateway,
+        bearer,
+        requests,
+        replies,
+    };
     tokio::spawn(async move {
         if let Err(status) = call.run().await {
             let _ = call.replies.send(Err(status)).await;
@@ -112,8 +124,9 @@ impl Call {
                 .ok_or_else(|| invalid("there is no such format"))?,
             omits_sound: start.omits_sound,
         };
-        let client =
-            self.gateway.client(self.gateway.scheduler.with_token(self.bearer.token.clone()));
+        let client = self
+            .gateway
+            .client(self.gateway.scheduler.with_token(self.bearer.token.clone()));
         let mut export = Export::start(&client, &start.stream, options).await?;
         loop {
             let (contents, sent) = self.send_file(&mut export).await?;
@@ -126,7 +139,10 @@ impl Call {
             };
             let behalf = Behalf::Holder(self.bearer.holder.id);
             let scheduler = self.gateway.on_behalf(behalf, self.bearer.token.request());
-            self.send(Reply::Manifest(ask!(scheduler, attest, request).await?.manifest)).await?;
+            self.send(Reply::Manifest(
+                ask!(scheduler, attest, request).await?.manifest,
+            ))
+            .await?;
             if contents.change.is_none() {
                 return Ok(());
             }
@@ -134,12 +150,19 @@ impl Call {
     }
 
     async fn receive(&mut self) -> Result<Request, Status> {
-        let request = self.requests.message().await?.and_then(|request| request.item);
+        let request = self
+            .requests
+            .message()
+            .await?
+            .and_then(|request| request.item);
         request.ok_or_else(|| Status::cancelled("the caller has ended the export"))
     }
 
     async fn send(&self, item: Reply) -> Result<(), Status> {
-        let sent = self.replies.send(Ok(v1::ExportReply { item: Some(item) })).await;
+        let sent = self
+            .replies
+            .send(Ok(v1::ExportReply { item: Some(item) }))
+            .await;
         sent.map_err(|_| Status::cancelled("the caller has gone"))
     }
 
@@ -150,8 +173,10 @@ impl Call {
         let mut file = export.begin_file(sink.clone())?;
         for frames in 0_u64.. {
             if frames.is_multiple_of(FRAMES_PER_RESERVATION) {
-                reservation
-                    .resize(Priority::BestEffort, BUFFER_BYTES + frames * INDEX_BYTES_PER_FRAME)?;
+                reservation.resize(
+                    Priority::BestEffort,
+                    BUFFER_BYTES + frames * INDEX_BYTES_PER_FRAME,
+                )?;
             }
             if !file.advance().await? {
                 break;
@@ -175,7 +200,12 @@ impl Call {
             while !bytes.is_empty() {
                 let data = bytes.split_to(bytes.len().min(MESSAGE_BYTES));
                 let end = offset + data.len() as u64;
-                self.send(Reply::Write(export_reply::Write { offset, data, progress })).await?;
+                self.send(Reply::Write(export_reply::Write {
+                    offset,
+                    data,
+                    progress,
+                }))
+                .await?;
                 offset = end;
             }
         }

@@ -8,8 +8,8 @@ mod record;
 mod tracks;
 
 use futures::stream::BoxStream;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::open_files::{self, Purpose};
+use stagger_node::keyring::Bearer;
+use stagger_open_files::{self, Purpose};
 use stagger_proto::v1::{self, gateway_server};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -25,7 +25,11 @@ pub struct Service {
 
 impl Service {
     pub(crate) fn new(gateway: Gateway) -> Self {
-        Self { gateway, calls: record::Calls::default(), mounts: aim::Mounts::default() }
+        Self {
+            gateway,
+            calls: record::Calls::default(),
+            mounts: aim::Mounts::default(),
+        }
     }
 }
 
@@ -39,25 +43,37 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<Streaming<v1::RecordRequest>>,
     ) -> Result<Response<Self::RecordStream>, Status> {
-        record::start(&self.gateway, &self.calls, Bearer::of(&request)?, request.into_inner())
-            .await
-            .map(Response::new)
+        record::start(
+            &self.gateway,
+            &self.calls,
+            Bearer::of(&request)?,
+            request.into_inner(),
+        )
+        .await
+        .map(Response::new)
     }
 
     async fn play(
         &self,
         request: Request<v1::PlayRequest>,
     ) -> Result<Response<Self::PlayStream>, Status> {
-        let scheduler = self.gateway.scheduler.with_token(Bearer::of(&request)?.token);
-        open_files::reserve(Purpose::Viewer, 0)?;
-        play::start(&self.gateway, scheduler, request.into_inner()).await.map(Response::new)
+        let scheduler = self
+            .gateway
+            .scheduler
+            .with_token(Bearer::of(&request)?.token);
+        stagger_open_files::reserve(Purpose::Viewer, 0)
+            .map_err(|shortage| Status::resource_exhausted(shortage.to_string()))?;
+        play::start(&self.gateway, scheduler, request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn export(
         &self,
         request: Request<Streaming<v1::ExportRequest>>,
     ) -> Result<Response<Self::ExportStream>, Status> {
-        open_files::reserve(Purpose::Viewer, 0)?;
+        stagger_open_files::reserve(Purpose::Viewer, 0)
+            .map_err(|shortage| Status::resource_exhausted(shortage.to_string()))?;
         Ok(Response::new(export::start(
             self.gateway.clone(),
             Bearer::of(&request)?,
@@ -69,7 +85,11 @@ impl gateway_server::Gateway for Service {
         &self,
         request: Request<v1::HandOverRequest>,
     ) -> Result<Response<v1::HandOverReply>, Status> {
-        self.gateway.batons.hand_over(request.into_inner()).await.map(Response::new)
+        self.gateway
+            .batons
+            .hand_over(request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn aim(

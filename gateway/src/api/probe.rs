@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use stagger_camera::rtsp;
+use stagger_camera::rtsp::{CameraError, CameraUrl, Connection, Description};
 use stagger_model::BytesPerSecond;
 use stagger_proto::v1;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
-
-use crate::rtsp::{self, CameraError, CameraUrl, Connection, Description};
 
 /// Measuring ends at the first key frame after this, so that it covers whole groups of pictures.
 const LEAST: Duration = Duration::from_secs(3);
@@ -26,13 +26,20 @@ pub async fn run(request: v1::ProbeRequest) -> Result<v1::ProbeReply, Status> {
         true => measure(Connection::open(&url).await.map_err(failed)?).await?,
         false => (describe(&url).await.map_err(failed)?, BytesPerSecond(0)),
     };
-    let Description { tracks, warnings, .. } = description;
-    Ok(v1::ProbeReply { url: url.to_string(), tracks, warnings, bytes_per_second: rate.0 })
+    let Description {
+        tracks, warnings, ..
+    } = description;
+    Ok(v1::ProbeReply {
+        url: url.to_string(),
+        tracks,
+        warnings,
+        bytes_per_second: rate.0,
+    })
 }
 
 fn failed(error: CameraError) -> Status {
     match error {
-        CameraError::TooManyFiles(shortage) => shortage.into(),
+        CameraError::TooManyFiles(shortage) => Status::resource_exhausted(shortage.to_string()),
         _ if error.is_bad_url() => Status::invalid_argument(error.to_string()),
         _ => Status::failed_precondition(error.to_string()),
     }
@@ -61,9 +68,13 @@ async fn measure(mut connection: Connection) -> Result<(Description, BytesPerSec
         has_lost |= connection.take_loss();
         if frame.is_video() == connection.has_video() {
             // Decode times start unevenly, while the stream shows whether it reorders.
-            let since = frame.pts_nanos().saturating_sub(*first.get_or_insert(frame.pts_nanos()));
+            let since = frame
+                .pts_nanos()
+                .saturating_sub(*first.get_or_insert(frame.pts_nanos()));
             // Timestamps count a burst of old frames rightly, but may jump.
-            span = Duration::from_nanos(since.max(0) as u64).min(began.elapsed() + LEAST).max(span);
+            span = Duration::from_nanos(since.max(0) as u64)
+                .min(began.elapsed() + LEAST)
+                .max(span);
             pictures += 1;
             if frame.key && span >= LEAST {
                 break;
@@ -81,13 +92,20 @@ async fn measure(mut connection: Connection) -> Result<(Description, BytesPerSec
             ));
         }
         description.warnings.push(format!("no whole group of pictures came in {} s, so the rate is a guess; recording starts at the next key frame", MOST.as_secs()));
-        return Ok((description, round_up(BytesPerSecond::of(bytes, time).times(1.5))));
+        return Ok((
+            description,
+            round_up(BytesPerSecond::of(bytes, time).times(1.5)),
+        ));
     }
     if connection.has_video() {
         let rate = f64::from(pictures - 1) / span.as_secs_f64();
         description.tracks[0] += &format!(
             " at {} fps",
-            if rate < 5.0 { (rate * 10.0).round() / 10.0 } else { rate.round() }
+            if rate < 5.0 {
+                (rate * 10.0).round() / 10.0
+            } else {
+                rate.round()
+            }
         );
     }
     if has_lost {

@@ -1,20 +1,19 @@
 //! The `Record` call: frames in, and word of how far they are durable out.
 
-use stagger_proto::lock;
 use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use futures::StreamExt;
-use stagger_model::access::Right;
+use stagger_model::types::access::Right;
 use stagger_model::{BytesPerSecond, SessionId, StreamName};
+use stagger_node::keyring::Bearer;
 use stagger_presentation_client::{Client, Progress, RecordOptions, Recorder, Source};
-use stagger_proto::auth::Behalf;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::link::SchedulerLink;
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordRequest};
-use stagger_proto::{ask, invalid};
+use stagger_rpc::scheduler_client::SchedulerLink;
+use stagger_rpc::token::Behalf;
+use stagger_rpc::{ask, invalid, lock};
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -42,7 +41,10 @@ impl Calls {
     /// A source that calls again has given up on its last call, though that may look alive here.
     /// All that it brought is stored before the new one asks how far that is.
     async fn take_over(&self, start: &Start, stop: CancellationToken) -> DropGuard {
-        let call = Call { stop, done: CancellationToken::new() };
+        let call = Call {
+            stop,
+            done: CancellationToken::new(),
+        };
         let guard = call.done.clone().drop_guard();
         let former = {
             let mut calls = lock(&self.0);
@@ -59,16 +61,31 @@ impl Calls {
 
 /// A camera's token must not take the room of others, by raising its rate or by adding layers.
 async fn check_load(scheduler: &SchedulerLink, start: &Start) -> Result<(), Status> {
-    match ask!(scheduler, describe, v1::StreamRequest { name: start.stream.clone() }).await {
+    match ask!(
+        scheduler,
+        describe,
+        v1::StreamRequest {
+            name: start.stream.clone()
+        }
+    )
+    .await
+    {
         Ok(known) if start.bits_per_second.div_ceil(8) > known.bytes_per_second => {
             Err(Status::permission_denied(
                 "a camera's token cannot raise its stream's rate; leave the rate out, and use `stagger set --rate`",
             ))
         }
         Err(status) if status.code() != Code::NotFound => Err(status),
-        Err(_) if start.stream.split_once('/').is_some_and(|(_, label)| label != "sub") => Err(
-            Status::permission_denied("a camera's token can add no layer but sub; use that label"),
-        ),
+        Err(_)
+            if start
+                .stream
+                .split_once('/')
+                .is_some_and(|(_, label)| label != "sub") =>
+        {
+            Err(Status::permission_denied(
+                "a camera's token can add no layer but sub; use that label",
+            ))
+        }
         _ => Ok(()),
     }
 }
@@ -79,7 +96,9 @@ pub async fn start(
     bearer: Bearer,
     mut requests: Streaming<RecordRequest>,
 ) -> Result<Replies<v1::RecordReply>, Status> {
-    let first = timeout(SILENCE, requests.message()).await.unwrap_or(Ok(None))?;
+    let first = timeout(SILENCE, requests.message())
+        .await
+        .unwrap_or(Ok(None))?;
     let Some(Item::Start(start)) = first.and_then(|request| request.item) else {
         return Err(invalid("a recording must begin with `start`"));
     };
@@ -116,7 +135,9 @@ pub async fn start(
     let owner = gateway.clone();
     let recording = gateway.recordings.spawn(async move {
         let _done = done;
-        let received = stop.run_until_cancelled(receive(requests, &mut recorder, live)).await;
+        let received = stop
+            .run_until_cancelled(receive(requests, &mut recorder, live))
+            .await;
         owner.finish(recorder).await?;
         received.unwrap_or_else(|| {
             Err(Status::unavailable(
@@ -125,14 +146,20 @@ pub async fn start(
         })
     });
     let failure = futures::stream::once(recording).filter_map(async |outcome| {
-        outcome.unwrap_or_else(|error| Err(Status::internal(error.to_string()))).err().map(Err)
+        outcome
+            .unwrap_or_else(|error| Err(Status::internal(error.to_string())))
+            .err()
+            .map(Err)
     });
     Ok(progress.chain(failure).boxed())
 }
 
 fn reply(progress: Progress) -> v1::RecordReply {
     let durable_until = progress.until.map_or(0, |time| time.0);
-    v1::RecordReply { durable_sequence: progress.sequence, durable_until }
+    v1::RecordReply {
+        durable_sequence: progress.sequence,
+        durable_until,
+    }
 }
 
 /// Returns when the source ends or breaks a rule, or when the recording has failed.
@@ -154,7 +181,9 @@ async fn receive(
             );
         }
         let Ok(request) = request else { continue };
-        let Some(request) = request? else { return Ok(()) };
+        let Some(request) = request? else {
+            return Ok(());
+        };
         match request.item {
             Some(Item::Track(track)) => tracks.declare(track)?,
             Some(Item::Frame(frame)) => {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use stagger_media::video::{self, InBand};
 use stagger_media::{Codec, Frame, Track, h26x, sound};
-use stagger_proto::{invalid, v1};
+use stagger_proto::v1;
+use stagger_rpc::invalid;
 use tonic::Status;
 
 struct Declared {
@@ -19,9 +20,19 @@ pub struct Tracks(HashMap<u32, Declared>);
 
 impl Tracks {
     pub fn declare(&mut self, wire: v1::Track) -> Result<(), Status> {
-        let declared = Track::try_from(wire).map_err(invalid)?;
-        let Track { id, codec, timescale, .. } = declared;
-        let Track { annex_b, rotation, pixel_aspect, .. } = declared;
+        let declared = stagger_presentation_client::wire::decode_track(wire).map_err(invalid)?;
+        let Track {
+            id,
+            codec,
+            timescale,
+            ..
+        } = declared;
+        let Track {
+            annex_b,
+            rotation,
+            pixel_aspect,
+            ..
+        } = declared;
         let track = match codec {
             _ if !codec.is_video() => sound::complete(declared),
             _ if codec.is_h26x() && !declared.config.is_empty() => {
@@ -36,7 +47,13 @@ impl Tracks {
         let track = track.map_err(|error| invalid(format!("track {id}: {error}")))?;
         let is_in_band = annex_b || matches!(codec, Codec::Mjpeg | Codec::Mpeg2 | Codec::Mpeg4);
         let in_band = is_in_band.then(|| InBand::new(track.clone()));
-        self.0.insert(id.into(), Declared { track: track.into(), in_band });
+        self.0.insert(
+            id.into(),
+            Declared {
+                track: track.into(),
+                in_band,
+            },
+        );
         Ok(())
     }
 
@@ -53,7 +70,7 @@ impl Tracks {
         {
             *track = found;
         }
-        let mut frame = wire.into_frame(track.clone());
+        let mut frame = stagger_presentation_client::wire::decode_frame(wire, track.clone());
         frame.key |= !frame.is_video() || video::is_key(track, &frame.data) == Some(true);
         Ok(frame)
     }

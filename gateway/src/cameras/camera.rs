@@ -3,17 +3,19 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use stagger_camera::rtsp::{CameraError, CameraUrl, Connection};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_presentation_client::{Client, Error, Frame, RecordOptions, Recorder, Source};
-use stagger_proto::node::{HEARTBEAT, Outage};
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::now;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::handover::{self, Baton};
 use crate::Gateway;
 use crate::live::Broadcast;
-use crate::rtsp::{CameraError, CameraUrl, Connection};
 
 /// The wait before connecting again doubles from the first of these to the second.
 const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(3));
@@ -56,12 +58,16 @@ impl Camera {
 
     /// Holds a grant whether or not the camera answers, so that its place is kept.
     pub async fn run(mut self, gateway: Gateway, client: Client) {
-        let (stop, source) = (self.stop.clone(), Source::Camera(StreamId(self.order.stream)));
+        let (stop, source) = (
+            self.stop.clone(),
+            Source::Camera(StreamId(self.order.stream)),
+        );
         let Some(mut options) = stop.run_until_cancelled(self.begin(&gateway)).await else {
             return;
         };
-        while let Some(started) =
-            stop.run_until_cancelled(client.record(source.clone(), options.clone())).await
+        while let Some(started) = stop
+            .run_until_cancelled(client.record(source.clone(), options.clone()))
+            .await
         {
             let failure = match started {
                 Err(error) => error,
@@ -79,7 +85,8 @@ impl Camera {
             options.session = None;
             self.disconnect();
             self.outage.failed(&what(&self.name), &failure.to_string());
-            stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await;
+            stop.run_until_cancelled(tokio::time::sleep(HEARTBEAT))
+                .await;
         }
     }
 
@@ -97,7 +104,10 @@ impl Camera {
             && let Ok(taken) = handover::take_over(gateway.scheduler.links(), &self.order)
                 .await
                 .inspect_err(|why| {
-                    tracing::warn!("{}: handing it over leaves a gap, as {why}", what(&self.name))
+                    tracing::warn!(
+                        "{}: handing it over leaves a gap, as {why}",
+                        what(&self.name)
+                    )
                 })
         {
             (self.connection, self.early, self.shift) =
@@ -118,7 +128,9 @@ impl Camera {
             let mut wait = BACK_OFF.0;
             loop {
                 let before = recorder.next_sequence();
-                let Ok(Some(error)) = self.receive(recorder).await else { return };
+                let Ok(Some(error)) = self.receive(recorder).await else {
+                    return;
+                };
                 self.disconnect();
                 let reason = if error.is_silence() {
                     GapReason::CameraSilent
@@ -143,7 +155,11 @@ impl Camera {
             () = async { while progress.changed().await.is_ok() {} } => {}
         }
         // A recorder that has failed says so when it is finished.
-        let held_back = self.connection.take().into_iter().flat_map(|mut open| open.drain());
+        let held_back = self
+            .connection
+            .take()
+            .into_iter()
+            .flat_map(|mut open| open.drain());
         held_back.for_each(|frame| drop(recorder.push(shifted(frame, self.shift))));
     }
 
@@ -194,5 +210,9 @@ fn what(name: &watch::Receiver<String>) -> String {
 
 fn shifted(frame: Frame, nanos: i64) -> Frame {
     let ticks = frame.track.ticks(nanos);
-    Frame { dts: frame.dts.saturating_add(ticks), pts: frame.pts.saturating_add(ticks), ..frame }
+    Frame {
+        dts: frame.dts.saturating_add(ticks),
+        pts: frame.pts.saturating_add(ticks),
+        ..frame
+    }
 }

@@ -3,21 +3,20 @@
 //! Both receive it for a moment. The old one stores everything before the next key frame, and names
 //! that frame by its checksum. The new one finds it among its own, and goes on in the same session.
 
-use stagger_proto::lock;
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use stagger_camera::rtsp::{CameraError, CameraUrl, Connection};
 use stagger_model::{SessionId, StreamId};
 use stagger_presentation_client::Frame;
-use stagger_proto::link::{Links, cause};
 use stagger_proto::v1;
+use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::lock;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
-
-use crate::rtsp::{CameraError, CameraUrl, Connection};
 
 /// How long each side waits for a key frame before it settles for a short gap.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(8);
@@ -57,8 +56,20 @@ impl Batons {
         let (asked, (sender, passed)) = (CancellationToken::new(), watch::channel(None));
         let mut handles = lock(&self.0);
         handles.retain(|_, handle| handle.passed.has_changed().is_ok());
-        handles.insert(stream, Handle { asked: asked.clone(), stop: stop.clone(), passed });
-        Baton { asked, stop, reply: Default::default(), passed: sender }
+        handles.insert(
+            stream,
+            Handle {
+                asked: asked.clone(),
+                stop: stop.clone(),
+                passed,
+            },
+        );
+        Baton {
+            asked,
+            stop,
+            reply: Default::default(),
+            passed: sender,
+        }
     }
 
     pub async fn hand_over(
@@ -71,7 +82,11 @@ impl Batons {
         handle.asked.cancel();
         drop(
             timeout(
-                if request.at_once { Duration::ZERO } else { KEY_FRAME_WAIT },
+                if request.at_once {
+                    Duration::ZERO
+                } else {
+                    KEY_FRAME_WAIT
+                },
                 handle.stop.cancelled(),
             )
             .await,
@@ -97,7 +112,10 @@ impl Baton {
 
     /// All before that frame is stored.
     pub fn pass(self, session: SessionId) {
-        self.passed.send_replace(Some(v1::HandOverReply { session: session.0, ..self.reply }));
+        self.passed.send_replace(Some(v1::HandOverReply {
+            session: session.0,
+            ..self.reply
+        }));
     }
 }
 
@@ -120,8 +138,13 @@ pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Resu
         Ok(outcome) => outcome.map_err(|error| format!("a second connection failed: {error}")),
         Err(_) => Err("a second connection got no key frame in time".into()),
     };
-    let request = v1::HandOverRequest { stream: order.stream, at_once: connected.is_err() };
-    let mut gateway = links.gateway(&order.predecessor).map_err(|error| error.to_string())?;
+    let request = v1::HandOverRequest {
+        stream: order.stream,
+        at_once: connected.is_err(),
+    };
+    let mut gateway = links
+        .gateway(&order.predecessor)
+        .map_err(|error| error.to_string())?;
     let mut asking = std::pin::pin!(timeout(KEY_FRAME_WAIT * 2, gateway.hand_over(request)));
     let (first, mut connection) = match connected {
         Ok(connected) => connected,
@@ -138,12 +161,20 @@ pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Resu
             Ok(frame) = connection.next_frame(), if frames.len() < MOST_EARLY => frames.push_back(frame),
         }
     };
-    let reply =
-        reply.map_err(|status| format!("its gateway said: {}", cause(&status)))?.into_inner();
-    let wanted = Some(reply.key_checksum.ok_or("its gateway stopped before a key frame came")?);
+    let reply = reply
+        .map_err(|status| format!("its gateway said: {}", cause(&status)))?
+        .into_inner();
+    let wanted = Some(
+        reply
+            .key_checksum
+            .ok_or("its gateway stopped before a key frame came")?,
+    );
     let find = async {
         loop {
-            match frames.iter().position(|frame| key_checksum(frame) == wanted) {
+            match frames
+                .iter()
+                .position(|frame| key_checksum(frame) == wanted)
+            {
                 Some(at) => return Some(at),
                 None => frames.push_back(connection.next_frame().await.ok()?),
             }
@@ -152,5 +183,10 @@ pub async fn take_over(links: &Links, order: &v1::camera_orders::Camera) -> Resu
     let at = timeout(LAG, find).await.ok().flatten();
     frames.drain(..at.ok_or("the camera did not send both gateways the same pictures")?);
     let shift = reply.key_nanos.saturating_sub(frames[0].pts_nanos());
-    Ok(Taken { connection, session: SessionId(reply.session), frames, shift })
+    Ok(Taken {
+        connection,
+        session: SessionId(reply.session),
+        frames,
+        shift,
+    })
 }

@@ -8,10 +8,13 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use futures::future::join_all;
+use stagger_node::join::Member;
+use stagger_open_files::Shares;
 use stagger_presentation_client::Client;
-use stagger_proto::node::{HEARTBEAT, Member, Outage};
-use stagger_proto::open_files::Shares;
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::ask;
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -63,7 +66,11 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
         }
         gateway.device_managers.send_replace(orders.device_managers);
         gateway.camera_urls.send_replace(
-            orders.cameras.iter().map(|order| (order.name.clone(), order.url.clone())).collect(),
+            orders
+                .cameras
+                .iter()
+                .map(|order| (order.name.clone(), order.url.clone()))
+                .collect(),
         );
         let mut before = std::mem::take(&mut running);
         for order in orders.cameras {
@@ -82,11 +89,18 @@ pub async fn follow_orders(gateway: Gateway, member: Member) {
     };
     gateway.leaving.run_until_cancelled(follow()).await;
 
-    let leaving =
-        timeout(HEARTBEAT * 2, ask!(member.scheduler, await_cameras, report(0, true))).await;
-    let orders = leaving.into_iter().flatten().flat_map(|orders| orders.cameras);
-    let moving =
-        orders.filter(|order| order.is_moving).filter_map(|order| running.remove(&order.stream));
+    let leaving = timeout(
+        HEARTBEAT * 2,
+        ask!(member.scheduler, await_cameras, report(0, true)),
+    )
+    .await;
+    let orders = leaving
+        .into_iter()
+        .flatten()
+        .flat_map(|orders| orders.cameras);
+    let moving = orders
+        .filter(|order| order.is_moving)
+        .filter_map(|order| running.remove(&order.stream));
     let handed = timeout(HANDING_OVER, join_all(moving.map(|camera| camera.task))).await;
     if handed.is_ok_and(|cameras| !cameras.is_empty()) {
         tokio::time::sleep(LAST_ANSWERS).await;
@@ -104,8 +118,9 @@ fn start(
     let (url, stop) = (order.url.clone(), gateway.stopping.child_token());
     let name = watch::Sender::new(order.name.clone());
     let camera = Camera::new(gateway, order, name.subscribe(), stop.clone());
-    let thread =
-        gateway.threads.pick(|| Client::through(gateway.scheduler.unshared(), gateway.url.clone()));
+    let thread = gateway
+        .threads
+        .pick(|| Client::through(gateway.scheduler.unshared(), gateway.url.clone()));
     let (owner, runtime) = (gateway.clone(), thread.runtime.clone());
     let record = async move {
         if let Some(replaced) = replaced {
@@ -114,5 +129,10 @@ fn start(
         }
         camera.run(owner, thread.client.clone()).await;
     };
-    Running { name, url, stop, task: gateway.recordings.spawn_on(record, &runtime) }
+    Running {
+        name,
+        url,
+        stop,
+        task: gateway.recordings.spawn_on(record, &runtime),
+    }
 }

@@ -9,7 +9,7 @@ use std::num::NonZero;
 use std::sync::{Arc, Mutex};
 
 use stagger_presentation_client::Client;
-use stagger_proto::lock;
+use stagger_rpc::lock;
 use tokio::runtime::{Builder, Handle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -28,17 +28,23 @@ impl Thread {
         let (stop, (started, runtime)) =
             (CancellationToken::new(), std::sync::mpsc::sync_channel(1));
         let stopped = stop.clone().cancelled_owned();
-        std::thread::Builder::new().name("cameras".into()).spawn(move || {
-            match Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => {
-                    drop(started.send(Ok(runtime.handle().clone())));
-                    runtime.block_on(stopped);
-                }
-                Err(error) => drop(started.send(Err(error))),
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("cameras".into())
+            .spawn(
+                move || match Builder::new_current_thread().enable_all().build() {
+                    Ok(runtime) => {
+                        drop(started.send(Ok(runtime.handle().clone())));
+                        runtime.block_on(stopped);
+                    }
+                    Err(error) => drop(started.send(Err(error))),
+                },
+            )?;
         let runtime = runtime.recv().map_err(io::Error::other)??;
-        Ok(Self { runtime, client, _stop: stop.drop_guard() })
+        Ok(Self {
+            runtime,
+            client,
+            _stop: stop.drop_guard(),
+        })
     }
 }
 
@@ -67,7 +73,11 @@ impl Threads {
                     "a camera shares the common threads, as no other would start: {error}"
                 );
                 let _stop = CancellationToken::new().drop_guard();
-                Arc::new(Thread { runtime: Handle::current(), client, _stop })
+                Arc::new(Thread {
+                    runtime: Handle::current(),
+                    client,
+                    _stop,
+                })
             }
         }
     }
@@ -79,20 +89,26 @@ mod tests {
 
     #[tokio::test]
     async fn cameras_fill_one_thread_before_the_next_and_take_no_more_than_the_cores() {
-        let token = stagger_proto::auth::Token::generate();
-        let links = stagger_proto::link::Links::new(token, Default::default());
-        let link = stagger_proto::link::SchedulerLink::new("127.0.0.1:1", links).unwrap();
+        let token = stagger_rpc::token::Token::generate();
+        let links = stagger_rpc::channel::Links::new(token, Default::default());
+        let link = stagger_rpc::scheduler_client::SchedulerLink::new("127.0.0.1:1", links).unwrap();
         let (threads, mut cameras) = (Threads::default(), Vec::new());
         let cores = std::thread::available_parallelism().unwrap().get();
-        for (count, wanted) in [(CAMERAS_PER_THREAD, 1), (CAMERAS_PER_THREAD * (cores + 1), cores)]
-        {
+        for (count, wanted) in [
+            (CAMERAS_PER_THREAD, 1),
+            (CAMERAS_PER_THREAD * (cores + 1), cores),
+        ] {
             cameras.resize_with(count, || {
                 threads.pick(|| Client::through(link.clone(), String::new()))
             });
             let mut ids = std::collections::HashSet::new();
             for camera in &cameras {
                 ids.insert(
-                    camera.runtime.spawn(async { std::thread::current().id() }).await.unwrap(),
+                    camera
+                        .runtime
+                        .spawn(async { std::thread::current().id() })
+                        .await
+                        .unwrap(),
                 );
             }
             assert_eq!(ids.len(), wanted);

@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use rtsp_types::{Message, Method, ParseError, Request, Response, StatusCode, Version, headers};
-use stagger_model::access::Right;
+use stagger_model::types::access::Right;
+use stagger_open_files::{self, Purpose};
 use stagger_presentation_client::Error;
-use stagger_proto::auth::request_id;
-use stagger_proto::node::Outage;
-use stagger_proto::open_files::{self, Purpose};
-use stagger_proto::tls::{Acceptor, Security, Socket};
+use stagger_rpc::failure_log::Outage;
+use stagger_rpc::tls::{Acceptor, Security, Socket};
+use stagger_rpc::token::request_id;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -74,8 +74,10 @@ pub async fn serve(gateway: Gateway, listener: TcpListener, acceptor: Acceptor) 
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let Ok(place) = places.clone().try_acquire_owned() else { continue };
-        let file = match open_files::reserve(Purpose::Viewer, 1) {
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            continue;
+        };
+        let file = match stagger_open_files::reserve(Purpose::Viewer, 1) {
             Ok(file) => file,
             Err(shortage) => {
                 outage.failed(WHAT, &shortage.to_string());
@@ -136,7 +138,10 @@ async fn converse(
                     .await;
             }
         }
-        let playing = connection.session.as_mut().filter(|session| session.is_playing());
+        let playing = connection
+            .session
+            .as_mut()
+            .filter(|session| session.is_playing());
         tokio::select! {
             read = reader.read_buf(&mut buffer) => if read? == 0 { return Ok(()) },
             Some(next) = futures::future::OptionFuture::from(playing.map(Session::next)) => {
@@ -167,7 +172,9 @@ impl Connection {
         let outcome = self.handle(request).await;
         let mut reply = Response::builder(
             Version::V1_0,
-            outcome.as_ref().map_or_else(|refusal| refusal.0, |_| StatusCode::Ok),
+            outcome
+                .as_ref()
+                .map_or_else(|refusal| refusal.0, |_| StatusCode::Ok),
         );
         let (mut fields, body) = match outcome {
             Ok(answer) => answer,
@@ -178,7 +185,10 @@ impl Connection {
                     .then(|| (headers::WWW_AUTHENTICATE, "Basic realm=\"Stagger\"".into()));
                 let unsupported = field(request, &headers::REQUIRE)
                     .map(|options| (headers::UNSUPPORTED, as_phrase(options)));
-                (Vec::from_iter(challenge.into_iter().chain(unsupported)), String::new())
+                (
+                    Vec::from_iter(challenge.into_iter().chain(unsupported)),
+                    String::new(),
+                )
             }
         };
         let sequence = field(request, &headers::CSEQ).and_then(|number| number.parse::<u32>().ok());
@@ -216,7 +226,9 @@ impl Connection {
         }
         let named =
             field(request, &headers::SESSION).filter(|_| *request.method() != Method::Describe);
-        if named.zip(self.session.as_ref()).is_some_and(|(named, session)| !session.is_named(named))
+        if named
+            .zip(self.session.as_ref())
+            .is_some_and(|(named, session)| !session.is_named(named))
         {
             return Err(Refusal(
                 StatusCode::SessionNotFound,
@@ -249,7 +261,10 @@ impl Connection {
             }
             Method::Play => {
                 self.session()?
-                    .play(field(request, &headers::RANGE), field(request, &headers::SCALE))
+                    .play(
+                        field(request, &headers::RANGE),
+                        field(request, &headers::SCALE),
+                    )
                     .await?
             }
             Method::Pause => self.session()?.pause(),
@@ -280,7 +295,7 @@ impl Connection {
         let mut url = request
             .request_uri()
             .cloned()
-            .ok_or_else(|| stagger_proto::invalid("name a stream, as in rtsp://HOST:PORT/NAME"))?;
+            .ok_or_else(|| stagger_rpc::invalid("name a stream, as in rtsp://HOST:PORT/NAME"))?;
         let query = Query::parse(url.query());
         let shown = Shown {
             authorization: field(request, &headers::AUTHORIZATION),
@@ -295,6 +310,8 @@ impl Connection {
         pass.confine(&mut asked).await?;
         url.set_query(None);
         _ = (url.set_username(""), url.set_password(None));
-        Ok(self.session.insert(Session::open(pass, asked, url.into(), query).await?))
+        Ok(self
+            .session
+            .insert(Session::open(pass, asked, url.into(), query).await?))
     }
 }

@@ -8,7 +8,7 @@ use rtsp_types::{StatusCode, headers};
 use stagger_media::rtp::Sender;
 use stagger_model::WallTime;
 use stagger_presentation_client::{Entry, Error, Event, Frame, Position, Span, Stamp, Viewing};
-use stagger_proto::random_id;
+use stagger_rpc::random_id;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 
@@ -74,7 +74,10 @@ async fn next_frame(viewing: &mut Viewing) -> Next {
 
 /// Begins to view, and reads the first frame.
 async fn begin(pass: &Pass, asked: &Asked) -> Result<(Viewing, (Frame, Stamp)), Refusal> {
-    let mut viewing = pass.client.view(asked.name.as_str(), asked.view_options()).await?;
+    let mut viewing = pass
+        .client
+        .view(asked.name.as_str(), asked.view_options())
+        .await?;
     let silent = || {
         Status::unavailable(format!(
             "\"{}\" has no video to send now; see `stagger status`",
@@ -99,15 +102,24 @@ impl Session {
         let [from, to] = [began, began + PEEK.1].map(|time| Some(Position::At(time)));
         let is_plain = !viewing.is_live() && asked.speed == 1.0;
         let outline = if is_plain {
-            pass.client.outline(asked.name.as_str(), from, to).await.ok()
+            pass.client
+                .outline(asked.name.as_str(), from, to)
+                .await
+                .ok()
         } else {
             None
         };
         let expects = |is_video: bool| {
             let has = |entry: &Entry| {
-                if is_video { entry.summary.has_video } else { entry.summary.sound_format != 0 }
+                if is_video {
+                    entry.summary.has_video
+                } else {
+                    entry.summary.sound_format != 0
+                }
             };
-            outline.as_ref().is_none_or(|outline| outline.entries.iter().any(has))
+            outline
+                .as_ref()
+                .is_none_or(|outline| outline.entries.iter().any(has))
         };
         let (peek, expected) = (
             if outline.is_some() { PEEK.1 } else { PEEK.0 },
@@ -131,10 +143,20 @@ impl Session {
             ahead.push_back(next);
         }
         let mut lanes = Vec::<Lane>::new();
-        for (frame, _) in ahead.iter().filter(|(frame, _)| frame.is_video()).chain(&ahead) {
+        for (frame, _) in ahead
+            .iter()
+            .filter(|(frame, _)| frame.is_video())
+            .chain(&ahead)
+        {
             match Sender::new(&frame.track, random_id()) {
-                _ if lanes.iter().any(|lane| lane.sender.track().id == frame.track.id) => {}
-                Some(sender) => lanes.push(Lane { sender, transport: None, report_at: i64::MIN }),
+                _ if lanes
+                    .iter()
+                    .any(|lane| lane.sender.track().id == frame.track.id) => {}
+                Some(sender) => lanes.push(Lane {
+                    sender,
+                    transport: None,
+                    report_at: i64::MIN,
+                }),
                 None if lanes.is_empty() => {
                     let why = format!(
                         "{} is not sent over RTSP; play video.mp4 over HTTP",
@@ -145,10 +167,17 @@ impl Session {
                 None => {}
             }
         }
-        let from = if asked.speed < 0.0 { viewing.span().from } else { began };
+        let from = if asked.speed < 0.0 {
+            viewing.span().from
+        } else {
+            began
+        };
         Ok(Self {
             id: format!("{:016x}", random_id()),
-            span: Span { from, to: viewing.span().to },
+            span: Span {
+                from,
+                to: viewing.span().to,
+            },
             is_live: viewing.is_live(),
             viewing: Some(viewing),
             url: (url, query),
@@ -175,10 +204,17 @@ impl Session {
     }
 
     pub fn describe(&self) -> String {
-        let range =
-            if self.is_live { "now-".into() } else { format!("0-{}", self.npt(self.span.to)) };
+        let range = if self.is_live {
+            "now-".into()
+        } else {
+            format!("0-{}", self.npt(self.span.to))
+        };
         let section = |(track, lane): (usize, &Lane)| {
-            format!("{}a=control:{}\r\n", lane.sender.describe(), self.control(track))
+            format!(
+                "{}a=control:{}\r\n",
+                lane.sender.describe(),
+                self.control(track)
+            )
         };
         let sections: String = self.lanes.iter().enumerate().map(section).collect();
         format!(
@@ -188,7 +224,10 @@ impl Session {
     }
 
     fn named(&self) -> (headers::HeaderName, String) {
-        (headers::SESSION, format!("{};timeout={}", self.id, TIMEOUT.as_secs()))
+        (
+            headers::SESSION,
+            format!("{};timeout={}", self.id, TIMEOUT.as_secs()),
+        )
     }
 
     pub fn set_up(&mut self, track: usize, transport: Transport) -> Result<Fields, Refusal> {
@@ -234,10 +273,12 @@ impl Session {
                 "write the range as npt=SECONDS- or clock=YYYYMMDDTHHMMSSZ-".into(),
             )
         };
-        let (start, end) = range.map_or(Some((None, None)), range::parse).ok_or_else(invalid)?;
+        let (start, end) = range
+            .map_or(Some((None, None)), range::parse)
+            .ok_or_else(invalid)?;
         let speed = scale
             .map_or(Ok(self.asked.speed), str::parse)
-            .map_err(|_| stagger_proto::invalid("the scale must be a number"))?;
+            .map_err(|_| stagger_rpc::invalid("the scale must be a number"))?;
         // Players ask for the beginning when they mean wherever it is.
         let is_unbegun = self.position.is_none() && self.viewing.is_some();
         let start = start
@@ -249,13 +290,17 @@ impl Session {
             && end.is_none()
             && speed == self.speed;
         if !is_going_on || self.viewing.is_none() {
-            let mut asked = Asked { speed, ..self.asked.clone() };
+            let mut asked = Asked {
+                speed,
+                ..self.asked.clone()
+            };
             let (here, there) = (
                 start.map_or(self.position, |mark| self.time_of(mark)),
                 end.and_then(|mark| self.time_of(mark)),
             );
-            let until =
-                there.or(self.until.filter(|_| start.is_none() && speed * self.speed > 0.0));
+            let until = there.or(self
+                .until
+                .filter(|_| start.is_none() && speed * self.speed > 0.0));
             let [here, there] = [here, until].map(|time| time.map(Position::At));
             (asked.from, asked.to) = if speed < 0.0 {
                 (there.or(asked.from), here.or(asked.to))
@@ -272,23 +317,39 @@ impl Session {
                 }
             };
             let (viewing, first) = begin(&self.pass, &asked).await.map_err(outside)?;
-            (self.speed, self.until, self.shift) =
-                (speed, until, self.clock.saturating_add(LEAD.as_nanos() as i64));
+            (self.speed, self.until, self.shift) = (
+                speed,
+                until,
+                self.clock.saturating_add(LEAD.as_nanos() as i64),
+            );
             (self.viewing, self.ahead) = (Some(viewing), [first].into());
         }
         self.is_playing = true;
-        self.lanes.iter_mut().for_each(|lane| lane.report_at = i64::MIN);
+        self.lanes
+            .iter_mut()
+            .for_each(|lane| lane.report_at = i64::MIN);
         let (nanos, time) = match self.ahead.front() {
             Some((frame, stamp)) => (frame.pts_nanos().saturating_add(self.shift), stamp.time),
             None => (self.clock, self.position.unwrap_or(self.span.from)),
         };
-        let info = |(track, Lane { sender, transport, .. }): (usize, &Lane)| {
+        let info = |(
+            track,
+            Lane {
+                sender, transport, ..
+            },
+        ): (usize, &Lane)| {
             let (url, next) = (self.control(track), sender.next_sequence());
             transport
                 .as_ref()
                 .map(|_| format!("url={url};seq={next};rtptime={}", sender.timestamp(nanos)))
         };
-        let info = self.lanes.iter().enumerate().filter_map(info).collect::<Vec<_>>().join(",");
+        let info = self
+            .lanes
+            .iter()
+            .enumerate()
+            .filter_map(info)
+            .collect::<Vec<_>>()
+            .join(",");
         let end = self
             .until
             .or((!self.is_live).then_some(self.span.to))
@@ -297,8 +358,16 @@ impl Session {
             Some(Mark::At(_)) => ("clock", &range::clock),
             _ => ("npt", &|time| self.npt(time)),
         };
-        let played = format!("{unit}={}-{}", mark(time), end.map(mark).unwrap_or_default());
-        let mut fields = vec![self.named(), (headers::RANGE, played), (headers::RTP_INFO, info)];
+        let played = format!(
+            "{unit}={}-{}",
+            mark(time),
+            end.map(mark).unwrap_or_default()
+        );
+        let mut fields = vec![
+            self.named(),
+            (headers::RANGE, played),
+            (headers::RTP_INFO, info),
+        ];
         fields.extend(scale.map(|_| (headers::SCALE, speed.to_string())));
         Ok(fields)
     }
@@ -337,7 +406,11 @@ impl Session {
     pub async fn send(&mut self, next: Next, wire: &mut Wire) -> io::Result<()> {
         let (frame, stamp) = match next {
             Ok(Some(next)) => next,
-            ended => return self.end(ended.err().map(|error| error.to_string()), wire).await,
+            ended => {
+                return self
+                    .end(ended.err().map(|error| error.to_string()), wire)
+                    .await;
+            }
         };
         let [decoded, shown] =
             [frame.dts_nanos(), frame.pts_nanos()].map(|nanos| nanos.saturating_add(self.shift));
@@ -345,36 +418,63 @@ impl Session {
         let is_alike = |lane: &Lane| {
             lane.sender.track().id == frame.track.id && lane.sender.track().codec.is_video()
         };
-        let Some(at) = self.lanes.iter().position(|lane| lane.sender.carries(&frame.track)) else {
+        let Some(at) = self
+            .lanes
+            .iter()
+            .position(|lane| lane.sender.carries(&frame.track))
+        else {
             let has_changed = frame.is_video() && self.lanes.iter().any(is_alike);
             let why = format!(
                 "its video has changed to {}, which needs a new session",
                 frame.track.codec
             );
-            return if has_changed { self.end(Some(why), wire).await } else { Ok(()) };
+            return if has_changed {
+                self.end(Some(why), wire).await
+            } else {
+                Ok(())
+            };
         };
-        self.position =
-            if at == 0 || self.position.is_none() { Some(stamp.time) } else { self.position };
-        let Lane { sender, transport: Some(transport), report_at } = &mut self.lanes[at] else {
+        self.position = if at == 0 || self.position.is_none() {
+            Some(stamp.time)
+        } else {
+            self.position
+        };
+        let Lane {
+            sender,
+            transport: Some(transport),
+            report_at,
+        } = &mut self.lanes[at]
+        else {
             return Ok(());
         };
         if *report_at <= decoded {
             *report_at = decoded.saturating_add(REPORT_NANOS);
-            wire.send(transport, true, &[sender.report(shown, self.epoch.shifted(shown).0, false)])
-                .await?;
+            wire.send(
+                transport,
+                true,
+                &[sender.report(shown, self.epoch.shifted(shown).0, false)],
+            )
+            .await?;
         }
-        wire.send(transport, false, &sender.packets(&frame, shown)).await
+        wire.send(transport, false, &sender.packets(&frame, shown))
+            .await
     }
 
     /// Says goodbye on each track. The client can still seek, and is then told of any `failure`.
     async fn end(&mut self, failure: Option<String>, wire: &mut Wire) -> io::Result<()> {
         if let Some(why) = failure {
-            tracing::warn!("an RTSP viewer of \"{}\" is stopped: {why}", self.asked.name);
+            tracing::warn!(
+                "an RTSP viewer of \"{}\" is stopped: {why}",
+                self.asked.name
+            );
         }
         (self.is_playing, self.viewing) = (false, None);
         // Frames go out early, and a player stops at the goodbye even if it has some left.
         sleep(LEAD).await;
-        for Lane { sender, transport, .. } in &self.lanes {
+        for Lane {
+            sender, transport, ..
+        } in &self.lanes
+        {
             if let Some(transport) = transport {
                 wire.send(
                     transport,

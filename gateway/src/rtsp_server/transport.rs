@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use rtsp_types::StatusCode;
-use stagger_proto::open_files::{self, Permit, Purpose};
-use stagger_proto::tls::Socket;
+use stagger_camera::rtsp::message::field;
+use stagger_open_files::{self, Permit, Purpose};
+use stagger_rpc::tls::Socket;
 use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::net::UdpSocket;
 use tokio::time::{sleep, timeout};
 
 use super::{Refusal, TIMEOUT};
-use crate::rtsp::message::field;
 
 /// After so many datagrams it waits a millisecond, or a key frame would overflow a player's socket.
 const BURST: usize = 16;
@@ -21,15 +21,28 @@ const BURST: usize = 16;
 #[derive(Debug)]
 pub enum Transport {
     Interleaved([u8; 2]),
-    Udp { ways: [(UdpSocket, SocketAddr); 2], _files: Permit },
+    Udp {
+        ways: [(UdpSocket, SocketAddr); 2],
+        _files: Permit,
+    },
 }
 
 impl Transport {
     /// Takes the reports that have come over UDP, and returns whether there were any.
     pub fn has_heard(&self) -> bool {
-        let Self::Udp { ways: [_, (socket, peer)], .. } = self else { return false };
+        let Self::Udp {
+            ways: [_, (socket, peer)],
+            ..
+        } = self
+        else {
+            return false;
+        };
         let senders = std::iter::from_fn(|| Some(socket.try_recv_from(&mut [0; 4]).ok()?.1));
-        senders.take(1024).filter(|sender| sender.ip() == peer.ip()).count() > 0
+        senders
+            .take(1024)
+            .filter(|sender| sender.ip() == peer.ip())
+            .count()
+            > 0
     }
 }
 
@@ -40,8 +53,9 @@ impl std::fmt::Display for Transport {
                 write!(f, "RTP/AVP/TCP;unicast;interleaved={data}-{control}")
             }
             Self::Udp { ways, .. } => {
-                let [data, control] =
-                    ways.each_ref().map(|way| way.0.local_addr().map_or(0, |own| own.port()));
+                let [data, control] = ways
+                    .each_ref()
+                    .map(|way| way.0.local_addr().map_or(0, |own| own.port()));
                 write!(
                     f,
                     "RTP/AVP;unicast;client_port={}-{};server_port={data}-{control}",
@@ -66,10 +80,14 @@ pub struct Wire {
 
 /// Two numbers, of which the second may be left out.
 fn pair<T: TryFrom<u32>>(text: &str) -> Option<[T; 2]> {
-    let mut numbers =
-        text.split('-').map(|number| number.trim().parse::<u16>().ok().map(u32::from));
+    let mut numbers = text
+        .split('-')
+        .map(|number| number.trim().parse::<u16>().ok().map(u32::from));
     let first = numbers.next()??;
-    Some([first.try_into().ok()?, numbers.next().unwrap_or(Some(first + 1))?.try_into().ok()?])
+    Some([
+        first.try_into().ok()?,
+        numbers.next().unwrap_or(Some(first + 1))?.try_into().ok()?,
+    ])
 }
 
 impl Wire {
@@ -78,12 +96,22 @@ impl Wire {
         (own, peer): (SocketAddr, SocketAddr),
         is_encrypted: bool,
     ) -> Self {
-        Self { writer, own, peer, is_encrypted, next_channel: 0, datagrams: 0 }
+        Self {
+            writer,
+            own,
+            peer,
+            is_encrypted,
+            next_channel: 0,
+            datagrams: 0,
+        }
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         timeout(TIMEOUT * 2, async {
-            self.writer.write_all(bytes).await.and(self.writer.flush().await)
+            self.writer
+                .write_all(bytes)
+                .await
+                .and(self.writer.flush().await)
         })
         .await?
     }
@@ -91,8 +119,17 @@ impl Wire {
     /// The first that a `Transport` header offers and that can be had. A `destination` is never
     /// followed, or anyone with a link could aim video at any address.
     pub async fn set_up(&mut self, offers: &str) -> Result<Transport, Refusal> {
-        for offer in offers.split(',').filter(|offer| !offer.contains("multicast")) {
-            match &*offer.split(';').next().unwrap_or_default().trim().to_ascii_uppercase() {
+        for offer in offers
+            .split(',')
+            .filter(|offer| !offer.contains("multicast"))
+        {
+            match &*offer
+                .split(';')
+                .next()
+                .unwrap_or_default()
+                .trim()
+                .to_ascii_uppercase()
+            {
                 "RTP/AVP/TCP" => {
                     let own = [self.next_channel, self.next_channel | 1];
                     self.next_channel = self.next_channel.wrapping_add(2);
@@ -122,7 +159,7 @@ impl Wire {
             address.set_port(port);
             address
         };
-        let files = open_files::reserve(Purpose::Viewer, 2).ok()?;
+        let files = stagger_open_files::reserve(Purpose::Viewer, 2).ok()?;
         for _ in 0..64 {
             let data = UdpSocket::bind(with_port(self.own, 0)).await.ok()?;
             let port = data.local_addr().ok()?.port();
@@ -133,7 +170,10 @@ impl Wire {
                     (data, with_port(self.peer, ports[0])),
                     (control, with_port(self.peer, ports[1])),
                 ];
-                return Some(Transport::Udp { ways, _files: files });
+                return Some(Transport::Udp {
+                    ways,
+                    _files: files,
+                });
             }
         }
         None

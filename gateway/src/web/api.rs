@@ -10,10 +10,11 @@ use http::{HeaderMap, StatusCode, Uri, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use stagger_model::units::parse_duration;
+use stagger_model::types::units::parse_duration;
 use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
 use stagger_presentation_client::Position;
-use stagger_proto::{ask, invalid, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, invalid, now};
 use tonic::Status;
 
 use super::{Caller, Reply, Site, header_of};
@@ -26,7 +27,12 @@ pub fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Status> {
 }
 
 pub fn answer(status: StatusCode, value: &Value) -> Reply {
-    Ok((status, [(header::CONTENT_TYPE, "application/json")], format!("{value}\n")).into_response())
+    Ok((
+        status,
+        [(header::CONTENT_TYPE, "application/json")],
+        format!("{value}\n"),
+    )
+        .into_response())
 }
 
 fn duration(field: &str, text: &str) -> Result<Duration, Status> {
@@ -53,11 +59,21 @@ pub async fn listing(
     uri: Uri,
 ) -> Reply {
     let query = Query::parse(uri.query());
-    let end = |field| query.get(field).map(|text| position(field, text)).transpose();
+    let end = |field| {
+        query
+            .get(field)
+            .map(|text| position(field, text))
+            .transpose()
+    };
     let from = end("from")?;
     let to = end("to")?;
     let _turn = site.surveys.acquire().await;
-    let stream = ask!(pass.scheduler, describe, v1::StreamRequest { name: name.clone() }).await?;
+    let stream = ask!(
+        pass.scheduler,
+        describe,
+        v1::StreamRequest { name: name.clone() }
+    )
+    .await?;
     let timeline = pass.client.timeline_between(&name, from, to).await?;
     answer(StatusCode::OK, &json::listing(&stream, &timeline))
 }
@@ -74,14 +90,27 @@ struct NewCamera {
 }
 
 pub async fn add_camera(Caller(pass): Caller, body: Bytes) -> Reply {
-    let NewCamera { name, url, sub_url, rate, keep, scan } = read(&body)?;
+    let NewCamera {
+        name,
+        url,
+        sub_url,
+        rate,
+        keep,
+        scan,
+    } = read(&body)?;
     let name: StreamName = name.parse().map_err(invalid)?;
     let rate = rate
         .map(|rate| rate.parse::<BytesPerSecond>())
         .transpose()
         .map_err(|why| invalid(format!("rate: {why}")))?;
     let keep = keep.map(|keep| duration("keep", &keep)).transpose()?;
-    let before = ask!(pass.scheduler, locate, v1::StreamRequest { name: name.to_string() });
+    let before = ask!(
+        pass.scheduler,
+        locate,
+        v1::StreamRequest {
+            name: name.to_string()
+        }
+    );
     if keep.is_some() && before.await.is_ok_and(|before| !before.takes.is_empty()) {
         let why = format!(
             "\"{name}\" has footage, which this could delete; leave `keep` out, and change it with `stagger set`"
@@ -90,18 +119,34 @@ pub async fn add_camera(Caller(pass): Caller, body: Bytes) -> Reply {
     }
     let (bytes_per_second, keep_seconds) =
         (rate.map(|rate| rate.0), keep.map(|keep| keep.as_secs()));
-    let settings =
-        Some(v1::StreamSettings { bytes_per_second, keep_seconds, scan, ..Default::default() });
+    let settings = Some(v1::StreamSettings {
+        bytes_per_second,
+        keep_seconds,
+        scan,
+        ..Default::default()
+    });
     let added = ask!(
         pass.scheduler,
         add_camera,
-        v1::AddCameraRequest { name: name.to_string(), url, settings, wait: false }
+        v1::AddCameraRequest {
+            name: name.to_string(),
+            url,
+            settings,
+            wait: false
+        }
     )
     .await?;
-    let (stream, mut camera) = (added.stream.unwrap_or_default(), added.camera.unwrap_or_default());
+    let (stream, mut camera) = (
+        added.stream.unwrap_or_default(),
+        added.camera.unwrap_or_default(),
+    );
     if let Some(url) = sub_url {
-        let request =
-            v1::AddCameraRequest { name: format!("{name}/sub"), url, settings: None, wait: false };
+        let request = v1::AddCameraRequest {
+            name: format!("{name}/sub"),
+            url,
+            settings: None,
+            wait: false,
+        };
         let failure = ask!(pass.scheduler, add_camera, request).await.err();
         camera
             .warnings
@@ -134,13 +179,21 @@ pub async fn add_hold(Caller(pass): Caller, Path(name): Path<String>, body: Byte
     let added = pass.client.hold(request).await?;
     // A person's hold has one range.
     let hold = json::hold(&name, &added.hold.unwrap_or_default()).pop();
-    answer(StatusCode::CREATED, &json!({"hold": hold, "warnings": added.warnings}))
+    answer(
+        StatusCode::CREATED,
+        &json!({"hold": hold, "warnings": added.warnings}),
+    )
 }
 
 pub async fn remove_hold(Caller(pass): Caller, Path(id): Path<String>) -> Reply {
     let id: HoldId =
         serde_json::from_value(id.into()).map_err(|_| invalid("that is not a hold's id"))?;
-    ask!(pass.scheduler, remove_hold, v1::RemoveHoldRequest { id: id.0 }).await?;
+    ask!(
+        pass.scheduler,
+        remove_hold,
+        v1::RemoveHoldRequest { id: id.0 }
+    )
+    .await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
@@ -162,7 +215,12 @@ pub async fn share(
     headers: HeaderMap,
     body: Bytes,
 ) -> Reply {
-    let NewLink { from, to, expires, download } = read(&body)?;
+    let NewLink {
+        from,
+        to,
+        expires,
+        download,
+    } = read(&body)?;
     let expires = now() + duration("expires", expires.as_deref().unwrap_or("1d"))?;
     let request = v1::ShareRequest {
         name: name.clone(),
@@ -176,7 +234,9 @@ pub async fn share(
     let host =
         header_of(&headers, header::HOST).or(uri.authority().map(|authority| authority.as_str()));
     let own_scheme = site.gateway.url.split(':').next().unwrap_or_default();
-    let gateway = host.map_or(site.gateway.url.clone(), |host| format!("{own_scheme}://{host}"));
+    let gateway = host.map_or(site.gateway.url.clone(), |host| {
+        format!("{own_scheme}://{host}")
+    });
     let mut urls = link::urls(&gateway, site.rtsp_port, &name, &shared.ticket);
     // A proxy that ends TLS is reached by https, or the link would cross the network in the clear.
     if is_behind_tls(&headers) {
@@ -196,7 +256,10 @@ pub async fn share(
 
 fn is_behind_tls(headers: &HeaderMap) -> bool {
     let forwarded = header_of(headers, header::FORWARDED).unwrap_or_default();
-    let protocol = header_of(headers, header::HeaderName::from_static("x-forwarded-proto"));
+    let protocol = header_of(
+        headers,
+        header::HeaderName::from_static("x-forwarded-proto"),
+    );
     forwarded.to_lowercase().contains("proto=https")
         || protocol.is_some_and(|text| text.starts_with("https"))
 }

@@ -1,6 +1,5 @@
 //! The console's files, which are in the binary, and signing in by a printed link.
 
-use stagger_proto::lock;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,9 +8,10 @@ use axum::response::IntoResponse;
 use bytes::Bytes;
 use http::{StatusCode, header};
 use serde_json::json;
-use stagger_model::access::Role;
-use stagger_proto::auth::{Digest, Token};
-use stagger_proto::{ask, now, random, v1};
+use stagger_model::types::access::Role;
+use stagger_proto::v1;
+use stagger_rpc::token::{Digest, Token};
+use stagger_rpc::{ask, lock, now, random};
 use tokio::time::Instant;
 use tonic::Status;
 

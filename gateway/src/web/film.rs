@@ -9,7 +9,7 @@ use stagger_media::Frame;
 use stagger_media::block::Block;
 use stagger_media::container::movie::Movie;
 use stagger_media::splice::drop_dangling_pictures;
-use stagger_model::export::{Absence, Cause};
+use stagger_model::footage::export::{Absence, Cause};
 use stagger_model::{GapReason, WallTime};
 use stagger_presentation_client::{
     Captioner, Client, Download, Entry, Error, ErrorKind, Outline, Position, Priority, Quality,
@@ -59,7 +59,13 @@ pub struct Film {
 fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
     let has_video = entries.iter().any(|entry| entry.summary.has_video);
     let (mut parts, mut offset, mut end, mut shift) = (Vec::new(), 0, 0_i64, None);
-    for (entry, Entry { summary, is_cut, .. }) in entries.iter().enumerate() {
+    for (
+        entry,
+        Entry {
+            summary, is_cut, ..
+        },
+    ) in entries.iter().enumerate()
+    {
         shift.take_if(|_| *is_cut);
         let (is_key, follows_gap) = (summary.key.is_some() || !has_video, shift.is_none());
         if follows_gap && !is_key {
@@ -67,7 +73,11 @@ fn lay_out(entries: &[Entry]) -> (Vec<Part>, i64) {
         }
         let shift = *shift.get_or_insert(end.saturating_sub(summary.rest_begins));
         let begins = summary.rest_begins.saturating_add(shift);
-        let head = (if follows_gap { 0 } else { summary.head_bytes }, None, false);
+        let head = (
+            if follows_gap { 0 } else { summary.head_bytes },
+            None,
+            false,
+        );
         for (bytes, begins, is_key) in [head, (summary.rest_bytes, Some(begins), is_key)] {
             parts.extend((bytes > 0).then_some(Part {
                 entry,
@@ -106,7 +116,9 @@ impl Film {
                     Err(error) => error,
                 };
             let is_refused = error.kind() == ErrorKind::Refused;
-            failure = failure.filter(|first| first.kind() == ErrorKind::Refused).or(Some(error));
+            failure = failure
+                .filter(|first| first.kind() == ErrorKind::Refused)
+                .or(Some(error));
             if is_refused && player.asked.quality != Quality::Auto {
                 break;
             }
@@ -121,7 +133,9 @@ impl Film {
         name: &str,
     ) -> Result<Arc<Self>, Error> {
         if let (Some(Position::At(from)), Some(Position::At(to))) = (asked.from, asked.to)
-            && let Some(known) = films.get(&(id, from, to)).filter(|known| known.name == name)
+            && let Some(known) = films
+                .get(&(id, from, to))
+                .filter(|known| known.name == name)
         {
             return Ok(known);
         }
@@ -129,7 +143,11 @@ impl Film {
         let budget = pass.client.budget();
         films.make_room(|| budget.used() > budget.ceiling(Priority::BestEffort) / 2);
         let outline = Arc::new(pass.client.outline(name, asked.from, asked.to).await?);
-        let from = if let Some(Position::At(from)) = asked.from { from } else { outline.span.from };
+        let from = if let Some(Position::At(from)) = asked.from {
+            from
+        } else {
+            outline.span.from
+        };
         let to = match asked.to {
             Some(Position::At(to)) if !outline.is_growing => to,
             _ => outline.span.to,
@@ -145,7 +163,11 @@ impl Film {
         };
         film.read_examples(&pass.sampler).await?;
         films.remove(&key);
-        Ok(if film.outline.is_incomplete { film.into() } else { films.get_or(key, || film.into()) })
+        Ok(if film.outline.is_incomplete {
+            film.into()
+        } else {
+            films.get_or(key, || film.into())
+        })
     }
 
     async fn read_examples(&mut self, client: &Client) -> Result<(), Error> {
@@ -158,7 +180,10 @@ impl Film {
         for at in 0..self.parts.len() {
             let entry = self.parts[at].entry;
             let formats = self.formats(at);
-            if formats.iter().all(|format| *format == 0 || self.examples.contains_key(format)) {
+            if formats
+                .iter()
+                .all(|format| *format == 0 || self.examples.contains_key(format))
+            {
                 continue;
             }
             if self.examples.len() >= MOST_FORMATS {
@@ -173,10 +198,13 @@ impl Film {
             };
             let picture = block.frames.iter().rfind(|frame| frame.is_video());
             let sounds = block.frames.iter().filter(|frame| !frame.is_video());
-            for (format, movie) in
-                formats.into_iter().zip([Movie::new(picture), Movie::new(sounds)])
+            for (format, movie) in formats
+                .into_iter()
+                .zip([Movie::new(picture), Movie::new(sounds)])
             {
-                self.examples.entry(format).or_insert_with(|| movie.examples().cloned().collect());
+                self.examples
+                    .entry(format)
+                    .or_insert_with(|| movie.examples().cloned().collect());
             }
         }
         Ok(())
@@ -188,8 +216,13 @@ impl Film {
         entry: usize,
         is_export: bool,
     ) -> Result<Arc<Block>, Error> {
-        let mut download =
-            Download::new(client.clone(), &self.name, self.outline.clone(), entry + 1, is_export);
+        let mut download = Download::new(
+            client.clone(),
+            &self.name,
+            self.outline.clone(),
+            entry + 1,
+            is_export,
+        );
         let block = download.block(entry).await;
         download.rest().await;
         block
@@ -216,7 +249,10 @@ impl Film {
 
     /// The size of some successive parts.
     pub fn bytes_of(&self, parts: Range<usize>) -> u64 {
-        self.parts[parts].iter().map(|part| u64::from(part.bytes)).sum()
+        self.parts[parts]
+            .iter()
+            .map(|part| u64::from(part.bytes))
+            .sum()
     }
 
     /// When a part that begins with a key frame was filmed.
@@ -233,7 +269,12 @@ impl Film {
 
     /// Knows every part of the range that the film lacks.
     pub fn captioner(&self) -> Captioner {
-        let Outline { entries, ends, span, .. } = &*self.outline;
+        let Outline {
+            entries,
+            ends,
+            span,
+            ..
+        } = &*self.outline;
         let mut captioner = Captioner::default();
         let leading = ends.before.into_iter();
         let stored = ends.before.map_or(span.from, |before| before.to);
@@ -246,13 +287,25 @@ impl Film {
             let Some(begins) = part.begins else { continue };
             let time = self.time_at(at, begins);
             if let Some((entry, end)) = last {
-                let reason = entries[entry + 1..=part.entry].iter().find_map(|entry| entry.gap);
+                let reason = entries[entry + 1..=part.entry]
+                    .iter()
+                    .find_map(|entry| entry.gap);
                 if let Some(reason) = reason.or(part.follows_gap.then_some(GapReason::Missing)) {
                     let cause = Cause::Gap(reason);
-                    captioner.add_gap(begins, Absence { from: end, to: time.max(end), cause });
+                    captioner.add_gap(
+                        begins,
+                        Absence {
+                            from: end,
+                            to: time.max(end),
+                            cause,
+                        },
+                    );
                 }
             }
-            last = Some((part.entry, time.shifted(entries[part.entry].summary.rest_lasts)));
+            last = Some((
+                part.entry,
+                time.shifted(entries[part.entry].summary.rest_lasts),
+            ));
         }
         if let Some(absence) = ends.after {
             captioner.end_with(self.length, absence);
@@ -328,11 +381,20 @@ impl Film {
         let parts = &self.parts[parts];
         let mut frames = Vec::new();
         for part in parts {
-            let (entry, block) =
-                (&self.outline.entries[part.entry], download.block(part.entry).await?);
+            let (entry, block) = (
+                &self.outline.entries[part.entry],
+                download.block(part.entry).await?,
+            );
             let head = entry.summary.head_frames as usize;
             let own = entry
-                .frames(&block, if part.begins.is_none() { 0..head } else { head..usize::MAX })
+                .frames(
+                    &block,
+                    if part.begins.is_none() {
+                        0..head
+                    } else {
+                        head..usize::MAX
+                    },
+                )
                 .into_iter();
             // Sound from before the first picture would overlap the footage before the gap.
             frames.extend(own.filter(|frame| {

@@ -16,7 +16,8 @@ use http::header;
 use stagger_media::Frame;
 use stagger_media::container::movie::{self, Movie};
 use stagger_presentation_client::{Download, Error, Position, Priority, Quality, Reservation};
-use stagger_proto::{random_id, v1};
+use stagger_proto::v1;
+use stagger_rpc::random_id;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::Status;
 
@@ -37,7 +38,12 @@ const PARTS_IN_HAND: u64 = 3;
 
 /// By stream, range, viewer and the number in the playlist's URLs.
 pub type Sessions = Recent<
-    (u64, Range<stagger_model::WallTime>, stagger_model::TokenId, String),
+    (
+        u64,
+        Range<stagger_model::WallTime>,
+        stagger_model::TokenId,
+        String,
+    ),
     Arc<Session>,
     4096,
     30,
@@ -60,7 +66,10 @@ struct Reader {
 
 impl Reader {
     fn new(download: Download) -> Arc<Mutex<Self>> {
-        Arc::new(Mutex::new(Self { download, converter: Converter::default() }))
+        Arc::new(Mutex::new(Self {
+            download,
+            converter: Converter::default(),
+        }))
     }
 
     /// One part as a fragment. Unless its sound `is_changed`, it has the size that the index gives it.
@@ -89,7 +98,11 @@ struct Segment {
 }
 
 pub fn as_playlist(text: String) -> Response {
-    ([(header::CONTENT_TYPE, "application/vnd.apple.mpegurl")], text).into_response()
+    (
+        [(header::CONTENT_TYPE, "application/vnd.apple.mpegurl")],
+        text,
+    )
+        .into_response()
 }
 
 pub fn as_media(body: impl Into<Body>) -> Response {
@@ -115,19 +128,35 @@ impl Session {
                 seconds: span.end.saturating_sub(span.start).max(1) as f64 / 1e9,
             }
         };
-        let segments: Vec<_> =
-            film.groups(SEGMENT_NANOS, is_apart).into_iter().map(segment).collect();
+        let segments: Vec<_> = film
+            .groups(SEGMENT_NANOS, is_apart)
+            .into_iter()
+            .map(segment)
+            .collect();
         let budget = player.pass.client.budget();
         let memory = budget.reserve(Priority::Viewer, segments.len() as u64 * SEGMENT_BYTES)?;
         let reader = Reader::new(film.download(&player.pass.client, film.parts.len() - 1, false));
-        let mut session = Self { film, segments, marks: HashMap::new(), reader, _memory: memory };
-        session.marks =
-            session.segments.iter().map(|segment| session.mark(segment)).zip(0..).collect();
+        let mut session = Self {
+            film,
+            segments,
+            marks: HashMap::new(),
+            reader,
+            _memory: memory,
+        };
+        session.marks = session
+            .segments
+            .iter()
+            .map(|segment| session.mark(segment))
+            .zip(0..)
+            .collect();
         Ok(session)
     }
 
     fn examples(&self, segment: &Segment) -> impl Iterator<Item = &Frame> {
-        segment.formats.into_iter().flat_map(|format| self.film.examples(format))
+        segment
+            .formats
+            .into_iter()
+            .flat_map(|format| self.film.examples(format))
     }
 
     fn movie(&self, segment: &Segment) -> Movie {
@@ -141,8 +170,11 @@ impl Session {
     }
 
     fn playlist(&self, query: &Query) -> String {
-        let longest =
-            self.segments.iter().map(|segment| segment.seconds.round()).fold(1.0, f64::max);
+        let longest = self
+            .segments
+            .iter()
+            .map(|segment| segment.seconds.round())
+            .fold(1.0, f64::max);
         let mut text = format!(
             "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{longest}\n#EXT-X-PLAYLIST-TYPE:VOD\n"
         );
@@ -172,11 +204,20 @@ impl Session {
     /// The session of a request for a header or a segment, and which segment that is.
     async fn of(site: &Site, player: &Player) -> Result<(Arc<Self>, usize), Error> {
         player.query.allow(&["session", "at"])?;
-        let number =
-            player.query.get("session").unwrap_or_default().chars().take(20).collect::<String>();
+        let number = player
+            .query
+            .get("session")
+            .unwrap_or_default()
+            .chars()
+            .take(20)
+            .collect::<String>();
         let find = async |film: Arc<Film>| {
-            let key =
-                (film.outline.stream.0, film.range.clone(), player.pass.holder, number.clone());
+            let key = (
+                film.outline.stream.0,
+                film.range.clone(),
+                player.pass.holder,
+                number.clone(),
+            );
             if let Some(session) = site.sessions.get(&key) {
                 return Ok(session);
             }
@@ -190,7 +231,8 @@ impl Session {
             player.asked.to,
         ) {
             (Some(rung), Some(Position::At(from)), Some(Position::At(to))) => {
-                site.sessions.get(&(rung.id, from..to, player.pass.holder, number.clone()))
+                site.sessions
+                    .get(&(rung.id, from..to, player.pass.holder, number.clone()))
             }
             _ => None,
         };
@@ -198,7 +240,10 @@ impl Session {
             Some(session) => session,
             None => Film::first(&site.films, player, find).await?,
         };
-        let at = player.query.get("at").and_then(|mark| session.marks.get(mark).copied());
+        let at = player
+            .query
+            .get("at")
+            .and_then(|mark| session.marks.get(mark).copied());
         Ok((
             session,
             at.ok_or_else(|| {
@@ -218,14 +263,19 @@ pub fn quality_of(name: &str) -> &str {
 /// Lets the player choose, and change its mind.
 fn choices(path: &str, query: &Query, rungs: &[&v1::StreamStatus]) -> String {
     let choice = |rung: &&v1::StreamStatus| {
-        let (mean, query) =
-            (rung.bytes_per_second * 8, query.clone().with("quality", quality_of(&rung.name)));
+        let (mean, query) = (
+            rung.bytes_per_second * 8,
+            query.clone().with("quality", quality_of(&rung.name)),
+        );
         format!(
             "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={mean}\n{path}?{query}\n",
             mean + mean / 4
         )
     };
-    format!("#EXTM3U\n#EXT-X-VERSION:6\n{}", rungs.iter().map(choice).collect::<String>())
+    format!(
+        "#EXTM3U\n#EXT-X-VERSION:6\n{}",
+        rungs.iter().map(choice).collect::<String>()
+    )
 }
 
 pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
@@ -245,19 +295,33 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
     }
     let open = async |film: Arc<Film>| {
         let session = Session::new(film, &player)?;
-        session.reader.lock().await.download.block(session.film.parts[0].entry).await?;
+        session
+            .reader
+            .lock()
+            .await
+            .download
+            .block(session.film.parts[0].entry)
+            .await?;
         Ok(session)
     };
     let session = Film::first(&site.films, &player, open).await?;
     let (film, number) = (session.film.clone(), format!("{:x}", random_id()));
-    let query =
-        player.query.with("from", exact(film.range.start)).with("to", exact(film.range.end));
-    let query = query.with("quality", quality_of(&film.name)).with("session", &number);
-    let session = site
-        .sessions
-        .get_or((film.outline.stream.0, film.range.clone(), player.pass.holder, number), || {
-            session.into()
-        });
+    let query = player
+        .query
+        .with("from", exact(film.range.start))
+        .with("to", exact(film.range.end));
+    let query = query
+        .with("quality", quality_of(&film.name))
+        .with("session", &number);
+    let session = site.sessions.get_or(
+        (
+            film.outline.stream.0,
+            film.range.clone(),
+            player.pass.holder,
+            number,
+        ),
+        || session.into(),
+    );
     Ok(as_playlist(session.playlist(&query)))
 }
 
@@ -270,20 +334,31 @@ pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {
     let (session, at) = Session::of(&site, &player).await?;
     let (film, segment) = (session.film.clone(), &session.segments[at]);
     let (movie, parts) = (session.movie(segment), segment.parts.clone());
-    let largest = film.parts[parts.clone()].iter().map(|part| u64::from(part.bytes)).max();
-    let memory =
-        site.gateway.budget.reserve(Priority::Viewer, largest.unwrap_or(0) * PARTS_IN_HAND)?;
+    let largest = film.parts[parts.clone()]
+        .iter()
+        .map(|part| u64::from(part.bytes))
+        .max();
+    let memory = site
+        .gateway
+        .budget
+        .reserve(Priority::Viewer, largest.unwrap_or(0) * PARTS_IN_HAND)?;
     // A player that has stopped reading one segment must not hold up its next.
     let mut reader = match session.reader.clone().try_lock_owned() {
         Ok(reader) => reader,
         Err(_) => {
-            Reader::new(film.download(&player.pass.client, parts.end - 1, false)).lock_owned().await
+            Reader::new(film.download(&player.pass.client, parts.end - 1, false))
+                .lock_owned()
+                .await
         }
     };
     reader.download.block(film.parts[parts.start].entry).await?;
     let is_changed = hls_sound::is_changed(session.examples(segment));
-    let length =
-        (!is_changed).then(|| [(header::CONTENT_LENGTH, film.bytes_of(parts.clone()).to_string())]);
+    let length = (!is_changed).then(|| {
+        [(
+            header::CONTENT_LENGTH,
+            film.bytes_of(parts.clone()).to_string(),
+        )]
+    });
     type Sending = (Arc<Film>, Movie, OwnedMutexGuard<Reader>, Range<usize>);
     let next = move |(film, movie, mut reader, mut parts): Sending| async move {
         let at = parts.next()?;

@@ -47,7 +47,12 @@ fn played_as(track: &Arc<Track>) -> Option<Arc<Track>> {
 
 /// The tracks that a player gets for a stream that has frames like these `examples`.
 pub fn playable<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> Movie {
-    let convert = |frame: &Frame| Some(Frame { track: played_as(&frame.track)?, ..frame.clone() });
+    let convert = |frame: &Frame| {
+        Some(Frame {
+            track: played_as(&frame.track)?,
+            ..frame.clone()
+        })
+    };
     Movie::new(&Vec::from_iter(examples.into_iter().filter_map(convert)))
 }
 
@@ -58,7 +63,9 @@ pub fn is_changed<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> bool {
 
 /// A playlist's comment on the sound that is left out, or nothing.
 pub fn remark<'a>(examples: impl IntoIterator<Item = &'a Frame>) -> String {
-    let left_out = examples.into_iter().find(|frame| played_as(&frame.track).is_none());
+    let left_out = examples
+        .into_iter()
+        .find(|frame| played_as(&frame.track).is_none());
     left_out.map_or(String::new(), |frame| {
         format!(
             "# The sound ({}) is left out. Install ffmpeg on the gateway to convert it, or play video.mp4.\n",
@@ -78,13 +85,20 @@ impl Converter {
     /// `frames`, with each track as [`playable`] has it. Sound that cannot be decoded is logged and left out.
     /// Their fragment will have them `shift` nanoseconds later.
     pub async fn convert(&mut self, frames: Vec<Frame>, shift: i64) -> Vec<Frame> {
-        let (mut converted, mut foreign): (Vec<_>, Vec<_>) =
-            frames.into_iter().partition(|frame| is_playable(&frame.track));
-        converted.extend(foreign.iter().filter_map(|frame| flac::from_g711(frame, shift)));
+        let (mut converted, mut foreign): (Vec<_>, Vec<_>) = frames
+            .into_iter()
+            .partition(|frame| is_playable(&frame.track));
+        converted.extend(
+            foreign
+                .iter()
+                .filter_map(|frame| flac::from_g711(frame, shift)),
+        );
         foreign.retain(|frame| !is_g711(&frame.track));
         foreign.sort_by_key(|frame| frame.track.id);
         for packets in foreign.chunk_by(|one, other| one.track == other.track) {
-            let Some(track) = played_as(&packets[0].track) else { continue };
+            let Some(track) = played_as(&packets[0].track) else {
+                continue;
+            };
             match self.decode(packets).await {
                 Ok(values) => converted.extend(to_flac(&track, packets[0].pts, shift, &values)),
                 Err(why) => tracing::warn!("HLS leaves out some {}: {why}", packets[0].track.codec),
@@ -95,22 +109,32 @@ impl Converter {
 
     /// The values of `packets`, which are of one track, with each channel in turn.
     async fn decode(&mut self, packets: &[Frame]) -> std::io::Result<Vec<i16>> {
-        let Frame { track, pts: start, .. } = &packets[0];
+        let Frame {
+            track, pts: start, ..
+        } = &packets[0];
         let is_just_before = |frame: &Frame| {
             frame.track == *track && (1..track.ticks(1_000_000_000)).contains(&(start - frame.pts))
         };
         let kept = packets[packets.len().saturating_sub(PRIMING_PACKETS)..].to_vec();
         let mut input = std::mem::replace(&mut self.recent, kept);
         input.retain(is_just_before);
-        let primed = input.first().map_or(0, |first| track.nanos(start - first.pts));
+        let primed = input
+            .first()
+            .map_or(0, |first| track.nanos(start - first.pts));
         input.extend_from_slice(packets);
 
         let _turn = DECODERS.acquire().await;
         let decoded = tokio::time::timeout(DECODE_TIMEOUT, run_ffmpeg(track, input)).await??;
         let primed_instants =
             (i128::from(primed) * i128::from(track.sample_rate) + 500_000_000) / 1_000_000_000;
-        let values = decoded.as_chunks().0.iter().map(|&bytes| i16::from_le_bytes(bytes));
-        Ok(values.skip(primed_instants as usize * usize::from(track.channels)).collect())
+        let values = decoded
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&bytes| i16::from_le_bytes(bytes));
+        Ok(values
+            .skip(primed_instants as usize * usize::from(track.channels))
+            .collect())
     }
 }
 
@@ -130,13 +154,29 @@ async fn run_ffmpeg(track: &Track, packets: Vec<Frame>) -> std::io::Result<Vec<u
     let mut muxer = container::create(Format::Matroska, output.clone());
     let mut splicer = Splicer::default();
     for packet in packets {
-        muxer.write(&splicer.splice(packet)).map_err(std::io::Error::other)?;
+        muxer
+            .write(&splicer.splice(packet))
+            .map_err(std::io::Error::other)?;
     }
     muxer.finish().map_err(std::io::Error::other)?;
 
     let mut ffmpeg = Command::new("ffmpeg")
-        .args(["-v", "quiet", "-f", "matroska", "-i", "-", "-af", "aresample=first_pts=0"])
-        .args(["-ar", &track.sample_rate.to_string(), "-ac", &track.channels.to_string()])
+        .args([
+            "-v",
+            "quiet",
+            "-f",
+            "matroska",
+            "-i",
+            "-",
+            "-af",
+            "aresample=first_pts=0",
+        ])
+        .args([
+            "-ar",
+            &track.sample_rate.to_string(),
+            "-ac",
+            &track.channels.to_string(),
+        ])
         .args(["-f", "s16le", "-"])
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -12,7 +12,8 @@ use stagger_media::container::movie::Movie;
 use stagger_media::splice::Splicer;
 use stagger_model::{GapReason, WallTime};
 use stagger_presentation_client::{Client, Error, Event, Priority, Reservation, ViewOptions};
-use stagger_proto::{ask, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, now};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
@@ -123,7 +124,10 @@ impl Packager {
             let Err(refusal) = self.memory.resize(Priority::Viewer, bytes as u64) else {
                 return Ok(());
             };
-            if !self.list.send_if_modified(|list| list.segments.pop_front().is_some()) {
+            if !self
+                .list
+                .send_if_modified(|list| list.segments.pop_front().is_some())
+            {
                 self.frames.clear();
                 self.bytes = 0;
                 self.memory.shrink_to(0);
@@ -145,17 +149,28 @@ impl Packager {
 
     async fn add(&mut self, frame: Frame, time: WallTime) {
         let frame = self.splicer.splice(frame);
-        let has_video = self.movie.examples().chain(self.frames.first()).any(Frame::is_video);
+        let has_video = self
+            .movie
+            .examples()
+            .chain(self.frames.first())
+            .any(Frame::is_video);
         let is_key = frame.key && (frame.is_video() || !has_video);
-        let lasted =
-            self.frames.first().map(|first| frame.dts_nanos().saturating_sub(first.dts_nanos()));
+        let lasted = self
+            .frames
+            .first()
+            .map(|first| frame.dts_nanos().saturating_sub(first.dts_nanos()));
         let longest = self
             .list
             .borrow()
             .target
-            .map_or(SEGMENT_NANOS.1, |seconds| seconds * 1_000_000_000 + 300_000_000);
+            .map_or(SEGMENT_NANOS.1, |seconds| {
+                seconds * 1_000_000_000 + 300_000_000
+            });
         let is_new = is_key
-            && self.frames.first().is_some_and(|first| first.track != frame.track)
+            && self
+                .frames
+                .first()
+                .is_some_and(|first| first.track != frame.track)
             && frame.is_video();
         if is_new
             || lasted >= Some(if is_key { SEGMENT_NANOS.0 } else { longest })
@@ -176,17 +191,30 @@ impl Packager {
         let seconds = end.saturating_sub(frames[0].dts_nanos()).max(1_000_000) as f64 / 1e9;
         let remark = hls_sound::remark(&frames);
         let frames = self.converter.convert(frames, SHIFT).await;
-        if frames.iter().any(|frame| !self.movie.describes(&frame.track)) {
+        if frames
+            .iter()
+            .any(|frame| !self.movie.describes(&frame.track))
+        {
             self.next.breaks += u64::from(!self.next.header.1.is_empty());
             self.movie = playable(&frames);
-            self.next.header =
-                (self.next.number, self.movie.header(None).unwrap_or_default().into());
+            self.next.header = (
+                self.next.number,
+                self.movie.header(None).unwrap_or_default().into(),
+            );
         }
-        let data = self.movie.fragment(self.next.number as u32, &frames, SHIFT).into();
-        let segment = Segment { seconds, data, ..self.next.clone() };
+        let data = self
+            .movie
+            .fragment(self.next.number as u32, &frames, SHIFT)
+            .into();
+        let segment = Segment {
+            seconds,
+            data,
+            ..self.next.clone()
+        };
         self.next.number += 1;
         self.list.send_modify(|list| {
-            list.target.get_or_insert((seconds.round() as i64).clamp(2, 3600));
+            list.target
+                .get_or_insert((seconds.round() as i64).clamp(2, 3600));
             list.failure = None;
             list.remark = remark;
             list.segments.push_back(segment);
@@ -203,7 +231,7 @@ async fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, St
     // A link always has a range, so it never comes here by its playlist.
     if player.asked.from.is_some() || player.asked.to.is_some() {
         return Err(
-            Status::permission_denied("a live segment is of no range; open index.m3u8").into()
+            Status::permission_denied("a live segment is of no range; open index.m3u8").into(),
         );
     }
     let start = || {
@@ -234,13 +262,23 @@ async fn list(site: &Site, player: &Player) -> Result<(watch::Receiver<List>, St
         });
         receiver
     };
-    if rungs[0].is_live() && site.live.get(&rungs[0].id).is_some_and(|list| list.borrow().has_ended)
+    if rungs[0].is_live()
+        && site
+            .live
+            .get(&rungs[0].id)
+            .is_some_and(|list| list.borrow().has_ended)
     {
         site.live.remove(&rungs[0].id);
     }
     // Its viewers share one list, and each must be in the audit log.
-    ask!(player.pass.scheduler, note_live, v1::StreamRequest { name: rungs[0].name.clone() })
-        .await?;
+    ask!(
+        player.pass.scheduler,
+        note_live,
+        v1::StreamRequest {
+            name: rungs[0].name.clone()
+        }
+    )
+    .await?;
     Ok((site.live.get_or(rungs[0].id, start), rungs[0].name.clone()))
 }
 
@@ -254,7 +292,13 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
         )
         .await,
     );
-    let List { segments, target, remark, has_ended, failure } = &*list.borrow();
+    let List {
+        segments,
+        target,
+        remark,
+        has_ended,
+        failure,
+    } = &*list.borrow();
     let listed = segments.range(segments.len().saturating_sub(KEPT.0)..);
     let Some(first) = listed.clone().next().filter(|_| failure.is_none()) else {
         let silent = Status::unavailable(format!(
@@ -276,7 +320,11 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
         text += &"#EXT-X-DISCONTINUITY\n"
             .repeat((segment.breaks - std::mem::replace(&mut breaks, segment.breaks)) as usize);
         if header.replace(segment.header.0) != Some(segment.header.0) {
-            _ = writeln!(text, "#EXT-X-MAP:URI=\"live.mp4?{query}&at={}\"", segment.header.0);
+            _ = writeln!(
+                text,
+                "#EXT-X-MAP:URI=\"live.mp4?{query}&at={}\"",
+                segment.header.0
+            );
         }
         let (time, seconds) = (json::time(segment.time), segment.seconds);
         _ = writeln!(
@@ -285,13 +333,17 @@ pub async fn playlist(State(site): State<Arc<Site>>, player: Player) -> Reply {
             segment.number
         );
     }
-    Ok(as_playlist(text + if *has_ended { "#EXT-X-ENDLIST\n" } else { "" }))
+    Ok(as_playlist(
+        text + if *has_ended { "#EXT-X-ENDLIST\n" } else { "" },
+    ))
 }
 
 async fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes)) -> Reply {
     player.query.allow(&["at"])?;
-    let (list, at) =
-        (list(site, player).await?.0, player.query.get("at").and_then(|at| at.parse().ok()));
+    let (list, at) = (
+        list(site, player).await?.0,
+        player.query.get("at").and_then(|at| at.parse().ok()),
+    );
     let found = list
         .borrow()
         .segments
@@ -305,7 +357,10 @@ async fn find(site: &Site, player: &Player, pick: fn(&Segment) -> (u64, &Bytes))
 }
 
 pub async fn header(State(site): State<Arc<Site>>, player: Player) -> Reply {
-    find(&site, &player, |segment| (segment.header.0, &segment.header.1)).await
+    find(&site, &player, |segment| {
+        (segment.header.0, &segment.header.1)
+    })
+    .await
 }
 
 pub async fn segment(State(site): State<Arc<Site>>, player: Player) -> Reply {

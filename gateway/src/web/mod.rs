@@ -52,14 +52,22 @@ struct Site {
 pub fn router(gateway: Gateway, rtsp_port: Option<u16>) -> Router {
     let (films, sessions, live) = Default::default();
     let surveys = Semaphore::new(MAX_SURVEYS);
-    let site = Arc::new(Site { gateway, rtsp_port, films, sessions, live, surveys });
+    let site = Arc::new(Site {
+        gateway,
+        rtsp_port,
+        films,
+        sessions,
+        live,
+        surveys,
+    });
     let missing = async || {
         Refusal::from(Status::not_found(
             "there is nothing at this address; /api/v1/openapi.json lists the routes",
         ))
     };
-    let router =
-        routes::described(&site).route("/api/{*rest}", any(missing)).route("/{file}", any(missing));
+    let router = routes::described(&site)
+        .route("/api/{*rest}", any(missing))
+        .route("/{file}", any(missing));
     router.layer(map_response(guard)).with_state(site)
 }
 
@@ -70,7 +78,10 @@ async fn guard(mut response: Response) -> Response {
         (header::REFERRER_POLICY, "no-referrer"),
         (header::CACHE_CONTROL, "no-store"),
     ] {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .entry(name)
+            .or_insert(HeaderValue::from_static(value));
     }
     response
 }
@@ -85,7 +96,10 @@ struct Refusal {
 
 impl From<Status> for Refusal {
     fn from(status: Status) -> Self {
-        Self { status: Status::from(Error::from(status)).into(), invites_password: false }
+        Self {
+            status: Status::from(Error::from(status)).into(),
+            invites_password: false,
+        }
     }
 }
 
@@ -103,8 +117,10 @@ impl From<stagger_media::Error> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let (code, message) =
-            (self.status.code(), crate::asked::for_players(self.status.message()));
+        let (code, message) = (
+            self.status.code(),
+            crate::asked::for_players(self.status.message()),
+        );
         let status = match code {
             Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
             Code::Unauthenticated => StatusCode::UNAUTHORIZED,
@@ -152,12 +168,9 @@ impl FromRequestParts<Arc<Site>> for Caller {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, _: &Arc<Site>) -> Result<Self, Refusal> {
-        Ok(Self(
-            parts
-                .extensions
-                .remove()
-                .ok_or_else(|| Status::internal("the request was not checked"))?,
-        ))
+        Ok(Self(parts.extensions.remove().ok_or_else(|| {
+            Status::internal("the request was not checked")
+        })?))
     }
 }
 
@@ -183,10 +196,17 @@ impl FromRequestParts<Arc<Site>> for Player {
         pass.client = pass.client.with_purpose(purpose);
         let name = Path::<String>::from_request_parts(parts, site).await;
         let mut asked = Asked::parse(
-            &name.map_err(|_| stagger_proto::invalid("the stream's name is not UTF-8"))?.0,
+            &name
+                .map_err(|_| stagger_rpc::invalid("the stream's name is not UTF-8"))?
+                .0,
             &query,
         )?;
         let stream = pass.confine(&mut asked).await?;
-        Ok(Self { pass, query, asked, stream })
+        Ok(Self {
+            pass,
+            query,
+            asked,
+            stream,
+        })
     }
 }

@@ -84,12 +84,24 @@ impl File {
             let text_bytes = movie::caption_bytes(&captions(&film, &captioner, &parts, &span));
             let bytes = film.bytes_of(parts.clone()) + u64::from(text_bytes);
             index.push((bytes, span.end, film.parts[parts.start].is_key));
-            fragments.push(Fragment { parts, span, bytes: offset..offset + bytes });
+            fragments.push(Fragment {
+                parts,
+                span,
+                bytes: offset..offset + bytes,
+            });
             offset += bytes;
         }
         let length = Duration::from_nanos(film.length.max(0) as u64);
-        let header = [movie.header(Some(length))?, movie.index(&index)?].concat().into();
-        Ok(Self { film, movie, captioner, header, fragments })
+        let header = [movie.header(Some(length))?, movie.index(&index)?]
+            .concat()
+            .into();
+        Ok(Self {
+            film,
+            movie,
+            captioner,
+            header,
+            fragments,
+        })
     }
 
     fn bytes(&self) -> u64 {
@@ -107,8 +119,10 @@ impl File {
 
     /// Those that have any of `bytes`.
     fn fragments(&self, bytes: &Range<u64>) -> &[Fragment] {
-        let before =
-            |at: u64| self.fragments.partition_point(|fragment| self.offset(fragment) < at);
+        let before = |at: u64| {
+            self.fragments
+                .partition_point(|fragment| self.offset(fragment) < at)
+        };
         &self.fragments[before(bytes.start.saturating_add(1)).saturating_sub(1)..before(bytes.end)]
     }
 
@@ -118,7 +132,10 @@ impl File {
 
     /// The most memory that sending `fragments` takes at once.
     fn memory_bytes(&self, fragments: &[Fragment]) -> u64 {
-        let largest = fragments.iter().map(|each| each.bytes.end - each.bytes.start).max();
+        let largest = fragments
+            .iter()
+            .map(|each| each.bytes.end - each.bytes.start)
+            .max();
         let layout = self.header.len() + size_of_val(&self.fragments[..]);
         layout as u64 + largest.unwrap_or(0) * FRAGMENTS_IN_HAND
     }
@@ -130,7 +147,8 @@ impl File {
         let captions = captions(&self.film, &self.captioner, parts, span);
         let shift = self.film.parts[parts.start].shift;
         let mut made =
-            self.movie.captioned_fragment(parts.start as u32 + 1, &frames, shift, &captions);
+            self.movie
+                .captioned_fragment(parts.start as u32 + 1, &frames, shift, &captions);
         movie::pad(&mut made, (bytes.end - bytes.start) as u32)
             .map_err(|error| Status::data_loss(error.to_string()))?;
         Ok(made)
@@ -138,11 +156,22 @@ impl File {
 
     /// The header that names the file. `curl -J` reads only the first form, and browsers the second.
     fn disposition(&self, is_export: bool) -> String {
-        let began = self.film.time_of(0).timestamp().strftime("%Y-%m-%dT%H-%M-%SZ");
-        let ending = if self.film.outline.is_incomplete { "partial.mp4" } else { "mp4" };
+        let began = self
+            .film
+            .time_of(0)
+            .timestamp()
+            .strftime("%Y-%m-%dT%H-%M-%SZ");
+        let ending = if self.film.outline.is_incomplete {
+            "partial.mp4"
+        } else {
+            "mp4"
+        };
         let name = format!("{} {began}.{ending}", file_stem(&self.film.name));
         let kind = if is_export { "attachment" } else { "inline" };
-        format!("{kind}; filename=\"{name}\"; filename*=UTF-8''{}", encode(&name))
+        format!(
+            "{kind}; filename=\"{name}\"; filename*=UTF-8''{}",
+            encode(&name)
+        )
     }
 
     async fn send(
@@ -161,10 +190,15 @@ impl File {
             if timeout(PAUSED, out.reserve()).await.is_err() {
                 download.rest().await;
             }
-            let Ok(place) = out.reserve().await else { break };
+            let Ok(place) = out.reserve().await else {
+                break;
+            };
             // Others may have taken its memory while it paused, and it has no deadline to keep.
             while download.is_export() && !out.is_closed() {
-                match download.block(self.film.parts[fragment.parts.start].entry).await {
+                match download
+                    .block(self.film.parts[fragment.parts.start].entry)
+                    .await
+                {
                     Err(error) if error.kind() == ErrorKind::Refused => {
                         sleep(RESUME_INTERVAL).await
                     }
@@ -217,15 +251,27 @@ pub async fn video(
             .filter(|_| is_same)
             .and_then(|range| byte_range(range, file.bytes()));
         let bytes = asked.clone().unwrap_or(0..file.bytes());
-        let fragments = if bytes.is_empty() { &[] } else { file.fragments(&bytes) };
+        let fragments = if bytes.is_empty() {
+            &[]
+        } else {
+            file.fragments(&bytes)
+        };
         let parts = fragments
             .first()
             .zip(fragments.last())
             .map_or(0..0, |(first, last)| first.parts.start..last.parts.end);
-        let priority = if is_export { Priority::BestEffort } else { Priority::Viewer };
-        let memory = site.gateway.budget.reserve(priority, file.memory_bytes(fragments))?;
+        let priority = if is_export {
+            Priority::BestEffort
+        } else {
+            Priority::Viewer
+        };
+        let memory = site
+            .gateway
+            .budget
+            .reserve(priority, file.memory_bytes(fragments))?;
         let mut download =
-            file.film.download(&player.pass.client, parts.end.saturating_sub(1), is_export);
+            file.film
+                .download(&player.pass.client, parts.end.saturating_sub(1), is_export);
         let is_cut_short = file.film.outline.is_growing
             && player.asked.to != Some(Position::At(file.film.range.end));
         let is_moving = !player.asked.is_fixed || is_cut_short;
@@ -242,9 +288,14 @@ pub async fn video(
     if is_moving && asked.is_some() {
         // Its next request would get other bytes, so it is sent to the range as it is now. ffmpeg
         // remembers that only if it may be cached, and `Vary` keeps browsers from doing so.
-        let fixed =
-            player.query.with("from", exact(film.range.start)).with("to", exact(film.range.end));
-        let kept = [(header::CACHE_CONTROL, "private, max-age=86400"), (header::VARY, "*")];
+        let fixed = player
+            .query
+            .with("from", exact(film.range.start))
+            .with("to", exact(film.range.end));
+        let kept = [
+            (header::CACHE_CONTROL, "private, max-age=86400"),
+            (header::VARY, "*"),
+        ];
         return Ok((
             StatusCode::TEMPORARY_REDIRECT,
             kept,
@@ -269,11 +320,17 @@ pub async fn video(
     let bytes = asked.unwrap_or(0..total);
     let fields = [
         (header::CONTENT_TYPE, Some("video/mp4".into())),
-        (header::CONTENT_LENGTH, Some((bytes.end - bytes.start).to_string())),
+        (
+            header::CONTENT_LENGTH,
+            Some((bytes.end - bytes.start).to_string()),
+        ),
         (header::CONTENT_RANGE, range),
         (header::ACCEPT_RANGES, Some("bytes".into())),
         (header::ETAG, Some(file.tag())),
-        (header::CONTENT_DISPOSITION, Some(file.disposition(is_export))),
+        (
+            header::CONTENT_DISPOSITION,
+            Some(file.disposition(is_export)),
+        ),
         (GAPS, Some(file.captioner.count_absences().to_string())),
     ];
     let fields = fields

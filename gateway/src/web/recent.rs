@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use stagger_proto::lock;
+use stagger_rpc::lock;
 use tokio::time::Instant;
 
 type Entries<K, V> = HashMap<K, (V, Instant)>;
@@ -47,7 +47,9 @@ impl<K: Clone + Eq + Hash, V: Clone, const MOST: usize, const SECONDS: u64>
         if entries.len() >= MOST && !entries.contains_key(&key) {
             remove_oldest(&mut entries);
         }
-        let (value, used) = entries.entry(key).or_insert_with(|| (make(), Instant::now()));
+        let (value, used) = entries
+            .entry(key)
+            .or_insert_with(|| (make(), Instant::now()));
         *used = Instant::now();
         value.clone()
     }
@@ -66,7 +68,10 @@ impl<K: Clone + Eq + Hash, V: Clone, const MOST: usize, const SECONDS: u64>
 }
 
 fn remove_oldest<K: Clone + Eq + Hash, V>(entries: &mut Entries<K, V>) {
-    let oldest = entries.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| key.clone());
+    let oldest = entries
+        .iter()
+        .min_by_key(|(_, (_, used))| *used)
+        .map(|(key, _)| key.clone());
     if let Some(key) = oldest {
         entries.remove(&key);
     }

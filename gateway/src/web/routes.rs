@@ -10,11 +10,11 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter, on};
 use http::{HeaderValue, header};
 use serde::Deserialize;
-use stagger_model::access::Right;
+use stagger_model::types::access::Right;
+use stagger_node::auth_layer::{let_in, may_be_node, until};
+use stagger_open_files::{self, Purpose};
 use stagger_presentation_client::Priority;
-use stagger_proto::auth::REQUEST_ID;
-use stagger_proto::guard::{let_in, may_be_node, until};
-use stagger_proto::open_files::{self, Purpose};
+use stagger_rpc::token::REQUEST_ID;
 
 use super::{
     Refusal, Reply, Site, api, console, header_of, hls, live_hls, memory, mp4, search, watch,
@@ -59,7 +59,10 @@ fn handler(id: &str, method: MethodFilter) -> Option<MethodRouter<Arc<Site>>> {
         "getLivePlaylist" => on(method, live_hls::playlist),
         "getLiveHeader" => on(method, live_hls::header),
         "getLiveSegment" => on(method, live_hls::segment),
-        "getDescription" => on(method, ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
+        "getDescription" => on(
+            method,
+            ([(header::CONTENT_TYPE, "application/json")], OPENAPI),
+        ),
         "getConsole" => on(method, console::page),
         "getConsoleFile" => on(method, console::file),
         "signIn" => on(method, console::sign_in),
@@ -73,18 +76,35 @@ fn handler(id: &str, method: MethodFilter) -> Option<MethodRouter<Arc<Site>>> {
 pub fn described(site: &Arc<Site>) -> Router<Arc<Site>> {
     const SOUND: &str = "openapi.json is in the binary, and every test reads it";
     let mut router = Router::new();
-    for (path, operations) in serde_json::from_str::<Description>(OPENAPI).expect(SOUND).paths {
-        for (method, Operation { id, right, security }) in operations {
+    for (path, operations) in serde_json::from_str::<Description>(OPENAPI)
+        .expect(SOUND)
+        .paths
+    {
+        for (
+            method,
+            Operation {
+                id,
+                right,
+                security,
+            },
+        ) in operations
+        {
             let method = method
                 .to_uppercase()
                 .parse::<http::Method>()
                 .ok()
                 .and_then(|method| method.try_into().ok());
-            let Some(handler) = handler(&id, method.expect(SOUND)) else { continue };
+            let Some(handler) = handler(&id, method.expect(SOUND)) else {
+                continue;
+            };
             let takes_links = security.iter().any(|way| way.contains_key("link"));
             let has_video = takes_links || id == "watch";
-            let door =
-                right.map(|right| Door { site: site.clone(), right, takes_links, has_video });
+            let door = right.map(|right| Door {
+                site: site.clone(),
+                right,
+                takes_links,
+                has_video,
+            });
             router = router.route(
                 &path,
                 match door {
@@ -110,8 +130,13 @@ struct Door {
 async fn admit(State(door): State<Door>, request: Request, next: Next) -> Response {
     let mut response = door.pass(request, next).await.into_response();
     // Lets an integrator's page play a link. A browser sends no password along under this.
-    let anywhere = (header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    response.headers_mut().extend(door.takes_links.then_some(anywhere));
+    let anywhere = (
+        header::ACCESS_CONTROL_ALLOW_ORIGIN,
+        HeaderValue::from_static("*"),
+    );
+    response
+        .headers_mut()
+        .extend(door.takes_links.then_some(anywhere));
     response
 }
 
@@ -121,7 +146,9 @@ impl Door {
         let query = Query::parse(parts.uri.query());
         // A browser repeats a password unasked, for any other site's page too.
         let is_bearer = |header: &&str| {
-            header.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"))
+            header
+                .get(..6)
+                .is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"))
         };
         let shown = Shown {
             authorization: header_of(&parts.headers, header::AUTHORIZATION)
@@ -134,18 +161,24 @@ impl Door {
             may_be_node: may_be_node(&parts),
         };
         let pass = Pass::new(&self.site.gateway, shown, self.right);
-        let pass =
-            pass.map_err(|status| Refusal { invites_password: self.takes_links, ..status.into() })?;
+        let pass = pass.map_err(|status| Refusal {
+            invites_password: self.takes_links,
+            ..status.into()
+        })?;
         let_in(&parts).await?;
         if self.has_video
-            && let Err(shortage) = open_files::reserve(Purpose::Viewer, 0)
+            && let Err(shortage) = stagger_open_files::reserve(Purpose::Viewer, 0)
         {
-            let refusal = Refusal::from(tonic::Status::from(shortage));
+            let refusal = Refusal::from(tonic::Status::resource_exhausted(shortage.to_string()));
             return Ok(([(header::CONNECTION, "close")], refusal).into_response());
         }
         parts.extensions.insert(pass.clone());
         let response = next.run(Request::from_parts(parts, body)).await;
-        let priority = if self.has_video { Priority::Viewer } else { Priority::Answer };
+        let priority = if self.has_video {
+            Priority::Viewer
+        } else {
+            Priority::Answer
+        };
         let response = memory::count(&self.site.gateway.budget, priority, response).await?;
         Ok(response.map(|body| until(body, move || pass.check())))
     }

@@ -6,8 +6,9 @@ use axum::extract::Path;
 use bytes::Bytes;
 use http::{StatusCode, Uri};
 use serde_json::Value;
-use stagger_model::tracking::geometry::parse_points;
-use stagger_proto::{invalid, v1};
+use stagger_proto::v1;
+use stagger_rpc::invalid;
+use stagger_tracking::geometry::parse_points;
 use tonic::Status;
 
 use super::api::{answer, read, time};
@@ -35,7 +36,10 @@ const PARAMETERS: [&str; 14] = [
 fn number<T: FromStr>(query: &Query, name: &str) -> Result<Option<T>, Status> {
     query
         .get(name)
-        .map(|text| text.parse().map_err(|_| invalid(format!("{name}: write a number"))))
+        .map(|text| {
+            text.parse()
+                .map_err(|_| invalid(format!("{name}: write a number")))
+        })
         .transpose()
 }
 
@@ -43,11 +47,21 @@ pub async fn search(Caller(pass): Caller, uri: Uri) -> Reply {
     let query = Query::parse(uri.query());
     query.allow_only(&PARAMETERS)?;
     let text = |name| query.get(name).unwrap_or_default().to_owned();
-    let moment = |name| query.get(name).map(|text| time(name, text).map(|time| time.0)).transpose();
+    let moment = |name| {
+        query
+            .get(name)
+            .map(|text| time(name, text).map(|time| time.0))
+            .transpose()
+    };
     let places = |name| {
         let points = parse_points(&text(name).replace('+', " "))
             .map_err(|why| invalid(format!("{name}: {why}")))?;
-        Ok::<_, Status>(points.into_iter().map(|[x, y]| v1::Place { x, y }).collect())
+        Ok::<_, Status>(
+            points
+                .into_iter()
+                .map(|[x, y]| v1::Place { x, y })
+                .collect(),
+        )
     };
     let request = v1::SearchRequest {
         streams: query.all("stream"),
@@ -67,7 +81,14 @@ pub async fn search(Caller(pass): Caller, uri: Uri) -> Reply {
     };
     answer(
         StatusCode::OK,
-        &json::hits(pass.scheduler.analytics().await?.search(request).await?.get_ref()),
+        &json::hits(
+            pass.scheduler
+                .analytics()
+                .await?
+                .search(request)
+                .await?
+                .get_ref(),
+        ),
     )
 }
 
@@ -76,10 +97,24 @@ fn shown(scene: &v1::Scene) -> Reply {
 }
 
 pub async fn scene(Caller(pass): Caller, Path(stream): Path<String>) -> Reply {
-    shown(pass.scheduler.analytics().await?.get_scene(v1::SceneRequest { stream }).await?.get_ref())
+    shown(
+        pass.scheduler
+            .analytics()
+            .await?
+            .get_scene(v1::SceneRequest { stream })
+            .await?
+            .get_ref(),
+    )
 }
 
 pub async fn set_scene(Caller(pass): Caller, Path(stream): Path<String>, body: Bytes) -> Reply {
     let json = read::<Value>(&body)?.to_string();
-    shown(pass.scheduler.analytics().await?.set_scene(v1::Scene { stream, json }).await?.get_ref())
+    shown(
+        pass.scheduler
+            .analytics()
+            .await?
+            .set_scene(v1::Scene { stream, json })
+            .await?
+            .get_ref(),
+    )
 }

@@ -18,7 +18,7 @@ use stagger_media::container::movie::{Movie, web_codec};
 use stagger_media::sound::flac;
 use stagger_model::WallTime;
 use stagger_presentation_client::{Client, Error, Event, Position, Priority, ViewOptions, Viewing};
-use stagger_proto::invalid;
+use stagger_rpc::invalid;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -170,7 +170,8 @@ impl Tile {
             return;
         }
         if frame.is_video() && !header.is_empty() {
-            self.send(Kind::Header, &[&std::mem::take(&mut header)]).await;
+            self.send(Kind::Header, &[&std::mem::take(&mut header)])
+                .await;
         }
         let shown = frame.pts_nanos().saturating_add(SHIFT) as f64 / 1e9;
         if frame.is_video() {
@@ -184,13 +185,28 @@ impl Tile {
                 .min(dts.saturating_sub(100_000));
             (frame.dts, frame.duration) = (
                 track.ticks(before),
-                track.ticks(dts.saturating_sub(before)).try_into().unwrap_or(0),
+                track
+                    .ticks(dts.saturating_sub(before))
+                    .try_into()
+                    .unwrap_or(0),
             );
         }
-        let facts =
-            [&millis(time).to_be_bytes()[..], &shown.to_be_bytes(), &[frame.key.into()]].concat();
-        let kind = if frame.is_video() { Kind::Picture } else { Kind::Sound };
-        self.send(kind, &[&facts, &header, &lane.movie.fragment(1, &[frame], SHIFT)]).await;
+        let facts = [
+            &millis(time).to_be_bytes()[..],
+            &shown.to_be_bytes(),
+            &[frame.key.into()],
+        ]
+        .concat();
+        let kind = if frame.is_video() {
+            Kind::Picture
+        } else {
+            Kind::Sound
+        };
+        self.send(
+            kind,
+            &[&facts, &header, &lane.movie.fragment(1, &[frame], SHIFT)],
+        )
+        .await;
     }
 }
 
@@ -199,12 +215,21 @@ pub async fn watch(Caller(pass): Caller, body: Bytes) -> Reply {
     if wanted.len() > MOST_TILES {
         return Err(invalid(format!("ask for at most {MOST_TILES} streams at once")).into());
     }
-    let memory = pass.client.budget().reserve(Priority::Viewer, REPLY_BYTES)?;
+    let memory = pass
+        .client
+        .budget()
+        .reserve(Priority::Viewer, REPLY_BYTES)?;
     let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
     let (out, messages) = mpsc::channel(16);
     for (number, wanted) in (0..).zip(wanted) {
-        let (tile, client) =
-            (Tile { number, out: out.clone(), room: room.clone() }, pass.client.clone());
+        let (tile, client) = (
+            Tile {
+                number,
+                out: out.clone(),
+                room: room.clone(),
+            },
+            pass.client.clone(),
+        );
         tokio::spawn(async move {
             tokio::select! { () = tile.run(client, wanted) => {} () = tile.out.closed() => {} }
         });

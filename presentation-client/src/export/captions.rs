@@ -5,7 +5,7 @@ use std::ops::Range;
 use jiff::tz::TimeZone;
 use stagger_media::container::Caption;
 use stagger_model::WallTime;
-use stagger_model::export::Absence;
+use stagger_model::footage::export::Absence;
 
 const SECOND: i64 = 1_000_000_000;
 /// How long a subtitle tells of a gap.
@@ -26,7 +26,11 @@ pub struct Captioner {
 
 impl Default for Captioner {
     fn default() -> Self {
-        Self { zone: TimeZone::system(), gaps: Vec::new(), ending: None }
+        Self {
+            zone: TimeZone::system(),
+            gaps: Vec::new(),
+            ending: None,
+        }
     }
 }
 
@@ -76,18 +80,39 @@ impl Captioner {
     pub fn chapters(&self, time: WallTime, length: i64) -> Vec<Caption> {
         let mut starts = vec![(0, self.show(time))];
         for (at, absence) in &self.gaps {
-            let title = format!("{}, {}", self.show(absence.to), notice(absence, "before this"));
+            let title = format!(
+                "{}, {}",
+                self.show(absence.to),
+                notice(absence, "before this")
+            );
             starts.pop_if(|last| *at <= last.0);
             starts.push((*at.max(&0), title));
         }
         if let Some((_, absence)) = &self.ending {
             let last_start = starts.last().map_or(0, |last| last.0);
-            let title = format!("{}, {}", self.show(absence.from), notice(absence, "after this"));
+            let title = format!(
+                "{}, {}",
+                self.show(absence.from),
+                notice(absence, "after this")
+            );
             starts.push(((length - SECOND).max(last_start.midpoint(length)), title));
         }
-        let ends: Vec<_> = starts.iter().skip(1).map(|next| next.0).chain([length]).collect();
-        let chapters = starts.into_iter().zip(ends).filter(|_| self.count_absences() > 0);
-        chapters.map(|((start, text), end)| Caption { span: start..end, text }).collect()
+        let ends: Vec<_> = starts
+            .iter()
+            .skip(1)
+            .map(|next| next.0)
+            .chain([length])
+            .collect();
+        let chapters = starts
+            .into_iter()
+            .zip(ends)
+            .filter(|_| self.count_absences() > 0);
+        chapters
+            .map(|((start, text), end)| Caption {
+                span: start..end,
+                text,
+            })
+            .collect()
     }
 
     fn show(&self, time: WallTime) -> String {
@@ -103,17 +128,24 @@ fn notice(absence: &Absence, place: &str) -> String {
 #[cfg(test)]
 mod tests {
     use stagger_model::GapReason;
-    use stagger_model::export::Cause;
+    use stagger_model::footage::export::Cause;
 
     use super::*;
 
     fn captioner() -> Captioner {
-        Captioner { zone: TimeZone::fixed(jiff::tz::offset(1)), ..Captioner::default() }
+        Captioner {
+            zone: TimeZone::fixed(jiff::tz::offset(1)),
+            ..Captioner::default()
+        }
     }
 
     fn absence(from: i64, to: i64) -> Absence {
         let cause = Cause::Gap(GapReason::CameraSilent);
-        Absence { from: WallTime(from * SECOND), to: WallTime(to * SECOND), cause }
+        Absence {
+            from: WallTime(from * SECOND),
+            to: WallTime(to * SECOND),
+            cause,
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use stagger_media::container::{self, Format, Labels, Muxer};
 use stagger_media::splice::Splicer;
-use stagger_model::export::{Absence, Contents};
+use stagger_model::footage::export::{Absence, Contents};
 use stagger_model::{GapReason, StreamId, WallTime};
 use stagger_proto::v1;
 use tonic::Code;
@@ -60,7 +60,12 @@ impl Export {
     ) -> Result<Self, Error> {
         let client = client.clone().with_purpose(v1::Purpose::Export);
         let ExportOptions { from, to, .. } = options;
-        let play = PlayOptions { from, to, pace: Pace::BestEffort, ..PlayOptions::default() };
+        let play = PlayOptions {
+            from,
+            to,
+            pace: Pace::BestEffort,
+            ..PlayOptions::default()
+        };
         let mut playback = client.play(stream, play).await?;
         let survey = playback.survey.take().expect("best effort is never live");
         Ok(Self {
@@ -94,7 +99,11 @@ impl Export {
         let keeps_zero = self.starts_clip && self.parts == 1;
         Ok(ExportFile {
             muxer: container::create(self.options.format, output),
-            splicer: if keeps_zero { Splicer::keeping_zero() } else { Splicer::default() },
+            splicer: if keeps_zero {
+                Splicer::keeping_zero()
+            } else {
+                Splicer::default()
+            },
             captioner: Captioner::default(),
             captioned_until: 0,
             span: None,
@@ -131,7 +140,11 @@ pub struct ExportFile<'a> {
 
 fn end_of(frame: &Frame, stamp: &Stamp) -> WallTime {
     let stated = frame.track.nanos(frame.duration.into());
-    stamp.time.shifted(if stated > 0 { stated } else { USUAL_FRAME_NANOS })
+    stamp.time.shifted(if stated > 0 {
+        stated
+    } else {
+        USUAL_FRAME_NANOS
+    })
 }
 
 impl ExportFile<'_> {
@@ -139,7 +152,8 @@ impl ExportFile<'_> {
     pub fn progress(&self) -> f64 {
         let Span { from, to } = self.export.span;
         let done = self.span.map_or(Duration::ZERO, |span| span.to.since(from));
-        done.div_duration_f64(to.since(from).max(Duration::from_millis(1))).min(1.0)
+        done.div_duration_f64(to.since(from).max(Duration::from_millis(1)))
+            .min(1.0)
     }
 
     /// Writes one more frame or gap. Returns false at the end of the file.
@@ -169,10 +183,15 @@ impl ExportFile<'_> {
 
     /// The track that the file cannot go on with, if the next frame is the place to begin another.
     fn change_ahead(&self) -> Option<String> {
-        let mut frames = self.export.source.events.iter().map_while(|event| match event {
-            Event::Frame(frame, _) => Some(frame),
-            Event::Gap(_) => None,
-        });
+        let mut frames = self
+            .export
+            .source
+            .events
+            .iter()
+            .map_while(|event| match event {
+                Event::Frame(frame, _) => Some(frame),
+                Event::Gap(_) => None,
+            });
         let first = frames.next().filter(|_| self.span.is_some())?;
         let is_key_picture = |frame: &Frame| frame.key && frame.is_video();
         let follows_gap = !self.export.absent.is_empty();
@@ -189,7 +208,9 @@ impl ExportFile<'_> {
             keys < 2
         });
         let changed = [first].into_iter().chain(opening).find(is_changed);
-        changed.map(|frame| frame.track.to_string()).or(self.overdue_change.clone())
+        changed
+            .map(|frame| frame.track.to_string())
+            .or(self.overdue_change.clone())
     }
 
     fn write(&mut self, frame: Frame, stamp: Stamp) -> Result<(), Error> {
@@ -201,8 +222,14 @@ impl ExportFile<'_> {
         let at = frame.pts_nanos();
         if self.span.is_none() && self.export.parts == 1 {
             let told_until = self.export.absent.iter().map(|absence| absence.to).max();
-            let stored = self.export.span.from.max(told_until.unwrap_or(WallTime::MIN));
-            self.export.absent.extend(Absence::before_key_frame(stored, stamp.time));
+            let stored = self
+                .export
+                .span
+                .from
+                .max(told_until.unwrap_or(WallTime::MIN));
+            self.export
+                .absent
+                .extend(Absence::before_key_frame(stored, stamp.time));
         }
         for absence in std::mem::take(&mut self.export.absent) {
             self.captioner.add_gap(at.max(0), absence);
@@ -218,7 +245,10 @@ impl ExportFile<'_> {
         let from = stamp.time.shifted((-at).max(0));
         let to = stamp.time.shifted(lasts).max(from);
         let span = self.span.get_or_insert(Span { from, to });
-        *span = Span { from: span.from.min(from), to: span.to.max(to) };
+        *span = Span {
+            from: span.from.min(from),
+            to: span.to.max(to),
+        };
         self.length = self.length.max(at.saturating_add(lasts));
         self.has_video |= frame.is_video();
         Ok(())
@@ -229,8 +259,16 @@ impl ExportFile<'_> {
         if format.carries(frame) {
             return Ok(());
         }
-        let step = if frame.is_video() { "" } else { ", or leave the sound out with --no-sound" };
-        let others = if format == Format::Ts { ".mp4 or .mkv" } else { ".mp4" };
+        let step = if frame.is_video() {
+            ""
+        } else {
+            ", or leave the sound out with --no-sound"
+        };
+        let others = if format == Format::Ts {
+            ".mp4 or .mkv"
+        } else {
+            ".mp4"
+        };
         let why = format!(
             "a .{} file cannot carry {}; export {others}{step}",
             format.extension(),
@@ -260,9 +298,17 @@ impl ExportFile<'_> {
         }
         let end = at.saturating_add(unbroken_until.0 - stamp.time.0);
         if source.has_ended() && rest.clone().all(|event| matches!(event, Event::Gap(_))) {
-            let last_gap =
-                rest.find_map(|event| if let Event::Gap(gap) = event { Some(*gap) } else { None });
-            if let Some(absence) = last_gap.map(Absence::from).or(self.export.survey.ends.after) {
+            let last_gap = rest.find_map(|event| {
+                if let Event::Gap(gap) = event {
+                    Some(*gap)
+                } else {
+                    None
+                }
+            });
+            if let Some(absence) = last_gap
+                .map(Absence::from)
+                .or(self.export.survey.ends.after)
+            {
                 self.captioner.end_with(end, absence);
             }
         }
@@ -279,7 +325,10 @@ impl ExportFile<'_> {
     pub fn finish(mut self) -> Result<Contents, Error> {
         let export = &mut *self.export;
         let Some(span) = self.span else {
-            let cause = export.absent.first().map(|absence| format!(" ({})", absence.cause));
+            let cause = export
+                .absent
+                .first()
+                .map(|absence| format!(" ({})", absence.cause));
             let why = match self.lacks_sound {
                 true => "there is only sound in that range; export it without --no-sound".into(),
                 false => format!(
@@ -305,7 +354,9 @@ impl ExportFile<'_> {
         self.muxer.finish()?;
 
         let Survey { range, takes, .. } = &export.survey;
-        let takes = takes.iter().filter(|(_, own)| own.from <= span.to && span.from < own.to);
+        let takes = takes
+            .iter()
+            .filter(|(_, own)| own.from <= span.to && span.from < own.to);
         Ok(Contents {
             asked_from: export.options.from.map(|_| range.from),
             asked_to: export.options.to.map(|_| range.to),

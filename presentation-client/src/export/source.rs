@@ -83,7 +83,9 @@ impl Source {
             Event::Frame(_, stamp) => Some(stamp.time),
             Event::Gap(_) => None,
         });
-        first.zip(self.last).is_some_and(|(first, last)| first + AHEAD <= last.time)
+        first
+            .zip(self.last)
+            .is_some_and(|(first, last)| first + AHEAD <= last.time)
             || self.events.len() >= MAX_EVENTS
             || self.bytes >= MAX_BYTES
     }
@@ -105,14 +107,26 @@ impl Source {
         let Some(last) = self.last else { return Ok(()) };
         let from = Some(Position::At(self.latest_picture - REORDERING));
         for _ in 0..MAX_POLLS {
-            let timeline = self.client.timeline_between(&self.stream, from, None).await?;
-            if timeline.spans.last().is_some_and(|span| stored_until + REORDERING < span.to) {
+            let timeline = self
+                .client
+                .timeline_between(&self.stream, from, None)
+                .await?;
+            if timeline
+                .spans
+                .last()
+                .is_some_and(|span| stored_until + REORDERING < span.to)
+            {
                 break;
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         }
         let to = Some(Position::At(self.latest_picture));
-        let options = PlayOptions { from, to, pace: Pace::BestEffort, ..PlayOptions::default() };
+        let options = PlayOptions {
+            from,
+            to,
+            pace: Pace::BestEffort,
+            ..PlayOptions::default()
+        };
         let mut playback = self.client.play(&self.stream, options).await?;
         while let Some(event) = playback.next().await? {
             if let Event::Frame(frame, stamp) = &event

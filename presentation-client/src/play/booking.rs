@@ -4,13 +4,14 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, lock};
 use tokio::sync::watch;
 
 use super::route::{self, Leg};
 use crate::footage::{Footage, StoredTake};
 use crate::lease::{Held, Lease};
-use crate::{Client, Error, Span, lock};
+use crate::{Client, Error, Span};
 
 /// Shared by a playback and the task behind it.
 #[derive(Clone, Debug)]
@@ -48,7 +49,14 @@ pub struct Booked {
 
 impl Booking {
     pub fn new(client: Client, range: Span, speed: Option<f64>, wait: bool) -> Self {
-        Self { client, range, speed, wait, scan_speed: 0.0, lease: Arc::default() }
+        Self {
+            client,
+            range,
+            speed,
+            wait,
+            scan_speed: 0.0,
+            lease: Arc::default(),
+        }
     }
 
     pub fn ticket(&self) -> Bytes {
@@ -60,19 +68,30 @@ impl Booking {
 
     pub async fn book(
         &self,
-        Request { footage, legs, follows, running, replaces }: Request<'_>,
+        Request {
+            footage,
+            legs,
+            follows,
+            running,
+            replaces,
+        }: Request<'_>,
     ) -> Result<Booked, Error> {
         let (now, earliest) = running.unwrap_or((0.0, f64::MIN));
         let (visits, has_more) = match self.speed {
             Some(_) => route::visits(footage, legs, now, earliest).await,
             None => Default::default(),
         };
-        let booked = visits.last().map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
-        let beyond =
-            legs.iter().rfind(|leg| leg.timetable.first <= now + booked + 1.0).filter(|_| has_more);
-        let beyond = beyond
-            .map(|leg| &leg.stored)
-            .or(footage.valid_takes().next_back().filter(|_| follows || has_more));
+        let booked = visits
+            .last()
+            .map_or(0.0, |last| f64::from(last.due_millis) / 1e3);
+        let beyond = legs
+            .iter()
+            .rfind(|leg| leg.timetable.first <= now + booked + 1.0)
+            .filter(|_| has_more);
+        let beyond = beyond.map(|leg| &leg.stored).or(footage
+            .valid_takes()
+            .next_back()
+            .filter(|_| follows || has_more));
         let data = |stored: &StoredTake| stored.take.layout.redundancy().data();
         let request = v1::StartPlaybackRequest {
             stream: footage.stream.id,
@@ -80,17 +99,31 @@ impl Booking {
             to: self.range.to.0,
             speed: self.speed.unwrap_or(0.0),
             visits,
-            data: legs.iter().map(|leg| &leg.stored).chain(beyond).map(data).max().unwrap_or(1),
+            data: legs
+                .iter()
+                .map(|leg| &leg.stored)
+                .chain(beyond)
+                .map(data)
+                .max()
+                .unwrap_or(1),
             beyond: beyond.map(|stored| (&stored.take.layout).into()),
             replaces,
             wait: self.wait && running.is_none(),
             purpose: self.client.purpose.into(),
         };
-        let grant =
-            ask!(self.client.scheduler.waiting(request.wait), start_playback, request).await?;
-        let lease = self
-            .client
-            .lease(grant, v1::Lease { scan_speed: self.scan_speed, ..Default::default() })?;
+        let grant = ask!(
+            self.client.scheduler.waiting(request.wait),
+            start_playback,
+            request
+        )
+        .await?;
+        let lease = self.client.lease(
+            grant,
+            v1::Lease {
+                scan_speed: self.scan_speed,
+                ..Default::default()
+            },
+        )?;
         let held = lease.watch();
         *lock(&self.lease) = Some(lease);
         // Near a recorder the footage is in memory, and there is nothing to book.
@@ -104,10 +137,15 @@ impl Booking {
             v1::Purpose::Unspecified => self.speed.is_some(),
             purpose => purpose == v1::Purpose::Viewing,
         };
-        let Some(lease) = &*lock(&self.lease) else { return };
+        let Some(lease) = &*lock(&self.lease) else {
+            return;
+        };
         if is_viewing {
             lease.report(|report| {
-                let period = v1::Period { from: footage.from.0, to: footage.to.0 };
+                let period = v1::Period {
+                    from: footage.from.0,
+                    to: footage.to.0,
+                };
                 let viewed = report.viewed.get_or_insert(period);
                 viewed.from = viewed.from.min(period.from);
                 viewed.to = viewed.to.max(period.to);

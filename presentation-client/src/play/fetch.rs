@@ -6,8 +6,8 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stagger_model::coverage::Source;
-use stagger_model::pacing::LEAD;
+use stagger_model::footage::coverage::Source;
+use stagger_model::sched::timing::LEAD;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, GapReason};
 use stagger_proto::v1::{self, Access, pushed};
 use tokio::sync::watch;
@@ -63,7 +63,17 @@ pub type Fetched = Result<(BlockInfo, Bytes), GapReason>;
 impl Fetch {
     pub fn new(carrier: Carrier, leg: Leg) -> Self {
         let (credit, pushes, given_up, slow, shed, retries, recall) = Default::default();
-        Self { carrier, leg, credit, pushes, given_up, slow, shed, retries, recall }
+        Self {
+            carrier,
+            leg,
+            credit,
+            pushes,
+            given_up,
+            slow,
+            shed,
+            retries,
+            recall,
+        }
     }
 
     /// Tells the disks of the runs from `block` on how far they may go.
@@ -71,8 +81,10 @@ impl Fetch {
         self.credit = credit;
         let layout = self.leg.stored.take.layout.clone();
         for run in layout.runs(block..credit.wanted.min(self.leg.stretch.blocks.end)) {
-            for source in
-                self.sources(run.start).into_iter().take(layout.redundancy().data() as usize)
+            for source in self
+                .sources(run.start)
+                .into_iter()
+                .take(layout.redundancy().data() as usize)
             {
                 self.push(run.start, source);
             }
@@ -83,8 +95,10 @@ impl Fetch {
     pub async fn get(&mut self, block: BlockNumber) -> Result<Fetched, Error> {
         let mut has_looked = false;
         loop {
-            let (was_listed, is_archived) =
-                (self.leg.stored.is_on_disks(block), self.leg.stored.is_archived(block));
+            let (was_listed, is_archived) = (
+                self.leg.stored.is_on_disks(block),
+                self.leg.stored.is_archived(block),
+            );
             if is_archived && !was_listed {
                 return Ok(self.recall(block).await);
             }
@@ -104,10 +118,21 @@ impl Fetch {
 
     /// Asks the archive, as far as the disks have nothing.
     async fn recall(&mut self, block: BlockNumber) -> Fetched {
-        let (Leg { stored, stretch, .. }, Carrier { client, archive_url, .. }) =
-            (&self.leg, &self.carrier);
-        let on_disks =
-            stored.on_disks.iter().map(|stretch| stretch.blocks.start).find(|&start| block < start);
+        let (
+            Leg {
+                stored, stretch, ..
+            },
+            Carrier {
+                client,
+                archive_url,
+                ..
+            },
+        ) = (&self.leg, &self.carrier);
+        let on_disks = stored
+            .on_disks
+            .iter()
+            .map(|stretch| stretch.blocks.start)
+            .find(|&start| block < start);
         let end = if stored.is_on_disks(block) {
             stored.take.layout.run_of(block).end
         } else {
@@ -115,7 +140,12 @@ impl Fetch {
         };
         let ticket = self.carrier.held.borrow().ticket.clone();
         self.recall
-            .get(client, (archive_url, &ticket), &stored.take, block..end.min(stretch.blocks.end))
+            .get(
+                client,
+                (archive_url, &ticket),
+                &stored.take,
+                block..end.min(stretch.blocks.end),
+            )
             .await
     }
 
@@ -125,7 +155,9 @@ impl Fetch {
         let Ok(Ok(mut footage)) = timeout(LEAD, self.carrier.client.locate(&name)).await else {
             return;
         };
-        footage.takes.retain(|stored| stored.take.id == self.leg.stored.take.id);
+        footage
+            .takes
+            .retain(|stored| stored.take.id == self.leg.stored.take.id);
         self.carrier.archive_url.clone_from(&footage.archive_url);
         if let Some(stored) = footage.survey(true).await.takes.pop() {
             (self.leg.stored.holdings, self.leg.stored.archived) =
@@ -152,9 +184,9 @@ impl Fetch {
             let answer = poll_fn(|context| {
                 let mut answers = asked.iter().enumerate().map(|(at, source)| {
                     match self.pushes.get_mut(source) {
-                        Some(push) => {
-                            push.poll_receive(context, block).map(|outcome| (at, outcome))
-                        }
+                        Some(push) => push
+                            .poll_receive(context, block)
+                            .map(|outcome| (at, outcome)),
                         None => {
                             Poll::Ready((at, Err(Status::unavailable("its disk was given up"))))
                         }
@@ -174,12 +206,17 @@ impl Fetch {
             let source = asked.remove(at);
             match self.check(block, source, outcome)? {
                 Err(reason) => is_damaged |= reason == GapReason::Damaged,
-                Ok(_) if found.iter().any(|(fragment, _)| *fragment == source.fragment) => {}
+                Ok(_)
+                    if found
+                        .iter()
+                        .any(|(fragment, _)| *fragment == source.fragment) => {}
                 Ok((info, payload)) => {
                     found.push((source.fragment, payload));
                     if found.len() == needed {
                         let was_overtaken = asked.iter().any(|source| overdue.contains(source));
-                        self.carrier.export_hedge.observe(began.elapsed(), was_overtaken);
+                        self.carrier
+                            .export_hedge
+                            .observe(began.elapsed(), was_overtaken);
                         self.leave(block, &asked, &overdue);
                         let whole = parity::rejoin(&found, redundancy).ok_or(GapReason::Damaged);
                         return Ok(whole.map(|whole| (info, whole)));
@@ -195,9 +232,10 @@ impl Fetch {
         let due = Duration::from_secs_f64(self.due(block).max(0.0));
         match self.carrier.held.borrow().terms.access {
             // By then the disk has broken its word, and another still has time for a first read.
-            Access::Play => {
-                (now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY), now + due + STALL)
-            }
+            Access::Play => (
+                now + due.saturating_sub(LEAD * 3 / 4).max(HEDGE_DELAY),
+                now + due + STALL,
+            ),
             Access::Export => (now + self.carrier.export_hedge.delay(), now + never),
             _ => (now + never, now + never),
         }
@@ -237,8 +275,9 @@ impl Fetch {
     /// Where to try for `block`, best first.
     fn sources(&self, block: BlockNumber) -> Vec<Source> {
         let all = self.leg.stored.holdings.sources(block);
-        let mut sources: Vec<_> =
-            all.filter(|source| !self.given_up.contains(&source.disk)).collect();
+        let mut sources: Vec<_> = all
+            .filter(|source| !self.given_up.contains(&source.disk))
+            .collect();
         sources.sort_by_cached_key(|source| {
             self.slow.contains(&source.disk) || self.carrier.client.is_doubted(source.disk)
         });
@@ -270,7 +309,11 @@ impl Fetch {
                 let info = BlockInfo::try_from(info.unwrap_or_default())?;
                 let whole =
                     info.number == block && crc_fast::crc32_iscsi(&payload) == info.checksum;
-                return Ok(if whole { Ok((info, payload)) } else { Err(GapReason::Damaged) });
+                return Ok(if whole {
+                    Ok((info, payload))
+                } else {
+                    Err(GapReason::Damaged)
+                });
             }
             Ok(pushed::Outcome::Absent(code)) => {
                 return Ok(Err(GapReason::from_code(code).unwrap_or(GapReason::Missing)));
@@ -298,7 +341,10 @@ impl Fetch {
     fn push(&mut self, block: BlockNumber, source: Source) {
         let layout = &self.leg.stored.take.layout;
         let end = layout.run_of(block).end;
-        let credit = Credit { until: self.credit.until.min(end), wanted: end };
+        let credit = Credit {
+            until: self.credit.until.min(end),
+            wanted: end,
+        };
         let current = self
             .pushes
             .remove(&source)

@@ -8,9 +8,10 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use stagger_media::Track;
 use stagger_model::{GapReason, StreamId, WallTime};
-use stagger_proto::ask;
-use stagger_proto::link::STREAM_WINDOW;
-use stagger_proto::v1::{self, play_reply::Item};
+use stagger_proto::v1::play_reply::Item;
+use stagger_proto::v1::{self};
+use stagger_rpc::ask;
+use stagger_rpc::channel::STREAM_WINDOW;
 use tonic::Code;
 
 use super::Event;
@@ -22,17 +23,29 @@ type Events = BoxStream<'static, Result<Event, Error>>;
 
 /// `None` if no gateway has the stream in memory. The disks then give it, a little later.
 pub async fn connect(client: &Client, footage: &Footage) -> Result<Option<Events>, Error> {
-    let Some(own) =
-        client.memory.as_ref().and_then(|memory| memory.watch(StreamId(footage.stream.id)))
+    let Some(own) = client
+        .memory
+        .as_ref()
+        .and_then(|memory| memory.watch(StreamId(footage.stream.id)))
     else {
-        let Some(events) = from_gateway(client, footage).await else { return Ok(None) };
+        let Some(events) = from_gateway(client, footage).await else {
+            return Ok(None);
+        };
         // The other gateway sends this much that has not been asked for yet.
-        let window = client.budget.reserve(Priority::Viewer, STREAM_WINDOW.into())?;
+        let window = client
+            .budget
+            .reserve(Priority::Viewer, STREAM_WINDOW.into())?;
         let hold_window = move |_: &_| _ = &window;
         return Ok(Some(events.inspect(hold_window).boxed()));
     };
-    ask!(client.scheduler, note_live, v1::StreamRequest { name: footage.stream.name.clone() })
-        .await?;
+    ask!(
+        client.scheduler,
+        note_live,
+        v1::StreamRequest {
+            name: footage.stream.name.clone()
+        }
+    )
+    .await?;
     Ok(Some(own.map(Ok).boxed()))
 }
 
@@ -40,17 +53,35 @@ async fn from_gateway(client: &Client, footage: &Footage) -> Option<Events> {
     if footage.live_url.is_empty() || footage.live_url == client.live_url {
         return None;
     }
-    let request = v1::PlayRequest { stream: footage.stream.name.clone(), ..Default::default() };
+    let request = v1::PlayRequest {
+        stream: footage.stream.name.clone(),
+        ..Default::default()
+    };
     let links = client.scheduler.links();
-    let mut gateway = links.gateway(&links.relay().unwrap_or(footage.live_url.clone())).ok()?;
-    let (replies, mut tracks) = (gateway.play(request).await.ok()?.into_inner(), HashMap::new());
-    Some(replies.err_into().try_filter_map(move |reply| ready(decode(reply, &mut tracks))).boxed())
+    let mut gateway = links
+        .gateway(&links.relay().unwrap_or(footage.live_url.clone()))
+        .ok()?;
+    let (replies, mut tracks) = (
+        gateway.play(request).await.ok()?.into_inner(),
+        HashMap::new(),
+    );
+    Some(
+        replies
+            .err_into()
+            .try_filter_map(move |reply| ready(decode(reply, &mut tracks)))
+            .boxed(),
+    )
 }
 
 pub async fn relay(mut events: Events, batches: Batches) {
     while let Some(event) = events.next().await {
         let failed = event.is_err();
-        if batches.send(event.map(|event| Batch::Events(vec![event]))).await.is_err() || failed {
+        if batches
+            .send(event.map(|event| Batch::Events(vec![event])))
+            .await
+            .is_err()
+            || failed
+        {
             return;
         }
     }
@@ -62,19 +93,26 @@ fn decode(
 ) -> Result<Option<Event>, Error> {
     Ok(match reply.item {
         Some(Item::Track(track)) => {
-            tracks.insert(track.id, Arc::new(track.try_into()?));
+            tracks.insert(track.id, Arc::new(crate::wire::decode_track(track)?));
             None
         }
         Some(Item::Frame(frame)) => {
             let unknown =
                 || Error::new(Code::Internal, "the gateway sent a frame before its track");
             let track = tracks.get(&frame.track).ok_or_else(unknown)?.clone();
-            let stamp = Stamp { sequence: frame.sequence, time: WallTime(frame.time) };
-            Some(Event::Frame(frame.into_frame(track), stamp))
+            let stamp = Stamp {
+                sequence: frame.sequence,
+                time: WallTime(frame.time),
+            };
+            Some(Event::Frame(crate::wire::decode_frame(frame, track), stamp))
         }
         Some(Item::Gap(gap)) => {
             let reason = GapReason::from_code(gap.reason_code).unwrap_or(GapReason::Unknown);
-            Some(Event::Gap(Gap { from: WallTime(gap.from), to: WallTime(gap.to), reason }))
+            Some(Event::Gap(Gap {
+                from: WallTime(gap.from),
+                to: WallTime(gap.to),
+                reason,
+            }))
         }
         None => None,
     })

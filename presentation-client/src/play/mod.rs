@@ -19,11 +19,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_media::Frame;
-use stagger_model::export::Ends;
-use stagger_model::pacing::WATERMARKS;
-use stagger_model::units::show_duration;
+use stagger_model::footage::export::Ends;
+use stagger_model::sched::timing::WATERMARKS;
+use stagger_model::types::units::show_duration;
 use stagger_model::{StreamId, Take, TakeId, WallTime};
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
+use stagger_rpc::now;
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -174,7 +175,10 @@ impl Client {
         let speed = match options.pace {
             Pace::Speed(speed) if (1.0 / 64.0..=64.0).contains(&speed) => Some(speed),
             Pace::Speed(_) => {
-                return Err(Error::new(Code::InvalidArgument, "the speed must be from 1/64 to 64"));
+                return Err(Error::new(
+                    Code::InvalidArgument,
+                    "the speed must be from 1/64 to 64",
+                ));
             }
             Pace::BestEffort => None,
         };
@@ -204,11 +208,18 @@ impl Client {
             read_ahead.reserve(&footage, Reading::Live, u64::MAX)?;
             return Ok(playback(
                 tokio::spawn(live::relay(events, sender)),
-                Span { from: now(), to: WallTime::MAX },
+                Span {
+                    from: now(),
+                    to: WallTime::MAX,
+                },
             ));
         }
 
-        let from = if is_live { Some(Position::At(now())) } else { options.from };
+        let from = if is_live {
+            Some(Position::At(now()))
+        } else {
+            options.from
+        };
         let footage = nearby::survey_asked(footage, from, options.to, speed.is_some()).await;
         let (range, span) = resolve(&footage, &options, follows, is_live)?;
         read_ahead.reserve(&footage, Reading::at(speed), u64::MAX)?;
@@ -228,13 +239,19 @@ impl Client {
             .filter(|_| range.from < span.from)
             .map_or(from, |start| start.time.min(span.from));
         // A clip may be decoded for some periods before it is shown.
-        let from = legs
-            .front()
-            .map_or(from, |leg| from.min(leg.stored.take.time_of(leg.stretch.blocks.start)));
+        let from = legs.front().map_or(from, |leg| {
+            from.min(leg.stored.take.time_of(leg.stretch.blocks.start))
+        });
         let to = if follows { range.to } else { span.to };
         let booking = Booking::new(self.clone(), Span { from, to }, speed, options.wait);
         let booked = booking
-            .book(Request { footage: &footage, legs: &legs, follows, running: None, replaces })
+            .book(Request {
+                footage: &footage,
+                legs: &legs,
+                follows,
+                running: None,
+                replaces,
+            })
             .await?;
 
         let is_clip = footage.stream.kind() == v1::StreamKind::Clip;
@@ -247,7 +264,9 @@ impl Client {
         let cut_off = legs.front().filter(|leg| {
             is_clip && options.from.is_none() && leg.stretch.gap == Some(GapReason::Missing)
         });
-        cut_off.into_iter().for_each(|leg| sieve.miss(leg.stored.take.start, GapReason::Missing));
+        cut_off
+            .into_iter()
+            .for_each(|leg| sieve.miss(leg.stored.take.start, GapReason::Missing));
         let carrier = fetch::Carrier {
             client: self.clone(),
             held: booked.held,
@@ -299,24 +318,36 @@ pub(crate) fn resolve(
     let timeline = footage.timeline();
     let name = &footage.stream.name;
     let (first, last) = (timeline.spans.first(), timeline.spans.last());
-    let stored =
-        Span { from: first.map_or_else(now, |s| s.from), to: last.map_or_else(now, |s| s.to) };
+    let stored = Span {
+        from: first.map_or_else(now, |s| s.from),
+        to: last.map_or_else(now, |s| s.to),
+    };
     let time = |position| match position {
         Position::At(time) => time,
         Position::AfterStart(offset) => stored.from + offset,
     };
     let live_edge = || stored.to.max(now() - Duration::from_secs(5)) - Duration::from_millis(500);
-    let from = options.from.map_or_else(|| if is_live { live_edge() } else { WallTime::MIN }, time);
-    let range = Span { from, to: options.to.map_or(WallTime::MAX, time) };
+    let from = options
+        .from
+        .map_or_else(|| if is_live { live_edge() } else { WallTime::MIN }, time);
+    let range = Span {
+        from,
+        to: options.to.map_or(WallTime::MAX, time),
+    };
     if range.to <= range.from {
         return Err(Error::new(
             Code::InvalidArgument,
             "the range ends before it begins; swap its ends",
         ));
     }
-    let span = Span { from: range.from.max(stored.from), to: range.to.min(stored.to) };
-    let has_footage =
-        timeline.spans.iter().any(|span| span.from < range.to && range.from < span.to);
+    let span = Span {
+        from: range.from.max(stored.from),
+        to: range.to.min(stored.to),
+    };
+    let has_footage = timeline
+        .spans
+        .iter()
+        .any(|span| span.from < range.to && range.from < span.to);
     // Footage that is being recorded now will be there in a moment.
     let soon = follows && stored.to < range.to && range.from < now() + Duration::from_secs(5);
     if has_footage || soon {
@@ -326,7 +357,10 @@ pub(crate) fn resolve(
         let why = format!("the disks that hold \"{name}\" are offline; see `stagger status`");
         return Err(Error::new(Code::Unavailable, why));
     }
-    let cause = match timeline.gaps.iter().find(|gap| gap.from <= range.from && range.to <= gap.to)
+    let cause = match timeline
+        .gaps
+        .iter()
+        .find(|gap| gap.from <= range.from && range.to <= gap.to)
     {
         _ if first.is_none() => {
             return Err(Error::new(
@@ -336,9 +370,15 @@ pub(crate) fn resolve(
         }
         Some(gap) => gap.reason.to_string(),
         None if stored.to <= range.from => {
-            format!("its footage ends {} earlier", show_duration(range.from.since(stored.to)))
+            format!(
+                "its footage ends {} earlier",
+                show_duration(range.from.since(stored.to))
+            )
         }
-        None => format!("its footage begins {} later", show_duration(stored.from.since(range.to))),
+        None => format!(
+            "its footage begins {} later",
+            show_duration(stored.from.since(range.to))
+        ),
     };
     let why = format!(
         "\"{name}\" has no footage in that range: {cause}; `stagger ls NAME` shows what it has"
@@ -355,7 +395,9 @@ impl Playback {
             self.primed = None;
         }
         while self.batch.as_slice().is_empty() {
-            let Some(batch) = self.batches.recv().await else { return Ok(None) };
+            let Some(batch) = self.batches.recv().await else {
+                return Ok(None);
+            };
             if let Batch::Events(events) = batch? {
                 self.batch = events.into_iter();
             }
@@ -376,14 +418,24 @@ impl Playback {
     /// Goes to another range or speed of the same stream, which takes over the reservation. If that
     /// is refused, the playback goes on as it was.
     pub async fn seek(&mut self, options: PlayOptions) -> Result<(), Error> {
-        let replaces = self.booking.as_ref().map(Booking::ticket).unwrap_or_default();
-        *self = self.client.play_in_place_of(replaces, &self.stream, options).await?;
+        let replaces = self
+            .booking
+            .as_ref()
+            .map(Booking::ticket)
+            .unwrap_or_default();
+        *self = self
+            .client
+            .play_in_place_of(replaces, &self.stream, options)
+            .await?;
         Ok(())
     }
 
     /// Has frames come as soon as they are read, for a user that paces them itself.
     pub(crate) fn unpaced(self) -> Self {
-        Self { pacer: None, ..self }
+        Self {
+            pacer: None,
+            ..self
+        }
     }
 
     /// Whether its frames come from a recorder's memory.

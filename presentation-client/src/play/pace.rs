@@ -24,14 +24,23 @@ pub struct Pacer {
 
 impl Pacer {
     pub fn new(speed: f64) -> Self {
-        Self { speed, lead: LEAD, has_video: false, last: None, after_gap: false }
+        Self {
+            speed,
+            lead: LEAD,
+            has_video: false,
+            last: None,
+            after_gap: false,
+        }
     }
 
     /// For frames that are timed already to play at `speed`. Slow motion gets as many in hand as
     /// normal play does, since a decoder holds some back.
     pub fn retimed(speed: f64) -> Self {
         let slowness = 1.0 / speed.abs().min(1.0);
-        Self { lead: (LEAD.0.mul_f64(slowness), LEAD.1.mul_f64(slowness)), ..Self::new(1.0) }
+        Self {
+            lead: (LEAD.0.mul_f64(slowness), LEAD.1.mul_f64(slowness)),
+            ..Self::new(1.0)
+        }
     }
 
     /// The next frame is due at once.
@@ -41,13 +50,17 @@ impl Pacer {
 
     /// Returns when `event` should go out. Calling it again for the same event changes nothing.
     pub async fn wait_for(&mut self, event: &Event) {
-        let Event::Frame(frame, stamp) = event else { return self.after_gap = true };
+        let Event::Frame(frame, stamp) = event else {
+            return self.after_gap = true;
+        };
         self.has_video |= frame.is_video();
         if self.has_video && !frame.is_video() {
             return;
         }
         let now = Instant::now();
-        let time = stamp.time.shifted(frame.dts_nanos().saturating_sub(frame.pts_nanos()));
+        let time = stamp
+            .time
+            .shifted(frame.dts_nanos().saturating_sub(frame.pts_nanos()));
         let (newest, due) = match self.last {
             Some((_, due)) if std::mem::take(&mut self.after_gap) => (time, due),
             Some((last, due)) => (last.max(time), due + time.since(last).div_f64(self.speed)),
@@ -72,7 +85,13 @@ mod tests {
     fn picture(millis: i64) -> Event {
         let track = Track::new(0, Codec::H264, 1000).into();
         let frame = Frame::new(track, millis, true, Default::default());
-        Event::Frame(frame, Stamp { sequence: 0, time: WallTime(millis * 1_000_000) })
+        Event::Frame(
+            frame,
+            Stamp {
+                sequence: 0,
+                time: WallTime(millis * 1_000_000),
+            },
+        )
     }
 
     #[tokio::test(start_paused = true)]
@@ -80,13 +99,21 @@ mod tests {
         let (mut pacer, start) = (Pacer::new(2.0), Instant::now());
         for frame in 0..500 {
             if frame == 250 {
-                let gap =
-                    Gap { from: WallTime(0), to: WallTime(0), reason: GapReason::CameraSilent };
+                let gap = Gap {
+                    from: WallTime(0),
+                    to: WallTime(0),
+                    reason: GapReason::CameraSilent,
+                };
                 pacer.wait_for(&Event::Gap(gap)).await;
             }
-            pacer.wait_for(&picture(frame * 40 + frame / 250 * 3_600_000)).await;
+            pacer
+                .wait_for(&picture(frame * 40 + frame / 250 * 3_600_000))
+                .await;
             let early = frame * 20 - start.elapsed().as_millis() as i64;
-            assert!((0..=520).contains(&early), "frame {frame} is {early} ms early");
+            assert!(
+                (0..=520).contains(&early),
+                "frame {frame} is {early} ms early"
+            );
         }
     }
 }

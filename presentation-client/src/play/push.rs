@@ -5,9 +5,9 @@ use std::task::{Context, Poll, ready};
 
 use futures::{FutureExt, StreamExt};
 use stagger_model::BlockNumber;
-use stagger_model::coverage::Source;
-use stagger_proto::quic::Replies;
+use stagger_model::footage::coverage::Source;
 use stagger_proto::v1::{self, pushed};
+use stagger_rpc::quic::Replies;
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
@@ -58,7 +58,12 @@ impl Push {
             wanted: credit.wanted.0,
         };
         let requests = WatchStream::new(allowed).map(request);
-        let (Carrier { client, transport, .. }, disk) = (carrier.clone(), source.disk);
+        let (
+            Carrier {
+                client, transport, ..
+            },
+            disk,
+        ) = (carrier.clone(), source.disk);
         let opening = tokio::spawn(async move {
             let (links, url) = (client.scheduler.links(), client.url_of(disk)?);
             match transport {
@@ -107,7 +112,10 @@ impl Push {
             self.next = BlockNumber(pushed.number) + 1;
             if block < self.next {
                 return Poll::Ready(
-                    pushed.outcome.filter(|_| pushed.number == block.0).ok_or_else(ended),
+                    pushed
+                        .outcome
+                        .filter(|_| pushed.number == block.0)
+                        .ok_or_else(ended),
                 );
             }
         }

@@ -5,13 +5,14 @@
 
 use std::sync::{Arc, Mutex};
 
-use stagger_model::pacing::WATERMARKS;
+use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::{BytesPerSecond, Layout, Take};
+use stagger_rpc::lock;
 
 use super::reader::blocks_in;
+use crate::Error;
 use crate::budget::{Budget, Priority, Reservation};
 use crate::footage::Footage;
-use crate::{Error, lock};
 
 /// What a playback holds whatever its blocks: its tasks, its route, and its connection's buffer.
 const BASE_BYTES: u64 = 512 << 10;
@@ -89,19 +90,28 @@ impl ReadAhead {
             Reading::Live => (Priority::Viewer, BLOCKS_IN_HAND),
             Reading::Paced(speed) => (Priority::Viewer, buffer(speed)),
             Reading::BestEffort => {
-                let window = takes().map(|take| window_blocks(&take.layout)).max().unwrap_or(0);
+                let window = takes()
+                    .map(|take| window_blocks(&take.layout))
+                    .max()
+                    .unwrap_or(0);
                 (Priority::BestEffort, window + buffer(1.0))
             }
         };
         let blocks = blocks.min(max_blocks);
         let period = takes().next_back().map_or(Take::PERIOD, |take| take.period);
         let stated_bytes = BytesPerSecond(footage.stream.bytes_per_second).bytes_in(period);
-        let stretches: usize = footage.takes.iter().map(|stored| stored.readable.len() + 1).sum();
+        let stretches: usize = footage
+            .takes
+            .iter()
+            .map(|stored| stored.readable.len() + 1)
+            .sum();
         let fixed_bytes = BASE_BYTES + stretches as u64 * STRETCH_BYTES;
 
         let state = &mut *lock(&self.0);
         let block_bytes = stated_bytes.max(state.mean_bytes.min(state.reserved_bytes));
-        state.reservation.resize(priority, fixed_bytes + blocks.saturating_mul(block_bytes))?;
+        state
+            .reservation
+            .resize(priority, fixed_bytes + blocks.saturating_mul(block_bytes))?;
         state.priority = priority;
         state.fixed_bytes = fixed_bytes;
         state.blocks = blocks;

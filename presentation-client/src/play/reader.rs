@@ -4,23 +4,22 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use stagger_media::block::Block;
-use stagger_model::pacing::{FIRST_READ, OPENING, REACH, WATERMARKS};
+use stagger_model::sched::timing::{FIRST_READ, OPENING, REACH, WATERMARKS};
 use stagger_model::{BlockNumber, GapReason, Take, TakeId, WallTime};
-use stagger_proto::now;
+use stagger_rpc::now;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::DropGuard;
 use tonic::Code;
 
-use super::Event;
 use super::booking::{Booking, Request};
 use super::fetch::{Carrier, Fetch};
 use super::push::Credit;
 use super::read_ahead::{ReadAhead, window_blocks};
 use super::route::{self, Departure, Leg, OVERSHOOT};
-use super::seek;
 use super::sieve::Sieve;
 use super::spool::Spooled;
+use super::{Event, seek};
 use crate::footage::Footage;
 use crate::{Error, ErrorKind, Gap, Span};
 
@@ -98,8 +97,9 @@ impl Reader {
             let is_over = self.range.to <= self.sieve.end.unwrap_or(WallTime::MIN) + OVERSHOOT
                 || self.range.to + QUIET * 2 < now();
             if !self.follows || is_over {
-                let gap =
-                    self.sieve.last_gap(self.footage.timeline().spans.last().map(|last| last.to));
+                let gap = self
+                    .sieve
+                    .last_gap(self.footage.timeline().spans.last().map(|last| last.to));
                 drop(
                     self.batches
                         .send(Ok(Batch::Events(gap.map(Event::Gap).into_iter().collect())))
@@ -134,9 +134,13 @@ impl Reader {
             self.legs.clear();
             // If the take that was playing has become void, look for the place anew. The sieve drops what its session sends twice.
             let void = || self.footage.takes.iter().filter(|stored| stored.is_void());
-            self.next.take_if(|next| void().any(|stored| stored.take.id == next.take));
-            let reached =
-                self.sieve.end.map_or(WallTime::MIN, |end| end - QUIET).max(self.range.from);
+            self.next
+                .take_if(|next| void().any(|stored| stored.take.id == next.take));
+            let reached = self
+                .sieve
+                .end
+                .map_or(WallTime::MIN, |end| end - QUIET)
+                .max(self.range.from);
             if self.next.is_none()
                 && let Some(start) = seek::start(&self.footage, reached).await
             {
@@ -153,7 +157,10 @@ impl Reader {
     fn plan(&mut self) {
         self.fetches.clear();
         if let Some(next) = self.next {
-            let next = Departure { after: next.after.max(self.elapsed()), ..next };
+            let next = Departure {
+                after: next.after.max(self.elapsed()),
+                ..next
+            };
             self.legs = route::plan(
                 &self.footage,
                 next,
@@ -165,7 +172,12 @@ impl Reader {
     }
 
     fn go_on_from(&mut self, take: TakeId, block: BlockNumber, after: f64) {
-        self.next = (!self.is_spool).then_some(Departure { take, block, time: None, after });
+        self.next = (!self.is_spool).then_some(Departure {
+            take,
+            block,
+            time: None,
+            after,
+        });
     }
 
     fn check_grant(&self) -> Result<(), Error> {
@@ -176,8 +188,9 @@ impl Reader {
     async fn read_leg(&mut self, leg: Leg) -> Result<(), Error> {
         let (take, blocks) = (&leg.stored.take, leg.stretch.blocks.clone());
         let readable = &leg.stored.readable;
-        let is_whole =
-            readable.binary_search_by_key(&blocks.start, |stretch| stretch.blocks.start).is_ok();
+        let is_whole = readable
+            .binary_search_by_key(&blocks.start, |stretch| stretch.blocks.start)
+            .is_ok();
         self.sieve.key_by = leg.key_by.or(self.sieve.key_by);
         self.sieve.enter(
             &leg.stretch,
@@ -203,7 +216,10 @@ impl Reader {
             let fetched = self.fetches[0].get(number).await?;
             if let Ok((info, payload)) = &fetched {
                 let to = info.to.min(self.range.to);
-                self.booking.note_sent(Span { from: info.from.min(to), to });
+                self.booking.note_sent(Span {
+                    from: info.from.min(to),
+                    to,
+                });
                 self.read_ahead.observe(payload.len() as u64)?;
             }
             if self.is_spool {
@@ -215,7 +231,10 @@ impl Reader {
                         reason,
                     }),
                 };
-                let read = Span { from: take.time_of(blocks.start), to: take.time_of(number + 1) };
+                let read = Span {
+                    from: take.time_of(blocks.start),
+                    to: take.time_of(number + 1),
+                };
                 let whole = Spooled {
                     take: take.id,
                     number,
@@ -277,13 +296,24 @@ impl Reader {
             .take_while(|(at, leg)| *at == 0 || leg.timetable.first < horizon)
         {
             if self.fetches.len() == at {
-                self.fetches.push_back(Fetch::new(self.carrier.clone(), leg.clone()));
+                self.fetches
+                    .push_back(Fetch::new(self.carrier.clone(), leg.clone()));
             }
             let first = leg.stretch.blocks.start;
-            let (from, until) = if at == 0 { (next, next + room) } else { (first, first) };
+            let (from, until) = if at == 0 {
+                (next, next + room)
+            } else {
+                (first, first)
+            };
             let wanted =
                 first + ((horizon - leg.timetable.first) / leg.timetable.step).ceil() as u64;
-            self.fetches[at].allow(from, Credit { until, wanted: wanted.max(until) });
+            self.fetches[at].allow(
+                from,
+                Credit {
+                    until,
+                    wanted: wanted.max(until),
+                },
+            );
         }
         next + if self.speed.is_some() { room } else { 1 }
     }
@@ -323,9 +353,13 @@ impl Reader {
         let booked = self.book(None).await;
         self.carrier.origin = Instant::now();
         // A playback that is running does not need the scheduler.
-        booked.or_else(
-            |error| if error.kind() == ErrorKind::Unavailable { Ok(()) } else { Err(error) },
-        )
+        booked.or_else(|error| {
+            if error.kind() == ErrorKind::Unavailable {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     /// Books further, long before what is booked runs out. Failing that, the playback goes on
@@ -335,7 +369,11 @@ impl Reader {
         if self.extend_at.is_some_and(|at| at < now) {
             self.extend_at = Some(now + 60.0);
             drop(
-                timeout(WATERMARKS.start / 2, self.book(Some((now, OPENING.as_secs_f64())))).await,
+                timeout(
+                    WATERMARKS.start / 2,
+                    self.book(Some((now, OPENING.as_secs_f64()))),
+                )
+                .await,
             );
         }
     }
@@ -344,7 +382,13 @@ impl Reader {
         let (follows, replaces) = (self.follows, self.booking.ticket());
         let booked = self
             .booking
-            .book(Request { footage: &self.footage, legs: &self.legs, follows, running, replaces })
+            .book(Request {
+                footage: &self.footage,
+                legs: &self.legs,
+                follows,
+                running,
+                replaces,
+            })
             .await?;
         (self.carrier.held, self.extend_at) = (booked.held, booked.extend_at);
         Ok(())

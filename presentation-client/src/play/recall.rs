@@ -33,7 +33,13 @@ async fn open(
         end: blocks.end.0,
         is_index,
     };
-    Ok(client.scheduler.links().archive(url)?.recall(request).await?.into_inner())
+    Ok(client
+        .scheduler
+        .links()
+        .archive(url)?
+        .recall(request)
+        .await?
+        .into_inner())
 }
 
 /// Nothing, if the archive does not answer.
@@ -43,12 +49,24 @@ pub async fn index(
     blocks: Range<BlockNumber>,
 ) -> Vec<v1::BlockInfo> {
     let asked = async {
-        let entries =
-            open(&footage.client, (&footage.archive_url, &footage.ticket), take, blocks, true)
-                .await?;
-        entries.map_ok(|entry| entry.info.unwrap_or_default()).try_collect().await
+        let entries = open(
+            &footage.client,
+            (&footage.archive_url, &footage.ticket),
+            take,
+            blocks,
+            true,
+        )
+        .await?;
+        entries
+            .map_ok(|entry| entry.info.unwrap_or_default())
+            .try_collect()
+            .await
     };
-    timeout(PATIENCE, asked).await.ok().and_then(Result::ok).unwrap_or_default()
+    timeout(PATIENCE, asked)
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .unwrap_or_default()
 }
 
 #[derive(Default)]
@@ -99,11 +117,16 @@ impl Recall {
         };
         self.blocks.start = block + 1;
         loop {
-            let next =
-                if self.early.is_some() { self.early.take() } else { replies.message().await? };
-            let Some(recalled) = next else { return Ok(Err(GapReason::Damaged)) };
+            let next = if self.early.is_some() {
+                self.early.take()
+            } else {
+                replies.message().await?
+            };
+            let Some(recalled) = next else {
+                return Ok(Err(GapReason::Damaged));
+            };
             let info = BlockInfo::try_from(recalled.info.clone().unwrap_or_default())
-                .map_err(stagger_proto::invalid)?;
+                .map_err(stagger_rpc::invalid)?;
             if info.number > block {
                 self.early = Some(recalled);
                 return Ok(Err(GapReason::Damaged));

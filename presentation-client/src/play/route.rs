@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::admission::{HORIZON, MOST_VISITS, Visit};
-use stagger_model::coverage::{Source, Stretch};
-use stagger_model::pacing::{OPENING, Timetable};
-use stagger_model::profile::Place;
+use stagger_model::device::profile::Place;
+use stagger_model::footage::coverage::{Source, Stretch};
+use stagger_model::sched::timing::{OPENING, Timetable};
 use stagger_model::{BlockNumber, BytesPerSecond, DiskId, GapReason, Take, TakeId, WallTime};
-
 use stagger_proto::v1;
 
 use super::seek::Start;
@@ -44,8 +43,9 @@ impl Leg {
     /// When the footage at `time` plays.
     fn due_at(&self, time: WallTime) -> f64 {
         let take = &self.stored.take;
-        let periods =
-            time.since(take.time_of(self.stretch.blocks.start)).div_duration_f64(take.period);
+        let periods = time
+            .since(take.time_of(self.stretch.blocks.start))
+            .div_duration_f64(take.period);
         (self.timetable.first + self.timetable.step * periods)
             .min(self.due(self.stretch.blocks.end))
     }
@@ -73,12 +73,18 @@ pub fn plan(
     range: Span,
     speed: f64,
 ) -> VecDeque<Leg> {
-    let takes = footage.takes.iter().skip_while(|stored| stored.take.id != from.take);
+    let takes = footage
+        .takes
+        .iter()
+        .skip_while(|stored| stored.take.id != from.take);
     // The key frame may be several takes before the range, and its pictures need all that lies between.
-    let lead_in = takes.clone().next().map(|StoredTake { take, readable, .. }| {
-        let end = readable.last().map_or(WallTime::MAX, |last| last.to);
-        (take.session, take.time_of(from.block).min(end))
-    });
+    let lead_in = takes
+        .clone()
+        .next()
+        .map(|StoredTake { take, readable, .. }| {
+            let end = readable.last().map_or(WallTime::MAX, |last| last.to);
+            (take.session, take.time_of(from.block).min(end))
+        });
     let leads_in = |take: &Take, stretch: &Stretch| {
         lead_in.is_some_and(|(session, time)| session == take.session && time < stretch.to)
     };
@@ -108,11 +114,20 @@ pub fn plan(
             stretch.gap = Some(GapReason::ClockStepped);
         }
         // Late frames are in later blocks than their time says; the next plan goes on to those.
-        let likely_end = take.block_at(range.to + OVERSHOOT).max(stretch.blocks.start) + 1;
+        let likely_end = take
+            .block_at(range.to + OVERSHOOT)
+            .max(stretch.blocks.start)
+            + 1;
         stretch.blocks.end = stretch.blocks.end.min(likely_end);
-        let skipped = time.take().unwrap_or(stretch.from).since(take.time_of(stretch.blocks.start));
+        let skipped = time
+            .take()
+            .unwrap_or(stretch.from)
+            .since(take.time_of(stretch.blocks.start));
         let first = after - skipped.min(take.period).as_secs_f64() / speed;
-        let timetable = Timetable { first, step: take.period.as_secs_f64() / speed };
+        let timetable = Timetable {
+            first,
+            step: take.period.as_secs_f64() / speed,
+        };
         let leg = Leg {
             stored: stored.clone(),
             stretch,
@@ -127,11 +142,13 @@ pub fn plan(
 
 /// The footage in `range` from its end back, a run at a time. Each is read forwards.
 pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
-    let stretches = footage
-        .takes
-        .iter()
-        .rev()
-        .flat_map(|stored| stored.readable.iter().rev().map(move |stretch| (stored, stretch)));
+    let stretches = footage.takes.iter().rev().flat_map(|stored| {
+        stored
+            .readable
+            .iter()
+            .rev()
+            .map(move |stretch| (stored, stretch))
+    });
     let within =
         stretches.filter(|(_, stretch)| stretch.from < range.to && range.from < stretch.to);
     let runs = within.flat_map(|(stored, stretch)| {
@@ -140,20 +157,31 @@ pub fn plan_back(footage: &Footage, range: Span, speed: f64) -> VecDeque<Leg> {
         let before = move |end: BlockNumber| {
             (first < end).then(|| take.layout.run_of(end.back(1)).start.max(first)..end)
         };
-        std::iter::successors(before(blocks.end.min(take.block_at(range.to) + 1)), move |run| {
-            before(run.start)
-        })
+        std::iter::successors(
+            before(blocks.end.min(take.block_at(range.to) + 1)),
+            move |run| before(run.start),
+        )
         .map(move |run| (stored, run))
     });
     let mut after = 0.0;
     let leg = |(stored, blocks): (&StoredTake, Range<BlockNumber>)| {
-        let (from, to) =
-            (stored.take.time_of(blocks.start), stored.take.time_of(blocks.end).min(range.to));
-        let timetable = Timetable { first: after, step: stored.take.period.as_secs_f64() / speed };
+        let (from, to) = (
+            stored.take.time_of(blocks.start),
+            stored.take.time_of(blocks.end).min(range.to),
+        );
+        let timetable = Timetable {
+            first: after,
+            step: stored.take.period.as_secs_f64() / speed,
+        };
         after += to.since(from).as_secs_f64() / speed;
         Leg {
             stored: stored.clone(),
-            stretch: Stretch { blocks, from, to, gap: None },
+            stretch: Stretch {
+                blocks,
+                from,
+                to,
+                gap: None,
+            },
             timetable,
             key_by: None,
         }
@@ -178,13 +206,25 @@ fn booked_runs(legs: &VecDeque<Leg>, now: f64, earliest: f64) -> (Vec<Run<'_>>, 
             if due >= HORIZON.as_secs_f64() || booked.len() + data >= MOST_VISITS {
                 return (booked, true);
             }
-            let mut sources: Vec<_> =
-                leg.stored.holdings.sources(blocks.start).filter(|_| due >= earliest).collect();
+            let mut sources: Vec<_> = leg
+                .stored
+                .holdings
+                .sources(blocks.start)
+                .filter(|_| due >= earliest)
+                .collect();
             sources.dedup_by_key(|source| source.fragment);
             // An opening is over before a failure could be noticed.
-            let count = if due < OPENING.as_secs_f64() { data } else { data + 1 };
-            let run =
-                |(at, source)| Run { leg, blocks: blocks.clone(), source, is_standby: at == data };
+            let count = if due < OPENING.as_secs_f64() {
+                data
+            } else {
+                data + 1
+            };
+            let run = |(at, source)| Run {
+                leg,
+                blocks: blocks.clone(),
+                source,
+                is_standby: at == data,
+            };
             booked.extend(sources.into_iter().take(count).enumerate().map(run));
         }
     }
@@ -202,17 +242,42 @@ pub async fn visits(
     let (booked, has_more) = booked_runs(legs, now, earliest);
     let (span, disks) = {
         let stretches = || {
-            booked.iter().map(|run| (&run.leg.stretch, run.leg.stored.take.time_of(run.blocks.end)))
+            booked.iter().map(|run| {
+                (
+                    &run.leg.stretch,
+                    run.leg.stored.take.time_of(run.blocks.end),
+                )
+            })
         };
-        let from = stretches().map(|(stretch, _)| stretch.from).min().unwrap_or_default();
-        let to = stretches().map(|(stretch, end)| end.min(stretch.to)).max().unwrap_or_default();
-        (Span { from, to }, booked.iter().map(|run| run.source.disk).collect::<BTreeSet<_>>())
+        let from = stretches()
+            .map(|(stretch, _)| stretch.from)
+            .min()
+            .unwrap_or_default();
+        let to = stretches()
+            .map(|(stretch, end)| end.min(stretch.to))
+            .max()
+            .unwrap_or_default();
+        (
+            Span { from, to },
+            booked
+                .iter()
+                .map(|run| run.source.disk)
+                .collect::<BTreeSet<_>>(),
+        )
     };
     let ask = async |disk| (disk, footage.places(disk, span).await);
-    let places: HashMap<_, _> = join_all(disks.into_iter().map(ask)).await.into_iter().collect();
+    let places: HashMap<_, _> = join_all(disks.into_iter().map(ask))
+        .await
+        .into_iter()
+        .collect();
 
     let mut last_extents = HashMap::<DiskId, _>::new();
-    let visit = |Run { leg, blocks: run, source: Source { disk, strand, .. }, is_standby }| {
+    let visit = |Run {
+                     leg,
+                     blocks: run,
+                     source: Source { disk, strand, .. },
+                     is_standby,
+                 }| {
         let (take, layout) = (&leg.stored.take, &leg.stored.take.layout);
         let extents = || {
             places[&disk]
@@ -224,7 +289,9 @@ pub async fn visits(
             .bytes_in(Take::PERIOD * layout.run_blocks())
             / u64::from(layout.redundancy().data());
         let part = |bytes: Option<u64>| {
-            bytes.unwrap_or(usual).saturating_mul(run.end.0 - run.start.0)
+            bytes
+                .unwrap_or(usual)
+                .saturating_mul(run.end.0 - run.start.0)
                 / u64::from(layout.run_blocks())
         };
         let extent = extents()
@@ -244,7 +311,10 @@ pub async fn visits(
             mean_bytes: part(extents().map(|extent| extent.mean_run_bytes).max()),
             peak_bytes: part(extents().map(|extent| extent.peak_run_bytes).max()),
             // A run that is split between two is counted as if it were anywhere.
-            place: extents().next().filter(|_| extent.is_some()).map(|extent| Place(extent.place)),
+            place: extents()
+                .next()
+                .filter(|_| extent.is_some())
+                .map(|extent| Place(extent.place)),
             run: name.finish(),
             blocks: (run.end.0 - run.start.0) as u32,
             lap: run.start.0 / layout.turn_blocks(),
@@ -254,7 +324,10 @@ pub async fn visits(
                 .iter()
                 .any(|c| c.strand == strand.0 && c.first <= run.start.0 && run.end.0 <= c.end),
         };
-        v1::Visit { is_standby, ..(&visit).into() }
+        v1::Visit {
+            is_standby,
+            ..(&visit).into()
+        }
     };
     (booked.into_iter().map(visit).collect(), has_more)
 }

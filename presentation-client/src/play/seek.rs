@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use stagger_media::block::Summary;
-use stagger_model::coverage::Stretch;
+use stagger_model::footage::coverage::Stretch;
 use stagger_model::{BlockInfo, BlockNumber, GapReason, TakeId, WallTime};
 
 use super::route::Departure;
@@ -29,14 +29,23 @@ pub struct Start {
 
 impl Start {
     pub fn departure(&self) -> Departure {
-        Departure { take: self.take, block: self.block, time: self.key_by, after: 0.0 }
+        Departure {
+            take: self.take,
+            block: self.block,
+            time: self.key_by,
+            after: 0.0,
+        }
     }
 }
 
 /// The key frame at or before `from`, or the first footage after it. `None` if there is none yet.
 pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
-    let stretches =
-        || footage.takes.iter().flat_map(|stored| stored.readable.iter().map(move |s| (stored, s)));
+    let stretches = || {
+        footage
+            .takes
+            .iter()
+            .flat_map(|stored| stored.readable.iter().map(move |s| (stored, s)))
+    };
     let at = stretches().position(|(_, stretch)| from < stretch.to)?;
     let (stored, stretch) = stretches().nth(at)?;
     let by = from + ROUNDING;
@@ -57,8 +66,10 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
     // A stretch whose timestamps follow on from another's may begin between key frames.
     let mut later = stretch;
     for (stored, before) in stretches().take(at).collect::<Vec<_>>().into_iter().rev() {
-        let follows_on =
-            matches!(later.gap, None | Some(GapReason::PacketsLost | GapReason::NoFrames));
+        let follows_on = matches!(
+            later.gap,
+            None | Some(GapReason::PacketsLost | GapReason::NoFrames)
+        );
         if !follows_on || by < stretch.from || by.since(before.to).as_secs() > FURTHEST / 4 {
             break;
         }
@@ -67,14 +78,30 @@ pub async fn start(footage: &Footage, from: WallTime) -> Option<Start> {
         }
         later = before;
     }
-    let near = stored.take.block_at(from).clamp(stretch.blocks.start, stretch.blocks.end.back(1));
+    let near = stored
+        .take
+        .block_at(from)
+        .clamp(stretch.blocks.start, stretch.blocks.end.back(1));
     for reach in [16, FURTHEST] {
-        let entries = footage.index(stored, near..stretch.blocks.end.min(near + reach)).await;
-        if let Some(info) = entries.iter().find(|info| entry_point(info, &entries).is_some()) {
-            return Some(Start { block: info.number, time: info.from, key_by: Some(by), ..whole });
+        let entries = footage
+            .index(stored, near..stretch.blocks.end.min(near + reach))
+            .await;
+        if let Some(info) = entries
+            .iter()
+            .find(|info| entry_point(info, &entries).is_some())
+        {
+            return Some(Start {
+                block: info.number,
+                time: info.from,
+                key_by: Some(by),
+                ..whole
+            });
         }
     }
-    Some(Start { block: near, ..whole })
+    Some(Start {
+        block: near,
+        ..whole
+    })
 }
 
 /// Where to enter the takes of other sessions that hold the time `from` as well as that of `first`,
@@ -86,8 +113,10 @@ pub async fn overlaps(footage: &Footage, first: Option<Start>, from: WallTime) -
         .skip_while(|stored| Some(stored.take.id) != first.map(|first| first.take));
     let (session, mut entries) = (later.next().map(|stored| stored.take.session), Vec::new());
     for stored in later.filter(|stored| Some(stored.take.session) != session) {
-        if let Some(stretch) =
-            stored.readable.iter().find(|stretch| stretch.from < from && from < stretch.to)
+        if let Some(stretch) = stored
+            .readable
+            .iter()
+            .find(|stretch| stretch.from < from && from < stretch.to)
         {
             entries.extend(key_before(footage, stored, stretch, from + ROUNDING).await);
         }
@@ -115,8 +144,9 @@ async fn key_before(
         // Frames that came late are in later blocks than their time says.
         let may_be_later =
             window.end < stretch.blocks.end && entries.last().is_some_and(|last| last.to <= by);
-        let found =
-            entries.iter().rfind(|info| entry_point(info, &entries).is_some_and(|key| key <= by));
+        let found = entries
+            .iter()
+            .rfind(|info| entry_point(info, &entries).is_some_and(|key| key <= by));
         let can_look_back = window.start > stretch.blocks.start && back < FURTHEST / 4;
         match found {
             _ if may_be_later && ahead < FURTHEST / 4 => ahead *= 4,
@@ -140,7 +170,11 @@ async fn key_before(
 /// it nor the blocks `around` it have pictures.
 fn entry_point(info: &BlockInfo, around: &[BlockInfo]) -> Option<WallTime> {
     match Summary::from_bytes(&info.summary).unwrap_or_default() {
-        Summary { key: Some(key), origin, .. } => Some(WallTime(origin).shifted(key)),
+        Summary {
+            key: Some(key),
+            origin,
+            ..
+        } => Some(WallTime(origin).shifted(key)),
         Summary { frames: 1.., .. } if !around.iter().any(has_video) => Some(info.from),
         _ => None,
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use stagger_media::Frame;
 use stagger_media::block::Block;
-use stagger_model::coverage::Stretch;
-use stagger_model::timeline::{gap_between, why_absent};
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::timeline::{gap_between, why_absent};
 use stagger_model::{BlockInfo, GapReason, SessionId, WallTime};
 
 use super::Event;
@@ -59,7 +59,9 @@ impl Sieve {
     pub fn enter(&mut self, stretch: &Stretch, is_whole: bool, hidden: bool) {
         self.why_absent = why_absent(hidden);
         let before = self.end.filter(|_| is_whole);
-        self.gap = self.gap.or(before.and_then(|end| gap_between(end, stretch, self.why_absent)));
+        self.gap = self
+            .gap
+            .or(before.and_then(|end| gap_between(end, stretch, self.why_absent)));
     }
 
     /// Notes that the block at `time` could not be had.
@@ -124,7 +126,14 @@ impl Sieve {
         if !events.is_empty()
             && let Some((reason, from)) = self.gap.take().zip(self.end)
         {
-            events.insert(0, Event::Gap(Gap { from, to: info.from.max(from), reason }));
+            events.insert(
+                0,
+                Event::Gap(Gap {
+                    from,
+                    to: info.from.max(from),
+                    reason,
+                }),
+            );
         }
         if self.gap.is_none() {
             self.end = Some(info.to.min(superseded_at));
@@ -134,11 +143,16 @@ impl Sieve {
 
     /// The end of a take may be absent for too short a time for that to show, but its frames' numbers do.
     fn follow_on(&mut self, session: SessionId, block: &Block, superseded_from: u64) {
-        let expected = self.expected.filter(|expected| expected.0 == session).map(|own| own.1);
+        let expected = self
+            .expected
+            .filter(|expected| expected.0 == session)
+            .map(|own| own.1);
         if expected.is_some_and(|expected| expected < block.first_sequence) {
             self.gap.get_or_insert(self.why_absent);
         }
-        let end = block.first_sequence.saturating_add(block.frames.len() as u64);
+        let end = block
+            .first_sequence
+            .saturating_add(block.frames.len() as u64);
         self.expected = Some((session, end.min(superseded_from).max(expected.unwrap_or(0))));
     }
 
@@ -146,11 +160,17 @@ impl Sieve {
     fn find_key(&mut self, block: &Block) -> usize {
         let Some(by) = self.key_by else { return 0 };
         let has_video = block.frames.iter().any(Frame::is_video);
-        let mut keys =
-            block.frames.iter().enumerate().filter(|(_, f)| f.key && f.is_video() == has_video);
-        let by_then =
-            keys.clone().rfind(|(_, key)| WallTime(block.origin).shifted(key.pts_nanos()) <= by);
-        let Some((at, key)) = by_then.or(keys.next()) else { return block.frames.len() };
+        let mut keys = block
+            .frames
+            .iter()
+            .enumerate()
+            .filter(|(_, f)| f.key && f.is_video() == has_video);
+        let by_then = keys
+            .clone()
+            .rfind(|(_, key)| WallTime(block.origin).shifted(key.pts_nanos()) <= by);
+        let Some((at, key)) = by_then.or(keys.next()) else {
+            return block.frames.len();
+        };
         (self.key_by, self.floor) = (None, Some(key.pts_nanos()));
         at
     }
@@ -158,6 +178,10 @@ impl Sieve {
     /// Blocks that could not be read at the very end have no later frame to be reported before.
     pub fn last_gap(&self, stored_until: Option<WallTime>) -> Option<Gap> {
         let (reason, from) = self.gap.zip(self.end)?;
-        Some(Gap { from, to: stored_until.unwrap_or(from).min(self.range.to).max(from), reason })
+        Some(Gap {
+            from,
+            to: stored_until.unwrap_or(from).min(self.range.to).max(from),
+            reason,
+        })
     }
 }

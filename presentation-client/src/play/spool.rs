@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use stagger_media::block::Block;
-use stagger_model::pacing::WATERMARKS;
+use stagger_model::sched::timing::WATERMARKS;
 use stagger_model::{BlockNumber, TakeId, WallTime};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
@@ -55,13 +55,17 @@ pub struct Spool {
 
 /// What its tickets cover, and the audit log shows. A block's frames may be outside its period.
 fn reach(legs: &VecDeque<Leg>) -> Span {
-    let ends = legs.iter().flat_map(|Leg { stored, stretch, .. }| {
-        let (take, blocks) = (&stored.take, &stretch.blocks);
-        [
-            stretch.from.min(take.time_of(blocks.start)) - take.period,
-            stretch.to.max(take.time_of(blocks.end)) + take.period,
-        ]
-    });
+    let ends = legs.iter().flat_map(
+        |Leg {
+             stored, stretch, ..
+         }| {
+            let (take, blocks) = (&stored.take, &stretch.blocks);
+            [
+                stretch.from.min(take.time_of(blocks.start)) - take.period,
+                stretch.to.max(take.time_of(blocks.end)) + take.period,
+            ]
+        },
+    );
     Span {
         from: ends.clone().min().unwrap_or(WallTime::MIN),
         to: ends.max().unwrap_or(WallTime::MAX),
@@ -74,16 +78,36 @@ impl Spool {
         legs: VecDeque<Leg>,
         options: SpoolOptions,
     ) -> Result<Self, Error> {
-        let SpoolOptions { speed, scan_speed, replaces, read_ahead, transport, wait } = options;
+        let SpoolOptions {
+            speed,
+            scan_speed,
+            replaces,
+            read_ahead,
+            transport,
+            wait,
+        } = options;
         let read_ahead = read_ahead.unwrap_or_else(|| ReadAhead::new(&footage.client.budget));
-        let blocks = legs.iter().map(|leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0);
+        let blocks = legs
+            .iter()
+            .map(|leg| leg.stretch.blocks.end.0 - leg.stretch.blocks.start.0);
         read_ahead.reserve(footage, Reading::at(speed), blocks.sum())?;
-        let (client, range) =
-            (footage.client.clone(), Span { from: WallTime::MIN, to: WallTime::MAX });
+        let (client, range) = (
+            footage.client.clone(),
+            Span {
+                from: WallTime::MIN,
+                to: WallTime::MAX,
+            },
+        );
         let mut booking = Booking::new(client.clone(), reach(&legs), speed, wait);
         booking.scan_speed = scan_speed;
         let booked = booking
-            .book(Request { footage, legs: &legs, follows: false, running: None, replaces })
+            .book(Request {
+                footage,
+                legs: &legs,
+                follows: false,
+                running: None,
+                replaces,
+            })
             .await?;
         let (sender, batches) = mpsc::channel(blocks_in(WATERMARKS.end, speed.unwrap_or(1.0)));
         let archive_url = footage.archive_url.clone();

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use stagger_model::{BlockNumber, Layout, Take, TakeId};
-use stagger_proto::random_id;
+use stagger_rpc::random_id;
 
 use super::put::Batch;
 
@@ -33,7 +33,10 @@ impl Bridges {
                 // Takes are ordered by their start. This must come after any that it replaces, and
                 // before the next, even if its blocks are numbered ahead of their time.
                 let former = self.by_take.get(&old.id).map_or(old, |bridge| &bridge.0);
-                let start = old.time_of(number).min(batch.begins()).max(former.start.shifted(1));
+                let start = old
+                    .time_of(number)
+                    .min(batch.begins())
+                    .max(former.start.shifted(1));
                 let bridge = Take {
                     id: TakeId(random_id()),
                     layout: layout.clone(),
@@ -42,7 +45,11 @@ impl Bridges {
                     first_sequence: batch.first_sequence,
                     ..Take::clone(old)
                 };
-                &*self.by_take.entry(old.id).insert_entry((bridge.into(), number)).into_mut()
+                &*self
+                    .by_take
+                    .entry(old.id)
+                    .insert_entry((bridge.into(), number))
+                    .into_mut()
             }
         };
         assert!(*first <= number, "blocks are routed in order");

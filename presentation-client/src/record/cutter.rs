@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use stagger_media::Frame;
 use stagger_media::block::Block;
-use stagger_model::clock::MediaClock;
+use stagger_model::footage::clock::MediaClock;
 use stagger_model::{BlockNumber, GapReason, Layout, Take, TakeId, WallTime};
 
 /// How long the first frames are held to find the least delayed of them, since many cameras open
@@ -115,7 +115,11 @@ impl Cutter {
     /// For a file whose timestamp zero is at `origin`.
     pub fn clip(template: Take, origin: WallTime) -> Self {
         let clock = Some(MediaClock::new(origin));
-        Self { is_clip: true, clock, ..Self::live(template, 0, GapReason::NotRecording) }
+        Self {
+            is_clip: true,
+            clock,
+            ..Self::live(template, 0, GapReason::NotRecording)
+        }
     }
 
     /// Has blocks end together with those of the stream's other resolutions. A live source's first
@@ -127,7 +131,11 @@ impl Cutter {
     /// The last moment by `time` at which a block should end.
     fn on_grid(&self, time: WallTime) -> WallTime {
         let period = self.template.period.as_nanos() as i64;
-        time.shifted(-self.grid.map_or(0, |grid| time.0.saturating_sub(grid.0).rem_euclid(period)))
+        time.shifted(
+            -self
+                .grid
+                .map_or(0, |grid| time.0.saturating_sub(grid.0).rem_euclid(period)),
+        )
     }
 
     /// Goes on from footage of the same session that had this `origin`, and ended at `end`.
@@ -137,7 +145,9 @@ impl Cutter {
 
     /// The wall time of a frame that has just been added, as far as that is known yet.
     pub fn time_of(&self, frame: &Frame) -> Option<WallTime> {
-        self.clock.as_ref().map(|clock| clock.origin().shifted(frame.pts_nanos()))
+        self.clock
+            .as_ref()
+            .map(|clock| clock.origin().shifted(frame.pts_nanos()))
     }
 
     pub fn add(&mut self, frame: Frame, sequence: u64, now: WallTime) {
@@ -157,14 +167,24 @@ impl Cutter {
         {
             self.restart(GapReason::TimestampsJumped);
         }
-        let arrival = Arrival { frame, sequence, at: now };
+        let arrival = Arrival {
+            frame,
+            sequence,
+            at: now,
+        };
         if self.clock.is_some() {
             return self.place(arrival);
         }
-        let first =
-            self.warming.iter().find(|earlier| earlier.frame.track.id == arrival.frame.track.id);
-        let span = first
-            .map_or(0, |first| arrival.frame.dts_nanos().saturating_sub(first.frame.dts_nanos()));
+        let first = self
+            .warming
+            .iter()
+            .find(|earlier| earlier.frame.track.id == arrival.frame.track.id);
+        let span = first.map_or(0, |first| {
+            arrival
+                .frame
+                .dts_nanos()
+                .saturating_sub(first.frame.dts_nanos())
+        });
         self.warming.push(arrival);
         if span.unsigned_abs() > LONGEST_BURST.as_nanos() as u64 || self.warming.len() > 1000 {
             self.end_warm_up(true);
@@ -174,13 +194,20 @@ impl Cutter {
     /// When [`Self::tick`] will next have something to do.
     pub fn deadline(&self) -> Option<WallTime> {
         let warm = self.warming.first().map(|first| first.at + WARM_UP);
-        let open = self.open.as_ref().map(|open| open.opened + self.template.period + GRACE);
+        let open = self
+            .open
+            .as_ref()
+            .map(|open| open.opened + self.template.period + GRACE);
         warm.or(open).filter(|_| !self.is_clip)
     }
 
     pub fn tick(&mut self, now: WallTime) {
         while self.deadline().is_some_and(|deadline| deadline <= now) {
-            if self.warming.is_empty() { self.close() } else { self.end_warm_up(false) }
+            if self.warming.is_empty() {
+                self.close()
+            } else {
+                self.end_warm_up(false)
+            }
         }
     }
 
@@ -252,10 +279,18 @@ impl Cutter {
 
     fn end_warm_up(&mut self, is_unpaced: bool) {
         let warming = std::mem::take(&mut self.warming);
-        let mut leading = warming.iter().filter(|arrival| self.leads(&arrival.frame)).peekable();
-        let Some(first) = leading.peek().copied().or(warming.first()) else { return };
-        let origin_by =
-            |arrival: &Arrival| arrival.at.shifted(arrival.frame.pts_nanos().saturating_neg());
+        let mut leading = warming
+            .iter()
+            .filter(|arrival| self.leads(&arrival.frame))
+            .peekable();
+        let Some(first) = leading.peek().copied().or(warming.first()) else {
+            return;
+        };
+        let origin_by = |arrival: &Arrival| {
+            arrival
+                .at
+                .shifted(arrival.frame.pts_nanos().saturating_neg())
+        };
         let paced = leading.filter(|_| !is_unpaced).map(origin_by);
         let least_delayed = paced.fold(origin_by(first), Ord::min);
         let no_overlap = self.end.shifted(first.frame.pts_nanos().saturating_neg());
@@ -266,12 +301,27 @@ impl Cutter {
             .for_each(|arrival| self.add(arrival.frame, arrival.sequence, arrival.at));
     }
 
-    fn place(&mut self, Arrival { frame, sequence, at }: Arrival) {
+    fn place(
+        &mut self,
+        Arrival {
+            frame,
+            sequence,
+            at,
+        }: Arrival,
+    ) {
         let origin = self.clock.as_ref().map_or(at, MediaClock::origin);
         let leads = self.leads(&frame);
         let trusted = leads || self.is_clip;
-        let time = if trusted { origin.shifted(frame.dts_nanos()) } else { at.max(self.end) };
-        let interval = if leads { self.note_interval(&frame, time) } else { None };
+        let time = if trusted {
+            origin.shifted(frame.dts_nanos())
+        } else {
+            at.max(self.end)
+        };
+        let interval = if leads {
+            self.note_interval(&frame, time)
+        } else {
+            None
+        };
 
         if let Some(take) = self.take.as_ref().filter(|_| leads)
             && self.on_grid(take.start) < take.start
@@ -283,29 +333,45 @@ impl Cutter {
         let is_over = |open: &Open| trusted && open.cut.number < open.cut.take.block_at(time);
         let is_full =
             |cut: &Cut| cut.bytes >= FULL_BYTES * cut.take.layout.redundancy().data() as usize;
-        if self.open.as_ref().is_some_and(|open| is_over(open) || is_full(&open.cut)) {
+        if self
+            .open
+            .as_ref()
+            .is_some_and(|open| is_over(open) || is_full(&open.cut))
+        {
             self.close();
         }
-        let mut open =
-            self.open.take().unwrap_or_else(|| self.open_block(time, origin, sequence, at));
+        let mut open = self
+            .open
+            .take()
+            .unwrap_or_else(|| self.open_block(time, origin, sequence, at));
         if leads {
             let stated = Duration::from_nanos(frame.track.nanos(frame.duration.into()) as u64);
             let guessed = interval.unwrap_or_default().min(self.template.period);
-            let lasts = if stated.is_zero() { guessed } else { stated.min(LONGEST_PAUSE) };
+            let lasts = if stated.is_zero() {
+                guessed
+            } else {
+                stated.min(LONGEST_PAUSE)
+            };
             let cut = &mut open.cut;
             let wall = |nanos| WallTime(cut.block.origin).shifted(nanos);
             let (shown, whole) = (wall(frame.pts_nanos()), wall(frame.dts_nanos()) + lasts);
             // Where pictures are rare, one is shown long after its block, which readers find by its own time.
             let near = shown.min(wall(frame.dts_nanos()) + self.template.period);
             // What a clip has before its zero only primes the decoder, and is not footage.
-            let begins = if self.is_clip { near.max(wall(0)) } else { near };
+            let begins = if self.is_clip {
+                near.max(wall(0))
+            } else {
+                near
+            };
             if !std::mem::replace(&mut open.timed, true) {
                 (cut.from, cut.to) = (begins, begins);
             }
             (cut.from, cut.to, cut.whole_until) =
                 (cut.from.min(begins), cut.to.max(near + lasts), whole);
         } else if self.is_clip && !open.timed {
-            let ends = frame.track.nanos(frame.pts.saturating_add(frame.duration.into()));
+            let ends = frame
+                .track
+                .nanos(frame.pts.saturating_add(frame.duration.into()));
             open.cut.to = open.cut.from.max(origin.shifted(ends));
         }
         open.cut.bytes += frame.data.len() + FRAME_OVERHEAD;
@@ -316,10 +382,16 @@ impl Cutter {
     /// How long after the last one a frame of the leading track comes. Too long is a gap.
     fn note_interval(&mut self, frame: &Frame, time: WallTime) -> Option<Duration> {
         let dts = frame.dts_nanos();
-        let interval = self.last.map(|(last, _)| WallTime(dts).since(WallTime(last)));
-        let usual = self.last.replace((dts, interval)).and_then(|(_, usual)| usual);
-        let allowed =
-            usual.filter(|_| !self.is_clip).map_or(LONGEST_PAUSE, |usual| PAUSE.max(usual * 3));
+        let interval = self
+            .last
+            .map(|(last, _)| WallTime(dts).since(WallTime(last)));
+        let usual = self
+            .last
+            .replace((dts, interval))
+            .and_then(|(_, usual)| usual);
+        let allowed = usual
+            .filter(|_| !self.is_clip)
+            .map_or(LONGEST_PAUSE, |usual| PAUSE.max(usual * 3));
         let end = self.open.as_ref().map_or(self.end, |open| open.cut.to);
         if interval? > allowed && time.since(end) > PAUSE {
             self.close();
@@ -336,7 +408,10 @@ impl Cutter {
         sequence: u64,
         now: WallTime,
     ) -> Open {
-        let current = self.take.take().filter(|take| time.since(take.start) < Take::LONGEST);
+        let current = self
+            .take
+            .take()
+            .filter(|take| time.since(take.start) < Take::LONGEST);
         let take = current.unwrap_or_else(|| self.start_take(self.following_on(time), sequence));
         self.take = Some(take.clone());
         let number = take.block_at(time).max(self.next);
@@ -347,7 +422,11 @@ impl Cutter {
             to: take.time_of(number + 1),
             whole_until: take.time_of(number),
             gap,
-            block: Block { origin: origin.0, first_sequence: sequence, frames: Vec::new() },
+            block: Block {
+                origin: origin.0,
+                first_sequence: sequence,
+                frames: Vec::new(),
+            },
             bytes: 0,
         };
         if self.gap.is_none() {
@@ -355,7 +434,11 @@ impl Cutter {
                 .extend((self.next.0..number.0).map(|empty| cut(BlockNumber(empty), None)));
         }
         self.next = number + 1;
-        Open { cut: cut(number, self.gap.take()), opened: now, timed: false }
+        Open {
+            cut: cut(number, self.gap.take()),
+            opened: now,
+            timed: false,
+        }
     }
 
     /// When a take with its first frame at `time` begins. Empty blocks bridge a slow source's wait, or it would seem a loss.
@@ -363,18 +446,32 @@ impl Cutter {
         let is_late = (self.template.period..LONGEST_PAUSE).contains(&time.since(self.end));
         let follows = self.gap.is_none() && (self.last_start.is_some() || self.is_resumed);
         // Never together with the last take, whose one frame may have lasted no time.
-        if follows && is_late { self.end.shifted(1) } else { time }
+        if follows && is_late {
+            self.end.shifted(1)
+        } else {
+            time
+        }
     }
 
     fn start_take(&mut self, start: WallTime, first_sequence: u64) -> Arc<Take> {
         let aligned = self.on_grid(start);
         let is_free = self.last_start.map_or(self.is_clip, |last| last < aligned);
-        let start = *self.last_start.insert(if is_free { aligned } else { start });
+        let start = *self
+            .last_start
+            .insert(if is_free { aligned } else { start });
         let layout = &self.template.layout;
-        self.next =
-            if self.is_clip { BlockNumber(0) } else { Take::first_block(layout, self.slot, start) };
+        self.next = if self.is_clip {
+            BlockNumber(0)
+        } else {
+            Take::first_block(layout, self.slot, start)
+        };
         self.template.id = TakeId(self.template.id.0.wrapping_add(1));
-        Arc::new(Take { start, first_block: self.next, first_sequence, ..self.template.clone() })
+        Arc::new(Take {
+            start,
+            first_block: self.next,
+            first_sequence,
+            ..self.template.clone()
+        })
     }
 
     fn close(&mut self) {

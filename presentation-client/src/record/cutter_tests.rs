@@ -40,7 +40,10 @@ struct Source {
 
 impl Source {
     fn new() -> Self {
-        Self { cutter: Cutter::live(template(), 0, GapReason::NotRecording), sequence: 0 }
+        Self {
+            cutter: Cutter::live(template(), 0, GapReason::NotRecording),
+            sequence: 0,
+        }
     }
 
     fn send(&mut self, codec: Codec, stamp: i64, now: i64) {
@@ -53,7 +56,9 @@ impl Source {
 
     /// Pictures at 25 a second through `times`, with timestamps that are `ahead` of those.
     fn film(&mut self, times: std::ops::Range<i64>, ahead: i64) {
-        times.step_by(40).for_each(|now| self.send(Codec::H264, now + ahead, now));
+        times
+            .step_by(40)
+            .for_each(|now| self.send(Codec::H264, now + ahead, now));
     }
 
     /// Checks that every frame is there once and in order.
@@ -84,7 +89,10 @@ const FIRST: Option<GapReason> = Some(GapReason::NotRecording);
 fn a_block_holds_one_period_at_the_recorders_time() {
     let mut source = Source::new();
     source.film(0..3000, 777_000);
-    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 1, 1000, None), (1, 2, 2000, None)]);
+    assert_eq!(
+        source.outline(),
+        [(1, 0, 0, FIRST), (1, 1, 1000, None), (1, 2, 2000, None)]
+    );
 }
 
 #[test]
@@ -92,17 +100,28 @@ fn a_short_first_take_moves_every_later_block_and_leaves_no_gap() {
     let mut source = Source::new();
     source.cutter.align(WallTime(300_000_000));
     source.film(0..3000, 0);
-    let expected = [(1, 0, 0, FIRST), (2, 0, 320, None), (2, 1, 1320, None), (2, 2, 2320, None)];
+    let expected = [
+        (1, 0, 0, FIRST),
+        (2, 0, 320, None),
+        (2, 1, 1320, None),
+        (2, 2, 2320, None),
+    ];
     assert_eq!(source.outline(), expected);
 }
 
 #[test]
 fn an_opening_burst_of_old_frames_is_dated_back() {
     let mut source = Source::new();
-    (0..2000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    (0..2000)
+        .step_by(40)
+        .for_each(|stamp| source.send(Codec::H264, stamp, 0));
     source.film(0..1000, 2000);
     assert_eq!(
-        source.cuts().iter().map(|cut| millis(cut.from)).collect::<Vec<_>>(),
+        source
+            .cuts()
+            .iter()
+            .map(|cut| millis(cut.from))
+            .collect::<Vec<_>>(),
         [-2000, -1000, 0]
     );
 }
@@ -110,7 +129,9 @@ fn an_opening_burst_of_old_frames_is_dated_back() {
 #[test]
 fn a_file_sent_at_full_speed_starts_now_and_is_unbroken() {
     let mut source = Source::new();
-    (0..100_000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, stamp / 1000));
+    (0..100_000)
+        .step_by(40)
+        .for_each(|stamp| source.send(Codec::H264, stamp, stamp / 1000));
     let outline = source.outline();
     assert_eq!(
         (outline.len(), outline[0], outline[99]),
@@ -134,7 +155,13 @@ fn a_reconnect_leaves_absent_blocks_and_a_reason_in_the_same_take() {
     source.film(0..1000, 0);
     source.cutter.restart(GapReason::CameraSilent);
     source.film(5000..6000, -5000);
-    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 5, 5000, Some(GapReason::CameraSilent))]);
+    assert_eq!(
+        source.outline(),
+        [
+            (1, 0, 0, FIRST),
+            (1, 5, 5000, Some(GapReason::CameraSilent))
+        ]
+    );
 }
 
 #[test]
@@ -144,7 +171,10 @@ fn a_jump_in_timestamps_loses_no_frame_and_no_time() {
         source.film(0..jump, 0);
         source.film(jump..3000, ahead);
         let cuts = source.cuts();
-        assert_eq!((millis(cuts[0].from), millis(cuts.last().unwrap().to)), (0, 3000));
+        assert_eq!(
+            (millis(cuts[0].from), millis(cuts.last().unwrap().to)),
+            (0, 3000)
+        );
         assert_eq!(cuts[1].gap, Some(GapReason::TimestampsJumped));
     }
 }
@@ -152,7 +182,9 @@ fn a_jump_in_timestamps_loses_no_frame_and_no_time() {
 #[test]
 fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
     let mut source = Source::new();
-    [0, 4000, 8000].into_iter().for_each(|now| source.send(Codec::H264, now, now));
+    [0, 4000, 8000]
+        .into_iter()
+        .for_each(|now| source.send(Codec::H264, now, now));
     let outline = source.outline();
     assert!(
         outline.iter().map(|block| block.1).eq(0..9) && outline[1..].iter().all(|b| b.3.is_none())
@@ -161,13 +193,18 @@ fn a_slow_source_has_empty_blocks_but_a_pause_is_a_gap() {
     let mut source = Source::new();
     source.film(0..1000, 0);
     source.film(8000..9000, 0);
-    assert_eq!(source.outline(), [(1, 0, 0, FIRST), (1, 8, 8000, Some(GapReason::NoFrames))]);
+    assert_eq!(
+        source.outline(),
+        [(1, 0, 0, FIRST), (1, 8, 8000, Some(GapReason::NoFrames))]
+    );
 }
 
 #[test]
 fn a_slow_sources_next_take_begins_where_its_last_ends() {
     let mut source = Source::new();
-    [0, 4000].into_iter().for_each(|now| source.send(Codec::H264, now, now));
+    [0, 4000]
+        .into_iter()
+        .for_each(|now| source.send(Codec::H264, now, now));
     source.cutter.relay(&layout(2), 0);
     source.send(Codec::H264, 8500, 8500);
     let expected = [
@@ -189,7 +226,11 @@ fn a_resumed_sources_wait_is_bridged_unless_it_left_frames_out() {
             source.cutter.skip_numbers();
         }
         source.send(Codec::H264, 2500, 2500);
-        source.outline().into_iter().map(|(_, _, from, gap)| (from, gap)).collect::<Vec<_>>()
+        source
+            .outline()
+            .into_iter()
+            .map(|(_, _, from, gap)| (from, gap))
+            .collect::<Vec<_>>()
     };
     assert_eq!(starts(false), [(1000, None), (2500, None)]);
     assert_eq!(starts(true), [(2500, None)]);
@@ -231,8 +272,13 @@ fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warmin
     source.cutter.step_clock(true);
     source.film(-9000..-8000, 0);
     source.cutter.flush();
-    let sessions =
-        Vec::from_iter(source.cutter.finished_blocks().iter().map(|cut| cut.take.session.0));
+    let sessions = Vec::from_iter(
+        source
+            .cutter
+            .finished_blocks()
+            .iter()
+            .map(|cut| cut.take.session.0),
+    );
     assert_eq!(sessions, [1, 2]);
 }
 
@@ -240,6 +286,8 @@ fn frames_from_before_a_step_back_stay_in_their_session_even_if_they_were_warmin
 fn frames_that_are_sent_again_keep_the_time_they_were_filmed() {
     let mut source = Source::new();
     source.cutter.resume(at(-50_000), at(-30_000));
-    (20_000..21_000).step_by(40).for_each(|stamp| source.send(Codec::H264, stamp, 0));
+    (20_000..21_000)
+        .step_by(40)
+        .for_each(|stamp| source.send(Codec::H264, stamp, 0));
     assert_eq!(source.outline(), [(1, 2, -30_000, None)]);
 }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use stagger_model::pacing::Moment;
+use stagger_model::sched::timing::Moment;
 
 /// Footage is normally durable within two seconds. A recording is behind at three times that.
 const BEHIND: Duration = Duration::from_secs(6);
@@ -38,11 +38,15 @@ impl Lag {
 
     /// How far the recording is behind, or zero if it is keeping up.
     pub fn measure(&mut self, now: Moment) -> Duration {
-        let lag = self.unstored.front().map(|&(finished, age)| age + now.saturating_sub(finished));
+        let lag = self
+            .unstored
+            .front()
+            .map(|&(finished, age)| age + now.saturating_sub(finished));
         if let Some(lag) = lag.filter(|&lag| lag >= BEHIND) {
             self.last_behind = Some((now, lag));
         }
-        self.last_behind.take_if(|(seen, _)| *seen + REPORTED <= now);
+        self.last_behind
+            .take_if(|(seen, _)| *seen + REPORTED <= now);
         self.last_behind.map_or(Duration::ZERO, |(_, lag)| lag)
     }
 }

@@ -10,18 +10,17 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
-use stagger_model::scan::{Level, Sampler};
+use stagger_model::footage::scan::{Level, Sampler};
 use stagger_model::{Layout, StreamId, WallTime};
-use stagger_proto::node::Outage;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::Access;
+use stagger_rpc::failure_log::Outage;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use super::{RecordOptions, Source};
 use crate::lease::Held;
-
 use crate::{Client, Error};
 
 /// Pictures beyond this many are left out, unless they are of a clip, which waits.
@@ -59,7 +58,12 @@ pub struct Levels {
 impl Levels {
     pub fn new(client: Client, held: watch::Receiver<Held>) -> Self {
         let terms = held.borrow().terms.clone();
-        Self { client, held, terms, taps: Vec::new() }
+        Self {
+            client,
+            held,
+            terms,
+            taps: Vec::new(),
+        }
     }
 
     fn is_clip(&self) -> bool {
@@ -77,8 +81,15 @@ impl Levels {
             if let (true, Some(time)) = (tap.sampler.keeps(frame.data.len(), key), key) {
                 tap.number += 1;
                 // Copied, as a slice would keep all that it came with for as long as a run lasts.
-                let frame = Frame { data: frame.data.to_vec().into(), ..frame.clone() };
-                drop(tap.pictures.try_send(Picture { frame, time, number: tap.number }));
+                let frame = Frame {
+                    data: frame.data.to_vec().into(),
+                    ..frame.clone()
+                };
+                drop(tap.pictures.try_send(Picture {
+                    frame,
+                    time,
+                    number: tap.number,
+                }));
             }
         }
     }
@@ -88,12 +99,18 @@ impl Levels {
         // A layer's take keeps its disks to its end, so it ends when they come or go.
         let has_moved = (&terms.layout, terms.epoch) != (&self.terms.layout, self.terms.epoch);
         self.taps.retain(|tap| terms.levels.contains(&tap.level));
-        self.taps.iter_mut().for_each(|tap| tap.number += u64::from(has_moved));
+        self.taps
+            .iter_mut()
+            .for_each(|tap| tap.number += u64::from(has_moved));
         for &level in &terms.levels {
             if self.taps.iter().all(|tap| tap.level != level) {
                 let (pictures, queue) = mpsc::channel(QUEUE);
-                let layer =
-                    Layer { client: self.client.clone(), stream: terms.stream, level, queue };
+                let layer = Layer {
+                    client: self.client.clone(),
+                    stream: terms.stream,
+                    level,
+                    queue,
+                };
                 let task = tokio::spawn(layer.run(self.is_clip()));
                 self.taps.push(Tap {
                     level,
@@ -136,10 +153,16 @@ impl Layer {
     fn run(mut self, is_clip: bool) -> BoxFuture<'static, Result<(), Error>> {
         let running = async move {
             let (mut outage, mut next) = (Outage::default(), None);
-            let what = format!("storing layer {} of stream {}", self.level.label(), self.stream);
-            while let Some(first) =
-                if next.is_some() { next.take() } else { self.queue.recv().await }
-            {
+            let what = format!(
+                "storing layer {} of stream {}",
+                self.level.label(),
+                self.stream
+            );
+            while let Some(first) = if next.is_some() {
+                next.take()
+            } else {
+                self.queue.recv().await
+            } {
                 match self.store_from(first).await {
                     Ok(left) => next = left,
                     Err(error) if is_clip => return Err(error),
@@ -157,14 +180,28 @@ impl Layer {
     /// Stores pictures for as long as they follow on, and returns one that does not.
     async fn store_from(&mut self, mut picture: Picture) -> Result<Option<Picture>, Error> {
         let (start, mut clock) = (picture.time, Reclock::default());
-        let options = RecordOptions { start: Some(start), ..Default::default() };
-        let mut recorder =
-            self.client.record(Source::Level(self.stream, self.level), options).await?;
+        let options = RecordOptions {
+            start: Some(start),
+            ..Default::default()
+        };
+        let mut recorder = self
+            .client
+            .record(Source::Level(self.stream, self.level), options)
+            .await?;
         let left = loop {
-            let Picture { frame, time, number } = picture;
+            let Picture {
+                frame,
+                time,
+                number,
+            } = picture;
             recorder.send(clock.still(frame, time.since(start))).await?;
             // A run is not kept in memory for a source that has stopped.
-            match timeout(self.level.period() * Layout::RUN_BLOCKS * 2, self.queue.recv()).await {
+            match timeout(
+                self.level.period() * Layout::RUN_BLOCKS * 2,
+                self.queue.recv(),
+            )
+            .await
+            {
                 Ok(Some(next)) if next.number == number + 1 && time < next.time => picture = next,
                 other => break other.ok().flatten(),
             }

@@ -13,14 +13,15 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stagger_media::{Frame, MAX_FRAME_BYTES};
-use stagger_model::scan::Level;
+use stagger_model::footage::scan::Level;
 use stagger_model::{
     BlockNumber, BytesPerSecond, GapReason, Redundancy, SessionId, StreamId, StreamName, Take,
     TakeId, WallTime,
 };
 use stagger_proto::ticket::Terms;
+use stagger_proto::v1;
 use stagger_proto::v1::start_recording_request::Stream as Named;
-use stagger_proto::{ask, now, random_id, v1};
+use stagger_rpc::{ask, lock, now, random_id};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -29,7 +30,7 @@ use tonic::Code;
 
 use self::cutter::{Cutter, FRAME_OVERHEAD};
 use crate::lease::Lease;
-use crate::{Client, Error, Stamp, lock};
+use crate::{Client, Error, Stamp};
 
 /// A recorder holds this much footage that is not yet durable, but see [`BUFFER_BYTES`].
 const BUFFER: Duration = Duration::from_secs(20);
@@ -142,8 +143,10 @@ struct State {
 impl State {
     fn count_stored(&mut self, bytes: usize) {
         let faded = self.stored.0 * (-self.stored.1.elapsed().as_secs_f64()).exp();
-        (self.buffered, self.stored) =
-            (self.buffered - bytes, (faded + bytes as f64, Instant::now()));
+        (self.buffered, self.stored) = (
+            self.buffered - bytes,
+            (faded + bytes as f64, Instant::now()),
+        );
     }
 
     fn now(&self) -> WallTime {
@@ -152,7 +155,10 @@ impl State {
 
     fn follow_clock(&mut self, is_key: bool) {
         let steady = self.now();
-        if self.compared.is_some_and(|last| is_key || steady.since(last) > KEY_FRAME_WAIT) {
+        if self
+            .compared
+            .is_some_and(|last| is_key || steady.since(last) > KEY_FRAME_WAIT)
+        {
             let wall = now();
             // Read again, as the process may have been held up in between.
             if wall.since(self.now()).max(steady.since(wall)) > CLOCK_STEP {
@@ -186,7 +192,11 @@ impl Client {
     pub async fn record(&self, source: Source, options: RecordOptions) -> Result<Recorder, Error> {
         let session = options.session.unwrap_or_else(|| SessionId(random_id()));
         let is_clip = matches!(source, Source::Clip(_) | Source::Level(..));
-        let level = if let Source::Level(_, level) = source { Some(level) } else { None };
+        let level = if let Source::Level(_, level) = source {
+            Some(level)
+        } else {
+            None
+        };
         let request = v1::StartRecordingRequest {
             stream: Some(match source {
                 Source::Feed(name) => Named::Feed(name),
@@ -209,9 +219,17 @@ impl Client {
             wait: options.wait,
             may_delete: options.may_delete,
         };
-        let grant = ask!(self.scheduler.waiting(options.wait), start_recording, request).await?;
-        let report =
-            v1::Lease { session: session.0, live_url: self.live_url.clone(), ..Default::default() };
+        let grant = ask!(
+            self.scheduler.waiting(options.wait),
+            start_recording,
+            request
+        )
+        .await?;
+        let report = v1::Lease {
+            session: session.0,
+            live_url: self.live_url.clone(),
+            ..Default::default()
+        };
         let lease = self.lease(grant, report)?;
         let held = lease.watch().borrow().clone();
         let template = Take {
@@ -240,16 +258,22 @@ impl Client {
             ),
         };
         if options.is_staggered {
-            cutter.align(WallTime(crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into()));
+            cutter.align(WallTime(
+                crc_fast::crc32_iscsi(name.family().as_str().as_bytes()).into(),
+            ));
         } else if name.label().is_some() && level.is_none() {
             let head = self.locate(name.family().as_str()).await?;
-            head.valid_takes().next_back().inspect(|stored| cutter.align(stored.take.start));
+            head.valid_takes()
+                .next_back()
+                .inspect(|stored| cutter.align(stored.take.start));
         }
         if options.session.is_some() {
             let earlier = resume::earlier(self, cutter.template()).await?;
             // The scheduler's clock, which the generation comes from, may have been stepped back.
-            let listed =
-                earlier.takes.last().map_or(0, |last| last.take.generation.saturating_add(1));
+            let listed = earlier
+                .takes
+                .last()
+                .map_or(0, |last| last.take.generation.saturating_add(1));
             cutter.template().generation = listed.max(cutter.template().generation);
             if let Some(point) = resume::find(&earlier).await? {
                 cutter.resume(point.origin, point.end);
@@ -267,7 +291,13 @@ impl Client {
             failure: None,
         });
         let (work, room, ending) = Default::default();
-        let shared = Arc::new(Shared { state, lease, work, room, ending });
+        let shared = Arc::new(Shared {
+            state,
+            lease,
+            work,
+            room,
+            ending,
+        });
         let (sender, receiver) = watch::channel(progress);
         let least = buffer_bytes(&held.terms);
         let writer = writer::Writer::new(self.clone(), shared.clone(), sender, is_clip);
@@ -278,7 +308,14 @@ impl Client {
             progress: receiver,
             stream: held.terms.stream,
             sequence: progress.sequence,
-            buffer_bytes: (least, if is_clip { least.max(CLIP_BYTES) } else { least }),
+            buffer_bytes: (
+                least,
+                if is_clip {
+                    least.max(CLIP_BYTES)
+                } else {
+                    least
+                },
+            ),
             last_loss: None,
             has_video: false,
             overflowing: false,
@@ -287,8 +324,14 @@ impl Client {
 }
 
 fn buffer_bytes(terms: &Terms) -> usize {
-    let data = terms.layout.as_ref().map_or(1, |layout| layout.redundancy().data());
-    let (wanted, least) = (terms.rate.bytes_in(BUFFER), BUFFER_BYTES.0 * u64::from(data));
+    let data = terms
+        .layout
+        .as_ref()
+        .map_or(1, |layout| layout.redundancy().data());
+    let (wanted, least) = (
+        terms.rate.bytes_in(BUFFER),
+        BUFFER_BYTES.0 * u64::from(data),
+    );
     wanted.min(BUFFER_BYTES.1.max(wanted / 5)).max(least) as usize
 }
 
@@ -365,7 +408,9 @@ impl Recorder {
     /// Says that frames were lost on their way here, and that the timestamps go on. Returns whether
     /// that makes a gap of its own, or is covered by one of the last ten seconds.
     pub fn note_loss(&mut self) -> bool {
-        let is_new = self.last_loss.is_none_or(|last| last.elapsed() >= LOSS_INTERVAL);
+        let is_new = self
+            .last_loss
+            .is_none_or(|last| last.elapsed() >= LOSS_INTERVAL);
         if is_new {
             self.last_loss = Some(Instant::now());
             self.cut(|cutter| cutter.skip(GapReason::PacketsLost));
@@ -375,7 +420,9 @@ impl Recorder {
 
     /// Has status show why no frames are coming, or that they are again.
     pub fn set_problem(&mut self, problem: Option<&str>) {
-        self.shared.lease.report(|report| report.source_problem = problem.unwrap_or("").into());
+        self.shared
+            .lease
+            .report(|report| report.source_problem = problem.unwrap_or("").into());
     }
 
     /// The stream that is being recorded.

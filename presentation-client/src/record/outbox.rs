@@ -40,12 +40,22 @@ impl Outbox {
     pub fn pop(&mut self, in_flight: InFlight, finishing: bool) -> Option<Batch> {
         let &(ref first, kind) = self.waiting.front()?;
         let is_clip = kind == Kind::Clip;
-        if MAX_IN_FLIGHT <= if is_clip { in_flight.messages } else { in_flight.blocks } {
+        if MAX_IN_FLIGHT
+            <= if is_clip {
+                in_flight.messages
+            } else {
+                in_flight.blocks
+            }
+        {
             return None;
         }
         let layout = &first.take.layout;
         let run = layout.run_of(first.number);
-        let max_bytes = if is_clip { MAX_CLIP_MESSAGE_BYTES } else { MAX_FEED_MESSAGE_BYTES };
+        let max_bytes = if is_clip {
+            MAX_CLIP_MESSAGE_BYTES
+        } else {
+            MAX_FEED_MESSAGE_BYTES
+        };
         let max_bytes = max_bytes * layout.redundancy().data() as usize;
         let mut bytes = 0;
         let belongs = |(cut, own_kind): &&(Cut, Kind)| {
@@ -89,12 +99,23 @@ mod tests {
                 to,
                 whole_until: to,
                 gap: None,
-                block: Block { origin: 0, first_sequence: 0, frames: Vec::new() },
+                block: Block {
+                    origin: 0,
+                    first_sequence: 0,
+                    frames: Vec::new(),
+                },
                 bytes,
             };
             outbox.push(cut, kind);
-            let in_flight = InFlight { messages: sizes.len(), blocks: sizes.iter().sum() };
-            sizes.extend(outbox.pop(in_flight, false).map(|batch| batch.block_count()));
+            let in_flight = InFlight {
+                messages: sizes.len(),
+                blocks: sizes.iter().sum(),
+            };
+            sizes.extend(
+                outbox
+                    .pop(in_flight, false)
+                    .map(|batch| batch.block_count()),
+            );
         }
         sizes
     }
@@ -102,14 +123,26 @@ mod tests {
     #[test]
     fn a_backlog_of_small_blocks_goes_in_runs_and_the_rest_follows_once_there_is_room() {
         let mut outbox = Outbox::default();
-        assert_eq!(sent(&mut outbox, Kind::Live, 90, 2000), [1, 1, 1, 5, 8, 8, 8, 8, 8, 8, 8]);
+        assert_eq!(
+            sent(&mut outbox, Kind::Live, 90, 2000),
+            [1, 1, 1, 5, 8, 8, 8, 8, 8, 8, 8]
+        );
         let rest = std::iter::from_fn(|| outbox.pop(InFlight::default(), false));
-        assert_eq!(Vec::from_iter(rest.map(|batch| batch.block_count())), [8, 8, 8, 2]);
+        assert_eq!(
+            Vec::from_iter(rest.map(|batch| batch.block_count())),
+            [8, 8, 8, 2]
+        );
     }
 
     #[test]
     fn large_blocks_of_a_feed_go_alone_and_those_of_a_clip_in_runs() {
-        assert_eq!(sent(&mut Outbox::default(), Kind::Live, 90, 500_000), [1; MAX_IN_FLIGHT]);
-        assert_eq!(sent(&mut Outbox::default(), Kind::Clip, 20, 500_000), [8, 8]);
+        assert_eq!(
+            sent(&mut Outbox::default(), Kind::Live, 90, 500_000),
+            [1; MAX_IN_FLIGHT]
+        );
+        assert_eq!(
+            sent(&mut Outbox::default(), Kind::Clip, 20, 500_000),
+            [8, 8]
+        );
     }
 }

@@ -13,9 +13,10 @@ use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, Take, WallTime};
-use stagger_proto::bulk::aligned;
-use stagger_proto::link::cause;
 use stagger_proto::v1;
+use stagger_rpc::bulk::aligned;
+use stagger_rpc::channel::cause;
+use stagger_rpc::lock;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -23,7 +24,7 @@ use tonic::Code;
 
 use super::cutter::Cut;
 use crate::lease::Held;
-use crate::{Client, Error, ErrorKind, lock, parity};
+use crate::{Client, Error, ErrorKind, parity};
 
 /// How long an import, or a recording that is ending, tries a disk that it cannot do without: enough
 /// for its device manager to restart.
@@ -62,11 +63,28 @@ struct Sealed {
 
 impl From<Cut> for Sealed {
     fn from(cut: Cut) -> Self {
-        let Cut { number, from, to, gap, block, .. } = cut;
+        let Cut {
+            number,
+            from,
+            to,
+            gap,
+            block,
+            ..
+        } = cut;
         let summary = block.summary().to_bytes();
-        let next_sequence = block.first_sequence.saturating_add(block.frames.len() as u64);
+        let next_sequence = block
+            .first_sequence
+            .saturating_add(block.frames.len() as u64);
         Self {
-            info: BlockInfo { number, from, to, gap, length: 0, checksum: 0, summary },
+            info: BlockInfo {
+                number,
+                from,
+                to,
+                gap,
+                length: 0,
+                checksum: 0,
+                summary,
+            },
             payload: block.encode_in(allocate),
             sequences: block.first_sequence..next_sequence,
             until: cut.whole_until,
@@ -76,7 +94,11 @@ impl From<Cut> for Sealed {
 }
 
 fn allocate(bytes: usize) -> BytesMut {
-    if bytes < MIN_ALIGNED_BYTES { BytesMut::with_capacity(bytes) } else { aligned(bytes) }
+    if bytes < MIN_ALIGNED_BYTES {
+        BytesMut::with_capacity(bytes)
+    } else {
+        aligned(bytes)
+    }
 }
 
 /// Successive blocks of one run.
@@ -113,7 +135,9 @@ impl Batch {
 
     /// Each of its blocks as a batch of its own.
     pub fn split(&self) -> impl Iterator<Item = Self> {
-        self.blocks.iter().map(|block| Self::of(self.take.clone(), self.kind, vec![block.clone()]))
+        self.blocks
+            .iter()
+            .map(|block| Self::of(self.take.clone(), self.kind, vec![block.clone()]))
     }
 
     pub fn block_count(&self) -> usize {
@@ -131,7 +155,10 @@ impl Batch {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.blocks.iter().map(|block| block.payload.len() as u64).sum()
+        self.blocks
+            .iter()
+            .map(|block| block.payload.len() as u64)
+            .sum()
     }
 
     /// One for each disk, with the blocks numbered from `first` in `take`.
@@ -143,18 +170,26 @@ impl Batch {
             is_surplus: self.kind == Kind::Surplus,
             ..Default::default()
         };
-        let mut requests: Vec<_> = take.layout.disks_of(first).enumerate().map(request).collect();
+        let mut requests: Vec<_> = take
+            .layout
+            .disks_of(first)
+            .enumerate()
+            .map(request)
+            .collect();
         for Sealed { info, payload, .. } in &self.blocks {
             let info = BlockInfo {
                 number: first + info.number.back(self.first_block().0).0,
                 ..info.clone()
             };
             let mut last = None::<v1::Fragment>;
-            for (request, part) in
-                requests.iter_mut().zip(parity::split(payload, take.layout.redundancy()))
+            for (request, part) in requests
+                .iter_mut()
+                .zip(parity::split(payload, take.layout.redundancy()))
             {
                 let is_copy = take.layout.redundancy().data() == 1;
-                last = last.filter(|_| is_copy).or_else(|| Some(fragment(&info, part)));
+                last = last
+                    .filter(|_| is_copy)
+                    .or_else(|| Some(fragment(&info, part)));
                 request.fragments.extend(last.clone());
             }
         }
@@ -165,7 +200,17 @@ impl Batch {
 /// `payload` as a fragment of the block that `info` describes.
 pub fn fragment(info: &BlockInfo, payload: Bytes) -> v1::Fragment {
     let (length, checksum) = (payload.len() as u32, crc_fast::crc32_iscsi(&payload));
-    v1::Fragment { info: Some(BlockInfo { length, checksum, ..info.clone() }.into()), payload }
+    v1::Fragment {
+        info: Some(
+            BlockInfo {
+                length,
+                checksum,
+                ..info.clone()
+            }
+            .into(),
+        ),
+        payload,
+    }
 }
 
 /// What all the puts of one recorder share.
@@ -197,7 +242,11 @@ impl Putter {
         let (mut durable, mut readable_at, mut refusal) = (0, None, None);
         loop {
             // Until the blocks can be read, only the long timeouts apply, so there is no hurry to look.
-            let interval = if durable < needed { MAX_RETRY_DELAY * 2 } else { RETRY_DELAY };
+            let interval = if durable < needed {
+                MAX_RETRY_DELAY * 2
+            } else {
+                RETRY_DELAY
+            };
             if let Ok(Some((disk, outcome))) = timeout(interval, puts.next()).await {
                 awaited.retain(|&other| other != disk);
                 durable += usize::from(outcome.is_ok());
@@ -230,8 +279,10 @@ impl Putter {
                 continue;
             }
             let failure = refusal.unwrap_or_else(|| {
-                let disk =
-                    awaited.iter().find(|disk| faults.contains_key(disk)).unwrap_or(&awaited[0]);
+                let disk = awaited
+                    .iter()
+                    .find(|disk| faults.contains_key(disk))
+                    .unwrap_or(&awaited[0]);
                 let cause = faults.get(disk).map_or("it is too slow", String::as_str);
                 Error::new(
                     Code::Unavailable,
@@ -242,8 +293,10 @@ impl Putter {
                 return Err(failure);
             }
             lock(&self.left_out).extend(awaited);
-            let (width, noun) =
-                (redundancy.width(), if needed == 1 { "copies" } else { "fragments" });
+            let (width, noun) = (
+                redundancy.width(),
+                if needed == 1 { "copies" } else { "fragments" },
+            );
             return Ok(Some(format!(
                 "new footage has {durable} of its {width} {noun}, and the rest are made up later: {failure}"
             )));
@@ -259,7 +312,11 @@ impl Putter {
         faults: &HashMap<DiskId, String>,
     ) -> bool {
         let is_failing = kind == Kind::Live || awaited.iter().any(|disk| faults.contains_key(disk));
-        let patience = if is_failing { PATIENCE } else { SPARE_TIME_PATIENCE };
+        let patience = if is_failing {
+            PATIENCE
+        } else {
+            SPARE_TIME_PATIENCE
+        };
         (kind == Kind::Clip || self.ending.is_cancelled()) && self.waited(kind, began) > patience
     }
 
@@ -267,7 +324,10 @@ impl Putter {
     /// cross a slow link, so the time until that was last busy does not count against the disk.
     fn waited(&self, kind: Kind, since: Instant) -> Duration {
         let saturated_at = self.client.scheduler.links().saturated_at();
-        saturated_at.filter(|_| kind != Kind::Live).map_or(since, |at| at.max(since)).elapsed()
+        saturated_at
+            .filter(|_| kind != Kind::Live)
+            .map_or(since, |at| at.max(since))
+            .elapsed()
     }
 
     fn patience(&self, kind: Kind, disk: DiskId, is_failing: bool) -> Duration {
@@ -289,8 +349,10 @@ impl Putter {
         let disk = DiskId(request.disk);
         let mut delay = RETRY_DELAY;
         loop {
-            let request =
-                v1::PutRequest { ticket: self.held.borrow().ticket.clone(), ..request.clone() };
+            let request = v1::PutRequest {
+                ticket: self.held.borrow().ticket.clone(),
+                ..request.clone()
+            };
             let Err(status) = self.client.put(request).await else {
                 lock(&self.left_out).remove(&disk);
                 return Ok(());

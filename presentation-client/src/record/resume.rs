@@ -20,7 +20,9 @@ pub struct Point {
 /// The takes of the session that `template` goes on with, in the order of their recorders.
 pub async fn earlier(client: &Client, template: &Take) -> Result<Footage, Error> {
     let mut footage = client.locate(template.stream_name.as_str()).await?;
-    footage.takes.retain(|stored| stored.take.session == template.session);
+    footage
+        .takes
+        .retain(|stored| stored.take.session == template.session);
     let mut footage = footage.surveyed().await;
     footage.takes.sort_by_key(|stored| stored.take.generation);
     Ok(footage)
@@ -32,17 +34,28 @@ pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
         .iter()
         .rev()
         .find_map(|stored| Some((stored, stored.readable.last()?.blocks.end)));
-    let Some((stored, end)) = last else { return Ok(None) };
+    let Some((stored, end)) = last else {
+        return Ok(None);
+    };
 
     let window = end.back(UNSETTLED).max(stored.take.first_block)..end;
     let mut numbers = (window.start.0..window.end.0).map(BlockNumber);
-    let settled = numbers.find(|&block| is_unsettled(stored, block)).unwrap_or(end);
+    let settled = numbers
+        .find(|&block| is_unsettled(stored, block))
+        .unwrap_or(end);
     let entries = footage.index(stored, window).await;
-    let point = match (entries.iter().rfind(|info| info.number < settled), entries.first()) {
+    let point = match (
+        entries.iter().rfind(|info| info.number < settled),
+        entries.first(),
+    ) {
         (Some(info), _) => {
             let summary = Summary::from_bytes(&info.summary)?;
             let sequence = summary.first_sequence.saturating_add(summary.frames.into());
-            Point { sequence, origin: WallTime(summary.origin), end: info.to }
+            Point {
+                sequence,
+                origin: WallTime(summary.origin),
+                end: info.to,
+            }
         }
         (None, Some(later)) => Point {
             sequence: stored.take.first_sequence,
@@ -52,13 +65,20 @@ pub async fn find(footage: &Footage) -> Result<Option<Point>, Error> {
         (None, None) => return Ok(None),
     };
     // A later take that stored nothing has still claimed the frames from its first on.
-    Ok(Some(Point { sequence: point.sequence.min(stored.superseded.from), ..point }))
+    Ok(Some(Point {
+        sequence: point.sequence.min(stored.superseded.from),
+        ..point
+    }))
 }
 
 /// Whether `block` lacks a copy, or is absent with no reason that its recorder gave.
 fn is_unsettled(stored: &StoredTake, block: BlockNumber) -> bool {
     let holdings = &stored.holdings;
-    match stored.readable.iter().find(|stretch| block < stretch.blocks.end) {
+    match stored
+        .readable
+        .iter()
+        .find(|stretch| block < stretch.blocks.end)
+    {
         Some(next) if block < next.blocks.start => {
             matches!(next.gap, Some(GapReason::Missing | GapReason::DiskOffline))
         }

@@ -7,10 +7,11 @@ use std::time::Duration;
 use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::{FuturesOrdered, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
-use stagger_model::meter::{Haste, Meter};
+use stagger_model::admission::meter::{Haste, Meter};
 use stagger_model::{DiskId, Layout, Take, TakeId, WallTime};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{ask, moment, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{ask, lock, moment, now};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Code;
@@ -22,7 +23,7 @@ use super::outbox::{InFlight, Outbox};
 use super::put::{Batch, Kind, Putter};
 use super::{Progress, Shared};
 use crate::lease::Held;
-use crate::{Client, Error, ErrorKind, lock};
+use crate::{Client, Error, ErrorKind};
 
 /// How long the end of a recording waits for a scheduler to register its takes with.
 const LAST_PATIENCE: Duration = Duration::from_secs(15);
@@ -77,7 +78,12 @@ impl Writer {
         let clock_set_at = lock(&shared.state).epoch.1;
         let (ending, left_out) = (shared.ending.clone(), Arc::default());
         Self {
-            putter: Putter { client: client.clone(), held: held.clone(), ending, left_out },
+            putter: Putter {
+                client: client.clone(),
+                held: held.clone(),
+                ending,
+                left_out,
+            },
             unacknowledged: VecDeque::new(),
             bridges: Bridges::default(),
             usable: HashSet::new(),
@@ -117,8 +123,10 @@ impl Writer {
             let (deadline, finishing) = self.collect();
             self.dispatch(finishing);
             self.report_lag();
-            let deadline =
-                deadline.or(self.lag.is_changing().then(|| Instant::now() + LAG_INTERVAL));
+            let deadline = deadline.or(self
+                .lag
+                .is_changing()
+                .then(|| Instant::now() + LAG_INTERVAL));
             let only_takes_left = finishing && self.puts.is_empty();
             if only_takes_left && self.registrations.is_empty() {
                 return Ok(());
@@ -155,7 +163,10 @@ impl Writer {
         let now = state.now();
         state.cutter.tick(now);
         let cuts = state.cutter.finished_blocks();
-        let deadline = state.cutter.deadline().map(|deadline| Instant::now() + deadline.since(now));
+        let deadline = state
+            .cutter
+            .deadline()
+            .map(|deadline| Instant::now() + deadline.since(now));
         let was_stepped = std::mem::replace(&mut self.clock_set_at, state.epoch.1) != state.epoch.1;
         drop(state);
         for cut in cuts {
@@ -169,7 +180,14 @@ impl Writer {
                 false => Kind::Live,
             };
             let has_age = !is_empty && !was_stepped;
-            self.lag.add_block(moment(), if has_age { now.since(cut.to) } else { Duration::ZERO });
+            self.lag.add_block(
+                moment(),
+                if has_age {
+                    now.since(cut.to)
+                } else {
+                    Duration::ZERO
+                },
+            );
             self.outbox.push(cut, kind);
         }
         (deadline, is_ending)
@@ -182,15 +200,24 @@ impl Writer {
     }
 
     fn in_flight(&self) -> InFlight {
-        let blocks = self.unacknowledged.iter().map(|(batch, _)| batch.block_count()).sum();
-        InFlight { messages: self.unacknowledged.len(), blocks }
+        let blocks = self
+            .unacknowledged
+            .iter()
+            .map(|(batch, _)| batch.block_count())
+            .sum();
+        InFlight {
+            messages: self.unacknowledged.len(),
+            blocks,
+        }
     }
 
     /// Only real time is promised, so a clip, or a feed that is ahead of the clock, is never behind.
     fn report_lag(&mut self) {
         let lag = self.lag.measure(moment()).as_secs();
-        let is_ahead =
-            self.stored.until.is_some_and(|until| lock(&self.shared.state).now() < until);
+        let is_ahead = self
+            .stored
+            .until
+            .is_some_and(|until| lock(&self.shared.state).now() < until);
         let lag = if self.is_clip || is_ahead { 0 } else { lag };
         if std::mem::replace(&mut self.reported_lag, lag) != lag {
             self.shared.lease.report(|report| report.lag_seconds = lag);
@@ -200,8 +227,9 @@ impl Writer {
     fn put(&mut self, batch: Arc<Batch>) {
         let (terms, usable) = (&self.terms, &self.usable);
         let layout = terms.layout.as_ref().unwrap_or(&batch.take.layout);
-        let (take, first) =
-            self.bridges.route(&batch, (layout, terms.slot), |old| is_usable(old, layout, usable));
+        let (take, first) = self.bridges.route(&batch, (layout, terms.slot), |old| {
+            is_usable(old, layout, usable)
+        });
         // A bridge numbers its blocks anew, so those of one run may be in two of its runs.
         if take.id != batch.take.id && batch.block_count() > 1 {
             for single in batch.split() {
@@ -212,18 +240,30 @@ impl Writer {
         if self.last_take.replace(take.id) != Some(take.id) {
             // A live block has just been dated by the clock in question, which may have been set right since.
             let recorder_time = if self.is_clip { now() } else { batch.until };
-            let registration =
-                register(self.client.clone(), self.held.clone(), take.clone(), recorder_time);
+            let registration = register(
+                self.client.clone(),
+                self.held.clone(),
+                take.clone(),
+                recorder_time,
+            );
             self.registrations.push(registration.boxed());
-            self.shared.lease.report(|report| report.has_unlisted_take = true);
+            self.shared
+                .lease
+                .report(|report| report.has_unlisted_take = true);
         }
-        self.puts.push_back(self.putter.clone().store(batch.clone(), take.clone(), first).boxed());
+        self.puts.push_back(
+            self.putter
+                .clone()
+                .store(batch.clone(), take.clone(), first)
+                .boxed(),
+        );
         self.unacknowledged.push_back((batch, take));
     }
 
     /// Tells the scheduler the rate after each run, so that it reserves what is really needed.
     fn measure(&mut self, cut: &Cut) {
-        self.meter.add_block(cut.block.frames.iter().map(|frame| frame.data.len()).sum());
+        self.meter
+            .add_block(cut.block.frames.iter().map(|frame| frame.data.len()).sum());
         if cut.take.layout.run_of(cut.number).end == cut.number + 1
             && let Some(rates) = self.meter.rates()
         {
@@ -235,11 +275,18 @@ impl Writer {
     }
 
     fn count(&mut self, problem: Option<String>) {
-        let (batch, _) = self.unacknowledged.pop_front().expect("each put has its batch");
+        let (batch, _) = self
+            .unacknowledged
+            .pop_front()
+            .expect("each put has its batch");
         lock(&self.shared.state).count_stored(batch.buffered);
         self.lag.stored(batch.block_count());
         self.shared.room.notify_one();
-        if self.unacknowledged.front().is_some_and(|(next, _)| next.take.id != batch.take.id) {
+        if self
+            .unacknowledged
+            .front()
+            .is_some_and(|(next, _)| next.take.id != batch.take.id)
+        {
             self.bridges.forget(batch.take.id);
         }
         if problem.is_some() {
@@ -247,7 +294,9 @@ impl Writer {
         }
         if problem.is_some() || self.short_at.is_some_and(|at| at.elapsed() > SHOWN) {
             self.short_at = problem.is_some().then(Instant::now);
-            self.shared.lease.report(|report| report.disk_problem = problem.unwrap_or_default());
+            self.shared
+                .lease
+                .report(|report| report.disk_problem = problem.unwrap_or_default());
         }
         self.stored.sequence = batch.next_sequence;
         self.stored.until = Some(batch.until);
@@ -259,7 +308,9 @@ impl Writer {
         if let Some(why) = held.revoked {
             return Err(Error::new(Code::Aborted, why));
         }
-        let Some(layout) = &held.terms.layout else { return Ok(()) };
+        let Some(layout) = &held.terms.layout else {
+            return Ok(());
+        };
         {
             let cutter = &mut lock(&self.shared.state).cutter;
             cutter.template().stream_name = stagger_model::StreamName::or_layer(&held.stream_name)?;
@@ -309,8 +360,9 @@ async fn register(
         };
         let outcome = ask!(client.scheduler, register_take, request).await;
         // A scheduler whose catalog is lost knows no tokens. The disks refuse one that is really revoked.
-        let is_unknown =
-            outcome.as_ref().is_err_and(|status| status.code() == Code::Unauthenticated);
+        let is_unknown = outcome
+            .as_ref()
+            .is_err_and(|status| status.code() == Code::Unauthenticated);
         match outcome.map_err(Error::from) {
             Err(error) if is_unknown || error.kind() == ErrorKind::Unavailable => {}
             outcome => return outcome.map(drop),

@@ -13,15 +13,16 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use stagger_model::{DiskId, NodeId, StreamId};
-use stagger_proto::node::HEARTBEAT;
-use stagger_proto::{ask, v1};
+use stagger_proto::v1;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{ask, lock};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::progress::{Progress, Tally};
 use self::stream::{Job, MOST_BYTES, Scope};
 use self::survival::Findings;
-use crate::{Client, Error, ErrorKind, lock};
+use crate::{Client, Error, ErrorKind};
 
 /// Blocks that were on their way when something changed have arrived or been given up by then.
 const SETTLING: Duration = Duration::from_secs(20);
@@ -112,13 +113,19 @@ impl Client {
         let (mut tally, mut needy) = (Tally::default(), Vec::new());
         let (mut homes, mut missed) = (BTreeSet::new(), BTreeSet::new());
         for &stream in &orders.streams {
-            let Some(job) = self.job(stream, orders).await? else { continue };
+            let Some(job) = self.job(stream, orders).await? else {
+                continue;
+            };
             homes.extend(job.homes());
             missed.extend(job.missed());
             let takes = job.spent_takes();
             if !takes.is_empty() {
-                ask!(self.scheduler, forget_takes, v1::ForgetTakesRequest { stream, takes })
-                    .await?;
+                ask!(
+                    self.scheduler,
+                    forget_takes,
+                    v1::ForgetTakesRequest { stream, takes }
+                )
+                .await?;
             }
             let is_needy = job.count(&mut tally);
             needy.extend(is_needy.then_some((stream, Scope::All)));
@@ -149,12 +156,15 @@ impl Client {
                 },
             );
             let chores = jobs.flat_map(futures::stream::iter).filter(|chore| {
-                let is_futile =
-                    chore.needs_free_room_on().is_some_and(|disk| lock(progress).is_refusing(disk));
+                let is_futile = chore
+                    .needs_free_room_on()
+                    .is_some_and(|disk| lock(progress).is_refusing(disk));
                 std::future::ready(!is_futile)
             });
             let fetched = chores.map(|chore| chore.fetch(&room)).buffered(AT_ONCE.0);
-            fetched.for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress)).await;
+            fetched
+                .for_each_concurrent(AT_ONCE.1, |fetched| fetched.store(progress))
+                .await;
         }
         lock(progress).end_pass();
     }

@@ -7,21 +7,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stagger_media::block::Summary;
-use stagger_model::coverage::Held;
-use stagger_model::deletion::{Policy, Standing};
-use stagger_model::repair::{
+use stagger_model::footage::coverage::Held;
+use stagger_model::layout::substitution::{Cause, Home};
+use stagger_model::lifecycle::deletion::{Policy, Standing};
+use stagger_model::lifecycle::repair::{
     Departure, Unwanted, departure, is_confirmed, is_hopeless, lacking, leaving,
 };
-use stagger_model::substitution::{Cause, Home};
 use stagger_model::{BlockInfo, BlockNumber, BytesPerSecond, DiskId, GapReason, StreamId};
-use stagger_proto::link::cause;
 use stagger_proto::v1;
+use stagger_rpc::channel::cause;
+use stagger_rpc::lock;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::{Code, Status};
 
 use super::progress::{Progress, Tally};
 use crate::footage::{Footage, StoredTake};
-use crate::{Blocks, Client, Error, lock};
+use crate::{Blocks, Client, Error};
 
 /// What a node's repairs hold in memory, roughly.
 pub const MOST_BYTES: u32 = 128 << 20;
@@ -77,44 +78,78 @@ impl Job {
     ) -> Result<Self, Error> {
         let mut blocks = client.blocks(stream).await?;
         let footage = &mut blocks.footage;
-        let disks: Vec<_> = disks.into_iter().filter(|disk| footage.disks.contains(disk)).collect();
+        let disks: Vec<_> = disks
+            .into_iter()
+            .filter(|disk| footage.disks.contains(disk))
+            .collect();
         // Somebody must tell what is on disks that are all away.
-        let is_ours =
-            !disks.is_empty() || footage.disks.iter().all(|&disk| client.url_of(disk).is_err());
+        let is_ours = !disks.is_empty()
+            || footage
+                .disks
+                .iter()
+                .all(|&disk| client.url_of(disk).is_err());
         footage.takes.retain(|_| is_ours);
-        let blocks = if is_ours { blocks.surveyed().await } else { blocks };
+        let blocks = if is_ours {
+            blocks.surveyed().await
+        } else {
+            blocks
+        };
         let has_answered =
             |stored: &StoredTake| disks.iter().all(|&disk| stored.holdings.has_answered(disk));
         if !blocks.footage.takes.iter().all(has_answered) {
-            return Err(Error::new(Code::Unavailable, "the node's own disks do not answer"));
+            return Err(Error::new(
+                Code::Unavailable,
+                "the node's own disks do not answer",
+            ));
         }
         let mut resent = Vec::new();
         for stored in &blocks.footage.takes {
             resent.push(excuse_resent(&blocks.footage, stored, &disks).await?);
         }
-        Ok(Self { policy: Policy::new(&blocks.rules().retention), blocks, disks, resent })
+        Ok(Self {
+            policy: Policy::new(&blocks.rules().retention),
+            blocks,
+            disks,
+            resent,
+        })
     }
 
     /// The takes that have nothing left, by the word of every disk that could have any.
     pub fn spent_takes(&self) -> Vec<u64> {
-        let Footage { takes, disks, substitutions, .. } = &self.blocks.footage;
+        let Footage {
+            takes,
+            disks,
+            substitutions,
+            ..
+        } = &self.blocks.footage;
         let is_gone = |disk| {
             substitutions
                 .iter()
                 .any(|each| each.from == disk && matches!(each.cause, Cause::Lost | Cause::Drained))
         };
         let is_spent = |pair: &&[StoredTake]| {
-            let StoredTake { take, holdings, archived, .. } = &pair[0];
+            let StoredTake {
+                take,
+                holdings,
+                archived,
+                ..
+            } = &pair[0];
             // A take that is dated too early comes first, though its recording may only be beginning.
             let began = self.policy.recorded_at(take.id, take.start);
-            let is_known = disks.iter().all(|&disk| holdings.has_answered(disk) || is_gone(disk));
+            let is_known = disks
+                .iter()
+                .all(|&disk| holdings.has_answered(disk) || is_gone(disk));
             is_known
                 && !holdings.is_partly_hidden()
                 && holdings.held().next().is_none()
                 && archived.is_empty()
                 && began.max(pair[1].take.start) + ABANDONED < self.blocks.retention_time()
         };
-        takes.windows(2).filter(is_spent).map(|pair| pair[0].take.id.0).collect()
+        takes
+            .windows(2)
+            .filter(is_spent)
+            .map(|pair| pair[0].take.id.0)
+            .collect()
     }
 
     /// The disks on which footage that may still exist belongs.
@@ -122,13 +157,19 @@ impl Job {
         let stored = self.blocks.footage.takes.iter().filter(|stored| {
             stored.holdings.held().next().is_some() || stored.holdings.is_partly_hidden()
         });
-        stored.flat_map(|stored| &stored.holdings.homes).map(|home| home.disk).collect()
+        stored
+            .flat_map(|stored| &stored.holdings.homes)
+            .map(|home| home.disk)
+            .collect()
     }
 
     /// The absent disks without which some footage cannot be read.
     pub fn missed(&self) -> BTreeSet<DiskId> {
         let has_hole = |stored: &StoredTake| {
-            stored.on_disks.iter().any(|stretch| stretch.gap == Some(GapReason::DiskOffline))
+            stored
+                .on_disks
+                .iter()
+                .any(|stretch| stretch.gap == Some(GapReason::DiskOffline))
         };
         let hidden = self
             .blocks
@@ -136,8 +177,13 @@ impl Job {
             .takes
             .iter()
             .filter(|stored| stored.holdings.is_partly_hidden() || has_hole(stored));
-        let disks = hidden
-            .flat_map(|stored| stored.holdings.homes.iter().map(move |home| (stored, home.disk)));
+        let disks = hidden.flat_map(|stored| {
+            stored
+                .holdings
+                .homes
+                .iter()
+                .map(move |home| (stored, home.disk))
+        });
         disks
             .filter(|(stored, disk)| !stored.holdings.has_answered(*disk))
             .map(|(_, disk)| disk)
@@ -148,8 +194,10 @@ impl Job {
     pub fn count(&self, tally: &mut Tally) -> bool {
         let add = |(take, work): (usize, Work)| match work {
             Work::Fetch(home, blocks) => {
-                let (found, stored) =
-                    (tally.entry(home.disk).or_default(), &self.blocks.footage.takes[take]);
+                let (found, stored) = (
+                    tally.entry(home.disk).or_default(),
+                    &self.blocks.footage.takes[take],
+                );
                 // It is still tried, as a read that failed once may not fail again.
                 if is_hopeless(&stored.holdings, &blocks) {
                     return;
@@ -164,7 +212,11 @@ impl Job {
                 (found.is_emptying, found.has_work) = (true, true);
             }
         };
-        (0..self.blocks.footage.takes.len()).flat_map(|take| self.work(take)).map(add).count() > 0
+        (0..self.blocks.footage.takes.len())
+            .flat_map(|take| self.work(take))
+            .map(add)
+            .count()
+            > 0
     }
 
     pub fn has_urgent_work(&self) -> bool {
@@ -173,7 +225,9 @@ impl Job {
     }
 
     fn is_urgent(&self, take: usize, work: &Work) -> bool {
-        let Work::Fetch(home, blocks) = work else { return false };
+        let Work::Fetch(home, blocks) = work else {
+            return false;
+        };
         let StoredTake { take, holdings, .. } = &self.blocks.footage.takes[take];
         let mut own = holdings.held().filter(|held| held.disk == home.disk);
         own.any(|held| held.damaged.contains(&blocks.start))
@@ -183,43 +237,91 @@ impl Job {
     pub fn chores(self, scope: Scope) -> impl Iterator<Item = Chore> {
         let job = Arc::new(self);
         // The newest footage is the most wanted, and the oldest may be gone before its turn.
-        (0..job.blocks.footage.takes.len()).rev().flat_map(move |take| {
-            let mut work = job.work(take);
-            work.retain(|(take, work)| scope == Scope::All || job.is_urgent(*take, work));
-            let confirmed = if work.is_empty() { Vec::new() } else { job.confirmed_homes(take) };
-            let job = job.clone();
-            work.into_iter().map(move |(take, work)| {
-                let is_confirmed =
-                    matches!(&work, Work::Fetch(home, _) if confirmed.contains(home));
-                Chore { job: job.clone(), take, work, is_confirmed }
+        (0..job.blocks.footage.takes.len())
+            .rev()
+            .flat_map(move |take| {
+                let mut work = job.work(take);
+                work.retain(|(take, work)| scope == Scope::All || job.is_urgent(*take, work));
+                let confirmed = if work.is_empty() {
+                    Vec::new()
+                } else {
+                    job.confirmed_homes(take)
+                };
+                let job = job.clone();
+                work.into_iter().map(move |(take, work)| {
+                    let is_confirmed =
+                        matches!(&work, Work::Fetch(home, _) if confirmed.contains(home));
+                    Chore {
+                        job: job.clone(),
+                        take,
+                        work,
+                        is_confirmed,
+                    }
+                })
             })
-        })
     }
 
     fn confirmed_homes(&self, take: usize) -> Vec<Home> {
-        let Footage { takes, substitutions, .. } = &self.blocks.footage;
-        let ours = takes[take].holdings.homes.iter().filter(|home| self.disks.contains(&home.disk));
+        let Footage {
+            takes,
+            substitutions,
+            ..
+        } = &self.blocks.footage;
+        let ours = takes[take]
+            .holdings
+            .homes
+            .iter()
+            .filter(|home| self.disks.contains(&home.disk));
         ours.filter(|home| self.blocks.is_repair_confirmed || is_confirmed(home, substitutions))
             .cloned()
             .collect()
     }
 
     fn departure(&self, take: usize, held: &Held) -> Departure {
-        let Footage { takes, substitutions, .. } = &self.blocks.footage;
-        let domain_of = |disk| self.blocks.locations.get(&disk).map(|location| &location.domain);
-        departure(&takes[take].holdings, held, substitutions, |disk| self.unwanted(disk), domain_of)
+        let Footage {
+            takes,
+            substitutions,
+            ..
+        } = &self.blocks.footage;
+        let domain_of = |disk| {
+            self.blocks
+                .locations
+                .get(&disk)
+                .map(|location| &location.domain)
+        };
+        departure(
+            &takes[take].holdings,
+            held,
+            substitutions,
+            |disk| self.unwanted(disk),
+            domain_of,
+        )
     }
 
     fn work(&self, take: usize) -> Vec<(usize, Work)> {
-        let stored @ StoredTake { holdings, on_disks: readable, .. } =
-            &self.blocks.footage.takes[take];
-        let is_open = self.blocks.footage.takes[take + 1..].iter().all(StoredTake::is_void)
+        let stored @ StoredTake {
+            holdings,
+            on_disks: readable,
+            ..
+        } = &self.blocks.footage.takes[take];
+        let is_open = self.blocks.footage.takes[take + 1..]
+            .iter()
+            .all(StoredTake::is_void)
             && ["recording", "importing"].contains(&&*self.blocks.footage.stream.state)
             && self.blocks.footage.is_at_front(stored) != Some(false);
-        let end = readable.last().map_or(BlockNumber(0), |last| last.blocks.end);
-        let (end, resent) = (if is_open { end.back(UNSETTLED) } else { end }, self.resent[take]);
+        let end = readable
+            .last()
+            .map_or(BlockNumber(0), |last| last.blocks.end);
+        let (end, resent) = (
+            if is_open { end.back(UNSETTLED) } else { end },
+            self.resent[take],
+        );
         let mut fetches = Vec::new();
-        for home in holdings.homes.iter().filter(|home| self.disks.contains(&home.disk)) {
+        for home in holdings
+            .homes
+            .iter()
+            .filter(|home| self.disks.contains(&home.disk))
+        {
             let runs = lacking(holdings, readable, home, self.unwanted(home.disk));
             for run in runs.into_iter().filter(|run| run.start < end) {
                 // Of what was sent again, only what can still be read.
@@ -227,7 +329,9 @@ impl Job {
                     .map(BlockNumber)
                     .filter(|&block| !holdings.is_ruined(block));
                 let before = (run.start < resent).then(|| run.start..run.end.min(resent));
-                let parts = before.into_iter().chain(one_by_one.map(|block| block..block + 1));
+                let parts = before
+                    .into_iter()
+                    .chain(one_by_one.map(|block| block..block + 1));
                 fetches.extend(parts.map(|part| (home.clone(), part)));
             }
         }
@@ -238,7 +342,11 @@ impl Job {
             .filter(|held| self.departure(take, held) != Departure::Never)
             .cloned()
             .map(Work::Drop);
-        let all = drops.chain(fetches.into_iter().map(|(home, run)| Work::Fetch(home, run)));
+        let all = drops.chain(
+            fetches
+                .into_iter()
+                .map(|(home, run)| Work::Fetch(home, run)),
+        );
         all.map(|work| (take, work)).collect()
     }
 
@@ -273,7 +381,10 @@ impl Job {
             return Ok(());
         }
         // What its new disks listed may not have been durable yet.
-        let homes = holdings.homes.iter().filter(|home| home.strand.place() == held.strand.place());
+        let homes = holdings
+            .homes
+            .iter()
+            .filter(|home| home.strand.place() == held.strand.place());
         let homes = homes.filter(|home| holdings.has_answered(home.disk));
         futures::future::try_join_all(homes.map(|home| self.blocks.put(home, &[], false))).await?;
         let request = v1::DropStrandRequest {
@@ -283,7 +394,13 @@ impl Job {
             revision: self.blocks.rules().revision,
             stretches: held.stretches.iter().map(Into::into).collect(),
         };
-        self.blocks.footage.client.device_manager(held.disk)?.drop_strand(request).await.map(drop)
+        self.blocks
+            .footage
+            .client
+            .device_manager(held.disk)?
+            .drop_strand(request)
+            .await
+            .map(drop)
     }
 }
 
@@ -304,14 +421,23 @@ async fn excuse_resent(
             && !later.readable.is_empty()
     };
     let is_superseded = footage.takes.iter().any(has_them);
-    let damaged = stored.holdings.held().flat_map(|held| &held.damaged).filter(|_| is_superseded);
+    let damaged = stored
+        .holdings
+        .held()
+        .flat_map(|held| &held.damaged)
+        .filter(|_| is_superseded);
     let (damaged, mut first) = (BTreeSet::from_iter(damaged), BlockNumber::LIMIT);
     for &block in damaged.into_iter().rev() {
         let is_resent = |info: &BlockInfo| {
             Summary::from_bytes(&info.summary)
                 .is_ok_and(|summary| stored.superseded.from <= summary.first_sequence)
         };
-        if !footage.index(stored, block..block + 1).await.iter().any(is_resent) {
+        if !footage
+            .index(stored, block..block + 1)
+            .await
+            .iter()
+            .any(is_resent)
+        {
             break;
         }
         first = block;
@@ -327,7 +453,11 @@ async fn excuse_resent(
             strand: held.strand.id.0,
             first: first.0,
         };
-        footage.client.device_manager(held.disk)?.excuse(request).await?;
+        footage
+            .client
+            .device_manager(held.disk)?
+            .excuse(request)
+            .await?;
     }
     Ok(first)
 }
@@ -346,9 +476,16 @@ impl Chore {
         if let Work::Fetch(home, blocks) = &self.work {
             let bytes = self.job.estimate(self.take, blocks)
                 * u64::from(home.strand.take.layout.redundancy().data());
-            permit = room.acquire_many(bytes.min(MOST_BYTES.into()) as u32).await.ok();
+            permit = room
+                .acquire_many(bytes.min(MOST_BYTES.into()) as u32)
+                .await
+                .ok();
             let name = &self.job.blocks.footage.stream.name;
-            let read = self.job.blocks.read(home.strand.take.id, blocks.clone()).await;
+            let read = self
+                .job
+                .blocks
+                .read(home.strand.take.id, blocks.clone())
+                .await;
             for fetched in read
                 .inspect_err(|why| {
                     problem = Some(format!("some of \"{name}\" cannot be repaired: {why}"))
@@ -364,31 +501,47 @@ impl Chore {
                 }
             }
         }
-        Fetched { chore: self, blocks: found, problem, _room: permit }
+        Fetched {
+            chore: self,
+            blocks: found,
+            problem,
+            _room: permit,
+        }
     }
 }
 
 impl Fetched<'_> {
     pub async fn store(mut self, progress: &Mutex<Progress>) {
-        let Chore { job, take, work, is_confirmed } = &self.chore;
+        let Chore {
+            job,
+            take,
+            work,
+            is_confirmed,
+        } = &self.chore;
         let home = match work {
             Work::Fetch(home, _) => home,
             Work::Drop(held) => return drop(job.drop_if_moved(*take, held).await),
         };
         if !self.blocks.is_empty() {
-            let estimate =
-                job.estimate(*take, &(BlockNumber(0)..BlockNumber(self.blocks.len() as u64)));
+            let estimate = job.estimate(
+                *take,
+                &(BlockNumber(0)..BlockNumber(self.blocks.len() as u64)),
+            );
             match job.blocks.put(home, &self.blocks, *is_confirmed).await {
                 Ok(bytes) => lock(progress).stored(home.disk, bytes, estimate),
                 Err(status) if status.code() == Code::ResourceExhausted && !is_confirmed => {
                     lock(progress).found_no_room(home.disk)
                 }
                 Err(status) => {
-                    self.problem =
-                        Some(format!("it does not take repaired footage ({})", cause(&status)))
+                    self.problem = Some(format!(
+                        "it does not take repaired footage ({})",
+                        cause(&status)
+                    ))
                 }
             }
         }
-        self.problem.into_iter().for_each(|why| lock(progress).failed(home.disk, why));
+        self.problem
+            .into_iter()
+            .for_each(|why| lock(progress).failed(home.disk, why));
     }
 }

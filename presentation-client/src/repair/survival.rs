@@ -6,8 +6,8 @@
 
 use std::collections::HashMap;
 
-use stagger_model::spreading::is_crowded;
-use stagger_model::survival::{Assessment, Location, Survives};
+use stagger_model::footage::survival::{Assessment, Location, Survives};
+use stagger_model::layout::spreading::is_crowded;
 use stagger_model::{BlockNumber, DiskId, Redundancy, StreamId, WallTime};
 use stagger_proto::v1;
 
@@ -42,7 +42,11 @@ impl Findings {
     /// Forgets what was found for orders of another `version`, or too soon after these came.
     pub fn begin_survey(&mut self, version: u64, is_late: bool) {
         if self.version != version || self.is_late != is_late {
-            *self = Self { version, is_late, streams: HashMap::new() };
+            *self = Self {
+                version,
+                is_late,
+                streams: HashMap::new(),
+            };
         }
     }
 
@@ -54,7 +58,12 @@ impl Findings {
         job: &Job,
         is_needy: bool,
     ) -> Result<(), Error> {
-        if !is_needy && self.streams.get(&stream).is_some_and(|found| found.is_settled) {
+        if !is_needy
+            && self
+                .streams
+                .get(&stream)
+                .is_some_and(|found| found.is_settled)
+        {
             return Ok(());
         }
         self.streams.remove(&stream);
@@ -81,10 +90,15 @@ impl Findings {
         let mut safety = v1::Safety::default();
         for (&stream, finding) in &self.streams {
             if let Some(survives) = finding.survives {
-                safety.streams.insert(stream, v1::Survives::from(survives).into());
+                safety
+                    .streams
+                    .insert(stream, v1::Survives::from(survives).into());
             }
             for &(redundancy, start) in &finding.crowded {
-                let latest = safety.crowded.entry(redundancy.to_string()).or_insert(start.0);
+                let latest = safety
+                    .crowded
+                    .entry(redundancy.to_string())
+                    .or_insert(start.0);
                 *latest = start.0.max(*latest);
             }
         }
@@ -93,16 +107,26 @@ impl Findings {
 }
 
 fn judge(footage: &Footage, locations: &HashMap<DiskId, Location>, lacks_copies: bool) -> Finding {
-    let mut finding = Finding { is_settled: true, ..Finding::default() };
+    let mut finding = Finding {
+        is_settled: true,
+        ..Finding::default()
+    };
     let mut assessment = Assessment::new(locations);
     let domain_of = |disk| locations.get(&disk).map(|location| &location.domain);
     for stored in footage.valid_takes() {
-        let Some(last) = stored.on_disks.last() else { continue };
+        let Some(last) = stored.on_disks.last() else {
+            continue;
+        };
         let is_growing = footage.is_live() && footage.is_at_front(stored) != Some(false);
-        let end =
-            if is_growing { last.blocks.end.back(BLOCKS_IN_FLIGHT) } else { BlockNumber::LIMIT };
+        let end = if is_growing {
+            last.blocks.end.back(BLOCKS_IN_FLIGHT)
+        } else {
+            BlockNumber::LIMIT
+        };
         assessment.add(&stored.holdings, end);
-        finding.is_settled &= locations.keys().all(|&disk| stored.holdings.has_answered(disk));
+        finding.is_settled &= locations
+            .keys()
+            .all(|&disk| stored.holdings.has_answered(disk));
 
         if is_crowded(&stored.holdings.homes, domain_of) {
             // Takes are in order of their start, and only the latest of each redundancy matters.

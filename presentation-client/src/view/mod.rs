@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use stagger_media::Frame;
 use stagger_media::splice::{Reclock, Splicer};
-use stagger_model::scan::{FASTEST, Level, is_scan};
+use stagger_model::footage::scan::{FASTEST, Level, is_scan};
 use stagger_model::{GapReason, Invalid, StreamName, WallTime};
 use stagger_proto::v1;
 use tokio::sync::mpsc;
@@ -65,27 +65,36 @@ impl Quality {
         stream: &'a v1::StreamStatus,
     ) -> Result<Vec<&'a v1::StreamStatus>, Error> {
         let label = |layer: &'a v1::StreamStatus| layer.name.rsplit('/').next().unwrap_or_default();
-        let lower = || stream.layers.iter().filter(|layer| Level::of_label(label(layer)).is_none());
+        let lower = || {
+            stream
+                .layers
+                .iter()
+                .filter(|layer| Level::of_label(label(layer)).is_none())
+        };
         let all = std::iter::once(stream).chain(lower());
         Ok(match self {
             Self::Main => vec![stream],
             Self::Auto => all.collect(),
             Self::Lowest => all.rev().collect(),
             Self::Layer(wanted) => {
-                vec![lower().find(|layer| label(layer) == wanted).ok_or_else(|| {
-                    let known = ["main"]
-                        .into_iter()
-                        .chain(lower().map(label))
-                        .collect::<Vec<_>>()
-                        .join(", ");
-                    Error::new(
-                        Code::NotFound,
-                        format!(
-                            "\"{}\" has no resolution {wanted}; ask for one of: {known}",
-                            stream.name
-                        ),
-                    )
-                })?]
+                vec![
+                    lower()
+                        .find(|layer| label(layer) == wanted)
+                        .ok_or_else(|| {
+                            let known = ["main"]
+                                .into_iter()
+                                .chain(lower().map(label))
+                                .collect::<Vec<_>>()
+                                .join(", ");
+                            Error::new(
+                                Code::NotFound,
+                                format!(
+                                    "\"{}\" has no resolution {wanted}; ask for one of: {known}",
+                                    stream.name
+                                ),
+                            )
+                        })?,
+                ]
             }
         })
     }
@@ -116,7 +125,15 @@ pub struct ViewOptions {
 impl Default for ViewOptions {
     fn default() -> Self {
         let (from, to, quality, transport, wait, skips_lead_in) = Default::default();
-        Self { from, to, speed: 1.0, quality, transport, wait, skips_lead_in }
+        Self {
+            from,
+            to,
+            speed: 1.0,
+            quality,
+            transport,
+            wait,
+            skips_lead_in,
+        }
     }
 }
 
@@ -204,14 +221,24 @@ impl Viewing {
         if self.next.is_none() {
             self.next = self.shown.recv().await.transpose()?;
         }
-        if let Some((Event::Frame(frame, stamp), Origin { is_relayed: false, .. })) = &self.next {
+        if let Some((
+            Event::Frame(frame, stamp),
+            Origin {
+                is_relayed: false, ..
+            },
+        )) = &self.next
+        {
             if let Some(from) = self.lead_in.0.take() {
                 self.lead_in.1 = from.since(stamp.time).div_f64(self.speed).as_nanos() as i64;
             }
             let time = WallTime(frame.pts_nanos().max(self.lead_in.1));
-            self.pacer.wait_for(&Event::Frame(frame.clone(), Stamp { time, ..*stamp })).await;
+            self.pacer
+                .wait_for(&Event::Frame(frame.clone(), Stamp { time, ..*stamp }))
+                .await;
         }
-        let Some((event, origin)) = self.next.take() else { return Ok(None) };
+        let Some((event, origin)) = self.next.take() else {
+            return Ok(None);
+        };
         self.origin = origin;
         Ok(Some(event))
     }
@@ -261,7 +288,11 @@ impl Outlet {
         if gap.reason != GapReason::PacketsLost {
             self.footage.cut();
         }
-        drop(self.sender.send(Ok((Event::Gap(gap), origin.clone()))).await);
+        drop(
+            self.sender
+                .send(Ok((Event::Gap(gap), origin.clone())))
+                .await,
+        );
     }
 
     async fn frame(&mut self, frame: Frame, stamp: Stamp, origin: &Origin) {
@@ -272,7 +303,10 @@ impl Outlet {
         };
         drop(
             self.sender
-                .send(Ok((Event::Frame(self.output.splice(frame), stamp), origin.clone())))
+                .send(Ok((
+                    Event::Frame(self.output.splice(frame), stamp),
+                    origin.clone(),
+                )))
                 .await,
         );
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use stagger_media::Frame;
 use stagger_media::splice::Reclock;
-use stagger_model::scan::{Level, Piece, pieces, spacing};
+use stagger_model::footage::scan::{Level, Piece, pieces, spacing};
 use stagger_model::{Take, WallTime};
-use stagger_proto::now;
+use stagger_rpc::now;
 
 use super::steady::{EDGE, Steady};
 use super::{Origin, Outlet, Quality, ViewOptions, incomplete};
@@ -38,15 +38,30 @@ pub struct Scan {
 
 impl Scan {
     pub async fn open(stream: Footage, options: ViewOptions) -> Result<Self, Error> {
-        let rungs =
-            options.quality.among(&stream.stream)?.iter().map(|rung| rung.name.clone()).collect();
+        let rungs = options
+            .quality
+            .among(&stream.stream)?
+            .iter()
+            .map(|rung| rung.name.clone())
+            .collect();
         let stream = nearby::survey_asked(stream, options.from, options.to, true).await;
-        let asked = PlayOptions { from: options.from, to: options.to, ..Default::default() };
-        let (mut range, span) =
-            resolve(&stream, &asked, options.speed > 0.0 && stream.is_live(), false)?;
+        let asked = PlayOptions {
+            from: options.from,
+            to: options.to,
+            ..Default::default()
+        };
+        let (mut range, span) = resolve(
+            &stream,
+            &asked,
+            options.speed > 0.0 && stream.is_live(),
+            false,
+        )?;
         // Either way, it begins with the key frame before its first moment, however long before.
-        let first =
-            if options.speed > 0.0 { range.from } else { span.to - Duration::from_millis(2) };
+        let first = if options.speed > 0.0 {
+            range.from
+        } else {
+            span.to - Duration::from_millis(2)
+        };
         match seek::start(&stream, first).await {
             Some(key) if options.speed > 0.0 => range.from = range.from.min(key.time),
             Some(key) if range.from < key.time => {
@@ -116,8 +131,11 @@ impl Scan {
                 .map(|span| span.from.max(range.from)..span.to.min(range.to))
                 .collect::<Vec<_>>()
         };
-        let layered =
-            self.layer.as_ref().map(|layer| ranges(&layer.timeline().spans)).unwrap_or_default();
+        let layered = self
+            .layer
+            .as_ref()
+            .map(|layer| ranges(&layer.timeline().spans))
+            .unwrap_or_default();
         let mut pieces = pieces(&ranges(&timeline.spans), &layered, speed);
         if self.is_backwards() {
             pieces.reverse();
@@ -128,7 +146,10 @@ impl Scan {
     /// For the first piece that has any blocks.
     async fn open_spool(&mut self) -> Result<(), Error> {
         while let Some(piece) = self.pieces.front().cloned() {
-            let span = Span { from: piece.span.start, to: piece.span.end };
+            let span = Span {
+                from: piece.span.start,
+                to: piece.span.end,
+            };
             let opened = match self.layer.clone().filter(|_| piece.is_layered) {
                 Some(layer) => self.read(&layer, span).await?,
                 None => self.read_a_resolution(span).await?,
@@ -184,17 +205,26 @@ impl Scan {
             }
             None => VecDeque::new(),
         };
-        let Some(period) = legs.front().map(|leg| leg.stored.take.period) else { return Ok(false) };
+        let Some(period) = legs.front().map(|leg| leg.stored.take.period) else {
+            return Ok(false);
+        };
         let options = SpoolOptions {
             speed: Some(speed / period.div_duration_f64(Take::PERIOD)),
             scan_speed: speed,
-            replaces: self.spool.as_ref().map(|spool| spool.booking.ticket()).unwrap_or_default(),
+            replaces: self
+                .spool
+                .as_ref()
+                .map(|spool| spool.booking.ticket())
+                .unwrap_or_default(),
             read_ahead: self.spool.as_ref().map(|spool| spool.read_ahead.clone()),
             transport: self.options.transport,
             wait: self.options.wait,
         };
         self.spool = Some(Spool::open(footage, legs, options).await?);
-        self.origin = Origin { name: footage.stream.name.as_str().into(), ..Origin::default() };
+        self.origin = Origin {
+            name: footage.stream.name.as_str().into(),
+            ..Origin::default()
+        };
         Ok(true)
     }
 
@@ -219,7 +249,11 @@ impl Scan {
             // More has been recorded meanwhile.
             let located = self.stream.client.locate(&self.stream.stream.name).await?;
             self.stream = nearby::survey(located, self.range, true).await;
-            self.plan(Span { from: end, to: self.range.to }).await;
+            self.plan(Span {
+                from: end,
+                to: self.range.to,
+            })
+            .await;
             if self.pieces.is_empty() || self.options.to.is_none() && now() < end + EDGE {
                 break;
             }
@@ -228,7 +262,11 @@ impl Scan {
         if self.options.to.is_some() || !self.stream.is_live() {
             return Ok(());
         }
-        let live = ViewOptions { from: None, speed: 1.0, ..self.options };
+        let live = ViewOptions {
+            from: None,
+            speed: 1.0,
+            ..self.options
+        };
         Steady::open(self.stream, live).await?.run(outlet).await
     }
 
@@ -286,20 +324,34 @@ impl Scan {
     async fn show(&mut self, frame: Frame, stamp: Stamp, outlet: &mut Outlet) {
         let (time, is_backwards) = (stamp.time, self.is_backwards());
         let after = |earlier: WallTime| {
-            if is_backwards { earlier.since(time) } else { time.since(earlier) }
+            if is_backwards {
+                earlier.since(time)
+            } else {
+                time.since(earlier)
+            }
         };
-        let is_within = self.pieces.front().is_some_and(|piece| piece.span.contains(&time));
+        let is_within = self
+            .pieces
+            .front()
+            .is_some_and(|piece| piece.span.contains(&time));
         if !is_within
-            || self.shown.is_some_and(|(_, last)| after(last) < spacing(self.options.speed))
+            || self
+                .shown
+                .is_some_and(|(_, last)| after(last) < spacing(self.options.speed))
         {
             return;
         }
         let (first, last) = self.shown.unwrap_or((time, time));
         let passed = self.gaps.partition_point(|gap| gap.from < last.min(time));
-        for gap in self.gaps[passed..].iter().take_while(|gap| gap.from < last.max(time)) {
+        for gap in self.gaps[passed..]
+            .iter()
+            .take_while(|gap| gap.from < last.max(time))
+        {
             outlet.gap(*gap, &self.origin).await;
         }
         self.shown = Some((first, time));
-        outlet.frame(self.clock.still(frame, after(first)), stamp, &self.origin).await;
+        outlet
+            .frame(self.clock.still(frame, after(first)), stamp, &self.origin)
+            .await;
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use stagger_media::Frame;
 use stagger_model::{GapReason, WallTime};
-use stagger_proto::now;
+use stagger_rpc::now;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -59,17 +59,35 @@ impl Ladder {
         from: Option<Position>,
         wait: bool,
     ) -> Result<Playing, Error> {
-        let ViewOptions { to, speed, transport, .. } = self.options;
+        let ViewOptions {
+            to,
+            speed,
+            transport,
+            ..
+        } = self.options;
         let is_live = self.is_recording && from.is_none() && to.is_none();
         let pace = Pace::Speed(if is_live { 1.0 } else { speed });
         let name = self.rungs[rung].clone();
         let playback = self
             .client
-            .play(&name, PlayOptions { from, to, pace, transport, wait })
+            .play(
+                &name,
+                PlayOptions {
+                    from,
+                    to,
+                    pace,
+                    transport,
+                    wait,
+                },
+            )
             .await?
             .unpaced();
         Ok(Playing {
-            origin: Origin { name, is_live, is_relayed: playback.is_relayed() },
+            origin: Origin {
+                name,
+                is_live,
+                is_relayed: playback.is_relayed(),
+            },
             playback,
             rung,
         })
@@ -83,7 +101,14 @@ impl Ladder {
     ) -> Option<Result<Playing, Error>> {
         let mut failure = None;
         for rung in first..self.rungs.len() {
-            match self.play(rung, from, self.options.wait && rung + 1 == self.rungs.len()).await {
+            match self
+                .play(
+                    rung,
+                    from,
+                    self.options.wait && rung + 1 == self.rungs.len(),
+                )
+                .await
+            {
                 Ok(playing) => return Some(Ok(playing)),
                 Err(error) => {
                     // Asking for the lowest is no leave to take more when that is refused.
@@ -109,8 +134,9 @@ impl Ladder {
         is_live: bool,
     ) -> Option<Scouted> {
         for rung in rungs {
-            let Ok(mut playing) =
-                self.play(rung, (!is_live).then_some(Position::At(time)), false).await
+            let Ok(mut playing) = self
+                .play(rung, (!is_live).then_some(Position::At(time)), false)
+                .await
             else {
                 continue;
             };
@@ -135,19 +161,34 @@ impl Steady {
         let is_live = is_recording && options.from.is_none() && options.to.is_none();
         let rungs = options.quality.among(&footage.stream)?;
         // Live, one that has no frames now is left to a scout, which waits for them.
-        let first = rungs.iter().position(|rung| is_live && rung.state == "recording").unwrap_or(0);
+        let first = rungs
+            .iter()
+            .position(|rung| is_live && rung.state == "recording")
+            .unwrap_or(0);
         let rungs: Vec<Arc<str>> = rungs.iter().map(|rung| rung.name.as_str().into()).collect();
         let client = footage.client.clone();
         let is_offset = |position| matches!(position, Some(Position::AfterStart(_)));
         if options.quality != Quality::Main && (is_offset(options.from) || is_offset(options.to)) {
             // Offsets count from the stream's own start, whichever layer is shown.
-            let asked = PlayOptions { from: options.from, to: options.to, ..Default::default() };
+            let asked = PlayOptions {
+                from: options.from,
+                to: options.to,
+                ..Default::default()
+            };
             let (range, _) = resolve(&footage.survey(true).await, &asked, is_recording, false)?;
             options.from = options.from.and(Some(Position::At(range.from)));
             options.to = options.to.and(Some(Position::At(range.to)));
         }
-        let ladder = Arc::new(Ladder { client, rungs, options, is_recording });
-        let playing = ladder.descend(first, ladder.options.from).await.expect("there is a rung")?;
+        let ladder = Arc::new(Ladder {
+            client,
+            rungs,
+            options,
+            is_recording,
+        });
+        let playing = ladder
+            .descend(first, ladder.options.from)
+            .await
+            .expect("there is a rung")?;
         Ok(Self {
             ladder,
             playing,
@@ -167,7 +208,11 @@ impl Steady {
     }
 
     fn speed(&self) -> f64 {
-        if self.playing.origin.is_live { 1.0 } else { self.ladder.options.speed }
+        if self.playing.origin.is_live {
+            1.0
+        } else {
+            self.ladder.options.speed
+        }
     }
 
     pub async fn run(mut self, outlet: &mut Outlet) -> Result<(), Error> {
@@ -176,7 +221,9 @@ impl Steady {
             self.look_ahead();
             let next = timeout(STALL, self.playing.playback.next()).await;
             let is_due = |stamp: &Stamp| {
-                self.scouted.as_ref().is_some_and(|scouted| scouted.2.time <= stamp.time)
+                self.scouted
+                    .as_ref()
+                    .is_some_and(|scouted| scouted.2.time <= stamp.time)
             };
             match next {
                 Ok(Ok(Some(Event::Frame(frame, stamp))))
@@ -217,16 +264,27 @@ impl Steady {
     fn look_ahead(&mut self) {
         if let Some(scout) = self.scout.take_if(|scout| scout.is_finished()) {
             self.scouted = scout.now_or_never().and_then(Result::ok).flatten();
-            self.retry.1 =
-                if self.scouted.is_some() { self.retry.1 } else { RETRY.1.min(self.retry.1 * 2) };
+            self.retry.1 = if self.scouted.is_some() {
+                self.retry.1
+            } else {
+                RETRY.1.min(self.retry.1 * 2)
+            };
             self.retry.0 = Instant::now() + self.retry.1;
         }
-        let Some(position) =
-            self.position.filter(|_| self.scout.is_none() && self.scouted.is_none())
+        let Some(position) = self
+            .position
+            .filter(|_| self.scout.is_none() && self.scouted.is_none())
         else {
             return;
         };
-        let (Ladder { options, is_recording, .. }, rung) = (&*self.ladder, self.playing.rung);
+        let (
+            Ladder {
+                options,
+                is_recording,
+                ..
+            },
+            rung,
+        ) = (&*self.ladder, self.playing.rung);
         let has_caught_up =
             *is_recording && options.to.is_none() && self.speed() > 1.0 && now() < position + EDGE;
         let rungs = match () {
@@ -263,15 +321,23 @@ impl Steady {
             .or(self.ladder.options.from)
             .filter(|_| !self.playing.origin.is_live);
         let is_allowed = self.ladder.options.quality == Quality::Auto;
-        let lower =
-            if is_allowed { self.ladder.descend(self.playing.rung + 1, from).await } else { None };
-        lower.and_then(Result::ok).map(|lower| self.change_to(lower, outlet)).is_some()
+        let lower = if is_allowed {
+            self.ladder.descend(self.playing.rung + 1, from).await
+        } else {
+            None
+        };
+        lower
+            .and_then(Result::ok)
+            .map(|lower| self.change_to(lower, outlet))
+            .is_some()
     }
 
     /// At the end of a layer, another resolution may have more.
     async fn go_on_elsewhere(&mut self, outlet: &mut Outlet) -> bool {
-        let Some(after) =
-            self.position.map(|time| time + STALL * 2).filter(|_| !self.playing.origin.is_live)
+        let Some(after) = self
+            .position
+            .map(|time| time + STALL * 2)
+            .filter(|_| !self.playing.origin.is_live)
         else {
             return false;
         };

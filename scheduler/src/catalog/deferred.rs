@@ -23,8 +23,10 @@ impl Deferred {
             }
             Edit::DeletePrefix(prefix) => {
                 let later = self.puts.range(prefix.clone()..).map(|(key, _)| key);
-                let covered: Vec<_> =
-                    later.take_while(|key| key.starts_with(&prefix)).cloned().collect();
+                let covered: Vec<_> = later
+                    .take_while(|key| key.starts_with(&prefix))
+                    .cloned()
+                    .collect();
                 for key in covered {
                     self.remove(&key);
                 }
@@ -49,7 +51,10 @@ impl Deferred {
     /// Applied in this order, these have the effect of all that was added.
     pub fn edits(&self) -> Vec<Edit> {
         let deletions = self.deleted.iter().cloned().map(Edit::DeletePrefix);
-        let puts = self.puts.iter().map(|(key, value)| Edit::Put(key.clone(), value.clone()));
+        let puts = self
+            .puts
+            .iter()
+            .map(|(key, value)| Edit::Put(key.clone(), value.clone()));
         deletions.chain(puts).collect()
     }
 }

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::de::IgnoredAny;
-use stagger_proto::lock;
+use stagger_rpc::lock;
 
 use super::deferred::Deferred;
 use super::overlay::Overlay;
@@ -86,7 +86,9 @@ impl Embedded {
             }
             Err(error) if is_lack_of_room(&error) => {
                 let catalog = Self::new(path, None);
-                catalog.0.defer(&mut lock(&catalog.0.backlog), &error, Undo::new())?;
+                catalog
+                    .0
+                    .defer(&mut lock(&catalog.0.backlog), &error, Undo::new())?;
                 Ok((catalog, was_behind))
             }
             Err(error) => Err(failed(path, &error)),
@@ -131,12 +133,13 @@ impl Embedded {
         if self.write_problem().is_none() {
             return Ok(());
         }
-        self.run(|shared| shared.store_backlog(&mut lock(&shared.backlog))).await
+        self.run(|shared| shared.store_backlog(&mut lock(&shared.backlog)))
+            .await
     }
 
     /// Renames the catalog at `path`, so that another can take its place. Returns its new path.
     pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
-        let time = stagger_proto::manifest::stated(stagger_proto::now()).replace([':', '-'], "");
+        let time = stagger_node::manifest::stated(stagger_rpc::now()).replace([':', '-'], "");
         let aside = path.with_extension(format!("{time}.aside"));
         fs::rename(path, &aside)?;
         Ok(aside)
@@ -144,19 +147,35 @@ impl Embedded {
 
     /// Fills an empty catalog from a backup. Nothing is then deleted or repaired until a rebuild.
     pub async fn restore(&self, entries: BTreeMap<String, String>) -> Result<(), CatalogError> {
-        let puts = entries.into_iter().map(|(key, value)| Edit::Put(key, value.into()));
-        self.commit(puts.chain([Edit::Put(RESTORED.into(), Vec::new())]).collect()).await?;
+        let puts = entries
+            .into_iter()
+            .map(|(key, value)| Edit::Put(key, value.into()));
+        self.commit(
+            puts.chain([Edit::Put(RESTORED.into(), Vec::new())])
+                .collect(),
+        )
+        .await?;
         let cluster = load::<Cluster>(self, "").await?.pop().ok_or(CatalogError(
             "it has no cluster; give a file from `stagger catalog backup`".into(),
         ))?;
         // The tokens may have changed while the backup was read, so every node is told them anew.
-        let cluster = Cluster { trust_version: stagger_proto::random_id(), ..cluster };
+        let cluster = Cluster {
+            trust_version: stagger_rpc::random_id(),
+            ..cluster
+        };
         self.commit(vec![cluster.put()]).await
     }
 
     /// Has all that `old` knows to be erased or revoked stay so in this catalog.
     pub async fn keep_tombstones_of(&self, old: &Self) -> Result<(), CatalogError> {
-        self.commit(tombstones::load(old).await?.into_iter().map(Tombstone::put).collect()).await
+        self.commit(
+            tombstones::load(old)
+                .await?
+                .into_iter()
+                .map(Tombstone::put)
+                .collect(),
+        )
+        .await
     }
 
     async fn run<T: Send + 'static>(
@@ -183,7 +202,10 @@ impl Shared {
         &self,
         open: impl FnOnce() -> Result<Database, redb::Error>,
     ) -> Result<(), redb::Error> {
-        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        let mut database = self
+            .database
+            .write()
+            .unwrap_or_else(PoisonError::into_inner);
         let old = database.take();
         let _ = guarded(|| Ok(old.map(Database::close)));
         *database = Some(guarded(open)?);
@@ -204,7 +226,8 @@ impl Shared {
             Err(error) => error,
         };
         self.defer(&mut backlog, &error, Undo::new())?;
-        self.with_database(work).map_err(|error| failed(&self.path, &error))
+        self.with_database(work)
+            .map_err(|error| failed(&self.path, &error))
     }
 
     fn commit(&self, edits: Vec<Edit>, must_be_durable: bool) -> Result<(), CatalogError> {
@@ -218,8 +241,14 @@ impl Shared {
             }
         }
         let has_room = |backlog: &&mut Backlog| backlog.edits.bytes() < MAX_DEFERRED_BYTES;
-        let Some(waiting) = backlog.as_mut().filter(has_room).filter(|_| !must_be_durable) else {
-            return Err(CatalogError(lock(&self.write_problem).clone().unwrap_or_default()));
+        let Some(waiting) = backlog
+            .as_mut()
+            .filter(has_room)
+            .filter(|_| !must_be_durable)
+        else {
+            return Err(CatalogError(
+                lock(&self.write_problem).clone().unwrap_or_default(),
+            ));
         };
         if let Err(error) = self.with_database(|database| apply(database, &edits, &mut Vec::new()))
         {
@@ -253,8 +282,10 @@ impl Shared {
             self.mark(CURRENT_MARK, BEHIND_MARK);
         }
         let began = Instant::now();
-        let waiting =
-            backlog.get_or_insert_with(|| Backlog { edits: Deferred::default(), retry_at: began });
+        let waiting = backlog.get_or_insert_with(|| Backlog {
+            edits: Deferred::default(),
+            retry_at: began,
+        });
         for (key, before) in undo.into_iter().rev() {
             // No key is the start of another, so a prefix names exactly this one.
             waiting.edits.add(match before {
@@ -277,7 +308,9 @@ impl Shared {
 
     /// Stores what waits in memory, if the file can be written again.
     fn store_backlog(&self, backlog: &mut Option<Backlog>) -> Result<(), CatalogError> {
-        let Some(waiting) = backlog.as_mut() else { return Ok(()) };
+        let Some(waiting) = backlog.as_mut() else {
+            return Ok(());
+        };
         if Instant::now() < waiting.retry_at || self.is_damaged.load(Ordering::Relaxed) {
             return Ok(());
         }
@@ -311,7 +344,7 @@ impl Shared {
         let path = self.path.with_extension(new);
         let marked = fs::rename(self.path.with_extension(old), &path)
             .or_else(|_| File::create(&path).map(drop))
-            .and_then(|()| stagger_proto::state_file::sync_parent(&path));
+            .and_then(|()| stagger_node::state_file::sync_parent(&path));
         if let Err(error) = marked {
             tracing::warn!("cannot make {}: {error}", path.display());
         }
@@ -320,7 +353,9 @@ impl Shared {
 
 fn builder() -> Builder {
     let mut builder = Database::builder();
-    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    builder
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(true);
     builder
 }
 
@@ -331,8 +366,12 @@ fn open_file(path: &Path, edits: &[Edit]) -> Result<Database, redb::Error> {
         return apply(&database, edits, &mut Vec::new()).map(|()| database);
     }
     // Made here so that only its owner can read it: it holds the signing key.
-    let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-    stagger_proto::state_file::sync_parent(path)?;
+    let file = OpenOptions::new()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)?;
+    stagger_node::state_file::sync_parent(path)?;
     // What is half made for lack of room would be taken for damage.
     let database = builder().create(path).inspect_err(|error| {
         if matches!(error, redb::DatabaseError::Storage(_)) {
@@ -352,8 +391,10 @@ fn is_damage(error: &redb::Error) -> bool {
     match error {
         redb::Error::Corrupted(_) => true,
         redb::Error::Io(error) => {
-            matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
-                || error.raw_os_error() == Some(EIO)
+            matches!(
+                error.kind(),
+                ErrorKind::InvalidData | ErrorKind::UnexpectedEof
+            ) || error.raw_os_error() == Some(EIO)
         }
         _ => false,
     }
@@ -370,7 +411,9 @@ fn is_lack_of_room(error: &redb::Error) -> bool {
 
 fn failed(path: &Path, error: &dyn std::fmt::Display) -> CatalogError {
     let path = path.display();
-    CatalogError(format!("cannot use the catalog {path}: {error}; check its disk, or restore it"))
+    CatalogError(format!(
+        "cannot use the catalog {path}: {error}; check its disk, or restore it"
+    ))
 }
 
 fn is_sound(value: &[u8]) -> bool {
@@ -454,7 +497,8 @@ impl Catalog for Embedded {
 
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
         let must_be_durable = must_be_durable();
-        self.run(move |shared| shared.commit(edits, must_be_durable)).await
+        self.run(move |shared| shared.commit(edits, must_be_durable))
+            .await
     }
 
     fn write_problem(&self) -> Option<String> {
@@ -473,17 +517,23 @@ mod tests {
 
     async fn content(catalog: &Embedded) -> Vec<String> {
         let entries = catalog.list("").await.unwrap().into_iter();
-        entries.map(|(key, value)| format!("{key}={}", String::from_utf8(value).unwrap())).collect()
+        entries
+            .map(|(key, value)| format!("{key}={}", String::from_utf8(value).unwrap()))
+            .collect()
     }
 
     /// Acts as if a commit of `edits` had reached the file and then failed, with no room to retry.
     fn fail_commit(catalog: &Embedded, edits: &[Edit]) {
         let shared = &catalog.0;
         let mut undo = Undo::new();
-        shared.with_database(|database| apply(database, edits, &mut undo)).unwrap();
+        shared
+            .with_database(|database| apply(database, edits, &mut undo))
+            .unwrap();
         fs::create_dir(shared.path.with_extension("probe")).unwrap();
         let full = io::Error::from(ErrorKind::StorageFull).into();
-        shared.defer(&mut lock(&shared.backlog), &full, undo).unwrap();
+        shared
+            .defer(&mut lock(&shared.backlog), &full, undo)
+            .unwrap();
     }
 
     #[tokio::test]
@@ -491,15 +541,26 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("catalog.redb");
         let (catalog, _) = Embedded::open_to_serve(&path).unwrap();
-        catalog.commit(vec![put("a", 1), put("b/1", 1), put("c", 1)]).await.unwrap();
-        fail_commit(&catalog, &[put("a", 2), put("d", 2), Edit::DeletePrefix("c".into())]);
+        catalog
+            .commit(vec![put("a", 1), put("b/1", 1), put("c", 1)])
+            .await
+            .unwrap();
+        fail_commit(
+            &catalog,
+            &[put("a", 2), put("d", 2), Edit::DeletePrefix("c".into())],
+        );
         assert_eq!(content(&catalog).await, ["a=1", "b/1=1", "c=1"]);
 
         let file = fs::read(&path).unwrap();
         catalog.commit(vec![put("b/2", 3)]).await.unwrap();
-        catalog.commit(vec![Edit::DeletePrefix("b/".into())]).await.unwrap();
+        catalog
+            .commit(vec![Edit::DeletePrefix("b/".into())])
+            .await
+            .unwrap();
         catalog.commit(vec![put("b/3", 3)]).await.unwrap();
-        let refusal = durably(catalog.commit(vec![put("e", 4)])).await.unwrap_err();
+        let refusal = durably(catalog.commit(vec![put("e", 4)]))
+            .await
+            .unwrap_err();
         assert!(refusal.0.contains("make room"), "{refusal}");
         assert_eq!(content(&catalog).await, ["a=1", "b/3=3", "c=1"]);
         assert!(fs::read(&path).unwrap() == file);
@@ -522,10 +583,17 @@ mod tests {
     async fn damage_under_a_running_scheduler_is_noticed_and_not_passed_on() {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("catalog.redb");
-        Embedded::open(&path).unwrap().commit(vec![put("a", 1_234_567_890)]).await.unwrap();
+        Embedded::open(&path)
+            .unwrap()
+            .commit(vec![put("a", 1_234_567_890)])
+            .await
+            .unwrap();
         assert_eq!(Embedded::damage(&path), None);
         let mut bytes = fs::read(&path).unwrap();
-        let at = bytes.windows(10).position(|window| window == b"1234567890").unwrap();
+        let at = bytes
+            .windows(10)
+            .position(|window| window == b"1234567890")
+            .unwrap();
         bytes[at] = b'?';
         fs::write(&path, bytes).unwrap();
         assert!(Embedded::damage(&path).is_some());

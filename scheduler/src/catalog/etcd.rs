@@ -16,8 +16,8 @@ use etcd_client::{
     Certificate, Client, Compare, CompareOp, ConnectOptions, DeleteOptions, Error, GetOptions,
     Identity, PutOptions, TlsOptions, Txn, TxnOp,
 };
-use stagger_proto::link::{cause, node_url};
-use stagger_proto::tls::Files;
+use stagger_rpc::channel::{cause, node_url};
+use stagger_rpc::tls::Files;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;
@@ -54,7 +54,9 @@ pub struct Etcd {
 
 impl std::fmt::Debug for Etcd {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_list().entries(self.members.iter().map(|member| &member.0)).finish()
+        f.debug_list()
+            .entries(self.members.iter().map(|member| &member.0))
+            .finish()
     }
 }
 
@@ -106,10 +108,17 @@ impl Etcd {
                     "cannot use etcd at {url} ({error}); check --etcd-ca, --etcd-cert and --etcd-key"
                 ))
             };
-            members
-                .push((url.clone(), Client::connect([&url], Some(options)).await.map_err(unfit)?));
+            members.push((
+                url.clone(),
+                Client::connect([&url], Some(options))
+                    .await
+                    .map_err(unfit)?,
+            ));
         }
-        Ok(Self { members: members.into(), current: Arc::default() })
+        Ok(Self {
+            members: members.into(),
+            current: Arc::default(),
+        })
     }
 
     /// For work that is safe to repeat.
@@ -145,7 +154,9 @@ impl Etcd {
             Err(_) => "no answer".into(),
         };
         let next = (at + 1) % self.members.len();
-        self.current.compare_exchange(at, next, Ordering::Relaxed, Ordering::Relaxed).ok();
+        self.current
+            .compare_exchange(at, next, Ordering::Relaxed, Ordering::Relaxed)
+            .ok();
         Err(format!("{url} ({why})"))
     }
 
@@ -157,14 +168,21 @@ impl Etcd {
     /// Reads about a page of the keys from `from` up to `to`. etcd limits a reply by its number of
     /// entries and the client by its bytes, so the number follows the size of what has come.
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
-        let mut page = EntryPage { entries: Vec::new(), next: Some(from.into()) };
+        let mut page = EntryPage {
+            entries: Vec::new(),
+            next: Some(from.into()),
+        };
         let mut page_bytes = 0;
         let mut limit = FIRST_READ_ENTRIES;
         while let Some(from) = page.next.as_deref().filter(|_| page_bytes < PAGE_BYTES) {
             let options = &GetOptions::new().with_range(to).with_limit(limit as i64);
             let read = |etcd: Client| async move {
                 // One entry must be readable, whatever size etcd was set to allow.
-                let max_bytes = if limit == 1 { usize::MAX } else { 4 * PAGE_BYTES };
+                let max_bytes = if limit == 1 {
+                    usize::MAX
+                } else {
+                    4 * PAGE_BYTES
+                };
                 let mut keys = etcd.kv_client().max_decoding_message_size(max_bytes);
                 match keys.get(from, Some(options.clone())).await {
                     Err(Error::GRpcStatus(status))
@@ -222,7 +240,13 @@ impl Etcd {
         };
         self.call(list).await?;
         let (etcd, term) = (self.clone(), Term::until(asked + LEASE));
-        Ok(Seat { etcd, url: url.into(), lease, term, compacted: AtomicI64::new(0) })
+        Ok(Seat {
+            etcd,
+            url: url.into(),
+            lease,
+            term,
+            compacted: AtomicI64::new(0),
+        })
     }
 }
 
@@ -290,8 +314,10 @@ impl Seat {
     /// Leads if nobody does. Returns the catalog, or else the leader's URL.
     pub async fn campaign(&self) -> Result<Result<Fenced, String>, CatalogError> {
         loop {
-            let found =
-                self.etcd.call(|mut etcd| async move { etcd.get(LEADER, None).await }).await?;
+            let found = self
+                .etcd
+                .call(|mut etcd| async move { etcd.get(LEADER, None).await })
+                .await?;
             match found.kvs().first() {
                 Some(key) if key.lease() == self.lease => {
                     let catalog =
@@ -302,19 +328,25 @@ impl Seat {
                 Some(key) => return Ok(Err(String::from_utf8_lossy(key.value()).into())),
                 None => {}
             }
-            let claim =
-                TxnOp::put(LEADER, &*self.url, Some(PutOptions::new().with_lease(self.lease)));
+            let claim = TxnOp::put(
+                LEADER,
+                &*self.url,
+                Some(PutOptions::new().with_lease(self.lease)),
+            );
             let claim = &Txn::new()
                 .when([Compare::create_revision(LEADER, CompareOp::Equal, 0)])
                 .and_then([claim]);
-            self.etcd.call(|mut etcd| async move { etcd.txn(claim.clone()).await }).await?;
+            self.etcd
+                .call(|mut etcd| async move { etcd.txn(claim.clone()).await })
+                .await?;
         }
     }
 
     /// The leader's chores: compacts the history. Returns the URLs of the other schedulers.
     pub async fn tend(&self) -> Result<Vec<String>, CatalogError> {
         let list = |mut etcd: Client| async move {
-            etcd.get(SCHEDULERS, Some(GetOptions::new().with_prefix())).await
+            etcd.get(SCHEDULERS, Some(GetOptions::new().with_prefix()))
+                .await
         };
         let listed = self.etcd.call(list).await?;
         let spent = listed.header().map_or(0, |header| header.revision()) - HISTORY;
@@ -323,11 +355,16 @@ impl Seat {
             // It fails if etcd has been told to compact by itself, which is as good.
             drop(
                 self.etcd
-                    .once(PATIENCE.1, |mut etcd| async move { etcd.compact(spent, None).await })
+                    .once(PATIENCE.1, |mut etcd| async move {
+                        etcd.compact(spent, None).await
+                    })
                     .await,
             );
         }
-        let urls = listed.kvs().iter().map(|key| String::from_utf8_lossy(key.value()).into_owned());
+        let urls = listed
+            .kvs()
+            .iter()
+            .map(|key| String::from_utf8_lossy(key.value()).into_owned());
         Ok(urls.filter(|url| *url != self.url).collect())
     }
 
@@ -336,7 +373,9 @@ impl Seat {
         self.term.end();
         drop(
             self.etcd
-                .once(PATIENCE.0, |mut etcd| async move { etcd.lease_revoke(self.lease).await })
+                .once(PATIENCE.0, |mut etcd| async move {
+                    etcd.lease_revoke(self.lease).await
+                })
                 .await,
         );
     }
@@ -354,7 +393,12 @@ pub struct Fenced {
 
 impl Fenced {
     fn new(etcd: Etcd, fence: i64, term: Term) -> Self {
-        Self { etcd, fence, term, staging: Mutex::default() }
+        Self {
+            etcd,
+            fence,
+            term,
+            staging: Mutex::default(),
+        }
     }
 
     async fn transact(&self, operations: Vec<TxnOp>) -> Result<(), CatalogError> {
@@ -375,32 +419,48 @@ impl Fenced {
     pub(super) async fn stage(&self, batches: &[Vec<Edit>]) -> Result<(), CatalogError> {
         for (number, batch) in batches.iter().enumerate() {
             let key = format!("{STAGED}{number:08}");
-            self.transact(vec![TxnOp::put(key, batches::to_bytes(batch), None)]).await?;
+            self.transact(vec![TxnOp::put(key, batches::to_bytes(batch), None)])
+                .await?;
         }
-        self.transact(vec![TxnOp::put(STAGED_COMPLETE, [], None)]).await
+        self.transact(vec![TxnOp::put(STAGED_COMPLETE, [], None)])
+            .await
     }
 
     /// Applies the staged batches if they are complete, and else discards them.
     async fn finish_staged(&self) -> Result<(), CatalogError> {
         let mut staged = self.etcd.list(STAGED).await?;
-        let Some((last, _)) = staged.pop() else { return Ok(()) };
+        let Some((last, _)) = staged.pop() else {
+            return Ok(());
+        };
         for (key, bytes) in staged.into_iter().filter(|_| last == STAGED_COMPLETE) {
             let batch = batches::from_bytes(&bytes).ok_or_else(|| {
                 CatalogError(format!("etcd's key {key} is damaged; restore the catalog"))
             })?;
             let crossing_off = TxnOp::delete(key, None);
-            self.transact(batch.into_iter().map(operation).chain([crossing_off]).collect()).await?;
+            self.transact(
+                batch
+                    .into_iter()
+                    .map(operation)
+                    .chain([crossing_off])
+                    .collect(),
+            )
+            .await?;
         }
-        self.transact(vec![TxnOp::delete(STAGED, Some(DeleteOptions::new().with_prefix()))]).await
+        self.transact(vec![TxnOp::delete(
+            STAGED,
+            Some(DeleteOptions::new().with_prefix()),
+        )])
+        .await
     }
 }
 
 fn operation(edit: Edit) -> TxnOp {
     match edit {
         Edit::Put(key, value) => TxnOp::put(format!("{CATALOG}{key}"), value, None),
-        Edit::DeletePrefix(key) => {
-            TxnOp::delete(format!("{CATALOG}{key}"), Some(DeleteOptions::new().with_prefix()))
-        }
+        Edit::DeletePrefix(key) => TxnOp::delete(
+            format!("{CATALOG}{key}"),
+            Some(DeleteOptions::new().with_prefix()),
+        ),
     }
 }
 
@@ -414,19 +474,30 @@ fn without_prefix(mut entries: Vec<Entry>) -> Vec<Entry> {
 #[async_trait::async_trait]
 impl Catalog for Fenced {
     async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
-        self.etcd.list(&format!("{CATALOG}{prefix}")).await.map(without_prefix)
+        self.etcd
+            .list(&format!("{CATALOG}{prefix}"))
+            .await
+            .map(without_prefix)
     }
 
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
-        let page = self.etcd.page(&format!("{CATALOG}{from}"), &format!("{CATALOG}{to}")).await?;
+        let page = self
+            .etcd
+            .page(&format!("{CATALOG}{from}"), &format!("{CATALOG}{to}"))
+            .await?;
         let next = page.next.map(|key| key[CATALOG.len()..].into());
-        Ok(EntryPage { entries: without_prefix(page.entries), next })
+        Ok(EntryPage {
+            entries: without_prefix(page.entries),
+            next,
+        })
     }
 
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
         let mut batches = batches::split(edits)?;
         if batches.len() == 1 {
-            return self.transact(batches.remove(0).into_iter().map(operation).collect()).await;
+            return self
+                .transact(batches.remove(0).into_iter().map(operation).collect())
+                .await;
         }
         let _alone = self.staging.lock().await;
         self.stage(&batches).await?;

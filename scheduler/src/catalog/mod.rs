@@ -84,7 +84,11 @@ pub trait Catalog: Debug + Send + Sync {
     /// everything, so a catalog that can be large has its own.
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
         let entries = self.list("").await?.into_iter();
-        EntryPage::collect(entries.filter(|(key, _)| (from..to).contains(&key.as_str())).map(Ok))
+        EntryPage::collect(
+            entries
+                .filter(|(key, _)| (from..to).contains(&key.as_str()))
+                .map(Ok),
+        )
     }
 
     /// Makes all of `edits`, or none. No key may be in them twice.

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use redb::{BackendError, StorageBackend};
-use stagger_proto::lock;
+use stagger_rpc::lock;
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -36,8 +36,17 @@ impl Overlay {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             opened => Some(opened?),
         };
-        let length = file.as_ref().map(File::metadata).transpose()?.map_or(0, |found| found.len());
-        Ok(Self(Mutex::new(Layers { file, file_length: length, length, written: BTreeMap::new() })))
+        let length = file
+            .as_ref()
+            .map(File::metadata)
+            .transpose()?
+            .map_or(0, |found| found.len());
+        Ok(Self(Mutex::new(Layers {
+            file,
+            file_length: length,
+            length,
+            written: BTreeMap::new(),
+        })))
     }
 }
 

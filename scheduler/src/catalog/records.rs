@@ -7,22 +7,22 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use stagger_model::access::Holder;
-use stagger_model::audit::{Book, Deed, hour_of};
-use stagger_model::coverage::Stretch;
-use stagger_model::deletion_record::DeletionRecord;
-use stagger_model::retention::{Retention, Rules};
-use stagger_model::retention_clock::RetentionClock;
-use stagger_model::scan::{Density, Level};
-use stagger_model::substitution::Substitution;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::footage::scan::{Density, Level};
+use stagger_model::layout::substitution::Substitution;
+use stagger_model::lifecycle::deletion_record::DeletionRecord;
+use stagger_model::lifecycle::retention::{Retention, Rules};
+use stagger_model::lifecycle::retention_clock::RetentionClock;
+use stagger_model::types::access::Holder;
 use stagger_model::{
     BytesPerSecond, ClusterId, DiskId, GrantId, NodeId, Redundancy, StreamId, StreamName, TakeId,
     WallTime,
 };
-use stagger_proto::auth::Digest;
-use stagger_proto::keyring::Trust;
+use stagger_node::keyring::Trust;
+use stagger_rpc::token::Digest;
 
 use super::{Catalog, CatalogError, Edit};
+use crate::audit::{Book, Deed, hour_of};
 use crate::vault::{Sealed, SigningKey};
 
 /// Rises when an older scheduler would misread the catalog.
@@ -54,12 +54,17 @@ pub trait Record: Serialize + DeserializeOwned {
 /// The records whose id starts with `within`.
 pub async fn load<R: Record>(catalog: &dyn Catalog, within: &str) -> Result<Vec<R>, CatalogError> {
     let entries = catalog.list(&format!("{}{within}", R::PREFIX)).await?;
-    entries.iter().map(|(key, value)| parse(key, value)).collect()
+    entries
+        .iter()
+        .map(|(key, value)| parse(key, value))
+        .collect()
 }
 
 pub fn parse<R: DeserializeOwned>(key: &str, value: &[u8]) -> Result<R, CatalogError> {
     serde_json::from_slice(value).map_err(|error| {
-        CatalogError(format!("the catalog's entry {key} is damaged ({error}); restore the catalog"))
+        CatalogError(format!(
+            "the catalog's entry {key} is damaged ({error}); restore the catalog"
+        ))
     })
 }
 
@@ -128,7 +133,11 @@ impl Cluster {
             tokens: tokens
                 .into_iter()
                 .map(|token| (token.digest.clone(), token.holder.clone()))
-                .chain(self.recovery_digest.clone().map(|digest| (digest, Holder::recovery())))
+                .chain(
+                    self.recovery_digest
+                        .clone()
+                        .map(|digest| (digest, Holder::recovery())),
+                )
                 .collect(),
             adopted: self.adopted.clone(),
         }
@@ -237,7 +246,7 @@ impl Stream {
     /// A feed, with no settings.
     pub fn new(name: StreamName) -> Self {
         Self {
-            id: StreamId(stagger_proto::random_id()),
+            id: StreamId(stagger_rpc::random_id()),
             name,
             source: Source::Feed,
             rate: USUAL_RATE,
@@ -279,9 +288,15 @@ impl Stream {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Source {
-    Camera { url: Sealed, shown_url: String, gateway: NodeId },
+    Camera {
+        url: Sealed,
+        shown_url: String,
+        gateway: NodeId,
+    },
     Feed,
-    Clip { complete: bool },
+    Clip {
+        complete: bool,
+    },
 }
 
 /// What has been deleted of a stream.

@@ -10,8 +10,7 @@ use stagger_model::{
     BlockNumber, DiskId, Invalid, Layout, Redundancy, SessionId, StreamId, StreamName, Take,
     TakeId, WallTime,
 };
-
-use stagger_proto::manifest::Source;
+use stagger_node::manifest::Source;
 
 use super::records::{Record, Ring, parse};
 use super::{Catalog, CatalogError, Edit, MOST_EDITS};
@@ -71,8 +70,22 @@ impl StoredTake {
             generation: take.generation,
             source: None,
         };
-        let Take { id, stream, start, first_block, first_sequence, .. } = *take;
-        Self { id, stream, shape, start, first_block, first_sequence }
+        let Take {
+            id,
+            stream,
+            start,
+            first_block,
+            first_sequence,
+            ..
+        } = *take;
+        Self {
+            id,
+            stream,
+            shape,
+            start,
+            first_block,
+            first_sequence,
+        }
     }
 
     pub fn with_source(mut self, source: Source) -> Self {
@@ -94,9 +107,23 @@ impl StoredTake {
     }
 
     pub fn to_take(&self, stream_name: StreamName, ring: Arc<[DiskId]>) -> Result<Take, Invalid> {
-        let Self { id, stream, start, first_block, first_sequence, .. } = *self;
-        let Shape { ring_start, stride, redundancy, run_blocks, period_millis, session, .. } =
-            self.shape;
+        let Self {
+            id,
+            stream,
+            start,
+            first_block,
+            first_sequence,
+            ..
+        } = *self;
+        let Shape {
+            ring_start,
+            stride,
+            redundancy,
+            run_blocks,
+            period_millis,
+            session,
+            ..
+        } = self.shape;
         let (layout, period) = (
             Layout::new(ring, ring_start, stride, redundancy, run_blocks)?,
             Duration::from_millis(period_millis),
@@ -140,12 +167,16 @@ impl Page {
     pub fn new(takes: &[StoredTake]) -> Self {
         let mut page = Self {
             stream: takes[0].stream,
-            id: TakeId(stagger_proto::random_id()),
+            id: TakeId(stagger_rpc::random_id()),
             takes: Vec::new(),
         };
         for take in takes {
             let row = (take.id, take.start, take.first_block, take.first_sequence);
-            match page.takes.iter_mut().find(|(shape, _)| *shape == take.shape) {
+            match page
+                .takes
+                .iter_mut()
+                .find(|(shape, _)| *shape == take.shape)
+            {
                 Some((_, rows)) => rows.push(row),
                 None => page.takes.push((take.shape.clone(), vec![row])),
             }
@@ -155,19 +186,23 @@ impl Page {
 
     fn takes(&self) -> impl Iterator<Item = StoredTake> {
         self.takes.iter().flat_map(|(shape, rows)| {
-            rows.iter().map(|&(id, start, first_block, first_sequence)| StoredTake {
-                id,
-                stream: self.stream,
-                shape: shape.clone(),
-                start,
-                first_block,
-                first_sequence,
-            })
+            rows.iter()
+                .map(|&(id, start, first_block, first_sequence)| StoredTake {
+                    id,
+                    stream: self.stream,
+                    shape: shape.clone(),
+                    start,
+                    first_block,
+                    first_sequence,
+                })
         })
     }
 
     fn ids(&self) -> impl Iterator<Item = TakeId> {
-        self.takes.iter().flat_map(|(_, rows)| rows).map(|row| row.0)
+        self.takes
+            .iter()
+            .flat_map(|(_, rows)| rows)
+            .map(|row| row.0)
     }
 }
 
@@ -181,7 +216,10 @@ pub struct Takes {
 impl Takes {
     pub async fn read(catalog: &dyn Catalog, stream: StreamId) -> Result<Self, CatalogError> {
         let mut takes = Self::default();
-        for (key, value) in catalog.list(&format!("{}{stream}", StoredTake::PREFIX)).await? {
+        for (key, value) in catalog
+            .list(&format!("{}{stream}", StoredTake::PREFIX))
+            .await?
+        {
             match key.contains(PAGE) {
                 true => takes.pages.push(parse(&key, &value)?),
                 false => takes.loose.push(parse(&key, &value)?),
@@ -192,8 +230,12 @@ impl Takes {
 
     /// Each once, in order of their start.
     pub fn all(&self) -> Vec<StoredTake> {
-        let mut all: Vec<_> =
-            self.pages.iter().flat_map(Page::takes).chain(self.loose.iter().cloned()).collect();
+        let mut all: Vec<_> = self
+            .pages
+            .iter()
+            .flat_map(Page::takes)
+            .chain(self.loose.iter().cloned())
+            .collect();
         all.sort_by_key(|take| (take.start, take.first_sequence, take.id));
         all.dedup_by_key(|take| take.id);
         all
@@ -205,21 +247,41 @@ impl Takes {
             &self.loose[..self.loose.len().min(LONGEST_PAGE)],
             self.pages.iter().flat_map(Page::ids).collect(),
         );
-        let new: Vec<_> = loose.iter().filter(|take| !paged.contains(&take.id)).cloned().collect();
+        let new: Vec<_> = loose
+            .iter()
+            .filter(|take| !paged.contains(&take.id))
+            .cloned()
+            .collect();
         let page = (!new.is_empty()).then(|| Page::new(&new).put());
-        loose.iter().map(|take| StoredTake::delete(take.id())).chain(page).collect()
+        loose
+            .iter()
+            .map(|take| StoredTake::delete(take.id()))
+            .chain(page)
+            .collect()
     }
 
     /// The edits that leave out the `spent` ones. They need not be in one commit.
     pub fn forgetting(self, spent: &HashSet<TakeId>) -> Vec<Edit> {
         let loose = self.loose.iter().filter(|take| spent.contains(&take.id));
-        let pages = self.pages.into_iter().filter(|page| page.ids().any(|id| spent.contains(&id)));
+        let pages = self
+            .pages
+            .into_iter()
+            .filter(|page| page.ids().any(|id| spent.contains(&id)));
         let rewrite = |mut page: Page| {
-            page.takes.iter_mut().for_each(|(_, rows)| rows.retain(|row| !spent.contains(&row.0)));
+            page.takes
+                .iter_mut()
+                .for_each(|(_, rows)| rows.retain(|row| !spent.contains(&row.0)));
             page.takes.retain(|(_, rows)| !rows.is_empty());
-            if page.takes.is_empty() { Page::delete(page.id()) } else { page.put() }
+            if page.takes.is_empty() {
+                Page::delete(page.id())
+            } else {
+                page.put()
+            }
         };
-        loose.map(|take| StoredTake::delete(take.id())).chain(pages.map(rewrite)).collect()
+        loose
+            .map(|take| StoredTake::delete(take.id()))
+            .chain(pages.map(rewrite))
+            .collect()
     }
 }
 
@@ -248,9 +310,17 @@ mod tests {
 
     async fn listed(catalog: &Embedded) -> Vec<Take> {
         let whole = |stored: &StoredTake| {
-            stored.to_take(take(0).stream_name, take(0).layout.ring().clone()).unwrap()
+            stored
+                .to_take(take(0).stream_name, take(0).layout.ring().clone())
+                .unwrap()
         };
-        Takes::read(catalog, STREAM).await.unwrap().all().iter().map(whole).collect()
+        Takes::read(catalog, STREAM)
+            .await
+            .unwrap()
+            .all()
+            .iter()
+            .map(whole)
+            .collect()
     }
 
     #[tokio::test]
@@ -268,9 +338,15 @@ mod tests {
                     .unwrap();
             }
         }
-        assert_eq!(listed(&catalog).await, (0..365).map(take).collect::<Vec<_>>());
+        assert_eq!(
+            listed(&catalog).await,
+            (0..365).map(take).collect::<Vec<_>>()
+        );
         let entries = catalog.list("").await.unwrap();
-        let bytes: usize = entries.iter().map(|(key, value)| key.len() + value.len()).sum();
+        let bytes: usize = entries
+            .iter()
+            .map(|(key, value)| key.len() + value.len())
+            .sum();
         assert!(
             entries.len() < 45 && bytes < 365 * 90,
             "{} entries of {bytes} bytes",
@@ -279,10 +355,18 @@ mod tests {
 
         let spent = (0..100).chain([364]).map(|day| take(day).id).collect();
         catalog
-            .commit(Takes::read(&catalog, STREAM).await.unwrap().forgetting(&spent))
+            .commit(
+                Takes::read(&catalog, STREAM)
+                    .await
+                    .unwrap()
+                    .forgetting(&spent),
+            )
             .await
             .unwrap();
-        assert_eq!(listed(&catalog).await, (100..364).map(take).collect::<Vec<_>>());
+        assert_eq!(
+            listed(&catalog).await,
+            (100..364).map(take).collect::<Vec<_>>()
+        );
         assert!(catalog.list("").await.unwrap().len() < entries.len() - 3);
     }
 }

@@ -10,22 +10,42 @@ fn put(key: &str) -> Edit {
 async fn behaves<C: Catalog>(open: impl AsyncFn() -> C) {
     let catalog = open().await;
     assert!(catalog.list("").await.unwrap().is_empty());
-    catalog.commit(["b/2", "a/1", "b/1", "b0", "c/1"].map(put).into()).await.unwrap();
-    catalog.commit(vec![Edit::DeletePrefix("c/".into()), put("b/3")]).await.unwrap();
+    catalog
+        .commit(["b/2", "a/1", "b/1", "b0", "c/1"].map(put).into())
+        .await
+        .unwrap();
+    catalog
+        .commit(vec![Edit::DeletePrefix("c/".into()), put("b/3")])
+        .await
+        .unwrap();
     drop(catalog);
 
     let catalog = open().await;
-    let entries = |keys: &[&str]| keys.iter().map(|&k| (k.into(), k.into())).collect::<Vec<_>>();
-    assert_eq!(catalog.list("b/").await.unwrap(), entries(&["b/1", "b/2", "b/3"]));
-    catalog.commit(vec![Edit::DeletePrefix("b/".into())]).await.unwrap();
+    let entries = |keys: &[&str]| {
+        keys.iter()
+            .map(|&k| (k.into(), k.into()))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        catalog.list("b/").await.unwrap(),
+        entries(&["b/1", "b/2", "b/3"])
+    );
+    catalog
+        .commit(vec![Edit::DeletePrefix("b/".into())])
+        .await
+        .unwrap();
     assert_eq!(catalog.list("").await.unwrap(), entries(&["a/1", "b0"]));
 
     // One commit has more edits and more bytes than etcd takes at once, and the large entries are
     // more than one of its replies holds.
     let value = |bytes| format!("\"{}\"", "x".repeat(bytes)).into_bytes();
     let size_of = |n| if (300..380).contains(&n) { 70_000 } else { 10 };
-    let many: Vec<_> = (0..700).map(|n| (format!("many/{n:04}"), value(size_of(n)))).collect();
-    let edits = many.iter().map(|(key, value)| Edit::Put(key.clone(), value.clone()));
+    let many: Vec<_> = (0..700)
+        .map(|n| (format!("many/{n:04}"), value(size_of(n))))
+        .collect();
+    let edits = many
+        .iter()
+        .map(|(key, value)| Edit::Put(key.clone(), value.clone()));
     catalog.commit(edits.collect()).await.unwrap();
     assert!(catalog.list("many/").await.unwrap() == many);
 
@@ -39,7 +59,10 @@ async fn behaves<C: Catalog>(open: impl AsyncFn() -> C) {
         next = page.next;
     }
     assert!(paged == many[1..699]);
-    catalog.commit(vec![Edit::DeletePrefix(String::new())]).await.unwrap();
+    catalog
+        .commit(vec![Edit::DeletePrefix(String::new())])
+        .await
+        .unwrap();
     assert!(catalog.list("").await.unwrap().is_empty());
 }
 
@@ -91,15 +114,38 @@ mod on_etcd {
     async fn server_with(flags: &[&str]) -> Server {
         static SERVERS: AtomicU8 = AtomicU8::new(1);
         let (process, number) = (std::process::id(), SERVERS.fetch_add(1, Ordering::Relaxed));
-        let host = format!("http://127.{}.{}.{number}", process / 250 % 250 + 1, process % 250);
+        let host = format!(
+            "http://127.{}.{}.{number}",
+            process / 250 % 250 + 1,
+            process % 250
+        );
         let (url, data) = (format!("{host}:12379"), tempfile::tempdir().unwrap());
         let mut command = Command::new("etcd");
-        command.arg("--data-dir").arg(data.path()).stderr(Stdio::null());
-        command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
-        command.args(["--listen-peer-urls", &format!("{host}:12380")]).args(flags);
-        let process = command.spawn().expect("the tests need etcd; run scripts/test");
-        let etcd = Etcd::connect(&format!("{host}:1,{url}"), &Default::default()).await.unwrap();
-        let server = Server { process, etcd, url, _data: data };
+        command
+            .arg("--data-dir")
+            .arg(data.path())
+            .stderr(Stdio::null());
+        command.args([
+            "--listen-client-urls",
+            &url,
+            "--advertise-client-urls",
+            &url,
+        ]);
+        command
+            .args(["--listen-peer-urls", &format!("{host}:12380")])
+            .args(flags);
+        let process = command
+            .spawn()
+            .expect("the tests need etcd; run scripts/test");
+        let etcd = Etcd::connect(&format!("{host}:1,{url}"), &Default::default())
+            .await
+            .unwrap();
+        let server = Server {
+            process,
+            etcd,
+            url,
+            _data: data,
+        };
         for _ in 0..600 {
             if server.etcd.reader().list("").await.is_ok() {
                 return server;
@@ -142,8 +188,15 @@ mod on_etcd {
             why = seat.keep_alive() => panic!("{why}"),
         };
         assert!(!sleeper.term().is_running());
-        assert!(old.commit(vec![put("after"), Edit::DeletePrefix("before".into())]).await.is_err());
-        assert_eq!(new.list("").await.unwrap(), [("before".into(), "before".into())]);
+        assert!(
+            old.commit(vec![put("after"), Edit::DeletePrefix("before".into())])
+                .await
+                .is_err()
+        );
+        assert_eq!(
+            new.list("").await.unwrap(),
+            [("before".into(), "before".into())]
+        );
         // etcd answers a lease that has expired as if all were well, with no time left.
         assert!(sleeper.renew().await.is_err());
     }
@@ -151,13 +204,22 @@ mod on_etcd {
     #[tokio::test]
     async fn a_large_commit_that_is_cut_short_is_made_whole_or_not_at_all() {
         let server = server().await;
-        let mut client = etcd_client::Client::connect([&server.url], None).await.unwrap();
+        let mut client = etcd_client::Client::connect([&server.url], None)
+            .await
+            .unwrap();
         for (is_marked_complete, expected) in [(false, 0), (true, 300)] {
             let edits = (0..300).map(|n| put(&format!("{n:03}"))).collect();
             let seat = server.etcd.seat("http://a:1").await.unwrap();
-            lead(&seat).await.stage(&batches::split(edits).unwrap()).await.unwrap();
+            lead(&seat)
+                .await
+                .stage(&batches::split(edits).unwrap())
+                .await
+                .unwrap();
             if !is_marked_complete {
-                client.delete("stagger/staged/complete", None).await.unwrap();
+                client
+                    .delete("stagger/staged/complete", None)
+                    .await
+                    .unwrap();
             }
             seat.leave().await;
 
@@ -198,8 +260,12 @@ mod on_etcd {
             () = work => {}
             why = seat.keep_alive() => panic!("{why}"),
         }
-        let mut client = etcd_client::Client::connect([&server.url], None).await.unwrap();
-        let old = client.get("any", Some(GetOptions::new().with_revision(10))).await;
+        let mut client = etcd_client::Client::connect([&server.url], None)
+            .await
+            .unwrap();
+        let old = client
+            .get("any", Some(GetOptions::new().with_revision(10)))
+            .await;
         assert!(old.unwrap_err().to_string().contains("compacted"));
         assert_eq!(catalog.list("").await.unwrap().len(), 1);
     }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use stagger_model::DiskId;
-use stagger_proto::blobs::SharedBlobDisk;
-use stagger_proto::link::cause;
-use stagger_proto::node::Outage;
+use stagger_rpc::blobs::SharedBlobDisk;
+use stagger_rpc::channel::cause;
+use stagger_rpc::failure_log::Outage;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
@@ -78,10 +78,13 @@ impl Copier {
         loop {
             let flushes = *self.tracker.flushes_asked.borrow();
             let began = Instant::now();
-            let report = self.round(checks_pieces).await.unwrap_or_else(|status| CopyReport {
-                problem: Some(format!("the catalog is not copied: {}", status.message())),
-                notice: None,
-            });
+            let report = self
+                .round(checks_pieces)
+                .await
+                .unwrap_or_else(|status| CopyReport {
+                    problem: Some(format!("the catalog is not copied: {}", status.message())),
+                    notice: None,
+                });
             match &report.problem {
                 Some(problem) => outage.failed(WHAT, problem),
                 None => outage.ended(WHAT),
@@ -102,7 +105,10 @@ impl Copier {
         let since = Instant::now();
         let mut asked = self.tracker.flushes_asked.subscribe();
         loop {
-            if timeout(POLL_INTERVAL, asked.wait_for(|&asked| asked > flushes)).await.is_ok() {
+            if timeout(POLL_INTERVAL, asked.wait_for(|&asked| asked > flushes))
+                .await
+                .is_ok()
+            {
                 return;
             }
             let has_other_disks = self.state.lock().await.copy_targets() != self.reachable;
@@ -132,21 +138,42 @@ impl Copier {
             self.reachable.contains(disk) && failed_at.elapsed() < RETRY_DELAY
         });
         self.cleared.retain(|disk| self.reachable.contains(disk));
-        let usable = self.reachable.iter().filter(|disk| !self.failures.contains_key(disk));
-        let current: Vec<_> = record.whereabouts.holders.iter().map(|each| each.disk).collect();
-        let candidates = usable.clone().filter_map(|&disk| state.copy_candidate(disk)).collect();
+        let usable = self
+            .reachable
+            .iter()
+            .filter(|disk| !self.failures.contains_key(disk));
+        let current: Vec<_> = record
+            .whereabouts
+            .holders
+            .iter()
+            .map(|each| each.disk)
+            .collect();
+        let candidates = usable
+            .clone()
+            .filter_map(|&disk| state.copy_candidate(disk))
+            .collect();
         let chosen = choose(candidates, &current);
-        let targets: Vec<_> = chosen.iter().filter_map(|&disk| state.blob_disk(disk)).collect();
+        let targets: Vec<_> = chosen
+            .iter()
+            .filter_map(|&disk| state.blob_disk(disk))
+            .collect();
         let former = usable.filter(|disk| !chosen.contains(disk) && !self.cleared.contains(disk));
-        let former: Vec<_> =
-            former.filter_map(|&disk| state.blob_disk(disk)).take(CONCURRENT_DISKS).collect();
+        let former: Vec<_> = former
+            .filter_map(|&disk| state.blob_disk(disk))
+            .take(CONCURRENT_DISKS)
+            .collect();
         drop(state);
 
         let mut report = CopyReport::default();
         if !targets.is_empty() {
-            let written = Round { state: &self.state, catalog: &*catalog, record, writer }
-                .write(&self.tracker, targets, checks_pieces)
-                .await?;
+            let written = Round {
+                state: &self.state,
+                catalog: &*catalog,
+                record,
+                writer,
+            }
+            .write(&self.tracker, targets, checks_pieces)
+            .await?;
             self.cleared.retain(|disk| !chosen.contains(disk));
             if !written.holders.is_empty() {
                 self.cleared.extend(clear(former).await);
@@ -185,16 +212,33 @@ async fn begin(
         Some(record) => record,
         None => {
             // A key that is there already may be the one that an admin has kept a copy of.
-            let key = files.read_key().ok().flatten().unwrap_or_else(CopyKey::generate);
-            let whereabouts =
-                Whereabouts { cluster, holders: Vec::new(), oldest_current: Version::default() };
-            let era = files.read_whereabouts().map_or(0, |old| old.oldest_current.era);
-            let record = CopyRecord { key, era, whereabouts };
+            let key = files
+                .read_key()
+                .ok()
+                .flatten()
+                .unwrap_or_else(CopyKey::generate);
+            let whereabouts = Whereabouts {
+                cluster,
+                holders: Vec::new(),
+                oldest_current: Version::default(),
+            };
+            let era = files
+                .read_whereabouts()
+                .map_or(0, |old| old.oldest_current.era);
+            let record = CopyRecord {
+                key,
+                era,
+                whereabouts,
+            };
             catalog.commit(vec![record.put()]).await?;
             record
         }
     };
-    state.lock().await.allow_recovery(record.key.reading_token().digest()).await?;
+    state
+        .lock()
+        .await
+        .allow_recovery(record.key.reading_token().digest())
+        .await?;
     let writer = Writer::new(record.key.clone(), cluster);
     Ok((record, writer))
 }
@@ -202,9 +246,16 @@ async fn begin(
 /// Removes old copies, which name what has been erased since. Returns the disks that have none now.
 async fn clear(disks: Vec<(String, SharedBlobDisk)>) -> Vec<DiskId> {
     let clear_one = async |(_, disk): (String, SharedBlobDisk)| {
-        remove_copy(&*disk).await.unwrap_or(false).then(|| disk.id())
+        remove_copy(&*disk)
+            .await
+            .unwrap_or(false)
+            .then(|| disk.id())
     };
-    join_all(disks.into_iter().map(clear_one)).await.into_iter().flatten().collect()
+    join_all(disks.into_iter().map(clear_one))
+        .await
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// One writing of the copies, with what the catalog records of it.
@@ -225,11 +276,18 @@ impl Round<'_> {
         let mut chosen = Vec::new();
         let mut inspections = Vec::new();
         for (url, disk) in disks {
-            chosen.push(Holder { disk: disk.id(), url: url.clone() });
+            chosen.push(Holder {
+                disk: disk.id(),
+                url: url.clone(),
+            });
             inspections.push(Target::inspect(url, disk, &self.record.key, checks_pieces));
         }
         let targets = join_all(inspections).await;
-        let newest = targets.iter().filter_map(Target::version).max().unwrap_or_default();
+        let newest = targets
+            .iter()
+            .filter_map(Target::version)
+            .max()
+            .unwrap_or_default();
         if self.writer.version.era == 0 || newest > self.writer.version {
             self.begin_era(newest).await?;
         }
@@ -249,10 +307,18 @@ impl Round<'_> {
 
     async fn begin_era(&mut self, newest: Version) -> Result<(), Status> {
         if newest.era > self.record.era {
-            self.state.lock().await.begin_catch_up(Lapse::Rollback).await?;
+            self.state
+                .lock()
+                .await
+                .begin_catch_up(Lapse::Rollback)
+                .await?;
         }
         let era = self.record.era.max(newest.era) + 1;
-        self.save(CopyRecord { era, ..self.record.clone() }).await?;
+        self.save(CopyRecord {
+            era,
+            ..self.record.clone()
+        })
+        .await?;
         self.writer.version = Version { era, count: 0 };
         Ok(())
     }
@@ -275,7 +341,11 @@ async fn spread_tombstones(state: Arc<Mutex<State>>, tracker: Arc<Tracker>) {
         let mut locked = state.lock().await;
         let mut disks = locked.disks_to_give_tombstones();
         disks.retain(|disk| !failed_at.contains_key(&disk.id()));
-        let wanted = if disks.is_empty() { Arc::default() } else { locked.tombstones() };
+        let wanted = if disks.is_empty() {
+            Arc::default()
+        } else {
+            locked.tombstones()
+        };
         drop(locked);
 
         let exchanges: Vec<_> = disks
@@ -285,7 +355,10 @@ async fn spread_tombstones(state: Arc<Mutex<State>>, tracker: Arc<Tracker>) {
                     let on_disk = DiskTombstones::read(&**disk).await?;
                     state.lock().await.learn_tombstones(&on_disk.found).await?;
                     on_disk.add(&**disk, &wanted).await?;
-                    state.lock().await.note_tombstones_stored(disk.id(), wanted.len());
+                    state
+                        .lock()
+                        .await
+                        .note_tombstones_stored(disk.id(), wanted.len());
                     Ok::<_, Status>(())
                 };
                 (disk.id(), exchange.await)

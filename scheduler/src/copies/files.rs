@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use stagger_model::ClusterId;
-use stagger_proto::state_file;
+use stagger_node::state_file;
 
 use super::key::CopyKey;
 use super::manifest::{Holder, Version};
@@ -60,9 +60,10 @@ impl CopyFiles {
         match std::fs::read(&self.key) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(unusable(&error)),
-            Ok(text) => {
-                String::from_utf8_lossy(&text).parse().map(Some).map_err(|why| unusable(&why))
-            }
+            Ok(text) => String::from_utf8_lossy(&text)
+                .parse()
+                .map(Some)
+                .map_err(|why| unusable(&why)),
         }
     }
 
@@ -80,7 +81,7 @@ impl CopyFiles {
             }
             if files.read_key().ok().flatten().as_ref() != Some(&record.key) {
                 if files.key.is_file() {
-                    let extension = format!("{:016x}.aside", stagger_proto::random_id());
+                    let extension = format!("{:016x}.aside", stagger_rpc::random_id());
                     std::fs::rename(&files.key, files.key.with_added_extension(extension))?;
                 }
                 state_file::replace(&files.key, format!("{}\n", record.key.reveal()).as_bytes())?;

@@ -20,7 +20,12 @@ pub struct Candidate {
 /// Spreads them over the failure domains, and prefers large disks and then the `current` holders.
 pub fn choose(mut candidates: Vec<Candidate>, current: &[DiskId]) -> Vec<DiskId> {
     candidates.sort_by_key(|each| {
-        (each.is_leaving, Reverse(each.capacity_bytes), !current.contains(&each.disk), each.disk)
+        (
+            each.is_leaving,
+            Reverse(each.capacity_bytes),
+            !current.contains(&each.disk),
+            each.disk,
+        )
     });
     let mut seen = HashMap::<&str, usize>::new();
     let mut ranked = Vec::new();
@@ -30,7 +35,11 @@ pub fn choose(mut candidates: Vec<Candidate>, current: &[DiskId]) -> Vec<DiskId>
         *rank_in_domain += 1;
     }
     ranked.sort_by_key(|(rank, _)| *rank);
-    ranked.into_iter().map(|(_, disk)| disk).take(MAX_HOLDERS).collect()
+    ranked
+        .into_iter()
+        .map(|(_, disk)| disk)
+        .take(MAX_HOLDERS)
+        .collect()
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
 
 use ring::digest;
-use stagger_proto::blobs::{BlobListing, MAX_BLOB_BYTES};
+use stagger_rpc::blobs::{BlobListing, MAX_BLOB_BYTES};
 
 use super::key::{CopyKey, SEAL_BYTES};
 use super::manifest::{Contents, PIECE_BIT, Part};
@@ -56,7 +56,10 @@ const TIERS: [(&str, Tier); 8] = [
 ];
 
 fn tier_of(key: &str) -> Tier {
-    TIERS.iter().rfind(|(start, _)| *start <= key).map_or(Tier::Essential, |(_, tier)| *tier)
+    TIERS
+        .iter()
+        .rfind(|(start, _)| *start <= key)
+        .map_or(Tier::Essential, |(_, tier)| *tier)
 }
 
 fn is_tier_start(key: &str) -> bool {
@@ -77,7 +80,10 @@ struct KeyRange {
 }
 
 impl KeyRange {
-    const EMPTY: Self = Self { part: Part::Inline(Vec::new()), length: 0 };
+    const EMPTY: Self = Self {
+        part: Part::Inline(Vec::new()),
+        length: 0,
+    };
 
     /// How much of a disk's limit it uses up.
     fn cost(&self, disk: &BlobListing) -> u64 {
@@ -109,7 +115,10 @@ pub struct Index {
 impl Index {
     pub fn new(key: CopyKey) -> Self {
         let stale: BTreeSet<String> = TIERS.iter().map(|(start, _)| start.to_string()).collect();
-        let ranges = stale.iter().map(|start| (start.clone(), KeyRange::EMPTY)).collect();
+        let ranges = stale
+            .iter()
+            .map(|start| (start.clone(), KeyRange::EMPTY))
+            .collect();
         Self {
             key,
             ranges,
@@ -152,12 +161,21 @@ impl Index {
 
     fn mark_stale(&mut self, prefix: &str) {
         let first = self.ranges.range(..=prefix.to_owned()).next_back();
-        let others = self.ranges.range(prefix.to_owned()..format!("{prefix}{END}"));
-        self.stale.extend(first.into_iter().chain(others).map(|(start, _)| start.clone()));
+        let others = self
+            .ranges
+            .range(prefix.to_owned()..format!("{prefix}{END}"));
+        self.stale.extend(
+            first
+                .into_iter()
+                .chain(others)
+                .map(|(start, _)| start.clone()),
+        );
     }
 
     fn end_of(&self, start: &str) -> String {
-        let mut later = self.ranges.range::<str, _>((Bound::Excluded(start), Bound::Unbounded));
+        let mut later = self
+            .ranges
+            .range::<str, _>((Bound::Excluded(start), Bound::Unbounded));
         later.next().map_or(END, |(next, _)| next).to_owned()
     }
 
@@ -204,13 +222,20 @@ impl Index {
         }
         let mut has_grown = false;
         for (tier, length) in lengths {
-            let wanted =
-                length.div_ceil(MAX_RANGES_IN_TIER).next_power_of_two().min(MAX_MEAN_RANGE_BYTES);
+            let wanted = length
+                .div_ceil(MAX_RANGES_IN_TIER)
+                .next_power_of_two()
+                .min(MAX_MEAN_RANGE_BYTES);
             if wanted > self.mean_range_bytes(tier) {
                 self.lengthened.insert(tier, wanted);
-                self.ranges.retain(|start, _| tier_of(start) != tier || is_tier_start(start));
-                self.stale
-                    .extend(self.ranges.keys().filter(|start| tier_of(start) == tier).cloned());
+                self.ranges
+                    .retain(|start, _| tier_of(start) != tier || is_tier_start(start));
+                self.stale.extend(
+                    self.ranges
+                        .keys()
+                        .filter(|start| tier_of(start) == tier)
+                        .cloned(),
+                );
                 has_grown = true;
             }
         }
@@ -218,13 +243,19 @@ impl Index {
     }
 
     fn mean_range_bytes(&self, tier: Tier) -> u64 {
-        self.lengthened.get(&tier).copied().unwrap_or(MIN_MEAN_RANGE_BYTES)
+        self.lengthened
+            .get(&tier)
+            .copied()
+            .unwrap_or(MIN_MEAN_RANGE_BYTES)
     }
 
     fn describe(&mut self, start: &str, bytes: Vec<u8>) -> KeyRange {
         let length = bytes.len() as u64;
         if is_tier_start(start) && bytes.len() <= MAX_INLINE_BYTES {
-            return KeyRange { part: Part::Inline(bytes), length };
+            return KeyRange {
+                part: Part::Inline(bytes),
+                length,
+            };
         }
         let mut pieces = Vec::new();
         for content in bytes.chunks(MAX_PIECE_BYTES) {
@@ -236,7 +267,10 @@ impl Index {
             self.cached_bytes += content.len();
             self.cache.insert(piece, content.to_vec());
         }
-        KeyRange { part: Part::Pieces(pieces), length }
+        KeyRange {
+            part: Part::Pieces(pieces),
+            length,
+        }
     }
 
     pub fn clear_cache(&mut self) {
@@ -266,7 +300,9 @@ impl Index {
 
     /// The first key and the pieces of each range.
     pub fn ranges(&self) -> impl Iterator<Item = (&str, &[u64])> {
-        self.ranges.iter().map(|(start, range)| (start.as_str(), range.part.pieces()))
+        self.ranges
+            .iter()
+            .map(|(start, range)| (start.as_str(), range.part.pieces()))
     }
 
     /// The content of each piece of the range at `start`; `None` if it has changed since the last refresh.
@@ -276,8 +312,10 @@ impl Index {
         start: &str,
     ) -> Result<Option<Vec<Vec<u8>>>, CatalogError> {
         let pieces = self.ranges[start].part.pieces();
-        let cached: Option<Vec<_>> =
-            pieces.iter().map(|piece| self.cache.get(piece).cloned()).collect();
+        let cached: Option<Vec<_>> = pieces
+            .iter()
+            .map(|piece| self.cache.get(piece).cloned())
+            .collect();
         if cached.is_some() {
             return Ok(cached);
         }
@@ -292,7 +330,11 @@ impl Index {
             next = page.next;
         }
         let contents = bytes.chunks(MAX_PIECE_BYTES);
-        let names = contents.clone().map(|content| self.key.name(content) | PIECE_BIT);
-        Ok(names.eq(pieces.iter().copied()).then(|| contents.map(<[u8]>::to_vec).collect()))
+        let names = contents
+            .clone()
+            .map(|content| self.key.name(content) | PIECE_BIT);
+        Ok(names
+            .eq(pieces.iter().copied())
+            .then(|| contents.map(<[u8]>::to_vec).collect()))
     }
 }

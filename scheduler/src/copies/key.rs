@@ -6,8 +6,8 @@ use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::{digest, hmac};
 use serde::{Deserialize, Serialize};
 use stagger_model::Invalid;
-use stagger_proto::auth::Token;
-use stagger_proto::random;
+use stagger_rpc::random;
+use stagger_rpc::token::Token;
 
 const PREFIX: &str = "stagger-catalog-key-1";
 /// What sealing adds to a blob: a nonce and a tag.
@@ -33,12 +33,17 @@ impl CopyKey {
     }
 
     fn derive(&self, purpose: &str) -> hmac::Tag {
-        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.0), purpose.as_bytes())
+        hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, &self.0),
+            purpose.as_bytes(),
+        )
     }
 
     /// The token with which a scheduler that has no catalog reads the copies from the nodes.
     pub fn reading_token(&self) -> Token {
-        hex::encode(self.derive("token")).parse().expect("hexadecimal is a valid token")
+        hex::encode(self.derive("token"))
+            .parse()
+            .expect("hexadecimal is a valid token")
     }
 
     /// A name for `content` that tells nothing of it to anyone without the key.
@@ -67,7 +72,9 @@ impl CopyKey {
         let (nonce, text) = sealed.split_first_chunk()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);
         let mut text = text.to_vec();
-        let opened = self.cipher().open_in_place(nonce, Aad::from(blob.to_le_bytes()), &mut text);
+        let opened = self
+            .cipher()
+            .open_in_place(nonce, Aad::from(blob.to_le_bytes()), &mut text);
         opened.ok().map(|content| content.to_vec())
     }
 }
@@ -77,7 +84,10 @@ impl FromStr for CopyKey {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text: String = text.to_lowercase().split_whitespace().collect();
-        let digits = text.strip_prefix(PREFIX).unwrap_or_default().replace('-', "");
+        let digits = text
+            .strip_prefix(PREFIX)
+            .unwrap_or_default()
+            .replace('-', "");
         let bytes = hex::decode(digits).unwrap_or_default();
         match bytes.split_first_chunk() {
             Some((key, checksum)) if Self(*key).checksum() == checksum => Ok(Self(*key)),

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use stagger_model::{ClusterId, DiskId};
-use stagger_proto::blobs::BlobDisk;
 use stagger_proto::to_json;
+use stagger_rpc::blobs::BlobDisk;
 use tonic::{Code, Status};
 
 use super::key::CopyKey;
@@ -60,7 +60,11 @@ pub struct Contents {
 
 impl Contents {
     pub fn pieces(&self) -> impl Iterator<Item = u64> {
-        self.essential.iter().chain(&self.optional).flat_map(Part::pieces).copied()
+        self.essential
+            .iter()
+            .chain(&self.optional)
+            .flat_map(Part::pieces)
+            .copied()
     }
 }
 
@@ -81,7 +85,8 @@ impl Manifest {
     }
 
     pub async fn write(&self, disk: &dyn BlobDisk, key: &CopyKey) -> Result<(), Status> {
-        disk.put(MANIFEST_BLOB, key.seal(MANIFEST_BLOB, to_json(self).into())).await
+        disk.put(MANIFEST_BLOB, key.seal(MANIFEST_BLOB, to_json(self).into()))
+            .await
     }
 }
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use stagger_model::DiskId;
-use stagger_proto::blobs::SharedBlobDisk;
-use stagger_proto::link::cause;
-use stagger_proto::random_id;
+use stagger_rpc::blobs::SharedBlobDisk;
+use stagger_rpc::channel::cause;
+use stagger_rpc::random_id;
 
 use super::files::Whereabouts;
 use super::key::CopyKey;
@@ -28,7 +28,11 @@ impl Answer {
     pub async fn ask(disk: SharedBlobDisk, key: &CopyKey) -> Option<Self> {
         let manifest = Manifest::read(&*disk, key).await.ok()?;
         let tombstones = DiskTombstones::read(&*disk).await.ok()?.found;
-        Some(Self { disk, manifest, tombstones })
+        Some(Self {
+            disk,
+            manifest,
+            tombstones,
+        })
     }
 }
 
@@ -67,8 +71,11 @@ pub fn choose<'a>(
         (None, Some(known)) => &known.holders,
         (None, None) => &[],
     };
-    let silent: Vec<_> =
-        holders.iter().filter(|holder| !answered.contains(&holder.disk)).cloned().collect();
+    let silent: Vec<_> = holders
+        .iter()
+        .filter(|holder| !answered.contains(&holder.disk))
+        .cloned()
+        .collect();
     let is_current = |copy: &&Manifest| match known {
         Some(known) => copy.version >= known.oldest_current,
         // With nothing to compare it to, most of the disks that got it must not have a newer one.
@@ -98,11 +105,18 @@ pub async fn fill(
     manifest: &Manifest,
     answers: &[Answer],
 ) -> Result<bool, CatalogError> {
-    catalog.commit(vec![Edit::DeletePrefix(String::new())]).await?;
+    catalog
+        .commit(vec![Edit::DeletePrefix(String::new())])
+        .await?;
     let contents = &manifest.contents;
     let mut cluster = None;
     let mut is_complete = contents.is_complete;
-    for (at, part) in contents.essential.iter().chain(&contents.optional).enumerate() {
+    for (at, part) in contents
+        .essential
+        .iter()
+        .chain(&contents.optional)
+        .enumerate()
+    {
         let bytes = match part {
             Part::Pieces(pieces) => read_range(key, pieces, answers).await?,
             Part::Inline(bytes) => Some(bytes.clone()),
@@ -123,10 +137,15 @@ pub async fn fill(
         }
         catalog.commit(edits).await?;
     }
-    let Some(cluster) = cluster else { return Ok(false) };
+    let Some(cluster) = cluster else {
+        return Ok(false);
+    };
 
     // A standby goes by the tokens as soon as there is a cluster, so the revoked ones go first.
-    let tombstones: BTreeSet<_> = answers.iter().flat_map(|answer| &answer.tombstones).collect();
+    let tombstones: BTreeSet<_> = answers
+        .iter()
+        .flat_map(|answer| &answer.tombstones)
+        .collect();
     let mut edits = Vec::new();
     for tombstone in tombstones {
         edits.push(tombstone.put());
@@ -137,9 +156,18 @@ pub async fn fill(
     for some in edits.chunks(MOST_EDITS * 8) {
         catalog.commit(some.to_vec()).await?;
     }
-    let lapse = if is_complete { Lapse::Copy } else { Lapse::PartialCopy };
-    let cluster = Cluster { trust_version: random_id(), ..cluster };
-    catalog.commit(vec![CatchUp::after(lapse).put(), cluster.put()]).await?;
+    let lapse = if is_complete {
+        Lapse::Copy
+    } else {
+        Lapse::PartialCopy
+    };
+    let cluster = Cluster {
+        trust_version: random_id(),
+        ..cluster
+    };
+    catalog
+        .commit(vec![CatchUp::after(lapse).put(), cluster.put()])
+        .await?;
     Ok(true)
 }
 

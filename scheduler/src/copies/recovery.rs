@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::{BoxFuture, join_all};
-use stagger_proto::blobs::SharedBlobDisk;
-use stagger_proto::link::Links;
+use stagger_rpc::blobs::SharedBlobDisk;
+use stagger_rpc::channel::Links;
 use tokio::time::Instant;
 
 use super::files::{CopyFiles, Whereabouts};
@@ -43,7 +43,12 @@ pub struct Recovery {
 
 impl Recovery {
     pub fn new(options: RecoveryOptions, links: Links, is_shared: bool) -> Self {
-        Self { options, links, is_shared, empty_since: None }
+        Self {
+            options,
+            links,
+            is_shared,
+            empty_since: None,
+        }
     }
 
     pub fn files(&self) -> &CopyFiles {
@@ -63,7 +68,9 @@ impl Recovery {
             && catalog.list(MOVING).await?.is_empty();
         if is_empty && !self.recover(catalog).await? {
             // An attempt that was cut short may have left some entries.
-            catalog.commit(vec![Edit::DeletePrefix(String::new())]).await?;
+            catalog
+                .commit(vec![Edit::DeletePrefix(String::new())])
+                .await?;
         }
         Ok(())
     }
@@ -76,7 +83,9 @@ impl Recovery {
             (false, true) => Caution::Anything,
         };
         let known = self.files().read_whereabouts();
-        let had_disks = known.as_ref().is_some_and(|known| !known.holders.is_empty());
+        let had_disks = known
+            .as_ref()
+            .is_some_and(|known| !known.holders.is_empty());
         // Founding a cluster in etcd would end every recording, and leave no other scheduler a try.
         let may_found = caution == Caution::Anything
             || !(self.is_shared && (had_disks || self.options.has_cluster));
@@ -91,7 +100,9 @@ impl Recovery {
                 )));
             }
             Err(why) => {
-                return Err(waiting(&format!("the key to its copies cannot be used ({why})")));
+                return Err(waiting(&format!(
+                    "the key to its copies cannot be used ({why})"
+                )));
             }
         };
 
@@ -99,7 +110,9 @@ impl Recovery {
             Some(open) => open().await,
             None => Vec::new(),
         };
-        let outcome = self.recover_from(catalog, &key, &own, known.as_ref(), caution).await;
+        let outcome = self
+            .recover_from(catalog, &key, &own, known.as_ref(), caution)
+            .await;
         join_all(own.iter().map(|disk| disk.close())).await;
         match outcome? {
             false if !may_found => Err(waiting("its disks have no copy that this key opens")),
@@ -117,7 +130,10 @@ impl Recovery {
     ) -> Result<bool, CatalogError> {
         let answers = self.ask_disks(key, own, known).await;
         let answered: BTreeSet<_> = answers.iter().map(|answer| answer.disk.id()).collect();
-        let copies = answers.iter().filter_map(|answer| answer.manifest.as_ref()).collect();
+        let copies = answers
+            .iter()
+            .filter_map(|answer| answer.manifest.as_ref())
+            .collect();
         let copies = match choose(copies, &answered, known, caution) {
             Choice::Copies(copies) => copies,
             // Someone has put the key here, and so expects a catalog to come back.
@@ -141,7 +157,9 @@ impl Recovery {
         }
         match caution {
             Caution::Anything => Ok(false),
-            _ => Err(waiting("the copies that were found are damaged; start any other disks")),
+            _ => Err(waiting(
+                "the copies that were found are damaged; start any other disks",
+            )),
         }
     }
 
@@ -166,8 +184,11 @@ impl Recovery {
                 .chain(known.iter().flat_map(|known| &known.holders));
             let silent = holders
                 .filter(|holder| answers.iter().all(|answer| answer.disk.id() != holder.disk));
-            let mut urls: Vec<_> =
-                silent.map(|holder| &holder.url).chain(&self.options.nodes).cloned().collect();
+            let mut urls: Vec<_> = silent
+                .map(|holder| &holder.url)
+                .chain(&self.options.nodes)
+                .cloned()
+                .collect();
             urls.retain(|url| asked.insert(url.clone()));
             if urls.is_empty() {
                 return answers;
@@ -186,8 +207,10 @@ fn waiting(why: &str) -> CatalogError {
 }
 
 fn waiting_for(silent: &[Holder]) -> CatalogError {
-    let names: Vec<_> =
-        silent.iter().map(|holder| format!("{} at {}", holder.disk, holder.url)).collect();
+    let names: Vec<_> = silent
+        .iter()
+        .map(|holder| format!("{} at {}", holder.disk, holder.url))
+        .collect();
     match names.is_empty() {
         true => waiting("only an outdated copy of it is left"),
         false => waiting(&format!(

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use futures::future::join_all;
 use stagger_model::{ClusterId, DiskId, StreamId, TokenId};
-use stagger_proto::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
-use stagger_proto::lock;
+use stagger_rpc::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
+use stagger_rpc::lock;
 use tonic::Status;
 
 use super::files::Whereabouts;
@@ -36,8 +36,13 @@ impl Catalog for MemoryCatalog {
         tokio::task::yield_now().await;
         let all = lock(&self.0);
         let entries = all.range(from.to_owned()..to.to_owned());
-        let entries = entries.map(|(key, value)| (key.clone(), value.clone())).collect();
-        Ok(EntryPage { entries, next: None })
+        let entries = entries
+            .map(|(key, value)| (key.clone(), value.clone()))
+            .collect();
+        Ok(EntryPage {
+            entries,
+            next: None,
+        })
     }
 
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
@@ -83,8 +88,15 @@ impl BlobDisk for MemoryDisk {
 
     async fn list(&self) -> Result<BlobListing, Status> {
         let blobs = lock(&self.blobs);
-        let lengths = blobs.iter().map(|(&key, content)| (key, content.len() as u64)).collect();
-        Ok(BlobListing { lengths, limit_bytes: self.limit_bytes, page_bytes: 64 << 10 })
+        let lengths = blobs
+            .iter()
+            .map(|(&key, content)| (key, content.len() as u64))
+            .collect();
+        Ok(BlobListing {
+            lengths,
+            limit_bytes: self.limit_bytes,
+            page_bytes: 64 << 10,
+        })
     }
 
     async fn read(&self, key: u64) -> Result<Vec<u8>, Status> {
@@ -94,9 +106,12 @@ impl BlobDisk for MemoryDisk {
     async fn put(&self, key: u64, content: Vec<u8>) -> Result<(), Status> {
         tokio::task::yield_now().await;
         self.writes_left
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1))
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| {
+                left.checked_sub(1)
+            })
             .map_err(|_| Status::unavailable("no power"))?;
-        self.written_bytes.fetch_add(content.len(), Ordering::Relaxed);
+        self.written_bytes
+            .fetch_add(content.len(), Ordering::Relaxed);
         let mut blobs = lock(&self.blobs);
         let others = blobs.iter().filter(|(other, _)| **other != key);
         let used = others.map(|(_, content)| content.len()).sum::<usize>() + content.len();
@@ -122,10 +137,15 @@ fn put(key: impl ToString, value: impl ToString) -> Edit {
 impl Site {
     /// With so many entries of a kilobyte under each of the prefixes.
     async fn new(counts: &[(&str, u32)]) -> Self {
-        let catalog = Tracked { catalog: Box::<MemoryCatalog>::default(), tracker: Arc::default() };
+        let catalog = Tracked {
+            catalog: Box::<MemoryCatalog>::default(),
+            tracker: Arc::default(),
+        };
         let cluster = Cluster {
             id: CLUSTER,
-            signing_key: crate::vault::SigningKey::Clear { signing_seed: [7; 32] },
+            signing_key: crate::vault::SigningKey::Clear {
+                signing_seed: [7; 32],
+            },
             trust_version: 1,
             adopted: Vec::new(),
             recovery_digest: None,
@@ -135,7 +155,10 @@ impl Site {
             edits.extend((0..count).map(|n| put(format!("{prefix}{n:06}"), "secret".repeat(170))));
         }
         catalog.commit(edits).await.unwrap();
-        Self { key: CopyKey::generate(), catalog }
+        Self {
+            key: CopyKey::generate(),
+            catalog,
+        }
     }
 
     fn writer(&self, era: u64) -> Writer {
@@ -149,17 +172,27 @@ impl Site {
             Target::inspect("http://node:1".into(), disk.clone(), &self.key, true)
         };
         let targets = join_all(disks.iter().map(inspect)).await;
-        writer.write(&self.catalog, &self.catalog.tracker, targets).await.unwrap()
+        writer
+            .write(&self.catalog, &self.catalog.tracker, targets)
+            .await
+            .unwrap()
     }
 
     /// What comes back from the copy on the first of `disks`.
     async fn recovered(&self, disks: &[&Arc<MemoryDisk>]) -> Option<BTreeMap<String, Vec<u8>>> {
         let ask = |&disk: &&Arc<MemoryDisk>| Answer::ask(disk.clone() as SharedBlobDisk, &self.key);
-        let answers: Vec<_> = join_all(disks.iter().map(ask)).await.into_iter().flatten().collect();
+        let answers: Vec<_> = join_all(disks.iter().map(ask))
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
         let catalog = MemoryCatalog::default();
         let manifest = answers[0].manifest.as_ref()?;
         let is_filled = fill(&catalog, &self.key, manifest, &answers).await.unwrap();
-        assert_eq!(catalog.list(Cluster::PREFIX).await.unwrap().len(), usize::from(is_filled));
+        assert_eq!(
+            catalog.list(Cluster::PREFIX).await.unwrap().len(),
+            usize::from(is_filled)
+        );
         Some(content(&catalog).await).filter(|_| is_filled)
     }
 }
@@ -167,13 +200,18 @@ impl Site {
 /// All but what a recovery itself writes.
 async fn content(catalog: &dyn Catalog) -> BTreeMap<String, Vec<u8>> {
     let entries = catalog.list("").await.unwrap().into_iter();
-    entries.filter(|(key, _)| key != Cluster::PREFIX && key != "catch-up").collect()
+    entries
+        .filter(|(key, _)| key != Cluster::PREFIX && key != "catch-up")
+        .collect()
 }
 
 #[tokio::test]
 async fn a_change_to_a_large_catalog_rewrites_little_and_a_new_leader_rewrites_nothing() {
     let site = Site::new(&[("audit/", 8000), ("stream/", 2000), ("take/", 40_000)]).await;
-    site.catalog.commit(vec![put("stream/huge", "x".repeat(5 << 20))]).await.unwrap();
+    site.catalog
+        .commit(vec![put("stream/huge", "x".repeat(5 << 20))])
+        .await
+        .unwrap();
     let disk = disk(1, 200 << 20);
     let written = || disk.written_bytes.swap(0, Ordering::Relaxed);
     let mut writer = site.writer(1);
@@ -182,7 +220,11 @@ async fn a_change_to_a_large_catalog_rewrites_little_and_a_new_leader_rewrites_n
     site.copy(&mut writer, &[&disk]).await;
     assert_eq!(written(), 0);
 
-    let edits = vec![put("take/005000", 1), Edit::DeletePrefix("audit/001".into()), put("zz", 2)];
+    let edits = vec![
+        put("take/005000", 1),
+        Edit::DeletePrefix("audit/001".into()),
+        put("zz", 2),
+    ];
     site.catalog.commit(edits).await.unwrap();
     site.copy(&mut writer, &[&disk]).await;
     assert!((1..4_000_000).contains(&written()));
@@ -198,7 +240,10 @@ async fn a_copy_is_of_one_moment_however_fast_the_catalog_changes() {
     let keys = ["a", "stream/000100", "stream/011000", "take/z"];
     let changing = async {
         for count in 0.. {
-            site.catalog.commit(keys.map(|key| put(key, count)).into()).await.unwrap();
+            site.catalog
+                .commit(keys.map(|key| put(key, count)).into())
+                .await
+                .unwrap();
         }
     };
     let copying = async {
@@ -222,7 +267,11 @@ async fn a_power_cut_at_any_write_leaves_the_old_copy_or_the_new() {
         let disk = disk(1, 2 << 20);
         site.copy(&mut site.writer(1), &[&disk]).await;
         let old = content(&site.catalog).await;
-        let edits = vec![Edit::DeletePrefix("stream/0001".into()), put("a", 1), put("take/z", 1)];
+        let edits = vec![
+            Edit::DeletePrefix("stream/0001".into()),
+            put("a", 1),
+            put("take/z", 1),
+        ];
         site.catalog.commit(edits).await.unwrap();
         let new = content(&site.catalog).await;
 
@@ -233,7 +282,10 @@ async fn a_power_cut_at_any_write_leaves_the_old_copy_or_the_new() {
             assert!(recovered == new && writes > 3);
             return;
         }
-        assert!(recovered == old || recovered == new, "after {writes} writes");
+        assert!(
+            recovered == old || recovered == new,
+            "after {writes} writes"
+        );
     }
 }
 
@@ -244,7 +296,9 @@ async fn a_small_disk_keeps_the_essentials_and_then_the_newest_of_the_audit_log(
     let tiny = disk(2, 100 << 10);
     let full = disk(3, 100 << 20);
     full.free_bytes.store(2 << 20, Ordering::Relaxed);
-    let written = site.copy(&mut site.writer(1), &[&small, &tiny, &full]).await;
+    let written = site
+        .copy(&mut site.writer(1), &[&small, &tiny, &full])
+        .await;
     assert!(!written.is_complete && written.holders.len() == 2);
     assert!(written.failures[0].1.contains("too little room"));
     for disk in [small, full] {
@@ -262,9 +316,22 @@ async fn a_copy_shows_nothing_without_its_key_and_a_damaged_piece_is_taken_from_
     let second = disk(2, 1 << 20);
     let mut writer = site.writer(1);
     site.copy(&mut writer, &[&first, &second]).await;
-    let stored = lock(&first.blobs).values().flatten().copied().collect::<Vec<_>>();
-    assert!(!stored.windows(6).any(|window| [b"secret", b"stream"].iter().any(|w| window == *w)));
-    assert!(Manifest::read(&*first, &CopyKey::generate()).await.unwrap().is_none());
+    let stored = lock(&first.blobs)
+        .values()
+        .flatten()
+        .copied()
+        .collect::<Vec<_>>();
+    assert!(
+        !stored
+            .windows(6)
+            .any(|window| [b"secret", b"stream"].iter().any(|w| window == *w))
+    );
+    assert!(
+        Manifest::read(&*first, &CopyKey::generate())
+            .await
+            .unwrap()
+            .is_none()
+    );
 
     for (_, piece) in lock(&first.blobs).range_mut(PIECE_BIT..) {
         piece[20] ^= 1;
@@ -285,11 +352,20 @@ async fn a_tombstone_on_any_disk_outweighs_an_older_copy() {
     site.copy(&mut site.writer(1), &[&with_copy]).await;
 
     let other = disk(2, 1 << 20);
-    let mut wanted: BTreeSet<_> =
-        (1..5000).map(|id| Tombstone::ErasedStream(StreamId(id))).collect();
-    for more in [Tombstone::ErasedStream(StreamId(0)), Tombstone::RevokedToken(TokenId(5))] {
+    let mut wanted: BTreeSet<_> = (1..5000)
+        .map(|id| Tombstone::ErasedStream(StreamId(id)))
+        .collect();
+    for more in [
+        Tombstone::ErasedStream(StreamId(0)),
+        Tombstone::RevokedToken(TokenId(5)),
+    ] {
         wanted.insert(more);
-        DiskTombstones::read(&*other).await.unwrap().add(&*other, &wanted).await.unwrap();
+        DiskTombstones::read(&*other)
+            .await
+            .unwrap()
+            .add(&*other, &wanted)
+            .await
+            .unwrap();
     }
     assert!(DiskTombstones::read(&*other).await.unwrap().found == wanted);
     let recovered = site.recovered(&[&with_copy, &other]).await.unwrap();
@@ -299,7 +375,13 @@ async fn a_tombstone_on_any_disk_outweighs_an_older_copy() {
 #[test]
 fn only_the_newest_copy_of_the_known_disks_is_taken_unasked() {
     let holders = |disks: &[u64]| -> Vec<_> {
-        disks.iter().map(|&disk| Holder { disk: DiskId(disk), url: String::new() }).collect()
+        disks
+            .iter()
+            .map(|&disk| Holder {
+                disk: DiskId(disk),
+                url: String::new(),
+            })
+            .collect()
     };
     let copy = |era, disks| Manifest {
         cluster: CLUSTER,
@@ -310,33 +392,67 @@ fn only_the_newest_copy_of_the_known_disks_is_taken_unasked() {
     // Disk 3 has been in a drawer since era 1.
     let old = copy(1, &[1, 2, 3]);
     let new = copy(2, &[1, 2]);
-    let foreign = Manifest { cluster: ClusterId(9), ..copy(9, &[3]) };
-    let known =
-        Whereabouts { cluster: CLUSTER, holders: holders(&[1, 2]), oldest_current: new.version };
+    let foreign = Manifest {
+        cluster: ClusterId(9),
+        ..copy(9, &[3])
+    };
+    let known = Whereabouts {
+        cluster: CLUSTER,
+        holders: holders(&[1, 2]),
+        oldest_current: new.version,
+    };
     let choice = |copies, answered: &[u64], known, caution| {
-        choose(copies, &answered.iter().copied().map(DiskId).collect(), known, caution)
+        choose(
+            copies,
+            &answered.iter().copied().map(DiskId).collect(),
+            known,
+            caution,
+        )
     };
     let wait = |disks| Choice::Wait(holders(disks));
     let known = Some(&known);
     use Caution::{Anything, CurrentCopy, EveryDisk};
 
-    assert_eq!(choice(vec![&old, &new], &[1, 2, 3], known, EveryDisk), Choice::Copies(vec![&new]));
+    assert_eq!(
+        choice(vec![&old, &new], &[1, 2, 3], known, EveryDisk),
+        Choice::Copies(vec![&new])
+    );
     assert_eq!(choice(vec![&new], &[1], known, EveryDisk), wait(&[2]));
-    assert_eq!(choice(vec![&new], &[1], known, CurrentCopy), Choice::Copies(vec![&new]));
+    assert_eq!(
+        choice(vec![&new], &[1], known, CurrentCopy),
+        Choice::Copies(vec![&new])
+    );
     assert_eq!(choice(vec![&old], &[3], known, CurrentCopy), wait(&[1, 2]));
-    assert_eq!(choice(vec![&old], &[1, 2, 3], known, CurrentCopy), wait(&[]));
-    assert_eq!(choice(vec![&foreign], &[3], known, CurrentCopy), wait(&[1, 2]));
-    assert_eq!(choice(vec![&old], &[3], known, Anything), Choice::Copies(vec![&old]));
+    assert_eq!(
+        choice(vec![&old], &[1, 2, 3], known, CurrentCopy),
+        wait(&[])
+    );
+    assert_eq!(
+        choice(vec![&foreign], &[3], known, CurrentCopy),
+        wait(&[1, 2])
+    );
+    assert_eq!(
+        choice(vec![&old], &[3], known, Anything),
+        Choice::Copies(vec![&old])
+    );
     assert_eq!(choice(vec![], &[1, 2], known, EveryDisk), Choice::NoCopy);
 
     assert_eq!(choice(vec![&old], &[3], None, CurrentCopy), wait(&[1, 2]));
-    assert_eq!(choice(vec![&old, &new], &[1, 2, 3], None, EveryDisk), Choice::Copies(vec![&new]));
+    assert_eq!(
+        choice(vec![&old, &new], &[1, 2, 3], None, EveryDisk),
+        Choice::Copies(vec![&new])
+    );
 }
 
 #[test]
 fn a_key_survives_retyping_and_a_slip_is_caught() {
     let key = CopyKey::generate();
     let text = key.reveal();
-    assert!(format!(" {}\r\n", text.to_uppercase()).parse::<CopyKey>().unwrap() == key);
+    assert!(
+        format!(" {}\r\n", text.to_uppercase())
+            .parse::<CopyKey>()
+            .unwrap()
+            == key
+    );
     assert!(text[..text.len() - 2].parse::<CopyKey>().is_err());
 }

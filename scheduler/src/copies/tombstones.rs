@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use stagger_model::{StreamId, TokenId};
-use stagger_proto::blobs::BlobDisk;
+use stagger_rpc::blobs::BlobDisk;
 use tonic::{Code, Status};
 
 use super::manifest::TOMBSTONE_BLOBS;
@@ -42,7 +42,10 @@ impl Tombstone {
 
     pub fn put(self) -> Edit {
         let (kind, id) = self.parts();
-        Edit::Put(format!("{PREFIX}{}/{id:016x}", char::from(kind)), Vec::new())
+        Edit::Put(
+            format!("{PREFIX}{}/{id:016x}", char::from(kind)),
+            Vec::new(),
+        )
     }
 }
 
@@ -51,7 +54,12 @@ pub async fn load(catalog: &dyn Catalog) -> Result<BTreeSet<Tombstone>, CatalogE
         let (kind, id) = key.strip_prefix(PREFIX)?.split_once('/')?;
         Tombstone::from_parts(kind.bytes().next()?, u64::from_str_radix(id, 16).ok()?)
     };
-    Ok(catalog.list(PREFIX).await?.iter().filter_map(|(key, _)| parse(key)).collect())
+    Ok(catalog
+        .list(PREFIX)
+        .await?
+        .iter()
+        .filter_map(|(key, _)| parse(key))
+        .collect())
 }
 
 /// The tombstones on one disk.
@@ -65,14 +73,18 @@ pub struct DiskTombstones {
 impl DiskTombstones {
     /// A damaged blob counts as empty, so its tombstones are written again.
     pub async fn read(disk: &dyn BlobDisk) -> Result<Self, Status> {
-        let mut read = Self { found: BTreeSet::new(), last: (TOMBSTONE_BLOBS.start, Vec::new()) };
+        let mut read = Self {
+            found: BTreeSet::new(),
+            last: (TOMBSTONE_BLOBS.start, Vec::new()),
+        };
         for (&blob, _) in disk.list().await?.lengths.range(TOMBSTONE_BLOBS) {
             let content = match disk.read(blob).await {
                 Err(status) if status.code() == Code::DataLoss => Vec::new(),
                 content => content?,
             };
             for [kind, id @ ..] in content.as_chunks::<ENCODED_BYTES>().0 {
-                read.found.extend(Tombstone::from_parts(*kind, u64::from_le_bytes(*id)));
+                read.found
+                    .extend(Tombstone::from_parts(*kind, u64::from_le_bytes(*id)));
             }
             read.last = (blob, content);
         }
@@ -96,7 +108,9 @@ impl DiskTombstones {
         }
         for (blob, part) in (first_blob..).zip(content.chunks(BLOB_BYTES)) {
             if !TOMBSTONE_BLOBS.contains(&blob) {
-                return Err(Status::resource_exhausted("it has no room for more tombstones"));
+                return Err(Status::resource_exhausted(
+                    "it has no room for more tombstones",
+                ));
             }
             disk.put(blob, part.to_vec()).await?;
         }

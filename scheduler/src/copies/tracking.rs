@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
-use stagger_proto::lock;
+use stagger_rpc::lock;
 use tokio::sync::{RwLock, RwLockWriteGuard, watch};
 
 use crate::catalog::records::{Record, StoredToken, Stream};
@@ -45,7 +45,11 @@ impl Tracker {
         let mut changes = lock(&self.changes);
         for Edit::Put(prefix, _) | Edit::DeletePrefix(prefix) in edits {
             let is_urgent = URGENT.iter().any(|urgent| prefix.starts_with(urgent));
-            let urgency = if is_urgent { Urgency::Urgent } else { Urgency::Routine };
+            let urgency = if is_urgent {
+                Urgency::Urgent
+            } else {
+                Urgency::Routine
+            };
             changes.urgency = changes.urgency.max(urgency);
             changes.prefixes.insert(prefix.clone());
         }
@@ -72,7 +76,11 @@ impl Tracker {
             *asked += 1;
             ticket = *asked;
         });
-        let _ = self.flushes_done.subscribe().wait_for(|&done| done >= ticket).await;
+        let _ = self
+            .flushes_done
+            .subscribe()
+            .wait_for(|&done| done >= ticket)
+            .await;
     }
 }
 

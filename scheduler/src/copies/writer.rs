@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::{ClusterId, DiskId};
-use stagger_proto::blobs::{BlobDisk, BlobListing, SharedBlobDisk};
-use stagger_proto::link::cause;
-use stagger_proto::random_id;
+use stagger_rpc::blobs::{BlobDisk, BlobListing, SharedBlobDisk};
+use stagger_rpc::channel::cause;
+use stagger_rpc::random_id;
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
@@ -52,7 +52,10 @@ impl Target {
         checks_pieces: bool,
     ) -> Self {
         let mut target = Self {
-            holder: Holder { disk: disk.id(), url },
+            holder: Holder {
+                disk: disk.id(),
+                url,
+            },
             disk,
             listing: BlobListing::default(),
             manifest: None,
@@ -74,9 +77,12 @@ impl Target {
         for _ in 0..CHECKED_PIECES {
             // Keys are random, so this picks a piece at random.
             let lengths = &self.listing.lengths;
-            let mut pieces =
-                lengths.range(random_id() | PIECE_BIT..).chain(lengths.range(PIECE_BIT..));
-            let Some((&piece, _)) = pieces.next() else { break };
+            let mut pieces = lengths
+                .range(random_id() | PIECE_BIT..)
+                .chain(lengths.range(PIECE_BIT..));
+            let Some((&piece, _)) = pieces.next() else {
+                break;
+            };
             if read_sealed(&*self.disk, key, piece).await?.is_none() {
                 self.disk.put(piece, Vec::new()).await?;
                 self.listing.lengths.remove(&piece);
@@ -98,18 +104,33 @@ impl Target {
 
     /// Half of the room, as the old copy stays until a new one that shares nothing with it is whole.
     fn budget_bytes(&self) -> u64 {
-        let tombstones = self.listing.lengths.range(TOMBSTONE_BLOBS).map(|(_, &length)| length);
-        let others =
-            tombstones.chain([SPARE_BLOB_BYTES; 2]).map(|length| self.listing.cost(length));
+        let tombstones = self
+            .listing
+            .lengths
+            .range(TOMBSTONE_BLOBS)
+            .map(|(_, &length)| length);
+        let others = tombstones
+            .chain([SPARE_BLOB_BYTES; 2])
+            .map(|length| self.listing.cost(length));
         self.listing.limit_bytes.saturating_sub(others.sum()) / 2
     }
 
     /// Deletes the pieces that neither its copy nor the next one has.
     async fn delete_unused(&mut self) {
-        let current = self.manifest.iter().flat_map(|manifest| manifest.contents.pieces());
+        let current = self
+            .manifest
+            .iter()
+            .flat_map(|manifest| manifest.contents.pieces());
         let used: HashSet<_> = current.chain(self.wanted.pieces()).collect();
-        let pieces = self.listing.lengths.range(PIECE_BIT..).map(|(&piece, _)| piece);
-        for piece in pieces.filter(|piece| !used.contains(piece)).collect::<Vec<_>>() {
+        let pieces = self
+            .listing
+            .lengths
+            .range(PIECE_BIT..)
+            .map(|(&piece, _)| piece);
+        for piece in pieces
+            .filter(|piece| !used.contains(piece))
+            .collect::<Vec<_>>()
+        {
             if let Err(status) = self.disk.put(piece, Vec::new()).await {
                 return self.note(Err(status));
             }
@@ -118,7 +139,10 @@ impl Target {
     }
 
     fn missing(&self) -> HashSet<u64> {
-        self.wanted.pieces().filter(|piece| !self.listing.lengths.contains_key(piece)).collect()
+        self.wanted
+            .pieces()
+            .filter(|piece| !self.listing.lengths.contains_key(piece))
+            .collect()
     }
 
     async fn put(&mut self, piece: u64, sealed: Vec<u8>) {
@@ -182,12 +206,16 @@ impl Writer {
         tracker: &Tracker,
         mut targets: Vec<Target>,
     ) -> Result<Written, CatalogError> {
-        self.cramped.retain(|_, (_, since)| since.elapsed() < CRAMPED_FOR);
+        self.cramped
+            .retain(|_, (_, since)| since.elapsed() < CRAMPED_FOR);
         // Each pass has less to write than the last, and so is less likely to be overtaken.
         loop {
             self.index.refresh(catalog, tracker).await?;
             for target in working(&mut targets) {
-                match self.index.select(&target.listing, self.budget_bytes(target)) {
+                match self
+                    .index
+                    .select(&target.listing, self.budget_bytes(target))
+                {
                     Some(contents) => target.wanted = contents,
                     None => target.failure = Some("it has too little room for this catalog".into()),
                 }
@@ -198,7 +226,8 @@ impl Writer {
             let mut is_retrying = false;
             for target in targets.iter_mut().filter(|target| target.is_full) {
                 let budget = self.budget_bytes(target) / 2;
-                self.cramped.insert(target.holder.disk, (budget, Instant::now()));
+                self.cramped
+                    .insert(target.holder.disk, (budget, Instant::now()));
                 target.failure = None;
                 target.is_full = false;
                 is_retrying = true;
@@ -209,7 +238,10 @@ impl Writer {
         }
         self.put_manifests(&mut targets).await;
 
-        let mut written = Written { version: self.version, ..Written::default() };
+        let mut written = Written {
+            version: self.version,
+            ..Written::default()
+        };
         for target in targets {
             match target.failure {
                 Some(why) => written.failures.push((target.holder.disk, why)),
@@ -224,7 +256,9 @@ impl Writer {
     }
 
     fn budget_bytes(&self, target: &Target) -> u64 {
-        self.cramped.get(&target.holder.disk).map_or(target.budget_bytes(), |(budget, _)| *budget)
+        self.cramped
+            .get(&target.holder.disk)
+            .map_or(target.budget_bytes(), |(budget, _)| *budget)
     }
 
     /// Returns false if a range has changed before it could be written.
@@ -261,7 +295,9 @@ impl Writer {
     }
 
     async fn put_manifests(&mut self, targets: &mut [Target]) {
-        let mut holders: Vec<_> = working(targets).map(|target| target.holder.clone()).collect();
+        let mut holders: Vec<_> = working(targets)
+            .map(|target| target.holder.clone())
+            .collect();
         holders.sort();
         let manifest_of = |target: &Target, version| Manifest {
             cluster: self.cluster,

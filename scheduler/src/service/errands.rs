@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use stagger_model::units::show_size;
-use stagger_proto::auth::Token;
-use stagger_proto::link::{Links, cause};
-use stagger_proto::node::HEARTBEAT;
-use stagger_proto::{now, v1};
+use stagger_model::types::units::show_size;
+use stagger_proto::v1;
+use stagger_rpc::channel::{Links, cause};
+use stagger_rpc::now;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::token::Token;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -27,12 +28,27 @@ impl Service {
     ) -> Result<(Source, v1::ProbeReply), Status> {
         let ready = |state: &State| state.knows_load() || state.quietest_gateway().is_ok();
         let gateway = self.when(ready).await.quietest_gateway()?;
-        let request = v1::ProbeRequest { url: url.clone(), measure };
-        let reply = self.links.with_token(token).gateway(&gateway.url)?.probe(request).await;
+        let request = v1::ProbeRequest {
+            url: url.clone(),
+            measure,
+        };
+        let reply = self
+            .links
+            .with_token(token)
+            .gateway(&gateway.url)?
+            .probe(request)
+            .await;
         let reply = reply.map_err(|status| from_node(&gateway.url, status))?;
         let reply = reply.into_inner();
         let url = self.state().await.vault()?.seal(url.as_bytes());
-        Ok((Source::Camera { url, shown_url: reply.url.clone(), gateway: gateway.id }, reply))
+        Ok((
+            Source::Camera {
+                url,
+                shown_url: reply.url.clone(),
+                gateway: gateway.id,
+            },
+            reply,
+        ))
     }
 
     pub(super) async fn change_bank(
@@ -46,9 +62,20 @@ impl Service {
         } else {
             Vec::new()
         };
-        let reply = self.links.with_token(token).device_manager(&url)?.change_bank(request).await;
-        let step = reply.map_err(|status| from_node(&url, status))?.into_inner().step;
-        Ok(v1::Plan { steps: vec![format!("{step}, at {url}.")], warnings })
+        let reply = self
+            .links
+            .with_token(token)
+            .device_manager(&url)?
+            .change_bank(request)
+            .await;
+        let step = reply
+            .map_err(|status| from_node(&url, status))?
+            .into_inner()
+            .step;
+        Ok(v1::Plan {
+            steps: vec![format!("{step}, at {url}.")],
+            warnings,
+        })
     }
 
     /// Has the device manager at `url` open a disk, which may take the place of an `old` one.
@@ -60,8 +87,15 @@ impl Service {
         old: Option<u64>,
     ) -> Result<v1::Plan, Status> {
         let preview = request.preview;
-        let opened = self.links.with_token(token).device_manager(&url)?.open_disk(request).await;
-        let new = opened.map_err(|status| from_node(&url, status))?.into_inner();
+        let opened = self
+            .links
+            .with_token(token)
+            .device_manager(&url)?
+            .open_disk(request)
+            .await;
+        let new = opened
+            .map_err(|status| from_node(&url, status))?
+            .into_inner();
         if !preview {
             self.state().await.welcome(new.disk).await?;
             drop(
@@ -97,8 +131,10 @@ impl Service {
     }
 
     pub(super) async fn examine_all(&self, token: Token) -> v1::Diagnosis {
-        let (peers, links) =
-            (self.when(State::knows_load).await.peers(), self.links.unshared().with_token(token));
+        let (peers, links) = (
+            self.when(State::knows_load).await.peers(),
+            self.links.unshared().with_token(token),
+        );
         let examine = async |url: String| {
             let examined =
                 tokio::time::timeout(EXAMINING, examine(&links, &url, peers.clone())).await;
@@ -110,7 +146,10 @@ impl Service {
             })
         };
         let examining: Vec<_> = peers.iter().map(|peer| examine(peer.url.clone())).collect();
-        v1::Diagnosis { nodes: join_all(examining).await, time: now().0 }
+        v1::Diagnosis {
+            nodes: join_all(examining).await,
+            time: now().0,
+        }
     }
 }
 
@@ -123,11 +162,19 @@ async fn examine(
     // The first call also connects, which would count as a slow network.
     node.examine(v1::ExamineRequest::default()).await?;
     let (asked, began) = (now(), Instant::now());
-    let time = node.examine(v1::ExamineRequest::default()).await?.into_inner().time;
+    let time = node
+        .examine(v1::ExamineRequest::default())
+        .await?
+        .into_inner()
+        .time;
     let round_trip = began.elapsed();
     Ok(v1::diagnosis::Node {
         url: url.into(),
-        examined: Some(node.examine(v1::ExamineRequest { peers }).await?.into_inner()),
+        examined: Some(
+            node.examine(v1::ExamineRequest { peers })
+                .await?
+                .into_inner(),
+        ),
         failure: String::new(),
         ahead_nanos: time.saturating_sub((asked + round_trip / 2).0),
         round_trip_nanos: round_trip.as_nanos() as u64,

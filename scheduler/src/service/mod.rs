@@ -7,24 +7,24 @@ mod turns;
 
 use std::sync::Arc;
 
-use stagger_model::access::{Holder, Role};
-use stagger_model::audit::{Action, Deed};
-use stagger_model::export::Contents;
+use stagger_model::footage::export::Contents;
+use stagger_model::types::access::{Holder, Role};
 use stagger_model::{BytesPerSecond, HoldId, NodeId, StreamId, StreamName, WallTime};
-use stagger_proto::invalid;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::link::Links;
-use stagger_proto::manifest::stated;
-use stagger_proto::node::HEARTBEAT;
+use stagger_node::keyring::Bearer;
+use stagger_node::manifest::stated;
 use stagger_proto::v1::change_disks_request::Change;
 use stagger_proto::v1::scheduler_server::Scheduler;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Done};
+use stagger_rpc::channel::Links;
+use stagger_rpc::invalid;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Request, Response, Status};
 
 use self::deeds::{deed, on};
 use self::turns::{Queues, Unlocking, whole};
+use crate::audit::{Action, Deed};
 use crate::catalog::durably;
 use crate::copies::Tracker;
 use crate::state::{Settings, State, StreamChange, locate, shown_to, status};
@@ -53,7 +53,10 @@ fn open<T>(request: Request<T>) -> Result<(Bearer, T), Status> {
 impl Scheduler for Service {
     async fn status(&self, request: Request<v1::StatusRequest>) -> Answer<v1::ClusterStatus> {
         drop(self.when(State::knows_disks).await);
-        Ok(Response::new(shown_to(&Bearer::of(&request)?.holder, status(&self.state).await)))
+        Ok(Response::new(shown_to(
+            &Bearer::of(&request)?.holder,
+            status(&self.state).await,
+        )))
     }
 
     async fn add_camera(
@@ -61,14 +64,19 @@ impl Scheduler for Service {
         request: Request<v1::AddCameraRequest>,
     ) -> Answer<v1::StreamChanged> {
         let (bearer, request) = open(request)?;
-        let (name, mut settings) =
-            (name(&request.name)?, Settings::try_from(request.settings.clone())?);
+        let (name, mut settings) = (
+            name(&request.name)?,
+            Settings::try_from(request.settings.clone())?,
+        );
         bearer.check_stream(&name)?;
         // A name that is taken need not wait for the camera to be told so.
         self.when(State::knows_disks).await.feed(&name, settings)?;
-        let (source, camera) =
-            self.probe(bearer.token.clone(), request.url, settings.rate.is_none()).await?;
-        settings.rate.get_or_insert(BytesPerSecond(camera.bytes_per_second));
+        let (source, camera) = self
+            .probe(bearer.token.clone(), request.url, settings.rate.is_none())
+            .await?;
+        settings
+            .rate
+            .get_or_insert(BytesPerSecond(camera.bytes_per_second));
         let deed = on(
             &bearer,
             Action::Added,
@@ -100,15 +108,21 @@ impl Scheduler for Service {
     ) -> Answer<v1::StreamChanged> {
         let (bearer, request) = open(request)?;
         let new_name = request.new_name.as_deref().map(name).transpose()?;
-        let (name, settings) =
-            (name(&request.name)?, Settings::try_from(request.settings.clone())?);
+        let (name, settings) = (
+            name(&request.name)?,
+            Settings::try_from(request.settings.clone())?,
+        );
         bearer.check_stream(&name)?;
         if new_name.is_some() && !bearer.holder.streams.is_empty() {
             return Err(Status::permission_denied(
                 "a name decides which tokens reach a stream; rename it with a token that is not limited to streams",
             ));
         }
-        let mut change = StreamChange { new_name, settings, ..StreamChange::default() };
+        let mut change = StreamChange {
+            new_name,
+            settings,
+            ..StreamChange::default()
+        };
         let mut camera = None;
         let mut sub_url = None;
         if request.url.is_some() || request.sub_url.is_some() {
@@ -120,9 +134,14 @@ impl Scheduler for Service {
         }
         if let Some(url) = request.sub_url {
             let is_new = !self.state().await.has_sub(&name);
-            let (source, sub) =
-                self.probe(bearer.token.clone(), url, is_new).await.map_err(|status| {
-                    Status::new(status.code(), format!("the sub-stream: {}", status.message()))
+            let (source, sub) = self
+                .probe(bearer.token.clone(), url, is_new)
+                .await
+                .map_err(|status| {
+                    Status::new(
+                        status.code(),
+                        format!("the sub-stream: {}", status.message()),
+                    )
                 })?;
             change.sub = Some((source, BytesPerSecond(sub.bytes_per_second)));
             sub_url = Some(sub.url);
@@ -132,46 +151,83 @@ impl Scheduler for Service {
             ("rtsp", camera.as_ref().map(|camera| camera.url.clone())),
             ("sub", sub_url),
         ];
-        let mut deed =
-            on(&bearer, Action::Changed, &name, None, deeds::settings(&request.settings, &others))?;
+        let mut deed = on(
+            &bearer,
+            Action::Changed,
+            &name,
+            None,
+            deeds::settings(&request.settings, &others),
+        )?;
         let mut state = self.when(State::knows_load).await;
         deed.stream_id = state.stream(&name.family()).ok().map(|stream| stream.id);
         self.audited(deed, async move {
             let (stream, warnings) = state.change_stream(&name, change).await?;
-            Ok(v1::StreamChanged { stream: Some(stream), camera, warnings })
+            Ok(v1::StreamChanged {
+                stream: Some(stream),
+                camera,
+                warnings,
+            })
         })
         .await
     }
 
     async fn remove_camera(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
-        let (stopping, deed) =
-            (name.clone(), on(&Bearer::of(&request)?, Action::Removed, &name, None, "its camera")?);
+        let (stopping, deed) = (
+            name.clone(),
+            on(
+                &Bearer::of(&request)?,
+                Action::Removed,
+                &name,
+                None,
+                "its camera",
+            )?,
+        );
         let done = self
-            .audited(deed, async move { state.remove_camera(&name).await.map(|()| Done {}) })
+            .audited(deed, async move {
+                state.remove_camera(&name).await.map(|()| Done {})
+            })
             .await?;
         // So that the name is free for another source as soon as this returns.
         drop(
-            tokio::time::timeout(HEARTBEAT * 10, self.when(|state| !state.is_recording(&stopping)))
-                .await,
+            tokio::time::timeout(
+                HEARTBEAT * 10,
+                self.when(|state| !state.is_recording(&stopping)),
+            )
+            .await,
         );
         Ok(done)
     }
 
     async fn remove_stream(&self, request: Request<v1::StreamRequest>) -> Answer<v1::Plan> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
-        let mut deed = on(&Bearer::of(&request)?, Action::Deleted, &name, None, "all its footage")?;
+        let mut deed = on(
+            &Bearer::of(&request)?,
+            Action::Deleted,
+            &name,
+            None,
+            "all its footage",
+        )?;
         // Once the stream is gone, only this entry leads to those under its other names.
-        for former in state.stream(&name).iter().flat_map(|stream| &stream.former_names) {
+        for former in state
+            .stream(&name)
+            .iter()
+            .flat_map(|stream| &stream.former_names)
+        {
             deed.detail += &format!("; it was once named \"{former}\"");
         }
-        let erased = self.audited(deed, async move { state.remove_stream(&name).await }).await?;
+        let erased = self
+            .audited(deed, async move { state.remove_stream(&name).await })
+            .await?;
         let mut warnings = Vec::from_iter(self.store_tombstones().await);
         // So that its room is there for the next command.
         let freed = self.when(|state| state.has_freed(erased.get_ref()));
         let _ = tokio::time::timeout(HEARTBEAT * 5, freed).await.map(drop);
         warnings.extend(self.state().await.absent_copies());
-        Ok(Response::new(v1::Plan { warnings, ..Default::default() }))
+        Ok(Response::new(v1::Plan {
+            warnings,
+            ..Default::default()
+        }))
     }
 
     async fn change_disks(&self, request: Request<v1::ChangeDisksRequest>) -> Answer<v1::Plan> {
@@ -190,7 +246,11 @@ impl Scheduler for Service {
                         .change_bank(
                             token,
                             url,
-                            v1::ChangeBankRequest { spec: bank.spec, remove, preview },
+                            v1::ChangeBankRequest {
+                                spec: bank.spec,
+                                remove,
+                                preview,
+                            },
                         )
                         .await;
                 }
@@ -206,13 +266,18 @@ impl Scheduler for Service {
                 }
             };
             drop(state);
-            service.add_disk(token, url, v1::OpenDiskRequest { spec, preview }, old).await
+            service
+                .add_disk(token, url, v1::OpenDiskRequest { spec, preview }, old)
+                .await
         };
         whole(async move {
             let plan = durably(changing).await?;
             if !preview && !plan.steps.is_empty() {
                 let detail = [&plan.steps[..], &plan.warnings].concat().join(" ");
-                auditor.state().await.note(deed(&bearer, Action::Changed, detail));
+                auditor
+                    .state()
+                    .await
+                    .note(deed(&bearer, Action::Changed, detail));
                 auditor.await_audit_of_change().await?;
             }
             Ok(plan)
@@ -224,16 +289,32 @@ impl Scheduler for Service {
         let (bearer, request) = open(request)?;
         let (name, mut state) = (name(&request.name)?, self.when(State::knows_disks).await);
         // A rule's many events must not push the changes that people make out of the log.
-        let action = if request.event_seconds.is_some() { Action::Flagged } else { Action::Held };
-        let deed = on(&bearer, action, &name, Some((request.from, request.to)), &request.reason)?;
+        let action = if request.event_seconds.is_some() {
+            Action::Flagged
+        } else {
+            Action::Held
+        };
+        let deed = on(
+            &bearer,
+            action,
+            &name,
+            Some((request.from, request.to)),
+            &request.reason,
+        )?;
         let hold = self
-            .audited(deed, async move { state.add_hold(&name, request, &bearer.holder).await })
+            .audited(deed, async move {
+                state.add_hold(&name, request, &bearer.holder).await
+            })
             .await?
             .into_inner();
         let told = self.when(|state| state.untold_disks().next().is_none());
         let Ok(state) = tokio::time::timeout(HEARTBEAT * 20, told).await else {
-            let untold: Vec<_> =
-                self.state().await.untold_disks().map(|disk| disk.to_string()).collect();
+            let untold: Vec<_> = self
+                .state()
+                .await
+                .untold_disks()
+                .map(|disk| disk.to_string())
+                .collect();
             return Err(Status::deadline_exceeded(format!(
                 "hold {} is in the catalog, but these disks have not stored it: {}; see `stagger status`",
                 hold.id,
@@ -252,8 +333,12 @@ impl Scheduler for Service {
         let bearer = Bearer::of(&request)?;
         let range = Some((hold.from.0, hold.to.0));
         let deed = on(&bearer, Action::Released, &name, range, hold.reason)?;
-        let releasing =
-            async move { state.release_hold(id, &bearer.holder).await.map(|()| Done {}) };
+        let releasing = async move {
+            state
+                .release_hold(id, &bearer.holder)
+                .await
+                .map(|()| Done {})
+        };
         self.audited(deed, releasing).await
     }
 
@@ -263,7 +348,13 @@ impl Scheduler for Service {
         let mut state = self.state().await;
         let detail = format!("a manifest for SHA-256 {}", hex::encode(&request.sha256));
         let range = Some((contents.from.0, contents.to.0));
-        let deed = on(&bearer, Action::Signed, &state.name_of(request.stream)?, range, detail)?;
+        let deed = on(
+            &bearer,
+            Action::Signed,
+            &state.name_of(request.stream)?,
+            range,
+            detail,
+        )?;
         state.check_audit()?;
         let manifest = state.attest(&request, &contents, bearer.who()).await?;
         state.note(deed);
@@ -291,7 +382,9 @@ impl Scheduler for Service {
     }
 
     async fn locate_gateway(&self, _: Request<Done>) -> Answer<v1::GatewayAddress> {
-        let state = self.when(|state| state.knows_load() || state.quietest_gateway().is_ok()).await;
+        let state = self
+            .when(|state| state.knows_load() || state.quietest_gateway().is_ok())
+            .await;
         let gateway = state.quietest_gateway().map_err(|_| {
             Status::unavailable(
                 "no gateway is running, and a signed export needs one; start `stagger gateway`",
@@ -307,11 +400,14 @@ impl Scheduler for Service {
             .streams
             .iter()
             .filter(|name| holder.role != Role::Camera && state.stream(name).is_err());
-        let unknown: Vec<_> =
-            unknown.map(|name| format!("there is no stream named \"{name}\" yet")).collect();
+        let unknown: Vec<_> = unknown
+            .map(|name| format!("there is no stream named \"{name}\" yet"))
+            .collect();
         let deed = deed(&bearer, Action::Granted, deeds::token(&holder));
-        let token =
-            self.audited(deed, async move { state.add_token(holder).await }).await?.into_inner();
+        let token = self
+            .audited(deed, async move { state.add_token(holder).await })
+            .await?
+            .into_inner();
         let (untold, ()) = tokio::join!(self.untold(), self.flush_copies());
         Ok(Response::new(v1::TokenAdded {
             token: token.reveal().into(),
@@ -330,7 +426,11 @@ impl Scheduler for Service {
         request: Request<v1::RevokeTokenRequest>,
     ) -> Answer<v1::TokenRevoked> {
         let ((bearer, request), mut state) = (open(request)?, self.when(State::knows_load).await);
-        let deed = deed(&bearer, Action::Revoked, format_args!("token \"{}\"", request.name));
+        let deed = deed(
+            &bearer,
+            Action::Revoked,
+            format_args!("token \"{}\"", request.name),
+        );
         // It must take effect even while the catalog cannot be written.
         let revoking = whole(async move {
             state.revoke_token(&request.name, request.force).await?;
@@ -351,7 +451,9 @@ impl Scheduler for Service {
     }
 
     async fn diagnose(&self, request: Request<v1::DiagnoseRequest>) -> Answer<v1::Diagnosis> {
-        Ok(Response::new(self.examine_all(Bearer::of(&request)?.token).await))
+        Ok(Response::new(
+            self.examine_all(Bearer::of(&request)?.token).await,
+        ))
     }
 
     async fn confirm_clock(&self, request: Request<v1::ConfirmClockRequest>) -> Answer<Done> {
@@ -360,8 +462,10 @@ impl Scheduler for Service {
         let done = whole(async move {
             state.check_audit()?;
             let before = state.confirm_clock(WallTime(request.time)).await?;
-            let detail =
-                format!("confirmed the clock, where the retention clock showed {}", stated(before));
+            let detail = format!(
+                "confirmed the clock, where the retention clock showed {}",
+                stated(before)
+            );
             state.note(deed(&bearer, Action::Changed, detail));
             Ok(Done {})
         })
@@ -405,12 +509,22 @@ impl Scheduler for Service {
         let (bearer, request) = open(request)?;
         let deed = deed(&bearer, Action::Changed, "rebuilt the catalog");
         let service = self.clone();
-        self.audited(deed, async move { service.rebuild(bearer.token, request).await }).await
+        self.audited(
+            deed,
+            async move { service.rebuild(bearer.token, request).await },
+        )
+        .await
     }
 
     async fn forget_takes(&self, request: Request<v1::ForgetTakesRequest>) -> Answer<Done> {
         let mut state = self.state().await;
-        whole(async move { state.forget_takes(request.into_inner()).await.map(|()| Done {}) }).await
+        whole(async move {
+            state
+                .forget_takes(request.into_inner())
+                .await
+                .map(|()| Done {})
+        })
+        .await
     }
 
     async fn report_archive(
@@ -432,8 +546,13 @@ impl Scheduler for Service {
         request: Request<v1::RegisterArchivedRequest>,
     ) -> Answer<Done> {
         let mut state = self.state().await;
-        whole(async move { state.register_archived(request.into_inner()).await.map(|()| Done {}) })
-            .await
+        whole(async move {
+            state
+                .register_archived(request.into_inner())
+                .await
+                .map(|()| Done {})
+        })
+        .await
     }
 
     async fn report_analytics(
@@ -446,8 +565,15 @@ impl Scheduler for Service {
 
     async fn note_analytics(&self, request: Request<v1::AnalyticsNote>) -> Answer<Done> {
         let ((bearer, note), mut state) = (open(request)?, self.state().await);
-        let action = if note.is_change { Action::Changed } else { Action::Viewed };
-        let deed = Deed { stream: name(&note.stream).ok(), ..deed(&bearer, action, note.detail) };
+        let action = if note.is_change {
+            Action::Changed
+        } else {
+            Action::Viewed
+        };
+        let deed = Deed {
+            stream: name(&note.stream).ok(),
+            ..deed(&bearer, action, note.detail)
+        };
         if !note.is_change {
             state.note(deed);
             return Ok(Response::new(Done {}));
@@ -459,8 +585,12 @@ impl Scheduler for Service {
     }
 
     async fn locate_analytics(&self, _: Request<Done>) -> Answer<v1::AnalyticsAddress> {
-        let state = self.when(|state| state.knows_load() || state.analytics_url().is_ok()).await;
-        Ok(Response::new(v1::AnalyticsAddress { url: state.analytics_url()? }))
+        let state = self
+            .when(|state| state.knows_load() || state.analytics_url().is_ok())
+            .await;
+        Ok(Response::new(v1::AnalyticsAddress {
+            url: state.analytics_url()?,
+        }))
     }
 
     async fn describe(&self, request: Request<v1::StreamRequest>) -> Answer<v1::StreamStatus> {
@@ -483,14 +613,19 @@ impl Scheduler for Service {
         let bearer = Bearer::of(&request)?;
         bearer.check_stream(&name)?;
         let stream = self.when(State::knows_disks).await.stream(&name)?.id;
-        locate(&self.state, stream, v1::Access::List, bearer.holder.id).await.map(Response::new)
+        locate(&self.state, stream, v1::Access::List, bearer.holder.id)
+            .await
+            .map(Response::new)
     }
 
     async fn note_live(&self, request: Request<v1::StreamRequest>) -> Answer<Done> {
         let (name, mut state) = (name(&request.get_ref().name)?, self.state().await);
         let bearer = Bearer::of(&request)?;
-        let action =
-            if bearer.token.acts_for_analytics() { Action::Analysed } else { Action::Viewed };
+        let action = if bearer.token.acts_for_analytics() {
+            Action::Analysed
+        } else {
+            Action::Viewed
+        };
         let deed = on(&bearer, action, &name, None, "live")?;
         state.stream(&name)?;
         state.note(deed);
@@ -502,29 +637,46 @@ impl Scheduler for Service {
         request: Request<v1::StartRecordingRequest>,
     ) -> Answer<v1::Grant> {
         let (bearer, request) = open(request)?;
-        let (action, stream) =
-            match request.stream.as_ref().ok_or_else(|| invalid("name the stream"))? {
-                Named::Feed(text) => (Some(Action::Recorded), name(text)?),
-                Named::Clip(text) => (Some(Action::Imported), name(text)?),
-                &Named::Camera(id)
-                | &Named::Level(v1::start_recording_request::Level { stream: id, .. }) => {
-                    (None, self.state().await.name_of(id)?)
-                }
-            };
+        let (action, stream) = match request
+            .stream
+            .as_ref()
+            .ok_or_else(|| invalid("name the stream"))?
+        {
+            Named::Feed(text) => (Some(Action::Recorded), name(text)?),
+            Named::Clip(text) => (Some(Action::Imported), name(text)?),
+            &Named::Camera(id)
+            | &Named::Level(v1::start_recording_request::Level { stream: id, .. }) => {
+                (None, self.state().await.name_of(id)?)
+            }
+        };
         bearer.check_stream(&stream)?;
         let settings = request.settings.clone().unwrap_or_default();
         let detail = deeds::settings(
-            &Some(v1::StreamSettings { bytes_per_second: None, redundancy: None, ..settings }),
+            &Some(v1::StreamSettings {
+                bytes_per_second: None,
+                redundancy: None,
+                ..settings
+            }),
             &[],
         );
         // With settings that can delete footage, it is a change.
         let action = action.map(|action| {
-            if action == Action::Recorded && !detail.is_empty() { Action::Changed } else { action }
+            if action == Action::Recorded && !detail.is_empty() {
+                Action::Changed
+            } else {
+                action
+            }
         });
-        let deed = action.map(|action| on(&bearer, action, &stream, None, detail)).transpose()?;
+        let deed = action
+            .map(|action| on(&bearer, action, &stream, None, detail))
+            .transpose()?;
         // A camera was admitted before, and every moment that it waits is a gap.
         let is_new_load = matches!(request.stream, Some(Named::Feed(_)));
-        let ready = if is_new_load { State::knows_load } else { State::knows_disks };
+        let ready = if is_new_load {
+            State::knows_load
+        } else {
+            State::knows_disks
+        };
         let is_import = matches!(request.stream, Some(Named::Clip(_)));
         let granted = self
             .admitted(request.wait, ready, |mut state, entry| {
@@ -552,7 +704,10 @@ impl Scheduler for Service {
         whole(async move {
             state.readopt_recorder(&request.ticket).await?;
             state.check_not_blank()?;
-            state.register_take(request, &bearer).await.map(|()| Done {})
+            state
+                .register_take(request, &bearer)
+                .await
+                .map(|()| Done {})
         })
         .await
     }
@@ -562,7 +717,11 @@ impl Scheduler for Service {
         request: Request<v1::StartPlaybackRequest>,
     ) -> Answer<v1::Grant> {
         let (bearer, request) = open(request)?;
-        let ready = if request.speed == 0.0 { State::knows_disks } else { State::knows_load };
+        let ready = if request.speed == 0.0 {
+            State::knows_disks
+        } else {
+            State::knows_load
+        };
         let stream = self.state().await.name_of(request.stream)?;
         let deed = deeds::playback(&bearer, &stream, &request)?;
         let holder = bearer.holder.id;
@@ -593,7 +752,11 @@ impl Scheduler for Service {
     async fn renew(&self, request: Request<v1::RenewRequest>) -> Answer<v1::RenewReply> {
         let ((bearer, request), mut state) = (open(request)?, self.for_heartbeat().await);
         if state.may_have_lost_recorders() {
-            let tickets: Vec<_> = request.leases.iter().map(|lease| lease.ticket.clone()).collect();
+            let tickets: Vec<_> = request
+                .leases
+                .iter()
+                .map(|lease| lease.ticket.clone())
+                .collect();
             let readopting = whole(async move {
                 for ticket in tickets {
                     state.readopt_recorder(&ticket).await?;
@@ -603,8 +766,13 @@ impl Scheduler for Service {
             state = readopting.await?.into_inner();
         }
         state.check_not_blank()?;
-        let changes = request.leases.into_iter().map(|lease| state.renew(lease, &bearer));
-        let changes = changes.filter_map(Result::transpose).collect::<Result<_, _>>()?;
+        let changes = request
+            .leases
+            .into_iter()
+            .map(|lease| state.renew(lease, &bearer));
+        let changes = changes
+            .filter_map(Result::transpose)
+            .collect::<Result<_, _>>()?;
         Ok(Response::new(v1::RenewReply { changes }))
     }
 
@@ -636,16 +804,25 @@ impl Scheduler for Service {
 
     async fn await_cameras(&self, request: Request<v1::GatewayReport>) -> Answer<v1::CameraOrders> {
         let (bearer, report) = open(request)?;
-        let (id, version) =
-            (NodeId(report.node.as_ref().map_or(0, |node| node.id)), report.version);
+        let (id, version) = (
+            NodeId(report.node.as_ref().map_or(0, |node| node.id)),
+            report.version,
+        );
         let mut state = self.for_heartbeat().await;
         let mut versions =
             whole(async move { state.report_gateway(report, bearer.holder.id).await })
                 .await?
                 .into_inner();
-        let changed = async { versions.wait_for(|&current| current != version).await.is_ok() };
+        let changed = async {
+            versions
+                .wait_for(|&current| current != version)
+                .await
+                .is_ok()
+        };
         drop(tokio::time::timeout(HEARTBEAT, changed).await);
-        Ok(Response::new(self.for_heartbeat().await.camera_orders(id, version)))
+        Ok(Response::new(
+            self.for_heartbeat().await.camera_orders(id, version),
+        ))
     }
 
     async fn report_repair(&self, request: Request<v1::RepairReport>) -> Answer<v1::RepairOrders> {
@@ -657,8 +834,13 @@ impl Scheduler for Service {
         let stream = StreamId(request.get_ref().stream);
         let _turn = self.queues.surveys.lock().await;
         drop(self.when(State::knows_disks).await);
-        locate(&self.state, stream, v1::Access::Repair, Bearer::of(&request)?.holder.id)
-            .await
-            .map(Response::new)
+        locate(
+            &self.state,
+            stream,
+            v1::Access::Repair,
+            Bearer::of(&request)?.holder.id,
+        )
+        .await
+        .map(Response::new)
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::DiskId;
-use stagger_proto::auth::Token;
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::token::Token;
 use tokio::time::timeout;
 use tonic::Status;
 
@@ -43,12 +43,17 @@ impl Service {
         };
         tokio::join!(storing, self.flush_copies());
         let state = self.state().await;
-        let lacking: Vec<_> =
-            state.disks_lacking_tombstones().map(|disk| disk.to_string()).collect();
+        let lacking: Vec<_> = state
+            .disks_lacking_tombstones()
+            .map(|disk| disk.to_string())
+            .collect();
         if !state.are_tombstones_on_a_disk() {
             Some("no disk has recorded this yet, so it would not outlast a loss of the catalog; see `stagger status`".into())
         } else if !lacking.is_empty() {
-            Some(format!("these disks have not recorded this yet: {}", lacking.join(", ")))
+            Some(format!(
+                "these disks have not recorded this yet: {}",
+                lacking.join(", ")
+            ))
         } else {
             None
         }
@@ -67,14 +72,20 @@ impl Service {
             .disks
             .iter()
             .filter(|disk| disk.state() == DiskState::Ok && !state.is_in_service(disk.id));
-        let disks: Vec<_> =
-            new.filter_map(|disk| links.blob_disk(&node.url, DiskId(disk.id)).ok()).collect();
+        let disks: Vec<_> = new
+            .filter_map(|disk| links.blob_disk(&node.url, DiskId(disk.id)).ok())
+            .collect();
         drop(state);
-        let reads =
-            disks.iter().map(|disk| timeout(HEARTBEAT_DELAY, DiskTombstones::read(&**disk)));
+        let reads = disks
+            .iter()
+            .map(|disk| timeout(HEARTBEAT_DELAY, DiskTombstones::read(&**disk)));
         // The copier asks again whichever disk fails here.
         for on_disk in join_all(reads).await.into_iter().flatten().flatten() {
-            let _ = self.for_heartbeat().await.learn_tombstones(&on_disk.found).await;
+            let _ = self
+                .for_heartbeat()
+                .await
+                .learn_tombstones(&on_disk.found)
+                .await;
         }
     }
 
@@ -87,7 +98,10 @@ impl Service {
         let waits = !request.has_no_other_nodes;
         let mut plan = v1::Plan::default();
         let is_ready = |state: &State| !waits || state.has_heard_every_node();
-        self.when(is_ready).await.adopt(request.force, &mut plan).await?;
+        self.when(is_ready)
+            .await
+            .adopt(request.force, &mut plan)
+            .await?;
         let _ = timeout(OPENING_TIMEOUT, self.when(State::has_settled)).await;
 
         // Takes name their disks, so the first answers can show that more are to be waited for.
@@ -102,8 +116,14 @@ impl Service {
             let witnesses = self.state().await.witnesses(&links);
             found = survey(witnesses).await;
         }
-        let unanswered =
-            self.state().await.rebuild_on_request(found, request.force, &mut plan).await?;
-        Ok(v1::Rebuilt { plan: Some(plan), unanswered })
+        let unanswered = self
+            .state()
+            .await
+            .rebuild_on_request(found, request.force, &mut plan)
+            .await?;
+        Ok(v1::Rebuilt {
+            plan: Some(plan),
+            unanswered,
+        })
     }
 }

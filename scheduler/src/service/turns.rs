@@ -3,15 +3,15 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use stagger_model::access::Right;
-use stagger_model::audit::Deed;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::node::HEARTBEAT;
+use stagger_model::types::access::Right;
+use stagger_node::keyring::Bearer;
+use stagger_rpc::scheduler_client::HEARTBEAT;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tonic::{Code, Response, Status};
 use tracing::Instrument;
 
 use super::{Answer, Service};
+use crate::audit::Deed;
 use crate::catalog::durably;
 use crate::state::{Entry, State};
 
@@ -49,8 +49,10 @@ impl Service {
 
     /// The state, once a scheduler that has just started has learnt enough.
     pub(super) async fn when(&self, ready: impl Fn(&State) -> bool) -> OwnedMutexGuard<State> {
-        self.behind(&self.queues.requests, |state| !state.is_about_to_catch_up() && ready(state))
-            .await
+        self.behind(&self.queues.requests, |state| {
+            !state.is_about_to_catch_up() && ready(state)
+        })
+        .await
     }
 
     async fn behind(
@@ -83,7 +85,11 @@ impl Service {
         ready: fn(&State) -> bool,
         change: impl Fn(OwnedMutexGuard<State>, Entry) -> F,
     ) -> Answer<T> {
-        let entry = if wait { self.state().await.join_queue() } else { Entry::Now };
+        let entry = if wait {
+            self.state().await.join_queue()
+        } else {
+            Entry::Now
+        };
         loop {
             match whole(change(self.when(ready).await, entry)).await {
                 Err(refusal)
@@ -132,7 +138,10 @@ impl Service {
 
     /// Opens the vault with the first token that can, and notes a token that is weak.
     pub(crate) async fn unlock(&self, bearer: &Bearer) {
-        let Unlocking { is_open, has_seen_weak_token } = &*self.unlocking;
+        let Unlocking {
+            is_open,
+            has_seen_weak_token,
+        } = &*self.unlocking;
         let may_open = !is_open.load(Ordering::Relaxed) && bearer.holder.role.has(Right::Join);
         if may_open || bearer.token.is_weak() && !has_seen_weak_token.swap(true, Ordering::Relaxed)
         {
@@ -146,7 +155,10 @@ impl Service {
             self.when(|state| state.knows_load() && state.untold_nodes().all(|(_, is_up)| !is_up));
         // A standby looks for itself, five times a second.
         let standbys = tokio::time::sleep(HEARTBEAT / 2);
-        tokio::join!(async { drop(tokio::time::timeout(HEARTBEAT * 8, told).await) }, standbys);
+        tokio::join!(
+            async { drop(tokio::time::timeout(HEARTBEAT * 8, told).await) },
+            standbys
+        );
         self.state().await.untold_nodes().map(|(url, _)| format!("{url} has not heard of this, and goes by the old tokens until it reaches a scheduler")).collect()
     }
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use stagger_model::admission::{Demand, Refusal};
-use stagger_model::units::{show_duration, show_share, show_size};
+use stagger_model::types::units::{show_duration, show_share, show_size};
 use stagger_model::{DiskId, GrantId, NodeId};
-use stagger_proto::moment;
+use stagger_rpc::moment;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -60,19 +60,26 @@ impl State {
         let outcome = match &demand {
             _ if is_behind => {
                 let count = ahead.clone().count();
-                let short =
-                    ahead.find_map(|waiter| waiter.short.as_deref()).unwrap_or("not enough room");
+                let short = ahead
+                    .find_map(|waiter| waiter.short.as_deref())
+                    .unwrap_or("not enough room");
                 Err(format!(
                     "others are queueing for the same disks ({count}), as there is {short}"
                 ))
             }
             Demand::Playback(playback) => {
-                let checked = self.ledger.check_viewer(playback.clone(), replacing, moment());
-                checked.map(Demand::Playback).map_err(|refusal| self.explain(refusal))
+                let checked = self
+                    .ledger
+                    .check_viewer(playback.clone(), replacing, moment());
+                checked
+                    .map(Demand::Playback)
+                    .map_err(|refusal| self.explain(refusal))
             }
             Demand::Recording(_) => {
                 let checked = self.ledger.check(&demand, replacing, moment());
-                checked.map(|()| demand.clone()).map_err(|refusal| self.explain(refusal))
+                checked
+                    .map(|()| demand.clone())
+                    .map_err(|refusal| self.explain(refusal))
             }
         };
         let was_waiting = self.waiting.remove(&number).is_some();
@@ -82,7 +89,14 @@ impl State {
             }
             if entry != Entry::Now && self.waiting.len() < MOST_WAITING {
                 let short = (!is_behind).then(|| why.replace("this needs", "the first needs"));
-                self.waiting.insert(number, Waiter { disks, tried: Instant::now(), short });
+                self.waiting.insert(
+                    number,
+                    Waiter {
+                        disks,
+                        tried: Instant::now(),
+                        short,
+                    },
+                );
             }
             Status::resource_exhausted(format!("{why} (--wait queues for a place)"))
         })
@@ -98,7 +112,8 @@ impl State {
     }
 
     pub(super) fn expire_waiters(&mut self) {
-        self.waiting.retain(|_, waiter| waiter.tried.elapsed() < ABANDONED);
+        self.waiting
+            .retain(|_, waiter| waiter.tried.elapsed() < ABANDONED);
     }
 
     fn explain(&self, refusal: Refusal) -> String {
@@ -154,6 +169,9 @@ impl State {
                 "lower its --bank-cache, or add a device with `stagger bank add`",
             ),
         };
-        format!("{}: this needs {asked} of {of}, which has {free} free; {step}", refusal.cause())
+        format!(
+            "{}: this needs {asked} of {of}, which has {free} free; {step}",
+            refusal.cause()
+        )
     }
 }

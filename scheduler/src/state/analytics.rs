@@ -22,8 +22,10 @@ impl State {
         token: TokenId,
     ) -> Result<v1::AnalyticsOrders, Status> {
         let id = report.node.as_ref().map_or(0, |node| node.id);
-        if let Some(other) =
-            self.nodes.values().find(|member| member.serves_analytics() && member.node.id.0 != id)
+        if let Some(other) = self
+            .nodes
+            .values()
+            .find(|member| member.serves_analytics() && member.node.id.0 != id)
         {
             return Err(Status::failed_precondition(format!(
                 "the node at {} has the analytics, and a cluster has one; stop that, or give it --no-analytics",
@@ -34,7 +36,10 @@ impl State {
         member.analytics_heard = Some(Heard::now(false));
         let (id, is_news) = (member.node.id, report.version != self.rules.version);
         self.analytics = report;
-        let streams = self.names.iter().filter(|(name, _)| is_news && name.label().is_none());
+        let streams = self
+            .names
+            .iter()
+            .filter(|(name, _)| is_news && name.label().is_none());
         Ok(v1::AnalyticsOrders {
             version: self.rules.version,
             streams: streams.map(|(name, id)| (id.0, name.to_string())).collect(),
@@ -55,8 +60,11 @@ impl State {
 
     /// Without word from the analytics, all footage stays for its `--keep`. A layer goes with its stream.
     pub(super) fn quiet(&self, stream: &Stream) -> Vec<v1::Period> {
-        let own =
-            self.analytics.quiet.iter().find(|quiet| quiet.stream == self.head_of(stream).id.0);
+        let own = self
+            .analytics
+            .quiet
+            .iter()
+            .find(|quiet| quiet.stream == self.head_of(stream).id.0);
         own.filter(|_| self.analytics_url().is_ok())
             .map(|quiet| quiet.periods.clone())
             .unwrap_or_default()

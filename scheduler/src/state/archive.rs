@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use stagger_model::archive::{abridged, blocks_of};
-use stagger_model::coverage::Stretch;
-use stagger_model::deletion::Reason;
-use stagger_model::deletion_record::Deleted;
-use stagger_model::ranges::without;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::archive::{abridged, blocks_of};
+use stagger_model::lifecycle::deletion::Reason;
+use stagger_model::lifecycle::deletion_record::Deleted;
+use stagger_model::types::ranges::without;
 use stagger_model::{NodeId, StreamId, Take, TokenId, WallTime};
-use stagger_proto::{invalid, v1};
+use stagger_proto::v1;
+use stagger_rpc::invalid;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -31,7 +32,10 @@ pub struct Archive {
 
 impl Archive {
     pub fn new(id: Option<u64>) -> Self {
-        Self { id, ..Self::default() }
+        Self {
+            id,
+            ..Self::default()
+        }
     }
 
     fn running(&self) -> impl Iterator<Item = &v1::ArchiveReport> + Clone {
@@ -43,9 +47,14 @@ impl Archive {
 
     /// The gateways that have found it. Before there is one, the first to be found counts.
     pub fn serving(&self) -> Vec<(&str, u64)> {
-        let id = self.id.or(self.running().map(|report| report.archive).find(|&id| id != 0));
+        let id = self.id.or(self
+            .running()
+            .map(|report| report.archive)
+            .find(|&id| id != 0));
         let serving = self.running().filter(|report| Some(report.archive) == id);
-        serving.filter_map(|report| Some((&*report.node.as_ref()?.url, report.archive))).collect()
+        serving
+            .filter_map(|report| Some((&*report.node.as_ref()?.url, report.archive)))
+            .collect()
     }
 
     /// The gateways that write to it in the clear.
@@ -56,7 +65,8 @@ impl Archive {
 
     /// Whether a gateway has yet to find out what its archive is.
     pub fn is_seeking(&self) -> bool {
-        self.running().any(|report| report.archive == 0 && report.problem.is_empty())
+        self.running()
+            .any(|report| report.archive == 0 && report.problem.is_empty())
     }
 
     /// Whether gateways run with an archive, and none has found the catalog's.
@@ -111,16 +121,32 @@ impl State {
         token: TokenId,
     ) -> Result<v1::ArchiveOrders, Status> {
         let node = self.hear(report.node.clone(), token).await?.node.clone();
-        let (progress, erased) =
-            (std::mem::take(&mut report.streams), std::mem::take(&mut report.erased));
-        self.archive.archivists.insert(node.id, (report, Instant::now()));
-        let mut orders =
-            v1::ArchiveOrders { archive: self.archive.id.unwrap_or(0), ..Default::default() };
-        if self.is_restored || self.archive.serving().iter().all(|serving| serving.0 != node.url) {
+        let (progress, erased) = (
+            std::mem::take(&mut report.streams),
+            std::mem::take(&mut report.erased),
+        );
+        self.archive
+            .archivists
+            .insert(node.id, (report, Instant::now()));
+        let mut orders = v1::ArchiveOrders {
+            archive: self.archive.id.unwrap_or(0),
+            ..Default::default()
+        };
+        if self.is_restored
+            || self
+                .archive
+                .serving()
+                .iter()
+                .all(|serving| serving.0 != node.url)
+        {
             return Ok(orders);
         }
-        self.archive.progress.extend(progress.into_iter().map(|each| (StreamId(each.id), each)));
-        self.archive.progress.retain(|stream, _| self.streams.contains_key(stream));
+        self.archive
+            .progress
+            .extend(progress.into_iter().map(|each| (StreamId(each.id), each)));
+        self.archive
+            .progress
+            .retain(|stream, _| self.streams.contains_key(stream));
         for stream in erased {
             self.mark_erased(StreamId(stream), |removed| {
                 std::mem::take(&mut removed.is_in_archive)
@@ -130,11 +156,19 @@ impl State {
         let serving = self.archive.serving();
         let is_theirs = |&stream: &StreamId| whose(&serving, stream) == Some(&node.url);
         // A stream whose rule has ended may still have footage there, and holds on that.
-        let streams =
-            self.streams.values().filter(|stream| has_rule(stream) || self.archive.id.is_some());
-        orders.streams =
-            streams.map(|stream| stream.id).filter(is_theirs).map(|stream| stream.0).collect();
-        let removed = self.removed.values().filter(|removed| removed.is_in_archive);
+        let streams = self
+            .streams
+            .values()
+            .filter(|stream| has_rule(stream) || self.archive.id.is_some());
+        orders.streams = streams
+            .map(|stream| stream.id)
+            .filter(is_theirs)
+            .map(|stream| stream.0)
+            .collect();
+        let removed = self
+            .removed
+            .values()
+            .filter(|removed| removed.is_in_archive);
         orders.erase = removed
             .map(|removed| removed.stream)
             .filter(is_theirs)
@@ -147,7 +181,11 @@ impl State {
         &mut self,
         request: v1::RegisterArchivedRequest,
     ) -> Result<(), Status> {
-        let (take, stretches) = request.archived.unwrap_or_default().read().map_err(invalid)?;
+        let (take, stretches) = request
+            .archived
+            .unwrap_or_default()
+            .read()
+            .map_err(invalid)?;
         let revision = self.stream_by_id(take.stream)?.revision;
         if request.revision.is_some_and(|seen| seen != revision) {
             return Err(Status::aborted("the stream's rules have changed"));
@@ -177,8 +215,10 @@ impl State {
         left: &[Stretch],
     ) -> Result<Option<Deleted>, Status> {
         let id = format!("{}/{}", take.stream, take.id);
-        let before =
-            load::<Archived>(&*self.catalog, &id).await?.pop().map(|record| record.stretches);
+        let before = load::<Archived>(&*self.catalog, &id)
+            .await?
+            .pop()
+            .map(|record| record.stretches);
         let gone = without(&blocks_of(&before.unwrap_or_default()), &blocks_of(left));
         let length = gone
             .iter()
@@ -202,14 +242,27 @@ impl State {
         take: Take,
         stretches: Vec<Stretch>,
     ) -> Result<(), Status> {
-        let record =
-            Archived { stream: take.stream, take: take.id, stretches: abridged(stretches) };
-        let edit =
-            if record.stretches.is_empty() { Archived::delete(record.id()) } else { record.put() };
+        let record = Archived {
+            stream: take.stream,
+            take: take.id,
+            stretches: abridged(stretches),
+        };
+        let edit = if record.stretches.is_empty() {
+            Archived::delete(record.id())
+        } else {
+            record.put()
+        };
         // A take that is in a page is found there first, with its source.
-        let loose = load::<StoredTake>(&*self.catalog, &record.id()).await?.pop();
+        let loose = load::<StoredTake>(&*self.catalog, &record.id())
+            .await?
+            .pop();
         let stored = loose.unwrap_or_else(|| StoredTake::new(&take));
-        self.put_take(&take, stored, vec![edit, records::Archive { id: archive }.put()]).await?;
+        self.put_take(
+            &take,
+            stored,
+            vec![edit, records::Archive { id: archive }.put()],
+        )
+        .await?;
         // The disks are told, so that a rebuild does not take an empty mount point for it.
         if self.archive.id.replace(archive) != Some(archive) {
             self.rules.changed(None);
@@ -223,9 +276,17 @@ impl State {
         }
         let (mut running, serving) = (self.archive.running(), self.archive.serving());
         let url = |report: &v1::ArchiveReport| {
-            report.node.as_ref().map(|node| node.url.clone()).unwrap_or_default()
+            report
+                .node
+                .as_ref()
+                .map(|node| node.url.clone())
+                .unwrap_or_default()
         };
-        let backlogs = self.archive.progress.values().map(|progress| progress.backlog_seconds);
+        let backlogs = self
+            .archive
+            .progress
+            .values()
+            .map(|progress| progress.backlog_seconds);
         let stranger = running.clone().find(|report| {
             report.archive != 0 && serving.iter().all(|each| each.1 != report.archive)
         });
@@ -251,7 +312,10 @@ impl State {
         };
         Some(v1::ArchiveStatus {
             gateways: running.clone().map(url).collect(),
-            location: running.next().map(|report| report.location.clone()).unwrap_or_default(),
+            location: running
+                .next()
+                .map(|report| report.location.clone())
+                .unwrap_or_default(),
             backlog_seconds: backlogs.fold(0, u64::saturating_add),
             problem,
         })

@@ -6,17 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use stagger_model::audit::{Action, Book, Deed, Repeats, hour_of, next_to_drop};
 use stagger_model::{StreamId, StreamName, WallTime};
-use stagger_proto::keyring::Bearer;
-use stagger_proto::manifest::stated;
-use stagger_proto::{invalid, now, v1};
+use stagger_node::keyring::Bearer;
+use stagger_node::manifest::stated;
+use stagger_proto::v1;
+use stagger_rpc::{invalid, now};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::State;
 use super::audit_spool::Spool;
+use crate::audit::{Action, Book, Deed, Repeats, hour_of, next_to_drop};
 use crate::catalog::records::{AuditHour, AuditWriter, Record, load};
 use crate::catalog::{CatalogError, MOST_EDITS};
 
@@ -72,13 +73,23 @@ impl Audit {
                 .iter()
                 .filter_map(|page| Some(((page.book, page.hour), page.written?)))
                 .collect(),
-            hours: hours.into_iter().map(|page| ((page.book, page.hour), page.entries)).collect(),
+            hours: hours
+                .into_iter()
+                .map(|page| ((page.book, page.hour), page.entries))
+                .collect(),
             ..Self::default()
         }
     }
 
     fn enqueue(&mut self, deed: Deed, is_new: bool) {
-        let Deed { who, action, stream, detail, range, .. } = &deed;
+        let Deed {
+            who,
+            action,
+            stream,
+            detail,
+            range,
+            ..
+        } = &deed;
         let (from, to) = range.map(|(from, to)| (stated(from), stated(to))).unzip();
         tracing::info!(
             who,
@@ -110,7 +121,9 @@ impl State {
         match self.options.audit_spool.as_deref().map(Spool::open) {
             Some(Ok((spool, left))) => {
                 self.audit.spool = spool;
-                let left = left.into_iter().map(|deed| Unwritten { deed, is_new: true });
+                let left = left
+                    .into_iter()
+                    .map(|deed| Unwritten { deed, is_new: true });
                 self.audit.unwritten.extend(left);
             }
             Some(Err(error)) => tracing::warn!("audit entries wait only in memory: {error}"),
@@ -122,7 +135,15 @@ impl State {
                 last.url
             ));
         }
-        Ok(self.catalog.commit(vec![AuditWriter { url: self.options.url.clone() }.put()]).await?)
+        Ok(self
+            .catalog
+            .commit(vec![
+                AuditWriter {
+                    url: self.options.url.clone(),
+                }
+                .put(),
+            ])
+            .await?)
     }
 
     /// Stores every entry, for a leader that is stopping.
@@ -135,10 +156,14 @@ impl State {
     /// Fails while an entry could not be made durable.
     pub fn check_audit(&self) -> Result<(), Status> {
         let is_behind = self.audit.unwritten.len() >= MOST_UNWRITTEN;
-        match self.catalog.write_problem().or(is_behind.then(|| "see `stagger status`".into())) {
-            Some(why) => {
-                Err(Status::unavailable(format!("the audit log cannot be written: {why}")))
-            }
+        match self
+            .catalog
+            .write_problem()
+            .or(is_behind.then(|| "see `stagger status`".into()))
+        {
+            Some(why) => Err(Status::unavailable(format!(
+                "the audit log cannot be written: {why}"
+            ))),
             None => Ok(()),
         }
     }
@@ -146,14 +171,23 @@ impl State {
     /// It is written at the next tick, so that no viewer's start waits for the catalog.
     pub fn note(&mut self, mut deed: Deed) {
         let family = deed.stream.as_ref().map(StreamName::family);
-        deed.stream_id = deed.stream_id.or(family.and_then(|name| self.names.get(&name).copied()));
+        deed.stream_id = deed
+            .stream_id
+            .or(family.and_then(|name| self.names.get(&name).copied()));
         let audit = &mut self.audit;
         // The time is the key, so no two have the same.
-        deed.time = if now() == audit.last { audit.last.shifted(1) } else { now() };
+        deed.time = if now() == audit.last {
+            audit.last.shifted(1)
+        } else {
+            now()
+        };
         let page = (deed.action.book(), hour_of(deed.time));
         if page.0 == Book::Uses
             && deed.action != Action::Signed
-            && audit.hours.get(&page).is_some_and(|&entries| entries >= FLOOD)
+            && audit
+                .hours
+                .get(&page)
+                .is_some_and(|&entries| entries >= FLOOD)
         {
             deed.range = None;
             deed.allowed = None;
@@ -172,7 +206,9 @@ impl State {
 
     /// Adds what a viewer's `report` says that it has been sent to the entry of its viewing.
     pub(super) fn note_viewed(&mut self, stream: StreamId, report: &v1::Lease, bearer: &Bearer) {
-        let Some((viewed, stream)) = report.viewed.zip(self.streams.get(&stream)) else { return };
+        let Some((viewed, stream)) = report.viewed.zip(self.streams.get(&stream)) else {
+            return;
+        };
         self.note(Deed {
             stream: Some(stream.name.clone()),
             range: Some((WallTime(viewed.from), WallTime(viewed.to))),
@@ -200,7 +236,11 @@ impl State {
         detail: String,
     ) {
         let stream = Some(stream.clone());
-        self.note(Deed { stream, range, ..Deed::new(now(), OWN_NAME.into(), action, detail) });
+        self.note(Deed {
+            stream,
+            range,
+            ..Deed::new(now(), OWN_NAME.into(), action, detail)
+        });
     }
 
     /// How many entries must be stored for all to be that are noted by now.
@@ -214,7 +254,12 @@ impl State {
         &mut self,
         position: u64,
     ) -> Result<Option<CancellationToken>, Status> {
-        if self.audit.writing.as_ref().is_none_or(|writing| writing.ended.is_cancelled()) {
+        if self
+            .audit
+            .writing
+            .as_ref()
+            .is_none_or(|writing| writing.ended.is_cancelled())
+        {
             self.end_audit_commit().await?;
             self.begin_audit_commit();
         }
@@ -248,7 +293,9 @@ impl State {
 
     fn begin_audit_commit(&mut self) {
         let audit = &mut self.audit;
-        let count @ 1.. = audit.unwritten.len().min(BATCH * MAX_BATCHES) else { return };
+        let count @ 1.. = audit.unwritten.len().min(BATCH * MAX_BATCHES) else {
+            return;
+        };
         let mut hours = BTreeMap::new();
         let mut commits = Vec::new();
         for batch in audit.unwritten.make_contiguous()[..count].chunks(BATCH) {
@@ -283,12 +330,18 @@ impl State {
             }
             Ok(())
         });
-        audit.writing =
-            Some(Writing { commit: AbortOnDropHandle::new(commit), ended, count, hours });
+        audit.writing = Some(Writing {
+            commit: AbortOnDropHandle::new(commit),
+            ended,
+            count,
+            hours,
+        });
     }
 
     async fn end_audit_commit(&mut self) -> Result<(), Status> {
-        let Some(writing) = &mut self.audit.writing else { return Ok(()) };
+        let Some(writing) = &mut self.audit.writing else {
+            return Ok(());
+        };
         let outcome = (&mut writing.commit).await;
         let Writing { count, hours, .. } = self.audit.writing.take().expect("it was just awaited");
         outcome.map_err(|error| Status::internal(error.to_string()))??;
@@ -313,7 +366,9 @@ impl State {
         // It may be adding to that very hour.
         self.end_audit_commit().await?;
         let id = AuditHour::id_of(book, hour);
-        self.catalog.commit(vec![Deed::delete(&id), AuditHour::delete(&id)]).await?;
+        self.catalog
+            .commit(vec![Deed::delete(&id), AuditHour::delete(&id)])
+            .await?;
         self.audit.hours.remove(&(book, hour));
         self.audit.written.remove(&(book, hour));
         Ok(())
@@ -321,8 +376,13 @@ impl State {
 
     /// The next few hours from `first` on that have entries, and the one after those.
     pub(super) fn audit_page(&self, first: u32) -> (Vec<u32>, Option<u32>) {
-        let hours: BTreeSet<_> =
-            self.audit.hours.keys().map(|page| page.1).filter(|&hour| first <= hour).collect();
+        let hours: BTreeSet<_> = self
+            .audit
+            .hours
+            .keys()
+            .map(|page| page.1)
+            .filter(|&hour| first <= hour)
+            .collect();
         let (mut page, mut entries) = (Vec::new(), 0);
         for hour in hours {
             if entries >= PAGE.0 as u64 || page.len() >= PAGE.1 {
@@ -343,12 +403,17 @@ impl State {
     ) -> Result<v1::AuditPage, Status> {
         self.note_grown(WallTime::MAX);
         self.write_audit().await?;
-        let (from, to) =
-            (asked.from.map_or(WallTime::MIN, WallTime), asked.to.map_or(WallTime::MAX, WallTime));
+        let (from, to) = (
+            asked.from.map_or(WallTime::MIN, WallTime),
+            asked.to.map_or(WallTime::MAX, WallTime),
+        );
         let stream = Some(&asked.stream)
             .filter(|name| !name.is_empty())
             .map(|name| StreamName::or_layer(name));
-        let stream = stream.transpose().map_err(invalid)?.map(|name| name.family());
+        let stream = stream
+            .transpose()
+            .map_err(invalid)?
+            .map(|name| name.family());
         let named = stream.as_ref().and_then(|name| self.stream(name).ok());
         let is_of_stream = |deed: &Deed| {
             let name = deed.stream.as_ref().map(StreamName::family);
@@ -383,13 +448,28 @@ impl State {
             who: deed.who,
             action: deed.action.word(),
             stream: deed.stream.map(Into::into).unwrap_or_default(),
-            from: deed.range.map(|range| range.0.0).filter(|&from| from != i64::MIN),
-            to: deed.range.map(|range| range.1.0).filter(|&to| to != i64::MAX),
-            allowed_from: deed.allowed.map(|range| range.0.0).filter(|&from| from != i64::MIN),
-            allowed_to: deed.allowed.map(|range| range.1.0).filter(|&to| to != i64::MAX),
+            from: deed
+                .range
+                .map(|range| range.0.0)
+                .filter(|&from| from != i64::MIN),
+            to: deed
+                .range
+                .map(|range| range.1.0)
+                .filter(|&to| to != i64::MAX),
+            allowed_from: deed
+                .allowed
+                .map(|range| range.0.0)
+                .filter(|&from| from != i64::MIN),
+            allowed_to: deed
+                .allowed
+                .map(|range| range.1.0)
+                .filter(|&to| to != i64::MAX),
             detail: deed.detail,
             request: deed.request,
         };
-        Ok(v1::AuditPage { entries: deeds.into_iter().take(PAGE.0).map(entry).collect(), next })
+        Ok(v1::AuditPage {
+            entries: deeds.into_iter().take(PAGE.0).map(entry).collect(),
+            next,
+        })
     }
 }

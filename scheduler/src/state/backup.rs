@@ -1,6 +1,7 @@
 //! Gives the catalog out in pages that each fit a message.
 
-use stagger_proto::{invalid, v1};
+use stagger_proto::v1;
+use stagger_rpc::invalid;
 use tonic::Status;
 
 use super::State;

@@ -1,7 +1,7 @@
 //! What status and a change's plan say of the nodes' banks.
 
 use stagger_model::DiskId;
-use stagger_model::units::show_share;
+use stagger_model::types::units::show_share;
 use stagger_proto::v1;
 
 use super::State;
@@ -12,15 +12,27 @@ impl State {
         let held = self.ledger.held(member.node.id);
         let with_reserved = |device: &v1::BankDevice| {
             let (reserved_time, reserved_space) = held.of_bank(device.group);
-            v1::BankDevice { reserved_time, reserved_space, ..device.clone() }
+            v1::BankDevice {
+                reserved_time,
+                reserved_space,
+                ..device.clone()
+            }
         };
-        member.banks.iter().filter(|_| member.serves_disks()).map(with_reserved).collect()
+        member
+            .banks
+            .iter()
+            .filter(|_| member.serves_disks())
+            .map(with_reserved)
+            .collect()
     }
 
     pub(super) fn bank_problems(&self) -> Vec<String> {
         let mut problems = Vec::new();
         for member in self.nodes.values().filter(|member| member.serves_disks()) {
-            let troubled = member.banks.iter().filter(|device| !device.problem.is_empty());
+            let troubled = member
+                .banks
+                .iter()
+                .filter(|device| !device.problem.is_empty());
             problems.extend(troubled.map(|v1::BankDevice { path, problem, .. }| {
                 format!("bank {path}: {problem}. The disks go on without it, and admit less. If it is gone for good, run `stagger bank rm {path}`")
             }));
@@ -41,8 +53,12 @@ impl State {
             .values()
             .filter(|member| member.node.url == url)
             .flat_map(|member| &member.disks);
-        let needs =
-            disks.map(|disk| (&disk.path, self.ledger.reserved_without_bank(DiskId(disk.id))));
+        let needs = disks.map(|disk| {
+            (
+                &disk.path,
+                self.ledger.reserved_without_bank(DiskId(disk.id)),
+            )
+        });
         let warning = |(path, need)| {
             format!(
                 "With no bank, the streams of disk {path} would need {} of its time, and viewers would be stopped.",

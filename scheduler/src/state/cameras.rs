@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stagger_model::repair::sharing_out;
+use stagger_model::lifecycle::repair::sharing_out;
 use stagger_model::{NodeId, StreamId, TokenId};
-use stagger_proto::node::HEARTBEAT;
-use stagger_proto::{now, random_id, v1};
+use stagger_proto::v1;
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{now, random_id};
 use tokio::sync::watch;
 use tonic::Status;
 
@@ -14,7 +15,11 @@ use super::members::{Heard, Member};
 use crate::catalog::records::{Node, Source, Stream};
 
 fn gateway_of(stream: &Stream) -> Option<NodeId> {
-    if let Source::Camera { gateway, .. } = stream.source { Some(gateway) } else { None }
+    if let Source::Camera { gateway, .. } = stream.source {
+        Some(gateway)
+    } else {
+        None
+    }
 }
 
 #[derive(Debug, Default)]
@@ -40,29 +45,44 @@ impl Cameras {
     }
 
     fn add(&mut self, stream: &Stream) {
-        gateway_of(stream)
-            .map(|gateway| self.by_gateway.entry(gateway).or_default().insert(stream.id));
+        gateway_of(stream).map(|gateway| {
+            self.by_gateway
+                .entry(gateway)
+                .or_default()
+                .insert(stream.id)
+        });
     }
 
     fn of(&self, gateway: NodeId) -> impl ExactSizeIterator<Item = &StreamId> {
-        self.by_gateway.get(&gateway).map(BTreeSet::iter).unwrap_or_default()
+        self.by_gateway
+            .get(&gateway)
+            .map(BTreeSet::iter)
+            .unwrap_or_default()
     }
 
     /// The limit of `gateway`, if it has reached that.
     fn reached_limit(&self, gateway: NodeId) -> Option<&CameraLimit> {
-        self.limits.get(&gateway).filter(|limit| self.of(gateway).len() as u64 >= limit.cameras)
+        self.limits
+            .get(&gateway)
+            .filter(|limit| self.of(gateway).len() as u64 >= limit.cameras)
     }
 }
 
 impl State {
     fn running_gateways(&self) -> impl Iterator<Item = &Node> {
-        self.nodes.values().filter(|member| member.serves_cameras()).map(|member| &member.node)
+        self.nodes
+            .values()
+            .filter(|member| member.serves_cameras())
+            .map(|member| &member.node)
     }
 
     /// The running gateway with the fewest cameras, and if possible with room for another.
     pub fn quietest_gateway(&self) -> Result<Node, Status> {
         let quietest = self.running_gateways().min_by_key(|node| {
-            (self.cameras.reached_limit(node.id).is_some(), self.cameras.of(node.id).len())
+            (
+                self.cameras.reached_limit(node.id).is_some(),
+                self.cameras.of(node.id).len(),
+            )
         });
         quietest.cloned().ok_or_else(|| {
             Status::unavailable(
@@ -73,13 +93,25 @@ impl State {
 
     /// Refuses a new camera that its gateway could not connect to.
     pub(super) fn check_camera_limit(&self, stream: &Stream) -> Result<(), Status> {
-        let Some(gateway) = gateway_of(stream) else { return Ok(()) };
-        if self.cameras.by_gateway.get(&gateway).is_some_and(|own| own.contains(&stream.id)) {
+        let Some(gateway) = gateway_of(stream) else {
+            return Ok(());
+        };
+        if self
+            .cameras
+            .by_gateway
+            .get(&gateway)
+            .is_some_and(|own| own.contains(&stream.id))
+        {
             return Ok(());
         }
         let name = &stream.name;
-        let Some(limit) = self.cameras.reached_limit(gateway) else { return Ok(()) };
-        let url = self.nodes.get(&gateway).map_or("", |member| &member.node.url);
+        let Some(limit) = self.cameras.reached_limit(gateway) else {
+            return Ok(());
+        };
+        let url = self
+            .nodes
+            .get(&gateway)
+            .map_or("", |member| &member.node.url);
         Err(Status::resource_exhausted(format!(
             "no room for \"{name}\": the gateway at {url} has the {} cameras that its limit of {} open files allows; raise that with LimitNOFILE or `ulimit -n`, or add a gateway",
             limit.cameras, limit.open_files
@@ -97,7 +129,10 @@ impl State {
         let gateway = member.node.id;
         match report.max_cameras {
             Some(cameras) => {
-                let limit = CameraLimit { cameras, open_files: report.max_open_files };
+                let limit = CameraLimit {
+                    cameras,
+                    open_files: report.max_open_files,
+                };
                 self.cameras.limits.insert(gateway, limit)
             }
             None => self.cameras.limits.remove(&gateway),
@@ -111,17 +146,34 @@ impl State {
     /// Hands out the cameras of any gateway that has gone or is going.
     pub(super) async fn review_cameras(&mut self) -> Result<(), Status> {
         let has_gone = |gateway| match self.nodes.get(&gateway) {
-            Some(member @ Member { gateway_heard: Some(_), .. }) => !member.serves_cameras(),
+            Some(
+                member @ Member {
+                    gateway_heard: Some(_),
+                    ..
+                },
+            ) => !member.serves_cameras(),
             _ => self.knows_absences(),
         };
-        let orphans = self.cameras.by_gateway.iter().filter(|(gateway, _)| has_gone(**gateway));
-        for stream in orphans.flat_map(|(_, cameras)| cameras).copied().collect::<Vec<_>>() {
-            let Ok(gateway) = self.quietest_gateway() else { break };
+        let orphans = self
+            .cameras
+            .by_gateway
+            .iter()
+            .filter(|(gateway, _)| has_gone(**gateway));
+        for stream in orphans
+            .flat_map(|(_, cameras)| cameras)
+            .copied()
+            .collect::<Vec<_>>()
+        {
+            let Ok(gateway) = self.quietest_gateway() else {
+                break;
+            };
             self.give_camera(stream, gateway.id).await?;
             self.orphaned.insert(stream, now() - HEARTBEAT);
         }
         let moving = std::mem::take(&mut self.cameras.moving).into_iter();
-        self.cameras.moving = moving.filter(|&stream| self.is_recorded_elsewhere(stream)).collect();
+        self.cameras.moving = moving
+            .filter(|&stream| self.is_recorded_elsewhere(stream))
+            .collect();
         Ok(())
     }
 
@@ -148,15 +200,25 @@ impl State {
 
     /// Has every gateway told its orders again.
     pub(super) fn cameras_changed(&self) {
-        self.nodes.values().for_each(|member| _ = member.camera_version.send_replace(random_id()));
+        self.nodes
+            .values()
+            .for_each(|member| _ = member.camera_version.send_replace(random_id()));
     }
 
     /// Follows a change in a stream's source or name, and tells the gateways that it concerns.
     pub(super) fn source_changed(&mut self, before: Option<&Stream>, after: Option<&Stream>) {
         for stream in before.into_iter().chain(after) {
-            let Some(gateway) = gateway_of(stream) else { continue };
-            self.cameras.by_gateway.entry(gateway).or_default().remove(&stream.id);
-            self.nodes.get(&gateway).map(|member| member.camera_version.send_replace(random_id()));
+            let Some(gateway) = gateway_of(stream) else {
+                continue;
+            };
+            self.cameras
+                .by_gateway
+                .entry(gateway)
+                .or_default()
+                .remove(&stream.id);
+            self.nodes
+                .get(&gateway)
+                .map(|member| member.camera_version.send_replace(random_id()));
             if self.cameras.moving.contains(&stream.id) {
                 self.cameras_changed();
             }
@@ -188,9 +250,16 @@ impl State {
         let (member, trust) = (self.nodes.get(&node), self.trust_for(node));
         let version = member.map_or(known_version, |member| *member.camera_version.borrow());
         let Some(member) = member.filter(|_| version != known_version) else {
-            return v1::CameraOrders { version, trust, ..Default::default() };
+            return v1::CameraOrders {
+                version,
+                trust,
+                ..Default::default()
+            };
         };
-        let disks = self.nodes.values().filter(|member| member.disks_heard.is_some());
+        let disks = self
+            .nodes
+            .values()
+            .filter(|member| member.disks_heard.is_some());
         let streams: BTreeSet<_> = self.cameras.of(node).chain(&self.cameras.moving).collect();
         v1::CameraOrders {
             version,
@@ -204,10 +273,14 @@ impl State {
     }
 
     fn camera_order(&self, stream: &Stream, node: &Node) -> Option<v1::camera_orders::Camera> {
-        let Source::Camera { url, gateway, .. } = &stream.source else { return None };
+        let Source::Camera { url, gateway, .. } = &stream.source else {
+            return None;
+        };
         let report = self.recording(stream).map(|lease| &lease.report);
-        let (is_moving, is_here) =
-            (*gateway != node.id, report.is_some_and(|report| report.live_url == node.url));
+        let (is_moving, is_here) = (
+            *gateway != node.id,
+            report.is_some_and(|report| report.live_url == node.url),
+        );
         if is_moving && !is_here {
             return None;
         }
@@ -221,16 +294,20 @@ impl State {
         // The grant that a new camera is added with has no gateway yet.
         let other = report.filter(|report| !is_here && !report.live_url.is_empty());
         let can_hand_over = |report: &&v1::Lease| {
-            let mut holders =
-                self.nodes.values().filter(|member| member.node.url == report.live_url);
+            let mut holders = self
+                .nodes
+                .values()
+                .filter(|member| member.node.url == report.live_url);
             holders.any(|member| {
                 member.serves_cameras()
                     || member.gateway_heard.is_some_and(|heard| heard.is_leaving)
             })
         };
         // A leader that never heard from its last gateway has only its own clock to go by.
-        let orphaned =
-            self.orphaned.get(&stream.id).filter(|_| stream.recorder.is_some() && report.is_none());
+        let orphaned = self
+            .orphaned
+            .get(&stream.id)
+            .filter(|_| stream.recorder.is_some() && report.is_none());
         Some(v1::camera_orders::Camera {
             stream: stream.id.0,
             name: stream.name.to_string(),

@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stagger_model::DiskId;
-use stagger_model::audit::{Action, Deed};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{now, v1};
+use stagger_proto::v1;
+use stagger_rpc::now;
 use tonic::Status;
 
 use super::tombstones::Tombstones;
 use super::{Found, State};
+use crate::audit::{Action, Deed};
 use crate::catalog::records::{RESTORED, Record, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::tombstones;
@@ -64,7 +65,9 @@ pub struct CatchUp {
 
 impl CatchUp {
     pub fn after(lapse: Lapse) -> Self {
-        Self { unlogged: Some(lapse) }
+        Self {
+            unlogged: Some(lapse),
+        }
     }
 
     /// Records `lapse` in a catalog that is not loaded yet, unless a recovery has just left another.
@@ -110,7 +113,9 @@ impl State {
 
     async fn resume_catch_up(&mut self, record: CatchUp) -> Result<(), Status> {
         if let Some(lapse) = record.unlogged {
-            self.catalog.commit(vec![CatchUp { unlogged: None }.put()]).await?;
+            self.catalog
+                .commit(vec![CatchUp { unlogged: None }.put()])
+                .await?;
             let detail = lapse.for_audit_log().into();
             let deed = Deed::new(now(), "(scheduler)".into(), Action::Changed, detail);
             self.note(deed);
@@ -142,12 +147,20 @@ impl State {
         if !Terms::grant_of(ticket).is_some_and(is_new) {
             return Ok(());
         }
-        let Ok(terms) = Terms::verify(ticket, &self.trust.public_key) else { return Ok(()) };
-        let Some(stream) = self.streams.get(&terms.stream) else { return Ok(()) };
-        let is_latest =
-            self.recording(stream).is_none_or(|other| other.terms.admitted < terms.admitted);
+        let Ok(terms) = Terms::verify(ticket, &self.trust.public_key) else {
+            return Ok(());
+        };
+        let Some(stream) = self.streams.get(&terms.stream) else {
+            return Ok(());
+        };
+        let is_latest = self
+            .recording(stream)
+            .is_none_or(|other| other.terms.admitted < terms.admitted);
         if terms.writes() && is_latest && stream.recorder != Some(terms.grant) {
-            let stream = Stream { recorder: Some(terms.grant), ..stream.clone() };
+            let stream = Stream {
+                recorder: Some(terms.grant),
+                ..stream.clone()
+            };
             self.save_as_they_are(vec![stream]).await?;
         }
         Ok(())
@@ -163,8 +176,9 @@ impl State {
         let progress = self.catch_up.as_ref().filter(|_| self.knows_disks())?;
         let mut witnesses = Witnesses::default();
         for (&disk, (node, url)) in &self.in_service {
-            if let Some(links) =
-                self.links_to(*node, url).filter(|_| !progress.disks.contains(&disk))
+            if let Some(links) = self
+                .links_to(*node, url)
+                .filter(|_| !progress.disks.contains(&disk))
             {
                 witnesses.disks.push((disk, url.clone(), links));
             }
@@ -184,12 +198,18 @@ impl State {
         if !answered.is_empty() || has_asked_archive {
             self.rebuild(found, false, &mut v1::Plan::default()).await?;
         }
-        let Some(progress) = &mut self.catch_up else { return Ok(()) };
+        let Some(progress) = &mut self.catch_up else {
+            return Ok(());
+        };
         progress.disks.extend(answered);
         progress.has_asked_archive |= has_asked_archive;
 
-        let Some(progress) = &self.catch_up else { return Ok(()) };
-        let has_every_disk = self.expected().all(|disk| progress.disks.contains(&disk.id));
+        let Some(progress) = &self.catch_up else {
+            return Ok(());
+        };
+        let has_every_disk = self
+            .expected()
+            .all(|disk| progress.disks.contains(&disk.id));
         let has_any_disk = has_every_disk || !progress.disks.is_empty();
         let is_done = has_every_disk && (progress.has_asked_archive || self.archive.id.is_none());
         // Only `catalog rebuild` ends the caution that follows a restore.

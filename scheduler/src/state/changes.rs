@@ -3,16 +3,16 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use stagger_model::placement::Candidate;
-use stagger_model::repair::{Fill, evening_out};
-use stagger_model::substitution::{Cause, Substitution};
-use stagger_model::units::{show_share, show_size};
+use stagger_model::layout::placement::Candidate;
+use stagger_model::layout::substitution::{Cause, Substitution};
+use stagger_model::lifecycle::repair::{Fill, evening_out};
+use stagger_model::types::units::{show_share, show_size};
 use stagger_model::{DiskId, Redundancy};
-use stagger_proto::tls::place_of;
 use stagger_proto::v1::change_disks_request::Disks;
 use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::{self, Plan};
-use stagger_proto::{invalid, now, random_id};
+use stagger_rpc::tls::place_of;
+use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 
 use super::State;
@@ -29,7 +29,10 @@ fn name(disk: &Disk) -> String {
 
 impl State {
     fn disk(&self, id: u64) -> Result<&Disk, Status> {
-        let found = self.disks.get(&DiskId(id)).filter(|disk| !disk.is_forgotten);
+        let found = self
+            .disks
+            .get(&DiskId(id))
+            .filter(|disk| !disk.is_forgotten);
         found.ok_or_else(|| {
             Status::not_found(format!(
                 "there is no disk {}; `stagger status` lists them",
@@ -46,16 +49,26 @@ impl State {
             .filter(|member| place_of(&member.node.url) == place_of(&url))
             .max_by_key(|member| member.is_up());
         found.ok_or_else(|| {
-            Status::not_found(format!("there is no node at {url}; `stagger status` lists them"))
+            Status::not_found(format!(
+                "there is no node at {url}; `stagger status` lists them"
+            ))
         })
     }
 
     fn chosen(&self, disks: &Disks) -> Result<Vec<Disk>, Status> {
-        match disks.which.as_ref().ok_or_else(|| invalid("name a disk or a node"))? {
+        match disks
+            .which
+            .as_ref()
+            .ok_or_else(|| invalid("name a disk or a node"))?
+        {
             Which::Disk(id) => Ok(vec![self.disk(*id)?.clone()]),
             Which::NodeUrl(url) => {
                 let node = self.member_at(url)?.node.id;
-                Ok(self.expected().filter(|disk| disk.node == node).cloned().collect())
+                Ok(self
+                    .expected()
+                    .filter(|disk| disk.node == node)
+                    .cloned()
+                    .collect())
             }
         }
     }
@@ -66,11 +79,17 @@ impl State {
 
     /// The running device manager at `url`, or with none, the only one.
     pub fn device_manager(&self, url: &str) -> Result<String, Status> {
-        let running: Vec<_> = self.nodes.values().filter(|member| member.serves_disks()).collect();
+        let running: Vec<_> = self
+            .nodes
+            .values()
+            .filter(|member| member.serves_disks())
+            .collect();
         let member = match running[..] {
             [only] if url.is_empty() => only,
             _ if url.is_empty() => {
-                return Err(invalid("say which node with --node; `stagger status` lists them"));
+                return Err(invalid(
+                    "say which node with --node; `stagger status` lists them",
+                ));
             }
             _ => self.member_at(url)?,
         };
@@ -95,8 +114,15 @@ impl State {
     /// For a disk that a node has just been told to open, which may be one that was forgotten.
     pub async fn welcome(&mut self, disk: u64) -> Result<(), Status> {
         let mut revision = Revision::default();
-        if let Some(known) = self.disks.get(&DiskId(disk)).filter(|disk| disk.is_forgotten) {
-            revision.disks.push(Disk { is_forgotten: false, ..known.clone() });
+        if let Some(known) = self
+            .disks
+            .get(&DiskId(disk))
+            .filter(|disk| disk.is_forgotten)
+        {
+            revision.disks.push(Disk {
+                is_forgotten: false,
+                ..known.clone()
+            });
             self.undo(&mut revision, known.id);
         }
         self.revise(revision).await
@@ -120,8 +146,11 @@ impl State {
         new: &v1::OpenDiskReply,
         preview: bool,
     ) -> Result<Plan, Status> {
-        let (old, mut plan, mut revision) =
-            (self.disk(old)?.clone(), Plan::default(), Revision::default());
+        let (old, mut plan, mut revision) = (
+            self.disk(old)?.clone(),
+            Plan::default(),
+            Revision::default(),
+        );
         if new.disk == old.id.0 {
             return Err(invalid(format!(
                 "that is {} itself; give the path of its successor",
@@ -131,9 +160,13 @@ impl State {
         let (is_working, used) = (self.in_service.contains_key(&old.id), self.used(old.id));
         plan.steps.push(match is_working {
             true => format!("Move {} from {} to it.", show_size(used), name(&old)),
-            false => format!("Rebuild on it what {} held, and forget that disk.", name(&old)),
+            false => format!(
+                "Rebuild on it what {} held, and forget that disk.",
+                name(&old)
+            ),
         });
-        plan.warnings.extend(self.loss_warning(&old).filter(|_| !is_working));
+        plan.warnings
+            .extend(self.loss_warning(&old).filter(|_| !is_working));
         if (1..used).contains(&new.size_bytes) {
             plan.warnings.push(format!(
                 "It is too small for all that, so {} of the oldest is deleted.",
@@ -143,11 +176,18 @@ impl State {
         if !preview {
             let (to, cause) = (
                 [self.candidate(self.disk(new.disk)?)],
-                if is_working { Cause::Drained } else { Cause::Lost },
+                if is_working {
+                    Cause::Drained
+                } else {
+                    Cause::Lost
+                },
             );
             self.undo(&mut revision, old.id);
             self.substitute(&mut revision, old.id, cause, &to);
-            revision.disks.extend((!is_working).then_some(Disk { is_forgotten: true, ..old }));
+            revision.disks.extend((!is_working).then_some(Disk {
+                is_forgotten: true,
+                ..old
+            }));
         }
         self.carry_out(plan, revision, preview).await
     }
@@ -159,7 +199,9 @@ impl State {
                 "Some footage cannot be read without {name}, and is given up as lost."
             )),
             false if self.is_surveyed() => None,
-            false => Some(format!("Any footage that only {name} has is given up as lost.")),
+            false => Some(format!(
+                "Any footage that only {name} has is given up as lost."
+            )),
         }
     }
 
@@ -206,7 +248,11 @@ impl State {
             .map(|stream| stream.redundancy.unwrap_or(usual))
             .max_by_key(|each| each.width());
         let domains = |disks: &[Candidate<'_>]| {
-            disks.iter().map(|disk| disk.domain).collect::<BTreeSet<_>>().len()
+            disks
+                .iter()
+                .map(|disk| disk.domain)
+                .collect::<BTreeSet<_>>()
+                .len()
         };
         match widest {
             Some(widest) if widest.width() > others.len() => warnings.push(format!(
@@ -220,7 +266,10 @@ impl State {
             }
             _ => {}
         }
-        let all = others.iter().map(|disk| disk.disk).chain(leaving.iter().map(|disk| disk.id));
+        let all = others
+            .iter()
+            .map(|disk| disk.disk)
+            .chain(leaving.iter().map(|disk| disk.id));
         let reserved =
             all.map(|disk| self.ledger.reserved(disk)).sum::<f64>() / others.len() as f64;
         if reserved > 1.0 {
@@ -251,7 +300,8 @@ impl State {
     pub async fn forget(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
         let (mut plan, mut revision) = (Plan::default(), Revision::default());
         let chosen = self.chosen(disks)?;
-        plan.warnings.extend(self.rebuild_cost(&Vec::from_iter(chosen.iter().map(|disk| disk.id))));
+        plan.warnings
+            .extend(self.rebuild_cost(&Vec::from_iter(chosen.iter().map(|disk| disk.id))));
         for disk in chosen {
             let (id, cause) = (disk.id, self.retirement(disk.id));
             if self.in_service.contains_key(&id) && self.retirement_word(id) != "drained" {
@@ -268,28 +318,47 @@ impl State {
             plan.steps.push(match cause {
                 Some(_) => format!("Forget {}.", name(&disk)),
                 None => {
-                    format!("Forget {}, and rebuild what it held on the other disks.", name(&disk))
+                    format!(
+                        "Forget {}, and rebuild what it held on the other disks.",
+                        name(&disk)
+                    )
                 }
             });
-            plan.warnings
-                .extend(self.loss_warning(&disk).filter(|_| !self.in_service.contains_key(&id)));
-            let lost = |each: &Substitution| Substitution { cause: Cause::Lost, ..each.clone() };
-            let away = self.retiring(id).filter(|each| each.cause == Cause::Away);
-            revision.substitutions.extend(
-                away.map(|each| StoredSubstitution { substitution: lost(each), is_undone: false }),
+            plan.warnings.extend(
+                self.loss_warning(&disk)
+                    .filter(|_| !self.in_service.contains_key(&id)),
             );
+            let lost = |each: &Substitution| Substitution {
+                cause: Cause::Lost,
+                ..each.clone()
+            };
+            let away = self.retiring(id).filter(|each| each.cause == Cause::Away);
+            revision
+                .substitutions
+                .extend(away.map(|each| StoredSubstitution {
+                    substitution: lost(each),
+                    is_undone: false,
+                }));
             if cause.is_none() {
                 self.substitute(&mut revision, id, Cause::Lost, &self.open_disks());
             }
-            revision.disks.push(Disk { is_forgotten: true, ..disk });
+            revision.disks.push(Disk {
+                is_forgotten: true,
+                ..disk
+            });
         }
         let node = if let Some(Which::NodeUrl(url)) = &disks.which {
             Some(self.member_at(url)?)
         } else {
             None
         };
-        let node = node.filter(|member| !member.is_up()).map(|member| member.node.clone());
-        plan.steps.extend(node.iter().map(|node| format!("Forget the node at {}.", node.url)));
+        let node = node
+            .filter(|member| !member.is_up())
+            .map(|member| member.node.clone());
+        plan.steps.extend(
+            node.iter()
+                .map(|node| format!("Forget the node at {}.", node.url)),
+        );
         let plan = self.carry_out(plan, revision, preview).await?;
         if let Some(node) = node.filter(|_| !preview) {
             self.catalog.commit(vec![Node::delete(node.id)]).await?;
@@ -305,7 +374,12 @@ impl State {
             self.expected().cloned().collect()
         };
         chosen.retain(|disk| self.in_service.contains_key(&disk.id));
-        self.scrubs.extend(chosen.iter().filter(|_| !preview).map(|disk| (disk.id, random_id())));
+        self.scrubs.extend(
+            chosen
+                .iter()
+                .filter(|_| !preview)
+                .map(|disk| (disk.id, random_id())),
+        );
         let step = |disk: &Disk| {
             format!(
                 "Check the {} on {} in its idle time.",
@@ -313,7 +387,10 @@ impl State {
                 name(disk)
             )
         };
-        Ok(Plan { steps: chosen.iter().map(step).collect(), warnings: Vec::new() })
+        Ok(Plan {
+            steps: chosen.iter().map(step).collect(),
+            warnings: Vec::new(),
+        })
     }
 
     pub async fn rebalance(&mut self, preview: bool) -> Result<Plan, Status> {
@@ -337,8 +414,10 @@ impl State {
                 weight: bytes.max(1) as f64,
                 ..self.candidate(&self.disks[&disk])
             };
-            let cause =
-                Cause::Evened { thousandths: transfer.thousandths, before: now() - CAMERA_DELAY };
+            let cause = Cause::Evened {
+                thousandths: transfer.thousandths,
+                before: now() - CAMERA_DELAY,
+            };
             self.substitute(
                 &mut revision,
                 transfer.from,
@@ -353,7 +432,8 @@ impl State {
                 [(only, _)] => name(&self.disks[&only]),
                 _ => format!("{} emptier disks", transfer.to.len()),
             };
-            plan.steps.push(format!("Move about {size} from {from} to {to}."));
+            plan.steps
+                .push(format!("Move about {size} from {from} to {to}."));
         }
         let cameras = self.sharing_out();
         for (stream, gateway) in &cameras {

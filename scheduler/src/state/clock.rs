@@ -5,16 +5,18 @@
 
 use std::time::Duration;
 
-use stagger_model::audit::Action;
-use stagger_model::retention_clock::{Correction, MAX_RESTART_GAP, RetentionClock, TOLERANCE};
-use stagger_model::units::spell_duration;
+use stagger_model::lifecycle::retention_clock::{
+    Correction, MAX_RESTART_GAP, RetentionClock, TOLERANCE,
+};
+use stagger_model::types::units::spell_duration;
 use stagger_model::{StreamId, Take, WallTime};
-use stagger_proto::manifest::stated;
-use stagger_proto::now;
+use stagger_node::manifest::stated;
+use stagger_rpc::now;
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
+use crate::audit::Action;
 use crate::catalog::records::{Record, Source, Stream};
 
 /// Well under [`MAX_RESTART_GAP`], so that a restart finds wall time near the stored time.
@@ -110,7 +112,11 @@ impl Clock {
 impl State {
     pub(super) async fn review_clock(&mut self) -> Result<(), Status> {
         let wall = self.clock.advance();
-        if self.clock.stored_at.is_none_or(|at| at.elapsed() >= STORE_INTERVAL) {
+        if self
+            .clock
+            .stored_at
+            .is_none_or(|at| at.elapsed() >= STORE_INTERVAL)
+        {
             self.store_clock().await?;
         }
         self.save_corrections().await?;
@@ -151,14 +157,25 @@ impl State {
     ) -> Result<(), Status> {
         let wall = self.clock.advance();
         let stream = self.stream_by_id(take.stream)?;
-        let is_known = stream.retention.corrections.iter().any(|known| known.take == take.id);
+        let is_known = stream
+            .retention
+            .corrections
+            .iter()
+            .any(|known| known.take == take.id);
         let correction = match self.head_of(stream).source {
             Source::Clip { .. } => self.clock.clock.correct_import(take.id, wall),
-            _ => self.clock.clock.correct(take.id, recorder.unwrap_or(wall), wall),
+            _ => self
+                .clock
+                .clock
+                .correct(take.id, recorder.unwrap_or(wall), wall),
         };
-        let Some(correction) = correction.filter(|_| !is_known) else { return Ok(()) };
+        let Some(correction) = correction.filter(|_| !is_known) else {
+            return Ok(());
+        };
         if self.clock.unsaved.len() >= MAX_UNSAVED {
-            return Err(Status::unavailable("the catalog cannot be changed; see `stagger status`"));
+            return Err(Status::unavailable(
+                "the catalog cannot be changed; see `stagger status`",
+            ));
         }
         self.clock.unsaved.push((take.stream, correction));
         // The next tick tries again, and recording must not stop meanwhile.
@@ -168,11 +185,20 @@ impl State {
 
     async fn save_corrections(&mut self) -> Result<(), Status> {
         // Saving rules from a backup would make them newer than those on the disks.
-        let count = if self.is_restored { 0 } else { STREAMS_PER_TICK };
+        let count = if self.is_restored {
+            0
+        } else {
+            STREAMS_PER_TICK
+        };
         for _ in 0..count {
-            let Some(&(id, correction)) = self.clock.unsaved.last() else { break };
+            let Some(&(id, correction)) = self.clock.unsaved.last() else {
+                break;
+            };
             if let Some(mut stream) = self.streams.get(&id).cloned() {
-                stream.retention.corrections.retain(|known| known.take != correction.take);
+                stream
+                    .retention
+                    .corrections
+                    .retain(|known| known.take != correction.take);
                 stream.retention.corrections.push(correction);
                 self.limit_corrections(&mut stream);
                 self.save(stream).await?;
@@ -187,7 +213,9 @@ impl State {
     fn limit_corrections(&mut self, stream: &mut Stream) {
         let corrections = &mut stream.retention.corrections;
         if corrections.len() > MAX_CORRECTIONS {
-            let harmless = corrections.iter().position(|correction| correction.offset() <= 0);
+            let harmless = corrections
+                .iter()
+                .position(|correction| correction.offset() <= 0);
             corrections.remove(harmless.unwrap_or(0));
             if harmless.is_none() {
                 let detail = "its recorder's clock has been wrong for so long that its oldest footage is now aged by its dates";
@@ -197,10 +225,19 @@ impl State {
     }
 
     async fn settle_corrections(&mut self) -> Result<(), Status> {
-        let has_doubts =
-            |stream: &&Stream| stream.retention.corrections.iter().any(|each| each.is_in_doubt());
+        let has_doubts = |stream: &&Stream| {
+            stream
+                .retention
+                .corrections
+                .iter()
+                .any(|each| each.is_in_doubt())
+        };
         let streams = Vec::from_iter(
-            self.streams.values().filter(has_doubts).take(STREAMS_PER_TICK).map(|stream| stream.id),
+            self.streams
+                .values()
+                .filter(has_doubts)
+                .take(STREAMS_PER_TICK)
+                .map(|stream| stream.id),
         );
         self.clock.has_doubts = !streams.is_empty();
         if self.clock.has_doubts {
@@ -210,8 +247,9 @@ impl State {
         for id in streams {
             let mut stream = self.stream_by_id(id)?.clone();
             let corrections = stream.retention.corrections.iter();
-            stream.retention.corrections =
-                corrections.filter_map(|&each| self.clock.clock.settle(each)).collect();
+            stream.retention.corrections = corrections
+                .filter_map(|&each| self.clock.clock.settle(each))
+                .collect();
             self.save(stream).await?;
         }
         Ok(())

@@ -6,16 +6,16 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::audit::Action;
-use stagger_model::deletion_record::{Deleted, DeletionRecord};
-use stagger_model::units::{show_duration, show_size};
+use stagger_model::lifecycle::deletion_record::{Deleted, DeletionRecord};
+use stagger_model::types::units::{show_duration, show_size};
 use stagger_model::{DiskId, StreamId};
-use stagger_proto::manifest::stated;
+use stagger_node::manifest::stated;
 use stagger_proto::v1;
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
+use crate::audit::Action;
 use crate::catalog::MOST_EDITS;
 use crate::catalog::records::{Record, StreamDeletions};
 
@@ -42,8 +42,14 @@ pub struct Deletions {
 
 impl Deletions {
     pub fn new(stored: Vec<StreamDeletions>) -> Self {
-        let records = stored.into_iter().map(|stored| (stored.stream, stored.record)).collect();
-        Self { records, ..Self::default() }
+        let records = stored
+            .into_iter()
+            .map(|stored| (stored.stream, stored.record))
+            .collect();
+        Self {
+            records,
+            ..Self::default()
+        }
     }
 
     pub fn of(&self, stream: StreamId) -> Option<&DeletionRecord> {
@@ -73,11 +79,17 @@ impl Deletions {
 
     fn plan_saving(&mut self, stream: StreamId, new: Deleted, delay: Duration) {
         let now = Instant::now();
-        let blank = || Unsaved { due: now + delay, unaudited: DeletionRecord::default() };
+        let blank = || Unsaved {
+            due: now + delay,
+            unaudited: DeletionRecord::default(),
+        };
         let unsaved = self.unsaved.entry(stream).or_insert_with(blank);
         unsaved.due = unsaved.due.min(now + delay);
         if !new.reason.is_routine() {
-            let earliest = self.audited_at.get(&stream).map_or(now, |&at| at + AUDIT_INTERVAL);
+            let earliest = self
+                .audited_at
+                .get(&stream)
+                .map_or(now, |&at| at + AUDIT_INTERVAL);
             unsaved.due = unsaved.due.min(earliest.max(now + AUDIT_DELAY));
             unsaved.unaudited.add(new);
         }
@@ -87,7 +99,11 @@ impl Deletions {
 impl State {
     pub(super) async fn save_deletions(&mut self) -> Result<(), Status> {
         let now = Instant::now();
-        let due = self.deletions.unsaved.iter().filter(|(_, unsaved)| unsaved.due <= now);
+        let due = self
+            .deletions
+            .unsaved
+            .iter()
+            .filter(|(_, unsaved)| unsaved.due <= now);
         let streams = Vec::from_iter(due.map(|(&stream, _)| stream).take(MOST_EDITS / 4));
         if streams.is_empty() {
             return Ok(());
@@ -97,7 +113,13 @@ impl State {
             self.audit_deletions(stream);
             let record = self.deletions.records.entry(stream).or_default();
             record.retain_disks(|disk| self.disks.contains_key(&disk));
-            edits.push(StreamDeletions { stream, record: record.clone() }.put());
+            edits.push(
+                StreamDeletions {
+                    stream,
+                    record: record.clone(),
+                }
+                .put(),
+            );
         }
         // The log comes first: after a crash in between it has an entry twice, and never none.
         self.write_audit().await?;
@@ -112,7 +134,9 @@ impl State {
         let Some(name) = self.streams.get(&stream).map(|stream| stream.name.clone()) else {
             return;
         };
-        let Some(unsaved) = self.deletions.unsaved.get_mut(&stream) else { return };
+        let Some(unsaved) = self.deletions.unsaved.get_mut(&stream) else {
+            return;
+        };
         for deleted in std::mem::take(&mut unsaved.unaudited).totals() {
             let detail = format!(
                 "{} of footage ({}), up to {}, {}",

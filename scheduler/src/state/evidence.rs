@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use stagger_model::access::{Holder, Right};
-use stagger_model::export::{Absence, Contents};
+use stagger_model::footage::export::{Absence, Contents};
+use stagger_model::types::access::{Holder, Right};
 use stagger_model::{StreamId, StreamName, WallTime};
-use stagger_proto::manifest::{Gap, Source, SourceKind, Statement, stated};
+use stagger_node::manifest::{Gap, Source, SourceKind, Statement, stated};
 use stagger_proto::ticket::Terms;
-use stagger_proto::{invalid, now, v1};
+use stagger_proto::v1;
+use stagger_rpc::{invalid, now};
 use tonic::Status;
 
 use super::State;
@@ -48,7 +49,11 @@ impl State {
     ) -> Result<v1::Shared, Status> {
         let from = WallTime(request.from);
         // A download is not entered as a link, so it must not reach into the future.
-        let to = WallTime(request.to).min(if request.is_download { now() } else { WallTime::MAX });
+        let to = WallTime(request.to).min(if request.is_download {
+            now()
+        } else {
+            WallTime::MAX
+        });
         let (access, expires) = match request.is_download {
             true => (v1::Access::Download, now() + DOWNLOAD_LIFE),
             false => (v1::Access::Share, WallTime(request.expires)),
@@ -56,12 +61,19 @@ impl State {
         if to <= from {
             return Err(invalid("the range ends before it begins; swap its ends"));
         } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
-            return Err(invalid("a link must expire in the next year; give a time such as 7d"));
+            return Err(invalid(
+                "a link must expire in the next year; give a time such as 7d",
+            ));
         } else if !request.is_download && !holder.role.has(Right::Operate) {
             check_viewers_link(from, to, expires)?;
         }
         let expires = expires.min(holder.expires.unwrap_or(WallTime::MAX));
-        let terms = Terms { from, to, expires, ..terms(self.stream(name)?.id, access, holder.id) };
+        let terms = Terms {
+            from,
+            to,
+            expires,
+            ..terms(self.stream(name)?.id, access, holder.id)
+        };
         Ok(v1::Shared {
             ticket: self.signers()?.tickets.sign(&terms),
             gateway_url: self.quietest_gateway()?.url,
@@ -81,10 +93,17 @@ impl State {
         let mut sources = Vec::new();
         for id in &contents.takes {
             let take = takes.iter().find(|take| take.id == *id);
-            let unknown = || Source { kind: self.unknown_source(stream.id), name: None };
-            let mut source = take.and_then(|take| take.source()).cloned().unwrap_or_else(unknown);
-            let was_open_to_feed =
-                take.zip(stream.last_fed).is_some_and(|(take, fed)| take.start < fed);
+            let unknown = || Source {
+                kind: self.unknown_source(stream.id),
+                name: None,
+            };
+            let mut source = take
+                .and_then(|take| take.source())
+                .cloned()
+                .unwrap_or_else(unknown);
+            let was_open_to_feed = take
+                .zip(stream.last_fed)
+                .is_some_and(|(take, fed)| take.start < fed);
             if source.kind == SourceKind::Camera && was_open_to_feed {
                 source.kind = SourceKind::CameraOrFeed;
             }

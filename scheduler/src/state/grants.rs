@@ -2,19 +2,19 @@
 
 use std::time::Duration;
 
-use stagger_model::access::Right;
 use stagger_model::admission::{Demand, MOST_VISITS, Playback, Visit};
-use stagger_model::allowance::RoomGrant;
-use stagger_model::forecast::USABLE;
-use stagger_model::units::show_size;
+use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::lifecycle::forecast::USABLE;
+use stagger_model::types::access::Right;
+use stagger_model::types::units::show_size;
 use stagger_model::{
     BytesPerSecond, GrantId, Layout, Redundancy, StreamId, StreamName, TokenId, WallTime,
 };
-use stagger_proto::keyring::Bearer;
+use stagger_node::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::start_recording_request::Stream as Named;
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, moment, now, random_id};
+use stagger_rpc::{invalid, moment, now, random_id};
 use tonic::Status;
 
 use super::admit::Entry;
@@ -62,7 +62,10 @@ impl State {
         stream: &Stream,
         session: Option<u64>,
     ) -> Result<(), Status> {
-        match self.recording(stream).is_some_and(|lease| Some(lease.report.session) != session) {
+        match self
+            .recording(stream)
+            .is_some_and(|lease| Some(lease.report.session) != session)
+        {
             true => Err(Status::already_exists(format!(
                 "\"{}\" is being recorded by another source; stop that one, or choose another name",
                 stream.name
@@ -85,34 +88,46 @@ impl State {
                 "a camera is recorded by its gateway; choose another name",
             ));
         }
-        let (stream, access) =
-            match request.stream.clone().ok_or_else(|| invalid("name the stream"))? {
-                Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
-                    stream @ Stream { source: Source::Camera { gateway, .. }, .. } => {
-                        if self
-                            .nodes
-                            .get(gateway)
-                            .is_none_or(|member| member.node.url != request.live_url)
-                        {
-                            return Err(Status::failed_precondition(
-                                "the camera is another gateway's now",
-                            ));
-                        }
-                        (stream.clone(), Access::Record)
+        let (stream, access) = match request
+            .stream
+            .clone()
+            .ok_or_else(|| invalid("name the stream"))?
+        {
+            Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
+                stream @ Stream {
+                    source: Source::Camera { gateway, .. },
+                    ..
+                } => {
+                    if self
+                        .nodes
+                        .get(gateway)
+                        .is_none_or(|member| member.node.url != request.live_url)
+                    {
+                        return Err(Status::failed_precondition(
+                            "the camera is another gateway's now",
+                        ));
                     }
-                    _ => return Err(Status::not_found("the camera has been removed")),
-                },
-                Named::Level(level) => (self.level_layer(level)?, Access::Import),
-                Named::Feed(name) => {
-                    let stream =
-                        self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
-                    self.check_unclaimed(&stream, Some(request.session))?;
-                    (Stream { last_fed: Some(now()), ..stream }, Access::Record)
+                    (stream.clone(), Access::Record)
                 }
-                Named::Clip(name) => {
-                    (self.clip(&name, settings, request.expected_bytes)?, Access::Import)
-                }
-            };
+                _ => return Err(Status::not_found("the camera has been removed")),
+            },
+            Named::Level(level) => (self.level_layer(level)?, Access::Import),
+            Named::Feed(name) => {
+                let stream = self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
+                self.check_unclaimed(&stream, Some(request.session))?;
+                (
+                    Stream {
+                        last_fed: Some(now()),
+                        ..stream
+                    },
+                    Access::Record,
+                )
+            }
+            Named::Clip(name) => (
+                self.clip(&name, settings, request.expected_bytes)?,
+                Access::Import,
+            ),
+        };
         let room = match (access, &stream.source) {
             (Access::Record, _) => RoomGrant::AtRate(stream.rate),
             (_, Source::Clip { .. }) => self.room_for_import(&stream, &request, bearer)?,
@@ -127,13 +142,20 @@ impl State {
                 && stream.redundancy == known.redundancy
         });
         let goes_on = asks_no_more
-            && self.recording(&stream).is_some_and(|lease| lease.terms.rate >= stream.rate);
-        let entry = if is_camera || goes_on { Entry::ByRight } else { entry };
+            && self
+                .recording(&stream)
+                .is_some_and(|lease| lease.terms.rate >= stream.rate);
+        let entry = if is_camera || goes_on {
+            Entry::ByRight
+        } else {
+            entry
+        };
         let terms = self
             .grant_recording(stream, access, room, bearer.holder.id, entry)
             .await
             .inspect_err(|refusal| {
-                self.refusals.extend(is_camera.then(|| (id, refusal.message().to_owned())));
+                self.refusals
+                    .extend(is_camera.then(|| (id, refusal.message().to_owned())));
             })?;
         if let Some(lease) = self.leases.get_mut(&terms.grant) {
             (lease.report.session, lease.report.live_url) = (request.session, request.live_url);
@@ -150,8 +172,10 @@ impl State {
             )));
         }
         let source = Source::Clip { complete: false };
-        let mut stream =
-            Stream { source, ..self.configured(self.as_resolution(Stream::new(name))?, settings)? };
+        let mut stream = Stream {
+            source,
+            ..self.configured(self.as_resolution(Stream::new(name))?, settings)?
+        };
         // A clip is written once, so it keeps what it gets now.
         stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
         self.check_fits(&stream, bytes).map(|()| stream)
@@ -164,12 +188,18 @@ impl State {
         mut request: v1::StartRecordingRequest,
         bearer: &Bearer,
     ) -> Result<v1::Plan, Status> {
-        let stream =
-            self.clip(name, request.settings.take().try_into()?, request.expected_bytes)?;
+        let stream = self.clip(
+            name,
+            request.settings.take().try_into()?,
+            request.expected_bytes,
+        )?;
         request.may_delete = true;
         self.room_for_import(&stream, &request, bearer)?;
         let cost = self.import_cost(&stream, request.expected_bytes)?;
-        Ok(v1::Plan { steps: Vec::new(), warnings: Vec::from_iter(cost) })
+        Ok(v1::Plan {
+            steps: Vec::new(),
+            warnings: Vec::from_iter(cost),
+        })
     }
 
     /// Admits a recorder for `stream` in place of any other, and saves the stream.
@@ -193,15 +223,18 @@ impl State {
             ..terms(stream.id, access, holder)
         };
         let terms = match access {
-            Access::Import => {
-                Terms { layout: Some(self.place(&stream, random_id() as u32)?), ..terms }
-            }
+            Access::Import => Terms {
+                layout: Some(self.place(&stream, random_id() as u32)?),
+                ..terms
+            },
             _ => self.lay_out(&stream, &terms)?,
         };
         if let Some(demand) = demand(&terms, None) {
             self.admit(demand, stream.recorder, entry)?;
         }
-        let durable_until = self.recording(&stream).and_then(|lease| lease.report.durable_until);
+        let durable_until = self
+            .recording(&stream)
+            .and_then(|lease| lease.report.durable_until);
         stream.durable_until = durable_until.map(WallTime).or(stream.durable_until);
         stream.recorder = Some(terms.grant);
         self.save(stream).await?;
@@ -211,9 +244,17 @@ impl State {
 
     /// New terms for the running recorder of a stream whose settings are to change.
     pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<Terms>, Status> {
-        let Some(lease) = self.recording(stream) else { return Ok(None) };
+        let Some(lease) = self.recording(stream) else {
+            return Ok(None);
+        };
         let old = lease.terms.clone();
-        let terms = self.lay_out(stream, &Terms { rate: stream.rate, ..old.clone() })?;
+        let terms = self.lay_out(
+            stream,
+            &Terms {
+                rate: stream.rate,
+                ..old.clone()
+            },
+        )?;
         let is_less = terms.rate <= old.rate && terms.layout == old.layout;
         if let Some(demand) = demand(&terms, None).filter(|_| !is_less) {
             self.admit(demand, stream.recorder, Entry::Now)?;
@@ -231,31 +272,55 @@ impl State {
             return Err(invalid("the speed must be from 0 to 1024"));
         }
         let stream = self.stream_by_id(StreamId(request.stream))?;
-        let access = if request.speed == 0.0 { Access::Export } else { Access::Play };
+        let access = if request.speed == 0.0 {
+            Access::Export
+        } else {
+            Access::Play
+        };
         self.signers()?;
         let from = WallTime(request.from);
         let to = WallTime(request.to) + TICKET_MARGIN;
-        let mut terms = Terms { from, to, ..terms(stream.id, access, holder) };
+        let mut terms = Terms {
+            from,
+            to,
+            ..terms(stream.id, access, holder)
+        };
         if access == Access::Export {
             return self.grant(&terms);
         }
         if request.visits.len() > MOST_VISITS {
             return Err(invalid(format!("list at most {MOST_VISITS} visits")));
         }
-        let beyond = request.beyond.map(Layout::try_from).transpose().map_err(invalid)?;
+        let beyond = request
+            .beyond
+            .map(Layout::try_from)
+            .transpose()
+            .map_err(invalid)?;
         let books_standby = self.ledger.policy().books_standby();
-        let visits: Vec<_> =
-            request.visits.into_iter().filter(|visit| books_standby || !visit.is_standby).collect();
+        let visits: Vec<_> = request
+            .visits
+            .into_iter()
+            .filter(|visit| books_standby || !visit.is_standby)
+            .collect();
         let has_standby = visits.iter().any(|visit| visit.is_standby)
             || books_standby
-                && beyond.as_ref().is_some_and(|layout| layout.redundancy().parity() > 0);
+                && beyond
+                    .as_ref()
+                    .is_some_and(|layout| layout.redundancy().parity() > 0);
         let data = request.data.clamp(1, Redundancy::MOST_DATA);
         let width = data + u32::from(has_standby);
-        let visits =
-            visits.into_iter().map(Visit::try_from).collect::<Result<_, _>>().map_err(invalid)?;
+        let visits = visits
+            .into_iter()
+            .map(Visit::try_from)
+            .collect::<Result<_, _>>()
+            .map_err(invalid)?;
         let rate = stream.rate.times(f64::from(width) / f64::from(data));
-        let asked =
-            Playback { visits, speed: request.speed, width, ..Playback::open_ended(beyond, rate) };
+        let asked = Playback {
+            visits,
+            speed: request.speed,
+            width,
+            ..Playback::open_ended(beyond, rate)
+        };
         let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
         let former = former.filter(|former| {
             former.access == Access::Play
@@ -271,7 +336,9 @@ impl State {
                 (playback.peak_rate(self.ledger.policy()), playback.ring());
         }
         terms.admitted = former.map_or(terms.admitted, |former| former.admitted);
-        replacing.into_iter().for_each(|grant| self.end_lease(grant));
+        replacing
+            .into_iter()
+            .for_each(|grant| self.end_lease(grant));
         self.hold(terms.clone());
         self.ledger.reserve(terms.grant, &admitted, moment());
         self.grant(&terms)
@@ -281,12 +348,14 @@ impl State {
     fn check_fits(&self, stream: &Stream, bytes: u64) -> Result<(), Status> {
         let layout = self.place(stream, 0)?;
         let holds = |disk| {
-            self.disks
-                .get(disk)
-                .map_or(0.0, |known| known.capacity_bytes as f64 / layout.part_on(*disk))
+            self.disks.get(disk).map_or(0.0, |known| {
+                known.capacity_bytes as f64 / layout.part_on(*disk)
+            })
         };
-        let (all, redundancy) =
-            (layout.ring().iter().map(holds).fold(f64::MAX, f64::min), layout.redundancy());
+        let (all, redundancy) = (
+            layout.ring().iter().map(holds).fold(f64::MAX, f64::min),
+            layout.redundancy(),
+        );
         let unpromised =
             1.0 - (self.promised_bytes(None) as f64 / self.usable_bytes().max(1) as f64).min(1.0);
         let room = (all * USABLE * unpromised * f64::from(redundancy.data())
@@ -304,9 +373,19 @@ impl State {
     }
 
     pub(super) fn grant(&self, terms: &Terms) -> Result<v1::Grant, Status> {
-        let ring = terms.layout.iter().flat_map(|layout| layout.ring().iter().copied());
-        let name = self.streams.get(&terms.stream).map(|stream| stream.name.to_string());
+        let ring = terms
+            .layout
+            .iter()
+            .flat_map(|layout| layout.ring().iter().copied());
+        let name = self
+            .streams
+            .get(&terms.stream)
+            .map(|stream| stream.name.to_string());
         let ticket = self.signers()?.tickets.sign(terms);
-        Ok(v1::Grant { ticket, disks: self.addresses(ring), stream_name: name.unwrap_or_default() })
+        Ok(v1::Grant {
+            ticket,
+            disks: self.addresses(ring),
+            stream_name: name.unwrap_or_default(),
+        })
     }
 }

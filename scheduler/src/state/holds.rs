@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use stagger_model::access::{Holder, Role};
-use stagger_model::audit::Action;
-use stagger_model::holds::{Hold, add_event};
-use stagger_model::retention_clock::TOLERANCE;
+use stagger_model::lifecycle::holds::{Hold, add_event};
+use stagger_model::lifecycle::retention_clock::TOLERANCE;
+use stagger_model::types::access::{Holder, Role};
 use stagger_model::{HoldId, StreamName, WallTime};
-use stagger_proto::{invalid, now, random_id, v1};
+use stagger_proto::v1;
+use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 
 use super::State;
+use crate::audit::Action;
 
 impl State {
     pub async fn add_hold(
@@ -23,22 +24,33 @@ impl State {
         let from = WallTime(request.from);
         let to = WallTime(request.to);
         let life = request.event_seconds.map(Duration::from_secs);
-        let by_people = stream.retention.holds.iter().filter(|hold| !hold.is_of_events()).count();
+        let by_people = stream
+            .retention
+            .holds
+            .iter()
+            .filter(|hold| !hold.is_of_events())
+            .count();
         // Either clock may be the wrong one, and a hold must not end early whichever it is.
         let earlier = now().min(self.clock.time());
         let later = now().max(self.clock.time());
-        let behind =
-            Some(later.since(now())).filter(|&behind| behind > TOLERANCE).unwrap_or_default();
-        let expires =
-            life.map(|life| later + life).or(request.expires.map(|time| WallTime(time) + behind));
+        let behind = Some(later.since(now()))
+            .filter(|&behind| behind > TOLERANCE)
+            .unwrap_or_default();
+        let expires = life
+            .map(|life| later + life)
+            .or(request.expires.map(|time| WallTime(time) + behind));
         if to <= from {
             return Err(invalid("the range ends before it begins; swap its ends"));
         } else if expires.is_some_and(|expires| expires <= earlier) {
-            return Err(invalid("the hold would have expired already; give a later time"));
+            return Err(invalid(
+                "the hold would have expired already; give a later time",
+            ));
         } else if request.reason.chars().count() > Hold::LONGEST_REASON
             || request.reason.contains(char::is_control)
         {
-            return Err(invalid("the reason is too long; write one line of up to 200 characters"));
+            return Err(invalid(
+                "the reason is too long; write one line of up to 200 characters",
+            ));
         } else if life.is_none() && by_people >= Hold::MOST {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has {} holds, which is the most; release one first",
@@ -77,24 +89,34 @@ impl State {
 
     /// What a new hold means for the disks, and which of them do not have it.
     pub fn hold_warnings(&self) -> Vec<String> {
-        let away = self.expected().filter(|disk| !self.in_service.contains_key(&disk.id));
+        let away = self
+            .expected()
+            .filter(|disk| !self.in_service.contains_key(&disk.id));
         let away = away.map(|disk| {
-            format!("disk {} is away, and is told of the hold when it returns", disk.path)
+            format!(
+                "disk {} is away, and is told of the hold when it returns",
+                disk.path
+            )
         });
         away.chain(self.space_problems()).collect()
     }
 
     /// With the name of its stream.
     pub fn find_hold(&self, id: HoldId) -> Result<(StreamName, Hold), Status> {
-        let mut holds = self
-            .streams
-            .values()
-            .flat_map(|stream| stream.retention.holds.iter().map(move |hold| (stream, hold)));
+        let mut holds = self.streams.values().flat_map(|stream| {
+            stream
+                .retention
+                .holds
+                .iter()
+                .map(move |hold| (stream, hold))
+        });
         let found = holds
             .find(|(_, hold)| hold.id == id)
             .map(|(stream, hold)| (stream.name.clone(), hold.clone()));
         found.ok_or_else(|| {
-            Status::not_found(format!("there is no hold {id}; `stagger hold ls` lists them"))
+            Status::not_found(format!(
+                "there is no hold {id}; `stagger hold ls` lists them"
+            ))
         })
     }
 
@@ -118,7 +140,10 @@ impl State {
 
     pub(super) async fn expire_holds(&mut self) -> Result<(), Status> {
         let now = self.clock.time();
-        let mut holds = self.streams.values().flat_map(|stream| &stream.retention.holds);
+        let mut holds = self
+            .streams
+            .values()
+            .flat_map(|stream| &stream.retention.holds);
         let expired = holds.find(|hold| hold.expires.is_some_and(|expires| expires <= now));
         // Saving rules from a backup would make them newer than those on the disks.
         let Some(id) = expired.map(|hold| hold.id).filter(|_| !self.is_restored) else {

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use stagger_model::admission::{Demand, Playback, Rates, Recording};
 use stagger_model::{BytesPerSecond, GrantId, WallTime};
-use stagger_proto::keyring::Bearer;
-use stagger_proto::node::HEARTBEAT;
+use stagger_node::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::renew_reply::change::Change;
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{moment, now};
+use stagger_rpc::scheduler_client::HEARTBEAT;
+use stagger_rpc::{moment, now};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -51,7 +51,10 @@ impl Lease {
 
 pub fn measured(report: &v1::Lease) -> Option<Rates> {
     let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
-    let (mean, peak) = (rate(report.mean_bytes_per_second), rate(report.peak_bytes_per_second));
+    let (mean, peak) = (
+        rate(report.mean_bytes_per_second),
+        rate(report.peak_bytes_per_second),
+    );
     (peak.0 > 0).then_some(Rates { mean, peak })
 }
 
@@ -85,8 +88,11 @@ pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
 impl State {
     /// Reserves what `terms` need, in place of what their grant had.
     pub(super) fn hold(&mut self, terms: Terms) {
-        let report =
-            self.leases.get(&terms.grant).map(|lease| lease.report.clone()).unwrap_or_default();
+        let report = self
+            .leases
+            .get(&terms.grant)
+            .map(|lease| lease.report.clone())
+            .unwrap_or_default();
         self.keep(Lease {
             terms,
             report,
@@ -120,7 +126,9 @@ impl State {
 
     fn drop_lease(&mut self, grant: GrantId) -> Option<Lease> {
         self.ledger.release(grant, moment());
-        self.leases.remove(&grant).inspect(|lease| self.slots.remove(&lease.terms))
+        self.leases
+            .remove(&grant)
+            .inspect(|lease| self.slots.remove(&lease.terms))
     }
 
     pub(super) fn end_lease(&mut self, grant: GrantId) {
@@ -130,10 +138,16 @@ impl State {
 
     pub(super) fn expire_leases(&mut self) {
         let now = Instant::now();
-        let expired = self.leases.iter().filter(|(_, lease)| lease.renewed + LEASE < now);
+        let expired = self
+            .leases
+            .iter()
+            .filter(|(_, lease)| lease.renewed + LEASE < now);
         for grant in expired.map(|(&grant, _)| grant).collect::<Vec<_>>() {
             // Its last blocks may have reached only some of their disks.
-            if self.drop_lease(grant).is_some_and(|lease| lease.terms.writes()) {
+            if self
+                .drop_lease(grant)
+                .is_some_and(|lease| lease.terms.writes())
+            {
                 self.repairs_changed();
             }
         }
@@ -166,8 +180,11 @@ impl State {
             && (!terms.writes() || stream.recorder == Some(grant))
             && lease.topology == self.topology
             && lease.booked?.cover(needed, self.ledger.policy())
-            && (report.scan_speed, &*report.disk_problem, &*lease.report.disk_problem)
-                == (0.0, "", "")
+            && (
+                report.scan_speed,
+                &*report.disk_problem,
+                &*lease.report.disk_problem,
+            ) == (0.0, "", "")
             && (terms.access != Access::Record || terms.levels == self.levels_of(stream))
             && self.wanted_rate(terms, report, bearer).is_none()
             && !is_aging(terms);
@@ -194,7 +211,10 @@ impl State {
         let held = Terms::read(&report.ticket)?;
         self.signers()?;
         let change = |change| {
-            Ok(Some(v1::renew_reply::Change { grant: held.grant.0, change: Some(change) }))
+            Ok(Some(v1::renew_reply::Change {
+                grant: held.grant.0,
+                change: Some(change),
+            }))
         };
         // A renewal may cross with its release.
         if !held.writes() && self.ended.contains_key(&held.grant) {
@@ -217,9 +237,13 @@ impl State {
 
         let (mut terms, mut reviewed) =
             known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
-        let (has_lease, was_short) =
-            (known.is_some(), known.is_some_and(|lease| !lease.report.disk_problem.is_empty()));
-        let since = known.map(|lease| lease.renewed.elapsed()).unwrap_or_default();
+        let (has_lease, was_short) = (
+            known.is_some(),
+            known.is_some_and(|lease| !lease.report.disk_problem.is_empty()),
+        );
+        let since = known
+            .map(|lease| lease.renewed.elapsed())
+            .unwrap_or_default();
         self.count_scan(&stream, report.scan_speed, since);
         if terms.access == Access::Record {
             terms.levels = self.levels_of(&stream);
@@ -242,7 +266,9 @@ impl State {
         if is_aging(&terms) {
             terms.expires = now() + TICKET_LIFE;
         }
-        let replaced = (moved || terms != held).then(|| self.grant(&terms)).transpose()?;
+        let replaced = (moved || terms != held)
+            .then(|| self.grant(&terms))
+            .transpose()?;
         // Its place may have gone to another while it was silent.
         let has_lapsed = !has_lease && terms.access == Access::Play && self.knows_load();
         if let Some(demand) = demand(&terms, None).filter(|_| has_lapsed)
@@ -289,9 +315,13 @@ impl State {
         if terms.writes() && (is_on_retired || was_just_short || !report.disk_problem.is_empty()) {
             self.repairs_changed();
         }
-        let stream =
-            self.streams.get(&terms.stream).filter(|stream| stream.recorder == Some(terms.grant));
-        let Some(mut stream) = stream.cloned() else { return Ok(()) };
+        let stream = self
+            .streams
+            .get(&terms.stream)
+            .filter(|stream| stream.recorder == Some(terms.grant));
+        let Some(mut stream) = stream.cloned() else {
+            return Ok(());
+        };
         stream.recorder = None;
         stream.durable_until = report.durable_until.map(WallTime).or(stream.durable_until);
         if let Source::Clip { complete } = &mut stream.source {

@@ -1,15 +1,15 @@
 //! Membership: the nodes and their disks. Each heartbeat renews a lease on its role.
 
-use stagger_model::rounds::Backlog;
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use stagger_model::admission::{Capacity, JournalHome};
-use stagger_model::profile::Place;
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds::Backlog;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, TokenId, WallTime};
-use stagger_proto::link::node_url;
 use stagger_proto::v1::{self, DiskState};
-use stagger_proto::{invalid, moment, now, random_id};
+use stagger_rpc::channel::node_url;
+use stagger_rpc::{invalid, moment, now, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -50,7 +50,10 @@ pub struct Heard {
 
 impl Heard {
     pub fn now(is_leaving: bool) -> Self {
-        Self { at: Instant::now(), is_leaving }
+        Self {
+            at: Instant::now(),
+            is_leaving,
+        }
     }
 
     fn is_serving(self) -> bool {
@@ -119,19 +122,32 @@ impl State {
         let said = said.unwrap_or_default();
         self.check_cluster(&said)?;
         let url = node_url(&said.url).map_err(invalid)?;
-        let node = Node { id: NodeId(said.id), url, domain: said.domain };
-        if let Some(twin) =
-            self.nodes.get(&node.id).filter(|twin| twin.is_up() && twin.node.url != node.url)
+        let node = Node {
+            id: NodeId(said.id),
+            url,
+            domain: said.domain,
+        };
+        if let Some(twin) = self
+            .nodes
+            .get(&node.id)
+            .filter(|twin| twin.is_up() && twin.node.url != node.url)
         {
             return Err(Status::failed_precondition(format!(
                 "node {} is running at {} already; give each node a --data of its own, not a copy",
                 node.id, twin.node.url
             )));
         }
-        if self.nodes.get(&node.id).is_none_or(|member| member.node != node) {
+        if self
+            .nodes
+            .get(&node.id)
+            .is_none_or(|member| member.node != node)
+        {
             self.catalog.commit(vec![node.put()]).await?;
         }
-        let member = self.nodes.entry(node.id).or_insert_with(|| Member::new(node.clone()));
+        let member = self
+            .nodes
+            .entry(node.id)
+            .or_insert_with(|| Member::new(node.clone()));
         (member.node, member.token, member.trust_version) = (node, Some(token), said.trust_version);
         (member.version, member.certificate_expires) =
             (said.version, said.certificate_expires.map(WallTime));
@@ -146,13 +162,21 @@ impl State {
         let node = self.hear(report.node, token).await?.node.id;
         let (mut ours, mut refused, mut has_changed) = (Vec::new(), HashMap::new(), false);
         let is_forgotten = |disk: &v1::Disk| {
-            self.disks.get(&DiskId(disk.id)).is_some_and(|disk| disk.is_forgotten)
+            self.disks
+                .get(&DiskId(disk.id))
+                .is_some_and(|disk| disk.is_forgotten)
         };
         let (forgotten, disks): (Vec<_>, Vec<_>) = report.disks.into_iter().partition(is_forgotten);
         for disk in disks.iter().filter(|disk| disk.state() == DiskState::Ok) {
             let (id, path, capacity_bytes) =
                 (DiskId(disk.id), disk.path.clone(), disk.capacity_bytes);
-            let record = Disk { id, node, path, capacity_bytes, is_forgotten: false };
+            let record = Disk {
+                id,
+                node,
+                path,
+                capacity_bytes,
+                is_forgotten: false,
+            };
             if let Some(why) = self.check_single(id, node) {
                 refused.insert(disk.id, why);
                 continue;
@@ -162,7 +186,8 @@ impl State {
             }) {
                 self.repairs_changed();
             }
-            self.scrubs.retain(|&scrubbed, &mut order| (scrubbed, order) != (id, disk.scrub_order));
+            self.scrubs
+                .retain(|&scrubbed, &mut order| (scrubbed, order) != (id, disk.scrub_order));
             if self.disks.get(&record.id) != Some(&record) {
                 self.catalog.commit(vec![record.put()]).await?;
                 self.disks.insert(record.id, record.clone());
@@ -172,10 +197,16 @@ impl State {
                     .await?;
             }
             ours.push(record.id);
-            has_changed |=
-                self.in_service.get(&id).is_none_or(|(_, url)| *url != self.nodes[&node].node.url);
+            has_changed |= self
+                .in_service
+                .get(&id)
+                .is_none_or(|(_, url)| *url != self.nodes[&node].node.url);
             let limits = report.limits.unwrap_or_default().into();
-            let slowdown = if (1.0..1e6).contains(&disk.slowdown) { disk.slowdown } else { 1.0 };
+            let slowdown = if (1.0..1e6).contains(&disk.slowdown) {
+                disk.slowdown
+            } else {
+                1.0
+            };
             let bank = disk.bank.and_then(v1::Bank::read);
             let capacity = disk.read_profile().map(|profile| Capacity {
                 profile,
@@ -193,8 +224,13 @@ impl State {
             if let Ok(age) =
                 u64::try_from(now().0.saturating_sub(disk.backlog_at) / 1000 + SKEW_MICROS)
             {
-                let steps = disk.backlog_micros.iter().copied().map(Duration::from_micros);
-                self.ledger.set_backlog(id, &Backlog(steps.collect()), Duration::from_micros(age));
+                let steps = disk
+                    .backlog_micros
+                    .iter()
+                    .copied()
+                    .map(Duration::from_micros);
+                self.ledger
+                    .set_backlog(id, &Backlog(steps.collect()), Duration::from_micros(age));
             }
         }
         let mut has_moved = false;
@@ -202,10 +238,16 @@ impl State {
             let standing =
                 |disk: &v1::Disk| (disk.id, disk.state, disk.is_set_aside, disk.is_starved);
             // A node that restarts at once may bring its disks back on other drives, or in another domain.
-            has_moved = disks.iter().any(|disk| self.survival.has_moved(disk, &member.node.domain));
+            has_moved = disks
+                .iter()
+                .any(|disk| self.survival.has_moved(disk, &member.node.domain));
             has_changed |= report.is_leaving
                 || !member.serves_disks()
-                || !member.disks.iter().map(standing).eq(disks.iter().map(standing));
+                || !member
+                    .disks
+                    .iter()
+                    .map(standing)
+                    .eq(disks.iter().map(standing));
             (member.limits, member.banks, member.has_key) =
                 (report.limits, report.banks, report.has_key);
             (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
@@ -218,14 +260,19 @@ impl State {
             self.topology += 1;
             self.repairs_changed();
         }
-        let erase =
-            self.removed.values().filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
+        let erase = self
+            .removed
+            .values()
+            .filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
         let erase = erase.map(|removed| removed.stream.0).collect();
         let mut orders = v1::DiskOrders {
             erase,
             trust: self.trust_for(node),
             close: forgotten.iter().map(|disk| disk.id).collect(),
-            scrub: ours.iter().filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?))).collect(),
+            scrub: ours
+                .iter()
+                .filter_map(|disk| Some((disk.0, *self.scrubs.get(disk)?)))
+                .collect(),
             epoch: self.epoch,
             refused,
             ..self.rules_since(report.rules_version)
@@ -236,8 +283,13 @@ impl State {
 
     /// Why `node` may not serve `disk`. A disk may move, but a copy must not displace the original.
     pub(super) fn check_single(&self, disk: DiskId, node: NodeId) -> Option<String> {
-        let (_, url) = self.in_service.get(&disk).filter(|(holder, _)| *holder != node)?;
-        Some(format!("the same disk, {disk}, is in service at {url}; give it to one node"))
+        let (_, url) = self
+            .in_service
+            .get(&disk)
+            .filter(|(holder, _)| *holder != node)?;
+        Some(format!(
+            "the same disk, {disk}, is in service at {url}; give it to one node"
+        ))
     }
 
     /// What its node last said of a disk.
@@ -255,7 +307,9 @@ impl State {
         stream: StreamId,
         strike: impl FnOnce(&mut Removed) -> bool,
     ) -> Result<(), Status> {
-        let Some(mut removed) = self.removed.get(&stream).cloned() else { return Ok(()) };
+        let Some(mut removed) = self.removed.get(&stream).cloned() else {
+            return Ok(());
+        };
         if !strike(&mut removed) {
             return Ok(());
         }
@@ -283,14 +337,19 @@ impl State {
             .map(|(node, disk)| (DiskId(disk.id), (node.id, node.url.clone())))
             .collect();
         let is_unfit = |&disk: &DiskId| {
-            self.reported(disk).is_some_and(|disk| disk.is_set_aside || disk.is_starved)
+            self.reported(disk)
+                .is_some_and(|disk| disk.is_set_aside || disk.is_starved)
         };
         let set_aside = in_service.keys().copied().filter(is_unfit).collect();
         if self.set_aside != set_aside {
             (self.set_aside, self.topology) = (set_aside, self.topology + 1);
         }
         if self.in_service != in_service {
-            for &gone in self.in_service.keys().filter(|disk| !in_service.contains_key(disk)) {
+            for &gone in self
+                .in_service
+                .keys()
+                .filter(|disk| !in_service.contains_key(disk))
+            {
                 self.ledger.set_disk(gone, None, moment());
                 self.uses.forget(gone);
             }
@@ -307,7 +366,11 @@ impl State {
         disks: impl IntoIterator<Item = DiskId>,
     ) -> Vec<v1::DiskAddress> {
         let address = |disk: DiskId| {
-            let url = self.in_service.get(&disk).map(|(_, url)| url.clone()).unwrap_or_default();
+            let url = self
+                .in_service
+                .get(&disk)
+                .map(|(_, url)| url.clone())
+                .unwrap_or_default();
             v1::DiskAddress { disk: disk.0, url }
         };
         disks.into_iter().map(address).collect()
@@ -315,8 +378,12 @@ impl State {
 
     /// The schedulers and the nodes that are expected to run.
     pub fn peers(&self) -> Vec<v1::examine_request::Peer> {
-        let schedulers =
-            self.standbys.borrow().clone().into_iter().chain([self.options.url.clone()]);
+        let schedulers = self
+            .standbys
+            .borrow()
+            .clone()
+            .into_iter()
+            .chain([self.options.url.clone()]);
         let mut peers: BTreeMap<_, _> = schedulers.map(|url| (url, false)).collect();
         peers.extend(
             self.nodes

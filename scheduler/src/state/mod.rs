@@ -40,12 +40,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::access::Holder;
 use stagger_model::admission::Ledger;
-use stagger_model::scan::Interest;
+use stagger_model::footage::scan::Interest;
+use stagger_model::types::access::Holder;
 use stagger_model::{ClusterId, DiskId, GrantId, NodeId, StreamId, StreamName, TokenId, WallTime};
-use stagger_proto::keyring::Trust;
-use stagger_proto::{random, random_id, v1};
+use stagger_node::keyring::Trust;
+use stagger_proto::v1;
+use stagger_rpc::{random, random_id};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
@@ -184,7 +185,10 @@ impl State {
                 };
                 catalog
                     .commit(vec![
-                        Format { version: records::VERSION }.put(),
+                        Format {
+                            version: records::VERSION,
+                        }
+                        .put(),
                         cluster.put(),
                         founder.put(),
                     ])
@@ -209,9 +213,15 @@ impl State {
         let nodes = load::<records::Node>(&*catalog, "").await?;
         let disks = load::<records::Disk>(&*catalog, "").await?;
         let substitutions = load::<StoredSubstitution>(&*catalog, "").await?;
-        let epoch = load::<Epoch>(&*catalog, "").await?.pop().map_or(0, |record| record.epoch);
+        let epoch = load::<Epoch>(&*catalog, "")
+            .await?
+            .pop()
+            .map_or(0, |record| record.epoch);
         let archive = archive::Archive::new(
-            load::<records::Archive>(&*catalog, "").await?.pop().map(|record| record.id),
+            load::<records::Archive>(&*catalog, "")
+                .await?
+                .pop()
+                .map(|record| record.id),
         );
         let is_restored = !catalog.list(records::RESTORED).await?.is_empty();
         Ok(Self {
@@ -238,7 +248,10 @@ impl State {
             options,
             standbys,
             trust: cluster.trust(&tokens),
-            tokens: tokens.into_iter().map(|token| (token.holder.id, token)).collect(),
+            tokens: tokens
+                .into_iter()
+                .map(|token| (token.holder.id, token))
+                .collect(),
             vault,
             weak_token: None,
             audit,
@@ -253,11 +266,26 @@ impl State {
             scrubs: HashMap::new(),
             learning_until: Instant::now() + learning,
             leads_since: Instant::now(),
-            names: streams.iter().map(|stream| (stream.name.clone(), stream.id)).collect(),
-            streams: streams.into_iter().map(|stream| (stream.id, stream)).collect(),
-            removed: removed.into_iter().map(|removed| (removed.stream, removed)).collect(),
-            rings: rings.into_iter().map(|ring| (ring.id(), ring.disks)).collect(),
-            nodes: nodes.into_iter().map(|node| (node.id, members::Member::new(node))).collect(),
+            names: streams
+                .iter()
+                .map(|stream| (stream.name.clone(), stream.id))
+                .collect(),
+            streams: streams
+                .into_iter()
+                .map(|stream| (stream.id, stream))
+                .collect(),
+            removed: removed
+                .into_iter()
+                .map(|removed| (removed.stream, removed))
+                .collect(),
+            rings: rings
+                .into_iter()
+                .map(|ring| (ring.id(), ring.disks))
+                .collect(),
+            nodes: nodes
+                .into_iter()
+                .map(|node| (node.id, members::Member::new(node)))
+                .collect(),
             disks: disks.into_iter().map(|disk| (disk.id, disk)).collect(),
             in_service: BTreeMap::new(),
             topology: 1,
@@ -291,7 +319,8 @@ impl State {
     }
 
     fn has_every_disk(&self) -> bool {
-        self.expected().all(|disk| self.in_service.contains_key(&disk.id))
+        self.expected()
+            .all(|disk| self.in_service.contains_key(&disk.id))
     }
 
     /// The disks that are not forgotten.

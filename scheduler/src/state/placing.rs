@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use stagger_model::placement::{self, Candidate};
-use stagger_model::substitution::Cause;
+use stagger_model::layout::placement;
+use stagger_model::layout::placement::Candidate;
+use stagger_model::layout::substitution::Cause;
 use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, Redundancy, StreamId};
-use stagger_proto::moment;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::Access;
+use stagger_rpc::moment;
 use tonic::Status;
 
 use super::State;
@@ -23,7 +24,11 @@ type Taken = HashMap<GrantId, (StreamId, u32)>;
 
 impl Slots {
     pub fn add(&mut self, terms: &Terms) {
-        if let Some(layout) = terms.layout.as_ref().filter(|_| terms.access == Access::Record) {
+        if let Some(layout) = terms
+            .layout
+            .as_ref()
+            .filter(|_| terms.access == Access::Record)
+        {
             self.0
                 .entry(layout.ring().clone())
                 .or_default()
@@ -32,7 +37,9 @@ impl Slots {
     }
 
     pub fn remove(&mut self, terms: &Terms) {
-        let Some(ring) = terms.layout.as_ref().map(Layout::ring) else { return };
+        let Some(ring) = terms.layout.as_ref().map(Layout::ring) else {
+            return;
+        };
         if self
             .0
             .get_mut(ring)
@@ -107,8 +114,13 @@ impl State {
         if present.is_empty() {
             present.extend(those(true, Some(Cause::Drained)));
         }
-        present.iter_mut().for_each(|disk| disk.weight = weight(disk));
-        let slowest = present.iter().filter_map(|disk| self.ledger.slowest(disk.disk)).min();
+        present
+            .iter_mut()
+            .for_each(|disk| disk.weight = weight(disk));
+        let slowest = present
+            .iter()
+            .filter_map(|disk| self.ledger.slowest(disk.disk))
+            .min();
         let data =
             placement::fragments_for(stream.rate, slowest.unwrap_or(BytesPerSecond(u64::MAX)));
         placement::place_without(&present, &absent, wanted, data, start)
@@ -124,32 +136,58 @@ impl State {
         }
         let by_time = self.place_by(stream, 0, |disk| self.ledger.spare(disk.disk).max(1.0))?;
         let by_time = self.with_layout(terms, by_time);
-        Ok(if self.fits(&by_time, stream) { by_time } else { by_space })
+        Ok(if self.fits(&by_time, stream) {
+            by_time
+        } else {
+            by_space
+        })
     }
 
     fn fits(&mut self, terms: &Terms, stream: &Stream) -> bool {
-        demand(terms, None)
-            .is_none_or(|demand| self.ledger.check(&demand, stream.recorder, moment()).is_ok())
+        demand(terms, None).is_none_or(|demand| {
+            self.ledger
+                .check(&demand, stream.recorder, moment())
+                .is_ok()
+        })
     }
 
     fn with_layout(&self, terms: &Terms, layout: Layout) -> Terms {
         if terms.layout.as_ref() == Some(&layout) {
             return terms.clone();
         }
-        let others = self.slots.on(layout.ring()[0]).filter(|&(stream, _)| stream != terms.stream);
+        let others = self
+            .slots
+            .on(layout.ring()[0])
+            .filter(|&(stream, _)| stream != terms.stream);
         let slot = placement::quietest_slot(&layout, others.map(|(_, slot)| slot));
-        Terms { layout: Some(layout), slot, ..terms.clone() }
+        Terms {
+            layout: Some(layout),
+            slot,
+            ..terms.clone()
+        }
     }
 
     /// New terms for a running recorder, now that the disks have changed.
     pub(super) fn lay_out_again(&mut self, stream: &Stream, terms: &Terms) -> Terms {
-        let terms = Terms { epoch: self.last_evened(), ..terms.clone() };
-        let Some(old) = &terms.layout else { return terms };
+        let terms = Terms {
+            epoch: self.last_evened(),
+            ..terms.clone()
+        };
+        let Some(old) = &terms.layout else {
+            return terms;
+        };
         // Where no ring has every disk, any ring is as good as another.
         let is_content = self.in_service.len() > Layout::MAX_RING
-            && old.ring().iter().all(|&disk| self.is_open(disk) && self.is_fit(disk))
+            && old
+                .ring()
+                .iter()
+                .all(|&disk| self.is_open(disk) && self.is_fit(disk))
             && !self.could_be_safer(stream, old);
-        if is_content { terms } else { self.lay_out(stream, &terms).unwrap_or(terms) }
+        if is_content {
+            terms
+        } else {
+            self.lay_out(stream, &terms).unwrap_or(terms)
+        }
     }
 
     /// Whether `layout` lacks parity or lies on too few machines, as one may that dates from an outage.

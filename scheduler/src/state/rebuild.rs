@@ -3,18 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use stagger_model::archive::union;
-use stagger_model::coverage::Stretch;
-use stagger_model::retention::Rules;
+use stagger_model::footage::coverage::Stretch;
+use stagger_model::lifecycle::archive::union;
+use stagger_model::lifecycle::retention::Rules;
 use stagger_model::{ClusterId, DiskId, NodeId, StreamId, StreamName, Take, TakeId, WallTime};
-use stagger_proto::link::Links;
 use stagger_proto::to_json;
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::channel::Links;
 use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-
 use crate::catalog::records::{
     Archived, Arrangement, Disk, Epoch, RESTORED, Record, Removed, Source, Stream, USUAL_RATE,
 };
@@ -47,7 +46,11 @@ pub struct Found {
 impl Found {
     pub fn add_rules(&mut self, json: &str) -> Result<(), Status> {
         let rules: Rules = serde_json::from_str(json).map_err(newer)?;
-        if self.rules.get(&rules.stream).is_none_or(|known| known.revision < rules.revision) {
+        if self
+            .rules
+            .get(&rules.stream)
+            .is_none_or(|known| known.revision < rules.revision)
+        {
             self.rules.insert(rules.stream, rules);
         }
         Ok(())
@@ -82,9 +85,13 @@ impl State {
     }
 
     pub(super) fn note_stray(&mut self, node: NodeId, cluster: ClusterId, url: &str) {
-        self.strays.retain(|_, stray| stray.2.elapsed() < STRAY_REMEMBERED);
+        self.strays
+            .retain(|_, stray| stray.2.elapsed() < STRAY_REMEMBERED);
         if self.strays.len() < MOST_STRAYS {
-            self.strays.insert(node, (cluster, url.chars().take(300).collect(), Instant::now()));
+            self.strays.insert(
+                node,
+                (cluster, url.chars().take(300).collect(), Instant::now()),
+            );
         }
     }
 
@@ -97,7 +104,10 @@ impl State {
     }
 
     fn offered_disks(&self) -> impl Iterator<Item = &v1::Disk> {
-        self.nodes.values().filter(|member| member.serves_disks()).flat_map(|member| &member.disks)
+        self.nodes
+            .values()
+            .filter(|member| member.serves_disks())
+            .flat_map(|member| &member.disks)
     }
 
     pub(super) fn catalog_problems(&self) -> impl Iterator<Item = String> {
@@ -134,7 +144,10 @@ impl State {
             .filter(|disk| disk.cluster != 0)
             .map(|disk| ClusterId(disk.cluster));
         let others = of_disks.chain(self.absent_strays().map(|stray| stray.0));
-        for other in others.filter(|&other| !self.trust.includes(other)).collect::<BTreeSet<_>>() {
+        for other in others
+            .filter(|&other| !self.trust.includes(other))
+            .collect::<BTreeSet<_>>()
+        {
             if !self.streams.is_empty() && !force {
                 let warning = format!(
                     "The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."
@@ -147,7 +160,8 @@ impl State {
             let mut cluster = self.cluster.clone();
             cluster.adopted.push(other);
             self.change_trust(cluster, Vec::new(), None).await?;
-            plan.steps.push(format!("Adopted the disks and nodes of cluster {other}."));
+            plan.steps
+                .push(format!("Adopted the disks and nodes of cluster {other}."));
         }
         Ok(())
     }
@@ -173,14 +187,22 @@ impl State {
     pub fn witnesses(&self, links: &Links) -> Witnesses {
         let disks = self.in_service.iter();
         Witnesses {
-            disks: disks.map(|(&disk, (_, url))| (disk, url.clone(), links.clone())).collect(),
-            archive: self.archive.any().map(|(url, id)| (id, url.into(), links.clone())),
+            disks: disks
+                .map(|(&disk, (_, url))| (disk, url.clone(), links.clone()))
+                .collect(),
+            archive: self
+                .archive
+                .any()
+                .map(|(url, id)| (id, url.into(), links.clone())),
         }
     }
 
     /// Whether every disk is in service that the catalog expects, or that a take in `found` names.
     pub fn has_every_disk_of(&self, found: &Found) -> bool {
-        let mut named = found.takes.values().flat_map(|take| take.layout.ring().iter());
+        let mut named = found
+            .takes
+            .values()
+            .flat_map(|take| take.layout.ring().iter());
         self.has_every_disk() && named.all(|disk| self.disks.contains_key(disk))
     }
 
@@ -199,12 +221,17 @@ impl State {
             }
         }
         // The catalog lists a disk only once that has been in service.
-        for disk in self.offered_disks().filter(|disk| !self.disks.contains_key(&DiskId(disk.id))) {
+        for disk in self
+            .offered_disks()
+            .filter(|disk| !self.disks.contains_key(&DiskId(disk.id)))
+        {
             if disk.state() != DiskState::Foreign || self.trust.includes(ClusterId(disk.cluster)) {
                 unanswered.push(format!("disk {}", disk.path));
             }
         }
-        let strays = self.absent_strays().filter(|stray| self.trust.includes(stray.0));
+        let strays = self
+            .absent_strays()
+            .filter(|stray| self.trust.includes(stray.0));
         unanswered.extend(strays.map(|(_, url, _)| format!("node {url}")));
         unanswered
     }
@@ -225,7 +252,9 @@ impl State {
         }
         // Every disk has every hold, so the others need not wait for a disk that may never return.
         if !answered.is_empty() {
-            self.catalog.commit(vec![Edit::DeletePrefix(RESTORED.into())]).await?;
+            self.catalog
+                .commit(vec![Edit::DeletePrefix(RESTORED.into())])
+                .await?;
             self.trust_catalog_again();
         }
         Ok(unanswered)
@@ -252,7 +281,9 @@ impl State {
             .and_then(|known| known.archive)
             .filter(|_| self.archive.id.is_none() && !force)
         {
-            self.catalog.commit(vec![records::Archive { id }.put()]).await?;
+            self.catalog
+                .commit(vec![records::Archive { id }.put()])
+                .await?;
             self.archive.id = Some(id);
         }
         if self.archive.id.is_some() && found.archive != self.archive.id {
@@ -278,23 +309,42 @@ impl State {
                 self.erase_again(take.stream, add).await?;
             }
         }
-        found.takes.retain(|_, take| !self.tombstones.is_erased(take.stream));
-        if let Some(newer) =
-            found.arrangement.take().filter(|arrangement| arrangement.epoch > self.epoch)
+        found
+            .takes
+            .retain(|_, take| !self.tombstones.is_erased(take.stream));
+        if let Some(newer) = found
+            .arrangement
+            .take()
+            .filter(|arrangement| arrangement.epoch > self.epoch)
         {
             self.take_arrangement(newer).await?;
         }
         if self.streams.is_empty() {
             // This catalog has only had the machine's word for the time.
-            let revised = found.rules.values().map(|rules| WallTime(rules.revision as i64));
-            if let Some(newest) = found.takes.values().map(|take| take.start).chain(revised).max() {
+            let revised = found
+                .rules
+                .values()
+                .map(|rules| WallTime(rules.revision as i64));
+            if let Some(newest) = found
+                .takes
+                .values()
+                .map(|take| take.start)
+                .chain(revised)
+                .max()
+            {
                 self.clock.limit_to(newest);
             }
         }
         self.expect_disks(&found).await?;
-        let (streams, takes) =
-            (self.take_streams(&found, plan).await?, self.take_takes(found).await?);
-        let holds: usize = self.streams.values().map(|stream| stream.retention.holds.len()).sum();
+        let (streams, takes) = (
+            self.take_streams(&found, plan).await?,
+            self.take_takes(found).await?,
+        );
+        let holds: usize = self
+            .streams
+            .values()
+            .map(|stream| stream.retention.holds.len())
+            .sum();
         plan.steps.push(format!("Added {streams} streams and {takes} takes. The catalog has {} streams and {holds} holds.", self.streams.len()));
         self.rules.changed(None);
         self.repairs_changed();
@@ -303,26 +353,42 @@ impl State {
 
     async fn take_arrangement(
         &mut self,
-        Arrangement { epoch, substitutions, .. }: Arrangement,
+        Arrangement {
+            epoch,
+            substitutions,
+            ..
+        }: Arrangement,
     ) -> Result<(), Status> {
         for some in substitutions.chunks(MOST_EDITS / 4) {
-            self.catalog.commit(some.iter().map(Record::put).collect()).await?;
+            self.catalog
+                .commit(some.iter().map(Record::put).collect())
+                .await?;
         }
         self.catalog.commit(vec![Epoch { epoch }.put()]).await?;
         self.substitutions.retain(|old| {
-            substitutions.iter().all(|new| new.substitution.number != old.substitution.number)
+            substitutions
+                .iter()
+                .all(|new| new.substitution.number != old.substitution.number)
         });
         self.substitutions.extend(substitutions);
-        self.substitutions.sort_by_key(|stored| stored.substitution.number);
+        self.substitutions
+            .sort_by_key(|stored| stored.substitution.number);
         (self.epoch, self.topology) = (epoch, self.topology + 1);
         Ok(())
     }
 
     /// Lists the disks that should have footage and have not been seen, so that status misses them.
     async fn expect_disks(&mut self, found: &Found) -> Result<(), Status> {
-        let rings = found.takes.values().flat_map(|take| take.layout.ring().iter());
+        let rings = found
+            .takes
+            .values()
+            .flat_map(|take| take.layout.ring().iter());
         let all: BTreeSet<DiskId> = rings
-            .chain(self.substitutions.iter().flat_map(|stored| &stored.substitution.to))
+            .chain(
+                self.substitutions
+                    .iter()
+                    .flat_map(|stored| &stored.substitution.to),
+            )
             .copied()
             .collect();
         for id in all {
@@ -332,9 +398,9 @@ impl State {
                     node: NodeId(0),
                     path: id.to_string(),
                     capacity_bytes: 0,
-                    is_forgotten: self
-                        .retirement(id)
-                        .is_some_and(|cause| cause != stagger_model::substitution::Cause::Away),
+                    is_forgotten: self.retirement(id).is_some_and(|cause| {
+                        cause != stagger_model::layout::substitution::Cause::Away
+                    }),
                 };
                 self.catalog.commit(vec![disk.put()]).await?;
                 self.disks.insert(id, disk);
@@ -357,12 +423,17 @@ impl State {
             redundancy: None,
             retention: Default::default(),
         };
-        let mut all: BTreeMap<_, _> =
-            takes.into_iter().map(|take| (take.stream, guess(take))).collect();
+        let mut all: BTreeMap<_, _> = takes
+            .into_iter()
+            .map(|take| (take.stream, guess(take)))
+            .collect();
         all.extend(found.rules.clone());
         all.retain(|id, rules| {
             !self.tombstones.is_erased(*id)
-                && self.streams.get(id).is_none_or(|known| known.revision < rules.revision)
+                && self
+                    .streams
+                    .get(id)
+                    .is_none_or(|known| known.revision < rules.revision)
         });
         let count = self.streams.len();
         // By name, so that a layer comes after its stream and goes with it if that needs another.
@@ -384,8 +455,10 @@ impl State {
                 .zip(renamed.get(&name.family()))
                 .and_then(|(label, head): (_, &StreamName)| head.layer(label).ok());
             let free = self.free_name(id, moved.unwrap_or(name.clone()));
-            let (known, name) =
-                (self.streams.get(&id), renamed.entry(name).insert_entry(free).get().clone());
+            let (known, name) = (
+                self.streams.get(&id),
+                renamed.entry(name).insert_entry(free).get().clone(),
+            );
             let source = match known.map(|known| known.source.clone()) {
                 // The newer rules say that the camera has been removed since.
                 Some(Source::Camera { .. }) if camera_url.is_none() => Source::Feed,
@@ -394,13 +467,15 @@ impl State {
                 None => Source::Feed,
             };
             if let Some(url) = camera_url.filter(|_| source == Source::Feed) {
-                let url = stagger_model::camera_url::hide_paths(&url);
+                let url = stagger_model::types::camera_url::hide_paths(&url);
                 plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
             }
             let (recorder, durable_until) =
                 known.map_or((None, None), |known| (known.recorder, known.durable_until));
             let scan = known.map(|known| known.scan).unwrap_or_default();
-            let former_names = known.map(|known| known.former_names.clone()).unwrap_or_default();
+            let former_names = known
+                .map(|known| known.former_names.clone())
+                .unwrap_or_default();
             self.save_as_they_are(vec![Stream {
                 id,
                 name,
@@ -432,7 +507,12 @@ impl State {
     /// Returns how many are new.
     async fn take_takes(
         &mut self,
-        Found { takes, archive, archived, .. }: Found,
+        Found {
+            takes,
+            archive,
+            archived,
+            ..
+        }: Found,
     ) -> Result<usize, Status> {
         let (mut takes, mut count) = (Vec::from_iter(takes.into_values()), 0);
         takes.sort_by_key(|take| (take.stream, take.start));

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use stagger_model::substitution::Cause;
+use stagger_model::layout::substitution::Cause;
 use stagger_model::{DiskId, NodeId};
-use stagger_proto::{random_id, v1};
+use stagger_proto::v1;
+use stagger_rpc::random_id;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -30,7 +31,10 @@ impl State {
             self.survival.has_news |= member.repair.safety != report.safety;
             member.repair = report;
         }
-        let disks = self.in_service.iter().filter(|(_, holder)| is_news && holder.0 == node);
+        let disks = self
+            .in_service
+            .iter()
+            .filter(|(_, holder)| is_news && holder.0 == node);
         v1::RepairOrders {
             version,
             disks: disks.map(|(disk, _)| disk.0).collect(),
@@ -44,12 +48,16 @@ impl State {
     }
 
     pub(super) fn repair_reports(&self) -> impl Iterator<Item = &v1::RepairReport> {
-        self.nodes.values().filter(|member| member.serves_disks()).map(|member| &member.repair)
+        self.nodes
+            .values()
+            .filter(|member| member.serves_disks())
+            .map(|member| &member.repair)
     }
 
     /// Whether every node has looked since the last change.
     pub fn is_surveyed(&self) -> bool {
-        self.repair_reports().all(|report| report.surveyed == self.repair_version.0)
+        self.repair_reports()
+            .all(|report| report.surveyed == self.repair_version.0)
     }
 
     /// The disks that do not hold just what belongs on them.
@@ -73,13 +81,18 @@ impl State {
 
     /// Whether footage still belongs on a disk that is retired.
     pub(super) fn is_stranded(&self, disk: DiskId) -> bool {
-        self.is_surveyed() && self.repair_reports().any(|report| report.homes.contains(&disk.0))
+        self.is_surveyed()
+            && self
+                .repair_reports()
+                .any(|report| report.homes.contains(&disk.0))
     }
 
     /// Whether any footage may be unreadable without a disk that is away.
     pub(super) fn is_missed(&self, disk: DiskId) -> bool {
         self.in_service.is_empty()
-            || self.repair_reports().any(|report| report.missed.contains(&disk.0))
+            || self
+                .repair_reports()
+                .any(|report| report.missed.contains(&disk.0))
     }
 
     /// The word that status shows, or none.
@@ -116,14 +129,19 @@ impl State {
             self.confirmed_repair = None;
         }
         let quiet = self.repair_version.1.elapsed();
-        if let Some(at) = self.substitutions.iter().position(|stored| stored.is_undone)
+        if let Some(at) = self
+            .substitutions
+            .iter()
+            .position(|stored| stored.is_undone)
             && quiet > STALE
             && !self.is_restored
             && self.repair_progress().is_none()
             && self.has_every_disk()
         {
             let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
-            self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
+            self.catalog
+                .commit(vec![StoredSubstitution::delete(id)])
+                .await?;
             self.substitutions.remove(at);
         }
         let is_waiting = || {

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use stagger_model::retention::{Share, oversize};
+use stagger_model::lifecycle::retention::{Share, oversize};
 use stagger_model::{DiskId, StreamId, WallTime};
 use stagger_proto::v1;
 
@@ -42,7 +42,9 @@ impl Uses {
     pub fn forget(&mut self, disk: DiskId) {
         for stream in self.by_disk.remove(&disk).unwrap_or_default().0 {
             let uses = self.by_stream.entry(stream).or_default();
-            uses.iter().position(|each| each.disk == disk).map(|at| uses.swap_remove(at));
+            uses.iter()
+                .position(|each| each.disk == disk)
+                .map(|at| uses.swap_remove(at));
             if uses.is_empty() {
                 self.by_stream.remove(&stream);
             }
@@ -52,8 +54,13 @@ impl Uses {
     fn list(&mut self, disk: DiskId, streams: Vec<v1::disk_use::Stream>) {
         let moves = self.by_disk.get(&disk).map_or(0, |last| last.1);
         self.forget(disk);
-        self.by_disk
-            .insert(disk, (streams.iter().map(|each| StreamId(each.id)).collect(), self.moves));
+        self.by_disk.insert(
+            disk,
+            (
+                streams.iter().map(|each| StreamId(each.id)).collect(),
+                self.moves,
+            ),
+        );
         for v1::disk_use::Stream {
             id,
             revision,
@@ -68,7 +75,10 @@ impl Uses {
             let share = Share {
                 revision,
                 bytes,
-                oldest: oldest.iter().map(|each| (WallTime(each.until), each.bytes)).collect(),
+                oldest: oldest
+                    .iter()
+                    .map(|each| (WallTime(each.until), each.bytes))
+                    .collect(),
             };
             self.by_stream.entry(StreamId(id)).or_default().push(Use {
                 disk,
@@ -92,7 +102,10 @@ impl State {
     ) {
         let is_moving = self.repairing().any(|disk| disk.is_emptying);
         let mut listed = Vec::new();
-        for report in reports.into_iter().filter(|report| ours.contains(&DiskId(report.disk))) {
+        for report in reports
+            .into_iter()
+            .filter(|report| ours.contains(&DiskId(report.disk)))
+        {
             let disk = DiskId(report.disk);
             self.uses.versions.insert(disk, report.rules_version);
             if report.is_listed && self.in_service.contains_key(&disk) {
@@ -109,7 +122,10 @@ impl State {
         }
         orders.retention_time = self.clock.time().0;
         self.uses.moves += u64::from(is_moving);
-        orders.expire = listed.into_iter().map(|disk| (disk.0, self.expiries(disk))).collect();
+        orders.expire = listed
+            .into_iter()
+            .map(|disk| (disk.0, self.expiries(disk)))
+            .collect();
         orders.unlisted = ours
             .iter()
             .filter(|disk| !self.uses.by_disk.contains_key(disk))
@@ -125,7 +141,10 @@ impl State {
     /// The disks in service that do not have the present rules on stable storage.
     pub fn untold_disks(&self) -> impl Iterator<Item = DiskId> {
         let is_told = |disk: &DiskId| self.uses.versions.get(disk) == Some(&self.rules.version);
-        self.in_service.keys().copied().filter(move |disk| !is_told(disk))
+        self.in_service
+            .keys()
+            .copied()
+            .filter(move |disk| !is_told(disk))
     }
 
     fn expiries(&mut self, disk: DiskId) -> v1::disk_orders::Expiries {
@@ -140,13 +159,20 @@ impl State {
             .0;
         let mut expiries = Vec::new();
         for id in streams {
-            let Some(stream) = self.streams.get(&id).filter(|_| !self.clock.has_unsaved(id)) else {
+            let Some(stream) = self
+                .streams
+                .get(&id)
+                .filter(|_| !self.clock.has_unsaved(id))
+            else {
                 continue;
             };
             if let Some(limit) = stream.retention.keep_bytes
                 && self.uses_of(id).all(|each| each.moves == self.uses.moves)
-                && let Some(until) =
-                    oversize(self.uses_of(id).map(|each| &each.share), limit, stream.revision)
+                && let Some(until) = oversize(
+                    self.uses_of(id).map(|each| &each.share),
+                    limit,
+                    stream.revision,
+                )
             {
                 self.uses.oversize.insert(id, until);
             }
@@ -156,7 +182,11 @@ impl State {
                 archived: self.archived_until(stream).0,
                 quiet: self.quiet(stream),
                 doubts_dates: self.may_have_unlisted_take(stream),
-                cuts: self.uses_of(id).flat_map(|each| &each.cuts).copied().collect(),
+                cuts: self
+                    .uses_of(id)
+                    .flat_map(|each| &each.cuts)
+                    .copied()
+                    .collect(),
             });
         }
         v1::disk_orders::Expiries { streams: expiries }
@@ -167,12 +197,18 @@ impl State {
         let is_live = !matches!(self.head_of(stream).source, Source::Clip { .. });
         is_live
             && stream.recorder.is_some()
-            && self.recording(stream).is_none_or(Lease::may_have_unlisted_take)
+            && self
+                .recording(stream)
+                .is_none_or(Lease::may_have_unlisted_take)
     }
 
     /// A layer goes when its stream does.
     fn oversize(&self, stream: &Stream) -> WallTime {
-        self.uses.oversize.get(&self.head_of(stream).id).copied().unwrap_or(WallTime::MIN)
+        self.uses
+            .oversize
+            .get(&self.head_of(stream).id)
+            .copied()
+            .unwrap_or(WallTime::MIN)
     }
 
     /// Footage that ends by then is not worth repairing, unless it is held.
@@ -181,8 +217,9 @@ impl State {
             return WallTime::MIN;
         }
         let keep = stream.retention.keep_seconds.map(Duration::from_secs);
-        let expired =
-            keep.map_or(WallTime::MIN, |keep| self.clock.time() - keep).max(self.oversize(stream));
+        let expired = keep
+            .map_or(WallTime::MIN, |keep| self.clock.time() - keep)
+            .max(self.oversize(stream));
         match stream.retention.archive_after_seconds {
             Some(_) => expired.min(self.archived_until(stream)),
             None => expired,

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use stagger_model::placement::{Candidate, deal};
-use stagger_model::substitution::{Cause, Substitution};
+use stagger_model::layout::placement::{Candidate, deal};
+use stagger_model::layout::substitution::{Cause, Substitution};
 use stagger_model::{DiskId, Layout, Redundancy};
 use tokio::time::Instant;
 use tonic::Status;
@@ -36,10 +36,12 @@ impl AsRef<Substitution> for StoredSubstitution {
 
 /// The index of a substitution that is undone, and that sends readers to no disk that another does not.
 fn find_redundant(list: &[StoredSubstitution]) -> Option<usize> {
-    (0..list.len()).filter(|&at| list[at].is_undone).find(|&at| {
-        let mut others = list[..at].iter().chain(&list[at + 1..]);
-        others.any(|other| other.substitution.covers(&list[at].substitution))
-    })
+    (0..list.len())
+        .filter(|&at| list[at].is_undone)
+        .find(|&at| {
+            let mut others = list[..at].iter().chain(&list[at + 1..]);
+            others.any(|other| other.substitution.covers(&list[at].substitution))
+        })
 }
 
 impl State {
@@ -52,7 +54,8 @@ impl State {
 
     /// Those that take everything off `disk`.
     pub(super) fn retiring(&self, disk: DiskId) -> impl DoubleEndedIterator<Item = &Substitution> {
-        self.in_force().filter(move |each| each.from == disk && each.cause.is_retirement())
+        self.in_force()
+            .filter(move |each| each.from == disk && each.cause.is_retirement())
     }
 
     /// Why `disk` is to hold nothing, if it is.
@@ -75,18 +78,38 @@ impl State {
         cause: Cause,
         to: &[Candidate<'_>],
     ) {
-        let to = deal(&to.iter().filter(|each| each.disk != from).copied().collect::<Vec<_>>());
-        let wanted: BTreeSet<_> =
-            to.iter().chain([&from]).filter_map(|&disk| self.domain_of(disk)).collect();
+        let to = deal(
+            &to.iter()
+                .filter(|each| each.disk != from)
+                .copied()
+                .collect::<Vec<_>>(),
+        );
+        let wanted: BTreeSet<_> = to
+            .iter()
+            .chain([&from])
+            .filter_map(|&disk| self.domain_of(disk))
+            .collect();
         let mut domains = BTreeMap::<_, Vec<_>>::new();
         for disk in self.expected() {
-            let domain = self.domain_of(disk.id).filter(|domain| wanted.contains(domain));
-            domain.into_iter().for_each(|domain| domains.entry(domain).or_default().push(disk.id));
+            let domain = self
+                .domain_of(disk.id)
+                .filter(|domain| wanted.contains(domain));
+            domain
+                .into_iter()
+                .for_each(|domain| domains.entry(domain).or_default().push(disk.id));
         }
         let number = self.epoch + 1 + revision.substitutions.len() as u64;
-        let substitution =
-            Substitution { number, cause, from, to, domains: domains.into_values().collect() };
-        revision.substitutions.push(StoredSubstitution { substitution, is_undone: false });
+        let substitution = Substitution {
+            number,
+            cause,
+            from,
+            to,
+            domains: domains.into_values().collect(),
+        };
+        revision.substitutions.push(StoredSubstitution {
+            substitution,
+            is_undone: false,
+        });
     }
 
     /// Has the footage of `disk` belong on it again.
@@ -95,25 +118,38 @@ impl State {
             substitution: each.clone(),
             is_undone: true,
         };
-        revision.substitutions.extend(self.retiring(disk).map(undone));
+        revision
+            .substitutions
+            .extend(self.retiring(disk).map(undone));
     }
 
     pub(super) async fn revise(
         &mut self,
-        Revision { substitutions, disks }: Revision,
+        Revision {
+            substitutions,
+            disks,
+        }: Revision,
     ) -> Result<(), Status> {
         if substitutions.is_empty() && disks.is_empty() {
             return Ok(());
         }
         let epoch = self.epoch + substitutions.len() as u64;
-        let edits = substitutions.iter().map(Record::put).chain(disks.iter().map(Record::put));
-        self.catalog.commit(edits.chain([Epoch { epoch }.put()]).collect()).await?;
+        let edits = substitutions
+            .iter()
+            .map(Record::put)
+            .chain(disks.iter().map(Record::put));
+        self.catalog
+            .commit(edits.chain([Epoch { epoch }.put()]).collect())
+            .await?;
         for stored in substitutions {
-            self.substitutions.retain(|old| old.substitution.number != stored.substitution.number);
+            self.substitutions
+                .retain(|old| old.substitution.number != stored.substitution.number);
             self.substitutions.push(stored);
         }
-        self.substitutions.sort_by_key(|stored| stored.substitution.number);
-        self.disks.extend(disks.into_iter().map(|disk| (disk.id, disk)));
+        self.substitutions
+            .sort_by_key(|stored| stored.substitution.number);
+        self.disks
+            .extend(disks.into_iter().map(|disk| (disk.id, disk)));
         (self.epoch, self.topology) = (epoch, self.topology + 1);
         self.rules.changed(None);
         self.review_disks();
@@ -130,12 +166,22 @@ impl State {
             .filter(|disk| !self.in_service.contains_key(disk))
             .collect();
         for &disk in &absent {
-            self.absences.entry(disk).or_insert(Absence { since: now, last: now }).last = now;
+            self.absences
+                .entry(disk)
+                .or_insert(Absence {
+                    since: now,
+                    last: now,
+                })
+                .last = now;
         }
-        self.absences.retain(|_, absence| now - absence.last <= PROBATION.min(patience));
+        self.absences
+            .retain(|_, absence| now - absence.last <= PROBATION.min(patience));
 
         let mut revision = Revision::default();
-        let retired = self.in_force().map(|each| each.from).collect::<BTreeSet<_>>();
+        let retired = self
+            .in_force()
+            .map(|each| each.from)
+            .collect::<BTreeSet<_>>();
         let is_back = |disk: &&DiskId| {
             self.retirement(**disk) == Some(Cause::Away) && !self.absences.contains_key(disk)
         };
@@ -146,15 +192,18 @@ impl State {
             tracing::info!("disk {disk} is back, so its footage returns to it");
             self.undo(&mut revision, disk);
         // With most disks away it is the network or the power that has failed, and not they.
-        } else if let Some(&disk) =
-            absent.iter().find(is_overdue).filter(|_| absent.len() <= self.in_service.len())
+        } else if let Some(&disk) = absent
+            .iter()
+            .find(is_overdue)
+            .filter(|_| absent.len() <= self.in_service.len())
         {
             tracing::warn!(
                 "disk {disk} is still away, so its footage is being rebuilt on the others"
             );
             self.substitute(&mut revision, disk, Cause::Away, &self.open_disks());
-        } else if let Some((disk, cause)) =
-            retired.iter().find_map(|&disk| Some((disk, self.can_move_further(disk)?)))
+        } else if let Some((disk, cause)) = retired
+            .iter()
+            .find_map(|&disk| Some((disk, self.can_move_further(disk)?)))
         {
             self.substitute(&mut revision, disk, cause, &self.open_disks());
         }
@@ -167,7 +216,9 @@ impl State {
     async fn forget_redundant_substitution(&mut self) -> Result<(), Status> {
         if let Some(at) = find_redundant(&self.substitutions) {
             let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
-            self.catalog.commit(vec![StoredSubstitution::delete(id)]).await?;
+            self.catalog
+                .commit(vec![StoredSubstitution::delete(id)])
+                .await?;
             self.substitutions.remove(at);
         }
         Ok(())
@@ -175,11 +226,21 @@ impl State {
 
     /// Whether footage that `disk` holds has any other disk to be rebuilt on.
     pub(super) fn can_rebuild(&self, disk: DiskId) -> bool {
-        let others = self.open_disks().iter().filter(|open| open.disk != disk).count();
+        let others = self
+            .open_disks()
+            .iter()
+            .filter(|open| open.disk != disk)
+            .count();
         // Each fragment needs a disk of its own, and footage with no parity cannot be rebuilt at all.
         let usual = Redundancy::MIRROR;
-        let kinds = self.streams.values().map(|stream| stream.redundancy.unwrap_or(usual));
-        let narrowest = kinds.filter(|kind| kind.parity() > 0).map(Redundancy::width).min();
+        let kinds = self
+            .streams
+            .values()
+            .map(|stream| stream.redundancy.unwrap_or(usual));
+        let narrowest = kinds
+            .filter(|kind| kind.parity() > 0)
+            .map(Redundancy::width)
+            .min();
         others >= narrowest.unwrap_or(usual.width())
     }
 
@@ -187,7 +248,10 @@ impl State {
     fn can_move_further(&self, disk: DiskId) -> Option<Cause> {
         let cause = self.retirement(disk).filter(|_| self.is_stranded(disk))?;
         let tried: BTreeSet<_> = self.retiring(disk).flat_map(|each| &each.to).collect();
-        let has_more = self.open_disks().iter().any(|open| !tried.contains(&open.disk));
+        let has_more = self
+            .open_disks()
+            .iter()
+            .any(|open| !tried.contains(&open.disk));
         (has_more && tried.len() < Layout::MAX_RING).then_some(cause)
     }
 }
@@ -210,7 +274,11 @@ mod tests {
         };
         let mut list = vec![away(0, 1, &[9])];
         for outage in 1..1000 {
-            list.push(away(outage, 1 + outage % 2, &[3, 4, 5][..1 + outage as usize % 3]));
+            list.push(away(
+                outage,
+                1 + outage % 2,
+                &[3, 4, 5][..1 + outage as usize % 3],
+            ));
             while let Some(at) = find_redundant(&list) {
                 list.remove(at);
             }

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use stagger_model::admission::Rates;
-use stagger_model::allowance::RoomGrant;
-use stagger_model::units::show_size;
+use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::types::units::show_size;
 use stagger_model::{BytesPerSecond, DiskId, StreamId, WallTime};
-use stagger_proto::keyring::Bearer;
+use stagger_node::keyring::Bearer;
 use stagger_proto::ticket::Terms;
 use stagger_proto::v1::{self, Access, Plan};
-use stagger_proto::{moment, now};
+use stagger_rpc::{moment, now};
 use tonic::Status;
 
 use super::State;
@@ -47,8 +47,10 @@ impl State {
         let lacking_on = |&disk: &DiskId| {
             ((stored * layout.part_on(disk)) as u64).saturating_sub(self.spare_bytes(disk))
         };
-        let lacking: u64 =
-            BTreeSet::from_iter(layout.ring().iter()).into_iter().map(lacking_on).sum();
+        let lacking: u64 = BTreeSet::from_iter(layout.ring().iter())
+            .into_iter()
+            .map(lacking_on)
+            .sum();
         Ok((lacking > 0).then(|| {
             format!(
                 "the import takes {} with redundancy {redundancy}, which is {} more than is free",
@@ -82,7 +84,10 @@ impl State {
     /// The room for a layer for fast scan, which goes by that of its stream's recorder.
     pub(super) fn room_for_level(&self, layer: &Stream) -> RoomGrant {
         let speed = layer.level().map_or(1, |level| level.speed());
-        match self.recording(self.head_of(layer)).map(|lease| lease.terms.room) {
+        match self
+            .recording(self.head_of(layer))
+            .map(|lease| lease.terms.room)
+        {
             Some(RoomGrant::AtRate(rate)) => {
                 RoomGrant::AtRate(layer.rate.max(rate).times(1.0 / f64::from(speed)))
             }
@@ -98,7 +103,10 @@ impl State {
         report: &v1::Lease,
         bearer: &Bearer,
     ) -> Option<BytesPerSecond> {
-        let stream = self.streams.get(&terms.stream).filter(|_| terms.access == Access::Record)?;
+        let stream = self
+            .streams
+            .get(&terms.stream)
+            .filter(|_| terms.access == Access::Record)?;
         let is_live_feed = || {
             !is_limited(bearer)
                 && terms.admitted + LIVE_EVIDENCE <= now()
@@ -107,7 +115,9 @@ impl State {
                     .is_some_and(|until| WallTime(until) <= now() + LIVE_EVIDENCE)
         };
         let may_follow = matches!(stream.source, Source::Camera { .. }) || is_live_feed();
-        let peak = measured(report).filter(|_| may_follow).map(|Rates { peak, .. }| peak);
+        let peak = measured(report)
+            .filter(|_| may_follow)
+            .map(|Rates { peak, .. }| peak);
         let wanted = peak.filter(|&peak| peak > terms.rate);
         match (terms.room, wanted) {
             (RoomGrant::AtRate(rate), Some(peak)) if (peak..peak.times(2.0)).contains(&rate) => {
@@ -125,10 +135,16 @@ impl State {
 
     /// Has a live camera's admitted rate follow its measured one, as far as admission allows.
     pub(super) fn follow_rate(&mut self, terms: &mut Terms, report: &v1::Lease, bearer: &Bearer) {
-        let Some(wanted) = self.wanted_rate(terms, report, bearer) else { return };
+        let Some(wanted) = self.wanted_rate(terms, report, bearer) else {
+            return;
+        };
         let is_lower =
             wanted == terms.rate || matches!(terms.room, RoomGrant::AtRate(rate) if wanted < rate);
-        let fits = |demand| self.ledger.check(&demand, Some(terms.grant), moment()).is_ok();
+        let fits = |demand| {
+            self.ledger
+                .check(&demand, Some(terms.grant), moment())
+                .is_ok()
+        };
         if is_lower || demand(terms, measured(report)).is_some_and(fits) {
             terms.room = RoomGrant::AtRate(wanted);
         }
@@ -136,18 +152,30 @@ impl State {
 
     /// The recordings that full disks are holding back, each with the reason.
     pub(super) fn refusal_problems(&self) -> BTreeSet<String> {
-        let reports = self.in_service.keys().filter_map(|&disk| self.reported(disk));
+        let reports = self
+            .in_service
+            .keys()
+            .filter_map(|&disk| self.reported(disk));
         let problem = |disk: &v1::Disk| {
             let stream = self.streams.get(&StreamId(disk.refused_stream))?;
-            Some(format!("\"{}\" is being held back: {}", stream.name, disk.refusal))
+            Some(format!(
+                "\"{}\" is being held back: {}",
+                stream.name, disk.refusal
+            ))
         };
-        reports.filter(|disk| !disk.refusal.is_empty()).filter_map(problem).collect()
+        reports
+            .filter(|disk| !disk.refusal.is_empty())
+            .filter_map(problem)
+            .collect()
     }
 
     /// What it would delete to rebuild on the other disks all that the disks which are `gone` held.
     pub(super) fn rebuild_cost(&self, gone: &[DiskId]) -> Option<String> {
         let others = Vec::from_iter(
-            self.open_disks().iter().map(|open| open.disk).filter(|disk| !gone.contains(disk)),
+            self.open_disks()
+                .iter()
+                .map(|open| open.disk)
+                .filter(|disk| !gone.contains(disk)),
         );
         let reports = || others.iter().filter_map(|&disk| self.reported(disk));
         let capacity: u64 = reports().map(|disk| disk.capacity_bytes).sum();
@@ -173,7 +201,11 @@ impl State {
         let free: u64 = reports().map(|disk| disk.spare_bytes).sum();
         // Room on one disk is of no use to a repair that belongs on another.
         let is_away = gone.iter().any(|disk| !self.in_service.contains_key(disk));
-        let stuck = if is_away { self.bytes_without_room() } else { 0 };
+        let stuck = if is_away {
+            self.bytes_without_room()
+        } else {
+            0
+        };
         let shortfall = lacking.saturating_sub(free).max(stuck);
         (shortfall > 0).then(|| {
             format!(
@@ -186,7 +218,10 @@ impl State {
     /// The bytes that the repairs which have found no room have yet to fetch.
     pub(super) fn bytes_without_room(&self) -> u64 {
         let stuck = self.repairing().filter(|disk| disk.lacks_room);
-        stuck.filter_map(|disk| disk.repair).map(|repair| repair.left_bytes).sum()
+        stuck
+            .filter_map(|disk| disk.repair)
+            .map(|repair| repair.left_bytes)
+            .sum()
     }
 
     /// Lets the repairs that have found no room delete the oldest footage, until all repairs are done.
@@ -196,8 +231,9 @@ impl State {
             return Plan::default();
         }
         let size = show_size(bytes);
-        let mut warnings =
-            vec![format!("The disks are full, so up to {size} of the oldest footage is deleted.")];
+        let mut warnings = vec![format!(
+            "The disks are full, so up to {size} of the oldest footage is deleted."
+        )];
         if !self.has_every_disk() {
             warnings.push(
                 "Some disks are away. If they return, their copies need not be made at all.".into(),
@@ -208,7 +244,9 @@ impl State {
             self.repairs_changed();
         }
         Plan {
-            steps: vec![format!("Make room for about {size} of lacking copies and parity.")],
+            steps: vec![format!(
+                "Make room for about {size} of lacking copies and parity."
+            )],
             warnings,
         }
     }

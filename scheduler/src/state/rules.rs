@@ -3,7 +3,8 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use stagger_model::StreamId;
-use stagger_proto::{random_id, to_json, v1};
+use stagger_proto::{to_json, v1};
+use stagger_rpc::random_id;
 
 use super::State;
 
@@ -20,25 +21,40 @@ pub struct History {
 
 impl History {
     pub fn new() -> Self {
-        Self { version: random_id(), earlier: VecDeque::new() }
+        Self {
+            version: random_id(),
+            earlier: VecDeque::new(),
+        }
     }
 
     /// `None` is for the arrangement.
     pub fn changed(&mut self, stream: Option<StreamId>) {
         self.earlier.truncate(REMEMBERED - 1);
-        self.earlier.push_front((std::mem::replace(&mut self.version, random_id()), stream));
+        self.earlier
+            .push_front((std::mem::replace(&mut self.version, random_id()), stream));
     }
 
     fn since(&self, version: u64) -> Option<BTreeSet<StreamId>> {
-        let last = self.earlier.iter().position(|earlier| earlier.0 == version)?;
-        Some(self.earlier.range(..=last).filter_map(|earlier| earlier.1).collect())
+        let last = self
+            .earlier
+            .iter()
+            .position(|earlier| earlier.0 == version)?;
+        Some(
+            self.earlier
+                .range(..=last)
+                .filter_map(|earlier| earlier.1)
+                .collect(),
+        )
     }
 }
 
 impl State {
     /// The part of its orders that brings a node's rules up from the version that it `has`.
     pub(super) fn rules_since(&self, has: u64) -> v1::DiskOrders {
-        let mut orders = v1::DiskOrders { rules_version: self.rules.version, ..Default::default() };
+        let mut orders = v1::DiskOrders {
+            rules_version: self.rules.version,
+            ..Default::default()
+        };
         if has != self.rules.version {
             let changed = self.rules.since(has);
             (orders.has_only_changes, orders.arrangement) = (changed.is_some(), self.arrangement());
@@ -63,9 +79,17 @@ mod tests {
         let first = history.version;
         history.changed(Some(StreamId(1)));
         let second = history.version;
-        [None, Some(StreamId(2))].into_iter().for_each(|stream| history.changed(stream));
-        assert_eq!(history.since(first), Some([StreamId(1), StreamId(2)].into()));
-        assert_eq!((history.since(second), history.since(0)), (Some([StreamId(2)].into()), None));
+        [None, Some(StreamId(2))]
+            .into_iter()
+            .for_each(|stream| history.changed(stream));
+        assert_eq!(
+            history.since(first),
+            Some([StreamId(1), StreamId(2)].into())
+        );
+        assert_eq!(
+            (history.since(second), history.since(0)),
+            (Some([StreamId(2)].into()), None)
+        );
         (2..REMEMBERED).for_each(|_| history.changed(None));
         assert_eq!(
             (history.since(first), history.since(second)),

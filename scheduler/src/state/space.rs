@@ -1,15 +1,15 @@
 //! The disks' space: what is promised to minimums and holds, and how long footage will last.
 
-use stagger_model::forecast::{Inflow, USABLE, fillable};
 use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stagger_model::holds::HeldRanges;
-use stagger_model::retention::{CROWDED, Retention};
-use stagger_model::units::{show_duration, show_share, show_size};
+use stagger_model::lifecycle::forecast::{Inflow, USABLE, fillable};
+use stagger_model::lifecycle::holds::HeldRanges;
+use stagger_model::lifecycle::retention::{CROWDED, Retention};
+use stagger_model::types::units::{show_duration, show_share, show_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamId, WallTime};
-use stagger_proto::{invalid, now};
+use stagger_rpc::{invalid, now};
 use tonic::Status;
 
 use super::State;
@@ -28,10 +28,18 @@ impl State {
 
     /// For the widest of the recordings and `new`. A disk that is away for a moment still counts.
     fn usable_beside(&self, new: Option<&Stream>) -> u64 {
-        let flowing = self.streams.values().filter(|stream| self.is_flowing(stream));
-        let width =
-            flowing.chain(new).map(|stream| self.redundancy_of(stream).width()).fold(1, Ord::max);
-        let kept = || self.expected().filter(|disk| self.retirement(disk.id).is_none());
+        let flowing = self
+            .streams
+            .values()
+            .filter(|stream| self.is_flowing(stream));
+        let width = flowing
+            .chain(new)
+            .map(|stream| self.redundancy_of(stream).width())
+            .fold(1, Ord::max);
+        let kept = || {
+            self.expected()
+                .filter(|disk| self.retirement(disk.id).is_none())
+        };
         let mut domains = HashMap::<_, u64>::new();
         kept().for_each(|disk| {
             *domains.entry(self.domain_of(disk.id)).or_default() += disk.capacity_bytes
@@ -56,8 +64,13 @@ impl State {
             .and_then(|lease| lease.measured())
             .map(|rates| rates.mean)
             .filter(|mean| mean.0 > 0);
-        let rate = measured
-            .map_or(stream.rate, |mean| if is_cautious { mean.max(stream.rate) } else { mean });
+        let rate = measured.map_or(stream.rate, |mean| {
+            if is_cautious {
+                mean.max(stream.rate)
+            } else {
+                mean
+            }
+        });
         let rate = rate.times(1.0 / f64::from(stream.level().map_or(1, |level| level.speed())));
         let redundancy = self.redundancy_of(stream);
         Inflow {
@@ -75,7 +88,11 @@ impl State {
     }
 
     fn held_bytes(&self, stream: &Stream) -> u64 {
-        let Retention { holds, inherited_holds, .. } = &stream.retention;
+        let Retention {
+            holds,
+            inherited_holds,
+            ..
+        } = &stream.retention;
         if holds.is_empty() && inherited_holds.is_empty() && !self.is_restored {
             return 0;
         }
@@ -96,7 +113,11 @@ impl State {
         let held = HeldRanges::new(stream.retention.held());
         let rate = self.inflow(stream, true).rate;
         let bytes_in = |part: Range<WallTime>| {
-            rate.bytes_in(part.end.since(part.start).saturating_sub(held.length_within(&part)))
+            rate.bytes_in(
+                part.end
+                    .since(part.start)
+                    .saturating_sub(held.length_within(&part)),
+            )
         };
         let unheld: u64 = self.uses_of(stream.id).map(|each| each.share.bytes).sum();
         match self.head_of(stream).source {
@@ -116,8 +137,9 @@ impl State {
         is_event: bool,
     ) -> Result<(), Status> {
         let family = self.layers_of(&stream.name).chain([stream]);
-        let needed =
-            family.map(|each| self.cost_of_hold(each, &range)).fold(0, u64::saturating_add);
+        let needed = family
+            .map(|each| self.cost_of_hold(each, &range))
+            .fold(0, u64::saturating_add);
         let usable = self.usable_bytes();
         let promised = self.promised_bytes(None);
         let free = match is_event {
@@ -138,7 +160,11 @@ impl State {
             show_size(usable),
             show_size(promised),
             show_size(free),
-            if is_event { " beside the room that is kept for people's holds" } else { "" }
+            if is_event {
+                " beside the room that is kept for people's holds"
+            } else {
+                ""
+            }
         )))
     }
 
@@ -158,8 +184,12 @@ impl State {
                 stream.name
             )));
         }
-        let held: u64 =
-            self.streams.values().filter(is_clip).map(|clip| self.held_bytes(clip)).sum();
+        let held: u64 = self
+            .streams
+            .values()
+            .filter(is_clip)
+            .map(|clip| self.held_bytes(clip))
+            .sum();
         let needed = self.cost_of_hold(stream, range);
         let free = (self.usable_bytes() / SMALL_HOLDS).saturating_sub(held);
         if needed <= free {
@@ -174,14 +204,20 @@ impl State {
 
     /// Refuses a change of rate or redundancy that makes the stream's holds need more than there is.
     fn check_coming_holds(&self, stream: &Stream) -> Result<(), Status> {
-        let Some(before) = self.streams.get(&stream.id) else { return Ok(()) };
-        let added = self.coming_held_bytes(stream).saturating_sub(self.coming_held_bytes(before));
+        let Some(before) = self.streams.get(&stream.id) else {
+            return Ok(());
+        };
+        let added = self
+            .coming_held_bytes(stream)
+            .saturating_sub(self.coming_held_bytes(before));
         let is_dearer =
             (stream.rate, stream.redundancy) != (before.rate, before.redundancy) && added > 0;
         if !is_dearer {
             return Ok(());
         }
-        let free = self.usable_bytes().saturating_sub(self.promised_bytes(None));
+        let free = self
+            .usable_bytes()
+            .saturating_sub(self.promised_bytes(None));
         if added <= free {
             return Ok(());
         }
@@ -209,15 +245,19 @@ impl State {
     /// Refuses a stream whose minimum would need more than it does now, and more than there is.
     pub(super) fn check_minimum(&self, stream: &Stream) -> Result<(), Status> {
         self.check_coming_holds(stream)?;
-        let Some(minimum) = stream.retention.minimum_seconds else { return Ok(()) };
+        let Some(minimum) = stream.retention.minimum_seconds else {
+            return Ok(());
+        };
         if matches!(stream.source, Source::Clip { .. }) {
             return Err(invalid(
                 "--keep-min is for recordings; keep a clip with `stagger hold add`",
             ));
         }
         let inflow = self.inflow(stream, true);
-        let (needed, minimum) =
-            (inflow.minimum_bytes(), show_duration(Duration::from_secs(minimum)));
+        let (needed, minimum) = (
+            inflow.minimum_bytes(),
+            show_duration(Duration::from_secs(minimum)),
+        );
         let asked = format!(
             "{minimum} at {}, with its redundancy, takes {}",
             stream.rate,
@@ -229,9 +269,14 @@ impl State {
                 show_size(limit)
             )));
         }
-        let before = self.streams.get(&stream.id).filter(|before| self.is_flowing(before));
-        let (usable, promised) =
-            (self.usable_beside(Some(stream)), self.promised_bytes(Some(stream.id)));
+        let before = self
+            .streams
+            .get(&stream.id)
+            .filter(|before| self.is_flowing(before));
+        let (usable, promised) = (
+            self.usable_beside(Some(stream)),
+            self.promised_bytes(Some(stream.id)),
+        );
         let free = usable.saturating_sub(promised);
         if needed <= free.max(before.map_or(0, |before| self.inflow(before, true).minimum_bytes()))
         {
@@ -247,7 +292,10 @@ impl State {
     }
 
     fn all_held_bytes(&self) -> u64 {
-        self.streams.values().map(|stream| self.held_bytes(stream)).fold(0, u64::saturating_add)
+        self.streams
+            .values()
+            .map(|stream| self.held_bytes(stream))
+            .fold(0, u64::saturating_add)
     }
 
     /// What recordings have between them.
@@ -257,7 +305,8 @@ impl State {
 
     /// What a stream adds to the disks, if it is recording.
     pub(super) fn flow(&self, stream: &Stream) -> Option<BytesPerSecond> {
-        self.is_flowing(stream).then(|| self.inflow(stream, false).rate)
+        self.is_flowing(stream)
+            .then(|| self.inflow(stream, false).rate)
     }
 
     pub(super) fn minimum_problem(&self, stream: &Stream) -> Option<String> {
@@ -268,12 +317,17 @@ impl State {
 
     pub(super) fn space_problems(&self) -> Vec<String> {
         let (mut problems, usable, held) = (Vec::new(), self.usable_bytes(), self.all_held_bytes());
-        let disks = self.in_service.keys().filter_map(|&disk| self.reported(disk));
+        let disks = self
+            .in_service
+            .keys()
+            .filter_map(|&disk| self.reported(disk));
         let fullest = disks
             .map(|disk| disk.held_bytes as f64 / disk.capacity_bytes.max(1) as f64)
             .fold(0.0, f64::max);
-        let (share, promised) =
-            (fullest.max(held as f64 * USABLE / usable.max(1) as f64), self.promised_bytes(None));
+        let (share, promised) = (
+            fullest.max(held as f64 * USABLE / usable.max(1) as f64),
+            self.promised_bytes(None),
+        );
         if share >= CROWDED {
             problems.push(format!(
                 "holds have or will have {} of a disk, which shortens what other footage is kept; release some with `stagger hold rm`, or add a disk",

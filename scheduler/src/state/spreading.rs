@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stagger_model::placement::{can_span, deal};
-use stagger_model::substitution::{Cause, Substitution};
-use stagger_model::{Redundancy, WallTime, spreading};
+use stagger_model::layout::placement::{can_span, deal};
+use stagger_model::layout::spreading;
+use stagger_model::layout::substitution::{Cause, Substitution};
+use stagger_model::{Redundancy, WallTime};
 use tonic::Status;
 
 use super::State;
@@ -29,10 +30,14 @@ impl State {
         }
         let open = self.open_disks();
         let can_be_spread = |redundancy: &str| {
-            redundancy.parse::<Redundancy>().is_ok_and(|redundancy| can_span(&open, redundancy))
+            redundancy
+                .parse::<Redundancy>()
+                .is_ok_and(|redundancy| can_span(&open, redundancy))
         };
         crowded.retain(|redundancy, _| can_be_spread(redundancy));
-        let Some(latest) = crowded.into_values().max() else { return Ok(()) };
+        let Some(latest) = crowded.into_values().max() else {
+            return Ok(());
+        };
 
         let mut domains = BTreeMap::<_, Vec<_>>::new();
         let mut is_interim = false;
@@ -48,7 +53,10 @@ impl State {
         let wanted = Substitution {
             number: self.epoch + 1,
             // The time is that of a take, so that no clock matters.
-            cause: Cause::Spread { before: WallTime(latest).shifted(1), is_interim },
+            cause: Cause::Spread {
+                before: WallTime(latest).shifted(1),
+                is_interim,
+            },
             from: Substitution::ANY_DISK,
             to: deal(&open),
             domains: domains.into_values().collect(),
@@ -58,11 +66,17 @@ impl State {
 
         let mut revision = Revision::default();
         for substitution in change.undo {
-            revision.substitutions.push(StoredSubstitution { substitution, is_undone: true });
+            revision.substitutions.push(StoredSubstitution {
+                substitution,
+                is_undone: true,
+            });
         }
         if let Some(substitution) = change.put {
             tracing::info!("some footage lies on too few machines, and is being spread over more");
-            revision.substitutions.push(StoredSubstitution { substitution, is_undone: false });
+            revision.substitutions.push(StoredSubstitution {
+                substitution,
+                is_undone: false,
+            });
         }
         self.revise(revision).await
     }

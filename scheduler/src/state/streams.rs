@@ -1,11 +1,11 @@
 //! Adding, changing and removing streams and cameras.
 
-use stagger_model::allowance::RoomGrant;
-use stagger_model::scan::Density;
-use stagger_model::substitution::Cause;
+use stagger_model::footage::scan::Density;
+use stagger_model::layout::substitution::Cause;
+use stagger_model::lifecycle::allowance::RoomGrant;
 use stagger_model::{BytesPerSecond, NodeId, Redundancy, StreamId, StreamName, TokenId};
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, now};
+use stagger_rpc::{invalid, now};
 use tonic::Status;
 
 use super::{Entry, State};
@@ -34,7 +34,10 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
     fn try_from(wire: Option<v1::StreamSettings>) -> Result<Self, Status> {
         let wire = wire.unwrap_or_default();
         Ok(Self {
-            rate: wire.bytes_per_second.filter(|&rate| rate > 0).map(BytesPerSecond),
+            rate: wire
+                .bytes_per_second
+                .filter(|&rate| rate > 0)
+                .map(BytesPerSecond),
             keep_seconds: wire.keep_seconds,
             keep_bytes: wire.keep_bytes,
             minimum_seconds: wire.minimum_seconds,
@@ -46,7 +49,11 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
                 .map(|text| text.parse())
                 .transpose()
                 .map_err(|why| invalid(format!("scan: {why}")))?,
-            redundancy: wire.redundancy.map(|text| text.parse()).transpose().map_err(invalid)?,
+            redundancy: wire
+                .redundancy
+                .map(|text| text.parse())
+                .transpose()
+                .map_err(invalid)?,
         })
     }
 }
@@ -66,11 +73,14 @@ const MAX_FORMER_NAMES: usize = 32;
 
 impl State {
     pub fn stream(&self, name: &StreamName) -> Result<&Stream, Status> {
-        self.names.get(name).map(|id| &self.streams[id]).ok_or_else(|| {
-            Status::not_found(format!(
-                "there is no stream named \"{name}\"; `stagger ls` lists them"
-            ))
-        })
+        self.names
+            .get(name)
+            .map(|id| &self.streams[id])
+            .ok_or_else(|| {
+                Status::not_found(format!(
+                    "there is no stream named \"{name}\"; `stagger ls` lists them"
+                ))
+            })
     }
 
     /// The stream `id`, if it has or once had this `name`.
@@ -82,21 +92,28 @@ impl State {
     }
 
     pub fn is_recording(&self, name: &StreamName) -> bool {
-        self.layers_of(name).chain(self.stream(name)).any(|stream| self.recording(stream).is_some())
+        self.layers_of(name)
+            .chain(self.stream(name))
+            .any(|stream| self.recording(stream).is_some())
     }
 
     pub fn name_of(&self, id: u64) -> Result<StreamName, Status> {
-        self.stream_by_id(StreamId(id)).map(|stream| stream.name.clone())
+        self.stream_by_id(StreamId(id))
+            .map(|stream| stream.name.clone())
     }
 
     pub(super) fn stream_by_id(&self, id: StreamId) -> Result<&Stream, Status> {
-        self.streams.get(&id).ok_or_else(|| Status::not_found("the stream has been removed"))
+        self.streams
+            .get(&id)
+            .ok_or_else(|| Status::not_found("the stream has been removed"))
     }
 
     /// The stream that `name` would be, with `settings`, if a camera or a feed recorded to it.
     pub fn feed(&self, name: &StreamName, settings: Settings) -> Result<Stream, Status> {
         let taken = |what: &str, step: &str| {
-            Err(Status::already_exists(format!("\"{name}\" is already {what}; {step}")))
+            Err(Status::already_exists(format!(
+                "\"{name}\" is already {what}; {step}"
+            )))
         };
         let stream = match self.stream(name) {
             Err(_) if name.label().is_some() => self.as_resolution(Stream::new(name.clone()))?,
@@ -110,10 +127,16 @@ impl State {
                 }
                 Source::Feed => stream.clone(),
                 Source::Camera { .. } => {
-                    return taken("a camera", "choose another name, or use `stagger camera set`");
+                    return taken(
+                        "a camera",
+                        "choose another name, or use `stagger camera set`",
+                    );
                 }
                 Source::Clip { .. } => {
-                    return taken("an imported clip", "choose another name, or `stagger rm` it");
+                    return taken(
+                        "an imported clip",
+                        "choose another name, or `stagger rm` it",
+                    );
                 }
             },
         };
@@ -125,8 +148,10 @@ impl State {
         mut stream: Stream,
         settings: Settings,
     ) -> Result<Stream, Status> {
-        let disks =
-            self.expected().filter(|disk| self.retirement(disk.id) != Some(Cause::Drained)).count();
+        let disks = self
+            .expected()
+            .filter(|disk| self.retirement(disk.id) != Some(Cause::Drained))
+            .count();
         if let Some(redundancy) = settings.redundancy.filter(|wanted| wanted.width() > disks) {
             return Err(Status::resource_exhausted(format!(
                 "too few disks: redundancy {redundancy} needs {}, and the cluster has {disks}; \
@@ -142,8 +167,14 @@ impl State {
             (&mut retention.keep_seconds, settings.keep_seconds),
             (&mut retention.keep_bytes, settings.keep_bytes),
             (&mut retention.minimum_seconds, settings.minimum_seconds),
-            (&mut retention.archive_after_seconds, settings.archive_after_seconds),
-            (&mut retention.archive_keep_seconds, settings.archive_keep_seconds),
+            (
+                &mut retention.archive_after_seconds,
+                settings.archive_after_seconds,
+            ),
+            (
+                &mut retention.archive_keep_seconds,
+                settings.archive_keep_seconds,
+            ),
         ] {
             *old = new.or(*old).filter(|&value| value > 0);
         }
@@ -159,9 +190,15 @@ impl State {
         all.push(stream);
         for stream in &mut all {
             // By the clock, so that it is above any that a lost catalog gave.
-            if self.streams.get(&stream.id).is_none_or(|before| before.rules() != stream.rules()) {
+            if self
+                .streams
+                .get(&stream.id)
+                .is_none_or(|before| before.rules() != stream.rules())
+            {
                 if self.is_restored && self.streams.contains_key(&stream.id) {
-                    return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+                    return Err(Status::failed_precondition(
+                        super::rebuild::RESTORED_PROBLEM,
+                    ));
                 }
                 stream.revision = (stream.revision + 1).max(now().0.max(0) as u64);
             }
@@ -175,13 +212,19 @@ impl State {
             stream.retention.inherited_holds.clear();
             stream.put()
         };
-        self.catalog.commit(streams.iter().map(without_inherited).collect()).await?;
+        self.catalog
+            .commit(streams.iter().map(without_inherited).collect())
+            .await?;
         streams.into_iter().for_each(|stream| self.remember(stream));
         Ok(())
     }
 
     fn remember(&mut self, stream: Stream) {
-        if self.streams.get(&stream.id).is_none_or(|before| before.revision != stream.revision) {
+        if self
+            .streams
+            .get(&stream.id)
+            .is_none_or(|before| before.revision != stream.revision)
+        {
             self.rules.changed(Some(stream.id));
             self.uses.oversize.remove(&stream.id);
         }
@@ -189,7 +232,10 @@ impl State {
         if let Some(before) = &before {
             self.names.remove(&before.name);
             if before.recorder != stream.recorder {
-                before.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+                before
+                    .recorder
+                    .into_iter()
+                    .for_each(|grant| self.end_lease(grant));
             }
         }
         if before
@@ -208,11 +254,15 @@ impl State {
         source: Source,
         entry: Entry,
     ) -> Result<v1::StreamStatus, Status> {
-        let stream = Stream { source, ..self.feed(name, settings)? };
+        let stream = Stream {
+            source,
+            ..self.feed(name, settings)?
+        };
         self.check_unclaimed(&stream, None)?;
         let room = RoomGrant::AtRate(stream.rate);
         // Its gateway will take this grant over. Until then it keeps the camera's place.
-        self.grant_recording(stream, Access::Record, room, TokenId(0), entry).await?;
+        self.grant_recording(stream, Access::Record, room, TokenId(0), entry)
+            .await?;
         self.stream(name).map(|stream| self.describe(stream))
     }
 
@@ -230,11 +280,18 @@ impl State {
     pub async fn change_stream(
         &mut self,
         name: &StreamName,
-        StreamChange { new_name, source, sub, settings }: StreamChange,
+        StreamChange {
+            new_name,
+            source,
+            sub,
+            settings,
+        }: StreamChange,
     ) -> Result<(v1::StreamStatus, Vec<String>), Status> {
         let mut stream = self.configured(self.stream(name)?.clone(), settings)?;
         if settings.redundancy.is_some() && matches!(stream.source, Source::Clip { .. }) {
-            return Err(invalid("redundancy applies only to new footage; import the clip again"));
+            return Err(invalid(
+                "redundancy applies only to new footage; import the clip again",
+            ));
         }
         if let Some(new_name) = new_name.filter(|new_name| new_name != name) {
             if name.label().is_some() || new_name.label().is_some() {
@@ -247,17 +304,22 @@ impl State {
                 return Err(Status::already_exists(why));
             }
             self.check_rename_in_tokens(name, &new_name)?;
-            stream.former_names.push(std::mem::replace(&mut stream.name, new_name));
+            stream
+                .former_names
+                .push(std::mem::replace(&mut stream.name, new_name));
             if stream.former_names.len() > MAX_FORMER_NAMES {
                 stream.former_names.remove(1);
             }
         }
-        let is_other_camera =
-            source.as_ref().is_some_and(|new| self.are_apart(&stream.source, new));
+        let is_other_camera = source
+            .as_ref()
+            .is_some_and(|new| self.are_apart(&stream.source, new));
         stream.source = source.unwrap_or(stream.source);
         self.check_minimum(&stream)?;
         if self.is_restored && stream.rules() != self.stream(name)?.rules() {
-            return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+            return Err(Status::failed_precondition(
+                super::rebuild::RESTORED_PROBLEM,
+            ));
         }
         let relaid = settings.rate.is_some() || settings.redundancy.is_some();
         let terms = if relaid { self.readmit(&stream)? } else { None };
@@ -278,7 +340,9 @@ impl State {
     /// Whether two cameras' URLs differ in more than their logins.
     fn are_apart(&self, one: &Source, other: &Source) -> bool {
         let place = |source: &Source| {
-            let Source::Camera { url, .. } = source else { return None };
+            let Source::Camera { url, .. } = source else {
+                return None;
+            };
             let url = String::from_utf8(self.vault().ok()?.open(url)?).ok()?;
             let (_, rest) = url.trim().split_once("://")?;
             rest.rsplit('@').next().map(str::to_owned)
@@ -298,13 +362,22 @@ impl State {
         match (sub, running) {
             (Some((source, _)), Some(layer)) => self.save(Stream { source, ..layer }).await?,
             (Some((source, rate)), None) => {
-                let settings = Settings { rate: Some(rate), ..Settings::default() };
+                let settings = Settings {
+                    rate: Some(rate),
+                    ..Settings::default()
+                };
                 let layer = name.layer("sub").map_err(invalid)?;
-                self.add_camera(&layer, settings, source, Entry::Now).await?;
+                self.add_camera(&layer, settings, source, Entry::Now)
+                    .await?;
             }
             (None, Some(layer)) if is_stale => {
                 let stale_url = Some(self.describe(&layer).url);
-                self.save(Stream { source: Source::Feed, stale_url, ..layer }).await?;
+                self.save(Stream {
+                    source: Source::Feed,
+                    stale_url,
+                    ..layer
+                })
+                .await?;
                 let warning = "its sub-stream was of the old URL, and has stopped; give the new one with --sub";
                 return Ok(vec![warning.into()]);
             }
@@ -315,7 +388,8 @@ impl State {
 
     /// Whether a camera records the smaller stream of `name`.
     pub fn has_sub(&self, name: &StreamName) -> bool {
-        self.layers_of(name).any(|layer| matches!(layer.source, Source::Camera { .. }))
+        self.layers_of(name)
+            .any(|layer| matches!(layer.source, Source::Camera { .. }))
     }
 
     pub async fn remove_camera(&mut self, name: &StreamName) -> Result<(), Status> {
@@ -326,18 +400,32 @@ impl State {
             .chain([self.stream(name)?])
             .filter(|stream| matches!(stream.source, Source::Camera { .. }));
         for camera in cameras.cloned().collect::<Vec<_>>() {
-            self.save(Stream { source: Source::Feed, stale_url: None, ..camera }).await?;
+            self.save(Stream {
+                source: Source::Feed,
+                stale_url: None,
+                ..camera
+            })
+            .await?;
         }
         Ok(())
     }
 
     /// Returns the stream, and each of its layers.
     pub async fn remove_stream(&mut self, name: &StreamName) -> Result<Vec<StreamId>, Status> {
-        let family: Vec<_> = self.layers_of(name).chain([self.stream(name)?]).cloned().collect();
+        let family: Vec<_> = self
+            .layers_of(name)
+            .chain([self.stream(name)?])
+            .cloned()
+            .collect();
         if self.is_restored {
-            return Err(Status::failed_precondition(super::rebuild::RESTORED_PROBLEM));
+            return Err(Status::failed_precondition(
+                super::rebuild::RESTORED_PROBLEM,
+            ));
         }
-        if let count @ 1.. = family.iter().map(|stream| stream.retention.holds.len()).sum::<usize>()
+        if let count @ 1.. = family
+            .iter()
+            .map(|stream| stream.retention.holds.len())
+            .sum::<usize>()
             + self.stream(name)?.retention.inherited_holds.len()
         {
             return Err(Status::failed_precondition(format!(
@@ -350,16 +438,25 @@ impl State {
 
     /// Whether every disk in service has freed the room of these removed streams.
     pub fn has_freed(&self, streams: &[StreamId]) -> bool {
-        streams.iter().filter_map(|id| self.removed.get(id)).all(|removed| {
-            let disks = removed.disks.iter().filter(|disk| self.in_service.contains_key(disk));
-            let mut reports = disks.filter_map(|&disk| self.reported(disk));
-            reports.all(|report| report.erasing.contains(&removed.stream.0))
-        })
+        streams
+            .iter()
+            .filter_map(|id| self.removed.get(id))
+            .all(|removed| {
+                let disks = removed
+                    .disks
+                    .iter()
+                    .filter(|disk| self.in_service.contains_key(disk));
+                let mut reports = disks.filter_map(|&disk| self.reported(disk));
+                reports.all(|report| report.erasing.contains(&removed.stream.0))
+            })
     }
 
     /// The disks that nothing can be erased from for now, each in a warning.
     pub fn absent_copies(&self) -> Vec<String> {
-        let absent = self.disks.values().filter(|disk| !self.in_service.contains_key(&disk.id));
+        let absent = self
+            .disks
+            .values()
+            .filter(|disk| !self.in_service.contains_key(&disk.id));
         let (forgotten, away): (Vec<_>, Vec<_>) = absent.partition(|disk| disk.is_forgotten);
         let mut warnings = Vec::from_iter(away.iter().map(|disk| {
             format!(
@@ -368,12 +465,16 @@ impl State {
             )
         }));
         let banks = self.nodes.values().flat_map(|member| &member.banks);
-        warnings.extend(banks.filter(|bank| bank.state() != v1::DiskState::Ok).map(|bank| {
-            format!(
-                "bank {} is not in service, and may have some of it until it returns",
-                bank.path
-            )
-        }));
+        warnings.extend(
+            banks
+                .filter(|bank| bank.state() != v1::DiskState::Ok)
+                .map(|bank| {
+                    format!(
+                        "bank {} is not in service, and may have some of it until it returns",
+                        bank.path
+                    )
+                }),
+        );
         if !forgotten.is_empty() {
             let ids: Vec<_> = forgotten.iter().map(|disk| disk.id.to_string()).collect();
             warnings.push(format!(
@@ -403,7 +504,9 @@ impl State {
                 Tombstone::ErasedStream(removed.stream).put(),
             ]
         };
-        self.catalog.commit(removed.iter().flat_map(edits).collect()).await?;
+        self.catalog
+            .commit(removed.iter().flat_map(edits).collect())
+            .await?;
         for (stream, removed) in family.into_iter().zip(removed) {
             self.removed.insert(stream.id, removed);
             self.tombstones.insert(Tombstone::ErasedStream(stream.id));
@@ -412,7 +515,10 @@ impl State {
             self.refusals.remove(&stream.id);
             self.interest.remove(&stream.id);
             self.deletions.forget(stream.id);
-            stream.recorder.into_iter().for_each(|grant| self.end_lease(grant));
+            stream
+                .recorder
+                .into_iter()
+                .for_each(|grant| self.end_lease(grant));
             self.rules.changed(Some(stream.id));
             self.source_changed(Some(&stream), None);
         }

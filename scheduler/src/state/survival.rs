@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use stagger_model::survival::{Location, Survives, of_layout};
+use stagger_model::footage::survival::{Location, Survives, of_layout};
 use stagger_model::{DiskId, Layout, StreamId};
 use stagger_proto::v1;
 
@@ -43,7 +43,11 @@ impl State {
         for member in self.nodes.values().filter(|member| member.serves_disks()) {
             for disk in &member.disks {
                 let id = DiskId(disk.id);
-                if self.in_service.get(&id).is_some_and(|(node, _)| *node == member.node.id) {
+                if self
+                    .in_service
+                    .get(&id)
+                    .is_some_and(|(node, _)| *node == member.node.id)
+                {
                     let location = Location {
                         domain: member.node.domain.clone(),
                         host: disk.host.clone(),
@@ -59,8 +63,12 @@ impl State {
 
     /// The locations of those of `disks` that are in service.
     pub(super) fn locations_of(&self, disks: &BTreeSet<DiskId>) -> Vec<v1::DiskLocation> {
-        let located = disks.iter().filter_map(|disk| self.survival.locations.get_key_value(disk));
-        located.map(|(&disk, location)| (disk, location.clone()).into()).collect()
+        let located = disks
+            .iter()
+            .filter_map(|disk| self.survival.locations.get_key_value(disk));
+        located
+            .map(|(&disk, location)| (disk, location.clone()).into())
+            .collect()
     }
 
     /// Counts a new take of `stream` until the nodes have looked at it.
@@ -70,8 +78,14 @@ impl State {
             return;
         }
         let survives = of_layout(layout, &self.survival.locations);
-        let worst = self.survival.unsurveyed.get(&stream).map_or(survives, |noted| noted.0);
-        self.survival.unsurveyed.insert(stream, (worst.min(survives), self.repair_version.0));
+        let worst = self
+            .survival
+            .unsurveyed
+            .get(&stream)
+            .map_or(survives, |noted| noted.0);
+        self.survival
+            .unsurveyed
+            .insert(stream, (worst.min(survives), self.repair_version.0));
     }
 
     /// Adds up what the nodes have reported.
@@ -88,7 +102,11 @@ impl State {
             self.survival.surveyed = surveyed;
         }
         if self.is_surveyed() {
-            let Survival { surveyed, unsurveyed, .. } = &mut self.survival;
+            let Survival {
+                surveyed,
+                unsurveyed,
+                ..
+            } = &mut self.survival;
             // A survey finds nothing of a take that has no footage yet.
             unsurveyed.retain(|stream, noted| {
                 self.streams.contains_key(stream)
@@ -103,7 +121,12 @@ impl State {
         stream: StreamId,
         recording: Option<&Layout>,
     ) -> Option<Survives> {
-        let Survival { locations, surveyed, unsurveyed, .. } = &self.survival;
+        let Survival {
+            locations,
+            surveyed,
+            unsurveyed,
+            ..
+        } = &self.survival;
         let all = [
             surveyed.get(&stream).copied(),
             unsurveyed.get(&stream).map(|noted| noted.0),
@@ -115,8 +138,9 @@ impl State {
     /// What the operator should know of the hardware, although health does not go by it.
     pub(super) fn warnings(&self) -> Vec<String> {
         let members = self.nodes.values().filter(|member| member.serves_disks());
-        let disks =
-            members.flat_map(|member| &member.disks).filter(|disk| !disk.warning.is_empty());
+        let disks = members
+            .flat_map(|member| &member.disks)
+            .filter(|disk| !disk.warning.is_empty());
         let own = disks.map(|disk| format!("disk {}: {}", disk.path, disk.warning));
         own.chain(self.shared_hardware()).collect()
     }

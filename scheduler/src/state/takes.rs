@@ -3,15 +3,17 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use stagger_model::access::Right;
-use stagger_model::allowance::RoomGrant;
-use stagger_model::substitution::{Cause, relevant};
+use stagger_model::layout::substitution::{Cause, relevant};
+use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::types::access::Right;
 use stagger_model::{DiskId, Layout, StreamId, Take, TakeId, TokenId, WallTime};
-use stagger_proto::keyring::Bearer;
-use stagger_proto::manifest::{self, SourceKind};
+use stagger_node::keyring::Bearer;
+use stagger_node::manifest;
+use stagger_node::manifest::SourceKind;
 use stagger_proto::ticket::Terms;
+use stagger_proto::to_json;
 use stagger_proto::v1::{self, Access};
-use stagger_proto::{invalid, to_json};
+use stagger_rpc::invalid;
 use tokio::sync::Mutex;
 use tonic::Status;
 
@@ -32,7 +34,9 @@ impl State {
         self.check_ticket(&terms, bearer)?;
         let take = Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?;
         if !terms.writes() || terms.stream != take.stream {
-            return Err(Status::permission_denied("the ticket is not for recording this stream"));
+            return Err(Status::permission_denied(
+                "the ticket is not for recording this stream",
+            ));
         }
         let stream = self.stream_by_id(take.stream)?;
         // It would acknowledge the take's frames, which its successor may never be sent.
@@ -47,9 +51,18 @@ impl State {
             Source::Clip { .. } => SourceKind::Import,
             _ => SourceKind::Feed,
         };
-        let source = manifest::Source { kind, name: Some(stream.name.to_string()) };
-        self.correct_take(&take, request.recorder_time.map(WallTime)).await?;
-        self.put_take(&take, StoredTake::new(&take).with_source(source), Vec::new()).await?;
+        let source = manifest::Source {
+            kind,
+            name: Some(stream.name.to_string()),
+        };
+        self.correct_take(&take, request.recorder_time.map(WallTime))
+            .await?;
+        self.put_take(
+            &take,
+            StoredTake::new(&take).with_source(source),
+            Vec::new(),
+        )
+        .await?;
         self.note_take(take.stream, &take.layout);
         Ok(())
     }
@@ -73,7 +86,9 @@ impl State {
     }
 
     async fn put_ring(&mut self, take: &Take) -> Result<(), Status> {
-        let ring = Ring { disks: take.layout.ring().clone() };
+        let ring = Ring {
+            disks: take.layout.ring().clone(),
+        };
         if !self.rings.contains_key(&ring.id()) {
             self.catalog.commit(vec![ring.put()]).await?;
             self.rings.insert(ring.id(), ring.disks);
@@ -87,13 +102,20 @@ impl State {
         stream: StreamId,
         takes: &[Take],
     ) -> Result<usize, Status> {
-        let known: HashSet<_> =
-            Takes::read(&*self.catalog, stream).await?.all().iter().map(|take| take.id).collect();
+        let known: HashSet<_> = Takes::read(&*self.catalog, stream)
+            .await?
+            .all()
+            .iter()
+            .map(|take| take.id)
+            .collect();
         let mut new = Vec::new();
         for take in takes.iter().filter(|take| !known.contains(&take.id)) {
             self.put_ring(take).await?;
             let name = Some(take.stream_name.to_string());
-            let source = manifest::Source { kind: self.unknown_source(stream), name };
+            let source = manifest::Source {
+                kind: self.unknown_source(stream),
+                name,
+            };
             new.push(StoredTake::new(take).with_source(source));
         }
         for some in new.chunks(LONGEST_PAGE) {
@@ -115,15 +137,26 @@ impl State {
         let stream = StreamId(request.stream);
         let archived = load::<Archived>(&*self.catalog, &stream.to_string()).await?;
         let mut spent: HashSet<_> = request.takes.into_iter().map(TakeId).collect();
-        archived.iter().for_each(|each| _ = spent.remove(&each.take));
-        for edits in
-            Takes::read(&*self.catalog, stream).await?.forgetting(&spent).chunks(MOST_EDITS / 4)
+        archived
+            .iter()
+            .for_each(|each| _ = spent.remove(&each.take));
+        for edits in Takes::read(&*self.catalog, stream)
+            .await?
+            .forgetting(&spent)
+            .chunks(MOST_EDITS / 4)
         {
             self.catalog.commit(edits.into()).await?;
         }
-        if let Some(mut changed) = self.streams.get(&stream).filter(|_| !self.is_restored).cloned()
+        if let Some(mut changed) = self
+            .streams
+            .get(&stream)
+            .filter(|_| !self.is_restored)
+            .cloned()
         {
-            changed.retention.corrections.retain(|correction| !spent.contains(&correction.take));
+            changed
+                .retention
+                .corrections
+                .retain(|correction| !spent.contains(&correction.take));
             if changed.retention != self.streams[&stream].retention {
                 self.save(changed).await?;
             }
@@ -155,13 +188,24 @@ impl State {
             .recording(stream)
             .map(|lease| &lease.report.live_url)
             .filter(|&url| self.nodes.values().any(|member| member.node.url == *url));
-        let epoch = if terms.access == Access::Repair { self.epoch } else { 0 };
-        let locations =
-            if terms.access == Access::Repair { self.locations_of(&disks) } else { Vec::new() };
+        let epoch = if terms.access == Access::Repair {
+            self.epoch
+        } else {
+            0
+        };
+        let locations = if terms.access == Access::Repair {
+            self.locations_of(&disks)
+        } else {
+            Vec::new()
+        };
         let is_commanded = |cause| matches!(cause, Cause::Lost | Cause::Drained);
         let is_confirmed = terms.access == Access::Repair
             && (self.is_repair_confirmed() || self.in_force().any(|each| is_commanded(each.cause)));
-        let confirmed = Terms { epoch, room: RoomGrant::Confirmed, ..terms.clone() };
+        let confirmed = Terms {
+            epoch,
+            room: RoomGrant::Confirmed,
+            ..terms.clone()
+        };
         Ok(v1::Located {
             retention_time: self.clock.time().0,
             confirmed_ticket: if is_confirmed {
@@ -201,8 +245,10 @@ pub async fn locate(
         false => Vec::new(),
     };
     let stored = Takes::read(&*catalog, stream).await?.all();
-    let mut rings: HashMap<_, Arc<[DiskId]>> =
-        stored.iter().map(|take| (take.ring(), Arc::default())).collect();
+    let mut rings: HashMap<_, Arc<[DiskId]>> = stored
+        .iter()
+        .map(|take| (take.ring(), Arc::default()))
+        .collect();
 
     let state = shared.lock().await;
     rings
@@ -212,24 +258,34 @@ pub async fn locate(
     drop(state);
 
     let whole = |stored: &StoredTake| {
-        stored.to_take(name.clone(), rings[stored.ring()].clone()).map_err(|why| {
-            Status::internal(format!(
-                "the catalog's take {} is damaged ({why}); restore the catalog",
-                stored.id
-            ))
-        })
+        stored
+            .to_take(name.clone(), rings[stored.ring()].clone())
+            .map_err(|why| {
+                Status::internal(format!(
+                    "the catalog's take {} is damaged ({why}); restore the catalog",
+                    stored.id
+                ))
+            })
     };
     let takes = stored.iter().map(whole).collect::<Result<Vec<_>, _>>()?;
-    let disks = rings.values().flat_map(|ring| ring.iter().copied()).collect();
+    let disks = rings
+        .values()
+        .flat_map(|ring| ring.iter().copied())
+        .collect();
     let is_alike = |a: &Take, b: &Take| {
         a.layout.ring() == b.layout.ring() && a.layout.redundancy() == b.layout.redundancy()
     };
     let firsts: Vec<_> = takes.chunk_by(is_alike).map(|alike| &alike[0]).collect();
     let terms = terms(stream, access, holder);
-    let located = shared.lock().await.located(terms, &firsts, disks, !archived.is_empty())?;
+    let located = shared
+        .lock()
+        .await
+        .located(terms, &firsts, disks, !archived.is_empty())?;
 
-    let archived: HashMap<_, _> =
-        archived.iter().map(|each| (each.take, &each.stretches)).collect();
+    let archived: HashMap<_, _> = archived
+        .iter()
+        .map(|each| (each.take, &each.stretches))
+        .collect();
     let of_take = |take: &Take| Some(v1::Archived::new(take, archived.get(&take.id)?));
     Ok(v1::Located {
         archived: takes.iter().filter_map(of_take).collect(),

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use stagger_model::access::{Holder, Right, Role};
-use stagger_model::audit::Action;
-use stagger_model::units::show_duration;
+use stagger_model::types::access::{Holder, Right, Role};
+use stagger_model::types::units::show_duration;
 use stagger_model::{NodeId, StreamName, TokenId};
-use stagger_proto::auth::Token;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::{invalid, now, random_id, v1};
+use stagger_node::keyring::Bearer;
+use stagger_proto::v1;
+use stagger_rpc::token::Token;
+use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 
 use super::State;
+use crate::audit::Action;
 use crate::catalog::records::{Cluster, Record, StoredToken};
 use crate::catalog::{Edit, MOST_EDITS};
 use crate::copies::tombstones::Tombstone;
@@ -48,8 +49,14 @@ fn limit_bytes(stream: &StreamName) -> usize {
 impl State {
     /// Opens the vault with a caller's token, if it is still shut. Returns whether it is open.
     pub fn unlock(&mut self, bearer: &Bearer) -> bool {
-        let locked = self.tokens.get(&bearer.holder.id).and_then(|token| token.vault.as_ref());
-        self.vault = self.vault.take().or_else(|| Vault::unlock(locked?, &bearer.token));
+        let locked = self
+            .tokens
+            .get(&bearer.holder.id)
+            .and_then(|token| token.vault.as_ref());
+        self.vault = self
+            .vault
+            .take()
+            .or_else(|| Vault::unlock(locked?, &bearer.token));
         if self.signers.is_none() {
             self.signers = self.cluster.signing_key.open(self.vault.as_ref());
         }
@@ -92,12 +99,24 @@ impl State {
             )));
         }
         self.check_limit_bytes(holder.streams.iter().map(limit_bytes).sum())?;
-        let new = stored(Holder { id: TokenId(random_id()), ..holder }, &token, self.vault()?);
-        self.change_trust(self.cluster.clone(), vec![new], None).await.map(|()| token)
+        let new = stored(
+            Holder {
+                id: TokenId(random_id()),
+                ..holder
+            },
+            &token,
+            self.vault()?,
+        );
+        self.change_trust(self.cluster.clone(), vec![new], None)
+            .await
+            .map(|()| token)
     }
 
     pub async fn revoke_token(&mut self, name: &str, force: bool) -> Result<(), Status> {
-        let id = self.tokens().find(|holder| holder.name == name).map(|holder| holder.id);
+        let id = self
+            .tokens()
+            .find(|holder| holder.name == name)
+            .map(|holder| holder.id);
         let id = id.ok_or_else(|| {
             Status::not_found("there is no token of that name; `stagger token ls` lists them")
         })?;
@@ -109,8 +128,10 @@ impl State {
                 "it is the last admin's token that does not expire; first make another with `stagger token add NAME --role admin`",
             ));
         }
-        if let Some(member) =
-            self.nodes.values().find(|member| !force && member.is_up() && member.token == Some(id))
+        if let Some(member) = self
+            .nodes
+            .values()
+            .find(|member| !force && member.is_up() && member.token == Some(id))
         {
             return Err(Status::failed_precondition(format!(
                 "the node at {} runs with this token, and would stop recording; restart it with one from `stagger token add NAME --role node`, or give --force",
@@ -123,8 +144,13 @@ impl State {
     /// Removes a token for good, and ends all that is running with it.
     pub(super) async fn end_token(&mut self, id: TokenId) -> Result<(), Status> {
         let tombstone = Tombstone::RevokedToken(id);
-        self.commit_trust(self.cluster.clone(), Vec::new(), Some(id), vec![tombstone.put()])
-            .await?;
+        self.commit_trust(
+            self.cluster.clone(),
+            Vec::new(),
+            Some(id),
+            vec![tombstone.put()],
+        )
+        .await?;
         self.tombstones.insert(tombstone);
         let grants: Vec<_> = self
             .leases
@@ -151,7 +177,10 @@ impl State {
         old: &StreamName,
         new: &StreamName,
     ) -> Result<(), Status> {
-        let count = self.tokens().filter(|holder| holder.streams.contains(old)).count();
+        let count = self
+            .tokens()
+            .filter(|holder| holder.streams.contains(old))
+            .count();
         self.check_limit_bytes(count * limit_bytes(new).saturating_sub(limit_bytes(old)))
     }
 
@@ -169,7 +198,11 @@ impl State {
         for mut token in Vec::from_iter(self.tokens.values().filter(would_gain).cloned()) {
             token.holder.streams.retain(|other| other != name);
             let is_left_empty = token.holder.streams.is_empty();
-            let outcome = if is_left_empty { "is revoked" } else { "has lost that name" };
+            let outcome = if is_left_empty {
+                "is revoked"
+            } else {
+                "has lost that name"
+            };
             let warning = format!(
                 "the token \"{}\" was for another stream named \"{name}\", and {outcome}",
                 token.holder.name
@@ -177,7 +210,8 @@ impl State {
             if is_left_empty {
                 self.end_token(token.holder.id).await?;
             } else {
-                self.change_trust(self.cluster.clone(), vec![token], None).await?;
+                self.change_trust(self.cluster.clone(), vec![token], None)
+                    .await?;
             }
             self.note_own(Action::Revoked, renamed, None, warning.clone());
             warnings.push(warning);
@@ -197,20 +231,30 @@ impl State {
             .filter(|token| token.holder.streams.contains(old))
             .cloned()
             .collect();
-        let names = changed.iter_mut().flat_map(|token| &mut token.holder.streams);
-        names.filter(|name| *name == old).for_each(|name| name.clone_from(new));
+        let names = changed
+            .iter_mut()
+            .flat_map(|token| &mut token.holder.streams);
+        names
+            .filter(|name| *name == old)
+            .for_each(|name| name.clone_from(new));
         for some in changed.chunks(MOST_EDITS / 8) {
-            self.change_trust(self.cluster.clone(), some.into(), None).await?;
+            self.change_trust(self.cluster.clone(), some.into(), None)
+                .await?;
         }
         Ok(())
     }
 
     pub(super) async fn expire_tokens(&mut self) -> Result<(), Status> {
         let long_ago = now().min(self.clock.time()) - LINGER;
-        let stale =
-            self.tokens().find(|holder| holder.has_expired(long_ago)).map(|holder| holder.id);
+        let stale = self
+            .tokens()
+            .find(|holder| holder.has_expired(long_ago))
+            .map(|holder| holder.id);
         match stale {
-            Some(id) => self.change_trust(self.cluster.clone(), Vec::new(), Some(id)).await,
+            Some(id) => {
+                self.change_trust(self.cluster.clone(), Vec::new(), Some(id))
+                    .await
+            }
             None => Ok(()),
         }
     }
@@ -231,7 +275,10 @@ impl State {
         gone: Option<TokenId>,
         other_edits: Vec<Edit>,
     ) -> Result<(), Status> {
-        let cluster = Cluster { trust_version: random_id(), ..cluster };
+        let cluster = Cluster {
+            trust_version: random_id(),
+            ..cluster
+        };
         let edits: Vec<Edit> = changed
             .iter()
             .map(Record::put)
@@ -241,7 +288,8 @@ impl State {
             .collect();
         self.catalog.commit(edits).await?;
         self.tokens.retain(|&id, _| Some(id) != gone);
-        self.tokens.extend(changed.into_iter().map(|token| (token.holder.id, token)));
+        self.tokens
+            .extend(changed.into_iter().map(|token| (token.holder.id, token)));
         (self.trust, self.cluster) = (cluster.trust(self.tokens.values()), cluster);
         self.options.keyring.set(self.trust.clone());
         self.cameras_changed();
@@ -249,24 +297,29 @@ impl State {
     }
 
     pub(super) fn trust_for(&self, node: NodeId) -> Option<v1::Trust> {
-        let is_told =
-            self.nodes.get(&node).is_some_and(|member| member.trust_version == self.trust.version);
+        let is_told = self
+            .nodes
+            .get(&node)
+            .is_some_and(|member| member.trust_version == self.trust.version);
         (!is_told).then(|| (&self.trust).into())
     }
 
     /// The URL of each node that goes by older tokens, and whether it is running.
     pub fn untold_nodes(&self) -> impl Iterator<Item = (&str, bool)> {
-        let untold =
-            self.nodes.values().filter(|member| member.trust_version != self.trust.version);
+        let untold = self
+            .nodes
+            .values()
+            .filter(|member| member.trust_version != self.trust.version);
         untold.map(|member| (&*member.node.url, member.is_up()))
     }
 
     pub(super) fn token_problems(&self) -> impl Iterator<Item = String> {
         let is_in_use = |holder: &Holder| match holder.role {
             Role::Camera => holder.streams.iter().any(|name| self.is_recording(name)),
-            _ => {
-                self.nodes.values().any(|member| member.token == Some(holder.id) && member.is_up())
-            }
+            _ => self
+                .nodes
+                .values()
+                .any(|member| member.token == Some(holder.id) && member.is_up()),
         };
         let now = now();
         self.tokens().filter(move |holder| holder.has_expired(now + NOTICE) && is_in_use(holder)).filter_map(move |holder| {

@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use stagger_model::{DiskId, StreamId};
-use stagger_proto::blobs::SharedBlobDisk;
 use stagger_proto::v1;
+use stagger_rpc::blobs::SharedBlobDisk;
 use tonic::Status;
 
 use super::State;
@@ -22,7 +22,10 @@ pub struct Tombstones {
 
 impl Tombstones {
     pub fn new(all: BTreeSet<Tombstone>) -> Self {
-        Self { all: all.into(), stored: HashMap::new() }
+        Self {
+            all: all.into(),
+            stored: HashMap::new(),
+        }
     }
 
     /// For one that has been committed.
@@ -52,7 +55,9 @@ impl State {
         }
         // A tombstone that is known is never looked at again, so it is recorded last.
         self.remove_named(&new).await?;
-        self.catalog.commit(new.iter().map(|tombstone| tombstone.put()).collect()).await?;
+        self.catalog
+            .commit(new.iter().map(|tombstone| tombstone.put()).collect())
+            .await?;
         for tombstone in new {
             self.tombstones.insert(tombstone);
         }
@@ -61,9 +66,14 @@ impl State {
 
     /// For a catalog that has just been loaded, to which a recovery may have added tombstones.
     pub(super) async fn enforce_tombstones(&mut self) -> Result<(), Status> {
-        self.remove_named(&Vec::from_iter(self.tombstones.all.iter().copied())).await?;
+        self.remove_named(&Vec::from_iter(self.tombstones.all.iter().copied()))
+            .await?;
         // Version 0.1.0 kept only these records of an erasure.
-        let erasing = self.removed.keys().map(|&stream| Tombstone::ErasedStream(stream)).collect();
+        let erasing = self
+            .removed
+            .keys()
+            .map(|&stream| Tombstone::ErasedStream(stream))
+            .collect();
         self.learn_tombstones(&erasing).await
     }
 
@@ -72,12 +82,16 @@ impl State {
             match *tombstone {
                 Tombstone::ErasedStream(id) => {
                     // Its holds were released before it was erased, whatever this catalog says.
-                    let Some(stream) = self.streams.get(&id).cloned() else { continue };
+                    let Some(stream) = self.streams.get(&id).cloned() else {
+                        continue;
+                    };
                     tracing::warn!("\"{}\" was erased, and so is removed again", stream.name);
                     self.erase_streams(vec![stream]).await?;
                 }
                 Tombstone::RevokedToken(id) => {
-                    let Some(token) = self.tokens.get(&id) else { continue };
+                    let Some(token) = self.tokens.get(&id) else {
+                        continue;
+                    };
                     let name = &token.holder.name;
                     tracing::warn!("the token \"{name}\" was revoked, and so is removed again");
                     self.end_token(id).await?;
@@ -93,7 +107,8 @@ impl State {
             let disk = DiskId(listing.disk);
             for stream in listing.streams.iter().map(|stream| StreamId(stream.id)) {
                 if self.tombstones.is_erased(stream) && self.in_service.contains_key(&disk) {
-                    self.erase_again(stream, |removed| removed.disks.insert(disk)).await?;
+                    self.erase_again(stream, |removed| removed.disks.insert(disk))
+                        .await?;
                 }
             }
         }
@@ -106,7 +121,11 @@ impl State {
         stream: StreamId,
         add: impl FnOnce(&mut Removed) -> bool,
     ) -> Result<(), Status> {
-        let nowhere = Removed { stream, disks: BTreeSet::new(), is_in_archive: false };
+        let nowhere = Removed {
+            stream,
+            disks: BTreeSet::new(),
+            is_in_archive: false,
+        };
         let mut removed = self.removed.get(&stream).cloned().unwrap_or(nowhere);
         if add(&mut removed) {
             self.catalog.commit(vec![removed.put()]).await?;
@@ -121,19 +140,29 @@ impl State {
 
     /// The disks in service that may lack a tombstone, or have one that the catalog lacks.
     pub fn disks_lacking_tombstones(&self) -> impl Iterator<Item = DiskId> {
-        self.in_service.keys().copied().filter(|&disk| self.lacks_tombstones(disk))
+        self.in_service
+            .keys()
+            .copied()
+            .filter(|&disk| self.lacks_tombstones(disk))
     }
 
     /// Whether any disk has every tombstone, or the cluster has no disks.
     pub fn are_tombstones_on_a_disk(&self) -> bool {
         self.expected().next().is_none()
-            || self.in_service.keys().any(|&disk| !self.lacks_tombstones(disk))
+            || self
+                .in_service
+                .keys()
+                .any(|&disk| !self.lacks_tombstones(disk))
     }
 
     /// The same disks as [`Self::disks_lacking_tombstones`]. One that leaves is asked anew on return.
     pub fn disks_to_give_tombstones(&mut self) -> Vec<SharedBlobDisk> {
-        self.tombstones.stored.retain(|disk, _| self.in_service.contains_key(disk));
-        self.disks_lacking_tombstones().filter_map(|disk| Some(self.blob_disk(disk)?.1)).collect()
+        self.tombstones
+            .stored
+            .retain(|disk, _| self.in_service.contains_key(disk));
+        self.disks_lacking_tombstones()
+            .filter_map(|disk| Some(self.blob_disk(disk)?.1))
+            .collect()
     }
 
     pub fn note_tombstones_stored(&mut self, disk: DiskId, count: usize) {

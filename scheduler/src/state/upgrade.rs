@@ -1,11 +1,11 @@
 //! Takes the secrets that version 1 of the catalog had in the clear out of it.
 
 use stagger_model::StreamId;
-use stagger_model::audit::{Book, Deed};
-use stagger_model::camera_url::hide_paths;
+use stagger_model::types::camera_url::hide_paths;
 use tonic::Status;
 
 use super::State;
+use crate::audit::{Book, Deed};
 use crate::catalog::MOST_EDITS;
 use crate::catalog::records::{self, AuditHour, Cluster, Format, Record, Source, Stream, load};
 use crate::vault::SigningKey;
@@ -26,7 +26,12 @@ pub fn hide_camera_paths(streams: &mut [Stream]) -> Vec<StreamId> {
 
 impl State {
     async fn hide_audited_paths(&self) -> Result<(), Status> {
-        for &(book, hour) in self.audit.hours.keys().filter(|(book, _)| *book == Book::Changes) {
+        for &(book, hour) in self
+            .audit
+            .hours
+            .keys()
+            .filter(|(book, _)| *book == Book::Changes)
+        {
             let mut edits = Vec::new();
             for deed in load::<Deed>(&*self.catalog, &AuditHour::id_of(book, hour)).await? {
                 let detail = hide_paths(&deed.detail);
@@ -47,11 +52,20 @@ impl State {
             && let Some(vault) = &self.vault
         {
             let signing_key = SigningKey::sealed(signing_seed, vault);
-            let cluster = Cluster { signing_key, ..self.cluster.clone() };
+            let cluster = Cluster {
+                signing_key,
+                ..self.cluster.clone()
+            };
             // First, as the sealed key marks the catalog as converted.
             self.hide_audited_paths().await?;
             self.catalog
-                .commit(vec![Format { version: records::VERSION }.put(), cluster.put()])
+                .commit(vec![
+                    Format {
+                        version: records::VERSION,
+                    }
+                    .put(),
+                    cluster.put(),
+                ])
                 .await?;
             self.cluster = cluster;
         }
@@ -60,10 +74,14 @@ impl State {
             return Ok(());
         }
         let left = self.exposed_urls.len().saturating_sub(MOST_EDITS / 4);
-        let cameras = self.exposed_urls[left..].iter().filter_map(|id| self.streams.get(id));
+        let cameras = self.exposed_urls[left..]
+            .iter()
+            .filter_map(|id| self.streams.get(id));
         // A new revision has the disks and the archive replace their copies of the rules.
-        let revised =
-            cameras.map(|camera| Stream { revision: camera.revision + 1, ..camera.clone() });
+        let revised = cameras.map(|camera| Stream {
+            revision: camera.revision + 1,
+            ..camera.clone()
+        });
         self.save_as_they_are(revised.collect()).await?;
         self.exposed_urls.truncate(left);
         Ok(())

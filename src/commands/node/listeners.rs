@@ -3,9 +3,8 @@
 use std::net::SocketAddr;
 
 use anyhow::{Result, anyhow};
-use stagger_proto::link::node_url;
-use stagger_proto::quic;
-use stagger_proto::tls::{Acceptor, Tls};
+use stagger_rpc::channel::node_url;
+use stagger_rpc::tls::{Acceptor, Tls};
 use tokio::net::TcpListener;
 
 use super::super::site::tls_files;
@@ -16,7 +15,7 @@ use crate::input::args::Site;
 pub struct Listeners {
     pub tls: Tls,
     pub main: TcpListener,
-    pub udp: Option<quic::Server>,
+    pub udp: Option<stagger_node::quic_server::Server>,
     pub rtsp: Option<(TcpListener, Acceptor)>,
     /// Where others reach the node, and where it reaches itself.
     pub url: String,
@@ -24,7 +23,10 @@ pub struct Listeners {
 }
 
 pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }
 
 fn check_exposure(bound: SocketAddr, tls: &Tls, flag: &str, is_given: bool) -> Result<(), Usage> {
@@ -39,7 +41,11 @@ fn check_exposure(bound: SocketAddr, tls: &Tls, flag: &str, is_given: bool) -> R
 impl Listeners {
     pub async fn bind(roles: &Roles, site: &Site) -> Result<Self> {
         // The system picks a port that is free for TCP. Its UDP twin, or the next one up, may not be.
-        let further_tries = if roles.node.listen.ends_with(":0") { 20 } else { 0 };
+        let further_tries = if roles.node.listen.ends_with(":0") {
+            20
+        } else {
+            0
+        };
         for _ in 0..further_tries {
             if let Ok(listeners) = Self::bind_once(roles, site).await {
                 return Ok(listeners);
@@ -53,7 +59,9 @@ impl Listeners {
         if files.certificate.is_some() && files.key.is_none() {
             return Err(Usage("a node's certificate needs its key; give --tls-key".into()).into());
         }
-        let tls = Tls::load(&files).map_err(|why| Usage(why.0))?.with_plaintext(site.plaintext);
+        let tls = Tls::load(&files)
+            .map_err(|why| Usage(why.0))?
+            .with_plaintext(site.plaintext);
         let listen = &node.listen;
         let main = TcpListener::bind(listen).await.map_err(|error| {
             anyhow!("cannot listen on {listen}: {error}; stop what is using it, or give another HOST:PORT with --listen")
@@ -63,20 +71,38 @@ impl Listeners {
         let udp = roles
             .disks
             .as_ref()
-            .map(|_| quic::Server::bind(bound, &tls, site.plaintext))
+            .map(|_| stagger_node::quic_server::Server::bind(bound, &tls, site.plaintext))
             .transpose();
         let udp = udp.map_err(|error| {
             anyhow!(
                 "cannot listen on UDP {bound}: {error}; stop what is using it, or change --listen"
             )
         })?;
-        let rtsp = if roles.gateway { rtsp(roles, site, bound, &tls).await? } else { None };
+        let rtsp = if roles.gateway {
+            rtsp(roles, site, bound, &tls).await?
+        } else {
+            None
+        };
 
-        let (port, scheme) = (bound.port(), if tls.has_certificate() { "https" } else { "http" });
+        let (port, scheme) = (
+            bound.port(),
+            if tls.has_certificate() {
+                "https"
+            } else {
+                "http"
+            },
+        );
         let (public, own) = match bound.ip().is_unspecified() {
             true => (
                 format!("{}:{port}", host_name()),
-                format!("{}:{port}", if bound.is_ipv4() { "127.0.0.1" } else { "[::1]" }),
+                format!(
+                    "{}:{port}",
+                    if bound.is_ipv4() {
+                        "127.0.0.1"
+                    } else {
+                        "[::1]"
+                    }
+                ),
             ),
             false => (bound.to_string(), bound.to_string()),
         };
@@ -94,7 +120,14 @@ impl Listeners {
                 "its certificate is not for {url}, so others will refuse it; give --advertise a host that it has, or run `stagger tls issue HOST`"
             );
         }
-        Ok(Self { own_url: whole(&own)?, tls, main, udp, rtsp, url })
+        Ok(Self {
+            own_url: whole(&own)?,
+            tls,
+            main,
+            udp,
+            rtsp,
+            url,
+        })
     }
 }
 
@@ -113,6 +146,11 @@ async fn rtsp(
         anyhow!("cannot listen for RTSP on {address}: {error}; stop what is using it, or give --rtsp-listen another HOST:PORT, or off")
     })?;
     let allows_plain = site.plaintext || roles.players.rtsp_plaintext;
-    check_exposure(listener.local_addr()?, tls, "--rtsp-plaintext", allows_plain)?;
+    check_exposure(
+        listener.local_addr()?,
+        tls,
+        "--rtsp-plaintext",
+        allows_plain,
+    )?;
     Ok(Some((listener, tls.acceptor(&[], allows_plain))))
 }

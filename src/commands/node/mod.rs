@@ -16,14 +16,15 @@ use stagger_device_manager::{
 use stagger_gateway::{Gateway, demo};
 use stagger_model::NodeId;
 use stagger_model::admission::Limits;
-use stagger_model::units::GIB;
+use stagger_model::types::units::GIB;
+use stagger_node::join::Applicant;
+use stagger_node::keyring::Bearer;
+use stagger_node::server::{Entrance, PROTOCOLS, Pages};
+use stagger_node::{diagnostics, metrics};
 use stagger_presentation_client::Client;
-use stagger_proto::keyring::Bearer;
-use stagger_proto::link::{Links, SchedulerLink};
-use stagger_proto::node::{Applicant, HEARTBEAT};
-use stagger_proto::server::{Entrance, PROTOCOLS, Pages};
-use stagger_proto::world::Listener;
-use stagger_proto::{checkup, metrics};
+use stagger_rpc::channel::Links;
+use stagger_rpc::env::Listener;
+use stagger_rpc::scheduler_client::{HEARTBEAT, SchedulerLink};
 use stagger_scheduler::Scheduler;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::server::NamedService;
@@ -79,29 +80,44 @@ impl Roles {
             keyed: Keyed { disk_key: None },
         };
         Ok(match command {
-            Command::Serve { node, disks, scheduling, demo, archiving, players, no_analytics } => {
-                Self {
-                    players,
-                    analytics: (!no_analytics).then(|| scheduling.hooks.clone()),
-                    archive: archiving.archive,
-                    scheduling: Some(scheduling),
-                    keyed: disks.keyed.clone(),
-                    disks: Some(disks),
-                    gateway: true,
-                    demo,
-                    ..none(node)
-                }
-            }
-            Command::Scheduler { node, scheduling } => {
-                Self { scheduling: Some(scheduling), ..none(node) }
-            }
+            Command::Serve {
+                node,
+                disks,
+                scheduling,
+                demo,
+                archiving,
+                players,
+                no_analytics,
+            } => Self {
+                players,
+                analytics: (!no_analytics).then(|| scheduling.hooks.clone()),
+                archive: archiving.archive,
+                scheduling: Some(scheduling),
+                keyed: disks.keyed.clone(),
+                disks: Some(disks),
+                gateway: true,
+                demo,
+                ..none(node)
+            },
+            Command::Scheduler { node, scheduling } => Self {
+                scheduling: Some(scheduling),
+                ..none(node)
+            },
             Command::DeviceManager { node, join, disks } => Self {
                 join: Some(join.join),
                 keyed: disks.keyed.clone(),
                 disks: Some(disks),
                 ..none(node)
             },
-            Command::Gateway { node, join, demo, relay, archiving, players, keyed } => Self {
+            Command::Gateway {
+                node,
+                join,
+                demo,
+                relay,
+                archiving,
+                players,
+                keyed,
+            } => Self {
                 keyed,
                 players,
                 join: Some(join.join),
@@ -111,9 +127,17 @@ impl Roles {
                 archive: archiving.archive,
                 ..none(node)
             },
-            Command::Analytics { node, join, hooks, keyed } => {
-                Self { join: Some(join.join), analytics: Some(hooks), keyed, ..none(node) }
-            }
+            Command::Analytics {
+                node,
+                join,
+                hooks,
+                keyed,
+            } => Self {
+                join: Some(join.join),
+                analytics: Some(hooks),
+                keyed,
+                ..none(node)
+            },
             other => return Err(other.into()),
         })
     }
@@ -127,23 +151,42 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     process::prepare(&roles)?;
     process::await_files(&roles, site)?;
     let disk_key = roles.keyed.read()?;
-    let hardware = roles.disks.as_ref().map(|disks| hardware(disks, disk_key.clone()));
+    let hardware = roles
+        .disks
+        .as_ref()
+        .map(|disks| hardware(disks, disk_key.clone()));
     let key_for = |purpose| disk_key.as_ref().map(|key| key.sealing_key(purpose));
     let stop = signals::stop_requested()?;
     let lock = claim(&data)?;
     process::watch_for_late_mount(&data, &lock)?;
     let is_new = !data.join("node.json").exists();
-    let Listeners { tls, main: listener, udp, rtsp, url, own_url } =
-        Listeners::bind(&roles, site).await?;
-    let (bound, mut entrance) =
-        (listener.local_addr()?, Entrance::new(tls.acceptor(&PROTOCOLS, site.plaintext)));
-    entrance.url = Some(url.clone());
-    let (keyring, readiness, links) =
-        (entrance.keyring.clone(), entrance.is_ready.clone(), Links::anonymous(tls));
+    let Listeners {
+        tls,
+        main: listener,
+        udp,
+        rtsp,
+        url,
+        own_url,
+    } = Listeners::bind(&roles, site).await?;
+    let (bound, mut entrance) = (
+        listener.local_addr()?,
+        Entrance::new(tls.acceptor(&PROTOCOLS, site.plaintext)),
+    );
+    let (keyring, readiness, links) = (
+        entrance.keyring.clone(),
+        entrance.is_ready.clone(),
+        Links::anonymous(tls),
+    );
+    entrance.in_process = Some((url.clone(), links.in_process().clone()));
 
-    let (mut routes, mut names, mut manager) =
-        (RoutesBuilder::default(), Vec::new(), DeviceManager::default());
-    let own_disks = hardware.clone().map(|hardware| own_disks(data.clone(), hardware));
+    let (mut routes, mut names, mut manager) = (
+        RoutesBuilder::default(),
+        Vec::new(),
+        DeviceManager::default(),
+    );
+    let own_disks = hardware
+        .clone()
+        .map(|hardware| own_disks(data.clone(), hardware));
     let own_scheduler = match &roles.scheduling {
         Some(asked) => Some(
             start_scheduler(
@@ -164,12 +207,16 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     }
     routes.add_service(named(
         &mut names,
-        checkup::service(links.clone(), udp.is_some().then(|| manager.examiner())),
+        diagnostics::service(links.clone(), udp.is_some().then(|| manager.examiner())),
     ));
-    let own =
-        own_scheduler.as_ref().map(|_| SchedulerLink::new(&own_url, links.clone())).transpose()?;
-    let (own, meter) =
-        (own.map(|link| (url.clone(), link)), udp.is_some().then(|| manager.meter()));
+    let own = own_scheduler
+        .as_ref()
+        .map(|_| SchedulerLink::new(&own_url, links.clone()))
+        .transpose()?;
+    let (own, meter) = (
+        own.map(|link| (url.clone(), link)),
+        udp.is_some().then(|| manager.meter()),
+    );
     let has = [
         ("scheduler", own.is_some()),
         ("device-manager", udp.is_some()),
@@ -195,7 +242,9 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         };
         let metrics = metrics::route(
             entrance.clone(),
-            has.into_iter().filter_map(|(name, has)| has.then_some(name)).collect(),
+            has.into_iter()
+                .filter_map(|(name, has)| has.then_some(name))
+                .collect(),
             add,
         );
         AbortOnDropHandle::new(tokio::spawn(entrance.serve(
@@ -227,9 +276,17 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     );
     let scheduler = scheduler.map_err(|why| Usage(format!("--join: {why}")))?;
     let memory = roles.disks.as_ref().and_then(|disks| disks.memory);
-    let viewer_memory =
-        roles.players.viewer_memory.or(memory).unwrap_or_else(|| machine_memory() / 2);
-    let gateway = Gateway::new(scheduler.clone(), keyring.clone(), url.clone(), viewer_memory);
+    let viewer_memory = roles
+        .players
+        .viewer_memory
+        .or(memory)
+        .unwrap_or_else(|| machine_memory() / 2);
+    let gateway = Gateway::new(
+        scheduler.clone(),
+        keyring.clone(),
+        url.clone(),
+        viewer_memory,
+    );
     if let Some(udp) = udp {
         routes.add_service(named(&mut names, manager.listen(udp, keyring.clone())));
         routes.add_service(named(&mut names, manager.blob_service()));
@@ -272,9 +329,14 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
     if roles.relay {
         routes.add_service(named(&mut names, gateway.disk_relay()));
     }
-    let rtsp_port =
-        rtsp.as_ref().and_then(|(listener, _)| Some(listener.local_addr().ok()?.port()));
-    let pages = if roles.gateway { gateway.pages(rtsp_port) } else { Pages::default() };
+    let rtsp_port = rtsp
+        .as_ref()
+        .and_then(|(listener, _)| Some(listener.local_addr().ok()?.port()));
+    let pages = if roles.gateway {
+        gateway.pages(rtsp_port)
+    } else {
+        Pages::default()
+    };
     let _server = serve(routes, names, roles.gateway.then(|| gateway.clone()), pages);
     let _rtsp = rtsp.map(|(listener, acceptor)| {
         AbortOnDropHandle::new(tokio::spawn(gateway.serve_rtsp(listener, acceptor)))
@@ -282,11 +344,22 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
 
     let running = async {
         let (data, url, domain) = (data.clone(), url.clone(), roles.node.domain.clone());
-        let applicant =
-            Applicant { data, url, domain, scheduler: scheduler.clone(), keyring: keyring.clone() };
+        let applicant = Applicant {
+            data,
+            url,
+            domain,
+            scheduler: scheduler.clone(),
+            keyring: keyring.clone(),
+        };
 
-        let member =
-            applicant.join(roles.scheduling.as_ref().is_some_and(|own| own.etcd.is_none())).await?;
+        let member = applicant
+            .join(
+                roles
+                    .scheduling
+                    .as_ref()
+                    .is_some_and(|own| own.etcd.is_none()),
+            )
+            .await?;
         if let Some((disks, hardware)) = roles.disks.as_ref().zip(hardware) {
             let memory_bytes = disks.memory.unwrap_or_else(machine_memory);
             let limits = Limits {
@@ -294,20 +367,30 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
                 network: disks.network.unwrap_or_else(|| machine_network(bound.ip())),
                 bus: disks.bus,
             };
-            let access = if disks.io == Io::Auto { Access::Fastest } else { Access::Threads };
-            manager.start(member.clone(), hardware, access, limits).await?;
+            let access = if disks.io == Io::Auto {
+                Access::Fastest
+            } else {
+                Access::Threads
+            };
+            manager
+                .start(member.clone(), hardware, access, limits)
+                .await?;
         }
         let _archivist = archive
             .map(|archive| AbortOnDropHandle::new(tokio::spawn(archive.run(member.clone()))));
         if roles.gateway {
             gateway.start(member.clone());
         }
-        let _analysing =
-            OptionFuture::from(analytics.as_ref().map(|analytics| analytics.start(member.clone())))
-                .await;
+        let _analysing = OptionFuture::from(
+            analytics
+                .as_ref()
+                .map(|analytics| analytics.start(member.clone())),
+        )
+        .await;
         readiness.send_replace(true);
-        let invitation =
-            (roles.gateway && (is_new || roles.demo)).then(|| gateway.invite()).flatten();
+        let invitation = (roles.gateway && (is_new || roles.demo))
+            .then(|| gateway.invite())
+            .flatten();
         match roles.join {
             Some(_) => tracing::info!("joined cluster {} as {}", member.cluster(), member.node.url),
             None => welcome::welcome(&member.node.url, &own_url, &member.data, site, roles.demo),
@@ -322,7 +405,9 @@ pub async fn run(mut roles: Roles, site: &Site) -> Result<()> {
         // With connections of its own, so that it holds up no recording.
         let repair =
             |_| Client::through(scheduler.unshared(), String::new()).repair(NodeId(member.node.id));
-        let demo = roles.demo.then(|| demo::run(scheduler.links().clone(), own_url));
+        let demo = roles
+            .demo
+            .then(|| demo::run(scheduler.links().clone(), own_url));
         tokio::join!(
             OptionFuture::from(roles.disks.as_ref().map(repair)),
             OptionFuture::from(demo)
@@ -350,7 +435,10 @@ fn default_disks(data: &std::path::Path, is_serve: bool) -> Result<Vec<DiskSpec>
     if !known.is_empty() {
         Ok(known)
     } else if is_serve {
-        Ok(vec![DiskSpec { path: data.join("disk"), size: Some(SMALL_DISK) }])
+        Ok(vec![DiskSpec {
+            path: data.join("disk"),
+            size: Some(SMALL_DISK),
+        }])
     } else {
         Err(Usage("a device manager needs a disk, as in --disk /srv/video:500GiB".into()).into())
     }
@@ -369,5 +457,10 @@ fn hardware(Disks { disk, banks, .. }: &Disks, key: Option<DiskKey>) -> Hardware
         sharing: banks.bank_sharing,
         is_emulated: banks.bank_as_mems,
     };
-    Hardware { disks: disk.clone(), banks: banks.bank.clone(), settings, key }
+    Hardware {
+        disks: disk.clone(),
+        banks: banks.bank.clone(),
+        settings,
+        key,
+    }
 }

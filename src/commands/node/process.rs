@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit};
-use stagger_proto::metrics::Sheet;
-use stagger_proto::open_files::Shares;
+use stagger_node::metrics::Sheet;
+use stagger_open_files::Shares;
 use tracing_subscriber::EnvFilter;
 
 use super::Roles;
@@ -23,7 +23,9 @@ const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub fn prepare(roles: &Roles) -> Result<()> {
     let node = &roles.node;
     let filter = EnvFilter::new(format!("warn,stagger={}", node.log));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false);
     let logs = logs.with_writer(output::start_queues()?);
     match node.log_json {
         true => logs.json().flatten_event(true).with_span_list(false).init(),
@@ -32,7 +34,10 @@ pub fn prepare(roles: &Roles) -> Result<()> {
     // The usual hook writes to standard error itself, and so could wait for ever.
     std::panic::set_hook(Box::new(|panic| {
         let thread = std::thread::current();
-        output::note(format_args!("thread '{}' {panic}", thread.name().unwrap_or_default()));
+        output::note(format_args!(
+            "thread '{}' {panic}",
+            thread.name().unwrap_or_default()
+        ));
         let backtrace = Backtrace::capture();
         if backtrace.status() == BacktraceStatus::Captured {
             output::note(backtrace);
@@ -44,13 +49,20 @@ pub fn prepare(roles: &Roles) -> Result<()> {
     }));
     // Each camera and each viewer is a socket, and the usual soft limit is 1,024.
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    if let Err(error) =
-        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })
-    {
+    if let Err(error) = rustix::process::setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    ) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
     if let Some(limit) = rustix::process::getrlimit(Resource::Nofile).current {
-        let devices = roles.disks.iter().map(|disks| disks.disk.len() + disks.banks.bank.len());
+        let devices = roles
+            .disks
+            .iter()
+            .map(|disks| disks.disk.len() + disks.banks.bank.len());
         Shares::new(limit, devices.sum::<usize>() as u64, roles.gateway).install();
     }
     Ok(())
@@ -67,8 +79,17 @@ pub fn meter(sheet: &mut Sheet) {
 /// Returns once the keys and certificates that the node was given can be read.
 pub fn await_files(roles: &Roles, site: &Site) -> Result<()> {
     let tls = &site.tls;
-    let mut files = vec![&tls.tls_ca, &tls.tls_cert, &tls.tls_key, &roles.keyed.disk_key];
-    if let Some(scheduling) = roles.scheduling.as_ref().filter(|asked| asked.etcd.is_some()) {
+    let mut files = vec![
+        &tls.tls_ca,
+        &tls.tls_cert,
+        &tls.tls_key,
+        &roles.keyed.disk_key,
+    ];
+    if let Some(scheduling) = roles
+        .scheduling
+        .as_ref()
+        .filter(|asked| asked.etcd.is_some())
+    {
         let etcd = &scheduling.etcd_tls;
         files.extend([&etcd.etcd_ca, &etcd.etcd_cert, &etcd.etcd_key]);
     }
@@ -88,16 +109,24 @@ pub fn watch_for_late_mount(data: &Path, lock: &File) -> Result<()> {
     let watch = move || {
         let identity = data.join("node.json");
         let is_covered = || {
-            data.join("lock").metadata().is_ok_and(|lock| lock.dev() != device) && identity.exists()
+            data.join("lock")
+                .metadata()
+                .is_ok_and(|lock| lock.dev() != device)
+                && identity.exists()
         };
         while !is_covered() {
             std::thread::sleep(MOUNT_CHECK_INTERVAL);
         }
-        tracing::error!("{} was mounted after this node started; start it again", data.display());
+        tracing::error!(
+            "{} was mounted after this node started; start it again",
+            data.display()
+        );
         output::flush();
         std::process::exit(1);
     };
-    std::thread::Builder::new().name("mounts".into()).spawn(watch)?;
+    std::thread::Builder::new()
+        .name("mounts".into())
+        .spawn(watch)?;
     Ok(())
 }
 
@@ -108,7 +137,10 @@ pub fn claim(data: &Path) -> Result<File> {
     let lock =
         lock.with_context(|| format!("cannot use {}, so give another --data", data.display()))?;
     lock.try_lock().map_err(|_| {
-        anyhow!("another Stagger is running in {}; stop it, or give another --data", data.display())
+        anyhow!(
+            "another Stagger is running in {}; stop it, or give another --data",
+            data.display()
+        )
     })?;
     Ok(lock)
 }

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use stagger_device_manager::{Hardware, open_for_blobs};
-use stagger_proto::auth::{MIN_SECRET_CHARACTERS, Token};
-use stagger_proto::keyring::Keyring;
-use stagger_proto::link::Links;
-use stagger_proto::sealing::Key;
-use stagger_proto::webhook::Webhook;
+use stagger_node::keyring::Keyring;
+use stagger_node::sealing::Key;
+use stagger_node::webhook::Webhook;
+use stagger_rpc::channel::Links;
+use stagger_rpc::token::{MIN_SECRET_CHARACTERS, Token};
 use stagger_scheduler::{Admin, CopyFiles, Options, OwnDisks, RecoveryOptions, Scheduler};
 
 use crate::commands::catalog::{embedded, etcd, etcd_files, moved, save_token};
@@ -20,10 +20,19 @@ use crate::input::args::{Hooks, NewStreams, Scheduling, Settings, Site};
 /// What waits to be sent is kept under `directory`, and encrypted if there is a `key`.
 pub fn webhooks(asked: &Hooks, directory: &Path, key: Option<Key>) -> Result<Vec<Webhook>, Usage> {
     let start = |url: &String| {
-        let secret = asked.webhook_secret.as_deref().unwrap_or_default().parse()?;
+        let secret = asked
+            .webhook_secret
+            .as_deref()
+            .unwrap_or_default()
+            .parse()?;
         Webhook::start(url.parse()?, secret, directory, key.clone())
     };
-    asked.webhook.iter().map(start).collect::<Result<_, _>>().map_err(|why| Usage(why.0))
+    asked
+        .webhook
+        .iter()
+        .map(start)
+        .collect::<Result<_, _>>()
+        .map_err(|why| Usage(why.0))
 }
 
 /// Lets the node's scheduler read copies of a lost catalog before the node has opened its disks.
@@ -41,15 +50,31 @@ pub async fn start_scheduler(
     links: Links,
     own_disks: Option<OwnDisks>,
 ) -> Result<Scheduler> {
-    let &Scheduling { admission: policy, rebuild_after, audit_keep, alert_after, .. } = asked;
-    let NewStreams { keeping, redundancy, scan } = asked.new_streams;
+    let &Scheduling {
+        admission: policy,
+        rebuild_after,
+        audit_keep,
+        alert_after,
+        ..
+    } = asked;
+    let NewStreams {
+        keeping,
+        redundancy,
+        scan,
+    } = asked.new_streams;
     let options = Options {
         url,
         policy,
         rebuild_after,
         audit_keep,
         audit_spool: Some(data.join("audit.spool")),
-        new_streams: wire(&Settings { rate: None, keeping, redundancy, scan, typed: None }),
+        new_streams: wire(&Settings {
+            rate: None,
+            keeping,
+            redundancy,
+            scan,
+            typed: None,
+        }),
         webhooks: webhooks(&asked.hooks, &data.join("webhooks/alerts"), None)?,
         alert_after,
         keyring,
@@ -66,9 +91,9 @@ pub async fn start_scheduler(
         tracing::warn!("{why}, from `stagger token add`, and revoke this one");
     }
     let admin: Admin = Box::new(move || match given.clone() {
-        Some(token) if token.is_weak() => {
-            Err(std::io::Error::other("STAGGER_TOKEN could be guessed; give a random one"))
-        }
+        Some(token) if token.is_weak() => Err(std::io::Error::other(
+            "STAGGER_TOKEN could be guessed; give a random one",
+        )),
         Some(token) => Ok(token),
         None => new_token(&file),
     });
@@ -93,12 +118,21 @@ pub async fn start_scheduler(
         !embedded(data).exists(),
         "{shown} has a catalog of its own; first run `stagger catalog move --etcd URL`"
     );
-    etcd::start(urls, &etcd_files(site, &asked.etcd_tls), options, admin, recovery).await
+    etcd::start(
+        urls,
+        &etcd_files(site, &asked.etcd_tls),
+        options,
+        admin,
+        recovery,
+    )
+    .await
 }
 
 fn device_managers(urls: &[String], links: &Links) -> Result<Vec<String>, Usage> {
     let checked = urls.iter().map(|url| links.tls().url(url));
-    checked.collect::<Result<_, _>>().map_err(|why| Usage(format!("--recover-from: {why}")))
+    checked
+        .collect::<Result<_, _>>()
+        .map_err(|why| Usage(format!("--recover-from: {why}")))
 }
 
 fn new_token(file: &Path) -> std::io::Result<Token> {

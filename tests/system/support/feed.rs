@@ -21,7 +21,10 @@ pub fn frame(number: u64, bytes: usize) -> Frame {
     (track.sample_rate, track.channels) = (8000, 1);
     let data = mark(number).into_iter().cycle().take(bytes).collect();
     let time = number as i64;
-    Frame { duration: 1, ..Frame::new(Arc::new(track), time, true, data) }
+    Frame {
+        duration: 1,
+        ..Frame::new(Arc::new(track), time, true, data)
+    }
 }
 
 /// Ticks when each frame is due, in real time.
@@ -33,7 +36,10 @@ pub fn shutter() -> tokio::time::Interval {
 pub async fn acknowledged(mut progress: watch::Receiver<Progress>, sequence: u64) -> u64 {
     let reached = progress.wait_for(|progress| progress.sequence >= sequence);
     let reached = tokio::time::timeout(super::PATIENCE, reached).await;
-    reached.expect("gave up waiting for an acknowledgement").unwrap().sequence
+    reached
+        .expect("gave up waiting for an acknowledgement")
+        .unwrap()
+        .sequence
 }
 
 /// What a frame's data repeats.
@@ -55,7 +61,7 @@ pub async fn store_dated(
     bytes: usize,
 ) {
     let mut options = kept_as(redundancy);
-    options.start = Some(stagger_proto::now() - Duration::from_secs(ago));
+    options.start = Some(stagger_rpc::now() - Duration::from_secs(ago));
     store_with(client, Source::Clip(name.into()), options, numbers, bytes).await;
 }
 
@@ -100,18 +106,26 @@ pub struct Camera {
 
 impl Camera {
     pub async fn start(client: &Client, name: &str, redundancy: &str) -> Self {
-        let mut recorder =
-            client.record(Source::Feed(name.into()), kept_as(redundancy)).await.unwrap();
+        let mut recorder = client
+            .record(Source::Feed(name.into()), kept_as(redundancy))
+            .await
+            .unwrap();
         let (progress, stop) = (recorder.progress(), CancellationToken::new());
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
             let mut shutter = shutter();
             while stopped.run_until_cancelled(shutter.tick()).await.is_some() {
-                recorder.push(frame(recorder.next_sequence(), 2000)).unwrap();
+                recorder
+                    .push(frame(recorder.next_sequence(), 2000))
+                    .unwrap();
             }
             recorder.finish().await.unwrap().sequence
         });
-        Self { progress, stop, task }
+        Self {
+            progress,
+            stop,
+            task,
+        }
     }
 
     /// Returns once so many further seconds are acknowledged.

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use stagger_proto::link::Links;
+use stagger_rpc::channel::Links;
 use tonic::Status;
 use tower::ServiceExt;
 
@@ -18,9 +18,12 @@ pub async fn call(
     let request = http::Request::post(path)
         .header("content-type", "application/grpc")
         .header("te", "trailers");
-    let request =
-        headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-    let request = request.body(tonic::body::Body::new(Full::new(framed))).unwrap();
+    let request = headers.iter().fold(request, |request, &(name, value)| {
+        request.header(name, value)
+    });
+    let request = request
+        .body(tonic::body::Body::new(Full::new(framed)))
+        .unwrap();
     let (head, body) = links
         .channel(url)?
         .oneshot(request)
@@ -36,7 +39,9 @@ pub async fn call(
     }
     let (mut rest, mut last) = (body.to_bytes(), Bytes::new());
     while let Some(&[_, length @ ..]) = rest.first_chunk::<5>() {
-        last = rest.split_to(5 + u32::from_be_bytes(length) as usize).slice(5..);
+        last = rest
+            .split_to(5 + u32::from_be_bytes(length) as usize)
+            .slice(5..);
     }
     Ok(last)
 }

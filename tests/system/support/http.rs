@@ -17,9 +17,16 @@ impl Reply {
     fn read_head(input: &mut impl BufRead) -> Self {
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
-            assert!(input.read_line(&mut head).unwrap() > 0, "the reply ends at {head:?}");
+            assert!(
+                input.read_line(&mut head).unwrap() > 0,
+                "the reply ends at {head:?}"
+            );
         }
-        Self { status: head.split(' ').nth(1).unwrap().parse().unwrap(), head, body: Vec::new() }
+        Self {
+            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+            head,
+            body: Vec::new(),
+        }
     }
 
     #[track_caller]
@@ -29,7 +36,9 @@ impl Reply {
             .lines()
             .filter_map(|line| line.split_once(": "))
             .find(|field| field.0.eq_ignore_ascii_case(name));
-        found.unwrap_or_else(|| panic!("no {name} in {}", self.head)).1
+        found
+            .unwrap_or_else(|| panic!("no {name} in {}", self.head))
+            .1
     }
 
     pub fn text(&self) -> String {
@@ -50,7 +59,10 @@ impl Reply {
 impl Site {
     /// With the token as its password.
     pub fn video(&self, path: &str) -> String {
-        format!("http://viewer:{TOKEN}@{}:7400/api/v1/streams/{path}", self.host)
+        format!(
+            "http://viewer:{TOKEN}@{}:7400/api/v1/streams/{path}",
+            self.host
+        )
     }
 
     pub fn rtsp(&self, path: &str) -> String {
@@ -67,7 +79,10 @@ impl Site {
         assert!(output.status.success(), "curl {url}: {}", output.status);
         let mut rest = &output.stdout[..];
         let reply = Reply::read_head(&mut rest);
-        Reply { body: rest.into(), ..reply }
+        Reply {
+            body: rest.into(),
+            ..reply
+        }
     }
 }
 
@@ -91,7 +106,12 @@ impl Rtsp {
     pub fn ready(site: &Site, path: &str) -> Self {
         let mut client = Self::new(site, path);
         assert_eq!(client.ask("DESCRIBE", "").status, 200);
-        assert_eq!(client.ask("SETUP", "Transport: RTP/AVP/TCP;interleaved=0-1").status, 200);
+        assert_eq!(
+            client
+                .ask("SETUP", "Transport: RTP/AVP/TCP;interleaved=0-1")
+                .status,
+            200
+        );
         client
     }
 
@@ -109,7 +129,11 @@ impl Rtsp {
     }
 
     pub fn ask(&mut self, method: &str, field: &str) -> Reply {
-        let field = if field.is_empty() { String::new() } else { format!("{field}\r\n") };
+        let field = if field.is_empty() {
+            String::new()
+        } else {
+            format!("{field}\r\n")
+        };
         let request = format!(
             "{method} {} RTSP/1.0\r\nCSeq: 1\r\nAuthorization: Bearer {TOKEN}\r\n{field}\r\n",
             self.url

@@ -7,10 +7,15 @@ pub const H265: &str = "-c:v libx265 -preset ultrafast -g 25 -x265-params log-le
 
 impl Site {
     pub fn ffmpeg(&self, arguments: &str) -> Vec<u8> {
-        let output = self.program("/usr/bin/ffmpeg", &format!("-v error {arguments}")).output();
+        let output = self
+            .program("/usr/bin/ffmpeg", &format!("-v error {arguments}"))
+            .output();
         let output = output.expect("the tests need ffmpeg; run scripts/test");
         let complaints = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success() && complaints.is_empty(), "{arguments}: {complaints}");
+        assert!(
+            output.status.success() && complaints.is_empty(),
+            "{arguments}: {complaints}"
+        );
         output.stdout
     }
 
@@ -31,13 +36,17 @@ impl Site {
         ));
         let listing = String::from_utf8(listing).unwrap();
         let lines = listing.lines().filter(|line| !line.starts_with('#'));
-        let digests: Vec<_> = lines.map(|line| line.rsplit(' ').next().unwrap().into()).collect();
+        let digests: Vec<_> = lines
+            .map(|line| line.rsplit(' ').next().unwrap().into())
+            .collect();
         assert!(!digests.is_empty(), "{file} has no pictures");
         digests
     }
 
     pub fn sound_seconds(&self, file: &str) -> f64 {
-        self.ffmpeg(&format!("-i {file} -map 0:a -ac 1 -ar 8000 -f s16le -")).len() as f64 / 16000.0
+        self.ffmpeg(&format!("-i {file} -map 0:a -ac 1 -ar 8000 -f s16le -"))
+            .len() as f64
+            / 16000.0
     }
 
     /// Exports to out.mp4, and decodes that.
@@ -51,7 +60,9 @@ impl Site {
     pub fn camera(&self, file: &str, flags: &str) -> (Process, String) {
         let mut command = self.program("/usr/bin/python3", "");
         command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rtsp_server.py"));
-        command.args([file, "--host", &self.host]).args(flags.split_whitespace());
+        command
+            .args([file, "--host", &self.host])
+            .args(flags.split_whitespace());
         let mut server = Process::start(command, None);
         let port: u16 = server.wait_for_line(|line| line.parse().ok());
         (server, format!("{}:{port}/camera", self.host))

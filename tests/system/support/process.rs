@@ -18,8 +18,14 @@ impl Process {
     pub fn start(mut command: Command, output: Option<std::fs::File>) -> Self {
         let log = NamedTempFile::new().unwrap();
         let handle = || log.as_file().try_clone().unwrap();
-        command.stdin(Stdio::piped()).stdout(output.unwrap_or_else(handle)).stderr(handle());
-        Self { child: command.spawn().unwrap(), log }
+        command
+            .stdin(Stdio::piped())
+            .stdout(output.unwrap_or_else(handle))
+            .stderr(handle());
+        Self {
+            child: command.spawn().unwrap(),
+            log,
+        }
     }
 
     pub fn log(&self) -> String {
@@ -31,7 +37,9 @@ impl Process {
         wait_for("a line of the log", || {
             let ended = self.child.try_wait().unwrap();
             let log = self.log();
-            let mut lines = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+            let mut lines = log
+                .split_inclusive('\n')
+                .filter_map(|line| line.strip_suffix('\n'));
             let found = lines.find_map(&pick);
             assert!(found.is_some() || ended.is_none(), "the process ended");
             found
@@ -70,7 +78,11 @@ impl Drop for Process {
         drop(self.child.kill());
         drop(self.child.wait());
         if std::thread::panicking() {
-            eprintln!("--- the log of process {} ---\n{}", self.child.id(), self.log());
+            eprintln!(
+                "--- the log of process {} ---\n{}",
+                self.child.id(),
+                self.log()
+            );
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }

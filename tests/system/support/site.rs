@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde_json::Value;
 use stagger_presentation_client::Client;
-use stagger_proto::link::{Links, SchedulerLink};
+use stagger_rpc::channel::Links;
+use stagger_rpc::scheduler_client::SchedulerLink;
 use tempfile::TempDir;
 
 use super::{Process, wait_until};
@@ -25,7 +26,12 @@ impl Site {
     pub fn new() -> Self {
         static SITES: AtomicU16 = AtomicU16::new(0);
         let (process, site) = (std::process::id(), SITES.fetch_add(1, Ordering::Relaxed));
-        let host = format!("127.{}.{}.{}", process / 250 % 250 + 1, process % 250, site + 1);
+        let host = format!(
+            "127.{}.{}.{}",
+            process / 250 % 250 + 1,
+            process % 250,
+            site + 1
+        );
         Self {
             directory: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(),
             host,
@@ -38,7 +44,15 @@ impl Site {
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}:7400", if self.authority.is_some() { "https" } else { "http" }, self.host)
+        format!(
+            "{}://{}:7400",
+            if self.authority.is_some() {
+                "https"
+            } else {
+                "http"
+            },
+            self.host
+        )
     }
 
     pub fn client(&self) -> Client {
@@ -56,10 +70,22 @@ impl Site {
     /// Runs `program` in the site's directory, with no environment but the way to its cluster.
     pub fn program(&self, program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command {
         let mut command = Command::new(program);
-        command.args(arguments.split_whitespace()).current_dir(&self.directory);
-        command.env_clear().env("HOME", self.directory.path()).env("TZ", "UTC");
-        command.env("STAGGER_URL", self.url()).env("STAGGER_TOKEN", TOKEN).stdin(Stdio::null());
-        command.envs(self.authority.iter().map(|authority| ("STAGGER_TLS_CA", authority)));
+        command
+            .args(arguments.split_whitespace())
+            .current_dir(&self.directory);
+        command
+            .env_clear()
+            .env("HOME", self.directory.path())
+            .env("TZ", "UTC");
+        command
+            .env("STAGGER_URL", self.url())
+            .env("STAGGER_TOKEN", TOKEN)
+            .stdin(Stdio::null());
+        command.envs(
+            self.authority
+                .iter()
+                .map(|authority| ("STAGGER_TLS_CA", authority)),
+        );
         command
     }
 
@@ -84,10 +110,15 @@ impl Site {
         // A test may put a directory `bin` in place of the system's.
         command.env(
             "PATH",
-            Some(self.path("bin")).filter(|own| own.exists()).unwrap_or("/usr/bin".into()),
+            Some(self.path("bin"))
+                .filter(|own| own.exists())
+                .unwrap_or("/usr/bin".into()),
         );
         // The next port may be another node's.
-        command.env("STAGGER_RTSP_LISTEN", format!("{}:{}", self.host, port + 1000));
+        command.env(
+            "STAGGER_RTSP_LISTEN",
+            format!("{}:{}", self.host, port + 1000),
+        );
         // For a test's own S3, if it has one.
         command
             .env("AWS_ENDPOINT", format!("http://{}:7480", self.host))
@@ -123,7 +154,11 @@ impl Site {
     pub fn fails(&self, arguments: &str, code: i32, expected: &str) -> String {
         let output = self.command(arguments).output().unwrap();
         let message = String::from_utf8(output.stderr).unwrap();
-        assert_eq!(output.status.code(), Some(code), "stagger {arguments}: {message}");
+        assert_eq!(
+            output.status.code(),
+            Some(code),
+            "stagger {arguments}: {message}"
+        );
         assert!(message.contains(expected), "stagger {arguments}: {message}");
         message
     }
@@ -140,7 +175,9 @@ impl Site {
 
     #[track_caller]
     pub fn wait_for_problem(&self, words: &str) {
-        wait_until(words, || self.json("status")["problems"].to_string().contains(words));
+        wait_until(words, || {
+            self.json("status")["problems"].to_string().contains(words)
+        });
     }
 
     /// A device manager with one small disk, in a directory named for its port.
@@ -152,7 +189,10 @@ impl Site {
     #[track_caller]
     pub fn disk(&self, name: &str) -> Value {
         let disks = self.json("status")["disks"].as_array().unwrap().clone();
-        disks.into_iter().find(|disk| disk["path"].as_str().unwrap().ends_with(name)).unwrap()
+        disks
+            .into_iter()
+            .find(|disk| disk["path"].as_str().unwrap().ends_with(name))
+            .unwrap()
     }
 
     /// Until all is well, and all footage is where it belongs.
@@ -169,13 +209,19 @@ impl Site {
         let time = |text: &Value| text.as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
         let length = |span: &Value| time(&span["to"]).duration_since(time(&span["from"]));
         let listing = self.json(&format!("ls {stream}"));
-        listing["spans"].as_array().unwrap().iter().map(|s| length(s).as_secs_f64()).collect()
+        listing["spans"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|s| length(s).as_secs_f64())
+            .collect()
     }
 
     /// The reason for each gap of a stream.
     pub fn gaps(&self, stream: &str) -> Vec<String> {
         let listing = self.json(&format!("ls {stream}"));
         let gaps = listing["gaps"].as_array().unwrap().iter();
-        gaps.map(|gap| gap["reason"].as_str().unwrap().to_owned()).collect()
+        gaps.map(|gap| gap["reason"].as_str().unwrap().to_owned())
+            .collect()
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use stagger_model::bank::CacheLayout;
-use stagger_model::pacing::{Schedule, Timetable};
-use stagger_model::profile::Profile;
-use stagger_model::units::MIB;
+use stagger_model::device::profile::Profile;
+use stagger_model::sched::timing::{Schedule, Timetable};
+use stagger_model::types::units::MIB;
 use stagger_model::{BlockNumber, GapReason, GrantId, StreamId, WallTime};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
@@ -24,7 +24,9 @@ const BYTES: usize = 30_000;
 
 /// A disk, and then the devices of its bank.
 fn hardware(banks: usize) -> Vec<Emulated> {
-    (0..=banks).map(|_| formatted(Geometry::for_size(64 * MIB))).collect()
+    (0..=banks)
+        .map(|_| formatted(Geometry::for_size(64 * MIB)))
+        .collect()
 }
 
 struct Rig {
@@ -38,8 +40,13 @@ async fn run(hardware: &[Emulated], layout: CacheLayout, test: impl AsyncFnOnce(
     let superblock = async |device: &Emulated| Superblock::read(device).await.unwrap().unwrap().0;
     let (devices, mut units, mut threads) = (Devices::default(), Vec::new(), Vec::new());
     for bank in &hardware[1..] {
-        let Ok((unit, thread)) =
-            Unit::open(bank.clone(), superblock(bank).await, Profile::mems_g3(), 0.5).await
+        let Ok((unit, thread)) = Unit::open(
+            bank.clone(),
+            superblock(bank).await,
+            Profile::mems_g3(),
+            0.5,
+        )
+        .await
         else {
             return false;
         };
@@ -47,18 +54,29 @@ async fn run(hardware: &[Emulated], layout: CacheLayout, test: impl AsyncFnOnce(
         units.push(unit);
         threads.push(thread);
     }
-    devices.lock().settings = BankSettings { layout, ..Default::default() };
+    devices.lock().settings = BankSettings {
+        layout,
+        ..Default::default()
+    };
     let disk = Metered::new(hardware[0].clone(), Profile::mems_g3());
-    let Ok(store) =
-        Store::open(disk, superblock(&hardware[0]).await, hardware[0].operations(), Instant::now())
-            .await
+    let Ok(store) = Store::open(
+        disk,
+        superblock(&hardware[0]).await,
+        hardware[0].operations(),
+        Instant::now(),
+    )
+    .await
     else {
         return false;
     };
     let ((commands, mut inbox), (sender, condition)) =
         (mpsc::channel(256), watch::channel(Condition::default()));
     let (rig, worker) = (
-        Rig { units, commands, condition },
+        Rig {
+            units,
+            commands,
+            condition,
+        },
         Worker::new(store, devices.pool(Default::default()), sender),
     );
     let banks = async {
@@ -89,8 +107,10 @@ impl Rig {
     ) {
         let camera = async |camera| {
             for number in blocks.clone() {
-                let (strand, fragments) =
-                    (strand(camera), vec![fragment(&strand(camera), number, BYTES)]);
+                let (strand, fragments) = (
+                    strand(camera),
+                    vec![fragment(&strand(camera), number, BYTES)],
+                );
                 self.ask(|reply| Command::Put {
                     strand,
                     fragments,
@@ -119,7 +139,15 @@ impl Rig {
             interval: Duration::from_secs(1),
             shed: Default::default(),
         });
-        let need = Schedule::new(moment(), Timetable { first: 0.0, step: 1.0 }, 1).need(0, 0..1);
+        let need = Schedule::new(
+            moment(),
+            Timetable {
+                first: 0.0,
+                step: 1.0,
+            },
+            1,
+        )
+        .need(0, 0..1);
         let admitted = is_viewer.then(|| (need, viewer.clone()));
         let mut read = self
             .ask(|reply| {
@@ -169,7 +197,10 @@ async fn every_acknowledged_block_survives_a_power_cut_at_any_write_of_the_disk_
                 }
             })
             .await;
-            hardware.iter().zip(cut..).for_each(|(device, seed)| device.power_cycle(seed));
+            hardware
+                .iter()
+                .zip(cut..)
+                .for_each(|(device, seed)| device.power_cycle(seed));
             let (acknowledged, what) = (acknowledged.take(), format!("device {victim}, cut {cut}"));
             assert!(
                 run(&hardware, CacheLayout::Striped, async |rig| rig
@@ -189,21 +220,30 @@ async fn every_acknowledged_block_survives_a_power_cut_at_any_write_of_the_disk_
 async fn the_disk_writes_each_block_once_each_stream_is_on_one_device_and_the_journal_is_freed() {
     let hardware = hardware(2);
     let copies = |device: &Emulated, camera, number| {
-        device.find(&fragment(&strand(camera), number, BYTES).payload[9000..9006]).len()
+        device
+            .find(&fragment(&strand(camera), number, BYTES).payload[9000..9006])
+            .len()
     };
     run(&hardware, CacheLayout::Striped, async |rig| {
         rig.record(2, 0..3, &RefCell::default()).await;
         assert!(matches!(rig.find(1, 2, false).await, Ok(Kept::OnBank(_))));
         let homes = [1, 2].map(|camera| {
             [1, 2].map(|bank| {
-                (0..3).map(|number| copies(&hardware[bank], camera, number)).sum::<usize>()
+                (0..3)
+                    .map(|number| copies(&hardware[bank], camera, number))
+                    .sum::<usize>()
             })
         });
-        assert!(homes == [[3, 0], [0, 3]] || homes == [[0, 3], [3, 0]], "{homes:?}");
+        assert!(
+            homes == [[3, 0], [0, 3]] || homes == [[0, 3], [3, 0]],
+            "{homes:?}"
+        );
         sleep(Duration::from_secs(20)).await;
         assert!((0..3).all(|number| copies(&hardware[0], 1, number) == 1));
         assert!(
-            rig.units.iter().all(|unit| unit.any_owner().is_none() && unit.used_bytes() == (0, 0))
+            rig.units
+                .iter()
+                .all(|unit| unit.any_owner().is_none() && unit.used_bytes() == (0, 0))
         );
     })
     .await;
@@ -242,10 +282,20 @@ async fn an_erased_stream_does_not_come_back_from_the_bank() {
     run(&hardware, CacheLayout::Striped, async |rig| {
         rig.record(2, 0..3, &RefCell::default()).await;
         rig.commands
-            .send(Command::Orders(Orders { erase: vec![StreamId(1)], ..Default::default() }.into()))
+            .send(Command::Orders(
+                Orders {
+                    erase: vec![StreamId(1)],
+                    ..Default::default()
+                }
+                .into(),
+            ))
             .await
             .unwrap();
-        rig.condition.clone().wait_for(|condition| !condition.erased.is_empty()).await.unwrap();
+        rig.condition
+            .clone()
+            .wait_for(|condition| !condition.erased.is_empty())
+            .await
+            .unwrap();
     })
     .await;
     hardware.iter().for_each(|device| device.power_cycle(0));
@@ -262,8 +312,14 @@ async fn an_erased_stream_does_not_come_back_from_the_bank() {
 async fn erasing_is_not_done_until_a_bank_that_is_away_has_returned() {
     let hardware = hardware(1);
     let erase = async |rig: &Rig| {
-        let orders = Orders { erase: vec![StreamId(1)], ..Default::default() };
-        rig.commands.send(Command::Orders(orders.into())).await.unwrap();
+        let orders = Orders {
+            erase: vec![StreamId(1)],
+            ..Default::default()
+        };
+        rig.commands
+            .send(Command::Orders(orders.into()))
+            .await
+            .unwrap();
         sleep(Duration::from_secs(60)).await;
         !rig.condition.borrow().erased.is_empty()
     };
@@ -271,8 +327,11 @@ async fn erasing_is_not_done_until_a_bank_that_is_away_has_returned() {
         rig.record(1, 0..3, &RefCell::default()).await;
         sleep(Duration::from_secs(60)).await;
         rig.record(1, 3..6, &RefCell::default()).await;
-        let is_on_disk =
-            || !hardware[0].find(&fragment(&strand(1), 0, BYTES).payload[..16]).is_empty();
+        let is_on_disk = || {
+            !hardware[0]
+                .find(&fragment(&strand(1), 0, BYTES).payload[..16])
+                .is_empty()
+        };
         assert!(is_on_disk());
         rig.units[0].fail("a test".into());
         assert!(!erase(rig).await && !is_on_disk());
@@ -291,9 +350,15 @@ async fn erasing_is_not_done_until_a_bank_that_is_away_has_returned() {
 async fn disks_that_share_a_cache_each_count_on_their_part_of_it() {
     run(&hardware(2), CacheLayout::Striped, async |rig| {
         let devices = Devices::default();
-        devices.lock().drives.extend(rig.units.iter().cloned().map(Drive::of));
+        devices
+            .lock()
+            .drives
+            .extend(rig.units.iter().cloned().map(Drive::of));
         devices.lock().disks = ["a", "b", "c", "d"].map(Into::into).into();
-        assert_eq!(devices.pool("c".into()).cache_bytes(), rig.units[0].cache_bytes() / 2);
+        assert_eq!(
+            devices.pool("c".into()).cache_bytes(),
+            rig.units[0].cache_bytes() / 2
+        );
     })
     .await;
 }
@@ -317,7 +382,10 @@ async fn viewers_are_buffered_and_what_they_keep_reading_is_cached_in_either_lay
                 }
                 (
                     hardware[0].bytes_read() - before,
-                    rig.units.iter().map(|unit| unit.used_bytes().1).collect::<Vec<_>>(),
+                    rig.units
+                        .iter()
+                        .map(|unit| unit.used_bytes().1)
+                        .collect::<Vec<_>>(),
                 )
             };
             assert_eq!(watch().await.1, [0, 0]);
@@ -335,11 +403,17 @@ async fn viewers_are_buffered_and_what_they_keep_reading_is_cached_in_either_lay
                     })
                 })
                 .await;
-            assert_eq!(places.cached, [(strand(1).id, BlockNumber(0)..BlockNumber(8))]);
+            assert_eq!(
+                places.cached,
+                [(strand(1).id, BlockNumber(0)..BlockNumber(8))]
+            );
 
             rig.units[0].fail("a test".into());
-            rig.assert_has(&Vec::from_iter((0..8).map(|number| (1, number))), "with a device gone")
-                .await;
+            rig.assert_has(
+                &Vec::from_iter((0..8).map(|number| (1, number))),
+                "with a device gone",
+            )
+            .await;
         })
         .await;
     }

@@ -9,10 +9,10 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use stagger_model::StreamId;
 use stagger_model::bank::{FETCHED_BYTES, JOURNAL_INTERVAL, PATIENCE};
-use stagger_model::pacing::Moment;
-use stagger_model::profile::Place;
-use stagger_model::rounds::Job;
-use stagger_proto::moment;
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds::Job;
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
 use tokio::time::{Instant, timeout};
 
 use super::Worker;
@@ -50,7 +50,10 @@ pub struct Banking {
 
 impl Banking {
     pub fn new(pool: Pool) -> Self {
-        Self { pool, ..Self::default() }
+        Self {
+            pool,
+            ..Self::default()
+        }
     }
 
     /// Gives `put` back if the disk must journal it.
@@ -70,9 +73,13 @@ impl Banking {
     }
 
     pub fn forget(&mut self, stream: StreamId) {
-        self.unjournalled.retain(|(_, put)| put.strand.take.stream != stream);
-        self.unjournalled_bytes =
-            self.unjournalled.iter().map(|(_, put)| size(&put.fragments)).sum();
+        self.unjournalled
+            .retain(|(_, put)| put.strand.take.stream != stream);
+        self.unjournalled_bytes = self
+            .unjournalled
+            .iter()
+            .map(|(_, put)| size(&put.fragments))
+            .sum();
     }
 }
 
@@ -89,7 +96,13 @@ impl<D: Device> Worker<D> {
                     (condition.lost_blocks + lost as u64, Some(moment()));
             });
         }
-        for unit in self.banking.pool.all().iter().filter(|unit| unit.stall() < PATIENCE) {
+        for unit in self
+            .banking
+            .pool
+            .all()
+            .iter()
+            .filter(|unit| unit.stall() < PATIENCE)
+        {
             self.store.recover_from(unit, Instant::now()).await?;
         }
         Ok(())
@@ -97,7 +110,13 @@ impl<D: Device> Worker<D> {
 
     /// Starts the errands that are due, and returns when another will be.
     pub(super) fn plan_banking(&mut self, now: Moment) -> Moment {
-        let Banking { errands, unjournalled, is_journalling, journal_at, .. } = &mut self.banking;
+        let Banking {
+            errands,
+            unjournalled,
+            is_journalling,
+            journal_at,
+            ..
+        } = &mut self.banking;
         errands.extend(
             self.store
                 .take_spent()
@@ -112,8 +131,9 @@ impl<D: Device> Worker<D> {
         let mut writes = Vec::new();
         while let Some((unit, _)) = unjournalled.front() {
             let (unit, all) = (unit.clone(), std::mem::take(unjournalled));
-            let (ours, others): (Vec<_>, Vec<_>) =
-                all.into_iter().partition(|each| Arc::ptr_eq(&each.0, &unit));
+            let (ours, others): (Vec<_>, Vec<_>) = all
+                .into_iter()
+                .partition(|each| Arc::ptr_eq(&each.0, &unit));
             let puts: Vec<_> = ours.into_iter().map(|each| each.1).collect();
             *unjournalled = others.into();
             match unit
@@ -129,7 +149,11 @@ impl<D: Device> Worker<D> {
             let is_durable = timeout(PATIENCE, write.perform()).await.unwrap_or(false);
             (write, is_durable, puts)
         };
-        errands.push(join_all(writes.into_iter().map(perform)).map(Done::Journalled).boxed_local());
+        errands.push(
+            join_all(writes.into_iter().map(perform))
+                .map(Done::Journalled)
+                .boxed_local(),
+        );
         (*is_journalling, *journal_at) = (true, now + JOURNAL_INTERVAL);
         self.banking.unjournalled_bytes = 0;
         Moment::MAX
@@ -142,7 +166,12 @@ impl<D: Device> Worker<D> {
         mut ready: (usize, u64),
         now: Moment,
     ) {
-        let Banking { errands, fetching, sweep, .. } = &mut self.banking;
+        let Banking {
+            errands,
+            fetching,
+            sweep,
+            ..
+        } = &mut self.banking;
         wanted.retain(|(run, _)| !fetching.contains_key(run));
         let order = |job: &Job| {
             if job.due <= now {
@@ -151,8 +180,15 @@ impl<D: Device> Worker<D> {
                 (1 + u8::from(job.place < *sweep), job.place.0)
             }
         };
-        wanted.sort_by(|a, b| order(&a.1).partial_cmp(&order(&b.1)).unwrap_or(a.0.cmp(&b.0)));
-        ready = (ready.0 + fetching.len(), ready.1 + fetching.values().sum::<u64>());
+        wanted.sort_by(|a, b| {
+            order(&a.1)
+                .partial_cmp(&order(&b.1))
+                .unwrap_or(a.0.cmp(&b.0))
+        });
+        ready = (
+            ready.0 + fetching.len(),
+            ready.1 + fetching.values().sum::<u64>(),
+        );
         for (run, job) in wanted {
             // Two at least, so that one is read while another is written.
             if ready.0 >= 2 && ready.1 + job.bytes > FETCHED_BYTES {
@@ -164,7 +200,11 @@ impl<D: Device> Worker<D> {
             errands.push(Box::pin(async move {
                 Done::Fetched(
                     run,
-                    join_all(banked.iter().map(Banked::load)).await.into_iter().flatten().collect(),
+                    join_all(banked.iter().map(Banked::load))
+                        .await
+                        .into_iter()
+                        .flatten()
+                        .collect(),
                 )
             }));
         }
@@ -197,7 +237,11 @@ impl<D: Device> Worker<D> {
                 self.banking.fetching.remove(&run);
                 self.store.restore(run, fragments);
                 // If it has failed, that is known before the run is asked for again.
-                if self.store.banked(run).any(|banked| banked.lot.unit.is_over()) {
+                if self
+                    .store
+                    .banked(run)
+                    .any(|banked| banked.lot.unit.is_over())
+                {
                     self.review_at = Moment::ZERO;
                 }
             }
@@ -212,7 +256,9 @@ impl<D: Device> Worker<D> {
         while let Some(done) = self.banking.errands.next().await {
             self.errand_done(done);
         }
-        self.writes.unjournalled.extend(self.banking.unjournalled.drain(..).map(|each| each.1));
+        self.writes
+            .unjournalled
+            .extend(self.banking.unjournalled.drain(..).map(|each| each.1));
         self.banking.unjournalled_bytes = 0;
     }
 }

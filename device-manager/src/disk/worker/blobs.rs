@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use stagger_model::pacing::Moment;
-use stagger_model::profile::Place;
-use stagger_model::rounds::{Class, Job};
-use stagger_proto::blobs::BlobListing;
-use stagger_proto::moment;
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::blobs::BlobListing;
+use stagger_rpc::moment;
 use tonic::Status;
 
 use super::{Key, Worker};
@@ -41,12 +41,19 @@ impl<D: Device> Worker<D> {
         let job = self.blobs.0.front().map(|(due, command)| {
             let bytes = match command {
                 BlobCommand::Put { content, .. } => content.len() as u64,
-                BlobCommand::Read { key, .. } => {
-                    self.store.blobs().find(|blob| blob.0 == *key).map_or(0, |blob| blob.1)
-                }
+                BlobCommand::Read { key, .. } => self
+                    .store
+                    .blobs()
+                    .find(|blob| blob.0 == *key)
+                    .map_or(0, |blob| blob.1),
                 BlobCommand::List { .. } => 0,
             };
-            Job { class: Class::BestEffort, place: Place(0.0), bytes, due: *due }
+            Job {
+                class: Class::BestEffort,
+                place: Place(0.0),
+                bytes,
+                due: *due,
+            }
         });
         self.rounds.set(Key::Blob, job);
     }
@@ -55,16 +62,24 @@ impl<D: Device> Worker<D> {
     pub(super) async fn serve_blob(&mut self) -> Result<(), Error> {
         match self.blobs.0.pop_front().map(|(_, command)| command) {
             Some(BlobCommand::Read { key, reply }) => {
-                let content = self.store.read_blob(key).await.map(Option::unwrap_or_default);
+                let content = self
+                    .store
+                    .read_blob(key)
+                    .await
+                    .map(Option::unwrap_or_default);
                 let _ = reply.send(content.map_err(|_| Status::data_loss("the blob is damaged")));
             }
             // A scheduler that has stopped waiting may no longer lead.
-            Some(BlobCommand::Put { key, content, reply }) if !reply.is_closed() => {
+            Some(BlobCommand::Put {
+                key,
+                content,
+                reply,
+            }) if !reply.is_closed() => {
                 let outcome = match self.store.put_blob(key, content).await {
                     Ok(()) => Ok(()),
-                    Err(Error::Full) => {
-                        Err(Status::resource_exhausted("the room that it sets aside is full"))
-                    }
+                    Err(Error::Full) => Err(Status::resource_exhausted(
+                        "the room that it sets aside is full",
+                    )),
                     Err(error) => return Err(error),
                 };
                 let _ = reply.send(outcome);

@@ -10,9 +10,9 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use stagger_model::admission::HORIZON;
 use stagger_model::bank::{CacheLayout, Popularity};
-use stagger_model::pacing::Moment;
+use stagger_model::sched::timing::Moment;
 use stagger_model::{BlockNumber, StrandId, WallTime};
-use stagger_proto::moment;
+use stagger_rpc::moment;
 
 use crate::bank::{Banked, Kept, Pool, Unit};
 use crate::store::Outcome;
@@ -83,8 +83,10 @@ impl Cache {
         for key in keys(strand, blocks) {
             self.popularity.read(key, each, capacity, moment());
             let keep = 1.0 - 1.0 / RECENT;
-            self.tally =
-                (self.tally.0 * keep + f64::from(u8::from(is_hit)), self.tally.1 * keep + 1.0);
+            self.tally = (
+                self.tally.0 * keep + f64::from(u8::from(is_hit)),
+                self.tally.1 * keep + 1.0,
+            );
         }
     }
 
@@ -129,10 +131,15 @@ impl Cache {
     pub fn filled(&mut self, filled: Filled) {
         for (key, copies) in filled {
             self.filling.remove(&key);
-            self.entries.extend(
-                (!copies.is_empty())
-                    .then(|| (key, Entry { copies, promised_until: Cell::default() })),
-            );
+            self.entries.extend((!copies.is_empty()).then(|| {
+                (
+                    key,
+                    Entry {
+                        copies,
+                        promised_until: Cell::default(),
+                    },
+                )
+            }));
         }
     }
 
@@ -145,7 +152,9 @@ impl Cache {
     ) -> Vec<Range<BlockNumber>> {
         let (mut ranges, until) = (Vec::<Range<BlockNumber>>::new(), moment() + HORIZON);
         let is_within = |copy: &Banked| copy.info.from <= to && from <= copy.info.to;
-        let of_strand = self.entries.range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
+        let of_strand = self
+            .entries
+            .range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
         // Or viewers who keep coming near it would hold for ever what is no longer popular.
         let chosen = of_strand.filter(|(key, _)| self.popularity.is_chosen(**key));
         for (&(_, number), entry) in chosen.filter(|(_, entry)| entry.readable().any(is_within)) {
@@ -175,7 +184,7 @@ impl Cache {
     /// As [`Self::weed`], without waiting for its turn.
     pub fn weed_now(&mut self, holds: impl Fn(StrandId, BlockNumber) -> bool) {
         self.weed_at = Moment::ZERO;
-        self.weed(stagger_proto::moment(), holds);
+        self.weed(stagger_rpc::moment(), holds);
     }
 }
 
@@ -184,8 +193,14 @@ async fn copy(kept: &Kept, homes: &[Arc<Unit>]) -> Option<Vec<Banked>> {
         .iter()
         .map(|unit| unit.allocate(kept.info().length.into(), true))
         .collect::<Option<Vec<_>>>()?;
-    let (fragment, mut copies) =
-        ([kept.load().await.ok().filter(|fragment| fragment.is_whole())?], Vec::new());
+    let (fragment, mut copies) = (
+        [kept
+            .load()
+            .await
+            .ok()
+            .filter(|fragment| fragment.is_whole())?],
+        Vec::new(),
+    );
     for lot in lots {
         copies.extend(lot.fill(&fragment).await?);
     }

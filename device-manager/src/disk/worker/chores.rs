@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stagger_model::StreamId;
-use stagger_model::pacing::Moment;
-use stagger_model::profile::Place;
-use stagger_model::rounds::{Class, Job};
-use stagger_proto::moment;
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
 use tokio::time::Instant;
 
 use super::{Key, Worker};
@@ -48,8 +48,13 @@ pub struct Chores {
 impl<D: Device> Worker<D> {
     pub(super) fn plan_chores(&mut self, now: Moment) {
         let job = |due| {
-            Some(Job { class: Class::Background, place: Place(0.0), bytes: 0, due })
-                .filter(|_| due <= now)
+            Some(Job {
+                class: Class::Background,
+                place: Place(0.0),
+                bytes: 0,
+                due,
+            })
+            .filter(|_| due <= now)
         };
         self.rounds.set(Key::Chores, job(self.chores.chores_at));
         self.rounds.set(
@@ -72,9 +77,13 @@ impl<D: Device> Worker<D> {
             return;
         }
         if !has_all_banks {
-            self.chores
-                .erasing
-                .insert(stream, Erasure { began: self.store.begin_erase(), offsets: None });
+            self.chores.erasing.insert(
+                stream,
+                Erasure {
+                    began: self.store.begin_erase(),
+                    offsets: None,
+                },
+            );
             return;
         }
         self.condition.send_modify(|condition| {
@@ -93,11 +102,15 @@ impl<D: Device> Worker<D> {
                 (self.chores.expiries, self.chores.look_at) = (None, Moment::ZERO);
             }
             if self.store.learn(&orders.book).await? {
-                self.condition.send_modify(|condition| condition.rules_version = version);
+                self.condition
+                    .send_modify(|condition| condition.rules_version = version);
             }
         }
-        self.chores.expiries =
-            orders.expire.get(&self.store.id()).cloned().or(self.chores.expiries.take());
+        self.chores.expiries = orders
+            .expire
+            .get(&self.store.id())
+            .cloned()
+            .or(self.chores.expiries.take());
         self.chores.orders = Some(orders);
         Ok(())
     }
@@ -105,7 +118,9 @@ impl<D: Device> Worker<D> {
     /// Only on orders, so that nothing expires that a scheduler has not heard of.
     fn expire(&mut self) -> Result<(), Error> {
         let expiries = self.chores.expiries.take().unwrap_or_default();
-        expiries.iter().try_for_each(|order| self.store.expire(order))?;
+        expiries
+            .iter()
+            .try_for_each(|order| self.store.expire(order))?;
         if self.chores.look_at <= moment() {
             let (uses, staged) = (self.store.uses(), self.store.staged_bytes());
             self.chores.look_at = moment()
@@ -130,15 +145,26 @@ impl<D: Device> Worker<D> {
                     self.banking.forget(stream);
                     let offsets = self.store.offsets_of_stream(stream);
                     let began = self.store.begin_erase();
-                    self.chores.erasing.insert(stream, Erasure { began, offsets: Some(offsets) });
+                    self.chores.erasing.insert(
+                        stream,
+                        Erasure {
+                            began,
+                            offsets: Some(offsets),
+                        },
+                    );
                     self.store.drop_stream(stream)?;
                     self.publish();
-                    self.condition.send_modify(|condition| condition.erasing.extend([stream]));
+                    self.condition
+                        .send_modify(|condition| condition.erasing.extend([stream]));
                 }
             }
             self.expire()?;
         }
-        let erasing = self.chores.erasing.iter().map(|(&stream, erasure)| (stream, erasure.began));
+        let erasing = self
+            .chores
+            .erasing
+            .iter()
+            .map(|(&stream, erasure)| (stream, erasure.began));
         for (stream, began) in Vec::from_iter(erasing) {
             // A bank that is away may have some of it, and would bring that back.
             let has_all_banks = self.banking.pool.is_whole();
@@ -147,8 +173,11 @@ impl<D: Device> Worker<D> {
                 continue;
             }
             // The disk does not wait for that bank, and is gone over again when it has returned.
-            let offsets =
-                self.chores.erasing.get_mut(&stream).and_then(|erasure| erasure.offsets.take());
+            let offsets = self
+                .chores
+                .erasing
+                .get_mut(&stream)
+                .and_then(|erasure| erasure.offsets.take());
             if has_all_banks {
                 self.chores.erasing.remove(&stream);
             }
@@ -157,14 +186,20 @@ impl<D: Device> Worker<D> {
             }
         }
         let more = self.store.close_idle_extent(Instant::now()).await?;
-        self.chores.chores_at =
-            moment() + if more { CHORES_INTERVAL / 10 } else { CHORES_INTERVAL };
+        self.chores.chores_at = moment()
+            + if more {
+                CHORES_INTERVAL / 10
+            } else {
+                CHORES_INTERVAL
+            };
         Ok(())
     }
 
     pub(super) async fn compact(&mut self, bytes: u64) -> Result<(), Error> {
         self.chores.compact_at = moment() + COMPACTION_INTERVAL;
         // It is both read and written.
-        self.store.compact((bytes / 2).next_multiple_of(SECTOR as u64)).await
+        self.store
+            .compact((bytes / 2).next_multiple_of(SECTOR as u64))
+            .await
     }
 }

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use stagger_model::StreamId;
-use stagger_model::pacing::Moment;
-use stagger_model::repair::Horizon;
-use stagger_model::rounds::{Class, Job};
-use stagger_proto::moment;
+use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
 use tonic::Status;
 
 use crate::device::Device;
@@ -32,13 +32,15 @@ impl Listings {
     /// Answers the request if that needs no read, and otherwise has it wait for its turn.
     pub fn answer(&mut self, mut request: Request, store: &Store<impl Device>) {
         if let Some(listed) = store.continue_listing(&mut request.listing) {
-            let _ = request.reply.send(Ok((listed, store.horizon(request.stream))));
+            let _ = request
+                .reply
+                .send(Ok((listed, store.horizon(request.stream))));
         } else if self.waiting.len() < MAX_WAITING {
             self.waiting.push_back(request);
         } else {
-            let _ = request
-                .reply
-                .send(Err(Status::unavailable("the disk is busy with other listings")));
+            let _ = request.reply.send(Err(Status::unavailable(
+                "the disk is busy with other listings",
+            )));
         }
     }
 

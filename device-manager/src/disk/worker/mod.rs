@@ -19,11 +19,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
-
 use stagger_model::WallTime;
-use stagger_model::pacing::{Moment, REVIEW_INTERVAL};
-use stagger_model::rounds::{Rounds, Turn, Work};
-use stagger_proto::{instant_of, moment};
+use stagger_model::sched::rounds::{Rounds, Turn, Work};
+use stagger_model::sched::timing::{Moment, REVIEW_INTERVAL};
+use stagger_rpc::{instant_of, moment};
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
 
@@ -125,7 +124,11 @@ impl<D: Device> Worker<D> {
                 self.accept(command).await?;
             }
             if self.stopping {
-                return if self.is_read_only { Ok(()) } else { self.write_everything().await };
+                return if self.is_read_only {
+                    Ok(())
+                } else {
+                    self.write_everything().await
+                };
             }
             self.take_errands();
             if self.review_at <= moment() {
@@ -136,7 +139,9 @@ impl<D: Device> Worker<D> {
             let mut wake_at = self.review_at;
             self.plan_blobs();
             if !self.is_read_only {
-                wake_at = wake_at.min(self.plan_banking(now)).min(self.plan_writes(now));
+                wake_at = wake_at
+                    .min(self.plan_banking(now))
+                    .min(self.plan_writes(now));
                 wake_at = wake_at.min(self.plan_overwriting(now));
                 self.plan_chores(now);
                 self.plan_scrub(now);
@@ -155,7 +160,14 @@ impl<D: Device> Worker<D> {
                     outcome => outcome?,
                 }
                 let (predicted, ended) = (self.store.device().take_predicted(), moment());
-                self.rounds.done(class, Work { predicted, began, ended });
+                self.rounds.done(
+                    class,
+                    Work {
+                        predicted,
+                        began,
+                        ended,
+                    },
+                );
                 self.watch_for_stalls(began, ended);
             } else {
                 tokio::select! {
@@ -179,8 +191,14 @@ impl<D: Device> Worker<D> {
             Key::Surplus => self.journal_surplus(turn.bytes).await,
             Key::Commit => self.commit().await,
             Key::Write(run) => self.write(Some(run), bytes).await,
-            Key::Import => self.write(self.store.next_import().map(|import| import.0), bytes).await,
-            Key::Repair => self.write(self.store.next_repair().map(|repair| repair.0), bytes).await,
+            Key::Import => {
+                self.write(self.store.next_import().map(|import| import.0), bytes)
+                    .await
+            }
+            Key::Repair => {
+                self.write(self.store.next_repair().map(|repair| repair.0), bytes)
+                    .await
+            }
             Key::Scrub => {
                 self.scrub(bytes).await;
                 Ok(())
@@ -204,9 +222,13 @@ impl<D: Device> Worker<D> {
         match command {
             Command::Put { .. } | Command::Orders(_) | Command::DropStrand { .. }
                 if self.is_read_only => {}
-            Command::Put { strand, fragments, route, room, reply } => {
-                self.accept_put(strand, fragments, route, room, reply)
-            }
+            Command::Put {
+                strand,
+                fragments,
+                route,
+                room,
+                reply,
+            } => self.accept_put(strand, fragments, route, room, reply),
             Command::Read(request) if self.is_of_stream(&request.blocks) => {
                 self.accept_read(request).await
             }
@@ -225,7 +247,14 @@ impl<D: Device> Worker<D> {
             Command::Excuse(blocks) if self.is_of_stream(&blocks) => {
                 self.store.excuse(blocks.strand, blocks.range)
             }
-            Command::DropStrand { blocks, seen, epoch, revision, newest, reply } => {
+            Command::DropStrand {
+                blocks,
+                seen,
+                epoch,
+                revision,
+                newest,
+                reply,
+            } => {
                 let is_allowed = self.is_of_stream(&blocks)
                     && newest.load(Ordering::SeqCst) <= epoch
                     && self.store.revision(blocks.stream) <= revision;
@@ -241,21 +270,28 @@ impl<D: Device> Worker<D> {
 
     fn watch_for_stalls(&mut self, began: Moment, ended: Moment) {
         if ended - began > STALL.0
-            && self.stalled_at.replace(ended).is_some_and(|last| began < last + STALL.1)
+            && self
+                .stalled_at
+                .replace(ended)
+                .is_some_and(|last| began < last + STALL.1)
         {
-            self.condition.send_modify(|condition| condition.set_aside_at = Some(ended));
+            self.condition
+                .send_modify(|condition| condition.set_aside_at = Some(ended));
         }
     }
 
     fn is_of_stream(&self, blocks: &Blocks) -> bool {
-        self.store.strand(blocks.strand).is_none_or(|strand| strand.take.stream == blocks.stream)
+        self.store
+            .strand(blocks.strand)
+            .is_none_or(|strand| strand.take.stream == blocks.stream)
     }
 
     fn review(&mut self, now: Moment) {
         self.review_at = now + REVIEW_INTERVAL;
         self.follow_retention_clock();
         self.review_viewers(now);
-        self.cache.weed(now, |strand, block| self.store.holds(strand, block));
+        self.cache
+            .weed(now, |strand, block| self.store.holds(strand, block));
         self.publish();
     }
 
@@ -275,7 +311,7 @@ impl<D: Device> Worker<D> {
             condition.used_time = self.rounds.usage().busy();
             condition.cache_tally = self.cache.tally;
             condition.journal_home = self.store.journal_home();
-            condition.backlog = (self.rounds.backlog(moment()), stagger_proto::now());
+            condition.backlog = (self.rounds.backlog(moment()), stagger_rpc::now());
         });
     }
 
@@ -301,19 +337,43 @@ fn answer(
     match query {
         Query::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
         Query::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
-        Query::Holdings { stream, starts, first, reply } => {
+        Query::Holdings {
+            stream,
+            starts,
+            first,
+            reply,
+        } => {
             let listing = store.begin_listing(stream, starts, first);
-            listings.answer(listings::Request { stream, listing, reply }, store);
+            listings.answer(
+                listings::Request {
+                    stream,
+                    listing,
+                    reply,
+                },
+                store,
+            );
         }
-        Query::Places { stream, from, to, reply } => {
+        Query::Places {
+            stream,
+            from,
+            to,
+            reply,
+        } => {
             let places = store.places(stream, from, to);
-            let strands =
-                places.chunk_by(|a, b| a.strand == b.strand).map(|extents| extents[0].strand);
+            let strands = places
+                .chunk_by(|a, b| a.strand == b.strand)
+                .map(|extents| extents[0].strand);
             let cached = strands.flat_map(|strand| {
-                cache.promise(strand, from, to).into_iter().map(move |blocks| (strand, blocks))
+                cache
+                    .promise(strand, from, to)
+                    .into_iter()
+                    .map(move |blocks| (strand, blocks))
             });
             let cached = cached.take(MOST_CACHED).collect();
-            drop(reply.send(Ok(Places { extents: places, cached })));
+            drop(reply.send(Ok(Places {
+                extents: places,
+                cached,
+            })));
         }
     }
 }

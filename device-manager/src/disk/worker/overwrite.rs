@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use stagger_model::StreamId;
-use stagger_model::pacing::Moment;
-use stagger_model::rounds::{Class, Job};
-use stagger_proto::moment;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Key, Worker};
@@ -49,7 +49,8 @@ impl<D: Device> Worker<D> {
         let overwriting = &mut self.overwriting;
         overwriting.streams.append(&mut overwriting.waiting);
         overwriting.pass = self.store.begin_overwrite();
-        self.cache.weed_now(|strand, block| self.store.holds(strand, block));
+        self.cache
+            .weed_now(|strand, block| self.store.holds(strand, block));
         let units = self.banking.pool.all().into_iter();
         overwriting.banks = units
             .map(|unit| AbortOnDropHandle::new(tokio::spawn(unit.overwrite_free_pages())))
@@ -58,10 +59,17 @@ impl<D: Device> Worker<D> {
 
     /// Returns when the next step is due.
     pub(super) fn plan_overwriting(&mut self, now: Moment) -> Moment {
-        let due =
-            if self.overwriting.streams.is_empty() { Moment::MAX } else { self.overwriting.due };
-        let job =
-            Job { class: Class::Background, place: Default::default(), bytes: MAX_STEP_BYTES, due };
+        let due = if self.overwriting.streams.is_empty() {
+            Moment::MAX
+        } else {
+            self.overwriting.due
+        };
+        let job = Job {
+            class: Class::Background,
+            place: Default::default(),
+            bytes: MAX_STEP_BYTES,
+            due,
+        };
         self.rounds.set(Key::Overwrite, (due <= now).then_some(job));
         if due <= now { Moment::MAX } else { due }
     }
@@ -71,10 +79,18 @@ impl<D: Device> Worker<D> {
         let overwriting = &mut self.overwriting;
         if !overwriting.pass.is_done() {
             // It is both read and written.
-            let max_bytes = (bytes.min(MAX_STEP_BYTES) / 2).max(1).next_multiple_of(SECTOR as u64);
-            let has_advanced =
-                self.store.continue_overwrite(&mut overwriting.pass, max_bytes).await?;
-            let rest = if has_advanced { (moment() - began) * REST_FACTOR } else { RETRY_DELAY };
+            let max_bytes = (bytes.min(MAX_STEP_BYTES) / 2)
+                .max(1)
+                .next_multiple_of(SECTOR as u64);
+            let has_advanced = self
+                .store
+                .continue_overwrite(&mut overwriting.pass, max_bytes)
+                .await?;
+            let rest = if has_advanced {
+                (moment() - began) * REST_FACTOR
+            } else {
+                RETRY_DELAY
+            };
             overwriting.due = moment() + rest;
             return Ok(());
         }

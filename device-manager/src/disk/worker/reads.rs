@@ -5,11 +5,12 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
-use stagger_model::pacing::{Moment, Need};
-use stagger_model::profile::Place;
-use stagger_model::rounds::{self, Class, Job};
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::{Moment, Need};
 use stagger_model::{BlockNumber, GrantId, StrandId};
-use stagger_proto::moment;
+use stagger_rpc::moment;
 use tokio::sync::{mpsc, watch};
 
 use super::banking::Done;
@@ -47,8 +48,16 @@ impl Read {
     fn job(&self) -> Option<Job> {
         let (place, delivered) = (self.place, self.outcomes.borrow().len());
         let bytes = self.bytes * (self.count() - delivered) as u64 / self.count() as u64;
-        let admitted = self.needs.iter().map(|need| need.job(delivered, place, bytes));
-        let best_effort = Job { class: self.class, place, bytes, due: self.came };
+        let admitted = self
+            .needs
+            .iter()
+            .map(|need| need.job(delivered, place, bytes));
+        let best_effort = Job {
+            class: self.class,
+            place,
+            bytes,
+            due: self.came,
+        };
         let urgent = admitted.min_by_key(|job| (job.class, job.due));
         (delivered < self.count()).then(|| urgent.unwrap_or(best_effort))
     }
@@ -65,7 +74,9 @@ pub struct Reads {
 impl Reads {
     /// Lets go of the memory that a read's blocks had.
     pub fn buffered(&self, id: u64, banked: Vec<Banked>) {
-        let Some(read) = self.all.get(&id) else { return };
+        let Some(read) = self.all.get(&id) else {
+            return;
+        };
         read.outcomes.send_modify(|outcomes| {
             for banked in banked {
                 let at = banked.info.number.back(read.blocks.start.0).0 as usize;
@@ -78,7 +89,13 @@ impl Reads {
 impl<D: Device> Worker<D> {
     pub(super) async fn accept_read(
         &mut self,
-        ReadRequest { blocks, admitted, is_repair, avoids_bank, reply }: ReadRequest,
+        ReadRequest {
+            blocks,
+            admitted,
+            is_repair,
+            avoids_bank,
+            reply,
+        }: ReadRequest,
     ) {
         let (strand, blocks) = (blocks.strand, blocks.range);
         self.store.touch(strand, &blocks);
@@ -86,7 +103,8 @@ impl<D: Device> Worker<D> {
         if let Some((_, bytes)) = stored.filter(|_| !is_repair && !avoids_bank) {
             let cached = self.cache.find(strand, &blocks);
             if admitted.is_some() {
-                self.cache.count(&self.banking.pool, strand, &blocks, bytes, cached.is_some());
+                self.cache
+                    .count(&self.banking.pool, strand, &blocks, bytes, cached.is_some());
             }
             if let Some(cached) = cached {
                 return drop(reply.send(Ok(watch::channel(cached).1)));
@@ -99,7 +117,12 @@ impl<D: Device> Worker<D> {
                 && (read.avoids_bank || !avoids_bank)
                 && (read.blocks.start == blocks.start || read.job().is_none())
         };
-        let shared = self.reads.all.iter().find(|(_, read)| serves(read)).map(|(&id, _)| id);
+        let shared = self
+            .reads
+            .all
+            .iter()
+            .find(|(_, read)| serves(read))
+            .map(|(&id, _)| id);
         let id = shared.unwrap_or(self.reads.last_id + 1);
         self.reads.last_id = self.reads.last_id.max(id);
         let read = self.reads.all.entry(id).or_insert_with(|| {
@@ -118,9 +141,17 @@ impl<D: Device> Worker<D> {
                 avoids_bank,
             }
         });
-        read.class = if is_repair { read.class } else { Class::BestEffort };
-        read.needs
-            .extend(admitted.as_ref().map(|(need, _)| *need).filter(|_| read.job().is_some()));
+        read.class = if is_repair {
+            read.class
+        } else {
+            Class::BestEffort
+        };
+        read.needs.extend(
+            admitted
+                .as_ref()
+                .map(|(need, _)| *need)
+                .filter(|_| read.job().is_some()),
+        );
         let (job, count, outcomes) = (read.job(), read.count() as u32, read.outcomes.subscribe());
         self.rounds.set(Key::Read(id), job);
 
@@ -144,11 +175,17 @@ impl<D: Device> Worker<D> {
                 let share = cost.div_duration_f64(sharer.interval * count);
                 self.rounds.set_viewer(
                     sharer.grant,
-                    Some(rounds::Viewer { admitted: sharer.admitted, share }),
+                    Some(rounds::Viewer {
+                        admitted: sharer.admitted,
+                        share,
+                    }),
                 );
             }
             let pushes = self.reads.viewers.entry(viewer.grant).or_default();
-            pushes.retain(|push| push.upgrade().is_some_and(|push| !Arc::ptr_eq(&push, &viewer)));
+            pushes.retain(|push| {
+                push.upgrade()
+                    .is_some_and(|push| !Arc::ptr_eq(&push, &viewer))
+            });
             pushes.push(Arc::downgrade(&viewer));
         }
         drop(reply.send(Ok(outcomes)));
@@ -168,8 +205,14 @@ impl<D: Device> Worker<D> {
         bytes: usize,
         commands: &mut mpsc::Receiver<Command>,
     ) {
-        let wanted = self.reads.all.remove(&id).filter(|read| !read.outcomes.is_closed());
-        let Some(mut read) = wanted else { return self.rounds.set(Key::Read(id), None) };
+        let wanted = self
+            .reads
+            .all
+            .remove(&id)
+            .filter(|read| !read.outcomes.is_closed());
+        let Some(mut read) = wanted else {
+            return self.rounds.set(Key::Read(id), None);
+        };
         let mut reading = match read.reading.take() {
             Some(reading) => reading,
             None => {
@@ -194,7 +237,9 @@ impl<D: Device> Worker<D> {
         };
         let (before, now) = (read.outcomes.borrow().len(), moment());
         let late = |need: &Need| {
-            (before..before + outcomes.len()).filter(|&at| need.is_late(at, now)).count()
+            (before..before + outcomes.len())
+                .filter(|&at| need.is_late(at, now))
+                .count()
         };
         self.count_missed(read.needs.iter().map(late).sum());
         if !outcomes.is_empty() {
@@ -214,12 +259,18 @@ impl<D: Device> Worker<D> {
     }
 
     fn fill_cache(&mut self, id: u64) {
-        let read =
-            self.reads.all.get(&id).filter(|read| self.store.holds(read.strand, read.blocks.start));
+        let read = self
+            .reads
+            .all
+            .get(&id)
+            .filter(|read| self.store.holds(read.strand, read.blocks.start));
         let errand = read.and_then(|read| {
-            self.cache.fill(&self.banking.pool, read.strand, &read.outcomes.borrow())
+            self.cache
+                .fill(&self.banking.pool, read.strand, &read.outcomes.borrow())
         });
-        self.banking.errands.extend(errand.map(|errand| errand.map(Done::Filled).boxed_local()));
+        self.banking
+            .errands
+            .extend(errand.map(|errand| errand.map(Done::Filled).boxed_local()));
     }
 
     /// Moves a viewer's run to the bank, from which each block is read as its client has room.
@@ -227,7 +278,9 @@ impl<D: Device> Worker<D> {
         let read = self.reads.all.get(&id).filter(|read| !read.avoids_bank)?;
         let viewer = read.viewers.iter().find_map(Weak::upgrade)?;
         let unit =
-            self.banking.pool.seat(viewer.grant.0, read.bytes / read.count() as u64, read.bytes)?;
+            self.banking
+                .pool
+                .seat(viewer.grant.0, read.bytes / read.count() as u64, read.bytes)?;
         let outcomes = read.outcomes.borrow();
         // What is damaged stays, or the bank would be blamed for it.
         let whole = outcomes
@@ -235,7 +288,9 @@ impl<D: Device> Worker<D> {
             .filter_map(|outcome| outcome.1.as_ref().ok()?.in_memory())
             .filter(|fragment| fragment.is_whole());
         let fragments: Vec<_> = whole.cloned().collect();
-        let room = fragments.iter().map(|fragment| payload_room(fragment.payload.len()) as u64);
+        let room = fragments
+            .iter()
+            .map(|fragment| payload_room(fragment.payload.len()) as u64);
         let lot = unit.allocate(Some(room.sum()).filter(|&bytes| bytes > 0)?, false)?;
         self.banking.errands.push(Box::pin(async move {
             Done::Buffered(id, lot.fill(&fragments).await.unwrap_or_default())
@@ -245,7 +300,11 @@ impl<D: Device> Worker<D> {
 
     /// Lets go of what nobody wants any more, and ends the viewers that must give way.
     pub(super) fn review_viewers(&mut self, now: Moment) {
-        for (id, _) in self.reads.all.extract_if(.., |_, read| read.outcomes.is_closed()) {
+        for (id, _) in self
+            .reads
+            .all
+            .extract_if(.., |_, read| read.outcomes.is_closed())
+        {
             self.rounds.set(Key::Read(id), None);
         }
         let has_left = |pushes: &[Weak<Viewer>]| pushes.iter().all(|push| push.strong_count() == 0);
@@ -254,7 +313,10 @@ impl<D: Device> Worker<D> {
         }
         for grant in self.rounds.review(now) {
             let pushes = self.reads.viewers.remove(&grant).unwrap_or_default();
-            pushes.iter().filter_map(Weak::upgrade).for_each(|push| push.shed.cancel());
+            pushes
+                .iter()
+                .filter_map(Weak::upgrade)
+                .for_each(|push| push.shed.cancel());
             self.condition.send_modify(|condition| {
                 condition.shed_viewers += 1;
                 condition.overloaded_at = Some(now);

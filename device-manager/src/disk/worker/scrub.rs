@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use stagger_model::pacing::Moment;
-use stagger_model::rounds::{Class, Job};
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
 use stagger_model::{BlockNumber, StrandId};
-use stagger_proto::moment;
+use stagger_rpc::moment;
 
 use super::{Key, Worker};
 use crate::device::Device;
@@ -54,7 +54,10 @@ impl Scrub {
 impl<D: Device> Worker<D> {
     pub(super) fn order_scrub(&mut self, order: u64) {
         if self.condition.borrow().scrub_order != order {
-            self.scrub = Scrub { hurried: Some(moment()), ..Scrub::at(StrandId(0), moment()) };
+            self.scrub = Scrub {
+                hurried: Some(moment()),
+                ..Scrub::at(StrandId(0), moment())
+            };
             self.condition.send_modify(|condition| {
                 (condition.scrub_order, condition.scrub_left) = (order, Some(Duration::ZERO))
             });
@@ -63,9 +66,17 @@ impl<D: Device> Worker<D> {
 
     pub(super) fn plan_scrub(&mut self, now: Moment) {
         let is_slow = self.rounds.usage().slowdown() > SLOW.0;
-        let due =
-            if is_slow { self.scrub.due.min(self.scrub.read_at + SLOW.1) } else { self.scrub.due };
-        let job = Job { class: Class::Background, place: Default::default(), bytes: u64::MAX, due };
+        let due = if is_slow {
+            self.scrub.due.min(self.scrub.read_at + SLOW.1)
+        } else {
+            self.scrub.due
+        };
+        let job = Job {
+            class: Class::Background,
+            place: Default::default(),
+            bytes: u64::MAX,
+            due,
+        };
         self.rounds.set(Key::Scrub, (job.due <= now).then_some(job));
     }
 

@@ -9,10 +9,10 @@ use std::time::Duration;
 use bytes::BytesMut;
 use futures::StreamExt;
 use futures::future::join_all;
-use stagger_model::deletion::Claimant;
-use stagger_model::pacing::{Schedule, Timetable};
-use stagger_model::profile::Profile;
-use stagger_model::units::MIB;
+use stagger_model::device::profile::Profile;
+use stagger_model::lifecycle::deletion::Claimant;
+use stagger_model::sched::timing::{Schedule, Timetable};
+use stagger_model::types::units::MIB;
 use stagger_model::{BlockNumber, BytesPerSecond, GrantId, StreamId, WallTime};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -46,7 +46,8 @@ impl Device for Timed {
     }
 
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
-        self.take_time(self.device.read(offset, length, buffer).await).await
+        self.take_time(self.device.read(offset, length, buffer).await)
+            .await
     }
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
@@ -67,15 +68,19 @@ struct Rig {
 
 /// Runs `test` beside a worker whose disk holds `clips` takes of a minute each.
 async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
-    let (platter, slowdown) = (formatted(Geometry::for_size(256 * MIB)), Rc::new(Cell::new(1)));
+    let (platter, slowdown) = (
+        formatted(Geometry::for_size(256 * MIB)),
+        Rc::new(Cell::new(1)),
+    );
     let superblock = Superblock::read(&platter).await.unwrap().unwrap().0;
     let profile = Profile::hard_disk(RATE, RATE);
     let timed = Timed {
         device: Metered::new(platter.clone(), profile.clone()),
         slowdown: slowdown.clone(),
     };
-    let mut store =
-        Store::open(Metered::new(timed, profile), superblock, 1, Instant::now()).await.unwrap();
+    let mut store = Store::open(Metered::new(timed, profile), superblock, 1, Instant::now())
+        .await
+        .unwrap();
     for strand in (0..clips).map(strand) {
         (0..60).for_each(|number| {
             store.stage(
@@ -90,7 +95,12 @@ async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
 
     let ((commands, mut inbox), (sender, condition)) =
         (mpsc::channel(256), watch::channel(Condition::default()));
-    let rig = Rig { platter, slowdown, commands, condition };
+    let rig = Rig {
+        platter,
+        slowdown,
+        commands,
+        condition,
+    };
     tokio::select! {
         outcome = Worker::new(store, Pool::default(), sender).run(&mut inbox) => panic!("the worker ended: {outcome:?}"),
         () = test(&rig) => {}
@@ -114,14 +124,27 @@ impl Rig {
             interval,
             shed: Default::default(),
         });
-        let (began, mut schedule) =
-            (Instant::now(), Schedule::new(moment(), Timetable { first: 0.0, step: 1.0 }, 1));
+        let (began, mut schedule) = (
+            Instant::now(),
+            Schedule::new(
+                moment(),
+                Timetable {
+                    first: 0.0,
+                    step: 1.0,
+                },
+                1,
+            ),
+        );
         let runs = (0..15).map(|lap| {
             let (need, viewer) = (schedule.need(lap, lap * 4..lap * 4 + 4), viewer.clone());
             async move {
                 sleep_until(instant_of(need.release())).await;
                 let range = BlockNumber(lap * 4)..BlockNumber(lap * 4 + 4);
-                let blocks = Blocks { stream: StreamId(clip), strand: strand(clip).id, range };
+                let blocks = Blocks {
+                    stream: StreamId(clip),
+                    strand: strand(clip).id,
+                    range,
+                };
                 let request = |reply| {
                     Command::Read(ReadRequest {
                         blocks,
@@ -142,7 +165,11 @@ impl Rig {
                 sleep_until(began + interval * 4 * (lap as u32 + 1)).await;
             }
         });
-        viewer.shed.run_until_cancelled(join_all(runs)).await.is_some()
+        viewer
+            .shed
+            .run_until_cancelled(join_all(runs))
+            .await
+            .is_some()
     }
 
     /// Records for a minute, and returns the longest wait for an acknowledgement.
@@ -161,7 +188,11 @@ impl Rig {
             .await;
             sent.elapsed()
         };
-        join_all((0..60).map(block)).await.into_iter().max().unwrap()
+        join_all((0..60).map(block))
+            .await
+            .into_iter()
+            .max()
+            .unwrap()
     }
 }
 
@@ -189,7 +220,10 @@ async fn a_disk_that_slows_ends_its_newest_viewers_and_keeps_recording() {
             };
             let (viewers, longest, ()) = tokio::join!(viewers, rig.record(), slow);
             let kept = viewers.iter().take_while(|&&finished| finished).count();
-            assert!(expected.contains(&kept) && !viewers[kept..].contains(&true), "{viewers:?}");
+            assert!(
+                expected.contains(&kept) && !viewers[kept..].contains(&true),
+                "{viewers:?}"
+            );
             assert!(longest < Duration::from_millis(1600), "{longest:?}");
             let condition = rig.condition.borrow();
             assert_eq!(condition.shed_viewers, 6 - kept as u64);
@@ -221,7 +255,10 @@ async fn a_feed_that_is_faster_than_real_time_gets_only_the_spare_time() {
         viewers = viewers => assert_eq!(viewers, [true; 6]),
         () = flood => unreachable!(),
         }
-        assert!(stored.get() > 80 && rig.condition.borrow().missed_deadlines == 0, "{stored:?}");
+        assert!(
+            stored.get() > 80 && rig.condition.borrow().missed_deadlines == 0,
+            "{stored:?}"
+        );
     })
     .await;
 }
@@ -249,9 +286,17 @@ async fn rot_is_found_unasked_and_at_a_pace_of_one_pass_a_month() {
         let mark = &fragment(&strand(0), 5, BLOCK_BYTES).payload[5000..5008];
         rig.platter.corrupt(rig.platter.find(mark)[0]);
         let began = Instant::now();
-        rig.condition.clone().wait_for(|condition| condition.unmended_blocks == 1).await.unwrap();
+        rig.condition
+            .clone()
+            .wait_for(|condition| condition.unmended_blocks == 1)
+            .await
+            .unwrap();
         // A run is a 630th of the disk, and so takes 69 minutes.
-        assert!((70..100).contains(&(began.elapsed().as_secs() / 60)), "{:?}", began.elapsed());
+        assert!(
+            (70..100).contains(&(began.elapsed().as_secs() / 60)),
+            "{:?}",
+            began.elapsed()
+        );
     })
     .await;
 }

@@ -5,16 +5,16 @@ mod queue;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stagger_model::allowance::{PUT_OVERHEAD, RoomGrant};
-use stagger_model::deletion::Claimant;
-use stagger_model::pacing::{
+use stagger_model::device::profile::Place;
+use stagger_model::lifecycle::allowance::{PUT_OVERHEAD, RoomGrant};
+use stagger_model::lifecycle::deletion::Claimant;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
 };
-use stagger_model::profile::Place;
-use stagger_model::rounds::{Class, Job};
-use stagger_model::units::{MIB, show_size};
+use stagger_model::types::units::{MIB, show_size};
 use stagger_model::{BlockNumber, Strand, StreamId};
-use stagger_proto::{moment, moment_of};
+use stagger_rpc::{moment, moment_of};
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -55,12 +55,19 @@ fn bytes_of<'a>(imports: impl Iterator<Item = &'a Imported>) -> u64 {
 }
 
 pub fn size(fragments: &[Fragment]) -> u64 {
-    fragments.iter().map(|fragment| fragment.payload.len() as u64).sum()
+    fragments
+        .iter()
+        .map(|fragment| fragment.payload.len() as u64)
+        .sum()
 }
 
 pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
     puts.iter()
-        .flat_map(|put| put.fragments.iter().map(|fragment| (put.strand.clone(), fragment.clone())))
+        .flat_map(|put| {
+            put.fragments
+                .iter()
+                .map(|fragment| (put.strand.clone(), fragment.clone()))
+        })
         .collect()
 }
 
@@ -129,12 +136,18 @@ impl<D: Device> Worker<D> {
             drop(reply.send(Err(status)));
         } else if matches!(route, Route::Import | Route::Repair) {
             // With no fragments it is of no run, and so only waits for a commit.
-            let first =
-                fragments.first().map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
+            let first = fragments
+                .first()
+                .map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
             let run = (strand.id, strand.take.layout.run_of(first).start);
             let bytes = size(&fragments);
             self.writes.imported_bytes += bytes;
-            self.writes.imported.push(Imported { run, bytes, route, reply });
+            self.writes.imported.push(Imported {
+                run,
+                bytes,
+                route,
+                reply,
+            });
             let claimant = match (room, route) {
                 (RoomGrant::AtRate(_), _) => Claimant::Live,
                 (RoomGrant::Confirmed, Route::Repair) => Claimant::ConfirmedRepair,
@@ -144,13 +157,21 @@ impl<D: Device> Worker<D> {
             for fragment in fragments {
                 match route {
                     Route::Repair => {
-                        self.store.stage_repair(&strand, fragment, claimant, Instant::now())
+                        self.store
+                            .stage_repair(&strand, fragment, claimant, Instant::now())
                     }
-                    _ => self.store.stage(&strand, fragment, claimant, Instant::now()),
+                    _ => self
+                        .store
+                        .stage(&strand, fragment, claimant, Instant::now()),
                 }
             }
         } else {
-            let put = Put { strand, fragments, came: moment(), reply };
+            let put = Put {
+                strand,
+                fragments,
+                came: moment(),
+                reply,
+            };
             match route {
                 Route::Live => self.writes.unjournalled.extend(self.banking.take(put)),
                 // Never on a bank, which it would fill faster than the disk can empty it.
@@ -167,17 +188,30 @@ impl<D: Device> Worker<D> {
         route: Route,
         room: RoomGrant,
     ) -> Result<(), Status> {
-        let Some((first, last)) = fragments.first().zip(fragments.last()) else { return Ok(()) };
-        let summaries: usize = fragments.iter().map(|fragment| fragment.info.summary.len()).sum();
+        let Some((first, last)) = fragments.first().zip(fragments.last()) else {
+            return Ok(());
+        };
+        let summaries: usize = fragments
+            .iter()
+            .map(|fragment| fragment.info.summary.len())
+            .sum();
         let bytes = size(fragments) + summaries as u64 + PUT_OVERHEAD;
         match room {
             RoomGrant::AtRate(rate) => {
                 let span = first.info.from..last.info.to;
-                let arrival =
-                    Arrival { strand, span, bytes, rate, can_wait: route == Route::Surplus };
-                let Err(why) = self.store.admit(&arrival, Instant::now()) else { return Ok(()) };
+                let arrival = Arrival {
+                    strand,
+                    span,
+                    bytes,
+                    rate,
+                    can_wait: route == Route::Surplus,
+                };
+                let Err(why) = self.store.admit(&arrival, Instant::now()) else {
+                    return Ok(());
+                };
                 let refused = Some((moment(), strand.take.stream, why));
-                self.condition.send_modify(|condition| condition.refused = refused);
+                self.condition
+                    .send_modify(|condition| condition.refused = refused);
                 Err(Status::unavailable(why.to_string()))
             }
             RoomGrant::Borrowed => {
@@ -191,7 +225,11 @@ impl<D: Device> Worker<D> {
     /// Tells the senders of a run that is not live that the disk has no room for it.
     fn refuse(&mut self, run: RunId) {
         let why = "the disk is full, and this may not delete other footage";
-        for refused in self.writes.imported.extract_if(.., |import| import.run == run) {
+        for refused in self
+            .writes
+            .imported
+            .extract_if(.., |import| import.run == run)
+        {
             self.writes.imported_bytes -= refused.bytes;
             let _ = refused.reply.send(Err(Status::resource_exhausted(why)));
         }
@@ -202,9 +240,16 @@ impl<D: Device> Worker<D> {
         let largest = self.store.geometry().largest_fragment();
         if self.is_removed(strand.take.stream) {
             Err(Status::not_found("the stream has been removed"))
-        } else if self.store.strand(strand.id).is_some_and(|known| **known != *strand) {
+        } else if self
+            .store
+            .strand(strand.id)
+            .is_some_and(|known| **known != *strand)
+        {
             Err(Status::invalid_argument("another take has this id"))
-        } else if fragments.iter().any(|fragment| fragment.payload.len() as u64 > largest) {
+        } else if fragments
+            .iter()
+            .any(|fragment| fragment.payload.len() as u64 > largest)
+        {
             let largest = show_size(largest);
             Err(Status::out_of_range(format!(
                 "a second of this stream is over {largest}, the most that so small a disk takes; \
@@ -215,7 +260,9 @@ impl<D: Device> Worker<D> {
         } else if self.writes.waiting_bytes(route) + self.banking.waiting_bytes()
             > MOST_WAITING_BYTES
         {
-            Err(Status::unavailable("the disk is too far behind with its writes"))
+            Err(Status::unavailable(
+                "the disk is too far behind with its writes",
+            ))
         } else {
             Ok(())
         }
@@ -225,7 +272,8 @@ impl<D: Device> Worker<D> {
     pub(super) fn starve(&mut self, failed: Key) {
         self.writes.starved_until = moment() + STARVED;
         self.rounds.set(failed, None);
-        self.condition.send_modify(|condition| condition.starved_at = Some(moment()));
+        self.condition
+            .send_modify(|condition| condition.starved_at = Some(moment()));
     }
 
     /// Gives the rounds the writes that are ready, and returns when another will be.
@@ -242,22 +290,35 @@ impl<D: Device> Worker<D> {
             wake_at = if at <= now { wake_at } else { wake_at.min(at) };
             at <= now
         };
-        let job = |class, due| Job { class, place: Place(0.0), bytes: 0, due };
+        let job = |class, due| Job {
+            class,
+            place: Place(0.0),
+            bytes: 0,
+            due,
+        };
         let has_journal =
             !writes.unjournalled.is_empty() && !congested && is_time(writes.journal_at);
-        self.rounds
-            .set(Key::Journal, has_journal.then(|| job(Class::Recording, writes.journal_at)));
+        self.rounds.set(
+            Key::Journal,
+            has_journal.then(|| job(Class::Recording, writes.journal_at)),
+        );
 
         // Only once what it brought before is written, so that its runs come no faster either.
         let has_surplus = !writes.surplus.is_empty() && !congested && !has_runs;
         self.rounds.set(
             Key::Surplus,
-            has_surplus
-                .then(|| Job { bytes: u64::MAX, ..job(Class::BestEffort, writes.import_at) }),
+            has_surplus.then(|| Job {
+                bytes: u64::MAX,
+                ..job(Class::BestEffort, writes.import_at)
+            }),
         );
         // Finding an import or a repair goes over the recorded runs too.
         let has_imports = !writes.imported.is_empty();
-        let import = if has_imports { store.next_import() } else { None };
+        let import = if has_imports {
+            store.next_import()
+        } else {
+            None
+        };
         let import = import.filter(|import| is_time(moment_of(import.2)));
         let import = import.map(|(run, bytes, _)| Job {
             place: store.append_place(run.0),
@@ -265,7 +326,11 @@ impl<D: Device> Worker<D> {
             ..job(Class::BestEffort, writes.import_at)
         });
         self.rounds.set(Key::Import, import);
-        let repair = if has_imports { store.next_repair() } else { None };
+        let repair = if has_imports {
+            store.next_repair()
+        } else {
+            None
+        };
         let repair = repair.map(|(run, bytes)| Job {
             place: store.append_place(run.0),
             bytes,
@@ -273,18 +338,32 @@ impl<D: Device> Worker<D> {
         });
         self.rounds.set(Key::Repair, repair);
 
-        let import_written = writes.imported.iter().any(|import| !store.is_pending(import.run));
+        let import_written = writes
+            .imported
+            .iter()
+            .any(|import| !store.is_pending(import.run));
         // The disk then has the rest to write, while their senders hear of it and send more.
         let is_nearly_written = || {
-            let imports = writes.imported.iter().filter(|import| import.route == Route::Import);
-            let left = imports.clone().filter(|import| store.is_pending(import.run));
+            let imports = writes
+                .imported
+                .iter()
+                .filter(|import| import.route == Route::Import);
+            let left = imports
+                .clone()
+                .filter(|import| store.is_pending(import.run));
             bytes_of(left) * LAST_PART < bytes_of(imports)
         };
         let commit = if congested && (store.is_dirty() || !has_runs) {
             Some(job(Class::Recording, now))
         } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
-            let due = self.rounds.job(Key::Commit).filter(|job| job.class == Class::Recording);
-            Some(job(Class::Recording, due.map_or(now + WRITE_PATIENCE, |job| job.due)))
+            let due = self
+                .rounds
+                .job(Key::Commit)
+                .filter(|job| job.class == Class::Recording);
+            Some(job(
+                Class::Recording,
+                due.map_or(now + WRITE_PATIENCE, |job| job.due),
+            ))
         } else {
             // An import does not wait for a repair, which may have next to no time.
             let is_import = |written: &Imported| {
@@ -316,9 +395,18 @@ impl<D: Device> Worker<D> {
         let mut planned = 0;
         let mut planned_bytes = 0;
         for (run, bytes, ready) in self.store.recorded_runs(is_ready) {
-            let due = if congested { now } else { moment_of(ready) + WRITE_PATIENCE };
+            let due = if congested {
+                now
+            } else {
+                moment_of(ready) + WRITE_PATIENCE
+            };
             let place = self.store.append_place(run.0);
-            let job = Job { class: Class::Recording, place, bytes, due };
+            let job = Job {
+                class: Class::Recording,
+                place,
+                bytes,
+                due,
+            };
             if self.store.banked(run).next().is_some() {
                 banked.push((run, job));
             } else {
@@ -327,14 +415,21 @@ impl<D: Device> Worker<D> {
                 self.rounds.set(Key::Write(run), Some(job));
             }
         }
-        self.writes.plan = RunPlan { planned, written: 0, expires_at: now + REPLAN_INTERVAL };
+        self.writes.plan = RunPlan {
+            planned,
+            written: 0,
+            expires_at: now + REPLAN_INTERVAL,
+        };
         let has_runs = planned > 0 || !banked.is_empty();
         self.fetch(banked, (planned, planned_bytes), now);
         (has_runs, wake_at)
     }
 
     pub(super) async fn journal(&mut self) -> Result<(), Error> {
-        let puts = self.writes.unjournalled.take_batch(self.store.journal_batch_bytes());
+        let puts = self
+            .writes
+            .unjournalled
+            .take_batch(self.store.journal_batch_bytes());
         if self.writes.unjournalled.is_empty() {
             self.writes.journal_at = moment() + JOURNAL_INTERVAL;
         }
@@ -346,14 +441,24 @@ impl<D: Device> Worker<D> {
 
     /// Of live puts that are durable.
     pub(super) fn acknowledge(&self, puts: Vec<Put>) {
-        self.count_missed(puts.iter().filter(|put| put.came + JOURNAL_DEADLINE < moment()).count());
-        puts.into_iter().for_each(|put| drop(put.reply.send(Ok(()))));
+        self.count_missed(
+            puts.iter()
+                .filter(|put| put.came + JOURNAL_DEADLINE < moment())
+                .count(),
+        );
+        puts.into_iter()
+            .for_each(|put| drop(put.reply.send(Ok(()))));
     }
 
     pub(super) async fn journal_surplus(&mut self, bytes: u64) -> Result<(), Error> {
-        let puts = self.writes.surplus.take_batch(bytes.min(self.store.journal_batch_bytes()));
+        let puts = self
+            .writes
+            .surplus
+            .take_batch(bytes.min(self.store.journal_batch_bytes()));
         self.writes.import_at = moment();
-        self.store.journal_surplus(&batch_of(&puts), Instant::now()).await?;
+        self.store
+            .journal_surplus(&batch_of(&puts), Instant::now())
+            .await?;
         for put in puts {
             let _ = put.reply.send(Ok(()));
         }
@@ -372,7 +477,11 @@ impl<D: Device> Worker<D> {
             },
             (None, None) => return Ok(()),
         };
-        if !self.store.continue_write(&mut writing, bytes, Instant::now()).await? {
+        if !self
+            .store
+            .continue_write(&mut writing, bytes, Instant::now())
+            .await?
+        {
             self.writes.writing = Some(writing);
         } else if self.rounds.job(Key::Write(writing.run)).is_some() {
             self.rounds.set(Key::Write(writing.run), None);
@@ -395,8 +504,10 @@ impl<D: Device> Worker<D> {
     }
 
     fn acknowledge_imports(&mut self) {
-        let written =
-            self.writes.imported.extract_if(.., |import| !self.store.is_pending(import.run));
+        let written = self
+            .writes
+            .imported
+            .extract_if(.., |import| !self.store.is_pending(import.run));
         for import in written {
             self.writes.imported_bytes -= import.bytes;
             let _ = import.reply.send(Ok(()));

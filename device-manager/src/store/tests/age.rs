@@ -41,9 +41,13 @@ impl Device for TableOnly {
         let first = data.parts().next().cloned().unwrap_or_default();
         // Only payloads and headers come in several parts. A table page goes on in further sections.
         let is_footage = first.starts_with(MAGIC) && !TABLE_KINDS.contains(&first[7]);
-        for at in (offset..).step_by(SECTOR).take(if is_footage { 0 } else { data.len() / SECTOR })
+        for at in (offset..)
+            .step_by(SECTOR)
+            .take(if is_footage { 0 } else { data.len() / SECTOR })
         {
-            self.0.borrow_mut().insert(at, data.split_to(SECTOR).parts().next().unwrap().clone());
+            self.0
+                .borrow_mut()
+                .insert(at, data.split_to(SECTOR).parts().next().unwrap().clone());
         }
         Ok(())
     }
@@ -56,8 +60,11 @@ impl Device for TableOnly {
 impl TableOnly {
     fn formatted() -> Self {
         let device = Self::default();
-        let superblock =
-            Superblock { disk: DISK, geometry: Geometry::for_size(SIZE), ..Default::default() };
+        let superblock = Superblock {
+            disk: DISK,
+            geometry: Geometry::for_size(SIZE),
+            ..Default::default()
+        };
         block_on(format(&device, &superblock, 1)).unwrap();
         device
     }
@@ -75,14 +82,38 @@ struct Camera {
     gap_every: u64,
 }
 
-const WORST: Camera = Camera { kbits: 64, redundancy: "24+8", gap_every: 10 };
+const WORST: Camera = Camera {
+    kbits: 64,
+    redundancy: "24+8",
+    gap_every: 10,
+};
 const CAMERAS: [Camera; 6] = [
     WORST,
-    Camera { kbits: 64, redundancy: "mirror", gap_every: DAY },
-    Camera { kbits: 500, redundancy: "6+2", gap_every: 600 },
-    Camera { kbits: 4000, redundancy: "mirror", gap_every: 10 },
-    Camera { kbits: 16_000, redundancy: "mirror", gap_every: DAY },
-    Camera { kbits: 16_000, redundancy: "mirror", gap_every: 3600 },
+    Camera {
+        kbits: 64,
+        redundancy: "mirror",
+        gap_every: DAY,
+    },
+    Camera {
+        kbits: 500,
+        redundancy: "6+2",
+        gap_every: 600,
+    },
+    Camera {
+        kbits: 4000,
+        redundancy: "mirror",
+        gap_every: 10,
+    },
+    Camera {
+        kbits: 16_000,
+        redundancy: "mirror",
+        gap_every: DAY,
+    },
+    Camera {
+        kbits: 16_000,
+        redundancy: "mirror",
+        gap_every: 3600,
+    },
 ];
 
 impl Camera {
@@ -92,7 +123,10 @@ impl Camera {
 
     /// The ring is no wider than the redundancy, so the disk has a fragment of every block.
     fn strand(self, stream: u64, day: u64) -> Arc<Strand> {
-        let ring = (DISK..).take(self.redundancy().width()).map(DiskId).collect();
+        let ring = (DISK..)
+            .take(self.redundancy().width())
+            .map(DiskId)
+            .collect();
         let layout = Layout::new(ring, 0, 1, self.redundancy(), Layout::RUN_BLOCKS).unwrap();
         let take = Take {
             id: TakeId(stream << 32 | day),
@@ -178,8 +212,15 @@ fn the_worst_camera_needs_one_extent_a_day_and_wastes_little_of_it() {
 
     let store = device.open(2);
     assert_sound(&store);
-    assert_eq!((store.count_extents(), store.table.extra_stretches()), (1, 0));
-    assert!(store.used_bytes() < payload_bytes * 2, "{} for {payload_bytes}", store.used_bytes());
+    assert_eq!(
+        (store.count_extents(), store.table.extra_stretches()),
+        (1, 0)
+    );
+    assert!(
+        store.used_bytes() < payload_bytes * 2,
+        "{} for {payload_bytes}",
+        store.used_bytes()
+    );
 }
 
 #[test]
@@ -199,7 +240,13 @@ fn an_hour_of_every_rate_fills_the_disk_by_its_bytes() {
 fn a_year_of_every_rate_fills_the_disk_by_its_bytes_and_then_deletes_the_oldest() {
     let device = TableOnly::formatted();
     let start = Instant::now();
-    let rules = [(1, Retention { holds: vec![hold(at(DAY), at(3 * DAY))], ..Default::default() })];
+    let rules = [(
+        1,
+        Retention {
+            holds: vec![hold(at(DAY), at(3 * DAY))],
+            ..Default::default()
+        },
+    )];
     let mut daily_bytes = 0;
     for day in 0..365 {
         let mut store = device.open(day);
@@ -241,7 +288,9 @@ fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {
     record(&mut recorded, &[WORST], 0..DAY, start);
     assert!(block_on(recorded.close_idle_extent(start + Take::LONGEST * 2)).unwrap());
     let (id, day) = recorded.table.by_age().next().unwrap();
-    let crate::store::extent::Index::At(index_at) = day.index else { panic!("it is open") };
+    let crate::store::extent::Index::At(index_at) = day.index else {
+        panic!("it is open")
+    };
 
     let device = TableOnly::formatted();
     let mut store = device.open(1);
@@ -249,8 +298,11 @@ fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {
     while !store.is_full() {
         takes += 1;
         let strand = WORST.strand(takes % 1000 + 1, takes / 1000);
-        let section =
-            store.space.allocate(store.geometry().height_for(day.used), 0).unwrap().pages();
+        let section = store
+            .space
+            .allocate(store.geometry().height_for(day.used), 0)
+            .unwrap()
+            .pages();
         let extent = StoredExtent {
             id: takes,
             strand: strand.id.0,
@@ -259,7 +311,9 @@ fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {
             written: takes,
             ..day.to_closed(id, index_at)
         };
-        store.change(Change::Strand(StoredStrand::from(&*strand))).unwrap();
+        store
+            .change(Change::Strand(StoredStrand::from(&*strand)))
+            .unwrap();
         store.change(Change::Closed(extent)).unwrap();
         if takes % 1000 == 0 {
             block_on(store.commit()).unwrap();
@@ -269,7 +323,10 @@ fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {
     assert_sound(&store);
     drop(store);
     let store = device.open(2);
-    println!("{takes} stream-days, in {} table pages", store.table.areas().count());
+    println!(
+        "{takes} stream-days, in {} table pages",
+        store.table.areas().count()
+    );
     assert_eq!(store.count_extents() as u64, takes);
     assert!(store.table.totals().is_empty() && store.used_bytes() > SIZE / 10 * 9);
 }

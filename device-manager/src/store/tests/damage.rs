@@ -41,10 +41,15 @@ fn a_flipped_bit_or_a_bad_sector_costs_one_block() {
 #[test]
 fn a_damaged_index_is_gathered_from_the_runs() {
     let device = recorded();
-    sealed(&device, 5).into_iter().for_each(|at| device.corrupt(at + 30));
+    sealed(&device, 5)
+        .into_iter()
+        .for_each(|at| device.corrupt(at + 30));
     assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
 
-    let header = sealed(&device, 4).into_iter().rfind(|&at| at < place_of(&device, 0)).unwrap();
+    let header = sealed(&device, 4)
+        .into_iter()
+        .rfind(|&at| at < place_of(&device, 0))
+        .unwrap();
     device.corrupt(header + 30);
     let lost = damaged(&mut open(&device));
     assert!(
@@ -55,7 +60,16 @@ fn a_damaged_index_is_gathered_from_the_runs() {
 
 #[test]
 fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
-    let lengths = [200_001, 9, (128 << 10) - 1, 128 << 10, 300_000, 0, 150_000, 5000];
+    let lengths = [
+        200_001,
+        9,
+        (128 << 10) - 1,
+        128 << 10,
+        300_000,
+        0,
+        150_000,
+        5000,
+    ];
     let sent: Vec<_> = (0..)
         .zip(lengths)
         .map(|(number, length)| {
@@ -67,10 +81,16 @@ fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
             fragment
         })
         .collect();
-    let is_whole =
-        |device| read(&mut open(device), 1, 0..8).into_iter().eq(sent.iter().cloned().map(Ok));
+    let is_whole = |device| {
+        read(&mut open(device), 1, 0..8)
+            .into_iter()
+            .eq(sent.iter().cloned().map(Ok))
+    };
     let device = formatted(Geometry::for_size(64 * MIB));
-    let batch: Vec<_> = sent.iter().map(|fragment| (strand(1), fragment.clone())).collect();
+    let batch: Vec<_> = sent
+        .iter()
+        .map(|fragment| (strand(1), fragment.clone()))
+        .collect();
     block_on(open(&device).journal(&batch, Instant::now())).unwrap();
     assert!(is_whole(&device));
 
@@ -79,7 +99,9 @@ fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
     close_all(&mut store);
     assert!(is_whole(&device));
     assert!(!sealed(&device, 5).is_empty());
-    sealed(&device, 5).into_iter().for_each(|at| device.corrupt(at + 30));
+    sealed(&device, 5)
+        .into_iter()
+        .for_each(|at| device.corrupt(at + 30));
     assert!(is_whole(&device));
 }
 
@@ -98,7 +120,10 @@ fn any_one_superblock_is_enough() {
 fn damage_to_one_copy_of_the_table_is_survived_and_to_both_is_reported() {
     let device = recorded();
     let current = small_geometry().table_half(0);
-    let copies: Vec<_> = sealed(&device, 2).into_iter().filter(|at| current.contains(at)).collect();
+    let copies: Vec<_> = sealed(&device, 2)
+        .into_iter()
+        .filter(|at| current.contains(at))
+        .collect();
     assert!(copies.len() >= 8);
     for &at in &copies {
         let device = device.copy();
@@ -119,9 +144,10 @@ fn damage_in_the_journal_does_not_hide_what_follows_it() {
     let mut store = open(&device);
     let strand = strand(1);
     for number in 0..3 {
-        block_on(
-            store.journal(&[(strand.clone(), fragment(&strand, number, LENGTH))], Instant::now()),
-        )
+        block_on(store.journal(
+            &[(strand.clone(), fragment(&strand, number, LENGTH))],
+            Instant::now(),
+        ))
         .unwrap();
     }
     device.corrupt(sealed(&device, 3)[0] + 30);
@@ -136,7 +162,12 @@ fn a_mended_block_stays_mended() {
     let (mut store, strand) = (open(&device), strand(1));
     assert!(store.mark_damaged(strand.id, BlockNumber(2)));
     assert_eq!(holdings(&mut store, 1)[0].damaged, [BlockNumber(2)]);
-    store.stage_repair(&strand, fragment(&strand, 2, LENGTH), Claimant::Other, Instant::now());
+    store.stage_repair(
+        &strand,
+        fragment(&strand, 2, LENGTH),
+        Claimant::Other,
+        Instant::now(),
+    );
     block_on(store.drain(Instant::now())).unwrap();
     assert_eq!(store.count_unmended(), 0);
     assert_eq!(listed(&mut open(&device), 1), [(0, 16)]);

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use stagger_model::profile::Profile;
+use stagger_model::device::profile::Profile;
 use stagger_model::{BytesPerSecond, Layout, Redundancy, TakeId};
 
 use super::*;
@@ -18,16 +18,31 @@ fn spindle() -> Profile {
 
 /// As 300 mirrored cameras of 4 Mbit/s would, on a ring of 32 disks. Returns how many extents that is.
 async fn fill(device: impl Device) -> usize {
-    let mut superblock =
-        Superblock { disk: DISK, geometry: Geometry::for_size(SIZE), ..Default::default() };
+    let mut superblock = Superblock {
+        disk: DISK,
+        geometry: Geometry::for_size(SIZE),
+        ..Default::default()
+    };
     superblock.set_profile(&spindle());
     format(&device, &superblock, 1).await.unwrap();
-    let mut store = Store::open(device, superblock, 1, Instant::now()).await.unwrap();
+    let mut store = Store::open(device, superblock, 1, Instant::now())
+        .await
+        .unwrap();
     let (bytes, layout) = (
         store.sizing().extent_bytes(RUN_BYTES, 300),
-        Layout::new((DISK..DISK + 32).map(DiskId).collect(), 0, 3, Redundancy::MIRROR, 8).unwrap(),
+        Layout::new(
+            (DISK..DISK + 32).map(DiskId).collect(),
+            0,
+            3,
+            Redundancy::MIRROR,
+            8,
+        )
+        .unwrap(),
     );
-    let (height, blocks) = (store.geometry().height_for(bytes), bytes / RUN_BYTES * 8 * 16);
+    let (height, blocks) = (
+        store.geometry().height_for(bytes),
+        bytes / RUN_BYTES * 8 * 16,
+    );
     let (mut take, mut count) = (0, 0);
     while store.free_bytes() > 4 * store.sizing().reserve_bytes() {
         take += 1;
@@ -39,10 +54,15 @@ async fn fill(device: impl Device) -> usize {
             ..(*strand(1).take).clone()
         };
         let strand = Strand::new(own.into(), 0, &[]).unwrap();
-        store.table.apply(Change::Strand(StoredStrand::from(&strand))).unwrap();
+        store
+            .table
+            .apply(Change::Strand(StoredStrand::from(&strand)))
+            .unwrap();
         for first in (0..86_400).step_by(blocks as usize).map(BlockNumber) {
-            let (pages, span) =
-                (store.space.allocate(height, count % 8).unwrap().pages(), first..first + blocks);
+            let (pages, span) = (
+                store.space.allocate(height, count % 8).unwrap().pages(),
+                first..first + blocks,
+            );
             let stretch = Stretch {
                 from: strand.take.time_of(span.start),
                 to: strand.take.time_of(span.end),
@@ -73,11 +93,17 @@ async fn fill(device: impl Device) -> usize {
 #[test]
 fn a_full_disk_of_24_tb_opens_with_two_seconds_of_a_spindles_work() {
     let device = Emulated::new(SIZE);
-    let (count, (superblock, _)) =
-        (block_on(fill(device.clone())), block_on(Superblock::read(&device)).unwrap().unwrap());
-    let store =
-        block_on(Store::open(Metered::new(device, spindle()), superblock, 2, Instant::now()))
-            .unwrap();
+    let (count, (superblock, _)) = (
+        block_on(fill(device.clone())),
+        block_on(Superblock::read(&device)).unwrap().unwrap(),
+    );
+    let store = block_on(Store::open(
+        Metered::new(device, spindle()),
+        superblock,
+        2,
+        Instant::now(),
+    ))
+    .unwrap();
     let modelled = store.device().take_predicted();
     assert!(
         store.count_extents() == count

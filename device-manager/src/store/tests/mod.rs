@@ -14,12 +14,12 @@ mod year;
 use std::collections::BTreeMap;
 
 use futures::executor::block_on;
-use stagger_model::allowance::RoomGrant;
-use stagger_model::coverage::{Held, Stretch};
-use stagger_model::deletion::{Claimant, Limits, Reason};
-use stagger_model::holds::Hold;
-use stagger_model::retention::{Retention, Rules};
-use stagger_model::units::{KIB, MIB};
+use stagger_model::footage::coverage::{Held, Stretch};
+use stagger_model::lifecycle::allowance::RoomGrant;
+use stagger_model::lifecycle::deletion::{Claimant, Limits, Reason};
+use stagger_model::lifecycle::holds::Hold;
+use stagger_model::lifecycle::retention::{Retention, Rules};
+use stagger_model::types::units::{KIB, MIB};
 use stagger_model::{BlockNumber, BytesPerSecond, GapReason, HoldId, StreamId, Take, WallTime};
 
 pub use super::fixtures::*;
@@ -62,12 +62,19 @@ fn learn(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retenti
             retention: retention.clone(),
         })
     };
-    let book = Rulebook { rules: streams.iter().map(rules).collect(), ..Default::default() };
+    let book = Rulebook {
+        rules: streams.iter().map(rules).collect(),
+        ..Default::default()
+    };
     assert!(block_on(store.learn(&book)).unwrap());
 }
 
 fn by_age(stream: u64) -> Expiry {
-    Expiry { stream: StreamId(stream), limits: Limits::default(), cuts: Vec::new() }
+    Expiry {
+        stream: StreamId(stream),
+        limits: Limits::default(),
+        cuts: Vec::new(),
+    }
 }
 
 /// Every page of a stream's listing.
@@ -91,13 +98,21 @@ fn holdings(store: &mut Store<impl Device>, stream: u64) -> Vec<Held> {
 
 /// The bytes that the store has deleted of a stream, for each reason.
 fn deleted(store: &Store<impl Device>, stream: u64) -> Vec<(Reason, u64)> {
-    let totals = store.table.totals().iter().filter(|(key, _)| key.0 == StreamId(stream));
-    totals.map(|(_, total)| (total.reason, total.bytes)).collect()
+    let totals = store
+        .table
+        .totals()
+        .iter()
+        .filter(|(key, _)| key.0 == StreamId(stream));
+    totals
+        .map(|(_, total)| (total.reason, total.bytes))
+        .collect()
 }
 
 fn due_run(store: &Store<impl Device>, now: Instant) -> Option<RunId> {
     let runs = store.recorded_runs(|_| true).chain(store.next_import());
-    runs.filter(|run| run.2 <= now).min_by_key(|run| run.2).map(|run| run.0)
+    runs.filter(|run| run.2 <= now)
+        .min_by_key(|run| run.2)
+        .map(|run| run.0)
 }
 
 fn close_all(store: &mut Store<Emulated>) {
@@ -121,19 +136,33 @@ fn read(
     assert!(outcomes.iter().map(|outcome| outcome.0.0).eq(blocks));
     let checked = |kept: Kept| {
         let found = kept.in_memory().cloned().unwrap();
-        if found.is_whole() { Ok(found) } else { Err(GapReason::Damaged) }
+        if found.is_whole() {
+            Ok(found)
+        } else {
+            Err(GapReason::Damaged)
+        }
     };
-    outcomes.into_iter().map(|(_, found)| found.and_then(checked)).collect()
+    outcomes
+        .into_iter()
+        .map(|(_, found)| found.and_then(checked))
+        .collect()
 }
 
 /// The ranges of blocks that the store says it holds.
 fn listed(store: &mut Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
-    let stretches = holdings(store, strand).into_iter().flat_map(|held| held.stretches);
-    stretches.map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0)).collect()
+    let stretches = holdings(store, strand)
+        .into_iter()
+        .flat_map(|held| held.stretches);
+    stretches
+        .map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0))
+        .collect()
 }
 
 fn assert_reads_back(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, length: usize) {
-    let expected: Vec<_> = blocks.clone().map(|n| Ok(fragment(&strand(id), n, length))).collect();
+    let expected: Vec<_> = blocks
+        .clone()
+        .map(|n| Ok(fragment(&strand(id), n, length)))
+        .collect();
     assert!(read(store, id, blocks) == expected, "strand {id}");
 }
 
@@ -143,16 +172,26 @@ fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
     let mut store = open(&device);
     let strand = strand(1);
     for numbers in [&[0, 1, 3, 1][..], &[4, 3], &[2, 0, 5]] {
-        let batch: Vec<_> =
-            numbers.iter().map(|&n| (strand.clone(), fragment(&strand, n, 5000))).collect();
+        let batch: Vec<_> = numbers
+            .iter()
+            .map(|&n| (strand.clone(), fragment(&strand, n, 5000)))
+            .collect();
         block_on(store.journal(&batch, Instant::now())).unwrap();
         block_on(store.drain(Instant::now())).unwrap();
     }
     let mut store = open(&device);
     assert_eq!(listed(&mut store, 1), [(0, 6)]);
     assert_reads_back(&mut store, 1, 0..6, 5000);
-    let stretches = store.table.by_age().flat_map(|(_, extent)| &extent.stretches);
-    assert_eq!(stretches.map(|s| s.blocks.end.0 - s.blocks.start.0).sum::<u64>(), 6);
+    let stretches = store
+        .table
+        .by_age()
+        .flat_map(|(_, extent)| &extent.stretches);
+    assert_eq!(
+        stretches
+            .map(|s| s.blocks.end.0 - s.blocks.start.0)
+            .sum::<u64>(),
+        6
+    );
 }
 
 #[test]
@@ -170,7 +209,12 @@ fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
 fn a_new_format_finds_nothing_of_the_old_one() {
     let device = formatted(small_geometry());
     for round in 0..3 {
-        import(&mut open(&device), &strand(1), round * 4..round * 4 + 4, 5000);
+        import(
+            &mut open(&device),
+            &strand(1),
+            round * 4..round * 4 + 4,
+            5000,
+        );
     }
     let superblock = Superblock {
         disk: DISK + 1,
@@ -217,7 +261,10 @@ fn a_read_that_has_begun_does_not_go_back_to_where_another_has_ended() {
     let before = device.bytes_read();
     assert_eq!(block_on(store.continue_read(&mut first, length)).len(), 1);
     block_on(store.continue_read(&mut second, length - 8192));
-    assert_eq!(block_on(store.continue_read(&mut first, usize::MAX)).len(), 3);
+    assert_eq!(
+        block_on(store.continue_read(&mut first, usize::MAX)).len(),
+        3
+    );
     assert_eq!(device.bytes_read() - before, 5 * length as u64 - 8192);
 }
 

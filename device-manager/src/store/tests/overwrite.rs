@@ -7,7 +7,9 @@ const BYTES: usize = 9000;
 fn is_on(device: &Emulated, stream: u64, blocks: Range<u64>) -> bool {
     blocks.into_iter().any(|number| {
         let payload = fragment(&strand(stream), number, BYTES).payload;
-        payload.chunks(3000).any(|piece| !device.find(&piece[..16]).is_empty())
+        payload
+            .chunks(3000)
+            .any(|piece| !device.find(&piece[..16]).is_empty())
     })
 }
 

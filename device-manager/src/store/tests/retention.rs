@@ -3,7 +3,11 @@
 use super::*;
 
 fn holding(from: u64, to: u64) -> Retention {
-    Retention { holds: vec![hold(at(from), at(to))], keep_seconds: Some(1), ..Default::default() }
+    Retention {
+        holds: vec![hold(at(from), at(to))],
+        keep_seconds: Some(1),
+        ..Default::default()
+    }
 }
 
 #[test]
@@ -18,13 +22,36 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
     learn(&mut store, 1, &[(1, Retention::default())]);
     (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
     store.set_time(at(1000));
-    let limits = Limits { oversize: WallTime::MAX, ..Default::default() };
-    store.expire(&Expiry { limits, ..by_age(1) }).unwrap();
-    let [(first, end)] = listed(&mut store, 1)[..] else { panic!() };
-    assert!((10..=23).contains(&first) && (33..50).contains(&end), "{first}..{end}");
+    let limits = Limits {
+        oversize: WallTime::MAX,
+        ..Default::default()
+    };
+    store
+        .expire(&Expiry {
+            limits,
+            ..by_age(1)
+        })
+        .unwrap();
+    let [(first, end)] = listed(&mut store, 1)[..] else {
+        panic!()
+    };
+    assert!(
+        (10..=23).contains(&first) && (33..50).contains(&end),
+        "{first}..{end}"
+    );
     assert_reads_back(&mut store, 1, first..end, 9000);
 
-    learn(&mut store, 3, &[(1, Retention { keep_seconds: Some(1), ..Default::default() })]);
+    learn(
+        &mut store,
+        3,
+        &[(
+            1,
+            Retention {
+                keep_seconds: Some(1),
+                ..Default::default()
+            },
+        )],
+    );
     store.expire(&by_age(1)).unwrap();
     assert_eq!(listed(&mut store, 1), []);
 }
@@ -32,7 +59,17 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
 #[test]
 fn a_minimum_outlasts_newer_footage_and_gives_way_only_to_recording_itself() {
     let mut store = open(&formatted(small_geometry()));
-    learn(&mut store, 1, &[(1, Retention { minimum_seconds: Some(1000), ..Default::default() })]);
+    learn(
+        &mut store,
+        1,
+        &[(
+            1,
+            Retention {
+                minimum_seconds: Some(1000),
+                ..Default::default()
+            },
+        )],
+    );
     store.set_time(at(500));
     import(&mut store, &strand(1), 0..60, 9000);
     (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
@@ -54,8 +91,21 @@ fn what_one_disk_had_to_delete_its_mirror_deletes_too_unless_that_came_much_late
         (0..25).for_each(|run| import(store, &strand(1), run * 4..run * 4 + 4, 9000));
     }
     (0..25).for_each(|run| import(&mut full, &strand(2), run * 4..run * 4 + 4, 9000));
-    let cuts = full.uses().into_iter().find(|each| each.stream.0 == 1).unwrap().cuts;
-    roomy.expire(&Expiry { cuts: vec![Cut { written: 0, ..cuts[0] }], ..by_age(1) }).unwrap();
+    let cuts = full
+        .uses()
+        .into_iter()
+        .find(|each| each.stream.0 == 1)
+        .unwrap()
+        .cuts;
+    roomy
+        .expire(&Expiry {
+            cuts: vec![Cut {
+                written: 0,
+                ..cuts[0]
+            }],
+            ..by_age(1)
+        })
+        .unwrap();
     assert_eq!(listed(&mut roomy, 1), [(0, 100)]);
     roomy.expire(&Expiry { cuts, ..by_age(1) }).unwrap();
     assert!(listed(&mut full, 1)[0].0 > 0 && listed(&mut roomy, 1) == listed(&mut full, 1));
@@ -66,11 +116,16 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
     let staged = |id| Arc::new(Strand::clone(&strand(id)).staged());
     for id in 1..=12 {
-        assert_eq!(room::offer(&mut store, &staged(id), 0..4, 100_000, room::REPAIR), 4);
+        assert_eq!(
+            room::offer(&mut store, &staged(id), 0..4, 100_000, room::REPAIR),
+            4
+        );
         close_all(&mut store);
         store.touch(staged(1).id, &(BlockNumber(0)..BlockNumber(1)));
     }
-    let kept: Vec<_> = (1..=12).filter(|&id| !listed(&mut store, id).is_empty()).collect();
+    let kept: Vec<_> = (1..=12)
+        .filter(|&id| !listed(&mut store, id).is_empty())
+        .collect();
     assert!(
         matches!(kept[..], [1, 4..12, .., 12]) && kept.len() == 14 - kept[1] as usize,
         "{kept:?}"
@@ -81,7 +136,11 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
 fn a_run_that_waits_does_not_let_the_journal_take_the_room_of_held_footage() {
     let device = formatted(small_geometry());
     let (mut store, now) = (open(&device), Instant::now());
-    learn(&mut store, 1, &[(1, holding(0, 10_000)), (2, holding(0, 10_000))]);
+    learn(
+        &mut store,
+        1,
+        &[(1, holding(0, 10_000)), (2, holding(0, 10_000))],
+    );
     let journal = |store: &mut Store<Emulated>, id, number| {
         block_on(store.journal(&[(strand(id), fragment(&strand(id), number, 9000))], now)).unwrap();
     };

@@ -51,11 +51,23 @@ fn full_disk() -> (Emulated, Store<Emulated>) {
 
 fn record(store: &mut Store<Emulated>, stream: u64, blocks: Range<u64>) {
     let count = blocks.end - blocks.start;
-    assert_eq!(offer(store, &strand(stream), blocks, LENGTH, (false, Claimant::Live)), count);
+    assert_eq!(
+        offer(
+            store,
+            &strand(stream),
+            blocks,
+            LENGTH,
+            (false, Claimant::Live)
+        ),
+        count
+    );
 }
 
 fn kept(store: &mut Store<Emulated>, stream: u64) -> u64 {
-    listed(store, stream).iter().map(|(first, end)| end - first).sum()
+    listed(store, stream)
+        .iter()
+        .map(|(first, end)| end - first)
+        .sum()
 }
 
 fn share_in_blocks(store: &Store<Emulated>) -> u64 {
@@ -78,7 +90,9 @@ fn send(
         rate: RATE,
         can_wait,
     };
-    store.admit(&arrival, now).map(|()| record(store, stream, first..first + 4))
+    store
+        .admit(&arrival, now)
+        .map(|()| record(store, stream, first..first + 4))
 }
 
 #[test]
@@ -89,7 +103,11 @@ fn an_import_a_repair_staging_and_a_blob_delete_nothing_and_recording_then_takes
     let share = share_in_blocks(&store);
     assert!(offer(&mut store, &strand(2), 0..400, LENGTH, IMPORT) < 16);
     let staged = Arc::new(Strand::clone(&strand(3)).staged());
-    assert_eq!(offer(&mut store, &staged, 0..400, LENGTH, REPAIR), 400, "it displaces itself");
+    assert_eq!(
+        offer(&mut store, &staged, 0..400, LENGTH, REPAIR),
+        400,
+        "it displaces itself"
+    );
     assert!((share / 2..share).contains(&offer(&mut store, &strand(4), 0..400, LENGTH, REPAIR)));
     block_on(store.put_blob(1, vec![1; 100_000].into())).unwrap();
     assert_eq!(kept(&mut store, 1), before);
@@ -98,10 +116,20 @@ fn an_import_a_repair_staging_and_a_blob_delete_nothing_and_recording_then_takes
     for first in (0..400).step_by(4) {
         record(&mut store, 5, first..first + 4);
         let repaired = kept(&mut store, 4) / 4 * 4;
-        offer(&mut store, &strand(4), repaired..repaired + 4, LENGTH, REPAIR);
+        offer(
+            &mut store,
+            &strand(4),
+            repaired..repaired + 4,
+            LENGTH,
+            REPAIR,
+        );
     }
     assert!(before - kept(&mut store, 1) <= 400 + 32 && kept(&mut store, 4) < share);
-    assert!(deleted(&store, 1).iter().all(|total| total.0 == Reason::Room));
+    assert!(
+        deleted(&store, 1)
+            .iter()
+            .all(|total| total.0 == Reason::Room)
+    );
 }
 
 #[test]
@@ -110,7 +138,13 @@ fn held_footage_is_repaired_even_when_other_copies_have_taken_their_share() {
     learn(
         &mut store,
         1,
-        &[(3, Retention { holds: vec![hold(at(0), at(100))], ..Default::default() })],
+        &[(
+            3,
+            Retention {
+                holds: vec![hold(at(0), at(100))],
+                ..Default::default()
+            },
+        )],
     );
     let before = kept(&mut store, 1);
     assert!(offer(&mut store, &strand(2), 0..400, LENGTH, REPAIR) < 400);
@@ -123,17 +157,37 @@ fn what_a_person_has_confirmed_displaces_as_much_as_it_takes_and_is_on_record() 
     let (device, mut store) = full_disk();
     let before = kept(&mut store, 1);
     assert_eq!(
-        offer(&mut store, &strand(2), 0..200, LENGTH, (false, Claimant::ConfirmedImport)),
+        offer(
+            &mut store,
+            &strand(2),
+            0..200,
+            LENGTH,
+            (false, Claimant::ConfirmedImport)
+        ),
         200
     );
-    let recent = strand_from(3, stagger_proto::now());
-    assert_eq!(offer(&mut store, &recent, 0..200, LENGTH, (true, Claimant::ConfirmedRepair)), 200);
+    let recent = strand_from(3, stagger_rpc::now());
+    assert_eq!(
+        offer(
+            &mut store,
+            &recent,
+            0..200,
+            LENGTH,
+            (true, Claimant::ConfirmedRepair)
+        ),
+        200
+    );
     let lost = before - kept(&mut store, 1);
     assert!((380..460).contains(&lost), "{lost}");
 
     device.power_cycle(0);
     let mut store = open(&device);
-    let totals = store.uses().into_iter().find(|each| each.stream.0 == 1).unwrap().deleted;
+    let totals = store
+        .uses()
+        .into_iter()
+        .find(|each| each.stream.0 == 1)
+        .unwrap()
+        .deleted;
     assert_eq!(
         Vec::from_iter(totals.iter().map(|total| total.reason)),
         [Reason::Room, Reason::Import, Reason::Repair]
@@ -148,7 +202,13 @@ fn a_disk_that_was_filled_to_its_reserve_sets_its_share_aside_only_as_it_records
     learn(
         &mut store,
         1,
-        &[(2, Retention { holds: vec![hold(at(0), at(1000))], ..Default::default() })],
+        &[(
+            2,
+            Retention {
+                holds: vec![hold(at(0), at(1000))],
+                ..Default::default()
+            },
+        )],
     );
     offer(&mut store, &strand(2), 0..400, LENGTH, REPAIR);
     close_all(&mut store);
@@ -157,7 +217,11 @@ fn a_disk_that_was_filled_to_its_reserve_sets_its_share_aside_only_as_it_records
         store.free_bytes() < store.sizing().reserve_bytes() + store.sizing().set_aside_bytes() / 8
     );
     block_on(store.commit()).unwrap();
-    assert_eq!(kept(&mut store, 1), before, "nothing goes while nothing is recorded");
+    assert_eq!(
+        kept(&mut store, 1),
+        before,
+        "nothing goes while nothing is recorded"
+    );
 
     record(&mut store, 3, 0..100);
     assert!(before - kept(&mut store, 1) <= 100 * 3 / 2);
@@ -176,15 +240,34 @@ fn a_fast_source_waits_on_a_full_disk_and_a_camera_above_its_rate_displaces_only
         .take_while(|&first| send(&mut store, 2, first, true, start).is_ok())
         .count();
     assert!(sent < 10, "{sent}");
-    assert_eq!(send(&mut store, 2, sent as u64 * 4, true, start + Duration::from_secs(8)), Ok(()));
+    assert_eq!(
+        send(
+            &mut store,
+            2,
+            sent as u64 * 4,
+            true,
+            start + Duration::from_secs(8)
+        ),
+        Ok(())
+    );
 
     // Four times its rate, for 100 s.
     for first in (0..400).step_by(4) {
-        let _ = send(&mut store, 3, first, false, start + Duration::from_secs(first / 4));
+        let _ = send(
+            &mut store,
+            3,
+            first,
+            false,
+            start + Duration::from_secs(first / 4),
+        );
     }
     assert!(matches!(listed(&mut store, 3).last(), Some((_, 400))) && kept(&mut store, 3) < 200);
     assert!(before - kept(&mut store, 1) < 260);
-    assert!(deleted(&store, 3).iter().all(|total| total.0 == Reason::Excess));
+    assert!(
+        deleted(&store, 3)
+            .iter()
+            .all(|total| total.0 == Reason::Excess)
+    );
 }
 
 #[test]
@@ -205,11 +288,23 @@ fn free_room_that_was_filled_too_fast_is_given_back_first_also_after_a_restart()
 #[test]
 fn a_hold_on_the_future_stops_its_own_camera_before_it_breaks_the_minimum_of_another() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
-    let yard = Retention { holds: vec![hold(at(0), WallTime::MAX)], ..Default::default() };
+    let yard = Retention {
+        holds: vec![hold(at(0), WallTime::MAX)],
+        ..Default::default()
+    };
     learn(
         &mut store,
         1,
-        &[(1, Retention { minimum_seconds: Some(200), ..Default::default() }), (2, yard)],
+        &[
+            (
+                1,
+                Retention {
+                    minimum_seconds: Some(200),
+                    ..Default::default()
+                },
+            ),
+            (2, yard),
+        ],
     );
     let start = Instant::now();
     let mut outcome = Ok(());
@@ -237,12 +332,17 @@ fn blobs_are_replaced_whole_or_not_at_all_and_keep_to_their_share() {
         let is_stored = block_on(store.put_blob(7, blob(2))).is_ok();
         copy.power_cycle(cut);
         let found = block_on(open(&copy).read_blob(7)).unwrap().unwrap();
-        assert!(found == blob(2) || found == blob(1) && !is_stored, "cut {cut}");
+        assert!(
+            found == blob(2) || found == blob(1) && !is_stored,
+            "cut {cut}"
+        );
         if is_stored {
             break;
         }
     }
-    let stored = (8..20).take_while(|&key| block_on(store.put_blob(key, blob(3))).is_ok()).count();
+    let stored = (8..20)
+        .take_while(|&key| block_on(store.put_blob(key, blob(3))).is_ok())
+        .count();
     assert_eq!(stored as u64 + 1, store.blob_limit() / 150_000);
     for key in 7..20 {
         block_on(store.put_blob(key, Bytes::new())).unwrap();
@@ -255,8 +355,15 @@ fn blobs_are_replaced_whole_or_not_at_all_and_keep_to_their_share() {
 fn a_long_run_among_short_extents_displaces_about_its_own_size() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
     // Every other extent is held, so no amount of deleting joins the free sections.
-    let held = Retention { holds: vec![hold(at(0), at(10_000))], ..Default::default() };
-    learn(&mut store, 1, &Vec::from_iter((0..400).step_by(2).map(|id| (id, held.clone()))));
+    let held = Retention {
+        holds: vec![hold(at(0), at(10_000))],
+        ..Default::default()
+    };
+    learn(
+        &mut store,
+        1,
+        &Vec::from_iter((0..400).step_by(2).map(|id| (id, held.clone()))),
+    );
     let short = 60_000;
     for id in 0..240 {
         import(&mut store, &strand(id), 0..4, short);
@@ -272,7 +379,10 @@ fn a_long_run_among_short_extents_displaces_about_its_own_size() {
 #[test]
 fn the_copy_of_an_imported_block_is_not_deleted_before_the_blocks_that_precede_it() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
-    let take = Take { generation: 86_400_000, ..Take::clone(&strand(1).take) };
+    let take = Take {
+        generation: 86_400_000,
+        ..Take::clone(&strand(1).take)
+    };
     store.set_time(take.admitted());
     let clip = Arc::new(Strand::new(take.into(), 0, &[]).unwrap());
     import(&mut store, &clip, 0..400, LENGTH);

@@ -9,8 +9,9 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
     let start = Instant::now();
     for second in 0..1500 {
         let now = start + Take::PERIOD * second as u32;
-        let batch: Vec<_> =
-            (1..=4).map(|c| (strand(c), fragment(&strand(c), second, length(c)))).collect();
+        let batch: Vec<_> = (1..=4)
+            .map(|c| (strand(c), fragment(&strand(c), second, length(c))))
+            .collect();
         block_on(store.journal(&batch, now)).unwrap();
         while let Some(run) = due_run(&store, now) {
             let mut writing = block_on(store.begin_write(run)).unwrap();
@@ -27,7 +28,10 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
         assert_reads_back(&mut store, camera, first..1500, length(camera));
         kept += (1500 - first) * length(camera) as u64;
     }
-    assert!(kept > store.geometry().capacity() * 8 / 10, "only {kept} bytes are kept");
+    assert!(
+        kept > store.geometry().capacity() * 8 / 10,
+        "only {kept} bytes are kept"
+    );
 }
 
 #[test]
@@ -44,8 +48,9 @@ fn successive_extents_go_round_the_zones() {
     let mut store = open(&formatted(Geometry::for_size(64 * MIB)));
     import(&mut store, &strand(1), 0..200, 20_000);
     let extents = store.table.extents_of(strand(1).id);
-    let zones: Vec<_> =
-        extents.map(|(_, extent)| store.space.zone_of(extent.pages.start)).collect();
+    let zones: Vec<_> = extents
+        .map(|(_, extent)| store.space.zone_of(extent.pages.start))
+        .collect();
     assert!(
         zones.len() > 4 && zones.windows(2).all(|pair| (pair[0] + 1) % 8 == pair[1]),
         "{zones:?}"
@@ -60,10 +65,15 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
         import(&mut store, &strand(id), 0..1, 20_000);
         close_all(&mut store);
     }
-    (0..60).step_by(2).for_each(|id| store.drop_stream(StreamId(id)).unwrap());
+    (0..60)
+        .step_by(2)
+        .for_each(|id| store.drop_stream(StreamId(id)).unwrap());
     block_on(store.commit()).unwrap();
-    let largest =
-        |store: &Store<_>| (0..2).map(|zone| store.space.free_sections(zone, 4)).sum::<usize>();
+    let largest = |store: &Store<_>| {
+        (0..2)
+            .map(|zone| store.space.free_sections(zone, 4))
+            .sum::<usize>()
+    };
     let before = largest(&store);
 
     store.wanted_height = 4;
@@ -77,19 +87,37 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
         }
     }
     assert!(pauses > 0, "moves must wait for writes to pay for them");
-    assert!(before < 4 && largest(&store) >= 7, "{before} became {}", largest(&store));
+    assert!(
+        before < 4 && largest(&store) >= 7,
+        "{before} became {}",
+        largest(&store)
+    );
     let mut store = open(&device);
-    (1..60).step_by(2).for_each(|id| assert_reads_back(&mut store, id, 0..1, 20_000));
+    (1..60)
+        .step_by(2)
+        .for_each(|id| assert_reads_back(&mut store, id, 0..1, 20_000));
 }
 
 #[test]
 fn expiry_takes_only_extents_that_are_wholly_too_old() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..40, 9000);
-    learn(&mut store, 1, &[(1, Retention { keep_seconds: Some(100), ..Default::default() })]);
+    learn(
+        &mut store,
+        1,
+        &[(
+            1,
+            Retention {
+                keep_seconds: Some(100),
+                ..Default::default()
+            },
+        )],
+    );
     store.set_time(at(120));
     store.expire(&by_age(1)).unwrap();
-    let [(first, 40)] = listed(&mut store, 1)[..] else { panic!() };
+    let [(first, 40)] = listed(&mut store, 1)[..] else {
+        panic!()
+    };
     assert!((10..=20).contains(&first), "{first}");
 }
 
@@ -113,18 +141,34 @@ fn imported_runs_that_come_out_of_order_are_written_in_order() {
 
 #[test]
 fn the_recordings_of_one_group_have_their_extents_side_by_side() {
-    let (mut store, now) = (open(&formatted(Geometry::for_size(1 << 30))), Instant::now());
+    let (mut store, now) = (
+        open(&formatted(Geometry::for_size(1 << 30))),
+        Instant::now(),
+    );
     let in_group = |id: u64| strand_from(id, WallTime(0) + Take::PERIOD * (1 + id as u32 % 2));
-    let batch: Vec<_> =
-        (0..6).map(|id| (in_group(id), fragment(&strand(id), 0, 100_000))).collect();
+    let batch: Vec<_> = (0..6)
+        .map(|id| (in_group(id), fragment(&strand(id), 0, 100_000)))
+        .collect();
     block_on(store.journal(&batch, now)).unwrap();
     block_on(store.drain(now)).unwrap();
-    let pages = |id| store.table.extents_of(strand(id).id).next().unwrap().1.pages.clone();
+    let pages = |id| {
+        store
+            .table
+            .extents_of(strand(id).id)
+            .next()
+            .unwrap()
+            .1
+            .pages
+            .clone()
+    };
     for mut group in [[0, 2, 4].map(pages), [1, 3, 5].map(pages)] {
         group.sort_by_key(|pages| pages.start);
         assert!(group.windows(2).all(|pair| pair[0].end == pair[1].start));
     }
-    assert_ne!(store.space.zone_of(pages(0).start), store.space.zone_of(pages(1).start));
+    assert_ne!(
+        store.space.zone_of(pages(0).start),
+        store.space.zone_of(pages(1).start)
+    );
 }
 
 #[test]
@@ -155,7 +199,10 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
         assert!(deleted.contains(&3) || store.horizon(StreamId(3)).is_none());
     }
     assert_eq!(deleted, [1, 2, 3]);
-    assert_eq!(open(&device).horizon(StreamId(1)).unwrap().until, old.take.time_of(BlockNumber(4)));
+    assert_eq!(
+        open(&device).horizon(StreamId(1)).unwrap().until,
+        old.take.time_of(BlockNumber(4))
+    );
 }
 
 #[test]

@@ -7,7 +7,10 @@ use crate::format::MAGIC;
 
 /// 64 MiB for footage, and a log that holds a few dozen takes.
 fn cramped_geometry() -> Geometry {
-    Geometry { table_half_bytes: 32 * KIB, ..Geometry::for_size(64 * MIB) }
+    Geometry {
+        table_half_bytes: 32 * KIB,
+        ..Geometry::for_size(64 * MIB)
+    }
 }
 
 fn large_disk() -> Emulated {
@@ -19,7 +22,12 @@ fn record_with_gaps(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, le
     let strand = strand(id);
     for first in blocks.step_by(4) {
         for number in [first, first + 2] {
-            store.stage(&strand, fragment(&strand, number, length), Claimant::Live, Instant::now());
+            store.stage(
+                &strand,
+                fragment(&strand, number, length),
+                Claimant::Live,
+                Instant::now(),
+            );
         }
         write_runs(store);
     }
@@ -37,7 +45,10 @@ fn write_runs(store: &mut Store<Emulated>) {
 }
 
 fn every_other(blocks: Range<u64>) -> Vec<(u64, u64)> {
-    blocks.step_by(2).map(|number| (number, number + 1)).collect()
+    blocks
+        .step_by(2)
+        .map(|number| (number, number + 1))
+        .collect()
 }
 
 fn assert_has_every_other(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, length: usize) {
@@ -45,7 +56,11 @@ fn assert_has_every_other(store: &mut Store<Emulated>, id: u64, blocks: Range<u6
         0 => Ok(fragment(&strand(id), number, length)),
         _ => Err(GapReason::Missing),
     };
-    assert!(read(store, id, blocks.clone()).into_iter().eq(blocks.map(expected)));
+    assert!(
+        read(store, id, blocks.clone())
+            .into_iter()
+            .eq(blocks.map(expected))
+    );
 }
 
 #[test]
@@ -95,13 +110,18 @@ fn a_power_cut_at_any_write_of_a_table_page_loses_nothing_and_brings_nothing_bac
                 store.drop_stream(StreamId(id))?;
                 store.drain(Instant::now()).await?;
                 steps += 1;
-                store.close_idle_extent(Instant::now() + Take::LONGEST).await?;
+                store
+                    .close_idle_extent(Instant::now() + Take::LONGEST)
+                    .await?;
             }
             store.commit().await
         });
         device.power_cycle(cut);
         let mut store = open(&device);
-        assert!((0..steps).all(|id| listed(&mut store, id).is_empty()), "cut {cut}");
+        assert!(
+            (0..steps).all(|id| listed(&mut store, id).is_empty()),
+            "cut {cut}"
+        );
         for id in steps + 1..steps + 20 {
             assert_reads_back(&mut store, id, 0..1, 10);
         }
@@ -120,7 +140,12 @@ fn one_damaged_copy_of_a_table_page_costs_nothing() {
         close_all(&mut store);
     }
     for area in store.table.areas() {
-        device.corrupt(store.geometry().offset_of(area.ranges().next().unwrap().start) + 40);
+        device.corrupt(
+            store
+                .geometry()
+                .offset_of(area.ranges().next().unwrap().start)
+                + 40,
+        );
     }
     assert_eq!(open(&device).count_extents(), 30);
 }
@@ -140,7 +165,11 @@ fn a_slow_stream_fills_one_extent_past_many_index_pages_and_through_restarts() {
 
     let mut store = open(&device);
     assert_eq!(store.count_extents(), 1);
-    assert_eq!(store.table.extra_stretches(), 0, "its gaps are not in memory");
+    assert_eq!(
+        store.table.extra_stretches(),
+        0,
+        "its gaps are not in memory"
+    );
     assert_eq!(listed(&mut store, 1), every_other(0..9000));
     for blocks in [0..10, 2040..2060, 8990..9000] {
         assert_has_every_other(&mut store, 1, blocks, 20);
@@ -153,8 +182,17 @@ fn a_block_that_fills_a_gap_of_an_outline_is_stored() {
     record_with_gaps(&mut store, 1, 0..40, 5000);
     close_all(&mut store);
     assert!(store.table.by_age().any(|(_, extent)| extent.is_outline));
-    store.stage_repair(&strand(1), fragment(&strand(1), 3, 5000), Claimant::Other, Instant::now());
-    block_on(store.journal(&[(strand(1), fragment(&strand(1), 5, 5000))], Instant::now())).unwrap();
+    store.stage_repair(
+        &strand(1),
+        fragment(&strand(1), 3, 5000),
+        Claimant::Other,
+        Instant::now(),
+    );
+    block_on(store.journal(
+        &[(strand(1), fragment(&strand(1), 5, 5000))],
+        Instant::now(),
+    ))
+    .unwrap();
     block_on(store.drain(Instant::now())).unwrap();
     assert_eq!(listed(&mut store, 1)[..2], [(0, 1), (2, 7)]);
     assert_reads_back(&mut store, 1, 2..7, 5000);
@@ -197,7 +235,13 @@ fn a_held_stream_with_more_gaps_than_the_log_holds_does_not_fail_the_disk() {
     learn(
         &mut store,
         1,
-        &[(1, Retention { holds: vec![hold(at(0), at(20_000))], ..Default::default() })],
+        &[(
+            1,
+            Retention {
+                holds: vec![hold(at(0), at(20_000))],
+                ..Default::default()
+            },
+        )],
     );
     record_with_gaps(&mut store, 1, 0..12_000, 10);
     block_on(store.commit()).unwrap();
@@ -210,8 +254,16 @@ fn a_camera_that_pauses_keeps_its_small_extent_open_until_it_begins_another_take
     import(&mut store, &strand(1), 0..4, 100);
     let later = Instant::now() + Duration::from_secs(600);
     assert!(!block_on(store.close_idle_extent(later)).unwrap());
-    let next = Take { id: stagger_model::TakeId(99), ..Take::clone(&strand(1).take) };
-    import(&mut store, &Strand::new(next.into(), 0, &[]).unwrap().into(), 0..4, 100);
+    let next = Take {
+        id: stagger_model::TakeId(99),
+        ..Take::clone(&strand(1).take)
+    };
+    import(
+        &mut store,
+        &Strand::new(next.into(), 0, &[]).unwrap().into(),
+        0..4,
+        100,
+    );
     assert!(block_on(store.close_idle_extent(later)).unwrap());
     assert_eq!(store.table.open_extents().len(), 1);
 }

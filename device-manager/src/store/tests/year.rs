@@ -35,7 +35,11 @@ impl Device for Counting {
     }
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
-        if offset < self.footage_from { self.table.write(offset, data).await } else { Ok(()) }
+        if offset < self.footage_from {
+            self.table.write(offset, data).await
+        } else {
+            Ok(())
+        }
     }
 
     async fn flush(&self) -> io::Result<()> {
@@ -55,7 +59,11 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     let (geometry, mut random) = (Geometry::for_size(1 << 30), fastrand::Rng::with_seed(6));
     let table = formatted(geometry.clone());
     let superblock = block_on(Superblock::read(&table)).unwrap().unwrap().0;
-    let device = Counting { table, footage_from: geometry.offset_of(0), read: Cell::new(0) };
+    let device = Counting {
+        table,
+        footage_from: geometry.offset_of(0),
+        read: Cell::new(0),
+    };
     let start = Instant::now();
     let mut store = block_on(Store::open(device, superblock, 1, start)).unwrap();
 
@@ -71,14 +79,24 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     let mut cameras: Vec<_> = (1..=6)
         .zip(kinds)
         .map(|(id, (keep_seconds, minimum_seconds))| {
-            (id, Retention { keep_seconds, minimum_seconds, ..Default::default() })
+            (
+                id,
+                Retention {
+                    keep_seconds,
+                    minimum_seconds,
+                    ..Default::default()
+                },
+            )
         })
         .collect();
     let mut rates = [0; 6];
     let noise = Bytes::from(vec![1; 1 << 20]);
     let (mut written, mut pieces, mut used) = (0, HashMap::<RunId, u32>::new(), Vec::new());
     let home = store.journal_home();
-    assert!(home.bytes > geometry.capacity() / 100 && home.end.0 < 0.03, "{home:?}");
+    assert!(
+        home.bytes > geometry.capacity() / 100 && home.end.0 < 0.03,
+        "{home:?}"
+    );
     for day in 0..365 {
         for (rate, (_, retention)) in rates.iter_mut().zip(&mut cameras) {
             if *rate == 0 || random.u8(..30) == 0 {
@@ -105,7 +123,11 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
             let batch: Vec<_> = strands.iter().zip(&rates).map(&mut film).collect();
             store.set_time(batch[0].1.info.to);
             block_on(store.journal(&batch, now)).expect("no write is refused");
-            assert_eq!(store.journal_home(), home, "footage has taken the journal's home");
+            assert_eq!(
+                store.journal_home(),
+                home,
+                "footage has taken the journal's home"
+            );
             while let Some(run) = due_run(&store, now) {
                 let mut writing = block_on(store.begin_write(run)).expect("no write is refused");
                 assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
@@ -128,8 +150,10 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
     // Each byte that is moved is read and written, and each that is recorded is written twice. So this
     // is compaction's share of a disk that is busy with nothing but recording.
     let share = store.device().read.get() as f64 / written as f64;
-    let (fullness, most_pieces) =
-        (used.iter().sum::<f64>() / used.len() as f64, pieces.into_values().max());
+    let (fullness, most_pieces) = (
+        used.iter().sum::<f64>() / used.len() as f64,
+        pieces.into_values().max(),
+    );
     println!(
         "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}"
     );

@@ -1,7 +1,7 @@
 //! What status says of nodes and disks.
 
 use stagger_model::admission::Limits;
-use stagger_model::units::show_duration;
+use stagger_model::types::units::show_duration;
 use stagger_model::{DiskId, NodeId, Redundancy};
 use stagger_proto::v1::{self, DiskState};
 
@@ -10,7 +10,11 @@ use crate::state::State;
 use crate::state::members::Member;
 
 fn room((cameras, viewers): (u64, u64)) -> v1::Room {
-    v1::Room { bytes_per_second: USUAL_RATE.0, cameras, viewers }
+    v1::Room {
+        bytes_per_second: USUAL_RATE.0,
+        cameras,
+        viewers,
+    }
 }
 
 impl State {
@@ -52,10 +56,16 @@ impl State {
 
     /// The copies or the viewers that a node has room for, on its `disks` and in its memory and network.
     pub(super) fn node_room(&self, node: NodeId, disks: &[v1::DiskStatus]) -> (u64, u64) {
-        let (rooms, most) =
-            (disks.iter().flat_map(|disk| disk.room), self.ledger.node_room(node, USUAL_RATE));
+        let (rooms, most) = (
+            disks.iter().flat_map(|disk| disk.room),
+            self.ledger.node_room(node, USUAL_RATE),
+        );
         (
-            rooms.clone().map(|room| room.cameras).sum::<u64>().min(most.0),
+            rooms
+                .clone()
+                .map(|room| room.cameras)
+                .sum::<u64>()
+                .min(most.0),
             rooms.map(|room| room.viewers).sum::<u64>().min(most.1),
         )
     }
@@ -65,7 +75,11 @@ impl State {
         let width = Redundancy::MIRROR.within(self.in_service.len()).width() as u64;
         room((
             copies / width,
-            if self.ledger.policy().books_standby() { viewers / width } else { viewers },
+            if self.ledger.policy().books_standby() {
+                viewers / width
+            } else {
+                viewers
+            },
         ))
     }
 
@@ -74,7 +88,11 @@ impl State {
         if let Some(why) = self.check_single(DiskId(disk.id), node) {
             disk.set_state(DiskState::Failed);
             disk.problem = why;
-        } else if self.disks.get(&DiskId(disk.id)).is_some_and(|known| known.is_forgotten) {
+        } else if self
+            .disks
+            .get(&DiskId(disk.id))
+            .is_some_and(|known| known.is_forgotten)
+        {
             return None;
         }
         Some(self.disk_status(node, disk))
@@ -82,18 +100,31 @@ impl State {
 
     /// Of a disk that the catalog expects, and nobody reports.
     pub(super) fn absent_disk(&self, record: &Disk) -> v1::DiskStatus {
-        let (state, problem) =
-            match self.nodes.get(&record.node).filter(|member| !member.serves_disks()) {
-                Some(member) => (
-                    DiskState::Offline,
-                    format!("its node {} does not answer; start it", member.node.url),
-                ),
-                None => {
-                    (DiskState::Missing, "its node runs without it; give it with --disk".into())
-                }
-            };
+        let (state, problem) = match self
+            .nodes
+            .get(&record.node)
+            .filter(|member| !member.serves_disks())
+        {
+            Some(member) => (
+                DiskState::Offline,
+                format!("its node {} does not answer; start it", member.node.url),
+            ),
+            None => (
+                DiskState::Missing,
+                "its node runs without it; give it with --disk".into(),
+            ),
+        };
         let (id, path, state) = (record.id.0, record.path.clone(), state.into());
-        self.disk_status(record.node, v1::Disk { id, path, state, problem, ..Default::default() })
+        self.disk_status(
+            record.node,
+            v1::Disk {
+                id,
+                path,
+                state,
+                problem,
+                ..Default::default()
+            },
+        )
     }
 
     fn disk_status(&self, node: NodeId, mut disk: v1::Disk) -> v1::DiskStatus {
@@ -124,8 +155,11 @@ impl State {
 
     /// What becomes of a disk that is out of service, and what to do if it stays so.
     fn outlook(&self, disk: DiskId) -> String {
-        let away =
-            self.absences.get(&disk).map(|absence| absence.since.elapsed()).unwrap_or_default();
+        let away = self
+            .absences
+            .get(&disk)
+            .map(|absence| absence.since.elapsed())
+            .unwrap_or_default();
         let is_most_away = self.expected().count() > 2 * self.in_service.len();
         let fate = match self.retirement_word(disk) {
             "" if !self.can_rebuild(disk) => "has too few other disks to be rebuilt on".into(),
@@ -140,7 +174,10 @@ impl State {
             }
             _ => "is being rebuilt elsewhere".into(),
         };
-        let node = self.disks.get(&disk).and_then(|disk| self.nodes.get(&disk.node));
+        let node = self
+            .disks
+            .get(&disk)
+            .and_then(|disk| self.nodes.get(&disk.node));
         let step = match node.filter(|member| !member.is_up()) {
             Some(member) => format!("`stagger node forget {}`", member.node.url),
             None => format!("`stagger disk replace {disk} PATH` or `stagger disk forget {disk}`"),

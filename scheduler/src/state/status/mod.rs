@@ -4,12 +4,12 @@ mod hardware;
 mod problems;
 mod streams;
 
-use stagger_model::forecast::{Inflow, forecast};
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use stagger_model::access::Holder;
-use stagger_model::retention::Retention;
+use stagger_model::lifecycle::forecast::{Inflow, forecast};
+use stagger_model::lifecycle::retention::Retention;
+use stagger_model::types::access::Holder;
 use stagger_model::{BytesPerSecond, StreamId};
 use stagger_proto::v1::{self, Access};
 use tokio::sync::{Mutex, MutexGuard};
@@ -48,7 +48,11 @@ impl Turns<'_> {
 }
 
 pub async fn status(shared: &Mutex<State>) -> v1::ClusterStatus {
-    let mut turns = Turns { shared, held: None, spent: 0 };
+    let mut turns = Turns {
+        shared,
+        held: None,
+        spent: 0,
+    };
     let mut status = v1::ClusterStatus::default();
     add_hardware(&mut turns, &mut status).await;
     let (flows, shorted) = add_streams(&mut turns, &mut status).await;
@@ -56,10 +60,18 @@ pub async fn status(shared: &Mutex<State>) -> v1::ClusterStatus {
     let mut status = turns.take_whole().await.sum_up(status, shorted);
     drop(turns);
 
-    let inflows: Vec<_> =
-        flows.iter().map(|(_, rate, retention)| Inflow { rate: *rate, retention }).collect();
-    let forecasts: HashMap<_, _> =
-        flows.iter().map(|flow| flow.0.0).zip(forecast(&inflows, room)).collect();
+    let inflows: Vec<_> = flows
+        .iter()
+        .map(|(_, rate, retention)| Inflow {
+            rate: *rate,
+            retention,
+        })
+        .collect();
+    let forecasts: HashMap<_, _> = flows
+        .iter()
+        .map(|flow| flow.0.0)
+        .zip(forecast(&inflows, room))
+        .collect();
     for stream in &mut status.streams {
         stream.forecast_seconds = forecasts.get(&stream.id).map(Duration::as_secs);
         // It is only a forecast, so health does not go by it.
@@ -72,21 +84,35 @@ async fn add_hardware(turns: &mut Turns<'_>, status: &mut v1::ClusterStatus) {
     let mut room = (0, 0);
     for node in Vec::from_iter(turns.take(0).await.nodes.keys().copied()) {
         let state = turns.take(1).await;
-        let Some(member) = state.nodes.get(&node) else { continue };
+        let Some(member) = state.nodes.get(&node) else {
+            continue;
+        };
         status.nodes.push(state.node_status(member));
         let (offered, first) = (
-            Vec::from_iter(member.disks.iter().filter(|_| member.serves_disks()).cloned()),
+            Vec::from_iter(
+                member
+                    .disks
+                    .iter()
+                    .filter(|_| member.serves_disks())
+                    .cloned(),
+            ),
             status.disks.len(),
         );
         for disk in offered {
-            status.disks.extend(turns.take(DISK).await.offered_disk(node, disk));
+            status
+                .disks
+                .extend(turns.take(DISK).await.offered_disk(node, disk));
         }
         let own = turns.take(0).await.node_room(node, &status.disks[first..]);
         room = (room.0 + own.0, room.1 + own.1);
     }
     let state = turns.take(0).await;
-    let offered: HashSet<_> =
-        status.disks.iter().flat_map(|status| &status.disk).map(|disk| disk.id).collect();
+    let offered: HashSet<_> = status
+        .disks
+        .iter()
+        .flat_map(|status| &status.disk)
+        .map(|disk| disk.id)
+        .collect();
     status.disks.extend(
         state
             .expected()
@@ -106,10 +132,18 @@ async fn add_streams(
     let (mut flows, mut shorted) = (Vec::new(), Vec::new());
     for id in Vec::from_iter(turns.take(0).await.names.values().copied()) {
         let state = turns.take(1).await;
-        let Some(stream) = state.streams.get(&id) else { continue };
-        flows.extend(state.flow(stream).map(|rate| (id, rate, stream.retention.limits())));
+        let Some(stream) = state.streams.get(&id) else {
+            continue;
+        };
+        flows.extend(
+            state
+                .flow(stream)
+                .map(|rate| (id, rate, stream.retention.limits())),
+        );
         shorted.extend(state.minimum_problem(stream));
-        status.streams.extend((state.head_of(stream).id == id).then(|| state.describe(stream)));
+        status
+            .streams
+            .extend((state.head_of(stream).id == id).then(|| state.describe(stream)));
     }
     (flows, shorted)
 }
@@ -137,11 +171,14 @@ impl State {
         // A site that was switched off for a while is healthy, though it has this to ask.
         problems.extend(self.clock.question().filter(|_| !self.clock.is_suspect()));
         problems.extend(self.copy_report.notice.clone());
-        let viewers = self.leases.values().filter(|lease| lease.terms.access == Access::Play);
+        let viewers = self
+            .leases
+            .values()
+            .filter(|lease| lease.terms.access == Access::Play);
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
-            time: stagger_proto::now().0,
+            time: stagger_rpc::now().0,
             retention_time: self.clock.time().0,
             analytics_url: self.analytics_url().unwrap_or_default(),
             version: stagger_proto::VERSION.into(),
@@ -150,7 +187,11 @@ impl State {
             leader: self.options.url.clone(),
             standbys: self.standbys.borrow().clone(),
             repair: self.repair_progress(),
-            warnings: self.warnings().into_iter().chain(self.weak_token_warning()).collect(),
+            warnings: self
+                .warnings()
+                .into_iter()
+                .chain(self.weak_token_warning())
+                .collect(),
             problems,
             missed_deadlines: parts
                 .disks
@@ -171,12 +212,20 @@ pub fn shown_to(holder: &Holder, mut all: v1::ClusterStatus) -> v1::ClusterStatu
     if holder.streams.is_empty() {
         return all;
     }
-    all.streams.retain(|stream| stream.name.parse().is_ok_and(|name| holder.covers(&name)));
-    let troubled = all.streams.iter().filter(|stream| !stream.problem.is_empty());
-    let problems: Vec<_> =
-        troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)).collect();
-    let health =
-        if all.health == "degraded" && problems.is_empty() { "ok".into() } else { all.health };
+    all.streams
+        .retain(|stream| stream.name.parse().is_ok_and(|name| holder.covers(&name)));
+    let troubled = all
+        .streams
+        .iter()
+        .filter(|stream| !stream.problem.is_empty());
+    let problems: Vec<_> = troubled
+        .map(|stream| format!("{}: {}", stream.name, stream.problem))
+        .collect();
+    let health = if all.health == "degraded" && problems.is_empty() {
+        "ok".into()
+    } else {
+        all.health
+    };
     let v1::ClusterStatus {
         cluster,
         leader,

@@ -1,9 +1,9 @@
 //! What needs attention, apart from single streams. Each problem names its next step.
 
 use stagger_model::DiskId;
-use stagger_model::units::{show_duration, show_share, show_size};
-use stagger_proto::now;
+use stagger_model::types::units::{show_duration, show_share, show_size};
 use stagger_proto::v1::{self, DiskState};
+use stagger_rpc::now;
 
 use crate::state::State;
 use crate::state::tokens::NOTICE;
@@ -66,7 +66,12 @@ impl State {
         problems.extend(self.token_problems());
         problems.extend(self.analytics_problems());
         problems.extend(self.security_problems());
-        problems.extend(self.options.webhooks.iter().filter_map(|webhook| webhook.problem()));
+        problems.extend(
+            self.options
+                .webhooks
+                .iter()
+                .filter_map(|webhook| webhook.problem()),
+        );
         let archive = archive.filter(|archive| !archive.problem.is_empty());
         problems.extend(archive.map(|archive| format!("archive: {}", archive.problem)));
         problems
@@ -74,34 +79,40 @@ impl State {
 
     fn security_problems(&self) -> Vec<String> {
         let running = || self.nodes.values().filter(|member| member.is_up());
-        let mut expiries: std::collections::BTreeMap<_, _> =
-            running().map(|member| (&member.node.url, member.certificate_expires)).collect();
+        let mut expiries: std::collections::BTreeMap<_, _> = running()
+            .map(|member| (&member.node.url, member.certificate_expires))
+            .collect();
         expiries.insert(&self.options.url, self.options.links.tls().expires());
         let expiring = expiries.into_iter().filter_map(|(url, expires)| {
             let left = Some(expires?.since(now())).filter(|&left| left < NOTICE)?;
             Some(format!("node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`", show_duration(left)))
         });
-        let bare = running().filter(|member| member.has_key).flat_map(|member| {
-            let disks = member
-                .disks
-                .iter()
-                .filter(|disk| disk.state() == DiskState::Ok && !disk.is_encrypted);
-            let banks = member
-                .banks
-                .iter()
-                .filter(|bank| bank.state() == DiskState::Ok && !bank.is_encrypted);
-            const WHY: &str = "it was made without --disk-key, so it is not encrypted";
-            let disks = disks.map(|disk| {
-                format!(
-                    "disk {}: {WHY}; run `stagger disk replace {} PATH:SIZE`",
-                    disk.path,
-                    DiskId(disk.id)
-                )
+        let bare = running()
+            .filter(|member| member.has_key)
+            .flat_map(|member| {
+                let disks = member
+                    .disks
+                    .iter()
+                    .filter(|disk| disk.state() == DiskState::Ok && !disk.is_encrypted);
+                let banks = member
+                    .banks
+                    .iter()
+                    .filter(|bank| bank.state() == DiskState::Ok && !bank.is_encrypted);
+                const WHY: &str = "it was made without --disk-key, so it is not encrypted";
+                let disks = disks.map(|disk| {
+                    format!(
+                        "disk {}: {WHY}; run `stagger disk replace {} PATH:SIZE`",
+                        disk.path,
+                        DiskId(disk.id)
+                    )
+                });
+                disks.chain(banks.map(|bank| {
+                    format!(
+                        "bank {}: {WHY}; `stagger bank rm` it, and add a new one",
+                        bank.path
+                    )
+                }))
             });
-            disks.chain(banks.map(|bank| {
-                format!("bank {}: {WHY}; `stagger bank rm` it, and add a new one", bank.path)
-            }))
-        });
         let has_key = running().any(|member| member.has_key);
         let archivists = self.archive.unencrypted().filter(|_| has_key).map(|url| {
             format!("node {url}: the disks are encrypted, and what it archives is not; give it --disk-key")
@@ -128,8 +139,9 @@ impl State {
             ));
         }
         for disk in self.disks.values() {
-            let report =
-                self.needy().find(|report| report.id == disk.id.0 && !report.problem.is_empty());
+            let report = self
+                .needy()
+                .find(|report| report.id == disk.id.0 && !report.problem.is_empty());
             problems.extend(report.map(|report| format!("disk {}: {}", disk.path, report.problem)));
             if !self.in_service.contains_key(&disk.id)
                 && self.is_missed(disk.id)
@@ -151,12 +163,14 @@ impl State {
 
     /// One with disks is named by their problems.
     fn node_problems(&self) -> impl Iterator<Item = String> {
-        let down = self.nodes.values().filter(|member| self.knows_load() && !member.is_up());
-        down.filter(|member| self.expected().all(|disk| disk.node != member.node.id)).map(
-            |member| {
+        let down = self
+            .nodes
+            .values()
+            .filter(|member| self.knows_load() && !member.is_up());
+        down.filter(|member| self.expected().all(|disk| disk.node != member.node.id))
+            .map(|member| {
                 let url = &member.node.url;
                 format!("node {url} does not answer; start it, or run `stagger node forget {url}`")
-            },
-        )
+            })
     }
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use stagger_model::Redundancy;
-use stagger_model::survival::Survives;
-use stagger_model::units::show_duration;
+use stagger_model::footage::survival::Survives;
+use stagger_model::types::units::show_duration;
 use stagger_proto::v1::{self, Access, StreamKind};
 
 use crate::catalog::records::{Source, Stream};
@@ -17,10 +17,17 @@ impl State {
         let entries = self.deletions.of(stream.id).map(|record| record.entries());
         status.deleted = entries.unwrap_or_default().iter().map(Into::into).collect();
         for (shown, hold) in status.holds.iter_mut().zip(&stream.retention.holds) {
-            let parts = if hold.is_of_events() { hold.periods() } else { Vec::new() };
+            let parts = if hold.is_of_events() {
+                hold.periods()
+            } else {
+                Vec::new()
+            };
             shown.parts = parts
                 .iter()
-                .map(|part| v1::Period { from: part.start.0, to: part.end.0 })
+                .map(|part| v1::Period {
+                    from: part.start.0,
+                    to: part.end.0,
+                })
                 .collect();
         }
         status
@@ -31,7 +38,10 @@ impl State {
         let layout = lease.and_then(|lease| lease.terms.layout.as_ref());
         let (kind, url) = match &stream.source {
             Source::Camera { shown_url, .. } => (StreamKind::Camera, shown_url.clone()),
-            Source::Feed => (StreamKind::Feed, stream.stale_url.clone().unwrap_or_default()),
+            Source::Feed => (
+                StreamKind::Feed,
+                stream.stale_url.clone().unwrap_or_default(),
+            ),
             Source::Clip { .. } => (StreamKind::Clip, String::new()),
         };
         let (state, problem) = self.state_of(stream);
@@ -42,7 +52,10 @@ impl State {
         let mut layers: Vec<_> = self.layers_of(&stream.name).collect();
         layers.sort_by_key(|layer| (layer.level(), std::cmp::Reverse(layer.rate)));
         v1::StreamStatus {
-            layers: layers.into_iter().map(|layer| self.describe(layer)).collect(),
+            layers: layers
+                .into_iter()
+                .map(|layer| self.describe(layer))
+                .collect(),
             scan: stream.scan.to_string(),
             id: stream.id.0,
             name: stream.name.to_string(),
@@ -66,8 +79,13 @@ impl State {
             deleted: deleted.unwrap_or_default().iter().map(Into::into).collect(),
             forecast_seconds: None,
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
-            recorded_as: layout.map(|layout| layout.redundancy().to_string()).unwrap_or_default(),
-            survives: self.survives(stream.id, layout).map_or("", Survives::words).into(),
+            recorded_as: layout
+                .map(|layout| layout.redundancy().to_string())
+                .unwrap_or_default(),
+            survives: self
+                .survives(stream.id, layout)
+                .map_or("", Survives::words)
+                .into(),
             durable_until: durable_until.or(stream.durable_until.map(|time| time.0)),
         }
     }
@@ -78,7 +96,10 @@ impl State {
                 Source::Camera { .. } if !self.knows_load() => ("connecting", String::new()),
                 Source::Camera { .. } => {
                     let idle = "no gateway is recording it; start `stagger gateway`";
-                    ("offline", self.refusals.get(&stream.id).map_or(idle, |why| why).into())
+                    (
+                        "offline",
+                        self.refusals.get(&stream.id).map_or(idle, |why| why).into(),
+                    )
                 }
                 // Its recorder may just not have been heard of yet, and those who follow it must not stop.
                 Source::Feed if stream.recorder.is_some() && !self.knows_load() => {
@@ -92,8 +113,9 @@ impl State {
             };
         };
         let report = &lease.report;
-        let wanted =
-            stream.redundancy.unwrap_or(Redundancy::MIRROR.within(self.expected().take(2).count()));
+        let wanted = stream
+            .redundancy
+            .unwrap_or(Redundancy::MIRROR.within(self.expected().take(2).count()));
         let layout = lease.terms.layout.as_ref();
         if !report.source_problem.is_empty() {
             ("offline", report.source_problem.clone())
@@ -107,8 +129,9 @@ impl State {
                 show_duration(Duration::from_secs(report.lag_seconds))
             );
             ("recording", problem)
-        } else if let Some(rates) =
-            lease.measured().filter(|rates| rates.mean > stream.rate.times(1.5))
+        } else if let Some(rates) = lease
+            .measured()
+            .filter(|rates| rates.mean > stream.rate.times(1.5))
         {
             let problem = format!(
                 "it sends {}, far above its rate of {}; correct that with `stagger set --rate`",

@@ -57,7 +57,7 @@ impl PutQueue {
 
 #[cfg(test)]
 mod tests {
-    use stagger_model::pacing::Moment;
+    use stagger_model::sched::timing::Moment;
     use tokio::sync::oneshot;
 
     use super::*;
@@ -66,7 +66,12 @@ mod tests {
     fn put(stream: u64, bytes: usize) -> Put {
         let strand = strand(stream);
         let fragments = vec![fragment(&strand, 0, bytes)];
-        Put { strand, fragments, came: Moment::ZERO, reply: oneshot::channel().0 }
+        Put {
+            strand,
+            fragments,
+            came: Moment::ZERO,
+            reply: oneshot::channel().0,
+        }
     }
 
     #[test]

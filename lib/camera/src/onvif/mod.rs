@@ -1,0 +1,236 @@
+//! ONVIF: finds cameras on the local network, asks one for its streams, and turns it.
+
+mod discovery;
+mod ptz;
+mod soap;
+pub mod xml;
+
+pub use self::discovery::{Device, discover};
+pub use self::ptz::Mount;
+use self::soap::Soap;
+use self::xml::{Element, escape};
+use crate::rtsp::{CameraError, CameraUrl, Scheme, excerpt};
+
+/// Of a camera's device service.
+pub const USUAL_PATH: &str = "/onvif/device_service";
+const DEVICE: &str = "http://www.onvif.org/ver10/device/wsdl";
+/// Only the second can describe H.265.
+const MEDIA: [&str; 2] = [
+    "http://www.onvif.org/ver10/media/wsdl",
+    "http://www.onvif.org/ver20/media/wsdl",
+];
+const SCHEMA: &str = "http://www.onvif.org/ver10/schema";
+/// A recorder of 64 channels has three for each.
+const MAX_PROFILES: usize = 256;
+
+/// One of a camera's streams. What the camera does not say is empty or 0.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Profile {
+    pub token: String,
+    pub name: String,
+    pub codec: String,
+    pub width: u32,
+    pub height: u32,
+    pub frames_per_second: f64,
+    pub can_turn: bool,
+}
+
+/// Each stream with its RTSP URL, in the camera's order.
+pub async fn streams(address: &CameraUrl) -> Result<Vec<(Profile, CameraUrl)>, CameraError> {
+    let (mut media, profiles) = Media::open(address).await?;
+    let (mut streams, mut refusal) = (Vec::new(), CameraError::NoSuchProfile);
+    for profile in profiles {
+        match media.url_of(&profile).await {
+            Ok(url) => streams.push((profile, url)),
+            Err(error @ CameraError::OnvifFault(_)) => refusal = error,
+            Err(error) => return Err(error),
+        }
+    }
+    if streams.is_empty() {
+        Err(refusal)
+    } else {
+        Ok(streams)
+    }
+}
+
+/// The RTSP URL that `url` stands for: for `onvif://`, that of its `?profile=`, or of the largest.
+pub(crate) async fn resolve(url: &CameraUrl) -> Result<CameraUrl, CameraError> {
+    if url.scheme() != Scheme::Onvif {
+        return Ok(url.clone());
+    }
+    let (mut media, profiles) = Media::open(url).await?;
+    let chosen = match url
+        .location()
+        .query_pairs()
+        .find(|(name, _)| name == "profile")
+    {
+        Some((_, wanted)) => profiles
+            .iter()
+            .find(|profile| profile.token == wanted || profile.name == wanted),
+        None => profiles
+            .iter()
+            .rev()
+            .max_by_key(|profile| u64::from(profile.width) * u64::from(profile.height)),
+    };
+    media
+        .url_of(chosen.ok_or(CameraError::NoSuchProfile)?)
+        .await
+}
+
+/// A camera's media service.
+struct Media {
+    soap: Soap,
+    namespace: &'static str,
+    path: String,
+}
+
+impl Media {
+    async fn open(address: &CameraUrl) -> Result<(Self, Vec<Profile>), CameraError> {
+        let device = device_path(address);
+        let mut soap = Soap::open(address, device).await?;
+        let mut services = Vec::new();
+        let listed = optional(
+            soap.call(
+                device,
+                DEVICE,
+                "GetServices",
+                "<IncludeCapability>false</IncludeCapability>",
+            )
+            .await,
+        )?;
+        for namespace in MEDIA.into_iter().rev() {
+            let service = listed
+                .all("Service")
+                .into_iter()
+                .find(|service| service.text_of(&["Namespace"]) == namespace);
+            services.extend(
+                service
+                    .and_then(|service| path_of(service.text_of(&["XAddr"])))
+                    .map(|path| (namespace, path)),
+            );
+        }
+        if services.is_empty() {
+            let able = optional(
+                soap.call(
+                    device,
+                    DEVICE,
+                    "GetCapabilities",
+                    "<Category>Media</Category>",
+                )
+                .await,
+            )?;
+            services.push((
+                MEDIA[0],
+                path_of(able.text_of(&["Media", "XAddr"])).unwrap_or(device.into()),
+            ));
+        }
+        let mut refusal = CameraError::NoSuchProfile;
+        for (namespace, path) in services {
+            let wanted = if namespace == MEDIA[0] {
+                ""
+            } else {
+                "<Type>VideoEncoder</Type><Type>PTZ</Type>"
+            };
+            match soap
+                .call(&path, namespace, "GetProfiles", wanted)
+                .await
+                .map(|reply| profiles(&reply))
+            {
+                Ok(profiles) if profiles.is_empty() => {}
+                Ok(profiles) => {
+                    return Ok((
+                        Self {
+                            soap,
+                            namespace,
+                            path,
+                        },
+                        profiles,
+                    ));
+                }
+                Err(error) => refusal = error,
+            }
+        }
+        Err(refusal)
+    }
+
+    async fn url_of(&mut self, profile: &Profile) -> Result<CameraUrl, CameraError> {
+        let setup = match self.namespace == MEDIA[0] {
+            true => format!(
+                "<StreamSetup><Stream xmlns=\"{SCHEMA}\">RTP-Unicast</Stream>\
+                 <Transport xmlns=\"{SCHEMA}\"><Protocol>RTSP</Protocol></Transport></StreamSetup>"
+            ),
+            false => "<Protocol>RTSP</Protocol>".into(),
+        };
+        let request = format!(
+            "{setup}<ProfileToken>{}</ProfileToken>",
+            escape(&profile.token)
+        );
+        let reply = self
+            .soap
+            .call(&self.path, self.namespace, "GetStreamUri", &request)
+            .await?;
+        self.soap
+            .address
+            .stream_at(reply.text_of(&["Uri"]))
+            .ok_or(CameraError::OnvifFault("it named no rtsp:// url".into()))
+    }
+}
+
+fn device_path(address: &CameraUrl) -> &str {
+    Some(address.location().path())
+        .filter(|path| path.len() > 1)
+        .unwrap_or(USUAL_PATH)
+}
+
+/// For a request that a camera need not know.
+fn optional(reply: Result<Element, CameraError>) -> Result<Element, CameraError> {
+    match reply {
+        Err(CameraError::OnvifFault(_) | CameraError::NotOnvif) => Ok(Element::default()),
+        reply => reply,
+    }
+}
+
+/// Requests go only to the address that the user gave, whatever the camera calls itself.
+fn path_of(service: &str) -> Option<String> {
+    Some(
+        url::Url::parse(service.split_whitespace().next()?)
+            .ok()?
+            .path()
+            .into(),
+    )
+}
+
+/// Those of a reply to `GetProfiles`, in either version.
+pub fn profiles(reply: &Element) -> Vec<Profile> {
+    let profile = |element: &Element| {
+        let encoder = element
+            .find(&["VideoEncoderConfiguration"])
+            .or(element.find(&["VideoEncoder"]));
+        let text = |path| encoder.map_or("", |encoder| encoder.text_of(path));
+        Some(Profile {
+            token: element
+                .token
+                .clone()
+                .filter(|token| !token.contains(char::is_control))?,
+            can_turn: element
+                .find(&["PTZConfiguration"])
+                .or(element.find(&["PTZ"]))
+                .is_some(),
+            name: excerpt(element.text_of(&["Name"])),
+            codec: excerpt(text(&["Encoding"])),
+            width: text(&["Resolution", "Width"]).parse().unwrap_or(0),
+            height: text(&["Resolution", "Height"]).parse().unwrap_or(0),
+            frames_per_second: text(&["FrameRateLimit"])
+                .parse()
+                .ok()
+                .filter(|rate: &f64| rate.is_finite())
+                .unwrap_or(0.0),
+        })
+    };
+    reply
+        .all("Profiles")
+        .into_iter()
+        .filter_map(profile)
+        .take(MAX_PROFILES)
+        .collect()
+}

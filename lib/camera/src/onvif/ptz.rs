@@ -1,0 +1,54 @@
+//! Pans, tilts and zooms a camera, in ONVIF's generic spaces.
+
+use super::soap::Soap;
+use super::xml::escape;
+use super::{DEVICE, Media, SCHEMA, device_path, optional, path_of};
+use crate::rtsp::{CameraError, CameraUrl};
+
+const PTZ: &str = "http://www.onvif.org/ver20/ptz/wsdl";
+const SPACES: &str = "http://www.onvif.org/ver10/tptz";
+
+pub struct Mount {
+    soap: Soap,
+    path: String,
+    profile: String,
+}
+
+impl Mount {
+    pub async fn open(address: &CameraUrl) -> Result<Self, CameraError> {
+        let (Media { mut soap, .. }, profiles) = Media::open(address).await?;
+        let able = optional(
+            soap.call(
+                device_path(address),
+                DEVICE,
+                "GetCapabilities",
+                "<Category>PTZ</Category>",
+            )
+            .await,
+        )?;
+        let path = path_of(able.text_of(&["PTZ", "XAddr"]));
+        let path = path.ok_or(CameraError::OnvifFault("it cannot pan or tilt".into()))?;
+        let profile = profiles
+            .iter()
+            .find(|profile| profile.can_turn)
+            .or(profiles.first());
+        Ok(Self {
+            soap,
+            path,
+            profile: escape(&profile.ok_or(CameraError::NoSuchProfile)?.token).into(),
+        })
+    }
+
+    pub async fn turn_to(&mut self, [pan, tilt, zoom]: [f64; 3]) -> Result<(), CameraError> {
+        let request = format!(
+            "<ProfileToken>{}</ProfileToken><Position>\
+             <PanTilt xmlns=\"{SCHEMA}\" x=\"{pan:.4}\" y=\"{tilt:.4}\" space=\"{SPACES}/PanTiltSpaces/PositionGenericSpace\"/>\
+             <Zoom xmlns=\"{SCHEMA}\" x=\"{zoom:.4}\" space=\"{SPACES}/ZoomSpaces/PositionGenericSpace\"/></Position>",
+            self.profile
+        );
+        self.soap
+            .call(&self.path, PTZ, "AbsoluteMove", &request)
+            .await
+            .map(drop)
+    }
+}

@@ -1,0 +1,411 @@
+//! A camera's URL, split into where to connect and how to log in.
+//!
+//! People paste passwords as they are, with `@`, `/`, `#` and `%` in them, so the login is cut
+//! out before a URL parser sees the rest. Nothing here ever prints a password.
+
+use std::fmt;
+
+use percent_encoding::percent_decode_str;
+use stagger_model::types::camera_url::HIDDEN;
+use url::Url;
+
+use super::CameraError;
+
+const NO_SCHEME: &str = "the url must start with rtsp://, as in rtsp://user:password@host/path";
+const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to ask the camera for it";
+const TLS: &str = "rtsps:// is not supported; use the camera's rtsp:// url, usually on port 554";
+const OTHER_SCHEME: &str =
+    "only rtsp:// and onvif:// are supported; look up the url in the camera's manual";
+const NO_HOST: &str = "the url has no host; write it as rtsp://user:password@host/path";
+const BAD_HOST: &str = "the url's host is not valid; give a name, an ipv4 address or [ipv6]";
+const BAD_PORT: &str =
+    "the url's port is not a number from 1 to 65535; write rtsp://user:password@host:554/path";
+const CONTROL: &str = "the url holds a line break or control character; type it on one line";
+const TOO_LONG: &str = "the url is over 2048 bytes long; check what was pasted";
+const AMBIGUOUS: &str = "it is unclear where the url's password ends; \
+    write @ as %40 in the password and the path, and / as %2f and ? as %3f in the password";
+
+/// Endings of the parameter names under which cameras take a secret in the path or query.
+const SECRET_NAMES: [&str; 10] = [
+    "password", "passwd", "pass", "pas", "pwd", "psw", "token", "secret", "auth", "key",
+];
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Login {
+    pub username: String,
+    pub password: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scheme {
+    /// Over TCP if the camera will, and else over UDP.
+    Rtsp,
+    RtspOverTcp,
+    RtspOverUdp,
+    /// The camera is asked for its RTSP URL.
+    Onvif,
+}
+
+const SCHEMES: [(&str, Scheme); 4] = [
+    ("rtsp", Scheme::Rtsp),
+    ("rtspt", Scheme::RtspOverTcp),
+    ("rtspu", Scheme::RtspOverUdp),
+    ("onvif", Scheme::Onvif),
+];
+
+/// A checked URL. `Display` and `Debug` hide its password, and all that follows its host.
+#[derive(Clone, PartialEq, Eq)]
+pub struct CameraUrl {
+    scheme: Scheme,
+    /// Without the login, and with `rtsp://` for any scheme.
+    location: Url,
+    /// As typed.
+    login: Option<Login>,
+}
+
+impl CameraUrl {
+    pub fn parse(text: &str) -> Result<Self, CameraError> {
+        Self::parse_trimmed(text.trim()).map_err(CameraError::BadUrl)
+    }
+
+    /// The address of an ONVIF camera, which needs no scheme and may be its web address.
+    pub fn parse_device(text: &str) -> Result<Self, CameraError> {
+        let has_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(char::is_alphabetic);
+        let place = match text.trim().split_once("://").filter(has_scheme) {
+            Some((scheme, place)) if ["http", "onvif"].contains(&&*scheme.to_ascii_lowercase()) => {
+                place
+            }
+            Some(_) => {
+                return Err(CameraError::BadUrl(
+                    "give the camera's onvif address, as in user:password@192.0.2.10:80",
+                ));
+            }
+            None => text.trim(),
+        };
+        Self::parse(&format!("onvif://{place}"))
+    }
+
+    fn parse_trimmed(text: &str) -> Result<Self, &'static str> {
+        if text.len() > 2048 {
+            return Err(TOO_LONG);
+        }
+        if text.contains(char::is_control) {
+            return Err(CONTROL);
+        }
+        let (scheme, rest) = text.split_once("://").ok_or(NO_SCHEME)?;
+        let scheme = match scheme.to_ascii_lowercase().as_str() {
+            "rtsps" => return Err(TLS),
+            "http" | "https" => return Err(HTTP),
+            name => {
+                SCHEMES
+                    .iter()
+                    .find(|known| known.0 == name)
+                    .ok_or(OTHER_SCHEME)?
+                    .1
+            }
+        };
+        let (login, place) = split_login(rest)?;
+        let location = Url::parse(&format!("rtsp://{place}")).map_err(|_| BAD_HOST)?;
+        let login = login.filter(|login| !login.is_empty()).map(|login| {
+            let (username, password) = login.split_once(':').unwrap_or((login, ""));
+            Login {
+                username: username.into(),
+                password: password.into(),
+            }
+        });
+        Ok(Self {
+            scheme,
+            location,
+            login,
+        })
+    }
+
+    pub(crate) fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// In brackets if it is IPv6.
+    pub(crate) fn host(&self) -> &str {
+        self.location.host_str().unwrap_or_default()
+    }
+
+    /// Where the camera says to go instead. The login is not shown to another host.
+    pub(super) fn redirected(&self, url: &str) -> Option<Self> {
+        let other = Self::parse(url)
+            .ok()
+            .filter(|other| other.scheme == Scheme::Rtsp)?;
+        let login = other
+            .login
+            .clone()
+            .or(self.login.clone().filter(|_| other.host() == self.host()));
+        Some(Self {
+            scheme: self.scheme,
+            login,
+            ..other
+        })
+    }
+
+    /// A stream that this camera has named. Cameras often name themselves wrongly, as from behind
+    /// a router, so only the port and the path are taken.
+    pub(crate) fn stream_at(&self, url: &str) -> Option<Self> {
+        let mut other = Self::parse(url)
+            .ok()
+            .filter(|other| other.scheme == Scheme::Rtsp)?;
+        other.location.set_host(Some(self.host())).ok()?;
+        Some(Self {
+            login: self.login.clone().or(other.login),
+            ..other
+        })
+    }
+
+    /// The same camera's ONVIF service, which is at `port` unless this is its address already.
+    pub fn device_at(&self, port: u16) -> Option<Self> {
+        if self.scheme == Scheme::Onvif {
+            return Some(self.clone());
+        }
+        let device = Self::parse(&format!("onvif://{}:{port}", self.host())).ok()?;
+        Some(Self {
+            login: self.login.clone(),
+            ..device
+        })
+    }
+
+    pub(crate) fn location(&self) -> &Url {
+        &self.location
+    }
+
+    /// The likelier reading of the login, and the other if there is one: `%23` in a password may
+    /// stand for `#` or for itself. The order matters, as cameras lock out after a few failures.
+    pub(crate) fn logins(&self) -> (Option<Login>, Option<Login>) {
+        let Some(raw) = self.login.clone() else {
+            return (None, None);
+        };
+        let decoded = unescape(&raw.username)
+            .zip(unescape(&raw.password))
+            .map(|(username, password)| Login { username, password })
+            .filter(|decoded| *decoded != raw);
+        // Someone who escapes a password escapes these first.
+        if decoded.is_none() || raw.password.contains(['@', '/', '#', '?']) {
+            (Some(raw), decoded)
+        } else {
+            (decoded, Some(raw))
+        }
+    }
+}
+
+fn unescape(text: &str) -> Option<String> {
+    let decoded = percent_decode_str(text).decode_utf8().ok()?;
+    (!decoded.contains(char::is_control)).then(|| decoded.into_owned())
+}
+
+/// Splits what follows the scheme into the login and the rest. A wrong guess would send a
+/// password to the wrong host, so a URL with two readings is refused.
+fn split_login(text: &str) -> Result<(Option<&str>, &str), &'static str> {
+    let cuts = text
+        .match_indices('@')
+        .map(|(at, _)| (Some(&text[..at]), &text[at + 1..]));
+    let mut problem = NO_HOST;
+    for (login, place) in [(None, text)].into_iter().chain(cuts) {
+        let (authority, path) = place.split_at(place.find(['/', '?']).unwrap_or(place.len()));
+        if let Err(found) = check_authority(authority) {
+            problem = found;
+            continue;
+        }
+        // An `@` after an `=` is part of a parameter's value.
+        return match path.split_once('@') {
+            Some((before, _)) if !before.contains('=') => Err(AMBIGUOUS),
+            _ => Ok((login, place)),
+        };
+    }
+    Err(problem)
+}
+
+fn check_authority(authority: &str) -> Result<(), &'static str> {
+    let (host, port) = match authority.rsplit_once(':') {
+        Some((host, port)) if !authority.ends_with(']') => (host, Some(port)),
+        _ => (authority, None),
+    };
+    let is_name = host
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+    let is_ipv6 = host.starts_with('[') && url::Host::parse(host).is_ok();
+    if host.is_empty() {
+        Err(NO_HOST)
+    } else if !is_name && !is_ipv6 {
+        Err(BAD_HOST)
+    } else if port.is_some_and(|port| !matches!(port.parse::<u16>(), Ok(1..))) {
+        Err(BAD_PORT)
+    } else {
+        Ok(())
+    }
+}
+
+/// Where the value of the first parameter that holds a secret starts.
+fn find_secret(text: &str) -> Option<usize> {
+    let lower = text.to_ascii_lowercase();
+    let is_secret = |at: &usize| SECRET_NAMES.iter().any(|name| lower[..*at].ends_with(name));
+    lower
+        .match_indices('=')
+        .map(|(at, _)| at)
+        .find(is_secret)
+        .map(|at| at + 1)
+}
+
+/// Where the next `&name=` starts. Any other `&` may belong to a password.
+fn find_parameter(text: &str) -> Option<usize> {
+    text.match_indices('&').map(|(at, _)| at).find(|at| {
+        text[at + 1..]
+            .trim_start_matches(|c: char| c.is_alphanumeric() || c == '_')
+            .starts_with('=')
+    })
+}
+
+impl CameraUrl {
+    /// With its path, and without whatever looks like a password. It is only for the person who has
+    /// just given the camera's login, and needs the URL to add the camera.
+    pub fn with_path(&self) -> String {
+        let scheme = SCHEMES.iter().find(|known| known.1 == self.scheme);
+        let mut text = format!("{}://", scheme.map_or("", |known| known.0));
+        match &self.login {
+            // A user name on its own is often a token.
+            Some(login) if login.password.is_empty() => text += "***@",
+            Some(login) => text += &format!("{}:***@", login.username),
+            None => {}
+        }
+        let mut rest = self.location.as_str().trim_start_matches("rtsp://");
+        while let Some(start) = find_secret(rest) {
+            let (shown, secret) = rest.split_at(start);
+            text += &format!("{shown}***");
+            rest = find_parameter(secret).map_or("", |end| &secret[end..]);
+        }
+        text + rest
+    }
+}
+
+impl fmt::Display for CameraUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut location = self.location.clone();
+        let has_path = location.path().len() > 1
+            || location.query().is_some()
+            || location.fragment().is_some();
+        location.set_path(if has_path { HIDDEN } else { "" });
+        location.set_query(None);
+        location.set_fragment(None);
+        f.write_str(
+            &Self {
+                location,
+                ..self.clone()
+            }
+            .with_path(),
+        )
+    }
+}
+
+impl fmt::Debug for CameraUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "CameraUrl({self})")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::super::tests::seeded;
+    use super::*;
+
+    fn passwords(url: &CameraUrl) -> Vec<String> {
+        let (first, second) = url.logins();
+        first
+            .into_iter()
+            .chain(second)
+            .map(|login| login.password)
+            .collect()
+    }
+
+    #[test]
+    fn an_awkward_password_is_read_raw_or_escaped() {
+        for typed in ["a@b#c:/d%23", "a%40b%23c%3A%2Fd%2523"] {
+            let url = CameraUrl::parse(&format!("rtsp://admin:{typed}@cam:8554/a?b=1")).unwrap();
+            assert_eq!(url.location().as_str(), "rtsp://cam:8554/a?b=1");
+            assert_eq!(passwords(&url)[0], "a@b#c:/d%23");
+            assert_eq!(passwords(&url).len(), 2);
+        }
+    }
+
+    #[test]
+    fn a_plain_password_is_tried_once() {
+        assert_eq!(
+            passwords(&CameraUrl::parse("rtsp://u:100%@cam").unwrap()),
+            ["100%"]
+        );
+    }
+
+    #[test]
+    fn secrets_are_hidden_wherever_they_are() {
+        for (typed, shown) in [
+            (" RTSP://u:hush@[::1]:554/a\n", "rtsp://u:***@[::1]:554/a"),
+            ("rtsp://hush@cam/a", "rtsp://***@cam/a"),
+            (
+                "rtsp://cam/a?user=u&PWD=hush&hush&channel=1",
+                "rtsp://cam/a?user=u&PWD=***&channel=1",
+            ),
+            (
+                "rtsp://cam/user=u_password=hush_channel=1.sdp",
+                "rtsp://cam/user=u_password=***",
+            ),
+            (
+                "rtsp://u:hush@cam/a?password=hush@hush",
+                "rtsp://u:***@cam/a?password=***",
+            ),
+            ("rtsp://cam/a?channel=1", "rtsp://cam/a?channel=1"),
+        ] {
+            let url = CameraUrl::parse(typed).unwrap();
+            assert_eq!(url.with_path(), shown);
+            assert_eq!(
+                url.to_string(),
+                stagger_model::types::camera_url::hide_paths(shown)
+            );
+            assert!(url.to_string().ends_with("/***") && !format!("{url:?}").contains("hush"));
+        }
+    }
+
+    #[test]
+    fn each_mistake_has_its_own_message() {
+        for (typed, message) in [
+            ("u:hush@cam/a", NO_SCHEME),
+            ("http://u:hush@cam/a", HTTP),
+            ("rtsps://u:hush@cam/a", TLS),
+            ("rtmp://cam/a", OTHER_SCHEME),
+            ("rtsp://u:hush@/a", NO_HOST),
+            ("rtsp://", NO_HOST),
+            ("rtsp://u:hush@my cam/a", BAD_HOST),
+            ("rtsp://u:hush@cam:70000/a", BAD_PORT),
+            ("rtsp://u:hush", BAD_PORT),
+            ("rtsp://u:hu\r\nsh@cam", CONTROL),
+            ("rtsp://u:123/hush@cam/a", AMBIGUOUS),
+            ("rtsp://u:hush@cam/a@b", AMBIGUOUS),
+        ] {
+            assert_eq!(
+                CameraUrl::parse(typed),
+                Err(CameraError::BadUrl(message)),
+                "{typed}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_raw_password_is_kept_whole_or_refused(password in "[a1é@:/?#%&\\[\\] ]{1,12}") {
+            match CameraUrl::parse(&format!("rtsp://admin:{password}@cam/live")) {
+                Ok(url) => {
+                    prop_assert_eq!(url.with_path(), "rtsp://admin:***@cam/live");
+                    prop_assert!(passwords(&url).contains(&password));
+                }
+                Err(error) => prop_assert_eq!(error, CameraError::BadUrl(AMBIGUOUS)),
+            }
+        }
+    }
+}

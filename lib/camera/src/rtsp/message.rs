@@ -1,0 +1,270 @@
+//! Cuts what a camera sends over TCP into replies, requests and packets of media (RFC 2326).
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::CameraError;
+
+const MAX_HEAD_BYTES: usize = 32 << 10;
+const MAX_BODY_BYTES: usize = 256 << 10;
+/// A camera that sends this much that is neither RTSP nor media is not going to recover.
+const MAX_GARBAGE_BYTES: usize = 1 << 20;
+const VERSION: &[u8] = b"RTSP/";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Reply(Reply),
+    /// Some servers ask whether their client is still there. This is the `CSeq` to answer with.
+    Request(u32),
+    Media {
+        channel: u8,
+        data: Bytes,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Reply {
+    pub status: u16,
+    /// Their names are in lower case, and their values have no control characters.
+    headers: Vec<(String, String)>,
+    pub body: Bytes,
+}
+
+impl Reply {
+    pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.headers
+            .iter()
+            .filter(move |header| header.0 == name)
+            .map(|header| &*header.1)
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers(name).next()
+    }
+
+    /// The session's id, and after how many seconds of silence the camera ends it.
+    pub fn session(&self) -> Option<(&str, Option<u64>)> {
+        let session = self.header("session")?;
+        let id = session
+            .split(';')
+            .next()
+            .map(str::trim)
+            .filter(|id| !id.is_empty())?;
+        Some((id, field(session, "timeout").and_then(number)))
+    }
+
+    /// The timestamp at which the track at `url` begins. Cameras name it in full, in part or wrongly.
+    pub fn first_timestamp(&self, url: &str) -> Option<u32> {
+        let name = |url: &str| {
+            url.trim_end_matches('/')
+                .rsplit('/')
+                .next()
+                .map(str::to_owned)
+        };
+        let mut entries = self.header("rtp-info")?.split("url=").skip(1);
+        let entry = entries.find(|entry| entry.split(';').next().and_then(name) == name(url))?;
+        field(entry.trim_end_matches([',', ' ']), "rtptime")?
+            .parse::<i64>()
+            .ok()
+            .map(|time| time as u32)
+    }
+}
+
+/// The value of `name=` in a header whose parts are separated by semicolons.
+pub fn field<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+    let mut fields = header.split(';').filter_map(|part| part.split_once('='));
+    fields
+        .find(|(known, _)| known.trim().eq_ignore_ascii_case(name))
+        .map(|(_, value)| value.trim())
+}
+
+/// The number that `text` begins with.
+pub fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.trim()
+        .split(|c: char| !c.is_ascii_digit())
+        .next()?
+        .parse()
+        .ok()
+}
+
+#[derive(Debug, Default)]
+pub struct Framer {
+    has_understood: bool,
+    /// Since the last message.
+    garbage: usize,
+}
+
+enum Found {
+    Message(Message, usize),
+    TooLittle,
+    Garbage,
+}
+
+impl Framer {
+    /// Takes the first message off `buffer`, if it is all there.
+    pub fn decode(&mut self, buffer: &mut BytesMut) -> Result<Option<Message>, CameraError> {
+        loop {
+            match self.find(buffer) {
+                Found::TooLittle => return Ok(None),
+                Found::Message(mut message, length) => {
+                    match &mut message {
+                        Message::Media { data, .. } => {
+                            buffer.advance(4);
+                            *data = buffer.split_to(length - 4).freeze();
+                        }
+                        _ => buffer.advance(length),
+                    }
+                    (self.has_understood, self.garbage) = (true, 0);
+                    return Ok(Some(message));
+                }
+                Found::Garbage if self.garbage > MAX_GARBAGE_BYTES => {
+                    return Err(CameraError::BadAnswer);
+                }
+                Found::Garbage if !self.has_understood && !b"\r\n\0 ".contains(&buffer[0]) => {
+                    return Err(if buffer.starts_with(VERSION) {
+                        CameraError::BadAnswer
+                    } else {
+                        CameraError::NotRtsp
+                    });
+                }
+                Found::Garbage => {
+                    // Looking at a false reply is far more work than looking at a byte.
+                    self.garbage += if buffer.starts_with(VERSION) {
+                        MAX_HEAD_BYTES
+                    } else {
+                        1
+                    };
+                    buffer.advance(1);
+                }
+            }
+        }
+    }
+
+    /// A reply that has stopped short of the length that it states, or an SDP that states none.
+    pub fn salvage(buffer: &mut BytesMut) -> Option<Reply> {
+        let length = head_length(buffer)
+            .filter(|&length| buffer.starts_with(VERSION) && length < buffer.len())?;
+        let head = read_head(&buffer.split_to(length));
+        Some(Reply {
+            body: buffer.split().freeze(),
+            ..head
+        })
+    }
+
+    fn find(&self, data: &[u8]) -> Found {
+        match *data {
+            // After garbage, a packet must look like RTP to be believed.
+            [b'$', channel, _, _, first, ..]
+                if self.garbage > 0 && (channel > 15 || first >> 6 != 2) =>
+            {
+                Found::Garbage
+            }
+            [b'$', channel, high, low, _, ..] => {
+                match 4 + usize::from(u16::from_be_bytes([high, low])) {
+                    length if length <= data.len() => Found::Message(
+                        Message::Media {
+                            channel,
+                            data: Bytes::new(),
+                        },
+                        length,
+                    ),
+                    _ => Found::TooLittle,
+                }
+            }
+            [] | [b'$', ..] => Found::TooLittle,
+            _ => find_text(data),
+        }
+    }
+}
+
+fn find_text(data: &[u8]) -> Found {
+    let near = &data[..data.len().min(2048)];
+    let is_reply = data.starts_with(VERSION);
+    let method = near
+        .iter()
+        .take(16)
+        .take_while(|&&byte| byte.is_ascii_uppercase() || byte == b'_')
+        .count();
+    let may_be_request = method >= 4 && near.get(method).is_none_or(|&byte| byte == b' ');
+    if !is_reply && !may_be_request && method < data.len() {
+        return Found::Garbage;
+    }
+    match near
+        .iter()
+        .position(|byte| !(b' '..=b'~').contains(byte))
+        .map(|end| near[..end].trim_ascii_end())
+    {
+        _ if is_reply => {}
+        Some(line) if line.ends_with(b" RTSP/1.0") => {}
+        None if data.len() < 2048 => return Found::TooLittle,
+        _ => return Found::Garbage,
+    }
+    let Some(head_bytes) = head_length(data) else {
+        return if data.len() < MAX_HEAD_BYTES {
+            Found::TooLittle
+        } else {
+            Found::Garbage
+        };
+    };
+    let (head, rest) = (read_head(&data[..head_bytes]), &data[head_bytes..]);
+    let is_sdp = head.status == 200
+        && (rest.starts_with(b"v=0") || head.header("content-type") == Some("application/sdp"));
+    let mut length = head
+        .header("content-length")
+        .and_then(number)
+        .unwrap_or(if is_sdp { rest.len() + 1 } else { 0 });
+    // What follows an SDP at once, and is no message, is the rest of it.
+    if is_sdp
+        && rest
+            .get(length..)
+            .is_some_and(|more| !more.starts_with(b"$") && !more.starts_with(VERSION))
+    {
+        length = rest.len();
+    }
+    let message = match rest.get(..length) {
+        _ if length > MAX_BODY_BYTES => return Found::Garbage,
+        None => return Found::TooLittle,
+        Some(body) if is_reply => Message::Reply(Reply {
+            body: Bytes::copy_from_slice(body),
+            ..head
+        }),
+        Some(_) => Message::Request(head.header("cseq").and_then(number).unwrap_or(0)),
+    };
+    Found::Message(message, head_bytes + length)
+}
+
+/// Up to the end of the empty line, whichever way lines end.
+fn head_length(data: &[u8]) -> Option<usize> {
+    let data = &data[..data.len().min(MAX_HEAD_BYTES)];
+    (0..data.len()).find_map(|at| match data[at..] {
+        [b'\n', b'\n', ..] => Some(at + 2),
+        [b'\n', b'\r', b'\n', ..] => Some(at + 3),
+        _ => None,
+    })
+}
+
+fn read_head(head: &[u8]) -> Reply {
+    let text = String::from_utf8_lossy(head);
+    let mut lines = text.lines();
+    let status = lines
+        .next()
+        .and_then(|line| number(line.split_whitespace().nth(1)?))
+        .unwrap_or(0);
+    let mut headers = Vec::<(String, String)>::new();
+    for line in lines {
+        let plain = |text: &str| text.trim().replace(char::is_control, " ");
+        match (headers.last_mut(), line.split_once(':')) {
+            (Some((_, value)), _) if line.starts_with([' ', '\t']) => {
+                value.push_str(&format!(" {}", plain(line)))
+            }
+            (_, Some((name, value))) => {
+                headers.push((name.trim().to_ascii_lowercase(), plain(value)))
+            }
+            _ => {}
+        }
+    }
+    Reply {
+        status,
+        headers,
+        body: Bytes::new(),
+    }
+}

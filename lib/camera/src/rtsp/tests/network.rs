@@ -1,0 +1,87 @@
+//! Packets that are lost, damaged, repeated or out of order.
+
+use super::super::Connection;
+use super::camera::{Camera, H264};
+use super::{KEY, PPS, SPS, unhex};
+
+/// Twenty pictures of four packets each, whose sequence numbers wrap.
+fn camera() -> Camera {
+    let mut camera = Camera::new(&[H264]);
+    (camera.hangs_up, camera.sequence) = (false, [65_500; 2]);
+    (0..20).for_each(|number| camera.picture(number, &[SPS, PPS, "7c8588", "7c4580"]));
+    camera
+}
+
+fn only_udp(mut camera: Camera) -> Camera {
+    camera.refuse = |request| {
+        request
+            .contains("/TCP")
+            .then_some("461 Unsupported Transport")
+    };
+    camera
+}
+
+/// The numbers of the pictures that never came, and whether a loss was reported.
+async fn missing(camera: Camera) -> (Vec<i64>, bool) {
+    let mut connection = Connection::open(&camera.start("").await).await.unwrap();
+    let mut numbers = Vec::new();
+    while numbers.last() != Some(&19) {
+        let frame = connection.next_frame().await.unwrap();
+        assert_eq!(frame.data, unhex(&format!("00000003{KEY}")));
+        numbers.push(frame.pts / 3600);
+    }
+    assert!(numbers.is_sorted_by(|a, b| a < b));
+    (
+        (0..20).filter(|number| !numbers.contains(number)).collect(),
+        connection.take_loss(),
+    )
+}
+
+#[tokio::test]
+async fn datagrams_that_are_shuffled_and_repeated_lose_nothing() {
+    let mut camera = only_udp(camera());
+    camera.packets[4..].chunks_mut(7).for_each(<[_]>::reverse);
+    camera.packets.insert(50, camera.packets[20].clone());
+    assert_eq!(missing(camera).await, (vec![], false));
+}
+
+#[tokio::test]
+async fn repeats_over_tcp_and_numbers_that_stand_still_lose_nothing() {
+    let mut repeating = camera();
+    repeating.packets.insert(22, repeating.packets[22].clone());
+    repeating.packets.insert(44, repeating.packets[44].clone());
+    let mut still = only_udp(camera());
+    still
+        .packets
+        .iter_mut()
+        .for_each(|(_, packet)| packet[2..4].fill(0));
+    for camera in [repeating, still] {
+        assert_eq!(missing(camera).await, (vec![], false));
+    }
+}
+
+#[tokio::test]
+async fn a_lost_packet_costs_one_picture_and_is_reported() {
+    for mut camera in [camera(), only_udp(camera())] {
+        camera.packets.remove(4 * 12 + 3);
+        camera.packets.remove(4 * 5 + 2);
+        assert_eq!(missing(camera).await, (vec![5, 12], true));
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_packet_costs_one_picture_and_not_the_connection() {
+    let mut camera = camera();
+    camera.packets[4 * 7 + 2].1[12] = 0xff;
+    assert_eq!(missing(camera).await, (vec![7], true));
+}
+
+#[tokio::test]
+async fn a_picture_without_end_is_given_up_at_the_largest_frame() {
+    let mut camera = Camera::new(&[H264]);
+    camera.picture(0, &[SPS, PPS, KEY]);
+    let piece = format!("7c05{}", "55".repeat(60_000));
+    camera.picture(1, &[&["7c8588"][..], &[&*piece; 300], &["7c4580"]].concat());
+    (2..20).for_each(|number| camera.picture(number, &[KEY]));
+    assert_eq!(missing(camera).await, (vec![1], true));
+}

@@ -1,0 +1,143 @@
+//! Cameras whose clocks are wrong. Hours pass in virtual time, through the parts that do no IO.
+
+use stagger_media::Frame;
+use stagger_media::rtp::Packet;
+use stagger_model::WallTime;
+use stagger_model::footage::clock::MediaClock;
+
+use super::super::assemble::Assembler;
+use super::super::receiver::Receiver;
+use super::super::sdp::Sdp;
+use super::camera::{Camera, H264, ULAW};
+use super::frames::{numbers, record};
+use super::{KEY, OTHER, PPS, SPS, unhex};
+
+const MILLISECOND: i64 = 1_000_000;
+const INTERVAL: i64 = 40 * MILLISECOND;
+
+/// Sends 40 ms of picture and sound at a time, stamped by `stamps` in the ticks of each, and
+/// delayed by up to 30 ms. Returns the pictures and the sound.
+fn receive(count: i64, stamps: impl Fn(i64) -> [i64; 2]) -> (Vec<Frame>, Vec<Frame>) {
+    let sdp = Sdp::parse([H264, ULAW].concat().as_bytes());
+    let mut receivers: Vec<_> = sdp
+        .media
+        .iter()
+        .flat_map(|media| Receiver::new(&media.formats[0]))
+        .collect();
+    let key = unhex(&format!("00000001{SPS}00000001{PPS}00000001{KEY}"));
+    let (mut assembler, mut frames) = (Assembler::new(true), Vec::new());
+    for number in 0..count {
+        let picture = if number % 50 == 0 {
+            key.clone()
+        } else {
+            unhex(OTHER)
+        };
+        for (track, (payload_type, payload)) in [(96, picture), (0, vec![0xff; 320])]
+            .into_iter()
+            .enumerate()
+        {
+            let packet = Packet {
+                marker: true,
+                payload_type,
+                sequence: number as u16,
+                timestamp: stamps(number)[track] as u32,
+                source: 1,
+                payload: payload.into(),
+                arrival: arrival(number),
+                follows_loss: false,
+            };
+            receivers[track].push(packet, &mut assembler);
+        }
+        frames.extend(std::iter::from_fn(|| assembler.pop()));
+    }
+    receivers
+        .iter_mut()
+        .for_each(|receiver| receiver.finish(&mut assembler));
+    frames.extend(std::iter::from_fn(|| assembler.pop()));
+    assert!(!assembler.take_loss());
+    frames.into_iter().partition(Frame::is_video)
+}
+
+fn arrival(number: i64) -> i64 {
+    number * INTERVAL + number * 7919 % 31 * MILLISECOND
+}
+
+/// Every frame is there, in order, with its sound within 50 ms and its wall time within 0.5 s.
+#[track_caller]
+fn assert_true_to_life(count: i64, stamps: impl Fn(i64) -> [i64; 2]) {
+    let (pictures, sound) = receive(count, stamps);
+    assert_eq!(
+        (pictures.len(), sound.len()),
+        (count as usize, count as usize)
+    );
+    assert!(pictures.is_sorted_by(|a, b| a.dts < b.dts && a.pts < b.pts));
+    let mut clock = MediaClock::new(WallTime(0));
+    for (number, (picture, sound)) in (0..).zip(pictures.iter().zip(&sound)) {
+        let apart = picture.pts_nanos() - sound.pts_nanos();
+        assert!(
+            apart.abs() < 50 * MILLISECOND,
+            "frame {number}: {apart} ns from its sound"
+        );
+        assert!(
+            clock.observe(picture.dts_nanos(), WallTime(arrival(number))),
+            "a cut at frame {number}"
+        );
+        let error = clock.origin().0 + picture.pts_nanos() - number * INTERVAL;
+        assert!(
+            error.abs() < 500 * MILLISECOND,
+            "frame {number}: {error} ns from its wall time"
+        );
+    }
+}
+
+#[test]
+fn a_jump_of_8500_seconds_either_way_loses_no_frame_and_no_time() {
+    for (video, sound) in [(1, 0), (-1, 0), (1, 1), (0, -1)] {
+        assert_true_to_life(1000, |number| {
+            let jump = if number < 333 { 0 } else { 8500 * 25 };
+            [
+                (number + video * jump) * 3600,
+                (number + sound * jump) * 320,
+            ]
+        });
+    }
+}
+
+#[test]
+fn timestamps_that_wrap_or_wobble_do_no_harm() {
+    assert_true_to_life(1000, |number| [(number - 300) * 3600, (number - 600) * 320]);
+    assert_true_to_life(1000, |number| {
+        [
+            number * 3600 + number * 613 % 2700,
+            number * 320 + number * 37 % 200,
+        ]
+    });
+}
+
+#[test]
+fn an_hour_on_a_clock_that_is_100_ppm_fast_keeps_sound_and_wall_time() {
+    let fast = |ticks: i64| ticks + ticks / 10_000;
+    assert_true_to_life(25 * 3600, |number| {
+        [fast(number * 3600), fast(number * 320)]
+    });
+    assert_true_to_life(25 * 3600, |number| [fast(number * 3600), number * 320]);
+}
+
+#[tokio::test]
+async fn a_report_whose_clock_steps_back_makes_no_cut() {
+    let mut camera = Camera::new(&[H264, ULAW]);
+    for number in 0..10 {
+        (0..2).for_each(|track| camera.report(track, 4_000_000_000 - u32::from(number > 4)));
+        camera.picture(number, &[SPS, PPS, KEY]);
+        camera.sound(number);
+    }
+    let (pictures, sound): (Vec<_>, Vec<_>) = record(camera)
+        .await
+        .0
+        .into_iter()
+        .partition(Frame::is_video);
+    assert_eq!(numbers(&pictures), Vec::from_iter(0..10));
+    assert!(
+        sound.len() == 10 && sound.is_sorted_by(|a, b| a.pts + 300 < b.pts && b.pts < a.pts + 340)
+    );
+}

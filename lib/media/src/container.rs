@@ -1,0 +1,265 @@
+//! Turns files and pipes into frames, and frames into files and pipes. Nothing is re-encoded.
+
+mod labels;
+mod matroska;
+mod mp4;
+mod ts;
+
+use std::io::{BufWriter, Read, Seek, Write};
+use std::time::Duration;
+
+pub use self::labels::{Caption, Labels};
+pub use self::mp4::movie;
+use crate::{Error, Frame, Track};
+
+/// A source of frames.
+pub trait Demuxer: Send {
+    /// The next frame of any track, in decoding order, or `None` at the end.
+    fn next_frame(&mut self) -> Result<Option<Frame>, Error>;
+
+    /// What has been skipped or repaired since the last call. Each message is given once.
+    fn take_warnings(&mut self) -> Vec<String>;
+
+    /// How long the input plays, if that can be known ahead. An estimate for MPEG-TS.
+    fn duration(&self) -> Option<Duration>;
+}
+
+/// A sink for frames on one timeline that starts near 0. Tracks are discovered from the frames:
+/// one may appear late, or change its parameters.
+pub trait Muxer: Send {
+    fn write(&mut self, frame: &Frame) -> Result<(), Error>;
+
+    /// Whether `track` would go on as another track, which few players turn to by themselves.
+    fn would_split(&self, track: &Track) -> bool;
+
+    /// Adds to the subtitle track, in order of time. MPEG-TS has none.
+    fn caption(&mut self, _caption: &Caption) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Gives a file its title, date and chapters, at any time before it is finished. MPEG-TS has none.
+    fn label(&mut self, _labels: Labels) {}
+
+    /// Completes and flushes the output. Call it once, last.
+    fn finish(&mut self) -> Result<(), Error>;
+
+    /// What the format could not express since the last call. Each message is given once.
+    fn take_warnings(&mut self) -> Vec<String>;
+}
+
+/// A format that can be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Mp4,
+    Matroska,
+    Ts,
+}
+
+impl Format {
+    /// The format for a file name's extension, given without the dot, in either case.
+    pub fn from_extension(extension: &str) -> Option<Self> {
+        match extension.to_ascii_lowercase().as_str() {
+            "mp4" | "m4v" | "m4a" | "mov" => Some(Self::Mp4),
+            "mkv" | "mka" => Some(Self::Matroska),
+            "ts" => Some(Self::Ts),
+            _ => None,
+        }
+    }
+
+    pub fn extension(self) -> &'static str {
+        match self {
+            Self::Mp4 => "mp4",
+            Self::Matroska => "mkv",
+            Self::Ts => "ts",
+        }
+    }
+
+    /// Whether a file of this format can hold `frame`.
+    pub fn carries(self, frame: &Frame) -> bool {
+        match self {
+            Self::Mp4 => true,
+            Self::Matroska => matroska::carries(&frame.track),
+            Self::Ts => ts::carries(frame),
+        }
+    }
+}
+
+/// Opens an MP4, MOV, Matroska or MPEG-TS file, which is recognised by its content.
+pub fn open<R: Read + Seek + Send + 'static>(mut input: R) -> Result<Box<dyn Demuxer>, Error> {
+    let mut head = Vec::new();
+    input.rewind()?;
+    input.by_ref().take(12).read_to_end(&mut head)?;
+    input.rewind()?;
+    if head.is_empty() {
+        return Err(Error::Empty);
+    }
+    if mp4::is_mp4(&head) {
+        return Ok(Box::new(mp4::Reader::open(input)?));
+    }
+    if matroska::is_matroska(&head) {
+        return Ok(Box::new(matroska::Reader::open(input)?));
+    }
+    // MPEG-TS has no header, and a capture may start anywhere, so only reading it can tell.
+    match ts::Reader::open(input) {
+        Ok(reader) => Ok(Box::new(reader)),
+        Err(Error::NotTs) => {
+            Err(other_format(&head).map_or(Error::UnknownFormat, Error::OtherFormat))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn other_format(head: &[u8]) -> Option<&'static str> {
+    const SIGNS: [(&[u8], &str); 13] = [
+        (b"\xff\xd8\xff", "a JPEG picture"),
+        (b"RIFF", "AVI or WAV"),
+        (b"FLV", "FLV"),
+        (b"OggS", "Ogg"),
+        (b"fLaC", "bare FLAC"),
+        (b"ID3", "bare MP3"),
+        (b"\xff\xfb", "bare MP3"),
+        (b"\xff\xf1", "bare AAC"),
+        (b"\x30\x26\xb2\x75", "ASF or WMV"),
+        (b"\0\0\x01\xba", "an MPEG program stream"),
+        (b"IMKH", "Hikvision's MPEG program stream"),
+        (b"DHAV", "Dahua's DAV"),
+        (b"\0\0\0\x01", "bare H.264 or H.265"),
+    ];
+    SIGNS
+        .iter()
+        .find(|(sign, _)| head.starts_with(sign))
+        .map(|(_, name)| *name)
+}
+
+/// Reads MPEG-TS as it arrives. To keep decoding order, a frame waits for the other tracks to
+/// reach its time, but for no more than a second of the stream.
+pub fn read_ts<R: Read + Send + 'static>(input: R) -> Box<dyn Demuxer> {
+    Box::new(ts::Reader::live(input))
+}
+
+/// Starts a file in `output`, which should be empty and need not be buffered.
+pub fn create<W: Write + Seek + Send + 'static>(format: Format, output: W) -> Box<dyn Muxer> {
+    let output = BufWriter::with_capacity(256 << 10, output);
+    match format {
+        Format::Mp4 => Box::new(mp4::Writer::new(output)),
+        Format::Matroska => Box::new(matroska::Writer::new(output, Pace::File)),
+        Format::Ts => Box::new(ts::Writer::new(output, Pace::File)),
+    }
+}
+
+/// Writes MPEG-TS to a live pipe: each frame goes out whole, in one write and a flush.
+pub fn write_ts<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
+    Box::new(ts::Writer::new(output, Pace::Live))
+}
+
+/// Writes Matroska to a live pipe. It has the tracks of the first second, and no index.
+pub fn write_matroska<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
+    Box::new(matroska::Writer::new(matroska::Pipe(output), Pace::Live))
+}
+
+/// Whether someone is waiting for each frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    Live,
+    File,
+}
+
+/// Messages for the user. A repeat is dropped, and so is everything after the first few dozen.
+#[derive(Default)]
+struct Warnings {
+    all: Vec<String>,
+    taken: usize,
+}
+
+impl Warnings {
+    const MAX: usize = 32;
+
+    fn add(&mut self, message: &str) {
+        if self.all.len() < Self::MAX && !self.all.iter().any(|known| known == message) {
+            self.all.push(message.to_owned());
+        }
+    }
+
+    fn take(&mut self) -> Vec<String> {
+        let first = std::mem::replace(&mut self.taken, self.all.len());
+        self.all[first..].to_vec()
+    }
+
+    fn skipped(&mut self, format: &str) {
+        self.add(&format!(
+            "skipped a track of {format}, which cannot be stored"
+        ));
+    }
+
+    /// For a format that has no edit lists.
+    fn cannot_hide(&mut self, frame: &Frame) {
+        if frame.is_video() && (frame.hidden || frame.pts < 0) {
+            self.add("this format cannot hide the pictures that an edit has cut out, so they are shown; export .mp4 for exact cuts");
+        }
+    }
+
+    fn split_track(&mut self, track: &Track) {
+        self.add(&format!(
+            "a track changes to {track} and goes on as another track; \
+             choose that one in the player, or export the two parts separately"
+        ));
+    }
+}
+
+const NANOS: u32 = 1_000_000_000;
+
+/// Timestamps are kept within this of zero, so that sums of a few of them cannot overflow.
+const MAX_TICKS: i64 = 1 << 58;
+
+/// Converts between clock rates, to the nearest tick.
+pub(crate) fn rescale(ticks: impl Into<i128>, from: u32, to: u32) -> i64 {
+    let from = i128::from(from.max(1));
+    let scaled = (ticks.into() * i128::from(to) + from / 2).div_euclid(from);
+    scaled.clamp((-MAX_TICKS).into(), MAX_TICKS.into()) as i64
+}
+
+/// The memory that a frame takes while it waits.
+fn weight(frame: &Frame) -> usize {
+    size_of::<Frame>() + frame.data.len()
+}
+
+/// The error for an input in which nothing could be used.
+fn nothing_usable(skipped: &[String]) -> Error {
+    Error::NoSupportedTrack(match skipped {
+        [] => "there is nothing else in it either".into(),
+        formats => format!("only {}", formats.join(", ")),
+    })
+}
+
+/// The shape at which a picture is shown, once its pixels are made square.
+fn display_size(track: &Track) -> (u16, u16) {
+    let (across, down) = track
+        .pixel_aspect
+        .filter(|&(a, d)| a > 0 && d > 0)
+        .unwrap_or((1, 1));
+    (
+        rescale(track.width, down, across).min(u16::MAX.into()) as u16,
+        track.height,
+    )
+}
+
+/// The shape of a pixel, if a picture of the size `coded` is shown in the shape `shown`.
+fn pixel_aspect(coded: (u32, u32), shown: (u32, u32)) -> Option<(u32, u32)> {
+    lowest_terms(
+        u64::from(shown.0) * u64::from(coded.1),
+        u64::from(shown.1) * u64::from(coded.0),
+    )
+}
+
+fn lowest_terms(across: u64, down: u64) -> Option<(u32, u32)> {
+    let (mut divisor, mut rest) = (across, down);
+    while rest > 0 {
+        (divisor, rest) = (rest, divisor % rest);
+    }
+    let part = |whole: u64| {
+        u32::try_from(whole.checked_div(divisor)?)
+            .ok()
+            .filter(|&part| part > 0)
+    };
+    part(across).zip(part(down))
+}

@@ -1,0 +1,214 @@
+//! Applies a track's edit list, which says which parts of it are shown, and when.
+//!
+//! A cut may fall between key frames. The pictures that are then needed but not shown are kept as
+//! hidden ones, and squeezed into the last instant before the next part, so that they take no time.
+
+use std::sync::Arc;
+
+use super::Sample;
+use super::index::{Budget, TrackIndex};
+use crate::container::{MAX_TICKS, Warnings, rescale};
+use crate::{Error, Track};
+
+/// A clock of at least this many ticks a second has room for hidden pictures.
+const FINE_CLOCK: u32 = 90_000;
+
+/// What is from `from` to `to` in the track is shown from `at` in the movie.
+struct Part {
+    from: i64,
+    to: i64,
+    at: i64,
+}
+
+impl TrackIndex {
+    /// Moves the samples from the track's own time to the movie's. The edits of a `fragmented` file
+    /// were written before its length was known.
+    pub fn apply_edits(
+        &mut self,
+        movie_timescale: u32,
+        fragmented: bool,
+        budget: &mut Budget,
+        warnings: &mut Warnings,
+    ) -> Result<(), Error> {
+        let shown = || {
+            self.edits
+                .entries
+                .iter()
+                .filter(|edit| edit.media_time.is_some())
+        };
+        if shown().any(|edit| edit.media_rate != 1.into()) {
+            warnings.add("an edit changes the speed; that part was kept at its own speed");
+        }
+        let is_cut = shown().count() > 1;
+        let is_video = self
+            .descriptions
+            .iter()
+            .flatten()
+            .any(|track| track.codec.is_video());
+        if is_cut && is_video {
+            self.refine_clock();
+        }
+        let parts = self.parts(movie_timescale, fragmented);
+        let whole = std::mem::take(&mut self.samples);
+        for (number, part) in parts.iter().enumerate() {
+            budget.search(whole.len())?;
+            let (start, is_first) = (self.samples.len(), number == 0);
+            match is_video {
+                true => self.samples.extend(pictures(&whole, part)),
+                false => self
+                    .samples
+                    .extend(sound(&whole, part, is_first, self.timescale)),
+            }
+            if !is_first {
+                budget.count(self.samples.len() - start)?;
+            }
+            if !is_first && is_video {
+                squeeze(&mut self.samples, start, part.at);
+            }
+        }
+        if is_cut {
+            let mut times: Vec<_> = self.samples.iter().map(|sample| sample.pts).collect();
+            times.sort_unstable();
+            self.samples
+                .iter_mut()
+                .zip(times)
+                .for_each(|(sample, time)| sample.dts = time);
+        }
+        // With negative composition offsets, frames would be shown before they are decoded.
+        let early = self
+            .samples
+            .iter()
+            .map(|sample| sample.dts - sample.pts)
+            .fold(0, i64::max);
+        self.samples
+            .iter_mut()
+            .for_each(|sample| sample.dts -= early);
+        Ok(())
+    }
+
+    fn parts(&self, movie_timescale: u32, fragmented: bool) -> Vec<Part> {
+        let (mut parts, mut at) = (Vec::new(), 0);
+        for edit in &self.edits.entries {
+            let length = rescale(edit.segment_duration, movie_timescale, self.timescale);
+            if let Some(from) = edit
+                .media_time
+                .map(|from| from.min(MAX_TICKS as u64) as i64)
+            {
+                parts.push(Part {
+                    from,
+                    to: from + length,
+                    at,
+                });
+            }
+            at = (at + length).min(MAX_TICKS);
+        }
+        match parts.last_mut() {
+            Some(last) if fragmented || last.to == last.from => last.to = i64::MAX,
+            Some(_) => {}
+            None => parts.push(Part {
+                from: 0,
+                to: i64::MAX,
+                at,
+            }),
+        }
+        parts
+    }
+
+    fn refine_clock(&mut self) {
+        let (coarse, fine) = (
+            self.timescale,
+            self.timescale * FINE_CLOCK.div_ceil(self.timescale),
+        );
+        for sample in &mut self.samples {
+            (sample.dts, sample.pts) = (
+                rescale(sample.dts, coarse, fine),
+                rescale(sample.pts, coarse, fine),
+            );
+            sample.duration = sample.duration.saturating_mul(fine / coarse);
+        }
+        for edit in &mut self.edits.entries {
+            edit.media_time = edit
+                .media_time
+                .map(|time| rescale(time, coarse, fine) as u64);
+        }
+        for track in self.descriptions.iter_mut().flatten() {
+            *track = Arc::new(Track {
+                timescale: fine,
+                ..Track::clone(track)
+            });
+        }
+        self.timescale = fine;
+    }
+}
+
+fn moved(sample: &Sample, part: &Part) -> Sample {
+    let by = part.at - part.from;
+    Sample {
+        dts: sample.dts + by,
+        pts: sample.pts + by,
+        ..*sample
+    }
+}
+
+/// Those that are shown, and the ones that they depend on.
+fn pictures<'a>(whole: &'a [Sample], part: &'a Part) -> impl Iterator<Item = Sample> + 'a {
+    let end = whole
+        .iter()
+        .rposition(|sample| sample.pts < part.to)
+        .map_or(0, |last| last + 1);
+    // Where every picture is marked as a key frame, the marks may be wrong.
+    let is_marked = whole.iter().any(|sample| !sample.key) || part.at > 0;
+    let start = whole[..end]
+        .iter()
+        .rposition(|sample| sample.key && sample.pts <= part.from && is_marked);
+    whole[start.unwrap_or(0)..end].iter().map(|sample| {
+        let is_before = sample.pts < part.from && part.at > 0;
+        Sample {
+            hidden: is_before || part.to <= sample.pts,
+            ..moved(sample, part)
+        }
+    })
+}
+
+/// Sound is cut between packets. Only at the very start can some be kept to prime the decoder.
+fn sound<'a>(
+    whole: &'a [Sample],
+    part: &'a Part,
+    is_first: bool,
+    second: u32,
+) -> impl Iterator<Item = Sample> + 'a {
+    let is_wanted = move |sample: &&Sample| match is_first && part.at == 0 {
+        true => (part.from - i64::from(second)..part.to).contains(&sample.pts),
+        false => (part.from..part.to).contains(&(sample.pts + i64::from(sample.duration / 2))),
+    };
+    whole
+        .iter()
+        .filter(is_wanted)
+        .map(|sample| moved(sample, part))
+}
+
+/// Gives the hidden pictures on both sides of a cut one tick each, just before `at`, in their order.
+/// The samples of the later part begin at `start`.
+fn squeeze(samples: &mut [Sample], start: usize, at: i64) {
+    const MOST_REORDERED: usize = 64;
+    let near = start.saturating_sub(MOST_REORDERED);
+    let last_shown = samples[near..start]
+        .iter()
+        .filter(|sample| !sample.hidden)
+        .map(|sample| sample.pts)
+        .max();
+    let is_at_cut = |&place: &usize| {
+        let Sample { hidden, pts, .. } = samples[place];
+        hidden
+            && if place < start {
+                Some(pts) > last_shown
+            } else {
+                pts < at
+            }
+    };
+    let mut places: Vec<_> = (near..samples.len()).filter(is_at_cut).collect();
+    places.sort_by_key(|&place| (place >= start, samples[place].pts));
+    for (ticks, place) in (1..).zip(places.into_iter().rev()) {
+        (samples[place].pts, samples[place].duration) = (at - ticks, 1);
+    }
+}

@@ -1,0 +1,5 @@
+//! Corrects cameras' timestamps, and keeps audio in step with video.
+
+pub mod drift;
+pub mod lip_sync;
+pub mod retime;

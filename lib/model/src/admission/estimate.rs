@@ -1,0 +1,103 @@
+//! Prices a load of which only the counts and rates are known, for status and for planning.
+
+use super::booking::{Share, Steady};
+use super::calendar::{CYCLE, Calendar};
+use super::round::Writes;
+use super::{Capacity, Held, Playback, Policy, Recording};
+use crate::bank::Streams;
+use crate::sched::timing::Moment;
+use crate::{BytesPerSecond, Layout, Take};
+
+/// What one disk has. Each fragment counts as a stream, of which a disk may have a part.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mix {
+    pub cameras: Streams,
+    /// The part of the cameras' bytes that is journalled on the disk even if it has a bank.
+    pub bypassing: f64,
+    pub viewers: Streams,
+    /// Further viewers, whose footage is in the cache.
+    pub cached: Streams,
+}
+
+impl Mix {
+    pub fn cameras(count: f64, rate: f64) -> Self {
+        Self {
+            cameras: Streams { count, rate },
+            ..Self::default()
+        }
+    }
+
+    pub fn viewers(count: f64, rate: f64) -> Self {
+        Self {
+            viewers: Streams { count, rate },
+            ..Self::default()
+        }
+    }
+
+    pub fn held(&self) -> Held {
+        let part = |streams: Streams| {
+            (
+                BytesPerSecond(streams.total() as u64),
+                (streams.count * 1000.0) as u64,
+            )
+        };
+        let watching = |streams| {
+            let (outgoing, streams) = part(streams);
+            let memory_bytes =
+                Playback::open_ended(None, outgoing).memory_bytes(1, Policy::Conservative);
+            Held {
+                memory_bytes,
+                outgoing,
+                streams,
+                ..Held::default()
+            }
+        };
+        let (incoming, streams) = part(self.cameras);
+        Held {
+            memory_bytes: Recording::memory_bytes(incoming),
+            incoming,
+            bypassing: incoming.times(self.bypassing),
+            streams,
+            ..Held::default()
+        } + watching(self.viewers)
+            + watching(self.cached).all_cached()
+    }
+
+    /// Viewers' bytes count `pace` times, for footage that is not where the policy would assume.
+    pub(super) fn share(&self, pace: f64) -> Share {
+        let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).as_secs_f64();
+        let writes = |slot| {
+            let runs = (self.cameras.count.ceil() as u64 + slot) / CYCLE as u64;
+            let bytes = self.cameras.total() * runs as f64 / self.cameras.count.ceil().max(1.0);
+            Writes {
+                journal_bytes: self.cameras.total() as u64,
+                bypassing_bytes: (self.cameras.total() * self.bypassing) as u64,
+                runs,
+                run_bytes: (bytes * cycle) as u64,
+            }
+        };
+        let steady = Steady {
+            from: 0,
+            ios: self.viewers.count / cycle,
+            bytes: self.viewers.total() * pace,
+        };
+        Share {
+            turn: CYCLE,
+            writes: (0..CYCLE)
+                .map(|slot| (slot..slot + 1, writes(slot as u64)))
+                .collect(),
+            steady: Some(steady),
+            ..Share::default()
+        }
+    }
+
+    /// The part that it takes of the time that a disk has for admitted streams. Viewers' footage goes
+    /// round the zones, and is booked where it lies.
+    pub fn disk_time(&self, capacity: &Capacity, policy: Policy) -> f64 {
+        let profile = &capacity.profile;
+        let mut calendar = Calendar::new(Moment::ZERO);
+        calendar
+            .add(&self.share(policy.rate(profile, None).0 as f64 / profile.mean_rate().0 as f64));
+        calendar.fullness(capacity, policy)
+    }
+}

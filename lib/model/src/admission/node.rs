@@ -1,0 +1,250 @@
+//! What a node's disks share: memory, network, bus and banks.
+
+use std::ops::{Add, Sub};
+
+use super::{Recording, Refusal};
+use crate::bank::Bank;
+use crate::{BytesPerSecond, NodeId};
+
+/// What a node has for streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub memory_bytes: u64,
+    /// In each direction.
+    pub network: BytesPerSecond,
+    /// Between memory and all its disks and banks together.
+    pub bus: Option<BytesPerSecond>,
+}
+
+/// What streams hold of a node. It serves with a bank and without, since one may come or go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Held {
+    /// Without a bank.
+    pub memory_bytes: u64,
+    pub incoming: BytesPerSecond,
+    /// The part of `incoming` that is journalled on the disks even if they have a bank.
+    pub bypassing: BytesPerSecond,
+    pub outgoing: BytesPerSecond,
+    /// In thousandths, as a disk has only its part of each.
+    pub streams: u64,
+    /// The parts of the above that are viewers' whose footage is all cached.
+    pub cached_memory_bytes: u64,
+    pub cached: BytesPerSecond,
+    pub cached_streams: u64,
+}
+
+impl Held {
+    /// Sums wrap, so that whatever was added can be taken away again.
+    fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
+        let rate = |of: fn(Self) -> BytesPerSecond| BytesPerSecond(join(of(self).0, of(other).0));
+        Self {
+            memory_bytes: join(self.memory_bytes, other.memory_bytes),
+            incoming: rate(|held| held.incoming),
+            bypassing: rate(|held| held.bypassing),
+            outgoing: rate(|held| held.outgoing),
+            streams: join(self.streams, other.streams),
+            cached_memory_bytes: join(self.cached_memory_bytes, other.cached_memory_bytes),
+            cached: rate(|held| held.cached),
+            cached_streams: join(self.cached_streams, other.cached_streams),
+        }
+    }
+
+    /// What goes through a bank, and what does not.
+    fn split_at_bank(self) -> (Self, Self) {
+        let incoming = self.bypassing.min(self.incoming);
+        let memory_bytes = Recording::memory_bytes(incoming).min(self.memory_bytes);
+        let bypassing = Self {
+            memory_bytes,
+            incoming,
+            bypassing: self.bypassing,
+            ..Self::default()
+        };
+        (self - bypassing, bypassing)
+    }
+
+    pub fn all_cached(self) -> Self {
+        Self {
+            cached_memory_bytes: self.memory_bytes,
+            cached: self.outgoing,
+            cached_streams: self.streams,
+            ..self
+        }
+    }
+
+    /// What passes through a bank on its way to or from a disk.
+    pub fn buffered(self) -> BytesPerSecond {
+        BytesPerSecond(
+            self.incoming
+                .0
+                .saturating_add(self.outgoing.0.saturating_sub(self.cached.0)),
+        )
+    }
+}
+
+impl Add for Held {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.with(other, u64::wrapping_add)
+    }
+}
+
+impl Sub for Held {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self.with(other, u64::wrapping_sub)
+    }
+}
+
+/// What is held through each of a node's banks, and through none.
+#[derive(Clone, Debug, Default)]
+pub struct Loads(Vec<(Option<Bank>, Held)>);
+
+impl FromIterator<(Option<Bank>, Held)> for Loads {
+    fn from_iter<I: IntoIterator<Item = (Option<Bank>, Held)>>(disks: I) -> Self {
+        let (mut loads, group) = (Vec::<(Option<Bank>, Held)>::new(), |bank: Option<Bank>| {
+            bank.map(|bank| bank.group)
+        });
+        let parts = disks.into_iter().flat_map(|(bank, held)| {
+            let (through, beside) = held.split_at_bank();
+            [(bank, through), (None, beside)]
+        });
+        for (bank, held) in parts {
+            match loads.iter_mut().find(|load| group(load.0) == group(bank)) {
+                Some(load) => load.1 = load.1 + held,
+                None => loads.push((bank, held)),
+            }
+        }
+        Self(loads)
+    }
+}
+
+impl Loads {
+    fn sum(&self, of: impl Fn(Option<Bank>, Held) -> u64) -> u64 {
+        self.0
+            .iter()
+            .map(|&(bank, held)| of(bank, held))
+            .fold(0, u64::saturating_add)
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.sum(|bank, held| {
+            if bank.is_some() {
+                Bank::memory(held)
+            } else {
+                held.memory_bytes
+            }
+        })
+    }
+
+    fn directions(&self) -> [u64; 2] {
+        [
+            self.sum(|_, held| held.incoming.0),
+            self.sum(|_, held| held.outgoing.0),
+        ]
+    }
+
+    /// In the busier direction.
+    pub fn network(&self) -> BytesPerSecond {
+        BytesPerSecond(self.directions().into_iter().fold(0, Ord::max))
+    }
+
+    /// What is buffered crosses it three times: on to the bank, off it, and to or from the disk.
+    pub fn bus(&self) -> BytesPerSecond {
+        BytesPerSecond(self.sum(|bank, held| {
+            match bank {
+                Some(_) => held
+                    .buffered()
+                    .0
+                    .saturating_mul(3)
+                    .saturating_add(held.cached.0),
+                None => held
+                    .incoming
+                    .0
+                    .saturating_mul(2)
+                    .saturating_add(held.outgoing.0),
+            }
+        }))
+    }
+
+    /// The parts of a bank's time and of its buffer that are promised.
+    pub fn of_bank(&self, group: u32) -> (f64, f64) {
+        self.bank(group).map_or((0.0, 0.0), |(bank, held)| {
+            (
+                bank.time(held),
+                Bank::space(held) as f64 / bank.buffer_bytes.max(1) as f64,
+            )
+        })
+    }
+
+    fn banks(&self) -> impl Iterator<Item = (Bank, Held)> {
+        self.0
+            .iter()
+            .filter_map(|&(bank, held)| Some((bank?, held)))
+    }
+
+    fn bank(&self, group: u32) -> Option<(Bank, Held)> {
+        self.banks().find(|(bank, _)| bank.group == group)
+    }
+
+    /// As [`Self::check`], if nothing went through a bank.
+    pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: Limits) -> bool {
+        let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, held)| (None, held)));
+        bare(self).check(&bare(before), node, limits).is_ok()
+    }
+
+    /// Refuses what has grown since `before`, and is now too much.
+    pub fn check(&self, before: &Self, node: NodeId, limits: Limits) -> Result<(), Refusal> {
+        let short = |limit: u64, before: u64, now: u64| {
+            (now > limit && now > before).then(|| (now - before, limit.saturating_sub(before)))
+        };
+        if let Some((asked, free)) = short(
+            limits.memory_bytes,
+            before.memory_bytes(),
+            self.memory_bytes(),
+        ) {
+            return Err(Refusal::Memory { node, asked, free });
+        }
+        let mut directions = before.directions().into_iter().zip(self.directions());
+        if let Some((asked, free)) =
+            directions.find_map(|(before, now)| short(limits.network.0, before, now))
+        {
+            return Err(Refusal::Network {
+                node,
+                asked: BytesPerSecond(asked),
+                free: BytesPerSecond(free),
+            });
+        }
+        if let Some((asked, free)) = limits
+            .bus
+            .and_then(|bus| short(bus.0, before.bus().0, self.bus().0))
+        {
+            return Err(Refusal::Bus {
+                node,
+                asked: BytesPerSecond(asked),
+                free: BytesPerSecond(free),
+            });
+        }
+        for (bank, held) in self.banks() {
+            let earlier = before
+                .bank(bank.group)
+                .map(|load| load.1)
+                .unwrap_or_default();
+            if let Some((asked, free)) =
+                short(bank.buffer_bytes, Bank::space(earlier), Bank::space(held))
+            {
+                return Err(Refusal::BankSpace { node, asked, free });
+            }
+            let (then, now) = (bank.time(earlier), bank.time(held));
+            if now > 1.0 && held != earlier {
+                return Err(Refusal::BankTime {
+                    node,
+                    asked: (now - then).max(0.0),
+                    free: (1.0 - then).max(0.0),
+                });
+            }
+        }
+        Ok(())
+    }
+}

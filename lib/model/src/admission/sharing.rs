@@ -1,0 +1,50 @@
+//! Which disks share a bank, and so which fragments it cannot take.
+
+use std::collections::HashMap;
+
+use super::Capacity;
+use crate::bank::journal_set;
+use crate::{BlockNumber, DiskId, Layout, NodeId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct SharedBank {
+    node: NodeId,
+    group: u32,
+    devices: u32,
+}
+
+/// The bank that each disk had when it was last in service. A disk that is out of service still counts,
+/// as it does for its device manager.
+#[derive(Debug, Default)]
+pub struct SharedBanks(HashMap<DiskId, SharedBank>);
+
+impl SharedBanks {
+    /// Notes the bank of a disk in service, and returns whether that has changed.
+    pub fn set(&mut self, disk: DiskId, capacity: &Capacity) -> bool {
+        let node = capacity.node;
+        match capacity.bank {
+            Some(bank) => {
+                let shared = SharedBank {
+                    node,
+                    group: bank.group,
+                    devices: bank.devices,
+                };
+                self.0.insert(disk, shared) != Some(shared)
+            }
+            None => self.0.remove(&disk).is_some(),
+        }
+    }
+
+    /// Whether a `fragment` of `block` is journalled on its disk although that has a bank.
+    pub fn is_bypassed(&self, layout: &Layout, block: BlockNumber, fragment: usize) -> bool {
+        let Some(own) = self.0.get(&layout.disk_of(block, fragment)) else {
+            return false;
+        };
+        let shares_bank = |disk| {
+            self.0
+                .get(&disk)
+                .is_some_and(|other| (other.node, other.group) == (own.node, own.group))
+        };
+        journal_set(layout, block, fragment, shares_bank) >= own.devices
+    }
+}

@@ -1,0 +1,261 @@
+//! What a disk can do, and from that, how long its work takes.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bank::Speed;
+use crate::{BytesPerSecond, Invalid};
+
+/// A place on a disk: 0 at its start, and 1 at its end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub struct Place(pub f64);
+
+/// Physical zones taken as one, at the rate of the slowest of them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Zone {
+    pub end: Place,
+    pub bytes_per_second: BytesPerSecond,
+}
+
+/// What reads of one size achieve at random places.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Throughput {
+    pub io_bytes: u64,
+    pub bytes_per_second: BytesPerSecond,
+}
+
+/// What only a thorough profile measures.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Detail {
+    /// A sector that was just read comes again without waiting for the platter.
+    pub read_cache: bool,
+    /// So does the one after it, even after a pause.
+    pub read_ahead: bool,
+    /// A write returns before it is on the platter.
+    pub write_cache: bool,
+    /// Of small reads at random places.
+    pub access_p50_ms: f64,
+    pub access_p99_ms: f64,
+    pub access_max_ms: f64,
+}
+
+/// A seek over the fraction `d` of a disk takes `settle + stroke * sqrt(d)`. Flash has one zone,
+/// no stroke and no rotation. This is stored as JSON, so fields may only be added.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub zones: Vec<Zone>,
+    pub settle_ms: f64,
+    pub stroke_ms: f64,
+    pub rotation_ms: f64,
+    /// What making a small write durable adds to it.
+    pub flush_ms: f64,
+    #[serde(default)]
+    pub by_size: Vec<Throughput>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Detail>,
+}
+
+fn millis(ms: f64) -> Duration {
+    Duration::from_secs_f64(ms / 1000.0)
+}
+
+impl Profile {
+    /// A 7200 rpm disk whose rate falls evenly over eight zones.
+    pub fn hard_disk(outer: BytesPerSecond, inner: BytesPerSecond) -> Self {
+        let zone = |zone: u8| {
+            let fall = (outer.0 as f64 - inner.0 as f64) * f64::from(zone) / 7.0;
+            let bytes_per_second = BytesPerSecond((outer.0 as f64 - fall) as u64);
+            Zone {
+                end: Place(f64::from(zone + 1) / 8.0),
+                bytes_per_second,
+            }
+        };
+        let zones = (0..8).map(zone).collect();
+        let (by_size, detail) = (Vec::new(), None);
+        Self {
+            zones,
+            settle_ms: 0.8,
+            stroke_ms: 14.2,
+            rotation_ms: 8.33,
+            flush_ms: 8.0,
+            by_size,
+            detail,
+        }
+    }
+
+    /// A device with no moving parts.
+    pub fn flash(rate: BytesPerSecond, access_ms: f64, flush_ms: f64) -> Self {
+        let (zones, by_size) = (
+            vec![Zone {
+                end: Place(1.0),
+                bytes_per_second: rate,
+            }],
+            Vec::new(),
+        );
+        Self {
+            zones,
+            settle_ms: access_ms,
+            stroke_ms: 0.0,
+            rotation_ms: 0.0,
+            flush_ms,
+            by_size,
+            detail: None,
+        }
+    }
+
+    /// The third-generation MEMS device of the papers: a sled that moves under fixed tips, and settles.
+    pub fn mems_g3() -> Self {
+        Self {
+            stroke_ms: 0.45,
+            ..Self::flash(BytesPerSecond(320_000_000), 0.14, 0.0)
+        }
+    }
+
+    /// At its worst, which is how the papers count a device of a bank.
+    pub fn speed(&self) -> Speed {
+        Speed {
+            rate: self.slowest().0 as f64,
+            latency: (self.seek(1.0) + self.rotation()).as_secs_f64(),
+        }
+    }
+
+    /// For one that comes from outside. No cost of a sound profile overflows.
+    pub fn checked(self) -> Result<Self, Invalid> {
+        let times = [
+            self.settle_ms,
+            self.stroke_ms,
+            self.rotation_ms,
+            self.flush_ms,
+        ];
+        let sound = (1..=64).contains(&self.zones.len())
+            && self.zones.is_sorted_by(|a, b| a.end < b.end)
+            && self
+                .zones
+                .iter()
+                .all(|zone| zone.bytes_per_second.0 >= 1000)
+            && times.iter().all(|ms| (0.0..60_000.0).contains(ms));
+        let rule =
+            "a profile needs 1 to 64 zones in order, of 1 kB/s or more, and times of 0 or more";
+        if sound {
+            Ok(self)
+        } else {
+            Err(Invalid(rule.into()))
+        }
+    }
+
+    pub fn rate_at(&self, place: Place) -> BytesPerSecond {
+        let zone = self
+            .zones
+            .iter()
+            .find(|zone| place < zone.end)
+            .or(self.zones.last());
+        zone.map_or(BytesPerSecond(1), |zone| zone.bytes_per_second)
+    }
+
+    pub fn slowest(&self) -> BytesPerSecond {
+        self.zones
+            .iter()
+            .map(|zone| zone.bytes_per_second)
+            .min()
+            .unwrap_or(BytesPerSecond(1))
+    }
+
+    /// The rate of footage that is spread evenly over the zones.
+    pub fn mean_rate(&self) -> BytesPerSecond {
+        let starts = [0.0]
+            .into_iter()
+            .chain(self.zones.iter().map(|zone| zone.end.0));
+        let pace: f64 = starts
+            .zip(&self.zones)
+            .map(|(start, zone)| (zone.end.0 - start) / zone.bytes_per_second.0 as f64)
+            .sum();
+        BytesPerSecond((self.zones.last().map_or(0.0, |last| last.end.0) / pace) as u64)
+            .max(self.slowest())
+    }
+
+    pub fn rotation(&self) -> Duration {
+        millis(self.rotation_ms)
+    }
+
+    pub fn flush(&self) -> Duration {
+        millis(self.flush_ms)
+    }
+
+    pub fn seek(&self, distance: f64) -> Duration {
+        millis(self.settle_ms + self.stroke_ms * distance.abs().min(1.0).sqrt())
+    }
+
+    /// The mean time from one random place to another.
+    pub fn access(&self) -> Duration {
+        // The square root of the distance between two random places is 8/15 on average.
+        millis(self.settle_ms + self.stroke_ms * 8.0 / 15.0 + self.rotation_ms / 2.0)
+    }
+
+    /// The mean time of an IO that is `distance` from the last, or that follows straight on.
+    pub fn io(&self, distance: Option<f64>, place: Place, bytes: u64) -> Duration {
+        let positioning = distance.map(|distance| self.seek(distance) + self.rotation() / 2);
+        positioning.unwrap_or_default() + self.rate_at(place).time_for(bytes)
+    }
+
+    /// The most seconds that a one-way sweep over `ios` places spends seeking: when they are evenly spread
+    /// (Ghandeharizadeh et al., "Mitra", appendix A), with a full stroke to get back.
+    pub fn sweep(&self, ios: f64) -> f64 {
+        let seek =
+            |distance: f64| (self.settle_ms + self.stroke_ms * distance.min(1.0).sqrt()) / 1e3;
+        match ios - 1.0 {
+            steps if steps > 0.0 => seek(1.0) + seek(1.0 / steps) * steps,
+            _ => seek(1.0) * ios.max(0.0),
+        }
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub fn disk() -> Profile {
+        Profile::hard_disk(BytesPerSecond(240_000_000), BytesPerSecond(110_000_000))
+    }
+
+    #[test]
+    fn sweeping_seeks_less_than_going_at_random() {
+        let disk = disk();
+        assert_eq!(disk.access().as_micros(), 12_538);
+        assert_eq!(
+            (disk.sweep(26.0) * 1e3).round() as u64,
+            15 + 25 * 3640 / 1000
+        );
+        assert_eq!(disk.rate_at(Place(0.99)), disk.slowest());
+        assert!((160..170).contains(&(disk.mean_rate().0 / 1_000_000)));
+    }
+
+    #[test]
+    fn a_profile_that_would_break_the_arithmetic_is_refused() {
+        assert!(disk().checked().is_ok());
+        assert!(
+            Profile {
+                zones: Vec::new(),
+                ..disk()
+            }
+            .checked()
+            .is_err()
+        );
+        assert!(
+            Profile {
+                settle_ms: f64::NAN,
+                ..disk()
+            }
+            .checked()
+            .is_err()
+        );
+        assert!(
+            Profile {
+                flush_ms: -1.0,
+                ..disk()
+            }
+            .checked()
+            .is_err()
+        );
+    }
+}

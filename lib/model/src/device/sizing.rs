@@ -1,0 +1,103 @@
+//! How large the pages, zones, extents and reserves of a disk are.
+
+use crate::types::units::{GIB, KIB, MIB};
+
+/// The runs that an extent holds, on a disk with room to spare.
+pub const RUNS_PER_EXTENT: u64 = 8;
+/// Extents are large enough that a full disk has about this many, as their table is in memory.
+const MOST_EXTENTS: u64 = 1 << 18;
+
+/// The sizes that suit a disk with this many bytes for footage.
+#[derive(Clone, Copy, Debug)]
+pub struct Sizing(pub u64);
+
+impl Sizing {
+    pub fn page_bytes(self) -> u64 {
+        power_below(self.0 >> 22).max(64 * KIB)
+    }
+
+    /// The largest section, and so the largest extent.
+    pub fn top_bytes(self) -> u64 {
+        power_below(self.0 / 16)
+            .min(256 * MIB)
+            .max(self.page_bytes())
+    }
+
+    /// Zones are equal, and made of whole sections of the largest size.
+    pub fn zones(self) -> u64 {
+        (self.0 / self.top_bytes() / 2).clamp(1, 8)
+    }
+
+    /// One of the two halves of the table log.
+    pub fn table_half_bytes(self) -> u64 {
+        power_below(self.0 / 256).clamp(2 * MIB, 256 * MIB)
+    }
+
+    pub fn journal_segment_bytes(self) -> u64 {
+        power_below(self.0 / 256).min(32 * MIB)
+    }
+
+    /// The start of the disk, where it is fastest, is kept for the journal. This is part of the reserve.
+    pub fn journal_home_bytes(self) -> u64 {
+        self.reserve_bytes() / 2 / self.journal_segment_bytes() * self.journal_segment_bytes()
+    }
+
+    /// Kept free by deleting the oldest footage, so that writes seldom wait for room.
+    pub fn reserve_bytes(self) -> u64 {
+        (self.0 / 32).min(2 * GIB)
+    }
+
+    /// Set aside beyond the reserve, so that a full disk can be repaired and can stage footage from the
+    /// archive without deleting any.
+    pub fn set_aside_bytes(self) -> u64 {
+        self.0 / 16
+    }
+
+    /// The most that copies of the catalog may take. It is part of what is set aside.
+    pub fn blob_limit(self) -> u64 {
+        (self.0 / 128).min(2 * GIB)
+    }
+
+    /// The most stretches that the table has in memory, beyond two for each extent. An extent that would
+    /// pass this keeps its stretches with its index.
+    pub fn max_stretches(self) -> usize {
+        (self.0 / (32 * MIB)) as usize
+    }
+
+    /// An extent of a slow or intermittent stream stays open until it has this much, if it can. Smaller
+    /// ones would cut the disk into millions, and waste most of their pages.
+    pub fn worthwhile_extent_bytes(self) -> u64 {
+        self.0 / MOST_EXTENTS / 2
+    }
+
+    /// The size of a new extent for runs of `run_bytes`. Open extents are half empty on average,
+    /// so between them they get no more than a quarter of the disk.
+    pub fn extent_bytes(self, run_bytes: u64, open_extents: usize) -> u64 {
+        let share = self.0 / 4 / (open_extents as u64).max(16);
+        let wanted = (run_bytes * RUNS_PER_EXTENT).max(self.0 / MOST_EXTENTS);
+        power_below((wanted + wanted / 2).min(share)).max(run_bytes.next_power_of_two())
+    }
+}
+
+fn power_below(bytes: u64) -> u64 {
+    1 << bytes.max(1).ilog2()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn extents_hold_several_runs_but_fewer_on_a_small_or_busy_disk() {
+        let run = 4_000_000;
+        assert_eq!(Sizing(4000 * GIB).extent_bytes(run, 64), 32 * MIB);
+        assert_eq!(Sizing(4 * GIB).extent_bytes(run, 64), 16 * MIB);
+        assert_eq!(Sizing(GIB / 4).extent_bytes(run, 64), 4 * MIB);
+    }
+
+    #[test]
+    fn slow_streams_do_not_cut_a_large_disk_into_millions_of_extents() {
+        let disk = Sizing(24_000_000_000_000);
+        assert!(disk.0 / disk.extent_bytes(8000, 1) < 2 * MOST_EXTENTS);
+    }
+}

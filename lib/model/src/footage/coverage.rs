@@ -1,0 +1,372 @@
+//! Works out which blocks of a take exist, from what its disks say that they hold.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::layout::substitution::{Cause, Home, Substitution, homes};
+use crate::{BlockInfo, BlockNumber, DiskId, GapReason, Strand, StrandId, Take, WallTime};
+
+/// Blocks with no gap between them. From a disk, it means that the disk holds all of those blocks
+/// that are in its strand; so a month of striped footage is still one stretch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stretch {
+    pub blocks: Range<BlockNumber>,
+    pub from: WallTime,
+    pub to: WallTime,
+    /// Why the first block does not follow on from the footage before it.
+    pub gap: Option<GapReason>,
+}
+
+impl From<&BlockInfo> for Stretch {
+    fn from(block: &BlockInfo) -> Self {
+        Self {
+            blocks: block.number..block.number + 1,
+            from: block.from,
+            to: block.to,
+            gap: block.gap,
+        }
+    }
+}
+
+/// Sorts the stretches of one strand, and joins those that follow on or overlap.
+pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
+    stretches.sort_by_key(|stretch| stretch.blocks.start);
+    stretches.dedup_by(|next, last| {
+        let follows = next.blocks.start < last.blocks.end
+            || next.gap.is_none() && strand.next_from(last.blocks.end) == Some(next.blocks.start);
+        if follows {
+            last.blocks.end = last.blocks.end.max(next.blocks.end);
+            last.to = last.to.max(next.to);
+        }
+        follows
+    });
+    stretches
+}
+
+/// What a disk says that it has of one strand.
+#[derive(Clone, Debug)]
+pub struct Held {
+    pub disk: DiskId,
+    pub strand: Arc<Strand>,
+    pub stretches: Vec<Stretch>,
+    /// Among those, and known to be rotten.
+    pub damaged: Vec<BlockNumber>,
+}
+
+impl Held {
+    /// For a block of its strand.
+    pub(crate) fn stretch_at(&self, block: BlockNumber) -> Option<&Stretch> {
+        let at = self
+            .stretches
+            .partition_point(|stretch| stretch.blocks.end <= block);
+        self.stretches
+            .get(at)
+            .filter(|stretch| stretch.blocks.contains(&block))
+    }
+}
+
+/// Where one fragment of a block can be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Source {
+    pub fragment: usize,
+    pub disk: DiskId,
+    pub strand: StrandId,
+}
+
+/// What the disks hold of one take. Readers go by this, and not by where things should be, so they
+/// need not know how far a repair has got.
+#[derive(Clone, Debug)]
+pub struct Holdings {
+    pub take: Arc<Take>,
+    pub homes: Vec<Home>,
+    lost: Vec<DiskId>,
+    /// Those whose footage is being rebuilt, and that may yet return.
+    away: Vec<DiskId>,
+    answered: Arc<HashSet<DiskId>>,
+    by_place: Vec<Vec<Held>>,
+}
+
+impl Holdings {
+    /// `held` is what the disks that `answered` have.
+    pub fn new(
+        take: Arc<Take>,
+        substitutions: &[Substitution],
+        answered: Arc<HashSet<DiskId>>,
+        held: Vec<Held>,
+    ) -> Self {
+        let mut by_place = vec![Vec::new(); take.layout.ring().len()];
+        held.into_iter()
+            .for_each(|held| by_place[held.strand.place()].push(held));
+        let [lost, away] = [Cause::Lost, Cause::Away].map(|cause| {
+            substitutions
+                .iter()
+                .filter(|each| each.cause == cause)
+                .map(|each| each.from)
+                .collect()
+        });
+        Self {
+            homes: homes(&take, substitutions),
+            take,
+            lost,
+            away,
+            answered,
+            by_place,
+        }
+    }
+
+    pub fn held(&self) -> impl Iterator<Item = &Held> {
+        self.by_place.iter().flatten()
+    }
+
+    pub fn has_answered(&self, disk: DiskId) -> bool {
+        self.answered.contains(&disk)
+    }
+
+    /// In the order of the fragments. One that is being moved comes twice.
+    pub fn sources(&self, block: BlockNumber) -> impl Iterator<Item = Source> {
+        let source = |(fragment, held, _): (_, &Held, _)| Source {
+            fragment,
+            disk: held.disk,
+            strand: held.strand.id,
+        };
+        self.holders(block).map(source)
+    }
+
+    fn holders(&self, block: BlockNumber) -> impl Iterator<Item = (usize, &Held, &Stretch)> {
+        (0..self.take.layout.redundancy().width()).flat_map(move |fragment| {
+            let all = self.by_place[self.take.layout.place_of(block, fragment)].iter();
+            all.filter(move |held| held.strand.fragment_of(block).is_some())
+                .filter_map(move |held| Some((fragment, held, held.stretch_at(block)?)))
+        })
+    }
+
+    /// How many different fragments of `block` there are.
+    pub fn count(&self, block: BlockNumber) -> u32 {
+        self.count_where(block, |_| true)
+    }
+
+    /// Whether rot has left too few fragments of `block`, on the disks that answer.
+    pub fn is_ruined(&self, block: BlockNumber) -> bool {
+        self.count_where(block, |held| !held.damaged.contains(&block))
+            < self.take.layout.redundancy().data()
+    }
+
+    fn count_where(&self, block: BlockNumber, counts: impl Fn(&Held) -> bool) -> u32 {
+        let holders = self.holders(block).filter(|(_, held, _)| counts(held));
+        holders
+            .fold(0_u64, |set, (fragment, ..)| set | 1 << fragment)
+            .count_ones()
+    }
+
+    /// Whether every disk that may have a fragment of `block` has answered, or is lost.
+    pub fn is_all_known(&self, block: BlockNumber) -> bool {
+        self.reachable(block) as usize >= self.take.layout.redundancy().width()
+            && self
+                .away
+                .iter()
+                .all(|disk| self.has_answered(*disk) || self.lost.contains(disk))
+    }
+
+    /// How many of the homes of `block` are on disks that answer.
+    pub fn reachable(&self, block: BlockNumber) -> u32 {
+        let is_there =
+            |home: &&Home| self.has_answered(home.disk) && home.strand.fragment_of(block).is_some();
+        self.homes.iter().filter(is_there).count() as u32
+    }
+
+    /// Whether some runs could not be read, even if they exist.
+    pub fn is_partly_hidden(&self) -> bool {
+        let layout = &self.take.layout;
+        let mut runs =
+            layout.runs(BlockNumber(0)..BlockNumber(self.homes[0].strand.period_blocks()));
+        self.homes.iter().any(|home| !self.has_answered(home.disk))
+            && runs.any(|run| self.reachable(run.start) < layout.redundancy().data())
+    }
+
+    /// The blocks that can be read, in order. Each stretch but the first has a reason for the gap
+    /// before it.
+    pub fn readable(&self) -> Vec<Stretch> {
+        let take = &self.take;
+        let stretches = self.held().flat_map(|held| &held.stretches);
+        let mut edges: Vec<_> = stretches
+            .flat_map(|s| [s.blocks.start, s.blocks.end])
+            .collect();
+        edges.sort_unstable();
+        edges.dedup();
+
+        let mut readable = Vec::<Stretch>::new();
+        // Between two edges no disk changes its answer.
+        for run in edges
+            .windows(2)
+            .flat_map(|edge| self.readable_runs(edge[0]..edge[1]))
+        {
+            let held = || self.holders(run.start).map(|(.., stretch)| stretch);
+            let starting = held().find(|stretch| stretch.blocks.start == run.start);
+            let ending = self
+                .holders(run.end.back(1))
+                .map(|(.., stretch)| stretch)
+                .find(|stretch| stretch.blocks.end == run.end);
+            let from = starting.map_or_else(|| take.time_of(run.start), |stretch| stretch.from);
+            let to = ending.map_or_else(|| take.time_of(run.end), |stretch| stretch.to);
+
+            let mut gap = starting.and_then(|stretch| stretch.gap);
+            let previous_end = readable
+                .last()
+                .map_or(take.first_block, |last| last.blocks.end);
+            if previous_end < run.start {
+                gap = gap.or(Some(self.why_absent(run.start.back(1))));
+            }
+            match readable.last_mut() {
+                Some(last) if gap.is_none() => (last.blocks.end, last.to) = (run.end, to),
+                _ => readable.push(Stretch {
+                    blocks: run,
+                    from,
+                    to,
+                    gap,
+                }),
+            }
+        }
+        readable
+    }
+
+    /// Placement repeats, so if the first laps of `blocks` are all there, all of it comes as one part.
+    fn readable_runs(&self, blocks: Range<BlockNumber>) -> Vec<Range<BlockNumber>> {
+        let layout = &self.take.layout;
+        let is_there =
+            |run: &Range<BlockNumber>| self.count(run.start) >= layout.redundancy().data();
+        let is_split = self.held().any(|held| !held.strand.laps().is_empty());
+        let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
+        let sample = blocks.start..blocks.end.min(blocks.start + period);
+        match layout.runs(sample).all(|run| is_there(&run)) {
+            true => vec![blocks],
+            false => layout.runs(blocks).filter(is_there).collect(),
+        }
+    }
+
+    /// Whether a disk that is away may yet come back with some of it.
+    pub fn awaits_a_disk(&self) -> bool {
+        self.homes
+            .iter()
+            .any(|home| !self.has_answered(home.disk) && !self.lost.contains(&home.disk))
+    }
+
+    /// Why `block`, which the recorder gave no reason for, cannot be read.
+    pub fn why_absent(&self, block: BlockNumber) -> GapReason {
+        let (layout, redundancy) = (&self.take.layout, self.take.layout.redundancy());
+        let is_lost = |disk: &DiskId| self.lost.contains(disk) && !self.has_answered(*disk);
+        if layout.disks_of(block).filter(is_lost).count() > redundancy.parity() as usize {
+            GapReason::DiskLost
+        } else if (self.reachable(block) as usize) < redundancy.width() {
+            GapReason::DiskOffline
+        } else {
+            GapReason::Missing
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::Redundancy;
+    use crate::layout::take::tests::take;
+
+    /// What each disk would report, given the blocks that were `stored` on it.
+    fn holdings(
+        take: &Take,
+        stored: impl Fn(DiskId, u64) -> bool,
+        gap_at: u64,
+        away: u64,
+    ) -> Holdings {
+        let take = Arc::new(take.clone());
+        let on = |Home { disk, strand }| {
+            let held = (0..64)
+                .map(BlockNumber)
+                .filter(|&n| strand.fragment_of(n).is_some() && stored(disk, n.0));
+            let stretch = |n: BlockNumber| Stretch {
+                blocks: n..n + 1,
+                from: take.time_of(n),
+                to: take.time_of(n + 1),
+                gap: (n.0 == gap_at).then_some(GapReason::CameraSilent),
+            };
+            let stretches = join(held.map(stretch).collect(), &strand);
+            Held {
+                disk,
+                strand,
+                stretches,
+                damaged: Vec::new(),
+            }
+        };
+        let held: Vec<_> = homes(&take, &[])
+            .into_iter()
+            .map(on)
+            .filter(|held| held.disk.0 != away)
+            .collect();
+        Holdings::new(
+            take.clone(),
+            &[],
+            Arc::new(held.iter().map(|held| held.disk).collect()),
+            held,
+        )
+    }
+
+    fn outline(stretches: &[Stretch]) -> Vec<(u64, u64, Option<GapReason>)> {
+        stretches
+            .iter()
+            .map(|s| (s.blocks.start.0, s.blocks.end.0, s.gap))
+            .collect()
+    }
+
+    #[test]
+    fn unbroken_footage_is_one_stretch_on_each_disk_and_one_in_all() {
+        let take = take(5, Redundancy::MIRROR);
+        let holdings = holdings(&take, |_, _| true, 99, 99);
+        assert!(holdings.held().all(|held| held.stretches.len() == 1));
+        assert_eq!(outline(&holdings.readable()), [(0, 64, None)]);
+    }
+
+    #[test]
+    fn every_gap_has_its_reason() {
+        let take = take(8, Redundancy::NONE);
+        let mut holdings = holdings(
+            &take,
+            |_, n| n < 30 && !(2..6).contains(&n) && n != 21,
+            6,
+            3,
+        );
+        let expected = [
+            (0, 2, None),
+            (6, 12, Some(GapReason::CameraSilent)),
+            (16, 21, Some(GapReason::DiskOffline)),
+            (22, 30, Some(GapReason::Missing)),
+        ];
+        assert_eq!(outline(&holdings.readable()), expected);
+        assert!(holdings.is_partly_hidden());
+        holdings.lost.push(DiskId(3));
+        assert_eq!(holdings.readable()[2].gap, Some(GapReason::DiskLost));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_block_is_readable_exactly_when_enough_disks_have_it(
+            disks in 2..7u64, data in 1..4u32, masks: [u64; 7],
+        ) {
+            let take = take(disks, Redundancy::new(data, 1).unwrap().within(disks as usize));
+            let stored = |disk: DiskId, n: u64| masks[disk.0 as usize] >> n & 1 == 1;
+            let readable = holdings(&take, stored, 17, 99).readable();
+            for n in (0..64).map(BlockNumber) {
+                let copies = take.layout.disks_of(n).filter(|&disk| stored(disk, n.0)).count();
+                let expected = copies >= take.layout.redundancy().data() as usize;
+                prop_assert_eq!(readable.iter().any(|s| s.blocks.contains(&n)), expected);
+            }
+            prop_assert!(readable.iter().skip(1).all(|stretch| stretch.gap.is_some()));
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! What an exported file holds, and which parts of the range that was asked for it lacks.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::footage::timeline::{Gap, Span, Timeline};
+use crate::types::units::show_duration;
+use crate::{GapReason, TakeId, WallTime};
+
+/// Footage may miss an end of a range by this much, which is about one frame.
+const END_TOLERANCE: Duration = Duration::from_millis(50);
+/// The first picture may come this long after its footage begins, as sound and decoding come first.
+const START_TOLERANCE: Duration = Duration::from_secs(1);
+
+/// Why a file has nothing of some time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    Gap(GapReason),
+    BeforeFootage,
+    AfterFootage,
+    NoKeyFrame,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Gap(reason) => reason.fmt(f),
+            Self::BeforeFootage => f.write_str("nothing so early was recorded, or is still kept"),
+            Self::AfterFootage => f.write_str("nothing so late had been stored"),
+            Self::NoKeyFrame => f.write_str("the key frame that it needs is not stored"),
+        }
+    }
+}
+
+/// A part of the range that was asked for, which is not in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Absence {
+    pub from: WallTime,
+    pub to: WallTime,
+    pub cause: Cause,
+}
+
+impl From<Gap> for Absence {
+    fn from(gap: Gap) -> Self {
+        Self {
+            from: gap.from,
+            to: gap.to,
+            cause: Cause::Gap(gap.reason),
+        }
+    }
+}
+
+impl Absence {
+    /// Whether the footage exists, and could not be read.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self.cause, Cause::Gap(reason) if reason.is_unreadable())
+    }
+
+    /// How much is absent, as the subject and verb of a sentence.
+    pub fn subject(&self) -> String {
+        match self.to.since(self.from) {
+            length if length.as_millis() < 10 => "frames are".into(),
+            length => format!("{} is", show_duration(length)),
+        }
+    }
+
+    /// What is absent if footage that begins at `stored` can only be shown from `shown` on.
+    pub fn before_key_frame(stored: WallTime, shown: WallTime) -> Option<Self> {
+        let absence = Self {
+            from: stored,
+            to: shown,
+            cause: Cause::NoKeyFrame,
+        };
+        (stored + START_TOLERANCE < shown).then_some(absence)
+    }
+}
+
+/// What a range lacks before its first footage and after its last. An open end lacks nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ends {
+    pub before: Option<Absence>,
+    pub after: Option<Absence>,
+}
+
+impl Ends {
+    pub fn of(timeline: &Timeline, range: Span) -> Self {
+        let spans = timeline.spans.iter();
+        let mut within = spans.filter(|span| span.from < range.to && range.from < span.to);
+        let Some(first) = within.next() else {
+            return Self::default();
+        };
+        let last = within.next_back().unwrap_or(first);
+        let absence = |from, to, beyond| {
+            let gap = timeline
+                .gaps
+                .iter()
+                .find(|gap| gap.from <= from && to <= gap.to);
+            let cause = match gap {
+                Some(gap) => Cause::Gap(gap.reason),
+                None if timeline.incomplete => Cause::Gap(GapReason::DiskOffline),
+                None => beyond,
+            };
+            (from + END_TOLERANCE < to).then_some(Absence { from, to, cause })
+        };
+        Self {
+            before: absence(range.from, first.from, Cause::BeforeFootage)
+                .filter(|_| range.from != WallTime::MIN),
+            after: absence(last.to, range.to, Cause::AfterFootage)
+                .filter(|_| range.to != WallTime::MAX),
+        }
+    }
+}
+
+/// What one file of an export holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contents {
+    /// The ends of the range that was asked for, where it had any.
+    pub asked_from: Option<WallTime>,
+    pub asked_to: Option<WallTime>,
+    /// When its first frame begins, and its last ends.
+    pub from: WallTime,
+    pub to: WallTime,
+    /// How long it plays.
+    pub length: Duration,
+    pub absences: Vec<Absence>,
+    /// Footage of the range exists, or may, and could not be read.
+    pub is_partial: bool,
+    /// The stream has sound, which was left out on request.
+    pub lacks_sound: bool,
+    /// Counts the files of its export from 1. Each change of codec begins another.
+    pub part: u32,
+    /// What the stream changes to, if the export goes on in a further file.
+    pub change: Option<String>,
+    /// The takes that its footage is from.
+    pub takes: Vec<TakeId>,
+    /// What its format could not express.
+    pub warnings: Vec<String>,
+}
+
+impl Contents {
+    /// Whether the export has other files.
+    pub fn is_split(&self) -> bool {
+        self.part > 1 || self.change.is_some()
+    }
+
+    /// Whether the file has all that was asked for.
+    pub fn is_complete(&self) -> bool {
+        self.absences.is_empty() && !self.is_partial && !self.lacks_sound && !self.is_split()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lifecycle::holds::tests::at;
+
+    fn ends(
+        from: WallTime,
+        to: WallTime,
+        incomplete: bool,
+    ) -> [Option<(WallTime, WallTime, Cause)>; 2] {
+        let span = |from, to| Span {
+            from: at(from),
+            to: at(to),
+        };
+        let timeline = Timeline {
+            spans: vec![span(10, 20), span(30, 40)],
+            gaps: vec![Gap {
+                from: at(20),
+                to: at(30),
+                reason: GapReason::CameraSilent,
+            }],
+            incomplete,
+            ..Timeline::default()
+        };
+        let Ends { before, after } = Ends::of(&timeline, Span { from, to });
+        [before, after].map(|end| end.map(|end| (end.from, end.to, end.cause)))
+    }
+
+    #[test]
+    fn a_range_that_begins_or_ends_in_a_gap_lacks_that_part_for_the_gaps_reason() {
+        let silent = Cause::Gap(GapReason::CameraSilent);
+        assert_eq!(
+            ends(at(17), at(29), false),
+            [None, Some((at(20), at(29), silent))]
+        );
+        assert_eq!(
+            ends(at(21), at(33), false),
+            [Some((at(21), at(30), silent)), None]
+        );
+    }
+
+    #[test]
+    fn a_range_beyond_the_footage_lacks_its_ends_unless_they_are_open() {
+        let expected = [
+            Some((at(5), at(10), Cause::BeforeFootage)),
+            Some((at(40), at(45), Cause::AfterFootage)),
+        ];
+        assert_eq!(ends(at(5), at(45), false), expected);
+        assert_eq!(ends(at(10), at(40), false), [None, None]);
+        assert_eq!(ends(WallTime::MIN, WallTime::MAX, false), [None, None]);
+        let offline = Cause::Gap(GapReason::DiskOffline);
+        assert_eq!(
+            ends(at(5), at(40), true),
+            [Some((at(5), at(10), offline)), None]
+        );
+    }
+}

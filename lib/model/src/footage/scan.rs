@@ -1,0 +1,343 @@
+//! Fast scan: the adaptive tree of Rangaswami's IMP.
+//!
+//! A stream is the tree's leaf. Each *level* above it is a layer of key frames for one speed, whose
+//! blocks last that many seconds. At its speed a layer is therefore read a block a second, as its
+//! stream is in normal play, and its blocks are kept about as large.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::sched::timing::Moment;
+use crate::{Invalid, Take, WallTime};
+
+pub const FASTEST: f64 = 64.0;
+/// Forwards up to this speed, a viewer gets every frame.
+pub const EVERY_FRAME: f64 = 2.0;
+/// More pictures than this in a second are a blur.
+const MOST_PICTURES: f64 = 8.0;
+/// The most that a layer's blocks hold, beside its stream's.
+pub const BUDGET: f64 = 1.25;
+/// A level serves the speeds from its own divided by this. It then costs at most 1.5 times normal
+/// play up to where the next level begins.
+const REACH: f64 = 1.7;
+
+pub fn is_scan(speed: f64) -> bool {
+    !(0.0..=EVERY_FRAME).contains(&speed)
+}
+
+/// The speed that a layer is made for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level(u32);
+
+impl Level {
+    const ALL: [Self; 5] = [Self(4), Self(8), Self(16), Self(32), Self(64)];
+
+    pub fn new(speed: u32) -> Option<Self> {
+        Self::ALL.into_iter().find(|level| level.0 == speed)
+    }
+
+    pub fn speed(self) -> u32 {
+        self.0
+    }
+
+    pub fn label(self) -> String {
+        format!("scan{}", self.0)
+    }
+
+    pub fn of_label(label: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|level| level.label() == label)
+    }
+
+    pub fn period(self) -> Duration {
+        Take::PERIOD * self.0
+    }
+
+    /// Which of those that are `stored` to read at `speed`. With none, the stream itself is read.
+    pub fn serving(speed: f64, stored: impl IntoIterator<Item = Self>) -> Option<Self> {
+        let reach = speed.abs() * REACH;
+        stored
+            .into_iter()
+            .filter(|level| f64::from(level.0) <= reach)
+            .max()
+    }
+}
+
+/// How many of the tree's levels are stored: the thesis's SEQ, PTBT and TBT.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Density {
+    /// Whichever of the others suits how much the stream is scanned.
+    #[default]
+    Auto,
+    None,
+    Some,
+    All,
+}
+
+impl Density {
+    const NAMES: [(Self, &str); 4] = [
+        (Self::Auto, "auto"),
+        (Self::None, "none"),
+        (Self::Some, "some"),
+        (Self::All, "all"),
+    ];
+
+    /// For a stream of which so many seconds are `scanned` for each that is written. Levels are
+    /// stored once the reading that they would save is about what they cost to write.
+    pub fn levels(self, scanned: f64) -> &'static [Level] {
+        match (self, scanned) {
+            (Self::All, _) | (Self::Auto, 0.5..) => &Level::ALL,
+            (Self::Some, _) | (Self::Auto, 0.0625..) => &[Level(16), Level(64)],
+            _ => &[],
+        }
+    }
+}
+
+impl FromStr for Density {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let known = Self::NAMES
+            .into_iter()
+            .find(|known| known.1.eq_ignore_ascii_case(text.trim()));
+        known
+            .map(|known| known.0)
+            .ok_or(Invalid("write auto, none, some or all".into()))
+    }
+}
+
+impl fmt::Display for Density {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].1)
+    }
+}
+
+/// How much of a stream has lately been scanned.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Interest {
+    seconds: f64,
+    at: Moment,
+}
+
+impl Interest {
+    /// Long enough that a look through each night keeps the next night's layers.
+    const MEMORY: Duration = Duration::from_secs(2 * 24 * 3600);
+
+    pub fn add(&mut self, footage: Duration, now: Moment) {
+        *self = Self {
+            seconds: self.left(now) + footage.as_secs_f64(),
+            at: now,
+        };
+    }
+
+    /// For each second that is written.
+    pub fn scanned(self, now: Moment) -> f64 {
+        self.left(now) / Self::MEMORY.as_secs_f64()
+    }
+
+    fn left(self, now: Moment) -> f64 {
+        self.seconds * (-now.saturating_sub(self.at).div_duration_f64(Self::MEMORY)).exp()
+    }
+}
+
+/// How far apart the pictures of a scan at `speed` are, at least.
+pub fn spacing(speed: f64) -> Duration {
+    // A little less, or key frames that come exactly so often would be missed by their jitter.
+    Duration::from_secs_f64(speed.abs() / MOST_PICTURES * 0.95)
+}
+
+/// A part of a scan that is read from one place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    pub span: Range<WallTime>,
+    pub is_layered: bool,
+}
+
+/// Cuts `footage` into what a layer has and what it lacks. What would go by in a moment is no piece
+/// of its own, as each is admitted by itself. Both lists are in order.
+pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f64) -> Vec<Piece> {
+    let moment = Duration::from_secs_f64(speed / 2.0);
+    let mut spans: Vec<_> = footage
+        .iter()
+        .filter(|span| !span.is_empty())
+        .cloned()
+        .collect();
+    spans.dedup_by(|next, last| {
+        let is_near = next.start <= last.end + moment;
+        last.end = if is_near {
+            last.end.max(next.end)
+        } else {
+            last.end
+        };
+        is_near
+    });
+    let mut pieces = Vec::new();
+    for Range {
+        start: mut from,
+        end,
+    } in spans
+    {
+        for layer in layered
+            .iter()
+            .filter(|layer| !layer.is_empty() && layer.start < end)
+        {
+            if layer.end <= from {
+                continue;
+            }
+            if from + moment < layer.start {
+                pieces.push(Piece {
+                    span: from..layer.start,
+                    is_layered: false,
+                });
+                from = layer.start;
+            }
+            let to = if end <= layer.end + moment {
+                end
+            } else {
+                layer.end
+            };
+            pieces.push(Piece {
+                span: std::mem::replace(&mut from, to)..to,
+                is_layered: true,
+            });
+        }
+        pieces.extend((from < end).then_some(Piece {
+            span: from..end,
+            is_layered: false,
+        }));
+    }
+    pieces
+}
+
+/// Picks a level's key frames. It goes by their size, as one may be most of a still scene's second.
+#[derive(Clone, Copy, Debug)]
+pub struct Sampler {
+    speed: f64,
+    /// The bytes that were kept ahead of the budget.
+    debt: f64,
+    last: Option<WallTime>,
+}
+
+impl Sampler {
+    pub fn new(level: Level) -> Self {
+        Self {
+            speed: level.0.into(),
+            debt: 0.0,
+            last: None,
+        }
+    }
+
+    /// To be told of every frame, with its time if it is a `key` picture.
+    pub fn keeps(&mut self, bytes: usize, key: Option<WallTime>) -> bool {
+        self.debt -= bytes as f64 * BUDGET / self.speed;
+        let is_apart = |time: WallTime| {
+            self.last
+                .is_none_or(|last| time < last || time.since(last) >= spacing(self.speed))
+        };
+        let is_kept = self.debt <= 0.0 && key.is_some_and(is_apart);
+        if is_kept {
+            // What was left unspent is carried over only as far as one picture.
+            (self.debt, self.last) = ((self.debt + bytes as f64).max(0.0), key);
+        }
+        is_kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The bytes of ten minutes, and the bytes and pictures that a level keeps of them.
+    fn sample(level: Level, group: u64, key: usize, other: usize) -> (f64, f64, f64) {
+        let (mut sampler, mut sums) = (Sampler::new(level), (0.0, 0.0, 0.0));
+        for frame in 0..15_000 {
+            let time = (frame % group == 0).then_some(WallTime(frame as i64 * 40_000_000));
+            let bytes = if time.is_some() { key } else { other };
+            sums.0 += bytes as f64;
+            if sampler.keeps(bytes, time) {
+                (sums.1, sums.2) = (sums.1 + bytes as f64, sums.2 + 1.0);
+            }
+        }
+        sums
+    }
+
+    #[test]
+    fn at_any_speed_a_full_tree_is_read_at_no_more_than_one_and_a_half_times_normal_play() {
+        let films = [
+            (1, 50_000, 0),
+            (25, 60_000, 15_000),
+            (50, 500_000, 2000),
+            (250, 90_000, 900),
+        ];
+        for speed in (24..=640).map(|tenths| f64::from(tenths) / 10.0) {
+            let level = Level::serving(-speed, Level::ALL).unwrap();
+            assert!(speed / f64::from(level.0) * BUDGET <= 1.5, "{speed}");
+        }
+        for (level, (group, key, other)) in Level::ALL.iter().flat_map(|&l| films.map(|f| (l, f))) {
+            let (all, kept, pictures) = sample(level, group, key, other);
+            let speed = f64::from(level.0);
+            assert!(
+                kept - key as f64 <= all / speed * BUDGET,
+                "{level:?} {group}"
+            );
+            assert!(pictures * speed / 600.0 <= 8.5, "{level:?} {group}");
+        }
+    }
+
+    #[test]
+    fn what_a_layer_lacks_is_read_from_the_stream_unless_it_would_go_by_in_a_moment() {
+        let spans = |spans: &[(i64, i64)]| {
+            Vec::from_iter(
+                spans
+                    .iter()
+                    .map(|span| WallTime(span.0 * 1_000_000_000)..WallTime(span.1 * 1_000_000_000)),
+            )
+        };
+        let found = pieces(
+            &spans(&[(0, 100), (103, 400), (900, 1000)]),
+            &spans(&[(2, 200), (300, 997)]),
+            16.0,
+        );
+        let expected = spans(&[(0, 200), (200, 300), (300, 400), (900, 1000)])
+            .into_iter()
+            .zip([true, false, true, true]);
+        assert_eq!(
+            found,
+            Vec::from_iter(expected.map(|(span, is_layered)| Piece { span, is_layered }))
+        );
+    }
+
+    #[test]
+    fn small_key_frames_give_a_smooth_scan_and_large_ones_a_coarse_one() {
+        let shown = |key, other| sample(Level(16), 25, key, other).2 * 16.0 / 600.0;
+        assert!(shown(60_000, 15_000) > 7.9);
+        assert!((1.3..1.5).contains(&shown(500_000, 2000)));
+    }
+
+    #[test]
+    fn a_speed_between_sparse_levels_is_sampled_from_the_one_below() {
+        let some = || Density::Some.levels(0.0).iter().copied();
+        let served = [4.0, 8.0, 16.0, 32.0, 64.0].map(|speed| Level::serving(speed, some()));
+        assert_eq!(
+            served.map(|level| level.map_or(1, Level::speed)),
+            [1, 1, 16, 16, 64]
+        );
+    }
+
+    #[test]
+    fn scanning_a_night_brings_levels_for_the_next_and_they_go_when_nobody_looks() {
+        let (mut interest, hour) = (Interest::default(), Duration::from_secs(3600));
+        let levels =
+            |interest: Interest, at| Density::Auto.levels(interest.scanned(hour * at)).len();
+        interest.add(hour, Moment::ZERO);
+        assert_eq!(levels(interest, 0), 0);
+        interest.add(hour * 7, Moment::ZERO);
+        assert_eq!([0, 24, 72].map(|at| levels(interest, at)), [2, 2, 0]);
+        interest.add(hour * 24, Moment::ZERO);
+        assert_eq!(levels(interest, 0), 5);
+    }
+}

@@ -1,0 +1,300 @@
+//! Works out which losses footage survives, from where its fragments lie.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use crate::footage::coverage::Holdings;
+use crate::{BlockNumber, DiskId, Layout, Strand};
+
+/// Full disks delete the oldest footage one after another, so some of it always lacks a copy. That
+/// is ignored while it is less than one part in this many of a stream.
+const DELETING_PART: u64 = 10;
+
+/// The worst single loss after which all of some footage can still be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Survives {
+    Nothing,
+    Disk,
+    Machine,
+}
+
+impl Survives {
+    /// The words that status shows.
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Nothing => "nothing",
+            Self::Disk => "a disk",
+            Self::Machine => "a machine",
+        }
+    }
+}
+
+/// What a disk in service depends on. Disks that share any of these names are lost together.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Location {
+    /// The failure domain of its node.
+    pub domain: String,
+    /// The running kernel that its node is on, or empty if that is not known.
+    pub host: String,
+    /// The drives or file systems that hold it.
+    pub drives: Vec<String>,
+}
+
+/// Something that can be lost.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Part<'a> {
+    Disk(DiskId),
+    Drive(&'a str),
+    Domain(&'a str),
+    Host(&'a str),
+}
+
+/// A fragment of a block, by its number, and a disk that has it.
+type Placed<'a> = (usize, DiskId, &'a Location);
+
+fn parts_of<'a>(&(_, disk, location): &Placed<'a>) -> impl Iterator<Item = Part<'a>> + use<'a> {
+    let host = (!location.host.is_empty()).then_some(Part::Host(&location.host));
+    let drives = location.drives.iter().map(|drive| Part::Drive(drive));
+    [Part::Disk(disk), Part::Domain(&location.domain)]
+        .into_iter()
+        .chain(host)
+        .chain(drives)
+}
+
+/// What a block survives if `data` different fragments of it are needed.
+fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
+    // For each part, a bit for each entry of `fragments` that is lost with it.
+    let mut losses = BTreeMap::<Part<'_>, u128>::new();
+    let fragments = &fragments[..fragments.len().min(u128::BITS as usize)];
+    for (index, placed) in fragments.iter().enumerate() {
+        for part in parts_of(placed) {
+            *losses.entry(part).or_default() |= 1 << index;
+        }
+    }
+    let mut survives = if fragments.is_empty() {
+        Survives::Nothing
+    } else {
+        Survives::Machine
+    };
+    for (part, lost) in losses {
+        let left = fragments
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| lost >> index & 1 == 0);
+        if left
+            .fold(0_u64, |set, (_, placed)| set | 1 << placed.0)
+            .count_ones()
+            < data
+        {
+            match part {
+                Part::Disk(_) | Part::Drive(_) => return Survives::Nothing,
+                Part::Domain(_) | Part::Host(_) => survives = Survives::Disk,
+            }
+        }
+    }
+    survives
+}
+
+/// What footage survives that is written with `layout` now, to the disks that have `locations`.
+pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Survives {
+    let of_run = |run: Range<BlockNumber>| {
+        let disks = layout.disks_of(run.start).enumerate();
+        let placed = disks.filter_map(|(at, disk)| Some((at, disk, locations.get(&disk)?)));
+        of_block(&Vec::from_iter(placed), layout.redundancy().data())
+    };
+    let turn = BlockNumber(0)..BlockNumber(layout.turn_blocks());
+    layout
+        .runs(turn)
+        .map(of_run)
+        .min()
+        .unwrap_or(Survives::Nothing)
+}
+
+/// Adds up what the stored takes of one stream survive.
+#[derive(Debug)]
+pub struct Assessment<'a> {
+    locations: &'a HashMap<DiskId, Location>,
+    /// What the blocks survive that have all their fragments, or lack some because a disk is away.
+    whole: Option<Survives>,
+    /// What the other blocks survive, and about how many there are of those and of all.
+    thinned: Option<Survives>,
+    thinned_blocks: u64,
+    blocks: u64,
+    /// Most runs of a stream lie as some other run does.
+    known: HashMap<(u32, Vec<(usize, DiskId)>), Survives>,
+}
+
+impl<'a> Assessment<'a> {
+    /// `locations` are those of the disks in service.
+    pub fn new(locations: &'a HashMap<DiskId, Location>) -> Self {
+        Self {
+            locations,
+            whole: None,
+            thinned: None,
+            thinned_blocks: 0,
+            blocks: 0,
+            known: HashMap::new(),
+        }
+    }
+
+    /// Adds the blocks of a take that come before `end`.
+    pub fn add(&mut self, holdings: &Holdings, end: BlockNumber) {
+        let layout = &holdings.take.layout;
+        let stretches = holdings.held().flat_map(|held| &held.stretches);
+        let mut edges: Vec<_> = stretches
+            .flat_map(|stretch| [stretch.blocks.start.min(end), stretch.blocks.end.min(end)])
+            .collect();
+        edges.sort_unstable();
+        edges.dedup();
+        let is_split = holdings.held().any(|held| !held.strand.laps().is_empty());
+        let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
+        // Between two edges no disk changes its answer, and placement repeats after a period.
+        for edge in edges.windows(2) {
+            let length = edge[1].0 - edge[0].0;
+            let sampled = length.min(period);
+            for run in layout.runs(edge[0]..edge[0] + sampled) {
+                self.add_run(
+                    holdings,
+                    run.start,
+                    (run.end.0 - run.start.0) * length / sampled,
+                );
+            }
+        }
+    }
+
+    /// Adds `count` blocks that lie as `block` does.
+    fn add_run(&mut self, holdings: &Holdings, block: BlockNumber, count: u64) {
+        let redundancy = holdings.take.layout.redundancy();
+        let fragments = holdings.count(block);
+        if fragments < redundancy.data() {
+            return;
+        }
+        let sources = holdings
+            .sources(block)
+            .map(|source| (source.fragment, source.disk));
+        let locations = self.locations;
+        let entry = self.known.entry((redundancy.data(), sources.collect()));
+        let survives = *entry.or_insert_with_key(|(data, sources)| {
+            let placed = sources
+                .iter()
+                .filter_map(|&(at, disk)| Some((at, disk, locations.get(&disk)?)));
+            of_block(&Vec::from_iter(placed), *data)
+        });
+        self.blocks += count;
+        let width = redundancy.width() as u32;
+        let worst = if fragments < width && holdings.reachable(block) >= width {
+            self.thinned_blocks += count;
+            &mut self.thinned
+        } else {
+            &mut self.whole
+        };
+        *worst = Some(worst.map_or(survives, |worst| worst.min(survives)));
+    }
+
+    /// What all the footage survives, or `None` if there is none. `lacks_copies` says that a repair
+    /// has fragments to make up, so that those which are absent are not just being deleted.
+    pub fn survives(&self, lacks_copies: bool) -> Option<Survives> {
+        let is_deleting = !lacks_copies && self.thinned_blocks * DELETING_PART < self.blocks;
+        self.whole
+            .into_iter()
+            .chain(self.thinned.filter(|_| !is_deleting))
+            .min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::footage::coverage::{Held, Stretch};
+    use crate::layout::substitution::{Home, homes};
+    use crate::layout::take::tests::take;
+    use crate::{Redundancy, WallTime};
+
+    /// Each word has a letter for a disk's domain, one for its host, and one for each of its drives.
+    fn locations(disks: &str) -> HashMap<DiskId, Location> {
+        let location = |word: &str| Location {
+            domain: word[..1].into(),
+            host: word[1..2].into(),
+            drives: word[2..].chars().map(String::from).collect(),
+        };
+        (0..)
+            .map(DiskId)
+            .zip(disks.split(' ').map(location))
+            .collect()
+    }
+
+    #[test]
+    fn copies_that_share_a_drive_a_host_or_a_domain_are_lost_together() {
+        let mirror = take(2, Redundancy::MIRROR).layout;
+        let survives = |disks| of_layout(&mirror, &locations(disks)).words();
+        assert_eq!(survives("aa1 bb2"), "a machine");
+        assert_eq!(survives("aa1 ba2"), "a disk");
+        assert_eq!(survives("aa1 ab2"), "a disk");
+        assert_eq!(survives("aa1 aa1"), "nothing");
+        assert_eq!(survives("aa12 aa23"), "nothing");
+        assert_eq!(survives("aa1"), "nothing");
+
+        let parity = take(6, Redundancy::new(4, 2).unwrap()).layout;
+        let survives = |disks| of_layout(&parity, &locations(disks)).words();
+        assert_eq!(survives("aa1 aa1 bb2 bb3 cc4 cc5"), "a machine");
+        assert_eq!(survives("aa1 aa2 bb3 bb4 cc5"), "a disk");
+        assert_eq!(survives("aa1 aa1 aa1 bb2 cc3 dd4"), "nothing");
+    }
+
+    /// A mirror of 1,000 blocks on two machines, of which the second disk has those from `first` on.
+    fn assess(first: Option<u64>, lacks_copies: bool) -> Option<Survives> {
+        let take = Arc::new(take(2, Redundancy::MIRROR));
+        let held = |Home { disk, strand }| {
+            let first = if disk == DiskId(0) { 0 } else { first? };
+            let blocks = BlockNumber(first)..BlockNumber(1000);
+            let stretch = Stretch {
+                blocks,
+                from: WallTime(0),
+                to: WallTime(0),
+                gap: None,
+            };
+            Some(Held {
+                disk,
+                strand,
+                stretches: vec![stretch],
+                damaged: Vec::new(),
+            })
+        };
+        let held: Vec<_> = homes(&take, &[]).into_iter().filter_map(held).collect();
+        let answered = Arc::new(held.iter().map(|held| held.disk).collect());
+        let locations = locations("aa1 bb2");
+        let mut assessment = Assessment::new(&locations);
+        assessment.add(
+            &Holdings::new(take, &[], answered, held),
+            BlockNumber::LIMIT,
+        );
+        assessment.survives(lacks_copies)
+    }
+
+    #[test]
+    fn stored_footage_counts_as_it_lies_apart_from_what_is_being_deleted() {
+        assert_eq!(assess(Some(0), false), Some(Survives::Machine));
+        assert_eq!(
+            assess(None, false),
+            Some(Survives::Nothing),
+            "a disk is away"
+        );
+        assert_eq!(
+            assess(Some(20), true),
+            Some(Survives::Nothing),
+            "copies are being made up"
+        );
+        assert_eq!(
+            assess(Some(20), false),
+            Some(Survives::Machine),
+            "the oldest is being deleted"
+        );
+        assert_eq!(
+            assess(Some(500), false),
+            Some(Survives::Nothing),
+            "half has one copy for good"
+        );
+    }
+}

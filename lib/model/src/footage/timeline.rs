@@ -1,0 +1,280 @@
+//! Joins the footage of a stream's takes into spans, and gives each gap between them its reason.
+
+use std::time::Duration;
+
+use crate::footage::coverage::Stretch;
+use crate::{GapReason, Take, WallTime};
+
+/// Takes that follow on from each other meet to within this.
+pub const SEAM: Duration = Duration::from_secs(2);
+
+/// Unbroken footage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// When it begins.
+    pub from: WallTime,
+    /// When it ends.
+    pub to: WallTime,
+}
+
+/// A time for which there is no footage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// When the footage before it ends.
+    pub from: WallTime,
+    /// When the footage after it begins.
+    pub to: WallTime,
+    /// Why.
+    pub reason: GapReason,
+}
+
+/// When a stream has footage, and why it has none in between.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Timeline {
+    /// In order of time.
+    pub spans: Vec<Span>,
+    /// One between each two spans, and in a range perhaps one at either end.
+    pub gaps: Vec<Gap>,
+    /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
+    pub overlaps: Vec<Span>,
+    /// The parts of the spans that the archive has.
+    pub archived: Vec<Span>,
+    /// Those that the disks have, apart from copies that are staged.
+    pub on_disks: Vec<Span>,
+    /// Disks that do not answer may hold the only copy of further footage.
+    pub incomplete: bool,
+    /// For the timeline of a range: when the last footage before that ends, if there is any.
+    pub earlier: Option<WallTime>,
+    /// For the timeline of a range: when the first footage after that begins, if there is any.
+    pub later: Option<WallTime>,
+}
+
+impl Timeline {
+    /// The part that lies in `range`. Spans are cut at its ends, and a gap that reaches into it is whole.
+    pub fn within(mut self, range: Span) -> Self {
+        let before = self.spans.iter().rfind(|span| span.from < range.from);
+        let after = self.spans.iter().find(|span| range.to < span.to);
+        self.earlier = before.map(|span| span.to.min(range.from));
+        self.later = after.map(|span| span.from.max(range.to));
+        // Lost packets may make a gap of no length.
+        self.gaps
+            .retain(|gap| gap.from < range.to && (range.from < gap.to || range.from == gap.from));
+        for spans in [
+            &mut self.spans,
+            &mut self.overlaps,
+            &mut self.archived,
+            &mut self.on_disks,
+        ] {
+            spans.retain(|span| span.from < range.to && range.from < span.to);
+            for span in spans {
+                *span = Span {
+                    from: span.from.max(range.from),
+                    to: span.to.min(range.to),
+                };
+            }
+        }
+        self
+    }
+}
+
+/// What there is of one take.
+#[derive(Clone, Copy, Debug)]
+pub struct TakeFootage<'a> {
+    pub take: &'a Take,
+    pub readable: &'a [Stretch],
+    pub archived: &'a [Stretch],
+    pub on_disks: &'a [Stretch],
+}
+
+/// See [`Timeline::incomplete`].
+pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
+    let archived = joined(takes.iter().flat_map(|each| each.archived));
+    let on_disks = joined(takes.iter().flat_map(|each| each.on_disks));
+    let mut timeline = Timeline {
+        incomplete,
+        archived,
+        on_disks,
+        ..Timeline::default()
+    };
+    let mut stretches: Vec<_> = takes
+        .iter()
+        .flat_map(|each| {
+            each.readable
+                .iter()
+                .map(move |stretch| (each.take, stretch))
+        })
+        .collect();
+    stretches.sort_by_key(|(_, stretch)| stretch.from);
+    let (lost, mut blocks_end) = (why_absent(incomplete), WallTime::MIN);
+    for (take, stretch) in stretches {
+        let before = blocks_end;
+        blocks_end = blocks_end.max(take.time_of(stretch.blocks.end));
+        if let Some(last) = timeline.spans.last_mut() {
+            // A take that follows on begins within a period of the blocks before it, unless a picture lasts longer.
+            let lacks_a_block =
+                before + take.period <= take.start && last.to + take.period / 4 < stretch.from;
+            // A loss may be shorter than a frame lasts.
+            let is_loss = |reason| {
+                reason == GapReason::PacketsLost
+                    && last.to < stretch.to
+                    && last.to < stretch.from + SEAM
+            };
+            let gap = gap_between(last.to, stretch, lost).or(lacks_a_block.then_some(lost));
+            match gap.filter(|&reason| last.to < stretch.from || is_loss(reason)) {
+                Some(reason) => {
+                    last.to = last.to.min(stretch.from);
+                    timeline.gaps.push(Gap {
+                        from: last.to,
+                        to: stretch.from,
+                        reason,
+                    });
+                }
+                None => {
+                    if stretch.from + SEAM < last.to
+                        && stretch.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
+                    {
+                        let twice = Span {
+                            from: stretch.from,
+                            to: stretch.to.min(last.to),
+                        };
+                        timeline.overlaps.push(twice);
+                    }
+                    last.to = last.to.max(stretch.to);
+                    continue;
+                }
+            }
+        }
+        timeline.spans.push(Span {
+            from: stretch.from,
+            to: stretch.to,
+        });
+    }
+    timeline
+}
+
+fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
+    let mut spans: Vec<_> = stretches
+        .map(|stretch| Span {
+            from: stretch.from,
+            to: stretch.to,
+        })
+        .collect();
+    spans.sort_by_key(|span| span.from);
+    spans.dedup_by(|next, last| {
+        let follows = next.from <= last.to + SEAM;
+        last.to = if follows {
+            last.to.max(next.to)
+        } else {
+            last.to
+        };
+        follows
+    });
+    spans
+}
+
+/// Why footage is absent when its recorder gave no reason. A `hidden` disk may have it.
+pub fn why_absent(hidden: bool) -> GapReason {
+    if hidden {
+        GapReason::DiskOffline
+    } else {
+        GapReason::Missing
+    }
+}
+
+/// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that
+/// says that it follows on may have `lost` what came before it.
+pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
+    next.gap.or((end + SEAM < next.from).then_some(lost))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::layout::take::tests::take;
+    use crate::{BlockNumber, Redundancy};
+
+    /// From the start, the count of blocks and the end of takes that follow on, all in milliseconds.
+    fn gaps(takes: [(i64, u64, i64); 2], incomplete: bool) -> Vec<(i64, i64, GapReason)> {
+        let takes = takes.map(|(start, blocks, to)| {
+            let [from, to] = [start, to].map(|millis| WallTime(millis * 1_000_000));
+            let blocks = BlockNumber(0)..BlockNumber(blocks);
+            (
+                Take {
+                    start: from,
+                    ..take(1, Redundancy::NONE)
+                },
+                [Stretch {
+                    blocks,
+                    from,
+                    to,
+                    gap: None,
+                }],
+            )
+        });
+        let takes = takes.each_ref().map(|(take, readable)| TakeFootage {
+            take,
+            readable,
+            archived: &[],
+            on_disks: readable,
+        });
+        let millis = |time: WallTime| time.0 / 1_000_000;
+        of(&takes, incomplete)
+            .gaps
+            .iter()
+            .map(|gap| (millis(gap.from), millis(gap.to), gap.reason))
+            .collect()
+    }
+
+    #[test]
+    fn the_loss_of_just_the_last_block_of_a_take_is_a_gap() {
+        let short = [(0, 4, 4020), (5000, 3, 8000)];
+        assert_eq!(gaps(short, false), [(4020, 5000, GapReason::Missing)]);
+        assert_eq!(gaps(short, true), [(4020, 5000, GapReason::DiskOffline)]);
+    }
+
+    #[test]
+    fn a_range_cuts_spans_keeps_gaps_whole_and_says_where_the_nearest_footage_is() {
+        let span = |from, to| Span {
+            from: WallTime(from),
+            to: WallTime(to),
+        };
+        let gap = |from, to| Gap {
+            from: WallTime(from),
+            to: WallTime(to),
+            reason: GapReason::Missing,
+        };
+        let whole = Timeline {
+            spans: vec![span(0, 10), span(20, 30), span(40, 50)],
+            gaps: vec![gap(10, 20), gap(30, 40)],
+            ..Timeline::default()
+        };
+        let part = |from, to| {
+            let part = whole.clone().within(span(from, to));
+            (
+                part.spans,
+                part.gaps,
+                [part.earlier, part.later].map(|time| time.map(|time| time.0)),
+            )
+        };
+        assert_eq!(
+            part(15, 25),
+            (vec![span(20, 25)], vec![gap(10, 20)], [Some(10), Some(25)])
+        );
+        assert_eq!(
+            part(32, 38),
+            (vec![], vec![gap(30, 40)], [Some(30), Some(40)])
+        );
+        assert_eq!(part(60, 70), (vec![], vec![], [Some(50), None]));
+        assert_eq!(
+            part(0, 50),
+            (whole.spans.clone(), whole.gaps.clone(), [None, None])
+        );
+    }
+
+    #[test]
+    fn rare_pictures_make_no_gap_between_takes() {
+        assert_eq!(gaps([(0, 5, 5000), (5900, 3, 8000)], false), []);
+        assert_eq!(gaps([(0, 1, 9999), (10_000, 1, 20_000)], false), []);
+    }
+}

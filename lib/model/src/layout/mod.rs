@@ -1,0 +1,9 @@
+//! Where footage belongs: striping, redundancy, takes, placement and substitutions.
+
+pub mod placement;
+pub(crate) mod redundancy;
+pub mod spreading;
+pub(crate) mod strand;
+pub(crate) mod striping;
+pub mod substitution;
+pub(crate) mod take;

@@ -1,0 +1,31 @@
+//! Every decision that Stagger makes, as pure functions and state machines.
+//!
+//! Nothing here does IO, reads a clock or draws a random number: time and randomness are
+//! arguments, so tests and the running product drive the same code.
+
+pub mod admission;
+pub mod bank;
+pub mod device;
+pub mod footage;
+pub mod layout;
+pub mod lifecycle;
+pub mod plan;
+pub mod sched;
+pub mod types;
+
+pub use self::layout::redundancy::Redundancy;
+pub use self::layout::strand::Strand;
+pub use self::layout::striping::Layout;
+pub use self::layout::take::Take;
+pub use self::types::block::{BlockInfo, BlockNumber, GapReason};
+pub use self::types::id::{
+    ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
+};
+pub use self::types::name::{StreamName, file_stem};
+pub use self::types::time::WallTime;
+pub use self::types::units::BytesPerSecond;
+
+/// A value that breaks a rule. The message says which, and what would do instead.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);

@@ -1,0 +1,346 @@
+//! Decides what to copy to the archive, in which objects, and what may leave it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::footage::coverage::Stretch;
+use crate::lifecycle::deletion::{Footage, Occasion, Policy, decide};
+use crate::lifecycle::retention::Retention;
+use crate::types::ranges::{Cuts, without};
+use crate::{BlockNumber, BytesPerSecond, GapReason, Take, WallTime};
+
+/// An object takes no more runs once it is this large.
+pub const OBJECT_BYTES: u64 = 64 << 20;
+pub const OBJECT_BLOCKS: u64 = 3600;
+/// Beyond this many, a take's shortest gaps are no longer listed. Playback still finds them.
+const MOST_STRETCHES: usize = 4096;
+/// How long the newest footage of a recording may wait to fill an object, at least and at most.
+const LINGER: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(3600));
+
+pub type Blocks = Range<BlockNumber>;
+
+pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
+    stretches
+        .iter()
+        .map(|stretch| stretch.blocks.clone())
+        .collect()
+}
+
+/// The stretches of a take that are in any of `all`.
+pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
+    let is_recorded = |gap: Option<GapReason>| gap.is_some_and(GapReason::is_stored);
+    all.sort_by_key(|stretch| (stretch.blocks.start, !is_recorded(stretch.gap)));
+    all.dedup_by(|next, last| {
+        let follows = next.blocks.start < last.blocks.end
+            || next.blocks.start == last.blocks.end && !is_recorded(next.gap);
+        if follows && last.blocks.end < next.blocks.end {
+            (last.blocks.end, last.to) = (next.blocks.end, next.to);
+        }
+        follows
+    });
+    for stretch in all
+        .iter_mut()
+        .filter(|stretch| stretch.blocks.start > take.first_block)
+    {
+        stretch.gap.get_or_insert(GapReason::Missing);
+    }
+    all
+}
+
+/// Few enough for one entry of the catalog.
+pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
+    let mut absent = 0;
+    while stretches.len() > MOST_STRETCHES && absent < OBJECT_BLOCKS {
+        stretches.dedup_by(|next, last| {
+            let is_near = next.blocks.start <= last.blocks.end + absent;
+            if is_near {
+                (last.blocks.end, last.to) = (next.blocks.end, next.to);
+            }
+            is_near
+        });
+        absent = absent * 2 + 1;
+    }
+    stretches
+}
+
+/// `stretches` without the blocks that are `gone`.
+pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Stretch> {
+    let gone = Cuts::new(gone);
+    let parts = |whole: &Stretch| {
+        let part = |blocks: Blocks| {
+            let (is_first, is_last) = (
+                blocks.start == whole.blocks.start,
+                blocks.end == whole.blocks.end,
+            );
+            Stretch {
+                from: if is_first {
+                    whole.from
+                } else {
+                    take.time_of(blocks.start)
+                },
+                to: if is_last {
+                    whole.to
+                } else {
+                    take.time_of(blocks.end)
+                },
+                gap: if is_first {
+                    whole.gap
+                } else {
+                    Some(GapReason::Missing)
+                },
+                blocks,
+            }
+        };
+        gone.left_of(&whole.blocks)
+            .into_iter()
+            .map(part)
+            .collect::<Vec<_>>()
+    };
+    stretches.iter().flat_map(parts).collect()
+}
+
+/// One take, as the rules for the archive see it.
+#[derive(Clone, Copy, Debug)]
+pub struct Subject<'a> {
+    pub take: &'a Take,
+    pub retention: &'a Retention,
+    pub on_disks: &'a [Stretch],
+    pub archived: &'a [Stretch],
+    /// The rate at which it is still being recorded, if it is.
+    pub growing: Option<BytesPerSecond>,
+    /// The time of the retention clock.
+    pub now: WallTime,
+}
+
+impl Subject<'_> {
+    /// The present, as the take's recorder would have dated it.
+    pub fn present(&self) -> WallTime {
+        self.retention.date_in(self.take.id, self.now)
+    }
+
+    fn blocks(&self, held: impl Iterator<Item = Range<WallTime>>) -> Vec<Blocks> {
+        let overlapping = held.filter(|held| self.take.start <= held.end);
+        // Frames that came late are in later blocks than their time says.
+        overlapping
+            .map(|held| self.take.block_at(held.start)..self.take.block_at(held.end) + 8)
+            .collect()
+    }
+
+    /// Too old for the archive, and not held.
+    fn lapsed(&self) -> Vec<Blocks> {
+        let keep = self.retention.archive_keep_seconds.map(Duration::from_secs);
+        let young = self
+            .take
+            .block_at(keep.map_or(WallTime::MIN, |keep| self.present() - keep));
+        without(
+            &[self.take.first_block..young],
+            &self.blocks(self.retention.held()),
+        )
+    }
+
+    /// What the rules want copied, now or later, and the archive lacks.
+    pub fn owed(&self) -> Vec<Blocks> {
+        let lacking = without(&blocks_of(self.on_disks), &blocks_of(self.archived));
+        match self.retention {
+            Retention {
+                archive_after_seconds: Some(_),
+                ..
+            } => without(&lacking, &self.lapsed()),
+            _ => without(
+                &lacking,
+                &without(&lacking, &self.blocks(self.retention.held_for_archive())),
+            ),
+        }
+    }
+
+    /// What the next object is made of, as far as it fits, out of what is `owed`. Once its first
+    /// block is due, younger ones go along, so that objects are large.
+    pub fn next_object(&self, owed: &[Blocks]) -> Vec<Blocks> {
+        let after = self
+            .retention
+            .archive_after_seconds
+            .map(Duration::from_secs);
+        let is_due = |blocks: &Blocks| {
+            after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.present())
+        };
+        let held = without(
+            owed,
+            &without(owed, &self.blocks(self.retention.held_for_archive())),
+        );
+        let (wanted, patience) = match owed.first() {
+            Some(first) if is_due(first) => (owed, after.unwrap_or_default()),
+            _ => (&held[..], Duration::ZERO),
+        };
+        let Some((first, last)) = wanted.first().zip(wanted.last()) else {
+            return Vec::new();
+        };
+        let is_at_edge = self
+            .on_disks
+            .last()
+            .is_some_and(|newest| newest.blocks.end <= last.end);
+        if let Some(rate) = self.growing.filter(|_| is_at_edge) {
+            let length = self
+                .take
+                .time_of(last.end)
+                .since(self.take.time_of(first.start));
+            let has_waited = self.take.time_of(first.start) + patience.clamp(LINGER.0, LINGER.1)
+                <= self.present();
+            if rate.bytes_in(length) < OBJECT_BYTES && !has_waited {
+                return Vec::new();
+            }
+        }
+        // One that reached round a hold's own object would be kept for as long as that.
+        let next = self
+            .archived
+            .iter()
+            .map(|stretch| stretch.blocks.start)
+            .find(|&start| first.start < start);
+        without(
+            wanted,
+            &[next
+                .unwrap_or(BlockNumber::LIMIT)
+                .min(first.start + OBJECT_BLOCKS)..BlockNumber::LIMIT],
+        )
+    }
+
+    /// Whether any of what is archived has outlived its time there.
+    pub fn has_lapsed(&self) -> bool {
+        let archived = blocks_of(self.archived);
+        without(&archived, &self.lapsed()) != archived
+    }
+
+    /// Whether the object with these blocks may be deleted, by the stream's `policy`.
+    pub fn can_delete(&self, policy: &Policy, object: &Blocks) -> bool {
+        let span = self.take.time_of(object.start)..self.take.time_of(object.end).shifted(-1);
+        let footage = Footage {
+            policy,
+            take: self.take.id,
+            span,
+            staged_use: None,
+            stored: None,
+        };
+        // The blocks of a hold reach a little further than its times.
+        decide(&footage, Occasion::ArchiveExpiry, self.now).is_some()
+            && without(std::slice::from_ref(object), &self.lapsed()).is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Redundancy;
+    use crate::layout::take::tests::take;
+    use crate::lifecycle::holds::tests::{at, hold};
+
+    fn stretch(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
+        Stretch {
+            blocks: BlockNumber(first)..BlockNumber(end),
+            from: at(first),
+            to: at(end),
+            gap,
+        }
+    }
+
+    /// The next object of a take whose first 10,000 s are on the disks.
+    fn next(retention: &Retention, archived: u64, rate: Option<u64>, now: u64) -> Vec<(u64, u64)> {
+        let (take, on_disks, archived) = (
+            take(1, Redundancy::NONE),
+            [stretch(0, 10_000, None)],
+            [stretch(0, archived, None)],
+        );
+        let subject = Subject {
+            take: &take,
+            retention,
+            on_disks: &on_disks,
+            archived: &archived,
+            growing: rate.map(BytesPerSecond),
+            now: at(now),
+        };
+        subject
+            .next_object(&subject.owed())
+            .iter()
+            .map(|blocks| (blocks.start.0, blocks.end.0))
+            .collect()
+    }
+
+    #[test]
+    fn footage_is_copied_by_age_in_large_objects() {
+        let rule = Retention {
+            archive_after_seconds: Some(5000),
+            ..Default::default()
+        };
+        assert_eq!(next(&rule, 4999, Some(1000), 10_000), [(4999, 8599)]);
+        assert_eq!(next(&rule, 5001, Some(1000), 10_000), []);
+        let soon = Retention {
+            archive_after_seconds: Some(1),
+            ..Default::default()
+        };
+        assert_eq!(next(&soon, 9995, Some(1000), 10_000), []);
+        assert_eq!(next(&soon, 9995, None, 10_000), [(9995, 10_000)]);
+        assert_eq!(
+            next(&soon, 9995, Some(20_000_000), 10_000),
+            [(9995, 10_000)]
+        );
+    }
+
+    #[test]
+    fn a_hold_is_copied_at_once_and_outlives_the_archives_own_limit() {
+        let mut rule = Retention {
+            archives_holds: true,
+            holds: vec![hold(100, 200)],
+            ..Default::default()
+        };
+        assert_eq!(next(&rule, 0, Some(1000), 10_000), [(90, 210)]);
+        (rule.archive_after_seconds, rule.archive_keep_seconds) = (Some(10), Some(9000));
+        assert_eq!(next(&rule, 0, None, 10_000), [(90, 210), (1000, 3690)]);
+        let (take, archived) = (take(1, Redundancy::NONE), [stretch(0, 10_000, None)]);
+        let subject = Subject {
+            take: &take,
+            retention: &rule,
+            on_disks: &[],
+            archived: &archived,
+            growing: None,
+            now: at(10_000),
+        };
+        let can_delete = [(0, 90), (0, 91), (210, 1000), (210, 1001)].map(|(first, end)| {
+            subject.can_delete(&Policy::new(&rule), &stretch(first, end, None).blocks)
+        });
+        assert!(subject.has_lapsed() && can_delete == [true, false, true, false]);
+    }
+
+    #[test]
+    fn the_archive_and_the_disks_join_up_and_real_gaps_stay() {
+        let (take, missing, silent) = (
+            take(1, Redundancy::NONE),
+            Some(GapReason::Missing),
+            Some(GapReason::CameraSilent),
+        );
+        let all = vec![
+            stretch(50, 80, missing),
+            stretch(0, 50, None),
+            stretch(80, 90, silent),
+            stretch(95, 99, None),
+        ];
+        let joined = union(&take, all);
+        assert_eq!(
+            joined,
+            [
+                stretch(0, 80, None),
+                stretch(80, 90, silent),
+                stretch(95, 99, missing)
+            ]
+        );
+        assert_eq!(
+            remaining(&take, &joined[..1], &[stretch(10, 20, None).blocks]),
+            [stretch(0, 10, None), stretch(20, 80, missing)]
+        );
+        assert_eq!(
+            abridged(
+                (0..5000)
+                    .map(|n| stretch(n * 3, n * 3 + 2, silent))
+                    .collect()
+            ),
+            [stretch(0, 14_999, silent)]
+        );
+    }
+}

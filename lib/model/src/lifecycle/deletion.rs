@@ -1,0 +1,565 @@
+//! The one place that decides whether footage may be deleted, and why.
+//!
+//! The last copy of a block goes for one of four reasons only: its stream's own retention, a
+//! person's command, room for live recording at its admitted rate, or a scene's `quiet` rule. So it
+//! never goes for a second copy, a cache, another source's excess or an index, nor for an import
+//! that nobody has confirmed. Whatever deletes needs a [`Deletion`], and only [`decide`] makes one.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::lifecycle::holds::{HeldRanges, MARGIN};
+use crate::lifecycle::retention::Retention;
+use crate::lifecycle::retention_clock::TOLERANCE;
+use crate::{TakeId, WallTime};
+
+/// Staged footage that nobody has read for this long leaves the disks.
+const STAGED_LIFE: Duration = Duration::from_secs(24 * 3600);
+
+/// Why footage was deleted. The numbers are stored on the disks, and so never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reason {
+    /// It was older than its stream's `--keep`.
+    Keep = 1,
+    /// Its stream was larger than its `--keep-size`.
+    KeepSize = 2,
+    /// Nothing happened in it, and its scene has a `quiet` rule.
+    Quiet = 3,
+    /// It was the oldest on a full disk, and live recording needed room.
+    Room = 4,
+    /// Its own stream had stored more than its admitted rate allows.
+    Excess = 5,
+    /// It was within its stream's minimum, and recording would otherwise have stopped.
+    Minimum = 6,
+    /// A person gave it up for an import.
+    Import = 7,
+    /// A person gave it up for the copies that a repair or a move makes.
+    Repair = 8,
+    /// It was older than its stream's `--archive-keep`.
+    ArchiveKeep = 9,
+    /// A person removed its stream.
+    Erased = 10,
+    /// It was a copy of footage that stays elsewhere.
+    SpareCopy = 11,
+}
+
+impl Reason {
+    const ALL: [Self; 11] = [
+        Self::Keep,
+        Self::KeepSize,
+        Self::Quiet,
+        Self::Room,
+        Self::Excess,
+        Self::Minimum,
+        Self::Import,
+        Self::Repair,
+        Self::ArchiveKeep,
+        Self::Erased,
+        Self::SpareCopy,
+    ];
+
+    pub fn code(self) -> u32 {
+        self as u32
+    }
+
+    pub fn from_code(code: u32) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.code() == code)
+    }
+
+    pub fn from_word(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.word() == word)
+    }
+
+    /// The word that JSON and metrics have for the reason.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Keep => "keep",
+            Self::KeepSize => "keep-size",
+            Self::Quiet => "quiet",
+            Self::Room => "room",
+            Self::Excess => "excess",
+            Self::Minimum => "minimum",
+            Self::Import => "import",
+            Self::Repair => "repair",
+            Self::ArchiveKeep => "archive-keep",
+            Self::Erased => "erased",
+            Self::SpareCopy => "spare-copy",
+        }
+    }
+
+    /// The reason as it follows the word "deleted" in a sentence.
+    pub fn phrase(self) -> &'static str {
+        match self {
+            Self::Keep => "as it was past its time",
+            Self::KeepSize => "as the stream was over its limit on size",
+            Self::Quiet => "as nothing happened in it",
+            Self::Room => "to make room for recording",
+            Self::Excess => "as the stream had stored more than its rate allows",
+            Self::Minimum => "within its minimum, so that recording could go on",
+            Self::Import => "to make room for an import that was confirmed",
+            Self::Repair => "to make room for a repair that was confirmed",
+            Self::ArchiveKeep => "from the archive, as it was past its time there",
+            Self::Erased => "as the stream was removed",
+            Self::SpareCopy => "as it is stored elsewhere",
+        }
+    }
+
+    /// Whether a working site does this all day. Anything else goes in the audit log.
+    pub fn is_routine(self) -> bool {
+        !matches!(
+            self,
+            Self::Excess | Self::Minimum | Self::Import | Self::Repair
+        )
+    }
+
+    /// Whether the stream has less footage for it. An erased stream has no record left to add to.
+    pub fn is_recorded(self) -> bool {
+        !matches!(self, Self::SpareCopy | Self::Erased)
+    }
+}
+
+/// The permission to delete one piece of footage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Deletion(Reason);
+
+impl Deletion {
+    pub fn reason(self) -> Reason {
+        self.0
+    }
+}
+
+/// How well footage is protected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Ordinary,
+    /// The footage is within its stream's minimum.
+    Promised,
+    Held,
+}
+
+/// A stream's retention, in the form in which it is looked up for each piece of footage.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    held: HeldRanges,
+    offsets: HashMap<TakeId, i64>,
+    keep: Option<Duration>,
+    minimum: Option<Duration>,
+    archive_keep: Option<Duration>,
+    waits_for_archive: bool,
+}
+
+impl Policy {
+    pub fn new(retention: &Retention) -> Self {
+        let corrections = retention.corrections.iter();
+        Self {
+            held: HeldRanges::new(retention.held()),
+            offsets: corrections
+                .map(|correction| (correction.take, correction.offset()))
+                .collect(),
+            keep: retention.keep_seconds.map(Duration::from_secs),
+            minimum: retention.minimum_seconds.map(Duration::from_secs),
+            archive_keep: retention.archive_keep_seconds.map(Duration::from_secs),
+            waits_for_archive: retention.archive_after_seconds.is_some(),
+        }
+    }
+
+    /// When footage of `take` that is dated `date` was really recorded, by the retention clock.
+    pub fn recorded_at(&self, take: TakeId, date: WallTime) -> WallTime {
+        date.shifted(self.offsets.get(&take).copied().unwrap_or(0))
+    }
+
+    /// How well a `span` of `take` is protected, while the retention clock shows `now`.
+    pub fn standing(&self, take: TakeId, span: &Range<WallTime>, now: WallTime) -> Standing {
+        if self.held.touches(span) {
+            Standing::Held
+        } else if self
+            .minimum
+            .is_some_and(|minimum| now - minimum < self.recorded_at(take, span.end))
+        {
+            Standing::Promised
+        } else {
+            Standing::Ordinary
+        }
+    }
+}
+
+/// A piece of footage that could be deleted: an extent of a disk, or an object of the archive.
+#[derive(Clone, Debug)]
+pub struct Footage<'a> {
+    pub policy: &'a Policy,
+    pub take: TakeId,
+    /// From its first date to its last, as its recorder dated it.
+    pub span: Range<WallTime>,
+    /// For a copy that is staged from the archive: when it was last read.
+    pub staged_use: Option<WallTime>,
+    /// When it was last added to, by the retention clock, if that is known.
+    pub stored: Option<WallTime>,
+}
+
+impl Footage<'_> {
+    /// How well it is protected. A date that is yet to come is no evidence, or it would keep the
+    /// footage within its minimum for as long as its source liked.
+    pub fn standing(&self, now: WallTime) -> Standing {
+        let is_ahead = now < self.policy.recorded_at(self.take, self.span.end);
+        let is_past_minimum = |(stored, minimum): (WallTime, Duration)| stored <= now - minimum;
+        let has_outlived = self
+            .stored
+            .zip(self.policy.minimum)
+            .is_some_and(is_past_minimum);
+        match self.policy.standing(self.take, &self.span, now) {
+            Standing::Promised if is_ahead && has_outlived => Standing::Ordinary,
+            standing => standing,
+        }
+    }
+}
+
+/// What the scheduler knows of a stream, and no single disk can.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Footage that was recorded by then is over the stream's limit on size.
+    pub oversize: WallTime,
+    /// Footage that is dated no later has a verified copy in the archive.
+    pub archived: WallTime,
+    /// Footage within these periods had no event, and is wanted no longer.
+    pub quiet: Vec<Range<WallTime>>,
+    /// The stream's recorder is out of touch, and may have begun a take under a wrong clock.
+    pub doubts_dates: bool,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            oversize: WallTime::MIN,
+            archived: WallTime::MIN,
+            quiet: Vec::new(),
+            doubts_dates: false,
+        }
+    }
+}
+
+/// What wants room on a full disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claimant {
+    /// Live recording at its admitted rate.
+    Live,
+    /// Live recording that would stop without this footage's room.
+    LiveOrStop,
+    /// Live recording, where this footage's own stream has stored more than its rate allows.
+    LiveFromDebtor,
+    /// An import whose cost a person has seen and confirmed.
+    ConfirmedImport,
+    /// A repair or a move whose cost a person has seen and confirmed.
+    ConfirmedRepair,
+    /// Any other import or repair, staging, the catalog's copies, or the disk's own table.
+    Other,
+}
+
+/// Why somebody asks whether footage may go.
+#[derive(Clone, Copy, Debug)]
+pub enum Occasion<'a> {
+    /// The disks go over a stream, to see what its own rules no longer want.
+    Expiry(&'a Limits),
+    /// The archive does the same.
+    ArchiveExpiry,
+    Room(Claimant),
+    /// Another disk has deleted its fragments of the same blocks for room, with this reason.
+    DeletedElsewhere(Reason),
+    /// The disks on which the footage belongs have all of it, durably.
+    Moved,
+    /// A person has removed the stream, which the scheduler allows only while it has no hold.
+    Erasure,
+}
+
+/// Whether `footage` may be deleted on this `occasion`, while the retention clock shows `now`.
+pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<Deletion> {
+    let Footage {
+        policy,
+        take,
+        span,
+        staged_use,
+        ..
+    } = footage;
+    let standing = footage.standing(now);
+    let mut recorded = policy.recorded_at(*take, span.end);
+    if let Occasion::Expiry(Limits {
+        doubts_dates: true, ..
+    }) = occasion
+        && let Some(stored) = footage
+            .stored
+            .filter(|&stored| recorded + TOLERANCE < stored)
+    {
+        recorded = stored;
+    }
+    let is_older_than =
+        |limit: Option<Duration>| limit.is_some_and(|limit| recorded <= now - limit);
+    let has_left_archive = standing != Standing::Held && is_older_than(policy.archive_keep);
+
+    let reason = match (occasion, staged_use, standing) {
+        (Occasion::Erasure, ..) => Reason::Erased,
+        (Occasion::Moved, ..) => Reason::SpareCopy,
+        (Occasion::ArchiveExpiry, ..) if has_left_archive => Reason::ArchiveKeep,
+        (Occasion::ArchiveExpiry, ..) => return None,
+
+        (Occasion::Room(_), Some(_), _) => Reason::SpareCopy,
+        (Occasion::Expiry(_), Some(used), _) if has_left_archive || *used + STAGED_LIFE < now => {
+            Reason::SpareCopy
+        }
+        (_, Some(_), _) | (_, _, Standing::Held) => return None,
+
+        (Occasion::Room(Claimant::LiveFromDebtor), ..) => Reason::Excess,
+        (Occasion::Room(Claimant::LiveOrStop), _, Standing::Promised) => Reason::Minimum,
+        (_, _, Standing::Promised) | (Occasion::Room(Claimant::Other), ..) => return None,
+
+        (Occasion::Room(Claimant::Live | Claimant::LiveOrStop), ..) => Reason::Room,
+        (Occasion::Room(Claimant::ConfirmedImport), ..) => Reason::Import,
+        (Occasion::Room(Claimant::ConfirmedRepair), ..) => Reason::Repair,
+        (Occasion::DeletedElsewhere(reason), ..) => reason,
+
+        (Occasion::Expiry(limits), ..)
+            if policy.waits_for_archive && limits.archived < span.end =>
+        {
+            return None;
+        }
+        (Occasion::Expiry(_), ..) if is_older_than(policy.keep) => Reason::Keep,
+        (Occasion::Expiry(limits), ..) if recorded <= limits.oversize => Reason::KeepSize,
+        // The analytics go by dates, so they take footage that is dated too early for older than it is.
+        (Occasion::Expiry(limits), ..)
+            if recorded <= span.end && is_within(span, &limits.quiet) =>
+        {
+            Reason::Quiet
+        }
+        (Occasion::Expiry(_), ..) => return None,
+    };
+    Some(Deletion(reason))
+}
+
+fn is_within(span: &Range<WallTime>, periods: &[Range<WallTime>]) -> bool {
+    periods
+        .iter()
+        .any(|period| period.start <= span.start - MARGIN && span.end + MARGIN <= period.end)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lifecycle::holds::tests::{at, hold};
+    use crate::lifecycle::retention_clock::RetentionClock;
+
+    const TAKE: TakeId = TakeId(1);
+    const NOW: u64 = 100_000;
+
+    fn reason(retention: &Retention, from: u64, to: u64, occasion: Occasion) -> Option<Reason> {
+        let policy = Policy::new(retention);
+        let footage = Footage {
+            policy: &policy,
+            take: TAKE,
+            span: at(from)..at(to),
+            staged_use: None,
+            stored: None,
+        };
+        decide(&footage, occasion, at(NOW)).map(Deletion::reason)
+    }
+
+    fn keeping(seconds: u64) -> Retention {
+        Retention {
+            keep_seconds: Some(seconds),
+            ..Default::default()
+        }
+    }
+
+    #[test]
+    fn only_live_recording_and_what_a_person_confirmed_may_take_room() {
+        let retention = Retention {
+            minimum_seconds: Some(100),
+            holds: vec![hold(50, 60)],
+            ..keeping(1000)
+        };
+        let expected = [
+            (Claimant::Live, Some(Reason::Room), None),
+            (
+                Claimant::LiveOrStop,
+                Some(Reason::Room),
+                Some(Reason::Minimum),
+            ),
+            (
+                Claimant::LiveFromDebtor,
+                Some(Reason::Excess),
+                Some(Reason::Excess),
+            ),
+            (Claimant::ConfirmedImport, Some(Reason::Import), None),
+            (Claimant::ConfirmedRepair, Some(Reason::Repair), None),
+            (Claimant::Other, None, None),
+        ];
+        for (claimant, ordinary, promised) in expected {
+            let occasion = Occasion::Room(claimant);
+            assert_eq!(
+                reason(&retention, 63, NOW - 100, occasion),
+                ordinary,
+                "{claimant:?}"
+            );
+            assert_eq!(
+                reason(&retention, 63, NOW - 99, occasion),
+                promised,
+                "{claimant:?}"
+            );
+            assert_eq!(reason(&retention, 61, 70, occasion), None, "{claimant:?}");
+        }
+    }
+
+    #[test]
+    fn a_hold_reaches_back_to_its_key_frame_and_outlasts_every_limit() {
+        let retention = Retention {
+            holds: vec![hold(50, 60)],
+            archive_keep_seconds: Some(1),
+            ..keeping(1)
+        };
+        let limits = Limits {
+            oversize: WallTime::MAX,
+            ..Default::default()
+        };
+        for occasion in [
+            Occasion::Expiry(&limits),
+            Occasion::ArchiveExpiry,
+            Occasion::DeletedElsewhere(Reason::Room),
+        ] {
+            assert!(reason(&retention, 0, 39, occasion).is_some());
+            assert_eq!(reason(&retention, 0, 41, occasion), None);
+        }
+    }
+
+    #[test]
+    fn each_limit_has_its_reason_and_what_waits_for_the_archive_stays() {
+        let mut retention = keeping(NOW - 100);
+        let limits = Limits {
+            oversize: at(200),
+            archived: at(90),
+            quiet: Vec::from([at(300)..at(400)]),
+            doubts_dates: false,
+        };
+        let reasons = |retention: &Retention| {
+            [(0, 90), (0, 100), (0, 200), (302, 398), (301, 398)]
+                .map(|(from, to)| reason(retention, from, to, Occasion::Expiry(&limits)))
+        };
+        let keep = Some(Reason::Keep);
+        assert_eq!(
+            reasons(&retention),
+            [
+                keep,
+                keep,
+                Some(Reason::KeepSize),
+                Some(Reason::Quiet),
+                None
+            ]
+        );
+        retention.archive_after_seconds = Some(10);
+        assert_eq!(reasons(&retention), [keep, None, None, None, None]);
+    }
+
+    #[test]
+    fn footage_is_aged_from_when_it_was_really_recorded() {
+        let limits = Limits {
+            quiet: Vec::from([WallTime::MIN..WallTime::MAX]),
+            ..Default::default()
+        };
+        let dated = |date: u64, recorded: u64| {
+            let clock = RetentionClock::new(at(recorded));
+            let corrections = Vec::from_iter(clock.correct(TAKE, at(date), at(recorded)));
+            reason(
+                &Retention {
+                    corrections,
+                    ..keeping(1000)
+                },
+                date - 8,
+                date,
+                Occasion::Expiry(&limits),
+            )
+        };
+        assert_eq!(dated(10, NOW - 999), None);
+        assert_eq!(dated(10, NOW - 1000), Some(Reason::Keep));
+        assert_eq!(dated(NOW * 9, NOW - 1000), Some(Reason::Keep));
+    }
+
+    #[test]
+    fn footage_that_is_dated_ahead_is_within_its_minimum_only_from_when_it_was_stored() {
+        let policy = Policy::new(&Retention {
+            minimum_seconds: Some(100),
+            ..Default::default()
+        });
+        let standing = |date: u64, stored: u64| {
+            let span = at(date - 8)..at(date);
+            let stored = Some(at(stored));
+            Footage {
+                policy: &policy,
+                take: TAKE,
+                span,
+                staged_use: None,
+                stored,
+            }
+            .standing(at(NOW))
+        };
+        assert_eq!(standing(NOW * 9, NOW - 99), Standing::Promised);
+        assert_eq!(standing(NOW * 9, NOW - 100), Standing::Ordinary);
+        assert_eq!(standing(NOW - 99, NOW - 100), Standing::Promised);
+    }
+
+    #[test]
+    fn a_staged_copy_gives_way_to_anything_and_is_no_loss() {
+        let policy = Policy::new(&Retention {
+            holds: vec![hold(50, 60)],
+            ..keeping(1)
+        });
+        let staged = |used, occasion: Occasion| {
+            let footage = Footage {
+                policy: &policy,
+                take: TAKE,
+                span: at(50)..at(60),
+                staged_use: Some(at(used)),
+                stored: None,
+            };
+            decide(&footage, occasion, at(NOW)).map(Deletion::reason)
+        };
+        assert_eq!(
+            staged(NOW, Occasion::Room(Claimant::Other)),
+            Some(Reason::SpareCopy)
+        );
+        assert_eq!(staged(NOW, Occasion::Expiry(&Limits::default())), None);
+        assert_eq!(
+            staged(0, Occasion::Expiry(&Limits::default())),
+            Some(Reason::SpareCopy)
+        );
+    }
+
+    #[test]
+    fn reasons_are_stored_by_their_words_and_numbers() {
+        for (position, reason) in Reason::ALL.into_iter().enumerate() {
+            assert_eq!(Reason::from_code(position as u32 + 1), Some(reason));
+            assert_eq!(serde_json::to_value(reason).unwrap(), reason.word());
+        }
+    }
+
+    #[test]
+    fn while_its_recorder_is_out_of_touch_footage_is_aged_from_when_it_was_stored() {
+        let policy = Policy::new(&keeping(1000));
+        let expires = |stored, doubts_dates| {
+            let footage = Footage {
+                policy: &policy,
+                take: TAKE,
+                span: at(0)..at(8),
+                staged_use: None,
+                stored: Some(at(stored)),
+            };
+            let limits = Limits {
+                doubts_dates,
+                ..Default::default()
+            };
+            decide(&footage, Occasion::Expiry(&limits), at(NOW)).is_some()
+        };
+        assert!(expires(NOW - 5, false));
+        assert!(!expires(NOW - 5, true));
+        assert!(expires(NOW - 1000, true));
+    }
+}

@@ -1,0 +1,311 @@
+//! Decides what a disk must fetch, and what it may let go of.
+//!
+//! Both follow from comparing what the disks hold with where things belong. Catching up, rebuilding,
+//! mending rot, draining and evening out are therefore one thing, which can start anew at any time.
+
+use std::ops::Range;
+
+use crate::footage::coverage::{Held, Holdings, Stretch};
+use crate::layout::spreading::is_more_crowded_than;
+use crate::layout::substitution::{Cause, Home, Substitution, homes};
+use crate::lifecycle::deletion::{Policy, Standing};
+use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
+
+/// How far a full disk has deleted one stream, to make room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Horizon {
+    /// The start of the take. It comes first, as a fast source's takes overlap in time.
+    pub take: WallTime,
+    pub until: WallTime,
+}
+
+/// The footage of a stream that a disk would only delete if it were given it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unwanted<'a> {
+    /// The stream's policy, and the time of the retention clock. Without them, nothing is protected.
+    pub policy: Option<(&'a Policy, WallTime)>,
+    pub horizon: Option<Horizon>,
+    pub expired: Option<WallTime>,
+    pub quiet: &'a [Range<WallTime>],
+}
+
+impl Unwanted<'_> {
+    /// How well the run that `block` is in is protected.
+    pub fn standing(self, take: &Take, block: BlockNumber) -> Standing {
+        let start = take.time_of(take.layout.run_of(block).start);
+        let span = start - take.cycle()..start + take.cycle();
+        self.policy.map_or(Standing::Ordinary, |(policy, now)| {
+            policy.standing(take.id, &span, now)
+        })
+    }
+
+    fn has(self, take: &Take, block: BlockNumber) -> bool {
+        let until = take.time_of(take.layout.run_of(block).start);
+        let recorded = self
+            .policy
+            .map_or(until, |(policy, _)| policy.recorded_at(take.id, until));
+        let is_deleted = Some(Horizon {
+            take: take.start,
+            until,
+        }) < self.horizon;
+        let is_expired = Some(until.max(recorded)) < self.expired
+            || recorded <= until && self.quiet.iter().any(|quiet| quiet.contains(&until));
+        if !is_deleted && !is_expired {
+            return false;
+        }
+        match self.standing(take, block) {
+            Standing::Ordinary => true,
+            Standing::Promised => is_deleted,
+            Standing::Held => false,
+        }
+    }
+}
+
+fn held_at<'a>(holdings: &'a Holdings, home: &Home) -> Option<&'a Held> {
+    holdings
+        .held()
+        .find(|held| held.disk == home.disk && held.strand.id == home.strand.id)
+}
+
+fn has_whole(held: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
+    held.is_some_and(|held| {
+        held.stretch_at(blocks.start)
+            .is_some_and(|stretch| blocks.end <= stretch.blocks.end)
+            && !held.damaged.iter().any(|block| blocks.contains(block))
+    })
+}
+
+fn each(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
+    (blocks.start.0..blocks.end.0).map(|block| BlockNumber(block)..BlockNumber(block + 1))
+}
+
+/// The `readable` blocks that `home` lacks, in order, and cut at the ends of runs.
+pub fn lacking(
+    holdings: &Holdings,
+    readable: &[Stretch],
+    home: &Home,
+    unwanted: Unwanted,
+) -> Vec<Range<BlockNumber>> {
+    let (held, take) = (held_at(holdings, home), &holdings.take);
+    let runs = readable
+        .iter()
+        .flat_map(|stretch| home.strand.runs(stretch.blocks.clone()));
+    let mut lacking = Vec::<Range<BlockNumber>>::new();
+    let damaged = held.map_or(&[][..], |held| &held.damaged);
+    for run in runs {
+        // Damage is mended for as long as the disk has the block, however soon that may be deleted.
+        let is_wanted = !unwanted.has(take, run.start);
+        if !is_wanted && damaged.is_empty() || has_whole(held, &run) {
+            continue;
+        }
+        let is_lacking = |block: &Range<BlockNumber>| {
+            if is_wanted {
+                !has_whole(held, block)
+            } else {
+                damaged.contains(&block.start)
+            }
+        };
+        for block in each(run.clone()).filter(is_lacking) {
+            match lacking.last_mut() {
+                Some(last) if last.end == block.start && block.start != run.start => {
+                    last.end = block.end
+                }
+                _ => lacking.push(block),
+            }
+        }
+    }
+    lacking
+}
+
+/// Whether nothing can bring back any of these blocks of one run: not even a disk that is away.
+pub fn is_hopeless(holdings: &Holdings, blocks: &Range<BlockNumber>) -> bool {
+    each(blocks.clone()).all(|block| holdings.is_ruined(block.start))
+        && holdings.is_all_known(blocks.start)
+}
+
+/// The strands that `disk` holds, and that belong elsewhere.
+pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held> {
+    let belongs = move |held: &Held| {
+        holdings
+            .homes
+            .iter()
+            .any(|home| home.disk == disk && home.strand.id == held.strand.id)
+    };
+    holdings
+        .held()
+        .filter(move |held| held.disk == disk && !belongs(held))
+}
+
+fn has_cause(
+    substitutions: &[Substitution],
+    disk: DiskId,
+    is_such: impl Fn(Cause) -> bool,
+) -> bool {
+    substitutions
+        .iter()
+        .any(|each| each.from == disk && is_such(each.cause))
+}
+
+/// Whether only a person's command takes a disk's footage off it for this cause, and shows the cost first.
+fn is_commanded(cause: Cause) -> bool {
+    matches!(cause, Cause::Lost | Cause::Drained)
+}
+
+/// Whether `home` has its strand because a person has forgotten, replaced or drained a disk. A repair
+/// may delete older footage to fill such a home, and no other.
+pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
+    let take = &home.strand.take;
+    let written_to = take.layout.ring()[home.strand.place()];
+    let is_home_without = |is_left_out: fn(Cause) -> bool| {
+        let others = substitutions.iter().filter(|each| !is_left_out(each.cause));
+        homes(take, &Vec::from_iter(others.cloned())).contains(home)
+    };
+    // Its strand may also have been rebuilt on, or moved to, the disk that a person has given up.
+    has_cause(substitutions, written_to, is_commanded) && home.disk != written_to
+        || substitutions.iter().any(|each| is_commanded(each.cause))
+            && !is_home_without(is_commanded)
+            && is_home_without(|cause| cause == Cause::Away)
+}
+
+/// What becomes of a strand that is on a disk where it does not belong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Departure {
+    /// Its homes have all that is worth keeping, so it can be dropped.
+    Now,
+    /// Its homes are fetching it.
+    Later,
+    /// It has copies that its homes will not get, or is safer where it is. So it stays until the homes
+    /// change, or it is the oldest footage on its disk.
+    Never,
+}
+
+/// A copy is dropped only when the rest are there, and as far apart. A home that is too full to want
+/// it is no reason, unless a person has agreed to that by draining the disk.
+pub fn departure<'a, D: PartialEq>(
+    holdings: &Holdings,
+    leaving: &Held,
+    substitutions: &[Substitution],
+    unwanted: impl Fn(DiskId) -> Unwanted<'a>,
+    domain_of: impl Fn(DiskId) -> Option<D>,
+) -> Departure {
+    let is_given_up = has_cause(substitutions, leaving.disk, is_commanded);
+    // A disk that was away and answers again is about to be given its footage back.
+    let has_returned =
+        !is_given_up && has_cause(substitutions, leaving.disk, |cause| cause == Cause::Away);
+    let is_as_far_apart = || {
+        let mut homes = holdings.homes.iter();
+        !homes.any(|home| {
+            home.strand.place() == leaving.strand.place()
+                && is_more_crowded_than(home, leaving.disk, &holdings.homes, &domain_of)
+        })
+    };
+    let is_whole_elsewhere = || {
+        has_arrived(holdings, leaving, |disk| Unwanted {
+            horizon: None,
+            ..unwanted(disk)
+        })
+    };
+    if has_returned || !has_arrived(holdings, leaving, &unwanted) {
+        Departure::Later
+    } else if is_given_up || is_whole_elsewhere() && is_as_far_apart() {
+        Departure::Now
+    } else {
+        Departure::Never
+    }
+}
+
+/// Whether all that is worth keeping of `leaving` is where it belongs.
+pub fn has_arrived<'a>(
+    holdings: &Holdings,
+    leaving: &Held,
+    unwanted: impl Fn(DiskId) -> Unwanted<'a>,
+) -> bool {
+    let (take, strand) = (&holdings.take, &leaving.strand);
+    let homes = holdings
+        .homes
+        .iter()
+        .filter(|home| home.strand.place() == strand.place());
+    let homes: Vec<_> = homes.map(|home| (home, held_at(holdings, home))).collect();
+    let is_useless = |block: BlockNumber| {
+        leaving.damaged.contains(&block)
+            || holdings.count(block) < take.layout.redundancy().data()
+                && holdings.why_absent(block) != GapReason::DiskOffline
+    };
+    leaving
+        .stretches
+        .iter()
+        .flat_map(|stretch| strand.runs(stretch.blocks.clone()))
+        .all(|run| {
+            let home = homes
+                .iter()
+                .find(|(home, _)| home.strand.fragment_of(run.start).is_some());
+            let Some(&(home, held)) = home.filter(|(home, _)| holdings.has_answered(home.disk))
+            else {
+                return false;
+            };
+            unwanted(home.disk).has(take, run.start)
+                || has_whole(held, &run)
+                || each(run).all(|block| has_whole(held, &block) || is_useless(block.start))
+        })
+}
+
+/// How full a disk is.
+#[derive(Clone, Copy, Debug)]
+pub struct Fill {
+    pub disk: DiskId,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+}
+
+/// What one disk gives to others, each with its bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transfer {
+    pub from: DiskId,
+    pub thousandths: u32,
+    pub to: Vec<(DiskId, u64)>,
+}
+
+/// What would make all disks equally full. One within a twentieth of the mean is left alone.
+pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
+    let sum = |of: fn(&Fill) -> u64| disks.iter().map(|disk| of(disk) as f64).sum::<f64>();
+    let mean = sum(|disk| disk.used_bytes) / sum(|disk| disk.capacity_bytes).max(1.0);
+    let excess = |disk: &Fill| disk.used_bytes as f64 - disk.capacity_bytes as f64 * mean;
+    let is_off = |disk: &&Fill| excess(disk).abs() > disk.capacity_bytes as f64 * mean / 20.0;
+    let short: Vec<_> = disks
+        .iter()
+        .filter(is_off)
+        .filter(|disk| excess(disk) < 0.0)
+        .collect();
+    let wanted: f64 = short.iter().map(|disk| -excess(disk)).sum();
+    let over = || disks.iter().filter(|disk| excess(disk) > 0.0);
+    let part = (wanted / over().map(excess).sum::<f64>()).min(1.0);
+    let transfer = |from: &Fill| {
+        let bytes = excess(from) * part;
+        let to = short
+            .iter()
+            .map(|to| (to.disk, (bytes * -excess(to) / wanted) as u64));
+        let thousandths = (bytes * 1000.0 / from.used_bytes as f64).round() as u32;
+        Transfer {
+            from: from.disk,
+            thousandths,
+            to: to.collect(),
+        }
+    };
+    over()
+        .map(transfer)
+        .filter(|transfer| transfer.thousandths > 0)
+        .collect()
+}
+
+/// Which gateway should give a camera to which, so that their `counts` differ by one at most.
+pub fn sharing_out(mut counts: Vec<usize>) -> Vec<(usize, usize)> {
+    std::iter::from_fn(|| {
+        let from = (0..counts.len()).max_by_key(|&at| counts[at])?;
+        let to = (0..counts.len()).min_by_key(|&at| counts[at])?;
+        (counts[from] > counts[to] + 1).then(|| {
+            (counts[from], counts[to]) = (counts[from] - 1, counts[to] + 1);
+            (from, to)
+        })
+    })
+    .collect()
+}

@@ -1,0 +1,62 @@
+//! Typical devices, with round figures and prices in US dollars. A measured profile is better.
+
+use crate::BytesPerSecond;
+use crate::device::profile::Profile;
+
+pub const DISKS: [&str; 4] = ["hdd-8tb", "hdd-16tb", "hdd-24tb", "ssd-8tb"];
+pub const BANKS: [&str; 4] = ["nvme-1tb", "nvme-3tb", "pmem-128gb", "g3"];
+
+#[derive(Clone, Debug)]
+pub struct Drive {
+    pub profile: Profile,
+    pub bytes: u64,
+    pub price: f64,
+    /// How many times it may be filled each day of its life. `None` if it does not wear.
+    pub writes_a_day: Option<f64>,
+}
+
+pub fn preset(name: &str) -> Option<Drive> {
+    let rate = |megabytes: u64| BytesPerSecond(megabytes * 1_000_000);
+    let (profile, gigabytes, price, writes_a_day) = match &*name.to_ascii_lowercase() {
+        "hdd-8tb" => (Profile::hard_disk(rate(240), rate(110)), 8_000, 200.0, None),
+        "hdd-16tb" => (
+            Profile::hard_disk(rate(260), rate(120)),
+            16_000,
+            330.0,
+            None,
+        ),
+        "hdd-24tb" => (
+            Profile::hard_disk(rate(285), rate(130)),
+            24_000,
+            500.0,
+            None,
+        ),
+        "ssd-8tb" => (
+            Profile::flash(rate(500), 0.15, 0.5),
+            7_680,
+            900.0,
+            Some(1.0),
+        ),
+        "nvme-1tb" => (Profile::flash(rate(1500), 0.1, 0.2), 960, 180.0, Some(1.0)),
+        "nvme-3tb" => (
+            Profile::flash(rate(3000), 0.1, 0.2),
+            3_200,
+            600.0,
+            Some(3.0),
+        ),
+        "pmem-128gb" => (
+            Profile::flash(rate(2000), 0.01, 0.01),
+            128,
+            400.0,
+            Some(1000.0),
+        ),
+        "g3" => (Profile::mems_g3(), 10, 10.0, None),
+        _ => return None,
+    };
+    Some(Drive {
+        profile,
+        bytes: gigabytes * 1_000_000_000,
+        price,
+        writes_a_day,
+    })
+}

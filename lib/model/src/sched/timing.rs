@@ -1,0 +1,197 @@
+//! The timetable that admission books, disks keep, and viewers rely on.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::device::profile::Place;
+use crate::sched::prefetch::Joiner;
+use crate::sched::rounds::{Class, Job};
+
+/// A time on some monotonic clock. Only differences from the same clock mean anything.
+pub type Moment = Duration;
+
+/// One sweep of a disk, for the group of streams whose runs are due next.
+pub const ROUND: Duration = Duration::from_secs(1);
+/// A run may be read this many rounds before its own, when the disk would otherwise be idle.
+pub const WORK_AHEAD: u64 = 8;
+/// A run's round is over this long before the run is due. That covers the network, and that the
+/// scheduler's rounds and a disk's begin at different moments.
+pub const LEAD: Duration = Duration::from_secs(1);
+/// The blocks that a new viewer needs this soon are its first read, which overtakes all others.
+pub const FIRST_READ: Duration = Duration::from_millis(900);
+/// The runs that it needs this soon are its opening, which no round can wait for.
+pub const OPENING: Duration = Duration::from_millis(2500);
+/// A client asks for runs this far ahead, which is before their earliest round.
+pub const REACH: Duration = Duration::from_secs(WORK_AHEAD + 2);
+/// A client tells disks to skip when it holds the end of this, and to resume at its start.
+pub const WATERMARKS: Range<Duration> = Duration::from_secs(2)..Duration::from_secs(4);
+
+/// How often a disk that is recording writes its journal.
+pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(500);
+/// A block that waits longer than this for the journal has missed its deadline.
+pub const JOURNAL_DEADLINE: Duration = Duration::from_secs(1);
+/// How often it commits its table, which frees the journal.
+pub const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
+/// How long a complete run may wait in memory for reads that are urgent.
+pub const WRITE_PATIENCE: Duration = Duration::from_secs(4);
+
+/// How often a disk looks ahead for overload.
+pub const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
+
+/// The round that is under way at `moment`.
+pub fn round_at(moment: Moment) -> u64 {
+    (moment.as_nanos() / ROUND.as_nanos()) as u64
+}
+
+pub fn start_of(round: u64) -> Moment {
+    Duration::from_secs(round * ROUND.as_secs())
+}
+
+/// The round before whose start a run that is `due` should have been read.
+pub fn deadline_round(due: Moment) -> u64 {
+    round_at(due.saturating_sub(LEAD))
+}
+
+/// When a disk may begin on it. The runs of a round are released together, to share a sweep.
+pub fn release(due: Moment) -> Moment {
+    start_of(deadline_round(due).saturating_sub(WORK_AHEAD))
+}
+
+/// When each block of a playback is needed, counted from a start that is now or soon.
+#[derive(Clone, Copy, Debug)]
+pub struct Timetable {
+    /// Until the first block begins, in seconds. Negative if playback starts inside it.
+    pub first: f64,
+    /// The seconds that a block lasts at the playback's speed.
+    pub step: f64,
+}
+
+impl Timetable {
+    /// Of the block that is `index` after the first.
+    pub fn due(&self, index: u64) -> Duration {
+        let seconds = self.first + self.step * index as f64;
+        Duration::try_from_secs_f64(seconds.min(1e9)).unwrap_or_default()
+    }
+
+    /// How many of `blocks` belong to the first read.
+    pub fn first_read(&self, blocks: Range<u64>) -> usize {
+        blocks
+            .take_while(|&index| self.due(index) < FIRST_READ)
+            .count()
+    }
+}
+
+/// Turns one viewer's runs on one disk into needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Schedule {
+    start: Moment,
+    timetable: Timetable,
+    joiner: Joiner,
+}
+
+impl Schedule {
+    pub fn new(start: Moment, timetable: Timetable, depth: u32) -> Self {
+        Self {
+            start,
+            timetable,
+            joiner: Joiner::new(depth),
+        }
+    }
+
+    /// For the next run, whose `blocks` count from the timetable's first.
+    pub fn need(&mut self, lap: u64, blocks: Range<u64>) -> Need {
+        let first = self.timetable.first + self.timetable.step * blocks.start as f64;
+        let read_due = self.joiner.read_due(lap, self.timetable.due(blocks.start));
+        Need {
+            start: self.start,
+            timetable: Timetable {
+                first,
+                ..self.timetable
+            },
+            first_read: self.timetable.first_read(blocks),
+            read_due: self.start + read_due,
+        }
+    }
+}
+
+/// When a viewer needs the blocks of one run.
+#[derive(Clone, Copy, Debug)]
+pub struct Need {
+    start: Moment,
+    timetable: Timetable,
+    first_read: usize,
+    read_due: Moment,
+}
+
+impl Need {
+    pub fn release(&self) -> Moment {
+        release(self.read_due)
+    }
+
+    /// Whether it is read with the run before it.
+    pub fn is_prefetch(&self) -> bool {
+        self.read_due < self.start + self.timetable.due(0)
+    }
+
+    /// For a client that asked only `now`. Its lateness must not put it ahead of others.
+    pub fn asked_at(self, now: Moment) -> Self {
+        let notice = self.read_due.saturating_sub(self.start).min(OPENING);
+        let late = (now + notice).saturating_sub(self.read_due);
+        Self {
+            start: self.start + late,
+            read_due: self.read_due + late,
+            ..self
+        }
+    }
+
+    /// The job that is left once `delivered` blocks have been read.
+    pub fn job(&self, delivered: usize, place: Place, bytes: u64) -> Job {
+        let class = if delivered < self.first_read {
+            Class::FirstRead
+        } else {
+            Class::Playback
+        };
+        // Openings go in the order of their admission, which is what that counted on.
+        let is_opening = self.read_due < self.start + OPENING;
+        Job {
+            class,
+            place,
+            bytes,
+            due: if is_opening {
+                self.start
+            } else {
+                self.read_due
+            },
+        }
+    }
+
+    /// Whether block `index` of the run has missed its deadline, if it is read only `now`.
+    pub fn is_late(&self, index: usize, now: Moment) -> bool {
+        self.start + self.timetable.due(index as u64).max(FIRST_READ) < now
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_client_asks_before_a_disk_may_read() {
+        for due in (20_000..22_000).map(Duration::from_millis) {
+            assert!(due - REACH <= release(due) && start_of(deadline_round(due)) + LEAD <= due);
+        }
+    }
+
+    #[test]
+    fn a_viewer_that_starts_late_in_a_block_or_fast_needs_more_at_once() {
+        let first_read = |first, step| Timetable { first, step }.first_read(0..8);
+        assert_eq!(
+            [
+                first_read(0.0, 1.0),
+                first_read(-0.7, 1.0),
+                first_read(0.0, 0.25)
+            ],
+            [1, 2, 4]
+        );
+    }
+}

@@ -1,0 +1,60 @@
+//! Hides the secrets of a camera's URL.
+//!
+//! Some makers put the key that plays a camera in its path, with nothing to mark it as one. So all
+//! that follows the host is treated as a password is.
+
+/// What stands in for a part that is hidden.
+pub const HIDDEN: &str = "***";
+
+/// `text`, with whatever follows the host hidden in each URL that it has. Their passwords must be
+/// hidden already.
+pub fn hide_paths(text: &str) -> String {
+    let words: Vec<_> = text.split(' ').map(hide_path).collect();
+    words.join(" ")
+}
+
+fn hide_path(word: &str) -> String {
+    let is_cameras = |scheme: &str| scheme.starts_with("rtsp") || scheme == "onvif";
+    let Some((scheme, rest)) = word
+        .split_once("://")
+        .filter(|(scheme, _)| is_cameras(scheme))
+    else {
+        return word.into();
+    };
+    let (rest, comma) = rest
+        .strip_suffix(',')
+        .map_or((rest, ""), |rest| (rest, ","));
+    let host_start = rest.find(&format!("{HIDDEN}@")).unwrap_or(0);
+    let path = rest[host_start..]
+        .find(['/', '?', '#'])
+        .map(|at| rest.split_at(host_start + at));
+    match path {
+        Some((place, path)) if path != "/" => format!("{scheme}://{place}/{HIDDEN}{comma}"),
+        _ => word.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_past_a_cameras_host_is_shown() {
+        for (text, expected) in [
+            ("rtsp://192.0.2.1:7447/Xk3Tq9", "rtsp://192.0.2.1:7447/***"),
+            ("rtspt://a/b:***@cam?key=1", "rtspt://a/b:***@cam/***"),
+            (
+                "camera rtsp://cam/key, rate 1 Mbps",
+                "camera rtsp://cam/***, rate 1 Mbps",
+            ),
+            ("onvif://admin:***@cam", "onvif://admin:***@cam"),
+            (
+                "a node at http://host:7400/x",
+                "a node at http://host:7400/x",
+            ),
+        ] {
+            assert_eq!(hide_paths(text), expected);
+            assert_eq!(hide_paths(expected), expected);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Sets of blocks or of time, as lists of ranges.
+
+use std::ops::Range;
+
+/// What is to be taken away: in order, and apart from each other.
+pub struct Cuts<T>(Vec<Range<T>>);
+
+impl<T: Copy + Ord> Cuts<T> {
+    pub fn new(taken: &[Range<T>]) -> Self {
+        let mut cuts = taken.to_vec();
+        cuts.retain(|cut| cut.start <= cut.end);
+        cuts.sort_by_key(|cut| cut.start);
+        cuts.dedup_by(|next, last| {
+            let joins = next.start <= last.end;
+            last.end = if joins {
+                last.end.max(next.end)
+            } else {
+                last.end
+            };
+            joins
+        });
+        Self(cuts)
+    }
+
+    pub fn left_of(&self, whole: &Range<T>) -> Vec<Range<T>> {
+        let (mut left, mut next) = (Vec::new(), whole.start);
+        let first = self.0.partition_point(|cut| cut.end <= whole.start);
+        for cut in self.0[first..]
+            .iter()
+            .take_while(|cut| cut.start < whole.end)
+        {
+            left.push(next..cut.start);
+            next = cut.end;
+        }
+        left.push(next..whole.end);
+        left.retain(|part| part.start < part.end);
+        left
+    }
+}
+
+/// What `from` has, in its order, and `taken` has not.
+pub fn without<T: Copy + Ord>(from: &[Range<T>], taken: &[Range<T>]) -> Vec<Range<T>> {
+    let cuts = Cuts::new(taken);
+    from.iter().flat_map(|whole| cuts.left_of(whole)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cuts_may_overlap_and_come_in_any_order() {
+        let left = without(
+            &[20..30, 0..10, 40..41],
+            &[25..26, 2..4, 3..5, 8..22, 9..11, 35..50],
+        );
+        assert_eq!(left, [22..25, 26..30, 0..2, 5..8]);
+    }
+}

@@ -1,0 +1,245 @@
+//! A modelled disk: an arm that takes the time its profile says, and the jobs that wait for it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use stagger_model::device::profile::{Place, Profile};
+use stagger_model::plan::preset;
+use stagger_model::sched::rounds::{Class, Job, Rounds, Work};
+use stagger_model::sched::timing::{
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, Need, WRITE_PATIENCE,
+};
+
+use crate::bank::Bank;
+use crate::scenario::Disks;
+
+/// Only makes places move on as bytes are read.
+pub const CAPACITY: f64 = 4e12;
+/// What an export asks for at a time.
+const EXPORT_BYTES: u64 = 4_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Journal,
+    Commit,
+    Write(u64),
+    /// A viewer, and the number of one of its runs.
+    Read(usize, usize),
+    Export(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    pub need: Need,
+    pub block_bytes: u64,
+    pub blocks: usize,
+}
+
+/// What an IO brought about.
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    /// A viewer, one of its runs, and which blocks of that are now read.
+    pub read: Option<(usize, usize, std::ops::Range<usize>)>,
+    pub exported_bytes: u64,
+    pub missed_deadlines: u64,
+    pub late_cameras: Vec<usize>,
+}
+
+#[derive(Debug)]
+pub struct Disk {
+    pub rounds: Rounds<Key>,
+    pub is_busy: bool,
+    pub bank: Option<Bank>,
+    /// Recording waits for this, as a device manager's does for its timers.
+    journal_at: Moment,
+    commit_at: Moment,
+    /// Each block's camera, arrival and size.
+    unjournalled: Vec<(usize, Moment, u64)>,
+    readings: BTreeMap<Key, Reading>,
+    head: Place,
+    writes: u64,
+    slow: (Moment, f64),
+    random: fastrand::Rng,
+}
+
+impl Disk {
+    pub fn new(disks: &Disks, now: Moment, seed: u64) -> Self {
+        Self {
+            rounds: Rounds::new(disks.profile(), now),
+            is_busy: false,
+            bank: disks
+                .bank
+                .as_deref()
+                .and_then(preset)
+                .map(|drive| Bank::new(drive, disks.bank_devices as usize)),
+            journal_at: now,
+            commit_at: now,
+            unjournalled: Vec::new(),
+            readings: BTreeMap::new(),
+            head: Place(0.0),
+            writes: 0,
+            slow: (now + disks.slow_after, disks.slowdown),
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    pub fn profile(&self) -> &Profile {
+        self.rounds.profile()
+    }
+
+    /// Returns when the journal will next be written.
+    pub fn put(&mut self, camera: usize, bytes: u64, now: Moment) -> Moment {
+        self.unjournalled.push((camera, now, bytes));
+        self.journal_at.max(now)
+    }
+
+    pub fn write(&mut self, place: Place, bytes: u64, now: Moment) {
+        self.writes += 1;
+        let job = Job {
+            class: Class::Recording,
+            place,
+            bytes,
+            due: now + WRITE_PATIENCE,
+        };
+        self.rounds.set(Key::Write(self.writes), Some(job));
+        if self.bank.is_some() {
+            self.plan_commit(now);
+        }
+    }
+
+    fn plan_commit(&mut self, now: Moment) {
+        if self.commit_at <= now && self.rounds.job(Key::Commit).is_none() {
+            let job = Job {
+                class: Class::Recording,
+                place: Place(0.0),
+                bytes: 8192,
+                due: now + WRITE_PATIENCE,
+            };
+            self.rounds.set(Key::Commit, Some(job));
+        }
+    }
+
+    pub fn read(&mut self, key: Key, reading: Reading, place: Place) -> Job {
+        let job = reading
+            .need
+            .job(0, place, reading.block_bytes * reading.blocks as u64);
+        self.readings.insert(key, reading);
+        self.rounds.set(key, Some(job));
+        job
+    }
+
+    pub fn cancel(&mut self, viewer: usize) {
+        let of_viewer = Key::Read(viewer, 0)..Key::Read(viewer + 1, 0);
+        self.readings
+            .extract_if(of_viewer, |_, _| true)
+            .for_each(|(key, _)| self.rounds.set(key, None));
+    }
+
+    pub fn export(&mut self, number: u32, now: Moment) {
+        let place = Place(self.random.f64());
+        let job = Job {
+            class: Class::BestEffort,
+            place,
+            bytes: EXPORT_BYTES,
+            due: now,
+        };
+        self.rounds.set(Key::Export(number), Some(job));
+    }
+
+    /// Does the next IO, if there is one. Returns when that ends, and what it will have done.
+    pub fn step(&mut self, now: Moment) -> Option<(Moment, Outcome)> {
+        if self.journal_at <= now && !self.unjournalled.is_empty() {
+            let bytes = self.unjournalled.iter().map(|block| block.2).sum();
+            self.rounds.set(
+                Key::Journal,
+                Some(Job {
+                    class: Class::Recording,
+                    place: Place(0.0),
+                    bytes,
+                    due: self.journal_at,
+                }),
+            );
+            self.plan_commit(now);
+        }
+        let turn = self.rounds.next(now)?;
+        let job = *self.rounds.job(turn.key)?;
+        let (bytes, flushes) = match turn.key {
+            Key::Journal => (job.bytes, 1),
+            Key::Commit => (job.bytes, 2),
+            _ => (job.bytes.min(turn.bytes), 0),
+        };
+        let work = self.transfer(job.place, bytes, flushes, now);
+        self.rounds.done(job.class, work);
+
+        let mut left = Job {
+            place: self.head,
+            bytes: job.bytes - bytes,
+            ..job
+        };
+        let mut outcome = Outcome::default();
+        match (turn.key, self.readings.get(&turn.key)) {
+            (Key::Journal, _) => {
+                self.journal_at = now + JOURNAL_INTERVAL;
+                let late = self
+                    .unjournalled
+                    .drain(..)
+                    .filter(|block| block.1 + JOURNAL_DEADLINE < work.ended);
+                outcome.late_cameras = late.map(|block| block.0).collect();
+                outcome.missed_deadlines = outcome.late_cameras.len() as u64;
+            }
+            (Key::Commit, _) => self.commit_at = now + COMMIT_INTERVAL,
+            (
+                Key::Read(viewer, run),
+                Some(&Reading {
+                    need,
+                    block_bytes,
+                    blocks,
+                }),
+            ) => {
+                let delivered = |left: u64| blocks - left.div_ceil(block_bytes) as usize;
+                let read = delivered(job.bytes)..delivered(left.bytes);
+                left = need.job(read.end, left.place, left.bytes);
+                outcome.missed_deadlines = read
+                    .clone()
+                    .filter(|&at| need.is_late(at, work.ended))
+                    .count() as u64;
+                outcome.read = Some((viewer, run, read));
+            }
+            (Key::Export(_), _) => outcome.exported_bytes = bytes,
+            _ => {}
+        }
+        self.rounds
+            .set(turn.key, Some(left).filter(|left| left.bytes > 0));
+        match turn.key {
+            Key::Export(number) if left.bytes == 0 => self.export(number, now),
+            key if left.bytes == 0 => drop(self.readings.remove(&key)),
+            _ => {}
+        }
+        Some((work.ended, outcome))
+    }
+
+    fn transfer(&mut self, place: Place, bytes: u64, flushes: u32, began: Moment) -> Work {
+        let profile = self.rounds.profile();
+        let distance = (place.0 - self.head.0).abs();
+        let distance = Some(distance).filter(|distance| distance * CAPACITY > 4096.0);
+        let predicted = profile.io(distance, place, bytes) + profile.flush() * flushes;
+        // The profile counts on half a rotation.
+        let luck = if distance.is_some() {
+            self.random.f64() - 0.5
+        } else {
+            0.0
+        };
+        let seconds = predicted.as_secs_f64() + profile.rotation().as_secs_f64() * luck;
+        let slowdown = if self.slow.0 <= began {
+            self.slow.1
+        } else {
+            1.0
+        };
+        self.head = Place(place.0 + bytes as f64 / CAPACITY);
+        Work {
+            predicted,
+            began,
+            ended: began + Duration::from_secs_f64(seconds.max(1e-6) * slowdown),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Points, boxes, lines and polygons.
+
+pub type Point = [f64; 2];
+
+pub fn distance(a: Point, b: Point) -> f64 {
+    (a[0] - b[0]).hypot(a[1] - b[1])
+}
+
+pub fn between(a: Point, b: Point, part: f64) -> Point {
+    [0, 1].map(|axis| a[axis] + (b[axis] - a[axis]) * part)
+}
+
+/// In degrees, clockwise from the top of the picture.
+pub fn heading(from: Point, to: Point) -> f64 {
+    (to[0] - from[0])
+        .atan2(from[1] - to[1])
+        .to_degrees()
+        .rem_euclid(360.0)
+}
+
+/// The nearest of the four directions.
+pub fn way(heading: f64) -> &'static str {
+    ["up", "right", "down", "left"][(heading / 90.0).round().rem_euclid(4.0) as usize]
+}
+
+/// From one heading to another by the shorter way, in degrees.
+pub fn turn(from: f64, to: f64) -> f64 {
+    (to - from + 180.0).rem_euclid(360.0) - 180.0
+}
+
+/// How far `point` is from the line through both ends, and positive on one side of it.
+pub fn side([a, b]: [Point; 2], point: Point) -> f64 {
+    ((b[0] - a[0]) * (point[1] - a[1]) - (b[1] - a[1]) * (point[0] - a[0])) / distance(a, b)
+}
+
+pub fn crosses(one: [Point; 2], other: [Point; 2]) -> bool {
+    let parts = |line, [a, b]: [Point; 2]| side(line, a) * side(line, b) <= 0.0;
+    parts(one, other) && parts(other, one)
+}
+
+fn edges(polygon: &[Point]) -> impl Iterator<Item = [Point; 2]> {
+    polygon
+        .iter()
+        .zip(polygon.iter().cycle().skip(1))
+        .map(|(&a, &b)| [a, b])
+}
+
+/// What is on the picture's own edge counts as just within it, so a zone that is drawn up to there has it.
+pub fn contains(polygon: &[Point], point: Point) -> bool {
+    let [x, y] = point.map(|value| value.clamp(1e-4, 1.0 - 1e-4));
+    let is_passed = |&[a, b]: &[Point; 2]| {
+        (a[1] > y) != (b[1] > y) && x < between(a, b, (y - a[1]) / (b[1] - a[1]))[0]
+    };
+    edges(polygon).filter(is_passed).count() % 2 == 1
+}
+
+/// Whether a path is ever within a polygon.
+pub fn passes(path: &[Point], polygon: &[Point]) -> bool {
+    path.iter().any(|&point| contains(polygon, point))
+        || path
+            .windows(2)
+            .any(|step| edges(polygon).any(|edge| crosses(edge, [step[0], step[1]])))
+}
+
+/// A bit for each of the picture's 8 by 8 cells that a path, or else a polygon, touches.
+pub fn cells(points: &[Point], is_polygon: bool) -> u64 {
+    let [low, high] = bounds(points.iter().copied())
+        .map(|corner| corner.map(|value| (value * 8.0).clamp(0.0, 7.0) as u32));
+    let path = [points, &points[..usize::from(is_polygon).min(points.len())]].concat();
+    let is_touched = |&(x, y): &(u32, u32)| {
+        let cell = [(x, y), (x + 1, y), (x + 1, y + 1), (x, y + 1)]
+            .map(|(x, y)| [x, y].map(|at| f64::from(at) / 8.0));
+        passes(&path, &cell) || is_polygon && contains(points, cell[0])
+    };
+    (low[1]..=high[1])
+        .flat_map(|y| (low[0]..=high[0]).map(move |x| (x, y)))
+        .filter(is_touched)
+        .fold(0, |bits, (x, y)| bits | 1 << (8 * y + x))
+}
+
+/// As people type them: `0.1,0.5 0.9,0.5`.
+pub fn parse_points(text: &str) -> Result<Vec<Point>, stagger_model::Invalid> {
+    let point = |pair: &str| {
+        let (x, y) = pair.split_once(',')?;
+        Some([x.parse().ok()?, y.parse().ok()?])
+            .filter(|point: &Point| point.iter().all(|value| (0.0..=1.0).contains(value)))
+    };
+    let points = text
+        .replace(", ", ",")
+        .split([' ', ';'])
+        .filter(|pair| !pair.is_empty())
+        .map(point)
+        .collect::<Option<_>>();
+    points.ok_or(stagger_model::Invalid(
+        "write points as fractions of the picture from its top left, as in \"0.1,0.5 0.9,0.5\""
+            .into(),
+    ))
+}
+
+/// The corners of the least box round `points`.
+pub fn bounds(points: impl IntoIterator<Item = Point>) -> [Point; 2] {
+    let widen = |[low, high]: [Point; 2], [x, y]: Point| {
+        [
+            [low[0].min(x), low[1].min(y)],
+            [high[0].max(x), high[1].max(y)],
+        ]
+    };
+    points
+        .into_iter()
+        .fold([[f64::MAX; 2], [f64::MIN; 2]], widen)
+}
+
+/// A box, by the middle of its lower edge, which is where an object stands.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Rect {
+    pub foot: Point,
+    pub size: [f64; 2],
+}
+
+impl Rect {
+    pub fn new(left: f64, top: f64, width: f64, height: f64) -> Self {
+        Self {
+            foot: [left + width / 2.0, top + height],
+            size: [width, height],
+        }
+    }
+
+    pub fn corners(self) -> [Point; 2] {
+        let Self {
+            foot: [x, y],
+            size: [width, height],
+        } = self;
+        [[x - width / 2.0, y - height], [x + width / 2.0, y]]
+    }
+
+    pub fn values(self) -> [f64; 4] {
+        [self.foot[0], self.foot[1], self.size[0], self.size[1]]
+    }
+
+    pub fn of([x, y, width, height]: [f64; 4]) -> Self {
+        Self {
+            foot: [x, y],
+            size: [width.max(1e-4), height.max(1e-4)],
+        }
+    }
+
+    pub fn area(self) -> f64 {
+        self.size[0] * self.size[1]
+    }
+
+    /// The area that both cover.
+    pub fn common(self, other: Self) -> f64 {
+        let (a, b) = (self.corners(), other.corners());
+        [0, 1]
+            .map(|axis| (a[1][axis].min(b[1][axis]) - a[0][axis].max(b[0][axis])).max(0.0))
+            .iter()
+            .product()
+    }
+
+    /// Intersection over union.
+    pub fn overlap(self, other: Self) -> f64 {
+        self.common(other) / (self.area() + other.area() - self.common(other))
+    }
+
+    /// Wider and taller by so much of its size on each side.
+    pub fn padded(self, part: f64) -> Self {
+        let pad = self.area().sqrt() * part;
+        Self {
+            foot: [self.foot[0], self.foot[1] + pad],
+            size: self.size.map(|side| side + 2.0 * pad),
+        }
+    }
+
+    /// Moved no further than it must to lie within `other`.
+    pub fn within(self, other: Self) -> Self {
+        let ([low, _], [least, most]) = (self.corners(), other.corners());
+        let size = [0, 1].map(|axis| self.size[axis].min(other.size[axis]));
+        let [left, top] = [0, 1].map(|axis| {
+            (low[axis] + (self.size[axis] - size[axis]) / 2.0)
+                .min(most[axis] - size[axis])
+                .max(least[axis])
+        });
+        Self::new(left, top, size[0], size[1])
+    }
+}

@@ -1,0 +1,67 @@
+//! Some dozens of seeds. docs/architecture.md says how to run more.
+
+use std::process::Command;
+
+fn run(arguments: &[&str]) -> String {
+    let output = Command::new(env!("CARGO_BIN_EXE_stagger-faults"))
+        .args(arguments)
+        .output()
+        .unwrap();
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(output.status.success(), "{said}");
+    said
+}
+
+#[test]
+fn the_promises_hold_through_crashes_partitions_bad_disks_and_clock_steps() {
+    assert!(run(&["0", "--count", "24"]).contains("0 of 24"));
+}
+
+#[test]
+fn repair_ends_despite_rot_in_a_last_copy_a_take_dated_ahead_and_a_disk_that_was_full() {
+    for seed in ["464", "632", "689", "976"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
+fn a_full_disk_deletes_no_more_than_it_needs_and_mends_what_it_is_about_to_delete() {
+    for seed in ["33", "142"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
+fn a_take_under_a_wrong_clock_does_not_expire_before_the_scheduler_has_heard_of_it() {
+    assert!(run(&["1929"]).contains("all promises held"));
+}
+
+#[test]
+fn a_viewer_is_told_of_a_short_hole_between_takes_and_gets_no_frame_twice() {
+    for seed in ["1737", "1338"] {
+        assert!(run(&[seed]).contains("all promises held"));
+    }
+}
+
+#[test]
+fn a_deposed_recorder_that_returns_is_fenced() {
+    assert!(run(&["52"]).contains("all promises held"));
+}
+
+#[test]
+fn a_seed_replays_to_the_millisecond() {
+    // Only the name of its temporary directory differs.
+    let log = || {
+        Vec::from_iter(
+            run(&["24", "--log", "debug"])
+                .split('/')
+                .filter(|part| !part.starts_with(".tmp")),
+        )
+        .concat()
+    };
+    let (first, again) = (log(), log());
+    assert!(
+        first.lines().count() > 30 && first == again,
+        "{first}\n{again}"
+    );
+}

@@ -1,0 +1,60 @@
+//! What people type: times, units, names and URLs.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use stagger_camera::rtsp::CameraUrl;
+use stagger_model::types::parse::{TypedTime, parse_time, show_time};
+use stagger_model::types::units::{parse_duration, parse_size, show_duration, show_size};
+use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
+
+pub fn typed(input: &[u8]) -> bool {
+    let text = &*String::from_utf8_lossy(input);
+    let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let now = Timestamp::from_second(1_782_906_600)
+        .unwrap()
+        .to_zoned_datetime(zone.clone());
+    let time = parse_time(text, &now);
+    if let Ok(TypedTime::At(WallTime(nanos @ 0..))) = time {
+        let second = WallTime(nanos - nanos % 1_000_000_000);
+        assert_eq!(
+            parse_time(&show_time(second, zone), &now),
+            Ok(TypedTime::At(second))
+        );
+    }
+    if let Ok(name) = text.parse::<StreamName>() {
+        assert_eq!(name.as_str().parse().as_ref(), Ok(&name));
+    }
+    let shown = [
+        parse_duration(text).ok().map(show_duration),
+        parse_size(text).ok().map(show_size),
+        text.parse::<BytesPerSecond>()
+            .ok()
+            .map(|rate| rate.to_string()),
+        text.parse::<Redundancy>()
+            .ok()
+            .map(|redundancy| redundancy.to_string()),
+        CameraUrl::parse(text)
+            .or_else(|_| CameraUrl::parse_device(text))
+            .ok()
+            .map(|url| url.to_string()),
+    ];
+    time.is_ok() || shown.iter().any(Option::is_some)
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let texts = [
+        "2026-10-25T02:30:00.5+02:00",
+        "2026/3/1 2:30 pm",
+        "20260301_143000",
+        "yesterday 14:30 UTC",
+        "-1h30m",
+        "10 min ago",
+        "+90s",
+        "4 Mbit/s",
+        "1.5GiB",
+        "4+2",
+        "rtsp://u:a@b#c%23@[::1]:554/a?password=b&c=d",
+        "u:p@host:80",
+    ];
+    texts.map(Into::into).into()
+}
