@@ -7,9 +7,9 @@ use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
-use super::site::Cluster;
-use crate::input::args::{Audit, TokenChange};
-use crate::output::{Table, json, local_time, note, say};
+use crate::cli::args::{Audit, TokenChange};
+use crate::cli::output::{Table, json, local_time, note, say};
+use crate::site::Cluster;
 
 fn warn(warnings: &[String]) {
     warnings

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status};
 
-use super::site::Cluster;
+use crate::site::Cluster;
 
 const QUEUE: usize = 256;
 

@@ -1,7 +1,7 @@
-//! Where a scheduler's catalog is, and the commands that back it up, restore, rebuild and move it.
+//! The commands that back up, restore, rebuild and move the catalog, and `token recover`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -10,40 +10,14 @@ use stagger_node::state_file;
 use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
 use stagger_rpc::ask;
-use stagger_rpc::tls::Files;
-use stagger_rpc::token::Token;
-use stagger_scheduler::catalog::{Catalog, CatalogError, Embedded};
-use stagger_scheduler::{Admin, Options, RecoveryOptions, Scheduler, recover_admin};
+use stagger_scheduler::catalog::{Catalog, Embedded};
+use stagger_scheduler::recover_admin;
 
-use super::node::claim;
-use super::site::{Cluster, data_directory, find_token, tls_files, token_file};
-use crate::input::Usage;
-use crate::input::args::{EtcdTls, Site};
-use crate::output::{note, say};
-
-pub(super) fn embedded(data: &Path) -> PathBuf {
-    data.join("catalog.redb")
-}
-
-pub(super) fn moved(data: &Path) -> PathBuf {
-    data.join("catalog.moved")
-}
-
-pub(super) fn etcd_files(
-    site: &Site,
-    EtcdTls {
-        etcd_ca,
-        etcd_cert,
-        etcd_key,
-    }: &EtcdTls,
-) -> Files {
-    let own = tls_files(site);
-    Files {
-        authority: etcd_ca.clone().or(own.authority),
-        certificate: etcd_cert.clone().or(own.certificate),
-        key: etcd_key.clone().or(own.key),
-    }
-}
+use crate::cli::args::{EtcdTls, Site};
+use crate::cli::output::{note, quoted, say};
+use crate::node::catalog::{embedded, etcd, etcd_files, moved};
+use crate::node::claim;
+use crate::site::{Cluster, data_directory, find_token, save_token, token_file};
 
 #[derive(Serialize, Deserialize)]
 struct Backup {
@@ -229,109 +203,25 @@ pub async fn recover_token(
     Ok(())
 }
 
-pub(super) fn save_token(file: &Path, token: &Token) -> std::io::Result<()> {
-    state_file::replace(file, format!("{}\n", token.reveal()).as_bytes())
-}
-
-pub use self::etcd::move_catalog;
-
-#[cfg(feature = "etcd")]
-pub(super) mod etcd {
-    use stagger_scheduler::catalog::Etcd;
-
-    use super::*;
-    use crate::output::quoted;
-
-    async fn connect(urls: &str, tls: &Files) -> Result<Etcd> {
-        Ok(Etcd::connect(urls, tls).await.map_err(|why| Usage(why.0))?)
-    }
-
-    pub async fn start(
-        urls: &str,
-        tls: &Files,
-        options: Options,
-        admin: Admin,
-        recovery: RecoveryOptions,
-    ) -> Result<Scheduler> {
-        Ok(Scheduler::on_etcd(
-            connect(urls, tls).await?,
-            options,
-            admin,
-            recovery,
-        ))
-    }
-
-    pub async fn while_stopped<T>(
-        urls: &str,
-        tls: &Files,
-        work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
-    ) -> Result<T> {
-        Ok(stagger_scheduler::while_stopped(&connect(urls, tls).await?, work).await?)
-    }
-
-    pub async fn fill(from: &Embedded, urls: &str, tls: &Files) -> Result<usize> {
-        Ok(stagger_scheduler::move_catalog(from, &connect(urls, tls).await?).await?)
-    }
-
-    pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> {
-        let data = data_directory(site)?;
-        ensure!(
-            embedded(&data).exists(),
-            "{} has no catalog; give the scheduler's --data",
-            data.display()
-        );
-        let _lock = claim(&data)?;
-        let entries = fill(
-            &Embedded::open(&embedded(&data))?,
-            urls,
-            &etcd_files(site, tls),
-        )
-        .await?;
-        std::fs::rename(embedded(&data), moved(&data))?;
-        state_file::sync_parent(&moved(&data))?;
-        say(format_args!(
-            "Moved the catalog's {entries} entries. Start every scheduler with --etcd {}",
-            quoted(urls)
-        ));
-        Ok(())
-    }
-}
-
-#[cfg(not(feature = "etcd"))]
-pub(super) mod etcd {
-    use super::*;
-
-    fn left_out() -> anyhow::Error {
-        let how = "`apt-get install protobuf-compiler libprotobuf-dev`, then install it again with `--features etcd`";
-        Usage(format!(
-            "this stagger was built without etcd; to get it, run {how}"
-        ))
-        .into()
-    }
-
-    pub async fn start(
-        _: &str,
-        _: &Files,
-        _: Options,
-        _: Admin,
-        _: RecoveryOptions,
-    ) -> Result<Scheduler> {
-        Err(left_out())
-    }
-
-    pub async fn while_stopped<T>(
-        _: &str,
-        _: &Files,
-        _: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
-    ) -> Result<T> {
-        Err(left_out())
-    }
-
-    pub async fn fill(_: &Embedded, _: &str, _: &Files) -> Result<usize> {
-        Err(left_out())
-    }
-
-    pub async fn move_catalog(_: &Site, _: &str, _: &EtcdTls) -> Result<()> {
-        Err(left_out())
-    }
+pub async fn move_catalog(site: &Site, urls: &str, tls: &EtcdTls) -> Result<()> {
+    let data = data_directory(site)?;
+    ensure!(
+        embedded(&data).exists(),
+        "{} has no catalog; give the scheduler's --data",
+        data.display()
+    );
+    let _lock = claim(&data)?;
+    let entries = etcd::fill(
+        &Embedded::open(&embedded(&data))?,
+        urls,
+        &etcd_files(site, tls),
+    )
+    .await?;
+    std::fs::rename(embedded(&data), moved(&data))?;
+    state_file::sync_parent(&moved(&data))?;
+    say(format_args!(
+        "Moved the catalog's {entries} entries. Start every scheduler with --etcd {}",
+        quoted(urls)
+    ));
+    Ok(())
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use stagger_node::authority::{AUTHORITY, Authority};
 
-use super::node::host_name;
-use super::site::{data_directory, tls_directory};
-use crate::input::Usage;
-use crate::input::args::Site;
-use crate::output::{local_time, note, quoted, say};
+use crate::cli::Usage;
+use crate::cli::args::Site;
+use crate::cli::output::{local_time, note, quoted, say};
+use crate::node::host_name;
+use crate::site::{data_directory, tls_directory};
 
 fn check_host(host: &str) -> Result<(), Usage> {
     let is_name = host.split('.').all(|label| {

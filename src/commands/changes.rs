@@ -7,10 +7,10 @@ use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::change_disks_request::{Add, Change, Disks, Everything, Replace};
 use stagger_rpc::ask;
 
-use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::{Bank, Consent, Disk, Drain, NodeChange};
-use crate::output::say;
+use crate::cli::args::{Bank, Consent, Disk, Drain, NodeChange};
+use crate::cli::output::say;
+use crate::site::Cluster;
 
 pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
     let one = |id: stagger_model::DiskId| Disks {

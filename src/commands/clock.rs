@@ -11,10 +11,10 @@ use stagger_proto::v1;
 use stagger_rpc::ask;
 
 use super::shortening::length;
-use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::{Clock, Consent};
-use crate::output::{local_time, say};
+use crate::cli::args::{Clock, Consent};
+use crate::cli::output::{local_time, say};
+use crate::site::Cluster;
 
 pub async fn run(cluster: &Cluster, command: Clock) -> Result<()> {
     let status = cluster.status().await?;

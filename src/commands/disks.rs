@@ -8,9 +8,9 @@ use stagger_model::StreamName;
 use stagger_model::device::profile::Profile;
 use stagger_model::types::units::show_size;
 
-use crate::input::Usage;
-use crate::input::args::Format;
-use crate::output::{json, local_time, note, plot, progress_bar, quoted, say};
+use crate::cli::Usage;
+use crate::cli::args::Format;
+use crate::cli::output::{json, local_time, note, plot, progress_bar, quoted, say};
 
 pub fn key(file: &Path) -> Result<()> {
     let shown = quoted(&file.to_string_lossy());

@@ -10,11 +10,11 @@ use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
-use super::site::{Cluster, data_directory};
-use crate::findings;
-use crate::findings::{Finding, Verdict};
-use crate::input::args::{Format, Site};
-use crate::output::{Table, json, say};
+use crate::cli::args::{Format, Site};
+use crate::cli::output::{Table, json, say};
+use crate::commands::findings;
+use crate::commands::findings::{Finding, Verdict};
+use crate::site::{Cluster, data_directory};
 
 const HERE: &str = "this machine";
 

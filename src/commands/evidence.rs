@@ -18,10 +18,10 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::export::PROGRESS_STEPS;
-use super::site::Cluster;
-use crate::input::args::Site;
-use crate::input::text;
-use crate::output::say;
+use crate::cli::args::Site;
+use crate::cli::output::say;
+use crate::cli::text;
+use crate::site::Cluster;
 
 const MESSAGE_BYTES: u64 = 256 << 10;
 const BROKEN_OFF: &str = "the gateway has broken the export off; try again";

@@ -14,10 +14,9 @@ use stagger_presentation_client::{Export, ExportOptions};
 use tempfile::NamedTempFile;
 
 use super::evidence::{SignedExport, manifest_of};
-use super::site::Cluster;
-use crate::input::{Usage, args};
-use crate::output::{describe_absence, note, progress_bar, say};
-use crate::signals;
+use crate::cli::output::{describe_absence, note, progress_bar, say};
+use crate::cli::{Usage, args, signals};
+use crate::site::Cluster;
 
 pub const PROGRESS_STEPS: u64 = 1000;
 

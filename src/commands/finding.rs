@@ -6,9 +6,9 @@ use stagger_camera::onvif;
 use stagger_camera::onvif::{Device, Profile};
 use stagger_camera::rtsp::CameraUrl;
 
-use crate::input::Usage;
-use crate::input::args::Format;
-use crate::output::{Table, json, say};
+use crate::cli::Usage;
+use crate::cli::args::Format;
+use crate::cli::output::{Table, json, say};
 
 pub async fn discover(interface: Option<&str>, format: Format) -> Result<()> {
     let devices = onvif::discover(interface)

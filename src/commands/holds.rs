@@ -12,10 +12,10 @@ use stagger_rpc::{ask, now};
 
 use super::listing::time_or_dash;
 use super::shortening::{length, loss_from_release};
-use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::{Format, Hold, Range};
-use crate::output::{Table, json, local_time, note, say};
+use crate::cli::args::{Format, Hold, Range};
+use crate::cli::output::{Table, json, local_time, note, say};
+use crate::site::Cluster;
 
 pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
     match command {

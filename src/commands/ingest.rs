@@ -18,12 +18,11 @@ use stagger_rpc::{ask, now};
 use tokio_util::sync::CancellationToken;
 
 use super::append;
-use super::site::{Cluster, named};
-use super::streams::{confirm, settings_for, wire};
-use crate::input::Usage;
-use crate::input::args::{Settings, Wait};
-use crate::output::{note, progress_bar, say};
-use crate::signals;
+use super::streams::{confirm, settings_for};
+use crate::cli::args::{Settings, Wait, wire};
+use crate::cli::output::{note, progress_bar, say};
+use crate::cli::{Usage, signals};
+use crate::site::{Cluster, named};
 
 /// Ctrl-C reaches the program that feeds the pipe too, which then has this long to finish.
 const LAST_WORDS: Duration = Duration::from_millis(500);

@@ -13,9 +13,9 @@ use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
 use super::holds::purpose;
-use super::site::Cluster;
-use crate::input::args::{Format, Range};
-use crate::output::{Table, json, local_time, note, say};
+use crate::cli::args::{Format, Range};
+use crate::cli::output::{Table, json, local_time, note, say};
+use crate::site::Cluster;
 
 pub const NO_STREAMS: &str =
     "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";

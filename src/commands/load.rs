@@ -14,12 +14,11 @@ use stagger_rpc::{ask, random_id};
 use stagger_simulator::Scenario;
 
 use super::disks::PROFILE_VERSION;
-use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::{Bench, Format};
-use crate::input::{Usage, text};
-use crate::output::{Table, json, note, progress_bar, say};
-use crate::signals;
+use crate::cli::args::{Bench, Format};
+use crate::cli::output::{Table, json, note, progress_bar, say};
+use crate::cli::{Usage, signals, text};
+use crate::site::Cluster;
 
 const MOST_WARM_UPS: u32 = 5;
 

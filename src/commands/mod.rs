@@ -11,11 +11,11 @@ mod doctor;
 mod evidence;
 mod export;
 mod finding;
+pub(crate) mod findings;
 mod holds;
 mod ingest;
 mod listing;
 mod load;
-mod node;
 mod plan;
 mod playback;
 mod pulled;
@@ -24,7 +24,6 @@ mod scenes;
 mod search;
 mod share;
 mod shortening;
-mod site;
 mod status;
 mod streams;
 mod tracks;
@@ -32,136 +31,101 @@ mod tracks;
 use anyhow::{Context, Result};
 use stagger_model::StreamName;
 
-use crate::input::Usage;
-use crate::input::args::{Camera, Catalog, Cli, Command, Disk, Export, TlsChange, TokenChange};
+use crate::cli::Usage;
+use crate::cli::args::{Camera, Catalog, Command, Disk, Export, Site, TlsChange, TokenChange};
+use crate::site::Cluster;
 
-/// How long a node that has stopped waits for its tasks to be dropped.
-const NODE_SHUTDOWN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
-
-pub fn run(Cli { command, mut site }: Cli) -> Result<()> {
-    match &command {
-        Command::Completions { shell } => return reference::completions(*shell),
-        Command::Reference { directory } => return reference::write(directory.as_deref()),
-        Command::Disk(Disk::Key { file }) => return disks::key(file),
+/// Runs `command` if it is one that needs neither a cluster nor an async runtime. Returns whether
+/// it was.
+pub fn run_offline(command: &Command) -> Result<bool> {
+    match command {
+        Command::Completions { shell } => reference::completions(*shell),
+        Command::Reference { directory } => reference::write(directory.as_deref()),
+        Command::Disk(Disk::Key { file }) => disks::key(file),
         Command::Disk(Disk::Format { disk, force, keyed }) => {
-            return disks::format(disk, keyed.read()?, *force);
+            disks::format(disk, keyed.read()?, *force)
         }
         Command::Disk(Disk::Profile {
             disk,
             output,
             format,
             keyed,
-        }) => {
-            return disks::profile(disk, keyed.read()?, output.as_deref(), *format);
-        }
+        }) => disks::profile(disk, keyed.read()?, output.as_deref(), *format),
         Command::Disk(Disk::Check {
             disk,
             format,
             keyed,
-        }) => {
-            return disks::check(disk, keyed.read()?, *format);
-        }
-        Command::Plan(asked) => return plan::plan(asked),
+        }) => disks::check(disk, keyed.read()?, *format),
+        Command::Plan(asked) => plan::plan(asked),
         Command::Simulate {
             scenario,
             seed,
             format,
-        } => {
-            return load::simulate(scenario, *seed, *format);
+        } => load::simulate(scenario, *seed, *format),
+        _ => return Ok(false),
+    }?;
+    Ok(true)
+}
+
+/// Runs any command that is neither offline nor a node.
+pub async fn run(command: Command, site: &Site) -> Result<()> {
+    match command {
+        Command::Catalog(Catalog::Move { etcd, etcd_tls }) => {
+            catalog::move_catalog(site, &etcd, &etcd_tls).await
         }
-        _ => {}
-    }
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    let roles = node::Roles::of(command);
-    if roles
-        .as_ref()
-        .is_err_and(|command| !matches!(**command, Command::Bench(_)))
-    {
-        // The command itself runs on the main thread, where it may block on files and pipes.
-        builder.worker_threads(1);
-    }
-    match roles {
-        Ok(ref roles) if roles.has_footage() => stagger_device_manager::tune_allocator(),
-        Ok(_) => {}
-        Err(_) => site::turn_to_service(&mut site),
-    }
-    if roles.is_ok() {
-        // Before any thread can make a file.
-        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-    }
-    let runtime = builder.enable_all().build()?;
-    let is_node = roles.is_ok();
-    let outcome = runtime.block_on(async {
-        match roles {
-            Ok(roles) => node::run(roles, &site).await,
-            Err(command) => match *command {
-                Command::Catalog(Catalog::Move { etcd, etcd_tls }) => {
-                    catalog::move_catalog(&site, &etcd, &etcd_tls).await
-                }
-                Command::Catalog(Catalog::Restore {
-                    file,
-                    etcd,
-                    etcd_tls,
-                    force,
-                }) => catalog::restore(&site, &file, etcd.as_deref(), &etcd_tls, force).await,
-                Command::Token(TokenChange::Recover {
-                    etcd,
-                    etcd_tls,
-                    force,
-                }) => catalog::recover_token(&site, etcd.as_deref(), &etcd_tls, force).await,
-                Command::Disk(Disk::Ls {
-                    disks,
-                    stream,
-                    format,
-                    keyed,
-                }) => {
-                    pulled::with(disks, keyed.read()?, async |cluster| {
-                        listing::list(cluster, stream, Default::default(), format).await
-                    })
-                    .await
-                }
-                Command::Disk(Disk::Export {
-                    asked,
-                    disks,
-                    keyed,
-                }) => {
-                    pulled::with(disks, keyed.read()?, async |cluster| {
-                        export::export(cluster, asked, false).await
-                    })
-                    .await
-                }
-                Command::Verify {
-                    file,
-                    manifest_file,
-                    key,
-                } => evidence::verify(&site, &file, manifest_file.as_deref(), key.as_deref()).await,
-                Command::Ready => status::ready(&site).await,
-                Command::Doctor { disk, format } => doctor::run(&site, disk, format).await,
-                Command::Tls(TlsChange::Issue {
-                    hosts,
-                    out,
-                    authority,
-                    lasts,
-                }) => certificates::issue(&site, hosts, out, authority, lasts),
-                Command::Camera(Camera::Discover { interface, format }) => {
-                    finding::discover(interface.as_deref(), format).await
-                }
-                Command::Camera(Camera::Streams { address, format }) => {
-                    finding::streams(&address, format).await
-                }
-                command => use_cluster(command, site::Cluster::find(&site)?).await,
-            },
+        Command::Catalog(Catalog::Restore {
+            file,
+            etcd,
+            etcd_tls,
+            force,
+        }) => catalog::restore(site, &file, etcd.as_deref(), &etcd_tls, force).await,
+        Command::Token(TokenChange::Recover {
+            etcd,
+            etcd_tls,
+            force,
+        }) => catalog::recover_token(site, etcd.as_deref(), &etcd_tls, force).await,
+        Command::Disk(Disk::Ls {
+            disks,
+            stream,
+            format,
+            keyed,
+        }) => {
+            pulled::with(disks, keyed.read()?, async |cluster| {
+                listing::list(cluster, stream, Default::default(), format).await
+            })
+            .await
         }
-    });
-    if is_node {
-        // A thread that is stuck in a hung disk keeps the process's files open after it exits. So its
-        // tasks close theirs first, or the next start would find the catalog locked.
-        runtime.shutdown_timeout(NODE_SHUTDOWN_TIMEOUT);
-    } else {
-        // A thread that is blocked on standard input would otherwise be waited for.
-        runtime.shutdown_background();
+        Command::Disk(Disk::Export {
+            asked,
+            disks,
+            keyed,
+        }) => {
+            pulled::with(disks, keyed.read()?, async |cluster| {
+                export::export(cluster, asked, false).await
+            })
+            .await
+        }
+        Command::Verify {
+            file,
+            manifest_file,
+            key,
+        } => evidence::verify(site, &file, manifest_file.as_deref(), key.as_deref()).await,
+        Command::Ready => status::ready(site).await,
+        Command::Doctor { disk, format } => doctor::run(site, disk, format).await,
+        Command::Tls(TlsChange::Issue {
+            hosts,
+            out,
+            authority,
+            lasts,
+        }) => certificates::issue(site, hosts, out, authority, lasts),
+        Command::Camera(Camera::Discover { interface, format }) => {
+            finding::discover(interface.as_deref(), format).await
+        }
+        Command::Camera(Camera::Streams { address, format }) => {
+            finding::streams(&address, format).await
+        }
+        command => use_cluster(command, Cluster::find(site)?).await,
     }
-    outcome
 }
 
 fn of_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage> {
@@ -170,7 +134,7 @@ fn of_layer(name: StreamName, label: Option<String>) -> Result<StreamName, Usage
         .map_err(|why| Usage(format!("--layer: {why}")))
 }
 
-async fn use_cluster(command: Command, cluster: site::Cluster) -> Result<()> {
+async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
     let cluster = &cluster;
     match command {
         Command::Camera(Camera::Add {

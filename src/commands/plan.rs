@@ -9,8 +9,8 @@ use stagger_model::plan::{BANKS, DISKS, Drive, Machine, Plan, Plans, Site, prese
 use stagger_model::types::units::{show_share, show_size};
 
 use super::load::read_profile;
-use crate::input::{Usage, args};
-use crate::output::{Table, json, say};
+use crate::cli::output::{Table, json, say};
+use crate::cli::{Usage, args};
 
 fn drive(
     what: &str,

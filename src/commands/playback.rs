@@ -1,8 +1,6 @@
 //! `play`.
 
-use std::fs::File;
 use std::io::{self, IsTerminal};
-use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -13,11 +11,10 @@ use stagger_presentation_client::{
     Error, Event, Pace, PlayOptions, Playback, ViewOptions, Viewing,
 };
 
-use super::site::Cluster;
-use crate::input::Usage;
-use crate::input::args::{Container, Play, Range, View};
-use crate::output::{describe_gap, note};
-use crate::signals;
+use crate::cli::args::{Container, Play, Range, View};
+use crate::cli::output::{describe_gap, note};
+use crate::cli::{Usage, signals};
+use crate::site::Cluster;
 
 /// How long `play` may stay stuck on a reader that has stopped, after it is told to end.
 const STUCK: Duration = Duration::from_secs(1);
@@ -29,7 +26,8 @@ fn options(range: &Range, pace: Pace) -> PlayOptions {
 }
 
 pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
-    if io::stdout().is_terminal() {
+    let pipe = crate::cli::output::unbuffered_stdout()?;
+    if pipe.is_terminal() {
         return Err(Usage(
             "this writes video; pipe it to a player, as in `stagger play NAME | ffplay -`".into(),
         )
@@ -52,14 +50,7 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         Source::Frames(cluster.client.play(name, options).await?.into())
     };
     let stop = signals::stop_requested()?;
-    let stuck = stop.clone();
-    tokio::spawn(async move {
-        stuck.cancelled().await;
-        tokio::time::sleep(STUCK).await;
-        std::process::exit(0);
-    });
-    // Not through `Stdout`, which would cut each frame at its last newline byte.
-    let pipe = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    signals::exit_after_stop(stop.clone(), STUCK);
     let mut muxer = match asked.container {
         Container::Ts => container::write_ts(pipe),
         Container::Mkv => container::write_matroska(pipe),

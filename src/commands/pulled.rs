@@ -22,8 +22,8 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
-use super::site::Cluster;
-use crate::output::note;
+use crate::cli::output::note;
+use crate::site::Cluster;
 
 pub async fn with(
     disks: Vec<DiskSpec>,

@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::{Arg, Command, CommandFactory};
 
-use crate::input::args::Cli;
-use crate::output::say;
+use crate::cli::args::Cli;
+use crate::cli::output::say;
 
 const HEAD: &str = "# Reference
 

@@ -7,11 +7,11 @@ use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
 use stagger_tracking::scene::Scene;
 
-use super::site::Cluster;
 use super::streams::confirm;
-use crate::input::args::SceneChange;
-use crate::input::{Usage, text};
-use crate::output::{json, quoted, say};
+use crate::cli::args::SceneChange;
+use crate::cli::output::{json, quoted, say};
+use crate::cli::{Usage, text};
+use crate::site::Cluster;
 
 async fn get(cluster: &Cluster, name: &StreamName) -> Result<Scene> {
     let reply = cluster

@@ -11,10 +11,10 @@ use stagger_proto::v1;
 use stagger_tracking::geometry::{parse_points, way};
 
 use super::export::export;
-use super::site::Cluster;
-use crate::input::Usage;
-use crate::input::args::{Analyze, Export, Format, Range, Search};
-use crate::output::{Table, json, local_time, note, progress_bar, quoted, say};
+use crate::cli::Usage;
+use crate::cli::args::{Analyze, Export, Format, Range, Search};
+use crate::cli::output::{Table, json, local_time, note, progress_bar, quoted, say};
+use crate::site::Cluster;
 
 /// An offset is from the start of the first stream.
 pub(super) async fn times(
@@ -257,7 +257,7 @@ async fn save_clips(cluster: &Cluster, hits: &[v1::Hit], directory: &Path) -> Re
             directory.display()
         )
     })?;
-    let (stop, mut failures) = (crate::signals::stop_requested()?, 0);
+    let (stop, mut failures) = (crate::cli::signals::stop_requested()?, 0);
     for hit in hits {
         let (kind, id) = hit.event.as_ref().map_or(
             ("track", hit.track.as_ref().map_or(0, |track| track.id)),

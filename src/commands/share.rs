@@ -10,9 +10,9 @@ use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
 use super::holds::resolve;
-use super::site::Cluster;
-use crate::input::args::Share;
-use crate::output::{describe_absence, json, local_time, note, say};
+use crate::cli::args::Share;
+use crate::cli::output::{describe_absence, json, local_time, note, say};
+use crate::site::Cluster;
 
 /// Footage is stored within this time of its recording.
 const STORING_TIME: std::time::Duration = std::time::Duration::from_secs(10);

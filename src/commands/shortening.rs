@@ -11,9 +11,9 @@ use stagger_presentation_client::Span;
 use stagger_proto::v1;
 use stagger_rpc::now;
 
-use super::site::Cluster;
-use crate::input::args::Keeping;
-use crate::output::local_time;
+use crate::cli::args::Keeping;
+use crate::cli::output::local_time;
+use crate::site::Cluster;
 
 /// How much of `spans` is in `range`, and not `spared`.
 pub fn length(spans: &[Span], range: Range<WallTime>, spared: &[Range<WallTime>]) -> Duration {

@@ -12,10 +12,10 @@ use stagger_rpc::channel::{Links, READY};
 use stagger_rpc::tls::place_of;
 
 use super::listing::{NO_STREAMS, rate, time_or_dash};
-use super::site::{Cluster, command_tls};
-use crate::input::Usage;
-use crate::input::args::{Format, Site};
-use crate::output::{Table, json, local_time, say};
+use crate::cli::Usage;
+use crate::cli::args::{Format, Site};
+use crate::cli::output::{Table, json, local_time, say};
+use crate::site::{Cluster, command_tls};
 
 pub async fn ready(site: &Site) -> Result<()> {
     let links = Links::anonymous(command_tls(site)?);

@@ -1,7 +1,6 @@
 //! Adds, changes and removes cameras and streams.
 
 use std::io::{self, IsTerminal, Write};
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use stagger_model::types::units::show_duration;
@@ -12,27 +11,10 @@ use stagger_rpc::ask;
 
 use super::listing::retention;
 use super::shortening::{length, loss_from};
-use super::site::{Cluster, named};
-use crate::input::Usage;
-use crate::input::args::{Change, Settings, Wait};
-use crate::output::{note, quoted, say};
-
-pub fn wire(settings: &Settings) -> v1::StreamSettings {
-    let (keeping, seconds) = (&settings.keeping, |time: Option<Duration>| {
-        time.map(|time| time.as_secs())
-    });
-    v1::StreamSettings {
-        bytes_per_second: settings.rate.map(|rate| rate.0),
-        keep_seconds: seconds(keeping.keep),
-        keep_bytes: keeping.keep_size,
-        minimum_seconds: seconds(keeping.keep_min),
-        archive_after_seconds: seconds(keeping.archive_after),
-        archives_holds: keeping.archive_holds,
-        archive_keep_seconds: seconds(keeping.archive_keep),
-        redundancy: settings.redundancy.map(Into::into),
-        scan: settings.scan.map(|scan| scan.to_string()),
-    }
-}
+use crate::cli::Usage;
+use crate::cli::args::{Change, Settings, Wait, wire};
+use crate::cli::output::{note, quoted, say};
+use crate::site::{Cluster, named};
 
 pub async fn add_camera(
     cluster: &Cluster,
@@ -178,7 +160,7 @@ pub async fn remove(cluster: &Cluster, name: StreamName, yes: bool) -> Result<()
         .await
         .map_err(Error::from)?;
     for warning in &erased.warnings {
-        crate::output::note(format_args!("warning: {warning}"));
+        crate::cli::output::note(format_args!("warning: {warning}"));
     }
     say(format_args!(
         "Erased \"{name}\". The disks overwrite it in the background."
@@ -222,7 +204,7 @@ pub fn confirm(yes: bool, consequence: &str) -> Result<()> {
     if yes {
         return Ok(());
     }
-    if !io::stdin().is_terminal() {
+    if !crate::cli::output::is_interactive() {
         return Err(Usage(format!("{consequence}; add --yes to go ahead")).into());
     }
     write!(io::stderr(), "{consequence}. Go ahead? [y/N] ")?;

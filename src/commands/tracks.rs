@@ -10,8 +10,8 @@ use stagger_tracking::geometry::Rect;
 use stagger_tracking::trajectory::{Sample, rect_at};
 
 use super::search::{find, show, times, words};
-use super::site::Cluster;
-use crate::input::args::{Format, Range, Tracks, TracksAs};
+use crate::cli::args::{Format, Range, Tracks, TracksAs};
+use crate::site::Cluster;
 
 pub async fn tracks(
     cluster: &Cluster,

@@ -6,10 +6,9 @@ use stagger_presentation_client::wire::{encode_frame, encode_track};
 use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_rpc::channel::Links;
+use stagger_test_support::{TOKEN, feed, wait_until};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-
-use crate::support::{TOKEN, feed, wait_until};
 
 pub struct Camera {
     pub name: &'static str,
@@ -26,21 +25,21 @@ impl Camera {
             bits_per_second: 200_000,
             redundancy: name.into(),
         };
-        let shutter = feed::shutter();
-        let frames = futures::stream::unfold((shutter, 0), |(mut shutter, number)| async move {
-            shutter.tick().await;
+        let ticker = feed::frame_ticker();
+        let frames = futures::stream::unfold((ticker, 0), |(mut ticker, number)| async move {
+            ticker.tick().await;
             Some((
                 Item::Frame(encode_frame(
                     &feed::frame(number, 2000),
                     number,
                     WallTime(0),
                 )),
-                (shutter, number + 1),
+                (ticker, number + 1),
             ))
         });
         let opening = [
             Item::Start(start),
-            Item::Track((&*feed::frame(0, 0).track).into()),
+            Item::Track(encode_track(&feed::frame(0, 0).track)),
         ];
         let requests = futures::stream::iter(opening)
             .chain(frames)

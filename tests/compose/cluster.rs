@@ -4,8 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
-
-use crate::support::{Site, TOKEN, wait_until};
+use stagger_test_support::{Site, TOKEN, wait_until};
 
 pub struct Cluster {
     pub site: Site,
@@ -141,7 +140,7 @@ impl Cluster {
     /// The service that leads, once one other than `not` does.
     #[track_caller]
     pub fn leader(&self, not: &str) -> String {
-        crate::support::wait_for("a leader", || {
+        stagger_test_support::wait_for("a leader", || {
             let status = self.status();
             let service = status["leader"]
                 .as_str()?

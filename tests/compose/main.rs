@@ -2,19 +2,16 @@
 
 mod camera;
 mod cluster;
-#[allow(dead_code, unused_imports)]
-#[path = "../system/support/mod.rs"]
-mod support;
 
 use std::time::Duration;
 
 use stagger_presentation_client::{Client, Event, Pace, PlayOptions, Position, Transport};
+use stagger_test_support::{TOKEN, feed, wait_until};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::camera::Camera;
 use self::cluster::{Cluster, docker};
-use self::support::{TOKEN, feed, wait_until};
 
 struct Trial {
     cluster: Cluster,

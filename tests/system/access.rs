@@ -5,24 +5,10 @@ use std::process::Stdio;
 
 use serde_json::Value;
 use stagger_presentation_client::Source;
+use stagger_test_support::{Process, Site, feed, summarize_audit, wait_until};
 
-use crate::support::{Process, Site, TOKEN, feed, wait_until};
-
-/// Each entry, as `who action stream`.
-fn deeds(site: &Site, flags: &str) -> Vec<String> {
-    let word = |entry: &Value, field| entry[field].as_str().unwrap_or("-").to_owned();
-    let entries = site.json(&format!("audit {flags}"))["entries"]
-        .as_array()
-        .unwrap()
-        .clone();
-    entries
-        .iter()
-        .map(|entry| {
-            ["who", "action", "stream"]
-                .map(|field| word(entry, field))
-                .join(" ")
-        })
-        .collect()
+fn audit_entries(site: &Site, flags: &str) -> Vec<String> {
+    summarize_audit(&site.json(&format!("audit {flags}")))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -70,9 +56,9 @@ async fn revoking_ends_every_kind_of_playback_on_every_node() {
         (0..players.len()).all(|number| output(number).metadata().unwrap().len() > 1000)
     });
     wait_until("the download", || {
-        deeds(&site, "")
+        audit_entries(&site, "")
             .iter()
-            .any(|deed| deed.starts_with("guard (link)"))
+            .any(|entry| entry.starts_with("guard (link)"))
     });
 
     site.run("token revoke guard");
@@ -177,9 +163,9 @@ fn a_cameras_token_adds_to_its_own_stream_and_follows_a_rename() {
         "limited to other streams",
     );
     assert!(!site.run(&format!("ls --token {viewer}")).contains("door"));
-    assert_eq!(deeds(&site, "--who lens"), ["lens recorded door"]);
+    assert_eq!(audit_entries(&site, "--who lens"), ["lens recorded door"]);
 
-    site.film("long.mp4", 60, "-g 25");
+    site.make_video("long.mp4", 60, "-g 25");
     site.run("import long long.mp4 --at 2026-01-01T00:00:00Z");
     assert_eq!(
         site.curl(&site.video("long/video.mp4?from=+20s&to=+30s"), &[])
@@ -203,100 +189,10 @@ fn a_cameras_token_adds_to_its_own_stream_and_follows_a_rename() {
 }
 
 #[test]
-fn the_audit_log_says_who_did_what_and_outlasts_a_restart_and_a_restore() {
-    let site = Site::new();
-    let server = site.node("serve", 7400, "--disk a:64MiB --demo");
-    let night = site.token("night --role operator");
-    wait_until("footage", || {
-        site.json("status")["streams"][0]["durable_until"].is_string()
-    });
-    let as_night = |command: &str| site.run(&format!("{command} --token {night}"));
-    as_night("export demo --from -1m -o demo.mp4");
-    as_night("hold add demo --reason theft");
-    as_night(&format!(
-        "hold rm {}",
-        site.json("hold ls")["holds"][0]["id"].as_str().unwrap()
-    ));
-    as_night("set demo --keep 30d");
-    for _ in 0..3 {
-        assert_eq!(
-            site.curl(
-                &format!("{}/api/v1/streams/demo/live.m3u8", site.url()),
-                &["--oauth2-bearer", &night, "-H", "X-Request-Id: page-7"]
-            )
-            .header("x-request-id"),
-            "page-7"
-        );
-    }
-    site.fails(
-        &format!("rm demo --yes --token {night}"),
-        1,
-        "this needs admin",
-    );
-    site.run("rm demo --yes");
-    site.run("token revoke night");
-    site.fails("token revoke admin", 1, "the last admin's token");
-    let check = || {
-        let of_night = ["exported", "held", "released", "changed", "viewed"]
-            .map(|action| format!("night {action} demo"));
-        assert_eq!(deeds(&site, "--who night"), of_night);
-        let of_admin = deeds(&site, "--who admin");
-        assert!(
-            ["admin granted -", "admin deleted demo", "admin revoked -"]
-                .iter()
-                .all(|deed| of_admin.contains(&deed.to_string())),
-            "{of_admin:?}"
-        );
-        let entries = site.json("audit demo --who night --from -1h")["entries"].clone();
-        assert_eq!(
-            [
-                &entries[1]["detail"],
-                &entries[3]["detail"],
-                &entries[4]["request"]
-            ],
-            ["theft", "keep 30d", "page-7"]
-        );
-        assert!(entries[0]["from"].is_string() && deeds(&site, "--to -1h").is_empty());
-    };
-    check();
-    site.run("catalog backup backup.json");
-    server.stop();
-    let server = site.node("serve", 7400, "--disk a:64MiB");
-    check();
-    server.stop();
-    site.run("catalog restore backup.json --data node-7400 --force");
-    let _server = site.node("serve", 7400, "--disk a:64MiB");
-    check();
-    let backup = std::fs::read_to_string(site.path("backup.json")).unwrap();
-    assert!(!backup.contains(TOKEN) && !backup.contains(&night));
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_node_that_has_lost_its_schedulers_keeps_to_the_tokens_that_it_had() {
-    let site = Site::new();
-    let (scheduler, gateway) = (
-        site.node("scheduler", 7400, ""),
-        site.node("gateway", 7402, ""),
-    );
-    let [kept, gone] = ["kept", "gone"].map(|name| site.token(&format!("{name} --role monitor")));
-    site.run("token revoke gone");
-    drop((scheduler, gateway));
-    let _gateway = site.node("gateway", 7402, "");
-    let scrape = |token: &str| {
-        site.curl(
-            &format!("http://{}:7402/metrics", site.host),
-            &["--oauth2-bearer", token],
-        )
-        .status
-    };
-    assert_eq!([scrape(&kept), scrape(&gone)], [200, 401]);
-}
-
-#[test]
 fn the_audit_log_has_what_was_done_even_if_the_node_is_killed_at_once() {
     let site = Site::new();
     let server = site.serve();
-    site.film("clip.mp4", 120, "-g 25 -an");
+    site.make_video("clip.mp4", 120, "-g 25 -an");
     site.run("import door clip.mp4 --at 2026-01-01T00:00:00Z");
     let [guard, desk] =
         ["guard", "desk"].map(|name| site.token(&format!("{name} --role operator")));
@@ -326,10 +222,10 @@ fn the_audit_log_has_what_was_done_even_if_the_node_is_killed_at_once() {
     drop(server);
     let _server = site.serve();
     assert_eq!(
-        deeds(&site, "--who desk"),
+        audit_entries(&site, "--who desk"),
         ["desk viewed door", "desk exported door"]
     );
-    let analysis = deeds(&site, "--who guard");
+    let analysis = audit_entries(&site, "--who guard");
     assert!(
         analysis.contains(&"guard analysed door".into()) && !analysis.concat().contains("exported"),
         "{analysis:?}"

@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 use stagger_model::WallTime;
 use stagger_presentation_client::{Client, RecordOptions, Source};
 use stagger_proto::v1;
-
-use crate::support::{Process, Site, TOKEN, feed, wait_for, wait_until};
+use stagger_test_support::{Process, Site, TOKEN, feed, wait_for, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS10ZXN0cy0xMjM0";
@@ -25,7 +24,7 @@ pub async fn report(site: &Site, observations: Vec<v1::Observation>) -> v1::Anal
 }
 
 /// A white box passes over a noisy, dark ground. Its middle crosses the picture's at 12 s.
-fn film(site: &Site, file: &str, seconds: u32) {
+fn make_video(site: &Site, file: &str, seconds: u32) {
     let graph = "color=0x304030:s=320x180:r=10,noise=alls=8:allf=t[yard];color=white:s=20x40:r=10[it];[yard][it]overlay=150+(t-12)*40:90";
     site.ffmpeg(&format!("-filter_complex {graph} -t {seconds} -pix_fmt yuv420p -c:v libx264 -preset ultrafast -g 10 {file}"));
 }
@@ -94,7 +93,7 @@ async fn past(client: &Client, stream: &str, seconds: u64, bytes: usize) -> Wall
 #[test]
 fn one_object_that_crosses_a_line_gives_one_event_one_webhook_and_a_clip_that_shows_it() {
     let site = Site::new();
-    film(&site, "yard.mp4", 120);
+    make_video(&site, "yard.mp4", 120);
     let mut receiver = site.program(
         format!("{ROOT}/target/venv/bin/python"),
         &format!("{ROOT}/examples/python/webhook.py {}:7490", site.host),
@@ -179,7 +178,7 @@ fn stored_footage_is_analysed_from_its_smallest_layer_and_tracks_go_with_it() {
     let site = Site::new();
     std::fs::create_dir(site.path("bin")).unwrap();
     let _server = site.serve();
-    film(&site, "small.mp4", 20);
+    make_video(&site, "small.mp4", 20);
     site.ffmpeg("-f lavfi -i color=s=640x360:r=10:d=20 -c:v libx264 -preset ultrafast blank.mp4");
     site.run("import yard blank.mp4 --rendition sub=small.mp4");
     site.fails("analyze yard", 1, "apt-get install ffmpeg");
@@ -366,7 +365,7 @@ fn an_event_has_its_footage_archived_and_no_other() {
     let site = Site::new();
     std::fs::create_dir(site.path("shelf")).unwrap();
     let _server = site.node("serve", 7400, "--disk a:128MiB --archive shelf");
-    film(&site, "yard.mp4", 100);
+    make_video(&site, "yard.mp4", 100);
     site.run("import yard yard.mp4 --at -1h");
     set_scene(
         &site,
@@ -392,7 +391,7 @@ fn an_event_has_its_footage_archived_and_no_other() {
 async fn a_camera_turns_to_an_object_no_faster_than_it_may() {
     let site = Site::new();
     let (mock, address) = crate::onvif::mock(&site, "");
-    film(&site, "clip.mp4", 120);
+    make_video(&site, "clip.mp4", 120);
     let _server = site.serve();
     let _camera = site.camera("clip.mp4", "--port 8554 --login admin:s3@cr#t");
     site.run(&format!(

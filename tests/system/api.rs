@@ -7,9 +7,8 @@ use stagger_presentation_client::wire::{encode_frame, encode_track};
 use stagger_proto::v1::record_request::{Item, Start};
 use stagger_proto::v1::{self, RecordReply, RecordRequest};
 use stagger_rpc::channel::Links;
+use stagger_test_support::{Site, TOKEN, feed};
 use tonic::{Code, Streaming};
-
-use crate::support::{Site, TOKEN, feed};
 
 fn links(token: &str) -> Links {
     Links::new(token.parse().unwrap(), Default::default())
@@ -118,7 +117,7 @@ async fn every_service_needs_a_token_and_a_disk_needs_a_signed_ticket() {
 fn the_python_example_gets_back_what_it_recorded() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.h264", 4, "-an -c:v libx264 -bf 0 -g 25 -slices 2");
+    site.make_video("clip.h264", 4, "-an -c:v libx264 -bf 0 -g 25 -slices 2");
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut python = site.program(root.join("target/venv/bin/python"), "");
     python

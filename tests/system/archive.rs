@@ -4,10 +4,9 @@ use std::fs;
 use std::path::Path;
 
 use stagger_presentation_client::{Event, GapReason, Pace, PlayOptions};
-
-use crate::support::feed::{self, Camera, numbers, store_dated, unbroken};
-use crate::support::media::H264;
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::feed::{self, Camera, numbers, store_dated, unbroken};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Process, Site, wait_until};
 
 const ON_S3: &str = "--disk a:256MiB --disk b:256MiB --archive s3://footage/site";
 
@@ -17,7 +16,7 @@ fn s3(site: &Site) -> Process {
         "",
     );
     command.args([
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/s3_server.py"),
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peers/s3_server.py"),
         &site.host,
         "7480",
     ]);
@@ -73,7 +72,7 @@ async fn footage_leaves_the_disks_only_once_its_copy_is_verified_and_recording_n
     ] {
         set_fault(&site, fault);
         site.wait_for_problem(problem);
-        camera.records(3);
+        camera.records(3).await;
         assert_eq!(
             site.json("ls old")["archived"],
             serde_json::json!([]),
@@ -137,7 +136,7 @@ async fn a_site_that_has_lost_everything_is_rebuilt_from_the_archive_alone() {
     let site = Site::new();
     let s3 = s3(&site);
     let server = site.node("serve", 7400, ON_S3);
-    site.film("clip.mp4", 20, H264);
+    site.make_video("clip.mp4", 20, H264);
     for name in ["door", "gate", "yard"] {
         site.run(&format!(
             "import {name} clip.mp4 --at -1h --archive-after 1m --keep 2m"

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use crate::support::Site;
-use crate::support::media::H264;
+use stagger_test_support::Site;
+use stagger_test_support::media::H264;
 
 #[track_caller]
 fn refused(site: &Site, arguments: &str, code: i32, cause: &str) {
@@ -21,7 +21,7 @@ fn refused(site: &Site, arguments: &str, code: i32, cause: &str) {
 fn wrong_cameras_files_names_and_ranges_leave_the_footage_alone() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 3, H264);
+    site.make_video("clip.mp4", 3, H264);
     site.run("import clip clip.mp4");
     let (_camera, address) = site.camera("clip.mp4", "--login admin:right");
     fs::write(site.path("notes.mp4"), "these are not pictures").unwrap();
@@ -89,7 +89,7 @@ fn wrong_cameras_files_names_and_ranges_leave_the_footage_alone() {
 fn a_disk_that_is_in_use_or_someone_elses_is_left_untouched() {
     let site = Site::new();
     let server = site.serve();
-    site.film("clip.mp4", 3, H264);
+    site.make_video("clip.mp4", 3, H264);
     site.run("import clip clip.mp4");
     let theirs = b"someone else's".repeat(5 << 20);
     fs::write(site.path("theirs"), &theirs).unwrap();

@@ -4,9 +4,8 @@ use std::fs;
 
 use serde_json::Value;
 use stagger_presentation_client::{GapReason, Pace, PlayOptions};
-
-use crate::support::feed::{self, Camera, store_dated, unbroken};
-use crate::support::{Site, wait_until};
+use stagger_test_support::feed::{self, Camera, store_dated, unbroken};
+use stagger_test_support::{Site, wait_until};
 
 fn banks(site: &Site) -> Vec<Value> {
     site.json("status")["banks"].as_array().unwrap().clone()
@@ -35,7 +34,7 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
     let server = site.node("serve", 7400, "--disk a:64MiB --bank-as-mems");
     let (client, path) = (site.client(), site.path("fast").display().to_string());
     let camera = Camera::start(&client, "door", "none").await;
-    camera.records(1);
+    camera.records(1).await;
     site.fails("bank add fast:64MiB --yes", 2, "whole path");
     site.fails(
         &format!("bank add {} --yes", site.path("a").display()),
@@ -56,9 +55,9 @@ async fn a_bank_is_added_and_removed_while_recording_and_is_remembered() {
     assert!(site.run("status").contains("WRITTEN A DAY"));
     site.run(&format!("bank rm {path} --yes"));
     wait_until("it to be gone", || banks(&site).is_empty());
-    camera.records(2);
+    camera.records(2).await;
     site.run(&format!("bank add {path} --yes"));
-    camera.records(3);
+    camera.records(3).await;
     let sent = camera.finish().await;
 
     // Killed, with its newest footage only on the bank.
@@ -92,7 +91,7 @@ async fn a_bank_whose_flag_is_dropped_is_still_opened_until_it_has_been_closed_e
     );
     let client = site.client();
     let camera = Camera::start(&client, "door", "none").await;
-    camera.records(2);
+    camera.records(2).await;
     let sent = camera.finish().await;
     drop(server);
     for count in [1, 0] {
@@ -117,14 +116,14 @@ async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
     for name in ["gate", "yard"] {
         alone.push((name, Camera::start(&client, name, "none").await));
     }
-    alone[1].1.records(9);
+    alone[1].1.records(9).await;
     wreck(&site, "fast");
     site.wait_for_problem("were on a bank that failed");
     site.wait_for_problem("the bank that was here is missing");
     assert!(room(&site) < with * 0.8, "{with}");
     let mut gaps = Vec::new();
     for (name, camera) in alone {
-        camera.records(2);
+        camera.records(2).await;
         let (sent, found) = (camera.finish().await, feed::read(&client, name).await);
         assert_eq!(found.last(), Some(&Ok(sent.end - 1)));
         gaps.extend(found.into_iter().filter_map(Result::err));
@@ -137,9 +136,9 @@ async fn what_a_failed_bank_alone_held_comes_from_the_mirror_or_is_a_gap() {
     site.run(&format!("bank add {} --yes", site.path("fast").display()));
     let other = site.manager(7401);
     let camera = Camera::start(&client, "door", "mirror").await;
-    camera.records(5);
+    camera.records(5).await;
     wreck(&site, "fast");
-    camera.records(10);
+    camera.records(10).await;
     let sent = camera.finish().await;
     assert_eq!(feed::read(&client, "door").await, unbroken(sent.clone()));
     wait_until("the repair", || site.json("status")["repair"].is_null());
@@ -154,7 +153,7 @@ async fn a_mirror_on_one_node_loses_nothing_with_its_only_bank_device() {
     let server = site.node("serve", 7400, flags);
     let client = site.client();
     let camera = Camera::start(&client, "door", "mirror").await;
-    camera.records(3);
+    camera.records(3).await;
     let sent = camera.finish().await;
     drop(server);
     wreck(&site, "fast");

@@ -1,14 +1,13 @@
 //! Recording from GStreamer's RTSP server.
 
 use rustix::process::Signal;
-
-use crate::support::media::{H264, H265};
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::{H264, H265};
+use stagger_test_support::{Site, wait_until};
 
 /// Records a clip, which the server then sends again on a new connection.
 fn records_whole(file: &str, codecs: &str, auth: &str) -> Site {
     let site = Site::new();
-    site.film(file, 4, codecs);
+    site.make_video(file, 4, codecs);
     record_and_compare(&site, file, "rtsp", auth);
     site
 }
@@ -61,15 +60,15 @@ fn mjpeg_and_mpeg4_are_recorded_picture_for_picture() {
 #[test]
 fn a_camera_is_recorded_over_udp() {
     let site = Site::new();
-    site.film("clip.mp4", 4, &format!("{H264} -c:a aac"));
+    site.make_video("clip.mp4", 4, &format!("{H264} -c:a aac"));
     record_and_compare(&site, "clip.mp4", "rtspu", "digest");
 }
 
 #[test]
 fn an_export_across_a_change_of_size_shows_both() {
     let site = Site::new();
-    site.film("small.ts", 2, &format!("{H264} -an"));
-    site.film("large.ts", 2, &format!("{H264} -an -s 320x192"));
+    site.make_video("small.ts", 2, &format!("{H264} -an"));
+    site.make_video("large.ts", 2, &format!("{H264} -an -s 320x192"));
     std::fs::write(site.path("parts"), "file small.ts\nfile large.ts\n").unwrap();
     site.ffmpeg("-f concat -i parts -c copy clip.mkv");
     assert_eq!(
@@ -82,7 +81,7 @@ fn an_export_across_a_change_of_size_shows_both() {
 #[test]
 fn an_awkward_password_connects_raw_or_escaped_and_is_never_shown() {
     let site = Site::new();
-    site.film("clip.mp4", 60, H264);
+    site.make_video("clip.mp4", 60, H264);
     let server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "--login admin:a@b#c:/d%23");
     let mut shown = String::new();
@@ -110,7 +109,7 @@ fn an_awkward_password_connects_raw_or_escaped_and_is_never_shown() {
 #[test]
 fn a_camera_that_hangs_with_its_connection_open_is_reconnected_and_leaves_a_gap() {
     let site = Site::new();
-    site.film("clip.mp4", 240, H264);
+    site.make_video("clip.mp4", 240, H264);
     let _server = site.serve();
     let (camera, address) = site.camera("clip.mp4", "");
     site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
@@ -128,7 +127,7 @@ fn a_camera_that_hangs_with_its_connection_open_is_reconnected_and_leaves_a_gap(
 #[test]
 fn a_camera_that_is_renamed_while_it_records_is_logged_by_its_new_name() {
     let site = Site::new();
-    site.film("clip.mp4", 240, H264);
+    site.make_video("clip.mp4", 240, H264);
     let mut server = site.serve();
     let (camera, address) = site.camera("clip.mp4", "");
     site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
@@ -143,7 +142,7 @@ fn a_frame_a_second_declared_as_25_with_a_key_frame_a_minute_is_recorded_and_see
     let site = Site::new();
     let slow =
         "-an -r 1 -c:v libx264 -bf 0 -g 60 -sc_threshold 0 -bsf:v h264_metadata=tick_rate=50";
-    site.film("clip.mp4", 180, slow);
+    site.make_video("clip.mp4", 180, slow);
     let _server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "");
     site.run(&format!("camera add door rtsp://{address}"));
@@ -171,7 +170,7 @@ fn a_frame_a_second_declared_as_25_with_a_key_frame_a_minute_is_recorded_and_see
 #[test]
 fn a_camera_is_measured_remembered_and_waited_for() {
     let site = Site::new();
-    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 240, &format!("{H264} -an"));
     let server = site.serve();
     let (camera, address) = site.camera("clip.mp4", "--port 8554");
     site.run(&format!("camera add door rtsp://{address}"));

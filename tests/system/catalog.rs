@@ -4,10 +4,9 @@ use std::fs;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use stagger_presentation_client::{Pace, PlayOptions, Position, Source};
-
-use crate::support::feed::{self, Camera, unbroken};
-use crate::support::media::H264;
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::feed::{self, Camera, unbroken};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Process, Site, wait_until};
 
 fn streams(site: &Site) -> Vec<String> {
     let status = site.json("status");
@@ -38,7 +37,7 @@ fn is_refused(site: &Site, token: &str) -> bool {
 #[test]
 fn a_damaged_catalog_comes_back_by_itself_and_there_is_a_way_in_when_the_admins_token_is_lost() {
     let site = Site::new();
-    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 240, &format!("{H264} -an"));
     let server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "--login admin:s3cret");
     site.run(&format!(
@@ -146,7 +145,7 @@ async fn a_scheduler_on_a_new_machine_needs_only_the_key_and_one_node() {
     let scheduler = site.node("scheduler", 7400, "");
     let _managers = [7401, 7402].map(|port| site.manager(port));
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(1);
+    camera.records(1).await;
     let token = site.token("desk --role viewer");
     drop(scheduler);
 
@@ -156,7 +155,7 @@ async fn a_scheduler_on_a_new_machine_needs_only_the_key_and_one_node() {
     let flags = format!("--catalog-key saved.key --recover-from {}:7402", site.host);
     let _scheduler = site.node("scheduler", 7400, &flags);
     site.run(&format!("ls door --token {token}"));
-    camera.records(1);
+    camera.records(1).await;
     let frames = camera.finish().await;
     assert_eq!(feed::read(&site.client(), "door").await, unbroken(frames));
 }
@@ -188,7 +187,7 @@ async fn recording_goes_on_while_the_catalog_cannot_be_written_also_across_a_res
     let scheduler = scheduler_with_no_room(&site);
     site.wait_for_problem("cannot be written");
     let camera = Camera::start(&site.client(), "door", "none").await;
-    camera.records(1);
+    camera.records(1).await;
     site.fails("hold add door", 1, "make room");
     site.run("token revoke desk");
     drop(scheduler);
@@ -196,7 +195,7 @@ async fn recording_goes_on_while_the_catalog_cannot_be_written_also_across_a_res
     let scheduler = scheduler_with_no_room(&site);
     wait_until("the stream to be found", || streams(&site) == ["door"]);
     assert!(is_refused(&site, &token));
-    camera.records(2);
+    camera.records(2).await;
     let frames = camera.finish().await;
     let mut viewing = PlayOptions::default();
     viewing.pace = Pace::Speed(8.0);

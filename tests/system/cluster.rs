@@ -9,8 +9,7 @@ use stagger_presentation_client::{
 use stagger_proto::v1;
 use stagger_rpc::ask;
 use stagger_rpc::scheduler_client::SchedulerLink;
-
-use crate::support::{Site, feed, wait_until};
+use stagger_test_support::{Site, feed, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mirror_outlives_a_machine_and_a_recording_outlives_the_scheduler() {
@@ -74,7 +73,7 @@ async fn a_recorder_waits_for_its_only_disk_however_long_that_is_away() {
         .await
         .unwrap();
     manager.stop();
-    let mut camera = feed::shutter();
+    let mut camera = feed::frame_ticker();
     for number in 0..180 {
         camera.tick().await;
         recorder.push(feed::frame(number, 800)).unwrap();

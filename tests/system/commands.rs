@@ -3,16 +3,15 @@
 use std::fs::{self, File};
 
 use rustix::process::Signal;
-
-use crate::support::media::{H264, H265};
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::media::{H264, H265};
+use stagger_test_support::{Process, Site, wait_until};
 
 #[test]
 fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_frame() {
     let site = Site::new();
     let _server = site.serve();
     for (name, codec) in [("avc", H264), ("hevc", H265)] {
-        site.film("clip.mp4", 20, &format!("{codec} -c:a aac"));
+        site.make_video("clip.mp4", 20, &format!("{codec} -c:a aac"));
         site.run(&format!("import {name} clip.mp4"));
         assert!(
             (site.spans(name)[0] - 20.0).abs() < 0.13,
@@ -32,7 +31,7 @@ fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_fr
             );
         }
     }
-    site.film("clip.mp4", 20, &format!("{H264} -c:a aac"));
+    site.make_video("clip.mp4", 20, &format!("{H264} -c:a aac"));
     let (whole, part) = (
         site.pictures("clip.mp4"),
         site.exported("avc --from +7.5s --to +12s"),
@@ -45,7 +44,7 @@ fn an_import_comes_out_the_same_in_every_format_and_a_range_starts_at_its_key_fr
 fn what_is_played_to_a_pipe_can_be_recorded_from_one() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 6, &format!("{H264} -c:a aac"));
+    site.make_video("clip.mp4", 6, &format!("{H264} -c:a aac"));
     site.run("import clip clip.mp4");
     let played = site.command("play clip --speed 8").output().unwrap();
     assert!(played.status.success());
@@ -61,8 +60,8 @@ fn what_is_played_to_a_pipe_can_be_recorded_from_one() {
 fn recording_again_neither_overlaps_nor_deletes_what_a_stream_has() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("long.ts", 300, &format!("{H264} -an"));
-    site.film("short.ts", 1, &format!("{H264} -an"));
+    site.make_video("long.ts", 300, &format!("{H264} -an"));
+    site.make_video("short.ts", 1, &format!("{H264} -an"));
     for name in ["long", "short"] {
         let input = File::open(site.path(&format!("{name}.ts"))).unwrap();
         assert!(
@@ -99,7 +98,7 @@ fn recording_again_neither_overlaps_nor_deletes_what_a_stream_has() {
 fn ctrl_c_keeps_all_that_a_recording_has_read() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.ts", 5, &format!("{H264} -an"));
+    site.make_video("clip.ts", 5, &format!("{H264} -an"));
     let mut recorder = site.spawn("record feed");
     recorder.write(&fs::read(site.path("clip.ts")).unwrap());
     wait_until("the stream", || site.run("ls").contains("feed"));
@@ -142,7 +141,7 @@ fn a_stream_is_renamed_and_erased_only_with_consent() {
             .unwrap()
     };
     let empty = used();
-    site.film("clip.mp4", 3, H264);
+    site.make_video("clip.mp4", 3, H264);
     site.run("import clip clip.mp4");
     site.run("set clip --rename вход");
     site.fails("ls clip", 1, "no stream named");

@@ -1,6 +1,6 @@
-//! The console, in Chromium. tests/console.py drives it.
+//! The console, in Chromium. tests/peers/console.py drives it.
 
-use crate::support::Site;
+use stagger_test_support::Site;
 
 /// Runs one of the script's tours, from the link that a new site prints.
 fn tour(name: &str, flags: &str) {
@@ -15,7 +15,7 @@ fn tour(name: &str, flags: &str) {
         "-B",
     );
     script.args([
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/console.py"),
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/peers/console.py"),
         name,
         &link,
         env!("CARGO_BIN_EXE_stagger"),

@@ -3,8 +3,7 @@
 use prost::Message;
 use stagger_proto::v1;
 use stagger_rpc::channel::Links;
-
-use crate::support::{Process, Site, TOKEN, grpc, wait_until};
+use stagger_test_support::{Process, Site, TOKEN, grpc, wait_until};
 
 #[test]
 fn doctor_finds_a_wrong_clock_a_low_limit_and_a_node_that_cannot_be_reached() {

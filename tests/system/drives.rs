@@ -4,9 +4,8 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use stagger_presentation_client::Source;
-
-use crate::support::feed::{self, Camera, unbroken};
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::feed::{self, Camera, unbroken};
+use stagger_test_support::{Process, Site, wait_until};
 
 /// Lasts until it is stopped.
 fn inject(site: &Site, node: &Process, disk: &str, fault: &str) -> Process {
@@ -40,13 +39,13 @@ async fn a_disk_that_fails_for_ten_seconds_is_used_again_and_caught_up() {
     let site = Site::new();
     let (_scheduler, mut managers) = start(&site, &["a", "b"]);
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(2);
+    camera.records(2).await;
     let fault = inject(&site, &managers[0], "a", "error=EIO");
     wait_until("the disk to fail", || site.disk("/a")["state"] == "failed");
-    camera.records(10);
+    camera.records(10).await;
     drop(fault);
     wait_until("the disk to return", || site.disk("/a")["state"] == "ok");
-    camera.records(2);
+    camera.records(2).await;
     let sent = camera.finish().await;
     site.wait_for_rest();
     managers.pop();
@@ -58,10 +57,10 @@ async fn a_disk_that_takes_five_seconds_a_write_is_set_aside_and_nothing_is_lost
     let site = Site::new();
     let (_scheduler, managers) = start(&site, &["a", "b", "c"]);
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(2);
+    camera.records(2).await;
     let _fault = inject(&site, &managers[0], "a", "delay_enter=5s");
     site.wait_for_problem("is set aside");
-    camera.records(20);
+    camera.records(20).await;
     // No block is waiting for it, or doing without it, any more.
     wait_until("the recording to avoid it", || {
         site.json("ls door")["problem"].is_null()
@@ -76,11 +75,11 @@ async fn a_disk_that_hangs_is_failed_while_its_node_records_and_answers_and_then
     let site = Site::new();
     let server = site.node("serve", 7400, "--io threads --disk a:64MiB --disk b:64MiB");
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(1);
+    camera.records(1).await;
     let fault = inject(&site, &server, "a", "delay_enter=1000s");
     site.wait_for_problem("/a: it does not answer");
     assert_eq!(site.disk("/a")["state"], "failed");
-    camera.records(2);
+    camera.records(2).await;
     let sent = camera.finish().await;
     assert_eq!(feed::read(&site.client(), "door").await, unbroken(sent));
     drop(fault);

@@ -1,9 +1,8 @@
 //! What a stolen disk, bank or catalog shows.
 
 use stagger_presentation_client::Source;
-
-use crate::support::feed::{self, Camera};
-use crate::support::{Process, Site, TOKEN, wait_until};
+use stagger_test_support::feed::{self, Camera};
+use stagger_test_support::{Process, Site, TOKEN, wait_until};
 
 fn holds(site: &Site, file: &str, words: &[u8]) -> bool {
     memchr::memmem::find(&std::fs::read(site.path(file)).unwrap(), words).is_some()
@@ -33,7 +32,7 @@ async fn an_encrypted_disk_shows_nothing_and_opens_with_its_key_alone() {
     );
     feed::store(&site.client(), Source::Clip("clip".into()), 0..50, 800).await;
     let camera = Camera::start(&site.client(), NAME, "mirror").await;
-    camera.records(2);
+    camera.records(2).await;
     let frames = camera.finish().await;
     drop(server);
     let server = site.node("serve", 7400, &format!("{flags} --disk-key a.key"));

@@ -2,14 +2,14 @@
 
 use std::fs;
 
-use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_until};
 
 #[test]
 fn a_manifest_is_verified_with_no_cluster_and_any_change_is_caught() {
     let site = Site::new();
     let server = site.serve();
-    site.film("clip.mp4", 4, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 4, &format!("{H264} -an"));
     site.run("import door clip.mp4 --at 2026-03-01T14:30:00Z");
     site.run("export door --from +1s --to +3s -o out.mp4 --manifest");
     let key = site.json("status")["evidence_key"]
@@ -78,10 +78,10 @@ fn a_manifest_is_verified_with_no_cluster_and_any_change_is_caught() {
 fn a_manifest_says_where_footage_came_from_under_what_name_and_who_exported_it() {
     let site = Site::new();
     let _server = site.node("serve", 7400, "--disk a:128MiB --demo");
-    site.film("long.mp4", 120, &format!("{H264} -an"));
+    site.make_video("long.mp4", 120, &format!("{H264} -an"));
     let (_camera, address) = site.camera("long.mp4", "");
     site.run(&format!("camera add yard rtsp://{address} --rate 1Mbps"));
-    site.film("clip.mp4", 2, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 2, &format!("{H264} -an"));
     site.run("import bars clip.mp4");
     site.run("set bars --rename door");
     let desk = site.token("desk --role viewer");

@@ -3,9 +3,8 @@
 use std::fs::{self, File};
 
 use serde_json::Value;
-
-use crate::support::media::{H264, H265};
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::{H264, H265};
+use stagger_test_support::{Site, wait_until};
 
 fn probe(site: &Site, file: &str) -> Value {
     let arguments = format!("-v error -of json -show_format -show_streams -show_chapters {file}");
@@ -53,7 +52,7 @@ fn record(site: &Site, stream: &str, files: &[&str]) {
     }
 }
 
-fn save(site: &Site, url: &str, file: &str) -> crate::support::http::Reply {
+fn save(site: &Site, url: &str, file: &str) -> stagger_test_support::http::Reply {
     let reply = site.curl(url, &[]);
     assert_eq!(reply.status, 200, "{}", reply.head);
     fs::write(site.path(file), &reply.body).unwrap();
@@ -64,7 +63,7 @@ fn save(site: &Site, url: &str, file: &str) -> crate::support::http::Reply {
 fn a_file_has_its_cameras_name_and_the_time_of_each_second() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 4, H264);
+    site.make_video("clip.mp4", 4, H264);
     site.run("import gate-7 clip.mp4 --at 2026-03-01T14:30:00Z");
     site.run("export gate-7 -o out.mp4");
     site.run("export gate-7 -o out.mkv");
@@ -103,7 +102,7 @@ fn a_file_has_its_cameras_name_and_the_time_of_each_second() {
 fn every_way_of_exporting_tells_of_a_gap_in_the_middle_and_at_either_end() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("feed.ts", 2, &format!("{H264} -an"));
+    site.make_video("feed.ts", 2, &format!("{H264} -an"));
     record(&site, "door", &["feed.ts", "feed.ts"]);
     let listing = site.json("ls door");
     let half = jiff::SignedDuration::from_millis(500);
@@ -150,8 +149,8 @@ fn every_way_of_exporting_tells_of_a_gap_in_the_middle_and_at_either_end() {
 fn a_change_of_codec_splits_an_export_and_is_refused_as_one_download() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("old.ts", 2, &format!("{H264} -an"));
-    site.film("new.ts", 2, &format!("{H265} -an"));
+    site.make_video("old.ts", 2, &format!("{H264} -an"));
+    site.make_video("new.ts", 2, &format!("{H265} -an"));
     record(&site, "yard", &["old.ts", "new.ts"]);
     for (kind, flags) in [("mp4", "--manifest"), ("mkv", ""), ("ts", "")] {
         site.fails(
@@ -195,7 +194,7 @@ fn sound_that_a_format_cannot_carry_is_converted_or_said_to_be_left_out() {
     let site = Site::new();
     let _server = site.serve();
     for (stream, codec) in [("g711", "pcm_alaw"), ("pcm", "pcm_s16le")] {
-        site.film("clip.mkv", 4, &format!("{H264} -c:a {codec}"));
+        site.make_video("clip.mkv", 4, &format!("{H264} -c:a {codec}"));
         site.run(&format!("import {stream} clip.mkv"));
         let playlist = site.video(&format!("{stream}/index.m3u8?from=%2B0s"));
         assert!((site.sound_seconds(&playlist) - 4.0).abs() < 0.2, "{codec}");
@@ -211,7 +210,7 @@ fn sound_that_a_format_cannot_carry_is_converted_or_said_to_be_left_out() {
 fn an_export_of_a_running_recording_lacks_no_picture_before_its_last() {
     let site = Site::new();
     let _server = site.serve();
-    site.film(
+    site.make_video(
         "feed.mp4",
         120,
         "-an -c:v libx264 -preset veryfast -g 250 -bf 3 -x264-params b-adapt=0",

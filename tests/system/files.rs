@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use crate::support::Site;
-use crate::support::media::{H264, H265};
+use stagger_test_support::Site;
+use stagger_test_support::media::{H264, H265};
 
 #[test]
 fn a_file_is_known_by_its_content_and_keeps_its_pictures_in_every_format() {
@@ -14,7 +14,7 @@ fn a_file_is_known_by_its_content_and_keeps_its_pictures_in_every_format() {
         ("mkv", &format!("{H264} -c:a libopus -f matroska")),
         ("ts", "-c:v mpeg2video -bf 2 -c:a ac3 -ar 48000 -f mpegts"),
     ] {
-        site.film("clip.dat", 3, codecs);
+        site.make_video("clip.dat", 3, codecs);
         site.run(&format!("import {name} clip.dat"));
         for output in ["out.mp4", "out.mkv", "out.ts"] {
             site.run(&format!("export {name} -o {output} --force"));
@@ -37,7 +37,7 @@ fn a_range_keeps_its_sound_and_has_a_picture_while_that_stands_still() {
     let _server = site.serve();
     for (name, frames) in [("a.mp4", 3), ("b.mp4", 0), ("c.mkv", 3), ("d.ts", 0)] {
         let still = "-vf select=not(between(t\\,2\\,30)) -fps_mode vfr -c:a aac -ar 48000";
-        site.film(name, 40, &format!("{H264} -bf {frames} {still}"));
+        site.make_video(name, 40, &format!("{H264} -bf {frames} {still}"));
         site.run(&format!("import {name} {name}"));
         assert!(
             (site.spans(name)[0] - 40.0).abs() < 0.5,
@@ -71,7 +71,7 @@ fn a_range_keeps_its_sound_and_has_a_picture_while_that_stands_still() {
 fn a_codec_that_mpeg_ts_cannot_carry_plays_as_matroska() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.webm", 2, "-c:v libvpx -an");
+    site.make_video("clip.webm", 2, "-c:v libvpx -an");
     site.run("import clip clip.webm");
     site.fails("play clip", 1, "--container mkv");
     let played = site.command("play clip --container mkv").output().unwrap();
@@ -83,7 +83,7 @@ fn a_codec_that_mpeg_ts_cannot_carry_plays_as_matroska() {
 fn a_truncated_file_gives_what_it_has_with_a_warning() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mkv", 6, &format!("{H264} -bf 0 -an"));
+    site.make_video("clip.mkv", 6, &format!("{H264} -bf 0 -an"));
     let bytes = fs::read(site.path("clip.mkv")).unwrap();
     fs::write(site.path("cut.mkv"), &bytes[..bytes.len() / 2]).unwrap();
     site.fails("import cut cut.mkv", 0, "cut short");
@@ -95,7 +95,7 @@ fn a_truncated_file_gives_what_it_has_with_a_warning() {
 fn a_name_in_any_script_is_the_same_however_its_accents_are_typed() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 1, H264);
+    site.make_video("clip.mp4", 1, H264);
     let run = |command, name, rest: &[&str]| {
         assert!(
             site.command(command)

@@ -1,6 +1,6 @@
 //! Sites that earlier versions wrote, by scripts/make-fixture. Each must open whole in this one.
 
-use crate::support::{Site, wait_until};
+use stagger_test_support::{Site, wait_until};
 
 #[test]
 fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
@@ -12,7 +12,7 @@ fn every_site_that_was_ever_written_opens_plays_and_goes_on_recording() {
     // The address and the password that their catalogs have for the camera.
     let mut elsewhere = Site::new();
     elsewhere.host = "127.0.7.2".into();
-    elsewhere.film(
+    elsewhere.make_video(
         "camera.mp4",
         240,
         "-c:v libx264 -preset ultrafast -g 25 -an",

@@ -2,9 +2,8 @@
 
 use serde_json::Value;
 use stagger_presentation_client::{BytesPerSecond, Client, Source};
-
-use crate::support::feed::{self, at_rate, numbers, store_dated, unbroken};
-use crate::support::{Process, Site, TOKEN, wait_for, wait_until};
+use stagger_test_support::feed::{self, at_rate, numbers, store_dated, unbroken};
+use stagger_test_support::{Process, Site, TOKEN, wait_for, wait_until};
 
 /// Records the feed "door" at its admitted rate, until a disk of 64 MiB has gone round once. Then
 /// restarts the `server`, so that none of that footage is still to be written and to take room.

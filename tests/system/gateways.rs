@@ -1,7 +1,7 @@
 //! Gateways share the cameras, hand them over, and take them from the dead.
 
-use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_until};
 
 fn record(site: &Site, seconds: f64) {
     let length = || site.spans("door").iter().sum::<f64>();
@@ -12,7 +12,7 @@ fn record(site: &Site, seconds: f64) {
 #[test]
 fn a_camera_is_handed_over_with_no_picture_lost_and_taken_over_with_a_reason() {
     let site = Site::new();
-    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 240, &format!("{H264} -an"));
     let (_camera, address) = site.camera("clip.mp4", "--shared");
     let (_scheduler, _manager) = (site.node("scheduler", 7400, ""), site.manager(7410));
     let first = site.node("gateway", 7420, "");
@@ -49,7 +49,7 @@ fn a_camera_is_handed_over_with_no_picture_lost_and_taken_over_with_a_reason() {
 #[test]
 fn what_two_gateways_both_recorded_is_played_once() {
     let site = Site::new();
-    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 240, &format!("{H264} -an"));
     let (_camera, address) = site.camera("clip.mp4", "--shared");
     let scheduler = site.node("scheduler", 7400, "");
     let both = format!("--join {0}:7400,{0}:7402", site.host);

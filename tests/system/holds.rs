@@ -5,10 +5,9 @@ use std::time::Duration;
 use stagger_presentation_client::{BytesPerSecond, Source};
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
+use stagger_test_support::feed::{self, numbers, store_dated};
+use stagger_test_support::{Site, wait_until};
 use tokio::task::JoinSet;
-
-use crate::support::feed::{self, numbers, store_dated};
-use crate::support::{Site, wait_until};
 
 fn warnings(site: &Site, arguments: &str) -> String {
     let output = site.command(arguments).output().unwrap();

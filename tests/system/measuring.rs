@@ -3,8 +3,7 @@
 use std::fs;
 
 use stagger_presentation_client::{GapReason, RecordOptions, Source};
-
-use crate::support::{Site, feed};
+use stagger_test_support::{Site, feed};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_disk_is_profiled_unharmed_and_its_profile_is_used_and_simulated() {

@@ -1,9 +1,8 @@
 //! Metrics, alerts and logs, as Prometheus and a log collector meet them.
 
 use serde_json::Value;
-
-use crate::support::feed::Camera;
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::feed::Camera;
+use stagger_test_support::{Process, Site, wait_until};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 

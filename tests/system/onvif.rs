@@ -1,16 +1,15 @@
 //! Finding cameras, against a mock on loopback.
 
 use serde_json::json;
-
-use crate::support::media::H264;
-use crate::support::{Process, Site, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Process, Site, wait_until};
 
 /// Returns the mock and its address. Its streams are on port 8554.
 pub fn mock(site: &Site, flags: &str) -> (Process, String) {
     let mut command = site.program("/usr/bin/python3", "");
     command.arg(concat!(
         env!("CARGO_MANIFEST_DIR"),
-        "/tests/onvif_camera.py"
+        "/tests/peers/onvif_camera.py"
     ));
     command
         .args([&site.host, "8554", "s3@cr#t"])
@@ -36,7 +35,7 @@ fn a_camera_is_discovered_and_recorded_by_its_address_alone() {
     );
     site.fails("camera discover --interface absent", 1, "these do: lo");
 
-    site.film("clip.mp4", 60, H264);
+    site.make_video("clip.mp4", 60, H264);
     let _server = site.serve();
     let _camera = site.camera("clip.mp4", "--port 8554 --login admin:s3@cr#t");
     let url = format!("onvif://admin:s3@cr#t@{address}");

@@ -1,8 +1,7 @@
 //! The API's descriptions, as other people's tools read them.
 
 use prost::Message;
-
-use crate::support::Site;
+use stagger_test_support::Site;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -11,7 +10,7 @@ fn schemathesis_finds_no_server_error_and_no_reply_that_differs_from_the_descrip
     let site = Site::new();
     let mut command = site.program("/usr/bin/unshare", "--net --map-root-user");
     command
-        .arg(format!("{ROOT}/tests/fuzz-http"))
+        .arg(format!("{ROOT}/tests/peers/fuzz-http"))
         .arg(env!("CARGO_BIN_EXE_stagger"))
         .env(
             "PATH",
@@ -33,7 +32,7 @@ fn a_client_with_no_proto_files_gets_health_and_status_by_reflection() {
     let output = site
         .program(
             format!("{ROOT}/target/venv/bin/python"),
-            &format!("{ROOT}/tests/reflect.py {}:7400", site.host),
+            &format!("{ROOT}/tests/peers/reflect.py {}:7400", site.host),
         )
         .output()
         .unwrap();

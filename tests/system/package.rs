@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{Site, wait_until};
+use stagger_test_support::{Site, wait_until};
 
 struct Container(String);
 

@@ -8,9 +8,8 @@ use stagger_presentation_client::{
     Client, Codec, Event, Frame, GapReason, Pace, PlayOptions, Playback, Position, RecordOptions,
     Source, Track, Transport,
 };
+use stagger_test_support::{Site, feed, wait_until};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
-
-use crate::support::{Site, feed, wait_until};
 
 fn at_speed(speed: f64) -> PlayOptions {
     let mut options = PlayOptions::default();
@@ -88,7 +87,7 @@ async fn a_push_over_udp_needs_the_token_too() {
     let site = Site::new();
     let _server = site.serve();
     let links = stagger_rpc::channel::Links::new(
-        crate::support::TOKEN.parse().unwrap(),
+        stagger_test_support::TOKEN.parse().unwrap(),
         Default::default(),
     );
     let code = async |links: &stagger_rpc::channel::Links| {
@@ -186,13 +185,13 @@ async fn a_key_frame_several_takes_back_comes_with_every_frame_after_it() {
     let _server = site.serve();
     let (client, mut recording) = (site.client(), RecordOptions::default());
     let track = Arc::new(Track::new(0, Codec::H264, feed::FRAMES_PER_SECOND as u32));
-    let mut shutter = feed::shutter();
+    let mut ticker = feed::frame_ticker();
     for numbers in [0..10, 10..20, 20..40] {
         let source = Source::Feed("door".into());
         let mut recorder = client.record(source, recording.clone()).await.unwrap();
         recording.session = Some(recorder.session());
         for number in numbers {
-            shutter.tick().await;
+            ticker.tick().await;
             let picture = Frame {
                 track: track.clone(),
                 key: number == 0,
@@ -219,9 +218,9 @@ async fn a_playback_follows_a_recording_as_it_grows() {
         .unwrap();
     let progress = recorder.progress();
     let camera = tokio::spawn(async move {
-        let mut shutter = feed::shutter();
+        let mut ticker = feed::frame_ticker();
         for number in 0..70 {
-            shutter.tick().await;
+            ticker.tick().await;
             recorder.push(feed::frame(number, 900)).unwrap();
         }
         recorder.finish().await.unwrap();

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::process::Stdio;
 
-use crate::support::http::Rtsp;
-use crate::support::media::{H264, H265};
-use crate::support::{Process, Site, TOKEN, wait_until};
+use stagger_test_support::http::Rtsp;
+use stagger_test_support::media::{H264, H265};
+use stagger_test_support::{Process, Site, TOKEN, wait_until};
 
 /// Has GStreamer decode `source`, until its end or until it has so many pictures. Returns how many.
 fn gstreamer(site: &Site, source: &str, most: i32) -> usize {
@@ -54,7 +54,7 @@ fn feed(site: &Site, name: &str, file: &str) {
 #[test]
 fn any_bytes_of_an_mp4_are_those_of_the_whole_file_and_a_player_can_seek_in_it() {
     let site = Site::new();
-    site.film(
+    site.make_video(
         "clip.mp4",
         40,
         &format!("{} -c:a aac", H264.replace("-g 25", "-g 40")),
@@ -112,8 +112,8 @@ fn any_bytes_of_an_mp4_are_those_of_the_whole_file_and_a_player_can_seek_in_it()
 #[test]
 fn every_route_plays_across_a_gap_and_a_change_of_size() {
     let site = Site::new();
-    site.film("a.ts", 3, &format!("{H264} -c:a aac"));
-    site.film("b.ts", 3, &format!("{H264} -s 320x180 -c:a aac"));
+    site.make_video("a.ts", 3, &format!("{H264} -c:a aac"));
+    site.make_video("b.ts", 3, &format!("{H264} -s 320x180 -c:a aac"));
     let _server = site.serve();
     feed(&site, "door", "a.ts");
     feed(&site, "door", "b.ts");
@@ -146,8 +146,8 @@ fn every_route_plays_across_a_gap_and_a_change_of_size() {
 #[test]
 fn a_change_of_codec_loses_no_picture() {
     let site = Site::new();
-    site.film("a.ts", 2, &format!("{H264} -an"));
-    site.film("b.ts", 2, &format!("{H265} -an"));
+    site.make_video("a.ts", 2, &format!("{H264} -an"));
+    site.make_video("b.ts", 2, &format!("{H265} -an"));
     let _server = site.serve();
     feed(&site, "door", "a.ts");
     feed(&site, "door", "b.ts");
@@ -196,7 +196,7 @@ fn a_change_of_codec_loses_no_picture() {
 #[test]
 fn gstreamer_and_ffmpeg_play_a_camera_live_and_recorded() {
     let site = Site::new();
-    site.film("camera.mkv", 240, &format!("{H264} -bf 0 -c:a pcm_alaw"));
+    site.make_video("camera.mkv", 240, &format!("{H264} -bf 0 -c:a pcm_alaw"));
     let _server = site.serve();
     let (_camera, address) = site.camera("camera.mkv", "");
     site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
@@ -243,7 +243,7 @@ fn gstreamer_and_ffmpeg_play_a_camera_live_and_recorded() {
 #[test]
 fn rtsp_seeks_pauses_and_scans_and_a_pause_frees_its_place() {
     let site = Site::new();
-    site.film("clip.mp4", 120, &format!("{H264} -bf 0 -an"));
+    site.make_video("clip.mp4", 120, &format!("{H264} -bf 0 -an"));
     let _server = site.serve();
     site.run("import clip clip.mp4");
     assert_eq!(
@@ -318,7 +318,7 @@ fn rtsp_seeks_pauses_and_scans_and_a_pause_frees_its_place() {
 #[test]
 fn a_refusal_comes_in_each_protocols_own_way_with_its_reason() {
     let site = Site::new();
-    site.film("clip.mp4", 30, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 30, &format!("{H264} -an"));
     let _server = site.node("serve", 7400, "--disk a:128MiB --network 10kbps");
     site.run("import clip clip.mp4");
     for path in ["clip/video.mp4", "clip/index.m3u8"] {
@@ -376,7 +376,7 @@ fn a_refusal_comes_in_each_protocols_own_way_with_its_reason() {
 #[test]
 fn a_link_plays_its_own_range_of_its_own_stream_until_it_expires() {
     let site = Site::new();
-    site.film("clip.mp4", 20, &format!("{H264} -bf 0 -an"));
+    site.make_video("clip.mp4", 20, &format!("{H264} -bf 0 -an"));
     let _server = site.serve();
     site.run("import clip clip.mp4");
     site.run("import other clip.mp4");
@@ -421,9 +421,9 @@ fn a_link_plays_its_own_range_of_its_own_stream_until_it_expires() {
 #[test]
 fn rare_pictures_late_tracks_and_long_groups_all_play() {
     let site = Site::new();
-    site.film("rare.mp4", 24, &format!("{H264} -r 0.5 -bf 3 -an"));
-    site.film("long.mp4", 90, &format!("{H264} -g 750 -an"));
-    site.film("both.mp4", 3, &format!("{H264} -c:a aac"));
+    site.make_video("rare.mp4", 24, &format!("{H264} -r 0.5 -bf 3 -an"));
+    site.make_video("long.mp4", 90, &format!("{H264} -g 750 -an"));
+    site.make_video("both.mp4", 3, &format!("{H264} -c:a aac"));
     site.ffmpeg("-itsoffset 1.5 -i both.mp4 -i both.mp4 -map 0:v -map 1:a -c copy late.mkv");
     let _server = site.serve();
     for (name, file) in [
@@ -455,7 +455,7 @@ fn rare_pictures_late_tracks_and_long_groups_all_play() {
 #[test]
 fn a_live_playlist_keeps_its_target_and_ends_with_its_recording() {
     let site = Site::new();
-    site.film(
+    site.make_video(
         "feed.ts",
         9,
         &format!("{H264} -g 999 -force_key_frames 0,1,2,3,8 -an"),

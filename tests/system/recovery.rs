@@ -3,11 +3,10 @@
 use std::fs;
 use std::time::Duration;
 
-use stagger_presentation_client::{Client, Source};
-
-use crate::support::feed::{self, numbers, store_dated, unbroken};
-use crate::support::media::H264;
-use crate::support::{Site, wait_for, wait_until};
+use stagger_presentation_client::Source;
+use stagger_test_support::feed::{self, numbers, store_dated, unbroken};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_for, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_one_command_rebuilds_it()
@@ -64,63 +63,9 @@ async fn with_full_disks_and_an_empty_or_corrupt_catalog_nothing_is_deleted_and_
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_new_scheduler_adopts_running_nodes_and_finds_footage_that_was_moved() {
-    let site = Site::new();
-    let scheduler = site.node("scheduler", 7400, "");
-    let (first, _second) = (site.manager(7401), site.manager(7402));
-    store_dated(&site.client(), "door", 3600, "none", 0..1000, 5000).await;
-    let _third = site.manager(7403);
-    let id = site.disk("disk-7401")["id"].as_str().unwrap().to_owned();
-    site.run(&format!("disk drain {id} --yes"));
-    wait_until("the drain", || {
-        site.disk("disk-7401")["retirement"] == "drained"
-    });
-    first.stop();
-
-    drop(scheduler);
-    fs::remove_dir_all(site.path("node-7400")).unwrap();
-    let _scheduler = site.node("scheduler", 7400, "");
-    wait_until("both nodes to knock", || {
-        site.json("status")["problems"]
-            .to_string()
-            .matches("catalog rebuild")
-            .count()
-            == 2
-    });
-    site.run("catalog rebuild");
-    assert_eq!(feed::read(&site.client(), "door").await, unbroken(0..1000));
-    site.wait_for_rest();
-    store_dated(&site.client(), "gate", 60, "mirror", 0..100, 5000).await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_scheduler_that_founds_a_new_cluster_in_the_old_ones_place_ends_no_recording() {
-    let site = Site::new();
-    let scheduler = site.node("scheduler", 7400, "");
-    let _manager = site.manager(7401);
-    let token = site.token("recorder --role operator");
-    let client = Client::new(&site.url(), &token).unwrap();
-    let camera = feed::Camera::start(&client, "door", "none").await;
-    camera.records(2);
-
-    scheduler.stop();
-    fs::rename(site.path("node-7400"), site.path("aside")).unwrap();
-    let blank = site.node("scheduler", 7400, "");
-    camera.records(4);
-
-    blank.stop();
-    fs::remove_dir_all(site.path("node-7400")).unwrap();
-    fs::rename(site.path("aside"), site.path("node-7400")).unwrap();
-    let _scheduler = site.node("scheduler", 7400, "");
-    camera.records(2);
-    let sent = camera.finish().await;
-    assert_eq!(feed::read(&client, "door").await, unbroken(sent));
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing() {
     let site = Site::new();
-    site.film("clip.mp4", 240, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 240, &format!("{H264} -an"));
     let server = site.serve();
     let (_camera, address) = site.camera("clip.mp4", "--login admin:s3cret");
     site.run(&format!(
@@ -187,7 +132,7 @@ async fn a_backup_brings_back_cameras_and_keys_and_its_old_rules_delete_nothing(
 #[test]
 fn disks_from_a_dead_site_are_checked_and_exported_from_and_never_written() {
     let site = Site::new();
-    site.film("clip.mp4", 40, H264);
+    site.make_video("clip.mp4", 40, H264);
     let server = site.node(
         "serve",
         7400,

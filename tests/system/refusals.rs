@@ -16,10 +16,9 @@ use stagger_proto::ticket::{Signer, Terms};
 use stagger_proto::v1::{self, Access};
 use stagger_rpc::channel::Links;
 use stagger_rpc::{ask, now};
+use stagger_test_support::http::Rtsp;
+use stagger_test_support::{Process, Site, TOKEN, feed, grpc, wait_until};
 use tonic::Code;
-
-use crate::support::http::Rtsp;
-use crate::support::{Process, Site, TOKEN, feed, grpc, wait_until};
 
 const ROLES: [&str; 5] = ["operator", "viewer", "camera", "node", "monitor"];
 const STATUS: &str = "operator viewer node monitor";

@@ -1,9 +1,8 @@
 //! From one scheduler with a catalog of its own to two on etcd.
 
 use stagger_presentation_client::{Client, Source};
-
-use crate::support::feed::{self, Camera};
-use crate::support::{Process, Site, TOKEN, wait_until};
+use stagger_test_support::feed::{self, Camera};
+use stagger_test_support::{Process, Site, TOKEN, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
@@ -33,7 +32,7 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
         Camera::start(&client, "door", "none").await,
         site.json("status")["cluster"].clone(),
     );
-    camera.records(1);
+    camera.records(1).await;
 
     let (moving, start) = (
         format!("catalog move --data node-7400 --etcd {etcd}"),
@@ -68,7 +67,7 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
         (&status["leader"], &status["cluster"]),
         (&standby.into(), &cluster)
     );
-    camera.records(2);
+    camera.records(2).await;
 
     // An etcd that has lost its data is filled again from the disk, and the recording goes on.
     drop(first_etcd);
@@ -85,7 +84,7 @@ async fn a_site_moves_to_etcd_while_it_records_and_a_standby_takes_over() {
         site.json(&format!("status --url {both}"))["cluster"],
         cluster
     );
-    camera.records(1);
+    camera.records(1).await;
     let frames = camera.finish().await;
     assert_eq!(feed::read(&client, "door").await, feed::unbroken(frames));
     assert_eq!(feed::read(&client, "clip").await, feed::unbroken(0..50));

@@ -5,10 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use stagger_presentation_client::Source;
-
-use crate::support::feed::{self, Camera};
-use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use stagger_test_support::feed::{self, Camera};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_until};
 
 fn files_under(directory: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(directory)
@@ -103,7 +102,7 @@ fn all_of_a_cameras_url_past_its_host_is_a_secret() {
     let site = Site::new();
     fs::create_dir(site.path("shelf")).unwrap();
     let server = site.node("serve", 7400, "--disk a:64MiB --archive shelf --log debug");
-    site.film("clip.mp4", 120, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 120, &format!("{H264} -an"));
     let (_camera, address) = site.camera("clip.mp4", &format!("--path /{KEY}"));
     let url = format!("rtsp://{}", address.replace("camera", KEY));
     let mut shown = vec![site.run(&format!(
@@ -140,7 +139,7 @@ async fn erased_footage_is_overwritten_on_disks_and_banks_and_on_a_disk_that_ret
     let second = site.manager(7402);
     site.wait_for_health("ok");
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(3);
+    camera.records(3).await;
     camera.finish().await;
     feed::store(
         &site.client(),
@@ -191,7 +190,7 @@ fn a_first_token_that_can_be_guessed_is_refused_and_the_printed_link_signs_in_on
 async fn no_token_or_link_does_more_or_less_than_it_was_made_for() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 2, H264);
+    site.make_video("clip.mp4", 2, H264);
     for name in ["door", "bedroom"] {
         site.run(&format!("import {name} clip.mp4 --at -1h"));
     }

@@ -2,8 +2,8 @@
 
 use std::fs::{self, File};
 
-use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_until};
 
 const DAY: u64 = 86_400;
 
@@ -12,7 +12,7 @@ fn a_standing_limit_is_for_new_streams_and_changes_none_that_exists() {
     let site = Site::new();
     fs::write(site.path("serve.toml"), "keep = '7d'").unwrap();
     let _server = site.node("serve", 7400, "--disk a:64MiB --config serve.toml");
-    site.film("feed.ts", 1, &format!("{H264} -an"));
+    site.make_video("feed.ts", 1, &format!("{H264} -an"));
     let record = |arguments: &str| {
         let mut command = site.command(&format!("record {arguments}"));
         command
@@ -36,7 +36,7 @@ fn a_standing_limit_is_for_new_streams_and_changes_none_that_exists() {
 fn a_change_to_a_camera_is_all_or_nothing_and_its_sub_stream_does_not_stay_with_the_old_one() {
     let site = Site::new();
     let _server = site.serve();
-    site.film("clip.mp4", 120, &format!("{H264} -an"));
+    site.make_video("clip.mp4", 120, &format!("{H264} -an"));
     let (_old, old) = site.camera("clip.mp4", "");
     let (_new, new) = site.camera("clip.mp4", "");
     site.run(&format!(

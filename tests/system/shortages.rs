@@ -8,11 +8,10 @@ use std::process::Command;
 
 use rustix::process::Signal;
 use stagger_proto::v1;
-
-use crate::support::feed::{self, Camera, unbroken};
-use crate::support::http::Rtsp;
-use crate::support::media::H264;
-use crate::support::{Process, Site, TOKEN, wait_until};
+use stagger_test_support::feed::{self, Camera, unbroken};
+use stagger_test_support::http::Rtsp;
+use stagger_test_support::media::H264;
+use stagger_test_support::{Process, Site, TOKEN, wait_until};
 
 /// `serve` with one disk, started by a shell that runs `setup` first.
 fn serve_after(site: &Site, setup: &str, flags: &str) -> Command {
@@ -47,7 +46,7 @@ async fn a_node_whose_output_nobody_reads_records_answers_and_stops() {
 
     let client = site.client();
     let camera = Camera::start(&client, "door", "none").await;
-    camera.records(1);
+    camera.records(1).await;
     let sent = camera.finish().await;
     assert_eq!(feed::read(&client, "door").await, unbroken(sent));
     site.wait_for_health("ok");
@@ -125,7 +124,7 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
     const FULL: &str = "no room in the gateway's memory";
     let site = Site::new();
     let _server = site.node("serve", 7400, "--disk a:128MiB --viewer-memory 32MiB");
-    site.film("clip.mp4", 60, "-an -c:v libx264 -preset ultrafast -g 25 -b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -x264-params nal-hrd=cbr");
+    site.make_video("clip.mp4", 60, "-an -c:v libx264 -preset ultrafast -g 25 -b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -x264-params nal-hrd=cbr");
     site.run("import clip clip.mp4");
 
     let downloads = stall_until_refused(&site, "/api/v1/streams/clip/video.mp4?download");
@@ -168,7 +167,7 @@ async fn viewers_that_do_not_read_fill_only_the_memory_that_they_are_given() {
 #[test]
 fn cameras_and_viewers_past_the_limit_on_open_files_are_refused_and_the_node_answers() {
     let site = Site::new();
-    site.film("clip.mp4", 60, H264);
+    site.make_video("clip.mp4", 60, H264);
     let (_camera, address) = site.camera("clip.mp4", "");
     let add = |number| format!("camera add c{number} rtsp://{address} --rate 500kbps");
     let server = Process::start(serve_after(&site, "ulimit -n 64", ""), None);
@@ -201,7 +200,7 @@ async fn a_recording_that_is_behind_is_a_problem_until_it_has_caught_up() {
     let manager = site.manager(7401);
     let client = site.client();
     let camera = Camera::start(&client, "door", "none").await;
-    camera.records(1);
+    camera.records(1).await;
     manager.signal(Signal::STOP);
     site.wait_for_problem("door: its recording is");
     manager.signal(Signal::CONT);

@@ -6,9 +6,8 @@ use jiff::{SignedDuration, Timestamp};
 use rustix::process::Signal;
 use serde_json::Value;
 use stagger_presentation_client::{GapReason, RecordOptions, Source};
-
-use crate::support::media::H264;
-use crate::support::{Process, Site, feed, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Process, Site, feed, wait_until};
 
 const LONDON: &str = "GMT0BST,M3.5.0/1,M10.5.0";
 
@@ -87,7 +86,7 @@ async fn a_clock_that_jumps_ahead_expires_nothing_until_an_admin_confirms_it() {
 fn after_the_clock_steps_either_way_footage_has_the_right_time_and_nothing_is_overwritten() {
     for minutes in [90, -90] {
         let site = Site::new();
-        site.film("clip.mp4", 240, &format!("{H264} -an"));
+        site.make_video("clip.mp4", 240, &format!("{H264} -an"));
         let _server = serve_with_false_clock(&site, "+0");
         let (_camera, address) = site.camera("clip.mp4", "");
         site.run(&format!("camera add door rtsp://{address} --rate 1Mbps"));
@@ -121,7 +120,7 @@ fn after_the_clock_steps_either_way_footage_has_the_right_time_and_nothing_is_ov
 fn both_half_pasts_of_the_autumn_change_exist_and_an_ambiguous_time_asks_for_an_offset() {
     let site = Site::new();
     let _server = site.serve();
-    site.film(
+    site.make_video(
         "night.mp4",
         2 * 3600,
         "-r 1/10 -c:v libx264 -preset ultrafast -g 1 -an",
@@ -178,9 +177,9 @@ async fn an_export_across_a_gap_has_both_parts_and_says_what_is_missing() {
         .record(Source::Feed("door".into()), RecordOptions::default())
         .await
         .unwrap();
-    let mut shutter = tokio::time::interval(std::time::Duration::from_millis(100));
+    let mut ticker = tokio::time::interval(std::time::Duration::from_millis(100));
     for number in 0..450 {
-        shutter.tick().await;
+        ticker.tick().await;
         match number {
             200 => recorder.interrupt(GapReason::CameraDisconnected),
             201..250 => {}

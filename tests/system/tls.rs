@@ -1,8 +1,7 @@
 //! TLS, with the cluster's own authority and with an operator's certificates.
 
 use stagger_presentation_client::{Client, Pace, PlayOptions, Source, Transport};
-
-use crate::support::{Process, Site, TOKEN, feed, wait_until};
+use stagger_test_support::{Process, Site, TOKEN, feed, wait_until};
 
 /// With a certificate in the data directory of each port's node.
 fn secure(ports: &[u16]) -> Site {
@@ -172,7 +171,7 @@ fn an_operators_own_certificate_is_enough_for_one_machine() {
         200
     );
     assert_eq!(
-        crate::support::http::Rtsp::new(&site, "demo")
+        stagger_test_support::http::Rtsp::new(&site, "demo")
             .ask("DESCRIBE", "")
             .status,
         200

@@ -5,9 +5,8 @@ use std::time::Duration;
 use stagger_presentation_client::{
     Client, ErrorKind, Event, Frame, Position, Quality, ViewOptions, Viewing, WallTime,
 };
-
-use crate::support::media::H264;
-use crate::support::{Site, wait_until};
+use stagger_test_support::media::H264;
+use stagger_test_support::{Site, wait_until};
 
 fn options(speed: f64, from: Option<u64>, to: Option<u64>) -> ViewOptions {
     let mut options = ViewOptions::default();
@@ -66,7 +65,7 @@ async fn scan(client: &Client, stream: &str, options: ViewOptions) -> (Vec<u64>,
 #[tokio::test(flavor = "multi_thread")]
 async fn a_scan_shows_the_same_moments_in_either_direction_from_a_layer_or_from_the_stream() {
     let site = Site::new();
-    site.film("clip.mp4", 400, &format!("{H264} -c:a aac"));
+    site.make_video("clip.mp4", 400, &format!("{H264} -c:a aac"));
     let (_server, client) = (site.serve(), site.client());
     for density in ["none", "some", "all"] {
         site.run(&format!("import {density} clip.mp4 --scan {density}"));
@@ -122,7 +121,7 @@ async fn a_scan_shows_the_same_moments_in_either_direction_from_a_layer_or_from_
 #[tokio::test(flavor = "multi_thread")]
 async fn with_its_layer_a_scan_is_booked_for_at_most_one_and_a_half_times_normal_play() {
     let site = Site::new();
-    site.film("part.mp4", 30, &format!("{H264} -an"));
+    site.make_video("part.mp4", 30, &format!("{H264} -an"));
     site.ffmpeg("-stream_loop 79 -i part.mp4 -c copy clip.mp4");
     let (_server, client) = (site.node("serve", 7400, "--disk a:512MiB"), site.client());
     site.run("import layered clip.mp4 --scan all");
@@ -150,7 +149,7 @@ async fn with_its_layer_a_scan_is_booked_for_at_most_one_and_a_half_times_normal
 #[tokio::test(flavor = "multi_thread")]
 async fn slow_motion_has_every_picture_and_no_sound() {
     let site = Site::new();
-    site.film("clip.mp4", 1, &format!("{H264} -c:a aac"));
+    site.make_video("clip.mp4", 1, &format!("{H264} -c:a aac"));
     let _server = site.serve();
     site.run("import clip clip.mp4");
     let (mut viewing, mut times) = (
@@ -170,14 +169,14 @@ async fn slow_motion_has_every_picture_and_no_sound() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_and_moves_back_up() {
     let site = Site::new();
-    site.film(
+    site.make_video(
         "large.mp4",
         150,
         &format!(
             "{H264} -an -s 320x192 -b:v 1M -minrate 1M -maxrate 1M -bufsize 500k -nal-hrd cbr"
         ),
     );
-    site.film("small.mp4", 150, &format!("{H264} -an -b:v 100k"));
+    site.make_video("small.mp4", 150, &format!("{H264} -an -b:v 100k"));
     let (_server, client) = (
         site.node("serve", 7400, "--disk a:128MiB --network 1900kbps"),
         site.client(),
@@ -238,12 +237,12 @@ async fn a_viewer_who_allows_it_gets_a_lower_resolution_in_place_of_a_refusal_an
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_catches_up() {
     let site = Site::new();
-    site.film(
+    site.make_video(
         "main.mp4",
         240,
         &format!("{H264} -bf 0 -g 60 -an -s 320x192"),
     );
-    site.film("sub.mp4", 240, &format!("{H264} -bf 0 -an"));
+    site.make_video("sub.mp4", 240, &format!("{H264} -bf 0 -an"));
     let (_server, client) = (site.serve(), site.client());
     let ((_main, main), (_sub, sub)) = (site.camera("main.mp4", ""), site.camera("sub.mp4", ""));
     site.run(&format!(
@@ -322,8 +321,8 @@ async fn a_cameras_layers_are_aligned_with_it_follow_its_changes_and_a_rewind_ca
 #[test]
 fn layers_are_found_again_with_their_stream_when_the_catalog_is_lost() {
     let site = Site::new();
-    site.film("large.mp4", 20, &format!("{H264} -an -s 320x192"));
-    site.film("small.mp4", 20, &format!("{H264} -an"));
+    site.make_video("large.mp4", 20, &format!("{H264} -an -s 320x192"));
+    site.make_video("small.mp4", 20, &format!("{H264} -an"));
     let server = site.serve();
     site.run("import clip large.mp4 --rendition small=small.mp4 --scan some");
     site.wait_for_rest();

@@ -1,7 +1,7 @@
 //! Alerts, as a receiver that follows Standard Webhooks meets them.
 
-use crate::support::feed::Camera;
-use crate::support::{Process, Site};
+use stagger_test_support::feed::Camera;
+use stagger_test_support::{Process, Site};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS10ZXN0cy0xMjM0";
@@ -16,7 +16,7 @@ async fn a_fault_and_its_end_are_sent_signed_and_again_until_they_are_taken() {
     let scheduler = site.node("scheduler", 7400, &hook);
     let (_first, second) = (site.manager(7401), site.manager(7402));
     let camera = Camera::start(&site.client(), "door", "mirror").await;
-    camera.records(1);
+    camera.records(1).await;
     second.stop();
     site.wait_for_problem("the webhook at");
 

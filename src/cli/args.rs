@@ -1,0 +1,424 @@
+//! The commands and their flags. The comments here are the text of `--help`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use stagger_device_manager::DiskSpec;
+use stagger_model::bank::Skew;
+use stagger_model::footage::scan::Density;
+use stagger_model::types::units::parse_duration;
+use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
+use stagger_presentation_client::Position;
+use stagger_proto::v1;
+
+pub use super::access_args::{Audit, EtcdTls, Keyed, TlsChange, TlsFiles, TokenChange};
+pub use super::analytics_args::{Analyze, SceneChange, Search, Tracks, TracksAs};
+pub use super::bank_args::{Bank, Banks, Plan};
+pub use super::camera_args::Camera;
+pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
+pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, NewStreams, Node, Scheduling};
+pub use super::retention_args::{Clock, Hold, Keeping};
+use super::time::{parse_past, parse_position};
+use super::viewing_args::parse_rendition;
+pub use super::viewing_args::{Container, Export, Play, Players, Share, Transport, View};
+
+/// Cluster storage for surveillance video
+#[derive(Debug, Parser)]
+#[command(
+    name = "stagger",
+    version,
+    after_help = "\
+A flag can also come from a variable (--listen from STAGGER_LISTEN) or from the settings file,
+except for consent, a range, and a change to a stream, a hold or a token.
+Exit status: 0 done, 1 failed, 2 bad usage, 3 refused by admission."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub site: Site,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Finding the cluster")]
+pub struct Site {
+    /// Schedulers or gateways, separated by commas; beyond loopback or with any TLS files, https:// is implied
+    #[arg(long, global = true, default_value = "127.0.0.1:7400")]
+    pub url: String,
+    /// The token [default: the one in admin.token or node.token under --data]
+    #[arg(long, global = true)]
+    pub token: Option<String>,
+    /// A node's own directory [default: ~/.local/share/stagger]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// A TOML file of settings, with the names of flags as its keys
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
+    #[arg(long, global = true)]
+    pub plaintext: bool,
+    #[command(flatten)]
+    pub tls: TlsFiles,
+}
+
+#[derive(Debug, Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "a process has only one")]
+pub enum Command {
+    /// Run a scheduler, a device manager, a gateway and the analytics in one process
+    Serve {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        disks: Disks,
+        /// Record a built-in camera named demo
+        #[arg(long)]
+        demo: bool,
+        #[command(flatten)]
+        archiving: Archiving,
+        #[command(flatten)]
+        players: Players,
+        /// Leave the analytics out, as when another node has them
+        #[arg(long)]
+        no_analytics: bool,
+        #[command(flatten)]
+        scheduling: Scheduling,
+    },
+    /// Run the scheduler, which keeps the catalog and admits streams
+    Scheduler {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        scheduling: Scheduling,
+    },
+    /// Run a device manager, which owns disks
+    DeviceManager {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        #[command(flatten)]
+        disks: Disks,
+    },
+    /// Run a gateway, which records cameras
+    Gateway {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        /// Record a built-in camera named demo
+        #[arg(long)]
+        demo: bool,
+        /// Pass footage on for clients that cannot reach the device managers
+        #[arg(long)]
+        relay: bool,
+        #[command(flatten)]
+        archiving: Archiving,
+        #[command(flatten)]
+        players: Players,
+        #[command(flatten)]
+        keyed: Keyed,
+    },
+    /// Run the analytics, which find tracks and events
+    Analytics {
+        #[command(flatten)]
+        node: Node,
+        #[command(flatten)]
+        join: Join,
+        #[command(flatten)]
+        hooks: Hooks,
+        #[command(flatten)]
+        keyed: Keyed,
+    },
+    /// Find, add, list, change and remove cameras
+    #[command(subcommand)]
+    Camera(Camera),
+    /// Store an MP4, MOV, Matroska or MPEG-TS file as a new stream
+    Import {
+        name: StreamName,
+        file: PathBuf,
+        /// When it was filmed, as in "2026-03-01 14:30" [default: now]
+        #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_past)]
+        at: Option<WallTime>,
+        /// The same video at a lower resolution, as in 360p=small.mp4; may be repeated
+        #[arg(long, value_name = "LABEL=FILE", value_parser = parse_rendition)]
+        rendition: Vec<(String, PathBuf)>,
+        #[command(flatten)]
+        settings: Settings,
+        /// Do not ask, even if the disks are full and the oldest footage is deleted to make room
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Record MPEG-TS from standard input
+    Record {
+        name: StreamName,
+        #[command(flatten)]
+        settings: Settings,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Play to standard output, in real time; with no range, a camera plays live
+    Play(Play),
+    /// Write footage to a file, as fast as idle disks allow
+    Export {
+        #[command(flatten)]
+        asked: Export,
+        /// Write a signed FILE.manifest.json beside it, for `stagger verify`
+        #[arg(long)]
+        manifest: bool,
+        /// A lower resolution, by its label, such as sub
+        #[arg(long, value_name = "LABEL")]
+        layer: Option<String>,
+    },
+    /// Find tracks and events in stored footage
+    Analyze(Analyze),
+    /// Find tracks or events, and their clips
+    Search(Box<Search>),
+    /// List all of a stream's tracks
+    Tracks(Tracks),
+    /// Run a SELECT over the views tracks, segments, events and ground
+    Sql {
+        select: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show or set a camera's masks, zones, lines and rules, and whether it is analysed live
+    #[command(subcommand)]
+    Scene(SceneChange),
+    /// Print links that play one range in any player, with no token, until they expire
+    Share(Share),
+    /// Check an exported file against its signed manifest; with --key, it needs no cluster
+    Verify {
+        file: PathBuf,
+        /// [default: FILE.manifest.json]
+        #[arg(value_name = "MANIFEST")]
+        manifest_file: Option<PathBuf>,
+        /// The evidence key that must have signed it, as `stagger status` shows it [default: the site is asked]
+        #[arg(long, value_name = "FINGERPRINT")]
+        key: Option<String>,
+    },
+    /// Keep a range of footage, whatever else happens
+    #[command(subcommand)]
+    Hold(Hold),
+    /// List the streams, or one stream's footage and gaps
+    Ls {
+        name: Option<StreamName>,
+        #[command(flatten)]
+        range: Range,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Change a stream's name or settings
+    Set(Change),
+    /// Erase a stream's footage for good, and its camera if it has one
+    Rm {
+        name: StreamName,
+        /// Erase only this layer, such as sub
+        #[arg(long, value_name = "LABEL")]
+        layer: Option<String>,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Show the cluster's health, disks and streams
+    Status {
+        /// Show it again every 2 seconds, until Ctrl-C
+        #[arg(long)]
+        watch: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Check this machine and every node: io_uring, direct IO, clocks, open files and the network
+    Doctor {
+        /// Also try direct IO here, before any node has it; may be repeated
+        #[arg(long, value_name = "PATH[:SIZE]")]
+        disk: Vec<DiskSpec>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    Token(TokenChange),
+    /// Show who viewed, exported, held, deleted or changed what
+    Audit(Audit),
+    /// Make certificates, with an authority of the cluster's own
+    #[command(subcommand)]
+    Tls(TlsChange),
+    /// Put a load of cameras, viewers and exports on the cluster, and report how it held
+    Bench(Bench),
+    /// Run a scenario in virtual time, on modelled disks
+    Simulate {
+        /// A TOML file, such as those in examples/scenarios
+        scenario: PathBuf,
+        /// In place of the file's
+        #[arg(long)]
+        seed: Option<u64>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Prepare, measure, check, add, replace and retire disks
+    #[command(subcommand)]
+    Disk(Disk),
+    /// Add and remove the fast devices in front of a node's disks
+    #[command(subcommand)]
+    Bank(Bank),
+    /// Work out the disks, banks, memory and machines that a site needs, and their cost
+    Plan(Box<Plan>),
+    /// Retire a node
+    #[command(subcommand)]
+    Node(NodeChange),
+    /// Make the disks equally full, and share the cameras out among the gateways
+    Rebalance(Consent),
+    /// Make room for the copies that full disks lack, by deleting the oldest footage
+    Repair(Consent),
+    /// Show or confirm the clock by which footage expires
+    #[command(subcommand)]
+    Clock(Clock),
+    /// Back up, restore, rebuild or move the catalog
+    #[command(subcommand)]
+    Catalog(Catalog),
+    /// Exit with 0 if the node at --url has started, for health checks; it needs no token
+    Ready,
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the reference as Markdown, or write it into a directory as man pages
+    #[command(hide = true)]
+    Reference { directory: Option<PathBuf> },
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub struct Wait {
+    /// If there is no room, queue for a place
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Bench {
+    /// How many cameras record meanwhile
+    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub cameras: u32,
+    /// Each watches a clip of its own, which is stored first and erased afterwards
+    #[arg(long, default_value_t = 10, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub viewers: u32,
+    /// Have the viewers share so many clips
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub clips: Option<u32>,
+    /// 10:90 gives 10% of the clips 90% of the viewers
+    #[arg(long, value_name = "X:Y")]
+    pub popularity: Option<Skew>,
+    /// First run the load until no more viewers get in, so that caches fill
+    #[arg(long)]
+    pub warm_up: bool,
+    /// How many exports run meanwhile
+    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
+    pub exports: u32,
+    /// Of every stream
+    #[arg(long, default_value = "4Mbps")]
+    pub rate: BytesPerSecond,
+    /// Of every stream [default: mirror where there are two disks]
+    #[arg(long)]
+    pub redundancy: Option<Redundancy>,
+    /// How long each viewer watches
+    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
+    pub length: Duration,
+    /// How many viewers come each second
+    #[arg(long, default_value_t = 10.0, value_name = "N")]
+    pub per_second: f64,
+    /// How disks push to viewers
+    #[arg(long, default_value = "grpc")]
+    pub transport: Transport,
+    /// Do not ask if its footage would push out older footage
+    #[arg(short, long)]
+    pub yes: bool,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Debug, Args)]
+pub struct Settings {
+    /// The bit rate to reserve, as in 4Mbps [default: measured, or 4Mbps for standard input]
+    #[arg(long)]
+    pub rate: Option<BytesPerSecond>,
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
+    #[arg(long)]
+    pub redundancy: Option<Redundancy>,
+    /// How many layers of key frames to store for fast scan: none, some, all, or auto by how much it is scanned [default: auto]
+    #[arg(long, value_name = "LEVELS")]
+    pub scan: Option<Density>,
+    /// The same without what came from variables and files, which must not change a stream that exists.
+    #[arg(skip)]
+    pub typed: Option<Box<Settings>>,
+}
+
+#[derive(Debug, Args)]
+pub struct Change {
+    pub name: StreamName,
+    /// Its new name
+    #[arg(long, value_name = "NAME")]
+    pub rename: Option<StreamName>,
+    #[command(flatten)]
+    pub settings: Settings,
+    /// Do not ask before a lower limit deletes footage
+    #[arg(short, long)]
+    pub yes: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Args)]
+pub struct Range {
+    /// 2026-03-01T14:30:00Z, a local time (2026-03-01 14:30), a time ago (-10m), or an offset
+    /// from the start (+90s)
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
+    pub from: Option<Position>,
+    /// In the same forms
+    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
+    pub to: Option<Position>,
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub struct Format {
+    /// Print JSON, not a table
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_commands_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn every_flag_has_its_help() {
+        let mut commands = vec![super::Cli::command()];
+        while let Some(command) = commands.pop() {
+            assert!(
+                command.get_opts().all(|flag| flag.get_help().is_some()),
+                "{command}"
+            );
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}
+
+pub fn wire(settings: &Settings) -> v1::StreamSettings {
+    let (keeping, seconds) = (&settings.keeping, |time: Option<Duration>| {
+        time.map(|time| time.as_secs())
+    });
+    v1::StreamSettings {
+        bytes_per_second: settings.rate.map(|rate| rate.0),
+        keep_seconds: seconds(keeping.keep),
+        keep_bytes: keeping.keep_size,
+        minimum_seconds: seconds(keeping.keep_min),
+        archive_after_seconds: seconds(keeping.archive_after),
+        archives_holds: keeping.archive_holds,
+        archive_keep_seconds: seconds(keeping.archive_keep),
+        redundancy: settings.redundancy.map(Into::into),
+        scan: settings.scan.map(|scan| scan.to_string()),
+    }
+}

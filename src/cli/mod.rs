@@ -1,0 +1,70 @@
+//! What people type: arguments, variables, the settings file, and times.
+
+mod access_args;
+mod analytics_args;
+pub mod args;
+mod bank_args;
+mod camera_args;
+mod cluster_args;
+pub mod embedding;
+pub mod late_mount;
+mod node_args;
+pub mod output;
+mod retention_args;
+mod settings;
+pub mod signals;
+#[cfg(test)]
+mod tests;
+pub mod text;
+pub mod time;
+mod viewing_args;
+
+use std::ffi::OsString;
+
+use clap::{CommandFactory, Parser};
+
+use self::args::{Camera, Cli, Command, Settings};
+
+/// A mistake in what was typed, which exits with status 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
+    if let Some(file) = settings::file_of_node(Cli::command(), &arguments) {
+        late_mount::await_file(&file, self::output::note)?;
+    }
+    let completed = settings::complete(Cli::command(), arguments.clone(), |name| {
+        std::env::var_os(name)
+    })?;
+    let mut cli = Cli::try_parse_from(completed)?;
+    if let Some(settings) = stream_settings(&mut cli) {
+        let mut typed = Cli::try_parse_from(arguments)?;
+        settings.typed = stream_settings(&mut typed).map(|typed| {
+            // A rate is of what is being sent, and not of the stream that it goes to.
+            Box::new(Settings {
+                rate: settings.rate,
+                typed: None,
+                ..*typed
+            })
+        });
+    }
+    Ok(cli)
+}
+
+/// The settings of a command that may make a stream, or add to one.
+fn stream_settings(cli: &mut Cli) -> Option<&mut Settings> {
+    match &mut cli.command {
+        Command::Camera(Camera::Add { settings, .. }) | Command::Record { settings, .. } => {
+            Some(settings)
+        }
+        _ => None,
+    }
+}

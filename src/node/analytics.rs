@@ -1,0 +1,48 @@
+//! Builds the analytics' role.
+
+use anyhow::Result;
+use stagger_analytics::Analytics;
+use stagger_gateway::Gateway;
+use stagger_rpc::scheduler_client::SchedulerLink;
+
+use super::context::{Context, Services};
+use crate::cli::args::Hooks;
+
+/// Opens the analytics of a node that has `hooks` for them.
+///
+/// A `gateway` that has none of its own passes their calls on to another node. It does that too if
+/// its own cannot be opened, as recording must go on without them.
+pub fn build(
+    context: &Context,
+    hooks: Option<&Hooks>,
+    scheduler: &SchedulerLink,
+    gateway: Option<&Gateway>,
+    services: &mut Services,
+) -> Result<Option<Analytics>> {
+    let opened = hooks.map(|hooks| open(context, hooks, scheduler));
+    let analytics = match opened.transpose() {
+        Err(error) if gateway.is_some() => {
+            tracing::error!("there are no analytics: {error}");
+            None
+        }
+        opened => opened?,
+    };
+    if let Some(analytics) = &analytics {
+        services.add(analytics.service());
+    } else if let Some(gateway) = gateway {
+        services.add(gateway.analytics_proxy());
+    }
+    Ok(analytics)
+}
+
+fn open(context: &Context, hooks: &Hooks, scheduler: &SchedulerLink) -> Result<Analytics> {
+    let webhooks =
+        context.start_webhooks(hooks, "webhooks/events", context.sealing_key("webhooks"))?;
+    Analytics::open(
+        &context.data,
+        context.sealing_key("analytics"),
+        scheduler,
+        webhooks,
+    )
+    .map_err(anyhow::Error::msg)
+}
