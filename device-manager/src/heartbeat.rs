@@ -18,35 +18,36 @@ use stagger_rpc::scheduler_client::HEARTBEAT;
 use stagger_rpc::{ask, moment};
 
 use crate::bank::Pool;
-use crate::disk::{Disk, DiskSpec, Orders};
-use crate::roster::Roster;
-use crate::store::{Cut, Expiry, Rulebook, StreamUse};
+use crate::disks::DiskSet;
+use crate::store::{Cut, Expiry, RetentionTable, StreamUse};
+use crate::volume::DiskSpec;
+use crate::worker::{Directives, Disk};
 
 /// How long a disk is reported as overloaded.
-const RECENT: Duration = Duration::from_secs(60);
+const RECENT_EVENT_PERIOD: Duration = Duration::from_secs(60);
 /// How long recordings avoid a disk that is too slow, before they try it again.
-const SET_ASIDE: Duration = Duration::from_secs(600);
+const QUARANTINE_PERIOD: Duration = Duration::from_secs(600);
 /// The same for one that had no room, which tries again by itself every few seconds.
-const STARVED: Duration = Duration::from_secs(10);
+const FULL_REPORT_PERIOD: Duration = Duration::from_secs(10);
 
 /// One report lists the streams of no further disk once it has so many, to be quick for the scheduler.
-const MOST_LISTED: usize = 256;
+const MAX_LISTED_STREAMS: usize = 256;
 
 #[derive(Debug)]
 pub struct Heartbeat {
     member: Member,
-    roster: Arc<Roster>,
+    disk_set: Arc<DiskSet>,
     limits: Limits,
     has_key: bool,
-    orders: Arc<Orders>,
+    directives: Arc<Directives>,
     has_new_rules: bool,
     /// The look of each disk that the scheduler has.
     listed: HashMap<DiskId, Option<Moment>>,
     /// Other disks have looked too, and wait for their turn.
     has_more: bool,
-    outage: Outage,
+    report_failures: Outage,
     refusal: Outage,
-    remembering: Outage,
+    persist_failures: Outage,
     /// The disks that were hung at the last beat.
     hung: Vec<DiskSpec>,
 }
@@ -62,19 +63,19 @@ pub async fn leave(member: &Member) {
 }
 
 impl Heartbeat {
-    pub fn new(member: Member, roster: Arc<Roster>, limits: Limits, has_key: bool) -> Self {
+    pub fn new(member: Member, disk_set: Arc<DiskSet>, limits: Limits, has_key: bool) -> Self {
         Self {
             member,
-            roster,
+            disk_set,
             limits,
             has_key,
-            orders: Arc::default(),
+            directives: Arc::default(),
             has_new_rules: false,
             listed: HashMap::new(),
             has_more: false,
-            outage: Outage::default(),
+            report_failures: Outage::default(),
             refusal: Outage::default(),
-            remembering: Outage::default(),
+            persist_failures: Outage::default(),
             hung: Vec::new(),
         }
     }
@@ -100,115 +101,113 @@ impl Heartbeat {
     pub async fn beat(&mut self) -> Option<(DiskSpec, String)> {
         const WHAT: &str = "reporting to the scheduler";
         // A disk is written to only once the scheduler has heard of it, and so after this.
-        match self.roster.remember() {
-            Ok(()) => self.remembering.ended("noting the disks"),
+        match self.disk_set.persist() {
+            Ok(()) => self.persist_failures.ended("noting the disks"),
             Err(error) => self
-                .remembering
+                .persist_failures
                 .failed("noting the disks", &error.to_string()),
         }
         self.log_hangs();
         let disks = self
-            .roster
+            .disk_set
             .disks()
             .iter()
             .map(|disk| self.describe(disk))
             .collect();
-        let (uses, looks, has_more) = self.uses();
+        let (uses, samples, has_more) = self.uses();
         let report = v1::DiskReport {
             node: Some(self.member.report()),
             has_key: self.has_key,
             disks,
             limits: Some(self.limits.into()),
             is_leaving: false,
-            rules_version: self.orders.book.version,
+            rules_version: self.directives.retention_table.version,
             uses,
-            banks: self.roster.banks.describe(|group| self.hit_rate(group)),
+            banks: self.disk_set.banks.describe(|group| self.hit_rate(group)),
         };
-        let orders = ask!(self.member.scheduler, report_disks, report).await;
-        let orders = orders
-            .inspect_err(|status| self.outage.failed(WHAT, status.message()))
+        let reply = ask!(self.member.scheduler, report_disks, report).await;
+        let reply = reply
+            .inspect_err(|error| self.report_failures.failed(WHAT, error.message()))
             .ok()?;
-        self.outage.ended(WHAT);
+        self.report_failures.ended(WHAT);
         self.has_more = has_more;
-        self.listed.extend(looks);
+        self.listed.extend(samples);
         self.listed
-            .retain(|disk, _| !orders.unlisted.contains(&disk.0));
-        self.has_new_rules |= orders.trust.is_some();
-        self.member.learn(orders.trust);
-        let mut book = self.orders.book.clone();
-        if book.version != orders.rules_version {
-            let rules = orders
+            .retain(|disk, _| !reply.unlisted.contains(&disk.0));
+        self.has_new_rules |= reply.trust.is_some();
+        self.member.learn(reply.trust);
+
+        let mut retention_table = self.directives.retention_table.clone();
+        if retention_table.version != reply.rules_version {
+            let parsed: Result<Vec<Arc<Rules>>, _> = reply
                 .rules
                 .iter()
                 .map(|json| serde_json::from_str(json))
-                .collect::<Result<Vec<Arc<Rules>>, _>>();
-            // Without the rules, no other order is safe to follow.
-            let mut rules = rules
-                .inspect_err(|_| {
-                    self.outage.failed(
-                        WHAT,
-                        "its rules are from a newer Stagger; upgrade this node",
-                    )
-                })
-                .ok()?;
-            if orders.has_only_changes {
+                .collect();
+            // Without the rules, no other directive is safe to follow.
+            let Ok(mut rules) = parsed else {
+                self.report_failures.failed(
+                    WHAT,
+                    "its rules are from a newer Stagger; upgrade this node",
+                );
+                return None;
+            };
+            if reply.has_only_changes {
                 let changed: HashSet<_> = rules
                     .iter()
                     .map(|rules| rules.stream.0)
-                    .chain(orders.dropped)
+                    .chain(reply.dropped)
                     .collect();
-                rules.extend(
-                    book.rules
-                        .iter()
-                        .filter(|rules| !changed.contains(&rules.stream.0))
-                        .cloned(),
-                );
+                let unchanged = retention_table
+                    .rules
+                    .iter()
+                    .filter(|rules| !changed.contains(&rules.stream.0));
+                rules.extend(unchanged.cloned());
             }
-            book = Arc::new(Rulebook {
-                version: orders.rules_version,
+            retention_table = Arc::new(RetentionTable {
+                version: reply.rules_version,
                 rules,
-                arrangement: orders.arrangement,
+                arrangement: reply.arrangement,
             });
             self.has_new_rules = true;
         }
-        self.orders = Arc::new(Orders {
-            erase: orders.erase.into_iter().map(StreamId).collect(),
-            expire: orders
+
+        self.directives = Arc::new(Directives {
+            erase: reply.erase.into_iter().map(StreamId).collect(),
+            expire: reply
                 .expire
                 .into_iter()
                 .map(|(disk, all)| (DiskId(disk), all.streams.into_iter().map(expiry).collect()))
                 .collect(),
-            book,
-            retention_time: Some((WallTime(orders.retention_time), moment())),
-            scrub: orders
+            retention_table,
+            retention_time: Some((WallTime(reply.retention_time), moment())),
+            scrub: reply
                 .scrub
                 .into_iter()
                 .map(|(disk, order)| (DiskId(disk), order))
                 .collect(),
         });
-        self.roster.epoch.fetch_max(orders.epoch, Ordering::SeqCst);
-        self.roster
-            .disks()
-            .iter()
-            .for_each(|disk| disk.offer(self.orders.clone()));
-        for disk in orders.close {
-            if let Err(error) = self.roster.close(DiskId(disk)).await {
+        self.disk_set.epoch.fetch_max(reply.epoch, Ordering::SeqCst);
+        for disk in self.disk_set.disks().iter() {
+            disk.offer_directives(self.directives.clone());
+        }
+        for disk in reply.close {
+            if let Err(error) = self.disk_set.close(DiskId(disk)).await {
                 tracing::error!("{error}");
             }
         }
         let refusal = |disk: &Disk| {
-            Some((
-                disk.spec.clone(),
-                orders.refused.get(&disk.condition().id?.0)?.clone(),
-            ))
+            let id = disk.status().identity.id?;
+            let why = reply.refused.get(&id.0)?;
+            Some((disk.spec.clone(), why.clone()))
         };
-        self.roster.disks().iter().find_map(refusal)
+        self.disk_set.disks().iter().find_map(refusal)
     }
 
     /// A disk's own thread cannot log that it is hung.
     fn log_hangs(&mut self) {
         let before = std::mem::take(&mut self.hung);
-        for disk in self.roster.disks().iter() {
+        for disk in self.disk_set.disks().iter() {
             let is_hung = disk.watchdog.is_hung();
             match (before.contains(&disk.spec), is_hung) {
                 (false, true) => tracing::error!("disk {}: {}", disk.spec, disk.state().1),
@@ -223,118 +222,139 @@ impl Heartbeat {
 
     /// Lists the streams of the disks that have waited longest to. Returns their looks too, and whether more wait.
     fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
-        let mut disks = self.roster.disks().to_vec();
+        let mut disks = self.disk_set.disks().to_vec();
         disks.sort_by_cached_key(|disk| {
-            disk.condition()
+            disk.status()
+                .identity
                 .id
                 .and_then(|id| self.listed.get(&id).copied())
         });
-        let (mut uses, mut looks, mut has_more, mut count) = (Vec::new(), HashMap::new(), false, 0);
+        let (mut uses, mut samples, mut has_more, mut count) =
+            (Vec::new(), HashMap::new(), false, 0);
         for disk in disks {
-            let condition = disk.condition();
-            let Some(id) = condition.id else { continue };
-            let is_news = self.listed.get(&id) != Some(&condition.looked_at);
-            let is_listed = is_news && count < MOST_LISTED;
-            has_more |= is_news && !is_listed;
-            let streams: Vec<_> = condition
+            let status = disk.status();
+            let Some(id) = status.identity.id else {
+                continue;
+            };
+            let is_new = self.listed.get(&id) != Some(&status.space.sampled_at);
+            let is_listed = is_new && count < MAX_LISTED_STREAMS;
+            has_more |= is_new && !is_listed;
+            let streams: Vec<_> = status
+                .space
                 .uses
                 .iter()
                 .take_while(|_| is_listed)
                 .map(stream_use)
                 .collect();
             count += streams.len();
-            looks.extend(is_listed.then_some((id, condition.looked_at)));
+            samples.extend(is_listed.then_some((id, status.space.sampled_at)));
             uses.push(v1::DiskUse {
                 disk: id.0,
-                rules_version: condition.rules_version,
+                rules_version: status.retention.rules_version,
                 is_listed,
                 streams,
             });
         }
-        (uses, looks, has_more)
+        (uses, samples, has_more)
     }
 
     fn pool(&self, disk: &Disk) -> Pool {
-        self.roster.banks.devices.pool(disk.spec.path.clone())
+        self.disk_set.banks.registry.pool(disk.spec.path.clone())
     }
 
     fn hit_rate(&self, group: usize) -> Option<f64> {
-        let disks = self.roster.disks();
-        let tallies = disks
-            .iter()
-            .filter(|disk| self.pool(disk).group() == group)
-            .map(|disk| disk.condition().cache_tally);
-        let (hits, reads) = tallies.fold((0.0, 0.0), |sum, each| (sum.0 + each.0, sum.1 + each.1));
+        let disks = self.disk_set.disks();
+        let mut hits = 0.0;
+        let mut reads = 0.0;
+        for disk in disks.iter().filter(|disk| self.pool(disk).group() == group) {
+            let tally = disk.status().load.cache_tally;
+            hits += tally.hits;
+            reads += tally.reads;
+        }
         (reads > 0.0).then(|| hits / reads)
     }
 
     fn describe(&self, disk: &Disk) -> v1::Disk {
         let bank = self.pool(disk).bank().map(Into::into);
         let (state, problem) = disk.state();
-        let condition = disk.condition();
+        let status = disk.status();
         let erased = self
-            .orders
+            .directives
             .erase
             .iter()
-            .filter(|stream| condition.erased.contains(stream));
-        let profile = condition.profile.as_ref();
-        let refused = condition
-            .refused
-            .filter(|&(at, ..)| moment() < at + STARVED);
+            .filter(|stream| status.retention.erased.contains(stream));
+        let profile = status.identity.profile.as_ref();
+        let refused = status
+            .space
+            .last_refusal
+            .filter(|refused| moment() < refused.at + FULL_REPORT_PERIOD);
         v1::Disk {
-            id: condition.id.map_or(0, |id| id.0),
+            id: status.identity.id.map_or(0, |id| id.0),
             path: disk.spec.to_string(),
             state: state.into(),
             problem,
-            warning: condition.warning.clone(),
-            capacity_bytes: condition.capacity_bytes,
-            used_bytes: condition.used_bytes,
-            spare_bytes: condition.spare_bytes,
-            io: condition.io.to_owned(),
-            is_encrypted: condition.is_encrypted,
-            host: condition.location.host.clone(),
-            drives: condition.location.drives.clone(),
-            damaged_blocks: condition.damaged_blocks,
-            unmended_blocks: condition.unmended_blocks,
-            scrubbed: condition.scrubbed,
-            scrub_seconds_left: condition.scrub_left.map(|left| left.as_secs()),
-            scrub_order: condition.scrub_order,
+            warning: status.warning.clone(),
+            capacity_bytes: status.space.capacity_bytes,
+            used_bytes: status.space.used_bytes,
+            spare_bytes: status.space.spare_bytes,
+            io: status.identity.io.to_owned(),
+            is_encrypted: status.identity.is_encrypted,
+            host: status.identity.location.host.clone(),
+            drives: status.identity.location.drives.clone(),
+            damaged_blocks: status.damage.damaged_blocks,
+            unmended_blocks: status.damage.unrepaired_blocks,
+            scrubbed: status.damage.scrubbed,
+            scrub_seconds_left: status.damage.scrub_left.map(|left| left.as_secs()),
+            scrub_order: status.damage.scrub_order,
             profile: profile
                 .and_then(|profile| serde_json::to_string(profile).ok())
                 .unwrap_or_default(),
-            slowdown: condition.slowdown,
-            used_time: condition.used_time,
-            journal_home_end: condition.journal_home.end.0,
-            journal_home_bytes: condition.journal_home.bytes,
-            backlog_micros: condition
+            slowdown: status.load.slowdown,
+            used_time: status.load.used_time,
+            journal_home_end: status.space.journal_home.end.0,
+            journal_home_bytes: status.space.journal_home.bytes,
+            backlog_micros: status
+                .load
                 .backlog
-                .0
                 .0
                 .iter()
                 .map(|time| time.as_micros() as u64)
                 .collect(),
-            backlog_at: condition.backlog.1.0,
-            missed_deadlines: condition.missed_deadlines,
-            shed_viewers: condition.shed_viewers,
-            overloaded: condition
+            backlog_at: status.load.backlog_at.0,
+            missed_deadlines: status.load.missed_deadlines,
+            shed_viewers: status.load.shed_viewers,
+            overloaded: status
+                .load
                 .overloaded_at
-                .is_some_and(|at| moment() < at + RECENT),
+                .is_some_and(|at| moment() < at + RECENT_EVENT_PERIOD),
             erased: erased.map(|stream| stream.0).collect(),
-            erasing: condition.erasing.iter().map(|stream| stream.0).collect(),
-            cluster: condition.foreign.map_or(0, |cluster| cluster.0),
-            held_bytes: condition.uses.iter().map(|each| each.held_bytes).sum(),
-            staged_bytes: condition.staged_bytes,
+            erasing: status
+                .retention
+                .erasing
+                .iter()
+                .map(|stream| stream.0)
+                .collect(),
+            cluster: status.identity.foreign.map_or(0, |cluster| cluster.0),
+            held_bytes: status.space.uses.iter().map(|each| each.held_bytes).sum(),
+            staged_bytes: status.space.staged_bytes,
             bank,
-            lost_blocks: condition.lost_blocks,
-            has_just_lost: condition.lost_at.is_some_and(|at| moment() < at + RECENT),
-            is_starved: condition
-                .starved_at
-                .is_some_and(|at| moment() < at + STARVED),
-            refused_stream: refused.map_or(0, |(_, stream, _)| stream.0),
-            refusal: refused.map(|(.., why)| why.to_string()).unwrap_or_default(),
-            is_set_aside: condition
-                .set_aside_at
-                .is_some_and(|at| moment() < at + SET_ASIDE),
+            lost_blocks: status.damage.lost_blocks,
+            has_just_lost: status
+                .damage
+                .lost_at
+                .is_some_and(|at| moment() < at + RECENT_EVENT_PERIOD),
+            is_starved: status
+                .space
+                .full_at
+                .is_some_and(|at| moment() < at + FULL_REPORT_PERIOD),
+            refused_stream: refused.map_or(0, |refused| refused.stream.0),
+            refusal: refused
+                .map(|refused| refused.why.to_string())
+                .unwrap_or_default(),
+            is_set_aside: status
+                .load
+                .quarantined_at
+                .is_some_and(|at| moment() < at + QUARANTINE_PERIOD),
         }
     }
 }

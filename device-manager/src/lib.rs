@@ -3,20 +3,15 @@
 //! It knows nothing of codecs or of the catalog. Fragments are opaque.
 
 mod bank;
-mod blobs;
 mod device;
-mod disk;
+mod disks;
 mod error;
-mod examine;
 mod format;
+mod grpc;
 mod heartbeat;
-mod key;
-mod limits;
-mod profiler;
-mod remembered;
-mod roster;
-mod service;
 mod store;
+mod volume;
+mod worker;
 
 use std::sync::Arc;
 
@@ -31,57 +26,27 @@ use stagger_rpc::bulk;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use crate::bank::BankSettings;
-pub use crate::blobs::{BlobService, open_for_blobs};
+#[cfg(any(test, fuzzing, feature = "sim"))]
 pub use crate::device::emulated::Emulated;
-pub use crate::device::tune_allocator;
-pub use crate::disk::{Checked, Damage, DiskSpec, Formatted, check, format, identify, profile};
-use crate::disk::{Disk, Opening};
+pub use crate::device::{machine_memory, machine_network, tune_allocator};
+use crate::disks::DiskSet;
+pub use crate::disks::{Hardware, StartError, known_disks};
 pub use crate::error::Error;
-pub use crate::examine::examine;
+pub use crate::format::DiskKey;
+use crate::grpc::Service;
+pub use crate::grpc::{BlobService, open_for_blobs};
 use crate::heartbeat::Heartbeat;
-pub use crate::key::DiskKey;
-pub use crate::limits::{machine_memory, machine_network};
-use crate::roster::Roster;
-pub use crate::roster::known_disks;
-use crate::service::Service;
 #[cfg(fuzzing)]
 pub use crate::store::fuzz::fuzz_disk;
-
-/// Why a device manager did not start.
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("{0}")]
-    Data(#[from] std::io::Error),
-    #[error("disk {0}: {1}")]
-    Disk(DiskSpec, Error),
-    #[error("bank {0}: {1}")]
-    Bank(DiskSpec, Error),
-}
-
-/// What a device manager is started with.
-#[derive(Clone, Debug, Default)]
-pub struct Hardware {
-    pub disks: Vec<DiskSpec>,
-    pub banks: Vec<DiskSpec>,
-    pub settings: BankSettings,
-    pub key: Option<DiskKey>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// With io_uring, where that is allowed.
-    Fastest,
-    Threads,
-    /// To the disks of any cluster, which are never written.
-    ReadOnly,
-    /// To [`Emulated`] disks in place of the files, on the caller's own thread.
-    Emulated,
-}
+pub use crate::store::{Checked, Damage, check, identify, profile};
+use crate::volume::OpenOptions;
+pub use crate::volume::{Access, DiskSpec, Formatted, examine, format};
+use crate::worker::Disk;
 
 /// Its service can listen before it has joined a cluster, and has no disks until it is started.
 #[derive(Debug, Default)]
 pub struct DeviceManager {
-    roster: Arc<Roster>,
+    disk_set: Arc<DiskSet>,
     heartbeat: Option<(AbortOnDropHandle<()>, Member)>,
     quic: Option<AbortOnDropHandle<()>>,
 }
@@ -93,10 +58,10 @@ impl DeviceManager {
         server: stagger_node::quic_server::Server,
         keyring: Keyring,
     ) -> bulk::Server<Service> {
-        let service = Service::new(self.roster.clone(), keyring.clone(), server.certificate());
+        let service = Service::new(self.disk_set.clone(), keyring.clone(), server.certificate());
         let pushing = service.clone();
-        let serving = server.serve(keyring, move |bearer, requests| {
-            pushing.clone().open_push(bearer, requests)
+        let serving = server.serve(keyring, move |principal, requests| {
+            pushing.clone().open_push(principal, requests)
         });
         self.quic = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
         bulk::Server::new(service)
@@ -105,7 +70,7 @@ impl DeviceManager {
     /// For a node that has no UDP.
     pub fn service(&self, keyring: Keyring) -> bulk::Server<Service> {
         bulk::Server::new(Service::new(
-            self.roster.clone(),
+            self.disk_set.clone(),
             keyring,
             Default::default(),
         ))
@@ -113,13 +78,13 @@ impl DeviceManager {
 
     /// Serves the place on each disk where schedulers keep copies of the catalog.
     pub fn blob_service(&self) -> BlobsServer<BlobService> {
-        BlobsServer::new(BlobService::new(self.roster.clone()))
+        BlobsServer::new(BlobService::new(self.disk_set.clone()))
     }
 
     pub fn examiner(&self) -> ExamineStorage {
-        let roster = self.roster.clone();
+        let disk_set = self.disk_set.clone();
         Arc::new(move || {
-            let disks = roster.disks();
+            let disks = disk_set.disks();
             let answering = disks.iter().filter(|disk| !disk.watchdog.is_hung());
             examine(answering.map(|disk| disk.spec.target()))
         })
@@ -127,9 +92,9 @@ impl DeviceManager {
 
     /// Adds what it knows of its disks itself, for when no scheduler is there to say.
     pub fn meter(&self) -> impl Fn(&mut Sheet) + Clone + use<> {
-        let roster = self.roster.clone();
+        let disk_set = self.disk_set.clone();
         move |sheet| {
-            let disks = roster.disks();
+            let disks = disk_set.disks();
             let each = |value: fn(&Disk) -> f64| {
                 disks
                     .iter()
@@ -143,7 +108,7 @@ impl DeviceManager {
             sheet.gauges(
                 "own_disk_used_time_ratio",
                 "The part of the last few seconds in which it was working",
-                each(|disk| disk.condition().used_time),
+                each(|disk| disk.status().load.used_time),
             );
         }
     }
@@ -167,29 +132,28 @@ impl DeviceManager {
                 Error::Unsuitable(why.into()),
             ));
         }
-        let opening = Opening {
+        let options = OpenOptions {
             keyring: member.keyring.clone(),
             access,
-            banks: self.roster.banks.devices.clone(),
             key: hardware.key.clone(),
         };
         let open = async {
-            self.roster
+            self.disk_set
                 .banks
                 .start(
                     &member.data,
-                    opening.clone(),
+                    options.clone(),
                     hardware.banks,
                     hardware.settings,
                 )
                 .await?;
-            self.roster
-                .start(&member.data, opening, hardware.disks)
+            self.disk_set
+                .start(&member.data, options, hardware.disks)
                 .await
         };
         let mut heartbeat = Heartbeat::new(
             member.clone(),
-            self.roster.clone(),
+            self.disk_set.clone(),
             limits,
             hardware.key.is_some(),
         );
@@ -203,15 +167,11 @@ impl DeviceManager {
             heartbeat::leave(&member).await;
             return Err(StartError::Disk(disk, Error::Unsuitable(why)));
         }
-        self.heartbeat = Some((
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                tokio::join!(
-                    heartbeat.run(),
-                    OptionFuture::from((access != Access::Emulated).then(device::keep_trimming))
-                );
-            })),
-            member,
-        ));
+        let background = tokio::spawn(async move {
+            let trimming = (!access.is_emulated()).then(device::keep_trimming);
+            tokio::join!(heartbeat.run(), OptionFuture::from(trimming));
+        });
+        self.heartbeat = Some((AbortOnDropHandle::new(background), member));
         Ok(())
     }
 
@@ -221,7 +181,7 @@ impl DeviceManager {
             drop(beating);
             heartbeat::leave(&member).await;
         }
-        join_all(self.roster.disks().iter().map(Disk::stop)).await;
-        self.roster.banks.stop().await;
+        join_all(self.disk_set.disks().iter().map(Disk::stop)).await;
+        self.disk_set.banks.stop().await;
     }
 }

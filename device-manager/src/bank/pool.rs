@@ -5,56 +5,44 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
-use stagger_model::bank::{self, Bank, CacheLayout, Occupancy, Sharing};
+use stagger_model::bank::{self, Bank, CacheLayout, Occupancy};
 use stagger_model::sched::timing::Moment;
 use stagger_model::{BlockNumber, DiskId, Strand};
 use stagger_rpc::{lock, moment};
 
-use super::Unit;
-use super::drive::Drive;
+use super::{BankDevice, BankSettings, BankThread};
 
 /// A stream that has sent or read nothing for this long has ended.
-const SEAT_KEPT: Duration = Duration::from_secs(60);
+const ASSIGNMENT_TIMEOUT: Duration = Duration::from_secs(60);
 /// A device whose IO takes this long is not counted on.
-pub const STALLED: Duration = Duration::from_secs(3);
-
-/// How a node uses its bank.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct BankSettings {
-    /// The part of each device that is cache.
-    pub cache: f64,
-    pub layout: CacheLayout,
-    pub sharing: Sharing,
-    /// IO is slowed to the pace of the papers' MEMS device.
-    pub is_emulated: bool,
-}
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
-struct Seat {
-    unit: Weak<Unit>,
+struct Assignment {
+    device: Weak<BankDevice>,
     load: f64,
     used: Moment,
 }
 
 #[derive(Debug, Default)]
-pub struct Shared {
+pub struct RegistryState {
     pub settings: BankSettings,
-    pub drives: Vec<Drive>,
+    pub threads: Vec<BankThread>,
     /// In the order in which they were given.
     pub disks: Vec<PathBuf>,
     /// The disk that was last known at each of those paths.
     ids: HashMap<PathBuf, DiskId>,
     /// By group, by stream or grant, and by [`bank::journal_set`].
-    seats: HashMap<(usize, u64, u32), Seat>,
+    assignments: HashMap<(usize, u64, u32), Assignment>,
     /// For a stream and a device, the set of fragments that it last journalled there, and when.
     journalled: HashMap<(u64, DiskId), (u32, Moment)>,
 }
 
-impl Shared {
+impl RegistryState {
     pub fn group(&self, index: usize) -> usize {
         self.settings
             .sharing
-            .group(index, self.disks.len(), self.drives.len())
+            .group(index, self.disks.len(), self.threads.len())
     }
 
     /// Whether `disk` is one of the node's, and is served by the devices of `group`.
@@ -66,66 +54,68 @@ impl Shared {
             .any(|(index, path)| self.group(index) == group && is_it(path))
     }
 
-    /// Keeps `key` on the one of `units` that it was on, or else finds it the least used.
-    fn seat(
+    /// Keeps `key` on the one of `devices` that it was on, or else finds it the least used.
+    fn assign(
         &mut self,
         key: (usize, u64, u32),
-        mut units: Vec<Arc<Unit>>,
+        mut devices: Vec<Arc<BankDevice>>,
         rate: u64,
         bytes: u64,
-    ) -> Option<Arc<Unit>> {
+    ) -> Option<Arc<BankDevice>> {
         let now = moment();
-        units.retain(|unit| unit.is_prompt());
-        let free = |unit: &Unit| unit.buffer_bytes().saturating_sub(unit.used_bytes().0);
-        if let Some(seat) = self.seats.get_mut(&key)
-            && let Some(unit) = units
-                .iter()
-                .find(|unit| Arc::as_ptr(unit) == seat.unit.as_ptr() && free(unit) >= bytes)
+        devices.retain(|device| device.is_responsive());
+        let free =
+            |device: &BankDevice| device.buffer_bytes().saturating_sub(device.used_bytes().0);
+        if let Some(assignment) = self.assignments.get_mut(&key)
+            && let Some(device) = devices.iter().find(|device| {
+                Arc::as_ptr(device) == assignment.device.as_ptr() && free(device) >= bytes
+            })
         {
-            seat.used = now;
-            return Some(unit.clone());
+            assignment.used = now;
+            return Some(device.clone());
         }
-        units.first()?;
-        self.seats
-            .retain(|&seated, seat| now < seat.used + SEAT_KEPT && seated != key);
+        devices.first()?;
+        self.assignments.retain(|&seated, assignment| {
+            now < assignment.used + ASSIGNMENT_TIMEOUT && seated != key
+        });
         self.journalled
-            .retain(|_, (_, used)| now < *used + SEAT_KEPT);
-        let occupancy = |unit: &Arc<Unit>| {
-            let seats = self
-                .seats
+            .retain(|_, (_, used)| now < *used + ASSIGNMENT_TIMEOUT);
+        let occupancy = |device: &Arc<BankDevice>| {
+            let assignments = self
+                .assignments
                 .values()
-                .filter(|seat| seat.unit.as_ptr() == Arc::as_ptr(unit));
+                .filter(|assignment| assignment.device.as_ptr() == Arc::as_ptr(device));
             Occupancy {
-                load: seats.map(|seat| seat.load).sum(),
-                free_bytes: free(unit),
+                load: assignments.map(|assignment| assignment.load).sum(),
+                free_bytes: free(device),
             }
         };
-        let unit = units[bank::least_used(units.iter().map(occupancy), bytes)?].clone();
-        let load = bank::load(unit.profile.speed(), rate as f64);
-        self.seats.insert(
+        let device = devices[bank::least_used(devices.iter().map(occupancy), bytes)?].clone();
+        let load = bank::load(device.profile.speed(), rate as f64);
+        self.assignments.insert(
             key,
-            Seat {
-                unit: Arc::downgrade(&unit),
+            Assignment {
+                device: Arc::downgrade(&device),
                 load,
                 used: now,
             },
         );
-        Some(unit)
+        Some(device)
     }
 }
 
 /// All the devices of a node.
 #[derive(Clone, Debug, Default)]
-pub struct Devices(Arc<Mutex<Shared>>);
+pub struct BankRegistry(Arc<Mutex<RegistryState>>);
 
-impl Devices {
-    pub fn lock(&self) -> MutexGuard<'_, Shared> {
+impl BankRegistry {
+    pub fn lock(&self) -> MutexGuard<'_, RegistryState> {
         lock(&self.0)
     }
 
     pub fn pool(&self, disk: PathBuf) -> Pool {
         Pool {
-            devices: self.clone(),
+            registry: self.clone(),
             disk,
         }
     }
@@ -134,38 +124,38 @@ impl Devices {
 /// The same, as one disk sees them.
 #[derive(Clone, Debug, Default)]
 pub struct Pool {
-    devices: Devices,
+    registry: BankRegistry,
     disk: PathBuf,
 }
 
 impl Pool {
     /// Says which disk this is, before any of its fragments are journalled.
     pub fn identify(&self, disk: DiskId) {
-        self.devices.lock().ids.insert(self.disk.clone(), disk);
+        self.registry.lock().ids.insert(self.disk.clone(), disk);
     }
 
     /// Any of these may have some of its journal from before.
-    pub fn all(&self) -> Vec<Arc<Unit>> {
-        self.devices
+    pub fn all(&self) -> Vec<Arc<BankDevice>> {
+        self.registry
             .lock()
-            .drives
+            .threads
             .iter()
-            .filter_map(Drive::unit)
+            .filter_map(BankThread::device)
             .collect()
     }
 
     /// Whether none of those is out of reach.
-    pub fn is_whole(&self) -> bool {
-        let is_at_hand = |unit: Arc<Unit>| unit.stall() < bank::PATIENCE;
-        self.devices
+    pub fn all_reachable(&self) -> bool {
+        let is_reachable = |device: Arc<BankDevice>| device.stall() < bank::PATIENCE;
+        self.registry
             .lock()
-            .drives
+            .threads
             .iter()
-            .all(|drive| drive.unit().is_some_and(is_at_hand))
+            .all(|thread| thread.device().is_some_and(is_reachable))
     }
 
     /// Its group, and those of it that are serving.
-    fn of(&self, shared: &Shared) -> (usize, Vec<Arc<Unit>>) {
+    fn of(&self, shared: &RegistryState) -> (usize, Vec<Arc<BankDevice>>) {
         let group = shared.group(
             shared
                 .disks
@@ -173,32 +163,32 @@ impl Pool {
                 .position(|disk| *disk == self.disk)
                 .unwrap_or(0),
         );
-        let drives = shared
-            .drives
+        let threads = shared
+            .threads
             .iter()
             .enumerate()
             .filter(|(index, _)| shared.group(*index) == group);
         (
             group,
-            drives
-                .filter_map(|(_, drive)| drive.unit())
-                .filter(|unit| unit.is_serving())
+            threads
+                .filter_map(|(_, thread)| thread.device())
+                .filter(|device| device.is_serving())
                 .collect(),
         )
     }
 
     pub fn group(&self) -> usize {
-        self.of(&self.devices.lock()).0
+        self.of(&self.registry.lock()).0
     }
 
     /// Those that have a cache, and how it lies on them.
-    pub fn cache(&self) -> (Vec<Arc<Unit>>, CacheLayout) {
-        let shared = self.devices.lock();
+    pub fn cache(&self) -> (Vec<Arc<BankDevice>>, CacheLayout) {
+        let shared = self.registry.lock();
         (
             self.of(&shared)
                 .1
                 .into_iter()
-                .filter(|unit| unit.cache_bytes() > 0)
+                .filter(|device| device.cache_bytes() > 0)
                 .collect(),
             shared.settings.layout,
         )
@@ -206,42 +196,44 @@ impl Pool {
 
     /// The disk's part of that cache. Striping gives each disk as much of any popular footage.
     pub fn cache_bytes(&self) -> u64 {
-        let (units, layout) = self.cache();
-        let smallest = units
+        let (devices, layout) = self.cache();
+        let smallest = devices
             .iter()
-            .map(|unit| unit.cache_bytes())
+            .map(|device| device.cache_bytes())
             .min()
             .unwrap_or(0);
-        let devices = if layout == CacheLayout::Striped {
-            units.len()
+        let stripes = if layout == CacheLayout::Striped {
+            devices.len()
         } else {
             1
         };
-        let (group, shared) = (self.group(), self.devices.lock());
+        let (group, shared) = (self.group(), self.registry.lock());
         let disks = (0..shared.disks.len())
             .filter(|&index| shared.group(index) == group)
             .count();
-        smallest * devices as u64 / disks.max(1) as u64
+        smallest * stripes as u64 / disks.max(1) as u64
     }
 
     /// What admission may count on.
     pub fn bank(&self) -> Option<Bank> {
-        let shared = self.devices.lock();
-        let (group, units) = self.of(&shared);
-        let answering = units.iter().filter(|unit| unit.stall() < STALLED);
+        let shared = self.registry.lock();
+        let (group, devices) = self.of(&shared);
+        let answering = devices
+            .iter()
+            .filter(|device| device.stall() < STALL_TIMEOUT);
         Bank::of(
             group as u32,
             shared.settings.layout,
-            answering.map(|unit| (&unit.profile, unit.buffer_bytes())),
+            answering.map(|device| (&device.profile, device.buffer_bytes())),
         )
     }
 
     /// The device on which the viewer `key` is buffered, if one has room for its next `bytes` now.
     /// `rate` is in bytes a second.
-    pub fn seat(&self, key: u64, rate: u64, bytes: u64) -> Option<Arc<Unit>> {
-        let mut shared = self.devices.lock();
-        let (group, units) = self.of(&shared);
-        shared.seat((group, key, 0), units, rate, bytes)
+    pub fn assign(&self, key: u64, rate: u64, bytes: u64) -> Option<Arc<BankDevice>> {
+        let mut shared = self.registry.lock();
+        let (group, devices) = self.of(&shared);
+        shared.assign((group, key, 0), devices, rate, bytes)
     }
 
     /// The device on which to journal `bytes` of `strand`, from `block` on. It is one that has room, and
@@ -251,26 +243,26 @@ impl Pool {
         strand: &Strand,
         block: BlockNumber,
         bytes: u64,
-    ) -> Option<Arc<Unit>> {
-        let mut shared = self.devices.lock();
-        let (group, mut units) = self.of(&shared);
-        units.first()?;
+    ) -> Option<Arc<BankDevice>> {
+        let mut shared = self.registry.lock();
+        let (group, mut devices) = self.of(&shared);
+        devices.first()?;
         let shares_bank = |disk| shared.is_in_group(disk, group);
         let fragment = strand.fragment_of(block)?;
         let set = bank::journal_set(&strand.take.layout, block, fragment, shares_bank);
-        if set as usize >= units.len() {
+        if set as usize >= devices.len() {
             return None;
         }
         // A set changes devices when one is full or slow, and must not follow another set there.
         let stream = strand.take.stream.0;
         let now = moment();
-        units.retain(|unit| {
-            let last = shared.journalled.get(&(stream, unit.id));
-            last.is_none_or(|&(other, used)| other == set || used + SEAT_KEPT <= now)
+        devices.retain(|device| {
+            let last = shared.journalled.get(&(stream, device.id));
+            last.is_none_or(|&(other, used)| other == set || used + ASSIGNMENT_TIMEOUT <= now)
         });
-        let unit = shared.seat((group, stream, set), units, bytes, bytes)?;
-        shared.journalled.insert((stream, unit.id), (set, now));
-        Some(unit)
+        let device = shared.assign((group, stream, set), devices, bytes, bytes)?;
+        shared.journalled.insert((stream, device.id), (set, now));
+        Some(device)
     }
 }
 
@@ -285,21 +277,21 @@ mod tests {
     use crate::store::tests::{formatted, strand};
 
     /// A node with six disks and so many bank devices.
-    async fn node(devices: u64) -> (Vec<Pool>, Vec<Arc<Unit>>) {
-        let node = Devices::default();
-        let mut units = Vec::new();
-        for id in 0..devices {
-            let device = formatted(Geometry::for_size(64 * MIB));
-            let found = Superblock::read(&device).await.unwrap().unwrap().0;
+    async fn node(device_count: u64) -> (Vec<Pool>, Vec<Arc<BankDevice>>) {
+        let node = BankRegistry::default();
+        let mut devices = Vec::new();
+        for id in 0..device_count {
+            let storage = formatted(Geometry::for_size(64 * MIB));
+            let found = Superblock::read(&storage).await.unwrap().unwrap().0;
             let superblock = Superblock {
                 disk: 100 + id,
                 ..found
             };
-            let (unit, _) = Unit::open(device, superblock, Profile::mems_g3(), 0.0)
+            let (device, _) = BankDevice::open(storage, superblock, Profile::mems_g3(), 0.0)
                 .await
                 .unwrap();
-            node.lock().drives.push(Drive::of(unit.clone()));
-            units.push(unit);
+            node.lock().threads.push(BankThread::of(device.clone()));
+            devices.push(device);
         }
         let pool = |disk: u64| {
             node.lock().disks.push(disk.to_string().into());
@@ -307,7 +299,7 @@ mod tests {
             pool.identify(DiskId(disk));
             pool
         };
-        ((0..6).map(pool).collect(), units)
+        ((0..6).map(pool).collect(), devices)
     }
 
     /// The device that each fragment of `block` is journalled on, if any.
@@ -351,9 +343,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_copy_whose_device_is_full_goes_to_its_disk_and_not_to_the_other_copy() {
-        let (pools, units) = node(2).await;
+        let (pools, devices) = node(2).await;
         assert_eq!(journal(&pools, "mirror", 0), [Some(0), Some(1)]);
-        let _all = units[0].allocate(units[0].buffer_bytes(), false).unwrap();
+        let _all = devices[0]
+            .allocate(devices[0].buffer_bytes(), false)
+            .unwrap();
         assert_eq!(journal(&pools, "mirror", 1), [None, Some(1)]);
     }
 }

@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{Backend, Device, SECTOR, Sectors};
+use super::{Backend, DISK_FILE_NAME, Device, SECTOR, Sectors};
 
 /// A drive tears writes at its own sectors, which may be smaller than ours.
-const TEAR: usize = 512;
+const TEAR_BYTES: usize = 512;
 
 /// Clones share one platter, so a test keeps its hand on a disk that a store owns.
 #[derive(Clone, Debug)]
@@ -41,7 +41,7 @@ struct State {
 }
 
 /// Those that stand in for files, by inode. They outlast the device managers that open them.
-static RACK: Mutex<BTreeMap<u64, Emulated>> = Mutex::new(BTreeMap::new());
+static BY_INODE: Mutex<BTreeMap<u64, Emulated>> = Mutex::new(BTreeMap::new());
 
 impl Backend for Emulated {
     const NAME: &str = "emulated";
@@ -83,11 +83,8 @@ impl Emulated {
 
     /// The one that stands in for the disk in `directory`, once that has been made.
     pub fn at(directory: &Path) -> Option<Self> {
-        let spec = crate::DiskSpec {
-            path: directory.into(),
-            size: None,
-        };
-        Some(Self::in_place_of(&spec.target().metadata().ok()?))
+        let file = directory.join(DISK_FILE_NAME).metadata().ok()?;
+        Some(Self::in_place_of(&file))
     }
 
     fn in_place_of(file: &Metadata) -> Self {
@@ -97,7 +94,8 @@ impl Emulated {
                 ..State::default()
             }))
         };
-        RACK.lock()
+        BY_INODE
+            .lock()
             .unwrap()
             .entry(file.ino())
             .or_insert_with(|| Self {
@@ -168,9 +166,9 @@ impl Emulated {
         for (offset, before) in std::mem::take(&mut state.unflushed).into_iter().rev() {
             let mut sector = state.sector(offset).to_vec();
             let lose_sector = random.bool();
-            for at in (0..SECTOR).step_by(TEAR) {
+            for at in (0..SECTOR).step_by(TEAR_BYTES) {
                 if [true, false, lose_sector, random.u8(..16) == 0][seed as usize % 4] {
-                    sector[at..at + TEAR].copy_from_slice(&before[at..at + TEAR]);
+                    sector[at..at + TEAR_BYTES].copy_from_slice(&before[at..at + TEAR_BYTES]);
                 }
             }
             state.sectors.insert(offset, sector.into());

@@ -4,9 +4,7 @@
 //! is deleted or truncated fails at the next flush, so that nothing more is acknowledged on it, and
 //! [`DiskFile::maintain`] notices the same of an idle one.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -18,9 +16,10 @@ use tokio::sync::RwLock;
 use tokio::time::{Instant, sleep};
 
 use super::in_place::{Conversion, is_copied_on_write, second_path};
+use super::open::{Mode, open_exclusive};
+use super::part::FilePart;
 use super::{Backend, Device, SECTOR, Sectors, Watchdog};
-use crate::Error;
-use crate::disk::{Mode, open_alone};
+use crate::error::Error;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// An idle disk is read this often, to find out whether it still answers.
@@ -33,40 +32,14 @@ const CONVERSION_REST: u32 = 4;
 /// Btrfs frees the first file in extents of up to 256 MiB, and recording takes space meanwhile.
 const CONVERSION_ROOM: u64 = GIB;
 
-/// An open file, and the way in which IO is done on it.
-pub struct Part<B> {
-    pub device: B,
-    pub file: File,
-}
-
-impl<B: Backend> Part<B> {
-    pub fn new(file: File, size: u64) -> io::Result<Self> {
-        Ok(Self {
-            device: B::new(file.try_clone()?, size),
-            file,
-        })
-    }
-
-    fn check_intact(&self) -> io::Result<()> {
-        let metadata = self.file.metadata()?;
-        if metadata.is_file() && metadata.nlink() == 0 {
-            Err(io::Error::other("its file has been deleted"))
-        } else if metadata.is_file() && metadata.len() < self.device.size() {
-            Err(io::Error::other("its file has been truncated"))
-        } else {
-            Ok(())
-        }
-    }
-}
-
-struct Parts<B> {
-    first: Part<B>,
+struct FileParts<B> {
+    first: FilePart<B>,
     conversion: Option<Conversion<B>>,
 }
 
-impl<B: Backend> Parts<B> {
+impl<B: Backend> FileParts<B> {
     /// The second file, if it has any of the disk.
-    fn second(&self) -> Option<&Part<B>> {
+    fn second(&self) -> Option<&FilePart<B>> {
         self.conversion
             .as_ref()
             .filter(|each| each.boundary > 0)
@@ -83,14 +56,14 @@ impl<B: Backend> Parts<B> {
     }
 
     fn check_intact(&self) -> io::Result<()> {
-        self.second().map_or(Ok(()), Part::check_intact)?;
+        self.second().map_or(Ok(()), FilePart::check_intact)?;
         self.first.check_intact()
     }
 }
 
 pub struct DiskFile<B> {
     /// All IO shares this lock, and only a step of a conversion takes it alone.
-    parts: Rc<RwLock<Parts<B>>>,
+    parts: Rc<RwLock<FileParts<B>>>,
     path: PathBuf,
     size: u64,
     mode: Mode,
@@ -122,15 +95,15 @@ impl<B: Backend> DiskFile<B> {
     /// Opens the file or device at `path` for this process alone.
     pub async fn open(path: &Path, mode: Mode, watchdog: &Watchdog) -> Result<Self, Error> {
         let _operation = watchdog.call();
-        let (file, size) = open_alone(path, mode)?;
+        let (file, size) = open_exclusive(path, mode)?;
         // A conversion replaces the file itself, and not a link to it.
         let path = path.canonicalize()?;
-        let mut parts = Parts {
-            first: Part::new(file, size)?,
+        let mut parts = FileParts {
+            first: FilePart::new(file, size)?,
             conversion: None,
         };
         if second_path(&path).exists() {
-            let (second, _) = open_alone(&second_path(&path), mode)?;
+            let (second, _) = open_exclusive(&second_path(&path), mode)?;
             parts.conversion = Some(Conversion::resume(&path, size, second).await?);
         }
         let parts = Rc::new(RwLock::new(parts));
@@ -251,13 +224,13 @@ impl<B: Backend> DiskFile<B> {
     async fn step(&self, has_room: bool) -> io::Result<Step> {
         let mut parts = self.parts.write().await;
         let _operation = self.watchdog.call();
-        let Parts {
+        let FileParts {
             first,
             conversion: slot,
         } = &mut *parts;
         let conversion = match slot {
             Some(conversion) => conversion,
-            None => match open_alone(&second_path(&self.path), Mode::Create) {
+            None => match open_exclusive(&second_path(&self.path), Mode::Create) {
                 Ok((second, _)) => {
                     slot.insert(Conversion::resume(&self.path, self.size, second).await?)
                 }
@@ -338,7 +311,8 @@ impl<B: Backend> Device for DiskFile<B> {
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
+    use std::fs::{self, File};
+    use std::os::unix::fs::MetadataExt;
 
     use stagger_model::types::units::MIB;
 
@@ -388,7 +362,7 @@ mod tests {
             // A chunk that was copied but not passed is then zeroed, and must not come back.
             if step == 1 {
                 let mut parts = disk.parts.write().await;
-                let Parts { first, conversion } = &mut *parts;
+                let FileParts { first, conversion } = &mut *parts;
                 conversion
                     .as_mut()
                     .unwrap()

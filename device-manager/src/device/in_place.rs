@@ -17,7 +17,7 @@ use rustix::fs::{FallocateFlags, IFlags, fallocate, fstatfs, ioctl_getflags, ioc
 use stagger_model::types::units::MIB;
 use stagger_node::state_file;
 
-use super::file::Part;
+use super::part::FilePart;
 use super::{Backend, SECTOR, write_buffer};
 
 const BTRFS_MAGIC: u32 = 0x9123_683e;
@@ -46,7 +46,7 @@ pub fn second_path(path: &Path) -> PathBuf {
 
 /// A conversion that is under way. The [`super::DiskFile`] that owns it does no other IO during a step.
 pub struct Conversion<B> {
-    pub second: Part<B>,
+    pub second: FilePart<B>,
     pub boundary: u64,
     /// The path of the first file, and the size of the disk.
     path: PathBuf,
@@ -57,7 +57,7 @@ impl<B: Backend> Conversion<B> {
     /// Goes on where `second`, the file at [`second_path`], had got to. An empty one is at the start.
     pub async fn resume(path: &Path, size: u64, second: File) -> io::Result<Self> {
         let length = second.metadata()?.len();
-        let second = Part::<B>::new(second, size)?;
+        let second = FilePart::<B>::new(second, size)?;
         let boundary = if length == size {
             size
         } else if length == 0 {
@@ -83,7 +83,7 @@ impl<B: Backend> Conversion<B> {
 
     /// Moves the next chunk out of `first`. After an error the disk is whole, and this can be repeated.
     /// Unless the file system `has_room`, a chunk that was never written takes none until the end.
-    pub async fn move_chunk(&mut self, first: &Part<B>, has_room: bool) -> io::Result<()> {
+    pub async fn move_chunk(&mut self, first: &FilePart<B>, has_room: bool) -> io::Result<()> {
         let start = self.boundary;
         let end = (start + CHUNK_BYTES).min(self.size);
         if start == 0 {
@@ -118,7 +118,7 @@ impl<B: Backend> Conversion<B> {
 
     /// Records that the chunk at the boundary has been moved, and frees it in `first`. After an error
     /// it is not known which file has the chunk, so the disk must be opened again.
-    pub async fn pass_chunk(&mut self, first: &Part<B>) -> io::Result<()> {
+    pub async fn pass_chunk(&mut self, first: &FilePart<B>) -> io::Result<()> {
         let end = (self.boundary + CHUNK_BYTES).min(self.size);
         let fields = [end.to_le_bytes(), (!end).to_le_bytes()];
         let sector = write_buffer(fields.iter().map(|field| &field[..]));

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 /// What a burst has left behind is given back this often.
-const TRIMMING: Duration = Duration::from_secs(60);
+const TRIM_INTERVAL: Duration = Duration::from_secs(60);
 
 pub async fn keep_trimming() {
     loop {
-        tokio::time::sleep(TRIMMING).await;
+        tokio::time::sleep(TRIM_INTERVAL).await;
         drop(tokio::task::spawn_blocking(glibc::trim).await);
     }
 }
@@ -47,8 +47,8 @@ mod glibc {
         malloc_trim(0);
     }
 
-    pub fn set_arenas(most: c_int) {
-        mallopt(M_ARENA_MAX, most);
+    pub fn set_arenas(max: c_int) {
+        mallopt(M_ARENA_MAX, max);
     }
 
     pub fn map_from(bytes: c_int) {

@@ -10,7 +10,7 @@ use stagger_model::device::profile::{Place, Profile};
 use super::{Device, Sectors};
 
 /// A gap this small passes under the head without a seek.
-const NEAR: u64 = 64 << 10;
+const MAX_SEEKLESS_GAP: u64 = 64 << 10;
 
 #[derive(Debug)]
 pub struct Metered<D> {
@@ -44,7 +44,7 @@ impl<D: Device> Metered<D> {
             self.size() as f64,
             self.head.replace(offset + bytes as u64).abs_diff(offset),
         );
-        let distance = (distance > NEAR).then(|| distance as f64 / size);
+        let distance = (distance > MAX_SEEKLESS_GAP).then(|| distance as f64 / size);
         let time = self
             .profile
             .io(distance, Place(offset as f64 / size), bytes as u64);

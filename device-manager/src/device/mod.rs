@@ -1,12 +1,16 @@
 //! The one trait through which disks are read and written, and the buffers that it needs.
 
+#[cfg(any(test, fuzzing, feature = "sim"))]
 pub mod emulated;
 mod encrypted;
 mod file;
 pub mod in_place;
+mod machine;
 mod memory;
 mod metered;
+mod open;
 mod paced;
+mod part;
 mod sectors;
 mod threads;
 mod uring;
@@ -20,8 +24,10 @@ use std::ops::Range;
 use bytes::{Bytes, BytesMut};
 pub use encrypted::{Cipher, Encrypted};
 pub use file::DiskFile;
+pub use machine::{machine_memory, machine_network};
 pub use memory::{keep_trimming, map_blocks, tune_allocator};
 pub use metered::Metered;
+pub use open::{DISK_FILE_NAME, Mode, open_exclusive};
 pub use paced::Paced;
 pub use sectors::{Scratch, Sectors, write_buffer};
 pub use stagger_rpc::bulk::{SECTOR, aligned};
@@ -30,7 +36,7 @@ pub use uring::Uring;
 pub use watchdog::Watchdog;
 
 /// The most parts that the kernel takes in one call.
-const MOST_PARTS: usize = 1024;
+const MAX_PARTS: usize = 1024;
 
 /// Storage in sectors, with a volatile cache: a write may be lost or torn until a flush returns.
 /// Every offset, length and address in memory is a multiple of [`SECTOR`].
@@ -109,7 +115,7 @@ mod tests {
             "a short read is an error"
         );
 
-        let parts: Vec<_> = (0..MOST_PARTS + 9)
+        let parts: Vec<_> = (0..MAX_PARTS + 9)
             .map(|part| write_buffer([&[part as u8; SECTOR][..]].into_iter()))
             .collect();
         device

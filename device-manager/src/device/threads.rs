@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use bytes::BytesMut;
 use rustix::io::{pwritev, retry_on_intr};
 
-use super::{Backend, Device, MOST_PARTS, Sectors};
+use super::{Backend, Device, MAX_PARTS, Sectors};
 
 /// Blocks its thread, which serves nothing but this disk and has one IO under way at a time.
 #[derive(Debug)]
@@ -50,7 +50,7 @@ impl Device for Threads {
         while !rest.is_empty() {
             let parts: Vec<_> = rest
                 .parts()
-                .take(MOST_PARTS)
+                .take(MAX_PARTS)
                 .map(|part| IoSlice::new(part))
                 .collect();
             match retry_on_intr(|| pwritev(&self.file, &parts, offset))? {

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use futures::future::LocalBoxFuture;
 use tokio_uring::buf::BoundedBuf;
 
-use super::{Backend, Device, MOST_PARTS, Sectors};
+use super::{Backend, Device, MAX_PARTS, Sectors};
 
 /// Usable only inside [`Uring::runtime`].
 pub struct Uring {
@@ -57,7 +57,7 @@ impl Device for Uring {
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         let (mut rest, mut offset) = (data.into(), offset);
         while !rest.is_empty() {
-            let parts = rest.parts().take(MOST_PARTS).cloned().collect();
+            let parts = rest.parts().take(MAX_PARTS).cloned().collect();
             match self.file.writev_at(parts, offset).await.0? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => offset += rest.split_to(written).len() as u64,

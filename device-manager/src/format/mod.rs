@@ -4,12 +4,18 @@
 //! salt and checksum. The salt is a random number that belongs to this use of the space, so what
 //! an earlier use left behind is never taken for current.
 
+mod empty;
+mod fragment;
+mod key;
 pub mod records;
 pub mod superblock;
 
 use bytes::Bytes;
 use prost::Message;
 
+pub use self::empty::write_empty_disk;
+pub use self::fragment::Fragment;
+pub use self::key::DiskKey;
 use crate::device::{SECTOR, Scratch, Sectors};
 
 pub const MAGIC: &[u8; 6] = b"STAGGR";

@@ -18,11 +18,11 @@ use stagger_model::{
     StreamId, Take, TakeId, WallTime,
 };
 
-use super::Stored;
-use crate::device::SECTOR;
+use super::{Stored, seal};
+use crate::device::{SECTOR, padded, write_buffer};
 
 /// No count, size or offset on a real disk comes near this, and sums of them cannot overflow.
-pub const BEYOND_ANY: u64 = 1 << 50;
+pub const SANITY_LIMIT: u64 = 1 << 50;
 
 /// One append to the table log, salted as its generation is. It is written twice in a row.
 #[derive(Clone, PartialEq, Message)]
@@ -46,6 +46,15 @@ pub struct TableBatch {
 
 impl Stored for TableBatch {
     const KIND: u8 = 2;
+}
+
+impl TableBatch {
+    /// The bytes to write for this batch: two sealed copies, each padded to whole sectors.
+    pub fn seal_twice(&self, salt: u64) -> Bytes {
+        let mut copy = seal(self, salt);
+        copy.resize(padded(copy.len()), 0);
+        write_buffer([&copy[..], &copy].into_iter())
+    }
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -142,7 +151,7 @@ pub struct IndexPage {
 
 impl IndexPage {
     /// No page takes more in a list.
-    pub const MOST_BYTES: usize = 56;
+    pub const MAX_BYTES: usize = 56;
 
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.length
@@ -152,7 +161,7 @@ impl IndexPage {
     pub fn lies_within(&self, bytes: u64) -> bool {
         self.offset.saturating_add(self.length) <= bytes
             && (self.offset | self.length).is_multiple_of(SECTOR as u64)
-            && self.payload_bytes.max(self.peak_run) < BEYOND_ANY
+            && self.payload_bytes.max(self.peak_run) < SANITY_LIMIT
     }
 }
 
@@ -318,13 +327,13 @@ impl Change {
                 stretches,
                 ..
             }) => {
-                *used < BEYOND_ANY
+                *used < SANITY_LIMIT
                     && used.is_multiple_of(SECTOR as u64)
                     && pages.iter().all(|page| page.lies_within(*used))
                     && stretches.iter().all(StoredStretch::is_possible)
             }
             Self::Segment(segment) => {
-                segment.number.max(segment.page) < BEYOND_ANY && segment.pages > 0
+                segment.number.max(segment.page) < SANITY_LIMIT && segment.pages > 0
             }
             _ => true,
         }
@@ -385,9 +394,9 @@ impl StoredExtent {
             peak_run,
             ..
         } = *self;
-        used.max(mean_run).max(peak_run).max(self.page) < BEYOND_ANY
+        used.max(mean_run).max(peak_run).max(self.page) < SANITY_LIMIT
             && self.pages > 0
-            && self.written < u64::MAX - BEYOND_ANY
+            && self.written < u64::MAX - SANITY_LIMIT
             && index_at <= used
             && (used | index_at).is_multiple_of(SECTOR as u64)
             && self.blocks.iter().all(|block| block.lies_within(used))
@@ -547,7 +556,7 @@ pub struct StoredBlock {
 
 impl StoredBlock {
     /// No block takes more in a list, beside its summary.
-    pub const MOST_BYTES: usize = 64;
+    pub const MAX_BYTES: usize = 64;
 
     pub fn new(info: &BlockInfo) -> Self {
         Self {
@@ -564,7 +573,7 @@ impl StoredBlock {
 
     /// Whether it can be a block in the first `bytes` of an extent.
     pub fn lies_within(&self, bytes: u64) -> bool {
-        self.number < BEYOND_ANY && self.offset.saturating_add(self.length.into()) <= bytes
+        self.number < SANITY_LIMIT && self.offset.saturating_add(self.length.into()) <= bytes
     }
 
     pub fn info(&self) -> BlockInfo {
@@ -596,10 +605,10 @@ pub struct StoredStretch {
 
 impl StoredStretch {
     /// No stretch takes more in a list.
-    pub const MOST_BYTES: usize = 40;
+    pub const MAX_BYTES: usize = 40;
 
     pub fn is_possible(&self) -> bool {
-        self.first <= self.end && self.end < BEYOND_ANY
+        self.first <= self.end && self.end < SANITY_LIMIT
     }
 }
 
@@ -686,7 +695,7 @@ pub struct StoredStrand {
 
 impl StoredStrand {
     /// No strand is longer, with the longest name and the largest ring.
-    pub const MOST_BYTES: usize = 1200;
+    pub const MAX_BYTES: usize = 1200;
 
     pub fn stream(&self) -> StreamId {
         StreamId(self.stream)

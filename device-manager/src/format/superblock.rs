@@ -7,9 +7,9 @@ use stagger_model::device::profile::{Place, Profile};
 use stagger_model::device::sizing::Sizing;
 use stagger_model::types::units::{KIB, MIB};
 
-use super::{Stored, is_newer, seal, unseal};
+use super::{DiskKey, Stored, is_newer, seal, unseal};
 use crate::device::{Cipher, Device, SECTOR, write_buffer};
-use crate::{DiskKey, Error};
+use crate::error::Error;
 
 /// Room for each copy.
 const SLOT: u64 = 64 * KIB;
@@ -64,7 +64,7 @@ pub struct Geometry {
 
 impl Geometry {
     /// The smallest disk worth formatting.
-    pub const SMALLEST: u64 = 64 * MIB;
+    pub const MIN_SIZE: u64 = 64 * MIB;
 
     pub fn for_size(size: u64) -> Self {
         let table_half_bytes = Sizing(size).table_half_bytes();
@@ -237,7 +237,7 @@ mod tests {
         use crate::device::{Backend, Encrypted, Threads};
 
         let key: DiskKey = "stagger-disk-key-1-0101010101010101010101010101010101010101010101010101010101010101-95dbfb2f".parse().unwrap();
-        let (geometry, key_salt) = (Geometry::for_size(Geometry::SMALLEST), vec![2; 32]);
+        let (geometry, key_salt) = (Geometry::for_size(Geometry::MIN_SIZE), vec![2; 32]);
         let superblock = Superblock {
             geometry,
             key_check: key.derive("check", &key_salt).into(),
@@ -246,7 +246,7 @@ mod tests {
         };
         let (file, mut stored) = (tempfile::tempfile().unwrap(), [0; SECTOR]);
         let device = Encrypted::new(
-            Threads::new(file.try_clone().unwrap(), Geometry::SMALLEST),
+            Threads::new(file.try_clone().unwrap(), Geometry::MIN_SIZE),
             superblock.cipher(Some(&key)).unwrap(),
         );
         Threads::run(device.write(HEAD, bytes::Bytes::from(vec![3; 2 * SECTOR])))
@@ -266,7 +266,7 @@ mod tests {
 
     #[test]
     fn every_size_of_disk_gets_a_sound_geometry_that_wastes_little() {
-        let mut size = Geometry::SMALLEST;
+        let mut size = Geometry::MIN_SIZE;
         while size < 1 << 48 {
             let geometry = Geometry::for_size(size);
             assert!(geometry.is_sound(), "{geometry:?}");

@@ -15,8 +15,8 @@ use tokio::time::Instant;
 
 use super::Store;
 use super::table::Table;
-use crate::Error;
 use crate::device::Device;
+use crate::error::Error;
 use crate::format::records::{Change, StoredDebt};
 
 /// A hold that reaches no further ahead than this, as that of an event does, never stops its camera.

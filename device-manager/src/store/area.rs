@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use stagger_model::device::everest::Space;
 
-use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
+use crate::error::Error;
 use crate::format::records::Area;
 use crate::format::superblock::Geometry;
 use crate::format::{Stored, seal, unseal};

@@ -9,27 +9,21 @@ use futures::future::join_all;
 use stagger_model::Strand;
 use tokio::time::Instant;
 
+use super::Store;
 use super::journal::{cost, header_of, read_segment};
-use super::pending::{Backing, RunId};
-use super::{Fragment, Store};
-use crate::Error;
-use crate::bank::{Banked, Kept, Lot, Unit};
+use super::pending::{Backing, RunId, SegmentClaim};
+use crate::bank::{Allocation, BankDevice, BankFragment, FragmentSource};
 use crate::device::{Device, SECTOR, Scratch, Sectors};
-use crate::format::lay_out;
-
-/// Whatever still needs a segment holds this.
-#[derive(Debug)]
-pub struct Claim {
-    pub lot: Arc<Lot>,
-}
+use crate::error::Error;
+use crate::format::{Fragment, lay_out};
 
 #[derive(Debug)]
-struct Segment {
-    claim: Arc<Claim>,
+struct OwnedSegment {
+    claim: Arc<SegmentClaim>,
     /// Where its next write goes, if it takes more.
     next: Option<u64>,
     /// It is from before a stream began to be erased.
-    is_suspect: bool,
+    may_hold_erased: bool,
     stage: Stage,
 }
 
@@ -43,39 +37,39 @@ enum Stage {
 }
 
 #[derive(Debug, Default)]
-pub struct Banking {
-    segments: Vec<Segment>,
+pub struct BankJournal {
+    segments: Vec<OwnedSegment>,
     /// The devices that have been looked at for segments from before.
-    searched: Vec<Weak<Unit>>,
+    searched: Vec<Weak<BankDevice>>,
 }
 
 /// One write of the journal, which has its place.
 #[derive(Debug)]
 pub struct BankWrite {
-    claim: Arc<Claim>,
+    claim: Arc<SegmentClaim>,
     offset: u64,
     bytes: Sectors,
-    entries: Vec<(Arc<Strand>, Banked)>,
+    entries: Vec<(Arc<Strand>, BankFragment)>,
 }
 
 impl BankWrite {
     /// Returns whether it is durable.
     pub async fn perform(&mut self) -> bool {
         self.claim
-            .lot
+            .allocation
             .write(self.offset, std::mem::take(&mut self.bytes))
             .await
             .is_some()
     }
 }
 
-impl Segment {
-    fn new(lot: Arc<Lot>, next: Option<u64>) -> Self {
+impl OwnedSegment {
+    fn new(allocation: Arc<Allocation>, next: Option<u64>) -> Self {
         // One from before may have anything.
         Self {
-            claim: Arc::new(Claim { lot }),
+            claim: Arc::new(SegmentClaim { allocation }),
             next,
-            is_suspect: next.is_none(),
+            may_hold_erased: next.is_none(),
             stage: Stage::Needed,
         }
     }
@@ -85,9 +79,9 @@ impl Segment {
     }
 }
 
-impl Banking {
+impl BankJournal {
     pub(super) fn has_unclaimed(&self) -> bool {
-        self.segments.iter().any(Segment::is_unclaimed)
+        self.segments.iter().any(OwnedSegment::is_unclaimed)
     }
 
     /// Before a commit's flush.
@@ -111,11 +105,11 @@ impl Banking {
     pub(super) fn begin_erase(&mut self) {
         self.segments
             .iter_mut()
-            .for_each(|segment| (segment.next, segment.is_suspect) = (None, true));
+            .for_each(|segment| (segment.next, segment.may_hold_erased) = (None, true));
     }
 
-    pub(super) fn has_suspects(&self) -> bool {
-        self.segments.iter().any(|segment| segment.is_suspect)
+    pub(super) fn may_hold_erased(&self) -> bool {
+        self.segments.iter().any(|segment| segment.may_hold_erased)
     }
 }
 
@@ -123,10 +117,10 @@ impl<D: Device> Store<D> {
     /// `None` if the device has no room. One write at a time may be under way on each.
     pub fn begin_bank_write(
         &mut self,
-        unit: &Arc<Unit>,
+        device: &Arc<BankDevice>,
         batch: &[(Arc<Strand>, Fragment)],
     ) -> Option<BankWrite> {
-        let (most, disk) = (
+        let (max_bytes, disk) = (
             SECTOR as u64
                 + batch
                     .iter()
@@ -136,22 +130,27 @@ impl<D: Device> Store<D> {
         );
         let segments = &mut self.banking.segments;
         let open = segments.iter().position(|segment| {
-            segment.next.is_some() && Arc::ptr_eq(&segment.claim.lot.unit, unit)
+            segment.next.is_some() && Arc::ptr_eq(&segment.claim.allocation.device, device)
         });
         let at = match open {
-            Some(at) if segments[at].next? + most <= segments[at].claim.lot.bytes() => at,
+            Some(at) if segments[at].next? + max_bytes <= segments[at].claim.allocation.bytes() => {
+                at
+            }
             full => {
                 full.into_iter().for_each(|at| segments[at].next = None);
-                segments.push(Segment::new(unit.new_segment(disk, most)?, Some(0)));
+                segments.push(OwnedSegment::new(
+                    device.new_segment(disk, max_bytes)?,
+                    Some(0),
+                ));
                 segments.len() - 1
             }
         };
         let (claim, offset) = (segments[at].claim.clone(), segments[at].next?);
-        let header = header_of(batch, claim.lot.salt());
+        let header = header_of(batch, claim.allocation.salt());
         let payloads = batch.iter().map(|(_, fragment)| &fragment.payload);
         let bytes = lay_out(&mut Scratch::default(), &header, payloads);
         segments[at].next = Some(offset + bytes.len() as u64);
-        let banked = claim.lot.lay(
+        let banked = claim.allocation.locate(
             offset + header.len() as u64,
             batch.iter().map(|(_, fragment)| fragment.info.clone()),
         );
@@ -192,14 +191,14 @@ impl<D: Device> Store<D> {
     fn stage_banked(
         &mut self,
         strand: &Arc<Strand>,
-        banked: Banked,
-        claim: &Arc<Claim>,
+        banked: BankFragment,
+        claim: &Arc<SegmentClaim>,
         now: Instant,
     ) {
         if !self.table.holds(strand.id, banked.info.number) {
             self.pending.add(
                 strand,
-                Kept::OnBank(banked),
+                FragmentSource::OnBank(banked),
                 Backing::Bank(claim.clone()),
                 now,
             );
@@ -207,7 +206,7 @@ impl<D: Device> Store<D> {
     }
 
     /// What must be read back before a run can be written.
-    pub fn banked(&self, run: RunId) -> impl Iterator<Item = &Banked> {
+    pub fn banked(&self, run: RunId) -> impl Iterator<Item = &BankFragment> {
         self.pending
             .run(run)
             .into_iter()
@@ -219,30 +218,35 @@ impl<D: Device> Store<D> {
     }
 
     /// The segments to erase, each once.
-    pub fn take_spent(&mut self) -> Vec<Arc<Lot>> {
+    pub fn take_spent(&mut self) -> Vec<Arc<Allocation>> {
         let spent = self
             .banking
             .segments
             .iter_mut()
             .filter(|segment| segment.stage == Stage::Spent);
-        let take = |segment: &mut Segment| {
+        let take = |segment: &mut OwnedSegment| {
             segment.stage = Stage::Erasing;
-            segment.claim.lot.clone()
+            segment.claim.allocation.clone()
         };
         spent.map(take).collect()
     }
 
     /// Follows devices that have failed or are leaving. Returns how many fragments are lost.
     pub fn review_banks(&mut self, now: Instant) -> usize {
-        self.banking
-            .segments
-            .retain(|segment| !segment.claim.lot.is_erased() && !segment.claim.lot.unit.is_over());
-        self.pending.hurry_from(|unit| !unit.is_serving(), now);
+        self.banking.segments.retain(|segment| {
+            !segment.claim.allocation.is_erased() && !segment.claim.allocation.device.is_closed()
+        });
+        self.pending
+            .expedite_from(|device| !device.is_serving(), now);
         self.pending.drop_lost()
     }
 
-    /// Takes back whatever is whole in this disk's segments on `unit`, the first time that it is seen.
-    pub async fn recover_from(&mut self, unit: &Arc<Unit>, now: Instant) -> Result<(), Error> {
+    /// Takes back whatever is whole in this disk's segments on `device`, the first time that it is seen.
+    pub async fn recover_from(
+        &mut self,
+        device: &Arc<BankDevice>,
+        now: Instant,
+    ) -> Result<(), Error> {
         self.banking
             .searched
             .retain(|searched| searched.strong_count() > 0);
@@ -250,30 +254,30 @@ impl<D: Device> Store<D> {
             .banking
             .searched
             .iter()
-            .any(|searched| searched.as_ptr() == Arc::as_ptr(unit))
+            .any(|searched| searched.as_ptr() == Arc::as_ptr(device))
         {
             return Ok(());
         }
-        self.banking.searched.push(Arc::downgrade(unit));
-        let mut lots = unit.segments_of(self.id());
-        lots.retain(|lot| {
+        self.banking.searched.push(Arc::downgrade(device));
+        let mut allocations = device.segments_of(self.id());
+        allocations.retain(|allocation| {
             !self
                 .banking
                 .segments
                 .iter()
-                .any(|segment| Arc::ptr_eq(&segment.claim.lot, lot))
+                .any(|segment| Arc::ptr_eq(&segment.claim.allocation, allocation))
         });
-        for lot in lots {
-            let Some(bytes) = lot.read(0..lot.bytes()).await else {
+        for allocation in allocations {
+            let Some(bytes) = allocation.read(0..allocation.bytes()).await else {
                 break;
             };
-            let segment = Segment::new(lot.clone(), None);
-            for (strand, fragment, offset) in read_segment(&bytes, lot.salt())? {
+            let segment = OwnedSegment::new(allocation.clone(), None);
+            for (strand, fragment, offset) in read_segment(&bytes, allocation.salt())? {
                 self.stage_banked(
                     &strand,
-                    Banked {
+                    BankFragment {
                         info: fragment.info,
-                        lot: lot.clone(),
+                        allocation: allocation.clone(),
                         offset,
                     },
                     &segment.claim,
@@ -282,14 +286,14 @@ impl<D: Device> Store<D> {
             }
             self.banking.segments.push(segment);
             self.pending
-                .hurry_from(|other| std::ptr::eq(other, &**unit), now);
+                .expedite_from(|other| std::ptr::eq(other, &**device), now);
         }
         Ok(())
     }
 
     /// Reads a run back, for a clean stop. Returns false if nothing is left of it.
     pub(super) async fn fetch(&mut self, run: RunId, now: Instant) -> bool {
-        let fragments = join_all(self.banked(run).map(Banked::load)).await;
+        let fragments = join_all(self.banked(run).map(BankFragment::load)).await;
         self.restore(run, fragments.into_iter().flatten().collect());
         self.review_banks(now);
         self.is_pending(run)

@@ -7,10 +7,10 @@
 use bytes::Bytes;
 use stagger_model::types::units::MIB;
 
-use super::Store;
-use super::area::{self, Draft};
-use crate::Error;
+use super::area::Draft;
+use super::{Store, area};
 use crate::device::Device;
+use crate::error::Error;
 use crate::format::records::{BlobContent, Change, StoredBlob};
 
 /// A blob is written and read in one piece, which keeps the journal waiting.
@@ -49,7 +49,7 @@ impl<D: Device> Store<D> {
                 return Err(Error::Full);
             }
             // Pages that wait for a commit are counted as free.
-            self.settle().await?;
+            self.checkpoint().await?;
             let area = draft
                 .write(&self.device, &self.superblock.geometry, &mut self.space)
                 .await?;
@@ -63,7 +63,7 @@ impl<D: Device> Store<D> {
         self.freed
             .extend(replaced.into_iter().flat_map(|area| area.ranges()));
         self.change(Change::Blob(StoredBlob { key, length, area }))?;
-        self.settle().await
+        self.checkpoint().await
     }
 
     fn has_room_for_blob(&self, key: u64, length: u64, pages: u64) -> bool {

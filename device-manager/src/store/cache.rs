@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 
 #[derive(Debug)]
-pub struct Cache<K, V> {
+pub struct WeightedCache<K, V> {
     values: HashMap<K, V>,
     /// The keys from the oldest on, each with the weight of its value.
     order: VecDeque<(K, usize)>,
@@ -12,7 +12,7 @@ pub struct Cache<K, V> {
     max_weight: usize,
 }
 
-impl<K: Copy + Eq + Hash, V> Cache<K, V> {
+impl<K: Copy + Eq + Hash, V> WeightedCache<K, V> {
     pub fn new(max_weight: usize) -> Self {
         Self {
             values: HashMap::new(),

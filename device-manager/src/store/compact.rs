@@ -10,8 +10,8 @@ use stagger_model::device::everest::Section;
 
 use super::Store;
 use super::extent::{Extent, ExtentId, Index};
-use crate::Error;
 use crate::device::Device;
+use crate::error::Error;
 use crate::format::records::Change;
 
 /// One byte may be moved for so many that are written.
@@ -19,7 +19,7 @@ const WRITTEN_PER_MOVED: i64 = 32;
 
 /// An extent on its way to `to`, which it has already taken.
 #[derive(Debug)]
-pub struct Moving {
+pub struct ExtentMove {
     extent: ExtentId,
     to: Range<u64>,
     copied: u64,
@@ -39,11 +39,11 @@ impl<D: Device> Store<D> {
         self.moved_ahead = (self.moved_ahead - written as i64 / WRITTEN_PER_MOVED).max(0);
     }
 
-    /// Copies up to `most` bytes, which must be whole sectors, of the next move.
-    pub async fn compact(&mut self, most: u64) -> Result<(), Error> {
+    /// Copies up to `max_bytes` bytes, which must be whole sectors, of the next move.
+    pub async fn compact(&mut self, max_bytes: u64) -> Result<(), Error> {
         if self.moves.is_empty() {
             // What the last move left must be free before the next is chosen.
-            self.settle().await?;
+            self.checkpoint().await?;
             self.plan_moves();
         }
         let Some(mut moving) = self.moves.pop_front() else {
@@ -60,7 +60,7 @@ impl<D: Device> Store<D> {
             self.space.release(moving.to);
             return Ok(());
         };
-        let length = most.min(extent.used - moving.copied);
+        let length = max_bytes.min(extent.used - moving.copied);
         let from = self.geometry().offset_of(extent.pages.start) + moving.copied;
         let Ok(bytes) = self.device.read_new(from, length).await else {
             // A bad sector is for readers to report. The rest of the extent is still good.
@@ -100,7 +100,7 @@ impl<D: Device> Store<D> {
             let moved = |page| page - step.from.page + step.to.page;
             let to = moved(found.pages.start)..moved(found.pages.end);
             if self.space.claim(to.clone()) {
-                self.moves.push_back(Moving {
+                self.moves.push_back(ExtentMove {
                     extent,
                     to,
                     copied: 0,

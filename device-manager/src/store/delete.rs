@@ -12,12 +12,12 @@ use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use super::Store;
 use super::extent::{Extent, ExtentId};
-use crate::Error;
 use crate::device::Device;
+use crate::error::Error;
 use crate::format::records::{Change, StoredTotal};
 
 /// The totals of a stream that has nothing left here stay this long, for a scheduler that is away.
-const TOTALS_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
+const TOTALS_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 
 impl<D: Device> Store<D> {
     /// An extent, as the model judges it.
@@ -99,7 +99,7 @@ impl<D: Device> Store<D> {
         let mut own = totals
             .range((stream, Reason::Keep)..)
             .take_while(|(key, _)| key.0 == stream);
-        let are_old = own.all(|(_, total)| total.last + TOTALS_LIFE < self.known.now);
+        let are_old = own.all(|(_, total)| total.last + TOTALS_LIFETIME < self.known.now);
         let are_many = totals.len() as u64 >= self.geometry().table_half_bytes / 2048;
         if are_old || are_many {
             self.change(Change::TotalsDropped(stream.0))?;
@@ -148,9 +148,9 @@ impl<D: Device> Store<D> {
     /// once the journal segments from before it `began` are, or a recovery could bring some back.
     pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
         self.drop_stream(stream)?;
-        self.settle().await?;
+        self.checkpoint().await?;
         let is_in_journal =
-            self.table.segments().range(..began).next().is_some() || self.banking.has_suspects();
+            self.table.segments().range(..began).next().is_some() || self.banking.may_hold_erased();
         let is_pending = self.pending.runs_of(stream).next().is_some();
         Ok(!is_in_journal && !is_pending && self.table.strands_of(stream).next().is_none())
     }

@@ -11,13 +11,13 @@ use stagger_model::{BlockNumber, StrandId, StreamId, TakeId, WallTime};
 
 use super::Store;
 use super::extent::{Extent, ExtentId};
-use crate::Error;
 use crate::device::Device;
+use crate::error::Error;
 
 const OLDEST_LISTED: usize = 32;
 /// The fragments of one run reach their disks within this.
 const SAME_AGE: Duration = Duration::from_secs(600);
-const CUT_TOLD_FOR: Duration = Duration::from_secs(60);
+const CUT_REPORT_PERIOD: Duration = Duration::from_secs(60);
 /// A take's first blocks reach the disks before the scheduler hears of it. Within this time, a disk
 /// learns that the take's dates are wrong, or that the scheduler doubts them.
 const CORRECTION_DELAY: Duration = Duration::from_secs(60);
@@ -54,7 +54,7 @@ pub struct StreamUse {
 
 /// What has lately been deleted or read.
 #[derive(Debug, Default)]
-pub struct Recent {
+pub struct RecentActivity {
     pub cuts: HashMap<(StreamId, TakeId), (Cut, WallTime)>,
     /// When each staged extent was last read.
     pub read: HashMap<ExtentId, u64>,
@@ -157,7 +157,7 @@ impl<D: Device> Store<D> {
         let now = self.known.now;
         self.recent
             .cuts
-            .retain(|_, (_, at)| now < *at + CUT_TOLD_FOR);
+            .retain(|_, (_, at)| now < *at + CUT_REPORT_PERIOD);
         let blank = |stream| StreamUse {
             stream,
             share: Share {

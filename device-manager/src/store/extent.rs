@@ -5,6 +5,7 @@ use std::ops::Range;
 use stagger_model::footage::coverage::{Stretch, join};
 use stagger_model::{BlockNumber, Strand, StrandId, WallTime};
 
+use crate::format::next_payload;
 use crate::format::records::{
     Change, IndexPage, Indexed, StoredBlock, StoredExtent, StoredStretch,
 };
@@ -76,7 +77,7 @@ impl OpenIndex {
 pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
     blocks
         .iter()
-        .map(|block| StoredBlock::MOST_BYTES + block.summary.len())
+        .map(|block| StoredBlock::MAX_BYTES + block.summary.len())
         .sum()
 }
 
@@ -158,7 +159,7 @@ impl Extent {
         index.largest_run = runs.map(payload_bytes).fold(index.largest_run, Ord::max);
         self.used = stored.used;
         self.written = stored.written;
-        self.take_in(stretches, strand);
+        self.merge_stretches(stretches, strand);
         Some(())
     }
 
@@ -180,7 +181,7 @@ impl Extent {
             ..Default::default()
         };
         self.used = indexed.used;
-        self.take_in(
+        self.merge_stretches(
             indexed.stretches.into_iter().map(Into::into).collect(),
             strand,
         );
@@ -188,7 +189,7 @@ impl Extent {
     }
 
     /// Joins `new` stretches to those of an open extent, and works out the size of its runs again.
-    fn take_in(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
+    fn merge_stretches(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
         // Blocks nearly always come in order, and then only the last stretch can change.
         let first = new
             .iter()
@@ -258,7 +259,7 @@ impl Extent {
     }
 
     /// What every record of the extent has.
-    pub fn heading(&self, id: ExtentId) -> StoredExtent {
+    pub fn base_record(&self, id: ExtentId) -> StoredExtent {
         StoredExtent {
             id: id.0,
             strand: self.strand.0,
@@ -281,7 +282,7 @@ impl Extent {
             block_count: self.block_count,
             mean_run: self.mean_run,
             peak_run: self.peak_run,
-            ..self.heading(id)
+            ..self.base_record(id)
         }
     }
 
@@ -293,7 +294,7 @@ impl Extent {
         };
         let mut changes = Vec::new();
         if !index.earlier.is_empty() {
-            changes.push(Change::Appended(self.heading(id)));
+            changes.push(Change::Appended(self.base_record(id)));
             let mut pages = index.earlier.clone();
             for stretches in self.stretches.chunks(STRETCHES_IN_A_RECORD) {
                 changes.push(Change::Indexed(Indexed {
@@ -306,18 +307,18 @@ impl Extent {
         }
         changes.push(Change::Appended(StoredExtent {
             blocks: index.blocks.clone(),
-            ..self.heading(id)
+            ..self.base_record(id)
         }));
         changes
     }
 
     /// No less than the extent takes in a snapshot.
     pub fn weight(&self) -> usize {
-        let stretches = StoredStretch::MOST_BYTES * self.stretches.len();
+        let stretches = StoredStretch::MAX_BYTES * self.stretches.len();
         96 + match &self.index {
             Index::Open(index) if index.earlier.is_empty() => index.bytes,
             Index::Open(index) => {
-                128 + index.bytes + stretches + IndexPage::MOST_BYTES * index.earlier.len()
+                128 + index.bytes + stretches + IndexPage::MAX_BYTES * index.earlier.len()
             }
             Index::At(_) => stretches,
         }
@@ -330,4 +331,12 @@ pub fn overlaps(stretches: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
     stretches
         .get(first)
         .is_some_and(|stretch| stretch.blocks.start < blocks.end)
+}
+
+/// Gives each block its offset, for payloads that follow each other from `offset` on.
+pub(super) fn locate(mut blocks: Vec<StoredBlock>, mut offset: u64) -> Vec<StoredBlock> {
+    for block in &mut blocks {
+        block.offset = next_payload(&mut offset, block.length as usize);
+    }
+    blocks
 }

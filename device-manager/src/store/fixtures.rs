@@ -3,10 +3,11 @@
 use futures::executor::block_on;
 use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::types::units::{KIB, MIB};
-use stagger_model::{Layout, Redundancy, SessionId, StreamId, Take, TakeId, WallTime};
+use stagger_model::{BlockInfo, Layout, Redundancy, SessionId, StreamId, Take, TakeId, WallTime};
 
 use super::*;
 use crate::device::emulated::Emulated;
+use crate::format::{Fragment, write_empty_disk};
 
 pub const DISK: u64 = 7;
 
@@ -24,7 +25,7 @@ pub fn small_geometry() -> Geometry {
 
 pub fn formatted(geometry: Geometry) -> Emulated {
     let device = Emulated::new(geometry.size);
-    block_on(format(
+    block_on(write_empty_disk(
         &device,
         &Superblock {
             disk: DISK,

@@ -60,9 +60,9 @@ async fn exercise(store: &mut Store<Emulated>) -> Result<(), Error> {
         let strand = strand(id);
         store.list_strand(strand.id).await;
         store.index(strand.id, blocks.clone()).await;
-        let mut reading = store.begin_read(strand.id, blocks.clone()).await;
-        while !reading.is_done() {
-            store.continue_read(&mut reading, 1 << 20).await;
+        let mut cursor = store.begin_read(strand.id, blocks.clone()).await;
+        while !cursor.is_done() {
+            store.continue_read(&mut cursor, 1 << 20).await;
         }
         store
             .journal(&[(strand.clone(), fragment(&strand, 9, 3000))], now)

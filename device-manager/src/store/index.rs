@@ -12,10 +12,9 @@ use stagger_model::footage::coverage::{Stretch, join};
 use stagger_model::{BlockNumber, StrandId};
 
 use super::Store;
-use super::cache::Cache;
-use super::extent::{Extent, ExtentId, Index, overlaps};
+use super::cache::WeightedCache;
+use super::extent::{Extent, ExtentId, Index, locate, overlaps};
 use super::read::end_sector;
-use super::write::locate;
 use crate::device::{Device, SECTOR};
 use crate::format::records::{
     ExtentIndex, IndexPage, ListedExtent, PieceHeader, StoredBlock, StoredStretch,
@@ -44,22 +43,22 @@ struct Page {
 #[derive(Debug)]
 pub struct Indexes {
     /// By extent, and by offset in it.
-    pages: Cache<(ExtentId, u64), Arc<Page>>,
-    stretches: Cache<ExtentId, Arc<[Stretch]>>,
+    pages: WeightedCache<(ExtentId, u64), Arc<Page>>,
+    stretches: WeightedCache<ExtentId, Arc<[Stretch]>>,
 }
 
 impl Default for Indexes {
     fn default() -> Self {
         Self {
-            pages: Cache::new(CACHED_BLOCKS),
-            stretches: Cache::new(CACHED_STRETCHES),
+            pages: WeightedCache::new(CACHED_BLOCKS),
+            stretches: WeightedCache::new(CACHED_STRETCHES),
         }
     }
 }
 
 impl Indexes {
     /// Keeps an `index` that lies at `offset` in an extent.
-    pub fn remember(&mut self, id: ExtentId, offset: u64, index: ExtentIndex) {
+    pub fn insert(&mut self, id: ExtentId, offset: u64, index: ExtentIndex) {
         let ExtentIndex {
             mut blocks,
             mut earlier,
@@ -215,7 +214,7 @@ impl<D: Device> Store<D> {
                 index
             }
         };
-        self.indexes.remember(id, place.start, index);
+        self.indexes.insert(id, place.start, index);
     }
 
     /// The entries of the pieces that lie `within` an extent that starts at `start`.

@@ -15,17 +15,17 @@ use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::types::units::{GIB, MIB};
 use tokio::time::Instant;
 
+use super::Store;
 use super::table::Table;
-use super::{Fragment, Store};
-use crate::Error;
 use crate::device::{Device, SECTOR, padded};
+use crate::error::Error;
 use crate::format::records::{
-    BEYOND_ANY, Change, JournalEntry, JournalHeader, Segment, StoredBlock, StoredStrand,
+    Change, JournalEntry, JournalHeader, SANITY_LIMIT, Segment, StoredBlock, StoredStrand,
 };
-use crate::format::{lay_out, next_payload, payload_room, seal, unseal};
+use crate::format::{Fragment, lay_out, next_payload, payload_room, seal, unseal};
 
 /// Runs are written early rather than let this much wait in memory.
-const MOST_PENDING_BYTES: u64 = GIB;
+const MAX_PENDING_BYTES: u64 = GIB;
 
 /// A batch goes in successive writes of about this much, so that it is not all in memory twice.
 const WRITE_BYTES: u64 = 4 * MIB;
@@ -67,7 +67,7 @@ impl Position {
 
 /// No less than a fragment adds to a write.
 pub(super) fn cost(fragment: &Fragment) -> u64 {
-    let entry = StoredStrand::MOST_BYTES + StoredBlock::MOST_BYTES + fragment.info.summary.len();
+    let entry = StoredStrand::MAX_BYTES + StoredBlock::MAX_BYTES + fragment.info.summary.len();
     (entry + payload_room(fragment.payload.len())) as u64
 }
 
@@ -108,7 +108,7 @@ pub(super) fn read_segment(
                 info: block.info(),
                 payload: bytes.slice_ref(payload),
             };
-            if fragment.is_whole() && block.number < BEYOND_ANY {
+            if fragment.is_intact() && block.number < SANITY_LIMIT {
                 found.push((strand, fragment, offset));
             } else {
                 let (number, name) = (block.number, &strand.take.stream_name);
@@ -163,7 +163,7 @@ impl<D: Device> Store<D> {
 
     /// As [`Self::journal`], for a source that is faster than real time. Its last run is written as soon
     /// as it pauses, so that what it displaces goes then, and not a whole cycle later.
-    pub async fn journal_surplus(
+    pub async fn journal_backfill(
         &mut self,
         batch: &[(Arc<Strand>, Fragment)],
         now: Instant,
@@ -178,7 +178,7 @@ impl<D: Device> Store<D> {
 
     /// The most that one call of [`Self::journal`] should be given.
     pub fn journal_batch_bytes(&self) -> u64 {
-        (self.geometry().capacity() / 16).min(MOST_PENDING_BYTES / 16)
+        (self.geometry().capacity() / 16).min(MAX_PENDING_BYTES / 16)
     }
 
     /// The pages that are kept for the journal, as far as no footage is in them.
@@ -224,7 +224,7 @@ impl<D: Device> Store<D> {
     pub fn is_congested(&self) -> bool {
         let journal = self.table.segments().range(..self.journal.segment);
         let pages: u64 = journal.map(|(_, segment)| segment.pages).sum();
-        pages > self.geometry().pages() / 3 || self.pending.bytes() > MOST_PENDING_BYTES
+        pages > self.geometry().pages() / 3 || self.pending.bytes() > MAX_PENDING_BYTES
     }
 
     /// Has the next write go to a new segment, and returns the number of that.
@@ -259,7 +259,7 @@ impl<D: Device> Store<D> {
             }
         };
         let segment = self.add_segment(pages)?;
-        self.settle().await?;
+        self.checkpoint().await?;
         Ok(segment)
     }
 
@@ -353,7 +353,7 @@ impl<D: Device> Store<D> {
                 );
             }
         }
-        self.pending.hurry(now);
+        self.pending.expedite(now);
         Ok(())
     }
 }

@@ -34,7 +34,7 @@ pub struct Listing {
 
 /// One page of a listing. All that it lists is durable after the next commit.
 #[derive(Debug)]
-pub struct Listed {
+pub struct ListingPage {
     pub held: Vec<Held>,
     /// The strand that the next page begins with, if there is one.
     pub next: Option<StrandId>,
@@ -77,7 +77,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Goes on without IO. `None` if [`Self::read_for_listing`] is needed first.
-    pub fn continue_listing(&self, listing: &mut Listing) -> Option<Listed> {
+    pub fn continue_listing(&self, listing: &mut Listing) -> Option<ListingPage> {
         while let Some(&id) = listing.strands.last() {
             let is_full = listing.stretches >= PAGE_STRETCHES || listing.reads >= PAGE_READS;
             if is_full && listing.found.is_empty() {
@@ -103,7 +103,7 @@ impl<D: Device> Store<D> {
             }
             let journalled = self.pending.of_strand(id).filter(|run| run.is_journalled());
             let waiting = journalled.flat_map(|run| run.fragments.values());
-            stretches.extend(waiting.map(|kept| Stretch::from(kept.info())));
+            stretches.extend(waiting.map(|source| Stretch::from(source.info())));
             if let Some(strand) = self.strand(id) {
                 let stretches = join(stretches, strand);
                 listing.stretches += stretches.len() + 1;
@@ -118,7 +118,7 @@ impl<D: Device> Store<D> {
             listing.strands.pop();
             listing.found.clear();
         }
-        Some(Listed {
+        Some(ListingPage {
             held: std::mem::take(&mut listing.held),
             next: listing.strands.last().copied(),
         })

@@ -10,11 +10,11 @@ use prost::Message;
 
 use super::area;
 use super::table::Table;
-use crate::Error;
 use crate::device::{Device, SECTOR, padded, write_buffer};
-use crate::format::records::{BEYOND_ANY, Change, Record, TableBatch};
+use crate::error::Error;
+use crate::format::records::{Change, Record, SANITY_LIMIT, TableBatch};
 use crate::format::superblock::Superblock;
-use crate::format::{Unsealed, seal, unseal};
+use crate::format::{Unsealed, unseal};
 
 /// A batch takes no more records once it is this long.
 const BATCH_BYTES: usize = 64 << 10;
@@ -55,7 +55,7 @@ impl Log {
                 .step_by(SECTOR)
                 .filter_map(|at| unseal(&bytes[at..]));
             let ours = batches.filter(|batch: &Unsealed<TableBatch>| {
-                batch.content.disk == superblock.disk && batch.content.generation < BEYOND_ANY
+                batch.content.disk == superblock.disk && batch.content.generation < SANITY_LIMIT
             });
             found.extend(
                 ours.max_by_key(|batch| batch.content.generation)
@@ -229,9 +229,7 @@ impl Log {
                 records,
             };
             self.sequence += 1;
-            let mut copy = seal(&batch, salt);
-            copy.resize(padded(copy.len()), 0);
-            Some(write_buffer([&copy[..], &copy].into_iter()))
+            Some(batch.seal_twice(salt))
         })
     }
 
@@ -249,5 +247,29 @@ impl Log {
             device.write(start, bytes).await?;
         }
         Ok(fits)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::executor::block_on;
+
+    use super::*;
+    use crate::device::emulated::Emulated;
+    use crate::store::fixtures::{formatted, small_geometry};
+
+    #[test]
+    fn a_new_disk_has_the_log_that_rewriting_an_empty_one_gives() {
+        let new = formatted(small_geometry());
+        let (superblock, _) = block_on(Superblock::read(&new)).unwrap().unwrap();
+        let rewritten = Emulated::new(new.size());
+        block_on(Log::default().rewrite(&rewritten, &superblock, std::iter::empty(), 1)).unwrap();
+
+        let geometry = &superblock.geometry;
+        let log_of = |device: &Emulated| {
+            let start = geometry.table_half(0).start;
+            block_on(device.read_new(start, 2 * geometry.table_half_bytes)).unwrap()
+        };
+        assert!(log_of(&new) == log_of(&rewritten));
     }
 }

@@ -21,8 +21,8 @@ mod area;
 mod banking;
 mod blobs;
 mod cache;
-mod checkpoint;
 mod compact;
+mod corruption;
 mod delete;
 mod expiry;
 mod extent;
@@ -34,13 +34,14 @@ mod index;
 mod journal;
 mod listing;
 mod log;
+mod offline;
 mod overwrite;
 mod pending;
 mod places;
 mod read;
-mod room;
-mod rot;
+mod reclaim;
 mod rules;
+mod snapshot;
 mod table;
 mod table_pages;
 #[cfg(test)]
@@ -52,46 +53,35 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use stagger_model::device::everest::Space;
 use stagger_model::device::sizing::Sizing;
 use stagger_model::device::zoning::Zoning;
-use stagger_model::{BlockInfo, BlockNumber, DiskId, Strand, StrandId};
+use stagger_model::{BlockNumber, DiskId, Strand, StrandId};
 use tokio::time::Instant;
 
 pub use self::allowances::{Arrival, Refusal};
 pub use self::banking::BankWrite;
 pub use self::expiry::{Cut, Expiry, StreamUse};
 use self::extent::ExtentId;
-pub use self::listing::{Listed, Listing};
+pub use self::listing::{Listing, ListingPage};
 use self::log::Log;
+pub use self::offline::{Checked, Damage, check, identify, profile};
 pub use self::overwrite::OverwritePass;
 use self::pending::Pending;
 pub use self::pending::RunId;
-pub use self::places::Placed;
-pub use self::read::{Outcome, Reading, verdict};
-pub use self::rules::{Inventory, Rulebook};
+pub use self::places::ExtentPlace;
+pub use self::read::{ReadCursor, ReadOutcome, check_outcome};
+pub use self::rules::{Inventory, RetentionTable};
 use self::table::Table;
-pub use self::write::Writing;
-use crate::Error;
-use crate::bank::Lot;
-use crate::device::{Device, Scratch};
+pub use self::write::WriteCursor;
+use crate::bank::Allocation;
+use crate::device::{Device, DiskFile, Encrypted, Metered, Scratch};
+use crate::error::Error;
 use crate::format::records::Change;
 use crate::format::superblock::{Geometry, Superblock};
 
-/// A block's share on one disk. With mirrors, that is all of it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fragment {
-    pub info: BlockInfo,
-    pub payload: Bytes,
-}
-
-impl Fragment {
-    pub fn is_whole(&self) -> bool {
-        self.payload.len() == self.info.length as usize
-            && crc_fast::crc32_iscsi(&self.payload) == self.info.checksum
-    }
-}
+/// A store on a real file or block device, whose IO is done by the backend `B`.
+pub type FileStore<B> = Store<Metered<Encrypted<DiskFile<B>>>>;
 
 #[derive(Debug)]
 pub struct Store<D> {
@@ -103,14 +93,14 @@ pub struct Store<D> {
     /// The segments of the journal's home that it is not using. `space` has them as taken.
     home: Vec<Range<u64>>,
     pending: Pending,
-    known: rules::Known,
-    recent: expiry::Recent,
+    known: rules::KnownRules,
+    recent: expiry::RecentActivity,
     journal: journal::Position,
-    banking: banking::Banking,
+    banking: banking::BankJournal,
     indexes: index::Indexes,
     allowances: allowances::Allowances,
     /// The bytes of footage that live recording may still have deleted, to make up for what it has taken.
-    room_owed: u64,
+    reclaim_owed: u64,
     /// The table pages have changed, which only a new generation of the log can record.
     needs_snapshot: bool,
     /// Where the last read of footage ended.
@@ -124,7 +114,7 @@ pub struct Store<D> {
     appended: HashMap<ExtentId, write::LastAppend>,
     /// The highest section that was wanted while free space was too broken up to give it.
     wanted_height: u8,
-    moves: VecDeque<compact::Moving>,
+    moves: VecDeque<compact::ExtentMove>,
     /// The bytes that compaction has copied, less what writing has since allowed it.
     moved_ahead: i64,
     random: fastrand::Rng,
@@ -133,15 +123,6 @@ pub struct Store<D> {
     damaged: BTreeMap<(StrandId, BlockNumber), bool>,
     journal_scratch: Scratch,
     run_scratch: Scratch,
-}
-
-/// Makes `device` an empty disk.
-pub async fn format(device: &impl Device, superblock: &Superblock, salt: u64) -> Result<(), Error> {
-    Superblock::erase(device).await?;
-    Log::default()
-        .rewrite(device, superblock, std::iter::empty(), salt)
-        .await?;
-    superblock.write(device).await
 }
 
 impl<D: Device> Store<D> {
@@ -190,8 +171,8 @@ impl<D: Device> Store<D> {
             ));
         }
         let mut store = Self {
-            known: rules::Known::read(&table)?,
-            recent: expiry::Recent::default(),
+            known: rules::KnownRules::read(&table)?,
+            recent: expiry::RecentActivity::default(),
             zoning: Zoning::new(geometry.zone_ends.len()),
             journal: journal::Position::after(&table),
             appended: table
@@ -215,9 +196,9 @@ impl<D: Device> Store<D> {
             space,
             home: Vec::new(),
             pending: Pending::default(),
-            banking: banking::Banking::default(),
+            banking: banking::BankJournal::default(),
             indexes: index::Indexes::default(),
-            room_owed: 0,
+            reclaim_owed: 0,
             needs_snapshot: false,
             changes: Vec::new(),
             freed: Vec::new(),
@@ -271,7 +252,7 @@ impl<D: Device> Store<D> {
         self.save_debts()?;
         self.keep_snapshot_small().await?;
         self.add_spare_segments()?;
-        self.settle().await
+        self.checkpoint().await
     }
 
     /// Writes every run out of memory and empties the journal, for a clean stop.
@@ -283,20 +264,20 @@ impl<D: Device> Store<D> {
             if !self.fetch(run, now).await {
                 continue;
             }
-            let mut writing = self.begin_write(run).await?;
-            while !self.continue_write(&mut writing, usize::MAX, now).await? {}
+            let mut cursor = self.begin_write(run).await?;
+            while !self.continue_write(&mut cursor, usize::MAX, now).await? {}
         }
         self.journal = journal::Position::after(&self.table);
         self.save_rules()?;
         self.save_debts()?;
         self.keep_snapshot_small().await?;
-        self.settle().await?;
-        futures::future::join_all(self.take_spent().into_iter().map(Lot::erase)).await;
+        self.checkpoint().await?;
+        futures::future::join_all(self.take_spent().into_iter().map(Allocation::erase)).await;
         Ok(())
     }
 
     /// The part of a commit that never allocates, so that allocation can call it.
-    async fn settle(&mut self) -> Result<(), Error> {
+    async fn checkpoint(&mut self) -> Result<(), Error> {
         self.drop_spent_segments()?;
         self.banking.begin_commit();
         if !self.changes.is_empty() || self.needs_snapshot {

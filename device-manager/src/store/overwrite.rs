@@ -10,8 +10,8 @@ use std::ops::Range;
 use stagger_model::StreamId;
 
 use super::Store;
-use crate::Error;
 use crate::device::{Device, overwrite};
+use crate::error::Error;
 
 /// A step that finds nothing to overwrite ends after this many looks at the table.
 const MAX_LOOKUPS: usize = 1024;
@@ -109,7 +109,7 @@ impl<D: Device> Store<D> {
             self.device.flush().await?;
         } else if !has_advanced {
             // An idle disk would not otherwise let go of its old segments.
-            self.settle().await?;
+            self.checkpoint().await?;
         }
         Ok(has_advanced)
     }

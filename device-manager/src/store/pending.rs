@@ -9,12 +9,11 @@ use stagger_model::lifecycle::deletion::Claimant;
 use stagger_model::{BlockNumber, Strand, StrandId, StreamId};
 use tokio::time::Instant;
 
-use super::Fragment;
-use super::banking::Claim;
-use crate::bank::{Banked, Kept, Unit};
+use crate::bank::{Allocation, BankDevice, BankFragment, FragmentSource};
+use crate::format::Fragment;
 
 /// How long past its end a run waits for a straggler.
-const GRACE: Duration = Duration::from_secs(2);
+const LATE_BLOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A strand, and the first block of one of its runs.
 pub type RunId = (StrandId, BlockNumber);
@@ -22,13 +21,13 @@ pub type RunId = (StrandId, BlockNumber);
 #[derive(Debug)]
 pub struct Run {
     pub strand: Arc<Strand>,
-    pub fragments: BTreeMap<BlockNumber, Kept>,
+    pub fragments: BTreeMap<BlockNumber, FragmentSource>,
     /// When to write it: as soon as it is complete, or once its time is up.
     pub due: Instant,
     /// The segments of the disk's journal that it depends on, in order.
     pub segments: Vec<u64>,
     /// Those on banks.
-    claims: Vec<Arc<Claim>>,
+    claims: Vec<Arc<SegmentClaim>>,
     /// All of it is old footage that a repair has brought.
     pub is_repair: bool,
     /// On whose behalf the run asks for room.
@@ -44,14 +43,14 @@ pub enum Backing {
         claimant: Claimant,
     },
     Segment(u64),
-    Bank(Arc<Claim>),
+    Bank(Arc<SegmentClaim>),
 }
 
 impl Run {
     pub fn bytes(&self) -> u64 {
         self.fragments
             .values()
-            .map(|kept| u64::from(kept.info().length))
+            .map(|source| u64::from(source.info().length))
             .sum()
     }
 
@@ -59,13 +58,14 @@ impl Run {
         !self.segments.is_empty() || !self.claims.is_empty()
     }
 
-    pub fn banked(&self) -> impl Iterator<Item = &Banked> {
-        self.fragments.values().filter_map(Kept::on_bank)
+    pub fn banked(&self) -> impl Iterator<Item = &BankFragment> {
+        self.fragments.values().filter_map(FragmentSource::on_bank)
     }
 }
 
-fn memory(kept: &Kept) -> u64 {
-    kept.in_memory()
+fn memory(source: &FragmentSource) -> u64 {
+    source
+        .in_memory()
         .map_or(0, |fragment| fragment.payload.len() as u64)
 }
 
@@ -77,8 +77,14 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub fn add(&mut self, strand: &Arc<Strand>, kept: Kept, backing: Backing, now: Instant) {
-        let number = kept.info().number;
+    pub fn add(
+        &mut self,
+        strand: &Arc<Strand>,
+        source: FragmentSource,
+        backing: Backing,
+        now: Instant,
+    ) {
+        let number = source.info().number;
         let (is_repair, claimant) = match backing {
             Backing::Nothing {
                 is_repair,
@@ -93,7 +99,9 @@ impl Pending {
             .or_insert_with(|| Run {
                 strand: strand.clone(),
                 fragments: BTreeMap::new(),
-                due: now + strand.take.period * (blocks.end.0 - number.0) as u32 + GRACE,
+                due: now
+                    + strand.take.period * (blocks.end.0 - number.0) as u32
+                    + LATE_BLOCK_TIMEOUT,
                 segments: Vec::new(),
                 claims: Vec::new(),
                 is_repair,
@@ -119,8 +127,8 @@ impl Pending {
             .get(&number)
             .is_none_or(|known| known.on_bank().is_some())
         {
-            self.bytes += memory(&kept);
-            run.fragments.insert(number, kept);
+            self.bytes += memory(&source);
+            run.fragments.insert(number, source);
         }
         let expected = blocks
             .end
@@ -136,8 +144,8 @@ impl Pending {
         let Some(run) = self.runs.get_mut(&id) else {
             return;
         };
-        for kept in blocks.filter_map(|block| run.fragments.remove(&block)) {
-            self.bytes -= memory(&kept);
+        for source in blocks.filter_map(|block| run.fragments.remove(&block)) {
+            self.bytes -= memory(&source);
         }
         if run.fragments.is_empty() {
             self.runs.remove(&id);
@@ -150,25 +158,28 @@ impl Pending {
             return;
         };
         for fragment in fragments {
-            if let Some(kept @ Kept::OnBank(_)) = run.fragments.get_mut(&fragment.info.number) {
+            if let Some(source @ FragmentSource::OnBank(_)) =
+                run.fragments.get_mut(&fragment.info.number)
+            {
                 self.bytes += fragment.payload.len() as u64;
-                *kept = Kept::InMemory(fragment);
+                *source = FragmentSource::InMemory(fragment);
             }
         }
     }
 
     /// Lets go of what only failed devices had, and returns how many fragments that is.
     pub fn drop_lost(&mut self) -> usize {
-        let is_lost = |kept: &Kept| {
-            kept.on_bank()
-                .is_some_and(|banked| banked.lot.unit.is_over())
+        let is_lost = |source: &FragmentSource| {
+            source
+                .on_bank()
+                .is_some_and(|banked| banked.allocation.device.is_closed())
         };
         let lost = self
             .runs
             .values_mut()
             .map(|run| {
                 run.fragments
-                    .extract_if(.., |_, kept| is_lost(kept))
+                    .extract_if(.., |_, source| is_lost(source))
                     .count()
             })
             .sum();
@@ -177,22 +188,23 @@ impl Pending {
     }
 
     /// Has the runs written now that depend on such a device.
-    pub fn hurry_from(&mut self, is_such: impl Fn(&Unit) -> bool, now: Instant) {
-        let runs = self
-            .runs
-            .values_mut()
-            .filter(|run| run.claims.iter().any(|claim| is_such(&claim.lot.unit)));
+    pub fn expedite_from(&mut self, matches: impl Fn(&BankDevice) -> bool, now: Instant) {
+        let runs = self.runs.values_mut().filter(|run| {
+            run.claims
+                .iter()
+                .any(|claim| matches(&claim.allocation.device))
+        });
         runs.for_each(|run| run.due = run.due.min(now));
     }
 
     /// Has an incomplete run wait only a moment for its next block, which a fast source sends at once.
     pub fn expect_next_soon(&mut self, id: RunId, now: Instant) {
         if let Some(run) = self.runs.get_mut(&id).filter(|run| now < run.due) {
-            run.due = now + GRACE;
+            run.due = now + LATE_BLOCK_TIMEOUT;
         }
     }
 
-    pub fn hurry(&mut self, now: Instant) {
+    pub fn expedite(&mut self, now: Instant) {
         self.runs
             .values_mut()
             .for_each(|run| run.due = run.due.min(now));
@@ -231,11 +243,11 @@ impl Pending {
         &self,
         strand: StrandId,
         blocks: Range<BlockNumber>,
-    ) -> impl Iterator<Item = &Kept> {
+    ) -> impl Iterator<Item = &FragmentSource> {
         let all = self
             .of_strand(strand)
             .flat_map(|run| run.fragments.values());
-        all.filter(move |kept| blocks.contains(&kept.info().number))
+        all.filter(move |source| blocks.contains(&source.info().number))
     }
 
     pub fn of_strand(&self, id: StrandId) -> impl Iterator<Item = &Run> {
@@ -243,4 +255,10 @@ impl Pending {
             .range((id, BlockNumber(0))..=(id, BlockNumber::LIMIT))
             .map(|(_, run)| run)
     }
+}
+
+/// Whatever still needs a segment holds this.
+#[derive(Debug)]
+pub struct SegmentClaim {
+    pub allocation: Arc<Allocation>,
 }

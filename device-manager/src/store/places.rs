@@ -8,14 +8,14 @@ use stagger_model::{BlockNumber, StrandId, StreamId, WallTime};
 use super::Store;
 use super::extent::Extent;
 use crate::device::Device;
-use crate::profiler::Spot;
+use crate::volume::profiler::ProbeRegion;
 
 /// Far more extents than an hour at the highest speed reads from one disk.
-const MOST_PLACED: usize = 8192;
+const MAX_PLACED_EXTENTS: usize = 8192;
 
 /// An extent, as admission needs to know it.
 #[derive(Clone, Debug)]
-pub struct Placed {
+pub struct ExtentPlace {
     pub strand: StrandId,
     pub blocks: Range<BlockNumber>,
     pub place: Place,
@@ -32,7 +32,7 @@ fn span(extent: &Extent) -> Range<BlockNumber> {
 }
 
 impl<D: Device> Store<D> {
-    pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<Placed> {
+    pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<ExtentPlace> {
         let extents = self
             .table
             .strands_of(stream)
@@ -50,7 +50,7 @@ impl<D: Device> Store<D> {
                 peak_run,
                 ..
             } = *extent;
-            Placed {
+            ExtentPlace {
                 strand,
                 blocks: span(extent),
                 place: self.place_in(extent, 0),
@@ -58,7 +58,7 @@ impl<D: Device> Store<D> {
                 peak_run,
             }
         };
-        within.take(MOST_PLACED).map(placed).collect()
+        within.take(MAX_PLACED_EXTENTS).map(placed).collect()
     }
 
     pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
@@ -98,14 +98,14 @@ impl<D: Device> Store<D> {
 
     /// Where a profiler may work without harming anything: at each of `wanted` that is free, and
     /// for the others, reading only, in the nearest footage of the same zone.
-    pub fn spots(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<Spot>) {
-        let mut spots = Vec::new();
+    pub fn regions(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<ProbeRegion>) {
+        let mut regions = Vec::new();
         self.home
             .drain(..)
             .for_each(|pages| self.space.release(pages));
         for pages in wanted {
             if self.space.claim(pages.clone()) {
-                spots.push(Spot::free(self.geometry(), &pages));
+                regions.push(ProbeRegion::free(self.geometry(), &pages));
                 continue;
             }
             let zone = self.space.zone_of(pages.start);
@@ -115,7 +115,7 @@ impl<D: Device> Store<D> {
             let best = near
                 .min_by_key(|extent| (is_short(extent), extent.pages.start.abs_diff(pages.start)));
             let offset = |extent: &Extent| self.geometry().offset_of(extent.pages.start);
-            spots.extend(best.map(|extent| Spot {
+            regions.extend(best.map(|extent| ProbeRegion {
                 offset: offset(extent),
                 bytes: extent.used,
                 is_free: false,
@@ -125,8 +125,8 @@ impl<D: Device> Store<D> {
         let spare = (0..=self.geometry().top.min(6) as u8)
             .rev()
             .find_map(|height| self.space.allocate(height, 0));
-        let spare = spare.filter(|_| !spots.iter().any(|spot| spot.is_free));
-        spots.extend(spare.map(|section| Spot::free(self.geometry(), &section.pages())));
-        (self.device, spots)
+        let spare = spare.filter(|_| !regions.iter().any(|region| region.is_free));
+        regions.extend(spare.map(|section| ProbeRegion::free(self.geometry(), &section.pages())));
+        (self.device, regions)
     }
 }

@@ -6,23 +6,24 @@ use std::ops::Range;
 use bytes::{Buf, BytesMut};
 use stagger_model::{BlockInfo, BlockNumber, GapReason, StrandId};
 
+use super::Store;
 use super::extent::ExtentId;
-use super::{Fragment, Store};
-use crate::bank::Kept;
+use crate::bank::FragmentSource;
 use crate::device::{Device, SECTOR, aligned, padded};
+use crate::format::Fragment;
 use crate::format::records::StoredBlock;
 
 /// Reading through this much costs less than a second IO would.
 const BRIDGED_BYTES: u64 = 64 << 10;
 
 /// A block as the disk returned it, its checksum unchecked, or why there is none.
-pub type Outcome = (BlockNumber, Result<Kept, GapReason>);
+pub type ReadOutcome = (BlockNumber, Result<FragmentSource, GapReason>);
 
 /// The bytes that were read from the disk for an outcome, and whether they are damaged.
-pub fn verdict(found: &Result<Kept, GapReason>) -> (u64, bool) {
-    match found.as_ref().map(Kept::in_memory) {
+pub fn check_outcome(found: &Result<FragmentSource, GapReason>) -> (u64, bool) {
+    match found.as_ref().map(FragmentSource::in_memory) {
         Ok(read) => read.map_or((0, false), |fragment| {
-            (fragment.payload.len() as u64, !fragment.is_whole())
+            (fragment.payload.len() as u64, !fragment.is_intact())
         }),
         Err(&reason) => (0, reason == GapReason::Damaged),
     }
@@ -30,11 +31,11 @@ pub fn verdict(found: &Result<Kept, GapReason>) -> (u64, bool) {
 
 /// A read that is under way. It yields each block of its range, in order.
 #[derive(Debug)]
-pub struct Reading(VecDeque<Part>);
+pub struct ReadCursor(VecDeque<Part>);
 
 #[derive(Debug)]
 enum Part {
-    Known(Outcome),
+    Known(ReadOutcome),
     Stored(Span),
 }
 
@@ -60,14 +61,14 @@ impl Span {
     }
 
     /// Hands out the blocks that have been read in full.
-    fn yield_whole(&mut self, outcomes: &mut Vec<Outcome>) {
+    fn yield_whole(&mut self, outcomes: &mut Vec<ReadOutcome>) {
         while let Some(block) = self.blocks.pop_front_if(|b| end_of(b) <= self.unread.start) {
             let start = self.unread.start - self.read.len() as u64;
             self.read.advance((block.offset - start) as usize);
             let payload = self.read.split_to(block.length as usize).freeze();
             outcomes.push((
                 BlockNumber(block.number),
-                Ok(Kept::InMemory(Fragment {
+                Ok(FragmentSource::InMemory(Fragment {
                     info: block.info(),
                     payload,
                 })),
@@ -84,7 +85,7 @@ pub(super) fn end_sector(block: &StoredBlock) -> u64 {
     padded(end_of(block) as usize) as u64
 }
 
-impl Reading {
+impl ReadCursor {
     pub fn is_done(&self) -> bool {
         self.0.is_empty()
     }
@@ -98,7 +99,7 @@ impl<D: Device> Store<D> {
         found.extend(
             self.pending
                 .fragments(strand, blocks)
-                .map(|kept| kept.info().clone()),
+                .map(|source| source.info().clone()),
         );
         found.sort_by_key(|info| info.number);
         found.dedup_by_key(|info| info.number);
@@ -106,7 +107,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Plans a read of `blocks`, all of which the layout puts on this disk.
-    pub async fn begin_read(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> Reading {
+    pub async fn begin_read(&mut self, strand: StrandId, blocks: Range<BlockNumber>) -> ReadCursor {
         let mut stored = self.stored(strand, &blocks).await;
         let mut parts = VecDeque::new();
         for number in (blocks.start.0..blocks.end.0).map(BlockNumber) {
@@ -138,17 +139,21 @@ impl<D: Device> Store<D> {
                 _ => parts.push_back(Part::Stored(Span::new(extent, block))),
             }
         }
-        Reading(parts)
+        ReadCursor(parts)
     }
 
-    /// Does one IO of up to `most` bytes, and returns the blocks that are then complete.
-    pub async fn continue_read(&self, reading: &mut Reading, most: usize) -> Vec<Outcome> {
+    /// Does one IO of up to `max_bytes` bytes, and returns the blocks that are then complete.
+    pub async fn continue_read(
+        &self,
+        cursor: &mut ReadCursor,
+        max_bytes: usize,
+    ) -> Vec<ReadOutcome> {
         let mut outcomes = Vec::new();
-        while let Some(part) = reading.0.pop_front() {
+        while let Some(part) = cursor.0.pop_front() {
             match part {
                 Part::Known(outcome) => outcomes.push(outcome),
                 Part::Stored(mut span) => {
-                    match self.read_span(&mut span, most).await {
+                    match self.read_span(&mut span, max_bytes).await {
                         Ok(()) => span.yield_whole(&mut outcomes),
                         Err(reason) if span.blocks.len() == 1 => {
                             let lost = span.blocks.drain(..);
@@ -157,13 +162,13 @@ impl<D: Device> Store<D> {
                         }
                         // One by one, so that a bad sector costs only the block that it is in.
                         Err(_) => span.blocks.drain(..).rev().for_each(|block| {
-                            reading
+                            cursor
                                 .0
                                 .push_front(Part::Stored(Span::new(span.extent, block)));
                         }),
                     }
                     if !span.blocks.is_empty() {
-                        reading.0.push_front(Part::Stored(span));
+                        cursor.0.push_front(Part::Stored(span));
                     }
                     break;
                 }
@@ -172,7 +177,7 @@ impl<D: Device> Store<D> {
         outcomes
     }
 
-    async fn read_span(&self, span: &mut Span, most: usize) -> Result<(), GapReason> {
+    async fn read_span(&self, span: &mut Span, max_bytes: usize) -> Result<(), GapReason> {
         let extent = self.table.extent(span.extent).ok_or(GapReason::Missing)?;
         let start = self.geometry().offset_of(extent.pages.start);
         // To skip the header between two runs would cost a turn of the platter. A lone block does
@@ -185,7 +190,10 @@ impl<D: Device> Store<D> {
             span.unread.start -= skipped;
         }
         let left = (span.unread.end - span.unread.start) as usize;
-        let (offset, length) = (start + span.unread.start, left.min(most / SECTOR * SECTOR));
+        let (offset, length) = (
+            start + span.unread.start,
+            left.min(max_bytes / SECTOR * SECTOR),
+        );
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
             let read = self

@@ -11,8 +11,8 @@ use stagger_proto::to_json;
 
 use super::Store;
 use super::table::{Table, note_weight};
-use crate::Error;
 use crate::device::Device;
+use crate::error::Error;
 use crate::format::records::{Change, Note};
 
 /// The key of the note that has the cluster's arrangement, which only a scheduler reads.
@@ -23,7 +23,7 @@ const STRANDS_IN_A_PAGE: usize = 4096;
 
 /// What a scheduler has said, at one version.
 #[derive(Debug, Default)]
-pub struct Rulebook {
+pub struct RetentionTable {
     pub version: u64,
     pub rules: Vec<Arc<Rules>>,
     /// JSON with an `epoch`, or empty.
@@ -31,7 +31,7 @@ pub struct Rulebook {
 }
 
 #[derive(Debug, Default)]
-pub struct Known {
+pub struct KnownRules {
     /// Of every stream, as footage of any may come.
     rules: HashMap<StreamId, (Arc<Rules>, Policy)>,
     /// The policy of a stream whose rules have not come yet: it has no limit, minimum or hold.
@@ -44,7 +44,7 @@ pub struct Known {
     pub now: WallTime,
 }
 
-impl Known {
+impl KnownRules {
     pub fn read(table: &Table) -> Result<Self, Error> {
         // Until a scheduler says more, no time has passed since the last write.
         let last_write = table
@@ -114,11 +114,11 @@ fn coarsened(rules: &Rules) -> Rules {
 }
 
 impl<D: Device> Store<D> {
-    /// Goes by `book`, except where it is older than what the disk has, as after a restore. Returns
+    /// Goes by `retention_table`, except where it is older than what the disk has, as after a restore. Returns
     /// whether all that matters here is on stable storage.
-    pub async fn learn(&mut self, book: &Rulebook) -> Result<bool, Error> {
+    pub async fn apply_rules(&mut self, retention_table: &RetentionTable) -> Result<bool, Error> {
         let mut old = std::mem::take(&mut self.known.rules);
-        for new in &book.rules {
+        for new in &retention_table.rules {
             match old.remove(&new.stream) {
                 Some(same) if Arc::ptr_eq(&same.0, new) || same.0.revision > new.revision => {
                     self.known.rules.insert(new.stream, same);
@@ -134,12 +134,18 @@ impl<D: Device> Store<D> {
         self.known
             .rules
             .extend(old.extract_if(|stream, _| notes.contains_key(&stream.0)));
-        if replaces(&book.arrangement, notes.get(&ARRANGEMENT)) {
-            self.note(ARRANGEMENT, book.arrangement.clone(), self.notes_limit())?;
+        if replaces(&retention_table.arrangement, notes.get(&ARRANGEMENT)) {
+            self.note(
+                ARRANGEMENT,
+                retention_table.arrangement.clone(),
+                self.notes_limit(),
+            )?;
         }
         self.known.unsaved.append(&mut self.known.refused);
         self.save_rules()?;
-        self.settle().await.map(|()| self.known.refused.is_empty())
+        self.checkpoint()
+            .await
+            .map(|()| self.known.refused.is_empty())
     }
 
     /// Has the table follow the rules of the streams that have footage here, or a person's hold.
@@ -208,10 +214,10 @@ impl<D: Device> Store<D> {
         self.known.of(stream).map_or(0, |rules| rules.revision)
     }
 
-    /// Whether `book` changes the rules of any footage that is here.
-    pub fn is_changed_by(&self, book: &Rulebook) -> bool {
+    /// Whether `retention_table` changes the rules of any footage that is here.
+    pub fn is_changed_by(&self, retention_table: &RetentionTable) -> bool {
         let is_here = |rules: &&Arc<Rules>| self.table.strands_of(rules.stream).next().is_some();
-        book.rules.iter().filter(is_here).any(|rules| {
+        retention_table.rules.iter().filter(is_here).any(|rules| {
             self.known
                 .of(rules.stream)
                 .is_none_or(|known| known.revision < rules.revision)

@@ -15,7 +15,7 @@ use stagger_model::{BlockNumber, Strand, StrandId, StreamId, WallTime};
 
 use super::extent::{Extent, ExtentId, Index};
 use super::table_pages::{TablePages, is_outdated};
-use crate::Error;
+use crate::error::Error;
 use crate::format::records::{
     Area, Change, Note, Segment, StoredBlob, StoredDebt, StoredExtent, StoredHorizon, StoredStrand,
     StoredTablePage, StoredTotal, TABLE_VERSION, TableEntries,
@@ -155,7 +155,7 @@ impl Table {
         let id = ExtentId(stored.id);
         let mut extent = match self.unlist(id) {
             Some(extent) => extent,
-            None => self.enrol(id, Extent::opened(&stored))?,
+            None => self.attach(id, Extent::opened(&stored))?,
         };
         extent.append(stored, &self.strands.get(&extent.strand)?.strand)?;
         self.list(id, extent);
@@ -171,14 +171,14 @@ impl Table {
                 ..closed
             },
             Some(_) => return None,
-            None => self.enrol(id, closed)?,
+            None => self.attach(id, closed)?,
         };
         self.list(id, extent);
         Some(())
     }
 
     /// Gives a new extent its place among those of its strand.
-    fn enrol(&mut self, id: ExtentId, mut extent: Extent) -> Option<Extent> {
+    fn attach(&mut self, id: ExtentId, mut extent: Extent) -> Option<Extent> {
         let siblings = &mut self.strands.get_mut(&extent.strand)?.extents;
         let position_of = |sibling: &ExtentId| self.extents[sibling].position;
         if extent.position == 0 {

@@ -9,20 +9,20 @@ use stagger_model::lifecycle::deletion::{Claimant, Standing};
 use stagger_model::{BlockNumber, Strand, Take, WallTime};
 use tokio::time::Instant;
 
-use super::extent::{Extent, ExtentId, STRETCHES_IN_A_RECORD, index_bytes};
+use super::Store;
+use super::extent::{Extent, ExtentId, STRETCHES_IN_A_RECORD, index_bytes, locate};
 use super::index::INDEX_PREAMBLE;
 use super::pending::{Backing, Run, RunId};
-use super::room::Purpose;
+use super::reclaim::Purpose;
 use super::table::FREE_STRETCHES;
-use super::{Fragment, Store};
-use crate::Error;
-use crate::bank::Kept;
+use crate::bank::FragmentSource;
 use crate::device::{Device, SECTOR, Sectors, padded, write_buffer};
+use crate::error::Error;
 use crate::format::records::{
     Change, ExtentIndex, IndexPage, Indexed, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
     StoredStretch,
 };
-use crate::format::{lay_out, next_payload, payload_room, seal};
+use crate::format::{Fragment, lay_out, payload_room, seal};
 
 /// The most blocks in one page of an extent's index, which is read whole.
 const MAX_PAGE_BLOCKS: usize = 1024;
@@ -38,13 +38,13 @@ const PAUSE_TIMEOUT: Duration = Duration::from_secs(3600);
 /// or it could take the room of other streams just by beginning takes.
 const MAX_OPEN_EXTENTS: usize = 16;
 /// How long an imported run waits for an earlier one.
-const REORDERING: Duration = Duration::from_secs(2);
+const REORDER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Room for an envelope and a strand, before the entries of a header.
-const PREAMBLE: usize = 32 + StoredStrand::MOST_BYTES;
+const PREAMBLE: usize = 32 + StoredStrand::MAX_BYTES;
 
 /// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
 #[derive(Debug)]
-pub struct Writing {
+pub struct WriteCursor {
     pub run: RunId,
     strand: Arc<Strand>,
     offset: u64,
@@ -79,7 +79,7 @@ fn needed(blocks: &[StoredBlock], indexed: usize) -> u64 {
         .iter()
         .map(|block| payload_room(block.length as usize))
         .sum();
-    let index = INDEX_PREAMBLE + indexed + entries + StoredStretch::MOST_BYTES * blocks.len();
+    let index = INDEX_PREAMBLE + indexed + entries + StoredStretch::MAX_BYTES * blocks.len();
     (padded(PREAMBLE + entries + payloads) + padded(index)) as u64
 }
 
@@ -95,7 +95,7 @@ impl<D: Device> Store<D> {
         if !self.table.holds(strand.id, fragment.info.number) {
             self.pending.add(
                 strand,
-                Kept::InMemory(fragment),
+                FragmentSource::InMemory(fragment),
                 Backing::Segment(segment),
                 now,
             );
@@ -117,7 +117,7 @@ impl<D: Device> Store<D> {
                 claimant,
             };
             self.pending
-                .add(strand, Kept::InMemory(fragment), backing, now);
+                .add(strand, FragmentSource::InMemory(fragment), backing, now);
         }
     }
 
@@ -136,7 +136,7 @@ impl<D: Device> Store<D> {
                 claimant,
             };
             self.pending
-                .add(strand, Kept::InMemory(fragment), backing, now);
+                .add(strand, FragmentSource::InMemory(fragment), backing, now);
         }
     }
 
@@ -189,7 +189,7 @@ impl<D: Device> Store<D> {
                 if is_next {
                     run.due
                 } else {
-                    run.due + REORDERING
+                    run.due + REORDER_TIMEOUT
                 },
             )
         };
@@ -203,7 +203,7 @@ impl<D: Device> Store<D> {
 
     /// Finds room for a pending run, some of which is in memory. The rest stays pending, and so does
     /// what does not fit the extent.
-    pub async fn begin_write(&mut self, id: RunId) -> Result<Writing, Error> {
+    pub async fn begin_write(&mut self, id: RunId) -> Result<WriteCursor, Error> {
         let &Run {
             ref strand,
             ref fragments,
@@ -215,7 +215,7 @@ impl<D: Device> Store<D> {
             strand.clone(),
             fragments
                 .values()
-                .filter_map(Kept::in_memory)
+                .filter_map(FragmentSource::in_memory)
                 .cloned()
                 .collect(),
         );
@@ -241,7 +241,7 @@ impl<D: Device> Store<D> {
         record.blocks = locate(header.blocks, record.used + sealed.len() as u64);
         record.used += rest.len() as u64;
         self.pinned = Some(ExtentId(record.id));
-        Ok(Writing {
+        Ok(WriteCursor {
             run: id,
             strand,
             offset,
@@ -253,51 +253,51 @@ impl<D: Device> Store<D> {
         })
     }
 
-    /// Writes up to `most` bytes. Returns true once the piece is written.
+    /// Writes up to `max_bytes` bytes. Returns true once the piece is written.
     pub async fn continue_write(
         &mut self,
-        writing: &mut Writing,
-        most: usize,
+        cursor: &mut WriteCursor,
+        max_bytes: usize,
         now: Instant,
     ) -> Result<bool, Error> {
-        let chunk = writing.rest.split_to(most / SECTOR * SECTOR);
+        let chunk = cursor.rest.split_to(max_bytes / SECTOR * SECTOR);
         let length = chunk.len() as u64;
-        self.device.write(writing.offset, chunk).await?;
-        writing.offset += length;
+        self.device.write(cursor.offset, chunk).await?;
+        cursor.offset += length;
         self.allow_moves(length);
-        if writing.is_live {
+        if cursor.is_live {
             self.note_live_write(length);
         }
-        if !writing.rest.is_empty() {
+        if !cursor.rest.is_empty() {
             return Ok(false);
         }
-        let mut record = std::mem::take(&mut writing.record);
-        record.written = self.age_of(&record, writing);
+        let mut record = std::mem::take(&mut cursor.record);
+        record.written = self.age_of(&record, cursor);
         for block in &record.blocks {
             self.damaged
-                .remove(&(writing.strand.id, BlockNumber(block.number)));
+                .remove(&(cursor.strand.id, BlockNumber(block.number)));
         }
         self.pending.remove(
-            writing.run,
+            cursor.run,
             record.blocks.iter().map(|block| BlockNumber(block.number)),
         );
         let last = LastAppend {
             at: now,
-            is_live: writing.is_live,
-            is_full: writing.fills_extent,
+            is_live: cursor.is_live,
+            is_full: cursor.fills_extent,
         };
         self.appended.insert(ExtentId(record.id), last);
         self.pinned = None;
-        if self.table.strand(writing.strand.id).is_none() {
-            self.change(Change::Strand(StoredStrand::from(&*writing.strand)))?;
-            self.known.review_note(writing.strand.take.stream);
+        if self.table.strand(cursor.strand.id).is_none() {
+            self.change(Change::Strand(StoredStrand::from(&*cursor.strand)))?;
+            self.known.review_note(cursor.strand.take.stream);
         }
         self.change(Change::Appended(record))?;
         Ok(true)
     }
 
     /// The time by which the extent of `record` takes its turn to be deleted, now that it has been added to.
-    fn age_of(&self, record: &StoredExtent, writing: &Writing) -> u64 {
+    fn age_of(&self, record: &StoredExtent, cursor: &WriteCursor) -> u64 {
         // A clock that has gone back must not make footage seem older than it is.
         let newest = self
             .table
@@ -305,7 +305,7 @@ impl<D: Device> Store<D> {
             .next_back()
             .map_or(0, |(_, last)| last.written + 1);
         let present = newest.max(self.known.now.0.max(0) as u64);
-        if !writing.is_repair || writing.strand.is_staged() {
+        if !cursor.is_repair || cursor.strand.is_staged() {
             return present;
         }
         let before = self
@@ -313,7 +313,7 @@ impl<D: Device> Store<D> {
             .extent(ExtentId(record.id))
             .map_or(0, |extent| extent.written);
         // Never later than now: a clip is dated ahead, and all after it would seem newer still.
-        before.max(present.min(self.age_of_original(record, &writing.strand.take)))
+        before.max(present.min(self.age_of_original(record, &cursor.strand.take)))
     }
 
     /// About when the blocks of `record`, which a repair has copied, were first stored. A copy that seemed
@@ -374,7 +374,7 @@ impl<D: Device> Store<D> {
                 .and_then(Extent::open_index)
                 .map_or(0, |index| index.blocks.len())
         };
-        if entries(self) + blocks.len() > MAX_PAGE_BLOCKS && self.should_go_on(id, strand) {
+        if entries(self) + blocks.len() > MAX_PAGE_BLOCKS && self.should_extend(id, strand) {
             self.write_index_page(id).await?;
         }
         let blocks = &blocks[..blocks
@@ -389,7 +389,7 @@ impl<D: Device> Store<D> {
             let room = self.geometry().bytes_in(&extent.pages) - extent.used;
             let count = fitting(blocks, self.last_index_bytes(extent), room);
             if count > 0 {
-                return Ok(Some((extent.heading(id), count)));
+                return Ok(Some((extent.base_record(id), count)));
             }
         }
         self.close(id).await?;
@@ -397,7 +397,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Whether an open extent whose index page is full should take more blocks, rather than be closed.
-    fn should_go_on(&self, id: ExtentId, strand: &Strand) -> bool {
+    fn should_extend(&self, id: ExtentId, strand: &Strand) -> bool {
         let Some(extent) = self.table.extent(id) else {
             return false;
         };
@@ -415,8 +415,8 @@ impl<D: Device> Store<D> {
     fn last_index_bytes(&self, extent: &Extent) -> usize {
         let index = extent.open_index();
         index.map_or(0, |index| {
-            index.bytes + IndexPage::MOST_BYTES * index.earlier.len()
-        }) + StoredStretch::MOST_BYTES * extent.stretches.len()
+            index.bytes + IndexPage::MAX_BYTES * index.earlier.len()
+        }) + StoredStretch::MAX_BYTES * extent.stretches.len()
             + self.room_to_list_earlier(extent)
     }
 
@@ -436,7 +436,7 @@ impl<D: Device> Store<D> {
         let bytes = write_buffer([&seal(&content, id.0)[..]].into_iter());
         let used = extent.used + bytes.len() as u64;
         let last_index =
-            INDEX_PREAMBLE + self.last_index_bytes(extent) - index.bytes + IndexPage::MOST_BYTES;
+            INDEX_PREAMBLE + self.last_index_bytes(extent) - index.bytes + IndexPage::MAX_BYTES;
         let has_room = used + padded(last_index) as u64 <= self.geometry().bytes_in(&extent.pages);
         if !has_room || index.earlier.len() >= MAX_INDEX_PAGES {
             return Ok(false);
@@ -508,11 +508,11 @@ impl<D: Device> Store<D> {
             if open >= MAX_OPEN_EXTENTS {
                 self.allowances.spend(stream, bytes);
             }
-            self.room_owed += bytes;
+            self.reclaim_owed += bytes;
             pages
         } else {
             let purpose = self.purpose_of(strand, run, blocks, claimant);
-            let affordable = self.make_room_for(purpose, claimant, wanted, one_block)?;
+            let affordable = self.reclaim_for(purpose, claimant, wanted, one_block)?;
             let sizes = [affordable, rest_of_run.min(affordable), one_block];
             let pages = self.allocate(&sizes, zone, claimant).await?;
             is_set_aside =
@@ -556,7 +556,7 @@ impl<D: Device> Store<D> {
             .damaged
             .contains_key(&(strand.id, BlockNumber(first.number)))
         {
-            Purpose::Mending
+            Purpose::BlockRepair
         } else {
             Purpose::Copy
         }
@@ -628,15 +628,7 @@ impl<D: Device> Store<D> {
         self.freed.push(end..extent.pages.end);
         extent.pages.end = end;
         self.appended.remove(&id);
-        self.indexes.remember(id, index_at, index);
+        self.indexes.insert(id, index_at, index);
         self.change(Change::Closed(extent.to_closed(id, index_at)))
     }
-}
-
-/// Gives each block its offset, for payloads that follow each other from `offset` on.
-pub(super) fn locate(mut blocks: Vec<StoredBlock>, mut offset: u64) -> Vec<StoredBlock> {
-    for block in &mut blocks {
-        block.offset = next_payload(&mut offset, block.length as usize);
-    }
-    blocks
 }

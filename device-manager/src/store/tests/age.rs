@@ -6,8 +6,8 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::BytesMut;
-use stagger_model::{Layout, Redundancy, TakeId};
+use bytes::{Bytes, BytesMut};
+use stagger_model::{BlockInfo, Layout, Redundancy, TakeId};
 
 use super::*;
 use crate::device::{SECTOR, Sectors, write_buffer};
@@ -65,7 +65,7 @@ impl TableOnly {
             geometry: Geometry::for_size(SIZE),
             ..Default::default()
         };
-        block_on(format(&device, &superblock, 1)).unwrap();
+        block_on(write_empty_disk(&device, &superblock, 1)).unwrap();
         device
     }
 
@@ -177,8 +177,8 @@ fn record(
                 store.stage(strand, Fragment { info, payload }, Claimant::Live, now);
             }
             while let Some((run, ..)) = store.next_import() {
-                let mut writing = block_on(store.begin_write(run)).expect("no write is refused");
-                assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+                let mut cursor = block_on(store.begin_write(run)).expect("no write is refused");
+                assert!(block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap());
             }
         }
         if second % 512 == 0 {
@@ -250,7 +250,7 @@ fn a_year_of_every_rate_fills_the_disk_by_its_bytes_and_then_deletes_the_oldest(
     let mut daily_bytes = 0;
     for day in 0..365 {
         let mut store = device.open(day);
-        learn(&mut store, 1, &rules);
+        apply_rules(&mut store, 1, &rules);
         daily_bytes = record(&mut store, &CAMERAS, day * DAY..(day + 1) * DAY, start);
         assert_sound(&store);
     }

@@ -81,7 +81,7 @@ fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
             fragment
         })
         .collect();
-    let is_whole = |device| {
+    let is_intact = |device| {
         read(&mut open(device), 1, 0..8)
             .into_iter()
             .eq(sent.iter().cloned().map(Ok))
@@ -92,17 +92,17 @@ fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
         .map(|fragment| (strand(1), fragment.clone()))
         .collect();
     block_on(open(&device).journal(&batch, Instant::now())).unwrap();
-    assert!(is_whole(&device));
+    assert!(is_intact(&device));
 
     let mut store = open(&device);
     block_on(store.drain(Instant::now())).unwrap();
     close_all(&mut store);
-    assert!(is_whole(&device));
+    assert!(is_intact(&device));
     assert!(!sealed(&device, 5).is_empty());
     sealed(&device, 5)
         .into_iter()
         .for_each(|at| device.corrupt(at + 30));
-    assert!(is_whole(&device));
+    assert!(is_intact(&device));
 }
 
 #[test]
@@ -169,7 +169,7 @@ fn a_mended_block_stays_mended() {
         Instant::now(),
     );
     block_on(store.drain(Instant::now())).unwrap();
-    assert_eq!(store.count_unmended(), 0);
+    assert_eq!(store.count_unrepaired(), 0);
     assert_eq!(listed(&mut open(&device), 1), [(0, 16)]);
     assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
 }

@@ -24,7 +24,7 @@ async fn fill(device: impl Device) -> usize {
         ..Default::default()
     };
     superblock.set_profile(&spindle());
-    format(&device, &superblock, 1).await.unwrap();
+    write_empty_disk(&device, &superblock, 1).await.unwrap();
     let mut store = Store::open(device, superblock, 1, Instant::now())
         .await
         .unwrap();

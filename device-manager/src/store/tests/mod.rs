@@ -5,8 +5,8 @@ mod damage;
 mod full;
 mod overwrite;
 mod power_cut;
+mod reclaim;
 mod retention;
-mod room;
 mod space;
 mod table;
 mod year;
@@ -24,8 +24,9 @@ use stagger_model::{BlockNumber, BytesPerSecond, GapReason, HoldId, StreamId, Ta
 
 pub use super::fixtures::*;
 use super::*;
-use crate::bank::Kept;
+use crate::bank::FragmentSource;
 use crate::device::emulated::Emulated;
+use crate::format::{Fragment, write_empty_disk};
 
 /// For tests that are not about what a recording may displace.
 pub const ANY_RATE: RoomGrant = RoomGrant::AtRate(BytesPerSecond(1 << 40));
@@ -49,7 +50,7 @@ fn hold(from: WallTime, to: WallTime) -> Hold {
     }
 }
 
-fn learn(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retention)]) {
+fn apply_rules(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retention)]) {
     let rules = |(id, retention): &(u64, Retention)| {
         Arc::new(Rules {
             stream: StreamId(*id),
@@ -62,11 +63,11 @@ fn learn(store: &mut Store<impl Device>, revision: u64, streams: &[(u64, Retenti
             retention: retention.clone(),
         })
     };
-    let book = Rulebook {
+    let retention_table = RetentionTable {
         rules: streams.iter().map(rules).collect(),
         ..Default::default()
     };
-    assert!(block_on(store.learn(&book)).unwrap());
+    assert!(block_on(store.apply_rules(&retention_table)).unwrap());
 }
 
 fn by_age(stream: u64) -> Expiry {
@@ -128,15 +129,15 @@ fn read(
     blocks: Range<u64>,
 ) -> Vec<Result<Fragment, GapReason>> {
     let range = BlockNumber(blocks.start)..BlockNumber(blocks.end);
-    let mut reading = block_on(store.begin_read(self::strand(strand).id, range));
+    let mut cursor = block_on(store.begin_read(self::strand(strand).id, range));
     let mut outcomes = Vec::new();
-    while !reading.is_done() {
-        outcomes.extend(block_on(store.continue_read(&mut reading, 12 << 10)));
+    while !cursor.is_done() {
+        outcomes.extend(block_on(store.continue_read(&mut cursor, 12 << 10)));
     }
     assert!(outcomes.iter().map(|outcome| outcome.0.0).eq(blocks));
-    let checked = |kept: Kept| {
+    let checked = |kept: FragmentSource| {
         let found = kept.in_memory().cloned().unwrap();
-        if found.is_whole() {
+        if found.is_intact() {
             Ok(found)
         } else {
             Err(GapReason::Damaged)
@@ -223,7 +224,7 @@ fn a_new_format_finds_nothing_of_the_old_one() {
         geometry: small_geometry(),
         ..Default::default()
     };
-    block_on(format(&device, &superblock, 2)).unwrap();
+    block_on(write_empty_disk(&device, &superblock, 2)).unwrap();
     assert_eq!(open(&device).used_bytes(), 0);
 }
 

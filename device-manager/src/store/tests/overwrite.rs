@@ -38,16 +38,16 @@ fn a_pass_between_the_steps_of_other_work_overwrites_all_of_an_erased_stream_and
 
         let mut pass = store.begin_overwrite();
         let mut recorded = 0;
-        let mut writing = None;
+        let mut cursor = None;
         while !pass.is_done() {
             let now = Instant::now();
-            if let Some(under_way) = &mut writing {
+            if let Some(under_way) = &mut cursor {
                 if block_on(store.continue_write(under_way, 4096, now)).unwrap() {
-                    writing = None;
+                    cursor = None;
                 }
             } else if let Some(run) = due_run(&store, now + Take::LONGEST).filter(|_| random.bool())
             {
-                writing = Some(block_on(store.begin_write(run)).unwrap());
+                cursor = Some(block_on(store.begin_write(run)).unwrap());
             } else if recorded < 40 {
                 record(&mut store, 3, recorded);
                 recorded += 1;

@@ -43,8 +43,8 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
             .iter()
             .for_each(|fragment| store.stage(&clip, fragment.clone(), Claimant::Live, now));
         while let Some(run) = due_run(store, now) {
-            let mut writing = store.begin_write(run).await?;
-            while !store.continue_write(&mut writing, 32 << 10, now).await? {}
+            let mut cursor = store.begin_write(run).await?;
+            while !store.continue_write(&mut cursor, 32 << 10, now).await? {}
         }
         if second == 12 {
             history

@@ -15,11 +15,11 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
     let device = formatted(small_geometry());
     let mut store = open(&device);
     import(&mut store, &strand(1), 0..60, 9000);
-    learn(&mut store, 2, &[(1, holding(25, 30))]);
+    apply_rules(&mut store, 2, &[(1, holding(25, 30))]);
     device.power_cycle(0);
     let mut store = open(&device);
-    learn(&mut store, 0, &[]);
-    learn(&mut store, 1, &[(1, Retention::default())]);
+    apply_rules(&mut store, 0, &[]);
+    apply_rules(&mut store, 1, &[(1, Retention::default())]);
     (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
     store.set_time(at(1000));
     let limits = Limits {
@@ -41,7 +41,7 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
     );
     assert_reads_back(&mut store, 1, first..end, 9000);
 
-    learn(
+    apply_rules(
         &mut store,
         3,
         &[(
@@ -59,7 +59,7 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
 #[test]
 fn a_minimum_outlasts_newer_footage_and_gives_way_only_to_recording_itself() {
     let mut store = open(&formatted(small_geometry()));
-    learn(
+    apply_rules(
         &mut store,
         1,
         &[(
@@ -86,7 +86,7 @@ fn a_minimum_outlasts_newer_footage_and_gives_way_only_to_recording_itself() {
 fn what_one_disk_had_to_delete_its_mirror_deletes_too_unless_that_came_much_later() {
     let [mut full, mut roomy] = [(); 2].map(|()| open(&formatted(small_geometry())));
     for store in [&mut full, &mut roomy] {
-        learn(store, 1, &[(1, Retention::default())]);
+        apply_rules(store, 1, &[(1, Retention::default())]);
         store.set_time(at(100_000));
         (0..25).for_each(|run| import(store, &strand(1), run * 4..run * 4 + 4, 9000));
     }
@@ -117,7 +117,7 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
     let staged = |id| Arc::new(Strand::clone(&strand(id)).staged());
     for id in 1..=12 {
         assert_eq!(
-            room::offer(&mut store, &staged(id), 0..4, 100_000, room::REPAIR),
+            reclaim::offer(&mut store, &staged(id), 0..4, 100_000, reclaim::REPAIR),
             4
         );
         close_all(&mut store);
@@ -136,7 +136,7 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
 fn a_run_that_waits_does_not_let_the_journal_take_the_room_of_held_footage() {
     let device = formatted(small_geometry());
     let (mut store, now) = (open(&device), Instant::now());
-    learn(
+    apply_rules(
         &mut store,
         1,
         &[(1, holding(0, 10_000)), (2, holding(0, 10_000))],
@@ -149,8 +149,8 @@ fn a_run_that_waits_does_not_let_the_journal_take_the_room_of_held_footage() {
     for number in 0..blocks {
         journal(&mut store, 2, number);
         while let Some(run) = due_run(&store, now) {
-            let mut writing = block_on(store.begin_write(run)).unwrap();
-            while !block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap() {}
+            let mut cursor = block_on(store.begin_write(run)).unwrap();
+            while !block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap() {}
         }
     }
     device.power_cycle(0);

@@ -14,8 +14,8 @@ fn a_full_disk_drops_its_oldest_footage_and_stays_well_used() {
             .collect();
         block_on(store.journal(&batch, now)).unwrap();
         while let Some(run) = due_run(&store, now) {
-            let mut writing = block_on(store.begin_write(run)).unwrap();
-            assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+            let mut cursor = block_on(store.begin_write(run)).unwrap();
+            assert!(block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap());
         }
         block_on(store.commit()).unwrap();
     }
@@ -102,7 +102,7 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
 fn expiry_takes_only_extents_that_are_wholly_too_old() {
     let mut store = open(&formatted(small_geometry()));
     import(&mut store, &strand(1), 0..40, 9000);
-    learn(
+    apply_rules(
         &mut store,
         1,
         &[(
@@ -131,8 +131,8 @@ fn imported_runs_that_come_out_of_order_are_written_in_order() {
             store.stage(&strand, fragment(&strand, number, 99), Claimant::Live, now)
         });
         while let Some(run) = due_run(&store, now) {
-            let mut writing = block_on(store.begin_write(run)).unwrap();
-            assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+            let mut cursor = block_on(store.begin_write(run)).unwrap();
+            assert!(block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap());
             written.push(run.1.0);
         }
     }

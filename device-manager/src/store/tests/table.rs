@@ -36,8 +36,8 @@ fn record_with_gaps(store: &mut Store<Emulated>, id: u64, blocks: Range<u64>, le
 /// Writes the waiting runs, and commits now and then.
 fn write_runs(store: &mut Store<Emulated>) {
     while let Some((run, ..)) = store.next_import() {
-        let mut writing = block_on(store.begin_write(run)).unwrap();
-        assert!(block_on(store.continue_write(&mut writing, usize::MAX, Instant::now())).unwrap());
+        let mut cursor = block_on(store.begin_write(run)).unwrap();
+        assert!(block_on(store.continue_write(&mut cursor, usize::MAX, Instant::now())).unwrap());
     }
     if store.changes.len() > 32 {
         block_on(store.commit()).unwrap();
@@ -232,7 +232,7 @@ fn the_gaps_of_many_extents_are_listed_in_few_reads_and_even_with_their_indexes_
 fn a_held_stream_with_more_gaps_than_the_log_holds_does_not_fail_the_disk() {
     let device = formatted(cramped_geometry());
     let mut store = open(&device);
-    learn(
+    apply_rules(
         &mut store,
         1,
         &[(

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::io;
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 
 use super::*;
 use crate::device::Sectors;
@@ -109,7 +109,7 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
                     .then(|| hold(from, from + PERIOD * random.u32(..DAY as u32))),
             );
         }
-        learn(&mut store, day, &cameras);
+        apply_rules(&mut store, day, &cameras);
         let strands: Vec<_> = (1..=6).map(|camera| daily_strand(camera, day)).collect();
         for block in 0..DAY {
             let now = start + PERIOD * (day * DAY + block) as u32;
@@ -129,8 +129,8 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
                 "footage has taken the journal's home"
             );
             while let Some(run) = due_run(&store, now) {
-                let mut writing = block_on(store.begin_write(run)).expect("no write is refused");
-                assert!(block_on(store.continue_write(&mut writing, usize::MAX, now)).unwrap());
+                let mut cursor = block_on(store.begin_write(run)).expect("no write is refused");
+                assert!(block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap());
                 *pieces.entry(run).or_default() += 1;
             }
             if block % 4 == 3 {

@@ -1,0 +1,188 @@
+//! The thread of one device of a bank: opens it, and again whenever it fails.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use stagger_model::DiskId;
+use stagger_model::device::profile::Profile;
+use stagger_proto::v1::DiskState;
+use tokio::sync::{oneshot, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::{BankDevice, BankSettings};
+use crate::device::{Paced, Threads, Watchdog, map_blocks};
+use crate::error::Error;
+use crate::volume::{Access, DiskSpec, OpenOptions, open_device};
+
+const REOPEN_DELAY: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Default)]
+pub struct BankStatus {
+    pub id: Option<DiskId>,
+    pub state: DiskState,
+    pub problem: String,
+    pub device: Option<Arc<BankDevice>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct BankThread {
+    pub spec: DiskSpec,
+    pub status: watch::Receiver<BankStatus>,
+    pub watchdog: Watchdog,
+    stop: CancellationToken,
+}
+
+impl BankThread {
+    /// As `Disk::start`.
+    pub fn start(
+        spec: DiskSpec,
+        id: Option<DiskId>,
+        options: OpenOptions,
+        settings: BankSettings,
+    ) -> Result<(Self, oneshot::Receiver<Result<(), Error>>), Error> {
+        let (report, status) = watch::channel(BankStatus {
+            id,
+            state: DiskState::Opening,
+            ..Default::default()
+        });
+        let thread = Self {
+            spec,
+            status,
+            watchdog: Watchdog::default(),
+            stop: CancellationToken::new(),
+        };
+        let (opened, outcome) = oneshot::channel();
+        map_blocks();
+        let handle = thread.clone();
+        std::thread::Builder::new()
+            .name("bank".into())
+            .spawn(move || {
+                let serving = handle.stop.run_until_cancelled(handle.serve(
+                    options,
+                    settings,
+                    &report,
+                    Some(opened),
+                ));
+                if let Err(error) = Threads::run(serving) {
+                    tracing::error!("cannot run a bank's thread: {error}");
+                }
+            })?;
+        Ok((thread, outcome))
+    }
+
+    /// One that its caller serves.
+    #[cfg(test)]
+    pub fn of(device: Arc<BankDevice>) -> Self {
+        let status = watch::channel(BankStatus {
+            device: Some(device),
+            ..Default::default()
+        })
+        .1;
+        Self {
+            spec: DiskSpec {
+                path: Default::default(),
+                size: None,
+            },
+            status,
+            watchdog: Watchdog::default(),
+            stop: CancellationToken::new(),
+        }
+    }
+
+    pub fn device(&self) -> Option<Arc<BankDevice>> {
+        self.status
+            .borrow()
+            .device
+            .clone()
+            .filter(|device| !device.is_closed())
+    }
+
+    /// Returns once the device is closed, or once it is hung.
+    pub async fn stop(mut self) {
+        self.device().into_iter().for_each(|device| device.close());
+        self.stop.cancel();
+        let closed = async { while self.status.changed().await.is_ok() {} };
+        tokio::select! {
+            () = closed => {}
+            () = self.watchdog.hung() => {}
+        }
+    }
+
+    async fn serve(
+        &self,
+        options: OpenOptions,
+        settings: BankSettings,
+        report: &watch::Sender<BankStatus>,
+        mut opened: Option<oneshot::Sender<Result<(), Error>>>,
+    ) {
+        let mut id = report.borrow().id;
+        loop {
+            let open = async {
+                let (storage, superblock) =
+                    open_device::<Threads>(&self.spec, &options, &mut id, true, &self.watchdog)
+                        .await?;
+                let file = storage.inner().clone();
+                let model = settings.is_emulated.then(Profile::mems_g3);
+                let profile = model
+                    .clone()
+                    .map_or_else(|| superblock.read_profile(), Ok)?;
+                let storage = Paced::new(storage, model);
+                let (device, serving) =
+                    BankDevice::open(storage, superblock, profile, settings.cache).await?;
+                Ok((device, serving, file))
+            };
+            let (state, problem) = match open.await {
+                Ok((device, serving, file)) => {
+                    device
+                        .is_leaving
+                        .store(options.access == Access::ReadOnly, Ordering::SeqCst);
+                    report.send_replace(BankStatus {
+                        id,
+                        state: DiskState::Ok,
+                        problem: String::new(),
+                        device: Some(device.clone()),
+                    });
+                    match opened.take() {
+                        Some(opened) => drop(opened.send(Ok(()))),
+                        None => tracing::info!("bank {} is back in service", self.spec),
+                    }
+                    let maintaining = async {
+                        device.fail(Error::Io(file.maintain(|_| ()).await).to_string());
+                        std::future::pending().await
+                    };
+                    tokio::select! {
+                        () = serving => {}
+                        () = maintaining => {}
+                    }
+                    let Some(fault) = device.fault() else { return };
+                    (DiskState::Failed, fault.to_owned())
+                }
+                Err(error) => {
+                    let failure = match error {
+                        Error::Missing => (DiskState::Missing, "the bank that was here is missing; mount it again, or make a new one with `stagger bank add`".into()),
+                        Error::Foreign(_) => (DiskState::Foreign, error.to_string()),
+                        _ => (DiskState::Failed, error.to_string()),
+                    };
+                    report.send_modify(|status| status.id = id);
+                    if let Some(opened) = opened.take() {
+                        report
+                            .send_modify(|status| (status.state, status.problem) = failure.clone());
+                        drop(opened.send(Err(error)));
+                    }
+                    failure
+                }
+            };
+            if report.borrow().problem != problem {
+                tracing::error!("bank {}: {problem}", self.spec);
+            }
+            report.send_replace(BankStatus {
+                id,
+                state,
+                problem,
+                device: None,
+            });
+            tokio::time::sleep(REOPEN_DELAY).await;
+        }
+    }
+}

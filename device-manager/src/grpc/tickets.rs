@@ -1,0 +1,118 @@
+//! Checks tickets, with no help from the scheduler.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use stagger_model::WallTime;
+use stagger_model::sched::timing::Moment;
+use stagger_node::keyring::Keyring;
+use stagger_proto::ticket::Terms;
+use tonic::Status;
+
+/// A ticket counts as in use for this long: more than a turn of the largest ring.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// Past this many, the tickets that were used longest ago must be verified again.
+const MAX_CACHED_TICKETS: usize = 1 << 16;
+
+/// By the monotonic clock, so that a step of the node's wall clock ends no running stream.
+type LastUse = (Arc<Terms>, Moment);
+
+/// Remembers the tickets in use. That saves checking a signature for each block, and lets a running
+/// stream outlast its ticket while no scheduler is there to renew it.
+#[derive(Debug)]
+pub struct TicketVerifier {
+    keyring: Keyring,
+    in_use: Mutex<HashMap<Vec<u8>, LastUse>>,
+}
+
+impl TicketVerifier {
+    pub fn new(keyring: Keyring) -> Self {
+        Self {
+            keyring,
+            in_use: Mutex::default(),
+        }
+    }
+
+    pub fn verify(
+        &self,
+        ticket: &Bytes,
+        wall: WallTime,
+        now: Moment,
+    ) -> Result<Arc<Terms>, Status> {
+        let lock = || stagger_rpc::lock(&self.in_use);
+        if let Some((claims, used)) = lock().get_mut(&ticket[..])
+            && now.saturating_sub(*used) < IDLE_TIMEOUT
+        {
+            *used = now;
+            return Ok(claims.clone());
+        }
+        let claims = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
+        claims.check_time(wall)?;
+        let mut in_use = lock();
+        let mut max_idle = IDLE_TIMEOUT;
+        while in_use.len() >= MAX_CACHED_TICKETS {
+            in_use.retain(|_, (_, used)| now.saturating_sub(*used) < max_idle);
+            max_idle /= 2;
+        }
+        in_use.insert(ticket.to_vec(), (claims.clone(), now));
+        Ok(claims)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use stagger_model::{ClusterId, GrantId, StreamId, TokenId};
+    use stagger_node::keyring::Trust;
+    use stagger_proto::ticket::Signer;
+    use stagger_proto::v1::Access;
+
+    use super::*;
+
+    #[test]
+    fn expiry_stops_new_use_but_not_a_running_stream() {
+        let minutes = |n: u64| WallTime(0) + Duration::from_secs(60 * n);
+        let signer = Signer::new(&[1; 32]);
+        let keyring = Keyring::default();
+        keyring.set(Trust {
+            cluster: ClusterId(1),
+            public_key: signer.public_key(),
+            version: 1,
+            tokens: vec![],
+            adopted: vec![],
+        });
+        let ticket = signer.sign(&Terms {
+            grant: GrantId(1),
+            stream: StreamId(1),
+            access: Access::Record,
+            from: WallTime::MIN,
+            to: WallTime::MAX,
+            rate: Default::default(),
+            layout: None,
+            slot: 0,
+            expires: minutes(10),
+            speed: 0.0,
+            depth: 1,
+            admitted: minutes(0),
+            width: 1,
+            epoch: 0,
+            levels: Vec::new(),
+            holder: TokenId(1),
+            room: Default::default(),
+        });
+        let accepts = |verifier: &TicketVerifier, wall, minute| {
+            verifier
+                .verify(&ticket, minutes(wall), minutes(minute).since(WallTime(0)))
+                .is_ok()
+        };
+        assert!(!accepts(&TicketVerifier::new(keyring.clone()), 11, 11));
+        let verifier = TicketVerifier::new(keyring);
+        assert!((0..100).all(|minute| accepts(&verifier, minute, minute)));
+        assert!(
+            accepts(&verifier, 100_000, 100),
+            "the wall clock has jumped"
+        );
+        assert!(!accepts(&verifier, 200, 200));
+    }
+}

@@ -1,0 +1,63 @@
+//! The listings that need reads. They take turns with the disk's other work, one read at a time.
+
+use std::collections::VecDeque;
+
+use stagger_model::StreamId;
+use stagger_model::lifecycle::repair::Horizon;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
+
+use super::{DiskError, Reply};
+use crate::device::Device;
+use crate::store::{Listing, ListingPage, Store};
+
+/// Past this many, a further listing that needs a read is refused.
+const MAX_WAITING: usize = 256;
+
+pub struct Request {
+    pub stream: StreamId,
+    pub listing: Listing,
+    pub reply: Reply<(ListingPage, Option<Horizon>)>,
+}
+
+#[derive(Default)]
+pub struct Listings {
+    waiting: VecDeque<Request>,
+    last_read_at: Moment,
+}
+
+impl Listings {
+    /// Answers the request if that needs no read, and otherwise has it wait for its turn.
+    pub fn answer(&mut self, mut request: Request, store: &Store<impl Device>) {
+        if let Some(listed) = store.continue_listing(&mut request.listing) {
+            let _ = request
+                .reply
+                .send(Ok((listed, store.horizon(request.stream))));
+        } else if self.waiting.len() < MAX_WAITING {
+            self.waiting.push_back(request);
+        } else {
+            let _ = request.reply.send(Err(DiskError::ListingQueueFull));
+        }
+    }
+
+    pub fn job(&self) -> Option<Job> {
+        let job = Job {
+            class: Class::BestEffort,
+            place: Default::default(),
+            bytes: 0,
+            due: self.last_read_at,
+        };
+        (!self.waiting.is_empty()).then_some(job)
+    }
+
+    /// Does one read for the listing whose turn it is.
+    pub async fn read(&mut self, store: &mut Store<impl Device>) {
+        self.waiting.retain(|request| !request.reply.is_closed());
+        if let Some(mut request) = self.waiting.pop_front() {
+            store.read_for_listing(&mut request.listing).await;
+            self.last_read_at = moment();
+            self.answer(request, store);
+        }
+    }
+}

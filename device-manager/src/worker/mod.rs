@@ -1,0 +1,396 @@
+//! A disk in service: its thread, the [`Disk`] handle that sends commands to that, and the loop.
+//!
+//! One [`Worker`] owns the disk's store, and does one IO at a time. Each pass of its loop takes in
+//! commands, offers the work that is ready to the model's [`Rounds`] as jobs, and runs the job that
+//! those pick. Each submodule with an `impl Worker` plans and runs one kind of job.
+//!
+//! A command that is refused gets a [`DiskError`]. An IO error while writing ends the worker, and
+//! the thread then recovers the disk from its table and journal.
+
+#[cfg(test)]
+mod bank_tests;
+mod banking;
+mod blobs;
+mod cache;
+mod command;
+mod error;
+mod handle;
+mod listings;
+mod maintenance;
+mod overwrite;
+mod reads;
+mod scrub;
+mod status;
+#[cfg(test)]
+mod tests;
+mod thread;
+mod writes;
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures::StreamExt;
+use stagger_model::WallTime;
+use stagger_model::sched::rounds::{Rounds, Turn, Work};
+use stagger_model::sched::timing::{Moment, REVIEW_INTERVAL};
+use stagger_rpc::{instant_of, moment};
+use tokio::sync::{mpsc, watch};
+
+pub use self::command::{
+    BlobCommand, Blocks, Command, Directives, Places, Query, ReadRequest, Reply, SharedRead,
+    Viewer, WriteClass,
+};
+pub use self::error::DiskError;
+pub use self::handle::{Disk, OpenOutcome};
+pub use self::status::DiskStatus;
+use crate::bank::Pool;
+use crate::device::{Device, Metered};
+use crate::error::Error;
+use crate::store::{RunId, Store};
+
+/// A disk is set aside if two turns take longer than the first, within the second.
+const STALL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
+/// Or if it misses a deadline while it is this many times slower than its profile.
+const QUARANTINE_SLOWDOWN: f64 = 8.0;
+/// More ranges of cached blocks than a viewer books.
+const MAX_CACHED_RANGES: usize = 4096;
+
+/// A job of the rounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum JobKey {
+    Commit,
+    Journal,
+    Write(RunId),
+    Backfill,
+    Import,
+    Repair,
+    Read(u64),
+    Listing,
+    Blob,
+    Scrub,
+    Maintenance,
+    Compact,
+    Overwrite,
+}
+
+struct Worker<D> {
+    store: Store<Metered<D>>,
+    rounds: Rounds<JobKey>,
+    status: watch::Sender<DiskStatus>,
+    /// Commands that came during an IO, and need the store to themselves.
+    deferred: VecDeque<Command>,
+    writes: writes::Writes,
+    reads: reads::Reads,
+    listings: listings::Listings,
+    /// What the retention clock showed at a moment. It goes on from there by monotonic time alone.
+    retention_time: (WallTime, Moment),
+    banking: banking::BankIo,
+    blobs: blobs::BlobQueue,
+    cache: cache::BankCache,
+    maintenance: maintenance::Maintenance,
+    overwriting: overwrite::Overwriting,
+    scrub: scrub::Scrub,
+    review_at: Moment,
+    stopping: bool,
+    pub is_read_only: bool,
+    /// When a turn last took far too long.
+    stalled_at: Option<Moment>,
+}
+
+impl<D: Device> Worker<D> {
+    pub fn new(store: Store<Metered<D>>, pool: Pool, status: watch::Sender<DiskStatus>) -> Self {
+        let (now, profile) = (moment(), store.device().profile().clone());
+        status.send_modify(|status| status.identity.profile = Some(profile.clone()));
+        let (deferred, writes, reads, cache, maintenance) = Default::default();
+        let rounds = Rounds::new(profile, now);
+        let mut worker = Self {
+            retention_time: (store.time(), now),
+            listings: Default::default(),
+            store,
+            rounds,
+            status,
+            deferred,
+            writes,
+            reads,
+            banking: banking::BankIo::new(pool),
+            blobs: blobs::BlobQueue::default(),
+            cache,
+            maintenance,
+            overwriting: Default::default(),
+            scrub: scrub::Scrub::new(now),
+            review_at: now,
+            stopping: false,
+            is_read_only: false,
+            stalled_at: None,
+        };
+        worker.review(now);
+        worker
+    }
+
+    /// Returns when told to stop, or with the error that has failed the disk.
+    pub async fn run(mut self, commands: &mut mpsc::Receiver<Command>) -> Result<(), Error> {
+        self.review_banks().await?;
+        self.store.device().take_predicted();
+        // The time between two IOs is the disk's too, unless it had nothing to do.
+        let mut began = moment();
+        loop {
+            let waiting = (0..commands.len()).map_while(|_| commands.try_recv().ok());
+            self.deferred.extend(waiting);
+            while let Some(command) = self.deferred.pop_front() {
+                self.accept(command).await?;
+            }
+            if self.stopping {
+                return if self.is_read_only {
+                    Ok(())
+                } else {
+                    self.write_everything().await
+                };
+            }
+            self.poll_completions();
+            if self.review_at <= moment() {
+                self.review_banks().await?;
+                self.review(moment());
+            }
+            let now = moment();
+            let mut wake_at = self.review_at;
+            self.plan_blobs();
+            if !self.is_read_only {
+                wake_at = wake_at
+                    .min(self.plan_banking(now))
+                    .min(self.plan_writes(now));
+                wake_at = wake_at.min(self.plan_overwriting(now));
+                self.plan_maintenance(now);
+                self.plan_scrub(now);
+            }
+            self.rounds.set(JobKey::Listing, self.listings.job());
+            if self.poll_completions() {
+                continue;
+            }
+            let next = self
+                .rounds
+                .next(now)
+                .and_then(|slice| Some((slice, self.rounds.job(slice.key)?.class)));
+            if let Some((slice, class)) = next {
+                match self.run_job(slice, commands).await {
+                    Err(Error::Full) => self.pause_writes(slice.key),
+                    outcome => outcome?,
+                }
+                let (predicted, ended) = (self.store.device().take_predicted(), moment());
+                self.rounds.done(
+                    class,
+                    Work {
+                        predicted,
+                        began,
+                        ended,
+                    },
+                );
+                self.watch_for_stalls(began, ended);
+            } else {
+                tokio::select! {
+                    command = commands.recv() => self.deferred.push_back(command.unwrap_or(Command::Stop)),
+                    Some(done) = self.banking.in_flight.next() => self.on_completion(done),
+                    () = tokio::time::sleep_until(instant_of(wake_at)) => {}
+                }
+            }
+            began = moment();
+        }
+    }
+
+    async fn run_job(
+        &mut self,
+        slice: Turn<JobKey>,
+        commands: &mut mpsc::Receiver<Command>,
+    ) -> Result<(), Error> {
+        let bytes = slice.bytes as usize;
+        match slice.key {
+            JobKey::Journal => self.journal().await,
+            JobKey::Backfill => self.journal_backfill(slice.bytes).await,
+            JobKey::Commit => self.commit().await,
+            JobKey::Write(run) => self.write(Some(run), bytes).await,
+            JobKey::Import => {
+                self.write(self.store.next_import().map(|import| import.0), bytes)
+                    .await
+            }
+            JobKey::Repair => {
+                self.write(self.store.next_repair().map(|repair| repair.0), bytes)
+                    .await
+            }
+            JobKey::Scrub => {
+                self.scrub(bytes).await;
+                Ok(())
+            }
+            JobKey::Listing => {
+                self.listings.read(&mut self.store).await;
+                Ok(())
+            }
+            JobKey::Blob => self.serve_blob().await,
+            JobKey::Maintenance => self.run_maintenance().await,
+            JobKey::Compact => self.compact(slice.bytes).await,
+            JobKey::Overwrite => self.overwrite(slice.bytes).await,
+            JobKey::Read(id) => {
+                self.read(id, bytes, commands).await;
+                Ok(())
+            }
+        }
+    }
+
+    async fn accept(&mut self, command: Command) -> Result<(), Error> {
+        match command {
+            Command::Put { .. } | Command::Directives(_) | Command::DropStrand { .. }
+                if self.is_read_only => {}
+            Command::Put {
+                strand,
+                fragments,
+                write_class,
+                room,
+                reply,
+            } => self.accept_put(strand, fragments, write_class, room, reply),
+            Command::Read(request) if self.is_of_stream(&request.blocks) => {
+                self.accept_read(request).await
+            }
+
+            Command::Index { blocks, reply } => {
+                let found = match self.is_of_stream(&blocks) {
+                    true => self.store.index(blocks.strand, blocks.range).await,
+                    false => Vec::new(),
+                };
+                drop(reply.send(Ok(found)));
+            }
+            Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
+            Command::Directives(directives) => self.accept_directives(directives).await?,
+            Command::Blob(command) => self.accept_blob(command),
+            Command::Damaged(strand, block) => self.found_damage(strand, block),
+            Command::DismissDamage(blocks) if self.is_of_stream(&blocks) => {
+                self.store.dismiss_damage(blocks.strand, blocks.range)
+            }
+            Command::DropStrand {
+                blocks,
+                seen,
+                epoch,
+                revision,
+                newest,
+                reply,
+            } => {
+                let is_allowed = self.is_of_stream(&blocks)
+                    && newest.load(Ordering::SeqCst) <= epoch
+                    && self.store.revision(blocks.stream) <= revision;
+                let is_gone = is_allowed && self.store.drop_strand(blocks.strand, &seen).await?;
+                let _ = reply.send(is_gone.then_some(()).ok_or(DiskError::StrandChanged));
+            }
+            Command::Read(_) | Command::DismissDamage(_) => {}
+            Command::Stop => self.stopping = true,
+        }
+        Ok(())
+    }
+
+    fn watch_for_stalls(&mut self, began: Moment, ended: Moment) {
+        if ended - began > STALL.0
+            && self
+                .stalled_at
+                .replace(ended)
+                .is_some_and(|last| began < last + STALL.1)
+        {
+            self.status
+                .send_modify(|status| status.load.quarantined_at = Some(ended));
+        }
+    }
+
+    fn is_of_stream(&self, blocks: &Blocks) -> bool {
+        self.store
+            .strand(blocks.strand)
+            .is_none_or(|strand| strand.take.stream == blocks.stream)
+    }
+
+    fn review(&mut self, now: Moment) {
+        self.review_at = now + REVIEW_INTERVAL;
+        self.follow_retention_clock();
+        self.review_viewers(now);
+        self.cache
+            .evict(now, |strand, block| self.store.holds(strand, block));
+        self.publish();
+    }
+
+    fn follow_retention_clock(&mut self) {
+        let (time, at) = self.retention_time;
+        self.store.set_time(time + moment().saturating_sub(at));
+    }
+
+    fn publish(&mut self) {
+        self.status.send_modify(|status| {
+            status.damage.unrepaired_blocks = self.store.count_unrepaired();
+            status.space.capacity_bytes = self.store.geometry().capacity();
+            // The catalog's copies are in the room that is set aside, and are no footage.
+            status.space.used_bytes = self.store.used_bytes() - self.store.blob_bytes();
+            status.space.spare_bytes = self.store.spare_bytes();
+            status.load.slowdown = self.rounds.usage().slowdown();
+            status.load.used_time = self.rounds.usage().busy();
+            status.load.cache_tally = self.cache.tally;
+            status.space.journal_home = self.store.journal_home();
+            status.load.backlog = self.rounds.backlog(moment());
+            status.load.backlog_at = stagger_rpc::now();
+        });
+    }
+
+    fn count_missed(&self, deadlines: usize) {
+        if deadlines > 0 {
+            self.status.send_modify(|status| {
+                status.load.missed_deadlines += deadlines as u64;
+                status.load.overloaded_at = Some(moment());
+                if status.load.slowdown >= QUARANTINE_SLOWDOWN {
+                    status.load.quarantined_at = Some(moment());
+                }
+            });
+        }
+    }
+}
+
+fn answer(
+    query: Query,
+    store: &Store<impl Device>,
+    cache: &cache::BankCache,
+    listings: &mut listings::Listings,
+) {
+    match query {
+        Query::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
+        Query::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
+        Query::Holdings {
+            stream,
+            starts,
+            first,
+            reply,
+        } => {
+            let listing = store.begin_listing(stream, starts, first);
+            listings.answer(
+                listings::Request {
+                    stream,
+                    listing,
+                    reply,
+                },
+                store,
+            );
+        }
+        Query::Places {
+            stream,
+            from,
+            to,
+            reply,
+        } => {
+            let places = store.places(stream, from, to);
+            let strands = places
+                .chunk_by(|a, b| a.strand == b.strand)
+                .map(|extents| extents[0].strand);
+            let cached = strands.flat_map(|strand| {
+                cache
+                    .promise(strand, from, to)
+                    .into_iter()
+                    .map(move |blocks| (strand, blocks))
+            });
+            let cached = cached.take(MAX_CACHED_RANGES).collect();
+            drop(reply.send(Ok(Places {
+                extents: places,
+                cached,
+            })));
+        }
+    }
+}

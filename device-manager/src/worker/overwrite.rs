@@ -1,0 +1,117 @@
+//! The worker's overwriting of erased streams, on its disk and on its banks.
+//!
+//! A stream counts as erased once a whole pass has begun and ended after it left the table. Nothing of
+//! this is stored: until the disk reports that, the scheduler goes on ordering it, also after a restart.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use futures::FutureExt;
+use stagger_model::StreamId;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_rpc::moment;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{JobKey, Worker};
+use crate::device::{Device, SECTOR};
+use crate::error::Error;
+use crate::store::OverwritePass;
+
+/// The disk rests so many times as long as a step has taken.
+const REST_FACTOR: u32 = 3;
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_STEP_BYTES: u64 = 4 << 20;
+
+#[derive(Default)]
+pub struct Overwriting {
+    pass: OverwritePass,
+    /// Each bank's pass, which says whether it got to its end.
+    banks: Vec<AbortOnDropHandle<bool>>,
+    /// The streams that these passes are for.
+    streams: Vec<StreamId>,
+    /// The streams that have left the table since they began.
+    waiting: Vec<StreamId>,
+    due: Moment,
+}
+
+impl<D: Device> Worker<D> {
+    /// Begins with the `offsets` that the extents of `stream` had, which is where most of it is.
+    pub(super) fn overwrite_stream(&mut self, stream: StreamId, offsets: Vec<Range<u64>>) {
+        self.overwriting.waiting.push(stream);
+        if self.overwriting.streams.is_empty() {
+            self.begin_passes();
+        }
+        self.overwriting.pass.put_first(offsets);
+    }
+
+    fn begin_passes(&mut self) {
+        let overwriting = &mut self.overwriting;
+        overwriting.streams.append(&mut overwriting.waiting);
+        overwriting.pass = self.store.begin_overwrite();
+        self.cache
+            .evict_now(|strand, block| self.store.holds(strand, block));
+        let devices = self.banking.pool.all().into_iter();
+        overwriting.banks = devices
+            .map(|device| AbortOnDropHandle::new(tokio::spawn(device.overwrite_free_pages())))
+            .collect();
+    }
+
+    /// Returns when the next step is due.
+    pub(super) fn plan_overwriting(&mut self, now: Moment) -> Moment {
+        let due = if self.overwriting.streams.is_empty() {
+            Moment::MAX
+        } else {
+            self.overwriting.due
+        };
+        let job = Job {
+            class: Class::Background,
+            place: Default::default(),
+            bytes: MAX_STEP_BYTES,
+            due,
+        };
+        self.rounds
+            .set(JobKey::Overwrite, (due <= now).then_some(job));
+        if due <= now { Moment::MAX } else { due }
+    }
+
+    pub(super) async fn overwrite(&mut self, bytes: u64) -> Result<(), Error> {
+        let began = moment();
+        let overwriting = &mut self.overwriting;
+        if !overwriting.pass.is_done() {
+            // It is both read and written.
+            let max_bytes = (bytes.min(MAX_STEP_BYTES) / 2)
+                .max(1)
+                .next_multiple_of(SECTOR as u64);
+            let has_advanced = self
+                .store
+                .continue_overwrite(&mut overwriting.pass, max_bytes)
+                .await?;
+            let rest = if has_advanced {
+                (moment() - began) * REST_FACTOR
+            } else {
+                RETRY_DELAY
+            };
+            overwriting.due = moment() + rest;
+            return Ok(());
+        }
+        overwriting.due = began + RETRY_DELAY;
+        if !overwriting.banks.iter().all(AbortOnDropHandle::is_finished) {
+            return Ok(());
+        }
+        let has_all_banks = self.banking.pool.all_reachable()
+            && overwriting
+                .banks
+                .drain(..)
+                .all(|pass| matches!(pass.now_or_never(), Some(Ok(true))));
+        for stream in std::mem::take(&mut overwriting.streams) {
+            if !self.overwriting.waiting.contains(&stream) {
+                self.end_erasure(stream, has_all_banks);
+            }
+        }
+        if !self.overwriting.waiting.is_empty() {
+            self.begin_passes();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,327 @@
+//! The worker's reading: one read of each run, however many want it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use futures::FutureExt;
+use stagger_model::device::profile::Place;
+use stagger_model::sched::rounds;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::{Moment, Need};
+use stagger_model::{BlockNumber, GrantId, StrandId};
+use stagger_rpc::moment;
+use tokio::sync::{mpsc, watch};
+
+use super::banking::BankCompletion;
+use super::command::QUEUE_CAPACITY;
+use super::{Command, JobKey, ReadRequest, Viewer, Worker, answer};
+use crate::bank::{BankFragment, FragmentSource};
+use crate::device::Device;
+use crate::format::payload_room;
+use crate::store::{ReadCursor, ReadOutcome};
+
+struct Read {
+    strand: StrandId,
+    blocks: Range<BlockNumber>,
+    /// It lasts for as long as this has receivers.
+    outcomes: watch::Sender<Vec<ReadOutcome>>,
+    /// Of the admitted viewers among those.
+    needs: Vec<Need>,
+    /// All the viewers that it has served, who share its cost.
+    viewers: Vec<Weak<Viewer>>,
+    arrived_at: Moment,
+    /// Of the most urgent of the others.
+    class: Class,
+    place: Place,
+    bytes: u64,
+    cursor: Option<ReadCursor>,
+    avoids_bank: bool,
+}
+
+impl Read {
+    fn count(&self) -> usize {
+        (self.blocks.end.0 - self.blocks.start.0) as usize
+    }
+
+    /// As urgent as the most urgent of those who want it. `None` once it is done.
+    fn job(&self) -> Option<Job> {
+        let (place, delivered) = (self.place, self.outcomes.borrow().len());
+        let bytes = self.bytes * (self.count() - delivered) as u64 / self.count() as u64;
+        let admitted = self
+            .needs
+            .iter()
+            .map(|need| need.job(delivered, place, bytes));
+        let best_effort = Job {
+            class: self.class,
+            place,
+            bytes,
+            due: self.arrived_at,
+        };
+        let urgent = admitted.min_by_key(|job| (job.class, job.due));
+        (delivered < self.count()).then(|| urgent.unwrap_or(best_effort))
+    }
+}
+
+#[derive(Default)]
+pub struct Reads {
+    all: BTreeMap<u64, Read>,
+    last_id: u64,
+    /// A viewer has a push for each strand and fragment that it is reading here.
+    viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
+}
+
+impl Reads {
+    /// Lets go of the memory that a read's blocks had.
+    pub fn buffered(&self, id: u64, banked: Vec<BankFragment>) {
+        let Some(read) = self.all.get(&id) else {
+            return;
+        };
+        read.outcomes.send_modify(|outcomes| {
+            for banked in banked {
+                let at = banked.info.number.back(read.blocks.start.0).0 as usize;
+                outcomes[at].1 = Ok(FragmentSource::OnBank(banked));
+            }
+        });
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) async fn accept_read(
+        &mut self,
+        ReadRequest {
+            blocks,
+            admitted,
+            is_repair,
+            avoids_bank,
+            reply,
+        }: ReadRequest,
+    ) {
+        let (strand, blocks) = (blocks.strand, blocks.range);
+        self.store.touch(strand, &blocks);
+        let stored = self.store.locate(strand, &blocks);
+        if let Some((_, bytes)) = stored.filter(|_| !is_repair && !avoids_bank) {
+            let cached = self.cache.find(strand, &blocks);
+            if admitted.is_some() {
+                self.cache
+                    .count(&self.banking.pool, strand, &blocks, bytes, cached.is_some());
+            }
+            if let Some(cached) = cached {
+                return drop(reply.send(Ok(watch::channel(cached).1)));
+            }
+        }
+        let serves = |read: &Read| {
+            let covers = read.blocks.start <= blocks.start && blocks.end <= read.blocks.end;
+            read.strand == strand
+                && covers
+                && (read.avoids_bank || !avoids_bank)
+                && (read.blocks.start == blocks.start || read.job().is_none())
+        };
+        let shared = self
+            .reads
+            .all
+            .iter()
+            .find(|(_, read)| serves(read))
+            .map(|(&id, _)| id);
+        let id = shared.unwrap_or(self.reads.last_id + 1);
+        self.reads.last_id = self.reads.last_id.max(id);
+        let read = self.reads.all.entry(id).or_insert_with(|| {
+            let ((place, bytes), outcomes) = (stored.unwrap_or_default(), watch::Sender::default());
+            Read {
+                strand,
+                blocks,
+                outcomes,
+                needs: Vec::new(),
+                viewers: Vec::new(),
+                arrived_at: moment(),
+                class: Class::Background,
+                place,
+                bytes,
+                cursor: None,
+                avoids_bank,
+            }
+        });
+        read.class = if is_repair {
+            read.class
+        } else {
+            Class::BestEffort
+        };
+        read.needs.extend(
+            admitted
+                .as_ref()
+                .map(|(need, _)| *need)
+                .filter(|_| read.job().is_some()),
+        );
+        let (job, count, outcomes) = (read.job(), read.count() as u32, read.outcomes.subscribe());
+        self.rounds.set(JobKey::Read(id), job);
+
+        if let Some((_, viewer)) = admitted {
+            read.viewers.retain(|other| other.strong_count() > 0);
+            read.viewers.push(Arc::downgrade(&viewer));
+            let whole = Job {
+                class: Class::Playback,
+                place: read.place,
+                bytes: read.bytes,
+                due: read.arrived_at,
+            };
+            let cost = stored.map(|_| self.rounds.cost(&whole)).unwrap_or_default()
+                / read.viewers.len() as u32;
+            for other in read
+                .viewers
+                .iter()
+                .filter_map(Weak::upgrade)
+                .filter(|other| !other.shed.is_cancelled())
+            {
+                let share = cost.div_duration_f64(other.interval * count);
+                self.rounds.set_viewer(
+                    other.grant,
+                    Some(rounds::Viewer {
+                        admitted: other.admitted,
+                        share,
+                    }),
+                );
+            }
+            let pushes = self.reads.viewers.entry(viewer.grant).or_default();
+            pushes.retain(|push| {
+                push.upgrade()
+                    .is_some_and(|push| !Arc::ptr_eq(&push, &viewer))
+            });
+            pushes.push(Arc::downgrade(&viewer));
+        }
+        drop(reply.send(Ok(outcomes)));
+        if job.is_none() {
+            self.fill_cache(id);
+        }
+        // What is still in memory need not wait its turn.
+        if stored.is_none() {
+            self.read(id, usize::MAX, &mut mpsc::channel(1).1).await;
+        }
+    }
+
+    /// Goes on with a read, and meanwhile answers what needs no IO.
+    pub(super) async fn read(
+        &mut self,
+        id: u64,
+        bytes: usize,
+        commands: &mut mpsc::Receiver<Command>,
+    ) {
+        let wanted = self
+            .reads
+            .all
+            .remove(&id)
+            .filter(|read| !read.outcomes.is_closed());
+        let Some(mut read) = wanted else {
+            return self.rounds.set(JobKey::Read(id), None);
+        };
+        let mut cursor = match read.cursor.take() {
+            Some(cursor) => cursor,
+            None => {
+                let delivered = read.outcomes.borrow().len() as u64;
+                self.store
+                    .begin_read(read.strand, read.blocks.start + delivered..read.blocks.end)
+                    .await
+            }
+        };
+        let outcomes = {
+            let mut io = std::pin::pin!(self.store.continue_read(&mut cursor, bytes));
+            loop {
+                tokio::select! {
+                    biased;
+                    outcomes = &mut io => break outcomes,
+                    Some(command) = commands.recv(), if self.deferred.len() < QUEUE_CAPACITY => match command {
+                        Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
+                        other => self.deferred.push_back(other),
+                    },
+                }
+            }
+        };
+        let (before, now) = (read.outcomes.borrow().len(), moment());
+        let late = |need: &Need| {
+            (before..before + outcomes.len())
+                .filter(|&at| need.is_late(at, now))
+                .count()
+        };
+        self.count_missed(read.needs.iter().map(late).sum());
+        if !outcomes.is_empty() {
+            read.outcomes.send_modify(|all| all.extend(outcomes));
+        }
+        read.cursor = Some(cursor).filter(|cursor| !cursor.is_done());
+        self.rounds.set(JobKey::Read(id), read.job());
+        // A viewer's run stays for others to share. An export's would only pile up.
+        let is_done = read.cursor.is_none();
+        if !is_done || !read.needs.is_empty() {
+            self.reads.all.insert(id, read);
+        }
+        if is_done {
+            self.fill_cache(id);
+            self.buffer(id);
+        }
+    }
+
+    fn fill_cache(&mut self, id: u64) {
+        let read = self
+            .reads
+            .all
+            .get(&id)
+            .filter(|read| self.store.holds(read.strand, read.blocks.start));
+        let task = read.and_then(|read| {
+            self.cache
+                .fill(&self.banking.pool, read.strand, &read.outcomes.borrow())
+        });
+        self.banking
+            .in_flight
+            .extend(task.map(|task| task.map(BankCompletion::Filled).boxed_local()));
+    }
+
+    /// Moves a viewer's run to the bank, from which each block is read as its client has room.
+    fn buffer(&self, id: u64) -> Option<()> {
+        let read = self.reads.all.get(&id).filter(|read| !read.avoids_bank)?;
+        let viewer = read.viewers.iter().find_map(Weak::upgrade)?;
+        let device = self.banking.pool.assign(
+            viewer.grant.0,
+            read.bytes / read.count() as u64,
+            read.bytes,
+        )?;
+        let outcomes = read.outcomes.borrow();
+        // What is damaged stays, or the bank would be blamed for it.
+        let whole = outcomes
+            .iter()
+            .filter_map(|outcome| outcome.1.as_ref().ok()?.in_memory())
+            .filter(|fragment| fragment.is_intact());
+        let fragments: Vec<_> = whole.cloned().collect();
+        let room = fragments
+            .iter()
+            .map(|fragment| payload_room(fragment.payload.len()) as u64);
+        let allocation = device.allocate(Some(room.sum()).filter(|&bytes| bytes > 0)?, false)?;
+        self.banking.in_flight.push(Box::pin(async move {
+            BankCompletion::Buffered(id, allocation.fill(&fragments).await.unwrap_or_default())
+        }));
+        Some(())
+    }
+
+    /// Lets go of what nobody wants any more, and ends the viewers that must give way.
+    pub(super) fn review_viewers(&mut self, now: Moment) {
+        for (id, _) in self
+            .reads
+            .all
+            .extract_if(.., |_, read| read.outcomes.is_closed())
+        {
+            self.rounds.set(JobKey::Read(id), None);
+        }
+        let has_left = |pushes: &[Weak<Viewer>]| pushes.iter().all(|push| push.strong_count() == 0);
+        for (grant, _) in self.reads.viewers.extract_if(|_, pushes| has_left(pushes)) {
+            self.rounds.set_viewer(grant, None);
+        }
+        for grant in self.rounds.review(now) {
+            let pushes = self.reads.viewers.remove(&grant).unwrap_or_default();
+            pushes
+                .iter()
+                .filter_map(Weak::upgrade)
+                .for_each(|push| push.shed.cancel());
+            self.status.send_modify(|status| {
+                status.load.shed_viewers += 1;
+                status.load.overloaded_at = Some(now);
+            });
+        }
+    }
+}

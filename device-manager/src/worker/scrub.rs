@@ -1,0 +1,148 @@
+//! The worker's scrub: reads all footage about once a month, to find rot while it can be mended.
+
+use std::time::Duration;
+
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::Moment;
+use stagger_model::{BlockNumber, StrandId};
+use stagger_rpc::moment;
+
+use super::{JobKey, Worker};
+use crate::device::Device;
+use crate::store::{ReadCursor, check_outcome};
+
+const PASS_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
+/// A disk that has just been opened has catching up to do first.
+const START_DELAY: Duration = Duration::from_secs(600);
+
+/// A disk that seems this slow is read this often, so that it can show when it has recovered.
+const SLOW: (f64, Duration) = (1.2, Duration::from_millis(250));
+
+/// Each damaged block is logged while no more than this are unmended, and then ever fewer.
+const MAX_LOGGED_BLOCKS: u64 = 32;
+
+pub struct Scrub {
+    next: (StrandId, BlockNumber),
+    cursor: Option<ReadCursor>,
+    due: Moment,
+    read_at: Moment,
+    checked_bytes: u64,
+    /// When a pass that was asked for began. It takes all idle time.
+    requested_at: Option<Moment>,
+}
+
+impl Scrub {
+    /// Strand ids are random, so going by the calendar lets a disk that is often restarted get to
+    /// all of them.
+    pub fn new(now: Moment) -> Self {
+        let first = now.as_secs() % PASS_DURATION.as_secs() * (u64::MAX / PASS_DURATION.as_secs());
+        Self::at(StrandId(first), now + START_DELAY)
+    }
+
+    fn at(first: StrandId, due: Moment) -> Self {
+        Self {
+            next: (first, BlockNumber(0)),
+            cursor: None,
+            due,
+            read_at: moment(),
+            checked_bytes: 0,
+            requested_at: None,
+        }
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) fn order_scrub(&mut self, order: u64) {
+        if self.status.borrow().damage.scrub_order != order {
+            self.scrub = Scrub {
+                requested_at: Some(moment()),
+                ..Scrub::at(StrandId(0), moment())
+            };
+            self.status.send_modify(|status| {
+                (status.damage.scrub_order, status.damage.scrub_left) =
+                    (order, Some(Duration::ZERO))
+            });
+        }
+    }
+
+    pub(super) fn plan_scrub(&mut self, now: Moment) {
+        let is_slow = self.rounds.usage().slowdown() > SLOW.0;
+        let due = if is_slow {
+            self.scrub.due.min(self.scrub.read_at + SLOW.1)
+        } else {
+            self.scrub.due
+        };
+        let job = Job {
+            class: Class::Background,
+            place: Default::default(),
+            bytes: u64::MAX,
+            due,
+        };
+        self.rounds
+            .set(JobKey::Scrub, (job.due <= now).then_some(job));
+    }
+
+    pub(super) async fn scrub(&mut self, bytes: usize) {
+        let mut cursor = match self.scrub.cursor.take() {
+            Some(cursor) => cursor,
+            None => {
+                let Some((strand, run)) = self.store.run_from(self.scrub.next) else {
+                    self.scrub = Scrub::at(StrandId(0), moment() + START_DELAY);
+                    return self.report_scrub(1.0);
+                };
+                self.scrub.next = (strand, run.end);
+                self.store.begin_read(strand, run).await
+            }
+        };
+        let mut checked = 0;
+        for (block, found) in self.store.continue_read(&mut cursor, bytes).await {
+            let (bytes, is_damaged) = check_outcome(&found);
+            checked += bytes;
+            if is_damaged {
+                self.found_damage(self.scrub.next.0, block);
+            }
+        }
+        (self.scrub.checked_bytes, self.scrub.read_at) =
+            (self.scrub.checked_bytes + checked, moment());
+        self.scrub.cursor = Some(cursor).filter(|cursor| !cursor.is_done());
+        if self.scrub.requested_at.is_none() {
+            let rest =
+                PASS_DURATION.mul_f64(checked as f64 / self.store.geometry().capacity() as f64);
+            self.scrub.due = moment() + rest;
+        } else if self.scrub.cursor.is_none() {
+            // Behind the repairs that are waiting.
+            self.scrub.due = moment();
+        }
+        self.report_scrub(
+            (self.scrub.checked_bytes as f64 / self.store.used_bytes().max(1) as f64).min(1.0),
+        );
+    }
+
+    fn report_scrub(&mut self, part: f64) {
+        let left = self
+            .scrub
+            .requested_at
+            .map(|began| (moment() - began).mul_f64((1.0 - part) / part.max(1e-6)));
+        self.publish();
+        self.status.send_modify(|status| {
+            (status.damage.scrubbed, status.damage.scrub_left) = (part, left)
+        });
+    }
+
+    pub(super) fn found_damage(&mut self, strand: StrandId, block: BlockNumber) {
+        if self.store.mark_damaged(strand, block)
+            && let Some(strand) = self.store.strand(strand)
+        {
+            let (disk, take) = (self.store.id(), &strand.take);
+            self.status.send_modify(|status| {
+                status.damage.damaged_blocks += 1;
+                status.damage.unrepaired_blocks += 1;
+            });
+            // A failing disk has millions, which would drown the log. Status counts them all.
+            let count = self.status.borrow().damage.unrepaired_blocks;
+            if count <= MAX_LOGGED_BLOCKS || count.is_power_of_two() {
+                tracing::error!(take = %take.id, count, "disk {disk}: block {block} of {} is damaged", take.stream_name);
+            }
+        }
+    }
+}

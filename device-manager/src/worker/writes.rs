@@ -1,0 +1,537 @@
+//! The worker's writing: the journal, runs, imports and commits.
+
+mod queue;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use stagger_model::device::profile::Place;
+use stagger_model::lifecycle::allowance::{PUT_OVERHEAD, RoomGrant};
+use stagger_model::lifecycle::deletion::Claimant;
+use stagger_model::sched::rounds::{Class, Job};
+use stagger_model::sched::timing::{
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, WRITE_PATIENCE,
+};
+use stagger_model::types::units::MIB;
+use stagger_model::{BlockNumber, Strand, StreamId};
+use stagger_rpc::{moment, moment_of};
+use tokio::time::Instant;
+
+use self::queue::PutQueue;
+use super::status::RefusedRecording;
+use super::{DiskError, JobKey, Reply, Worker, WriteClass};
+use crate::device::Device;
+use crate::error::Error;
+use crate::format::Fragment;
+use crate::store::{Arrival, RunId, WriteCursor};
+
+/// Fragments beyond this are refused until those before them are written.
+const MAX_WAITING_BYTES: u64 = 256 * MIB;
+
+/// Imports are committed when no more than one part in so many is still to be written.
+const EARLY_COMMIT_DIVISOR: u64 = 8;
+
+const FULL_RETRY_DELAY: Duration = Duration::from_secs(2);
+
+/// The longest that a run which has become ready goes unnoticed while others are being written.
+const REPLAN_INTERVAL: Duration = Duration::from_millis(50);
+
+pub struct Put {
+    pub strand: Arc<Strand>,
+    pub fragments: Vec<Fragment>,
+    arrived_at: Moment,
+    reply: Reply<()>,
+}
+
+struct Imported {
+    run: RunId,
+    bytes: u64,
+    write_class: WriteClass,
+    reply: Reply<()>,
+}
+
+fn bytes_of<'a>(imports: impl Iterator<Item = &'a Imported>) -> u64 {
+    imports.map(|import| import.bytes).sum()
+}
+
+pub fn size(fragments: &[Fragment]) -> u64 {
+    fragments
+        .iter()
+        .map(|fragment| fragment.payload.len() as u64)
+        .sum()
+}
+
+pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
+    puts.iter()
+        .flat_map(|put| {
+            put.fragments
+                .iter()
+                .map(|fragment| (put.strand.clone(), fragment.clone()))
+        })
+        .collect()
+}
+
+/// The recorded runs that the rounds were last given.
+///
+/// Finding those goes over every waiting run. Doing so before each IO would make the time to write
+/// a backlog grow with the square of its length, so a plan serves until half of it is written.
+#[derive(Default)]
+struct RunPlan {
+    planned: usize,
+    written: usize,
+    expires_at: Moment,
+}
+
+impl RunPlan {
+    fn is_current(&self, now: Moment) -> bool {
+        self.written * 2 < self.planned && now < self.expires_at
+    }
+}
+
+#[derive(Default)]
+pub struct Writes {
+    pub unjournalled: PutQueue,
+    backfill: PutQueue,
+    plan: RunPlan,
+    /// Imported runs, which are acknowledged by the first commit after they are written.
+    imported: Vec<Imported>,
+    imported_bytes: u64,
+    /// The store writes one piece at a time, so whichever write is picked goes on with this.
+    in_progress: Option<WriteCursor>,
+    journal_at: Moment,
+    commit_at: Moment,
+    /// When best-effort writing last had a turn, and so went behind the exports that were waiting.
+    import_at: Moment,
+    repair_at: Moment,
+    /// It found no room, and does not look again until then.
+    paused_until: Moment,
+}
+
+impl Writes {
+    fn waiting_bytes(&self, write_class: WriteClass) -> u64 {
+        match write_class {
+            // The others must never crowd out what is live.
+            WriteClass::Live => self.unjournalled.bytes(),
+            _ => self.unjournalled.bytes() + self.backfill.bytes() + self.imported_bytes,
+        }
+    }
+
+    pub fn forget(&mut self, stream: StreamId) {
+        self.unjournalled.forget(stream);
+        self.backfill.forget(stream);
+    }
+}
+
+impl<D: Device> Worker<D> {
+    pub(super) fn accept_put(
+        &mut self,
+        strand: Arc<Strand>,
+        fragments: Vec<Fragment>,
+        write_class: WriteClass,
+        room: RoomGrant,
+        reply: Reply<()>,
+    ) {
+        let checked = self.check(&strand, &fragments, write_class);
+        if let Err(error) =
+            checked.and_then(|()| self.charge(&strand, &fragments, write_class, room))
+        {
+            let _ = reply.send(Err(error));
+        } else if matches!(write_class, WriteClass::Import | WriteClass::Repair) {
+            // With no fragments it is of no run, and so only waits for a commit.
+            let first = fragments
+                .first()
+                .map_or(BlockNumber::LIMIT, |fragment| fragment.info.number);
+            let run = (strand.id, strand.take.layout.run_of(first).start);
+            let bytes = size(&fragments);
+            self.writes.imported_bytes += bytes;
+            self.writes.imported.push(Imported {
+                run,
+                bytes,
+                write_class,
+                reply,
+            });
+            let claimant = match (room, write_class) {
+                (RoomGrant::AtRate(_), _) => Claimant::Live,
+                (RoomGrant::Confirmed, WriteClass::Repair) => Claimant::ConfirmedRepair,
+                (RoomGrant::Confirmed, _) => Claimant::ConfirmedImport,
+                (RoomGrant::Free | RoomGrant::Borrowed, _) => Claimant::Other,
+            };
+            for fragment in fragments {
+                match write_class {
+                    WriteClass::Repair => {
+                        self.store
+                            .stage_repair(&strand, fragment, claimant, Instant::now())
+                    }
+                    _ => self
+                        .store
+                        .stage(&strand, fragment, claimant, Instant::now()),
+                }
+            }
+        } else {
+            let put = Put {
+                strand,
+                fragments,
+                arrived_at: moment(),
+                reply,
+            };
+            match write_class {
+                WriteClass::Live => self.writes.unjournalled.extend(self.banking.take(put)),
+                // Never on a bank, which it would fill faster than the disk can empty it.
+                _ => self.writes.backfill.push(put),
+            }
+        }
+    }
+
+    /// Counts fragments against their stream's allowance, unless they must wait.
+    fn charge(
+        &mut self,
+        strand: &Strand,
+        fragments: &[Fragment],
+        write_class: WriteClass,
+        room: RoomGrant,
+    ) -> Result<(), DiskError> {
+        let Some((first, last)) = fragments.first().zip(fragments.last()) else {
+            return Ok(());
+        };
+        let summaries: usize = fragments
+            .iter()
+            .map(|fragment| fragment.info.summary.len())
+            .sum();
+        let bytes = size(fragments) + summaries as u64 + PUT_OVERHEAD;
+        match room {
+            RoomGrant::AtRate(rate) => {
+                let span = first.info.from..last.info.to;
+                let arrival = Arrival {
+                    strand,
+                    span,
+                    bytes,
+                    rate,
+                    can_wait: write_class == WriteClass::Backfill,
+                };
+                let Err(why) = self.store.admit(&arrival, Instant::now()) else {
+                    return Ok(());
+                };
+                let refused = RefusedRecording {
+                    at: moment(),
+                    stream: strand.take.stream,
+                    why,
+                };
+                self.status
+                    .send_modify(|status| status.space.last_refusal = Some(refused));
+                Err(DiskError::Throttled(why))
+            }
+            RoomGrant::Borrowed => {
+                self.store.add_debt(strand.take.stream, bytes);
+                Ok(())
+            }
+            RoomGrant::Free | RoomGrant::Confirmed => Ok(()),
+        }
+    }
+
+    /// Tells the senders of a run that is not live that the disk has no room for it.
+    fn refuse(&mut self, run: RunId) {
+        for refused in self
+            .writes
+            .imported
+            .extract_if(.., |import| import.run == run)
+        {
+            self.writes.imported_bytes -= refused.bytes;
+            let _ = refused.reply.send(Err(DiskError::NoFreeSpace));
+        }
+        self.publish();
+    }
+
+    fn check(
+        &self,
+        strand: &Strand,
+        fragments: &[Fragment],
+        write_class: WriteClass,
+    ) -> Result<(), DiskError> {
+        let largest = self.store.geometry().largest_fragment();
+        if self.is_removed(strand.take.stream) {
+            Err(DiskError::StreamRemoved)
+        } else if self
+            .store
+            .strand(strand.id)
+            .is_some_and(|known| **known != *strand)
+        {
+            Err(DiskError::TakeIdInUse)
+        } else if fragments
+            .iter()
+            .any(|fragment| fragment.payload.len() as u64 > largest)
+        {
+            Err(DiskError::FragmentTooLarge { max_bytes: largest })
+        } else if moment() < self.writes.paused_until {
+            Err(DiskError::Full)
+        } else if self.writes.waiting_bytes(write_class) + self.banking.waiting_bytes()
+            > MAX_WAITING_BYTES
+        {
+            Err(DiskError::WriteQueueFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Held footage has all the room. What was acknowledged stays in the journal, and can be read.
+    pub(super) fn pause_writes(&mut self, failed: JobKey) {
+        self.writes.paused_until = moment() + FULL_RETRY_DELAY;
+        self.rounds.set(failed, None);
+        self.status
+            .send_modify(|status| status.space.full_at = Some(moment()));
+    }
+
+    /// Gives the rounds the writes that are ready, and returns when another will be.
+    pub(super) fn plan_writes(&mut self, now: Moment) -> Moment {
+        if now < self.writes.paused_until {
+            return self.writes.paused_until;
+        }
+        // The journal cannot go on until runs are written and committed, complete or not.
+        let congested = self.store.is_congested();
+        let (has_runs, mut wake_at) = self.plan_runs(now, congested);
+        let store = &self.store;
+        let writes = &self.writes;
+        let mut is_time = |at: Moment| {
+            wake_at = if at <= now { wake_at } else { wake_at.min(at) };
+            at <= now
+        };
+        let job = |class, due| Job {
+            class,
+            place: Place(0.0),
+            bytes: 0,
+            due,
+        };
+        let has_journal =
+            !writes.unjournalled.is_empty() && !congested && is_time(writes.journal_at);
+        self.rounds.set(
+            JobKey::Journal,
+            has_journal.then(|| job(Class::Recording, writes.journal_at)),
+        );
+
+        // Only once what it brought before is written, so that its runs come no faster either.
+        let has_backfill = !writes.backfill.is_empty() && !congested && !has_runs;
+        self.rounds.set(
+            JobKey::Backfill,
+            has_backfill.then(|| Job {
+                bytes: u64::MAX,
+                ..job(Class::BestEffort, writes.import_at)
+            }),
+        );
+        // Finding an import or a repair goes over the recorded runs too.
+        let has_imports = !writes.imported.is_empty();
+        let import = if has_imports {
+            store.next_import()
+        } else {
+            None
+        };
+        let import = import.filter(|import| is_time(moment_of(import.2)));
+        let import = import.map(|(run, bytes, _)| Job {
+            place: store.append_place(run.0),
+            bytes,
+            ..job(Class::BestEffort, writes.import_at)
+        });
+        self.rounds.set(JobKey::Import, import);
+        let repair = if has_imports {
+            store.next_repair()
+        } else {
+            None
+        };
+        let repair = repair.map(|(run, bytes)| Job {
+            place: store.append_place(run.0),
+            bytes,
+            ..job(Class::Background, writes.repair_at)
+        });
+        self.rounds.set(JobKey::Repair, repair);
+
+        let import_written = writes
+            .imported
+            .iter()
+            .any(|import| !store.is_pending(import.run));
+        // The disk then has the rest to write, while their senders hear of it and send more.
+        let is_nearly_written = || {
+            let imports = writes
+                .imported
+                .iter()
+                .filter(|import| import.write_class == WriteClass::Import);
+            let left = imports
+                .clone()
+                .filter(|import| store.is_pending(import.run));
+            bytes_of(left) * EARLY_COMMIT_DIVISOR < bytes_of(imports)
+        };
+        let commit = if congested && (store.is_dirty() || !has_runs) {
+            Some(job(Class::Recording, now))
+        } else if (store.is_dirty() || import_written) && is_time(writes.commit_at) {
+            let due = self
+                .rounds
+                .job(JobKey::Commit)
+                .filter(|job| job.class == Class::Recording);
+            Some(job(
+                Class::Recording,
+                due.map_or(now + WRITE_PATIENCE, |job| job.due),
+            ))
+        } else {
+            // An import does not wait for a repair, which may have next to no time.
+            let is_import = |written: &Imported| {
+                written.write_class == WriteClass::Import && !store.is_pending(written.run)
+            };
+            let is_repairing = repair.is_some() && !writes.imported.iter().any(is_import);
+            (import_written && (import.is_none() || is_nearly_written()) && !is_repairing)
+                .then(|| job(Class::BestEffort, writes.import_at))
+        };
+        self.rounds.set(JobKey::Commit, commit);
+        wake_at
+    }
+
+    /// Gives the rounds the recorded runs that are ready. Returns whether there are any, and when to
+    /// look again.
+    fn plan_runs(&mut self, now: Moment, congested: bool) -> (bool, Moment) {
+        if self.writes.plan.is_current(now) {
+            return (true, self.writes.plan.expires_at);
+        }
+        let mut wake_at = Moment::MAX;
+        let is_ready = |due| {
+            let due = moment_of(due);
+            if now < due {
+                wake_at = wake_at.min(due);
+            }
+            congested || due <= now
+        };
+        let mut banked = Vec::new();
+        let mut planned = 0;
+        let mut planned_bytes = 0;
+        for (run, bytes, ready) in self.store.recorded_runs(is_ready) {
+            let due = if congested {
+                now
+            } else {
+                moment_of(ready) + WRITE_PATIENCE
+            };
+            let place = self.store.append_place(run.0);
+            let job = Job {
+                class: Class::Recording,
+                place,
+                bytes,
+                due,
+            };
+            if self.store.banked(run).next().is_some() {
+                banked.push((run, job));
+            } else {
+                planned += 1;
+                planned_bytes += bytes;
+                self.rounds.set(JobKey::Write(run), Some(job));
+            }
+        }
+        self.writes.plan = RunPlan {
+            planned,
+            written: 0,
+            expires_at: now + REPLAN_INTERVAL,
+        };
+        let has_runs = planned > 0 || !banked.is_empty();
+        self.fetch(banked, (planned, planned_bytes), now);
+        (has_runs, wake_at)
+    }
+
+    pub(super) async fn journal(&mut self) -> Result<(), Error> {
+        let puts = self
+            .writes
+            .unjournalled
+            .take_batch(self.store.journal_batch_bytes());
+        if self.writes.unjournalled.is_empty() {
+            self.writes.journal_at = moment() + JOURNAL_INTERVAL;
+        }
+        self.store.journal(&batch_of(&puts), Instant::now()).await?;
+        self.rounds.set(JobKey::Journal, None);
+        self.acknowledge(puts);
+        Ok(())
+    }
+
+    /// Of live puts that are durable.
+    pub(super) fn acknowledge(&self, puts: Vec<Put>) {
+        self.count_missed(
+            puts.iter()
+                .filter(|put| put.arrived_at + JOURNAL_DEADLINE < moment())
+                .count(),
+        );
+        puts.into_iter()
+            .for_each(|put| drop(put.reply.send(Ok(()))));
+    }
+
+    pub(super) async fn journal_backfill(&mut self, bytes: u64) -> Result<(), Error> {
+        let puts = self
+            .writes
+            .backfill
+            .take_batch(bytes.min(self.store.journal_batch_bytes()));
+        self.writes.import_at = moment();
+        self.store
+            .journal_backfill(&batch_of(&puts), Instant::now())
+            .await?;
+        for put in puts {
+            let _ = put.reply.send(Ok(()));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn write(&mut self, run: Option<RunId>, bytes: usize) -> Result<(), Error> {
+        let mut cursor = match (self.writes.in_progress.take(), run) {
+            (Some(cursor), _) => cursor,
+            (None, Some(run)) => match self.store.begin_write(run).await {
+                Err(Error::Full) if self.store.abandon(run) => {
+                    self.refuse(run);
+                    return Ok(());
+                }
+                cursor => cursor?,
+            },
+            (None, None) => return Ok(()),
+        };
+        if !self
+            .store
+            .continue_write(&mut cursor, bytes, Instant::now())
+            .await?
+        {
+            self.writes.in_progress = Some(cursor);
+        } else if self.rounds.job(JobKey::Write(cursor.run)).is_some() {
+            self.rounds.set(JobKey::Write(cursor.run), None);
+            self.writes.plan.written += 1;
+        } else if cursor.is_repair {
+            self.writes.repair_at = moment();
+        } else {
+            self.writes.import_at = moment();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<(), Error> {
+        self.writes.commit_at = moment() + COMMIT_INTERVAL;
+        self.store.commit().await?;
+        self.rounds.set(JobKey::Commit, None);
+        self.publish();
+        self.acknowledge_imports();
+        Ok(())
+    }
+
+    fn acknowledge_imports(&mut self) {
+        let written = self
+            .writes
+            .imported
+            .extract_if(.., |import| !self.store.is_pending(import.run));
+        for import in written {
+            self.writes.imported_bytes -= import.bytes;
+            let _ = import.reply.send(Ok(()));
+        }
+    }
+
+    /// For a clean stop.
+    pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
+        self.finish_in_flight().await;
+        self.write(None, usize::MAX).await?;
+        let backfill = self.writes.backfill.take_batch(u64::MAX);
+        self.writes.unjournalled.extend(backfill);
+        while !self.writes.unjournalled.is_empty() {
+            self.journal().await?;
+        }
+        match self.store.drain(Instant::now()).await {
+            Err(Error::Full) => self.store.commit().await?,
+            outcome => outcome?,
+        }
+        self.acknowledge_imports();
+        Ok(())
+    }
+}
