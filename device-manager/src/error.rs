@@ -4,15 +4,18 @@ use std::io;
 
 use stagger_model::ClusterId;
 
+/// Why a disk or a bank cannot be opened, or has been taken out of service.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     #[error("{0}; {step}", step = step_after(.0))]
     Io(#[from] io::Error),
+    /// A stored structure is corrupt or inconsistent, in the way described.
     #[error("{0}; it is left untouched, and `stagger disk format --force` would erase it")]
     Damaged(&'static str),
     #[error("it was written by a newer Stagger; upgrade this one")]
     Newer,
+    /// Nothing on the disk may be deleted to free the space that a write needs.
     #[error("it is full of footage that may not be deleted; release a hold, or add a disk")]
     Full,
     #[error(
@@ -20,6 +23,7 @@ pub enum Error {
          another disk"
     )]
     Busy,
+    /// The device holds other data, as described, which formatting would destroy.
     #[error(
         "it holds {0}, and is left untouched; check the path, or erase it with `stagger disk \
          format --force`"
@@ -48,11 +52,12 @@ pub enum Error {
         "it is encrypted with another key, and is left untouched; give the --disk-key that it was made with"
     )]
     WrongKey,
-    /// What was asked for makes no sense.
+    /// The path, size or configuration is wrong. The text says how.
     #[error("{0}")]
     Unsuitable(String),
 }
 
+/// The advice that follows an IO error in its message.
 fn step_after(error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {

@@ -1,4 +1,8 @@
-//! Tells the scheduler how the disks are, and passes its orders on to them.
+//! Reports the node's disks to the scheduler, and passes the directives in its replies on to them.
+//!
+//! One task owns the [`Heartbeat`]. When a report fails, the disks carry on with the rules that
+//! they have stored, and the next beat tries again. Directives are repeated until a report shows
+//! them carried out, so a disk may miss some.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -23,43 +27,50 @@ use crate::store::{Cut, Expiry, RetentionTable, StreamUse};
 use crate::volume::DiskSpec;
 use crate::worker::{Directives, Disk};
 
-/// How long a disk is reported as overloaded.
+/// How long a disk is still reported as overloaded, or as having lost blocks, after the event.
 const RECENT_EVENT_PERIOD: Duration = Duration::from_secs(60);
 /// How long recordings avoid a disk that is too slow, before they try it again.
 const QUARANTINE_PERIOD: Duration = Duration::from_secs(600);
-/// The same for one that had no room, which tries again by itself every few seconds.
+/// How long a disk is still reported as full after a write found no space. It retries by itself
+/// every few seconds.
 const FULL_REPORT_PERIOD: Duration = Duration::from_secs(10);
 
-/// One report lists the streams of no further disk once it has so many, to be quick for the scheduler.
+/// Once a report lists this many streams, it lists those of no further disk. That bounds the
+/// scheduler's work.
 const MAX_LISTED_STREAMS: usize = 256;
 
+/// The state of the reporting loop.
 #[derive(Debug)]
 pub struct Heartbeat {
     member: Member,
     disk_set: Arc<DiskSet>,
     limits: Limits,
+    /// Whether the node was given a disk key.
     has_key: bool,
+    /// The directives of the latest reply.
     directives: Arc<Directives>,
+    /// The last reply brought rules or tokens, so the next report is sent early to confirm them.
     has_new_rules: bool,
-    /// The look of each disk that the scheduler has.
+    /// For each disk, the time of the sample of its streams that the scheduler last received.
     listed: HashMap<DiskId, Option<Moment>>,
-    /// Other disks have looked too, and wait for their turn.
+    /// Some disks' new samples did not fit in the last report, so the next is sent early.
     has_more: bool,
     report_failures: Outage,
+    /// Logs the disks that the scheduler refuses.
     refusal: Outage,
     persist_failures: Outage,
     /// The disks that were hung at the last beat.
     hung: Vec<DiskSpec>,
 }
 
-/// Spares the scheduler from waiting to notice that the node has gone.
+/// Tells the scheduler that the node is stopping, so that it need not wait for a timeout.
 pub async fn leave(member: &Member) {
     let report = v1::DiskReport {
         node: Some(member.report()),
         is_leaving: true,
         ..Default::default()
     };
-    drop(tokio::time::timeout(HEARTBEAT, ask!(member.scheduler, report_disks, report)).await);
+    let _ = tokio::time::timeout(HEARTBEAT, ask!(member.scheduler, report_disks, report)).await;
 }
 
 impl Heartbeat {
@@ -80,27 +91,29 @@ impl Heartbeat {
         }
     }
 
+    /// Reports at each interval, until the future is dropped.
     pub async fn run(&mut self) {
         loop {
             // Someone may be waiting to hear that new rules or tokens are stored.
-            tokio::time::sleep(if self.has_new_rules || self.has_more {
+            let interval = if self.has_new_rules || self.has_more {
                 HEARTBEAT / 8
             } else {
                 HEARTBEAT
-            })
-            .await;
-            (self.has_new_rules, self.has_more) = (false, false);
-            let refused = self.beat().await;
-            refused
-                .into_iter()
-                .for_each(|(disk, why)| self.refusal.failed(&format!("disk {disk}"), &why));
+            };
+            tokio::time::sleep(interval).await;
+            self.has_new_rules = false;
+            self.has_more = false;
+            if let Some((disk, why)) = self.beat().await {
+                self.refusal.failed(&format!("disk {disk}"), &why);
+            }
         }
     }
 
-    /// Returns a disk that the scheduler refuses, and why.
+    /// Sends one report and follows the reply. Returns a disk that the scheduler refuses, if any,
+    /// and why.
     pub async fn beat(&mut self) -> Option<(DiskSpec, String)> {
         const WHAT: &str = "reporting to the scheduler";
-        // A disk is written to only once the scheduler has heard of it, and so after this.
+        // Save the paths first: a disk gets footage only once the scheduler has heard of it.
         match self.disk_set.persist() {
             Ok(()) => self.persist_failures.ended("noting the disks"),
             Err(error) => self
@@ -204,13 +217,14 @@ impl Heartbeat {
         self.disk_set.disks().iter().find_map(refusal)
     }
 
-    /// A disk's own thread cannot log that it is hung.
+    /// Logs the disks that have hung or recovered since the last beat. A hung disk's own thread
+    /// cannot.
     fn log_hangs(&mut self) {
         let before = std::mem::take(&mut self.hung);
         for disk in self.disk_set.disks().iter() {
             let is_hung = disk.watchdog.is_hung();
             match (before.contains(&disk.spec), is_hung) {
-                (false, true) => tracing::error!("disk {}: {}", disk.spec, disk.state().1),
+                (false, true) => tracing::error!("disk {}: {}", disk.spec, disk.problem()),
                 (true, false) => tracing::info!("disk {} answers again", disk.spec),
                 _ => {}
             }
@@ -220,7 +234,8 @@ impl Heartbeat {
         }
     }
 
-    /// Lists the streams of the disks that have waited longest to. Returns their looks too, and whether more wait.
+    /// Lists the streams of the disks whose samples have waited longest. Also returns the times of
+    /// the samples that it lists, and whether any new sample was left out.
     fn uses(&self) -> (Vec<v1::DiskUse>, HashMap<DiskId, Option<Moment>>, bool) {
         let mut disks = self.disk_set.disks().to_vec();
         disks.sort_by_cached_key(|disk| {
@@ -229,8 +244,10 @@ impl Heartbeat {
                 .id
                 .and_then(|id| self.listed.get(&id).copied())
         });
-        let (mut uses, mut samples, mut has_more, mut count) =
-            (Vec::new(), HashMap::new(), false, 0);
+        let mut uses = Vec::new();
+        let mut samples = HashMap::new();
+        let mut has_more = false;
+        let mut count = 0;
         for disk in disks {
             let status = disk.status();
             let Some(id) = status.identity.id else {
@@ -247,7 +264,9 @@ impl Heartbeat {
                 .map(stream_use)
                 .collect();
             count += streams.len();
-            samples.extend(is_listed.then_some((id, status.space.sampled_at)));
+            if is_listed {
+                samples.insert(id, status.space.sampled_at);
+            }
             uses.push(v1::DiskUse {
                 disk: id.0,
                 rules_version: status.retention.rules_version,
@@ -262,6 +281,8 @@ impl Heartbeat {
         self.disk_set.banks.registry.pool(disk.spec.path.clone())
     }
 
+    /// The fraction of recent viewer reads that the cache of a bank `group` served; `None` if there
+    /// were none.
     fn hit_rate(&self, group: usize) -> Option<f64> {
         let disks = self.disk_set.disks();
         let mut hits = 0.0;
@@ -274,6 +295,7 @@ impl Heartbeat {
         (reads > 0.0).then(|| hits / reads)
     }
 
+    /// One disk's entry in a report.
     fn describe(&self, disk: &Disk) -> v1::Disk {
         let bank = self.pool(disk).bank().map(Into::into);
         let (state, problem) = disk.state();
@@ -359,6 +381,8 @@ impl Heartbeat {
     }
 }
 
+/// Converts an expiry from the wire. Cuts with a reason that this version does not know are
+/// dropped.
 fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
     let cut = |cut: v1::Cut| {
         let reason = Reason::from_code(cut.reason)?;
@@ -381,6 +405,7 @@ fn expiry(wire: v1::disk_orders::Expiry) -> Expiry {
     }
 }
 
+/// Converts a stream's usage for the wire.
 fn stream_use(each: &StreamUse) -> v1::disk_use::Stream {
     v1::disk_use::Stream {
         id: each.stream.0,

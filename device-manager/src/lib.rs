@@ -1,6 +1,11 @@
-//! The device manager: owns disks, keeps fragments on them, and pushes those to clients.
+//! The device manager: owns disks, stores fragments on them, and pushes those to clients.
 //!
 //! It knows nothing of codecs or of the catalog. Fragments are opaque.
+//!
+//! The modules are layers, and each imports only those before it: `error`, `device` (sector IO),
+//! `format` (the bytes on a disk), `volume` (naming, formatting and opening), `bank` (fast devices
+//! in front of the disks), `store` (one disk's contents), `worker` (one disk's thread), `disks`
+//! (the node's set), and then `heartbeat` and `grpc`. This file only wires them together.
 
 mod bank;
 mod device;
@@ -43,11 +48,14 @@ use crate::volume::OpenOptions;
 pub use crate::volume::{Access, DiskSpec, Formatted, examine, format};
 use crate::worker::Disk;
 
-/// Its service can listen before it has joined a cluster, and has no disks until it is started.
+/// A node's storage role. Its services can listen before the node has joined a cluster, and have no
+/// disks until [`Self::start`].
 #[derive(Debug, Default)]
 pub struct DeviceManager {
     disk_set: Arc<DiskSet>,
+    /// The heartbeat task, and the membership that it reports for; `None` until started.
     heartbeat: Option<(AbortOnDropHandle<()>, Member)>,
+    /// The task that serves pushes over QUIC; `None` unless [`Self::listen`] was called.
     quic: Option<AbortOnDropHandle<()>>,
 }
 
@@ -67,7 +75,7 @@ impl DeviceManager {
         bulk::Server::new(service)
     }
 
-    /// For a node that has no UDP.
+    /// The TCP service alone, for a node that does not serve over UDP.
     pub fn service(&self, keyring: Keyring) -> bulk::Server<Service> {
         bulk::Server::new(Service::new(
             self.disk_set.clone(),
@@ -76,11 +84,12 @@ impl DeviceManager {
         ))
     }
 
-    /// Serves the place on each disk where schedulers keep copies of the catalog.
+    /// The service through which schedulers keep copies of the catalog on each disk.
     pub fn blob_service(&self) -> BlobsServer<BlobService> {
         BlobsServer::new(BlobService::new(self.disk_set.clone()))
     }
 
+    /// A function that runs `stagger doctor`'s storage checks on every disk that is not hung.
     pub fn examiner(&self) -> ExamineStorage {
         let disk_set = self.disk_set.clone();
         Arc::new(move || {
@@ -90,7 +99,7 @@ impl DeviceManager {
         })
     }
 
-    /// Adds what it knows of its disks itself, for when no scheduler is there to say.
+    /// A function that adds this node's own disk metrics to a registry. They need no scheduler.
     pub fn meter(&self) -> impl Fn(&mut Sheet) + Clone + use<> {
         let disk_set = self.disk_set.clone();
         move |sheet| {
@@ -103,7 +112,7 @@ impl DeviceManager {
             sheet.gauges(
                 "own_disk_up",
                 "Whether this node has it in service",
-                each(|disk| disk.state().1.is_empty().into()),
+                each(|disk| disk.problem().is_empty().into()),
             );
             sheet.gauges(
                 "own_disk_used_time_ratio",
@@ -113,7 +122,8 @@ impl DeviceManager {
         }
     }
 
-    /// Opens the disks, making those that are new, and offers them to the scheduler.
+    /// Opens the banks and then the disks, formatting those that are new, and reports them to the
+    /// scheduler. Fails if the configuration is wrong, or if the scheduler refuses a disk.
     pub async fn start(
         &mut self,
         member: Member,
@@ -175,7 +185,8 @@ impl DeviceManager {
         Ok(())
     }
 
-    /// Writes out all that is in memory, and closes the disks.
+    /// Tells the scheduler that the node is leaving, writes out all that is in memory, and closes
+    /// the disks.
     pub async fn stop(self) {
         if let Some((beating, member)) = self.heartbeat {
             drop(beating);

@@ -17,10 +17,12 @@ pub use self::thread::BankThread;
 /// How a node uses its bank.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct BankSettings {
-    /// The part of each device that is cache.
+    /// The fraction of each device that is cache. The rest is buffer and journal.
     pub cache: f64,
+    /// How the cache is spread over the devices of a group.
     pub layout: CacheLayout,
+    /// How the devices are divided among the disks.
     pub sharing: Sharing,
-    /// IO is slowed to the pace of the papers' MEMS device.
+    /// Whether IO is slowed to the speed of the papers' MEMS device.
     pub is_emulated: bool,
 }

@@ -1,4 +1,8 @@
 //! Which devices serve each disk, and on which of them each stream is buffered.
+//!
+//! The node has one [`BankRegistry`], behind a mutex that is never held across IO. Each disk's
+//! worker uses it through a [`Pool`]. A device that is full, slow or failed is passed over, and if
+//! none is left the disk does the work itself.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -12,33 +16,48 @@ use stagger_rpc::{lock, moment};
 
 use super::{BankDevice, BankSettings, BankThread};
 
-/// A stream that has sent or read nothing for this long has ended.
+/// A stream that has sent or read nothing for this long has ended, and loses its assignment.
 const ASSIGNMENT_TIMEOUT: Duration = Duration::from_secs(60);
-/// A device whose IO takes this long is not counted on.
+/// Admission does not count on a device whose current IO has taken this long.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The device that a recording or a viewer is buffered on.
 #[derive(Debug)]
 struct Assignment {
     device: Weak<BankDevice>,
+    /// The fraction of the device's time that the stream takes.
     load: f64,
+    /// When the stream last used the device.
     used: Moment,
 }
 
+/// The stream that an [`Assignment`] is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct AssignmentKey {
+    group: usize,
+    /// The id of a recording's stream, or of a viewer's grant.
+    user: u64,
+    /// A recording's [`bank::journal_set`]; 0 for a viewer.
+    set: u32,
+}
+
+/// The content of a [`BankRegistry`].
 #[derive(Debug, Default)]
 pub struct RegistryState {
     pub settings: BankSettings,
     pub threads: Vec<BankThread>,
-    /// In the order in which they were given.
+    /// The paths of the node's disks, in the order in which they were given.
     pub disks: Vec<PathBuf>,
-    /// The disk that was last known at each of those paths.
+    /// The disk that was last known at each path.
     ids: HashMap<PathBuf, DiskId>,
-    /// By group, by stream or grant, and by [`bank::journal_set`].
-    assignments: HashMap<(usize, u64, u32), Assignment>,
-    /// For a stream and a device, the set of fragments that it last journalled there, and when.
+    assignments: HashMap<AssignmentKey, Assignment>,
+    /// For a stream and a device: the set of fragments that the stream last journalled there, and
+    /// when.
     journalled: HashMap<(u64, DiskId), (u32, Moment)>,
 }
 
 impl RegistryState {
+    /// The group of the disk, or of the device, at `index`. A group's devices serve only its disks.
     pub fn group(&self, index: usize) -> usize {
         self.settings
             .sharing
@@ -54,18 +73,22 @@ impl RegistryState {
             .any(|(index, path)| self.group(index) == group && is_it(path))
     }
 
-    /// Keeps `key` on the one of `devices` that it was on, or else finds it the least used.
+    /// Keeps `key` on its device if that is among `registry` and has `bytes` free, or else assigns
+    /// it to the least used. `rate` is in bytes a second.
     fn assign(
         &mut self,
-        key: (usize, u64, u32),
+        key: AssignmentKey,
         mut devices: Vec<Arc<BankDevice>>,
         rate: u64,
         bytes: u64,
     ) -> Option<Arc<BankDevice>> {
         let now = moment();
         devices.retain(|device| device.is_responsive());
-        let free =
-            |device: &BankDevice| device.buffer_bytes().saturating_sub(device.used_bytes().0);
+        let free = |device: &BankDevice| {
+            device
+                .buffer_bytes()
+                .saturating_sub(device.buffered_bytes())
+        };
         if let Some(assignment) = self.assignments.get_mut(&key)
             && let Some(device) = devices.iter().find(|device| {
                 Arc::as_ptr(device) == assignment.device.as_ptr() && free(device) >= bytes
@@ -74,9 +97,11 @@ impl RegistryState {
             assignment.used = now;
             return Some(device.clone());
         }
-        devices.first()?;
-        self.assignments.retain(|&seated, assignment| {
-            now < assignment.used + ASSIGNMENT_TIMEOUT && seated != key
+        if devices.is_empty() {
+            return None;
+        }
+        self.assignments.retain(|&other, assignment| {
+            now < assignment.used + ASSIGNMENT_TIMEOUT && other != key
         });
         self.journalled
             .retain(|_, (_, used)| now < *used + ASSIGNMENT_TIMEOUT);
@@ -104,7 +129,7 @@ impl RegistryState {
     }
 }
 
-/// All the devices of a node.
+/// The bank devices of a node, and the streams that are assigned to them. Clones share the state.
 #[derive(Clone, Debug, Default)]
 pub struct BankRegistry(Arc<Mutex<RegistryState>>);
 
@@ -113,6 +138,7 @@ impl BankRegistry {
         lock(&self.0)
     }
 
+    /// The view of the disk at the path `disk`.
     pub fn pool(&self, disk: PathBuf) -> Pool {
         Pool {
             registry: self.clone(),
@@ -121,7 +147,7 @@ impl BankRegistry {
     }
 }
 
-/// The same, as one disk sees them.
+/// One disk's view of the node's bank devices.
 #[derive(Clone, Debug, Default)]
 pub struct Pool {
     registry: BankRegistry,
@@ -134,7 +160,8 @@ impl Pool {
         self.registry.lock().ids.insert(self.disk.clone(), disk);
     }
 
-    /// Any of these may have some of its journal from before.
+    /// Every open device of the node. Any may hold journal segments of this disk, from an earlier
+    /// grouping.
     pub fn all(&self) -> Vec<Arc<BankDevice>> {
         self.registry
             .lock()
@@ -144,7 +171,7 @@ impl Pool {
             .collect()
     }
 
-    /// Whether none of those is out of reach.
+    /// Whether every device of the node is open and answering.
     pub fn all_reachable(&self) -> bool {
         let is_reachable = |device: Arc<BankDevice>| device.stall() < bank::PATIENCE;
         self.registry
@@ -154,47 +181,36 @@ impl Pool {
             .all(|thread| thread.device().is_some_and(is_reachable))
     }
 
-    /// Its group, and those of it that are serving.
-    fn of(&self, shared: &RegistryState) -> (usize, Vec<Arc<BankDevice>>) {
-        let group = shared.group(
-            shared
-                .disks
-                .iter()
-                .position(|disk| *disk == self.disk)
-                .unwrap_or(0),
-        );
-        let threads = shared
+    /// The disk's group, and the devices of that group that are in service.
+    fn serving(&self, shared: &RegistryState) -> (usize, Vec<Arc<BankDevice>>) {
+        let position = shared.disks.iter().position(|disk| *disk == self.disk);
+        let group = shared.group(position.unwrap_or(0));
+        let devices = shared
             .threads
             .iter()
             .enumerate()
-            .filter(|(index, _)| shared.group(*index) == group);
-        (
-            group,
-            threads
-                .filter_map(|(_, thread)| thread.device())
-                .filter(|device| device.is_serving())
-                .collect(),
-        )
+            .filter(|(index, _)| shared.group(*index) == group)
+            .filter_map(|(_, thread)| thread.device())
+            .filter(|device| device.is_serving())
+            .collect();
+        (group, devices)
     }
 
     pub fn group(&self) -> usize {
-        self.of(&self.registry.lock()).0
+        let (group, _) = self.serving(&self.registry.lock());
+        group
     }
 
-    /// Those that have a cache, and how it lies on them.
+    /// The disk's devices that have a cache, and how the cache is spread over them.
     pub fn cache(&self) -> (Vec<Arc<BankDevice>>, CacheLayout) {
         let shared = self.registry.lock();
-        (
-            self.of(&shared)
-                .1
-                .into_iter()
-                .filter(|device| device.cache_bytes() > 0)
-                .collect(),
-            shared.settings.layout,
-        )
+        let (_, mut devices) = self.serving(&shared);
+        devices.retain(|device| device.cache_bytes() > 0);
+        (devices, shared.settings.layout)
     }
 
-    /// The disk's part of that cache. Striping gives each disk as much of any popular footage.
+    /// The disk's share of its group's cache, in bytes. Shares are equal, as striping gives each
+    /// disk as much of any popular footage.
     pub fn cache_bytes(&self) -> u64 {
         let (devices, layout) = self.cache();
         let smallest = devices
@@ -207,17 +223,18 @@ impl Pool {
         } else {
             1
         };
-        let (group, shared) = (self.group(), self.registry.lock());
+        let group = self.group();
+        let shared = self.registry.lock();
         let disks = (0..shared.disks.len())
             .filter(|&index| shared.group(index) == group)
             .count();
         smallest * stripes as u64 / disks.max(1) as u64
     }
 
-    /// What admission may count on.
+    /// The part of the disk's bank that admission may count on; `None` if there is none.
     pub fn bank(&self) -> Option<Bank> {
         let shared = self.registry.lock();
-        let (group, devices) = self.of(&shared);
+        let (group, devices) = self.serving(&shared);
         let answering = devices
             .iter()
             .filter(|device| device.stall() < STALL_TIMEOUT);
@@ -228,16 +245,21 @@ impl Pool {
         )
     }
 
-    /// The device on which the viewer `key` is buffered, if one has room for its next `bytes` now.
-    /// `rate` is in bytes a second.
-    pub fn assign(&self, key: u64, rate: u64, bytes: u64) -> Option<Arc<BankDevice>> {
+    /// The device on which to buffer the viewer with this `grant`, if one has room for its next
+    /// `bytes` now. `rate` is in bytes a second.
+    pub fn assign(&self, grant: u64, rate: u64, bytes: u64) -> Option<Arc<BankDevice>> {
         let mut shared = self.registry.lock();
-        let (group, devices) = self.of(&shared);
-        shared.assign((group, key, 0), devices, rate, bytes)
+        let (group, devices) = self.serving(&shared);
+        let key = AssignmentKey {
+            group,
+            user: grant,
+            set: 0,
+        };
+        shared.assign(key, devices, rate, bytes)
     }
 
-    /// The device on which to journal `bytes` of `strand`, from `block` on. It is one that has room, and
-    /// whose loss the block would survive. With `None`, the disk must journal them.
+    /// The device on which to journal `bytes` of `strand`, from `block` on. It is one that has
+    /// room, and whose loss the block would survive. With `None`, the disk must journal them.
     pub fn journal_device(
         &self,
         strand: &Strand,
@@ -245,8 +267,10 @@ impl Pool {
         bytes: u64,
     ) -> Option<Arc<BankDevice>> {
         let mut shared = self.registry.lock();
-        let (group, mut devices) = self.of(&shared);
-        devices.first()?;
+        let (group, mut devices) = self.serving(&shared);
+        if devices.is_empty() {
+            return None;
+        }
         let shares_bank = |disk| shared.is_in_group(disk, group);
         let fragment = strand.fragment_of(block)?;
         let set = bank::journal_set(&strand.take.layout, block, fragment, shares_bank);
@@ -260,7 +284,12 @@ impl Pool {
             let last = shared.journalled.get(&(stream, device.id));
             last.is_none_or(|&(other, used)| other == set || used + ASSIGNMENT_TIMEOUT <= now)
         });
-        let device = shared.assign((group, stream, set), devices, bytes, bytes)?;
+        let key = AssignmentKey {
+            group,
+            user: stream,
+            set,
+        };
+        let device = shared.assign(key, devices, bytes, bytes)?;
         shared.journalled.insert((stream, device.id), (set, now));
         Some(device)
     }
@@ -276,7 +305,7 @@ mod tests {
     use crate::format::superblock::{Geometry, Superblock};
     use crate::store::tests::{formatted, strand};
 
-    /// A node with six disks and so many bank devices.
+    /// A node with six disks and `device_count` bank devices.
     async fn node(device_count: u64) -> (Vec<Pool>, Vec<Arc<BankDevice>>) {
         let node = BankRegistry::default();
         let mut devices = Vec::new();

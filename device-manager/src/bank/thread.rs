@@ -1,4 +1,7 @@
-//! The thread of one device of a bank: opens it, and again whenever it fails.
+//! The thread of one bank device: opens it, does its IO, and reopens it whenever it fails.
+//!
+//! Each opening gives a new [`BankDevice`]. Allocations on the previous one stay unreadable, and
+//! the disks recover their journal segments from the new one.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,16 +18,22 @@ use crate::device::{Paced, Threads, Watchdog, map_blocks};
 use crate::error::Error;
 use crate::volume::{Access, DiskSpec, OpenOptions, open_device};
 
+/// How long a device that has failed is left before it is opened again.
 const REOPEN_DELAY: Duration = Duration::from_secs(3);
 
+/// What a bank device's thread publishes about it.
 #[derive(Clone, Debug, Default)]
 pub struct BankStatus {
+    /// The device that was last found at this path; `None` if none ever was.
     pub id: Option<DiskId>,
     pub state: DiskState,
+    /// Why the device is out of service, or empty.
     pub problem: String,
+    /// The open device; `None` while it is out of service.
     pub device: Option<Arc<BankDevice>>,
 }
 
+/// A handle to the thread of one bank device.
 #[derive(Clone, Debug)]
 pub struct BankThread {
     pub spec: DiskSpec,
@@ -34,7 +43,8 @@ pub struct BankThread {
 }
 
 impl BankThread {
-    /// As `Disk::start`.
+    /// Starts the thread of the device at `spec`, where the device `id` was last time. The receiver
+    /// gets the outcome of the first attempt to open it.
     pub fn start(
         spec: DiskSpec,
         id: Option<DiskId>,
@@ -71,14 +81,13 @@ impl BankThread {
         Ok((thread, outcome))
     }
 
-    /// One that its caller serves.
+    /// A handle with no thread, for a device whose IO the test runs itself.
     #[cfg(test)]
     pub fn of(device: Arc<BankDevice>) -> Self {
-        let status = watch::channel(BankStatus {
+        let (_, status) = watch::channel(BankStatus {
             device: Some(device),
             ..Default::default()
-        })
-        .1;
+        });
         Self {
             spec: DiskSpec {
                 path: Default::default(),
@@ -90,6 +99,7 @@ impl BankThread {
         }
     }
 
+    /// The device, while it is open.
     pub fn device(&self) -> Option<Arc<BankDevice>> {
         self.status
             .borrow()
@@ -98,9 +108,11 @@ impl BankThread {
             .filter(|device| !device.is_closed())
     }
 
-    /// Returns once the device is closed, or once it is hung.
+    /// Stops the thread. Returns once the device is closed, or once it is hung.
     pub async fn stop(mut self) {
-        self.device().into_iter().for_each(|device| device.close());
+        if let Some(device) = self.device() {
+            device.close();
+        }
         self.stop.cancel();
         let closed = async { while self.status.changed().await.is_ok() {} };
         tokio::select! {
@@ -109,6 +121,7 @@ impl BankThread {
         }
     }
 
+    /// Opens and serves the device, again after each failure, until it is closed.
     async fn serve(
         &self,
         options: OpenOptions,
@@ -144,7 +157,9 @@ impl BankThread {
                         device: Some(device.clone()),
                     });
                     match opened.take() {
-                        Some(opened) => drop(opened.send(Ok(()))),
+                        Some(opened) => {
+                            let _ = opened.send(Ok(()));
+                        }
                         None => tracing::info!("bank {} is back in service", self.spec),
                     }
                     let maintaining = async {
@@ -166,9 +181,12 @@ impl BankThread {
                     };
                     report.send_modify(|status| status.id = id);
                     if let Some(opened) = opened.take() {
-                        report
-                            .send_modify(|status| (status.state, status.problem) = failure.clone());
-                        drop(opened.send(Err(error)));
+                        report.send_modify(|status| {
+                            let (state, problem) = &failure;
+                            status.state = *state;
+                            status.problem = problem.clone();
+                        });
+                        let _ = opened.send(Err(error));
                     }
                     failure
                 }

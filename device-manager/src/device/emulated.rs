@@ -1,4 +1,6 @@
-//! A disk in memory that can be slow, lose power, tear writes, fail and rot.
+//! A disk in memory that can be slow, lose power, tear writes, fail and corrupt data.
+//!
+//! It is compiled only for tests, for fuzzing and with the `sim` feature.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{File, Metadata};
@@ -13,10 +15,12 @@ use bytes::{Bytes, BytesMut};
 
 use super::{Backend, DISK_FILE_NAME, Device, SECTOR, Sectors};
 
-/// A drive tears writes at its own sectors, which may be smaller than ours.
+/// The unit in which a power cut tears writes: a drive's own sector, which may be smaller than
+/// ours.
 const TEAR_BYTES: usize = 512;
 
-/// Clones share one platter, so a test keeps its hand on a disk that a store owns.
+/// An emulated drive. Clones share its contents, so a test can inject faults into a disk that a
+/// store owns.
 #[derive(Clone, Debug)]
 pub struct Emulated {
     size: u64,
@@ -25,22 +29,25 @@ pub struct Emulated {
 
 #[derive(Clone, Debug, Default)]
 struct State {
-    /// Sparse, by offset.
+    /// The sectors that have been written, by offset. All others read as zeros.
     sectors: HashMap<u64, Bytes>,
     /// For each sector written since the last flush, what it held before each write.
     unflushed: Vec<(u64, Bytes)>,
-    /// Writes and flushes so far.
+    /// The number of writes and flushes so far.
     operations: u64,
+    /// The value of `operations` at which the disk fails.
     fail_at: Option<u64>,
     failed: bool,
+    /// The offsets whose reads fail.
     unreadable: Range<u64>,
     bytes_read: u64,
-    /// Of its usual pace. At 0 it takes no time.
+    /// Multiplies the time that each IO takes. At 0, IO takes no time.
     slowness: u32,
+    /// The offset at which the last read or write ended.
     head: u64,
 }
 
-/// Those that stand in for files, by inode. They outlast the device managers that open them.
+/// The emulated disks that stand in for files. They outlast the device managers that open them.
 static BY_INODE: Mutex<BTreeMap<u64, Emulated>> = Mutex::new(BTreeMap::new());
 
 impl Backend for Emulated {
@@ -81,7 +88,8 @@ impl Emulated {
         }
     }
 
-    /// The one that stands in for the disk in `directory`, once that has been made.
+    /// The emulated disk that stands in for the one in `directory`; `None` until that has been
+    /// formatted.
     pub fn at(directory: &Path) -> Option<Self> {
         let file = directory.join(DISK_FILE_NAME).metadata().ok()?;
         Some(Self::in_place_of(&file))
@@ -105,11 +113,13 @@ impl Emulated {
             .clone()
     }
 
+    /// Makes each IO take `times` as long as usual.
     pub fn set_slowness(&self, times: u32) {
         self.state().slowness = times;
     }
 
-    /// As a drive of 4 MB/s that seeks in 6 ms. It is so slow that measuring it moves few bytes.
+    /// Sleeps for as long as a drive of 4 MB/s that seeks in 6 ms would take. It is so slow that
+    /// profiling it moves few bytes. A flush has no `offset`, and costs a seek.
     async fn take_time(&self, offset: Option<u64>, bytes: usize) {
         let time = {
             let mut state = self.state();
@@ -124,7 +134,7 @@ impl Emulated {
         }
     }
 
-    /// Where the last write or read ended.
+    /// The offset at which the last read or write ended.
     pub fn head(&self) -> u64 {
         self.state().head
     }
@@ -137,6 +147,7 @@ impl Emulated {
         }
     }
 
+    /// The number of writes and flushes so far.
     pub fn operations(&self) -> u64 {
         self.state().operations
     }
@@ -152,10 +163,11 @@ impl Emulated {
         state.fail_at = Some(state.operations + operations);
     }
 
-    /// Ends a failure, with its cache as it is.
+    /// Ends an injected failure. Unflushed writes are kept.
     pub fn mend(&self) {
         let mut state = self.state();
-        (state.failed, state.fail_at) = (false, None);
+        state.failed = false;
+        state.fail_at = None;
     }
 
     /// Cuts the power and restores it. Of what was not flushed, any part may be lost: `seed` picks
@@ -167,16 +179,18 @@ impl Emulated {
             let mut sector = state.sector(offset).to_vec();
             let lose_sector = random.bool();
             for at in (0..SECTOR).step_by(TEAR_BYTES) {
-                if [true, false, lose_sector, random.u8(..16) == 0][seed as usize % 4] {
+                let is_lost = [true, false, lose_sector, random.u8(..16) == 0][seed as usize % 4];
+                if is_lost {
                     sector[at..at + TEAR_BYTES].copy_from_slice(&before[at..at + TEAR_BYTES]);
                 }
             }
             state.sectors.insert(offset, sector.into());
         }
-        (state.failed, state.fail_at) = (false, None);
+        state.failed = false;
+        state.fail_at = None;
     }
 
-    /// Flips a bit, silently.
+    /// Flips one bit of the byte at `offset`. Reads go on succeeding.
     pub fn corrupt(&self, offset: u64) {
         let mut state = self.state();
         let within = offset % SECTOR as u64;
@@ -190,16 +204,14 @@ impl Emulated {
         self.state().unreadable = bytes;
     }
 
-    /// Every place where `pattern` is, within a sector.
+    /// The offset of the first occurrence of `pattern` in each sector that has one, in order.
     pub fn find(&self, pattern: &[u8]) -> Vec<u64> {
         let state = self.state();
         let within = |(&offset, sector): (&u64, &Bytes)| {
-            Some(
-                offset
-                    + sector
-                        .windows(pattern.len())
-                        .position(|window| window == pattern)? as u64,
-            )
+            let position = sector
+                .windows(pattern.len())
+                .position(|window| window == pattern)?;
+            Some(offset + position as u64)
         };
         let mut found: Vec<_> = state.sectors.iter().filter_map(within).collect();
         found.sort_unstable();
@@ -210,6 +222,7 @@ impl Emulated {
         self.state.lock().unwrap()
     }
 
+    /// Panics unless the IO is within the disk, and aligned as `O_DIRECT` requires.
     fn assert_direct(&self, offset: u64, buffer: &[u8]) {
         assert_eq!(
             (offset as usize | buffer.len() | buffer.as_ptr().addr()) % SECTOR,
@@ -246,10 +259,11 @@ impl Device for Emulated {
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         let data = data.into();
-        data.parts().fold(offset, |at, part| {
+        let mut at = offset;
+        for part in data.parts() {
             self.assert_direct(at, part);
-            at + part.len() as u64
-        });
+            at += part.len() as u64;
+        }
         self.take_time(Some(offset), data.len()).await;
         let mut state = self.state();
         state.check()?;

@@ -8,9 +8,10 @@ use bytes::BytesMut;
 use super::xts::Xts;
 use super::{Device, SECTOR, Sectors, aligned};
 
+/// The keys of one disk, and the part of it that they apply to.
 pub struct Cipher {
     xts: Xts,
-    /// No IO crosses either end.
+    /// The offsets that are encrypted. No IO crosses either end.
     covers: Range<u64>,
 }
 
@@ -23,7 +24,7 @@ impl Cipher {
     }
 }
 
-/// With no cipher, it passes everything through.
+/// A device that encrypts what is written to it. With no cipher, it passes everything through.
 pub struct Encrypted<D> {
     device: D,
     cipher: Option<Box<Cipher>>,
@@ -42,7 +43,7 @@ impl<D> Encrypted<D> {
         &self.device
     }
 
-    /// With the number of the sector.
+    /// The cipher for `offset` and the number of its sector; `None` if that is not encrypted.
     fn cipher_at(&self, offset: u64) -> Option<(&Xts, u128)> {
         let cipher = self
             .cipher
@@ -58,10 +59,8 @@ impl<D: Device> Device for Encrypted<D> {
     }
 
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut> {
-        let (start, mut buffer) = (
-            buffer.len(),
-            self.device.read(offset, length, buffer).await?,
-        );
+        let start = buffer.len();
+        let mut buffer = self.device.read(offset, length, buffer).await?;
         if let Some((xts, sector)) = self.cipher_at(offset) {
             xts.decrypt(&mut buffer[start..], sector);
         }
@@ -74,7 +73,9 @@ impl<D: Device> Device for Encrypted<D> {
         };
         let data = data.into();
         let mut copy = aligned(data.len());
-        data.parts().for_each(|part| copy.extend_from_slice(part));
+        for part in data.parts() {
+            copy.extend_from_slice(part);
+        }
         xts.encrypt(&mut copy, sector);
         self.device.write(offset, copy.freeze()).await
     }

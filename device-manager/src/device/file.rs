@@ -1,8 +1,8 @@
 //! The file or block device of a disk or a bank, while it is open.
 //!
-//! The thread that opened it owns it and all its clones. Each IO is timed for a [`Watchdog`]. A file that
-//! is deleted or truncated fails at the next flush, so that nothing more is acknowledged on it, and
-//! [`DiskFile::maintain`] notices the same of an idle one.
+//! The thread that opened it owns it and all its clones. Each IO is timed for a [`Watchdog`]. A
+//! file that is deleted or truncated fails at the next flush, so that nothing more is acknowledged
+//! on it, and [`DiskFile::maintain`] notices the same of an idle one.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -21,17 +21,22 @@ use super::part::FilePart;
 use super::{Backend, Device, SECTOR, Sectors, Watchdog};
 use crate::error::Error;
 
+/// How often an idle disk's file is checked for deletion and truncation.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// An idle disk is read this often, to find out whether it still answers.
 const PROBE_INTERVAL: Duration = Duration::from_secs(10);
 const CONVERSION_RETRY_DELAY: Duration = Duration::from_secs(5);
-/// Btrfs gives back the first file's space only with its next commit, which is due every 30 s.
+/// How often preallocation is tried after a conversion. Btrfs gives back the first file's space
+/// only with its next commit, which is due every 30 s.
 const PREALLOCATION_ATTEMPTS: u32 = 12;
-/// A conversion rests for so many times as long as it has worked, unless space is running out.
+/// After each step a conversion rests for this many times the step's duration, unless space is
+/// running out.
 const CONVERSION_REST: u32 = 4;
-/// Btrfs frees the first file in extents of up to 256 MiB, and recording takes space meanwhile.
+/// The free bytes that a conversion wants. Btrfs frees the first file in extents of up to 256 MiB,
+/// and recording takes space meanwhile.
 const CONVERSION_ROOM: u64 = GIB;
 
+/// A disk's file, and the conversion that is moving it to a second one, if any.
 struct FileParts<B> {
     first: FilePart<B>,
     conversion: Option<Conversion<B>>,
@@ -61,6 +66,7 @@ impl<B: Backend> FileParts<B> {
     }
 }
 
+/// A [`Device`] on a file or a block device. Clones share the open file.
 pub struct DiskFile<B> {
     /// All IO shares this lock, and only a step of a conversion takes it alone.
     parts: Rc<RwLock<FileParts<B>>>,
@@ -82,11 +88,11 @@ impl<B> Clone for DiskFile<B> {
     }
 }
 
-/// What a step of a conversion has come to.
+/// The result of one step of a conversion.
 enum Step {
-    /// This part of the disk has been moved.
+    /// This fraction of the disk has now been moved.
     Moved(f64),
-    /// The disk is whole, and the step can be tried again.
+    /// The step could not be done. The disk is intact, and the step can be tried again.
     Blocked(Error),
     Finished,
 }
@@ -116,8 +122,9 @@ impl<B: Backend> DiskFile<B> {
         })
     }
 
-    /// Looks after the file for as long as it is in service, and returns why it can no longer be used.
-    /// `warn` is told what the operator should know of it, or an empty text once there is nothing.
+    /// Monitors the file for as long as it is in service, converts it if Btrfs needs that, and
+    /// returns why it can no longer be used. `warn` receives each warning for the operator, or an
+    /// empty text to clear it.
     pub async fn maintain(&self, warn: impl Fn(String)) -> io::Error {
         let converting = async {
             match self.convert(warn).await {
@@ -132,6 +139,7 @@ impl<B: Backend> DiskFile<B> {
         }
     }
 
+    /// Checks and probes the disk while it is idle. Returns once its file is deleted or truncated.
     async fn watch(&self) -> io::Error {
         let mut probed_at = Instant::now();
         loop {
@@ -144,7 +152,7 @@ impl<B: Backend> DiskFile<B> {
             }
             // A hung disk is given no work, so only these reads can show that it is well again.
             if self.watchdog.is_hung() || probed_at.elapsed() >= PROBE_INTERVAL {
-                // Only its time matters. One bad sector does not fail a disk.
+                // Only the read's duration matters. One bad sector does not fail a disk.
                 let _ = self.read_new(0, SECTOR as u64).await;
                 probed_at = Instant::now();
             }
@@ -157,7 +165,7 @@ impl<B: Backend> DiskFile<B> {
         parts.check_intact()
     }
 
-    /// Returns once the file is overwritten in place.
+    /// Converts the file if it is copied on write, and returns once it is not.
     async fn convert(&self, warn: impl Fn(String)) -> io::Result<()> {
         let is_needed = {
             let parts = self.parts.read().await;
@@ -202,7 +210,7 @@ impl<B: Backend> DiskFile<B> {
         }
     }
 
-    /// Takes the space that a conversion has done without. The disk works meanwhile.
+    /// Allocates the parts of the file that a conversion has left sparse. The disk works meanwhile.
     async fn preallocate(&self) {
         for attempts_left in (0..PREALLOCATION_ATTEMPTS).rev() {
             let outcome = {
@@ -221,6 +229,7 @@ impl<B: Backend> DiskFile<B> {
         }
     }
 
+    /// Starts a conversion, moves its next chunk or finishes it. All other IO waits meanwhile.
     async fn step(&self, has_room: bool) -> io::Result<Step> {
         let mut parts = self.parts.write().await;
         let _operation = self.watchdog.call();

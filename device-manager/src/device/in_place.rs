@@ -1,13 +1,14 @@
 //! Has Btrfs overwrite a disk's file in place, and converts a file for which it does not.
 //!
-//! Btrfs normally writes changes to new space, and keeps an old extent until all of it has been replaced.
-//! A disk's file then outgrows its size, until the file system is full. The attribute that prevents that
-//! can only be given to an empty file. So a file that lacks it is moved, chunk by chunk and while in
-//! service, to a second file beside it, which takes its name at the end.
+//! Btrfs normally writes changes to new space, and keeps an old extent until all of it has been
+//! replaced. A disk's file then outgrows its size, until the file system is full. The attribute
+//! that prevents that can only be given to an empty file. So a file that lacks it is moved, chunk
+//! by chunk and while in service, to a second file beside it, which takes its name at the end.
 //!
-//! The bytes before the *boundary* are in the second file, and the rest are in the first. The boundary
-//! is stored in a last, extra sector of the second file. A chunk is durable there before the boundary
-//! passes it, and is freed in the first file only after that, so a crash at any step loses nothing.
+//! The bytes before the *boundary* are in the second file, and the rest are in the first. The
+//! boundary is stored in a last, extra sector of the second file. A chunk is durable there before
+//! the boundary passes it, and is freed in the first file only after that, so a crash at any step
+//! loses nothing.
 
 use std::fs::{self, File};
 use std::io;
@@ -21,7 +22,7 @@ use super::part::FilePart;
 use super::{Backend, SECTOR, write_buffer};
 
 const BTRFS_MAGIC: u32 = 0x9123_683e;
-/// The disk's other IO waits while this much is moved.
+/// The bytes that one step moves. The disk's other IO waits meanwhile.
 const CHUNK_BYTES: u64 = 4 * MIB;
 
 /// Whether overwriting `file` takes further space, in the way that this module prevents.
@@ -30,7 +31,7 @@ pub fn is_copied_on_write(file: &File) -> bool {
         && ioctl_getflags(file).is_ok_and(|flags| !flags.contains(IFlags::NOCOW))
 }
 
-/// Has an empty file overwritten in place from now on.
+/// Turns off copy-on-write for `file`, which must be empty.
 pub fn overwrite_in_place(file: &File) -> io::Result<()> {
     if is_copied_on_write(file) {
         // The other attributes go, as one that asks for compression cannot be combined with this.
@@ -44,17 +45,21 @@ pub fn second_path(path: &Path) -> PathBuf {
     path.with_added_extension("converting")
 }
 
-/// A conversion that is under way. The [`super::DiskFile`] that owns it does no other IO during a step.
+/// A conversion that is under way. The [`super::DiskFile`] that owns it does no other IO during a
+/// step.
 pub struct Conversion<B> {
     pub second: FilePart<B>,
+    /// The bytes before this offset are in the second file.
     pub boundary: u64,
-    /// The path of the first file, and the size of the disk.
+    /// The path of the first file.
     path: PathBuf,
+    /// The size of the disk, in bytes.
     size: u64,
 }
 
 impl<B: Backend> Conversion<B> {
-    /// Goes on where `second`, the file at [`second_path`], had got to. An empty one is at the start.
+    /// Resumes from the boundary stored in `second`, the file at [`second_path`]. An empty file
+    /// starts at 0.
     pub async fn resume(path: &Path, size: u64, second: File) -> io::Result<Self> {
         let length = second.metadata()?.len();
         let second = FilePart::<B>::new(second, size)?;
@@ -81,8 +86,9 @@ impl<B: Backend> Conversion<B> {
         })
     }
 
-    /// Moves the next chunk out of `first`. After an error the disk is whole, and this can be repeated.
-    /// Unless the file system `has_room`, a chunk that was never written takes none until the end.
+    /// Copies the next chunk out of `first`. After an error the disk is intact, and this can be
+    /// repeated. Unless the file system `has_room`, a chunk that was never written stays sparse
+    /// until the end.
     pub async fn move_chunk(&mut self, first: &FilePart<B>, has_room: bool) -> io::Result<()> {
         let start = self.boundary;
         let end = (start + CHUNK_BYTES).min(self.size);
@@ -116,8 +122,8 @@ impl<B: Backend> Conversion<B> {
         Ok(())
     }
 
-    /// Records that the chunk at the boundary has been moved, and frees it in `first`. After an error
-    /// it is not known which file has the chunk, so the disk must be opened again.
+    /// Records that the chunk at the boundary has been moved, and frees it in `first`. After an
+    /// error it is not known which file has the chunk, so the disk must be opened again.
     pub async fn pass_chunk(&mut self, first: &FilePart<B>) -> io::Result<()> {
         let end = (self.boundary + CHUNK_BYTES).min(self.size);
         let fields = [end.to_le_bytes(), (!end).to_le_bytes()];
@@ -146,6 +152,7 @@ impl<B: Backend> Conversion<B> {
     }
 }
 
+/// Where the second file stores the boundary: in the sector after the disk's last.
 fn boundary_offset(size: u64) -> u64 {
     size.next_multiple_of(SECTOR as u64)
 }

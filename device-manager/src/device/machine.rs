@@ -1,15 +1,17 @@
-//! What the machine has for streams, for when nobody says.
+//! Default limits on memory and network use, taken from the machine.
 
 use std::fs;
 use std::net::IpAddr;
 
 use stagger_model::BytesPerSecond;
 
+/// The number in a file of `/sys`, if it exists and holds one.
 fn number(path: impl AsRef<std::path::Path>) -> Option<u64> {
     fs::read_to_string(path).ok()?.trim().parse().ok()
 }
 
-/// Half of the machine's memory, or of the container's if that is less.
+/// The default memory limit in bytes: half of the machine's memory, or of the container's if that
+/// is less.
 pub fn machine_memory() -> u64 {
     let info = rustix::system::sysinfo();
     let limits = [
@@ -20,8 +22,8 @@ pub fn machine_memory() -> u64 {
     limits.into_iter().filter_map(number).fold(total, Ord::min) / 2
 }
 
-/// Nine tenths of the fastest link, for a node that listens on `address`. Loopback, and links
-/// that state no speed, count as 10 Gbit/s.
+/// The default network limit for a node that listens on `address`: nine tenths of the fastest link.
+/// Loopback, and links that state no speed, count as 10 Gbit/s.
 pub fn machine_network(address: IpAddr) -> BytesPerSecond {
     let links = fs::read_dir("/sys/class/net")
         .into_iter()

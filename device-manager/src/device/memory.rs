@@ -1,20 +1,23 @@
-//! Has the allocator use the memory of blocks again, and seldom hand it back and fault it in anew.
+//! Tunes glibc's allocator to reuse the memory of blocks, rather than return it to the kernel and
+//! fault it in again.
 
 use std::time::Duration;
 
-/// What a burst has left behind is given back this often.
+/// How often the memory that a burst has left free is returned to the kernel.
 const TRIM_INTERVAL: Duration = Duration::from_secs(60);
 
+/// Returns free memory to the kernel at intervals, for ever.
 pub async fn keep_trimming() {
     loop {
         tokio::time::sleep(TRIM_INTERVAL).await;
-        drop(tokio::task::spawn_blocking(glibc::trim).await);
+        let _ = tokio::task::spawn_blocking(glibc::trim).await;
     }
 }
 
-/// For a node, before it starts its threads.
+/// Tunes the allocator for a node that handles footage. Call it before starting threads.
 pub fn tune_allocator() {
-    // Blocks are made on one thread and freed on another, so each further arena keeps holes of its own.
+    // Blocks are made on one thread and freed on another, so each further arena keeps holes of its
+    // own.
     glibc::set_arenas(
         std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(4) as i32),
     );
@@ -22,8 +25,9 @@ pub fn tune_allocator() {
     glibc::map_from(4608 << 10);
 }
 
-/// For a node with a bank, where blocks only pass through memory. Large ones are then mapped by themselves, which
-/// leaves no holes and costs some processor time.
+/// Tunes the allocator for a node with a bank, where blocks only pass through memory. Each large
+/// block then gets its own mapping, which leaves no holes in the heap and costs some processor
+/// time.
 pub fn map_blocks() {
     glibc::map_from(512 << 10);
 }
@@ -51,6 +55,7 @@ mod glibc {
         mallopt(M_ARENA_MAX, max);
     }
 
+    /// Allocations of at least `bytes` get their own mapping.
     pub fn map_from(bytes: c_int) {
         mallopt(M_MMAP_THRESHOLD, bytes);
         mallopt(M_TRIM_THRESHOLD, 2 * bytes);

@@ -1,4 +1,5 @@
-//! Adds up how long a device's work should have taken, for comparing with how long it did.
+//! Adds up the time that a device's profile predicts for its IO, for comparison with the time
+//! taken.
 
 use std::cell::Cell;
 use std::io;
@@ -9,13 +10,15 @@ use stagger_model::device::profile::{Place, Profile};
 
 use super::{Device, Sectors};
 
-/// A gap this small passes under the head without a seek.
+/// A gap of up to this many bytes passes under the head without a seek.
 const MAX_SEEKLESS_GAP: u64 = 64 << 10;
 
+/// A device that predicts the duration of each IO that passes through it.
 #[derive(Debug)]
 pub struct Metered<D> {
     device: D,
     profile: Profile,
+    /// The offset at which the last read or write ended.
     head: Cell<u64>,
     predicted: Cell<Duration>,
 }
@@ -34,16 +37,14 @@ impl<D: Device> Metered<D> {
         &self.profile
     }
 
-    /// For the work since the last call.
+    /// The predicted duration of the IO since the last call.
     pub fn take_predicted(&self) -> Duration {
         self.predicted.take()
     }
 
     fn count(&self, offset: u64, bytes: usize) {
-        let (size, distance) = (
-            self.size() as f64,
-            self.head.replace(offset + bytes as u64).abs_diff(offset),
-        );
+        let size = self.size() as f64;
+        let distance = self.head.replace(offset + bytes as u64).abs_diff(offset);
         let distance = (distance > MAX_SEEKLESS_GAP).then(|| distance as f64 / size);
         let time = self
             .profile

@@ -35,19 +35,22 @@ pub use threads::Threads;
 pub use uring::Uring;
 pub use watchdog::Watchdog;
 
-/// The most parts that the kernel takes in one call.
+/// The most buffers that the kernel takes in one vectored write (`IOV_MAX`).
 const MAX_PARTS: usize = 1024;
 
 /// Storage in sectors, with a volatile cache: a write may be lost or torn until a flush returns.
 /// Every offset, length and address in memory is a multiple of [`SECTOR`].
 pub trait Device {
+    /// The size of the device, in bytes.
     fn size(&self) -> u64;
 
-    /// Adds whole sectors to an [`aligned`] buffer that has room for them.
+    /// Appends `length` bytes from `offset` to an [`aligned`] buffer that has the capacity for
+    /// them.
     async fn read(&self, offset: u64, length: usize, buffer: BytesMut) -> io::Result<BytesMut>;
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()>;
 
+    /// Makes all completed writes durable.
     async fn flush(&self) -> io::Result<()>;
 
     /// Reads whole sectors into a new buffer.
@@ -61,7 +64,7 @@ pub trait Device {
 
 /// A way of doing IO on files and block devices.
 pub trait Backend: Device {
-    /// As status shows it.
+    /// The backend's name in status reports.
     const NAME: &str;
 
     fn new(file: File, size: u64) -> Self;
@@ -79,12 +82,12 @@ pub async fn overwrite(device: &impl Device, offsets: Range<u64>) -> io::Result<
     device.write(offsets.start, zeros.freeze()).await
 }
 
-/// Rounds up to whole sectors.
+/// Rounds `length` up to whole sectors.
 pub fn padded(length: usize) -> usize {
     length.next_multiple_of(SECTOR)
 }
 
-/// Lengthens `buffer` with zeros, and returns those.
+/// Appends `length` zeros to `buffer`, and returns them.
 fn grown(buffer: &mut BytesMut, length: usize) -> &mut [u8] {
     let start = buffer.len();
     buffer.resize(start + length, 0);

@@ -12,6 +12,7 @@ use crate::error::Error;
 /// The name of a disk's file, when the disk is given as a directory.
 pub const DISK_FILE_NAME: &str = "stagger.disk";
 
+/// How [`open_exclusive`] opens a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Read,
@@ -19,7 +20,7 @@ pub enum Mode {
     Create,
 }
 
-/// Opens `path` for direct IO by this process alone, and returns its size.
+/// Opens `path` for direct IO by this process alone. Returns the file and its size in bytes.
 pub fn open_exclusive(path: &Path, mode: Mode) -> Result<(File, u64), Error> {
     let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
     let is_device = kind.is_some_and(|kind| kind.is_block_device());

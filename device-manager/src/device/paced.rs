@@ -1,4 +1,4 @@
-//! Slows a device to the pace of a model, to stand in for one that cannot be bought.
+//! Slows a device to the speed of a profile, to emulate the MEMS storage of the papers.
 
 use std::io;
 
@@ -7,7 +7,8 @@ use stagger_model::device::profile::Profile;
 
 use super::{Device, Metered, Sectors};
 
-/// Blocks its thread, as a timer is too coarse for such short waits.
+/// A device whose IO takes at least as long as a model predicts. It blocks its thread, as a timer
+/// is too coarse for such short waits.
 #[derive(Debug)]
 pub struct Paced<D> {
     device: Metered<D>,
@@ -15,6 +16,7 @@ pub struct Paced<D> {
 }
 
 impl<D: Device> Paced<D> {
+    /// With no `model`, IO is not slowed.
     pub fn new(device: D, model: Option<Profile>) -> Self {
         Self {
             is_paced: model.is_some(),
@@ -23,7 +25,8 @@ impl<D: Device> Paced<D> {
     }
 
     async fn pace<T>(&self, io: impl Future<Output = T>) -> T {
-        let (began, outcome) = (std::time::Instant::now(), io.await);
+        let began = std::time::Instant::now();
+        let outcome = io.await;
         let predicted = self.device.take_predicted();
         if self.is_paced {
             std::thread::sleep(predicted.saturating_sub(began.elapsed()));

@@ -1,4 +1,5 @@
-//! One of the files of a disk. A disk has a second only during a conversion: see [`super::in_place`].
+//! One of the files of a disk. A disk has a second only during a conversion: see
+//! [`super::in_place`].
 
 use std::fs::File;
 use std::io;
@@ -6,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 
 use super::Backend;
 
-/// An open file, and the way in which IO is done on it.
+/// An open file, and the backend that does IO on it.
 pub struct FilePart<B> {
     pub device: B,
     pub file: File,

@@ -1,4 +1,4 @@
-//! What is written: whole sectors in aligned memory, with large payloads left where they are.
+//! Buffers for writing: whole sectors in aligned memory, without copying large payloads.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 
 use super::{SECTOR, padded};
 
-/// Parts that follow each other on a device. Each is whole sectors, at an aligned address.
+/// The data of one write, in consecutive parts. Each part is whole sectors, at an aligned address.
 #[derive(Clone, Debug, Default)]
 pub struct Sectors(VecDeque<Bytes>);
 
@@ -50,45 +50,47 @@ impl Sectors {
 pub fn write_buffer<'a>(parts: impl Iterator<Item = &'a [u8]> + Clone) -> Bytes {
     let length = padded(parts.clone().map(<[u8]>::len).sum());
     let mut buffer = super::aligned(length);
-    parts.for_each(|part| buffer.extend_from_slice(part));
+    for part in parts {
+        buffer.extend_from_slice(part);
+    }
     buffer.resize(length, 0);
     buffer.freeze()
 }
 
-/// Memory for one large write after another. Taking it anew each time would break up the heap.
+/// Memory that is reused for one large write after another. Allocating it each time would fragment
+/// the heap.
 #[derive(Debug, Default)]
 pub struct Scratch(BytesMut);
 
 impl Scratch {
-    /// Puts each part at its offset, with zeros between. Only what is out of line with the sectors is
-    /// copied, to memory that is used again once the last result has been dropped.
+    /// Puts each part at its offset, with zeros between. Only unaligned bytes are copied, to memory
+    /// that is reused once the previous result has been dropped.
     pub fn lay<'a>(&mut self, parts: impl Iterator<Item = (u64, &'a Bytes)>) -> Sectors {
-        let in_place = |(offset, part): (u64, &'a Bytes)| {
-            let is_in_line = (offset as usize | part.as_ptr().addr()).is_multiple_of(SECTOR);
-            (
-                offset as usize,
-                part,
-                if is_in_line {
-                    part.len() / SECTOR * SECTOR
-                } else {
-                    0
-                },
-            )
+        // Each part gets the number of its bytes that can be written from where they are.
+        let measure = |(offset, part): (u64, &'a Bytes)| {
+            let is_aligned = (offset as usize | part.as_ptr().addr()).is_multiple_of(SECTOR);
+            let kept = if is_aligned {
+                part.len() / SECTOR * SECTOR
+            } else {
+                0
+            };
+            (offset as usize, part, kept)
         };
-        let parts: Vec<_> = parts.map(in_place).collect();
-        let length = padded(
-            parts
-                .last()
-                .map_or(0, |(offset, part, _)| offset + part.len()),
-        );
-        let copied = length - parts.iter().map(|part| part.2).sum::<usize>();
+        let parts: Vec<_> = parts.map(measure).collect();
+        let end = parts
+            .last()
+            .map_or(0, |(offset, part, _)| offset + part.len());
+        let length = padded(end);
+        let copied = length - parts.iter().map(|(_, _, kept)| kept).sum::<usize>();
         if !self.0.try_reclaim(copied + SECTOR) {
             self.0 = BytesMut::with_capacity(copied + copied / 4 + SECTOR);
         }
+        // Skip to the first aligned address.
         self.0.resize(self.0.as_ptr().align_offset(SECTOR), 0);
-        drop(self.0.split());
+        let _ = self.0.split();
 
-        let (mut laid, mut done) = (VecDeque::new(), 0);
+        let mut laid = VecDeque::new();
+        let mut done = 0;
         for (offset, part, kept) in parts {
             self.0.resize(offset - done, 0);
             if kept > 0 {
@@ -119,11 +121,15 @@ mod tests {
 
     #[test]
     fn parts_lie_at_their_offsets_and_only_those_out_of_line_are_copied() {
-        let (mut random, mut scratch) = (fastrand::Rng::with_seed(1), Scratch::default());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut scratch = Scratch::default();
         for _ in 0..200 {
-            let (mut parts, mut wanted, mut in_line) = (Vec::new(), Vec::new(), Vec::new());
+            let mut parts = Vec::new();
+            let mut wanted = Vec::new();
+            let mut in_line = Vec::new();
             for fill in 1..random.u8(1..6) {
-                let (skip, is_on_sector) = (random.usize(..2), random.bool());
+                let skip = random.usize(..2);
+                let is_on_sector = random.bool();
                 let length = [0, 9, SECTOR, 3 * SECTOR + 9][random.usize(..4)];
                 let part = write_buffer([&vec![fill; skip + length][..]].into_iter())
                     .slice(skip..skip + length);

@@ -9,7 +9,8 @@ use rustix::io::{pwritev, retry_on_intr};
 
 use super::{Backend, Device, MAX_PARTS, Sectors};
 
-/// Blocks its thread, which serves nothing but this disk and has one IO under way at a time.
+/// The blocking backend. Its thread serves nothing but this disk, and has one IO under way at a
+/// time.
 #[derive(Debug)]
 pub struct Threads {
     file: File,
@@ -46,7 +47,8 @@ impl Device for Threads {
     }
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
-        let (mut rest, mut offset) = (data.into(), offset);
+        let mut rest = data.into();
+        let mut offset = offset;
         while !rest.is_empty() {
             let parts: Vec<_> = rest
                 .parts()

@@ -9,14 +9,15 @@ use tokio_uring::buf::BoundedBuf;
 
 use super::{Backend, Device, MAX_PARTS, Sectors};
 
-/// Usable only inside [`Uring::runtime`].
+/// The io_uring backend. It is usable only inside [`Uring::runtime`].
 pub struct Uring {
     file: tokio_uring::fs::File,
     size: u64,
 }
 
 impl Uring {
-    /// It has no side effects, as a seccomp profile may refuse the call outright.
+    /// Checks that io_uring is allowed, as a seccomp profile may refuse it. The check has no side
+    /// effects.
     pub fn probe() -> io::Result<()> {
         tokio_uring::uring_builder().build(2).map(drop)
     }
@@ -55,7 +56,8 @@ impl Device for Uring {
     }
 
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
-        let (mut rest, mut offset) = (data.into(), offset);
+        let mut rest = data.into();
+        let mut offset = offset;
         while !rest.is_empty() {
             let parts = rest.parts().take(MAX_PARTS).cloned().collect();
             match self.file.writev_at(parts, offset).await.0? {

@@ -1,8 +1,8 @@
 //! Notices from outside that a disk has stopped answering.
 //!
-//! The disk's thread notes when each IO begins and ends, and may block for ever in between. Any other
-//! thread can ask whether the disk is hung. A hung disk is out of service until its IO has been prompt
-//! for a while, and that while is longer each time that it hangs again.
+//! The disk's thread notes when each IO begins and ends, and may block for ever in between. Any
+//! other thread can ask whether the disk is hung. A hung disk is out of service until its IO has
+//! been prompt for a probation period, which doubles each time that it hangs again.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -12,7 +12,8 @@ use stagger_rpc::{lock, moment};
 
 /// A sound drive finishes any one IO in less than this.
 const SLOW_IO: Duration = Duration::from_secs(1);
-/// A disk is hung once slow IOs in a row have taken this long. Drives for RAID retry a sector for 7 s.
+/// A disk is hung once slow IOs in a row have taken this long. Drives for RAID retry a sector for 7
+/// s.
 const HANG_TIMEOUT: Duration = Duration::from_secs(8);
 const MIN_PROBATION: Duration = Duration::from_secs(2);
 const MAX_PROBATION: Duration = Duration::from_secs(64);
@@ -20,7 +21,7 @@ const MAX_PROBATION: Duration = Duration::from_secs(64);
 const PROBATION_RESET: Duration = Duration::from_secs(600);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Clones watch the same disk.
+/// Detects that a disk is hung. Clones watch the same disk.
 #[derive(Clone, Debug, Default)]
 pub struct Watchdog(Arc<Mutex<State>>);
 
@@ -28,18 +29,20 @@ pub struct Watchdog(Arc<Mutex<State>>);
 struct State {
     /// The number of operations under way.
     pending: usize,
-    /// When one last ended, or began on an idle disk.
+    /// When an operation last ended, or began on an idle disk.
     changed_at: Moment,
     /// The time taken by slow operations since the last prompt transfer.
     slow_time: Duration,
     is_hung: bool,
     /// The end of the first prompt transfer since the last slow operation.
     prompt_since: Option<Moment>,
+    /// How long IO must be prompt before a hung disk is back in service.
     probation: Duration,
     recovered_at: Moment,
 }
 
 impl State {
+    /// The time taken by the latest slow operations in a row, including one that is under way.
     fn stall(&self, now: Moment) -> Duration {
         let current = now.saturating_sub(self.changed_at);
         self.slow_time
@@ -50,6 +53,7 @@ impl State {
             }
     }
 
+    /// Marks the disk as hung if it has stalled for too long.
     fn review(&mut self, now: Moment) {
         if !self.is_hung && self.stall(now) >= HANG_TIMEOUT {
             let is_relapse = now < self.recovered_at + PROBATION_RESET;
@@ -63,6 +67,7 @@ impl State {
         }
     }
 
+    /// Records the end of an operation. Only a prompt transfer counts towards recovery.
     fn end(&mut self, is_transfer: bool, now: Moment) {
         self.review(now);
         let taken = now.saturating_sub(self.changed_at);
@@ -82,7 +87,7 @@ impl State {
     }
 }
 
-/// An operation is under way for as long as this exists.
+/// A guard that marks an operation as under way until it is dropped.
 #[must_use]
 pub struct Operation<'a> {
     watchdog: &'a Watchdog,

@@ -26,10 +26,12 @@ const OPEN_TIMEOUT: Duration = Duration::from_secs(25);
 /// How long the disks get to write out the journal of a bank device that is being removed.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
 
+/// The bank devices of a node.
 #[derive(Debug, Default)]
 pub struct Banks {
     pub registry: BankRegistry,
     saved: DiskStateFile,
+    /// Held while a device is being added or removed.
     changing: Mutex<()>,
 }
 
@@ -38,7 +40,8 @@ impl Banks {
         self.registry.lock().threads.clone()
     }
 
-    /// Before the disks, whose journals they may have. As for those, only a mistake is an error.
+    /// Opens the bank devices. This comes before the disks, whose journals they may hold. As with
+    /// disks, only a mistake in the configuration is an error.
     pub async fn start(
         &self,
         data: &Path,
@@ -68,7 +71,8 @@ impl Banks {
         // A full file system must not keep the node from recording, and each heartbeat tries again.
         let _ = self.persist();
         for (thread, outcome) in self.threads().into_iter().zip(outcomes) {
-            let (spec, id) = (thread.spec, thread.status.borrow().id);
+            let spec = thread.spec;
+            let id = thread.status.borrow().id;
             match outcome {
                 Some(Ok(())) => {}
                 Some(Err(error)) if id.is_none() || matches!(error, Error::Busy) => {
@@ -83,6 +87,7 @@ impl Banks {
         Ok(())
     }
 
+    /// Saves which devices are in service at which paths, and that they may now hold footage.
     pub fn persist(&self) -> io::Result<()> {
         for thread in self
             .threads()
@@ -96,7 +101,7 @@ impl Banks {
             .record(self.threads().into_iter().filter_map(in_service))
     }
 
-    /// After the disks.
+    /// Closes the devices. Call it after the disks have stopped, so that their journals are empty.
     pub async fn stop(&self) {
         for thread in self.threads() {
             if thread
@@ -104,13 +109,13 @@ impl Banks {
                 .is_some_and(|device| device.any_owner().is_none())
             {
                 // If this fails, the next start only opens a bank that it need not.
-                drop(self.saved.set_drained(&thread.spec, true));
+                let _ = self.saved.set_drained(&thread.spec, true);
             }
         }
         join_all(self.threads().into_iter().map(BankThread::stop)).await;
     }
 
-    /// Adds or removes a device, and says what that takes.
+    /// Adds or removes a device, and returns a sentence that describes the step for the operator.
     pub async fn change(&self, request: v1::ChangeBankRequest) -> Result<String, ChangeError> {
         let spec = parse_absolute(
             &request.spec,
@@ -131,6 +136,7 @@ impl Banks {
         outcome.map_err(|why| ChangeError::Refused(format!("bank {spec}: {why}")))
     }
 
+    /// Opens or formats the device at `spec`, in place of a `former` one that is out of service.
     async fn add(
         &self,
         mut spec: DiskSpec,
@@ -160,10 +166,8 @@ impl Banks {
         if preview {
             return Ok(step);
         }
-        let (options, settings) = (
-            self.saved.options().map_err(|error| error.to_string())?,
-            self.registry.lock().settings,
-        );
+        let options = self.saved.options().map_err(|error| error.to_string())?;
+        let settings = self.registry.lock().settings;
         let (thread, opened) = BankThread::start(spec.clone(), None, options, settings)
             .map_err(|why| why.to_string())?;
         if let Err(why) = opened.await.unwrap_or(Err(Error::Busy)) {
@@ -177,8 +181,10 @@ impl Banks {
         Ok(step)
     }
 
+    /// Waits for the disks to write out what the device holds, and closes it.
     async fn remove(&self, thread: BankThread, preview: bool) -> Result<String, String> {
-        let (spec, device) = (&thread.spec, thread.device());
+        let spec = &thread.spec;
+        let device = thread.device();
         let step = match device {
             Some(_) => format!("Write out to the disks what the bank {spec} holds, and close it"),
             None => format!("Forget the bank {spec}, and any footage that only it holds"),
@@ -209,30 +215,24 @@ impl Banks {
         Ok(step)
     }
 
-    /// Puts `thread` in the place of any at `spec`.
+    /// Puts `thread` in the place of any at `spec`, and stops the one that it replaces.
     async fn set(&self, spec: &DiskSpec, thread: Option<BankThread>) {
         let former: Vec<_> = {
             let threads = &mut self.registry.lock().threads;
             let at = threads
                 .iter()
                 .position(|other| other.spec.path == spec.path);
-            threads
-                .splice(
-                    at.map_or(threads.len()..threads.len(), |at| at..at + 1),
-                    thread,
-                )
-                .collect()
+            let replaced = at.map_or(threads.len()..threads.len(), |at| at..at + 1);
+            threads.splice(replaced, thread).collect()
         };
-        drop(
-            timeout(
-                STALL_TIMEOUT,
-                join_all(former.into_iter().map(BankThread::stop)),
-            )
-            .await,
-        );
+        let _ = timeout(
+            STALL_TIMEOUT,
+            join_all(former.into_iter().map(BankThread::stop)),
+        )
+        .await;
     }
 
-    /// `hit_rate` gives that of a group's disks.
+    /// The devices' entries in a heartbeat. `hit_rate` gives the cache hit rate of a group's disks.
     pub fn describe(&self, hit_rate: impl Fn(usize) -> Option<f64>) -> Vec<v1::BankDevice> {
         let groups: Vec<_> = {
             let shared = self.registry.lock();
@@ -254,11 +254,12 @@ impl Banks {
                 ..Default::default()
             };
             if let Some(device) = status.device {
-                (report.buffer_bytes, report.cache_bytes) =
-                    (device.buffer_bytes(), device.cache_bytes());
-                (report.buffered_bytes, report.cached_bytes) = device.used_bytes();
-                (report.hit_rate, report.written_bytes_per_day) =
-                    (hit_rate(group), device.written_bytes_per_day());
+                report.buffer_bytes = device.buffer_bytes();
+                report.cache_bytes = device.cache_bytes();
+                report.buffered_bytes = device.buffered_bytes();
+                report.cached_bytes = device.cached_bytes();
+                report.hit_rate = hit_rate(group);
+                report.written_bytes_per_day = device.written_bytes_per_day();
                 report.is_encrypted = device.is_encrypted;
                 report.profile = serde_json::to_string(&device.profile).unwrap_or_default();
                 if device.stall() >= STALL_TIMEOUT {

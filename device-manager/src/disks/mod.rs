@@ -28,7 +28,7 @@ use crate::worker::{Disk, OpenOutcome};
 
 /// How long one disk may hold up the start of the others.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
-/// The same for a disk whose IO is stalled, as opposed to one that has much to do.
+/// How long a disk whose IO is stalled, rather than busy, may hold up the start of the others.
 const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 const FILE_NAME: &str = "disks.json";
 
@@ -73,18 +73,21 @@ pub fn known_disks(data: &std::path::Path) -> io::Result<Vec<DiskSpec>> {
     persisted::expected_disks(&data.join(FILE_NAME))
 }
 
+/// All the disks and banks of a node.
 #[derive(Debug, Default)]
 pub struct DiskSet {
+    /// Replaced whole on each change, so that readers hold no lock.
     disks: RwLock<Arc<[Disk]>>,
     saved: DiskStateFile,
     pub banks: Banks,
     /// Held while a disk is being added or closed.
     changing: Mutex<()>,
-    /// The newest that any ticket or order has shown.
+    /// The highest placement epoch that any ticket or heartbeat reply has carried.
     pub epoch: Arc<AtomicU64>,
 }
 
 impl DiskSet {
+    /// A snapshot of the disks, including those that are out of service.
     pub fn disks(&self) -> Arc<[Disk]> {
         self.disks
             .read()
@@ -116,8 +119,9 @@ impl DiskSet {
             disks.iter().map(|disk| disk.spec.path.clone()).collect();
     }
 
-    /// A disk that has been in service before and now has a fault is only reported, as the others
-    /// must go on. A mistake in what was asked for is an error.
+    /// Opens the disks at `specs`, and those that were added earlier. A fault in a disk that has
+    /// been in service before is only logged, as the others must go on. A mistake in the
+    /// configuration is an error.
     pub async fn start(
         &self,
         data: &std::path::Path,
@@ -129,7 +133,8 @@ impl DiskSet {
             .saved
             .load(data.join(FILE_NAME), options.clone(), specs)?;
         self.banks.registry.lock().disks = all.iter().map(|(spec, _)| spec.path.clone()).collect();
-        let (mut disks, mut attempts) = (Vec::new(), Vec::new());
+        let mut disks = Vec::new();
+        let mut attempts = Vec::new();
         for (spec, known) in all {
             let started = self.start_disk(spec.clone(), known, options.clone());
             let (disk, opened) = started.map_err(|error| StartError::Disk(spec, error))?;
@@ -149,8 +154,10 @@ impl DiskSet {
         let _ = self.persist();
 
         for (at, (disk, outcome)) in disks.iter().zip(outcomes).enumerate() {
-            let (spec, id) = (disk.spec.clone(), disk.status().identity.id);
-            // A known disk may also be held by the node's last process, until a hung IO of that ends.
+            let spec = disk.spec.clone();
+            let id = disk.status().identity.id;
+            // A known disk may also be busy because the node's previous process still has a hung IO
+            // on it.
             let is_given_twice = disks
                 .iter()
                 .filter(|other| other.status().identity.id == id)
@@ -171,24 +178,16 @@ impl DiskSet {
         Ok(())
     }
 
-    /// Notes which disks are in service at which paths.
+    /// Saves which disks and banks are in service at which paths.
     pub fn persist(&self) -> io::Result<()> {
-        let in_service = |disk: &Disk| {
-            let status = disk.status();
-            Some((
-                disk.spec.to_string(),
-                status
-                    .identity
-                    .id
-                    .filter(|_| status.state == DiskState::Ok)?,
-            ))
-        };
+        let in_service = |disk: &Disk| Some((disk.spec.to_string(), disk.id_in_service()?));
         self.banks.persist()?;
         self.saved
             .record(self.disks().iter().filter_map(in_service))
     }
 
-    /// Opens the disk at `text`, or makes one there, in place of any that is out of service.
+    /// Opens the disk whose spec is `text`, or formats a new one there, in place of any at that
+    /// path that is out of service. With `preview`, it only says what it would do.
     pub async fn add(&self, text: &str, preview: bool) -> Result<v1::OpenDiskReply, ChangeError> {
         let mut spec = parse_absolute(
             text,
@@ -257,9 +256,9 @@ impl DiskSet {
         Ok(reply)
     }
 
-    /// Lets go of a disk, so that it can be unplugged.
+    /// Closes a disk that the scheduler has forgotten, so that it can be unplugged.
     pub async fn close(&self, id: DiskId) -> io::Result<()> {
-        // The order comes again.
+        // While another change is under way, wait for the scheduler to repeat the request.
         let Ok(_changing) = self.changing.try_lock() else {
             return Ok(());
         };
@@ -291,6 +290,7 @@ fn parse_absolute(text: &str, hint: &str) -> Result<DiskSpec, ChangeError> {
         .map_err(|why| ChangeError::Invalid(why.to_string()))
 }
 
+/// Refuses `disk` if one of the working `others` has the same id, as a cloned drive does.
 fn check_not_duplicate(disk: &Disk, others: &[Disk]) -> Result<(), Error> {
     let id = disk.status().identity.id;
     let is_duplicate =

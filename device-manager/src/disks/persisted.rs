@@ -1,4 +1,7 @@
-//! What a node remembers of its disks, or of its banks, from one start to the next.
+//! What a node persists about its disks, or its banks, from one start to the next.
+//!
+//! The state is a JSON file in the node's data directory. A change takes effect in memory only
+//! after it has been saved, so a save that fails is repeated by the next call.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -12,27 +15,31 @@ use stagger_rpc::lock;
 
 use crate::volume::{DiskSpec, OpenOptions};
 
+/// The content of the state file. Every key is the path of a disk or a bank.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct PersistedState {
-    /// Which was last at each path, so that an empty mount point is not taken for a new one.
+    /// The disk that was last at each path, so that an empty mount point is not taken for a new
+    /// disk.
     disks: BTreeMap<String, DiskId>,
-    /// The paths that were added while running, with their sizes.
+    /// The paths that were added while the node was running, with their sizes in bytes.
     #[serde(default)]
     added: BTreeMap<String, Option<u64>>,
-    /// The same for banks that may have footage, as they have not been closed empty.
+    /// The banks that were not empty when last closed, and so may hold footage, with their sizes in
+    /// bytes.
     #[serde(
         rename = "unsettled",
         default,
         skip_serializing_if = "BTreeMap::is_empty"
     )]
     undrained: BTreeMap<String, Option<u64>>,
-    /// The paths of `disks` that are not opened unless they are given, as their disks were forgotten
-    /// or have moved.
+    /// The paths in `disks` whose disks were forgotten or have moved. They are opened only if
+    /// configured.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     retired: BTreeSet<String>,
 }
 
 impl PersistedState {
+    /// Records the disks that are in service, and retires their former paths.
     fn record(&mut self, in_service: Vec<(String, DiskId)>) {
         for (path, id) in &self.disks {
             if in_service.iter().any(|(_, serving)| serving == id) {
@@ -71,18 +78,22 @@ pub fn expected_disks(file: &Path) -> io::Result<Vec<DiskSpec>> {
     Ok(known)
 }
 
+/// A state file that has been read.
 #[derive(Debug)]
 struct Loaded {
     file: PathBuf,
+    /// The options that the node was started with, for disks that are added later.
     options: OpenOptions,
     persisted: PersistedState,
 }
 
+/// A node's state file for disks or for banks. Other calls fail until [`Self::load`] has succeeded.
 #[derive(Debug, Default)]
 pub struct DiskStateFile(Mutex<Option<Loaded>>);
 
 impl DiskStateFile {
-    /// Returns those that are `given`, added or unsettled, each with what was last there.
+    /// Reads the file. Returns the specs to open (those `given`, added or undrained), each with the
+    /// id of the disk that was last at its path.
     pub fn load(
         &self,
         file: PathBuf,
@@ -121,6 +132,7 @@ impl DiskStateFile {
         )
     }
 
+    /// Applies `change`, and saves the file if that made a difference.
     fn change(&self, change: impl FnOnce(&mut PersistedState)) -> io::Result<()> {
         self.with(|loaded| {
             let mut changed = loaded.persisted.clone();
@@ -137,7 +149,7 @@ impl DiskStateFile {
         self.with(|loaded| Ok(loaded.options.clone()))
     }
 
-    /// Notes which are in service at which paths.
+    /// Records which disks are in service at which paths.
     pub fn record(&self, in_service: impl Iterator<Item = (String, DiskId)>) -> io::Result<()> {
         let in_service: Vec<_> = in_service.collect();
         if in_service.is_empty() {
@@ -147,7 +159,8 @@ impl DiskStateFile {
         }
     }
 
-    /// Stops opening the disk at `spec` unasked. Its path is still not taken for an empty one.
+    /// Stops opening the disk at `spec` unless it is configured. Its path is still not taken for an
+    /// empty one.
     pub fn retire(&self, spec: &DiskSpec) -> io::Result<()> {
         self.change(|all| {
             all.added.remove(&spec.to_string());
@@ -155,19 +168,23 @@ impl DiskStateFile {
         })
     }
 
+    /// Records whether the bank at `spec` is known to hold no footage.
     pub fn set_drained(&self, spec: &DiskSpec, is_drained: bool) -> io::Result<()> {
         self.change(|all| {
             all.undrained.remove(&spec.to_string());
-            all.undrained
-                .extend((!is_drained).then(|| (spec.to_string(), spec.size)));
+            if !is_drained {
+                all.undrained.insert(spec.to_string(), spec.size);
+            }
         })
     }
 
+    /// Records whether `spec` is to be opened at each start, although it is not configured.
     pub fn set_added(&self, spec: &DiskSpec, is_added: bool) -> io::Result<()> {
         self.change(|all| {
             all.added.remove(&spec.to_string());
-            all.added
-                .extend(is_added.then(|| (spec.to_string(), spec.size)));
+            if is_added {
+                all.added.insert(spec.to_string(), spec.size);
+            }
         })
     }
 }

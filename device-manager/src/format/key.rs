@@ -7,6 +7,7 @@ use stagger_model::Invalid;
 
 const PREFIX: &str = "stagger-disk-key-1";
 
+/// The master key of a site's encrypted disks. Each disk's own keys are derived from it.
 #[derive(Clone)]
 pub struct DiskKey([u8; 32]);
 
@@ -15,7 +16,7 @@ impl DiskKey {
         Self(stagger_rpc::random())
     }
 
-    /// With a checksum at its end, which catches a slip in typing.
+    /// The key as text. It ends in a checksum, which catches typing mistakes.
     pub fn reveal(&self) -> String {
         let bytes = [&self.0[..], &crc_fast::crc32_iscsi(&self.0).to_be_bytes()].concat();
         bytes.chunks(4).fold(PREFIX.into(), |text, group| {
@@ -28,7 +29,7 @@ impl DiskKey {
         stagger_node::sealing::Key(self.derive(purpose, b"outside the disks"))
     }
 
-    /// A secret for one `purpose`, on the one disk that has this `salt`.
+    /// Derives the secret for one `purpose` on the disk that has this `salt`.
     pub(crate) fn derive(&self, purpose: &str, salt: &[u8]) -> [u8; 32] {
         let derived = hmac::sign(
             &hmac::Key::new(hmac::HMAC_SHA256, &self.0),
@@ -47,10 +48,10 @@ impl FromStr for DiskKey {
             "it does not begin with {PREFIX}; make a key with `stagger disk key FILE`"
         )))?;
         let bytes = hex::decode(digits.replace('-', "")).unwrap_or_default();
-        let whole = bytes
+        let verified = bytes
             .split_first_chunk()
             .filter(|(key, checksum)| crc_fast::crc32_iscsi(*key).to_be_bytes() == **checksum);
-        whole.map(|(key, _)| Self(*key)).ok_or(Invalid(
+        verified.map(|(key, _)| Self(*key)).ok_or(Invalid(
             "a character of the key is wrong or missing; compare it with your copy".into(),
         ))
     }

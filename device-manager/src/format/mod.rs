@@ -18,25 +18,30 @@ pub use self::fragment::Fragment;
 pub use self::key::DiskKey;
 use crate::device::{SECTOR, Scratch, Sectors};
 
+/// The first bytes of every envelope.
 pub const MAGIC: &[u8; 6] = b"STAGGR";
-/// Rises when an older Stagger would misread a disk. Adding a field that it can ignore does not.
+/// The envelope's version. It rises when an older Stagger would misread a disk, but not for a new
+/// field that can be ignored.
 const VERSION: u8 = 1;
+/// The offset of the checksum within the envelope.
 const CHECKSUM_AT: usize = 20;
 const ENVELOPE_BYTES: usize = 24;
-/// A payload of this size or more starts on a sector, so that it can be written from where it is.
+/// A payload of at least this many bytes starts on a sector, so that it can be written without a
+/// copy.
 const LARGE_PAYLOAD: usize = 128 << 10;
 
-/// A structure that can stand on a disk.
+/// A structure that can be stored on a disk, in an envelope.
 pub trait Stored: Message + Default {
+    /// Identifies the structure in its envelope.
     const KIND: u8;
 }
 
-/// A structure that was read back whole.
+/// A structure that was read back with a good checksum.
 #[derive(Debug)]
 pub struct Unsealed<T> {
     pub content: T,
     pub salt: u64,
-    /// Of the envelope and the content together.
+    /// The bytes that the envelope and the content take together.
     pub length: usize,
 }
 
@@ -45,6 +50,7 @@ pub fn seal<T: Stored>(content: &T, salt: u64) -> Vec<u8> {
     seal_body(T::KIND, &content.encode_to_vec(), salt)
 }
 
+/// Puts an encoded `body` in an envelope of the given `kind`.
 pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(ENVELOPE_BYTES + body.len());
     bytes.extend_from_slice(MAGIC);
@@ -57,7 +63,8 @@ pub fn seal_body(kind: u8, body: &[u8], salt: u64) -> Vec<u8> {
     bytes
 }
 
-/// Where a payload of `length` bytes starts, if what is before it ends at `end`. It moves that on.
+/// The offset at which a payload of `length` bytes starts, after data that ends at `end`. Advances
+/// `end` past the payload.
 pub fn next_payload(end: &mut u64, length: usize) -> u64 {
     let start = if length < LARGE_PAYLOAD {
         *end
@@ -68,27 +75,23 @@ pub fn next_payload(end: &mut u64, length: usize) -> u64 {
     start
 }
 
-/// The most that a payload of `length` bytes takes, wherever it starts.
+/// The most bytes that a payload of `length` bytes takes, with the padding before it.
 pub fn payload_room(length: usize) -> usize {
     length + if length < LARGE_PAYLOAD { 0 } else { SECTOR }
 }
 
-/// A sealed header, and the payloads that follow it.
+/// Lays out a sealed header and the payloads that follow it, for one write.
 pub fn lay_out<'a>(
     scratch: &mut Scratch,
     header: &'a Bytes,
     payloads: impl Iterator<Item = &'a Bytes>,
 ) -> Sectors {
     let mut end = 0;
-    scratch.lay(
-        [header]
-            .into_iter()
-            .chain(payloads)
-            .map(|part| (next_payload(&mut end, part.len()), part)),
-    )
+    let parts = std::iter::once(header).chain(payloads);
+    scratch.lay(parts.map(|part| (next_payload(&mut end, part.len()), part)))
 }
 
-/// CRC-32C of the one and then the other.
+/// The CRC-32C of `envelope` followed by `body`.
 fn checksum(envelope: &[u8], body: &[u8]) -> u32 {
     let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
     digest.update(envelope);

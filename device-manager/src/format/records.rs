@@ -21,23 +21,24 @@ use stagger_model::{
 use super::{Stored, seal};
 use crate::device::{SECTOR, padded, write_buffer};
 
-/// No count, size or offset on a real disk comes near this, and sums of them cannot overflow.
+/// No count, size or offset on a real disk comes near this, and sums of smaller values cannot
+/// overflow.
 pub const SANITY_LIMIT: u64 = 1 << 50;
 
-/// One append to the table log, salted as its generation is. It is written twice in a row.
+/// One append to the table log, with the salt of its generation. It is written twice in a row.
 #[derive(Clone, PartialEq, Message)]
 pub struct TableBatch {
     #[prost(fixed64, tag = "1")]
     pub disk: u64,
     #[prost(uint64, tag = "2")]
     pub generation: u64,
-    /// Counts from 0 in each generation.
+    /// The batch's number, from 0 in each generation.
     #[prost(uint64, tag = "3")]
     pub sequence: u64,
-    /// The batches below this had been flushed when this one was written.
+    /// All batches with a lower sequence than this had been flushed when this batch was written.
     #[prost(uint64, tag = "4")]
     pub settled: u64,
-    /// The batches up to this one are the whole table.
+    /// Whether this batch is the last of its generation's snapshot.
     #[prost(bool, tag = "5")]
     pub ends_snapshot: bool,
     #[prost(message, repeated, tag = "6")]
@@ -57,6 +58,8 @@ impl TableBatch {
     }
 }
 
+/// One entry of a [`TableBatch`]. `change` is `None` if a newer Stagger wrote a kind that is
+/// unknown here.
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(
@@ -69,7 +72,7 @@ pub struct Record {
 /// One change to the table.
 #[derive(Clone, PartialEq, Oneof)]
 pub enum Change {
-    /// Comes before the strand's first extent. A strand goes with its last one.
+    /// Adds a strand, before its first extent. A strand is dropped with its last extent.
     #[prost(message, tag = "1")]
     Strand(StoredStrand),
     /// Opens an extent, or adds `blocks` to an open one.
@@ -78,16 +81,21 @@ pub enum Change {
     /// Replaces an extent with its closed form, perhaps in another place.
     #[prost(message, tag = "3")]
     Closed(StoredExtent),
+    /// Drops the extent with this id.
     #[prost(fixed64, tag = "4")]
     ExtentDropped(u64),
+    /// Adds a journal segment.
     #[prost(message, tag = "5")]
     Segment(Segment),
+    /// Drops the journal segment with this number.
     #[prost(uint64, tag = "6")]
     SegmentDropped(u64),
+    /// Sets a stream's eviction watermark.
     #[prost(message, tag = "7")]
-    Horizon(StoredHorizon),
+    Watermark(StoredWatermark),
+    /// Drops the eviction watermark of the stream with this id.
     #[prost(fixed64, tag = "8")]
-    HorizonDropped(u64),
+    WatermarkDropped(u64),
     #[prost(message, tag = "9")]
     Note(Note),
     /// Begins a snapshot. A Stagger that knows only an earlier [`TABLE_VERSION`] refuses the disk.
@@ -101,6 +109,7 @@ pub enum Change {
     TablePage(StoredTablePage),
     #[prost(message, tag = "13")]
     Blob(StoredBlob),
+    /// Sets a stream's total of deleted footage for one reason.
     #[prost(message, tag = "14")]
     Deleted(StoredTotal),
     /// Drops all of a stream's totals.
@@ -110,9 +119,11 @@ pub enum Change {
     Debt(StoredDebt),
 }
 
-/// The table of version 1 has no record that gives its version, and none of the kinds after `Note`.
+/// The version of the table's records. Version 1 has no `Version` record, and none of the kinds
+/// after `Note`.
 pub const TABLE_VERSION: u32 = 2;
 
+/// Says that an open extent's index entries have moved from the table to index pages.
 #[derive(Clone, PartialEq, Message)]
 pub struct Indexed {
     #[prost(fixed64, tag = "1")]
@@ -122,42 +133,46 @@ pub struct Indexed {
     pub used: u64,
     #[prost(message, repeated, tag = "3")]
     pub pages: Vec<IndexPage>,
-    /// In a snapshot: some of the extent's stretches, as it no longer has the entries that gave them.
+    /// Only in a snapshot: some of the extent's block ranges, which the entries in the table no
+    /// longer give.
     #[prost(message, repeated, tag = "4")]
-    pub stretches: Vec<StoredStretch>,
+    pub block_ranges: Vec<StoredBlockRange>,
 }
 
-/// Where an [`ExtentIndex`] is that lists the blocks before it, in an extent that went on afterwards.
+/// The location and summary of an [`ExtentIndex`] in the middle of an extent. It lists blocks
+/// before it.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct IndexPage {
-    /// From the extent's start.
+    /// The page's offset from the extent's start, in bytes.
     #[prost(uint64, tag = "1")]
     pub offset: u64,
     #[prost(uint64, tag = "2")]
     pub length: u64,
-    /// No block that it lists is before `first`, or from `end` on.
+    /// Every block that the page lists is numbered in `first..end`.
     #[prost(uint64, tag = "3")]
     pub first: u64,
     #[prost(uint64, tag = "4")]
     pub end: u64,
-    /// How many blocks it lists, the sum of their lengths, and the bytes in the largest run so far.
+    /// How many blocks the page lists.
     #[prost(uint32, tag = "5")]
     pub blocks: u32,
+    /// The sum of the lengths of the listed blocks.
     #[prost(uint64, tag = "6")]
     pub payload_bytes: u64,
+    /// The bytes in the extent's largest run so far.
     #[prost(uint64, tag = "7")]
     pub peak_run: u64,
 }
 
 impl IndexPage {
-    /// No page takes more in a list.
+    /// The most bytes that this message takes in a list.
     pub const MAX_BYTES: usize = 56;
 
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.length
     }
 
-    /// Whether it can be a page in the first `bytes` of an extent.
+    /// Whether this is a plausible page within the first `bytes` of an extent.
     pub fn lies_within(&self, bytes: u64) -> bool {
         self.offset.saturating_add(self.length) <= bytes
             && (self.offset | self.length).is_multiple_of(SECTOR as u64)
@@ -187,15 +202,18 @@ impl Area {
         }
     }
 
+    /// The ranges of pages, in order.
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
         unpack_sections(&self.sections)
     }
 
+    /// The number of pages.
     pub fn pages(&self) -> u64 {
         self.ranges().map(|pages| pages.end - pages.start).sum()
     }
 }
 
+/// Encodes ranges of pages as pairs of a first page and a count.
 fn pack_sections(pages: &[Range<u64>]) -> Vec<u32> {
     pages
         .iter()
@@ -208,12 +226,14 @@ fn unpack_sections(sections: &[u32]) -> impl Iterator<Item = Range<u64>> {
     pairs.map(|&[page, pages]| page.into()..u64::from(page) + u64::from(pages))
 }
 
+/// A snapshot's reference to a table page.
 #[derive(Clone, PartialEq, Message)]
 pub struct StoredTablePage {
-    /// Holds [`TableEntries`], twice.
+    /// The area that holds the page's [`TableEntries`], twice.
     #[prost(message, required, tag = "1")]
     pub area: Area,
-    /// A bit for each extent that it lists, from the lowest on: set if that extent has since changed or gone.
+    /// One bit for each extent in the page, lowest bit first: set if that extent has since changed
+    /// or gone.
     #[prost(bytes = "vec", tag = "2")]
     pub outdated: Vec<u8>,
 }
@@ -238,11 +258,12 @@ pub struct StoredBlob {
     pub key: u64,
     #[prost(uint64, tag = "2")]
     pub length: u64,
-    /// Holds a [`BlobContent`].
+    /// The area that holds the [`BlobContent`].
     #[prost(message, optional, tag = "3")]
     pub area: Option<Area>,
 }
 
+/// The content of a blob's area.
 #[derive(Clone, PartialEq, Message)]
 pub struct BlobContent {
     #[prost(bytes = "bytes", tag = "1")]
@@ -285,7 +306,7 @@ impl StoredTotal {
         }
     }
 
-    /// `None` for a reason that a later Stagger has added.
+    /// The total in the model's terms; `None` if its reason is from a newer Stagger.
     pub fn total(&self) -> Option<Deleted> {
         Some(Deleted {
             reason: Reason::from_code(self.reason)?,
@@ -307,7 +328,8 @@ pub struct StoredDebt {
     pub bytes: u64,
 }
 
-/// A stream's rules, or for stream 0 the cluster's arrangement. An empty one drops the last.
+/// A stream's retention rules as JSON, or for stream 0 the cluster's arrangement. Empty JSON drops
+/// the note.
 #[derive(Clone, PartialEq, Message)]
 pub struct Note {
     #[prost(fixed64, tag = "1")]
@@ -317,20 +339,21 @@ pub struct Note {
 }
 
 impl Change {
-    /// A checksum shows only that a record is as it was written, perhaps by a machine with bad memory.
+    /// Whether the record's values are plausible. A checksum shows only that a record is as it was
+    /// written, perhaps by a machine with bad memory.
     pub fn is_possible(&self) -> bool {
         match self {
             Self::Appended(extent) | Self::Closed(extent) => extent.is_possible(),
             Self::Indexed(Indexed {
                 used,
                 pages,
-                stretches,
+                block_ranges,
                 ..
             }) => {
                 *used < SANITY_LIMIT
                     && used.is_multiple_of(SECTOR as u64)
                     && pages.iter().all(|page| page.lies_within(*used))
-                    && stretches.iter().all(StoredStretch::is_possible)
+                    && block_ranges.iter().all(StoredBlockRange::is_possible)
             }
             Self::Segment(segment) => {
                 segment.number.max(segment.page) < SANITY_LIMIT && segment.pages > 0
@@ -340,52 +363,60 @@ impl Change {
     }
 }
 
+/// An extent: contiguous pages that hold successive runs of one strand.
 #[derive(Clone, PartialEq, Message)]
 pub struct StoredExtent {
-    /// Random, and the salt of all that is in the extent.
+    /// A random id, which is also the salt of every structure in the extent.
     #[prost(fixed64, tag = "1")]
     pub id: u64,
     #[prost(fixed64, tag = "2")]
     pub strand: u64,
+    /// The extent's first page.
     #[prost(uint64, tag = "3")]
     pub page: u64,
+    /// The number of pages.
     #[prost(uint64, tag = "4")]
     pub pages: u64,
     /// Bytes written, from the extent's start.
     #[prost(uint64, tag = "5")]
     pub used: u64,
-    /// Orders the extents of a disk for deletion: the retention clock's time at its last append, or for a
-    /// repair, when the footage was recorded.
+    /// Orders the extents of a disk for deletion: the retention clock's time at its last append, or
+    /// for a repair, when the footage was recorded.
     #[prost(uint64, tag = "6")]
     pub written: u64,
-    /// While open: the entries that are new.
+    /// While open: the index entries that this record adds.
     #[prost(message, repeated, tag = "7")]
     pub blocks: Vec<StoredBlock>,
-    /// Once closed: where its index is, and which blocks that lists.
+    /// Once closed: the offset of the extent's last index, from its start.
     #[prost(uint64, tag = "8")]
     pub index_at: u64,
+    /// Once closed: the ranges of blocks that the extent holds.
     #[prost(message, repeated, tag = "9")]
-    pub stretches: Vec<StoredStretch>,
-    /// Once closed: the bytes in a run, on average and at most.
+    pub block_ranges: Vec<StoredBlockRange>,
+    /// Once closed: the mean size of a run, in bytes.
     #[prost(uint64, tag = "10")]
     pub mean_run: u64,
+    /// Once closed: the size of the largest run, in bytes.
     #[prost(uint64, tag = "11")]
     pub peak_run: u64,
-    /// Orders the extents of a strand by their opening, from 1. With 0, it follows those before it.
+    /// Orders the extents of a strand by their opening, from 1. An extent with 0 follows those
+    /// already listed.
     #[prost(uint32, tag = "12")]
     pub position: u32,
-    /// Once closed: `stretches` is only one from its first block to its last, and its index has the real ones.
+    /// Once closed: `block_ranges` is a single range from the first block to the last, and the
+    /// index has the real ranges.
     #[prost(bool, tag = "13")]
     pub is_outline: bool,
-    /// A repair has put it in the room that is set aside.
+    /// Whether a repair has put the extent in the space that is set aside.
     #[prost(bool, tag = "14")]
     pub is_set_aside: bool,
-    /// Once closed: how many blocks it has, or 0 if that was not counted.
+    /// Once closed: how many blocks the extent has, or 0 if they were not counted.
     #[prost(uint32, tag = "15")]
     pub block_count: u32,
 }
 
 impl StoredExtent {
+    /// Whether the values are plausible, so that arithmetic on them cannot overflow.
     pub fn is_possible(&self) -> bool {
         let Self {
             used,
@@ -400,25 +431,28 @@ impl StoredExtent {
             && index_at <= used
             && (used | index_at).is_multiple_of(SECTOR as u64)
             && self.blocks.iter().all(|block| block.lies_within(used))
-            && self.stretches.iter().all(StoredStretch::is_possible)
+            && self.block_ranges.iter().all(StoredBlockRange::is_possible)
     }
 }
 
-/// How far a stream has been deleted to make room, so that a repair does not bring that back.
+/// A stream's eviction watermark: how far it has been deleted to free space, so that a repair does
+/// not bring that footage back.
 #[derive(Clone, Copy, PartialEq, Message)]
-pub struct StoredHorizon {
+pub struct StoredWatermark {
     #[prost(fixed64, tag = "1")]
     pub stream: u64,
-    /// The start of the take, and a time in it.
+    /// The start time of the take that was last evicted from.
     #[prost(sfixed64, tag = "2")]
     pub take: i64,
+    /// The time in that take up to which footage was evicted.
     #[prost(sfixed64, tag = "3")]
     pub until: i64,
 }
 
-impl StoredHorizon {
+impl StoredWatermark {
+    /// The change that sets the watermark of `stream`.
     pub fn change(stream: StreamId, Horizon { take, until }: Horizon) -> Change {
-        Change::Horizon(Self {
+        Change::Watermark(Self {
             stream: stream.0,
             take: take.0,
             until: until.0,
@@ -426,9 +460,10 @@ impl StoredHorizon {
     }
 }
 
-/// A section that the journal has taken.
+/// A section of pages that belongs to the disk's journal.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Segment {
+    /// Orders the segments by when they are written.
     #[prost(uint64, tag = "1")]
     pub number: u64,
     #[prost(uint64, tag = "2")]
@@ -440,6 +475,7 @@ pub struct Segment {
 }
 
 impl Segment {
+    /// The segment's pages.
     pub fn range(&self) -> Range<u64> {
         self.page..self.page.saturating_add(self.pages)
     }
@@ -452,7 +488,7 @@ pub struct BankSegment {
     pub disk: u64,
     #[prost(fixed64, tag = "2")]
     pub salt: u64,
-    /// The first page and the count of pages of each of its sections, in order.
+    /// The first page and the count of pages of each of the segment's sections, in order.
     #[prost(uint32, repeated, tag = "3")]
     sections: Vec<u32>,
 }
@@ -475,7 +511,8 @@ impl BankSegment {
     }
 }
 
-/// Leads one write to the journal. The payloads follow in order, as [`super::next_payload`] says.
+/// The header of one write to the journal. The payloads follow in order, as [`super::next_payload`]
+/// says.
 #[derive(Clone, PartialEq, Message)]
 pub struct JournalHeader {
     #[prost(message, repeated, tag = "1")]
@@ -486,6 +523,7 @@ impl Stored for JournalHeader {
     const KIND: u8 = 3;
 }
 
+/// One fragment in a [`JournalHeader`].
 #[derive(Clone, PartialEq, Message)]
 pub struct JournalEntry {
     #[prost(message, required, tag = "1")]
@@ -494,7 +532,7 @@ pub struct JournalEntry {
     pub block: StoredBlock,
 }
 
-/// Leads a run, or a piece of one, in an extent. The payloads follow as in the journal.
+/// The header of a run, or a piece of one, in an extent. The payloads follow as in the journal.
 #[derive(Clone, PartialEq, Message)]
 pub struct PieceHeader {
     #[prost(message, optional, tag = "1")]
@@ -507,32 +545,35 @@ impl Stored for PieceHeader {
     const KIND: u8 = 4;
 }
 
-/// Lists the blocks since the extent's start, or since the last of these. One ends a closed extent.
+/// Lists an extent's blocks since its start, or since its previous index. Each closed extent ends
+/// with one.
 #[derive(Clone, PartialEq, Message)]
 pub struct ExtentIndex {
     #[prost(message, repeated, tag = "1")]
     pub blocks: Vec<StoredBlock>,
-    /// In the one that ends the extent: those before it.
+    /// Only in an extent's last index: the index pages before it.
     #[prost(message, repeated, tag = "2")]
     pub earlier: Vec<IndexPage>,
-    /// Likewise, if the table has only an outline: the stretches of this extent, and of some before it in
-    /// its strand, so that one read lists many.
+    /// Only in the last index of an extent that the table has as an outline: its block ranges, and
+    /// those of some earlier extents of its strand, so that one read lists many.
     #[prost(message, repeated, tag = "3")]
     pub listed: Vec<ListedExtent>,
 }
 
+/// The block ranges of one extent, in an [`ExtentIndex`].
 #[derive(Clone, PartialEq, Message)]
 pub struct ListedExtent {
     #[prost(fixed64, tag = "1")]
     pub extent: u64,
     #[prost(message, repeated, tag = "2")]
-    pub stretches: Vec<StoredStretch>,
+    pub block_ranges: Vec<StoredBlockRange>,
 }
 
 impl Stored for ExtentIndex {
     const KIND: u8 = 5;
 }
 
+/// The index entry of one fragment: a [`BlockInfo`], and where its payload is.
 #[derive(Clone, PartialEq, Message)]
 pub struct StoredBlock {
     #[prost(uint64, tag = "1")]
@@ -555,7 +596,7 @@ pub struct StoredBlock {
 }
 
 impl StoredBlock {
-    /// No block takes more in a list, beside its summary.
+    /// The most bytes that this message takes in a list, without its summary.
     pub const MAX_BYTES: usize = 64;
 
     pub fn new(info: &BlockInfo) -> Self {
@@ -571,7 +612,7 @@ impl StoredBlock {
         }
     }
 
-    /// Whether it can be a block in the first `bytes` of an extent.
+    /// Whether this is a plausible block within the first `bytes` of an extent.
     pub fn lies_within(&self, bytes: u64) -> bool {
         self.number < SANITY_LIMIT && self.offset.saturating_add(self.length.into()) <= bytes
     }
@@ -589,8 +630,9 @@ impl StoredBlock {
     }
 }
 
+/// A range of blocks with no gap, and the times that it covers.
 #[derive(Clone, PartialEq, Message)]
-pub struct StoredStretch {
+pub struct StoredBlockRange {
     #[prost(uint64, tag = "1")]
     first: u64,
     #[prost(uint64, tag = "2")]
@@ -603,8 +645,8 @@ pub struct StoredStretch {
     gap: u32,
 }
 
-impl StoredStretch {
-    /// No stretch takes more in a list.
+impl StoredBlockRange {
+    /// The most bytes that this message takes in a list.
     pub const MAX_BYTES: usize = 40;
 
     pub fn is_possible(&self) -> bool {
@@ -612,7 +654,7 @@ impl StoredStretch {
     }
 }
 
-impl From<&Stretch> for StoredStretch {
+impl From<&Stretch> for StoredBlockRange {
     fn from(
         Stretch {
             blocks,
@@ -632,15 +674,15 @@ impl From<&Stretch> for StoredStretch {
     }
 }
 
-impl From<StoredStretch> for Stretch {
+impl From<StoredBlockRange> for Stretch {
     fn from(
-        StoredStretch {
+        StoredBlockRange {
             first,
             end,
             from,
             to,
             gap,
-        }: StoredStretch,
+        }: StoredBlockRange,
     ) -> Self {
         let blocks = BlockNumber(first)..BlockNumber(end);
         Self {
@@ -694,14 +736,15 @@ pub struct StoredStrand {
 }
 
 impl StoredStrand {
-    /// No strand is longer, with the longest name and the largest ring.
+    /// The most bytes that this message takes, with the longest name and the largest ring.
     pub const MAX_BYTES: usize = 1200;
 
     pub fn stream(&self) -> StreamId {
         StreamId(self.stream)
     }
 
-    /// The strand, sharing the memory of a `known` ring if it has the same. A table has many takes of each.
+    /// Converts to the model's strand. It shares the memory of a `known` ring that is equal, as a
+    /// table has many takes of each ring.
     pub fn into_strand(self, known: Option<&Arc<[DiskId]>>) -> Result<Strand, Invalid> {
         let disks = || self.ring.iter().copied().map(DiskId);
         let known = known.filter(|ring| disks().eq(ring.iter().copied()));
@@ -736,7 +779,8 @@ impl StoredStrand {
 
 impl From<&Strand> for StoredStrand {
     fn from(strand: &Strand) -> Self {
-        let (take, layout) = (&strand.take, &strand.take.layout);
+        let take = &strand.take;
+        let layout = &strand.take.layout;
         Self {
             id: take.id.0,
             stream: take.stream.0,

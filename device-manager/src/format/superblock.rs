@@ -11,19 +11,20 @@ use super::{DiskKey, Stored, is_newer, seal, unseal};
 use crate::device::{Cipher, Device, SECTOR, write_buffer};
 use crate::error::Error;
 
-/// Room for each copy.
+/// The bytes that are reserved for each copy of the superblock.
 const SLOT: u64 = 64 * KIB;
-/// The table log starts after the first two copies.
+/// The offset of the table log, which follows the first two copies.
 const HEAD: u64 = MIB;
 
+/// The root structure of a disk or a bank. It is stored three times, and is never encrypted.
 #[derive(Clone, PartialEq, Message)]
 pub struct Superblock {
     #[prost(fixed64, tag = "1")]
     pub disk: u64,
-    /// 0 until a cluster claims the disk.
+    /// The id of the cluster that owns the disk; 0 until one claims it.
     #[prost(fixed64, tag = "2")]
     pub cluster: u64,
-    /// Of the copies, the highest revision counts.
+    /// Rises with each rewrite. The copy with the highest revision is the current one.
     #[prost(uint64, tag = "3")]
     pub revision: u64,
     #[prost(message, required, tag = "4")]
@@ -31,13 +32,14 @@ pub struct Superblock {
     /// A [`Profile`] as JSON, which is also how people save it.
     #[prost(string, tag = "5")]
     pub profile: String,
-    /// Set when it is claimed. A bank has a directory in place of the table.
+    /// Whether a cluster has claimed the device as a bank, which has a directory in place of the
+    /// table.
     #[prost(bool, tag = "6")]
     pub is_bank: bool,
-    /// Empty unless all but the superblocks is encrypted.
+    /// The salt from which the disk's keys are derived; empty if the disk is not encrypted.
     #[prost(bytes = "vec", tag = "7")]
     pub key_salt: Vec<u8>,
-    /// Tells the right key from any other.
+    /// A value derived from the key, which tells the right key from any other.
     #[prost(bytes = "vec", tag = "8")]
     pub key_check: Vec<u8>,
 }
@@ -46,15 +48,17 @@ impl Stored for Superblock {
     const KIND: u8 = 1;
 }
 
+/// The layout of a disk: superblocks, the two halves of the table log, and then the pages.
 #[derive(Clone, PartialEq, Message)]
 pub struct Geometry {
+    /// The size of the disk when it was formatted, in bytes.
     #[prost(uint64, tag = "1")]
     pub size: u64,
     #[prost(uint64, tag = "2")]
     pub table_half_bytes: u64,
     #[prost(uint64, tag = "3")]
     pub page_bytes: u64,
-    /// The height of the largest section.
+    /// The height of the largest section, which has `2^top` pages.
     #[prost(uint32, tag = "4")]
     pub top: u32,
     /// The page at which each zone ends.
@@ -63,9 +67,10 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// The smallest disk worth formatting.
+    /// The size of the smallest disk that can be formatted, in bytes.
     pub const MIN_SIZE: u64 = 64 * MIB;
 
+    /// The geometry for a new disk of `size` bytes.
     pub fn for_size(size: u64) -> Self {
         let table_half_bytes = Sizing(size).table_half_bytes();
         let sizing = Sizing(size - HEAD - 2 * table_half_bytes - 2 * SLOT);
@@ -82,6 +87,7 @@ impl Geometry {
         }
     }
 
+    /// The offsets of half 0 or half 1 of the table log.
     pub fn table_half(&self, half: usize) -> Range<u64> {
         let start = HEAD + half as u64 * self.table_half_bytes;
         start..start + self.table_half_bytes
@@ -91,6 +97,7 @@ impl Geometry {
         self.table_half(1).end + page * self.page_bytes
     }
 
+    /// An offset as a fraction of the disk, which is how a profile takes it.
     pub fn place_of(&self, offset: u64) -> Place {
         Place(offset as f64 / self.size as f64)
     }
@@ -108,7 +115,8 @@ impl Geometry {
         self.pages() * self.page_bytes
     }
 
-    /// The lowest section that holds `bytes`, or the highest there is.
+    /// The height of the smallest section that holds `bytes`, or of the largest section if none
+    /// does.
     pub fn height_for(&self, bytes: u64) -> u8 {
         bytes
             .div_ceil(self.page_bytes)
@@ -117,7 +125,8 @@ impl Geometry {
             .min(self.top) as u8
     }
 
-    /// Half of the largest section, which leaves room for any header and index.
+    /// The size of the largest fragment that the disk takes, in bytes: half of the largest section,
+    /// which leaves room for any header and index.
     pub fn largest_fragment(&self) -> u64 {
         (self.page_bytes << self.top) / 2
     }
@@ -134,12 +143,14 @@ impl Geometry {
     }
 }
 
-/// Two copies at the start, where they can be found whatever the size, and one at the end.
+/// The offsets of the superblock's copies: two at the start, where they can be found whatever the
+/// size, and one at the end.
 fn places(size: u64) -> [u64; 3] {
     [0, HEAD / 2, (size / SLOT).saturating_sub(1) * SLOT]
 }
 
 impl Superblock {
+    /// Marks a new disk as encrypted with `key`, under a fresh salt.
     pub fn encrypt_with(&mut self, key: &DiskKey) {
         self.key_salt = stagger_rpc::random::<32>().into();
         self.key_check = key.derive("check", &self.key_salt).into();
@@ -149,6 +160,7 @@ impl Superblock {
         !self.key_salt.is_empty()
     }
 
+    /// The disk's cipher; `None` if it is not encrypted. Fails if the `key` is missing or wrong.
     pub fn cipher(&self, key: Option<&DiskKey>) -> Result<Option<Cipher>, Error> {
         if !self.is_encrypted() {
             return Ok(None);
@@ -157,9 +169,10 @@ impl Superblock {
         let [check, data, tweak] =
             ["check", "data", "tweak"].map(|purpose| key.derive(purpose, &self.key_salt));
         let cipher = Cipher::new([data, tweak], HEAD..places(self.geometry.size)[2]);
-        (self.key_check == check)
-            .then_some(Some(cipher))
-            .ok_or(Error::WrongKey)
+        if self.key_check != check {
+            return Err(Error::WrongKey);
+        }
+        Ok(Some(cipher))
     }
 
     pub fn read_profile(&self) -> Result<Profile, Error> {
@@ -188,7 +201,8 @@ impl Superblock {
                 Err(error) => failure = Some(error),
             }
         }
-        // The first of equals, so that a copy at the end of an enlarged device cannot win.
+        // Among equal revisions take the first, so that a copy at the end of an enlarged device
+        // cannot win.
         let Some(newest) = copies
             .iter()
             .rev()
@@ -237,14 +251,16 @@ mod tests {
         use crate::device::{Backend, Encrypted, Threads};
 
         let key: DiskKey = "stagger-disk-key-1-0101010101010101010101010101010101010101010101010101010101010101-95dbfb2f".parse().unwrap();
-        let (geometry, key_salt) = (Geometry::for_size(Geometry::MIN_SIZE), vec![2; 32]);
+        let geometry = Geometry::for_size(Geometry::MIN_SIZE);
+        let key_salt = vec![2; 32];
         let superblock = Superblock {
             geometry,
             key_check: key.derive("check", &key_salt).into(),
             key_salt,
             ..Default::default()
         };
-        let (file, mut stored) = (tempfile::tempfile().unwrap(), [0; SECTOR]);
+        let file = tempfile::tempfile().unwrap();
+        let mut stored = [0; SECTOR];
         let device = Encrypted::new(
             Threads::new(file.try_clone().unwrap(), Geometry::MIN_SIZE),
             superblock.cipher(Some(&key)).unwrap(),

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use stagger_model::DiskId;
+use stagger_proto::v1;
 use stagger_proto::v1::blobs_server::Blobs;
-use stagger_proto::v1::{self, DiskState};
 use stagger_rpc::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
 use stagger_rpc::invalid;
 use tokio::time::timeout;
@@ -19,23 +19,20 @@ use crate::disks::{DiskSet, Hardware, known_disks};
 use crate::volume::{Access, DiskSpec, OpenOptions};
 use crate::worker::{BlobCommand, Command, Disk, Reply};
 
-/// How long a disk that is read directly may take to open, or to answer.
+/// How long a disk may take to open, to answer a blob command, or to close.
 const DIRECT_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// A disk that is in service, as a place for blobs.
 struct OpenDisk {
     id: DiskId,
     disk: Disk,
 }
 
 impl OpenDisk {
+    /// `None` if `disk` is out of service.
     fn of(disk: &Disk) -> Option<Self> {
-        let status = disk.status();
-        let id = status
-            .identity
-            .id
-            .filter(|_| status.state == DiskState::Ok)?;
         Some(Self {
-            id,
+            id: disk.id_in_service()?,
             disk: disk.clone(),
         })
     }
@@ -111,6 +108,8 @@ pub async fn open_for_blobs(data: PathBuf, hardware: Hardware) -> Vec<SharedBlob
         .collect()
 }
 
+/// The `Blobs` gRPC service, through which schedulers keep copies of the catalog on this node's
+/// disks.
 #[derive(Debug)]
 pub struct BlobService {
     disk_set: Arc<DiskSet>,

@@ -1,4 +1,4 @@
-//! The `DeviceManager` gRPC service: checks each request, and hands it to its disk.
+//! The device manager's gRPC services. They check each request, and hand it to its disk.
 
 mod blobs;
 mod push;
@@ -28,13 +28,15 @@ use crate::format::Fragment;
 use crate::store::ExtentPlace;
 use crate::worker::{Blocks, Command, Disk, Query, WriteClass};
 
+/// The most blocks that one `Index` call may ask for.
 const MAX_INDEX_BLOCKS: u64 = 1024;
 
-/// Answers for whichever disks the device manager has started.
+/// The `DeviceManager` gRPC service. It answers for whichever disks the node has at the time.
 #[derive(Clone, Debug)]
 pub struct Service {
     disk_set: Arc<DiskSet>,
     verifier: Arc<tickets::TicketVerifier>,
+    /// The certificate of the node's QUIC server; empty if it has none.
     certificate: Bytes,
 }
 
@@ -47,7 +49,7 @@ impl Service {
         }
     }
 
-    /// Serves a push, whichever way it came.
+    /// Starts a push, whether it came over gRPC or over QUIC.
     pub(crate) async fn open_push(
         self,
         principal: Bearer,
@@ -89,6 +91,7 @@ impl Service {
         Ok(push.start(first, requests))
     }
 
+    /// Verifies a ticket and that the caller may use it, notes its epoch, and finds the disk.
     fn authorize(
         &self,
         principal: &Bearer,
@@ -103,6 +106,7 @@ impl Service {
         Ok((claims, self.disk(DiskId(disk))?))
     }
 
+    /// The disk with this id, if it is in service.
     fn disk(&self, id: DiskId) -> Result<Disk, Status> {
         let disks = self.disk_set.disks();
         let matching = || {
@@ -124,6 +128,7 @@ fn not_covered() -> Status {
     Status::permission_denied("the ticket does not allow this; ask the scheduler for one that does")
 }
 
+/// A range of blocks from the wire, clamped so that it is valid.
 fn block_range(first: u64, end: u64) -> Range<BlockNumber> {
     let end = BlockNumber(end).min(BlockNumber::LIMIT);
     BlockNumber(first).min(end)..end
@@ -135,20 +140,16 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PutRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
 
         let take = Arc::new(Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?);
         if !(claims.writes() || claims.access == Access::Repair) || take.stream != claims.stream {
             return Err(not_covered());
         }
-        let strand = Arc::new(
-            request
-                .strand
-                .unwrap_or_default()
-                .of(take.clone())
-                .map_err(invalid)?,
-        );
+        let strand = request.strand.unwrap_or_default().of(take.clone());
+        let strand = Arc::new(strand.map_err(invalid)?);
         // Only a repair may put a strand anywhere but at its place in the ring.
         let is_its_place = claims.access == Access::Repair
             || take.layout.ring()[strand.place()].0 == request.disk && !strand.is_staged();
@@ -230,9 +231,12 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::PlacesRequest>,
     ) -> Result<Response<v1::PlacesReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
-        let (stream, from, to) = (claims.stream, WallTime(request.from), WallTime(request.to));
+        let stream = claims.stream;
+        let from = WallTime(request.from);
+        let to = WallTime(request.to);
         let extent = |placed: ExtentPlace| v1::places_reply::Extent {
             strand: placed.strand.0,
             first: placed.blocks.start.0,
@@ -264,12 +268,13 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::HoldingsRequest>,
     ) -> Result<Response<v1::HoldingsReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         let starts = request.from.map_or(WallTime::MIN, WallTime)
             ..=request.to.map_or(WallTime::MAX, WallTime);
         let first = StrandId(request.first);
-        let (listed, horizon) = disk
+        let (listed, watermark) = disk
             .query(|reply| Query::Holdings {
                 stream: claims.stream,
                 starts,
@@ -286,8 +291,8 @@ impl DeviceManager for Service {
         Ok(Response::new(v1::HoldingsReply {
             strands: listed.held.into_iter().map(held).collect(),
             next: listed.next.map(|strand| strand.0),
-            horizon_take: horizon.map(|horizon| horizon.take.0),
-            horizon_until: horizon.map_or(0, |horizon| horizon.until.0),
+            horizon_take: watermark.map(|watermark| watermark.take.0),
+            horizon_until: watermark.map_or(0, |watermark| watermark.until.0),
         }))
     }
 
@@ -295,7 +300,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::DropStrandRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         if claims.access != Access::Repair {
             return Err(not_covered());
@@ -307,8 +313,9 @@ impl DeviceManager for Service {
             strand: StrandId(request.strand),
             range: block_range(0, u64::MAX),
         };
-        let (epoch, revision, newest) =
-            (claims.epoch, request.revision, self.disk_set.epoch.clone());
+        let epoch = claims.epoch;
+        let revision = request.revision;
+        let newest = self.disk_set.epoch.clone();
         disk.request(|reply| Command::DropStrand {
             blocks,
             seen,
@@ -325,7 +332,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::ExcuseRequest>,
     ) -> Result<Response<v1::PutReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         if claims.access != Access::Repair {
             return Err(not_covered());
@@ -344,10 +352,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::InventoryRequest>,
     ) -> Result<Response<v1::InventoryReply>, Status> {
-        let (disk, first) = (
-            self.disk(DiskId(request.get_ref().disk))?,
-            StrandId(request.get_ref().first),
-        );
+        let disk = self.disk(DiskId(request.get_ref().disk))?;
+        let first = StrandId(request.get_ref().first);
         let found = disk
             .query(|reply| Query::Inventory { first, reply })
             .await?;
@@ -363,8 +369,9 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::OpenDiskRequest>,
     ) -> Result<Response<v1::OpenDiskReply>, Status> {
-        let (disk_set, request) = (self.disk_set.clone(), request.into_inner());
-        // To its end, even if the caller hangs up.
+        let disk_set = self.disk_set.clone();
+        let request = request.into_inner();
+        // Spawned, so that it runs to its end even if the caller hangs up.
         let adding =
             tokio::spawn(async move { disk_set.add(&request.spec, request.preview).await });
         let reply = adding
@@ -377,7 +384,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::ChangeBankRequest>,
     ) -> Result<Response<v1::ChangeBankReply>, Status> {
-        let (disk_set, request) = (self.disk_set.clone(), request.into_inner());
+        let disk_set = self.disk_set.clone();
+        let request = request.into_inner();
         let changing = tokio::spawn(async move { disk_set.banks.change(request).await });
         let step = changing
             .await
@@ -389,7 +397,8 @@ impl DeviceManager for Service {
         &self,
         request: Request<v1::IndexRequest>,
     ) -> Result<Response<v1::IndexReply>, Status> {
-        let (principal, request) = (Bearer::of(&request)?, request.into_inner());
+        let principal = Bearer::of(&request)?;
+        let request = request.into_inner();
         let (claims, disk) = self.authorize(&principal, &request.ticket, request.disk)?;
         let range = block_range(request.first, request.end);
         if range.start + MAX_INDEX_BLOCKS < range.end {

@@ -1,7 +1,8 @@
-//! Pushes one disk's share of a take to a client: each run is read when its schedule says, and
-//! each block is sent when the client has room.
+//! Pushes one disk's share of a take to a client: each run is read when its schedule says, and each
+//! block is sent when the client has room.
 //!
-//! A client that stops holds the few runs that were already read for it, and no disk time.
+//! One task owns each push. A client that pauses holds the few runs that were already read for it,
+//! and no disk time. The push ends with an error if the disk fails, hangs or sheds the viewer.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,27 +25,32 @@ use crate::bank::FragmentSource;
 use crate::format::Fragment;
 use crate::worker::{Blocks, Command, Disk, DiskError, ReadRequest, SharedRead, Viewer};
 
-/// The runs that an export has asked for, beside the one being sent.
+/// How many runs a best-effort push may have requested, beside the one being sent.
 const EXPORT_RUNS: usize = 1;
 
 type Sender = mpsc::Sender<Result<v1::Pushed, Status>>;
+/// The blocks of a run that has been requested from the disk, and the disk's answer.
 type RequestedRun = (
     Range<BlockNumber>,
     oneshot::Receiver<Result<SharedRead, DiskError>>,
 );
 
+/// A push of one fragment of some blocks of a strand, whose ticket has been checked.
 #[derive(Debug)]
 pub struct Push {
     pub disk: Disk,
     pub claims: Arc<Terms>,
     pub strand: Arc<Strand>,
+    /// Which of each block's fragments to send.
     pub fragment: usize,
     pub blocks: Range<BlockNumber>,
-    /// When the first of those plays, in seconds from now.
+    /// When the first block plays, in seconds from now.
     pub due: f64,
 }
 
 impl Push {
+    /// Spawns the push. `first` and the later `requests` say how far the client lets it read and
+    /// send.
     pub fn start(self, first: v1::PushRequest, mut requests: Requests) -> Replies {
         let (sender, receiver) = mpsc::channel(1);
         tokio::spawn(async move {
@@ -53,14 +59,12 @@ impl Push {
                 while let Some(request) = requests.try_next().await? {
                     credit.send_replace(request);
                 }
-                // What it has allowed is still sent.
+                // The client has stopped sending, but what it has allowed is still pushed.
                 drop(credit);
                 std::future::pending().await
             };
-            let (viewer, (requested, queue)) = (
-                Arc::new(self.viewer()),
-                mpsc::channel(self.max_queued_runs()),
-            );
+            let viewer = Arc::new(self.viewer());
+            let (requested, queue) = mpsc::channel(self.max_queued_runs());
             let push = async {
                 tokio::try_join!(
                     self.request_runs(allowed.clone(), &viewer, requested),
@@ -76,17 +80,18 @@ impl Push {
             };
             drop(viewer);
             if let Err(status) = outcome {
-                drop(sender.send(Err(status)).await);
+                let _ = sender.send(Err(status)).await;
             }
         });
         ReceiverStream::new(receiver).boxed()
     }
 
+    /// Whether this is a playback with deadlines, rather than a best-effort export or a repair.
     fn is_admitted(&self) -> bool {
         self.claims.access == Access::Play
     }
 
-    /// The seconds that a block lasts.
+    /// The seconds that one block lasts at the ticket's speed.
     fn step(&self) -> f64 {
         1.0 / self.claims.speed.max(1.0 / 1024.0)
     }
@@ -104,6 +109,7 @@ impl Push {
         }
     }
 
+    /// How many runs may be requested from the disk and not yet sent.
     fn max_queued_runs(&self) -> usize {
         let in_reach = REACH
             .div_duration_f64(self.viewer().interval * self.strand.take.layout.run_blocks())
@@ -115,8 +121,10 @@ impl Push {
         }
     }
 
+    /// The error that tells a viewer why it was shed.
     fn overloaded(&self) -> Status {
-        let (disk, slowdown) = (&self.disk.spec, self.disk.status().load.slowdown);
+        let disk = &self.disk.spec;
+        let slowdown = self.disk.status().load.slowdown;
         let cause = match slowdown {
             1.2.. => format!("it is taking {slowdown:.1} times as long as it should"),
             _ if self.disk.status().load.cache_tally.hits > 0.0 => {
@@ -130,13 +138,16 @@ impl Push {
         ))
     }
 
+    /// Requests each run from the disk when the client wants it and the schedule allows, and queues
+    /// it for [`Self::send_blocks`].
     async fn request_runs(
         &self,
         mut allowed: watch::Receiver<v1::PushRequest>,
         viewer: &Arc<Viewer>,
         requested: mpsc::Sender<RequestedRun>,
     ) -> Result<(), Status> {
-        let (layout, first) = (&self.strand.take.layout, self.blocks.start);
+        let layout = &self.strand.take.layout;
+        let first = self.blocks.start;
         let ours =
             |run: &Range<BlockNumber>| self.strand.fragment_of(run.start) == Some(self.fragment);
         // A strand that has none of this fragment would otherwise be searched for ever.
@@ -202,6 +213,7 @@ impl Push {
         Ok(())
     }
 
+    /// Sends the blocks of each requested run in order, as the client makes room for them.
     async fn send_blocks(
         &self,
         mut allowed: watch::Receiver<v1::PushRequest>,
@@ -219,20 +231,7 @@ impl Push {
                 {
                     return Ok(());
                 }
-                let found = match self.block_of(&mut read, number).await? {
-                    Ok(source) => match tokio::time::timeout(PATIENCE, source.load()).await {
-                        Ok(Ok(fragment)) => Ok(fragment),
-                        _ => {
-                            read = self.read_again(number..run.end, viewer).await?;
-                            match self.block_of(&mut read, number).await? {
-                                // Only the bank has it yet, so there is nothing for it but to wait.
-                                Ok(source) => source.load().await,
-                                Err(reason) => Err(reason),
-                            }
-                        }
-                    },
-                    Err(reason) => Err(reason),
-                };
+                let found = self.load(&mut read, number..run.end, viewer).await?;
                 let outcome = Some(self.verify(number, found).await);
                 if sender
                     .send(Ok(v1::Pushed {
@@ -249,19 +248,47 @@ impl Push {
         Ok(())
     }
 
+    /// The first block of `rest`, which is what is left of `read`. If the bank fails to return it
+    /// in time, `read` is replaced by a new read from the disk.
+    async fn load(
+        &self,
+        read: &mut SharedRead,
+        rest: Range<BlockNumber>,
+        viewer: &Arc<Viewer>,
+    ) -> Result<Result<Fragment, GapReason>, Status> {
+        let number = rest.start;
+        let source = match self.block_of(read, number).await? {
+            Ok(source) => source,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        if let Ok(Ok(fragment)) = tokio::time::timeout(PATIENCE, source.load()).await {
+            return Ok(Ok(fragment));
+        }
+        *read = self.read_again(rest, viewer).await?;
+        Ok(match self.block_of(read, number).await? {
+            // If the block is still only on the bank, this waits for however long that takes.
+            Ok(source) => source.load().await,
+            Err(reason) => Err(reason),
+        })
+    }
+
+    /// Waits until `read` has got to block `number`, and returns where that is.
     async fn block_of(
         &self,
         read: &mut SharedRead,
         number: BlockNumber,
     ) -> Result<Result<FragmentSource, GapReason>, Status> {
         let outcomes = read
-            .wait_for(|read| read.last().is_some_and(|last| number <= last.0))
+            .wait_for(|read| read.last().is_some_and(|(last, _)| number <= *last))
             .await;
         let outcomes = outcomes.map_err(|_| self.disk.out_of_service())?;
-        Ok(outcomes[(number.0 - outcomes[0].0.0) as usize].1.clone())
+        let (first, _) = &outcomes[0];
+        let (_, found) = &outcomes[(number.0 - first.0) as usize];
+        Ok(found.clone())
     }
 
-    /// From the disk, as the bank has failed or is slow. A viewer needs it soon.
+    /// Reads `range` from the disk, because the bank has failed or is slow. A viewer's read gets an
+    /// early deadline.
     async fn read_again(
         &self,
         range: Range<BlockNumber>,
@@ -277,10 +304,8 @@ impl Push {
             strand: self.strand.id,
             range,
         };
-        let (admitted, is_repair) = (
-            self.is_admitted().then(|| (need, viewer.clone())),
-            self.claims.access == Access::Repair,
-        );
+        let admitted = self.is_admitted().then(|| (need, viewer.clone()));
+        let is_repair = self.claims.access == Access::Repair;
         self.disk
             .request(|reply| {
                 Command::Read(ReadRequest {
@@ -294,7 +319,8 @@ impl Push {
             .await
     }
 
-    /// Lets through only what is whole, and within the ticket's range.
+    /// Passes a fragment only if it is intact and within the ticket's range, and otherwise gives a
+    /// gap. Damage is reported to the disk.
     async fn verify(
         &self,
         number: BlockNumber,
@@ -307,18 +333,18 @@ impl Push {
                 GapReason::Missing
             }
             Ok(fragment) if fragment.is_intact() => {
-                let (info, payload) = (Some(fragment.info.into()), fragment.payload);
+                let info = Some(fragment.info.into());
+                let payload = fragment.payload;
                 return pushed::Outcome::Fragment(v1::Fragment { info, payload });
             }
             Ok(_) => GapReason::Damaged,
             Err(reason) => reason,
         };
         if reason == GapReason::Damaged {
-            drop(
-                self.disk
-                    .send(Command::Damaged(self.strand.id, number))
-                    .await,
-            );
+            let _ = self
+                .disk
+                .send(Command::Damaged(self.strand.id, number))
+                .await;
         }
         pushed::Outcome::Absent(GapReason::code(Some(reason)))
     }

@@ -1,4 +1,4 @@
-//! Checks tickets, with no help from the scheduler.
+//! Verifies tickets, with no help from the scheduler.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -11,20 +11,27 @@ use stagger_node::keyring::Keyring;
 use stagger_proto::ticket::Terms;
 use tonic::Status;
 
-/// A ticket counts as in use for this long: more than a turn of the largest ring.
+/// A ticket that has not been used for this long must be verified again. It is more than a lap of
+/// the largest ring.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
-/// Past this many, the tickets that were used longest ago must be verified again.
+/// The most tickets that are cached. Beyond that, those used longest ago must be verified again.
 const MAX_CACHED_TICKETS: usize = 1 << 16;
 
-/// By the monotonic clock, so that a step of the node's wall clock ends no running stream.
-type LastUse = (Arc<Terms>, Moment);
+/// A ticket whose signature and expiry have been checked.
+#[derive(Debug)]
+struct CachedTicket {
+    claims: Arc<Terms>,
+    /// The last use, by the monotonic clock, so that a step of the wall clock ends no running
+    /// stream.
+    used_at: Moment,
+}
 
-/// Remembers the tickets in use. That saves checking a signature for each block, and lets a running
-/// stream outlast its ticket while no scheduler is there to renew it.
+/// Verifies tickets, and caches those in use. That saves checking a signature for each block, and
+/// lets a running stream outlast its ticket while no scheduler is there to renew it.
 #[derive(Debug)]
 pub struct TicketVerifier {
     keyring: Keyring,
-    in_use: Mutex<HashMap<Vec<u8>, LastUse>>,
+    in_use: Mutex<HashMap<Vec<u8>, CachedTicket>>,
 }
 
 impl TicketVerifier {
@@ -35,6 +42,8 @@ impl TicketVerifier {
         }
     }
 
+    /// The claims of `ticket`, if it is in use already, or is signed by the cluster and valid at
+    /// the time `wall`.
     pub fn verify(
         &self,
         ticket: &Bytes,
@@ -42,21 +51,25 @@ impl TicketVerifier {
         now: Moment,
     ) -> Result<Arc<Terms>, Status> {
         let lock = || stagger_rpc::lock(&self.in_use);
-        if let Some((claims, used)) = lock().get_mut(&ticket[..])
-            && now.saturating_sub(*used) < IDLE_TIMEOUT
+        if let Some(cached) = lock().get_mut(&ticket[..])
+            && now.saturating_sub(cached.used_at) < IDLE_TIMEOUT
         {
-            *used = now;
-            return Ok(claims.clone());
+            cached.used_at = now;
+            return Ok(cached.claims.clone());
         }
         let claims = Arc::new(Terms::verify(ticket, &self.keyring.trust()?.public_key)?);
         claims.check_time(wall)?;
         let mut in_use = lock();
         let mut max_idle = IDLE_TIMEOUT;
         while in_use.len() >= MAX_CACHED_TICKETS {
-            in_use.retain(|_, (_, used)| now.saturating_sub(*used) < max_idle);
+            in_use.retain(|_, cached| now.saturating_sub(cached.used_at) < max_idle);
             max_idle /= 2;
         }
-        in_use.insert(ticket.to_vec(), (claims.clone(), now));
+        let cached = CachedTicket {
+            claims: claims.clone(),
+            used_at: now,
+        };
+        in_use.insert(ticket.to_vec(), cached);
         Ok(claims)
     }
 }

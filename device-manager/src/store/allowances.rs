@@ -1,8 +1,8 @@
 //! Holds each recording to its admitted rate, as far as other streams' footage is concerned.
 //!
-//! Blocks are judged as they come, since a disk must find room for whatever it has acknowledged.
-//! Savings are only in memory, and are worked out again from the stream's last write after a restart.
-//! Debts are in the table.
+//! Blocks are judged as they come, since a disk must find room for whatever it has acknowledged. A
+//! stream's unused allowance is only in memory, and is worked out again from its last write after a
+//! restart. Debts are in the table.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -19,10 +19,11 @@ use crate::device::Device;
 use crate::error::Error;
 use crate::format::records::{Change, StoredDebt};
 
-/// A hold that reaches no further ahead than this, as that of an event does, never stops its camera.
+/// A hold that reaches no further ahead than this, as that of an event does, never stops its
+/// camera.
 const NEAR_FUTURE: Duration = Duration::from_secs(60);
-/// Counting the unprotected room goes over every extent, so it is done again after this for each, and
-/// no sooner than the second of these.
+/// Counting the unprotected bytes goes over every extent, so each lengthens the time until the next
+/// count by this much.
 const RECOUNT_PER_EXTENT: Duration = Duration::from_micros(100);
 const MIN_RECOUNT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -39,23 +40,28 @@ pub enum Refusal {
     HeldTooMuch,
 }
 
+/// One stream's allowance on this disk.
 #[derive(Debug, Default)]
 struct Account {
     allowance: Allowance,
-    /// When the allowance last grew. `None` until the stream has sent something since the disk was opened.
+    /// When the allowance last grew. `None` until the stream has sent something since the disk was
+    /// opened.
     accrued_at: Option<Instant>,
 }
 
+/// The allowances of all streams on a disk.
 #[derive(Debug, Default)]
 pub struct Allowances {
     accounts: HashMap<StreamId, Account>,
     /// The streams that are in debt, or were at the last commit.
     debtors: BTreeSet<StreamId>,
-    /// The bytes that are free or may be deleted, less the held blocks since, and when they were counted.
+    /// The bytes that are free or may be deleted, less the held blocks since, and when they were
+    /// counted.
     unprotected: Option<(u64, Instant)>,
 }
 
 impl Allowances {
+    /// Restores the debts that the table records.
     pub fn read(table: &Table) -> Self {
         let mut allowances = Self::default();
         for (&stream, &debt) in table.debts() {
@@ -70,6 +76,7 @@ impl Allowances {
             .map_or(0, |account| account.allowance.debt())
     }
 
+    /// The streams that have stored more than their rates allow.
     pub fn debtors(&self) -> impl Iterator<Item = StreamId> {
         self.debtors
             .iter()
@@ -105,12 +112,12 @@ impl Allowances {
 #[derive(Clone, Debug)]
 pub struct Arrival<'a> {
     pub strand: &'a Strand,
-    /// From their first date to their last.
+    /// The time from the start of the first block to the end of the last.
     pub span: Range<WallTime>,
     pub bytes: u64,
     /// The rate at which the recording is admitted.
     pub rate: BytesPerSecond,
-    /// The source is faster than real time, and so loses nothing by waiting.
+    /// Whether the source is faster than real time, and so loses nothing by waiting.
     pub can_wait: bool,
 }
 
@@ -128,11 +135,13 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Counts bytes that a stream stores with no admitted rate at all. They give way first on a full disk.
+    /// Counts bytes that a stream stores with no admitted rate at all. They are evicted first on a
+    /// full disk.
     pub fn add_debt(&mut self, stream: StreamId, bytes: u64) {
         self.allowances.spend(stream, bytes);
     }
 
+    /// Adds to a stream's allowance what it has earned since its last blocks.
     fn accrue(&mut self, stream: StreamId, entitlement: Entitlement, now: Instant) {
         let account = self.allowances.accounts.entry(stream).or_default();
         let elapsed = match account.accrued_at.replace(now) {
@@ -151,6 +160,8 @@ impl<D: Device> Store<D> {
         account.allowance.accrue(entitlement, elapsed);
     }
 
+    /// Whether blocks beyond their stream's allowance are refused for now. That happens only on a
+    /// full disk.
     fn must_wait_for_allowance(&self, arrival: &Arrival) -> bool {
         let stream = arrival.strand.take.stream;
         let debt = self.allowances.debt(stream);
@@ -159,15 +170,15 @@ impl<D: Device> Store<D> {
         if is_covered || !self.is_full() {
             return false;
         }
-        // Slowing a source down is better than deleting its footage. But one that has filled free room
-        // would wait for days, and that footage is the first to go anyway.
+        // Slowing a source down is better than deleting its footage. But one that has filled free
+        // room would wait for days, and that footage is the first to go anyway.
         let has_filled_free_room = debt > 2 * (self.geometry().page_bytes << self.geometry().top);
         let cannot_repay = debt > 0 && self.oldest_of_debtor(stream).is_none();
         arrival.can_wait && !has_filled_free_room || cannot_repay
     }
 
-    /// Keeps a hold that reaches into the future from taking the last room of other cameras. Admission
-    /// leaves enough, but a camera's rate can rise afterwards, and disks can be lost.
+    /// Keeps a hold that reaches into the future from taking the last room of other cameras.
+    /// Admission leaves enough, but a camera's rate can rise afterwards, and disks can be lost.
     fn admit_held(&mut self, arrival: &Arrival, now: Instant) -> Result<(), Refusal> {
         let take = &arrival.strand.take;
         let ahead = arrival.span.end + NEAR_FUTURE;
@@ -194,11 +205,12 @@ impl<D: Device> Store<D> {
         }
     }
 
+    /// The bytes that are free, or hold footage that no hold or minimum protects.
     fn count_unprotected(&self) -> u64 {
         let is_protected = |id| {
             self.footage(id).is_some_and(|footage| {
-                let standing = footage.standing(self.known.now);
-                footage.staged_use.is_none() && standing != Standing::Ordinary
+                let eviction_class = footage.standing(self.known.now);
+                footage.staged_use.is_none() && eviction_class != Standing::Ordinary
             })
         };
         let protected = self.table.by_age().filter(|&(id, _)| is_protected(id));
@@ -210,6 +222,7 @@ impl<D: Device> Store<D> {
             .saturating_sub(protected + self.pending.bytes())
     }
 
+    /// Records in the table the debts that have changed.
     pub(super) fn save_debts(&mut self) -> Result<(), Error> {
         for stream in self.allowances.debtors.clone() {
             let bytes = self.allowances.debt(stream);

@@ -1,6 +1,6 @@
 //! Writes and reads areas: pages outside the extents that hold one sealed structure.
 //!
-//! An area is written once, into whichever sections are free, so broken-up space never keeps it out.
+//! An area is written once, into whichever sections are free, so fragmentation never keeps it out.
 
 use std::ops::Range;
 
@@ -19,7 +19,7 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Each of the `copies` begins on a sector of its own.
+    /// Seals `content`. Each of the `copies` begins on a sector of its own.
     pub fn new(content: &impl Stored, salt: u64, copies: usize) -> Self {
         let mut sealed = seal(content, salt);
         sealed.resize(padded(sealed.len()), 0);

@@ -1,7 +1,10 @@
-//! The journal on a bank. Its writes are as on a disk, and fragments wait there and not in memory.
+//! The journal on a bank. Its writes have the format of the disk's journal, but their fragments
+//! wait on the bank and not in memory.
 //!
-//! A segment is in the bank's own directory from its first write. It is erased only after a commit has
-//! listed all that it holds. The store does none of this IO itself, so the disk never waits for it.
+//! A segment is in the bank's own directory from its first write. It is erased only after a commit
+//! has listed all that it holds. The worker runs these writes beside the disk's IO, so the disk
+//! never waits for them. When a device fails, the fragments that only it had are dropped, and are
+//! recovered if it comes back.
 
 use std::sync::{Arc, Weak};
 
@@ -17,33 +20,40 @@ use crate::device::{Device, SECTOR, Scratch, Sectors};
 use crate::error::Error;
 use crate::format::{Fragment, lay_out};
 
+/// One of this disk's journal segments on a bank.
 #[derive(Debug)]
 struct OwnedSegment {
     claim: Arc<SegmentClaim>,
-    /// Where its next write goes, if it takes more.
+    /// The offset of the segment's next write; `None` if it takes no more.
     next: Option<u64>,
-    /// It is from before a stream began to be erased.
+    /// Whether the segment is older than the latest erasure, and so may hold blocks of an erased
+    /// stream.
     may_hold_erased: bool,
     stage: Stage,
 }
 
+/// How far a segment is on its way to being erased.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Stage {
+    /// A run may depend on the segment.
     Needed,
-    /// Once the commit that is under way is done.
+    /// The segment will be spent once the commit that is under way is done.
     Spending,
+    /// All that the segment holds is durable on the disk.
     Spent,
+    /// The segment has been handed to the worker for erasing.
     Erasing,
 }
 
+/// A disk's journal segments on all bank devices.
 #[derive(Debug, Default)]
 pub struct BankJournal {
     segments: Vec<OwnedSegment>,
-    /// The devices that have been looked at for segments from before.
+    /// The devices that have been searched for segments to recover.
     searched: Vec<Weak<BankDevice>>,
 }
 
-/// One write of the journal, which has its place.
+/// One write to a journal segment on a bank, for which space is reserved.
 #[derive(Debug)]
 pub struct BankWrite {
     claim: Arc<SegmentClaim>,
@@ -53,7 +63,7 @@ pub struct BankWrite {
 }
 
 impl BankWrite {
-    /// Returns whether it is durable.
+    /// Does the write, and returns whether it is durable.
     pub async fn perform(&mut self) -> bool {
         self.claim
             .allocation
@@ -65,7 +75,7 @@ impl BankWrite {
 
 impl OwnedSegment {
     fn new(allocation: Arc<Allocation>, next: Option<u64>) -> Self {
-        // One from before may have anything.
+        // A recovered segment, which has no next write, may hold anything.
         Self {
             claim: Arc::new(SegmentClaim { allocation }),
             next,
@@ -80,32 +90,40 @@ impl OwnedSegment {
 }
 
 impl BankJournal {
+    /// Whether a commit would let any segment be erased.
     pub(super) fn has_unclaimed(&self) -> bool {
         self.segments.iter().any(OwnedSegment::is_unclaimed)
     }
 
-    /// Before a commit's flush.
+    /// Closes the segments that no run depends on. Call it before a commit's flush.
     pub(super) fn begin_commit(&mut self) {
         for segment in self
             .segments
             .iter_mut()
             .filter(|segment| segment.is_unclaimed())
         {
-            (segment.stage, segment.next) = (Stage::Spending, None);
+            segment.stage = Stage::Spending;
+            segment.next = None;
         }
     }
 
+    /// Marks the segments that [`Self::begin_commit`] closed as spent.
     pub(super) fn end_commit(&mut self) {
-        self.segments
+        for segment in self
+            .segments
             .iter_mut()
             .filter(|segment| segment.stage == Stage::Spending)
-            .for_each(|segment| segment.stage = Stage::Spent);
+        {
+            segment.stage = Stage::Spent;
+        }
     }
 
+    /// Closes every segment, since any may hold blocks of a stream that is being erased.
     pub(super) fn begin_erase(&mut self) {
-        self.segments
-            .iter_mut()
-            .for_each(|segment| (segment.next, segment.may_hold_erased) = (None, true));
+        for segment in &mut self.segments {
+            segment.next = None;
+            segment.may_hold_erased = true;
+        }
     }
 
     pub(super) fn may_hold_erased(&self) -> bool {
@@ -114,20 +132,16 @@ impl BankJournal {
 }
 
 impl<D: Device> Store<D> {
-    /// `None` if the device has no room. One write at a time may be under way on each.
+    /// Reserves space on `device` for `batch`; `None` if it is full. Only one write at a time may
+    /// be under way on each device.
     pub fn begin_bank_write(
         &mut self,
         device: &Arc<BankDevice>,
         batch: &[(Arc<Strand>, Fragment)],
     ) -> Option<BankWrite> {
-        let (max_bytes, disk) = (
-            SECTOR as u64
-                + batch
-                    .iter()
-                    .map(|(_, fragment)| cost(fragment))
-                    .sum::<u64>(),
-            self.id(),
-        );
+        let costs = batch.iter().map(|(_, fragment)| cost(fragment));
+        let max_bytes = SECTOR as u64 + costs.sum::<u64>();
+        let disk = self.id();
         let segments = &mut self.banking.segments;
         let open = segments.iter().position(|segment| {
             segment.next.is_some() && Arc::ptr_eq(&segment.claim.allocation.device, device)
@@ -137,7 +151,9 @@ impl<D: Device> Store<D> {
                 at
             }
             full => {
-                full.into_iter().for_each(|at| segments[at].next = None);
+                if let Some(at) = full {
+                    segments[at].next = None;
+                }
                 segments.push(OwnedSegment::new(
                     device.new_segment(disk, max_bytes)?,
                     Some(0),
@@ -145,7 +161,8 @@ impl<D: Device> Store<D> {
                 segments.len() - 1
             }
         };
-        let (claim, offset) = (segments[at].claim.clone(), segments[at].next?);
+        let claim = segments[at].claim.clone();
+        let offset = segments[at].next?;
         let header = header_of(batch, claim.allocation.salt());
         let payloads = batch.iter().map(|(_, fragment)| &fragment.payload);
         let bytes = lay_out(&mut Scratch::default(), &header, payloads);
@@ -167,6 +184,8 @@ impl<D: Device> Store<D> {
         })
     }
 
+    /// Adds the fragments of a durable write to their runs. After a failed write, it closes the
+    /// segment instead.
     pub fn end_bank_write(
         &mut self,
         BankWrite { claim, entries, .. }: BankWrite,
@@ -174,20 +193,20 @@ impl<D: Device> Store<D> {
         now: Instant,
     ) {
         if is_durable {
-            entries
-                .into_iter()
-                .for_each(|(strand, banked)| self.stage_banked(&strand, banked, &claim, now));
+            for (strand, banked) in entries {
+                self.stage_banked(&strand, banked, &claim, now);
+            }
         } else {
-            // It may not even be in the directory.
-            let segment = self
-                .banking
-                .segments
-                .iter_mut()
-                .filter(|segment| Arc::ptr_eq(&segment.claim, &claim));
-            segment.for_each(|segment| segment.next = None);
+            // The segment may not even be in the directory.
+            for segment in &mut self.banking.segments {
+                if Arc::ptr_eq(&segment.claim, &claim) {
+                    segment.next = None;
+                }
+            }
         }
     }
 
+    /// Adds a fragment on the bank to its run, unless it is already stored.
     fn stage_banked(
         &mut self,
         strand: &Arc<Strand>,
@@ -205,7 +224,7 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// What must be read back before a run can be written.
+    /// The fragments that must be read back from the bank before `run` can be written.
     pub fn banked(&self, run: RunId) -> impl Iterator<Item = &BankFragment> {
         self.pending
             .run(run)
@@ -213,11 +232,12 @@ impl<D: Device> Store<D> {
             .flat_map(|run| run.banked())
     }
 
+    /// Takes the fragments of `run` that have been read back from the bank.
     pub fn restore(&mut self, run: RunId, fragments: Vec<Fragment>) {
         self.pending.restore(run, fragments);
     }
 
-    /// The segments to erase, each once.
+    /// The segments that can now be erased. Each is returned only once.
     pub fn take_spent(&mut self) -> Vec<Arc<Allocation>> {
         let spent = self
             .banking
@@ -231,7 +251,8 @@ impl<D: Device> Store<D> {
         spent.map(take).collect()
     }
 
-    /// Follows devices that have failed or are leaving. Returns how many fragments are lost.
+    /// Expedites the runs on devices that are leaving, and drops the fragments on those that have
+    /// failed. Returns how many fragments are lost.
     pub fn review_banks(&mut self, now: Instant) -> usize {
         self.banking.segments.retain(|segment| {
             !segment.claim.allocation.is_erased() && !segment.claim.allocation.device.is_closed()
@@ -241,7 +262,8 @@ impl<D: Device> Store<D> {
         self.pending.drop_lost()
     }
 
-    /// Takes back whatever is whole in this disk's segments on `device`, the first time that it is seen.
+    /// Recovers the intact fragments in this disk's segments on `device`, the first time that it is
+    /// seen.
     pub async fn recover_from(
         &mut self,
         device: &Arc<BankDevice>,

@@ -1,7 +1,7 @@
 //! Blobs: bytes that a scheduler keeps on the disk, such as sealed copies of its catalog.
 //!
-//! A blob takes room that is set aside, and never that of footage. Neither a lack of room nor damage
-//! to a blob is a fault of the disk: the store can be used on after [`Error::Full`] from
+//! A blob takes room that is set aside, and never that of footage. Neither a lack of room nor
+//! damage to a blob is a fault of the disk: the store can be used on after [`Error::Full`] from
 //! [`Store::put_blob`], and after any error from [`Store::read_blob`].
 
 use bytes::Bytes;
@@ -13,18 +13,19 @@ use crate::device::Device;
 use crate::error::Error;
 use crate::format::records::{BlobContent, Change, StoredBlob};
 
-/// A blob is written and read in one piece, which keeps the journal waiting.
+/// The size of the largest blob. A blob is written and read in one piece, which keeps the journal
+/// waiting.
 const MAX_BLOB_BYTES: u64 = 4 * MIB;
 
 impl<D: Device> Store<D> {
-    /// The most that all blobs together may have. Each takes whole pages, of 64 KiB to 4 MiB by the
-    /// disk's size, and those may come to twice this; so a few hundred blobs fit a large disk, and
-    /// about a dozen the smallest.
+    /// The most bytes that all blobs together may have. Each takes whole pages, of 64 KiB to 4 MiB
+    /// by the disk's size, and those may come to twice this; so a few hundred blobs fit a large
+    /// disk, and about a dozen the smallest.
     pub fn blob_limit(&self) -> u64 {
         self.sizing().blob_limit()
     }
 
-    /// The room that the blobs' pages take.
+    /// The bytes that the blobs' pages take.
     pub fn blob_bytes(&self) -> u64 {
         let areas = self.table.blobs().values().flat_map(|blob| &blob.area);
         areas.map(|area| area.pages()).sum::<u64>() * self.geometry().page_bytes
@@ -66,6 +67,7 @@ impl<D: Device> Store<D> {
         self.checkpoint().await
     }
 
+    /// Whether the blob of `key` may be replaced by one of `length` bytes in so many `pages`.
     fn has_room_for_blob(&self, key: u64, length: u64, pages: u64) -> bool {
         let others = || self.table.blobs().values().filter(|blob| blob.key != key);
         let all_lengths = others()
@@ -84,6 +86,7 @@ impl<D: Device> Store<D> {
             && pages * page_bytes + needed_for_recording <= self.free_bytes()
     }
 
+    /// The blob of `key`; `None` if there is none.
     pub async fn read_blob(&self, key: u64) -> Result<Option<Bytes>, Error> {
         let Some(area) = self
             .table
@@ -94,10 +97,7 @@ impl<D: Device> Store<D> {
             return Ok(None);
         };
         let content = area::read::<BlobContent>(&self.device, self.geometry(), area).await;
-        Ok(Some(
-            content
-                .ok_or(Error::Damaged("a copy of the catalog on it is damaged"))?
-                .bytes,
-        ))
+        let content = content.ok_or(Error::Damaged("a copy of the catalog on it is damaged"))?;
+        Ok(Some(content.bytes))
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 
+/// A first-in, first-out cache. The value of a key never changes.
 #[derive(Debug)]
 pub struct WeightedCache<K, V> {
     values: HashMap<K, V>,

@@ -14,7 +14,7 @@ use crate::device::Device;
 use crate::error::Error;
 use crate::format::records::Change;
 
-/// One byte may be moved for so many that are written.
+/// Compaction may move one byte for this many that are written.
 const WRITTEN_PER_MOVED: i64 = 32;
 
 /// An extent on its way to `to`, which it has already taken.
@@ -22,19 +22,22 @@ const WRITTEN_PER_MOVED: i64 = 32;
 pub struct ExtentMove {
     extent: ExtentId,
     to: Range<u64>,
+    /// The bytes that have been copied so far.
     copied: u64,
 }
 
 impl<D: Device> Store<D> {
+    /// Whether [`Self::compact`] has anything to do.
     pub fn wants_compaction(&self) -> bool {
         self.wanted_height > 0 && self.moved_ahead < self.burst() || !self.moves.is_empty()
     }
 
-    /// How far moves may get ahead of their allowance.
+    /// The bytes by which compaction may get ahead of its allowance.
     fn burst(&self) -> i64 {
         (self.geometry().page_bytes << self.geometry().top) as i64
     }
 
+    /// Adds to compaction's allowance, for `written` bytes of footage.
     pub(super) fn allow_moves(&mut self, written: u64) {
         self.moved_ahead = (self.moved_ahead - written as i64 / WRITTEN_PER_MOVED).max(0);
     }
@@ -85,6 +88,7 @@ impl<D: Device> Store<D> {
         self.change(Change::Closed(extent.to_closed(moving.extent, index_at)))
     }
 
+    /// Asks the allocator which section to clear, and claims the new place of each extent in it.
     fn plan_moves(&mut self) {
         // A first write has taken pages that the table does not list yet.
         if self.pinned.is_some() {

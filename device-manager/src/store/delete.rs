@@ -1,7 +1,7 @@
 //! Deletes extents, and keeps the totals of what went and why.
 //!
-//! [`Store::delete`] is the only way for an extent to leave the table. It needs a [`Deletion`], which
-//! only the model gives.
+//! [`Store::delete`] is the only way for an extent to leave the table. It needs a [`Deletion`],
+//! which only the model gives.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ use crate::device::Device;
 use crate::error::Error;
 use crate::format::records::{Change, StoredTotal};
 
-/// The totals of a stream that has nothing left here stay this long, for a scheduler that is away.
+/// How long the totals of a stream that has nothing left here are kept, for a scheduler that is
+/// away.
 const TOTALS_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 
 impl<D: Device> Store<D> {
@@ -44,6 +45,8 @@ impl<D: Device> Store<D> {
         )
     }
 
+    /// Drops an extent, and adds it to its stream's totals. Its pages are free after the next
+    /// checkpoint.
     pub(super) fn delete(&mut self, id: ExtentId, deletion: Deletion) -> Result<(), Error> {
         let Some(extent) = self.table.extent(id) else {
             return Ok(());
@@ -88,7 +91,8 @@ impl<D: Device> Store<D> {
         self.change(Change::Deleted(StoredTotal::new(stream, &total)))
     }
 
-    /// Drops the oldest totals of the streams that have left the disk, if they are old or very many.
+    /// Drops the oldest totals of the streams that have left the disk, if they are old or very
+    /// many.
     fn drop_old_totals(&mut self) -> Result<(), Error> {
         let totals = self.table.totals();
         let has_left = |stream: StreamId| self.table.strands_of(stream).next().is_none();
@@ -107,6 +111,7 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
+    /// Deletes those of `extents` that the model allows on this `occasion`.
     fn delete_all(&mut self, extents: Vec<ExtentId>, occasion: Occasion) -> Result<(), Error> {
         for id in extents {
             if let Some(deletion) = self.decide(id, occasion) {
@@ -116,7 +121,8 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Deletes the extents of a stream that a person has removed, and all that the disk knows of it.
+    /// Deletes the extents of a stream that a person has removed, and all that the disk knows of
+    /// it.
     pub fn drop_stream(&mut self, stream: StreamId) -> Result<(), Error> {
         self.forget_rules(stream)?;
         self.delete_all(
@@ -138,14 +144,15 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Begins to delete a stream that gets no more blocks. Returns what [`Self::erase`] needs.
+    /// Begins to delete a stream that gets no more blocks. Returns the journal segment number that
+    /// [`Self::erase`] needs.
     pub fn begin_erase(&mut self) -> u64 {
         self.banking.begin_erase();
         self.close_segment()
     }
 
-    /// Deletes what it can of `stream`, and returns whether all is gone for good. That is only
-    /// once the journal segments from before it `began` are, or a recovery could bring some back.
+    /// Deletes what it can of `stream`, and returns whether all is gone for good. That needs the
+    /// journal segments numbered below `began` to be gone too, or a recovery could bring some back.
     pub async fn erase(&mut self, stream: StreamId, began: u64) -> Result<bool, Error> {
         self.drop_stream(stream)?;
         self.checkpoint().await?;
@@ -155,8 +162,8 @@ impl<D: Device> Store<D> {
         Ok(!is_in_journal && !is_pending && self.table.strands_of(stream).next().is_none())
     }
 
-    /// Deletes a strand that has moved to other disks, if `seen` is still all that there is of it here.
-    /// Returns whether it is gone.
+    /// Deletes a strand that has moved to other disks, if `seen` is still all that there is of it
+    /// here. Returns whether it is gone.
     pub async fn drop_strand(&mut self, strand: StrandId, seen: &[Stretch]) -> Result<bool, Error> {
         if self
             .pending
@@ -185,9 +192,9 @@ impl<D: Device> Store<D> {
 fn share_of_footage(extent: &Extent, strand: &Strand) -> Duration {
     let count_runs = || {
         let runs = extent
-            .stretches
+            .block_ranges
             .iter()
-            .flat_map(|stretch| strand.runs(stretch.blocks.clone()));
+            .flat_map(|block_range| strand.runs(block_range.blocks.clone()));
         // An extent that was closed without a count has no more blocks than this.
         runs.take(1024)
             .map(|run| (run.end.0 - run.start.0) as u32)

@@ -14,53 +14,64 @@ use super::extent::{Extent, ExtentId};
 use crate::device::Device;
 use crate::error::Error;
 
+/// How many of a stream's oldest extents are reported, for the scheduler to enforce a size limit.
 const OLDEST_LISTED: usize = 32;
-/// The fragments of one run reach their disks within this.
+/// The fragments of one run reach their disks within this time.
 const SAME_AGE: Duration = Duration::from_secs(600);
+/// How long a [`Cut`] is included in the disk's reports.
 const CUT_REPORT_PERIOD: Duration = Duration::from_secs(60);
 /// A take's first blocks reach the disks before the scheduler hears of it. Within this time, a disk
 /// learns that the take's dates are wrong, or that the scheduler doubts them.
 const CORRECTION_DELAY: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
-/// A full disk has deleted a take up to a block, which it had `written` then.
+/// Says that a full disk has evicted a take up to a block, so that other disks can drop the rest of
+/// those blocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Cut {
     pub take: TakeId,
+    /// The block after the last that was evicted.
     pub end: BlockNumber,
+    /// When the evicted extent was last written, by the retention clock.
     pub written: u64,
     pub reason: Reason,
 }
 
-/// The scheduler's order to go over a stream, and delete what is wanted no longer.
+/// The scheduler's directive to delete what a stream's retention no longer keeps.
 #[derive(Clone, Debug)]
 pub struct Expiry {
     pub stream: StreamId,
     pub limits: Limits,
+    /// What other disks have evicted of the stream.
     pub cuts: Vec<Cut>,
 }
 
+/// What a disk holds, and has deleted, of one stream.
 #[derive(Clone, Debug)]
 pub struct StreamUse {
     pub stream: StreamId,
+    /// The footage that is not held, which counts against the stream's size limit.
     pub share: Share,
     pub held_bytes: u64,
     pub cuts: Vec<Cut>,
-    /// Footage within the stream's minimum had to go, in the last day.
+    /// Whether footage within the stream's minimum has been evicted in the last day.
     pub is_shorted: bool,
     /// The disk's running totals of what it has deleted.
     pub deleted: Vec<Deleted>,
 }
 
-/// What has lately been deleted or read.
+/// What has lately been evicted or read. It is only in memory.
 #[derive(Debug, Default)]
 pub struct RecentActivity {
+    /// The latest cut of each take, and when it was made.
     pub cuts: HashMap<(StreamId, TakeId), (Cut, WallTime)>,
     /// When each staged extent was last read.
     pub read: HashMap<ExtentId, u64>,
 }
 
 impl<D: Device> Store<D> {
+    /// Deletes the extents that have expired, or whose other fragments are evicted. Nothing is
+    /// deleted of a stream whose rules are unknown.
     pub fn expire(&mut self, order: &Expiry) -> Result<(), Error> {
         let Some(rules) = self.known.of(order.stream) else {
             return Ok(());
@@ -94,7 +105,8 @@ impl<D: Device> Store<D> {
     fn is_cut(&self, extent: &Extent, cut: &Cut) -> bool {
         let take = self.strand(extent.strand).map(|strand| &strand.take);
         take.filter(|take| take.id == cut.take).is_some_and(|take| {
-            // Extents end at different places of a lap. With copies, a repair would fetch that part again.
+            // Extents end at different places of a lap. With copies, a repair would fetch that part
+            // again.
             let lap = if take.layout.redundancy().parity() == 0 {
                 take.layout.turn_blocks()
             } else {
@@ -105,6 +117,7 @@ impl<D: Device> Store<D> {
         })
     }
 
+    /// When a staged extent was last read or written, by the retention clock.
     pub(super) fn last_use(&self, id: ExtentId, extent: &Extent) -> u64 {
         self.recent
             .read
@@ -114,7 +127,7 @@ impl<D: Device> Store<D> {
             .max(extent.written)
     }
 
-    /// Notes that a viewer wants these blocks.
+    /// Notes that these blocks are being read, so that a staged copy of them is evicted last.
     pub fn touch(&mut self, strand: StrandId, blocks: &Range<BlockNumber>) {
         if self.strand(strand).is_some_and(|strand| strand.is_staged()) {
             let newest = self
@@ -131,6 +144,7 @@ impl<D: Device> Store<D> {
         }
     }
 
+    /// The staged extent that was used longest ago.
     pub(super) fn coldest_staged(&self) -> Option<ExtentId> {
         let staged = self
             .table
@@ -141,6 +155,7 @@ impl<D: Device> Store<D> {
             .map(|(id, _)| id)
     }
 
+    /// The bytes that copies from the archive take.
     pub fn staged_bytes(&self) -> u64 {
         self.table
             .staged()
@@ -188,6 +203,7 @@ impl<D: Device> Store<D> {
         uses.into_values().collect()
     }
 
+    /// Adds the sizes of a stream's extents to `found`.
     fn add_up(&self, mut found: StreamUse) -> StreamUse {
         let has_limit = self
             .known
@@ -202,13 +218,13 @@ impl<D: Device> Store<D> {
             let take = entry.strand.take.id;
             for (_, extent) in self.table.extents_of(entry.strand.id) {
                 let span = extent.span();
-                let standing = policy.standing(take, &span, self.known.now);
-                if standing == Standing::Held {
+                let eviction_class = policy.standing(take, &span, self.known.now);
+                if eviction_class == Standing::Held {
                     found.held_bytes += self.geometry().bytes_in(&extent.pages);
                 } else {
                     found.share.bytes += extent.used;
                 }
-                if has_limit && standing == Standing::Ordinary {
+                if has_limit && eviction_class == Standing::Ordinary {
                     found
                         .share
                         .oldest

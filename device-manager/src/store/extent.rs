@@ -7,53 +7,64 @@ use stagger_model::{BlockNumber, Strand, StrandId, WallTime};
 
 use crate::format::next_payload;
 use crate::format::records::{
-    Change, IndexPage, Indexed, StoredBlock, StoredExtent, StoredStretch,
+    Change, IndexPage, Indexed, StoredBlock, StoredBlockRange, StoredExtent,
 };
 
-/// A record of the table has no more stretches than this, which keeps it well within a batch.
-pub const STRETCHES_IN_A_RECORD: usize = 1024;
+/// The most block ranges in one record of the table, which keeps it well within a batch.
+pub const BLOCK_RANGES_PER_RECORD: usize = 1024;
 
+/// An extent's random id, which is also the salt of the structures in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExtentId(pub u64);
 
+/// Contiguous pages that hold successive runs of one strand: the unit of allocation and deletion.
 #[derive(Clone, Debug)]
 pub struct Extent {
     pub strand: StrandId,
     pub pages: Range<u64>,
+    /// The bytes that are written, from the extent's start.
     pub used: u64,
+    /// Orders extents for deletion: see [`StoredExtent::written`].
     pub written: u64,
-    /// In order, and apart from each other.
-    pub stretches: Vec<Stretch>,
-    /// `stretches` is only one from the first block to the last, and the index has the real ones.
+    /// The ranges of blocks that the extent holds, in order and disjoint.
+    pub block_ranges: Vec<Stretch>,
+    /// Whether `block_ranges` is a single range from the first block to the last. The index then
+    /// has the real ranges.
     pub is_outline: bool,
-    /// A repair has put the extent in the room that is set aside.
+    /// Whether a repair has put the extent in the space that is set aside.
     pub is_set_aside: bool,
     /// Orders the extents of a strand by their opening. Of two copies of a block, the later counts.
     pub position: u32,
-    /// Zero for a closed extent whose blocks were not counted.
+    /// The number of blocks; 0 for a closed extent whose blocks were not counted.
     pub block_count: u32,
     pub index: Index,
-    /// The bytes in a run, on average and at most.
+    /// The mean size of a run, in bytes.
     pub mean_run: u64,
+    /// The size of the largest run, in bytes.
     pub peak_run: u64,
 }
 
-/// The newest entries of an open extent are in the table. All others are in the extent, and read on demand.
+/// Where an extent's index entries are. The newest entries of an open extent are in the table. All
+/// others are in the extent, and are read on demand.
 #[derive(Clone, Debug)]
 pub enum Index {
     Open(Box<OpenIndex>),
+    /// The extent is closed, and its last index is at this offset from its start.
     At(u64),
 }
 
+/// The index of an extent that is still being appended to.
 #[derive(Clone, Debug, Default)]
 pub struct OpenIndex {
     /// The entries that no index page has.
     pub blocks: Vec<StoredBlock>,
-    /// What `blocks` take in an index, at most.
+    /// The most bytes that `blocks` take in an index.
     pub bytes: usize,
+    /// The index pages that are already in the extent.
     pub earlier: Vec<IndexPage>,
     /// The bytes in the largest run of the whole extent.
     largest_run: u64,
+    /// The sum of the lengths of `blocks`.
     payload_bytes: u64,
 }
 
@@ -73,7 +84,7 @@ impl OpenIndex {
     }
 }
 
-/// No less than `blocks` take in a header or an index.
+/// An upper bound on the bytes that `blocks` take in a header or an index.
 pub fn index_bytes(blocks: &[StoredBlock]) -> usize {
     blocks
         .iter()
@@ -88,14 +99,15 @@ fn payload_bytes(blocks: &[StoredBlock]) -> u64 {
 impl Extent {
     /// The closed extent that `stored` describes.
     pub fn closed(stored: StoredExtent) -> Self {
-        let mut stretches: Vec<Stretch> = stored.stretches.into_iter().map(Into::into).collect();
-        stretches.shrink_to_fit();
+        let mut block_ranges: Vec<Stretch> =
+            stored.block_ranges.into_iter().map(Into::into).collect();
+        block_ranges.shrink_to_fit();
         Self {
             strand: StrandId(stored.strand),
             pages: stored.page..stored.page.saturating_add(stored.pages),
             used: stored.used,
             written: stored.written,
-            stretches,
+            block_ranges,
             is_outline: stored.is_outline,
             is_set_aside: stored.is_set_aside,
             position: stored.position,
@@ -130,6 +142,7 @@ impl Extent {
         }
     }
 
+    /// The index in memory; `None` if the extent is closed.
     pub fn open_index(&self) -> Option<&OpenIndex> {
         match &self.index {
             Index::Open(index) => Some(index),
@@ -142,7 +155,7 @@ impl Extent {
         let Index::Open(index) = &mut self.index else {
             return None;
         };
-        let stretches = stored
+        let block_ranges = stored
             .blocks
             .iter()
             .map(|block| Stretch::from(&block.info()))
@@ -159,7 +172,7 @@ impl Extent {
         index.largest_run = runs.map(payload_bytes).fold(index.largest_run, Ord::max);
         self.used = stored.used;
         self.written = stored.written;
-        self.merge_stretches(stretches, strand);
+        self.merge_block_ranges(block_ranges, strand);
         Some(())
     }
 
@@ -181,26 +194,27 @@ impl Extent {
             ..Default::default()
         };
         self.used = indexed.used;
-        self.merge_stretches(
-            indexed.stretches.into_iter().map(Into::into).collect(),
+        self.merge_block_ranges(
+            indexed.block_ranges.into_iter().map(Into::into).collect(),
             strand,
         );
         Some(())
     }
 
-    /// Joins `new` stretches to those of an open extent, and works out the size of its runs again.
-    fn merge_stretches(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
-        // Blocks nearly always come in order, and then only the last stretch can change.
+    /// Merges `new` block ranges into those of an open extent, and works out the size of its runs
+    /// again.
+    fn merge_block_ranges(&mut self, mut new: Vec<Stretch>, strand: &Strand) {
+        // Blocks nearly always come in order, and then only the last block range can change.
         let first = new
             .iter()
-            .map(|stretch| stretch.blocks.start)
+            .map(|block_range| block_range.blocks.start)
             .min()
             .unwrap_or(BlockNumber::LIMIT);
         let unchanged = self
-            .stretches
-            .partition_point(|stretch| stretch.blocks.start < first);
-        new.splice(..0, self.stretches.drain(unchanged.saturating_sub(1)..));
-        self.stretches.extend(join(new, strand));
+            .block_ranges
+            .partition_point(|block_range| block_range.blocks.start < first);
+        new.splice(..0, self.block_ranges.drain(unchanged.saturating_sub(1)..));
+        self.block_ranges.extend(join(new, strand));
 
         let Index::Open(index) = &self.index else {
             return;
@@ -214,29 +228,30 @@ impl Extent {
 
     /// Whether the extent has any of `blocks`. For an outline, whether it may have.
     pub fn overlaps(&self, blocks: &Range<BlockNumber>) -> bool {
-        overlaps(&self.stretches, blocks)
+        overlaps(&self.block_ranges, blocks)
     }
 
-    /// From the first date of the extent's footage to the last.
+    /// The time from the start of the extent's footage to its end.
     pub fn span(&self) -> Range<WallTime> {
         let from = self
-            .stretches
+            .block_ranges
             .iter()
-            .map(|stretch| stretch.from)
-            .min()
-            .unwrap_or_default();
-        from..self
-            .stretches
+            .map(|block_range| block_range.from)
+            .min();
+        let to = self
+            .block_ranges
             .iter()
-            .map(|stretch| stretch.to)
-            .max()
-            .unwrap_or(from)
+            .map(|block_range| block_range.to)
+            .max();
+        let from = from.unwrap_or_default();
+        from..to.unwrap_or(from)
     }
 
+    /// The block after the extent's last.
     pub fn end(&self) -> BlockNumber {
-        self.stretches
+        self.block_ranges
             .last()
-            .map(|stretch| stretch.blocks.end)
+            .map(|block_range| block_range.blocks.end)
             .unwrap_or_default()
     }
 
@@ -244,21 +259,21 @@ impl Extent {
         self.pages.end - self.pages.start
     }
 
-    /// Replaces the stretches with one from the first block to the last.
+    /// Replaces the block ranges with a single one from the first block to the last.
     pub fn outline(&mut self) {
         let span = self.span();
         let end = self.end();
-        let whole = self.stretches.first().map(|first| Stretch {
+        let whole = self.block_ranges.first().map(|first| Stretch {
             blocks: first.blocks.start..end,
             from: span.start,
             to: span.end,
             gap: first.gap,
         });
         self.is_outline = true;
-        self.stretches = Vec::from_iter(whole);
+        self.block_ranges = Vec::from_iter(whole);
     }
 
-    /// What every record of the extent has.
+    /// A record with the fields that are the same whether the extent is open or closed.
     pub fn base_record(&self, id: ExtentId) -> StoredExtent {
         StoredExtent {
             id: id.0,
@@ -277,7 +292,7 @@ impl Extent {
     pub fn to_closed(&self, id: ExtentId, index_at: u64) -> StoredExtent {
         StoredExtent {
             index_at,
-            stretches: self.stretches.iter().map(Into::into).collect(),
+            block_ranges: self.block_ranges.iter().map(Into::into).collect(),
             is_outline: self.is_outline,
             block_count: self.block_count,
             mean_run: self.mean_run,
@@ -296,12 +311,12 @@ impl Extent {
         if !index.earlier.is_empty() {
             changes.push(Change::Appended(self.base_record(id)));
             let mut pages = index.earlier.clone();
-            for stretches in self.stretches.chunks(STRETCHES_IN_A_RECORD) {
+            for block_ranges in self.block_ranges.chunks(BLOCK_RANGES_PER_RECORD) {
                 changes.push(Change::Indexed(Indexed {
                     extent: id.0,
                     used: self.used,
                     pages: std::mem::take(&mut pages),
-                    stretches: stretches.iter().map(Into::into).collect(),
+                    block_ranges: block_ranges.iter().map(Into::into).collect(),
                 }));
             }
         }
@@ -312,25 +327,25 @@ impl Extent {
         changes
     }
 
-    /// No less than the extent takes in a snapshot.
+    /// An upper bound on the bytes that the extent takes in a snapshot.
     pub fn weight(&self) -> usize {
-        let stretches = StoredStretch::MAX_BYTES * self.stretches.len();
+        let block_ranges = StoredBlockRange::MAX_BYTES * self.block_ranges.len();
         96 + match &self.index {
             Index::Open(index) if index.earlier.is_empty() => index.bytes,
             Index::Open(index) => {
-                128 + index.bytes + stretches + IndexPage::MAX_BYTES * index.earlier.len()
+                128 + index.bytes + block_ranges + IndexPage::MAX_BYTES * index.earlier.len()
             }
-            Index::At(_) => stretches,
+            Index::At(_) => block_ranges,
         }
     }
 }
 
-/// Whether any of `stretches`, which are in order and apart, has any of `blocks`.
-pub fn overlaps(stretches: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
-    let first = stretches.partition_point(|stretch| stretch.blocks.end <= blocks.start);
-    stretches
+/// Whether any of `block_ranges`, which are in order and apart, has any of `blocks`.
+pub fn overlaps(block_ranges: &[Stretch], blocks: &Range<BlockNumber>) -> bool {
+    let first = block_ranges.partition_point(|block_range| block_range.blocks.end <= blocks.start);
+    block_ranges
         .get(first)
-        .is_some_and(|stretch| stretch.blocks.start < blocks.end)
+        .is_some_and(|block_range| block_range.blocks.start < blocks.end)
 }
 
 /// Gives each block its offset, for payloads that follow each other from `offset` on.

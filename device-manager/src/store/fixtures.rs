@@ -13,7 +13,8 @@ pub const DISK: u64 = 7;
 
 /// 2 MiB for footage in two zones, with a log that fills in a few commits.
 pub fn small_geometry() -> Geometry {
-    let (table_half_bytes, page_bytes) = (96 * KIB, 8 * KIB);
+    let table_half_bytes = 96 * KIB;
+    let page_bytes = 8 * KIB;
     Geometry {
         size: 4 * MIB,
         table_half_bytes,
@@ -55,7 +56,7 @@ pub fn open(device: &Emulated) -> Store<Emulated> {
     try_open(device).unwrap()
 }
 
-/// Each is the whole of a take, and that of a stream.
+/// The only strand of the take `id`, which is the only take of the stream `id`.
 pub fn strand(id: u64) -> Arc<Strand> {
     strand_from(id, WallTime(0))
 }
@@ -76,6 +77,7 @@ pub fn strand_from(id: u64, start: WallTime) -> Arc<Strand> {
     Strand::new(take.into(), 0, &[]).unwrap().into()
 }
 
+/// A fragment of `length` bytes, whose payload is determined by its take and its number.
 pub fn fragment(strand: &Strand, number: u64, length: usize) -> Fragment {
     let mut payload = vec![0; length];
     fastrand::Rng::with_seed(strand.take.id.0 << 32 | number).fill(&mut payload);

@@ -11,7 +11,7 @@ use crate::device::emulated::Emulated;
 use crate::device::{SECTOR, write_buffer};
 use crate::format::{MAGIC, checked, seal_body};
 
-/// Has closed extents, open ones and a journal.
+/// A disk with closed extents, open ones and a journal, and the offsets of its structures.
 static USED: LazyLock<(Emulated, Vec<u64>)> = LazyLock::new(|| {
     let device = formatted(small_geometry());
     let mut store = open(&device);
@@ -29,7 +29,8 @@ static USED: LazyLock<(Emulated, Vec<u64>)> = LazyLock::new(|| {
 /// Each 12 bytes choose a structure, one of its numbers, and a new value for that. Returns whether
 /// the disk could still be opened.
 pub fn fuzz_disk(input: &[u8]) -> bool {
-    let (device, structures) = (USED.0.copy(), &USED.1);
+    let (original, structures) = &*USED;
+    let device = original.copy();
     for &[structure, field, shift, flip, value @ ..] in input.as_chunks::<12>().0.iter().take(8) {
         let at = structures[usize::from(structure) % structures.len()];
         let sector = block_on(device.read_new(at, SECTOR as u64)).unwrap();
@@ -50,12 +51,14 @@ pub fn fuzz_disk(input: &[u8]) -> bool {
     let Ok(mut store) = try_open(&device) else {
         return false;
     };
-    drop(block_on(exercise(&mut store)));
+    let _ = block_on(exercise(&mut store));
     true
 }
 
+/// Lists, reads, writes and commits on `store`.
 async fn exercise(store: &mut Store<Emulated>) -> Result<(), Error> {
-    let (now, blocks) = (Instant::now(), BlockNumber(0)..BlockNumber(12));
+    let now = Instant::now();
+    let blocks = BlockNumber(0)..BlockNumber(12);
     for id in [1, 2] {
         let strand = strand(id);
         store.list_strand(strand.id).await;

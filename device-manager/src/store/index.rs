@@ -1,6 +1,7 @@
-//! Reads the indexes that lie in extents: where each block is, and the stretches of an outline.
+//! Reads the indexes that lie in extents: where each block is, and the block ranges of an outline.
 //!
-//! An index only repeats what the pieces' headers say, so one that is damaged is gathered from those.
+//! An index only repeats what the pieces' headers say, so one that is damaged is gathered from
+//! those.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -17,19 +18,20 @@ use super::extent::{Extent, ExtentId, Index, locate, overlaps};
 use super::read::end_sector;
 use crate::device::{Device, SECTOR};
 use crate::format::records::{
-    ExtentIndex, IndexPage, ListedExtent, PieceHeader, StoredBlock, StoredStretch,
+    ExtentIndex, IndexPage, ListedExtent, PieceHeader, StoredBlock, StoredBlockRange,
 };
 use crate::format::unseal;
 
-/// About 12 MB of index entries.
+/// The most index entries that are cached: about 12 MB.
 const CACHED_BLOCKS: usize = 100_000;
-/// About 10 MB of stretches.
-const CACHED_STRETCHES: usize = 250_000;
-/// Room for an envelope and for the heading of one list of stretches, before the entries of an index.
+/// The most block ranges that are cached: about 10 MB.
+const CACHED_BLOCK_RANGES: usize = 250_000;
+/// The bytes reserved before the entries of an index, for an envelope and the heading of one list
+/// of block ranges.
 pub const INDEX_PREAMBLE: usize = 64;
-/// An extent gives up to one part in this many to the stretches of the extents before it.
+/// An extent gives up to its size divided by this to the block ranges of the extents before it.
 const LISTING_SHARE: u64 = 512;
-/// No piece's header is longer.
+/// An upper bound on the size of a piece's header.
 const MAX_HEADER_BYTES: u64 = 128 << 10;
 
 /// One page of an index. The last page of a closed extent lists the pages before it.
@@ -42,22 +44,23 @@ struct Page {
 /// What was last read from the indexes. An index never changes, so nothing here becomes stale.
 #[derive(Debug)]
 pub struct Indexes {
-    /// By extent, and by offset in it.
+    /// The index pages, by their extent and their offset in it.
     pages: WeightedCache<(ExtentId, u64), Arc<Page>>,
-    stretches: WeightedCache<ExtentId, Arc<[Stretch]>>,
+    /// The real block ranges of the extents that the table has as outlines.
+    block_ranges: WeightedCache<ExtentId, Arc<[Stretch]>>,
 }
 
 impl Default for Indexes {
     fn default() -> Self {
         Self {
             pages: WeightedCache::new(CACHED_BLOCKS),
-            stretches: WeightedCache::new(CACHED_STRETCHES),
+            block_ranges: WeightedCache::new(CACHED_BLOCK_RANGES),
         }
     }
 }
 
 impl Indexes {
-    /// Keeps an `index` that lies at `offset` in an extent.
+    /// Caches the plausible entries of an `index` that lies at `offset` in an extent.
     pub fn insert(&mut self, id: ExtentId, offset: u64, index: ExtentIndex) {
         let ExtentIndex {
             mut blocks,
@@ -68,14 +71,14 @@ impl Indexes {
         earlier.retain(|page| page.lies_within(offset));
         for ListedExtent {
             extent,
-            mut stretches,
+            mut block_ranges,
         } in listed
         {
-            stretches.retain(StoredStretch::is_possible);
-            let count = stretches.len();
-            self.stretches.insert(
+            block_ranges.retain(StoredBlockRange::is_possible);
+            let count = block_ranges.len();
+            self.block_ranges.insert(
                 ExtentId(extent),
-                stretches.into_iter().map(Into::into).collect(),
+                block_ranges.into_iter().map(Into::into).collect(),
                 count,
             );
         }
@@ -84,14 +87,15 @@ impl Indexes {
             .insert((id, offset), Page { blocks, earlier }.into(), weight);
     }
 
-    /// The real stretches of an extent of which the table has only an outline, if they are in memory.
-    pub fn stretches(&self, id: ExtentId) -> Option<&Arc<[Stretch]>> {
-        self.stretches.get(id)
+    /// The real block ranges of an extent of which the table has only an outline, if they are in
+    /// memory.
+    pub fn block_ranges(&self, id: ExtentId) -> Option<&Arc<[Stretch]>> {
+        self.block_ranges.get(id)
     }
 }
 
 impl<D: Device> Store<D> {
-    /// Where those of `blocks` are that are in extents.
+    /// The extent and the index entry of each of `blocks` that is in an extent.
     pub(super) async fn stored(
         &mut self,
         strand: StrandId,
@@ -137,7 +141,7 @@ impl<D: Device> Store<D> {
         found
     }
 
-    /// Whether the disk says that it has `block`.
+    /// Whether the disk's block ranges include `block`, even if its index entry is lost.
     pub(super) async fn lists(&mut self, strand: StrandId, block: BlockNumber) -> bool {
         let only = block..block + 1;
         let around = self
@@ -145,16 +149,16 @@ impl<D: Device> Store<D> {
             .extents_of(strand)
             .filter(|(_, extent)| extent.overlaps(&only));
         for (id, is_outline) in Vec::from_iter(around.map(|(id, extent)| (id, extent.is_outline))) {
-            if !is_outline || overlaps(&self.read_stretches(id).await, &only) {
+            if !is_outline || overlaps(&self.read_block_ranges(id).await, &only) {
                 return true;
             }
         }
         false
     }
 
-    /// The real stretches of an extent of which the table has only an outline.
-    pub(super) async fn read_stretches(&mut self, id: ExtentId) -> Arc<[Stretch]> {
-        if self.indexes.stretches(id).is_none()
+    /// The real block ranges of an extent of which the table has only an outline.
+    pub(super) async fn read_block_ranges(&mut self, id: ExtentId) -> Arc<[Stretch]> {
+        if self.indexes.block_ranges(id).is_none()
             && let Some(&Extent {
                 index: Index::At(at),
                 used,
@@ -163,7 +167,7 @@ impl<D: Device> Store<D> {
         {
             self.read_index(id, 0, at..used).await;
         }
-        self.indexes.stretches(id).cloned().unwrap_or_default()
+        self.indexes.block_ranges(id).cloned().unwrap_or_default()
     }
 
     /// The page at `place` in an extent, which lists the pieces from `pieces_from` on.
@@ -175,7 +179,8 @@ impl<D: Device> Store<D> {
         self.indexes.pages.get(key).cloned().unwrap_or_default()
     }
 
-    /// Reads an index page into the cache or, if it is damaged, gathers it from the pieces' headers.
+    /// Reads an index page into the cache or, if it is damaged, gathers it from the pieces'
+    /// headers.
     async fn read_index(&mut self, id: ExtentId, pieces_from: u64, place: Range<u64>) {
         let Some(extent) = self.table.extent(id) else {
             return;
@@ -243,20 +248,21 @@ impl<D: Device> Store<D> {
         blocks
     }
 
-    /// The room that an open extent keeps, to list the stretches of the extents before it.
+    /// The bytes that an open extent reserves, to list the block ranges of the extents before it.
     pub(super) fn room_to_list_earlier(&self, extent: &Extent) -> usize {
         let before = self.table.extents_of(extent.strand).nth_back(1);
-        match before.is_some_and(|(_, before)| before.is_outline) {
-            true => (self.geometry().bytes_in(&extent.pages) / LISTING_SHARE) as usize,
-            false => 0,
+        if before.is_some_and(|(_, before)| before.is_outline) {
+            (self.geometry().bytes_in(&extent.pages) / LISTING_SHARE) as usize
+        } else {
+            0
         }
     }
 
-    /// Moves the stretches of an extent that is being closed into its `index`, and adds those of the
-    /// extents before it, so that listing a day takes one read and not one for each extent.
+    /// Moves the block ranges of an extent that is being closed into its `index`, and adds those of
+    /// the extents before it, so that listing a day takes one read and not one for each extent.
     pub(super) fn list_in_index(&self, id: ExtentId, extent: &mut Extent, index: &mut ExtentIndex) {
         let room = (self.geometry().bytes_in(&extent.pages) - extent.used) as usize;
-        let own = listed(id, &extent.stretches);
+        let own = listed(id, &extent.block_ranges);
         // An extent that Stagger 0.1.0 has filled kept no room for them.
         let Some(left) = room.checked_sub(INDEX_PREAMBLE + index.encoded_len() + own.encoded_len())
         else {
@@ -264,10 +270,10 @@ impl<D: Device> Store<D> {
         };
         let mut left = left.min(self.room_to_list_earlier(extent));
         for (earlier, _) in self.table.extents_of(extent.strand).rev() {
-            let Some(stretches) = self.indexes.stretches(earlier) else {
+            let Some(block_ranges) = self.indexes.block_ranges(earlier) else {
                 continue;
             };
-            let list = listed(earlier, stretches);
+            let list = listed(earlier, block_ranges);
             let Some(rest) = left.checked_sub(list.encoded_len() + 8) else {
                 break;
             };
@@ -280,9 +286,9 @@ impl<D: Device> Store<D> {
     }
 }
 
-fn listed(id: ExtentId, stretches: &[Stretch]) -> ListedExtent {
+fn listed(id: ExtentId, block_ranges: &[Stretch]) -> ListedExtent {
     ListedExtent {
         extent: id.0,
-        stretches: stretches.iter().map(Into::into).collect(),
+        block_ranges: block_ranges.iter().map(Into::into).collect(),
     }
 }

@@ -4,6 +4,7 @@
 //! durable table before anything is written to it, and leaves the table in the same commit that
 //! lists the last of its fragments in an extent. After a restart no old segment is appended to.
 
+use std::cmp::Ordering;
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
@@ -24,24 +25,28 @@ use crate::format::records::{
 };
 use crate::format::{Fragment, lay_out, next_payload, payload_room, seal, unseal};
 
-/// Runs are written early rather than let this much wait in memory.
+/// Runs are written early rather than let more than this many bytes wait in memory.
 const MAX_PENDING_BYTES: u64 = GIB;
 
-/// A batch goes in successive writes of about this much, so that it is not all in memory twice.
+/// A batch goes in successive writes of about this many bytes, so that it is not all in memory
+/// twice.
 const WRITE_BYTES: u64 = 4 * MIB;
 
-/// Where the next write goes.
+/// Where the journal's next write goes.
 #[derive(Clone, Copy, Debug)]
 pub struct Position {
-    /// The segment, if the table has one of this number. Those after it are spare.
+    /// The number of the current segment, which the table may not have yet. Segments after it are
+    /// spare.
     segment: u64,
+    /// The offset within the current segment.
     offset: u64,
-    /// Journalled since the last commit, which says how many spares the next will need.
+    /// The bytes journalled since the last commit, which predicts how many spare segments the next
+    /// will need.
     recent_bytes: u64,
 }
 
 impl Position {
-    /// Past every segment that there is.
+    /// The start of the segment after the last in `table`.
     pub fn after(table: &Table) -> Self {
         let segment = table
             .segments()
@@ -55,22 +60,23 @@ impl Position {
         }
     }
 
-    /// The bytes that are written of a segment. That is no longer known once the journal has left it.
+    /// The bytes that are written of a segment; `None` once the journal has left it.
     pub fn written_to(&self, segment: u64) -> Option<u64> {
-        (self.segment <= segment).then_some(if segment == self.segment {
-            self.offset
-        } else {
-            0
-        })
+        match segment.cmp(&self.segment) {
+            Ordering::Less => None,
+            Ordering::Equal => Some(self.offset),
+            Ordering::Greater => Some(0),
+        }
     }
 }
 
-/// No less than a fragment adds to a write.
+/// An upper bound on the bytes that a fragment adds to a journal write.
 pub(super) fn cost(fragment: &Fragment) -> u64 {
     let entry = StoredStrand::MAX_BYTES + StoredBlock::MAX_BYTES + fragment.info.summary.len();
     (entry + payload_room(fragment.payload.len())) as u64
 }
 
+/// The sealed header of a journal write of `batch`.
 pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Bytes {
     let entry = |(strand, fragment): &(Arc<Strand>, Fragment)| JournalEntry {
         strand: StoredStrand::from(&**strand),
@@ -85,12 +91,13 @@ pub(super) fn header_of(batch: &[(Arc<Strand>, Fragment)], salt: u64) -> Bytes {
     .into()
 }
 
-/// The fragments that are whole in a segment, each with its offset.
+/// The intact fragments in the `bytes` of a segment, each with its strand and its offset.
 pub(super) fn read_segment(
     bytes: &Bytes,
     salt: u64,
 ) -> Result<Vec<(Arc<Strand>, Fragment, u64)>, Error> {
-    let (mut found, mut at) = (Vec::new(), 0);
+    let mut found = Vec::new();
+    let mut at = 0;
     // Damage to one write must not hide those after it, so every sector is tried.
     while at < bytes.len() {
         let Some(header) =
@@ -111,7 +118,8 @@ pub(super) fn read_segment(
             if fragment.is_intact() && block.number < SANITY_LIMIT {
                 found.push((strand, fragment, offset));
             } else {
-                let (number, name) = (block.number, &strand.take.stream_name);
+                let number = block.number;
+                let name = &strand.take.stream_name;
                 tracing::warn!(
                     "the journal's block {number} of {name} was cut short by a crash, or is damaged"
                 );
@@ -132,7 +140,7 @@ impl<D: Device> Store<D> {
         while let Some((_, first)) = batch.first() {
             let found = self.segment_with_room(cost(first) + SECTOR as u64).await;
             if matches!(found, Err(Error::Full)) {
-                // What went before it is listed from now on.
+                // The earlier parts of the batch are now pending, and so must be durable.
                 self.device.flush().await?;
             }
             let segment = found?;
@@ -143,8 +151,8 @@ impl<D: Device> Store<D> {
                 total += cost(fragment);
                 is_short && total <= room
             });
-            let part;
-            (part, batch) = batch.split_at(fits.count());
+            let (part, rest) = batch.split_at(fits.count());
+            batch = rest;
 
             let header = header_of(part, segment.salt);
             let payloads = part.iter().map(|(_, fragment)| &fragment.payload);
@@ -153,7 +161,8 @@ impl<D: Device> Store<D> {
             self.journal.offset += bytes.len() as u64;
             self.journal.recent_bytes += bytes.len() as u64;
             self.device.write(offset, bytes).await?;
-            // At once, because a commit for the next segment would otherwise drop this one.
+            // Stage them at once, because a checkpoint for the next segment would otherwise drop
+            // this one.
             for (strand, fragment) in part {
                 self.stage_journalled(strand, fragment.clone(), segment.number, now);
             }
@@ -161,8 +170,8 @@ impl<D: Device> Store<D> {
         Ok(self.device.flush().await?)
     }
 
-    /// As [`Self::journal`], for a source that is faster than real time. Its last run is written as soon
-    /// as it pauses, so that what it displaces goes then, and not a whole cycle later.
+    /// As [`Self::journal`], for a source that is faster than real time. Its last run is written as
+    /// soon as it pauses, so that what it displaces goes then, and not a whole cycle later.
     pub async fn journal_backfill(
         &mut self,
         batch: &[(Arc<Strand>, Fragment)],
@@ -176,16 +185,18 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// The most that one call of [`Self::journal`] should be given.
+    /// The most bytes that one call of [`Self::journal`] should be given.
     pub fn journal_batch_bytes(&self) -> u64 {
         (self.geometry().capacity() / 16).min(MAX_PENDING_BYTES / 16)
     }
 
-    /// The pages that are kept for the journal, as far as no footage is in them.
+    /// The journal's home: the first pages of the disk, which are reserved for it wherever they
+    /// hold no footage.
     pub(super) fn home_pages(&self) -> Range<u64> {
         0..self.sizing().journal_home_bytes() / self.geometry().page_bytes
     }
 
+    /// Where the journal's home ends and how much of it the journal has, for admission.
     pub fn journal_home(&self) -> JournalHome {
         let pages = self.home_pages();
         let used = self
@@ -207,16 +218,13 @@ impl<D: Device> Store<D> {
 
     /// Takes what has become free of the journal's home, before footage can.
     pub(super) fn reclaim_home(&mut self) {
-        let step = 1
-            << self
-                .geometry()
-                .height_for(self.sizing().journal_segment_bytes());
-        for page in (step..=self.home_pages().end).step_by(step as usize) {
-            self.home.extend(
-                self.space
-                    .claim(page - step..page)
-                    .then_some(page - step..page),
-            );
+        let segment_bytes = self.sizing().journal_segment_bytes();
+        let step = 1 << self.geometry().height_for(segment_bytes);
+        for end in (step..=self.home_pages().end).step_by(step as usize) {
+            let pages = end - step..end;
+            if self.space.claim(pages.clone()) {
+                self.home.push(pages);
+            }
         }
     }
 
@@ -227,7 +235,7 @@ impl<D: Device> Store<D> {
         pages > self.geometry().pages() / 3 || self.pending.bytes() > MAX_PENDING_BYTES
     }
 
-    /// Has the next write go to a new segment, and returns the number of that.
+    /// Has the next write go to a new segment, and returns that segment's number.
     pub(super) fn close_segment(&mut self) -> u64 {
         if self.journal.offset > 0 {
             self.journal = Position {
@@ -239,6 +247,8 @@ impl<D: Device> Store<D> {
         self.journal.segment
     }
 
+    /// Moves to the first segment with room for `bytes`. If there is none, it allocates one and
+    /// makes that durable.
     async fn segment_with_room(&mut self, bytes: u64) -> Result<Segment, Error> {
         while let Some(&segment) = self.table.segments().get(&self.journal.segment) {
             if self.journal.offset + bytes <= self.geometry().bytes_in(&segment.range()) {
@@ -298,7 +308,8 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Wherever they are: a run that waits for room must not keep the segments after its own.
+    /// Drops every full segment that no pending run needs, in any order: a run that waits for space
+    /// must not keep the segments after its own.
     pub(super) fn drop_spent_segments(&mut self) -> Result<(), Error> {
         let needed: HashSet<_> = self
             .pending
@@ -316,7 +327,8 @@ impl<D: Device> Store<D> {
         )
     }
 
-    /// For a disk that has no other room. Returns whether that has freed any.
+    /// Gives up spare and spent segments, on a disk that has no other space. Returns whether any
+    /// pages wait to be freed.
     pub(super) fn shrink_journal(&mut self) -> Result<bool, Error> {
         let spares = self.table.segments().range(self.journal.segment + 1..);
         self.drop_segments(spares.map(|(_, segment)| *segment).collect())?;
@@ -332,7 +344,7 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Takes back into memory whatever is whole in the journal and not yet in an extent.
+    /// Makes pending again every intact fragment that is in the journal and not yet in an extent.
     pub(super) async fn replay_journal(&mut self, now: Instant) -> Result<(), Error> {
         for segment in self.table.segments().values().copied().collect::<Vec<_>>() {
             let offset = self.geometry().offset_of(segment.page);
@@ -341,7 +353,7 @@ impl<D: Device> Store<D> {
                 .read_new(offset, self.geometry().bytes_in(&segment.range()))
                 .await?;
             for (strand, Fragment { info, payload }, _) in read_segment(&bytes, segment.salt)? {
-                // So as not to hold the whole segment.
+                // Copy the payload, so that it does not keep the whole segment in memory.
                 self.stage_journalled(
                     &strand,
                     Fragment {

@@ -1,7 +1,8 @@
 //! Lists which blocks of a stream a disk has, a page at a time.
 //!
-//! Most listings need only the table. For footage with very many gaps the table has only outlines, and
-//! the listing then stops for one read at a time, so that whoever drives it can do other work in between.
+//! Most listings need only the table. For footage with very many gaps the table has only outlines,
+//! and the listing then stops for one read at a time, so that whoever drives it can do other work
+//! in between.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -14,8 +15,9 @@ use super::Store;
 use super::extent::ExtentId;
 use crate::device::Device;
 
-/// A page takes no further strand once it has this many stretches, or has needed this many reads.
-const PAGE_STRETCHES: usize = 100_000;
+/// A page takes no further strand once it has this many block ranges.
+const PAGE_BLOCK_RANGES: usize = 100_000;
+/// A page takes no further strand once it has needed this many reads.
 const PAGE_READS: usize = 8;
 
 /// One page of a listing, while it is being put together.
@@ -23,12 +25,16 @@ const PAGE_READS: usize = 8;
 pub struct Listing {
     /// The strands that are left, with the lowest id last.
     strands: Vec<StrandId>,
-    /// The stretches that have been found for outlines of the next strand. The cache may not keep them all.
+    /// The block ranges that have been found for outlines of the next strand. The cache may not
+    /// keep them all.
     found: HashMap<ExtentId, Arc<[Stretch]>>,
     /// The outline that must be read before the listing can go on.
     unread: Option<ExtentId>,
+    /// The strands that are finished.
     held: Vec<Held>,
-    stretches: usize,
+    /// How many block ranges the page has so far.
+    block_ranges: usize,
+    /// How many reads the page has needed so far.
     reads: usize,
 }
 
@@ -49,14 +55,15 @@ impl Listing {
             found: HashMap::new(),
             unread: None,
             held: Vec::new(),
-            stretches: 0,
+            block_ranges: 0,
             reads: 0,
         }
     }
 }
 
 impl<D: Device> Store<D> {
-    /// Begins a page with the strands from `first` on, of the takes of `stream` that begin within `starts`.
+    /// Begins a page with the strands from `first` on, of the takes of `stream` that begin within
+    /// `starts`.
     pub fn begin_listing(
         &self,
         stream: StreamId,
@@ -79,39 +86,39 @@ impl<D: Device> Store<D> {
     /// Goes on without IO. `None` if [`Self::read_for_listing`] is needed first.
     pub fn continue_listing(&self, listing: &mut Listing) -> Option<ListingPage> {
         while let Some(&id) = listing.strands.last() {
-            let is_full = listing.stretches >= PAGE_STRETCHES || listing.reads >= PAGE_READS;
+            let is_full = listing.block_ranges >= PAGE_BLOCK_RANGES || listing.reads >= PAGE_READS;
             if is_full && listing.found.is_empty() {
                 break;
             }
-            let mut stretches = Vec::new();
+            let mut block_ranges = Vec::new();
             // From the newest, as its index may list the others too.
             for (extent_id, extent) in self.table.extents_of(id).rev() {
                 if !extent.is_outline {
-                    stretches.extend_from_slice(&extent.stretches);
+                    block_ranges.extend_from_slice(&extent.block_ranges);
                     continue;
                 }
                 let found = listing
                     .found
                     .get(&extent_id)
-                    .or(self.indexes.stretches(extent_id));
+                    .or(self.indexes.block_ranges(extent_id));
                 let Some(found) = found.cloned() else {
                     listing.unread = Some(extent_id);
                     return None;
                 };
-                stretches.extend_from_slice(&found);
+                block_ranges.extend_from_slice(&found);
                 listing.found.insert(extent_id, found);
             }
             let journalled = self.pending.of_strand(id).filter(|run| run.is_journalled());
             let waiting = journalled.flat_map(|run| run.fragments.values());
-            stretches.extend(waiting.map(|source| Stretch::from(source.info())));
+            block_ranges.extend(waiting.map(|source| Stretch::from(source.info())));
             if let Some(strand) = self.strand(id) {
-                let stretches = join(stretches, strand);
-                listing.stretches += stretches.len() + 1;
+                let block_ranges = join(block_ranges, strand);
+                listing.block_ranges += block_ranges.len() + 1;
                 let damaged = self.damaged_of(id).collect();
                 listing.held.push(Held {
                     disk: self.id(),
                     strand: strand.clone(),
-                    stretches,
+                    stretches: block_ranges,
                     damaged,
                 });
             }
@@ -128,7 +135,7 @@ impl<D: Device> Store<D> {
     pub async fn read_for_listing(&mut self, listing: &mut Listing) {
         if let Some(id) = listing.unread.take() {
             listing.reads += 1;
-            listing.found.insert(id, self.read_stretches(id).await);
+            listing.found.insert(id, self.read_block_ranges(id).await);
         }
     }
 

@@ -16,56 +16,58 @@ use crate::format::records::{Change, Record, SANITY_LIMIT, TableBatch};
 use crate::format::superblock::Superblock;
 use crate::format::{Unsealed, unseal};
 
-/// A batch takes no more records once it is this long.
+/// A batch takes no more records once it has this many bytes.
 const BATCH_BYTES: usize = 64 << 10;
-/// Twice the longest batch: one that was nearly full, and then took a whole extent's index.
+/// The step in which the log is read, in bytes. It is twice the longest batch: one that was nearly
+/// full, and then took a whole extent's index.
 const WINDOW: u64 = 1 << 20;
 /// How far past the last good batch to look for another, which would show damage in between.
 const LOOK_AHEAD: u64 = 4 * WINDOW;
 
 const BOTH_COPIES: Error = Error::Damaged("both copies of a part of its table are damaged");
 
+/// The position of the next append to the table log.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Log {
+    /// The half that holds the current generation: 0 or 1.
     half: usize,
     generation: u64,
     salt: u64,
+    /// The sequence number of the next batch.
     sequence: u64,
-    /// From the start of the half.
+    /// The offset of the next batch, from the start of the half.
     offset: u64,
 }
 
 impl Log {
-    /// The table, as the newest whole generation has it.
+    /// Reads the table from the newest generation whose snapshot is complete.
     ///
-    /// The log that comes back must be rewritten before it is appended to.
+    /// The returned log must be rewritten before it is appended to.
     pub async fn replay(
         device: &impl Device,
         superblock: &Superblock,
     ) -> Result<(Self, Table), Error> {
+        // The newest generation that each half has a batch of.
         let mut found = Vec::new();
         for half in 0..2 {
-            let bytes = Self {
+            let empty = Self {
                 half,
                 ..Self::default()
-            }
-            .window(device, superblock, 0)
-            .await?;
+            };
+            let bytes = empty.window(device, superblock, 0).await?;
             let batches = (0..bytes.len())
                 .step_by(SECTOR)
                 .filter_map(|at| unseal(&bytes[at..]));
             let ours = batches.filter(|batch: &Unsealed<TableBatch>| {
                 batch.content.disk == superblock.disk && batch.content.generation < SANITY_LIMIT
             });
-            found.extend(
-                ours.max_by_key(|batch| batch.content.generation)
-                    .map(|batch| Self {
-                        half,
-                        generation: batch.content.generation,
-                        salt: batch.salt,
-                        ..Self::default()
-                    }),
-            );
+            if let Some(newest) = ours.max_by_key(|batch| batch.content.generation) {
+                found.push(Self {
+                    generation: newest.content.generation,
+                    salt: newest.salt,
+                    ..empty
+                });
+            }
         }
         found.sort_by_key(|log| std::cmp::Reverse(log.generation));
         for log in &found {
@@ -83,7 +85,8 @@ impl Log {
         Err(Error::Damaged("its table cannot be found"))
     }
 
-    /// Returns false if the generation's snapshot was never finished.
+    /// Applies this generation's batches to `table`. Returns false if its snapshot was never
+    /// finished.
     async fn read(
         &self,
         device: &impl Device,
@@ -91,9 +94,13 @@ impl Log {
         table: &mut Table,
     ) -> Result<bool, Error> {
         let end = superblock.geometry.table_half_bytes;
-        let (mut next, mut whole, mut at, mut last_good) = (0, false, 0, 0);
+        let mut next = 0;
+        let mut whole = false;
+        let mut at = 0;
+        let mut last_good = 0;
         while at < end.min(last_good + LOOK_AHEAD) {
-            let (start, bytes) = (at, self.window(device, superblock, at).await?);
+            let start = at;
+            let bytes = self.window(device, superblock, at).await?;
             while at < end.min(start + WINDOW) {
                 let batch = unseal::<TableBatch>(&bytes[(at - start) as usize..]);
                 let Some(Unsealed {
@@ -112,11 +119,11 @@ impl Log {
                     next += 1;
                     whole |= content.ends_snapshot;
                     for record in content.records {
-                        let change =
-                            Some(record.change.ok_or(Error::Newer)?).filter(Change::is_possible);
-                        match change
-                            .ok_or(Error::Damaged("its table holds an impossible record"))?
-                        {
+                        let change = record.change.ok_or(Error::Newer)?;
+                        if !change.is_possible() {
+                            return Err(Error::Damaged("its table holds an impossible record"));
+                        }
+                        match change {
                             Change::TablePage(page) => {
                                 let entries =
                                     area::read(device, &superblock.geometry, &page.area).await;
@@ -131,7 +138,7 @@ impl Log {
         Ok(whole)
     }
 
-    /// Enough of the half to hold any batch that starts within `WINDOW` of `at`.
+    /// Reads enough of the half to hold any batch that starts within [`WINDOW`] of `at`.
     async fn window(
         &self,
         device: &impl Device,
@@ -200,12 +207,14 @@ impl Log {
         changes: impl Iterator<Item = Change>,
         is_snapshot: bool,
     ) -> impl Iterator<Item = Bytes> {
-        let (mut changes, settled) = (changes.peekable(), self.sequence);
+        let mut changes = changes.peekable();
+        let settled = self.sequence;
         std::iter::from_fn(move || {
             if self.sequence > settled {
                 changes.peek()?;
             }
-            let (mut records, mut length) = (Vec::new(), 0);
+            let mut records = Vec::new();
+            let mut length = 0;
             while let Some(change) = changes.next_if(|_| length < BATCH_BYTES) {
                 let record = Record {
                     change: Some(change),
@@ -233,6 +242,8 @@ impl Log {
         })
     }
 
+    /// Appends `bytes` without a flush. Returns false, having written nothing, if the half has no
+    /// room.
     async fn write(
         &mut self,
         device: &impl Device,

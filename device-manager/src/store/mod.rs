@@ -15,6 +15,8 @@
 //!
 //! A store never decides when. After any error it must be dropped and the disk opened again: a
 //! flush that has failed once cannot be believed a second time.
+//!
+//! The disk's worker owns the store, and is its only user.
 
 mod allowances;
 mod area;
@@ -83,14 +85,17 @@ use crate::format::superblock::{Geometry, Superblock};
 /// A store on a real file or block device, whose IO is done by the backend `B`.
 pub type FileStore<B> = Store<Metered<Encrypted<DiskFile<B>>>>;
 
+/// The contents of one disk, on the device `D`.
 #[derive(Debug)]
 pub struct Store<D> {
     device: D,
     superblock: Superblock,
     log: Log,
     table: Table,
+    /// The allocator of the disk's pages.
     space: Space,
-    /// The segments of the journal's home that it is not using. `space` has them as taken.
+    /// The unused segments of the journal's home, the pages that are reserved for it. `space`
+    /// counts them as taken.
     home: Vec<Range<u64>>,
     pending: Pending,
     known: rules::KnownRules,
@@ -99,27 +104,33 @@ pub struct Store<D> {
     banking: banking::BankJournal,
     indexes: index::Indexes,
     allowances: allowances::Allowances,
-    /// The bytes of footage that live recording may still have deleted, to make up for what it has taken.
+    /// The bytes of footage that may still be evicted, to make up for what live recording has
+    /// taken.
     reclaim_owed: u64,
     /// The table pages have changed, which only a new generation of the log can record.
     needs_snapshot: bool,
-    /// Where the last read of footage ended.
+    /// The offset at which the last read of footage ended.
     read_to: Cell<u64>,
-    /// Made to the table in memory, and not yet logged.
+    /// The changes that have been made to the table in memory, and not yet logged.
     changes: Vec<Change>,
     /// Pages that become free once `changes` are durable.
     freed: Vec<Range<u64>>,
     /// The extent that a write is under way in, which nothing else may close or delete.
     pinned: Option<ExtentId>,
+    /// The last append to each open extent.
     appended: HashMap<ExtentId, write::LastAppend>,
-    /// The highest section that was wanted while free space was too broken up to give it.
+    /// The height of the largest section that was wanted while free space was too fragmented to
+    /// give it; 0 if none.
     wanted_height: u8,
+    /// The extents that compaction is moving.
     moves: VecDeque<compact::ExtentMove>,
     /// The bytes that compaction has copied, less what writing has since allowed it.
     moved_ahead: i64,
     random: fastrand::Rng,
+    /// Chooses the zone of each new extent.
     zoning: Zoning,
-    /// Blocks that failed their checksum and may be written anew, each with whether it is needed.
+    /// The blocks that failed their checksum and may be written anew, each with whether it awaits
+    /// repair.
     damaged: BTreeMap<(StrandId, BlockNumber), bool>,
     journal_scratch: Scratch,
     run_scratch: Scratch,
@@ -170,24 +181,17 @@ impl<D: Device> Store<D> {
                 "its table has an extent that is more than full",
             ));
         }
+        let reopened = write::LastAppend {
+            at: now,
+            is_live: true,
+            is_full: false,
+        };
         let mut store = Self {
             known: rules::KnownRules::read(&table)?,
             recent: expiry::RecentActivity::default(),
             zoning: Zoning::new(geometry.zone_ends.len()),
             journal: journal::Position::after(&table),
-            appended: table
-                .open_extents()
-                .map(|(id, _)| {
-                    (
-                        id,
-                        write::LastAppend {
-                            at: now,
-                            is_live: true,
-                            is_full: false,
-                        },
-                    )
-                })
-                .collect(),
+            appended: table.open_extents().map(|(id, _)| (id, reopened)).collect(),
             allowances: allowances::Allowances::read(&table),
             device,
             superblock,
@@ -229,6 +233,7 @@ impl<D: Device> Store<D> {
         self.geometry().capacity() - self.free_bytes()
     }
 
+    /// The strand with this id, if the disk has any of it in an extent or pending.
     pub fn strand(&self, id: StrandId) -> Option<&Arc<Strand>> {
         self.table
             .strand(id)
@@ -276,7 +281,8 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// The part of a commit that never allocates, so that allocation can call it.
+    /// Makes the changes to the table durable, and frees the pages that they released. This is the
+    /// part of a commit that never allocates, so that allocation can call it.
     async fn checkpoint(&mut self) -> Result<(), Error> {
         self.drop_spent_segments()?;
         self.banking.begin_commit();
@@ -291,15 +297,16 @@ impl<D: Device> Store<D> {
             {
                 self.rewrite_log().await?;
             }
-            self.freed
-                .drain(..)
-                .for_each(|pages| self.space.release(pages));
+            for pages in self.freed.drain(..) {
+                self.space.release(pages);
+            }
             self.reclaim_home();
         }
         self.banking.end_commit();
         Ok(())
     }
 
+    /// Starts a new generation of the log, from a snapshot of the table.
     async fn rewrite_log(&mut self) -> Result<(), Error> {
         let salt = self.random.u64(..);
         self.log
@@ -307,6 +314,7 @@ impl<D: Device> Store<D> {
             .await
     }
 
+    /// Applies a change to the table in memory, and queues it for the next checkpoint.
     fn change(&mut self, change: Change) -> Result<(), Error> {
         self.changes.push(change.clone());
         self.table.apply(change)
@@ -316,7 +324,7 @@ impl<D: Device> Store<D> {
         Sizing(self.geometry().capacity())
     }
 
-    /// What is free, or will be at the next commit.
+    /// The bytes that are free, or will be after the next commit.
     fn free_bytes(&self) -> u64 {
         let freed: u64 = self
             .freed

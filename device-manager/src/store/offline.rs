@@ -14,16 +14,20 @@ use crate::format::DiskKey;
 use crate::volume::profiler::{Effort, measure, wanted_pages};
 use crate::volume::{DiskSpec, open_existing};
 
+/// The result of [`check`].
 #[derive(Clone, Debug)]
 pub struct Checked {
     pub id: DiskId,
     pub superblocks_agree: bool,
+    /// How many blocks were checked.
     pub blocks: u64,
+    /// The bytes of payload that were read.
     pub bytes: u64,
-    /// By the name that the stream had when it was recorded.
+    /// The damaged blocks of each stream, by the name that it had when it was recorded.
     pub damage: BTreeMap<StreamName, Damage>,
 }
 
+/// How many blocks of a stream are damaged, and the times of the first and the last.
 #[derive(Clone, Copy, Debug)]
 pub struct Damage {
     pub blocks: u64,
@@ -31,8 +35,9 @@ pub struct Damage {
     pub last: WallTime,
 }
 
-/// `progress` is told the bytes that are checked, and about how many there are. This blocks, and must
-/// not be called from async code.
+/// Reads and verifies every block on a disk, and writes nothing. `progress` receives the bytes
+/// checked so far and an estimate of the total. This blocks, and must not be called from async
+/// code.
 pub fn check(
     spec: &DiskSpec,
     key: Option<&DiskKey>,
@@ -82,7 +87,7 @@ pub fn check(
     })?
 }
 
-/// Which disk is at `spec`, if its table can be read. It blocks, as [`check`] does.
+/// The id of the disk at `spec`, if its table can be read. This blocks, as [`check`] does.
 pub fn identify(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<DiskId, Error> {
     Threads::run(async {
         inspect::<Threads>(spec, key)

@@ -1,8 +1,8 @@
 //! Overwrites the bytes of a disk that nothing uses, so that erased footage cannot be read back.
 //!
-//! Old footage lies in free pages, and in whatever part of an extent, a segment or an area has not been
-//! written since those pages were taken. Nothing records where, so a pass looks at all such bytes. Each
-//! step asks the table afresh, as the store goes on being used between steps.
+//! Old footage lies in free pages, and in whatever part of an extent, a segment or an area has not
+//! been written since those pages were taken. Nothing records where, so a pass looks at all such
+//! bytes. Each step asks the table afresh, as the store goes on being used between steps.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -33,6 +33,7 @@ impl OverwritePass {
     }
 }
 
+/// Whether some bytes of the disk may be overwritten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Usage {
     Used,
@@ -41,7 +42,8 @@ enum Usage {
     Changing,
 }
 
-/// The usage at `offset` of bytes that are used up to `used_end` and owned up to `end`, and where it ends.
+/// The usage at `offset` of bytes that are used up to `used_end` and owned up to `end`, and where
+/// it ends.
 fn split(offset: u64, used_end: u64, end: u64) -> (Usage, u64) {
     if offset < used_end {
         (Usage::Used, used_end)
@@ -114,7 +116,8 @@ impl<D: Device> Store<D> {
         Ok(has_advanced)
     }
 
-    /// How the byte at `offset` is used, and up to where that holds. It looks `ahead` so many bytes at least.
+    /// How the byte at `offset` is used, and the offset up to which that holds. Free space is
+    /// followed for at least `ahead` bytes.
     fn usage_at(&self, offset: u64, ahead: u64) -> (Usage, u64) {
         let geometry = self.geometry();
         let page = (offset - geometry.offset_of(0)) / geometry.page_bytes;
@@ -129,9 +132,10 @@ impl<D: Device> Store<D> {
         }
         if let Some((id, extent)) = self.table.overlapping(page..page + 1).next() {
             let own = self.offsets_of(&extent.pages);
-            return match Some(id) == self.pinned {
-                true => (Usage::Changing, own.end),
-                false => split(offset, own.start + extent.used, own.end),
+            return if Some(id) == self.pinned {
+                (Usage::Changing, own.end)
+            } else {
+                split(offset, own.start + extent.used, own.end)
             };
         }
         if let Some(pages) = self.home.iter().find(|pages| pages.contains(&page)) {

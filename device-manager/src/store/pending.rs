@@ -1,4 +1,8 @@
-//! Runs in progress: fragments that wait, in memory or on a bank, to be written to their extent together.
+//! Runs in progress: fragments that wait, in memory or on a bank, to be written to their extent
+//! together.
+//!
+//! The store owns this state, which is only in memory. After a restart, the journalled fragments
+//! become pending again. The others were not yet acknowledged, and are sent again.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,23 +16,24 @@ use tokio::time::Instant;
 use crate::bank::{Allocation, BankDevice, BankFragment, FragmentSource};
 use crate::format::Fragment;
 
-/// How long past its end a run waits for a straggler.
+/// How long past its end a run waits for a late block.
 const LATE_BLOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A strand, and the first block of one of its runs.
 pub type RunId = (StrandId, BlockNumber);
 
+/// The fragments of one run that are not yet in an extent.
 #[derive(Debug)]
 pub struct Run {
     pub strand: Arc<Strand>,
     pub fragments: BTreeMap<BlockNumber, FragmentSource>,
-    /// When to write it: as soon as it is complete, or once its time is up.
+    /// When to write the run: as soon as it is complete, or once its time is up.
     pub due: Instant,
-    /// The segments of the disk's journal that it depends on, in order.
+    /// The segments of the disk's journal that the run depends on, in order.
     pub segments: Vec<u64>,
-    /// Those on banks.
+    /// The journal segments on banks that the run depends on.
     claims: Vec<Arc<SegmentClaim>>,
-    /// All of it is old footage that a repair has brought.
+    /// Whether all of the run is old footage that a repair has brought.
     pub is_repair: bool,
     /// On whose behalf the run asks for room.
     pub claimant: Claimant,
@@ -37,11 +42,12 @@ pub struct Run {
 /// What makes a fragment durable until its run is written.
 #[derive(Clone, Debug)]
 pub enum Backing {
-    /// It is of an import, or of a repair.
+    /// The fragment is of an import or a repair, and is not acknowledged yet.
     Nothing {
         is_repair: bool,
         claimant: Claimant,
     },
+    /// The segment of the disk's journal that has this number.
     Segment(u64),
     Bank(Arc<SegmentClaim>),
 }
@@ -63,20 +69,24 @@ impl Run {
     }
 }
 
+/// The bytes of memory that a fragment's payload takes.
 fn memory(source: &FragmentSource) -> u64 {
     source
         .in_memory()
         .map_or(0, |fragment| fragment.payload.len() as u64)
 }
 
+/// All the runs in progress on a disk.
 #[derive(Debug, Default)]
 pub struct Pending {
     runs: BTreeMap<RunId, Run>,
-    /// In memory.
+    /// The total size of the payloads that are in memory.
     bytes: u64,
 }
 
 impl Pending {
+    /// Adds a fragment to its run. A run is due at once when it is complete, or if it is not
+    /// journalled.
     pub fn add(
         &mut self,
         strand: &Arc<Strand>,
@@ -167,49 +177,52 @@ impl Pending {
         }
     }
 
-    /// Lets go of what only failed devices had, and returns how many fragments that is.
+    /// Drops the fragments that only failed devices had, and returns how many there were.
     pub fn drop_lost(&mut self) -> usize {
         let is_lost = |source: &FragmentSource| {
             source
                 .on_bank()
                 .is_some_and(|banked| banked.allocation.device.is_closed())
         };
-        let lost = self
-            .runs
-            .values_mut()
-            .map(|run| {
-                run.fragments
-                    .extract_if(.., |_, source| is_lost(source))
-                    .count()
-            })
-            .sum();
+        let mut lost = 0;
+        for run in self.runs.values_mut() {
+            lost += run
+                .fragments
+                .extract_if(.., |_, source| is_lost(source))
+                .count();
+        }
         self.runs.retain(|_, run| !run.fragments.is_empty());
         lost
     }
 
-    /// Has the runs written now that depend on such a device.
+    /// Makes the runs due now that depend on a device that `matches`.
     pub fn expedite_from(&mut self, matches: impl Fn(&BankDevice) -> bool, now: Instant) {
         let runs = self.runs.values_mut().filter(|run| {
             run.claims
                 .iter()
                 .any(|claim| matches(&claim.allocation.device))
         });
-        runs.for_each(|run| run.due = run.due.min(now));
+        for run in runs {
+            run.due = run.due.min(now);
+        }
     }
 
-    /// Has an incomplete run wait only a moment for its next block, which a fast source sends at once.
+    /// Has an incomplete run wait only a moment for its next block, which a fast source sends at
+    /// once.
     pub fn expect_next_soon(&mut self, id: RunId, now: Instant) {
         if let Some(run) = self.runs.get_mut(&id).filter(|run| now < run.due) {
             run.due = now + LATE_BLOCK_TIMEOUT;
         }
     }
 
+    /// Makes every run due now.
     pub fn expedite(&mut self, now: Instant) {
-        self.runs
-            .values_mut()
-            .for_each(|run| run.due = run.due.min(now));
+        for run in self.runs.values_mut() {
+            run.due = run.due.min(now);
+        }
     }
 
+    /// The total size of the payloads that are in memory.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
@@ -222,11 +235,12 @@ impl Pending {
         self.runs.iter().map(|(id, run)| (*id, run))
     }
 
-    /// The lowest of each strand, apart from repairs, which nothing waits for.
+    /// The earliest run of each strand, apart from repairs, which nothing waits for.
     pub fn first_runs(&self) -> impl Iterator<Item = (RunId, &Run)> {
         let mut last = None;
-        self.runs()
-            .filter(move |(id, run)| !run.is_repair && last.replace(id.0) != Some(id.0))
+        self.runs().filter(move |((strand, _), run)| {
+            !run.is_repair && last.replace(*strand) != Some(*strand)
+        })
     }
 
     pub fn runs_of(&self, stream: StreamId) -> impl Iterator<Item = &Run> {
@@ -257,7 +271,8 @@ impl Pending {
     }
 }
 
-/// Whatever still needs a segment holds this.
+/// A reference to a journal segment on a bank. The segment is not erased while a run or a write
+/// holds one.
 #[derive(Debug)]
 pub struct SegmentClaim {
     pub allocation: Arc<Allocation>,

@@ -1,4 +1,4 @@
-//! Says where things lie, from the table alone.
+//! Says where footage lies on the disk, from the table alone.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use super::extent::Extent;
 use crate::device::Device;
 use crate::volume::profiler::ProbeRegion;
 
-/// Far more extents than an hour at the highest speed reads from one disk.
+/// The most extents in one answer: far more than an hour at the highest speed reads from one disk.
 const MAX_PLACED_EXTENTS: usize = 8192;
 
 /// An extent, as admission needs to know it.
@@ -19,19 +19,20 @@ pub struct ExtentPlace {
     pub strand: StrandId,
     pub blocks: Range<BlockNumber>,
     pub place: Place,
+    /// The mean size of a run, in bytes.
     pub mean_run: u64,
+    /// The size of the largest run, in bytes.
     pub peak_run: u64,
 }
 
+/// The blocks from an extent's first to its last, gaps included.
 fn span(extent: &Extent) -> Range<BlockNumber> {
-    extent
-        .stretches
-        .first()
-        .map(|first| first.blocks.start)
-        .unwrap_or_default()..extent.end()
+    let start = extent.block_ranges.first().map(|first| first.blocks.start);
+    start.unwrap_or_default()..extent.end()
 }
 
 impl<D: Device> Store<D> {
+    /// The extents of `stream` that have footage between two times.
     pub fn places(&self, stream: StreamId, from: WallTime, to: WallTime) -> Vec<ExtentPlace> {
         let extents = self
             .table
@@ -39,7 +40,7 @@ impl<D: Device> Store<D> {
             .flat_map(|entry| self.table.extents_of(entry.strand.id));
         let within = extents.filter(|(_, extent)| {
             extent
-                .stretches
+                .block_ranges
                 .iter()
                 .any(|s| s.from <= to && from <= s.to)
         });
@@ -61,11 +62,12 @@ impl<D: Device> Store<D> {
         within.take(MAX_PLACED_EXTENTS).map(placed).collect()
     }
 
+    /// Whether `block` is in an extent, or may be in one that the table has as an outline.
     pub fn holds(&self, strand: StrandId, block: BlockNumber) -> bool {
         self.table.may_hold(strand, block)
     }
 
-    /// About where `blocks` begin, and about how large they are. `None` if they are in no extent.
+    /// Estimates where `blocks` begin, and their size in bytes. `None` if they are in no extent.
     pub fn locate(&self, strand: StrandId, blocks: &Range<BlockNumber>) -> Option<(Place, u64)> {
         let run_blocks = u64::from(self.table.strand(strand)?.strand.take.layout.run_blocks());
         let (_, extent) = self
@@ -96,13 +98,14 @@ impl<D: Device> Store<D> {
             .place_of(self.geometry().offset_of(extent.pages.start) + offset)
     }
 
-    /// Where a profiler may work without harming anything: at each of `wanted` that is free, and
-    /// for the others, reading only, in the nearest footage of the same zone.
+    /// Gives up the device, with the regions in which a profiler can work without harm: each of
+    /// `wanted` that is free, and for the others the nearest footage of the same zone, to be read
+    /// only.
     pub fn regions(mut self, wanted: Vec<Range<u64>>) -> (D, Vec<ProbeRegion>) {
         let mut regions = Vec::new();
-        self.home
-            .drain(..)
-            .for_each(|pages| self.space.release(pages));
+        for pages in self.home.drain(..) {
+            self.space.release(pages);
+        }
         for pages in wanted {
             if self.space.claim(pages.clone()) {
                 regions.push(ProbeRegion::free(self.geometry(), &pages));

@@ -13,7 +13,7 @@ use crate::device::{Device, SECTOR, aligned, padded};
 use crate::format::Fragment;
 use crate::format::records::StoredBlock;
 
-/// Reading through this much costs less than a second IO would.
+/// A gap of fewer bytes than this is read through, which costs less than a second IO.
 const BRIDGED_BYTES: u64 = 64 << 10;
 
 /// A block as the disk returned it, its checksum unchecked, or why there is none.
@@ -22,9 +22,8 @@ pub type ReadOutcome = (BlockNumber, Result<FragmentSource, GapReason>);
 /// The bytes that were read from the disk for an outcome, and whether they are damaged.
 pub fn check_outcome(found: &Result<FragmentSource, GapReason>) -> (u64, bool) {
     match found.as_ref().map(FragmentSource::in_memory) {
-        Ok(read) => read.map_or((0, false), |fragment| {
-            (fragment.payload.len() as u64, !fragment.is_intact())
-        }),
+        Ok(Some(fragment)) => (fragment.payload.len() as u64, !fragment.is_intact()),
+        Ok(None) => (0, false),
         Err(&reason) => (0, reason == GapReason::Damaged),
     }
 }
@@ -33,8 +32,10 @@ pub fn check_outcome(found: &Result<FragmentSource, GapReason>) -> (u64, bool) {
 #[derive(Debug)]
 pub struct ReadCursor(VecDeque<Part>);
 
+/// A step of a read.
 #[derive(Debug)]
 enum Part {
+    /// A block that needs no IO, because it is pending or absent.
     Known(ReadOutcome),
     Stored(Span),
 }
@@ -44,7 +45,7 @@ enum Part {
 struct Span {
     extent: ExtentId,
     blocks: VecDeque<StoredBlock>,
-    /// Read and not yet handed out. It ends where `unread` begins.
+    /// The bytes that have been read and not yet handed out. They end where `unread` begins.
     read: BytesMut,
     unread: Range<u64>,
 }
@@ -77,10 +78,12 @@ impl Span {
     }
 }
 
+/// The offset in its extent at which a block's payload ends.
 fn end_of(block: &StoredBlock) -> u64 {
     block.offset + u64::from(block.length)
 }
 
+/// The offset in its extent at which a block's last sector ends.
 pub(super) fn end_sector(block: &StoredBlock) -> u64 {
     padded(end_of(block) as usize) as u64
 }
@@ -160,12 +163,13 @@ impl<D: Device> Store<D> {
                             outcomes
                                 .extend(lost.map(|block| (BlockNumber(block.number), Err(reason))));
                         }
-                        // One by one, so that a bad sector costs only the block that it is in.
-                        Err(_) => span.blocks.drain(..).rev().for_each(|block| {
-                            cursor
-                                .0
-                                .push_front(Part::Stored(Span::new(span.extent, block)));
-                        }),
+                        // Retry them one by one, so that a bad sector costs only its own block.
+                        Err(_) => {
+                            for block in span.blocks.drain(..).rev() {
+                                let alone = Span::new(span.extent, block);
+                                cursor.0.push_front(Part::Stored(alone));
+                            }
+                        }
                     }
                     if !span.blocks.is_empty() {
                         cursor.0.push_front(Part::Stored(span));
@@ -177,6 +181,7 @@ impl<D: Device> Store<D> {
         outcomes
     }
 
+    /// Reads up to `max_bytes` more of `span`. It is `Missing` if its extent has been deleted.
     async fn read_span(&self, span: &mut Span, max_bytes: usize) -> Result<(), GapReason> {
         let extent = self.table.extent(span.extent).ok_or(GapReason::Missing)?;
         let start = self.geometry().offset_of(extent.pages.start);
@@ -190,10 +195,8 @@ impl<D: Device> Store<D> {
             span.unread.start -= skipped;
         }
         let left = (span.unread.end - span.unread.start) as usize;
-        let (offset, length) = (
-            start + span.unread.start,
-            left.min(max_bytes / SECTOR * SECTOR),
-        );
+        let offset = start + span.unread.start;
+        let length = left.min(max_bytes / SECTOR * SECTOR);
         if length > 0 {
             let begun = Some(std::mem::take(&mut span.read)).filter(|read| read.capacity() > 0);
             let read = self

@@ -1,8 +1,9 @@
-//! Finds room on a disk that is always full.
+//! Allocates space on a disk that is always full, and evicts footage to reclaim it.
 //!
 //! A full disk keeps two things free: a small reserve, so that live writes seldom wait, and a share
-//! that is set aside for repair and staging. Only live recording deletes footage to keep them free, and
-//! only about as much as it takes itself. So whatever else uses room cannot cause a deletion by that.
+//! that is set aside for repair and staging. Only live recording deletes footage to keep them free,
+//! and only about as much as it takes itself. So whatever else uses space cannot cause a deletion
+//! by that.
 
 use std::ops::Range;
 
@@ -14,41 +15,44 @@ use super::extent::ExtentId;
 use super::{Cut, Store};
 use crate::device::Device;
 use crate::error::Error;
-use crate::format::records::{Change, StoredHorizon};
+use crate::format::records::{Change, StoredWatermark};
 
-/// A disk that has less than its share set aside gains one byte for so many that it records.
+/// A disk that has less than its share set aside gains one byte for this many that it records.
 const RECORDED_PER_SET_ASIDE: u64 = 4;
 
-/// Free room that would make so many sections of a size, and has none, is broken up and not short.
-const BROKEN_UP_SECTIONS: u64 = 2;
+/// Free space that adds up to this many sections of a size, but has none, is fragmented rather than
+/// short.
+const FRAGMENTED_SECTIONS: u64 = 2;
 
-/// What wants room, if not live recording.
+/// What a write that is not live recording needs space for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     /// An import, or a repair that a person has confirmed. Neither uses what is set aside.
     NewFootage,
     /// A copy of footage that the archive has.
     Staging,
-    /// A lacking copy of ordinary footage. It leaves some of what is set aside to the next two.
+    /// A missing copy of ordinary footage. It leaves some of what is set aside to block repairs and
+    /// guaranteed copies.
     Copy,
     /// A block that takes the place of a damaged one.
     BlockRepair,
-    /// A lacking copy of footage that is held, or within its stream's minimum.
+    /// A missing copy of footage that is held, or within its stream's minimum.
     GuaranteedCopy,
 }
 
 impl Purpose {
-    /// Whether recording leaves the room that this takes from the set-aside share as it is. The copies of
-    /// guaranteed footage are part of their guarantee, so recording makes up for them in time.
+    /// Whether recording leaves the room that this takes from the set-aside share as it is. The
+    /// copies of guaranteed footage are part of their guarantee, so recording makes up for them in
+    /// time.
     pub fn counts_as_set_aside(self) -> bool {
         matches!(self, Self::Copy | Self::BlockRepair)
     }
 }
 
 impl<D: Device> Store<D> {
-    /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`, deleting
-    /// what the `claimant` may until that fits. Any further size is for when no more may be deleted, or
-    /// when there is free room enough and it is only broken up.
+    /// Takes a section for `sizes[0]` bytes, or else for as much as there is down to `sizes[1]`,
+    /// deleting what the `claimant` may until that fits. Any further size is for when no more may
+    /// be deleted, or when there is enough free space and it is only fragmented.
     pub(super) async fn allocate(
         &mut self,
         sizes: &[u64],
@@ -56,11 +60,11 @@ impl<D: Device> Store<D> {
         claimant: Claimant,
     ) -> Result<Range<u64>, Error> {
         let wanted = self.geometry().height_for(sizes[0]);
-        for (tried, &least) in sizes.iter().enumerate().skip(1) {
+        for (tried, &smallest) in sizes.iter().enumerate().skip(1) {
             let has_smaller_size = tried + 1 < sizes.len();
-            let least = self.geometry().height_for(least);
+            let smallest = self.geometry().height_for(smallest);
             loop {
-                let section = (least..=wanted)
+                let section = (smallest..=wanted)
                     .rev()
                     .find_map(|h| self.space.allocate(h, zone));
                 if section.is_none_or(|section| section.height < wanted)
@@ -71,9 +75,10 @@ impl<D: Device> Store<D> {
                 if let Some(section) = section {
                     return Ok(section.pages());
                 }
-                // The oldest extents need not be neighbours, so a long section could cost many times its size.
-                let is_broken_up = self.space.free_pages() >> least >= BROKEN_UP_SECTIONS;
-                if has_smaller_size && is_broken_up && self.freed.is_empty() {
+                // The oldest extents need not be neighbours, so a long section could cost many
+                // times its size.
+                let is_fragmented = self.space.free_pages() >> smallest >= FRAGMENTED_SECTIONS;
+                if has_smaller_size && is_fragmented && self.freed.is_empty() {
                     break;
                 }
                 if self.freed.is_empty() && !self.evict(claimant)? && !self.shrink_journal()? {
@@ -85,13 +90,14 @@ impl<D: Device> Store<D> {
         Err(Error::Full)
     }
 
-    /// What a full disk keeps free: the reserve, and what is unused of the share that is set aside.
+    /// The bytes that a full disk keeps free: the reserve, and what is unused of the share that is
+    /// set aside.
     pub(super) fn wanted_free_bytes(&self) -> u64 {
         let occupied = self.table.set_aside_pages() * self.geometry().page_bytes;
         self.sizing().reserve_bytes() + self.sizing().set_aside_bytes().saturating_sub(occupied)
     }
 
-    /// The room that an import can have without any footage being deleted.
+    /// The bytes that an import can take without any footage being deleted.
     pub fn spare_bytes(&self) -> u64 {
         self.free_bytes().saturating_sub(self.wanted_free_bytes())
     }
@@ -101,7 +107,7 @@ impl<D: Device> Store<D> {
         self.spare_bytes() < self.sizing().reserve_bytes()
     }
 
-    /// How much must stay free after room is taken for this `purpose`.
+    /// The bytes that must stay free after space is taken for this `purpose`.
     fn floor_for(&self, purpose: Purpose) -> u64 {
         let reserve = self.sizing().reserve_bytes();
         match purpose {
@@ -111,21 +117,22 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// Deletes what the `claimant` may, and returns the size of the largest section up to `wanted` bytes
-    /// that this `purpose` can then have. Fails if that would not hold `least` bytes.
+    /// Deletes what the `claimant` may, and returns the size of the largest section up to `wanted`
+    /// bytes that this `purpose` can then have. Fails if that would not hold `smallest` bytes.
     pub(super) fn reclaim_for(
         &mut self,
         purpose: Purpose,
         claimant: Claimant,
         wanted: u64,
-        least: u64,
+        smallest: u64,
     ) -> Result<u64, Error> {
         let section_for = |bytes| self.geometry().page_bytes << self.geometry().height_for(bytes);
         let wanted = section_for(wanted);
-        let least = section_for(least);
+        let smallest = section_for(smallest);
         let mut floor = self.floor_for(purpose);
         if claimant != Claimant::Other {
-            // A person has agreed to what this takes, and not to filling up what is set aside as well.
+            // A person has agreed to what this takes, and not to filling up what is set aside as
+            // well.
             floor = floor.min(self.free_bytes());
         }
         // Staged copies count as set aside, so their room would not go to an import.
@@ -135,10 +142,12 @@ impl<D: Device> Store<D> {
         let spare = self.free_bytes().saturating_sub(floor).min(wanted);
         let section = spare.checked_ilog2().map(|height| 1 << height);
         section
-            .filter(|&section| section >= least)
+            .filter(|&section| section >= smallest)
             .ok_or(Error::Full)
     }
 
+    /// Earns eviction for a live write of `bytes`, which slowly restores the share that is set
+    /// aside.
     pub(super) fn note_live_write(&mut self, bytes: u64) {
         self.reclaim_owed += bytes.div_ceil(RECORDED_PER_SET_ASIDE);
     }
@@ -181,7 +190,8 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// The order in which a disk offers its extents. The model says which of them may go.
+    /// The next extent to evict for `claimant`. The disk offers them in order, and the model says
+    /// which may go.
     fn next_to_evict(&self, claimant: Claimant) -> Option<(ExtentId, Deletion)> {
         let offer = |id: ExtentId, claimant| Some((id, self.decide(id, Occasion::Room(claimant))?));
         let coldest_staged = || offer(self.coldest_staged()?, claimant);
@@ -209,7 +219,8 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// The oldest extent that a stream in debt can give up. It keeps those that it is still writing.
+    /// The oldest extent that a stream in debt can give up. It keeps those that it is still
+    /// writing.
     pub(super) fn oldest_of_debtor(&self, stream: StreamId) -> Option<(ExtentId, Deletion)> {
         let closed = self
             .table
@@ -224,7 +235,8 @@ impl<D: Device> Store<D> {
             .map(|(_, id, deletion)| (id, deletion))
     }
 
-    /// Deletes an extent, and notes that for repairs and for the disks that have the rest of its blocks.
+    /// Deletes an extent, and notes that for repairs and for the disks that have the rest of its
+    /// blocks.
     fn evict_extent(&mut self, id: ExtentId, deletion: Deletion) -> Result<(), Error> {
         let reason = deletion.reason();
         if let Some(extent) = self.table.extent(id).filter(|_| reason.is_recorded())
@@ -243,7 +255,7 @@ impl<D: Device> Store<D> {
                 written: extent.written,
                 reason,
             };
-            self.raise_horizon(
+            self.raise_watermark(
                 take.stream,
                 Horizon {
                     take: take.start,
@@ -258,33 +270,36 @@ impl<D: Device> Store<D> {
     }
 
     /// How far `stream` has been deleted to make room, for as long as there is none to spare.
-    pub fn horizon(&self, stream: StreamId) -> Option<Horizon> {
+    pub fn watermark(&self, stream: StreamId) -> Option<Horizon> {
         let has_room = self.spare_bytes() >= self.sizing().reserve_bytes() * 3;
         self.table
-            .horizons()
+            .watermarks()
             .get(&stream)
             .copied()
             .filter(|_| !has_room)
     }
 
-    fn raise_horizon(&mut self, stream: StreamId, horizon: Horizon) -> Result<(), Error> {
-        let horizons = self.table.horizons();
+    /// Advances a stream's eviction watermark to `watermark`, unless it is further already.
+    fn raise_watermark(&mut self, stream: StreamId, watermark: Horizon) -> Result<(), Error> {
+        let watermarks = self.table.watermarks();
         // A take that is dated ahead had a wrong clock, and says nothing of those since.
         let is_sound = |known: &&Horizon| known.take <= self.known.now;
-        if horizons
+        if watermarks
             .get(&stream)
             .filter(is_sound)
-            .is_some_and(|known| horizon <= *known)
+            .is_some_and(|known| watermark <= *known)
         {
             return Ok(());
         }
         // So many take under a tenth of the table. Losing one costs only some needless copying.
-        if !horizons.contains_key(&stream)
-            && horizons.len() as u64 >= self.geometry().table_half_bytes / 1024
-            && let Some((oldest, _)) = horizons.iter().min_by_key(|(_, horizon)| horizon.until)
+        if !watermarks.contains_key(&stream)
+            && watermarks.len() as u64 >= self.geometry().table_half_bytes / 1024
+            && let Some((oldest, _)) = watermarks
+                .iter()
+                .min_by_key(|(_, watermark)| watermark.until)
         {
-            self.change(Change::HorizonDropped(oldest.0))?;
+            self.change(Change::WatermarkDropped(oldest.0))?;
         }
-        self.change(StoredHorizon::change(stream, horizon))
+        self.change(StoredWatermark::change(stream, watermark))
     }
 }

@@ -1,4 +1,7 @@
-//! The rules that say what must be kept. They are on the disk, so that it makes room safely alone.
+//! The retention rules. They are stored on the disk, so that it can evict safely with no scheduler.
+//!
+//! The store has the rules of every stream in memory, and saves as notes in the table those that
+//! matter on this disk. If a note does not fit, the disk does not report the new version as stored.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -17,22 +20,25 @@ use crate::format::records::{Change, Note};
 
 /// The key of the note that has the cluster's arrangement, which only a scheduler reads.
 const ARRANGEMENT: u64 = 0;
-/// A longer note would not fit in a batch of the log.
+/// The size limit of a note. A longer one would not fit in a batch of the log.
 const MAX_NOTE_BYTES: usize = 400_000;
-const STRANDS_IN_A_PAGE: usize = 4096;
+/// The most strands in one page of an [`Inventory`].
+const STRANDS_PER_PAGE: usize = 4096;
 
-/// What a scheduler has said, at one version.
+/// One version of the retention rules of all streams, as the scheduler has sent it.
 #[derive(Debug, Default)]
 pub struct RetentionTable {
     pub version: u64,
     pub rules: Vec<Arc<Rules>>,
-    /// JSON with an `epoch`, or empty.
+    /// The cluster's arrangement, as JSON with an `epoch`; empty if there is none.
     pub arrangement: String,
 }
 
+/// The retention rules that a disk goes by.
 #[derive(Debug, Default)]
 pub struct KnownRules {
-    /// Of every stream, as footage of any may come.
+    /// The rules of every stream, since footage of any may arrive, each with the policy that they
+    /// give.
     rules: HashMap<StreamId, (Arc<Rules>, Policy)>,
     /// The policy of a stream whose rules have not come yet: it has no limit, minimum or hold.
     no_policy: Policy,
@@ -40,11 +46,13 @@ pub struct KnownRules {
     unsaved: BTreeSet<StreamId>,
     /// The streams whose note found no room.
     refused: BTreeSet<StreamId>,
-    /// The time of the retention clock, as far as this disk knows it. A node's wall clock never moves it on.
+    /// The time of the retention clock, as far as this disk knows it. A node's wall clock never
+    /// moves it on.
     pub now: WallTime,
 }
 
 impl KnownRules {
+    /// Restores the rules from the table's notes.
     pub fn read(table: &Table) -> Result<Self, Error> {
         // Until a scheduler says more, no time has passed since the last write.
         let last_write = table
@@ -83,23 +91,27 @@ impl KnownRules {
     }
 }
 
-/// A part of all that a disk knows of the catalog.
+/// One page of what a disk knows of the catalog, for rebuilding it.
 #[derive(Debug, Default)]
 pub struct Inventory {
     pub takes: Vec<Arc<Take>>,
+    /// The rules of each stream, as JSON. Only the first page has them, and the arrangement.
     pub rules: Vec<String>,
     pub arrangement: String,
+    /// The strand that the next page begins with, if there is one.
     pub next: Option<StrandId>,
 }
 
-/// An arrangement is replaced by one of a later epoch, or by one of the same that names an archive.
+/// Whether the arrangement `new` replaces `old`: if it has a later epoch, or the same and names an
+/// archive.
 fn replaces(new: &str, old: Option<&String>) -> bool {
     let read = |json: &str| serde_json::from_str::<serde_json::Value>(json).unwrap_or_default();
-    let (new, old) = (read(new), old.map(|old| read(old)).unwrap_or_default());
+    let new = read(new);
+    let old = old.map(|old| read(old)).unwrap_or_default();
     (new["epoch"].as_u64(), new["archive"].is_u64()) > (old["epoch"].as_u64(), false)
 }
 
-/// Rules that take less room, and hold no less.
+/// A copy of `rules` that is shorter to store, and protects at least the same footage.
 fn coarsened(rules: &Rules) -> Rules {
     let mut rules = rules.clone();
     for hold in rules
@@ -114,14 +126,16 @@ fn coarsened(rules: &Rules) -> Rules {
 }
 
 impl<D: Device> Store<D> {
-    /// Goes by `retention_table`, except where it is older than what the disk has, as after a restore. Returns
-    /// whether all that matters here is on stable storage.
+    /// Adopts `retention_table`, except where it is older than what the disk has, as after a
+    /// restore. Returns whether all the rules that matter here are on stable storage.
     pub async fn apply_rules(&mut self, retention_table: &RetentionTable) -> Result<bool, Error> {
         let mut old = std::mem::take(&mut self.known.rules);
         for new in &retention_table.rules {
             match old.remove(&new.stream) {
-                Some(same) if Arc::ptr_eq(&same.0, new) || same.0.revision > new.revision => {
-                    self.known.rules.insert(new.stream, same);
+                Some((known, policy))
+                    if Arc::ptr_eq(&known, new) || known.revision > new.revision =>
+                {
+                    self.known.rules.insert(new.stream, (known, policy));
                 }
                 _ => {
                     self.known.insert(new.clone());
@@ -148,7 +162,8 @@ impl<D: Device> Store<D> {
             .map(|()| self.known.refused.is_empty())
     }
 
-    /// Has the table follow the rules of the streams that have footage here, or a person's hold.
+    /// Updates the table's notes, for the streams that have footage here or a hold that a person
+    /// placed.
     pub(super) fn save_rules(&mut self) -> Result<(), Error> {
         for stream in std::mem::take(&mut self.known.unsaved) {
             let Some((rules, _)) = self.known.rules.get(&stream) else {
@@ -182,12 +197,13 @@ impl<D: Device> Store<D> {
         self.note(stream.0, String::new(), 0).map(drop)
     }
 
-    /// The most that all notes may weigh.
+    /// The most bytes that all notes may take in a snapshot.
     fn notes_limit(&self) -> usize {
         self.geometry().table_half_bytes as usize / 6
     }
 
-    /// Returns false if the note would grow, and all notes would then weigh more than `limit`.
+    /// Sets a note, or drops it if `json` is empty. Returns false if the note would grow, and all
+    /// notes would then weigh more than `limit`.
     fn note(&mut self, stream: u64, json: String, limit: usize) -> Result<bool, Error> {
         let old = self.table.notes().get(&stream).map_or("", |old| old);
         if old == json {
@@ -210,6 +226,7 @@ impl<D: Device> Store<D> {
         self.known.now = now;
     }
 
+    /// The revision of the rules that the disk has for `stream`; 0 if it has none.
     pub fn revision(&self, stream: StreamId) -> u64 {
         self.known.of(stream).map_or(0, |rules| rules.revision)
     }
@@ -224,13 +241,14 @@ impl<D: Device> Store<D> {
         })
     }
 
+    /// The page of the inventory that begins with the strand `first`.
     pub fn inventory(&self, first: StrandId) -> Inventory {
         let mut strands = self.table.strands_from(first).map(|entry| &entry.strand);
         let mut found = Inventory::default();
         found.takes.extend(
             strands
                 .by_ref()
-                .take(STRANDS_IN_A_PAGE)
+                .take(STRANDS_PER_PAGE)
                 .map(|strand| strand.take.clone()),
         );
         found.next = strands.next().map(|strand| strand.id);

@@ -10,13 +10,16 @@ use super::area::Draft;
 use crate::device::Device;
 use crate::error::Error;
 
-/// A table page is written in one piece, which keeps the journal waiting.
+/// The largest table page, in bytes. A page is written in one piece, which keeps the journal
+/// waiting.
 const MAX_PAGE_WEIGHT: u64 = 4 * MIB;
-/// A page describes footage that is not lost with it, so it is written twice, as the log is.
+/// How many times a table page is written. As with the log, losing it would lose footage that is
+/// intact.
 const PAGE_COPIES: usize = 2;
 
 impl<D: Device> Store<D> {
-    /// Whatever this changes is durable after the next [`Self::checkpoint`].
+    /// Moves entries out of the snapshot until it weighs at most a third of a log half. The changes
+    /// are durable after the next [`Self::checkpoint`].
     pub(super) async fn keep_snapshot_small(&mut self) -> Result<(), Error> {
         let half = self.geometry().table_half_bytes;
         if self.table.weight() as u64 <= half / 3
@@ -47,7 +50,8 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// Writes pages of about this `weight`, while there are enough closed extents and there is room.
+    /// Writes pages of about this `weight`, while there are enough closed extents and there is
+    /// room.
     async fn write_table_pages(&mut self, weight: usize) -> Result<(), Error> {
         while self.table.pageable_weight() >= weight {
             let entries = self.table.entries_to_page(weight);
@@ -65,8 +69,9 @@ impl<D: Device> Store<D> {
         Ok(())
     }
 
-    /// Refuses a further extent while the snapshot is near its limit. That is so only on a disk that
-    /// has no free page for the table, because nothing on it may be deleted.
+    /// Fails with [`Error::Full`] while the snapshot is too near its limit for a further extent.
+    /// That happens only on a disk that has no free page for the table, because nothing on it may
+    /// be deleted.
     pub(super) async fn check_table_has_room(&mut self) -> Result<(), Error> {
         let limit = self.geometry().table_half_bytes as usize / 5 * 2;
         if self.table.weight() > limit {

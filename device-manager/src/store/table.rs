@@ -17,18 +17,20 @@ use super::extent::{Extent, ExtentId, Index};
 use super::table_pages::{TablePages, is_outdated};
 use crate::error::Error;
 use crate::format::records::{
-    Area, Change, Note, Segment, StoredBlob, StoredDebt, StoredExtent, StoredHorizon, StoredStrand,
-    StoredTablePage, StoredTotal, TABLE_VERSION, TableEntries,
+    Area, Change, Note, Segment, StoredBlob, StoredDebt, StoredExtent, StoredStrand,
+    StoredTablePage, StoredTotal, StoredWatermark, TABLE_VERSION, TableEntries,
 };
 
-/// So many stretches of each closed extent do not count against the table's limit on them.
-pub const FREE_STRETCHES: usize = 2;
+/// This many block ranges of each closed extent do not count against the table's limit on them.
+pub const FREE_BLOCK_RANGES: usize = 2;
 
+/// A strand, and its extents on this disk.
 #[derive(Debug)]
 pub struct StrandEntry {
     pub strand: Arc<Strand>,
-    /// In the order of their opening.
+    /// The strand's extents, in the order of their opening.
     pub extents: Vec<ExtentId>,
+    /// The extent that is being appended to, if any.
     pub open: Option<ExtentId>,
     /// No block from this one on has been stored.
     pub end: BlockNumber,
@@ -36,36 +38,48 @@ pub struct StrandEntry {
     unpaged: usize,
 }
 
+/// The table in memory, with its indexes. A *weight* is an upper bound on the bytes that something
+/// takes in a snapshot.
 #[derive(Debug, Default)]
 pub struct Table {
     strands: BTreeMap<StrandId, StrandEntry>,
     streams: HashMap<StreamId, Vec<StrandId>>,
     extents: HashMap<ExtentId, Extent>,
+    /// The extents in the order of their `written` time.
     by_age: BTreeSet<(u64, ExtentId)>,
+    /// The extents by their first page.
     by_page: BTreeMap<u64, ExtentId>,
     open: BTreeSet<ExtentId>,
+    /// The journal's segments, by number.
     segments: BTreeMap<u64, Segment>,
-    horizons: BTreeMap<StreamId, Horizon>,
+    /// The eviction watermark of each stream.
+    watermarks: BTreeMap<StreamId, Horizon>,
+    /// The retention rules of each stream as JSON, and at key 0 the cluster's arrangement.
     notes: BTreeMap<u64, String>,
+    /// The extents that are copies from the archive.
     staged: BTreeSet<ExtentId>,
     table_pages: TablePages,
     blobs: BTreeMap<u64, StoredBlob>,
+    /// What has been deleted of each stream, for each reason.
     totals: BTreeMap<(StreamId, Reason), Deleted>,
+    /// The bytes that each stream has stored beyond its allowance.
     debts: BTreeMap<StreamId, u64>,
-    /// What a snapshot takes for strands and extents, at most.
+    /// The weight of the strands and extents that are in no table page.
     extents_weight: usize,
-    /// The part of that which is for open extents, without their strands.
+    /// The part of `extents_weight` that is for open extents, without their strands.
     open_weight: usize,
     notes_weight: usize,
-    /// The stretches of closed extents, beyond [`FREE_STRETCHES`] for each.
-    extra_stretches: usize,
-    /// The pages of the extents that are staged, or that a repair has put in the room that is set aside.
+    /// The block ranges of closed extents, beyond [`FREE_BLOCK_RANGES`] for each.
+    extra_block_ranges: usize,
+    /// The pages of the extents that are staged, or that a repair has put in the room that is set
+    /// aside.
     set_aside_pages: u64,
 }
 
 const CONTRADICTION: Error = Error::Damaged("its table contradicts itself");
 
 impl Table {
+    /// Makes one change. Fails if it contradicts the table, or is from a newer Stagger.
     pub fn apply(&mut self, change: Change) -> Result<(), Error> {
         match change {
             Change::Version(..=TABLE_VERSION) => {}
@@ -101,12 +115,12 @@ impl Table {
             Change::Debt(StoredDebt { stream, bytes }) => {
                 self.debts.insert(StreamId(stream), bytes);
             }
-            Change::Horizon(StoredHorizon {
+            Change::Watermark(StoredWatermark {
                 stream,
                 take,
                 until,
             }) => {
-                self.horizons.insert(
+                self.watermarks.insert(
                     StreamId(stream),
                     Horizon {
                         take: WallTime(take),
@@ -114,7 +128,7 @@ impl Table {
                     },
                 );
             }
-            Change::HorizonDropped(stream) => _ = self.horizons.remove(&StreamId(stream)),
+            Change::WatermarkDropped(stream) => _ = self.watermarks.remove(&StreamId(stream)),
             Change::Note(Note { stream, json }) => {
                 self.notes_weight -= self
                     .notes
@@ -191,19 +205,19 @@ impl Table {
         Some(extent)
     }
 
-    /// Adds an extent that is enrolled in its strand to every index and count.
+    /// Adds an extent that is attached to its strand to every index and count.
     fn list(&mut self, id: ExtentId, extent: Extent) {
         let entry = self
             .strands
             .get_mut(&extent.strand)
-            .expect("an enrolled extent has its strand");
+            .expect("an attached extent has its strand");
         entry.end = entry.end.max(extent.end());
         if extent.open_index().is_some() {
             entry.open = Some(id);
             self.open.insert(id);
             self.open_weight += extent.weight();
         } else {
-            self.extra_stretches += extent.stretches.len().saturating_sub(FREE_STRETCHES);
+            self.extra_block_ranges += extent.block_ranges.len().saturating_sub(FREE_BLOCK_RANGES);
         }
         if entry.strand.is_staged() {
             self.staged.insert(id);
@@ -217,7 +231,7 @@ impl Table {
         self.count_in_snapshot(id);
     }
 
-    /// Undoes [`Self::list`]. The extent stays enrolled in its strand.
+    /// Undoes [`Self::list`]. The extent stays attached to its strand.
     fn unlist(&mut self, id: ExtentId) -> Option<Extent> {
         if self.extents.contains_key(&id) && !self.table_pages.outdate(id) {
             self.leave_out_of_snapshot(id);
@@ -228,7 +242,7 @@ impl Table {
         if self.open.remove(&id) {
             self.open_weight -= extent.weight();
         } else {
-            self.extra_stretches -= extent.stretches.len().saturating_sub(FREE_STRETCHES);
+            self.extra_block_ranges -= extent.block_ranges.len().saturating_sub(FREE_BLOCK_RANGES);
         }
         if self.staged.remove(&id) || extent.is_set_aside {
             self.set_aside_pages = self.set_aside_pages.wrapping_sub(extent.page_count());
@@ -342,7 +356,8 @@ impl Table {
         entries
     }
 
-    /// Notes that `entries` have been written to `area`. That lasts only once a snapshot is durable.
+    /// Notes that `entries` have been written to `area`. That lasts only once a snapshot is
+    /// durable.
     pub fn add_page(&mut self, area: Area, entries: &TableEntries) {
         let ids: Vec<_> = entries
             .extents
@@ -404,16 +419,16 @@ impl Table {
             .chain(self.segments.values().copied().map(Change::Segment))
             .chain(notes.map(Change::Note))
             .chain(
-                self.horizons
+                self.watermarks
                     .iter()
-                    .map(|(&stream, &horizon)| StoredHorizon::change(stream, horizon)),
+                    .map(|(&stream, &watermark)| StoredWatermark::change(stream, watermark)),
             )
             .chain(self.blobs.values().cloned().map(Change::Blob))
             .chain(totals.map(Change::Deleted))
             .chain(debts.map(Change::Debt))
     }
 
-    /// No less than the length of a snapshot, but for the few segments and horizons.
+    /// An upper bound on the bytes in a snapshot, apart from the few segments and watermarks.
     pub fn weight(&self) -> usize {
         let blobs: usize = self
             .blobs
@@ -436,8 +451,8 @@ impl Table {
         self.notes_weight
     }
 
-    pub fn extra_stretches(&self) -> usize {
-        self.extra_stretches
+    pub fn extra_block_ranges(&self) -> usize {
+        self.extra_block_ranges
     }
 
     /// The areas of table pages and of blobs.
@@ -476,7 +491,7 @@ impl Table {
             .map(|strand| &self.strands[strand])
     }
 
-    /// In order of id.
+    /// The strands from `first` on, in order of id.
     pub fn strands_from(&self, first: StrandId) -> impl Iterator<Item = &StrandEntry> {
         self.strands.range(first..).map(|(_, entry)| entry)
     }
@@ -517,11 +532,12 @@ impl Table {
         self.around(strand, block).next().is_some()
     }
 
-    /// From the one to delete first.
+    /// All extents, oldest first, which is the order of eviction.
     pub fn by_age(&self) -> impl DoubleEndedIterator<Item = (ExtentId, &Extent)> {
         self.by_age.iter().map(|(_, id)| (*id, &self.extents[id]))
     }
 
+    /// The extents that have any of `pages`, last first.
     pub fn overlapping(&self, pages: Range<u64>) -> impl Iterator<Item = (ExtentId, &Extent)> {
         let before_end = self.by_page.range(..pages.end).rev();
         let extents = before_end.map(|(_, id)| (*id, &self.extents[id]));
@@ -532,8 +548,8 @@ impl Table {
         self.open.iter().map(|id| (*id, &self.extents[id]))
     }
 
-    pub fn horizons(&self) -> &BTreeMap<StreamId, Horizon> {
-        &self.horizons
+    pub fn watermarks(&self) -> &BTreeMap<StreamId, Horizon> {
+        &self.watermarks
     }
 
     pub fn notes(&self) -> &BTreeMap<u64, String> {

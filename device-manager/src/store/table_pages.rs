@@ -1,15 +1,16 @@
 //! Which closed extents are listed in table pages, and so are left out of the log's snapshots.
 //!
-//! A table page is written once and never changes. An extent that is then deleted or moved is marked
-//! as outdated in the page's record, and a page that is mostly outdated is given up. The set of pages
-//! changes only together with a new generation of the log, so every page that a generation names
-//! stays readable for as long as that generation counts.
+//! A table page is written once and never changes. An extent that is then deleted or moved is
+//! marked as outdated in the page's record, and a page that is mostly outdated is given up. The set
+//! of pages changes only together with a new generation of the log, so every page that a generation
+//! names stays readable for as long as that generation counts.
 
 use std::collections::{BTreeMap, HashMap};
 
 use super::extent::ExtentId;
 use crate::format::records::{Area, Change, StoredTablePage};
 
+/// A table page's record, with counts of its entries.
 #[derive(Debug)]
 struct TablePage {
     stored: StoredTablePage,
@@ -18,19 +19,21 @@ struct TablePage {
     current: usize,
 }
 
-/// Which page lists an extent, and as its how-manyth entry.
+/// Which page lists an extent, and the index of its entry there.
 #[derive(Clone, Copy, Debug)]
 struct Slot {
     page: u32,
     entry: u32,
 }
 
+/// The table pages of a disk, and which of them lists each extent.
 #[derive(Debug, Default)]
 pub struct TablePages {
     pages: BTreeMap<u32, TablePage>,
     slots: HashMap<ExtentId, Slot>,
 }
 
+/// Whether the extent at index `entry` of `page` has since changed or gone.
 pub fn is_outdated(page: &StoredTablePage, entry: usize) -> bool {
     page.outdated
         .get(entry / 8)
@@ -81,7 +84,8 @@ impl TablePages {
         true
     }
 
-    /// Gives up a page that is mostly outdated. Returns its area, and the extents that it still listed.
+    /// Gives up a page that is mostly outdated. Returns its area, and the extents that it still
+    /// listed.
     pub fn remove_sparse(&mut self) -> Option<(Area, Vec<ExtentId>)> {
         let (&number, _) = self
             .pages
@@ -105,7 +109,7 @@ impl TablePages {
             .map(|page| Change::TablePage(page.stored.clone()))
     }
 
-    /// No less than the pages' records take in a snapshot.
+    /// An upper bound on the bytes that the pages' records take in a snapshot.
     pub fn weight(&self) -> usize {
         self.pages
             .values()

@@ -10,49 +10,54 @@ use stagger_model::{BlockNumber, Strand, Take, WallTime};
 use tokio::time::Instant;
 
 use super::Store;
-use super::extent::{Extent, ExtentId, STRETCHES_IN_A_RECORD, index_bytes, locate};
+use super::extent::{BLOCK_RANGES_PER_RECORD, Extent, ExtentId, index_bytes, locate};
 use super::index::INDEX_PREAMBLE;
 use super::pending::{Backing, Run, RunId};
 use super::reclaim::Purpose;
-use super::table::FREE_STRETCHES;
+use super::table::FREE_BLOCK_RANGES;
 use crate::bank::FragmentSource;
 use crate::device::{Device, SECTOR, Sectors, padded, write_buffer};
 use crate::error::Error;
 use crate::format::records::{
-    Change, ExtentIndex, IndexPage, Indexed, PieceHeader, StoredBlock, StoredExtent, StoredStrand,
-    StoredStretch,
+    Change, ExtentIndex, IndexPage, Indexed, PieceHeader, StoredBlock, StoredBlockRange,
+    StoredExtent, StoredStrand,
 };
 use crate::format::{Fragment, lay_out, payload_room, seal};
 
 /// The most blocks in one page of an extent's index, which is read whole.
 const MAX_PAGE_BLOCKS: usize = 1024;
-/// An extent is closed at this many index pages or stretches, since an open one has them in memory.
+/// An extent is closed at this many index pages, since an open one has their locations in memory.
 const MAX_INDEX_PAGES: usize = 256;
-const MAX_STRETCHES: usize = 1 << 14;
-/// An extent goes on past one index page only while it spans less than its stream's `--keep` divided
-/// by this, since its footage expires all at once.
+/// An extent is closed at this many block ranges, since an open one has them in memory.
+const MAX_BLOCK_RANGES: usize = 1 << 14;
+/// An extent goes on past one index page only while it spans less than its stream's `--keep`
+/// divided by this, since its footage expires all at once.
 const EXTENTS_PER_KEEP: u64 = 16;
 /// How long the small extent of a recording that has paused stays open for more.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(3600);
-/// A recording with this many open extents on a disk gets further ones no larger than it needs at once,
-/// or it could take the room of other streams just by beginning takes.
+/// A recording with this many open extents on a disk gets further ones no larger than it needs at
+/// once, or it could take the room of other streams just by beginning takes.
 const MAX_OPEN_EXTENTS: usize = 16;
 /// How long an imported run waits for an earlier one.
 const REORDER_TIMEOUT: Duration = Duration::from_secs(2);
-/// Room for an envelope and a strand, before the entries of a header.
+/// The bytes reserved before the entries of a piece's header, for an envelope and a strand.
 const PREAMBLE: usize = 32 + StoredStrand::MAX_BYTES;
 
-/// A run, or as much of it as its extent holds, on its way to the disk. One at a time.
+/// A piece that is being written: a run, or as much of it as its extent holds. A store has one at a
+/// time.
 #[derive(Debug)]
 pub struct WriteCursor {
     pub run: RunId,
     strand: Arc<Strand>,
+    /// The offset on the disk at which `rest` goes.
     offset: u64,
+    /// The bytes that are not yet written.
     rest: Sectors,
+    /// The change to the table, to be made once the piece is written.
     record: StoredExtent,
     pub is_repair: bool,
     is_live: bool,
-    /// The extent had no room for the whole run.
+    /// Whether the extent had no room for the whole run.
     fills_extent: bool,
 }
 
@@ -61,11 +66,13 @@ pub struct WriteCursor {
 pub struct LastAppend {
     pub at: Instant,
     pub is_live: bool,
-    /// The rest of that run goes to a new extent, so that no run is in more than two pieces.
+    /// Whether the append filled the extent. The rest of its run then goes to a new extent, so that
+    /// no run is in more than two pieces.
     pub is_full: bool,
 }
 
-/// How many of `blocks` fit in `room`, leaving enough for an index that has `indexed` bytes without them.
+/// How many of `blocks` fit in `room`, leaving enough for an index that has `indexed` bytes without
+/// them.
 fn fitting(blocks: &[StoredBlock], indexed: usize, room: u64) -> usize {
     (1..=blocks.len())
         .rev()
@@ -73,13 +80,15 @@ fn fitting(blocks: &[StoredBlock], indexed: usize, room: u64) -> usize {
         .unwrap_or(0)
 }
 
+/// An upper bound on the bytes that a piece with `blocks` takes, with an index that has `indexed`
+/// bytes without them.
 fn needed(blocks: &[StoredBlock], indexed: usize) -> u64 {
     let entries = index_bytes(blocks);
     let payloads: usize = blocks
         .iter()
         .map(|block| payload_room(block.length as usize))
         .sum();
-    let index = INDEX_PREAMBLE + indexed + entries + StoredStretch::MAX_BYTES * blocks.len();
+    let index = INDEX_PREAMBLE + indexed + entries + StoredBlockRange::MAX_BYTES * blocks.len();
     (padded(PREAMBLE + entries + payloads) + padded(index)) as u64
 }
 
@@ -102,8 +111,8 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// Holds a fragment for its run, unless it is already stored. It is durable only once its run is
-    /// written and committed, and its run gets only the room that is due to the `claimant`.
+    /// Holds a fragment for its run, unless it is already stored. It is durable only once its run
+    /// is written and committed, and its run gets only the room that is due to the `claimant`.
     pub fn stage(
         &mut self,
         strand: &Arc<Strand>,
@@ -121,7 +130,8 @@ impl<D: Device> Store<D> {
         }
     }
 
-    /// As [`Self::stage`], but the fragment takes the place of a damaged copy, and is as old as its footage.
+    /// As [`Self::stage`], but the fragment takes the place of a damaged copy, and is as old as its
+    /// footage.
     pub fn stage_repair(
         &mut self,
         strand: &Arc<Strand>,
@@ -150,7 +160,7 @@ impl<D: Device> Store<D> {
         true
     }
 
-    /// The repaired run to write next, and its size.
+    /// The repaired run to write next, and its size in bytes.
     pub fn next_repair(&self) -> Option<(RunId, u64)> {
         let runs = self.pending.runs().filter(|(_, run)| run.is_repair);
         runs.min_by_key(|(_, run)| run.due)
@@ -174,24 +184,22 @@ impl<D: Device> Store<D> {
         runs.map(|(id, run)| (id, run.bytes(), run.due))
     }
 
-    /// The imported run to write next, and when. Runs may come out of order, and one waits a
-    /// moment for those before it.
+    /// The imported run to write next, its size in bytes, and when to write it. Runs may come out
+    /// of order, so one waits a moment for those before it.
     pub fn next_import(&self) -> Option<(RunId, u64, Instant)> {
         let ready = |(id, run): (RunId, &Run)| {
-            let end = self.table.strand(id.0).map(|entry| entry.end);
+            let (strand, first_block) = id;
+            let end = self.table.strand(strand).map(|entry| entry.end);
             let expected = run
                 .strand
                 .next_from(end.unwrap_or(run.strand.take.first_block));
-            let is_next = expected.is_none_or(|expected| id.1 <= expected);
-            (
-                id,
-                run.bytes(),
-                if is_next {
-                    run.due
-                } else {
-                    run.due + REORDER_TIMEOUT
-                },
-            )
+            let is_next = expected.is_none_or(|expected| first_block <= expected);
+            let due = if is_next {
+                run.due
+            } else {
+                run.due + REORDER_TIMEOUT
+            };
+            (id, run.bytes(), due)
         };
 
         let lowest = self
@@ -201,8 +209,8 @@ impl<D: Device> Store<D> {
         lowest.map(ready).min_by_key(|&(_, _, at)| at)
     }
 
-    /// Finds room for a pending run, some of which is in memory. The rest stays pending, and so does
-    /// what does not fit the extent.
+    /// Finds space for the fragments of a pending run that are in memory, of which there must be
+    /// some. The others stay pending, and so do those that do not fit the extent.
     pub async fn begin_write(&mut self, id: RunId) -> Result<WriteCursor, Error> {
         let &Run {
             ref strand,
@@ -211,14 +219,12 @@ impl<D: Device> Store<D> {
             claimant,
             ..
         } = self.pending.run(id).expect("the run is pending");
-        let (strand, fragments): (_, Vec<_>) = (
-            strand.clone(),
-            fragments
-                .values()
-                .filter_map(FragmentSource::in_memory)
-                .cloned()
-                .collect(),
-        );
+        let strand = strand.clone();
+        let fragments: Vec<_> = fragments
+            .values()
+            .filter_map(FragmentSource::in_memory)
+            .cloned()
+            .collect();
         let mut blocks: Vec<_> = fragments
             .iter()
             .map(|f| StoredBlock::new(&f.info))
@@ -296,7 +302,7 @@ impl<D: Device> Store<D> {
         Ok(true)
     }
 
-    /// The time by which the extent of `record` takes its turn to be deleted, now that it has been added to.
+    /// The new `written` time of the extent of `record`, which orders it for eviction.
     fn age_of(&self, record: &StoredExtent, cursor: &WriteCursor) -> u64 {
         // A clock that has gone back must not make footage seem older than it is.
         let newest = self
@@ -316,23 +322,14 @@ impl<D: Device> Store<D> {
         before.max(present.min(self.age_of_original(record, &cursor.strand.take)))
     }
 
-    /// About when the blocks of `record`, which a repair has copied, were first stored. A copy that seemed
-    /// older would be deleted out of turn, and so make all earlier footage of its take seem given up.
+    /// About when the blocks of `record`, which a repair has copied, were first stored. A copy that
+    /// seemed older would be deleted out of turn, and so make all earlier footage of its take seem
+    /// given up.
     fn age_of_original(&self, record: &StoredExtent, take: &Take) -> u64 {
-        let date = WallTime(
-            record
-                .blocks
-                .iter()
-                .map(|block| block.to)
-                .max()
-                .unwrap_or(0),
-        );
-        let recorded = self
-            .known
-            .policy(take.stream)
-            .recorded_at(take.id, date)
-            .0
-            .max(0) as u64;
+        let date = record.blocks.iter().map(|block| block.to).max();
+        let policy = self.known.policy(take.stream);
+        let recorded_at = policy.recorded_at(take.id, WallTime(date.unwrap_or(0)));
+        let recorded = recorded_at.0.max(0) as u64;
         let admitted = take.admitted().0 as u64;
         if admitted <= recorded {
             return recorded;
@@ -358,7 +355,8 @@ impl<D: Device> Store<D> {
         next.or(after_last).unwrap_or(admitted)
     }
 
-    /// The strand's open extent and how many of `blocks` it can take. One that is full is closed.
+    /// The record of the strand's open extent, and how many of `blocks` it can take. An extent that
+    /// can take none is closed.
     async fn room_in_open_extent(
         &mut self,
         strand: &Strand,
@@ -377,14 +375,13 @@ impl<D: Device> Store<D> {
         if entries(self) + blocks.len() > MAX_PAGE_BLOCKS && self.should_extend(id, strand) {
             self.write_index_page(id).await?;
         }
-        let blocks = &blocks[..blocks
-            .len()
-            .min(MAX_PAGE_BLOCKS.saturating_sub(entries(self)))];
+        let free_entries = MAX_PAGE_BLOCKS.saturating_sub(entries(self));
+        let blocks = &blocks[..blocks.len().min(free_entries)];
         let is_full = self.appended.get(&id).is_some_and(|last| last.is_full);
         if let Some(extent) = self
             .table
             .extent(id)
-            .filter(|extent| !is_full && extent.stretches.len() < MAX_STRETCHES)
+            .filter(|extent| !is_full && extent.block_ranges.len() < MAX_BLOCK_RANGES)
         {
             let room = self.geometry().bytes_in(&extent.pages) - extent.used;
             let count = fitting(blocks, self.last_index_bytes(extent), room);
@@ -396,7 +393,8 @@ impl<D: Device> Store<D> {
         Ok(None)
     }
 
-    /// Whether an open extent whose index page is full should take more blocks, rather than be closed.
+    /// Whether an open extent whose index page is full should take more blocks, rather than be
+    /// closed.
     fn should_extend(&self, id: ExtentId, strand: &Strand) -> bool {
         let Some(extent) = self.table.extent(id) else {
             return false;
@@ -411,17 +409,18 @@ impl<D: Device> Store<D> {
                 .is_none_or(|keep| span.end.since(span.start).as_secs() < keep / EXTENTS_PER_KEEP)
     }
 
-    /// No less than an open extent's last index would take if it were closed now, without its preamble.
+    /// An upper bound on the bytes of an open extent's last index if it were closed now, without
+    /// its preamble.
     fn last_index_bytes(&self, extent: &Extent) -> usize {
-        let index = extent.open_index();
-        index.map_or(0, |index| {
+        let entries = extent.open_index().map_or(0, |index| {
             index.bytes + IndexPage::MAX_BYTES * index.earlier.len()
-        }) + StoredStretch::MAX_BYTES * extent.stretches.len()
-            + self.room_to_list_earlier(extent)
+        });
+        let block_ranges = StoredBlockRange::MAX_BYTES * extent.block_ranges.len();
+        entries + block_ranges + self.room_to_list_earlier(extent)
     }
 
-    /// Moves the entries of an open extent from the table to an index page in the extent. Returns false
-    /// if the extent has no entries, or no room for a page beside its last index.
+    /// Moves the entries of an open extent from the table to an index page in the extent. Returns
+    /// false if the extent has no entries, or no room for a page beside its last index.
     pub(super) async fn write_index_page(&mut self, id: ExtentId) -> Result<bool, Error> {
         let Some(extent) = self.table.extent(id) else {
             return Ok(false);
@@ -452,11 +451,13 @@ impl<D: Device> Store<D> {
             extent: id.0,
             used,
             pages: vec![page],
-            stretches: Vec::new(),
+            block_ranges: Vec::new(),
         };
         self.change(Change::Indexed(indexed)).map(|()| true)
     }
 
+    /// Allocates a new extent for `run`, evicting what the `claimant` may. Returns its record, and
+    /// how many of `blocks` it can take.
     async fn open_extent(
         &mut self,
         strand: &Strand,
@@ -475,12 +476,12 @@ impl<D: Device> Store<D> {
         let last = self.table.extents_of(strand.id).next_back();
         let last_zone = last.map(|(_, last)| self.space.zone_of(last.pages.start));
         let share = self.zoning.share(run_bytes, usual);
-        let zone = match self.pending.run(run).is_some_and(|run| run.is_journalled()) {
-            true => {
-                self.zoning
-                    .for_recording(Zoning::group_of(&strand.take, run.1), last_zone, share)
-            }
-            false => Zoning::for_import(last_zone, self.random.usize(..), share),
+        let zone = if self.pending.run(run).is_some_and(|run| run.is_journalled()) {
+            let (_, first_block) = run;
+            let group = Zoning::group_of(&strand.take, first_block);
+            self.zoning.for_recording(group, last_zone, share)
+        } else {
+            Zoning::for_import(last_zone, self.random.usize(..), share)
         };
 
         let wanted = usual.max(rest_of_run);
@@ -541,7 +542,7 @@ impl<D: Device> Store<D> {
     ) -> Purpose {
         let first = &blocks[0];
         let span = WallTime(first.from)..WallTime(blocks[blocks.len() - 1].to);
-        let standing =
+        let eviction_class =
             self.known
                 .policy(strand.take.stream)
                 .standing(strand.take.id, &span, self.known.now);
@@ -550,7 +551,7 @@ impl<D: Device> Store<D> {
             Purpose::Staging
         } else if !is_repair || claimant == Claimant::ConfirmedRepair {
             Purpose::NewFootage
-        } else if standing != Standing::Ordinary {
+        } else if eviction_class != Standing::Ordinary {
             Purpose::GuaranteedCopy
         } else if self
             .damaged
@@ -563,6 +564,7 @@ impl<D: Device> Store<D> {
     }
 
     /// Closes one extent whose strand has not come back to this disk in twice the time it should.
+    /// Returns whether there was one.
     pub async fn close_idle_extent(&mut self, now: Instant) -> Result<bool, Error> {
         let idle = self
             .table
@@ -605,9 +607,9 @@ impl<D: Device> Store<D> {
             earlier: open.earlier.clone(),
             listed: Vec::new(),
         };
-        let extra = extent.stretches.len().saturating_sub(FREE_STRETCHES);
-        let are_too_many = extent.stretches.len() > STRETCHES_IN_A_RECORD
-            || extra > 0 && self.table.extra_stretches() + extra > self.sizing().max_stretches();
+        let extra = extent.block_ranges.len().saturating_sub(FREE_BLOCK_RANGES);
+        let are_too_many = extent.block_ranges.len() > BLOCK_RANGES_PER_RECORD
+            || extra > 0 && self.table.extra_block_ranges() + extra > self.sizing().max_stretches();
         if are_too_many {
             self.list_in_index(id, &mut extent, &mut index);
         }
@@ -621,7 +623,7 @@ impl<D: Device> Store<D> {
             )
             .await?;
 
-        // Slivers would only break up the free space, so a tail goes back in eighths.
+        // Slivers would only fragment the free space, so a tail goes back in eighths.
         let used = extent.used.div_ceil(self.geometry().page_bytes);
         let kept = used.next_multiple_of((used.next_power_of_two() / 8).max(1));
         let end = extent.pages.end.min(extent.pages.start + kept);

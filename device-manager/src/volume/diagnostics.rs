@@ -1,4 +1,4 @@
-//! Tries what disks need of their machine, for `stagger doctor`.
+//! Checks that the machine supports what disks need, for `stagger doctor`.
 
 use std::fs::OpenOptions;
 use std::io;
@@ -10,7 +10,8 @@ use stagger_proto::v1::examined;
 
 use crate::device::Uring;
 
-/// Tries io_uring, and direct IO on each file or device, or in each directory. It leaves nothing.
+/// Tries io_uring, and direct IO on each file or device, or in each directory. No file is left
+/// behind.
 pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
     let tried = |path: PathBuf| examined::Path {
         refusal: open_direct(&path).err(),
@@ -22,6 +23,7 @@ pub fn examine(paths: impl IntoIterator<Item = PathBuf>) -> examined::Storage {
     }
 }
 
+/// Opens `path`, or a temporary file in it, for direct IO. The error is worded for the operator.
 fn open_direct(path: &Path) -> Result<(), String> {
     let direct = |path: &Path| {
         OpenOptions::new()
@@ -30,9 +32,10 @@ fn open_direct(path: &Path) -> Result<(), String> {
             .open(path)
     };
     // Not O_TMPFILE, which some file systems that have direct IO lack.
-    let opened = match path.is_dir() {
-        true => tempfile::NamedTempFile::new_in(path).and_then(|file| direct(file.path())),
-        false => direct(path),
+    let opened = if path.is_dir() {
+        tempfile::NamedTempFile::new_in(path).and_then(|file| direct(file.path()))
+    } else {
+        direct(path)
     };
     opened.map(drop).map_err(|error| match error.kind() {
         io::ErrorKind::InvalidInput => "its file system refuses it".into(),

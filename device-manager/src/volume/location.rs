@@ -11,10 +11,11 @@ use rustix::fs::{major, minor};
 /// Block devices are stacked no deeper than this.
 const MAX_DEPTH: usize = 8;
 
-/// Names that are the same for all disks that are lost together, on whichever node they are.
+/// The host and the drives of a disk. Disks that are lost together have the same names, on
+/// whichever node they are.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Location {
-    /// Empty if it is not known.
+    /// The machine's boot id; empty if it is not known.
     pub host: String,
     pub drives: Vec<String>,
 }
@@ -22,7 +23,8 @@ pub struct Location {
 impl Location {
     /// The location of a file or block device. This blocks for as long as its file system does.
     pub fn of(path: &Path) -> Self {
-        // Containers share this id with their machine, and clones of a virtual machine do not share it.
+        // Containers share this id with their machine, and clones of a virtual machine do not share
+        // it.
         let host = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let kernel = Kernel {
             host: host.trim().to_owned(),
@@ -43,6 +45,7 @@ impl Location {
 /// What the kernel says of its devices and mounts.
 struct Kernel {
     host: String,
+    /// The mount point of sysfs.
     sys: PathBuf,
     /// The text of `mountinfo`.
     mounts: String,
@@ -107,7 +110,8 @@ impl Kernel {
         drives
     }
 
-    /// Adds the drives under the block device whose directory in sysfs is `device`, if there is one.
+    /// Adds the drives under the block device whose directory in sysfs is `device`, if there is
+    /// one.
     fn add_drives(&self, device: &Path, depth: usize, drives: &mut BTreeSet<String>) {
         let Ok(mut device) = device.canonicalize() else {
             return;
@@ -139,9 +143,9 @@ impl Kernel {
             path.starts_with(&point)
                 .then_some((point.len(), fields.next()?, fields.next()?))
         });
-        // Of mounts on the same point, the last is on top.
+        // The longest mount point wins. Among mounts on the same point, the last is on top.
         mounts
-            .max_by_key(|mount| mount.0)
+            .max_by_key(|&(point_length, ..)| point_length)
             .map(|(_, kind, source)| (kind, source))
     }
 }

@@ -1,4 +1,4 @@
-//! Makes a new disk, or opens one, without harming what is not ours.
+//! Formats a new disk or opens an existing one, without overwriting anything that is not Stagger's.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -20,7 +20,7 @@ use crate::error::Error;
 use crate::format::superblock::{Geometry, Superblock};
 use crate::format::{DiskKey, write_empty_disk};
 
-/// What [`format`] made.
+/// The disk that [`format()`] has made.
 #[derive(Clone, Debug)]
 pub struct Formatted {
     pub id: DiskId,
@@ -61,7 +61,8 @@ async fn format_with<B: Backend>(
     }
 }
 
-/// Removes what a conversion had moved out of the former disk at `target`, which a new one must not inherit.
+/// Removes what a conversion had moved out of the former disk at `target`, which a new one must not
+/// inherit.
 fn abandon_conversion(target: &Path) -> io::Result<()> {
     let second = second_path(target);
     if second.exists() {
@@ -71,7 +72,8 @@ fn abandon_conversion(target: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The file gets its name last, so a format that is cut short leaves no half-made disk.
+/// Makes a disk's file in its directory. The file gets its name last, so an interrupted format
+/// leaves no half-made disk.
 async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     let size = spec.size.ok_or_else(|| {
         Error::Unsuitable(format!(
@@ -98,9 +100,12 @@ async fn create<B: Backend>(spec: &DiskSpec, key: Option<&DiskKey>) -> Result<Fo
         state_file::sync_parent(&spec.path)?;
         Ok(formatted)
     };
-    made.await.inspect_err(|_| drop(fs::remove_file(&draft)))
+    made.await.inspect_err(|_| {
+        let _ = fs::remove_file(&draft);
+    })
 }
 
+/// Gives `file` its `size` in bytes, and reserves that space where the file system can.
 fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
     large_enough(size)?;
     let space = rustix::fs::fstatvfs(&file).map_err(std::io::Error::from)?;
@@ -109,7 +114,8 @@ fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
         .saturating_mul(space.f_frsize)
         .saturating_add(file.metadata()?.len());
     if size > free {
-        let (size, free) = (show_size(size), show_size(free));
+        let size = show_size(size);
+        let free = show_size(free);
         return Err(Error::Unsuitable(format!(
             "{size} was asked for, and {free} is free; ask for less"
         )));
@@ -128,28 +134,33 @@ fn preallocate(file: fs::File, size: u64) -> Result<fs::File, Error> {
 }
 
 fn large_enough(size: u64) -> Result<(), Error> {
-    match size < Geometry::MIN_SIZE {
-        true => Err(Error::Unsuitable(format!(
+    if size < Geometry::MIN_SIZE {
+        return Err(Error::Unsuitable(format!(
             "{} is too small for a disk; use at least {}",
             show_size(size),
             show_size(Geometry::MIN_SIZE)
-        ))),
-        false => Ok(()),
+        )));
     }
+    Ok(())
 }
 
+/// Profiles `device`, and makes it an empty disk with a new id.
 async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Formatted, Error> {
     large_enough(device.size())?;
-    let (id, geometry) = (DiskId(random_id()), Geometry::for_size(device.size()));
+    let id = DiskId(random_id());
+    let geometry = Geometry::for_size(device.size());
     let mut superblock = Superblock {
         disk: id.0,
         geometry: geometry.clone(),
         ..Default::default()
     };
-    key.into_iter().for_each(|key| superblock.encrypt_with(key));
+    if let Some(key) = key {
+        superblock.encrypt_with(key);
+    }
     // It is measured through the cipher, so that admission counts that time too.
     let device = &Encrypted::new(device, superblock.cipher(key)?);
-    // Before the profiler writes anywhere, so that what was here cannot be opened half spoilt.
+    // Erase before the profiler writes anywhere, so that the former disk cannot be opened half
+    // overwritten.
     Superblock::erase(device).await?;
     let regions: Vec<_> = wanted_pages(&geometry)
         .iter()
@@ -165,7 +176,9 @@ async fn write_empty(device: impl Device, key: Option<&DiskKey>) -> Result<Forma
     })
 }
 
-/// What no cluster has claimed can be a disk or a bank.
+/// Opens the file of `spec` and reads its superblock, without claiming or changing anything. Also
+/// returns whether the superblock's copies agree. An unclaimed device can be opened as a disk or as
+/// a bank.
 pub async fn open_existing<B: Backend>(
     spec: &DiskSpec,
     mode: Mode,
@@ -178,14 +191,15 @@ pub async fn open_existing<B: Backend>(
         ));
     };
     let device = DiskFile::open(&target, mode, watchdog).await?;
-    match read_superblock(&device).await? {
-        (found, _) if found.cluster != 0 && found.is_bank != as_bank => Err(if as_bank {
+    let (superblock, copies_agree) = read_superblock(&device).await?;
+    if superblock.cluster != 0 && superblock.is_bank != as_bank {
+        return Err(if as_bank {
             Error::IsDisk
         } else {
             Error::IsBank
-        }),
-        (superblock, copies_agree) => Ok((device, superblock, copies_agree)),
+        });
     }
+    Ok((device, superblock, copies_agree))
 }
 
 /// The file or device of `spec`, if it exists. Even this blocks on a drive that is hung.
@@ -203,7 +217,8 @@ async fn read_superblock(device: &impl Device) -> Result<(Superblock, bool), Err
     }
 }
 
-/// What a device holds, unless it is blank at both ends, where every format keeps its labels.
+/// Describes what a device holds; `None` if it is blank at both ends, where every format keeps its
+/// labels.
 async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error> {
     const SIGNATURES: [(usize, &[u8], &str); 7] = [
         (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
@@ -228,11 +243,12 @@ async fn content_of(device: &impl Device) -> Result<Option<&'static str>, Error>
         .iter()
         .find(|(at, sign, _)| head.get(*at..).is_some_and(|h| h.starts_with(sign)));
     let blank = head.iter().chain(&tail).all(|&byte| byte == 0);
-    Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |sign| sign.2)))
+    Ok((!blank).then(|| sign.map_or("data that is not Stagger's", |&(_, _, name)| name)))
 }
 
-/// Opens the disk or the bank at `spec`, and claims it if nobody has. A directory gets a new one only
-/// if `id` says that none is known there; `id` is then set to what is found.
+/// Opens the disk or the bank at `spec`, and claims it for this cluster if none has. An empty
+/// directory is formatted only if `id` is `None`, meaning that no disk was known there. `id` is set
+/// to the disk that is found, even if opening it then fails.
 pub async fn open_device<B: Backend>(
     spec: &DiskSpec,
     options: &OpenOptions,
@@ -253,7 +269,9 @@ pub async fn open_device<B: Backend>(
     if find_target(spec, watchdog).is_none() {
         match id {
             Some(_) => return Err(Error::Missing),
-            None if spec.is_directory() => drop(create::<B>(spec, key).await?),
+            None if spec.is_directory() => {
+                let _ = create::<B>(spec, key).await?;
+            }
             None => {
                 return Err(Error::Unsuitable(
                     "there is no such device; check the path".into(),
@@ -276,10 +294,11 @@ pub async fn open_device<B: Backend>(
         );
     }
     if superblock.cluster == 0 || !copies_agree {
-        superblock.cluster = Some(superblock.cluster)
-            .filter(|&known| known != 0)
-            .unwrap_or(trust.cluster.0);
-        (superblock.revision, superblock.is_bank) = (superblock.revision + 1, as_bank);
+        if superblock.cluster == 0 {
+            superblock.cluster = trust.cluster.0;
+        }
+        superblock.revision += 1;
+        superblock.is_bank = as_bank;
         superblock.write(&device).await?;
     }
     Ok((device, superblock))

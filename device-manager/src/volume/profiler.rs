@@ -1,6 +1,7 @@
 //! Times a disk. `stagger_model::device::diskbench` makes a profile of the timings.
 //!
-//! It reads only what has been written, as a file system answers for unwritten space by itself.
+//! The profiler reads only what has been written, because a file system answers reads of unwritten
+//! space without going to the drive.
 
 use std::io;
 use std::ops::Range;
@@ -16,29 +17,32 @@ use tokio::time::Instant;
 use crate::device::{Device, SECTOR, aligned, write_buffer};
 use crate::format::superblock::Geometry;
 
+/// The size of the small IOs that measure access time, in bytes.
 const SMALL: u64 = SECTOR as u64;
+/// The read sizes at which throughput is measured, in bytes.
 const SIZES: [u64; 5] = [64 * KIB, 256 * KIB, MIB, 4 * MIB, 16 * MIB];
-/// Writing is slowed by a file system's bookkeeping, so it may be this much below the true rate.
-/// Reading any faster than that came from the drive's cache.
+/// The largest believable ratio of read rate to write rate. A file system's bookkeeping slows
+/// writes by up to this much; reads that are faster still came from the drive's cache.
 const READ_OVER_WRITE: f64 = 1.3;
 
-/// How many times longer than at formatting to spend on each measurement.
+/// How long to measure. The value multiplies the time spent on each measurement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
     Quick = 1,
     Thorough = 5,
 }
 
-/// A stretch of the disk to measure at.
+/// A range of bytes on the disk in which to measure.
 #[derive(Clone, Copy, Debug)]
 pub struct ProbeRegion {
     pub offset: u64,
     pub bytes: u64,
-    /// Otherwise it holds footage, and is only read.
+    /// Whether the region may be written. Otherwise it holds footage, and is only read.
     pub is_free: bool,
 }
 
 impl ProbeRegion {
+    /// The writable region that covers the free `pages`.
     pub fn free(geometry: &Geometry, pages: &Range<u64>) -> Self {
         Self {
             offset: geometry.offset_of(pages.start),
@@ -48,7 +52,7 @@ impl ProbeRegion {
     }
 }
 
-/// The pages at which the profile's zones end. They are the halves of the allocator's.
+/// The pages at which the profile's zones end. Each is half of one of the allocator's zones.
 fn zone_ends(geometry: &Geometry) -> Vec<u64> {
     let starts = [0].into_iter().chain(geometry.zone_ends.iter().copied());
     starts
@@ -57,7 +61,8 @@ fn zone_ends(geometry: &Geometry) -> Vec<u64> {
         .collect()
 }
 
-/// The pages at the start of each of those, and at the end of the last.
+/// The pages in which to measure: some at the start of each profile zone, and some at the end of
+/// the disk.
 pub fn wanted_pages(geometry: &Geometry) -> Vec<Range<u64>> {
     let pages = ((geometry.capacity() / 64).min(64 * MIB) / geometry.page_bytes).max(1);
     let starts = [0].into_iter().chain(zone_ends(geometry));
@@ -69,14 +74,16 @@ pub fn wanted_pages(geometry: &Geometry) -> Vec<Range<u64>> {
 
 struct Profiler<'a, D> {
     device: &'a D,
+    /// The [`Effort`], as a multiplier.
     effort: u32,
     random: fastrand::Rng,
-    /// Random, so that nothing can compress it.
+    /// The data to write. It is random, so that nothing can compress it.
     noise: Bytes,
-    /// However slow the disk, nothing more is begun after this.
+    /// No further measurement begins after this time, however slow the disk is.
     deadline: Instant,
 }
 
+/// Measures `device` in `regions`, and returns its profile. Free regions are overwritten.
 pub async fn measure(
     device: &impl Device,
     geometry: &Geometry,
@@ -86,10 +93,8 @@ pub async fn measure(
     let mut random = fastrand::Rng::with_seed(stagger_rpc::random_id());
     let mut noise = vec![0; MIB as usize];
     random.fill(&mut noise);
-    let (noise, deadline) = (
-        write_buffer([&noise[..]].into_iter()),
-        Instant::now() + Duration::from_secs(13) * effort as u32,
-    );
+    let noise = write_buffer([&noise[..]].into_iter());
+    let deadline = Instant::now() + Duration::from_secs(13) * effort as u32;
     let mut profiler = Profiler {
         device,
         effort: effort as u32,
@@ -107,22 +112,24 @@ pub async fn measure(
         ..Timings::default()
     };
 
-    let (mut written, overhead) = (Vec::new(), percentile(timings.flushed_writes.clone(), 0.5));
+    let mut written = Vec::new();
+    let overhead = percentile(timings.flushed_writes.clone(), 0.5);
     for &region in regions {
         written.push(profiler.fill(region, overhead).await?);
     }
     for &filled in &written {
-        timings.rates.push((
-            geometry.place_of(filled.0.offset),
-            profiler.rate(filled).await?,
-        ));
+        let (region, _) = filled;
+        let rate = profiler.rate(filled).await?;
+        timings.rates.push((geometry.place_of(region.offset), rate));
     }
-    // One that is too low would cost admissions for as long as the disk serves.
+    // Measure outliers again: a rate that is too low would cost admissions for as long as the disk
+    // serves.
     for at in timings.doubtful_rates().into_iter().take(3) {
-        let again = profiler
-            .rate(profiler.fill(written[at].0, overhead).await?)
-            .await?;
-        timings.rates[at].1 = timings.rates[at].1.max(again);
+        let (region, _) = written[at];
+        let refilled = profiler.fill(region, overhead).await?;
+        let again = profiler.rate(refilled).await?;
+        let (_, rate) = &mut timings.rates[at];
+        *rate = (*rate).max(again);
     }
     let regions: Vec<_> = written.into_iter().map(|(region, _)| region).collect();
     timings.accesses = profiler.reads(&regions, SMALL, 2500, 400).await?;
@@ -130,21 +137,21 @@ pub async fn measure(
         let reads = profiler.reads(&regions, io_bytes, 200, 16).await?;
         let bytes_per_second = BytesPerSecond::of(
             io_bytes * reads.len() as u64,
-            reads.iter().map(|read| read.1).sum(),
+            reads.iter().map(|(_, time)| *time).sum(),
         );
-        timings
-            .by_size
-            .extend((!reads.is_empty()).then_some(Throughput {
+        if !reads.is_empty() {
+            timings.by_size.push(Throughput {
                 io_bytes,
                 bytes_per_second,
-            }));
+            });
+        }
     }
 
     let end = |&page: &u64| geometry.place_of(geometry.offset_of(page));
     let mut ends: Vec<_> = zone_ends(geometry).iter().map(end).collect();
-    ends.last_mut()
-        .into_iter()
-        .for_each(|last| *last = Place(1.0));
+    if let Some(last) = ends.last_mut() {
+        *last = Place(1.0);
+    }
     let mut profile = timings.profile(&ends);
     if effort == Effort::Thorough {
         profile.detail = Some(profiler.detail(&regions, &free, &timings).await?);
@@ -153,7 +160,8 @@ pub async fn measure(
 }
 
 impl<D: Device> Profiler<'_, D> {
-    /// Says whether to go on with a measurement that gets `millis`, and at least one sample.
+    /// A test of whether to take another sample, given how many there are, for a measurement that
+    /// may last `millis` milliseconds. It always allows the first.
     fn budget(&self, millis: u64) -> impl Fn(usize) -> bool + use<D> {
         let end = self
             .deadline
@@ -161,6 +169,7 @@ impl<D: Device> Profiler<'_, D> {
         move |samples| samples == 0 || Instant::now() < end
     }
 
+    /// A random, aligned offset at which `bytes` fit within one of the `regions`.
     fn anywhere(&mut self, regions: &[ProbeRegion], bytes: u64) -> Option<u64> {
         let region = self.random.choice(
             regions
@@ -171,6 +180,7 @@ impl<D: Device> Profiler<'_, D> {
         Some(region.offset + self.random.u64(..=(region.bytes - bytes) / SMALL) * SMALL)
     }
 
+    /// Times one read.
     async fn read(&self, offset: u64, bytes: u64) -> io::Result<Duration> {
         let buffer = aligned(bytes as usize);
         let began = Instant::now();
@@ -180,12 +190,14 @@ impl<D: Device> Profiler<'_, D> {
             .map(|_| began.elapsed())
     }
 
+    /// Times up to 16 one-sector writes at random places, each with a flush if `flushed`.
     async fn small_writes(
         &mut self,
         free: &[ProbeRegion],
         flushed: bool,
     ) -> io::Result<Vec<Duration>> {
-        let (more, mut times) = (self.budget(600), Vec::new());
+        let more = self.budget(600);
+        let mut times = Vec::new();
         while let Some(offset) = self
             .anywhere(free, SMALL)
             .filter(|_| more(times.len()) && times.len() < 16)
@@ -202,7 +214,8 @@ impl<D: Device> Profiler<'_, D> {
         Ok(times)
     }
 
-    /// Returns the part of `region` that now holds data, and how fast that was written.
+    /// Writes to a free region. Returns the part of `region` that now holds data, and the write
+    /// rate less the flush's `overhead`.
     async fn fill(
         &self,
         region: ProbeRegion,
@@ -211,7 +224,9 @@ impl<D: Device> Profiler<'_, D> {
         if !region.is_free {
             return Ok((region, BytesPerSecond(u64::MAX)));
         }
-        let (more, began, mut bytes) = (self.budget(200), Instant::now(), 0);
+        let more = self.budget(200);
+        let began = Instant::now();
+        let mut bytes = 0;
         while bytes < region.bytes && more(bytes as usize) {
             let chunk = self
                 .noise
@@ -229,6 +244,8 @@ impl<D: Device> Profiler<'_, D> {
         ))
     }
 
+    /// The transfer rate of a filled region: its read rate, limited by what its write rate makes
+    /// believable.
     async fn rate(
         &self,
         (region, write_rate): (ProbeRegion, BytesPerSecond),
@@ -239,10 +256,12 @@ impl<D: Device> Profiler<'_, D> {
             .min(write_rate.times(READ_OVER_WRITE)))
     }
 
-    /// By the median chunk, as the first has a seek and any may have met a stall of the host.
+    /// The sequential read rate of the median chunk. The first chunk includes a seek, and any may
+    /// have met a stall of the host.
     async fn read_rate(&self, region: ProbeRegion) -> io::Result<BytesPerSecond> {
         let chunk = (region.bytes / 5 / SMALL * SMALL).clamp(SMALL, 2 * MIB);
-        let (more, mut times) = (self.budget(180), Vec::new());
+        let more = self.budget(180);
+        let mut times = Vec::new();
         let mut buffer = aligned(chunk as usize);
         let mut last = Instant::now();
         while (times.len() as u64) < region.bytes / chunk && more(times.len().saturating_sub(1)) {
@@ -260,7 +279,8 @@ impl<D: Device> Profiler<'_, D> {
         Ok(BytesPerSecond::of(chunk, percentile(times, 0.5)))
     }
 
-    /// Reads at random places, each with the part of the disk that it crossed.
+    /// Times reads of `bytes` at random places. Returns each one's seek distance, as a fraction of
+    /// the disk, and its duration.
     async fn reads(
         &mut self,
         regions: &[ProbeRegion],
@@ -268,8 +288,10 @@ impl<D: Device> Profiler<'_, D> {
         millis: u64,
         max_reads: usize,
     ) -> io::Result<Vec<(f64, Duration)>> {
-        let (more, max_reads) = (self.budget(millis), max_reads * self.effort as usize);
-        let (mut reads, mut head) = (Vec::new(), regions.last().map_or(0, |region| region.offset));
+        let more = self.budget(millis);
+        let max_reads = max_reads * self.effort as usize;
+        let mut reads = Vec::new();
+        let mut head = regions.last().map_or(0, |region| region.offset);
         let is_worthwhile = bytes == SMALL || Instant::now() < self.deadline;
         while let Some(offset) = self
             .anywhere(regions, bytes)
@@ -282,6 +304,7 @@ impl<D: Device> Profiler<'_, D> {
         Ok(reads)
     }
 
+    /// Probes the drive's caches and summarizes its access times, for a thorough profile.
     async fn detail(
         &mut self,
         regions: &[ProbeRegion],
@@ -291,7 +314,8 @@ impl<D: Device> Profiler<'_, D> {
         let access = |share| percentile(timings.accesses.iter().map(|access| access.1), share);
         let is_cached =
             |times: Vec<Duration>| !times.is_empty() && percentile(times, 0.5) < access(0.5) / 4;
-        let (mut again, mut after) = (Vec::new(), Vec::new());
+        let mut again = Vec::new();
+        let mut after = Vec::new();
         for _ in 0..15 {
             let Some(offset) = self.anywhere(regions, 2 * SMALL) else {
                 break;
@@ -305,7 +329,8 @@ impl<D: Device> Profiler<'_, D> {
         let write_cache = is_cached(self.small_writes(free, false).await?);
         let [access_p50_ms, access_p99_ms, access_max_ms] =
             [0.5, 0.99, 1.0].map(|share| access(share).as_secs_f64() * 1e3);
-        let (read_cache, read_ahead) = (is_cached(again), is_cached(after));
+        let read_cache = is_cached(again);
+        let read_ahead = is_cached(after);
         Ok(Detail {
             read_cache,
             read_ahead,

@@ -13,7 +13,9 @@ use crate::error::Error;
 /// `PATH[:SIZE]`: a block device, a file, or a directory in which to keep a file of that size.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DiskSpec {
+    /// An absolute path.
     pub path: PathBuf,
+    /// The size in bytes with which to format a new file.
     pub size: Option<u64>,
 }
 
@@ -50,8 +52,8 @@ impl DiskSpec {
         self.path.is_dir() || !self.path.exists() && !self.path.starts_with("/dev")
     }
 
-    /// Refuses a new disk whose directory would need others made for it. Its drive is then probably not
-    /// mounted, and footage would fill the system's own.
+    /// Refuses a new disk whose directory would need others made for it. Its drive is then probably
+    /// not mounted, and footage would fill the system's own.
     pub(crate) fn check_parent(&self) -> Result<(), Error> {
         match self.path.parent().filter(|parent| !parent.is_dir()) {
             Some(parent) => Err(Error::Unsuitable(format!(

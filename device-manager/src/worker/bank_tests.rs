@@ -37,7 +37,9 @@ struct Rig {
 /// Runs `test` beside a worker. Returns false if the disk fails first.
 async fn run(hardware: &[Emulated], layout: CacheLayout, test: impl AsyncFnOnce(&Rig)) -> bool {
     let superblock = async |device: &Emulated| Superblock::read(device).await.unwrap().unwrap().0;
-    let (registry, mut devices, mut threads) = (BankRegistry::default(), Vec::new(), Vec::new());
+    let registry = BankRegistry::default();
+    let mut devices = Vec::new();
+    let mut threads = Vec::new();
     for bank in &hardware[1..] {
         let Ok((device, thread)) = BankDevice::open(
             bank.clone(),
@@ -68,16 +70,14 @@ async fn run(hardware: &[Emulated], layout: CacheLayout, test: impl AsyncFnOnce(
     else {
         return false;
     };
-    let ((commands, mut receiver), (sender, status)) =
-        (mpsc::channel(256), watch::channel(DiskStatus::default()));
-    let (rig, worker) = (
-        Rig {
-            devices,
-            commands,
-            status,
-        },
-        Worker::new(store, registry.pool(Default::default()), sender),
-    );
+    let (commands, mut receiver) = mpsc::channel(256);
+    let (sender, status) = watch::channel(DiskStatus::default());
+    let rig = Rig {
+        devices,
+        commands,
+        status,
+    };
+    let worker = Worker::new(store, registry.pool(Default::default()), sender);
     let banks = async {
         join_all(threads).await;
         std::future::pending().await
@@ -106,10 +106,8 @@ impl Rig {
     ) {
         let camera = async |camera| {
             for number in blocks.clone() {
-                let (strand, fragments) = (
-                    strand(camera),
-                    vec![fragment(&strand(camera), number, BYTES)],
-                );
+                let strand = strand(camera);
+                let fragments = vec![fragment(&strand, number, BYTES)];
                 self.request(|reply| Command::Put {
                     strand,
                     fragments,
@@ -164,7 +162,7 @@ impl Rig {
                 })
             })
             .await;
-        drop(read.wait_for(|read| !read.is_empty()).await);
+        let _ = read.wait_for(|read| !read.is_empty()).await;
         sleep(Duration::from_millis(1)).await;
         read.borrow()[0].1.clone()
     }
@@ -187,7 +185,9 @@ impl Rig {
 async fn every_acknowledged_block_survives_a_power_cut_at_any_write_of_the_disk_or_the_bank() {
     for victim in 0..2 {
         for cut in 0.. {
-            let (hardware, acknowledged, mut is_intact) = (hardware(2), RefCell::default(), false);
+            let hardware = hardware(2);
+            let acknowledged = RefCell::default();
+            let mut is_intact = false;
             hardware[victim].fail_after(cut);
             run(&hardware, CacheLayout::Striped, async |rig| {
                 let failed = async {
@@ -201,11 +201,11 @@ async fn every_acknowledged_block_survives_a_power_cut_at_any_write_of_the_disk_
                 }
             })
             .await;
-            hardware
-                .iter()
-                .zip(cut..)
-                .for_each(|(device, seed)| device.power_cycle(seed));
-            let (acknowledged, what) = (acknowledged.take(), format!("device {victim}, cut {cut}"));
+            for (device, seed) in hardware.iter().zip(cut..) {
+                device.power_cycle(seed);
+            }
+            let acknowledged = acknowledged.take();
+            let what = format!("device {victim}, cut {cut}");
             assert!(
                 run(&hardware, CacheLayout::Striped, async |rig| rig
                     .assert_has(&acknowledged, &what)
@@ -247,18 +247,17 @@ async fn the_disk_writes_each_block_once_each_stream_is_on_one_device_and_the_jo
         );
         sleep(Duration::from_secs(20)).await;
         assert!((0..3).all(|number| copies(&hardware[0], 1, number) == 1));
-        assert!(
-            rig.devices
-                .iter()
-                .all(|device| device.any_owner().is_none() && device.used_bytes() == (0, 0))
-        );
+        assert!(rig.devices.iter().all(|device| device.any_owner().is_none()
+            && device.buffered_bytes() == 0
+            && device.cached_bytes() == 0));
     })
     .await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_bank_that_fails_costs_only_what_it_alone_held_and_gives_that_back_when_it_returns() {
-    let (hardware, acknowledged) = (hardware(1), RefCell::default());
+    let hardware = hardware(1);
+    let acknowledged = RefCell::default();
     run(&hardware, CacheLayout::Striped, async |rig| {
         rig.record(1, 0..6, &acknowledged).await;
         hardware[1].fail_after(0);
@@ -305,7 +304,9 @@ async fn an_erased_stream_does_not_come_back_from_the_bank() {
             .unwrap();
     })
     .await;
-    hardware.iter().for_each(|device| device.power_cycle(0));
+    for device in &hardware {
+        device.power_cycle(0);
+    }
     run(&hardware, CacheLayout::Striped, async |rig| {
         assert_eq!(
             (rig.read(1, 0).await.err(), rig.read(2, 0).await.err()),
@@ -391,7 +392,7 @@ async fn viewers_are_buffered_and_what_they_keep_reading_is_cached_in_either_lay
                     hardware[0].bytes_read() - before,
                     rig.devices
                         .iter()
-                        .map(|device| device.used_bytes().1)
+                        .map(|device| device.cached_bytes())
                         .collect::<Vec<_>>(),
                 )
             };

@@ -1,5 +1,8 @@
-//! The worker's use of its bank as a buffer. That IO goes on beside the disk's, and each piece of it is
-//! an errand whose outcome the worker takes between two turns.
+//! The worker's IO on its bank: journalling live puts, and reading runs back to write them to the
+//! disk.
+//!
+//! This IO runs beside the disk's, as futures whose completions the worker handles between two
+//! jobs. A put that the bank does not journal in time goes to the disk's own journal instead.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -24,28 +27,36 @@ use crate::error::Error;
 use crate::format::Fragment;
 use crate::store::{BankWrite, RunId};
 
+/// The result of one operation on the bank.
 pub enum BankCompletion {
-    /// On each device, with whether it is durable.
+    /// One journal write for each device, with whether it is durable and the puts that it carries.
     Journalled(Vec<(BankWrite, bool, Vec<Put>)>),
+    /// The fragments of a run that were read back.
     Fetched(RunId, Vec<Fragment>),
-    /// Of the read with this id.
+    /// The blocks of the read with this id that are now buffered on the bank.
     Buffered(u64, Vec<BankFragment>),
+    /// Blocks were copied to the cache.
     Filled(Filled),
+    /// A spent journal segment was erased.
     Erased,
 }
 
+/// A worker's queued and running operations on its bank.
 #[derive(Default)]
 pub struct BankIo {
     pub pool: Pool,
     pub in_flight: FuturesUnordered<LocalBoxFuture<'static, BankCompletion>>,
+    /// The live puts that wait for the next journal write, each with the device chosen for it.
     unjournalled: VecDeque<(Arc<BankDevice>, Put)>,
-    /// The payloads of `unjournalled`, added up.
+    /// The total size of the payloads in `unjournalled`.
     unjournalled_bytes: u64,
     is_journalling: bool,
+    /// The earliest time for the next journal write.
     journal_at: Moment,
-    /// The runs that are being read back, with their sizes.
+    /// The runs that are being read back, with their sizes in bytes.
     fetching: BTreeMap<RunId, u64>,
-    /// They are read back in the order of a sweep, which has got to here.
+    /// The disk place of the last run that was read back. Runs are read in the order of a sweep
+    /// over the disk.
     sweep: Place,
 }
 
@@ -57,7 +68,7 @@ impl BankIo {
         }
     }
 
-    /// Gives `put` back if the disk must journal it.
+    /// Queues `put` for the bank's journal. Returns it if the disk must journal it instead.
     pub fn take(&mut self, put: Put) -> Option<Put> {
         let bytes = size(&put.fragments);
         let first = put.fragments.first().map(|fragment| fragment.info.number);
@@ -73,6 +84,7 @@ impl BankIo {
         self.unjournalled_bytes
     }
 
+    /// Drops the waiting puts of a stream that has been removed.
     pub fn forget(&mut self, stream: StreamId) {
         self.unjournalled
             .retain(|(_, put)| put.strand.take.stream != stream);
@@ -85,7 +97,8 @@ impl BankIo {
 }
 
 impl<D: Device> Worker<D> {
-    /// Takes back what devices have of the journal, and lets go of what failed ones had.
+    /// Counts the fragments lost with failed devices, and recovers the journal from devices that
+    /// are newly open.
     pub(super) async fn review_banks(&mut self) -> Result<(), Error> {
         if let lost @ 1.. = self.store.review_banks(Instant::now()) {
             tracing::error!(
@@ -93,8 +106,8 @@ impl<D: Device> Worker<D> {
                 self.store.id()
             );
             self.status.send_modify(|status| {
-                (status.damage.lost_blocks, status.damage.lost_at) =
-                    (status.damage.lost_blocks + lost as u64, Some(moment()));
+                status.damage.lost_blocks += lost as u64;
+                status.damage.lost_at = Some(moment());
             });
         }
         for device in self
@@ -109,7 +122,7 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
-    /// Starts the errands that are due, and returns when another will be.
+    /// Starts the erasures and the journal write that are due. Returns when the next write is due.
     pub(super) fn plan_banking(&mut self, now: Moment) -> Moment {
         let BankIo {
             in_flight,
@@ -118,12 +131,14 @@ impl<D: Device> Worker<D> {
             journal_at,
             ..
         } = &mut self.banking;
-        in_flight.extend(self.store.take_spent().into_iter().map(|allocation| {
-            allocation
-                .erase()
-                .map(|()| BankCompletion::Erased)
-                .boxed_local()
-        }));
+        for segment in self.store.take_spent() {
+            in_flight.push(
+                segment
+                    .erase()
+                    .map(|()| BankCompletion::Erased)
+                    .boxed_local(),
+            );
+        }
         if unjournalled.is_empty() || *is_journalling {
             return Moment::MAX;
         } else if now < *journal_at {
@@ -131,17 +146,19 @@ impl<D: Device> Worker<D> {
         }
         let mut writes = Vec::new();
         while let Some((device, _)) = unjournalled.front() {
-            let (device, all) = (device.clone(), std::mem::take(unjournalled));
+            let device = device.clone();
+            let all = std::mem::take(unjournalled);
             let (ours, others): (Vec<_>, Vec<_>) = all
                 .into_iter()
-                .partition(|each| Arc::ptr_eq(&each.0, &device));
-            let puts: Vec<_> = ours.into_iter().map(|each| each.1).collect();
+                .partition(|(chosen, _)| Arc::ptr_eq(chosen, &device));
+            let puts: Vec<_> = ours.into_iter().map(|(_, put)| put).collect();
             *unjournalled = others.into();
-            match device
-                .is_responsive()
-                .then(|| self.store.begin_bank_write(&device, &batch_of(&puts)))
-                .flatten()
-            {
+            let write = if device.is_responsive() {
+                self.store.begin_bank_write(&device, &batch_of(&puts))
+            } else {
+                None
+            };
+            match write {
                 Some(write) => writes.push((write, puts)),
                 None => self.writes.unjournalled.extend(puts),
             }
@@ -155,16 +172,19 @@ impl<D: Device> Worker<D> {
                 .map(BankCompletion::Journalled)
                 .boxed_local(),
         );
-        (*is_journalling, *journal_at) = (true, now + JOURNAL_INTERVAL);
+        *is_journalling = true;
+        *journal_at = now + JOURNAL_INTERVAL;
         self.banking.unjournalled_bytes = 0;
         Moment::MAX
     }
 
-    /// Reads back the next few of the runs that are `wanted`, beside those that are `ready` to write.
+    /// Starts to read back the next few of the `wanted` runs. The runs that are already in memory,
+    /// `ready_runs` of `ready_bytes` in all, count against the limit.
     pub(super) fn fetch(
         &mut self,
         mut wanted: Vec<(RunId, Job)>,
-        mut ready: (usize, u64),
+        mut ready_runs: usize,
+        mut ready_bytes: u64,
         now: Moment,
     ) {
         let BankIo {
@@ -174,6 +194,7 @@ impl<D: Device> Worker<D> {
             ..
         } = &mut self.banking;
         wanted.retain(|(run, _)| !fetching.contains_key(run));
+        // Overdue runs come first, then those ahead of the sweep, then those behind it.
         let order = |job: &Job| {
             if job.due <= now {
                 (0, job.due.as_secs_f64())
@@ -181,37 +202,32 @@ impl<D: Device> Worker<D> {
                 (1 + u8::from(job.place < *sweep), job.place.0)
             }
         };
-        wanted.sort_by(|a, b| {
-            order(&a.1)
-                .partial_cmp(&order(&b.1))
-                .unwrap_or(a.0.cmp(&b.0))
+        wanted.sort_by(|(a_run, a_job), (b_run, b_job)| {
+            order(a_job)
+                .partial_cmp(&order(b_job))
+                .unwrap_or(a_run.cmp(b_run))
         });
-        ready = (
-            ready.0 + fetching.len(),
-            ready.1 + fetching.values().sum::<u64>(),
-        );
+        ready_runs += fetching.len();
+        ready_bytes += fetching.values().sum::<u64>();
         for (run, job) in wanted {
             // Two at least, so that one is read while another is written.
-            if ready.0 >= 2 && ready.1 + job.bytes > FETCHED_BYTES {
+            if ready_runs >= 2 && ready_bytes + job.bytes > FETCHED_BYTES {
                 break;
             }
-            (ready, *sweep) = ((ready.0 + 1, ready.1 + job.bytes), job.place);
+            ready_runs += 1;
+            ready_bytes += job.bytes;
+            *sweep = job.place;
             fetching.insert(run, job.bytes);
             let banked: Vec<_> = self.store.banked(run).cloned().collect();
             in_flight.push(Box::pin(async move {
-                BankCompletion::Fetched(
-                    run,
-                    join_all(banked.iter().map(BankFragment::load))
-                        .await
-                        .into_iter()
-                        .flatten()
-                        .collect(),
-                )
+                let loaded = join_all(banked.iter().map(BankFragment::load)).await;
+                BankCompletion::Fetched(run, loaded.into_iter().flatten().collect())
             }));
         }
     }
 
-    /// Also sends new errands on their way.
+    /// Handles the operations that have completed, and returns whether there were any. Polling also
+    /// starts the new ones.
     pub(super) fn poll_completions(&mut self) -> bool {
         let mut has_any = false;
         while let Some(Some(done)) = self.banking.in_flight.next().now_or_never() {
@@ -237,7 +253,7 @@ impl<D: Device> Worker<D> {
             BankCompletion::Fetched(run, fragments) => {
                 self.banking.fetching.remove(&run);
                 self.store.restore(run, fragments);
-                // If it has failed, that is known before the run is asked for again.
+                // If a device has failed, drop its fragments before the run is asked for again.
                 if self
                     .store
                     .banked(run)
@@ -252,14 +268,15 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// For a clean stop.
+    /// Waits for all operations on the bank, and hands the puts that still wait to the disk's
+    /// journal. This is for a clean stop.
     pub(super) async fn finish_in_flight(&mut self) {
         while let Some(done) = self.banking.in_flight.next().await {
             self.on_completion(done);
         }
         self.writes
             .unjournalled
-            .extend(self.banking.unjournalled.drain(..).map(|each| each.1));
+            .extend(self.banking.unjournalled.drain(..).map(|(_, put)| put));
         self.banking.unjournalled_bytes = 0;
     }
 }

@@ -15,11 +15,12 @@ use crate::error::Error;
 /// A command that finds this many waiting is dropped, and its sender is told to try again.
 const MAX_WAITING: usize = 16;
 
-/// The commands in order of arrival, each with the time of that.
+/// The blob commands that wait for IO, oldest first, each with its time of arrival.
 #[derive(Default)]
 pub struct BlobQueue(VecDeque<(Moment, BlobCommand)>);
 
 impl<D: Device> Worker<D> {
+    /// Answers a listing at once, and queues any other command.
     pub(super) fn accept_blob(&mut self, command: BlobCommand) {
         match command {
             BlobCommand::List { reply } => {
@@ -35,6 +36,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Offers the oldest blob command to the rounds.
     pub(super) fn plan_blobs(&mut self) {
         let job = self.blobs.0.front().map(|(due, command)| {
             let bytes = match command {
@@ -42,8 +44,8 @@ impl<D: Device> Worker<D> {
                 BlobCommand::Read { key, .. } => self
                     .store
                     .blobs()
-                    .find(|blob| blob.0 == *key)
-                    .map_or(0, |blob| blob.1),
+                    .find(|(other, _)| other == key)
+                    .map_or(0, |(_, length)| length),
                 BlobCommand::List { .. } => 0,
             };
             Job {
@@ -56,7 +58,7 @@ impl<D: Device> Worker<D> {
         self.rounds.set(JobKey::Blob, job);
     }
 
-    /// Only a failure to write fails the disk.
+    /// Carries out the oldest blob command. Only a failure to write fails the disk.
     pub(super) async fn serve_blob(&mut self) -> Result<(), Error> {
         match self.blobs.0.pop_front().map(|(_, command)| command) {
             Some(BlobCommand::Read { key, reply }) => {

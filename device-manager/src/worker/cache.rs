@@ -1,5 +1,8 @@
-//! What a disk has in its bank's cache. It is filled from reads that viewers cause anyway, when the
-//! bank has nothing else to do, and is known only in memory.
+//! The index of a disk's blocks in its bank's cache.
+//!
+//! The cache is filled from reads that viewers cause anyway, when the bank has nothing else to do.
+//! The worker owns the index and keeps it only in memory, so the cache is empty after a restart.
+//! When a device fails, its copies are dropped and the blocks are read from the disk.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashSet};
@@ -22,20 +25,24 @@ type BlockKey = (StrandId, BlockNumber);
 /// Blocks that were to be cached, each with the copies that it got.
 pub type Filled = Vec<(BlockKey, Vec<BankFragment>)>;
 
-/// Any more are left for their next reader.
+/// The most blocks on their way into the cache at once. Any more are left for their next reader.
 const MAX_FILLING_BLOCKS: usize = 256;
-/// Weeding looks at every block, so a cache with many waits longer for its next look.
-const WEEDING: (Duration, Duration) = (Duration::from_secs(1), Duration::from_micros(200));
-/// The hit rate is over about so many blocks.
+const MIN_EVICTION_INTERVAL: Duration = Duration::from_secs(1);
+/// Eviction looks at every cached block, so each lengthens the interval by this much.
+const EVICTION_INTERVAL_PER_BLOCK: Duration = Duration::from_micros(200);
+/// The hit rate is averaged over about this many blocks.
 const HIT_RATE_WINDOW: f64 = 4096.0;
 
+/// A cached block.
 struct Entry {
     copies: Vec<BankFragment>,
-    /// Admission may be counting on it until then.
+    /// The block is not evicted as unpopular before this time, because admission may be counting on
+    /// it.
     promised_until: Cell<Moment>,
 }
 
 impl Entry {
+    /// The copies whose devices are responsive.
     fn readable(&self) -> impl Iterator<Item = &BankFragment> + Clone {
         self.copies
             .iter()
@@ -43,13 +50,15 @@ impl Entry {
     }
 }
 
+/// Which of a disk's blocks are cached, and how popular its blocks are.
 #[derive(Default)]
 pub struct BankCache {
     popularity: Popularity<BlockKey>,
     entries: BTreeMap<BlockKey, Entry>,
+    /// The blocks that are being copied to the cache.
     filling: HashSet<BlockKey>,
     evict_at: Moment,
-    /// Takes the copies of a block in turn.
+    /// Rotates reads over the copies of a block.
     next_copy: usize,
     pub tally: CacheTally,
 }
@@ -59,7 +68,7 @@ fn keys(strand: StrandId, blocks: &Range<BlockNumber>) -> impl Iterator<Item = B
 }
 
 impl BankCache {
-    /// All of `blocks`, or nothing.
+    /// The cached copies of `blocks`; `None` unless all of them are cached.
     pub fn find(
         &mut self,
         strand: StrandId,
@@ -67,16 +76,18 @@ impl BankCache {
     ) -> Option<Vec<ReadOutcome>> {
         self.next_copy += 1;
         let copy = |key: BlockKey| {
+            let (_, number) = key;
             let copies = self.entries.get(&key)?.readable();
             let copy = copies
                 .clone()
                 .nth(self.next_copy.checked_rem(copies.count())?)?;
-            Some((key.1, Ok(FragmentSource::OnBank(copy.clone()))))
+            Some((number, Ok(FragmentSource::OnBank(copy.clone()))))
         };
         keys(strand, blocks).map(copy).collect()
     }
 
-    /// Counts a viewer's read of `bytes`.
+    /// Counts a viewer's read of `blocks`, which have `bytes` in all, towards their popularity and
+    /// the hit rate.
     pub fn count(
         &mut self,
         pool: &Pool,
@@ -85,7 +96,8 @@ impl BankCache {
         bytes: u64,
         is_hit: bool,
     ) {
-        let (devices, capacity) = (pool.cache().0, pool.cache_bytes());
+        let (devices, _) = pool.cache();
+        let capacity = pool.cache_bytes();
         let Some(first) = devices.first() else { return };
         let each = first.rounded(bytes / (blocks.end.0 - blocks.start.0));
         for key in keys(strand, blocks) {
@@ -96,7 +108,7 @@ impl BankCache {
         }
     }
 
-    /// The errand that caches those of `read` that are popular, if there are any.
+    /// A future that copies the popular blocks of `read` to the cache; `None` if there are none.
     pub fn fill(
         &mut self,
         pool: &Pool,
@@ -109,20 +121,22 @@ impl BankCache {
             let is_wanted = self.popularity.wants(key)
                 && !self.entries.contains_key(&key)
                 && self.filling.len() < MAX_FILLING_BLOCKS;
-            wanted.extend(
-                found
-                    .as_ref()
-                    .ok()
-                    .filter(|_| is_wanted && self.filling.insert(key))
-                    .map(|source| (key, source.clone())),
-            );
+            if is_wanted && let Ok(source) = found {
+                let is_new = self.filling.insert(key);
+                if is_new {
+                    wanted.push((key, source.clone()));
+                }
+            }
         }
-        wanted.first()?;
+        if wanted.is_empty() {
+            return None;
+        }
         let (devices, layout) = pool.cache();
         Some(Box::pin(async move {
             let mut filled = Vec::new();
             for (key, source) in wanted {
-                let at = (key.0.0.wrapping_add(key.1.0) % devices.len().max(1) as u64) as usize;
+                let (_, number) = key;
+                let at = (strand.0.wrapping_add(number.0) % devices.len().max(1) as u64) as usize;
                 let targets = if layout == CacheLayout::Striped {
                     devices.get(at..=at).unwrap_or_default()
                 } else {
@@ -134,34 +148,36 @@ impl BankCache {
         }))
     }
 
+    /// Adds the copies that a future from [`Self::fill`] has made.
     pub fn filled(&mut self, filled: Filled) {
         for (key, copies) in filled {
             self.filling.remove(&key);
-            self.entries.extend((!copies.is_empty()).then(|| {
-                (
-                    key,
-                    Entry {
-                        copies,
-                        promised_until: Cell::default(),
-                    },
-                )
-            }));
+            if !copies.is_empty() {
+                let entry = Entry {
+                    copies,
+                    promised_until: Cell::default(),
+                };
+                self.entries.insert(key, entry);
+            }
         }
     }
 
-    /// What it has of a strand between two times. It keeps that for as long as a viewer is booked ahead.
+    /// The cached blocks of a strand between two times. They then stay for as long as a viewer is
+    /// booked ahead.
     pub fn promise(
         &self,
         strand: StrandId,
         from: WallTime,
         to: WallTime,
     ) -> Vec<Range<BlockNumber>> {
-        let (mut ranges, until) = (Vec::<Range<BlockNumber>>::new(), moment() + HORIZON);
+        let mut ranges = Vec::<Range<BlockNumber>>::new();
+        let until = moment() + HORIZON;
         let is_within = |copy: &BankFragment| copy.info.from <= to && from <= copy.info.to;
         let of_strand = self
             .entries
             .range((strand, BlockNumber(0))..=(strand, BlockNumber::LIMIT));
-        // Or viewers who keep coming near it would hold for ever what is no longer popular.
+        // Promise only popular blocks, or viewers who keep coming near the others would keep them
+        // for ever.
         let chosen = of_strand.filter(|(key, _)| self.popularity.is_chosen(**key));
         for (&(_, number), entry) in chosen.filter(|(_, entry)| entry.readable().any(is_within)) {
             entry.promised_until.set(until);
@@ -173,44 +189,47 @@ impl BankCache {
         ranges
     }
 
-    /// Lets go of what has cooled, what its devices have lost, and what the disk no longer `holds`.
+    /// If eviction is due, drops the blocks that are no longer popular, that failed devices had, or
+    /// that the disk no longer `holds`.
     pub fn evict(&mut self, now: Moment, holds: impl Fn(StrandId, BlockNumber) -> bool) {
         if self.evict_at <= now {
-            self.evict_at = now + WEEDING.0 + WEEDING.1 * self.entries.len() as u32;
+            self.evict_at = now
+                + MIN_EVICTION_INTERVAL
+                + EVICTION_INTERVAL_PER_BLOCK * self.entries.len() as u32;
             self.popularity.cool(now);
             self.entries.retain(|&key, entry| {
+                let (strand, number) = key;
                 entry
                     .copies
                     .retain(|copy| copy.allocation.device.is_serving());
                 !entry.copies.is_empty()
                     && (self.popularity.is_chosen(key) || now < entry.promised_until.get())
-                    && holds(key.0, key.1)
+                    && holds(strand, number)
             });
         }
     }
 
-    /// As [`Self::evict`], without waiting for its turn.
+    /// As [`Self::evict`], whether or not eviction is due.
     pub fn evict_now(&mut self, holds: impl Fn(StrandId, BlockNumber) -> bool) {
         self.evict_at = Moment::ZERO;
         self.evict(stagger_rpc::moment(), holds);
     }
 }
 
+/// Copies a fragment to the cache of each of `targets`. `None` if it is damaged, or any of them is
+/// full or fails.
 async fn copy(source: &FragmentSource, targets: &[Arc<BankDevice>]) -> Option<Vec<BankFragment>> {
     let allocations = targets
         .iter()
         .map(|device| device.allocate(source.info().length.into(), true))
         .collect::<Option<Vec<_>>>()?;
-    let (fragment, mut copies) = (
-        [source
-            .load()
-            .await
-            .ok()
-            .filter(|fragment| fragment.is_intact())?],
-        Vec::new(),
-    );
+    let fragment = source.load().await.ok()?;
+    if !fragment.is_intact() {
+        return None;
+    }
+    let mut copies = Vec::new();
     for allocation in allocations {
-        copies.extend(allocation.fill(&fragment).await?);
+        copies.extend(allocation.fill(std::slice::from_ref(&fragment)).await?);
     }
     Some(copies)
 }

@@ -25,35 +25,46 @@ use crate::store::{Expiry, ExtentPlace, Inventory, ListingPage, ReadOutcome, Ret
 /// The capacity of a disk's command queue. When it is full, senders wait.
 pub const QUEUE_CAPACITY: usize = 256;
 
+/// The channel for a command's answer. It is dropped unanswered if the disk is out of service.
 pub type Reply<T> = oneshot::Sender<Result<T, DiskError>>;
-/// Successive blocks of a run, as they are read. They may begin before those that were asked for.
+/// The successive blocks of a run, as they are read. Readers share it, so it may begin before the
+/// blocks that were asked for.
 pub type SharedRead = watch::Receiver<Vec<ReadOutcome>>;
 
+/// A request to a disk's thread.
 #[derive(Debug)]
 pub enum Command {
+    /// Stores fragments of one run. The reply comes once they are durable.
     Put {
         strand: Arc<Strand>,
         fragments: Vec<Fragment>,
         write_class: WriteClass,
+        /// The space that the ticket allows the fragments to take.
         room: RoomGrant,
         reply: Reply<()>,
     },
     Read(ReadRequest),
+    /// Returns the index entries of those blocks that the disk has.
     Index {
         blocks: Blocks,
         reply: Reply<Vec<BlockInfo>>,
     },
     /// A reader has found this block damaged.
     Damaged(StrandId, BlockNumber),
-    /// Nobody needs those of these that are damaged.
+    /// Stops counting the damaged blocks in this range as awaiting repair: no reader needs them.
     DismissDamage(Blocks),
-    /// Only if no repair with a later epoch has looked at the disk, as that may count on the strand.
+    /// Deletes a strand that a repair has moved to other disks, unless anything has changed since.
     DropStrand {
         blocks: Blocks,
+        /// The block ranges that the repair found here. The strand stays if the disk now has
+        /// others.
         seen: Vec<Stretch>,
+        /// The placement epoch of the repair's ticket.
         epoch: u64,
-        /// Nor if the stream's rules have changed since, as more of it may be held.
+        /// The revision of the stream's rules that the repair saw. With later rules, more may be
+        /// held.
         revision: u64,
+        /// The node's highest epoch. A repair with a later epoch may be counting on the strand.
         newest: Arc<AtomicU64>,
         reply: Reply<()>,
     },
@@ -64,6 +75,7 @@ pub enum Command {
     Stop,
 }
 
+/// A scheduler's request for the blobs that it keeps on the disk.
 #[derive(Debug)]
 pub enum BlobCommand {
     List {
@@ -80,16 +92,17 @@ pub enum BlobCommand {
     },
 }
 
-/// How fragments get to their extent.
+/// The path and the priority with which fragments get to their extent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteClass {
-    /// Through the journal, on time.
+    /// A recording's current blocks: through the journal, with a deadline.
     Live,
-    /// Through the journal, in spare time.
+    /// A recording that is catching up, or is faster than real time: through the journal, in spare
+    /// time.
     Backfill,
-    /// As whole runs, in spare time.
+    /// Imported footage: as whole runs with no journal, in spare time.
     Import,
-    /// The same, as background work.
+    /// Repaired footage: as whole runs with no journal, as background work.
     Repair,
 }
 
@@ -101,32 +114,37 @@ pub struct Blocks {
     pub range: Range<BlockNumber>,
 }
 
+/// A request to read some blocks of one run.
 #[derive(Debug)]
 pub struct ReadRequest {
-    /// At least one, and all of one run.
+    /// The blocks to read: at least one, and all of one run.
     pub blocks: Blocks,
-    /// Without this, it is best effort, or a repair's.
+    /// The deadlines and the viewer of an admitted playback; `None` for a best-effort read or a
+    /// repair.
     pub admitted: Option<(Need, Arc<Viewer>)>,
     pub is_repair: bool,
-    /// The bank has just failed to give these, so they come from the disk.
+    /// The bank has just failed to return these blocks, so they must come from the disk.
     pub avoids_bank: bool,
     pub reply: Reply<SharedRead>,
 }
 
-/// An admitted push, for as long as this exists.
+/// An admitted push. The disk counts its cost until the last reference is dropped.
 #[derive(Debug)]
 pub struct Viewer {
     pub grant: GrantId,
+    /// When the viewer was admitted. An overloaded disk sheds its newest viewers first.
     pub admitted: WallTime,
-    /// The time in which it plays one block from this disk, on average.
+    /// The mean time in which the viewer plays one block from this disk.
     pub interval: Duration,
-    /// Cancelled if it must give way.
+    /// Cancelled when the disk sheds the viewer.
     pub shed: CancellationToken,
 }
 
-/// What can be answered from memory, or for a listing, at least begun.
+/// A command that only reads the store's memory, and so can be served during a read. A listing may
+/// then have to wait for IO.
 #[derive(Debug)]
 pub enum Query {
+    /// One page of the takes and rules on the disk, from the strand `first` on.
     Inventory {
         first: StrandId,
         reply: Reply<Inventory>,
@@ -135,12 +153,15 @@ pub enum Query {
         strand: StrandId,
         reply: Reply<Option<Arc<Strand>>>,
     },
+    /// One page of the blocks held of the takes of `stream` that begin within `starts`, with the
+    /// stream's eviction watermark.
     Holdings {
         stream: StreamId,
         starts: RangeInclusive<WallTime>,
         first: StrandId,
         reply: Reply<(ListingPage, Option<Horizon>)>,
     },
+    /// Where a stream's footage between two times lies, for admission.
     Places {
         stream: StreamId,
         from: WallTime,
@@ -149,20 +170,24 @@ pub enum Query {
     },
 }
 
+/// The answer to [`Query::Places`].
 #[derive(Debug)]
 pub struct Places {
     pub extents: Vec<ExtentPlace>,
+    /// The blocks that the bank has cached, and will keep while a viewer is booked on them.
     pub cached: Vec<(StrandId, Range<BlockNumber>)>,
 }
 
-/// What the scheduler wants deleted or checked.
+/// The scheduler's instructions in one heartbeat reply. All the node's disks share them.
 #[derive(Debug, Default)]
 pub struct Directives {
+    /// The removed streams, which are to be deleted and overwritten.
     pub erase: Vec<StreamId>,
-    /// For the disks that have just listed their streams.
+    /// What to expire, for each disk that has just listed its streams.
     pub expire: HashMap<DiskId, Arc<[Expiry]>>,
     pub retention_table: Arc<RetentionTable>,
-    /// What the retention clock showed, and when the node heard that.
+    /// The time of the retention clock, and when the node received it.
     pub retention_time: Option<(WallTime, Moment)>,
+    /// The id of the latest scrub request for each disk.
     pub scrub: HashMap<DiskId, u64>,
 }

@@ -6,8 +6,8 @@ use crate::error::Error;
 use crate::store::Refusal;
 use crate::volume::DiskSpec;
 
-/// The answer to a command that was refused or could not be served. Unlike an [`Error`], it does not
-/// take the disk out of service.
+/// The answer to a command that was refused or could not be served. Unlike an [`Error`], it does
+/// not take the disk out of service.
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
     #[error("disk {disk} is out of service: {problem}")]

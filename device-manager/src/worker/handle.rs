@@ -68,11 +68,25 @@ impl Disk {
         Ok((disk, outcome))
     }
 
+    /// The status that the disk's thread last published. The thread cannot publish while it is
+    /// borrowed.
     pub fn status(&self) -> watch::Ref<'_, DiskStatus> {
         self.status.borrow()
     }
 
-    /// Its state, and the problem if that is not `Ok`. A hung disk's own thread cannot say that it is.
+    /// The disk's id, if its thread last reported it as in service.
+    pub fn id_in_service(&self) -> Option<DiskId> {
+        let status = self.status();
+        status.identity.id.filter(|_| status.state == DiskState::Ok)
+    }
+
+    /// Why the disk is out of service, or an empty text.
+    pub fn problem(&self) -> String {
+        let (_, problem) = self.state();
+        problem
+    }
+
+    /// The disk's state and problem. Unlike [`Self::status`], this shows a hung disk as failed.
     pub fn state(&self) -> (DiskState, String) {
         if self.watchdog.is_hung() {
             return (DiskState::Failed, HUNG_PROBLEM.into());
@@ -93,6 +107,7 @@ impl Disk {
         }
     }
 
+    /// Queues a command, and waits if the queue is full.
     pub async fn send(&self, command: Command) -> Result<(), DiskError> {
         if self.watchdog.is_hung() {
             return Err(self.out_of_service());
@@ -100,11 +115,12 @@ impl Disk {
         self.unless_hung(self.commands.send(command)).await
     }
 
-    /// Passes on orders, unless the disk is too busy for them now. They are repeated anyway.
+    /// Passes on directives, unless the disk's queue is full. The scheduler repeats them anyway.
     pub fn offer_directives(&self, directives: Arc<Directives>) {
-        drop(self.commands.try_send(Command::Directives(directives)));
+        let _ = self.commands.try_send(Command::Directives(directives));
     }
 
+    /// Sends a command that has a reply, and waits for that.
     pub async fn request<T>(
         &self,
         command: impl FnOnce(Reply<T>) -> Command,
@@ -118,8 +134,8 @@ impl Disk {
         self.request(|reply| Command::Query(query(reply))).await
     }
 
-    /// Returns once everything is written out and the disk is closed, or once it is hung. What it has
-    /// acknowledged is then in its journal, as after a power cut.
+    /// Returns once everything is written out and the disk is closed, or once it is hung. What a
+    /// hung disk has acknowledged is in its journal, as after a power cut.
     pub async fn stop(&self) {
         let commands = self.commands.clone();
         // A disk that is hung is still to be closed when it answers again.
@@ -132,9 +148,9 @@ impl Disk {
         }
     }
 
-    /// A disk out of service drops its commands, and this is what their senders are told.
+    /// The error for a command that the disk has dropped because it is out of service.
     pub fn out_of_service(&self) -> DiskError {
-        let (_, problem) = self.state();
+        let problem = self.problem();
         let problem = if problem.is_empty() {
             "it is starting or stopping"
         } else {

@@ -12,15 +12,17 @@ use super::{DiskError, Reply};
 use crate::device::Device;
 use crate::store::{Listing, ListingPage, Store};
 
-/// Past this many, a further listing that needs a read is refused.
+/// The most listings that wait for reads. A further one is refused.
 const MAX_WAITING: usize = 256;
 
+/// A listing in progress, and where to send it.
 pub struct Request {
     pub stream: StreamId,
     pub listing: Listing,
     pub reply: Reply<(ListingPage, Option<Horizon>)>,
 }
 
+/// The listings that wait for a read, in the order in which they get one.
 #[derive(Default)]
 pub struct Listings {
     waiting: VecDeque<Request>,
@@ -33,7 +35,7 @@ impl Listings {
         if let Some(listed) = store.continue_listing(&mut request.listing) {
             let _ = request
                 .reply
-                .send(Ok((listed, store.horizon(request.stream))));
+                .send(Ok((listed, store.watermark(request.stream))));
         } else if self.waiting.len() < MAX_WAITING {
             self.waiting.push_back(request);
         } else {
@@ -41,6 +43,7 @@ impl Listings {
         }
     }
 
+    /// The job for the next read, if any listing waits.
     pub fn job(&self) -> Option<Job> {
         let job = Job {
             class: Class::BestEffort,

@@ -1,4 +1,7 @@
-//! The worker's background work: deleting, closing idle extents, and compacting.
+//! The worker's background work: following the scheduler's directives, closing idle extents, and
+//! compacting.
+//!
+//! None of this state is stored. The scheduler repeats a directive until the disk reports it done.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,42 +21,49 @@ use crate::error::Error;
 use crate::store::Expiry;
 
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
-/// A look goes over every extent, and the scheduler over every stream, so a disk with many waits longer for its next.
-const LOOK_INTERVAL: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(10));
+/// Sampling the streams' usage goes over every extent, so each lengthens the interval by this much.
+const SAMPLE_INTERVAL_PER_EXTENT: Duration = Duration::from_micros(100);
+/// The scheduler goes over every stream in a sample, so each lengthens the interval by this much.
+const SAMPLE_INTERVAL_PER_STREAM: Duration = Duration::from_millis(10);
 /// One chunk of compaction this often takes a few percent of a disk's time.
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A removed stream that is being deleted from the table and the journal.
 struct Erasure {
-    /// What the store gave when it began.
+    /// The journal segment that was next when the erasure began. Earlier segments may hold the
+    /// stream.
     began: u64,
-    /// Where the stream's extents were, until the disk has begun to overwrite those.
+    /// The offsets that the stream's extents had; `None` once the disk has begun to overwrite them.
     offsets: Option<Vec<Range<u64>>>,
 }
 
+/// The state of a worker's background work.
 #[derive(Default)]
 pub struct Maintenance {
+    /// The latest directives, until they have been followed.
     pub directives: Option<Arc<Directives>>,
     /// The streams that are being erased, while some of them is in the table or the journal.
     erasing: HashMap<StreamId, Erasure>,
-    /// Of the rules that the store was last given.
+    /// The version of the retention table that the store was last given.
     version: u64,
-    /// What the scheduler has made of the last look.
+    /// What the scheduler wants expired, in answer to the last sample of the streams' usage.
     expiries: Option<Arc<[Expiry]>>,
+    /// When the streams' usage is next sampled.
     next_sample_at: Moment,
     next_run_at: Moment,
     compact_at: Moment,
 }
 
 impl<D: Device> Worker<D> {
+    /// Offers maintenance and compaction to the rounds, if they are due.
     pub(super) fn plan_maintenance(&mut self, now: Moment) {
         let job = |due| {
-            Some(Job {
+            (due <= now).then_some(Job {
                 class: Class::Background,
                 place: Place(0.0),
                 bytes: 0,
                 due,
             })
-            .filter(|_| due <= now)
         };
         self.rounds
             .set(JobKey::Maintenance, job(self.maintenance.next_run_at));
@@ -63,7 +73,7 @@ impl<D: Device> Worker<D> {
         );
     }
 
-    /// Whether `stream` is gone or going, so that no more of it is taken.
+    /// Whether `stream` is erased or being erased, so that the disk refuses its blocks.
     pub(super) fn is_removed(&self, stream: StreamId) -> bool {
         let status = self.status.borrow();
         self.maintenance.erasing.contains_key(&stream)
@@ -71,7 +81,8 @@ impl<D: Device> Worker<D> {
             || status.retention.erased.contains(&stream)
     }
 
-    /// Reports a stream as erased after a pass of overwriting, unless a bank may still have some of it.
+    /// Reports a stream as erased after a pass of overwriting, unless a bank may still have some of
+    /// it.
     pub(super) fn end_erasure(&mut self, stream: StreamId, has_all_banks: bool) {
         if self.maintenance.erasing.contains_key(&stream) {
             return;
@@ -92,7 +103,8 @@ impl<D: Device> Worker<D> {
         });
     }
 
-    /// Rules are stored at once, as a hold may be racing with a full disk.
+    /// Stores new retention rules at once, as a hold may be racing with a full disk. The other
+    /// directives wait for the next maintenance job.
     pub(super) async fn accept_directives(
         &mut self,
         directives: Arc<Directives>,
@@ -102,7 +114,8 @@ impl<D: Device> Worker<D> {
         let version = directives.retention_table.version;
         if std::mem::replace(&mut self.maintenance.version, version) != version {
             if self.store.is_changed_by(&directives.retention_table) {
-                (self.maintenance.expiries, self.maintenance.next_sample_at) = (None, Moment::ZERO);
+                self.maintenance.expiries = None;
+                self.maintenance.next_sample_at = Moment::ZERO;
             }
             if self.store.apply_rules(&directives.retention_table).await? {
                 self.status
@@ -118,28 +131,30 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
-    /// Only on orders, so that nothing expires that a scheduler has not heard of.
+    /// Deletes what the scheduler wants expired, and samples the streams' usage if that is due. It
+    /// runs only after directives have come, so that nothing expires that a scheduler has not heard
+    /// of.
     fn expire(&mut self) -> Result<(), Error> {
         let expiries = self.maintenance.expiries.take().unwrap_or_default();
-        expiries
-            .iter()
-            .try_for_each(|order| self.store.expire(order))?;
+        for expiry in expiries.iter() {
+            self.store.expire(expiry)?;
+        }
         if self.maintenance.next_sample_at <= moment() {
-            let (uses, staged) = (self.store.uses(), self.store.staged_bytes());
+            let uses = self.store.uses();
+            let staged = self.store.staged_bytes();
             self.maintenance.next_sample_at = moment()
-                + LOOK_INTERVAL.0 * self.store.count_extents() as u32
-                + LOOK_INTERVAL.1 * uses.len() as u32;
+                + SAMPLE_INTERVAL_PER_EXTENT * self.store.count_extents() as u32
+                + SAMPLE_INTERVAL_PER_STREAM * uses.len() as u32;
             self.status.send_modify(|status| {
-                (
-                    status.space.uses,
-                    status.space.staged_bytes,
-                    status.space.sampled_at,
-                ) = (uses, staged, Some(moment()))
+                status.space.uses = uses;
+                status.space.staged_bytes = staged;
+                status.space.sampled_at = Some(moment());
             });
         }
         Ok(())
     }
 
+    /// Follows the latest directives, advances each erasure, and closes one idle extent.
     pub(super) async fn run_maintenance(&mut self) -> Result<(), Error> {
         if let Some(directives) = self.maintenance.directives.take() {
             if let Some(&order) = directives.scrub.get(&self.store.id()) {
@@ -178,7 +193,8 @@ impl<D: Device> Worker<D> {
             if !self.store.erase(stream, began).await? {
                 continue;
             }
-            // The disk does not wait for that bank, and is gone over again when it has returned.
+            // The disk is overwritten without waiting for that bank, and again once the bank has
+            // returned.
             let offsets = self
                 .maintenance
                 .erasing
@@ -192,18 +208,19 @@ impl<D: Device> Worker<D> {
             }
         }
         let more = self.store.close_idle_extent(Instant::now()).await?;
-        self.maintenance.next_run_at = moment()
-            + if more {
-                MAINTENANCE_INTERVAL / 10
-            } else {
-                MAINTENANCE_INTERVAL
-            };
+        let interval = if more {
+            MAINTENANCE_INTERVAL / 10
+        } else {
+            MAINTENANCE_INTERVAL
+        };
+        self.maintenance.next_run_at = moment() + interval;
         Ok(())
     }
 
+    /// Runs one step of compaction, with `bytes` of IO.
     pub(super) async fn compact(&mut self, bytes: u64) -> Result<(), Error> {
         self.maintenance.compact_at = moment() + COMPACTION_INTERVAL;
-        // It is both read and written.
+        // Each byte that is moved is both read and written.
         self.store
             .compact((bytes / 2).next_multiple_of(SECTOR as u64))
             .await

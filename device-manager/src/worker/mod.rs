@@ -49,22 +49,27 @@ use crate::device::{Device, Metered};
 use crate::error::Error;
 use crate::store::{RunId, Store};
 
-/// A disk is set aside if two turns take longer than the first, within the second.
-const STALL: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
-/// Or if it misses a deadline while it is this many times slower than its profile.
+/// A disk is quarantined if two jobs within [`STALL_WINDOW`] each take longer than this.
+const STALL_THRESHOLD: Duration = Duration::from_secs(3);
+const STALL_WINDOW: Duration = Duration::from_secs(60);
+/// A disk is quarantined if it misses a deadline while it is this many times slower than its
+/// profile.
 const QUARANTINE_SLOWDOWN: f64 = 8.0;
-/// More ranges of cached blocks than a viewer books.
+/// The most ranges of cached blocks in one reply to [`Query::Places`]: more than a viewer books.
 const MAX_CACHED_RANGES: usize = 4096;
 
-/// A job of the rounds.
+/// Identifies a job in the disk's [`Rounds`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum JobKey {
     Commit,
+    /// Journals live fragments.
     Journal,
+    /// Writes a recorded run to its extent.
     Write(RunId),
     Backfill,
     Import,
     Repair,
+    /// Goes on with the read that has this id.
     Read(u64),
     Listing,
     Blob,
@@ -74,16 +79,19 @@ enum JobKey {
     Overwrite,
 }
 
+/// The state of an open disk. Its thread owns it, and drops it when the disk fails.
 struct Worker<D> {
     store: Store<Metered<D>>,
+    /// Orders the jobs that are ready by their class, deadline and place on the disk.
     rounds: Rounds<JobKey>,
     status: watch::Sender<DiskStatus>,
-    /// Commands that came during an IO, and need the store to themselves.
+    /// Commands that have been received and not yet accepted. Those that arrive during a read wait
+    /// here.
     deferred: VecDeque<Command>,
     writes: writes::Writes,
     reads: reads::Reads,
     listings: listings::Listings,
-    /// What the retention clock showed at a moment. It goes on from there by monotonic time alone.
+    /// The retention clock's time at some moment. It advances from there by monotonic time alone.
     retention_time: (WallTime, Moment),
     banking: banking::BankIo,
     blobs: blobs::BlobQueue,
@@ -91,18 +99,19 @@ struct Worker<D> {
     maintenance: maintenance::Maintenance,
     overwriting: overwrite::Overwriting,
     scrub: scrub::Scrub,
+    /// When [`Self::review`] is next due.
     review_at: Moment,
     stopping: bool,
-    pub is_read_only: bool,
-    /// When a turn last took far too long.
+    is_read_only: bool,
+    /// When the last job ended that took longer than [`STALL_THRESHOLD`].
     stalled_at: Option<Moment>,
 }
 
 impl<D: Device> Worker<D> {
-    pub fn new(store: Store<Metered<D>>, pool: Pool, status: watch::Sender<DiskStatus>) -> Self {
-        let (now, profile) = (moment(), store.device().profile().clone());
+    fn new(store: Store<Metered<D>>, pool: Pool, status: watch::Sender<DiskStatus>) -> Self {
+        let now = moment();
+        let profile = store.device().profile().clone();
         status.send_modify(|status| status.identity.profile = Some(profile.clone()));
-        let (deferred, writes, reads, cache, maintenance) = Default::default();
         let rounds = Rounds::new(profile, now);
         let mut worker = Self {
             retention_time: (store.time(), now),
@@ -110,13 +119,13 @@ impl<D: Device> Worker<D> {
             store,
             rounds,
             status,
-            deferred,
-            writes,
-            reads,
+            deferred: VecDeque::new(),
+            writes: Default::default(),
+            reads: Default::default(),
             banking: banking::BankIo::new(pool),
             blobs: blobs::BlobQueue::default(),
-            cache,
-            maintenance,
+            cache: Default::default(),
+            maintenance: Default::default(),
             overwriting: Default::default(),
             scrub: scrub::Scrub::new(now),
             review_at: now,
@@ -128,11 +137,11 @@ impl<D: Device> Worker<D> {
         worker
     }
 
-    /// Returns when told to stop, or with the error that has failed the disk.
-    pub async fn run(mut self, commands: &mut mpsc::Receiver<Command>) -> Result<(), Error> {
+    /// Serves commands. Returns when told to stop, or with the error that has failed the disk.
+    async fn run(mut self, commands: &mut mpsc::Receiver<Command>) -> Result<(), Error> {
         self.review_banks().await?;
         self.store.device().take_predicted();
-        // The time between two IOs is the disk's too, unless it had nothing to do.
+        // The time between two IOs counts as busy too, unless the disk had nothing to do.
         let mut began = moment();
         loop {
             let waiting = (0..commands.len()).map_while(|_| commands.try_recv().ok());
@@ -176,7 +185,8 @@ impl<D: Device> Worker<D> {
                     Err(Error::Full) => self.pause_writes(slice.key),
                     outcome => outcome?,
                 }
-                let (predicted, ended) = (self.store.device().take_predicted(), moment());
+                let predicted = self.store.device().take_predicted();
+                let ended = moment();
                 self.rounds.done(
                     class,
                     Work {
@@ -197,6 +207,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Runs one slice of a job, which moves at most the slice's bytes.
     async fn run_job(
         &mut self,
         slice: Turn<JobKey>,
@@ -209,12 +220,12 @@ impl<D: Device> Worker<D> {
             JobKey::Commit => self.commit().await,
             JobKey::Write(run) => self.write(Some(run), bytes).await,
             JobKey::Import => {
-                self.write(self.store.next_import().map(|import| import.0), bytes)
-                    .await
+                let run = self.store.next_import().map(|(run, ..)| run);
+                self.write(run, bytes).await
             }
             JobKey::Repair => {
-                self.write(self.store.next_repair().map(|repair| repair.0), bytes)
-                    .await
+                let run = self.store.next_repair().map(|(run, _)| run);
+                self.write(run, bytes).await
             }
             JobKey::Scrub => {
                 self.scrub(bytes).await;
@@ -235,6 +246,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Answers a command, or queues the work that it needs. An error fails the disk.
     async fn accept(&mut self, command: Command) -> Result<(), Error> {
         match command {
             Command::Put { .. } | Command::Directives(_) | Command::DropStrand { .. }
@@ -251,11 +263,12 @@ impl<D: Device> Worker<D> {
             }
 
             Command::Index { blocks, reply } => {
-                let found = match self.is_of_stream(&blocks) {
-                    true => self.store.index(blocks.strand, blocks.range).await,
-                    false => Vec::new(),
+                let found = if self.is_of_stream(&blocks) {
+                    self.store.index(blocks.strand, blocks.range).await
+                } else {
+                    Vec::new()
                 };
-                drop(reply.send(Ok(found)));
+                let _ = reply.send(Ok(found));
             }
             Command::Query(query) => answer(query, &self.store, &self.cache, &mut self.listings),
             Command::Directives(directives) => self.accept_directives(directives).await?,
@@ -284,24 +297,28 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
+    /// Quarantines the disk if the job that has just ended is its second stall in a short time.
     fn watch_for_stalls(&mut self, began: Moment, ended: Moment) {
-        if ended - began > STALL.0
-            && self
-                .stalled_at
-                .replace(ended)
-                .is_some_and(|last| began < last + STALL.1)
-        {
+        if ended - began <= STALL_THRESHOLD {
+            return;
+        }
+        let previous = self.stalled_at.replace(ended);
+        if previous.is_some_and(|previous| began < previous + STALL_WINDOW) {
             self.status
                 .send_modify(|status| status.load.quarantined_at = Some(ended));
         }
     }
 
+    /// Whether the strand of `blocks` belongs to the stream that the ticket covers, or is not on
+    /// this disk.
     fn is_of_stream(&self, blocks: &Blocks) -> bool {
         self.store
             .strand(blocks.strand)
             .is_none_or(|strand| strand.take.stream == blocks.stream)
     }
 
+    /// The periodic housekeeping that needs no IO: sheds viewers, evicts from the cache and
+    /// publishes the status.
     fn review(&mut self, now: Moment) {
         self.review_at = now + REVIEW_INTERVAL;
         self.follow_retention_clock();
@@ -311,11 +328,13 @@ impl<D: Device> Worker<D> {
         self.publish();
     }
 
+    /// Gives the store the present time of the retention clock.
     fn follow_retention_clock(&mut self) {
         let (time, at) = self.retention_time;
         self.store.set_time(time + moment().saturating_sub(at));
     }
 
+    /// Updates the disk's status with its space and load.
     fn publish(&mut self) {
         self.status.send_modify(|status| {
             status.damage.unrepaired_blocks = self.store.count_unrepaired();
@@ -332,6 +351,7 @@ impl<D: Device> Worker<D> {
         });
     }
 
+    /// Counts missed deadlines, and quarantines a disk that is also far slower than its profile.
     fn count_missed(&self, deadlines: usize) {
         if deadlines > 0 {
             self.status.send_modify(|status| {
@@ -345,6 +365,7 @@ impl<D: Device> Worker<D> {
     }
 }
 
+/// Answers a query. It is a free function so that it can run while a read has the store borrowed.
 fn answer(
     query: Query,
     store: &Store<impl Device>,
@@ -352,8 +373,12 @@ fn answer(
     listings: &mut listings::Listings,
 ) {
     match query {
-        Query::Inventory { first, reply } => drop(reply.send(Ok(store.inventory(first)))),
-        Query::Strand { strand, reply } => drop(reply.send(Ok(store.strand(strand).cloned()))),
+        Query::Inventory { first, reply } => {
+            let _ = reply.send(Ok(store.inventory(first)));
+        }
+        Query::Strand { strand, reply } => {
+            let _ = reply.send(Ok(store.strand(strand).cloned()));
+        }
         Query::Holdings {
             stream,
             starts,
@@ -377,20 +402,20 @@ fn answer(
             reply,
         } => {
             let places = store.places(stream, from, to);
-            let strands = places
-                .chunk_by(|a, b| a.strand == b.strand)
-                .map(|extents| extents[0].strand);
-            let cached = strands.flat_map(|strand| {
-                cache
-                    .promise(strand, from, to)
-                    .into_iter()
-                    .map(move |blocks| (strand, blocks))
-            });
-            let cached = cached.take(MAX_CACHED_RANGES).collect();
-            drop(reply.send(Ok(Places {
+            let mut cached = Vec::new();
+            for extents in places.chunk_by(|a, b| a.strand == b.strand) {
+                let left = MAX_CACHED_RANGES - cached.len();
+                if left == 0 {
+                    break;
+                }
+                let strand = extents[0].strand;
+                let ranges = cache.promise(strand, from, to).into_iter().take(left);
+                cached.extend(ranges.map(|blocks| (strand, blocks)));
+            }
+            let _ = reply.send(Ok(Places {
                 extents: places,
                 cached,
-            })));
+            }));
         }
     }
 }

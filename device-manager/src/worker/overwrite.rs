@@ -1,7 +1,8 @@
 //! The worker's overwriting of erased streams, on its disk and on its banks.
 //!
-//! A stream counts as erased once a whole pass has begun and ended after it left the table. Nothing of
-//! this is stored: until the disk reports that, the scheduler goes on ordering it, also after a restart.
+//! A stream counts as erased once a whole pass has begun and ended after it left the table. Nothing
+//! of this is stored: until the disk reports that, the scheduler goes on ordering it, also after a
+//! restart.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -18,25 +19,28 @@ use crate::device::{Device, SECTOR};
 use crate::error::Error;
 use crate::store::OverwritePass;
 
-/// The disk rests so many times as long as a step has taken.
+/// After each step, overwriting rests for this many times the step's duration.
 const REST_FACTOR: u32 = 3;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_STEP_BYTES: u64 = 4 << 20;
 
+/// The passes of overwriting that are under way, on the disk and on each bank device.
 #[derive(Default)]
 pub struct Overwriting {
     pass: OverwritePass,
-    /// Each bank's pass, which says whether it got to its end.
+    /// Each bank device's pass, which returns whether it got to its end.
     banks: Vec<AbortOnDropHandle<bool>>,
     /// The streams that these passes are for.
     streams: Vec<StreamId>,
-    /// The streams that have left the table since they began.
+    /// The streams that have left the table since these passes began, and so need the next ones.
     waiting: Vec<StreamId>,
+    /// When the next step is due.
     due: Moment,
 }
 
 impl<D: Device> Worker<D> {
-    /// Begins with the `offsets` that the extents of `stream` had, which is where most of it is.
+    /// Has an erased stream overwritten, starting with the `offsets` that its extents had, where
+    /// most of it is.
     pub(super) fn overwrite_stream(&mut self, stream: StreamId, offsets: Vec<Range<u64>>) {
         self.overwriting.waiting.push(stream);
         if self.overwriting.streams.is_empty() {
@@ -45,6 +49,7 @@ impl<D: Device> Worker<D> {
         self.overwriting.pass.put_first(offsets);
     }
 
+    /// Starts a pass on the disk and on each bank device, for the streams that are waiting.
     fn begin_passes(&mut self) {
         let overwriting = &mut self.overwriting;
         overwriting.streams.append(&mut overwriting.waiting);
@@ -57,7 +62,7 @@ impl<D: Device> Worker<D> {
             .collect();
     }
 
-    /// Returns when the next step is due.
+    /// Offers the next step to the rounds if it is due, or else returns when it will be.
     pub(super) fn plan_overwriting(&mut self, now: Moment) -> Moment {
         let due = if self.overwriting.streams.is_empty() {
             Moment::MAX
@@ -75,11 +80,13 @@ impl<D: Device> Worker<D> {
         if due <= now { Moment::MAX } else { due }
     }
 
+    /// Runs one step with up to `bytes` of IO. Once all passes have ended, it reports their streams
+    /// as erased.
     pub(super) async fn overwrite(&mut self, bytes: u64) -> Result<(), Error> {
         let began = moment();
         let overwriting = &mut self.overwriting;
         if !overwriting.pass.is_done() {
-            // It is both read and written.
+            // Each byte is both read and written.
             let max_bytes = (bytes.min(MAX_STEP_BYTES) / 2)
                 .max(1)
                 .next_multiple_of(SECTOR as u64);

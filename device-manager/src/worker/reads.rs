@@ -1,4 +1,7 @@
 //! The worker's reading: one read of each run, however many want it.
+//!
+//! A read lasts for as long as any push holds its [`super::SharedRead`]. A block that cannot be
+//! read is delivered as a gap, and does not fail the disk.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -21,32 +24,38 @@ use crate::device::Device;
 use crate::format::payload_room;
 use crate::store::{ReadCursor, ReadOutcome};
 
+/// A read of some blocks of one run, shared by everyone who wants them.
 struct Read {
     strand: StrandId,
     blocks: Range<BlockNumber>,
-    /// It lasts for as long as this has receivers.
+    /// The blocks that have been read so far. The read is dropped once this has no receivers.
     outcomes: watch::Sender<Vec<ReadOutcome>>,
-    /// Of the admitted viewers among those.
+    /// The deadlines of the admitted viewers that wait for the read.
     needs: Vec<Need>,
-    /// All the viewers that it has served, who share its cost.
+    /// All the viewers that the read has served, who share its cost.
     viewers: Vec<Weak<Viewer>>,
     arrived_at: Moment,
-    /// Of the most urgent of the others.
+    /// The class of the most urgent reader that is not admitted.
     class: Class,
     place: Place,
+    /// The estimated size of the blocks, in bytes.
     bytes: u64,
+    /// The position of the IO, between two of its slices.
     cursor: Option<ReadCursor>,
     avoids_bank: bool,
 }
 
 impl Read {
+    /// The number of blocks.
     fn count(&self) -> usize {
         (self.blocks.end.0 - self.blocks.start.0) as usize
     }
 
-    /// As urgent as the most urgent of those who want it. `None` once it is done.
+    /// The job for the rest of the read, as urgent as its most urgent reader. `None` once the read
+    /// is done.
     fn job(&self) -> Option<Job> {
-        let (place, delivered) = (self.place, self.outcomes.borrow().len());
+        let place = self.place;
+        let delivered = self.outcomes.borrow().len();
         let bytes = self.bytes * (self.count() - delivered) as u64 / self.count() as u64;
         let admitted = self
             .needs
@@ -63,16 +72,18 @@ impl Read {
     }
 }
 
+/// A disk's reads, and its admitted viewers.
 #[derive(Default)]
 pub struct Reads {
+    /// The reads, by id.
     all: BTreeMap<u64, Read>,
     last_id: u64,
-    /// A viewer has a push for each strand and fragment that it is reading here.
+    /// The pushes of each viewer: one for each strand and fragment that it is reading here.
     viewers: HashMap<GrantId, Vec<Weak<Viewer>>>,
 }
 
 impl Reads {
-    /// Lets go of the memory that a read's blocks had.
+    /// Points a read's blocks at their copies on the bank, which frees their memory.
     pub fn buffered(&self, id: u64, banked: Vec<BankFragment>) {
         let Some(read) = self.all.get(&id) else {
             return;
@@ -80,13 +91,16 @@ impl Reads {
         read.outcomes.send_modify(|outcomes| {
             for banked in banked {
                 let at = banked.info.number.back(read.blocks.start.0).0 as usize;
-                outcomes[at].1 = Ok(FragmentSource::OnBank(banked));
+                let (_, found) = &mut outcomes[at];
+                *found = Ok(FragmentSource::OnBank(banked));
             }
         });
     }
 }
 
 impl<D: Device> Worker<D> {
+    /// Serves a request from the cache, joins it to a read of the same blocks, or starts a new
+    /// read.
     pub(super) async fn accept_read(
         &mut self,
         ReadRequest {
@@ -97,7 +111,8 @@ impl<D: Device> Worker<D> {
             reply,
         }: ReadRequest,
     ) {
-        let (strand, blocks) = (blocks.strand, blocks.range);
+        let strand = blocks.strand;
+        let blocks = blocks.range;
         self.store.touch(strand, &blocks);
         let stored = self.store.locate(strand, &blocks);
         if let Some((_, bytes)) = stored.filter(|_| !is_repair && !avoids_bank) {
@@ -107,7 +122,9 @@ impl<D: Device> Worker<D> {
                     .count(&self.banking.pool, strand, &blocks, bytes, cached.is_some());
             }
             if let Some(cached) = cached {
-                return drop(reply.send(Ok(watch::channel(cached).1)));
+                let (_, outcomes) = watch::channel(cached);
+                let _ = reply.send(Ok(outcomes));
+                return;
             }
         }
         let serves = |read: &Read| {
@@ -126,7 +143,8 @@ impl<D: Device> Worker<D> {
         let id = shared.unwrap_or(self.reads.last_id + 1);
         self.reads.last_id = self.reads.last_id.max(id);
         let read = self.reads.all.entry(id).or_insert_with(|| {
-            let ((place, bytes), outcomes) = (stored.unwrap_or_default(), watch::Sender::default());
+            let (place, bytes) = stored.unwrap_or_default();
+            let outcomes = watch::Sender::default();
             Read {
                 strand,
                 blocks,
@@ -141,20 +159,20 @@ impl<D: Device> Worker<D> {
                 avoids_bank,
             }
         });
-        read.class = if is_repair {
-            read.class
-        } else {
-            Class::BestEffort
-        };
-        read.needs.extend(
-            admitted
-                .as_ref()
-                .map(|(need, _)| *need)
-                .filter(|_| read.job().is_some()),
-        );
-        let (job, count, outcomes) = (read.job(), read.count() as u32, read.outcomes.subscribe());
+        if !is_repair {
+            read.class = Class::BestEffort;
+        }
+        if let Some((need, _)) = &admitted
+            && read.job().is_some()
+        {
+            read.needs.push(*need);
+        }
+        let job = read.job();
+        let count = read.count() as u32;
+        let outcomes = read.outcomes.subscribe();
         self.rounds.set(JobKey::Read(id), job);
 
+        // Divide the read's cost among its viewers, so that the rounds know whom to shed.
         if let Some((_, viewer)) = admitted {
             read.viewers.retain(|other| other.strong_count() > 0);
             read.viewers.push(Arc::downgrade(&viewer));
@@ -188,17 +206,18 @@ impl<D: Device> Worker<D> {
             });
             pushes.push(Arc::downgrade(&viewer));
         }
-        drop(reply.send(Ok(outcomes)));
+        let _ = reply.send(Ok(outcomes));
         if job.is_none() {
             self.fill_cache(id);
         }
         // What is still in memory need not wait its turn.
         if stored.is_none() {
-            self.read(id, usize::MAX, &mut mpsc::channel(1).1).await;
+            let (_, mut no_commands) = mpsc::channel(1);
+            self.read(id, usize::MAX, &mut no_commands).await;
         }
     }
 
-    /// Goes on with a read, and meanwhile answers what needs no IO.
+    /// Reads up to `bytes` more of a read, and meanwhile answers the queries that arrive.
     pub(super) async fn read(
         &mut self,
         id: u64,
@@ -235,7 +254,8 @@ impl<D: Device> Worker<D> {
                 }
             }
         };
-        let (before, now) = (read.outcomes.borrow().len(), moment());
+        let before = read.outcomes.borrow().len();
+        let now = moment();
         let late = |need: &Need| {
             (before..before + outcomes.len())
                 .filter(|&at| need.is_late(at, now))
@@ -258,6 +278,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    /// Starts to copy the popular blocks of a finished read to the cache.
     fn fill_cache(&mut self, id: u64) {
         let read = self
             .reads
@@ -268,12 +289,15 @@ impl<D: Device> Worker<D> {
             self.cache
                 .fill(&self.banking.pool, read.strand, &read.outcomes.borrow())
         });
-        self.banking
-            .in_flight
-            .extend(task.map(|task| task.map(BankCompletion::Filled).boxed_local()));
+        if let Some(task) = task {
+            self.banking
+                .in_flight
+                .push(task.map(BankCompletion::Filled).boxed_local());
+        }
     }
 
-    /// Moves a viewer's run to the bank, from which each block is read as its client has room.
+    /// Starts to move a viewer's run to the bank, from which each block is read as its client has
+    /// room. `None` if the run stays in memory.
     fn buffer(&self, id: u64) -> Option<()> {
         let read = self.reads.all.get(&id).filter(|read| !read.avoids_bank)?;
         let viewer = read.viewers.iter().find_map(Weak::upgrade)?;
@@ -283,23 +307,28 @@ impl<D: Device> Worker<D> {
             read.bytes,
         )?;
         let outcomes = read.outcomes.borrow();
-        // What is damaged stays, or the bank would be blamed for it.
+        // Damaged blocks stay in memory, or the bank would be failed for returning them.
         let whole = outcomes
             .iter()
-            .filter_map(|outcome| outcome.1.as_ref().ok()?.in_memory())
+            .filter_map(|(_, found)| found.as_ref().ok()?.in_memory())
             .filter(|fragment| fragment.is_intact());
         let fragments: Vec<_> = whole.cloned().collect();
-        let room = fragments
+        let bytes: u64 = fragments
             .iter()
-            .map(|fragment| payload_room(fragment.payload.len()) as u64);
-        let allocation = device.allocate(Some(room.sum()).filter(|&bytes| bytes > 0)?, false)?;
+            .map(|fragment| payload_room(fragment.payload.len()) as u64)
+            .sum();
+        if bytes == 0 {
+            return None;
+        }
+        let allocation = device.allocate(bytes, false)?;
         self.banking.in_flight.push(Box::pin(async move {
             BankCompletion::Buffered(id, allocation.fill(&fragments).await.unwrap_or_default())
         }));
         Some(())
     }
 
-    /// Lets go of what nobody wants any more, and ends the viewers that must give way.
+    /// Drops the reads and viewers that have ended, and sheds the viewers that an overloaded disk
+    /// cannot keep.
     pub(super) fn review_viewers(&mut self, now: Moment) {
         for (id, _) in self
             .reads
@@ -314,10 +343,9 @@ impl<D: Device> Worker<D> {
         }
         for grant in self.rounds.review(now) {
             let pushes = self.reads.viewers.remove(&grant).unwrap_or_default();
-            pushes
-                .iter()
-                .filter_map(Weak::upgrade)
-                .for_each(|push| push.shed.cancel());
+            for push in pushes.iter().filter_map(Weak::upgrade) {
+                push.shed.cancel();
+            }
             self.status.send_modify(|status| {
                 status.load.shed_viewers += 1;
                 status.load.overloaded_at = Some(now);

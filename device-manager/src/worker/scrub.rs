@@ -1,4 +1,8 @@
-//! The worker's scrub: reads all footage about once a month, to find rot while it can be mended.
+//! The worker's scrub: reads all footage about once a month, to find corruption while it can be
+//! repaired.
+//!
+//! Its position is not stored. Damage is counted in the disk's status, which has the scheduler
+//! start a repair.
 
 use std::time::Duration;
 
@@ -11,29 +15,37 @@ use super::{JobKey, Worker};
 use crate::device::Device;
 use crate::store::{ReadCursor, check_outcome};
 
+/// How long a routine pass over a full disk takes.
 const PASS_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
-/// A disk that has just been opened has catching up to do first.
+/// The wait before a pass starts. A disk that has just been opened has catching up to do first.
 const START_DELAY: Duration = Duration::from_secs(600);
 
-/// A disk that seems this slow is read this often, so that it can show when it has recovered.
-const SLOW: (f64, Duration) = (1.2, Duration::from_millis(250));
+/// A disk whose slowdown is above this is read at least every [`SLOW_DISK_READ_INTERVAL`], so that
+/// it can show when it has recovered.
+const SLOW_DISK_SLOWDOWN: f64 = 1.2;
+const SLOW_DISK_READ_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Each damaged block is logged while no more than this are unmended, and then ever fewer.
+/// Each damaged block is logged while no more than this many await repair, and after that ever
+/// fewer.
 const MAX_LOGGED_BLOCKS: u64 = 32;
 
+/// The position and the pace of a scrub pass.
 pub struct Scrub {
+    /// The strand that is being checked, and the block after its current run.
     next: (StrandId, BlockNumber),
     cursor: Option<ReadCursor>,
+    /// When the next read is due.
     due: Moment,
+    /// When the last read ended.
     read_at: Moment,
     checked_bytes: u64,
-    /// When a pass that was asked for began. It takes all idle time.
+    /// When the pass began, if it was asked for. Such a pass takes all idle time.
     requested_at: Option<Moment>,
 }
 
 impl Scrub {
-    /// Strand ids are random, so going by the calendar lets a disk that is often restarted get to
-    /// all of them.
+    /// A routine pass that starts at a strand id chosen by the time. Strand ids are random, so a
+    /// disk that is often restarted still gets to all of them.
     pub fn new(now: Moment) -> Self {
         let first = now.as_secs() % PASS_DURATION.as_secs() * (u64::MAX / PASS_DURATION.as_secs());
         Self::at(StrandId(first), now + START_DELAY)
@@ -52,6 +64,7 @@ impl Scrub {
 }
 
 impl<D: Device> Worker<D> {
+    /// Starts a full-speed pass, unless the request with the id `order` has been acted on already.
     pub(super) fn order_scrub(&mut self, order: u64) {
         if self.status.borrow().damage.scrub_order != order {
             self.scrub = Scrub {
@@ -59,16 +72,19 @@ impl<D: Device> Worker<D> {
                 ..Scrub::at(StrandId(0), moment())
             };
             self.status.send_modify(|status| {
-                (status.damage.scrub_order, status.damage.scrub_left) =
-                    (order, Some(Duration::ZERO))
+                status.damage.scrub_order = order;
+                status.damage.scrub_left = Some(Duration::ZERO);
             });
         }
     }
 
+    /// Offers the next read to the rounds, if it is due.
     pub(super) fn plan_scrub(&mut self, now: Moment) {
-        let is_slow = self.rounds.usage().slowdown() > SLOW.0;
+        let is_slow = self.rounds.usage().slowdown() > SLOW_DISK_SLOWDOWN;
         let due = if is_slow {
-            self.scrub.due.min(self.scrub.read_at + SLOW.1)
+            self.scrub
+                .due
+                .min(self.scrub.read_at + SLOW_DISK_READ_INTERVAL)
         } else {
             self.scrub.due
         };
@@ -82,6 +98,7 @@ impl<D: Device> Worker<D> {
             .set(JobKey::Scrub, (job.due <= now).then_some(job));
     }
 
+    /// Reads and verifies up to `bytes`, and sets when the next read is due.
     pub(super) async fn scrub(&mut self, bytes: usize) {
         let mut cursor = match self.scrub.cursor.take() {
             Some(cursor) => cursor,
@@ -99,18 +116,19 @@ impl<D: Device> Worker<D> {
             let (bytes, is_damaged) = check_outcome(&found);
             checked += bytes;
             if is_damaged {
-                self.found_damage(self.scrub.next.0, block);
+                let (strand, _) = self.scrub.next;
+                self.found_damage(strand, block);
             }
         }
-        (self.scrub.checked_bytes, self.scrub.read_at) =
-            (self.scrub.checked_bytes + checked, moment());
+        self.scrub.checked_bytes += checked;
+        self.scrub.read_at = moment();
         self.scrub.cursor = Some(cursor).filter(|cursor| !cursor.is_done());
         if self.scrub.requested_at.is_none() {
             let rest =
                 PASS_DURATION.mul_f64(checked as f64 / self.store.geometry().capacity() as f64);
             self.scrub.due = moment() + rest;
         } else if self.scrub.cursor.is_none() {
-            // Behind the repairs that are waiting.
+            // Queue behind the repairs that are waiting.
             self.scrub.due = moment();
         }
         self.report_scrub(
@@ -118,6 +136,7 @@ impl<D: Device> Worker<D> {
         );
     }
 
+    /// Publishes that the fraction `part` of the pass is done.
     fn report_scrub(&mut self, part: f64) {
         let left = self
             .scrub
@@ -125,15 +144,18 @@ impl<D: Device> Worker<D> {
             .map(|began| (moment() - began).mul_f64((1.0 - part) / part.max(1e-6)));
         self.publish();
         self.status.send_modify(|status| {
-            (status.damage.scrubbed, status.damage.scrub_left) = (part, left)
+            status.damage.scrubbed = part;
+            status.damage.scrub_left = left;
         });
     }
 
+    /// Counts and logs a damaged block, unless it is known already.
     pub(super) fn found_damage(&mut self, strand: StrandId, block: BlockNumber) {
         if self.store.mark_damaged(strand, block)
             && let Some(strand) = self.store.strand(strand)
         {
-            let (disk, take) = (self.store.id(), &strand.take);
+            let disk = self.store.id();
+            let take = &strand.take;
             self.status.send_modify(|status| {
                 status.damage.damaged_blocks += 1;
                 status.damage.unrepaired_blocks += 1;

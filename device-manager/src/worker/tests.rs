@@ -67,10 +67,8 @@ struct Rig {
 
 /// Runs `test` beside a worker whose disk holds `clips` takes of a minute each.
 async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
-    let (platter, slowdown) = (
-        formatted(Geometry::for_size(256 * MIB)),
-        Rc::new(Cell::new(1)),
-    );
+    let platter = formatted(Geometry::for_size(256 * MIB));
+    let slowdown = Rc::new(Cell::new(1));
     let superblock = Superblock::read(&platter).await.unwrap().unwrap().0;
     let profile = Profile::hard_disk(RATE, RATE);
     let timed = Timed {
@@ -81,19 +79,19 @@ async fn with_clips(clips: u64, test: impl AsyncFnOnce(&Rig)) {
         .await
         .unwrap();
     for strand in (0..clips).map(strand) {
-        (0..60).for_each(|number| {
+        for number in 0..60 {
             store.stage(
                 &strand,
                 fragment(&strand, number, BLOCK_BYTES),
                 Claimant::Other,
                 Instant::now(),
-            )
-        });
+            );
+        }
     }
     store.drain(Instant::now()).await.unwrap();
 
-    let ((commands, mut receiver), (sender, status)) =
-        (mpsc::channel(256), watch::channel(DiskStatus::default()));
+    let (commands, mut receiver) = mpsc::channel(256);
+    let (sender, status) = watch::channel(DiskStatus::default());
     let rig = Rig {
         platter,
         slowdown,
@@ -116,26 +114,26 @@ impl Rig {
     /// Plays a clip as a push does, from `start` seconds on. Returns false if it is shed.
     async fn watch(&self, grant: u64, clip: u64, start: f64) -> bool {
         sleep(Duration::from_secs_f64(start)).await;
-        let (admitted, interval) = (WallTime(grant as i64), Duration::from_secs(1));
+        let admitted = WallTime(grant as i64);
+        let interval = Duration::from_secs(1);
         let viewer = Arc::new(Viewer {
             grant: GrantId(grant),
             admitted,
             interval,
             shed: Default::default(),
         });
-        let (began, mut schedule) = (
-            Instant::now(),
-            Schedule::new(
-                moment(),
-                Timetable {
-                    first: 0.0,
-                    step: 1.0,
-                },
-                1,
-            ),
+        let began = Instant::now();
+        let mut schedule = Schedule::new(
+            moment(),
+            Timetable {
+                first: 0.0,
+                step: 1.0,
+            },
+            1,
         );
         let runs = (0..15).map(|lap| {
-            let (need, viewer) = (schedule.need(lap, lap * 4..lap * 4 + 4), viewer.clone());
+            let need = schedule.need(lap, lap * 4..lap * 4 + 4);
+            let viewer = viewer.clone();
             async move {
                 sleep_until(instant_of(need.release())).await;
                 let range = BlockNumber(lap * 4)..BlockNumber(lap * 4 + 4);
@@ -175,7 +173,8 @@ impl Rig {
     async fn record(&self) -> Duration {
         let block = async |number| {
             sleep(Duration::from_secs(number)).await;
-            let (strand, sent) = (strand(99), Instant::now());
+            let strand = strand(99);
+            let sent = Instant::now();
             let fragments = vec![fragment(&strand, number, BLOCK_BYTES / 10)];
             self.request(|reply| Command::Put {
                 strand,
@@ -236,10 +235,11 @@ async fn a_disk_that_slows_ends_its_newest_viewers_and_keeps_recording() {
 async fn a_feed_that_is_faster_than_real_time_gets_only_the_spare_time() {
     with_clips(6, async |rig| {
         let viewers = join_all((0..6).map(|grant| rig.watch(grant, grant, grant as f64 * 2.5)));
-        let (strand, stored) = (strand(99), Cell::new(0));
+        let strand = strand(99);
+        let stored = Cell::new(0);
         let flood = futures::stream::iter(0..).for_each_concurrent(64, async |number| {
-            let (strand, fragments) =
-                (strand.clone(), vec![fragment(&strand, number, BLOCK_BYTES)]);
+            let strand = strand.clone();
+            let fragments = vec![fragment(&strand, number, BLOCK_BYTES)];
             rig.request(|reply| Command::Put {
                 strand,
                 fragments,

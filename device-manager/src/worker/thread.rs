@@ -65,8 +65,10 @@ impl DiskThread {
         loop {
             let mut id = self.status.borrow().identity.id;
             let opened = open::<B>(&self.spec, &self.options, &mut id, &self.watchdog).await;
-            self.status
-                .send_modify(|status| (status.identity.id, status.identity.io) = (id, B::NAME));
+            self.status.send_modify(|status| {
+                status.identity.id = id;
+                status.identity.io = B::NAME;
+            });
             let error = match opened {
                 Err(error) => error,
                 Ok(Opened {
@@ -124,21 +126,24 @@ impl DiskThread {
         }
     }
 
+    /// Publishes a new state, and logs it if the problem has changed.
     fn enter(&self, state: DiskState, problem: String) {
-        // The outcome of the first attempt is for whoever started the disk to tell.
+        // The outcome of the first attempt is reported by whoever started the disk.
         if self.opened.is_none() && self.status.borrow().problem != problem {
             match state {
                 DiskState::Ok => tracing::info!("disk {} is back in service", self.spec),
                 _ => tracing::error!("disk {}: {problem}", self.spec),
             }
         }
-        self.status
-            .send_modify(|status| (status.state, status.problem) = (state, problem));
+        self.status.send_modify(|status| {
+            status.state = state;
+            status.problem = problem;
+        });
     }
 
     fn report_opened(&mut self, outcome: Result<(), Error>) {
         if let Some(opened) = self.opened.take() {
-            drop(opened.send(outcome));
+            let _ = opened.send(outcome);
         }
     }
 }
@@ -162,9 +167,10 @@ async fn open<B: Backend>(
     let file = device.inner().clone();
     let is_encrypted = superblock.is_encrypted();
     let device = Metered::new(device, superblock.read_profile()?);
-    let store = match options.access == Access::ReadOnly {
-        true => Store::inspect(device, superblock, 0, Instant::now()).await,
-        false => Store::open(device, superblock, random_id(), Instant::now()).await,
+    let store = if options.access == Access::ReadOnly {
+        Store::inspect(device, superblock, 0, Instant::now()).await
+    } else {
+        Store::open(device, superblock, random_id(), Instant::now()).await
     };
     Ok(Opened {
         store: store?,

@@ -1,4 +1,8 @@
 //! The worker's writing: the journal, runs, imports and commits.
+//!
+//! A live put is acknowledged once it is in a journal, and an import or a repair once its run is
+//! written and committed. When nothing on the disk may be deleted, writing pauses and puts are
+//! refused. Any other write error fails the disk, and drops the puts that wait.
 
 mod queue;
 
@@ -25,17 +29,21 @@ use crate::error::Error;
 use crate::format::Fragment;
 use crate::store::{Arrival, RunId, WriteCursor};
 
-/// Fragments beyond this are refused until those before them are written.
+/// Puts are refused while more than this many bytes wait to be written.
 const MAX_WAITING_BYTES: u64 = 256 * MIB;
 
-/// Imports are committed when no more than one part in so many is still to be written.
+/// Imports are committed early once the bytes still to be written are less than their total divided
+/// by this.
 const EARLY_COMMIT_DIVISOR: u64 = 8;
 
+/// How long writing pauses after it has found no space.
 const FULL_RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// The longest that a run which has become ready goes unnoticed while others are being written.
 const REPLAN_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Fragments of one run that wait for a journal, and the sender that waits for their
+/// acknowledgement.
 pub struct Put {
     pub strand: Arc<Strand>,
     pub fragments: Vec<Fragment>,
@@ -43,6 +51,7 @@ pub struct Put {
     reply: Reply<()>,
 }
 
+/// A put of an import or a repair, which is acknowledged after its run is written and committed.
 struct Imported {
     run: RunId,
     bytes: u64,
@@ -54,6 +63,7 @@ fn bytes_of<'a>(imports: impl Iterator<Item = &'a Imported>) -> u64 {
     imports.map(|import| import.bytes).sum()
 }
 
+/// The total size of the fragments' payloads, in bytes.
 pub fn size(fragments: &[Fragment]) -> u64 {
     fragments
         .iter()
@@ -61,6 +71,7 @@ pub fn size(fragments: &[Fragment]) -> u64 {
         .sum()
 }
 
+/// The fragments of `puts`, as the store's journal takes them.
 pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
     puts.iter()
         .flat_map(|put| {
@@ -77,7 +88,9 @@ pub fn batch_of(puts: &[Put]) -> Vec<(Arc<Strand>, Fragment)> {
 /// a backlog grow with the square of its length, so a plan serves until half of it is written.
 #[derive(Default)]
 struct RunPlan {
+    /// How many runs the plan has.
     planned: usize,
+    /// How many runs have been written since.
     written: usize,
     expires_at: Moment,
 }
@@ -88,34 +101,44 @@ impl RunPlan {
     }
 }
 
+/// The puts that a worker has accepted and not yet acknowledged, and the timing of its writes.
 #[derive(Default)]
 pub struct Writes {
+    /// The live puts that wait for the disk's own journal.
     pub unjournalled: PutQueue,
     backfill: PutQueue,
     plan: RunPlan,
-    /// Imported runs, which are acknowledged by the first commit after they are written.
+    /// The puts of imports and repairs. The first commit after their runs are written acknowledges
+    /// them.
     imported: Vec<Imported>,
     imported_bytes: u64,
-    /// The store writes one piece at a time, so whichever write is picked goes on with this.
+    /// The piece that is partly written. The store writes one at a time, so any write job continues
+    /// this first.
     in_progress: Option<WriteCursor>,
+    /// The earliest time for the next journal write.
     journal_at: Moment,
+    /// When the next regular commit is due.
     commit_at: Moment,
-    /// When best-effort writing last had a turn, and so went behind the exports that were waiting.
+    /// When an import or a backfill was last served. The next queues behind the exports that were
+    /// waiting then.
     import_at: Moment,
+    /// When a repair was last served.
     repair_at: Moment,
-    /// It found no room, and does not look again until then.
+    /// A write found no space, so none is tried again before this time.
     paused_until: Moment,
 }
 
 impl Writes {
+    /// The queued bytes that count against a new put of this class.
     fn waiting_bytes(&self, write_class: WriteClass) -> u64 {
         match write_class {
-            // The others must never crowd out what is live.
+            // The other classes must never crowd out live recording.
             WriteClass::Live => self.unjournalled.bytes(),
             _ => self.unjournalled.bytes() + self.backfill.bytes() + self.imported_bytes,
         }
     }
 
+    /// Drops the waiting puts of a stream that has been removed.
     pub fn forget(&mut self, stream: StreamId) {
         self.unjournalled.forget(stream);
         self.backfill.forget(stream);
@@ -123,6 +146,7 @@ impl Writes {
 }
 
 impl<D: Device> Worker<D> {
+    /// Refuses a put, or queues it as its class requires.
     pub(super) fn accept_put(
         &mut self,
         strand: Arc<Strand>,
@@ -228,7 +252,7 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Tells the senders of a run that is not live that the disk has no room for it.
+    /// Tells the senders of an imported or repaired run that the disk has no space for it.
     fn refuse(&mut self, run: RunId) {
         for refused in self
             .writes
@@ -241,6 +265,7 @@ impl<D: Device> Worker<D> {
         self.publish();
     }
 
+    /// Checks that the disk can take a put now.
     fn check(
         &self,
         strand: &Strand,
@@ -272,7 +297,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Held footage has all the room. What was acknowledged stays in the journal, and can be read.
+    /// Pauses writing after the job `failed` found that held footage has all the space. What was
+    /// acknowledged stays in the journal, and can be read.
     pub(super) fn pause_writes(&mut self, failed: JobKey) {
         self.writes.paused_until = moment() + FULL_RETRY_DELAY;
         self.rounds.set(failed, None);
@@ -280,7 +306,7 @@ impl<D: Device> Worker<D> {
             .send_modify(|status| status.space.full_at = Some(moment()));
     }
 
-    /// Gives the rounds the writes that are ready, and returns when another will be.
+    /// Offers the rounds the writes and the commit that are ready. Returns when another will be.
     pub(super) fn plan_writes(&mut self, now: Moment) -> Moment {
         if now < self.writes.paused_until {
             return self.writes.paused_until;
@@ -307,7 +333,8 @@ impl<D: Device> Worker<D> {
             has_journal.then(|| job(Class::Recording, writes.journal_at)),
         );
 
-        // Only once what it brought before is written, so that its runs come no faster either.
+        // A backfill waits until no recorded run is ready, so that it cannot outpace the writing of
+        // its own runs.
         let has_backfill = !writes.backfill.is_empty() && !congested && !has_runs;
         self.rounds.set(
             JobKey::Backfill,
@@ -323,9 +350,9 @@ impl<D: Device> Worker<D> {
         } else {
             None
         };
-        let import = import.filter(|import| is_time(moment_of(import.2)));
-        let import = import.map(|(run, bytes, _)| Job {
-            place: store.append_place(run.0),
+        let import = import.filter(|&(_, _, ready_at)| is_time(moment_of(ready_at)));
+        let import = import.map(|((strand, _), bytes, _)| Job {
+            place: store.append_place(strand),
             bytes,
             ..job(Class::BestEffort, writes.import_at)
         });
@@ -335,8 +362,8 @@ impl<D: Device> Worker<D> {
         } else {
             None
         };
-        let repair = repair.map(|(run, bytes)| Job {
-            place: store.append_place(run.0),
+        let repair = repair.map(|((strand, _), bytes)| Job {
+            place: store.append_place(strand),
             bytes,
             ..job(Class::Background, writes.repair_at)
         });
@@ -346,7 +373,8 @@ impl<D: Device> Worker<D> {
             .imported
             .iter()
             .any(|import| !store.is_pending(import.run));
-        // The disk then has the rest to write, while their senders hear of it and send more.
+        // Committing early leaves the disk the rest to write, while the senders get their replies
+        // and send more.
         let is_nearly_written = || {
             let imports = writes
                 .imported
@@ -381,8 +409,8 @@ impl<D: Device> Worker<D> {
         wake_at
     }
 
-    /// Gives the rounds the recorded runs that are ready. Returns whether there are any, and when to
-    /// look again.
+    /// Gives the rounds the recorded runs that are ready. Returns whether there are any, and when
+    /// to look again.
     fn plan_runs(&mut self, now: Moment, congested: bool) -> (bool, Moment) {
         if self.writes.plan.is_current(now) {
             return (true, self.writes.plan.expires_at);
@@ -404,7 +432,8 @@ impl<D: Device> Worker<D> {
             } else {
                 moment_of(ready) + WRITE_PATIENCE
             };
-            let place = self.store.append_place(run.0);
+            let (strand, _) = run;
+            let place = self.store.append_place(strand);
             let job = Job {
                 class: Class::Recording,
                 place,
@@ -425,10 +454,11 @@ impl<D: Device> Worker<D> {
             expires_at: now + REPLAN_INTERVAL,
         };
         let has_runs = planned > 0 || !banked.is_empty();
-        self.fetch(banked, (planned, planned_bytes), now);
+        self.fetch(banked, planned, planned_bytes, now);
         (has_runs, wake_at)
     }
 
+    /// Writes one batch of live puts to the disk's journal, and acknowledges them.
     pub(super) async fn journal(&mut self) -> Result<(), Error> {
         let puts = self
             .writes
@@ -443,17 +473,19 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
-    /// Of live puts that are durable.
+    /// Acknowledges live puts that are now durable, and counts those that are late.
     pub(super) fn acknowledge(&self, puts: Vec<Put>) {
         self.count_missed(
             puts.iter()
                 .filter(|put| put.arrived_at + JOURNAL_DEADLINE < moment())
                 .count(),
         );
-        puts.into_iter()
-            .for_each(|put| drop(put.reply.send(Ok(()))));
+        for put in puts {
+            let _ = put.reply.send(Ok(()));
+        }
     }
 
+    /// Journals and acknowledges about `bytes` of backfill puts.
     pub(super) async fn journal_backfill(&mut self, bytes: u64) -> Result<(), Error> {
         let puts = self
             .writes
@@ -469,6 +501,7 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
+    /// Writes up to `bytes` of the piece that is in progress, or else of `run`.
     pub(super) async fn write(&mut self, run: Option<RunId>, bytes: usize) -> Result<(), Error> {
         let mut cursor = match (self.writes.in_progress.take(), run) {
             (Some(cursor), _) => cursor,
@@ -498,6 +531,7 @@ impl<D: Device> Worker<D> {
         Ok(())
     }
 
+    /// Commits the store, and acknowledges the imports and repairs that this makes durable.
     pub(super) async fn commit(&mut self) -> Result<(), Error> {
         self.writes.commit_at = moment() + COMMIT_INTERVAL;
         self.store.commit().await?;
@@ -518,7 +552,8 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// For a clean stop.
+    /// Writes out all that is queued or pending, for a clean stop. On a full disk, runs stay in the
+    /// journal.
     pub(super) async fn write_everything(&mut self) -> Result<(), Error> {
         self.finish_in_flight().await;
         self.write(None, usize::MAX).await?;

@@ -1,4 +1,4 @@
-//! Space on a device of a bank, and the fragments that are kept there.
+//! Allocated space on a bank device, and the fragments that are stored there.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,18 +13,26 @@ use crate::device::{SECTOR, Scratch, Sectors, padded, write_buffer};
 use crate::format::records::BankSegment;
 use crate::format::{Fragment, next_payload, seal};
 
+/// What an allocation is for.
 #[derive(Debug)]
 pub(super) enum AllocationKind {
+    /// A viewer's run, between the disk and the client.
     Buffer,
+    /// A popular block.
     Cache,
+    /// A segment of a disk's journal.
     Journal {
+        /// The index of the segment's entry in the device's directory.
         entry: usize,
         salt: u64,
         is_erased: AtomicBool,
     },
 }
 
-/// Its IO gives `None` if the device has failed or is closed.
+/// Pages on a bank device, addressed as one range of bytes. Dropping the allocation frees them,
+/// unless it is a journal segment that has not been erased.
+///
+/// Its IO methods return `None` if the device has failed or is closed.
 #[derive(Debug)]
 pub struct Allocation {
     pub device: Arc<BankDevice>,
@@ -45,6 +53,7 @@ impl Allocation {
         })
     }
 
+    /// The allocation for the `segment` at index `entry` of the directory.
     pub(super) fn journal(
         device: Arc<BankDevice>,
         entry: usize,
@@ -68,11 +77,12 @@ impl Allocation {
             .sum()
     }
 
+    /// Whether writes are flushed, and the pages stay taken across a restart.
     pub(super) fn is_durable(&self) -> bool {
         matches!(self.kind, AllocationKind::Journal { .. })
     }
 
-    /// Of a segment of the journal.
+    /// The salt of a journal segment; 0 for any other allocation.
     pub fn salt(&self) -> u64 {
         if let AllocationKind::Journal { salt, .. } = self.kind {
             salt
@@ -85,14 +95,16 @@ impl Allocation {
         matches!(&self.kind, AllocationKind::Journal { is_erased, .. } if is_erased.load(Ordering::SeqCst))
     }
 
-    /// Where on the device its `bytes` are.
+    /// The offsets on the device of a range of the allocation's `bytes`.
     pub(super) fn spans(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
-        let (geometry, mut end) = (&self.device.geometry, 0);
+        let geometry = &self.device.geometry;
+        let mut end = 0;
         let span = |pages: &Range<u64>| {
-            let (start, offset) = (end, geometry.offset_of(pages.start));
+            let start = end;
             end += geometry.bytes_in(pages);
-            offset + bytes.start.clamp(start, end) - start
-                ..offset + bytes.end.clamp(start, end) - start
+            let offset = geometry.offset_of(pages.start);
+            let on_device = |byte: u64| offset + byte.clamp(start, end) - start;
+            on_device(bytes.start)..on_device(bytes.end)
         };
         self.pages
             .iter()
@@ -101,31 +113,23 @@ impl Allocation {
             .collect()
     }
 
+    /// Reads a range of the allocation's bytes, which need not be aligned.
     pub async fn read(self: &Arc<Self>, bytes: Range<u64>) -> Option<Bytes> {
-        let (first, (reply, answer)) = (
-            bytes.start / SECTOR as u64 * SECTOR as u64,
-            oneshot::channel(),
-        );
+        let first = bytes.start / SECTOR as u64 * SECTOR as u64;
+        let (reply, answer) = oneshot::channel();
         let spans = self.spans(first..padded(bytes.end as usize) as u64);
-        self.device
-            .send(
-                Priority::Streams,
-                Op::Read {
-                    allocation: self.clone(),
-                    spans,
-                    reply,
-                },
-            )
-            .await?;
-        Some(
-            answer
-                .await
-                .ok()?
-                .slice((bytes.start - first) as usize..(bytes.end - first) as usize),
-        )
+        let op = Op::Read {
+            allocation: self.clone(),
+            spans,
+            reply,
+        };
+        self.device.send(Priority::Streams, op).await?;
+        let sectors = answer.await.ok()?;
+        Some(sectors.slice((bytes.start - first) as usize..(bytes.end - first) as usize))
     }
 
-    /// Writes whole sectors. A segment is listed with its first write, and each is flushed.
+    /// Writes whole sectors. Each write to a journal segment is flushed, and the first also writes
+    /// the segment's directory entry.
     pub async fn write(self: &Arc<Self>, offset: u64, mut data: Sectors) -> Option<()> {
         let spans = self.spans(offset..offset + data.len() as u64).into_iter();
         let mut parts: Vec<_> = spans
@@ -133,7 +137,7 @@ impl Allocation {
             .collect();
         if let (0, &AllocationKind::Journal { entry, .. }) = (offset, &self.kind) {
             let listing = seal(
-                &self.device.state().directory[entry].as_ref()?.0,
+                &self.device.state().directory[entry].as_ref()?.segment,
                 self.device.id.0,
             );
             parts.push((
@@ -144,6 +148,7 @@ impl Allocation {
         self.send(parts).await
     }
 
+    /// Queues writes at device offsets, and waits for them.
     async fn send(self: &Arc<Self>, parts: Vec<(u64, Sectors)>) -> Option<()> {
         let priority = match self.kind {
             AllocationKind::Journal { .. } => Priority::Journal,
@@ -151,20 +156,16 @@ impl Allocation {
             AllocationKind::Cache => Priority::Background,
         };
         let (reply, answer) = oneshot::channel();
-        self.device
-            .send(
-                priority,
-                Op::Write {
-                    allocation: self.clone(),
-                    parts,
-                    reply,
-                },
-            )
-            .await?;
+        let op = Op::Write {
+            allocation: self.clone(),
+            parts,
+            reply,
+        };
+        self.device.send(priority, op).await?;
         answer.await.ok()
     }
 
-    /// Takes a segment out of the directory, for good. Only then can its space be used again.
+    /// Durably removes a journal segment from the directory. Only then can its space be used again.
     pub async fn erase(self: Arc<Self>) {
         let AllocationKind::Journal {
             entry, is_erased, ..
@@ -194,7 +195,7 @@ impl Allocation {
         Some(banked)
     }
 
-    /// For payloads that follow each other from `offset` on.
+    /// Where the payloads of `blocks` lie, if they follow each other from `offset` on.
     pub fn locate(
         self: &Arc<Self>,
         mut offset: u64,
@@ -219,45 +220,46 @@ impl Drop for Allocation {
         }
         let mut state = self.device.state();
         for pages in self.pages.drain(..) {
-            state.cached_pages -= if matches!(self.kind, AllocationKind::Cache) {
-                pages.end - pages.start
-            } else {
-                0
-            };
+            if matches!(self.kind, AllocationKind::Cache) {
+                state.cached_pages -= pages.end - pages.start;
+            }
             state.space.release(pages);
         }
     }
 }
 
+/// A fragment whose payload is on a bank device. It keeps its allocation alive.
 #[derive(Clone, Debug)]
 pub struct BankFragment {
     pub info: BlockInfo,
     pub allocation: Arc<Allocation>,
+    /// The payload's offset within the allocation.
     pub offset: u64,
 }
 
 impl BankFragment {
-    /// A device that gives back something else is failed, and trusted again only after recovery.
+    /// Reads the fragment. A device that returns other bytes is failed, and is trusted again only
+    /// after recovery.
     pub async fn load(&self) -> Option<Fragment> {
         let payload = self
             .allocation
             .read(self.offset..self.offset + u64::from(self.info.length))
             .await?;
-        let fragment = Some(Fragment {
+        let fragment = Fragment {
             info: self.info.clone(),
             payload,
-        })
-        .filter(Fragment::is_intact);
-        if fragment.is_none() {
+        };
+        if !fragment.is_intact() {
             self.allocation
                 .device
                 .fail("it gave back other bytes than were written; check the drive".into());
+            return None;
         }
-        fragment
+        Some(fragment)
     }
 }
 
-/// A fragment that is not, or need not be, read from its disk.
+/// Where a fragment can be had without reading its disk.
 #[derive(Clone, Debug)]
 pub enum FragmentSource {
     InMemory(Fragment),
@@ -287,6 +289,7 @@ impl FragmentSource {
         }
     }
 
+    /// The fragment, read from the bank if need be. It is `Missing` if that device has failed.
     pub async fn load(&self) -> Result<Fragment, GapReason> {
         match self {
             Self::InMemory(fragment) => Ok(fragment.clone()),

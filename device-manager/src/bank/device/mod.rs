@@ -1,7 +1,10 @@
-//! One device of a bank, from when it is opened until it fails or is closed.
+//! One bank device, from when it is opened until it fails or is closed.
 //!
-//! Its thread only does IO. Disks take space from it as lots, which are free again when dropped. A lot
-//! of the journal is also in the device's directory, and outlasts its disk and a power cut until erased.
+//! The device's thread only does IO. Disk workers take space as [`Allocation`]s, which are free
+//! again when dropped. A journal segment is also listed in the device's directory, and outlasts its
+//! disk and a power cut until it is erased.
+//!
+//! Any IO error closes the device for good, and every later operation on it gives `None`.
 
 mod allocation;
 
@@ -30,20 +33,24 @@ use crate::format::records::BankSegment;
 use crate::format::superblock::{Geometry, Superblock};
 use crate::format::unseal;
 
-/// A sector each, where a disk has its table.
+/// The most entries in the directory. Each takes a sector, where a disk has its table log.
 const DIRECTORY_ENTRIES: usize = 1024;
-/// As many as an entry has room for.
+/// The most sections in one journal segment, which is what a directory entry has room for.
 const MAX_SECTIONS: usize = 256;
+/// The capacity of each priority's queue. When it is full, senders wait.
 const QUEUE_CAPACITY: usize = 1024;
-/// One step of overwriting is so short that the journal does not notice it.
+/// The bytes in one step of overwriting: so few that they do not delay the journal.
 const OVERWRITE_BYTES: u64 = 256 << 10;
+/// After each step, overwriting rests for this many times the step's duration.
 const OVERWRITE_REST_FACTOR: u32 = 3;
-/// Pages that lots have are looked at so often. Those of a cache may stay taken for ever.
+/// How many times a pass looks at pages that are allocated. Those of the cache may never become
+/// free.
 const OVERWRITE_ATTEMPTS: usize = 4;
 const OVERWRITE_RETRY_DELAY: Duration = Duration::from_secs(5);
 
-/// Each holds its lot, so that the space is not used again before it is done.
-pub(super) enum Op {
+/// An IO request to the device's thread. Each holds its allocation, so that the space is not reused
+/// before the IO is done.
+enum Op {
     Read {
         allocation: Arc<Allocation>,
         spans: Vec<Range<u64>>,
@@ -54,43 +61,61 @@ pub(super) enum Op {
         parts: Vec<(u64, Sectors)>,
         reply: oneshot::Sender<()>,
     },
-    /// Puts zeros in the lot, durably.
+    /// Durably fills the allocation with zeros.
     Overwrite {
         allocation: Arc<Allocation>,
         reply: oneshot::Sender<()>,
     },
 }
 
-/// Each is served only when those before it are empty.
+/// The device's queues, most urgent first. Each is served only when those before it are empty.
 #[derive(Clone, Copy)]
-pub(super) enum Priority {
+enum Priority {
     Journal,
+    /// All reads, and the buffering of viewers' runs.
     Streams,
+    /// Filling the cache, and overwriting.
     Background,
 }
 
+/// A journal segment in the device's directory.
 #[derive(Debug)]
-pub(super) struct State {
-    pub space: Space,
-    pub cached_pages: u64,
-    pub directory: Vec<Option<(BankSegment, Weak<Allocation>)>>,
+struct DirectoryEntry {
+    segment: BankSegment,
+    /// The segment's allocation, while a disk is using it.
+    allocation: Weak<Allocation>,
+}
+
+/// The mutable state of a [`BankDevice`]. Its lock is never held across IO.
+#[derive(Debug)]
+struct State {
+    space: Space,
+    /// The number of pages that the cache has allocated.
+    cached_pages: u64,
+    /// The directory, with `None` for each unused entry.
+    directory: Vec<Option<DirectoryEntry>>,
+    /// When the IO that is under way began.
     busy_since: Option<Moment>,
 }
 
+/// An open bank device, shared by its own thread and the workers of the disks that use it.
 #[derive(Debug)]
 pub struct BankDevice {
     pub id: DiskId,
     pub profile: Profile,
     pub is_encrypted: bool,
-    pub(super) geometry: Geometry,
+    geometry: Geometry,
+    /// The number of pages that are reserved for the cache.
     cache_pages: u64,
-    /// By [`Priority`].
+    /// The IO queues, indexed by [`Priority`].
     queues: [mpsc::Sender<Op>; 3],
     state: Mutex<State>,
+    /// Why the device failed, if it has.
     fault: OnceLock<String>,
     closed: CancellationToken,
-    /// It takes nothing new, as it is being removed or is only read.
+    /// Set while the device takes no new allocations, because it is being removed or is read-only.
     pub is_leaving: AtomicBool,
+    /// The bytes written since the device was opened.
     written_bytes: AtomicU64,
     opened: Moment,
     /// When the last whole pass of overwriting began. It is locked during a pass.
@@ -98,7 +123,8 @@ pub struct BankDevice {
 }
 
 impl BankDevice {
-    /// Reads the directory. The future does the IO, until the device fails or is closed.
+    /// Reads the directory, and reserves the fraction `cache` of the device for the cache. The
+    /// returned future does the IO, until the device fails or is closed.
     pub async fn open(
         storage: impl Device,
         superblock: Superblock,
@@ -107,7 +133,8 @@ impl BankDevice {
     ) -> Result<(Arc<Self>, impl Future<Output = ()>), Error> {
         // What a killed process wrote may be readable, and yet only in the drive's cache.
         storage.flush().await?;
-        let (is_encrypted, geometry) = (superblock.is_encrypted(), superblock.geometry);
+        let is_encrypted = superblock.is_encrypted();
+        let geometry = superblock.geometry;
         let mut space = Space::new(&geometry.zone_ends, geometry.top as u8);
         let length = (2 * geometry.table_half_bytes).min((DIRECTORY_ENTRIES * SECTOR) as u64);
         let entries = storage
@@ -121,17 +148,22 @@ impl BankDevice {
             let is_sound = segment
                 .ranges()
                 .all(|pages| is_within(&pages) && space.claim(pages));
-            is_sound.then(|| (segment, Weak::new()))
+            is_sound.then(|| DirectoryEntry {
+                segment,
+                allocation: Weak::new(),
+            })
         };
         let directory = entries.chunks(SECTOR).map(entry).collect();
-        let [journal, streams, background] = std::array::from_fn(|_| mpsc::channel(QUEUE_CAPACITY));
+        let (journal_sender, journal) = mpsc::channel(QUEUE_CAPACITY);
+        let (streams_sender, streams) = mpsc::channel(QUEUE_CAPACITY);
+        let (background_sender, background) = mpsc::channel(QUEUE_CAPACITY);
         let device = Arc::new(Self {
             id: DiskId(superblock.disk),
             profile,
             is_encrypted,
             cache_pages: (geometry.pages() as f64 * cache) as u64,
             geometry,
-            queues: [journal.0, streams.0, background.0],
+            queues: [journal_sender, streams_sender, background_sender],
             state: Mutex::new(State {
                 space,
                 cached_pages: 0,
@@ -145,10 +177,10 @@ impl BankDevice {
             opened: moment(),
             last_pass: Default::default(),
         });
-        Ok((
-            device.clone(),
-            device.serve(storage, [journal.1, streams.1, background.1]),
-        ))
+        let serving = device
+            .clone()
+            .serve(storage, [journal, streams, background]);
+        Ok((device, serving))
     }
 
     async fn serve(
@@ -170,7 +202,8 @@ impl BankDevice {
         }
     }
 
-    /// A failure is known before its reply is dropped.
+    /// Does one IO. On an error it fails the device before it drops the reply, so the sender finds
+    /// the device closed.
     async fn perform(&self, storage: &impl Device, op: Op) {
         let fail = |error: io::Error| self.fail(Error::from(error).to_string());
         match op {
@@ -180,7 +213,9 @@ impl BankDevice {
                 spans,
                 reply,
             } => match read(storage, spans).await {
-                Ok(bytes) => drop(reply.send(bytes)),
+                Ok(bytes) => {
+                    let _ = reply.send(bytes);
+                }
                 Err(error) => fail(error),
             },
             Op::Write {
@@ -189,7 +224,7 @@ impl BankDevice {
                 reply,
             } => {
                 self.written_bytes.fetch_add(
-                    parts.iter().map(|part| part.1.len() as u64).sum(),
+                    parts.iter().map(|(_, data)| data.len() as u64).sum(),
                     Ordering::Relaxed,
                 );
                 match write(storage, parts, allocation.is_durable()).await {
@@ -206,7 +241,8 @@ impl BankDevice {
         }
     }
 
-    /// Overwrites what lots have left behind, and returns whether the device lasted until the end.
+    /// Overwrites every free page with zeros, so that erased footage cannot be read back. Returns
+    /// false if the device closed first.
     pub async fn overwrite_free_pages(self: Arc<Self>) -> bool {
         let asked = moment();
         let mut last_pass = self.last_pass.lock().await;
@@ -236,7 +272,8 @@ impl BankDevice {
         true
     }
 
-    /// Overwrites those of `pages` that are free, and adds the others to `taken`.
+    /// Overwrites those of `pages` that are free, and adds the others to `taken`. `None` if the
+    /// device closed first.
     async fn overwrite_pages(
         self: &Arc<Self>,
         mut pages: Range<u64>,
@@ -268,14 +305,15 @@ impl BankDevice {
         Some(())
     }
 
-    pub(super) async fn send(&self, priority: Priority, op: Op) -> Option<()> {
+    async fn send(&self, priority: Priority, op: Op) -> Option<()> {
         self.queues[priority as usize].send(op).await.ok()
     }
 
-    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
     }
 
+    /// Closes the device because of a fault. The first reason is the one that is reported.
     pub fn fail(&self, why: String) {
         self.fault.get_or_init(|| why);
         self.close();
@@ -289,12 +327,12 @@ impl BankDevice {
         self.fault.get().map(String::as_str)
     }
 
-    /// Nothing more can be read from it.
+    /// Whether the device has failed or been closed, so that nothing more can be read from it.
     pub fn is_closed(&self) -> bool {
         self.closed.is_cancelled()
     }
 
-    /// How long its present IO has taken.
+    /// How long the IO that is under way has taken; zero if the device is idle.
     pub fn stall(&self) -> Duration {
         self.state()
             .busy_since
@@ -302,74 +340,80 @@ impl BankDevice {
             .unwrap_or_default()
     }
 
-    /// Whether admission may count on it.
+    /// Whether the device is open and takes new allocations.
     pub fn is_serving(&self) -> bool {
         !self.is_closed() && !self.is_leaving.load(Ordering::SeqCst)
     }
 
+    /// Whether the device is serving, and is not stalled in an IO.
     pub fn is_responsive(&self) -> bool {
         self.is_serving() && self.stall() < PATIENCE
     }
 
+    /// The capacity for journal segments and viewers' buffers, in bytes.
     pub fn buffer_bytes(&self) -> u64 {
         self.geometry.capacity() - self.cache_bytes()
     }
 
+    /// The capacity of the cache, in bytes.
     pub fn cache_bytes(&self) -> u64 {
         self.cache_pages * self.geometry.page_bytes
     }
 
-    /// The bytes in use, of the buffer and of the cache.
-    pub fn used_bytes(&self) -> (u64, u64) {
-        let (state, page) = (self.state(), self.geometry.page_bytes);
-        (
-            (self.geometry.pages() - state.space.free_pages() - state.cached_pages) * page,
-            state.cached_pages * page,
-        )
+    /// The bytes that journal segments and viewers' buffers are using.
+    pub fn buffered_bytes(&self) -> u64 {
+        let state = self.state();
+        let pages = self.geometry.pages() - state.space.free_pages() - state.cached_pages;
+        pages * self.geometry.page_bytes
     }
 
-    /// At the mean rate since it was opened.
+    /// The bytes that the cache is using.
+    pub fn cached_bytes(&self) -> u64 {
+        self.state().cached_pages * self.geometry.page_bytes
+    }
+
+    /// The mean write rate since the device was opened, for judging its wear.
     pub fn written_bytes_per_day(&self) -> u64 {
         let days = moment().saturating_sub(self.opened).as_secs_f64().max(1.0) / 86_400.0;
         (self.written_bytes.load(Ordering::Relaxed) as f64 / days) as u64
     }
 
-    /// What a cache takes for a block of so many bytes.
+    /// The size of an allocation for `bytes`: whole pages, and at least one.
     pub fn rounded(&self, bytes: u64) -> u64 {
         bytes.max(1).next_multiple_of(self.geometry.page_bytes)
     }
 
-    /// `None` if that part of the device is full.
+    /// Allocates `bytes` in the cache or in the buffer. `None` if that part of the device is full.
     pub fn allocate(self: &Arc<Self>, bytes: u64, is_cache: bool) -> Option<Arc<Allocation>> {
         let pages = self.take_pages(&mut self.state(), bytes, is_cache)?;
-        Some(Allocation::new(
-            self.clone(),
-            pages,
-            if is_cache {
-                AllocationKind::Cache
-            } else {
-                AllocationKind::Buffer
-            },
-        ))
+        let kind = if is_cache {
+            AllocationKind::Cache
+        } else {
+            AllocationKind::Buffer
+        };
+        Some(Allocation::new(self.clone(), pages, kind))
     }
 
     fn take_pages(&self, state: &mut State, bytes: u64, is_cache: bool) -> Option<Vec<Range<u64>>> {
-        let (pages, for_cache) = (
-            self.rounded(bytes) / self.geometry.page_bytes,
-            self.cache_pages - state.cached_pages,
-        );
+        let pages = self.rounded(bytes) / self.geometry.page_bytes;
+        let for_cache = self.cache_pages - state.cached_pages;
         let free = if is_cache {
             for_cache
         } else {
             state.space.free_pages().saturating_sub(for_cache)
         };
-        let sections =
-            (self.is_serving() && pages <= free).then(|| state.space.allocate_all(pages))??;
-        state.cached_pages += if is_cache { pages } else { 0 };
+        if !self.is_serving() || pages > free {
+            return None;
+        }
+        let sections = state.space.allocate_all(pages)?;
+        if is_cache {
+            state.cached_pages += pages;
+        }
         Some(sections.into_iter().map(Section::pages).collect())
     }
 
-    /// A segment of `disk`'s journal, with room for several writes of `bytes`, or else for one.
+    /// Allocates a segment of `disk`'s journal, with room for several writes of `bytes`, or else
+    /// for one. `None` if the device or its directory is full.
     pub fn new_segment(self: &Arc<Self>, disk: DiskId, bytes: u64) -> Option<Arc<Allocation>> {
         let usual = (self.buffer_bytes() / 64).min(64 * MIB).max(bytes);
         let mut state = self.state();
@@ -378,50 +422,49 @@ impl BankDevice {
             .into_iter()
             .find_map(|bytes| self.take_pages(&mut state, bytes, false))?;
         if pages.len() > MAX_SECTIONS {
-            pages
-                .into_iter()
-                .for_each(|pages| state.space.release(pages));
+            for pages in pages {
+                state.space.release(pages);
+            }
             return None;
         }
         let segment = BankSegment::new(disk, random_id(), &pages);
         let allocation = Allocation::journal(self.clone(), entry, &segment);
-        state.directory[entry] = Some((segment, Arc::downgrade(&allocation)));
+        state.directory[entry] = Some(DirectoryEntry {
+            segment,
+            allocation: Arc::downgrade(&allocation),
+        });
         Some(allocation)
     }
 
-    /// What it has of `disk`'s journal.
+    /// The segments of `disk`'s journal that the directory lists.
     pub fn segments_of(self: &Arc<Self>, disk: DiskId) -> Vec<Arc<Allocation>> {
         let mut state = self.state();
-        let listed = state
-            .directory
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(entry, listed)| Some((entry, listed.as_mut()?)));
-        let allocation_of =
-            |(entry, (segment, handle)): (usize, &mut (BankSegment, Weak<Allocation>))| {
-                let allocation = handle
-                    .upgrade()
-                    .unwrap_or_else(|| Allocation::journal(self.clone(), entry, segment));
-                *handle = Arc::downgrade(&allocation);
-                allocation
+        let mut segments = Vec::new();
+        for (index, entry) in state.directory.iter_mut().enumerate() {
+            let Some(entry) = entry.as_mut().filter(|entry| entry.segment.disk == disk.0) else {
+                continue;
             };
-        listed
-            .filter(|(_, listed)| listed.0.disk == disk.0)
-            .map(allocation_of)
-            .collect()
+            let allocation = entry
+                .allocation
+                .upgrade()
+                .unwrap_or_else(|| Allocation::journal(self.clone(), index, &entry.segment));
+            entry.allocation = Arc::downgrade(&allocation);
+            segments.push(allocation);
+        }
+        segments
     }
 
-    /// A disk whose journal it has some of.
+    /// Any disk that has a journal segment on this device; `None` if the directory is empty.
     pub fn any_owner(&self) -> Option<DiskId> {
         self.state()
             .directory
             .iter()
             .flatten()
             .next()
-            .map(|listed| DiskId(listed.0.disk))
+            .map(|entry| DiskId(entry.segment.disk))
     }
 
-    pub(super) fn offset_of_entry(&self, entry: usize) -> u64 {
+    fn offset_of_entry(&self, entry: usize) -> u64 {
         self.geometry.table_half(0).start + (entry * SECTOR) as u64
     }
 }

@@ -1,5 +1,5 @@
-//! A disk of 30 TB grows old at real proportions: blocks of one second, rates from 64 kbit/s to
-//! 16 Mbit/s, the widest parity, and a camera with a gap every 10 s. Only the payloads are not kept.
+//! A disk of 30 TB grows old at real proportions: blocks of one second, rates from 64 kbit/s to 16
+//! Mbit/s, the widest parity, and a camera with a gap every 10 s. Only the payloads are not kept.
 
 use std::cell::RefCell;
 use std::io;
@@ -39,7 +39,8 @@ impl Device for TableOnly {
     async fn write(&self, offset: u64, data: impl Into<Sectors>) -> io::Result<()> {
         let mut data = data.into();
         let first = data.parts().next().cloned().unwrap_or_default();
-        // Only payloads and headers come in several parts. A table page goes on in further sections.
+        // Only payloads and headers come in several parts. A table page goes on in further
+        // sections.
         let is_footage = first.starts_with(MAGIC) && !TABLE_KINDS.contains(&first[7]);
         for at in (offset..)
             .step_by(SECTOR)
@@ -142,7 +143,8 @@ impl Camera {
     }
 }
 
-/// Records `cameras` for these `seconds` since 1970, a run at a time. Returns the bytes of their payloads.
+/// Records `cameras` for these `seconds` since 1970, a run at a time. Returns the bytes of their
+/// payloads.
 fn record(
     store: &mut Store<TableOnly>,
     cameras: &[Camera],
@@ -194,7 +196,7 @@ fn record(
 fn assert_sound(store: &Store<TableOnly>) {
     let geometry = store.geometry();
     assert!(store.table.weight() as u64 <= geometry.table_half_bytes / 3);
-    assert!(store.table.extra_stretches() <= store.sizing().max_stretches());
+    assert!(store.table.extra_block_ranges() <= store.sizing().max_stretches());
     assert!(
         store.table.totals().is_empty() || store.is_full(),
         "it has deleted footage, and is not full"
@@ -213,7 +215,7 @@ fn the_worst_camera_needs_one_extent_a_day_and_wastes_little_of_it() {
     let store = device.open(2);
     assert_sound(&store);
     assert_eq!(
-        (store.count_extents(), store.table.extra_stretches()),
+        (store.count_extents(), store.table.extra_block_ranges()),
         (1, 0)
     );
     assert!(
@@ -279,7 +281,8 @@ fn a_year_of_every_rate_fills_the_disk_by_its_bytes_and_then_deletes_the_oldest(
     assert!(store.table.totals().keys().all(|key| key.1 == Reason::Room));
 }
 
-/// Recording so many days would take a week, so each take's extent is a copy of one that was recorded.
+/// Recording so many days would take a week, so each take's extent is a copy of one that was
+/// recorded.
 #[test]
 #[ignore = "it takes minutes in a release build; scripts/test-long runs it"]
 fn the_worst_camera_alone_fills_the_disk_by_its_bytes() {

@@ -1,4 +1,4 @@
-//! Rot and bad sectors cost as little as they can, and are never passed off as footage.
+//! Corruption and bad sectors cost as little as they can, and are never passed off as footage.
 
 use super::*;
 use crate::device::write_buffer;
@@ -41,9 +41,9 @@ fn a_flipped_bit_or_a_bad_sector_costs_one_block() {
 #[test]
 fn a_damaged_index_is_gathered_from_the_runs() {
     let device = recorded();
-    sealed(&device, 5)
-        .into_iter()
-        .for_each(|at| device.corrupt(at + 30));
+    for at in sealed(&device, 5) {
+        device.corrupt(at + 30);
+    }
     assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
 
     let header = sealed(&device, 4)
@@ -99,9 +99,9 @@ fn large_and_small_blocks_are_found_in_the_journal_the_index_and_the_headers() {
     close_all(&mut store);
     assert!(is_intact(&device));
     assert!(!sealed(&device, 5).is_empty());
-    sealed(&device, 5)
-        .into_iter()
-        .for_each(|at| device.corrupt(at + 30));
+    for at in sealed(&device, 5) {
+        device.corrupt(at + 30);
+    }
     assert!(is_intact(&device));
 }
 
@@ -111,7 +111,9 @@ fn any_one_superblock_is_enough() {
         let device = recorded();
         let mut copies = sealed(&device, 1);
         copies.remove(spared);
-        copies.into_iter().for_each(|at| device.corrupt(at + 30));
+        for at in copies {
+            device.corrupt(at + 30);
+        }
         assert_reads_back(&mut open(&device), 1, 0..16, LENGTH);
     }
 }
@@ -133,7 +135,9 @@ fn damage_to_one_copy_of_the_table_is_survived_and_to_both_is_reported() {
     // The last batch is left out: its loss looks like a power cut before it was written.
     for pair in copies[..copies.len() - 2].chunks(2) {
         let device = device.copy();
-        pair.iter().for_each(|at| device.corrupt(at + 30));
+        for at in pair {
+            device.corrupt(at + 30);
+        }
         assert!(matches!(try_open(&device), Err(Error::Damaged(_))));
     }
 }
@@ -159,7 +163,8 @@ fn damage_in_the_journal_does_not_hide_what_follows_it() {
 fn a_mended_block_stays_mended() {
     let device = recorded();
     device.corrupt(place_of(&device, 2));
-    let (mut store, strand) = (open(&device), strand(1));
+    let mut store = open(&device);
+    let strand = strand(1);
     assert!(store.mark_damaged(strand.id, BlockNumber(2)));
     assert_eq!(holdings(&mut store, 1)[0].damaged, [BlockNumber(2)]);
     store.stage_repair(

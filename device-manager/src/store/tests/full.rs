@@ -16,7 +16,8 @@ fn spindle() -> Profile {
     Profile::hard_disk(BytesPerSecond(240_000_000), BytesPerSecond(110_000_000))
 }
 
-/// As 300 mirrored cameras of 4 Mbit/s would, on a ring of 32 disks. Returns how many extents that is.
+/// As 300 mirrored cameras of 4 Mbit/s would, on a ring of 32 disks. Returns how many extents that
+/// is.
 async fn fill(device: impl Device) -> usize {
     let mut superblock = Superblock {
         disk: DISK,
@@ -28,22 +29,19 @@ async fn fill(device: impl Device) -> usize {
     let mut store = Store::open(device, superblock, 1, Instant::now())
         .await
         .unwrap();
-    let (bytes, layout) = (
-        store.sizing().extent_bytes(RUN_BYTES, 300),
-        Layout::new(
-            (DISK..DISK + 32).map(DiskId).collect(),
-            0,
-            3,
-            Redundancy::MIRROR,
-            8,
-        )
-        .unwrap(),
-    );
-    let (height, blocks) = (
-        store.geometry().height_for(bytes),
-        bytes / RUN_BYTES * 8 * 16,
-    );
-    let (mut take, mut count) = (0, 0);
+    let bytes = store.sizing().extent_bytes(RUN_BYTES, 300);
+    let layout = Layout::new(
+        (DISK..DISK + 32).map(DiskId).collect(),
+        0,
+        3,
+        Redundancy::MIRROR,
+        8,
+    )
+    .unwrap();
+    let height = store.geometry().height_for(bytes);
+    let blocks = bytes / RUN_BYTES * 8 * 16;
+    let mut take = 0;
+    let mut count = 0;
     while store.free_bytes() > 4 * store.sizing().reserve_bytes() {
         take += 1;
         let own = Take {
@@ -59,11 +57,9 @@ async fn fill(device: impl Device) -> usize {
             .apply(Change::Strand(StoredStrand::from(&strand)))
             .unwrap();
         for first in (0..86_400).step_by(blocks as usize).map(BlockNumber) {
-            let (pages, span) = (
-                store.space.allocate(height, count % 8).unwrap().pages(),
-                first..first + blocks,
-            );
-            let stretch = Stretch {
+            let pages = store.space.allocate(height, count % 8).unwrap().pages();
+            let span = first..first + blocks;
+            let block_range = Stretch {
                 from: strand.take.time_of(span.start),
                 to: strand.take.time_of(span.end),
                 blocks: span,
@@ -76,9 +72,9 @@ async fn fill(device: impl Device) -> usize {
                 page: pages.start,
                 pages: pages.end - pages.start,
                 used: bytes,
-                written: stretch.to.0 as u64,
+                written: block_range.to.0 as u64,
                 index_at: bytes - 65_536,
-                stretches: vec![(&stretch).into()],
+                block_ranges: vec![(&block_range).into()],
                 mean_run: RUN_BYTES,
                 peak_run: RUN_BYTES,
                 ..Default::default()
@@ -93,10 +89,8 @@ async fn fill(device: impl Device) -> usize {
 #[test]
 fn a_full_disk_of_24_tb_opens_with_two_seconds_of_a_spindles_work() {
     let device = Emulated::new(SIZE);
-    let (count, (superblock, _)) = (
-        block_on(fill(device.clone())),
-        block_on(Superblock::read(&device)).unwrap().unwrap(),
-    );
+    let count = block_on(fill(device.clone()));
+    let (superblock, _) = block_on(Superblock::read(&device)).unwrap().unwrap();
     let store = block_on(Store::open(
         Metered::new(device, spindle()),
         superblock,

@@ -151,11 +151,11 @@ fn read(
 
 /// The ranges of blocks that the store says it holds.
 fn listed(store: &mut Store<Emulated>, strand: u64) -> Vec<(u64, u64)> {
-    let stretches = holdings(store, strand)
+    let block_ranges = holdings(store, strand)
         .into_iter()
         .flat_map(|held| held.stretches);
-    stretches
-        .map(|stretch| (stretch.blocks.start.0, stretch.blocks.end.0))
+    block_ranges
+        .map(|block_range| (block_range.blocks.start.0, block_range.blocks.end.0))
         .collect()
 }
 
@@ -183,12 +183,12 @@ fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
     let mut store = open(&device);
     assert_eq!(listed(&mut store, 1), [(0, 6)]);
     assert_reads_back(&mut store, 1, 0..6, 5000);
-    let stretches = store
+    let block_ranges = store
         .table
         .by_age()
-        .flat_map(|(_, extent)| &extent.stretches);
+        .flat_map(|(_, extent)| &extent.block_ranges);
     assert_eq!(
-        stretches
+        block_ranges
             .map(|s| s.blocks.end.0 - s.blocks.start.0)
             .sum::<u64>(),
         6
@@ -198,7 +198,8 @@ fn a_block_sent_twice_or_late_is_stored_once_and_in_order() {
 #[test]
 fn a_run_is_due_when_it_is_complete_or_its_time_is_up() {
     let mut store = open(&formatted(small_geometry()));
-    let (strand, now) = (strand(1), Instant::now());
+    let strand = strand(1);
+    let now = Instant::now();
     for number in 0..4 {
         block_on(store.journal(&[(strand.clone(), fragment(&strand, number, 100))], now)).unwrap();
         let wait = store.recorded_runs(|_| true).next().unwrap().2 - now;
@@ -245,7 +246,8 @@ fn successive_runs_of_an_extent_are_read_with_no_sector_skipped() {
         let mut store = open(&device);
         import(&mut store, &strand(1), 0..12, length);
         assert_reads_back(&mut store, 1, 0..4, length);
-        let (head, bytes) = (device.head(), device.bytes_read());
+        let head = device.head();
+        let bytes = device.bytes_read();
         assert_reads_back(&mut store, 1, 4..8, length);
         assert_reads_back(&mut store, 1, 8..12, length);
         assert_eq!(device.head() - head, device.bytes_read() - bytes);
@@ -255,10 +257,12 @@ fn successive_runs_of_an_extent_are_read_with_no_sector_skipped() {
 #[test]
 fn a_read_that_has_begun_does_not_go_back_to_where_another_has_ended() {
     let device = formatted(Geometry::for_size(4096 * MIB));
-    let (mut store, length) = (open(&device), 128 << 10);
+    let mut store = open(&device);
+    let length = 128 << 10;
     import(&mut store, &strand(1), 0..4, length);
     let mut begin = || block_on(store.begin_read(strand(1).id, BlockNumber(0)..BlockNumber(4)));
-    let (mut first, mut second) = (begin(), begin());
+    let mut first = begin();
+    let mut second = begin();
     let before = device.bytes_read();
     assert_eq!(block_on(store.continue_read(&mut first, length)).len(), 1);
     block_on(store.continue_read(&mut second, length - 8192));

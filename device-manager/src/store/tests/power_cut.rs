@@ -16,7 +16,8 @@ struct History {
 
 async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<(), Error> {
     let mut random = fastrand::Rng::with_seed(1);
-    let (start, mut erasing) = (Instant::now(), None);
+    let start = Instant::now();
+    let mut erasing = None;
     for second in 0..SECONDS {
         let now = start + Take::PERIOD * second as u32;
         let sending = (1..=CAMERAS).filter(|&camera| camera != ERASED || second < 10);
@@ -39,9 +40,9 @@ async fn workload(store: &mut Store<Emulated>, history: &mut History) -> Result<
 
         let clip = strand(100 + second);
         let imported = (second % 3 == 0).then(|| fragment(&clip, 0, random.usize(1..30_000)));
-        imported
-            .iter()
-            .for_each(|fragment| store.stage(&clip, fragment.clone(), Claimant::Live, now));
+        for fragment in imported.iter() {
+            store.stage(&clip, fragment.clone(), Claimant::Live, now);
+        }
         while let Some(run) = due_run(store, now) {
             let mut cursor = store.begin_write(run).await?;
             while !store.continue_write(&mut cursor, 32 << 10, now).await? {}

@@ -27,9 +27,10 @@ pub fn offer(
     let now = Instant::now();
     for first in blocks.clone().step_by(4) {
         for fragment in (first..first + 4).map(|number| fragment(strand, number, length)) {
-            match is_repair {
-                true => store.stage_repair(strand, fragment, claimant, now),
-                false => store.stage(strand, fragment, claimant, now),
+            if is_repair {
+                store.stage_repair(strand, fragment, claimant, now)
+            } else {
+                store.stage(strand, fragment, claimant, now)
             }
         }
         if let Err(error) = block_on(store.drain(now)) {

@@ -20,7 +20,9 @@ fn a_hold_outlasts_a_power_cut_a_full_disk_an_empty_catalog_and_an_old_one() {
     let mut store = open(&device);
     apply_rules(&mut store, 0, &[]);
     apply_rules(&mut store, 1, &[(1, Retention::default())]);
-    (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
+    for run in 0..100 {
+        import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000);
+    }
     store.set_time(at(1000));
     let limits = Limits {
         oversize: WallTime::MAX,
@@ -72,10 +74,14 @@ fn a_minimum_outlasts_newer_footage_and_gives_way_only_to_recording_itself() {
     );
     store.set_time(at(500));
     import(&mut store, &strand(1), 0..60, 9000);
-    (0..100).for_each(|run| import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000));
+    for run in 0..100 {
+        import(&mut store, &strand(2), run * 4..run * 4 + 4, 9000);
+    }
     assert_eq!(listed(&mut store, 1), [(0, 60)]);
     assert!(store.uses().iter().all(|each| !each.is_shorted));
-    (15..100).for_each(|run| import(&mut store, &strand(1), run * 4..run * 4 + 4, 9000));
+    for run in 15..100 {
+        import(&mut store, &strand(1), run * 4..run * 4 + 4, 9000);
+    }
     assert!(
         matches!(listed(&mut store, 1)[..], [(100.., 400)]) && listed(&mut store, 2).is_empty()
     );
@@ -88,9 +94,13 @@ fn what_one_disk_had_to_delete_its_mirror_deletes_too_unless_that_came_much_late
     for store in [&mut full, &mut roomy] {
         apply_rules(store, 1, &[(1, Retention::default())]);
         store.set_time(at(100_000));
-        (0..25).for_each(|run| import(store, &strand(1), run * 4..run * 4 + 4, 9000));
+        for run in 0..25 {
+            import(store, &strand(1), run * 4..run * 4 + 4, 9000);
+        }
     }
-    (0..25).for_each(|run| import(&mut full, &strand(2), run * 4..run * 4 + 4, 9000));
+    for run in 0..25 {
+        import(&mut full, &strand(2), run * 4..run * 4 + 4, 9000);
+    }
     let cuts = full
         .uses()
         .into_iter()
@@ -135,7 +145,8 @@ fn staged_footage_has_a_share_of_the_disk_and_the_coldest_leaves_first() {
 #[test]
 fn a_run_that_waits_does_not_let_the_journal_take_the_room_of_held_footage() {
     let device = formatted(small_geometry());
-    let (mut store, now) = (open(&device), Instant::now());
+    let mut store = open(&device);
+    let now = Instant::now();
     apply_rules(
         &mut store,
         1,

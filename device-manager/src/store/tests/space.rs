@@ -65,9 +65,9 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
         import(&mut store, &strand(id), 0..1, 20_000);
         close_all(&mut store);
     }
-    (0..60)
-        .step_by(2)
-        .for_each(|id| store.drop_stream(StreamId(id)).unwrap());
+    for id in (0..60).step_by(2) {
+        store.drop_stream(StreamId(id)).unwrap();
+    }
     block_on(store.commit()).unwrap();
     let largest = |store: &Store<_>| {
         (0..2)
@@ -93,9 +93,9 @@ fn compaction_joins_broken_up_space_without_losing_a_block() {
         largest(&store)
     );
     let mut store = open(&device);
-    (1..60)
-        .step_by(2)
-        .for_each(|id| assert_reads_back(&mut store, id, 0..1, 20_000));
+    for id in (1..60).step_by(2) {
+        assert_reads_back(&mut store, id, 0..1, 20_000);
+    }
 }
 
 #[test]
@@ -124,12 +124,13 @@ fn expiry_takes_only_extents_that_are_wholly_too_old() {
 #[test]
 fn imported_runs_that_come_out_of_order_are_written_in_order() {
     let mut store = open(&formatted(small_geometry()));
-    let (strand, now) = (strand(1), Instant::now());
+    let strand = strand(1);
+    let now = Instant::now();
     let mut written = Vec::new();
     for first in [8, 4, 0, 16, 12] {
-        (first..first + 4).for_each(|number| {
-            store.stage(&strand, fragment(&strand, number, 99), Claimant::Live, now)
-        });
+        for number in first..first + 4 {
+            store.stage(&strand, fragment(&strand, number, 99), Claimant::Live, now);
+        }
         while let Some(run) = due_run(&store, now) {
             let mut cursor = block_on(store.begin_write(run)).unwrap();
             assert!(block_on(store.continue_write(&mut cursor, usize::MAX, now)).unwrap());
@@ -141,10 +142,8 @@ fn imported_runs_that_come_out_of_order_are_written_in_order() {
 
 #[test]
 fn the_recordings_of_one_group_have_their_extents_side_by_side() {
-    let (mut store, now) = (
-        open(&formatted(Geometry::for_size(1 << 30))),
-        Instant::now(),
-    );
+    let mut store = open(&formatted(Geometry::for_size(1 << 30)));
+    let now = Instant::now();
     let in_group = |id: u64| strand_from(id, WallTime(0) + Take::PERIOD * (1 + id as u32 % 2));
     let batch: Vec<_> = (0..6)
         .map(|id| (in_group(id), fragment(&strand(id), 0, 100_000)))
@@ -174,20 +173,21 @@ fn the_recordings_of_one_group_have_their_extents_side_by_side() {
 #[test]
 fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_deleted() {
     let device = formatted(small_geometry());
-    let (mut store, old) = (open(&device), strand(1));
+    let mut store = open(&device);
+    let old = strand(1);
     store.set_time(at(1000));
     let ahead = strand_from(2, at(1000) + Take::LONGEST);
     import(&mut store, &ahead, 0..8, 9000);
     let recent = strand_from(3, at(1000));
     for strand in [&recent, &old] {
-        (0..4).for_each(|number| {
+        for number in 0..4 {
             store.stage_repair(
                 strand,
                 fragment(strand, number, 5000),
                 Claimant::Other,
                 Instant::now(),
-            )
-        });
+            );
+        }
         block_on(store.drain(Instant::now())).unwrap();
     }
     let mut deleted = Vec::new();
@@ -196,11 +196,11 @@ fn repaired_footage_is_as_old_as_it_was_and_a_full_disk_says_how_far_it_has_dele
         let is_gone =
             |stream: &u64| !deleted.contains(stream) && listed(&mut store, *stream).is_empty();
         deleted.extend((1..4).filter(is_gone).collect::<Vec<_>>());
-        assert!(deleted.contains(&3) || store.horizon(StreamId(3)).is_none());
+        assert!(deleted.contains(&3) || store.watermark(StreamId(3)).is_none());
     }
     assert_eq!(deleted, [1, 2, 3]);
     assert_eq!(
-        open(&device).horizon(StreamId(1)).unwrap().until,
+        open(&device).watermark(StreamId(1)).unwrap().until,
         old.take.time_of(BlockNumber(4))
     );
 }

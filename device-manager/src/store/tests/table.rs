@@ -166,7 +166,7 @@ fn a_slow_stream_fills_one_extent_past_many_index_pages_and_through_restarts() {
     let mut store = open(&device);
     assert_eq!(store.count_extents(), 1);
     assert_eq!(
-        store.table.extra_stretches(),
+        store.table.extra_block_ranges(),
         0,
         "its gaps are not in memory"
     );

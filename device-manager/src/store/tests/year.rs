@@ -1,5 +1,5 @@
-//! A year of a full disk, in virtual time. It is a scale model: the real store on a small disk, with
-//! blocks that stand for twenty minutes each, so that the disk lasts about a month.
+//! A year of a full disk, in virtual time. It is a scale model: the real store on a small disk,
+//! with blocks that stand for twenty minutes each, so that the disk lasts about a month.
 
 use std::cell::Cell;
 use std::io;
@@ -49,14 +49,16 @@ impl Device for Counting {
 
 fn daily_strand(camera: u64, day: u64) -> Arc<Strand> {
     let mut take = Take::clone(&strand(camera).take);
-    (take.id.0, take.start, take.period) =
-        (camera << 32 | day, at(day * DAY * PERIOD.as_secs()), PERIOD);
+    take.id.0 = camera << 32 | day;
+    take.start = at(day * DAY * PERIOD.as_secs());
+    take.period = PERIOD;
     Strand::new(take.into(), 0, &[]).unwrap().into()
 }
 
 #[test]
 fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
-    let (geometry, mut random) = (Geometry::for_size(1 << 30), fastrand::Rng::with_seed(6));
+    let geometry = Geometry::for_size(1 << 30);
+    let mut random = fastrand::Rng::with_seed(6);
     let table = formatted(geometry.clone());
     let superblock = block_on(Superblock::read(&table)).unwrap().unwrap().0;
     let device = Counting {
@@ -91,7 +93,9 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
         .collect();
     let mut rates = [0; 6];
     let noise = Bytes::from(vec![1; 1 << 20]);
-    let (mut written, mut pieces, mut used) = (0, HashMap::<RunId, u32>::new(), Vec::new());
+    let mut written = 0;
+    let mut pieces = HashMap::<RunId, u32>::new();
+    let mut used = Vec::new();
     let home = store.journal_home();
     assert!(
         home.bytes > geometry.capacity() / 100 && home.end.0 < 0.03,
@@ -134,9 +138,9 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
                 *pieces.entry(run).or_default() += 1;
             }
             if block % 4 == 3 {
-                (1..=6)
-                    .filter(|_| block % 12 == 3)
-                    .for_each(|camera| store.expire(&by_age(camera)).unwrap());
+                for camera in (1..=6).filter(|_| block % 12 == 3) {
+                    store.expire(&by_age(camera)).unwrap();
+                }
                 while block_on(store.close_idle_extent(now)).unwrap() {}
                 block_on(store.commit()).unwrap();
                 while store.wants_compaction() {
@@ -147,13 +151,11 @@ fn a_full_disk_runs_a_year_of_mixed_rates_holds_and_retentions() {
         let for_footage = geometry.capacity() - store.sizing().set_aside_bytes();
         used.extend((day > 90).then(|| store.used_bytes() as f64 / for_footage as f64));
     }
-    // Each byte that is moved is read and written, and each that is recorded is written twice. So this
-    // is compaction's share of a disk that is busy with nothing but recording.
+    // Each byte that is moved is read and written, and each that is recorded is written twice. So
+    // this is compaction's share of a disk that is busy with nothing but recording.
     let share = store.device().read.get() as f64 / written as f64;
-    let (fullness, most_pieces) = (
-        used.iter().sum::<f64>() / used.len() as f64,
-        pieces.into_values().max(),
-    );
+    let fullness = used.iter().sum::<f64>() / used.len() as f64;
+    let most_pieces = pieces.into_values().max();
     println!(
         "{written} bytes, {fullness:.3} full on average, {most_pieces:?} pieces, compaction {share:.4}"
     );
