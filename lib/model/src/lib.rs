@@ -18,14 +18,10 @@ pub use self::layout::strand::Strand;
 pub use self::layout::striping::Layout;
 pub use self::layout::take::Take;
 pub use self::types::block::{BlockInfo, BlockNumber, GapReason};
+pub use self::types::error::Invalid;
 pub use self::types::id::{
     ClusterId, DiskId, GrantId, HoldId, NodeId, SessionId, StrandId, StreamId, TakeId, TokenId,
 };
 pub use self::types::name::{StreamName, file_stem};
-pub use self::types::time::WallTime;
+pub use self::types::time::{Moment, WallTime};
 pub use self::types::units::BytesPerSecond;
-
-/// A value that breaks a rule. The message says which, and what would do instead.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(pub String);

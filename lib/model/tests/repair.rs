@@ -6,11 +6,13 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use stagger_model::footage::coverage::{Held, Holdings, Stretch, join};
+use stagger_model::layout::home::Home;
 use stagger_model::layout::placement::{Candidate, deal, place};
-use stagger_model::layout::substitution::{Cause, Home, Substitution, homes, relevant};
+use stagger_model::layout::substitution::{Cause, Substitution, homes, relevant};
+use stagger_model::lifecycle::rebalance::{Fill, evening_out, sharing_out};
 use stagger_model::lifecycle::repair::{
-    Departure, Fill, Horizon, Unwanted, departure, evening_out, has_arrived, is_confirmed,
-    is_hopeless, lacking, leaving, sharing_out,
+    Departure, Horizon, Unwanted, departure, has_arrived, is_confirmed, is_hopeless, lacking,
+    leaving,
 };
 use stagger_model::{
     BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,

@@ -1,9 +1,9 @@
 //! A modelled bank: devices that each do one IO after another, in the time that their profile says.
 
+use stagger_model::Moment;
 use stagger_model::bank::{self, CacheLayout, Occupancy};
 use stagger_model::device::profile::Place;
 use stagger_model::plan::Drive;
-use stagger_model::sched::timing::Moment;
 
 #[derive(Debug)]
 pub struct Bank {

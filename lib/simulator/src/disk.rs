@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use stagger_model::Moment;
 use stagger_model::device::profile::{Place, Profile};
 use stagger_model::plan::preset;
 use stagger_model::sched::rounds::{Class, Job, Rounds, Work};
+use stagger_model::sched::schedule::Need;
 use stagger_model::sched::timing::{
-    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, Moment, Need, WRITE_PATIENCE,
+    COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, WRITE_PATIENCE,
 };
 
 use crate::bank::Bank;

@@ -8,8 +8,9 @@ use stagger_model::admission::{Playback, Visit};
 use stagger_model::device::profile::Place;
 use stagger_model::device::sizing::RUNS_PER_EXTENT;
 use stagger_model::sched::prefetch::pieces;
-use stagger_model::sched::timing::{Moment, Need, Schedule, Timetable, WATERMARKS};
-use stagger_model::{BlockNumber, DiskId, Layout};
+use stagger_model::sched::schedule::{Need, Schedule};
+use stagger_model::sched::timing::{Timetable, WATERMARKS};
+use stagger_model::{BlockNumber, DiskId, Layout, Moment};
 
 use crate::disk::CAPACITY;
 use crate::scenario::{Viewers, Zones};

@@ -9,9 +9,11 @@ use stagger_model::device::profile::Place;
 use stagger_model::layout::placement::{Candidate, place, quietest_slot};
 use stagger_model::plan::report::{Percentiles, Report};
 use stagger_model::sched::rounds;
-use stagger_model::sched::timing::{JOURNAL_DEADLINE, Moment, Need, REVIEW_INTERVAL, round_at};
+use stagger_model::sched::schedule::Need;
+use stagger_model::sched::timing::{JOURNAL_DEADLINE, REVIEW_INTERVAL, round_at};
 use stagger_model::{
-    BlockNumber, BytesPerSecond, DiskId, GrantId, Layout, NodeId, Redundancy, Take, WallTime,
+    BlockNumber, BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take,
+    WallTime,
 };
 
 use crate::bank::Bank;

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use stagger_model::BytesPerSecond;
 use stagger_model::admission::{Loads, Mix, most};
-use stagger_model::bank::{Bank, CacheLayout, Skew, Speed, Streams};
-use stagger_model::device::profile::Profile;
+use stagger_model::bank::{Bank, CacheLayout, Skew, Streams, cycles};
+use stagger_model::device::profile::{Profile, Speed};
 
 use crate::page::{Page, list};
 
@@ -29,17 +29,12 @@ fn g3() -> Speed {
 
 /// The memory of each stream, through two devices.
 fn buffered(count: f64) -> Option<f64> {
-    Some(
-        RATE * g3().buffered(
-            2.0,
-            streams(count),
-            DISK.long_cycle(streams(count), 2.0 * DEVICE_BYTES)?,
-        )?,
-    )
+    let disk_cycle = cycles::longest_disk_cycle(DISK, streams(count), 2.0 * DEVICE_BYTES)?;
+    Some(RATE * cycles::buffered(g3(), 2.0, streams(count), disk_cycle)?)
 }
 
 fn direct(count: f64) -> Option<f64> {
-    Some(RATE * DISK.direct(streams(count))?)
+    Some(RATE * cycles::direct(DISK, streams(count))?)
 }
 
 /// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of the footage.
@@ -51,13 +46,16 @@ fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
     let memory = (100.0 - devices * DEVICE_BYTES * PRICES.1) / PRICES.0;
     let needed = |count: f64| {
         let cached = if devices > 0.0 {
-            RATE * g3().cached(devices, CacheLayout::Striped, streams(count * hits))?
+            RATE * cycles::cached(g3(), devices, CacheLayout::Striped, streams(count * hits))?
         } else {
             0.0
         };
         Some(
             count * hits * cached
-                + count * (1.0 - hits) * RATE * disk.direct(streams(count * (1.0 - hits)))?,
+                + count
+                    * (1.0 - hits)
+                    * RATE
+                    * cycles::direct(disk, streams(count * (1.0 - hits)))?,
         )
     };
     most(|count| needed(count as f64).is_some_and(|needed| needed <= memory)) as f64
@@ -70,7 +68,7 @@ fn partitioned_over_integrated(imbalance: f64, fullness: f64) -> Option<f64> {
     });
     // As in the thesis, the devices have room for any cycle of the disks.
     let memory = |devices: f64, count: f64| {
-        Some(count * g3().buffered(devices, streams(count), f64::INFINITY)?)
+        Some(count * cycles::buffered(g3(), devices, streams(count), f64::INFINITY)?)
     };
     Some(
         counts
@@ -104,10 +102,7 @@ pub fn add(page: &mut Page) -> Result<()> {
         "",
     );
     let cached = |layout| {
-        bytes(
-            g3().cached(4.0, layout, streams(2000.0))
-                .map(|cycle| cycle * RATE),
-        )
+        bytes(cycles::cached(g3(), 4.0, layout, streams(2000.0)).map(|cycle| cycle * RATE))
     };
     page.row(
         "Theorems 3 and 4, four devices: 2,000",

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 
-use super::round::Writes;
+use super::round::{Steady, Writes};
 use super::sharing::SharedBanks;
-use super::{Capacity, Demand, Held, Playback, Policy, Recording, Visit};
+use super::{Capacity, Demand, Playback, Policy, Recording, Visit};
+use crate::bank::{Held, recording_memory_bytes};
 use crate::sched::prefetch::{Joiner, pieces};
-use crate::sched::timing::{
-    FIRST_READ, Moment, OPENING, ROUND, Timetable, deadline_round, round_at,
-};
-use crate::{BlockNumber, BytesPerSecond, DiskId, Take};
+use crate::sched::timing::{FIRST_READ, OPENING, ROUND, Timetable, deadline_round, round_at};
+use crate::{BlockNumber, BytesPerSecond, DiskId, Moment, Take};
 
 /// A run that must be read before `round`. Viewers with the same one share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,15 +19,6 @@ pub struct Read {
     pub seeks: u32,
     pub transfer_micros: u64,
     pub is_cached: bool,
-}
-
-/// Reads that go on evenly from a round on, for ever.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Steady {
-    pub from: u64,
-    /// In each round.
-    pub ios: f64,
-    pub bytes: f64,
 }
 
 /// A stream's part of one disk.
@@ -106,7 +96,7 @@ impl Booking {
             let part = redundancy.width() as f64 * layout.part_on(disk);
             let incoming = rate.times(part);
             let held = Held {
-                memory_bytes: Recording::memory_bytes(incoming),
+                memory_bytes: recording_memory_bytes(incoming),
                 incoming,
                 streams: (part * 1000.0).ceil() as u64,
                 ..Held::default()

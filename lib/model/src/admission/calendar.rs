@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::booking::{Read, Share, Steady};
-use super::round::{Asked, Load, Prices, Progress, WINDOW, Writes, supply};
-use super::{Capacity, Held, Mix, Policy, Refusal, most};
+use super::booking::{Read, Share};
+use super::round::{Asked, Load, Prices, Progress, Steady, WINDOW, Writes, supply};
+use super::{Capacity, Policy, Refusal};
+use crate::bank::Held;
 use crate::sched::rounds::Backlog;
 use crate::sched::timing::{
-    FIRST_READ, JOURNAL_INTERVAL, LEAD, Moment, ROUND, WRITE_PATIENCE, round_at, start_of,
+    FIRST_READ, JOURNAL_INTERVAL, LEAD, ROUND, WRITE_PATIENCE, round_at, start_of,
 };
-use crate::{BytesPerSecond, DiskId, Layout};
+use crate::{DiskId, Layout, Moment};
 
 /// A disk that has time for its heaviest round has caught up with any backlog after about so many.
 const NEAR: usize = 12;
@@ -48,6 +49,11 @@ impl Calendar {
             progress,
             newcomers,
         }
+    }
+
+    /// The time that the calendar has been advanced to.
+    pub fn now(&self) -> Moment {
+        self.now
     }
 
     pub fn held(&self) -> Held {
@@ -217,7 +223,7 @@ impl Calendar {
     }
 
     /// Of each round from the present one on.
-    fn asked(&self) -> impl Iterator<Item = Asked> {
+    pub fn asked(&self) -> impl Iterator<Item = Asked> {
         let mut coming = self.steady.clone();
         coming.sort_by_key(|steady| std::cmp::Reverse(steady.from));
         let (mut steady, mut reads) = (Asked::default(), self.reads.iter().peekable());
@@ -407,44 +413,16 @@ impl Calendar {
         Ok(())
     }
 
-    /// How many more cameras, or else viewers, of `rate` fit the busiest cycle. See [`Mix`] for `bypassing`.
-    pub fn room(
-        &self,
-        rate: BytesPerSecond,
-        bypassing: f64,
-        capacity: &Capacity,
-        policy: Policy,
-    ) -> (u64, u64) {
-        let prices = Prices::new(capacity, policy);
-        let first = self.find_busiest(prices).0;
-        let cycle: Vec<_> = self.asked().skip(first).take(CYCLE).collect();
-        let openings = if first == 0 {
+    /// The demand of each round of the busiest cycle ahead, and the seconds of start-up reads that
+    /// also fall in that cycle.
+    pub fn busiest_cycle_demand(&self, prices: Prices) -> (Vec<Asked>, f64) {
+        let (first_round, _) = self.find_busiest(prices);
+        let rounds = self.asked().skip(first_round).take(CYCLE).collect();
+        let openings = if first_round == 0 {
             self.progress.openings
         } else {
             0.0
         };
-        let room = |mix: fn(f64, f64) -> Mix| {
-            most(|count| {
-                let mut more = Self::new(self.now);
-                more.add(
-                    &Mix {
-                        bypassing,
-                        ..mix(count as f64, rate.0 as f64)
-                    }
-                    .share(1.0),
-                );
-                let loads: Vec<_> = cycle
-                    .iter()
-                    .zip(more.asked())
-                    .map(|(&own, more)| prices.load(own + more))
-                    .collect();
-                let time: f64 = loads.iter().map(|load| load.total()).sum();
-                openings + time <= supply(capacity) * CYCLE as f64
-                    && loads
-                        .iter()
-                        .all(|load| load.is_journalled(supply(capacity)))
-            })
-        };
-        (room(Mix::cameras), room(Mix::viewers))
+        (rounds, openings)
     }
 }

@@ -1,12 +1,11 @@
 //! Prices a load of which only the counts and rates are known, for status and for planning.
 
-use super::booking::{Share, Steady};
+use super::booking::Share;
 use super::calendar::{CYCLE, Calendar};
-use super::round::Writes;
-use super::{Capacity, Held, Playback, Policy, Recording};
-use crate::bank::Streams;
-use crate::sched::timing::Moment;
-use crate::{BytesPerSecond, Layout, Take};
+use super::round::{Prices, Steady, Writes, supply};
+use super::{Capacity, Playback, Policy, most};
+use crate::bank::{Held, Streams, recording_memory_bytes};
+use crate::{BytesPerSecond, Layout, Moment, Take};
 
 /// What one disk has. Each fragment counts as a stream, of which a disk may have a part.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,7 +53,7 @@ impl Mix {
         };
         let (incoming, streams) = part(self.cameras);
         Held {
-            memory_bytes: Recording::memory_bytes(incoming),
+            memory_bytes: recording_memory_bytes(incoming),
             incoming,
             bypassing: incoming.times(self.bypassing),
             streams,
@@ -100,4 +99,33 @@ impl Mix {
             .add(&self.share(policy.rate(profile, None).0 as f64 / profile.mean_rate().0 as f64));
         calendar.fullness(capacity, policy)
     }
+}
+
+/// How many more streams of `rate` fit the busiest cycle of `calendar`, as `(cameras, viewers)`.
+/// Each count assumes none of the other kind. See [`Mix::bypassing`] for `bypassing`.
+pub fn disk_headroom(
+    calendar: &Calendar,
+    rate: BytesPerSecond,
+    bypassing: f64,
+    capacity: &Capacity,
+    policy: Policy,
+) -> (u64, u64) {
+    let prices = Prices::new(capacity, policy);
+    let supply = supply(capacity);
+    let (cycle, openings) = calendar.busiest_cycle_demand(prices);
+    let fits = |mix: Mix| {
+        let mut extra = Calendar::new(calendar.now());
+        extra.add(&Mix { bypassing, ..mix }.share(1.0));
+        let loads: Vec<_> = cycle
+            .iter()
+            .zip(extra.asked())
+            .map(|(&booked, extra)| prices.load(booked + extra))
+            .collect();
+        let time: f64 = loads.iter().map(|load| load.total()).sum();
+        openings + time <= supply * CYCLE as f64
+            && loads.iter().all(|load| load.is_journalled(supply))
+    };
+    let cameras = most(|count| fits(Mix::cameras(count as f64, rate.0 as f64)));
+    let viewers = most(|count| fits(Mix::viewers(count as f64, rate.0 as f64)));
+    (cameras, viewers)
 }

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::admission::Rates;
-use crate::sched::timing::Moment;
-use crate::{BytesPerSecond, Layout, Take};
+use crate::{BytesPerSecond, Layout, Moment, Take};
 
 /// A burst is counted on for this many blocks after it.
 const REMEMBERED: usize = 600;

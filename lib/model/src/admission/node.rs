@@ -1,9 +1,7 @@
 //! What a node's disks share: memory, network, bus and banks.
 
-use std::ops::{Add, Sub};
-
-use super::{Recording, Refusal};
-use crate::bank::Bank;
+use super::refusal::Refusal;
+use crate::bank::{Bank, Held};
 use crate::{BytesPerSecond, NodeId};
 
 /// What a node has for streams.
@@ -14,87 +12,6 @@ pub struct Limits {
     pub network: BytesPerSecond,
     /// Between memory and all its disks and banks together.
     pub bus: Option<BytesPerSecond>,
-}
-
-/// What streams hold of a node. It serves with a bank and without, since one may come or go.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Held {
-    /// Without a bank.
-    pub memory_bytes: u64,
-    pub incoming: BytesPerSecond,
-    /// The part of `incoming` that is journalled on the disks even if they have a bank.
-    pub bypassing: BytesPerSecond,
-    pub outgoing: BytesPerSecond,
-    /// In thousandths, as a disk has only its part of each.
-    pub streams: u64,
-    /// The parts of the above that are viewers' whose footage is all cached.
-    pub cached_memory_bytes: u64,
-    pub cached: BytesPerSecond,
-    pub cached_streams: u64,
-}
-
-impl Held {
-    /// Sums wrap, so that whatever was added can be taken away again.
-    fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
-        let rate = |of: fn(Self) -> BytesPerSecond| BytesPerSecond(join(of(self).0, of(other).0));
-        Self {
-            memory_bytes: join(self.memory_bytes, other.memory_bytes),
-            incoming: rate(|held| held.incoming),
-            bypassing: rate(|held| held.bypassing),
-            outgoing: rate(|held| held.outgoing),
-            streams: join(self.streams, other.streams),
-            cached_memory_bytes: join(self.cached_memory_bytes, other.cached_memory_bytes),
-            cached: rate(|held| held.cached),
-            cached_streams: join(self.cached_streams, other.cached_streams),
-        }
-    }
-
-    /// What goes through a bank, and what does not.
-    fn split_at_bank(self) -> (Self, Self) {
-        let incoming = self.bypassing.min(self.incoming);
-        let memory_bytes = Recording::memory_bytes(incoming).min(self.memory_bytes);
-        let bypassing = Self {
-            memory_bytes,
-            incoming,
-            bypassing: self.bypassing,
-            ..Self::default()
-        };
-        (self - bypassing, bypassing)
-    }
-
-    pub fn all_cached(self) -> Self {
-        Self {
-            cached_memory_bytes: self.memory_bytes,
-            cached: self.outgoing,
-            cached_streams: self.streams,
-            ..self
-        }
-    }
-
-    /// What passes through a bank on its way to or from a disk.
-    pub fn buffered(self) -> BytesPerSecond {
-        BytesPerSecond(
-            self.incoming
-                .0
-                .saturating_add(self.outgoing.0.saturating_sub(self.cached.0)),
-        )
-    }
-}
-
-impl Add for Held {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        self.with(other, u64::wrapping_add)
-    }
-}
-
-impl Sub for Held {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        self.with(other, u64::wrapping_sub)
-    }
 }
 
 /// What is held through each of a node's banks, and through none.

@@ -6,7 +6,6 @@ use std::collections::VecDeque;
 use std::ops::Add;
 use std::time::Duration;
 
-use super::booking::Steady;
 use super::{Capacity, Policy};
 use crate::device::profile::Profile;
 use crate::sched::rounds::SHARES;
@@ -23,6 +22,17 @@ const JOURNAL_LIFE: Duration = Duration::from_secs(24);
 /// The part of each second that admitted streams may have.
 pub fn supply(capacity: &Capacity) -> f64 {
     (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>()) / capacity.slowdown
+}
+
+/// Reads that continue at an even rate, with no end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Steady {
+    /// The first round that has these reads.
+    pub from: u64,
+    /// IOs in each round.
+    pub ios: f64,
+    /// Bytes in each round.
+    pub bytes: f64,
 }
 
 /// What recordings ask of a disk in one round.

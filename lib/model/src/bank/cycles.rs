@@ -3,16 +3,8 @@
 //! These are the four theorems of Rangaswami, "Real-time Storage Systems for Multimedia", section 5.2.
 //! Each gives a cycle in seconds, or `None` if no cycle will do. A stream needs memory for one cycle.
 
-use super::CacheLayout;
-
-/// One device.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Speed {
-    /// In bytes a second.
-    pub rate: f64,
-    /// The seconds that each IO costs before it transfers.
-    pub latency: f64,
-}
+use super::config::CacheLayout;
+use crate::device::profile::Speed;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Streams {
@@ -27,45 +19,41 @@ impl Streams {
     }
 }
 
-impl Speed {
-    /// Theorem 1: straight from the device into memory.
-    pub fn direct(self, streams: Streams) -> Option<f64> {
-        let spare = self.rate - streams.total();
-        (spare > 0.0).then(|| streams.count * self.latency * self.rate / spare)
-    }
+/// Theorem 1: the cycle for reading `streams` straight from `device` into memory.
+pub fn direct(device: Speed, streams: Streams) -> Option<f64> {
+    let spare = device.rate - streams.total();
+    (spare > 0.0).then(|| streams.count * device.latency * device.rate / spare)
+}
 
-    /// Theorem 2: through `devices` of these, which the disk fills once in each `long` cycle.
-    pub fn buffered(self, devices: f64, streams: Streams, long: f64) -> Option<f64> {
-        let Streams { count, rate } = streams;
-        let spare = devices * self.rate - 2.0 * (count + devices - 1.0) * rate;
-        let each = self.latency * self.rate / spare;
-        let least = count * each;
-        (spare > 0.0 && least < long)
-            .then(|| each * (count + 2.0 * devices - 2.0) / (1.0 - least / long))
-    }
+/// Theorem 2: the cycle for reading `streams` through a buffer of `devices` equal devices, which
+/// the disk fills once every `disk_cycle` seconds.
+pub fn buffered(device: Speed, devices: f64, streams: Streams, disk_cycle: f64) -> Option<f64> {
+    let Streams { count, rate } = streams;
+    let spare = devices * device.rate - 2.0 * (count + devices - 1.0) * rate;
+    let per_stream = device.latency * device.rate / spare;
+    let min_cycle = count * per_stream;
+    (spare > 0.0 && min_cycle < disk_cycle)
+        .then(|| per_stream * (count + 2.0 * devices - 2.0) / (1.0 - min_cycle / disk_cycle))
+}
 
-    /// Theorems 3 and 4: from a cache on `devices` of these.
-    pub fn cached(self, devices: f64, layout: CacheLayout, streams: Streams) -> Option<f64> {
-        let rate = self.rate * devices;
-        match layout {
-            CacheLayout::Striped => Self { rate, ..self }.direct(streams),
-            CacheLayout::Replicated => Self {
-                rate,
-                latency: self.latency / devices,
-            }
-            .direct(Streams {
-                count: streams.count + devices - 1.0,
-                ..streams
-            }),
+/// Theorems 3 and 4: the cycle for reading `streams` from a cache on `devices` equal devices.
+pub fn cached(device: Speed, devices: f64, layout: CacheLayout, streams: Streams) -> Option<f64> {
+    let rate = device.rate * devices;
+    match layout {
+        CacheLayout::Striped => direct(Speed { rate, ..device }, streams),
+        CacheLayout::Replicated => {
+            let latency = device.latency / devices;
+            let count = streams.count + devices - 1.0;
+            direct(Speed { rate, latency }, Streams { count, ..streams })
         }
     }
+}
 
-    /// The longest cycle of this disk that a buffer of `bytes` has room for, if that is long enough:
-    /// conditions 5.6 and 5.7 of the second theorem.
-    pub fn long_cycle(self, streams: Streams, bytes: f64) -> Option<f64> {
-        let longest = bytes / (2.0 * streams.total());
-        (self.direct(streams)? <= longest).then_some(longest)
-    }
+/// The longest cycle of `disk` that fits a buffer of `buffer_bytes`, or `None` if the disk cannot
+/// keep up in that cycle: conditions 5.6 and 5.7 of theorem 2.
+pub fn longest_disk_cycle(disk: Speed, streams: Streams, buffer_bytes: f64) -> Option<f64> {
+    let longest = buffer_bytes / (2.0 * streams.total());
+    (direct(disk, streams)? <= longest).then_some(longest)
 }
 
 #[cfg(test)]
@@ -92,7 +80,7 @@ mod tests {
     #[test]
     fn theorem_1_gives_the_memory_of_a_stream_from_a_disk() {
         assert_eq!(
-            [1000, 2500, 3000].map(|count| bytes(DISK.direct(streams(count)))),
+            [1000, 2500, 3000].map(|count| bytes(direct(DISK, streams(count)))),
             [Some(645_000), Some(6_450_000), None]
         );
     }
@@ -100,12 +88,13 @@ mod tests {
     #[test]
     fn theorem_2_gives_it_through_a_buffer_until_that_is_too_small() {
         let through = |count| {
-            let long = DISK.long_cycle(streams(count), 20e9)?;
-            bytes(
-                Profile::mems_g3()
-                    .speed()
-                    .buffered(2.0, streams(count), long),
-            )
+            let long = longest_disk_cycle(DISK, streams(count), 20e9)?;
+            bytes(buffered(
+                Profile::mems_g3().speed(),
+                2.0,
+                streams(count),
+                long,
+            ))
         };
         assert_eq!(
             [1000, 2000, 2500].map(through),
@@ -116,11 +105,12 @@ mod tests {
     #[test]
     fn theorems_3_and_4_give_it_from_a_cache() {
         let from = |layout| {
-            bytes(
-                Profile::mems_g3()
-                    .speed()
-                    .cached(4.0, layout, streams(2000)),
-            )
+            bytes(cached(
+                Profile::mems_g3().speed(),
+                4.0,
+                layout,
+                streams(2000),
+            ))
         };
         assert_eq!(
             [CacheLayout::Striped, CacheLayout::Replicated].map(from),

@@ -5,18 +5,16 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
-use std::str::FromStr;
 use std::time::Duration;
 
-use crate::Invalid;
-use crate::sched::timing::Moment;
+use crate::Moment;
 
 const HALF_LIFE: Duration = Duration::from_secs(3600);
 /// The heat of a block that has been read again, and of one that is forgotten.
 const WARM: f64 = 1.5;
 const COLD: f64 = 0.25;
 /// Below this share of hits, a cache is written about as much as it is read.
-const WORTHWHILE: f64 = 0.25;
+pub(super) const WORTHWHILE: f64 = 0.25;
 /// The share of hits is over about so many reads.
 const RECENT_READS: f64 = 4096.0;
 /// These bound its memory. Each disk has so many blocks in a cache at most.
@@ -138,59 +136,10 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
     }
 }
 
-/// `X:Y`, as in the papers: X% of the footage has Y% of the viewers, evenly.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Skew {
-    pub footage: f64,
-    pub viewers: f64,
-}
-
-impl Skew {
-    #[cfg(test)]
-    pub const FLAT: Self = Self {
-        footage: 0.5,
-        viewers: 0.5,
-    };
-
-    /// The share of viewers that a cache of the most popular `part` of the footage serves.
-    pub fn hit_rate(self, part: f64) -> f64 {
-        match part.min(1.0) {
-            part if part <= self.footage => part / self.footage * self.viewers,
-            part => {
-                self.viewers + (part - self.footage) / (1.0 - self.footage) * (1.0 - self.viewers)
-            }
-        }
-    }
-
-    /// The same, but nothing where the cache would not be filled.
-    pub fn served(self, part: f64) -> f64 {
-        Some(self.hit_rate(part))
-            .filter(|&hits| hits >= WORTHWHILE)
-            .unwrap_or(0.0)
-    }
-}
-
-impl FromStr for Skew {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let share = |text: &str| {
-            text.trim()
-                .trim_end_matches('%')
-                .parse::<f64>()
-                .ok()
-                .map(|percent| percent / 100.0)
-        };
-        match text.split_once(':').and_then(|(footage, viewers)| share(footage).zip(share(viewers))) {
-            Some((footage, viewers)) if 0.0 < footage && footage <= viewers && footage < 1.0 && viewers <= 1.0 => Ok(Self { footage, viewers }),
-            _ => Err(Invalid("write it like 10:90, for 10% of the footage with 90% of the viewers; the smaller comes first".into())),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::bank::Skew;
 
     /// With room for a tenth of 10,000 blocks: the blocks written, and the share of later reads served.
     fn cache(skew: Skew) -> (u32, f64) {

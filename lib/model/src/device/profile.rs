@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bank::Speed;
 use crate::{BytesPerSecond, Invalid};
 
 /// A place on a disk: 0 at its start, and 1 at its end.
@@ -54,6 +53,15 @@ pub struct Profile {
     pub by_size: Vec<Throughput>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,
+}
+
+/// A device reduced to the two figures that the bank's theorems use.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Speed {
+    /// Transfer rate, in bytes a second.
+    pub rate: f64,
+    /// Seconds that each IO costs before it transfers.
+    pub latency: f64,
 }
 
 fn millis(ms: f64) -> Duration {
@@ -207,6 +215,12 @@ impl Profile {
             steps if steps > 0.0 => seek(1.0) + seek(1.0 / steps) * steps,
             _ => seek(1.0) * ios.max(0.0),
         }
+    }
+
+    /// Seconds that a sweep over `ios` positions spends between transfers, if it waits for
+    /// `rotations` full rotations in total.
+    pub fn positioning(&self, ios: f64, rotations: f64) -> f64 {
+        self.sweep(ios) + self.rotation_ms / 1e3 * rotations
     }
 }
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::layout::substitution::{Cause, Home, Substitution, homes};
+use crate::layout::home::Home;
+use crate::layout::substitution::{Cause, Substitution, homes};
 use crate::{BlockInfo, BlockNumber, DiskId, GapReason, Strand, StrandId, Take, WallTime};
 
 /// Blocks with no gap between them. From a disk, it means that the disk holds all of those blocks

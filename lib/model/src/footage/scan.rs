@@ -11,8 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::sched::timing::Moment;
-use crate::{Invalid, Take, WallTime};
+use crate::{Invalid, Moment, Take, WallTime};
 
 pub const FASTEST: f64 = 64.0;
 /// Forwards up to this speed, a viewer gets every frame.

@@ -208,7 +208,8 @@ mod tests {
 
     use super::*;
     use crate::footage::coverage::{Held, Stretch};
-    use crate::layout::substitution::{Home, homes};
+    use crate::layout::home::Home;
+    use crate::layout::substitution::homes;
     use crate::layout::take::tests::take;
     use crate::{Redundancy, WallTime};
 

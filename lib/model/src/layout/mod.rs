@@ -1,5 +1,7 @@
 //! Where footage belongs: striping, redundancy, takes, placement and substitutions.
 
+pub mod crowding;
+pub mod home;
 pub mod placement;
 pub(crate) mod redundancy;
 pub mod spreading;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::layout::crowding::{crowds, is_crowded};
 use crate::layout::placement::{Candidate, can_span};
-use crate::layout::spreading::{crowds, is_crowded};
 use crate::layout::strand::mix;
 use crate::{DiskId, Strand, Take, WallTime};
 
@@ -52,13 +52,6 @@ pub struct Substitution {
     pub to: Vec<DiskId>,
     /// The disks that fail together, for each domain that `to` has a disk of. A spreading lists all.
     pub domains: Vec<Vec<DiskId>>,
-}
-
-/// A strand, and the disk that should hold it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Home {
-    pub disk: DiskId,
-    pub strand: Arc<Strand>,
 }
 
 /// Every fragment of the take is in exactly one of these.
@@ -285,3 +278,5 @@ impl Substitution {
         Some(*best[turn % best.len()])
     }
 }
+
+pub use crate::layout::home::Home; // TEMP-MOVE: keep as a private `use`

@@ -6,6 +6,8 @@ pub mod deletion;
 pub mod deletion_record;
 pub mod forecast;
 pub mod holds;
+pub mod rebalance;
 pub mod repair;
 pub mod retention;
 pub mod retention_clock;
+pub mod size_limit;

@@ -2,4 +2,5 @@
 
 pub mod prefetch;
 pub mod rounds;
+pub mod schedule;
 pub mod timing;

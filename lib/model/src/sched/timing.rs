@@ -3,13 +3,6 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::device::profile::Place;
-use crate::sched::prefetch::Joiner;
-use crate::sched::rounds::{Class, Job};
-
-/// A time on some monotonic clock. Only differences from the same clock mean anything.
-pub type Moment = Duration;
-
 /// One sweep of a disk, for the group of streams whose runs are due next.
 pub const ROUND: Duration = Duration::from_secs(1);
 /// A run may be read this many rounds before its own, when the disk would otherwise be idle.
@@ -42,6 +35,8 @@ pub const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 pub fn round_at(moment: Moment) -> u64 {
     (moment.as_nanos() / ROUND.as_nanos()) as u64
 }
+
+pub use crate::sched::schedule::{Need, Schedule}; // TEMP-MOVE
 
 pub fn start_of(round: u64) -> Moment {
     Duration::from_secs(round * ROUND.as_secs())
@@ -81,95 +76,7 @@ impl Timetable {
     }
 }
 
-/// Turns one viewer's runs on one disk into needs.
-#[derive(Clone, Copy, Debug)]
-pub struct Schedule {
-    start: Moment,
-    timetable: Timetable,
-    joiner: Joiner,
-}
-
-impl Schedule {
-    pub fn new(start: Moment, timetable: Timetable, depth: u32) -> Self {
-        Self {
-            start,
-            timetable,
-            joiner: Joiner::new(depth),
-        }
-    }
-
-    /// For the next run, whose `blocks` count from the timetable's first.
-    pub fn need(&mut self, lap: u64, blocks: Range<u64>) -> Need {
-        let first = self.timetable.first + self.timetable.step * blocks.start as f64;
-        let read_due = self.joiner.read_due(lap, self.timetable.due(blocks.start));
-        Need {
-            start: self.start,
-            timetable: Timetable {
-                first,
-                ..self.timetable
-            },
-            first_read: self.timetable.first_read(blocks),
-            read_due: self.start + read_due,
-        }
-    }
-}
-
-/// When a viewer needs the blocks of one run.
-#[derive(Clone, Copy, Debug)]
-pub struct Need {
-    start: Moment,
-    timetable: Timetable,
-    first_read: usize,
-    read_due: Moment,
-}
-
-impl Need {
-    pub fn release(&self) -> Moment {
-        release(self.read_due)
-    }
-
-    /// Whether it is read with the run before it.
-    pub fn is_prefetch(&self) -> bool {
-        self.read_due < self.start + self.timetable.due(0)
-    }
-
-    /// For a client that asked only `now`. Its lateness must not put it ahead of others.
-    pub fn asked_at(self, now: Moment) -> Self {
-        let notice = self.read_due.saturating_sub(self.start).min(OPENING);
-        let late = (now + notice).saturating_sub(self.read_due);
-        Self {
-            start: self.start + late,
-            read_due: self.read_due + late,
-            ..self
-        }
-    }
-
-    /// The job that is left once `delivered` blocks have been read.
-    pub fn job(&self, delivered: usize, place: Place, bytes: u64) -> Job {
-        let class = if delivered < self.first_read {
-            Class::FirstRead
-        } else {
-            Class::Playback
-        };
-        // Openings go in the order of their admission, which is what that counted on.
-        let is_opening = self.read_due < self.start + OPENING;
-        Job {
-            class,
-            place,
-            bytes,
-            due: if is_opening {
-                self.start
-            } else {
-                self.read_due
-            },
-        }
-    }
-
-    /// Whether block `index` of the run has missed its deadline, if it is read only `now`.
-    pub fn is_late(&self, index: usize, now: Moment) -> bool {
-        self.start + self.timetable.due(index as u64).max(FIRST_READ) < now
-    }
-}
+pub use crate::Moment; // TEMP-MOVE: keep as a private `use`
 
 #[cfg(test)]
 mod tests {

@@ -3,6 +3,7 @@
 pub mod access;
 pub(crate) mod block;
 pub mod camera_url;
+pub(crate) mod error;
 pub(crate) mod id;
 pub(crate) mod name;
 pub mod parse;

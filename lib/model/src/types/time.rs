@@ -1,9 +1,12 @@
-//! Wall time, as it is stored.
+//! Wall time, which is stored, and monotonic time, which schedules run on.
 
 use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+
+/// A time on a monotonic clock. Only differences between times of the same clock are meaningful.
+pub type Moment = Duration;
 
 /// Nanoseconds since 1970 in UTC. Arithmetic saturates.
 #[derive(

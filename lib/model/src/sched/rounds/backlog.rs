@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::Rounds;
-use crate::admission::Policy;
-use crate::sched::timing::{Moment, REACH, deadline_round, round_at};
+use super::job::Job;
+use crate::Moment;
+use crate::device::profile::Profile;
+use crate::sched::timing::{REACH, deadline_round, round_at};
 
 const STEP: Duration = Duration::from_millis(250);
 
@@ -15,6 +16,34 @@ const STEP: Duration = Duration::from_millis(250);
 pub struct Backlog(pub Vec<Duration>);
 
 impl Backlog {
+    /// Sums the time of the queued `reads` by when they are due, on a disk with this `profile`.
+    pub(super) fn of(reads: &[&Job], profile: &Profile, now: Moment) -> Self {
+        let mut ios_by_round = HashMap::<u64, f64>::new();
+        for job in reads {
+            *ios_by_round.entry(deadline_round(job.due)).or_default() += 1.0;
+        }
+        let mut steps = Vec::new();
+        for job in reads {
+            let round = deadline_round(job.due);
+            // Late reads go in order of their deadlines, so they share no sweep.
+            let ios = if round <= round_at(now) {
+                1.0
+            } else {
+                ios_by_round[&round]
+            };
+            // The worst case, as conservative admission counts it: a full rotation for each IO.
+            let positioning = profile.positioning(ios, ios) / ios;
+            let step = step_of(job.due.saturating_sub(now));
+            steps.resize(steps.len().max(step + 1), Duration::ZERO);
+            steps[step] += Duration::from_secs_f64(positioning)
+                + profile.rate_at(job.place).time_for(job.bytes);
+        }
+        for step in 1..steps.len() {
+            steps[step] = steps[step] + steps[step - 1];
+        }
+        Self(steps)
+    }
+
     pub fn due_within(&self, time: Duration) -> Duration {
         self.0.get(step_of(time)).copied().unwrap_or(self.total())
     }
@@ -26,31 +55,4 @@ impl Backlog {
 
 fn step_of(time: Duration) -> usize {
     time.min(REACH).as_nanos().div_ceil(STEP.as_nanos()) as usize
-}
-
-impl<K: Copy + Ord> Rounds<K> {
-    pub fn backlog(&self, now: Moment) -> Backlog {
-        let mut sweeps = HashMap::<u64, f64>::new();
-        self.reads()
-            .for_each(|job| *sweeps.entry(deadline_round(job.due)).or_default() += 1.0);
-        let mut steps = Vec::new();
-        for job in self.reads() {
-            let round = deadline_round(job.due);
-            // What is late goes in the order of its time, and shares no sweep.
-            let ios = if round <= round_at(now) {
-                1.0
-            } else {
-                sweeps[&round]
-            };
-            let positioning = Policy::Conservative.positioning(&self.profile, ios) / ios;
-            let step = step_of(job.due.saturating_sub(now));
-            steps.resize(steps.len().max(step + 1), Duration::ZERO);
-            steps[step] += Duration::from_secs_f64(positioning)
-                + self.profile.rate_at(job.place).time_for(job.bytes);
-        }
-        for step in 1..steps.len() {
-            steps[step] = steps[step] + steps[step - 1];
-        }
-        Backlog(steps)
-    }
 }

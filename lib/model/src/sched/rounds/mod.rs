@@ -12,6 +12,7 @@
 //! 7. Best effort, then background.
 
 mod backlog;
+mod job;
 mod overload;
 #[cfg(test)]
 mod tests;
@@ -21,12 +22,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use self::backlog::Backlog;
+pub use self::job::{Class, Job, SHARES, Turn, Work};
+use self::overload::Overload;
 pub use self::overload::{Pressure, Viewer};
 pub use self::usage::Usage;
-use crate::GrantId;
 use crate::device::profile::{Place, Profile};
-use crate::sched::timing::{Moment, deadline_round, round_at};
+use crate::sched::timing::{deadline_round, round_at};
 use crate::types::units::{KIB, MIB};
+use crate::{GrantId, Moment};
 
 /// An IO transfers for about this long, which is what anything more urgent may have to wait.
 const PREEMPTION: Duration = Duration::from_millis(16);
@@ -34,45 +37,6 @@ const PREEMPTION: Duration = Duration::from_millis(16);
 const OVERTAKEN: Duration = Duration::from_millis(300);
 /// A share is saved up to this, since less would go mostly on the seek.
 const SHARE_BURST: f64 = 0.06;
-
-/// Whose work it is, most urgent first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
-    Recording,
-    FirstRead,
-    Playback,
-    BestEffort,
-    Background,
-}
-
-/// The parts of a disk's time that best effort and background get however busy it is.
-pub const SHARES: [(Class, f64); 2] = [(Class::BestEffort, 0.04), (Class::Background, 0.01)];
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Job {
-    pub class: Class,
-    pub place: Place,
-    /// What is left of it.
-    pub bytes: u64,
-    /// When its next block is needed. For the last two classes, when it came.
-    pub due: Moment,
-}
-
-/// The next IO: up to `bytes` of the job `key`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Turn<K> {
-    pub key: K,
-    pub bytes: u64,
-}
-
-/// What the device did in one turn.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Work {
-    /// What the profile says that it takes.
-    pub predicted: Duration,
-    pub began: Moment,
-    pub ended: Moment,
-}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Share {
@@ -92,8 +56,7 @@ pub struct Rounds<K> {
     shares: [Share; 2],
     accrued: Moment,
     usage: Usage,
-    pressure: Pressure,
-    viewers: BTreeMap<GrantId, Viewer>,
+    overload: Overload,
 }
 
 impl<K: Copy + Ord> Rounds<K> {
@@ -106,8 +69,7 @@ impl<K: Copy + Ord> Rounds<K> {
             shares: Default::default(),
             accrued: now,
             usage: Usage::new(now),
-            pressure: Pressure::None,
-            viewers: BTreeMap::new(),
+            overload: Overload::new(),
         }
     }
 
@@ -121,6 +83,33 @@ impl<K: Copy + Ord> Rounds<K> {
 
     pub fn job(&self, key: K) -> Option<&Job> {
         self.jobs.get(&key)
+    }
+
+    /// Predicted time of `job` as one IO of a sweep.
+    pub fn cost(&self, job: &Job) -> Duration {
+        job.cost(&self.profile)
+    }
+
+    /// Which low-priority classes must yield, as of the last [`Self::review`].
+    pub fn pressure(&self) -> Pressure {
+        self.overload.pressure()
+    }
+
+    /// The time that the viewers' queued reads will take, by when they are due.
+    pub fn backlog(&self, now: Moment) -> Backlog {
+        Backlog::of(&viewer_reads(&self.jobs), &self.profile, now)
+    }
+
+    /// Sets the load of the viewer with this `grant`, or with `None` removes the viewer.
+    pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<Viewer>) {
+        self.overload.set_viewer(grant, viewer);
+    }
+
+    /// Checks for overload, and returns the viewers to end. Call it a few times in each round.
+    pub fn review(&mut self, now: Moment) -> Vec<GrantId> {
+        self.usage.fade(now);
+        let reads = viewer_reads(&self.jobs);
+        self.overload.review(reads, &self.profile, &self.usage, now)
     }
 
     /// Adds a job, says how far it has got, or with `None` ends it.
@@ -182,9 +171,9 @@ impl<K: Copy + Ord> Rounds<K> {
             Class::Playback if job.due + OVERTAKEN <= now => by_time(2),
             Class::Playback if deadline_round(job.due) <= round_at(now) => by_time(4),
             Class::Playback => in_sweep(6, deadline_round(job.due)),
-            Class::BestEffort if self.pressure >= Pressure::BestEffortYields => by_time(7),
+            Class::BestEffort if self.pressure() >= Pressure::BestEffortYields => by_time(7),
             Class::BestEffort => by_time(if self.shares[0].is_owed { 3 } else { 7 }),
-            Class::Background if self.pressure >= Pressure::BackgroundYields => None,
+            Class::Background if self.pressure() >= Pressure::BackgroundYields => None,
             Class::Background => by_time(if self.shares[1].is_owed { 3 } else { 8 }),
         }
     }
@@ -218,4 +207,11 @@ impl<K: Copy + Ord> Rounds<K> {
             share.is_owed &= share.saved > 0.0;
         }
     }
+}
+
+/// The jobs that read for admitted viewers.
+fn viewer_reads<K>(jobs: &BTreeMap<K, Job>) -> Vec<&Job> {
+    jobs.values()
+        .filter(|job| matches!(job.class, Class::FirstRead | Class::Playback))
+        .collect()
 }

@@ -1,11 +1,13 @@
 //! Who gives way when a disk cannot keep its word: background work, then best effort, then the
 //! newest viewers. Recording never does.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use super::{Class, Job, Rounds};
-use crate::sched::timing::{LEAD, Moment};
-use crate::{GrantId, WallTime};
+use super::job::{Class, Job};
+use super::usage::Usage;
+use crate::device::profile::Profile;
+use crate::sched::timing::LEAD;
+use crate::{GrantId, Moment, WallTime};
 
 /// What viewers are cut back to, of the time that recording leaves. The rest clears the backlog.
 const AFTER_SHEDDING: f64 = 0.85;
@@ -26,16 +28,19 @@ pub struct Viewer {
     pub share: f64,
 }
 
-impl<K: Copy + Ord> Rounds<K> {
-    /// What `job` takes as one of a sweep, by the profile.
-    pub fn cost(&self, job: &Job) -> Duration {
-        self.profile.io(Some(0.1), job.place, job.bytes)
-    }
+/// The overload state of one disk.
+#[derive(Debug)]
+pub(super) struct Overload {
+    pressure: Pressure,
+    viewers: BTreeMap<GrantId, Viewer>,
+}
 
-    pub(super) fn reads(&self) -> impl Iterator<Item = &Job> {
-        self.jobs
-            .values()
-            .filter(|job| matches!(job.class, Class::FirstRead | Class::Playback))
+impl Overload {
+    pub fn new() -> Self {
+        Self {
+            pressure: Pressure::None,
+            viewers: BTreeMap::new(),
+        }
     }
 
     /// Says what a viewer costs now, or with `None` that it has left.
@@ -50,14 +55,16 @@ impl<K: Copy + Ord> Rounds<K> {
         self.pressure
     }
 
-    /// Looks ahead, which should be done a few times a round. Returns the viewers to end.
-    pub fn review(&mut self, now: Moment) -> Vec<GrantId> {
-        self.usage.fade(now);
-        let (slowdown, spare) = (
-            self.usage.slowdown(),
-            1.0 - self.usage.share(Class::Recording),
-        );
-        let mut reads: Vec<_> = self.reads().collect();
+    /// Updates the pressure from the viewers' queued `reads`, and returns the viewers to end.
+    pub fn review(
+        &mut self,
+        mut reads: Vec<&Job>,
+        profile: &Profile,
+        usage: &Usage,
+        now: Moment,
+    ) -> Vec<GrantId> {
+        let slowdown = usage.slowdown();
+        let spare = 1.0 - usage.share(Class::Recording);
         reads.sort_by_key(|job| job.due);
         // The part of the spare time that it takes to have every read done when it is due.
         let (mut work, mut need) = (0.0, 0.0_f64);
@@ -65,7 +72,7 @@ impl<K: Copy + Ord> Rounds<K> {
             .iter()
             .any(|job| now < job.due && job.due < now + LEAD / 2);
         for job in reads {
-            work += self.cost(job).as_secs_f64() * slowdown;
+            work += job.cost(profile).as_secs_f64() * slowdown;
             let left = job.due.saturating_sub(now).max(LEAD).as_secs_f64();
             need = need.max(work / (left * spare.max(0.01)));
         }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Class, Work};
-use crate::sched::timing::Moment;
+use super::job::{Class, Work};
+use crate::Moment;
 
 /// The past fades with this time constant, in seconds.
 const MEMORY: f64 = 3.0;

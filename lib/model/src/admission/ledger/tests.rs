@@ -2,9 +2,10 @@ use std::time::Duration;
 
 use super::*;
 use crate::Redundancy;
-use crate::bank::CacheLayout;
-use crate::device::profile::Place;
+use crate::admission::{JournalHome, Limits, Rates, Visit};
+use crate::bank::{Bank, CacheLayout};
 use crate::device::profile::tests::disk;
+use crate::device::profile::{Place, Profile};
 use crate::layout::placement::quietest_slot;
 use crate::layout::take::tests::take;
 use crate::types::units::GIB;

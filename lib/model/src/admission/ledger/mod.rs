@@ -1,0 +1,436 @@
+//! The ledger: every admitted stream's reservations on disks and nodes.
+//!
+//! The scheduler owns the cluster's one [`Ledger`], and the simulator has its own. It lives only in
+//! memory. A stream that does not fit gets a [`Refusal`], and checking reserves nothing.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::time::Duration;
+
+use super::booking::{Booking, Read};
+use super::calendar::Calendar;
+use super::estimate::{Mix, disk_headroom};
+use super::sharing::SharedBanks;
+use super::{Capacity, Demand, Loads, Playback, Policy, Recording, Refusal, most};
+use crate::bank::{Held, bypassing_part};
+use crate::sched::prefetch::{DEEPEST, RunCost};
+use crate::sched::rounds::{Backlog, SHARES};
+use crate::{BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take};
+
+/// An older report of a backlog is not believed.
+const BACKLOG_AGE: Duration = Duration::from_millis(500);
+
+/// What has been promised. Its moments count from 1970, as the slots of recordings do.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    policy: Policy,
+    capacities: HashMap<DiskId, Capacity>,
+    /// The disks in service of each node.
+    nodes: HashMap<NodeId, BTreeSet<DiskId>>,
+    calendars: HashMap<DiskId, Calendar>,
+    grants: HashMap<GrantId, Booking>,
+    /// The recordings among those, which are priced again when a bank changes.
+    recordings: HashMap<GrantId, Recording>,
+    banks: SharedBanks,
+    /// How many viewers have booked each read.
+    sharers: HashMap<DiskId, HashMap<Read, u32>>,
+}
+
+impl Ledger {
+    pub fn new(policy: Policy) -> Self {
+        Self {
+            policy,
+            ..Self::default()
+        }
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// With `None`, the disk is out of service. What is booked on it stays, for its return.
+    pub fn set_disk(&mut self, disk: DiskId, capacity: Option<Capacity>, now: Moment) {
+        self.advance(disk, now);
+        if let Some(old) = self.capacities.remove(&disk) {
+            self.nodes.entry(old.node).or_default().remove(&disk);
+        }
+        if let Some(capacity) = capacity {
+            self.nodes.entry(capacity.node).or_default().insert(disk);
+            let has_other_bank = self.banks.set(disk, &capacity);
+            self.capacities.insert(disk, capacity);
+            if has_other_bank {
+                self.price_recordings_again(disk, now);
+            }
+        }
+    }
+
+    fn price_recordings_again(&mut self, disk: DiskId, now: Moment) {
+        let on_disk = self
+            .recordings
+            .iter()
+            .filter(|(_, each)| each.layout.ring().contains(&disk));
+        let on_disk: Vec<_> = on_disk
+            .map(|(&grant, each)| (grant, each.clone()))
+            .collect();
+        for (grant, recording) in on_disk {
+            self.reserve(grant, &Demand::Recording(recording), now);
+        }
+    }
+
+    /// The part of a new mirrored camera that would be journalled on disks that have this `capacity`.
+    /// Both copies are behind one bank only if the cluster has no other disks.
+    fn usual_bypassing(&self, capacity: &Capacity) -> f64 {
+        let Some(bank) = capacity.bank else {
+            return 0.0;
+        };
+        let shares_bank = |other: &Capacity| {
+            other.node == capacity.node && other.bank.is_some_and(|other| other.group == bank.group)
+        };
+        if self.capacities.len() < 2 || !self.capacities.values().all(shares_bank) {
+            return 0.0;
+        }
+        bypassing_part(Redundancy::MIRROR, 2, bank.devices)
+    }
+
+    /// For a disk that has just been set, with the backlog that it had `age` ago.
+    pub fn set_backlog(&mut self, disk: DiskId, backlog: &Backlog, age: Duration) {
+        if let Some((calendar, capacity)) = self
+            .calendars
+            .get_mut(&disk)
+            .zip(self.capacities.get(&disk))
+            && age <= BACKLOG_AGE
+        {
+            calendar.take_backlog(backlog, age, capacity, self.policy);
+        }
+    }
+
+    fn disks_of(&self, node: NodeId) -> impl Iterator<Item = (DiskId, &Capacity)> {
+        self.nodes
+            .get(&node)
+            .into_iter()
+            .flatten()
+            .map(|disk| (*disk, &self.capacities[disk]))
+    }
+
+    /// Whether `demand` fits, once the grant that it is `replacing` has gone.
+    pub fn check(
+        &mut self,
+        demand: &Demand,
+        replacing: Option<GrantId>,
+        now: Moment,
+    ) -> Result<(), Refusal> {
+        let booking = self.price(demand, now);
+        booking.disks().for_each(|disk| self.advance(disk, now));
+        let replaced = replacing.and_then(|grant| self.grants.get(&grant));
+        for disk in booking.disks() {
+            let Some(capacity) = self.capacities.get(&disk) else {
+                continue;
+            };
+            let booked = self.sharers.get(&disk);
+            let sharers = |read: &Read| {
+                booked
+                    .and_then(|booked| booked.get(read))
+                    .copied()
+                    .unwrap_or(0)
+            };
+            let old = replaced
+                .and_then(|old| old.on(disk))
+                .map(|old| old.own(|read| sharers(read) == 1));
+
+            let was_own: HashSet<_> = old.iter().flat_map(|old| &old.reads).collect();
+            let asked = booking.on(disk).expect("the booking lists the disk");
+            let asked = asked.own(|read| sharers(read) == 0 || was_own.contains(read));
+            let (before, after) = self.change_of(capacity.node, &booking, replaced);
+            let of_node = after.check(&before, capacity.node, capacity.limits);
+            // What finds no room on a bank goes by the disks, so a small one takes nothing away.
+            let may_bypass = matches!(of_node, Err(Refusal::BankSpace { .. }))
+                && after.fits_without_banks(&before, capacity.node, capacity.limits)
+                && self
+                    .bare_disks(capacity.node)
+                    .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0);
+            let calendar = self.calendars.get_mut(&disk).expect("it has been advanced");
+            let mut check = |capacity: &Capacity| {
+                calendar.check(disk, old.as_ref(), &asked, capacity, self.policy)
+            };
+            if may_bypass && check(&capacity.without_bank()).is_ok() {
+                continue;
+            }
+            // What the cache serves asks nothing of the disk, however full that is.
+            if asked.held.cached_streams == 0 {
+                check(capacity)?;
+            }
+            of_node?;
+        }
+        Ok(())
+    }
+
+    /// As [`Self::check`] with nothing else running: whether waiting could ever help.
+    pub fn could_fit(&self, demand: &Demand, now: Moment) -> bool {
+        let mut idle = Self::new(self.policy);
+        let nodes: BTreeSet<_> = demand
+            .disks()
+            .iter()
+            .filter_map(|disk| Some(self.capacities.get(disk)?.node))
+            .collect();
+        for (disk, capacity) in nodes.into_iter().flat_map(|node| self.disks_of(node)) {
+            idle.set_disk(
+                disk,
+                Some(Capacity {
+                    slowdown: 1.0,
+                    ..capacity.clone()
+                }),
+                now,
+            );
+        }
+        idle.check(demand, None, now).is_ok()
+    }
+
+    /// Checks a viewer, and gives it the depth that lets most streams fit, or any that fits.
+    pub fn check_viewer(
+        &mut self,
+        mut playback: Playback,
+        replacing: Option<GrantId>,
+        now: Moment,
+    ) -> Result<Playback, Refusal> {
+        let best = self.best_depth(&playback);
+        let mut refusal = None;
+        // Less asks less of memory and of the coming rounds, and more asks less in the long run.
+        let deepest = if playback.can_prefetch() { DEEPEST } else { 1 };
+        let others = (1..=deepest).filter(|&depth| depth != best);
+        for depth in [best].into_iter().chain(others).collect::<Vec<_>>() {
+            playback.depth = depth;
+            match self.check(&Demand::Playback(playback.clone()), replacing, now) {
+                Ok(()) => return Ok(playback),
+                Err(short) => refusal = refusal.or(Some(short)),
+            }
+        }
+        Err(refusal.expect("at least one depth was tried"))
+    }
+
+    fn best_depth(&self, playback: &Playback) -> u32 {
+        let disk = playback
+            .visits
+            .first()
+            .and_then(|visit| self.capacities.get(&visit.disk));
+        let Some(Capacity {
+            profile,
+            limits,
+            node,
+            bank,
+            ..
+        }) = disk
+        else {
+            return 1;
+        };
+        let run_bytes = playback.run_bytes(self.policy) / u64::from(playback.width);
+        let cost = RunCost {
+            access: profile.access(),
+            transfer: profile.mean_rate().time_for(run_bytes),
+        };
+        let disks = self.disks_of(*node).count() as u64;
+        let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).div_f64(playback.speed);
+        let memory = |depth| playback.memory_bytes(depth, self.policy).max(1);
+        // What is read ahead waits on the bank, if there is one.
+        let room = bank.map_or(limits.memory_bytes, |bank| bank.buffer_bytes);
+        let best = cost.best_depth(cycle, |depth| (room / disks / memory(depth)) as f64);
+        if playback.can_prefetch() {
+            best
+        } else {
+            best.min(1)
+        }
+    }
+
+    /// A node's disks, as if it had no bank.
+    fn bare_disks(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
+        self.disks_of(node).filter_map(|(disk, capacity)| {
+            Some((self.calendars.get(&disk)?, capacity.without_bank()))
+        })
+    }
+
+    /// A node's loads without `booking`, and with it.
+    fn change_of(
+        &self,
+        node: NodeId,
+        booking: &Booking,
+        replaced: Option<&Booking>,
+    ) -> (Loads, Loads) {
+        let held = |booking: Option<&Booking>, disk| {
+            booking
+                .and_then(|of| of.on(disk))
+                .map(|share| share.held)
+                .unwrap_or_default()
+        };
+        let before = self.loads(node, |disk, all| all - held(replaced, disk));
+        let after = self.loads(node, |disk, all| {
+            all - held(replaced, disk) + held(Some(booking), disk)
+        });
+        (before, after)
+    }
+
+    /// Of a node, with each disk's part as `change` makes it.
+    fn loads(&self, node: NodeId, change: impl Fn(DiskId, Held) -> Held) -> Loads {
+        let held = |disk| {
+            self.calendars
+                .get(&disk)
+                .map(Calendar::held)
+                .unwrap_or_default()
+        };
+        self.disks_of(node)
+            .map(|(disk, capacity)| (capacity.bank, change(disk, held(disk))))
+            .collect()
+    }
+
+    /// Counts `demand` in place of whatever `grant` had, whether or not it fits: a stream that is
+    /// already running is a fact.
+    pub fn reserve(&mut self, grant: GrantId, demand: &Demand, now: Moment) {
+        self.release(grant, now);
+        let booking = self.price(demand, now);
+        for (disk, share) in booking.shares() {
+            self.advance(disk, now);
+            let sharers = self.sharers.entry(disk).or_default();
+            let own = share.own(|&read| {
+                *sharers
+                    .entry(read)
+                    .and_modify(|count| *count += 1)
+                    .or_insert(1)
+                    == 1
+            });
+            self.calendars
+                .entry(disk)
+                .and_modify(|calendar| calendar.book(&own, self.capacities.get(&disk)));
+        }
+        self.grants.insert(grant, booking);
+        if let Demand::Recording(recording) = demand {
+            self.recordings.insert(grant, recording.clone());
+        }
+    }
+
+    pub fn release(&mut self, grant: GrantId, now: Moment) {
+        self.recordings.remove(&grant);
+        for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
+            self.advance(disk, now);
+            let sharers = self.sharers.entry(disk).or_default();
+            let own = share.own(|&read| {
+                let others = sharers.remove(&read).unwrap_or(1) - 1;
+                sharers.extend((others > 0).then_some((read, others)));
+                others == 0
+            });
+            self.calendars
+                .entry(disk)
+                .and_modify(|calendar| calendar.remove(&own));
+        }
+    }
+
+    /// The part of a disk's time that is promised in its busiest cycle ahead.
+    pub fn reserved(&self, disk: DiskId) -> f64 {
+        let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
+        known.map_or(0.0, |(calendar, capacity)| {
+            calendar.busiest_cycle(capacity, self.policy)
+        })
+    }
+
+    /// The rate in the slowest zone of a disk that is in service.
+    pub fn slowest(&self, disk: DiskId) -> Option<BytesPerSecond> {
+        self.capacities
+            .get(&disk)
+            .map(|capacity| capacity.profile.slowest())
+    }
+
+    /// The bytes a second that a disk has time for beside what is promised, roughly.
+    pub fn spare(&self, disk: DiskId) -> f64 {
+        let free =
+            (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>() - self.reserved(disk)).max(0.0);
+        self.capacities.get(&disk).map_or(0.0, |disk| {
+            free * disk.profile.slowest().0 as f64 / disk.slowdown
+        })
+    }
+
+    /// What recordings write to a disk.
+    pub fn incoming(&self, disk: DiskId) -> BytesPerSecond {
+        self.calendars
+            .get(&disk)
+            .map_or(BytesPerSecond(0), |calendar| calendar.held().incoming)
+    }
+
+    pub fn held(&self, node: NodeId) -> Loads {
+        self.loads(node, |_, held| held)
+    }
+
+    /// As [`Self::reserved`], if the disk had no bank.
+    pub fn reserved_without_bank(&self, disk: DiskId) -> f64 {
+        let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
+        known.map_or(0.0, |(calendar, capacity)| {
+            calendar.busiest_cycle(&capacity.without_bank(), self.policy)
+        })
+    }
+
+    /// How many more cameras with one copy, or else viewers, of `rate` a disk has time for,
+    /// wherever their footage is. Its node's memory and network may allow fewer.
+    pub fn room(&self, disk: DiskId, rate: BytesPerSecond) -> (u64, u64) {
+        let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
+        known.map_or((0, 0), |(calendar, capacity)| {
+            disk_headroom(
+                calendar,
+                rate,
+                self.usual_bypassing(capacity),
+                capacity,
+                self.policy,
+            )
+        })
+    }
+
+    /// The same, for a node's memory, network and bank.
+    pub fn node_room(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
+        let Some((_, capacity)) = self.disks_of(node).next() else {
+            return (0, 0);
+        };
+        let disks = self.disks_of(node).count() as f64;
+        let before = self.held(node);
+        let bypassing = self.usual_bypassing(capacity);
+        let has_bank = self
+            .disks_of(node)
+            .any(|(_, capacity)| capacity.bank.is_some());
+        let bare = self
+            .bare_disks(node)
+            .take_while(|_| has_bank)
+            .map(|(calendar, bare)| disk_headroom(calendar, rate, 0.0, &bare, self.policy));
+        let bare = bare.fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1));
+        let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
+            most(|count| {
+                let more = Mix {
+                    bypassing,
+                    ..mix(count as f64 / disks, rate.0 as f64)
+                }
+                .held();
+                let after = self.loads(node, |_, held| held + more);
+                match after.check(&before, node, capacity.limits) {
+                    Err(Refusal::BankSpace { .. }) => {
+                        count <= bare && after.fits_without_banks(&before, node, capacity.limits)
+                    }
+                    outcome => outcome.is_ok(),
+                }
+            })
+        };
+        (room(Mix::cameras, bare.0), room(Mix::viewers, bare.1))
+    }
+
+    fn price(&self, demand: &Demand, now: Moment) -> Booking {
+        Booking::new(
+            demand,
+            |disk| self.capacities.get(&disk),
+            &self.banks,
+            self.policy,
+            now,
+        )
+    }
+
+    fn advance(&mut self, disk: DiskId, now: Moment) {
+        let calendar = self
+            .calendars
+            .entry(disk)
+            .or_insert_with(|| Calendar::new(now));
+        calendar.advance(now, self.capacities.get(&disk), self.policy);
+    }
+}

@@ -1,0 +1,93 @@
+//! How pessimistic admission is about disks and streams.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::device::profile::{Place, Profile};
+use crate::{BytesPerSecond, Invalid};
+
+/// The three policies of XTREAM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub enum Policy {
+    /// The disk at its worst and streams at their peaks. Only this one is a guarantee.
+    #[default]
+    Conservative,
+    /// The disk as it is on average, and streams at their peaks.
+    Peak,
+    /// Both as they are on average.
+    Mean,
+}
+
+impl Policy {
+    const NAMES: [(Self, &str); 3] = [
+        (Self::Conservative, "conservative"),
+        (Self::Peak, "peak"),
+        (Self::Mean, "mean"),
+    ];
+
+    /// Whether a viewer also has time booked on the disk that would stand in for a failed one.
+    pub fn books_standby(self) -> bool {
+        self == Self::Conservative
+    }
+
+    pub fn pick<T>(self, mean: T, peak: T) -> T {
+        if self == Self::Mean { mean } else { peak }
+    }
+
+    /// A disk's rate at `place`, or if that is unknown, wherever it may turn out to be.
+    pub fn rate(self, profile: &Profile, place: Option<Place>) -> BytesPerSecond {
+        match (place, self) {
+            (Some(place), _) => profile.rate_at(place),
+            (None, Self::Conservative) => profile.slowest(),
+            (None, _) => profile.mean_rate(),
+        }
+    }
+
+    /// The seconds that a round of `ios` spends between transfers.
+    pub fn positioning(self, profile: &Profile, ios: f64) -> f64 {
+        let rotations = if self == Self::Conservative {
+            ios
+        } else {
+            ios / 2.0
+        };
+        profile.positioning(ios, rotations)
+    }
+}
+
+impl FromStr for Policy {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let known = Self::NAMES
+            .iter()
+            .find(|(_, name)| name.eq_ignore_ascii_case(text.trim()));
+        known.map(|known| known.0).ok_or_else(|| {
+            Invalid(format!(
+                "{text:?} is not a policy; use conservative, peak or mean"
+            ))
+        })
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].1)
+    }
+}
+
+impl From<Policy> for String {
+    fn from(policy: Policy) -> Self {
+        policy.to_string()
+    }
+}
+
+impl TryFrom<String> for Policy {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        text.parse()
+    }
+}

@@ -1,0 +1,42 @@
+//! Chooses the device of a bank on which a stream is buffered.
+
+use crate::Take;
+use crate::device::profile::Speed;
+
+/// How used a device is.
+#[derive(Clone, Copy, Debug)]
+pub struct Occupancy {
+    /// The sum of [`load`] over its streams.
+    pub load: f64,
+    pub free_bytes: u64,
+}
+
+/// The part of a device's time that buffering one stream of `rate` bytes a second takes.
+pub fn load(speed: Speed, rate: f64) -> f64 {
+    2.0 * rate / speed.rate + speed.latency / Take::PERIOD.as_secs_f64()
+}
+
+/// The device on which to buffer a new stream, whole: the least used that has room for `bytes`.
+pub fn least_used(devices: impl Iterator<Item = Occupancy>, bytes: u64) -> Option<usize> {
+    let roomy = devices
+        .enumerate()
+        .filter(|(_, device)| device.free_bytes >= bytes);
+    roomy
+        .min_by(|a, b| a.1.load.total_cmp(&b.1.load))
+        .map(|(index, _)| index)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_goes_to_the_least_used_device_that_has_room() {
+        let devices = [(0.5, 100), (0.1, 5), (0.3, 50)]
+            .map(|(load, free_bytes)| Occupancy { load, free_bytes });
+        assert_eq!(
+            [1, 10, 60, 200].map(|bytes| least_used(devices.into_iter(), bytes)),
+            [Some(1), Some(2), Some(0), None]
+        );
+    }
+}

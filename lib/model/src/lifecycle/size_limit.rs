@@ -1,0 +1,76 @@
+//! Enforces a stream's `--keep-size`, which spans disks and so cannot be decided by any one disk.
+
+use crate::WallTime;
+
+/// What one disk has of a stream, apart from what is held or staged.
+#[derive(Clone, Debug, Default)]
+pub struct Share {
+    /// Of the stream's rules, by which the disk added it up.
+    pub revision: u64,
+    pub bytes: u64,
+    /// For its first few extents that may go, in order: when the end of each was recorded, and its size.
+    pub oldest: Vec<(WallTime, u64)>,
+}
+
+/// Up to when a stream must be deleted on every disk, to come nearer to `limit` bytes. It never goes
+/// beyond what all the disks have listed, so it takes no more than it must. Nothing can be said until all
+/// have gone by `revision`, as one that knew of no limit has listed nothing, and of no hold too much.
+pub fn oversize<'a>(
+    shares: impl Iterator<Item = &'a Share> + Clone,
+    limit: u64,
+    revision: u64,
+) -> Option<WallTime> {
+    if shares
+        .clone()
+        .any(|share| share.bytes > 0 && share.revision < revision)
+    {
+        return None;
+    }
+    let mut left: u64 = shares.clone().map(|share| share.bytes).sum();
+    let has_more =
+        |share: &&Share| share.oldest.iter().map(|each| each.1).sum::<u64>() < share.bytes;
+    let known = shares
+        .clone()
+        .filter(has_more)
+        .filter_map(|share| share.oldest.last())
+        .map(|last| last.0)
+        .min();
+    let mut oldest: Vec<_> = shares.flat_map(|share| &share.oldest).collect();
+    oldest.sort_unstable();
+    let mut until = WallTime::MIN;
+    for &(end, bytes) in oldest {
+        if left <= limit || known.is_some_and(|known| known < end) {
+            break;
+        }
+        (until, left) = (end, left.saturating_sub(bytes));
+    }
+    Some(until)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lifecycle::holds::tests::at;
+
+    #[test]
+    fn a_limit_on_size_takes_the_oldest_of_all_disks_and_no_more() {
+        let share = |bytes, ends: &[u64]| Share {
+            revision: 1,
+            bytes,
+            oldest: ends.iter().map(|&end| (at(end), 10)).collect(),
+        };
+        let shares = [share(100, &[1, 3, 5]), share(100, &[2, 9, 12])];
+        assert_eq!(
+            [200, 199, 175, 0].map(|limit| oversize(shares.iter(), limit, 1)),
+            [WallTime::MIN, at(1), at(3), at(5)].map(Some)
+        );
+        let unaware = [
+            share(100, &[1, 3, 5]),
+            Share {
+                revision: 0,
+                ..share(100, &[])
+            },
+        ];
+        assert_eq!(oversize(unaware.iter(), 190, 1), None);
+    }
+}
