@@ -20,9 +20,8 @@ fn history(tails: bool) -> impl Strategy<Value = Vec<Step>> {
     let step = prop_oneof![
         4 => (0..=TOP, 0..3usize).prop_map(|(height, zone)| Step::Allocate { height, zone }),
         3 => any::<prop::sample::Index>().prop_map(Step::Release),
-        1 => any::<(prop::sample::Index, prop::sample::Index)>().prop_map(move |(which, keep)| match tails {
-            true => Step::GiveBackTail(which, keep),
-            false => Step::Release(which),
+        1 => any::<(prop::sample::Index, prop::sample::Index)>().prop_map(move |(which, keep)| {
+            if tails { Step::GiveBackTail(which, keep) } else { Step::Release(which) }
         }),
     ];
     prop::collection::vec(step, 0..200)
@@ -119,7 +118,9 @@ proptest! {
     fn no_page_is_given_twice_or_lost(history in history(true)) {
         let mut disk = Disk::after(&history);
         disk.compact();
-        disk.taken.drain(..).for_each(|pages| disk.space.release(pages));
+        for pages in disk.taken.drain(..) {
+            disk.space.release(pages);
+        }
         prop_assert_eq!(disk.space, Space::new(&ZONE_ENDS, TOP));
     }
 

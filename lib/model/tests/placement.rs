@@ -60,7 +60,9 @@ proptest! {
         let layout = layout(&site, parity, start);
         for fragment in 0..layout.redundancy().width() {
             let mut load = HashMap::<usize, u32>::new();
-            turn(&layout).for_each(|block| *load.entry(layout.place_of(block, fragment)).or_default() += 1);
+            for block in turn(&layout) {
+                *load.entry(layout.place_of(block, fragment)).or_default() += 1;
+            }
             prop_assert_eq!(load.len(), layout.ring().len());
             prop_assert!(load.values().all(|&blocks| blocks == layout.run_blocks()));
         }
@@ -149,10 +151,9 @@ fn a_large_site_is_dealt_into_rings_that_share_no_disk_and_the_quietest_is_used(
     let mut site: Vec<_> = (0..100).map(candidate).collect();
     for _ in 0..8 {
         let layout = layout(&site, 1, 0);
-        layout
-            .ring()
-            .iter()
-            .for_each(|disk| site[disk.0 as usize].load += 1.0);
+        for disk in layout.ring().iter() {
+            site[disk.0 as usize].load += 1.0;
+        }
     }
     assert!(site.iter().all(|each| each.load == 2.0));
 }

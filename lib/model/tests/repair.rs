@@ -36,8 +36,9 @@ fn machine(disk: DiskId) -> Option<u64> {
 
 struct Site {
     take: Arc<Take>,
-    /// Those that answer, and those of them that may take footage.
+    /// The disks that answer.
     up: HashSet<DiskId>,
+    /// The disks that may take footage.
     open: BTreeSet<u64>,
     substitutions: Vec<Substitution>,
     stored: HashMap<(DiskId, StrandId), (Arc<Strand>, BTreeSet<u64>)>,
@@ -133,10 +134,8 @@ impl Site {
 
     fn holdings(&self) -> Holdings {
         let stretch = |&n: &u64| {
-            let (from, to) = (
-                self.take.time_of(BlockNumber(n)),
-                self.take.time_of(BlockNumber(n + 1)),
-            );
+            let from = self.take.time_of(BlockNumber(n));
+            let to = self.take.time_of(BlockNumber(n + 1));
             Stretch {
                 blocks: BlockNumber(n)..BlockNumber(n + 1),
                 from,
@@ -167,9 +166,11 @@ impl Site {
         )
     }
 
-    /// What every node would do, with at most `most` runs for each home. Returns the blocks fetched.
+    /// Does one pass of every node's repair, with at most `most` runs for each home. Returns the
+    /// blocks fetched.
     fn mend(&mut self, most: usize) -> u64 {
-        let (holdings, mut fetched) = (self.holdings(), 0);
+        let holdings = self.holdings();
+        let mut fetched = 0;
         let readable = holdings.readable();
         assert!(readable.len() == 1 && readable[0].blocks == (BlockNumber(0)..BlockNumber(BLOCKS)));
         for home in holdings
@@ -369,7 +370,8 @@ fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() 
 
 #[test]
 fn rot_is_hopeless_only_once_no_disk_can_return_with_a_sound_copy() {
-    let (mut site, block) = (Site::new(1, 2, Redundancy::MIRROR), BlockNumber(5));
+    let mut site = Site::new(1, 2, Redundancy::MIRROR);
+    let block = BlockNumber(5);
     let is_hopeless = |site: &Site| is_hopeless(&site.holdings(), &(block..block + 1));
     site.rotten.push((DiskId(1), block));
     assert!(!is_hopeless(&site));
@@ -390,7 +392,8 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
         .unwrap()
         .1
         .retain(|&n| n >= 400 && n != 500);
-    let (holdings, take) = (site.holdings(), &site.take);
+    let holdings = site.holdings();
+    let take = &site.take;
     let wanted = |take, until| {
         let unwanted = Unwanted {
             horizon: Some(Horizon { take, until }),

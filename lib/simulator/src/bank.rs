@@ -1,15 +1,19 @@
 //! A modelled bank: devices that each do one IO after another, in the time that their profile says.
+//!
+//! Each modelled disk owns its bank. A modelled device never fails.
 
 use stagger_model::Moment;
 use stagger_model::bank::{self, CacheLayout, Occupancy};
 use stagger_model::device::profile::Place;
 use stagger_model::plan::Drive;
 
+/// The bank in front of one modelled disk.
 #[derive(Debug)]
 pub struct Bank {
     drive: Drive,
-    /// When each device has done all that it has been given.
+    /// When each device will have finished all the IOs that it has been given.
     free_at: Vec<Moment>,
+    /// The fraction of each device's time that its streams take.
     loads: Vec<f64>,
     /// The device of each stream.
     seats: std::collections::HashMap<u64, usize>,
@@ -25,7 +29,7 @@ impl Bank {
         }
     }
 
-    /// Half of each device is buffer, as by default.
+    /// The bank as admission sees it. Half of each device is buffer, as by default.
     pub fn for_admission(&self) -> Option<bank::Bank> {
         bank::Bank::of(
             0,
@@ -36,7 +40,7 @@ impl Bank {
         )
     }
 
-    /// Does so many IOs of a block each on the stream's device, and returns when they end.
+    /// Queues `ios` IOs of one block each on the stream's device, and returns when they end.
     pub fn serve(&mut self, stream: u64, ios: u32, block_bytes: u64, now: Moment) -> Moment {
         let device = *self.seats.entry(stream).or_insert_with(|| {
             let devices = self.loads.iter().map(|&load| Occupancy {
@@ -50,11 +54,12 @@ impl Bank {
         self.on(device, ios, block_bytes, now)
     }
 
-    /// The same for one block of the cache, which is striped.
+    /// Queues a read of one block from the striped cache, and returns when it ends.
     pub fn serve_cached(&mut self, block: usize, bytes: u64, now: Moment) -> Moment {
         self.on(block % self.free_at.len(), 1, bytes, now)
     }
 
+    /// Queues `ios` IOs of `bytes` each on `device`, and returns when they end.
     fn on(&mut self, device: usize, ios: u32, bytes: u64, now: Moment) -> Moment {
         // A third of the way across is the mean between two random places.
         let each = self.drive.profile.io(Some(1.0 / 3.0), Place(0.0), bytes);

@@ -1,4 +1,7 @@
 //! A modelled disk: an arm that takes the time its profile says, and the jobs that wait for it.
+//!
+//! The simulation owns each disk, and steps it one IO at a time. A modelled disk can be slow, but
+//! never fails.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,21 +18,25 @@ use stagger_model::sched::timing::{
 use crate::bank::Bank;
 use crate::scenario::Disks;
 
-/// Only makes places move on as bytes are read.
+/// Bytes on a modelled disk. It only sets how far the head moves as bytes are transferred.
 pub const CAPACITY: f64 = 4e12;
-/// What an export asks for at a time.
+/// Bytes that an export asks for at a time.
 const EXPORT_BYTES: u64 = 4_000_000;
 
+/// Identifies a job on a modelled disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Journal,
     Commit,
+    /// The write of a complete run, by its serial number.
     Write(u64),
     /// A viewer, and the number of one of its runs.
     Read(usize, usize),
+    /// The current read of the export with this number.
     Export(u32),
 }
 
+/// A viewer's run that is queued on a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct Reading {
     pub need: Need,
@@ -37,30 +44,53 @@ pub struct Reading {
     pub blocks: usize,
 }
 
-/// What an IO brought about.
+/// Blocks of a viewer's run that an IO has read.
+#[derive(Clone, Debug)]
+pub struct BlocksRead {
+    pub viewer: usize,
+    pub run: usize,
+    /// Indexes of the blocks within the run.
+    pub blocks: std::ops::Range<usize>,
+}
+
+/// A camera's block that waits for the journal.
+#[derive(Clone, Copy, Debug)]
+struct PendingBlock {
+    camera: usize,
+    arrived: Moment,
+    bytes: u64,
+}
+
+/// The results of one IO.
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
-    /// A viewer, one of its runs, and which blocks of that are now read.
-    pub read: Option<(usize, usize, std::ops::Range<usize>)>,
+    pub read: Option<BlocksRead>,
     pub exported_bytes: u64,
     pub missed_deadlines: u64,
+    /// The cameras that had a block journalled too late.
     pub late_cameras: Vec<usize>,
 }
 
+/// A modelled disk, with the real IO scheduler in front of it.
 #[derive(Debug)]
 pub struct Disk {
     pub rounds: Rounds<Key>,
+    /// Whether an IO is under way.
     pub is_busy: bool,
     pub bank: Option<Bank>,
-    /// Recording waits for this, as a device manager's does for its timers.
+    /// The earliest time of the next journal write, as a device manager's timer would set it.
     journal_at: Moment,
+    /// The earliest time of the next table commit.
     commit_at: Moment,
-    /// Each block's camera, arrival and size.
-    unjournalled: Vec<(usize, Moment, u64)>,
+    unjournalled: Vec<PendingBlock>,
     readings: BTreeMap<Key, Reading>,
     head: Place,
+    /// The number of runs queued for writing so far.
     writes: u64,
-    slow: (Moment, f64),
+    /// When the disk becomes slow.
+    slow_from: Moment,
+    /// How many times longer each IO takes once the disk is slow.
+    slowdown: f64,
     random: fastrand::Rng,
 }
 
@@ -80,7 +110,8 @@ impl Disk {
             readings: BTreeMap::new(),
             head: Place(0.0),
             writes: 0,
-            slow: (now + disks.slow_after, disks.slowdown),
+            slow_from: now + disks.slow_after,
+            slowdown: disks.slowdown,
             random: fastrand::Rng::with_seed(seed),
         }
     }
@@ -89,12 +120,17 @@ impl Disk {
         self.rounds.profile()
     }
 
-    /// Returns when the journal will next be written.
+    /// Queues a camera's block for the journal, and returns when the journal will next be written.
     pub fn put(&mut self, camera: usize, bytes: u64, now: Moment) -> Moment {
-        self.unjournalled.push((camera, now, bytes));
+        self.unjournalled.push(PendingBlock {
+            camera,
+            arrived: now,
+            bytes,
+        });
         self.journal_at.max(now)
     }
 
+    /// Queues the write of a complete run.
     pub fn write(&mut self, place: Place, bytes: u64, now: Moment) {
         self.writes += 1;
         let job = Job {
@@ -109,6 +145,7 @@ impl Disk {
         }
     }
 
+    /// Queues a table commit, if one is due and none is queued.
     fn plan_commit(&mut self, now: Moment) {
         if self.commit_at <= now && self.rounds.job(Key::Commit).is_none() {
             let job = Job {
@@ -121,6 +158,7 @@ impl Disk {
         }
     }
 
+    /// Queues the read of a viewer's run, and returns its job.
     pub fn read(&mut self, key: Key, reading: Reading, place: Place) -> Job {
         let job = reading
             .need
@@ -130,13 +168,15 @@ impl Disk {
         job
     }
 
+    /// Drops all queued reads of `viewer`.
     pub fn cancel(&mut self, viewer: usize) {
         let of_viewer = Key::Read(viewer, 0)..Key::Read(viewer + 1, 0);
-        self.readings
-            .extract_if(of_viewer, |_, _| true)
-            .for_each(|(key, _)| self.rounds.set(key, None));
+        for (key, _) in self.readings.extract_if(of_viewer, |_, _| true) {
+            self.rounds.set(key, None);
+        }
     }
 
+    /// Queues the next read of export `number`, at a random position.
     pub fn export(&mut self, number: u32, now: Moment) {
         let place = Place(self.random.f64());
         let job = Job {
@@ -151,7 +191,7 @@ impl Disk {
     /// Does the next IO, if there is one. Returns when that ends, and what it will have done.
     pub fn step(&mut self, now: Moment) -> Option<(Moment, Outcome)> {
         if self.journal_at <= now && !self.unjournalled.is_empty() {
-            let bytes = self.unjournalled.iter().map(|block| block.2).sum();
+            let bytes = self.unjournalled.iter().map(|block| block.bytes).sum();
             self.rounds.set(
                 Key::Journal,
                 Some(Job {
@@ -185,8 +225,8 @@ impl Disk {
                 let late = self
                     .unjournalled
                     .drain(..)
-                    .filter(|block| block.1 + JOURNAL_DEADLINE < work.ended);
-                outcome.late_cameras = late.map(|block| block.0).collect();
+                    .filter(|block| block.arrived + JOURNAL_DEADLINE < work.ended);
+                outcome.late_cameras = late.map(|block| block.camera).collect();
                 outcome.missed_deadlines = outcome.late_cameras.len() as u64;
             }
             (Key::Commit, _) => self.commit_at = now + COMMIT_INTERVAL,
@@ -205,7 +245,11 @@ impl Disk {
                     .clone()
                     .filter(|&at| need.is_late(at, work.ended))
                     .count() as u64;
-                outcome.read = Some((viewer, run, read));
+                outcome.read = Some(BlocksRead {
+                    viewer,
+                    run,
+                    blocks: read,
+                });
             }
             (Key::Export(_), _) => outcome.exported_bytes = bytes,
             _ => {}
@@ -214,12 +258,15 @@ impl Disk {
             .set(turn.key, Some(left).filter(|left| left.bytes > 0));
         match turn.key {
             Key::Export(number) if left.bytes == 0 => self.export(number, now),
-            key if left.bytes == 0 => drop(self.readings.remove(&key)),
+            key if left.bytes == 0 => {
+                self.readings.remove(&key);
+            }
             _ => {}
         }
         Some((work.ended, outcome))
     }
 
+    /// Moves the head through one IO, and returns its timing, with a random rotational delay.
     fn transfer(&mut self, place: Place, bytes: u64, flushes: u32, began: Moment) -> Work {
         let profile = self.rounds.profile();
         let distance = (place.0 - self.head.0).abs();
@@ -232,8 +279,8 @@ impl Disk {
             0.0
         };
         let seconds = predicted.as_secs_f64() + profile.rotation().as_secs_f64() * luck;
-        let slowdown = if self.slow.0 <= began {
-            self.slow.1
+        let slowdown = if self.slow_from <= began {
+            self.slowdown
         } else {
             1.0
         };

@@ -14,7 +14,8 @@ use stagger_model::plan::report::Report;
 
 pub use crate::scenario::{Cameras, Disks, Scenario, Viewers, Zones};
 
-/// The same scenario, with its seed, always gives the same report.
+/// Runs `scenario`, or fails if a value in it is out of range. The same scenario and seed always
+/// give the same report.
 pub fn simulate(scenario: &Scenario) -> Result<Report, Invalid> {
     scenario.check()?;
     Ok(world::World::new(scenario).run())

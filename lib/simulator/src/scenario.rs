@@ -9,24 +9,30 @@ use stagger_model::plan::{BANKS, preset};
 use stagger_model::types::units::{GIB, parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Invalid, Redundancy};
 
+/// Default rate of cameras and viewers: 4 Mbit/s.
 const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
 
+/// The hardware and the load to simulate.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Scenario {
+    /// Seed for all random choices.
     pub seed: u64,
     pub admission: Policy,
     /// Lets every stream in, to show what admission prevents.
     pub admit_all: bool,
+    /// Whether viewers may read ahead of one run at a time.
     pub prefetch: bool,
-    /// For each disk.
+    /// Bytes of memory for each disk's streams.
     #[serde(deserialize_with = "size")]
     pub memory: u64,
+    /// Network bandwidth for each disk, in each direction.
     #[serde(deserialize_with = "rate")]
     pub network: BytesPerSecond,
-    /// The least that it runs. It also runs until the last viewer is done.
+    /// Minimum length of the simulation. It also runs until the last viewer is done.
     #[serde(deserialize_with = "duration")]
     pub duration: Duration,
+    /// The number of exports that read throughout.
     pub exports: u32,
     pub disks: Vec<Disks>,
     pub cameras: Vec<Cameras>,
@@ -51,31 +57,37 @@ impl Default for Scenario {
     }
 }
 
+/// A set of identical disks, each on a node of its own.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Disks {
     pub count: u32,
-    /// Of a modelled 7200 rpm disk.
+    /// Rate of the outermost zone of a modelled 7200 rpm disk.
     #[serde(deserialize_with = "rate")]
     pub outer: BytesPerSecond,
+    /// Rate of the innermost zone of a modelled 7200 rpm disk.
     #[serde(deserialize_with = "rate")]
     pub inner: BytesPerSecond,
     /// A saved profile's file, which the caller reads into `measured`.
     pub profile: Option<String>,
+    /// A measured profile, which replaces the modelled disk.
     #[serde(skip)]
     pub measured: Option<Profile>,
     /// From `slow_after` on, everything takes this many times as long.
     pub slowdown: f64,
+    /// The time from the start at which `slowdown` begins.
     #[serde(deserialize_with = "duration")]
     pub slow_after: Duration,
-    /// Each disk has so many devices of this preset in front of it.
+    /// The preset for the devices of each disk's bank; `None` for no bank.
     pub bank: Option<String>,
+    /// The number of devices in each disk's bank.
     pub bank_devices: u32,
 }
 
 impl Default for Disks {
     fn default() -> Self {
-        let (outer, inner) = (BytesPerSecond(240_000_000), BytesPerSecond(110_000_000));
+        let outer = BytesPerSecond(240_000_000);
+        let inner = BytesPerSecond(110_000_000);
         Self {
             count: 1,
             outer,
@@ -98,13 +110,14 @@ impl Disks {
     }
 }
 
+/// A set of identical cameras, which record throughout.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cameras {
     pub count: u32,
     #[serde(deserialize_with = "rate")]
     pub rate: BytesPerSecond,
-    /// How many times their declared rate they really send.
+    /// The multiple of their declared rate that the cameras really send.
     pub excess: f64,
     pub redundancy: Redundancy,
 }
@@ -120,35 +133,41 @@ impl Default for Cameras {
     }
 }
 
+/// Where on the disks viewers' footage lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Zones {
-    /// Round the zones, from a random one, as footage is stored.
+    /// In each zone in turn, from a random one, as footage is really stored.
     All,
+    /// All in the slowest zone.
     Slowest,
 }
 
-/// Each watches footage of its own.
+/// A set of similar viewers. Each watches footage of its own.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Viewers {
     pub count: u32,
     #[serde(deserialize_with = "rate")]
     pub rate: BytesPerSecond,
-    /// Each run is larger or smaller by up to this part.
+    /// Each run is larger or smaller by up to this fraction.
     pub variation: f64,
+    /// Playback speed, as a multiple of real time.
     pub speed: f64,
+    /// Duration of the footage that each viewer watches.
     #[serde(deserialize_with = "duration")]
     pub length: Duration,
+    /// When the first viewer arrives.
     #[serde(deserialize_with = "duration")]
     pub start: Duration,
+    /// Viewers that arrive in each second.
     pub per_second: f64,
-    /// They come at random moments, and begin at a random block of a run.
+    /// Whether viewers arrive at random times, and begin at a random block of a run.
     pub random: bool,
     pub zones: Zones,
-    /// Their footage is in the cache, where there is a bank.
+    /// Whether the footage is in the cache, on disks that have a bank.
     pub cached: bool,
-    /// The disks that each block is cut over.
+    /// The number of disks that each block is split over.
     pub fragments: u32,
 }
 
@@ -171,14 +190,17 @@ impl Default for Viewers {
 }
 
 impl Scenario {
+    /// Refuses values that are out of range.
     pub(crate) fn check(&self) -> Result<(), Invalid> {
-        let within =
-            |name: &str, value: f64, least: f64, most: f64| match (least..=most).contains(&value) {
-                true => Ok(()),
-                false => Err(Invalid(format!(
-                    "{name} is {value}; it must be from {least} to {most}"
-                ))),
-            };
+        let within = |name: &str, value: f64, min: f64, max: f64| {
+            if (min..=max).contains(&value) {
+                Ok(())
+            } else {
+                Err(Invalid(format!(
+                    "{name} is {value}; it must be from {min} to {max}"
+                )))
+            }
+        };
         let total =
             |counts: &mut dyn Iterator<Item = u32>| counts.map(u64::from).sum::<u64>() as f64;
         within(
@@ -255,6 +277,7 @@ impl Scenario {
     }
 }
 
+/// Deserializes a string, and parses it with `parse`.
 fn parsed<'de, D: Deserializer<'de>, T>(
     from: D,
     parse: fn(&str) -> Result<T, Invalid>,

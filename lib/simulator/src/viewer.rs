@@ -1,4 +1,6 @@
 //! A modelled viewer: where its footage lies, and whether that came in time.
+//!
+//! The simulation owns each viewer. A late block does not stop a viewer; it only counts as a stall.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -15,26 +17,37 @@ use stagger_model::{BlockNumber, DiskId, Layout, Moment};
 use crate::disk::CAPACITY;
 use crate::scenario::{Viewers, Zones};
 
+/// One fragment of a run of a viewer's footage, and where it lies.
 #[derive(Clone, Debug)]
 pub struct Run {
     pub disk: DiskId,
     fragment: usize,
     pub lap: u64,
-    /// Counted from the viewer's first.
+    /// The run's blocks, counted from the viewer's first block.
     pub blocks: Range<u64>,
     pub block_bytes: u64,
     pub place: Place,
 }
 
+/// The extent that a viewer's next run on one disk goes in, while its footage is laid out.
+struct Extent {
+    zone: u32,
+    /// Where the last run ends, as a fraction of the disk.
+    end: f64,
+    runs_left: u64,
+}
+
+/// One admitted viewer, and when each of its blocks arrived.
 #[derive(Debug)]
 pub struct Viewer {
     pub runs: Vec<Run>,
-    /// The time in which it plays one block from each disk.
+    /// The time in which the viewer plays one block from each disk.
     pub interval: Duration,
     pub admitted: Moment,
     pub has_left: bool,
     pub is_cached: bool,
-    /// The runs and blocks that wait for each bank that is loading another of its blocks.
+    /// For each disk whose bank is loading a block for this viewer, the `(run, block)` pairs that
+    /// wait behind it.
     pub asked: HashMap<DiskId, VecDeque<(usize, usize)>>,
     timetable: Timetable,
     /// When each fragment of each block was read.
@@ -42,7 +55,7 @@ pub struct Viewer {
 }
 
 impl Viewer {
-    /// Lays footage over `layout`, and says what admission would be told of it.
+    /// Lays a new viewer's footage over `layout`. Also returns the playback to ask admission for.
     pub fn new(
         number: usize,
         kind: &Viewers,
@@ -60,39 +73,39 @@ impl Viewer {
             first: 0.0,
             step: 1.0 / kind.speed,
         };
-        // On each disk: the zone, the end of the last run, and the runs that the extent has left.
         let mut extents = HashMap::new();
-        let (mut runs, mut visits) = (Vec::new(), Vec::new());
+        let mut runs = Vec::new();
+        let mut visits = Vec::new();
         let width = layout.redundancy().data() as usize;
         let all = layout.runs(BlockNumber(first)..BlockNumber(first + blocks));
         for (run, fragment) in
             all.flat_map(|run| (0..width).map(move |fragment| (run.clone(), fragment)))
         {
             let disk = layout.disk_of(run.start, fragment);
-            let (zone, end, left) = extents
-                .entry(disk)
-                .or_insert_with(|| (random.u32(..8), 0.0, 0));
-            let adjoins = *left > 0;
+            let extent = extents.entry(disk).or_insert_with(|| Extent {
+                zone: random.u32(..8),
+                end: 0.0,
+                runs_left: 0,
+            });
+            let adjoins = extent.runs_left > 0;
             if !adjoins {
-                *zone = if kind.zones == Zones::Slowest {
+                extent.zone = if kind.zones == Zones::Slowest {
                     7
                 } else {
-                    (*zone + 1) % 8
+                    (extent.zone + 1) % 8
                 };
-                (*end, *left) = (
-                    (f64::from(*zone) + random.f64() * 0.9) / 8.0,
-                    RUNS_PER_EXTENT,
-                );
+                extent.end = (f64::from(extent.zone) + random.f64() * 0.9) / 8.0;
+                extent.runs_left = RUNS_PER_EXTENT;
             }
-            let (place, count) = (Place(*end), run.end.0 - run.start.0);
+            let place = Place(extent.end);
+            let count = run.end.0 - run.start.0;
             let bytes = |factor: f64| kind.rate.times(factor / width as f64).0.max(1);
             let block_bytes = bytes(1.0 + kind.variation * (random.f64() * 2.0 - 1.0));
-            (*end, *left) = (*end + (block_bytes * count) as f64 / CAPACITY, *left - 1);
+            extent.end += (block_bytes * count) as f64 / CAPACITY;
+            extent.runs_left -= 1;
 
-            let (lap, blocks) = (
-                run.start.0 / layout.turn_blocks(),
-                run.start.0 - first..run.end.0 - first,
-            );
+            let lap = run.start.0 / layout.turn_blocks();
+            let blocks = run.start.0 - first..run.end.0 - first;
             visits.push(Visit {
                 disk,
                 due: timetable.due(blocks.start),
@@ -114,10 +127,8 @@ impl Viewer {
                 place,
             });
         }
-        let (interval, arrivals) = (
-            timetable.due(layout.ring().len() as u64) / width as u32,
-            vec![vec![None; width]; blocks as usize],
-        );
+        let interval = timetable.due(layout.ring().len() as u64) / width as u32;
+        let arrivals = vec![vec![None; width]; blocks as usize];
         let playback = Playback {
             visits,
             speed: kind.speed,
@@ -139,7 +150,7 @@ impl Viewer {
         )
     }
 
-    /// Cuts the runs into reads, as their disks will, and says when each is needed.
+    /// Splits the runs into reads, as their disks will, and returns the deadlines of each.
     pub fn needs(&mut self, depth: u32) -> Vec<Need> {
         let timetable = self.timetable;
         let cut = |run: Run| {
@@ -168,18 +179,19 @@ impl Viewer {
         self.runs.iter().map(need).collect()
     }
 
+    /// Records that `blocks` of `run` have arrived `now`.
     pub fn receive(&mut self, run: usize, blocks: Range<usize>, now: Moment) {
         let Run {
             fragment,
             blocks: all,
             ..
         } = &self.runs[run];
-        self.arrivals[all.start as usize..][blocks]
-            .iter_mut()
-            .for_each(|block| block[*fragment] = Some(now));
+        for block in &mut self.arrivals[all.start as usize..][blocks] {
+            block[*fragment] = Some(now);
+        }
     }
 
-    /// When it asks for a block of a run.
+    /// When the viewer asks for this `block` of `run`.
     pub fn asks_at(&self, run: usize, block: usize) -> Moment {
         self.admitted
             + self
@@ -188,7 +200,7 @@ impl Viewer {
                 .saturating_sub(WATERMARKS.end)
     }
 
-    /// When it would finish if it had begun at once.
+    /// When the viewer would finish if it had begun at once.
     pub fn end(&self) -> Moment {
         self.admitted + self.timetable.due(self.arrivals.len() as u64)
     }
@@ -197,11 +209,12 @@ impl Viewer {
         self.arrivals.iter().flatten().all(Option::is_some)
     }
 
+    /// The time from admission to the start of play; `None` if play never started.
     pub fn start_up(&self) -> Option<Duration> {
         Some(self.start()? - self.admitted)
     }
 
-    /// It begins once it has its first read.
+    /// When play starts, which is once all of the first read has arrived.
     fn start(&self) -> Option<Moment> {
         let first_read = self.timetable.first_read(0..self.arrivals.len() as u64);
         self.arrivals[..first_read]

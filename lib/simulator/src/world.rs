@@ -1,4 +1,7 @@
 //! The event loop, which plays the parts of the scheduler, the clients and the clock.
+//!
+//! One [`World`] owns all the state of a run, on one thread. The scenario is validated first, so a
+//! run cannot fail.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,30 +20,48 @@ use stagger_model::{
 };
 
 use crate::bank::Bank;
-use crate::disk::{Disk, Key, Outcome, Reading};
+use crate::disk::{BlocksRead, Disk, Key, Outcome, Reading};
 use crate::scenario::{Cameras, Scenario, Viewers};
 use crate::viewer::Viewer;
 
+/// The virtual time at which every run begins.
 const START: Moment = Duration::from_secs(1_000_000);
-/// Grants from this one up are cameras'.
+/// The first grant id for cameras. Lower ids are viewers' indexes.
 const CAMERAS: u64 = 1 << 32;
 
+/// Something that happens at a point in virtual time.
 enum Event<'a> {
+    /// The disks check for overload and report to admission.
     Review,
+    /// The camera with this index closes a block.
     Block(usize),
+    /// A viewer of this kind asks for admission.
     Arrive(&'a Viewers),
-    Release(usize, usize, Need),
-    /// A block of a viewer's run is asked of the bank.
-    Ask(usize, usize, usize),
+    /// A viewer's run may now be read.
+    Release {
+        viewer: usize,
+        run: usize,
+        need: Need,
+    },
+    /// A viewer asks a bank for a block of a run.
+    Ask {
+        viewer: usize,
+        run: usize,
+        block: usize,
+    },
     /// A bank may begin on the next block that a viewer has asked of it.
     Load(usize, DiskId),
-    /// A run has been read back from the bank.
+    /// A run of this many bytes has been read back from the disk's bank, and can be written.
     Write(DiskId, u64),
+    /// The viewer with this index leaves, if it has all its blocks.
     Leave(usize),
+    /// An idle disk looks for work.
     Wake(DiskId),
+    /// A disk finishes an IO.
     Done(DiskId, Outcome),
 }
 
+/// An admitted camera.
 struct Camera {
     recording: Recording,
     declared: BytesPerSecond,
@@ -48,11 +69,14 @@ struct Camera {
     meter: Meter,
 }
 
+/// The state of one run of a scenario.
 pub struct World<'a> {
     scenario: &'a Scenario,
     now: Moment,
     end: Moment,
+    /// Future events, by time and then by the order in which they were queued.
     events: BTreeMap<(Moment, u64), Event<'a>>,
+    /// The number of events queued so far.
     planned: u64,
     random: fastrand::Rng,
     ledger: Ledger,
@@ -60,7 +84,7 @@ pub struct World<'a> {
     cameras: Vec<Camera>,
     late_cameras: BTreeSet<usize>,
     viewers: Vec<Viewer>,
-    /// Viewers that are still to come, or are watching.
+    /// The number of viewers that are still to come, or are watching.
     unfinished: u32,
     exported_bytes: u64,
     report: Report,
@@ -94,10 +118,13 @@ impl<'a> World<'a> {
         }
     }
 
+    /// Runs until the scenario's time is over and every viewer has left.
     pub fn run(mut self) -> Report {
         self.review();
         for cameras in &self.scenario.cameras {
-            (0..cameras.count).for_each(|_| self.add_camera(cameras));
+            for _ in 0..cameras.count {
+                self.add_camera(cameras);
+            }
         }
         for viewers in &self.scenario.viewers {
             let mut at = START + viewers.start;
@@ -136,6 +163,7 @@ impl<'a> World<'a> {
         self.report
     }
 
+    /// Queues `event` for the time `at`, or for now if that has passed.
     fn plan(&mut self, at: Moment, event: Event<'a>) {
         self.planned += 1;
         self.events.insert((at.max(self.now), self.planned), event);
@@ -146,11 +174,15 @@ impl<'a> World<'a> {
             Event::Review => self.review(),
             Event::Block(camera) => self.record_block(camera),
             Event::Arrive(kind) => self.add_viewer(kind),
-            Event::Release(viewer, run, need) => self.release(viewer, run, need),
+            Event::Release { viewer, run, need } => self.release(viewer, run, need),
             Event::Leave(viewer) if self.viewers[viewer].has_left => {}
             Event::Leave(viewer) if self.viewers[viewer].is_complete() => self.leave(viewer),
             Event::Leave(viewer) => self.plan(self.now + Take::PERIOD, Event::Leave(viewer)),
-            Event::Ask(number, run, block) => {
+            Event::Ask {
+                viewer: number,
+                run,
+                block,
+            } => {
                 let viewer = &mut self.viewers[number];
                 let disk = viewer.runs[run].disk;
                 let is_idle = !viewer.asked.contains_key(&disk);
@@ -173,7 +205,12 @@ impl<'a> World<'a> {
                 self.report.missed_deadlines += outcome.missed_deadlines;
                 self.exported_bytes += outcome.exported_bytes;
                 self.late_cameras.extend(outcome.late_cameras);
-                if let Some((viewer, run, blocks)) = outcome.read {
+                if let Some(BlocksRead {
+                    viewer,
+                    run,
+                    blocks,
+                }) = outcome.read
+                {
                     self.deliver(viewer, run, blocks);
                 }
                 self.disks[disk.0 as usize].is_busy = false;
@@ -182,11 +219,13 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Blocks that a disk has read go to their viewer, through the bank unless they are wanted at once.
+    /// Hands blocks that a disk has read to their viewer: through the bank, unless they are wanted
+    /// at once.
     fn deliver(&mut self, number: usize, run: usize, blocks: std::ops::Range<usize>) {
         for block in blocks {
             let viewer = &mut self.viewers[number];
-            let (asked, found) = (viewer.asks_at(run, block), &viewer.runs[run]);
+            let asked = viewer.asks_at(run, block);
+            let found = &viewer.runs[run];
             match self.disks[found.disk.0 as usize]
                 .bank
                 .as_mut()
@@ -194,14 +233,22 @@ impl<'a> World<'a> {
             {
                 Some(bank) => {
                     bank.serve(number as u64, 1, found.block_bytes, self.now);
-                    self.plan(asked, Event::Ask(number, run, block));
+                    self.plan(
+                        asked,
+                        Event::Ask {
+                            viewer: number,
+                            run,
+                            block,
+                        },
+                    );
                 }
                 None => viewer.receive(run, block..block + 1, self.now),
             }
         }
     }
 
-    /// One block at a time, as a push does.
+    /// Loads the viewer's next block from the bank of `disk`. Blocks go one at a time, as in a real
+    /// push.
     fn load(&mut self, number: usize, disk: DiskId) {
         let viewer = &mut self.viewers[number];
         let next = viewer
@@ -217,14 +264,16 @@ impl<'a> World<'a> {
             return;
         };
         let found = &viewer.runs[run];
-        let loaded = match viewer.is_cached {
-            true => bank.serve_cached(number + block, found.block_bytes, self.now),
-            false => bank.serve(number as u64, 1, found.block_bytes, self.now),
+        let loaded = if viewer.is_cached {
+            bank.serve_cached(number + block, found.block_bytes, self.now)
+        } else {
+            bank.serve(number as u64, 1, found.block_bytes, self.now)
         };
         viewer.receive(run, block..block + 1, loaded);
         self.plan(loaded, Event::Load(number, disk));
     }
 
+    /// Starts the disk's next IO, if it is idle and has work.
     fn work(&mut self, id: DiskId) {
         let disk = &mut self.disks[id.0 as usize];
         if !disk.is_busy
@@ -235,7 +284,7 @@ impl<'a> World<'a> {
         }
     }
 
-    /// What each device manager does on its timers.
+    /// Does what each device manager does on its timers: sheds overload, and reports once a second.
     fn review(&mut self) {
         let limits = Limits {
             memory_bytes: self.scenario.memory,
@@ -249,8 +298,10 @@ impl<'a> World<'a> {
                 self.leave(viewer as usize);
             }
             if self.now.subsec_nanos() == 0 {
-                let (disk, id) = (&self.disks[number], number as u64);
-                let (profile, slowdown) = (disk.profile().clone(), disk.rounds.usage().slowdown());
+                let disk = &self.disks[number];
+                let id = number as u64;
+                let profile = disk.profile().clone();
+                let slowdown = disk.rounds.usage().slowdown();
                 let bank = disk.bank.as_ref().and_then(Bank::for_admission);
                 let capacity = Capacity {
                     slowdown,
@@ -279,11 +330,15 @@ impl<'a> World<'a> {
         place(&candidates, redundancy, start).expect("there are disks")
     }
 
+    /// Whether the stream is turned away, in which case the cause is counted.
     fn is_refused(&mut self, refusal: Option<Refusal>) -> bool {
-        let refusal = refusal.filter(|_| !self.scenario.admit_all);
-        refusal
-            .inspect(|refusal| self.report.count_cause(refusal.cause()))
-            .is_some()
+        match refusal {
+            Some(refusal) if !self.scenario.admit_all => {
+                self.report.count_cause(refusal.cause());
+                true
+            }
+            _ => false,
+        }
     }
 
     fn add_camera(&mut self, kind: &Cameras) {
@@ -306,7 +361,8 @@ impl<'a> World<'a> {
         let demand = Demand::Recording(recording.clone());
         let refusal = self.ledger.check(&demand, None, self.now).err();
         if self.is_refused(refusal) {
-            return self.report.cameras.refused += 1;
+            self.report.cameras.refused += 1;
+            return;
         }
         self.report.cameras.admitted += 1;
         self.ledger
@@ -322,6 +378,8 @@ impl<'a> World<'a> {
         self.plan(self.now + phase, Event::Block(number));
     }
 
+    /// Sends a camera's next block to its disks, and books the camera again if its rate has
+    /// changed.
     fn record_block(&mut self, number: usize) {
         let Camera {
             recording,
@@ -329,7 +387,8 @@ impl<'a> World<'a> {
             block_bytes,
             meter,
         } = &mut self.cameras[number];
-        let (layout, bytes) = (recording.layout.clone(), *block_bytes);
+        let layout = recording.layout.clone();
+        let bytes = *block_bytes;
         let block = BlockNumber(round_at(self.now) - 1 + u64::from(recording.slot));
         let ends_run = layout.run_of(block).end == block + 1;
         meter.add_block(bytes as usize);
@@ -367,27 +426,37 @@ impl<'a> World<'a> {
     }
 
     fn add_viewer(&mut self, kind: &Viewers) {
-        let (number, start) = (self.viewers.len(), self.random.u32(..));
+        let number = self.viewers.len();
+        let start = self.random.u32(..);
         let layout = self.layout(
             Redundancy::new(kind.fragments, 0).expect("the scenario was checked"),
             start,
             |_| 0.0,
         );
         let (mut viewer, asked) = Viewer::new(number, kind, &layout, self.now, &mut self.random);
-        let checked = match self.scenario.prefetch {
-            true => self.ledger.check_viewer(asked.clone(), None, self.now),
-            false => self
-                .ledger
-                .check(&Demand::Playback(asked.clone()), None, self.now)
-                .map(|()| asked.clone()),
+        let checked = if self.scenario.prefetch {
+            self.ledger.check_viewer(asked.clone(), None, self.now)
+        } else {
+            let demand = Demand::Playback(asked.clone());
+            self.ledger
+                .check(&demand, None, self.now)
+                .map(|()| asked.clone())
         };
         if self.is_refused(checked.as_ref().err().copied()) {
             self.unfinished -= 1;
-            return self.report.viewers.refused += 1;
+            self.report.viewers.refused += 1;
+            return;
         }
         let playback = checked.unwrap_or(asked);
         for (run, need) in viewer.needs(playback.depth).into_iter().enumerate() {
-            self.plan(need.release(), Event::Release(number, run, need));
+            self.plan(
+                need.release(),
+                Event::Release {
+                    viewer: number,
+                    run,
+                    need,
+                },
+            );
         }
         self.report.viewers.admitted += 1;
         self.ledger.reserve(
@@ -399,21 +468,30 @@ impl<'a> World<'a> {
         self.viewers.push(viewer);
     }
 
+    /// Queues the read of a viewer's run on its disk or, if the run is cached, on the disk's bank.
     fn release(&mut self, number: usize, index: usize, need: Need) {
         let Some(viewer) = self.viewers.get(number).filter(|viewer| !viewer.has_left) else {
             return;
         };
         let run = &viewer.runs[index];
-        let (id, disk) = (run.disk, &mut self.disks[run.disk.0 as usize]);
+        let id = run.disk;
+        let disk = &mut self.disks[run.disk.0 as usize];
         let blocks = (run.blocks.end - run.blocks.start) as usize;
         if viewer.is_cached && disk.bank.is_some() {
             let asked: Vec<_> = (0..blocks)
                 .map(|block| viewer.asks_at(index, block))
                 .collect();
-            return asked
-                .into_iter()
-                .enumerate()
-                .for_each(|(block, at)| self.plan(at, Event::Ask(number, index, block)));
+            for (block, at) in asked.into_iter().enumerate() {
+                self.plan(
+                    at,
+                    Event::Ask {
+                        viewer: number,
+                        run: index,
+                        block,
+                    },
+                );
+            }
+            return;
         }
         let job = disk.read(
             Key::Read(number, index),
@@ -433,7 +511,7 @@ impl<'a> World<'a> {
             GrantId(number as u64),
             Some(rounds::Viewer { admitted, share }),
         );
-        // After the runs that are released with it.
+        // Wake the disk by an event, so that the other runs released now are queued first.
         self.plan(self.now, Event::Wake(id));
     }
 

@@ -51,13 +51,15 @@ prop_compose! {
     fn scenario()(seed: u64, disks in disks(), cameras in cameras(), alone: bool,
                   first in crowd(), second in crowd(), exports in 0..9u32) -> Scenario {
         let viewers = if alone { vec![first] } else { vec![first, second] };
-        let (disks, cameras) = (vec![disks], vec![cameras]);
+        let disks = vec![disks];
+        let cameras = vec![cameras];
         Scenario { seed, disks, cameras, viewers, exports, ..Scenario::default() }
     }
 }
 
 fn is_on_time(report: &Report) -> bool {
-    let (cameras, viewers) = (&report.cameras, &report.viewers);
+    let cameras = &report.cameras;
+    let viewers = &report.viewers;
     report.missed_deadlines == 0 && cameras.stalled + viewers.stalled + viewers.ended == 0
 }
 
@@ -76,9 +78,11 @@ proptest! {
 
     #[test]
     fn nor_behind_a_bank(mut scenario in scenario(), devices in 1..4u32, cached: bool) {
-        (scenario.disks[0].bank, scenario.disks[0].bank_devices) = (Some("g3".into()), devices);
+        scenario.disks[0].bank = Some("g3".into());
+        scenario.disks[0].bank_devices = devices;
         scenario.viewers.truncate(1);
-        (scenario.viewers[0].cached, scenario.viewers[0].count) = (cached, 400);
+        scenario.viewers[0].cached = cached;
+        scenario.viewers[0].count = 400;
         scenario.cameras[0].count *= 4;
         let report = simulate(&scenario).unwrap();
         prop_assert!(report.viewers.admitted + report.cameras.admitted > 0);
@@ -124,7 +128,8 @@ fn the_limit_is_not_far_below_where_the_disk_gives_out() {
         is_on_time(&report) && report.export_bytes_per_second > 3_000_000,
         "{report:?}"
     );
-    (scenario.admit_all, scenario.viewers[0].count) = (true, report.viewers.admitted * 5 / 4);
+    scenario.admit_all = true;
+    scenario.viewers[0].count = report.viewers.admitted * 5 / 4;
     assert!(!is_on_time(&simulate(&scenario).unwrap()));
 }
 

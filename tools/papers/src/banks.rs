@@ -8,15 +8,20 @@ use stagger_model::device::profile::{Profile, Speed};
 
 use crate::page::{Page, list};
 
+/// The thesis's disk.
 const DISK: Speed = Speed {
     rate: 300e6,
     latency: 4.3e-3,
 };
+/// Mean rotational delay of the thesis's disk, in seconds.
 const HALF_ROTATION: f64 = 1.5e-3;
+/// Rate of each stream, in bytes a second.
 const RATE: f64 = 100e3;
 const DEVICE_BYTES: f64 = 10e9;
-/// In dollars: a byte of memory, and of MEMS.
-const PRICES: (f64, f64) = (20e-9, 1e-9);
+/// Price of a byte of memory, in dollars.
+const MEMORY_PRICE: f64 = 20e-9;
+/// Price of a byte of MEMS storage, in dollars.
+const MEMS_PRICE: f64 = 1e-9;
 const DISKS: u32 = 8;
 
 fn streams(count: f64) -> Streams {
@@ -27,23 +32,22 @@ fn g3() -> Speed {
     Profile::mems_g3().speed()
 }
 
-/// The memory of each stream, through two devices.
+/// Bytes of memory for each of `count` streams, through a buffer of two devices.
 fn buffered(count: f64) -> Option<f64> {
     let disk_cycle = cycles::longest_disk_cycle(DISK, streams(count), 2.0 * DEVICE_BYTES)?;
     Some(RATE * cycles::buffered(g3(), 2.0, streams(count), disk_cycle)?)
 }
 
+/// Bytes of memory for each of `count` streams, straight from the disk.
 fn direct(count: f64) -> Option<f64> {
     Some(RATE * cycles::direct(DISK, streams(count))?)
 }
 
 /// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of the footage.
 fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
-    let (devices, hits) = (
-        f64::from(devices),
-        skew.hit_rate(f64::from(devices) / 100.0),
-    );
-    let memory = (100.0 - devices * DEVICE_BYTES * PRICES.1) / PRICES.0;
+    let hits = skew.hit_rate(f64::from(devices) / 100.0);
+    let devices = f64::from(devices);
+    let memory = (100.0 - devices * DEVICE_BYTES * MEMS_PRICE) / MEMORY_PRICE;
     let needed = |count: f64| {
         let cached = if devices > 0.0 {
             RATE * cycles::cached(g3(), devices, CacheLayout::Striped, streams(count * hits))?
@@ -61,7 +65,9 @@ fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
     most(|count| needed(count as f64).is_some_and(|needed| needed <= memory)) as f64
 }
 
-/// Partitioned memory over integrated, with two devices a disk, when the busiest disk is so full.
+/// The ratio of the memory needed with partitioned banks to that with an integrated one, at two
+/// devices a disk. The busiest disk has the load `fullness`, which is `imbalance` times that of the
+/// idlest.
 fn partitioned_over_integrated(imbalance: f64, fullness: f64) -> Option<f64> {
     let counts = (0..DISKS).map(|disk| {
         fullness * DISK.rate / RATE / imbalance.powf(f64::from(disk) / f64::from(DISKS - 1))
@@ -70,15 +76,15 @@ fn partitioned_over_integrated(imbalance: f64, fullness: f64) -> Option<f64> {
     let memory = |devices: f64, count: f64| {
         Some(count * cycles::buffered(g3(), devices, streams(count), f64::INFINITY)?)
     };
-    Some(
-        counts
-            .clone()
-            .map(|count| memory(2.0, count))
-            .sum::<Option<f64>>()?
-            / memory(f64::from(2 * DISKS), counts.sum())?,
-    )
+    let partitioned = counts
+        .clone()
+        .map(|count| memory(2.0, count))
+        .sum::<Option<f64>>()?;
+    let integrated = memory(f64::from(2 * DISKS), counts.sum())?;
+    Some(partitioned / integrated)
 }
 
+/// Adds the section on the MEMS buffer and cache.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "MEMS buffer and cache",
@@ -122,7 +128,10 @@ pub fn add(page: &mut Page) -> Result<()> {
         "The thesis rounds to an order of magnitude. Ours is the last hundred that fits, and the plot has the rest",
     );
     let saved = |&(_, without, with): &(f64, f64, f64)| {
-        100.0 * (1.0 - (with * PRICES.0 + 2.0 * DEVICE_BYTES * PRICES.1) / (without * PRICES.0))
+        100.0
+            * (1.0
+                - (with * MEMORY_PRICE + 2.0 * DEVICE_BYTES * MEMS_PRICE)
+                    / (without * MEMORY_PRICE))
     };
     page.row(
         "Saving in the cost of buffering there",
@@ -149,11 +158,8 @@ pub fn add(page: &mut Page) -> Result<()> {
         .map(|devices| gain(swept, steepest, devices))
         .fold(0.0, f64::max);
     let best = |line: usize| {
-        gains[line]
-            .1
-            .iter()
-            .map(|point| point.1)
-            .fold(0.0, f64::max)
+        let (_, points) = &gains[line];
+        points.iter().map(|&(_, gain)| gain).fold(0.0, f64::max)
     };
     page.row(
         "Streams with a striped cache, at equal cost: 1:99, 5:95, 10:90",

@@ -9,13 +9,15 @@ use stagger_model::plan::report::Report;
 use stagger_model::sched::rounds::{Class, Job, Rounds};
 use stagger_simulator::{Disks, Scenario, Viewers, simulate};
 
-/// Zones of equal size, with these rates in bytes a second.
+/// A disk with zones of equal size at these `rates`, in bytes a second, and the usual seek curve
+/// scaled to `longest_seek_ms`.
 pub fn disk(
     rates: impl ExactSizeIterator<Item = f64>,
     longest_seek_ms: f64,
     rotation_ms: f64,
 ) -> Profile {
-    let (usual, count) = (usual(), rates.len() as f64);
+    let usual = usual();
+    let count = rates.len() as f64;
     let zone = |(rate, number): (f64, u32)| Zone {
         end: Place(f64::from(number) / count),
         bytes_per_second: BytesPerSecond(rate as u64),
@@ -30,11 +32,12 @@ pub fn disk(
     }
 }
 
-/// A 7200 rpm disk's seeks.
+/// A profile with the seek curve of a 7200 rpm disk. Its rates are meaningless.
 pub fn usual() -> Profile {
     Profile::hard_disk(BytesPerSecond(1), BytesPerSecond(1))
 }
 
+/// The rates of `zones` zones, which fall evenly from `outer` to `inner`.
 pub fn falling(outer: f64, inner: f64, zones: u32) -> impl ExactSizeIterator<Item = f64> {
     (0..zones).map(move |zone| outer - (outer - inner) * f64::from(zone) / f64::from(zones - 1))
 }
@@ -65,9 +68,11 @@ pub fn time_in_order(profile: &Profile, places: &[f64], bytes: u64) -> f64 {
         .sum()
 }
 
-/// The same, in the order that a disk's rounds choose.
+/// The seconds that IOs of `bytes` take, in the order that the disk's scheduler chooses. Each job
+/// is a class and a position.
 pub fn time_in_rounds(profile: &Profile, jobs: &[(Class, f64)], bytes: u64) -> f64 {
-    let (mut rounds, mut places) = (Rounds::new(profile.clone(), Duration::ZERO), Vec::new());
+    let mut rounds = Rounds::new(profile.clone(), Duration::ZERO);
+    let mut places = Vec::new();
     for (key, &(class, place)) in jobs.iter().enumerate() {
         rounds.set(
             key,
@@ -86,7 +91,8 @@ pub fn time_in_rounds(profile: &Profile, jobs: &[(Class, f64)], bytes: u64) -> f
     time_in_order(profile, &places, bytes)
 }
 
-/// Offers so many viewers to the simulator over a minute. None leaves before the last has come.
+/// Offers `count` viewers of `rate` bytes a second to the simulator over a minute. None leaves
+/// before the last has come.
 pub fn crowd(profile: &Profile, disks: u32, count: u32, rate: f64) -> Report {
     let viewers = Viewers {
         count,

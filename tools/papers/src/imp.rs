@@ -11,16 +11,17 @@ use stagger_model::sched::rounds::Class;
 use crate::disks::{disk, time_in_order, time_in_rounds, usual};
 use crate::page::{Page, gain, list};
 
-/// The thesis's table 3.1, in MB/s.
+/// The rates of the zones in the thesis's table 3.1, in MB/s.
 const RATES: [f64; 11] = [
     18.56, 18.02, 17.49, 16.70, 15.99, 15.70, 14.83, 13.98, 13.39, 12.89, 12.38,
 ];
-/// A second of 6.4 Mbit/s.
+/// Size of each IO: one second at 6.4 Mbit/s.
 const BYTES: u64 = 800_000;
 const STREAMS: usize = 16;
 const ROUNDS: usize = 400;
 const SPEEDS: [f64; 5] = [4.0, 8.0, 16.0, 32.0, 64.0];
 
+/// Adds the sections on IMP.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "IMP",
@@ -48,10 +49,8 @@ pub fn add(page: &mut Page) -> Result<()> {
     };
     let zones = RATES.len() as f64;
     let in_zone = |class, zone: usize, chance: f64| (class, (zone as f64 + chance) / zones);
-    let (slow, fast) = (
-        total(&mut |_, at| in_zone(Class::Playback, 10, at), true),
-        total(&mut |_, at| in_zone(Class::Playback, 0, at), true),
-    );
+    let slow = total(&mut |_, at| in_zone(Class::Playback, 10, at), true);
+    let fast = total(&mut |_, at| in_zone(Class::Playback, 0, at), true);
     page.row(
         "Reading in the fastest zone, over the slowest", "Up to 65%", gain(slow / fast),
         "The zones differ by 50%. Theirs is a whole load, with a tree whose heaviest level has a zone to itself",
@@ -70,19 +69,20 @@ pub fn add(page: &mut Page) -> Result<()> {
             )
         }
     };
-    let (anywhere, matched) = (
-        total(&mut within(0..RATES.len()), true),
-        total(&mut within(share), true),
-    );
+    let anywhere = total(&mut within(0..RATES.len()), true);
+    let matched = total(&mut within(share), true);
     page.row("Zones by bit rate, with a quarter as much again in light layers", "The same", gain(anywhere / matched), "Light layers take only the slowest fifth of the disk off the streams. A disk that is kept full must use every zone");
 
     let scattered = total(&mut |_, at| (Class::Recording, at), true);
-    let (mut zoning, mut zone) = (Zoning::new(RATES.len()), (0, None));
+    let mut zoning = Zoning::new(RATES.len());
+    let mut last_round = 0;
+    let mut zone = None;
     let mut with_group = |round, at| {
-        if zone.0 != round || zone.1.is_none() {
-            zone = (round, Some(zoning.for_recording(0, zone.1, 0..RATES.len())));
+        if last_round != round || zone.is_none() {
+            last_round = round;
+            zone = Some(zoning.for_recording(0, zone, 0..RATES.len()));
         }
-        in_zone(Class::Recording, zone.1.unwrap_or(0), at)
+        in_zone(Class::Recording, zone.unwrap_or(0), at)
     };
     let grouped = total(&mut with_group, true);
     page.row(
@@ -101,7 +101,8 @@ pub fn add(page: &mut Page) -> Result<()> {
             at,
         )
     };
-    let (unordered, swept) = (total(&mut mixed, false), total(&mut mixed, true));
+    let unordered = total(&mut mixed, false);
+    let swept = total(&mut mixed, true);
     page.row("Writes and then reads, each in a sweep", "5 to 10%", gain(unordered / swept), "Theirs is the memory that a steady order saves over a plain sweep. Ours is seek time, over the order of arrival");
     page.row(
         "The three together",
@@ -112,7 +113,8 @@ pub fn add(page: &mut Page) -> Result<()> {
     adaptive_tree(page, &profile)
 }
 
-/// The part of a disk's time that a stream takes which moves so many blocks a second, in runs.
+/// The fraction of a disk's time taken by a stream that moves `blocks` blocks a second in runs.
+/// Each block is `size` times [`BYTES`].
 fn load(profile: &Profile, blocks: f64, size: f64) -> f64 {
     let positioning = Policy::Conservative.positioning(profile, STREAMS as f64) / STREAMS as f64;
     blocks
@@ -120,9 +122,11 @@ fn load(profile: &Profile, blocks: f64, size: f64) -> f64 {
             + size * BYTES as f64 / profile.mean_rate().0 as f64)
 }
 
-/// With so many `writes` for each read. A fifth of the reads are scans, as often at each speed.
+/// The streams that fit one disk, with `writes` recordings for each playback. A fifth of the
+/// playbacks are scans, equally often at each speed.
 fn streams(profile: &Profile, density: Density, writes: f64) -> f64 {
-    let (levels, plain) = (density.levels(0.0), load(profile, 1.0, 1.0));
+    let levels = density.levels(0.0);
+    let plain = load(profile, 1.0, 1.0);
     let of_level =
         |speed: f64, level: Level| load(profile, speed / f64::from(level.speed()), BUDGET);
     let write = plain
@@ -138,6 +142,7 @@ fn streams(profile: &Profile, density: Density, writes: f64) -> f64 {
     (writes + 1.0) / (writes * write + read)
 }
 
+/// Adds the section on how many scan levels to store.
 fn adaptive_tree(page: &mut Page, profile: &Profile) -> Result<()> {
     page.section("IMP's adaptive tree", "The same disk and streams, by admission's cost of a run at the mean zone's rate. A fifth of the reads are scans,\n\
 at 4 to 64 times. Levels `none`, `some` and `all` are the thesis's SEQ, PTBT and TBT, each as large as Stagger\n\

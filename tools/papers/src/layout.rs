@@ -11,11 +11,13 @@ use stagger_model::{BytesPerSecond, DiskId, GrantId, Layout, NodeId, Redundancy}
 use crate::disks::{disk, usual};
 use crate::page::{Page, list};
 
+/// The number of random trials that a result is averaged over.
 const TRIALS: u64 = 40;
 
-/// The paper's disk.
+/// The IBM Lightning disk of Keeton's paper.
 pub fn lightning() -> Profile {
-    let (usual, rotation_ms) = (usual(), 13.9);
+    let usual = usual();
+    let rotation_ms = 13.9;
     let mean_seek = (usual.access() - usual.rotation() / 2).div_duration_f64(usual.seek(1.0));
     disk(
         [48.0 * 512.0 / rotation_ms * 1e3].into_iter(),
@@ -24,7 +26,8 @@ pub fn lightning() -> Profile {
     )
 }
 
-/// The viewers before the first refusal, on average. There is a video for each disk, chosen by Zipf's law.
+/// The mean number of viewers admitted before the first refusal. There is one video for each disk,
+/// and viewers choose by Zipf's law.
 fn viewers(disks: u64, is_striped: bool) -> f64 {
     let profile = lightning();
     let limits = Limits {
@@ -34,11 +37,9 @@ fn viewers(disks: u64, is_striped: bool) -> f64 {
     };
     let weight = |video: u64| 1.0 / (video + 1) as f64;
     let trial = |seed| {
-        let (mut ledger, mut random, now) = (
-            Ledger::new(Policy::Conservative),
-            fastrand::Rng::with_seed(seed),
-            Duration::ZERO,
-        );
+        let mut ledger = Ledger::new(Policy::Conservative);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let now = Duration::ZERO;
         for id in 0..disks {
             ledger.set_disk(
                 DiskId(id),
@@ -68,6 +69,7 @@ fn viewers(disks: u64, is_striped: bool) -> f64 {
     (0..trials).map(trial).sum::<f64>() / trials as f64
 }
 
+/// Adds the sections on prefetching and on striping.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "Prefetching",
@@ -95,7 +97,8 @@ pub fn add(page: &mut Page) -> Result<()> {
     let counts = [1, 4, 8, 16, 24];
     let line =
         |is_striped| Vec::from_iter(counts.map(|disks| (disks as f64, viewers(disks, is_striped))));
-    let (striped, whole) = (line(true), line(false));
+    let striped = line(true);
+    let whole = line(false);
     page.row("Viewers on 24 disks, striped over one disk a video", "Nearly 2 times", format!("{:.1} times", striped[4].1 / whole[4].1), "Ours stops at the first refusal, which the most popular video soon causes. The paper counts up to missed deadlines, and its disks share SCSI strings");
     page.plot(
         "popular",

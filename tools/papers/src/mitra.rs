@@ -12,13 +12,16 @@ use crate::page::{Page, list};
 
 /// The paper's megabit, in bytes.
 const MEGABIT: f64 = 131_072.0;
+/// The rate of CD audio, in bytes a second.
 const AUDIO: f64 = 1.3458 * MEGABIT;
 
+/// The paper's Seagate ST31200W, with zones at these `rates`.
 fn seagate(rates: impl ExactSizeIterator<Item = f64>) -> Profile {
     disk(rates, 21.2, 11.1)
 }
 
-/// With blocks of so many kilobytes, each cut over `fragments` disks.
+/// The streams of CD audio that one disk carries in `groups` groups, with blocks of `kilobytes`
+/// that are each split over `fragments` disks.
 fn displays(
     profile: &Profile,
     rate: BytesPerSecond,
@@ -39,17 +42,18 @@ fn displays(
 
 /// The longest free list after any compaction, while sections come and go at random.
 fn longest_free_list() -> usize {
-    let (mut space, mut taken, mut random) = (
-        Space::new(&[1024], 10),
-        Vec::<Section>::new(),
-        fastrand::Rng::with_seed(1),
-    );
+    let mut space = Space::new(&[1024], 10);
+    let mut taken = Vec::<Section>::new();
+    let mut random = fastrand::Rng::with_seed(1);
     let step = |_| {
         match space.allocate_all(random.u64(1..64)) {
             Some(sections) => taken.extend(sections),
-            None => (0..20).for_each(|_| {
-                space.release(taken.swap_remove(random.usize(..taken.len())).pages())
-            }),
+            None => {
+                for _ in 0..20 {
+                    let section = taken.swap_remove(random.usize(..taken.len()));
+                    space.release(section.pages());
+                }
+            }
         }
         while let Some(step) = space.next_move(10, |_| true) {
             for section in taken
@@ -71,6 +75,7 @@ fn longest_free_list() -> usize {
     (0..500).map(step).fold(0, Ord::max)
 }
 
+/// Adds the section on Mitra.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "Mitra",
@@ -80,10 +85,8 @@ pub fn add(page: &mut Page) -> Result<()> {
          simulator, with Stagger's own runs of 8 s.",
     );
     let zones: Vec<_> = falling(34.0 * MEGABIT, 18.0 * MEGABIT, 23).collect();
-    let (all, halves) = (
-        seagate(zones.iter().copied()),
-        seagate([zones[11], zones[22]].into_iter()),
-    );
+    let all = seagate(zones.iter().copied());
+    let halves = seagate([zones[11], zones[22]].into_iter());
     let sections = Space::new(&[16], 4).allocate_all(13).unwrap_or_default();
     page.row(
         "EVEREST's sections for 13 pages",
@@ -94,10 +97,8 @@ pub fn add(page: &mut Page) -> Result<()> {
     page.row("Its free sections of one height, at most", "1, with base 2", longest_free_list(), "Ours is with compaction run to its end. A disk compacts only when an allocation falls short");
 
     let slowest = |kilobytes, groups| displays(&all, all.slowest(), kilobytes, groups, 1);
-    let (sizes, papers) = (
-        [32, 64, 128, 256, 384, 625],
-        [6.0, 8.0, 10.0, 12.0, 12.0, 13.0],
-    );
+    let sizes = [32, 64, 128, 256, 384, 625];
+    let papers = [6.0, 8.0, 10.0, 12.0, 12.0, 13.0];
     let curve = "The seek curve is not given. Our sweeps all go one way, so each pays a whole stroke back: 11% of a round at 32 KB";
     let same = "The same";
     page.row(

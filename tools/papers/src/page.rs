@@ -5,6 +5,7 @@ use std::fmt::Display;
 use anyhow::Result;
 use plotters::prelude::*;
 
+/// The colours of a plot's lines, in order.
 const INKS: [RGBColor; 4] = [
     RGBColor(0x1c, 0x64, 0xb4),
     RGBColor(0xd0, 0x6a, 0x10),
@@ -12,13 +13,17 @@ const INKS: [RGBColor; 4] = [
     RGBColor(0x70, 0x70, 0x70),
 ];
 
+/// The Markdown page under construction, and its plots.
 pub struct Page {
     text: String,
+    /// The file name and the SVG text of each plot.
     plots: Vec<(String, String)>,
 }
 
+/// One line of a plot: its label and its points.
 pub type Line<'a> = (&'a str, Vec<(f64, f64)>);
 
+/// Joins `values` with commas.
 pub fn list<T: Display>(values: impl IntoIterator<Item = T>) -> String {
     values
         .into_iter()
@@ -27,7 +32,7 @@ pub fn list<T: Display>(values: impl IntoIterator<Item = T>) -> String {
         .join(", ")
 }
 
-/// How much more `ratio` is than 1.
+/// Formats the amount by which `ratio` exceeds 1, as a percentage.
 pub fn gain(ratio: f64) -> String {
     format!("{:.0}%", (ratio - 1.0) * 100.0)
 }
@@ -40,16 +45,20 @@ impl Page {
         }
     }
 
+    /// Begins a section, with a description of its `setup` and the head of its table.
     pub fn section(&mut self, title: &str, setup: &str) {
         self.text += &format!(
             "\n## {title}\n\n{setup}\n\n| Figure | Paper | Ours | Why they differ |\n|---|---|---|---|\n"
         );
     }
 
+    /// Adds a row that compares the paper's figure with ours, and says `why` they differ.
     pub fn row(&mut self, figure: &str, paper: &str, ours: impl Display, why: &str) {
         self.text += &format!("| {figure} | {paper} | {ours} | {why} |\n");
     }
 
+    /// Draws `lines` as `papers/{name}.svg`, and links the plot into the page. `x` and `y` label
+    /// the axes.
     pub fn plot(
         &mut self,
         name: &str,
@@ -103,6 +112,7 @@ impl Page {
         Ok(())
     }
 
+    /// The path under `docs/` and the text of each file to write.
     pub fn into_files(self) -> impl Iterator<Item = (String, String)> {
         [("papers.md".into(), self.text)]
             .into_iter()

@@ -9,12 +9,14 @@ use stagger_simulator::{Disks, Scenario, Viewers, simulate};
 use crate::layout::lightning;
 use crate::page::{Page, list};
 
-/// In kilobytes a second. Each includes those before it.
+/// The rate of each resolution, in kilobytes a second. Each includes those before it.
 const RESOLUTIONS: [f64; 4] = [6.0, 24.0, 96.0, 384.0];
+/// The lengths of retrieval block that are tried, in seconds.
 const LENGTHS: [f64; 5] = [1.0, 5.0, 15.0, 30.0, 60.0];
+/// Counts of viewers are tried in multiples of this number.
 const STEP: u32 = 4;
 
-/// Whether all of so many viewers are on time, with no admission, as in the paper.
+/// Whether all of `count` viewers are on time without admission, as in the paper.
 fn holds(count: u32, resolutions: &[f64], fragments: u32, seconds: f64) -> bool {
     // A run is 8 blocks, so at this speed it lasts as long as the paper's retrieval block.
     let speed = 8.0 / seconds;
@@ -46,13 +48,14 @@ fn holds(count: u32, resolutions: &[f64], fragments: u32, seconds: f64) -> bool 
     report.is_ok_and(|report| report.viewers.stalled + report.viewers.ended == 0)
 }
 
-/// By halving, to the nearest few.
+/// The largest number of viewers that are all on time, by binary search in multiples of [`STEP`].
 fn most(resolutions: &[f64], fragments: u32, seconds: f64) -> u32 {
     let counts = Vec::from_iter(1..if resolutions.len() == 1 { 32 } else { 96 });
     STEP * counts.partition_point(|count| holds(count * STEP, resolutions, fragments, seconds))
         as u32
 }
 
+/// Adds the section on several resolutions.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "Several resolutions",

@@ -9,10 +9,12 @@ use stagger_model::sched::rounds::Class;
 use crate::disks::{admitted, crowd, time_in_rounds};
 use crate::page::{Page, list};
 
+/// Mean rate of each stream, in bytes a second.
 const RATE: f64 = 250_000.0;
-/// The thesis does not say how its variable rate varies.
+/// The assumed ratio of peak to mean rate. The thesis does not say how its variable rate varies.
 const PEAK: f64 = 1.5;
 
+/// Adds the section on XTREAM.
 pub fn add(page: &mut Page) -> Result<()> {
     page.section(
         "XTREAM",
@@ -62,7 +64,8 @@ pub fn add(page: &mut Page) -> Result<()> {
             crowd(&profile, 1, count, RATE).start_up_seconds,
         )
     });
-    let (first, last) = (&starts[0].1, &starts[5].1);
+    let first = &starts[0].1;
+    let last = &starts[5].1;
     page.row(
         "Start-up under 5 and 80 streams, simulated",
         "Independent of load",

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
+use std::time::Duration;
 
 use super::round::{Steady, Writes};
 use super::sharing::SharedBanks;
@@ -11,34 +12,43 @@ use crate::sched::prefetch::{Joiner, pieces};
 use crate::sched::timing::{FIRST_READ, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::{BlockNumber, BytesPerSecond, DiskId, Moment, Take};
 
-/// A run that must be read before `round`. Viewers with the same one share it.
+/// A read that must finish before `round` begins. Viewers that need an equal read share it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Read {
     pub round: u64,
+    /// Identifies the blocks that are read.
     pub run: u64,
+    /// 0 if the read continues from the previous one, and otherwise 1.
     pub seeks: u32,
     pub transfer_micros: u64,
+    /// Whether the disk's bank serves the read.
     pub is_cached: bool,
 }
 
-/// A stream's part of one disk.
+/// What one stream books on one disk.
 #[derive(Clone, Debug, Default)]
 pub struct Share {
-    /// The rounds after which its writes repeat, counted from 1970.
+    /// The number of rounds after which the stream's writes repeat; 0 for a playback. Rounds count
+    /// from 1970.
     pub turn: usize,
-    /// What it adds to each of some rounds of a turn. They may go on into the next.
+    /// The writes that the stream adds to each round of a range. A range may wrap into the next
+    /// lap.
     pub writes: Vec<(Range<usize>, Writes)>,
-    /// The seconds that its opening takes.
+    /// Seconds of disk time for the viewer's start-up reads.
     pub opening: f64,
-    /// The part of the disk's time that it takes to keep that ahead of the viewer.
+    /// The fraction of the disk's time that it takes to keep the start-up reads ahead of the
+    /// viewer.
     pub opening_pace: f64,
+    /// The viewer's reads after start-up.
     pub reads: Vec<Read>,
+    /// The viewer's reads beyond the planned ones, if the playback goes on.
     pub steady: Option<Steady>,
+    /// The stream's use of the node's memory and bandwidth through this disk.
     pub held: Held,
 }
 
 impl Share {
-    /// With only the reads that `is_own` picks: those that no other viewer has booked.
+    /// A copy with only the reads that `is_own` selects: those that no other viewer has booked.
     pub fn own(&self, is_own: impl FnMut(&Read) -> bool) -> Self {
         let reads = self.reads.iter().copied().filter(is_own).collect();
         Self {
@@ -49,10 +59,12 @@ impl Share {
     }
 }
 
+/// What one stream books on each of its disks.
 #[derive(Debug, Default)]
 pub struct Booking(BTreeMap<DiskId, Share>);
 
 impl Booking {
+    /// Prices `demand`. `capacity` returns `None` for a disk that is out of service.
     pub fn new<'a>(
         demand: &Demand,
         capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
@@ -78,7 +90,8 @@ impl Booking {
         self.0.iter().map(|(&disk, share)| (disk, share))
     }
 
-    /// A block reaches the journal in the round after its own, and its run is written after that.
+    /// Prices a recording. A block reaches the journal in the round after its own, and its run is
+    /// written once it is complete.
     fn recording(
         Recording {
             layout,
@@ -88,7 +101,8 @@ impl Booking {
         banks: &SharedBanks,
         policy: Policy,
     ) -> Self {
-        let (redundancy, turn) = (layout.redundancy(), layout.turn_blocks());
+        let redundancy = layout.redundancy();
+        let turn = layout.turn_blocks();
         let rate = policy
             .pick(rates.mean, rates.peak)
             .times(1.0 / f64::from(redundancy.data()));
@@ -141,6 +155,7 @@ impl Booking {
         Self(shares)
     }
 
+    /// Prices a playback. Planned reads on disks that are out of service are left out.
     fn playback<'a>(
         playback: &Playback,
         capacity: impl Fn(DiskId) -> Option<&'a Capacity>,
@@ -148,7 +163,8 @@ impl Booking {
         now: Moment,
     ) -> Self {
         let mut shares = BTreeMap::<DiskId, Share>::new();
-        let (mut joiners, mut uncached) = (HashMap::new(), HashSet::new());
+        let mut joiners = HashMap::new();
+        let mut uncached = HashSet::new();
         for visit in playback
             .visits
             .iter()
@@ -171,12 +187,13 @@ impl Booking {
                     round: deadline_round(now + due),
                     run: visit.run,
                     seeks: (due == visit.due || !visit.adjoins).into(),
-                    // Far more than any round has, and little enough that sums are exact.
+                    // The cap is far more than any round has, and low enough that sums cannot
+                    // overflow.
                     transfer_micros: transfer.as_micros().min(1 << 40) as u64,
                     is_cached,
                 });
             } else if !is_cached {
-                // There, and back to whatever it interrupts.
+                // One seek to the run, and one back to whatever it interrupts.
                 share.opening += (profile.access() * 2 + transfer).as_secs_f64();
                 let lasts = (Take::PERIOD * visit.blocks.max(1)).div_f64(playback.speed);
                 let by = (visit.due + lasts).max(FIRST_READ);
@@ -185,13 +202,11 @@ impl Booking {
         }
         let rate = playback.peak_rate(policy);
         if let Some(layout) = &playback.beyond {
-            let from = round_at(
-                now + playback
-                    .visits
-                    .last()
-                    .map(|last| last.due)
-                    .unwrap_or_default(),
-            );
+            let last_due = playback
+                .visits
+                .last()
+                .map_or(Duration::ZERO, |last| last.due);
+            let from = round_at(now + last_due);
             let ios = playback.speed * f64::from(playback.width) / f64::from(layout.run_blocks());
             for &disk in layout.ring().iter() {
                 let part = layout.part_on(disk);
@@ -224,22 +239,24 @@ impl Booking {
     }
 }
 
+/// Splits a planned read into the half runs that the disk will read, if the playback's depth asks
+/// for that.
 fn pieces_of(visit: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> {
-    let (visit, step) = (*visit, Take::PERIOD.as_secs_f64() / playback.speed);
+    let visit = *visit;
+    let step = Take::PERIOD.as_secs_f64() / playback.speed;
     // A viewer may start as late as the end of its first block.
     let first = if visit.due.is_zero() {
         -step
     } else {
         visit.due.as_secs_f64()
     };
-    let (timetable, blocks) = (Timetable { first, step }, u64::from(visit.blocks.max(1)));
+    let timetable = Timetable { first, step };
+    let blocks = u64::from(visit.blocks.max(1));
     pieces(0..blocks, timetable, playback.depth).map(move |piece| {
         let part = |bytes: u64| bytes * (piece.end - piece.start) / blocks;
-        let (mean_bytes, peak_bytes, run) = (
-            part(visit.mean_bytes),
-            part(visit.peak_bytes),
-            visit.run ^ piece.start,
-        );
+        let mean_bytes = part(visit.mean_bytes);
+        let peak_bytes = part(visit.peak_bytes);
+        let run = visit.run ^ piece.start;
         Visit {
             due: timetable.due(piece.start),
             mean_bytes,

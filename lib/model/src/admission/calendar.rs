@@ -1,10 +1,13 @@
 //! One disk's rounds ahead, and whether it can finish them all.
+//!
+//! The ledger owns one [`Calendar`] for each disk. A calendar simulates the least progress that its
+//! disk can make, and corrects that from the disk's reports. A failed check leaves it unchanged.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::booking::{Read, Share};
-use super::round::{Asked, Load, Prices, Progress, Steady, WINDOW, Writes, supply};
+use super::booking::Share;
+use super::round::{Asked, Load, Prices, Progress, RoundReads, Steady, WINDOW, Writes, supply};
 use super::{Capacity, Policy, Refusal};
 use crate::bank::Held;
 use crate::sched::rounds::Backlog;
@@ -13,41 +16,54 @@ use crate::sched::timing::{
 };
 use crate::{DiskId, Layout, Moment};
 
-/// A disk that has time for its heaviest round has caught up with any backlog after about so many.
+/// A disk that has time for its heaviest round has caught up with any backlog after about this many
+/// rounds.
 const NEAR: usize = 12;
-/// How much of their openings viewers may have waiting. Each must be done in about a second, and
-/// the first reads of those who come after overtake it.
+/// Maximum disk time of start-up reads that may be queued. Each must finish in about a second, and
+/// the first reads of later viewers overtake it.
 const OPENINGS: Duration = Duration::from_millis(600);
-/// A disk's report has the reads of every viewer that was admitted this long before it came.
+/// A disk's report includes the reads of every viewer that was admitted at least this long before
+/// it arrived.
 const UNREPORTED: Duration = Duration::from_millis(1500);
+/// The number of rounds in a cycle.
 pub const CYCLE: usize = Layout::RUN_BLOCKS as usize;
 
+/// A recently booked read, which the disk's reports may not include yet.
+#[derive(Clone, Copy, Debug)]
+struct RecentRead {
+    booked: Moment,
+    /// The round before which the read must finish.
+    round: u64,
+    /// Worst-case disk time for the read.
+    seconds: f64,
+}
+
+/// The work that is booked on one disk, round by round.
 #[derive(Clone, Debug)]
 pub struct Calendar {
     now: Moment,
-    /// For each length of turn, the sum of the recordings that have it.
+    /// For each length of lap, in rounds, the summed writes in each round of the recordings with
+    /// that lap.
     writes: BTreeMap<usize, Vec<Writes>>,
-    /// The seeks and the microseconds of transfer that must be done before each round.
-    /// The second are of cached footage, which the disk must read if its bank fails.
-    reads: BTreeMap<u64, [(u32, u64); 2]>,
+    /// The reads that must finish before each round.
+    reads: BTreeMap<u64, RoundReads>,
     steady: Vec<Steady>,
+    /// The booked streams' use of the node through this disk.
     held: Held,
     progress: Progress,
-    /// The viewers that were lately booked: when, and the round and seconds of each read near by.
-    newcomers: VecDeque<(Moment, u64, f64)>,
+    recent_reads: VecDeque<RecentRead>,
 }
 
 impl Calendar {
     pub fn new(now: Moment) -> Self {
-        let (writes, reads, steady, held, progress, newcomers) = Default::default();
         Self {
             now,
-            writes,
-            reads,
-            steady,
-            held,
-            progress,
-            newcomers,
+            writes: BTreeMap::new(),
+            reads: BTreeMap::new(),
+            steady: Vec::new(),
+            held: Held::default(),
+            progress: Progress::default(),
+            recent_reads: VecDeque::new(),
         }
     }
 
@@ -60,6 +76,7 @@ impl Calendar {
         self.held
     }
 
+    /// Adds the work of `share`. Use [`Self::book`] for a stream that has been admitted.
     pub fn add(&mut self, share: &Share) {
         self.change_sums(share, u64::wrapping_add);
         self.held = self.held + share.held;
@@ -68,14 +85,19 @@ impl Calendar {
             .iter()
             .filter(|read| read.round > round_at(self.now))
         {
-            let (seeks, micros) =
-                &mut self.reads.entry(read.round).or_default()[usize::from(read.is_cached)];
-            (*seeks, *micros) = (*seeks + read.seeks, *micros + read.transfer_micros);
+            let sum = self
+                .reads
+                .entry(read.round)
+                .or_default()
+                .sum_mut(read.is_cached);
+            sum.seeks += read.seeks;
+            sum.transfer_micros += read.transfer_micros;
         }
         self.steady.extend(share.steady);
         self.progress.openings += share.opening;
     }
 
+    /// Removes the work of a `share` that was added before.
     pub fn remove(&mut self, share: &Share) {
         self.change_sums(share, u64::wrapping_sub);
         self.held = self.held - share.held;
@@ -85,12 +107,13 @@ impl Calendar {
             let Some(sums) = self.reads.get_mut(&read.round) else {
                 continue;
             };
-            let (seeks, micros) = &mut sums[usize::from(read.is_cached)];
-            (*seeks, *micros) = (*seeks - read.seeks, *micros - read.transfer_micros);
-            if *sums == [(0, 0); 2] {
+            let sum = sums.sum_mut(read.is_cached);
+            sum.seeks -= read.seeks;
+            sum.transfer_micros -= read.transfer_micros;
+            if *sums == RoundReads::default() {
                 self.reads.remove(&read.round);
             }
-            // What was done for its round may have been just this.
+            // The progress credited to the read's round may have been made on this very read.
             if !read.is_cached
                 && let Some(done) = self
                     .progress
@@ -110,6 +133,7 @@ impl Calendar {
         }
     }
 
+    /// Adds or subtracts the writes of `share`, as `change` says.
     fn change_sums(&mut self, share: &Share, change: fn(u64, u64) -> u64) {
         if let turn @ 1.. = share.turn {
             let sums = self
@@ -117,35 +141,47 @@ impl Calendar {
                 .entry(turn)
                 .or_insert_with(|| vec![Writes::default(); turn]);
             for (rounds, part) in &share.writes {
-                rounds
-                    .clone()
-                    .for_each(|round| sums[round % turn] = sums[round % turn].with(*part, change));
+                for round in rounds.clone() {
+                    sums[round % turn] = sums[round % turn].with(*part, change);
+                }
             }
         }
     }
 
-    /// What `ask` finds with one share gone and another come. The calendar is left as it was.
+    /// Runs `query` with the share `removed` taken out and the share `added` put in, and then
+    /// restores the calendar.
     fn supposing<T>(
         &mut self,
-        gone: Option<&Share>,
-        come: Option<&Share>,
-        ask: impl FnOnce(&mut Self) -> T,
+        removed: Option<&Share>,
+        added: Option<&Share>,
+        query: impl FnOnce(&mut Self) -> T,
     ) -> T {
         let progress = self.progress.clone();
-        gone.inspect(|share| self.remove(share));
-        come.inspect(|share| self.add(share));
-        let found = ask(self);
-        come.inspect(|share| self.remove(share));
-        gone.inspect(|share| self.add(share));
+        if let Some(share) = removed {
+            self.remove(share);
+        }
+        if let Some(share) = added {
+            self.add(share);
+        }
+        let result = query(self);
+        if let Some(share) = added {
+            self.remove(share);
+        }
+        if let Some(share) = removed {
+            self.add(share);
+        }
         self.progress = progress;
-        found
+        result
     }
 
+    /// Simulates the disk's work up to `now`, and drops the rounds that are over. Progress is reset
+    /// if the disk is out of service, or if a minute or more has passed.
     pub fn advance(&mut self, now: Moment, capacity: Option<&Capacity>, policy: Policy) {
         if now <= self.now {
             return;
         }
-        let (first, last) = (round_at(self.now), round_at(now));
+        let first = round_at(self.now);
+        let last = round_at(now);
         match capacity.filter(|_| last - first < 60) {
             None => self.progress = Progress::default(),
             Some(capacity) => {
@@ -166,10 +202,12 @@ impl Calendar {
         }
         self.now = now;
         while self
-            .newcomers
-            .pop_front_if(|newcomer| newcomer.0 + UNREPORTED < now)
-            .is_some()
-        {}
+            .recent_reads
+            .front()
+            .is_some_and(|read| read.booked + UNREPORTED < now)
+        {
+            self.recent_reads.pop_front();
+        }
         while self
             .reads
             .first_key_value()
@@ -188,13 +226,15 @@ impl Calendar {
             .reads
             .iter()
             .filter(|read| read.round <= round_at(self.now + UNREPORTED) + WINDOW as u64 + 1);
-        let time = |read: &Read| positioning.as_secs_f64() + read.transfer_micros as f64 / 1e6;
-        self.newcomers
-            .extend(near.map(|read| (self.now, read.round, time(read))));
+        self.recent_reads.extend(near.map(|read| RecentRead {
+            booked: self.now,
+            round: read.round,
+            seconds: positioning.as_secs_f64() + read.transfer_micros as f64 / 1e6,
+        }));
         self.add(share);
     }
 
-    /// Counts what a disk had really read `age` ago, which is more than the least that it could have.
+    /// Credits the disk with its real progress, from a `backlog` that it reported `age` ago.
     pub fn take_backlog(
         &mut self,
         backlog: &Backlog,
@@ -203,30 +243,32 @@ impl Calendar {
         policy: Policy,
     ) {
         let loads = self.loads(0, Prices::new(capacity, policy));
-        // The last of its rounds may have been given to it only since its report.
-        let (first, last) = (
-            round_at(self.now) + 1,
-            round_at(self.now) + WINDOW as u64 - 1,
-        );
+        // The disk may have been given the reads of the last round only after it reported.
+        let first = round_at(self.now) + 1;
+        let last = round_at(self.now) + WINDOW as u64 - 1;
         let left = (first..=last).map(|before| {
-            let reported = match before < last {
-                true => backlog.due_within(start_of(before + 1) + LEAD + age - self.now),
-                false => backlog.total(),
+            let reported = if before < last {
+                backlog.due_within(start_of(before + 1) + LEAD + age - self.now)
+            } else {
+                backlog.total()
             };
-            let unreported = self
-                .newcomers
+            let unreported: f64 = self
+                .recent_reads
                 .iter()
-                .filter(|newcomer| newcomer.1 <= before);
-            reported.as_secs_f64() + unreported.map(|newcomer| newcomer.2).sum::<f64>()
+                .filter(|read| read.round <= before)
+                .map(|read| read.seconds)
+                .sum();
+            reported.as_secs_f64() + unreported
         });
         self.progress.catch_up(&loads, left);
     }
 
-    /// Of each round from the present one on.
+    /// The demand of each round, from the current one on, without end.
     pub fn asked(&self) -> impl Iterator<Item = Asked> {
         let mut coming = self.steady.clone();
         coming.sort_by_key(|steady| std::cmp::Reverse(steady.from));
-        let (mut steady, mut reads) = (Asked::default(), self.reads.iter().peekable());
+        let mut steady = Asked::default();
+        let mut reads = self.reads.iter().peekable();
         (round_at(self.now)..).map(move |round| {
             while let Some(begun) = coming.pop_if(|steady| steady.from <= round) {
                 steady = steady + Asked::steady(begun);
@@ -245,7 +287,7 @@ impl Calendar {
         })
     }
 
-    /// Of `count` rounds from the present one on, and `WINDOW` more.
+    /// The loads of `count` rounds from the current one on, and of [`WINDOW`] more.
     fn loads(&self, count: usize, prices: Prices) -> Vec<Load> {
         self.asked()
             .take(count + WINDOW)
@@ -253,7 +295,7 @@ impl Calendar {
             .collect()
     }
 
-    /// No less than any one round asks.
+    /// An upper bound on the demand of any one round.
     fn heaviest_round(&self) -> Asked {
         let most = |all: &mut dyn Iterator<Item = Asked>| all.fold(Asked::default(), Asked::max);
         let writes = self
@@ -266,11 +308,13 @@ impl Calendar {
             .fold(reads, |sum, part| sum + part)
     }
 
+    /// The longest lap of any recording, in rounds, and at least one cycle.
     fn longest_turn(&self) -> usize {
         self.writes.keys().copied().fold(CYCLE, Ord::max)
     }
 
-    /// The rounds until all that is booked has settled into its pattern, and has gone through it.
+    /// The number of rounds to examine: until all bookings have settled into their pattern, and two
+    /// laps more.
     fn count_rounds(&self) -> usize {
         let reads = self.reads.last_key_value().map(|(&round, _)| round);
         let settled = self
@@ -283,7 +327,8 @@ impl Calendar {
         settled.saturating_sub(round_at(self.now)) as usize + 2 * self.longest_turn()
     }
 
-    /// The first round of the cycle that asks most, counted from the present one, and its seconds of work.
+    /// Finds the busiest cycle. Returns its first round, counted from the current one, and its
+    /// seconds of work.
     fn find_busiest(&self, prices: Prices) -> (usize, f64) {
         let mut times: Vec<_> = self
             .loads(self.count_rounds(), prices)
@@ -293,21 +338,23 @@ impl Calendar {
         times[0] += self.progress.openings;
         let sums = times.windows(CYCLE).map(|cycle| cycle.iter().sum::<f64>());
         sums.enumerate()
-            .max_by(|a, b| a.1.total_cmp(&b.1))
+            .max_by(|(_, a), (_, b)| a.total_cmp(b))
             .unwrap_or_default()
     }
 
-    /// The part of the disk's real time that the busiest cycle ahead asks for.
+    /// The fraction of the disk's real time that the busiest cycle ahead takes.
     pub fn busiest_cycle(&self, capacity: &Capacity, policy: Policy) -> f64 {
-        self.find_busiest(Prices::new(capacity, policy)).1 / CYCLE as f64 * capacity.slowdown
+        let (_, seconds) = self.find_busiest(Prices::new(capacity, policy));
+        seconds / CYCLE as f64 * capacity.slowdown
     }
 
-    /// The same, as a part of what admitted streams may have.
+    /// The busiest cycle ahead, as a fraction of the time that admitted streams may use.
     pub fn fullness(&self, capacity: &Capacity, policy: Policy) -> f64 {
         self.busiest_cycle(capacity, policy) / (supply(capacity) * capacity.slowdown)
     }
 
-    /// Works through `loads`. Returns how far that gets, unless a round is late.
+    /// Simulates the disk through `loads`. Returns the progress at the end, or `None` if a round
+    /// misses a deadline.
     fn work_through(&self, loads: &[Load], supply: f64) -> Option<Progress> {
         let mut progress = self.progress.clone();
         let mut part = (start_of(round_at(self.now) + 1) - self.now).div_duration_f64(ROUND);
@@ -323,8 +370,9 @@ impl Calendar {
             .then_some(progress)
     }
 
+    /// Whether the disk can finish every round ahead in time.
     fn is_feasible(&self, prices: Prices, supply: f64) -> bool {
-        // If each round has time for its own work, the hour ahead need not be gone through.
+        // If each round has time for its own work, only the next few rounds need simulating.
         let heaviest = prices.load(self.heaviest_round());
         if heaviest.total() <= supply && heaviest.is_journalled(supply) {
             match self.work_through(&self.loads(NEAR, prices), supply) {
@@ -332,7 +380,8 @@ impl Calendar {
                 outcome => return outcome.is_some(),
             }
         }
-        let (loads, turn) = (self.loads(self.count_rounds(), prices), self.longest_turn());
+        let loads = self.loads(self.count_rounds(), prices);
+        let turn = self.longest_turn();
         let last_turn = loads[loads.len() - turn..]
             .iter()
             .map(|load| load.journal + load.prompt);
@@ -354,6 +403,8 @@ impl Calendar {
         })
     }
 
+    /// Whether `share` fits on top of what is booked: in every round, and in the time for start-up
+    /// reads.
     fn check_beside(
         &mut self,
         disk: DiskId,
@@ -361,7 +412,8 @@ impl Calendar {
         capacity: &Capacity,
         policy: Policy,
     ) -> Result<(), Refusal> {
-        let (supply, prices) = (supply(capacity), Prices::new(capacity, policy));
+        let supply = supply(capacity);
+        let prices = Prices::new(capacity, policy);
         if !self.supposing(None, Some(share), |with| with.is_feasible(prices, supply)) {
             let reserved = self.busiest_cycle(capacity, policy);
             let with = |calendar: &mut Self| {
@@ -375,9 +427,10 @@ impl Calendar {
                 with(self) - reserved
             };
             let free = (supply * capacity.slowdown - reserved).max(0.0);
-            return Err(match free < asked {
-                true => Refusal::DiskTime { disk, asked, free },
-                false => Refusal::Rounds { disk, asked, free },
+            return Err(if free < asked {
+                Refusal::DiskTime { disk, asked, free }
+            } else {
+                Refusal::Rounds { disk, asked, free }
             });
         }
 
@@ -387,19 +440,17 @@ impl Calendar {
             .map(|asked| prices.load(asked).journal)
             .fold(0.0, f64::max);
         let for_reads = supply - journal;
-        // The journal comes in lumps, and one may be just ahead of the first read.
+        // The journal is written in bursts, and one may come just before the first read.
         let lump = journal * capacity.slowdown * JOURNAL_INTERVAL.div_duration_f64(FIRST_READ);
         let pace = for_reads.max(0.0) * (1.0 - lump).max(0.0);
         if share.opening_pace > pace {
-            let (asked, free) = (
-                share.opening_pace * capacity.slowdown,
-                pace * capacity.slowdown,
-            );
+            let asked = share.opening_pace * capacity.slowdown;
+            let free = pace * capacity.slowdown;
             return Err(Refusal::DiskTime { disk, asked, free });
         }
         let room = for_reads * OPENINGS.as_secs_f64();
         let free = room - self.progress.openings;
-        // One opening by itself is not too long, as it is read faster than it is played.
+        // One viewer's start-up alone is never too long, since it is read faster than it is played.
         if share.opening > free.max(0.0) && self.progress.openings > 0.0 {
             let real = |seconds: f64| {
                 Duration::from_secs_f64((seconds * capacity.slowdown).clamp(0.0, 1e9))

@@ -6,26 +6,31 @@ use crate::bank::Bank;
 use crate::device::profile::{Place, Profile};
 use crate::device::sizing::Sizing;
 
-/// A disk that is in service.
+/// What admission knows about a disk that is in service.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Capacity {
     pub profile: Profile,
-    /// See [`crate::sched::rounds::Usage::slowdown`].
+    /// How many times longer than its profile says the disk is taking; at least 1.
     pub slowdown: f64,
     pub node: NodeId,
+    /// The limits of the disk's node.
     pub limits: Limits,
+    /// The bank in front of the disk, if any.
     pub bank: Option<Bank>,
     pub journal: JournalHome,
 }
 
-/// The start of a disk, which is kept for its journal. What does not fit there may be anywhere.
+/// The region at the start of a disk that is kept for its journal. Journal segments that do not fit
+/// there may be anywhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct JournalHome {
+    /// Where the region ends.
     pub end: Place,
     pub bytes: u64,
 }
 
 impl JournalHome {
+    /// The journal region of a disk of `disk_bytes`.
     pub fn of(disk_bytes: u64) -> Self {
         let bytes = Sizing(disk_bytes).journal_home_bytes();
         Self {
@@ -36,7 +41,7 @@ impl JournalHome {
 }
 
 impl Capacity {
-    /// A disk of some terabytes that is as its profile says, with no bank.
+    /// A disk of about 4 TB that performs as its `profile` says, with no bank.
     pub fn new(profile: Profile, node: NodeId, limits: Limits) -> Self {
         Self {
             profile,

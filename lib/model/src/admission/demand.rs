@@ -8,19 +8,23 @@ use crate::device::profile::Place;
 use crate::sched::timing::{REACH, WATERMARKS};
 use crate::{BytesPerSecond, DiskId, Layout, Redundancy, Take};
 
-/// A viewer's runs are booked one by one for this far ahead, but at most [`MOST_VISITS`] of them.
+/// How far ahead a viewer's runs are booked one by one.
 pub const HORIZON: Duration = Duration::from_secs(3600);
+/// Maximum number of a viewer's runs that are booked one by one.
 pub const MOST_VISITS: usize = 2048;
 
-/// A stream's rate over the long run, and over its densest run.
+/// A stream's mean and peak rates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Rates {
+    /// The long-term average.
     pub mean: BytesPerSecond,
+    /// The rate over the stream's largest run.
     pub peak: BytesPerSecond,
 }
 
 impl Rates {
-    /// What to count on for a recording. Its declared rate stands until it is exceeded.
+    /// The rates to book for a recording. The `declared` rate counts as its peak until a higher one
+    /// is `measured`.
     pub fn of(declared: BytesPerSecond, measured: Option<Self>) -> Self {
         let measured = measured.unwrap_or(Self {
             mean: declared,
@@ -32,13 +36,14 @@ impl Rates {
         }
     }
 
-    /// Whether a booking for these rates still does for `newer` ones, and wastes little.
+    /// Whether a booking for these rates is enough for the `newer` rates, and wastes at most 5%.
     pub fn cover(self, newer: Self, policy: Policy) -> bool {
         let [booked, needed] = [self, newer].map(|rates| policy.pick(rates.mean, rates.peak));
         (booked.times(0.95)..=booked).contains(&needed)
     }
 }
 
+/// A stream that asks for admission.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Demand {
     Recording(Recording),
@@ -46,6 +51,7 @@ pub enum Demand {
 }
 
 impl Demand {
+    /// Every disk that the stream uses.
     pub fn disks(&self) -> BTreeSet<DiskId> {
         match self {
             Self::Recording(recording) => recording.layout.ring().iter().copied().collect(),
@@ -60,9 +66,11 @@ impl Demand {
     }
 }
 
+/// A recording's demand on the disks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Recording {
     pub layout: Layout,
+    /// The offset, in blocks, that staggers this recording's runs against those of others.
     pub slot: u32,
     pub rates: Rates,
 }
@@ -71,40 +79,48 @@ pub struct Recording {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Visit {
     pub disk: DiskId,
-    /// From now.
+    /// The time from now until the viewer needs the run.
     pub due: Duration,
+    /// The number of blocks to read.
     pub blocks: u32,
+    /// The size of the read at the stream's mean rate.
     pub mean_bytes: u64,
+    /// The size of the read at the stream's peak rate.
     pub peak_bytes: u64,
-    /// Where it really is, if its disk has said.
+    /// The run's position on its disk, if the disk has reported it.
     pub place: Option<Place>,
-    /// The same for all who read these very blocks.
+    /// Identifies the blocks, so that viewers who read the same ones can share the read.
     pub run: u64,
-    /// Its take's turn round the ring.
+    /// The run's lap round its take's ring.
     pub lap: u64,
-    /// It lies straight after the last visit to its disk.
+    /// Whether the run lies directly after the viewer's previous read on this disk.
     pub adjoins: bool,
-    /// Its disk's bank has it, and keeps it for as long as a viewer is booked ahead.
+    /// Whether the disk's bank has the run. The bank keeps it for as long as a viewer is booked
+    /// ahead.
     pub is_cached: bool,
 }
 
+/// A playback's demand on the disks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Playback {
-    /// In order.
+    /// The planned reads, in order of time.
     pub visits: Vec<Visit>,
-    /// If it goes on after those, the ring that it will then read evenly, anywhere on each disk.
+    /// If the playback goes on after its planned reads, the layout that it then reads evenly, at
+    /// unknown positions.
     pub beyond: Option<Layout>,
-    /// On all its disks together, for footage that the visits say nothing of.
+    /// The rate on all disks together, for footage that the planned reads do not cover.
     pub rate: BytesPerSecond,
+    /// Playback speed, as a multiple of real time.
     pub speed: f64,
-    /// The disks that are booked for each run: those of its data, and any that stands by.
+    /// The number of disks booked for each run: those with its data, and any standby.
     pub width: u32,
-    /// See [`crate::sched::prefetch`].
+    /// The number of runs read after one seek. See [`crate::sched::prefetch`].
     pub depth: u32,
 }
 
 impl Playback {
-    /// A viewer of whom only its ticket is known. `rate` includes its speed.
+    /// A playback with no planned reads, for a viewer of whom only its ticket is known. `rate`
+    /// includes its speed.
     pub fn open_ended(beyond: Option<Layout>, rate: BytesPerSecond) -> Self {
         Self {
             visits: Vec::new(),
@@ -120,7 +136,7 @@ impl Playback {
         self.visits.iter().map(|visit| visit.disk).collect()
     }
 
-    /// For its ticket: the disks over which its load is about even.
+    /// The layout for the viewer's ticket: the disks over which its load is about even.
     pub fn ring(&self) -> Option<Layout> {
         let ring = self.visited().into_iter().take(Layout::MAX_RING).collect();
         self.beyond
@@ -128,7 +144,7 @@ impl Playback {
             .or(Layout::new(ring, 0, 1, Redundancy::NONE, Layout::RUN_BLOCKS).ok())
     }
 
-    /// On all the disks of a run together.
+    /// The size of the largest run, on all the run's disks together.
     pub(super) fn run_bytes(&self, policy: Policy) -> u64 {
         let visits = self.visits.iter().map(|visit| {
             // A range may begin or end inside a run, and comes no slower for that.
@@ -145,13 +161,14 @@ impl Playback {
             .unwrap_or(self.rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS))
     }
 
-    /// At its speed.
+    /// The rate of the largest run at the playback's speed.
     pub fn peak_rate(&self, policy: Policy) -> BytesPerSecond {
         BytesPerSecond::of(self.run_bytes(policy), Take::PERIOD * Layout::RUN_BLOCKS)
             .times(self.speed)
     }
 
-    /// On all its disks together: the runs being sent, and those that are read ahead.
+    /// Bytes of memory on all disks together, for the runs being sent and those that are read
+    /// ahead.
     pub(super) fn memory_bytes(&self, depth: u32, policy: Policy) -> u64 {
         let runs = 1 + u64::from(depth.saturating_sub(1)) * self.visited().len().max(1) as u64;
         self.peak_rate(policy)
@@ -159,6 +176,7 @@ impl Playback {
             .saturating_add(self.run_bytes(policy).saturating_mul(runs))
     }
 
+    /// Whether any run lies directly after the previous one, so that prefetching could save a seek.
     pub(super) fn can_prefetch(&self) -> bool {
         self.visits.iter().any(|visit| visit.adjoins)
     }

@@ -7,11 +7,12 @@ use super::{Capacity, Playback, Policy, most};
 use crate::bank::{Held, Streams, recording_memory_bytes};
 use crate::{BytesPerSecond, Layout, Moment, Take};
 
-/// What one disk has. Each fragment counts as a stream, of which a disk may have a part.
+/// The streams on one disk, as counts and rates. Each fragment counts as a stream, and counts may
+/// be fractional.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mix {
     pub cameras: Streams,
-    /// The part of the cameras' bytes that is journalled on the disk even if it has a bank.
+    /// The fraction of the cameras' bytes that is journalled on the disk even if it has a bank.
     pub bypassing: f64,
     pub viewers: Streams,
     /// Further viewers, whose footage is in the cache.
@@ -19,6 +20,7 @@ pub struct Mix {
 }
 
 impl Mix {
+    /// A mix of `count` cameras of `rate` bytes a second, and nothing else.
     pub fn cameras(count: f64, rate: f64) -> Self {
         Self {
             cameras: Streams { count, rate },
@@ -26,6 +28,7 @@ impl Mix {
         }
     }
 
+    /// A mix of `count` viewers of `rate` bytes a second, and nothing else.
     pub fn viewers(count: f64, rate: f64) -> Self {
         Self {
             viewers: Streams { count, rate },
@@ -33,6 +36,7 @@ impl Mix {
         }
     }
 
+    /// What these streams use of the disk's node.
     pub fn held(&self) -> Held {
         let part = |streams: Streams| {
             (
@@ -52,17 +56,18 @@ impl Mix {
             }
         };
         let (incoming, streams) = part(self.cameras);
-        Held {
+        let recording = Held {
             memory_bytes: recording_memory_bytes(incoming),
             incoming,
             bypassing: incoming.times(self.bypassing),
             streams,
             ..Held::default()
-        } + watching(self.viewers)
-            + watching(self.cached).all_cached()
+        };
+        recording + watching(self.viewers) + watching(self.cached).all_cached()
     }
 
-    /// Viewers' bytes count `pace` times, for footage that is not where the policy would assume.
+    /// These streams as a booking. Viewers' bytes are multiplied by `pace`, for footage that is not
+    /// where the policy assumes.
     pub(super) fn share(&self, pace: f64) -> Share {
         let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).as_secs_f64();
         let writes = |slot| {
@@ -90,13 +95,13 @@ impl Mix {
         }
     }
 
-    /// The part that it takes of the time that a disk has for admitted streams. Viewers' footage goes
-    /// round the zones, and is booked where it lies.
+    /// The fraction of a disk's time for admitted streams that this mix takes. Viewers' footage is
+    /// taken to be spread over all zones.
     pub fn disk_time(&self, capacity: &Capacity, policy: Policy) -> f64 {
         let profile = &capacity.profile;
         let mut calendar = Calendar::new(Moment::ZERO);
-        calendar
-            .add(&self.share(policy.rate(profile, None).0 as f64 / profile.mean_rate().0 as f64));
+        let pace = policy.rate(profile, None).0 as f64 / profile.mean_rate().0 as f64;
+        calendar.add(&self.share(pace));
         calendar.fullness(capacity, policy)
     }
 }

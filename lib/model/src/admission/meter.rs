@@ -1,4 +1,6 @@
 //! Measures the rate of a stream that is being recorded.
+//!
+//! Each recorder owns its meters, and feeds them every block. Nothing here can fail.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,12 +8,14 @@ use std::time::Duration;
 use crate::admission::Rates;
 use crate::{BytesPerSecond, Layout, Moment, Take};
 
-/// A burst is counted on for this many blocks after it.
+/// The number of recent blocks that rates are measured over.
 const REMEMBERED: usize = 600;
 const RUN: usize = Layout::RUN_BLOCKS as usize;
 
+/// Measures a recording's mean and peak rates over its recent blocks.
 #[derive(Debug, Default)]
 pub struct Meter {
+    /// Sizes of the recent blocks in bytes, oldest first.
     blocks: VecDeque<u32>,
 }
 
@@ -23,7 +27,7 @@ impl Meter {
         self.blocks.push_back(bytes.try_into().unwrap_or(u32::MAX));
     }
 
-    /// `None` until there has been a whole run.
+    /// The measured rates; `None` until there has been a whole run.
     pub fn rates(&mut self) -> Option<Rates> {
         let rate = |blocks: &[u32]| {
             BytesPerSecond::of(
@@ -39,20 +43,24 @@ impl Meter {
     }
 }
 
-/// Tells a live source from one that sends faster than real time, such as a file in a pipe. Only
-/// real time is reserved, so what comes faster must not have its priority.
+/// Detects a source that sends faster than real time, such as a file in a pipe. Only real time is
+/// reserved, so the surplus must not have recording's priority.
 #[derive(Debug, Default)]
 pub struct Haste {
-    /// When the blocks so far would have come by, at a pace that lets a backlog catch up.
+    /// When the blocks so far would have arrived at twice real time, a pace that lets a backlog
+    /// catch up.
     paced_until: Moment,
+    /// Whether the latest block was surplus. The threshold halves while this is set, for
+    /// hysteresis.
     is_hasty: bool,
 }
 
 impl Haste {
-    /// Longer than any camera's burst, or than a recorder's buffer.
+    /// How far ahead of that pace a live source may get: more than any camera's burst, or a
+    /// recorder's buffer.
     const BURST: Duration = Duration::from_secs(15);
 
-    /// Returns whether the block that comes `now` is surplus.
+    /// Counts a block that arrives `now`, and returns whether it is surplus.
     pub fn add_block(&mut self, now: Moment) -> bool {
         let lead = self.paced_until.saturating_sub(now);
         self.is_hasty = lead >= Self::BURST / if self.is_hasty { 2 } else { 1 };
@@ -86,7 +94,9 @@ mod tests {
         let mut meter = Meter::default();
         meter.add_block(9000);
         assert_eq!(meter.rates(), None);
-        (0..15).for_each(|_| meter.add_block(1000));
+        for _ in 0..15 {
+            meter.add_block(1000);
+        }
         assert_eq!(
             meter.rates(),
             Some(Rates {
@@ -94,7 +104,9 @@ mod tests {
                 peak: BytesPerSecond(2000)
             })
         );
-        (0..REMEMBERED).for_each(|_| meter.add_block(1000));
+        for _ in 0..REMEMBERED {
+            meter.add_block(1000);
+        }
         assert_eq!(meter.rates().map(|rates| rates.peak.0), Some(1000));
     }
 }

@@ -24,9 +24,15 @@ pub use self::node::{Limits, Loads};
 pub use self::policy::Policy;
 pub use self::refusal::Refusal;
 
-/// The most that `fits`, up to about a million.
+/// The largest count below 2^20 that `fits`, by binary search; 0 if none does. Every count below
+/// one that fits must fit too.
 pub fn most(fits: impl Fn(u64) -> bool) -> u64 {
-    (0..20).rev().fold(0, |found, bit| {
-        found | u64::from(fits(found | 1 << bit)) << bit
-    })
+    let mut found = 0;
+    for bit in (0..20).rev() {
+        let candidate = found | 1 << bit;
+        if fits(candidate) {
+            found = candidate;
+        }
+    }
+    found
 }

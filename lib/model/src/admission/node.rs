@@ -4,33 +4,34 @@ use super::refusal::Refusal;
 use crate::bank::{Bank, Held};
 use crate::{BytesPerSecond, NodeId};
 
-/// What a node has for streams.
+/// The resources that a node has for streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub memory_bytes: u64,
-    /// In each direction.
+    /// Network bandwidth in each direction.
     pub network: BytesPerSecond,
-    /// Between memory and all its disks and banks together.
+    /// Bandwidth between memory and all the node's disks and banks together, if it is limited.
     pub bus: Option<BytesPerSecond>,
 }
 
-/// What is held through each of a node's banks, and through none.
+/// A node's usage, divided by bank. The entry without a bank has what goes through none.
 #[derive(Clone, Debug, Default)]
 pub struct Loads(Vec<(Option<Bank>, Held)>);
 
 impl FromIterator<(Option<Bank>, Held)> for Loads {
     fn from_iter<I: IntoIterator<Item = (Option<Bank>, Held)>>(disks: I) -> Self {
-        let (mut loads, group) = (Vec::<(Option<Bank>, Held)>::new(), |bank: Option<Bank>| {
-            bank.map(|bank| bank.group)
-        });
-        let parts = disks.into_iter().flat_map(|(bank, held)| {
-            let (through, beside) = held.split_at_bank();
-            [(bank, through), (None, beside)]
-        });
-        for (bank, held) in parts {
-            match loads.iter_mut().find(|load| group(load.0) == group(bank)) {
-                Some(load) => load.1 = load.1 + held,
-                None => loads.push((bank, held)),
+        let group = |bank: Option<Bank>| bank.map(|bank| bank.group);
+        let mut loads = Vec::<(Option<Bank>, Held)>::new();
+        for (bank, held) in disks {
+            let (through, bypassing) = held.split_at_bank();
+            for (bank, held) in [(bank, through), (None, bypassing)] {
+                match loads
+                    .iter_mut()
+                    .find(|(other, _)| group(*other) == group(bank))
+                {
+                    Some((_, sum)) => *sum = *sum + held,
+                    None => loads.push((bank, held)),
+                }
             }
         }
         Self(loads)
@@ -45,6 +46,7 @@ impl Loads {
             .fold(0, u64::saturating_add)
     }
 
+    /// Bytes of memory that the node's streams need.
     pub fn memory_bytes(&self) -> u64 {
         self.sum(|bank, held| {
             if bank.is_some() {
@@ -55,6 +57,7 @@ impl Loads {
         })
     }
 
+    /// The incoming and the outgoing rate, in bytes a second.
     fn directions(&self) -> [u64; 2] {
         [
             self.sum(|_, held| held.incoming.0),
@@ -62,12 +65,13 @@ impl Loads {
         ]
     }
 
-    /// In the busier direction.
+    /// The network traffic in the busier direction.
     pub fn network(&self) -> BytesPerSecond {
         BytesPerSecond(self.directions().into_iter().fold(0, Ord::max))
     }
 
-    /// What is buffered crosses it three times: on to the bank, off it, and to or from the disk.
+    /// The traffic on the node's bus. Buffered data crosses it three times: on to the bank, off it,
+    /// and to or from the disk.
     pub fn bus(&self) -> BytesPerSecond {
         BytesPerSecond(self.sum(|bank, held| {
             match bank {
@@ -85,7 +89,7 @@ impl Loads {
         }))
     }
 
-    /// The parts of a bank's time and of its buffer that are promised.
+    /// The reserved fractions of bank `group`, as `(time, buffer space)`.
     pub fn of_bank(&self, group: u32) -> (f64, f64) {
         self.bank(group).map_or((0.0, 0.0), |(bank, held)| {
             (
@@ -105,13 +109,13 @@ impl Loads {
         self.banks().find(|(bank, _)| bank.group == group)
     }
 
-    /// As [`Self::check`], if nothing went through a bank.
+    /// Whether [`Self::check`] would pass if nothing went through a bank.
     pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: Limits) -> bool {
         let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, held)| (None, held)));
         bare(self).check(&bare(before), node, limits).is_ok()
     }
 
-    /// Refuses what has grown since `before`, and is now too much.
+    /// Refuses if any resource is over its limit and has grown since `before`.
     pub fn check(&self, before: &Self, node: NodeId, limits: Limits) -> Result<(), Refusal> {
         let short = |limit: u64, before: u64, now: u64| {
             (now > limit && now > before).then(|| (now - before, limit.saturating_sub(before)))
@@ -146,14 +150,15 @@ impl Loads {
         for (bank, held) in self.banks() {
             let earlier = before
                 .bank(bank.group)
-                .map(|load| load.1)
+                .map(|(_, held)| held)
                 .unwrap_or_default();
             if let Some((asked, free)) =
                 short(bank.buffer_bytes, Bank::space(earlier), Bank::space(held))
             {
                 return Err(Refusal::BankSpace { node, asked, free });
             }
-            let (then, now) = (bank.time(earlier), bank.time(held));
+            let then = bank.time(earlier);
+            let now = bank.time(held);
             if now > 1.0 && held != earlier {
                 return Err(Refusal::BankTime {
                     node,

@@ -8,16 +8,16 @@ use serde::{Deserialize, Serialize};
 use crate::device::profile::{Place, Profile};
 use crate::{BytesPerSecond, Invalid};
 
-/// The three policies of XTREAM.
+/// How pessimistic admission is: the three policies of XTREAM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub enum Policy {
-    /// The disk at its worst and streams at their peaks. Only this one is a guarantee.
+    /// Assumes the disk at its worst and streams at their peaks. Only this policy is a guarantee.
     #[default]
     Conservative,
-    /// The disk as it is on average, and streams at their peaks.
+    /// Assumes the disk at its average and streams at their peaks.
     Peak,
-    /// Both as they are on average.
+    /// Assumes both the disk and the streams at their averages.
     Mean,
 }
 
@@ -33,11 +33,13 @@ impl Policy {
         self == Self::Conservative
     }
 
+    /// Whichever of a stream's `mean` and `peak` figures this policy counts.
     pub fn pick<T>(self, mean: T, peak: T) -> T {
         if self == Self::Mean { mean } else { peak }
     }
 
-    /// A disk's rate at `place`, or if that is unknown, wherever it may turn out to be.
+    /// The disk's rate at `place`. If that is unknown, the slowest or the mean rate, as this policy
+    /// assumes.
     pub fn rate(self, profile: &Profile, place: Option<Place>) -> BytesPerSecond {
         match (place, self) {
             (Some(place), _) => profile.rate_at(place),
@@ -64,7 +66,7 @@ impl FromStr for Policy {
         let known = Self::NAMES
             .iter()
             .find(|(_, name)| name.eq_ignore_ascii_case(text.trim()));
-        known.map(|known| known.0).ok_or_else(|| {
+        known.map(|&(policy, _)| policy).ok_or_else(|| {
             Invalid(format!(
                 "{text:?} is not a policy; use conservative, peak or mean"
             ))
@@ -74,7 +76,8 @@ impl FromStr for Policy {
 
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::NAMES[*self as usize].1)
+        let (_, name) = Self::NAMES[*self as usize];
+        f.write_str(name)
     }
 }
 

@@ -7,53 +7,39 @@ use crate::{BytesPerSecond, DiskId, NodeId};
 /// What is short, how much of it was asked for, and how much is free.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
-    /// As parts of the disk's time, in the busiest cycle ahead.
-    DiskTime {
-        disk: DiskId,
-        asked: f64,
-        free: f64,
-    },
-    /// The same, when what is free is in other rounds than those that the stream needs.
-    Rounds {
-        disk: DiskId,
-        asked: f64,
-        free: f64,
-    },
-    /// The time for viewers that are starting, in the coming second.
+    /// A disk lacks time. The figures are fractions of its time in the busiest cycle ahead.
+    DiskTime { disk: DiskId, asked: f64, free: f64 },
+    /// A disk has enough free time in all, but not in the rounds that the stream needs. The figures
+    /// are fractions of its time.
+    Rounds { disk: DiskId, asked: f64, free: f64 },
+    /// A disk lacks time for more start-up reads in the coming second.
     Starts {
         disk: DiskId,
         asked: Duration,
         free: Duration,
     },
-    Memory {
-        node: NodeId,
-        asked: u64,
-        free: u64,
-    },
+    /// A node lacks memory. The figures are in bytes.
+    Memory { node: NodeId, asked: u64, free: u64 },
+    /// A node lacks network bandwidth.
     Network {
         node: NodeId,
         asked: BytesPerSecond,
         free: BytesPerSecond,
     },
+    /// A node lacks bandwidth between its memory and its devices.
     Bus {
         node: NodeId,
         asked: BytesPerSecond,
         free: BytesPerSecond,
     },
-    /// As parts of the time of its devices.
-    BankTime {
-        node: NodeId,
-        asked: f64,
-        free: f64,
-    },
-    BankSpace {
-        node: NodeId,
-        asked: u64,
-        free: u64,
-    },
+    /// A bank lacks time. The figures are fractions of its devices' time.
+    BankTime { node: NodeId, asked: f64, free: f64 },
+    /// A bank lacks buffer space. The figures are in bytes.
+    BankSpace { node: NodeId, asked: u64, free: u64 },
 }
 
 impl Refusal {
+    /// A short message that names the resource that is lacking.
     pub fn cause(&self) -> &'static str {
         match self {
             Self::DiskTime { .. } => "not enough disk time",

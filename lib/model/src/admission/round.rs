@@ -13,15 +13,23 @@ use crate::sched::timing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, ROUND, WORK_AHEAD,
 };
 
-/// One less than a disk allows, as its rounds may begin at other moments.
+/// The number of rounds that admission lets a disk work ahead: one less than a disk allows, since
+/// the disk's rounds may begin at other moments.
 pub const WINDOW: usize = WORK_AHEAD as usize - 1;
 
-/// A segment is taken up to 6 s ahead, and then waits for a run to be complete, written and committed.
+/// How long a journal segment stays in use: it is allocated up to 6 s ahead, and then waits for a
+/// run to be complete, written and committed.
 const JOURNAL_LIFE: Duration = Duration::from_secs(24);
 
-/// The part of each second that admitted streams may have.
+/// The fraction of a disk's time that the guaranteed shares leave for admitted streams.
+pub fn admitted_share() -> f64 {
+    1.0 - SHARES.iter().map(|(_, share)| share).sum::<f64>()
+}
+
+/// The seconds of work, at the profile's speed, that admitted streams may ask of this disk in each
+/// second.
 pub fn supply(capacity: &Capacity) -> f64 {
-    (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>()) / capacity.slowdown
+    admitted_share() / capacity.slowdown
 }
 
 /// Reads that continue at an even rate, with no end.
@@ -39,13 +47,16 @@ pub struct Steady {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Writes {
     pub journal_bytes: u64,
-    /// The part of that which is journalled on the disk even if it has a bank.
+    /// The part of `journal_bytes` that is journalled on the disk even if it has a bank.
     pub bypassing_bytes: u64,
+    /// The number of complete runs to write.
     pub runs: u64,
+    /// The size of those runs together.
     pub run_bytes: u64,
 }
 
 impl Writes {
+    /// Combines each field with `join`.
     pub fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
         Self {
             journal_bytes: join(self.journal_bytes, other.journal_bytes),
@@ -56,47 +67,86 @@ impl Writes {
     }
 }
 
-/// So many IOs, and their size together.
-type Ios = (f64, f64);
+/// The sum of some viewers' reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ReadSum {
+    pub seeks: u32,
+    pub transfer_micros: u64,
+}
 
-/// All that one round is asked for.
+/// The reads that must finish in one round.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RoundReads {
+    uncached: ReadSum,
+    /// Reads of cached footage, which the disk must do only if its bank fails.
+    cached: ReadSum,
+}
+
+impl RoundReads {
+    pub fn sum_mut(&mut self, is_cached: bool) -> &mut ReadSum {
+        if is_cached {
+            &mut self.cached
+        } else {
+            &mut self.uncached
+        }
+    }
+}
+
+/// A number of IOs, and their total size in the unit that the containing field states.
+#[derive(Clone, Copy, Debug, Default)]
+struct Ios {
+    count: f64,
+    size: f64,
+}
+
+/// All the work that is asked of a disk in one round.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Asked {
     journal_bytes: f64,
     bypassing_bytes: f64,
-    /// In bytes.
+    /// Writes of complete runs, sized in bytes.
     runs: Ios,
+    /// Steady reads, sized in bytes.
     steady: Ios,
-    /// In seconds of transfer.
+    /// Planned reads, sized in seconds of transfer.
     reads: Ios,
-    /// What the disk must read too if its bank fails.
+    /// Planned reads that the disk must do only if its bank fails, sized in seconds of transfer.
     cached: Ios,
 }
 
 impl Asked {
     pub fn steady(Steady { ios, bytes, .. }: Steady) -> Self {
         Self {
-            steady: (ios, bytes),
+            steady: Ios {
+                count: ios,
+                size: bytes,
+            },
             ..Self::default()
         }
     }
 
-    /// From the seeks and microseconds of what is not cached, and of what is.
-    pub fn reads(sums: [(u32, u64); 2]) -> Self {
-        let [reads, cached] = sums.map(|(seeks, micros)| (seeks.into(), micros as f64 / 1e6));
+    pub fn reads(reads: RoundReads) -> Self {
+        let ios = |sum: ReadSum| Ios {
+            count: sum.seeks.into(),
+            size: sum.transfer_micros as f64 / 1e6,
+        };
         Self {
-            reads,
-            cached,
+            reads: ios(reads.uncached),
+            cached: ios(reads.cached),
             ..Self::default()
         }
     }
 
+    /// The larger of each field.
     pub fn max(self, other: Self) -> Self {
         self.with(other, f64::max)
     }
 
     fn with(self, other: Self, join: impl Fn(f64, f64) -> f64) -> Self {
-        let both = |a: Ios, b: Ios| (join(a.0, b.0), join(a.1, b.1));
+        let both = |a: Ios, b: Ios| Ios {
+            count: join(a.count, b.count),
+            size: join(a.size, b.size),
+        };
         Self {
             journal_bytes: join(self.journal_bytes, other.journal_bytes),
             bypassing_bytes: join(self.bypassing_bytes, other.bypassing_bytes),
@@ -128,26 +178,31 @@ impl From<Writes> for Asked {
         Self {
             journal_bytes: journal_bytes as f64,
             bypassing_bytes: bypassing_bytes as f64,
-            runs: (runs as f64, run_bytes as f64),
+            runs: Ios {
+                count: runs as f64,
+                size: run_bytes as f64,
+            },
             ..Self::default()
         }
     }
 }
 
-/// What work costs one disk.
+/// Converts a round's demand into seconds of one disk's time.
 #[derive(Clone, Copy, Debug)]
 pub struct Prices<'a> {
     profile: &'a Profile,
     policy: Policy,
     has_bank: bool,
-    /// Wherever it may be.
+    /// Bytes a second at an unknown position, as the policy assumes.
     rate: f64,
-    /// For each round in which anything is recorded.
+    /// Seconds of table commits in each round in which anything is recorded.
     commits: f64,
-    /// For each round in which anything is journalled on the disk.
+    /// Seconds of seeks and flushes in each round in which anything is journalled on the disk.
     flushes: f64,
-    /// The bytes of a round that the journal's home has room for, and its rate.
-    home: (f64, f64),
+    /// Journal bytes in each round that fit the journal's region.
+    journal_region_bytes: f64,
+    /// Bytes a second within the journal's region.
+    journal_region_rate: f64,
 }
 
 impl<'a> Prices<'a> {
@@ -161,17 +216,11 @@ impl<'a> Prices<'a> {
         policy: Policy,
     ) -> Self {
         let rate = policy.rate(profile, None).0 as f64;
-        let (access, flush) = (
-            profile.access().as_secs_f64(),
-            profile.flush().as_secs_f64(),
-        );
+        let access = profile.access().as_secs_f64();
+        let flush = profile.flush().as_secs_f64();
         // A journal write goes there and back. A commit also flushes before it writes.
         let commits = (access + flush) * 2.0 * ROUND.div_duration_f64(COMMIT_INTERVAL);
         let flushes = (access * 2.0 + flush) * ROUND.div_duration_f64(JOURNAL_INTERVAL);
-        let home = (
-            journal.bytes as f64 * ROUND.div_duration_f64(JOURNAL_LIFE),
-            (profile.rate_at(journal.end).0 as f64).max(rate),
-        );
         Self {
             profile,
             policy,
@@ -179,10 +228,12 @@ impl<'a> Prices<'a> {
             rate,
             commits,
             flushes,
-            home,
+            journal_region_bytes: journal.bytes as f64 * ROUND.div_duration_f64(JOURNAL_LIFE),
+            journal_region_rate: (profile.rate_at(journal.end).0 as f64).max(rate),
         }
     }
 
+    /// The disk time that the work `asked` takes.
     pub fn load(&self, asked: Asked) -> Load {
         let Asked {
             journal_bytes,
@@ -193,23 +244,29 @@ impl<'a> Prices<'a> {
             cached,
         } = asked;
         let positioning = |ios| self.policy.positioning(self.profile, ios);
-        let cached = if self.has_bank { (0.0, 0.0) } else { cached };
+        let cached = if self.has_bank {
+            Ios::default()
+        } else {
+            cached
+        };
         let written = if self.has_bank {
             bypassing_bytes
         } else {
             journal_bytes
         };
         let flushes = self.commits + if written > 0.0 { self.flushes } else { 0.0 };
-        let at_home = written.min(self.home.0);
-        let transfer = at_home / self.home.1 + (written - at_home) / self.rate;
+        let in_region = written.min(self.journal_region_bytes);
+        let transfer = in_region / self.journal_region_rate + (written - in_region) / self.rate;
         Load {
             journal: if journal_bytes > 0.0 {
                 flushes + transfer
             } else {
                 0.0
             },
-            prompt: (runs.1 + steady.1) / self.rate + positioning(runs.0) + positioning(steady.0),
-            reads: reads.1 + cached.1 + positioning(reads.0 + cached.0),
+            prompt: (runs.size + steady.size) / self.rate
+                + positioning(runs.count)
+                + positioning(steady.count),
+            reads: reads.size + cached.size + positioning(reads.count + cached.count),
         }
     }
 }
@@ -217,21 +274,22 @@ impl<'a> Prices<'a> {
 /// The least that a disk can have done, if it always works on what is most urgent.
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
-    /// Still to do.
+    /// Seconds of start-up reads still to do.
     pub openings: f64,
+    /// Seconds of run writes and steady reads still to do.
     pub writes: f64,
-    /// Done of the reads of each coming round.
+    /// Seconds already done of the reads of each coming round.
     pub ahead: VecDeque<f64>,
 }
 
 /// The seconds of work in one round.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
-    /// Comes before all else.
+    /// Journal writes and commits, which come before all else.
     pub journal: f64,
-    /// Run writes, and steady reads.
+    /// Run writes and steady reads, which come before planned reads.
     pub prompt: f64,
-    /// To be finished by its end.
+    /// Planned reads, which must finish by the end of the round.
     pub reads: f64,
 }
 
@@ -240,14 +298,16 @@ impl Load {
         self.journal + self.prompt + self.reads
     }
 
-    /// Whether its blocks are durable in time, even if all come just too late for one journal write.
+    /// Whether the round's blocks are durable in time, even if all arrive just too late for one
+    /// journal write.
     pub fn is_journalled(self, supply: f64) -> bool {
         self.journal <= supply * (JOURNAL_DEADLINE - JOURNAL_INTERVAL).as_secs_f64()
     }
 }
 
 impl Progress {
-    /// Works through `part` of the first of `rounds`, of which there are `WINDOW` more.
+    /// Simulates the fraction `part` of the first of `rounds`. The slice must have [`WINDOW`] more
+    /// rounds, which the disk may work ahead on.
     pub fn work(&mut self, rounds: &[Load], supply: f64, part: f64) {
         let mut time = (supply - rounds[0].journal).max(0.0) * part;
         let mut spend = |wanted: f64| {
@@ -259,25 +319,27 @@ impl Progress {
         self.openings -= spend(self.openings);
         self.writes -= spend(self.writes);
         self.ahead.resize(WINDOW, 0.0);
-        self.ahead
-            .iter_mut()
-            .zip(rounds)
-            .for_each(|(done, round)| *done += spend(round.reads - *done));
+        for (done, round) in self.ahead.iter_mut().zip(rounds) {
+            *done += spend(round.reads - *done);
+        }
     }
 
-    /// Takes in that no more than each of `left` is still to be read by the end of each of `rounds`.
+    /// Applies a disk's report. For each of `rounds`, `left` bounds the seconds of reads that are
+    /// still to do by the end of that round.
     pub fn catch_up(&mut self, rounds: &[Load], left: impl Iterator<Item = f64>) {
         self.ahead.resize(WINDOW, 0.0);
-        let (mut expected, mut undone) = (0.0, 0.0);
+        let mut expected = 0.0;
+        let mut undone = 0.0;
         for ((done, round), left) in self.ahead.iter_mut().zip(rounds).zip(left) {
             expected += (round.reads - *done).max(0.0);
             // A viewer that began late has its reads in later rounds than were booked, which then owe them.
             let own = (expected.min(left) - undone).max(0.0);
-            (*done, undone) = (round.reads - own, undone + own);
+            *done = round.reads - own;
+            undone = undone + own;
         }
     }
 
-    /// Returns whether the round's reads were finished.
+    /// Ends the current round, and returns whether its reads were finished.
     pub fn end_round(&mut self, round: &Load) -> bool {
         self.ahead.pop_front().unwrap_or(0.0) + 1e-9 >= round.reads
     }

@@ -6,6 +6,7 @@ use super::Capacity;
 use crate::bank::journal_set;
 use crate::{BlockNumber, DiskId, Layout, NodeId};
 
+/// Identifies a bank, and says how many devices it has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct SharedBank {
     node: NodeId,

@@ -5,24 +5,27 @@ use std::str::FromStr;
 
 use crate::Invalid;
 
-/// How a cache lies on several devices.
+/// How a cache is laid out over several devices.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum CacheLayout {
-    /// Successive blocks are on successive devices, so it holds most.
+    /// Successive blocks are on successive devices, which caches the most.
     #[default]
     Striped,
-    /// Each block is on all of them, so it seeks least.
+    /// Each block is on every device, which seeks the least.
     Replicated,
 }
 
 /// Which of a node's disks a device serves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Sharing {
+    /// All devices form one bank, which serves all of the node's disks.
     #[default]
     Integrated,
+    /// The devices are divided among the disks.
     Partitioned,
 }
 
+/// Implements `FromStr` and `Display` for an enum of two variants.
 macro_rules! words {
     ($kind:ident: $first:ident $first_word:literal, $second:ident $second_word:literal) => {
         impl FromStr for $kind {
@@ -53,7 +56,8 @@ words!(CacheLayout: Striped "striped", Replicated "replicated");
 words!(Sharing: Integrated "integrated", Partitioned "partitioned");
 
 impl Sharing {
-    /// The bank that the disk or device at `index` is of. Disks share one only if devices are too few.
+    /// The number of the bank that the disk or device at `index` belongs to. Partitioned disks
+    /// share a bank only if there are fewer `devices` than `disks`.
     pub fn group(self, index: usize, disks: usize, devices: usize) -> usize {
         match self {
             Self::Integrated => 0,

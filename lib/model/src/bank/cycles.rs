@@ -6,14 +6,18 @@
 use super::config::CacheLayout;
 use crate::device::profile::Speed;
 
+/// A number of streams with a common mean rate.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Streams {
+    /// The number of streams, which may be fractional.
     pub count: f64,
-    /// Their mean, in bytes a second. Mixed rates cost the same time as so many at their mean.
+    /// Mean rate of one stream, in bytes a second. Mixed rates cost the same time as that many
+    /// streams at their mean.
     pub rate: f64,
 }
 
 impl Streams {
+    /// The rate of all the streams together, in bytes a second.
     pub fn total(self) -> f64 {
         self.count * self.rate
     }

@@ -2,10 +2,11 @@
 
 use crate::{BlockNumber, DiskId, Layout, Redundancy};
 
-/// The set that a `fragment` of `block` is in, counted from 0, among those on disks that share a bank.
+/// The journal set, counted from 0, of this `fragment` of `block` among the fragments on disks that
+/// share a bank.
 ///
-/// A device may hold the journal of only one set, so that its loss costs a block no more fragments than
-/// parity covers. The sets beyond the bank's number of devices are journalled on their disks.
+/// A device may hold the journal of only one set, so that its loss costs a block no more fragments
+/// than parity covers. The sets beyond the bank's number of devices are journalled on their disks.
 pub fn journal_set(
     layout: &Layout,
     block: BlockNumber,
@@ -23,8 +24,8 @@ pub fn journal_set(
         .unwrap_or(0)
 }
 
-/// The part of its fragments that a machine journals on disks, if it has `fragments` of each block
-/// and a bank of so many `devices`.
+/// The fraction of its fragments that a machine journals on disks, if it has `fragments` of each
+/// block and a bank of `devices` devices.
 pub fn bypassing_part(redundancy: Redundancy, fragments: u32, devices: u32) -> f64 {
     match devices.saturating_mul(redundancy.parity()) {
         0 => 0.0,

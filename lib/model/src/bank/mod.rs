@@ -28,28 +28,32 @@ use crate::{Layout, Take};
 
 /// How often a disk that is recording writes its journal, when that is on a bank.
 pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(100);
-/// What a bank has not done in this time, the disk does.
+/// How long a disk waits for its bank before it does the IO itself.
 pub const PATIENCE: Duration = Duration::from_millis(600);
-/// How much of the runs that it is about to write a disk reads back ahead.
+/// Bytes of soon-to-be-written runs that a disk reads back from its bank in advance.
 pub const FETCHED_BYTES: u64 = 12 * MIB;
-/// The part of a device's rate that admitted streams may have. The rest fills the cache.
+/// The fraction of a device's rate that admitted streams may use. The rest fills the cache.
 const SUPPLY: f64 = 0.9;
 
 /// The devices that serve a disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bank {
-    /// The same for the disks of a node that share them.
+    /// The bank's number within its node. Disks with the same number share the devices.
     pub group: u32,
+    /// The number of devices.
     pub devices: u32,
-    /// Of the slowest.
+    /// The lowest rate and the highest latency among the devices.
     pub speed: Speed,
+    /// The longest flush time among the devices.
     pub flush: Duration,
+    /// Buffer space of all devices together.
     pub buffer_bytes: u64,
     pub layout: CacheLayout,
 }
 
 impl Bank {
-    /// Of `devices`, each with its profile and the size of its buffer. `None` if there are none.
+    /// The bank made of `devices`, each given as its profile and its buffer size in bytes; `None`
+    /// if there are none.
     pub fn of<'a>(
         group: u32,
         layout: CacheLayout,
@@ -75,9 +79,11 @@ impl Bank {
         })
     }
 
-    /// The part of each period that its devices work for `held`. Over 1, they cannot keep up.
+    /// The fraction of their time that the devices work for the streams in `held`. Above 1, they
+    /// cannot keep up.
     pub fn time(&self, held: Held) -> f64 {
-        let (devices, period) = (f64::from(self.devices), Take::PERIOD.as_secs_f64());
+        let devices = f64::from(self.devices);
+        let period = Take::PERIOD.as_secs_f64();
         let streams = |thousandths: u64, total: u64| {
             let count = thousandths as f64 / 1000.0;
             // However they are spread, less than one stream is no faster than all together.
@@ -114,14 +120,16 @@ impl Bank {
         }
     }
 
-    /// The buffer that `held` takes: what would be in memory, and the journal until it is freed.
+    /// Bytes of buffer that `held` takes: what would otherwise be in memory, and the journal until
+    /// it is freed.
     pub fn space(held: Held) -> u64 {
         held.memory_bytes
             .saturating_sub(held.cached_memory_bytes)
             .saturating_add(held.incoming.bytes_in(COMMIT_INTERVAL + WRITE_PATIENCE))
     }
 
-    /// What is left in memory: two short cycles, and no more than there would be without a bank.
+    /// Bytes of memory that `held` still needs with a bank: two short cycles, and never more than
+    /// without a bank.
     pub fn memory(held: Held) -> u64 {
         let short = held
             .incoming

@@ -3,26 +3,26 @@
 use crate::Take;
 use crate::device::profile::Speed;
 
-/// How used a device is.
+/// How busy and how full one device of a bank is.
 #[derive(Clone, Copy, Debug)]
 pub struct Occupancy {
-    /// The sum of [`load`] over its streams.
+    /// The fraction of the device's time that its streams take together.
     pub load: f64,
     pub free_bytes: u64,
 }
 
-/// The part of a device's time that buffering one stream of `rate` bytes a second takes.
+/// The fraction of a device's time that buffering one stream of `rate` bytes a second takes.
 pub fn load(speed: Speed, rate: f64) -> f64 {
     2.0 * rate / speed.rate + speed.latency / Take::PERIOD.as_secs_f64()
 }
 
-/// The device on which to buffer a new stream, whole: the least used that has room for `bytes`.
+/// Index of the device on which to buffer a new stream: the least loaded that has `bytes` free.
 pub fn least_used(devices: impl Iterator<Item = Occupancy>, bytes: u64) -> Option<usize> {
     let roomy = devices
         .enumerate()
         .filter(|(_, device)| device.free_bytes >= bytes);
     roomy
-        .min_by(|a, b| a.1.load.total_cmp(&b.1.load))
+        .min_by(|(_, a), (_, b)| a.load.total_cmp(&b.load))
         .map(|(index, _)| index)
 }
 

@@ -1,7 +1,10 @@
 //! Decides what a cache holds, and whether it is worth filling.
 //!
-//! It keeps the hottest blocks that would fit, by name only, and counts how many reads those would
-//! have served. A cache is filled only while that is enough, so flat popularity wears nothing out.
+//! [`Popularity`] tracks the keys of the hottest blocks that would fit, and counts how many reads
+//! those would have served. A cache is filled only while that hit rate is high enough, so flat
+//! popularity wears nothing out.
+//!
+//! Each disk's thread owns one. It holds no data and is not stored, so losing it only costs hits.
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
@@ -9,20 +12,26 @@ use std::time::Duration;
 
 use crate::Moment;
 
+/// Each read adds 1 to a block's heat, which halves in this time.
 const HALF_LIFE: Duration = Duration::from_secs(3600);
-/// The heat of a block that has been read again, and of one that is forgotten.
+/// Minimum heat for a block to be cached, which takes more than one read. To displace another
+/// block, it must also be this many times hotter.
 const WARM: f64 = 1.5;
+/// The heat below which a block is forgotten.
 const COLD: f64 = 0.25;
-/// Below this share of hits, a cache is written about as much as it is read.
+/// Minimum hit rate at which a cache is filled. Below it, a cache is written about as much as it is
+/// read.
 pub(super) const WORTHWHILE: f64 = 0.25;
-/// The share of hits is over about so many reads.
+/// The hit rate is averaged over about this many reads.
 const RECENT_READS: f64 = 4096.0;
-/// These bound its memory. Each disk has so many blocks in a cache at most.
+/// Maximum number of cached blocks for one disk, which bounds the memory for tracking them.
 pub const MOST_CHOSEN: usize = 1 << 18;
+/// Maximum number of uncached blocks whose heat is tracked.
 const MOST_OTHERS: usize = 1 << 16;
 
 /// The logarithm of a heat, plus the time, so that blocks keep their order as they cool.
 type Score = i64;
+/// The difference in [`Score`] that a factor of two in heat makes.
 const PER_HALVING: f64 = 1e6;
 
 fn score(heat: f64, now: Moment) -> Score {
@@ -33,27 +42,37 @@ fn heat(score: Score, now: Moment) -> f64 {
     (score as f64 / PER_HALVING - now.div_duration_f64(HALF_LIFE)).exp2()
 }
 
+/// A block whose heat is tracked.
+#[derive(Clone, Copy, Debug)]
+struct Tracked {
+    score: Score,
+    bytes: u64,
+}
+
+/// The cache policy for one disk. `K` identifies a block.
 #[derive(Debug)]
 pub struct Popularity<K> {
-    /// With their sizes.
-    known: HashMap<K, (Score, u64)>,
+    known: HashMap<K, Tracked>,
+    /// The blocks that belong in the cache, coldest first.
     chosen: BTreeSet<(Score, K)>,
+    /// The other tracked blocks, coldest first.
     others: BTreeSet<(Score, K)>,
     chosen_bytes: u64,
+    /// Decaying count of the reads that were of chosen blocks.
     hits: f64,
+    /// Decaying count of all reads.
     reads: f64,
 }
 
 impl<K> Default for Popularity<K> {
     fn default() -> Self {
-        let (known, chosen, others, chosen_bytes, hits, reads) = Default::default();
         Self {
-            known,
-            chosen,
-            others,
-            chosen_bytes,
-            hits,
-            reads,
+            known: HashMap::new(),
+            chosen: BTreeSet::new(),
+            others: BTreeSet::new(),
+            chosen_bytes: 0,
+            hits: 0.0,
+            reads: 0.0,
         }
     }
 }
@@ -63,37 +82,32 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
     pub fn read(&mut self, key: K, bytes: u64, capacity: u64, now: Moment) {
         let is_hit = self.is_chosen(key);
         let keep = 1.0 - 1.0 / RECENT_READS;
-        (self.hits, self.reads) = (
-            self.hits * keep + f64::from(u8::from(is_hit)),
-            self.reads * keep + 1.0,
-        );
+        self.hits = self.hits * keep + f64::from(u8::from(is_hit));
+        self.reads = self.reads * keep + 1.0;
         let warmth = self.forget(key).map_or(0.0, |score| heat(score, now)) + 1.0;
         let is_full =
             |all: &Self| all.chosen_bytes + bytes > capacity || all.chosen.len() >= MOST_CHOSEN;
-        // Only for one that is clearly hotter, or equals would push each other out for ever.
+        // Displace only clearly colder blocks, or equals would push each other out for ever.
         while warmth >= WARM
             && is_full(self)
-            && let Some(&(coldest, other)) = self
-                .chosen
-                .first()
-                .filter(|first| heat(first.0, now) * WARM < warmth)
+            && let Some(&(coldest, other)) = self.chosen.first()
+            && heat(coldest, now) * WARM < warmth
         {
             self.chosen.pop_first();
-            self.chosen_bytes -= self.known[&other].1;
+            self.chosen_bytes -= self.known[&other].bytes;
             self.others.insert((coldest, other));
         }
-        let entry = (score(warmth, now), key);
-        self.known.insert(key, (entry.0, bytes));
+        let score = score(warmth, now);
+        let entry = (score, key);
+        self.known.insert(key, Tracked { score, bytes });
         if warmth >= WARM && !is_full(self) {
             self.chosen.insert(entry);
             self.chosen_bytes += bytes;
         } else {
             self.others.insert(entry);
         }
-        while let Some(&(_, key)) = self
-            .others
-            .first()
-            .filter(|_| self.others.len() > MOST_OTHERS)
+        while self.others.len() > MOST_OTHERS
+            && let Some(&(_, key)) = self.others.first()
         {
             self.forget(key);
         }
@@ -101,7 +115,7 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
 
     /// Forgets the blocks that nobody has read for hours.
     pub fn cool(&mut self, now: Moment) {
-        let is_cold = |first: &&(Score, K)| first.0 < score(COLD, now);
+        let is_cold = |&&(first, _): &&(Score, K)| first < score(COLD, now);
         while let Some(&(_, key)) = self
             .chosen
             .first()
@@ -112,14 +126,13 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
         }
     }
 
+    /// Stops tracking a block, and returns its score if it was tracked.
     fn forget(&mut self, key: K) -> Option<Score> {
-        let (score, bytes) = self.known.remove(&key)?;
+        let Tracked { score, bytes } = self.known.remove(&key)?;
         self.others.remove(&(score, key));
-        self.chosen_bytes -= if self.chosen.remove(&(score, key)) {
-            bytes
-        } else {
-            0
-        };
+        if self.chosen.remove(&(score, key)) {
+            self.chosen_bytes -= bytes;
+        }
         Some(score)
     }
 
@@ -127,10 +140,10 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
     pub fn is_chosen(&self, key: K) -> bool {
         self.known
             .get(&key)
-            .is_some_and(|known| self.chosen.contains(&(known.0, key)))
+            .is_some_and(|known| self.chosen.contains(&(known.score, key)))
     }
 
-    /// Whether a cache that lacks it should be given it.
+    /// Whether a cache that lacks the block should be given it.
     pub fn wants(&self, key: K) -> bool {
         self.hits >= self.reads * WORTHWHILE && self.is_chosen(key)
     }
@@ -143,8 +156,11 @@ mod tests {
 
     /// With room for a tenth of 10,000 blocks: the blocks written, and the share of later reads served.
     fn cache(skew: Skew) -> (u32, f64) {
-        let (mut popularity, mut random) = (Popularity::default(), fastrand::Rng::with_seed(7));
-        let (mut cached, mut written, mut hits) = (BTreeSet::new(), 0, 0);
+        let mut popularity = Popularity::default();
+        let mut random = fastrand::Rng::with_seed(7);
+        let mut cached = BTreeSet::new();
+        let mut written = 0;
+        let mut hits = 0;
         let popular = (skew.footage * 10_000.0) as u32;
         for read in 0..60_000 {
             let block = if random.f64() < skew.viewers {
@@ -174,7 +190,9 @@ mod tests {
     #[test]
     fn what_was_popular_hours_ago_is_forgotten() {
         let mut popularity = Popularity::default();
-        (0..4).for_each(|_| popularity.read('a', 1, 10, Duration::ZERO));
+        for _ in 0..4 {
+            popularity.read('a', 1, 10, Duration::ZERO);
+        }
         let is_kept = [3, 5].map(|hours| {
             popularity.cool(HALF_LIFE * hours);
             popularity.is_chosen('a')

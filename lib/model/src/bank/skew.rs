@@ -8,7 +8,9 @@ use crate::Invalid;
 /// `X:Y`, as in the papers: X% of the footage has Y% of the viewers, evenly.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Skew {
+    /// The popular fraction of the footage.
     pub footage: f64,
+    /// The fraction of viewers that watch the popular footage.
     pub viewers: f64,
 }
 
@@ -29,7 +31,7 @@ impl Skew {
         }
     }
 
-    /// The same, but nothing where the cache would not be filled.
+    /// Like [`Self::hit_rate`], but 0 where the hit rate is too low for the cache to be filled.
     pub fn served(self, part: f64) -> f64 {
         Some(self.hit_rate(part))
             .filter(|&hits| hits >= WORTHWHILE)
@@ -48,9 +50,17 @@ impl FromStr for Skew {
                 .ok()
                 .map(|percent| percent / 100.0)
         };
-        match text.split_once(':').and_then(|(footage, viewers)| share(footage).zip(share(viewers))) {
-            Some((footage, viewers)) if 0.0 < footage && footage <= viewers && footage < 1.0 && viewers <= 1.0 => Ok(Self { footage, viewers }),
-            _ => Err(Invalid("write it like 10:90, for 10% of the footage with 90% of the viewers; the smaller comes first".into())),
+        let shares = text
+            .split_once(':')
+            .and_then(|(footage, viewers)| share(footage).zip(share(viewers)));
+        if let Some((footage, viewers)) = shares
+            && 0.0 < footage
+            && footage <= viewers
+            && footage < 1.0
+            && viewers <= 1.0
+        {
+            return Ok(Self { footage, viewers });
         }
+        Err(Invalid("write it like 10:90, for 10% of the footage with 90% of the viewers; the smaller comes first".into()))
     }
 }

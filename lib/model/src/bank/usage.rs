@@ -10,25 +10,30 @@ pub(crate) fn recording_memory_bytes(rate: BytesPerSecond) -> u64 {
     rate.bytes_in(Take::PERIOD * Layout::RUN_BLOCKS + WRITE_PATIENCE)
 }
 
-/// What streams hold of a node. It serves with a bank and without, since one may come or go.
+/// What streams use of a node. The figures do not assume a bank, since one may come or go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Held {
-    /// Without a bank.
+    /// Bytes of memory that the streams need if there is no bank.
     pub memory_bytes: u64,
+    /// The rate of recordings.
     pub incoming: BytesPerSecond,
     /// The part of `incoming` that is journalled on the disks even if they have a bank.
     pub bypassing: BytesPerSecond,
+    /// The rate of playbacks.
     pub outgoing: BytesPerSecond,
-    /// In thousandths, as a disk has only its part of each.
+    /// The number of streams in thousandths, since a disk has only its part of each stream.
     pub streams: u64,
-    /// The parts of the above that are viewers' whose footage is all cached.
+    /// The part of `memory_bytes` for viewers whose footage is all cached.
     pub cached_memory_bytes: u64,
+    /// The part of `outgoing` for viewers whose footage is all cached.
     pub cached: BytesPerSecond,
+    /// The part of `streams` for viewers whose footage is all cached.
     pub cached_streams: u64,
 }
 
 impl Held {
-    /// Sums wrap, so that whatever was added can be taken away again.
+    /// Combines each field with `join`. Sums wrap, so that whatever was added can be subtracted
+    /// again.
     fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
         let rate = |of: fn(Self) -> BytesPerSecond| BytesPerSecond(join(of(self).0, of(other).0));
         Self {
@@ -43,7 +48,7 @@ impl Held {
         }
     }
 
-    /// What goes through a bank, and what does not.
+    /// Splits the usage into the part that goes through a bank and the part that bypasses it.
     pub(crate) fn split_at_bank(self) -> (Self, Self) {
         let incoming = self.bypassing.min(self.incoming);
         let memory_bytes = recording_memory_bytes(incoming).min(self.memory_bytes);
@@ -56,6 +61,7 @@ impl Held {
         (self - bypassing, bypassing)
     }
 
+    /// This usage, with all of it marked as served from the cache.
     pub fn all_cached(self) -> Self {
         Self {
             cached_memory_bytes: self.memory_bytes,
@@ -65,7 +71,7 @@ impl Held {
         }
     }
 
-    /// What passes through a bank on its way to or from a disk.
+    /// The rate that passes through a bank on its way to or from a disk.
     pub fn buffered(self) -> BytesPerSecond {
         BytesPerSecond(
             self.incoming

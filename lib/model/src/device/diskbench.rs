@@ -9,22 +9,23 @@ use std::time::Duration;
 use crate::BytesPerSecond;
 use crate::device::profile::{Place, Profile, Throughput, Zone};
 
-/// No arm moves, and no platter turns, in less than this.
+/// An access faster than this involved no seek or rotation.
 pub const MECHANICAL: Duration = Duration::from_millis(2);
 
-/// What was timed.
+/// The raw measurements of a disk.
 #[derive(Clone, Debug, Default)]
 pub struct Timings {
-    /// Sequential rates.
+    /// Sequential transfer rates, by position from the start of the disk.
     pub rates: Vec<(Place, BytesPerSecond)>,
     /// Small reads, each with the fraction of the disk that it crossed.
     pub accesses: Vec<(f64, Duration)>,
-    /// Small writes at random places, each with its flush.
+    /// Times of small writes at random positions, each including its flush.
     pub flushed_writes: Vec<Duration>,
+    /// Throughput of random reads, by IO size.
     pub by_size: Vec<Throughput>,
 }
 
-/// The value that `share` of `values` do not exceed, or the default if there are none.
+/// The value that the fraction `share` of `values` do not exceed, or the default if there are none.
 pub fn percentile<T: PartialOrd + Copy + Default>(
     values: impl IntoIterator<Item = T>,
     share: f64,
@@ -43,10 +44,10 @@ fn ms(time: Duration) -> f64 {
 }
 
 impl Timings {
-    /// `zone_ends` are those of the logical zones.
+    /// Fits a profile to the measurements. `zone_ends` are the ends of the logical zones.
     pub fn profile(&self, zone_ends: &[Place]) -> Profile {
-        let times = || self.accesses.iter().map(|access| access.1);
-        // The drive's cache may answer half of them.
+        let times = || self.accesses.iter().map(|&(_, time)| time);
+        // Use the median, since the drive's cache may answer up to half of the reads.
         let rotates = percentile(times(), 0.5) > MECHANICAL;
         let (settle_ms, stroke_ms, rotation_ms) = if rotates {
             self.mechanics()
@@ -58,15 +59,15 @@ impl Timings {
         } else {
             Vec::new()
         };
-        let typical = percentile(self.rates.iter().map(|rate| rate.1), 0.5);
+        let typical = percentile(self.rates.iter().map(|&(_, rate)| rate), 0.5);
         let whole = Zone {
             end: Place(1.0),
             bytes_per_second: typical,
         };
         let mut zones = if zones.is_empty() { vec![whole] } else { zones };
-        zones
-            .iter_mut()
-            .for_each(|zone| zone.bytes_per_second.0 = zone.bytes_per_second.0.max(1000));
+        for zone in &mut zones {
+            zone.bytes_per_second = zone.bytes_per_second.max(BytesPerSecond(1000));
+        }
 
         let by_size = self.by_size.clone();
         let mut profile = Profile {
@@ -83,28 +84,34 @@ impl Timings {
         profile
     }
 
-    /// The samples that a stall of the host may have spoilt: rates do not rise toward a disk's end, nor fall abruptly.
+    /// Indexes of the rate samples that a stall of the host may have spoilt. Real rates neither
+    /// rise towards a disk's end nor fall abruptly.
     pub fn doubtful_rates(&self) -> Vec<usize> {
-        let is_doubtful = |&at: &usize| match self.rates.get(at + 1) {
-            Some(next) => self.rates[at].1 < next.1.times(0.95),
-            None => self.rates[at].1 < self.rates[at.saturating_sub(1)].1.times(0.85),
+        let rate = |index: usize| self.rates[index].1;
+        let is_doubtful = |&index: &usize| {
+            if index + 1 < self.rates.len() {
+                rate(index) < rate(index + 1).times(0.95)
+            } else {
+                rate(index) < rate(index.saturating_sub(1)).times(0.85)
+            }
         };
         (0..self.rates.len()).filter(is_doubtful).collect()
     }
 
-    /// A zone is as slow as any sample in it, or the first one past it. With neither, it is as slow as any.
+    /// Gives each zone the slowest rate among its own samples and the first sample past it. A zone
+    /// with neither gets the slowest rate of the disk.
     fn zones(&self, ends: &[Place]) -> Vec<Zone> {
         let slowest = |from: Place, to: Place| {
             let past = self
                 .rates
                 .iter()
-                .map(|rate| rate.0.0)
+                .map(|&(Place(position), _)| position)
                 .filter(|&place| to.0 <= place)
                 .fold(1.0, f64::min);
             self.rates
                 .iter()
-                .filter(|rate| (from.0..=past).contains(&rate.0.0))
-                .map(|rate| rate.1)
+                .filter(|(Place(position), _)| (from.0..=past).contains(position))
+                .map(|&(_, rate)| rate)
                 .min()
         };
         let starts = [Place(0.0)].into_iter().chain(ends.iter().copied());
@@ -118,10 +125,11 @@ impl Timings {
         starts.zip(ends).filter_map(zone).collect()
     }
 
-    /// Settling time, stroke and rotation.
+    /// Estimates `(settle, stroke, rotation)` in milliseconds, by a least-squares fit of access
+    /// time against the square root of distance.
     fn mechanics(&self) -> (f64, f64, f64) {
-        let usual = percentile(self.accesses.iter().map(|access| access.1), 0.5);
-        // Neither hits in the drive's cache, nor retries and stalls of the host.
+        let usual = percentile(self.accesses.iter().map(|&(_, time)| time), 0.5);
+        // Leave out hits in the drive's cache, retries and stalls of the host.
         let sound = self
             .accesses
             .iter()
@@ -132,7 +140,8 @@ impl Timings {
         let mean = |of: &dyn Fn(f64, f64) -> f64| {
             points.iter().map(|&(x, y)| of(x, y)).sum::<f64>() / points.len().max(1) as f64
         };
-        let (mean_x, mean_y) = (mean(&|x, _| x), mean(&|_, y| y));
+        let mean_x = mean(&|x, _| x);
+        let mean_y = mean(&|_, y| y);
         let spread = mean(&|x, _| (x - mean_x).powi(2)).max(1e-6);
         let stroke = (mean(&|x, y| (x - mean_x) * (y - mean_y)) / spread).max(0.0);
         let fixed = (mean_y - stroke * mean_x).max(0.0);

@@ -5,11 +5,14 @@
 //! its size. Each zone keeps a free list for each height, and two free buddies always merge. Two
 //! free sections of one height that are not buddies can be merged too, by moving whatever is in
 //! the buddy of one into the other: compaction, which bounds each list to one section.
+//!
+//! A disk's store owns its one [`Space`]. The free lists are not stored: they are rebuilt by
+//! claiming the pages that are in use. An allocation that does not fit changes nothing.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-/// `2^height` pages from `page` on.
+/// An aligned block of `2^height` pages that starts at `page`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Section {
     pub page: u64,
@@ -21,6 +24,7 @@ impl Section {
         self.page..self.page + (1 << self.height)
     }
 
+    /// The other half of the section that is one height larger.
     fn buddy(self) -> Self {
         Self {
             page: self.page ^ (1 << self.height),
@@ -29,7 +33,7 @@ impl Section {
     }
 }
 
-/// The fewest sections, none above `top`, that make up `pages` exactly.
+/// The fewest sections, of height at most `top`, that make up `pages` exactly.
 pub fn sections(mut pages: Range<u64>, top: u8) -> impl Iterator<Item = Section> {
     std::iter::from_fn(move || {
         let fits = pages.end.checked_sub(pages.start)?.checked_ilog2()?;
@@ -50,6 +54,7 @@ pub struct Move {
     pub to: Section,
 }
 
+/// The pages and free lists of one zone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Zone {
     pages: Range<u64>,
@@ -57,10 +62,11 @@ struct Zone {
     free: Vec<BTreeSet<u64>>,
 }
 
-/// The free space of one disk.
+/// The buddy allocator for the space of one disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Space {
     zones: Vec<Zone>,
+    /// Height of the largest section.
     top: u8,
     free_pages: u64,
 }
@@ -93,6 +99,7 @@ impl Space {
         self.holder(Section { page, height: 0 }).is_some()
     }
 
+    /// Index of the zone that contains `page`.
     pub fn zone_of(&self, page: u64) -> usize {
         self.zones
             .partition_point(|zone| zone.pages.end <= page)
@@ -118,8 +125,8 @@ impl Space {
         self.take(section).then_some(section)
     }
 
-    /// Takes so many pages, wherever they are, in the largest sections that there are: Mitra's way of
-    /// storing an object. If there are too few, it takes none.
+    /// Allocates `pages` pages anywhere, in the largest sections available: Mitra's way of storing
+    /// an object. Allocates nothing if too few are free.
     pub fn allocate_all(&mut self, mut pages: u64) -> Option<Vec<Section>> {
         (pages <= self.free_pages).then(|| {
             let next = || {
@@ -140,7 +147,7 @@ impl Space {
         free && sections(pages, self.top).all(|part| self.take(part))
     }
 
-    /// Gives back `pages`, which must be taken and in one zone.
+    /// Frees `pages`, which must be allocated and in one zone.
     pub fn release(&mut self, pages: Range<u64>) {
         for mut section in sections(pages, self.top) {
             self.free_pages += 1 << section.height;
@@ -193,6 +200,8 @@ impl Space {
             .find(|holder| free[usize::from(holder.height)].contains(&holder.page))
     }
 
+    /// Removes `section` from the free lists, splitting a larger one if needed. Returns false if it
+    /// is not free.
     fn take(&mut self, section: Section) -> bool {
         let Some(holder) = self.holder(section) else {
             return false;

@@ -6,18 +6,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BytesPerSecond, Invalid};
 
-/// A place on a disk: 0 at its start, and 1 at its end.
+/// A position on a disk, as a fraction: 0 at its start, and 1 at its end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub struct Place(pub f64);
 
 /// Physical zones taken as one, at the rate of the slowest of them.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Zone {
+    /// Where the zone ends. It begins at the end of the zone before it.
     pub end: Place,
     pub bytes_per_second: BytesPerSecond,
 }
 
-/// What reads of one size achieve at random places.
+/// The throughput of reads of one size at random positions.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Throughput {
     pub io_bytes: u64,
@@ -27,28 +28,38 @@ pub struct Throughput {
 /// What only a thorough profile measures.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Detail {
-    /// A sector that was just read comes again without waiting for the platter.
+    /// Whether a sector that was just read is returned again without waiting for the platter.
     pub read_cache: bool,
-    /// So does the one after it, even after a pause.
+    /// Whether the sector after one that was just read is returned without waiting, even after a
+    /// pause.
     pub read_ahead: bool,
-    /// A write returns before it is on the platter.
+    /// Whether a write returns before it is on the platter.
     pub write_cache: bool,
-    /// Of small reads at random places.
+    /// Median time of a small random read, in milliseconds.
     pub access_p50_ms: f64,
+    /// 99th percentile of the time of a small random read, in milliseconds.
     pub access_p99_ms: f64,
+    /// Longest time of a small random read, in milliseconds.
     pub access_max_ms: f64,
 }
 
-/// A seek over the fraction `d` of a disk takes `settle + stroke * sqrt(d)`. Flash has one zone,
-/// no stroke and no rotation. This is stored as JSON, so fields may only be added.
+/// A disk's performance model.
+///
+/// A seek over the fraction `d` of a disk takes `settle + stroke * sqrt(d)`. Flash has one zone, no
+/// stroke and no rotation. A profile is stored as JSON, so fields may only be added.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
+    /// The zones, in order from the start of the disk.
     pub zones: Vec<Zone>,
+    /// Fixed time of every seek, in milliseconds.
     pub settle_ms: f64,
+    /// Further time of a seek across the whole disk, in milliseconds.
     pub stroke_ms: f64,
+    /// Time of one rotation, in milliseconds.
     pub rotation_ms: f64,
-    /// What making a small write durable adds to it.
+    /// Time that a flush adds to a small write, in milliseconds.
     pub flush_ms: f64,
+    /// Throughput of random reads, by IO size.
     #[serde(default)]
     pub by_size: Vec<Throughput>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -80,7 +91,8 @@ impl Profile {
             }
         };
         let zones = (0..8).map(zone).collect();
-        let (by_size, detail) = (Vec::new(), None);
+        let by_size = Vec::new();
+        let detail = None;
         Self {
             zones,
             settle_ms: 0.8,
@@ -94,13 +106,11 @@ impl Profile {
 
     /// A device with no moving parts.
     pub fn flash(rate: BytesPerSecond, access_ms: f64, flush_ms: f64) -> Self {
-        let (zones, by_size) = (
-            vec![Zone {
-                end: Place(1.0),
-                bytes_per_second: rate,
-            }],
-            Vec::new(),
-        );
+        let zones = vec![Zone {
+            end: Place(1.0),
+            bytes_per_second: rate,
+        }];
+        let by_size = Vec::new();
         Self {
             zones,
             settle_ms: access_ms,
@@ -120,7 +130,7 @@ impl Profile {
         }
     }
 
-    /// At its worst, which is how the papers count a device of a bank.
+    /// The device's worst-case rate and latency, which is how the papers count a device of a bank.
     pub fn speed(&self) -> Speed {
         Speed {
             rate: self.slowest().0 as f64,
@@ -128,7 +138,8 @@ impl Profile {
         }
     }
 
-    /// For one that comes from outside. No cost of a sound profile overflows.
+    /// Validates a profile that comes from outside. No cost computed from a valid profile
+    /// overflows.
     pub fn checked(self) -> Result<Self, Invalid> {
         let times = [
             self.settle_ms,
@@ -152,6 +163,7 @@ impl Profile {
         }
     }
 
+    /// The transfer rate of the zone that contains `place`.
     pub fn rate_at(&self, place: Place) -> BytesPerSecond {
         let zone = self
             .zones
@@ -161,6 +173,7 @@ impl Profile {
         zone.map_or(BytesPerSecond(1), |zone| zone.bytes_per_second)
     }
 
+    /// The transfer rate of the slowest zone.
     pub fn slowest(&self) -> BytesPerSecond {
         self.zones
             .iter()
@@ -190,24 +203,27 @@ impl Profile {
         millis(self.flush_ms)
     }
 
+    /// The time of a seek over the fraction `distance` of the disk, without rotational delay.
     pub fn seek(&self, distance: f64) -> Duration {
         millis(self.settle_ms + self.stroke_ms * distance.abs().min(1.0).sqrt())
     }
 
-    /// The mean time from one random place to another.
+    /// The mean time to get from one random position to another, with rotational delay.
     pub fn access(&self) -> Duration {
         // The square root of the distance between two random places is 8/15 on average.
         millis(self.settle_ms + self.stroke_ms * 8.0 / 15.0 + self.rotation_ms / 2.0)
     }
 
-    /// The mean time of an IO that is `distance` from the last, or that follows straight on.
+    /// The mean time of an IO of `bytes` at `place`. `distance` is the fraction of the disk to seek
+    /// over, or `None` if the IO follows straight on from the last.
     pub fn io(&self, distance: Option<f64>, place: Place, bytes: u64) -> Duration {
         let positioning = distance.map(|distance| self.seek(distance) + self.rotation() / 2);
         positioning.unwrap_or_default() + self.rate_at(place).time_for(bytes)
     }
 
-    /// The most seconds that a one-way sweep over `ios` places spends seeking: when they are evenly spread
-    /// (Ghandeharizadeh et al., "Mitra", appendix A), with a full stroke to get back.
+    /// Worst-case seconds of seeking in a one-way sweep over `ios` positions, including a full
+    /// stroke back. The worst case has them evenly spread (Ghandeharizadeh et al., "Mitra",
+    /// appendix A).
     pub fn sweep(&self, ios: f64) -> f64 {
         let seek =
             |distance: f64| (self.settle_ms + self.stroke_ms * distance.min(1.0).sqrt()) / 1e3;

@@ -4,68 +4,72 @@ use crate::types::units::{GIB, KIB, MIB};
 
 /// The runs that an extent holds, on a disk with room to spare.
 pub const RUNS_PER_EXTENT: u64 = 8;
-/// Extents are large enough that a full disk has about this many, as their table is in memory.
+/// Extents are large enough that a full disk has about this many at most, since their table is in
+/// memory.
 const MOST_EXTENTS: u64 = 1 << 18;
 
-/// The sizes that suit a disk with this many bytes for footage.
+/// Derives a disk's allocation sizes from its capacity for footage, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Sizing(pub u64);
 
 impl Sizing {
+    /// Size of a page, the allocator's unit.
     pub fn page_bytes(self) -> u64 {
         power_below(self.0 >> 22).max(64 * KIB)
     }
 
-    /// The largest section, and so the largest extent.
+    /// Size of the largest section, and so of the largest extent.
     pub fn top_bytes(self) -> u64 {
         power_below(self.0 / 16)
             .min(256 * MIB)
             .max(self.page_bytes())
     }
 
-    /// Zones are equal, and made of whole sections of the largest size.
+    /// The number of zones. Zones are equal, and made of whole sections of the largest size.
     pub fn zones(self) -> u64 {
         (self.0 / self.top_bytes() / 2).clamp(1, 8)
     }
 
-    /// One of the two halves of the table log.
+    /// Size of each of the two halves of the table log.
     pub fn table_half_bytes(self) -> u64 {
         power_below(self.0 / 256).clamp(2 * MIB, 256 * MIB)
     }
 
+    /// Size of one journal segment.
     pub fn journal_segment_bytes(self) -> u64 {
         power_below(self.0 / 256).min(32 * MIB)
     }
 
-    /// The start of the disk, where it is fastest, is kept for the journal. This is part of the reserve.
+    /// Bytes kept for the journal at the start of the disk, where it is fastest. They are part of
+    /// the reserve.
     pub fn journal_home_bytes(self) -> u64 {
         self.reserve_bytes() / 2 / self.journal_segment_bytes() * self.journal_segment_bytes()
     }
 
-    /// Kept free by deleting the oldest footage, so that writes seldom wait for room.
+    /// Bytes kept free by evicting the oldest footage, so that writes seldom wait for space.
     pub fn reserve_bytes(self) -> u64 {
         (self.0 / 32).min(2 * GIB)
     }
 
-    /// Set aside beyond the reserve, so that a full disk can be repaired and can stage footage from the
-    /// archive without deleting any.
+    /// Bytes set aside beyond the reserve, so that a full disk can be repaired and can stage
+    /// footage from the archive without deleting any.
     pub fn set_aside_bytes(self) -> u64 {
         self.0 / 16
     }
 
-    /// The most that copies of the catalog may take. It is part of what is set aside.
+    /// Maximum bytes for copies of the catalog. They are part of what is set aside.
     pub fn blob_limit(self) -> u64 {
         (self.0 / 128).min(2 * GIB)
     }
 
-    /// The most stretches that the table has in memory, beyond two for each extent. An extent that would
-    /// pass this keeps its stretches with its index.
+    /// Maximum block ranges that the table keeps in memory, beyond two for each extent. An extent
+    /// that would exceed this keeps its ranges with its index.
     pub fn max_stretches(self) -> usize {
         (self.0 / (32 * MIB)) as usize
     }
 
-    /// An extent of a slow or intermittent stream stays open until it has this much, if it can. Smaller
-    /// ones would cut the disk into millions, and waste most of their pages.
+    /// An extent of a slow or intermittent stream stays open until it has this many bytes, if it
+    /// can. Smaller extents would number in the millions, and waste most of their pages.
     pub fn worthwhile_extent_bytes(self) -> u64 {
         self.0 / MOST_EXTENTS / 2
     }
@@ -79,6 +83,7 @@ impl Sizing {
     }
 }
 
+/// The largest power of two that is at most `bytes`, and at least 1.
 fn power_below(bytes: u64) -> u64 {
     1 << bytes.max(1).ilog2()
 }

@@ -6,23 +6,31 @@
 //!
 //! That holds among streams of about one bit rate. Where rates differ, each goes round its own share
 //! of the zones, the highest rates in the fastest: IMP's zoning placement.
+//!
+//! A disk's store owns its one [`Zoning`]. It only guides placement, so it is not stored and cannot
+//! fail.
 
 use std::ops::Range;
 
 use crate::{BlockNumber, Layout, Take, WallTime};
 
+/// The number of groups in a cycle: one for each round.
 const GROUPS: usize = Layout::RUN_BLOCKS as usize;
-/// Shares go by about so many of the latest extents.
+/// Shares of the zones are computed from about this many of the latest extents.
 const REMEMBERED: f64 = 256.0;
-/// Rates are told apart to a quarter of a doubling, and are alike within three times.
-const STEPS: (f64, usize) = (4.0, 6);
+/// Rates are counted in buckets of a logarithmic scale, with this many buckets to a doubling.
+const BUCKETS_PER_DOUBLING: f64 = 4.0;
+/// Rates that are at most this many buckets apart, about a factor of three, share their zones.
+const SIMILAR_BUCKETS: usize = 6;
 
 /// The zone in which each group is opening its extents.
 #[derive(Clone, Debug)]
 pub struct Zoning {
+    /// The number of zones on the disk.
     zones: usize,
+    /// The current zone of each group.
     of_group: [usize; GROUPS],
-    /// The bytes lately given to extents, by the size of their runs.
+    /// Bytes recently given to extents, in buckets by the size of their runs.
     by_rate: [f64; 160],
 }
 
@@ -37,18 +45,20 @@ impl Zoning {
 
     /// Counts a new extent for runs of `run_bytes`, and returns the zones that suit it.
     pub fn share(&mut self, run_bytes: u64, extent_bytes: u64) -> Range<usize> {
-        let step =
-            (((run_bytes.max(1) as f64).log2() * STEPS.0) as usize).min(self.by_rate.len() - 1);
-        self.by_rate
-            .iter_mut()
-            .for_each(|bytes| *bytes *= 1.0 - 1.0 / REMEMBERED);
-        self.by_rate[step] += extent_bytes.max(1) as f64;
-        let all: f64 = self.by_rate.iter().sum();
-        let above = |step: usize| {
-            (self.by_rate.iter().skip(step).sum::<f64>() / all * self.zones as f64).round() as usize
+        let bucket = ((run_bytes.max(1) as f64).log2() * BUCKETS_PER_DOUBLING) as usize;
+        let bucket = bucket.min(self.by_rate.len() - 1);
+        for bytes in &mut self.by_rate {
+            *bytes *= 1.0 - 1.0 / REMEMBERED;
+        }
+        self.by_rate[bucket] += extent_bytes.max(1) as f64;
+        let total: f64 = self.by_rate.iter().sum();
+        // The number of zones that the rates in `bucket` and above would fill.
+        let zones_from = |bucket: usize| {
+            let bytes: f64 = self.by_rate.iter().skip(bucket).sum();
+            (bytes / total * self.zones as f64).round() as usize
         };
-        let first = above(step + STEPS.1 + 1).min(self.zones - 1);
-        first..above(step.saturating_sub(STEPS.1)).max(first + 1)
+        let first = zones_from(bucket + SIMILAR_BUCKETS + 1).min(self.zones - 1);
+        first..zones_from(bucket.saturating_sub(SIMILAR_BUCKETS)).max(first + 1)
     }
 
     /// The group in whose round the run of `block` is written.
@@ -57,8 +67,8 @@ impl Zoning {
         end.since(WallTime(0)).as_secs() as usize % GROUPS
     }
 
-    /// For a recording whose `last` extent is in that zone. The first of a group to fill an extent
-    /// moves the group on.
+    /// The zone for a recording's next extent, among the zones of its `share`. `last` is the zone
+    /// of its previous extent. The first recording of a group to fill an extent moves the group on.
     pub fn for_recording(
         &mut self,
         group: usize,
@@ -76,12 +86,14 @@ impl Zoning {
         *zone
     }
 
-    /// For an import, which is in no group. `random` picks where it begins.
+    /// The zone for the next extent of an import, which is in no group. `random` picks the first
+    /// zone.
     pub fn for_import(last: Option<usize>, random: usize, share: Range<usize>) -> usize {
         last.map_or(share.start + random % share.len(), |last| next(last, share))
     }
 }
 
+/// The zone after `zone` within `share`, wrapping round.
 fn next(zone: usize, share: Range<usize>) -> usize {
     if share.contains(&(zone + 1)) {
         zone + 1

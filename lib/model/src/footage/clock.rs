@@ -1,39 +1,59 @@
 //! Ties a source's timestamps to the recorder's wall clock.
 //!
-//! A frame can arrive late but never early, so the least-delayed frame of the last while is the
-//! best evidence of when frames were captured. The estimate slews towards it, so that wall time
-//! never runs backwards, and gives up only on timestamps that have plainly broken.
+//! A frame can arrive late but never early, so the least-delayed recent frame is the best evidence
+//! of when frames were captured. The estimate slews towards it, so that wall time never runs
+//! backwards.
+//!
+//! A recorder owns the [`MediaClock`] of its source. When the timestamps break, the clock rejects
+//! the frame, and the recorder starts a new clock.
 
 use std::time::Duration;
 
 use crate::WallTime;
 
+/// One second, in nanoseconds.
 const SECOND: i64 = 1_000_000_000;
 /// The fastest slew, in parts per million.
 const SLEW_PPM: i64 = 500;
 /// How long to look for the least-delayed frame.
 const WINDOW: Duration = Duration::from_secs(10);
-/// A step in timestamps that arrival times do not explain.
+/// Largest step in timestamps that arrival times need not explain, in nanoseconds.
 const JUMP: i64 = 3 * SECOND;
-/// The same, for a source that is not sending in real time, whose arrival times explain nothing.
+/// Largest forward step, in nanoseconds, for a source that is not sending in real time, whose
+/// arrival times explain nothing.
 const UNPACED_JUMP: i64 = 60 * SECOND;
-/// A standing error that slewing would take over an hour to remove.
+/// Largest lasting error that is slewed away, in nanoseconds. More would take over an hour.
 const ADRIFT: i64 = 2 * SECOND;
 
-/// The estimate for one unbroken run of timestamps.
+/// The newest timestamp so far.
+#[derive(Clone, Copy, Debug)]
+struct LastFrame {
+    /// The timestamp, in nanoseconds.
+    media: i64,
+    arrival: WallTime,
+}
+
+/// The search for the least-delayed frame, which lasts for [`WINDOW`].
+#[derive(Clone, Copy, Debug)]
+struct Window {
+    opened: WallTime,
+    /// The earliest origin that any frame in the window implies.
+    earliest_origin: WallTime,
+}
+
+/// Maps one unbroken sequence of timestamps to wall time.
 #[derive(Clone, Debug)]
 pub struct MediaClock {
     /// The wall time of timestamp zero.
     origin: WallTime,
     /// The origin that the last full window suggests.
     target: WallTime,
-    /// The newest timestamp, and when it came.
-    last: Option<(i64, WallTime)>,
-    /// When the window opened, and the earliest origin seen in it.
-    window: Option<(WallTime, WallTime)>,
+    last: Option<LastFrame>,
+    window: Option<Window>,
 }
 
 impl MediaClock {
+    /// A clock whose timestamp zero is at wall time `origin`.
     pub fn new(origin: WallTime) -> Self {
         Self {
             origin,
@@ -48,17 +68,16 @@ impl MediaClock {
         self.origin
     }
 
-    /// Takes in a frame's timestamp, in nanoseconds. Returns false if the frame does not belong to
-    /// this run of timestamps, and needs a new clock.
+    /// Updates the estimate with a frame's timestamp `media`, in nanoseconds, and its `arrival`.
+    /// Returns false if the frame breaks the sequence of timestamps, and needs a new clock.
     #[must_use]
     pub fn observe(&mut self, media: i64, arrival: WallTime) -> bool {
         let seen = arrival.shifted(media.saturating_neg());
-        let (last_media, last_arrival) = self.last.unwrap_or((media, arrival));
-        let advance = media.saturating_sub(last_media);
-        let waited = arrival.0.saturating_sub(last_arrival.0);
-        let delay = last_arrival
-            .0
-            .saturating_sub(self.origin.shifted(last_media).0);
+        let last = self.last.unwrap_or(LastFrame { media, arrival });
+        let advance = media.saturating_sub(last.media);
+        let waited = arrival.0.saturating_sub(last.arrival.0);
+        let last_captured = self.origin.shifted(last.media);
+        let delay = last.arrival.0.saturating_sub(last_captured.0);
         let allowed = if delay.saturating_abs() < ADRIFT {
             JUMP
         } else {
@@ -69,25 +88,31 @@ impl MediaClock {
         if advance < -JUMP || early && advance.saturating_sub(waited) > allowed {
             return false;
         }
-        self.last = Some((media.max(last_media), arrival));
+        self.last = Some(LastFrame {
+            media: media.max(last.media),
+            arrival,
+        });
 
         let step = advance.max(0) / 1_000_000 * SLEW_PPM;
         self.origin = self
             .target
             .clamp(self.origin.shifted(-step), self.origin.shifted(step));
 
-        let (opened, least) = self.window.unwrap_or((arrival, seen));
-        let least = least.min(seen);
-        if arrival.since(opened) < WINDOW {
-            self.window = Some((opened, least));
+        let mut window = self.window.unwrap_or(Window {
+            opened: arrival,
+            earliest_origin: seen,
+        });
+        window.earliest_origin = window.earliest_origin.min(seen);
+        if arrival.since(window.opened) < WINDOW {
+            self.window = Some(window);
             return true;
         }
         self.window = None;
         // A source that is working off a backlog is late too, but less so each time.
-        let adrift =
-            self.target > self.origin.shifted(ADRIFT) && least >= self.target.shifted(-SECOND / 10);
-        self.target = least;
-        !adrift
+        let has_drifted = self.target > self.origin.shifted(ADRIFT)
+            && window.earliest_origin >= self.target.shifted(-SECOND / 10);
+        self.target = window.earliest_origin;
+        !has_drifted
     }
 }
 

@@ -10,12 +10,14 @@ use crate::layout::home::Home;
 use crate::layout::substitution::{Cause, Substitution, homes};
 use crate::{BlockInfo, BlockNumber, DiskId, GapReason, Strand, StrandId, Take, WallTime};
 
-/// Blocks with no gap between them. From a disk, it means that the disk holds all of those blocks
-/// that are in its strand; so a month of striped footage is still one stretch.
+/// Consecutive blocks with no gap between them. When a disk reports a range, it holds every block
+/// of the range that is in its strand, so a month of striped footage is still one range.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stretch {
     pub blocks: Range<BlockNumber>,
+    /// Start of the first block's footage.
     pub from: WallTime,
+    /// End of the last block's footage.
     pub to: WallTime,
     /// Why the first block does not follow on from the footage before it.
     pub gap: Option<GapReason>,
@@ -32,7 +34,7 @@ impl From<&BlockInfo> for Stretch {
     }
 }
 
-/// Sorts the stretches of one strand, and joins those that follow on or overlap.
+/// Sorts the block ranges of one strand, and merges those that follow on or overlap.
 pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
     stretches.sort_by_key(|stretch| stretch.blocks.start);
     stretches.dedup_by(|next, last| {
@@ -47,18 +49,19 @@ pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
     stretches
 }
 
-/// What a disk says that it has of one strand.
+/// What one disk reports that it holds of one strand.
 #[derive(Clone, Debug)]
 pub struct Held {
     pub disk: DiskId,
     pub strand: Arc<Strand>,
+    /// The blocks that the disk holds, in order.
     pub stretches: Vec<Stretch>,
-    /// Among those, and known to be rotten.
+    /// The blocks within those ranges that are known to be corrupt.
     pub damaged: Vec<BlockNumber>,
 }
 
 impl Held {
-    /// For a block of its strand.
+    /// The range that contains `block`, which must be a block of the strand.
     pub(crate) fn stretch_at(&self, block: BlockNumber) -> Option<&Stretch> {
         let at = self
             .stretches
@@ -77,21 +80,25 @@ pub struct Source {
     pub strand: StrandId,
 }
 
-/// What the disks hold of one take. Readers go by this, and not by where things should be, so they
-/// need not know how far a repair has got.
+/// What the disks hold of one take. Readers use this and not the layout, so they need not know how
+/// far a repair has got.
 #[derive(Clone, Debug)]
 pub struct Holdings {
     pub take: Arc<Take>,
+    /// Where each strand should be, after substitutions.
     pub homes: Vec<Home>,
+    /// Disks that have been declared lost.
     lost: Vec<DiskId>,
-    /// Those whose footage is being rebuilt, and that may yet return.
+    /// Disks whose footage is being rebuilt, and that may yet return.
     away: Vec<DiskId>,
+    /// Disks that answered the query.
     answered: Arc<HashSet<DiskId>>,
+    /// The disks' reports, indexed by the strand's place in the ring.
     by_place: Vec<Vec<Held>>,
 }
 
 impl Holdings {
-    /// `held` is what the disks that `answered` have.
+    /// Combines the reports `held` from the disks that `answered`.
     pub fn new(
         take: Arc<Take>,
         substitutions: &[Substitution],
@@ -99,8 +106,9 @@ impl Holdings {
         held: Vec<Held>,
     ) -> Self {
         let mut by_place = vec![Vec::new(); take.layout.ring().len()];
-        held.into_iter()
-            .for_each(|held| by_place[held.strand.place()].push(held));
+        for report in held {
+            by_place[report.strand.place()].push(report);
+        }
         let [lost, away] = [Cause::Lost, Cause::Away].map(|cause| {
             substitutions
                 .iter()
@@ -118,6 +126,7 @@ impl Holdings {
         }
     }
 
+    /// Every report: one for each strand on each disk that answered.
     pub fn held(&self) -> impl Iterator<Item = &Held> {
         self.by_place.iter().flatten()
     }
@@ -126,7 +135,8 @@ impl Holdings {
         self.answered.contains(&disk)
     }
 
-    /// In the order of the fragments. One that is being moved comes twice.
+    /// Where the fragments of `block` can be read, in order of fragment. A fragment that is being
+    /// moved appears twice.
     pub fn sources(&self, block: BlockNumber) -> impl Iterator<Item = Source> {
         let source = |(fragment, held, _): (_, &Held, _)| Source {
             fragment,
@@ -136,6 +146,8 @@ impl Holdings {
         self.holders(block).map(source)
     }
 
+    /// Each copy of a fragment of `block`: the fragment's index, the disk's report, and the range
+    /// that contains the block.
     fn holders(&self, block: BlockNumber) -> impl Iterator<Item = (usize, &Held, &Stretch)> {
         (0..self.take.layout.redundancy().width()).flat_map(move |fragment| {
             let all = self.by_place[self.take.layout.place_of(block, fragment)].iter();
@@ -144,12 +156,12 @@ impl Holdings {
         })
     }
 
-    /// How many different fragments of `block` there are.
+    /// The number of distinct fragments of `block` that the disks hold.
     pub fn count(&self, block: BlockNumber) -> u32 {
         self.count_where(block, |_| true)
     }
 
-    /// Whether rot has left too few fragments of `block`, on the disks that answer.
+    /// Whether corruption has left too few fragments of `block` on the disks that answered.
     pub fn is_ruined(&self, block: BlockNumber) -> bool {
         self.count_where(block, |held| !held.damaged.contains(&block))
             < self.take.layout.redundancy().data()
@@ -178,7 +190,7 @@ impl Holdings {
         self.homes.iter().filter(is_there).count() as u32
     }
 
-    /// Whether some runs could not be read, even if they exist.
+    /// Whether offline disks would make some runs unreadable, whether or not those runs exist.
     pub fn is_partly_hidden(&self) -> bool {
         let layout = &self.take.layout;
         let mut runs =
@@ -187,7 +199,7 @@ impl Holdings {
             && runs.any(|run| self.reachable(run.start) < layout.redundancy().data())
     }
 
-    /// The blocks that can be read, in order. Each stretch but the first has a reason for the gap
+    /// The blocks that can be read, in order. Each range but the first has a reason for the gap
     /// before it.
     pub fn readable(&self) -> Vec<Stretch> {
         let take = &self.take;
@@ -221,7 +233,10 @@ impl Holdings {
                 gap = gap.or(Some(self.why_absent(run.start.back(1))));
             }
             match readable.last_mut() {
-                Some(last) if gap.is_none() => (last.blocks.end, last.to) = (run.end, to),
+                Some(last) if gap.is_none() => {
+                    last.blocks.end = run.end;
+                    last.to = to;
+                }
                 _ => readable.push(Stretch {
                     blocks: run,
                     from,
@@ -233,7 +248,8 @@ impl Holdings {
         readable
     }
 
-    /// Placement repeats, so if the first laps of `blocks` are all there, all of it comes as one part.
+    /// The readable parts of `blocks`, within which no disk's report may change. Placement repeats,
+    /// so if the first period is complete, all of `blocks` is returned as one part.
     fn readable_runs(&self, blocks: Range<BlockNumber>) -> Vec<Range<BlockNumber>> {
         let layout = &self.take.layout;
         let is_there =
@@ -241,22 +257,24 @@ impl Holdings {
         let is_split = self.held().any(|held| !held.strand.laps().is_empty());
         let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
         let sample = blocks.start..blocks.end.min(blocks.start + period);
-        match layout.runs(sample).all(|run| is_there(&run)) {
-            true => vec![blocks],
-            false => layout.runs(blocks).filter(is_there).collect(),
+        if layout.runs(sample).all(|run| is_there(&run)) {
+            vec![blocks]
+        } else {
+            layout.runs(blocks).filter(is_there).collect()
         }
     }
 
-    /// Whether a disk that is away may yet come back with some of it.
+    /// Whether an offline disk may yet return with some of the take.
     pub fn awaits_a_disk(&self) -> bool {
         self.homes
             .iter()
             .any(|home| !self.has_answered(home.disk) && !self.lost.contains(&home.disk))
     }
 
-    /// Why `block`, which the recorder gave no reason for, cannot be read.
+    /// Why `block` cannot be read, when the recorder stored no reason.
     pub fn why_absent(&self, block: BlockNumber) -> GapReason {
-        let (layout, redundancy) = (&self.take.layout, self.take.layout.redundancy());
+        let layout = &self.take.layout;
+        let redundancy = self.take.layout.redundancy();
         let is_lost = |disk: &DiskId| self.lost.contains(disk) && !self.has_answered(*disk);
         if layout.disks_of(block).filter(is_lost).count() > redundancy.parity() as usize {
             GapReason::DiskLost

@@ -1,4 +1,4 @@
-//! What an exported file holds, and which parts of the range that was asked for it lacks.
+//! What an exported file contains, and which parts of the requested range it lacks.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,17 +9,23 @@ use crate::footage::timeline::{Gap, Span, Timeline};
 use crate::types::units::show_duration;
 use crate::{GapReason, TakeId, WallTime};
 
-/// Footage may miss an end of a range by this much, which is about one frame.
+/// Footage may fall short of either end of a range by this much, about one frame, and still count
+/// as complete.
 const END_TOLERANCE: Duration = Duration::from_millis(50);
-/// The first picture may come this long after its footage begins, as sound and decoding come first.
+/// The first video frame may be shown this long after the footage begins, since audio and decoding
+/// come first.
 const START_TOLERANCE: Duration = Duration::from_secs(1);
 
-/// Why a file has nothing of some time.
+/// Why an exported file lacks part of the requested range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cause {
+    /// The stream has a gap there.
     Gap(GapReason),
+    /// The time is before the stream's earliest footage.
     BeforeFootage,
+    /// The time is after the stream's latest footage.
     AfterFootage,
+    /// The key frame that the footage depends on is not stored.
     NoKeyFrame,
 }
 
@@ -34,7 +40,7 @@ impl fmt::Display for Cause {
     }
 }
 
-/// A part of the range that was asked for, which is not in the file.
+/// A part of the requested range that is not in the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Absence {
     pub from: WallTime,
@@ -58,7 +64,7 @@ impl Absence {
         matches!(self.cause, Cause::Gap(reason) if reason.is_unreadable())
     }
 
-    /// How much is absent, as the subject and verb of a sentence.
+    /// The length of the absence as the subject and verb of a sentence, such as "3s is".
     pub fn subject(&self) -> String {
         match self.to.since(self.from) {
             length if length.as_millis() < 10 => "frames are".into(),
@@ -66,7 +72,8 @@ impl Absence {
         }
     }
 
-    /// What is absent if footage that begins at `stored` can only be shown from `shown` on.
+    /// The absence when footage begins at `stored` but can be shown only from `shown`; `None` if
+    /// the difference is within tolerance.
     pub fn before_key_frame(stored: WallTime, shown: WallTime) -> Option<Self> {
         let absence = Self {
             from: stored,
@@ -85,6 +92,7 @@ pub struct Ends {
 }
 
 impl Ends {
+    /// Finds what `range` lacks at each end of the footage in `timeline`.
     pub fn of(timeline: &Timeline, range: Span) -> Self {
         let spans = timeline.spans.iter();
         let mut within = spans.filter(|span| span.from < range.to && range.from < span.to);
@@ -116,26 +124,30 @@ impl Ends {
 /// What one file of an export holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contents {
-    /// The ends of the range that was asked for, where it had any.
+    /// Start of the requested range; `None` if it was open.
     pub asked_from: Option<WallTime>,
+    /// End of the requested range; `None` if it was open.
     pub asked_to: Option<WallTime>,
-    /// When its first frame begins, and its last ends.
+    /// Start of the file's first frame.
     pub from: WallTime,
+    /// End of the file's last frame.
     pub to: WallTime,
-    /// How long it plays.
+    /// The file's playing time.
     pub length: Duration,
+    /// The parts of the requested range that the file lacks.
     pub absences: Vec<Absence>,
-    /// Footage of the range exists, or may, and could not be read.
+    /// Some footage of the range exists, or may exist, but could not be read.
     pub is_partial: bool,
-    /// The stream has sound, which was left out on request.
+    /// The stream has audio, which was left out on request.
+    #[serde(rename = "lacks_sound")]
     pub lacks_sound: bool,
-    /// Counts the files of its export from 1. Each change of codec begins another.
+    /// The file's number within its export, from 1. Each change of codec begins another file.
     pub part: u32,
     /// What the stream changes to, if the export goes on in a further file.
     pub change: Option<String>,
-    /// The takes that its footage is from.
+    /// The takes that the file's footage is from.
     pub takes: Vec<TakeId>,
-    /// What its format could not express.
+    /// Warnings about what the file's format could not express.
     pub warnings: Vec<String>,
 }
 

@@ -13,28 +13,31 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, Moment, Take, WallTime};
 
+/// Maximum playback speed, as a multiple of real time.
 pub const FASTEST: f64 = 64.0;
-/// Forwards up to this speed, a viewer gets every frame.
+/// Maximum forward speed at which a viewer gets every frame.
 pub const EVERY_FRAME: f64 = 2.0;
-/// More pictures than this in a second are a blur.
+/// Maximum frames a second in a scan. More would be a blur.
 const MOST_PICTURES: f64 = 8.0;
-/// The most that a layer's blocks hold, beside its stream's.
+/// Maximum size of a scan layer's block, as a multiple of the size of its stream's blocks.
 pub const BUDGET: f64 = 1.25;
-/// A level serves the speeds from its own divided by this. It then costs at most 1.5 times normal
-/// play up to where the next level begins.
+/// A level serves speeds from its own speed divided by this factor. It then costs at most 1.5 times
+/// normal play, up to where the next level begins.
 const REACH: f64 = 1.7;
 
+/// Whether playing at `speed` shows key frames only: backwards, or too fast for every frame.
 pub fn is_scan(speed: f64) -> bool {
     !(0.0..=EVERY_FRAME).contains(&speed)
 }
 
-/// The speed that a layer is made for.
+/// A level of the scan tree, identified by the speed that its layer is made for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level(u32);
 
 impl Level {
     const ALL: [Self; 5] = [Self(4), Self(8), Self(16), Self(32), Self(64)];
 
+    /// The level for `speed`; `None` unless that is 4, 8, 16, 32 or 64.
     pub fn new(speed: u32) -> Option<Self> {
         Self::ALL.into_iter().find(|level| level.0 == speed)
     }
@@ -43,19 +46,22 @@ impl Level {
         self.0
     }
 
+    /// The label of the level's layer, such as `scan16`.
     pub fn label(self) -> String {
         format!("scan{}", self.0)
     }
 
+    /// The level whose layer has `label`, if any.
     pub fn of_label(label: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|level| level.label() == label)
     }
 
+    /// The duration of footage that one block of the level's layer covers.
     pub fn period(self) -> Duration {
         Take::PERIOD * self.0
     }
 
-    /// Which of those that are `stored` to read at `speed`. With none, the stream itself is read.
+    /// Which of the `stored` levels to read at `speed`. `None` means the stream itself.
     pub fn serving(speed: f64, stored: impl IntoIterator<Item = Self>) -> Option<Self> {
         let reach = speed.abs() * REACH;
         stored
@@ -69,11 +75,14 @@ impl Level {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Density {
-    /// Whichever of the others suits how much the stream is scanned.
+    /// Chosen by how much the stream is scanned.
     #[default]
     Auto,
+    /// No levels (SEQ).
     None,
+    /// The levels for speeds 16 and 64 (PTBT).
     Some,
+    /// Every level (TBT).
     All,
 }
 
@@ -85,8 +94,9 @@ impl Density {
         (Self::All, "all"),
     ];
 
-    /// For a stream of which so many seconds are `scanned` for each that is written. Levels are
-    /// stored once the reading that they would save is about what they cost to write.
+    /// The levels to store, where `scanned` is the seconds of footage scanned for each second
+    /// recorded. `Auto` stores levels once the reading that they would save is about what they cost
+    /// to write.
     pub fn levels(self, scanned: f64) -> &'static [Level] {
         match (self, scanned) {
             (Self::All, _) | (Self::Auto, 0.5..) => &Level::ALL,
@@ -100,32 +110,35 @@ impl FromStr for Density {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let known = Self::NAMES
+        Self::NAMES
             .into_iter()
-            .find(|known| known.1.eq_ignore_ascii_case(text.trim()));
-        known
-            .map(|known| known.0)
+            .find(|(_, name)| name.eq_ignore_ascii_case(text.trim()))
+            .map(|(density, _)| density)
             .ok_or(Invalid("write auto, none, some or all".into()))
     }
 }
 
 impl fmt::Display for Density {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::NAMES[*self as usize].1)
+        let (_, name) = Self::NAMES[*self as usize];
+        f.write_str(name)
     }
 }
 
-/// How much of a stream has lately been scanned.
+/// How much of a stream has been scanned recently, as an exponentially decaying sum.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Interest {
+    /// Seconds of footage scanned, decayed up to `at`.
     seconds: f64,
     at: Moment,
 }
 
 impl Interest {
-    /// Long enough that a look through each night keeps the next night's layers.
+    /// Time constant of the decay: long enough that scanning each night's footage keeps the next
+    /// night's layers.
     const MEMORY: Duration = Duration::from_secs(2 * 24 * 3600);
 
+    /// Records that `footage` has been scanned.
     pub fn add(&mut self, footage: Duration, now: Moment) {
         *self = Self {
             seconds: self.left(now) + footage.as_secs_f64(),
@@ -133,31 +146,36 @@ impl Interest {
         };
     }
 
-    /// For each second that is written.
+    /// Seconds of footage scanned for each second recorded.
     pub fn scanned(self, now: Moment) -> f64 {
         self.left(now) / Self::MEMORY.as_secs_f64()
     }
 
+    /// The sum in seconds, decayed up to `now`.
     fn left(self, now: Moment) -> f64 {
         self.seconds * (-now.saturating_sub(self.at).div_duration_f64(Self::MEMORY)).exp()
     }
 }
 
-/// How far apart the pictures of a scan at `speed` are, at least.
+/// Minimum distance in footage time between the frames of a scan at `speed`.
 pub fn spacing(speed: f64) -> Duration {
-    // A little less, or key frames that come exactly so often would be missed by their jitter.
+    // Slightly less, or jitter would drop key frames that come at exactly this interval.
     Duration::from_secs_f64(speed.abs() / MOST_PICTURES * 0.95)
 }
 
-/// A part of a scan that is read from one place.
+/// A part of a scan that is read from one source: a scan layer, or the stream itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Piece {
     pub span: Range<WallTime>,
+    /// Whether the part is read from the scan layer.
     pub is_layered: bool,
 }
 
-/// Cuts `footage` into what a layer has and what it lacks. What would go by in a moment is no piece
-/// of its own, as each is admitted by itself. Both lists are in order.
+/// Splits `footage` into the parts that the `layered` spans cover and those that they lack. Both
+/// lists must be in order.
+///
+/// A part that would play in under half a second at `speed` joins its neighbour, because each part
+/// is admitted separately.
 pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f64) -> Vec<Piece> {
     let moment = Duration::from_secs_f64(speed / 2.0);
     let mut spans: Vec<_> = footage
@@ -167,11 +185,9 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
         .collect();
     spans.dedup_by(|next, last| {
         let is_near = next.start <= last.end + moment;
-        last.end = if is_near {
-            last.end.max(next.end)
-        } else {
-            last.end
-        };
+        if is_near {
+            last.end = last.end.max(next.end);
+        }
         is_near
     });
     let mut pieces = Vec::new();
@@ -200,9 +216,10 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
                 layer.end
             };
             pieces.push(Piece {
-                span: std::mem::replace(&mut from, to)..to,
+                span: from..to,
                 is_layered: true,
             });
+            from = to;
         }
         pieces.extend((from < end).then_some(Piece {
             span: from..end,
@@ -212,12 +229,14 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
     pieces
 }
 
-/// Picks a level's key frames. It goes by their size, as one may be most of a still scene's second.
+/// Selects the key frames for a level. It budgets by bytes, since in a still scene one key frame
+/// may be most of a second's data.
 #[derive(Clone, Copy, Debug)]
 pub struct Sampler {
     speed: f64,
-    /// The bytes that were kept ahead of the budget.
+    /// Bytes kept in excess of the budget so far.
     debt: f64,
+    /// Time of the last frame that was kept.
     last: Option<WallTime>,
 }
 
@@ -230,7 +249,8 @@ impl Sampler {
         }
     }
 
-    /// To be told of every frame, with its time if it is a `key` picture.
+    /// Whether to keep a frame of `bytes`. Call this for every frame; `key` is the frame's time if
+    /// it is a video key frame.
     pub fn keeps(&mut self, bytes: usize, key: Option<WallTime>) -> bool {
         self.debt -= bytes as f64 * BUDGET / self.speed;
         let is_apart = |time: WallTime| {
@@ -239,8 +259,9 @@ impl Sampler {
         };
         let is_kept = self.debt <= 0.0 && key.is_some_and(is_apart);
         if is_kept {
-            // What was left unspent is carried over only as far as one picture.
-            (self.debt, self.last) = ((self.debt + bytes as f64).max(0.0), key);
+            // Unspent budget carries over by at most one frame.
+            self.debt = (self.debt + bytes as f64).max(0.0);
+            self.last = key;
         }
         is_kept
     }
@@ -250,15 +271,17 @@ impl Sampler {
 mod tests {
     use super::*;
 
-    /// The bytes of ten minutes, and the bytes and pictures that a level keeps of them.
+    /// Returns the bytes in ten minutes of video, and the bytes and frames that `level` keeps.
     fn sample(level: Level, group: u64, key: usize, other: usize) -> (f64, f64, f64) {
-        let (mut sampler, mut sums) = (Sampler::new(level), (0.0, 0.0, 0.0));
+        let mut sampler = Sampler::new(level);
+        let mut sums = (0.0, 0.0, 0.0);
         for frame in 0..15_000 {
             let time = (frame % group == 0).then_some(WallTime(frame as i64 * 40_000_000));
             let bytes = if time.is_some() { key } else { other };
             sums.0 += bytes as f64;
             if sampler.keeps(bytes, time) {
-                (sums.1, sums.2) = (sums.1 + bytes as f64, sums.2 + 1.0);
+                sums.1 += bytes as f64;
+                sums.2 += 1.0;
             }
         }
         sums
@@ -329,7 +352,8 @@ mod tests {
 
     #[test]
     fn scanning_a_night_brings_levels_for_the_next_and_they_go_when_nobody_looks() {
-        let (mut interest, hour) = (Interest::default(), Duration::from_secs(3600));
+        let mut interest = Interest::default();
+        let hour = Duration::from_secs(3600);
         let levels =
             |interest: Interest, at| Density::Auto.levels(interest.scanned(hour * at)).len();
         interest.add(hour, Moment::ZERO);

@@ -5,33 +5,37 @@ use std::collections::HashMap;
 use crate::footage::coverage::Stretch;
 use crate::{GapReason, Take, WallTime};
 
-/// Where a take gives way to others.
+/// The points at which other takes replace a take.
 #[derive(Clone, Copy, Debug)]
 pub struct Superseded {
-    /// Its frames from this number on were sent again, and belong to a later take.
+    /// The take's frames from this sequence number on were sent again, and belong to a later take.
     pub from: u64,
     /// From this time on, another gateway had taken the camera over.
     pub at: WallTime,
-    /// It begins after a take that replaces all of it.
+    /// The take begins after another take that replaces all of it.
     is_overtaken: bool,
 }
 
 impl Superseded {
+    /// Nothing replaces any part of the take.
     pub const NOWHERE: Self = Self {
         from: u64::MAX,
         at: WallTime::MAX,
         is_overtaken: false,
     };
 
-    /// Whether a deposed recorder began `take` after its successor's.
+    /// Whether all of `take` is left out, because a deposed recorder began it after its
+    /// successor's.
     pub fn voids(&self, take: &Take) -> bool {
         self.is_overtaken || self.at <= take.start
     }
 }
 
-/// Has each take replace the earlier ones of its session, from its first frame on. They come in order of their start.
+/// Marks where each take is replaced by later takes of its session, which resent frames from their
+/// first frame on. `takes` must be in order of start.
 pub fn by_resending<'a>(takes: impl Iterator<Item = (&'a Take, &'a mut Superseded)>) {
-    let (mut takes, mut resent) = (Vec::from_iter(takes), HashMap::new());
+    let mut takes = Vec::from_iter(takes);
+    let mut resent = HashMap::new();
     let mut in_order = Vec::from_iter(&mut takes);
     in_order.sort_by_key(|(take, _)| take.generation);
     for (take, superseded) in in_order.into_iter().rev() {
@@ -47,12 +51,14 @@ pub fn by_resending<'a>(takes: impl Iterator<Item = (&'a Take, &'a mut Supersede
     }
 }
 
-/// Ends the session of a lost gateway where another gateway's footage begins. Each take comes with its first footage.
+/// Marks the end of a lost gateway's session, where another gateway's footage begins. Each take
+/// comes with its first block range.
 pub fn by_takeover<'a>(
     takes: impl Iterator<Item = (&'a Take, Option<&'a Stretch>, &'a mut Superseded)>,
 ) {
     let takes = Vec::from_iter(takes);
-    let (mut takeover, mut ends) = (None::<(WallTime, &Take)>, HashMap::new());
+    let mut takeover = None::<(WallTime, &Take)>;
+    let mut ends = HashMap::new();
     for &(take, first, _) in takes.iter().rev() {
         // The session that was taken over from is the one just before, unless it was admitted later.
         if let Some((time, successor)) = takeover.take_if(|(_, by)| by.session != take.session)
@@ -80,14 +86,16 @@ mod tests {
     /// From each take's start, session and first gap: when it ends, and whether it is void.
     fn taken_over<const N: usize>(takes: [(i64, u64, Option<GapReason>); N]) -> [(i64, bool); N] {
         let mut takes = takes.map(|(start, generation, gap)| {
-            let (start, session) = (WallTime(start), SessionId(generation));
+            let start = WallTime(start);
+            let session = SessionId(generation);
             let take = Take {
                 start,
                 session,
                 generation,
                 ..take(1, Redundancy::NONE)
             };
-            let (from, to) = (start.shifted(1), start.shifted(9));
+            let from = start.shifted(1);
+            let to = start.shifted(9);
             let first = Stretch {
                 blocks: BlockNumber(0)..BlockNumber(1),
                 from,

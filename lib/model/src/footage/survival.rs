@@ -6,8 +6,8 @@ use std::ops::Range;
 use crate::footage::coverage::Holdings;
 use crate::{BlockNumber, DiskId, Layout, Strand};
 
-/// Full disks delete the oldest footage one after another, so some of it always lacks a copy. That
-/// is ignored while it is less than one part in this many of a stream.
+/// Full disks delete the oldest footage one after another, so some footage always lacks a copy.
+/// That is ignored while it is less than one part in this many of a stream.
 const DELETING_PART: u64 = 10;
 
 /// The worst single loss after which all of some footage can still be read.
@@ -19,7 +19,7 @@ pub enum Survives {
 }
 
 impl Survives {
-    /// The words that status shows.
+    /// The text that status shows, such as "a disk".
     pub fn words(self) -> &'static str {
         match self {
             Self::Nothing => "nothing",
@@ -40,7 +40,7 @@ pub struct Location {
     pub drives: Vec<String>,
 }
 
-/// Something that can be lost.
+/// A unit of hardware that can be lost.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Part<'a> {
     Disk(DiskId),
@@ -49,9 +49,10 @@ enum Part<'a> {
     Host(&'a str),
 }
 
-/// A fragment of a block, by its number, and a disk that has it.
+/// A fragment's index within its block, a disk that has the fragment, and that disk's location.
 type Placed<'a> = (usize, DiskId, &'a Location);
 
+/// The hardware whose loss would lose this copy of a fragment.
 fn parts_of<'a>(&(_, disk, location): &Placed<'a>) -> impl Iterator<Item = Part<'a>> + use<'a> {
     let host = (!location.host.is_empty()).then_some(Part::Host(&location.host));
     let drives = location.drives.iter().map(|drive| Part::Drive(drive));
@@ -77,15 +78,13 @@ fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
         Survives::Machine
     };
     for (part, lost) in losses {
-        let left = fragments
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| lost >> index & 1 == 0);
-        if left
-            .fold(0_u64, |set, (_, placed)| set | 1 << placed.0)
-            .count_ones()
-            < data
-        {
+        let mut surviving = 0_u64;
+        for (index, (fragment, ..)) in fragments.iter().enumerate() {
+            if lost >> index & 1 == 0 {
+                surviving |= 1 << fragment;
+            }
+        }
+        if surviving.count_ones() < data {
             match part {
                 Part::Disk(_) | Part::Drive(_) => return Survives::Nothing,
                 Part::Domain(_) | Part::Host(_) => survives = Survives::Disk,
@@ -95,7 +94,7 @@ fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
     survives
 }
 
-/// What footage survives that is written with `layout` now, to the disks that have `locations`.
+/// What footage written now with `layout` would survive. `locations` lists the disks in service.
 pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Survives {
     let of_run = |run: Range<BlockNumber>| {
         let disks = layout.disks_of(run.start).enumerate();
@@ -110,22 +109,26 @@ pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Surv
         .unwrap_or(Survives::Nothing)
 }
 
-/// Adds up what the stored takes of one stream survive.
+/// Accumulates what the stored takes of one stream survive.
 #[derive(Debug)]
 pub struct Assessment<'a> {
     locations: &'a HashMap<DiskId, Location>,
-    /// What the blocks survive that have all their fragments, or lack some because a disk is away.
+    /// The worst result among blocks that have all their fragments, or lack some only because a
+    /// disk is offline.
     whole: Option<Survives>,
-    /// What the other blocks survive, and about how many there are of those and of all.
+    /// The worst result among blocks that lack a fragment although all their disks answered.
     thinned: Option<Survives>,
+    /// Approximate number of the blocks that `thinned` covers.
     thinned_blocks: u64,
+    /// Approximate number of readable blocks.
     blocks: u64,
-    /// Most runs of a stream lie as some other run does.
+    /// Cached results, by number of data fragments and placement. Most runs are placed like some
+    /// other run.
     known: HashMap<(u32, Vec<(usize, DiskId)>), Survives>,
 }
 
 impl<'a> Assessment<'a> {
-    /// `locations` are those of the disks in service.
+    /// Starts an assessment. `locations` lists the disks in service.
     pub fn new(locations: &'a HashMap<DiskId, Location>) -> Self {
         Self {
             locations,
@@ -162,7 +165,7 @@ impl<'a> Assessment<'a> {
         }
     }
 
-    /// Adds `count` blocks that lie as `block` does.
+    /// Adds `count` blocks that are placed like `block`.
     fn add_run(&mut self, holdings: &Holdings, block: BlockNumber, count: u64) {
         let redundancy = holdings.take.layout.redundancy();
         let fragments = holdings.count(block);
@@ -191,8 +194,8 @@ impl<'a> Assessment<'a> {
         *worst = Some(worst.map_or(survives, |worst| worst.min(survives)));
     }
 
-    /// What all the footage survives, or `None` if there is none. `lacks_copies` says that a repair
-    /// has fragments to make up, so that those which are absent are not just being deleted.
+    /// What all the footage survives, or `None` if there is no footage. `lacks_copies` says that a
+    /// repair has fragments to restore, so missing fragments are not merely being deleted.
     pub fn survives(&self, lacks_copies: bool) -> Option<Survives> {
         let is_deleting = !lacks_copies && self.thinned_blocks * DELETING_PART < self.blocks;
         self.whole

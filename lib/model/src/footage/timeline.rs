@@ -5,26 +5,26 @@ use std::time::Duration;
 use crate::footage::coverage::Stretch;
 use crate::{GapReason, Take, WallTime};
 
-/// Takes that follow on from each other meet to within this.
+/// Footage that resumes within this time counts as continuous.
 pub const SEAM: Duration = Duration::from_secs(2);
 
-/// Unbroken footage.
+/// A period of unbroken footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
-    /// When it begins.
+    /// Start of the footage.
     pub from: WallTime,
-    /// When it ends.
+    /// End of the footage.
     pub to: WallTime,
 }
 
 /// A time for which there is no footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gap {
-    /// When the footage before it ends.
+    /// End of the footage before the gap.
     pub from: WallTime,
-    /// When the footage after it begins.
+    /// Start of the footage after the gap.
     pub to: WallTime,
-    /// Why.
+    /// Why there is no footage.
     pub reason: GapReason,
 }
 
@@ -32,26 +32,29 @@ pub struct Gap {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Timeline {
-    /// In order of time.
+    /// The periods that have footage, in order of time.
     pub spans: Vec<Span>,
-    /// One between each two spans, and in a range perhaps one at either end.
+    /// The gap between each two spans. The timeline of a range may also have a gap at either end.
     pub gaps: Vec<Gap>,
-    /// Times that were recorded twice, as the recorder's clock was stepped back. Both are kept.
+    /// Periods that were recorded twice, because the recorder's clock was stepped back. Both
+    /// recordings are kept.
     pub overlaps: Vec<Span>,
     /// The parts of the spans that the archive has.
     pub archived: Vec<Span>,
-    /// Those that the disks have, apart from copies that are staged.
+    /// The parts of the spans that the disks have, not counting copies staged from the archive.
     pub on_disks: Vec<Span>,
-    /// Disks that do not answer may hold the only copy of further footage.
+    /// Whether disks that did not answer may hold the only copy of further footage.
     pub incomplete: bool,
-    /// For the timeline of a range: when the last footage before that ends, if there is any.
+    /// For the timeline of a range: the end of the last footage before the range, if there is any.
     pub earlier: Option<WallTime>,
-    /// For the timeline of a range: when the first footage after that begins, if there is any.
+    /// For the timeline of a range: the start of the first footage after the range, if there is
+    /// any.
     pub later: Option<WallTime>,
 }
 
 impl Timeline {
-    /// The part that lies in `range`. Spans are cut at its ends, and a gap that reaches into it is whole.
+    /// The part of the timeline that lies in `range`. Spans are clipped to the range, but a gap
+    /// that reaches into it is kept whole.
     pub fn within(mut self, range: Span) -> Self {
         let before = self.spans.iter().rfind(|span| span.from < range.from);
         let after = self.spans.iter().find(|span| range.to < span.to);
@@ -78,16 +81,19 @@ impl Timeline {
     }
 }
 
-/// What there is of one take.
+/// The stored footage of one take.
 #[derive(Clone, Copy, Debug)]
 pub struct TakeFootage<'a> {
     pub take: &'a Take,
+    /// Blocks that can be read, from the disks or the archive.
     pub readable: &'a [Stretch],
+    /// Blocks that the archive has.
     pub archived: &'a [Stretch],
+    /// Blocks that the disks have, not counting staged copies.
     pub on_disks: &'a [Stretch],
 }
 
-/// See [`Timeline::incomplete`].
+/// Builds a stream's timeline from its `takes`. See [`Timeline::incomplete`] for `incomplete`.
 pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
     let archived = joined(takes.iter().flat_map(|each| each.archived));
     let on_disks = joined(takes.iter().flat_map(|each| each.on_disks));
@@ -106,12 +112,14 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
         })
         .collect();
     stretches.sort_by_key(|(_, stretch)| stretch.from);
-    let (lost, mut blocks_end) = (why_absent(incomplete), WallTime::MIN);
+    let lost = why_absent(incomplete);
+    let mut blocks_end = WallTime::MIN;
     for (take, stretch) in stretches {
         let before = blocks_end;
         blocks_end = blocks_end.max(take.time_of(stretch.blocks.end));
         if let Some(last) = timeline.spans.last_mut() {
-            // A take that follows on begins within a period of the blocks before it, unless a picture lasts longer.
+            // A take that follows on begins within a period of the blocks before it, unless a frame
+            // lasts longer.
             let lacks_a_block =
                 before + take.period <= take.start && last.to + take.period / 4 < stretch.from;
             // A loss may be shorter than a frame lasts.
@@ -153,6 +161,7 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
     timeline
 }
 
+/// The spans of time that these block ranges cover, sorted and merged.
 fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
     let mut spans: Vec<_> = stretches
         .map(|stretch| Span {
@@ -163,17 +172,16 @@ fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
     spans.sort_by_key(|span| span.from);
     spans.dedup_by(|next, last| {
         let follows = next.from <= last.to + SEAM;
-        last.to = if follows {
-            last.to.max(next.to)
-        } else {
-            last.to
-        };
+        if follows {
+            last.to = last.to.max(next.to);
+        }
         follows
     });
     spans
 }
 
-/// Why footage is absent when its recorder gave no reason. A `hidden` disk may have it.
+/// The reason for a gap that has no stored reason. `hidden` says that an offline disk may have the
+/// footage.
 pub fn why_absent(hidden: bool) -> GapReason {
     if hidden {
         GapReason::DiskOffline
@@ -182,8 +190,8 @@ pub fn why_absent(hidden: bool) -> GapReason {
     }
 }
 
-/// Why `next` does not follow on from footage that ends at `end`, if it does not. A take that
-/// says that it follows on may have `lost` what came before it.
+/// Why `next` does not follow on from footage that ends at `end`; `None` if it does. If `next` has
+/// no stored reason but begins too late, the reason is `lost`.
 pub fn gap_between(end: WallTime, next: &Stretch, lost: GapReason) -> Option<GapReason> {
     next.gap.or((end + SEAM < next.from).then_some(lost))
 }

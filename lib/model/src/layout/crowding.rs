@@ -5,8 +5,8 @@
 use crate::layout::home::Home;
 use crate::{DiskId, Strand};
 
-/// Whether any block of a take is crowded, given all its `homes`. A disk for which `domain_of` gives
-/// `None` fails by itself.
+/// Whether any block of a take is crowded, given all the take's `homes`. A disk for which
+/// `domain_of` returns `None` is a domain of its own.
 pub fn is_crowded<D: PartialEq>(homes: &[Home], domain_of: impl Fn(DiskId) -> Option<D>) -> bool {
     homes.iter().any(|home| crowds(home, homes, &domain_of))
 }
@@ -43,7 +43,8 @@ pub(crate) fn is_more_crowded_than<D: PartialEq>(
     crowds(home, homes, &domain_of) && beside(other) < beside(home.disk)
 }
 
-/// The most other fragments of any one of `home`'s blocks that belong on the disks that are `counted`.
+/// The largest number of other fragments that any one of `home`'s blocks has on the disks that
+/// `is_counted` selects.
 fn most_beside(home: &Home, homes: &[Home], is_counted: impl Fn(DiskId) -> bool) -> usize {
     let layout = &home.strand.take.layout;
     let places = layout.ring().len();

@@ -6,32 +6,33 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::types::units::MIB;
 use crate::{BytesPerSecond, DiskId, Layout, Redundancy};
 
-/// A shorter ring is preferred if it uses this much of what the best one would.
+/// A shorter ring is preferred if it can fill this fraction of the space that the best ring can.
 const NEARLY: f64 = 0.95;
 
 /// A disk that a new take could use.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate<'a> {
     pub disk: DiskId,
-    /// Disks of one domain fail together.
+    /// The disk's failure domain. Disks of one domain fail together.
     pub domain: &'a str,
-    /// It gets places in proportion to this: its space, or else its time.
+    /// The disk gets ring places in proportion to its weight: its space, or else its spare time.
     pub weight: f64,
-    /// Lower is preferred, when a ring cannot hold every disk.
+    /// The disk's current load. Less loaded disks are preferred when a ring cannot hold every disk.
     pub load: f64,
 }
 
-/// Mitra's degree of declustering: into how many fragments to cut a stream of `rate`.
+/// Mitra's degree of declustering: the number of data fragments that a stream of `rate` needs.
 ///
-/// A disk writes each twice, and must have time for others. Each must also fit a message.
+/// A disk writes each fragment twice and must have time for other streams, and a fragment must fit
+/// in one message.
 pub fn fragments_for(rate: BytesPerSecond, slowest_disk: BytesPerSecond) -> u32 {
     rate.0
         .div_ceil((slowest_disk.0 / 4).clamp(1, 8 * MIB))
         .clamp(1, u32::MAX.into()) as u32
 }
 
-/// Lays a take over `candidates`, with as much of `wanted` as they can give. `start` is any number;
-/// different ones begin at different places. There is no layout without disks.
+/// Lays a take over `candidates`, with as much of the `wanted` redundancy as they allow. `start` is
+/// any number, and picks the first place. Returns `None` if there are no disks.
 ///
 /// The fragments of a block are in different domains whenever there are enough domains, even if
 /// some disks must then get more than their share.
@@ -80,10 +81,12 @@ pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Op
     )?)
 }
 
-/// As [`place`], while the `absent` disks are expected back, with at least `data` fragments of data.
+/// Like [`place`], for when the `absent` disks are expected back. The layout has at least `data`
+/// data fragments.
 ///
-/// Footage stays as safe as it would be with them. If the others cannot give that even by using more
-/// space, the absent disks keep their places, and get their fragments when they return.
+/// Footage stays as safe as it would be with all disks. If the `present` disks cannot achieve that
+/// even by using more space, the absent disks keep their places, and get their fragments when they
+/// return.
 pub fn place_without(
     present: &[Candidate<'_>],
     absent: &[Candidate<'_>],
@@ -107,7 +110,7 @@ pub fn place_without(
         .collect::<BTreeSet<_>>()
         .len();
     let copies = wanted.within(wanted.parity() as usize + 1);
-    // With most disks away, only a ring this short has one that is present in every run.
+    // With most disks absent, only a ring this short has a present disk in every run.
     let few = &all[..copies.width().min(all.len())];
     let others = [
         (present, wanted.within(domains)),
@@ -141,11 +144,13 @@ pub fn place_without(
         .min_by_key(|layout| Reverse(safety(layout)))
 }
 
-/// The slot that is furthest from being shared with the `taken` ones: first in its time within a
-/// cycle, and then in the disk that it is on.
+/// The slot that the `taken` slots share least: first by its time within a cycle, and then by the
+/// disk that it is on.
 pub fn quietest_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
-    let (cycle, turn) = (layout.run_blocks() as usize, layout.turn_blocks() as usize);
-    let (mut by_time, mut by_slot) = (vec![0; cycle], vec![0; turn]);
+    let cycle = layout.run_blocks() as usize;
+    let turn = layout.turn_blocks() as usize;
+    let mut by_time = vec![0; cycle];
+    let mut by_slot = vec![0; turn];
     for slot in taken {
         by_time[slot as usize % cycle] += 1;
         by_slot[slot as usize % turn] += 1;
@@ -169,7 +174,8 @@ pub fn spans_domains<'a>(layout: &Layout, domain_of: impl Fn(DiskId) -> Option<&
         .all(survives)
 }
 
-/// Whether a take that is laid over `candidates` with all of `redundancy` survives the loss of a domain.
+/// Whether a take laid over `candidates` with the full `redundancy` would survive the loss of a
+/// domain.
 pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
     let domains = by_domain(&Vec::from_iter(candidates));
     if redundancy.parity() == 0 || candidates.len() < redundancy.width() {
@@ -192,11 +198,12 @@ pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
         .is_ok_and(|layout| spans_domains(&layout, domain_of))
 }
 
-/// Each of `disks` as often as its weight says, spread evenly, for a substitution to deal from.
+/// The target list for a substitution: each of `disks` repeated in proportion to its weight, and
+/// evenly interleaved.
 pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
     let disks = least_loaded(disks, 1);
     let mut dealt = weighted(&by_domain(&disks), 1).unwrap_or_default();
-    // However small, it may be the only one that keeps some run's fragments apart.
+    // Even the smallest disk may be the only one that keeps some run's fragments apart.
     let left_out: Vec<_> = disks
         .iter()
         .map(|each| each.disk)
@@ -206,18 +213,17 @@ pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
     dealt
 }
 
-/// The disks for a take. A large cluster is dealt into rings that share no disk, so that the
-/// recordings of each can be staggered against each other, and takes share rings in the catalog.
+/// Chooses the disks for a take. A large cluster is divided into rings that share no disk, so that
+/// each ring's recordings can be staggered against each other, and takes share rings in the
+/// catalog.
 fn quietest_ring<'c, 'a>(
     candidates: &'c [Candidate<'a>],
     width: usize,
     start: u32,
 ) -> Vec<&'c Candidate<'a>> {
     let domains = by_domain(&candidates.iter().collect::<Vec<_>>());
-    let (all, count) = (
-        domains.concat(),
-        candidates.len().div_ceil(Layout::MAX_RING),
-    );
+    let all = domains.concat();
+    let count = candidates.len().div_ceil(Layout::MAX_RING);
     let ring = |at: usize| {
         all.iter()
             .copied()
@@ -237,17 +243,16 @@ fn quietest_ring<'c, 'a>(
         .unwrap_or_else(|| least_loaded(candidates, width))
 }
 
-/// As many as fit a ring. Where there is a choice, no domain has so many as to crowd it.
+/// The least loaded of `candidates`, up to a full ring. Where there is a choice, no domain gets
+/// more disks than a ring can keep `width` places apart.
 fn least_loaded<'c, 'a>(candidates: &'c [Candidate<'a>], width: usize) -> Vec<&'c Candidate<'a>> {
     let mut by_load: Vec<_> = candidates.iter().collect();
     by_load.sort_by(|a, b| a.load.total_cmp(&b.load).then(a.disk.cmp(&b.disk)));
     let mut taken = BTreeMap::<&str, usize>::new();
     let (first, rest): (Vec<_>, Vec<_>) = by_load.into_iter().partition(|candidate| {
-        *taken
-            .entry(candidate.domain)
-            .and_modify(|taken| *taken += 1)
-            .or_insert(1)
-            <= Layout::MAX_RING / width
+        let count = taken.entry(candidate.domain).or_default();
+        *count += 1;
+        *count <= Layout::MAX_RING / width
     });
     first
         .into_iter()
@@ -256,70 +261,105 @@ fn least_loaded<'c, 'a>(candidates: &'c [Candidate<'a>], width: usize) -> Vec<&'
         .collect()
 }
 
+/// Groups `disks` by failure domain.
 fn by_domain<'c, 'a>(disks: &[&'c Candidate<'a>]) -> Vec<Vec<&'c Candidate<'a>>> {
     let mut domains = BTreeMap::<&str, Vec<_>>::new();
-    disks
-        .iter()
-        .for_each(|&disk| domains.entry(disk.domain).or_default().push(disk));
+    for &disk in disks {
+        domains.entry(disk.domain).or_default().push(disk);
+    }
     // The same disks give the same ring whatever their load, so that takes share rings.
-    domains
-        .values_mut()
-        .for_each(|disks| disks.sort_unstable_by_key(|each| each.disk));
+    for disks in domains.values_mut() {
+        disks.sort_unstable_by_key(|each| each.disk);
+    }
     domains.into_values().collect()
 }
 
-/// A ring in which disks have places by their weight, and those of a group are `width` apart.
+/// One way to divide the places of a ring among its disks.
+struct Apportionment {
+    /// The total weight that is in use when the first disk is full.
+    usable_weight: f64,
+    /// For each group, one entry for each place that a disk of the group gets.
+    places: Vec<Vec<DiskId>>,
+}
+
+/// Builds a ring in which disks have places in proportion to their weight, and the places of one
+/// group are at least `width` apart.
 fn weighted(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>> {
     let disks = || groups.iter().flatten();
     let total: f64 = disks().map(|each| each.weight).sum();
     let mut options = Vec::new();
     for places in disks().count().max(width)..=Layout::MAX_PLACES {
-        let Some((usable, dealt)) = apportion(groups, places, places / width) else {
+        let Some(option) = apportion(groups, places, places / width) else {
             continue;
         };
-        let has_all = disks().all(|each| dealt.iter().any(|group| group.contains(&each.disk)));
-        options.push((usable, has_all, dealt));
-        if has_all && usable >= total * NEARLY {
+        let has_all =
+            disks().all(|each| option.places.iter().any(|group| group.contains(&each.disk)));
+        let is_good_enough = has_all && option.usable_weight >= total * NEARLY;
+        options.push((option, has_all));
+        if is_good_enough {
             break;
         }
     }
-    let best = options.iter().map(|option| option.0).fold(0.0, f64::max);
-    let good = options
+    let best = options
+        .iter()
+        .map(|(option, _)| option.usable_weight)
+        .fold(0.0, f64::max);
+    // Among the rings that are nearly the best, take the shortest that uses every disk, if any does.
+    let (chosen, _) = options
         .into_iter()
-        .filter(|option| option.0 >= best * NEARLY);
-    interleave(good.min_by_key(|option| !option.1)?.2)
+        .filter(|(option, _)| option.usable_weight >= best * NEARLY)
+        .min_by_key(|(_, has_all)| !has_all)?;
+    interleave(chosen.places)
 }
 
-/// Gives out `places`, at most `each` to a group, so that the disk that fills first does so as late
-/// as can be. Also returns how much of all the weight is in use by then.
+/// Assigns `places`, at most `max_per_group` to a group, so that the first disk to fill does so as
+/// late as possible. Returns `None` if the groups cannot take that many.
 fn apportion(
     groups: &[Vec<&Candidate<'_>>],
     places: usize,
-    each: usize,
-) -> Option<(f64, Vec<Vec<DiskId>>)> {
-    let mut dealt = vec![Vec::new(); groups.len()];
-    let members = groups
-        .iter()
-        .enumerate()
-        .flat_map(|(group, disks)| disks.iter().map(move |disk| (group, disk, 1.0)));
-    let (mut members, mut least): (Vec<_>, _) = (members.collect(), 0.0);
-    for _ in 0..places {
-        let open = members
-            .iter_mut()
-            .filter(|(group, ..)| dealt[*group].len() < each);
-        let (group, disk, next) =
-            open.min_by(|a, b| (b.1.weight / b.2).total_cmp(&(a.1.weight / a.2)))?;
-        (least, *next) = (disk.weight / *next, *next + 1.0);
-        dealt[*group].push(disk.disk);
+    max_per_group: usize,
+) -> Option<Apportionment> {
+    struct Member {
+        group: usize,
+        disk: DiskId,
+        weight: f64,
+        /// The places that the disk would have if it got the next one.
+        next_count: f64,
     }
-    Some((least * places as f64, dealt))
+    let weight_per_place = |member: &Member| member.weight / member.next_count;
+
+    let mut members = Vec::new();
+    for (group, disks) in groups.iter().enumerate() {
+        members.extend(disks.iter().map(|candidate| Member {
+            group,
+            disk: candidate.disk,
+            weight: candidate.weight,
+            next_count: 1.0,
+        }));
+    }
+    let mut assigned = vec![Vec::new(); groups.len()];
+    let mut min_weight_per_place = 0.0;
+    for _ in 0..places {
+        let member = members
+            .iter_mut()
+            .filter(|member| assigned[member.group].len() < max_per_group)
+            .min_by(|a, b| weight_per_place(b).total_cmp(&weight_per_place(a)))?;
+        min_weight_per_place = weight_per_place(member);
+        member.next_count += 1.0;
+        assigned[member.group].push(member.disk);
+    }
+    Some(Apportionment {
+        usable_weight: min_weight_per_place * places as f64,
+        places: assigned,
+    })
 }
 
-/// Deals the groups into as many rows as the largest has places, and joins the rows. Two places of
-/// a group are then at least a row apart.
+/// Distributes the groups over as many rows as the largest group has places, and concatenates the
+/// rows. Two places of one group are then at least a row apart.
 fn interleave(mut groups: Vec<Vec<DiskId>>) -> Option<Vec<DiskId>> {
     groups.sort_by_key(|group| Reverse(group.len()));
-    let (rows, dealt) = (groups.first()?.len(), groups.concat());
+    let rows = groups.first()?.len();
+    let dealt = groups.concat();
     Some(
         (0..rows)
             .flat_map(|row| dealt.iter().copied().skip(row).step_by(rows))

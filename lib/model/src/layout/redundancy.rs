@@ -16,12 +16,17 @@ pub struct Redundancy {
 }
 
 impl Redundancy {
+    /// One copy, which survives no loss.
     pub const NONE: Self = Self { data: 1, parity: 0 };
+    /// Two copies.
     pub const MIRROR: Self = Self { data: 1, parity: 1 };
 
+    /// Maximum number of data fragments.
     pub const MOST_DATA: u32 = 24;
+    /// Maximum number of parity fragments.
     pub const MOST_PARITY: u32 = 8;
 
+    /// Redundancy with `data` and `parity` fragments. Fails if either count is out of range.
     pub fn new(data: u32, parity: u32) -> Result<Self, Invalid> {
         if !(1..=Self::MOST_DATA).contains(&data) || parity > Self::MOST_PARITY {
             return Err(Invalid(format!(
@@ -37,20 +42,22 @@ impl Redundancy {
         })
     }
 
+    /// The number of fragments that are needed to read a block.
     pub fn data(self) -> u32 {
         self.data.into()
     }
 
+    /// The number of fragments that a block can lose.
     pub fn parity(self) -> u32 {
         self.parity.into()
     }
 
-    /// How many disks each block is on.
+    /// The number of fragments in all, which is the number of disks that each block is on.
     pub fn width(self) -> usize {
         usize::from(self.data + self.parity)
     }
 
-    /// As much of this redundancy as `disks` can give. Parity is kept, at the cost of space.
+    /// As much of this redundancy as `disks` disks allow. Parity is kept, at the cost of space.
     pub fn within(self, disks: usize) -> Self {
         let parity = disks.saturating_sub(1).min(self.parity.into());
         let data = (disks - parity).clamp(1, self.data.into());
@@ -60,7 +67,7 @@ impl Redundancy {
         }
     }
 
-    /// With at least `data` fragments of data.
+    /// This redundancy, widened to at least `data` data fragments.
     pub fn declustered(self, data: u32) -> Self {
         Self {
             data: self.data.max(data.min(Self::MOST_DATA) as u8),

@@ -15,12 +15,12 @@ use crate::{DiskId, WallTime};
 pub struct Change {
     /// The substitutions that are no longer needed.
     pub undo: Vec<Substitution>,
-    /// A new substitution, or one that is in force with a later time.
+    /// A substitution to add, or an existing one to store again with a later time.
     pub put: Option<Substitution>,
 }
 
-/// How to give `wanted`, a spreading, its effect after the substitutions `in_force`. `open` are the
-/// disks that can take footage now.
+/// Plans the change that makes the spreading substitution `wanted` take effect after those
+/// `in_force`. `open` lists the disks that can take footage now.
 pub fn plan(
     in_force: &[&Substitution],
     mut wanted: Substitution,
@@ -72,6 +72,7 @@ pub fn plan(
     change
 }
 
+/// The time before which a spreading substitution applies; [`WallTime::MIN`] for other causes.
 fn spread_before(substitution: &Substitution) -> WallTime {
     match substitution.cause {
         Cause::Spread { before, .. } => before,

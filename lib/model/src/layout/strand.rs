@@ -5,21 +5,23 @@ use std::sync::Arc;
 
 use crate::{BlockNumber, Invalid, StrandId, Take};
 
-/// The fragments that a layout puts at one place of its ring, or those of some laps round it.
+/// The fragments that a layout puts at one place of its ring, on all laps round the ring or on
+/// some. Other systems call this a shard.
 ///
-/// A strand never changes, so a disk can say "all of it from here to there" and be understood.
+/// A strand never changes, so a disk can report what it holds of one as ranges of blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Strand {
     pub id: StrandId,
     pub take: Arc<Take>,
+    /// Index into the layout's ring.
     place: usize,
-    /// For each fragment, a bit for each lap, modulo [`Self::LAPS`]. Empty if every bit is set, as a
-    /// disk keeps all its strands in memory and most have every lap.
+    /// For each fragment, one bit for each lap modulo [`Self::LAPS`]. Empty if every bit is set,
+    /// which saves memory: a disk keeps all its strands in memory, and most have every lap.
     laps: Box<[u32]>,
     is_staged: bool,
 }
 
-/// Stirs two numbers into one. Stored identities come from this, so it never changes.
+/// Hashes two numbers into one. Stored ids are derived with this function, so it must never change.
 pub(crate) fn mix(a: u64, b: u64) -> u64 {
     let mixed = (a ^ b.wrapping_mul(0x9e37_79b9_7f4a_7c15)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let mixed = (mixed ^ mixed >> 29).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -27,9 +29,11 @@ pub(crate) fn mix(a: u64, b: u64) -> u64 {
 }
 
 impl Strand {
+    /// The number of laps after which a strand's pattern repeats.
     pub const LAPS: u32 = u32::BITS;
 
-    /// No `laps` means all of them.
+    /// The strand at `place` of the take's ring. `laps` has one bit mask for each fragment, or is
+    /// empty for all laps.
     pub fn new(take: Arc<Take>, place: usize, laps: &[u32]) -> Result<Self, Invalid> {
         let width = take.layout.redundancy().width();
         if place >= take.layout.ring().len() || ![0, width].contains(&laps.len()) {
@@ -52,8 +56,9 @@ impl Strand {
         })
     }
 
-    /// Its twin for footage that is brought back from the archive. That belongs on no disk in
-    /// particular, is never repaired, and shares no extent with what was recorded.
+    /// The counterpart of this strand for footage that is restored from the archive. A staged
+    /// strand belongs on no particular disk, is never repaired, and shares no extent with recorded
+    /// footage.
     pub fn staged(self) -> Self {
         Self {
             id: StrandId(mix(self.id.0, u64::MAX)),
@@ -62,24 +67,27 @@ impl Strand {
         }
     }
 
+    /// Whether the strand holds footage that was restored from the archive.
     pub fn is_staged(&self) -> bool {
         self.is_staged
     }
 
-    /// What a recorder writes to the disk of one fragment of `block`.
+    /// The strand to which a recorder writes this `fragment` of `block`.
     pub fn written(take: &Arc<Take>, block: BlockNumber, fragment: usize) -> Self {
         Self::new(take.clone(), take.layout.place_of(block, fragment), &[]).expect("it is a place")
     }
 
+    /// The strand's index into its layout's ring.
     pub fn place(&self) -> usize {
         self.place
     }
 
-    /// As [`Self::new`] takes them.
+    /// One bit mask of laps for each fragment; empty if the strand has all laps.
     pub fn laps(&self) -> &[u32] {
         &self.laps
     }
 
+    /// Whether the strand includes `fragment` on `lap`.
     pub(crate) fn has(&self, fragment: usize, lap: u32) -> bool {
         fragment < self.take.layout.redundancy().width()
             && self
@@ -97,7 +105,7 @@ impl Strand {
         self.has(fragment, lap as u32).then_some(fragment)
     }
 
-    /// Its runs among `blocks`, cut to those.
+    /// The strand's runs within `blocks`, clipped to that range.
     pub fn runs(&self, blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
         self.take
             .layout
@@ -105,12 +113,12 @@ impl Strand {
             .filter(|run| self.fragment_of(run.start).is_some())
     }
 
-    /// The blocks after which it repeats.
+    /// The number of blocks after which the strand's pattern repeats.
     pub fn period_blocks(&self) -> u64 {
         self.take.layout.turn_blocks() * u64::from(Self::LAPS)
     }
 
-    /// Its first block from `block` on.
+    /// The strand's first block at or after `block`.
     pub fn next_from(&self, block: BlockNumber) -> Option<BlockNumber> {
         self.runs(block..block + self.period_blocks())
             .next()

@@ -19,6 +19,7 @@ pub struct Layout {
     run_blocks: u32,
 }
 
+/// A layout as deserialized, before validation.
 #[derive(Deserialize)]
 struct UncheckedLayout {
     ring: Arc<[DiskId]>,
@@ -43,12 +44,15 @@ impl TryFrom<UncheckedLayout> for Layout {
 }
 
 impl Layout {
-    /// The most disks in a ring, and the most places.
+    /// Maximum number of distinct disks in a ring.
     pub const MAX_RING: usize = 32;
+    /// Maximum number of places in a ring.
     pub const MAX_PLACES: usize = 64;
-    /// The blocks in a run, unless a layout says otherwise.
+    /// Default number of blocks in a run.
     pub const RUN_BLOCKS: u32 = 8;
 
+    /// Validates and builds a layout. Fails if a value is out of range, or if two fragments of a
+    /// block could fall on one disk.
     pub fn new(
         ring: Arc<[DiskId]>,
         start: u32,
@@ -78,14 +82,17 @@ impl Layout {
         })
     }
 
+    /// The disk at each place.
     pub fn ring(&self) -> &Arc<[DiskId]> {
         &self.ring
     }
 
+    /// The place of the first fragment of block 0.
     pub fn start(&self) -> u32 {
         self.start
     }
 
+    /// The number of places by which each run moves on from the one before.
     pub fn stride(&self) -> u32 {
         self.stride
     }
@@ -94,11 +101,12 @@ impl Layout {
         self.redundancy
     }
 
+    /// The number of blocks in a run.
     pub fn run_blocks(&self) -> u32 {
         self.run_blocks
     }
 
-    /// The blocks after which placement repeats.
+    /// The number of blocks in one lap round the ring, after which placement repeats.
     pub fn turn_blocks(&self) -> u64 {
         u64::from(self.run_blocks) * self.ring.len() as u64
     }
@@ -109,7 +117,7 @@ impl Layout {
         first..first + self.run_blocks.into()
     }
 
-    /// Cuts `blocks` at the ends of runs.
+    /// Splits `blocks` at run boundaries.
     pub fn runs(&self, blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
         let mut next = blocks.start;
         std::iter::from_fn(move || {
@@ -119,18 +127,20 @@ impl Layout {
         })
     }
 
+    /// The index into the ring for this `fragment` of `block`.
     pub fn place_of(&self, block: BlockNumber, fragment: usize) -> usize {
         let places = self.ring.len() as u64;
         let run = block.0 / u64::from(self.run_blocks) % places;
         ((u64::from(self.start) + run * u64::from(self.stride) + fragment as u64) % places) as usize
     }
 
-    /// Where a fragment is written. A substitution may have moved it since.
+    /// The disk to which this `fragment` of `block` is written. A substitution may have moved it
+    /// since.
     pub fn disk_of(&self, block: BlockNumber, fragment: usize) -> DiskId {
         self.ring[self.place_of(block, fragment)]
     }
 
-    /// The part of all runs of one fragment that `disk` has.
+    /// The fraction of the ring's places that `disk` has.
     pub fn part_on(&self, disk: DiskId) -> f64 {
         self.ring.iter().filter(|&&other| other == disk).count() as f64 / self.ring.len() as f64
     }

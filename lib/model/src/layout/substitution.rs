@@ -1,4 +1,4 @@
-//! Where footage belongs once disks have been lost, drained or evened out, or have returned.
+//! Where footage belongs after disks have been lost, drained or rebalanced, or have returned.
 //!
 //! A cluster has one ordered list of substitutions, which applies to every take. Each moves only
 //! what is on its own disk, so the catalog changes by one entry however much footage there is.
@@ -13,48 +13,52 @@ use crate::layout::placement::{Candidate, can_span};
 use crate::layout::strand::mix;
 use crate::{DiskId, Strand, Take, WallTime};
 
+/// Why a substitution moves footage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Cause {
-    /// The disk may yet return, so what has no other copy stays with it.
+    /// The disk is offline and may return, so footage with no other copy stays with it.
     Away,
+    /// An operator has declared the disk lost.
     Lost,
+    /// An operator is emptying the disk.
     Drained,
-    /// Moves about `thousandths` of its strands, of the takes that began `before`.
-    Evened {
-        thousandths: u32,
-        before: WallTime,
-    },
-    /// Moves strands, from any disk, of the takes that began `before` and lie in too few domains.
+    /// Rebalancing: moves about `thousandths` of the disk's strands, among the takes that began
+    /// `before`.
+    #[serde(rename = "evened")]
+    Evened { thousandths: u32, before: WallTime },
+    /// Moves strands from any disk, for the takes that began `before` and lie in too few domains.
     Spread {
         before: WallTime,
-        /// Some disks were away, so the next one that has more disks to choose from replaces it.
+        /// Some disks were offline, so the next spreading with more disks to choose from replaces
+        /// this one.
         is_interim: bool,
     },
 }
 
 impl Cause {
-    /// Whether the disk is to hold nothing.
+    /// Whether the substitution empties its disk.
     pub fn is_retirement(self) -> bool {
         matches!(self, Self::Away | Self::Lost | Self::Drained)
     }
 }
 
-/// Gives the strands of one disk to others.
+/// A rule that moves the strands of one disk to others. Other systems call this a remap.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Substitution {
-    /// Rises along the list.
+    /// Sequence number, which rises along the list.
     pub number: u64,
     pub cause: Cause,
-    /// [`Self::ANY_DISK`] for a spreading.
+    /// The disk that footage leaves; [`Self::ANY_DISK`] for a spreading.
     pub from: DiskId,
-    /// A disk that should take more is listed more often.
+    /// The disks that footage goes to. A disk that should take more is listed more often.
     pub to: Vec<DiskId>,
-    /// The disks that fail together, for each domain that `to` has a disk of. A spreading lists all.
+    /// The disks of each failure domain that `to` touches. A spreading lists all domains.
     pub domains: Vec<Vec<DiskId>>,
 }
 
-/// Every fragment of the take is in exactly one of these.
+/// Where each strand of `take` belongs after `substitutions`. Every fragment of the take is in
+/// exactly one of the homes.
 pub fn homes(take: &Arc<Take>, substitutions: &[Substitution]) -> Vec<Home> {
     let written = |(place, &disk)| Home {
         disk,
@@ -72,7 +76,7 @@ pub fn homes(take: &Arc<Take>, substitutions: &[Substitution]) -> Vec<Home> {
             }
             continue;
         }
-        // From the end, so that the parts of a strand go in behind what is still to be looked at.
+        // Go backwards, so that splicing in a strand's parts shifts only homes already visited.
         for at in (0..homes.len()).rev() {
             if homes[at].disk == substitution.from
                 && let Some(parts) = substitution.split(&homes[at].strand, &homes)
@@ -84,8 +88,8 @@ pub fn homes(take: &Arc<Take>, substitutions: &[Substitution]) -> Vec<Home> {
     homes
 }
 
-/// Picks from a `list` the substitutions that may have moved any of `takes`, whose rings have `disks`.
-/// Adds to `disks` those that the footage may have been moved to.
+/// Selects from `list` the substitutions that may have moved any of `takes`. `disks` starts as the
+/// disks of the takes' rings, and gains those that the footage may have moved to.
 pub fn relevant<'a, T: AsRef<Substitution>>(
     list: &'a [T],
     takes: &[&Take],
@@ -96,7 +100,7 @@ pub fn relevant<'a, T: AsRef<Substitution>>(
         .iter()
         .map(|each| each.as_ref().may_spread(takes, &moved_from))
         .collect();
-    // Order does not matter here, so that one of two like substitutions can stand for both.
+    // Ignore the list's order, so that one of two equivalent substitutions can stand for both.
     loop {
         let count = disks.len();
         for (each, is_relevant) in list.iter().map(T::as_ref).zip(&mut is_relevant) {
@@ -109,18 +113,18 @@ pub fn relevant<'a, T: AsRef<Substitution>>(
             return list
                 .iter()
                 .zip(is_relevant)
-                .filter(|pair| pair.1)
-                .map(|pair| pair.0)
+                .filter_map(|(substitution, is_relevant)| is_relevant.then_some(substitution))
                 .collect();
         }
     }
 }
 
 impl Substitution {
-    /// No disk has this id.
+    /// The `from` of a spreading, which moves footage from any disk. No real disk has this id.
     pub const ANY_DISK: DiskId = DiskId(0);
 
-    /// Whether readers who look where this may have put footage also look wherever `other` may have.
+    /// Whether a reader that follows this substitution also looks everywhere that `other` may have
+    /// put footage.
     pub fn covers(&self, other: &Self) -> bool {
         let has_its_takes = match (self.cause, other.cause) {
             (
@@ -143,8 +147,8 @@ impl Substitution {
             .collect()
     }
 
-    /// Whether this is a spreading that may apply to any of `takes`. Other substitutions may have crowded
-    /// a take, if it is on a disk that footage was `moved_from`.
+    /// Whether this is a spreading that may apply to any of `takes`. A take on a disk in
+    /// `moved_from` counts, since another substitution may have crowded it.
     fn may_spread(&self, takes: &[&Take], moved_from: &BTreeSet<DiskId>) -> bool {
         let Cause::Spread { before, .. } = self.cause else {
             return false;
@@ -162,7 +166,8 @@ impl Substitution {
             })
     }
 
-    /// Homes with which a crowded take survives the loss of any domain. `None` if it stays as it is.
+    /// New homes with which a crowded take survives the loss of any domain; `None` if the take is
+    /// not crowded or cannot be spread.
     fn spread(&self, take: &Take, homes: &[Home]) -> Option<Vec<Home>> {
         let indexes = self.domain_indexes();
         let domain_of = |disk| indexes.get(&disk);
@@ -218,14 +223,16 @@ impl Substitution {
         }
     }
 
-    /// The new homes of `strand`. It moves whole or not at all, as disks free space by strands.
+    /// The new homes of `strand`; `None` if it stays. A strand moves whole or not at all, because
+    /// disks free space by strands.
     fn split(&self, strand: &Strand, homes: &[Home]) -> Option<Vec<Home>> {
         if !self.applies_to(strand) {
             return None;
         }
         let layout = &strand.take.layout;
-        let (places, width) = (layout.ring().len(), layout.redundancy().width());
-        let mut parts = Vec::<(DiskId, Vec<u32>)>::new();
+        let places = layout.ring().len();
+        let width = layout.redundancy().width();
+        let mut laps_by_disk = Vec::<(DiskId, Vec<u32>)>::new();
         for fragment in 0..width {
             for lap in (0..Strand::LAPS).filter(|&lap| strand.has(fragment, lap)) {
                 let first = strand.place() + places - fragment;
@@ -238,16 +245,15 @@ impl Substitution {
                     .filter(is_beside)
                     .map(|home| home.disk)
                     .collect();
-                let turn = mix(strand.id.0, fragment as u64) as u32 as usize + lap as usize;
-                let disk = self.pick(&beside, turn)?;
-                let at = parts
-                    .iter()
-                    .position(|part| part.0 == disk)
-                    .unwrap_or_else(|| {
-                        parts.push((disk, vec![0; width]));
-                        parts.len() - 1
-                    });
-                parts[at].1[fragment] |= 1 << lap;
+                let rotation = mix(strand.id.0, fragment as u64) as u32 as usize + lap as usize;
+                let disk = self.pick(&beside, rotation)?;
+                let known = laps_by_disk.iter().position(|(other, _)| *other == disk);
+                let index = known.unwrap_or(laps_by_disk.len());
+                if known.is_none() {
+                    laps_by_disk.push((disk, vec![0; width]));
+                }
+                let (_, laps) = &mut laps_by_disk[index];
+                laps[fragment] |= 1 << lap;
             }
         }
         let home = |(disk, laps): (DiskId, Vec<u32>)| {
@@ -257,11 +263,13 @@ impl Substitution {
                 strand: part.expect("it is a part of a sound strand").into(),
             }
         };
-        Some(parts.into_iter().map(home).collect())
+        Some(laps_by_disk.into_iter().map(home).collect())
     }
 
-    /// Of the disks that are furthest from the run's other fragments, the one whose turn it is.
-    fn pick(&self, beside: &[DiskId], turn: usize) -> Option<DiskId> {
+    /// Picks a target disk for one fragment, whose run has its other fragments on the disks
+    /// `beside`. Among the disks whose domains have the fewest of those, `rotation` selects one
+    /// round-robin.
+    fn pick(&self, beside: &[DiskId], rotation: usize) -> Option<DiskId> {
         let crowd = |disk: &DiskId| {
             let domain = self.domains.iter().find(|domain| domain.contains(disk));
             domain.map_or(0, |domain| {
@@ -270,12 +278,12 @@ impl Substitution {
         };
         let free = || self.to.iter().filter(|disk| !beside.contains(disk));
         let least = free().map(crowd).min()?;
-        // Evening out is a choice, and must not cost any safety.
+        // Rebalancing is optional, so it must not cost any safety.
         if matches!(self.cause, Cause::Evened { .. }) && least > crowd(&self.from) {
             return None;
         }
         let best: Vec<_> = free().filter(|disk| crowd(disk) == least).collect();
-        Some(*best[turn % best.len()])
+        Some(*best[rotation % best.len()])
     }
 }
 

@@ -1,4 +1,4 @@
-//! A take, in which a time gives a block.
+//! Takes, and the conversion between times and block numbers.
 
 use std::time::Duration;
 
@@ -6,31 +6,36 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockNumber, Layout, SessionId, StreamId, StreamName, TakeId, WallTime};
 
-/// A span of one stream, written by one recorder with one layout.
+/// A span of one stream, written by one recorder with one layout. Other systems call this a
+/// recording.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Take {
     pub id: TakeId,
     pub stream: StreamId,
-    /// What the stream was called at the time, so that a disk describes itself.
+    /// The stream's name when the take began, stored so that a disk describes itself.
     pub stream_name: StreamName,
     pub layout: Layout,
     /// When the period of `first_block` begins.
     pub start: WallTime,
+    /// Number of the take's first block.
     pub first_block: BlockNumber,
+    /// Duration of each block.
     pub period: Duration,
+    /// The source's session, which numbers the frames.
     pub session: SessionId,
     /// The session's number for the take's first frame. From this frame on, the take replaces
     /// whatever earlier takes of the session hold.
     pub first_sequence: u64,
-    /// Rises with each recorder of the stream, and orders takes before `start` does: a rebuild
-    /// lists takes that a lost recorder began after the point from which the next went on.
+    /// When the recorder was admitted, in milliseconds since 1970, so it rises with each recorder
+    /// of the stream. Takes are ordered by this before `start`, because a catalog rebuild also
+    /// lists takes that a lost recorder began after its successor had taken over.
     pub generation: u64,
 }
 
 impl Take {
-    /// How long a block lasts, unless a take says otherwise.
+    /// Default duration of a block.
     pub const PERIOD: Duration = Duration::from_secs(1);
-    /// No take lasts longer, which bounds the search for the takes of a range.
+    /// Maximum duration of a take. It bounds the search for the takes that overlap a range.
     pub const LONGEST: Duration = Duration::from_secs(24 * 3600);
 
     /// The number that a take beginning at `start` gives its first block. Block numbers then
@@ -52,7 +57,7 @@ impl Take {
         self.start + self.period.saturating_mul(periods.unwrap_or(u32::MAX))
     }
 
-    /// When its recorder was admitted, by the scheduler's clock.
+    /// When the take's recorder was admitted, by the scheduler's clock.
     pub fn admitted(&self) -> WallTime {
         WallTime(0) + Duration::from_millis(self.generation)
     }

@@ -3,6 +3,9 @@
 //! The allowance grows at the recording's admitted rate, and each byte that is stored uses it. A
 //! source that was away has saved up, so catching up counts as live. A source that sends more than
 //! its rate runs into debt, and a full disk takes room from debtors before anyone else.
+//!
+//! A disk's store owns one [`Allowance`] for each stream. The arithmetic saturates, so nothing here
+//! fails.
 
 use std::time::Duration;
 
@@ -12,33 +15,35 @@ use crate::{BytesPerSecond, DiskId, Layout, Take};
 const MAX_SAVED: Duration = Duration::from_secs(24 * 3600);
 /// A recording starts with an allowance of this many blocks, since a disk gets whole runs at once.
 const INITIAL_BLOCKS: u32 = 20;
-/// No honest take has longer blocks, so one that claims to gets no more to start with.
+/// Cap on the block period that the initial allowance is computed from. No genuine take has longer
+/// blocks.
 const MAX_PERIOD: Duration = Duration::from_secs(64);
-/// Blocks are larger than their frames by a header and by padding, which this much a block covers.
+/// Bytes allowed for each block's header and padding, on top of its frames.
 const BLOCK_OVERHEAD: u64 = 4096;
-/// What a message of blocks is charged for its header and padding, so that empty blocks are not free.
+/// Bytes charged for the header and padding of each message of blocks, so that empty blocks are not
+/// free.
 pub const PUT_OVERHEAD: u64 = BLOCK_OVERHEAD / 2;
-/// The measured rate lags behind the real one, so the allowance grows this much faster.
+/// The allowance grows at this multiple of the admitted rate, which lags behind the real one.
 const HEADROOM: f64 = 1.25;
 
-/// Which room a ticket's blocks may have on a full disk.
+/// Which space a ticket's blocks may use on a full disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RoomGrant {
-    /// Only room that is free, or for a repair, set aside.
+    /// Only free space or, for a repair, space that is set aside.
     #[default]
     Free,
-    /// Free room, which it gives back before any other footage goes. A token that is limited to some
-    /// streams gets this for an import, so that it never costs the other streams anything.
+    /// Free space, which is taken back before any other footage is deleted. An import by a token
+    /// with stream limits gets this, so that it never costs other streams anything.
     Borrowed,
-    /// That of the oldest footage, up to this admitted rate.
+    /// The space of the oldest footage, up to this admitted rate.
     AtRate(BytesPerSecond),
-    /// That of the oldest footage, as a person has seen the cost and confirmed.
+    /// The space of the oldest footage, because a person has seen the cost and confirmed it.
     Confirmed,
 }
 
 impl RoomGrant {
-    /// The grant for blocks that come to `disk` with a `claimed` layout. Their sender chooses that, so it
-    /// must not earn them more than the fullest disk of the `admitted` one gets.
+    /// The grant for blocks that come to `disk` with a `claimed` layout. The sender chooses that
+    /// layout, so it must not earn more than the fullest disk of the `admitted` layout gets.
     pub fn within(self, admitted: &Layout, claimed: &Layout, disk: DiskId) -> Self {
         let Self::AtRate(rate) = self else {
             return self;
@@ -72,7 +77,8 @@ pub struct Entitlement {
 }
 
 impl Entitlement {
-    /// For a disk that has `part` of the runs of each fragment of a `take` that is admitted at `rate`.
+    /// The entitlement of a `take` admitted at `rate`, on a disk that has the fraction `part` of
+    /// its ring's places.
     pub fn new(take: &Take, rate: BytesPerSecond, part: f64) -> Self {
         let redundancy = take.layout.redundancy();
         let period = take.period.clamp(Take::PERIOD, MAX_PERIOD);
@@ -86,11 +92,12 @@ impl Entitlement {
     }
 }
 
+/// One stream's balance on one disk: a token bucket that can go into debt.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Allowance {
     /// The bytes that the stream may still displace. Below zero, it is a debt.
     balance: i64,
-    /// The bytes that it was given to start with. They are topped up when its rate rises.
+    /// The initial bytes credited so far. They are topped up when the stream's rate rises.
     initial_bytes: u64,
 }
 
@@ -99,6 +106,7 @@ fn signed(bytes: u64) -> i64 {
 }
 
 impl Allowance {
+    /// Credits what `entitlement` earns in `elapsed`, up to a day's worth.
     pub fn accrue(&mut self, entitlement: Entitlement, elapsed: Duration) {
         let top_up = entitlement.initial_bytes.saturating_sub(self.initial_bytes);
         self.initial_bytes += top_up;
@@ -121,17 +129,19 @@ impl Allowance {
         signed(bytes) <= self.balance
     }
 
+    /// Charges `bytes` that the stream has stored.
     pub fn spend(&mut self, bytes: u64) {
         self.balance = self.balance.saturating_sub(signed(bytes));
     }
 
-    /// Counts the stream's own footage that has been deleted against its debt.
+    /// Reduces the stream's debt by `bytes` of its own footage that were deleted.
     pub fn repay(&mut self, bytes: u64) {
         if self.balance < 0 {
             self.balance = self.balance.saturating_add(signed(bytes));
         }
     }
 
+    /// The bytes that the stream has stored beyond its allowance.
     pub fn debt(self) -> u64 {
         self.balance.min(0).unsigned_abs()
     }

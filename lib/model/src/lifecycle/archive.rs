@@ -9,16 +9,22 @@ use crate::lifecycle::retention::Retention;
 use crate::types::ranges::{Cuts, without};
 use crate::{BlockNumber, BytesPerSecond, GapReason, Take, WallTime};
 
-/// An object takes no more runs once it is this large.
+/// An archive object takes no more runs once it has this many bytes.
 pub const OBJECT_BYTES: u64 = 64 << 20;
+/// Maximum number of blocks that one archive object spans.
 pub const OBJECT_BLOCKS: u64 = 3600;
-/// Beyond this many, a take's shortest gaps are no longer listed. Playback still finds them.
+/// Maximum block ranges listed for a take. Beyond this, the shortest gaps are left out of the list;
+/// playback still finds them.
 const MOST_STRETCHES: usize = 4096;
-/// How long the newest footage of a recording may wait to fill an object, at least and at most.
-const LINGER: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(3600));
+/// Minimum time that the newest footage of a recording may wait to fill an object.
+const MIN_LINGER: Duration = Duration::from_secs(10);
+/// Maximum time that the newest footage of a recording may wait to fill an object.
+const MAX_LINGER: Duration = Duration::from_secs(3600);
 
+/// A range of block numbers, without the times and the gap that a [`Stretch`] has.
 pub type Blocks = Range<BlockNumber>;
 
+/// The block numbers of each range.
 pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
     stretches
         .iter()
@@ -26,7 +32,8 @@ pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
         .collect()
 }
 
-/// The stretches of a take that are in any of `all`.
+/// Merges `all`, which are block ranges of `take`, into sorted, disjoint ranges. Every gap gets a
+/// reason.
 pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
     let is_recorded = |gap: Option<GapReason>| gap.is_some_and(GapReason::is_stored);
     all.sort_by_key(|stretch| (stretch.blocks.start, !is_recorded(stretch.gap)));
@@ -34,7 +41,8 @@ pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
         let follows = next.blocks.start < last.blocks.end
             || next.blocks.start == last.blocks.end && !is_recorded(next.gap);
         if follows && last.blocks.end < next.blocks.end {
-            (last.blocks.end, last.to) = (next.blocks.end, next.to);
+            last.blocks.end = next.blocks.end;
+            last.to = next.to;
         }
         follows
     });
@@ -47,14 +55,15 @@ pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
     all
 }
 
-/// Few enough for one entry of the catalog.
+/// Merges ranges across ever longer gaps, until they are few enough for one catalog entry.
 pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
     let mut absent = 0;
     while stretches.len() > MOST_STRETCHES && absent < OBJECT_BLOCKS {
         stretches.dedup_by(|next, last| {
             let is_near = next.blocks.start <= last.blocks.end + absent;
             if is_near {
-                (last.blocks.end, last.to) = (next.blocks.end, next.to);
+                last.blocks.end = next.blocks.end;
+                last.to = next.to;
             }
             is_near
         });
@@ -63,15 +72,13 @@ pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
     stretches
 }
 
-/// `stretches` without the blocks that are `gone`.
+/// The parts of the block ranges that remain once the blocks that are `gone` are removed.
 pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Stretch> {
     let gone = Cuts::new(gone);
     let parts = |whole: &Stretch| {
         let part = |blocks: Blocks| {
-            let (is_first, is_last) = (
-                blocks.start == whole.blocks.start,
-                blocks.end == whole.blocks.end,
-            );
+            let is_first = blocks.start == whole.blocks.start;
+            let is_last = blocks.end == whole.blocks.end;
             Stretch {
                 from: if is_first {
                     whole.from
@@ -104,20 +111,23 @@ pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Str
 pub struct Subject<'a> {
     pub take: &'a Take,
     pub retention: &'a Retention,
+    /// Blocks that the disks have.
     pub on_disks: &'a [Stretch],
+    /// Blocks that the archive already has.
     pub archived: &'a [Stretch],
-    /// The rate at which it is still being recorded, if it is.
+    /// The take's rate if it is still being recorded.
     pub growing: Option<BytesPerSecond>,
     /// The time of the retention clock.
     pub now: WallTime,
 }
 
 impl Subject<'_> {
-    /// The present, as the take's recorder would have dated it.
+    /// The current time, as the take's recorder would date it.
     pub fn present(&self) -> WallTime {
         self.retention.date_in(self.take.id, self.now)
     }
 
+    /// The take's blocks that may contain footage of the `held` times.
     fn blocks(&self, held: impl Iterator<Item = Range<WallTime>>) -> Vec<Blocks> {
         let overlapping = held.filter(|held| self.take.start <= held.end);
         // Frames that came late are in later blocks than their time says.
@@ -126,7 +136,7 @@ impl Subject<'_> {
             .collect()
     }
 
-    /// Too old for the archive, and not held.
+    /// The blocks that are too old for the archive, and not held.
     fn lapsed(&self) -> Vec<Blocks> {
         let keep = self.retention.archive_keep_seconds.map(Duration::from_secs);
         let young = self
@@ -138,7 +148,7 @@ impl Subject<'_> {
         )
     }
 
-    /// What the rules want copied, now or later, and the archive lacks.
+    /// The blocks that the rules want archived, now or later, and that the archive lacks.
     pub fn owed(&self) -> Vec<Blocks> {
         let lacking = without(&blocks_of(self.on_disks), &blocks_of(self.archived));
         match self.retention {
@@ -153,8 +163,8 @@ impl Subject<'_> {
         }
     }
 
-    /// What the next object is made of, as far as it fits, out of what is `owed`. Once its first
-    /// block is due, younger ones go along, so that objects are large.
+    /// The blocks for the next object, chosen from the `pending` ones; empty if it is too soon.
+    /// Once the first block is due, younger blocks go with it, so that objects are large.
     pub fn next_object(&self, owed: &[Blocks]) -> Vec<Blocks> {
         let after = self
             .retention
@@ -183,27 +193,27 @@ impl Subject<'_> {
                 .take
                 .time_of(last.end)
                 .since(self.take.time_of(first.start));
-            let has_waited = self.take.time_of(first.start) + patience.clamp(LINGER.0, LINGER.1)
+            let has_waited = self.take.time_of(first.start)
+                + patience.clamp(MIN_LINGER, MAX_LINGER)
                 <= self.present();
             if rate.bytes_in(length) < OBJECT_BYTES && !has_waited {
                 return Vec::new();
             }
         }
-        // One that reached round a hold's own object would be kept for as long as that.
+        // Stop at the next archived range: an object that spanned a hold's own object would be kept
+        // for as long as the hold.
         let next = self
             .archived
             .iter()
             .map(|stretch| stretch.blocks.start)
             .find(|&start| first.start < start);
-        without(
-            wanted,
-            &[next
-                .unwrap_or(BlockNumber::LIMIT)
-                .min(first.start + OBJECT_BLOCKS)..BlockNumber::LIMIT],
-        )
+        let end = next
+            .unwrap_or(BlockNumber::LIMIT)
+            .min(first.start + OBJECT_BLOCKS);
+        without(wanted, &[end..BlockNumber::LIMIT])
     }
 
-    /// Whether any of what is archived has outlived its time there.
+    /// Whether any archived block has outlived its time in the archive.
     pub fn has_lapsed(&self) -> bool {
         let archived = blocks_of(self.archived);
         without(&archived, &self.lapsed()) != archived
@@ -243,11 +253,9 @@ mod tests {
 
     /// The next object of a take whose first 10,000 s are on the disks.
     fn next(retention: &Retention, archived: u64, rate: Option<u64>, now: u64) -> Vec<(u64, u64)> {
-        let (take, on_disks, archived) = (
-            take(1, Redundancy::NONE),
-            [stretch(0, 10_000, None)],
-            [stretch(0, archived, None)],
-        );
+        let take = take(1, Redundancy::NONE);
+        let on_disks = [stretch(0, 10_000, None)];
+        let archived = [stretch(0, archived, None)];
         let subject = Subject {
             take: &take,
             retention,
@@ -291,9 +299,11 @@ mod tests {
             ..Default::default()
         };
         assert_eq!(next(&rule, 0, Some(1000), 10_000), [(90, 210)]);
-        (rule.archive_after_seconds, rule.archive_keep_seconds) = (Some(10), Some(9000));
+        rule.archive_after_seconds = Some(10);
+        rule.archive_keep_seconds = Some(9000);
         assert_eq!(next(&rule, 0, None, 10_000), [(90, 210), (1000, 3690)]);
-        let (take, archived) = (take(1, Redundancy::NONE), [stretch(0, 10_000, None)]);
+        let take = take(1, Redundancy::NONE);
+        let archived = [stretch(0, 10_000, None)];
         let subject = Subject {
             take: &take,
             retention: &rule,
@@ -310,11 +320,9 @@ mod tests {
 
     #[test]
     fn the_archive_and_the_disks_join_up_and_real_gaps_stay() {
-        let (take, missing, silent) = (
-            take(1, Redundancy::NONE),
-            Some(GapReason::Missing),
-            Some(GapReason::CameraSilent),
-        );
+        let take = take(1, Redundancy::NONE);
+        let missing = Some(GapReason::Missing);
+        let silent = Some(GapReason::CameraSilent);
         let all = vec![
             stretch(50, 80, missing),
             stretch(0, 50, None),

@@ -23,27 +23,27 @@ const STAGED_LIFE: Duration = Duration::from_secs(24 * 3600);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Reason {
-    /// It was older than its stream's `--keep`.
+    /// The footage was older than its stream's `--keep`.
     Keep = 1,
-    /// Its stream was larger than its `--keep-size`.
+    /// The stream was larger than its `--keep-size`.
     KeepSize = 2,
-    /// Nothing happened in it, and its scene has a `quiet` rule.
+    /// The footage had no event, and its scene has a `quiet` rule.
     Quiet = 3,
-    /// It was the oldest on a full disk, and live recording needed room.
+    /// The footage was the oldest on a full disk, and live recording needed space.
     Room = 4,
-    /// Its own stream had stored more than its admitted rate allows.
+    /// The stream had stored more than its admitted rate allows.
     Excess = 5,
-    /// It was within its stream's minimum, and recording would otherwise have stopped.
+    /// The footage was within its stream's minimum, but recording would otherwise have stopped.
     Minimum = 6,
-    /// A person gave it up for an import.
+    /// A person gave the footage up for an import.
     Import = 7,
-    /// A person gave it up for the copies that a repair or a move makes.
+    /// A person gave the footage up for the copies that a repair or a move makes.
     Repair = 8,
-    /// It was older than its stream's `--archive-keep`.
+    /// The footage was older than its stream's `--archive-keep`.
     ArchiveKeep = 9,
-    /// A person removed its stream.
+    /// A person removed the stream.
     Erased = 10,
-    /// It was a copy of footage that stays elsewhere.
+    /// The footage was a copy of footage that stays elsewhere.
     SpareCopy = 11,
 }
 
@@ -62,6 +62,7 @@ impl Reason {
         Self::SpareCopy,
     ];
 
+    /// The number that the disks store for the reason.
     pub fn code(self) -> u32 {
         self as u32
     }
@@ -70,11 +71,12 @@ impl Reason {
         Self::ALL.into_iter().find(|reason| reason.code() == code)
     }
 
+    /// The reason that has this name in JSON and metrics.
     pub fn from_word(word: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|reason| reason.word() == word)
     }
 
-    /// The word that JSON and metrics have for the reason.
+    /// The reason's name in JSON and metrics.
     pub fn word(self) -> &'static str {
         match self {
             Self::Keep => "keep",
@@ -108,7 +110,7 @@ impl Reason {
         }
     }
 
-    /// Whether a working site does this all day. Anything else goes in the audit log.
+    /// Whether a working site deletes for this reason all day. Other reasons go in the audit log.
     pub fn is_routine(self) -> bool {
         !matches!(
             self,
@@ -116,7 +118,8 @@ impl Reason {
         )
     }
 
-    /// Whether the stream has less footage for it. An erased stream has no record left to add to.
+    /// Whether the deletion counts in the stream's deletion record. A spare copy loses no footage,
+    /// and an erased stream has no record left.
     pub fn is_recorded(self) -> bool {
         !matches!(self, Self::SpareCopy | Self::Erased)
     }
@@ -132,12 +135,14 @@ impl Deletion {
     }
 }
 
-/// How well footage is protected.
+/// How well footage is protected from eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
+    /// The footage may be evicted when space is needed.
     Ordinary,
     /// The footage is within its stream's minimum.
     Promised,
+    /// A hold protects the footage.
     Held,
 }
 
@@ -145,10 +150,12 @@ pub enum Standing {
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
     held: HeldRanges,
+    /// Nanoseconds to add to the dates of each take that was recorded under a wrong clock.
     offsets: HashMap<TakeId, i64>,
     keep: Option<Duration>,
     minimum: Option<Duration>,
     archive_keep: Option<Duration>,
+    /// Whether footage must be archived before it expires from the disks.
     waits_for_archive: bool,
 }
 
@@ -192,17 +199,17 @@ impl Policy {
 pub struct Footage<'a> {
     pub policy: &'a Policy,
     pub take: TakeId,
-    /// From its first date to its last, as its recorder dated it.
+    /// The footage's first and last dates, by its recorder's clock.
     pub span: Range<WallTime>,
-    /// For a copy that is staged from the archive: when it was last read.
+    /// When the footage was last read, if it is a copy staged from the archive.
     pub staged_use: Option<WallTime>,
-    /// When it was last added to, by the retention clock, if that is known.
+    /// When the footage was last added to, by the retention clock, if that is known.
     pub stored: Option<WallTime>,
 }
 
 impl Footage<'_> {
-    /// How well it is protected. A date that is yet to come is no evidence, or it would keep the
-    /// footage within its minimum for as long as its source liked.
+    /// How well the footage is protected. Footage that is dated in the future is aged from when it
+    /// was stored, or its source could keep it within its minimum for as long as it liked.
     pub fn standing(&self, now: WallTime) -> Standing {
         let is_ahead = now < self.policy.recorded_at(self.take, self.span.end);
         let is_past_minimum = |(stored, minimum): (WallTime, Duration)| stored <= now - minimum;
@@ -217,16 +224,17 @@ impl Footage<'_> {
     }
 }
 
-/// What the scheduler knows of a stream, and no single disk can.
+/// The limits on a stream's footage that the scheduler works out, since no single disk can.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
-    /// Footage that was recorded by then is over the stream's limit on size.
+    /// Footage recorded up to this time is over the stream's limit on size.
     pub oversize: WallTime,
-    /// Footage that is dated no later has a verified copy in the archive.
+    /// Footage dated up to this time has a verified copy in the archive.
     pub archived: WallTime,
     /// Footage within these periods had no event, and is wanted no longer.
     pub quiet: Vec<Range<WallTime>>,
-    /// The stream's recorder is out of touch, and may have begun a take under a wrong clock.
+    /// Whether the stream's recorder is out of touch, and so may have begun a take under a wrong
+    /// clock.
     pub doubts_dates: bool,
 }
 
@@ -258,13 +266,14 @@ pub enum Claimant {
     Other,
 }
 
-/// Why somebody asks whether footage may go.
+/// What prompts the question whether footage may be deleted.
 #[derive(Clone, Copy, Debug)]
 pub enum Occasion<'a> {
-    /// The disks go over a stream, to see what its own rules no longer want.
+    /// A disk is checking a stream for footage that the stream's own rules no longer keep.
     Expiry(&'a Limits),
-    /// The archive does the same.
+    /// The archive is checking for footage that is older than `--archive-keep`.
     ArchiveExpiry,
+    /// A full disk needs space for this claimant.
     Room(Claimant),
     /// Another disk has deleted its fragments of the same blocks for room, with this reason.
     DeletedElsewhere(Reason),
@@ -326,7 +335,8 @@ pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<De
         }
         (Occasion::Expiry(_), ..) if is_older_than(policy.keep) => Reason::Keep,
         (Occasion::Expiry(limits), ..) if recorded <= limits.oversize => Reason::KeepSize,
-        // The analytics go by dates, so they take footage that is dated too early for older than it is.
+        // The analytics go by dates, so to them footage that is dated too early looks older than it
+        // is.
         (Occasion::Expiry(limits), ..)
             if recorded <= span.end && is_within(span, &limits.quiet) =>
         {
@@ -337,6 +347,7 @@ pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<De
     Some(Deletion(reason))
 }
 
+/// Whether `span`, with a margin at each end, lies inside one of `periods`.
 fn is_within(span: &Range<WallTime>, periods: &[Range<WallTime>]) -> bool {
     periods
         .iter()

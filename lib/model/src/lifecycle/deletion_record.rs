@@ -22,12 +22,13 @@ pub struct Deleted {
     pub reason: Reason,
     /// The bytes that were deleted, with copies and parity.
     pub bytes: u64,
-    /// How long the footage lasted. Each fragment counts for its share of its block.
+    /// Duration of the deleted footage. Each fragment counts for its share of its block.
     pub length: Duration,
-    /// When the first and the last of it was deleted, by the retention clock.
+    /// When the first of the footage was deleted, by the retention clock.
     pub first: WallTime,
+    /// When the last of the footage was deleted, by the retention clock.
     pub last: WallTime,
-    /// The latest date in the footage that went last.
+    /// The latest date in the footage that was deleted last.
     pub until: WallTime,
 }
 
@@ -51,22 +52,26 @@ struct Counted {
     /// When the total began. A disk that has dropped a total begins a new one.
     first: WallTime,
     bytes: u64,
+    /// Duration of the footage counted so far, in milliseconds.
     millis: u64,
 }
 
+/// One stream's history of deletions, which the catalog stores.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DeletionRecord {
-    /// From the oldest to the newest.
+    /// The entries, oldest first.
     entries: Vec<Deleted>,
+    /// How far each disk's running totals have been read.
     counted: Vec<Counted>,
 }
 
 impl DeletionRecord {
+    /// The entries, oldest first.
     pub fn entries(&self) -> &[Deleted] {
         &self.entries
     }
 
-    /// One entry for each reason, with all that went for it.
+    /// One entry for each reason, summed over the whole record.
     pub fn totals(&self) -> Vec<Deleted> {
         let mut totals = Vec::<Deleted>::new();
         for entry in &self.entries {
@@ -78,7 +83,8 @@ impl DeletionRecord {
         totals
     }
 
-    /// Adds what is new in a running `total` of `disk`, and returns that.
+    /// Adds the part of a running `total` of `disk` that has not been counted yet, and returns that
+    /// part.
     pub fn count(&mut self, disk: DiskId, total: Deleted) -> Option<Deleted> {
         let millis = total.length.as_millis() as u64;
         let reason = total.reason;
@@ -121,6 +127,7 @@ impl DeletionRecord {
         Some(new)
     }
 
+    /// Adds a deletion, merging it into the latest entry for its reason if that began within a day.
     pub fn add(&mut self, new: Deleted) {
         let latest = self
             .entries
@@ -140,6 +147,7 @@ impl DeletionRecord {
         self.counted.retain(|counted| is_known(counted.disk));
     }
 
+    /// Merges the oldest two entries that have the same reason.
     fn join_oldest(&mut self) {
         for later in 1..self.entries.len() {
             let reason = self.entries[later].reason;

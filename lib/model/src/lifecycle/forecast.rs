@@ -6,10 +6,12 @@ use crate::lifecycle::holds::{HeldRanges, Hold};
 use crate::lifecycle::retention::Retention;
 use crate::{BytesPerSecond, WallTime};
 
-/// The part of the disks that footage can have. Journals, open extents and reserves take the rest.
+/// The fraction of disk space that footage can use. Journals, open extents and reserves take the
+/// rest.
 pub const USABLE: f64 = 0.8;
 
-/// How much of `capacities` can be filled with blocks whose `width` fragments are each on another.
+/// The bytes of `capacities` that can be filled with blocks whose `width` fragments must each be on
+/// a different disk.
 pub fn fillable(mut capacities: Vec<u64>, width: usize) -> u64 {
     capacities.sort_unstable();
     let width = width.min(capacities.len());
@@ -21,22 +23,23 @@ pub fn fillable(mut capacities: Vec<u64>, width: usize) -> u64 {
     (0..width).map(with).min().unwrap_or(0)
 }
 
-/// A recording, as the disks' space sees it.
+/// A recording's demand for disk space.
 #[derive(Clone, Copy, Debug)]
 pub struct Inflow<'a> {
-    /// With copies and parity.
+    /// The rate at which the recording fills the disks, with copies and parity.
     pub rate: BytesPerSecond,
     pub retention: &'a Retention,
 }
 
 impl Inflow<'_> {
+    /// The bytes that the stream's `--keep-min` guarantees.
     pub fn minimum_bytes(&self) -> u64 {
         self.rate
             .0
             .saturating_mul(self.retention.minimum_seconds.unwrap_or(0))
     }
 
-    /// What its holds will take of footage that is yet to come.
+    /// The bytes that the stream's holds will take of footage that is not yet recorded.
     pub fn coming_held_bytes(&self, now: WallTime) -> u64 {
         let holds = self
             .retention
@@ -48,7 +51,8 @@ impl Inflow<'_> {
             .bytes_in(held.length_within(&(now..WallTime::MAX)))
     }
 
-    /// The seconds that it keeps, while full disks keep `usual` seconds of other streams.
+    /// The seconds of footage that the stream keeps, when full disks keep `usual` seconds of a
+    /// stream with no limits.
     fn seconds(&self, usual: f64) -> f64 {
         let Retention {
             keep_seconds,
@@ -71,14 +75,15 @@ pub fn forecast(inflows: &[Inflow], room: u64) -> Vec<Duration> {
             .map(|each| each.rate.0 as f64 * each.seconds(usual))
             .sum::<f64>()
     };
-    let (mut fits, mut overflows) = (0.0, 4e9);
+    let mut fits = 0.0;
+    let mut overflows = 4e9;
     for _ in 0..40 {
         let middle = (fits + overflows) / 2.0;
-        *if needed(middle) <= room as f64 {
-            &mut fits
+        if needed(middle) <= room as f64 {
+            fits = middle;
         } else {
-            &mut overflows
-        } = middle;
+            overflows = middle;
+        }
     }
     // Minimums that do not fit are all cut short.
     let part = (room as f64 / needed(fits).max(1.0)).min(1.0);

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{HoldId, WallTime};
 
-/// Frames are stored at most this far from where their time says.
+/// Maximum distance between a frame's time and the time of the block that stores it.
 pub(crate) const MARGIN: Duration = Duration::from_secs(2);
 /// Events share a hold if their expiries differ by less than their life divided by this.
 const HOLDS_PER_LIFE: u32 = 30;
@@ -23,22 +23,28 @@ pub const MAX_PARTS: usize = 1 << 14;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hold {
     pub id: HoldId,
+    /// Start of the held range.
     pub from: WallTime,
+    /// End of the held range.
     pub to: WallTime,
     /// The key frame that `from` needs is no earlier than this.
     pub key_frame: WallTime,
+    /// The reason that was given for the hold.
     pub reason: String,
+    /// When the hold was placed.
     pub placed: WallTime,
     /// When the hold ends, by the retention clock. Only the scheduler ends it.
     pub expires: Option<WallTime>,
-    /// The held footage is copied to the archive at once, even if that of other holds is not.
+    /// Whether the held footage is copied to the archive at once, even if that of other holds is
+    /// not.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub archives: bool,
     /// For a hold of events: the seconds to skip and then to hold, for each part in turn from `from` on.
     /// A person's hold has no parts, and holds its whole range.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<(u32, u32)>,
-    /// Somebody other than an admin has placed it, and so may release it.
+    /// Whether somebody other than an admin placed the hold, in which case an operator may release
+    /// it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_operators: bool,
 }
@@ -46,10 +52,12 @@ pub struct Hold {
 impl Hold {
     /// The most holds that people may place on one stream. Holds of events do not count.
     pub const MOST: usize = 256;
+    /// Maximum length of a hold's reason, in characters.
     pub const LONGEST_REASON: usize = 200;
-    /// How far back a key frame is taken to be, where nobody has looked.
+    /// How far before a hold its key frame is assumed to be, when the real position is unknown.
     pub const USUAL_LEAD: Duration = Duration::from_secs(60);
 
+    /// Whether a scene's rule placed this hold for events, as opposed to a person.
     pub fn is_of_events(&self) -> bool {
         !self.parts.is_empty()
     }
@@ -77,7 +85,8 @@ impl Hold {
             .map(move |period| period.start - lead..period.end + MARGIN)
     }
 
-    /// The same hold in less room. For events, it holds the footage between them too.
+    /// A copy of the hold that takes fewer bytes to store. A hold of events becomes one range,
+    /// which also holds the footage between them.
     pub fn coarsened(&self) -> Self {
         let mut coarse = self.clone();
         if self.is_of_events() {
@@ -107,8 +116,9 @@ impl Hold {
     }
 }
 
-/// Adds the hold that an `event` asks for to a stream's `holds`, and returns the hold that has it.
-/// The event is then held for at least as long as it asked, and for at most a thirtieth longer.
+/// Adds the hold that an `event` asks for to a stream's `holds`, and returns the hold that now
+/// includes the event. The event is held for at least as long as it asked, and at most a thirtieth
+/// longer.
 pub fn add_event(holds: &mut Vec<Hold>, mut event: Hold) -> Hold {
     let period = event.key_frame.min(event.from)..event.to;
     let id = match hold_to_join(holds, &event) {
@@ -138,6 +148,7 @@ pub fn add_event(holds: &mut Vec<Hold>, mut event: Hold) -> Hold {
         .expect("no hold has been removed")
 }
 
+/// The index of the hold that `event` should be merged into, if any.
 fn hold_to_join(holds: &[Hold], event: &Hold) -> Option<usize> {
     let expiry = |hold: &Hold| hold.expires.unwrap_or(WallTime::MAX);
     let distance = |hold: &Hold| expiry(hold).0.abs_diff(expiry(event).0);
@@ -173,10 +184,8 @@ fn limit_parts(holds: &mut [Hold]) {
         };
         let parts = &mut holds[position].parts;
         let (skipped, held) = parts.remove(part);
-        parts[part - 1].1 = parts[part - 1]
-            .1
-            .saturating_add(skipped)
-            .saturating_add(held);
+        let (_, previous_held) = &mut parts[part - 1];
+        *previous_held = previous_held.saturating_add(skipped).saturating_add(held);
     }
 }
 

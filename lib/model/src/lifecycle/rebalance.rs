@@ -10,15 +10,18 @@ pub struct Fill {
     pub capacity_bytes: u64,
 }
 
-/// What one disk gives to others, each with its bytes.
+/// The footage that rebalancing moves off one disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transfer {
     pub from: DiskId,
+    /// The share of the disk's footage to move, in thousandths.
     pub thousandths: u32,
+    /// The receiving disks, each with the bytes that it should get.
     pub to: Vec<(DiskId, u64)>,
 }
 
-/// What would make all disks equally full. One within a twentieth of the mean is left alone.
+/// The transfers that would make all disks equally full. A disk that is within a twentieth of the
+/// mean receives nothing.
 pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
     let sum = |of: fn(&Fill) -> u64| disks.iter().map(|disk| of(disk) as f64).sum::<f64>();
     let mean = sum(|disk| disk.used_bytes) / sum(|disk| disk.capacity_bytes).max(1.0);
@@ -50,15 +53,17 @@ pub fn evening_out(disks: &[Fill]) -> Vec<Transfer> {
         .collect()
 }
 
-/// Which gateway should give a camera to which, so that their `counts` differ by one at most.
+/// Plans moves of one camera each, as `(from, to)` indexes into `counts`, until the gateways'
+/// counts of cameras differ by at most one.
 pub fn sharing_out(mut counts: Vec<usize>) -> Vec<(usize, usize)> {
-    std::iter::from_fn(|| {
-        let from = (0..counts.len()).max_by_key(|&at| counts[at])?;
-        let to = (0..counts.len()).min_by_key(|&at| counts[at])?;
-        (counts[from] > counts[to] + 1).then(|| {
-            (counts[from], counts[to]) = (counts[from] - 1, counts[to] + 1);
-            (from, to)
-        })
-    })
-    .collect()
+    let mut moves = Vec::new();
+    while let Some(from) = (0..counts.len()).max_by_key(|&index| counts[index])
+        && let Some(to) = (0..counts.len()).min_by_key(|&index| counts[index])
+        && counts[from] > counts[to] + 1
+    {
+        counts[from] -= 1;
+        counts[to] += 1;
+        moves.push((from, to));
+    }
+    moves
 }

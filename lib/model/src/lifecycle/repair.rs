@@ -1,7 +1,8 @@
-//! Decides what a disk must fetch, and what it may let go of.
+//! Decides what a disk must fetch, and what it may drop.
 //!
-//! Both follow from comparing what the disks hold with where things belong. Catching up, rebuilding,
-//! mending rot, draining and evening out are therefore one thing, which can start anew at any time.
+//! Both follow from comparing what the disks hold with where footage belongs. Catching up,
+//! rebuilding, repairing corruption, draining and rebalancing are therefore one process, which keeps
+//! no state and can restart at any time.
 
 use std::ops::Range;
 
@@ -12,21 +13,26 @@ use crate::layout::substitution::{Cause, Substitution, homes};
 use crate::lifecycle::deletion::{Policy, Standing};
 use crate::{BlockNumber, DiskId, GapReason, Take, WallTime};
 
-/// How far a full disk has deleted one stream, to make room.
+/// How far a full disk has evicted one stream's footage to free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Horizon {
-    /// The start of the take. It comes first, as a fast source's takes overlap in time.
+    /// Start of the take that eviction has reached. It is compared first, since a fast source's
+    /// takes overlap in time.
     pub take: WallTime,
+    /// The time within that take up to which footage has been evicted.
     pub until: WallTime,
 }
 
-/// The footage of a stream that a disk would only delete if it were given it.
+/// The footage of a stream that a disk should not fetch, because it would only delete it again.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Unwanted<'a> {
     /// The stream's policy, and the time of the retention clock. Without them, nothing is protected.
     pub policy: Option<(&'a Policy, WallTime)>,
+    /// How far the disk has evicted the stream.
     pub horizon: Option<Horizon>,
+    /// Footage before this time has expired.
     pub expired: Option<WallTime>,
+    /// Periods that a `quiet` rule no longer keeps.
     pub quiet: &'a [Range<WallTime>],
 }
 
@@ -40,6 +46,7 @@ impl Unwanted<'_> {
         })
     }
 
+    /// Whether the run that `block` is in is unwanted.
     fn has(self, take: &Take, block: BlockNumber) -> bool {
         let until = take.time_of(take.layout.run_of(block).start);
         let recorded = self
@@ -62,12 +69,14 @@ impl Unwanted<'_> {
     }
 }
 
+/// What the disk of `home` reports of that home's strand.
 fn held_at<'a>(holdings: &'a Holdings, home: &Home) -> Option<&'a Held> {
     holdings
         .held()
         .find(|held| held.disk == home.disk && held.strand.id == home.strand.id)
 }
 
+/// Whether `held` has all of `blocks`, undamaged.
 fn has_whole(held: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
     held.is_some_and(|held| {
         held.stretch_at(blocks.start)
@@ -76,25 +85,27 @@ fn has_whole(held: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
     })
 }
 
+/// Splits `blocks` into ranges of one block each.
 fn each(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
     (blocks.start.0..blocks.end.0).map(|block| BlockNumber(block)..BlockNumber(block + 1))
 }
 
-/// The `readable` blocks that `home` lacks, in order, and cut at the ends of runs.
+/// The `readable` blocks that `home` lacks or has damaged, in order, and split at run boundaries.
 pub fn lacking(
     holdings: &Holdings,
     readable: &[Stretch],
     home: &Home,
     unwanted: Unwanted,
 ) -> Vec<Range<BlockNumber>> {
-    let (held, take) = (held_at(holdings, home), &holdings.take);
+    let held = held_at(holdings, home);
+    let take = &holdings.take;
     let runs = readable
         .iter()
         .flat_map(|stretch| home.strand.runs(stretch.blocks.clone()));
     let mut lacking = Vec::<Range<BlockNumber>>::new();
     let damaged = held.map_or(&[][..], |held| &held.damaged);
     for run in runs {
-        // Damage is mended for as long as the disk has the block, however soon that may be deleted.
+        // Damage is repaired for as long as the disk has the block, however soon it may be deleted.
         let is_wanted = !unwanted.has(take, run.start);
         if !is_wanted && damaged.is_empty() || has_whole(held, &run) {
             continue;
@@ -118,7 +129,8 @@ pub fn lacking(
     lacking
 }
 
-/// Whether nothing can bring back any of these blocks of one run: not even a disk that is away.
+/// Whether none of `blocks`, which are in one run, can be recovered, even if an offline disk
+/// returns.
 pub fn is_hopeless(holdings: &Holdings, blocks: &Range<BlockNumber>) -> bool {
     each(blocks.clone()).all(|block| holdings.is_ruined(block.start))
         && holdings.is_all_known(blocks.start)
@@ -137,6 +149,7 @@ pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held>
         .filter(move |held| held.disk == disk && !belongs(held))
 }
 
+/// Whether a substitution moves footage off `disk` for a cause that `is_such` accepts.
 fn has_cause(
     substitutions: &[Substitution],
     disk: DiskId,
@@ -147,7 +160,7 @@ fn has_cause(
         .any(|each| each.from == disk && is_such(each.cause))
 }
 
-/// Whether only a person's command takes a disk's footage off it for this cause, and shows the cost first.
+/// Whether this cause arises only from a person's command, which shows its cost first.
 fn is_commanded(cause: Cause) -> bool {
     matches!(cause, Cause::Lost | Cause::Drained)
 }
@@ -171,17 +184,20 @@ pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
 /// What becomes of a strand that is on a disk where it does not belong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
-    /// Its homes have all that is worth keeping, so it can be dropped.
+    /// The strand's homes have all that is worth keeping, so it can be dropped.
     Now,
-    /// Its homes are fetching it.
+    /// The strand's homes are still fetching it.
     Later,
-    /// It has copies that its homes will not get, or is safer where it is. So it stays until the homes
-    /// change, or it is the oldest footage on its disk.
+    /// The strand has copies that its homes will not get, or is safer where it is. It stays until
+    /// the homes change, or until it is the oldest footage on its disk.
     Never,
 }
 
-/// A copy is dropped only when the rest are there, and as far apart. A home that is too full to want
-/// it is no reason, unless a person has agreed to that by draining the disk.
+/// Decides whether the misplaced strand `leaving` may be dropped.
+///
+/// A copy is dropped only when the other copies exist and are as far apart. A home that is too full
+/// to want the footage does not justify dropping it, unless a person has agreed by draining the
+/// disk.
 pub fn departure<'a, D: PartialEq>(
     holdings: &Holdings,
     leaving: &Held,
@@ -221,7 +237,8 @@ pub fn has_arrived<'a>(
     leaving: &Held,
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
 ) -> bool {
-    let (take, strand) = (&holdings.take, &leaving.strand);
+    let take = &holdings.take;
+    let strand = &leaving.strand;
     let homes = holdings
         .homes
         .iter()

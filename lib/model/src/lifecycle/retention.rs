@@ -10,35 +10,44 @@ use crate::lifecycle::retention_clock::Correction;
 use crate::types::units::show_duration;
 use crate::{BytesPerSecond, Invalid, Redundancy, StreamId, StreamName, TakeId, WallTime};
 
-/// Holds are warned of once they have this much of a disk.
+/// The fraction of a disk that holds may fill before a warning is raised.
 pub const CROWDED: f64 = 0.5;
 
+/// A stream's rules for keeping and archiving footage, and its holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Retention {
+    /// `--keep`: the age at which footage is deleted.
     pub keep_seconds: Option<u64>,
-    /// On all disks together, with copies and parity, and without what is held.
+    /// `--keep-size`: the limit on all disks together, with copies and parity, but not counting
+    /// held footage.
     pub keep_bytes: Option<u64>,
+    /// `--keep-min`: the age up to which footage is guaranteed.
     pub minimum_seconds: Option<u64>,
+    /// `--archive-after`: the age at which footage is copied to the archive.
     pub archive_after_seconds: Option<u64>,
+    /// Whether all held footage is copied to the archive at once.
     pub archives_holds: bool,
+    /// `--archive-keep`: the age at which footage is deleted from the archive.
     pub archive_keep_seconds: Option<u64>,
     pub holds: Vec<Hold>,
     /// For a layer: the holds of its stream, which cover it too. The catalog has them only on the stream.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub inherited_holds: Vec<Hold>,
-    /// For the takes that were recorded under a wrong clock.
+    /// Corrections for the takes that were recorded under a wrong clock.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub corrections: Vec<Correction>,
 }
 
 impl Retention {
+    /// Refuses limits that contradict each other.
     pub fn check(&self) -> Result<(), Invalid> {
         let show = |seconds| show_duration(Duration::from_secs(seconds));
         if let Some((keep, minimum)) = self.keep_seconds.zip(self.minimum_seconds)
             && keep < minimum
         {
-            let (keep, minimum) = (show(keep), show(minimum));
+            let keep = show(keep);
+            let minimum = show(minimum);
             return Err(Invalid(format!(
                 "--keep {keep} is shorter than --keep-min {minimum}; change one of them"
             )));
@@ -46,7 +55,8 @@ impl Retention {
         if let Some((keep, after)) = self.archive_keep_seconds.zip(self.archive_after_seconds)
             && keep <= after
         {
-            let (keep, after) = (show(keep), show(after));
+            let keep = show(keep);
+            let after = show(after);
             return Err(Invalid(format!(
                 "--archive-keep {keep} would end before --archive-after {after} begins; change one of them"
             )));
@@ -54,7 +64,7 @@ impl Retention {
         Ok(())
     }
 
-    /// The limits and the minimum alone, which are cheap to copy.
+    /// A cheap copy of these rules, without the holds and corrections.
     pub fn limits(&self) -> Self {
         Self {
             holds: Vec::new(),
@@ -81,6 +91,7 @@ impl Retention {
         archived.flat_map(Hold::ranges)
     }
 
+    /// Whether any rule or hold sends footage to the archive.
     pub fn uses_archive(&self) -> bool {
         self.archive_after_seconds.is_some()
             || self.archives_holds
@@ -101,11 +112,12 @@ impl Retention {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rules {
     pub stream: StreamId,
-    /// The highest counts.
+    /// Version of these rules. The highest revision wins.
     pub revision: u64,
     pub name: StreamName,
+    /// Whether the stream is an imported clip.
     pub is_clip: bool,
-    /// Without its password, as disks get lost and stolen.
+    /// The camera's URL without its password, since disks get lost and stolen.
     pub camera_url: Option<String>,
     pub rate: BytesPerSecond,
     pub redundancy: Option<Redundancy>,

@@ -2,7 +2,7 @@
 //!
 //! A wall clock can be wrong by years, for seconds or for weeks, and deleting cannot be undone. So
 //! the scheduler keeps a clock that advances with monotonic time, and moves towards wall time only
-//! slowly. A jump that is real takes an admin's word. Footage is dated by its recorder's wall clock,
+//! slowly. An admin must confirm a real jump. Footage is dated by its recorder's wall clock,
 //! so a take whose dates disagree with the retention clock has a [`Correction`].
 
 use std::time::Duration;
@@ -14,7 +14,8 @@ use crate::{Take, TakeId, WallTime};
 
 /// The clock gains or loses on monotonic time by at most one part in this many.
 const SLEW_DIVISOR: i64 = 100;
-/// A scheduler that finds wall time no further ahead than this takes it that it was off for so long.
+/// A restarting scheduler that finds wall time at most this far ahead assumes that it was stopped
+/// for that long.
 pub const MAX_RESTART_GAP: Duration = Duration::from_secs(15 * 60);
 /// Clocks that differ by less than this count as the same.
 pub const TOLERANCE: Duration = Duration::from_secs(60);
@@ -23,7 +24,7 @@ pub const TOLERANCE: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RetentionClock {
     time: WallTime,
-    /// The nanoseconds by which the clock has moved in all, beyond monotonic time.
+    /// Total nanoseconds by which the clock has moved beyond monotonic time.
     gained: i64,
 }
 
@@ -48,11 +49,13 @@ impl RetentionClock {
         wall.0.saturating_sub(self.time.0)
     }
 
+    /// Whether `wall` is within [`TOLERANCE`] of this clock.
     pub fn agrees_with(self, wall: WallTime) -> bool {
         is_negligible(self.lag(wall))
     }
 
-    /// Goes on after a time in which no scheduler ran, and whose length only `wall` can tell.
+    /// Resumes after a period in which no scheduler ran. Jumps to `wall` only if that is at most
+    /// [`MAX_RESTART_GAP`] ahead.
     pub fn resume(&mut self, wall: WallTime) {
         if (0..=nanos(MAX_RESTART_GAP)).contains(&self.lag(wall)) {
             self.confirm(wall);
@@ -96,8 +99,9 @@ impl RetentionClock {
             .filter(|correction| correction.offset() > 0)
     }
 
-    /// Settles a correction, once this clock agrees with wall time again. As far as this clock has
-    /// moved to meet wall time, wall time was right. `None` if no correction is left.
+    /// Resolves a disputed correction, once this clock agrees with wall time again. Wall time is
+    /// taken to have been right by as much as this clock has moved towards it. Returns `None` if no
+    /// correction remains.
     pub fn settle(self, correction: Correction) -> Option<Correction> {
         let Some(Doubt { site_error, gained }) = correction.doubt else {
             return Some(correction);
@@ -116,6 +120,7 @@ fn is_negligible(difference: i64) -> bool {
     difference.unsigned_abs() < nanos(TOLERANCE).unsigned_abs()
 }
 
+/// `difference`, or zero if it is within [`TOLERANCE`].
 fn significant(difference: i64) -> i64 {
     if is_negligible(difference) {
         0
@@ -130,16 +135,18 @@ pub struct Correction {
     pub take: TakeId,
     /// The nanoseconds by which the dates are known to be too early; negative if too late.
     error: i64,
+    /// Set while it is unknown whether the wall clock or the retention clock was right.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     doubt: Option<Doubt>,
 }
 
-/// The scheduler's own wall clock disagreed with the retention clock, and either may prove right.
+/// A disagreement between the scheduler's wall clock and the retention clock. Either may prove
+/// right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Doubt {
     /// The nanoseconds by which the wall clock was behind.
     site_error: i64,
-    /// What the retention clock had gained by then.
+    /// The nanoseconds that the retention clock had gained when the take began.
     gained: i64,
 }
 
@@ -148,11 +155,13 @@ impl Correction {
         (error != 0 || doubt.is_some()).then_some(Self { take, error, doubt })
     }
 
+    /// Whether the correction awaits [`RetentionClock::settle`].
     pub fn is_in_doubt(self) -> bool {
         self.doubt.is_some()
     }
 
-    /// The nanoseconds to add to the take's dates for ageing it. In doubt, the later time counts.
+    /// The nanoseconds to add to the take's dates when ageing it. While the clocks disagree, the
+    /// later time counts.
     pub fn offset(self) -> i64 {
         self.error
             .saturating_add(self.doubt.map_or(0, |doubt| doubt.site_error.max(0)))

@@ -2,19 +2,22 @@
 
 use crate::WallTime;
 
-/// What one disk has of a stream, apart from what is held or staged.
+/// The space that one stream uses on one disk, not counting held or staged footage.
 #[derive(Clone, Debug, Default)]
 pub struct Share {
-    /// Of the stream's rules, by which the disk added it up.
+    /// The revision of the stream's rules under which the disk computed this.
     pub revision: u64,
     pub bytes: u64,
-    /// For its first few extents that may go, in order: when the end of each was recorded, and its size.
+    /// The first few extents that may be deleted, oldest first: when the end of each was recorded,
+    /// and its size in bytes.
     pub oldest: Vec<(WallTime, u64)>,
 }
 
-/// Up to when a stream must be deleted on every disk, to come nearer to `limit` bytes. It never goes
-/// beyond what all the disks have listed, so it takes no more than it must. Nothing can be said until all
-/// have gone by `revision`, as one that knew of no limit has listed nothing, and of no hold too much.
+/// The time up to which every disk must delete a stream, to bring it closer to `limit` bytes.
+///
+/// The time never passes what all the disks have listed, so no more is deleted than necessary.
+/// Returns `None` until every disk has applied `revision`: a disk that knew of no limit has listed
+/// nothing, and one that knew of no hold has listed too much.
 pub fn oversize<'a>(
     shares: impl Iterator<Item = &'a Share> + Clone,
     limit: u64,
@@ -27,13 +30,15 @@ pub fn oversize<'a>(
         return None;
     }
     let mut left: u64 = shares.clone().map(|share| share.bytes).sum();
-    let has_more =
-        |share: &&Share| share.oldest.iter().map(|each| each.1).sum::<u64>() < share.bytes;
+    let has_more = |share: &&Share| {
+        let listed: u64 = share.oldest.iter().map(|&(_, bytes)| bytes).sum();
+        listed < share.bytes
+    };
     let known = shares
         .clone()
         .filter(has_more)
         .filter_map(|share| share.oldest.last())
-        .map(|last| last.0)
+        .map(|&(end, _)| end)
         .min();
     let mut oldest: Vec<_> = shares.flat_map(|share| &share.oldest).collect();
     oldest.sort_unstable();
@@ -42,7 +47,8 @@ pub fn oversize<'a>(
         if left <= limit || known.is_some_and(|known| known < end) {
             break;
         }
-        (until, left) = (end, left.saturating_sub(bytes));
+        until = end;
+        left = left.saturating_sub(bytes);
     }
     Some(until)
 }

@@ -15,46 +15,58 @@ use crate::lifecycle::forecast::USABLE;
 use crate::types::units::{GIB, show_size};
 use crate::{BytesPerSecond, Invalid, NodeId, Redundancy, Take};
 
+/// Maximum number of disks that a plan may have.
 const MOST_DISKS: u64 = 100_000;
-/// In one machine.
+/// Maximum number of bank devices in one machine.
 const MOST_DEVICES: u32 = 8;
+/// The fractions of a bank that are tried as cache.
 const CACHE_SHARES: [f64; 4] = [0.25, 0.5, 0.75, 0.9];
-/// A node gives streams half of its machine's memory, and no machine has less than this.
+/// Minimum memory of a machine, in bytes. A node gives half of its machine's memory to streams.
 const LEAST_MEMORY: u64 = 2 * GIB;
 
-/// What is wanted, and what can be bought.
+/// A site's requirements, and the hardware that can be bought for it.
 #[derive(Clone, Debug)]
 pub struct Site {
     pub cameras: u64,
     pub viewers: u64,
+    /// The rate of every camera and viewer.
     pub rate: BytesPerSecond,
+    /// How long footage is kept.
     pub keep: Duration,
     pub redundancy: Redundancy,
     pub popularity: Skew,
     pub policy: Policy,
+    /// The model of disk to buy.
     pub disk: Drive,
+    /// The model of bank device to buy.
     pub bank: Drive,
-    /// The part of it that is cache, if that is not to be chosen.
+    /// The fraction of the bank that is cache; `None` lets the planner choose.
     pub cache: Option<f64>,
     pub machine: Machine,
 }
 
+/// The model of machine to buy. Prices are in US dollars.
 #[derive(Clone, Copy, Debug)]
 pub struct Machine {
-    /// Without its memory and drives.
+    /// Price without memory and drives.
     pub price: f64,
+    /// Price of each GiB of memory.
     pub price_per_gib: f64,
+    /// Maximum number of disks in one machine.
     pub most_disks: u64,
+    /// Maximum memory in one machine.
     pub most_memory_bytes: u64,
+    /// Network bandwidth in each direction.
     pub network: BytesPerSecond,
+    /// Bandwidth between memory and all drives together, if it is limited.
     pub bus: Option<BytesPerSecond>,
 }
 
-/// A machine's bank.
+/// The configuration of each machine's bank. No devices means no bank.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Banking {
     pub devices: u32,
-    /// The part of them that is cache.
+    /// The fraction of the devices' space that is cache.
     pub cache: f64,
     pub layout: CacheLayout,
 }
@@ -63,28 +75,37 @@ pub struct Banking {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     pub machines: u64,
+    /// Disks in all machines together.
     pub disks: u64,
-    /// Of each machine.
+    /// Memory of each machine.
     pub memory_bytes: u64,
     pub banking: Banking,
+    /// The fraction of viewers that the cache serves.
     pub hit_rate: f64,
+    /// Total price, in US dollars.
     pub cost: f64,
-    /// The part of each resource that is used, the bottleneck first.
+    /// The fraction of each named resource that is used, the bottleneck first.
     pub uses: Vec<(&'static str, f64)>,
-    /// What its disks, banks and networks have time for: so many cameras alone, or viewers alone.
+    /// The number of cameras that the hardware could carry with no viewers, ignoring disk space and
+    /// wear.
     pub most_cameras: u64,
+    /// The number of viewers that the hardware could carry with no cameras, ignoring wear.
     pub most_viewers: u64,
 }
 
 /// The cheapest plan of each kind, or the limit that all of that kind break.
 #[derive(Clone, Debug)]
 pub struct Plans {
+    /// The cheapest plan with no bank.
     pub without_bank: Result<Plan, Invalid>,
+    /// The cheapest plan with a bank that is all buffer.
     pub buffer: Result<Plan, Invalid>,
-    /// `None` where no cache would be filled, or none would save money or disks.
+    /// The cheapest plan with a cache. `None` if no cache would be filled, or none would save money
+    /// or disks.
     pub cache: Option<Result<Plan, Invalid>>,
 }
 
+/// A candidate set of hardware, before it is priced.
 #[derive(Clone, Copy)]
 struct Build {
     machines: u64,
@@ -93,6 +114,7 @@ struct Build {
 }
 
 impl Site {
+    /// Finds the cheapest plan with no bank, with a buffer, and with a cache.
     pub fn plans(&self) -> Plans {
         let bankings = |cache: f64| {
             let layouts = [CacheLayout::Striped, CacheLayout::Replicated];
@@ -132,6 +154,8 @@ impl Site {
         }
     }
 
+    /// The cheapest plan that `is_wanted`, over these bank configurations. Without one, the last
+    /// limit that was broken, or `None` if none was.
     fn cheapest(
         &self,
         bankings: impl Iterator<Item = Banking>,
@@ -140,8 +164,8 @@ impl Site {
         let mut outcomes = Vec::new();
         for banking in bankings {
             // Fewer disks in a machine leave each more of its memory, network and bank.
-            outcomes.extend((1..=self.machine.most_disks).map(|each| {
-                self.smallest(banking, each)
+            outcomes.extend((1..=self.machine.most_disks).map(|disks_per_machine| {
+                self.smallest(banking, disks_per_machine)
                     .map(|build| (build, self.priced(build)))
             }));
         }
@@ -149,10 +173,10 @@ impl Site {
             .iter()
             .flatten()
             .filter(|(_, plan)| is_wanted(plan));
-        let best = plans.min_by(|a, b| {
-            a.1.cost
-                .total_cmp(&b.1.cost)
-                .then(b.1.hit_rate.total_cmp(&a.1.hit_rate))
+        let best = plans.min_by(|(_, a), (_, b)| {
+            a.cost
+                .total_cmp(&b.cost)
+                .then(b.hit_rate.total_cmp(&a.hit_rate))
         });
         let failure = || {
             outcomes
@@ -164,17 +188,18 @@ impl Site {
             .or_else(|| failure().map(Err))
     }
 
-    /// With at most `each` disks in a machine.
-    fn smallest(&self, banking: Banking, each: u64) -> Result<Build, Invalid> {
+    /// The build with the fewest disks that carries the site, with at most `disks_per_machine` in a
+    /// machine.
+    fn smallest(&self, banking: Banking, disks_per_machine: u64) -> Result<Build, Invalid> {
         let build = |disks: u64| Build {
-            machines: disks.div_ceil(each),
+            machines: disks.div_ceil(disks_per_machine),
             disks,
             banking,
         };
         let broken = |disks| {
             self.uses(build(disks), self.cameras, self.viewers)
                 .into_iter()
-                .find(|used| used.1 > 1.0)
+                .find(|&(_, used)| used > 1.0)
         };
         let least = self.fragments().width() as u64;
         if let Some((resource, _)) = broken(MOST_DISKS) {
@@ -186,43 +211,48 @@ impl Site {
         Ok(build(too_few + 1))
     }
 
-    /// As placement will cut a stream of this rate for these disks.
+    /// The redundancy that placement will use: with more data fragments if the rate is too high for
+    /// these disks.
     fn fragments(&self) -> Redundancy {
         let data = fragments_for(self.rate, self.disk.profile.slowest())
             .clamp(self.redundancy.data(), Redundancy::MOST_DATA);
         Redundancy::new(data, self.redundancy.parity()).unwrap_or(self.redundancy)
     }
 
-    /// Refuses a stream that no number of disks would carry.
+    /// Refuses a site that makes no sense, or whose streams no number of disks would carry.
     pub fn check(&self) -> Result<(), Invalid> {
-        let (slowest, fragments) = (self.disk.profile.slowest(), self.fragments());
-        let each = self.rate.times(1.0 / f64::from(fragments.data()));
-        let why = match () {
-            () if self.cameras + self.viewers == 0 => {
-                "there is nothing to plan for; give --cameras or --viewers".into()
-            }
-            () if self.keep.is_zero() => "nothing would be kept; raise --days".into(),
-            () if self.viewers == 0 && self.cache.is_some_and(|share| share > 0.0) => {
-                "a cache serves only viewers; give --viewers, or leave out --bank-cache".into()
-            }
-            () if fragments_for(self.rate, slowest) > Redundancy::MOST_DATA => format!(
+        let slowest = self.disk.profile.slowest();
+        let fragments = self.fragments();
+        let fragment_rate = self.rate.times(1.0 / f64::from(fragments.data()));
+        let why = if self.cameras + self.viewers == 0 {
+            "there is nothing to plan for; give --cameras or --viewers".into()
+        } else if self.keep.is_zero() {
+            "nothing would be kept; raise --days".into()
+        } else if self.viewers == 0 && self.cache.is_some_and(|share| share > 0.0) {
+            "a cache serves only viewers; give --viewers, or leave out --bank-cache".into()
+        } else if fragments_for(self.rate, slowest) > Redundancy::MOST_DATA {
+            format!(
                 "a stream of {} is too fast for disks of {slowest}, even in {} fragments; lower --rate, or choose a faster disk",
                 self.rate,
                 Redundancy::MOST_DATA
-            ),
-            () if each > self.machine.network => format!(
-                "one fragment of a stream is {each}, and a machine's network is {}; raise --network",
+            )
+        } else if fragment_rate > self.machine.network {
+            format!(
+                "one fragment of a stream is {fragment_rate}, and a machine's network is {}; raise --network",
                 self.machine.network
-            ),
-            () if self.machine.most_memory_bytes < LEAST_MEMORY => format!(
+            )
+        } else if self.machine.most_memory_bytes < LEAST_MEMORY {
+            format!(
                 "a machine needs {} of memory; raise --machine-memory",
                 show_size(LEAST_MEMORY)
-            ),
-            () => return Ok(()),
+            )
+        } else {
+            return Ok(());
         };
         Err(Invalid(why))
     }
 
+    /// The fraction of viewers that the build's caches serve.
     fn hit_rate(
         &self,
         Build {
@@ -239,15 +269,17 @@ impl Site {
         let cache = self.bank.bytes as f64 * banking.cache * f64::from(copies) * machines as f64;
         let block = self.rate.bytes_in(Take::PERIOD) as f64 / f64::from(self.fragments().data());
         let cache = cache.min(disks as f64 * MOST_CHOSEN as f64 * block);
-        // Without cameras, the footage is what there is to watch: that of one.
+        // With no cameras, assume that there is one camera's footage to watch.
         let footage = self.rate.0 as f64 * self.keep.as_secs_f64() * self.cameras.max(1) as f64;
         self.popularity.served(cache / footage.max(1.0))
     }
 
-    /// What the fullest machine holds, and how much of each disk's time that is.
+    /// The load of the fullest machine, and the fraction of each disk's time that is used.
     fn load(&self, build: Build, cameras: u64, viewers: u64) -> (Loads, f64) {
-        let (fragments, hits) = (self.fragments(), self.hit_rate(build));
-        let (data, banking) = (f64::from(fragments.data()), build.banking);
+        let fragments = self.fragments();
+        let hits = self.hit_rate(build);
+        let data = f64::from(fragments.data());
+        let banking = build.banking;
         let standby = f64::from(u8::from(
             self.policy.books_standby() && fragments.parity() > 0,
         ));
@@ -285,9 +317,10 @@ impl Site {
         (disks.collect(), mix.disk_time(&capacity, self.policy))
     }
 
+    /// The fraction of each named resource that is used, the bottleneck first.
     fn uses(&self, build: Build, cameras: u64, viewers: u64) -> Vec<(&'static str, f64)> {
-        let ((loads, disk_time), fragments) =
-            (self.load(build, cameras, viewers), self.fragments());
+        let (loads, disk_time) = self.load(build, cameras, viewers);
+        let fragments = self.fragments();
         let recorded = cameras as f64 * self.rate.0 as f64 * fragments.width() as f64
             / f64::from(fragments.data());
         let of =
@@ -319,26 +352,25 @@ impl Site {
                 )
             }));
         }
-        uses.sort_by(|a, b| b.1.total_cmp(&a.1));
+        uses.sort_by(|(_, a), (_, b)| b.total_cmp(a));
         uses
     }
 
+    /// Sizes the memory of `build` and prices it. The plan's maximum cameras and viewers are left
+    /// at 0.
     fn priced(&self, build: Build) -> Plan {
         let Build {
             machines,
             disks,
             banking,
         } = build;
-        let needed = self
-            .load(build, self.cameras, self.viewers)
-            .0
-            .memory_bytes()
-            .saturating_mul(2);
+        let (loads, _) = self.load(build, self.cameras, self.viewers);
+        let needed = loads.memory_bytes().saturating_mul(2);
         let memory_bytes = needed.next_multiple_of(GIB).clamp(
             LEAST_MEMORY,
             self.machine.most_memory_bytes.max(LEAST_MEMORY),
         );
-        let each = self.machine.price
+        let machine_price = self.machine.price
             + memory_bytes as f64 / GIB as f64 * self.machine.price_per_gib
             + f64::from(banking.devices) * self.bank.price;
         Plan {
@@ -347,13 +379,14 @@ impl Site {
             memory_bytes,
             banking,
             hit_rate: self.hit_rate(build),
-            cost: machines as f64 * each + disks as f64 * self.disk.price,
+            cost: machines as f64 * machine_price + disks as f64 * self.disk.price,
             uses: self.uses(build, self.cameras, self.viewers),
             most_cameras: 0,
             most_viewers: 0,
         }
     }
 
+    /// Fills in the maximum cameras and viewers of `plan`.
     fn with_room(&self, build: Build, plan: Plan) -> Plan {
         let fits = |cameras, viewers| {
             let is_lasting = |name| ["disk space", "bank wear"].contains(&name);

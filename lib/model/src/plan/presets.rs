@@ -3,18 +3,24 @@
 use crate::BytesPerSecond;
 use crate::device::profile::Profile;
 
+/// Names of the presets for disks.
 pub const DISKS: [&str; 4] = ["hdd-8tb", "hdd-16tb", "hdd-24tb", "ssd-8tb"];
+/// Names of the presets for bank devices.
 pub const BANKS: [&str; 4] = ["nvme-1tb", "nvme-3tb", "pmem-128gb", "g3"];
 
+/// A model of disk or bank device.
 #[derive(Clone, Debug)]
 pub struct Drive {
     pub profile: Profile,
+    /// Capacity.
     pub bytes: u64,
+    /// Price, in US dollars.
     pub price: f64,
-    /// How many times it may be filled each day of its life. `None` if it does not wear.
+    /// How many times the device may be filled on each day of its life; `None` if it does not wear.
     pub writes_a_day: Option<f64>,
 }
 
+/// The preset called `name`, in any case.
 pub fn preset(name: &str) -> Option<Drive> {
     let rate = |megabytes: u64| BytesPerSecond(megabytes * 1_000_000);
     let (profile, gigabytes, price, writes_a_day) = match &*name.to_ascii_lowercase() {

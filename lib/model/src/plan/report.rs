@@ -1,4 +1,4 @@
-//! What became of a load, whether it was real or simulated.
+//! The results of running a load, real or simulated.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,16 +7,18 @@ use serde::Serialize;
 
 use crate::device::diskbench::percentile;
 
+/// How many cameras, or viewers, had each outcome.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Tally {
     pub admitted: u32,
     pub refused: u32,
-    /// Admitted, and then late at least once, or with frames lost.
+    /// Streams that were admitted, and then were late at least once or lost frames.
     pub stalled: u32,
-    /// Admitted, and then ended by overload or by a fault.
+    /// Streams that were admitted, and then ended by overload or by a fault.
     pub ended: u32,
 }
 
+/// The distribution of a measurement.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Percentiles {
     pub p50: f64,
@@ -26,6 +28,7 @@ pub struct Percentiles {
 }
 
 impl Percentiles {
+    /// The percentiles of `times`, in seconds.
     pub fn seconds(times: &[Duration]) -> Self {
         let at = |share| percentile(times.iter().copied(), share).as_secs_f64();
         Self {
@@ -37,16 +40,17 @@ impl Percentiles {
     }
 }
 
+/// The results of a benchmark or a simulation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Report {
     pub cameras: Tally,
     pub viewers: Tally,
-    /// Of those, the ones whose footage is not popular, if some is.
+    /// The subset of `viewers` whose footage is not popular, if some footage is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub other_viewers: Option<Tally>,
-    /// From asking to the first frame.
+    /// The time from a viewer's request to its first frame.
     pub start_up_seconds: Percentiles,
-    /// Of all exports together.
+    /// The throughput of all exports together.
     pub export_bytes_per_second: u64,
     pub missed_deadlines: u64,
     /// How often each cause of a refusal or an end came up.
@@ -54,6 +58,7 @@ pub struct Report {
 }
 
 impl Report {
+    /// Counts one refusal or end with this `cause`.
     pub fn count_cause(&mut self, cause: &str) {
         *self.causes.entry(cause.to_owned()).or_default() += 1;
     }

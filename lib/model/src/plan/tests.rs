@@ -28,7 +28,8 @@ fn site(cameras: u64, viewers: u64, keep: Duration) -> Site {
 #[test]
 fn a_month_of_footage_is_short_of_space_and_a_bank_only_adds_to_its_cost() {
     let plans = site(100, 10, DAY * 30).plans();
-    let (without, with) = (plans.without_bank.unwrap(), plans.buffer.unwrap());
+    let without = plans.without_bank.unwrap();
+    let with = plans.buffer.unwrap();
     // Twice 100 cameras at 43.2 GB a day, on 80% of 8 TB.
     assert_eq!(
         (without.disks, without.machines, without.uses[0].0),

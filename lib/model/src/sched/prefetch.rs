@@ -10,22 +10,25 @@ use std::time::Duration;
 
 use crate::sched::timing::{OPENING, Timetable};
 
-/// The depth of a viewer that builds its buffer more gradually still, half a run at a time. That
-/// asks less of its first cycles, where a crowd that comes together is otherwise turned away.
+/// The depth of a viewer that builds its buffer half a run at a time. That asks less of its first
+/// cycles, in which a crowd that arrives together would otherwise be refused.
 pub const HALVES: u32 = 0;
-/// It then reads whole runs, like any other.
+/// How long a viewer reads half runs before it changes to whole ones.
 const RAMP: Duration = Duration::from_secs(32);
-/// Halves are for runs that take this many times longer to transfer than to reach.
+/// Half runs are used where a run takes more than this many times longer to transfer than to seek
+/// to.
 const LONG_RUN: u32 = 6;
-/// More would read over half a minute that a viewer may never watch.
+/// Maximum depth. More would read over half a minute that a viewer may never watch.
 pub const DEEPEST: u32 = 4;
-/// A further run is worth its memory if it lets this many more streams fit.
+/// A further run of depth is worth its memory if it multiplies the streams that fit by this factor.
 const WORTHWHILE: f64 = 1.1;
 
 /// What one run of a stream costs a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct RunCost {
+    /// Time to seek to the run.
     pub access: Duration,
+    /// Time to transfer the run.
     pub transfer: Duration,
 }
 
@@ -35,7 +38,8 @@ impl RunCost {
         cycle.div_duration_f64(self.transfer + self.access.div_f64(depth))
     }
 
-    /// The depth to give such streams. `by_memory` says how many fit in memory at a depth.
+    /// The best depth for such streams. `by_memory` gives the number of streams that fit in memory
+    /// at a depth.
     pub fn best_depth(self, cycle: Duration, by_memory: impl Fn(u32) -> f64) -> u32 {
         if self.transfer > self.access * LONG_RUN {
             return HALVES;
@@ -47,7 +51,8 @@ impl RunCost {
     }
 }
 
-/// The reads that a run's `blocks` are cut into.
+/// Splits a run's `blocks` into reads: two halves early in a playback at [`HALVES`], and otherwise
+/// one.
 pub fn pieces(
     blocks: Range<u64>,
     timetable: Timetable,
@@ -72,7 +77,7 @@ pub fn pieces(
 #[derive(Clone, Copy, Debug)]
 pub struct Joiner {
     depth: u32,
-    /// When the read that the last run is in is due.
+    /// When the read that includes the previous run is due.
     last: Option<Duration>,
 }
 
@@ -84,8 +89,9 @@ impl Joiner {
         }
     }
 
-    /// When the read that takes in the next run is due, which is sooner than the run if it joins
-    /// the last. `lap` counts the take's turns round its ring, so viewers of one take agree.
+    /// When the read that includes the next run is due: at the run's own `due`, or earlier if the
+    /// run joins the previous read. `lap` counts the take's laps round its ring, so that viewers of
+    /// one take group their runs alike.
     pub fn read_due(&mut self, lap: u64, due: Duration) -> Duration {
         let joined = self
             .last

@@ -11,7 +11,7 @@ use crate::sched::prefetch::Joiner;
 use crate::sched::rounds::{Class, Job};
 use crate::sched::timing::{FIRST_READ, OPENING, Timetable, release};
 
-/// Turns one viewer's runs on one disk into needs.
+/// Computes the deadlines of one viewer's runs on one disk.
 #[derive(Clone, Copy, Debug)]
 pub struct Schedule {
     start: Moment,
@@ -20,6 +20,7 @@ pub struct Schedule {
 }
 
 impl Schedule {
+    /// A schedule whose `timetable` counts from `start`, for a viewer with this prefetch `depth`.
     pub fn new(start: Moment, timetable: Timetable, depth: u32) -> Self {
         Self {
             start,
@@ -28,7 +29,8 @@ impl Schedule {
         }
     }
 
-    /// For the next run, whose `blocks` count from the timetable's first.
+    /// The deadlines of the viewer's next run on this disk. `blocks` count from the timetable's
+    /// first block, and `lap` is the run's lap round the ring.
     pub fn need(&mut self, lap: u64, blocks: Range<u64>) -> Need {
         let first = self.timetable.first + self.timetable.step * blocks.start as f64;
         let read_due = self.joiner.read_due(lap, self.timetable.due(blocks.start));
@@ -47,23 +49,29 @@ impl Schedule {
 /// When a viewer needs the blocks of one run.
 #[derive(Clone, Copy, Debug)]
 pub struct Need {
+    /// When the viewer's playback starts.
     start: Moment,
+    /// The timetable from the run's first block on.
     timetable: Timetable,
+    /// How many of the run's blocks belong to the viewer's first read.
     first_read: usize,
+    /// When the read that includes the run is due.
     read_due: Moment,
 }
 
 impl Need {
+    /// The earliest time at which the disk may read the run.
     pub fn release(&self) -> Moment {
         release(self.read_due)
     }
 
-    /// Whether it is read with the run before it.
+    /// Whether the run is read early, together with the run before it.
     pub fn is_prefetch(&self) -> bool {
         self.read_due < self.start + self.timetable.due(0)
     }
 
-    /// For a client that asked only `now`. Its lateness must not put it ahead of others.
+    /// These deadlines, postponed for a client that asked only `now`. Asking late must not put a
+    /// client ahead of others.
     pub fn asked_at(self, now: Moment) -> Self {
         let notice = self.read_due.saturating_sub(self.start).min(OPENING);
         let late = (now + notice).saturating_sub(self.read_due);
@@ -81,7 +89,7 @@ impl Need {
         } else {
             Class::Playback
         };
-        // Openings go in the order of their admission, which is what that counted on.
+        // Start-up reads go in order of admission, as admission assumed.
         let is_opening = self.read_due < self.start + OPENING;
         Job {
             class,

@@ -3,29 +3,32 @@
 use std::ops::Range;
 use std::time::Duration;
 
-/// One sweep of a disk, for the group of streams whose runs are due next.
+/// Duration of a round: one sweep of a disk, for the group of streams whose runs are due next.
 pub const ROUND: Duration = Duration::from_secs(1);
 /// A run may be read this many rounds before its own, when the disk would otherwise be idle.
 pub const WORK_AHEAD: u64 = 8;
-/// A run's round is over this long before the run is due. That covers the network, and that the
-/// scheduler's rounds and a disk's begin at different moments.
+/// A run's round ends this long before the run is due. That covers the network, and the offset
+/// between the scheduler's rounds and a disk's.
 pub const LEAD: Duration = Duration::from_secs(1);
-/// The blocks that a new viewer needs this soon are its first read, which overtakes all others.
+/// The blocks that a new viewer needs within this time are its first read, which overtakes all
+/// other reads.
 pub const FIRST_READ: Duration = Duration::from_millis(900);
-/// The runs that it needs this soon are its opening, which no round can wait for.
+/// The runs that a new viewer needs within this time are its start-up reads, which cannot wait for
+/// a round.
 pub const OPENING: Duration = Duration::from_millis(2500);
 /// A client asks for runs this far ahead, which is before their earliest round.
 pub const REACH: Duration = Duration::from_secs(WORK_AHEAD + 2);
-/// A client tells disks to skip when it holds the end of this, and to resume at its start.
+/// A client tells the disks to skip when its buffer reaches the end of this range, and to resume
+/// when it falls to the start.
 pub const WATERMARKS: Range<Duration> = Duration::from_secs(2)..Duration::from_secs(4);
 
 /// How often a disk that is recording writes its journal.
 pub const JOURNAL_INTERVAL: Duration = Duration::from_millis(500);
 /// A block that waits longer than this for the journal has missed its deadline.
 pub const JOURNAL_DEADLINE: Duration = Duration::from_secs(1);
-/// How often it commits its table, which frees the journal.
+/// How often a disk commits its table, which frees the journal.
 pub const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
-/// How long a complete run may wait in memory for reads that are urgent.
+/// How long a complete run may wait in memory while urgent reads go first.
 pub const WRITE_PATIENCE: Duration = Duration::from_secs(4);
 
 /// How often a disk looks ahead for overload.
@@ -38,6 +41,7 @@ pub fn round_at(moment: Moment) -> u64 {
 
 pub use crate::sched::schedule::{Need, Schedule}; // TEMP-MOVE
 
+/// When `round` begins.
 pub fn start_of(round: u64) -> Moment {
     Duration::from_secs(round * ROUND.as_secs())
 }
@@ -47,7 +51,8 @@ pub fn deadline_round(due: Moment) -> u64 {
     round_at(due.saturating_sub(LEAD))
 }
 
-/// When a disk may begin on it. The runs of a round are released together, to share a sweep.
+/// The earliest time at which a disk may read a run that is `due`. The runs of a round are released
+/// together, to share a sweep.
 pub fn release(due: Moment) -> Moment {
     start_of(deadline_round(due).saturating_sub(WORK_AHEAD))
 }
@@ -55,14 +60,14 @@ pub fn release(due: Moment) -> Moment {
 /// When each block of a playback is needed, counted from a start that is now or soon.
 #[derive(Clone, Copy, Debug)]
 pub struct Timetable {
-    /// Until the first block begins, in seconds. Negative if playback starts inside it.
+    /// Seconds until the first block begins. Negative if playback starts inside that block.
     pub first: f64,
     /// The seconds that a block lasts at the playback's speed.
     pub step: f64,
 }
 
 impl Timetable {
-    /// Of the block that is `index` after the first.
+    /// The time until the block that is `index` after the first is needed.
     pub fn due(&self, index: u64) -> Duration {
         let seconds = self.first + self.step * index as f64;
         Duration::try_from_secs_f64(seconds.min(1e9)).unwrap_or_default()

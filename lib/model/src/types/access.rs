@@ -8,35 +8,49 @@ use serde::{Deserialize, Serialize};
 use crate::types::name::reverses_text;
 use crate::{Invalid, StreamName, TokenId, WallTime};
 
+/// Maximum length of a token's name, in characters.
 const LONGEST_NAME: usize = 64;
+/// Maximum number of streams that one token can be limited to.
 const MOST_STREAMS: usize = 200;
 
+/// A token's role, which decides its [`Right`]s.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    /// Has every right.
     Admin,
+    /// Views, records and operates cameras, but does not administer the cluster.
     Operator,
+    /// Reads status and views footage.
     Viewer,
+    /// Sends frames to one stream.
     Camera,
+    /// A member of the cluster.
     Node,
+    /// Reads status only.
     Monitor,
     /// A scheduler that has lost its catalog. Nobody can be given a token of this role.
     Recovery,
 }
 
-/// What a call or a route needs.
+/// A permission that a gRPC call or an HTTP route requires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Right {
     /// Reading the description of the API.
     Describe,
+    /// Reading the cluster's status.
     Status,
+    /// Viewing live and recorded footage.
     View,
-    /// Sending frames to a gateway, which can only add them to what is there.
+    /// Sending frames to a gateway. This can add footage, but cannot change any.
     Append,
-    /// What operators and nodes both do: writing straight to the disks, holding footage, turning a camera.
+    /// Writing straight to the disks, placing holds and steering a camera. Operators and nodes both
+    /// need this.
     Record,
+    /// Day-to-day changes, which operators may make but nodes may not.
     Operate,
+    /// Changes that only an admin may make.
     Administer,
     /// The calls between nodes, which carry cameras' passwords.
     Join,
@@ -45,7 +59,7 @@ pub enum Right {
 }
 
 impl Role {
-    /// Those that a token can be made with.
+    /// The roles that a token can be created with: all but [`Self::Recovery`].
     pub const ALL: [Self; 6] = [
         Self::Admin,
         Self::Operator,
@@ -55,6 +69,7 @@ impl Role {
         Self::Monitor,
     ];
 
+    /// Whether this role grants `right`.
     pub fn has(self, right: Right) -> bool {
         use Right::*;
         match self {
@@ -73,6 +88,7 @@ impl Role {
         }
     }
 
+    /// The role's name, as users type and see it.
     pub fn word(self) -> &'static str {
         match self {
             Self::Admin => "admin",
@@ -109,19 +125,20 @@ impl FromStr for Role {
     }
 }
 
-/// All that is known of a token but its secret.
+/// Everything that is known about a token except its secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
     pub id: TokenId,
     pub name: String,
     pub role: Role,
-    /// None means all. Each includes its layers.
+    /// The streams that the token is limited to, each with its layers. Empty means all streams.
     pub streams: Vec<StreamName>,
+    /// When the token stops working; `None` for never.
     pub expires: Option<WallTime>,
 }
 
 impl Holder {
-    /// The token that a cluster is founded with.
+    /// The admin token that a new cluster is created with.
     pub fn founder(id: TokenId) -> Self {
         Self {
             id,
@@ -132,7 +149,7 @@ impl Holder {
         }
     }
 
-    /// The token that follows from the key to the catalog's copies.
+    /// The token that is derived from the key to the catalog's copies.
     pub fn recovery() -> Self {
         Self {
             name: "(recovery)".into(),
@@ -141,7 +158,7 @@ impl Holder {
         }
     }
 
-    /// The rules for a new token.
+    /// Validates a new token's name, expiry, role and stream limits.
     pub fn check(&self, now: WallTime) -> Result<(), Invalid> {
         // The audit log puts its own remarks in brackets.
         let is_plain = |c: char| !c.is_control() && !reverses_text(c) && !"()".contains(c);
@@ -173,17 +190,26 @@ impl Holder {
         self.expires.is_some_and(|expires| expires <= now)
     }
 
+    /// Whether the token's stream limits allow access to `stream`.
     pub fn covers(&self, stream: &StreamName) -> bool {
         self.streams.is_empty() || self.streams.contains(&stream.family())
     }
 
-    /// Why it lacks `right`, if it does.
+    /// The message that explains why the token lacks `right`; `None` if the token has it.
     pub fn lack(&self, right: Right) -> Option<String> {
         let Self { name, role, .. } = self;
-        (!role.has(right)).then(|| {
-            let enough: Vec<_> = Role::ALL.into_iter().filter(|role| role.has(right)).map(Role::word).collect();
-            format!("the token \"{name}\" has the role {role}, and this needs {}; an admin can make one with `stagger token add`", enough.join(" or "))
-        })
+        if role.has(right) {
+            return None;
+        }
+        let sufficient: Vec<_> = Role::ALL
+            .into_iter()
+            .filter(|role| role.has(right))
+            .map(Role::word)
+            .collect();
+        let sufficient = sufficient.join(" or ");
+        Some(format!(
+            "the token \"{name}\" has the role {role}, and this needs {sufficient}; an admin can make one with `stagger token add`"
+        ))
     }
 }
 

@@ -11,12 +11,15 @@ use crate::WallTime;
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
+/// A block's position in its take.
 pub struct BlockNumber(pub u64);
 
 impl BlockNumber {
-    /// Far above any real number, and far enough below overflow that sums need no care.
+    /// Upper bound on block numbers: far above any real one, and far enough below `u64::MAX` that
+    /// sums cannot overflow.
     pub const LIMIT: Self = Self(1 << 48);
 
+    /// The number that is `blocks` earlier, or zero.
     pub fn back(self, blocks: u64) -> Self {
         Self(self.0.saturating_sub(blocks))
     }
@@ -40,10 +43,13 @@ impl fmt::Display for BlockNumber {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BlockInfo {
     pub number: BlockNumber,
+    /// Start of the block's footage.
     pub from: WallTime,
+    /// End of the block's footage.
     pub to: WallTime,
-    /// Why this block does not follow on from the footage before it.
+    /// Why this block does not follow on from the footage before it; `None` if it does.
     pub gap: Option<GapReason>,
+    /// Length of the payload, in bytes.
     pub length: u32,
     /// CRC-32C of the payload, computed by the recorder and checked by every reader.
     pub checksum: u32,
@@ -51,32 +57,51 @@ pub struct BlockInfo {
     pub summary: Vec<u8>,
 }
 
-/// Why a stream has no footage for a while. The numbers are stored, and never change.
+/// Why a stream has a gap in its footage. The discriminants are stored, and never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "u32", from = "u32")]
 #[non_exhaustive]
 pub enum GapReason {
+    /// The stream was not being recorded.
     NotRecording = 1,
+    /// The connection to the camera was lost.
     CameraDisconnected = 2,
+    /// The camera stayed connected but stopped sending.
     CameraSilent = 3,
+    /// The disks fell behind, and the recorder's buffer overflowed.
     Overflow = 4,
+    /// The recorder's wall clock was stepped.
     ClockStepped = 5,
+    /// The source's timestamps jumped or fell behind.
     TimestampsJumped = 6,
+    /// The source had no frames.
     NoFrames = 7,
+    /// No disk could take the footage.
     DisksFailed = 8,
-    /// The lost gateway may have gone on recording. What it stored from here on is left out.
+    /// The gateway stopped answering and another took over. Whatever the lost gateway stored from
+    /// this point on is left out.
     GatewayLost = 9,
+    /// The camera was being handed to another gateway.
     HandedOver = 10,
+    /// The gateway stopped unexpectedly.
     RecorderDied = 11,
-    /// The timestamps go on. Losses in the next ten seconds get no gap of their own.
+    /// Packets were lost or damaged, but the timestamps continue. Further losses in the next ten
+    /// seconds get no gap of their own.
     PacketsLost = 12,
-    // The rest are found by readers, and never stored.
+    // The reasons below are found by readers, and are never stored.
+    /// The disks that hold the footage are offline.
     DiskOffline = 100,
+    /// The footage was deleted, was never acknowledged, or was lost with a bank.
     Missing = 101,
+    /// Every copy of the footage is damaged.
     Damaged = 102,
+    /// The viewer fell behind the live stream.
     ViewerBehind = 103,
+    /// The disks that held the footage were lost.
     DiskLost = 104,
+    /// The footage is in the archive, which cannot be read now.
     ArchiveOffline = 105,
+    /// A reason that only a newer version of Stagger can name.
     Unknown = 255,
 }
 
@@ -102,11 +127,12 @@ impl GapReason {
         Self::ArchiveOffline,
     ];
 
-    /// The stored form, in which 0 means that there is no gap.
+    /// The stored code for `gap`, where 0 means no gap.
     pub fn code(gap: Option<Self>) -> u32 {
         gap.map_or(0, |reason| reason as u32)
     }
 
+    /// Decodes a stored code: `None` for 0, and [`Self::Unknown`] for an unrecognised code.
     pub fn from_code(code: u32) -> Option<Self> {
         let known = Self::KNOWN
             .into_iter()
@@ -114,7 +140,7 @@ impl GapReason {
         (code != 0).then(|| known.unwrap_or(Self::Unknown))
     }
 
-    /// Whether the footage is on a disk or in the archive, but could not be had.
+    /// Whether the footage exists, on a disk or in the archive, but could not be read.
     pub fn is_unreadable(self) -> bool {
         matches!(
             self,
@@ -122,7 +148,7 @@ impl GapReason {
         )
     }
 
-    /// Whether a recorder gave it, and not a reader.
+    /// Whether a recorder stores this reason, as opposed to a reader inferring it.
     pub fn is_stored(self) -> bool {
         (self as u32) < Self::DiskOffline as u32
     }

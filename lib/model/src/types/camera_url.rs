@@ -1,13 +1,13 @@
-//! Hides the secrets of a camera's URL.
+//! Redacts the secrets in a camera's URL.
 //!
-//! Some makers put the key that plays a camera in its path, with nothing to mark it as one. So all
-//! that follows the host is treated as a password is.
+//! Some makers put a camera's access key in the URL's path, with nothing to mark it as a key. So
+//! everything after the host is treated as a password.
 
-/// What stands in for a part that is hidden.
+/// The placeholder for a redacted part of a URL.
 pub const HIDDEN: &str = "***";
 
-/// `text`, with whatever follows the host hidden in each URL that it has. Their passwords must be
-/// hidden already.
+/// Redacts everything after the host in each camera URL in `text`. Passwords must already be
+/// redacted.
 pub fn hide_paths(text: &str) -> String {
     let words: Vec<_> = text.split(' ').map(hide_path).collect();
     words.join(" ")

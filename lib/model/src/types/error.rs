@@ -1,6 +1,6 @@
 //! The error for input that fails validation.
 
-/// A value that breaks a rule. The message says which, and what would do instead.
+/// A value that failed validation. The message, written for the user, names the rule and a fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Invalid(pub String);

@@ -40,25 +40,25 @@ macro_rules! ids {
 }
 
 ids! {
-    /// One catalog, and the nodes and disks that belong to it.
+    /// Identifies a cluster: one catalog, and the nodes and disks that belong to it.
     ClusterId;
-    /// One data directory.
+    /// Identifies a node, by its data directory.
     NodeId;
-    /// One formatting of a disk, whatever its path.
+    /// Identifies one formatting of a disk, whatever the disk's path.
     DiskId;
-    /// A stream, whatever its name.
+    /// Identifies a stream, whatever its name.
     StreamId;
-    /// A take. Never reused, so a deposed recorder cannot overwrite its successor.
+    /// Identifies a take. Never reused, so a deposed recorder cannot overwrite its successor.
     TakeId;
-    /// A strand, on whichever disk. It follows from what the strand is of.
+    /// Identifies a strand on any disk. Derived from the strand's take, place and laps.
     StrandId;
-    /// One admitted recording or playback.
+    /// Identifies one admitted recording or playback.
     GrantId;
-    /// One token, whatever its name. A later token of the same name is another.
+    /// Identifies a token. A later token with the same name has a different id.
     TokenId;
-    /// One hold.
+    /// Identifies a hold.
     HoldId;
-    /// One numbering of frames by a source. It outlives a broken connection, which is how a frame
-    /// that was sent twice is recognised.
+    /// Identifies one source's numbering of its frames. A session outlives a broken connection, so
+    /// that a frame that is sent twice can be recognised.
     SessionId;
 }

@@ -9,14 +9,16 @@ use unicode_normalization::UnicodeNormalization;
 
 use crate::Invalid;
 
+/// Maximum length of a stream's name, in characters.
 const MAX_CHARACTERS: usize = 100;
+/// Maximum length of a layer's label, in bytes.
 const MAX_LABEL: usize = 16;
-/// What viewers ask for beside a label.
+/// The qualities that a viewer can ask for in place of a label, so no layer may have these labels.
 const QUALITIES: [&str; 3] = ["main", "auto", "lowest"];
 
 /// A stream's name: any script, with spaces, but safe as one segment of a URL or a path.
 ///
-/// A layer is named for its stream, as in `door/sub`. Only [`Self::or_layer`] reads those.
+/// A layer is named after its stream, as in `door/sub`. `FromStr` refuses the names of layers.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct StreamName(String);
@@ -26,7 +28,7 @@ impl StreamName {
         &self.0
     }
 
-    /// Reads the name of a stream or of a layer.
+    /// Parses the name of a stream or of a layer.
     pub fn or_layer(text: &str) -> Result<Self, Invalid> {
         match text.split_once('/') {
             Some((stream, label)) => stream.parse::<Self>()?.layer(label),
@@ -34,6 +36,7 @@ impl StreamName {
         }
     }
 
+    /// The name of this stream's layer with `label`.
     pub fn layer(&self, label: &str) -> Result<Self, Invalid> {
         let is_plain = label
             .bytes()
@@ -44,17 +47,17 @@ impl StreamName {
         Ok(Self(format!("{}/{label}", self.family())))
     }
 
-    /// The stream that this is a layer of, or else itself.
+    /// The name of the parent stream if this names a layer, and otherwise this name.
     pub fn family(&self) -> Self {
         Self(self.0.split('/').next().unwrap_or_default().into())
     }
 
-    /// Set for a layer.
+    /// The layer's label; `None` if this is not the name of a layer.
     pub fn label(&self) -> Option<&str> {
         self.0.split_once('/').map(|(_, label)| label)
     }
 
-    /// The names that its layers sort among.
+    /// The range of sorted names that contains exactly this stream's layers.
     pub fn layers(&self) -> Range<Self> {
         Self(format!("{self}/"))..Self(format!("{self}0"))
     }
@@ -87,7 +90,8 @@ impl FromStr for StreamName {
     }
 }
 
-/// These would turn round what follows the name in a table.
+/// Whether `c` is a bidirectional control character, which would reverse the text that follows a
+/// name in a table.
 pub(crate) fn reverses_text(c: char) -> bool {
     matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
@@ -100,9 +104,10 @@ impl TryFrom<String> for StreamName {
     }
 }
 
-/// A stream's or a layer's `name`, as the start of a file name that every common system allows.
+/// Converts a stream's or layer's `name` to the start of a file name that all common systems allow.
 pub fn file_stem(name: &str) -> String {
-    /// With a date and an extension, this stays within the 255 bytes of a file name.
+    /// Maximum length of the stem. With a date and an extension, a file name stays within 255
+    /// bytes.
     const MAX_BYTES: usize = 200;
 
     let name = name

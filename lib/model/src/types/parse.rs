@@ -1,4 +1,4 @@
-//! Reads a moment as people write it. Local time exists only here and in output.
+//! Parses times as people write them. Local time exists only here and in output.
 
 use std::time::Duration;
 
@@ -10,14 +10,18 @@ use jiff::{Timestamp, ZonedDateTime};
 use crate::types::units::parse_duration;
 use crate::{Invalid, WallTime};
 
+/// A time that a user typed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TypedTime {
+    /// An absolute time.
     At(WallTime),
-    /// So long after the start of some footage.
+    /// An offset from the start of the footage.
     AfterStart(Duration),
 }
 
-/// `now` gives the local time zone too.
+/// Parses an absolute or relative time. `now` also supplies the local time zone.
+///
+/// Text that could mean two different times is refused, with the reason.
 pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<TypedTime, Invalid> {
     let text = text.trim();
     let time = if let Some(offset) = text.strip_prefix('+') {
@@ -41,7 +45,7 @@ fn wall(time: Timestamp) -> Result<WallTime, Invalid> {
         .map_err(|_| Invalid("the year must be from 1678 to 2261".into()))
 }
 
-/// Brings the text into the form of ISO 8601, and reads that.
+/// Parses a calendar date and a time of day, by first rewriting them in the form of ISO 8601.
 fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
     let upper = typed.to_ascii_uppercase();
     let (text, zone) = match ["UTC", "GMT", "Z"]
@@ -90,7 +94,7 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
     }
 }
 
-/// Only with the year first, as nothing else has one reading everywhere.
+/// Rewrites a date as `YYYY-MM-DD`. The year must come first, since other orders differ by country.
 fn iso_date(text: &str) -> Option<String> {
     let (year, month, day) = match text.split(['-', '/', '.']).collect::<Vec<_>>()[..] {
         [year, month, day] => (year, month, day),
@@ -104,11 +108,12 @@ fn iso_date(text: &str) -> Option<String> {
     is_date.then(|| format!("{year}-{month:0>2}-{day:0>2}"))
 }
 
+/// Parses a 12-hour or 24-hour time in upper case. Empty text means midnight.
 fn time_of_day(text: &str) -> Option<Time> {
     let half = [("AM", 0), ("PM", 12)]
         .into_iter()
         .find_map(|(name, hours)| Some((text.strip_suffix(name)?, hours)));
-    let text = half.map_or(text, |half| half.0.trim_end());
+    let text = half.map_or(text, |(clock, _)| clock.trim_end());
     let (hour, rest) = text.split_at(text.find(':').unwrap_or(text.len()));
     match half {
         None if text.is_empty() => Some(Time::midnight()),
@@ -123,28 +128,34 @@ fn time_of_day(text: &str) -> Option<Time> {
     }
 }
 
+/// Explains why `text` is not a valid time, and suggests a form that is.
 fn why_not(text: &str) -> Invalid {
     let first = text.split(' ').next().unwrap_or_default();
     let parts: Vec<_> = first.split(['-', '/', '.']).collect();
     let last = text.rsplit(' ').next().unwrap_or_default();
     let is_zone =
         text.contains(':') && last.len() > 2 && last.chars().all(|c| c.is_ascii_alphabetic());
-    Invalid(match () {
-        () if parts.len() == 3 && parts.iter().all(|part| part.parse::<u16>().is_ok()) && parts[0].len() < 3 => {
-            "that could have the day or the month first; write the year first, as in 2026-03-01".into()
-        }
-        () if text.parse::<f64>().is_ok() => {
-            "a bare number could be a time of day or an offset; write it like 14:00, -10m or +90s".into()
-        }
-        () if parse_duration(&text.to_ascii_lowercase()).is_ok() => {
-            let text = text.to_ascii_lowercase().replace(' ', "");
-            format!("that could be before now or after the start; write -{text} or +{text}")
-        }
-        () if is_zone => "a zone's short name can mean several zones; write its offset, as in 14:30+01:00, or UTC".into(),
-        () => "that is not a time; write it like 2026-03-01T14:30:00Z, 2026-03-01 14:30, 14:30, -10m or +90s".into(),
-    })
+    let is_ambiguous_date = parts.len() == 3
+        && parts.iter().all(|part| part.parse::<u16>().is_ok())
+        && parts[0].len() < 3;
+    let message = if is_ambiguous_date {
+        "that could have the day or the month first; write the year first, as in 2026-03-01".into()
+    } else if text.parse::<f64>().is_ok() {
+        "a bare number could be a time of day or an offset; write it like 14:00, -10m or +90s"
+            .into()
+    } else if parse_duration(&text.to_ascii_lowercase()).is_ok() {
+        let text = text.to_ascii_lowercase().replace(' ', "");
+        format!("that could be before now or after the start; write -{text} or +{text}")
+    } else if is_zone {
+        "a zone's short name can mean several zones; write its offset, as in 14:30+01:00, or UTC"
+            .into()
+    } else {
+        "that is not a time; write it like 2026-03-01T14:30:00Z, 2026-03-01 14:30, 14:30, -10m or +90s".into()
+    };
+    Invalid(message)
 }
 
+/// Converts a local time to UTC. Refuses one that a change of the clocks skipped or repeated.
 fn resolve(local: DateTime, zone: &TimeZone) -> Result<Timestamp, Invalid> {
     let candidates = zone.to_ambiguous_timestamp(local);
     match candidates.offset() {
@@ -160,7 +171,8 @@ fn resolve(local: DateTime, zone: &TimeZone) -> Result<Timestamp, Invalid> {
     }
 }
 
-/// Writes a local time that [`parse_time`] reads back: with its offset, if it came twice.
+/// Formats a local time that [`parse_time`] reads back. A time that a change of the clocks repeated
+/// gets its UTC offset.
 pub fn show_time(time: WallTime, zone: TimeZone) -> String {
     let time = time.timestamp().to_zoned_datetime(zone);
     let came_twice = time

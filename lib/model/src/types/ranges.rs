@@ -2,28 +2,29 @@
 
 use std::ops::Range;
 
-/// What is to be taken away: in order, and apart from each other.
+/// Sorted, disjoint ranges, prepared for subtracting from other ranges.
 pub struct Cuts<T>(Vec<Range<T>>);
 
 impl<T: Copy + Ord> Cuts<T> {
+    /// Sorts and merges `taken`, whose ranges may overlap and come in any order.
     pub fn new(taken: &[Range<T>]) -> Self {
         let mut cuts = taken.to_vec();
         cuts.retain(|cut| cut.start <= cut.end);
         cuts.sort_by_key(|cut| cut.start);
         cuts.dedup_by(|next, last| {
             let joins = next.start <= last.end;
-            last.end = if joins {
-                last.end.max(next.end)
-            } else {
-                last.end
-            };
+            if joins {
+                last.end = last.end.max(next.end);
+            }
             joins
         });
         Self(cuts)
     }
 
+    /// The parts of `whole` that are outside this set, in order.
     pub fn left_of(&self, whole: &Range<T>) -> Vec<Range<T>> {
-        let (mut left, mut next) = (Vec::new(), whole.start);
+        let mut left = Vec::new();
+        let mut next = whole.start;
         let first = self.0.partition_point(|cut| cut.end <= whole.start);
         for cut in self.0[first..]
             .iter()
@@ -38,7 +39,7 @@ impl<T: Copy + Ord> Cuts<T> {
     }
 }
 
-/// What `from` has, in its order, and `taken` has not.
+/// The parts of `from` that are outside `taken`, in the order of `from`.
 pub fn without<T: Copy + Ord>(from: &[Range<T>], taken: &[Range<T>]) -> Vec<Range<T>> {
     let cuts = Cuts::new(taken);
     from.iter().flat_map(|whole| cuts.left_of(whole)).collect()

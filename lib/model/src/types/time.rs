@@ -15,18 +15,22 @@ pub type Moment = Duration;
 pub struct WallTime(pub i64);
 
 impl WallTime {
+    /// The earliest representable time, which also stands for an open start.
     pub const MIN: Self = Self(i64::MIN);
+    /// The latest representable time, which also stands for an open end.
     pub const MAX: Self = Self(i64::MAX);
 
-    /// How long after `earlier` this is; zero if it is not after.
+    /// The time from `earlier` to this time; zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 
+    /// This time as a `jiff` timestamp, for display and calendar arithmetic.
     pub fn timestamp(self) -> jiff::Timestamp {
         jiff::Timestamp::from_nanosecond(self.0.into()).unwrap_or_default()
     }
 
+    /// This time moved by `nanos` nanoseconds, which may be negative.
     pub fn shifted(self, nanos: i64) -> Self {
         Self(self.0.saturating_add(nanos))
     }

@@ -12,7 +12,7 @@ pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 
-/// A data rate. People see it in bits a second, as cameras state it.
+/// A data rate in bytes a second. It is displayed in bits a second, as cameras state it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BytesPerSecond(pub u64);
 
@@ -22,14 +22,17 @@ impl BytesPerSecond {
         Self((bytes as f64 / time.as_secs_f64().max(1e-9)) as u64)
     }
 
+    /// The bytes that pass in `time` at this rate, rounded down.
     pub fn bytes_in(self, time: Duration) -> u64 {
         (self.0 as f64 * time.as_secs_f64()) as u64
     }
 
+    /// The time that `bytes` take at this rate, capped at 10^9 seconds.
     pub fn time_for(self, bytes: u64) -> Duration {
         Duration::from_secs_f64((bytes as f64 / self.0.max(1) as f64).min(1e9))
     }
 
+    /// This rate multiplied by `factor`, rounded up.
     pub fn times(self, factor: f64) -> Self {
         Self((self.0 as f64 * factor).ceil() as u64)
     }
@@ -133,6 +136,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
     }
 }
 
+/// The error for `text` that is not a valid `kind` of quantity, with `examples` of valid ones.
 fn refuse(text: &str, kind: &str, examples: &str) -> Invalid {
     let fault = match split(text) {
         Some((_, "")) => "has no unit".into(),
@@ -153,7 +157,7 @@ pub fn show_size(bytes: u64) -> String {
     )
 }
 
-/// Writes a part of a whole in percent, with enough figures to tell one stream.
+/// Formats a fraction as a percentage. Small values get decimals, so that one stream's share shows.
 pub fn show_share(share: f64) -> String {
     let percent = share * 100.0;
     format!(
@@ -183,7 +187,7 @@ pub fn show_duration(duration: Duration) -> String {
     }
 }
 
-/// As [`show_duration`], but with its units in words, so that nobody takes minutes for months.
+/// Formats a duration in its two largest units, spelt out so that nobody takes minutes for months.
 pub fn spell_duration(duration: Duration) -> String {
     let short = show_duration(duration);
     let spell = |part: &str| {
@@ -220,6 +224,8 @@ fn prefix(unit: &str) -> (f64, &str) {
     }
 }
 
+/// Formats `value` to three figures in the largest of `units` that fits. Each unit is `step` times
+/// the one before.
 fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= step && unit + 1 < units.len() {
@@ -230,6 +236,7 @@ fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
     format!("{} {}", trimmed(value, decimals), units[unit])
 }
 
+/// Formats `value` with up to `decimals` places and no trailing zeros.
 fn trimmed(value: f64, decimals: usize) -> String {
     let text = format!("{value:.decimals$}");
     match decimals {

@@ -12,26 +12,31 @@ use std::time::Duration;
 use super::booking::{Booking, Read};
 use super::calendar::Calendar;
 use super::estimate::{Mix, disk_headroom};
+use super::round::admitted_share;
 use super::sharing::SharedBanks;
 use super::{Capacity, Demand, Loads, Playback, Policy, Recording, Refusal, most};
 use crate::bank::{Held, bypassing_part};
 use crate::sched::prefetch::{DEEPEST, RunCost};
-use crate::sched::rounds::{Backlog, SHARES};
+use crate::sched::rounds::Backlog;
 use crate::{BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take};
 
-/// An older report of a backlog is not believed.
+/// Maximum age of a disk's backlog report. An older one is ignored.
 const BACKLOG_AGE: Duration = Duration::from_millis(500);
 
-/// What has been promised. Its moments count from 1970, as the slots of recordings do.
+/// The reservations of all admitted streams. Times passed to it count from 1970, as the slots of
+/// recordings do.
 #[derive(Debug, Default)]
 pub struct Ledger {
     policy: Policy,
+    /// The disks that are in service.
     capacities: HashMap<DiskId, Capacity>,
     /// The disks in service of each node.
     nodes: HashMap<NodeId, BTreeSet<DiskId>>,
+    /// The calendar of every disk that has been seen, in service or not.
     calendars: HashMap<DiskId, Calendar>,
+    /// What each admitted stream has booked.
     grants: HashMap<GrantId, Booking>,
-    /// The recordings among those, which are priced again when a bank changes.
+    /// The demands of the admitted recordings, which are priced again when a bank changes.
     recordings: HashMap<GrantId, Recording>,
     banks: SharedBanks,
     /// How many viewers have booked each read.
@@ -50,7 +55,8 @@ impl Ledger {
         self.policy
     }
 
-    /// With `None`, the disk is out of service. What is booked on it stays, for its return.
+    /// Updates a disk's capacity. With `None` the disk is out of service, but its bookings stay for
+    /// its return.
     pub fn set_disk(&mut self, disk: DiskId, capacity: Option<Capacity>, now: Moment) {
         self.advance(disk, now);
         if let Some(old) = self.capacities.remove(&disk) {
@@ -66,6 +72,7 @@ impl Ledger {
         }
     }
 
+    /// Books every recording on `disk` again, after the disk's bank has changed.
     fn price_recordings_again(&mut self, disk: DiskId, now: Moment) {
         let on_disk = self
             .recordings
@@ -79,8 +86,8 @@ impl Ledger {
         }
     }
 
-    /// The part of a new mirrored camera that would be journalled on disks that have this `capacity`.
-    /// Both copies are behind one bank only if the cluster has no other disks.
+    /// The fraction of a new mirrored camera that would be journalled on disks that have this
+    /// `capacity`. Both copies are behind one bank only if the cluster has no other disks.
     fn usual_bypassing(&self, capacity: &Capacity) -> f64 {
         let Some(bank) = capacity.bank else {
             return 0.0;
@@ -94,7 +101,7 @@ impl Ledger {
         bypassing_part(Redundancy::MIRROR, 2, bank.devices)
     }
 
-    /// For a disk that has just been set, with the backlog that it had `age` ago.
+    /// Credits a disk with the `backlog` that it reported `age` ago. Call [`Self::set_disk`] first.
     pub fn set_backlog(&mut self, disk: DiskId, backlog: &Backlog, age: Duration) {
         if let Some((calendar, capacity)) = self
             .calendars
@@ -114,7 +121,7 @@ impl Ledger {
             .map(|disk| (*disk, &self.capacities[disk]))
     }
 
-    /// Whether `demand` fits, once the grant that it is `replacing` has gone.
+    /// Checks that `demand` fits, once the grant that it is `replacing` has gone. Reserves nothing.
     pub fn check(
         &mut self,
         demand: &Demand,
@@ -122,7 +129,9 @@ impl Ledger {
         now: Moment,
     ) -> Result<(), Refusal> {
         let booking = self.price(demand, now);
-        booking.disks().for_each(|disk| self.advance(disk, now));
+        for disk in booking.disks() {
+            self.advance(disk, now);
+        }
         let replaced = replacing.and_then(|grant| self.grants.get(&grant));
         for disk in booking.disks() {
             let Some(capacity) = self.capacities.get(&disk) else {
@@ -144,7 +153,8 @@ impl Ledger {
             let asked = asked.own(|read| sharers(read) == 0 || was_own.contains(read));
             let (before, after) = self.change_of(capacity.node, &booking, replaced);
             let of_node = after.check(&before, capacity.node, capacity.limits);
-            // What finds no room on a bank goes by the disks, so a small one takes nothing away.
+            // What does not fit a bank goes straight to the disks, so a small bank never lowers
+            // capacity.
             let may_bypass = matches!(of_node, Err(Refusal::BankSpace { .. }))
                 && after.fits_without_banks(&before, capacity.node, capacity.limits)
                 && self
@@ -166,7 +176,8 @@ impl Ledger {
         Ok(())
     }
 
-    /// As [`Self::check`] with nothing else running: whether waiting could ever help.
+    /// Whether `demand` would fit with nothing else running, and so whether waiting could ever
+    /// help.
     pub fn could_fit(&self, demand: &Demand, now: Moment) -> bool {
         let mut idle = Self::new(self.policy);
         let nodes: BTreeSet<_> = demand
@@ -187,7 +198,8 @@ impl Ledger {
         idle.check(demand, None, now).is_ok()
     }
 
-    /// Checks a viewer, and gives it the depth that lets most streams fit, or any that fits.
+    /// Checks that a viewer fits, and returns its playback with a prefetch depth: the one that lets
+    /// most streams fit, or else any that fits.
     pub fn check_viewer(
         &mut self,
         mut playback: Playback,
@@ -196,7 +208,8 @@ impl Ledger {
     ) -> Result<Playback, Refusal> {
         let best = self.best_depth(&playback);
         let mut refusal = None;
-        // Less asks less of memory and of the coming rounds, and more asks less in the long run.
+        // A smaller depth asks less of memory and of the next rounds; a larger one, less in the
+        // long run.
         let deepest = if playback.can_prefetch() { DEEPEST } else { 1 };
         let others = (1..=deepest).filter(|&depth| depth != best);
         for depth in [best].into_iter().chain(others).collect::<Vec<_>>() {
@@ -209,6 +222,7 @@ impl Ledger {
         Err(refusal.expect("at least one depth was tried"))
     }
 
+    /// The prefetch depth at which the most viewers like `playback` would fit.
     fn best_depth(&self, playback: &Playback) -> u32 {
         let disk = playback
             .visits
@@ -269,7 +283,7 @@ impl Ledger {
         (before, after)
     }
 
-    /// Of a node, with each disk's part as `change` makes it.
+    /// The load of `node`, after `change` has been applied to each disk's usage.
     fn loads(&self, node: NodeId, change: impl Fn(DiskId, Held) -> Held) -> Loads {
         let held = |disk| {
             self.calendars
@@ -282,8 +296,8 @@ impl Ledger {
             .collect()
     }
 
-    /// Counts `demand` in place of whatever `grant` had, whether or not it fits: a stream that is
-    /// already running is a fact.
+    /// Books `demand` in place of whatever `grant` had. Does not check that it fits, since a stream
+    /// that is already running must be counted anyway.
     pub fn reserve(&mut self, grant: GrantId, demand: &Demand, now: Moment) {
         self.release(grant, now);
         let booking = self.price(demand, now);
@@ -291,15 +305,13 @@ impl Ledger {
             self.advance(disk, now);
             let sharers = self.sharers.entry(disk).or_default();
             let own = share.own(|&read| {
-                *sharers
-                    .entry(read)
-                    .and_modify(|count| *count += 1)
-                    .or_insert(1)
-                    == 1
+                let count = sharers.entry(read).or_default();
+                *count += 1;
+                *count == 1
             });
-            self.calendars
-                .entry(disk)
-                .and_modify(|calendar| calendar.book(&own, self.capacities.get(&disk)));
+            if let Some(calendar) = self.calendars.get_mut(&disk) {
+                calendar.book(&own, self.capacities.get(&disk));
+            }
         }
         self.grants.insert(grant, booking);
         if let Demand::Recording(recording) = demand {
@@ -307,6 +319,7 @@ impl Ledger {
         }
     }
 
+    /// Frees whatever `grant` has booked. A shared read stays booked until its last viewer goes.
     pub fn release(&mut self, grant: GrantId, now: Moment) {
         self.recordings.remove(&grant);
         for (disk, share) in self.grants.remove(&grant).unwrap_or_default().shares() {
@@ -314,16 +327,18 @@ impl Ledger {
             let sharers = self.sharers.entry(disk).or_default();
             let own = share.own(|&read| {
                 let others = sharers.remove(&read).unwrap_or(1) - 1;
-                sharers.extend((others > 0).then_some((read, others)));
+                if others > 0 {
+                    sharers.insert(read, others);
+                }
                 others == 0
             });
-            self.calendars
-                .entry(disk)
-                .and_modify(|calendar| calendar.remove(&own));
+            if let Some(calendar) = self.calendars.get_mut(&disk) {
+                calendar.remove(&own);
+            }
         }
     }
 
-    /// The part of a disk's time that is promised in its busiest cycle ahead.
+    /// The fraction of a disk's time that is reserved in its busiest cycle ahead.
     pub fn reserved(&self, disk: DiskId) -> f64 {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or(0.0, |(calendar, capacity)| {
@@ -338,27 +353,27 @@ impl Ledger {
             .map(|capacity| capacity.profile.slowest())
     }
 
-    /// The bytes a second that a disk has time for beside what is promised, roughly.
+    /// Roughly the bytes a second that a disk has time for beyond its reservations.
     pub fn spare(&self, disk: DiskId) -> f64 {
-        let free =
-            (1.0 - SHARES.iter().map(|share| share.1).sum::<f64>() - self.reserved(disk)).max(0.0);
+        let free = (admitted_share() - self.reserved(disk)).max(0.0);
         self.capacities.get(&disk).map_or(0.0, |disk| {
             free * disk.profile.slowest().0 as f64 / disk.slowdown
         })
     }
 
-    /// What recordings write to a disk.
+    /// The rate at which recordings write to a disk.
     pub fn incoming(&self, disk: DiskId) -> BytesPerSecond {
         self.calendars
             .get(&disk)
             .map_or(BytesPerSecond(0), |calendar| calendar.held().incoming)
     }
 
+    /// What the admitted streams use of a node's memory, network, bus and banks.
     pub fn held(&self, node: NodeId) -> Loads {
         self.loads(node, |_, held| held)
     }
 
-    /// As [`Self::reserved`], if the disk had no bank.
+    /// Like [`Self::reserved`], as if the disk had no bank.
     pub fn reserved_without_bank(&self, disk: DiskId) -> f64 {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or(0.0, |(calendar, capacity)| {
@@ -366,8 +381,9 @@ impl Ledger {
         })
     }
 
-    /// How many more cameras with one copy, or else viewers, of `rate` a disk has time for,
-    /// wherever their footage is. Its node's memory and network may allow fewer.
+    /// How many more streams of `rate` a disk has time for, as `(cameras, viewers)`. Each count
+    /// assumes none of the other kind, and cameras with one copy. The node's memory and network may
+    /// allow fewer.
     pub fn room(&self, disk: DiskId, rate: BytesPerSecond) -> (u64, u64) {
         let known = self.calendars.get(&disk).zip(self.capacities.get(&disk));
         known.map_or((0, 0), |(calendar, capacity)| {
@@ -381,7 +397,8 @@ impl Ledger {
         })
     }
 
-    /// The same, for a node's memory, network and bank.
+    /// How many more streams of `rate` fit a node's memory, network and banks, as `(cameras,
+    /// viewers)`. Each count assumes none of the other kind.
     pub fn node_room(&self, node: NodeId, rate: BytesPerSecond) -> (u64, u64) {
         let Some((_, capacity)) = self.disks_of(node).next() else {
             return (0, 0);
@@ -392,11 +409,16 @@ impl Ledger {
         let has_bank = self
             .disks_of(node)
             .any(|(_, capacity)| capacity.bank.is_some());
-        let bare = self
-            .bare_disks(node)
-            .take_while(|_| has_bank)
-            .map(|(calendar, bare)| disk_headroom(calendar, rate, 0.0, &bare, self.policy));
-        let bare = bare.fold((0, 0), |sum, room| (sum.0 + room.0, sum.1 + room.1));
+        // What the disks could take by themselves, if the bank has no space left.
+        let mut bare_cameras = 0;
+        let mut bare_viewers = 0;
+        if has_bank {
+            for (calendar, bare) in self.bare_disks(node) {
+                let (cameras, viewers) = disk_headroom(calendar, rate, 0.0, &bare, self.policy);
+                bare_cameras += cameras;
+                bare_viewers += viewers;
+            }
+        }
         let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
             most(|count| {
                 let more = Mix {
@@ -413,7 +435,10 @@ impl Ledger {
                 }
             })
         };
-        (room(Mix::cameras, bare.0), room(Mix::viewers, bare.1))
+        (
+            room(Mix::cameras, bare_cameras),
+            room(Mix::viewers, bare_viewers),
+        )
     }
 
     fn price(&self, demand: &Demand, now: Moment) -> Booking {
@@ -426,6 +451,7 @@ impl Ledger {
         )
     }
 
+    /// Advances the calendar of `disk` to `now`, creating it if needed.
     fn advance(&mut self, disk: DiskId, now: Moment) {
         let calendar = self
             .calendars

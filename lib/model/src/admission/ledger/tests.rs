@@ -21,7 +21,9 @@ const START: Moment = Duration::from_secs(1_800_000_000);
 fn ledger(policy: Policy, disks: u64, limits: Limits) -> Ledger {
     let mut ledger = Ledger::new(policy);
     let capacity = Capacity::new(disk(), NodeId(1), limits);
-    (0..disks).for_each(|disk| ledger.set_disk(DiskId(disk), Some(capacity.clone()), START));
+    for disk in 0..disks {
+        ledger.set_disk(DiskId(disk), Some(capacity.clone()), START);
+    }
     ledger
 }
 
@@ -103,9 +105,13 @@ fn viewers_at_the_same_place_are_booked_as_one_read() {
     });
     ledger.reserve(GrantId(0), &demand, START);
     let alone = ledger.reserved(DiskId(0));
-    (1..500).for_each(|grant| ledger.reserve(GrantId(grant), &demand, START));
+    for grant in 1..500 {
+        ledger.reserve(GrantId(grant), &demand, START);
+    }
     assert_eq!(ledger.reserved(DiskId(0)), alone);
-    (0..499).for_each(|grant| ledger.release(GrantId(grant), START));
+    for grant in 0..499 {
+        ledger.release(GrantId(grant), START);
+    }
     assert_eq!(ledger.reserved(DiskId(0)), alone);
     ledger.release(GrantId(499), START);
     assert_eq!(
@@ -212,10 +218,8 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
 #[test]
 fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_turns_coincide() {
     // Over a whole turn there is time for thousands, but these all come to one disk at once.
-    let (mut ledger, rates) = (
-        ledger(Policy::Conservative, 32, AMPLE),
-        Rates::of(RATE, None),
-    );
+    let mut ledger = ledger(Policy::Conservative, 32, AMPLE);
+    let rates = Rates::of(RATE, None);
     let is_admitted = |&index: &u64| {
         let demand = Demand::Recording(Recording {
             layout: layout(32),
@@ -300,7 +304,8 @@ fn parity_spreads_a_stream_that_no_one_disk_could_record() {
 
 /// One disk, behind so many of the papers' devices.
 fn banked(devices: usize, buffer_bytes: u64, limits: Limits) -> Ledger {
-    let (mut ledger, g3) = (Ledger::new(Policy::Conservative), Profile::mems_g3());
+    let mut ledger = Ledger::new(Policy::Conservative);
+    let g3 = Profile::mems_g3();
     let bank = Bank::of(
         0,
         CacheLayout::Striped,
@@ -340,7 +345,8 @@ fn record(ledger: &mut Ledger) -> (u32, &'static str) {
 #[test]
 fn a_bank_adds_two_fifths_more_cameras_until_its_own_space_or_the_bus_is_short() {
     let cameras = |devices, bytes, limits| record(&mut banked(devices, bytes, limits));
-    let (without, with) = (cameras(0, 0, AMPLE), cameras(1, 10 * GIB, AMPLE));
+    let without = cameras(0, 0, AMPLE);
+    let with = cameras(1, 10 * GIB, AMPLE);
     assert!(
         with.0 > without.0 * 14 / 10 && with.1 == "not enough disk time",
         "{without:?} {with:?}"
@@ -432,17 +438,15 @@ fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_co
 fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
     let cached = |clip| {
         let mut playback = viewer(clip, 0.99, false);
-        playback
-            .visits
-            .iter_mut()
-            .for_each(|visit| visit.is_cached = true);
+        for visit in &mut playback.visits {
+            visit.is_cached = true;
+        }
         playback
     };
-    let (mut ledger, mut bare) = (banked(1, GIB, AMPLE), banked(0, 0, AMPLE));
-    let ((with, refusal), (without, _)) = (
-        fill(&mut ledger, SLOWLY, cached),
-        fill(&mut bare, SLOWLY, cached),
-    );
+    let mut ledger = banked(1, GIB, AMPLE);
+    let mut bare = banked(0, 0, AMPLE);
+    let (with, refusal) = fill(&mut ledger, SLOWLY, cached);
+    let (without, _) = fill(&mut bare, SLOWLY, cached);
     assert!(
         with > 2 * without && matches!(refusal, Some(Refusal::BankTime { .. })),
         "{with} {without} {refusal:?}"
@@ -514,12 +518,11 @@ fn more_of_a_crowd_gets_in_if_the_disk_is_ahead_but_never_more_than_it_can_go_on
         let is_admitted = |&index: &u64| {
             let now = START + Duration::from_millis(100) * index as u32;
             ledger.advance(DiskId(0), now);
-            backlog
-                .filter(|_| index % 10 == 0)
-                .into_iter()
-                .for_each(|backlog| {
-                    ledger.set_backlog(DiskId(0), &Backlog(vec![backlog]), Duration::ZERO)
-                });
+            if let Some(backlog) = backlog
+                && index % 10 == 0
+            {
+                ledger.set_backlog(DiskId(0), &Backlog(vec![backlog]), Duration::ZERO);
+            }
             let mut short = viewer(index, 0.0, false);
             short.visits.truncate(runs);
             let playback = ledger.check_viewer(short, None, now);

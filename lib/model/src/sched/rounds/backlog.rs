@@ -1,4 +1,5 @@
-//! What a disk has yet to read. It is usually well ahead of the least that admission counts on.
+//! The reads that a disk has yet to do. A disk is usually well ahead of the minimum that admission
+//! assumes.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -8,10 +9,11 @@ use crate::Moment;
 use crate::device::profile::Profile;
 use crate::sched::timing::{REACH, deadline_round, round_at};
 
+/// The time resolution of a [`Backlog`].
 const STEP: Duration = Duration::from_millis(250);
 
-/// For now and each step from now, no less than it takes to finish the viewers' reads that are due
-/// by then. The last is for all that the disk has been given.
+/// Upper bounds on the time to finish the viewers' reads that are due by now, and by each further
+/// quarter of a second. The last entry covers every queued read.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Backlog(pub Vec<Duration>);
 
@@ -44,10 +46,12 @@ impl Backlog {
         Self(steps)
     }
 
+    /// The time to finish the reads that are due within `time` from now.
     pub fn due_within(&self, time: Duration) -> Duration {
         self.0.get(step_of(time)).copied().unwrap_or(self.total())
     }
 
+    /// The time to finish all queued reads.
     pub fn total(&self) -> Duration {
         self.0.last().copied().unwrap_or_default()
     }

@@ -5,26 +5,35 @@ use std::time::Duration;
 use crate::Moment;
 use crate::device::profile::{Place, Profile};
 
-/// Whose work it is, most urgent first.
+/// A job's priority class, most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
+    /// Journal writes, commits and runs of live recordings.
     Recording,
+    /// The first blocks that a new viewer needs.
     FirstRead,
+    /// Other reads for admitted viewers.
     Playback,
+    /// Exports and imports.
     BestEffort,
+    /// Repair, compaction, scrub and archiving.
     Background,
 }
 
-/// The parts of a disk's time that best effort and background get however busy it is.
+/// The fractions of a disk's time that best-effort and background work get, however busy the disk
+/// is.
 pub const SHARES: [(Class, f64); 2] = [(Class::BestEffort, 0.04), (Class::Background, 0.01)];
 
+/// A read or write that waits for a disk, and may take several IOs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Job {
     pub class: Class,
+    /// Where the job's next IO begins.
     pub place: Place,
-    /// What is left of it.
+    /// Bytes still to transfer.
     pub bytes: u64,
-    /// When its next block is needed. For the last two classes, when it came.
+    /// When the job's next block is needed. For best-effort and background jobs, when the job was
+    /// queued.
     pub due: Moment,
 }
 
@@ -42,10 +51,10 @@ pub struct Turn<K> {
     pub bytes: u64,
 }
 
-/// What the device did in one turn.
+/// The predicted and the real time of one IO.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Work {
-    /// What the profile says that it takes.
+    /// The time that the disk's profile predicts for the IO.
     pub predicted: Duration,
     pub began: Moment,
     pub ended: Moment,

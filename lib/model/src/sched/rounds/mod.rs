@@ -6,10 +6,13 @@
 //! 1. Recording that is due: the journal, and runs that have waited their limit.
 //! 2. First reads, and reads that those have kept waiting long enough.
 //! 3. Best-effort or background work that is owed its share.
-//! 4. Reads whose round is over or never came: openings, and any that are running late.
+//! 4. Reads whose round is over or never came: start-up reads, and any that are running late.
 //! 5. The other writes, in a sweep.
 //! 6. The reads of the next round that has any, in a sweep in the same direction.
 //! 7. Best effort, then background.
+//!
+//! The disk's thread owns its [`Rounds`], which does no IO and cannot fail. When the disk cannot
+//! keep up, [`Rounds::review`] names the viewers to end.
 
 mod backlog;
 mod job;
@@ -31,29 +34,60 @@ use crate::sched::timing::{deadline_round, round_at};
 use crate::types::units::{KIB, MIB};
 use crate::{GrantId, Moment};
 
-/// An IO transfers for about this long, which is what anything more urgent may have to wait.
+/// Target transfer time of one IO, which is how long more urgent work may have to wait.
 const PREEMPTION: Duration = Duration::from_millis(16);
-/// How long first reads may overtake the rest of an earlier viewer's opening.
+/// How long first reads may overtake the rest of an earlier viewer's start-up reads.
 const OVERTAKEN: Duration = Duration::from_millis(300);
-/// A share is saved up to this, since less would go mostly on the seek.
+/// Seconds of disk time that a guaranteed share saves up before it is spent. Less would go mostly
+/// on the seek.
 const SHARE_BURST: f64 = 0.06;
 
+/// The account of one class's guaranteed share of disk time.
 #[derive(Clone, Copy, Debug, Default)]
 struct Share {
-    /// In seconds.
+    /// Seconds of disk time saved up. Negative after an overrun.
     saved: f64,
+    /// Whether the class goes ahead of reads and writes that are not yet urgent.
     is_owed: bool,
 }
 
+/// The steps of the module's list, most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+enum Step {
+    DueRecording,
+    FirstRead,
+    OwedShare,
+    LateRead,
+    WriteSweep,
+    ReadSweep,
+    BestEffort,
+    Background,
+}
+
+/// A job's position in the queue. Fields compare in order, and the lowest rank goes first.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+struct Rank {
+    step: Step,
+    /// The round that a read in a sweep is due in.
+    round: u64,
+    /// Within a sweep, a job that has been begun goes before a new one.
+    is_new: bool,
+    /// The deadline in seconds or, within a sweep, the position along the sweep.
+    order: f64,
+}
+
+/// The IO scheduler of one disk. `K` identifies a job.
 #[derive(Debug)]
 pub struct Rounds<K> {
     profile: Profile,
     jobs: BTreeMap<K, Job>,
-    /// Where the sweep has got to. What interrupts it does not move this.
+    /// How far the sweep has got. Urgent IOs that interrupt the sweep do not move this.
     sweep: Place,
-    /// The jobs that have been begun. Going on with one costs no further seek.
+    /// The jobs that have been begun. Continuing one costs no further seek.
     begun: Vec<K>,
+    /// The accounts of the classes in [`SHARES`], in the same order.
     shares: [Share; 2],
+    /// When the shares were last credited.
     accrued: Moment,
     usage: Usage,
     overload: Overload,
@@ -112,10 +146,12 @@ impl<K: Copy + Ord> Rounds<K> {
         self.overload.review(reads, &self.profile, &self.usage, now)
     }
 
-    /// Adds a job, says how far it has got, or with `None` ends it.
+    /// Adds or updates the job `key`, or with `None` removes it.
     pub fn set(&mut self, key: K, job: Option<Job>) {
         match job {
-            Some(job) => drop(self.jobs.insert(key, job)),
+            Some(job) => {
+                self.jobs.insert(key, job);
+            }
             None => {
                 self.jobs.remove(&key);
                 self.begun.retain(|&begun| begun != key);
@@ -123,17 +159,18 @@ impl<K: Copy + Ord> Rounds<K> {
         }
     }
 
-    /// `None` if there is nothing to do.
+    /// Chooses the next IO; `None` if there is nothing to do.
     pub fn next(&mut self, now: Moment) -> Option<Turn<K>> {
         self.accrue(now);
         let ranked = self
             .jobs
             .iter()
             .filter_map(|(&key, job)| Some((self.rank(key, job, now)?, key)));
-        let ((step, ..), key) =
-            ranked.min_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(a.1.cmp(&b.1)))?;
+        let (rank, key) = ranked.min_by(|(rank, key), (other_rank, other_key)| {
+            rank.partial_cmp(other_rank).unwrap_or(key.cmp(other_key))
+        })?;
         let job = self.jobs[&key];
-        if matches!(step, 5 | 6) {
+        if matches!(rank.step, Step::WriteSweep | Step::ReadSweep) {
             self.sweep = job.place;
         }
         if !self.begun.contains(&key) {
@@ -144,7 +181,7 @@ impl<K: Copy + Ord> Rounds<K> {
             .rate_at(job.place)
             .bytes_in(PREEMPTION)
             .clamp(256 * KIB, 4 * MIB);
-        // A last sliver is not worth an IO of its own.
+        // A short remainder is not worth an IO of its own.
         Some(Turn {
             key,
             bytes: if job.bytes < bytes + bytes / 2 {
@@ -155,35 +192,52 @@ impl<K: Copy + Ord> Rounds<K> {
         })
     }
 
-    /// The step of the module's list, and what orders the jobs within it.
-    fn rank(&self, key: K, job: &Job, now: Moment) -> Option<(u8, u64, bool, f64)> {
+    /// The rank of `job`; `None` if it must not run now.
+    fn rank(&self, key: K, job: &Job, now: Moment) -> Option<Rank> {
         let is_new = !self.begun.contains(&key);
-        let by_time = |step| Some((step, 0, false, job.due.as_secs_f64()));
+        let by_time = |step| {
+            Some(Rank {
+                step,
+                round: 0,
+                is_new: false,
+                order: job.due.as_secs_f64(),
+            })
+        };
         let in_sweep = |step, round| {
             let behind = f64::from(u8::from(job.place < self.sweep));
             // A long read for a later round must not hold up one that has come since, as admission counts on that.
-            Some((step, round, is_new, job.place.0 + behind))
+            Some(Rank {
+                step,
+                round,
+                is_new,
+                order: job.place.0 + behind,
+            })
         };
+        let [best_effort, background] = self.shares;
         match job.class {
-            Class::Recording if job.due <= now => by_time(1),
-            Class::Recording => in_sweep(5, 0),
-            Class::FirstRead => by_time(2),
-            Class::Playback if job.due + OVERTAKEN <= now => by_time(2),
-            Class::Playback if deadline_round(job.due) <= round_at(now) => by_time(4),
-            Class::Playback => in_sweep(6, deadline_round(job.due)),
-            Class::BestEffort if self.pressure() >= Pressure::BestEffortYields => by_time(7),
-            Class::BestEffort => by_time(if self.shares[0].is_owed { 3 } else { 7 }),
+            Class::Recording if job.due <= now => by_time(Step::DueRecording),
+            Class::Recording => in_sweep(Step::WriteSweep, 0),
+            Class::FirstRead => by_time(Step::FirstRead),
+            Class::Playback if job.due + OVERTAKEN <= now => by_time(Step::FirstRead),
+            Class::Playback if deadline_round(job.due) <= round_at(now) => by_time(Step::LateRead),
+            Class::Playback => in_sweep(Step::ReadSweep, deadline_round(job.due)),
+            Class::BestEffort if self.pressure() >= Pressure::BestEffortYields => {
+                by_time(Step::BestEffort)
+            }
+            Class::BestEffort if best_effort.is_owed => by_time(Step::OwedShare),
+            Class::BestEffort => by_time(Step::BestEffort),
             Class::Background if self.pressure() >= Pressure::BackgroundYields => None,
-            Class::Background => by_time(if self.shares[1].is_owed { 3 } else { 8 }),
+            Class::Background if background.is_owed => by_time(Step::OwedShare),
+            Class::Background => by_time(Step::Background),
         }
     }
 
+    /// Credits the guaranteed shares for the time up to `now`.
     fn accrue(&mut self, now: Moment) {
-        let passed = now
-            .saturating_sub(std::mem::replace(&mut self.accrued, now))
-            .as_secs_f64();
+        let passed = now.saturating_sub(self.accrued).as_secs_f64();
+        self.accrued = now;
         let is_begun = |key: &K| self.jobs[key].class < Class::BestEffort;
-        // Between admitted jobs only, so that it costs them no second seek.
+        // A share falls due only between admitted jobs, so that it costs them no second seek.
         let is_between = !self.begun.iter().any(is_begun);
         for (share, (_, part)) in self.shares.iter_mut().zip(SHARES) {
             share.saved = (share.saved + passed * part).min(SHARE_BURST * 2.0);
@@ -191,10 +245,10 @@ impl<K: Copy + Ord> Rounds<K> {
         }
     }
 
-    /// Accounts for a turn of `class`.
+    /// Accounts for a finished IO of `class`.
     pub fn done(&mut self, class: Class, work: Work) {
         self.usage.add(class, work);
-        if let Some(at) = SHARES.iter().position(|share| share.0 == class) {
+        if let Some(at) = SHARES.iter().position(|&(other, _)| other == class) {
             let share = &mut self.shares[at];
             // Overrunning a share is paid back. Idle time is free.
             let floor = if share.is_owed {

@@ -1,5 +1,5 @@
-//! Who gives way when a disk cannot keep its word: background work, then best effort, then the
-//! newest viewers. Recording never does.
+//! Decides who yields when a disk cannot meet its deadlines: background work, then best effort,
+//! then the newest viewers. Recording never yields.
 
 use std::collections::BTreeMap;
 
@@ -9,22 +9,29 @@ use crate::device::profile::Profile;
 use crate::sched::timing::LEAD;
 use crate::{GrantId, Moment, WallTime};
 
-/// What viewers are cut back to, of the time that recording leaves. The rest clears the backlog.
+/// The fraction of the time left by recording that viewers are cut back to. The rest clears the
+/// backlog.
 const AFTER_SHEDDING: f64 = 0.85;
-/// A slowdown that admission's caution does not cover.
+/// A disk that takes more than this multiple of its profile's time is slower than admission allows
+/// for.
 const SLOW: f64 = 1.25;
 
+/// Which low-priority classes must yield to admitted streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pressure {
     None,
+    /// Background work stops.
     BackgroundYields,
+    /// Background work stops, and best effort loses its guaranteed share.
     BestEffortYields,
 }
 
+/// The load that one viewer puts on a disk.
 #[derive(Clone, Copy, Debug)]
 pub struct Viewer {
+    /// When the viewer was admitted. The newest viewers are ended first.
     pub admitted: WallTime,
-    /// The part of the disk's time that its reads take, by the profile.
+    /// The fraction of the disk's time that the viewer's reads take, by the profile.
     pub share: f64,
 }
 
@@ -43,7 +50,7 @@ impl Overload {
         }
     }
 
-    /// Says what a viewer costs now, or with `None` that it has left.
+    /// Sets the load of the viewer with this `grant`, or with `None` removes the viewer.
     pub fn set_viewer(&mut self, grant: GrantId, viewer: Option<Viewer>) {
         match viewer {
             Some(viewer) => self.viewers.insert(grant, viewer),
@@ -66,8 +73,9 @@ impl Overload {
         let slowdown = usage.slowdown();
         let spare = 1.0 - usage.share(Class::Recording);
         reads.sort_by_key(|job| job.due);
-        // The part of the spare time that it takes to have every read done when it is due.
-        let (mut work, mut need) = (0.0, 0.0_f64);
+        // `need` is the fraction of the spare time that it takes to finish every read on time.
+        let mut work = 0.0;
+        let mut need = 0.0_f64;
         let is_nearly_late = reads
             .iter()
             .any(|job| now < job.due && job.due < now + LEAD / 2);
@@ -88,7 +96,8 @@ impl Overload {
             .values()
             .map(|viewer| viewer.share * slowdown)
             .sum();
-        // Recording comes in bursts, so a forecast alone may wrong a disk that is keeping its word.
+        // Recording comes in bursts, so the forecast alone could condemn a disk that meets its
+        // deadlines.
         let is_failing = need > 1.0 && (slowdown > SLOW || is_nearly_late);
         if !is_failing || load <= spare * AFTER_SHEDDING {
             return Vec::new();
@@ -99,12 +108,15 @@ impl Overload {
             .filter(|(_, viewer)| viewer.share > 0.0)
             .collect();
         newest.sort_by_key(|(_, viewer)| std::cmp::Reverse(viewer.admitted));
-        let too_many = newest.into_iter().take_while(|(_, viewer)| {
-            let was_too_much = load > spare * AFTER_SHEDDING;
-            load -= viewer.share * slowdown;
-            was_too_much
-        });
-        let shed: Vec<_> = too_many.map(|(&grant, _)| grant).collect();
+        let mut shed = Vec::new();
+        for (&grant, viewer) in newest {
+            if load > spare * AFTER_SHEDDING {
+                load -= viewer.share * slowdown;
+                shed.push(grant);
+            } else {
+                break;
+            }
+        }
         self.viewers.retain(|grant, _| !shed.contains(grant));
         shed
     }

@@ -43,9 +43,9 @@ fn classes_go_in_order_and_each_round_is_one_sweep_of_writes_then_reads() {
     ];
     // Keys that say nothing of the order.
     let key = |at: usize| at as u32 * 5 % 12;
-    jobs.into_iter()
-        .enumerate()
-        .for_each(|(at, job)| rounds.set(key(at), job));
+    for (at, job) in jobs.into_iter().enumerate() {
+        rounds.set(key(at), job);
+    }
     assert_eq!(
         order(&mut rounds, 100.0),
         (0..12).map(key).collect::<Vec<_>>()
@@ -98,10 +98,8 @@ fn the_lower_classes_get_their_shares_of_a_disk_that_is_never_idle() {
     rounds.set(2, job(Class::Background, 0.5, 0.0));
     let mut turns = [0; 3];
     for turn in 0..10_000 {
-        let (began, ended) = (
-            seconds(f64::from(turn) * 0.02),
-            seconds(f64::from(turn + 1) * 0.02),
-        );
+        let began = seconds(f64::from(turn) * 0.02);
+        let ended = seconds(f64::from(turn + 1) * 0.02);
         rounds.set(0, None);
         rounds.set(0, job(Class::Playback, 0.5, 1e6));
         let key = rounds.next(began).unwrap().key;
@@ -126,10 +124,8 @@ fn as_a_disk_slows_background_yields_then_exports_then_the_newest_viewers() {
     let outcome = |slowdown: f64| {
         let mut rounds = Rounds::new(disk(), seconds(0.0));
         for turn in 0..2000 {
-            let (began, ended) = (
-                seconds(f64::from(turn) * 0.05),
-                seconds(f64::from(turn + 1) * 0.05),
-            );
+            let began = seconds(f64::from(turn) * 0.05);
+            let ended = seconds(f64::from(turn + 1) * 0.05);
             rounds.done(
                 Class::Playback,
                 Work {

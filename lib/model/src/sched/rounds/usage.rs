@@ -5,22 +5,30 @@ use std::time::Duration;
 use super::job::{Class, Work};
 use crate::Moment;
 
-/// The past fades with this time constant, in seconds.
+/// Time constant, in seconds, with which past usage decays. The speed estimate decays with it while
+/// the disk works.
 const MEMORY: f64 = 3.0;
-/// How fast a disk is fades as it works, by that constant. An idle disk is no faster for resting,
-/// so then it fades only by this one.
+/// Time constant, in seconds, with which the speed estimate decays while the disk is idle. Resting
+/// does not make a slow disk faster.
 const IDLE_MEMORY: f64 = 600.0;
-/// The profile weighs as much as this many seconds of work, so that a few IOs prove nothing.
+/// The profile counts as this many seconds of observed work, so that a few IOs prove nothing.
 const TRUST: f64 = 0.25;
-/// One IO counts as at most this much slower, so that one stall is not taken for a slow disk.
-const OUTLIER: (f64, Duration) = (8.0, Duration::from_millis(20));
+/// One IO counts as at most this multiple of its predicted time, plus [`OUTLIER_SLACK`], so that
+/// one stall is not taken for a slow disk.
+const OUTLIER_FACTOR: f64 = 8.0;
+/// Time that an IO may count for beyond [`OUTLIER_FACTOR`] times its prediction.
+const OUTLIER_SLACK: Duration = Duration::from_millis(20);
 
+/// Exponentially decaying measurements of one disk's time.
 #[derive(Clone, Debug)]
 pub struct Usage {
+    /// When the sums were last decayed.
     at: Moment,
-    /// Fading sums, in seconds.
+    /// Seconds spent on each [`Class`].
     by_class: [f64; 5],
+    /// Seconds that recent IOs took, with outliers capped.
     observed: f64,
+    /// Seconds that the profile predicted for the same IOs.
     predicted: f64,
 }
 
@@ -36,18 +44,18 @@ impl Usage {
 
     pub(super) fn fade(&mut self, now: Moment) {
         let passed = now.saturating_sub(self.at).as_secs_f64();
-        self.by_class
-            .iter_mut()
-            .for_each(|sum| *sum *= (-passed / MEMORY).exp());
+        for sum in &mut self.by_class {
+            *sum *= (-passed / MEMORY).exp();
+        }
         self.forget_speed(passed / IDLE_MEMORY);
         self.at = self.at.max(now);
     }
 
+    /// Decays the speed estimate by so many time `constants`.
     fn forget_speed(&mut self, constants: f64) {
-        (self.observed, self.predicted) = (
-            self.observed * (-constants).exp(),
-            self.predicted * (-constants).exp(),
-        );
+        let factor = (-constants).exp();
+        self.observed *= factor;
+        self.predicted *= factor;
     }
 
     pub(super) fn add(&mut self, class: Class, work: Work) {
@@ -56,17 +64,17 @@ impl Usage {
         self.forget_speed(took.as_secs_f64() * (1.0 / MEMORY - 1.0 / IDLE_MEMORY));
         self.by_class[class as usize] += took.as_secs_f64();
         self.observed += took
-            .min(work.predicted.mul_f64(OUTLIER.0) + OUTLIER.1)
+            .min(work.predicted.mul_f64(OUTLIER_FACTOR) + OUTLIER_SLACK)
             .as_secs_f64();
         self.predicted += work.predicted.as_secs_f64();
     }
 
-    /// The part of its time that went on `class`.
+    /// The fraction of the disk's recent time that went on `class`.
     pub fn share(&self, class: Class) -> f64 {
         (self.by_class[class as usize] / MEMORY).min(1.0)
     }
 
-    /// The part of its time in which it was busy.
+    /// The fraction of its recent time that the disk was busy.
     pub fn busy(&self) -> f64 {
         (self.by_class.iter().sum::<f64>() / MEMORY).min(1.0)
     }
@@ -84,13 +92,15 @@ mod tests {
 
     #[test]
     fn a_slow_disk_counts_as_slow_until_its_work_shows_otherwise() {
-        let (mut usage, mut now) = (Usage::new(Moment::ZERO), Moment::ZERO);
+        let mut usage = Usage::new(Moment::ZERO);
+        let mut now = Moment::ZERO;
         let mut work = |rest: u64, times: u32| {
             now += Duration::from_secs(rest);
             usage.fade(now);
             let rested = usage.slowdown();
             for _ in 0..1000 {
-                let (predicted, began) = (Duration::from_millis(20), now);
+                let predicted = Duration::from_millis(20);
+                let began = now;
                 now += predicted * times;
                 usage.add(
                     Class::Playback,
