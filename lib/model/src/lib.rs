@@ -2,6 +2,9 @@
 //!
 //! Nothing here does IO, reads a clock or draws a random number: time and randomness are
 //! arguments, so tests and the running product drive the same code.
+//!
+//! The modules are layers, and each imports only from those before it: [`types`], [`layout`],
+//! [`footage`], [`lifecycle`], [`device`], [`sched`], [`bank`], [`admission`], [`plan`].
 
 pub mod admission;
 pub mod bank;

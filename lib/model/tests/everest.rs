@@ -56,12 +56,12 @@ impl Disk {
                     pages.end = end;
                 }
             }
-            disk.assert_sound();
+            disk.assert_consistent();
         }
         disk
     }
 
-    fn assert_sound(&self) {
+    fn assert_consistent(&self) {
         let mut owned = [false; 301];
         for pages in &self.taken {
             assert_eq!(
@@ -105,7 +105,7 @@ impl Disk {
                 assert!(self.space.claim(target.clone()));
                 self.space.release(std::mem::replace(pages, target));
             }
-            self.assert_sound();
+            self.assert_consistent();
         }
         panic!("compaction does not end");
     }

@@ -25,7 +25,7 @@ fn layout(site: &[Candidate], parity: u32, start: u32) -> Layout {
     place(site, Redundancy::new(1, parity).unwrap(), start).unwrap()
 }
 
-fn turn(layout: &Layout) -> impl Iterator<Item = BlockNumber> + use<> {
+fn lap(layout: &Layout) -> impl Iterator<Item = BlockNumber> + use<> {
     (0..layout.turn_blocks()).map(BlockNumber)
 }
 
@@ -40,14 +40,14 @@ proptest! {
         let width = ((data + parity) as usize).min(site.len());
         let domain = |disk: DiskId| site[disk.0 as usize].domain;
         let machines = site.iter().map(|disk| disk.domain).collect::<HashSet<_>>().len();
-        for block in turn(&layout) {
+        for block in lap(&layout) {
             prop_assert_eq!(layout.disks_of(block).collect::<HashSet<_>>().len(), width);
             if machines >= width {
                 prop_assert_eq!(layout.disks_of(block).map(domain).collect::<HashSet<_>>().len(), width);
             }
         }
         let spans = spans_domains(&layout, |disk| Some(domain(disk)));
-        let spared = |lost| turn(&layout).all(|block| {
+        let spared = |lost| lap(&layout).all(|block| {
             let left = layout.disks_of(block).filter(|&disk| domain(disk) != lost).count();
             left >= layout.redundancy().data() as usize
         });
@@ -60,7 +60,7 @@ proptest! {
         let layout = layout(&site, parity, start);
         for fragment in 0..layout.redundancy().width() {
             let mut load = HashMap::<usize, u32>::new();
-            for block in turn(&layout) {
+            for block in lap(&layout) {
                 *load.entry(layout.place_of(block, fragment)).or_default() += 1;
             }
             prop_assert_eq!(load.len(), layout.ring().len());

@@ -11,8 +11,8 @@ use stagger_model::layout::placement::{Candidate, deal, place};
 use stagger_model::layout::substitution::{Cause, Substitution, homes, relevant};
 use stagger_model::lifecycle::rebalance::{Fill, evening_out, sharing_out};
 use stagger_model::lifecycle::repair::{
-    Departure, Horizon, Unwanted, departure, has_arrived, is_confirmed, is_hopeless, lacking,
-    leaving,
+    Departure, Horizon, Unwanted, departure, is_confirmed, is_copied_to_homes, is_hopeless,
+    lacking, leaving,
 };
 use stagger_model::{
     BlockNumber, DiskId, Redundancy, SessionId, Strand, StrandId, StreamId, Take, TakeId, WallTime,
@@ -42,7 +42,7 @@ struct Site {
     open: BTreeSet<u64>,
     substitutions: Vec<Substitution>,
     stored: HashMap<(DiskId, StrandId), (Arc<Strand>, BTreeSet<u64>)>,
-    rotten: Vec<(DiskId, BlockNumber)>,
+    corrupt: Vec<(DiskId, BlockNumber)>,
 }
 
 impl Site {
@@ -81,7 +81,7 @@ impl Site {
             open: (0..12).collect(),
             substitutions: Vec::new(),
             stored,
-            rotten: Vec::new(),
+            corrupt: Vec::new(),
         }
     }
 
@@ -113,10 +113,10 @@ impl Site {
     }
 
     /// The most different fragments of any block that only one machine has.
-    fn most_on_one_machine(&self) -> usize {
-        let holdings = self.holdings();
+    fn max_on_one_machine(&self) -> usize {
+        let inventory = self.inventory();
         let only_on = |block: BlockNumber, machine: u64| {
-            let elsewhere = holdings
+            let elsewhere = inventory
                 .sources(block)
                 .filter(|source| source.disk.0 % 6 != machine);
             self.take.layout.redundancy().width()
@@ -132,8 +132,8 @@ impl Site {
             .unwrap()
     }
 
-    fn holdings(&self) -> Holdings {
-        let stretch = |&n: &u64| {
+    fn inventory(&self) -> Holdings {
+        let range = |&n: &u64| {
             let from = self.take.time_of(BlockNumber(n));
             let to = self.take.time_of(BlockNumber(n + 1));
             Stretch {
@@ -147,38 +147,38 @@ impl Site {
             .stored
             .iter()
             .filter(|((disk, _), _)| self.up.contains(disk));
-        let held = there.map(|(&(disk, _), (strand, blocks))| Held {
+        let report = there.map(|(&(disk, _), (strand, blocks))| Held {
             disk,
             strand: strand.clone(),
-            stretches: join(blocks.iter().map(stretch).collect(), strand),
+            stretches: join(blocks.iter().map(range).collect(), strand),
             damaged: self
-                .rotten
+                .corrupt
                 .iter()
-                .filter(|rot| rot.0 == disk)
-                .map(|rot| rot.1)
+                .filter(|damage| damage.0 == disk)
+                .map(|damage| damage.1)
                 .collect(),
         });
         Holdings::new(
             self.take.clone(),
             &self.substitutions,
             self.up.clone().into(),
-            held.collect(),
+            report.collect(),
         )
     }
 
     /// Does one pass of every node's repair, with at most `most` runs for each home. Returns the
     /// blocks fetched.
-    fn mend(&mut self, most: usize) -> u64 {
-        let holdings = self.holdings();
+    fn repair(&mut self, most: usize) -> u64 {
+        let inventory = self.inventory();
         let mut fetched = 0;
-        let readable = holdings.readable();
+        let readable = inventory.readable();
         assert!(readable.len() == 1 && readable[0].blocks == (BlockNumber(0)..BlockNumber(BLOCKS)));
-        for home in holdings
+        for home in inventory
             .homes
             .iter()
             .filter(|home| self.up.contains(&home.disk))
         {
-            for run in lacking(&holdings, &readable, home, Unwanted::default())
+            for run in lacking(&inventory, &readable, home, Unwanted::default())
                 .into_iter()
                 .take(most)
             {
@@ -190,9 +190,9 @@ impl Site {
                 fetched += run.end.0 - run.start.0;
             }
         }
-        for held in self.up.iter().flat_map(|&disk| leaving(&holdings, disk)) {
-            if has_arrived(&holdings, held, |_| Unwanted::default()) {
-                self.stored.remove(&(held.disk, held.strand.id));
+        for report in self.up.iter().flat_map(|&disk| leaving(&inventory, disk)) {
+            if is_copied_to_homes(&inventory, report, |_| Unwanted::default()) {
+                self.stored.remove(&(report.disk, report.strand.id));
             }
         }
         fetched
@@ -220,8 +220,8 @@ proptest! {
             match event {
                 0 | 1 if site.open.len() > 9 && site.open.contains(&disk) => {
                     if event == 0 {
-                        // A second loss before the first is mended would be one too many.
-                        site.mend(usize::MAX);
+                        // A second loss before the first is repaired would be one too many.
+                        site.repair(usize::MAX);
                         site.up.remove(&DiskId(disk));
                     }
                     site.open.remove(&disk);
@@ -236,14 +236,14 @@ proptest! {
                 }
                 _ => {}
             }
-            site.mend(progress);
+            site.repair(progress);
         }
-        site.mend(usize::MAX);
-        prop_assert_eq!(site.mend(usize::MAX), 0);
+        site.repair(usize::MAX);
+        prop_assert_eq!(site.repair(usize::MAX), 0);
 
-        let holdings = site.holdings();
+        let inventory = site.inventory();
         for block in (0..BLOCKS).map(BlockNumber) {
-            let disks: Vec<_> = holdings.sources(block).map(|source| source.disk.0).collect();
+            let disks: Vec<_> = inventory.sources(block).map(|source| source.disk.0).collect();
             let machines: HashSet<_> = disks.iter().map(|disk| disk % 6).collect();
             prop_assert_eq!((disks.len(), machines.len()), (data as usize + 1, data as usize + 1));
             prop_assert!(disks.iter().all(|disk| site.open.contains(disk)));
@@ -265,7 +265,7 @@ fn what_was_recorded_on_too_few_machines_is_spread_and_is_never_less_safe_on_the
         let disks: Vec<_> = recorded_on.iter().copied().map(candidate).collect();
         let mut site = Site::on(id, &disks, redundancy);
         let written = homes(&site.take, &[]);
-        let mut most = site.most_on_one_machine();
+        let mut most = site.max_on_one_machine();
         let was_safe = most <= redundancy.parity() as usize;
 
         site.open = recorded_on.iter().copied().collect();
@@ -279,9 +279,9 @@ fn what_was_recorded_on_too_few_machines_is_spread_and_is_never_less_safe_on_the
         );
 
         site.spread(WallTime::MAX);
-        while site.mend(9) > 0 {
-            assert!(site.most_on_one_machine() <= most);
-            most = site.most_on_one_machine();
+        while site.repair(9) > 0 {
+            assert!(site.max_on_one_machine() <= most);
+            most = site.max_on_one_machine();
         }
         assert!(
             most <= redundancy.parity() as usize,
@@ -323,13 +323,13 @@ fn what_was_rebuilt_on_the_same_machine_is_spread_and_readers_are_sent_there() {
     site.open = [1, 7].into();
     site.up.remove(&DiskId(2));
     site.substitute(2, Cause::Lost);
-    site.mend(usize::MAX);
-    assert_eq!(site.most_on_one_machine(), 2);
+    site.repair(usize::MAX);
+    assert_eq!(site.max_on_one_machine(), 2);
     site.open = [1, 7, 3].into();
     site.spread(WallTime::MAX);
-    while site.mend(usize::MAX) > 0 {}
+    while site.repair(usize::MAX) > 0 {}
     assert_eq!(
-        (site.most_on_one_machine(), looked_at(&site)),
+        (site.max_on_one_machine(), looked_at(&site)),
         (1, vec![1, 2, 3, 7])
     );
 }
@@ -340,7 +340,7 @@ fn a_lost_disk_is_rebuilt_across_the_others_and_nothing_else_moves() {
     let before: Vec<_> = (0..12).map(|disk| site.blocks_on(disk)).collect();
     site.up.remove(&DiskId(0));
     site.substitute(0, Cause::Away);
-    assert_eq!(site.mend(usize::MAX), before[0]);
+    assert_eq!(site.repair(usize::MAX), before[0]);
     let gains: Vec<_> = (1..12)
         .map(|disk| site.blocks_on(disk) - before[disk as usize])
         .collect();
@@ -369,11 +369,11 @@ fn what_has_no_other_copy_waits_for_its_disk_and_what_has_nowhere_to_go_stays() 
 }
 
 #[test]
-fn rot_is_hopeless_only_once_no_disk_can_return_with_a_sound_copy() {
+fn corruption_is_unrecoverable_only_once_no_disk_can_return_with_a_good_copy() {
     let mut site = Site::new(1, 2, Redundancy::MIRROR);
     let block = BlockNumber(5);
-    let is_hopeless = |site: &Site| is_hopeless(&site.holdings(), &(block..block + 1));
-    site.rotten.push((DiskId(1), block));
+    let is_hopeless = |site: &Site| is_hopeless(&site.inventory(), &(block..block + 1));
+    site.corrupt.push((DiskId(1), block));
     assert!(!is_hopeless(&site));
     site.up.remove(&DiskId(0));
     assert!(!is_hopeless(&site));
@@ -392,14 +392,14 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
         .unwrap()
         .1
         .retain(|&n| n >= 400 && n != 500);
-    let holdings = site.holdings();
+    let inventory = site.inventory();
     let take = &site.take;
     let wanted = |take, until| {
         let unwanted = Unwanted {
             horizon: Some(Horizon { take, until }),
             ..Default::default()
         };
-        lacking(&holdings, &holdings.readable(), &home, unwanted)
+        lacking(&inventory, &inventory.readable(), &home, unwanted)
     };
     assert_eq!(
         wanted(take.start, take.time_of(BlockNumber(400))),
@@ -413,7 +413,7 @@ fn a_full_disk_does_not_fetch_again_what_it_has_deleted() {
 }
 
 #[test]
-fn evening_out_fills_a_new_disk_from_the_fullest_and_then_rests() {
+fn rebalancing_fills_a_new_disk_from_the_fullest_and_then_rests() {
     let fill = |(disk, used_bytes, capacity_bytes)| Fill {
         disk: DiskId(disk),
         used_bytes,
@@ -449,7 +449,7 @@ fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk(
     ] {
         let mut site = Site::new(1, 4, Redundancy::MIRROR);
         site.substitute(0, cause);
-        let holdings = site.holdings();
+        let inventory = site.inventory();
         let horizon = Some(Horizon {
             take: WallTime::MAX,
             until: WallTime::MAX,
@@ -458,16 +458,16 @@ fn a_copy_stays_while_a_full_home_lacks_it_unless_a_person_has_drained_its_disk(
             horizon,
             ..Default::default()
         };
-        let held = leaving(&holdings, DiskId(0)).next().unwrap();
+        let report = leaving(&inventory, DiskId(0)).next().unwrap();
         assert_eq!(
-            departure(&holdings, held, &site.substitutions, too_full, machine),
+            departure(&inventory, report, &site.substitutions, too_full, machine),
             expected
         );
     }
 }
 
 #[test]
-fn a_stand_in_on_another_machine_stays_while_the_homes_are_on_one() {
+fn a_substitute_on_another_machine_stays_while_the_homes_are_on_one() {
     for (ring, expected) in [([0, 6], Departure::Never), ([0, 2], Departure::Now)] {
         let mut site = Site::on(1, &ring.map(candidate), Redundancy::MIRROR);
         let (&(_, id), copy) = site
@@ -476,10 +476,10 @@ fn a_stand_in_on_another_machine_stays_while_the_homes_are_on_one() {
             .find(|(key, _)| key.0 == DiskId(0))
             .unwrap();
         site.stored.insert((DiskId(1), id), copy.clone());
-        let holdings = site.holdings();
-        let held = leaving(&holdings, DiskId(1)).next().unwrap();
+        let inventory = site.inventory();
+        let report = leaving(&inventory, DiskId(1)).next().unwrap();
         assert_eq!(
-            departure(&holdings, held, &[], |_| Unwanted::default(), machine),
+            departure(&inventory, report, &[], |_| Unwanted::default(), machine),
             expected
         );
     }
@@ -505,12 +505,12 @@ fn only_the_homes_that_a_person_has_caused_may_displace_footage() {
 }
 
 #[test]
-fn damage_is_mended_on_a_disk_that_is_too_full_to_want_more_of_its_take() {
+fn damage_is_repaired_on_a_disk_that_is_too_full_to_want_more_of_its_take() {
     let mut site = Site::new(1, 2, Redundancy::MIRROR);
-    site.rotten.push((DiskId(0), BlockNumber(70)));
-    let holdings = site.holdings();
-    let readable = &holdings.held().next().unwrap().stretches;
-    let home = holdings
+    site.corrupt.push((DiskId(0), BlockNumber(70)));
+    let inventory = site.inventory();
+    let readable = &inventory.held().next().unwrap().stretches;
+    let home = inventory
         .homes
         .iter()
         .find(|home| home.disk == DiskId(0))
@@ -520,7 +520,7 @@ fn damage_is_mended_on_a_disk_that_is_too_full_to_want_more_of_its_take() {
         until: WallTime::MAX,
     });
     let lacking = lacking(
-        &holdings,
+        &inventory,
         readable,
         home,
         Unwanted {

@@ -16,7 +16,7 @@ pub struct Bank {
     /// The fraction of each device's time that its streams take.
     loads: Vec<f64>,
     /// The device of each stream.
-    seats: std::collections::HashMap<u64, usize>,
+    assignments: std::collections::HashMap<u64, usize>,
 }
 
 impl Bank {
@@ -25,7 +25,7 @@ impl Bank {
             drive,
             free_at: vec![Moment::ZERO; devices],
             loads: vec![0.0; devices],
-            seats: Default::default(),
+            assignments: Default::default(),
         }
     }
 
@@ -42,7 +42,7 @@ impl Bank {
 
     /// Queues `ios` IOs of one block each on the stream's device, and returns when they end.
     pub fn serve(&mut self, stream: u64, ios: u32, block_bytes: u64, now: Moment) -> Moment {
-        let device = *self.seats.entry(stream).or_insert_with(|| {
+        let device = *self.assignments.entry(stream).or_insert_with(|| {
             let devices = self.loads.iter().map(|&load| Occupancy {
                 load,
                 free_bytes: u64::MAX,

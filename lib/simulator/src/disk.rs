@@ -25,7 +25,7 @@ const EXPORT_BYTES: u64 = 4_000_000;
 
 /// Identifies a job on a modelled disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Key {
+pub enum JobKey {
     Journal,
     Commit,
     /// The write of a complete run, by its serial number.
@@ -38,7 +38,7 @@ pub enum Key {
 
 /// A viewer's run that is queued on a disk.
 #[derive(Clone, Copy, Debug)]
-pub struct Reading {
+pub struct QueuedRead {
     pub need: Need,
     pub block_bytes: u64,
     pub blocks: usize,
@@ -74,7 +74,7 @@ pub struct Outcome {
 /// A modelled disk, with the real IO scheduler in front of it.
 #[derive(Debug)]
 pub struct Disk {
-    pub rounds: Rounds<Key>,
+    pub rounds: Rounds<JobKey>,
     /// Whether an IO is under way.
     pub is_busy: bool,
     pub bank: Option<Bank>,
@@ -83,7 +83,7 @@ pub struct Disk {
     /// The earliest time of the next table commit.
     commit_at: Moment,
     unjournalled: Vec<PendingBlock>,
-    readings: BTreeMap<Key, Reading>,
+    readings: BTreeMap<JobKey, QueuedRead>,
     head: Place,
     /// The number of runs queued for writing so far.
     writes: u64,
@@ -139,27 +139,27 @@ impl Disk {
             bytes,
             due: now + WRITE_PATIENCE,
         };
-        self.rounds.set(Key::Write(self.writes), Some(job));
+        self.rounds.set(JobKey::Write(self.writes), Some(job));
         if self.bank.is_some() {
-            self.plan_commit(now);
+            self.queue_commit(now);
         }
     }
 
     /// Queues a table commit, if one is due and none is queued.
-    fn plan_commit(&mut self, now: Moment) {
-        if self.commit_at <= now && self.rounds.job(Key::Commit).is_none() {
+    fn queue_commit(&mut self, now: Moment) {
+        if self.commit_at <= now && self.rounds.job(JobKey::Commit).is_none() {
             let job = Job {
                 class: Class::Recording,
                 place: Place(0.0),
                 bytes: 8192,
                 due: now + WRITE_PATIENCE,
             };
-            self.rounds.set(Key::Commit, Some(job));
+            self.rounds.set(JobKey::Commit, Some(job));
         }
     }
 
     /// Queues the read of a viewer's run, and returns its job.
-    pub fn read(&mut self, key: Key, reading: Reading, place: Place) -> Job {
+    pub fn read(&mut self, key: JobKey, reading: QueuedRead, place: Place) -> Job {
         let job = reading
             .need
             .job(0, place, reading.block_bytes * reading.blocks as u64);
@@ -170,7 +170,7 @@ impl Disk {
 
     /// Drops all queued reads of `viewer`.
     pub fn cancel(&mut self, viewer: usize) {
-        let of_viewer = Key::Read(viewer, 0)..Key::Read(viewer + 1, 0);
+        let of_viewer = JobKey::Read(viewer, 0)..JobKey::Read(viewer + 1, 0);
         for (key, _) in self.readings.extract_if(of_viewer, |_, _| true) {
             self.rounds.set(key, None);
         }
@@ -185,7 +185,7 @@ impl Disk {
             bytes: EXPORT_BYTES,
             due: now,
         };
-        self.rounds.set(Key::Export(number), Some(job));
+        self.rounds.set(JobKey::Export(number), Some(job));
     }
 
     /// Does the next IO, if there is one. Returns when that ends, and what it will have done.
@@ -193,7 +193,7 @@ impl Disk {
         if self.journal_at <= now && !self.unjournalled.is_empty() {
             let bytes = self.unjournalled.iter().map(|block| block.bytes).sum();
             self.rounds.set(
-                Key::Journal,
+                JobKey::Journal,
                 Some(Job {
                     class: Class::Recording,
                     place: Place(0.0),
@@ -201,14 +201,14 @@ impl Disk {
                     due: self.journal_at,
                 }),
             );
-            self.plan_commit(now);
+            self.queue_commit(now);
         }
-        let turn = self.rounds.next(now)?;
-        let job = *self.rounds.job(turn.key)?;
-        let (bytes, flushes) = match turn.key {
-            Key::Journal => (job.bytes, 1),
-            Key::Commit => (job.bytes, 2),
-            _ => (job.bytes.min(turn.bytes), 0),
+        let slice = self.rounds.next(now)?;
+        let job = *self.rounds.job(slice.key)?;
+        let (bytes, flushes) = match slice.key {
+            JobKey::Journal => (job.bytes, 1),
+            JobKey::Commit => (job.bytes, 2),
+            _ => (job.bytes.min(slice.bytes), 0),
         };
         let work = self.transfer(job.place, bytes, flushes, now);
         self.rounds.done(job.class, work);
@@ -219,8 +219,8 @@ impl Disk {
             ..job
         };
         let mut outcome = Outcome::default();
-        match (turn.key, self.readings.get(&turn.key)) {
-            (Key::Journal, _) => {
+        match (slice.key, self.readings.get(&slice.key)) {
+            (JobKey::Journal, _) => {
                 self.journal_at = now + JOURNAL_INTERVAL;
                 let late = self
                     .unjournalled
@@ -229,10 +229,10 @@ impl Disk {
                 outcome.late_cameras = late.map(|block| block.camera).collect();
                 outcome.missed_deadlines = outcome.late_cameras.len() as u64;
             }
-            (Key::Commit, _) => self.commit_at = now + COMMIT_INTERVAL,
+            (JobKey::Commit, _) => self.commit_at = now + COMMIT_INTERVAL,
             (
-                Key::Read(viewer, run),
-                Some(&Reading {
+                JobKey::Read(viewer, run),
+                Some(&QueuedRead {
                     need,
                     block_bytes,
                     blocks,
@@ -251,13 +251,13 @@ impl Disk {
                     blocks: read,
                 });
             }
-            (Key::Export(_), _) => outcome.exported_bytes = bytes,
+            (JobKey::Export(_), _) => outcome.exported_bytes = bytes,
             _ => {}
         }
         self.rounds
-            .set(turn.key, Some(left).filter(|left| left.bytes > 0));
-        match turn.key {
-            Key::Export(number) if left.bytes == 0 => self.export(number, now),
+            .set(slice.key, Some(left).filter(|left| left.bytes > 0));
+        match slice.key {
+            JobKey::Export(number) if left.bytes == 0 => self.export(number, now),
             key if left.bytes == 0 => {
                 self.readings.remove(&key);
             }

@@ -6,8 +6,8 @@
 mod bank;
 mod disk;
 mod scenario;
+mod simulation;
 mod viewer;
-mod world;
 
 use stagger_model::Invalid;
 use stagger_model::plan::report::Report;
@@ -18,5 +18,5 @@ pub use crate::scenario::{Cameras, Disks, Scenario, Viewers, Zones};
 /// give the same report.
 pub fn simulate(scenario: &Scenario) -> Result<Report, Invalid> {
     scenario.check()?;
-    Ok(world::World::new(scenario).run())
+    Ok(simulation::Simulation::new(scenario).run())
 }

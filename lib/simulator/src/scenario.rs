@@ -10,7 +10,7 @@ use stagger_model::types::units::{GIB, parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Invalid, Redundancy};
 
 /// Default rate of cameras and viewers: 4 Mbit/s.
-const USUAL_RATE: BytesPerSecond = BytesPerSecond(500_000);
+const DEFAULT_RATE: BytesPerSecond = BytesPerSecond(500_000);
 
 /// The hardware and the load to simulate.
 #[derive(Clone, Debug, Deserialize)]
@@ -126,7 +126,7 @@ impl Default for Cameras {
     fn default() -> Self {
         Self {
             count: 1,
-            rate: USUAL_RATE,
+            rate: DEFAULT_RATE,
             excess: 1.0,
             redundancy: Redundancy::NONE,
         }
@@ -175,7 +175,7 @@ impl Default for Viewers {
     fn default() -> Self {
         Self {
             count: 1,
-            rate: USUAL_RATE,
+            rate: DEFAULT_RATE,
             variation: 0.0,
             speed: 1.0,
             length: Duration::from_secs(60),

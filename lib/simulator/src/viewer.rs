@@ -151,7 +151,7 @@ impl Viewer {
     }
 
     /// Splits the runs into reads, as their disks will, and returns the deadlines of each.
-    pub fn needs(&mut self, depth: u32) -> Vec<Need> {
+    pub fn deadlines(&mut self, depth: u32) -> Vec<Need> {
         let timetable = self.timetable;
         let cut = |run: Run| {
             pieces(run.blocks.clone(), timetable, depth).map(move |blocks| {

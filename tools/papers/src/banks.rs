@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Loads, Mix, most};
+use stagger_model::admission::{NodeLoad, StreamMix, max_fitting};
 use stagger_model::bank::{Bank, CacheLayout, Skew, Streams, cycles};
 use stagger_model::device::profile::{Profile, Speed};
 
@@ -17,17 +17,20 @@ const DISK: Speed = Speed {
 const HALF_ROTATION: f64 = 1.5e-3;
 /// Rate of each stream, in bytes a second.
 const RATE: f64 = 100e3;
+/// Capacity of one G3 device.
 const DEVICE_BYTES: f64 = 10e9;
 /// Price of a byte of memory, in dollars.
 const MEMORY_PRICE: f64 = 20e-9;
 /// Price of a byte of MEMS storage, in dollars.
 const MEMS_PRICE: f64 = 1e-9;
+/// The number of disks that share an integrated bank.
 const DISKS: u32 = 8;
 
 fn streams(count: f64) -> Streams {
     Streams { count, rate: RATE }
 }
 
+/// The speed of the thesis's third-generation MEMS device.
 fn g3() -> Speed {
     Profile::mems_g3().speed()
 }
@@ -43,7 +46,8 @@ fn direct(count: f64) -> Option<f64> {
     Some(RATE * cycles::direct(DISK, streams(count))?)
 }
 
-/// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of the footage.
+/// The streams that 100 dollars carry, with so many devices of striped cache that each hold 1% of
+/// the footage.
 fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
     let hits = skew.hit_rate(f64::from(devices) / 100.0);
     let devices = f64::from(devices);
@@ -62,7 +66,7 @@ fn with_cache(disk: Speed, skew: Skew, devices: u32) -> f64 {
                     * cycles::direct(disk, streams(count * (1.0 - hits)))?,
         )
     };
-    most(|count| needed(count as f64).is_some_and(|needed| needed <= memory)) as f64
+    max_fitting(|count| needed(count as f64).is_some_and(|needed| needed <= memory)) as f64
 }
 
 /// The ratio of the memory needed with partitioned banks to that with an integrated one, at two
@@ -192,8 +196,8 @@ pub fn add(page: &mut Page) -> Result<()> {
         [(&Profile::mems_g3(), u64::MAX)].into_iter(),
     );
     let bus = BytesPerSecond((DISK.rate * f64::from(DISKS)) as u64);
-    let carried = most(|count| {
-        Loads::from_iter([(bank, Mix::viewers(count as f64, RATE).held())]).bus() <= bus
+    let carried = max_fitting(|count| {
+        NodeLoad::from_iter([(bank, StreamMix::viewers(count as f64, RATE).usage())]).bus() <= bus
     });
     page.row(
         "Load at which a bus as fast as the disks is full, and sharing loses",

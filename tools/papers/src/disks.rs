@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Policy, most};
+use stagger_model::admission::{Policy, max_fitting};
 use stagger_model::device::profile::{Place, Profile, Zone};
 use stagger_model::plan::report::Report;
 use stagger_model::sched::rounds::{Class, Job, Rounds};
@@ -50,7 +50,7 @@ pub fn admitted(
     bytes: f64,
     seconds: f64,
 ) -> u64 {
-    most(|ios| {
+    max_fitting(|ios| {
         policy.positioning(profile, ios as f64) + ios as f64 * bytes / rate.0 as f64 <= seconds
     })
 }
@@ -84,9 +84,9 @@ pub fn time_in_rounds(profile: &Profile, jobs: &[(Class, f64)], bytes: u64) -> f
             }),
         );
     }
-    while let Some(turn) = rounds.next(Duration::ZERO) {
-        places.push(jobs[turn.key].1);
-        rounds.set(turn.key, None);
+    while let Some(slice) = rounds.next(Duration::ZERO) {
+        places.push(jobs[slice.key].1);
+        rounds.set(slice.key, None);
     }
     time_in_order(profile, &places, bytes)
 }

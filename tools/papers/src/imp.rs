@@ -18,7 +18,9 @@ const RATES: [f64; 11] = [
 /// Size of each IO: one second at 6.4 Mbit/s.
 const BYTES: u64 = 800_000;
 const STREAMS: usize = 16;
+/// The number of random rounds that each time is summed over.
 const ROUNDS: usize = 400;
+/// The speeds at which viewers scan.
 const SPEEDS: [f64; 5] = [4.0, 8.0, 16.0, 32.0, 64.0];
 
 /// Adds the sections on IMP.

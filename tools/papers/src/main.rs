@@ -25,6 +25,7 @@ admits and schedules real streams, on each paper's own hardware as far as the pa
 Where one gives no seek curve, ours has its usual shape, scaled to the paper's longest or mean seek.
 ";
 
+/// Runs every experiment.
 fn page() -> Result<Page> {
     let mut page = Page::new(INTRODUCTION);
     for add in [

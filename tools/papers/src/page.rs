@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::prelude::*;
 
 /// The colours of a plot's lines, in order.
-const INKS: [RGBColor; 4] = [
+const COLORS: [RGBColor; 4] = [
     RGBColor(0x1c, 0x64, 0xb4),
     RGBColor(0xd0, 0x6a, 0x10),
     RGBColor(0x2a, 0x8a, 0x4a),
@@ -90,7 +90,7 @@ impl Page {
         mesh.label_style(("sans-serif", 15))
             .max_light_lines(0)
             .draw()?;
-        for ((label, points), ink) in lines.iter().zip(INKS) {
+        for ((label, points), ink) in lines.iter().zip(COLORS) {
             let line = LineSeries::new(points.clone(), ink.filled().stroke_width(2))
                 .point_size(if points.len() < 13 { 3 } else { 0 });
             chart

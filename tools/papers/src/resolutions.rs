@@ -17,7 +17,7 @@ const LENGTHS: [f64; 5] = [1.0, 5.0, 15.0, 30.0, 60.0];
 const STEP: u32 = 4;
 
 /// Whether all of `count` viewers are on time without admission, as in the paper.
-fn holds(count: u32, resolutions: &[f64], fragments: u32, seconds: f64) -> bool {
+fn are_on_time(count: u32, resolutions: &[f64], fragments: u32, seconds: f64) -> bool {
     // A run is 8 blocks, so at this speed it lasts as long as the paper's retrieval block.
     let speed = 8.0 / seconds;
     let share = count / resolutions.len() as u32;
@@ -49,9 +49,10 @@ fn holds(count: u32, resolutions: &[f64], fragments: u32, seconds: f64) -> bool 
 }
 
 /// The largest number of viewers that are all on time, by binary search in multiples of [`STEP`].
-fn most(resolutions: &[f64], fragments: u32, seconds: f64) -> u32 {
+fn max_viewers(resolutions: &[f64], fragments: u32, seconds: f64) -> u32 {
     let counts = Vec::from_iter(1..if resolutions.len() == 1 { 32 } else { 96 });
-    STEP * counts.partition_point(|count| holds(count * STEP, resolutions, fragments, seconds))
+    STEP * counts
+        .partition_point(|count| are_on_time(count * STEP, resolutions, fragments, seconds))
         as u32
 }
 
@@ -65,7 +66,7 @@ pub fn add(page: &mut Page) -> Result<()> {
          The paper's resolutions add up within a block. A camera's are separate streams, stored as layers.",
     );
     let line = |resolutions: &[f64], fragments| {
-        LENGTHS.map(|seconds| most(resolutions, fragments, seconds))
+        LENGTHS.map(|seconds| max_viewers(resolutions, fragments, seconds))
     };
     let lines = [
         (

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use stagger_model::BytesPerSecond;
-use stagger_model::admission::{Policy, most};
+use stagger_model::admission::{Policy, max_fitting};
 use stagger_model::device::profile::Profile;
 use stagger_model::sched::rounds::Class;
 
@@ -32,7 +32,7 @@ pub fn add(page: &mut Page) -> Result<()> {
             1.0,
         )
     };
-    let possible = most(|count| {
+    let possible = max_fitting(|count| {
         let mut random = fastrand::Rng::with_seed(1);
         let round = |_| {
             time_in_rounds(

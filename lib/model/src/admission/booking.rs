@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use super::round::{Steady, Writes};
+use super::round::{SteadyReads, Writes};
 use super::sharing::SharedBanks;
 use super::{Capacity, Demand, Playback, Policy, Recording, Visit};
-use crate::bank::{Held, recording_memory_bytes};
-use crate::sched::prefetch::{Joiner, pieces};
+use crate::bank::{NodeUsage, recording_memory_bytes};
+use crate::sched::prefetch::{ReadCoalescer, pieces};
 use crate::sched::timing::{FIRST_READ, OPENING, ROUND, Timetable, deadline_round, round_at};
 use crate::{BlockNumber, BytesPerSecond, DiskId, Moment, Take};
 
@@ -27,27 +27,27 @@ pub struct Read {
 
 /// What one stream books on one disk.
 #[derive(Clone, Debug, Default)]
-pub struct Share {
+pub struct DiskShare {
     /// The number of rounds after which the stream's writes repeat; 0 for a playback. Rounds count
     /// from 1970.
-    pub turn: usize,
+    pub lap_rounds: usize,
     /// The writes that the stream adds to each round of a range. A range may wrap into the next
     /// lap.
     pub writes: Vec<(Range<usize>, Writes)>,
     /// Seconds of disk time for the viewer's start-up reads.
-    pub opening: f64,
+    pub startup_seconds: f64,
     /// The fraction of the disk's time that it takes to keep the start-up reads ahead of the
     /// viewer.
-    pub opening_pace: f64,
+    pub startup_pace: f64,
     /// The viewer's reads after start-up.
     pub reads: Vec<Read>,
     /// The viewer's reads beyond the planned ones, if the playback goes on.
-    pub steady: Option<Steady>,
+    pub steady: Option<SteadyReads>,
     /// The stream's use of the node's memory and bandwidth through this disk.
-    pub held: Held,
+    pub usage: NodeUsage,
 }
 
-impl Share {
+impl DiskShare {
     /// A copy with only the reads that `is_own` selects: those that no other viewer has booked.
     pub fn own(&self, is_own: impl FnMut(&Read) -> bool) -> Self {
         let reads = self.reads.iter().copied().filter(is_own).collect();
@@ -61,7 +61,7 @@ impl Share {
 
 /// What one stream books on each of its disks.
 #[derive(Debug, Default)]
-pub struct Booking(BTreeMap<DiskId, Share>);
+pub struct Booking(BTreeMap<DiskId, DiskShare>);
 
 impl Booking {
     /// Prices `demand`. `capacity` returns `None` for a disk that is out of service.
@@ -82,11 +82,11 @@ impl Booking {
         self.0.keys().copied()
     }
 
-    pub fn on(&self, disk: DiskId) -> Option<&Share> {
+    pub fn on(&self, disk: DiskId) -> Option<&DiskShare> {
         self.0.get(&disk)
     }
 
-    pub fn shares(&self) -> impl Iterator<Item = (DiskId, &Share)> {
+    pub fn shares(&self) -> impl Iterator<Item = (DiskId, &DiskShare)> {
         self.0.iter().map(|(&disk, share)| (disk, share))
     }
 
@@ -102,25 +102,25 @@ impl Booking {
         policy: Policy,
     ) -> Self {
         let redundancy = layout.redundancy();
-        let turn = layout.turn_blocks();
+        let lap_rounds = layout.turn_blocks();
         let rate = policy
             .pick(rates.mean, rates.peak)
             .times(1.0 / f64::from(redundancy.data()));
         let empty = |&disk: &DiskId| {
             let part = redundancy.width() as f64 * layout.part_on(disk);
             let incoming = rate.times(part);
-            let held = Held {
+            let usage = NodeUsage {
                 memory_bytes: recording_memory_bytes(incoming),
                 incoming,
                 streams: (part * 1000.0).ceil() as u64,
-                ..Held::default()
+                ..NodeUsage::default()
             };
             (
                 disk,
-                Share {
-                    turn: turn as usize,
-                    held,
-                    ..Share::default()
+                DiskShare {
+                    lap_rounds: lap_rounds as usize,
+                    usage,
+                    ..DiskShare::default()
                 },
             )
         };
@@ -135,8 +135,8 @@ impl Booking {
             run_bytes,
             ..Writes::default()
         };
-        for run in layout.runs(BlockNumber(0)..BlockNumber(turn)) {
-            let first = (run.start.0 + 1 + turn - u64::from(*slot) % turn) as usize;
+        for run in layout.runs(BlockNumber(0)..BlockNumber(lap_rounds)) {
+            let first = (run.start.0 + 1 + lap_rounds - u64::from(*slot) % lap_rounds) as usize;
             let end = first + layout.run_blocks() as usize;
             for (fragment, disk) in layout.disks_of(run.start).enumerate() {
                 let Some(share) = shares.get_mut(&disk) else {
@@ -145,7 +145,7 @@ impl Booking {
                 let mut journalled = journalled;
                 if banks.is_bypassed(layout, run.start, fragment) {
                     journalled.bypassing_bytes = journalled.journal_bytes;
-                    share.held.bypassing.0 += rate.0 / layout.ring().len() as u64;
+                    share.usage.bypassing.0 += rate.0 / layout.ring().len() as u64;
                 }
                 share
                     .writes
@@ -162,31 +162,31 @@ impl Booking {
         policy: Policy,
         now: Moment,
     ) -> Self {
-        let mut shares = BTreeMap::<DiskId, Share>::new();
-        let mut joiners = HashMap::new();
+        let mut shares = BTreeMap::<DiskId, DiskShare>::new();
+        let mut coalescers = HashMap::new();
         let mut uncached = HashSet::new();
-        for visit in playback
+        for planned in playback
             .visits
             .iter()
-            .flat_map(|visit| pieces_of(visit, playback))
+            .flat_map(|planned| split_read(planned, playback))
         {
-            let Some(Capacity { profile, bank, .. }) = capacity(visit.disk) else {
+            let Some(Capacity { profile, bank, .. }) = capacity(planned.disk) else {
                 continue;
             };
-            let is_cached = visit.is_cached && bank.is_some();
-            uncached.extend((!is_cached).then_some(visit.disk));
-            let joiner = joiners
-                .entry(visit.disk)
-                .or_insert(Joiner::new(playback.depth));
-            let due = joiner.read_due(visit.lap, visit.due);
-            let bytes = policy.pick(visit.mean_bytes, visit.peak_bytes);
-            let transfer = policy.rate(profile, visit.place).time_for(bytes);
-            let share = shares.entry(visit.disk).or_default();
-            if visit.due >= OPENING {
+            let is_cached = planned.is_cached && bank.is_some();
+            uncached.extend((!is_cached).then_some(planned.disk));
+            let coalescer = coalescers
+                .entry(planned.disk)
+                .or_insert(ReadCoalescer::new(playback.depth));
+            let due = coalescer.read_due(planned.lap, planned.due);
+            let bytes = policy.pick(planned.mean_bytes, planned.peak_bytes);
+            let transfer = policy.rate(profile, planned.place).time_for(bytes);
+            let share = shares.entry(planned.disk).or_default();
+            if planned.due >= OPENING {
                 share.reads.push(Read {
                     round: deadline_round(now + due),
-                    run: visit.run,
-                    seeks: (due == visit.due || !visit.adjoins).into(),
+                    run: planned.run,
+                    seeks: (due == planned.due || !planned.adjoins).into(),
                     // The cap is far more than any round has, and low enough that sums cannot
                     // overflow.
                     transfer_micros: transfer.as_micros().min(1 << 40) as u64,
@@ -194,10 +194,12 @@ impl Booking {
                 });
             } else if !is_cached {
                 // One seek to the run, and one back to whatever it interrupts.
-                share.opening += (profile.access() * 2 + transfer).as_secs_f64();
-                let lasts = (Take::PERIOD * visit.blocks.max(1)).div_f64(playback.speed);
-                let by = (visit.due + lasts).max(FIRST_READ);
-                share.opening_pace = share.opening_pace.max(share.opening / by.as_secs_f64());
+                share.startup_seconds += (profile.access() * 2 + transfer).as_secs_f64();
+                let lasts = (Take::PERIOD * planned.blocks.max(1)).div_f64(playback.speed);
+                let by = (planned.due + lasts).max(FIRST_READ);
+                share.startup_pace = share
+                    .startup_pace
+                    .max(share.startup_seconds / by.as_secs_f64());
             }
         }
         let rate = playback.peak_rate(policy);
@@ -210,7 +212,7 @@ impl Booking {
             let ios = playback.speed * f64::from(playback.width) / f64::from(layout.run_blocks());
             for &disk in layout.ring().iter() {
                 let part = layout.part_on(disk);
-                let steady = Steady {
+                let steady = SteadyReads {
                     from,
                     ios: ios * part,
                     bytes: rate.bytes_in(ROUND) as f64 * part,
@@ -222,17 +224,17 @@ impl Booking {
         let memory_bytes = playback.memory_bytes(playback.depth, policy) / disks;
         let streams =
             (playback.speed * f64::from(playback.width) * 1000.0 / disks as f64).ceil() as u64;
-        let held = Held {
+        let usage = NodeUsage {
             memory_bytes,
             outgoing: BytesPerSecond(rate.0 / disks),
             streams,
-            ..Held::default()
+            ..NodeUsage::default()
         };
         for (disk, share) in &mut shares {
-            share.held = if uncached.contains(disk) || share.steady.is_some() {
-                held
+            share.usage = if uncached.contains(disk) || share.steady.is_some() {
+                usage
             } else {
-                held.all_cached()
+                usage.all_cached()
             };
         }
         Self(shares)
@@ -241,29 +243,29 @@ impl Booking {
 
 /// Splits a planned read into the half runs that the disk will read, if the playback's depth asks
 /// for that.
-fn pieces_of(visit: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> {
-    let visit = *visit;
+fn split_read(planned: &Visit, playback: &Playback) -> impl Iterator<Item = Visit> {
+    let planned = *planned;
     let step = Take::PERIOD.as_secs_f64() / playback.speed;
     // A viewer may start as late as the end of its first block.
-    let first = if visit.due.is_zero() {
+    let first = if planned.due.is_zero() {
         -step
     } else {
-        visit.due.as_secs_f64()
+        planned.due.as_secs_f64()
     };
     let timetable = Timetable { first, step };
-    let blocks = u64::from(visit.blocks.max(1));
+    let blocks = u64::from(planned.blocks.max(1));
     pieces(0..blocks, timetable, playback.depth).map(move |piece| {
         let part = |bytes: u64| bytes * (piece.end - piece.start) / blocks;
-        let mean_bytes = part(visit.mean_bytes);
-        let peak_bytes = part(visit.peak_bytes);
-        let run = visit.run ^ piece.start;
+        let mean_bytes = part(planned.mean_bytes);
+        let peak_bytes = part(planned.peak_bytes);
+        let run = planned.run ^ piece.start;
         Visit {
             due: timetable.due(piece.start),
             mean_bytes,
             peak_bytes,
             run,
             blocks: (piece.end - piece.start) as u32,
-            ..visit
+            ..planned
         }
     })
 }

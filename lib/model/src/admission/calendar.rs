@@ -6,10 +6,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::booking::Share;
-use super::round::{Asked, Load, Prices, Progress, RoundReads, Steady, WINDOW, Writes, supply};
+use super::booking::DiskShare;
+use super::round::{
+    CostModel, Progress, RoundDemand, RoundLoad, RoundReads, SteadyReads, WINDOW, Writes, supply,
+};
 use super::{Capacity, Policy, Refusal};
-use crate::bank::Held;
+use crate::bank::NodeUsage;
 use crate::sched::rounds::Backlog;
 use crate::sched::timing::{
     FIRST_READ, JOURNAL_INTERVAL, LEAD, ROUND, WRITE_PATIENCE, round_at, start_of,
@@ -18,13 +20,13 @@ use crate::{DiskId, Layout, Moment};
 
 /// A disk that has time for its heaviest round has caught up with any backlog after about this many
 /// rounds.
-const NEAR: usize = 12;
+const CATCH_UP_ROUNDS: usize = 12;
 /// Maximum disk time of start-up reads that may be queued. Each must finish in about a second, and
 /// the first reads of later viewers overtake it.
-const OPENINGS: Duration = Duration::from_millis(600);
+const MAX_QUEUED_STARTUP: Duration = Duration::from_millis(600);
 /// A disk's report includes the reads of every viewer that was admitted at least this long before
 /// it arrived.
-const UNREPORTED: Duration = Duration::from_millis(1500);
+const REPORT_LAG: Duration = Duration::from_millis(1500);
 /// The number of rounds in a cycle.
 pub const CYCLE: usize = Layout::RUN_BLOCKS as usize;
 
@@ -47,9 +49,9 @@ pub struct Calendar {
     writes: BTreeMap<usize, Vec<Writes>>,
     /// The reads that must finish before each round.
     reads: BTreeMap<u64, RoundReads>,
-    steady: Vec<Steady>,
+    steady: Vec<SteadyReads>,
     /// The booked streams' use of the node through this disk.
-    held: Held,
+    usage: NodeUsage,
     progress: Progress,
     recent_reads: VecDeque<RecentRead>,
 }
@@ -61,7 +63,7 @@ impl Calendar {
             writes: BTreeMap::new(),
             reads: BTreeMap::new(),
             steady: Vec::new(),
-            held: Held::default(),
+            usage: NodeUsage::default(),
             progress: Progress::default(),
             recent_reads: VecDeque::new(),
         }
@@ -72,14 +74,14 @@ impl Calendar {
         self.now
     }
 
-    pub fn held(&self) -> Held {
-        self.held
+    pub fn usage(&self) -> NodeUsage {
+        self.usage
     }
 
     /// Adds the work of `share`. Use [`Self::book`] for a stream that has been admitted.
-    pub fn add(&mut self, share: &Share) {
+    pub fn add(&mut self, share: &DiskShare) {
         self.change_sums(share, u64::wrapping_add);
-        self.held = self.held + share.held;
+        self.usage = self.usage + share.usage;
         for read in share
             .reads
             .iter()
@@ -94,15 +96,15 @@ impl Calendar {
             sum.transfer_micros += read.transfer_micros;
         }
         self.steady.extend(share.steady);
-        self.progress.openings += share.opening;
+        self.progress.startup_seconds += share.startup_seconds;
     }
 
     /// Removes the work of a `share` that was added before.
-    pub fn remove(&mut self, share: &Share) {
+    pub fn remove(&mut self, share: &DiskShare) {
         self.change_sums(share, u64::wrapping_sub);
-        self.held = self.held - share.held;
+        self.usage = self.usage - share.usage;
         self.writes
-            .retain(|_, turn| turn.iter().any(|writes| *writes != Writes::default()));
+            .retain(|_, lap| lap.iter().any(|writes| *writes != Writes::default()));
         for read in &share.reads {
             let Some(sums) = self.reads.get_mut(&read.round) else {
                 continue;
@@ -134,15 +136,15 @@ impl Calendar {
     }
 
     /// Adds or subtracts the writes of `share`, as `change` says.
-    fn change_sums(&mut self, share: &Share, change: fn(u64, u64) -> u64) {
-        if let turn @ 1.. = share.turn {
+    fn change_sums(&mut self, share: &DiskShare, change: fn(u64, u64) -> u64) {
+        if let lap @ 1.. = share.lap_rounds {
             let sums = self
                 .writes
-                .entry(turn)
-                .or_insert_with(|| vec![Writes::default(); turn]);
+                .entry(lap)
+                .or_insert_with(|| vec![Writes::default(); lap]);
             for (rounds, part) in &share.writes {
                 for round in rounds.clone() {
-                    sums[round % turn] = sums[round % turn].with(*part, change);
+                    sums[round % lap] = sums[round % lap].with(*part, change);
                 }
             }
         }
@@ -150,10 +152,10 @@ impl Calendar {
 
     /// Runs `query` with the share `removed` taken out and the share `added` put in, and then
     /// restores the calendar.
-    fn supposing<T>(
+    fn with_change<T>(
         &mut self,
-        removed: Option<&Share>,
-        added: Option<&Share>,
+        removed: Option<&DiskShare>,
+        added: Option<&DiskShare>,
         query: impl FnOnce(&mut Self) -> T,
     ) -> T {
         let progress = self.progress.clone();
@@ -185,7 +187,10 @@ impl Calendar {
         match capacity.filter(|_| last - first < 60) {
             None => self.progress = Progress::default(),
             Some(capacity) => {
-                let loads = self.loads((last - first) as usize + 1, Prices::new(capacity, policy));
+                let loads = self.loads(
+                    (last - first) as usize + 1,
+                    CostModel::new(capacity, policy),
+                );
                 for (round, rounds) in (first..).zip(loads.windows(WINDOW + 1)) {
                     let part = now
                         .min(start_of(round + 1))
@@ -204,7 +209,7 @@ impl Calendar {
         while self
             .recent_reads
             .front()
-            .is_some_and(|read| read.booked + UNREPORTED < now)
+            .is_some_and(|read| read.booked + REPORT_LAG < now)
         {
             self.recent_reads.pop_front();
         }
@@ -218,14 +223,14 @@ impl Calendar {
     }
 
     /// Adds a share that has been admitted.
-    pub fn book(&mut self, share: &Share, capacity: Option<&Capacity>) {
+    pub fn book(&mut self, share: &DiskShare, capacity: Option<&Capacity>) {
         let positioning = capacity
             .map(|disk| disk.profile.seek(1.0) + disk.profile.rotation())
             .unwrap_or_default();
         let near = share
             .reads
             .iter()
-            .filter(|read| read.round <= round_at(self.now + UNREPORTED) + WINDOW as u64 + 1);
+            .filter(|read| read.round <= round_at(self.now + REPORT_LAG) + WINDOW as u64 + 1);
         self.recent_reads.extend(near.map(|read| RecentRead {
             booked: self.now,
             round: read.round,
@@ -242,7 +247,7 @@ impl Calendar {
         capacity: &Capacity,
         policy: Policy,
     ) {
-        let loads = self.loads(0, Prices::new(capacity, policy));
+        let loads = self.loads(0, CostModel::new(capacity, policy));
         // The disk may have been given the reads of the last round only after it reported.
         let first = round_at(self.now) + 1;
         let last = round_at(self.now) + WINDOW as u64 - 1;
@@ -264,52 +269,54 @@ impl Calendar {
     }
 
     /// The demand of each round, from the current one on, without end.
-    pub fn asked(&self) -> impl Iterator<Item = Asked> {
+    pub fn demands(&self) -> impl Iterator<Item = RoundDemand> {
         let mut coming = self.steady.clone();
         coming.sort_by_key(|steady| std::cmp::Reverse(steady.from));
-        let mut steady = Asked::default();
+        let mut steady = RoundDemand::default();
         let mut reads = self.reads.iter().peekable();
         (round_at(self.now)..).map(move |round| {
             while let Some(begun) = coming.pop_if(|steady| steady.from <= round) {
-                steady = steady + Asked::steady(begun);
+                steady = steady + RoundDemand::steady(begun);
             }
             let writes = self
                 .writes
                 .values()
-                .map(|turn| turn[round as usize % turn.len()]);
+                .map(|lap| lap[round as usize % lap.len()]);
             let reads = reads
                 .next_if(|(before, _)| **before == round + 1)
                 .map(|(_, sums)| *sums);
             writes.fold(
-                steady + Asked::reads(reads.unwrap_or_default()),
+                steady + RoundDemand::reads(reads.unwrap_or_default()),
                 |sum, writes| sum + writes.into(),
             )
         })
     }
 
     /// The loads of `count` rounds from the current one on, and of [`WINDOW`] more.
-    fn loads(&self, count: usize, prices: Prices) -> Vec<Load> {
-        self.asked()
+    fn loads(&self, count: usize, costs: CostModel) -> Vec<RoundLoad> {
+        self.demands()
             .take(count + WINDOW)
-            .map(|asked| prices.load(asked))
+            .map(|asked| costs.load(asked))
             .collect()
     }
 
     /// An upper bound on the demand of any one round.
-    fn heaviest_round(&self) -> Asked {
-        let most = |all: &mut dyn Iterator<Item = Asked>| all.fold(Asked::default(), Asked::max);
+    fn heaviest_round(&self) -> RoundDemand {
+        let max_of = |all: &mut dyn Iterator<Item = RoundDemand>| {
+            all.fold(RoundDemand::default(), RoundDemand::max)
+        };
         let writes = self
             .writes
             .values()
-            .map(|turn| most(&mut turn.iter().map(|&writes| writes.into())));
-        let reads = most(&mut self.reads.values().map(|&sums| Asked::reads(sums)));
+            .map(|lap| max_of(&mut lap.iter().map(|&writes| writes.into())));
+        let reads = max_of(&mut self.reads.values().map(|&sums| RoundDemand::reads(sums)));
         writes
-            .chain(self.steady.iter().copied().map(Asked::steady))
+            .chain(self.steady.iter().copied().map(RoundDemand::steady))
             .fold(reads, |sum, part| sum + part)
     }
 
     /// The longest lap of any recording, in rounds, and at least one cycle.
-    fn longest_turn(&self) -> usize {
+    fn longest_lap(&self) -> usize {
         self.writes.keys().copied().fold(CYCLE, Ord::max)
     }
 
@@ -324,18 +331,18 @@ impl Calendar {
             .chain(reads)
             .max()
             .unwrap_or(0);
-        settled.saturating_sub(round_at(self.now)) as usize + 2 * self.longest_turn()
+        settled.saturating_sub(round_at(self.now)) as usize + 2 * self.longest_lap()
     }
 
     /// Finds the busiest cycle. Returns its first round, counted from the current one, and its
     /// seconds of work.
-    fn find_busiest(&self, prices: Prices) -> (usize, f64) {
+    fn find_busiest(&self, costs: CostModel) -> (usize, f64) {
         let mut times: Vec<_> = self
-            .loads(self.count_rounds(), prices)
+            .loads(self.count_rounds(), costs)
             .into_iter()
-            .map(Load::total)
+            .map(RoundLoad::total)
             .collect();
-        times[0] += self.progress.openings;
+        times[0] += self.progress.startup_seconds;
         let sums = times.windows(CYCLE).map(|cycle| cycle.iter().sum::<f64>());
         sums.enumerate()
             .max_by(|(_, a), (_, b)| a.total_cmp(b))
@@ -344,7 +351,7 @@ impl Calendar {
 
     /// The fraction of the disk's real time that the busiest cycle ahead takes.
     pub fn busiest_cycle(&self, capacity: &Capacity, policy: Policy) -> f64 {
-        let (_, seconds) = self.find_busiest(Prices::new(capacity, policy));
+        let (_, seconds) = self.find_busiest(CostModel::new(capacity, policy));
         seconds / CYCLE as f64 * capacity.slowdown
     }
 
@@ -355,10 +362,10 @@ impl Calendar {
 
     /// Simulates the disk through `loads`. Returns the progress at the end, or `None` if a round
     /// misses a deadline.
-    fn work_through(&self, loads: &[Load], supply: f64) -> Option<Progress> {
+    fn simulate(&self, loads: &[RoundLoad], supply: f64) -> Option<Progress> {
         let mut progress = self.progress.clone();
         let mut part = (start_of(round_at(self.now) + 1) - self.now).div_duration_f64(ROUND);
-        let is_in_time = |rounds: &[Load]| {
+        let is_in_time = |rounds: &[RoundLoad]| {
             progress.work(rounds, supply, std::mem::replace(&mut part, 1.0));
             rounds[0].is_journalled(supply)
                 && progress.writes <= (supply - rounds[0].journal) * WRITE_PATIENCE.as_secs_f64()
@@ -371,34 +378,33 @@ impl Calendar {
     }
 
     /// Whether the disk can finish every round ahead in time.
-    fn is_feasible(&self, prices: Prices, supply: f64) -> bool {
+    fn is_feasible(&self, costs: CostModel, supply: f64) -> bool {
         // If each round has time for its own work, only the next few rounds need simulating.
-        let heaviest = prices.load(self.heaviest_round());
+        let heaviest = costs.load(self.heaviest_round());
         if heaviest.total() <= supply && heaviest.is_journalled(supply) {
-            match self.work_through(&self.loads(NEAR, prices), supply) {
-                Some(progress) if progress.writes + progress.openings > 0.0 => {}
+            match self.simulate(&self.loads(CATCH_UP_ROUNDS, costs), supply) {
+                Some(progress) if progress.writes + progress.startup_seconds > 0.0 => {}
                 outcome => return outcome.is_some(),
             }
         }
-        let loads = self.loads(self.count_rounds(), prices);
-        let turn = self.longest_turn();
-        let last_turn = loads[loads.len() - turn..]
+        let loads = self.loads(self.count_rounds(), costs);
+        let lap = self.longest_lap();
+        let last_lap = loads[loads.len() - lap..]
             .iter()
             .map(|load| load.journal + load.prompt);
-        last_turn.sum::<f64>() <= supply * turn as f64
-            && self.work_through(&loads, supply).is_some()
+        last_lap.sum::<f64>() <= supply * lap as f64 && self.simulate(&loads, supply).is_some()
     }
 
     /// Whether every round can still be finished in time with `share`, once `replaced` has gone.
     pub fn check(
         &mut self,
         disk: DiskId,
-        replaced: Option<&Share>,
-        share: &Share,
+        replaced: Option<&DiskShare>,
+        share: &DiskShare,
         capacity: &Capacity,
         policy: Policy,
     ) -> Result<(), Refusal> {
-        self.supposing(replaced, None, |calendar| {
+        self.with_change(replaced, None, |calendar| {
             calendar.check_beside(disk, share, capacity, policy)
         })
     }
@@ -408,16 +414,16 @@ impl Calendar {
     fn check_beside(
         &mut self,
         disk: DiskId,
-        share: &Share,
+        share: &DiskShare,
         capacity: &Capacity,
         policy: Policy,
     ) -> Result<(), Refusal> {
         let supply = supply(capacity);
-        let prices = Prices::new(capacity, policy);
-        if !self.supposing(None, Some(share), |with| with.is_feasible(prices, supply)) {
+        let costs = CostModel::new(capacity, policy);
+        if !self.with_change(None, Some(share), |with| with.is_feasible(costs, supply)) {
             let reserved = self.busiest_cycle(capacity, policy);
             let with = |calendar: &mut Self| {
-                calendar.supposing(None, Some(share), |with| {
+                calendar.with_change(None, Some(share), |with| {
                     with.busiest_cycle(capacity, policy)
                 })
             };
@@ -435,29 +441,29 @@ impl Calendar {
         }
 
         let journal = self
-            .asked()
+            .demands()
             .take(2)
-            .map(|asked| prices.load(asked).journal)
+            .map(|asked| costs.load(asked).journal)
             .fold(0.0, f64::max);
         let for_reads = supply - journal;
         // The journal is written in bursts, and one may come just before the first read.
         let lump = journal * capacity.slowdown * JOURNAL_INTERVAL.div_duration_f64(FIRST_READ);
         let pace = for_reads.max(0.0) * (1.0 - lump).max(0.0);
-        if share.opening_pace > pace {
-            let asked = share.opening_pace * capacity.slowdown;
+        if share.startup_pace > pace {
+            let asked = share.startup_pace * capacity.slowdown;
             let free = pace * capacity.slowdown;
             return Err(Refusal::DiskTime { disk, asked, free });
         }
-        let room = for_reads * OPENINGS.as_secs_f64();
-        let free = room - self.progress.openings;
+        let room = for_reads * MAX_QUEUED_STARTUP.as_secs_f64();
+        let free = room - self.progress.startup_seconds;
         // One viewer's start-up alone is never too long, since it is read faster than it is played.
-        if share.opening > free.max(0.0) && self.progress.openings > 0.0 {
+        if share.startup_seconds > free.max(0.0) && self.progress.startup_seconds > 0.0 {
             let real = |seconds: f64| {
                 Duration::from_secs_f64((seconds * capacity.slowdown).clamp(0.0, 1e9))
             };
             return Err(Refusal::Starts {
                 disk,
-                asked: real(share.opening),
+                asked: real(share.startup_seconds),
                 free: real(free),
             });
         }
@@ -466,14 +472,14 @@ impl Calendar {
 
     /// The demand of each round of the busiest cycle ahead, and the seconds of start-up reads that
     /// also fall in that cycle.
-    pub fn busiest_cycle_demand(&self, prices: Prices) -> (Vec<Asked>, f64) {
-        let (first_round, _) = self.find_busiest(prices);
-        let rounds = self.asked().skip(first_round).take(CYCLE).collect();
-        let openings = if first_round == 0 {
-            self.progress.openings
+    pub fn busiest_cycle_demand(&self, costs: CostModel) -> (Vec<RoundDemand>, f64) {
+        let (first_round, _) = self.find_busiest(costs);
+        let rounds = self.demands().skip(first_round).take(CYCLE).collect();
+        let startup_seconds = if first_round == 0 {
+            self.progress.startup_seconds
         } else {
             0.0
         };
-        (rounds, openings)
+        (rounds, startup_seconds)
     }
 }

@@ -60,7 +60,7 @@ impl Demand {
                     .beyond
                     .iter()
                     .flat_map(|layout| layout.ring().iter().copied());
-                playback.visited().into_iter().chain(beyond).collect()
+                playback.planned_disks().into_iter().chain(beyond).collect()
             }
         }
     }
@@ -132,13 +132,17 @@ impl Playback {
         }
     }
 
-    fn visited(&self) -> BTreeSet<DiskId> {
-        self.visits.iter().map(|visit| visit.disk).collect()
+    fn planned_disks(&self) -> BTreeSet<DiskId> {
+        self.visits.iter().map(|read| read.disk).collect()
     }
 
     /// The layout for the viewer's ticket: the disks over which its load is about even.
     pub fn ring(&self) -> Option<Layout> {
-        let ring = self.visited().into_iter().take(Layout::MAX_RING).collect();
+        let ring = self
+            .planned_disks()
+            .into_iter()
+            .take(Layout::MAX_RING)
+            .collect();
         self.beyond
             .clone()
             .or(Layout::new(ring, 0, 1, Redundancy::NONE, Layout::RUN_BLOCKS).ok())
@@ -146,10 +150,10 @@ impl Playback {
 
     /// The size of the largest run, on all the run's disks together.
     pub(super) fn run_bytes(&self, policy: Policy) -> u64 {
-        let visits = self.visits.iter().map(|visit| {
+        let visits = self.visits.iter().map(|read| {
             // A range may begin or end inside a run, and comes no slower for that.
             let whole = u64::from(self.width * Layout::RUN_BLOCKS);
-            policy.pick(visit.mean_bytes, visit.peak_bytes) * whole / u64::from(visit.blocks.max(1))
+            policy.pick(read.mean_bytes, read.peak_bytes) * whole / u64::from(read.blocks.max(1))
         });
         let unknown = self
             .beyond
@@ -170,7 +174,8 @@ impl Playback {
     /// Bytes of memory on all disks together, for the runs being sent and those that are read
     /// ahead.
     pub(super) fn memory_bytes(&self, depth: u32, policy: Policy) -> u64 {
-        let runs = 1 + u64::from(depth.saturating_sub(1)) * self.visited().len().max(1) as u64;
+        let runs =
+            1 + u64::from(depth.saturating_sub(1)) * self.planned_disks().len().max(1) as u64;
         self.peak_rate(policy)
             .bytes_in(REACH - WATERMARKS.start)
             .saturating_add(self.run_bytes(policy).saturating_mul(runs))
@@ -178,6 +183,6 @@ impl Playback {
 
     /// Whether any run lies directly after the previous one, so that prefetching could save a seek.
     pub(super) fn can_prefetch(&self) -> bool {
-        self.visits.iter().any(|visit| visit.adjoins)
+        self.visits.iter().any(|read| read.adjoins)
     }
 }

@@ -1,16 +1,16 @@
 //! Prices a load of which only the counts and rates are known, for status and for planning.
 
-use super::booking::Share;
+use super::booking::DiskShare;
 use super::calendar::{CYCLE, Calendar};
-use super::round::{Prices, Steady, Writes, supply};
-use super::{Capacity, Playback, Policy, most};
-use crate::bank::{Held, Streams, recording_memory_bytes};
+use super::round::{CostModel, SteadyReads, Writes, supply};
+use super::{Capacity, Playback, Policy, max_fitting};
+use crate::bank::{NodeUsage, Streams, recording_memory_bytes};
 use crate::{BytesPerSecond, Layout, Moment, Take};
 
 /// The streams on one disk, as counts and rates. Each fragment counts as a stream, and counts may
 /// be fractional.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Mix {
+pub struct StreamMix {
     pub cameras: Streams,
     /// The fraction of the cameras' bytes that is journalled on the disk even if it has a bank.
     pub bypassing: f64,
@@ -19,7 +19,7 @@ pub struct Mix {
     pub cached: Streams,
 }
 
-impl Mix {
+impl StreamMix {
     /// A mix of `count` cameras of `rate` bytes a second, and nothing else.
     pub fn cameras(count: f64, rate: f64) -> Self {
         Self {
@@ -37,7 +37,7 @@ impl Mix {
     }
 
     /// What these streams use of the disk's node.
-    pub fn held(&self) -> Held {
+    pub fn usage(&self) -> NodeUsage {
         let part = |streams: Streams| {
             (
                 BytesPerSecond(streams.total() as u64),
@@ -48,27 +48,27 @@ impl Mix {
             let (outgoing, streams) = part(streams);
             let memory_bytes =
                 Playback::open_ended(None, outgoing).memory_bytes(1, Policy::Conservative);
-            Held {
+            NodeUsage {
                 memory_bytes,
                 outgoing,
                 streams,
-                ..Held::default()
+                ..NodeUsage::default()
             }
         };
         let (incoming, streams) = part(self.cameras);
-        let recording = Held {
+        let recording = NodeUsage {
             memory_bytes: recording_memory_bytes(incoming),
             incoming,
             bypassing: incoming.times(self.bypassing),
             streams,
-            ..Held::default()
+            ..NodeUsage::default()
         };
         recording + watching(self.viewers) + watching(self.cached).all_cached()
     }
 
     /// These streams as a booking. Viewers' bytes are multiplied by `pace`, for footage that is not
     /// where the policy assumes.
-    pub(super) fn share(&self, pace: f64) -> Share {
+    pub(super) fn share(&self, pace: f64) -> DiskShare {
         let cycle = (Take::PERIOD * Layout::RUN_BLOCKS).as_secs_f64();
         let writes = |slot| {
             let runs = (self.cameras.count.ceil() as u64 + slot) / CYCLE as u64;
@@ -80,18 +80,18 @@ impl Mix {
                 run_bytes: (bytes * cycle) as u64,
             }
         };
-        let steady = Steady {
+        let steady = SteadyReads {
             from: 0,
             ios: self.viewers.count / cycle,
             bytes: self.viewers.total() * pace,
         };
-        Share {
-            turn: CYCLE,
+        DiskShare {
+            lap_rounds: CYCLE,
             writes: (0..CYCLE)
                 .map(|slot| (slot..slot + 1, writes(slot as u64)))
                 .collect(),
             steady: Some(steady),
-            ..Share::default()
+            ..DiskShare::default()
         }
     }
 
@@ -107,7 +107,7 @@ impl Mix {
 }
 
 /// How many more streams of `rate` fit the busiest cycle of `calendar`, as `(cameras, viewers)`.
-/// Each count assumes none of the other kind. See [`Mix::bypassing`] for `bypassing`.
+/// Each count assumes none of the other kind. See [`StreamMix::bypassing`] for `bypassing`.
 pub fn disk_headroom(
     calendar: &Calendar,
     rate: BytesPerSecond,
@@ -115,22 +115,22 @@ pub fn disk_headroom(
     capacity: &Capacity,
     policy: Policy,
 ) -> (u64, u64) {
-    let prices = Prices::new(capacity, policy);
+    let costs = CostModel::new(capacity, policy);
     let supply = supply(capacity);
-    let (cycle, openings) = calendar.busiest_cycle_demand(prices);
-    let fits = |mix: Mix| {
+    let (cycle, startup_seconds) = calendar.busiest_cycle_demand(costs);
+    let fits = |mix: StreamMix| {
         let mut extra = Calendar::new(calendar.now());
-        extra.add(&Mix { bypassing, ..mix }.share(1.0));
+        extra.add(&StreamMix { bypassing, ..mix }.share(1.0));
         let loads: Vec<_> = cycle
             .iter()
-            .zip(extra.asked())
-            .map(|(&booked, extra)| prices.load(booked + extra))
+            .zip(extra.demands())
+            .map(|(&booked, extra)| costs.load(booked + extra))
             .collect();
         let time: f64 = loads.iter().map(|load| load.total()).sum();
-        openings + time <= supply * CYCLE as f64
+        startup_seconds + time <= supply * CYCLE as f64
             && loads.iter().all(|load| load.is_journalled(supply))
     };
-    let cameras = most(|count| fits(Mix::cameras(count as f64, rate.0 as f64)));
-    let viewers = most(|count| fits(Mix::viewers(count as f64, rate.0 as f64)));
+    let cameras = max_fitting(|count| fits(StreamMix::cameras(count as f64, rate.0 as f64)));
+    let viewers = max_fitting(|count| fits(StreamMix::viewers(count as f64, rate.0 as f64)));
     (cameras, viewers)
 }

@@ -9,7 +9,8 @@ use crate::admission::Rates;
 use crate::{BytesPerSecond, Layout, Moment, Take};
 
 /// The number of recent blocks that rates are measured over.
-const REMEMBERED: usize = 600;
+const WINDOW_BLOCKS: usize = 600;
+/// The number of blocks that the peak rate is measured over: one run.
 const RUN: usize = Layout::RUN_BLOCKS as usize;
 
 /// Measures a recording's mean and peak rates over its recent blocks.
@@ -21,7 +22,7 @@ pub struct Meter {
 
 impl Meter {
     pub fn add_block(&mut self, bytes: usize) {
-        if self.blocks.len() == REMEMBERED {
+        if self.blocks.len() == WINDOW_BLOCKS {
             self.blocks.pop_front();
         }
         self.blocks.push_back(bytes.try_into().unwrap_or(u32::MAX));
@@ -52,20 +53,20 @@ pub struct Haste {
     paced_until: Moment,
     /// Whether the latest block was surplus. The threshold halves while this is set, for
     /// hysteresis.
-    is_hasty: bool,
+    is_surplus: bool,
 }
 
 impl Haste {
     /// How far ahead of that pace a live source may get: more than any camera's burst, or a
     /// recorder's buffer.
-    const BURST: Duration = Duration::from_secs(15);
+    const MAX_BURST: Duration = Duration::from_secs(15);
 
     /// Counts a block that arrives `now`, and returns whether it is surplus.
     pub fn add_block(&mut self, now: Moment) -> bool {
         let lead = self.paced_until.saturating_sub(now);
-        self.is_hasty = lead >= Self::BURST / if self.is_hasty { 2 } else { 1 };
-        self.paced_until = now + (lead + Take::PERIOD / 2).min(Self::BURST * 2);
-        self.is_hasty
+        self.is_surplus = lead >= Self::MAX_BURST / if self.is_surplus { 2 } else { 1 };
+        self.paced_until = now + (lead + Take::PERIOD / 2).min(Self::MAX_BURST * 2);
+        self.is_surplus
     }
 }
 
@@ -75,16 +76,16 @@ mod tests {
 
     #[test]
     fn a_burst_is_live_and_a_file_is_surplus_until_it_slows_to_real_time() {
-        let mut haste = Haste::default();
+        let mut detector = Haste::default();
         let burst: Vec<_> = (0..500)
-            .map(|_| haste.add_block(Duration::from_secs(100)))
+            .map(|_| detector.add_block(Duration::from_secs(100)))
             .collect();
         assert_eq!(
             (burst.iter().position(|&surplus| surplus), burst.is_sorted()),
             (Some(30), true)
         );
         let live: Vec<_> = (101..300)
-            .map(|second| haste.add_block(Duration::from_secs(second)))
+            .map(|second| detector.add_block(Duration::from_secs(second)))
             .collect();
         assert!(live[0] && !live[50..].contains(&true));
     }
@@ -104,7 +105,7 @@ mod tests {
                 peak: BytesPerSecond(2000)
             })
         );
-        for _ in 0..REMEMBERED {
+        for _ in 0..WINDOW_BLOCKS {
             meter.add_block(1000);
         }
         assert_eq!(meter.rates().map(|rates| rates.peak.0), Some(1000));

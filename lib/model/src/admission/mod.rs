@@ -2,6 +2,10 @@
 //!
 //! Each disk has a calendar of the rounds ahead. A stream is admitted if, with its work added, a
 //! disk that works as [`crate::sched::rounds`] says would still finish every round in time.
+//!
+//! [`Ledger`] is the entry point. It prices a [`Demand`] as a booking on each disk, checks that
+//! against the disk's calendar and its node's limits, and answers with a [`Refusal`] if it does not
+//! fit.
 
 mod booking;
 mod calendar;
@@ -18,15 +22,15 @@ mod sharing;
 
 pub use self::capacity::{Capacity, JournalHome};
 pub use self::demand::{Demand, HORIZON, MOST_VISITS, Playback, Rates, Recording, Visit};
-pub use self::estimate::Mix;
+pub use self::estimate::StreamMix;
 pub use self::ledger::Ledger;
-pub use self::node::{Limits, Loads};
+pub use self::node::{Limits, NodeLoad};
 pub use self::policy::Policy;
 pub use self::refusal::Refusal;
 
 /// The largest count below 2^20 that `fits`, by binary search; 0 if none does. Every count below
 /// one that fits must fit too.
-pub fn most(fits: impl Fn(u64) -> bool) -> u64 {
+pub fn max_fitting(fits: impl Fn(u64) -> bool) -> u64 {
     let mut found = 0;
     for bit in (0..20).rev() {
         let candidate = found | 1 << bit;

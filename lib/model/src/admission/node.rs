@@ -1,7 +1,7 @@
 //! What a node's disks share: memory, network, bus and banks.
 
 use super::refusal::Refusal;
-use crate::bank::{Bank, Held};
+use crate::bank::{Bank, NodeUsage};
 use crate::{BytesPerSecond, NodeId};
 
 /// The resources that a node has for streams.
@@ -16,21 +16,21 @@ pub struct Limits {
 
 /// A node's usage, divided by bank. The entry without a bank has what goes through none.
 #[derive(Clone, Debug, Default)]
-pub struct Loads(Vec<(Option<Bank>, Held)>);
+pub struct NodeLoad(Vec<(Option<Bank>, NodeUsage)>);
 
-impl FromIterator<(Option<Bank>, Held)> for Loads {
-    fn from_iter<I: IntoIterator<Item = (Option<Bank>, Held)>>(disks: I) -> Self {
+impl FromIterator<(Option<Bank>, NodeUsage)> for NodeLoad {
+    fn from_iter<I: IntoIterator<Item = (Option<Bank>, NodeUsage)>>(disks: I) -> Self {
         let group = |bank: Option<Bank>| bank.map(|bank| bank.group);
-        let mut loads = Vec::<(Option<Bank>, Held)>::new();
-        for (bank, held) in disks {
-            let (through, bypassing) = held.split_at_bank();
-            for (bank, held) in [(bank, through), (None, bypassing)] {
+        let mut loads = Vec::<(Option<Bank>, NodeUsage)>::new();
+        for (bank, usage) in disks {
+            let (through, bypassing) = usage.split_at_bank();
+            for (bank, usage) in [(bank, through), (None, bypassing)] {
                 match loads
                     .iter_mut()
                     .find(|(other, _)| group(*other) == group(bank))
                 {
-                    Some((_, sum)) => *sum = *sum + held,
-                    None => loads.push((bank, held)),
+                    Some((_, sum)) => *sum = *sum + usage,
+                    None => loads.push((bank, usage)),
                 }
             }
         }
@@ -38,21 +38,21 @@ impl FromIterator<(Option<Bank>, Held)> for Loads {
     }
 }
 
-impl Loads {
-    fn sum(&self, of: impl Fn(Option<Bank>, Held) -> u64) -> u64 {
+impl NodeLoad {
+    fn sum(&self, of: impl Fn(Option<Bank>, NodeUsage) -> u64) -> u64 {
         self.0
             .iter()
-            .map(|&(bank, held)| of(bank, held))
+            .map(|&(bank, usage)| of(bank, usage))
             .fold(0, u64::saturating_add)
     }
 
     /// Bytes of memory that the node's streams need.
     pub fn memory_bytes(&self) -> u64 {
-        self.sum(|bank, held| {
+        self.sum(|bank, usage| {
             if bank.is_some() {
-                Bank::memory(held)
+                Bank::memory(usage)
             } else {
-                held.memory_bytes
+                usage.memory_bytes
             }
         })
     }
@@ -60,8 +60,8 @@ impl Loads {
     /// The incoming and the outgoing rate, in bytes a second.
     fn directions(&self) -> [u64; 2] {
         [
-            self.sum(|_, held| held.incoming.0),
-            self.sum(|_, held| held.outgoing.0),
+            self.sum(|_, usage| usage.incoming.0),
+            self.sum(|_, usage| usage.outgoing.0),
         ]
     }
 
@@ -73,45 +73,45 @@ impl Loads {
     /// The traffic on the node's bus. Buffered data crosses it three times: on to the bank, off it,
     /// and to or from the disk.
     pub fn bus(&self) -> BytesPerSecond {
-        BytesPerSecond(self.sum(|bank, held| {
+        BytesPerSecond(self.sum(|bank, usage| {
             match bank {
-                Some(_) => held
+                Some(_) => usage
                     .buffered()
                     .0
                     .saturating_mul(3)
-                    .saturating_add(held.cached.0),
-                None => held
+                    .saturating_add(usage.cached.0),
+                None => usage
                     .incoming
                     .0
                     .saturating_mul(2)
-                    .saturating_add(held.outgoing.0),
+                    .saturating_add(usage.outgoing.0),
             }
         }))
     }
 
     /// The reserved fractions of bank `group`, as `(time, buffer space)`.
     pub fn of_bank(&self, group: u32) -> (f64, f64) {
-        self.bank(group).map_or((0.0, 0.0), |(bank, held)| {
+        self.bank(group).map_or((0.0, 0.0), |(bank, usage)| {
             (
-                bank.time(held),
-                Bank::space(held) as f64 / bank.buffer_bytes.max(1) as f64,
+                bank.time(usage),
+                Bank::space(usage) as f64 / bank.buffer_bytes.max(1) as f64,
             )
         })
     }
 
-    fn banks(&self) -> impl Iterator<Item = (Bank, Held)> {
+    fn banks(&self) -> impl Iterator<Item = (Bank, NodeUsage)> {
         self.0
             .iter()
-            .filter_map(|&(bank, held)| Some((bank?, held)))
+            .filter_map(|&(bank, usage)| Some((bank?, usage)))
     }
 
-    fn bank(&self, group: u32) -> Option<(Bank, Held)> {
+    fn bank(&self, group: u32) -> Option<(Bank, NodeUsage)> {
         self.banks().find(|(bank, _)| bank.group == group)
     }
 
     /// Whether [`Self::check`] would pass if nothing went through a bank.
     pub fn fits_without_banks(&self, before: &Self, node: NodeId, limits: Limits) -> bool {
-        let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, held)| (None, held)));
+        let bare = |loads: &Self| Self::from_iter(loads.0.iter().map(|&(_, usage)| (None, usage)));
         bare(self).check(&bare(before), node, limits).is_ok()
     }
 
@@ -147,19 +147,19 @@ impl Loads {
                 free: BytesPerSecond(free),
             });
         }
-        for (bank, held) in self.banks() {
+        for (bank, usage) in self.banks() {
             let earlier = before
                 .bank(bank.group)
-                .map(|(_, held)| held)
+                .map(|(_, usage)| usage)
                 .unwrap_or_default();
             if let Some((asked, free)) =
-                short(bank.buffer_bytes, Bank::space(earlier), Bank::space(held))
+                short(bank.buffer_bytes, Bank::space(earlier), Bank::space(usage))
             {
                 return Err(Refusal::BankSpace { node, asked, free });
             }
             let then = bank.time(earlier);
-            let now = bank.time(held);
-            if now > 1.0 && held != earlier {
+            let now = bank.time(usage);
+            if now > 1.0 && usage != earlier {
                 return Err(Refusal::BankTime {
                     node,
                     asked: (now - then).max(0.0),

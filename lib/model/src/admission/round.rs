@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{Capacity, Policy};
 use crate::device::profile::Profile;
-use crate::sched::rounds::SHARES;
+use crate::sched::rounds::GUARANTEED_SHARES;
 use crate::sched::timing::{
     COMMIT_INTERVAL, JOURNAL_DEADLINE, JOURNAL_INTERVAL, ROUND, WORK_AHEAD,
 };
@@ -23,7 +23,10 @@ const JOURNAL_LIFE: Duration = Duration::from_secs(24);
 
 /// The fraction of a disk's time that the guaranteed shares leave for admitted streams.
 pub fn admitted_share() -> f64 {
-    1.0 - SHARES.iter().map(|(_, share)| share).sum::<f64>()
+    1.0 - GUARANTEED_SHARES
+        .iter()
+        .map(|(_, share)| share)
+        .sum::<f64>()
 }
 
 /// The seconds of work, at the profile's speed, that admitted streams may ask of this disk in each
@@ -34,7 +37,7 @@ pub fn supply(capacity: &Capacity) -> f64 {
 
 /// Reads that continue at an even rate, with no end.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Steady {
+pub struct SteadyReads {
     /// The first round that has these reads.
     pub from: u64,
     /// IOs in each round.
@@ -101,7 +104,7 @@ struct Ios {
 
 /// All the work that is asked of a disk in one round.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Asked {
+pub struct RoundDemand {
     journal_bytes: f64,
     bypassing_bytes: f64,
     /// Writes of complete runs, sized in bytes.
@@ -114,8 +117,8 @@ pub struct Asked {
     cached: Ios,
 }
 
-impl Asked {
-    pub fn steady(Steady { ios, bytes, .. }: Steady) -> Self {
+impl RoundDemand {
+    pub fn steady(SteadyReads { ios, bytes, .. }: SteadyReads) -> Self {
         Self {
             steady: Ios {
                 count: ios,
@@ -158,7 +161,7 @@ impl Asked {
     }
 }
 
-impl Add for Asked {
+impl Add for RoundDemand {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -166,7 +169,7 @@ impl Add for Asked {
     }
 }
 
-impl From<Writes> for Asked {
+impl From<Writes> for RoundDemand {
     fn from(
         Writes {
             journal_bytes,
@@ -189,7 +192,7 @@ impl From<Writes> for Asked {
 
 /// Converts a round's demand into seconds of one disk's time.
 #[derive(Clone, Copy, Debug)]
-pub struct Prices<'a> {
+pub struct CostModel<'a> {
     profile: &'a Profile,
     policy: Policy,
     has_bank: bool,
@@ -205,7 +208,7 @@ pub struct Prices<'a> {
     journal_region_rate: f64,
 }
 
-impl<'a> Prices<'a> {
+impl<'a> CostModel<'a> {
     pub fn new(
         Capacity {
             profile,
@@ -234,8 +237,8 @@ impl<'a> Prices<'a> {
     }
 
     /// The disk time that the work `asked` takes.
-    pub fn load(&self, asked: Asked) -> Load {
-        let Asked {
+    pub fn load(&self, asked: RoundDemand) -> RoundLoad {
+        let RoundDemand {
             journal_bytes,
             bypassing_bytes,
             runs,
@@ -257,7 +260,7 @@ impl<'a> Prices<'a> {
         let flushes = self.commits + if written > 0.0 { self.flushes } else { 0.0 };
         let in_region = written.min(self.journal_region_bytes);
         let transfer = in_region / self.journal_region_rate + (written - in_region) / self.rate;
-        Load {
+        RoundLoad {
             journal: if journal_bytes > 0.0 {
                 flushes + transfer
             } else {
@@ -275,7 +278,7 @@ impl<'a> Prices<'a> {
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
     /// Seconds of start-up reads still to do.
-    pub openings: f64,
+    pub startup_seconds: f64,
     /// Seconds of run writes and steady reads still to do.
     pub writes: f64,
     /// Seconds already done of the reads of each coming round.
@@ -284,7 +287,7 @@ pub struct Progress {
 
 /// The seconds of work in one round.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Load {
+pub struct RoundLoad {
     /// Journal writes and commits, which come before all else.
     pub journal: f64,
     /// Run writes and steady reads, which come before planned reads.
@@ -293,7 +296,7 @@ pub struct Load {
     pub reads: f64,
 }
 
-impl Load {
+impl RoundLoad {
     pub fn total(self) -> f64 {
         self.journal + self.prompt + self.reads
     }
@@ -308,7 +311,7 @@ impl Load {
 impl Progress {
     /// Simulates the fraction `part` of the first of `rounds`. The slice must have [`WINDOW`] more
     /// rounds, which the disk may work ahead on.
-    pub fn work(&mut self, rounds: &[Load], supply: f64, part: f64) {
+    pub fn work(&mut self, rounds: &[RoundLoad], supply: f64, part: f64) {
         let mut time = (supply - rounds[0].journal).max(0.0) * part;
         let mut spend = |wanted: f64| {
             let spent = wanted.clamp(0.0, time);
@@ -316,7 +319,7 @@ impl Progress {
             spent
         };
         self.writes += rounds[0].prompt * part;
-        self.openings -= spend(self.openings);
+        self.startup_seconds -= spend(self.startup_seconds);
         self.writes -= spend(self.writes);
         self.ahead.resize(WINDOW, 0.0);
         for (done, round) in self.ahead.iter_mut().zip(rounds) {
@@ -326,21 +329,22 @@ impl Progress {
 
     /// Applies a disk's report. For each of `rounds`, `left` bounds the seconds of reads that are
     /// still to do by the end of that round.
-    pub fn catch_up(&mut self, rounds: &[Load], left: impl Iterator<Item = f64>) {
+    pub fn catch_up(&mut self, rounds: &[RoundLoad], left: impl Iterator<Item = f64>) {
         self.ahead.resize(WINDOW, 0.0);
         let mut expected = 0.0;
         let mut undone = 0.0;
         for ((done, round), left) in self.ahead.iter_mut().zip(rounds).zip(left) {
             expected += (round.reads - *done).max(0.0);
-            // A viewer that began late has its reads in later rounds than were booked, which then owe them.
+            // A viewer that began late has its reads in later rounds than were booked, which then
+            // owe them.
             let own = (expected.min(left) - undone).max(0.0);
             *done = round.reads - own;
-            undone = undone + own;
+            undone += own;
         }
     }
 
     /// Ends the current round, and returns whether its reads were finished.
-    pub fn end_round(&mut self, round: &Load) -> bool {
+    pub fn end_round(&mut self, round: &RoundLoad) -> bool {
         self.ahead.pop_front().unwrap_or(0.0) + 1e-9 >= round.reads
     }
 }

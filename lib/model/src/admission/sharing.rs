@@ -14,8 +14,8 @@ struct SharedBank {
     devices: u32,
 }
 
-/// The bank that each disk had when it was last in service. A disk that is out of service still counts,
-/// as it does for its device manager.
+/// The bank that each disk had when it was last in service. A disk that is out of service still
+/// counts, as it does for its device manager.
 #[derive(Debug, Default)]
 pub struct SharedBanks(HashMap<DiskId, SharedBank>);
 

@@ -1,7 +1,8 @@
 //! How often each stream must be served, for a device to keep up with all of them.
 //!
-//! These are the four theorems of Rangaswami, "Real-time Storage Systems for Multimedia", section 5.2.
-//! Each gives a cycle in seconds, or `None` if no cycle will do. A stream needs memory for one cycle.
+//! These are the four theorems of Rangaswami, "Real-time Storage Systems for Multimedia", section
+//! 5.2. Each gives a cycle in seconds, or `None` if no cycle will do. A stream needs memory for one
+//! cycle.
 
 use super::config::CacheLayout;
 use crate::device::profile::Speed;

@@ -26,7 +26,7 @@ pub fn journal_set(
 
 /// The fraction of its fragments that a machine journals on disks, if it has `fragments` of each
 /// block and a bank of `devices` devices.
-pub fn bypassing_part(redundancy: Redundancy, fragments: u32, devices: u32) -> f64 {
+pub fn bypassing_fraction(redundancy: Redundancy, fragments: u32, devices: u32) -> f64 {
     match devices.saturating_mul(redundancy.parity()) {
         0 => 0.0,
         banked => f64::from(fragments.saturating_sub(banked)) / f64::from(fragments.max(1)),

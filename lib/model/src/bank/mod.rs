@@ -15,11 +15,11 @@ use std::time::Duration;
 
 pub use self::config::{CacheLayout, Sharing};
 pub use self::cycles::Streams;
-pub use self::journal::{bypassing_part, journal_set};
+pub use self::journal::{bypassing_fraction, journal_set};
 pub use self::occupancy::{Occupancy, least_used, load};
-pub use self::popularity::{MOST_CHOSEN, Popularity};
+pub use self::popularity::{MAX_CACHED_BLOCKS, Popularity};
 pub use self::skew::Skew;
-pub use self::usage::Held;
+pub use self::usage::NodeUsage;
 pub(crate) use self::usage::recording_memory_bytes;
 use crate::device::profile::Profile;
 use crate::sched::timing::{COMMIT_INTERVAL, WRITE_PATIENCE};
@@ -33,7 +33,7 @@ pub const PATIENCE: Duration = Duration::from_millis(600);
 /// Bytes of soon-to-be-written runs that a disk reads back from its bank in advance.
 pub const FETCHED_BYTES: u64 = 12 * MIB;
 /// The fraction of a device's rate that admitted streams may use. The rest fills the cache.
-const SUPPLY: f64 = 0.9;
+const MAX_ADMITTED_FRACTION: f64 = 0.9;
 
 /// The devices that serve a disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,9 +79,9 @@ impl Bank {
         })
     }
 
-    /// The fraction of their time that the devices work for the streams in `held`. Above 1, they
+    /// The fraction of their time that the devices work for the streams in `usage`. Above 1, they
     /// cannot keep up.
-    pub fn time(&self, held: Held) -> f64 {
+    pub fn time(&self, usage: NodeUsage) -> f64 {
         let devices = f64::from(self.devices);
         let period = Take::PERIOD.as_secs_f64();
         let streams = |thousandths: u64, total: u64| {
@@ -93,16 +93,16 @@ impl Bank {
             }
         };
         let buffered = streams(
-            held.streams.saturating_sub(held.cached_streams),
-            held.buffered().0,
+            usage.streams.saturating_sub(usage.cached_streams),
+            usage.buffered().0,
         );
-        let cached = streams(held.cached_streams, held.cached.0);
-        let flushes = if held.incoming.0 > 0 {
+        let cached = streams(usage.cached_streams, usage.cached.0);
+        let flushes = if usage.incoming.0 > 0 {
             self.flush.div_duration_f64(JOURNAL_INTERVAL).min(0.5)
         } else {
             0.0
         };
-        let rate = self.speed.rate * (SUPPLY - flushes);
+        let rate = self.speed.rate * (MAX_ADMITTED_FRACTION - flushes);
         let beside = |traffic: f64| Speed {
             rate: rate - traffic / devices,
             ..self.speed
@@ -114,28 +114,30 @@ impl Bank {
         ];
         let transfer = (2.0 * buffered.total() + cached.total()) / (devices * rate);
         match cycles.into_iter().sum::<Option<f64>>() {
-            // The theorems give the cycle in which transfers leave just enough time for the latencies.
+            // The theorems give the cycle in which transfers leave just enough time for the
+            // latencies.
             Some(cycle) => transfer + (1.0 - transfer) * cycle / period,
             None => transfer.max(1.01),
         }
     }
 
-    /// Bytes of buffer that `held` takes: what would otherwise be in memory, and the journal until
+    /// Bytes of buffer that `usage` takes: what would otherwise be in memory, and the journal until
     /// it is freed.
-    pub fn space(held: Held) -> u64 {
-        held.memory_bytes
-            .saturating_sub(held.cached_memory_bytes)
-            .saturating_add(held.incoming.bytes_in(COMMIT_INTERVAL + WRITE_PATIENCE))
+    pub fn space(usage: NodeUsage) -> u64 {
+        usage
+            .memory_bytes
+            .saturating_sub(usage.cached_memory_bytes)
+            .saturating_add(usage.incoming.bytes_in(COMMIT_INTERVAL + WRITE_PATIENCE))
     }
 
-    /// Bytes of memory that `held` still needs with a bank: two short cycles, and never more than
+    /// Bytes of memory that `usage` still needs with a bank: two short cycles, and never more than
     /// without a bank.
-    pub fn memory(held: Held) -> u64 {
-        let short = held
+    pub fn memory(usage: NodeUsage) -> u64 {
+        let short = usage
             .incoming
             .bytes_in(Take::PERIOD * 2)
-            .saturating_add(held.outgoing.bytes_in(Take::PERIOD * 2));
-        held.memory_bytes.min(short)
+            .saturating_add(usage.outgoing.bytes_in(Take::PERIOD * 2));
+        usage.memory_bytes.min(short)
     }
 }
 

@@ -21,23 +21,25 @@ const WARM: f64 = 1.5;
 const COLD: f64 = 0.25;
 /// Minimum hit rate at which a cache is filled. Below it, a cache is written about as much as it is
 /// read.
-pub(super) const WORTHWHILE: f64 = 0.25;
+pub(super) const MIN_HIT_RATE: f64 = 0.25;
 /// The hit rate is averaged over about this many reads.
 const RECENT_READS: f64 = 4096.0;
 /// Maximum number of cached blocks for one disk, which bounds the memory for tracking them.
-pub const MOST_CHOSEN: usize = 1 << 18;
+pub const MAX_CACHED_BLOCKS: usize = 1 << 18;
 /// Maximum number of uncached blocks whose heat is tracked.
-const MOST_OTHERS: usize = 1 << 16;
+const MAX_UNCACHED_BLOCKS: usize = 1 << 16;
 
 /// The logarithm of a heat, plus the time, so that blocks keep their order as they cool.
 type Score = i64;
 /// The difference in [`Score`] that a factor of two in heat makes.
 const PER_HALVING: f64 = 1e6;
 
+/// The score of a block that has this `heat` at `now`.
 fn score(heat: f64, now: Moment) -> Score {
     ((heat.log2() + now.div_duration_f64(HALF_LIFE)) * PER_HALVING) as Score
 }
 
+/// The heat at `now` of a block with this `score`.
 fn heat(score: Score, now: Moment) -> f64 {
     (score as f64 / PER_HALVING - now.div_duration_f64(HALF_LIFE)).exp2()
 }
@@ -85,8 +87,9 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
         self.hits = self.hits * keep + f64::from(u8::from(is_hit));
         self.reads = self.reads * keep + 1.0;
         let warmth = self.forget(key).map_or(0.0, |score| heat(score, now)) + 1.0;
-        let is_full =
-            |all: &Self| all.chosen_bytes + bytes > capacity || all.chosen.len() >= MOST_CHOSEN;
+        let is_full = |all: &Self| {
+            all.chosen_bytes + bytes > capacity || all.chosen.len() >= MAX_CACHED_BLOCKS
+        };
         // Displace only clearly colder blocks, or equals would push each other out for ever.
         while warmth >= WARM
             && is_full(self)
@@ -106,7 +109,7 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
         } else {
             self.others.insert(entry);
         }
-        while self.others.len() > MOST_OTHERS
+        while self.others.len() > MAX_UNCACHED_BLOCKS
             && let Some(&(_, key)) = self.others.first()
         {
             self.forget(key);
@@ -145,7 +148,7 @@ impl<K: Copy + Ord + Hash> Popularity<K> {
 
     /// Whether a cache that lacks the block should be given it.
     pub fn wants(&self, key: K) -> bool {
-        self.hits >= self.reads * WORTHWHILE && self.is_chosen(key)
+        self.hits >= self.reads * MIN_HIT_RATE && self.is_chosen(key)
     }
 }
 
@@ -154,7 +157,8 @@ mod tests {
     use super::*;
     use crate::bank::Skew;
 
-    /// With room for a tenth of 10,000 blocks: the blocks written, and the share of later reads served.
+    /// With room for a tenth of 10,000 blocks: the blocks written, and the share of later reads
+    /// served.
     fn cache(skew: Skew) -> (u32, f64) {
         let mut popularity = Popularity::default();
         let mut random = fastrand::Rng::with_seed(7);

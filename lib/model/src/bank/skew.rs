@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::popularity::WORTHWHILE;
+use super::popularity::MIN_HIT_RATE;
 use crate::Invalid;
 
 /// `X:Y`, as in the papers: X% of the footage has Y% of the viewers, evenly.
@@ -34,7 +34,7 @@ impl Skew {
     /// Like [`Self::hit_rate`], but 0 where the hit rate is too low for the cache to be filled.
     pub fn served(self, part: f64) -> f64 {
         Some(self.hit_rate(part))
-            .filter(|&hits| hits >= WORTHWHILE)
+            .filter(|&hits| hits >= MIN_HIT_RATE)
             .unwrap_or(0.0)
     }
 }

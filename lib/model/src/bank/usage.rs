@@ -12,7 +12,7 @@ pub(crate) fn recording_memory_bytes(rate: BytesPerSecond) -> u64 {
 
 /// What streams use of a node. The figures do not assume a bank, since one may come or go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Held {
+pub struct NodeUsage {
     /// Bytes of memory that the streams need if there is no bank.
     pub memory_bytes: u64,
     /// The rate of recordings.
@@ -31,19 +31,19 @@ pub struct Held {
     pub cached_streams: u64,
 }
 
-impl Held {
+impl NodeUsage {
     /// Combines each field with `join`. Sums wrap, so that whatever was added can be subtracted
     /// again.
     fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
         let rate = |of: fn(Self) -> BytesPerSecond| BytesPerSecond(join(of(self).0, of(other).0));
         Self {
             memory_bytes: join(self.memory_bytes, other.memory_bytes),
-            incoming: rate(|held| held.incoming),
-            bypassing: rate(|held| held.bypassing),
-            outgoing: rate(|held| held.outgoing),
+            incoming: rate(|usage| usage.incoming),
+            bypassing: rate(|usage| usage.bypassing),
+            outgoing: rate(|usage| usage.outgoing),
             streams: join(self.streams, other.streams),
             cached_memory_bytes: join(self.cached_memory_bytes, other.cached_memory_bytes),
-            cached: rate(|held| held.cached),
+            cached: rate(|usage| usage.cached),
             cached_streams: join(self.cached_streams, other.cached_streams),
         }
     }
@@ -81,7 +81,7 @@ impl Held {
     }
 }
 
-impl Add for Held {
+impl Add for NodeUsage {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -89,7 +89,7 @@ impl Add for Held {
     }
 }
 
-impl Sub for Held {
+impl Sub for NodeUsage {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {

@@ -10,7 +10,7 @@ use crate::BytesPerSecond;
 use crate::device::profile::{Place, Profile, Throughput, Zone};
 
 /// An access faster than this involved no seek or rotation.
-pub const MECHANICAL: Duration = Duration::from_millis(2);
+pub const MIN_MECHANICAL_ACCESS: Duration = Duration::from_millis(2);
 
 /// The raw measurements of a disk.
 #[derive(Clone, Debug, Default)]
@@ -48,7 +48,7 @@ impl Timings {
     pub fn profile(&self, zone_ends: &[Place]) -> Profile {
         let times = || self.accesses.iter().map(|&(_, time)| time);
         // Use the median, since the drive's cache may answer up to half of the reads.
-        let rotates = percentile(times(), 0.5) > MECHANICAL;
+        let rotates = percentile(times(), 0.5) > MIN_MECHANICAL_ACCESS;
         let (settle_ms, stroke_ms, rotation_ms) = if rotates {
             self.mechanics()
         } else {
@@ -88,14 +88,14 @@ impl Timings {
     /// rise towards a disk's end nor fall abruptly.
     pub fn doubtful_rates(&self) -> Vec<usize> {
         let rate = |index: usize| self.rates[index].1;
-        let is_doubtful = |&index: &usize| {
+        let is_suspect = |&index: &usize| {
             if index + 1 < self.rates.len() {
                 rate(index) < rate(index + 1).times(0.95)
             } else {
                 rate(index) < rate(index.saturating_sub(1)).times(0.85)
             }
         };
-        (0..self.rates.len()).filter(is_doubtful).collect()
+        (0..self.rates.len()).filter(is_suspect).collect()
     }
 
     /// Gives each zone the slowest rate among its own samples and the first sample past it. A zone
@@ -130,11 +130,11 @@ impl Timings {
     fn mechanics(&self) -> (f64, f64, f64) {
         let usual = percentile(self.accesses.iter().map(|&(_, time)| time), 0.5);
         // Leave out hits in the drive's cache, retries and stalls of the host.
-        let sound = self
+        let plausible = self
             .accesses
             .iter()
-            .filter(|(_, time)| (MECHANICAL / 2..usual * 3).contains(time));
-        let points: Vec<_> = sound
+            .filter(|(_, time)| (MIN_MECHANICAL_ACCESS / 2..usual * 3).contains(time));
+        let points: Vec<_> = plausible
             .map(|&(distance, time)| (distance.sqrt(), ms(time)))
             .collect();
         let mean = |of: &dyn Fn(f64, f64) -> f64| {
@@ -185,7 +185,8 @@ mod tests {
         let real = disk();
         let ends: Vec<_> = real.zones.iter().map(|zone| zone.end).collect();
         let found = timings(&real).profile(&ends).checked().unwrap();
-        // Nothing says where between two samples the rate falls, so each zone is as slow as the next.
+        // Nothing says where between two samples the rate falls, so each zone is as slow as the
+        // next.
         let rates = |profile: &Profile| {
             Vec::from_iter(profile.zones.iter().map(|zone| zone.bytes_per_second))
         };

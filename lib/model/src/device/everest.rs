@@ -6,8 +6,9 @@
 //! free sections of one height that are not buddies can be merged too, by moving whatever is in
 //! the buddy of one into the other: compaction, which bounds each list to one section.
 //!
-//! A disk's store owns its one [`Space`]. The free lists are not stored: they are rebuilt by
-//! claiming the pages that are in use. An allocation that does not fit changes nothing.
+//! Each disk's store, and each device of a bank, owns one [`Space`]. The free lists are not stored:
+//! they are rebuilt by claiming the pages that are in use. An allocation that does not fit changes
+//! nothing.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -56,7 +57,7 @@ pub struct Move {
 
 /// The pages and free lists of one zone.
 #[derive(Clone, Debug, PartialEq, Eq)]
-struct Zone {
+struct ZoneFreeLists {
     pages: Range<u64>,
     /// The first pages of the free sections, by height.
     free: Vec<BTreeSet<u64>>,
@@ -65,7 +66,7 @@ struct Zone {
 /// The buddy allocator for the space of one disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Space {
-    zones: Vec<Zone>,
+    zones: Vec<ZoneFreeLists>,
     /// Height of the largest section.
     top: u8,
     free_pages: u64,
@@ -76,7 +77,7 @@ impl Space {
     pub fn new(zone_ends: &[u64], top: u8) -> Self {
         let starts = [0].into_iter().chain(zone_ends.iter().copied());
         let empty = vec![BTreeSet::new(); usize::from(top) + 1];
-        let zone = |(start, &end)| Zone {
+        let zone = |(start, &end)| ZoneFreeLists {
             pages: start..end,
             free: empty.clone(),
         };
@@ -96,7 +97,8 @@ impl Space {
     }
 
     pub fn is_free(&self, page: u64) -> bool {
-        self.holder(Section { page, height: 0 }).is_some()
+        self.enclosing_free_section(Section { page, height: 0 })
+            .is_some()
     }
 
     /// Index of the zone that contains `page`.
@@ -143,7 +145,8 @@ impl Space {
 
     /// Takes exactly `pages`. If any of them is not free, takes nothing and returns false.
     pub fn claim(&mut self, pages: Range<u64>) -> bool {
-        let free = sections(pages.clone(), self.top).all(|part| self.holder(part).is_some());
+        let free = sections(pages.clone(), self.top)
+            .all(|part| self.enclosing_free_section(part).is_some());
         free && sections(pages, self.top).all(|part| self.take(part))
     }
 
@@ -190,7 +193,7 @@ impl Space {
     }
 
     /// The free section that contains `section`.
-    fn holder(&self, section: Section) -> Option<Section> {
+    fn enclosing_free_section(&self, section: Section) -> Option<Section> {
         let free = &self.zones[self.zone_of(section.page)].free;
         (section.height..=self.top)
             .map(|height| Section {
@@ -203,7 +206,7 @@ impl Space {
     /// Removes `section` from the free lists, splitting a larger one if needed. Returns false if it
     /// is not free.
     fn take(&mut self, section: Section) -> bool {
-        let Some(holder) = self.holder(section) else {
+        let Some(holder) = self.enclosing_free_section(section) else {
             return false;
         };
         let zone = self.zone_of(section.page);

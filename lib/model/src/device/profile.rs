@@ -122,7 +122,8 @@ impl Profile {
         }
     }
 
-    /// The third-generation MEMS device of the papers: a sled that moves under fixed tips, and settles.
+    /// The third-generation MEMS device of the papers: a sled that moves under fixed tips, and
+    /// settles.
     pub fn mems_g3() -> Self {
         Self {
             stroke_ms: 0.45,
@@ -147,7 +148,7 @@ impl Profile {
             self.rotation_ms,
             self.flush_ms,
         ];
-        let sound = (1..=64).contains(&self.zones.len())
+        let is_valid = (1..=64).contains(&self.zones.len())
             && self.zones.is_sorted_by(|a, b| a.end < b.end)
             && self
                 .zones
@@ -156,7 +157,7 @@ impl Profile {
             && times.iter().all(|ms| (0.0..60_000.0).contains(ms));
         let rule =
             "a profile needs 1 to 64 zones in order, of 1 kB/s or more, and times of 0 or more";
-        if sound {
+        if is_valid {
             Ok(self)
         } else {
             Err(Invalid(rule.into()))

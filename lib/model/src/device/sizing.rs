@@ -6,7 +6,7 @@ use crate::types::units::{GIB, KIB, MIB};
 pub const RUNS_PER_EXTENT: u64 = 8;
 /// Extents are large enough that a full disk has about this many at most, since their table is in
 /// memory.
-const MOST_EXTENTS: u64 = 1 << 18;
+const MAX_EXTENTS: u64 = 1 << 18;
 
 /// Derives a disk's allocation sizes from its capacity for footage, in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -15,12 +15,12 @@ pub struct Sizing(pub u64);
 impl Sizing {
     /// Size of a page, the allocator's unit.
     pub fn page_bytes(self) -> u64 {
-        power_below(self.0 >> 22).max(64 * KIB)
+        floor_power_of_two(self.0 >> 22).max(64 * KIB)
     }
 
     /// Size of the largest section, and so of the largest extent.
     pub fn top_bytes(self) -> u64 {
-        power_below(self.0 / 16)
+        floor_power_of_two(self.0 / 16)
             .min(256 * MIB)
             .max(self.page_bytes())
     }
@@ -32,12 +32,12 @@ impl Sizing {
 
     /// Size of each of the two halves of the table log.
     pub fn table_half_bytes(self) -> u64 {
-        power_below(self.0 / 256).clamp(2 * MIB, 256 * MIB)
+        floor_power_of_two(self.0 / 256).clamp(2 * MIB, 256 * MIB)
     }
 
     /// Size of one journal segment.
     pub fn journal_segment_bytes(self) -> u64 {
-        power_below(self.0 / 256).min(32 * MIB)
+        floor_power_of_two(self.0 / 256).min(32 * MIB)
     }
 
     /// Bytes kept for the journal at the start of the disk, where it is fastest. They are part of
@@ -71,20 +71,20 @@ impl Sizing {
     /// An extent of a slow or intermittent stream stays open until it has this many bytes, if it
     /// can. Smaller extents would number in the millions, and waste most of their pages.
     pub fn worthwhile_extent_bytes(self) -> u64 {
-        self.0 / MOST_EXTENTS / 2
+        self.0 / MAX_EXTENTS / 2
     }
 
     /// The size of a new extent for runs of `run_bytes`. Open extents are half empty on average,
     /// so between them they get no more than a quarter of the disk.
     pub fn extent_bytes(self, run_bytes: u64, open_extents: usize) -> u64 {
         let share = self.0 / 4 / (open_extents as u64).max(16);
-        let wanted = (run_bytes * RUNS_PER_EXTENT).max(self.0 / MOST_EXTENTS);
-        power_below((wanted + wanted / 2).min(share)).max(run_bytes.next_power_of_two())
+        let wanted = (run_bytes * RUNS_PER_EXTENT).max(self.0 / MAX_EXTENTS);
+        floor_power_of_two((wanted + wanted / 2).min(share)).max(run_bytes.next_power_of_two())
     }
 }
 
 /// The largest power of two that is at most `bytes`, and at least 1.
-fn power_below(bytes: u64) -> u64 {
+fn floor_power_of_two(bytes: u64) -> u64 {
     1 << bytes.max(1).ilog2()
 }
 
@@ -103,6 +103,6 @@ mod tests {
     #[test]
     fn slow_streams_do_not_cut_a_large_disk_into_millions_of_extents() {
         let disk = Sizing(24_000_000_000_000);
-        assert!(disk.0 / disk.extent_bytes(8000, 1) < 2 * MOST_EXTENTS);
+        assert!(disk.0 / disk.extent_bytes(8000, 1) < 2 * MAX_EXTENTS);
     }
 }

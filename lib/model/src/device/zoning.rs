@@ -4,8 +4,8 @@
 //! mean rate. The recordings of one group go round together, which is IMP's cylinder placement:
 //! their open extents are side by side, and their round of writes hardly seeks.
 //!
-//! That holds among streams of about one bit rate. Where rates differ, each goes round its own share
-//! of the zones, the highest rates in the fastest: IMP's zoning placement.
+//! That holds among streams of about one bit rate. Where rates differ, each goes round its own
+//! share of the zones, the highest rates in the fastest: IMP's zoning placement.
 //!
 //! A disk's store owns its one [`Zoning`]. It only guides placement, so it is not stored and cannot
 //! fail.
@@ -17,7 +17,7 @@ use crate::{BlockNumber, Layout, Take, WallTime};
 /// The number of groups in a cycle: one for each round.
 const GROUPS: usize = Layout::RUN_BLOCKS as usize;
 /// Shares of the zones are computed from about this many of the latest extents.
-const REMEMBERED: f64 = 256.0;
+const RECENT_EXTENTS: f64 = 256.0;
 /// Rates are counted in buckets of a logarithmic scale, with this many buckets to a doubling.
 const BUCKETS_PER_DOUBLING: f64 = 4.0;
 /// Rates that are at most this many buckets apart, about a factor of three, share their zones.
@@ -48,7 +48,7 @@ impl Zoning {
         let bucket = ((run_bytes.max(1) as f64).log2() * BUCKETS_PER_DOUBLING) as usize;
         let bucket = bucket.min(self.by_rate.len() - 1);
         for bytes in &mut self.by_rate {
-            *bytes *= 1.0 - 1.0 / REMEMBERED;
+            *bytes *= 1.0 - 1.0 / RECENT_EXTENTS;
         }
         self.by_rate[bucket] += extent_bytes.max(1) as f64;
         let total: f64 = self.by_rate.iter().sum();

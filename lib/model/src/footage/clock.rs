@@ -14,16 +14,16 @@ use crate::WallTime;
 /// One second, in nanoseconds.
 const SECOND: i64 = 1_000_000_000;
 /// The fastest slew, in parts per million.
-const SLEW_PPM: i64 = 500;
+const MAX_SLEW_PPM: i64 = 500;
 /// How long to look for the least-delayed frame.
 const WINDOW: Duration = Duration::from_secs(10);
 /// Largest step in timestamps that arrival times need not explain, in nanoseconds.
-const JUMP: i64 = 3 * SECOND;
+const MAX_JUMP: i64 = 3 * SECOND;
 /// Largest forward step, in nanoseconds, for a source that is not sending in real time, whose
 /// arrival times explain nothing.
-const UNPACED_JUMP: i64 = 60 * SECOND;
+const MAX_UNPACED_JUMP: i64 = 60 * SECOND;
 /// Largest lasting error that is slewed away, in nanoseconds. More would take over an hour.
-const ADRIFT: i64 = 2 * SECOND;
+const MAX_DRIFT: i64 = 2 * SECOND;
 
 /// The newest timestamp so far.
 #[derive(Clone, Copy, Debug)]
@@ -78,14 +78,14 @@ impl MediaClock {
         let waited = arrival.0.saturating_sub(last.arrival.0);
         let last_captured = self.origin.shifted(last.media);
         let delay = last.arrival.0.saturating_sub(last_captured.0);
-        let allowed = if delay.saturating_abs() < ADRIFT {
-            JUMP
+        let allowed = if delay.saturating_abs() < MAX_DRIFT {
+            MAX_JUMP
         } else {
-            UNPACED_JUMP
+            MAX_UNPACED_JUMP
         };
         // Frames that were held up may catch up, but may not overtake the clock.
-        let early = self.origin.0.saturating_sub(seen.0) > JUMP;
-        if advance < -JUMP || early && advance.saturating_sub(waited) > allowed {
+        let early = self.origin.0.saturating_sub(seen.0) > MAX_JUMP;
+        if advance < -MAX_JUMP || early && advance.saturating_sub(waited) > allowed {
             return false;
         }
         self.last = Some(LastFrame {
@@ -93,7 +93,7 @@ impl MediaClock {
             arrival,
         });
 
-        let step = advance.max(0) / 1_000_000 * SLEW_PPM;
+        let step = advance.max(0) / 1_000_000 * MAX_SLEW_PPM;
         self.origin = self
             .target
             .clamp(self.origin.shifted(-step), self.origin.shifted(step));
@@ -109,7 +109,7 @@ impl MediaClock {
         }
         self.window = None;
         // A source that is working off a backlog is late too, but less so each time.
-        let has_drifted = self.target > self.origin.shifted(ADRIFT)
+        let has_drifted = self.target > self.origin.shifted(MAX_DRIFT)
             && window.earliest_origin >= self.target.shifted(-SECOND / 10);
         self.target = window.earliest_origin;
         !has_drifted

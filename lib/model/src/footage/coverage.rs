@@ -36,7 +36,7 @@ impl From<&BlockInfo> for Stretch {
 
 /// Sorts the block ranges of one strand, and merges those that follow on or overlap.
 pub fn join(mut stretches: Vec<Stretch>, strand: &Strand) -> Vec<Stretch> {
-    stretches.sort_by_key(|stretch| stretch.blocks.start);
+    stretches.sort_by_key(|range| range.blocks.start);
     stretches.dedup_by(|next, last| {
         let follows = next.blocks.start < last.blocks.end
             || next.gap.is_none() && strand.next_from(last.blocks.end) == Some(next.blocks.start);
@@ -62,13 +62,13 @@ pub struct Held {
 
 impl Held {
     /// The range that contains `block`, which must be a block of the strand.
-    pub(crate) fn stretch_at(&self, block: BlockNumber) -> Option<&Stretch> {
+    pub(crate) fn range_at(&self, block: BlockNumber) -> Option<&Stretch> {
         let at = self
             .stretches
-            .partition_point(|stretch| stretch.blocks.end <= block);
+            .partition_point(|range| range.blocks.end <= block);
         self.stretches
             .get(at)
-            .filter(|stretch| stretch.blocks.contains(&block))
+            .filter(|range| range.blocks.contains(&block))
     }
 }
 
@@ -98,15 +98,15 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    /// Combines the reports `held` from the disks that `answered`.
+    /// Combines the `reports` from the disks that `answered`.
     pub fn new(
         take: Arc<Take>,
         substitutions: &[Substitution],
         answered: Arc<HashSet<DiskId>>,
-        held: Vec<Held>,
+        reports: Vec<Held>,
     ) -> Self {
         let mut by_place = vec![Vec::new(); take.layout.ring().len()];
-        for report in held {
+        for report in reports {
             by_place[report.strand.place()].push(report);
         }
         let [lost, away] = [Cause::Lost, Cause::Away].map(|cause| {
@@ -138,21 +138,21 @@ impl Holdings {
     /// Where the fragments of `block` can be read, in order of fragment. A fragment that is being
     /// moved appears twice.
     pub fn sources(&self, block: BlockNumber) -> impl Iterator<Item = Source> {
-        let source = |(fragment, held, _): (_, &Held, _)| Source {
+        let source = |(fragment, report, _): (_, &Held, _)| Source {
             fragment,
-            disk: held.disk,
-            strand: held.strand.id,
+            disk: report.disk,
+            strand: report.strand.id,
         };
-        self.holders(block).map(source)
+        self.copies(block).map(source)
     }
 
     /// Each copy of a fragment of `block`: the fragment's index, the disk's report, and the range
     /// that contains the block.
-    fn holders(&self, block: BlockNumber) -> impl Iterator<Item = (usize, &Held, &Stretch)> {
+    fn copies(&self, block: BlockNumber) -> impl Iterator<Item = (usize, &Held, &Stretch)> {
         (0..self.take.layout.redundancy().width()).flat_map(move |fragment| {
             let all = self.by_place[self.take.layout.place_of(block, fragment)].iter();
-            all.filter(move |held| held.strand.fragment_of(block).is_some())
-                .filter_map(move |held| Some((fragment, held, held.stretch_at(block)?)))
+            all.filter(move |report| report.strand.fragment_of(block).is_some())
+                .filter_map(move |report| Some((fragment, report, report.range_at(block)?)))
         })
     }
 
@@ -163,12 +163,12 @@ impl Holdings {
 
     /// Whether corruption has left too few fragments of `block` on the disks that answered.
     pub fn is_ruined(&self, block: BlockNumber) -> bool {
-        self.count_where(block, |held| !held.damaged.contains(&block))
+        self.count_where(block, |report| !report.damaged.contains(&block))
             < self.take.layout.redundancy().data()
     }
 
     fn count_where(&self, block: BlockNumber, counts: impl Fn(&Held) -> bool) -> u32 {
-        let holders = self.holders(block).filter(|(_, held, _)| counts(held));
+        let holders = self.copies(block).filter(|(_, report, _)| counts(report));
         holders
             .fold(0_u64, |set, (fragment, ..)| set | 1 << fragment)
             .count_ones()
@@ -203,7 +203,7 @@ impl Holdings {
     /// before it.
     pub fn readable(&self) -> Vec<Stretch> {
         let take = &self.take;
-        let stretches = self.held().flat_map(|held| &held.stretches);
+        let stretches = self.held().flat_map(|report| &report.stretches);
         let mut edges: Vec<_> = stretches
             .flat_map(|s| [s.blocks.start, s.blocks.end])
             .collect();
@@ -216,16 +216,16 @@ impl Holdings {
             .windows(2)
             .flat_map(|edge| self.readable_runs(edge[0]..edge[1]))
         {
-            let held = || self.holders(run.start).map(|(.., stretch)| stretch);
-            let starting = held().find(|stretch| stretch.blocks.start == run.start);
+            let report = || self.copies(run.start).map(|(.., range)| range);
+            let starting = report().find(|range| range.blocks.start == run.start);
             let ending = self
-                .holders(run.end.back(1))
-                .map(|(.., stretch)| stretch)
-                .find(|stretch| stretch.blocks.end == run.end);
-            let from = starting.map_or_else(|| take.time_of(run.start), |stretch| stretch.from);
-            let to = ending.map_or_else(|| take.time_of(run.end), |stretch| stretch.to);
+                .copies(run.end.back(1))
+                .map(|(.., range)| range)
+                .find(|range| range.blocks.end == run.end);
+            let from = starting.map_or_else(|| take.time_of(run.start), |range| range.from);
+            let to = ending.map_or_else(|| take.time_of(run.end), |range| range.to);
 
-            let mut gap = starting.and_then(|stretch| stretch.gap);
+            let mut gap = starting.and_then(|range| range.gap);
             let previous_end = readable
                 .last()
                 .map_or(take.first_block, |last| last.blocks.end);
@@ -254,7 +254,7 @@ impl Holdings {
         let layout = &self.take.layout;
         let is_there =
             |run: &Range<BlockNumber>| self.count(run.start) >= layout.redundancy().data();
-        let is_split = self.held().any(|held| !held.strand.laps().is_empty());
+        let is_split = self.held().any(|report| !report.strand.laps().is_empty());
         let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
         let sample = blocks.start..blocks.end.min(blocks.start + period);
         if layout.runs(sample).all(|run| is_there(&run)) {
@@ -296,7 +296,7 @@ mod tests {
     use crate::layout::take::tests::take;
 
     /// What each disk would report, given the blocks that were `stored` on it.
-    fn holdings(
+    fn inventory(
         take: &Take,
         stored: impl Fn(DiskId, u64) -> bool,
         gap_at: u64,
@@ -304,16 +304,16 @@ mod tests {
     ) -> Holdings {
         let take = Arc::new(take.clone());
         let on = |Home { disk, strand }| {
-            let held = (0..64)
+            let report = (0..64)
                 .map(BlockNumber)
                 .filter(|&n| strand.fragment_of(n).is_some() && stored(disk, n.0));
-            let stretch = |n: BlockNumber| Stretch {
+            let range = |n: BlockNumber| Stretch {
                 blocks: n..n + 1,
                 from: take.time_of(n),
                 to: take.time_of(n + 1),
                 gap: (n.0 == gap_at).then_some(GapReason::CameraSilent),
             };
-            let stretches = join(held.map(stretch).collect(), &strand);
+            let stretches = join(report.map(range).collect(), &strand);
             Held {
                 disk,
                 strand,
@@ -321,16 +321,16 @@ mod tests {
                 damaged: Vec::new(),
             }
         };
-        let held: Vec<_> = homes(&take, &[])
+        let report: Vec<_> = homes(&take, &[])
             .into_iter()
             .map(on)
-            .filter(|held| held.disk.0 != away)
+            .filter(|report| report.disk.0 != away)
             .collect();
         Holdings::new(
             take.clone(),
             &[],
-            Arc::new(held.iter().map(|held| held.disk).collect()),
-            held,
+            Arc::new(report.iter().map(|report| report.disk).collect()),
+            report,
         )
     }
 
@@ -342,17 +342,17 @@ mod tests {
     }
 
     #[test]
-    fn unbroken_footage_is_one_stretch_on_each_disk_and_one_in_all() {
+    fn unbroken_footage_is_one_range_on_each_disk_and_one_in_all() {
         let take = take(5, Redundancy::MIRROR);
-        let holdings = holdings(&take, |_, _| true, 99, 99);
-        assert!(holdings.held().all(|held| held.stretches.len() == 1));
-        assert_eq!(outline(&holdings.readable()), [(0, 64, None)]);
+        let inventory = inventory(&take, |_, _| true, 99, 99);
+        assert!(inventory.held().all(|report| report.stretches.len() == 1));
+        assert_eq!(outline(&inventory.readable()), [(0, 64, None)]);
     }
 
     #[test]
     fn every_gap_has_its_reason() {
         let take = take(8, Redundancy::NONE);
-        let mut holdings = holdings(
+        let mut inventory = inventory(
             &take,
             |_, n| n < 30 && !(2..6).contains(&n) && n != 21,
             6,
@@ -364,10 +364,10 @@ mod tests {
             (16, 21, Some(GapReason::DiskOffline)),
             (22, 30, Some(GapReason::Missing)),
         ];
-        assert_eq!(outline(&holdings.readable()), expected);
-        assert!(holdings.is_partly_hidden());
-        holdings.lost.push(DiskId(3));
-        assert_eq!(holdings.readable()[2].gap, Some(GapReason::DiskLost));
+        assert_eq!(outline(&inventory.readable()), expected);
+        assert!(inventory.is_partly_hidden());
+        inventory.lost.push(DiskId(3));
+        assert_eq!(inventory.readable()[2].gap, Some(GapReason::DiskLost));
     }
 
     proptest! {
@@ -379,13 +379,13 @@ mod tests {
         ) {
             let take = take(disks, Redundancy::new(data, 1).unwrap().within(disks as usize));
             let stored = |disk: DiskId, n: u64| masks[disk.0 as usize] >> n & 1 == 1;
-            let readable = holdings(&take, stored, 17, 99).readable();
+            let readable = inventory(&take, stored, 17, 99).readable();
             for n in (0..64).map(BlockNumber) {
                 let copies = take.layout.disks_of(n).filter(|&disk| stored(disk, n.0)).count();
                 let expected = copies >= take.layout.redundancy().data() as usize;
                 prop_assert_eq!(readable.iter().any(|s| s.blocks.contains(&n)), expected);
             }
-            prop_assert!(readable.iter().skip(1).all(|stretch| stretch.gap.is_some()));
+            prop_assert!(readable.iter().skip(1).all(|range| range.gap.is_some()));
         }
     }
 }

@@ -16,18 +16,18 @@ use crate::{Invalid, Moment, Take, WallTime};
 /// Maximum playback speed, as a multiple of real time.
 pub const FASTEST: f64 = 64.0;
 /// Maximum forward speed at which a viewer gets every frame.
-pub const EVERY_FRAME: f64 = 2.0;
+pub const MAX_FULL_FRAME_SPEED: f64 = 2.0;
 /// Maximum frames a second in a scan. More would be a blur.
-const MOST_PICTURES: f64 = 8.0;
+const MAX_FRAMES_PER_SECOND: f64 = 8.0;
 /// Maximum size of a scan layer's block, as a multiple of the size of its stream's blocks.
 pub const BUDGET: f64 = 1.25;
 /// A level serves speeds from its own speed divided by this factor. It then costs at most 1.5 times
 /// normal play, up to where the next level begins.
-const REACH: f64 = 1.7;
+const LEVEL_SPEED_RATIO: f64 = 1.7;
 
 /// Whether playing at `speed` shows key frames only: backwards, or too fast for every frame.
 pub fn is_scan(speed: f64) -> bool {
-    !(0.0..=EVERY_FRAME).contains(&speed)
+    !(0.0..=MAX_FULL_FRAME_SPEED).contains(&speed)
 }
 
 /// A level of the scan tree, identified by the speed that its layer is made for.
@@ -63,7 +63,7 @@ impl Level {
 
     /// Which of the `stored` levels to read at `speed`. `None` means the stream itself.
     pub fn serving(speed: f64, stored: impl IntoIterator<Item = Self>) -> Option<Self> {
-        let reach = speed.abs() * REACH;
+        let reach = speed.abs() * LEVEL_SPEED_RATIO;
         stored
             .into_iter()
             .filter(|level| f64::from(level.0) <= reach)
@@ -136,31 +136,35 @@ pub struct Interest {
 impl Interest {
     /// Time constant of the decay: long enough that scanning each night's footage keeps the next
     /// night's layers.
-    const MEMORY: Duration = Duration::from_secs(2 * 24 * 3600);
+    const DECAY_TIME: Duration = Duration::from_secs(2 * 24 * 3600);
 
     /// Records that `footage` has been scanned.
     pub fn add(&mut self, footage: Duration, now: Moment) {
         *self = Self {
-            seconds: self.left(now) + footage.as_secs_f64(),
+            seconds: self.decayed(now) + footage.as_secs_f64(),
             at: now,
         };
     }
 
     /// Seconds of footage scanned for each second recorded.
     pub fn scanned(self, now: Moment) -> f64 {
-        self.left(now) / Self::MEMORY.as_secs_f64()
+        self.decayed(now) / Self::DECAY_TIME.as_secs_f64()
     }
 
     /// The sum in seconds, decayed up to `now`.
-    fn left(self, now: Moment) -> f64 {
-        self.seconds * (-now.saturating_sub(self.at).div_duration_f64(Self::MEMORY)).exp()
+    fn decayed(self, now: Moment) -> f64 {
+        self.seconds
+            * (-now
+                .saturating_sub(self.at)
+                .div_duration_f64(Self::DECAY_TIME))
+            .exp()
     }
 }
 
 /// Minimum distance in footage time between the frames of a scan at `speed`.
 pub fn spacing(speed: f64) -> Duration {
     // Slightly less, or jitter would drop key frames that come at exactly this interval.
-    Duration::from_secs_f64(speed.abs() / MOST_PICTURES * 0.95)
+    Duration::from_secs_f64(speed.abs() / MAX_FRAMES_PER_SECOND * 0.95)
 }
 
 /// A part of a scan that is read from one source: a scan layer, or the stream itself.
@@ -177,14 +181,14 @@ pub struct Piece {
 /// A part that would play in under half a second at `speed` joins its neighbour, because each part
 /// is admitted separately.
 pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f64) -> Vec<Piece> {
-    let moment = Duration::from_secs_f64(speed / 2.0);
+    let min_length = Duration::from_secs_f64(speed / 2.0);
     let mut spans: Vec<_> = footage
         .iter()
         .filter(|span| !span.is_empty())
         .cloned()
         .collect();
     spans.dedup_by(|next, last| {
-        let is_near = next.start <= last.end + moment;
+        let is_near = next.start <= last.end + min_length;
         if is_near {
             last.end = last.end.max(next.end);
         }
@@ -203,14 +207,14 @@ pub fn pieces(footage: &[Range<WallTime>], layered: &[Range<WallTime>], speed: f
             if layer.end <= from {
                 continue;
             }
-            if from + moment < layer.start {
+            if from + min_length < layer.start {
                 pieces.push(Piece {
                     span: from..layer.start,
                     is_layered: false,
                 });
                 from = layer.start;
             }
-            let to = if end <= layer.end + moment {
+            let to = if end <= layer.end + min_length {
                 end
             } else {
                 layer.end
@@ -289,7 +293,7 @@ mod tests {
 
     #[test]
     fn at_any_speed_a_full_tree_is_read_at_no_more_than_one_and_a_half_times_normal_play() {
-        let films = [
+        let videos = [
             (1, 50_000, 0),
             (25, 60_000, 15_000),
             (50, 500_000, 2000),
@@ -299,14 +303,15 @@ mod tests {
             let level = Level::serving(-speed, Level::ALL).unwrap();
             assert!(speed / f64::from(level.0) * BUDGET <= 1.5, "{speed}");
         }
-        for (level, (group, key, other)) in Level::ALL.iter().flat_map(|&l| films.map(|f| (l, f))) {
-            let (all, kept, pictures) = sample(level, group, key, other);
+        for (level, (group, key, other)) in Level::ALL.iter().flat_map(|&l| videos.map(|f| (l, f)))
+        {
+            let (all, kept, frames) = sample(level, group, key, other);
             let speed = f64::from(level.0);
             assert!(
                 kept - key as f64 <= all / speed * BUDGET,
                 "{level:?} {group}"
             );
-            assert!(pictures * speed / 600.0 <= 8.5, "{level:?} {group}");
+            assert!(frames * speed / 600.0 <= 8.5, "{level:?} {group}");
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{GapReason, Take, WallTime};
 pub struct Superseded {
     /// The take's frames from this sequence number on were sent again, and belong to a later take.
     pub from: u64,
-    /// From this time on, another gateway had taken the camera over.
+    /// The time from which another gateway had taken the camera over.
     pub at: WallTime,
     /// The take begins after another take that replaces all of it.
     is_overtaken: bool,
@@ -60,7 +60,8 @@ pub fn by_takeover<'a>(
     let mut takeover = None::<(WallTime, &Take)>;
     let mut ends = HashMap::new();
     for &(take, first, _) in takes.iter().rev() {
-        // The session that was taken over from is the one just before, unless it was admitted later.
+        // The session that was taken over from is the one just before, unless it was admitted
+        // later.
         if let Some((time, successor)) = takeover.take_if(|(_, by)| by.session != take.session)
             && take.generation <= successor.generation
         {

@@ -42,7 +42,7 @@ pub struct Location {
 
 /// A unit of hardware that can be lost.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Part<'a> {
+enum FailureUnit<'a> {
     Disk(DiskId),
     Drive(&'a str),
     Domain(&'a str),
@@ -53,22 +53,30 @@ enum Part<'a> {
 type Placed<'a> = (usize, DiskId, &'a Location);
 
 /// The hardware whose loss would lose this copy of a fragment.
-fn parts_of<'a>(&(_, disk, location): &Placed<'a>) -> impl Iterator<Item = Part<'a>> + use<'a> {
-    let host = (!location.host.is_empty()).then_some(Part::Host(&location.host));
-    let drives = location.drives.iter().map(|drive| Part::Drive(drive));
-    [Part::Disk(disk), Part::Domain(&location.domain)]
-        .into_iter()
-        .chain(host)
-        .chain(drives)
+fn failure_units<'a>(
+    &(_, disk, location): &Placed<'a>,
+) -> impl Iterator<Item = FailureUnit<'a>> + use<'a> {
+    let host = (!location.host.is_empty()).then_some(FailureUnit::Host(&location.host));
+    let drives = location
+        .drives
+        .iter()
+        .map(|drive| FailureUnit::Drive(drive));
+    [
+        FailureUnit::Disk(disk),
+        FailureUnit::Domain(&location.domain),
+    ]
+    .into_iter()
+    .chain(host)
+    .chain(drives)
 }
 
 /// What a block survives if `data` different fragments of it are needed.
 fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
     // For each part, a bit for each entry of `fragments` that is lost with it.
-    let mut losses = BTreeMap::<Part<'_>, u128>::new();
+    let mut losses = BTreeMap::<FailureUnit<'_>, u128>::new();
     let fragments = &fragments[..fragments.len().min(u128::BITS as usize)];
     for (index, placed) in fragments.iter().enumerate() {
-        for part in parts_of(placed) {
+        for part in failure_units(placed) {
             *losses.entry(part).or_default() |= 1 << index;
         }
     }
@@ -86,8 +94,8 @@ fn of_block(fragments: &[Placed<'_>], data: u32) -> Survives {
         }
         if surviving.count_ones() < data {
             match part {
-                Part::Disk(_) | Part::Drive(_) => return Survives::Nothing,
-                Part::Domain(_) | Part::Host(_) => survives = Survives::Disk,
+                FailureUnit::Disk(_) | FailureUnit::Drive(_) => return Survives::Nothing,
+                FailureUnit::Domain(_) | FailureUnit::Host(_) => survives = Survives::Disk,
             }
         }
     }
@@ -101,9 +109,9 @@ pub fn of_layout(layout: &Layout, locations: &HashMap<DiskId, Location>) -> Surv
         let placed = disks.filter_map(|(at, disk)| Some((at, disk, locations.get(&disk)?)));
         of_block(&Vec::from_iter(placed), layout.redundancy().data())
     };
-    let turn = BlockNumber(0)..BlockNumber(layout.turn_blocks());
+    let lap = BlockNumber(0)..BlockNumber(layout.turn_blocks());
     layout
-        .runs(turn)
+        .runs(lap)
         .map(of_run)
         .min()
         .unwrap_or(Survives::Nothing)
@@ -115,11 +123,11 @@ pub struct Assessment<'a> {
     locations: &'a HashMap<DiskId, Location>,
     /// The worst result among blocks that have all their fragments, or lack some only because a
     /// disk is offline.
-    whole: Option<Survives>,
+    intact: Option<Survives>,
     /// The worst result among blocks that lack a fragment although all their disks answered.
-    thinned: Option<Survives>,
+    degraded: Option<Survives>,
     /// Approximate number of the blocks that `thinned` covers.
-    thinned_blocks: u64,
+    degraded_blocks: u64,
     /// Approximate number of readable blocks.
     blocks: u64,
     /// Cached results, by number of data fragments and placement. Most runs are placed like some
@@ -132,24 +140,26 @@ impl<'a> Assessment<'a> {
     pub fn new(locations: &'a HashMap<DiskId, Location>) -> Self {
         Self {
             locations,
-            whole: None,
-            thinned: None,
-            thinned_blocks: 0,
+            intact: None,
+            degraded: None,
+            degraded_blocks: 0,
             blocks: 0,
             known: HashMap::new(),
         }
     }
 
     /// Adds the blocks of a take that come before `end`.
-    pub fn add(&mut self, holdings: &Holdings, end: BlockNumber) {
-        let layout = &holdings.take.layout;
-        let stretches = holdings.held().flat_map(|held| &held.stretches);
+    pub fn add(&mut self, inventory: &Holdings, end: BlockNumber) {
+        let layout = &inventory.take.layout;
+        let stretches = inventory.held().flat_map(|report| &report.stretches);
         let mut edges: Vec<_> = stretches
-            .flat_map(|stretch| [stretch.blocks.start.min(end), stretch.blocks.end.min(end)])
+            .flat_map(|range| [range.blocks.start.min(end), range.blocks.end.min(end)])
             .collect();
         edges.sort_unstable();
         edges.dedup();
-        let is_split = holdings.held().any(|held| !held.strand.laps().is_empty());
+        let is_split = inventory
+            .held()
+            .any(|report| !report.strand.laps().is_empty());
         let period = layout.turn_blocks() * if is_split { Strand::LAPS.into() } else { 1 };
         // Between two edges no disk changes its answer, and placement repeats after a period.
         for edge in edges.windows(2) {
@@ -157,7 +167,7 @@ impl<'a> Assessment<'a> {
             let sampled = length.min(period);
             for run in layout.runs(edge[0]..edge[0] + sampled) {
                 self.add_run(
-                    holdings,
+                    inventory,
                     run.start,
                     (run.end.0 - run.start.0) * length / sampled,
                 );
@@ -166,13 +176,13 @@ impl<'a> Assessment<'a> {
     }
 
     /// Adds `count` blocks that are placed like `block`.
-    fn add_run(&mut self, holdings: &Holdings, block: BlockNumber, count: u64) {
-        let redundancy = holdings.take.layout.redundancy();
-        let fragments = holdings.count(block);
+    fn add_run(&mut self, inventory: &Holdings, block: BlockNumber, count: u64) {
+        let redundancy = inventory.take.layout.redundancy();
+        let fragments = inventory.count(block);
         if fragments < redundancy.data() {
             return;
         }
-        let sources = holdings
+        let sources = inventory
             .sources(block)
             .map(|source| (source.fragment, source.disk));
         let locations = self.locations;
@@ -185,11 +195,11 @@ impl<'a> Assessment<'a> {
         });
         self.blocks += count;
         let width = redundancy.width() as u32;
-        let worst = if fragments < width && holdings.reachable(block) >= width {
-            self.thinned_blocks += count;
-            &mut self.thinned
+        let worst = if fragments < width && inventory.reachable(block) >= width {
+            self.degraded_blocks += count;
+            &mut self.degraded
         } else {
-            &mut self.whole
+            &mut self.intact
         };
         *worst = Some(worst.map_or(survives, |worst| worst.min(survives)));
     }
@@ -197,10 +207,10 @@ impl<'a> Assessment<'a> {
     /// What all the footage survives, or `None` if there is no footage. `lacks_copies` says that a
     /// repair has fragments to restore, so missing fragments are not merely being deleted.
     pub fn survives(&self, lacks_copies: bool) -> Option<Survives> {
-        let is_deleting = !lacks_copies && self.thinned_blocks * DELETING_PART < self.blocks;
-        self.whole
+        let is_deleting = !lacks_copies && self.degraded_blocks * DELETING_PART < self.blocks;
+        self.intact
             .into_iter()
-            .chain(self.thinned.filter(|_| !is_deleting))
+            .chain(self.degraded.filter(|_| !is_deleting))
             .min()
     }
 }
@@ -216,7 +226,8 @@ mod tests {
     use crate::layout::take::tests::take;
     use crate::{Redundancy, WallTime};
 
-    /// Each word has a letter for a disk's domain, one for its host, and one for each of its drives.
+    /// Each word has a letter for a disk's domain, one for its host, and one for each of its
+    /// drives.
     fn locations(disks: &str) -> HashMap<DiskId, Location> {
         let location = |word: &str| Location {
             domain: word[..1].into(),
@@ -247,13 +258,14 @@ mod tests {
         assert_eq!(survives("aa1 aa1 aa1 bb2 cc3 dd4"), "nothing");
     }
 
-    /// A mirror of 1,000 blocks on two machines, of which the second disk has those from `first` on.
+    /// A mirror of 1,000 blocks on two machines, of which the second disk has those from `first`
+    /// on.
     fn assess(first: Option<u64>, lacks_copies: bool) -> Option<Survives> {
         let take = Arc::new(take(2, Redundancy::MIRROR));
-        let held = |Home { disk, strand }| {
+        let report = |Home { disk, strand }| {
             let first = if disk == DiskId(0) { 0 } else { first? };
             let blocks = BlockNumber(first)..BlockNumber(1000);
-            let stretch = Stretch {
+            let range = Stretch {
                 blocks,
                 from: WallTime(0),
                 to: WallTime(0),
@@ -262,16 +274,16 @@ mod tests {
             Some(Held {
                 disk,
                 strand,
-                stretches: vec![stretch],
+                stretches: vec![range],
                 damaged: Vec::new(),
             })
         };
-        let held: Vec<_> = homes(&take, &[]).into_iter().filter_map(held).collect();
-        let answered = Arc::new(held.iter().map(|held| held.disk).collect());
+        let report: Vec<_> = homes(&take, &[]).into_iter().filter_map(report).collect();
+        let answered = Arc::new(report.iter().map(|report| report.disk).collect());
         let locations = locations("aa1 bb2");
         let mut assessment = Assessment::new(&locations);
         assessment.add(
-            &Holdings::new(take, &[], answered, held),
+            &Holdings::new(take, &[], answered, report),
             BlockNumber::LIMIT,
         );
         assessment.survives(lacks_copies)

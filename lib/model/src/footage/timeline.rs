@@ -105,57 +105,53 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
     };
     let mut stretches: Vec<_> = takes
         .iter()
-        .flat_map(|each| {
-            each.readable
-                .iter()
-                .map(move |stretch| (each.take, stretch))
-        })
+        .flat_map(|each| each.readable.iter().map(move |range| (each.take, range)))
         .collect();
-    stretches.sort_by_key(|(_, stretch)| stretch.from);
+    stretches.sort_by_key(|(_, range)| range.from);
     let lost = why_absent(incomplete);
     let mut blocks_end = WallTime::MIN;
-    for (take, stretch) in stretches {
+    for (take, range) in stretches {
         let before = blocks_end;
-        blocks_end = blocks_end.max(take.time_of(stretch.blocks.end));
+        blocks_end = blocks_end.max(take.time_of(range.blocks.end));
         if let Some(last) = timeline.spans.last_mut() {
             // A take that follows on begins within a period of the blocks before it, unless a frame
             // lasts longer.
             let lacks_a_block =
-                before + take.period <= take.start && last.to + take.period / 4 < stretch.from;
+                before + take.period <= take.start && last.to + take.period / 4 < range.from;
             // A loss may be shorter than a frame lasts.
             let is_loss = |reason| {
                 reason == GapReason::PacketsLost
-                    && last.to < stretch.to
-                    && last.to < stretch.from + SEAM
+                    && last.to < range.to
+                    && last.to < range.from + SEAM
             };
-            let gap = gap_between(last.to, stretch, lost).or(lacks_a_block.then_some(lost));
-            match gap.filter(|&reason| last.to < stretch.from || is_loss(reason)) {
+            let gap = gap_between(last.to, range, lost).or(lacks_a_block.then_some(lost));
+            match gap.filter(|&reason| last.to < range.from || is_loss(reason)) {
                 Some(reason) => {
-                    last.to = last.to.min(stretch.from);
+                    last.to = last.to.min(range.from);
                     timeline.gaps.push(Gap {
                         from: last.to,
-                        to: stretch.from,
+                        to: range.from,
                         reason,
                     });
                 }
                 None => {
-                    if stretch.from + SEAM < last.to
-                        && stretch.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
+                    if range.from + SEAM < last.to
+                        && range.gap.is_some_and(|gap| gap != GapReason::GatewayLost)
                     {
                         let twice = Span {
-                            from: stretch.from,
-                            to: stretch.to.min(last.to),
+                            from: range.from,
+                            to: range.to.min(last.to),
                         };
                         timeline.overlaps.push(twice);
                     }
-                    last.to = last.to.max(stretch.to);
+                    last.to = last.to.max(range.to);
                     continue;
                 }
             }
         }
         timeline.spans.push(Span {
-            from: stretch.from,
-            to: stretch.to,
+            from: range.from,
+            to: range.to,
         });
     }
     timeline
@@ -164,9 +160,9 @@ pub fn of(takes: &[TakeFootage], incomplete: bool) -> Timeline {
 /// The spans of time that these block ranges cover, sorted and merged.
 fn joined<'a>(stretches: impl Iterator<Item = &'a Stretch>) -> Vec<Span> {
     let mut spans: Vec<_> = stretches
-        .map(|stretch| Span {
-            from: stretch.from,
-            to: stretch.to,
+        .map(|range| Span {
+            from: range.from,
+            to: range.to,
         })
         .collect();
     spans.sort_by_key(|span| span.from);
@@ -202,7 +198,8 @@ mod tests {
     use crate::layout::take::tests::take;
     use crate::{BlockNumber, Redundancy};
 
-    /// From the start, the count of blocks and the end of takes that follow on, all in milliseconds.
+    /// From the start, the count of blocks and the end of takes that follow on, all in
+    /// milliseconds.
     fn gaps(takes: [(i64, u64, i64); 2], incomplete: bool) -> Vec<(i64, i64, GapReason)> {
         let takes = takes.map(|(start, blocks, to)| {
             let [from, to] = [start, to].map(|millis| WallTime(millis * 1_000_000));
@@ -281,7 +278,7 @@ mod tests {
     }
 
     #[test]
-    fn rare_pictures_make_no_gap_between_takes() {
+    fn rare_frames_make_no_gap_between_takes() {
         assert_eq!(gaps([(0, 5, 5000), (5900, 3, 8000)], false), []);
         assert_eq!(gaps([(0, 1, 9999), (10_000, 1, 20_000)], false), []);
     }

@@ -11,7 +11,8 @@ pub fn is_crowded<D: PartialEq>(homes: &[Home], domain_of: impl Fn(DiskId) -> Op
     homes.iter().any(|home| crowds(home, homes, &domain_of))
 }
 
-/// Whether `home`, which is among `homes`, is in a domain that has too many fragments of some block.
+/// Whether `home`, which is among `homes`, is in a domain that has too many fragments of some
+/// block.
 pub(crate) fn crowds<D: PartialEq>(
     home: &Home,
     homes: &[Home],
@@ -22,7 +23,7 @@ pub(crate) fn crowds<D: PartialEq>(
         return false;
     };
     parity
-        <= most_beside(home, homes, |disk| {
+        <= max_fragments_beside(home, homes, |disk| {
             domain_of(disk).as_ref() == Some(&domain)
         })
 }
@@ -36,7 +37,7 @@ pub(crate) fn is_more_crowded_than<D: PartialEq>(
 ) -> bool {
     let beside = |place: DiskId| {
         let domain = domain_of(place);
-        most_beside(home, homes, |disk| {
+        max_fragments_beside(home, homes, |disk| {
             domain.is_some() && domain_of(disk) == domain
         })
     };
@@ -45,7 +46,7 @@ pub(crate) fn is_more_crowded_than<D: PartialEq>(
 
 /// The largest number of other fragments that any one of `home`'s blocks has on the disks that
 /// `is_counted` selects.
-fn most_beside(home: &Home, homes: &[Home], is_counted: impl Fn(DiskId) -> bool) -> usize {
+fn max_fragments_beside(home: &Home, homes: &[Home], is_counted: impl Fn(DiskId) -> bool) -> usize {
     let layout = &home.strand.take.layout;
     let places = layout.ring().len();
     let neighbours: Vec<&Strand> = homes
@@ -57,14 +58,14 @@ fn most_beside(home: &Home, homes: &[Home], is_counted: impl Fn(DiskId) -> bool)
     let is_split = |strand: &Strand| !strand.laps().is_empty();
     let has_split = is_split(&home.strand) || neighbours.iter().any(|strand| is_split(strand));
     let laps = if has_split { Strand::LAPS } else { 1 };
-    let mut most = 0;
+    let mut max_count = 0;
     for fragment in 0..layout.redundancy().width() {
         let first_place = (home.strand.place() + places - fragment) % places;
         for lap in (0..laps).filter(|&lap| home.strand.has(fragment, lap)) {
             let is_in_run =
                 |other: &&&Strand| other.has((other.place() + places - first_place) % places, lap);
-            most = most.max(neighbours.iter().filter(is_in_run).count());
+            max_count = max_count.max(neighbours.iter().filter(is_in_run).count());
         }
     }
-    most
+    max_count
 }

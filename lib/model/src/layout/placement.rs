@@ -7,7 +7,7 @@ use crate::types::units::MIB;
 use crate::{BytesPerSecond, DiskId, Layout, Redundancy};
 
 /// A shorter ring is preferred if it can fill this fraction of the space that the best ring can.
-const NEARLY: f64 = 0.95;
+const GOOD_ENOUGH_FRACTION: f64 = 0.95;
 
 /// A disk that a new take could use.
 #[derive(Clone, Copy, Debug)]
@@ -54,10 +54,10 @@ pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Op
         )
         .ok()
     };
-    let disks = quietest_ring(candidates, redundancy.width(), start);
+    let disks = least_loaded_ring(candidates, redundancy.width(), start);
     let domains = by_domain(&disks);
     if domains.len() >= redundancy.width() {
-        return layout(weighted(&domains, redundancy.width())?);
+        return layout(weighted_ring(&domains, redundancy.width())?);
     }
     // With one place each, the domains are at least as far apart as they can be.
     let ids = |domain: &Vec<&Candidate<'_>>| domain.iter().map(|each| each.disk).collect();
@@ -75,7 +75,7 @@ pub fn place(candidates: &[Candidate<'_>], wanted: Redundancy, start: u32) -> Op
         .ring()
         .iter()
         .flat_map(|&disk| disks.iter().find(|each| each.disk == disk));
-    layout(weighted(
+    layout(weighted_ring(
         &alone.map(|&each| vec![each]).collect::<Vec<_>>(),
         redundancy.width(),
     )?)
@@ -148,14 +148,14 @@ pub fn place_without(
 /// disk that it is on.
 pub fn quietest_slot(layout: &Layout, taken: impl Iterator<Item = u32>) -> u32 {
     let cycle = layout.run_blocks() as usize;
-    let turn = layout.turn_blocks() as usize;
+    let lap = layout.turn_blocks() as usize;
     let mut by_time = vec![0; cycle];
-    let mut by_slot = vec![0; turn];
+    let mut by_slot = vec![0; lap];
     for slot in taken {
         by_time[slot as usize % cycle] += 1;
-        by_slot[slot as usize % turn] += 1;
+        by_slot[slot as usize % lap] += 1;
     }
-    (0..turn)
+    (0..lap)
         .min_by_key(|&slot| (by_time[slot % cycle], by_slot[slot]))
         .unwrap_or(0) as u32
 }
@@ -202,7 +202,7 @@ pub fn can_span(candidates: &[Candidate<'_>], redundancy: Redundancy) -> bool {
 /// evenly interleaved.
 pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
     let disks = least_loaded(disks, 1);
-    let mut dealt = weighted(&by_domain(&disks), 1).unwrap_or_default();
+    let mut dealt = weighted_ring(&by_domain(&disks), 1).unwrap_or_default();
     // Even the smallest disk may be the only one that keeps some run's fragments apart.
     let left_out: Vec<_> = disks
         .iter()
@@ -216,7 +216,7 @@ pub fn deal(disks: &[Candidate<'_>]) -> Vec<DiskId> {
 /// Chooses the disks for a take. A large cluster is divided into rings that share no disk, so that
 /// each ring's recordings can be staggered against each other, and takes share rings in the
 /// catalog.
-fn quietest_ring<'c, 'a>(
+fn least_loaded_ring<'c, 'a>(
     candidates: &'c [Candidate<'a>],
     width: usize,
     start: u32,
@@ -233,13 +233,12 @@ fn quietest_ring<'c, 'a>(
     };
     let load =
         |ring: &Vec<&Candidate>| ring.iter().map(|each| each.load).sum::<f64>() / ring.len() as f64;
-    let quietest = (0..count)
+    let best = (0..count)
         .map(ring)
         .min_by(|a, b| load(a).total_cmp(&load(b)));
     let is_spread =
         |ring: &Vec<_>| ring.len() >= width && by_domain(ring).len() >= width.min(domains.len());
-    quietest
-        .filter(is_spread)
+    best.filter(is_spread)
         .unwrap_or_else(|| least_loaded(candidates, width))
 }
 
@@ -284,7 +283,7 @@ struct Apportionment {
 
 /// Builds a ring in which disks have places in proportion to their weight, and the places of one
 /// group are at least `width` apart.
-fn weighted(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>> {
+fn weighted_ring(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>> {
     let disks = || groups.iter().flatten();
     let total: f64 = disks().map(|each| each.weight).sum();
     let mut options = Vec::new();
@@ -294,7 +293,7 @@ fn weighted(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>>
         };
         let has_all =
             disks().all(|each| option.places.iter().any(|group| group.contains(&each.disk)));
-        let is_good_enough = has_all && option.usable_weight >= total * NEARLY;
+        let is_good_enough = has_all && option.usable_weight >= total * GOOD_ENOUGH_FRACTION;
         options.push((option, has_all));
         if is_good_enough {
             break;
@@ -304,10 +303,11 @@ fn weighted(groups: &[Vec<&Candidate<'_>>], width: usize) -> Option<Vec<DiskId>>
         .iter()
         .map(|(option, _)| option.usable_weight)
         .fold(0.0, f64::max);
-    // Among the rings that are nearly the best, take the shortest that uses every disk, if any does.
+    // Among the rings that are nearly the best, take the shortest that uses every disk, if any
+    // does.
     let (chosen, _) = options
         .into_iter()
-        .filter(|(option, _)| option.usable_weight >= best * NEARLY)
+        .filter(|(option, _)| option.usable_weight >= best * GOOD_ENOUGH_FRACTION)
         .min_by_key(|(_, has_all)| !has_all)?;
     interleave(chosen.places)
 }

@@ -22,7 +22,7 @@ pub struct Strand {
 }
 
 /// Hashes two numbers into one. Stored ids are derived with this function, so it must never change.
-pub(crate) fn mix(a: u64, b: u64) -> u64 {
+pub(crate) fn hash_pair(a: u64, b: u64) -> u64 {
     let mixed = (a ^ b.wrapping_mul(0x9e37_79b9_7f4a_7c15)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let mixed = (mixed ^ mixed >> 29).wrapping_mul(0x94d0_49bb_1331_11eb);
     mixed ^ mixed >> 32
@@ -42,8 +42,8 @@ impl Strand {
             ));
         }
         let bits = (0..width).map(|fragment| laps.get(fragment).copied().unwrap_or(u32::MAX));
-        let id = bits.fold(mix(take.id.0, place as u64), |id, laps| {
-            mix(id, laps.into())
+        let id = bits.fold(hash_pair(take.id.0, place as u64), |id, laps| {
+            hash_pair(id, laps.into())
         });
         let has_all = laps.iter().all(|&laps| laps == u32::MAX);
         let laps = if has_all { Box::default() } else { laps.into() };
@@ -61,7 +61,7 @@ impl Strand {
     /// footage.
     pub fn staged(self) -> Self {
         Self {
-            id: StrandId(mix(self.id.0, u64::MAX)),
+            id: StrandId(hash_pair(self.id.0, u64::MAX)),
             is_staged: true,
             ..self
         }

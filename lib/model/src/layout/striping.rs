@@ -63,12 +63,12 @@ impl Layout {
         let is_apart = |place: usize| {
             (1..redundancy.width()).all(|step| ring[place] != ring[(place + step) % ring.len()])
         };
-        let sound = (redundancy.width()..=Self::MAX_PLACES).contains(&ring.len())
+        let is_valid = (redundancy.width()..=Self::MAX_PLACES).contains(&ring.len())
             && (0..ring.len()).all(is_apart)
             && (start as usize) < ring.len()
             && (1..=ring.len()).contains(&(stride as usize))
             && (1..=256).contains(&run_blocks);
-        if !sound {
+        if !is_valid {
             return Err(Invalid(
                 "the layout's ring, start, stride or run is out of range".into(),
             ));

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::layout::crowding::{crowds, is_crowded};
 use crate::layout::placement::{Candidate, can_span};
-use crate::layout::strand::mix;
+use crate::layout::strand::hash_pair;
 use crate::{DiskId, Strand, Take, WallTime};
 
 /// Why a substitution moves footage.
@@ -195,7 +195,7 @@ impl Substitution {
         let mut spread = homes.to_vec();
         let places = take.layout.ring().len();
         // Each take begins at another place, so that all disks of a crowded machine give up some.
-        let first_place = mix(take.id.0, 0) as u32 as usize;
+        let first_place = hash_pair(take.id.0, 0) as u32 as usize;
         for place in (first_place..first_place + places).map(|place| place % places) {
             for at in (0..spread.len()).rev() {
                 if spread[at].strand.place() == place
@@ -218,7 +218,7 @@ impl Substitution {
                 before,
             } => {
                 strand.take.start < before
-                    && mix(strand.id.0, self.number) % 1000 < thousandths.into()
+                    && hash_pair(strand.id.0, self.number) % 1000 < thousandths.into()
             }
         }
     }
@@ -245,7 +245,8 @@ impl Substitution {
                     .filter(is_beside)
                     .map(|home| home.disk)
                     .collect();
-                let rotation = mix(strand.id.0, fragment as u64) as u32 as usize + lap as usize;
+                let rotation =
+                    hash_pair(strand.id.0, fragment as u64) as u32 as usize + lap as usize;
                 let disk = self.pick(&beside, rotation)?;
                 let known = laps_by_disk.iter().position(|(other, _)| *other == disk);
                 let index = known.unwrap_or(laps_by_disk.len());
@@ -277,12 +278,12 @@ impl Substitution {
             })
         };
         let free = || self.to.iter().filter(|disk| !beside.contains(disk));
-        let least = free().map(crowd).min()?;
+        let min_crowd = free().map(crowd).min()?;
         // Rebalancing is optional, so it must not cost any safety.
-        if matches!(self.cause, Cause::Evened { .. }) && least > crowd(&self.from) {
+        if matches!(self.cause, Cause::Evened { .. }) && min_crowd > crowd(&self.from) {
             return None;
         }
-        let best: Vec<_> = free().filter(|disk| crowd(disk) == least).collect();
+        let best: Vec<_> = free().filter(|disk| crowd(disk) == min_crowd).collect();
         Some(*best[rotation % best.len()])
     }
 }

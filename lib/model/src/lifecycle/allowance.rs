@@ -55,16 +55,16 @@ impl RoomGrant {
             let redundancy = layout.redundancy();
             layout.part_on(disk) * redundancy.width() as f64 / f64::from(redundancy.data())
         };
-        let most = admitted
+        let max = admitted
             .ring()
             .iter()
             .map(|&disk| share(admitted, disk))
             .fold(0.0, f64::max);
         let claimed = share(claimed, disk);
-        if claimed <= most {
+        if claimed <= max {
             self
         } else {
-            Self::AtRate(rate.times(most / claimed))
+            Self::AtRate(rate.times(max / claimed))
         }
     }
 }
@@ -114,14 +114,11 @@ impl Allowance {
             .rate
             .bytes_in(elapsed.min(MAX_SAVED))
             .saturating_add(top_up);
-        let most = entitlement
+        let max = entitlement
             .rate
             .bytes_in(MAX_SAVED)
             .saturating_add(self.initial_bytes);
-        self.balance = self
-            .balance
-            .saturating_add(signed(earned))
-            .min(signed(most));
+        self.balance = self.balance.saturating_add(signed(earned)).min(signed(max));
     }
 
     /// Whether storing `bytes` leaves the stream out of debt.
@@ -167,7 +164,7 @@ mod tests {
     fn a_camera_at_its_rate_has_no_debt_also_when_it_catches_up_after_an_hour() {
         let (mut allowance, entitlement) = started();
         for _ in 0..100 {
-            // The disk gets two runs in a row, and then none for the rest of the ring's turn.
+            // The disk gets two runs in a row, and then none for the rest of the lap.
             allowance.spend(RATE * 16);
             assert_eq!(allowance.debt(), 0);
             allowance.accrue(entitlement, Duration::from_secs(64));

@@ -6,16 +6,16 @@ use std::time::Duration;
 use crate::footage::coverage::Stretch;
 use crate::lifecycle::deletion::{Footage, Occasion, Policy, decide};
 use crate::lifecycle::retention::Retention;
-use crate::types::ranges::{Cuts, without};
+use crate::types::ranges::{RangeSet, without};
 use crate::{BlockNumber, BytesPerSecond, GapReason, Take, WallTime};
 
 /// An archive object takes no more runs once it has this many bytes.
 pub const OBJECT_BYTES: u64 = 64 << 20;
 /// Maximum number of blocks that one archive object spans.
-pub const OBJECT_BLOCKS: u64 = 3600;
+pub const MAX_OBJECT_BLOCKS: u64 = 3600;
 /// Maximum block ranges listed for a take. Beyond this, the shortest gaps are left out of the list;
 /// playback still finds them.
-const MOST_STRETCHES: usize = 4096;
+const MAX_LISTED_RANGES: usize = 4096;
 /// Minimum time that the newest footage of a recording may wait to fill an object.
 const MIN_LINGER: Duration = Duration::from_secs(10);
 /// Maximum time that the newest footage of a recording may wait to fill an object.
@@ -26,17 +26,14 @@ pub type Blocks = Range<BlockNumber>;
 
 /// The block numbers of each range.
 pub fn blocks_of(stretches: &[Stretch]) -> Vec<Blocks> {
-    stretches
-        .iter()
-        .map(|stretch| stretch.blocks.clone())
-        .collect()
+    stretches.iter().map(|range| range.blocks.clone()).collect()
 }
 
 /// Merges `all`, which are block ranges of `take`, into sorted, disjoint ranges. Every gap gets a
 /// reason.
 pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
     let is_recorded = |gap: Option<GapReason>| gap.is_some_and(GapReason::is_stored);
-    all.sort_by_key(|stretch| (stretch.blocks.start, !is_recorded(stretch.gap)));
+    all.sort_by_key(|range| (range.blocks.start, !is_recorded(range.gap)));
     all.dedup_by(|next, last| {
         let follows = next.blocks.start < last.blocks.end
             || next.blocks.start == last.blocks.end && !is_recorded(next.gap);
@@ -46,11 +43,11 @@ pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
         }
         follows
     });
-    for stretch in all
+    for range in all
         .iter_mut()
-        .filter(|stretch| stretch.blocks.start > take.first_block)
+        .filter(|range| range.blocks.start > take.first_block)
     {
-        stretch.gap.get_or_insert(GapReason::Missing);
+        range.gap.get_or_insert(GapReason::Missing);
     }
     all
 }
@@ -58,7 +55,7 @@ pub fn union(take: &Take, mut all: Vec<Stretch>) -> Vec<Stretch> {
 /// Merges ranges across ever longer gaps, until they are few enough for one catalog entry.
 pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
     let mut absent = 0;
-    while stretches.len() > MOST_STRETCHES && absent < OBJECT_BLOCKS {
+    while stretches.len() > MAX_LISTED_RANGES && absent < MAX_OBJECT_BLOCKS {
         stretches.dedup_by(|next, last| {
             let is_near = next.blocks.start <= last.blocks.end + absent;
             if is_near {
@@ -74,7 +71,7 @@ pub fn abridged(mut stretches: Vec<Stretch>) -> Vec<Stretch> {
 
 /// The parts of the block ranges that remain once the blocks that are `gone` are removed.
 pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Stretch> {
-    let gone = Cuts::new(gone);
+    let gone = RangeSet::new(gone);
     let parts = |whole: &Stretch| {
         let part = |blocks: Blocks| {
             let is_first = blocks.start == whole.blocks.start;
@@ -98,7 +95,7 @@ pub fn remaining(take: &Take, stretches: &[Stretch], gone: &[Blocks]) -> Vec<Str
                 blocks,
             }
         };
-        gone.left_of(&whole.blocks)
+        gone.subtract_from(&whole.blocks)
             .into_iter()
             .map(part)
             .collect::<Vec<_>>()
@@ -137,7 +134,7 @@ impl Subject<'_> {
     }
 
     /// The blocks that are too old for the archive, and not held.
-    fn lapsed(&self) -> Vec<Blocks> {
+    fn expired(&self) -> Vec<Blocks> {
         let keep = self.retention.archive_keep_seconds.map(Duration::from_secs);
         let young = self
             .take
@@ -155,7 +152,7 @@ impl Subject<'_> {
             Retention {
                 archive_after_seconds: Some(_),
                 ..
-            } => without(&lacking, &self.lapsed()),
+            } => without(&lacking, &self.expired()),
             _ => without(
                 &lacking,
                 &without(&lacking, &self.blocks(self.retention.held_for_archive())),
@@ -165,7 +162,7 @@ impl Subject<'_> {
 
     /// The blocks for the next object, chosen from the `pending` ones; empty if it is too soon.
     /// Once the first block is due, younger blocks go with it, so that objects are large.
-    pub fn next_object(&self, owed: &[Blocks]) -> Vec<Blocks> {
+    pub fn next_object(&self, pending: &[Blocks]) -> Vec<Blocks> {
         let after = self
             .retention
             .archive_after_seconds
@@ -174,11 +171,11 @@ impl Subject<'_> {
             after.is_some_and(|after| self.take.time_of(blocks.start) + after <= self.present())
         };
         let held = without(
-            owed,
-            &without(owed, &self.blocks(self.retention.held_for_archive())),
+            pending,
+            &without(pending, &self.blocks(self.retention.held_for_archive())),
         );
-        let (wanted, patience) = match owed.first() {
-            Some(first) if is_due(first) => (owed, after.unwrap_or_default()),
+        let (wanted, linger) = match pending.first() {
+            Some(first) if is_due(first) => (pending, after.unwrap_or_default()),
             _ => (&held[..], Duration::ZERO),
         };
         let Some((first, last)) = wanted.first().zip(wanted.last()) else {
@@ -193,8 +190,7 @@ impl Subject<'_> {
                 .take
                 .time_of(last.end)
                 .since(self.take.time_of(first.start));
-            let has_waited = self.take.time_of(first.start)
-                + patience.clamp(MIN_LINGER, MAX_LINGER)
+            let has_waited = self.take.time_of(first.start) + linger.clamp(MIN_LINGER, MAX_LINGER)
                 <= self.present();
             if rate.bytes_in(length) < OBJECT_BYTES && !has_waited {
                 return Vec::new();
@@ -205,18 +201,18 @@ impl Subject<'_> {
         let next = self
             .archived
             .iter()
-            .map(|stretch| stretch.blocks.start)
+            .map(|range| range.blocks.start)
             .find(|&start| first.start < start);
         let end = next
             .unwrap_or(BlockNumber::LIMIT)
-            .min(first.start + OBJECT_BLOCKS);
+            .min(first.start + MAX_OBJECT_BLOCKS);
         without(wanted, &[end..BlockNumber::LIMIT])
     }
 
     /// Whether any archived block has outlived its time in the archive.
     pub fn has_lapsed(&self) -> bool {
         let archived = blocks_of(self.archived);
-        without(&archived, &self.lapsed()) != archived
+        without(&archived, &self.expired()) != archived
     }
 
     /// Whether the object with these blocks may be deleted, by the stream's `policy`.
@@ -231,7 +227,7 @@ impl Subject<'_> {
         };
         // The blocks of a hold reach a little further than its times.
         decide(&footage, Occasion::ArchiveExpiry, self.now).is_some()
-            && without(std::slice::from_ref(object), &self.lapsed()).is_empty()
+            && without(std::slice::from_ref(object), &self.expired()).is_empty()
     }
 }
 
@@ -242,7 +238,7 @@ mod tests {
     use crate::layout::take::tests::take;
     use crate::lifecycle::holds::tests::{at, hold};
 
-    fn stretch(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
+    fn range(first: u64, end: u64, gap: Option<GapReason>) -> Stretch {
         Stretch {
             blocks: BlockNumber(first)..BlockNumber(end),
             from: at(first),
@@ -254,8 +250,8 @@ mod tests {
     /// The next object of a take whose first 10,000 s are on the disks.
     fn next(retention: &Retention, archived: u64, rate: Option<u64>, now: u64) -> Vec<(u64, u64)> {
         let take = take(1, Redundancy::NONE);
-        let on_disks = [stretch(0, 10_000, None)];
-        let archived = [stretch(0, archived, None)];
+        let on_disks = [range(0, 10_000, None)];
+        let archived = [range(0, archived, None)];
         let subject = Subject {
             take: &take,
             retention,
@@ -303,7 +299,7 @@ mod tests {
         rule.archive_keep_seconds = Some(9000);
         assert_eq!(next(&rule, 0, None, 10_000), [(90, 210), (1000, 3690)]);
         let take = take(1, Redundancy::NONE);
-        let archived = [stretch(0, 10_000, None)];
+        let archived = [range(0, 10_000, None)];
         let subject = Subject {
             take: &take,
             retention: &rule,
@@ -313,7 +309,7 @@ mod tests {
             now: at(10_000),
         };
         let can_delete = [(0, 90), (0, 91), (210, 1000), (210, 1001)].map(|(first, end)| {
-            subject.can_delete(&Policy::new(&rule), &stretch(first, end, None).blocks)
+            subject.can_delete(&Policy::new(&rule), &range(first, end, None).blocks)
         });
         assert!(subject.has_lapsed() && can_delete == [true, false, true, false]);
     }
@@ -324,31 +320,27 @@ mod tests {
         let missing = Some(GapReason::Missing);
         let silent = Some(GapReason::CameraSilent);
         let all = vec![
-            stretch(50, 80, missing),
-            stretch(0, 50, None),
-            stretch(80, 90, silent),
-            stretch(95, 99, None),
+            range(50, 80, missing),
+            range(0, 50, None),
+            range(80, 90, silent),
+            range(95, 99, None),
         ];
         let joined = union(&take, all);
         assert_eq!(
             joined,
             [
-                stretch(0, 80, None),
-                stretch(80, 90, silent),
-                stretch(95, 99, missing)
+                range(0, 80, None),
+                range(80, 90, silent),
+                range(95, 99, missing)
             ]
         );
         assert_eq!(
-            remaining(&take, &joined[..1], &[stretch(10, 20, None).blocks]),
-            [stretch(0, 10, None), stretch(20, 80, missing)]
+            remaining(&take, &joined[..1], &[range(10, 20, None).blocks]),
+            [range(0, 10, None), range(20, 80, missing)]
         );
         assert_eq!(
-            abridged(
-                (0..5000)
-                    .map(|n| stretch(n * 3, n * 3 + 2, silent))
-                    .collect()
-            ),
-            [stretch(0, 14_999, silent)]
+            abridged((0..5000).map(|n| range(n * 3, n * 3 + 2, silent)).collect()),
+            [range(0, 14_999, silent)]
         );
     }
 }

@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::lifecycle::holds::{HeldRanges, MARGIN};
+use crate::lifecycle::holds::{HeldRanges, TIMESTAMP_MARGIN};
 use crate::lifecycle::retention::Retention;
 use crate::lifecycle::retention_clock::TOLERANCE;
 use crate::{TakeId, WallTime};
 
 /// Staged footage that nobody has read for this long leaves the disks.
-const STAGED_LIFE: Duration = Duration::from_secs(24 * 3600);
+const STAGED_IDLE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 /// Why footage was deleted. The numbers are stored on the disks, and so never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -141,7 +141,7 @@ pub enum Standing {
     /// The footage may be evicted when space is needed.
     Ordinary,
     /// The footage is within its stream's minimum.
-    Promised,
+    Guaranteed,
     /// A hold protects the footage.
     Held,
 }
@@ -187,7 +187,7 @@ impl Policy {
             .minimum
             .is_some_and(|minimum| now - minimum < self.recorded_at(take, span.end))
         {
-            Standing::Promised
+            Standing::Guaranteed
         } else {
             Standing::Ordinary
         }
@@ -218,7 +218,7 @@ impl Footage<'_> {
             .zip(self.policy.minimum)
             .is_some_and(is_past_minimum);
         match self.policy.standing(self.take, &self.span, now) {
-            Standing::Promised if is_ahead && has_outlived => Standing::Ordinary,
+            Standing::Guaranteed if is_ahead && has_outlived => Standing::Ordinary,
             standing => standing,
         }
     }
@@ -283,8 +283,8 @@ pub enum Occasion<'a> {
     Erasure,
 }
 
-/// Whether `footage` may be deleted on this `occasion`, while the retention clock shows `now`.
-pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<Deletion> {
+/// Whether `footage` may be deleted on this `trigger`, while the retention clock shows `now`.
+pub fn decide(footage: &Footage, trigger: Occasion, now: WallTime) -> Option<Deletion> {
     let Footage {
         policy,
         take,
@@ -296,7 +296,7 @@ pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<De
     let mut recorded = policy.recorded_at(*take, span.end);
     if let Occasion::Expiry(Limits {
         doubts_dates: true, ..
-    }) = occasion
+    }) = trigger
         && let Some(stored) = footage
             .stored
             .filter(|&stored| recorded + TOLERANCE < stored)
@@ -307,21 +307,23 @@ pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<De
         |limit: Option<Duration>| limit.is_some_and(|limit| recorded <= now - limit);
     let has_left_archive = standing != Standing::Held && is_older_than(policy.archive_keep);
 
-    let reason = match (occasion, staged_use, standing) {
+    let reason = match (trigger, staged_use, standing) {
         (Occasion::Erasure, ..) => Reason::Erased,
         (Occasion::Moved, ..) => Reason::SpareCopy,
         (Occasion::ArchiveExpiry, ..) if has_left_archive => Reason::ArchiveKeep,
         (Occasion::ArchiveExpiry, ..) => return None,
 
         (Occasion::Room(_), Some(_), _) => Reason::SpareCopy,
-        (Occasion::Expiry(_), Some(used), _) if has_left_archive || *used + STAGED_LIFE < now => {
+        (Occasion::Expiry(_), Some(used), _)
+            if has_left_archive || *used + STAGED_IDLE_TIMEOUT < now =>
+        {
             Reason::SpareCopy
         }
         (_, Some(_), _) | (_, _, Standing::Held) => return None,
 
         (Occasion::Room(Claimant::LiveFromDebtor), ..) => Reason::Excess,
-        (Occasion::Room(Claimant::LiveOrStop), _, Standing::Promised) => Reason::Minimum,
-        (_, _, Standing::Promised) | (Occasion::Room(Claimant::Other), ..) => return None,
+        (Occasion::Room(Claimant::LiveOrStop), _, Standing::Guaranteed) => Reason::Minimum,
+        (_, _, Standing::Guaranteed) | (Occasion::Room(Claimant::Other), ..) => return None,
 
         (Occasion::Room(Claimant::Live | Claimant::LiveOrStop), ..) => Reason::Room,
         (Occasion::Room(Claimant::ConfirmedImport), ..) => Reason::Import,
@@ -349,9 +351,9 @@ pub fn decide(footage: &Footage, occasion: Occasion, now: WallTime) -> Option<De
 
 /// Whether `span`, with a margin at each end, lies inside one of `periods`.
 fn is_within(span: &Range<WallTime>, periods: &[Range<WallTime>]) -> bool {
-    periods
-        .iter()
-        .any(|period| period.start <= span.start - MARGIN && span.end + MARGIN <= period.end)
+    periods.iter().any(|period| {
+        period.start <= span.start - TIMESTAMP_MARGIN && span.end + TIMESTAMP_MARGIN <= period.end
+    })
 }
 
 #[cfg(test)]
@@ -363,7 +365,7 @@ mod tests {
     const TAKE: TakeId = TakeId(1);
     const NOW: u64 = 100_000;
 
-    fn reason(retention: &Retention, from: u64, to: u64, occasion: Occasion) -> Option<Reason> {
+    fn reason(retention: &Retention, from: u64, to: u64, trigger: Occasion) -> Option<Reason> {
         let policy = Policy::new(retention);
         let footage = Footage {
             policy: &policy,
@@ -372,7 +374,7 @@ mod tests {
             staged_use: None,
             stored: None,
         };
-        decide(&footage, occasion, at(NOW)).map(Deletion::reason)
+        decide(&footage, trigger, at(NOW)).map(Deletion::reason)
     }
 
     fn keeping(seconds: u64) -> Retention {
@@ -406,18 +408,18 @@ mod tests {
             (Claimant::Other, None, None),
         ];
         for (claimant, ordinary, promised) in expected {
-            let occasion = Occasion::Room(claimant);
+            let trigger = Occasion::Room(claimant);
             assert_eq!(
-                reason(&retention, 63, NOW - 100, occasion),
+                reason(&retention, 63, NOW - 100, trigger),
                 ordinary,
                 "{claimant:?}"
             );
             assert_eq!(
-                reason(&retention, 63, NOW - 99, occasion),
+                reason(&retention, 63, NOW - 99, trigger),
                 promised,
                 "{claimant:?}"
             );
-            assert_eq!(reason(&retention, 61, 70, occasion), None, "{claimant:?}");
+            assert_eq!(reason(&retention, 61, 70, trigger), None, "{claimant:?}");
         }
     }
 
@@ -432,13 +434,13 @@ mod tests {
             oversize: WallTime::MAX,
             ..Default::default()
         };
-        for occasion in [
+        for trigger in [
             Occasion::Expiry(&limits),
             Occasion::ArchiveExpiry,
             Occasion::DeletedElsewhere(Reason::Room),
         ] {
-            assert!(reason(&retention, 0, 39, occasion).is_some());
-            assert_eq!(reason(&retention, 0, 41, occasion), None);
+            assert!(reason(&retention, 0, 39, trigger).is_some());
+            assert_eq!(reason(&retention, 0, 41, trigger), None);
         }
     }
 
@@ -512,9 +514,9 @@ mod tests {
             }
             .standing(at(NOW))
         };
-        assert_eq!(standing(NOW * 9, NOW - 99), Standing::Promised);
+        assert_eq!(standing(NOW * 9, NOW - 99), Standing::Guaranteed);
         assert_eq!(standing(NOW * 9, NOW - 100), Standing::Ordinary);
-        assert_eq!(standing(NOW - 99, NOW - 100), Standing::Promised);
+        assert_eq!(standing(NOW - 99, NOW - 100), Standing::Guaranteed);
     }
 
     #[test]
@@ -523,7 +525,7 @@ mod tests {
             holds: vec![hold(50, 60)],
             ..keeping(1)
         });
-        let staged = |used, occasion: Occasion| {
+        let staged = |used, trigger: Occasion| {
             let footage = Footage {
                 policy: &policy,
                 take: TAKE,
@@ -531,7 +533,7 @@ mod tests {
                 staged_use: Some(at(used)),
                 stored: None,
             };
-            decide(&footage, occasion, at(NOW)).map(Deletion::reason)
+            decide(&footage, trigger, at(NOW)).map(Deletion::reason)
         };
         assert_eq!(
             staged(NOW, Occasion::Room(Claimant::Other)),

@@ -1,7 +1,7 @@
 //! The record of what has been deleted of a stream: how much, when and why.
 //!
-//! Each disk keeps running totals, in the same commit that deletes. The scheduler adds what is new in
-//! those to the stream's record, and stores with the record how far it has read each total. So a
+//! Each disk keeps running totals, in the same commit that deletes. The scheduler adds what is new
+//! in those to the stream's record, and stores with the record how far it has read each total. So a
 //! crash of either loses nothing and counts nothing twice, and the record outlasts its disks.
 
 use std::time::Duration;

@@ -61,14 +61,15 @@ impl Inflow<'_> {
             ..
         } = *self.retention;
         let by_size = keep_bytes.map(|bytes| bytes / self.rate.0.max(1));
-        let most = keep_seconds.into_iter().chain(by_size).min();
-        most.map_or(usual, |most| usual.min(most as f64))
+        let limit = keep_seconds.into_iter().chain(by_size).min();
+        limit
+            .map_or(usual, |limit| usual.min(limit as f64))
             .max(minimum_seconds.unwrap_or(0) as f64)
     }
 }
 
-/// How much footage each recording will have once `room` bytes are full.
-pub fn forecast(inflows: &[Inflow], room: u64) -> Vec<Duration> {
+/// How much footage each recording will have once `space_bytes` bytes are full.
+pub fn forecast(inflows: &[Inflow], space_bytes: u64) -> Vec<Duration> {
     let needed = |usual| {
         inflows
             .iter()
@@ -79,14 +80,14 @@ pub fn forecast(inflows: &[Inflow], room: u64) -> Vec<Duration> {
     let mut overflows = 4e9;
     for _ in 0..40 {
         let middle = (fits + overflows) / 2.0;
-        if needed(middle) <= room as f64 {
+        if needed(middle) <= space_bytes as f64 {
             fits = middle;
         } else {
             overflows = middle;
         }
     }
     // Minimums that do not fit are all cut short.
-    let part = (room as f64 / needed(fits).max(1.0)).min(1.0);
+    let part = (space_bytes as f64 / needed(fits).max(1.0)).min(1.0);
     inflows
         .iter()
         .map(|each| Duration::from_secs((each.seconds(fits) * part).round() as u64))
@@ -133,8 +134,8 @@ mod tests {
             rate: BytesPerSecond(10),
             retention,
         });
-        let seconds = |room| {
-            forecast(&inflows, room)
+        let seconds = |space_bytes| {
+            forecast(&inflows, space_bytes)
                 .iter()
                 .map(Duration::as_secs)
                 .collect::<Vec<_>>()

@@ -11,12 +11,14 @@ use serde::{Deserialize, Serialize};
 use crate::{HoldId, WallTime};
 
 /// Maximum distance between a frame's time and the time of the block that stores it.
-pub(crate) const MARGIN: Duration = Duration::from_secs(2);
+pub(crate) const TIMESTAMP_MARGIN: Duration = Duration::from_secs(2);
 /// Events share a hold if their expiries differ by less than their life divided by this.
 const HOLDS_PER_LIFE: u32 = 30;
-/// Past this many holds of events on a stream, a new event joins the one that expires nearest to it.
+/// Past this many holds of events on a stream, a new event joins the one that expires nearest to
+/// it.
 const MAX_EVENT_HOLDS: usize = 256;
-/// Past this many parts on a stream, the closest are joined, and the footage between them is held too.
+/// Past this many parts on a stream, the closest are joined, and the footage between them is held
+/// too.
 pub const MAX_PARTS: usize = 1 << 14;
 
 /// Footage that nothing deletes.
@@ -39,8 +41,8 @@ pub struct Hold {
     /// not.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub archives: bool,
-    /// For a hold of events: the seconds to skip and then to hold, for each part in turn from `from` on.
-    /// A person's hold has no parts, and holds its whole range.
+    /// For a hold of events: the seconds to skip and then to hold, for each part in turn from
+    /// `from` on. A person's hold has no parts, and holds its whole range.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<(u32, u32)>,
     /// Whether somebody other than an admin placed the hold, in which case an operator may release
@@ -79,10 +81,10 @@ impl Hold {
 
     /// The held ranges as they protect footage: from the key frame on, and with a margin.
     pub fn ranges(&self) -> impl Iterator<Item = Range<WallTime>> + use<> {
-        let lead = self.from.since(self.key_frame) + MARGIN;
+        let lead = self.from.since(self.key_frame) + TIMESTAMP_MARGIN;
         self.periods()
             .into_iter()
-            .map(move |period| period.start - lead..period.end + MARGIN)
+            .map(move |period| period.start - lead..period.end + TIMESTAMP_MARGIN)
     }
 
     /// A copy of the hold that takes fewer bytes to store. A hold of events becomes one range,

@@ -1,8 +1,8 @@
 //! Decides what a disk must fetch, and what it may drop.
 //!
 //! Both follow from comparing what the disks hold with where footage belongs. Catching up,
-//! rebuilding, repairing corruption, draining and rebalancing are therefore one process, which keeps
-//! no state and can restart at any time.
+//! rebuilding, repairing corruption, draining and rebalancing are therefore one process, which
+//! keeps no state and can restart at any time.
 
 use std::ops::Range;
 
@@ -26,7 +26,8 @@ pub struct Horizon {
 /// The footage of a stream that a disk should not fetch, because it would only delete it again.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Unwanted<'a> {
-    /// The stream's policy, and the time of the retention clock. Without them, nothing is protected.
+    /// The stream's policy, and the time of the retention clock. Without them, nothing is
+    /// protected.
     pub policy: Option<(&'a Policy, WallTime)>,
     /// How far the disk has evicted the stream.
     pub horizon: Option<Horizon>,
@@ -63,61 +64,62 @@ impl Unwanted<'_> {
         }
         match self.standing(take, block) {
             Standing::Ordinary => true,
-            Standing::Promised => is_deleted,
+            Standing::Guaranteed => is_deleted,
             Standing::Held => false,
         }
     }
 }
 
 /// What the disk of `home` reports of that home's strand.
-fn held_at<'a>(holdings: &'a Holdings, home: &Home) -> Option<&'a Held> {
-    holdings
+fn inventory_at<'a>(inventory: &'a Holdings, home: &Home) -> Option<&'a Held> {
+    inventory
         .held()
-        .find(|held| held.disk == home.disk && held.strand.id == home.strand.id)
+        .find(|report| report.disk == home.disk && report.strand.id == home.strand.id)
 }
 
-/// Whether `held` has all of `blocks`, undamaged.
-fn has_whole(held: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
-    held.is_some_and(|held| {
-        held.stretch_at(blocks.start)
-            .is_some_and(|stretch| blocks.end <= stretch.blocks.end)
-            && !held.damaged.iter().any(|block| blocks.contains(block))
+/// Whether `report` has all of `blocks`, undamaged.
+fn has_whole(report: Option<&Held>, blocks: &Range<BlockNumber>) -> bool {
+    report.is_some_and(|report| {
+        report
+            .range_at(blocks.start)
+            .is_some_and(|range| blocks.end <= range.blocks.end)
+            && !report.damaged.iter().any(|block| blocks.contains(block))
     })
 }
 
 /// Splits `blocks` into ranges of one block each.
-fn each(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
+fn single_blocks(blocks: Range<BlockNumber>) -> impl Iterator<Item = Range<BlockNumber>> {
     (blocks.start.0..blocks.end.0).map(|block| BlockNumber(block)..BlockNumber(block + 1))
 }
 
 /// The `readable` blocks that `home` lacks or has damaged, in order, and split at run boundaries.
 pub fn lacking(
-    holdings: &Holdings,
+    inventory: &Holdings,
     readable: &[Stretch],
     home: &Home,
     unwanted: Unwanted,
 ) -> Vec<Range<BlockNumber>> {
-    let held = held_at(holdings, home);
-    let take = &holdings.take;
+    let report = inventory_at(inventory, home);
+    let take = &inventory.take;
     let runs = readable
         .iter()
-        .flat_map(|stretch| home.strand.runs(stretch.blocks.clone()));
+        .flat_map(|range| home.strand.runs(range.blocks.clone()));
     let mut lacking = Vec::<Range<BlockNumber>>::new();
-    let damaged = held.map_or(&[][..], |held| &held.damaged);
+    let damaged = report.map_or(&[][..], |report| &report.damaged);
     for run in runs {
         // Damage is repaired for as long as the disk has the block, however soon it may be deleted.
         let is_wanted = !unwanted.has(take, run.start);
-        if !is_wanted && damaged.is_empty() || has_whole(held, &run) {
+        if !is_wanted && damaged.is_empty() || has_whole(report, &run) {
             continue;
         }
         let is_lacking = |block: &Range<BlockNumber>| {
             if is_wanted {
-                !has_whole(held, block)
+                !has_whole(report, block)
             } else {
                 damaged.contains(&block.start)
             }
         };
-        for block in each(run.clone()).filter(is_lacking) {
+        for block in single_blocks(run.clone()).filter(is_lacking) {
             match lacking.last_mut() {
                 Some(last) if last.end == block.start && block.start != run.start => {
                     last.end = block.end
@@ -131,22 +133,22 @@ pub fn lacking(
 
 /// Whether none of `blocks`, which are in one run, can be recovered, even if an offline disk
 /// returns.
-pub fn is_hopeless(holdings: &Holdings, blocks: &Range<BlockNumber>) -> bool {
-    each(blocks.clone()).all(|block| holdings.is_ruined(block.start))
-        && holdings.is_all_known(blocks.start)
+pub fn is_hopeless(inventory: &Holdings, blocks: &Range<BlockNumber>) -> bool {
+    single_blocks(blocks.clone()).all(|block| inventory.is_ruined(block.start))
+        && inventory.is_all_known(blocks.start)
 }
 
 /// The strands that `disk` holds, and that belong elsewhere.
-pub fn leaving(holdings: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held> {
-    let belongs = move |held: &Held| {
-        holdings
+pub fn leaving(inventory: &Holdings, disk: DiskId) -> impl Iterator<Item = &Held> {
+    let belongs = move |report: &Held| {
+        inventory
             .homes
             .iter()
-            .any(|home| home.disk == disk && home.strand.id == held.strand.id)
+            .any(|home| home.disk == disk && home.strand.id == report.strand.id)
     };
-    holdings
+    inventory
         .held()
-        .filter(move |held| held.disk == disk && !belongs(held))
+        .filter(move |report| report.disk == disk && !belongs(report))
 }
 
 /// Whether a substitution moves footage off `disk` for a cause that `is_such` accepts.
@@ -165,8 +167,8 @@ fn is_commanded(cause: Cause) -> bool {
     matches!(cause, Cause::Lost | Cause::Drained)
 }
 
-/// Whether `home` has its strand because a person has forgotten, replaced or drained a disk. A repair
-/// may delete older footage to fill such a home, and no other.
+/// Whether `home` has its strand because a person has forgotten, replaced or drained a disk. A
+/// repair may delete older footage to fill such a home, and no other.
 pub fn is_confirmed(home: &Home, substitutions: &[Substitution]) -> bool {
     let take = &home.strand.take;
     let written_to = take.layout.ring()[home.strand.place()];
@@ -199,7 +201,7 @@ pub enum Departure {
 /// to want the footage does not justify dropping it, unless a person has agreed by draining the
 /// disk.
 pub fn departure<'a, D: PartialEq>(
-    holdings: &Holdings,
+    inventory: &Holdings,
     leaving: &Held,
     substitutions: &[Substitution],
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
@@ -210,19 +212,19 @@ pub fn departure<'a, D: PartialEq>(
     let has_returned =
         !is_given_up && has_cause(substitutions, leaving.disk, |cause| cause == Cause::Away);
     let is_as_far_apart = || {
-        let mut homes = holdings.homes.iter();
+        let mut homes = inventory.homes.iter();
         !homes.any(|home| {
             home.strand.place() == leaving.strand.place()
-                && is_more_crowded_than(home, leaving.disk, &holdings.homes, &domain_of)
+                && is_more_crowded_than(home, leaving.disk, &inventory.homes, &domain_of)
         })
     };
     let is_whole_elsewhere = || {
-        has_arrived(holdings, leaving, |disk| Unwanted {
+        is_copied_to_homes(inventory, leaving, |disk| Unwanted {
             horizon: None,
             ..unwanted(disk)
         })
     };
-    if has_returned || !has_arrived(holdings, leaving, &unwanted) {
+    if has_returned || !is_copied_to_homes(inventory, leaving, &unwanted) {
         Departure::Later
     } else if is_given_up || is_whole_elsewhere() && is_as_far_apart() {
         Departure::Now
@@ -232,38 +234,41 @@ pub fn departure<'a, D: PartialEq>(
 }
 
 /// Whether all that is worth keeping of `leaving` is where it belongs.
-pub fn has_arrived<'a>(
-    holdings: &Holdings,
+pub fn is_copied_to_homes<'a>(
+    inventory: &Holdings,
     leaving: &Held,
     unwanted: impl Fn(DiskId) -> Unwanted<'a>,
 ) -> bool {
-    let take = &holdings.take;
+    let take = &inventory.take;
     let strand = &leaving.strand;
-    let homes = holdings
+    let homes = inventory
         .homes
         .iter()
         .filter(|home| home.strand.place() == strand.place());
-    let homes: Vec<_> = homes.map(|home| (home, held_at(holdings, home))).collect();
+    let homes: Vec<_> = homes
+        .map(|home| (home, inventory_at(inventory, home)))
+        .collect();
     let is_useless = |block: BlockNumber| {
         leaving.damaged.contains(&block)
-            || holdings.count(block) < take.layout.redundancy().data()
-                && holdings.why_absent(block) != GapReason::DiskOffline
+            || inventory.count(block) < take.layout.redundancy().data()
+                && inventory.why_absent(block) != GapReason::DiskOffline
     };
     leaving
         .stretches
         .iter()
-        .flat_map(|stretch| strand.runs(stretch.blocks.clone()))
+        .flat_map(|range| strand.runs(range.blocks.clone()))
         .all(|run| {
             let home = homes
                 .iter()
                 .find(|(home, _)| home.strand.fragment_of(run.start).is_some());
-            let Some(&(home, held)) = home.filter(|(home, _)| holdings.has_answered(home.disk))
+            let Some(&(home, report)) = home.filter(|(home, _)| inventory.has_answered(home.disk))
             else {
                 return false;
             };
             unwanted(home.disk).has(take, run.start)
-                || has_whole(held, &run)
-                || each(run).all(|block| has_whole(held, &block) || is_useless(block.start))
+                || has_whole(report, &run)
+                || single_blocks(run)
+                    .all(|block| has_whole(report, &block) || is_useless(block.start))
         })
 }
 

@@ -31,7 +31,8 @@ pub struct Retention {
     /// `--archive-keep`: the age at which footage is deleted from the archive.
     pub archive_keep_seconds: Option<u64>,
     pub holds: Vec<Hold>,
-    /// For a layer: the holds of its stream, which cover it too. The catalog has them only on the stream.
+    /// For a layer: the holds of its stream, which cover it too. The catalog has them only on the
+    /// stream.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub inherited_holds: Vec<Hold>,
     /// Corrections for the takes that were recorded under a wrong clock.
@@ -98,7 +99,8 @@ impl Retention {
             || self.holds.iter().any(|hold| hold.archives)
     }
 
-    /// The date that the recorder of `take` would give to the moment at which the retention clock shows `now`.
+    /// The date that the recorder of `take` would give to the moment at which the retention clock
+    /// shows `now`.
     pub fn date_in(&self, take: TakeId, now: WallTime) -> WallTime {
         let correction = self
             .corrections

@@ -65,8 +65,8 @@ impl RetentionClock {
     /// Advances by `elapsed` monotonic time, and a little towards `wall`.
     pub fn advance(&mut self, elapsed: Duration, wall: WallTime) {
         self.time = self.time + elapsed;
-        let most = nanos(elapsed) / SLEW_DIVISOR;
-        self.gain(self.lag(wall).clamp(-most, most));
+        let max_gain = nanos(elapsed) / SLEW_DIVISOR;
+        self.gain(self.lag(wall).clamp(-max_gain, max_gain));
     }
 
     /// Jumps to `wall`, which an admin has said is right.
@@ -79,12 +79,12 @@ impl RetentionClock {
         self.gained = self.gained.saturating_add(gain);
     }
 
-    /// The correction for a take whose recorder's clock shows `recorder`, while the scheduler's shows
-    /// `wall`. `None` if the take's dates are right.
+    /// The correction for a take whose recorder's clock shows `recorder`, while the scheduler's
+    /// shows `wall`. `None` if the take's dates are right.
     pub fn correct(self, take: TakeId, recorder: WallTime, wall: WallTime) -> Option<Correction> {
         let recorder_error = significant(wall.0.saturating_sub(recorder.0));
         let site_error = significant(self.lag(wall).saturating_neg());
-        let doubt = Some(Doubt {
+        let doubt = Some(ClockDispute {
             site_error,
             gained: self.gained,
         })
@@ -103,7 +103,7 @@ impl RetentionClock {
     /// taken to have been right by as much as this clock has moved towards it. Returns `None` if no
     /// correction remains.
     pub fn settle(self, correction: Correction) -> Option<Correction> {
-        let Some(Doubt { site_error, gained }) = correction.doubt else {
+        let Some(ClockDispute { site_error, gained }) = correction.doubt else {
             return Some(correction);
         };
         let left = site_error.saturating_add(self.gained.saturating_sub(gained));
@@ -116,6 +116,7 @@ impl RetentionClock {
     }
 }
 
+/// Whether two clocks that differ by `difference` nanoseconds count as the same.
 fn is_negligible(difference: i64) -> bool {
     difference.unsigned_abs() < nanos(TOLERANCE).unsigned_abs()
 }
@@ -137,13 +138,13 @@ pub struct Correction {
     error: i64,
     /// Set while it is unknown whether the wall clock or the retention clock was right.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    doubt: Option<Doubt>,
+    doubt: Option<ClockDispute>,
 }
 
 /// A disagreement between the scheduler's wall clock and the retention clock. Either may prove
 /// right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Doubt {
+struct ClockDispute {
     /// The nanoseconds by which the wall clock was behind.
     site_error: i64,
     /// The nanoseconds that the retention clock had gained when the take began.
@@ -151,7 +152,7 @@ struct Doubt {
 }
 
 impl Correction {
-    fn new(take: TakeId, error: i64, doubt: Option<Doubt>) -> Option<Self> {
+    fn new(take: TakeId, error: i64, doubt: Option<ClockDispute>) -> Option<Self> {
         (error != 0 || doubt.is_some()).then_some(Self { take, error, doubt })
     }
 

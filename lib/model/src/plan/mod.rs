@@ -8,21 +8,21 @@ mod tests;
 use std::time::Duration;
 
 pub use self::presets::{BANKS, DISKS, Drive, preset};
-use crate::admission::{Capacity, JournalHome, Limits, Loads, Mix, Policy, most};
-use crate::bank::{Bank, CacheLayout, MOST_CHOSEN, Skew, Streams, bypassing_part};
+use crate::admission::{Capacity, JournalHome, Limits, NodeLoad, Policy, StreamMix, max_fitting};
+use crate::bank::{Bank, CacheLayout, MAX_CACHED_BLOCKS, Skew, Streams, bypassing_fraction};
 use crate::layout::placement::fragments_for;
 use crate::lifecycle::forecast::USABLE;
 use crate::types::units::{GIB, show_size};
 use crate::{BytesPerSecond, Invalid, NodeId, Redundancy, Take};
 
 /// Maximum number of disks that a plan may have.
-const MOST_DISKS: u64 = 100_000;
+const MAX_DISKS: u64 = 100_000;
 /// Maximum number of bank devices in one machine.
-const MOST_DEVICES: u32 = 8;
+const MAX_BANK_DEVICES: u32 = 8;
 /// The fractions of a bank that are tried as cache.
 const CACHE_SHARES: [f64; 4] = [0.25, 0.5, 0.75, 0.9];
 /// Minimum memory of a machine, in bytes. A node gives half of its machine's memory to streams.
-const LEAST_MEMORY: u64 = 2 * GIB;
+const MIN_MEMORY: u64 = 2 * GIB;
 
 /// A site's requirements, and the hardware that can be bought for it.
 #[derive(Clone, Debug)]
@@ -64,7 +64,7 @@ pub struct Machine {
 
 /// The configuration of each machine's bank. No devices means no bank.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Banking {
+pub struct BankConfig {
     pub devices: u32,
     /// The fraction of the devices' space that is cache.
     pub cache: f64,
@@ -79,7 +79,7 @@ pub struct Plan {
     pub disks: u64,
     /// Memory of each machine.
     pub memory_bytes: u64,
-    pub banking: Banking,
+    pub banking: BankConfig,
     /// The fraction of viewers that the cache serves.
     pub hit_rate: f64,
     /// Total price, in US dollars.
@@ -110,7 +110,7 @@ pub struct Plans {
 struct Build {
     machines: u64,
     disks: u64,
-    banking: Banking,
+    banking: BankConfig,
 }
 
 impl Site {
@@ -118,8 +118,8 @@ impl Site {
     pub fn plans(&self) -> Plans {
         let bankings = |cache: f64| {
             let layouts = [CacheLayout::Striped, CacheLayout::Replicated];
-            (1..=MOST_DEVICES).flat_map(move |devices| {
-                layouts.map(|layout| Banking {
+            (1..=MAX_BANK_DEVICES).flat_map(move |devices| {
+                layouts.map(|layout| BankConfig {
                     devices,
                     cache,
                     layout,
@@ -132,7 +132,7 @@ impl Site {
         let cached = self.cheapest(shares.into_iter().flat_map(bankings), |plan| {
             plan.hit_rate > 0.0
         });
-        let any = |bankings: &mut dyn Iterator<Item = Banking>| {
+        let any = |bankings: &mut dyn Iterator<Item = BankConfig>| {
             self.cheapest(bankings, |_| true)
                 .expect("some bank is tried")
         };
@@ -148,7 +148,7 @@ impl Site {
             self.viewers > 0 && plan.as_ref().map_or(self.cache.is_some(), is_worth_showing)
         });
         Plans {
-            without_bank: any(&mut [Banking::default()].into_iter()),
+            without_bank: any(&mut [BankConfig::default()].into_iter()),
             buffer,
             cache,
         }
@@ -158,7 +158,7 @@ impl Site {
     /// limit that was broken, or `None` if none was.
     fn cheapest(
         &self,
-        bankings: impl Iterator<Item = Banking>,
+        bankings: impl Iterator<Item = BankConfig>,
         is_wanted: fn(&Plan) -> bool,
     ) -> Option<Result<Plan, Invalid>> {
         let mut outcomes = Vec::new();
@@ -184,13 +184,13 @@ impl Site {
                 .rev()
                 .find_map(|outcome| outcome.clone().err())
         };
-        best.map(|(build, plan)| Ok(self.with_room(*build, plan.clone())))
+        best.map(|(build, plan)| Ok(self.with_headroom(*build, plan.clone())))
             .or_else(|| failure().map(Err))
     }
 
     /// The build with the fewest disks that carries the site, with at most `disks_per_machine` in a
     /// machine.
-    fn smallest(&self, banking: Banking, disks_per_machine: u64) -> Result<Build, Invalid> {
+    fn smallest(&self, banking: BankConfig, disks_per_machine: u64) -> Result<Build, Invalid> {
         let build = |disks: u64| Build {
             machines: disks.div_ceil(disks_per_machine),
             disks,
@@ -201,13 +201,14 @@ impl Site {
                 .into_iter()
                 .find(|&(_, used)| used > 1.0)
         };
-        let least = self.fragments().width() as u64;
-        if let Some((resource, _)) = broken(MOST_DISKS) {
+        let min_disks = self.fragments().width() as u64;
+        if let Some((resource, _)) = broken(MAX_DISKS) {
             return Err(Invalid(format!(
-                "{resource} is short even with {MOST_DISKS} disks; ask for less, or choose larger or faster parts"
+                "{resource} is short even with {MAX_DISKS} disks; ask for less, or choose larger or faster parts"
             )));
         }
-        let too_few = most(|disks| disks < least || disks < MOST_DISKS && broken(disks).is_some());
+        let too_few =
+            max_fitting(|disks| disks < min_disks || disks < MAX_DISKS && broken(disks).is_some());
         Ok(build(too_few + 1))
     }
 
@@ -241,10 +242,10 @@ impl Site {
                 "one fragment of a stream is {fragment_rate}, and a machine's network is {}; raise --network",
                 self.machine.network
             )
-        } else if self.machine.most_memory_bytes < LEAST_MEMORY {
+        } else if self.machine.most_memory_bytes < MIN_MEMORY {
             format!(
                 "a machine needs {} of memory; raise --machine-memory",
-                show_size(LEAST_MEMORY)
+                show_size(MIN_MEMORY)
             )
         } else {
             return Ok(());
@@ -268,14 +269,14 @@ impl Site {
         };
         let cache = self.bank.bytes as f64 * banking.cache * f64::from(copies) * machines as f64;
         let block = self.rate.bytes_in(Take::PERIOD) as f64 / f64::from(self.fragments().data());
-        let cache = cache.min(disks as f64 * MOST_CHOSEN as f64 * block);
+        let cache = cache.min(disks as f64 * MAX_CACHED_BLOCKS as f64 * block);
         // With no cameras, assume that there is one camera's footage to watch.
         let footage = self.rate.0 as f64 * self.keep.as_secs_f64() * self.cameras.max(1) as f64;
         self.popularity.served(cache / footage.max(1.0))
     }
 
     /// The load of the fullest machine, and the fraction of each disk's time that is used.
-    fn load(&self, build: Build, cameras: u64, viewers: u64) -> (Loads, f64) {
+    fn load(&self, build: Build, cameras: u64, viewers: u64) -> (NodeLoad, f64) {
         let fragments = self.fragments();
         let hits = self.hit_rate(build);
         let data = f64::from(fragments.data());
@@ -288,9 +289,9 @@ impl Site {
             rate: self.rate.0 as f64 / data,
         };
         let on_a_machine = (fragments.width() as u64).div_ceil(build.machines);
-        let mix = Mix {
+        let mix = StreamMix {
             cameras: streams(cameras, fragments.width() as f64),
-            bypassing: bypassing_part(fragments, on_a_machine as u32, banking.devices),
+            bypassing: bypassing_fraction(fragments, on_a_machine as u32, banking.devices),
             viewers: streams(viewers, data * (1.0 - hits) + standby),
             cached: streams(viewers, data * hits),
         };
@@ -311,7 +312,7 @@ impl Site {
             ..Capacity::new(self.disk.profile.clone(), NodeId(0), limits)
         };
         let disks = std::iter::repeat_n(
-            (bank, mix.held()),
+            (bank, mix.usage()),
             build.disks.div_ceil(build.machines) as usize,
         );
         (disks.collect(), mix.disk_time(&capacity, self.policy))
@@ -366,10 +367,9 @@ impl Site {
         } = build;
         let (loads, _) = self.load(build, self.cameras, self.viewers);
         let needed = loads.memory_bytes().saturating_mul(2);
-        let memory_bytes = needed.next_multiple_of(GIB).clamp(
-            LEAST_MEMORY,
-            self.machine.most_memory_bytes.max(LEAST_MEMORY),
-        );
+        let memory_bytes = needed
+            .next_multiple_of(GIB)
+            .clamp(MIN_MEMORY, self.machine.most_memory_bytes.max(MIN_MEMORY));
         let machine_price = self.machine.price
             + memory_bytes as f64 / GIB as f64 * self.machine.price_per_gib
             + f64::from(banking.devices) * self.bank.price;
@@ -387,7 +387,7 @@ impl Site {
     }
 
     /// Fills in the maximum cameras and viewers of `plan`.
-    fn with_room(&self, build: Build, plan: Plan) -> Plan {
+    fn with_headroom(&self, build: Build, plan: Plan) -> Plan {
         let fits = |cameras, viewers| {
             let is_lasting = |name| ["disk space", "bank wear"].contains(&name);
             self.uses(build, cameras, viewers)
@@ -395,8 +395,8 @@ impl Site {
                 .all(|(name, used)| used <= 1.0 || is_lasting(name))
         };
         Plan {
-            most_cameras: most(|cameras| fits(cameras, 0)),
-            most_viewers: most(|viewers| fits(0, viewers)),
+            most_cameras: max_fitting(|cameras| fits(cameras, 0)),
+            most_viewers: max_fitting(|viewers| fits(0, viewers)),
             ..plan
         }
     }

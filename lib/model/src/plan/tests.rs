@@ -70,7 +70,7 @@ fn a_plan_counts_on_no_more_cached_blocks_than_its_disks_keep_track_of() {
         ..site(20, 2000, DAY * 7)
     };
     let plan = watched.plans().cache.unwrap().unwrap();
-    let part = (plan.disks * MOST_CHOSEN as u64) as f64 / (20.0 * 7.0 * 86_400.0);
+    let part = (plan.disks * MAX_CACHED_BLOCKS as u64) as f64 / (20.0 * 7.0 * 86_400.0);
     assert!(
         plan.hit_rate <= watched.popularity.hit_rate(part) + 1e-9,
         "{plan:?}"

@@ -12,16 +12,16 @@ use crate::sched::timing::{OPENING, Timetable};
 
 /// The depth of a viewer that builds its buffer half a run at a time. That asks less of its first
 /// cycles, in which a crowd that arrives together would otherwise be refused.
-pub const HALVES: u32 = 0;
+pub const HALF_RUN_DEPTH: u32 = 0;
 /// How long a viewer reads half runs before it changes to whole ones.
-const RAMP: Duration = Duration::from_secs(32);
+const RAMP_UP: Duration = Duration::from_secs(32);
 /// Half runs are used where a run takes more than this many times longer to transfer than to seek
 /// to.
 const LONG_RUN: u32 = 6;
 /// Maximum depth. More would read over half a minute that a viewer may never watch.
-pub const DEEPEST: u32 = 4;
+pub const MAX_DEPTH: u32 = 4;
 /// A further run of depth is worth its memory if it multiplies the streams that fit by this factor.
-const WORTHWHILE: f64 = 1.1;
+const MIN_DEPTH_GAIN: f64 = 1.1;
 
 /// What one run of a stream costs a disk.
 #[derive(Clone, Copy, Debug)]
@@ -42,17 +42,17 @@ impl RunCost {
     /// at a depth.
     pub fn best_depth(self, cycle: Duration, by_memory: impl Fn(u32) -> f64) -> u32 {
         if self.transfer > self.access * LONG_RUN {
-            return HALVES;
+            return HALF_RUN_DEPTH;
         }
         let fit = |depth: u32| self.streams(cycle, depth.into()).min(by_memory(depth));
-        (1..DEEPEST)
-            .find(|&depth| fit(depth + 1) < fit(depth) * WORTHWHILE)
-            .unwrap_or(DEEPEST)
+        (1..MAX_DEPTH)
+            .find(|&depth| fit(depth + 1) < fit(depth) * MIN_DEPTH_GAIN)
+            .unwrap_or(MAX_DEPTH)
     }
 }
 
-/// Splits a run's `blocks` into reads: two halves early in a playback at [`HALVES`], and otherwise
-/// one.
+/// Splits a run's `blocks` into reads: two halves early in a playback at [`HALF_RUN_DEPTH`], and
+/// otherwise one.
 pub fn pieces(
     blocks: Range<u64>,
     timetable: Timetable,
@@ -60,8 +60,8 @@ pub fn pieces(
 ) -> impl Iterator<Item = Range<u64>> {
     let count = blocks.end - blocks.start;
     // Halves that would be due in about the same round gain nothing.
-    let is_halved = depth == HALVES
-        && timetable.due(blocks.start) < RAMP
+    let is_halved = depth == HALF_RUN_DEPTH
+        && timetable.due(blocks.start) < RAMP_UP
         && timetable.step * count as f64 >= 6.0;
     let middle = if is_halved {
         blocks.start + count.div_ceil(2)
@@ -75,13 +75,13 @@ pub fn pieces(
 
 /// Groups one viewer's runs on one disk into reads.
 #[derive(Clone, Copy, Debug)]
-pub struct Joiner {
+pub struct ReadCoalescer {
     depth: u32,
     /// When the read that includes the previous run is due.
     last: Option<Duration>,
 }
 
-impl Joiner {
+impl ReadCoalescer {
     pub fn new(depth: u32) -> Self {
         Self {
             depth: depth.max(1),
@@ -130,15 +130,21 @@ mod tests {
         };
         assert_eq!(
             [cost(13, 140), cost(13, 70), cost(13, 23), cost(13, 3)].map(|c| depth(c, 1e9)),
-            [HALVES, 1, 2, 4]
+            [HALF_RUN_DEPTH, 1, 2, 4]
         );
         assert_eq!(depth(cost(13, 3), 1000.0), 1);
     }
 
     #[test]
     fn halves_are_only_for_the_first_cycles_at_ordinary_speeds() {
-        let count =
-            |first, step| pieces(first..first + 8, Timetable { first: 0.0, step }, HALVES).count();
+        let count = |first, step| {
+            pieces(
+                first..first + 8,
+                Timetable { first: 0.0, step },
+                HALF_RUN_DEPTH,
+            )
+            .count()
+        };
         assert_eq!(
             [
                 count(0, 1.0),
@@ -151,9 +157,13 @@ mod tests {
     }
 
     #[test]
-    fn an_opening_is_read_alone() {
-        let mut joiner = Joiner::new(3);
-        let reads = (0..7).map(|lap| joiner.read_due(lap, Duration::from_secs(lap * 8)).as_secs());
+    fn a_start_up_run_is_read_alone() {
+        let mut coalescer = ReadCoalescer::new(3);
+        let reads = (0..7).map(|lap| {
+            coalescer
+                .read_due(lap, Duration::from_secs(lap * 8))
+                .as_secs()
+        });
         assert_eq!(reads.collect::<Vec<_>>(), [0, 8, 8, 24, 24, 24, 48]);
     }
 }

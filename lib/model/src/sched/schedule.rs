@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use crate::Moment;
 use crate::device::profile::Place;
-use crate::sched::prefetch::Joiner;
+use crate::sched::prefetch::ReadCoalescer;
 use crate::sched::rounds::{Class, Job};
 use crate::sched::timing::{FIRST_READ, OPENING, Timetable, release};
 
@@ -16,7 +16,7 @@ use crate::sched::timing::{FIRST_READ, OPENING, Timetable, release};
 pub struct Schedule {
     start: Moment,
     timetable: Timetable,
-    joiner: Joiner,
+    coalescer: ReadCoalescer,
 }
 
 impl Schedule {
@@ -25,7 +25,7 @@ impl Schedule {
         Self {
             start,
             timetable,
-            joiner: Joiner::new(depth),
+            coalescer: ReadCoalescer::new(depth),
         }
     }
 
@@ -33,7 +33,9 @@ impl Schedule {
     /// first block, and `lap` is the run's lap round the ring.
     pub fn need(&mut self, lap: u64, blocks: Range<u64>) -> Need {
         let first = self.timetable.first + self.timetable.step * blocks.start as f64;
-        let read_due = self.joiner.read_due(lap, self.timetable.due(blocks.start));
+        let read_due = self
+            .coalescer
+            .read_due(lap, self.timetable.due(blocks.start));
         Need {
             start: self.start,
             timetable: Timetable {
@@ -90,12 +92,12 @@ impl Need {
             Class::Playback
         };
         // Start-up reads go in order of admission, as admission assumed.
-        let is_opening = self.read_due < self.start + OPENING;
+        let is_startup = self.read_due < self.start + OPENING;
         Job {
             class,
             place,
             bytes,
-            due: if is_opening {
+            due: if is_startup {
                 self.start
             } else {
                 self.read_due

@@ -5,13 +5,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::types::name::reverses_text;
+use crate::types::name::is_bidi_control;
 use crate::{Invalid, StreamName, TokenId, WallTime};
 
 /// Maximum length of a token's name, in characters.
-const LONGEST_NAME: usize = 64;
+const MAX_NAME_CHARS: usize = 64;
 /// Maximum number of streams that one token can be limited to.
-const MOST_STREAMS: usize = 200;
+const MAX_STREAMS: usize = 200;
 
 /// A token's role, which decides its [`Right`]s.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -161,9 +161,9 @@ impl Holder {
     /// Validates a new token's name, expiry, role and stream limits.
     pub fn check(&self, now: WallTime) -> Result<(), Invalid> {
         // The audit log puts its own remarks in brackets.
-        let is_plain = |c: char| !c.is_control() && !reverses_text(c) && !"()".contains(c);
+        let is_plain = |c: char| !c.is_control() && !is_bidi_control(c) && !"()".contains(c);
         let fault = match (self.role, self.streams.len()) {
-            _ if !(1..=LONGEST_NAME).contains(&self.name.chars().count())
+            _ if !(1..=MAX_NAME_CHARS).contains(&self.name.chars().count())
                 || !self.name.chars().all(is_plain)
                 || self.name.trim() != self.name =>
             {
@@ -175,7 +175,7 @@ impl Holder {
             (Role::Admin | Role::Node, 1..) => {
                 "an admin's or a node's token reaches every stream; leave out --stream, or choose the role operator"
             }
-            (_, count) if count > MOST_STREAMS => {
+            (_, count) if count > MAX_STREAMS => {
                 "a token can be limited to at most 200 streams; make several"
             }
             _ if self.streams.iter().any(|stream| stream.label().is_some()) => {
@@ -241,8 +241,8 @@ mod tests {
 
     #[test]
     fn a_limit_that_would_not_hold_is_refused() {
-        let is_sound = |role, streams| holder(role, streams).check(WallTime(0)).is_ok();
-        assert!(is_sound(Role::Camera, &["a"]) && is_sound(Role::Operator, &["a", "b"]));
+        let is_valid = |role, streams| holder(role, streams).check(WallTime(0)).is_ok();
+        assert!(is_valid(Role::Camera, &["a"]) && is_valid(Role::Operator, &["a", "b"]));
         for (role, streams) in [
             (Role::Camera, &[][..]),
             (Role::Camera, &["a", "b"]),
@@ -251,7 +251,7 @@ mod tests {
             (Role::Node, &["a"]),
             (Role::Viewer, &["a/sub"]),
         ] {
-            assert!(!is_sound(role, streams), "{role} {streams:?}");
+            assert!(!is_valid(role, streams), "{role} {streams:?}");
         }
     }
 }

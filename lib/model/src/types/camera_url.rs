@@ -9,11 +9,12 @@ pub const HIDDEN: &str = "***";
 /// Redacts everything after the host in each camera URL in `text`. Passwords must already be
 /// redacted.
 pub fn hide_paths(text: &str) -> String {
-    let words: Vec<_> = text.split(' ').map(hide_path).collect();
+    let words: Vec<_> = text.split(' ').map(redact_path).collect();
     words.join(" ")
 }
 
-fn hide_path(word: &str) -> String {
+/// Redacts everything after the host if `word` is a camera's URL, keeping a trailing comma.
+fn redact_path(word: &str) -> String {
     let is_cameras = |scheme: &str| scheme.starts_with("rtsp") || scheme == "onvif";
     let Some((scheme, rest)) = word
         .split_once("://")

@@ -12,7 +12,7 @@ use crate::Invalid;
 /// Maximum length of a stream's name, in characters.
 const MAX_CHARACTERS: usize = 100;
 /// Maximum length of a layer's label, in bytes.
-const MAX_LABEL: usize = 16;
+const MAX_LABEL_BYTES: usize = 16;
 /// The qualities that a viewer can ask for in place of a label, so no layer may have these labels.
 const QUALITIES: [&str; 3] = ["main", "auto", "lowest"];
 
@@ -41,7 +41,8 @@ impl StreamName {
         let is_plain = label
             .bytes()
             .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-        if !is_plain || !(1..=MAX_LABEL).contains(&label.len()) || QUALITIES.contains(&label) {
+        if !is_plain || !(1..=MAX_LABEL_BYTES).contains(&label.len()) || QUALITIES.contains(&label)
+        {
             return Err(Invalid("a layer's label is up to 16 of a-z, 0-9 and '-', but not main, auto or lowest; choose one such as 360p".into()));
         }
         Ok(Self(format!("{}/{label}", self.family())))
@@ -77,7 +78,7 @@ impl FromStr for StreamName {
             "contain '/' or '\\'"
         } else if name.contains("..") || name == "." {
             "be '.' or contain '..'"
-        } else if name.chars().any(|c| c.is_control() || reverses_text(c)) {
+        } else if name.chars().any(|c| c.is_control() || is_bidi_control(c)) {
             "contain control characters"
         } else if name.trim() != name {
             "begin or end with a space"
@@ -92,7 +93,7 @@ impl FromStr for StreamName {
 
 /// Whether `c` is a bidirectional control character, which would reverse the text that follows a
 /// name in a table.
-pub(crate) fn reverses_text(c: char) -> bool {
+pub(crate) fn is_bidi_control(c: char) -> bool {
     matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 

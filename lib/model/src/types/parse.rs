@@ -27,18 +27,19 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<TypedTime, Invalid>
     let time = if let Some(offset) = text.strip_prefix('+') {
         return parse_duration(offset).map(TypedTime::AfterStart);
     } else if let Some(ago) = text.strip_prefix('-').or(text.strip_suffix(" ago")) {
-        wall(now.timestamp())? - parse_duration(ago)?
+        to_wall_time(now.timestamp())? - parse_duration(ago)?
     } else if text.eq_ignore_ascii_case("now") {
-        wall(now.timestamp())?
+        to_wall_time(now.timestamp())?
     } else if let Some(exact) = text.parse().ok().filter(|_| text.contains(':')) {
-        wall(exact)?
+        to_wall_time(exact)?
     } else {
-        wall(by_calendar(text, now)?)?
+        to_wall_time(parse_calendar_time(text, now)?)?
     };
     Ok(TypedTime::At(time))
 }
 
-fn wall(time: Timestamp) -> Result<WallTime, Invalid> {
+/// Converts `time`, or fails if it is outside the years that a [`WallTime`] can hold.
+fn to_wall_time(time: Timestamp) -> Result<WallTime, Invalid> {
     let nanos = i64::try_from(time.as_nanosecond());
     nanos
         .map(WallTime)
@@ -46,7 +47,7 @@ fn wall(time: Timestamp) -> Result<WallTime, Invalid> {
 }
 
 /// Parses a calendar date and a time of day, by first rewriting them in the form of ISO 8601.
-fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
+fn parse_calendar_time(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
     let upper = typed.to_ascii_uppercase();
     let (text, zone) = match ["UTC", "GMT", "Z"]
         .iter()
@@ -66,7 +67,7 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
         ("YESTERDAY", clock) => (today.yesterday().unwrap_or(today).to_string(), clock),
         _ => match text.split_once([' ', 'T', '_']).unwrap_or((text, "")) {
             (first, _) if first.contains(':') => (today.to_string(), text),
-            (date, clock) => (iso_date(date).ok_or_else(|| why_not(text))?, clock),
+            (date, clock) => (iso_date(date).ok_or_else(|| parse_error(text))?, clock),
         },
     };
     let (clock, offset) = clock.split_at(clock.find(['+', '-']).unwrap_or(clock.len()));
@@ -76,10 +77,10 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
                 .into(),
         ));
     }
-    let clock = time_of_day(clock.trim()).ok_or_else(|| why_not(text))?;
+    let clock = time_of_day(clock.trim()).ok_or_else(|| parse_error(text))?;
     let iso = format!("{date}T{clock}{offset}");
     let pieces = Pieces::parse(&iso).map_err(|_| match date.parse::<jiff::civil::Date>() {
-        Ok(_) => why_not(text),
+        Ok(_) => parse_error(text),
         Err(_) => {
             Invalid("there is no such day; write the year, the month and then the day".into())
         }
@@ -90,7 +91,7 @@ fn by_calendar(typed: &str, now: &ZonedDateTime) -> Result<Timestamp, Invalid> {
             resolve(local, &TimeZone::fixed(offset))
         }
         (None, None) => resolve(local, &zone),
-        _ => Err(why_not(text)),
+        _ => Err(parse_error(text)),
     }
 }
 
@@ -129,7 +130,7 @@ fn time_of_day(text: &str) -> Option<Time> {
 }
 
 /// Explains why `text` is not a valid time, and suggests a form that is.
-fn why_not(text: &str) -> Invalid {
+fn parse_error(text: &str) -> Invalid {
     let first = text.split(' ').next().unwrap_or_default();
     let parts: Vec<_> = first.split(['-', '/', '.']).collect();
     let last = text.rsplit(' ').next().unwrap_or_default();

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 /// Sorted, disjoint ranges, prepared for subtracting from other ranges.
-pub struct Cuts<T>(Vec<Range<T>>);
+pub struct RangeSet<T>(Vec<Range<T>>);
 
-impl<T: Copy + Ord> Cuts<T> {
+impl<T: Copy + Ord> RangeSet<T> {
     /// Sorts and merges `taken`, whose ranges may overlap and come in any order.
     pub fn new(taken: &[Range<T>]) -> Self {
         let mut cuts = taken.to_vec();
@@ -22,7 +22,7 @@ impl<T: Copy + Ord> Cuts<T> {
     }
 
     /// The parts of `whole` that are outside this set, in order.
-    pub fn left_of(&self, whole: &Range<T>) -> Vec<Range<T>> {
+    pub fn subtract_from(&self, whole: &Range<T>) -> Vec<Range<T>> {
         let mut left = Vec::new();
         let mut next = whole.start;
         let first = self.0.partition_point(|cut| cut.end <= whole.start);
@@ -41,8 +41,10 @@ impl<T: Copy + Ord> Cuts<T> {
 
 /// The parts of `from` that are outside `taken`, in the order of `from`.
 pub fn without<T: Copy + Ord>(from: &[Range<T>], taken: &[Range<T>]) -> Vec<Range<T>> {
-    let cuts = Cuts::new(taken);
-    from.iter().flat_map(|whole| cuts.left_of(whole)).collect()
+    let cuts = RangeSet::new(taken);
+    from.iter()
+        .flat_map(|whole| cuts.subtract_from(whole))
+        .collect()
 }
 
 #[cfg(test)]

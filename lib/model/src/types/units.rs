@@ -42,9 +42,9 @@ impl FromStr for BytesPerSecond {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let bad = || refuse(text, "a rate", "4Mbps or 500kbit/s");
-        let (number, unit) = split(text).ok_or_else(bad)?;
-        let (scale, rest) = prefix(unit);
+        let bad = || parse_error(text, "a rate", "4Mbps or 500kbit/s");
+        let (number, unit) = split_number(text).ok_or_else(bad)?;
+        let (scale, rest) = split_prefix(unit);
         let bits = match rest {
             "" if !unit.is_empty() => {
                 return Err(Invalid(format!(
@@ -66,7 +66,7 @@ impl FromStr for BytesPerSecond {
 
 impl fmt::Display for BytesPerSecond {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&scaled(
+        f.write_str(&format_scaled(
             self.0 as f64 * 8.0,
             1000.0,
             &["bps", "kbps", "Mbps", "Gbps", "Tbps"],
@@ -76,9 +76,9 @@ impl fmt::Display for BytesPerSecond {
 
 /// Reads a size such as `20GiB` or `1.5 TB`.
 pub fn parse_size(text: &str) -> Result<u64, Invalid> {
-    let bad = || refuse(text, "a size", "20GiB or 2TB");
-    let (number, unit) = split(text).ok_or_else(bad)?;
-    let (scale, rest) = prefix(unit);
+    let bad = || parse_error(text, "a size", "20GiB or 2TB");
+    let (number, unit) = split_number(text).ok_or_else(bad)?;
+    let (scale, rest) = split_prefix(unit);
     let bytes = number * scale;
     match &*rest.to_lowercase() {
         "" if unit.len() == 1 => {
@@ -95,11 +95,11 @@ pub fn parse_size(text: &str) -> Result<u64, Invalid> {
 
 /// Reads a duration such as `30d`, `90s` or `1h30m`.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
-    let bad = || refuse(text, "a duration", "90s, 10m, 12h or 30d");
+    let bad = || parse_error(text, "a duration", "90s, 10m, 12h or 30d");
     let mut rest = text.trim();
     let mut seconds = 0.0;
     loop {
-        let (number, tail) = split(rest).ok_or_else(bad)?;
+        let (number, tail) = split_number(rest).ok_or_else(bad)?;
         let end = tail
             .find(|c: char| !c.is_alphabetic())
             .unwrap_or(tail.len());
@@ -137,8 +137,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {
 }
 
 /// The error for `text` that is not a valid `kind` of quantity, with `examples` of valid ones.
-fn refuse(text: &str, kind: &str, examples: &str) -> Invalid {
-    let fault = match split(text) {
+fn parse_error(text: &str, kind: &str, examples: &str) -> Invalid {
+    let fault = match split_number(text) {
         Some((_, "")) => "has no unit".into(),
         Some((_, rest)) if rest.starts_with(',') => {
             "has a comma, which could mark thousands or decimals".into()
@@ -150,7 +150,7 @@ fn refuse(text: &str, kind: &str, examples: &str) -> Invalid {
 
 /// Writes a size in binary units, to three figures.
 pub fn show_size(bytes: u64) -> String {
-    scaled(
+    format_scaled(
         bytes as f64,
         1024.0,
         &["B", "KiB", "MiB", "GiB", "TiB", "PiB"],
@@ -162,7 +162,7 @@ pub fn show_share(share: f64) -> String {
     let percent = share * 100.0;
     format!(
         "{}%",
-        trimmed(
+        format_trimmed(
             percent,
             usize::from(percent < 10.0) + usize::from(percent < 1.0)
         )
@@ -173,7 +173,10 @@ pub fn show_share(share: f64) -> String {
 pub fn show_duration(duration: Duration) -> String {
     let seconds = duration.as_secs_f64();
     if seconds < 59.95 {
-        return format!("{}s", trimmed(seconds, if seconds < 1.0 { 2 } else { 1 }));
+        return format!(
+            "{}s",
+            format_trimmed(seconds, if seconds < 1.0 { 2 } else { 1 })
+        );
     }
     let seconds = seconds.round() as u64;
     let (large, large_unit, small, small_unit) = match seconds {
@@ -204,7 +207,7 @@ pub fn spell_duration(duration: Duration) -> String {
 }
 
 /// Splits off a leading number that has no sign or exponent.
-fn split(text: &str) -> Option<(f64, &str)> {
+fn split_number(text: &str) -> Option<(f64, &str)> {
     let text = text.trim();
     let end = text
         .find(|c: char| !c.is_ascii_digit() && c != '.')
@@ -213,7 +216,7 @@ fn split(text: &str) -> Option<(f64, &str)> {
 }
 
 /// Splits a decimal or binary prefix off a unit.
-fn prefix(unit: &str) -> (f64, &str) {
+fn split_prefix(unit: &str) -> (f64, &str) {
     let first = unit.chars().next().map(|c| c.to_ascii_lowercase());
     let Some(power) = "kmgtp".chars().position(|c| Some(c) == first) else {
         return (1.0, unit);
@@ -226,18 +229,18 @@ fn prefix(unit: &str) -> (f64, &str) {
 
 /// Formats `value` to three figures in the largest of `units` that fits. Each unit is `step` times
 /// the one before.
-fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
+fn format_scaled(mut value: f64, step: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= step && unit + 1 < units.len() {
         value /= step;
         unit += 1;
     }
     let decimals = usize::from(value < 100.0) + usize::from(value < 10.0);
-    format!("{} {}", trimmed(value, decimals), units[unit])
+    format!("{} {}", format_trimmed(value, decimals), units[unit])
 }
 
 /// Formats `value` with up to `decimals` places and no trailing zeros.
-fn trimmed(value: f64, decimals: usize) -> String {
+fn format_trimmed(value: f64, decimals: usize) -> String {
     let text = format!("{value:.decimals$}");
     match decimals {
         0 => text,

@@ -11,17 +11,17 @@ use std::time::Duration;
 
 use super::booking::{Booking, Read};
 use super::calendar::Calendar;
-use super::estimate::{Mix, disk_headroom};
+use super::estimate::{StreamMix, disk_headroom};
 use super::round::admitted_share;
 use super::sharing::SharedBanks;
-use super::{Capacity, Demand, Loads, Playback, Policy, Recording, Refusal, most};
-use crate::bank::{Held, bypassing_part};
-use crate::sched::prefetch::{DEEPEST, RunCost};
+use super::{Capacity, Demand, NodeLoad, Playback, Policy, Recording, Refusal, max_fitting};
+use crate::bank::{NodeUsage, bypassing_fraction};
+use crate::sched::prefetch::{MAX_DEPTH, RunCost};
 use crate::sched::rounds::Backlog;
 use crate::{BytesPerSecond, DiskId, GrantId, Layout, Moment, NodeId, Redundancy, Take};
 
 /// Maximum age of a disk's backlog report. An older one is ignored.
-const BACKLOG_AGE: Duration = Duration::from_millis(500);
+const MAX_BACKLOG_AGE: Duration = Duration::from_millis(500);
 
 /// The reservations of all admitted streams. Times passed to it count from 1970, as the slots of
 /// recordings do.
@@ -98,7 +98,7 @@ impl Ledger {
         if self.capacities.len() < 2 || !self.capacities.values().all(shares_bank) {
             return 0.0;
         }
-        bypassing_part(Redundancy::MIRROR, 2, bank.devices)
+        bypassing_fraction(Redundancy::MIRROR, 2, bank.devices)
     }
 
     /// Credits a disk with the `backlog` that it reported `age` ago. Call [`Self::set_disk`] first.
@@ -107,7 +107,7 @@ impl Ledger {
             .calendars
             .get_mut(&disk)
             .zip(self.capacities.get(&disk))
-            && age <= BACKLOG_AGE
+            && age <= MAX_BACKLOG_AGE
         {
             calendar.take_backlog(backlog, age, capacity, self.policy);
         }
@@ -158,7 +158,7 @@ impl Ledger {
             let may_bypass = matches!(of_node, Err(Refusal::BankSpace { .. }))
                 && after.fits_without_banks(&before, capacity.node, capacity.limits)
                 && self
-                    .bare_disks(capacity.node)
+                    .disks_without_bank(capacity.node)
                     .all(|(calendar, bare)| calendar.fullness(&bare, self.policy) <= 1.0);
             let calendar = self.calendars.get_mut(&disk).expect("it has been advanced");
             let mut check = |capacity: &Capacity| {
@@ -168,7 +168,7 @@ impl Ledger {
                 continue;
             }
             // What the cache serves asks nothing of the disk, however full that is.
-            if asked.held.cached_streams == 0 {
+            if asked.usage.cached_streams == 0 {
                 check(capacity)?;
             }
             of_node?;
@@ -210,7 +210,11 @@ impl Ledger {
         let mut refusal = None;
         // A smaller depth asks less of memory and of the next rounds; a larger one, less in the
         // long run.
-        let deepest = if playback.can_prefetch() { DEEPEST } else { 1 };
+        let deepest = if playback.can_prefetch() {
+            MAX_DEPTH
+        } else {
+            1
+        };
         let others = (1..=deepest).filter(|&depth| depth != best);
         for depth in [best].into_iter().chain(others).collect::<Vec<_>>() {
             playback.depth = depth;
@@ -227,7 +231,7 @@ impl Ledger {
         let disk = playback
             .visits
             .first()
-            .and_then(|visit| self.capacities.get(&visit.disk));
+            .and_then(|read| self.capacities.get(&read.disk));
         let Some(Capacity {
             profile,
             limits,
@@ -257,7 +261,7 @@ impl Ledger {
     }
 
     /// A node's disks, as if it had no bank.
-    fn bare_disks(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
+    fn disks_without_bank(&self, node: NodeId) -> impl Iterator<Item = (&Calendar, Capacity)> {
         self.disks_of(node).filter_map(|(disk, capacity)| {
             Some((self.calendars.get(&disk)?, capacity.without_bank()))
         })
@@ -269,30 +273,30 @@ impl Ledger {
         node: NodeId,
         booking: &Booking,
         replaced: Option<&Booking>,
-    ) -> (Loads, Loads) {
-        let held = |booking: Option<&Booking>, disk| {
+    ) -> (NodeLoad, NodeLoad) {
+        let usage = |booking: Option<&Booking>, disk| {
             booking
                 .and_then(|of| of.on(disk))
-                .map(|share| share.held)
+                .map(|share| share.usage)
                 .unwrap_or_default()
         };
-        let before = self.loads(node, |disk, all| all - held(replaced, disk));
+        let before = self.loads(node, |disk, all| all - usage(replaced, disk));
         let after = self.loads(node, |disk, all| {
-            all - held(replaced, disk) + held(Some(booking), disk)
+            all - usage(replaced, disk) + usage(Some(booking), disk)
         });
         (before, after)
     }
 
     /// The load of `node`, after `change` has been applied to each disk's usage.
-    fn loads(&self, node: NodeId, change: impl Fn(DiskId, Held) -> Held) -> Loads {
-        let held = |disk| {
+    fn loads(&self, node: NodeId, change: impl Fn(DiskId, NodeUsage) -> NodeUsage) -> NodeLoad {
+        let usage = |disk| {
             self.calendars
                 .get(&disk)
-                .map(Calendar::held)
+                .map(Calendar::usage)
                 .unwrap_or_default()
         };
         self.disks_of(node)
-            .map(|(disk, capacity)| (capacity.bank, change(disk, held(disk))))
+            .map(|(disk, capacity)| (capacity.bank, change(disk, usage(disk))))
             .collect()
     }
 
@@ -365,12 +369,12 @@ impl Ledger {
     pub fn incoming(&self, disk: DiskId) -> BytesPerSecond {
         self.calendars
             .get(&disk)
-            .map_or(BytesPerSecond(0), |calendar| calendar.held().incoming)
+            .map_or(BytesPerSecond(0), |calendar| calendar.usage().incoming)
     }
 
     /// What the admitted streams use of a node's memory, network, bus and banks.
-    pub fn held(&self, node: NodeId) -> Loads {
-        self.loads(node, |_, held| held)
+    pub fn held(&self, node: NodeId) -> NodeLoad {
+        self.loads(node, |_, usage| usage)
     }
 
     /// Like [`Self::reserved`], as if the disk had no bank.
@@ -413,20 +417,20 @@ impl Ledger {
         let mut bare_cameras = 0;
         let mut bare_viewers = 0;
         if has_bank {
-            for (calendar, bare) in self.bare_disks(node) {
+            for (calendar, bare) in self.disks_without_bank(node) {
                 let (cameras, viewers) = disk_headroom(calendar, rate, 0.0, &bare, self.policy);
                 bare_cameras += cameras;
                 bare_viewers += viewers;
             }
         }
-        let room = |mix: fn(f64, f64) -> Mix, bare: u64| {
-            most(|count| {
-                let more = Mix {
+        let room = |mix: fn(f64, f64) -> StreamMix, bare: u64| {
+            max_fitting(|count| {
+                let more = StreamMix {
                     bypassing,
                     ..mix(count as f64 / disks, rate.0 as f64)
                 }
-                .held();
-                let after = self.loads(node, |_, held| held + more);
+                .usage();
+                let after = self.loads(node, |_, usage| usage + more);
                 match after.check(&before, node, capacity.limits) {
                     Err(Refusal::BankSpace { .. }) => {
                         count <= bare && after.fits_without_banks(&before, node, capacity.limits)
@@ -436,8 +440,8 @@ impl Ledger {
             })
         };
         (
-            room(Mix::cameras, bare_cameras),
-            room(Mix::viewers, bare_viewers),
+            room(StreamMix::cameras, bare_cameras),
+            room(StreamMix::viewers, bare_viewers),
         )
     }
 

@@ -40,7 +40,7 @@ fn layout(disks: u64) -> Layout {
 
 /// Ten minutes of a clip whose runs are a fifth larger at their peak.
 fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
-    let visit = |run: u64| Visit {
+    let read = |run: u64| Visit {
         disk: DiskId(0),
         due: Duration::from_secs(run * 8),
         mean_bytes: 4_000_000,
@@ -53,7 +53,7 @@ fn viewer(clip: u64, place: f64, adjoins: bool) -> Playback {
         is_cached: false,
     };
     Playback {
-        visits: (0..75).map(visit).collect(),
+        visits: (0..75).map(read).collect(),
         ..Playback::open_ended(None, RATE)
     }
 }
@@ -117,9 +117,9 @@ fn viewers_at_the_same_place_are_booked_as_one_read() {
     assert_eq!(
         (
             ledger.reserved(DiskId(0)),
-            ledger.calendars[&DiskId(0)].held()
+            ledger.calendars[&DiskId(0)].usage()
         ),
-        (0.0, Held::default())
+        (0.0, NodeUsage::default())
     );
 }
 
@@ -199,7 +199,8 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
         (cameras(&mut one, &layout(1)), one.room(DiskId(0), RATE).0),
         (promised, 0)
     );
-    // Of 7.6 s in each cycle, a camera takes 36 ms for its run, 17 ms for its journal and 12 ms to get there.
+    // Of 7.6 s in each cycle, a camera takes 36 ms for its run, 17 ms for its journal and 12 ms to
+    // get there.
     assert!((95..110).contains(&promised), "{promised}");
     assert!(cameras(&mut ledger(Policy::Conservative, 4, AMPLE), &layout(4)) >= promised * 4 - 4);
 
@@ -216,8 +217,8 @@ fn cameras_grow_with_the_disks_shrink_with_a_slow_one_and_are_as_many_as_status_
 }
 
 #[test]
-fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_turns_coincide() {
-    // Over a whole turn there is time for thousands, but these all come to one disk at once.
+fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_laps_coincide() {
+    // Over a whole lap there is time for thousands, but these all come to one disk at once.
     let mut ledger = ledger(Policy::Conservative, 32, AMPLE);
     let rates = Rates::of(RATE, None);
     let is_admitted = |&index: &u64| {
@@ -231,7 +232,7 @@ fn a_disk_takes_no_more_cameras_than_it_can_journal_in_time_when_their_turns_coi
             true
         }
     };
-    // 45 MB of each second go to the journal's home at 240 MB/s, and the rest at 110 MB/s.
+    // 45 MB of each second go to the journal's region at 240 MB/s, and the rest at 110 MB/s.
     let count = (0..400).take_while(is_admitted).count();
     assert!((100..140).contains(&count), "{count}");
 }
@@ -266,7 +267,7 @@ fn a_short_range_reserves_its_whole_rate_and_one_faster_than_the_disk_is_refused
     };
     assert_eq!(short.peak_rate(Policy::Peak), whole.peak_rate(Policy::Peak));
 
-    // All of it is due so soon that it is an opening.
+    // All of it is due so soon that it is read at start-up.
     let heavy = |run: u32| Visit {
         due: Duration::from_millis(125) * run,
         peak_bytes: 32_000_000,
@@ -438,8 +439,8 @@ fn a_copy_that_may_not_share_a_bank_device_costs_its_disk_and_memory_as_banks_co
 fn cached_viewers_cost_the_bank_and_not_the_disk_until_the_bank_fails() {
     let cached = |clip| {
         let mut playback = viewer(clip, 0.99, false);
-        for visit in &mut playback.visits {
-            visit.is_cached = true;
+        for read in &mut playback.visits {
+            read.is_cached = true;
         }
         playback
     };
@@ -486,7 +487,7 @@ fn a_booking_is_made_again_only_if_it_is_short_or_wasteful() {
 }
 
 #[test]
-fn a_journal_is_counted_in_the_fastest_zone_only_as_far_as_its_home_has_room() {
+fn a_journal_is_counted_in_the_fastest_zone_only_as_far_as_its_region_has_room() {
     let room = |journal| {
         let mut ledger = Ledger::new(Policy::Conservative);
         ledger.set_disk(

@@ -57,6 +57,7 @@ impl Backlog {
     }
 }
 
+/// The index of the [`Backlog`] entry that covers `time` from now.
 fn step_of(time: Duration) -> usize {
     time.min(REACH).as_nanos().div_ceil(STEP.as_nanos()) as usize
 }

@@ -22,7 +22,8 @@ pub enum Class {
 
 /// The fractions of a disk's time that best-effort and background work get, however busy the disk
 /// is.
-pub const SHARES: [(Class, f64); 2] = [(Class::BestEffort, 0.04), (Class::Background, 0.01)];
+pub const GUARANTEED_SHARES: [(Class, f64); 2] =
+    [(Class::BestEffort, 0.04), (Class::Background, 0.01)];
 
 /// A read or write that waits for a disk, and may take several IOs.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -25,26 +25,26 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use self::backlog::Backlog;
-pub use self::job::{Class, Job, SHARES, Turn, Work};
+pub use self::job::{Class, GUARANTEED_SHARES, Job, Turn, Work};
 use self::overload::Overload;
 pub use self::overload::{Pressure, Viewer};
-pub use self::usage::Usage;
+pub use self::usage::DiskUtilization;
 use crate::device::profile::{Place, Profile};
 use crate::sched::timing::{deadline_round, round_at};
 use crate::types::units::{KIB, MIB};
 use crate::{GrantId, Moment};
 
 /// Target transfer time of one IO, which is how long more urgent work may have to wait.
-const PREEMPTION: Duration = Duration::from_millis(16);
+const IO_SLICE_TIME: Duration = Duration::from_millis(16);
 /// How long first reads may overtake the rest of an earlier viewer's start-up reads.
-const OVERTAKEN: Duration = Duration::from_millis(300);
+const MAX_OVERTAKE_DELAY: Duration = Duration::from_millis(300);
 /// Seconds of disk time that a guaranteed share saves up before it is spent. Less would go mostly
 /// on the seek.
 const SHARE_BURST: f64 = 0.06;
 
 /// The account of one class's guaranteed share of disk time.
 #[derive(Clone, Copy, Debug, Default)]
-struct Share {
+struct ShareAccount {
     /// Seconds of disk time saved up. Negative after an overrun.
     saved: f64,
     /// Whether the class goes ahead of reads and writes that are not yet urgent.
@@ -85,11 +85,11 @@ pub struct Rounds<K> {
     sweep: Place,
     /// The jobs that have been begun. Continuing one costs no further seek.
     begun: Vec<K>,
-    /// The accounts of the classes in [`SHARES`], in the same order.
-    shares: [Share; 2],
+    /// The accounts of the classes in [`GUARANTEED_SHARES`], in the same order.
+    shares: [ShareAccount; 2],
     /// When the shares were last credited.
     accrued: Moment,
-    usage: Usage,
+    usage: DiskUtilization,
     overload: Overload,
 }
 
@@ -102,7 +102,7 @@ impl<K: Copy + Ord> Rounds<K> {
             begun: Vec::new(),
             shares: Default::default(),
             accrued: now,
-            usage: Usage::new(now),
+            usage: DiskUtilization::new(now),
             overload: Overload::new(),
         }
     }
@@ -111,7 +111,7 @@ impl<K: Copy + Ord> Rounds<K> {
         &self.profile
     }
 
-    pub fn usage(&self) -> &Usage {
+    pub fn usage(&self) -> &DiskUtilization {
         &self.usage
     }
 
@@ -141,7 +141,7 @@ impl<K: Copy + Ord> Rounds<K> {
 
     /// Checks for overload, and returns the viewers to end. Call it a few times in each round.
     pub fn review(&mut self, now: Moment) -> Vec<GrantId> {
-        self.usage.fade(now);
+        self.usage.decay(now);
         let reads = viewer_reads(&self.jobs);
         self.overload.review(reads, &self.profile, &self.usage, now)
     }
@@ -179,7 +179,7 @@ impl<K: Copy + Ord> Rounds<K> {
         let bytes = self
             .profile
             .rate_at(job.place)
-            .bytes_in(PREEMPTION)
+            .bytes_in(IO_SLICE_TIME)
             .clamp(256 * KIB, 4 * MIB);
         // A short remainder is not worth an IO of its own.
         Some(Turn {
@@ -205,7 +205,8 @@ impl<K: Copy + Ord> Rounds<K> {
         };
         let in_sweep = |step, round| {
             let behind = f64::from(u8::from(job.place < self.sweep));
-            // A long read for a later round must not hold up one that has come since, as admission counts on that.
+            // A long read for a later round must not hold up one that has come since, as admission
+            // counts on that.
             Some(Rank {
                 step,
                 round,
@@ -218,7 +219,7 @@ impl<K: Copy + Ord> Rounds<K> {
             Class::Recording if job.due <= now => by_time(Step::DueRecording),
             Class::Recording => in_sweep(Step::WriteSweep, 0),
             Class::FirstRead => by_time(Step::FirstRead),
-            Class::Playback if job.due + OVERTAKEN <= now => by_time(Step::FirstRead),
+            Class::Playback if job.due + MAX_OVERTAKE_DELAY <= now => by_time(Step::FirstRead),
             Class::Playback if deadline_round(job.due) <= round_at(now) => by_time(Step::LateRead),
             Class::Playback => in_sweep(Step::ReadSweep, deadline_round(job.due)),
             Class::BestEffort if self.pressure() >= Pressure::BestEffortYields => {
@@ -239,7 +240,7 @@ impl<K: Copy + Ord> Rounds<K> {
         let is_begun = |key: &K| self.jobs[key].class < Class::BestEffort;
         // A share falls due only between admitted jobs, so that it costs them no second seek.
         let is_between = !self.begun.iter().any(is_begun);
-        for (share, (_, part)) in self.shares.iter_mut().zip(SHARES) {
+        for (share, (_, part)) in self.shares.iter_mut().zip(GUARANTEED_SHARES) {
             share.saved = (share.saved + passed * part).min(SHARE_BURST * 2.0);
             share.is_owed |= is_between && share.saved >= SHARE_BURST;
         }
@@ -248,7 +249,10 @@ impl<K: Copy + Ord> Rounds<K> {
     /// Accounts for a finished IO of `class`.
     pub fn done(&mut self, class: Class, work: Work) {
         self.usage.add(class, work);
-        if let Some(at) = SHARES.iter().position(|&(other, _)| other == class) {
+        if let Some(at) = GUARANTEED_SHARES
+            .iter()
+            .position(|&(other, _)| other == class)
+        {
             let share = &mut self.shares[at];
             // Overrunning a share is paid back. Idle time is free.
             let floor = if share.is_owed {

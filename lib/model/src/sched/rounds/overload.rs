@@ -4,17 +4,17 @@
 use std::collections::BTreeMap;
 
 use super::job::{Class, Job};
-use super::usage::Usage;
+use super::usage::DiskUtilization;
 use crate::device::profile::Profile;
 use crate::sched::timing::LEAD;
 use crate::{GrantId, Moment, WallTime};
 
 /// The fraction of the time left by recording that viewers are cut back to. The rest clears the
 /// backlog.
-const AFTER_SHEDDING: f64 = 0.85;
+const LOAD_AFTER_SHEDDING: f64 = 0.85;
 /// A disk that takes more than this multiple of its profile's time is slower than admission allows
 /// for.
-const SLOW: f64 = 1.25;
+const MAX_TOLERATED_SLOWDOWN: f64 = 1.25;
 
 /// Which low-priority classes must yield to admitted streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,7 +67,7 @@ impl Overload {
         &mut self,
         mut reads: Vec<&Job>,
         profile: &Profile,
-        usage: &Usage,
+        usage: &DiskUtilization,
         now: Moment,
     ) -> Vec<GrantId> {
         let slowdown = usage.slowdown();
@@ -98,8 +98,8 @@ impl Overload {
             .sum();
         // Recording comes in bursts, so the forecast alone could condemn a disk that meets its
         // deadlines.
-        let is_failing = need > 1.0 && (slowdown > SLOW || is_nearly_late);
-        if !is_failing || load <= spare * AFTER_SHEDDING {
+        let is_failing = need > 1.0 && (slowdown > MAX_TOLERATED_SLOWDOWN || is_nearly_late);
+        if !is_failing || load <= spare * LOAD_AFTER_SHEDDING {
             return Vec::new();
         }
         let mut newest: Vec<_> = self
@@ -110,7 +110,7 @@ impl Overload {
         newest.sort_by_key(|(_, viewer)| std::cmp::Reverse(viewer.admitted));
         let mut shed = Vec::new();
         for (&grant, viewer) in newest {
-            if load > spare * AFTER_SHEDDING {
+            if load > spare * LOAD_AFTER_SHEDDING {
                 load -= viewer.share * slowdown;
                 shed.push(grant);
             } else {

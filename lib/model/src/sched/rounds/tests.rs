@@ -16,12 +16,12 @@ fn job(class: Class, place: f64, due: f64) -> Option<Job> {
 }
 
 fn order(rounds: &mut Rounds<u32>, now: f64) -> Vec<u32> {
-    let turn = || {
+    let io = || {
         rounds
             .next(seconds(now))
-            .inspect(|turn| rounds.set(turn.key, None))
+            .inspect(|io| rounds.set(io.key, None))
     };
-    std::iter::from_fn(turn).map(|turn| turn.key).collect()
+    std::iter::from_fn(io).map(|io| io.key).collect()
 }
 
 #[test]
@@ -96,10 +96,10 @@ fn the_lower_classes_get_their_shares_of_a_disk_that_is_never_idle() {
     let mut rounds = Rounds::new(disk(), seconds(0.0));
     rounds.set(1, job(Class::BestEffort, 0.5, 0.0));
     rounds.set(2, job(Class::Background, 0.5, 0.0));
-    let mut turns = [0; 3];
-    for turn in 0..10_000 {
-        let began = seconds(f64::from(turn) * 0.02);
-        let ended = seconds(f64::from(turn + 1) * 0.02);
+    let mut ios = [0; 3];
+    for io in 0..10_000 {
+        let began = seconds(f64::from(io) * 0.02);
+        let ended = seconds(f64::from(io + 1) * 0.02);
         rounds.set(0, None);
         rounds.set(0, job(Class::Playback, 0.5, 1e6));
         let key = rounds.next(began).unwrap().key;
@@ -111,11 +111,11 @@ fn the_lower_classes_get_their_shares_of_a_disk_that_is_never_idle() {
                 ended,
             },
         );
-        turns[key as usize] += 1;
+        ios[key as usize] += 1;
     }
     assert!(
-        (390..=410).contains(&turns[1]) && (95..=105).contains(&turns[2]),
-        "{turns:?}"
+        (390..=410).contains(&ios[1]) && (95..=105).contains(&ios[2]),
+        "{ios:?}"
     );
 }
 
@@ -123,9 +123,9 @@ fn the_lower_classes_get_their_shares_of_a_disk_that_is_never_idle() {
 fn as_a_disk_slows_background_yields_then_exports_then_the_newest_viewers() {
     let outcome = |slowdown: f64| {
         let mut rounds = Rounds::new(disk(), seconds(0.0));
-        for turn in 0..2000 {
-            let began = seconds(f64::from(turn) * 0.05);
-            let ended = seconds(f64::from(turn + 1) * 0.05);
+        for io in 0..2000 {
+            let began = seconds(f64::from(io) * 0.05);
+            let ended = seconds(f64::from(io + 1) * 0.05);
             rounds.done(
                 Class::Playback,
                 Work {

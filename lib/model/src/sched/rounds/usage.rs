@@ -7,12 +7,12 @@ use crate::Moment;
 
 /// Time constant, in seconds, with which past usage decays. The speed estimate decays with it while
 /// the disk works.
-const MEMORY: f64 = 3.0;
+const DECAY_SECONDS: f64 = 3.0;
 /// Time constant, in seconds, with which the speed estimate decays while the disk is idle. Resting
 /// does not make a slow disk faster.
-const IDLE_MEMORY: f64 = 600.0;
+const IDLE_DECAY_SECONDS: f64 = 600.0;
 /// The profile counts as this many seconds of observed work, so that a few IOs prove nothing.
-const TRUST: f64 = 0.25;
+const PRIOR_SECONDS: f64 = 0.25;
 /// One IO counts as at most this multiple of its predicted time, plus [`OUTLIER_SLACK`], so that
 /// one stall is not taken for a slow disk.
 const OUTLIER_FACTOR: f64 = 8.0;
@@ -21,7 +21,7 @@ const OUTLIER_SLACK: Duration = Duration::from_millis(20);
 
 /// Exponentially decaying measurements of one disk's time.
 #[derive(Clone, Debug)]
-pub struct Usage {
+pub struct DiskUtilization {
     /// When the sums were last decayed.
     at: Moment,
     /// Seconds spent on each [`Class`].
@@ -32,7 +32,7 @@ pub struct Usage {
     predicted: f64,
 }
 
-impl Usage {
+impl DiskUtilization {
     pub(super) fn new(now: Moment) -> Self {
         Self {
             at: now,
@@ -42,26 +42,26 @@ impl Usage {
         }
     }
 
-    pub(super) fn fade(&mut self, now: Moment) {
+    pub(super) fn decay(&mut self, now: Moment) {
         let passed = now.saturating_sub(self.at).as_secs_f64();
         for sum in &mut self.by_class {
-            *sum *= (-passed / MEMORY).exp();
+            *sum *= (-passed / DECAY_SECONDS).exp();
         }
-        self.forget_speed(passed / IDLE_MEMORY);
+        self.decay_speed(passed / IDLE_DECAY_SECONDS);
         self.at = self.at.max(now);
     }
 
     /// Decays the speed estimate by so many time `constants`.
-    fn forget_speed(&mut self, constants: f64) {
+    fn decay_speed(&mut self, constants: f64) {
         let factor = (-constants).exp();
         self.observed *= factor;
         self.predicted *= factor;
     }
 
     pub(super) fn add(&mut self, class: Class, work: Work) {
-        self.fade(work.ended);
+        self.decay(work.ended);
         let took = work.ended.saturating_sub(work.began);
-        self.forget_speed(took.as_secs_f64() * (1.0 / MEMORY - 1.0 / IDLE_MEMORY));
+        self.decay_speed(took.as_secs_f64() * (1.0 / DECAY_SECONDS - 1.0 / IDLE_DECAY_SECONDS));
         self.by_class[class as usize] += took.as_secs_f64();
         self.observed += took
             .min(work.predicted.mul_f64(OUTLIER_FACTOR) + OUTLIER_SLACK)
@@ -71,18 +71,18 @@ impl Usage {
 
     /// The fraction of the disk's recent time that went on `class`.
     pub fn share(&self, class: Class) -> f64 {
-        (self.by_class[class as usize] / MEMORY).min(1.0)
+        (self.by_class[class as usize] / DECAY_SECONDS).min(1.0)
     }
 
     /// The fraction of its recent time that the disk was busy.
     pub fn busy(&self) -> f64 {
-        (self.by_class.iter().sum::<f64>() / MEMORY).min(1.0)
+        (self.by_class.iter().sum::<f64>() / DECAY_SECONDS).min(1.0)
     }
 
     /// How many times longer than its profile says the disk is taking. Never below 1, as being
     /// faster may be luck with a cache.
     pub fn slowdown(&self) -> f64 {
-        ((self.observed + TRUST) / (self.predicted + TRUST)).max(1.0)
+        ((self.observed + PRIOR_SECONDS) / (self.predicted + PRIOR_SECONDS)).max(1.0)
     }
 }
 
@@ -92,11 +92,11 @@ mod tests {
 
     #[test]
     fn a_slow_disk_counts_as_slow_until_its_work_shows_otherwise() {
-        let mut usage = Usage::new(Moment::ZERO);
+        let mut usage = DiskUtilization::new(Moment::ZERO);
         let mut now = Moment::ZERO;
         let mut work = |rest: u64, times: u32| {
             now += Duration::from_secs(rest);
-            usage.fade(now);
+            usage.decay(now);
             let rested = usage.slowdown();
             for _ in 0..1000 {
                 let predicted = Duration::from_millis(20);

@@ -1,7 +1,7 @@
 //! The event loop, which plays the parts of the scheduler, the clients and the clock.
 //!
-//! One [`World`] owns all the state of a run, on one thread. The scenario is validated first, so a
-//! run cannot fail.
+//! One [`Simulation`] owns all the state of a run, on one thread. The scenario is validated first,
+//! so a run cannot fail.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,14 +20,14 @@ use stagger_model::{
 };
 
 use crate::bank::Bank;
-use crate::disk::{BlocksRead, Disk, Key, Outcome, Reading};
+use crate::disk::{BlocksRead, Disk, JobKey, Outcome, QueuedRead};
 use crate::scenario::{Cameras, Scenario, Viewers};
 use crate::viewer::Viewer;
 
 /// The virtual time at which every run begins.
 const START: Moment = Duration::from_secs(1_000_000);
 /// The first grant id for cameras. Lower ids are viewers' indexes.
-const CAMERAS: u64 = 1 << 32;
+const FIRST_CAMERA_GRANT: u64 = 1 << 32;
 
 /// Something that happens at a point in virtual time.
 enum Event<'a> {
@@ -70,14 +70,14 @@ struct Camera {
 }
 
 /// The state of one run of a scenario.
-pub struct World<'a> {
+pub struct Simulation<'a> {
     scenario: &'a Scenario,
     now: Moment,
     end: Moment,
     /// Future events, by time and then by the order in which they were queued.
     events: BTreeMap<(Moment, u64), Event<'a>>,
     /// The number of events queued so far.
-    planned: u64,
+    events_queued: u64,
     random: fastrand::Rng,
     ledger: Ledger,
     disks: Vec<Disk>,
@@ -90,7 +90,7 @@ pub struct World<'a> {
     report: Report,
 }
 
-impl<'a> World<'a> {
+impl<'a> Simulation<'a> {
     pub fn new(scenario: &'a Scenario) -> Self {
         let mut random = fastrand::Rng::with_seed(scenario.seed);
         let each = scenario
@@ -105,7 +105,7 @@ impl<'a> World<'a> {
             now: START,
             end: START + scenario.duration,
             events: BTreeMap::new(),
-            planned: 0,
+            events_queued: 0,
             random,
             ledger: Ledger::new(scenario.admission),
             disks,
@@ -129,7 +129,7 @@ impl<'a> World<'a> {
         for viewers in &self.scenario.viewers {
             let mut at = START + viewers.start;
             for _ in 0..viewers.count {
-                self.plan(at, Event::Arrive(viewers));
+                self.schedule(at, Event::Arrive(viewers));
                 let wait = if viewers.random {
                     -(1.0 - self.random.f64()).ln()
                 } else {
@@ -164,9 +164,10 @@ impl<'a> World<'a> {
     }
 
     /// Queues `event` for the time `at`, or for now if that has passed.
-    fn plan(&mut self, at: Moment, event: Event<'a>) {
-        self.planned += 1;
-        self.events.insert((at.max(self.now), self.planned), event);
+    fn schedule(&mut self, at: Moment, event: Event<'a>) {
+        self.events_queued += 1;
+        self.events
+            .insert((at.max(self.now), self.events_queued), event);
     }
 
     fn handle(&mut self, event: Event<'a>) {
@@ -177,7 +178,7 @@ impl<'a> World<'a> {
             Event::Release { viewer, run, need } => self.release(viewer, run, need),
             Event::Leave(viewer) if self.viewers[viewer].has_left => {}
             Event::Leave(viewer) if self.viewers[viewer].is_complete() => self.leave(viewer),
-            Event::Leave(viewer) => self.plan(self.now + Take::PERIOD, Event::Leave(viewer)),
+            Event::Leave(viewer) => self.schedule(self.now + Take::PERIOD, Event::Leave(viewer)),
             Event::Ask {
                 viewer: number,
                 run,
@@ -233,7 +234,7 @@ impl<'a> World<'a> {
             {
                 Some(bank) => {
                     bank.serve(number as u64, 1, found.block_bytes, self.now);
-                    self.plan(
+                    self.schedule(
                         asked,
                         Event::Ask {
                             viewer: number,
@@ -270,7 +271,7 @@ impl<'a> World<'a> {
             bank.serve(number as u64, 1, found.block_bytes, self.now)
         };
         viewer.receive(run, block..block + 1, loaded);
-        self.plan(loaded, Event::Load(number, disk));
+        self.schedule(loaded, Event::Load(number, disk));
     }
 
     /// Starts the disk's next IO, if it is idle and has work.
@@ -280,7 +281,7 @@ impl<'a> World<'a> {
             && let Some((ended, outcome)) = disk.step(self.now)
         {
             disk.is_busy = true;
-            self.plan(ended, Event::Done(id, outcome));
+            self.schedule(ended, Event::Done(id, outcome));
         }
     }
 
@@ -313,7 +314,7 @@ impl<'a> World<'a> {
                     .set_backlog(DiskId(id), &disk.rounds.backlog(self.now), Duration::ZERO);
             }
         }
-        self.plan(self.now + REVIEW_INTERVAL, Event::Review);
+        self.schedule(self.now + REVIEW_INTERVAL, Event::Review);
     }
 
     fn layout(&self, redundancy: Redundancy, start: u32, load: impl Fn(DiskId) -> f64) -> Layout {
@@ -365,8 +366,11 @@ impl<'a> World<'a> {
             return;
         }
         self.report.cameras.admitted += 1;
-        self.ledger
-            .reserve(GrantId(CAMERAS + number as u64), &demand, self.now);
+        self.ledger.reserve(
+            GrantId(FIRST_CAMERA_GRANT + number as u64),
+            &demand,
+            self.now,
+        );
         let block_bytes = kind.rate.times(kind.excess).0;
         self.cameras.push(Camera {
             recording,
@@ -375,7 +379,7 @@ impl<'a> World<'a> {
             meter: Meter::default(),
         });
         let phase = Take::PERIOD.mul_f64(self.random.f64());
-        self.plan(self.now + phase, Event::Block(number));
+        self.schedule(self.now + phase, Event::Block(number));
     }
 
     /// Sends a camera's next block to its disks, and books the camera again if its rate has
@@ -395,7 +399,7 @@ impl<'a> World<'a> {
         let rates = Rates::of(*declared, ends_run.then(|| meter.rates()).flatten());
         if ends_run && std::mem::replace(&mut recording.rates, rates) != rates {
             self.ledger.reserve(
-                GrantId(CAMERAS + number as u64),
+                GrantId(FIRST_CAMERA_GRANT + number as u64),
                 &Demand::Recording(recording.clone()),
                 self.now,
             );
@@ -405,14 +409,14 @@ impl<'a> World<'a> {
             let disk = &mut self.disks[id.0 as usize];
             let run_bytes = (bytes * u64::from(layout.run_blocks())).max(1);
             if let Some(bank) = &mut disk.bank {
-                let stream = CAMERAS + number as u64;
+                let stream = FIRST_CAMERA_GRANT + number as u64;
                 if self.now + JOURNAL_DEADLINE < bank.serve(stream, 1, bytes, self.now) {
                     self.late_cameras.insert(number);
                     self.report.missed_deadlines += 1;
                 }
                 if ends_run {
                     let fetched = bank.serve(stream, layout.run_blocks(), bytes, self.now);
-                    self.plan(fetched, Event::Write(id, run_bytes));
+                    self.schedule(fetched, Event::Write(id, run_bytes));
                 }
                 continue;
             }
@@ -420,9 +424,9 @@ impl<'a> World<'a> {
             if ends_run {
                 disk.write(Place(self.random.f64()), run_bytes, self.now);
             }
-            self.plan(journal_at, Event::Wake(id));
+            self.schedule(journal_at, Event::Wake(id));
         }
-        self.plan(self.now + Take::PERIOD, Event::Block(number));
+        self.schedule(self.now + Take::PERIOD, Event::Block(number));
     }
 
     fn add_viewer(&mut self, kind: &Viewers) {
@@ -448,8 +452,8 @@ impl<'a> World<'a> {
             return;
         }
         let playback = checked.unwrap_or(asked);
-        for (run, need) in viewer.needs(playback.depth).into_iter().enumerate() {
-            self.plan(
+        for (run, need) in viewer.deadlines(playback.depth).into_iter().enumerate() {
+            self.schedule(
                 need.release(),
                 Event::Release {
                     viewer: number,
@@ -464,7 +468,7 @@ impl<'a> World<'a> {
             &Demand::Playback(playback),
             self.now,
         );
-        self.plan(viewer.end(), Event::Leave(number));
+        self.schedule(viewer.end(), Event::Leave(number));
         self.viewers.push(viewer);
     }
 
@@ -482,7 +486,7 @@ impl<'a> World<'a> {
                 .map(|block| viewer.asks_at(index, block))
                 .collect();
             for (block, at) in asked.into_iter().enumerate() {
-                self.plan(
+                self.schedule(
                     at,
                     Event::Ask {
                         viewer: number,
@@ -494,8 +498,8 @@ impl<'a> World<'a> {
             return;
         }
         let job = disk.read(
-            Key::Read(number, index),
-            Reading {
+            JobKey::Read(number, index),
+            QueuedRead {
                 need,
                 block_bytes: run.block_bytes,
                 blocks,
@@ -512,7 +516,7 @@ impl<'a> World<'a> {
             Some(rounds::Viewer { admitted, share }),
         );
         // Wake the disk by an event, so that the other runs released now are queued first.
-        self.plan(self.now, Event::Wake(id));
+        self.schedule(self.now, Event::Wake(id));
     }
 
     fn leave(&mut self, number: usize) {
