@@ -4,12 +4,12 @@
 //! Cameras bend every rule here, so nothing fails. What cannot be used is reported as lost, and the
 //! stream goes on.
 
+mod audio;
 mod h26x;
 mod jpeg;
 mod mpeg4;
 mod send;
 mod sequence;
-mod sound;
 
 use std::sync::Arc;
 
@@ -175,6 +175,6 @@ pub fn depacketizer(id: u8, format: &Format) -> Option<Box<dyn Depacketizer>> {
         "h265" | "h.265" | "hevc" => Box::new(h26x::H26x::new(id, Codec::H265, format)),
         "jpeg" | "mjpeg" => Box::new(jpeg::Jpeg::new(id, format)),
         "mp4v-es" => Box::new(mpeg4::Mpeg4::new(id, format)),
-        _ => Box::new(sound::Sound::new(id, format)?),
+        _ => Box::new(audio::Sound::new(id, format)?),
     })
 }

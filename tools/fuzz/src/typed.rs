@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use stagger_camera::rtsp::CameraUrl;
+use stagger_camera::CameraUrl;
 use stagger_model::types::parse::{TypedTime, parse_time, show_time};
 use stagger_model::types::units::{parse_duration, parse_size, show_duration, show_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};

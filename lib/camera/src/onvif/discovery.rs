@@ -14,7 +14,7 @@ use url::Url;
 
 use super::soap::ENVELOPE;
 use super::xml::Element;
-use crate::rtsp::excerpt;
+use crate::error::excerpt;
 
 const GROUP: (Ipv4Addr, u16) = (Ipv4Addr::new(239, 255, 255, 250), 3702);
 const DISCOVERY: &str = "http://schemas.xmlsoap.org/ws/2005/04/discovery";

@@ -9,7 +9,9 @@ pub use self::discovery::{Device, discover};
 pub use self::ptz::Mount;
 use self::soap::Soap;
 use self::xml::{Element, escape};
-use crate::rtsp::{CameraError, CameraUrl, Scheme, excerpt};
+use crate::camera_url::Scheme;
+use crate::error::excerpt;
+use crate::{CameraError, CameraUrl};
 
 /// Of a camera's device service.
 pub const USUAL_PATH: &str = "/onvif/device_service";

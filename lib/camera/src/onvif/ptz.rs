@@ -3,7 +3,7 @@
 use super::soap::Soap;
 use super::xml::escape;
 use super::{DEVICE, Media, SCHEMA, device_path, optional, path_of};
-use crate::rtsp::{CameraError, CameraUrl};
+use crate::{CameraError, CameraUrl};
 
 const PTZ: &str = "http://www.onvif.org/ver20/ptz/wsdl";
 const SPACES: &str = "http://www.onvif.org/ver10/tptz";

@@ -16,7 +16,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::xml::{Element, escape};
 use super::{DEVICE, optional};
-use crate::rtsp::{ANSWER_TIME, CameraError, CameraUrl, Login, authenticator, connect, excerpt};
+use crate::camera_url::Login;
+use crate::error::excerpt;
+use crate::net::{ANSWER_TIME, authenticator, connect};
+use crate::{CameraError, CameraUrl};
 
 pub const ENVELOPE: &str = "http://www.w3.org/2003/05/soap-envelope";
 const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss";

@@ -10,11 +10,12 @@ use stagger_media::Frame;
 use stagger_media::rtp::{self, Packet};
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::Description;
 use super::assemble::Assembler;
 use super::handshake::Session;
 use super::message::{Message, Reply};
 use super::watchdog::Watchdog;
-use super::{CameraError, CameraUrl, Description};
+use crate::{CameraError, CameraUrl};
 
 /// Cameras with "smart" codecs send a key frame as rarely as once a minute.
 const KEY_FRAME_WAIT: Duration = Duration::from_secs(150);

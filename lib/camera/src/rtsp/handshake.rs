@@ -9,8 +9,9 @@ use super::datagrams::Datagrams;
 use super::message::{Reply, field, number};
 use super::receiver::Receiver;
 use super::sdp::{Media, Sdp, resolve};
-use super::{CameraError, CameraUrl, Scheme, excerpt};
-use crate::onvif;
+use crate::camera_url::Scheme;
+use crate::error::excerpt;
+use crate::{CameraError, CameraUrl, onvif};
 
 const MAX_REDIRECTS: usize = 3;
 /// After how long a silence a camera ends a session, if it does not say.

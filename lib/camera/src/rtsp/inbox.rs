@@ -8,9 +8,9 @@ use std::task::{Context, Poll};
 use bytes::{Bytes, BytesMut};
 use tokio::net::TcpStream;
 
-use super::CameraError;
 use super::beat::Beating;
 use super::message::{Framer, Message};
+use crate::CameraError;
 
 const ROOM: usize = 128 << 10;
 

@@ -4,13 +4,11 @@
 //! `assemble` make frames of its packets, and `connection` holds them together. Whatever can be
 //! understood is accepted, as cheap cameras break the specification in many ways.
 
-mod address;
 pub mod assemble;
 mod beat;
 mod connection;
 mod control;
 mod datagrams;
-mod error;
 mod handshake;
 mod inbox;
 pub mod message;
@@ -20,10 +18,6 @@ pub mod sdp;
 mod tests;
 mod watchdog;
 
-pub use self::address::CameraUrl;
-pub(crate) use self::address::{Login, Scheme};
 pub use self::connection::Connection;
-pub(crate) use self::control::{ANSWER_TIME, authenticator, connect};
-pub use self::error::CameraError;
-pub(crate) use self::error::excerpt;
 pub use self::handshake::{Description, describe};
+pub use crate::{CameraError, CameraUrl}; // TEMP-MOVE

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::CameraError;
+use crate::CameraError;
 
 const USUAL_LIMIT: Duration = Duration::from_secs(6);
 /// A slow camera must get as far as its second picture to show that it is slow.

@@ -4,11 +4,12 @@
 //! join them into frames, and `timeline` puts those in order. A pipe needs resynchronising, bounded
 //! buffers and frames that leave before the next one starts, so these are our own.
 
+mod audio;
+mod buffer;
 mod elementary;
 mod packets;
 mod pes;
 mod reader;
-mod sound;
 mod tables;
 mod timeline;
 mod writer;
@@ -30,5 +31,5 @@ fn wrapping_step(from: i64, to: i64) -> i64 {
 }
 
 pub(super) fn carries(frame: &crate::Frame) -> bool {
-    tables::Listing::of(0, &frame.track).is_some() && sound::wrapping(frame).is_some()
+    tables::Listing::of(0, &frame.track).is_some() && audio::wrapping(frame).is_some()
 }

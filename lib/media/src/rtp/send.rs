@@ -7,9 +7,9 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::BufMut;
 
 use crate::container::movie::{fingerprint, lacking_sets};
-use crate::container::rescale;
 use crate::h26x::nal::{self, Framing, Kind};
 use crate::h26x::reframe;
+use crate::ticks::rescale;
 use crate::{Codec, Frame, Track};
 
 /// With its headers, a packet then fits Ethernet and most tunnels.

@@ -3,8 +3,8 @@
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
-use super::super::CameraUrl;
 use super::super::message::{field, number};
+use crate::CameraUrl;
 
 pub const H264: &str = "m=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:video\r\n";
 pub const ULAW: &str = "m=audio 0 RTP/AVP 0\r\na=control:sound\r\n";

@@ -3,9 +3,10 @@
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
 
-use super::super::{CameraError, CameraUrl, Connection, describe};
+use super::super::{Connection, describe};
 use super::camera::{Camera, H264, listen};
 use super::{PPS, SPS};
+use crate::{CameraError, CameraUrl};
 
 /// Wants the user `u` with the password `a%23`.
 fn guarded() -> Camera {

@@ -6,9 +6,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use stagger_media::Frame;
 
-use super::super::{CameraError, Connection, Description};
+use super::super::{Connection, Description};
 use super::camera::{Camera, H264, ULAW};
 use super::{B_FRAME_SPS, KEY, OTHER, PPS, SPS, unhex};
+use crate::CameraError;
 
 /// A PPS whose id is 1.
 const SECOND_PPS: &str = "6852e0f2c8";

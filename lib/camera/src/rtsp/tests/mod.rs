@@ -1,4 +1,4 @@
-//! The client against scripted cameras on loopback, and what the module's other tests share.
+//! The client against scripted cameras on loopback.
 
 mod camera;
 mod dialects;
@@ -6,8 +6,6 @@ mod errors;
 mod frames;
 mod network;
 mod timing;
-
-use proptest::test_runner::{Config, RngSeed};
 
 /// Parameter sets from x264: 64x48 baseline, and 128x96 with B-frames.
 pub const SPS: &str = "6742c00ad9047b011000000300100000030320f1226480";
@@ -21,12 +19,4 @@ pub fn unhex(text: &str) -> Vec<u8> {
         .step_by(2)
         .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
         .collect()
-}
-
-pub fn seeded() -> Config {
-    Config {
-        rng_seed: RngSeed::Fixed(554),
-        failure_persistence: None,
-        ..Config::default()
-    }
 }

@@ -4,9 +4,9 @@ use bytes::{BufMut, Bytes};
 
 use super::ebml::id;
 use super::elements::Parent;
+use crate::audio::{self, Pcm};
 use crate::container::{mp4, pixel_aspect};
 use crate::h26x::{self, reframe};
-use crate::sound::{self, Pcm};
 use crate::{Codec, MAX_CONFIG_BYTES, Track, aac, dts};
 
 /// The first that is listed for a codec is the one that is written. Old files add to some.
@@ -172,7 +172,7 @@ fn read_sound(id: u8, name: &str, private: &[u8], audio: Parent) -> Option<Track
         channels,
         ..Track::new(id, codec, sample_rate)
     };
-    sound::complete(track).ok().map(|track| Track {
+    audio::complete(track).ok().map(|track| Track {
         timescale: track.sample_rate,
         ..track
     })

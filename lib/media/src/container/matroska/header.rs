@@ -4,8 +4,9 @@ use bytes::BufMut;
 
 use super::codecs;
 use super::ebml::{self, Ebml, id};
-use crate::container::{Caption, Labels, NANOS, lowest_terms, rescale};
-use crate::sound::{Pcm, opus};
+use crate::audio::{Pcm, opus};
+use crate::container::{Caption, Labels, lowest_terms};
+use crate::ticks::{NANOS, rescale};
 use crate::{Codec, Track};
 
 /// Bytes that are kept at the start of the segment.

@@ -10,10 +10,11 @@ use super::block::Block;
 use super::codecs;
 use super::ebml::id;
 use super::elements::Parent;
-use crate::container::{NANOS, Warnings, rescale, weight};
+use crate::container::{Warnings, weight};
 use crate::dts::{DecodeClock, Times};
+use crate::ticks::{NANOS, rescale};
 use crate::video::{self, InBand};
-use crate::{Error, Frame, MAX_FRAME_BYTES, Track, sound};
+use crate::{Error, Frame, MAX_FRAME_BYTES, Track, audio};
 
 /// No codec lets a picture be overtaken from further on than this.
 const LOOK_AHEAD: usize = 18;
@@ -130,7 +131,7 @@ impl Lane {
                 return Err(Error::FrameTooLarge);
             }
             let data = Bytes::from([&self.stripped, *part].concat());
-            let duration = sound::duration(&self.track, &data, timescale)
+            let duration = audio::duration(&self.track, &data, timescale)
                 .or(stated)
                 .unwrap_or(guess);
             let duration = duration.clamp(0, i32::MAX.into()) as u32;

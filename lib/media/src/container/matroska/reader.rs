@@ -7,7 +7,8 @@ use super::block::Block;
 use super::ebml::id;
 use super::elements::{Parent, take_head, uint};
 use super::lane::Lane;
-use crate::container::{Demuxer, NANOS, Warnings, nothing_usable};
+use crate::container::{Demuxer, Warnings, nothing_usable};
+use crate::ticks::NANOS;
 use crate::{Error, Frame, MAX_FRAME_BYTES};
 
 /// The largest element that is read into memory.

@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use super::ebml::{self, Ebml, id};
 use super::{codecs, header};
-use crate::container::{Caption, Labels, Muxer, NANOS, Pace, Warnings, rescale};
+use crate::container::{Caption, Labels, Muxer, Pace, Warnings};
 use crate::h26x::nal::Framing;
 use crate::h26x::reframe;
+use crate::ticks::{NANOS, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
 
 const MAX_CLUSTER_BYTES: usize = 4 << 20;
@@ -68,10 +69,10 @@ struct Lane {
 impl Lane {
     fn accepts(&self, track: &Track) -> bool {
         let first = &self.first;
-        let sound = |track: &Track| (track.sample_rate, track.channels);
+        let audio = |track: &Track| (track.sample_rate, track.channels);
         (first.id, first.codec) == (track.id, track.codec)
             && (track.codec.is_video()
-                || first.config == track.config && sound(first) == sound(track))
+                || first.config == track.config && audio(first) == audio(track))
     }
 }
 

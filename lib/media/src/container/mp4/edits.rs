@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use super::Sample;
 use super::index::{Budget, TrackIndex};
-use crate::container::{MAX_TICKS, Warnings, rescale};
+use crate::container::Warnings;
+use crate::ticks::{MAX_TICKS, rescale};
 use crate::{Error, Track};
 
 /// A clock of at least this many ticks a second has room for hidden pictures.
@@ -57,7 +58,7 @@ impl TrackIndex {
                 true => self.samples.extend(pictures(&whole, part)),
                 false => self
                     .samples
-                    .extend(sound(&whole, part, is_first, self.timescale)),
+                    .extend(audio(&whole, part, is_first, self.timescale)),
             }
             if !is_first {
                 budget.count(self.samples.len() - start)?;
@@ -171,7 +172,7 @@ fn pictures<'a>(whole: &'a [Sample], part: &'a Part) -> impl Iterator<Item = Sam
 }
 
 /// Sound is cut between packets. Only at the very start can some be kept to prime the decoder.
-fn sound<'a>(
+fn audio<'a>(
     whole: &'a [Sample],
     part: &'a Part,
     is_first: bool,

@@ -4,9 +4,9 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::boxes::{self, Name};
 use super::{esds, pcm};
+use crate::audio::{self, Header, Pcm, opus};
 use crate::frame::MAX_CONFIG_BYTES;
 use crate::h26x::{self, reframe};
-use crate::sound::{self, Header, Pcm, opus};
 use crate::{Codec, Frame, Track};
 
 /// Bytes before the child boxes of a visual sample entry.
@@ -127,7 +127,7 @@ fn describe(mut track: Track, name: Name, body: &[u8]) -> Option<Track> {
     if is_video {
         Some(track)
     } else {
-        sound::complete(track).ok()
+        audio::complete(track).ok()
     }
 }
 

@@ -5,7 +5,7 @@ use mp4_atom::{Atom, Tfdt, Tfhd, Trex, Trun};
 use super::index::{Budget, TrackIndex, description_index, forward};
 use super::{Sample, boxes};
 use crate::Error;
-use crate::container::MAX_TICKS;
+use crate::ticks::MAX_TICKS;
 
 const NOT_A_KEY_FRAME: u32 = 1 << 16;
 

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use mp4_atom::{Co64, Ctts, Elst, Mdhd, Stco, Stsc, Stss, Stsz, StszSamples, Stts, Tkhd};
 
 use super::{MAX_DESCRIPTIONS, Sample, boxes, entry};
-use crate::container::{MAX_TICKS, Warnings, pixel_aspect};
-use crate::sound::Raw;
+use crate::audio::Raw;
+use crate::container::{Warnings, pixel_aspect};
+use crate::ticks::MAX_TICKS;
 use crate::{Codec, Error, Track};
 
 /// Bounds the index. A few bytes of table can claim billions of samples, but real samples do not

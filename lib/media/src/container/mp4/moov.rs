@@ -11,8 +11,9 @@ use mp4_atom::{
 };
 
 use super::{Sample, boxes, text};
-use crate::container::{Labels, MAX_TICKS, display_size, rescale};
-use crate::sound::Raw;
+use crate::audio::Raw;
+use crate::container::{Labels, display_size};
+use crate::ticks::{MAX_TICKS, rescale};
 use crate::{Error, Track};
 
 const MOVIE_TIMESCALE: u32 = 90_000;

@@ -8,10 +8,11 @@ use bytes::BufMut;
 
 use super::moov::{self, Trak};
 use super::{boxes, entry, text};
-use crate::container::{Caption, Labels, NANOS, rescale};
+use crate::container::{Caption, Labels};
 use crate::h26x::nal::{self, Framing, Kind};
 use crate::h26x::reframe;
-use crate::{Codec, Error, Frame, Track, sound};
+use crate::ticks::{NANOS, rescale};
+use crate::{Codec, Error, Frame, Track, audio};
 
 const FTYP: &[u8] = b"\0\0\0\x1cftypiso6\0\0\0\0iso6isommp41";
 const VIDEO_CLOCK: u32 = 90_000;
@@ -334,7 +335,7 @@ fn put_track(
         let stated = || {
             let stated = Some(rescale(frame.duration, frame.track.timescale, timescale))
                 .filter(|&ticks| ticks > 0);
-            sound::duration(&frame.track, &frame.data, timescale).or(stated)
+            audio::duration(&frame.track, &frame.data, timescale).or(stated)
         };
         lasts = frames
             .get(at + 1)

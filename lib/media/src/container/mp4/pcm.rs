@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 
 use super::boxes::{self, Name};
 use crate::Track;
-use crate::sound::Pcm;
+use crate::audio::Pcm;
 
 // Flags of an `lpcm` entry.
 const FLOAT: u32 = 1;

@@ -8,7 +8,8 @@ use mp4_atom::Mvhd;
 use super::boxes::{self, TopBox};
 use super::index::{Budget, TrackIndex};
 use super::{Sample, fragments};
-use crate::container::{Demuxer, NANOS, Warnings, nothing_usable, rescale};
+use crate::container::{Demuxer, Warnings, nothing_usable};
+use crate::ticks::{NANOS, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, video};
 
 pub struct Reader<R> {

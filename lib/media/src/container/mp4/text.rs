@@ -3,7 +3,8 @@
 use bytes::BufMut;
 
 use super::boxes;
-use crate::container::{Caption, Labels, NANOS};
+use crate::container::{Caption, Labels};
+use crate::ticks::NANOS;
 
 /// From 1904, where MP4 begins to count, to 1970.
 const SECONDS_BEFORE_1970: i64 = 2_082_844_800;

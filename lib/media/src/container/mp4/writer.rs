@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use super::moov::{self, Trak};
 use super::{MAX_DESCRIPTIONS, Sample, entry, text};
-use crate::container::{Caption, Labels, Muxer, NANOS, Warnings, rescale};
+use crate::audio::{self, Raw};
+use crate::container::{Caption, Labels, Muxer, Warnings};
 use crate::h26x::reframe;
-use crate::sound::{self, Raw};
+use crate::ticks::{NANOS, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
 
 const FTYP: &[u8] = b"\0\0\0\x1cftypisom\0\0\x02\0isomiso2mp41";
@@ -167,7 +168,7 @@ impl Lane {
 
     /// A hole lengthens the frame before it. Mere jitter is smoothed away, as it would click.
     fn add_sound(&mut self, frame: &Frame, offset: u64) {
-        let whole = sound::duration(&frame.track, &frame.data, self.trak.timescale);
+        let whole = audio::duration(&frame.track, &frame.data, self.trak.timescale);
         let whole = whole.unwrap_or_else(|| self.ticks(frame, frame.duration.into()));
         let (stated, jitter) = (
             self.ticks(frame, frame.pts),

@@ -1,24 +1,17 @@
 //! Cuts a track's bytes into frames. A PES packet may hold several frames or part of one, so the
 //! cuts follow the codec's own syntax.
 
-use std::collections::VecDeque;
-
 use bytes::Bytes;
 
+use super::audio::Sound;
+use super::buffer::{Pending, Sink};
 use super::pes::{Piece, Stamp};
-use super::sound::Sound;
 use super::tables::Listing;
 use super::{CLOCK, SECOND, wrapping_step};
-use crate::container::{Pace, Warnings};
+use crate::container::Pace;
 use crate::h26x::nal;
 use crate::video::{self, Boundary, InBand};
-use crate::{Codec, Error, Frame, MAX_FRAME_BYTES, Track};
-
-/// Where frames go. Their times are still those of the stream's own clock.
-pub(super) struct Sink<'a> {
-    pub frames: &'a mut Vec<Frame>,
-    pub warnings: &'a mut Warnings,
-}
+use crate::{Codec, Error, Frame, Track};
 
 pub(super) enum Splitter {
     Video(Box<Video>),
@@ -46,7 +39,7 @@ impl Splitter {
     pub fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
         match self {
             Self::Video(video) => video.push(piece, sink),
-            Self::Sound(sound) => sound.push(piece, sink),
+            Self::Sound(audio) => audio.push(piece, sink),
         }
     }
 
@@ -55,50 +48,6 @@ impl Splitter {
         if let Self::Video(video) = self {
             video.flush(sink);
         }
-    }
-}
-
-/// Bytes that are not yet a frame, and the timestamps that came among them.
-#[derive(Default)]
-pub(super) struct Pending {
-    pub data: Vec<u8>,
-    stamps: VecDeque<(usize, Stamp)>,
-}
-
-impl Pending {
-    /// More than this means that a stream repeats a timestamp within a frame.
-    const MAX_STAMPS: usize = 64;
-
-    pub fn push(&mut self, piece: &Piece) -> Result<(), Error> {
-        if self.data.len() + piece.data.len() > MAX_FRAME_BYTES {
-            return Err(Error::FrameTooLarge);
-        }
-        if let Some(stamp) = piece.stamp {
-            self.stamps.truncate(Self::MAX_STAMPS);
-            self.stamps.push_back((self.data.len(), stamp));
-        }
-        self.data.extend_from_slice(piece.data);
-        Ok(())
-    }
-
-    /// Takes the last timestamp that came at or before `offset`.
-    pub fn stamp_for(&mut self, offset: usize) -> Option<Stamp> {
-        let count = self
-            .stamps
-            .iter()
-            .take_while(|(at, _)| *at <= offset)
-            .count();
-        self.stamps
-            .drain(..count)
-            .next_back()
-            .map(|(_, stamp)| stamp)
-    }
-
-    pub fn discard(&mut self, count: usize) {
-        self.data.drain(..count);
-        self.stamps
-            .iter_mut()
-            .for_each(|(at, _)| *at = at.saturating_sub(count));
     }
 }
 

@@ -3,12 +3,13 @@
 use std::io::{Read, Seek, SeekFrom};
 use std::time::Duration;
 
-use super::elementary::{Sink, Splitter};
+use super::elementary::Splitter;
 use super::packets::{Found, Packet, Packets};
 use super::pes::{self, Pes};
 use super::tables::{Listing, Programs};
 use super::timeline::Timeline;
 use super::{CLOCK, PACKET, wrapping_step};
+use crate::container::ts::buffer::Sink;
 use crate::container::{Demuxer, Pace, Warnings, nothing_usable};
 use crate::{Error, Frame};
 

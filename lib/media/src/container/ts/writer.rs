@@ -8,9 +8,10 @@ use std::sync::Arc;
 use bytes::BufMut;
 
 use super::tables::{self, Listing, PAT_PID};
-use super::{CLOCK, PACKET, SECOND, SYNC, WRAP, pes, sound};
-use crate::container::{Muxer, Pace, Warnings, rescale};
+use super::{CLOCK, PACKET, SECOND, SYNC, WRAP, audio, pes};
+use crate::container::{Muxer, Pace, Warnings};
 use crate::h26x::reframe;
+use crate::ticks::rescale;
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track, video};
 
 const PMT_PID: u16 = 0x1000;
@@ -289,7 +290,7 @@ impl<W: Write + Send> Muxer for Writer<W> {
             return Ok(());
         }
         let track = &frame.track;
-        let Some((listing, wrapping)) = Listing::of(0, track).zip(sound::wrapping(frame)) else {
+        let Some((listing, wrapping)) = Listing::of(0, track).zip(audio::wrapping(frame)) else {
             let refusal = Error::NotForTs(track.to_string());
             if frame.is_video() {
                 return Err(refusal);

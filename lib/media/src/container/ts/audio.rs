@@ -5,13 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::CLOCK;
-use super::elementary::{Pending, Sink};
 use super::pes::Piece;
 use super::tables::Listing;
 use crate::aac::latm::Latm;
 use crate::aac::{self};
-use crate::container::rescale;
-use crate::sound::{Header, dolby, opus};
+use crate::audio::{Header, dolby, opus};
+use crate::container::ts::buffer::{Pending, Sink};
+use crate::ticks::rescale;
 use crate::{Codec, Error, Frame, Track};
 
 /// Longer than any packet of Opus.
@@ -154,7 +154,7 @@ impl Sound {
             *anchor + rescale(*samples, track.sample_rate, CLOCK),
             track.sample_rate,
         );
-        let lasts = crate::sound::duration(&track, &data, rate).unwrap_or(0);
+        let lasts = crate::audio::duration(&track, &data, rate).unwrap_or(0);
         *samples += lasts;
         sink.frames.push(Frame {
             duration: rescale(lasts, rate, CLOCK) as u32,

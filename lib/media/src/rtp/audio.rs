@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use super::{Depacketizer, Format, Output, Packet, Unit};
 use crate::aac::latm::Latm;
 use crate::aac::{self};
-use crate::sound::{self, Header};
+use crate::audio::{self, Header};
 use crate::{Codec, Track};
 
 /// Far more than any frame of sound that is sent in pieces.
@@ -90,7 +90,7 @@ impl Sound {
             channels,
             ..Track::new(id, codec, sample_rate)
         };
-        let track = sound::complete(declared.clone())
+        let track = audio::complete(declared.clone())
             .ok()
             .filter(|_| codec != Codec::Mp3)
             .map(Arc::new);
@@ -203,7 +203,7 @@ impl Depacketizer for Sound {
             return;
         };
         for data in frames.into_iter().filter(|data| !data.is_empty()) {
-            let duration = sound::duration(track, &data, track.timescale).unwrap_or(0) as u32;
+            let duration = audio::duration(track, &data, track.timescale).unwrap_or(0) as u32;
             output.units.push(Unit {
                 track: track.clone(),
                 timestamp,

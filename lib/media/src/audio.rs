@@ -50,7 +50,7 @@ pub(crate) fn duration(track: &Track, data: &[u8], timescale: u32) -> Option<i64
             track.sample_rate,
         ),
     };
-    Some(crate::container::rescale(samples, rate, timescale))
+    Some(crate::ticks::rescale(samples, rate, timescale))
 }
 
 /// The form of an uncompressed value.

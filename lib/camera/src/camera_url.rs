@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use stagger_model::types::camera_url::HIDDEN;
 use url::Url;
 
-use super::CameraError;
+use crate::CameraError;
 
 const NO_SCHEME: &str = "the url must start with rtsp://, as in rtsp://user:password@host/path";
 const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to ask the camera for it";
@@ -130,7 +130,7 @@ impl CameraUrl {
     }
 
     /// Where the camera says to go instead. The login is not shown to another host.
-    pub(super) fn redirected(&self, url: &str) -> Option<Self> {
+    pub(crate) fn redirected(&self, url: &str) -> Option<Self> {
         let other = Self::parse(url)
             .ok()
             .filter(|other| other.scheme == Scheme::Rtsp)?;
@@ -310,8 +310,8 @@ impl fmt::Debug for CameraUrl {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
-    use super::super::tests::seeded;
     use super::*;
 
     fn passwords(url: &CameraUrl) -> Vec<String> {
@@ -391,6 +391,14 @@ mod tests {
                 Err(CameraError::BadUrl(message)),
                 "{typed}"
             );
+        }
+    }
+
+    fn seeded() -> ProptestConfig {
+        ProptestConfig {
+            rng_seed: RngSeed::Fixed(554),
+            failure_persistence: None,
+            ..ProptestConfig::default()
         }
     }
 

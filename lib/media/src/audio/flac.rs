@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::BufMut;
 use crc::{CRC_8_SMBUS, CRC_16_UMTS, Crc};
 
-use crate::container::rescale;
+use crate::ticks::rescale;
 use crate::{Codec, Frame, Track};
 
 fn expand(codec: Codec, byte: u8) -> i16 {
