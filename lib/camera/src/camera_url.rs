@@ -1,7 +1,7 @@
-//! A camera's URL, split into where to connect and how to log in.
+//! A camera's URL, split into its location and its credentials.
 //!
-//! People paste passwords as they are, with `@`, `/`, `#` and `%` in them, so the login is cut
-//! out before a URL parser sees the rest. Nothing here ever prints a password.
+//! People paste passwords as they are, with `@`, `/`, `#` and `%` in them, so the credentials are
+//! cut out before a URL parser sees the rest. Nothing here ever prints a password.
 
 use std::fmt;
 
@@ -11,6 +11,9 @@ use url::Url;
 
 use crate::CameraError;
 
+const MAX_URL_BYTES: usize = 2048;
+
+// The messages for a URL that cannot be used.
 const NO_SCHEME: &str = "the url must start with rtsp://, as in rtsp://user:password@host/path";
 const HTTP: &str = "this is a web address; use the camera's rtsp:// url, or write onvif:// to ask the camera for it";
 const TLS: &str = "rtsps:// is not supported; use the camera's rtsp:// url, usually on port 554";
@@ -30,15 +33,17 @@ const SECRET_NAMES: [&str; 10] = [
     "password", "passwd", "pass", "pas", "pwd", "psw", "token", "secret", "auth", "key",
 ];
 
+/// A user name and a password. It has no `Debug`, so that it cannot be logged.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Login {
+pub struct Credentials {
     pub username: String,
     pub password: String,
 }
 
+/// How to reach a camera's stream, as the scheme of its URL says.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scheme {
-    /// Over TCP if the camera will, and else over UDP.
+    /// RTSP over TCP if the camera accepts that, and else over UDP.
     Rtsp,
     RtspOverTcp,
     RtspOverUdp,
@@ -57,23 +62,26 @@ const SCHEMES: [(&str, Scheme); 4] = [
 #[derive(Clone, PartialEq, Eq)]
 pub struct CameraUrl {
     scheme: Scheme,
-    /// Without the login, and with `rtsp://` for any scheme.
+    /// The URL without its credentials, and with `rtsp://` for any scheme.
     location: Url,
-    /// As typed.
-    login: Option<Login>,
+    /// The credentials as they were typed, with no escapes decoded.
+    credentials: Option<Credentials>,
 }
 
 impl CameraUrl {
+    /// Parses an `rtsp://`, `rtspt://`, `rtspu://` or `onvif://` URL as a person typed it.
     pub fn parse(text: &str) -> Result<Self, CameraError> {
         Self::parse_trimmed(text.trim()).map_err(CameraError::BadUrl)
     }
 
-    /// The address of an ONVIF camera, which needs no scheme and may be its web address.
+    /// Parses the address of an ONVIF camera, which needs no scheme and may be its web address.
     pub fn parse_device(text: &str) -> Result<Self, CameraError> {
         let has_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(char::is_alphabetic);
-        let place = match text.trim().split_once("://").filter(has_scheme) {
-            Some((scheme, place)) if ["http", "onvif"].contains(&&*scheme.to_ascii_lowercase()) => {
-                place
+        let remainder = match text.trim().split_once("://").filter(has_scheme) {
+            Some((scheme, remainder))
+                if ["http", "onvif"].contains(&&*scheme.to_ascii_lowercase()) =>
+            {
+                remainder
             }
             Some(_) => {
                 return Err(CameraError::BadUrl(
@@ -82,11 +90,11 @@ impl CameraUrl {
             }
             None => text.trim(),
         };
-        Self::parse(&format!("onvif://{place}"))
+        Self::parse(&format!("onvif://{remainder}"))
     }
 
     fn parse_trimmed(text: &str) -> Result<Self, &'static str> {
-        if text.len() > 2048 {
+        if text.len() > MAX_URL_BYTES {
             return Err(TOO_LONG);
         }
         if text.contains(char::is_control) {
@@ -97,26 +105,28 @@ impl CameraUrl {
             "rtsps" => return Err(TLS),
             "http" | "https" => return Err(HTTP),
             name => {
-                SCHEMES
+                let &(_, scheme) = SCHEMES
                     .iter()
-                    .find(|known| known.0 == name)
-                    .ok_or(OTHER_SCHEME)?
-                    .1
+                    .find(|&&(known, _)| known == name)
+                    .ok_or(OTHER_SCHEME)?;
+                scheme
             }
         };
-        let (login, place) = split_login(rest)?;
-        let location = Url::parse(&format!("rtsp://{place}")).map_err(|_| BAD_HOST)?;
-        let login = login.filter(|login| !login.is_empty()).map(|login| {
-            let (username, password) = login.split_once(':').unwrap_or((login, ""));
-            Login {
-                username: username.into(),
-                password: password.into(),
-            }
-        });
+        let (credentials, remainder) = split_credentials(rest)?;
+        let location = Url::parse(&format!("rtsp://{remainder}")).map_err(|_| BAD_HOST)?;
+        let credentials = credentials
+            .filter(|credentials| !credentials.is_empty())
+            .map(|credentials| {
+                let (username, password) = credentials.split_once(':').unwrap_or((credentials, ""));
+                Credentials {
+                    username: username.into(),
+                    password: password.into(),
+                }
+            });
         Ok(Self {
             scheme,
             location,
-            login,
+            credentials,
         })
     }
 
@@ -124,48 +134,50 @@ impl CameraUrl {
         self.scheme
     }
 
-    /// In brackets if it is IPv6.
+    /// The host name or address, in brackets if it is IPv6.
     pub(crate) fn host(&self) -> &str {
         self.location.host_str().unwrap_or_default()
     }
 
-    /// Where the camera says to go instead. The login is not shown to another host.
+    /// The URL to follow for a redirect to `url`. The credentials are not passed on to another
+    /// host.
     pub(crate) fn redirected(&self, url: &str) -> Option<Self> {
         let other = Self::parse(url)
             .ok()
             .filter(|other| other.scheme == Scheme::Rtsp)?;
-        let login = other
-            .login
+        let credentials = other.credentials.clone().or(self
+            .credentials
             .clone()
-            .or(self.login.clone().filter(|_| other.host() == self.host()));
+            .filter(|_| other.host() == self.host()));
         Some(Self {
             scheme: self.scheme,
-            login,
+            credentials,
             ..other
         })
     }
 
-    /// A stream that this camera has named. Cameras often name themselves wrongly, as from behind
-    /// a router, so only the port and the path are taken.
+    /// The URL of a stream that this camera has named. Cameras often name themselves wrongly, as
+    /// from behind a router, so only the port and the path are taken.
     pub(crate) fn stream_at(&self, url: &str) -> Option<Self> {
         let mut other = Self::parse(url)
             .ok()
             .filter(|other| other.scheme == Scheme::Rtsp)?;
         other.location.set_host(Some(self.host())).ok()?;
         Some(Self {
-            login: self.login.clone().or(other.login),
+            credentials: self.credentials.clone().or(other.credentials),
             ..other
         })
     }
 
-    /// The same camera's ONVIF service, which is at `port` unless this is its address already.
+    /// The URL of the same camera's ONVIF service, at `port`. An `onvif://` URL is returned as it
+    /// is.
     pub fn device_at(&self, port: u16) -> Option<Self> {
         if self.scheme == Scheme::Onvif {
             return Some(self.clone());
         }
         let device = Self::parse(&format!("onvif://{}:{port}", self.host())).ok()?;
         Some(Self {
-            login: self.login.clone(),
+            credentials: self.credentials.clone(),
             ..device
         })
     }
@@ -174,15 +186,16 @@ impl CameraUrl {
         &self.location
     }
 
-    /// The likelier reading of the login, and the other if there is one: `%23` in a password may
-    /// stand for `#` or for itself. The order matters, as cameras lock out after a few failures.
-    pub(crate) fn logins(&self) -> (Option<Login>, Option<Login>) {
-        let Some(raw) = self.login.clone() else {
+    /// The likelier reading of the credentials, and the other if there is one: `%23` in a password
+    /// may stand for `#` or for itself. The order matters, as cameras lock out after a few
+    /// failures.
+    pub(crate) fn credential_candidates(&self) -> (Option<Credentials>, Option<Credentials>) {
+        let Some(raw) = self.credentials.clone() else {
             return (None, None);
         };
         let decoded = unescape(&raw.username)
             .zip(unescape(&raw.password))
-            .map(|(username, password)| Login { username, password })
+            .map(|(username, password)| Credentials { username, password })
             .filter(|decoded| *decoded != raw);
         // Someone who escapes a password escapes these first.
         if decoded.is_none() || raw.password.contains(['@', '/', '#', '?']) {
@@ -193,20 +206,22 @@ impl CameraUrl {
     }
 }
 
+/// Decodes percent escapes. `None` if that gives invalid UTF-8 or a control character.
 fn unescape(text: &str) -> Option<String> {
     let decoded = percent_decode_str(text).decode_utf8().ok()?;
     (!decoded.contains(char::is_control)).then(|| decoded.into_owned())
 }
 
-/// Splits what follows the scheme into the login and the rest. A wrong guess would send a
+/// Splits what follows the scheme into the credentials and the rest. A wrong guess would send a
 /// password to the wrong host, so a URL with two readings is refused.
-fn split_login(text: &str) -> Result<(Option<&str>, &str), &'static str> {
+fn split_credentials(text: &str) -> Result<(Option<&str>, &str), &'static str> {
     let cuts = text
         .match_indices('@')
         .map(|(at, _)| (Some(&text[..at]), &text[at + 1..]));
     let mut problem = NO_HOST;
-    for (login, place) in [(None, text)].into_iter().chain(cuts) {
-        let (authority, path) = place.split_at(place.find(['/', '?']).unwrap_or(place.len()));
+    for (credentials, remainder) in [(None, text)].into_iter().chain(cuts) {
+        let (authority, path) =
+            remainder.split_at(remainder.find(['/', '?']).unwrap_or(remainder.len()));
         if let Err(found) = check_authority(authority) {
             problem = found;
             continue;
@@ -214,12 +229,13 @@ fn split_login(text: &str) -> Result<(Option<&str>, &str), &'static str> {
         // An `@` after an `=` is part of a parameter's value.
         return match path.split_once('@') {
             Some((before, _)) if !before.contains('=') => Err(AMBIGUOUS),
-            _ => Ok((login, place)),
+            _ => Ok((credentials, remainder)),
         };
     }
     Err(problem)
 }
 
+/// Checks a host with an optional port.
 fn check_authority(authority: &str) -> Result<(), &'static str> {
     let (host, port) = match authority.rsplit_once(':') {
         Some((host, port)) if !authority.ends_with(']') => (host, Some(port)),
@@ -261,15 +277,15 @@ fn find_parameter(text: &str) -> Option<usize> {
 }
 
 impl CameraUrl {
-    /// With its path, and without whatever looks like a password. It is only for the person who has
-    /// just given the camera's login, and needs the URL to add the camera.
+    /// The URL with its path, and without whatever looks like a password. It is only for the person
+    /// who has just given the camera's credentials, and needs the URL to add the camera.
     pub fn with_path(&self) -> String {
-        let scheme = SCHEMES.iter().find(|known| known.1 == self.scheme);
-        let mut text = format!("{}://", scheme.map_or("", |known| known.0));
-        match &self.login {
+        let scheme = SCHEMES.iter().find(|&&(_, scheme)| scheme == self.scheme);
+        let mut text = format!("{}://", scheme.map_or("", |&(name, _)| name));
+        match &self.credentials {
             // A user name on its own is often a token.
-            Some(login) if login.password.is_empty() => text += "***@",
-            Some(login) => text += &format!("{}:***@", login.username),
+            Some(credentials) if credentials.password.is_empty() => text += "***@",
+            Some(credentials) => text += &format!("{}:***@", credentials.username),
             None => {}
         }
         let mut rest = self.location.as_str().trim_start_matches("rtsp://");
@@ -315,11 +331,11 @@ mod tests {
     use super::*;
 
     fn passwords(url: &CameraUrl) -> Vec<String> {
-        let (first, second) = url.logins();
+        let (first, second) = url.credential_candidates();
         first
             .into_iter()
             .chain(second)
-            .map(|login| login.password)
+            .map(|credentials| credentials.password)
             .collect()
     }
 

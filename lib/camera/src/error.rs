@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use stagger_open_files::Shortage;
 
+/// Why a camera could not be reached or recorded. No message quotes the URL.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CameraError {
@@ -22,11 +23,11 @@ pub enum CameraError {
     #[error("what answered is not an rtsp server; check the port, which is usually 554")]
     NotRtsp,
     #[error("the camera needs a login; write it as rtsp://user:password@host/path")]
-    LoginNeeded,
+    CredentialsNeeded,
     #[error("wrong user name or password; check the login in the camera's settings")]
     WrongPassword,
     #[error("the camera asks for an unsupported kind of login; set it to digest or basic")]
-    UnsupportedLogin,
+    UnsupportedAuth,
     #[error("the camera forbids access; check that the user may view video and is not locked out")]
     Forbidden,
     #[error("the camera has no such path; look up the stream's path in the camera's manual")]
@@ -58,18 +59,18 @@ pub enum CameraError {
     #[error("no key frame to start from in {} s; shorten the camera's key frame interval, and turn off its encryption", .0.as_secs())]
     NoKeyFrame(Duration),
     #[error("the camera stopped sending pictures for {} s; check it and the network", .0.as_secs())]
-    Silence(Duration),
+    Stalled(Duration),
     #[error("the camera closed the connection; check whether it restarted or has too many viewers")]
     Closed,
 }
 
 impl CameraError {
-    /// The connection stayed open, but the pictures stopped.
+    /// Whether the connection stayed open, but the frames stopped.
     pub fn is_silence(&self) -> bool {
-        matches!(self, Self::Silence(_))
+        matches!(self, Self::Stalled(_))
     }
 
-    /// The URL itself is at fault, so trying again cannot help.
+    /// Whether the URL itself is at fault, so that trying again cannot help.
     pub fn is_bad_url(&self) -> bool {
         matches!(self, Self::BadUrl(_))
     }
@@ -82,7 +83,7 @@ impl From<std::io::Error> for CameraError {
     }
 }
 
-/// The start of a text that a camera had a hand in, made fit for a one-line message.
+/// The start of a text that came from a camera, made fit for a one-line message.
 pub fn excerpt(text: &str) -> String {
     text.trim()
         .chars()

@@ -1,7 +1,7 @@
-//! Speaks to cameras: RTSP for their frames, and ONVIF to find, describe and turn them.
+//! Speaks to cameras: RTSP for their frames, and ONVIF to find, describe and steer them.
 //!
-//! This crate knows nothing of the cluster. The RTSP client is Stagger's own, because the usual crates
-//! end a session at faults that are ordinary among cameras, such as a damaged packet.
+//! This crate knows nothing of the cluster. Both protocols take a [`CameraUrl`], and fail with a
+//! [`CameraError`].
 
 mod camera_url;
 mod error;

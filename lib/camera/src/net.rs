@@ -9,16 +9,17 @@ use tokio::time::timeout;
 
 use crate::{CameraError, CameraUrl};
 
-/// For connecting, and for each request.
-pub const ANSWER_TIME: Duration = Duration::from_secs(8);
+/// Timeout for connecting to a camera, and for each request.
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
-pub async fn connect(url: &CameraUrl, usual_port: u16) -> Result<TcpStream, CameraError> {
+/// Opens a TCP connection to the URL's host, on `default_port` if the URL names no port.
+pub async fn connect(url: &CameraUrl, default_port: u16) -> Result<TcpStream, CameraError> {
     let connecting = async {
-        let place = (
+        let host_and_port = (
             url.host().trim_matches(['[', ']']),
-            url.location().port().unwrap_or(usual_port),
+            url.location().port().unwrap_or(default_port),
         );
-        let addresses: Vec<_> = lookup_host(place)
+        let addresses: Vec<_> = lookup_host(host_and_port)
             .await
             .map_err(|_| CameraError::NameNotFound)?
             .collect();
@@ -31,21 +32,22 @@ pub async fn connect(url: &CameraUrl, usual_port: u16) -> Result<TcpStream, Came
         socket.set_nodelay(true)?;
         Ok(socket)
     };
-    timeout(ANSWER_TIME, connecting)
+    timeout(REQUEST_TIMEOUT, connecting)
         .await
-        .unwrap_or(Err(CameraError::NoAnswer(ANSWER_TIME)))
+        .unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))
 }
 
-/// What answers the strongest of the challenges that can be understood.
+/// Makes a client for the strongest of the challenges that can be understood; `None` if none can.
 pub fn authenticator<'a>(challenges: impl Iterator<Item = &'a str>) -> Option<PasswordClient> {
-    let whole = |challenge: &'a str| match challenge.get(..5) {
+    // Some cameras send a Basic challenge whose realm is missing or malformed.
+    let repaired = |challenge: &'a str| match challenge.get(..5) {
         Some(scheme) if scheme.eq_ignore_ascii_case("basic") && !challenge.contains(',') => {
             "Basic realm=\"\""
         }
         _ => challenge,
     };
     challenges
-        .map(whole)
+        .map(repaired)
         .fold(PasswordClient::builder(), |builder, challenge| {
             builder.challenges(challenge)
         })

@@ -11,16 +11,18 @@ use bytes::{BufMut, Bytes, BytesMut};
 use prost::Message;
 
 use crate::container::movie::{fingerprint, fragment_bytes};
-use crate::splice::USUAL_FRAME_NANOS;
+use crate::splice::DEFAULT_FRAME_NANOS;
 use crate::{Codec, Frame, Track};
 
 const MAGIC: &[u8; 4] = b"STBK";
 const VERSION: u8 = 1;
+/// Length of the magic, the version byte and the header's length field.
 const PREFIX_BYTES: usize = 9;
 
-/// A payload that passed its checksum, but makes no sense to this version.
+/// Why a payload that passed its checksum cannot be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
+    /// The payload has a version or a codec that this build does not know.
     #[error("the footage was written by a newer Stagger; upgrade this one")]
     Newer,
     #[error("a block is malformed")]
@@ -32,42 +34,54 @@ pub enum Unreadable {
 pub struct Block {
     /// The wall time of timestamp zero, in nanoseconds since 1970.
     pub origin: i64,
-    /// The session's number for the first frame. The others count on from it.
+    /// Sequence number of the first frame in its recording session. The other frames count on from
+    /// it.
     pub first_sequence: u64,
     pub frames: Vec<Frame>,
 }
 
-/// What a reader needs to know about a block in order to seek, or to lay out a file, without reading it.
+/// What a reader needs to know about a block in order to seek, or to lay out a file, without
+/// reading the block.
+///
+/// The *head* of a block is the frames before its first video key frame, and the *rest* is the
+/// others. A block with no video key frame has an empty head.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 pub struct Summary {
+    /// Wall time of timestamp zero, in nanoseconds since 1970.
     #[prost(sfixed64, tag = "1")]
     pub origin: i64,
+    /// Sequence number of the block's first frame.
     #[prost(uint64, tag = "2")]
     pub first_sequence: u64,
+    /// Number of frames in the block, over all tracks.
     #[prost(uint32, tag = "3")]
     pub frames: u32,
-    /// The timestamp of the first key picture, in nanoseconds.
+    /// Presentation time of the first video key frame, in nanoseconds.
     #[prost(sint64, optional, tag = "4")]
     pub key: Option<i64>,
     #[prost(bool, tag = "5")]
     pub has_video: bool,
-    /// How many frames come before the first key picture, if there is one.
+    /// Number of frames before the first video key frame; 0 if there is no such frame.
     #[prost(uint32, tag = "6")]
     pub head_frames: u32,
-    /// The room that those need as a fragment of MP4, and that the rest need.
+    /// Maximum size of the head as an MP4 fragment, in bytes.
     #[prost(uint32, tag = "7")]
     pub head_bytes: u32,
+    /// Maximum size of the frames after the head as an MP4 fragment, in bytes.
     #[prost(uint32, tag = "8")]
     pub rest_bytes: u32,
-    /// When the first of the rest is decoded, and how long after that the last frame ends, in
-    /// nanoseconds. They go by the pictures, if there are any.
+    /// Decode time of the first video frame after the head, in nanoseconds. A block without video
+    /// goes by its audio.
     #[prost(sint64, tag = "9")]
     pub rest_begins: i64,
+    /// Nanoseconds from the first decode time after the head to the end of the last frame. It goes
+    /// by the video, if the block has any.
     #[prost(sint64, tag = "10")]
     pub rest_lasts: i64,
-    /// The [`fingerprint`] of its last picture's track, and those of its sound combined, or 0.
+    /// The [`fingerprint`] of the last video frame's track, or 0 if there is no video.
     #[prost(fixed32, tag = "11")]
     pub picture_format: u32,
+    /// The XOR of the [`fingerprint`]s of the audio tracks, or 0 if there is no audio.
     #[prost(fixed32, tag = "12")]
     pub sound_format: u32,
 }
@@ -82,6 +96,7 @@ impl Summary {
     }
 }
 
+/// The protobuf header of a payload.
 #[derive(Message)]
 struct Header {
     #[prost(sfixed64, tag = "1")]
@@ -94,6 +109,7 @@ struct Header {
     frames: Vec<StoredFrame>,
 }
 
+/// A [`Track`] as the header stores it.
 #[derive(Message)]
 struct StoredTrack {
     #[prost(uint32, tag = "1")]
@@ -122,9 +138,10 @@ struct StoredTrack {
     channels: u32,
 }
 
+/// A [`Frame`] as the header stores it, without its data.
 #[derive(Message)]
 struct StoredFrame {
-    /// A place in the header's tracks.
+    /// Index into the header's `tracks`.
     #[prost(uint32, tag = "1")]
     track: u32,
     #[prost(sint64, tag = "2")]
@@ -135,6 +152,7 @@ struct StoredFrame {
     duration: u32,
     #[prost(bool, tag = "5")]
     key: bool,
+    /// Length of the frame's data, in bytes.
     #[prost(uint32, tag = "6")]
     length: u32,
     #[prost(bool, tag = "7")]
@@ -142,40 +160,43 @@ struct StoredFrame {
 }
 
 impl Block {
+    /// Computes the summary that disks keep in their index for this block.
     pub fn summary(&self) -> Summary {
-        let pictures = || self.frames.iter().filter(|frame| frame.is_video());
-        let has_video = pictures().next().is_some();
-        let (head, rest) = self.frames.split_at(
-            self.frames
-                .iter()
-                .position(|frame| frame.key && frame.is_video())
-                .unwrap_or(0),
-        );
+        let video_frames = || self.frames.iter().filter(|frame| frame.is_video());
+        let has_video = video_frames().next().is_some();
+        let first_key = self
+            .frames
+            .iter()
+            .position(|frame| frame.key && frame.is_video());
+        let (head, rest) = self.frames.split_at(first_key.unwrap_or(0));
+        // Times go by the video, or by the audio if there is no video.
         let leading =
             |frames| <[Frame]>::iter(frames).filter(|frame| frame.is_video() == has_video);
         let rest_begins = leading(rest).next().map_or(0, Frame::dts_nanos);
-        let mut last_two = leading(&self.frames).rev().map(Frame::dts_nanos);
-        let interval = last_two
-            .next()
-            .zip(last_two.next())
-            .map_or(USUAL_FRAME_NANOS, |(last, before)| {
-                last.saturating_sub(before)
-            });
+        let mut newest_first = leading(&self.frames).rev().map(Frame::dts_nanos);
+        let interval = match (newest_first.next(), newest_first.next()) {
+            (Some(last), Some(before)) => last.saturating_sub(before),
+            _ => DEFAULT_FRAME_NANOS,
+        };
         let end = |frame: &Frame| {
-            frame.pts_nanos().saturating_add(if frame.duration > 0 {
+            let duration = if frame.duration > 0 {
                 frame.track.nanos(frame.duration.into())
             } else {
                 interval
-            })
+            };
+            frame.pts_nanos().saturating_add(duration)
         };
-        let mut sounds: Vec<_> = self
+        let mut audio_tracks: Vec<_> = self
             .frames
             .iter()
             .filter(|frame| !frame.is_video())
             .map(|frame| &frame.track)
             .collect();
-        sounds.dedup();
-        let sounds: BTreeSet<_> = sounds.into_iter().map(|track| fingerprint(track)).collect();
+        audio_tracks.dedup();
+        let audio_fingerprints: BTreeSet<_> = audio_tracks
+            .into_iter()
+            .map(|track| fingerprint(track))
+            .collect();
         Summary {
             head_frames: head.len() as u32,
             head_bytes: fragment_bytes(head),
@@ -185,23 +206,27 @@ impl Block {
                 .map(end)
                 .max()
                 .map_or(0, |end| end.saturating_sub(rest_begins)),
-            picture_format: pictures()
+            picture_format: video_frames()
                 .next_back()
                 .map_or(0, |last| fingerprint(&last.track)),
-            sound_format: sounds.into_iter().fold(0, |all, each| all ^ each),
+            sound_format: audio_fingerprints
+                .into_iter()
+                .fold(0, |all, each| all ^ each),
             origin: self.origin,
             first_sequence: self.first_sequence,
             frames: self.frames.len() as u32,
-            key: pictures().find(|frame| frame.key).map(Frame::pts_nanos),
+            key: video_frames().find(|frame| frame.key).map(Frame::pts_nanos),
             has_video,
         }
     }
 
+    /// Serializes the block as a payload.
     pub fn encode(&self) -> Bytes {
         self.encode_in(BytesMut::with_capacity)
     }
 
-    /// `allocate` gives an empty buffer with room for so many bytes.
+    /// Serializes the block into a buffer from `allocate`, which must return an empty buffer with
+    /// the given capacity in bytes.
     pub fn encode_in(&self, allocate: fn(usize) -> BytesMut) -> Bytes {
         let mut tracks = Vec::<&Arc<Track>>::new();
         let mut frames = Vec::with_capacity(self.frames.len());
@@ -221,7 +246,7 @@ impl Block {
                 length: frame.data.len() as u32,
             });
         }
-        let tracks = tracks.into_iter().map(|track| store(track)).collect();
+        let tracks = tracks.into_iter().map(|track| to_stored(track)).collect();
         let header = Header {
             origin: self.origin,
             first_sequence: self.first_sequence,
@@ -236,17 +261,20 @@ impl Block {
         payload.put_u8(VERSION);
         payload.extend_from_slice(&(header.len() as u32).to_le_bytes());
         payload.extend_from_slice(&header);
-        self.frames
-            .iter()
-            .for_each(|frame| payload.extend_from_slice(&frame.data));
+        for frame in &self.frames {
+            payload.extend_from_slice(&frame.data);
+        }
         payload.freeze()
     }
 
-    /// The frames share `payload`'s memory.
+    /// Parses a payload. The frames share its memory.
     pub fn decode(mut payload: Bytes) -> Result<Self, Unreadable> {
-        let mut take = |length: usize| match length <= payload.len() {
-            true => Ok(payload.split_to(length)),
-            false => Err(Unreadable::Malformed),
+        let mut take = |length: usize| {
+            if length <= payload.len() {
+                Ok(payload.split_to(length))
+            } else {
+                Err(Unreadable::Malformed)
+            }
         };
         let prefix = take(PREFIX_BYTES)?;
         if !prefix.starts_with(MAGIC) {
@@ -260,7 +288,7 @@ impl Block {
         let tracks = header
             .tracks
             .into_iter()
-            .map(restore)
+            .map(from_stored)
             .collect::<Result<Vec<_>, _>>()?;
         let frame = |stored: StoredFrame| {
             Ok(Frame {
@@ -289,7 +317,7 @@ impl Block {
     }
 }
 
-fn store(track: &Track) -> StoredTrack {
+fn to_stored(track: &Track) -> StoredTrack {
     StoredTrack {
         id: track.id.into(),
         codec: track.codec.number(),
@@ -299,14 +327,14 @@ fn store(track: &Track) -> StoredTrack {
         width: track.width.into(),
         height: track.height.into(),
         rotation: track.rotation.into(),
-        pixel_width: track.pixel_aspect.map(|aspect| aspect.0),
-        pixel_height: track.pixel_aspect.map(|aspect| aspect.1),
+        pixel_width: track.pixel_aspect.map(|(width, _)| width),
+        pixel_height: track.pixel_aspect.map(|(_, height)| height),
         sample_rate: track.sample_rate,
         channels: track.channels.into(),
     }
 }
 
-fn restore(stored: StoredTrack) -> Result<Arc<Track>, Unreadable> {
+fn from_stored(stored: StoredTrack) -> Result<Arc<Track>, Unreadable> {
     let unknown = if stored.codec == 0 {
         Unreadable::Malformed
     } else {
@@ -338,7 +366,8 @@ mod tests {
         fn frame()(codec in 1..=23u32, width in 0..2u16, dts: i64, pts: i64, duration: u32,
                    key: bool, hidden: bool, data: Vec<u8>) -> Frame {
             let mut track = Track::new(codec as u8, Codec::from_number(codec).unwrap(), 90_000);
-            (track.width, track.pixel_aspect) = (width, Some((4, 3)));
+            track.width = width;
+            track.pixel_aspect = Some((4, 3));
             track.config = Bytes::from_static(b"config");
             Frame { track: track.into(), dts, pts, duration, key, hidden, data: data.into() }
         }

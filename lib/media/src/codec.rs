@@ -2,57 +2,63 @@
 
 use std::fmt;
 
-/// How a track's frames are compressed. Each says what its track's `config` holds, if anything.
+/// How a track's frames are compressed. Each variant says what
+/// [`Track::config`](crate::Track::config) holds for it; where it says nothing, `config` is empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Codec {
-    /// The body of an `avcC` box.
+    /// H.264 (AVC). `config` is the body of an `avcC` box.
     H264 = 1,
-    /// The body of an `hvcC` box.
+    /// H.265 (HEVC). `config` is the body of an `hvcC` box.
     H265 = 2,
-    /// An `AudioSpecificConfig`. Frames are raw access units, without ADTS headers.
+    /// AAC. `config` is an `AudioSpecificConfig`. Frames are raw access units, without ADTS
+    /// headers.
     Aac = 3,
     /// G.711 A-law.
     Alaw = 4,
     /// G.711 µ-law.
     Ulaw = 5,
-    /// Each frame is a whole JPEG picture.
+    /// Motion JPEG. Each frame is a whole JPEG image.
     Mjpeg = 6,
-    /// MPEG-1 video too. The sequence header.
+    /// MPEG-2 or MPEG-1 video. `config` is the sequence header.
     Mpeg2 = 7,
-    /// MPEG-4 Part 2. The headers before the first picture.
+    /// MPEG-4 Part 2. `config` is the headers before the first frame.
     Mpeg4 = 8,
-    /// The body of a `vpcC` box, or nothing.
+    /// VP8. `config` is the body of a `vpcC` box, or empty.
     Vp8 = 9,
-    /// As for VP8.
+    /// VP9. `config` is the body of a `vpcC` box, or empty.
     Vp9 = 10,
-    /// The body of an `av1C` box.
+    /// AV1. `config` is the body of an `av1C` box.
     Av1 = 11,
-    /// MPEG sound of layer 1 or 2.
+    /// MPEG audio, layer 1 or 2.
     Mp2 = 12,
+    /// MPEG audio, layer 3.
     Mp3 = 13,
-    /// The body of a `dac3` box, or nothing.
+    /// AC-3. `config` is the body of a `dac3` box, or empty.
     Ac3 = 14,
-    /// The body of a `dec3` box, or nothing.
+    /// E-AC-3. `config` is the body of a `dec3` box, or empty.
     Eac3 = 15,
-    /// An `OpusHead`.
+    /// Opus. `config` is an `OpusHead`.
     Opus = 16,
-    /// The three headers, laced as in Matroska.
+    /// Vorbis. `config` is the three headers, laced as in Matroska.
     Vorbis = 17,
-    /// `fLaC` and the metadata blocks.
+    /// FLAC. `config` is `fLaC` and the metadata blocks.
     Flac = 18,
-    /// An `ALACSpecificConfig`.
+    /// Apple Lossless. `config` is an `ALACSpecificConfig`.
     Alac = 19,
+    /// DTS audio.
     Dts = 20,
-    /// The form of a value, in ASCII: `u8`, `s8`, `s16le`, `s24be`, `f32le` and so on.
+    /// Uncompressed audio. `config` is the sample format in ASCII: `u8`, `s8`, `s16le`, `s24be`,
+    /// `f32le` and so on.
     Pcm = 21,
-    /// Any other that MP4 or MOV can hold, such as ProRes. Its whole sample entry.
+    /// Any other video that MP4 or MOV can hold, such as ProRes. `config` is its whole sample
+    /// entry.
     OtherVideo = 22,
-    /// The same for sound, such as AMR.
+    /// Any other audio that MP4 or MOV can hold, such as AMR. `config` is its whole sample entry.
     OtherSound = 23,
 }
 
-/// In the order of their numbers.
+/// Each codec with its display name, in the order of their numbers.
 const NAMES: [(Codec, &str); 23] = [
     (Codec::H264, "H.264"),
     (Codec::H265, "H.265"),
@@ -80,12 +86,14 @@ const NAMES: [(Codec, &str); 23] = [
 ];
 
 impl Codec {
+    /// The codec with this [`number`](Self::number), or `None` if this build knows no such codec.
     pub fn from_number(number: u32) -> Option<Self> {
         NAMES
             .get((number as usize).checked_sub(1)?)
-            .map(|known| known.0)
+            .map(|&(codec, _)| codec)
     }
 
+    /// The stable number under which the codec is stored in blocks and sent over gRPC.
     pub fn number(self) -> u32 {
         self as u32
     }
@@ -98,7 +106,7 @@ impl Codec {
         )
     }
 
-    /// Whether its frames are made of NAL units.
+    /// Whether the codec is H.264 or H.265, whose frames are made of NAL units.
     pub fn is_h26x(self) -> bool {
         matches!(self, Self::H264 | Self::H265)
     }
@@ -106,7 +114,8 @@ impl Codec {
 
 impl fmt::Display for Codec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(NAMES[*self as usize - 1].1)
+        let (_, name) = NAMES[*self as usize - 1];
+        f.write_str(name)
     }
 }
 

@@ -1,4 +1,11 @@
 //! Turns files and pipes into frames, and frames into files and pipes. Nothing is re-encoded.
+//!
+//! The readers and writers are Stagger's own. The usual crates refuse a file at faults that are
+//! ordinary here, such as a file that is cut short. The head of `mp4`, `matroska` and `ts` gives
+//! each one's reasons.
+//!
+//! The caller owns a [`Demuxer`] or [`Muxer`], and its IO blocks. Damage that can be skipped
+//! becomes a warning; anything else is an error.
 
 mod labels;
 mod matroska;
@@ -28,9 +35,11 @@ pub trait Demuxer: Send {
 /// A sink for frames on one timeline that starts near 0. Tracks are discovered from the frames:
 /// one may appear late, or change its parameters.
 pub trait Muxer: Send {
+    /// Adds a frame. The frames of each track must come in decoding order.
     fn write(&mut self, frame: &Frame) -> Result<(), Error>;
 
-    /// Whether `track` would go on as another track, which few players turn to by themselves.
+    /// Whether `track` would continue as a separate track of the file, which few players switch to
+    /// by themselves.
     fn would_split(&self, track: &Track) -> bool;
 
     /// Adds to the subtitle track, in order of time. MPEG-TS has none.
@@ -38,7 +47,8 @@ pub trait Muxer: Send {
         Ok(())
     }
 
-    /// Gives a file its title, date and chapters, at any time before it is finished. MPEG-TS has none.
+    /// Gives a file its title, date and chapters, at any time before it is finished. MPEG-TS has
+    /// none.
     fn label(&mut self, _labels: Labels) {}
 
     /// Completes and flushes the output. Call it once, last.
@@ -110,8 +120,9 @@ pub fn open<R: Read + Seek + Send + 'static>(mut input: R) -> Result<Box<dyn Dem
     }
 }
 
+/// Names a format that is not supported, from the first bytes of a file, for an error message.
 fn other_format(head: &[u8]) -> Option<&'static str> {
-    const SIGNS: [(&[u8], &str); 13] = [
+    const SIGNATURES: [(&[u8], &str); 13] = [
         (b"\xff\xd8\xff", "a JPEG picture"),
         (b"RIFF", "AVI or WAV"),
         (b"FLV", "FLV"),
@@ -126,9 +137,9 @@ fn other_format(head: &[u8]) -> Option<&'static str> {
         (b"DHAV", "Dahua's DAV"),
         (b"\0\0\0\x01", "bare H.264 or H.265"),
     ];
-    SIGNS
+    SIGNATURES
         .iter()
-        .find(|(sign, _)| head.starts_with(sign))
+        .find(|(signature, _)| head.starts_with(signature))
         .map(|(_, name)| *name)
 }
 
@@ -143,25 +154,27 @@ pub fn create<W: Write + Seek + Send + 'static>(format: Format, output: W) -> Bo
     let output = BufWriter::with_capacity(256 << 10, output);
     match format {
         Format::Mp4 => Box::new(mp4::Writer::new(output)),
-        Format::Matroska => Box::new(matroska::Writer::new(output, Pace::File)),
-        Format::Ts => Box::new(ts::Writer::new(output, Pace::File)),
+        Format::Matroska => Box::new(matroska::Writer::new(output, IoMode::File)),
+        Format::Ts => Box::new(ts::Writer::new(output, IoMode::File)),
     }
 }
 
 /// Writes MPEG-TS to a live pipe: each frame goes out whole, in one write and a flush.
 pub fn write_ts<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
-    Box::new(ts::Writer::new(output, Pace::Live))
+    Box::new(ts::Writer::new(output, IoMode::Live))
 }
 
 /// Writes Matroska to a live pipe. It has the tracks of the first second, and no index.
 pub fn write_matroska<W: Write + Send + 'static>(output: W) -> Box<dyn Muxer> {
-    Box::new(matroska::Writer::new(matroska::Pipe(output), Pace::Live))
+    Box::new(matroska::Writer::new(matroska::Pipe(output), IoMode::Live))
 }
 
-/// Whether someone is waiting for each frame.
+/// Whether a reader or writer serves a live pipe or a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Pace {
+enum IoMode {
+    /// Someone waits for each frame, so it is passed on at once.
     Live,
+    /// Frames may be buffered.
     File,
 }
 
@@ -169,6 +182,7 @@ enum Pace {
 #[derive(Default)]
 struct Warnings {
     all: Vec<String>,
+    /// How many of `all` have been handed out.
     taken: usize,
 }
 
@@ -181,24 +195,27 @@ impl Warnings {
         }
     }
 
+    /// The messages that were added since the last call.
     fn take(&mut self) -> Vec<String> {
         let first = std::mem::replace(&mut self.taken, self.all.len());
         self.all[first..].to_vec()
     }
 
+    /// Warns that a track in an unsupported `format` is left out.
     fn skipped(&mut self, format: &str) {
         self.add(&format!(
             "skipped a track of {format}, which cannot be stored"
         ));
     }
 
-    /// For a format that has no edit lists.
+    /// Warns if `frame` should be hidden, in a format that has no edit lists.
     fn cannot_hide(&mut self, frame: &Frame) {
         if frame.is_video() && (frame.hidden || frame.pts < 0) {
             self.add("this format cannot hide the pictures that an edit has cut out, so they are shown; export .mp4 for exact cuts");
         }
     }
 
+    /// Warns that `track` continues as a separate track of the file.
     fn split_track(&mut self, track: &Track) {
         self.add(&format!(
             "a track changes to {track} and goes on as another track; \
@@ -207,48 +224,54 @@ impl Warnings {
     }
 }
 
-/// The memory that a frame takes while it waits.
-fn weight(frame: &Frame) -> usize {
+/// The memory that a queued frame takes, in bytes.
+fn memory_bytes(frame: &Frame) -> usize {
     size_of::<Frame>() + frame.data.len()
 }
 
 /// The error for an input in which nothing could be used.
-fn nothing_usable(skipped: &[String]) -> Error {
+fn no_supported_track(skipped: &[String]) -> Error {
     Error::NoSupportedTrack(match skipped {
         [] => "there is nothing else in it either".into(),
         formats => format!("only {}", formats.join(", ")),
     })
 }
 
-/// The shape at which a picture is shown, once its pixels are made square.
+/// Width and height at which a video track is shown, once its pixels are made square.
 fn display_size(track: &Track) -> (u16, u16) {
-    let (across, down) = track
+    let (horizontal, vertical) = track
         .pixel_aspect
-        .filter(|&(a, d)| a > 0 && d > 0)
+        .filter(|&(horizontal, vertical)| horizontal > 0 && vertical > 0)
         .unwrap_or((1, 1));
     (
-        rescale(track.width, down, across).min(u16::MAX.into()) as u16,
+        rescale(track.width, vertical, horizontal).min(u16::MAX.into()) as u16,
         track.height,
     )
 }
 
-/// The shape of a pixel, if a picture of the size `coded` is shown in the shape `shown`.
+/// The pixel aspect ratio of video that is `coded` at one size and `shown` at another.
 fn pixel_aspect(coded: (u32, u32), shown: (u32, u32)) -> Option<(u32, u32)> {
+    let (coded_width, coded_height) = coded;
+    let (shown_width, shown_height) = shown;
     lowest_terms(
-        u64::from(shown.0) * u64::from(coded.1),
-        u64::from(shown.1) * u64::from(coded.0),
+        u64::from(shown_width) * u64::from(coded_height),
+        u64::from(shown_height) * u64::from(coded_width),
     )
 }
 
-fn lowest_terms(across: u64, down: u64) -> Option<(u32, u32)> {
-    let (mut divisor, mut rest) = (across, down);
+/// Reduces a ratio. `None` if either part is 0, or does not fit in 32 bits.
+fn lowest_terms(horizontal: u64, vertical: u64) -> Option<(u32, u32)> {
+    let mut divisor = horizontal;
+    let mut rest = vertical;
     while rest > 0 {
-        (divisor, rest) = (rest, divisor % rest);
+        let remainder = divisor % rest;
+        divisor = rest;
+        rest = remainder;
     }
     let part = |whole: u64| {
         u32::try_from(whole.checked_div(divisor)?)
             .ok()
             .filter(|&part| part > 0)
     };
-    part(across).zip(part(down))
+    part(horizontal).zip(part(vertical))
 }

@@ -1,8 +1,8 @@
 //! Derives decode times from the presentation times that RTP and Matroska carry.
 //!
-//! If no picture is overtaken by more than `depth` others, the nth picture can be decoded at the
+//! If no frame is overtaken by more than `depth` others, the nth frame can be decoded at the
 //! (n - depth)th smallest presentation time, which is known by the time the nth arrives. So no
-//! picture waits, and at depth 0 the two times are equal.
+//! frame waits, and at depth 0 the two times are equal.
 //!
 //! `dts <= pts` always, and `dts` rises except where the camera's clock jumps back. `pts` is
 //! changed only where it falls at or a little before a decode time that is already given out.
@@ -10,29 +10,36 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-/// Times are in ticks of this many to the second.
+/// Ticks in a second. All times in this module are in these ticks.
 pub const SECOND: i64 = 90_000;
 
-/// For streams that do not declare a depth: enough for a pyramid of seven B-frames.
+/// Reorder depth for a stream that declares none: enough for a pyramid of seven B-frames.
 const ASSUMED_DEPTH: usize = 3;
-/// How long such a stream has to show that it reorders.
-const TRIAL: i64 = SECOND;
+/// How long a stream that declares no depth is given to show that it reorders.
+const PROBE_TICKS: i64 = SECOND;
 /// How long a depth that was not declared is kept after the last sign that it is needed.
-const MEMORY: i64 = 60 * SECOND;
+const DEPTH_HOLD_TICKS: i64 = 60 * SECOND;
+/// Frame interval of the decode times that are made up at the start and after a jump.
 const ASSUMED_STEP: i64 = SECOND / 25;
 /// The longest run of B-frames that encoders make, and a margin.
-const LONGEST_RUN: i64 = 20;
-const JUMP: i64 = 2 * SECOND;
+const MAX_B_FRAME_RUN: i64 = 20;
+/// The smallest step in time that counts as a jump of the source's clock.
+const MIN_JUMP_TICKS: i64 = 2 * SECOND;
 
+/// The decode and presentation times of one frame, in 90 kHz ticks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Times {
     pub dts: i64,
     pub pts: i64,
 }
 
+/// Assigns decode times to the frames of one video track. Whoever reads the track owns one. It
+/// accepts any input, and starts again after a jump.
 #[derive(Debug, Default)]
 pub struct DecodeClock {
+    /// The reorder depth that the stream's parameters declare, if any.
     declared: Option<usize>,
+    /// The reorder depth in use.
     depth: usize,
     /// The presentation time at which `depth` falls back to what is declared.
     depth_until: i64,
@@ -40,18 +47,19 @@ pub struct DecodeClock {
     unused: BinaryHeap<Reverse<i64>>,
     last_dts: Option<i64>,
     highest_pts: i64,
-    /// The latest leap in presentation time, which is at least the frame interval.
-    leap: Option<i64>,
-    /// The furthest that a picture has been behind the highest time.
-    reach: i64,
-    is_of_file: bool,
+    /// The latest forward step of the highest presentation time, which is at least the frame
+    /// interval.
+    last_step: Option<i64>,
+    /// The furthest that a frame's presentation time has been behind the highest.
+    max_lag: i64,
+    is_file: bool,
 }
 
 impl DecodeClock {
-    /// In a file, a long step forward is a picture that stands still, and no jump.
-    pub fn of_file() -> Self {
+    /// A clock for a file, where a long step forward is a still image and not a jump.
+    pub fn for_file() -> Self {
         Self {
-            is_of_file: true,
+            is_file: true,
             ..Self::default()
         }
     }
@@ -62,7 +70,7 @@ impl DecodeClock {
         self.depth = self.depth.max(depth.unwrap_or(0));
     }
 
-    /// Times the next picture, in decoding order.
+    /// Times the next video frame, in decoding order.
     pub fn next(&mut self, pts: i64) -> Times {
         let last_dts = match self.last_dts {
             None => self.start(pts),
@@ -87,21 +95,25 @@ impl DecodeClock {
     }
 
     fn is_jump(&self, pts: i64, last_dts: i64) -> bool {
-        let usual = self.leap.map_or(SECOND, |leap| leap.min(SECOND));
-        pts < last_dts - JUMP
-            || !self.is_of_file && pts - self.highest_pts > JUMP.max(LONGEST_RUN * usual)
+        let usual_step = self
+            .last_step
+            .map_or(SECOND, |last_step| last_step.min(SECOND));
+        pts < last_dts - MIN_JUMP_TICKS
+            || !self.is_file
+                && pts - self.highest_pts > MIN_JUMP_TICKS.max(MAX_B_FRAME_RUN * usual_step)
     }
 
     fn start(&mut self, pts: i64) -> i64 {
         self.depth = self.declared.unwrap_or(ASSUMED_DEPTH);
-        self.depth_until = pts + TRIAL;
+        self.depth_until = pts + PROBE_TICKS;
         self.seed(pts, 0)
     }
 
-    /// A jump may come in the middle of a group, with pictures to follow that are shown earlier.
+    /// A jump may come in the middle of a group, with video frames to follow that are shown
+    /// earlier.
     fn restart(&mut self, pts: i64, last_dts: i64) -> i64 {
         self.depth_until += pts - self.highest_pts;
-        let floor = self.seed(pts, if self.depth == 0 { 0 } else { self.reach });
+        let floor = self.seed(pts, if self.depth == 0 { 0 } else { self.max_lag });
         if pts > last_dts {
             floor.max(last_dts)
         } else {
@@ -122,13 +134,13 @@ impl DecodeClock {
     /// Adapts the depth to what the stream does.
     fn observe(&mut self, pts: i64, last_dts: i64) {
         if pts < self.highest_pts {
-            self.reach = self.reach.max(self.highest_pts - pts);
-            self.depth_until = pts + MEMORY;
+            self.max_lag = self.max_lag.max(self.highest_pts - pts);
+            self.depth_until = pts + DEPTH_HOLD_TICKS;
             if pts < last_dts && self.depth < ASSUMED_DEPTH {
                 self.depth += 1;
             }
         } else if pts > self.highest_pts {
-            self.leap = Some(pts - self.highest_pts);
+            self.last_step = Some(pts - self.highest_pts);
             self.highest_pts = pts;
             if pts >= self.depth_until {
                 self.depth = self.declared.unwrap_or(0);
@@ -157,7 +169,8 @@ mod tests {
                 between(middle, high, order);
             }
         }
-        let (mut order, mut anchor) = (vec![0], 0);
+        let mut order = vec![0];
+        let mut anchor = 0;
         for run in runs {
             order.push(anchor + run + 1);
             between(anchor, anchor + run + 1, &mut order);
@@ -248,7 +261,7 @@ mod tests {
             seconds in prop_oneof![-20_000..-3i64, 8..20_000i64],
         ) {
             let mut pts = pyramids(&[run; 40], STEP);
-            pts[at..].iter_mut().for_each(|pts| *pts += seconds * SECOND);
+            for pts in pts[at..].iter_mut() { *pts += seconds * SECOND; }
             let times = derive(Some(run.min(3) as usize), &pts);
             assert_faithful(&times[..at], &pts[..at]);
             assert_faithful(&times[at..], &pts[at..]);
@@ -262,7 +275,7 @@ mod tests {
         ) {
             let times = derive(declared, &pts);
             prop_assert!(times.iter().all(|t| t.dts <= t.pts));
-            prop_assert!(times.is_sorted_by(|a, b| a.dts < b.dts || b.pts < a.dts - JUMP));
+            prop_assert!(times.is_sorted_by(|a, b| a.dts < b.dts || b.pts < a.dts - MIN_JUMP_TICKS));
         }
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 
 use crate::{Codec, MAX_FRAME_BYTES};
 
+/// Why media could not be read or written.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -1,5 +1,5 @@
-//! What H.264 and H.265 frames say about themselves: their parameters, and where decoding can
-//! start. Nothing here decodes a picture.
+//! Reads the parameter sets and slice headers of H.264 and H.265 frames, to describe a track and to
+//! find its key frames. Nothing here decodes a picture.
 
 pub(crate) mod config;
 pub(crate) mod nal;
@@ -46,13 +46,16 @@ pub fn track_from_config(
 /// Whether decoding can start at this access unit. Some encoders never send an IDR picture, but a
 /// recovery point, or their parameter sets and an intra picture.
 pub fn is_key(track: &Track, data: &[u8]) -> bool {
-    let (codec, mut recovery_point, mut has_sets) = (track.codec, false, false);
+    let codec = track.codec;
+    let mut recovery_point = false;
+    let mut has_sets = false;
     for unit in nal::leading_units(codec, Framing::of(track), data) {
         match nal::kind(codec, unit) {
             Kind::Sei => recovery_point |= nal::has_recovery_point(codec, unit),
             Kind::Sps => has_sets = true,
             Kind::Slice => {
-                return recovery_point || has_sets && slice_type(track, data) == Some(Slice::Intra);
+                return recovery_point
+                    || has_sets && slice_type(track, data) == Some(SliceType::Intra);
             }
             Kind::KeySlice => return true,
             _ => {}
@@ -63,24 +66,29 @@ pub fn is_key(track: &Track, data: &[u8]) -> bool {
 
 /// What an H.264 slice is predicted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Slice {
+pub enum SliceType {
+    /// An I or SI slice.
     Intra,
-    Forward,
-    BothWays,
+    /// A P or SP slice.
+    Predicted,
+    /// A B slice.
+    Bidirectional,
 }
 
-/// Of the first slice. H.265 does not say without its parameter sets.
-pub fn slice_type(track: &Track, data: &[u8]) -> Option<Slice> {
+/// The type of an H.264 access unit's first slice. `None` for H.265, whose slice headers cannot be
+/// read without the parameter sets.
+pub fn slice_type(track: &Track, data: &[u8]) -> Option<SliceType> {
     let last = nal::leading_units(track.codec, Framing::of(track), data).last()?;
     let is_h264_slice = track.codec == Codec::H264 && nal::kind(track.codec, last).is_slice();
     Some(match nal::slice_type(last).filter(|_| is_h264_slice)? % 5 {
-        2 | 4 => Slice::Intra,
-        1 => Slice::BothWays,
-        _ => Slice::Forward,
+        2 | 4 => SliceType::Intra,
+        1 => SliceType::Bidirectional,
+        _ => SliceType::Predicted,
     })
 }
 
-/// Far more than any encoder's parameter sets take together, and few enough for a track's config.
+/// Maximum total size of a track's parameter sets: far more than any encoder writes, and small
+/// enough for a track's config.
 const MAX_SETS_BYTES: usize = 48 << 10;
 
 /// Follows the parameter sets of an Annex B stream.
@@ -146,11 +154,12 @@ impl AnnexBTrack {
         Ok(self.current.clone())
     }
 
-    /// Whether it holds this very parameter set.
+    /// Whether a parameter set with exactly these bytes is in use.
     pub fn has(&self, set: &[u8]) -> bool {
         self.sets.values().any(|known| known == set)
     }
 
+    /// Whether every kind of parameter set that the codec needs has been seen.
     fn is_complete(&self) -> bool {
         let has = |wanted| self.sets.keys().any(|&(kind, _)| kind == wanted);
         has(Kind::Sps) && has(Kind::Pps) && (self.codec == Codec::H264 || has(Kind::Vps))

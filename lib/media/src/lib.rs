@@ -1,4 +1,9 @@
-//! Frames, tracks, the block payload and containers. This crate knows nothing of the cluster.
+//! Frames, tracks, the block payload, containers and RTP. This crate knows nothing of the cluster,
+//! and has no async code.
+//!
+//! `aac`, `audio`, `h26x` and `video` read codec headers; nothing is decoded. `rtp` and `container`
+//! turn packets and files into [`Frame`]s, and frames back into packets and files. `dts`, `timing`
+//! and `splice` work on timestamps. `block` is the form in which frames are stored.
 
 pub mod aac;
 pub mod audio;

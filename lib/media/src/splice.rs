@@ -8,21 +8,24 @@ use std::time::Duration;
 
 use crate::{Frame, Track};
 
-/// How long the last picture before a cut is shown, if nothing says.
-pub(crate) const USUAL_FRAME_NANOS: i64 = 40_000_000;
+/// Duration in nanoseconds that is assumed for a video frame when nothing tells it.
+pub(crate) const DEFAULT_FRAME_NANOS: i64 = 40_000_000;
 
-/// Shifts timestamps so that they start at zero, and close up over gaps.
+/// Shifts timestamps so that they start at zero, and close up over gaps. Whoever writes an output
+/// owns one.
 #[derive(Debug, Default)]
 pub struct Splicer {
     /// Nanoseconds to add to each timestamp, until the next cut.
     shift: Option<i64>,
-    /// Where the output has got to, once there is any.
+    /// End time of the output so far, in nanoseconds; `None` before the first frame.
     end: Option<i64>,
-    last_picture: Option<i64>,
+    /// Output decode time of the last video frame since the cut, in nanoseconds.
+    last_video_dts: Option<i64>,
 }
 
 impl Splicer {
-    /// For a clip that is played from its beginning: its own zero says what is presented first.
+    /// A splicer for a clip that is played from its beginning. Timestamps are kept until the first
+    /// cut, so frames before zero stay hidden.
     pub fn keeping_zero() -> Self {
         Self {
             shift: Some(0),
@@ -33,10 +36,12 @@ impl Splicer {
     /// Says that the next frame's timestamps have nothing to do with the last one's.
     pub fn cut(&mut self) {
         if self.end.is_some() {
-            (self.shift, self.last_picture) = (None, None);
+            self.shift = None;
+            self.last_video_dts = None;
         }
     }
 
+    /// Moves a frame onto the output timeline.
     pub fn splice(&mut self, mut frame: Frame) -> Frame {
         let shift = *self.shift.get_or_insert_with(|| match self.end {
             Some(end) => end.saturating_sub(frame.dts_nanos()),
@@ -46,50 +51,50 @@ impl Splicer {
         frame.dts = frame.dts.saturating_add(ticks);
         frame.pts = frame.pts.saturating_add(ticks);
 
-        let mut lasts = frame.track.nanos(frame.duration.into());
+        let mut duration = frame.track.nanos(frame.duration.into());
         if frame.is_video() {
-            let since = self.last_picture.replace(frame.dts_nanos());
-            if lasts == 0 {
-                lasts = since.map_or(USUAL_FRAME_NANOS, |last| {
+            let since = self.last_video_dts.replace(frame.dts_nanos());
+            if duration == 0 {
+                duration = since.map_or(DEFAULT_FRAME_NANOS, |last| {
                     frame.dts_nanos().saturating_sub(last)
                 });
             }
         }
-        self.end = self
-            .end
-            .max(Some(frame.pts_nanos().saturating_add(lasts.max(1_000_000))));
+        self.end = self.end.max(Some(
+            frame.pts_nanos().saturating_add(duration.max(1_000_000)),
+        ));
         frame
     }
 }
 
-/// Drops the last pictures of `frames` if others that are shown before them are still to come, as
-/// when footage with B-frames is cut off between two blocks.
+/// Drops the last video frames of `frames` if others that are shown before them are still to come,
+/// as when footage with B-frames is cut off between two blocks.
 pub fn drop_dangling_pictures(frames: &mut Vec<Frame>) {
-    /// No codec lets a picture be overtaken by more.
+    /// No codec lets a video frame be overtaken by more.
     const MAX_REORDERED: usize = 16;
 
-    let pictures: Vec<_> = frames.iter().filter(|frame| frame.is_video()).collect();
-    let steps = pictures
+    let video: Vec<_> = frames.iter().filter(|frame| frame.is_video()).collect();
+    let steps = video
         .windows(2)
         .map(|pair| pair[1].dts_nanos().saturating_sub(pair[0].dts_nanos()));
     let Some(longest_step) = steps.max() else {
         return;
     };
     let has_hole = |count: usize| {
-        let mut times: Vec<_> = pictures[..count]
+        let mut times: Vec<_> = video[..count]
             .iter()
             .map(|frame| frame.pts_nanos())
             .collect();
         times.sort_unstable();
-        // Whatever is still to come is shown after the last picture is decoded.
-        let decoded = pictures[count - 1].dts_nanos();
+        // Whatever is still to come is shown after the last video frame is decoded.
+        let decoded = video[count - 1].dts_nanos();
         let mut tail = times.windows(2).filter(|pair| decoded < pair[1]);
         tail.any(|pair| pair[1].saturating_sub(pair[0]) > longest_step.saturating_mul(3) / 2)
     };
-    let mut counts = (1..=pictures.len()).rev().take(MAX_REORDERED);
+    let mut counts = (1..=video.len()).rev().take(MAX_REORDERED);
     let mut kept = counts
         .find(|&count| !has_hole(count))
-        .unwrap_or(pictures.len());
+        .unwrap_or(video.len());
     frames.retain(|frame| {
         let is_kept = !frame.is_video() || kept > 0;
         kept -= usize::from(is_kept && frame.is_video());
@@ -97,44 +102,45 @@ pub fn drop_dangling_pictures(frames: &mut Vec<Frame>) {
     });
 }
 
-/// Puts pictures on a 90 kHz clock, which is fine enough for any speed.
+/// Puts video frames on a 90 kHz clock, which is fine enough for any playback speed.
 #[derive(Debug, Default)]
 pub struct Reclock {
-    /// The last track, and its twin.
-    known: Option<(Arc<Track>, Arc<Track>)>,
+    /// The last track that was seen.
+    source: Option<Arc<Track>>,
+    /// The copy of `source` that has a 90 kHz timescale.
+    reclocked: Option<Arc<Track>>,
 }
 
 impl Reclock {
-    fn twin(&mut self, track: &Arc<Track>) -> Arc<Track> {
-        self.known.take_if(|(known, _)| known != track);
-        let twin = || {
-            (
-                track.clone(),
-                Arc::new(Track {
-                    timescale: 90_000,
-                    ..Track::clone(track)
-                }),
-            )
+    /// A copy of `track` with a 90 kHz timescale: the same `Arc` until the track changes.
+    fn reclocked_track(&mut self, track: &Arc<Track>) -> Arc<Track> {
+        if self.source.as_ref() != Some(track) {
+            self.source = Some(track.clone());
+            self.reclocked = None;
+        }
+        let reclock = || {
+            Arc::new(Track {
+                timescale: 90_000,
+                ..Track::clone(track)
+            })
         };
-        self.known.get_or_insert_with(twin).1.clone()
+        self.reclocked.get_or_insert_with(reclock).clone()
     }
 
-    /// A key picture by itself, to be shown at `time`.
+    /// Retimes a key frame to be shown by itself at `time`.
     pub fn still(&mut self, frame: Frame, time: Duration) -> Frame {
-        let track = self.twin(&frame.track);
+        let track = self.reclocked_track(&frame.track);
         let ticks = track.ticks(time.as_nanos().try_into().unwrap_or(i64::MAX));
         Frame::new(track, ticks, true, frame.data)
     }
 
-    /// A picture with the timestamps that make it play at `speed`.
+    /// Scales a video frame's timestamps so that it plays at `speed` times real time.
     pub fn at_speed(&mut self, frame: Frame, speed: f64) -> Frame {
-        let track = self.twin(&frame.track);
+        let track = self.reclocked_track(&frame.track);
         let scale = |ticks| track.ticks((frame.track.nanos(ticks) as f64 / speed) as i64);
-        let (dts, pts, duration) = (
-            scale(frame.dts),
-            scale(frame.pts),
-            scale(frame.duration.into()),
-        );
+        let dts = scale(frame.dts);
+        let pts = scale(frame.pts);
+        let duration = scale(frame.duration.into());
         Frame {
             track,
             dts,
@@ -182,11 +188,11 @@ mod tests {
     fn footage_that_is_cut_off_ends_with_a_whole_group_of_b_frames() {
         let order = [0, 4, 2, 1, 3, 8, 6, 5, 7];
         for (count, expected) in [(9, 9), (8, 5), (7, 5), (6, 5), (5, 5), (3, 1)] {
-            let picture = |(dts, &pts)| Frame {
+            let video_frame = |(dts, &pts)| Frame {
                 dts,
                 ..frame(Codec::H264, 25, pts)
             };
-            let mut frames: Vec<_> = (-2..).zip(&order[..count]).map(picture).collect();
+            let mut frames: Vec<_> = (-2..).zip(&order[..count]).map(video_frame).collect();
             drop_dangling_pictures(&mut frames);
             assert_eq!(frames.len(), expected, "of {count}");
         }

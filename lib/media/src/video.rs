@@ -1,4 +1,4 @@
-//! What pictures of any codec say about themselves: their size, and where decoding can start.
+//! Reads the size of a video frame, and whether it is a key frame, for each codec that tells.
 
 use std::sync::Arc;
 
@@ -8,20 +8,21 @@ use bytes::Bytes;
 use crate::h26x::{self, AnnexBTrack, nal};
 use crate::{Codec, Error, Track};
 
+// The byte that follows a start code.
 const MPEG2_PICTURE: u8 = 0x00;
 const MPEG2_SEQUENCE: u8 = 0xb3;
 const MPEG2_GROUP: u8 = 0xb8;
 const MPEG4_GROUP: u8 = 0xb3;
 const MPEG4_PICTURE: u8 = 0xb6;
-/// Real headers take under 200 bytes.
-const MAX_HEADERS: usize = 4096;
+/// Maximum size of the headers before a picture. Real ones take under 200 bytes.
+const MAX_HEADERS_BYTES: usize = 4096;
 
 /// Whether decoding can start at this picture, where that can be read from it.
 pub fn is_key(track: &Track, data: &[u8]) -> Option<bool> {
     let after = |wanted| {
         start_codes(data)
             .find(|&(_, code, _)| code == wanted)
-            .map(|found| found.2)
+            .map(|(_, _, rest)| rest)
     };
     match track.codec {
         Codec::H264 | Codec::H265 => Some(h26x::is_key(track, data)),
@@ -30,14 +31,17 @@ pub fn is_key(track: &Track, data: &[u8]) -> Option<bool> {
         Codec::Mpeg4 => Some(after(MPEG4_PICTURE)?.first()? >> 6 == 0),
         Codec::Vp8 => Some(data.first()? & 1 == 0),
         // Profile 3 has one more bit before the two that matter.
-        Codec::Vp9 => data
-            .first()
-            .map(|byte| byte & if byte & 0x30 == 0x30 { 0x06 } else { 0x0c } == 0),
+        Codec::Vp9 => {
+            let header = data.first()?;
+            let is_profile_3 = header & 0x30 == 0x30;
+            let mask = if is_profile_3 { 0x06 } else { 0x0c };
+            Some(header & mask == 0)
+        }
         _ => None,
     }
 }
 
-/// Where each start code is, the byte that names it, and all that follows.
+/// For each start code: its offset, the byte that names it, and all the data after that.
 fn start_codes(data: &[u8]) -> impl Iterator<Item = (usize, u8, &[u8])> {
     let mut from = 0;
     std::iter::from_fn(move || {
@@ -49,15 +53,16 @@ fn start_codes(data: &[u8]) -> impl Iterator<Item = (usize, u8, &[u8])> {
     })
 }
 
-/// What a start code means to someone who is looking for the ends of pictures.
+/// What a start code means for finding where one frame ends and the next begins.
 pub(crate) struct Boundary {
-    /// After part of a picture, it begins the next.
+    /// Whether the unit begins a new frame, if it follows picture data.
     pub opens: bool,
+    /// Whether the unit holds picture data, as opposed to a header.
     pub is_picture: bool,
 }
 
 impl Boundary {
-    /// `head` is the three bytes after a start code.
+    /// Classifies a unit by `head`, the three bytes after its start code.
     pub fn of(codec: Codec, head: &[u8]) -> Self {
         let (opens, is_picture) = match (codec, head.first()) {
             (Codec::Mpeg2, Some(&code)) => (
@@ -85,8 +90,8 @@ pub(crate) fn headers(codec: Codec, data: &[u8]) -> Option<(&[u8], (u16, u16))> 
     };
     let end = start_codes(data)
         .find(|(_, code, _)| ends.contains(code))
-        .map_or(data.len(), |found| found.0);
-    let headers = Some(&data[..end]).filter(|headers| headers.len() <= MAX_HEADERS)?;
+        .map_or(data.len(), |(offset, _, _)| offset);
+    let headers = Some(&data[..end]).filter(|headers| headers.len() <= MAX_HEADERS_BYTES)?;
     let size = start_codes(headers).find_map(|(_, code, rest)| {
         let mut bits = BitReader::endian(rest, BigEndian);
         match (codec, code) {
@@ -121,6 +126,7 @@ fn mpeg4_size(bits: &mut impl BitRead) -> std::io::Result<(u16, u16)> {
     Ok((side()?, side()?))
 }
 
+/// Width and height from a JPEG image's start-of-frame segment.
 fn jpeg_size(data: &[u8]) -> Option<(u16, u16)> {
     let mut rest = data.strip_prefix(&[0xff, 0xd8])?;
     loop {
@@ -140,14 +146,23 @@ fn jpeg_size(data: &[u8]) -> Option<(u16, u16)> {
 /// Follows a track whose parameters come with its frames: Annex B, MPEG-2, MPEG-4 or MJPEG.
 #[derive(Debug)]
 pub struct InBand {
+    /// The track as its source declared it.
     declared: Track,
     sets: AnnexBTrack,
-    /// The last that the frames gave, and that together with what was declared.
-    current: Option<(Arc<Track>, Arc<Track>)>,
+    current: Option<CurrentTrack>,
+}
+
+#[derive(Debug)]
+struct CurrentTrack {
+    /// The track as the frames last described it.
+    parsed: Arc<Track>,
+    /// `parsed`, with the declared rotation and pixel aspect ratio.
+    merged: Arc<Track>,
 }
 
 impl InBand {
-    /// Its tracks keep what only the source can say: the id, clock, rotation and shape of a pixel.
+    /// The tracks that this yields keep what only the source can say: the id, timescale, rotation
+    /// and pixel aspect ratio of `declared`.
     pub fn new(declared: Track) -> Self {
         let sets = AnnexBTrack::new(declared.id, declared.codec, declared.timescale);
         Self {
@@ -184,15 +199,21 @@ impl InBand {
             _ => None,
         };
         if let Some(found) = found
-            && self.current.as_ref().is_none_or(|(last, _)| *last != found)
+            && self
+                .current
+                .as_ref()
+                .is_none_or(|current| current.parsed != found)
         {
             let track = Arc::new(Track {
                 rotation,
                 pixel_aspect,
                 ..Track::clone(&found)
             });
-            self.current = Some((found, track));
+            self.current = Some(CurrentTrack {
+                parsed: found,
+                merged: track,
+            });
         }
-        Ok(self.current.as_ref().map(|(_, track)| track.clone()))
+        Ok(self.current.as_ref().map(|current| current.merged.clone()))
     }
 }

@@ -20,14 +20,18 @@ pub fn rtsp(input: &[u8]) -> bool {
     let Some((&mode, input)) = input.split_first() else {
         return false;
     };
-    let (mut framer, mut buffer, mut messages) = (Framer::default(), BytesMut::new(), Vec::new());
+    let mut framer = Framer::default();
+    let mut buffer = BytesMut::new();
+    let mut messages = Vec::new();
     for chunk in input.chunks(64 + 16 * usize::from(mode)) {
         buffer.extend_from_slice(chunk);
         messages.extend(std::iter::from_fn(|| framer.decode(&mut buffer).ok()?));
     }
     messages.extend(Framer::salvage(&mut buffer).map(Message::Reply));
 
-    let (mut receivers, mut assembler, mut now) = (Vec::<Receiver>::new(), Assembler::default(), 0);
+    let mut receivers = Vec::<Receiver>::new();
+    let mut assembler = Assembler::default();
+    let mut now = 0;
     for message in messages {
         match message {
             Message::Reply(reply) if receivers.is_empty() => {
@@ -52,12 +56,12 @@ pub fn rtsp(input: &[u8]) -> bool {
                 assembler = Assembler::new(receivers.iter().any(Receiver::is_video));
             }
             Message::Media { channel, data } => {
-                rtp::is_goodbye(&data);
+                rtp::is_bye(&data);
                 let Some(mut packet) = Packet::parse(data, now) else {
                     continue;
                 };
-                // The top of the source stands for how long the packet was held up.
-                now += 10_000_000 + i64::from(packet.source >> 24) * 100_000_000;
+                // The top byte of the SSRC stands for how long the packet was held up.
+                now += 10_000_000 + i64::from(packet.ssrc >> 24) * 100_000_000;
                 packet.arrival = now;
                 if let Some(receiver) = receivers.get_mut(usize::from(channel / 2)) {
                     receiver.push(packet, &mut assembler);
@@ -66,15 +70,17 @@ pub fn rtsp(input: &[u8]) -> bool {
             _ => {}
         }
     }
-    receivers
-        .iter_mut()
-        .for_each(|receiver| receiver.finish(&mut assembler));
+    for receiver in &mut receivers {
+        receiver.finish(&mut assembler);
+    }
     store_and_export(std::iter::from_fn(|| assembler.pop()).collect())
 }
 
+/// Transcripts of cameras with several codecs, made with ffmpeg.
 pub fn rtsp_seeds() -> Vec<Vec<u8>> {
     let transcript = |(number, tracks): (u8, &[&str])| {
-        let (mut sdp, mut packets) = (String::from("v=0\r\n"), Vec::new());
+        let mut sdp = String::from("v=0\r\n");
+        let mut packets = Vec::new();
         for (channel, options) in [0, 2].into_iter().zip(tracks) {
             let (media, sent) = ffmpeg::rtp(options);
             sdp += &format!("{}\r\na=control:track{channel}\r\n", media.trim_end());
@@ -88,14 +94,14 @@ pub fn rtsp_seeds() -> Vec<Vec<u8>> {
             };
             packets.extend(sent.iter().map(framed).enumerate());
         }
-        packets.sort_by_key(|packet| packet.0);
+        packets.sort_by_key(|&(index, _)| index);
         let head = format!(
             "RTSP/1.0 200 OK\r\nCSeq: 1\r\nSession: 1;timeout=60\r\nContent-Base: rtsp://host/\r\n\
              RTP-Info: url=track9;rtptime=1\r\nContent-Length: {}\r\n\r\n{sdp}",
             sdp.len()
         );
         let request = b"OPTIONS * RTSP/1.0\r\nCSeq: 2\r\n\r\n";
-        let media = packets.into_iter().flat_map(|packet| packet.1);
+        let media = packets.into_iter().flat_map(|(_, packet)| packet);
         [number]
             .into_iter()
             .chain(head.into_bytes())
@@ -119,6 +125,7 @@ pub fn rtsp_seeds() -> Vec<Vec<u8>> {
     (100..).zip(cameras).map(transcript).collect()
 }
 
+/// Takes an ONVIF reply, or an answer to a discovery probe.
 pub fn onvif(input: &[u8]) -> bool {
     let has_profiles =
         Element::parse(input).is_some_and(|reply| !onvif::profiles(&reply).is_empty());

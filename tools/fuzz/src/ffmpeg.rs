@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 pub const H264: &str = "-c:v libx264 -g 4 -bsf:v filter_units=remove_types=6";
 pub const H265: &str = "-c:v libx265 -g 4 -x265-params log-level=none:info=0";
 
-/// Returns what it prints.
+/// Runs ffmpeg on a test pattern and a tone, and returns its standard output.
 fn run(options: &str) -> Vec<u8> {
     let sources =
         "-v error -y -f lavfi -i testsrc2=s=32x32:r=25:d=0.28 -f lavfi -i sine=r=48000:d=0.1";
@@ -24,6 +24,7 @@ fn run(options: &str) -> Vec<u8> {
     output.stdout
 }
 
+/// The contents of a file that ffmpeg writes with `options`.
 pub fn file(options: &str) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     run(&format!("{options} {}", file.path().display()));

@@ -12,8 +12,8 @@ use stagger_media::splice::Splicer;
 
 use crate::ffmpeg::{self, H264, H265};
 
-/// A small file may list one sample millions of times.
-const MOST_FRAMES: usize = 300;
+/// Maximum frames read from one input. A small file may list one sample millions of times.
+const MAX_FRAMES: usize = 300;
 
 fn read(input: &[u8]) -> Vec<Frame> {
     let Ok(mut demuxer) = container::open(Cursor::new(input.to_vec())) else {
@@ -21,15 +21,17 @@ fn read(input: &[u8]) -> Vec<Frame> {
     };
     demuxer.duration();
     std::iter::from_fn(|| demuxer.next_frame().ok()?)
-        .take(MOST_FRAMES)
+        .take(MAX_FRAMES)
         .collect()
 }
 
+/// Takes a file in any container format.
 pub fn container(input: &[u8]) -> bool {
     store_and_export(read(input))
 }
 
-/// Whatever has been read must come back from a block unchanged, and be safe to write.
+/// Checks that `frames` come back from a block unchanged, and are safe to write. Returns whether
+/// there were any.
 pub fn store_and_export(frames: Vec<Frame>) -> bool {
     let block = Block {
         frames,
@@ -39,11 +41,13 @@ pub fn store_and_export(frames: Vec<Frame>) -> bool {
     export(&block)
 }
 
+/// Takes a block's payload or summary.
 pub fn block(input: &[u8]) -> bool {
     let _ = Summary::from_bytes(input);
     Block::decode(Bytes::copy_from_slice(input)).is_ok_and(|block| export(&block))
 }
 
+/// Writes a block in every output format, and returns whether it has any frames.
 fn export(block: &Block) -> bool {
     let Summary {
         head_frames,
@@ -55,16 +59,14 @@ fn export(block: &Block) -> bool {
         Movie::new(&block.frames),
         block.frames.split_at(head_frames as usize),
     );
-    drop(movie.header(None));
-    for (frames, room) in [(head, head_bytes), (rest, rest_bytes)] {
-        assert!(movie.fragment(1, frames, 1 << 40).len() <= room as usize);
+    let _ = movie.header(None);
+    for (frames, max_bytes) in [(head, head_bytes), (rest, rest_bytes)] {
+        assert!(movie.fragment(1, frames, 1 << 40).len() <= max_bytes as usize);
     }
     for frame in &block.frames {
-        drop(web_codec(&frame.track));
-        drop(
-            Sender::new(&frame.track, 1)
-                .map(|mut sender| (sender.describe(), sender.packets(frame, frame.pts_nanos()))),
-        );
+        let _ = web_codec(&frame.track);
+        let _ = Sender::new(&frame.track, 1)
+            .map(|mut sender| (sender.describe(), sender.packets(frame, frame.pts_nanos())));
     }
     let mut splicer = Splicer::keeping_zero();
     let frames: Vec<_> = block
@@ -75,12 +77,10 @@ fn export(block: &Block) -> bool {
     for format in [Format::Mp4, Format::Matroska, Format::Ts] {
         // A fixed size, because a damaged timestamp can ask for hours of silence.
         let mut muxer = container::create(format, Cursor::new(vec![0; 1 << 16].into_boxed_slice()));
-        drop(
-            frames
-                .iter()
-                .try_for_each(|frame| muxer.write(frame))
-                .and_then(|()| muxer.finish()),
-        );
+        let _ = frames
+            .iter()
+            .try_for_each(|frame| muxer.write(frame))
+            .and_then(|()| muxer.finish());
     }
     !frames.is_empty()
 }

@@ -6,10 +6,12 @@ mod ffmpeg;
 mod footage;
 mod typed;
 
+/// A parser to fuzz.
 #[derive(Clone, Copy)]
 pub struct Target {
+    /// The name by which `scripts/fuzz` selects the target.
     pub name: &'static str,
-    /// Returns whether anything could be read.
+    /// Runs the parser on one input, and returns whether anything could be read.
     pub run: fn(&[u8]) -> bool,
     /// Good inputs to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
@@ -81,7 +83,8 @@ mod tests {
     #[test]
     fn no_damage_panics_a_parser() {
         for Target { name, run, seeds } in TARGETS {
-            let (seeds, mut readable) = (seeds(), 0);
+            let seeds = seeds();
+            let mut readable = 0;
             for (number, good) in seeds.iter().enumerate() {
                 assert!(
                     run(good),

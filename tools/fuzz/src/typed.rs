@@ -7,6 +7,8 @@ use stagger_model::types::parse::{TypedTime, parse_time, show_time};
 use stagger_model::types::units::{parse_duration, parse_size, show_duration, show_size};
 use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
 
+/// Takes a text as a time, a name, a quantity and a URL, and checks that times and names survive a
+/// round trip.
 pub fn typed(input: &[u8]) -> bool {
     let text = &*String::from_utf8_lossy(input);
     let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();

@@ -1,8 +1,9 @@
-//! WS-Discovery: one question to all on the local network. Those who answer are only listed.
+//! WS-Discovery: multicasts a probe on the local network, and lists the cameras that answer.
+//! Nothing connects to them.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -16,24 +17,28 @@ use super::soap::ENVELOPE;
 use super::xml::Element;
 use crate::error::excerpt;
 
-const GROUP: (Ipv4Addr, u16) = (Ipv4Addr::new(239, 255, 255, 250), 3702);
+const MULTICAST_ADDRESS: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 255, 255, 250), 3702);
 const DISCOVERY: &str = "http://schemas.xmlsoap.org/ws/2005/04/discovery";
-/// Datagrams get lost, so the question is asked this often, and each has this long.
-const ROUNDS: (u32, Duration) = (3, Duration::from_secs(1));
+/// How many times the probe is sent, as datagrams get lost.
+const PROBE_ROUNDS: u32 = 3;
+/// How long answers to each probe are collected.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_DEVICES: usize = 4096;
 
-/// What it does not say is empty.
+/// A camera that answered a probe. Text that it did not give is empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
+    /// The address that the answer came from, with the port of the ONVIF service.
     pub address: SocketAddr,
-    /// Of its ONVIF service.
+    /// Path of the camera's ONVIF device service.
     pub path: String,
     pub name: String,
     pub model: String,
 }
 
 impl Device {
-    /// From an answer that came from `sender`, which is a better guide than what that calls itself.
+    /// Parses an answer to a probe. `None` unless it is from a camera. The address of its `sender`
+    /// is a better guide than the one that the camera names.
     pub fn read(answer: &[u8], sender: IpAddr) -> Option<Self> {
         let envelope = Element::parse(answer)?;
         let found = envelope.find(&["ProbeMatch"])?;
@@ -70,26 +75,32 @@ impl Device {
     }
 }
 
-/// Asks on the named interface, or on all that have an IPv4 address.
+/// Lists the cameras that answer on `interface`, given by name or address, or on all that have an
+/// IPv4 address. Fails only if no interface could be probed.
 pub async fn discover(interface: Option<&str>) -> io::Result<Vec<Device>> {
-    let mut own = Vec::new();
+    let mut local = Vec::new();
     for found in if_addrs::get_if_addrs()? {
         if let IpAddr::V4(address) = found.ip() {
-            own.push((found.name, address));
+            local.push((found.name, address));
         }
     }
-    let chosen = own.iter().filter(|(name, address)| {
+    let chosen = local.iter().filter(|(name, address)| {
         interface.is_none_or(|wanted| wanted == name || wanted == address.to_string())
     });
-    let (mut devices, mut failure, mut has_asked) = (BTreeMap::new(), None, false);
-    for outcome in join_all(chosen.map(|&(_, address)| ask(address))).await {
-        has_asked |= outcome.is_ok();
-        outcome.map_or_else(|error| failure = Some(error), |found| devices.extend(found));
+    let mut devices = BTreeMap::new();
+    let mut failure = None;
+    let mut has_probed = false;
+    for outcome in join_all(chosen.map(|&(_, address)| probe_from(address))).await {
+        has_probed |= outcome.is_ok();
+        match outcome {
+            Ok(found) => devices.extend(found),
+            Err(error) => failure = Some(error),
+        }
     }
-    if has_asked {
+    if has_probed {
         return Ok(devices.into_values().collect());
     }
-    let names: Vec<_> = own.into_iter().map(|(name, _)| name).collect();
+    let names: Vec<_> = local.into_iter().map(|(name, _)| name).collect();
     Err(failure.unwrap_or_else(|| {
         io::Error::other(format!(
             "no such interface has an IPv4 address; these do: {}",
@@ -98,16 +109,20 @@ pub async fn discover(interface: Option<&str>) -> io::Result<Vec<Device>> {
     }))
 }
 
-async fn ask(own: Ipv4Addr) -> io::Result<BTreeMap<SocketAddr, Device>> {
-    let socket = UdpSocket::bind((own, 0)).await?;
-    SockRef::from(&socket).set_multicast_if_v4(&own)?;
-    let (mut devices, mut buffer) = (BTreeMap::new(), vec![0; 1 << 16]);
-    for _ in 0..ROUNDS.0 {
+/// Probes from the interface that has the address `local`.
+async fn probe_from(local: Ipv4Addr) -> io::Result<BTreeMap<SocketAddr, Device>> {
+    let socket = UdpSocket::bind((local, 0)).await?;
+    SockRef::from(&socket).set_multicast_if_v4(&local)?;
+    let mut devices = BTreeMap::new();
+    let mut buffer = vec![0; 1 << 16];
+    for _ in 0..PROBE_ROUNDS {
         // Older cameras know only the first type, and some newer ones only the second.
         for kind in ["n:NetworkVideoTransmitter", "t:Device"] {
-            socket.send_to(probe(kind).as_bytes(), GROUP).await?;
+            socket
+                .send_to(probe_message(kind).as_bytes(), MULTICAST_ADDRESS)
+                .await?;
         }
-        let end = Instant::now() + ROUNDS.1;
+        let end = Instant::now() + PROBE_TIMEOUT;
         while let Ok(received) = timeout_at(end, socket.recv_from(&mut buffer)).await
             && Instant::now() < end
         {
@@ -120,7 +135,8 @@ async fn ask(own: Ipv4Addr) -> io::Result<BTreeMap<SocketAddr, Device>> {
     Ok(devices)
 }
 
-fn probe(kind: &str) -> String {
+/// The SOAP message that asks for devices of the type `kind`.
+fn probe_message(kind: &str) -> String {
     let id = hex::encode(super::soap::nonce());
     let id = [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-");
     format!(

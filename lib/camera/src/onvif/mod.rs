@@ -1,4 +1,5 @@
-//! ONVIF: finds cameras on the local network, asks one for its streams, and turns it.
+//! ONVIF: finds cameras on the local network, asks one for its streams, and pans, tilts and zooms
+//! it.
 
 mod discovery;
 mod ptz;
@@ -13,49 +14,53 @@ use crate::camera_url::Scheme;
 use crate::error::excerpt;
 use crate::{CameraError, CameraUrl};
 
-/// Of a camera's device service.
+/// The usual path of a camera's device service.
 pub const USUAL_PATH: &str = "/onvif/device_service";
 const DEVICE: &str = "http://www.onvif.org/ver10/device/wsdl";
-/// Only the second can describe H.265.
-const MEDIA: [&str; 2] = [
-    "http://www.onvif.org/ver10/media/wsdl",
-    "http://www.onvif.org/ver20/media/wsdl",
-];
+const MEDIA_V1: &str = "http://www.onvif.org/ver10/media/wsdl";
+/// Only this version of the media service can describe H.265.
+const MEDIA_V2: &str = "http://www.onvif.org/ver20/media/wsdl";
 const SCHEMA: &str = "http://www.onvif.org/ver10/schema";
-/// A recorder of 64 channels has three for each.
+/// Maximum number of profiles that are read. A recorder of 64 channels has three for each.
 const MAX_PROFILES: usize = 256;
 
 /// One of a camera's streams. What the camera does not say is empty or 0.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Profile {
+    /// The camera's id for the profile.
     pub token: String,
     pub name: String,
+    /// The video encoding, as the camera names it.
     pub codec: String,
     pub width: u32,
     pub height: u32,
     pub frames_per_second: f64,
-    pub can_turn: bool,
+    /// Whether the profile has a configuration for pan, tilt and zoom.
+    pub has_ptz: bool,
 }
 
-/// Each stream with its RTSP URL, in the camera's order.
+/// Asks a camera for its streams, each with its RTSP URL, in the camera's order. A profile whose
+/// URL the camera refuses is left out.
 pub async fn streams(address: &CameraUrl) -> Result<Vec<(Profile, CameraUrl)>, CameraError> {
     let (mut media, profiles) = Media::open(address).await?;
-    let (mut streams, mut refusal) = (Vec::new(), CameraError::NoSuchProfile);
+    let mut streams = Vec::new();
+    let mut last_error = CameraError::NoSuchProfile;
     for profile in profiles {
         match media.url_of(&profile).await {
             Ok(url) => streams.push((profile, url)),
-            Err(error @ CameraError::OnvifFault(_)) => refusal = error,
+            Err(error @ CameraError::OnvifFault(_)) => last_error = error,
             Err(error) => return Err(error),
         }
     }
     if streams.is_empty() {
-        Err(refusal)
+        Err(last_error)
     } else {
         Ok(streams)
     }
 }
 
-/// The RTSP URL that `url` stands for: for `onvif://`, that of its `?profile=`, or of the largest.
+/// The RTSP URL that `url` stands for. For `onvif://`, the camera is asked for the stream that
+/// `?profile=` names, or else for its largest.
 pub(crate) async fn resolve(url: &CameraUrl) -> Result<CameraUrl, CameraError> {
     if url.scheme() != Scheme::Onvif {
         return Ok(url.clone());
@@ -82,16 +87,19 @@ pub(crate) async fn resolve(url: &CameraUrl) -> Result<CameraUrl, CameraError> {
 /// A camera's media service.
 struct Media {
     soap: Soap,
+    /// [`MEDIA_V1`] or [`MEDIA_V2`].
     namespace: &'static str,
     path: String,
 }
 
 impl Media {
+    /// Finds the newest version of the media service that lists any profiles, and returns those
+    /// too.
     async fn open(address: &CameraUrl) -> Result<(Self, Vec<Profile>), CameraError> {
         let device = device_path(address);
         let mut soap = Soap::open(address, device).await?;
         let mut services = Vec::new();
-        let listed = optional(
+        let service_list = optional(
             soap.call(
                 device,
                 DEVICE,
@@ -100,19 +108,17 @@ impl Media {
             )
             .await,
         )?;
-        for namespace in MEDIA.into_iter().rev() {
-            let service = listed
+        for namespace in [MEDIA_V2, MEDIA_V1] {
+            let service = service_list
                 .all("Service")
                 .into_iter()
                 .find(|service| service.text_of(&["Namespace"]) == namespace);
-            services.extend(
-                service
-                    .and_then(|service| path_of(service.text_of(&["XAddr"])))
-                    .map(|path| (namespace, path)),
-            );
+            if let Some(path) = service.and_then(|service| path_of(service.text_of(&["XAddr"]))) {
+                services.push((namespace, path));
+            }
         }
         if services.is_empty() {
-            let able = optional(
+            let capabilities = optional(
                 soap.call(
                     device,
                     DEVICE,
@@ -122,22 +128,19 @@ impl Media {
                 .await,
             )?;
             services.push((
-                MEDIA[0],
-                path_of(able.text_of(&["Media", "XAddr"])).unwrap_or(device.into()),
+                MEDIA_V1,
+                path_of(capabilities.text_of(&["Media", "XAddr"])).unwrap_or(device.into()),
             ));
         }
-        let mut refusal = CameraError::NoSuchProfile;
+        let mut last_error = CameraError::NoSuchProfile;
         for (namespace, path) in services {
-            let wanted = if namespace == MEDIA[0] {
+            let wanted = if namespace == MEDIA_V1 {
                 ""
             } else {
                 "<Type>VideoEncoder</Type><Type>PTZ</Type>"
             };
-            match soap
-                .call(&path, namespace, "GetProfiles", wanted)
-                .await
-                .map(|reply| profiles(&reply))
-            {
+            let reply = soap.call(&path, namespace, "GetProfiles", wanted).await;
+            match reply.map(|reply| profiles(&reply)) {
                 Ok(profiles) if profiles.is_empty() => {}
                 Ok(profiles) => {
                     return Ok((
@@ -149,19 +152,21 @@ impl Media {
                         profiles,
                     ));
                 }
-                Err(error) => refusal = error,
+                Err(error) => last_error = error,
             }
         }
-        Err(refusal)
+        Err(last_error)
     }
 
+    /// Asks the camera for the RTSP URL of a profile.
     async fn url_of(&mut self, profile: &Profile) -> Result<CameraUrl, CameraError> {
-        let setup = match self.namespace == MEDIA[0] {
-            true => format!(
+        let setup = if self.namespace == MEDIA_V1 {
+            format!(
                 "<StreamSetup><Stream xmlns=\"{SCHEMA}\">RTP-Unicast</Stream>\
                  <Transport xmlns=\"{SCHEMA}\"><Protocol>RTSP</Protocol></Transport></StreamSetup>"
-            ),
-            false => "<Protocol>RTSP</Protocol>".into(),
+            )
+        } else {
+            "<Protocol>RTSP</Protocol>".into()
         };
         let request = format!(
             "{setup}<ProfileToken>{}</ProfileToken>",
@@ -178,13 +183,14 @@ impl Media {
     }
 }
 
+/// The path of the device service: the URL's own, or else the usual one.
 fn device_path(address: &CameraUrl) -> &str {
     Some(address.location().path())
         .filter(|path| path.len() > 1)
         .unwrap_or(USUAL_PATH)
 }
 
-/// For a request that a camera need not know.
+/// Turns a refusal into an empty reply, for a request that a camera need not support.
 fn optional(reply: Result<Element, CameraError>) -> Result<Element, CameraError> {
     match reply {
         Err(CameraError::OnvifFault(_) | CameraError::NotOnvif) => Ok(Element::default()),
@@ -192,7 +198,8 @@ fn optional(reply: Result<Element, CameraError>) -> Result<Element, CameraError>
     }
 }
 
-/// Requests go only to the address that the user gave, whatever the camera calls itself.
+/// The path in a service's URL. Requests go only to the host that the user gave, whatever the
+/// camera calls itself.
 fn path_of(service: &str) -> Option<String> {
     Some(
         url::Url::parse(service.split_whitespace().next()?)
@@ -202,7 +209,7 @@ fn path_of(service: &str) -> Option<String> {
     )
 }
 
-/// Those of a reply to `GetProfiles`, in either version.
+/// The profiles in a reply to `GetProfiles`, in either version of the media service.
 pub fn profiles(reply: &Element) -> Vec<Profile> {
     let profile = |element: &Element| {
         let encoder = element
@@ -214,7 +221,7 @@ pub fn profiles(reply: &Element) -> Vec<Profile> {
                 .token
                 .clone()
                 .filter(|token| !token.contains(char::is_control))?,
-            can_turn: element
+            has_ptz: element
                 .find(&["PTZConfiguration"])
                 .or(element.find(&["PTZ"]))
                 .is_some(),

@@ -8,16 +8,21 @@ use crate::{CameraError, CameraUrl};
 const PTZ: &str = "http://www.onvif.org/ver20/ptz/wsdl";
 const SPACES: &str = "http://www.onvif.org/ver10/tptz";
 
+/// A client for one camera's pan, tilt and zoom (PTZ) service. Its caller owns it. It keeps no
+/// connection open, so a failed request affects no other.
 pub struct Mount {
     soap: Soap,
+    /// Path of the PTZ service.
     path: String,
+    /// Token of the profile that requests name, escaped for XML.
     profile: String,
 }
 
 impl Mount {
+    /// Finds the camera's PTZ service. Fails if it has none.
     pub async fn open(address: &CameraUrl) -> Result<Self, CameraError> {
         let (Media { mut soap, .. }, profiles) = Media::open(address).await?;
-        let able = optional(
+        let capabilities = optional(
             soap.call(
                 device_path(address),
                 DEVICE,
@@ -26,11 +31,11 @@ impl Mount {
             )
             .await,
         )?;
-        let path = path_of(able.text_of(&["PTZ", "XAddr"]));
+        let path = path_of(capabilities.text_of(&["PTZ", "XAddr"]));
         let path = path.ok_or(CameraError::OnvifFault("it cannot pan or tilt".into()))?;
         let profile = profiles
             .iter()
-            .find(|profile| profile.can_turn)
+            .find(|profile| profile.has_ptz)
             .or(profiles.first());
         Ok(Self {
             soap,
@@ -39,6 +44,7 @@ impl Mount {
         })
     }
 
+    /// Moves to an absolute position. Pan and tilt run from -1 to 1, and zoom from 0 to 1.
     pub async fn turn_to(&mut self, [pan, tilt, zoom]: [f64; 3]) -> Result<(), CameraError> {
         let request = format!(
             "<ProfileToken>{}</ProfileToken><Position>\
@@ -48,7 +54,7 @@ impl Mount {
         );
         self.soap
             .call(&self.path, PTZ, "AbsoluteMove", &request)
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 }

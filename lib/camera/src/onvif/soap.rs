@@ -1,4 +1,7 @@
-//! Calls to one camera: SOAP over HTTP, with a WS-Security login or HTTP's own.
+//! Calls to one camera: SOAP over HTTP, with WS-Security or HTTP authentication.
+//!
+//! A media or PTZ client owns its [`Soap`]. Each call has a connection of its own and a timeout. A
+//! refusal is retried with the camera's challenge and with the other reading of the credentials.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -16,44 +19,53 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::xml::{Element, escape};
 use super::{DEVICE, optional};
-use crate::camera_url::Login;
+use crate::camera_url::Credentials;
 use crate::error::excerpt;
-use crate::net::{ANSWER_TIME, authenticator, connect};
+use crate::net::{REQUEST_TIMEOUT, authenticator, connect};
 use crate::{CameraError, CameraUrl};
 
 pub const ENVELOPE: &str = "http://www.w3.org/2003/05/soap-envelope";
 const SECURITY: &str = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss";
 const MAX_REPLY_BYTES: usize = 2 << 20;
-const PORT: u16 = 80;
+const DEFAULT_PORT: u16 = 80;
 
+/// A SOAP client for one camera.
 pub struct Soap {
     pub address: CameraUrl,
-    /// The reading of the login that is being tried, and another.
-    logins: (Option<Login>, Option<Login>),
+    /// The reading of the URL's credentials that is being tried.
+    credentials: Option<Credentials>,
+    /// The reading to try if the camera refuses `credentials`.
+    fallback: Option<Credentials>,
+    /// Answers the camera's HTTP challenge, once it has sent one.
     authenticator: Option<PasswordClient>,
-    /// How far the camera's clock is ahead. It refuses a login that is not dated by that.
+    /// How far the camera's clock is ahead of ours. It refuses a token that is not dated by its own
+    /// clock.
     skew: SignedDuration,
 }
 
 impl Soap {
+    /// Makes a client, and reads the camera's clock from the device service at `path`.
     pub async fn open(address: &CameraUrl, path: &str) -> Result<Self, CameraError> {
         let mut soap = Self {
             address: address.clone(),
-            logins: (None, None),
+            credentials: None,
+            fallback: None,
             authenticator: None,
             skew: SignedDuration::ZERO,
         };
         let clock = match soap.call(path, DEVICE, "GetSystemDateAndTime", "").await {
-            Err(CameraError::LoginNeeded) => Element::default(),
+            Err(CameraError::CredentialsNeeded) => Element::default(),
             reply => optional(reply)?,
         };
-        soap.skew = time_in(&clock).map_or(SignedDuration::ZERO, |time| {
+        soap.skew = camera_time(&clock).map_or(SignedDuration::ZERO, |time| {
             time.duration_since(Timestamp::now())
         });
-        soap.logins = address.logins();
+        (soap.credentials, soap.fallback) = address.credential_candidates();
         Ok(soap)
     }
 
+    /// Calls `action` of the service at `path`, with `arguments` as XML. Returns the reply's
+    /// envelope.
     pub async fn call(
         &mut self,
         path: &str,
@@ -61,7 +73,7 @@ impl Soap {
         action: &str,
         arguments: &str,
     ) -> Result<Element, CameraError> {
-        let mut is_fresh = false;
+        let mut has_retried = false;
         loop {
             let body =
                 format!("<s:Body><{action} xmlns=\"{namespace}\">{arguments}</{action}></s:Body>");
@@ -70,8 +82,8 @@ impl Soap {
                 self.header()
             );
             let action = format!("{namespace}/{action}");
-            let reply = timeout(ANSWER_TIME, self.post(path, &action, envelope)).await;
-            let reply = reply.unwrap_or(Err(CameraError::NoAnswer(ANSWER_TIME)))?;
+            let reply = timeout(REQUEST_TIMEOUT, self.post(path, &action, envelope)).await;
+            let reply = reply.unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))?;
             let is_denied = reply.status() == StatusCode::UNAUTHORIZED;
             match Element::parse(reply.body()).filter(|envelope| envelope.find(&["Body"]).is_some())
             {
@@ -82,14 +94,14 @@ impl Soap {
                 None => return Err(CameraError::NotOnvif),
                 Some(envelope) => match envelope.find(&["Fault"]) {
                     None => return Ok(envelope),
-                    Some(fault) if is_about_login(fault) => {}
+                    Some(fault) if is_auth_fault(fault) => {}
                     Some(fault) => {
                         return Err(CameraError::OnvifFault(excerpt(fault.text_of(&["Text"]))));
                     }
                 },
             }
-            if self.logins.0.is_none() {
-                return Err(CameraError::LoginNeeded);
+            if self.credentials.is_none() {
+                return Err(CameraError::CredentialsNeeded);
             }
             let challenges = reply
                 .headers()
@@ -97,15 +109,16 @@ impl Soap {
                 .iter()
                 .filter_map(|value| value.to_str().ok());
             self.authenticator = authenticator(challenges);
-            if std::mem::replace(&mut is_fresh, true) || self.authenticator.is_none() {
-                self.logins.0 = Some(self.logins.1.take().ok_or(CameraError::WrongPassword)?);
+            if std::mem::replace(&mut has_retried, true) || self.authenticator.is_none() {
+                self.credentials = Some(self.fallback.take().ok_or(CameraError::WrongPassword)?);
             }
         }
     }
 
-    /// A `UsernameToken`, which proves the password without showing it.
+    /// The SOAP header with a `UsernameToken`, which proves the password without showing it. Empty
+    /// if there are no credentials.
     fn header(&self) -> String {
-        let Some(Login { username, password }) = &self.logins.0 else {
+        let Some(Credentials { username, password }) = &self.credentials else {
             return String::new();
         };
         let nonce = nonce();
@@ -113,26 +126,25 @@ impl Soap {
             "{:.0}",
             Timestamp::now().checked_add(self.skew).unwrap_or_default()
         );
-        let proof = digest(
+        let password_digest = digest(
             &SHA1_FOR_LEGACY_USE_ONLY,
             &[&nonce, created.as_bytes(), password.as_bytes()].concat(),
         );
-        let (username, proof, nonce) = (
-            escape(username),
-            STANDARD.encode(proof),
-            STANDARD.encode(nonce),
-        );
+        let username = escape(username);
+        let password_digest = STANDARD.encode(password_digest);
+        let nonce = STANDARD.encode(nonce);
         format!(
             "<s:Header><Security xmlns=\"{SECURITY}-wssecurity-secext-1.0.xsd\"><UsernameToken>\
              <Username>{username}</Username>\
-             <Password Type=\"{SECURITY}-username-token-profile-1.0#PasswordDigest\">{proof}</Password>\
+             <Password Type=\"{SECURITY}-username-token-profile-1.0#PasswordDigest\">{password_digest}</Password>\
              <Nonce EncodingType=\"{SECURITY}-soap-message-security-1.0#Base64Binary\">{nonce}</Nonce>\
              <Created xmlns=\"{SECURITY}-wssecurity-utility-1.0.xsd\">{created}</Created>\
              </UsernameToken></Security></s:Header>"
         )
     }
 
-    /// Each on a connection of its own, as cameras do not keep them open reliably.
+    /// Sends one request on a connection of its own, as cameras do not keep connections open
+    /// reliably.
     async fn post(
         &mut self,
         path: &str,
@@ -152,10 +164,10 @@ impl Soap {
                 format!("application/soap+xml; charset=utf-8; action=\"{action}\""),
             )
             .header(CONNECTION, "close");
-        if let (Some(authenticator), Some(Login { username, password })) =
-            (&mut self.authenticator, &self.logins.0)
+        if let (Some(authenticator), Some(Credentials { username, password })) =
+            (&mut self.authenticator, &self.credentials)
         {
-            let asked = PasswordParams {
+            let parameters = PasswordParams {
                 username,
                 password,
                 uri: path,
@@ -165,14 +177,14 @@ impl Soap {
             request = request.header(
                 AUTHORIZATION,
                 authenticator
-                    .respond(&asked)
-                    .map_err(|_| CameraError::UnsupportedLogin)?,
+                    .respond(&parameters)
+                    .map_err(|_| CameraError::UnsupportedAuth)?,
             );
         }
         let request = request
             .body(Full::new(Bytes::from(envelope)))
             .map_err(|_| CameraError::NotOnvif)?;
-        let socket = TokioIo::new(connect(&self.address, PORT).await?);
+        let socket = TokioIo::new(connect(&self.address, DEFAULT_PORT).await?);
         let exchange = async {
             let mut builder = hyper::client::conn::http1::Builder::new();
             builder
@@ -181,20 +193,15 @@ impl Soap {
             let (mut sender, connection) = builder.handshake(socket).await.ok()?;
             let _driver = AbortOnDropHandle::new(tokio::spawn(connection));
             let (head, body) = sender.send_request(request).await.ok()?.into_parts();
-            Some(Response::from_parts(
-                head,
-                Limited::new(body, MAX_REPLY_BYTES)
-                    .collect()
-                    .await
-                    .ok()?
-                    .to_bytes(),
-            ))
+            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await.ok()?;
+            Some(Response::from_parts(head, body.to_bytes()))
         };
         exchange.await.ok_or(CameraError::NotOnvif)
     }
 }
 
-fn is_about_login(fault: &Element) -> bool {
+/// Whether a SOAP fault is about authentication. Cameras word that in many ways.
+fn is_auth_fault(fault: &Element) -> bool {
     let words = fault
         .all("Value")
         .into_iter()
@@ -205,7 +212,8 @@ fn is_about_login(fault: &Element) -> bool {
         .any(|text| text.contains("authoriz") || text.contains("authenticat"))
 }
 
-fn time_in(reply: &Element) -> Option<Timestamp> {
+/// The UTC time in a reply to `GetSystemDateAndTime`.
+fn camera_time(reply: &Element) -> Option<Timestamp> {
     let [year, month, day, hour, minute, second] =
         ["Year", "Month", "Day", "Hour", "Minute", "Second"]
             .map(|name| reply.text_of(&["UTCDateTime", name]));

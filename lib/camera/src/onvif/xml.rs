@@ -8,24 +8,29 @@ use quick_xml::events::{BytesStart, Event};
 const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 50_000;
 
+/// An XML element, with its text and its children.
 #[derive(Debug, Default)]
 pub struct Element {
+    /// The local name, without a namespace prefix.
     name: String,
-    /// The one attribute that is needed.
+    /// The `token` attribute, which is the only one that is needed.
     pub token: Option<String>,
     text: String,
     children: Vec<Self>,
 }
 
 impl Element {
-    /// `None` unless it is whole, and within the limits.
+    /// Parses a document into its root element. `None` unless it is complete, and within the limits
+    /// on depth and size.
     pub fn parse(document: &[u8]) -> Option<Self> {
         let text = String::from_utf8_lossy(document);
         let mut reader = Reader::from_str(&text);
         let config = reader.config_mut();
         // Cameras leave the `&` of a URL as it is.
-        (config.expand_empty_elements, config.allow_dangling_amp) = (true, true);
-        let (mut open, mut count) = (Vec::<Self>::new(), 0);
+        config.expand_empty_elements = true;
+        config.allow_dangling_amp = true;
+        let mut open = Vec::<Self>::new();
+        let mut count = 0;
         loop {
             let more = match reader.read_event().ok()? {
                 Event::Start(start) if open.len() < MAX_DEPTH && count < MAX_ELEMENTS => {
@@ -47,9 +52,9 @@ impl Element {
                 Event::Start(_) | Event::Eof => return None,
                 _ => continue,
             };
-            open.last_mut()
-                .into_iter()
-                .for_each(|element| element.text += &more);
+            if let Some(element) = open.last_mut() {
+                element.text += &more;
+            }
         }
     }
 
@@ -81,13 +86,13 @@ impl Element {
             .collect()
     }
 
-    /// The first at the end of a path of names, each at any depth below the last.
+    /// The first element at the end of a path of names, each at any depth below the last.
     pub fn find(&self, path: &[&str]) -> Option<&Self> {
         path.iter()
             .try_fold(self, |parent, name| parent.all(name).first().copied())
     }
 
-    /// Empty if there is no such element.
+    /// The trimmed text of the element that [`Self::find`] gives; empty if there is none.
     pub fn text_of(&self, path: &[&str]) -> &str {
         self.find(path).map_or("", |element| element.text.trim())
     }

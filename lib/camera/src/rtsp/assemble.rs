@@ -1,5 +1,8 @@
-//! Puts a camera's pictures and sound on one timeline that starts at the first key frame. Arrival
-//! times are arguments, in nanoseconds from any fixed moment.
+//! Puts a camera's video frames and audio on one timeline that starts at the first key frame.
+//! Arrival times are arguments, in nanoseconds from any fixed moment.
+//!
+//! The connection owns the [`Assembler`]. It does no IO and cannot fail: frames that cannot be
+//! placed are dropped.
 
 use std::collections::VecDeque;
 
@@ -8,35 +11,43 @@ use stagger_media::dts::{DecodeClock, SECOND, Times};
 use stagger_media::timing::drift::{Drift, Smoother};
 use stagger_media::timing::lip_sync::LipSync;
 
-/// Packets of sound that wait for the first key frame. Beyond this the oldest is dropped.
-const EARLY_SOUND: usize = 128;
-/// Leading pictures are this close to their key frame; one that is further back is a jump.
-const LEADING_TIME: i64 = 16 * SECOND;
-const MAX_LEADING_PICTURES: u8 = 16;
-/// Years beyond any real connection, and far from overflow.
+/// How many audio packets wait for the first key frame. Beyond this the oldest is dropped.
+const MAX_EARLY_AUDIO: usize = 128;
+/// Leading frames, which follow a key frame but are shown before it, are this close to it. A frame
+/// that is further back is a jump.
+const MAX_LEADING_TICKS: i64 = 16 * SECOND;
+const MAX_LEADING_FRAMES: u8 = 16;
+/// Limit on a timestamp's size: years beyond any real connection, and far from overflow.
 const MAX_TICKS: i64 = 1 << 50;
 
+/// Joins the frames of a connection's video and audio tracks into one stream.
 #[derive(Default)]
 pub struct Assembler {
     has_video: bool,
     clock: DecodeClock,
+    /// Whether the camera stamped its first video frame 0; `None` before that frame.
     video_began_at_zero: Option<bool>,
+    /// `None` until the first key frame.
     timeline: Option<Timeline>,
-    /// The first time of a source that has only sound.
-    sound_origin: Option<i64>,
+    /// The first timestamp of a source that has only audio, in nanoseconds.
+    audio_origin: Option<i64>,
     smoother: Smoother,
-    /// With the camera's own times, and when each arrived.
-    early_sound: VecDeque<(Frame, i64)>,
+    /// Audio that came before the first key frame, with the camera's times, and when each packet
+    /// arrived.
+    early_audio: VecDeque<(Frame, i64)>,
+    /// Whether anything was lost since the last [`Self::take_loss`].
     has_lost: bool,
-    has_lost_sound: bool,
-    /// What one packet gave or let go, as the connection empties this before it reads on.
+    /// Whether audio was lost since the last audio packet.
+    has_lost_audio: bool,
+    /// Frames to hand out. It stays short, as the connection empties it before it reads on.
     ready: VecDeque<Frame>,
 }
 
+/// What is known once the first key frame has come.
 struct Timeline {
-    /// The camera's time for the first key frame.
+    /// The camera's time for the first key frame, in 90 kHz ticks.
     origin: i64,
-    /// How many more pictures may be leading ones.
+    /// How many more frames may be dropped as leading frames.
     leading: u8,
     sync: LipSync,
     drift: Drift,
@@ -50,14 +61,16 @@ impl Assembler {
         }
     }
 
+    /// The next frame that is ready, of either track.
     pub fn pop(&mut self) -> Option<Frame> {
         self.ready.pop_front()
     }
 
-    /// What is lost before the first frame was never going to be recorded.
+    /// Notes that packets were lost. Loss before the first frame is not reported, as it was never
+    /// going to be recorded.
     pub fn note_loss(&mut self, is_video: bool) {
-        self.has_lost |= self.timeline.is_some() || self.sound_origin.is_some();
-        self.has_lost_sound |= !is_video;
+        self.has_lost |= self.timeline.is_some() || self.audio_origin.is_some();
+        self.has_lost_audio |= !is_video;
     }
 
     /// Whether anything has been lost since the last call.
@@ -65,21 +78,24 @@ impl Assembler {
         std::mem::take(&mut self.has_lost)
     }
 
-    /// Takes a picture whose `pts` is the camera's own, of a stream that reorders to `depth`.
-    pub fn picture(&mut self, frame: Frame, depth: Option<usize>, arrival: i64) {
-        let (own, track) = (frame.pts.clamp(-MAX_TICKS, MAX_TICKS), &frame.track);
-        let began_at_zero = *self.video_began_at_zero.get_or_insert(own == 0);
+    /// Takes a video frame whose `pts` is the camera's own. `depth` is the stream's reorder depth,
+    /// if it is known.
+    pub fn push_video(&mut self, frame: Frame, depth: Option<usize>, arrival: i64) {
+        let camera_time = frame.pts.clamp(-MAX_TICKS, MAX_TICKS);
+        let track = &frame.track;
+        let began_at_zero = *self.video_began_at_zero.get_or_insert(camera_time == 0);
         let timeline = match &mut self.timeline {
             None if !frame.key => return,
             None => self.timeline.insert(Timeline {
-                origin: own,
-                leading: MAX_LEADING_PICTURES,
-                sync: LipSync::new(track.nanos(own), began_at_zero, arrival),
+                origin: camera_time,
+                leading: MAX_LEADING_FRAMES,
+                sync: LipSync::new(track.nanos(camera_time), began_at_zero, arrival),
                 drift: Drift::default(),
             }),
             Some(timeline) => {
-                // Pictures shown before the first key frame refer to ones that never arrived.
-                let is_before = (timeline.origin - LEADING_TIME..timeline.origin).contains(&own);
+                // Video frames shown before the first key frame refer to ones that never arrived.
+                let is_before =
+                    (timeline.origin - MAX_LEADING_TICKS..timeline.origin).contains(&camera_time);
                 if timeline.leading > 0 && is_before && !frame.key {
                     timeline.leading -= 1;
                     return;
@@ -89,20 +105,21 @@ impl Assembler {
             }
         };
         self.clock.declare(depth);
-        let Times { dts, pts } = self.clock.next(own - timeline.origin);
+        let Times { dts, pts } = self.clock.next(camera_time - timeline.origin);
         timeline
             .sync
-            .picture(track.nanos(dts), track.nanos(pts), arrival);
-        timeline.drift.picture(track.nanos(dts), arrival);
+            .on_video(track.nanos(dts), track.nanos(pts), arrival);
+        timeline.drift.on_video(track.nanos(dts), arrival);
         self.ready.push_back(Frame { dts, pts, ..frame });
-        while let Some((frame, arrival)) = self.early_sound.pop_front() {
-            self.sound(frame, arrival);
+        while let Some((frame, arrival)) = self.early_audio.pop_front() {
+            self.push_audio(frame, arrival);
         }
     }
 
-    /// Takes sound whose `pts` is the camera's own.
-    pub fn sound(&mut self, frame: Frame, arrival: i64) {
-        let (own, lasts) = (frame.pts_nanos(), frame.track.nanos(frame.duration.into()));
+    /// Takes audio whose `pts` is the camera's own.
+    pub fn push_audio(&mut self, frame: Frame, arrival: i64) {
+        let camera_time = frame.pts_nanos();
+        let duration = frame.track.nanos(frame.duration.into());
         let time = match &mut self.timeline {
             Some(Timeline {
                 sync,
@@ -111,20 +128,20 @@ impl Assembler {
                 ..
             }) => {
                 let time = sync
-                    .sound(own, arrival)
-                    .filter(|&time| *leading == 0 || time > -lasts);
-                time.map(|time| drift.sound(time, arrival))
+                    .on_audio(camera_time, arrival)
+                    .filter(|&time| *leading == 0 || time > -duration);
+                time.map(|time| drift.on_audio(time, arrival))
             }
             None if self.has_video => {
-                if self.early_sound.len() == EARLY_SOUND {
-                    self.early_sound.pop_front();
+                if self.early_audio.len() == MAX_EARLY_AUDIO {
+                    self.early_audio.pop_front();
                 }
-                return self.early_sound.push_back((frame, arrival));
+                return self.early_audio.push_back((frame, arrival));
             }
-            None => Some(own.saturating_sub(*self.sound_origin.get_or_insert(own))),
+            None => Some(camera_time.saturating_sub(*self.audio_origin.get_or_insert(camera_time))),
         };
-        let follows_loss = std::mem::take(&mut self.has_lost_sound);
-        if let Some(time) = time.and_then(|time| self.smoother.next(time, lasts, follows_loss)) {
+        let follows_loss = std::mem::take(&mut self.has_lost_audio);
+        if let Some(time) = time.and_then(|time| self.smoother.next(time, duration, follows_loss)) {
             let pts = frame.track.ticks(time);
             self.ready.push_back(Frame {
                 dts: pts,

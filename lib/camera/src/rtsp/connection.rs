@@ -1,4 +1,8 @@
 //! One playing connection to a camera, from which frames are read until it fails.
+//!
+//! The task that records the camera owns the [`Connection`], and drives it by asking for frames.
+//! The first error is final: the frames that were complete come out first, and the owner must then
+//! open a new connection.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -17,45 +21,58 @@ use super::message::{Message, Reply};
 use super::watchdog::Watchdog;
 use crate::{CameraError, CameraUrl};
 
-/// Cameras with "smart" codecs send a key frame as rarely as once a minute.
-const KEY_FRAME_WAIT: Duration = Duration::from_secs(150);
+/// How long packets may come without yielding a frame. Cameras with "smart" codecs send a key frame
+/// as rarely as once a minute.
+const KEY_FRAME_TIMEOUT: Duration = Duration::from_secs(150);
 
-/// For so long, arrival times set the clock, and the sound against the pictures.
-const SETTLING: Duration = Duration::from_secs(5);
+/// For this long after opening, exact arrival times are needed to set the clock and to line audio
+/// up with video.
+const SETTLING_TIME: Duration = Duration::from_secs(5);
 
-/// Dropping this ends the camera's session.
+/// A packet that showed the camera to be alive.
+#[derive(Clone, Copy)]
+struct Progress {
+    timestamp: u32,
+    arrival: Instant,
+}
+
+/// A playing RTSP session. Dropping it ends the session at the camera.
 pub struct Connection {
     session: Session,
-    /// The inputs that have not said goodbye.
+    /// Indexes of the inputs that have not sent an RTCP BYE.
     sending: Vec<usize>,
     assembler: Assembler,
     watchdog: Watchdog,
-    /// The timestamp of the last packet that the watchdog was told of, and when that came.
-    watched: Option<(u32, Instant)>,
+    /// The last packet that the watchdog was told of.
+    last_progress: Option<Progress>,
+    /// Fires when the next keep-alive request is due.
     keep_alive: Pin<Box<Sleep>>,
-    /// The last request to keep alive was itself a second try.
+    /// Whether the last keep-alive request was itself a second try.
     has_retried: bool,
     /// When to stop waiting for a datagram that is missing.
-    reordering: Pin<Box<Sleep>>,
+    reorder_timer: Pin<Box<Sleep>>,
+    /// Buffer for receiving a datagram; empty over TCP.
     scratch: Vec<u8>,
     received_bytes: u64,
     opened: Instant,
+    /// When the main track last gave a frame. That is the video, if there is any.
     last_frame: Instant,
     failure: Option<CameraError>,
 }
 
 impl Connection {
+    /// Connects, authenticates and starts the stream.
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
         let session = Session::play(url).await?;
-        let is_udp = session.inputs.iter().any(|input| input.datagrams.is_some());
+        let is_udp = session.inputs.iter().any(|input| input.udp.is_some());
         Ok(Self {
             sending: (0..session.inputs.len()).collect(),
             assembler: Assembler::new(session.inputs[0].receiver.is_video()),
             watchdog: Watchdog::new(),
-            watched: None,
-            keep_alive: Box::pin(sleep(session.keep_alive.1)),
+            last_progress: None,
+            keep_alive: Box::pin(sleep(session.keep_alive_interval)),
             has_retried: false,
-            reordering: Box::pin(sleep(Duration::ZERO)),
+            reorder_timer: Box::pin(sleep(Duration::ZERO)),
             scratch: vec![0; if is_udp { 1 << 16 } else { 0 }],
             received_bytes: 0,
             opened: Instant::now(),
@@ -65,7 +82,7 @@ impl Connection {
         })
     }
 
-    /// Follows changes in the stream's parameters.
+    /// The tracks that are being received. It follows changes in the stream's parameters.
     pub fn description(&self) -> Description {
         self.session.description()
     }
@@ -74,21 +91,22 @@ impl Connection {
         self.session.inputs[0].receiver.is_video()
     }
 
-    /// Of media, whether or not it has made frames yet.
+    /// Bytes of RTP payload received so far, whether or not they have made frames yet.
     pub fn received_bytes(&self) -> u64 {
         self.received_bytes
     }
 
-    /// The next picture or packet of sound. The first is a key frame, shown at 0.
+    /// The next video frame or audio packet. The first is a key frame, shown at 0.
     ///
     /// Cancelling this loses nothing. After an error, every call returns that error.
     pub async fn next_frame(&mut self) -> Result<Frame, CameraError> {
         poll_fn(|cx| self.poll_frame(cx)).await
     }
 
-    /// Lets frames wait a tenth of a second to be read, which costs far less, unless their arrival is needed to time them.
+    /// Lets frames wait up to a tenth of a second to be read, which costs far less CPU. It has no
+    /// effect while arrival times are needed to time the frames.
     pub fn allow_delay(&mut self, is_allowed: bool) {
-        let is_timed = self.last_frame > self.opened + SETTLING
+        let is_timed = self.last_frame > self.opened + SETTLING_TIME
             && self
                 .session
                 .inputs
@@ -109,17 +127,18 @@ impl Connection {
     }
 
     fn finish(&mut self) {
-        self.session
-            .inputs
-            .iter_mut()
-            .for_each(|input| input.receiver.finish(&mut self.assembler));
+        for input in &mut self.session.inputs {
+            input.receiver.finish(&mut self.assembler);
+        }
     }
 
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Frame, CameraError>> {
         loop {
             if let Some(frame) = self.assembler.pop() {
                 if frame.is_video() == self.has_video() {
-                    self.last_frame = self.watched.map_or(self.last_frame, |(_, at)| at);
+                    self.last_frame = self
+                        .last_progress
+                        .map_or(self.last_frame, |progress| progress.arrival);
                 }
                 return Poll::Ready(Ok(frame));
             }
@@ -133,20 +152,20 @@ impl Connection {
         }
     }
 
-    /// Takes in one thing that has come or fallen due.
+    /// Handles one packet, message or timer.
     fn poll_camera(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CameraError>> {
         if self.keep_alive.is_elapsed() {
             self.has_retried = false;
             self.keep_alive();
             return Poll::Ready(Ok(()));
         }
-        // Sound first: there is little of it, and it should not wait behind a burst of video.
-        for place in (0..self.session.inputs.len()).rev() {
-            let datagrams = self.session.inputs[place].datagrams.as_mut();
+        // Audio first: there is little of it, and it should not wait behind a burst of video.
+        for index in (0..self.session.inputs.len()).rev() {
+            let udp = self.session.inputs[index].udp.as_mut();
             if let Some(Poll::Ready(data)) =
-                datagrams.map(|open| open.poll_receive(cx, &mut self.scratch))
+                udp.map(|open| open.poll_receive(cx, &mut self.scratch))
             {
-                return Poll::Ready(self.take_packet(place, data));
+                return Poll::Ready(self.take_packet(index, data));
             }
         }
         if let Poll::Ready(message) = self.session.control.poll_message(cx) {
@@ -156,45 +175,46 @@ impl Connection {
             return Poll::Ready(Ok(()));
         }
         // Only empty sockets are late or silent: a caller that was slow is not the camera's fault.
-        if let Some(deadline) = self
+        let deadlines = self
             .session
             .inputs
             .iter()
-            .filter_map(|input| input.receiver.deadline())
-            .min()
-        {
-            self.reordering
+            .filter_map(|input| input.receiver.deadline());
+        if let Some(deadline) = deadlines.min() {
+            self.reorder_timer
                 .as_mut()
                 .reset(self.opened + Duration::from_nanos(deadline as u64));
-            if self.reordering.as_mut().poll(cx).is_ready() {
-                self.session
-                    .inputs
-                    .iter_mut()
-                    .for_each(|input| input.receiver.release(deadline, &mut self.assembler));
+            if self.reorder_timer.as_mut().poll(cx).is_ready() {
+                for input in &mut self.session.inputs {
+                    input.receiver.release(deadline, &mut self.assembler);
+                }
                 return Poll::Ready(Ok(()));
             }
         }
-        let silence = ready!(self.watchdog.poll_silence(cx));
+        let stall = ready!(self.watchdog.poll_stall(cx));
         Poll::Ready(Err(if self.sending.is_empty() {
             CameraError::Closed
         } else {
-            silence
+            stall
         }))
     }
 
+    /// Sends a keep-alive request, and a receiver report on each UDP track.
     fn keep_alive(&mut self) {
         let Session {
             control,
             inputs,
-            keep_alive: (method, interval),
+            keep_alive_method,
+            keep_alive_interval,
             ..
         } = &mut self.session;
-        control.tell(method);
-        inputs
-            .iter()
-            .flat_map(|input| &input.datagrams)
-            .for_each(|datagrams| datagrams.report());
-        self.keep_alive.as_mut().reset(Instant::now() + *interval);
+        control.send_request(keep_alive_method);
+        for udp in inputs.iter().flat_map(|input| &input.udp) {
+            udp.send_report();
+        }
+        self.keep_alive
+            .as_mut()
+            .reset(Instant::now() + *keep_alive_interval);
     }
 
     fn take_message(&mut self, message: Message) -> Result<(), CameraError> {
@@ -206,9 +226,10 @@ impl Connection {
                         .iter()
                         .position(|input| input.channel == channel)
                 };
-                on(channel)
-                    .or(on(channel.wrapping_sub(1)))
-                    .map_or(Ok(()), |place| self.take_packet(place, data))?;
+                // RTCP comes on the channel after its track's.
+                if let Some(index) = on(channel).or(on(channel.wrapping_sub(1))) {
+                    self.take_packet(index, data)?;
+                }
             }
             Message::Reply(reply) => self.take_reply(&reply),
             Message::Request(_) => {}
@@ -216,12 +237,13 @@ impl Connection {
         Ok(())
     }
 
-    /// A camera may want a new login, or not know a method that it listed.
+    /// Handles the reply to a keep-alive request. A camera may want to authenticate again, or not
+    /// know a method that it listed.
     fn take_reply(&mut self, reply: &Reply) {
         match reply.status {
             401 => self.session.control.take_challenge(reply),
-            400.. if self.session.keep_alive.0 != "OPTIONS" => {
-                self.session.keep_alive.0 = "OPTIONS"
+            400.. if self.session.keep_alive_method != "OPTIONS" => {
+                self.session.keep_alive_method = "OPTIONS"
             }
             _ => return,
         }
@@ -230,32 +252,37 @@ impl Connection {
         }
     }
 
-    fn take_packet(&mut self, place: usize, data: Bytes) -> Result<(), CameraError> {
+    /// Handles an RTP or RTCP packet of the input at `index`.
+    fn take_packet(&mut self, index: usize, data: Bytes) -> Result<(), CameraError> {
         let now = Instant::now();
-        let is_goodbye = rtp::is_goodbye(&data);
+        let is_bye = rtp::is_bye(&data);
         let Some(packet) = Packet::parse(data, (now - self.opened).as_nanos() as i64) else {
-            // A server whose source has ended says goodbye on each track and leaves the socket open.
-            if is_goodbye {
-                self.sending.retain(|&other| other != place);
+            // A server whose source has ended sends BYE on each track and leaves the socket open.
+            if is_bye {
+                self.sending.retain(|&other| other != index);
                 if self.sending.is_empty() {
-                    self.watchdog.goodbye(now);
+                    self.watchdog.on_bye(now);
                 }
             }
             return Ok(());
         };
         // A camera whose timestamps stand still is alive too.
-        let is_news =
-            |(timestamp, at)| timestamp != packet.timestamp || now - at > Duration::from_secs(1);
-        if place == 0 && !packet.payload.is_empty() && self.watched.is_none_or(is_news) {
-            self.watched = Some((packet.timestamp, now));
-            self.watchdog.picture(now);
+        let is_progress = |last: Progress| {
+            last.timestamp != packet.timestamp || now - last.arrival > Duration::from_secs(1)
+        };
+        if index == 0 && !packet.payload.is_empty() && self.last_progress.is_none_or(is_progress) {
+            self.last_progress = Some(Progress {
+                timestamp: packet.timestamp,
+                arrival: now,
+            });
+            self.watchdog.on_frame(now);
         }
         self.received_bytes += packet.payload.len() as u64;
-        self.session.inputs[place]
+        self.session.inputs[index]
             .receiver
             .push(packet, &mut self.assembler);
-        if now - self.last_frame > KEY_FRAME_WAIT {
-            Err(CameraError::NoKeyFrame(KEY_FRAME_WAIT))
+        if now - self.last_frame > KEY_FRAME_TIMEOUT {
+            Err(CameraError::NoKeyFrame(KEY_FRAME_TIMEOUT))
         } else {
             Ok(())
         }

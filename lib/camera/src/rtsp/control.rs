@@ -1,4 +1,9 @@
-//! The TCP connection to a camera: requests, with their login and session, and what comes back.
+//! The TCP connection to a camera: requests, with their authentication and session, and what comes
+//! back.
+//!
+//! The session owns its [`Control`]. Until there is a session id, a connection that the camera
+//! closes is reopened once for a request; any other failure goes to the caller. Dropping it sends
+//! TEARDOWN.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -13,85 +18,94 @@ use stagger_open_files::{self, Permit, Purpose};
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::inbox::Inbox;
 use super::message::{Framer, Message, Reply};
-use crate::camera_url::Login;
-use crate::net::{ANSWER_TIME, authenticator, connect};
+use super::read_buffer::ReadBuffer;
+use crate::camera_url::Credentials;
+use crate::net::{REQUEST_TIMEOUT, authenticator, connect};
 use crate::{CameraError, CameraUrl};
 
 /// A reply that has stopped for this long is shorter than it claims.
-const PAUSE: Duration = Duration::from_secs(1);
+const PARTIAL_REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 /// Packets that overtake the reply to PLAY are kept, up to this many.
-const MAX_EARLY: usize = 512;
-const PORT: u16 = 554;
+const MAX_EARLY_PACKETS: usize = 512;
+const DEFAULT_PORT: u16 = 554;
 
+/// The RTSP control connection to one camera. Over TCP it carries the media too.
 pub struct Control {
     url: CameraUrl,
-    inbox: Inbox,
-    sequence: u32,
-    /// The reading of the login that is being tried, and another.
-    logins: (Option<Login>, Option<Login>),
+    reader: ReadBuffer,
+    /// The `CSeq` of the last request.
+    cseq: u32,
+    /// The reading of the URL's credentials that is being tried.
+    credentials: Option<Credentials>,
+    /// The reading to try if the camera refuses `credentials`.
+    fallback: Option<Credentials>,
+    /// Answers the camera's challenge, once it has sent one.
     authenticator: Option<PasswordClient>,
+    /// The session id, once SETUP has given one.
     pub session: Option<String>,
-    /// What requests about the whole session name.
+    /// The URL for requests about the whole session.
     pub session_url: String,
+    /// Media packets that came while a reply was awaited, each with its channel.
     early: VecDeque<(u8, Bytes)>,
-    /// For its socket, and for those of its tracks that come over UDP.
+    /// Open-file permits for this socket, and for the sockets of tracks that come over UDP.
     pub files: Vec<Permit>,
 }
 
 impl Control {
     pub async fn open(url: &CameraUrl) -> Result<Self, CameraError> {
-        let (sequence, authenticator, session, session_url, early) = Default::default();
+        let (credentials, fallback) = url.credential_candidates();
         Ok(Self {
             files: vec![stagger_open_files::reserve(Purpose::Camera, 1)?],
             url: url.clone(),
-            inbox: Inbox::new(connect(url, PORT).await?),
-            sequence,
-            logins: url.logins(),
-            authenticator,
-            session,
-            session_url,
-            early,
+            reader: ReadBuffer::new(connect(url, DEFAULT_PORT).await?),
+            cseq: 0,
+            credentials,
+            fallback,
+            authenticator: None,
+            session: None,
+            session_url: String::new(),
+            early: VecDeque::new(),
         })
     }
 
-    /// This end and the camera's.
+    /// The local address of the connection, and the camera's.
     pub fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
         Ok((
-            self.inbox.socket.stream.local_addr()?,
-            self.inbox.socket.stream.peer_addr()?,
+            self.reader.socket.stream.local_addr()?,
+            self.reader.socket.stream.peer_addr()?,
         ))
     }
 
-    /// Makes a request, and logs in if the camera asks. Cameras lock out after a few wrong
-    /// passwords, so each reading is tried once.
-    pub async fn ask(
+    /// Makes a request, and authenticates if the camera asks. Cameras lock out after a few wrong
+    /// passwords, so each reading of the credentials is tried once.
+    pub async fn request(
         &mut self,
         method: &str,
         url: &str,
         headers: &str,
     ) -> Result<Reply, CameraError> {
-        let mut is_fresh = false;
+        let mut has_retried = false;
         loop {
-            let reply = self.ask_once(method, url, headers).await?;
+            let reply = self.request_once(method, url, headers).await?;
             if reply.status != 401 {
                 return Ok(reply);
             }
-            if self.logins.0.is_none() {
-                return Err(CameraError::LoginNeeded);
+            if self.credentials.is_none() {
+                return Err(CameraError::CredentialsNeeded);
             }
-            if std::mem::replace(&mut is_fresh, true) {
-                self.logins.0 = Some(self.logins.1.take().ok_or(CameraError::WrongPassword)?);
+            if std::mem::replace(&mut has_retried, true) {
+                self.credentials = Some(self.fallback.take().ok_or(CameraError::WrongPassword)?);
             }
             self.take_challenge(&reply);
             if self.authenticator.is_none() {
-                return Err(CameraError::UnsupportedLogin);
+                return Err(CameraError::UnsupportedAuth);
             }
         }
     }
 
-    pub async fn ask_once(
+    /// Makes a request, and returns the reply even if it is a demand to authenticate.
+    pub async fn request_once(
         &mut self,
         method: &str,
         url: &str,
@@ -99,19 +113,21 @@ impl Control {
     ) -> Result<Reply, CameraError> {
         match self.exchange(method, url, headers).await {
             // Some cameras hang up after each refusal.
-            Err(CameraError::Closed) if self.sequence > 1 && self.session.is_none() => {
-                self.inbox = Inbox::new(connect(&self.url, PORT).await?);
+            Err(CameraError::Closed) if self.cseq > 1 && self.session.is_none() => {
+                self.reader = ReadBuffer::new(connect(&self.url, DEFAULT_PORT).await?);
                 self.exchange(method, url, headers).await
             }
             outcome => outcome,
         }
     }
 
+    /// Adopts the reply's authentication challenge, if it has one that can be answered.
     pub fn take_challenge(&mut self, reply: &Reply) {
         self.authenticator =
             authenticator(reply.headers("www-authenticate")).or(self.authenticator.take());
     }
 
+    /// Sends a request, and waits for its final reply.
     async fn exchange(
         &mut self,
         method: &str,
@@ -120,25 +136,32 @@ impl Control {
     ) -> Result<Reply, CameraError> {
         let request = self.compose(method, url, headers);
         let exchanging = async {
-            self.inbox
+            self.reader
                 .socket
                 .stream
                 .write_all(request.as_bytes())
                 .await?;
             loop {
-                let had = self.inbox.unread.len();
-                match timeout(PAUSE, poll_fn(|cx| self.inbox.poll_message(cx))).await {
+                let unread_before = self.reader.unread.len();
+                match timeout(
+                    PARTIAL_REPLY_TIMEOUT,
+                    poll_fn(|cx| self.reader.poll_message(cx)),
+                )
+                .await
+                {
                     Ok(Ok(Message::Reply(reply))) if !(100..200).contains(&reply.status) => {
                         return Ok(reply);
                     }
-                    Ok(Ok(Message::Media { channel, data })) if self.early.len() < MAX_EARLY => {
+                    Ok(Ok(Message::Media { channel, data }))
+                        if self.early.len() < MAX_EARLY_PACKETS =>
+                    {
                         self.early
                             .push_back((channel, Bytes::copy_from_slice(&data)))
                     }
-                    Ok(Ok(Message::Request(sequence))) => self.agree(sequence),
+                    Ok(Ok(Message::Request(cseq))) => self.reply_ok(cseq),
                     Ok(Err(error)) => return Err(error),
-                    Err(_) if had == self.inbox.unread.len() => {
-                        if let Some(reply) = Framer::salvage(&mut self.inbox.unread) {
+                    Err(_) if unread_before == self.reader.unread.len() => {
+                        if let Some(reply) = Framer::salvage(&mut self.reader.unread) {
                             return Ok(reply);
                         }
                     }
@@ -146,23 +169,24 @@ impl Control {
                 }
             }
         };
-        timeout(ANSWER_TIME, exchanging)
+        timeout(REQUEST_TIMEOUT, exchanging)
             .await
-            .unwrap_or(Err(CameraError::NoAnswer(ANSWER_TIME)))
+            .unwrap_or(Err(CameraError::NoAnswer(REQUEST_TIMEOUT)))
     }
 
+    /// Builds the text of the next request.
     fn compose(&mut self, method: &str, url: &str, headers: &str) -> String {
-        self.sequence += 1;
+        self.cseq += 1;
         let mut request = format!(
             "{method} {url} RTSP/1.0\r\nCSeq: {}\r\nUser-Agent: Stagger\r\n{headers}",
-            self.sequence
+            self.cseq
         );
         if let Some(session) = &self.session {
             request += &format!("Session: {session}\r\n");
         }
-        if let (Some(authenticator), Some(Login { username, password })) =
-            (&mut self.authenticator, &self.logins.0)
-            && let Ok(proof) = authenticator.respond(&PasswordParams {
+        if let (Some(authenticator), Some(Credentials { username, password })) =
+            (&mut self.authenticator, &self.credentials)
+            && let Ok(authorization) = authenticator.respond(&PasswordParams {
                 username,
                 password,
                 uri: url,
@@ -170,37 +194,41 @@ impl Control {
                 body: Some(&[]),
             })
         {
-            request += &format!("Authorization: {proof}\r\n");
+            request += &format!("Authorization: {authorization}\r\n");
         }
         request + "\r\n"
     }
 
-    /// Makes a request whose reply will come among the media.
-    pub fn tell(&mut self, method: &str) {
+    /// Sends a request about the session without waiting. Its reply will come among the media.
+    pub fn send_request(&mut self, method: &str) {
         let request = self.compose(method, &self.session_url.clone(), "");
         self.send(request.as_bytes());
     }
 
-    /// Never waits. A camera that has stopped reading will soon be found silent.
+    /// Writes what the socket will take at once. A camera that has stopped reading will soon be
+    /// found to have stalled.
     fn send(&self, data: &[u8]) {
-        drop(self.inbox.socket.stream.try_write(data));
+        let _ = self.reader.socket.stream.try_write(data);
     }
 
-    fn agree(&self, sequence: u32) {
-        self.send(format!("RTSP/1.0 200 OK\r\nCSeq: {sequence}\r\n\r\n").as_bytes());
+    /// Answers a request from the camera.
+    fn reply_ok(&self, cseq: u32) {
+        self.send(format!("RTSP/1.0 200 OK\r\nCSeq: {cseq}\r\n\r\n").as_bytes());
     }
 
+    /// Sets whether reads may be put off until the next shared tick.
     pub fn allow_delay(&mut self, is_allowed: bool) {
-        self.inbox.socket.may_wait = is_allowed;
+        self.reader.socket.may_wait = is_allowed;
     }
 
+    /// The next message from the camera. Its requests are answered here.
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, CameraError>> {
         if let Some((channel, data)) = self.early.pop_front() {
             return Poll::Ready(Ok(Message::Media { channel, data }));
         }
-        let message = ready!(self.inbox.poll_message(cx))?;
-        if let Message::Request(sequence) = message {
-            self.agree(sequence);
+        let message = ready!(self.reader.poll_message(cx))?;
+        if let Message::Request(cseq) = message {
+            self.reply_ok(cseq);
         }
         Poll::Ready(Ok(message))
     }
@@ -210,7 +238,7 @@ impl Control {
 impl Drop for Control {
     fn drop(&mut self) {
         if self.session.is_some() {
-            self.tell("TEARDOWN");
+            self.send_request("TEARDOWN");
         }
     }
 }

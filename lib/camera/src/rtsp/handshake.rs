@@ -1,21 +1,24 @@
 //! The requests before media flows: DESCRIBE, the choice of tracks, SETUP and PLAY.
+//!
+//! The connection owns the [`Session`] that results. If SETUP fails, the handshake starts again
+//! over UDP, or without audio; any other failure goes to the caller.
 
 use std::time::Duration;
 
 use stagger_open_files::{self, Purpose};
 
 use super::control::Control;
-use super::datagrams::Datagrams;
 use super::message::{Reply, field, number};
 use super::receiver::Receiver;
 use super::sdp::{Media, Sdp, resolve};
+use super::udp::UdpPair;
 use crate::camera_url::Scheme;
 use crate::error::excerpt;
 use crate::{CameraError, CameraUrl, onvif};
 
 const MAX_REDIRECTS: usize = 3;
-/// After how long a silence a camera ends a session, if it does not say.
-const USUAL_TIMEOUT: u64 = 60;
+/// Seconds without a request after which a camera ends a session, if it does not say.
+const DEFAULT_SESSION_TIMEOUT_SECS: u64 = 60;
 
 /// What a camera offers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -40,29 +43,33 @@ pub async fn describe(url: &CameraUrl) -> Result<Description, CameraError> {
 pub struct Input {
     url: String,
     pub receiver: Receiver,
-    /// Of the TCP connection. Reports come on the next.
+    /// The interleaved channel of the track's RTP on the TCP connection. RTCP comes on the next.
     pub channel: u8,
-    pub datagrams: Option<Datagrams>,
+    /// The track's sockets, if it comes over UDP.
+    pub udp: Option<UdpPair>,
 }
 
+/// An RTSP session with a camera, and the tracks that were chosen.
 pub struct Session {
     pub control: Control,
-    /// The first video track, and the first sound track. There is at least one of the two.
+    /// The first video track, and the first audio track. There is at least one of the two.
     pub inputs: Vec<Input>,
     warnings: Vec<String>,
-    /// The request that keeps the session alive, and how often to make it.
-    pub keep_alive: (&'static str, Duration),
+    /// The request that keeps the session alive.
+    pub keep_alive_method: &'static str,
+    pub keep_alive_interval: Duration,
 }
 
 impl Session {
     /// Starts the media. TCP loses nothing, so UDP is only for a camera that will not use it.
     pub async fn play(url: &CameraUrl) -> Result<Self, CameraError> {
         let mut is_udp = url.scheme() == Scheme::RtspOverUdp;
-        let (mut has_sound, url) = (true, onvif::resolve(url).await?);
+        let mut has_audio = true;
+        let url = onvif::resolve(url).await?;
         loop {
             // Each try has a new connection, as a failure may have cost the last one.
             let mut session = Self::describe(&url).await?;
-            if !has_sound && session.inputs.len() > 1 {
+            if !has_audio && session.inputs.len() > 1 {
                 session.inputs.pop();
                 session.warnings.push("skipping the sound, which the camera offers but will not send; check its audio settings".into());
             }
@@ -75,19 +82,21 @@ impl Session {
                 }
                 Err(error) => return Err(error),
                 Ok(()) if session.inputs.len() > 1 && session.set_up(1, is_udp).await.is_err() => {
-                    has_sound = false
+                    has_audio = false
                 }
                 Ok(()) => return session.start().await,
             }
         }
     }
 
+    /// Connects and sends DESCRIBE, following redirects. No track is set up yet.
     async fn describe(url: &CameraUrl) -> Result<Self, CameraError> {
         let mut url = url.clone();
         for _ in 0..=MAX_REDIRECTS {
-            let (mut control, location) = (Control::open(&url).await?, url.location().to_string());
+            let mut control = Control::open(&url).await?;
+            let location = url.location().to_string();
             // Some cameras serve nothing until they have been asked this, and some refuse it.
-            let options = match control.ask_once("OPTIONS", &location, "").await {
+            let options = match control.request_once("OPTIONS", &location, "").await {
                 Err(CameraError::Closed | CameraError::NoAnswer(_)) => {
                     control = Control::open(&url).await?;
                     Reply::default()
@@ -96,13 +105,13 @@ impl Session {
             };
             control.take_challenge(&options);
             let reply = control
-                .ask("DESCRIBE", &location, "Accept: application/sdp\r\n")
+                .request("DESCRIBE", &location, "Accept: application/sdp\r\n")
                 .await?;
-            if let (300..400, Some(elsewhere)) = (reply.status, reply.header("location")) {
-                url = url.redirected(elsewhere).ok_or(CameraError::BadAnswer)?;
+            if let (300..400, Some(target)) = (reply.status, reply.header("location")) {
+                url = url.redirected(target).ok_or(CameraError::BadAnswer)?;
                 continue;
             }
-            let sdp = Sdp::parse(&accepted(&reply)?.body);
+            let sdp = Sdp::parse(&check_status(&reply)?.body);
             let base = reply
                 .header("content-base")
                 .or(reply.header("content-location"))
@@ -110,36 +119,32 @@ impl Session {
             let joined = base
                 .filter(|base| base.starts_with('/'))
                 .and_then(|path| url.location().join(path).ok());
-            let base = resolve(
-                joined
-                    .as_ref()
-                    .map(|url| url.as_str())
-                    .or(base)
-                    .unwrap_or(&location),
-                None,
-            );
+            let base = joined.as_ref().map(|url| url.as_str()).or(base);
+            let base = resolve(base.unwrap_or(&location), None);
             control.session_url = resolve(&base, sdp.control.as_deref());
-            let (inputs, warnings) = choose(&sdp, &base)?;
-            let can_get = options
+            let (inputs, warnings) = choose_tracks(&sdp, &base)?;
+            let has_get_parameter = options
                 .header("public")
                 .is_some_and(|methods| methods.contains("GET_PARAMETER"));
-            let keep_alive = (
-                if can_get { "GET_PARAMETER" } else { "OPTIONS" },
-                Duration::from_secs(USUAL_TIMEOUT / 3),
-            );
             return Ok(Self {
                 control,
                 inputs,
                 warnings,
-                keep_alive,
+                keep_alive_method: if has_get_parameter {
+                    "GET_PARAMETER"
+                } else {
+                    "OPTIONS"
+                },
+                keep_alive_interval: Duration::from_secs(DEFAULT_SESSION_TIMEOUT_SECS / 3),
             });
         }
         Err(CameraError::BadAnswer)
     }
 
-    async fn set_up(&mut self, place: usize, is_udp: bool) -> Result<(), CameraError> {
-        let taken = self.inputs[..place].first().map(|first| first.channel);
-        let input = &mut self.inputs[place];
+    /// Sends SETUP for the input at `index`, and adopts the transport that the camera grants.
+    async fn set_up(&mut self, index: usize, is_udp: bool) -> Result<(), CameraError> {
+        let taken = self.inputs[..index].first().map(|first| first.channel);
+        let input = &mut self.inputs[index];
         let mut transport = format!(
             "RTP/AVP/TCP;unicast;interleaved={}-{}",
             input.channel,
@@ -149,34 +154,39 @@ impl Session {
             self.control
                 .files
                 .push(stagger_open_files::reserve(Purpose::Camera, 2)?);
-            let (own, camera) = self.control.addresses()?;
-            let datagrams = Datagrams::bind(own.ip(), camera.ip())
+            let (local, camera) = self.control.addresses()?;
+            let udp = UdpPair::bind(local.ip(), camera.ip())
                 .await
                 .map_err(|_| CameraError::NoPorts)?;
-            let port = input.datagrams.insert(datagrams).port()?;
+            let port = input.udp.insert(udp).port()?;
             transport = format!("RTP/AVP;unicast;client_port={port}-{}", port + 1);
         }
         let reply = self
             .control
-            .ask("SETUP", &input.url, &format!("Transport: {transport}\r\n"))
+            .request("SETUP", &input.url, &format!("Transport: {transport}\r\n"))
             .await?;
-        if let Some((id, timeout)) = accepted(&reply)?.session() {
+        if let Some((id, timeout)) = check_status(&reply)?.session() {
             // Some cameras answer each SETUP with a new id, and mean the first.
             self.control.session.get_or_insert(id.into());
             let seconds = timeout
                 .filter(|&seconds| seconds > 0)
-                .unwrap_or(USUAL_TIMEOUT)
-                .min(USUAL_TIMEOUT);
-            self.keep_alive.1 = self.keep_alive.1.min(Duration::from_secs(seconds) / 3);
+                .unwrap_or(DEFAULT_SESSION_TIMEOUT_SECS)
+                .min(DEFAULT_SESSION_TIMEOUT_SECS);
+            self.keep_alive_interval = self
+                .keep_alive_interval
+                .min(Duration::from_secs(seconds) / 3);
         }
         let granted = reply.header("transport").unwrap_or_default();
         match (
             field(granted, "interleaved").and_then(number),
-            &mut input.datagrams,
+            &mut input.udp,
         ) {
             (Some(channel), None) if Some(channel) == taken => {}
-            (Some(channel), _) => (input.channel, input.datagrams) = (channel, None),
-            (None, Some(datagrams)) => datagrams.meet(granted).await,
+            (Some(channel), _) => {
+                input.channel = channel;
+                input.udp = None;
+            }
+            (None, Some(udp)) => udp.accept_transport(granted).await,
             (None, None) if granted.contains("_port") && !granted.contains("TCP") => {
                 return Err(CameraError::NoTransport);
             }
@@ -185,32 +195,38 @@ impl Session {
         Ok(())
     }
 
+    /// Sends PLAY, and starts each track's clock.
     async fn start(mut self) -> Result<Self, CameraError> {
         let url = self.control.session_url.clone();
         let mut reply = self
             .control
-            .ask("PLAY", &url, "Range: npt=0.000-\r\n")
+            .request("PLAY", &url, "Range: npt=0.000-\r\n")
             .await?;
+        // 456 and 457: the camera does not accept the range.
         if matches!(reply.status, 456 | 457) {
-            reply = self.control.ask("PLAY", &url, "").await?;
+            reply = self.control.request("PLAY", &url, "").await?;
         }
-        // It plays only one track at a time.
+        // 459: the camera allows no request about the whole session, so each track is played in
+        // turn.
         if reply.status == 459 {
             for input in self.inputs.iter_mut().rev() {
-                reply = self.control.ask("PLAY", &input.url, "").await?;
+                reply = self.control.request("PLAY", &input.url, "").await?;
             }
         }
-        accepted(&reply)?;
-        // They relate the tracks to each other, so they are of use only if there is one for each.
-        let firsts: Option<Vec<_>> = self
+        check_status(&reply)?;
+        // The first timestamps relate the tracks to each other, so they are of use only if there is
+        // one for each.
+        let first_timestamps: Option<Vec<_>> = self
             .inputs
             .iter()
             .map(|input| reply.first_timestamp(&input.url))
             .collect();
-        for (place, input) in self.inputs.iter_mut().enumerate() {
+        for (index, input) in self.inputs.iter_mut().enumerate() {
             input.receiver.begin(
-                firsts.as_ref().map(|firsts| firsts[place]),
-                input.datagrams.is_some(),
+                first_timestamps
+                    .as_ref()
+                    .map(|first_timestamps| first_timestamps[index]),
+                input.udp.is_some(),
             );
         }
         Ok(self)
@@ -231,7 +247,8 @@ impl Session {
     }
 }
 
-fn accepted(reply: &Reply) -> Result<&Reply, CameraError> {
+/// Passes on a successful reply, and turns any other status into its error.
+fn check_status(reply: &Reply) -> Result<&Reply, CameraError> {
     Err(match reply.status {
         200..300 => return Ok(reply),
         403 => CameraError::Forbidden,
@@ -244,7 +261,7 @@ fn accepted(reply: &Reply) -> Result<&Reply, CameraError> {
 }
 
 /// The tracks to record, and a warning for each of the others.
-fn choose(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraError> {
+fn choose_tracks(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraError> {
     let name = |media: &Media| {
         excerpt(&format!(
             "{} {}",
@@ -255,7 +272,9 @@ fn choose(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraErro
             media.kind
         ))
     };
-    let (mut chosen, mut warnings) = ([None, None], Vec::new());
+    let mut chosen = [None, None];
+    let mut warnings = Vec::new();
+    // A send-only track may be the camera's loudspeaker, so it is the last choice.
     let (last, first): (Vec<_>, Vec<_>) = sdp.media.iter().partition(|media| media.is_send_only);
     for media in first.into_iter().chain(last) {
         let advice = match media.formats.iter().find_map(Receiver::new) {
@@ -279,7 +298,7 @@ fn choose(sdp: &Sdp, base: &str) -> Result<(Vec<Input>, Vec<String>), CameraErro
         url,
         receiver,
         channel,
-        datagrams: None,
+        udp: None,
     };
     let inputs: Vec<_> = chosen
         .into_iter()

@@ -1,4 +1,7 @@
 //! Cuts what a camera sends over TCP into replies, requests and packets of media (RFC 2326).
+//!
+//! The read buffer owns the [`Framer`]. Garbage between messages is skipped. It is an error only at
+//! the very start, or when there is too much of it.
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -6,42 +9,52 @@ use crate::CameraError;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_BODY_BYTES: usize = 256 << 10;
-/// A camera that sends this much that is neither RTSP nor media is not going to recover.
+/// A camera that sends this many bytes that are neither RTSP nor media is not going to recover.
 const MAX_GARBAGE_BYTES: usize = 1 << 20;
 const VERSION: &[u8] = b"RTSP/";
+/// Length of what precedes an interleaved packet: `$`, the channel and the length.
+const INTERLEAVED_HEADER_BYTES: usize = 4;
+const MAX_REQUEST_LINE_BYTES: usize = 2048;
 
+/// One thing that a camera sends on its control connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Reply(Reply),
-    /// Some servers ask whether their client is still there. This is the `CSeq` to answer with.
+    /// A request, with the `CSeq` to answer it with. Some servers ask whether their client is still
+    /// there.
     Request(u32),
+    /// An interleaved RTP or RTCP packet.
     Media {
         channel: u8,
         data: Bytes,
     },
 }
 
+/// A camera's response to an RTSP request.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Reply {
+    /// The status code; 0 if it could not be read.
     pub status: u16,
-    /// Their names are in lower case, and their values have no control characters.
+    /// Names in lower case, and values without control characters.
     headers: Vec<(String, String)>,
     pub body: Bytes,
 }
 
 impl Reply {
+    /// The values of all headers with this lower-case name.
     pub fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
         self.headers
             .iter()
-            .filter(move |header| header.0 == name)
-            .map(|header| &*header.1)
+            .filter(move |(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
+    /// The value of the first header with this lower-case name.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers(name).next()
     }
 
-    /// The session's id, and after how many seconds of silence the camera ends it.
+    /// The session's id, and after how many seconds without a request the camera ends it.
     pub fn session(&self) -> Option<(&str, Option<u64>)> {
         let session = self.header("session")?;
         let id = session
@@ -52,7 +65,8 @@ impl Reply {
         Some((id, field(session, "timeout").and_then(number)))
     }
 
-    /// The timestamp at which the track at `url` begins. Cameras name it in full, in part or wrongly.
+    /// The RTP timestamp at which the track at `url` begins, from `RTP-Info`. Cameras name the
+    /// track in full, in part or wrongly.
     pub fn first_timestamp(&self, url: &str) -> Option<u32> {
         let name = |url: &str| {
             url.trim_end_matches('/')
@@ -86,16 +100,20 @@ pub fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
         .ok()
 }
 
+/// Finds the messages in the bytes of a control connection.
 #[derive(Debug, Default)]
 pub struct Framer {
-    has_understood: bool,
-    /// Since the last message.
+    /// Whether any message has been found, which shows that the peer speaks RTSP.
+    has_decoded: bool,
+    /// Bytes skipped since the last message. A false reply counts as [`MAX_HEAD_BYTES`].
     garbage: usize,
 }
 
+/// What the start of the buffer holds.
 enum Found {
+    /// A message, and its length in bytes.
     Message(Message, usize),
-    TooLittle,
+    Incomplete,
     Garbage,
 }
 
@@ -104,22 +122,23 @@ impl Framer {
     pub fn decode(&mut self, buffer: &mut BytesMut) -> Result<Option<Message>, CameraError> {
         loop {
             match self.find(buffer) {
-                Found::TooLittle => return Ok(None),
+                Found::Incomplete => return Ok(None),
                 Found::Message(mut message, length) => {
                     match &mut message {
                         Message::Media { data, .. } => {
-                            buffer.advance(4);
-                            *data = buffer.split_to(length - 4).freeze();
+                            buffer.advance(INTERLEAVED_HEADER_BYTES);
+                            *data = buffer.split_to(length - INTERLEAVED_HEADER_BYTES).freeze();
                         }
                         _ => buffer.advance(length),
                     }
-                    (self.has_understood, self.garbage) = (true, 0);
+                    self.has_decoded = true;
+                    self.garbage = 0;
                     return Ok(Some(message));
                 }
                 Found::Garbage if self.garbage > MAX_GARBAGE_BYTES => {
                     return Err(CameraError::BadAnswer);
                 }
-                Found::Garbage if !self.has_understood && !b"\r\n\0 ".contains(&buffer[0]) => {
+                Found::Garbage if !self.has_decoded && !b"\r\n\0 ".contains(&buffer[0]) => {
                     return Err(if buffer.starts_with(VERSION) {
                         CameraError::BadAnswer
                     } else {
@@ -139,7 +158,8 @@ impl Framer {
         }
     }
 
-    /// A reply that has stopped short of the length that it states, or an SDP that states none.
+    /// Takes all of `buffer` as a reply, for one that has stopped short of its stated length, or an
+    /// SDP that states none.
     pub fn salvage(buffer: &mut BytesMut) -> Option<Reply> {
         let length = head_length(buffer)
             .filter(|&length| buffer.starts_with(VERSION) && length < buffer.len())?;
@@ -159,7 +179,7 @@ impl Framer {
                 Found::Garbage
             }
             [b'$', channel, high, low, _, ..] => {
-                match 4 + usize::from(u16::from_be_bytes([high, low])) {
+                match INTERLEAVED_HEADER_BYTES + usize::from(u16::from_be_bytes([high, low])) {
                     length if length <= data.len() => Found::Message(
                         Message::Media {
                             channel,
@@ -167,45 +187,44 @@ impl Framer {
                         },
                         length,
                     ),
-                    _ => Found::TooLittle,
+                    _ => Found::Incomplete,
                 }
             }
-            [] | [b'$', ..] => Found::TooLittle,
+            [] | [b'$', ..] => Found::Incomplete,
             _ => find_text(data),
         }
     }
 }
 
+/// Looks for a reply or a request at the start of `data`.
 fn find_text(data: &[u8]) -> Found {
-    let near = &data[..data.len().min(2048)];
+    let start = &data[..data.len().min(MAX_REQUEST_LINE_BYTES)];
     let is_reply = data.starts_with(VERSION);
-    let method = near
+    let method = start
         .iter()
         .take(16)
         .take_while(|&&byte| byte.is_ascii_uppercase() || byte == b'_')
         .count();
-    let may_be_request = method >= 4 && near.get(method).is_none_or(|&byte| byte == b' ');
+    let may_be_request = method >= 4 && start.get(method).is_none_or(|&byte| byte == b' ');
     if !is_reply && !may_be_request && method < data.len() {
         return Found::Garbage;
     }
-    match near
-        .iter()
-        .position(|byte| !(b' '..=b'~').contains(byte))
-        .map(|end| near[..end].trim_ascii_end())
-    {
+    let line_end = start.iter().position(|byte| !(b' '..=b'~').contains(byte));
+    match line_end.map(|end| start[..end].trim_ascii_end()) {
         _ if is_reply => {}
         Some(line) if line.ends_with(b" RTSP/1.0") => {}
-        None if data.len() < 2048 => return Found::TooLittle,
+        None if data.len() < MAX_REQUEST_LINE_BYTES => return Found::Incomplete,
         _ => return Found::Garbage,
     }
     let Some(head_bytes) = head_length(data) else {
         return if data.len() < MAX_HEAD_BYTES {
-            Found::TooLittle
+            Found::Incomplete
         } else {
             Found::Garbage
         };
     };
-    let (head, rest) = (read_head(&data[..head_bytes]), &data[head_bytes..]);
+    let head = read_head(&data[..head_bytes]);
+    let rest = &data[head_bytes..];
     let is_sdp = head.status == 200
         && (rest.starts_with(b"v=0") || head.header("content-type") == Some("application/sdp"));
     let mut length = head
@@ -222,7 +241,7 @@ fn find_text(data: &[u8]) -> Found {
     }
     let message = match rest.get(..length) {
         _ if length > MAX_BODY_BYTES => return Found::Garbage,
-        None => return Found::TooLittle,
+        None => return Found::Incomplete,
         Some(body) if is_reply => Message::Reply(Reply {
             body: Bytes::copy_from_slice(body),
             ..head
@@ -232,7 +251,7 @@ fn find_text(data: &[u8]) -> Found {
     Found::Message(message, head_bytes + length)
 }
 
-/// Up to the end of the empty line, whichever way lines end.
+/// Length of a message's head, to the end of its empty line, whichever way lines end.
 fn head_length(data: &[u8]) -> Option<usize> {
     let data = &data[..data.len().min(MAX_HEAD_BYTES)];
     (0..data.len()).find_map(|at| match data[at..] {
@@ -242,6 +261,7 @@ fn head_length(data: &[u8]) -> Option<usize> {
     })
 }
 
+/// Parses a status line and headers into a reply with no body.
 fn read_head(head: &[u8]) -> Reply {
     let text = String::from_utf8_lossy(head);
     let mut lines = text.lines();

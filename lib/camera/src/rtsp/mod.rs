@@ -1,21 +1,23 @@
 //! The RTSP client that takes frames from cameras.
 //!
-//! `message` and `sdp` read what a camera says, `control` and `handshake` talk to it, `receiver` and
-//! `assemble` make frames of its packets, and `connection` holds them together. Whatever can be
-//! understood is accepted, as cheap cameras break the specification in many ways.
+//! It is Stagger's own and not a library, because the usual crates end a session at faults that are
+//! ordinary among cameras, such as a damaged packet. Here whatever can be understood is accepted.
+//!
+//! `message` and `sdp` parse what a camera says, `control` and `handshake` talk to it, `receiver`
+//! and `assemble` make frames of its packets, and `connection` holds them together.
 
 pub mod assemble;
-mod beat;
+mod coalesced_reader;
 mod connection;
 mod control;
-mod datagrams;
 mod handshake;
-mod inbox;
 pub mod message;
+mod read_buffer;
 pub mod receiver;
 pub mod sdp;
 #[cfg(test)]
 mod tests;
+mod udp;
 mod watchdog;
 
 pub use self::connection::Connection;

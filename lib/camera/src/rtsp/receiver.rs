@@ -1,9 +1,12 @@
-//! Makes frames of one track's packets, with the camera's times mended. It does no IO, and is told
-//! the time in nanoseconds from any fixed moment.
+//! Makes frames of one track's packets, with the camera's timestamps corrected. It does no IO, and
+//! is told the time in nanoseconds from any fixed moment.
+//!
+//! The session owns one [`Receiver`] for each track. It cannot fail: what is lost or damaged is
+//! reported to the assembler.
 
 use std::fmt;
 
-use stagger_media::h26x::{self, Slice};
+use stagger_media::h26x::{self, SliceType};
 use stagger_media::rtp::{self, Depacketizer, Format, Output, Packet, Sequencer, Unit};
 use stagger_media::timing::retime::Retimer;
 use stagger_media::{Codec, Frame, Track};
@@ -11,66 +14,96 @@ use stagger_media::{Codec, Frame, Track};
 use super::assemble::Assembler;
 
 const VIDEO_TRACK: u8 = 0;
-const SOUND_TRACK: u8 = 1;
+const AUDIO_TRACK: u8 = 1;
+const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
 
+/// Extends 32-bit RTP timestamps past their wrap.
+#[derive(Clone, Copy)]
+struct RtpClock {
+    last_timestamp: u32,
+    /// Ticks from the start of the track to `last_timestamp`.
+    ticks: i64,
+}
+
+impl RtpClock {
+    fn starting_at(timestamp: u32) -> Self {
+        Self {
+            last_timestamp: timestamp,
+            ticks: 0,
+        }
+    }
+
+    /// Moves to `timestamp` the shorter way round, and returns the ticks since the start.
+    fn advance(&mut self, timestamp: u32) -> i64 {
+        let step = timestamp.wrapping_sub(self.last_timestamp) as i32;
+        self.last_timestamp = timestamp;
+        self.ticks = self.ticks.saturating_add(step.into());
+        self.ticks
+    }
+}
+
+/// Orders, joins and retimes the packets of one track.
 pub struct Receiver {
     format: Format,
-    /// Packets have come with the payload type of `format`, so others are something else.
+    /// Whether packets have come with the payload type of `format`, so that other types are
+    /// something else.
     is_confirmed: bool,
     sequencer: Sequencer,
     depacketizer: Box<dyn Depacketizer>,
     output: Output,
-    /// The last timestamp, and the ticks up to it.
-    clock: Option<(u32, i64)>,
+    clock: Option<RtpClock>,
     retimer: Retimer,
-    /// Of the last key frame's track, and whether pictures are reordered whatever that says.
+    /// The reorder depth that the last key frame's track declares.
     depth: Option<usize>,
+    /// Whether a B-frame has been seen, whatever the track declares.
     has_b_frames: bool,
 }
 
+/// The depacketizer for `format`, with the track id that its kind of media has.
 fn depacketizer(format: &Format) -> Option<Box<dyn Depacketizer>> {
     let as_video = rtp::depacketizer(VIDEO_TRACK, format).filter(|found| found.codec().is_video());
-    as_video.or_else(|| rtp::depacketizer(SOUND_TRACK, format))
+    as_video.or_else(|| rtp::depacketizer(AUDIO_TRACK, format))
 }
 
 impl Receiver {
-    /// `None` if the format is not supported.
+    /// A receiver for `format`, or `None` if the format is not supported.
     pub fn new(format: &Format) -> Option<Self> {
-        let (is_confirmed, output, clock, retimer, depth, has_b_frames) = Default::default();
-        let (depacketizer, sequencer) = (depacketizer(format)?, Sequencer::new(false));
         Some(Self {
             format: format.clone(),
-            is_confirmed,
-            sequencer,
-            depacketizer,
-            output,
-            clock,
-            retimer,
-            depth,
-            has_b_frames,
+            is_confirmed: false,
+            sequencer: Sequencer::new(false),
+            depacketizer: depacketizer(format)?,
+            output: Output::default(),
+            clock: None,
+            retimer: Retimer::default(),
+            depth: None,
+            has_b_frames: false,
         })
     }
 
-    /// Its times count from `timestamp`, or else from the first frame.
+    /// Starts the track. Its times count from `timestamp`, or else from the first frame.
+    /// `may_reorder` says whether the transport can reorder packets.
     pub fn begin(&mut self, timestamp: Option<u32>, may_reorder: bool) {
-        (self.clock, self.sequencer) = (
-            timestamp.map(|timestamp| (timestamp, 0)),
-            Sequencer::new(may_reorder),
-        );
+        self.clock = timestamp.map(RtpClock::starting_at);
+        self.sequencer = Sequencer::new(may_reorder);
     }
 
     pub fn is_video(&self) -> bool {
         self.depacketizer.codec().is_video()
     }
 
+    /// Whether the camera's timestamps have always advanced, so that arrival times need not stand
+    /// in for them.
     pub fn has_clock(&self) -> bool {
         !self.retimer.has_stood_still
     }
 
+    /// Whether the track's parameters are known.
     pub fn is_described(&self) -> bool {
         self.depacketizer.track().is_some()
     }
 
+    /// Takes a packet as it arrives, and passes the frames that it completes to `assembler`.
     pub fn push(&mut self, packet: Packet, assembler: &mut Assembler) {
         let now = packet.arrival;
         self.sequencer.push(packet);
@@ -82,6 +115,7 @@ impl Receiver {
         self.sequencer.deadline()
     }
 
+    /// Processes the packets that are in order, or have waited long enough at `now`.
     pub fn release(&mut self, now: i64, assembler: &mut Assembler) {
         while let Some(packet) = self.sequencer.pop(now) {
             if self.is_media(&packet) {
@@ -91,14 +125,15 @@ impl Receiver {
         }
     }
 
-    /// No more packets will come.
+    /// Passes on all that is still held, as no more packets will come.
     pub fn finish(&mut self, assembler: &mut Assembler) {
         self.release(i64::MAX, assembler);
         self.depacketizer.flush(&mut self.output);
         self.deliver(assembler);
     }
 
-    /// A camera may send other things beside its media, or its media under another payload type.
+    /// Whether a packet belongs to the track. A camera may send other things beside its media, or
+    /// its media under another payload type.
     fn is_media(&mut self, packet: &Packet) -> bool {
         if packet.payload_type == self.format.payload_type {
             self.is_confirmed = true;
@@ -108,14 +143,16 @@ impl Receiver {
             && !self.is_confirmed
             && !packet.payload.is_empty()
         {
-            (self.format, self.depacketizer) = (format, other);
-        } else if self.is_confirmed || packet.payload_type < 96 {
+            self.format = format;
+            self.depacketizer = other;
+        } else if self.is_confirmed || packet.payload_type < FIRST_DYNAMIC_PAYLOAD_TYPE {
             self.output.has_lost |= packet.follows_loss;
             return false;
         }
         true
     }
 
+    /// Retimes the depacketizer's output, and passes it to `assembler`.
     fn deliver(&mut self, assembler: &mut Assembler) {
         if std::mem::take(&mut self.output.has_lost) {
             assembler.note_loss(self.is_video());
@@ -133,13 +170,12 @@ impl Receiver {
             arrival,
         } in units.drain(..)
         {
-            let (last, ticks) = self.clock.unwrap_or((timestamp, 0));
-            let ticks = ticks.saturating_add((timestamp.wrapping_sub(last) as i32).into());
-            self.clock = Some((timestamp, ticks));
+            let clock = self.clock.get_or_insert(RtpClock::starting_at(timestamp));
+            let ticks = clock.advance(timestamp);
             let rate = Some(self.format.clock_rate)
                 .filter(|&rate| rate > 0)
                 .unwrap_or(track.timescale);
-            let own = Track::new(0, track.codec, rate).nanos(ticks);
+            let camera_time = Track::new(0, track.codec, rate).nanos(ticks);
             let mut frame = Frame {
                 duration,
                 ..Frame::new(track, 0, key, data)
@@ -147,26 +183,24 @@ impl Receiver {
             let may_reorder = frame.is_video() && self.may_reorder(&frame);
             frame.pts = frame
                 .track
-                .ticks(self.retimer.next(own, arrival, may_reorder));
+                .ticks(self.retimer.next(camera_time, arrival, may_reorder));
             if frame.is_video() {
-                assembler.picture(
-                    frame,
-                    self.depth.filter(|&depth| depth > 0 || !self.has_b_frames),
-                    arrival,
-                );
+                // A declared depth of 0 is not believed once B-frames have been seen.
+                let depth = self.depth.filter(|&depth| depth > 0 || !self.has_b_frames);
+                assembler.push_video(frame, depth, arrival);
             } else {
-                assembler.sound(frame, arrival);
+                assembler.push_audio(frame, arrival);
             }
         }
         self.output.units = units;
     }
 
-    fn may_reorder(
-        &mut self,
-        Frame {
+    /// Learns what a video frame shows of reordering, and returns whether the stream may reorder
+    /// its frames.
+    fn may_reorder(&mut self, frame: &Frame) -> bool {
+        let Frame {
             track, key, data, ..
-        }: &Frame,
-    ) -> bool {
+        } = frame;
         if *key {
             self.depth = if track.codec == Codec::Mjpeg {
                 Some(0)
@@ -175,7 +209,7 @@ impl Receiver {
             };
         }
         if track.codec == Codec::H264 && !self.has_b_frames {
-            self.has_b_frames = h26x::slice_type(track, data) == Some(Slice::BothWays);
+            self.has_b_frames = h26x::slice_type(track, data) == Some(SliceType::Bidirectional);
         }
         self.has_b_frames
             || self

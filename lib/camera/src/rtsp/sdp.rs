@@ -1,4 +1,5 @@
-//! Reads a camera's description of its tracks (RFC 8866). A line that makes no sense is passed over.
+//! Reads a camera's description of its tracks (RFC 8866). A line that makes no sense is passed
+//! over.
 
 use stagger_media::rtp::Format;
 
@@ -8,20 +9,25 @@ const MAX_TRACKS: usize = 32;
 const MAX_FORMATS: usize = 16;
 const MAX_PARAMETERS: usize = 64;
 
+/// The parts of a session description that a recorder needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sdp {
+    /// The `control` attribute of the whole session.
     pub control: Option<String>,
     pub media: Vec<Media>,
 }
 
+/// One media section of an SDP: a track that the camera offers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Media {
     /// `video`, `audio` or anything else, in lower case.
     pub kind: String,
+    /// The `control` attribute, which gives the track's URL.
     pub control: Option<String>,
-    /// The likeliest first.
+    /// The track's formats, the likeliest first.
     pub formats: Vec<Format>,
-    /// It may be the camera's loudspeaker, though some servers mark every track so.
+    /// Whether the track is marked `sendonly`. It may then be the camera's loudspeaker, though some
+    /// servers mark every track so.
     pub is_send_only: bool,
 }
 
@@ -40,6 +46,7 @@ impl Sdp {
     }
 }
 
+/// The values of the `a=` lines that have this name.
 fn attributes<'a>(lines: &[&'a str], name: &str) -> impl Iterator<Item = &'a str> {
     let all = lines
         .iter()
@@ -56,7 +63,7 @@ fn control(lines: &[&str]) -> Option<String> {
 }
 
 /// The payload type that a value begins with, and the rest.
-fn typed(value: &str) -> Option<(u8, &str)> {
+fn split_payload_type(value: &str) -> Option<(u8, &str)> {
     let (payload_type, rest) = value.split_once(char::is_whitespace)?;
     Some((number(payload_type)?, rest.trim()))
 }
@@ -65,13 +72,11 @@ impl Media {
     fn parse(lines: &[&str]) -> Self {
         let heading = lines[0][2..].to_ascii_lowercase();
         let mut words = heading.split_whitespace();
-        let (kind, protocol) = (
-            words.next().unwrap_or_default(),
-            words.nth(1).unwrap_or_default(),
-        );
+        let kind = words.next().unwrap_or_default();
+        let protocol = words.nth(1).unwrap_or_default();
         let listed: Vec<u8> = words.filter_map(number).take(MAX_FORMATS).collect();
         let mut formats: Vec<_> = attributes(lines, "rtpmap")
-            .filter_map(mapped)
+            .filter_map(parse_rtpmap)
             .take(MAX_FORMATS)
             .collect();
         let is_unmapped = |listed: &u8| formats.iter().all(|format| format.payload_type != *listed);
@@ -101,15 +106,15 @@ impl Media {
         for format in &mut formats {
             let payload_type = format.payload_type;
             let lists = attributes(lines, "fmtp")
-                .filter_map(typed)
-                .filter(|list| is_single || list.0 == payload_type);
+                .filter_map(split_payload_type)
+                .filter(|&(listed_type, _)| is_single || listed_type == payload_type);
             let pairs = lists
-                .flat_map(|list| list.1.split([';', ' ']))
+                .flat_map(|(_, list)| list.split([';', ' ']))
                 .filter_map(|pair| pair.split_once('='));
             let sizes = attributes(lines, "x-dimensions").chain(
                 attributes(lines, "framesize")
-                    .filter_map(typed)
-                    .map(|size| size.1),
+                    .filter_map(split_payload_type)
+                    .map(|(_, size)| size),
             );
             let pairs = pairs
                 .chain(sizes.map(|size| ("size", size)))
@@ -130,8 +135,8 @@ impl Media {
     }
 }
 
-fn mapped(rtpmap: &str) -> Option<Format> {
-    let (payload_type, rest) = typed(rtpmap)?;
+fn parse_rtpmap(rtpmap: &str) -> Option<Format> {
+    let (payload_type, rest) = split_payload_type(rtpmap)?;
     let mut parts = rest.split('/');
     let encoding = parts.next()?.trim().to_ascii_lowercase();
     let clock_rate = parts
@@ -151,19 +156,19 @@ fn mapped(rtpmap: &str) -> Option<Format> {
 /// The URL for a `control`, safe to put in a request. Cameras expect it to be added to the very
 /// end of `base`, even after a query.
 pub fn resolve(base: &str, control: Option<&str>) -> String {
-    let is_whole = |url: &str| {
+    let is_absolute = |url: &str| {
         url.get(..4)
             .is_some_and(|scheme| scheme.eq_ignore_ascii_case("rtsp"))
             && url.contains("://")
     };
-    let base = if is_whole(base) {
+    let base = if is_absolute(base) {
         base.to_owned()
     } else {
         format!("rtsp://{base}")
     };
     let url = match control {
         None => base,
-        Some(control) if is_whole(control) => control.into(),
+        Some(control) if is_absolute(control) => control.into(),
         Some(control) => {
             format!(
                 "{}/{}",

@@ -1,4 +1,6 @@
-//! Notices a camera that keeps its connection open but sends no pictures.
+//! Notices a camera that keeps its connection open but sends no frames.
+//!
+//! The connection owns the [`Watchdog`], and fails with its error when it fires.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -8,61 +10,71 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use crate::CameraError;
 
-const USUAL_LIMIT: Duration = Duration::from_secs(6);
-/// A slow camera must get as far as its second picture to show that it is slow.
-const SECOND_PICTURE_LIMIT: Duration = Duration::from_secs(20);
-const LONGEST_LIMIT: Duration = Duration::from_secs(60);
-/// A goodbye can overtake the last media, which a server sends from another thread.
-const GOODBYE_LIMIT: Duration = Duration::from_millis(500);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6);
+/// Timeout after the first frame. A slow camera must get as far as its second to show that it is
+/// slow.
+const SECOND_FRAME_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_TIMEOUT: Duration = Duration::from_secs(60);
+/// Timeout after an RTCP BYE. That can overtake the last media, which a server sends from another
+/// thread.
+const BYE_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A picture only notes the time. The timer is moved when it fires, once in several seconds.
+/// A timeout on frames that adapts to the camera's frame rate. A frame only notes the time; the
+/// timer is moved when it fires, once in several seconds.
 pub struct Watchdog {
     timer: Pin<Box<Sleep>>,
-    last_picture: Instant,
-    /// `None` until the first picture.
+    last_frame: Instant,
+    /// The time between the last two frames; `None` until the first frame.
     last_gap: Option<Duration>,
+    /// The timeout in use.
     limit: Duration,
 }
 
 impl Watchdog {
     pub fn new() -> Self {
-        let timer = Box::pin(sleep(USUAL_LIMIT));
+        let timer = Box::pin(sleep(DEFAULT_TIMEOUT));
         Self {
             timer,
-            last_picture: Instant::now(),
+            last_frame: Instant::now(),
             last_gap: None,
-            limit: USUAL_LIMIT,
+            limit: DEFAULT_TIMEOUT,
         }
     }
 
-    pub fn picture(&mut self, now: Instant) {
-        let gap = now - self.last_picture;
-        (self.limit, self.last_gap) = match self.last_gap {
-            None => (SECOND_PICTURE_LIMIT, Some(Duration::MAX)),
-            // One long gap is a stall; two in a row are the camera's habit.
-            Some(last) => (
-                (3 * gap.min(last)).clamp(USUAL_LIMIT, LONGEST_LIMIT),
-                Some(gap),
-            ),
-        };
-        self.last_picture = now;
+    /// Notes that a frame has arrived.
+    pub fn on_frame(&mut self, now: Instant) {
+        let gap = now - self.last_frame;
+        if let Some(last_gap) = self.last_gap {
+            // One long gap is a stall; two in a row are the camera's frame rate.
+            self.limit = (3 * gap.min(last_gap)).clamp(DEFAULT_TIMEOUT, MAX_TIMEOUT);
+            self.last_gap = Some(gap);
+        } else {
+            self.limit = SECOND_FRAME_TIMEOUT;
+            self.last_gap = Some(Duration::MAX);
+        }
+        self.last_frame = now;
     }
 
-    /// The camera has said that nothing more will come.
-    pub fn goodbye(&mut self, now: Instant) {
-        (self.last_picture, self.limit) = (now, GOODBYE_LIMIT);
-        self.timer.as_mut().reset(now + GOODBYE_LIMIT);
+    /// Shortens the timeout, as the camera has said that nothing more will come.
+    pub fn on_bye(&mut self, now: Instant) {
+        self.last_frame = now;
+        self.limit = BYE_TIMEOUT;
+        self.timer.as_mut().reset(now + BYE_TIMEOUT);
     }
 
-    pub fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<CameraError> {
+    /// Ready, with the error to report, once no frame has come for the timeout.
+    pub fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<CameraError> {
         loop {
             ready!(self.timer.as_mut().poll(cx));
-            let (now, deadline) = (Instant::now(), self.last_picture + self.limit);
+            let now = Instant::now();
+            let deadline = self.last_frame + self.limit;
             if now >= deadline {
-                return Poll::Ready(CameraError::Silence(self.limit));
+                return Poll::Ready(CameraError::Stalled(self.limit));
             }
             // The limit can shrink before the timer fires again.
-            self.timer.as_mut().reset(deadline.min(now + USUAL_LIMIT));
+            self.timer
+                .as_mut()
+                .reset(deadline.min(now + DEFAULT_TIMEOUT));
         }
     }
 }
@@ -75,30 +87,31 @@ mod tests {
 
     use super::*;
 
-    /// Sends a picture after each gap, and returns the seconds of silence that it takes to fail.
-    async fn patience_after(gaps_ms: &[u64]) -> u64 {
+    /// Sends a video frame after each gap, and returns the seconds of silence that it takes to
+    /// fail.
+    async fn timeout_after(gaps_ms: &[u64]) -> u64 {
         let mut watchdog = Watchdog::new();
         for &gap in gaps_ms {
-            let silence = poll_fn(|cx| watchdog.poll_silence(cx));
-            timeout(Duration::from_millis(gap), silence)
+            let stall = poll_fn(|cx| watchdog.poll_stall(cx));
+            timeout(Duration::from_millis(gap), stall)
                 .await
                 .expect_err("gave up too soon");
-            watchdog.picture(Instant::now());
+            watchdog.on_frame(Instant::now());
         }
         let start = Instant::now();
-        assert!(poll_fn(|cx| watchdog.poll_silence(cx)).await.is_silence());
+        assert!(poll_fn(|cx| watchdog.poll_stall(cx)).await.is_silence());
         start.elapsed().as_secs()
     }
 
     #[tokio::test(start_paused = true)]
-    async fn six_seconds_without_a_picture_are_silence() {
-        assert_eq!(patience_after(&[]).await, 6);
-        assert_eq!(patience_after(&[40; 400]).await, 6);
-        assert_eq!(patience_after(&[40, 40, 5000]).await, 6);
+    async fn six_seconds_without_a_frame_are_silence() {
+        assert_eq!(timeout_after(&[]).await, 6);
+        assert_eq!(timeout_after(&[40; 400]).await, 6);
+        assert_eq!(timeout_after(&[40, 40, 5000]).await, 6);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_camera_gets_three_of_its_intervals() {
-        assert_eq!(patience_after(&[0, 10_000, 10_000]).await, 30);
+        assert_eq!(timeout_after(&[0, 10_000, 10_000]).await, 30);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// A line or two that a player shows over the picture, or the title of a chapter.
+/// A line or two that a player shows over the video, or the title of a chapter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Caption {
     /// When it is shown, in nanoseconds on the file's own timeline.
@@ -10,11 +10,12 @@ pub struct Caption {
     pub text: String,
 }
 
+/// The metadata of a file: its title, date and chapters.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Labels {
     pub title: String,
     /// When the first frame was recorded, in nanoseconds since 1970.
     pub recorded: i64,
-    /// In order of time.
+    /// The chapters, in order of time.
     pub chapters: Vec<Caption>,
 }

@@ -1,8 +1,8 @@
 //! MP4 and QuickTime files (ISO/IEC 14496-12).
 //!
-//! `mp4-atom` reads and writes the tables. The box tree and the sample entries are handled here,
-//! so that a codec's configuration passes through bit for bit, and so that a box which is of no
-//! use to us cannot stop a file from opening.
+//! `mp4-atom` reads and writes the tables. The box tree and the sample entries are Stagger's own
+//! and not a library's, so that a codec's configuration passes through bit for bit, and so that a
+//! file still opens when it is cut short or has a box that cannot be parsed.
 
 mod boxes;
 mod edits;
@@ -31,9 +31,10 @@ pub(super) fn is_mp4(head: &[u8]) -> bool {
     }
 }
 
-/// Where a frame is in the file, and when it plays.
+/// Where a frame is in the file, and when it plays. Times are in its track's ticks.
 #[derive(Clone, Copy)]
 struct Sample {
+    /// Offset of the frame's data in the file.
     offset: u64,
     dts: i64,
     pts: i64,

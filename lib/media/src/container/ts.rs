@@ -1,8 +1,10 @@
 //! MPEG transport streams (ISO/IEC 13818-1).
 //!
-//! On the way in, `packets` finds packets, `tables` says what they carry, `pes` and `elementary`
-//! join them into frames, and `timeline` puts those in order. A pipe needs resynchronising, bounded
-//! buffers and frames that leave before the next one starts, so these are our own.
+//! On the way in, `packets` finds packets, `tables` says what they carry, `pes` unwraps them,
+//! `elementary` and `audio` cut the bytes into frames, and `timeline` puts those in order.
+//!
+//! This is Stagger's own and not a library, because a live pipe needs resynchronising after
+//! garbage, bounded buffers, and frames that leave before the next one starts.
 
 mod audio;
 mod buffer;
@@ -17,7 +19,8 @@ mod writer;
 pub(super) use reader::Reader;
 pub(super) use writer::Writer;
 
-const PACKET: usize = 188;
+const PACKET_BYTES: usize = 188;
+/// The first byte of every packet.
 const SYNC: u8 = 0x47;
 /// Timestamp ticks in a second.
 const CLOCK: u32 = 90_000;
@@ -30,6 +33,7 @@ fn wrapping_step(from: i64, to: i64) -> i64 {
     (to - from + WRAP / 2).rem_euclid(WRAP) - WRAP / 2
 }
 
+/// Whether MPEG-TS can carry `frame`.
 pub(super) fn carries(frame: &crate::Frame) -> bool {
-    tables::Listing::of(0, &frame.track).is_some() && audio::wrapping(frame).is_some()
+    tables::StreamEntry::of(0, &frame.track).is_some() && audio::framing_bytes(frame).is_some()
 }

@@ -14,6 +14,7 @@ pub(crate) struct Config<'a> {
     pub codec: Codec,
     /// Bytes in the length before each NAL unit of a frame.
     pub length_size: u8,
+    /// The parameter sets, each a whole NAL unit.
     pub sets: Vec<&'a [u8]>,
 }
 
@@ -34,7 +35,7 @@ impl<'a> Config<'a> {
     }
 
     fn parse_fields(codec: Codec, body: &'a [u8]) -> Option<Self> {
-        let mut rest = body.get(if codec == Codec::H264 { 4 } else { 21 }..)?;
+        let mut rest = body.get(nal::length_size_offset(codec)..)?;
         let length_size = (rest.try_get_u8().ok()? & 3) + 1;
         let mut config = Self {
             codec,
@@ -42,6 +43,7 @@ impl<'a> Config<'a> {
             sets: Vec::new(),
         };
         if codec == Codec::H264 {
+            // The count of SPSs has five bits, and the count of PPSs eight.
             for mask in [0x1f, 0xff] {
                 let count = rest.try_get_u8().ok()? & mask;
                 config.take_sets(&mut rest, count.into())?;
@@ -72,7 +74,8 @@ impl<'a> Config<'a> {
             .filter(move |set| nal::kind(self.codec, set) == kind)
     }
 
-    /// The cropped size. These parsers stop before the VUI, which is where cameras go wrong.
+    /// Width and height in pixels, after cropping. These parsers stop before the VUI, which is
+    /// where cameras go wrong.
     pub fn dimensions(&self) -> Option<(u16, u16)> {
         self.of_kind(Kind::Sps).find_map(|sps| match self.codec {
             Codec::H264 => h264::parse_sps(sps).ok().map(|sps| (sps.width, sps.height)),
@@ -80,8 +83,8 @@ impl<'a> Config<'a> {
         })
     }
 
-    /// Builds the box body. The crates' builders refuse an SPS that they cannot parse; this needs
-    /// only its first bytes. The caller keeps the sets within the limits of their ids.
+    /// Builds the box body. Library builders refuse an SPS that they cannot parse; this needs only
+    /// its first bytes. The caller keeps the sets within the limits of their ids.
     pub fn build(&self) -> Result<Bytes, Error> {
         let sps = self.of_kind(Kind::Sps).next().unwrap_or_default();
         let body = if self.codec == Codec::H264 {
@@ -103,15 +106,22 @@ impl<'a> Config<'a> {
             out.put_u8(reserved | self.of_kind(kind).count() as u8);
             self.put_sets(&mut out, kind);
         }
+        // Profiles other than Baseline, Main and Extended add the chroma format and the bit depths.
         if !matches!(sps[1], 66 | 77 | 88) {
-            let (chroma, luma_depth, chroma_depth) = h264::parse_sps(sps).map_or((1, 0, 0), |s| {
-                (
-                    s.chroma_format_idc,
-                    s.bit_depth_luma_minus8,
-                    s.bit_depth_chroma_minus8,
-                )
-            });
-            out.put_slice(&[0xfc | chroma, 0xf8 | luma_depth, 0xf8 | chroma_depth, 0]);
+            let (chroma_format_idc, bit_depth_luma_minus8, bit_depth_chroma_minus8) =
+                h264::parse_sps(sps).map_or((1, 0, 0), |parsed| {
+                    (
+                        parsed.chroma_format_idc,
+                        parsed.bit_depth_luma_minus8,
+                        parsed.bit_depth_chroma_minus8,
+                    )
+                });
+            out.put_slice(&[
+                0xfc | chroma_format_idc,
+                0xf8 | bit_depth_luma_minus8,
+                0xf8 | bit_depth_chroma_minus8,
+                0,
+            ]);
         }
         Some(out)
     }
@@ -121,23 +131,30 @@ impl<'a> Config<'a> {
         let head: Vec<u8> = nal::payload(self.codec, sps).take(13).collect();
         let mut out = vec![1];
         out.put_slice(head.get(1..13)?);
-        let (chroma, luma_depth, chroma_depth) = h265::parse_sps(sps).map_or((1, 0, 0), |s| {
-            (
-                s.chroma_format_idc,
-                s.bit_depth_luma_minus8,
-                s.bit_depth_chroma_minus8,
-            )
-        });
+        let (chroma_format_idc, bit_depth_luma_minus8, bit_depth_chroma_minus8) =
+            h265::parse_sps(sps).map_or((1, 0, 0), |parsed| {
+                (
+                    parsed.chroma_format_idc,
+                    parsed.bit_depth_luma_minus8,
+                    parsed.bit_depth_chroma_minus8,
+                )
+            });
         out.put_slice(&[
             0xf0,
             0,
             0xfc,
-            0xfc | chroma,
-            0xf8 | luma_depth,
-            0xf8 | chroma_depth,
+            0xfc | chroma_format_idc,
+            0xf8 | bit_depth_luma_minus8,
+            0xf8 | bit_depth_chroma_minus8,
         ]);
-        let (layers, nested) = ((head[0] >> 1 & 7).min(6) + 1, head[0] & 1);
-        out.put_slice(&[0, 0, layers << 3 | nested << 2 | (self.length_size - 1), 3]);
+        let temporal_layers = (head[0] >> 1 & 7).min(6) + 1;
+        let temporal_id_nested = head[0] & 1;
+        out.put_slice(&[
+            0,
+            0,
+            temporal_layers << 3 | temporal_id_nested << 2 | (self.length_size - 1),
+            3,
+        ]);
         for (kind, unit_type) in [(Kind::Vps, 32), (Kind::Sps, 33), (Kind::Pps, 34)] {
             out.put_u8(0x80 | unit_type);
             out.put_u16(self.of_kind(kind).count() as u16);

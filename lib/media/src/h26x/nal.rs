@@ -9,8 +9,9 @@ use crate::{Codec, Track};
 /// How the NAL units of a frame are separated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Framing {
+    /// Each unit follows a start code.
     AnnexB,
-    /// Each follows its length, of this many bytes.
+    /// Each unit follows its length, which takes this many bytes.
     Prefixed(usize),
 }
 
@@ -19,7 +20,7 @@ impl Framing {
         if track.annex_b {
             return Self::AnnexB;
         }
-        let at = if track.codec == Codec::H264 { 4 } else { 21 };
+        let at = length_size_offset(track.codec);
         Self::Prefixed(
             track
                 .config
@@ -27,6 +28,11 @@ impl Framing {
                 .map_or(4, |byte| usize::from(byte & 3) + 1),
         )
     }
+}
+
+/// Offset of the byte that holds `lengthSizeMinusOne` in an `avcC` or `hvcC` body.
+pub(crate) fn length_size_offset(codec: Codec) -> usize {
+    if codec == Codec::H264 { 4 } else { 21 }
 }
 
 /// The NAL units of `data`, none of them empty.
@@ -37,12 +43,8 @@ pub(crate) fn units(framing: Framing, mut data: &[u8]) -> impl Iterator<Item = &
             let (unit, rest) = rest.split_at(find_start_code(rest).unwrap_or(rest.len()));
             data = rest;
             // A unit never ends in zero: those are padding, or part of a four-byte start code.
-            Some(
-                &unit[..unit
-                    .iter()
-                    .rposition(|&byte| byte != 0)
-                    .map_or(0, |last| last + 1)],
-            )
+            let last_nonzero = unit.iter().rposition(|&byte| byte != 0);
+            Some(&unit[..last_nonzero.map_or(0, |last| last + 1)])
         }
         Framing::Prefixed(size) => {
             let (prefix, rest) = data.split_at_checked(size)?;
@@ -83,13 +85,14 @@ pub(crate) fn leading_units(
     })
 }
 
+/// Offset of the first three-byte start code in `data`.
 pub(crate) fn find_start_code(data: &[u8]) -> Option<usize> {
     static FINDER: std::sync::LazyLock<memchr::memmem::Finder> =
         std::sync::LazyLock::new(|| memchr::memmem::Finder::new(&[0, 0, 1]));
     FINDER.find(data)
 }
 
-/// The NAL unit types that matter outside a decoder.
+/// The NAL unit types that matter outside a decoder, in the order that an access unit has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Delimiter,
@@ -110,6 +113,7 @@ impl Kind {
     }
 }
 
+/// Classifies a NAL unit by the `nal_unit_type` in its header.
 pub(crate) fn kind(codec: Codec, unit: &[u8]) -> Kind {
     match (codec, unit) {
         (Codec::H264, [header, ..]) => match header & 0x1f {
@@ -138,11 +142,12 @@ pub(crate) fn kind(codec: Codec, unit: &[u8]) -> Kind {
     }
 }
 
+/// Length of a NAL unit's header, in bytes.
 pub(crate) fn header_len(codec: Codec) -> usize {
     if codec == Codec::H264 { 1 } else { 2 }
 }
 
-/// The bytes after a unit's header, less those that were put in to avoid start codes.
+/// A unit's RBSP: the bytes after its header, without the emulation prevention bytes.
 pub(crate) fn payload(codec: Codec, unit: &[u8]) -> impl Iterator<Item = u8> {
     let mut zeros = 0;
     unit.iter()
@@ -173,15 +178,16 @@ pub(crate) fn parameter_set_id(codec: Codec, unit: &[u8]) -> Option<u32> {
         (_, Kind::Sps) => skip_h265_profiles(&mut bits)?,
         _ => {}
     }
-    exp_golomb(&mut bits).filter(|&id| id < limit)
+    read_ue(&mut bits).filter(|&id| id < limit)
 }
 
+/// Skips an H.265 SPS from its start to the end of `profile_tier_level`.
 fn skip_h265_profiles(bits: &mut impl BitRead) -> Option<()> {
-    let sub_layers = bits.read_var::<u32>(8).ok()? >> 1 & 7;
+    let max_sub_layers_minus1 = bits.read_var::<u32>(8).ok()? >> 1 & 7;
     bits.skip(96).ok()?;
-    if sub_layers > 0 {
+    if max_sub_layers_minus1 > 0 {
         let present: u32 = bits.read_var(16).ok()?;
-        for flags in (0..sub_layers).map(|layer| present >> (14 - 2 * layer)) {
+        for flags in (0..max_sub_layers_minus1).map(|layer| present >> (14 - 2 * layer)) {
             bits.skip((flags >> 1 & 1) * 88 + (flags & 1) * 8).ok()?;
         }
     }
@@ -202,11 +208,11 @@ pub(crate) fn has_recovery_point(codec: Codec, unit: &[u8]) -> bool {
         }
     }
     let mut bytes = payload(codec, unit);
-    while let (Some(message), Some(size)) = (number(&mut bytes), number(&mut bytes)) {
-        if message == RECOVERY_POINT {
+    while let (Some(payload_type), Some(payload_size)) = (number(&mut bytes), number(&mut bytes)) {
+        if payload_type == RECOVERY_POINT {
             return true;
         }
-        bytes.by_ref().take(size).for_each(drop);
+        for _ in bytes.by_ref().take(payload_size) {}
     }
     false
 }
@@ -215,22 +221,22 @@ pub(crate) fn has_recovery_point(codec: Codec, unit: &[u8]) -> bool {
 pub(crate) fn slice_type(unit: &[u8]) -> Option<u32> {
     let head: Vec<u8> = payload(Codec::H264, unit).take(16).collect();
     let mut bits = BitReader::endian(head.as_slice(), BigEndian);
-    exp_golomb(&mut bits).and_then(|_first_macroblock| exp_golomb(&mut bits))
+    read_ue(&mut bits).and_then(|_first_macroblock| read_ue(&mut bits))
 }
 
-fn exp_golomb(bits: &mut impl BitRead) -> Option<u32> {
+/// Reads an unsigned Exp-Golomb number, `ue(v)`.
+fn read_ue(bits: &mut impl BitRead) -> Option<u32> {
     let zeros = bits.read_unary::<1>().ok().filter(|&zeros| zeros < 32)?;
-    Some(
-        (1 << zeros) - 1
-            + if zeros == 0 {
-                0
-            } else {
-                bits.read_var::<u32>(zeros).ok()?
-            },
-    )
+    let suffix = if zeros == 0 {
+        0
+    } else {
+        bits.read_var::<u32>(zeros).ok()?
+    };
+    Some((1 << zeros) - 1 + suffix)
 }
 
-/// Whether this unit, coming after a slice, begins the next access unit. It needs the header and one more byte.
+/// Whether this unit, coming after a slice, begins the next access unit. It needs the header and
+/// one more byte.
 pub(crate) fn opens_access_unit(codec: Codec, unit: &[u8]) -> bool {
     match kind(codec, unit) {
         Kind::Other => false,

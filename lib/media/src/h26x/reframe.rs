@@ -5,11 +5,14 @@ use super::nal::{self, Framing, Kind};
 use crate::{Codec, Frame, Track};
 
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
+// Access unit delimiters that allow any type of slice.
+const H264_DELIMITER: &[u8] = &[0x09, 0xf0];
+const H265_DELIMITER: &[u8] = &[0x46, 0x01, 0x50];
 
 /// The track's configuration, changed to describe four-byte lengths.
 pub(crate) fn config_with_long_prefixes(track: &Track) -> Vec<u8> {
     let mut config = track.config.to_vec();
-    if let Some(byte) = config.get_mut(if track.codec == Codec::H264 { 4 } else { 21 }) {
+    if let Some(byte) = config.get_mut(nal::length_size_offset(track.codec)) {
         *byte |= 3;
     }
     config
@@ -32,10 +35,12 @@ pub(crate) fn to_prefixed(frame: &Frame, sets: &[&[u8]], out: &mut Vec<u8>) {
     }
 }
 
-/// Appends the frame with start codes. It gains a delimiter if it has none, and if `with_sets`,
-/// the track's parameter sets unless it carries its own. A track's rotation is stated in it.
+/// Appends the frame with start codes. It gains a delimiter if it has none, and if `with_sets`, the
+/// track's parameter sets unless it carries its own. A rotated track also gains an SEI unit that
+/// states the rotation.
 pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
-    let (track, codec) = (&*frame.track, frame.track.codec);
+    let track = &*frame.track;
+    let codec = frame.track.codec;
     let framing = Framing::of(track);
     let put = |out: &mut Vec<u8>, unit: &[u8]| {
         out.extend_from_slice(&START_CODE);
@@ -50,14 +55,12 @@ pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
 
     let mut units = nal::units(framing, &frame.data);
     if !delimited {
-        put(
-            out,
-            if codec == Codec::H264 {
-                &[0x09, 0xf0]
-            } else {
-                &[0x46, 0x01, 0x50]
-            },
-        );
+        let delimiter = if codec == Codec::H264 {
+            H264_DELIMITER
+        } else {
+            H265_DELIMITER
+        };
+        put(out, delimiter);
     }
     if framing == Framing::AnnexB && !add_sets && track.rotation == 0 {
         return out.extend_from_slice(&frame.data);
@@ -66,21 +69,21 @@ pub(crate) fn to_annex_b(frame: &Frame, with_sets: bool, out: &mut Vec<u8>) {
         put(out, delimiter);
     }
     if add_sets {
-        parameter_sets(track)
-            .into_iter()
-            .for_each(|set| put(out, set));
+        for set in parameter_sets(track) {
+            put(out, set);
+        }
     }
-    let mut orientation = (track.rotation != 0).then(|| orientation(codec, track.rotation));
+    let mut orientation_sei = (track.rotation != 0).then(|| orientation_sei(codec, track.rotation));
     for unit in units {
-        if let Some(message) = orientation.take_if(|_| nal::kind(codec, unit).is_slice()) {
+        if let Some(message) = orientation_sei.take_if(|_| nal::kind(codec, unit).is_slice()) {
             put(out, &message);
         }
         put(out, unit);
     }
 }
 
-/// An SEI unit that says to turn the picture clockwise by so many degrees.
-fn orientation(codec: Codec, rotation: u16) -> Vec<u8> {
+/// Builds a display orientation SEI unit for a clockwise `rotation` in degrees.
+fn orientation_sei(codec: Codec, rotation: u16) -> Vec<u8> {
     const DISPLAY_ORIENTATION: u8 = 47;
     let anticlockwise = (360 - u32::from(rotation % 360)) * 65_536 / 360 % 65_536;
     // Three flags, the angle, how long it holds, and a bit that ends the message.

@@ -8,11 +8,12 @@ use super::nal::{self, Kind};
 use super::reframe;
 use crate::{Codec, Track};
 
-/// Neither standard lets a decoder hold more pictures.
+/// Maximum reorder depth in pictures. Neither standard lets a decoder hold more.
 const MAX_DEPTH: u32 = 16;
 const BASELINE_PROFILE: u8 = 66;
 
-/// The most pictures that come before any picture and are shown after it, if the SPS says.
+/// The maximum number of pictures that precede any picture in decoding order and follow it in
+/// display order, if the track's SPS says.
 pub fn reorder_depth(track: &Track) -> Option<usize> {
     let sets = reframe::parameter_sets(track);
     declared_depth(
@@ -23,21 +24,21 @@ pub fn reorder_depth(track: &Track) -> Option<usize> {
 }
 
 fn declared_depth(codec: Codec, sps: &[u8]) -> Option<usize> {
-    // This drops the first byte of the header, and the bytes that keep start codes out.
-    let payload = decode_nal(sps).ok()?;
+    // This drops the first byte of the header, and the emulation prevention bytes.
+    let rbsp = decode_nal(sps).ok()?;
     let depth = if codec == Codec::H264 {
-        h264(&payload)
+        h264_depth(&rbsp)
     } else {
-        h265(&payload).ok()
+        h265_depth(&rbsp).ok()
     };
     depth.map(|depth| depth.min(MAX_DEPTH) as usize)
 }
 
-fn h264(payload: &[u8]) -> Option<u32> {
-    if payload.first() == Some(&BASELINE_PROFILE) {
+fn h264_depth(rbsp: &[u8]) -> Option<u32> {
+    if rbsp.first() == Some(&BASELINE_PROFILE) {
         return Some(0);
     }
-    let sps = SeqParameterSet::from_bits(BitReader::new(payload)).ok()?;
+    let sps = SeqParameterSet::from_bits(BitReader::new(rbsp)).ok()?;
     if matches!(sps.pic_order_cnt, PicOrderCntType::TypeTwo) {
         return Some(0);
     }
@@ -55,8 +56,8 @@ fn h264(payload: &[u8]) -> Option<u32> {
 }
 
 /// Follows H.265 section 7.3.2.2 as far as `sps_max_num_reorder_pics`.
-fn h265(payload: &[u8]) -> Result<u32, BitReaderError> {
-    let mut bits = BitReader::new(payload);
+fn h265_depth(rbsp: &[u8]) -> Result<u32, BitReaderError> {
+    let mut bits = BitReader::new(rbsp);
     bits.skip(8 + 4, "rest of the header, VPS id")?;
     let sub_layers: u32 = bits.read(3, "sub-layers")?;
     bits.skip(1 + 96, "nesting, profile, tier, level")?;
@@ -72,31 +73,31 @@ fn h265(payload: &[u8]) -> Result<u32, BitReaderError> {
     if bits.read_ue("chroma format")? == 3 {
         bits.skip(1, "separate planes")?;
     }
-    skip_numbers(&mut bits, 2, "width, height")?;
+    skip_ue(&mut bits, 2, "width, height")?;
     if bits.read_bool("is cropped")? {
-        skip_numbers(&mut bits, 4, "margins")?;
+        skip_ue(&mut bits, 4, "margins")?;
     }
-    skip_numbers(&mut bits, 3, "bit depths, order count width")?;
+    skip_ue(&mut bits, 3, "bit depths, order count width")?;
     if bits.read_bool("has limits for each sub-layer")? {
-        skip_numbers(&mut bits, 3 * sub_layers, "limits of the lower sub-layers")?;
+        skip_ue(&mut bits, 3 * sub_layers, "limits of the lower sub-layers")?;
     }
     bits.read_ue("buffer size")?;
     bits.read_ue("reorder depth")
 }
 
-fn skip_numbers(
-    bits: &mut impl BitRead,
-    count: u32,
-    name: &'static str,
-) -> Result<(), BitReaderError> {
-    (0..count).try_for_each(|_| bits.read_ue(name).map(drop))
+/// Skips `count` Exp-Golomb numbers.
+fn skip_ue(bits: &mut impl BitRead, count: u32, name: &'static str) -> Result<(), BitReaderError> {
+    for _ in 0..count {
+        bits.read_ue(name)?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// From x264 and x265: baseline, with B-frames, and with B-frames.
+    /// SPSs from x264 (baseline, and with B-frames) and from x265 (with B-frames).
     const SPS: &str = "6742c00ad9047b011000000300100000030320f1226480";
     const B_FRAME_SPS: &str = "6764000aacd9420db011000003000100000300320f122596";
     const H265_SPS: &str =

@@ -1,4 +1,4 @@
-//! Sound: G.711 and PCM (RFC 3551), AAC (RFC 3640 and 6416), MPEG (RFC 2250) and Opus (RFC 7587).
+//! Audio: G.711 and PCM (RFC 3551), AAC (RFC 3640 and 6416), MPEG (RFC 2250) and Opus (RFC 7587).
 
 use std::sync::Arc;
 
@@ -11,59 +11,72 @@ use crate::aac::{self};
 use crate::audio::{self, Header};
 use crate::{Codec, Track};
 
-/// Far more than any frame of sound that is sent in pieces.
-const MAX_PIECED_BYTES: usize = 64 << 10;
+/// Maximum size of an audio frame that spans packets: far more than any real one.
+const MAX_FRAGMENTED_BYTES: usize = 64 << 10;
 
-enum Layout {
+/// How frames are laid out in a packet.
+enum PayloadFormat {
     /// A packet is a frame.
     Plain,
-    /// The bits in the size of each frame, in the first one's index, and in each later one's.
-    Aac([u32; 3]),
+    /// AAC behind AU headers (RFC 3640).
+    Aac(AuHeaderLayout),
     Latm {
         latm: Latm,
+        /// Whether the configuration comes in the packets, and not in the SDP.
         is_in_band: bool,
     },
     Mpeg,
 }
 
-pub(super) struct Sound {
-    layout: Layout,
-    /// All but what the frames say.
+/// The widths in bits of the fields of an AU header, from the SDP.
+#[derive(Clone, Copy)]
+struct AuHeaderLayout {
+    size_length: u32,
+    /// Width of the index in a packet's first header.
+    index_length: u32,
+    /// Width of the index in each later header.
+    index_delta_length: u32,
+}
+
+/// The depacketizer for all audio formats.
+pub(super) struct Audio {
+    payload_format: PayloadFormat,
+    /// The track as the SDP declares it. Headers in the frames may correct it.
     declared: Track,
     track: Option<Arc<Track>>,
     /// The start of a frame that goes on in the next packet.
-    piece: Vec<u8>,
+    partial: Vec<u8>,
 }
 
-impl Sound {
+impl Audio {
     pub fn new(id: u8, format: &Format) -> Option<Self> {
-        let bits = |name, usual| {
+        let bits = |name, default| {
             format
                 .parameter(name)
                 .and_then(|text| text.parse().ok())
                 .filter(|&bits| bits <= 16)
-                .unwrap_or(usual)
+                .unwrap_or(default)
         };
-        let (codec, config, layout) = match &*format.encoding {
-            "pcma" | "g711a" => (Codec::Alaw, Bytes::new(), Layout::Plain),
-            "pcmu" | "g711u" => (Codec::Ulaw, Bytes::new(), Layout::Plain),
-            "l8" => (Codec::Pcm, "u8".into(), Layout::Plain),
-            "l16" => (Codec::Pcm, "s16be".into(), Layout::Plain),
-            "l24" => (Codec::Pcm, "s24be".into(), Layout::Plain),
-            "opus" => (Codec::Opus, Bytes::new(), Layout::Plain),
-            "mpa" => (Codec::Mp3, Bytes::new(), Layout::Mpeg),
+        let (codec, config, payload_format) = match &*format.encoding {
+            "pcma" | "g711a" => (Codec::Alaw, Bytes::new(), PayloadFormat::Plain),
+            "pcmu" | "g711u" => (Codec::Ulaw, Bytes::new(), PayloadFormat::Plain),
+            "l8" => (Codec::Pcm, "u8".into(), PayloadFormat::Plain),
+            "l16" => (Codec::Pcm, "s16be".into(), PayloadFormat::Plain),
+            "l24" => (Codec::Pcm, "s24be".into(), PayloadFormat::Plain),
+            "opus" => (Codec::Opus, Bytes::new(), PayloadFormat::Plain),
+            "mpa" => (Codec::Mp3, Bytes::new(), PayloadFormat::Mpeg),
             "mpeg4-generic" => {
                 let config = Some(Bytes::from(format.config()))
                     .filter(|config| aac::Config::parse(config).is_some());
-                let layout = Layout::Aac([
-                    bits("sizelength", 13),
-                    bits("indexlength", 3),
-                    bits("indexdeltalength", 3),
-                ]);
+                let payload_format = PayloadFormat::Aac(AuHeaderLayout {
+                    size_length: bits("sizelength", 13),
+                    index_length: bits("indexlength", 3),
+                    index_delta_length: bits("indexdeltalength", 3),
+                });
                 (
                     Codec::Aac,
-                    config.or_else(|| aac::plain_config(format.clock_rate, format.channels))?,
-                    layout,
+                    config.or_else(|| aac::lc_config(format.clock_rate, format.channels))?,
+                    payload_format,
                 )
             }
             "mp4a-latm" => {
@@ -75,15 +88,13 @@ impl Sound {
                 (
                     Codec::Aac,
                     latm.config.clone(),
-                    Layout::Latm { latm, is_in_band },
+                    PayloadFormat::Latm { latm, is_in_band },
                 )
             }
             _ => return None,
         };
-        let (sample_rate, channels) = (
-            Some(format.clock_rate).filter(|&rate| rate > 0)?,
-            format.channels,
-        );
+        let sample_rate = Some(format.clock_rate).filter(|&rate| rate > 0)?;
+        let channels = format.channels;
         let declared = Track {
             config,
             sample_rate,
@@ -95,39 +106,36 @@ impl Sound {
             .filter(|_| codec != Codec::Mp3)
             .map(Arc::new);
         Some(Self {
-            layout,
+            payload_format,
             declared,
             track,
-            piece: Vec::new(),
+            partial: Vec::new(),
         })
     }
 
     /// The frames that a packet completes. `None` if it makes no sense.
     fn unpack(&mut self, packet: &Packet) -> Option<Vec<Bytes>> {
         let mut rest = &packet.payload[..];
-        match &mut self.layout {
-            Layout::Plain => Some(vec![Bytes::copy_from_slice(rest)]),
-            &mut Layout::Aac(widths) => match aac_sizes(&mut rest, widths)?[..] {
+        match &mut self.payload_format {
+            PayloadFormat::Plain => Some(vec![Bytes::copy_from_slice(rest)]),
+            &mut PayloadFormat::Aac(widths) => match au_sizes(&mut rest, widths)?[..] {
                 // Each piece of a frame states the size of the whole. A wrong size is let pass.
                 [size] => {
-                    self.piece.extend_from_slice(rest);
-                    let whole = (self.piece.len() >= size || packet.marker)
-                        .then(|| std::mem::take(&mut self.piece));
-                    Some(
-                        whole
-                            .map(|whole| self.without_adts(&whole))
-                            .into_iter()
-                            .collect(),
-                    )
+                    self.partial.extend_from_slice(rest);
+                    if self.partial.len() < size && !packet.marker {
+                        return Some(Vec::new());
+                    }
+                    let whole = std::mem::take(&mut self.partial);
+                    Some(vec![self.without_adts(&whole)])
                 }
                 ref sizes => sizes
                     .iter()
                     .map(|&size| Some(self.without_adts(rest.split_off(..size)?)))
                     .collect(),
             },
-            Layout::Latm { latm, is_in_band } => {
-                self.piece.extend_from_slice(rest);
-                let Some(units) = latm.units(&self.piece, *is_in_band) else {
+            PayloadFormat::Latm { latm, is_in_band } => {
+                self.partial.extend_from_slice(rest);
+                let Some(units) = latm.units(&self.partial, *is_in_band) else {
                     return (!packet.marker).then(Vec::new);
                 };
                 let track = aac::track_from_config(
@@ -135,73 +143,91 @@ impl Sound {
                     self.declared.timescale,
                     latm.config.clone(),
                 );
-                self.piece.clear();
-                self.adopt(track.ok()?);
+                self.partial.clear();
+                self.set_track(track.ok()?);
                 Some(units)
             }
-            Layout::Mpeg => {
-                self.piece
+            PayloadFormat::Mpeg => {
+                self.partial
                     .truncate(rest.try_get_u32().ok()? as usize & 0xffff);
-                self.piece.extend_from_slice(rest);
+                self.partial.extend_from_slice(rest);
                 let mut frames = Vec::new();
-                while let Some(header) = Header::parse(Codec::Mp3, &self.piece)
-                    .filter(|header| header.length <= self.piece.len())
+                while let Some(header) = Header::parse(Codec::Mp3, &self.partial)
+                    .filter(|header| header.length <= self.partial.len())
                 {
-                    self.adopt(
+                    self.set_track(
                         header
                             .track(self.declared.id, self.declared.timescale)
                             .ok()?,
                     );
-                    frames.push(self.piece.drain(..header.length).collect());
+                    frames.push(self.partial.drain(..header.length).collect());
                 }
                 Some(frames)
             }
         }
     }
 
-    /// Some cameras leave on the header that their encoder wrote, which is then the better guide.
+    /// Strips an ADTS header, which some cameras leave on. Its parameters then replace those of the
+    /// SDP.
     fn without_adts(&mut self, frame: &[u8]) -> Bytes {
         let header = Header::parse(Codec::Aac, frame).filter(|header| header.length == frame.len());
         if let Some(Ok(track)) = header
             .as_ref()
             .map(|header| header.track(self.declared.id, self.declared.timescale))
         {
-            self.adopt(track);
+            self.set_track(track);
         }
-        Bytes::copy_from_slice(&frame[header.map_or(0, |header| header.wrapping)..])
+        Bytes::copy_from_slice(&frame[header.map_or(0, |header| header.framing_bytes)..])
     }
 
-    fn adopt(&mut self, track: Track) {
-        self.track = self
-            .track
-            .take()
-            .filter(|known| **known == track)
-            .or_else(|| Some(track.into()));
+    /// Makes `track` current. The `Arc` stays the same if nothing has changed.
+    fn set_track(&mut self, track: Track) {
+        if self.track.as_deref() != Some(&track) {
+            self.track = Some(track.into());
+        }
     }
 }
 
-fn aac_sizes(payload: &mut &[u8], [size, index, step]: [u32; 3]) -> Option<Vec<usize>> {
+/// Takes the AU headers off `payload`, and returns the size in bytes of each frame.
+fn au_sizes(payload: &mut &[u8], layout: AuHeaderLayout) -> Option<Vec<usize>> {
+    let AuHeaderLayout {
+        size_length,
+        index_length,
+        index_delta_length,
+    } = layout;
     let length = u32::from(payload.try_get_u16().ok()?);
     let mut bits = BitReader::endian(payload.split_off(..length.div_ceil(8) as usize)?, BigEndian);
-    let further = length.checked_sub(size + index).filter(|_| size > 0)? / (size + step);
-    let mut next = |skipped| Some((bits.read_var::<u32>(size + skipped).ok()? >> skipped) as usize);
+    let further = length
+        .checked_sub(size_length + index_length)
+        .filter(|_| size_length > 0)?
+        / (size_length + index_delta_length);
+    let mut next =
+        |skipped| Some((bits.read_var::<u32>(size_length + skipped).ok()? >> skipped) as usize);
     (0..=further)
-        .map(|number| next(if number == 0 { index } else { step }))
+        .map(|number| {
+            next(if number == 0 {
+                index_length
+            } else {
+                index_delta_length
+            })
+        })
         .collect()
 }
 
-impl Depacketizer for Sound {
+impl Depacketizer for Audio {
     fn push(&mut self, packet: &Packet, output: &mut Output) {
-        if packet.follows_loss || self.piece.len() > MAX_PIECED_BYTES {
-            (self.piece, output.has_lost) = (Vec::new(), true);
+        if packet.follows_loss || self.partial.len() > MAX_FRAGMENTED_BYTES {
+            self.partial = Vec::new();
+            output.has_lost = true;
         }
         let Some(frames) = self.unpack(packet) else {
-            self.piece.clear();
+            self.partial.clear();
             return output.has_lost |= !packet.payload.is_empty();
         };
-        let (Some(track), mut timestamp) = (&self.track, packet.timestamp) else {
+        let Some(track) = &self.track else {
             return;
         };
+        let mut timestamp = packet.timestamp;
         for data in frames.into_iter().filter(|data| !data.is_empty()) {
             let duration = audio::duration(track, &data, track.timescale).unwrap_or(0) as u32;
             output.units.push(Unit {

@@ -10,21 +10,35 @@ use super::{Depacketizer, Format, Output, Packet, Unit};
 use crate::video::InBand;
 use crate::{Codec, MAX_FRAME_BYTES, Track, dts};
 
-const START: [u8; 2] = [0xff, 0xd8];
-const END: [u8; 2] = [0xff, 0xd9];
+/// The start-of-image marker.
+const SOI: [u8; 2] = [0xff, 0xd8];
+/// The end-of-image marker.
+const EOI: [u8; 2] = [0xff, 0xd9];
 
+// Markers of the segments that are rebuilt.
+const SOF0: u8 = 0xc0;
+const DHT: u8 = 0xc4;
+const SOS: u8 = 0xda;
+const DQT: u8 = 0xdb;
+const DRI: u8 = 0xdd;
+
+/// The depacketizer for Motion JPEG.
 pub(super) struct Jpeg {
     sizes: InBand,
     track: Option<Arc<Track>>,
-    /// From the SDP. A packet cannot state a side of over 2040 pixels.
+    /// Width and height from the SDP. A packet cannot state a side of over 2040 pixels.
     stated_size: Option<(u16, u16)>,
-    /// The last that were sent, and which of them have 16 bits.
-    quantizers: (Vec<u8>, u8),
-    picture: Option<Picture>,
+    /// The quantization tables that were last sent or computed.
+    quantizers: Vec<u8>,
+    /// One bit for each table in `quantizers`, set if its entries have 16 bits.
+    precision: u8,
+    frame: Option<PartialFrame>,
 }
 
-struct Picture {
+/// A JPEG image whose last packet has not arrived.
+struct PartialFrame {
     data: Vec<u8>,
+    /// Length of the rebuilt headers at the start of `data`.
     header_bytes: usize,
     timestamp: u32,
     arrival: i64,
@@ -42,82 +56,98 @@ impl Jpeg {
             sizes,
             track: None,
             stated_size,
-            quantizers: Default::default(),
-            picture: None,
+            quantizers: Vec::new(),
+            precision: 0,
+            frame: None,
         }
     }
 
-    /// `None` if the packet makes no sense, or does not follow on.
+    /// Adds a packet to the image. `None` if it is malformed, or does not follow the previous one.
     fn unpack(&mut self, packet: &Packet, output: &mut Output) -> Option<()> {
         let mut rest = &packet.payload[..];
-        let offset = rest.try_get_u32().ok()? as usize & 0xff_ffff;
-        let [kind, quality, width, height] = rest.try_get_u32().ok()?.to_be_bytes();
-        let restarts = if kind & 64 != 0 {
+        let fragment_offset = rest.try_get_u32().ok()? as usize & 0xff_ffff;
+        let [jpeg_type, quality, width, height] = rest.try_get_u32().ok()?.to_be_bytes();
+        let restart_interval = if jpeg_type & 64 != 0 {
             rest.try_get_u32().ok()? >> 16
         } else {
             0
         };
-        if offset == 0 {
-            // A camera that sets no markers.
+        if fragment_offset == 0 {
+            // Some cameras set no marker bits, so a new image also ends the last.
             self.finish(output);
             if quality < 128 {
-                self.quantizers = (tables::quantizers(quality), 0);
-            } else if let [_, wide, high, low] = rest.try_get_u32().ok()?.to_be_bytes()
+                self.quantizers = tables::quantizers(quality);
+                self.precision = 0;
+            } else if let [_, precision, high, low] = rest.try_get_u32().ok()?.to_be_bytes()
                 && let length @ 1.. = usize::from(u16::from_be_bytes([high, low]))
             {
-                self.quantizers = (rest.split_off(..length)?.to_vec(), wide);
+                self.quantizers = rest.split_off(..length)?.to_vec();
+                self.precision = precision;
             }
             let size = (8 * u16::from(width), 8 * u16::from(height));
-            let stated = self
-                .stated_size
-                .filter(|stated| width == 0 || height == 0 || stated.0.max(stated.1) > 2040);
+            let stated = self.stated_size.filter(|&(stated_width, stated_height)| {
+                width == 0 || height == 0 || stated_width.max(stated_height) > 2040
+            });
             // Some cameras send the headers all the same.
-            let data = if rest.starts_with(&START) {
+            let data = if rest.starts_with(&SOI) {
                 Vec::new()
             } else {
-                self.headers(kind & 63, stated.unwrap_or(size), restarts as u16)?
+                self.headers(
+                    jpeg_type & 63,
+                    stated.unwrap_or(size),
+                    restart_interval as u16,
+                )?
             };
-            self.picture = Some(Picture {
+            self.frame = Some(PartialFrame {
                 header_bytes: data.len(),
                 data,
                 timestamp: packet.timestamp,
                 arrival: 0,
             });
         }
-        let picture = self
-            .picture
+        let frame = self
+            .frame
             .as_mut()
-            .filter(|picture| picture.data.len() == picture.header_bytes + offset)?;
-        if picture.data.len() + rest.len() + END.len() > MAX_FRAME_BYTES {
+            .filter(|frame| frame.data.len() == frame.header_bytes + fragment_offset)?;
+        if frame.data.len() + rest.len() + EOI.len() > MAX_FRAME_BYTES {
             return None;
         }
-        picture.data.extend_from_slice(rest);
-        picture.arrival = packet.arrival;
+        frame.data.extend_from_slice(rest);
+        frame.arrival = packet.arrival;
         Some(())
     }
 
-    fn headers(&self, kind: u8, (width, height): (u16, u16), restarts: u16) -> Option<Vec<u8>> {
+    /// Builds the JPEG headers up to the start of the scan. `None` for an unknown type, a size of
+    /// 0, or missing tables.
+    fn headers(
+        &self,
+        jpeg_type: u8,
+        (width, height): (u16, u16),
+        restart_interval: u16,
+    ) -> Option<Vec<u8>> {
         let sampling = *[0x21, 0x22]
-            .get(usize::from(kind))
+            .get(usize::from(jpeg_type))
             .filter(|_| width.min(height) > 0)?;
-        let mut out = START.to_vec();
+        let mut out = SOI.to_vec();
         let mut segment = |marker: u8, parts: &[&[u8]]| {
             out.put_slice(&[0xff, marker]);
             out.put_u16(2 + parts.concat().len() as u16);
             out.put_slice(&parts.concat());
         };
-        let (mut rest, mut colour_table) = (&self.quantizers.0[..], None);
+        let mut rest = &self.quantizers[..];
+        let mut chroma_table = None;
         for number in 0..2 {
-            let is_wide = self.quantizers.1 >> number & 1;
+            let is_wide = self.precision >> number & 1;
             let Some(table) = rest.split_off(..64 << is_wide) else {
                 break;
             };
-            segment(0xdb, &[&[is_wide << 4 | number], table]);
-            colour_table = Some(number);
+            segment(DQT, &[&[is_wide << 4 | number], table]);
+            chroma_table = Some(number);
         }
-        if restarts > 0 {
-            segment(0xdd, &[&restarts.to_be_bytes()]);
+        if restart_interval > 0 {
+            segment(DRI, &[&restart_interval.to_be_bytes()]);
         }
+        // The count, then the id, sampling factors and quantization table of Y, Cb and Cr.
         let components = [
             3,
             1,
@@ -125,13 +155,13 @@ impl Jpeg {
             0,
             2,
             0x11,
-            colour_table?,
+            chroma_table?,
             3,
             0x11,
-            colour_table?,
+            chroma_table?,
         ];
         segment(
-            0xc0,
+            SOF0,
             &[
                 &[8],
                 &height.to_be_bytes(),
@@ -139,23 +169,23 @@ impl Jpeg {
                 &components,
             ],
         );
-        segment(0xc4, &[&tables::huffman()]);
-        segment(0xda, &[&[3, 1, 0, 2, 0x11, 3, 0x11, 0, 63, 0]]);
+        segment(DHT, &[&tables::huffman()]);
+        segment(SOS, &[&[3, 1, 0, 2, 0x11, 3, 0x11, 0, 63, 0]]);
         Some(out)
     }
 
     fn finish(&mut self, output: &mut Output) {
-        let Some(Picture {
+        let Some(PartialFrame {
             mut data,
             timestamp,
             arrival,
             ..
-        }) = self.picture.take()
+        }) = self.frame.take()
         else {
             return;
         };
-        if !data.ends_with(&END) {
-            data.extend(END);
+        if !data.ends_with(&EOI) {
+            data.extend(EOI);
         }
         data.shrink_to_fit();
         self.track = self.sizes.observe(&data).ok().flatten();
@@ -174,10 +204,12 @@ impl Jpeg {
 impl Depacketizer for Jpeg {
     fn push(&mut self, packet: &Packet, output: &mut Output) {
         if packet.follows_loss {
-            (self.picture, output.has_lost) = (None, true);
+            self.frame = None;
+            output.has_lost = true;
         }
         if self.unpack(packet, output).is_none() {
-            (self.picture, output.has_lost) = (None, true);
+            self.frame = None;
+            output.has_lost = true;
         }
         if packet.marker {
             self.finish(output);

@@ -6,10 +6,11 @@ use super::{Depacketizer, Format, Output, Packet, Unit};
 use crate::video::{self, InBand};
 use crate::{Codec, MAX_FRAME_BYTES, Track, dts};
 
+/// The depacketizer for MPEG-4 Part 2.
 pub(super) struct Mpeg4 {
     headers: InBand,
     track: Option<Arc<Track>>,
-    /// Empty while waiting for the start of a frame.
+    /// The frame so far. Empty while waiting for the start of a frame.
     data: Vec<u8>,
 }
 
@@ -27,7 +28,8 @@ impl Mpeg4 {
 impl Depacketizer for Mpeg4 {
     fn push(&mut self, packet: &Packet, output: &mut Output) {
         if packet.follows_loss || self.data.len() + packet.payload.len() > MAX_FRAME_BYTES {
-            (self.data, output.has_lost) = (Vec::new(), true);
+            self.data = Vec::new();
+            output.has_lost = true;
         }
         if !self.data.is_empty() || packet.payload.starts_with(&[0, 0, 1]) {
             self.data.extend_from_slice(&packet.payload);

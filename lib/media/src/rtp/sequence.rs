@@ -4,65 +4,92 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::Packet;
 
-/// How long a datagram waits for those before it, in nanoseconds.
-const PATIENCE: i64 = 200_000_000;
-const MOST_HELD: (usize, usize) = (2048, 4 << 20);
-/// A number that is further off than this belongs to a new count.
-const FAR: u16 = 3000;
-/// So many packets in a row that are behind, or that follow a gap, show that the numbers are wrong.
-const HABIT: u8 = 32;
+/// How long a packet waits for the missing packets before it, in nanoseconds.
+const REORDER_TIMEOUT: i64 = 200_000_000;
+// Beyond either limit, held packets are released without waiting.
+const MAX_HELD_PACKETS: usize = 2048;
+const MAX_HELD_BYTES: usize = 4 << 20;
+/// A sequence number further than this from the expected one means that the sender has restarted
+/// its count.
+const MAX_DROPOUT: u16 = 3000;
+/// This many packets in a row that are late, or that follow a gap, show that the sequence numbers
+/// are wrong.
+const MAX_ANOMALIES: u8 = 32;
 
+/// The reorder buffer of one track, owned by the track's receiver. It gives up on a missing packet
+/// after a timeout or when full, and marks the next packet as following a loss.
 #[derive(Debug)]
 pub struct Sequencer {
-    /// TCP does not, so there nothing waits and nothing is dropped.
+    /// Whether the transport can reorder packets. TCP cannot, so there nothing waits and nothing is
+    /// dropped as late.
     may_reorder: bool,
-    source: Option<u32>,
-    /// The number that is due, counted on past each wrap.
+    ssrc: Option<u32>,
+    /// The sequence number that is due, extended past each wrap.
     next: i64,
+    /// Whether a packet has been released since the count started.
     has_begun: bool,
+    /// Packets that wait for earlier ones, by extended sequence number.
     held: BTreeMap<i64, Packet>,
     held_bytes: usize,
+    /// Packets that are in order, and wait for [`Self::pop`].
     ready: VecDeque<Packet>,
-    behind: u8,
-    gaps: u8,
-    /// Its number, and enough to know it again. The packet itself would keep the buffer that it was read into.
-    last: Option<(u16, Mark)>,
+    /// Packets in a row that came late.
+    late_run: u8,
+    /// Packets in a row that followed a gap.
+    gap_run: u8,
+    /// The previous packet, for detecting a duplicate.
+    last: Option<PacketId>,
 }
 
-/// A packet's timestamp, its length, and its last bytes.
-type Mark = (u32, usize, [u8; 16]);
+/// Enough of a packet to recognize it again. Keeping the packet would keep its read buffer alive.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct PacketId {
+    sequence: u16,
+    timestamp: u32,
+    length: usize,
+    /// The payload's last bytes, in reverse.
+    tail: [u8; 16],
+}
+
+impl PacketId {
+    fn of(packet: &Packet) -> Self {
+        let mut tail = [0; 16];
+        for (to, from) in tail.iter_mut().zip(packet.payload.iter().rev()) {
+            *to = *from;
+        }
+        Self {
+            sequence: packet.sequence,
+            timestamp: packet.timestamp,
+            length: packet.payload.len(),
+            tail,
+        }
+    }
+}
 
 impl Sequencer {
     pub fn new(may_reorder: bool) -> Self {
-        let (source, next, has_begun, held, held_bytes, ready, behind, gaps, last) =
-            Default::default();
         Self {
             may_reorder,
-            source,
-            next,
-            has_begun,
-            held,
-            held_bytes,
-            ready,
-            behind,
-            gaps,
-            last,
+            ssrc: None,
+            next: 0,
+            has_begun: false,
+            held: BTreeMap::new(),
+            held_bytes: 0,
+            ready: VecDeque::new(),
+            late_run: 0,
+            gap_run: 0,
+            last: None,
         }
     }
 
-    /// Empty it with [`Self::pop`] before the next.
+    /// Adds a packet as it arrives. Call [`Self::pop`] until it returns `None` before the next
+    /// push.
     pub fn push(&mut self, mut packet: Packet) {
-        let mut end = [0; 16];
-        end.iter_mut()
-            .zip(packet.payload.iter().rev())
-            .for_each(|(to, from)| *to = *from);
-        let mark = (packet.timestamp, packet.payload.len(), end);
-        if let Some((_, last)) = self
-            .last
-            .replace((packet.sequence, mark))
-            .filter(|last| last.0 == packet.sequence)
+        let id = PacketId::of(&packet);
+        if let Some(last) = self.last.replace(id)
+            && last.sequence == id.sequence
         {
-            if last == mark {
+            if last == id {
                 return;
             }
             // The numbers mean nothing, so packets are taken as they come.
@@ -71,22 +98,26 @@ impl Sequencer {
         }
         let mut ahead = packet.sequence.wrapping_sub(self.next as u16) as i16;
         let is_late = ahead < 0 && self.has_begun;
-        self.behind = if is_late { self.behind + 1 } else { 0 };
+        self.late_run = if is_late { self.late_run + 1 } else { 0 };
         // Over TCP, some cameras change their source id at will.
-        let is_new_source = self.source.replace(packet.source) != Some(packet.source);
-        if is_new_source
-            || ahead.unsigned_abs() > FAR
-            || self.behind == HABIT
+        let is_new_ssrc = self.ssrc.replace(packet.ssrc) != Some(packet.ssrc);
+        if is_new_ssrc
+            || ahead.unsigned_abs() > MAX_DROPOUT
+            || self.late_run == MAX_ANOMALIES
             || is_late && !self.may_reorder
         {
             self.flush();
-            packet.follows_loss = !is_new_source && ahead > 0;
-            (self.next, self.has_begun, self.behind, ahead) = (packet.sequence.into(), false, 0, 0);
+            packet.follows_loss = !is_new_ssrc && ahead > 0;
+            self.next = packet.sequence.into();
+            self.has_begun = false;
+            self.late_run = 0;
+            ahead = 0;
         } else if is_late {
             return;
         }
         if ahead == 0 && self.has_begun && self.held.is_empty() && !packet.follows_loss {
-            (self.next, self.gaps) = (self.next + 1, 0);
+            self.next += 1;
+            self.gap_run = 0;
             return self.ready.push_back(packet);
         }
         self.held_bytes += packet.payload.len();
@@ -95,21 +126,27 @@ impl Sequencer {
         }
     }
 
-    /// When [`Self::pop`] will give up waiting.
+    /// When [`Self::pop`] will stop waiting for missing packets, on the clock of their arrival
+    /// times. `None` if nothing is held.
     pub fn deadline(&self) -> Option<i64> {
-        let (first, last) = (
-            self.held.first_key_value()?.1,
-            self.held.last_key_value()?.1,
-        );
-        Some(first.arrival.min(last.arrival).saturating_add(PATIENCE))
+        let (_, first) = self.held.first_key_value()?;
+        let (_, last) = self.held.last_key_value()?;
+        Some(
+            first
+                .arrival
+                .min(last.arrival)
+                .saturating_add(REORDER_TIMEOUT),
+        )
     }
 
+    /// The next packet in order, unless an earlier one may still arrive. `now` is on the clock of
+    /// the arrival times.
     pub fn pop(&mut self, now: i64) -> Option<Packet> {
         if let Some(packet) = self.ready.pop_front() {
             return Some(packet);
         }
-        let is_due = self.has_begun && *self.held.first_key_value()?.0 == self.next;
-        let is_full = self.held.len() > MOST_HELD.0 || self.held_bytes > MOST_HELD.1;
+        let is_due = self.has_begun && *self.held.keys().next()? == self.next;
+        let is_full = self.held.len() > MAX_HELD_PACKETS || self.held_bytes > MAX_HELD_BYTES;
         if is_due || is_full || !self.may_reorder || self.deadline()? <= now {
             self.release()
         } else {
@@ -117,7 +154,7 @@ impl Sequencer {
         }
     }
 
-    /// Stops waiting for those that are missing.
+    /// Stops waiting for missing packets, and makes all held packets ready.
     pub fn flush(&mut self) {
         while let Some(packet) = self.release() {
             self.ready.push_back(packet);
@@ -128,8 +165,12 @@ impl Sequencer {
         let (number, mut packet) = self.held.pop_first()?;
         let is_gap = std::mem::replace(&mut self.has_begun, true) && number > self.next
             || packet.follows_loss;
-        self.gaps = if is_gap { HABIT.min(self.gaps + 1) } else { 0 };
-        packet.follows_loss = is_gap && self.gaps < HABIT;
+        self.gap_run = if is_gap {
+            MAX_ANOMALIES.min(self.gap_run + 1)
+        } else {
+            0
+        };
+        packet.follows_loss = is_gap && self.gap_run < MAX_ANOMALIES;
         self.next = number + 1;
         self.held_bytes -= packet.payload.len();
         Some(packet)
@@ -145,9 +186,10 @@ mod tests {
         ordered_with(may_reorder, numbers.into_iter().map(|number| (number, 0)))
     }
 
-    /// Each with a byte of payload.
+    /// Sends each sequence number with one byte of payload.
     fn ordered_with(may_reorder: bool, packets: impl IntoIterator<Item = (u16, u8)>) -> Vec<i32> {
-        let (mut sequencer, mut out) = (Sequencer::new(may_reorder), Vec::new());
+        let mut sequencer = Sequencer::new(may_reorder);
+        let mut out = Vec::new();
         for (now, (number, payload)) in (0..).step_by(10_000_000).zip(packets) {
             let data = [&[0x80, 96][..], &number.to_be_bytes(), &[0; 8], &[payload]].concat();
             sequencer.push(Packet::parse(data.into(), now).unwrap());

@@ -1,44 +1,54 @@
-//! Keeps sound with its pictures over hours, and free of clicks. All times are in nanoseconds.
+//! Keeps audio in step with video over hours, and free of clicks. All times are in nanoseconds.
 //!
-//! Cameras often time the two with different crystals, and stamp sound whenever they get round to it.
+//! Cameras often time the two with different crystals, and stamp audio whenever they get round to
+//! it. The assembler of a camera's connection owns both types here. Neither can fail.
 
 const MILLISECOND: i64 = 1_000_000;
+/// Length of the window over which the minimum delays are taken.
 const WINDOW: i64 = 4000 * MILLISECOND;
-/// Less than this may be the network's doing.
-const NOTICEABLE: i64 = 15 * MILLISECOND;
-/// A packet that is this near to where the last one ends is meant to follow on.
-const WOBBLE: i64 = 120 * MILLISECOND;
+/// Drift below this is not corrected, as the network may have caused it.
+const MIN_CORRECTION: i64 = 15 * MILLISECOND;
+/// A packet that starts within this of the last packet's end is meant to follow it directly.
+const MAX_JITTER: i64 = 120 * MILLISECOND;
 
-/// Compares how late the least delayed sound and the least delayed picture arrive. Whatever the
-/// difference was at first, it should stay.
+/// Corrects the drift of the audio clock against the video clock. It compares the minimum arrival
+/// delays of the two tracks, whose difference should stay what it was at first.
 #[derive(Debug, Default)]
 pub struct Drift {
-    opened: Option<i64>,
-    picture: Option<i64>,
-    sound: Option<i64>,
-    first: Option<i64>,
+    window_start: Option<i64>,
+    /// Minimum of arrival time less timestamp for video in this window.
+    video_delay: Option<i64>,
+    /// Minimum of arrival time less timestamp for audio in this window.
+    audio_delay: Option<i64>,
+    /// Audio delay less video delay in the first window.
+    baseline: Option<i64>,
+    /// Drift that the previous window showed and that was not corrected.
     last_error: i64,
+    /// What is added to each audio timestamp.
     correction: i64,
 }
 
 impl Drift {
-    pub fn picture(&mut self, time: i64, arrival: i64) {
-        self.picture = least(self.picture, arrival.saturating_sub(time));
+    /// Notes the timestamp and the arrival time of a video frame.
+    pub fn on_video(&mut self, time: i64, arrival: i64) {
+        self.video_delay = min_delay(self.video_delay, arrival.saturating_sub(time));
     }
 
-    /// When to play sound that is stamped `time`.
-    pub fn sound(&mut self, time: i64, arrival: i64) -> i64 {
+    /// Returns the corrected time of an audio packet that is stamped `time`.
+    pub fn on_audio(&mut self, time: i64, arrival: i64) -> i64 {
         let time = time.saturating_add(self.correction);
-        self.sound = least(self.sound, arrival.saturating_sub(time));
-        if arrival - *self.opened.get_or_insert(arrival) >= WINDOW
-            && let Some((picture, sound)) = self.picture.zip(self.sound)
+        self.audio_delay = min_delay(self.audio_delay, arrival.saturating_sub(time));
+        if arrival - *self.window_start.get_or_insert(arrival) >= WINDOW
+            && let Some((video_delay, audio_delay)) = self.video_delay.zip(self.audio_delay)
         {
-            (self.opened, self.picture, self.sound) = (None, None, None);
-            let difference = sound.saturating_sub(picture);
-            let error = difference.saturating_sub(*self.first.get_or_insert(difference));
-            // Only what two windows agree on.
+            self.window_start = None;
+            self.video_delay = None;
+            self.audio_delay = None;
+            let difference = audio_delay.saturating_sub(video_delay);
+            let error = difference.saturating_sub(*self.baseline.get_or_insert(difference));
+            // Correct only as much as two windows in a row agree on.
             let agreed = 0.clamp(error.min(self.last_error), error.max(self.last_error));
-            let step = if agreed.saturating_abs() > NOTICEABLE {
+            let step = if agreed.saturating_abs() > MIN_CORRECTION {
                 agreed
             } else {
                 0
@@ -50,33 +60,33 @@ impl Drift {
     }
 }
 
-fn least(known: Option<i64>, delay: i64) -> Option<i64> {
+fn min_delay(known: Option<i64>, delay: i64) -> Option<i64> {
     Some(known.map_or(delay, |known| known.min(delay)))
 }
 
-/// Lays packets of sound end to end, and follows their timestamps only slowly.
+/// Lays audio packets end to end, and follows their timestamps only slowly.
 #[derive(Debug, Default)]
 pub struct Smoother {
-    /// When the last packet begins and ends.
-    last: Option<(i64, i64)>,
+    /// Start and end times of the last packet.
+    last: Option<std::ops::Range<i64>>,
 }
 
 impl Smoother {
     /// When to play a packet, or `None` if that time is already filled.
-    pub fn next(&mut self, time: i64, lasts: i64, follows_loss: bool) -> Option<i64> {
+    pub fn next(&mut self, time: i64, duration: i64, follows_loss: bool) -> Option<i64> {
         let time = match self.last {
-            Some((begins, ends))
-                if begins < ends
-                    && time.abs_diff(ends) < WOBBLE as u64
-                    && !(follows_loss && ends < time) =>
+            Some(std::ops::Range { start, end })
+                if start < end
+                    && time.abs_diff(end) < MAX_JITTER as u64
+                    && !(follows_loss && end < time) =>
             {
-                let most = (ends - begins) / 50;
-                ends + ((time - ends) / 16).clamp(-most, most)
+                let max_slew = (end - start) / 50;
+                end + ((time - end) / 16).clamp(-max_slew, max_slew)
             }
-            Some((begins, _)) if time <= begins => return None,
+            Some(std::ops::Range { start, .. }) if time <= start => return None,
             _ => time,
         };
-        self.last = Some((time, time.saturating_add(lasts)));
+        self.last = Some(time..time.saturating_add(duration));
         Some(time)
     }
 }
@@ -88,15 +98,17 @@ mod tests {
     const STEP: i64 = 20 * MILLISECOND;
 
     #[test]
-    fn sound_on_a_crystal_of_its_own_stays_with_the_picture_for_an_hour() {
+    fn audio_on_a_crystal_of_its_own_stays_with_the_video_for_an_hour() {
         for ppm in [0, 100, -100, 1000] {
-            let (mut drift, mut smoother) = (Drift::default(), Smoother::default());
+            let mut drift = Drift::default();
+            let mut smoother = Smoother::default();
             for number in 0..50 * 3600 {
-                let (own, jitter) = (number * STEP, number * 7919 % 61 * MILLISECOND);
+                let own = number * STEP;
+                let jitter = number * 7919 % 61 * MILLISECOND;
                 let now = own - own / 1_000_000 * ppm;
-                drift.picture(now, now + 90 * MILLISECOND + jitter);
+                drift.on_video(now, now + 90 * MILLISECOND + jitter);
                 let time = smoother
-                    .next(drift.sound(own, now + jitter / 2), STEP, false)
+                    .next(drift.on_audio(own, now + jitter / 2), STEP, false)
                     .unwrap();
                 assert!(
                     time.abs_diff(now) < if ppm == 0 { 1 } else { 30_000_000 },

@@ -1,8 +1,8 @@
-//! Keeps sound on the picture's timeline.
+//! Keeps audio on the video's timeline.
 //!
 //! Each RTP track counts from its own random start. The camera's RTP-Info header relates them
-//! exactly, but it may be missing or wrong, and either clock may jump later. So every packet of
-//! sound is checked against the pictures that arrived with it, and is moved if it cannot be right.
+//! exactly, but it may be missing or wrong, and either clock may jump later. So every audio packet
+//! is checked against the video that arrived with it, and is moved if it cannot be right.
 //!
 //! All times are in nanoseconds. Arrival times count from any fixed moment.
 
@@ -10,42 +10,57 @@ const MILLISECOND: i64 = 1_000_000;
 
 /// How far RTP-Info may differ from arrival times before it is taken to be wrong.
 const STATED_TOLERANCE: i64 = 400 * MILLISECOND;
-/// The same where both tracks start at exactly 0, which is also how a missing header looks.
+/// The tolerance for RTP-Info where both tracks start at exactly 0, which is also how a missing
+/// header looks.
 const UNSTATED_TOLERANCE: i64 = 100 * MILLISECOND;
-/// How far sound may stray later on. Wide, because each correction is audible.
+/// How far audio may stray later on. Wide, because each correction is audible.
 const RUNNING_TOLERANCE: i64 = 1500 * MILLISECOND;
 
-/// After a stall, the pictures that were held up may all come before the sound.
-const BACKLOG: i64 = 6000 * MILLISECOND;
+/// How far audio may lag after a network stall, when all the delayed video arrives before it.
+const MAX_BACKLOG: i64 = 6000 * MILLISECOND;
 
 /// Where the video has got to.
 #[derive(Clone, Copy, Debug)]
-struct Picture {
+struct VideoPosition {
     dts: i64,
     highest_pts: i64,
+    /// When the frame with `highest_pts` arrived.
     arrival: i64,
-    /// How long the next picture can be expected to take.
+    /// Expected time until the next video frame.
     interval: i64,
 }
 
+/// What is added to the camera's audio timestamps to put them on the video's timeline.
+#[derive(Clone, Copy, Debug)]
+struct Offsets {
+    /// The offset that was chosen for the first packet.
+    first: i64,
+    /// The offset in use.
+    current: i64,
+}
+
+/// Maps one connection's audio timestamps onto its video timeline. The connection's assembler owns
+/// it. It cannot fail: audio that would overlap earlier audio is dropped.
 #[derive(Debug)]
 pub struct LipSync {
-    picture: Picture,
-    /// What to add to the sound's own time if RTP-Info is right.
+    video: VideoPosition,
+    /// What to add to the audio's own time if RTP-Info is right.
     stated_offset: i64,
+    /// Whether the camera stamped the first video frame 0.
     video_began_at_zero: bool,
-    /// The offset that was chosen at the start, and the one in use.
-    offsets: Option<(i64, i64)>,
-    last_sound: Option<i64>,
-    /// The pictures have jumped ahead since then, which a backlog does not do.
-    has_leapt: bool,
+    /// `None` until the first audio packet.
+    offsets: Option<Offsets>,
+    /// Output time of the last audio packet.
+    last_audio: Option<i64>,
+    /// Whether the video has jumped ahead since the last audio packet, which a backlog does not do.
+    has_jumped: bool,
 }
 
 impl LipSync {
-    /// Starts at the first picture, which is shown at 0 and which the camera stamped `origin`.
+    /// Starts at the first video frame, which is shown at 0 and which the camera stamped `origin`.
     pub fn new(origin: i64, video_began_at_zero: bool, arrival: i64) -> Self {
         Self {
-            picture: Picture {
+            video: VideoPosition {
                 dts: i64::MIN,
                 highest_pts: 0,
                 arrival,
@@ -54,40 +69,45 @@ impl LipSync {
             stated_offset: origin.saturating_neg(),
             video_began_at_zero,
             offsets: None,
-            last_sound: None,
-            has_leapt: false,
+            last_audio: None,
+            has_jumped: false,
         }
     }
 
-    pub fn picture(&mut self, dts: i64, pts: i64, arrival: i64) {
-        let latest = &mut self.picture;
+    /// Notes a video frame's times on the output timeline, and when it arrived.
+    pub fn on_video(&mut self, dts: i64, pts: i64, arrival: i64) {
+        let latest = &mut self.video;
         let jumped_back = dts < latest.dts;
         latest.dts = dts;
         if jumped_back {
-            self.last_sound = None;
+            self.last_audio = None;
         } else if pts > latest.highest_pts {
-            self.has_leapt |= pts.saturating_sub(latest.highest_pts) > RUNNING_TOLERANCE;
+            self.has_jumped |= pts.saturating_sub(latest.highest_pts) > RUNNING_TOLERANCE;
             latest.interval = pts
                 .saturating_sub(latest.highest_pts)
                 .min(arrival - latest.arrival);
         } else {
             return;
         }
-        (latest.highest_pts, latest.arrival) = (pts, arrival);
+        latest.highest_pts = pts;
+        latest.arrival = arrival;
     }
 
-    /// When to play sound that the camera stamped `own`, or `None` if that time is already filled.
-    pub fn sound(&mut self, own: i64, arrival: i64) -> Option<i64> {
-        let Picture {
+    /// When to play audio that the camera stamped `camera_time`, or `None` if that time is already
+    /// filled.
+    pub fn on_audio(&mut self, camera_time: i64, arrival: i64) -> Option<i64> {
+        let VideoPosition {
             dts,
             highest_pts,
             interval,
             ..
-        } = self.picture;
-        let waited = arrival - self.picture.arrival;
-        let by_arrival = highest_pts.saturating_add(waited).saturating_sub(own);
-        let (first, current) = *self.offsets.get_or_insert_with(|| {
-            let unstated = self.video_began_at_zero && own == 0;
+        } = self.video;
+        let waited = arrival - self.video.arrival;
+        let by_arrival = highest_pts
+            .saturating_add(waited)
+            .saturating_sub(camera_time);
+        let Offsets { first, current } = *self.offsets.get_or_insert_with(|| {
+            let unstated = self.video_began_at_zero && camera_time == 0;
             let tolerance = if unstated {
                 UNSTATED_TOLERANCE
             } else {
@@ -99,33 +119,42 @@ impl LipSync {
             } else {
                 by_arrival
             };
-            (offset, offset)
+            Offsets {
+                first: offset,
+                current: offset,
+            }
         });
 
         // A stalled network delays both tracks alike, so waiting widens the range of times that
         // are believed and does not move it.
         let earliest = dts.saturating_add(waited.min(0) - RUNNING_TOLERANCE);
         let latest = highest_pts.saturating_add(waited.max(0) + interval + RUNNING_TOLERANCE);
-        let fits = |offset: &i64| (earliest..=latest).contains(&own.saturating_add(*offset));
+        let fits =
+            |offset: &i64| (earliest..=latest).contains(&camera_time.saturating_add(*offset));
 
-        let goes_on = |last: i64| {
-            (last..last.saturating_add(STATED_TOLERANCE)).contains(&own.saturating_add(current))
+        let continues = |last: i64| {
+            (last..last.saturating_add(STATED_TOLERANCE))
+                .contains(&camera_time.saturating_add(current))
         };
-        let is_backlog = !std::mem::take(&mut self.has_leapt)
-            && self.last_sound.is_some_and(goes_on)
-            && (earliest.saturating_sub(BACKLOG)..earliest).contains(&own.saturating_add(current));
+        let is_backlog = !std::mem::take(&mut self.has_jumped)
+            && self.last_audio.is_some_and(continues)
+            && (earliest.saturating_sub(MAX_BACKLOG)..earliest)
+                .contains(&camera_time.saturating_add(current));
         // Where both clocks jump alike, the first offset becomes exact again.
         let offset = [current, first]
             .into_iter()
             .find(fits)
             .unwrap_or(if is_backlog { current } else { by_arrival });
-        self.offsets = Some((first, offset));
+        self.offsets = Some(Offsets {
+            first,
+            current: offset,
+        });
 
-        let time = own.saturating_add(offset);
-        if self.last_sound.is_some_and(|last| time <= last) {
+        let time = camera_time.saturating_add(offset);
+        if self.last_audio.is_some_and(|last| time <= last) {
             return None;
         }
-        self.last_sound = Some(time);
+        self.last_audio = Some(time);
         Some(time)
     }
 }
@@ -136,21 +165,21 @@ mod tests {
 
     const SECOND: i64 = 1000 * MILLISECOND;
     const STEP: i64 = 40 * MILLISECOND;
-    /// How much later than its picture each packet of sound arrives.
+    /// How much later than its video frame each audio packet arrives.
     const DELAY: i64 = 10 * MILLISECOND;
 
     /// Plays 20 s, with each clock as a function of true time, and returns how far each packet
-    /// of sound is from its picture.
+    /// of audio is from its video frame.
     fn errors(
         video: impl Fn(i64) -> i64,
-        sound: impl Fn(i64) -> i64,
+        audio: impl Fn(i64) -> i64,
         arrival: impl Fn(i64) -> i64,
     ) -> Vec<i64> {
         let mut sync = LipSync::new(video(0), video(0) == 0, 0);
         let play = |now| {
             let pts = video(now) - video(0);
-            sync.picture(pts, pts, arrival(now));
-            sync.sound(sound(now), arrival(now + DELAY))
+            sync.on_video(pts, pts, arrival(now));
+            sync.on_audio(audio(now), arrival(now + DELAY))
                 .expect("no sound is dropped")
                 - pts
         };
@@ -181,14 +210,14 @@ mod tests {
     }
 
     #[test]
-    fn without_rtp_info_sound_that_starts_late_is_played_late() {
+    fn without_rtp_info_audio_that_starts_late_is_played_late() {
         let mut sync = LipSync::new(0, true, 0);
-        sync.picture(0, 0, 0);
-        assert_eq!(sync.sound(0, 300 * MILLISECOND), Some(300 * MILLISECOND));
+        sync.on_video(0, 0, 0);
+        assert_eq!(sync.on_audio(0, 300 * MILLISECOND), Some(300 * MILLISECOND));
     }
 
     #[test]
-    fn sound_stays_with_the_picture_when_either_clock_jumps() {
+    fn audio_stays_with_the_video_when_either_clock_jumps() {
         for by in [-8500 * SECOND, -5 * SECOND, 5 * SECOND, 8500 * SECOND] {
             assert_eq!(
                 errors(jumping(SECOND, by), steady, steady)[25..],
@@ -211,13 +240,17 @@ mod tests {
     }
 
     #[test]
-    fn sound_that_comes_behind_a_backlog_of_pictures_keeps_its_time() {
+    fn audio_that_comes_behind_a_backlog_of_frames_keeps_its_time() {
         let mut sync = LipSync::new(0, true, 0);
-        sync.picture(0, 0, 0);
-        assert_eq!(sync.sound(0, 0), Some(0));
+        sync.on_video(0, 0, 0);
+        assert_eq!(sync.on_audio(0, 0), Some(0));
         let held_up = || (1..100).map(|number| number * STEP);
-        held_up().for_each(|time| sync.picture(time, time, 4 * SECOND));
-        held_up().for_each(|time| assert_eq!(sync.sound(time, 4 * SECOND), Some(time)));
+        for time in held_up() {
+            sync.on_video(time, time, 4 * SECOND);
+        }
+        for time in held_up() {
+            assert_eq!(sync.on_audio(time, 4 * SECOND), Some(time));
+        }
     }
 
     #[test]

@@ -1,64 +1,89 @@
-//! Mends a camera's timestamps by comparing them with when its frames arrive.
+//! Corrects a camera's timestamps by comparing them with the arrival times of its frames.
 //!
-//! Good timestamps come out as they went in, wobble and all. What is mended is a jump, a clock
-//! that stands still, and one that runs at a plainly wrong rate. A frame can be late but never
-//! early, so only the least delayed frame of each while is evidence. All times are in nanoseconds.
+//! Good timestamps come out as they went in, jitter and all. What is corrected is a jump, a clock
+//! that stands still, and a clock that runs at a plainly wrong rate. A frame can be late but never
+//! early, so only the least delayed frame of each window is evidence. All times are in nanoseconds.
 
 use std::collections::VecDeque;
 
 const MILLISECOND: i64 = 1_000_000;
 const SECOND: i64 = 1000 * MILLISECOND;
-/// The least that counts as a jump, and the same before the stream has shown its habits.
-const JUMP: (i64, i64) = (SECOND / 2, 4 * SECOND);
-const REMEMBERED_STEPS: usize = 32;
+/// The smallest step that counts as a jump of the camera's clock.
+const MIN_JUMP: i64 = SECOND / 2;
+/// The smallest step that counts as a jump until four steps have shown what is usual.
+const MIN_JUMP_AT_START: i64 = 4 * SECOND;
+/// How many recent steps between frames are kept.
+const STEP_HISTORY: usize = 32;
+/// Length of the window over which the minimum delay is taken.
 const WINDOW: i64 = 3 * SECOND / 2;
 /// Drift within this, in parts per million, is left to the recorder's own slewing.
 const DRIFT_PPM: i64 = 400;
-/// A standing error of the first is trimmed away, down to the second.
-const ASTRAY: (i64, i64) = (250 * MILLISECOND, 20 * MILLISECOND);
-/// For how many windows it must stand.
-const PATIENCE: usize = 7;
+/// A lasting error above this starts trimming the clock's rate.
+const TRIM_START_ERROR: i64 = 250 * MILLISECOND;
+/// Trimming goes on until the error is down to this.
+const TRIM_STOP_ERROR: i64 = 20 * MILLISECOND;
+/// For how many windows an error must last before trimming starts.
+const TRIM_AFTER_WINDOWS: usize = 7;
 /// A clock whose rate is off by more than this share has the wrong unit or frame rate.
 const WRONG_RATE: f64 = 0.03;
 
-/// For how many windows a fault must last, at first and once the clock has kept time for so many.
-/// A network that is slow for a while looks just the same.
-const EVIDENCE: (usize, usize) = (4, 20);
-/// No frame is dated further ahead of its usual delay.
-const EARLIEST: i64 = 2 * SECOND;
+/// For how many windows a wrong rate must last before it is corrected, in a clock not yet proven.
+const EVIDENCE_WINDOWS: usize = 4;
+/// For how many windows a wrong rate must last in a clock that has kept time for
+/// [`EVIDENCE_WINDOWS`]. A network that is slow for a while looks just the same.
+const PROVEN_EVIDENCE_WINDOWS: usize = 20;
+/// No frame is dated further than this ahead of what its arrival and the baseline delay imply.
+const MAX_LEAD: i64 = 2 * SECOND;
 
-/// For one track of one connection.
+/// A frame's timestamp from the camera, and its arrival time.
+#[derive(Clone, Copy, Debug)]
+struct Observation {
+    camera_time: i64,
+    arrival: i64,
+}
+
+/// Corrects the timestamps of one track of one connection. The track's receiver owns it. It cannot
+/// fail: where timestamps are useless, it goes by arrival times.
 #[derive(Debug, Default)]
 pub struct Retimer {
-    /// The last frame's own time, and when it came.
-    last: Option<(i64, i64)>,
-    /// Its mended time, and the latest that has been given out.
+    last: Option<Observation>,
+    /// The corrected time of the last frame.
     time: i64,
+    /// The highest time that has been returned.
     highest: i64,
+    /// The latest steps between frames, oldest first.
     steps: VecDeque<i64>,
-    /// The time that was given to frames whose timestamps stood still.
-    lent: i64,
+    /// Arrival time that stood in for steps while the timestamps stood still.
+    substituted: i64,
+    /// Whether two frames in a row have ever had the same timestamp.
     pub has_stood_still: bool,
-    pace: Pace,
+    rate_control: RateControl,
 }
 
 impl Retimer {
-    /// The time for the next frame, in decoding order. Unless the stream `may_reorder`, times rise.
-    pub fn next(&mut self, own: i64, arrival: i64, may_reorder: bool) -> i64 {
-        if let Some((last_own, last_arrival)) = self.last.replace((own, arrival)) {
+    /// The corrected time of the next frame, in decoding order. Unless the stream `may_reorder`,
+    /// times rise.
+    pub fn next(&mut self, camera_time: i64, arrival: i64, may_reorder: bool) -> i64 {
+        if let Some(last) = self.last.replace(Observation {
+            camera_time,
+            arrival,
+        }) {
             let step = self.step(
-                own.saturating_sub(last_own),
+                camera_time.saturating_sub(last.camera_time),
                 arrival,
-                arrival - last_arrival,
+                arrival - last.arrival,
                 may_reorder,
             );
             self.time = self.time.saturating_add(step);
         } else {
-            (self.time, self.highest) = (own, own.saturating_sub(MILLISECOND));
+            self.time = camera_time;
+            self.highest = camera_time.saturating_sub(MILLISECOND);
         }
-        self.time -= self.pace.take_back(arrival.saturating_sub(self.time));
+        self.time -= self
+            .rate_control
+            .clamp_lead(arrival.saturating_sub(self.time));
         if let Some(lag) = self
-            .pace
+            .rate_control
             .observe(arrival, arrival.saturating_sub(self.time))
         {
             self.time = self.time.saturating_add(lag);
@@ -73,52 +98,59 @@ impl Retimer {
         time
     }
 
-    fn step(&mut self, own: i64, arrival: i64, waited: i64, may_reorder: bool) -> i64 {
-        if own == 0 {
-            (self.lent, self.has_stood_still) = (self.lent + waited, true);
+    /// The corrected step to a frame that arrived `waited` after the previous one.
+    fn step(&mut self, camera_step: i64, arrival: i64, waited: i64, may_reorder: bool) -> i64 {
+        if camera_step == 0 {
+            self.substituted += waited;
+            self.has_stood_still = true;
             return waited;
         }
-        let (step, lent) = (self.pace.scaled(own), std::mem::take(&mut self.lent));
-        // A coarse clock makes up for the time that was lent. One that had stopped does not.
-        let step = if step > lent - lent / 10 {
-            step - lent
+        let step = self.rate_control.scaled(camera_step);
+        let substituted = std::mem::take(&mut self.substituted);
+        // A coarse clock makes up for the time that was substituted. A clock that had stopped does
+        // not.
+        let step = if step > substituted - substituted / 10 {
+            step - substituted
         } else {
             step.min(waited)
         };
-        let leap = self
+        let largest_step = self
             .steps
             .iter()
             .map(|step| step.saturating_abs())
             .max()
             .unwrap_or(0);
-        let slack = leap
-            .saturating_mul(4)
-            .max(if self.steps.len() < 4 { JUMP.1 } else { JUMP.0 });
+        let slack = largest_step.saturating_mul(4).max(if self.steps.len() < 4 {
+            MIN_JUMP_AT_START
+        } else {
+            MIN_JUMP
+        });
         let is_early = self.time.saturating_add(step).saturating_sub(slack)
-            > arrival.saturating_sub(self.pace.usual_delay());
+            > arrival.saturating_sub(self.rate_control.baseline_delay());
         // A step back may only undo the one before.
         let last = self.steps.back().copied().unwrap_or(0);
-        let is_jump = is_early && step > waited.saturating_add(slack)
-            || step
-                < -if may_reorder {
-                    slack
-                } else {
-                    (JUMP.0 / 2).saturating_add(last.max(0))
-                };
+        let max_step_back = if may_reorder {
+            slack
+        } else {
+            (MIN_JUMP / 2).saturating_add(last.max(0))
+        };
+        let jumps_ahead = is_early && step > waited.saturating_add(slack);
+        let is_jump = jumps_ahead || step < -max_step_back;
         if is_jump {
             return self
                 .likely_step(may_reorder)
                 .filter(|_| waited < slack)
                 .unwrap_or(waited);
         }
-        if self.steps.len() == REMEMBERED_STEPS {
+        if self.steps.len() == STEP_HISTORY {
             self.steps.pop_front();
         }
         self.steps.push_back(step);
         step
     }
 
-    /// With B-frames, steps come in a pattern: this is the one that followed the last one before.
+    /// Predicts the next step. With B-frames, steps come in a pattern, so it is the step that
+    /// followed the closest earlier match of the last step.
     fn likely_step(&self, may_reorder: bool) -> Option<i64> {
         let last = *self.steps.back()?;
         let pairs = self.steps.iter().zip(self.steps.iter().skip(1));
@@ -132,30 +164,40 @@ impl Retimer {
 
 /// The least delayed frame of a window.
 #[derive(Clone, Copy, Debug)]
-struct Least {
+struct MinDelay {
+    /// Arrival time less corrected timestamp.
     delay: i64,
     arrival: i64,
 }
 
-/// Keeps the delay between a frame's time and its arrival about what it was at first.
-#[derive(Debug, Default)]
-struct Pace {
-    /// When the window opened.
-    window: Option<(i64, Least)>,
-    /// Of the last few windows.
-    history: VecDeque<Least>,
-    usual: Option<i64>,
-    /// What the camera's steps are multiplied by, if not 1, and a further share that is added.
-    rate: Option<f64>,
-    trim: f64,
-    astray: usize,
-    /// The windows in which the clock has been right.
-    right: usize,
-    /// All that was taken back from frames that were too early.
-    taken: i64,
+/// The window that is being measured.
+#[derive(Clone, Copy, Debug)]
+struct Window {
+    start: i64,
+    min: MinDelay,
 }
 
-impl Pace {
+/// Keeps the delay between a frame's time and its arrival about what it was at first.
+#[derive(Debug, Default)]
+struct RateControl {
+    window: Option<Window>,
+    /// The minimum delays of the last few windows, oldest first.
+    history: VecDeque<MinDelay>,
+    /// The delay to keep to: that of the first window, following slow drift.
+    baseline: Option<i64>,
+    /// The factor for the camera's steps, once its rate has been found wrong.
+    rate: Option<f64>,
+    /// A further fraction that is added to each step, to work off a lasting error.
+    trim: f64,
+    /// Windows in a row whose error was over the threshold.
+    bad_windows: usize,
+    /// Windows in which the clock has been right, since the last correction.
+    good_windows: usize,
+    /// Total time that was taken off frames that were dated too far ahead.
+    clamped: i64,
+}
+
+impl RateControl {
     fn scaled(&self, step: i64) -> i64 {
         match self.rate.unwrap_or(1.0) * (1.0 + self.trim) {
             1.0 => step,
@@ -163,72 +205,81 @@ impl Pace {
         }
     }
 
-    fn usual_delay(&self) -> i64 {
-        self.usual
-            .or(self.window.map(|(_, least)| least.delay))
+    fn baseline_delay(&self) -> i64 {
+        self.baseline
+            .or(self.window.map(|window| window.min.delay))
             .unwrap_or(0)
     }
 
-    fn take_back(&mut self, delay: i64) -> i64 {
-        let excess = self.usual.map_or(0, |usual| {
-            usual.saturating_sub(delay).saturating_sub(EARLIEST).max(0)
+    /// How much to take off the time of a frame with this delay, to keep within [`MAX_LEAD`].
+    fn clamp_lead(&mut self, delay: i64) -> i64 {
+        let excess = self.baseline.map_or(0, |baseline| {
+            baseline
+                .saturating_sub(delay)
+                .saturating_sub(MAX_LEAD)
+                .max(0)
         });
-        self.taken = self.taken.saturating_add(excess);
+        self.clamped = self.clamped.saturating_add(excess);
         excess
     }
 
-    fn evidence(&self) -> usize {
-        if self.right < EVIDENCE.0 {
-            EVIDENCE.0
+    fn evidence_windows(&self) -> usize {
+        if self.good_windows < EVIDENCE_WINDOWS {
+            EVIDENCE_WINDOWS
         } else {
-            EVIDENCE.1
+            PROVEN_EVIDENCE_WINDOWS
         }
     }
 
-    /// Returns how far to move on at once, if the clock has been found wrong.
+    /// Notes a frame's delay. Returns how far to move the time on at once, if the clock has been
+    /// found wrong.
     fn observe(&mut self, arrival: i64, delay: i64) -> Option<i64> {
-        let (opened, least) = self
-            .window
-            .get_or_insert((arrival, Least { delay, arrival }));
-        if delay < least.delay {
-            *least = Least { delay, arrival };
+        let window = self.window.get_or_insert(Window {
+            start: arrival,
+            min: MinDelay { delay, arrival },
+        });
+        if delay < window.min.delay {
+            window.min = MinDelay { delay, arrival };
         }
-        let (length, least) = (arrival - *opened, *least);
+        let length = arrival - window.start;
+        let min = window.min;
         if length < WINDOW {
             return None;
         }
         self.window = None;
-        let (usual, drift) = (
-            self.usual.get_or_insert(least.delay),
-            length / 1_000_000 * DRIFT_PPM,
-        );
-        *usual += least.delay.saturating_sub(*usual).clamp(-drift, drift);
-        let (error, lag) = (
-            least.delay.saturating_sub(*usual),
-            delay.saturating_sub(*usual).max(0),
-        );
-        let is_astray = error.saturating_abs() > if self.trim == 0.0 { ASTRAY.0 } else { ASTRAY.1 };
-        (self.astray, self.right) = if is_astray {
-            (self.astray + 1, self.right)
+        let baseline = self.baseline.get_or_insert(min.delay);
+        let drift = length / 1_000_000 * DRIFT_PPM;
+        *baseline += min.delay.saturating_sub(*baseline).clamp(-drift, drift);
+        let error = min.delay.saturating_sub(*baseline);
+        let lag = delay.saturating_sub(*baseline).max(0);
+        let threshold = if self.trim == 0.0 {
+            TRIM_START_ERROR
         } else {
-            (0, self.right + 1)
+            TRIM_STOP_ERROR
         };
-        // Only a late frame can be the network's doing, and trimming away a little of that is no harm.
-        let patience = if error > 2 * ASTRAY.0 {
-            PATIENCE.max(self.evidence())
+        if error.saturating_abs() > threshold {
+            self.bad_windows += 1;
         } else {
-            PATIENCE
+            self.bad_windows = 0;
+            self.good_windows += 1;
+        }
+        // Only a late frame can be the network's doing, and trimming away a little of that is no
+        // harm.
+        let windows_needed = if error > 2 * TRIM_START_ERROR {
+            TRIM_AFTER_WINDOWS.max(self.evidence_windows())
+        } else {
+            TRIM_AFTER_WINDOWS
         };
-        self.trim = if self.astray >= patience {
+        self.trim = if self.bad_windows >= windows_needed {
             (error as f64 / 1e10).clamp(-0.05, 0.05)
         } else {
             0.0
         };
-        self.history.push_back(Least {
-            delay: least.delay.saturating_sub(self.taken),
-            ..least
+        self.history.push_back(MinDelay {
+            delay: min.delay.saturating_sub(self.clamped),
+            ..min
         });
-        let (low, high) = self.growth()?;
+        let (low, high) = self.delay_slopes()?;
         let is_steady =
             low.abs().min(high.abs()) > WRONG_RATE && (0.8..1.25).contains(&(low / high));
         let lag = if is_steady && high < 0.9999 && self.trim == 0.0 {
@@ -236,25 +287,30 @@ impl Pace {
                 Some((self.rate.unwrap_or(1.0) / (1.0 - (low + high) / 2.0)).clamp(1e-4, 1e4));
             lag
         } else if error > SECOND && low.abs().max(high.abs()) < WRONG_RATE {
-            // Frames are neither falling behind nor catching up, so their clock stood still a while.
+            // Frames are neither falling behind nor catching up, so their clock stood still a
+            // while.
             error
         } else {
             return None;
         };
-        (self.history, self.astray, self.trim, self.right) = Default::default();
+        self.history.clear();
+        self.bad_windows = 0;
+        self.trim = 0.0;
+        self.good_windows = 0;
         Some(lag)
     }
 
-    /// The least and the most that the delay grew in each of the last windows, as a share of time.
-    fn growth(&mut self) -> Option<(f64, f64)> {
-        let oldest = self.history.len().checked_sub(self.evidence())?;
+    /// The lowest and highest rates at which the delay grew between recent windows, as fractions of
+    /// elapsed time. `None` until there are enough windows.
+    fn delay_slopes(&mut self) -> Option<(f64, f64)> {
+        let oldest = self.history.len().checked_sub(self.evidence_windows())?;
         self.history.drain(..oldest);
         let pairs = self.history.iter().zip(self.history.iter().skip(1));
-        let shares = pairs.map(|(a, b)| {
+        let slopes = pairs.map(|(a, b)| {
             b.delay.saturating_sub(a.delay) as f64 / (b.arrival - a.arrival).max(1) as f64
         });
-        Some(shares.fold((f64::MAX, f64::MIN), |(low, high), share| {
-            (low.min(share), high.max(share))
+        Some(slopes.fold((f64::MAX, f64::MIN), |(low, high), slope| {
+            (low.min(slope), high.max(slope))
         }))
     }
 }

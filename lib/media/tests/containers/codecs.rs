@@ -14,7 +14,7 @@ fn outputs(inputs: &str) -> &'static [Format] {
 }
 
 #[test]
-fn pictures_of_every_codec_come_out_the_same() {
+fn frames_of_every_codec_come_out_the_same() {
     for (codec, encoder, inputs) in [
         (Codec::H264, H264, "matroska mpegts"),
         (Codec::H265, H265, "matroska mpegts"),
@@ -36,7 +36,8 @@ fn pictures_of_every_codec_come_out_the_same() {
     ] {
         for input in inputs.split(' ') {
             let clip = Clip::generate(&format!("{encoder} -an -f {input}"));
-            let (frames, pictures) = (clip.frames(), clip.pictures());
+            let frames = clip.frames();
+            let video_frames = clip.video_frames();
             let track = &frames[0].track;
             assert_eq!(
                 (track.codec, track.width, track.height),
@@ -45,8 +46,8 @@ fn pictures_of_every_codec_come_out_the_same() {
             );
             for &format in outputs(inputs) {
                 assert_eq!(
-                    Clip::mux(format, &frames).pictures(),
-                    pictures,
+                    Clip::mux(format, &frames).video_frames(),
+                    video_frames,
                     "{encoder} from {input} to {format:?}"
                 );
             }
@@ -55,7 +56,7 @@ fn pictures_of_every_codec_come_out_the_same() {
 }
 
 #[test]
-fn sound_of_every_codec_comes_out_the_same_with_no_picture() {
+fn audio_of_every_codec_comes_out_the_same_with_no_video() {
     for (codec, encoder, inputs) in [
         (Codec::Aac, "aac", "mp4 matroska mpegts"),
         (Codec::Mp2, "mp2", "matroska mpegts"),
@@ -73,7 +74,8 @@ fn sound_of_every_codec_comes_out_the_same_with_no_picture() {
     ] {
         for input in inputs.split(' ') {
             let clip = Clip::generate(&format!("-vn -ar 48000 -ac 2 -c:a {encoder} -f {input}"));
-            let (frames, seconds) = (clip.frames(), clip.sound_seconds());
+            let frames = clip.frames();
+            let seconds = clip.audio_seconds();
             let track = &frames[0].track;
             assert_eq!(
                 (track.codec, track.sample_rate, track.channels),
@@ -81,17 +83,15 @@ fn sound_of_every_codec_comes_out_the_same_with_no_picture() {
                 "{encoder} in {input}"
             );
             for &format in outputs(inputs) {
-                let (copy, what) = (
-                    Clip::mux(format, &frames),
-                    format!("{encoder} from {input} to {format:?}"),
-                );
+                let copy = Clip::mux(format, &frames);
+                let what = format!("{encoder} from {input} to {format:?}");
                 assert!(
-                    (copy.sound_seconds() - seconds).abs() < 0.05,
+                    (copy.audio_seconds() - seconds).abs() < 0.05,
                     "{what}: {} s",
-                    copy.sound_seconds()
+                    copy.audio_seconds()
                 );
                 if [Codec::Flac, Codec::Alac, Codec::Pcm].contains(&codec) {
-                    assert!(copy.sound() == clip.sound(), "{what}");
+                    assert!(copy.audio() == clip.audio(), "{what}");
                 }
             }
         }
@@ -104,7 +104,7 @@ fn rotation_and_the_shape_of_a_pixel_survive_every_format() {
     let turned = plain.repack("", "-metadata:s:v rotate=90 -f mp4").frames();
     for format in FORMATS {
         let copy = Clip::mux(format, &turned);
-        // MPEG-TS has no field for it, so there it is stated in the pictures.
+        // MPEG-TS has no field for it, so there it is stated in the video frames.
         match format {
             Format::Ts => assert_eq!(
                 copy.probe("-show_entries frame_side_data=rotation")[0],
@@ -121,7 +121,7 @@ fn rotation_and_the_shape_of_a_pixel_survive_every_format() {
 }
 
 #[test]
-fn uneven_frames_and_late_sound_keep_their_times_in_every_format() {
+fn uneven_frames_and_late_audio_keep_their_times_in_every_format() {
     let uneven = "-vf select=not(between(n\\,5\\,11)) -fps_mode vfr -af asetpts=PTS+0.3/TB";
     let frames = Clip::generate(&format!("{H264} {uneven} -c:a aac -f matroska")).frames();
     let times = |clip: &Clip, kind: &str| {
@@ -134,21 +134,24 @@ fn uneven_frames_and_late_sound_keep_their_times_in_every_format() {
             .collect::<Vec<f64>>()
     };
     let seconds = |frame: &Frame| (frame.pts_nanos() - video(&frames)[0].pts_nanos()) as f64 / 1e9;
-    let sound = frames.iter().find(|frame| !frame.is_video()).unwrap();
-    assert!(seconds(sound) > 0.2 && video(&frames).len() == 18);
+    let audio = frames.iter().find(|frame| !frame.is_video()).unwrap();
+    assert!(seconds(audio) > 0.2 && video(&frames).len() == 18);
     for format in FORMATS {
         let copy = Clip::mux(format, &frames);
-        let pictures = times(&copy, "v");
-        video(&frames)
-            .iter()
-            .zip(&pictures)
-            .for_each(|(frame, time)| assert_near(time - pictures[0], seconds(frame), 0.002));
-        assert_near(times(&copy, "a")[0] - pictures[0], seconds(sound), 0.002);
+        let video_frames = times(&copy, "v");
+        for (frame, time) in video(&frames).iter().zip(&video_frames) {
+            assert_near(time - video_frames[0], seconds(frame), 0.002);
+        }
+        assert_near(
+            times(&copy, "a")[0] - video_frames[0],
+            seconds(audio),
+            0.002,
+        );
     }
 }
 
 #[test]
-fn rare_pictures_with_b_frames_keep_their_times_from_matroska_to_mpeg_ts() {
+fn rare_frames_with_b_frames_keep_their_times_from_matroska_to_mpeg_ts() {
     let frames = Clip::generate(&format!(
         "{H264} -vf setpts=PTS*250 -r 1/10 -an -f matroska"
     ))

@@ -38,7 +38,8 @@ fn a_file_that_is_cut_short_gives_what_it_has() {
             warnings.iter().any(|warning| warning.contains("cut short")),
             "{layout}"
         );
-        let (kept, all) = (video(&frames), video(&clip.frames()));
+        let kept = video(&frames);
+        let all = video(&clip.frames());
         assert!(
             (5..25).contains(&kept.len()),
             "{layout}: {} pictures",

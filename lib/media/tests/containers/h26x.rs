@@ -51,15 +51,15 @@ fn an_odd_sps_is_accepted_but_a_short_record_is_not() {
 
 #[test]
 fn aac_reports_what_the_decoder_will_give() {
-    let sound = |config| {
+    let audio = |config| {
         let track = aac::track_from_config(1, 90_000, Bytes::from_static(config)).ok()?;
         Some((track.sample_rate, track.channels))
     };
-    assert_eq!(sound(&[0x14, 0x08]), Some((16_000, 1)));
+    assert_eq!(audio(&[0x14, 0x08]), Some((16_000, 1)));
     assert_eq!(
-        sound(&[0xeb, 0x09, 0x88, 0x00]),
+        audio(&[0xeb, 0x09, 0x88, 0x00]),
         Some((48_000, 2)),
         "HE-AAC v2"
     );
-    assert_eq!(sound(&[0x14]), None);
+    assert_eq!(audio(&[0x14]), None);
 }

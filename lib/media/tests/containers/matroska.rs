@@ -7,7 +7,7 @@ use stagger_media::container;
 use crate::support::*;
 
 #[test]
-fn pictures_and_sound_play_the_same_in_every_format() {
+fn video_and_audio_play_the_same_in_every_format() {
     for layout in [
         "",
         "-live 1",
@@ -22,12 +22,12 @@ fn pictures_and_sound_play_the_same_in_every_format() {
 
 #[test]
 fn what_is_written_to_a_pipe_reads_back() {
-    let (frames, pipe) = (
-        Clip::generate(&format!("{H264} -f mp4")).frames(),
-        tempfile::NamedTempFile::new().unwrap(),
-    );
+    let frames = Clip::generate(&format!("{H264} -f mp4")).frames();
+    let pipe = tempfile::NamedTempFile::new().unwrap();
     let mut muxer = container::write_matroska(File::create(&pipe).unwrap());
-    frames.iter().for_each(|frame| muxer.write(frame).unwrap());
+    for frame in frames.iter() {
+        muxer.write(frame).unwrap();
+    }
     muxer.finish().unwrap();
     let (read, warnings) = demux(&std::fs::read(&pipe).unwrap()).unwrap();
     assert_eq!((read.len(), warnings.len()), (frames.len(), 0));

@@ -10,7 +10,7 @@ use stagger_media::{Error, Frame, MAX_FRAME_BYTES, h26x};
 use crate::support::*;
 
 #[test]
-fn h264_with_sound_plays_the_same_in_every_format() {
+fn h264_with_audio_plays_the_same_in_every_format() {
     assert_round_trips(&Clip::generate(&format!("{H264} -f mp4")), &FORMATS);
 }
 
@@ -95,7 +95,7 @@ fn rotation_and_pixel_shape_are_kept() {
         (270, Some((4, 3)))
     );
     let copy = Clip::mux(Format::Mp4, &frames);
-    assert_eq!(copy.pictures(), turned.pictures());
+    assert_eq!(copy.video_frames(), turned.video_frames());
     assert_eq!(copy.frames()[0].track, frames[0].track);
 }
 
@@ -109,17 +109,20 @@ fn two_byte_lengths_play_in_every_format() {
     let track = h26x::track_from_config(old.id, old.codec, old.timescale, config.into());
     let track = Arc::new(track.unwrap());
     for frame in &mut frames {
-        let (mut rest, mut short) = (&frame.data[..], Vec::new());
+        let mut rest = &frame.data[..];
+        let mut short = Vec::new();
         while let Some(length) = rest.first_chunk().map(|bytes| u32::from_be_bytes(*bytes)) {
             short.extend(&rest.split_off(..4 + length as usize).unwrap()[2..]);
         }
-        (frame.track, frame.data) = (track.clone(), short.into());
+        frame.track = track.clone();
+        frame.data = short.into();
     }
-    let (frames, pictures) = (Clip::mux(Format::Mp4, &frames).frames(), clip.pictures());
+    let frames = Clip::mux(Format::Mp4, &frames).frames();
+    let video_frames = clip.video_frames();
     for format in FORMATS {
         assert_eq!(
-            Clip::mux(format, &frames).pictures(),
-            pictures,
+            Clip::mux(format, &frames).video_frames(),
+            video_frames,
             "{format:?}"
         );
     }
@@ -168,23 +171,29 @@ impl Seek for Sparse {
 #[test]
 fn frames_beyond_four_gibibytes_are_found() {
     let frames = Clip::generate(&format!("{H264} -f mp4")).frames();
-    let (pictures, file) = (video(&frames), tempfile::tempfile().unwrap());
+    let video_frames = video(&frames);
+    let file = tempfile::tempfile().unwrap();
     let mut muxer = container::create(Format::Mp4, Sparse(file.try_clone().unwrap()));
     // The filler comes first in the file but last in time, so it need not be read back.
-    let sound = frames.iter().find(|frame| !frame.is_video()).unwrap();
+    let audio = frames.iter().find(|frame| !frame.is_video()).unwrap();
     let filler = Frame {
         data: vec![0; MAX_FRAME_BYTES].into(),
-        ..sound.clone()
+        ..audio.clone()
     };
-    (0..260).for_each(|n| muxer.write(&delayed(&filler, 2000 + 64 * n)).unwrap());
-    pictures
-        .iter()
-        .for_each(|frame| muxer.write(frame).unwrap());
+    for n in 0..260 {
+        muxer.write(&delayed(&filler, 2000 + 64 * n)).unwrap();
+    }
+    for frame in video_frames.iter() {
+        muxer.write(frame).unwrap();
+    }
     muxer.finish().unwrap();
     assert!(file.metadata().unwrap().len() > 1 << 32);
     let mut demuxer = container::open(file).unwrap();
-    for picture in pictures {
-        assert_eq!(demuxer.next_frame().unwrap().unwrap().data, picture.data);
+    for video_frame in video_frames {
+        assert_eq!(
+            demuxer.next_frame().unwrap().unwrap().data,
+            video_frame.data
+        );
     }
 }
 
@@ -195,10 +204,10 @@ fn g711_as_flac_decodes_to_the_same_values() {
         frames[0].data = (0..=255).cycle().take(frames[0].data.len()).collect();
         let flac: Vec<_> = frames
             .iter()
-            .map(|frame| stagger_media::sound::flac::from_g711(frame, 0).unwrap())
+            .map(|frame| stagger_media::audio::flac::from_g711(frame, 0).unwrap())
             .collect();
         assert!(
-            Clip::mux(Format::Mp4, &flac).sound() == Clip::mux(Format::Mp4, &frames).sound(),
+            Clip::mux(Format::Mp4, &flac).audio() == Clip::mux(Format::Mp4, &frames).audio(),
             "{codec}"
         );
     }

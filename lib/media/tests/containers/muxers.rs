@@ -20,11 +20,12 @@ fn a_change_of_size_and_clock_rate_decodes_in_every_format() {
         let large = Clip::generate(&format!(
             "{codec} -an -s 128x96 -video_track_timescale 600 -f mp4"
         ));
-        let (frames, pictures) = (joined(&small, &large), [small.pictures(), large.pictures()]);
+        let frames = joined(&small, &large);
+        let video_frames = [small.video_frames(), large.video_frames()];
         for format in FORMATS {
             assert_eq!(
-                Clip::mux(format, &frames).pictures(),
-                pictures.concat(),
+                Clip::mux(format, &frames).video_frames(),
+                video_frames.concat(),
                 "{format:?}"
             );
         }
@@ -48,7 +49,7 @@ fn a_change_of_codec_becomes_another_track() {
 }
 
 #[test]
-fn late_sound_with_a_hole_stays_in_step() {
+fn late_audio_with_a_hole_stays_in_step() {
     for (codec, formats) in [("aac", &FORMATS[..]), ("pcm_mulaw", &FORMATS[..2])] {
         let mut frames = Clip::generate(&format!("{H264} -c:a {codec} -f mov")).frames();
         frames.retain(|frame| {
@@ -60,8 +61,8 @@ fn late_sound_with_a_hole_stays_in_step() {
             let clip = Clip::mux(format, &frames);
             let number = |value: &String| value.parse::<f64>().unwrap();
             let start = number(&clip.probe("-show_entries format=start_time")[0]);
-            let sound = clip.probe("-select_streams a -show_entries frame=pts_time,nb_samples");
-            let [.., time, samples] = &sound[..] else {
+            let audio = clip.probe("-select_streams a -show_entries frame=pts_time,nb_samples");
+            let [.., time, samples] = &audio[..] else {
                 panic!("{format:?} has no sound")
             };
             // The source trims its last AAC frame, and a decoder does not.
@@ -71,17 +72,19 @@ fn late_sound_with_a_hole_stays_in_step() {
 }
 
 #[test]
-fn unknown_durations_and_repeated_times_lose_no_picture() {
+fn unknown_durations_and_repeated_times_lose_no_video() {
     let clip = Clip::generate(&format!("{H264} -bf 0 -an -f mp4"));
     let mut frames = clip.frames();
-    frames.iter_mut().for_each(|frame| frame.duration = 0);
+    for frame in frames.iter_mut() {
+        frame.duration = 0;
+    }
     frames[5] = delayed(&frames[5], -40);
     frames[15] = delayed(&frames[15], -45);
-    let pictures = clip.pictures();
+    let video_frames = clip.video_frames();
     for format in FORMATS {
         assert_eq!(
-            Clip::mux(format, &frames).pictures(),
-            pictures,
+            Clip::mux(format, &frames).video_frames(),
+            video_frames,
             "{format:?}"
         );
     }
@@ -104,7 +107,10 @@ fn matroska_states_its_length_and_seeks() {
     let source = Clip::generate(&format!("{H264} -an -f mp4"));
     let clip = Clip::mux(Format::Matroska, &source.frames());
     assert_eq!(clip.probe("-show_entries format=duration"), ["1.000000"]);
-    assert_eq!(clip.pictures_with("-ss 0.8"), source.pictures()[20..]);
+    assert_eq!(
+        clip.video_frames_with("-ss 0.8"),
+        source.video_frames()[20..]
+    );
 }
 
 #[test]

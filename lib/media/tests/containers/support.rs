@@ -45,7 +45,8 @@ impl Clip {
 
     /// The same frames, repacked by ffmpeg.
     pub fn repack(&self, input_options: &str, options: &str) -> Self {
-        let (from, clip) = (self.path(), Self::empty());
+        let from = self.path();
+        let clip = Self::empty();
         run(
             "ffmpeg",
             &format!(
@@ -63,7 +64,9 @@ impl Clip {
     pub fn mux_with_warnings(format: Format, frames: &[Frame]) -> (Self, Vec<String>) {
         let clip = Self::empty();
         let mut muxer = container::create(format, File::create(&clip.0).unwrap());
-        frames.iter().for_each(|frame| muxer.write(frame).unwrap());
+        for frame in frames.iter() {
+            muxer.write(frame).unwrap();
+        }
         muxer.finish().unwrap();
         (clip, muxer.take_warnings())
     }
@@ -80,19 +83,19 @@ impl Clip {
         demux(&self.bytes()).unwrap().0
     }
 
-    /// A digest of each decoded picture.
-    pub fn pictures(&self) -> Vec<String> {
-        self.pictures_with("")
+    /// A digest of each decoded video frame.
+    pub fn video_frames(&self) -> Vec<String> {
+        self.video_frames_with("")
     }
 
-    pub fn pictures_with(&self, input_options: &str) -> Vec<String> {
+    pub fn video_frames_with(&self, input_options: &str) -> Vec<String> {
         let options = "-map 0:v:0 -fps_mode passthrough -autoscale 0 -f framemd5 -";
-        let listing = run(
+        let entry = run(
             "ffmpeg",
             &format!("{input_options} -i {} {options}", self.path()),
         );
-        let listing = String::from_utf8(listing).unwrap();
-        let lines = listing.lines().filter(|line| !line.starts_with('#'));
+        let entry = String::from_utf8(entry).unwrap();
+        let lines = entry.lines().filter(|line| !line.starts_with('#'));
         let digests: Vec<_> = lines
             .map(|line| line.rsplit(' ').next().unwrap().into())
             .collect();
@@ -101,15 +104,15 @@ impl Clip {
     }
 
     /// As 16 bits of one channel, 8,000 times a second.
-    pub fn sound(&self) -> Vec<u8> {
+    pub fn audio(&self) -> Vec<u8> {
         run(
             "ffmpeg",
             &format!("-i {} -map 0:a:0 -ac 1 -ar 8000 -f s16le -", self.path()),
         )
     }
 
-    pub fn sound_seconds(&self) -> f64 {
-        self.sound().len() as f64 / 16000.0
+    pub fn audio_seconds(&self) -> f64 {
+        self.audio().len() as f64 / 16000.0
     }
 
     /// The values that ffprobe prints for `options`.
@@ -160,20 +163,21 @@ pub fn assert_near(actual: f64, expected: f64, tolerance: f64) {
     );
 }
 
-/// Checks that a clip with sound plays the same after it is read and written in each format.
+/// Checks that a clip with audio plays the same after it is read and written in each format.
 #[track_caller]
 pub fn assert_round_trips(clip: &Clip, formats: &[Format]) {
     let (frames, warnings) = demux(&clip.bytes()).unwrap();
     assert_eq!(warnings, [""; 0]);
     assert!(frames.is_sorted_by_key(Frame::dts_nanos));
-    let (pictures, sound) = (clip.pictures(), clip.sound_seconds());
+    let video_frames = clip.video_frames();
+    let audio = clip.audio_seconds();
     for &format in formats {
         let copy = Clip::mux(format, &frames);
-        assert_eq!(copy.pictures(), pictures, "{format:?}");
+        assert_eq!(copy.video_frames(), video_frames, "{format:?}");
         // Only MP4 can hide the one AAC frame that primes the decoder.
         assert_near(
-            copy.sound_seconds(),
-            sound,
+            copy.audio_seconds(),
+            audio,
             if format == Format::Mp4 { 0.01 } else { 0.07 },
         );
     }

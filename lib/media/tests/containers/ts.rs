@@ -47,7 +47,7 @@ fn both_codecs_play_the_same_in_every_format() {
 }
 
 #[test]
-fn pictures_are_kept_bit_for_bit_and_start_at_zero() {
+fn frames_are_kept_bit_for_bit_and_start_at_zero() {
     let clip = generate(&format!("{H264} -an"));
     let frames = clip.frames();
     let data: Vec<u8> = frames
@@ -80,8 +80,8 @@ fn joined_recordings_follow_one_another() {
     assert!(warnings.iter().any(|warning| warning.contains("jump")));
     assert!(frames.is_sorted_by_key(Frame::dts_nanos));
     assert_near(frames.last().unwrap().pts_nanos() as f64 / 1e9, 2.1, 0.2);
-    let pictures = [parts[0].pictures(), parts[1].pictures()].concat();
-    assert_eq!(Clip::mux(Format::Mp4, &frames).pictures(), pictures);
+    let video_frames = [parts[0].video_frames(), parts[1].video_frames()].concat();
+    assert_eq!(Clip::mux(Format::Mp4, &frames).video_frames(), video_frames);
 }
 
 #[test]

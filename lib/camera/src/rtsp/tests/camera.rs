@@ -36,8 +36,8 @@ impl Camera {
         }
     }
 
-    /// Adds the `number`th picture at 25 a second.
-    pub fn picture(&mut self, number: i32, units: &[&str]) {
+    /// Adds the `number`th video frame at 25 a second.
+    pub fn video_frame(&mut self, number: i32, units: &[&str]) {
         for (index, unit) in units.iter().enumerate() {
             self.rtp(
                 0,
@@ -49,7 +49,7 @@ impl Camera {
     }
 
     /// Adds the `number`th 40 ms of G.711.
-    pub fn sound(&mut self, number: i32) {
+    pub fn audio(&mut self, number: i32) {
         self.rtp(1, number * 320, false, &[0xff; 320]);
     }
 
@@ -88,9 +88,9 @@ impl Camera {
         self.packets.push((channel, packet.into()));
     }
 
-    /// Listens until the test ends. `login` is empty or ends in `@`.
-    pub async fn start(self, login: &str) -> CameraUrl {
-        let (listener, url) = listen(login).await;
+    /// Listens until the test ends. `credentials` is empty or ends in `@`.
+    pub async fn start(self, credentials: &str) -> CameraUrl {
+        let (listener, url) = listen(credentials).await;
         tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 tokio::spawn(self.clone().serve(socket));
@@ -100,7 +100,8 @@ impl Camera {
     }
 
     async fn serve(self, socket: TcpStream) -> Option<()> {
-        let (mut socket, mut udp_port) = (BufReader::new(socket), None::<u16>);
+        let mut socket = BufReader::new(socket);
+        let mut udp_port = None::<u16>;
         loop {
             let mut request = String::new();
             while !request.ends_with("\r\n\r\n") {
@@ -120,7 +121,9 @@ impl Camera {
                 for (channel, packet) in &self.packets {
                     let head = [[b'$', *channel], (packet.len() as u16).to_be_bytes()].concat();
                     match udp_port {
-                        Some(port) => drop(udp.send_to(packet, ("127.0.0.1", port)).await.unwrap()),
+                        Some(port) => {
+                            udp.send_to(packet, ("127.0.0.1", port)).await.unwrap();
+                        }
                         None => socket
                             .write_all(&[&head, &packet[..]].concat())
                             .await
@@ -149,7 +152,8 @@ impl Camera {
                 String::new(),
             )
         };
-        let (sequence, length) = (header("CSeq")?, body.len());
+        let sequence = header("CSeq")?;
+        let length = body.len();
         Some(format!(
             "RTSP/1.0 {status}\r\n{sequence}\r\nSession: 1\r\n{extra}\r\n\
              Content-Length: {length}\r\n\r\n{body}"
@@ -157,8 +161,11 @@ impl Camera {
     }
 }
 
-pub async fn listen(login: &str) -> (TcpListener, CameraUrl) {
+pub async fn listen(credentials: &str) -> (TcpListener, CameraUrl) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("rtsp://{login}{}/live", listener.local_addr().unwrap());
+    let url = format!(
+        "rtsp://{credentials}{}/live",
+        listener.local_addr().unwrap()
+    );
     (listener, CameraUrl::parse(&url).unwrap())
 }

@@ -45,7 +45,7 @@ async fn bent_answers_are_understood() {
     for (number, distort) in bends.into_iter().enumerate() {
         let mut camera = Camera::new(&[H264, ULAW]);
         camera.distort = distort;
-        camera.picture(0, &[SPS, PPS, KEY]);
+        camera.video_frame(0, &[SPS, PPS, KEY]);
         let (frames, description) = record(camera).await;
         assert_eq!(
             (frames.len(), description.tracks.len()),
@@ -67,7 +67,7 @@ async fn a_request_that_is_refused_is_made_in_another_way() {
     for refuse in refusals {
         let mut camera = Camera::new(&[H264]);
         camera.refuse = refuse;
-        camera.picture(0, &[SPS, PPS, KEY]);
+        camera.video_frame(0, &[SPS, PPS, KEY]);
         assert_eq!(record(camera).await.0.len(), 1);
     }
 }
@@ -80,8 +80,8 @@ async fn the_microphone_is_recorded_beside_a_loudspeaker_and_on_the_channel_that
         ULAW,
     ]);
     camera.distort = |answer| answer.replace("interleaved=2-3", "interleaved=0-1");
-    camera.picture(0, &[SPS, PPS, KEY]);
-    camera.sound(0);
+    camera.video_frame(0, &[SPS, PPS, KEY]);
+    camera.audio(0);
     assert_eq!(
         record(camera).await.0[1].track.codec,
         stagger_media::Codec::Ulaw

@@ -32,10 +32,10 @@ async fn both_readings_of_a_password_are_tried() {
 }
 
 #[tokio::test]
-async fn a_missing_login_is_told_from_a_wrong_one() {
+async fn a_missing_credentials_is_told_from_a_wrong_one() {
     assert_eq!(
         describe(&guarded().start("").await).await,
-        Err(CameraError::LoginNeeded)
+        Err(CameraError::CredentialsNeeded)
     );
     assert_eq!(
         describe(&guarded().start("u:b%23@").await).await,
@@ -112,7 +112,7 @@ async fn an_endless_answer_is_refused() {
 }
 
 #[tokio::test]
-async fn an_open_connection_without_pictures_is_silence() {
+async fn an_open_connection_without_frames_is_silence() {
     let mut camera = Camera::new(&[H264]);
     camera.hangs_up = false;
     let mut connection = Connection::open(&camera.start("").await).await.unwrap();
@@ -125,7 +125,7 @@ async fn a_goodbye_ends_the_connection_after_the_media_that_it_overtook() {
     let mut camera = Camera::new(&[H264]);
     camera.hangs_up = false;
     camera.goodbye();
-    camera.picture(0, &[SPS, PPS, "658880"]);
+    camera.video_frame(0, &[SPS, PPS, "658880"]);
     let mut connection = Connection::open(&camera.start("").await).await.unwrap();
     assert!(connection.next_frame().await.unwrap().key);
     tokio::time::pause();

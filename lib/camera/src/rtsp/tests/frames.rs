@@ -45,13 +45,13 @@ fn has_set(frame: &Frame, set: &str) -> bool {
 }
 
 #[tokio::test]
-async fn recording_starts_at_a_key_frame_without_its_leading_pictures() {
+async fn recording_starts_at_a_key_frame_without_its_leading_frames() {
     let mut camera = Camera::new(&[H264]);
-    camera.picture(1, &[OTHER]);
-    camera.picture(2, &[B_FRAME_SPS, PPS, OTHER]);
-    camera.picture(5, &[KEY]);
+    camera.video_frame(1, &[OTHER]);
+    camera.video_frame(2, &[B_FRAME_SPS, PPS, OTHER]);
+    camera.video_frame(5, &[KEY]);
     for number in [3, 4, 9, 7, 6, 8] {
-        camera.picture(number, &[OTHER]);
+        camera.video_frame(number, &[OTHER]);
     }
     let (frames, _) = record(camera).await;
     assert!(frames[0].key);
@@ -69,7 +69,7 @@ async fn recording_starts_at_a_key_frame_without_its_leading_pictures() {
 async fn only_a_change_of_parameters_makes_a_new_track() {
     let mut camera = Camera::new(&[H264]);
     for (number, sps) in (0..).zip([SPS, SPS, B_FRAME_SPS]) {
-        camera.picture(number, &[sps, PPS, KEY]);
+        camera.video_frame(number, &[sps, PPS, KEY]);
     }
     let (frames, description) = record(camera).await;
     assert!(Arc::ptr_eq(&frames[0].track, &frames[1].track));
@@ -87,7 +87,7 @@ async fn every_pps_in_the_sdp_is_kept() {
         .join(",");
     let mut camera = Camera::new(&[H264, &format!("a=fmtp:96 sprop-parameter-sets={sets}\r\n")]);
     for number in 0..3 {
-        camera.picture(number, &[SPS, PPS, SECOND_PPS, KEY]);
+        camera.video_frame(number, &[SPS, PPS, SECOND_PPS, KEY]);
     }
     let (frames, _) = record(camera).await;
     assert!(has_set(&frames[0], PPS) && has_set(&frames[0], SECOND_PPS));
@@ -97,8 +97,8 @@ async fn every_pps_in_the_sdp_is_kept() {
 #[tokio::test]
 async fn a_later_pps_joins_the_first() {
     let mut camera = Camera::new(&[H264]);
-    camera.picture(0, &[SPS, PPS, KEY]);
-    camera.picture(1, &[SECOND_PPS, OTHER]);
+    camera.video_frame(0, &[SPS, PPS, KEY]);
+    camera.video_frame(1, &[SECOND_PPS, OTHER]);
     let (frames, _) = record(camera).await;
     assert!(has_set(&frames[1], PPS) && has_set(&frames[1], SECOND_PPS));
 }
@@ -111,7 +111,7 @@ async fn the_sets_of_the_stream_overrule_wrong_ones_in_the_sdp() {
     for sets in [&*stale, "", ",", "!!!,???", "Zw==,aA=="] {
         let mut camera =
             Camera::new(&[H264, &format!("a=fmtp:96 sprop-parameter-sets={sets}\r\n")]);
-        camera.picture(0, &[SPS, PPS, KEY]);
+        camera.video_frame(0, &[SPS, PPS, KEY]);
         assert_eq!(
             record(camera).await.0[0].track.to_string(),
             "H.264 64x48",
@@ -121,7 +121,7 @@ async fn the_sets_of_the_stream_overrule_wrong_ones_in_the_sdp() {
 }
 
 #[tokio::test]
-async fn pictures_are_found_however_they_are_packed() {
+async fn frames_are_found_however_they_are_packed() {
     let aggregate = format!(
         "78{:04x}{SPS}{:04x}{PPS}0003{KEY}",
         SPS.len() / 2,
@@ -147,7 +147,7 @@ async fn pictures_are_found_however_they_are_packed() {
                 );
             }
             let (frames, _) = record(camera).await;
-            // Without marks, nothing shows that the last picture is whole.
+            // Without marks, nothing shows that the last video frame is whole.
             assert_eq!(numbers(&frames[..2]), [0, 1], "{packets:?}");
             assert!(
                 frames
@@ -160,10 +160,10 @@ async fn pictures_are_found_however_they_are_packed() {
 }
 
 #[tokio::test]
-async fn sound_that_overtook_the_first_picture_is_drained_after_it() {
+async fn audio_that_overtook_the_first_frame_is_drained_after_it() {
     let mut camera = Camera::new(&[H264, ULAW]);
-    camera.sound(0);
-    camera.picture(0, &[SPS, PPS, KEY]);
+    camera.audio(0);
+    camera.video_frame(0, &[SPS, PPS, KEY]);
     let mut connection = Connection::open(&camera.start("").await).await.unwrap();
     assert!(connection.next_frame().await.unwrap().is_video());
     let drained: Vec<_> = connection
@@ -175,7 +175,7 @@ async fn sound_that_overtook_the_first_picture_is_drained_after_it() {
 }
 
 #[tokio::test]
-async fn tracks_that_cannot_be_had_do_not_cost_the_picture() {
+async fn tracks_that_cannot_be_had_do_not_cost_the_frame() {
     let metadata = "m=application 0 RTP/AVP 107\r\na=rtpmap:107 vnd.onvif.metadata/90000\r\n";
     let mut camera = Camera::new(&[metadata, H264, ULAW]);
     camera.refuse = |request| {
@@ -183,7 +183,7 @@ async fn tracks_that_cannot_be_had_do_not_cost_the_picture() {
             .contains("sound RTSP")
             .then_some("500 Internal Error")
     };
-    camera.picture(0, &[SPS, PPS, KEY]);
+    camera.video_frame(0, &[SPS, PPS, KEY]);
     let (frames, description) = record(camera).await;
     assert_eq!(frames.len(), 1);
     assert_eq!(description.tracks, ["H.264 64x48"]);

@@ -4,11 +4,14 @@ use super::super::Connection;
 use super::camera::{Camera, H264};
 use super::{KEY, PPS, SPS, unhex};
 
-/// Twenty pictures of four packets each, whose sequence numbers wrap.
+/// Twenty video frames of four packets each, whose sequence numbers wrap.
 fn camera() -> Camera {
     let mut camera = Camera::new(&[H264]);
-    (camera.hangs_up, camera.sequence) = (false, [65_500; 2]);
-    (0..20).for_each(|number| camera.picture(number, &[SPS, PPS, "7c8588", "7c4580"]));
+    camera.hangs_up = false;
+    camera.sequence = [65_500; 2];
+    for number in 0..20 {
+        camera.video_frame(number, &[SPS, PPS, "7c8588", "7c4580"]);
+    }
     camera
 }
 
@@ -21,7 +24,7 @@ fn only_udp(mut camera: Camera) -> Camera {
     camera
 }
 
-/// The numbers of the pictures that never came, and whether a loss was reported.
+/// The numbers of the video frames that never came, and whether a loss was reported.
 async fn missing(camera: Camera) -> (Vec<i64>, bool) {
     let mut connection = Connection::open(&camera.start("").await).await.unwrap();
     let mut numbers = Vec::new();
@@ -40,7 +43,9 @@ async fn missing(camera: Camera) -> (Vec<i64>, bool) {
 #[tokio::test]
 async fn datagrams_that_are_shuffled_and_repeated_lose_nothing() {
     let mut camera = only_udp(camera());
-    camera.packets[4..].chunks_mut(7).for_each(<[_]>::reverse);
+    for chunk in camera.packets[4..].chunks_mut(7) {
+        chunk.reverse();
+    }
     camera.packets.insert(50, camera.packets[20].clone());
     assert_eq!(missing(camera).await, (vec![], false));
 }
@@ -51,17 +56,16 @@ async fn repeats_over_tcp_and_numbers_that_stand_still_lose_nothing() {
     repeating.packets.insert(22, repeating.packets[22].clone());
     repeating.packets.insert(44, repeating.packets[44].clone());
     let mut still = only_udp(camera());
-    still
-        .packets
-        .iter_mut()
-        .for_each(|(_, packet)| packet[2..4].fill(0));
+    for (_, packet) in &mut still.packets {
+        packet[2..4].fill(0);
+    }
     for camera in [repeating, still] {
         assert_eq!(missing(camera).await, (vec![], false));
     }
 }
 
 #[tokio::test]
-async fn a_lost_packet_costs_one_picture_and_is_reported() {
+async fn a_lost_packet_costs_one_frame_and_is_reported() {
     for mut camera in [camera(), only_udp(camera())] {
         camera.packets.remove(4 * 12 + 3);
         camera.packets.remove(4 * 5 + 2);
@@ -70,18 +74,23 @@ async fn a_lost_packet_costs_one_picture_and_is_reported() {
 }
 
 #[tokio::test]
-async fn a_damaged_packet_costs_one_picture_and_not_the_connection() {
+async fn a_damaged_packet_costs_one_frame_and_not_the_connection() {
     let mut camera = camera();
     camera.packets[4 * 7 + 2].1[12] = 0xff;
     assert_eq!(missing(camera).await, (vec![7], true));
 }
 
 #[tokio::test]
-async fn a_picture_without_end_is_given_up_at_the_largest_frame() {
+async fn a_frame_without_end_is_given_up_at_the_largest_frame() {
     let mut camera = Camera::new(&[H264]);
-    camera.picture(0, &[SPS, PPS, KEY]);
-    let piece = format!("7c05{}", "55".repeat(60_000));
-    camera.picture(1, &[&["7c8588"][..], &[&*piece; 300], &["7c4580"]].concat());
-    (2..20).for_each(|number| camera.picture(number, &[KEY]));
+    camera.video_frame(0, &[SPS, PPS, KEY]);
+    let payload = format!("7c05{}", "55".repeat(60_000));
+    camera.video_frame(
+        1,
+        &[&["7c8588"][..], &[&*payload; 300], &["7c4580"]].concat(),
+    );
+    for number in 2..20 {
+        camera.video_frame(number, &[KEY]);
+    }
     assert_eq!(missing(camera).await, (vec![1], true));
 }

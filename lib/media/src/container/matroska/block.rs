@@ -1,14 +1,17 @@
-//! Takes a block apart. It may hold several frames, "laced" together.
+//! Parses a Matroska block. It may hold several frames, "laced" together.
 
 use bytes::Buf;
 
 use super::ebml::id;
-use super::elements::{Parent, take_number};
+use super::elements::{Master, take_vint};
 
+/// A `SimpleBlock`, or the `Block` of a `BlockGroup`.
 pub(super) struct Block<'a> {
+    /// The track's number in the file.
     pub track: u64,
-    /// After its cluster's time, in the segment's ticks.
+    /// Time after the cluster's timestamp, in the segment's ticks.
     pub time: i16,
+    /// Duration of all frames together, in the segment's ticks, if it is stated.
     pub duration: Option<u64>,
     pub key: bool,
     pub hidden: bool,
@@ -16,9 +19,11 @@ pub(super) struct Block<'a> {
 }
 
 impl<'a> Block<'a> {
+    /// Parses the body of a `SimpleBlock`. `None` if it is malformed.
     pub fn simple(mut body: &'a [u8]) -> Option<Self> {
-        let (track, _) = take_number(&mut body)?;
-        let (time, flags) = (body.try_get_i16().ok()?, body.try_get_u8().ok()?);
+        let (track, _) = take_vint(&mut body)?;
+        let time = body.try_get_i16().ok()?;
+        let flags = body.try_get_u8().ok()?;
         let frames = unlace(flags >> 1 & 3, body)?;
         Some(Self {
             track,
@@ -30,11 +35,10 @@ impl<'a> Block<'a> {
         })
     }
 
-    pub fn group(group: Parent<'a>) -> Option<Self> {
-        let (duration, key) = (
-            group.uint(id::BLOCK_DURATION),
-            group.bytes(id::REFERENCE_BLOCK).is_none(),
-        );
+    /// Parses a `BlockGroup`. `None` if it is malformed.
+    pub fn group(group: Master<'a>) -> Option<Self> {
+        let duration = group.uint(id::BLOCK_DURATION);
+        let key = group.bytes(id::REFERENCE_BLOCK).is_none();
         Some(Self {
             duration,
             key,
@@ -43,6 +47,7 @@ impl<'a> Block<'a> {
     }
 }
 
+/// Splits a block's data into frames, by the two `lacing` bits of its flags.
 fn unlace(lacing: u8, mut body: &[u8]) -> Option<Vec<&[u8]>> {
     const XIPH: u8 = 1;
     const FIXED: u8 = 2;
@@ -59,18 +64,17 @@ fn unlace(lacing: u8, mut body: &[u8]) -> Option<Vec<&[u8]>> {
                 digits.iter().map(|&byte| usize::from(byte)).sum()
             }
             FIXED => body.len() / (further + 1),
-            // After the first, each is a difference from the last, with half its range added.
+            // EBML lacing: after the first, each size is a difference from the last, with half its
+            // range added.
             _ => {
-                let (number, width) = take_number(&mut body)?;
-                let bias = |&last| {
-                    Some(
-                        number
-                            .checked_add(last as u64)?
-                            .checked_sub((1 << (7 * width - 1)) - 1)?
-                            as usize,
-                    )
-                };
-                sizes.last().map_or(Some(number as usize), bias)?
+                let (number, width) = take_vint(&mut body)?;
+                match sizes.last() {
+                    None => number as usize,
+                    Some(&last) => {
+                        let bias = (1 << (7 * width - 1)) - 1;
+                        number.checked_add(last as u64)?.checked_sub(bias)? as usize
+                    }
+                }
             }
         });
     }

@@ -3,14 +3,15 @@
 use bytes::{BufMut, Bytes};
 
 use super::ebml::id;
-use super::elements::Parent;
+use super::elements::Master;
 use crate::audio::{self, Pcm};
 use crate::container::{mp4, pixel_aspect};
 use crate::h26x::{self, reframe};
 use crate::{Codec, MAX_CONFIG_BYTES, Track, aac, dts};
 
-/// The first that is listed for a codec is the one that is written. Old files add to some.
-const NAMES: [(&str, Codec); 23] = [
+/// Matroska's codec ids. The first that is listed for a codec is the one that is written. They
+/// match as prefixes, since old files append to some.
+const CODEC_IDS: [(&str, Codec); 23] = [
     ("V_MPEG4/ISO/AVC", Codec::H264),
     ("V_MPEGH/ISO/HEVC", Codec::H265),
     ("V_MJPEG", Codec::Mjpeg),
@@ -38,6 +39,7 @@ const NAMES: [(&str, Codec); 23] = [
 
 /// Matroska has no name for some codecs, and borrows Windows' `WAVEFORMATEX` and its tags.
 const WAVE_FORMAT: &str = "A_MS/ACM";
+/// The `wFormatTag` of each codec in a `WAVEFORMATEX`.
 const WAVE_TAGS: [(u16, Codec); 6] = [
     (6, Codec::Alaw),
     (7, Codec::Ulaw),
@@ -46,16 +48,17 @@ const WAVE_TAGS: [(u16, Codec); 6] = [
     (0x55, Codec::Mp3),
     (0x2000, Codec::Ac3),
 ];
+/// Length of the `BITMAPINFOHEADER` that begins the private data of `V_MS/VFW/FOURCC`.
 const BITMAP_HEADER_BYTES: usize = 40;
 
 /// The track of a `TrackEntry`, or else what to call its format in a warning.
-pub(super) fn read(id: u8, entry: Parent) -> Result<Track, String> {
+pub(super) fn read(id: u8, entry: Master) -> Result<Track, String> {
     let name = String::from_utf8_lossy(entry.child(id::CODEC_ID).0);
     let name = name.trim_end_matches('\0');
     let private = entry.child(id::CODEC_PRIVATE).0;
     let track = match name.get(..2) {
         Some("V_") => read_video(id, name, private, entry.child(id::VIDEO)),
-        Some("A_") => read_sound(id, name, private, entry.child(id::AUDIO)),
+        Some("A_") => read_audio(id, name, private, entry.child(id::AUDIO)),
         Some("S_") => return Err("subtitles".into()),
         _ => None,
     };
@@ -65,14 +68,14 @@ pub(super) fn read(id: u8, entry: Parent) -> Result<Track, String> {
         .ok_or(format!("type '{shown}'"))
 }
 
-fn named(name: &str) -> Option<Codec> {
-    NAMES
+fn codec_for_id(name: &str) -> Option<Codec> {
+    CODEC_IDS
         .iter()
-        .find(|known| name.starts_with(known.0))
-        .map(|known| known.1)
+        .find(|(prefix, _)| name.starts_with(prefix))
+        .map(|&(_, codec)| codec)
 }
 
-fn read_video(id: u8, name: &str, mut private: &[u8], video: Parent) -> Option<Track> {
+fn read_video(id: u8, name: &str, mut private: &[u8], video: Master) -> Option<Track> {
     let codec = match name {
         "V_MS/VFW/FOURCC" => {
             match &private.split_off(..BITMAP_HEADER_BYTES)?[16..20].to_ascii_uppercase()[..] {
@@ -82,9 +85,10 @@ fn read_video(id: u8, name: &str, mut private: &[u8], video: Parent) -> Option<T
                 _ => return None,
             }
         }
-        _ => named(name)?,
+        _ => codec_for_id(name)?,
     };
-    let (timescale, config) = (dts::SECOND as u32, Bytes::copy_from_slice(private));
+    let timescale = dts::SECOND as u32;
+    let config = Bytes::copy_from_slice(private);
     let mut track = match codec {
         Codec::OtherVideo => mp4::read_entry(id, timescale, true, private)?,
         Codec::Vp8 | Codec::Vp9 | Codec::Mjpeg => Track::new(id, codec, timescale),
@@ -101,15 +105,21 @@ fn read_video(id: u8, name: &str, mut private: &[u8], video: Parent) -> Option<T
         },
     };
     let number = |id| video.uint(id).and_then(|number| u32::try_from(number).ok());
-    let coded = (number(id::PIXEL_WIDTH)?, number(id::PIXEL_HEIGHT)?);
+    let pixel_width = number(id::PIXEL_WIDTH)?;
+    let pixel_height = number(id::PIXEL_HEIGHT)?;
     if track.width == 0 {
-        (track.width, track.height) = (coded.0.try_into().ok()?, coded.1.try_into().ok()?);
+        track.width = pixel_width.try_into().ok()?;
+        track.height = pixel_height.try_into().ok()?;
     }
-    let (width, height) = (number(id::DISPLAY_WIDTH), number(id::DISPLAY_HEIGHT));
-    let shown = width
-        .or(height)
-        .map(|_| (width.unwrap_or(coded.0), height.unwrap_or(coded.1)));
-    track.pixel_aspect = shown.and_then(|shown| pixel_aspect(coded, shown));
+    let display_width = number(id::DISPLAY_WIDTH);
+    let display_height = number(id::DISPLAY_HEIGHT);
+    track.pixel_aspect = display_width.or(display_height).and_then(|_| {
+        let shown = (
+            display_width.unwrap_or(pixel_width),
+            display_height.unwrap_or(pixel_height),
+        );
+        pixel_aspect((pixel_width, pixel_height), shown)
+    });
     // Roll is anticlockwise.
     let roll = video
         .child(id::PROJECTION)
@@ -119,25 +129,23 @@ fn read_video(id: u8, name: &str, mut private: &[u8], video: Parent) -> Option<T
     Some(track)
 }
 
-fn read_sound(id: u8, name: &str, private: &[u8], audio: Parent) -> Option<Track> {
+fn read_audio(id: u8, name: &str, private: &[u8], audio: Master) -> Option<Track> {
     let sample_rate = Some(audio.float(id::SAMPLING_FREQUENCY).unwrap_or(8000.0) as u32)
         .filter(|&rate| rate > 0)?;
     let channels = audio.uint(id::CHANNELS).unwrap_or(1).try_into().ok()?;
     let bits = audio.uint(id::BIT_DEPTH).unwrap_or(16) as u32;
-    let whole = |is_big_endian| {
-        (
-            Codec::Pcm,
-            Pcm {
-                kind: if bits == 8 { 'u' } else { 's' },
-                bits,
-                is_big_endian,
-            }
-            .config(),
-        )
+    let integer_pcm = |is_big_endian| {
+        let kind = if bits == 8 { 'u' } else { 's' };
+        let pcm = Pcm {
+            kind,
+            bits,
+            is_big_endian,
+        };
+        (Codec::Pcm, pcm.config())
     };
     let (codec, config) = match name {
-        "A_PCM/INT/LIT" => whole(false),
-        "A_PCM/INT/BIG" => whole(true),
+        "A_PCM/INT/LIT" => integer_pcm(false),
+        "A_PCM/INT/BIG" => integer_pcm(true),
         "A_PCM/FLOAT/IEEE" => (
             Codec::Pcm,
             Pcm {
@@ -148,21 +156,20 @@ fn read_sound(id: u8, name: &str, private: &[u8], audio: Parent) -> Option<Track
             .config(),
         ),
         WAVE_FORMAT => {
-            match WAVE_TAGS
+            let &(_, codec) = WAVE_TAGS
                 .iter()
-                .find(|known| private.starts_with(&known.0.to_le_bytes()))?
-                .1
-            {
-                Codec::Pcm => whole(false),
+                .find(|(tag, _)| private.starts_with(&tag.to_le_bytes()))?;
+            match codec {
+                Codec::Pcm => integer_pcm(false),
                 codec => (codec, Bytes::new()),
             }
         }
-        _ => match named(name)? {
+        _ => match codec_for_id(name)? {
             Codec::OtherSound => return mp4::read_entry(id, sample_rate, false, private),
             Codec::Aac if private.is_empty() => {
-                (Codec::Aac, aac::plain_config(sample_rate, channels)?)
+                (Codec::Aac, aac::lc_config(sample_rate, channels)?)
             }
-            Codec::Ac3 | Codec::Eac3 => (named(name)?, Bytes::new()),
+            Codec::Ac3 | Codec::Eac3 => (codec_for_id(name)?, Bytes::new()),
             codec => (codec, Bytes::copy_from_slice(private)),
         },
     };
@@ -207,20 +214,21 @@ pub(super) fn describe(track: &Track) -> Option<(&'static str, Vec<u8>)> {
         Codec::Vp8 | Codec::Vp9 | Codec::Ac3 | Codec::Eac3 => Vec::new(),
         _ => track.config.to_vec(),
     };
-    Some((
-        NAMES.iter().find(|known| known.1 == track.codec)?.0,
-        private,
-    ))
+    let &(name, _) = CODEC_IDS.iter().find(|&&(_, codec)| codec == track.codec)?;
+    Some((name, private))
 }
 
+/// Builds the `WAVEFORMATEX` of a G.711 track.
 fn wave_format(track: &Track) -> Option<Vec<u8>> {
-    let (channels, mut out) = (track.channels.max(1), Vec::new());
-    out.put_u16_le(WAVE_TAGS.iter().find(|known| known.1 == track.codec)?.0);
+    let channels = track.channels.max(1);
+    let mut out = Vec::new();
+    let &(tag, _) = WAVE_TAGS.iter().find(|&&(_, codec)| codec == track.codec)?;
+    out.put_u16_le(tag);
     out.put_u16_le(channels.into());
     out.put_u32_le(track.sample_rate);
-    out.put_u32_le(track.sample_rate.saturating_mul(channels.into())); // Bytes a second.
-    out.put_u16_le(channels.into()); // Bytes for one instant.
-    out.put_u16_le(8); // Bits in a value.
-    out.put_u16_le(0); // Nothing follows.
+    out.put_u32_le(track.sample_rate.saturating_mul(channels.into())); // nAvgBytesPerSec
+    out.put_u16_le(channels.into()); // nBlockAlign
+    out.put_u16_le(8); // wBitsPerSample
+    out.put_u16_le(0); // cbSize: nothing follows.
     Some(out)
 }

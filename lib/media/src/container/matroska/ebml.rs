@@ -1,5 +1,6 @@
 //! Writes EBML elements (RFC 8794), and names those that Matroska needs.
 
+/// Element ids, with their length marks.
 pub(super) mod id {
     pub const EBML: u32 = 0x1a45dfa3;
     pub const DOC_TYPE: u32 = 0x4282;
@@ -83,10 +84,11 @@ pub(super) mod id {
 
 /// Appends elements to a buffer.
 pub(super) trait Ebml {
-    /// The id and size of an element whose body follows.
-    fn head(&mut self, id: u32, size: usize);
+    /// Appends the id and size of an element, whose body the caller adds.
+    fn header(&mut self, id: u32, size: usize);
+    /// Appends an element with this body.
     fn bytes(&mut self, id: u32, body: &[u8]);
-    /// An element whose body `fill` writes, which must be under 256 MiB.
+    /// Appends an element whose body `fill` writes. The body must be under 256 MiB.
     fn nest(&mut self, id: u32, fill: impl FnOnce(&mut Self));
 
     fn uint(&mut self, id: u32, value: u64) {
@@ -100,7 +102,7 @@ pub(super) trait Ebml {
 }
 
 impl Ebml for Vec<u8> {
-    fn head(&mut self, id: u32, size: usize) {
+    fn header(&mut self, id: u32, size: usize) {
         put_id(self, id);
         // A size of all ones means unknown, so each width holds one value fewer.
         let size = size as u64;
@@ -111,7 +113,7 @@ impl Ebml for Vec<u8> {
     }
 
     fn bytes(&mut self, id: u32, body: &[u8]) {
-        self.head(id, body.len());
+        self.header(id, body.len());
         self.extend_from_slice(body);
     }
 
@@ -129,7 +131,7 @@ fn put_id(out: &mut Vec<u8>, id: u32) {
     out.extend_from_slice(&id.to_be_bytes()[id.leading_zeros() as usize / 8..]);
 }
 
-/// Padding of exactly `length` bytes, which is at least 5.
+/// A `Void` element of exactly `length` bytes, which is at least 5.
 pub(super) fn void(length: usize) -> Vec<u8> {
     let mut out = Vec::new();
     out.nest(id::VOID, |out| out.resize(length, 0));

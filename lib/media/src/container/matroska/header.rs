@@ -6,24 +6,27 @@ use super::codecs;
 use super::ebml::{self, Ebml, id};
 use crate::audio::{Pcm, opus};
 use crate::container::{Caption, Labels, lowest_terms};
-use crate::ticks::{NANOS, rescale};
+use crate::ticks::{NANOS_PER_SECOND, rescale};
 use crate::{Codec, Track};
 
-/// Bytes that are kept at the start of the segment.
-pub(super) const ROOM: usize = 4096;
-/// The rest of the room is for the seek head and the segment's information.
-pub(super) const MAX_TRACKS_BYTES: usize = ROOM - SEEK_HEAD_ROOM - INFO_ROOM;
-const SEEK_HEAD_ROOM: usize = 128;
-const INFO_ROOM: usize = MAX_TITLE_BYTES + 128;
+/// Bytes that are reserved at the start of the segment, for the headers that are written last.
+pub(super) const RESERVED_BYTES: usize = 4096;
+/// The largest list of tracks that fits in the reserved bytes, beside the seek head and the
+/// segment's information.
+pub(super) const MAX_TRACKS_BYTES: usize = RESERVED_BYTES - SEEK_HEAD_BYTES - INFO_BYTES;
+const SEEK_HEAD_BYTES: usize = 128;
+const INFO_BYTES: usize = MAX_TITLE_BYTES + 128;
 const MAX_TITLE_BYTES: usize = 512;
-/// From 1970 to 2001, where Matroska begins to count.
+/// Nanoseconds from 1970 to 2001, where Matroska's dates begin.
 const NANOS_BEFORE_2001: i64 = 978_307_200_000_000_000;
 /// The number of the subtitle track. It is the highest that a block's one byte can give.
-pub(super) const SUBTITLES: u8 = 126;
+pub(super) const SUBTITLE_TRACK: u8 = 126;
 
 /// The list of tracks, or where it went because it did not fit at the start.
 pub(super) enum Tracks {
+    /// The body of the `Tracks` element, to be written at the start.
     Here(Vec<u8>),
+    /// The position in the segment at which the element has been written.
     At(Option<u64>),
 }
 
@@ -41,7 +44,8 @@ pub(super) fn file_start(segment_size: Option<u64>) -> Vec<u8> {
     out
 }
 
-/// The first `ROOM` bytes of the segment's body.
+/// The first [`RESERVED_BYTES`] of the segment's body. `cues` and `chapters` are positions in the
+/// segment.
 pub(super) fn segment_start(
     duration_millis: i64,
     labels: Option<&Labels>,
@@ -54,14 +58,14 @@ pub(super) fn segment_start(
     let tracks = match tracks {
         Tracks::At(position) => *position,
         Tracks::Here(body) => {
-            let position = SEEK_HEAD_ROOM + rest.len();
+            let position = SEEK_HEAD_BYTES + rest.len();
             rest.bytes(id::TRACKS, body);
             Some(position as u64)
         }
     };
     let mut out = Vec::new();
     out.nest(id::SEEK_HEAD, |out| {
-        let info = Some(SEEK_HEAD_ROOM as u64);
+        let info = Some(SEEK_HEAD_BYTES as u64);
         for (target, position) in [
             (id::INFO, info),
             (id::TRACKS, tracks),
@@ -75,13 +79,13 @@ pub(super) fn segment_start(
             });
         }
     });
-    out.extend(ebml::void(SEEK_HEAD_ROOM - out.len()));
+    out.extend(ebml::void(SEEK_HEAD_BYTES - out.len()));
     out.extend(rest);
-    out.extend(ebml::void(ROOM - out.len()));
+    out.extend(ebml::void(RESERVED_BYTES - out.len()));
     out
 }
 
-/// All before the first cluster, for a pipe.
+/// Everything before the first cluster of a live stream.
 pub(super) fn live_start(tracks: &[u8]) -> Vec<u8> {
     let mut out = file_start(None);
     put_info(&mut out, None, None);
@@ -92,9 +96,9 @@ pub(super) fn live_start(tracks: &[u8]) -> Vec<u8> {
 fn put_info(out: &mut Vec<u8>, duration_millis: Option<i64>, labels: Option<&Labels>) {
     out.nest(id::INFO, |out| {
         out.uint(id::TIMESTAMP_SCALE, 1_000_000);
-        duration_millis
-            .into_iter()
-            .for_each(|millis| out.float(id::DURATION, millis as f64));
+        if let Some(millis) = duration_millis {
+            out.float(id::DURATION, millis as f64);
+        }
         if let Some(Labels {
             title, recorded, ..
         }) = labels
@@ -113,7 +117,8 @@ fn put_info(out: &mut Vec<u8>, duration_millis: Option<i64>, labels: Option<&Lab
     });
 }
 
-/// The body of the `Chapters` element, with all times later by `shift` nanoseconds. Empty if there are none.
+/// The body of the `Chapters` element, with all times later by `shift` nanoseconds. Empty if there
+/// are none.
 pub(super) fn chapters(chapters: &[Caption], shift: i64) -> Vec<u8> {
     let mut out = Vec::new();
     if chapters.is_empty() {
@@ -138,8 +143,8 @@ pub(super) fn chapters(chapters: &[Caption], shift: i64) -> Vec<u8> {
 pub(super) fn put_subtitles(out: &mut Vec<u8>) {
     const SUBTITLE_TYPE: u64 = 17;
     out.nest(id::TRACK_ENTRY, |out| {
-        out.uint(id::TRACK_NUMBER, SUBTITLES.into());
-        out.uint(id::TRACK_UID, SUBTITLES.into());
+        out.uint(id::TRACK_NUMBER, SUBTITLE_TRACK.into());
+        out.uint(id::TRACK_UID, SUBTITLE_TRACK.into());
         out.uint(id::TRACK_TYPE, SUBTITLE_TYPE);
         out.uint(id::FLAG_LACING, 0);
         out.bytes(id::NAME, b"Time");
@@ -151,13 +156,16 @@ pub(super) fn put_subtitles(out: &mut Vec<u8>) {
 /// How much later than it plays a block is stamped, in nanoseconds.
 pub(super) fn codec_delay(track: &Track) -> i64 {
     let head = opus::Head::parse(&track.config).filter(|_| track.codec == Codec::Opus);
-    head.map_or(0, |head| rescale(head.pre_skip, opus::RATE, NANOS))
+    head.map_or(0, |head| {
+        rescale(head.pre_skip, opus::RATE, NANOS_PER_SECOND)
+    })
 }
 
 /// The body of the `Tracks` element. Tracks are numbered from 1 in this order, and listed with
-/// pictures first, in the order that their source had.
+/// video first, in the order that their source had.
 pub(super) fn tracks<'a>(tracks: impl Iterator<Item = &'a Track>) -> Vec<u8> {
-    let (mut out, mut numbered) = (Vec::new(), (1..).zip(tracks).collect::<Vec<_>>());
+    let mut out = Vec::new();
+    let mut numbered = (1..).zip(tracks).collect::<Vec<_>>();
     numbered.sort_by_key(|(_, track)| (!track.codec.is_video(), track.id));
     for (number, track) in numbered {
         let (codec, private) = codecs::describe(track).unwrap_or_default();
@@ -173,7 +181,7 @@ pub(super) fn tracks<'a>(tracks: impl Iterator<Item = &'a Track>) -> Vec<u8> {
             if track.codec.is_video() {
                 put_video(out, track)
             } else {
-                put_sound(out, track)
+                put_audio(out, track)
             }
         });
     }
@@ -181,22 +189,25 @@ pub(super) fn tracks<'a>(tracks: impl Iterator<Item = &'a Track>) -> Vec<u8> {
 }
 
 fn put_video(out: &mut Vec<u8>, track: &Track) {
+    const VIDEO_TYPE: u64 = 1;
+    // Values of `DisplayUnit`.
     const RATIO: u64 = 3;
     const UNKNOWN: u64 = 4;
-    out.uint(id::TRACK_TYPE, 1);
+    out.uint(id::TRACK_TYPE, VIDEO_TYPE);
     out.nest(id::VIDEO, |out| {
         out.uint(id::PIXEL_WIDTH, track.width.into());
         out.uint(id::PIXEL_HEIGHT, track.height.into());
         let side = |pixels: u16, each: u32| u64::from(pixels) * u64::from(each);
-        match track.pixel_aspect.and_then(|(across, down)| {
-            lowest_terms(side(track.width, across), side(track.height, down))
-        }) {
+        let display_aspect = track.pixel_aspect.and_then(|(horizontal, vertical)| {
+            lowest_terms(side(track.width, horizontal), side(track.height, vertical))
+        });
+        match display_aspect {
             Some((width, height)) => {
                 out.uint(id::DISPLAY_WIDTH, width.into());
                 out.uint(id::DISPLAY_HEIGHT, height.into());
                 out.uint(id::DISPLAY_UNIT, RATIO);
             }
-            // Saying nothing would mean square pixels, whatever the pictures themselves say.
+            // Saying nothing would mean square pixels, whatever the video frames themselves say.
             None => out.uint(id::DISPLAY_UNIT, UNKNOWN),
         }
         // Roll is anticlockwise, between -180 and 180.
@@ -212,8 +223,9 @@ fn put_video(out: &mut Vec<u8>, track: &Track) {
     });
 }
 
-fn put_sound(out: &mut Vec<u8>, track: &Track) {
-    out.uint(id::TRACK_TYPE, 2);
+fn put_audio(out: &mut Vec<u8>, track: &Track) {
+    const AUDIO_TYPE: u64 = 2;
+    out.uint(id::TRACK_TYPE, AUDIO_TYPE);
     if track.codec == Codec::Opus {
         out.uint(id::CODEC_DELAY, codec_delay(track) as u64);
         out.uint(id::SEEK_PRE_ROLL, 80_000_000);
@@ -221,8 +233,8 @@ fn put_sound(out: &mut Vec<u8>, track: &Track) {
     out.nest(id::AUDIO, |out| {
         out.float(id::SAMPLING_FREQUENCY, track.sample_rate.into());
         out.uint(id::CHANNELS, track.channels.max(1).into());
-        Pcm::parse(&track.config)
-            .into_iter()
-            .for_each(|pcm| out.uint(id::BIT_DEPTH, pcm.bits.into()));
+        if let Some(pcm) = Pcm::parse(&track.config) {
+            out.uint(id::BIT_DEPTH, pcm.bits.into());
+        }
     });
 }

@@ -3,25 +3,28 @@
 //! Clusters go out as they fill. The tracks and the duration are known only at the end, so room
 //! is left for them at the start. A track has one configuration: later video parameters travel
 //! with each key frame, and any other change starts a new track.
+//!
+//! The caller owns the writer as a `Muxer`. After an error the file is incomplete.
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use super::ebml::{self, Ebml, id};
 use super::{codecs, header};
-use crate::container::{Caption, Labels, Muxer, Pace, Warnings};
+use crate::container::{Caption, IoMode, Labels, Muxer, Warnings};
 use crate::h26x::nal::Framing;
 use crate::h26x::reframe;
-use crate::ticks::{NANOS, rescale};
+use crate::ticks::{NANOS_PER_SECOND, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
 
 const MAX_CLUSTER_BYTES: usize = 4 << 20;
 const MAX_CLUSTER_MILLIS: u64 = 5000;
 /// The most frames that are held back to learn how long the lead-in is, and for a pipe its tracks.
-const MAX_HELD: usize = 32;
-const MAX_TRACKS: usize = header::SUBTITLES as usize - 1;
+const MAX_HELD_FRAMES: usize = 32;
+/// Maximum number of audio and video tracks. Their numbers stay below the subtitle track's.
+const MAX_TRACKS: usize = header::SUBTITLE_TRACK as usize - 1;
 
-/// An output that cannot seek, which a live writer never asks it to.
+/// Wraps an output that cannot seek. A live writer never asks it to.
 pub struct Pipe<W>(pub W);
 
 impl<W: Write> Write for Pipe<W> {
@@ -40,33 +43,45 @@ impl<W> Seek for Pipe<W> {
     }
 }
 
+/// The muxer for Matroska.
 pub struct Writer<W> {
     output: W,
-    pace: Pace,
+    mode: IoMode,
     /// Bytes of the segment's body that have been written. Positions in the file count from there.
     position: u64,
-    lanes: Vec<Lane>,
-    /// Matroska has no negative times, so all are made later by this many milliseconds.
+    tracks: Vec<TrackState>,
+    /// Milliseconds added to every time, as Matroska has no negative times. `None` until the file
+    /// is started.
     shift: Option<i64>,
+    /// Frames that came before the file was started.
     held: Vec<Frame>,
     held_captions: Vec<Caption>,
     has_subtitles: bool,
     labels: Option<Labels>,
+    /// The body of the cluster that is being filled.
     cluster: Vec<u8>,
+    /// Timestamp of that cluster in the file, in milliseconds.
     cluster_time: i64,
+    /// The body of the `Cues` element so far.
     cues: Vec<u8>,
+    /// When the last frame ends, in milliseconds.
     end: i64,
     warnings: Warnings,
 }
 
-struct Lane {
+/// The writing state of one track of the file.
+struct TrackState {
+    /// The parameters that the file's header states.
     first: Arc<Track>,
-    /// The decoder may hold other parameter sets than those in the header.
+    /// Whether the parameter sets have ever differed from the header's. If so, every key frame
+    /// carries its own.
     changed: bool,
+    /// Decode time of the last frame, in milliseconds.
     last_dts: Option<i64>,
 }
 
-impl Lane {
+impl TrackState {
+    /// Whether frames of `track` can go in this track of the file.
     fn accepts(&self, track: &Track) -> bool {
         let first = &self.first;
         let audio = |track: &Track| (track.sample_rate, track.channels);
@@ -80,23 +95,19 @@ fn millis(frame: &Frame, ticks: i64) -> i64 {
     rescale(ticks, frame.track.timescale, 1000)
 }
 
-/// What a frame's block says, before any shift.
-fn stamp(frame: &Frame) -> i64 {
-    millis(
-        frame,
-        frame
-            .pts
-            .saturating_add(frame.track.ticks(header::codec_delay(&frame.track))),
-    )
+/// The timestamp of a frame's block in milliseconds, before any shift.
+fn block_millis(frame: &Frame) -> i64 {
+    let codec_delay = frame.track.ticks(header::codec_delay(&frame.track));
+    millis(frame, frame.pts.saturating_add(codec_delay))
 }
 
 impl<W: Write + Seek> Writer<W> {
-    pub(in crate::container) fn new(output: W, pace: Pace) -> Self {
+    pub(in crate::container) fn new(output: W, mode: IoMode) -> Self {
         Self {
             output,
-            pace,
+            mode,
             position: 0,
-            lanes: Vec::new(),
+            tracks: Vec::new(),
             shift: None,
             held: Vec::new(),
             held_captions: Vec::new(),
@@ -113,36 +124,43 @@ impl<W: Write + Seek> Writer<W> {
     /// Starts the file with the frames that were held back.
     fn start(&mut self) -> Result<(), Error> {
         let held = std::mem::take(&mut self.held);
-        let shift = held.iter().map(|frame| -stamp(frame)).fold(0, i64::max);
-        if self.pace == Pace::Live {
-            held.iter()
-                .try_for_each(|frame| self.lane_for(&frame.track).map(drop))?;
-            self.output.write_all(&header::live_start(&self.tracks()))?;
+        let shift = held
+            .iter()
+            .map(|frame| -block_millis(frame))
+            .fold(0, i64::max);
+        if self.mode == IoMode::Live {
+            for frame in &held {
+                self.track_index(&frame.track)?;
+            }
+            self.output
+                .write_all(&header::live_start(&self.tracks_element()))?;
         } else {
             self.output.write_all(&header::file_start(None))?;
-            self.output.write_all(&ebml::void(header::ROOM))?;
+            self.output.write_all(&ebml::void(header::RESERVED_BYTES))?;
         }
-        (self.shift, self.position) = (Some(shift), header::ROOM as u64);
-        held.iter()
-            .try_for_each(|frame| self.add_block(frame, shift))?;
-        let captions = std::mem::take(&mut self.held_captions);
-        captions
-            .iter()
-            .try_for_each(|caption| self.add_caption(caption, shift))
+        self.shift = Some(shift);
+        self.position = header::RESERVED_BYTES as u64;
+        for frame in &held {
+            self.add_block(frame, shift)?;
+        }
+        for caption in std::mem::take(&mut self.held_captions) {
+            self.add_caption(&caption, shift)?;
+        }
+        Ok(())
     }
 
-    fn tracks(&self) -> Vec<u8> {
-        let mut tracks = header::tracks(self.lanes.iter().map(|lane| &*lane.first));
+    fn tracks_element(&self) -> Vec<u8> {
+        let mut body = header::tracks(self.tracks.iter().map(|state| &*state.first));
         if self.has_subtitles {
-            header::put_subtitles(&mut tracks);
+            header::put_subtitles(&mut body);
         }
-        tracks
+        body
     }
 
-    /// `None` for a track that has to be left out.
-    fn lane_for(&mut self, track: &Arc<Track>) -> Result<Option<usize>, Error> {
-        if let Some(place) = self.lanes.iter().position(|lane| lane.accepts(track)) {
-            return Ok(Some(place));
+    /// Finds or adds the file's track for `track`. `None` if it has to be left out.
+    fn track_index(&mut self, track: &Arc<Track>) -> Result<Option<usize>, Error> {
+        if let Some(index) = self.tracks.iter().position(|state| state.accepts(track)) {
+            return Ok(Some(index));
         }
         if codecs::describe(track).is_none() {
             self.warnings.add(&format!(
@@ -151,47 +169,48 @@ impl<W: Write + Seek> Writer<W> {
             ));
             return Ok(None);
         }
-        if self.pace == Pace::Live && self.shift.is_some() {
+        if self.mode == IoMode::Live && self.shift.is_some() {
             self.warnings.add(&format!(
                 "{track} began after the start, and is left out; play from there to get it"
             ));
             return Ok(None);
         }
-        if self.lanes.len() == MAX_TRACKS {
+        if self.tracks.len() == MAX_TRACKS {
             return Err(Error::OutputLimit("so many tracks"));
         }
-        if self.lanes.iter().any(|lane| lane.first.id == track.id) {
+        if self.tracks.iter().any(|state| state.first.id == track.id) {
             self.warnings.split_track(track);
         }
-        self.lanes.push(Lane {
+        self.tracks.push(TrackState {
             first: track.clone(),
             changed: false,
             last_dts: None,
         });
-        Ok(Some(self.lanes.len() - 1))
+        Ok(Some(self.tracks.len() - 1))
     }
 
     fn add_block(&mut self, frame: &Frame, shift: i64) -> Result<(), Error> {
-        let Some(place) = self.lane_for(&frame.track)? else {
+        let Some(index) = self.track_index(&frame.track)? else {
             return Ok(());
         };
         self.warnings.cannot_hide(frame);
-        let number = place as u8 + 1;
-        let time = (stamp(frame) + shift).max(0);
-        let key_picture = frame.key && frame.is_video();
-        if self.enter_cluster(time, key_picture)? {
+        let number = index as u8 + 1;
+        let time = (block_millis(frame) + shift).max(0);
+        let is_video_key = frame.key && frame.is_video();
+        if self.enter_cluster(time, is_video_key)? {
             let is_entry =
-                key_picture || !self.lanes.iter().any(|lane| lane.first.codec.is_video());
-            if is_entry && self.pace == Pace::File {
+                is_video_key || !self.tracks.iter().any(|state| state.first.codec.is_video());
+            if is_entry && self.mode == IoMode::File {
                 self.add_cue(number, time);
             }
         }
 
-        let lane = &mut self.lanes[place];
-        lane.changed |= lane.first.config != frame.track.config;
-        let sets = match key_picture && lane.changed {
-            true => reframe::parameter_sets(&frame.track),
-            false => Vec::new(),
+        let state = &mut self.tracks[index];
+        state.changed |= state.first.config != frame.track.config;
+        let sets = if is_video_key && state.changed {
+            reframe::parameter_sets(&frame.track)
+        } else {
+            Vec::new()
         };
         let relative = (time - self.cluster_time) as i16;
         self.cluster.nest(id::SIMPLE_BLOCK, |block| {
@@ -207,13 +226,13 @@ impl<W: Write + Seek> Writer<W> {
         });
 
         let dts = millis(frame, frame.dts);
-        let step = lane.last_dts.replace(dts).map_or(0, |last| dts - last);
+        let step = state.last_dts.replace(dts).map_or(0, |last| dts - last);
         let duration = match frame.duration {
             0 => step.clamp(1, 1000),
             stated => millis(frame, stated.into()),
         };
         self.end = self.end.max(time + duration);
-        if self.pace == Pace::Live {
+        if self.mode == IoMode::Live {
             self.close_cluster()?;
             self.output.flush()?;
         }
@@ -222,7 +241,7 @@ impl<W: Write + Seek> Writer<W> {
 
     fn add_caption(&mut self, caption: &Caption, shift: i64) -> Result<(), Error> {
         let [start, end] = [caption.span.start, caption.span.end]
-            .map(|nanos| (rescale(nanos, NANOS, 1000) + shift).max(0));
+            .map(|nanos| (rescale(nanos, NANOS_PER_SECOND, 1000) + shift).max(0));
         if end <= start {
             return Ok(());
         }
@@ -231,7 +250,7 @@ impl<W: Write + Seek> Writer<W> {
         let relative = (start - self.cluster_time) as i16;
         self.cluster.nest(id::BLOCK_GROUP, |group| {
             group.nest(id::BLOCK, |block| {
-                block.push(0x80 | header::SUBTITLES);
+                block.push(0x80 | header::SUBTITLE_TRACK);
                 block.extend(relative.to_be_bytes());
                 block.push(0);
                 block.extend_from_slice(caption.text.as_bytes());
@@ -241,7 +260,8 @@ impl<W: Write + Seek> Writer<W> {
         Ok(())
     }
 
-    /// Has a cluster ready for a block at `time`, and returns whether that is a new one.
+    /// Makes a cluster ready for a block at `time`, in milliseconds, and returns whether it is a
+    /// new cluster.
     fn enter_cluster(&mut self, time: i64, must_be_new: bool) -> Result<bool, Error> {
         if must_be_new
             || self.cluster.len() > MAX_CLUSTER_BYTES
@@ -281,11 +301,11 @@ impl<W: Write + Seek> Writer<W> {
         if body.is_empty() {
             return Ok(None);
         }
-        let mut head = Vec::new();
-        head.head(id, body.len());
-        self.output.write_all(&head)?;
+        let mut header = Vec::new();
+        header.header(id, body.len());
+        self.output.write_all(&header)?;
         self.output.write_all(body)?;
-        let end = self.position + (head.len() + body.len()) as u64;
+        let end = self.position + (header.len() + body.len()) as u64;
         Ok(Some(std::mem::replace(&mut self.position, end)))
     }
 }
@@ -298,12 +318,12 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
             Some(shift) => self.add_block(frame, shift),
             None => {
                 self.held.push(frame.clone());
-                let enough = if self.pace == Pace::Live {
+                let hold_until = if self.mode == IoMode::Live {
                     self.held[0].dts_nanos().saturating_add(1_000_000_000)
                 } else {
                     0
                 };
-                if frame.dts_nanos() >= enough || self.held.len() == MAX_HELD {
+                if frame.dts_nanos() >= hold_until || self.held.len() == MAX_HELD_FRAMES {
                     self.start()
                 } else {
                     Ok(())
@@ -313,8 +333,8 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
     }
 
     fn would_split(&self, track: &Track) -> bool {
-        self.lanes.iter().any(|lane| lane.first.id == track.id)
-            && !self.lanes.iter().any(|lane| lane.accepts(track))
+        self.tracks.iter().any(|state| state.first.id == track.id)
+            && !self.tracks.iter().any(|state| state.accepts(track))
     }
 
     fn caption(&mut self, caption: &Caption) -> Result<(), Error> {
@@ -335,10 +355,10 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         if !self.held.is_empty() {
             self.start()?;
         }
-        if self.pace == Pace::Live {
+        if self.mode == IoMode::Live {
             return Ok(());
         }
-        if self.lanes.is_empty() {
+        if self.tracks.is_empty() {
             return Err(Error::NoFrames);
         }
         self.close_cluster()?;
@@ -350,10 +370,11 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
             .as_ref()
             .map(|labels| header::chapters(&labels.chapters, shift));
         let chapters = self.append(id::CHAPTERS, &chapters.unwrap_or_default())?;
-        let tracks = self.tracks();
-        let tracks = match tracks.len() <= header::MAX_TRACKS_BYTES {
-            true => header::Tracks::Here(tracks),
-            false => header::Tracks::At(self.append(id::TRACKS, &tracks)?),
+        let tracks = self.tracks_element();
+        let tracks = if tracks.len() <= header::MAX_TRACKS_BYTES {
+            header::Tracks::Here(tracks)
+        } else {
+            header::Tracks::At(self.append(id::TRACKS, &tracks)?)
         };
         self.output.rewind()?;
         self.output

@@ -7,12 +7,14 @@ use mp4_atom::Atom;
 
 use crate::Error;
 
+/// The four-character type of a box.
 pub(super) type Name = [u8; 4];
 
-/// The largest `moov` or `moof` that is read. A day of video and sound takes about 100 MB.
+/// The largest `moov` or `moof` that is read. A day of video and audio takes about 100 MB.
 const MAX_INDEX_BYTES: u64 = 256 << 20;
 
-/// A box's name, the length of its header and its whole length, if it has `room` to extend into.
+/// A box's name, the length of its header and its whole length. `room` is the bytes left in its
+/// parent, which a size of 0 stands for.
 fn header(mut data: &[u8], room: u64) -> Option<(Name, u64, u64)> {
     let size = data.try_get_u32().ok()?;
     let name = data.try_get_u32().ok()?.to_be_bytes();
@@ -33,6 +35,7 @@ pub(super) fn children(mut data: &[u8]) -> impl Iterator<Item = (Name, &[u8])> {
     })
 }
 
+/// The bodies of the boxes in `data` that have this name.
 pub(super) fn all<'a>(data: &'a [u8], wanted: &Name) -> impl Iterator<Item = &'a [u8]> {
     children(data)
         .filter(move |(name, _)| name == wanted)
@@ -64,9 +67,11 @@ pub(super) fn put<T>(out: &mut Vec<u8>, name: &Name, fill: impl FnOnce(&mut Vec<
 /// A box at the top level of a file.
 pub(super) struct TopBox {
     pub name: Name,
+    /// Offset of the box's header in the file.
     pub start: u64,
-    /// Past the end of the file, if that was cut short.
+    /// Offset of the box's end. It is past the end of the file, if that was cut short.
     pub end: u64,
+    /// Offset of the box's body in the file.
     body: u64,
 }
 
@@ -92,7 +97,7 @@ impl TopBox {
         }))
     }
 
-    /// As much of the body as the file holds.
+    /// Reads as much of the body as the file holds.
     pub fn body(&self, input: &mut (impl Read + Seek), file_len: u64) -> Result<Vec<u8>, Error> {
         let length = self.end.min(file_len) - self.body;
         if length > MAX_INDEX_BYTES {

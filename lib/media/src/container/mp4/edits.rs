@@ -1,7 +1,8 @@
 //! Applies a track's edit list, which says which parts of it are shown, and when.
 //!
-//! A cut may fall between key frames. The pictures that are then needed but not shown are kept as
-//! hidden ones, and squeezed into the last instant before the next part, so that they take no time.
+//! A cut may fall between key frames. The video frames that are then needed but not shown are kept
+//! as hidden frames, and packed into the last ticks before the next part, so that they take no
+//! time.
 
 use std::sync::Arc;
 
@@ -11,10 +12,11 @@ use crate::container::Warnings;
 use crate::ticks::{MAX_TICKS, rescale};
 use crate::{Error, Track};
 
-/// A clock of at least this many ticks a second has room for hidden pictures.
-const FINE_CLOCK: u32 = 90_000;
+/// A clock of at least this many ticks a second has room for hidden video frames.
+const MIN_FINE_TIMESCALE: u32 = 90_000;
 
-/// What is from `from` to `to` in the track is shown from `at` in the movie.
+/// One edit: the track's media from `from` to `to` is shown from `at` in the movie. All are in the
+/// track's ticks.
 struct Part {
     from: i64,
     to: i64,
@@ -50,30 +52,30 @@ impl TrackIndex {
             self.refine_clock();
         }
         let parts = self.parts(movie_timescale, fragmented);
-        let whole = std::mem::take(&mut self.samples);
+        let unedited = std::mem::take(&mut self.samples);
         for (number, part) in parts.iter().enumerate() {
-            budget.search(whole.len())?;
-            let (start, is_first) = (self.samples.len(), number == 0);
-            match is_video {
-                true => self.samples.extend(pictures(&whole, part)),
-                false => self
-                    .samples
-                    .extend(audio(&whole, part, is_first, self.timescale)),
+            budget.search(unedited.len())?;
+            let start = self.samples.len();
+            let is_first = number == 0;
+            if is_video {
+                self.samples.extend(video_samples(&unedited, part))
+            } else {
+                self.samples
+                    .extend(audio_samples(&unedited, part, is_first, self.timescale))
             }
             if !is_first {
                 budget.count(self.samples.len() - start)?;
             }
             if !is_first && is_video {
-                squeeze(&mut self.samples, start, part.at);
+                pack_hidden_frames(&mut self.samples, start, part.at);
             }
         }
         if is_cut {
             let mut times: Vec<_> = self.samples.iter().map(|sample| sample.pts).collect();
             times.sort_unstable();
-            self.samples
-                .iter_mut()
-                .zip(times)
-                .for_each(|(sample, time)| sample.dts = time);
+            for (sample, time) in self.samples.iter_mut().zip(times) {
+                sample.dts = time;
+            }
         }
         // With negative composition offsets, frames would be shown before they are decoded.
         let early = self
@@ -81,14 +83,16 @@ impl TrackIndex {
             .iter()
             .map(|sample| sample.dts - sample.pts)
             .fold(0, i64::max);
-        self.samples
-            .iter_mut()
-            .for_each(|sample| sample.dts -= early);
+        for sample in &mut self.samples {
+            sample.dts -= early;
+        }
         Ok(())
     }
 
+    /// The parts of the track that are shown: at least one.
     fn parts(&self, movie_timescale: u32, fragmented: bool) -> Vec<Part> {
-        let (mut parts, mut at) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut at = 0;
         for edit in &self.edits.entries {
             let length = rescale(edit.segment_duration, movie_timescale, self.timescale);
             if let Some(from) = edit
@@ -115,16 +119,13 @@ impl TrackIndex {
         parts
     }
 
+    /// Multiplies the timescale until it has room for hidden frames.
     fn refine_clock(&mut self) {
-        let (coarse, fine) = (
-            self.timescale,
-            self.timescale * FINE_CLOCK.div_ceil(self.timescale),
-        );
+        let coarse = self.timescale;
+        let fine = self.timescale * MIN_FINE_TIMESCALE.div_ceil(self.timescale);
         for sample in &mut self.samples {
-            (sample.dts, sample.pts) = (
-                rescale(sample.dts, coarse, fine),
-                rescale(sample.pts, coarse, fine),
-            );
+            sample.dts = rescale(sample.dts, coarse, fine);
+            sample.pts = rescale(sample.pts, coarse, fine);
             sample.duration = sample.duration.saturating_mul(fine / coarse);
         }
         for edit in &mut self.edits.entries {
@@ -142,6 +143,7 @@ impl TrackIndex {
     }
 }
 
+/// A sample with its times moved to where `part` is shown.
 fn moved(sample: &Sample, part: &Part) -> Sample {
     let by = part.at - part.from;
     Sample {
@@ -151,18 +153,18 @@ fn moved(sample: &Sample, part: &Part) -> Sample {
     }
 }
 
-/// Those that are shown, and the ones that they depend on.
-fn pictures<'a>(whole: &'a [Sample], part: &'a Part) -> impl Iterator<Item = Sample> + 'a {
-    let end = whole
+/// The video samples that `part` shows, and the samples that they depend on.
+fn video_samples<'a>(unedited: &'a [Sample], part: &'a Part) -> impl Iterator<Item = Sample> + 'a {
+    let end = unedited
         .iter()
         .rposition(|sample| sample.pts < part.to)
         .map_or(0, |last| last + 1);
-    // Where every picture is marked as a key frame, the marks may be wrong.
-    let is_marked = whole.iter().any(|sample| !sample.key) || part.at > 0;
-    let start = whole[..end]
+    // Where every video frame is marked as a key frame, the marks may be wrong.
+    let is_marked = unedited.iter().any(|sample| !sample.key) || part.at > 0;
+    let start = unedited[..end]
         .iter()
         .rposition(|sample| sample.key && sample.pts <= part.from && is_marked);
-    whole[start.unwrap_or(0)..end].iter().map(|sample| {
+    unedited[start.unwrap_or(0)..end].iter().map(|sample| {
         let is_before = sample.pts < part.from && part.at > 0;
         Sample {
             hidden: is_before || part.to <= sample.pts,
@@ -171,45 +173,51 @@ fn pictures<'a>(whole: &'a [Sample], part: &'a Part) -> impl Iterator<Item = Sam
     })
 }
 
-/// Sound is cut between packets. Only at the very start can some be kept to prime the decoder.
-fn audio<'a>(
-    whole: &'a [Sample],
+/// The audio samples that `part` shows. Audio is cut between packets; only at the very start can
+/// some be kept to prime the decoder.
+fn audio_samples<'a>(
+    unedited: &'a [Sample],
     part: &'a Part,
     is_first: bool,
-    second: u32,
+    timescale: u32,
 ) -> impl Iterator<Item = Sample> + 'a {
-    let is_wanted = move |sample: &&Sample| match is_first && part.at == 0 {
-        true => (part.from - i64::from(second)..part.to).contains(&sample.pts),
-        false => (part.from..part.to).contains(&(sample.pts + i64::from(sample.duration / 2))),
+    let is_wanted = move |sample: &&Sample| {
+        if is_first && part.at == 0 {
+            (part.from - i64::from(timescale)..part.to).contains(&sample.pts)
+        } else {
+            let middle = sample.pts + i64::from(sample.duration / 2);
+            (part.from..part.to).contains(&middle)
+        }
     };
-    whole
+    unedited
         .iter()
         .filter(is_wanted)
         .map(|sample| moved(sample, part))
 }
 
-/// Gives the hidden pictures on both sides of a cut one tick each, just before `at`, in their order.
-/// The samples of the later part begin at `start`.
-fn squeeze(samples: &mut [Sample], start: usize, at: i64) {
-    const MOST_REORDERED: usize = 64;
-    let near = start.saturating_sub(MOST_REORDERED);
+/// Gives the hidden video frames on both sides of a cut one tick each, just before `at`, in their
+/// order. The samples of the later part begin at `start`.
+fn pack_hidden_frames(samples: &mut [Sample], start: usize, at: i64) {
+    const MAX_REORDERED: usize = 64;
+    let near = start.saturating_sub(MAX_REORDERED);
     let last_shown = samples[near..start]
         .iter()
         .filter(|sample| !sample.hidden)
         .map(|sample| sample.pts)
         .max();
-    let is_at_cut = |&place: &usize| {
-        let Sample { hidden, pts, .. } = samples[place];
+    let is_at_cut = |&index: &usize| {
+        let Sample { hidden, pts, .. } = samples[index];
         hidden
-            && if place < start {
+            && if index < start {
                 Some(pts) > last_shown
             } else {
                 pts < at
             }
     };
-    let mut places: Vec<_> = (near..samples.len()).filter(is_at_cut).collect();
-    places.sort_by_key(|&place| (place >= start, samples[place].pts));
-    for (ticks, place) in (1..).zip(places.into_iter().rev()) {
-        (samples[place].pts, samples[place].duration) = (at - ticks, 1);
+    let mut indexes: Vec<_> = (near..samples.len()).filter(is_at_cut).collect();
+    indexes.sort_by_key(|&index| (index >= start, samples[index].pts));
+    for (ticks, index) in (1..).zip(indexes.into_iter().rev()) {
+        samples[index].pts = at - ticks;
+        samples[index].duration = 1;
     }
 }

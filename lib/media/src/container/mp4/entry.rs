@@ -10,10 +10,10 @@ use crate::h26x::{self, reframe};
 use crate::{Codec, Frame, Track};
 
 /// Bytes before the child boxes of a visual sample entry.
-const VISUAL_FIELDS: usize = 78;
+const VISUAL_FIELDS_BYTES: usize = 78;
 
-/// Each entry that names its codec itself, and its child that holds the configuration. The first
-/// that is listed for a codec is the one that is written; `esds` has the rest.
+/// Each entry that names its codec itself, with the child box that holds the configuration. The
+/// first that is listed for a codec is the one that is written. Other codecs are named by `esds`.
 const ENTRIES: [(&Name, Codec, Option<&Name>); 16] = [
     (b"avc1", Codec::H264, Some(b"avcC")),
     (b"avc3", Codec::H264, Some(b"avcC")),
@@ -35,7 +35,7 @@ const ENTRIES: [(&Name, Codec, Option<&Name>); 16] = [
 ];
 
 /// QuickTime's own names for codecs that need no configuration.
-const OLD_ENTRIES: [(&Name, Codec); 7] = [
+const QUICKTIME_ENTRIES: [(&Name, Codec); 7] = [
     (b"jpeg", Codec::Mjpeg),
     (b"mjpa", Codec::Mjpeg),
     (b"m2v1", Codec::Mpeg2),
@@ -65,7 +65,7 @@ pub(super) fn read(
         .ok_or_else(|| format!("type '{}' with unusable parameters", name.escape_ascii()))
 }
 
-/// The same from a whole entry, as Matroska holds it.
+/// The track that a whole sample entry describes, header included, as Matroska stores it.
 pub(in crate::container) fn read_whole(
     id: u8,
     timescale: u32,
@@ -83,45 +83,49 @@ pub(in crate::container) fn read_whole(
     .ok()
 }
 
+/// Fills in `track` from a sample entry. `None` if its parameters are unusable.
 fn describe(mut track: Track, name: Name, body: &[u8]) -> Option<Track> {
     let is_video = track.codec.is_video();
     let children = if is_video {
         read_video(&mut track, body)?
     } else {
-        read_sound(&mut track, body)?
+        read_audio(&mut track, body)?
     };
     let child =
         |name| boxes::find(children, &[name]).or_else(|| boxes::find(children, &[b"wave", name]));
-    let (codec, config) =
-        if let Some(&(_, codec, holder)) = ENTRIES.iter().find(|known| *known.0 == name) {
-            let held = holder.and_then(child).unwrap_or_default();
-            let config = match codec {
-                Codec::Opus => opus::from_dops(held)?,
-                Codec::Flac => [b"fLaC", held.get(4..)?].concat(),
-                Codec::Alac => held.get(4..)?.to_vec(),
-                _ => held.to_vec(),
-            };
-            (codec, config)
-        } else if let Some((codec, config)) = child(b"esds").and_then(esds::read) {
-            (codec, config.to_vec())
-        } else if let Some(&(_, codec)) = OLD_ENTRIES.iter().find(|known| *known.0 == name) {
-            (codec, Vec::new())
-        } else if let Some(pcm) = pcm::read(name, body, children).filter(|_| !is_video) {
-            (Codec::Pcm, pcm.config().into())
-        } else {
-            let mut whole = Vec::new();
-            boxes::put(&mut whole, &name, |out| out.put_slice(body));
-            (track.codec, whole)
+    let (codec, config) = if let Some(&(_, codec, config_box)) =
+        ENTRIES.iter().find(|(known, ..)| **known == name)
+    {
+        let config_body = config_box.and_then(child).unwrap_or_default();
+        let config = match codec {
+            Codec::Opus => opus::from_dops(config_body)?,
+            Codec::Flac => [b"fLaC", config_body.get(4..)?].concat(),
+            Codec::Alac => config_body.get(4..)?.to_vec(),
+            _ => config_body.to_vec(),
         };
-    (track.codec, track.config) = (
-        Some(codec).filter(|codec| codec.is_video() == is_video)?,
-        Bytes::from(config),
-    );
+        (codec, config)
+    } else if let Some((codec, config)) = child(b"esds").and_then(esds::read) {
+        (codec, config.to_vec())
+    } else if let Some(&(_, codec)) = QUICKTIME_ENTRIES.iter().find(|(known, _)| **known == name) {
+        (codec, Vec::new())
+    } else if let Some(pcm) = pcm::read(name, body, children).filter(|_| !is_video) {
+        (Codec::Pcm, pcm.config().into())
+    } else {
+        let mut whole = Vec::new();
+        boxes::put(&mut whole, &name, |out| out.put_slice(body));
+        (track.codec, whole)
+    };
+    if codec.is_video() != is_video {
+        return None;
+    }
+    track.codec = codec;
+    track.config = Bytes::from(config);
     if codec.is_h26x() {
         let parsed =
             h26x::track_from_config(track.id, codec, track.timescale, track.config.clone()).ok()?;
         if parsed.width > 0 {
-            (track.width, track.height) = (parsed.width, parsed.height);
+            track.width = parsed.width;
+            track.height = parsed.height;
         }
     }
     if is_video {
@@ -131,31 +135,33 @@ fn describe(mut track: Track, name: Name, body: &[u8]) -> Option<Track> {
     }
 }
 
-/// Takes in the fields of an entry, and returns its child boxes.
+/// Reads the fields of a visual sample entry into `track`, and returns the entry's child boxes.
 fn read_video<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
-    let (fields, children) = body.split_at_checked(VISUAL_FIELDS)?;
+    let (fields, children) = body.split_at_checked(VISUAL_FIELDS_BYTES)?;
     let mut size = &fields[24..];
-    (track.width, track.height) = (size.get_u16(), size.get_u16());
+    track.width = size.get_u16();
+    track.height = size.get_u16();
     track.pixel_aspect = boxes::find(children, &[b"pasp"])
         .and_then(|mut pasp| Some((pasp.try_get_u32().ok()?, pasp.try_get_u32().ok()?)))
-        .filter(|&(across, down)| across > 0 && down > 0);
+        .filter(|&(h_spacing, v_spacing)| h_spacing > 0 && v_spacing > 0);
     Some(children)
 }
 
-/// The same for sound, for which QuickTime has two longer layouts.
-fn read_sound<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
-    let short = |at: usize| body.get(at..)?.try_get_u16().ok().map(u32::from);
+/// Reads the fields of an audio sample entry into `track`, and returns the entry's child boxes.
+/// QuickTime has two longer layouts.
+fn read_audio<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
+    let u16_at = |at: usize| body.get(at..)?.try_get_u16().ok().map(u32::from);
     let is_box = |(name, _): (Name, _)| name.iter().all(u8::is_ascii_alphanumeric);
-    let (rate, channels, length) = match short(8)? {
+    let (rate, channels, length) = match u16_at(8)? {
         2 => {
             let mut fields = body.get(32..44)?;
             (fields.get_f64() as u32, fields.get_u32(), 64)
         }
         // ISO's version 1 has no extra fields: its children start where version 0's do.
         1 if !boxes::children(body.get(28..)?).next().is_some_and(is_box) => {
-            (short(24)?, short(16)?, 44)
+            (u16_at(24)?, u16_at(16)?, 44)
         }
-        _ => (short(24)?, short(16)?, 28),
+        _ => (u16_at(24)?, u16_at(16)?, 28),
     };
     // A rate too high for its field is cut to the low bits, or left out.
     track.sample_rate = if rate == track.timescale & 0xffff {
@@ -169,47 +175,53 @@ fn read_sound<'a>(track: &mut Track, body: &'a [u8]) -> Option<&'a [u8]> {
 
 /// The entry that describes a frame once it is in the file.
 pub(super) fn build(frame: &Frame) -> Vec<u8> {
-    let (track, mut entry) = (&*frame.track, Vec::new());
+    let track = &*frame.track;
+    let mut entry = Vec::new();
     let pcm = Pcm::parse(&track.config).filter(|_| track.codec == Codec::Pcm);
-    let (name, child) =
-        if let Some(&(name, codec, holder)) = ENTRIES.iter().find(|known| known.1 == track.codec) {
-            // `avc1` and `hvc1` promise parameter sets in the entry. Apple's players accept no others.
-            let name = match codec {
-                Codec::H264 if reframe::parameter_sets(track).is_empty() => b"avc3",
-                Codec::H265 if reframe::parameter_sets(track).is_empty() => b"hev1",
-                _ => name,
-            };
-            (name, holder.map(|holder| (holder, config(frame))))
-        } else if let Some(body) = esds::build(track) {
-            (
-                if frame.is_video() { b"mp4v" } else { b"mp4a" },
-                Some((b"esds", body)),
-            )
-        } else if let Some(pcm) = pcm {
-            (pcm::short_name(pcm).unwrap_or(b"lpcm"), None)
-        } else {
-            return track.config.to_vec();
+    let (name, child) = if let Some(&(name, codec, config_box)) =
+        ENTRIES.iter().find(|&&(_, codec, _)| codec == track.codec)
+    {
+        // `avc1` and `hvc1` promise parameter sets in the entry. Apple's players accept no others.
+        let name = match codec {
+            Codec::H264 if reframe::parameter_sets(track).is_empty() => b"avc3",
+            Codec::H265 if reframe::parameter_sets(track).is_empty() => b"hev1",
+            _ => name,
         };
+        (
+            name,
+            config_box.map(|config_box| (config_box, config(frame))),
+        )
+    } else if let Some(body) = esds::build(track) {
+        (
+            if frame.is_video() { b"mp4v" } else { b"mp4a" },
+            Some((b"esds", body)),
+        )
+    } else if let Some(pcm) = pcm {
+        (pcm::name_for_16_bits(pcm).unwrap_or(b"lpcm"), None)
+    } else {
+        return track.config.to_vec();
+    };
     boxes::put(&mut entry, name, |out| {
         out.put_u64(1); // The samples are in this file.
         match pcm {
-            Some(pcm) if name == b"lpcm" => pcm::put_long(out, track, pcm),
+            Some(pcm) if name == b"lpcm" => pcm::put_lpcm(out, track, pcm),
             _ if frame.is_video() => put_video(out, track),
-            _ => put_sound(out, track),
+            _ => put_audio(out, track),
         }
         if let Some((name, body)) = child {
             boxes::put(out, name, |out| out.put_slice(&body));
         }
-        if let Some((across, down)) = track.pixel_aspect {
+        if let Some((h_spacing, v_spacing)) = track.pixel_aspect {
             boxes::put(out, b"pasp", |out| {
-                out.put_u64(u64::from(across) << 32 | u64::from(down))
+                out.put_u64(u64::from(h_spacing) << 32 | u64::from(v_spacing))
             });
         }
     });
     entry
 }
 
-/// The body of the child that holds the configuration. Where the source had none, the frame tells.
+/// The body of the child box that holds the configuration. Where the source had none, it is derived
+/// from the frame.
 fn config(Frame { track, data, .. }: &Frame) -> Vec<u8> {
     let versioned = |body: &[u8]| [&[0; 4], body].concat();
     match track.codec {
@@ -227,20 +239,11 @@ fn config(Frame { track, data, .. }: &Frame) -> Vec<u8> {
             // The level is a guess that players ignore, and the colours are left unspecified.
             let depth = if profile < 2 { 8 } else { 10 };
             let chroma = if profile & 1 == 0 { 1 } else { 3 };
-            vec![
-                1,
-                0,
-                0,
-                0,
-                profile,
-                41,
-                depth << 4 | chroma << 1,
-                2,
-                2,
-                2,
-                0,
-                0,
-            ]
+            let mut vpcc = vec![1, 0, 0, 0]; // Version and flags.
+            vpcc.extend([profile, 41, depth << 4 | chroma << 1]);
+            vpcc.extend([2, 2, 2]); // Primaries, transfer and matrix.
+            vpcc.extend([0, 0]); // No initialization data.
+            vpcc
         }
         codec => Header::parse(codec, data)
             .map(|header| header.config.to_vec())
@@ -248,6 +251,7 @@ fn config(Frame { track, data, .. }: &Frame) -> Vec<u8> {
     }
 }
 
+/// Appends the fields of a visual sample entry.
 fn put_video(out: &mut Vec<u8>, track: &Track) {
     const DOTS_PER_INCH: u32 = 72 << 16;
     out.put_bytes(0, 16);
@@ -256,13 +260,14 @@ fn put_video(out: &mut Vec<u8>, track: &Track) {
     out.put_u32(DOTS_PER_INCH);
     out.put_u32(DOTS_PER_INCH);
     out.put_u32(0);
-    out.put_u16(1); // Pictures in a sample.
+    out.put_u16(1); // Video frames in a sample.
     out.put_bytes(0, 32);
     out.put_u16(24); // Colour, with no alpha.
     out.put_i16(-1);
 }
 
-fn put_sound(out: &mut Vec<u8>, track: &Track) {
+/// Appends the fields of an audio sample entry.
+fn put_audio(out: &mut Vec<u8>, track: &Track) {
     out.put_u64(0);
     out.put_u16(track.channels.max(1).into());
     out.put_u16(16); // Bits in a decoded sample.

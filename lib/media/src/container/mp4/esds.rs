@@ -4,12 +4,14 @@ use bytes::{Buf, BufMut};
 
 use crate::{Codec, Track};
 
+// Descriptor tags.
 const ELEMENTARY_STREAM: u8 = 3;
 const DECODER_CONFIG: u8 = 4;
 const DECODER_SPECIFIC: u8 = 5;
 const SYNC_LAYER: u8 = 6;
 
-/// The first that is listed for a codec is the one that is written.
+/// Values of `objectTypeIndication`. The first that is listed for a codec is the one that is
+/// written.
 const OBJECT_TYPES: [(u8, Codec); 20] = [
     (0x40, Codec::Aac),
     (0x66, Codec::Aac),
@@ -33,10 +35,11 @@ const OBJECT_TYPES: [(u8, Codec); 20] = [
     (0x6c, Codec::Mjpeg),
 ];
 
-/// The codec and its configuration.
+/// The codec that an `esds` body names, and its configuration.
 pub(super) fn read(esds: &[u8]) -> Option<(Codec, &[u8])> {
     let stream = descriptor(esds.get(4..)?, ELEMENTARY_STREAM)?;
     let flags = *stream.get(2)?;
+    // The flags announce a stream dependence, a URL and an OCR stream, which are skipped.
     let mut at = if flags & 0x80 == 0 { 3 } else { 5 };
     if flags & 0x40 != 0 {
         at += 1 + usize::from(*stream.get(at)?);
@@ -47,7 +50,7 @@ pub(super) fn read(esds: &[u8]) -> Option<(Codec, &[u8])> {
     let decoder = descriptor(stream.get(at..)?, DECODER_CONFIG)?;
     let (_, codec) = OBJECT_TYPES
         .iter()
-        .find(|known| Some(&known.0) == decoder.first())?;
+        .find(|(object_type, _)| Some(object_type) == decoder.first())?;
     Some((
         *codec,
         descriptor(decoder.get(13..)?, DECODER_SPECIFIC).unwrap_or_default(),
@@ -70,7 +73,9 @@ fn descriptor(data: &[u8], tag: u8) -> Option<&[u8]> {
 
 /// The body of the box, if it can name the track's codec.
 pub(super) fn build(track: &Track) -> Option<Vec<u8>> {
-    let (object_type, _) = OBJECT_TYPES.iter().find(|known| known.1 == track.codec)?;
+    let (object_type, _) = OBJECT_TYPES
+        .iter()
+        .find(|&&(_, codec)| codec == track.codec)?;
     let mut decoder = vec![
         *object_type,
         if track.codec.is_video() { 0x11 } else { 0x15 },
@@ -79,7 +84,8 @@ pub(super) fn build(track: &Track) -> Option<Vec<u8>> {
     if !track.config.is_empty() {
         put_descriptor(&mut decoder, DECODER_SPECIFIC, &track.config);
     }
-    let (mut stream, mut body) = (vec![0; 3], vec![0; 4]);
+    let mut stream = vec![0; 3];
+    let mut body = vec![0; 4];
     put_descriptor(&mut stream, DECODER_CONFIG, &decoder);
     put_descriptor(&mut stream, SYNC_LAYER, &[2]);
     put_descriptor(&mut body, ELEMENTARY_STREAM, &stream);

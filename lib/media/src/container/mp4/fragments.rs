@@ -2,14 +2,14 @@
 
 use mp4_atom::{Atom, Tfdt, Tfhd, Trex, Trun};
 
-use super::index::{Budget, TrackIndex, description_index, forward};
+use super::index::{Budget, TrackIndex, description_index, forward_duration};
 use super::{Sample, boxes};
 use crate::Error;
 use crate::ticks::MAX_TICKS;
 
-const NOT_A_KEY_FRAME: u32 = 1 << 16;
+const SAMPLE_IS_NON_SYNC: u32 = 1 << 16;
 
-/// What each track's fragments may leave unsaid.
+/// Each track's `trex` box, which has the defaults for its fragments.
 pub(super) fn defaults(moov: &[u8]) -> Vec<Trex> {
     let mvex = boxes::find(moov, &[b"mvex"]).unwrap_or_default();
     let all = boxes::all(mvex, b"trex").filter_map(|mut body| Trex::decode_body(&mut body).ok());
@@ -70,9 +70,10 @@ pub(super) fn read(
                 }
                 if let Some(track) = &mut track {
                     let duration = entry.duration.or(tfhd.default_sample_duration);
-                    let duration = forward(duration.unwrap_or(trex.default_sample_duration));
+                    let duration =
+                        forward_duration(duration.unwrap_or(trex.default_sample_duration));
                     let flags = entry.flags.or(tfhd.default_sample_flags);
-                    let key = flags.unwrap_or(trex.default_sample_flags) & NOT_A_KEY_FRAME == 0;
+                    let key = flags.unwrap_or(trex.default_sample_flags) & SAMPLE_IS_NON_SYNC == 0;
                     let dts = track.next_dts;
                     let pts = dts + i64::from(entry.cts.unwrap_or(0) as i32);
                     let sample = Sample {

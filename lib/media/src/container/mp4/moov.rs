@@ -11,7 +11,7 @@ use mp4_atom::{
 };
 
 use super::{Sample, boxes, text};
-use crate::audio::Raw;
+use crate::audio::RawAudio;
 use crate::container::{Labels, display_size};
 use crate::ticks::{MAX_TICKS, rescale};
 use crate::{Error, Track};
@@ -22,17 +22,20 @@ const MAX_CHUNK_BYTES: u64 = 1 << 20;
 
 /// All that the index says of a track. Samples have rising `dts`, in `timescale` ticks.
 pub(super) struct Trak {
-    /// `None` for subtitles.
+    /// The track's first parameters; `None` for subtitles.
     pub first: Option<Arc<Track>>,
-    pub raw: Option<Raw>,
+    /// The layout of the samples, if the track is raw audio.
+    pub raw: Option<RawAudio>,
     pub timescale: u32,
+    /// The encoded sample entries.
     pub entries: Vec<Vec<u8>>,
     pub samples: Vec<Sample>,
 }
 
+/// Builds the `moov` box of a whole file. Fails if no frame would be presented.
 pub(super) fn build(mut traks: Vec<Trak>, labels: Option<&Labels>) -> Result<Vec<u8>, Error> {
     for trak in &mut traks {
-        trak.settle_times();
+        trak.normalize_times();
     }
     traks.retain(|trak| !trak.shown().is_empty());
     let media = traks.iter().filter(|trak| trak.first.is_some());
@@ -52,7 +55,7 @@ pub(super) fn build(mut traks: Vec<Trak>, labels: Option<&Labels>) -> Result<Vec
     assemble(&traks, duration, labels, |_| {})
 }
 
-/// For tracks that have no samples yet, as those follow in fragments.
+/// Builds the `moov` box of a fragmented file, whose tracks have no samples yet.
 pub(super) fn for_fragments(
     traks: &[Trak],
     duration: Option<Duration>,
@@ -63,21 +66,24 @@ pub(super) fn for_fragments(
         boxes::put(out, b"mvex", |out| {
             if let Some(ticks) = ticks {
                 boxes::put(out, b"mehd", |out| {
-                    out.put_u32(1 << 24);
+                    out.put_u32(1 << 24); // Version 1.
                     out.put_u64(ticks);
                 });
             }
             for id in 1..=traks.len() as u32 {
                 boxes::put(out, b"trex", |out| {
-                    [0, id, 1, 0, 0, 0]
-                        .into_iter()
-                        .for_each(|field| out.put_u32(field))
+                    // Version and flags, the track, its first description, and three defaults.
+                    for field in [0, id, 1, 0, 0, 0] {
+                        out.put_u32(field);
+                    }
                 });
             }
         })
     })
 }
 
+/// Encodes a `moov` box. `duration` is in the movie's ticks, and `put_more` adds boxes after the
+/// tracks.
 fn assemble(
     traks: &[Trak],
     duration: u64,
@@ -135,21 +141,21 @@ impl Trak {
 
     /// Makes the times fit the tables: each sample lasts until the next, none is shown before it
     /// is decoded, and no step is over 31 bits.
-    fn settle_times(&mut self) {
+    fn normalize_times(&mut self) {
         let early = self
             .samples
             .iter()
             .map(|sample| sample.dts - sample.pts)
             .fold(0, i64::max);
-        self.samples
-            .iter_mut()
-            .for_each(|sample| sample.dts -= early);
+        for sample in &mut self.samples {
+            sample.dts -= early;
+        }
         let steps = self
             .samples
             .windows(2)
             .map(|pair| pair[1].dts - pair[0].dts);
         let widest = steps
-            .chain(self.samples.iter().map(|s| s.pts - s.dts))
+            .chain(self.samples.iter().map(|sample| sample.pts - sample.dts))
             .fold(0, i64::max);
         if widest > i32::MAX.into() {
             let coarser = (i64::from(self.timescale) / (widest / (1 << 30) + 1)).max(1) as u32;
@@ -163,14 +169,14 @@ impl Trak {
             }
             self.timescale = coarser;
         }
-        let mut usual = (self.timescale / 25).max(1);
+        let mut last_step = (self.timescale / 25).max(1);
         for at in 1..self.samples.len() {
             let step = self.samples[at].dts - self.samples[at - 1].dts;
-            usual = step.min(i32::MAX.into()) as u32;
-            self.samples[at - 1].duration = usual;
+            last_step = step.min(i32::MAX.into()) as u32;
+            self.samples[at - 1].duration = last_step;
         }
         if let Some(last) = self.samples.last_mut().filter(|last| last.duration == 0) {
-            last.duration = usual.min(self.timescale);
+            last.duration = last_step.min(self.timescale);
         }
     }
 
@@ -193,14 +199,19 @@ impl Trak {
             edges.sort_unstable();
             edges.dedup_by_key(|(_, hidden)| *hidden);
         }
-        edges.push((last.0 + i64::from(final_sample.duration), true));
-        let spans = edges
-            .windows(2)
-            .filter(|pair| !pair[0].1)
-            .map(|pair| pair[0].0.max(0)..pair[1].0);
-        spans.filter(|span| !span.is_empty()).collect()
+        let (last_pts, _) = last;
+        edges.push((last_pts + i64::from(final_sample.duration), true));
+        let mut spans = Vec::new();
+        for (&(start, is_hidden), &(end, _)) in edges.iter().zip(&edges[1..]) {
+            let span = start.max(0)..end;
+            if !is_hidden && !span.is_empty() {
+                spans.push(span);
+            }
+        }
+        spans
     }
 
+    /// Converts the track's ticks to the movie's.
     fn movie_ticks(&self, ticks: i64) -> u64 {
         rescale(ticks, self.timescale, MOVIE_TIMESCALE).max(0) as u64
     }
@@ -219,7 +230,7 @@ impl Trak {
         let shown = self.shown();
         let delay = self.movie_ticks(shown.first().map_or(0, |first| first.start));
         let parts = shown.iter().map(|span| {
-            // Rounding up would bring in the hidden picture that follows.
+            // Rounding up would bring in the hidden video frame that follows.
             let length = (span.end - span.start) as u128 * u128::from(MOVIE_TIMESCALE)
                 / u128::from(self.timescale);
             edit(
@@ -234,6 +245,7 @@ impl Trak {
             .collect()
     }
 
+    /// Appends the body of the track's `trak` box.
     fn put(&self, track_id: u32, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
         let first = self.first.as_deref();
         let is_video = first.map(|first| first.codec.is_video());
@@ -264,7 +276,8 @@ impl Trak {
                 .iter()
                 .map(|sample| u64::from(sample.duration))
                 .sum();
-            let (timescale, language) = (self.timescale, "und".into());
+            let timescale = self.timescale;
+            let language = "und".into();
             Mdhd {
                 timescale,
                 duration,
@@ -299,24 +312,26 @@ impl Trak {
         })
     }
 
+    /// Appends the body of the `stbl` box.
     fn put_tables(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
         boxes::put(out, b"stsd", |out| {
             out.put_u32(0);
             out.put_u32(self.entries.len() as u32);
-            self.entries.iter().for_each(|entry| out.put_slice(entry));
+            for entry in &self.entries {
+                out.put_slice(entry);
+            }
         });
-        if let Some(Raw {
-            instant_bytes: size,
-            ..
+        if let Some(RawAudio {
+            block_align: size, ..
         }) = self.raw
         {
-            // As in QuickTime, each value is a sample that lasts one tick.
-            let values: u64 = self
+            // As in QuickTime, each audio sample is an MP4 sample that lasts one tick.
+            let total: u64 = self
                 .samples
                 .iter()
                 .map(|sample| u64::from(sample.duration))
                 .sum();
-            let count = u32::try_from(values).map_err(|_| mp4_atom::Error::InvalidSize)?;
+            let count = u32::try_from(total).map_err(|_| mp4_atom::Error::InvalidSize)?;
 
             Stts {
                 entries: vec![SttsEntry {
@@ -340,6 +355,7 @@ impl Trak {
         self.put_chunks(out)
     }
 
+    /// Appends `stts`, and `ctts` and `stss` where they are needed.
     fn put_times(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
         let entries =
             (self.runs(|sample| sample.duration)).map(|(sample_count, sample_delta)| SttsEntry {
@@ -378,13 +394,15 @@ impl Trak {
         runs.map(move |run| (run.len() as u32, value(&run[0])))
     }
 
+    /// Appends `stsc`, and `stco` or `co64`.
     fn put_chunks(&self, out: &mut Vec<u8>) -> mp4_atom::Result<()> {
         let chunks = self.samples.chunk_by(|a, b| {
             a.offset + u64::from(a.size) == b.offset
                 && a.description == b.description
                 && a.offset / MAX_CHUNK_BYTES == b.offset / MAX_CHUNK_BYTES
         });
-        let (mut offsets, mut entries) = (Vec::new(), Vec::new());
+        let mut offsets = Vec::new();
+        let mut entries = Vec::new();
         for (first_chunk, chunk) in (1..).zip(chunks) {
             offsets.push(chunk[0].offset);
             let samples_per_chunk = match self.raw {
@@ -411,7 +429,7 @@ impl Trak {
     }
 }
 
-/// Turns the picture clockwise, then moves it back to the origin.
+/// The `tkhd` matrix that rotates the video clockwise, then moves it back to the origin.
 fn rotation_matrix(degrees: u16, width: u16, height: u16) -> Matrix {
     const ONE: i32 = 1 << 16;
     let [width, height] = [width, height].map(|side| i32::from(side).saturating_mul(ONE));

@@ -1,4 +1,4 @@
-//! The many sample entries for uncompressed sound, of QuickTime and of ISO/IEC 23003-5.
+//! The many sample entries for uncompressed audio, of QuickTime and of ISO/IEC 23003-5.
 
 use bytes::{Buf, BufMut};
 
@@ -12,13 +12,14 @@ const BIG_ENDIAN: u32 = 2;
 const SIGNED: u32 = 4;
 const PACKED: u32 = 8;
 
+/// The sample format that an entry describes; `None` if it is not uncompressed audio.
 pub(super) fn read(name: Name, body: &[u8], children: &[u8]) -> Option<Pcm> {
-    let stated = u32::from(body.get(18..)?.try_get_u16().ok()?);
+    let sample_size = u32::from(body.get(18..)?.try_get_u16().ok()?);
     let is_big_endian = boxes::find(children, &[b"wave", b"enda"]) != Some(&[0, 1]);
     let (kind, bits, is_big_endian) = match &name {
-        b"raw " | b"NONE" if stated == 8 => ('u', 8, false),
-        b"twos" | b"raw " | b"NONE" => ('s', stated, true),
-        b"sowt" => ('s', stated, false),
+        b"raw " | b"NONE" if sample_size == 8 => ('u', 8, false),
+        b"twos" | b"raw " | b"NONE" => ('s', sample_size, true),
+        b"sowt" => ('s', sample_size, false),
         b"in24" => ('s', 24, is_big_endian),
         b"in32" => ('s', 32, is_big_endian),
         b"fl32" => ('f', 32, is_big_endian),
@@ -33,10 +34,11 @@ pub(super) fn read(name: Name, body: &[u8], children: &[u8]) -> Option<Pcm> {
         }
         b"lpcm" => {
             let mut fields = body.get(48..56)?;
-            let (bits, flags) = (fields.get_u32(), fields.get_u32());
-            let whole = if flags & SIGNED == 0 { 'u' } else { 's' };
+            let bits = fields.get_u32();
+            let flags = fields.get_u32();
+            let integer = if flags & SIGNED == 0 { 'u' } else { 's' };
             (
-                if flags & FLOAT == 0 { whole } else { 'f' },
+                if flags & FLOAT == 0 { integer } else { 'f' },
                 bits,
                 flags & BIG_ENDIAN != 0,
             )
@@ -50,13 +52,13 @@ pub(super) fn read(name: Name, body: &[u8], children: &[u8]) -> Option<Pcm> {
     })
 }
 
-/// The entries for 16 bits, which most players know.
-pub(super) fn short_name(pcm: Pcm) -> Option<&'static Name> {
+/// The name of the entry for 16-bit samples, which most players know. `None` for other sizes.
+pub(super) fn name_for_16_bits(pcm: Pcm) -> Option<&'static Name> {
     (pcm.bits == 16).then_some(if pcm.is_big_endian { b"twos" } else { b"sowt" })
 }
 
-/// The fields of an `lpcm` entry, which can state any form.
-pub(super) fn put_long(out: &mut Vec<u8>, track: &Track, pcm: Pcm) {
+/// Appends the fields of an `lpcm` entry, which can state any sample format.
+pub(super) fn put_lpcm(out: &mut Vec<u8>, track: &Track, pcm: Pcm) {
     let channels = u32::from(track.channels.max(1));
     let kind = match pcm.kind {
         'f' => FLOAT,

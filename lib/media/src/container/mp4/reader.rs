@@ -1,4 +1,7 @@
 //! Reads an MP4 file: its index when it is opened, and each frame when it is asked for.
+//!
+//! The caller owns the reader as a `Demuxer`. A file that is cut short gives the frames that it
+//! holds, with a warning; a file with no usable index is an error.
 
 use std::io::{Read, Seek, SeekFrom};
 use std::time::Duration;
@@ -8,10 +11,11 @@ use mp4_atom::Mvhd;
 use super::boxes::{self, TopBox};
 use super::index::{Budget, TrackIndex};
 use super::{Sample, fragments};
-use crate::container::{Demuxer, Warnings, nothing_usable};
-use crate::ticks::{NANOS, rescale};
+use crate::container::{Demuxer, Warnings, no_supported_track};
+use crate::ticks::{NANOS_PER_SECOND, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, video};
 
+/// The demuxer for MP4 and MOV.
 pub struct Reader<R> {
     input: R,
     tracks: Vec<Cursor>,
@@ -19,10 +23,13 @@ pub struct Reader<R> {
     warnings: Warnings,
 }
 
+/// The reading position in one track.
 struct Cursor {
     index: TrackIndex,
+    /// Index of the next sample to read.
     next: usize,
-    /// Some muxers mark every frame as a key frame, or none. Then the frames are asked instead.
+    /// Whether the file's key frame marks can be trusted. Some muxers mark every frame, or none;
+    /// then each frame's own header is read.
     marks_keys: bool,
 }
 
@@ -48,6 +55,7 @@ impl<R: Read + Seek> Reader<R> {
     }
 }
 
+/// Reads the body of the file's `moov` box.
 fn read_moov(input: &mut (impl Read + Seek), file_len: u64) -> Result<Vec<u8>, Error> {
     let mut at = 0;
     while let Some(top) = TopBox::read(input, at, file_len)? {
@@ -71,7 +79,8 @@ fn read_index(
     let mvhd: Mvhd = boxes::decode(&moov).ok_or(Error::DamagedMp4("it has no movie header"))?;
     let fragmented = boxes::find(&moov, &[b"mvex"]).is_some();
     let mut budget = Budget::new(file_len);
-    let (mut tracks, mut skipped) = (Vec::new(), Vec::new());
+    let mut tracks = Vec::new();
+    let mut skipped = Vec::new();
     for trak in boxes::all(&moov, b"trak").take(u8::MAX.into()) {
         match TrackIndex::new(tracks.len() as u8, trak, warnings) {
             Ok(mut track) => match track.read_tables(trak, &mut budget) {
@@ -109,7 +118,7 @@ fn read_index(
         warnings.add("the file is cut short or damaged; the frames that it still holds were read");
     }
     if tracks.is_empty() {
-        Err(nothing_usable(&skipped))
+        Err(no_supported_track(&skipped))
     } else {
         Ok(tracks)
     }
@@ -136,14 +145,19 @@ fn start_at_zero(tracks: &mut [TrackIndex]) -> Duration {
             .samples
             .iter()
             .map(|sample| sample.pts + i64::from(sample.duration));
-        end = end.max(rescale(ends.fold(0, i64::max), track.timescale, NANOS));
+        end = end.max(rescale(
+            ends.fold(0, i64::max),
+            track.timescale,
+            NANOS_PER_SECOND,
+        ));
     }
     Duration::from_nanos(end.unsigned_abs())
 }
 
-/// Wide enough for live recorders, whose fragments count from 1970.
+/// Converts ticks to nanoseconds, in a type wide enough for live recorders whose fragments count
+/// from 1970.
 fn exact_nanos(ticks: i64, timescale: u32) -> i128 {
-    i128::from(ticks) * i128::from(NANOS) / i128::from(timescale)
+    i128::from(ticks) * i128::from(NANOS_PER_SECOND) / i128::from(timescale)
 }
 
 impl<R: Read + Seek + Send> Demuxer for Reader<R> {

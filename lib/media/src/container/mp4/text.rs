@@ -4,12 +4,12 @@ use bytes::BufMut;
 
 use super::boxes;
 use crate::container::{Caption, Labels};
-use crate::ticks::NANOS;
+use crate::ticks::NANOS_PER_SECOND;
 
-/// From 1904, where MP4 begins to count, to 1970.
+/// Seconds from 1904, where MP4's dates begin, to 1970.
 const SECONDS_BEFORE_1970: i64 = 2_082_844_800;
 
-/// The description of subtitles that are white on grey, at the bottom in the middle.
+/// The sample entry for subtitles that are white on grey, at the bottom in the middle.
 pub(super) fn entry() -> Vec<u8> {
     const FONT: &[u8] = b"Sans-Serif";
     let mut out = Vec::new();
@@ -17,7 +17,7 @@ pub(super) fn entry() -> Vec<u8> {
         // The reserved bytes, the data reference, and the flags.
         out.put_u64(1);
         out.put_u32(0);
-        // The justification, the background, and a box that is the whole picture.
+        // The justification, the background, and a box that is the whole image.
         out.put_slice(&[1, 0xff, 0, 0, 0, 0x80]);
         out.put_u64(0);
         // The style: no range of characters, the font, a plain face, its size and its colour.
@@ -31,13 +31,15 @@ pub(super) fn entry() -> Vec<u8> {
     out
 }
 
+/// Encodes a caption as a subtitle sample.
 pub(super) fn sample(caption: &Caption) -> Vec<u8> {
     let text = &caption.text[..caption.text.floor_char_boundary(u16::MAX.into())];
     [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
 }
 
+/// When the footage was recorded, in seconds since 1904.
 pub(super) fn creation_time(labels: &Labels) -> u64 {
-    (labels.recorded.div_euclid(NANOS.into()) + SECONDS_BEFORE_1970).max(0) as u64
+    (labels.recorded.div_euclid(NANOS_PER_SECOND.into()) + SECONDS_BEFORE_1970).max(0) as u64
 }
 
 /// Appends a `udta` box. It has no chapters if they are more than it can list.
@@ -67,7 +69,7 @@ pub(super) fn put_labels(out: &mut Vec<u8>, labels: &Labels) {
     });
 }
 
-/// Nero's list, which counts time in hundreds of nanoseconds.
+/// Appends the body of Nero's `chpl` box, which counts time in hundreds of nanoseconds.
 fn put_chapters(out: &mut Vec<u8>, count: u8, chapters: &[Caption]) {
     const VERSION_1: u64 = 1 << 56;
     out.put_u64(VERSION_1);

@@ -2,38 +2,44 @@
 //!
 //! New parameters become a new sample description in the same track. A new codec becomes a new
 //! track, because players choose a track's decoder once.
+//!
+//! The caller owns the writer as a `Muxer`. The index stays in memory until `finish`, so a file
+//! that is not finished cannot be played.
 
 use std::io::{Seek, SeekFrom, Write};
 use std::sync::Arc;
 
 use super::moov::{self, Trak};
 use super::{MAX_DESCRIPTIONS, Sample, entry, text};
-use crate::audio::{self, Raw};
+use crate::audio::{self, RawAudio};
 use crate::container::{Caption, Labels, Muxer, Warnings};
 use crate::h26x::reframe;
-use crate::ticks::{NANOS, rescale};
+use crate::ticks::{NANOS_PER_SECOND, rescale};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track};
 
 const FTYP: &[u8] = b"\0\0\0\x1cftypisom\0\0\x02\0isomiso2mp41";
-/// The header with a 64-bit size, which is 0 until the end.
+/// The header of `mdat` with a 64-bit size, which is 0 until the end.
 const MDAT: &[u8] = b"\0\0\0\x01mdat\0\0\0\0\0\0\0\0";
 
-/// The longest hole in plain sound that is filled: a day of G.711.
+/// The longest hole in raw audio that is filled with silence: a day of G.711.
 const MAX_SILENCE_BYTES: i64 = 24 * 3600 * 8000;
 
 const SUBTITLE_TIMESCALE: u32 = 1000;
 
+/// The muxer for MP4.
 pub struct Writer<W> {
     output: Output<W>,
-    lanes: Vec<Lane>,
+    tracks: Vec<TrackState>,
     subtitles: Trak,
     labels: Option<Labels>,
+    /// Reused for converting a frame from start codes to length prefixes.
     scratch: Vec<u8>,
     warnings: Warnings,
 }
 
 struct Output<W> {
     inner: W,
+    /// Bytes written so far.
     position: u64,
 }
 
@@ -51,16 +57,17 @@ impl<W: Write> Output<W> {
 }
 
 /// A track that is being written.
-struct Lane {
+struct TrackState {
     trak: Trak,
-    /// The latest parameters, and their place among the descriptions.
+    /// The latest parameters.
     current: Arc<Track>,
+    /// Index of the sample description for `current`.
     description: u16,
-    /// How many packets of plain sound in a row have been off their time.
-    strays: u8,
+    /// How many packets of raw audio in a row have been off their time.
+    off_time_run: u8,
 }
 
-impl Lane {
+impl TrackState {
     fn new(frame: &Frame) -> Self {
         let track = &frame.track;
         let timescale = match track.timescale.max(1) {
@@ -73,7 +80,7 @@ impl Lane {
         let entries = vec![entry::build(frame)];
         let trak = Trak {
             first,
-            raw: Raw::of(track),
+            raw: RawAudio::of(track),
             timescale,
             entries,
             samples: Vec::new(),
@@ -82,10 +89,11 @@ impl Lane {
             trak,
             current: track.clone(),
             description: 0,
-            strays: 0,
+            off_time_run: 0,
         }
     }
 
+    /// Whether frames of `track` can go in this track of the file.
     fn accepts(&self, track: &Track) -> bool {
         let first = &self.current;
         (first.id, first.codec) == (track.id, track.codec)
@@ -94,7 +102,8 @@ impl Lane {
                     == (track.sample_rate, track.channels, &track.config))
     }
 
-    fn describe(&mut self, frame: &Frame) -> Result<(), Error> {
+    /// Makes the sample description for `frame` current, and adds it if it is new.
+    fn select_description(&mut self, frame: &Frame) -> Result<(), Error> {
         // Annex B frames bring their own sets, so a change between key frames needs no entry.
         if self.current == frame.track || self.current.annex_b && frame.track.annex_b && !frame.key
         {
@@ -103,17 +112,19 @@ impl Lane {
         let entries = &mut self.trak.entries;
         let entry = entry::build(frame);
         let known = entries.iter().position(|known| *known == entry);
-        let place = known.unwrap_or(entries.len());
-        if place == MAX_DESCRIPTIONS {
+        let index = known.unwrap_or(entries.len());
+        if index == MAX_DESCRIPTIONS {
             return Err(Error::OutputLimit("so many changes of parameters"));
         }
         if known.is_none() {
             entries.push(entry);
         }
-        (self.current, self.description) = (frame.track.clone(), place as u16);
+        self.current = frame.track.clone();
+        self.description = index as u16;
         Ok(())
     }
 
+    /// Converts ticks of the frame's track to ticks of the file's track.
     fn ticks(&self, frame: &Frame, ticks: i64) -> i64 {
         rescale(ticks, frame.track.timescale, self.trak.timescale)
     }
@@ -127,7 +138,8 @@ impl Lane {
     }
 
     fn push(&mut self, offset: u64, size: usize, dts: i64, pts: i64, duration: i64, key: bool) {
-        let (size, duration) = (size as u32, duration.min(i32::MAX.into()) as u32);
+        let size = size as u32;
+        let duration = duration.min(i32::MAX.into()) as u32;
         let description = self.description;
         self.trak.samples.push(Sample {
             offset,
@@ -141,6 +153,7 @@ impl Lane {
         });
     }
 
+    /// `dts`, raised if needed to come after that of the last sample.
     fn after_last(&self, dts: i64) -> i64 {
         self.trak
             .samples
@@ -159,70 +172,75 @@ impl Lane {
             duration,
             frame.key,
         );
-        self.trak
-            .samples
-            .last_mut()
-            .into_iter()
-            .for_each(|sample| sample.hidden = frame.hidden);
+        if let Some(sample) = self.trak.samples.last_mut() {
+            sample.hidden = frame.hidden;
+        }
     }
 
-    /// A hole lengthens the frame before it. Mere jitter is smoothed away, as it would click.
-    fn add_sound(&mut self, frame: &Frame, offset: u64) {
-        let whole = audio::duration(&frame.track, &frame.data, self.trak.timescale);
-        let whole = whole.unwrap_or_else(|| self.ticks(frame, frame.duration.into()));
-        let (stated, jitter) = (
-            self.ticks(frame, frame.pts),
-            (whole / 2).min((self.trak.timescale / 50).into()),
-        );
+    /// Indexes a frame of compressed audio. A hole lengthens the frame before it. Mere jitter is
+    /// smoothed away, as it would click.
+    fn add_audio(&mut self, frame: &Frame, offset: u64) {
+        let duration = audio::duration(&frame.track, &frame.data, self.trak.timescale);
+        let duration = duration.unwrap_or_else(|| self.ticks(frame, frame.duration.into()));
+        let stated = self.ticks(frame, frame.pts);
+        let jitter = (duration / 2).min((self.trak.timescale / 50).into());
         let dts = self
             .end()
             .filter(|end| (stated - end).abs() < jitter)
             .unwrap_or(stated);
         let dts = self.after_last(dts);
-        self.push(offset, frame.data.len(), dts, dts, whole, true);
+        self.push(offset, frame.data.len(), dts, dts, duration, true);
     }
 
-    /// Plain sound has no timestamps in the file, only its count of values. To stay in step, holes
-    /// are filled with silence, and what has run ahead of its clock is dropped. Jitter is let be.
+    /// Writes raw audio, which has no timestamps in the file, only its count of samples. To stay in
+    /// step, holes are filled with silence, and audio that has run ahead of its clock is dropped.
+    /// Jitter is ignored.
     fn add_raw(
         &mut self,
         frame: &Frame,
-        raw: Raw,
+        raw: RawAudio,
         output: &mut Output<impl Write>,
     ) -> Result<(), Error> {
-        const PATIENCE: u8 = 4;
-        let (second, width) = (i64::from(self.trak.timescale), raw.instant_bytes as usize);
+        const MAX_OFF_TIME_RUN: u8 = 4;
+        let second = i64::from(self.trak.timescale);
+        let block_align = raw.block_align as usize;
         let stated = self.ticks(frame, frame.pts);
         let hole = stated - self.end().unwrap_or(stated);
-        self.strays = if hole.abs() > second / 60 {
-            PATIENCE.min(self.strays + 1)
+        self.off_time_run = if hole.abs() > second / 60 {
+            MAX_OFF_TIME_RUN.min(self.off_time_run + 1)
         } else {
             0
         };
-        let hole = if self.strays == PATIENCE || hole.abs() > second / 10 {
+        let hole = if self.off_time_run == MAX_OFF_TIME_RUN || hole.abs() > second / 10 {
             hole
         } else {
             0
         };
-        if hole > MAX_SILENCE_BYTES / width as i64 {
+        if hole > MAX_SILENCE_BYTES / block_align as i64 {
             return Err(Error::OutputLimit("such a long hole in uncompressed sound"));
         }
         let mut add = |data: &[u8]| {
-            let (dts, values) = (self.end().unwrap_or(stated), data.len() / width);
-            if values > 0 {
-                let offset = output.append(&data[..values * width])?;
-                self.push(offset, values * width, dts, dts, values as i64, true);
+            let dts = self.end().unwrap_or(stated);
+            let samples = data.len() / block_align;
+            if samples > 0 {
+                let offset = output.append(&data[..samples * block_align])?;
+                self.push(
+                    offset,
+                    samples * block_align,
+                    dts,
+                    dts,
+                    samples as i64,
+                    true,
+                );
             }
             Ok(())
         };
-        let silence = vec![raw.silence; hole.clamp(0, 8192) as usize * width];
+        let silence = vec![raw.silence; hole.clamp(0, 8192) as usize * block_align];
         for filled in (0..hole).step_by(8192) {
-            add(&silence[..(hole - filled).min(8192) as usize * width])?;
+            add(&silence[..(hole - filled).min(8192) as usize * block_align])?;
         }
-        add(frame
-            .data
-            .get((hole.min(0).unsigned_abs() as usize).saturating_mul(width)..)
-            .unwrap_or_default())
+        let excess_bytes = (hole.min(0).unsigned_abs() as usize).saturating_mul(block_align);
+        add(frame.data.get(excess_bytes..).unwrap_or_default())
     }
 }
 
@@ -231,7 +249,7 @@ impl<W> Writer<W> {
         let output = Output { inner, position: 0 };
         Self {
             output,
-            lanes: Vec::new(),
+            tracks: Vec::new(),
             subtitles: Trak::subtitles(SUBTITLE_TIMESCALE),
             labels: None,
             scratch: Vec::new(),
@@ -255,38 +273,39 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
         if data.is_empty() {
             return Ok(());
         }
-        let place = self
-            .lanes
+        let index = self
+            .tracks
             .iter()
-            .position(|lane| lane.accepts(track))
+            .position(|state| state.accepts(track))
             .unwrap_or_else(|| {
-                if self.lanes.iter().any(|lane| lane.current.id == track.id) {
+                if self.tracks.iter().any(|state| state.current.id == track.id) {
                     self.warnings.split_track(track);
                 }
-                self.lanes.push(Lane::new(frame));
-                self.lanes.len() - 1
+                self.tracks.push(TrackState::new(frame));
+                self.tracks.len() - 1
             });
-        let lane = &mut self.lanes[place];
-        if let Some(raw) = lane.trak.raw {
-            return lane.add_raw(frame, raw, &mut self.output);
+        let state = &mut self.tracks[index];
+        if let Some(raw) = state.trak.raw {
+            return state.add_raw(frame, raw, &mut self.output);
         }
-        lane.describe(frame)?;
+        state.select_description(frame)?;
         let offset = self.output.append(data)?;
-        match frame.is_video() {
-            false => lane.add_sound(frame, offset),
-            true => lane.add_video(frame, offset, data.len()),
+        if frame.is_video() {
+            state.add_video(frame, offset, data.len())
+        } else {
+            state.add_audio(frame, offset)
         }
         Ok(())
     }
 
     fn would_split(&self, track: &Track) -> bool {
-        self.lanes.iter().any(|lane| lane.current.id == track.id)
-            && !self.lanes.iter().any(|lane| lane.accepts(track))
+        self.tracks.iter().any(|state| state.current.id == track.id)
+            && !self.tracks.iter().any(|state| state.accepts(track))
     }
 
     fn caption(&mut self, caption: &Caption) -> Result<(), Error> {
         let [start, end] = [caption.span.start.max(0), caption.span.end]
-            .map(|nanos| rescale(nanos, NANOS, SUBTITLE_TIMESCALE));
+            .map(|nanos| rescale(nanos, NANOS_PER_SECOND, SUBTITLE_TIMESCALE));
         let samples = &mut self.subtitles.samples;
         if end <= start || samples.last().is_some_and(|last| start <= last.dts) {
             return Ok(());
@@ -312,9 +331,9 @@ impl<W: Write + Seek + Send> Muxer for Writer<W> {
     fn finish(&mut self) -> Result<(), Error> {
         let subtitles = std::mem::replace(&mut self.subtitles, Trak::subtitles(SUBTITLE_TIMESCALE));
         let traks = self
-            .lanes
+            .tracks
             .drain(..)
-            .map(|lane| lane.trak)
+            .map(|state| state.trak)
             .chain([subtitles]);
         let moov = moov::build(traks.collect(), self.labels.as_ref())?;
         let Output { inner, position } = &mut self.output;

@@ -1,12 +1,14 @@
-//! Finds the frames in a sound track's bytes, and wraps frames so that they can be found.
+//! Finds the frames in an audio track's bytes, and wraps frames so that they can be found.
+//!
+//! Bytes that are no frame are skipped, and AAC that cannot be stored is skipped with a warning.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::CLOCK;
-use super::pes::Piece;
-use super::tables::Listing;
+use super::pes::Payload;
+use super::tables::StreamEntry;
 use crate::aac::latm::Latm;
 use crate::aac::{self};
 use crate::audio::{Header, dolby, opus};
@@ -17,20 +19,29 @@ use crate::{Codec, Error, Frame, Track};
 /// Longer than any packet of Opus.
 const MAX_OPUS_BYTES: usize = 64 << 10;
 
-pub(super) struct Sound {
+/// Cuts the bytes of one audio track into frames.
+pub(super) struct Audio {
     id: u8,
     codec: Codec,
+    /// The channel count from the program map, for Opus.
     channels: u8,
     latm: Option<Latm>,
     pending: Pending,
     track: Option<Arc<Track>>,
-    /// The last stated time, and the samples since. Counting those keeps rounding from adding up.
-    anchor: Option<(i64, i64)>,
+    anchor: Option<Anchor>,
 }
 
-impl Sound {
-    pub fn new(id: u8, codec: Codec, listing: Listing) -> Self {
-        let (channels, latm) = (listing.channels, listing.is_latm().then(Latm::default));
+/// The last time that the stream stated.
+struct Anchor {
+    pts: i64,
+    /// Samples since then. Counting samples keeps rounding errors from adding up.
+    samples: i64,
+}
+
+impl Audio {
+    pub fn new(id: u8, codec: Codec, entry: StreamEntry) -> Self {
+        let channels = entry.channels;
+        let latm = entry.is_latm().then(Latm::default);
         Self {
             id,
             codec,
@@ -42,14 +53,14 @@ impl Sound {
         }
     }
 
-    pub fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
-        self.pending.push(piece)?;
+    pub fn push(&mut self, payload: &Payload, sink: &mut Sink) -> Result<(), Error> {
+        self.pending.push(payload)?;
         let mut at = 0;
         while let Some(rest) = self
             .pending
             .data
             .get(at..)
-            .filter(|rest| rest.len() >= self.least_bytes())
+            .filter(|rest| rest.len() >= self.min_header_bytes())
         {
             let Some(mut header) = self.header(rest) else {
                 at += 1;
@@ -58,22 +69,26 @@ impl Sound {
             if self.codec == Codec::Eac3 {
                 while let Some(next) = rest
                     .get(header.length..)
-                    .filter(|next| dolby::is_supplement(next))
-                    && let Some(supplement) = Header::parse(Codec::Eac3, next)
+                    .filter(|next| dolby::is_extra_substream(next))
+                    && let Some(substream) = Header::parse(Codec::Eac3, next)
                 {
-                    header.length += supplement.length;
+                    header.length += substream.length;
                 }
-                // More channels may follow, until the next frame or the packet's end shows otherwise.
-                if rest.len() < header.length + Header::BYTES && !piece.ends_frame {
+                // More channels may follow, until the next frame or the packet's end shows
+                // otherwise.
+                if rest.len() < header.length + Header::BYTES && !payload.ends_frame {
                     break;
                 }
             }
-            let Some(body) = rest.get(header.wrapping..header.length) else {
+            let Some(body) = rest.get(header.framing_bytes..header.length) else {
                 break;
             };
             let body = Bytes::copy_from_slice(body);
-            if let Some(stamp) = self.pending.stamp_for(at) {
-                self.anchor = Some((stamp.dts + stamp.delay, 0));
+            if let Some(stamp) = self.pending.take_timestamps(at) {
+                self.anchor = Some(Anchor {
+                    pts: stamp.dts + stamp.delay,
+                    samples: 0,
+                });
             }
             at += header.length;
             self.unwrap(header, body, sink);
@@ -82,7 +97,7 @@ impl Sound {
         Ok(())
     }
 
-    fn least_bytes(&self) -> usize {
+    fn min_header_bytes(&self) -> usize {
         if self.codec == Codec::Opus {
             4
         } else {
@@ -90,20 +105,23 @@ impl Sound {
         }
     }
 
+    /// Parses the header at the start of `data`: LOAS for LATM, the control header for Opus, or
+    /// else the codec's own.
     fn header(&self, data: &[u8]) -> Option<Header> {
-        let (wrapping, body) = match *data {
+        let (framing_bytes, body) = match *data {
             [0x56, high @ 0xe0..=0xff, low, ..] if self.latm.is_some() => {
                 (3, usize::from(u16::from_be_bytes([high & 0x1f, low])))
             }
             [0x7f, flags @ 0xe0..=0xff, ref rest @ ..]
                 if self.codec == Codec::Opus && flags & 7 == 0 =>
             {
-                let full = rest.iter().take_while(|&&byte| byte == 0xff).count();
+                let length_bytes = rest.iter().take_while(|&&byte| byte == 0xff).count();
                 let trims = 2 * (flags & 0x18).count_ones() as usize;
                 // Where the length has not all come, this is long enough to wait for it.
-                let length = 255 * full + rest.get(full).map_or(1, |&last| last.into());
+                let length =
+                    255 * length_bytes + rest.get(length_bytes).map_or(1, |&last| last.into());
                 (
-                    3 + full + trims,
+                    3 + length_bytes + trims,
                     Some(length).filter(|&length| length < MAX_OPUS_BYTES)?,
                 )
             }
@@ -111,11 +129,18 @@ impl Sound {
             _ => return Header::parse(self.codec, data),
         };
         Some(Header {
-            wrapping,
-            ..Header::bare(self.codec, opus::RATE, self.channels, 0, wrapping + body)
+            framing_bytes,
+            ..Header::new(
+                self.codec,
+                opus::RATE,
+                self.channels,
+                0,
+                framing_bytes + body,
+            )
         })
     }
 
+    /// Emits the frames in the `body` that follows `header`.
     fn unwrap(&mut self, mut header: Header, body: Bytes, sink: &mut Sink) {
         if let Some(latm) = &mut self.latm {
             let Some(units) = latm.units(&body, true) else {
@@ -124,9 +149,9 @@ impl Sound {
                     .add("skipped AAC that is damaged, or wrapped in an unusual way");
             };
             header.config = latm.config.clone();
-            units
-                .into_iter()
-                .for_each(|unit| self.emit(&header, unit, sink));
+            for unit in units {
+                self.emit(&header, unit, sink);
+            }
         } else if header.codec == Codec::Aac
             && header.config.get(1).is_some_and(|byte| byte & 0x78 == 0)
         {
@@ -141,8 +166,10 @@ impl Sound {
     }
 
     fn emit(&mut self, header: &Header, data: Bytes, sink: &mut Sink) {
-        let (Some((anchor, samples)), Ok(found)) = (&mut self.anchor, header.track(self.id, CLOCK))
-        else {
+        let Some(anchor) = &mut self.anchor else {
+            return;
+        };
+        let Ok(found) = header.track(self.id, CLOCK) else {
             return;
         };
         let track = self
@@ -150,22 +177,20 @@ impl Sound {
             .take()
             .filter(|track| **track == found)
             .unwrap_or_else(|| found.into());
-        let (dts, rate) = (
-            *anchor + rescale(*samples, track.sample_rate, CLOCK),
-            track.sample_rate,
-        );
-        let lasts = crate::audio::duration(&track, &data, rate).unwrap_or(0);
-        *samples += lasts;
+        let rate = track.sample_rate;
+        let dts = anchor.pts + rescale(anchor.samples, rate, CLOCK);
+        let duration = crate::audio::duration(&track, &data, rate).unwrap_or(0);
+        anchor.samples += duration;
         sink.frames.push(Frame {
-            duration: rescale(lasts, rate, CLOCK) as u32,
+            duration: rescale(duration, rate, CLOCK) as u32,
             ..Frame::new(track.clone(), dts, true, data)
         });
         self.track = Some(track);
     }
 }
 
-/// What goes before a frame, or `None` if nothing can describe it.
-pub(super) fn wrapping(Frame { track, data, .. }: &Frame) -> Option<Vec<u8>> {
+/// The bytes that go before a frame in MPEG-TS, or `None` if no header can describe it.
+pub(super) fn framing_bytes(Frame { track, data, .. }: &Frame) -> Option<Vec<u8>> {
     Some(match track.codec {
         Codec::Aac => aac::Config::parse(&track.config)?
             .adts_header(data.len())?

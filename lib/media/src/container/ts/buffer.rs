@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::pes::{Piece, Stamp};
+use super::pes::{Payload, Timestamps};
 use crate::container::Warnings;
 use crate::{Error, Frame, MAX_FRAME_BYTES};
 
@@ -10,47 +10,50 @@ use crate::{Error, Frame, MAX_FRAME_BYTES};
 #[derive(Default)]
 pub(super) struct Pending {
     pub data: Vec<u8>,
-    pub stamps: VecDeque<(usize, Stamp)>,
+    /// Each PES header's timestamps, with the offset in `data` at which its payload begins.
+    pub timestamps: VecDeque<(usize, Timestamps)>,
 }
 
 impl Pending {
-    /// More than this means that a stream repeats a timestamp within a frame.
+    /// More timestamps than this mean that a stream repeats them within a frame.
     const MAX_STAMPS: usize = 64;
 
-    pub fn push(&mut self, piece: &Piece) -> Result<(), Error> {
-        if self.data.len() + piece.data.len() > MAX_FRAME_BYTES {
+    pub fn push(&mut self, payload: &Payload) -> Result<(), Error> {
+        if self.data.len() + payload.data.len() > MAX_FRAME_BYTES {
             return Err(Error::FrameTooLarge);
         }
-        if let Some(stamp) = piece.stamp {
-            self.stamps.truncate(Self::MAX_STAMPS);
-            self.stamps.push_back((self.data.len(), stamp));
+        if let Some(stamp) = payload.timestamps {
+            self.timestamps.truncate(Self::MAX_STAMPS);
+            self.timestamps.push_back((self.data.len(), stamp));
         }
-        self.data.extend_from_slice(piece.data);
+        self.data.extend_from_slice(payload.data);
         Ok(())
     }
 
     /// Takes the last timestamp that came at or before `offset`.
-    pub fn stamp_for(&mut self, offset: usize) -> Option<Stamp> {
+    pub fn take_timestamps(&mut self, offset: usize) -> Option<Timestamps> {
         let count = self
-            .stamps
+            .timestamps
             .iter()
             .take_while(|(at, _)| *at <= offset)
             .count();
-        self.stamps
+        self.timestamps
             .drain(..count)
             .next_back()
             .map(|(_, stamp)| stamp)
     }
 
+    /// Drops the first `count` bytes.
     pub fn discard(&mut self, count: usize) {
         self.data.drain(..count);
-        self.stamps
-            .iter_mut()
-            .for_each(|(at, _)| *at = at.saturating_sub(count));
+        for (at, _) in &mut self.timestamps {
+            *at = at.saturating_sub(count);
+        }
     }
 }
 
-/// Where frames go. Their times are still those of the stream's own clock.
+/// Where a splitter puts its frames and warnings. The frames' times are still on the stream's own
+/// clock.
 pub(super) struct Sink<'a> {
     pub frames: &'a mut Vec<Frame>,
     pub warnings: &'a mut Warnings,

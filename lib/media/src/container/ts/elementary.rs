@@ -1,49 +1,53 @@
 //! Cuts a track's bytes into frames. A PES packet may hold several frames or part of one, so the
 //! cuts follow the codec's own syntax.
+//!
+//! The reader owns one [`Splitter`] for each track. Frames that cannot be decoded yet are skipped
+//! with a warning; a frame that is too large is an error.
 
 use bytes::Bytes;
 
-use super::audio::Sound;
+use super::audio::Audio;
 use super::buffer::{Pending, Sink};
-use super::pes::{Piece, Stamp};
-use super::tables::Listing;
+use super::pes::{Payload, Timestamps};
+use super::tables::StreamEntry;
 use super::{CLOCK, SECOND, wrapping_step};
-use crate::container::Pace;
+use crate::container::IoMode;
 use crate::h26x::nal;
 use crate::video::{self, Boundary, InBand};
 use crate::{Codec, Error, Frame, Track};
 
+/// Cuts the bytes of one track into frames.
 pub(super) enum Splitter {
     Video(Box<Video>),
-    Sound(Sound),
+    Audio(Audio),
 }
 
 impl Splitter {
-    pub fn new(id: u8, codec: Codec, listing: Listing, pace: Pace) -> Self {
+    pub fn new(id: u8, codec: Codec, entry: StreamEntry, mode: IoMode) -> Self {
         if !codec.is_video() {
-            return Self::Sound(Sound::new(id, codec, listing));
+            return Self::Audio(Audio::new(id, codec, entry));
         }
         Self::Video(Box::new(Video {
             codec,
-            sets: InBand::new(Track::new(id, codec, CLOCK)),
+            parameters: InBand::new(Track::new(id, codec, CLOCK)),
             pending: Pending::default(),
             scanned: 0,
             has_unit: false,
             has_slice: false,
-            eager: pace == Pace::Live,
+            eager: mode == IoMode::Live,
             anchor: None,
             step: SECOND / 30,
         }))
     }
 
-    pub fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
+    pub fn push(&mut self, payload: &Payload, sink: &mut Sink) -> Result<(), Error> {
         match self {
-            Self::Video(video) => video.push(piece, sink),
-            Self::Sound(audio) => audio.push(piece, sink),
+            Self::Video(video) => video.push(payload, sink),
+            Self::Audio(audio) => audio.push(payload, sink),
         }
     }
 
-    /// Gives up the picture that was waiting for the start of the next.
+    /// Emits the video frame that was waiting for the start of the next.
     pub fn flush(&mut self, sink: &mut Sink) {
         if let Self::Video(video) = self {
             video.flush(sink);
@@ -51,23 +55,35 @@ impl Splitter {
     }
 }
 
+/// Cuts video into frames at its start codes.
 pub(super) struct Video {
     codec: Codec,
-    sets: InBand,
+    parameters: InBand,
     pending: Pending,
+    /// How many of the pending bytes have been searched for start codes.
     scanned: usize,
+    /// Whether the pending frame has a start code.
     has_unit: bool,
+    /// Whether the pending frame has picture data.
     has_slice: bool,
-    /// Ends a frame with its PES packet, which saves a frame of delay, until that proves wrong.
+    /// Whether to end a frame with its PES packet, which saves a frame of delay. It is turned off
+    /// once that proves wrong.
     eager: bool,
-    /// The last stated `dts`, and the frames since. With `step`, it times those that state none.
-    anchor: Option<(i64, i64)>,
+    anchor: Option<Anchor>,
+    /// The frame interval in ticks, which times the frames that state no timestamp.
     step: i64,
 }
 
+/// The last decode time that the stream stated.
+struct Anchor {
+    dts: i64,
+    /// Frames since then, counting the one that stated it.
+    frames: i64,
+}
+
 impl Video {
-    fn push(&mut self, piece: &Piece, sink: &mut Sink) -> Result<(), Error> {
-        self.pending.push(piece)?;
+    fn push(&mut self, payload: &Payload, sink: &mut Sink) -> Result<(), Error> {
+        self.pending.push(payload)?;
         loop {
             let data = &self.pending.data;
             let Some(found) = nal::find_start_code(&data[self.scanned..]) else {
@@ -102,7 +118,7 @@ impl Video {
             self.has_unit = true;
             self.scanned += 3;
         }
-        if self.eager && piece.ends_frame {
+        if self.eager && payload.ends_frame {
             self.flush(sink);
         }
         Ok(())
@@ -115,17 +131,19 @@ impl Video {
         }
     }
 
+    /// Emits the first `length` pending bytes as a frame.
     fn emit(&mut self, length: usize, sink: &mut Sink) {
         let data = Bytes::copy_from_slice(&self.pending.data[..length]);
         let stated = self
             .pending
-            .stamp_for(nal::find_start_code(&data).unwrap_or(0));
-        let stated = stated.or_else(|| self.late_stamp(length));
+            .take_timestamps(nal::find_start_code(&data).unwrap_or(0));
+        let stated = stated.or_else(|| self.late_timestamps(length));
         let stamp = self.time(stated);
         self.pending.discard(length);
-        (self.has_unit, self.has_slice) = (false, false);
-        match (self.sets.observe(&data), stamp) {
-            (Ok(Some(track)), Some(Stamp { dts, delay })) => {
+        self.has_unit = false;
+        self.has_slice = false;
+        match (self.parameters.observe(&data), stamp) {
+            (Ok(Some(track)), Some(Timestamps { dts, delay })) => {
                 let key = video::is_key(&track, &data).unwrap_or(false);
                 sink.frames.push(Frame {
                     pts: dts + delay,
@@ -139,9 +157,10 @@ impl Video {
         }
     }
 
-    /// Some muxers send parameter sets untimed, and put the time on the picture that follows.
-    fn late_stamp(&mut self, length: usize) -> Option<Stamp> {
-        let &(at, _) = self.pending.stamps.front()?;
+    /// Takes timestamps that came inside the frame, before its picture data. Some muxers send
+    /// parameter sets untimed, and put the time on the picture that follows.
+    fn late_timestamps(&mut self, length: usize) -> Option<Timestamps> {
+        let &(at, _) = self.pending.timestamps.front()?;
         let before = self.pending.data[..length]
             .get(..at)
             .filter(|_| at < length)?;
@@ -150,25 +169,28 @@ impl Video {
         if has_picture {
             None
         } else {
-            self.pending.stamp_for(at)
+            self.pending.take_timestamps(at)
         }
     }
 
-    fn time(&mut self, stated: Option<Stamp>) -> Option<Stamp> {
+    /// The timestamps of the next frame: those `stated`, or else extrapolated from the last that
+    /// were.
+    fn time(&mut self, stated: Option<Timestamps>) -> Option<Timestamps> {
         if let Some(stamp) = stated {
-            if let Some((dts, frames)) = self.anchor.replace((stamp.dts, 1)) {
+            if let Some(Anchor { dts, frames }) = self.anchor.replace(Anchor {
+                dts: stamp.dts,
+                frames: 1,
+            }) {
                 let step = wrapping_step(dts, stamp.dts) / frames;
-                self.step = if (1..=SECOND).contains(&step) {
-                    step
-                } else {
-                    self.step
-                };
+                if (1..=SECOND).contains(&step) {
+                    self.step = step;
+                }
             }
             return stated;
         }
-        let (dts, frames) = self.anchor.as_mut()?;
+        let Anchor { dts, frames } = self.anchor.as_mut()?;
         *frames += 1;
-        Some(Stamp {
+        Some(Timestamps {
             dts: *dts + (*frames - 1) * self.step,
             delay: 0,
         })

@@ -2,21 +2,22 @@
 
 use std::io::{self, ErrorKind, Read};
 
-use super::{PACKET, SYNC};
+use super::{PACKET_BYTES, SYNC};
 
-/// Plain packets, those with Blu-ray's timestamp, and those with DVB's parity.
-const STRIDES: [usize; 3] = [PACKET, 192, 204];
+/// Distances between packets: plain, with Blu-ray's timestamp, and with DVB's parity.
+const STRIDES: [usize; 3] = [PACKET_BYTES, 192, 204];
 const BUFFER_BYTES: usize = 64 << 10;
 
+/// One transport packet.
 #[derive(Clone, PartialEq)]
-pub(super) struct Packet([u8; PACKET]);
+pub(super) struct Packet([u8; PACKET_BYTES]);
 
 impl Packet {
     pub fn pid(&self) -> u16 {
         u16::from_be_bytes([self.0[1], self.0[2]]) & 0x1fff
     }
 
-    /// A PES packet or a table starts here.
+    /// Whether a PES packet or a table starts in this packet.
     pub fn starts_unit(&self) -> bool {
         self.0[1] & 0x40 != 0
     }
@@ -25,12 +26,13 @@ impl Packet {
         self.0[3] & 0xc0 != 0
     }
 
-    pub fn counter(&self) -> u8 {
+    pub fn continuity_counter(&self) -> u8 {
         self.0[3] & 15
     }
 
+    /// The adaptation field, after its length byte.
     fn adaptation(&self) -> Option<&[u8]> {
-        (self.0[3] & 0x20 != 0).then(|| &self.0[5..PACKET.min(5 + usize::from(self.0[4]))])
+        (self.0[3] & 0x20 != 0).then(|| &self.0[5..PACKET_BYTES.min(5 + usize::from(self.0[4]))])
     }
 
     pub fn payload(&self) -> &[u8] {
@@ -54,6 +56,7 @@ impl Packet {
     }
 }
 
+/// What comes next in the input.
 pub(super) enum Found {
     Packet(Packet),
     /// This many bytes were not packets.
@@ -64,15 +67,18 @@ pub(super) enum Found {
     },
 }
 
+/// Splits an input into packets. The reader owns it. It fails only if reading does.
 pub(super) struct Packets<R> {
     input: R,
     buffer: Box<[u8]>,
+    /// Offset in `buffer` of the first unread byte.
     start: usize,
+    /// Offset in `buffer` of the end of the unread bytes.
     end: usize,
     at_end: bool,
     /// The distance between packets, while they are where they should be.
     stride: Option<usize>,
-    /// What lies between the last packet and the next.
+    /// Bytes to skip between the last packet and the next.
     trailer: usize,
 }
 
@@ -94,7 +100,8 @@ impl<R: Read> Packets<R> {
     fn fill(&mut self, wanted: usize) -> io::Result<&[u8]> {
         while self.end - self.start < wanted && !self.at_end {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
             match self.input.read(&mut self.buffer[self.end..]) {
                 Ok(0) => self.at_end = true,
                 Ok(count) => self.end += count,
@@ -107,7 +114,7 @@ impl<R: Read> Packets<R> {
 
     pub fn next(&mut self) -> io::Result<Found> {
         let trailer = self.trailer;
-        let data = self.fill(trailer + PACKET)?;
+        let data = self.fill(trailer + PACKET_BYTES)?;
         let Some(packet) = data.get(trailer..).and_then(<[u8]>::first_chunk).copied() else {
             return Ok(Found::End {
                 cut: data.len() > trailer,
@@ -120,16 +127,17 @@ impl<R: Read> Packets<R> {
             known => known,
         };
         let Some(stride) = self.stride else {
-            let skipped = 1 + memchr::memchr(SYNC, &packet[1..]).unwrap_or(PACKET - 1);
+            let skipped = 1 + memchr::memchr(SYNC, &packet[1..]).unwrap_or(PACKET_BYTES - 1);
             self.start += skipped;
             return Ok(Found::Garbage(skipped));
         };
-        self.start += PACKET;
-        self.trailer = stride - PACKET;
+        self.start += PACKET_BYTES;
+        self.trailer = stride - PACKET_BYTES;
         Ok(Found::Packet(Packet(packet)))
     }
 
-    /// One sync byte proves little, so a packet is believed only if two more follow it.
+    /// Finds the distance between packets. One sync byte proves little, so a packet is believed
+    /// only if two more follow it.
     fn find_stride(&mut self) -> io::Result<Option<usize>> {
         for stride in STRIDES {
             let data = self.fill(2 * stride + 4)?;
@@ -144,7 +152,7 @@ impl<R: Read> Packets<R> {
     }
 }
 
-/// A packet has a payload, an adaptation field, or both.
+/// Whether `data` begins like a packet: a sync byte, and a payload or an adaptation field.
 fn is_header(data: &[u8]) -> bool {
     matches!(data, [SYNC, _, _, control, ..] if control & 0x30 != 0)
 }

@@ -7,81 +7,87 @@ use super::{WRAP, wrapping_step};
 use crate::Codec;
 use crate::container::Warnings;
 
-const FIXED_HEADER: usize = 9;
-/// A frame too long for one PES packet is split into ones at least this long.
-const NEARLY_FULL: usize = 60_000;
+const FIXED_HEADER_BYTES: usize = 9;
+/// A frame too long for one PES packet is split into packets at least this long.
+const NEARLY_FULL_BYTES: usize = 60_000;
 
 /// When a frame is decoded, on the 33-bit clock, and how much later it is presented.
 #[derive(Clone, Copy)]
-pub(super) struct Stamp {
+pub(super) struct Timestamps {
     pub dts: i64,
     pub delay: i64,
 }
 
 /// What one transport packet adds to a track.
 #[derive(Default)]
-pub(super) struct Piece<'a> {
-    /// Applies to the first frame that starts in or after `data`.
-    pub stamp: Option<Stamp>,
+pub(super) struct Payload<'a> {
+    /// The timestamps of the first frame that starts in or after `data`.
+    pub timestamps: Option<Timestamps>,
     pub data: &'a [u8],
-    /// With most muxers, a frame ends here.
+    /// Whether a PES packet ends here. With most muxers, so does a frame.
     pub ends_frame: bool,
 }
 
-/// Unwraps the packets of one PID.
+/// Unwraps the packets of one PID. The reader owns one for each track. Missing or scrambled packets
+/// cause a warning, never an error.
 #[derive(Default)]
 pub(super) struct Pes {
     previous: Option<Packet>,
     /// A header that has not all come yet.
     header: Option<Vec<u8>>,
     in_body: bool,
-    /// The stated length of the body, if any, and how much has come.
+    /// The stated length of the body in bytes, if any.
     length: Option<usize>,
+    /// Bytes of the body that have come.
     received: usize,
 }
 
 impl Pes {
-    pub fn push<'a>(&mut self, packet: &'a Packet, warnings: &mut Warnings) -> Piece<'a> {
+    pub fn push<'a>(&mut self, packet: &'a Packet, warnings: &mut Warnings) -> Payload<'a> {
         let mut data = packet.payload();
         // A packet may be sent twice.
         if data.is_empty() || self.previous.as_ref() == Some(packet) {
-            return Piece::default();
+            return Payload::default();
         }
         if packet.is_scrambled() {
             warnings.add("skipped scrambled packets; decrypt the stream first");
-            return Piece::default();
+            return Payload::default();
         }
         let previous = self.previous.replace(packet.clone());
-        if previous.is_some_and(|previous| (previous.counter() + 1) & 15 != packet.counter()) {
+        if previous.is_some_and(|previous| {
+            (previous.continuity_counter() + 1) & 15 != packet.continuity_counter()
+        }) {
             warnings.add("packets are missing or streams were joined; some frames may be damaged");
         }
         if packet.starts_unit() {
-            (self.header, self.in_body) = (Some(Vec::new()), false);
+            self.header = Some(Vec::new());
+            self.in_body = false;
         }
-        let mut stamp = None;
+        let mut timestamps = None;
         if let Some(mut header) = self.header.take() {
             let had = header.len();
             header.extend_from_slice(data);
             let Some(whole) = whole_header(&header) else {
                 self.header = Some(header);
-                return Piece::default();
+                return Payload::default();
             };
             data = &data[whole.len() - had..];
-            stamp = read_stamp(whole);
+            timestamps = read_timestamps(whole);
             let stated = usize::from(u16::from_be_bytes([whole[4], whole[5]]));
             self.length = (stated + 6).checked_sub(whole.len());
-            (self.in_body, self.received) = (whole.starts_with(&[0, 0, 1]), 0);
+            self.in_body = whole.starts_with(&[0, 0, 1]);
+            self.received = 0;
         }
         if !self.in_body {
-            return Piece::default();
+            return Payload::default();
         }
         self.received = self.received.saturating_add(data.len());
         let ends_frame = match self.length {
-            Some(length) => self.received == length && length < NEARLY_FULL,
+            Some(length) => self.received == length && length < NEARLY_FULL_BYTES,
             None => packet.is_stuffed(),
         };
-        Piece {
-            stamp,
+        Payload {
+            timestamps,
             data,
             ends_frame,
         }
@@ -93,12 +99,13 @@ impl Pes {
     }
 }
 
+/// The PES header at the start of `data`, if it has all come.
 fn whole_header(data: &[u8]) -> Option<&[u8]> {
-    data.get(..FIXED_HEADER + usize::from(*data.get(FIXED_HEADER - 1)?))
+    data.get(..FIXED_HEADER_BYTES + usize::from(*data.get(FIXED_HEADER_BYTES - 1)?))
 }
 
 /// The timestamps in the PES header at the start of `data`.
-pub(super) fn read_stamp(data: &[u8]) -> Option<Stamp> {
+pub(super) fn read_timestamps(data: &[u8]) -> Option<Timestamps> {
     let header = whole_header(data).filter(|header| header.starts_with(&[0, 0, 1]))?;
     let time = |at: usize| {
         let bits = header
@@ -112,7 +119,7 @@ pub(super) fn read_stamp(data: &[u8]) -> Option<Stamp> {
         3 => (time(9)?, time(14)?),
         _ => return None,
     };
-    Some(Stamp {
+    Some(Timestamps {
         dts,
         delay: wrapping_step(dts, pts),
     })
@@ -120,12 +127,12 @@ pub(super) fn read_stamp(data: &[u8]) -> Option<Stamp> {
 
 /// Appends a header that states no length, for a packet that starts with a frame.
 pub(super) fn put_header(out: &mut Vec<u8>, codec: Codec, dts: i64, pts: i64) {
-    let stream = match codec {
+    let stream_id = match codec {
         Codec::Ac3 | Codec::Eac3 | Codec::Opus => 0xbd,
         _ if codec.is_video() => 0xe0,
         _ => 0xc0,
     };
-    out.put_slice(&[0, 0, 1, stream, 0, 0, 0x84]);
+    out.put_slice(&[0, 0, 1, stream_id, 0, 0, 0x84]);
     if pts == dts {
         out.put_slice(&[0x80, 5]);
         put_time(out, 2, pts);

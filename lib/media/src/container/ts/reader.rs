@@ -1,4 +1,7 @@
 //! Reads a transport stream from a file or a pipe, and sends each packet to its track.
+//!
+//! The caller owns the reader as a `Demuxer`. Garbage and missing packets are warnings. Input with
+//! no program map or no usable track is an error.
 
 use std::io::{Read, Seek, SeekFrom};
 use std::time::Duration;
@@ -6,29 +9,33 @@ use std::time::Duration;
 use super::elementary::Splitter;
 use super::packets::{Found, Packet, Packets};
 use super::pes::{self, Pes};
-use super::tables::{Listing, Programs};
+use super::tables::{Programs, StreamEntry};
 use super::timeline::Timeline;
-use super::{CLOCK, PACKET, wrapping_step};
+use super::{CLOCK, PACKET_BYTES, wrapping_step};
 use crate::container::ts::buffer::Sink;
-use crate::container::{Demuxer, Pace, Warnings, nothing_usable};
+use crate::container::{Demuxer, IoMode, Warnings, no_supported_track};
 use crate::{Error, Frame};
 
 /// Input is not a transport stream if this much garbage comes before the tables.
 const MAX_LEADING_GARBAGE: usize = 512 << 10;
 /// The most packets that are kept until the tables say what they are. More is an error.
-const MAX_EARLY_PACKETS: usize = (16 << 20) / PACKET;
+const MAX_EARLY_PACKETS: usize = (16 << 20) / PACKET_BYTES;
 const MAX_STREAMS: usize = 16;
 
+/// The demuxer for MPEG-TS.
 pub struct Reader<R> {
     packets: Packets<R>,
-    pace: Pace,
+    mode: IoMode,
     programs: Programs,
     /// The program's tracks, once they are known.
-    listings: Option<Vec<Listing>>,
+    entries: Option<Vec<StreamEntry>>,
+    /// Packets that came before the program map.
     early: Vec<Packet>,
+    /// Bytes so far that were not packets.
     garbage: usize,
     streams: Vec<Stream>,
-    split: Vec<Frame>,
+    /// Frames that the splitters have made, on their way to the timeline.
+    new_frames: Vec<Frame>,
     timeline: Timeline,
     /// The frame that was read to check a file.
     first: Option<Frame>,
@@ -38,9 +45,11 @@ pub struct Reader<R> {
     warnings: Warnings,
 }
 
+/// One elementary stream of the program.
 struct Stream {
+    /// The id of the stream's track.
     id: u8,
-    listing: Listing,
+    entry: StreamEntry,
     pes: Pes,
     splitter: Splitter,
 }
@@ -52,7 +61,7 @@ impl<R: Read + Seek + Send> Reader<R> {
         input.rewind()?;
         let mut reader = Self {
             duration,
-            ..Self::new(input, Pace::File)
+            ..Self::new(input, IoMode::File)
         };
         reader.first = reader.next_frame()?;
         Ok(reader)
@@ -70,7 +79,7 @@ fn estimate_duration(input: &mut (impl Read + Seek)) -> Result<Option<Duration>,
         loop {
             match packets.next()? {
                 Found::Packet(packet) if packet.starts_unit() => {
-                    times.extend(pes::read_stamp(packet.payload()).map(|stamp| stamp.dts));
+                    times.extend(pes::read_timestamps(packet.payload()).map(|stamp| stamp.dts));
                 }
                 Found::End { .. } => return Ok(times),
                 _ => {}
@@ -90,21 +99,22 @@ fn estimate_duration(input: &mut (impl Read + Seek)) -> Result<Option<Duration>,
 }
 
 impl<R: Read> Reader<R> {
+    /// A reader for a pipe, which reads nothing until it is asked for a frame.
     pub fn live(input: R) -> Self {
-        Self::new(input, Pace::Live)
+        Self::new(input, IoMode::Live)
     }
 
-    fn new(input: R, pace: Pace) -> Self {
+    fn new(input: R, mode: IoMode) -> Self {
         Self {
             packets: Packets::new(input),
-            pace,
+            mode,
             programs: Programs::default(),
-            listings: None,
+            entries: None,
             early: Vec::new(),
             garbage: 0,
             streams: Vec::new(),
-            split: Vec::new(),
-            timeline: Timeline::new(pace),
+            new_frames: Vec::new(),
+            timeline: Timeline::new(mode),
             first: None,
             any_frames: false,
             at_end: false,
@@ -113,20 +123,21 @@ impl<R: Read> Reader<R> {
         }
     }
 
+    /// Reads one packet, and passes any frames that it completes to the timeline.
     fn advance(&mut self) -> Result<(), Error> {
         match self.packets.next()? {
             Found::Packet(packet) if self.programs.carries_tables(packet.pid()) => {
                 match self.programs.push(&packet) {
-                    Some(listings) => self.follow(listings)?,
-                    None if self.listings.is_none() => self.hold(packet)?,
+                    Some(entries) => self.set_program(entries)?,
+                    None if self.entries.is_none() => self.hold(packet)?,
                     None => {}
                 }
             }
-            Found::Packet(packet) if self.listings.is_none() => self.hold(packet)?,
+            Found::Packet(packet) if self.entries.is_none() => self.hold(packet)?,
             Found::Packet(packet) => self.route(&packet)?,
             Found::Garbage(count) => {
                 self.garbage = self.garbage.saturating_add(count);
-                if self.listings.is_some() {
+                if self.entries.is_some() {
                     self.warnings
                         .add("skipped bytes that are not MPEG-TS; frames may be damaged");
                 } else if self.garbage > MAX_LEADING_GARBAGE {
@@ -135,13 +146,14 @@ impl<R: Read> Reader<R> {
             }
             Found::End { cut } => self.end(cut)?,
         }
-        for frame in self.split.drain(..) {
+        for frame in self.new_frames.drain(..) {
             self.any_frames = true;
             self.timeline.push(frame, &mut self.warnings);
         }
         Ok(())
     }
 
+    /// Keeps a packet until the program map has come.
     fn hold(&mut self, packet: Packet) -> Result<(), Error> {
         if self.early.len() == MAX_EARLY_PACKETS {
             return Err(no_tables());
@@ -150,76 +162,77 @@ impl<R: Read> Reader<R> {
         Ok(())
     }
 
+    /// Hands a packet to the stream that has its PID.
     fn route(&mut self, packet: &Packet) -> Result<(), Error> {
         let stream = self
             .streams
             .iter_mut()
-            .find(|stream| stream.listing.pid == packet.pid());
+            .find(|stream| stream.entry.pid == packet.pid());
         let Some(stream) = stream else { return Ok(()) };
-        let piece = stream.pes.push(packet, &mut self.warnings);
+        let payload = stream.pes.push(packet, &mut self.warnings);
         stream.splitter.push(
-            &piece,
+            &payload,
             &mut Sink {
-                frames: &mut self.split,
+                frames: &mut self.new_frames,
                 warnings: &mut self.warnings,
             },
         )
     }
 
-    /// Takes up the program's tracks. One that replaces another takes over its id.
-    fn follow(&mut self, listings: Vec<Listing>) -> Result<(), Error> {
-        if self.listings.as_ref() == Some(&listings) {
+    /// Adopts the tracks of a program map. A track that replaces another takes over its id.
+    fn set_program(&mut self, entries: Vec<StreamEntry>) -> Result<(), Error> {
+        if self.entries.as_ref() == Some(&entries) {
             return Ok(());
         }
         if self.programs.count() > 1 {
             self.warnings
                 .add("only one of several programs is read; use ffmpeg to pick another");
         }
-        for mut gone in self
+        for mut removed in self
             .streams
-            .extract_if(.., |stream| !listings.contains(&stream.listing))
+            .extract_if(.., |stream| !entries.contains(&stream.entry))
         {
-            gone.splitter.flush(&mut Sink {
-                frames: &mut self.split,
+            removed.splitter.flush(&mut Sink {
+                frames: &mut self.new_frames,
                 warnings: &mut self.warnings,
             });
         }
         let mut skipped = Vec::new();
-        for &listing in &listings {
+        for &entry in &entries {
             let streams = &mut self.streams;
-            if streams
-                .iter()
-                .any(|stream| stream.listing.pid == listing.pid)
-            {
+            if streams.iter().any(|stream| stream.entry.pid == entry.pid) {
                 continue;
             }
-            let id = (0..MAX_STREAMS as u8).find(|&id| streams.iter().all(|s| s.id != id));
-            if let (Some(codec), Some(id)) = (listing.codec, id) {
-                let splitter = Splitter::new(id, codec, listing, self.pace);
+            let id =
+                (0..MAX_STREAMS as u8).find(|&id| streams.iter().all(|stream| stream.id != id));
+            if let (Some(codec), Some(id)) = (entry.codec, id) {
+                let splitter = Splitter::new(id, codec, entry, self.mode);
                 streams.push(Stream {
                     id,
-                    listing,
+                    entry,
                     pes: Pes::default(),
                     splitter,
                 });
                 self.timeline.expect(id);
             } else {
-                self.warnings.skipped(&listing.format_name());
-                skipped.push(listing.format_name());
+                self.warnings.skipped(&entry.format_name());
+                skipped.push(entry.format_name());
             }
         }
         if self.streams.is_empty() && !self.any_frames {
-            return Err(nothing_usable(&skipped));
+            return Err(no_supported_track(&skipped));
         }
-        self.listings = Some(listings);
-        std::mem::take(&mut self.early)
-            .iter()
-            .try_for_each(|packet| self.route(packet))
+        self.entries = Some(entries);
+        for packet in std::mem::take(&mut self.early) {
+            self.route(&packet)?;
+        }
+        Ok(())
     }
 
+    /// Handles the end of the input. `cut` says that it ended inside a packet.
     fn end(&mut self, cut: bool) -> Result<(), Error> {
-        if self.listings.is_none() {
-            return Err(match self.early.len() * PACKET {
+        if self.entries.is_none() {
+            return Err(match self.early.len() * PACKET_BYTES {
                 0 if self.garbage == 0 && !cut => Error::Empty,
                 packet_bytes if packet_bytes > self.garbage => no_tables(),
                 _ => Error::NotTs,
@@ -230,7 +243,7 @@ impl<R: Read> Reader<R> {
                 .add("the stream is cut short; its last frame may be damaged or missing");
         }
         let mut sink = Sink {
-            frames: &mut self.split,
+            frames: &mut self.new_frames,
             warnings: &mut self.warnings,
         };
         for stream in self
@@ -240,7 +253,7 @@ impl<R: Read> Reader<R> {
         {
             stream.splitter.flush(&mut sink);
         }
-        if !self.any_frames && self.split.is_empty() {
+        if !self.any_frames && self.new_frames.is_empty() {
             return Err(Error::NoSupportedTrack(
                 "its tracks hold nothing that decodes".into(),
             ));

@@ -9,12 +9,13 @@ use super::packets::Packet;
 use crate::{Codec, Track};
 
 pub(super) const PAT_PID: u16 = 0;
+// Table ids.
 const PAT: u8 = 0;
 const PMT: u8 = 2;
-const MAX_SECTION: usize = 1024;
+const MAX_SECTION_BYTES: usize = 1024;
 static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_MPEG_2);
 
-/// The first that is listed for a codec is the one that is written.
+/// Values of `stream_type`. The first that is listed for a codec is the one that is written.
 const STREAM_TYPES: [(u8, Codec); 12] = [
     (0x1b, Codec::H264),
     (0x24, Codec::H265),
@@ -30,27 +31,34 @@ const STREAM_TYPES: [(u8, Codec); 12] = [
     (0x87, Codec::Eac3),
 ];
 const LATM: u8 = 0x11;
-/// A track whose descriptors say what it is.
+/// The stream type of a track whose descriptors say what it is.
 const PRIVATE: u8 = 0x06;
+// Descriptor tags.
+const DVB_AC3: u8 = 0x6a;
+const DVB_EAC3: u8 = 0x7a;
 const REGISTRATION: u8 = 0x05;
 const EXTENSION: u8 = 0x7f;
 
-/// A track in a program.
+/// One elementary stream in a program map.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Listing {
+pub(super) struct StreamEntry {
     pub pid: u16,
     stream_type: u8,
+    /// `None` if the stream's format is not supported.
     pub codec: Option<Codec>,
-    /// Of Opus, whose frames do not say.
+    /// The channel count of Opus, whose frames do not state it.
     pub channels: u8,
 }
 
-impl Listing {
-    /// `None` if MPEG-TS has no way to carry the track.
+impl StreamEntry {
+    /// The entry for `track`, or `None` if MPEG-TS has no way to carry it.
     pub fn of(pid: u16, track: &Track) -> Option<Self> {
         let (stream_type, channels) = match track.codec {
             Codec::Opus if track.channels <= 2 => (PRIVATE, track.channels),
-            codec => (STREAM_TYPES.iter().find(|known| known.1 == codec)?.0, 0),
+            codec => {
+                let &(stream_type, _) = STREAM_TYPES.iter().find(|&&(_, known)| known == codec)?;
+                (stream_type, 0)
+            }
         };
         Some(Self {
             pid,
@@ -63,9 +71,9 @@ impl Listing {
     fn read(pid: u16, stream_type: u8, mut descriptors: &[u8]) -> Self {
         let codec = STREAM_TYPES
             .iter()
-            .find(|known| known.0 == stream_type)
-            .map(|known| known.1);
-        let mut listing = Self {
+            .find(|&&(known, _)| known == stream_type)
+            .map(|&(_, codec)| codec);
+        let mut entry = Self {
             pid,
             stream_type,
             codec,
@@ -75,22 +83,22 @@ impl Listing {
             && let Some((body, rest)) = rest.split_at_checked((*length).into())
         {
             match (*tag, body) {
-                (0x6a, _) | (REGISTRATION, b"AC-3") => {
-                    listing.codec = listing.codec.or(Some(Codec::Ac3))
+                (DVB_AC3, _) | (REGISTRATION, b"AC-3") => {
+                    entry.codec = entry.codec.or(Some(Codec::Ac3))
                 }
-                (0x7a, _) | (REGISTRATION, b"EAC3") => {
-                    listing.codec = listing.codec.or(Some(Codec::Eac3))
+                (DVB_EAC3, _) | (REGISTRATION, b"EAC3") => {
+                    entry.codec = entry.codec.or(Some(Codec::Eac3))
                 }
-                (REGISTRATION, b"Opus") => listing.codec = Some(Codec::Opus),
-                (EXTENSION, &[0x80, channels]) => listing.channels = channels,
+                (REGISTRATION, b"Opus") => entry.codec = Some(Codec::Opus),
+                (EXTENSION, &[0x80, channels]) => entry.channels = channels,
                 _ => {}
             }
             descriptors = rest;
         }
-        listing
+        entry
             .codec
-            .take_if(|codec| *codec == Codec::Opus && !matches!(listing.channels, 1 | 2));
-        listing
+            .take_if(|codec| *codec == Codec::Opus && !matches!(entry.channels, 1 | 2));
+        entry
     }
 
     fn descriptors(self) -> Vec<u8> {
@@ -105,7 +113,7 @@ impl Listing {
         }
     }
 
-    pub fn on(self, pid: u16) -> Self {
+    pub fn with_pid(self, pid: u16) -> Self {
         Self { pid, ..self }
     }
 
@@ -113,6 +121,7 @@ impl Listing {
         self.stream_type == LATM
     }
 
+    /// What to call the stream's format in a warning.
     pub fn format_name(self) -> String {
         match self.stream_type {
             PRIVATE => "subtitles or private data".into(),
@@ -121,11 +130,19 @@ impl Listing {
     }
 }
 
-/// Follows one program: the first that is seen to have a supported track.
+/// Where a program's map is sent.
+struct ProgramMap {
+    pid: u16,
+    is_read: bool,
+}
+
+/// Reads the tables, and follows one program: the first that is seen to have a supported track. The
+/// reader owns it. A damaged table is ignored.
 #[derive(Default)]
 pub(super) struct Programs {
-    /// The PID of each program's map, and whether the map has been read.
-    maps: BTreeMap<u16, (u16, bool)>,
+    /// The map of each program, by program number.
+    maps: BTreeMap<u16, ProgramMap>,
+    /// The number of the program that is followed.
     chosen: Option<u16>,
     /// The start of an unfinished section, by PID.
     sections: BTreeMap<u16, Vec<u8>>,
@@ -133,18 +150,20 @@ pub(super) struct Programs {
 
 impl Programs {
     pub fn carries_tables(&self, pid: u16) -> bool {
-        pid == PAT_PID || self.maps.values().any(|map| map.0 == pid)
+        pid == PAT_PID || self.maps.values().any(|map| map.pid == pid)
     }
 
+    /// The number of programs in the stream.
     pub fn count(&self) -> usize {
         self.maps.len()
     }
 
     /// Returns the program's tracks if this packet completes its map. When no program turns out to
     /// have a supported track, it returns those of the last.
-    pub fn push(&mut self, packet: &Packet) -> Option<Vec<Listing>> {
+    pub fn push(&mut self, packet: &Packet) -> Option<Vec<StreamEntry>> {
         let pid = packet.pid();
-        let (mut ending, mut starting) = (packet.payload(), &[][..]);
+        let mut ending = packet.payload();
+        let mut starting = &[][..];
         if packet.starts_unit() {
             let (&pointer, rest) = ending.split_first()?;
             (ending, starting) = rest.split_at_checked(pointer.into())?;
@@ -159,14 +178,14 @@ impl Programs {
         self.read_sections(pid, starting).or(ended)
     }
 
-    fn read_sections(&mut self, pid: u16, mut data: &[u8]) -> Option<Vec<Listing>> {
+    fn read_sections(&mut self, pid: u16, mut data: &[u8]) -> Option<Vec<StreamEntry>> {
         let mut found = None;
         while data.first().is_some_and(|&table| table != 0xff) {
             let length = data
                 .get(1..3)
-                .map_or(MAX_SECTION, |bytes| 3 + length_field(bytes));
+                .map_or(MAX_SECTION_BYTES, |bytes| 3 + length_field(bytes));
             let Some(section) = data.split_off(..length) else {
-                if length <= MAX_SECTION {
+                if length <= MAX_SECTION_BYTES {
                     self.sections.insert(pid, data.to_vec());
                 }
                 break;
@@ -176,10 +195,10 @@ impl Programs {
         found
     }
 
-    fn read_section(&mut self, pid: u16, section: &[u8]) -> Option<Vec<Listing>> {
+    fn read_section(&mut self, pid: u16, section: &[u8]) -> Option<Vec<StreamEntry>> {
         let body = section.get(8..section.len().checked_sub(4)?)?;
-        let in_force = section[5] & 1 == 1;
-        if !in_force || CRC.checksum(section) != 0 {
+        let is_current = section[5] & 1 == 1;
+        if !is_current || CRC.checksum(section) != 0 {
             return None;
         }
         match (section[0], pid) {
@@ -194,34 +213,36 @@ impl Programs {
 
     fn read_pat(&mut self, body: &[u8]) {
         let old = std::mem::take(&mut self.maps);
-        for entry in body.chunks_exact(4) {
+        for row in body.chunks_exact(4) {
             // Number 0 points at information about the network, not at a program.
-            let number = u16::from_be_bytes([entry[0], entry[1]]);
+            let number = u16::from_be_bytes([row[0], row[1]]);
             if number != 0 {
-                let read = old.get(&number).is_some_and(|map| map.1);
-                self.maps.insert(number, (pid_field(&entry[2..]), read));
+                let is_read = old.get(&number).is_some_and(|map| map.is_read);
+                let pid = pid_field(&row[2..]);
+                self.maps.insert(number, ProgramMap { pid, is_read });
             }
         }
         self.chosen = self.chosen.filter(|number| self.maps.contains_key(number));
     }
 
-    fn read_pmt(&mut self, number: u16, body: &[u8]) -> Option<Vec<Listing>> {
-        self.maps.get_mut(&number)?.1 = true;
+    fn read_pmt(&mut self, number: u16, body: &[u8]) -> Option<Vec<StreamEntry>> {
+        self.maps.get_mut(&number)?.is_read = true;
         let mut rest = body.get(4 + length_field(body.get(2..4)?)..)?;
-        let mut listings = Vec::new();
-        while let Some(entry) = rest.get(..5) {
+        let mut entries = Vec::new();
+        while let Some(row) = rest.get(..5) {
             let (descriptors, after) =
-                rest[5..].split_at(length_field(&entry[3..]).min(rest.len() - 5));
-            listings.push(Listing::read(pid_field(&entry[1..]), entry[0], descriptors));
+                rest[5..].split_at(length_field(&row[3..]).min(rest.len() - 5));
+            entries.push(StreamEntry::read(pid_field(&row[1..]), row[0], descriptors));
             rest = after;
         }
-        if listings.iter().any(|listing| listing.codec.is_some()) {
+        if entries.iter().any(|entry| entry.codec.is_some()) {
             self.chosen.get_or_insert(number);
         }
-        let ours = self
-            .chosen
-            .map_or(self.maps.values().all(|map| map.1), |ours| ours == number);
-        ours.then_some(listings)
+        let is_ours = match self.chosen {
+            Some(chosen) => chosen == number,
+            None => self.maps.values().all(|map| map.is_read),
+        };
+        is_ours.then_some(entries)
     }
 }
 
@@ -233,23 +254,27 @@ fn pid_field(bytes: &[u8]) -> u16 {
     u16::from_be_bytes([bytes[0], bytes[1]]) & 0x1fff
 }
 
-/// The payload of a packet that lists one program.
+/// The payload of a PAT packet that lists one program.
 pub(super) fn pat(pmt_pid: u16) -> Vec<u8> {
     let mut body = vec![0, 1];
     body.put_u16(0xe000 | pmt_pid);
     section(PAT, 0, &body)
 }
 
-/// The payload of a packet that maps that program.
-pub(super) fn pmt(version: u8, pcr_pid: u16, listings: impl Iterator<Item = Listing>) -> Vec<u8> {
+/// The payload of the PMT packet for the one program that [`pat`] lists.
+pub(super) fn pmt(
+    version: u8,
+    pcr_pid: u16,
+    entries: impl Iterator<Item = StreamEntry>,
+) -> Vec<u8> {
     const NO_DESCRIPTORS: u16 = 0xf000;
     let mut body = Vec::new();
     body.put_u16(0xe000 | pcr_pid);
     body.put_u16(NO_DESCRIPTORS);
-    for listing in listings {
-        body.put_u8(listing.stream_type);
-        body.put_u16(0xe000 | listing.pid);
-        let descriptors = listing.descriptors();
+    for entry in entries {
+        body.put_u8(entry.stream_type);
+        body.put_u16(0xe000 | entry.pid);
+        let descriptors = entry.descriptors();
         body.put_u16(NO_DESCRIPTORS | descriptors.len() as u16);
         body.put_slice(&descriptors);
     }

@@ -1,5 +1,8 @@
-//! Makes frames of one track's blocks. Those state neither decode times nor the times of laced
-//! frames, and round the rest, usually to a millisecond.
+//! Turns the blocks of one track into frames. Blocks state neither decode times nor the times of
+//! laced frames, and round their own times, usually to a millisecond.
+//!
+//! The reader owns one [`TrackState`] for each track. Video that cannot be decoded yet is skipped
+//! with a warning; a frame that is too large is an error.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,46 +12,59 @@ use bytes::Bytes;
 use super::block::Block;
 use super::codecs;
 use super::ebml::id;
-use super::elements::Parent;
-use crate::container::{Warnings, weight};
+use super::elements::Master;
+use crate::container::{Warnings, memory_bytes};
 use crate::dts::{DecodeClock, Times};
-use crate::ticks::{NANOS, rescale};
+use crate::ticks::{NANOS_PER_SECOND, rescale};
 use crate::video::{self, InBand};
 use crate::{Error, Frame, MAX_FRAME_BYTES, Track, audio};
 
-/// No codec lets a picture be overtaken from further on than this.
+/// How many video frames are held back to learn the reorder depth. No codec reorders further.
 const LOOK_AHEAD: usize = 18;
+/// The `ContentCompAlgo` that leaves out a common prefix of each frame.
 const HEADER_STRIPPING: u64 = 3;
 
-pub(super) struct Lane {
+/// The reading state of one track.
+pub(super) struct TrackState {
     /// The track's number in the file.
     pub number: u64,
     track: Arc<Track>,
+    /// Follows the parameter sets of a track that has start codes.
     in_band: Option<InBand>,
     /// What every frame begins with, and the file leaves out.
     stripped: Vec<u8>,
-    /// In nanoseconds: how long a frame lasts, and how much later than it plays it is stamped.
-    usual_duration: Option<u64>,
-    delay: u64,
-    /// Pictures that wait to show how far they are reordered.
+    /// Duration of a frame in nanoseconds, if the track states one.
+    default_duration: Option<u64>,
+    /// How much later than it plays each block is stamped, in nanoseconds.
+    codec_delay: u64,
+    /// Video frames that wait to show how far they are reordered, and have no decode time yet.
     untimed: VecDeque<Frame>,
     clock: DecodeClock,
+    /// The deepest reordering seen so far, in frames.
     depth: usize,
-    /// Of sound: when the last block began, its frames, and where they end.
-    last: Option<(i64, i64, i64)>,
+    last_audio: Option<AudioBlock>,
     pub ready: Queue,
 }
 
+/// The timing of an audio block, in its track's ticks.
+#[derive(Clone, Copy)]
+struct AudioBlock {
+    start: i64,
+    frames: i64,
+    end: i64,
+}
+
+/// Frames that are ready to be handed out, in decoding order.
 #[derive(Default)]
 pub(super) struct Queue {
     frames: VecDeque<Frame>,
-    /// The memory that they take.
+    /// The memory that the frames take, in bytes.
     pub bytes: usize,
 }
 
 impl Queue {
     pub fn push(&mut self, frame: Frame) {
-        self.bytes += weight(&frame);
+        self.bytes += memory_bytes(&frame);
         self.frames.push_back(frame);
     }
 
@@ -59,17 +75,17 @@ impl Queue {
     pub fn pop(&mut self) -> Option<Frame> {
         self.frames
             .pop_front()
-            .inspect(|frame| self.bytes -= weight(frame))
+            .inspect(|frame| self.bytes -= memory_bytes(frame))
     }
 }
 
-impl Lane {
-    /// The error names a format that is not supported.
-    pub fn new(id: u8, entry: Parent) -> Result<Self, String> {
+impl TrackState {
+    /// Reads a `TrackEntry`. The error names a format that is not supported.
+    pub fn new(id: u8, entry: Master) -> Result<Self, String> {
         let track = codecs::read(id, entry)?;
         let mut stripped = Vec::new();
         for encoding in entry.child(id::CONTENT_ENCODINGS).all(id::CONTENT_ENCODING) {
-            let compression = Parent(encoding).child(id::CONTENT_COMPRESSION);
+            let compression = Master(encoding).child(id::CONTENT_COMPRESSION);
             let prefix = compression.child(id::CONTENT_COMP_SETTINGS).0;
             if compression.uint(id::CONTENT_COMP_ALGO) != Some(HEADER_STRIPPING)
                 || prefix.len() > 256
@@ -79,22 +95,21 @@ impl Lane {
             stripped = prefix.to_vec();
         }
         let mut in_band = track.annex_b.then(|| InBand::new(track.clone()));
-        in_band
-            .iter_mut()
-            .for_each(|in_band| drop(in_band.observe(&track.config)));
-        let (clock, (untimed, depth, last, ready)) = (DecodeClock::of_file(), Default::default());
+        if let Some(in_band) = &mut in_band {
+            let _ = in_band.observe(&track.config);
+        }
         Ok(Self {
             number: entry.uint(id::TRACK_NUMBER).unwrap_or(0),
-            usual_duration: entry.uint(id::DEFAULT_DURATION),
-            delay: entry.uint(id::CODEC_DELAY).unwrap_or(0),
+            default_duration: entry.uint(id::DEFAULT_DURATION),
+            codec_delay: entry.uint(id::CODEC_DELAY).unwrap_or(0),
             track: track.into(),
             in_band,
             stripped,
-            untimed,
-            clock,
-            depth,
-            last,
-            ready,
+            untimed: VecDeque::new(),
+            clock: DecodeClock::for_file(),
+            depth: 0,
+            last_audio: None,
+            ready: Queue::default(),
         })
     }
 
@@ -107,23 +122,25 @@ impl Lane {
         warnings: &mut Warnings,
     ) -> Result<(), Error> {
         let timescale = self.track.timescale;
-        let ticks = |nanos: i128| rescale(nanos, NANOS, timescale);
-        let (mut time, count) = (
-            ticks(nanos - i128::from(self.delay)),
-            block.frames.len() as i64,
-        );
+        let ticks = |nanos: i128| rescale(nanos, NANOS_PER_SECOND, timescale);
+        let mut time = ticks(nanos - i128::from(self.codec_delay));
+        let count = block.frames.len() as i64;
         let stated = block
             .duration
             .map(|whole| whole.saturating_mul(scale) / count as u64)
-            .or(self.usual_duration);
+            .or(self.default_duration);
         let stated = stated.map(|nanos| ticks(nanos.into()));
-        let (began, mut guess) = (time, 0);
-        if let Some((last, frames, end)) = self.last {
-            guess = if count > 1 { (time - last) / frames } else { 0 };
-            time = if (time - end).abs() <= ticks(2 * i128::from(scale)) {
-                end
+        let start = time;
+        let mut guess = 0;
+        if let Some(last) = self.last_audio {
+            if count > 1 {
+                guess = (time - last.start) / last.frames;
+            }
+            // A block that starts within rounding of the last one's end follows it directly.
+            time = if (time - last.end).abs() <= ticks(2 * i128::from(scale)) {
+                last.end
             } else {
-                time.max(last + 1)
+                time.max(last.start + 1)
             };
         }
         for part in &block.frames {
@@ -140,26 +157,31 @@ impl Lane {
                 ..Frame::new(self.track.clone(), time, true, data)
             };
             time += i64::from(duration.max(1));
-            match frame.is_video() {
-                _ if frame.data.is_empty() => {}
-                true => self.add_picture(
+            if frame.data.is_empty() {
+                continue;
+            }
+            if frame.is_video() {
+                self.add_video(
                     Frame {
                         key: block.key,
                         hidden: block.hidden,
                         ..frame
                     },
                     warnings,
-                ),
-                false => {
-                    self.last = Some((began, count, time));
-                    self.ready.push(frame);
-                }
+                );
+            } else {
+                self.last_audio = Some(AudioBlock {
+                    start,
+                    frames: count,
+                    end: time,
+                });
+                self.ready.push(frame);
             }
         }
         Ok(())
     }
 
-    fn add_picture(&mut self, mut frame: Frame, warnings: &mut Warnings) {
+    fn add_video(&mut self, mut frame: Frame, warnings: &mut Warnings) {
         if let Some(in_band) = &mut self.in_band {
             let Ok(Some(track)) = in_band.observe(&frame.data) else {
                 return warnings.add("skipped pictures that come before the first key frame");
@@ -168,17 +190,17 @@ impl Lane {
         }
         // Some muxers mark every frame as a key frame, or none.
         frame.key = video::is_key(&frame.track, &frame.data).unwrap_or(frame.key);
-        self.depth = self.depth.max(
-            self.untimed
-                .iter()
-                .filter(|earlier| earlier.pts > frame.pts)
-                .count(),
-        );
+        let overtaken = self
+            .untimed
+            .iter()
+            .filter(|earlier| earlier.pts > frame.pts)
+            .count();
+        self.depth = self.depth.max(overtaken);
         self.untimed.push_back(frame);
         self.release(LOOK_AHEAD);
     }
 
-    /// Times all but the last `kept` pictures.
+    /// Gives decode times to all but the last `kept` video frames, and moves them to `ready`.
     pub fn release(&mut self, kept: usize) {
         self.clock.declare(Some(self.depth));
         for frame in self
