@@ -1,33 +1,36 @@
-//! The way back in when every admin's token is lost. Whoever can write the catalog may take it.
+//! Recovers access when every admin token is lost. Anyone who can write the catalog may do so.
 
 use stagger_model::TokenId;
 use stagger_model::types::access::{Holder, Right};
 use stagger_rpc::token::Token;
 use stagger_rpc::{now, random, random_id};
 
-use crate::audit::{Action, Book, Deed, hour_of};
+use crate::audit::{Action, AuditCategory, AuditEvent, hour_of};
 use crate::catalog::records::{AuditHour, Cluster, Record, Source, StoredToken, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::tombstones::Tombstone;
 use crate::state::stored_token;
 use crate::vault::{SigningKey, Vault};
 
+/// The result of [`recover_admin`].
 pub struct RecoveredAdmin {
+    /// The name of the new admin token.
     pub name: String,
+    /// The new admin token. The catalog stores only its digest.
     pub token: Token,
-    /// The names of the admins' and nodes' tokens that were revoked.
+    /// Names of the admin and node tokens that were revoked.
     pub revoked: Vec<String>,
-    /// The cameras whose URLs must be given again.
+    /// Names of the cameras whose URLs must be entered again.
     pub cameras: Vec<String>,
-    /// The fingerprint of the key that signed manifests until now, if that was given up.
+    /// Fingerprint of the previous manifest signing key, if that key had to be replaced.
     pub former_evidence_key: Option<String>,
 }
 
-/// Adds an admin's token to a catalog that no scheduler is using.
+/// Adds an admin token to a catalog that no scheduler is using.
 ///
-/// The cameras' passwords and the signing key open only with an admin's or a node's token. If `known` is one, nothing
-/// else changes. If not, and `force` allows it, both are given up, and with them the
-/// tokens that could open no others.
+/// Only an admin or node token can decrypt the camera passwords and the signing key. If `known` is
+/// such a token, nothing else changes. Otherwise `force` is required: the passwords and the key are
+/// abandoned, and all admin and node tokens are revoked, since they cannot open the new vault.
 pub async fn recover_admin(
     catalog: &dyn Catalog,
     known: Option<&Token>,
@@ -110,19 +113,19 @@ pub async fn recover_admin(
         "token \"{name}\": admin, in place of {} revoked",
         revoked.len()
     );
-    let deed = Deed::new(now(), "(token recover)".into(), Action::Granted, detail);
-    let hour = hour_of(deed.time);
-    let counted = load::<AuditHour>(catalog, &AuditHour::id_of(Book::Changes, hour))
+    let event = AuditEvent::new(now(), "(token recover)".into(), Action::Granted, detail);
+    let hour = hour_of(event.time);
+    let counted = load::<AuditHour>(catalog, &AuditHour::id_of(AuditCategory::Changes, hour))
         .await?
         .pop();
     let mut counted = counted.unwrap_or(AuditHour {
-        book: Book::Changes,
+        category: AuditCategory::Changes,
         hour,
         entries: 0,
         written: None,
     });
     counted.entries += 1;
-    edits.extend([deed.put(), counted.put()]);
+    edits.extend([event.put(), counted.put()]);
     catalog.commit(edits).await?;
     Ok(RecoveredAdmin {
         name,

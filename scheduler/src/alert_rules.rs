@@ -1,12 +1,16 @@
-//! When a condition becomes an alert, and when that ends. deploy/monitoring/alerts.yml has the same.
+//! Decides when a condition becomes an alert, and when the alert is resolved.
+//!
+//! The rules match deploy/monitoring/alerts.yml. Each alerting task owns one [`AlertTracker`], in
+//! memory only, so every delay starts again after a restart or a change of leader.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use stagger_model::sched::timing::Moment;
 
+/// The kinds of alert. The variant names are part of the alert names that users see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub enum AlertKind {
     CameraSilent,
     RedundancyLost,
     DeadlinesMissed,
@@ -15,7 +19,7 @@ pub enum Kind {
     NoLeader,
 }
 
-impl Kind {
+impl AlertKind {
     #[cfg(test)]
     pub const ALL: [Self; 6] = [
         Self::CameraSilent,
@@ -26,11 +30,12 @@ impl Kind {
         Self::NoLeader,
     ];
 
+    /// The alert's name in webhooks and in Prometheus, such as `StaggerNodeDown`.
     pub fn name(self) -> String {
         format!("Stagger{self:?}")
     }
 
-    /// How long its condition must last.
+    /// How long a condition of this kind must last before the alert fires.
     pub fn delay(self) -> Duration {
         Duration::from_secs(match self {
             Self::DeadlinesMissed => 0,
@@ -49,30 +54,41 @@ impl Kind {
     }
 }
 
+/// A fault that is present now, and becomes an alert if it lasts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Condition {
-    pub kind: Kind,
-    /// The stream, disk or node.
+    pub kind: AlertKind,
+    /// The stream, disk or node that the fault concerns.
     pub subject: String,
-    /// With the next step.
+    /// A description of the fault, with advice on what to do next.
     pub summary: String,
 }
 
+/// A change in an alert's state, to be sent to the webhooks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     Firing(Condition),
     Resolved(Condition),
 }
 
+/// Tracks how long each condition has lasted, and which alerts have fired.
 #[derive(Debug, Default)]
-pub struct Watch {
-    /// In place of each kind's own.
+pub struct AlertTracker {
+    /// A delay that overrides [`AlertKind::delay`] for every kind.
     delay: Option<Duration>,
-    /// Since when, and whether it has fired.
-    known: BTreeMap<(Kind, String), (Condition, Moment, bool)>,
+    /// The conditions of the last update, by kind and subject.
+    known: BTreeMap<(AlertKind, String), TrackedCondition>,
 }
 
-impl Watch {
+#[derive(Debug)]
+struct TrackedCondition {
+    condition: Condition,
+    /// When the condition was first seen.
+    since: Moment,
+    has_fired: bool,
+}
+
+impl AlertTracker {
     pub fn new(delay: Option<Duration>) -> Self {
         Self {
             delay,
@@ -80,9 +96,10 @@ impl Watch {
         }
     }
 
-    /// `present` is all that holds now.
-    pub fn see(&mut self, present: Vec<Condition>, now: Moment) -> Vec<Change> {
-        let (mut before, mut changes) = (std::mem::take(&mut self.known), Vec::new());
+    /// Takes all conditions that are `present` now, and returns the alerts that fire or resolve.
+    pub fn update(&mut self, present: Vec<Condition>, now: Moment) -> Vec<Change> {
+        let mut before = std::mem::take(&mut self.known);
+        let mut changes = Vec::new();
         let present: BTreeMap<_, _> = present
             .into_iter()
             .map(|each| ((each.kind, each.subject.clone()), each))
@@ -90,18 +107,24 @@ impl Watch {
         for (key, condition) in present {
             let (since, had_fired) = before
                 .remove(&key)
-                .map_or((now, false), |known| (known.1, known.2));
-            let fires =
-                had_fired || self.delay.unwrap_or(key.0.delay()) <= now.saturating_sub(since);
-            changes.extend((fires && !had_fired).then(|| Change::Firing(condition.clone())));
-            self.known.insert(key, (condition, since, fires));
+                .map_or((now, false), |known| (known.since, known.has_fired));
+            let delay = self.delay.unwrap_or(condition.kind.delay());
+            let has_fired = had_fired || delay <= now.saturating_sub(since);
+            if has_fired && !had_fired {
+                changes.push(Change::Firing(condition.clone()));
+            }
+            let tracked = TrackedCondition {
+                condition,
+                since,
+                has_fired,
+            };
+            self.known.insert(key, tracked);
         }
-        changes.extend(
-            before
-                .into_values()
-                .filter(|gone| gone.2)
-                .map(|gone| Change::Resolved(gone.0)),
-        );
+        for ended in before.into_values() {
+            if ended.has_fired {
+                changes.push(Change::Resolved(ended.condition));
+            }
+        }
         changes
     }
 }
@@ -113,13 +136,13 @@ mod tests {
     #[test]
     fn an_alert_fires_once_after_its_delay_and_a_blip_says_nothing() {
         let silent = Condition {
-            kind: Kind::CameraSilent,
+            kind: AlertKind::CameraSilent,
             subject: "door".into(),
             summary: String::new(),
         };
-        let mut watch = Watch::default();
+        let mut tracker = AlertTracker::default();
         let mut at = |seconds, holds: bool| {
-            watch.see(
+            tracker.update(
                 Vec::from_iter(holds.then(|| silent.clone())),
                 Duration::from_secs(seconds),
             )

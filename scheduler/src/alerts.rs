@@ -10,54 +10,58 @@ use stagger_proto::v1;
 use stagger_rpc::{moment, now};
 
 use crate::Options;
-use crate::alert_rules::{Change, Condition, Kind, Watch};
+use crate::alert_rules::{AlertKind, AlertTracker, Change, Condition};
 
-const PERIOD: Duration = Duration::from_secs(2);
+const MIN_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// `look` gives all that holds now, unless that is not known yet.
+/// Polls for alert conditions and sends each change to the webhooks. Returns at once if there are
+/// no webhooks.
+///
+/// `current_conditions` returns all present conditions, or `None` while they are not known yet.
 pub async fn watch<F: Future<Output = Option<Vec<Condition>>>>(
     options: Options,
-    look: impl Fn() -> F,
+    current_conditions: impl Fn() -> F,
 ) {
-    let mut watch = Watch::new(options.alert_after);
+    let mut tracker = AlertTracker::new(options.alert_after);
     while !options.webhooks.is_empty() {
         let began = moment();
-        for change in look()
-            .await
-            .map(|present| watch.see(present, moment()))
-            .unwrap_or_default()
-        {
-            let (
-                kind,
-                Condition {
-                    kind: alert,
-                    subject,
-                    summary,
-                },
-            ) = match change {
+        let changes = match current_conditions().await {
+            Some(present) => tracker.update(present, moment()),
+            None => Vec::new(),
+        };
+        for change in changes {
+            let (kind, condition) = match change {
                 Change::Firing(condition) => ("alert.firing", condition),
                 Change::Resolved(condition) => ("alert.resolved", condition),
             };
-            let data = json!({"alert": alert.name(), "severity": alert.severity(), "subject": subject, "summary": summary, "scheduler": options.url});
+            let data = json!({
+                "alert": condition.kind.name(),
+                "severity": condition.kind.severity(),
+                "subject": condition.subject,
+                "summary": condition.summary,
+                "scheduler": options.url,
+            });
             let message = json!({"type": kind, "timestamp": stated(now()), "data": data});
-            options
-                .webhooks
-                .iter()
-                .for_each(|webhook| webhook.send(&message));
+            for webhook in &options.webhooks {
+                webhook.send(&message);
+            }
         }
-        // Looking at a large cluster takes a small part of the time too.
-        tokio::time::sleep(PERIOD.max((moment() - began) * 20)).await;
+        // In a large cluster, wait longer, so that checking takes at most 5% of the time.
+        tokio::time::sleep(MIN_CHECK_INTERVAL.max((moment() - began) * 20)).await;
     }
 }
 
+/// Extracts the alert conditions from a cluster's status.
 pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
     let mut found = Vec::new();
     let mut add = |holds: bool, kind, subject: &str, summary: &dyn Fn() -> String| {
-        found.extend(holds.then(|| Condition {
-            kind,
-            subject: subject.into(),
-            summary: summary(),
-        }));
+        if holds {
+            found.push(Condition {
+                kind,
+                subject: subject.into(),
+                summary: summary(),
+            });
+        }
     };
     for stream in status
         .streams
@@ -79,7 +83,7 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
         };
         add(
             stream.is_live() && state != "recording",
-            Kind::CameraSilent,
+            AlertKind::CameraSilent,
             name,
             &|| format!("{name} is not recording: {step}"),
         );
@@ -87,26 +91,27 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
             .map(|text| text.parse::<Redundancy>().ok().map(|each| each.parity()));
         add(
             has.is_some() && has < wanted,
-            Kind::RedundancyLost,
+            AlertKind::RedundancyLost,
             name,
             &|| format!("{name} is recorded as {recorded_as}, and not {redundancy}: {step}"),
         );
         let short = shortfall(stream);
-        add(short.is_some(), Kind::RetentionShort, name, &|| {
+        add(short.is_some(), AlertKind::RetentionShort, name, &|| {
             short.clone().unwrap_or_default()
         });
     }
     for disk in status.disks.iter().flat_map(|status| &status.disk) {
-        let (id, path) = (stagger_model::DiskId(disk.id).to_string(), &disk.path);
+        let id = stagger_model::DiskId(disk.id).to_string();
+        let path = &disk.path;
         add(
             disk.state() != v1::DiskState::Ok,
-            Kind::RedundancyLost,
+            AlertKind::RedundancyLost,
             &id,
             &|| format!("disk {path}: {}", disk.problem),
         );
         add(
             disk.overloaded && disk.missed_deadlines > 0,
-            Kind::DeadlinesMissed,
+            AlertKind::DeadlinesMissed,
             &id,
             &|| format!("disk {path} has missed deadlines; check the drive and what else uses it"),
         );
@@ -116,14 +121,15 @@ pub fn conditions(status: &v1::ClusterStatus) -> Vec<Condition> {
         .iter()
         .filter_map(|status| Some((status.up, status.node.as_ref()?)))
     {
-        add(!is_up, Kind::NodeDown, &node.url, &|| {
+        add(!is_up, AlertKind::NodeDown, &node.url, &|| {
             format!("node {} does not answer; start it", node.url)
         });
     }
     found
 }
 
-/// Says so if the disks will not keep a stream for as long as was asked.
+/// Returns a warning if the forecast retention of `stream` is more than 5% below its `--keep`, or
+/// below its `--keep-min` if it has no `--keep`.
 pub(crate) fn shortfall(stream: &v1::StreamStatus) -> Option<String> {
     let asked = if stream.keep_seconds > 0 {
         stream.keep_seconds
@@ -147,8 +153,8 @@ mod tests {
     #[test]
     fn webhooks_and_prometheus_have_the_same_alerts_after_the_same_times() {
         let rules = include_str!("../../deploy/monitoring/alerts.yml");
-        assert_eq!(rules.matches("- alert: ").count(), Kind::ALL.len());
-        for kind in Kind::ALL {
+        assert_eq!(rules.matches("- alert: ").count(), AlertKind::ALL.len());
+        for kind in AlertKind::ALL {
             let rule = rules
                 .split("- alert: ")
                 .find(|rule| rule.starts_with(&kind.name()))
@@ -197,7 +203,7 @@ mod tests {
                     ..disk.clone()
                 }
             ),
-            [Kind::DeadlinesMissed]
+            [AlertKind::DeadlinesMissed]
         );
         for (stream, kind) in [
             (
@@ -205,21 +211,21 @@ mod tests {
                     state: "offline".into(),
                     ..well.clone()
                 },
-                Kind::CameraSilent,
+                AlertKind::CameraSilent,
             ),
             (
                 v1::StreamStatus {
                     recorded_as: "none".into(),
                     ..well.clone()
                 },
-                Kind::RedundancyLost,
+                AlertKind::RedundancyLost,
             ),
             (
                 v1::StreamStatus {
                     forecast_seconds: Some(90),
                     ..well
                 },
-                Kind::RetentionShort,
+                AlertKind::RetentionShort,
             ),
         ] {
             assert_eq!(kinds(stream, disk.clone()), [kind]);

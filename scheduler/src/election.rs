@@ -1,4 +1,8 @@
-//! A scheduler's life on etcd: it stands by, leads when it can, and stands by again when it must.
+//! Leader election for schedulers that share an etcd.
+//!
+//! One task owns the [`Candidate`]. It stands by while another scheduler leads, and leads when it
+//! wins the election. If its lease is lost or a write fails, it drops all of the leader's state and
+//! starts again with a new session.
 
 use std::time::Duration;
 
@@ -8,73 +12,80 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::alert_rules::{Condition, Kind};
-use crate::catalog::etcd::{Etcd, Seat};
+use crate::alert_rules::{AlertKind, Condition};
+use crate::catalog::etcd::{ElectionSession, Etcd};
 use crate::catalog::records::{Cluster, MOVING, StoredToken, load};
-use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MOST_EDITS};
+use crate::catalog::{Catalog, CatalogError, Edit, Embedded, MAX_EDITS};
 use crate::copies::{CopyRecord, Recovery};
-use crate::front::Role;
-use crate::leading::Leading;
+use crate::leader::Leader;
+use crate::leader_proxy::Role;
 use crate::{Admin, Options, alerts};
 
-/// A standby learns of a new leader and of changed tokens within this time.
-const POLL: Duration = Duration::from_millis(200);
+/// How often a standby checks for a new leader and for changed tokens.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// A scheduler that takes part in the election.
 pub struct Candidate {
     pub etcd: Etcd,
     pub options: Options,
     pub admin: Admin,
+    /// Publishes this scheduler's role to its [`LeaderProxy`](crate::leader_proxy::LeaderProxy).
     pub role: watch::Sender<Role>,
 }
 
 impl Candidate {
+    /// Takes part in elections until `stop`, and raises an alert while no scheduler leads.
     pub async fn run(self, mut recovery: Recovery, stop: CancellationToken) {
-        let look = || {
+        let current_conditions = || {
             let why = if let Role::Leaderless { why, .. } = &*self.role.borrow() {
                 Some(why.clone())
             } else {
                 None
             };
             let condition = why.map(|summary| Condition {
-                kind: Kind::NoLeader,
+                kind: AlertKind::NoLeader,
                 subject: self.options.url.clone(),
                 summary,
             });
             std::future::ready(Some(Vec::from_iter(condition)))
         };
         tokio::join!(
-            self.take_seats(&mut recovery, &stop),
-            stop.run_until_cancelled(alerts::watch(self.options.clone(), look))
+            self.run_sessions(&mut recovery, &stop),
+            stop.run_until_cancelled(alerts::watch(self.options.clone(), current_conditions))
         );
     }
 
-    async fn take_seats(&self, recovery: &mut Recovery, stop: &CancellationToken) {
+    /// Opens one election session after another, until `stop`.
+    async fn run_sessions(&self, recovery: &mut Recovery, stop: &CancellationToken) {
         const WHAT: &str = "this scheduler cannot lead";
-        let mut outage = Outage::default();
-        while let Some(seat) = stop
-            .run_until_cancelled(self.etcd.seat(&self.options.url))
+        let mut failure_log = Outage::default();
+        while let Some(session) = stop
+            .run_until_cancelled(self.etcd.open_session(&self.options.url))
             .await
         {
-            let why = match seat {
+            let why = match session {
                 Err(why) => why,
-                Ok(seat) => {
+                Ok(session) => {
+                    let stopping = CatalogError("it is stopping".into());
+                    let campaign = self.campaign(&session, recovery, stop);
                     let why = tokio::select! {
-                        why = seat.keep_alive() => why,
-                        ended = self.stand(&seat, recovery, stop) => ended.err().unwrap_or(CatalogError("it is stopping".into())),
+                        why = session.keep_alive() => why,
+                        ended = campaign => ended.err().unwrap_or(stopping),
                     };
                     self.set_leaderless(&why);
-                    seat.leave().await;
+                    session.leave().await;
                     why
                 }
             };
             if !stop.is_cancelled() {
                 self.set_leaderless(&why);
-                outage.failed(WHAT, &why.0);
+                failure_log.failed(WHAT, &why.0);
             }
-            stop.run_until_cancelled(sleep(POLL)).await;
+            stop.run_until_cancelled(sleep(POLL_INTERVAL)).await;
         }
     }
 
+    /// Publishes that no leader is known, keeping the time at which that began.
     fn set_leaderless(&self, why: &CatalogError) {
         let why = format!("no scheduler leads: {why}");
         self.options.keyring.explain(why.clone());
@@ -88,10 +99,10 @@ impl Candidate {
         });
     }
 
-    /// Returns when it is told to stop.
-    async fn stand(
+    /// Stands by until this scheduler wins the election, and then leads. Returns `Ok` on `stop`.
+    async fn campaign(
         &self,
-        seat: &Seat,
+        session: &ElectionSession,
         recovery: &mut Recovery,
         stop: &CancellationToken,
     ) -> Result<(), CatalogError> {
@@ -101,11 +112,12 @@ impl Candidate {
             if stop.is_cancelled() {
                 return Ok(());
             }
-            let leader = match seat.campaign().await? {
+            let leader = match session.try_lead().await? {
                 Ok(catalog) => break catalog,
                 Err(leader) => leader,
             };
-            let (keyring, reader) = (&self.options.keyring, self.etcd.reader());
+            let keyring = &self.options.keyring;
+            let reader = self.etcd.reader();
             if let Some(cluster) = load::<Cluster>(&reader, "").await?.pop()
                 && !keyring
                     .trust()
@@ -130,41 +142,40 @@ impl Candidate {
                 tracing::info!("standing by for the scheduler at {leader}");
                 self.role.send_replace(Role::Following(leader));
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         };
         match stop.run_until_cancelled(recovery.prepare(&catalog)).await {
             Some(prepared) => prepared?,
             None => return Ok(()),
         }
-        let (standbys, listed) = watch::channel(seat.tend().await?);
+        let (standbys, listed) = watch::channel(session.compact_and_list_peers().await?);
         let files = Some(recovery.files().clone());
         let options = self.options.clone();
-        let leading =
-            Leading::begin(Box::new(catalog), options, listed, &self.admin, files).await?;
+        let leading = Leader::begin(Box::new(catalog), options, listed, &self.admin, files).await?;
         recovery.note_running();
         self.role
-            .send_replace(Role::Leading(leading.service(), seat.term().clone()));
+            .send_replace(Role::Leading(leading.service(), session.term().clone()));
         tracing::info!("leading the cluster");
         while stop.run_until_cancelled(sleep(HEARTBEAT)).await.is_some() {
-            // If etcd stays away, the term runs out.
-            seat.tend()
-                .await
-                .into_iter()
-                .for_each(|urls| drop(standbys.send(urls)));
+            // A failure needs no handling here: if etcd stays unreachable, the term expires.
+            if let Ok(urls) = session.compact_and_list_peers().await {
+                let _ = standbys.send(urls);
+            }
         }
         leading.resign().await;
         Ok(())
     }
 }
 
-/// Does `work` on the catalog in `etcd`, which no scheduler may be using.
+/// Runs `work` on the catalog in `etcd`, holding the leader key meanwhile. Fails if a scheduler is
+/// leading.
 pub async fn while_stopped<T>(
     etcd: &Etcd,
     work: impl AsyncFnOnce(&dyn Catalog) -> Result<T, CatalogError>,
 ) -> Result<T, CatalogError> {
-    let seat = etcd.seat("http://command.invalid:1").await?;
+    let session = etcd.open_session("http://command.invalid:1").await?;
     let working = async {
-        let catalog = seat.campaign().await?.map_err(|leader| {
+        let catalog = session.try_lead().await?.map_err(|leader| {
             CatalogError(format!(
                 "the scheduler at {leader} is using that etcd; stop every scheduler, or give an \
                  etcd that no cluster uses"
@@ -174,13 +185,13 @@ pub async fn while_stopped<T>(
     };
     let outcome = tokio::select! {
         outcome = working => outcome,
-        why = seat.keep_alive() => Err(why),
+        why = session.keep_alive() => Err(why),
     };
-    seat.leave().await;
+    session.leave().await;
     outcome
 }
 
-/// Copies an embedded catalog into an etcd that has none, and returns how many entries it has.
+/// Copies an embedded catalog into an etcd that has no catalog. Returns the number of entries.
 pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogError> {
     let entries = from.list("").await?;
     let ours = load::<Cluster>(from, "").await?.pop();
@@ -208,19 +219,16 @@ pub async fn move_catalog(from: &Embedded, to: &Etcd) -> Result<usize, CatalogEr
         catalog
             .commit(vec![Edit::DeletePrefix(String::new())])
             .await?;
-        // No scheduler takes a catalog that has this mark.
+        // No scheduler loads a catalog while this key is present.
         catalog
             .commit(vec![Edit::Put(MOVING.into(), Vec::new())])
             .await?;
-        for some in entries.chunks(MOST_EDITS - 1) {
-            catalog
-                .commit(
-                    some.iter()
-                        .cloned()
-                        .map(|(key, value)| Edit::Put(key, value))
-                        .collect(),
-                )
-                .await?;
+        for chunk in entries.chunks(MAX_EDITS - 1) {
+            let puts = chunk
+                .iter()
+                .cloned()
+                .map(|(key, value)| Edit::Put(key, value));
+            catalog.commit(puts.collect()).await?;
         }
         catalog
             .commit(vec![Edit::DeletePrefix(MOVING.into())])

@@ -11,13 +11,13 @@ mod catch_up;
 mod copies;
 #[cfg(feature = "etcd")]
 mod election;
-mod front;
-mod leading;
+mod grpc;
+mod inventory_scan;
+mod leader;
+mod leader_proxy;
 pub mod metrics;
-mod service;
 mod standalone;
 mod state;
-mod survey;
 mod term;
 mod vault;
 
@@ -39,53 +39,61 @@ use crate::copies::Recovery;
 pub use crate::copies::{CopyFiles, OwnDisks, RecoveryOptions};
 #[cfg(feature = "etcd")]
 pub use crate::election::{move_catalog, while_stopped};
-use crate::front::{Front, Role};
-use crate::leading::Leading;
+use crate::leader::Leader;
+use crate::leader_proxy::{LeaderProxy, Role};
 use crate::standalone::Standalone;
 use crate::term::Term;
 
+/// A scheduler's configuration.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Where others reach this scheduler.
+    /// The URL at which other nodes reach this scheduler.
     pub url: String,
+    /// The admission policy.
     pub policy: Policy,
-    /// How long a disk may be away before its footage is rebuilt on the others.
+    /// How long a disk may be away before its footage is rebuilt on other disks.
     pub rebuild_after: Duration,
+    /// How long audit entries are kept.
     pub audit_keep: Duration,
-    /// Where audit entries wait for the catalog. Without it, they wait in memory.
+    /// The file that holds audit entries until the catalog has them. If `None`, they wait only in
+    /// memory.
     pub audit_spool: Option<PathBuf>,
-    /// What a new camera or feed has where it is given nothing else.
+    /// Default settings for new cameras and feeds.
     pub new_streams: stagger_proto::v1::StreamSettings,
+    /// The receivers of alerts.
     pub webhooks: Vec<Webhook>,
-    /// In place of each alert's own delay.
+    /// Overrides the time for which a condition must last before any alert fires.
     pub alert_after: Option<Duration>,
-    /// It is given the cluster's tokens as soon as they are known, and whenever they change.
+    /// The node's keyring. The scheduler gives it the cluster's tokens on loading and on each
+    /// change.
     pub keyring: Keyring,
-    /// For calls to other nodes, which go with the token of whoever asked.
+    /// Connections to other nodes. Calls on them carry the token of the original caller.
     pub links: Links,
 }
 
-/// Gives the admin token, if an empty catalog founds a new cluster.
+/// Supplies the first admin token. Called only when a new cluster is created in an empty catalog.
 pub type Admin = Box<dyn Fn() -> std::io::Result<Token> + Send + Sync>;
 
+/// A running scheduler. Dropping it aborts its tasks; [`Self::stop`] ends them cleanly.
 pub struct Scheduler {
-    links: Links,
+    channels: Links,
     role: watch::Receiver<Role>,
     stop: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
 
 impl Scheduler {
-    /// One that has `catalog` to itself and keeps no copies of it, for a cluster that does not last.
+    /// Starts a scheduler for a temporary cluster. It is the only user of `catalog`, and keeps no
+    /// copies of it on the disks.
     pub async fn embedded(
         catalog: impl Catalog + 'static,
         options: Options,
         admin: Admin,
     ) -> Result<Self, CatalogError> {
-        let links = options.links.clone();
-        let standbys = watch::channel(Vec::new()).1;
-        let leading = Leading::begin(Box::new(catalog), options, standbys, &admin, None).await?;
-        let role = watch::channel(Role::Leading(leading.service(), Term::for_life())).1;
+        let channels = options.links.clone();
+        let (_, standbys) = watch::channel(Vec::new());
+        let leading = Leader::begin(Box::new(catalog), options, standbys, &admin, None).await?;
+        let (_, role) = watch::channel(Role::Leading(leading.service(), Term::unlimited()));
         let stop = CancellationToken::new();
         let stopped = stop.clone().cancelled_owned();
         let task = tokio::spawn(async move {
@@ -93,23 +101,23 @@ impl Scheduler {
             leading.resign().await;
         });
         Ok(Self {
-            links,
+            channels,
             role,
             stop,
             task: AbortOnDropHandle::new(task),
         })
     }
 
-    /// The only one of its site, with the catalog in the file at `path`.
+    /// Starts the only scheduler of a site, with its catalog in the file at `path`.
     pub async fn on_file(
         path: PathBuf,
         options: Options,
         admin: Admin,
         recovery: RecoveryOptions,
     ) -> Result<Self, CatalogError> {
-        let links = options.links.clone();
+        let channels = options.links.clone();
         let (sender, role) = starting(&options);
-        let recovery = Recovery::new(recovery, links.clone(), false);
+        let recovery = Recovery::new(recovery, channels.clone(), false);
         let mut standalone = Standalone {
             path,
             options,
@@ -121,14 +129,15 @@ impl Scheduler {
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(standalone.run(opened, stop.clone())));
         Ok(Self {
-            links,
+            channels,
             role,
             stop,
             task,
         })
     }
 
-    /// One of several, of which one leads. It waits for etcd for as long as that takes.
+    /// Starts one of several schedulers that elect a leader through `etcd`. It waits in the
+    /// background for as long as etcd is unreachable.
     #[cfg(feature = "etcd")]
     pub fn on_etcd(
         etcd: catalog::Etcd,
@@ -136,9 +145,9 @@ impl Scheduler {
         admin: Admin,
         recovery: RecoveryOptions,
     ) -> Self {
-        let links = options.links.clone();
+        let channels = options.links.clone();
         let (sender, role) = starting(&options);
-        let recovery = Recovery::new(recovery, links.clone(), true);
+        let recovery = Recovery::new(recovery, channels.clone(), true);
         let candidate = election::Candidate {
             etcd,
             options,
@@ -148,21 +157,22 @@ impl Scheduler {
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(candidate.run(recovery, stop.clone())));
         Self {
-            links,
+            channels,
             role,
             stop,
             task,
         }
     }
 
-    pub fn service(&self) -> Front {
-        Front {
+    /// The gRPC service to add to the node's server.
+    pub fn service(&self) -> LeaderProxy {
+        LeaderProxy {
             role: self.role.clone(),
-            links: self.links.clone(),
+            channels: self.channels.clone(),
         }
     }
 
-    /// Brings the catalog's copies up to date, for a node that is about to close its disks.
+    /// Brings the catalog's copies up to date. Call it before the node closes its disks.
     pub async fn flush_copies(&self) {
         let role = self.role.borrow().clone();
         if let Role::Leading(service, _) = role {
@@ -170,13 +180,14 @@ impl Scheduler {
         }
     }
 
-    /// Lets a standby lead at once.
+    /// Stops the scheduler and gives up its leadership, so that a standby can take over at once.
     pub async fn stop(self) {
         self.stop.cancel();
         let _ = self.task.await;
     }
 }
 
+/// Creates the role channel of a scheduler that knows no leader yet.
 fn starting(options: &Options) -> (watch::Sender<Role>, watch::Receiver<Role>) {
     let why = "its schedulers are starting; try again".to_owned();
     options.keyring.explain(why.clone());

@@ -1,4 +1,5 @@
-//! The cluster's status as metrics. Only the leader gives them, so that no sum counts them twice.
+//! Exports the cluster's status as metrics. Only the leader does so, so that sums over all
+//! schedulers count nothing twice.
 
 use std::time::Duration;
 
@@ -8,32 +9,34 @@ use stagger_proto::v1;
 use stagger_rpc::ask;
 use stagger_rpc::scheduler_client::SchedulerLink;
 
-/// Less than Prometheus waits, so that a scheduler with no leader still gives its own figures.
-const PATIENCE: Duration = Duration::from_secs(4);
+/// Shorter than Prometheus's scrape timeout, so that a scheduler with no leader still reports its
+/// own metrics.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// For the scheduler that others know as `url`, and that reaches itself by `own`.
-pub async fn add(mut sheet: Sheet, url: &str, own: SchedulerLink) -> Sheet {
-    let asked = async { ask!(own, status, v1::StatusRequest {}).await.ok() };
-    let status = tokio::time::timeout(PATIENCE, asked)
+/// Adds the cluster's metrics to `registry`, if the scheduler whose advertised URL is `url` leads.
+/// `own` is that scheduler's client for calling itself.
+pub async fn add(mut registry: Sheet, url: &str, own: SchedulerLink) -> Sheet {
+    let request = async { ask!(own, status, v1::StatusRequest {}).await.ok() };
+    let status = tokio::time::timeout(STATUS_TIMEOUT, request)
         .await
         .ok()
         .flatten()
         .filter(|status| status.leader == url);
-    sheet.gauge(
+    registry.gauge(
         "leader",
         "Whether this scheduler leads",
         status.is_some().into(),
     );
     if let Some(status) = status {
-        cluster(&mut sheet, &status);
-        nodes(&mut sheet, &status.nodes);
-        disks(&mut sheet, &status);
-        streams(&mut sheet, &status.streams);
+        cluster(&mut registry, &status);
+        nodes(&mut registry, &status.nodes);
+        disks(&mut registry, &status);
+        streams(&mut registry, &status.streams);
     }
-    sheet
+    registry
 }
 
-fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
+fn cluster(registry: &mut Sheet, status: &v1::ClusterStatus) {
     let room = status.room.unwrap_or_default();
     for (name, help, value) in [
         (
@@ -76,10 +79,10 @@ fn cluster(sheet: &mut Sheet, status: &v1::ClusterStatus) {
                 .map_or(0, |archive| archive.backlog_seconds),
         ),
     ] {
-        sheet.gauge(name, help, value as f64);
+        registry.gauge(name, help, value as f64);
     }
     let lag = status.time.saturating_sub(status.retention_time) as f64 / 1e9;
-    sheet.gauge(
+    registry.gauge(
         "retention_clock_lag_seconds",
         "How far the scheduler's clock is ahead of the one by which footage expires",
         lag,
@@ -94,24 +97,24 @@ fn url_of(status: &v1::NodeStatus) -> String {
         .unwrap_or_default()
 }
 
-/// A gauge for each thing that has a value.
-fn each<T>(
-    sheet: &mut Sheet,
-    things: &[(Labels, T)],
+/// Adds a gauge with one sample for each item for which `value` returns `Some`.
+fn add_gauges<T>(
+    registry: &mut Sheet,
+    items: &[(Labels, T)],
     name: &str,
     help: &str,
     value: impl Fn(&T) -> Option<f64>,
 ) {
-    sheet.gauges(
+    registry.gauges(
         name,
         help,
-        things
+        items
             .iter()
-            .filter_map(|(labels, thing)| Some((labels.clone(), value(thing)?))),
+            .filter_map(|(labels, item)| Some((labels.clone(), value(item)?))),
     );
 }
 
-fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
+fn nodes(registry: &mut Sheet, all: &[v1::NodeStatus]) {
     let nodes: Vec<_> = all
         .iter()
         .map(|node| (vec![("node", url_of(node))], node))
@@ -119,22 +122,22 @@ fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
     let part = |node: &v1::NodeStatus, of: fn(v1::Limits) -> u64| {
         Some(of(node.reserved?) as f64 / of(node.limits?).max(1) as f64)
     };
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &nodes,
         "node_up",
         "Whether it reports to the leader",
         |node| Some(node.up.into()),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &nodes,
         "node_memory_reserved_ratio",
         "The part of its memory that is promised",
         |node| part(node, |limits| limits.memory_bytes),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &nodes,
         "node_network_reserved_ratio",
         "And of its network",
@@ -149,22 +152,22 @@ fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
         })
     });
     let banks: Vec<_> = banks.collect();
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &banks,
         "bank_up",
         "Whether it is in service",
         |bank| Some((bank.state() == v1::DiskState::Ok).into()),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &banks,
         "bank_reserved_time_ratio",
         "The part of its time that is promised",
         |bank| Some(bank.reserved_time),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &banks,
         "bank_hit_ratio",
         "Of the blocks that viewers have lately read",
@@ -172,7 +175,7 @@ fn nodes(sheet: &mut Sheet, all: &[v1::NodeStatus]) {
     );
 }
 
-fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
+fn disks(registry: &mut Sheet, status: &v1::ClusterStatus) {
     let labels = |node, disk: &v1::Disk| {
         let node = status
             .nodes
@@ -191,50 +194,50 @@ fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
     let disks: Vec<_> = known
         .map(|(each, disk)| (labels(each.node, disk), (each.reserved_time, disk)))
         .collect();
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_up",
         "Whether it is in service",
         |(_, disk)| Some((disk.state() == v1::DiskState::Ok).into()),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_capacity_bytes",
         "Its room for footage",
         |(_, disk)| Some(disk.capacity_bytes as f64),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_used_bytes",
         "What is taken of that",
         |(_, disk)| Some(disk.used_bytes as f64),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_held_bytes",
         "What holds take of that",
         |(_, disk)| Some(disk.held_bytes as f64),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_reserved_time_ratio",
         "The part of its busiest cycle ahead that is promised",
         |(reserved, _)| Some(*reserved),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_used_time_ratio",
         "The part of the last few seconds in which it was working",
         |(_, disk)| Some(disk.used_time),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &disks,
         "disk_slowdown_ratio",
         "How many times longer than its profile says it is taking",
@@ -245,29 +248,29 @@ fn disks(sheet: &mut Sheet, status: &v1::ClusterStatus) {
             .iter()
             .map(move |(labels, (_, disk))| (labels.clone(), count(disk)))
     };
-    sheet.counters(
+    registry.counters(
         "disk_missed_deadlines",
         "Blocks that were read or made durable late",
         counts(|disk| disk.missed_deadlines),
     );
-    sheet.counters(
+    registry.counters(
         "disk_shed_viewers",
         "Viewers that overload has stopped",
         counts(|disk| disk.shed_viewers),
     );
-    sheet.counters(
+    registry.counters(
         "disk_damaged_blocks",
         "Reads that failed or did not match their checksum",
         counts(|disk| disk.damaged_blocks),
     );
-    sheet.counters(
+    registry.counters(
         "disk_lost_blocks",
         "Acknowledged blocks that were only on a bank that failed",
         counts(|disk| disk.lost_blocks),
     );
 }
 
-fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
+fn streams(registry: &mut Sheet, heads: &[v1::StreamStatus]) {
     let all = heads
         .iter()
         .flat_map(|head| std::iter::once(head).chain(&head.layers));
@@ -285,36 +288,36 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
     let set = |seconds: u64| (seconds > 0).then_some(seconds as f64);
     let parity =
         |redundancy: &str| Some(f64::from(redundancy.parse::<Redundancy>().ok()?.parity()));
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_recording",
         "Whether frames are being stored, if they should be",
         |each| each.is_live().then(|| (each.state == "recording").into()),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_durable_until_seconds",
         "The time up to which it is on stable storage",
         |each| Some(each.durable_until? as f64 / 1e9),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_stored_bytes",
         "With copies and parity",
         |each| Some(each.stored_bytes as f64),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_wanted_parity",
         "How many disks' loss it should survive",
         |each| parity(&each.redundancy),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_parity",
         "How many its running recording does",
@@ -330,25 +333,25 @@ fn streams(sheet: &mut Sheet, heads: &[v1::StreamStatus]) {
             })
         })
     };
-    sheet.counters(
+    registry.counters(
         "stream_deleted_bytes",
         "What has been deleted of it, with copies and parity",
         deleted(|each| each.bytes),
     );
-    sheet.counters(
+    registry.counters(
         "stream_deleted_seconds",
         "How long that footage lasted",
         deleted(|each| each.length_millis / 1000),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_keep_seconds",
         "Its --keep, or else its --keep-min",
         |each| set(each.keep_seconds).or(set(each.minimum_seconds)),
     );
-    each(
-        sheet,
+    add_gauges(
+        registry,
         &streams,
         "stream_forecast_seconds",
         "How much of it the disks will keep, at the present rates",

@@ -1,5 +1,8 @@
-//! The life of a scheduler that has its catalog in a file: it leads for as long as that file is
-//! sound, and replaces it from the disks when it is not.
+//! A scheduler whose catalog is a local file.
+//!
+//! One task owns the [`Standalone`]. It leads for as long as the file is intact. If the file is
+//! damaged, it ends the term, renames the file, and recovers the catalog from the copies on the
+//! disks.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,15 +14,16 @@ use tokio_util::sync::CancellationToken;
 
 use crate::catalog::{CatalogError, Embedded};
 use crate::copies::Recovery;
-use crate::front::Role;
-use crate::leading::Leading;
-use crate::state::{CatchUp, Lapse};
+use crate::leader::Leader;
+use crate::leader_proxy::Role;
+use crate::state::{CatchUp, StaleCause};
 use crate::term::Term;
 use crate::{Admin, Options};
 
-/// How often it tries a recovery that must wait, or a file that could not be written.
+/// How often to retry a recovery that is waiting, or a file that could not be written.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
+/// The only scheduler of a site.
 pub struct Standalone {
     pub path: PathBuf,
     pub options: Options,
@@ -28,35 +32,37 @@ pub struct Standalone {
     pub role: watch::Sender<Role>,
 }
 
-/// An open catalog, with the work on it once that has begun.
+/// An open catalog, and its leader once that has started.
 pub struct Opened {
     catalog: Embedded,
-    /// Whether the last scheduler left commits unstored.
+    /// Whether the previous scheduler stopped with commits that were not stored.
     was_behind: bool,
-    leading: Option<(Leading, Term)>,
+    leading: Option<(Leader, Term)>,
 }
 
 impl Standalone {
-    /// Leads at once, unless a recovery must wait for disks. An error is one that no waiting mends.
+    /// Opens the catalog and leads at once, unless a recovery must wait for disks. Fails only on
+    /// errors that waiting cannot fix.
     pub async fn start(&mut self) -> Result<Opened, CatalogError> {
         let mut opened = self.open().await?;
         match self.recovery.prepare(&opened.catalog).await {
             Ok(()) => self.lead(&mut opened).await?,
-            Err(why) => self.explain(&why),
+            Err(why) => self.set_leaderless(&why),
         }
         Ok(opened)
     }
 
+    /// Opens the catalog file. A damaged file is renamed first, and an empty one takes its place.
     async fn open(&self) -> Result<Opened, CatalogError> {
         let path = self.path.clone();
         let open = move || {
-            if let Some(why) = Embedded::damage(&path) {
-                let aside = Embedded::set_aside(&path).map_err(|error| {
+            if let Some(why) = Embedded::find_damage(&path) {
+                let new_path = Embedded::set_aside(&path).map_err(|error| {
                     CatalogError(format!("cannot rename {}: {error}", path.display()))
                 })?;
                 tracing::error!(
                     "the catalog is damaged ({why}), and is now {}; no footage is touched",
-                    aside.display()
+                    new_path.display()
                 );
             }
             Embedded::open_to_serve(&path)
@@ -73,10 +79,10 @@ impl Standalone {
     async fn lead(&mut self, opened: &mut Opened) -> Result<(), CatalogError> {
         let catalog = &opened.catalog;
         if opened.was_behind {
-            CatchUp::record(catalog, Lapse::Unwritten).await?;
+            CatchUp::record(catalog, StaleCause::Unwritten).await?;
             catalog.clear_mark();
         }
-        let leading = Leading::begin(
+        let leading = Leader::begin(
             Box::new(catalog.clone()),
             self.options.clone(),
             watch::channel(Vec::new()).1,
@@ -85,14 +91,15 @@ impl Standalone {
         )
         .await?;
         self.recovery.note_running();
-        let term = Term::for_life();
+        let term = Term::unlimited();
         self.role
             .send_replace(Role::Leading(leading.service(), term.clone()));
         opened.leading = Some((leading, term));
         Ok(())
     }
 
-    fn explain(&self, why: &CatalogError) {
+    /// Publishes that this scheduler cannot lead, keeping the time at which that began.
+    fn set_leaderless(&self, why: &CatalogError) {
         self.options.keyring.explain(why.0.clone());
         self.role.send_modify(|role| {
             let since = if let Role::Leaderless { since, .. } = role {
@@ -107,14 +114,15 @@ impl Standalone {
         });
     }
 
+    /// Supervises the catalog until `stop`, and then stores whatever still waits in memory.
     pub async fn run(mut self, opened: Opened, stop: CancellationToken) {
         const WHAT: &str = "the scheduler cannot start";
         let mut opened = Some(opened);
-        let mut outage = Outage::default();
+        let mut failure_log = Outage::default();
         while stop.run_until_cancelled(sleep(RETRY_DELAY)).await.is_some() {
-            if let Some(Err(why)) = stop.run_until_cancelled(self.tend(&mut opened)).await {
-                outage.failed(WHAT, &why.0);
-                self.explain(&why);
+            if let Some(Err(why)) = stop.run_until_cancelled(self.step(&mut opened)).await {
+                failure_log.failed(WHAT, &why.0);
+                self.set_leaderless(&why);
             }
         }
         if let Some(Opened {
@@ -128,10 +136,10 @@ impl Standalone {
         }
     }
 
-    /// Takes the next step towards leading on a sound file.
-    async fn tend(&mut self, slot: &mut Option<Opened>) -> Result<(), CatalogError> {
+    /// Takes the next step towards leading on an intact file.
+    async fn step(&mut self, slot: &mut Option<Opened>) -> Result<(), CatalogError> {
         if let Some(damaged) = slot.take_if(|opened| opened.catalog.is_damaged()) {
-            self.explain(&CatalogError(
+            self.set_leaderless(&CatalogError(
                 "the catalog is damaged, and is being replaced".into(),
             ));
             if let Some((_, term)) = damaged.leading {
@@ -143,7 +151,7 @@ impl Standalone {
             None => slot.insert(self.open().await?),
         };
         if opened.leading.is_some() {
-            // A failure shows in status, or as damage at the next step.
+            // A failure shows in the status, or as damage at the next step.
             let _ = opened.catalog.store_deferred().await;
             return Ok(());
         }

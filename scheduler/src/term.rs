@@ -1,4 +1,4 @@
-//! For how long a scheduler may act as the leader.
+//! The period during which a scheduler may act as the leader.
 
 use std::time::Duration;
 
@@ -6,7 +6,10 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-/// It runs out by the clock, so a process that was paused knows on waking, with no word from anyone.
+/// A leader's term. Clones share the same state.
+///
+/// The term expires by the local clock, so a process that was paused knows on waking that it no
+/// longer leads, without asking anyone.
 #[derive(Clone, Debug)]
 pub struct Term {
     until: watch::Sender<Instant>,
@@ -21,8 +24,8 @@ impl Term {
         }
     }
 
-    /// Of a scheduler that has a catalog to itself.
-    pub fn for_life() -> Self {
+    /// A term that never expires, for a scheduler that is its catalog's only user.
+    pub fn unlimited() -> Self {
         Self::until(Instant::now() + Duration::from_secs(100 * 365 * 24 * 3600))
     }
 
@@ -30,6 +33,7 @@ impl Term {
         !self.ended.is_cancelled() && Instant::now() < *self.until.borrow()
     }
 
+    /// Ends the term now, for all clones.
     pub fn end(&self) {
         self.ended.cancel();
     }
@@ -37,13 +41,14 @@ impl Term {
 
 #[cfg(feature = "etcd")]
 impl Term {
-    /// One that has run out stays so.
+    /// Moves the end of the term to `until`. A term that has already ended stays ended.
     pub fn extend(&self, until: Instant) {
         if self.is_running() {
             self.until.send_replace(until);
         }
     }
 
+    /// Waits until the term has expired or been ended.
     pub async fn over(&self) {
         while self.is_running() {
             let until = *self.until.borrow();

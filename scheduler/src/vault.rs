@@ -1,7 +1,9 @@
-//! Encrypts the cameras' URLs and the site's signing key, with a key that the catalog alone does not give.
+//! Encrypts the camera URLs and the site's signing key, so that the catalog alone does not reveal
+//! them.
 //!
-//! The catalog has that key once under each admin's and each node's token, of which it has only
-//! digests. So a scheduler needs no secret of its own: the first node or admin to call unlocks it.
+//! The catalog stores the vault key once for each admin and node token, encrypted under that token,
+//! and stores only digests of the tokens. A scheduler therefore needs no secret of its own: the
+//! first node or admin to call it unlocks the vault.
 
 use serde::{Deserialize, Serialize};
 use stagger_node::manifest::Notary;
@@ -10,25 +12,30 @@ use stagger_proto::ticket::Signer;
 use stagger_rpc::random;
 use stagger_rpc::token::Token;
 
-/// A nonce, and then AES-256-GCM.
+/// Encrypted bytes: a nonce, followed by the AES-256-GCM ciphertext.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Sealed(#[serde(with = "hex")] Vec<u8>);
 
+/// The key that encrypts the catalog's secrets.
 pub struct Vault(Key);
 
 impl Vault {
+    /// Creates a vault with a random key.
     pub fn new() -> Self {
         Self(Key(random()))
     }
 
+    /// Derives from `token` the key that encrypts the vault key.
     fn of(token: &Token) -> Self {
         Self(Key::derive(token.reveal().as_bytes(), b"stagger vault 1"))
     }
 
+    /// Encrypts the vault key under `token`.
     pub fn lock_with(&self, token: &Token) -> Sealed {
         Self::of(token).seal(&self.0.0)
     }
 
+    /// Decrypts a vault key. Returns `None` if it was locked with another token.
     pub fn unlock(locked: &Sealed, token: &Token) -> Option<Self> {
         Some(Self(Key(Self::of(token).open(locked)?.try_into().ok()?)))
     }
@@ -42,24 +49,25 @@ impl Vault {
     }
 }
 
-/// The seed of the keys that sign tickets, links and manifests, as the catalog has it.
+/// The stored seed of the keys that sign tickets, share links and manifests.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum SigningKey {
+    /// The encrypted seed, with the public values that are needed while the vault is locked.
     Sealed {
         sealed_seed: Sealed,
         #[serde(with = "hex")]
         public_key: Vec<u8>,
         evidence_key: String,
     },
-    /// Version 1 of the catalog has it so. It is sealed as soon as the vault is open.
+    /// The unencrypted seed of catalog version 1. It is encrypted as soon as the vault is unlocked.
     Clear {
         #[serde(with = "hex")]
         signing_seed: [u8; 32],
     },
 }
 
-/// The keys that follow from that seed.
+/// The signing keys that are derived from a [`SigningKey`].
 pub struct Signers {
     pub tickets: Signer,
     pub manifests: Notary,
@@ -84,6 +92,8 @@ impl SigningKey {
         }
     }
 
+    /// Derives the signing keys. Returns `None` if the seed is encrypted and `vault` cannot open
+    /// it.
     pub fn open(&self, vault: Option<&Vault>) -> Option<Signers> {
         match self {
             Self::Sealed { sealed_seed, .. } => {
@@ -93,7 +103,7 @@ impl SigningKey {
         }
     }
 
-    /// What checks tickets and links.
+    /// The public key that verifies tickets and share links.
     pub fn public_key(&self) -> Vec<u8> {
         match self {
             Self::Sealed { public_key, .. } => public_key.clone(),
@@ -116,8 +126,10 @@ mod tests {
 
     #[test]
     fn only_the_token_that_locked_a_vault_opens_it() {
-        let (vault, token) = (Vault::new(), Token::generate());
-        let (locked, url) = (vault.lock_with(&token), vault.seal(b"rtsp://a:b@c"));
+        let vault = Vault::new();
+        let token = Token::generate();
+        let locked = vault.lock_with(&token);
+        let url = vault.seal(b"rtsp://a:b@c");
         assert_eq!(
             Vault::unlock(&locked, &token).unwrap().open(&url).unwrap(),
             b"rtsp://a:b@c"

@@ -1,16 +1,17 @@
-//! Cuts a commit into batches that each fit one transaction of etcd's.
+//! Splits a commit into batches that each fit one etcd transaction.
 
 use super::encoding::{decode, encode};
-use super::{CatalogError, Edit, MOST_EDITS};
+use super::{CatalogError, Edit, MAX_EDITS};
 
-/// etcd's default limit on a request is 1.5 MiB. This leaves room for what wraps each edit.
+/// etcd's default request limit is 1.5 MiB. This leaves space for the framing of each edit.
 const MAX_BATCH_BYTES: usize = 1400 << 10;
-/// One operation of a transaction is kept for crossing the batch off.
-const MAX_BATCH_EDITS: usize = MOST_EDITS - 1;
+/// One operation of each transaction is reserved for deleting the staged batch.
+const MAX_BATCH_EDITS: usize = MAX_EDITS - 1;
 
 const PUT: &str = "+";
 const DELETE: &str = "-";
 
+/// Splits `edits` in order, into at least one batch. Fails if a single edit is too large.
 pub fn split(edits: Vec<Edit>) -> Result<Vec<Vec<Edit>>, CatalogError> {
     let mut batches = Vec::new();
     let mut batch = Vec::new();
@@ -36,6 +37,7 @@ pub fn split(edits: Vec<Edit>) -> Result<Vec<Vec<Edit>>, CatalogError> {
     Ok(batches)
 }
 
+/// Encodes a batch for staging, marking each key with [`PUT`] or [`DELETE`].
 pub fn to_bytes(batch: &[Edit]) -> Vec<u8> {
     let mut bytes = Vec::new();
     for edit in batch {
@@ -47,6 +49,7 @@ pub fn to_bytes(batch: &[Edit]) -> Vec<u8> {
     bytes
 }
 
+/// Decodes a staged batch. Returns `None` if it is malformed.
 pub fn from_bytes(bytes: &[u8]) -> Option<Vec<Edit>> {
     let edit = |(key, value): (String, Vec<u8>)| match key.split_at_checked(1)? {
         (PUT, key) => Some(Edit::Put(key.into(), value)),

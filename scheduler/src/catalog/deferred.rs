@@ -1,14 +1,18 @@
 //! The edits that wait in memory while the catalog's file cannot be written.
+//!
+//! The embedded catalog owns them. They are lost if the process ends before the file can be written
+//! again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Edit;
 
-/// The net effect of many commits, so that a record that is saved again and again counts once.
+/// The net effect of many commits. A record that is saved repeatedly is kept once.
 #[derive(Debug, Default)]
 pub struct Deferred {
+    /// The deleted key prefixes.
     deleted: BTreeSet<String>,
-    /// None of these was deleted after it was put.
+    /// The values that were put after the last deletion that covers their keys.
     puts: BTreeMap<String, Vec<u8>>,
     bytes: usize,
 }
@@ -44,11 +48,12 @@ impl Deferred {
         }
     }
 
+    /// The total size of the waiting keys and values.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Applied in this order, these have the effect of all that was added.
+    /// Returns edits that, applied in order, have the effect of all edits added so far.
     pub fn edits(&self) -> Vec<Edit> {
         let deletions = self.deleted.iter().cloned().map(Edit::DeletePrefix);
         let puts = self

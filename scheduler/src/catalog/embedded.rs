@@ -28,31 +28,35 @@ use super::{Catalog, CatalogError, END, Edit, Entry, EntryPage, must_be_durable}
 use crate::copies::tombstones::{self, Tombstone};
 
 const ENTRIES: TableDefinition<&str, &[u8]> = TableDefinition::new("entries");
-/// The default is a gigabyte.
+/// The size of redb's cache, whose default is 1 GiB.
 const CACHE_BYTES: usize = 8 << 20;
-/// Commits fail once this much waits in memory. That is months of a large site's takes.
+/// Commits fail once this much waits in memory. It is enough for months of a large site's takes.
 const MAX_DEFERRED_BYTES: usize = 64 << 20;
-/// The file is tried again only if the file system has this much room beyond what waits.
+/// Free space, beyond the deferred edits, that is required before the file is tried again.
 const SPARE_BYTES: usize = 1 << 20;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// The error number of a sector that cannot be read, for which `ErrorKind` has no name.
 const EIO: i32 = 5;
 
-/// The extensions of an empty file beside the catalog. It is renamed from the first to the second
-/// while commits wait in memory, as a rename needs no room.
+/// Extension of an empty marker file beside the catalog, while the catalog file is up to date.
 const CURRENT_MARK: &str = "current";
+/// Extension of the marker file while commits wait in memory. The marker is renamed rather than
+/// created, since a rename needs no free space.
 const BEHIND_MARK: &str = "behind";
 
+/// A catalog in a local redb file. Clones share the same database.
 #[derive(Clone, Debug)]
 pub struct Embedded(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
     path: PathBuf,
-    /// `None` after a failure that opening it again has not mended.
+    /// The open database; `None` after a failure that reopening did not fix.
     database: RwLock<Option<Database>>,
-    /// Set while the database is under an overlay. Whoever commits or reopens holds this lock.
+    /// The deferred commits, while the database is under an overlay. This lock is held for every
+    /// commit and every reopening.
     backlog: Mutex<Option<Backlog>>,
+    /// Why the file cannot be written, if it cannot.
     write_problem: Mutex<Option<String>>,
     is_damaged: AtomicBool,
 }
@@ -60,10 +64,11 @@ struct Shared {
 #[derive(Debug)]
 struct Backlog {
     edits: Deferred,
+    /// The earliest time at which to try writing the file again.
     retry_at: Instant,
 }
 
-/// What each changed key had before a commit.
+/// The value that each changed key had before a commit; `None` if the key was absent.
 type Undo = Vec<(String, Option<Vec<u8>>)>;
 
 impl Embedded {
@@ -73,8 +78,8 @@ impl Embedded {
         Ok(Self::new(path, Some(database)))
     }
 
-    /// Opens the file for a scheduler, which must run on a full file system too. Also returns
-    /// whether the last scheduler left commits unstored.
+    /// Opens the file for a scheduler, which must also run on a full file system. Also returns
+    /// whether the previous scheduler stopped with commits that were not stored.
     pub(crate) fn open_to_serve(path: &Path) -> Result<(Self, bool), CatalogError> {
         let was_behind = path.with_extension(BEHIND_MARK).exists();
         match open_file(path, &[]) {
@@ -84,7 +89,7 @@ impl Embedded {
                 }
                 Ok((Self::new(path, Some(database)), was_behind))
             }
-            Err(error) if is_lack_of_room(&error) => {
+            Err(error) if is_transient_write_error(&error) => {
                 let catalog = Self::new(path, None);
                 catalog
                     .0
@@ -105,30 +110,33 @@ impl Embedded {
         }))
     }
 
-    /// Removes the last scheduler's mark, once the catalog itself says that it must catch up.
+    /// Clears the previous scheduler's marker. Call it once the catalog itself records that it must
+    /// catch up.
     pub(crate) fn clear_mark(&self) {
         if lock(&self.0.backlog).is_none() {
             self.0.mark(BEHIND_MARK, CURRENT_MARK);
         }
     }
 
-    /// Why the file at `path` is beyond use, if it is there and its content is the cause.
-    pub(crate) fn damage(path: &Path) -> Option<String> {
+    /// Describes the damage to the file at `path`. Returns `None` if the file is intact, absent, or
+    /// unreadable for a reason other than its content.
+    pub(crate) fn find_damage(path: &Path) -> Option<String> {
         path.metadata().ok().filter(|file| file.len() > 0)?;
-        let checked =
-            guarded(|| first_unsound(&builder().create_with_backend(Overlay::open(path)?)?));
+        let checked = catch_panic(|| {
+            first_invalid_key(&builder().create_with_backend(Overlay::open(path)?)?)
+        });
         match checked {
             Ok(key) => key.map(|key| format!("its entry {key} is not JSON")),
             Err(error) => is_damage(&error).then(|| error.to_string()),
         }
     }
 
-    /// Whether the file has turned out to be damaged since it was opened. It is closed then.
+    /// Whether damage has been found since the file was opened. A damaged file is closed.
     pub(crate) fn is_damaged(&self) -> bool {
         self.0.is_damaged.load(Ordering::Relaxed)
     }
 
-    /// Stores the commits that wait in memory, if there are any and the file takes them now.
+    /// Stores any commits that wait in memory, if the file can be written now.
     pub(crate) async fn store_deferred(&self) -> Result<(), CatalogError> {
         if self.write_problem().is_none() {
             return Ok(());
@@ -140,9 +148,9 @@ impl Embedded {
     /// Renames the catalog at `path`, so that another can take its place. Returns its new path.
     pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
         let time = stagger_node::manifest::stated(stagger_rpc::now()).replace([':', '-'], "");
-        let aside = path.with_extension(format!("{time}.aside"));
-        fs::rename(path, &aside)?;
-        Ok(aside)
+        let new_path = path.with_extension(format!("{time}.aside"));
+        fs::rename(path, &new_path)?;
+        Ok(new_path)
     }
 
     /// Fills an empty catalog from a backup. Nothing is then deleted or repaired until a rebuild.
@@ -150,15 +158,13 @@ impl Embedded {
         let puts = entries
             .into_iter()
             .map(|(key, value)| Edit::Put(key, value.into()));
-        self.commit(
-            puts.chain([Edit::Put(RESTORED.into(), Vec::new())])
-                .collect(),
-        )
-        .await?;
+        let marker = Edit::Put(RESTORED.into(), Vec::new());
+        self.commit(puts.chain([marker]).collect()).await?;
         let cluster = load::<Cluster>(self, "").await?.pop().ok_or(CatalogError(
             "it has no cluster; give a file from `stagger catalog backup`".into(),
         ))?;
-        // The tokens may have changed while the backup was read, so every node is told them anew.
+        // The tokens may have changed while the backup was read, so make every node fetch them
+        // again.
         let cluster = Cluster {
             trust_version: stagger_rpc::random_id(),
             ..cluster
@@ -166,18 +172,14 @@ impl Embedded {
         self.commit(vec![cluster.put()]).await
     }
 
-    /// Has all that `old` knows to be erased or revoked stay so in this catalog.
+    /// Copies the tombstones of `old` into this catalog, so that erasures and revocations persist.
     pub async fn keep_tombstones_of(&self, old: &Self) -> Result<(), CatalogError> {
-        self.commit(
-            tombstones::load(old)
-                .await?
-                .into_iter()
-                .map(Tombstone::put)
-                .collect(),
-        )
-        .await
+        let tombstones = tombstones::load(old).await?;
+        self.commit(tombstones.into_iter().map(Tombstone::put).collect())
+            .await
     }
 
+    /// Runs `work` on a blocking thread.
     async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Shared) -> Result<T, CatalogError> + Send + 'static,
@@ -194,10 +196,10 @@ impl Shared {
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
     ) -> Result<T, redb::Error> {
         let database = self.database.read().unwrap_or_else(PoisonError::into_inner);
-        guarded(|| work(database.as_ref().ok_or(redb::Error::DatabaseClosed)?))
+        catch_panic(|| work(database.as_ref().ok_or(redb::Error::DatabaseClosed)?))
     }
 
-    /// Closes the database, and puts what `open` gives in its place. Readers wait meanwhile.
+    /// Closes the database, and replaces it with the result of `open`. Readers wait meanwhile.
     fn replace_database(
         &self,
         open: impl FnOnce() -> Result<Database, redb::Error>,
@@ -207,11 +209,12 @@ impl Shared {
             .write()
             .unwrap_or_else(PoisonError::into_inner);
         let old = database.take();
-        let _ = guarded(|| Ok(old.map(Database::close)));
-        *database = Some(guarded(open)?);
+        let _ = catch_panic(|| Ok(old.map(Database::close)));
+        *database = Some(catch_panic(open)?);
         Ok(())
     }
 
+    /// Runs a read. If it keeps failing, reopens the database under an overlay and tries once more.
     fn read<T>(
         &self,
         work: impl Fn(&Database) -> Result<T, redb::Error>,
@@ -219,7 +222,7 @@ impl Shared {
         if let Ok(found) = self.with_database(&work) {
             return Ok(found);
         }
-        // A commit may have failed just now, and have opened the database again by this time.
+        // A concurrent commit may have failed, and reopened the database since.
         let mut backlog = lock(&self.backlog);
         let error = match self.with_database(&work) {
             Ok(found) => return Ok(found),
@@ -230,6 +233,7 @@ impl Shared {
             .map_err(|error| failed(&self.path, &error))
     }
 
+    /// Commits to the file, or else to the overlay and the backlog unless `must_be_durable`.
     fn commit(&self, edits: Vec<Edit>, must_be_durable: bool) -> Result<(), CatalogError> {
         let mut backlog = lock(&self.backlog);
         self.store_backlog(&mut backlog)?;
@@ -240,12 +244,12 @@ impl Shared {
                 Err(error) => self.defer(&mut backlog, &error, undo)?,
             }
         }
-        let has_room = |backlog: &&mut Backlog| backlog.edits.bytes() < MAX_DEFERRED_BYTES;
-        let Some(waiting) = backlog
+        let has_space = |backlog: &&mut Backlog| backlog.edits.bytes() < MAX_DEFERRED_BYTES;
+        let waiting = backlog
             .as_mut()
-            .filter(has_room)
-            .filter(|_| !must_be_durable)
-        else {
+            .filter(has_space)
+            .filter(|_| !must_be_durable);
+        let Some(waiting) = waiting else {
             return Err(CatalogError(
                 lock(&self.write_problem).clone().unwrap_or_default(),
             ));
@@ -261,8 +265,8 @@ impl Shared {
         Ok(())
     }
 
-    /// Opens the database under an overlay after `error`. A commit that has failed may have taken
-    /// effect all the same, so `undo` takes it back.
+    /// Reopens the database under an overlay after `error`. A failed commit may still have taken
+    /// effect, so `undo` is applied to revert it.
     fn defer(
         &self,
         backlog: &mut Option<Backlog>,
@@ -287,7 +291,7 @@ impl Shared {
             retry_at: began,
         });
         for (key, before) in undo.into_iter().rev() {
-            // No key is the start of another, so a prefix names exactly this one.
+            // No key is a prefix of another, so this prefix deletes exactly one key.
             waiting.edits.add(match before {
                 Some(value) => Edit::Put(key, value),
                 None => Edit::DeletePrefix(key),
@@ -298,7 +302,7 @@ impl Shared {
             apply(&database, &waiting.edits.edits(), &mut Vec::new())?;
             Ok(database)
         });
-        // Opening a large file takes long, and must not take most of the scheduler's time.
+        // Reopening a large file is slow, so limit it to 5% of the time.
         waiting.retry_at = Instant::now() + RETRY_DELAY.max(began.elapsed() * 20);
         if reopened.as_ref().is_err_and(is_damage) {
             self.is_damaged.store(true, Ordering::Relaxed);
@@ -306,7 +310,7 @@ impl Shared {
         reopened.map_err(|error| failed(&self.path, &error))
     }
 
-    /// Stores what waits in memory, if the file can be written again.
+    /// Stores the backlog in the file, if a retry is due and the file can be written.
     fn store_backlog(&self, backlog: &mut Option<Backlog>) -> Result<(), CatalogError> {
         let Some(waiting) = backlog.as_mut() else {
             return Ok(());
@@ -314,7 +318,7 @@ impl Shared {
         if Instant::now() < waiting.retry_at || self.is_damaged.load(Ordering::Relaxed) {
             return Ok(());
         }
-        if !self.has_room(waiting.edits.bytes() + SPARE_BYTES) {
+        if !self.has_space(waiting.edits.bytes() + SPARE_BYTES) {
             waiting.retry_at = Instant::now() + RETRY_DELAY;
             return Ok(());
         }
@@ -329,8 +333,9 @@ impl Shared {
         Ok(())
     }
 
-    /// Finds out by writing, which also notices a quota or a file system that is read-only.
-    fn has_room(&self, bytes: usize) -> bool {
+    /// Tests for free space by writing a file, which also detects a quota or a read-only file
+    /// system.
+    fn has_space(&self, bytes: usize) -> bool {
         let path = self.path.with_extension("probe");
         let written = File::create(&path).and_then(|mut file| {
             file.write_all(&vec![0xff; bytes.min(4 * SPARE_BYTES)])?;
@@ -340,6 +345,7 @@ impl Shared {
         written.is_ok()
     }
 
+    /// Renames the marker file from extension `old` to `new`, or creates it if it is missing.
     fn mark(&self, old: &str, new: &str) {
         let path = self.path.with_extension(new);
         let marked = fs::rename(self.path.with_extension(old), &path)
@@ -365,14 +371,14 @@ fn open_file(path: &Path, edits: &[Edit]) -> Result<Database, redb::Error> {
         let database = builder().open(path)?;
         return apply(&database, edits, &mut Vec::new()).map(|()| database);
     }
-    // Made here so that only its owner can read it: it holds the signing key.
+    // Create the file here, readable only by its owner, since it holds the signing key.
     let file = OpenOptions::new()
         .append(true)
         .create(true)
         .mode(0o600)
         .open(path)?;
     stagger_node::state_file::sync_parent(path)?;
-    // What is half made for lack of room would be taken for damage.
+    // A file left half initialized by a lack of space would later be mistaken for a damaged one.
     let database = builder().create(path).inspect_err(|error| {
         if matches!(error, redb::DatabaseError::Storage(_)) {
             let _ = file.set_len(0);
@@ -381,8 +387,8 @@ fn open_file(path: &Path, edits: &[Edit]) -> Result<Database, redb::Error> {
     apply(&database, edits, &mut Vec::new()).map(|()| database)
 }
 
-/// Turns a panic into an error, as redb asserts on some damage.
-fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+/// Turns a panic into an error, since redb panics on some kinds of damage.
+fn catch_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(redb::Error::Corrupted("its structure is broken".into())))
 }
@@ -400,8 +406,9 @@ fn is_damage(error: &redb::Error) -> bool {
     }
 }
 
-/// Whether writing has failed for a reason that may pass, which a wrong owner does not.
-fn is_lack_of_room(error: &redb::Error) -> bool {
+/// Whether a write failed for a reason that may pass, such as a full file system. Wrong permissions
+/// do not count.
+fn is_transient_write_error(error: &redb::Error) -> bool {
     match error {
         redb::Error::Io(error) => error.kind() != ErrorKind::PermissionDenied,
         redb::Error::PreviousIo => true,
@@ -416,22 +423,23 @@ fn failed(path: &Path, error: &dyn std::fmt::Display) -> CatalogError {
     ))
 }
 
-fn is_sound(value: &[u8]) -> bool {
+fn is_valid_value(value: &[u8]) -> bool {
     value.is_empty() || serde_json::from_slice::<IgnoredAny>(value).is_ok()
 }
 
 /// The first key whose value is not JSON.
-fn first_unsound(database: &Database) -> Result<Option<String>, redb::Error> {
+fn first_invalid_key(database: &Database) -> Result<Option<String>, redb::Error> {
     let table = database.begin_read()?.open_table(ENTRIES)?;
     for entry in between(&table, "", END)? {
         let (key, value) = entry?;
-        if !is_sound(&value) {
+        if !is_valid_value(&value) {
             return Ok(Some(key));
         }
     }
     Ok(None)
 }
 
+/// Iterates over the entries with keys in `from..to`.
 fn between<'a>(
     table: &'a impl ReadableTable<&'static str, &'static [u8]>,
     from: &'a str,
@@ -443,6 +451,7 @@ fn between<'a>(
     }))
 }
 
+/// Reads the entries whose keys start with `prefix`.
 fn under(
     table: &impl ReadableTable<&'static str, &'static [u8]>,
     prefix: &str,
@@ -450,6 +459,7 @@ fn under(
     between(table, prefix, &format!("{prefix}{END}"))?.collect()
 }
 
+/// Commits `edits` in one transaction, and adds the previous values to `undo`.
 fn apply(database: &Database, edits: &[Edit], undo: &mut Undo) -> Result<(), redb::Error> {
     let transaction = database.begin_write()?;
     let mut table = transaction.open_table(ENTRIES)?;
@@ -480,14 +490,18 @@ impl Catalog for Embedded {
         self.run(move |shared| shared.read(list)).await
     }
 
-    /// Pages go into copies and backups. redb checks no checksum as it reads, so this checks that
-    /// they are JSON, and has the whole file checked if they are not.
+    /// Pages go into copies and backups, and redb verifies no checksums on reads. So this checks
+    /// that the values are JSON, and has the whole file checked if one is not.
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
         let range = from.to_owned()..to.to_owned();
         let page = move |database: &Database| {
             let table = database.begin_read()?.open_table(ENTRIES)?;
             let page = EntryPage::collect(between(&table, &range.start, &range.end)?)?;
-            match page.entries.iter().find(|(_, value)| !is_sound(value)) {
+            match page
+                .entries
+                .iter()
+                .find(|(_, value)| !is_valid_value(value))
+            {
                 Some((key, _)) => Err(redb::Error::Corrupted(format!("{key} is not JSON"))),
                 None => Ok(page),
             }
@@ -588,7 +602,7 @@ mod tests {
             .commit(vec![put("a", 1_234_567_890)])
             .await
             .unwrap();
-        assert_eq!(Embedded::damage(&path), None);
+        assert_eq!(Embedded::find_damage(&path), None);
         let mut bytes = fs::read(&path).unwrap();
         let at = bytes
             .windows(10)
@@ -596,9 +610,9 @@ mod tests {
             .unwrap();
         bytes[at] = b'?';
         fs::write(&path, bytes).unwrap();
-        assert!(Embedded::damage(&path).is_some());
+        assert!(Embedded::find_damage(&path).is_some());
 
-        // Opened with no check, it is as if the damage had come afterwards.
+        // Opening with no check simulates damage that happens after start-up.
         let catalog = Embedded::new(&path, Some(Database::open(&path).unwrap()));
         assert!(catalog.page("", END).await.is_err());
         assert!(catalog.is_damaged());

@@ -1,7 +1,9 @@
-//! Entries as a run of bytes: each key and each value follows its length, in four little-endian bytes.
+//! The binary encoding of entries: each key and each value is preceded by its length, as a
+//! little-endian `u32`.
 
 use super::Entry;
 
+/// Appends one entry to `bytes`.
 pub fn encode(bytes: &mut Vec<u8>, key: &str, value: &[u8]) {
     for field in [key.as_bytes(), value] {
         bytes.extend((field.len() as u32).to_le_bytes());
@@ -9,7 +11,7 @@ pub fn encode(bytes: &mut Vec<u8>, key: &str, value: &[u8]) {
     }
 }
 
-/// Returns `None` unless `bytes` are whole entries.
+/// Decodes a sequence of entries. Returns `None` if `bytes` is truncated or malformed.
 pub fn decode(mut bytes: &[u8]) -> Option<Vec<Entry>> {
     let mut entries = Vec::new();
     while !bytes.is_empty() {

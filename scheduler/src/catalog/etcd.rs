@@ -1,12 +1,13 @@
-//! The catalog in etcd, and the election of its one writer.
+//! The catalog in etcd, and the election of its single writer.
 //!
-//! Each scheduler holds a lease, and whoever's lease has the leader key leads. Every write is
-//! conditional on that key's creation revision, so a deposed leader's writes fail in etcd itself,
-//! whatever it believes. Standbys poll, as a watch would be cancelled by compaction.
+//! Each scheduler holds an etcd lease, and the one whose lease owns the leader key leads. Every
+//! write is conditional on that key's creation revision, so etcd itself rejects the writes of a
+//! deposed leader. A write that fails or times out ends the leader's term. Standbys poll, since
+//! compaction would cancel a watch.
 //!
-//! A commit that is too large for one transaction is first stored beside the catalog, in batches,
-//! and counts as made once it is marked complete there. Each batch is then applied and crossed off
-//! in one transaction. A new leader applies those that are left before it reads anything.
+//! A commit that is too large for one transaction is first staged outside the catalog, in batches,
+//! and counts as made once it is marked complete. Each batch is then applied and deleted in one
+//! transaction. A new leader applies any remaining batches before it reads anything.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
@@ -25,37 +26,45 @@ use tonic::Code;
 use super::{Catalog, CatalogError, END, Edit, Entry, EntryPage, PAGE_BYTES, batches};
 use crate::term::Term;
 
+/// The prefix of all catalog keys in etcd.
 const CATALOG: &str = "stagger/catalog/";
+/// The key that holds the leader's URL.
 const LEADER: &str = "stagger/leader";
+/// The prefix under which each running scheduler lists its URL.
 const SCHEDULERS: &str = "stagger/scheduler/";
-/// The batches of a large commit, and the key that marks them complete, which sorts after them.
+/// The prefix of the staged batches of a large commit.
 const STAGED: &str = "stagger/staged/";
+/// The key that marks the staged batches as complete. It sorts after them.
 const STAGED_COMPLETE: &str = "stagger/staged/complete";
 
-/// Long enough to outlast an election of etcd's own.
-pub const LEASE: Duration = Duration::from_secs(4);
-const RENEWAL: Duration = Duration::from_millis(500);
-/// The client has no time limit of its own. A write has the second of these.
-const PATIENCE: (Duration, Duration) = (Duration::from_millis(1500), Duration::from_secs(5));
-/// How many entries a read asks for before it knows their size, and at most.
+/// Lifetime of a scheduler's lease: long enough to outlast an election within etcd.
+pub const LEASE_TTL: Duration = Duration::from_secs(4);
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
+/// Timeout for connecting, and for calls that are safe to repeat. etcd-client sets no timeouts.
+const READ_TIMEOUT: Duration = Duration::from_millis(1500);
+/// Timeout for a catalog write or a compaction.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many entries a read requests before their size is known.
 const FIRST_READ_ENTRIES: usize = 128;
 const MAX_READ_ENTRIES: usize = 4096;
-/// What etcd says of every write once it is over its quota.
+/// The text of etcd's error for a write once it is over its quota.
 const OVER_QUOTA: &str = "database space exceeded";
-/// etcd keeps every old value until it is told otherwise. This many changes are kept.
-const HISTORY: i64 = 500;
+/// How many revisions compaction keeps. Without compaction, etcd keeps every old value.
+const HISTORY_REVISIONS: i64 = 500;
 
-/// The members of an etcd cluster. Calls go to the one that answered last.
+/// A client of an etcd cluster. Calls go to one member until it fails, and then to the next.
 #[derive(Clone)]
 pub struct Etcd {
+    /// Each member's URL and client.
     members: Arc<[(String, Client)]>,
+    /// Index of the member in use.
     current: Arc<AtomicUsize>,
 }
 
 impl std::fmt::Debug for Etcd {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_list()
-            .entries(self.members.iter().map(|member| &member.0))
+            .entries(self.members.iter().map(|(url, _)| url))
             .finish()
     }
 }
@@ -82,9 +91,10 @@ fn tls_options(files: &Files) -> Result<TlsOptions, CatalogError> {
 }
 
 impl Etcd {
-    /// `urls` are separated by commas, and those with `https` use `tls`. Nothing is sent yet.
+    /// Creates a client for the comma-separated `urls`. `https` URLs use `tls`. Nothing is sent
+    /// yet.
     pub async fn connect(urls: &str, tls: &Files) -> Result<Self, CatalogError> {
-        let unsound = |_| {
+        let bad_url = |_| {
             CatalogError(
                 "--etcd takes http://HOST:PORT or https://HOST:PORT, as in http://127.0.0.1:2379"
                     .into(),
@@ -92,28 +102,26 @@ impl Etcd {
         };
         let mut members = Vec::new();
         for url in urls.split(',') {
-            let url = node_url(url).map_err(drop).map_err(unsound)?;
+            let url = node_url(url).map_err(drop).map_err(bad_url)?;
             let options = ConnectOptions::new()
-                .with_connect_timeout(PATIENCE.0)
-                .with_keep_alive(LEASE * 2, LEASE)
-                // A member that is cut off from the rest then fails at once.
+                .with_connect_timeout(READ_TIMEOUT)
+                .with_keep_alive(LEASE_TTL * 2, LEASE_TTL)
+                // Makes a member that is cut off from the others fail at once.
                 .with_require_leader(true);
             let options = if url.starts_with("https") {
                 options.with_tls(tls_options(tls)?)
             } else {
                 options
             };
-            let unfit = |error| {
+            let bad_tls = |error| {
                 CatalogError(format!(
                     "cannot use etcd at {url} ({error}); check --etcd-ca, --etcd-cert and --etcd-key"
                 ))
             };
-            members.push((
-                url.clone(),
-                Client::connect([&url], Some(options))
-                    .await
-                    .map_err(unfit)?,
-            ));
+            let client = Client::connect([&url], Some(options))
+                .await
+                .map_err(bad_tls)?;
+            members.push((url, client));
         }
         Ok(Self {
             members: members.into(),
@@ -121,14 +129,14 @@ impl Etcd {
         })
     }
 
-    /// For work that is safe to repeat.
+    /// Tries `work` on each member in turn until it succeeds. It must be safe to repeat.
     async fn call<T, F>(&self, work: impl Fn(Client) -> F) -> Result<T, CatalogError>
     where
         F: Future<Output = Result<T, Error>>,
     {
         let mut failures = Vec::new();
         for _ in 0..self.members.len() {
-            match self.once(PATIENCE.0, &work).await {
+            match self.call_once(READ_TIMEOUT, &work).await {
                 Ok(done) => return Ok(done),
                 Err(failure) => failures.push(failure),
             }
@@ -137,9 +145,11 @@ impl Etcd {
         Err(unusable(&failures.join(" or ")))
     }
 
-    async fn once<T, F>(
+    /// Tries `work` on the current member. On failure, moves on to the next member, and returns the
+    /// failed member's URL with the reason.
+    async fn call_once<T, F>(
         &self,
-        patience: Duration,
+        time_limit: Duration,
         work: impl FnOnce(Client) -> F,
     ) -> Result<T, String>
     where
@@ -147,7 +157,7 @@ impl Etcd {
     {
         let at = self.current.load(Ordering::Relaxed);
         let (url, client) = &self.members[at];
-        let why = match timeout(patience, work(client.clone())).await {
+        let why = match timeout(time_limit, work(client.clone())).await {
             Ok(Ok(done)) => return Ok(done),
             Ok(Err(Error::GRpcStatus(status))) => cause(&status),
             Ok(Err(error)) => error.to_string(),
@@ -160,13 +170,13 @@ impl Etcd {
         Err(format!("{url} ({why})"))
     }
 
-    /// A catalog that cannot be written.
-    pub(crate) fn reader(&self) -> Fenced {
-        Fenced::new(self.clone(), -1, Term::until(Instant::now()))
+    /// A read-only view of the catalog: its fence never matches, so every write fails.
+    pub(crate) fn reader(&self) -> FencedCatalog {
+        FencedCatalog::new(self.clone(), -1, Term::until(Instant::now()))
     }
 
-    /// Reads about a page of the keys from `from` up to `to`. etcd limits a reply by its number of
-    /// entries and the client by its bytes, so the number follows the size of what has come.
+    /// Reads about one page of the keys in `from..to`. etcd limits a reply by entries and the
+    /// client limits it by bytes, so the number requested adapts to the size of the entries so far.
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
         let mut page = EntryPage {
             entries: Vec::new(),
@@ -177,7 +187,7 @@ impl Etcd {
         while let Some(from) = page.next.as_deref().filter(|_| page_bytes < PAGE_BYTES) {
             let options = &GetOptions::new().with_range(to).with_limit(limit as i64);
             let read = |etcd: Client| async move {
-                // One entry must be readable, whatever size etcd was set to allow.
+                // A single entry must be readable, whatever size etcd is configured to allow.
                 let max_bytes = if limit == 1 {
                     usize::MAX
                 } else {
@@ -223,11 +233,13 @@ impl Etcd {
         Ok(entries)
     }
 
-    /// Lists the scheduler at `url`, for as long as the seat is kept alive.
-    pub(crate) async fn seat(&self, url: &str) -> Result<Seat, CatalogError> {
-        let asked = Instant::now();
+    /// Takes a lease, and lists the scheduler at `url` for as long as the session is kept alive.
+    pub(crate) async fn open_session(&self, url: &str) -> Result<ElectionSession, CatalogError> {
+        let requested_at = Instant::now();
         let lease = self
-            .call(|mut etcd| async move { etcd.lease_grant(LEASE.as_secs() as i64, None).await })
+            .call(
+                |mut etcd| async move { etcd.lease_grant(LEASE_TTL.as_secs() as i64, None).await },
+            )
             .await?
             .id();
         let list = |mut etcd: Client| async move {
@@ -239,8 +251,9 @@ impl Etcd {
             .await
         };
         self.call(list).await?;
-        let (etcd, term) = (self.clone(), Term::until(asked + LEASE));
-        Ok(Seat {
+        let etcd = self.clone();
+        let term = Term::until(requested_at + LEASE_TTL);
+        Ok(ElectionSession {
             etcd,
             url: url.into(),
             lease,
@@ -250,35 +263,39 @@ impl Etcd {
     }
 }
 
+/// Builds the error for failed `members`, with advice that fits the failure.
 fn unusable(members: &str) -> CatalogError {
-    let advice = match members.contains(OVER_QUOTA) {
-        true => {
-            "it is over its quota, so restart its members with a larger --quota-backend-bytes or \
+    let advice = if members.contains(OVER_QUOTA) {
+        "it is over its quota, so restart its members with a larger --quota-backend-bytes or \
              free room with `etcdctl compact` and `etcdctl defrag`, and then run `etcdctl alarm \
              disarm`"
-        }
-        false => "start it, or check --etcd",
+    } else {
+        "start it, or check --etcd"
     };
     CatalogError(format!("cannot use etcd at {members}; {advice}"))
 }
 
-/// One scheduler's lease.
+/// One scheduler's participation in the election, which lasts as long as its etcd lease.
 #[derive(Debug)]
-pub struct Seat {
+pub struct ElectionSession {
     etcd: Etcd,
     url: String,
+    /// The id of the etcd lease.
     lease: i64,
     term: Term,
+    /// The revision up to which this session has compacted etcd's history.
     compacted: AtomicI64,
 }
 
-impl Seat {
+impl ElectionSession {
     pub fn term(&self) -> &Term {
         &self.term
     }
 
+    /// Renews the lease once, and extends the term.
     pub async fn renew(&self) -> Result<(), CatalogError> {
-        let (lease, asked) = (self.lease, Instant::now());
+        let lease = self.lease;
+        let requested_at = Instant::now();
         let renew = |mut etcd: Client| async move {
             let (mut keeper, mut replies) = etcd.lease_keep_alive(lease).await?;
             keeper.keep_alive().await?;
@@ -287,18 +304,18 @@ impl Seat {
         match self.etcd.call(renew).await?.map_or(0, |reply| reply.ttl()) {
             ..=0 => Err(CatalogError("its lease in etcd has expired".into())),
             _ => {
-                self.term.extend(asked + LEASE);
+                self.term.extend(requested_at + LEASE_TTL);
                 Ok(())
             }
         }
     }
 
-    /// Returns why the seat is lost.
+    /// Renews the lease until the term ends, and returns why it ended.
     pub async fn keep_alive(&self) -> CatalogError {
         let mut why = None;
         let renewing = async {
             loop {
-                sleep(RENEWAL).await;
+                sleep(RENEWAL_INTERVAL).await;
                 why = self.renew().await.err();
             }
         };
@@ -311,8 +328,9 @@ impl Seat {
         ))
     }
 
-    /// Leads if nobody does. Returns the catalog, or else the leader's URL.
-    pub async fn campaign(&self) -> Result<Result<Fenced, String>, CatalogError> {
+    /// Takes the leader key if it is free. Returns the writable catalog if this session leads, and
+    /// otherwise the leader's URL.
+    pub async fn try_lead(&self) -> Result<Result<FencedCatalog, String>, CatalogError> {
         loop {
             let found = self
                 .etcd
@@ -320,8 +338,11 @@ impl Seat {
                 .await?;
             match found.kvs().first() {
                 Some(key) if key.lease() == self.lease => {
-                    let catalog =
-                        Fenced::new(self.etcd.clone(), key.create_revision(), self.term.clone());
+                    let catalog = FencedCatalog::new(
+                        self.etcd.clone(),
+                        key.create_revision(),
+                        self.term.clone(),
+                    );
                     catalog.finish_staged().await?;
                     return Ok(Ok(catalog));
                 }
@@ -342,24 +363,23 @@ impl Seat {
         }
     }
 
-    /// The leader's chores: compacts the history. Returns the URLs of the other schedulers.
-    pub async fn tend(&self) -> Result<Vec<String>, CatalogError> {
+    /// Compacts etcd's history when that is due, and returns the URLs of the other schedulers.
+    pub async fn compact_and_list_peers(&self) -> Result<Vec<String>, CatalogError> {
         let list = |mut etcd: Client| async move {
             etcd.get(SCHEDULERS, Some(GetOptions::new().with_prefix()))
                 .await
         };
         let listed = self.etcd.call(list).await?;
-        let spent = listed.header().map_or(0, |header| header.revision()) - HISTORY;
-        if spent > self.compacted.load(Ordering::Relaxed) + HISTORY {
-            self.compacted.store(spent, Ordering::Relaxed);
-            // It fails if etcd has been told to compact by itself, which is as good.
-            drop(
-                self.etcd
-                    .once(PATIENCE.1, |mut etcd| async move {
-                        etcd.compact(spent, None).await
-                    })
-                    .await,
-            );
+        let compact_to = listed.header().map_or(0, |header| header.revision()) - HISTORY_REVISIONS;
+        if compact_to > self.compacted.load(Ordering::Relaxed) + HISTORY_REVISIONS {
+            self.compacted.store(compact_to, Ordering::Relaxed);
+            // This fails harmlessly if etcd is configured to compact by itself.
+            let _ = self
+                .etcd
+                .call_once(WRITE_TIMEOUT, |mut etcd| async move {
+                    etcd.compact(compact_to, None).await
+                })
+                .await;
         }
         let urls = listed
             .kvs()
@@ -368,30 +388,30 @@ impl Seat {
         Ok(urls.filter(|url| *url != self.url).collect())
     }
 
-    /// Lets a standby lead at once.
+    /// Ends the term and revokes the lease, so that a standby can lead at once.
     pub async fn leave(self) {
         self.term.end();
-        drop(
-            self.etcd
-                .once(PATIENCE.0, |mut etcd| async move {
-                    etcd.lease_revoke(self.lease).await
-                })
-                .await,
-        );
+        let _ = self
+            .etcd
+            .call_once(READ_TIMEOUT, |mut etcd| async move {
+                etcd.lease_revoke(self.lease).await
+            })
+            .await;
     }
 }
 
-/// The catalog, as one leader has it.
+/// The catalog in etcd, writable only for as long as one particular leader holds the leader key.
 #[derive(Debug)]
-pub struct Fenced {
+pub struct FencedCatalog {
     etcd: Etcd,
+    /// The creation revision that the leader key must have for a write to succeed.
     fence: i64,
     term: Term,
-    /// Held by the one commit that is using the staged keys.
+    /// Held by the commit that is using the staged keys.
     staging: Mutex<()>,
 }
 
-impl Fenced {
+impl FencedCatalog {
     fn new(etcd: Etcd, fence: i64, term: Term) -> Self {
         Self {
             etcd,
@@ -401,21 +421,23 @@ impl Fenced {
         }
     }
 
+    /// Runs one fenced transaction. Any failure ends the term.
     async fn transact(&self, operations: Vec<TxnOp>) -> Result<(), CatalogError> {
         let is_leader = Compare::create_revision(LEADER, CompareOp::Equal, self.fence);
         let guarded = Txn::new().when([is_leader]).and_then(operations);
         let send = |mut etcd: Client| async move { etcd.txn(guarded).await };
-        let failure = match self.etcd.once(PATIENCE.1, send).await {
+        let failure = match self.etcd.call_once(WRITE_TIMEOUT, send).await {
             Ok(reply) if reply.succeeded() => return Ok(()),
             Ok(_) => CatalogError("another scheduler leads now; try again".into()),
             Err(failure) => unusable(&failure),
         };
-        // It may yet be applied, so memory cannot be trusted. The next term has a new fence.
+        // The write may still be applied, so memory can no longer be trusted. The next term has a
+        // new fence.
         self.term.end();
         Err(failure)
     }
 
-    /// Stores `batches` beside the catalog, and marks them complete.
+    /// Stages `batches` outside the catalog, and marks them complete.
     pub(super) async fn stage(&self, batches: &[Vec<Edit>]) -> Result<(), CatalogError> {
         for (number, batch) in batches.iter().enumerate() {
             let key = format!("{STAGED}{number:08}");
@@ -436,15 +458,9 @@ impl Fenced {
             let batch = batches::from_bytes(&bytes).ok_or_else(|| {
                 CatalogError(format!("etcd's key {key} is damaged; restore the catalog"))
             })?;
-            let crossing_off = TxnOp::delete(key, None);
-            self.transact(
-                batch
-                    .into_iter()
-                    .map(operation)
-                    .chain([crossing_off])
-                    .collect(),
-            )
-            .await?;
+            let delete_batch = TxnOp::delete(key, None);
+            let operations = batch.into_iter().map(operation).chain([delete_batch]);
+            self.transact(operations.collect()).await?;
         }
         self.transact(vec![TxnOp::delete(
             STAGED,
@@ -472,7 +488,7 @@ fn without_prefix(mut entries: Vec<Entry>) -> Vec<Entry> {
 }
 
 #[async_trait::async_trait]
-impl Catalog for Fenced {
+impl Catalog for FencedCatalog {
     async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError> {
         self.etcd
             .list(&format!("{CATALOG}{prefix}"))
@@ -501,7 +517,8 @@ impl Catalog for Fenced {
         }
         let _alone = self.staging.lock().await;
         self.stage(&batches).await?;
-        // The commit is made, so a leader that cannot finish it must leave that to the next.
+        // The commit now counts as made. A leader that cannot apply it must leave that to its
+        // successor.
         self.finish_staged().await.inspect_err(|_| self.term.end())
     }
 }

@@ -20,20 +20,20 @@ pub use embedded::Embedded;
 #[cfg(feature = "etcd")]
 pub use etcd::Etcd;
 
-/// etcd's default limit on a transaction. A commit of more edits takes several round trips.
-pub const MOST_EDITS: usize = 128;
+/// etcd's default limit on operations in a transaction. A larger commit takes several round trips.
+pub const MAX_EDITS: usize = 128;
 /// A bound that sorts after every key.
 pub const END: &str = "\u{10ffff}";
 /// A page of entries ends once it has this many bytes.
 const PAGE_BYTES: usize = 1 << 20;
 
-/// Why the catalog could not be read or changed, with the next step.
+/// Why the catalog could not be read or changed, with advice on what to do next.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct CatalogError(pub String);
 
 impl From<CatalogError> for tonic::Status {
-    /// Nodes and recorders try again after this code, so they outlast the fault.
+    /// Nodes and recorders retry on `UNAVAILABLE`, so they outlast the fault.
     fn from(error: CatalogError) -> Self {
         Self::unavailable(error.0)
     }
@@ -42,14 +42,16 @@ impl From<CatalogError> for tonic::Status {
 /// A key and its value.
 pub type Entry = (String, Vec<u8>);
 
+/// One change within a commit.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Edit {
+    /// Sets a key to a value.
     Put(String, Vec<u8>),
-    /// Every key that starts with this.
+    /// Deletes every key that starts with the prefix.
     DeletePrefix(String),
 }
 
-/// The first entries of a range of keys: few enough to fit any message.
+/// The first entries of a range of keys, few enough to fit in one message.
 #[derive(Debug, Default)]
 pub struct EntryPage {
     pub entries: Vec<Entry>,
@@ -58,7 +60,7 @@ pub struct EntryPage {
 }
 
 impl EntryPage {
-    /// Takes entries, which are in order, until the page is full.
+    /// Collects sorted entries until the page is full.
     fn collect<E>(entries: impl Iterator<Item = Result<Entry, E>>) -> Result<Self, E> {
         let mut page = Self::default();
         let mut bytes = 0;
@@ -75,13 +77,14 @@ impl EntryPage {
     }
 }
 
+/// The storage behind a scheduler: an [`Embedded`] file, or etcd.
 #[async_trait::async_trait]
 pub trait Catalog: Debug + Send + Sync {
     /// Every entry whose key starts with `prefix`, in order of key.
     async fn list(&self, prefix: &str) -> Result<Vec<Entry>, CatalogError>;
 
-    /// The first entries with keys from `from` up to `to`, which is excluded. This default reads
-    /// everything, so a catalog that can be large has its own.
+    /// Returns the first page of the entries with keys in `from..to`. The default reads the whole
+    /// catalog, so implementations that can grow large override it.
     async fn page(&self, from: &str, to: &str) -> Result<EntryPage, CatalogError> {
         let entries = self.list("").await?.into_iter();
         EntryPage::collect(
@@ -91,10 +94,10 @@ pub trait Catalog: Debug + Send + Sync {
         )
     }
 
-    /// Makes all of `edits`, or none. No key may be in them twice.
+    /// Applies all of `edits` or none. No key may appear in them twice.
     ///
-    /// They are durable on return, unless there is a [`Self::write_problem`]. Then they wait in
-    /// memory, so that recording goes on, except within [`durably`].
+    /// The edits are durable on return, unless there is a [`Self::write_problem`]. In that case
+    /// they wait in memory so that recording continues, or fail if called within [`durably`].
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError>;
 
     /// Why commits cannot be made durable at present, if they cannot.
@@ -107,8 +110,8 @@ tokio::task_local! {
     static MUST_BE_DURABLE: ();
 }
 
-/// Runs a change that a person has asked for. Its commits fail rather than wait in memory, as the
-/// person would take it for stored.
+/// Runs a change that a person has requested. Its commits fail rather than wait in memory, since
+/// the person would assume that the change is stored.
 pub(crate) async fn durably<T>(change: impl Future<Output = T>) -> T {
     MUST_BE_DURABLE.scope((), change).await
 }

@@ -1,7 +1,8 @@
-//! Storage for redb that reads a file and keeps all writes in memory.
+//! A redb storage backend that reads a file and keeps all writes in memory.
 //!
-//! redb writes even to open a file that was not closed cleanly. On this storage it works as usual
-//! while the file system takes no write at all.
+//! redb writes even when opening a file that was not closed cleanly. On this backend it works
+//! normally while the file system accepts no writes. The database owns the overlay, and the writes
+//! are discarded when it closes.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -16,21 +17,24 @@ use stagger_rpc::lock;
 
 const PAGE_BYTES: u64 = 4096;
 
+/// A copy-on-write view of a file.
 #[derive(Debug)]
 pub struct Overlay(Mutex<Layers>);
 
 #[derive(Debug)]
 struct Layers {
     file: Option<File>,
-    /// How much of the file still shows. What lies past it and was not written reads as zeros.
+    /// How many bytes of the file are still visible. Unwritten bytes beyond that read as zeros.
     file_length: u64,
+    /// The length in bytes that redb sees.
     length: u64,
     /// The pages that were written, by their number.
     written: BTreeMap<u64, Vec<u8>>,
 }
 
 impl Overlay {
-    /// A file that does not exist reads as empty, as there may have been no room to create it.
+    /// Opens a view of the file at `path`. A missing file reads as empty, since there may have been
+    /// no space to create it.
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -65,8 +69,8 @@ impl Layers {
     }
 }
 
-/// For each page that a buffer at `offset` touches: its number, and their common bytes as a range
-/// of the page and as a range of the buffer.
+/// Splits a buffer at `offset` by page. Yields each page's number, and the overlap as a range of
+/// the page and as a range of the buffer.
 fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
     let end = offset + length as u64;
     (offset / PAGE_BYTES..end.div_ceil(PAGE_BYTES)).map(move |number| {

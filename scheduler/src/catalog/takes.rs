@@ -1,5 +1,7 @@
-//! A stream's takes in the catalog. A new one has an entry of its own, and now and then those are
-//! gathered into a page, where each takes a fifth of the room.
+//! How a stream's takes are stored in the catalog.
+//!
+//! A new take is *loose*: it has an entry of its own. Loose takes are periodically compacted into a
+//! [`Page`], where each needs a fifth of the space.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -13,18 +15,20 @@ use stagger_model::{
 use stagger_node::manifest::Source;
 
 use super::records::{Record, Ring, parse};
-use super::{Catalog, CatalogError, Edit, MOST_EDITS};
+use super::{Catalog, CatalogError, Edit, MAX_EDITS};
 
-/// One take in so many has the loose ones gathered.
-const USUAL_PAGE: u64 = 32;
-/// A page is made in one commit with the deletion of its loose takes.
-pub const LONGEST_PAGE: usize = MOST_EDITS - 1;
-/// After any take's id, so that a listing in parts cannot miss what is gathered meanwhile.
-const PAGE: &str = "page-";
+/// On average, one take in this many triggers the compaction of the loose takes.
+const MEAN_PAGE_TAKES: u64 = 32;
+/// Maximum takes in a page, which is written in the same commit that deletes its loose takes.
+pub const MAX_PAGE_TAKES: usize = MAX_EDITS - 1;
+/// Marks a page's key. It sorts after every take id, so a listing made in several reads cannot miss
+/// takes that are compacted meanwhile.
+const PAGE_INFIX: &str = "page-";
 
-/// What successive takes have in common.
+/// The fields that successive takes usually share, which a page stores once.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Shape {
+struct TakeSettings {
+    /// The id of the take's [`Ring`].
     ring: Arc<str>,
     ring_start: u32,
     stride: u32,
@@ -33,17 +37,18 @@ struct Shape {
     period_millis: u64,
     session: SessionId,
     generation: u64,
-    /// Where its footage came from. Version 1 of the catalog does not say.
+    /// Where the footage came from; `None` in version 1 of the catalog.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     source: Option<Source>,
 }
 
+/// A [`Take`] in its stored form, which refers to its ring by id.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredTake {
     pub id: TakeId,
     stream: StreamId,
     #[serde(flatten)]
-    shape: Shape,
+    shape: TakeSettings,
     pub start: WallTime,
     first_block: BlockNumber,
     first_sequence: u64,
@@ -59,7 +64,7 @@ impl Record for StoredTake {
 
 impl StoredTake {
     pub fn new(take: &Take) -> Self {
-        let shape = Shape {
+        let shape = TakeSettings {
             ring: Ring::id_of(take.layout.ring()).into(),
             ring_start: take.layout.start(),
             stride: take.layout.stride(),
@@ -97,15 +102,17 @@ impl StoredTake {
         self.shape.source.as_ref()
     }
 
+    /// The id of the take's [`Ring`].
     pub fn ring(&self) -> &str {
         &self.shape.ring
     }
 
-    /// It goes by the id, so that nothing need be counted.
+    /// Whether storing this take triggers compaction. The random id decides, so nothing is counted.
     pub fn ends_page(&self) -> bool {
-        self.id.0.is_multiple_of(USUAL_PAGE)
+        self.id.0.is_multiple_of(MEAN_PAGE_TAKES)
     }
 
+    /// Converts back to a [`Take`], given the stream's name and the disks of its ring.
     pub fn to_take(&self, stream_name: StreamName, ring: Arc<[DiskId]>) -> Result<Take, Invalid> {
         let Self {
             id,
@@ -115,7 +122,7 @@ impl StoredTake {
             first_sequence,
             ..
         } = *self;
-        let Shape {
+        let TakeSettings {
             ring_start,
             stride,
             redundancy,
@@ -124,10 +131,8 @@ impl StoredTake {
             session,
             ..
         } = self.shape;
-        let (layout, period) = (
-            Layout::new(ring, ring_start, stride, redundancy, run_blocks)?,
-            Duration::from_millis(period_millis),
-        );
+        let layout = Layout::new(ring, ring_start, stride, redundancy, run_blocks)?;
+        let period = Duration::from_millis(period_millis);
         Ok(Take {
             id,
             stream,
@@ -143,27 +148,28 @@ impl StoredTake {
     }
 }
 
-/// A take's id, start, first block and first sequence.
+/// A take's id, start time, first block and first sequence number. Stored as a JSON array.
 type Row = (TakeId, WallTime, BlockNumber, u64);
 
+/// Many takes of one stream in one catalog entry, grouped by their shared settings.
 #[derive(Serialize, Deserialize)]
 pub struct Page {
     stream: StreamId,
-    /// Random.
+    /// A random id that makes the page's key unique.
     id: TakeId,
-    takes: Vec<(Shape, Vec<Row>)>,
+    takes: Vec<(TakeSettings, Vec<Row>)>,
 }
 
 impl Record for Page {
     const PREFIX: &str = StoredTake::PREFIX;
 
     fn id(&self) -> String {
-        format!("{}/{PAGE}{}", self.stream, self.id)
+        format!("{}/{PAGE_INFIX}{}", self.stream, self.id)
     }
 }
 
 impl Page {
-    /// Of one stream, and at least one.
+    /// Builds a page from `takes`, which must be of one stream and not empty.
     pub fn new(takes: &[StoredTake]) -> Self {
         let mut page = Self {
             stream: takes[0].stream,
@@ -202,11 +208,12 @@ impl Page {
         self.takes
             .iter()
             .flat_map(|(_, rows)| rows)
-            .map(|row| row.0)
+            .map(|&(id, ..)| id)
     }
 }
 
-/// All of one stream's. One that is registered again may be both loose and in a page.
+/// All stored takes of one stream. A take that was registered twice may be both loose and in a
+/// page.
 #[derive(Default)]
 pub struct Takes {
     loose: Vec<StoredTake>,
@@ -220,15 +227,16 @@ impl Takes {
             .list(&format!("{}{stream}", StoredTake::PREFIX))
             .await?
         {
-            match key.contains(PAGE) {
-                true => takes.pages.push(parse(&key, &value)?),
-                false => takes.loose.push(parse(&key, &value)?),
+            if key.contains(PAGE_INFIX) {
+                takes.pages.push(parse(&key, &value)?)
+            } else {
+                takes.loose.push(parse(&key, &value)?)
             }
         }
         Ok(takes)
     }
 
-    /// Each once, in order of their start.
+    /// Returns each take once, in order of start time.
     pub fn all(&self) -> Vec<StoredTake> {
         let mut all: Vec<_> = self
             .pages
@@ -241,12 +249,10 @@ impl Takes {
         all
     }
 
-    /// One commit that moves loose takes into a page.
-    pub fn gathering(&self) -> Vec<Edit> {
-        let (loose, paged): (_, HashSet<_>) = (
-            &self.loose[..self.loose.len().min(LONGEST_PAGE)],
-            self.pages.iter().flat_map(Page::ids).collect(),
-        );
+    /// Returns the edits of one commit that moves loose takes into a new page.
+    pub fn compaction_edits(&self) -> Vec<Edit> {
+        let loose = &self.loose[..self.loose.len().min(MAX_PAGE_TAKES)];
+        let paged: HashSet<_> = self.pages.iter().flat_map(Page::ids).collect();
         let new: Vec<_> = loose
             .iter()
             .filter(|take| !paged.contains(&take.id))
@@ -260,17 +266,17 @@ impl Takes {
             .collect()
     }
 
-    /// The edits that leave out the `spent` ones. They need not be in one commit.
-    pub fn forgetting(self, spent: &HashSet<TakeId>) -> Vec<Edit> {
-        let loose = self.loose.iter().filter(|take| spent.contains(&take.id));
+    /// Returns the edits that remove the `obsolete` takes. They need not be in one commit.
+    pub fn removal_edits(self, obsolete: &HashSet<TakeId>) -> Vec<Edit> {
+        let loose = self.loose.iter().filter(|take| obsolete.contains(&take.id));
         let pages = self
             .pages
             .into_iter()
-            .filter(|page| page.ids().any(|id| spent.contains(&id)));
+            .filter(|page| page.ids().any(|id| obsolete.contains(&id)));
         let rewrite = |mut page: Page| {
-            page.takes
-                .iter_mut()
-                .for_each(|(_, rows)| rows.retain(|row| !spent.contains(&row.0)));
+            for (_, rows) in &mut page.takes {
+                rows.retain(|(id, ..)| !obsolete.contains(id));
+            }
             page.takes.retain(|(_, rows)| !rows.is_empty());
             if page.takes.is_empty() {
                 Page::delete(page.id())
@@ -309,7 +315,7 @@ mod tests {
     }
 
     async fn listed(catalog: &Embedded) -> Vec<Take> {
-        let whole = |stored: &StoredTake| {
+        let to_take = |stored: &StoredTake| {
             stored
                 .to_take(take(0).stream_name, take(0).layout.ring().clone())
                 .unwrap()
@@ -319,7 +325,7 @@ mod tests {
             .unwrap()
             .all()
             .iter()
-            .map(whole)
+            .map(to_take)
             .collect()
     }
 
@@ -327,13 +333,18 @@ mod tests {
     async fn a_year_of_takes_is_small_and_each_is_listed_once_until_it_is_forgotten() {
         let directory = tempfile::tempdir().unwrap();
         let catalog = Embedded::open(&directory.path().join("catalog")).unwrap();
-        // Two come again long after, as they do when they are archived.
+        // Two takes are registered again much later, as happens when they are archived.
         for day in (0..300).chain([3]).chain(300..365).chain([4]) {
             let stored = StoredTake::new(&take(day));
             catalog.commit(vec![stored.put()]).await.unwrap();
             if stored.ends_page() {
                 catalog
-                    .commit(Takes::read(&catalog, STREAM).await.unwrap().gathering())
+                    .commit(
+                        Takes::read(&catalog, STREAM)
+                            .await
+                            .unwrap()
+                            .compaction_edits(),
+                    )
                     .await
                     .unwrap();
             }
@@ -353,13 +364,13 @@ mod tests {
             entries.len()
         );
 
-        let spent = (0..100).chain([364]).map(|day| take(day).id).collect();
+        let obsolete = (0..100).chain([364]).map(|day| take(day).id).collect();
         catalog
             .commit(
                 Takes::read(&catalog, STREAM)
                     .await
                     .unwrap()
-                    .forgetting(&spent),
+                    .removal_edits(&obsolete),
             )
             .await
             .unwrap();

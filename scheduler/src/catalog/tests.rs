@@ -6,7 +6,8 @@ fn put(key: &str) -> Edit {
     Edit::Put(key.into(), key.into())
 }
 
-/// What every kind of catalog must do. `open` gives the same one each time.
+/// Checks the behaviour that every kind of catalog shares. `open` reopens the same catalog each
+/// time.
 async fn behaves<C: Catalog>(open: impl AsyncFn() -> C) {
     let catalog = open().await;
     assert!(catalog.list("").await.unwrap().is_empty());
@@ -90,7 +91,7 @@ mod on_etcd {
     use etcd_client::GetOptions;
 
     use super::*;
-    use crate::catalog::etcd::{Fenced, Seat};
+    use crate::catalog::etcd::{ElectionSession, FencedCatalog};
 
     struct Server {
         process: Child,
@@ -101,25 +102,27 @@ mod on_etcd {
 
     impl Drop for Server {
         fn drop(&mut self) {
-            drop(self.process.kill());
-            drop(self.process.wait());
+            let _ = self.process.kill();
+            let _ = self.process.wait();
         }
     }
 
-    /// Reached through a list whose first member is dead.
+    /// Starts an etcd, with a client whose first listed member is dead.
     async fn server() -> Server {
         server_with(&[]).await
     }
 
     async fn server_with(flags: &[&str]) -> Server {
         static SERVERS: AtomicU8 = AtomicU8::new(1);
-        let (process, number) = (std::process::id(), SERVERS.fetch_add(1, Ordering::Relaxed));
+        let process = std::process::id();
+        let number = SERVERS.fetch_add(1, Ordering::Relaxed);
         let host = format!(
             "http://127.{}.{}.{number}",
             process / 250 % 250 + 1,
             process % 250
         );
-        let (url, data) = (format!("{host}:12379"), tempfile::tempdir().unwrap());
+        let url = format!("{host}:12379");
+        let data = tempfile::tempdir().unwrap();
         let mut command = Command::new("etcd");
         command
             .arg("--data-dir")
@@ -155,9 +158,9 @@ mod on_etcd {
         panic!("etcd did not start");
     }
 
-    async fn lead(seat: &Seat) -> Fenced {
+    async fn lead(session: &ElectionSession) -> FencedCatalog {
         loop {
-            if let Ok(catalog) = seat.campaign().await.unwrap() {
+            if let Ok(catalog) = session.try_lead().await.unwrap() {
                 return catalog;
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -167,25 +170,28 @@ mod on_etcd {
     #[tokio::test]
     async fn etcd_does_the_same() {
         let server = server().await;
-        let seat = server.etcd.seat("http://a:1").await.unwrap();
+        let session = server.etcd.open_session("http://a:1").await.unwrap();
         tokio::select! {
-            () = behaves(async || lead(&seat).await) => {}
-            why = seat.keep_alive() => panic!("{why}"),
+            () = behaves(async || lead(&session).await) => {}
+            why = session.keep_alive() => panic!("{why}"),
         }
     }
 
     #[tokio::test]
     async fn a_leader_that_has_slept_through_its_lease_changes_nothing() {
         let server = server().await;
-        let sleeper = server.etcd.seat("http://a:1").await.unwrap();
+        let sleeper = server.etcd.open_session("http://a:1").await.unwrap();
         let old = lead(&sleeper).await;
         old.commit(vec![put("before")]).await.unwrap();
 
-        let seat = server.etcd.seat("http://b:1").await.unwrap();
-        assert_eq!(seat.campaign().await.unwrap().err().unwrap(), "http://a:1");
+        let session = server.etcd.open_session("http://b:1").await.unwrap();
+        assert_eq!(
+            session.try_lead().await.unwrap().err().unwrap(),
+            "http://a:1"
+        );
         let new = tokio::select! {
-            new = lead(&seat) => new,
-            why = seat.keep_alive() => panic!("{why}"),
+            new = lead(&session) => new,
+            why = session.keep_alive() => panic!("{why}"),
         };
         assert!(!sleeper.term().is_running());
         assert!(
@@ -197,7 +203,7 @@ mod on_etcd {
             new.list("").await.unwrap(),
             [("before".into(), "before".into())]
         );
-        // etcd answers a lease that has expired as if all were well, with no time left.
+        // etcd reports an expired lease as a success with no time left.
         assert!(sleeper.renew().await.is_err());
     }
 
@@ -209,8 +215,8 @@ mod on_etcd {
             .unwrap();
         for (is_marked_complete, expected) in [(false, 0), (true, 300)] {
             let edits = (0..300).map(|n| put(&format!("{n:03}"))).collect();
-            let seat = server.etcd.seat("http://a:1").await.unwrap();
-            lead(&seat)
+            let session = server.etcd.open_session("http://a:1").await.unwrap();
+            lead(&session)
                 .await
                 .stage(&batches::split(edits).unwrap())
                 .await
@@ -221,9 +227,9 @@ mod on_etcd {
                     .await
                     .unwrap();
             }
-            seat.leave().await;
+            session.leave().await;
 
-            let next = server.etcd.seat("http://b:1").await.unwrap();
+            let next = server.etcd.open_session("http://b:1").await.unwrap();
             assert_eq!(lead(&next).await.list("").await.unwrap().len(), expected);
             next.leave().await;
         }
@@ -232,10 +238,10 @@ mod on_etcd {
     #[tokio::test]
     async fn an_etcd_over_its_quota_is_said_to_be_so_to_its_leader_and_to_the_next() {
         let server = server_with(&["--quota-backend-bytes", "1000000"]).await;
-        let seat = server.etcd.seat("http://a:1").await.unwrap();
+        let session = server.etcd.open_session("http://a:1").await.unwrap();
         let large = Edit::Put("large".into(), vec![0; 1_100_000]);
-        let refusal = lead(&seat).await.commit(vec![large]).await.unwrap_err();
-        let next_refusal = server.etcd.seat("http://b:1").await.unwrap_err();
+        let refusal = lead(&session).await.commit(vec![large]).await.unwrap_err();
+        let next_refusal = server.etcd.open_session("http://b:1").await.unwrap_err();
         for CatalogError(message) in [refusal, next_refusal] {
             assert!(
                 message.contains("alarm disarm") && !message.contains("start it,"),
@@ -247,18 +253,18 @@ mod on_etcd {
     #[tokio::test]
     async fn history_is_compacted_so_that_it_never_fills_the_quota() {
         let server = server().await;
-        let seat = server.etcd.seat("http://a:1").await.unwrap();
-        let catalog = lead(&seat).await;
+        let session = server.etcd.open_session("http://a:1").await.unwrap();
+        let catalog = lead(&session).await;
         let work = async {
             for _ in 0..12 {
                 let commits = (0..100).map(|_| catalog.commit(vec![put("key")]));
                 futures::future::try_join_all(commits).await.unwrap();
             }
-            seat.tend().await.unwrap();
+            session.compact_and_list_peers().await.unwrap();
         };
         tokio::select! {
             () = work => {}
-            why = seat.keep_alive() => panic!("{why}"),
+            why = session.keep_alive() => panic!("{why}"),
         }
         let mut client = etcd_client::Client::connect([&server.url], None)
             .await

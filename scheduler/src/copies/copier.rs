@@ -1,4 +1,7 @@
-//! The leader's task that keeps the copies and the tombstones on the disks up to date.
+//! The leader's task that keeps the catalog's copies and the tombstones on the disks up to date.
+//!
+//! The task owns the [`Copier`], and locks the state only briefly. A disk that fails is skipped for
+//! a while. A round that fails is reported in the status, and tried again.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -14,39 +17,43 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 
-use super::files::{CopyFiles, CopyRecord, Whereabouts};
+use super::files::{CopyFiles, CopyLocations, CopyRecord};
 use super::holders::choose;
 use super::key::CopyKey;
-use super::manifest::{Holder, Version};
+use super::manifest::{CopyHolder, Version};
 use super::tombstones::DiskTombstones;
 use super::tracking::{Tracker, Urgency};
 use super::writer::{Target, Writer, Written, remove_copy};
 use crate::catalog::Catalog;
 use crate::catalog::records::{Record, load};
-use crate::state::{CopyReport, Lapse, State};
+use crate::state::{CopyReport, StaleCause, State};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// Minimum time between rounds for routine changes.
 const MIN_ROUTINE_INTERVAL: Duration = Duration::from_secs(5);
-/// The copies are checked this often even if nothing changes.
+/// Maximum time between rounds, even if nothing changes.
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-/// The copier rests this many times as long as it has worked, to leave the disks their time.
-const URGENT_REST: u32 = 4;
-const ROUTINE_REST: u32 = 40;
-/// How long a disk that has failed is left out.
+/// After an urgent change, the copier pauses for this multiple of the time that its last round
+/// took, to limit its use of the disks.
+const URGENT_PAUSE_FACTOR: u32 = 4;
+/// The multiple of the last round's time that the copier pauses for after a routine change.
+const ROUTINE_PAUSE_FACTOR: u32 = 40;
+/// How long a disk that has failed is skipped.
 const RETRY_DELAY: Duration = Duration::from_secs(10);
 const CONCURRENT_DISKS: usize = 32;
 
+/// Writes the catalog's copies in rounds.
 pub struct Copier {
     state: Arc<Mutex<State>>,
     tracker: Arc<Tracker>,
     files: CopyFiles,
-    /// Set once the catalog has a key.
+    /// The stored record of the copies, and their writer; `None` until the first round.
     copies: Option<(CopyRecord, Writer)>,
     /// When and why each disk last failed to take a copy.
     failures: BTreeMap<DiskId, (Instant, String)>,
     /// The disks that are known to have no copy.
     cleared: HashSet<DiskId>,
-    /// The disks that could be reached at the last round.
+    /// The disks that could be reached in the last round.
     reachable: Vec<DiskId>,
 }
 
@@ -63,6 +70,7 @@ impl Copier {
         }
     }
 
+    /// Runs until the task is aborted.
     pub async fn run(self) {
         tokio::join!(
             spread_tombstones(self.state.clone(), self.tracker.clone()),
@@ -72,11 +80,11 @@ impl Copier {
 
     async fn keep_copies(mut self) {
         const WHAT: &str = "copying the catalog to the disks";
-        let mut outage = Outage::default();
+        let mut failure_log = Outage::default();
         let mut checks_pieces = false;
         let mut checked_at = Instant::now();
         loop {
-            let flushes = *self.tracker.flushes_asked.borrow();
+            let flushes = *self.tracker.flushes_requested.borrow();
             let began = Instant::now();
             let report = self
                 .round(checks_pieces)
@@ -86,13 +94,14 @@ impl Copier {
                     notice: None,
                 });
             match &report.problem {
-                Some(problem) => outage.failed(WHAT, problem),
-                None => outage.ended(WHAT),
+                Some(problem) => failure_log.failed(WHAT, problem),
+                None => failure_log.ended(WHAT),
             }
             let has_problem = report.problem.is_some();
             self.state.lock().await.note_copies(report);
             self.tracker.flushes_done.send_replace(flushes);
-            self.rest(began.elapsed(), flushes, has_problem).await;
+            self.await_next_round(began.elapsed(), flushes, has_problem)
+                .await;
             checks_pieces = checked_at.elapsed() >= MAX_INTERVAL;
             if checks_pieces {
                 checked_at = Instant::now();
@@ -100,10 +109,11 @@ impl Copier {
         }
     }
 
-    /// Returns when the next round is due, after one that `took` so long and served so many `flushes`.
-    async fn rest(&self, took: Duration, flushes: u64, has_problem: bool) {
+    /// Waits until the next round is due. The last round `took` so long, and served the flush
+    /// requests up to number `flushes`.
+    async fn await_next_round(&self, took: Duration, flushes: u64, has_problem: bool) {
         let since = Instant::now();
-        let mut asked = self.tracker.flushes_asked.subscribe();
+        let mut asked = self.tracker.flushes_requested.subscribe();
         loop {
             if timeout(POLL_INTERVAL, asked.wait_for(|&asked| asked > flushes))
                 .await
@@ -115,9 +125,9 @@ impl Copier {
             let must_retry = has_problem || !self.failures.is_empty();
             let interval = match self.tracker.urgency() {
                 _ if has_other_disks => Duration::ZERO,
-                Urgency::Urgent => (took * URGENT_REST).min(MIN_ROUTINE_INTERVAL),
+                Urgency::Urgent => (took * URGENT_PAUSE_FACTOR).min(MIN_ROUTINE_INTERVAL),
                 Urgency::Unchanged if !must_retry => MAX_INTERVAL,
-                _ => (took * ROUTINE_REST).clamp(MIN_ROUTINE_INTERVAL, MAX_INTERVAL),
+                _ => (took * ROUTINE_PAUSE_FACTOR).clamp(MIN_ROUTINE_INTERVAL, MAX_INTERVAL),
             };
             if since.elapsed() >= interval {
                 return;
@@ -125,6 +135,7 @@ impl Copier {
         }
     }
 
+    /// Chooses the holders, updates their copies, and removes copies from former holders.
     async fn round(&mut self, checks_pieces: bool) -> Result<CopyReport, Status> {
         let catalog = self.state.lock().await.catalog();
         let (record, writer) = match &mut self.copies {
@@ -143,7 +154,7 @@ impl Copier {
             .iter()
             .filter(|disk| !self.failures.contains_key(disk));
         let current: Vec<_> = record
-            .whereabouts
+            .locations
             .holders
             .iter()
             .map(|each| each.disk)
@@ -166,14 +177,13 @@ impl Copier {
 
         let mut report = CopyReport::default();
         if !targets.is_empty() {
-            let written = Round {
+            let round = Round {
                 state: &self.state,
                 catalog: &*catalog,
                 record,
                 writer,
-            }
-            .write(&self.tracker, targets, checks_pieces)
-            .await?;
+            };
+            let written = round.write(&self.tracker, targets, checks_pieces).await?;
             self.cleared.retain(|disk| !chosen.contains(disk));
             if !written.holders.is_empty() {
                 self.cleared.extend(clear(former).await);
@@ -201,7 +211,8 @@ impl Copier {
     }
 }
 
-/// Gives the catalog a key if it has none, and has the nodes let in whoever has that key.
+/// Creates a key for the copies if the catalog has none, and makes the nodes accept its reading
+/// token.
 async fn begin(
     state: &Mutex<State>,
     catalog: &dyn Catalog,
@@ -211,24 +222,24 @@ async fn begin(
     let record = match load::<CopyRecord>(catalog, "").await?.pop() {
         Some(record) => record,
         None => {
-            // A key that is there already may be the one that an admin has kept a copy of.
+            // Reuse an existing key file, since an admin may have kept a copy of it.
             let key = files
                 .read_key()
                 .ok()
                 .flatten()
                 .unwrap_or_else(CopyKey::generate);
-            let whereabouts = Whereabouts {
+            let locations = CopyLocations {
                 cluster,
                 holders: Vec::new(),
                 oldest_current: Version::default(),
             };
             let era = files
-                .read_whereabouts()
+                .read_locations()
                 .map_or(0, |old| old.oldest_current.era);
             let record = CopyRecord {
                 key,
                 era,
-                whereabouts,
+                locations,
             };
             catalog.commit(vec![record.put()]).await?;
             record
@@ -243,7 +254,8 @@ async fn begin(
     Ok((record, writer))
 }
 
-/// Removes old copies, which name what has been erased since. Returns the disks that have none now.
+/// Removes old copies, which may name what has since been erased. Returns the disks that now have
+/// none.
 async fn clear(disks: Vec<(String, SharedBlobDisk)>) -> Vec<DiskId> {
     let clear_one = async |(_, disk): (String, SharedBlobDisk)| {
         remove_copy(&*disk)
@@ -258,7 +270,7 @@ async fn clear(disks: Vec<(String, SharedBlobDisk)>) -> Vec<DiskId> {
         .collect()
 }
 
-/// One writing of the copies, with what the catalog records of it.
+/// One update of the copies, and of the catalog's record of them.
 struct Round<'a> {
     state: &'a Mutex<State>,
     catalog: &'a dyn Catalog,
@@ -276,7 +288,7 @@ impl Round<'_> {
         let mut chosen = Vec::new();
         let mut inspections = Vec::new();
         for (url, disk) in disks {
-            chosen.push(Holder {
+            chosen.push(CopyHolder {
                 disk: disk.id(),
                 url: url.clone(),
             });
@@ -294,23 +306,26 @@ impl Round<'_> {
         let written = self.writer.write(self.catalog, tracker, targets).await?;
 
         let mut record = self.record.clone();
-        let whereabouts = &mut record.whereabouts;
-        if !written.holders.is_empty() && written.holders != whereabouts.holders {
-            whereabouts.holders.clone_from(&written.holders);
-            whereabouts.oldest_current = written.version;
-        } else if whereabouts.holders.is_empty() {
-            // Even with no copy, an empty etcd must be told from that of a cluster with no disks.
-            whereabouts.holders = chosen;
+        let locations = &mut record.locations;
+        if !written.holders.is_empty() && written.holders != locations.holders {
+            locations.holders.clone_from(&written.holders);
+            locations.oldest_current = written.version;
+        } else if locations.holders.is_empty() {
+            // Record holders even with no copy, so that a lost etcd is not mistaken for a cluster
+            // with no disks.
+            locations.holders = chosen;
         }
         self.save(record).await.map(|()| written)
     }
 
+    /// Starts an era above all known ones. A disk with a later era than the catalog's shows that
+    /// the catalog was rolled back, and starts a catch-up.
     async fn begin_era(&mut self, newest: Version) -> Result<(), Status> {
         if newest.era > self.record.era {
             self.state
                 .lock()
                 .await
-                .begin_catch_up(Lapse::Rollback)
+                .begin_catch_up(StaleCause::Rollback)
                 .await?;
         }
         let era = self.record.era.max(newest.era) + 1;
@@ -323,6 +338,7 @@ impl Round<'_> {
         Ok(())
     }
 
+    /// Stores `record` if it has changed.
     async fn save(&mut self, record: CopyRecord) -> Result<(), Status> {
         if record != *self.record {
             self.catalog.commit(vec![record.put()]).await?;
@@ -334,7 +350,7 @@ impl Round<'_> {
 
 /// Gives each disk the tombstones that it lacks, and the catalog those that only a disk has.
 async fn spread_tombstones(state: Arc<Mutex<State>>, tracker: Arc<Tracker>) {
-    let mut flushes = tracker.flushes_asked.subscribe();
+    let mut flushes = tracker.flushes_requested.subscribe();
     let mut failed_at = HashMap::<DiskId, Instant>::new();
     loop {
         failed_at.retain(|_, failed_at| failed_at.elapsed() < RETRY_DELAY);

@@ -1,5 +1,5 @@
-//! What a scheduler needs to find the copies: kept in the catalog, and by each scheduler in files
-//! that outlast the catalog.
+//! What a scheduler needs to find and open the copies. It is kept in the catalog, and by each
+//! scheduler in files that outlast the catalog.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,26 +9,28 @@ use stagger_model::ClusterId;
 use stagger_node::state_file;
 
 use super::key::CopyKey;
-use super::manifest::{Holder, Version};
+use super::manifest::{CopyHolder, Version};
 use crate::catalog::records::Record;
 
-/// Where the copies are.
+/// Which disks hold the copies.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Whereabouts {
+pub struct CopyLocations {
     pub cluster: ClusterId,
-    /// The disks that took the last copy.
-    pub holders: Vec<Holder>,
-    /// The version with which those became the holders. An older copy is on a disk that has fallen
-    /// behind, and may lack a revocation.
+    /// The disks that stored the latest copy.
+    pub holders: Vec<CopyHolder>,
+    /// The version with which `holders` became the holders. An older copy is on a disk that has
+    /// fallen behind, and may lack a revocation.
     pub oldest_current: Version,
 }
 
+/// The catalog's record of its own copies.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct CopyRecord {
     pub key: CopyKey,
-    /// The highest era that a leader has taken.
+    /// The highest era that any leader has started.
     pub era: u64,
-    pub whereabouts: Whereabouts,
+    #[serde(rename = "whereabouts")]
+    pub locations: CopyLocations,
 }
 
 impl Record for CopyRecord {
@@ -39,22 +41,25 @@ impl Record for CopyRecord {
     }
 }
 
+/// The paths of the files that lead a scheduler to the copies.
 #[derive(Clone, Debug)]
 pub struct CopyFiles {
+    /// The file with the key that encrypts the copies.
     pub key: PathBuf,
-    pub whereabouts: PathBuf,
+    /// The file that lists the disks which hold the copies.
+    pub locations: PathBuf,
 }
 
 impl CopyFiles {
-    /// The files under `data`, unless the `key` is to be elsewhere.
+    /// The usual paths under `data`, with the key at `key` if that is given.
     pub fn new(data: &Path, key: Option<PathBuf>) -> Self {
         Self {
             key: key.unwrap_or_else(|| data.join("catalog.key")),
-            whereabouts: data.join("catalog-copies.json"),
+            locations: data.join("catalog-copies.json"),
         }
     }
 
-    /// `None` if there is no such file.
+    /// Reads the key. Returns `None` if the file does not exist.
     pub(crate) fn read_key(&self) -> Result<Option<CopyKey>, String> {
         let unusable = |why: &dyn std::fmt::Display| format!("{}: {why}", self.key.display());
         match std::fs::read(&self.key) {
@@ -67,17 +72,19 @@ impl CopyFiles {
         }
     }
 
-    /// A file that cannot be read counts as absent, which only makes recovery more careful.
-    pub(crate) fn read_whereabouts(&self) -> Option<Whereabouts> {
-        state_file::load(&self.whereabouts).ok().flatten()
+    /// Reads the copies' locations. An unreadable file counts as absent, which only makes recovery
+    /// more careful.
+    pub(crate) fn read_locations(&self) -> Option<CopyLocations> {
+        state_file::load(&self.locations).ok().flatten()
     }
 
-    /// Has the files say what `record` does. Another key is set aside, as it may open other disks.
+    /// Updates the files to match `record`. A different key is renamed rather than overwritten,
+    /// since it may open other disks' copies.
     pub(crate) async fn save(&self, record: CopyRecord) -> io::Result<()> {
         let files = self.clone();
         let save = move || {
-            if files.read_whereabouts().as_ref() != Some(&record.whereabouts) {
-                state_file::save(&files.whereabouts, &record.whereabouts)?;
+            if files.read_locations().as_ref() != Some(&record.locations) {
+                state_file::save(&files.locations, &record.locations)?;
             }
             if files.read_key().ok().flatten().as_ref() != Some(&record.key) {
                 if files.key.is_file() {

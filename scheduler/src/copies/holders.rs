@@ -5,19 +5,21 @@ use std::collections::HashMap;
 
 use stagger_model::DiskId;
 
-/// More copies would cost disk time, and add next to no safety.
+/// Maximum disks with a copy. More would cost disk time, and add almost no safety.
 const MAX_HOLDERS: usize = 8;
 
+/// A disk that could hold a copy.
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub disk: DiskId,
     pub domain: String,
     pub capacity_bytes: u64,
-    /// It is being drained, and so is about to leave.
+    /// Whether the disk is being decommissioned.
     pub is_leaving: bool,
 }
 
-/// Spreads them over the failure domains, and prefers large disks and then the `current` holders.
+/// Chooses holders across the failure domains, preferring large disks and then the `current`
+/// holders.
 pub fn choose(mut candidates: Vec<Candidate>, current: &[DiskId]) -> Vec<DiskId> {
     candidates.sort_by_key(|each| {
         (

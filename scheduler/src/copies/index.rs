@@ -1,7 +1,9 @@
-//! Cuts the catalog into ranges of keys, and keeps the names of their pieces up to date.
+//! Splits the catalog into ranges of keys, and keeps the names of their pieces up to date.
 //!
-//! Whether a range starts at a key depends only on that entry. So a change leaves all other ranges
-//! as they are, and a new leader arrives at the same pieces that the disks have already.
+//! Whether a range starts at a key depends only on that entry. A change therefore leaves all other
+//! ranges as they are, and a new leader arrives at the pieces that the disks already have. The
+//! writer owns the [`Index`], in memory only. A range that fails to be read stays stale, and is
+//! read at the next refresh.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
@@ -15,35 +17,37 @@ use super::tracking::Tracker;
 use crate::catalog::encoding::encode;
 use crate::catalog::{Catalog, CatalogError, END, Entry};
 
-/// The mean length of a tier's ranges starts at the first of these, and doubles while the tier has
-/// more than [`MAX_RANGES_IN_TIER`] times that. A disk has room for only some hundreds of blobs.
+/// The initial mean size of a tier's ranges. It doubles while the tier is larger than
+/// [`MAX_RANGES_IN_TIER`] such ranges, since a disk can hold only some hundreds of blobs.
 const MIN_MEAN_RANGE_BYTES: u64 = 128 << 10;
 const MAX_MEAN_RANGE_BYTES: u64 = 4 << 20;
 const MAX_RANGES_IN_TIER: u64 = 128;
-/// A longer range is stored as several pieces.
+/// Maximum size of a piece. A longer range is stored as several pieces.
 const MAX_PIECE_BYTES: usize = MAX_BLOB_BYTES - SEAL_BYTES as usize;
-/// A range that starts a tier and is no longer than this goes into the manifest.
+/// Maximum size of a tier's first range for it to be stored inside the manifest.
 const MAX_INLINE_BYTES: usize = 16 << 10;
-/// What a piece takes in the manifest.
+/// The bytes that listing one piece adds to the manifest.
 const PIECE_ENTRY_BYTES: u64 = 40;
-/// So much of what was last read stays in memory until it is written. The rest is read again.
+/// Maximum bytes of pieces kept in memory until they are written. The rest is read again.
 const MAX_CACHED_BYTES: usize = 24 << 20;
-/// After so many passes that commits have overtaken, they wait for one, if it has few ranges.
+/// After this many passes that commits have overtaken, commits are paused for one pass.
 const UNPAUSED_PASSES: usize = 3;
+/// Commits are paused only if at most this many ranges are stale.
 const MAX_PAUSED_RANGES: usize = 16;
 
-/// What a disk that is too small for everything keeps, in order of preference.
+/// The priority of a range, highest first, on a disk that is too small for the whole catalog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Tier {
+    /// Everything that a recovery cannot do without.
     Essential,
-    /// The audit log's entries cannot be found without it.
+    /// The audit log's counts, without which its entries cannot be found.
     AuditIndex,
     Audit,
-    /// The disks and the archive can list these again.
+    /// The takes, which the disks and the archive can list again.
     Takes,
 }
 
-/// The tier of the keys from each of these up to the next. A range always starts at each.
+/// The first key of each span of keys, and its tier. A range always starts at each of these keys.
 const TIERS: [(&str, Tier); 8] = [
     ("", Tier::Essential),
     ("archived/", Tier::Takes),
@@ -66,16 +70,19 @@ fn is_tier_start(key: &str) -> bool {
     TIERS.iter().any(|(start, _)| *start == key)
 }
 
-/// An entry starts a range by a chance that is in proportion to its length.
+/// Whether a range starts at this entry. The key's hash decides, with a probability proportional to
+/// the entry's size.
 fn starts_range((key, value): &Entry, mean_range_bytes: u64) -> bool {
     let hash = digest::digest(&digest::SHA256, key.as_bytes());
     let hash = u64::from_le_bytes(*hash.as_ref().first_chunk().expect("SHA-256 has 32 bytes"));
     hash % mean_range_bytes < (key.len() + value.len()) as u64
 }
 
+/// One range of the catalog's keys, as it is stored in a copy.
 #[derive(Clone, Debug)]
 struct KeyRange {
     part: Part,
+    /// The size of the range's encoded entries, in bytes.
     length: u64,
 }
 
@@ -85,10 +92,10 @@ impl KeyRange {
         length: 0,
     };
 
-    /// How much of a disk's limit it uses up.
+    /// The bytes of a disk's blob limit that the range uses.
     fn cost(&self, disk: &BlobListing) -> u64 {
         let Part::Pieces(pieces) = &self.part else {
-            // The manifest has it as hexadecimal.
+            // The manifest stores the range in hexadecimal.
             return self.length * 2;
         };
         let length_of =
@@ -99,15 +106,17 @@ impl KeyRange {
     }
 }
 
+/// The ranges that make up a copy of the catalog.
 pub struct Index {
     key: CopyKey,
-    /// By the first key of each. One ends where the next starts.
+    /// The ranges, by their first keys. Each ends where the next starts.
     ranges: BTreeMap<String, KeyRange>,
-    /// The ranges that must be read again.
+    /// The first keys of the ranges that must be read again.
     stale: BTreeSet<String>,
-    /// The mean length of ranges in the tiers where it has grown. It never shrinks, as each change
-    /// of it rewrites the tier.
+    /// The mean range size of each tier in which it has grown. It never shrinks, since each change
+    /// rewrites the tier.
     lengthened: BTreeMap<Tier, u64>,
+    /// The content of recently read pieces, by name.
     cache: HashMap<u64, Vec<u8>>,
     cached_bytes: usize,
 }
@@ -144,7 +153,7 @@ impl Index {
             let is_last = self.stale.is_empty()
                 || passes >= UNPAUSED_PASSES && self.stale.len() <= MAX_PAUSED_RANGES;
             let _pause = is_last.then_some(pause);
-            // From the back, as a range that has lost its first key joins the one before it.
+            // Go backwards, since a range that has lost its first key joins the one before it.
             while let Some(start) = self.stale.last().cloned() {
                 self.reload(catalog, &start).await?;
                 self.stale.remove(&start);
@@ -159,6 +168,7 @@ impl Index {
         }
     }
 
+    /// Marks every range that may contain a key with `prefix`.
     fn mark_stale(&mut self, prefix: &str) {
         let first = self.ranges.range(..=prefix.to_owned()).next_back();
         let others = self
@@ -172,6 +182,7 @@ impl Index {
         );
     }
 
+    /// The key at which the range at `start` ends.
     fn end_of(&self, start: &str) -> String {
         let mut later = self
             .ranges
@@ -179,6 +190,8 @@ impl Index {
         later.next().map_or(END, |(next, _)| next).to_owned()
     }
 
+    /// Reads the range at `start` again, splitting it or merging it with the previous one as
+    /// needed.
     async fn reload(&mut self, catalog: &dyn Catalog, start: &str) -> Result<(), CatalogError> {
         let end = self.end_of(start);
         let mut page = catalog.page(start, &end).await?;
@@ -187,7 +200,7 @@ impl Index {
             || page
                 .entries
                 .first()
-                .is_some_and(|first| first.0 == start && starts_range(first, mean_bytes));
+                .is_some_and(|first @ (key, _)| key == start && starts_range(first, mean_bytes));
         if !still_starts {
             self.ranges.remove(start);
             let before = self.ranges.range(..start.to_owned()).next_back();
@@ -199,11 +212,12 @@ impl Index {
         let mut bytes = Vec::new();
         loop {
             for entry in page.entries {
-                if entry.0 != current && starts_range(&entry, mean_bytes) {
+                let (key, value) = &entry;
+                if *key != current && starts_range(&entry, mean_bytes) {
                     let range = self.describe(&current, std::mem::take(&mut bytes));
-                    found.push((std::mem::replace(&mut current, entry.0.clone()), range));
+                    found.push((std::mem::replace(&mut current, key.clone()), range));
                 }
-                encode(&mut bytes, &entry.0, &entry.1);
+                encode(&mut bytes, key, value);
             }
             let Some(next) = page.next else { break };
             page = catalog.page(&next, &end).await?;
@@ -214,7 +228,7 @@ impl Index {
         Ok(())
     }
 
-    /// Starts anew with longer ranges in any tier that has grown. Returns whether one has.
+    /// Splits any tier that has grown afresh, into longer ranges. Returns whether there was one.
     fn lengthen_ranges(&mut self) -> bool {
         let mut lengths = BTreeMap::<Tier, u64>::new();
         for (start, range) in &self.ranges {
@@ -249,6 +263,7 @@ impl Index {
             .unwrap_or(MIN_MEAN_RANGE_BYTES)
     }
 
+    /// Splits a range's encoded entries into named pieces, and caches them.
     fn describe(&mut self, start: &str, bytes: Vec<u8>) -> KeyRange {
         let length = bytes.len() as u64;
         if is_tier_start(start) && bytes.len() <= MAX_INLINE_BYTES {
@@ -278,9 +293,10 @@ impl Index {
         self.cached_bytes = 0;
     }
 
-    /// What a copy has that may use `budget_bytes` of the `disk`; `None` if not even the essential ranges fit.
+    /// Selects the ranges for a copy that may use `budget_bytes` of `disk`. Returns `None` if even
+    /// the essential ranges do not fit.
     pub fn select(&self, disk: &BlobListing, budget_bytes: u64) -> Option<Contents> {
-        // Within a tier the last keys come first, which are the audit log's newest.
+        // Within a tier the last keys come first, so that the newest audit entries are kept.
         let mut ranges: Vec<_> = self.ranges.iter().rev().collect();
         ranges.sort_by_key(|(start, _)| tier_of(start));
         let mut contents = Contents::default();
@@ -305,7 +321,8 @@ impl Index {
             .map(|(start, range)| (start.as_str(), range.part.pieces()))
     }
 
-    /// The content of each piece of the range at `start`; `None` if it has changed since the last refresh.
+    /// Reads the content of each piece of the range at `start`. Returns `None` if the range has
+    /// changed since the last refresh.
     pub async fn content(
         &self,
         catalog: &dyn Catalog,

@@ -1,4 +1,4 @@
-//! The key that seals the copies, and its form as a line that can be printed and typed in again.
+//! The key that encrypts the copies, and its text form, which can be printed and typed in again.
 
 use std::str::FromStr;
 
@@ -10,9 +10,10 @@ use stagger_rpc::random;
 use stagger_rpc::token::Token;
 
 const PREFIX: &str = "stagger-catalog-key-1";
-/// What sealing adds to a blob: a nonce and a tag.
+/// The bytes that encryption adds to a blob: a nonce and a tag.
 pub const SEAL_BYTES: u64 = NONCE_LEN as u64 + 16;
 
+/// The secret from which the copies' cipher key, piece names and reading token are derived.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CopyKey(#[serde(with = "hex")] [u8; 32]);
 
@@ -21,7 +22,7 @@ impl CopyKey {
         Self(random())
     }
 
-    /// With a checksum at its end, which catches a slip in typing.
+    /// The key as text, ending in a checksum that catches typing errors.
     pub fn reveal(&self) -> String {
         let bytes = [&self.0[..], &self.checksum()].concat();
         let groups: Vec<_> = bytes.chunks(4).map(hex::encode).collect();
@@ -46,7 +47,7 @@ impl CopyKey {
             .expect("hexadecimal is a valid token")
     }
 
-    /// A name for `content` that tells nothing of it to anyone without the key.
+    /// A keyed hash of `content`, which reveals nothing to anyone without the key.
     pub fn name(&self, content: &[u8]) -> u64 {
         let key = hmac::Key::new(hmac::HMAC_SHA256, self.derive("name").as_ref());
         let tag = hmac::sign(&key, content);
@@ -58,7 +59,7 @@ impl CopyKey {
         LessSafeKey::new(key.expect("SHA-256 has 32 bytes"))
     }
 
-    /// Binds `content` to its `blob`, so that one blob cannot pass for another.
+    /// Encrypts `content` and binds it to the key `blob`, so that one blob cannot pass for another.
     pub fn seal(&self, blob: u64, mut content: Vec<u8>) -> Vec<u8> {
         let nonce = random::<NONCE_LEN>();
         let unique = Nonce::assume_unique_for_key(nonce);
@@ -68,6 +69,7 @@ impl CopyKey {
         [&nonce[..], &content].concat()
     }
 
+    /// Decrypts a blob. Returns `None` if it is damaged, or was encrypted with another key.
     pub fn open(&self, blob: u64, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, text) = sealed.split_first_chunk()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);

@@ -1,4 +1,4 @@
-//! What a copy consists of, and under which keys a disk has it.
+//! What a copy consists of, and under which blob keys a disk stores it.
 
 use std::ops::Range;
 
@@ -10,22 +10,24 @@ use tonic::{Code, Status};
 
 use super::key::CopyKey;
 
-/// The manifest of a later format gets another key.
+/// The blob key of the manifest. A later format would use another key.
 pub const MANIFEST_BLOB: u64 = 1;
+/// The blob keys that hold tombstones.
 pub const TOMBSTONE_BLOBS: Range<u64> = 0x1000..0x2000;
-/// Every piece's key has this bit.
+/// The bit that is set in the blob key of every piece.
 pub const PIECE_BIT: u64 = 1 << 63;
 
-/// Each leader takes an era above all that it has seen, and counts its copies within that.
+/// The version of a copy. Each leader starts an era above all that it has seen, and counts its
+/// copies within that era.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
     pub era: u64,
     pub count: u64,
 }
 
-/// A disk that has a copy, and the node where it was then.
+/// A disk that holds a copy, and its node's URL when the copy was written.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Holder {
+pub struct CopyHolder {
     pub disk: DiskId,
     pub url: String,
 }
@@ -34,9 +36,10 @@ pub struct Holder {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Part {
-    /// The blobs that have them, in order.
+    /// The keys of the blobs that hold the entries, in order.
     Pieces(Vec<u64>),
-    /// They are few, and in the manifest itself. So a small site's copy is one blob and one write.
+    /// The encoded entries themselves, if they are few. A small site's copy is thus one blob and
+    /// one write.
     Inline(#[serde(with = "hex")] Vec<u8>),
 }
 
@@ -52,9 +55,11 @@ impl Part {
 /// The ranges of keys that a copy has.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Contents {
+    /// The ranges without which the copy is unusable.
     pub essential: Vec<Part>,
-    /// The audit log and the takes, as far as the disk has room for them.
+    /// The audit log and the takes, as far as the disk has space for them.
     pub optional: Vec<Part>,
+    /// Whether the copy has every range of the catalog.
     pub is_complete: bool,
 }
 
@@ -68,17 +73,19 @@ impl Contents {
     }
 }
 
+/// The blob that describes one disk's copy. It is stored as encrypted JSON.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub cluster: ClusterId,
     pub version: Version,
     /// The disks that this version was written to.
-    pub holders: Vec<Holder>,
+    pub holders: Vec<CopyHolder>,
     pub contents: Contents,
 }
 
 impl Manifest {
-    /// `None` if the disk has none, or one that is damaged or sealed with another key.
+    /// Reads a disk's manifest. Returns `None` if it is absent, damaged, or encrypted with another
+    /// key.
     pub async fn read(disk: &dyn BlobDisk, key: &CopyKey) -> Result<Option<Self>, Status> {
         let json = read_sealed(disk, key, MANIFEST_BLOB).await?;
         Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
@@ -90,7 +97,8 @@ impl Manifest {
     }
 }
 
-/// `None` if the disk answers, and has nothing there that `key` opens.
+/// Reads and decrypts a blob. Returns `None` if the disk answers, but has nothing there that `key`
+/// opens.
 pub async fn read_sealed(
     disk: &dyn BlobDisk,
     key: &CopyKey,

@@ -1,9 +1,9 @@
-//! Copies of the catalog on the footage disks, and the way back from them.
+//! Copies of the catalog on the footage disks, and recovery from them.
 //!
-//! The leader keeps a sealed copy on a few disks, its *holders*. A copy is a manifest that lists
-//! pieces, each a range of keys named by its content, so that a change rewrites one piece and the
-//! manifest. Nothing here knows what the entries mean, except which can be left out of a disk that
-//! is too small.
+//! The leader keeps an encrypted copy on a few disks, its *holders*. A copy is a manifest that
+//! lists pieces, each a range of keys named by its content, so that a change rewrites one piece and
+//! the manifest. Nothing here knows what the entries mean, except which can be left out on a disk
+//! that is too small.
 //!
 //! The invariants:
 //!
@@ -14,8 +14,8 @@
 //! 5. Every disk in service gets a tombstone for each erased stream and each revoked token, and
 //!    a tombstone is never removed. So it outweighs any older copy, backup or disk.
 //!
-//! A disk that fails is left out for a while and another takes its place. Nothing that records
-//! waits for any of this.
+//! A disk that fails is skipped for a while, and another takes its place. Recording never waits for
+//! any of this.
 
 mod copier;
 mod files;

@@ -7,24 +7,24 @@ use stagger_rpc::blobs::SharedBlobDisk;
 use stagger_rpc::channel::cause;
 use stagger_rpc::random_id;
 
-use super::files::Whereabouts;
+use super::files::CopyLocations;
 use super::key::CopyKey;
-use super::manifest::{Holder, Manifest, Part, read_sealed};
+use super::manifest::{CopyHolder, Manifest, Part, read_sealed};
 use super::tombstones::{DiskTombstones, Tombstone};
 use crate::catalog::encoding::decode;
 use crate::catalog::records::{Cluster, Record, StoredToken, parse};
-use crate::catalog::{Catalog, CatalogError, Edit, MOST_EDITS};
-use crate::state::{CatchUp, Lapse};
+use crate::catalog::{Catalog, CatalogError, Edit, MAX_EDITS};
+use crate::state::{CatchUp, StaleCause};
 
-/// What one disk has.
-pub struct Answer {
+/// The manifest and tombstones that one disk has.
+pub struct DiskReply {
     pub disk: SharedBlobDisk,
     pub manifest: Option<Manifest>,
     pub tombstones: BTreeSet<Tombstone>,
 }
 
-impl Answer {
-    /// `None` if the disk does not answer.
+impl DiskReply {
+    /// Reads a disk's manifest and tombstones. Returns `None` if the disk does not answer.
     pub async fn ask(disk: SharedBlobDisk, key: &CopyKey) -> Option<Self> {
         let manifest = Manifest::read(&*disk, key).await.ok()?;
         let tombstones = DiskTombstones::read(&*disk).await.ok()?.found;
@@ -36,32 +36,35 @@ impl Answer {
     }
 }
 
-/// How much doubt is accepted that a newer copy exists.
+/// How certain a recovery must be that no newer copy exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caution {
+pub enum Strictness {
     /// Every disk that should have a copy must answer.
     EveryDisk,
-    /// The copy must be on a disk that was not known to have fallen behind.
+    /// The copy must be on a disk that is not known to have fallen behind.
     CurrentCopy,
-    /// An admin has asked for the newest of what there is.
+    /// The newest copy available will do, as an admin has requested.
     Anything,
 }
 
+/// The outcome of [`choose`].
 #[derive(Debug, PartialEq)]
 pub enum Choice<'a> {
-    /// These may be used, the best first.
+    /// The copies that may be used, best first.
     Copies(Vec<&'a Manifest>),
     /// The disks that should have a copy have answered, and have none.
     NoCopy,
-    /// These holders, which have not answered, may have a newer copy than any that was found.
-    Wait(Vec<Holder>),
+    /// Recovery must wait. The listed holders have not answered, and may have a newer copy.
+    Wait(Vec<CopyHolder>),
 }
 
+/// Decides which of `copies` to recover from, given the disks that have `answered` and the
+/// locations that this scheduler last saved.
 pub fn choose<'a>(
     mut copies: Vec<&'a Manifest>,
     answered: &BTreeSet<DiskId>,
-    known: Option<&Whereabouts>,
-    caution: Caution,
+    known: Option<&CopyLocations>,
+    strictness: Strictness,
 ) -> Choice<'a> {
     copies.retain(|copy| known.is_none_or(|known| known.cluster == copy.cluster));
     copies.sort_by_key(|copy| std::cmp::Reverse((copy.version, copy.contents.optional.len())));
@@ -71,39 +74,40 @@ pub fn choose<'a>(
         (None, Some(known)) => &known.holders,
         (None, None) => &[],
     };
-    let silent: Vec<_> = holders
+    let unresponsive: Vec<_> = holders
         .iter()
         .filter(|holder| !answered.contains(&holder.disk))
         .cloned()
         .collect();
     let is_current = |copy: &&Manifest| match known {
         Some(known) => copy.version >= known.oldest_current,
-        // With nothing to compare it to, most of the disks that got it must not have a newer one.
-        None => silent.len() * 2 < holders.len() && copy.holders == holders,
+        // With no saved locations, a majority of the copy's holders must have answered with no
+        // newer copy.
+        None => unresponsive.len() * 2 < holders.len() && copy.holders == holders,
     };
     let has_any = !copies.is_empty();
-    if caution != Caution::Anything {
+    if strictness != Strictness::Anything {
         copies.retain(is_current);
     }
-    match caution {
-        Caution::EveryDisk if !silent.is_empty() => Choice::Wait(silent),
+    match strictness {
+        Strictness::EveryDisk if !unresponsive.is_empty() => Choice::Wait(unresponsive),
         _ if !copies.is_empty() => Choice::Copies(copies),
-        Caution::Anything => Choice::NoCopy,
-        _ if has_any || !silent.is_empty() => Choice::Wait(silent),
+        Strictness::Anything => Choice::NoCopy,
+        _ if has_any || !unresponsive.is_empty() => Choice::Wait(unresponsive),
         _ => Choice::NoCopy,
     }
 }
 
-/// Fills `catalog` from `manifest`, taking each piece from any disk that has it whole. Returns
-/// false if an essential piece is on none.
+/// Fills `catalog` from `manifest`, reading each piece from any disk that has it intact. Returns
+/// false if an essential piece is on no disk.
 ///
-/// The cluster's record is written last. Until then the catalog counts as empty, so an attempt that
-/// is cut short is simply made again.
+/// The cluster's record is written last. Until then the catalog counts as empty, so an interrupted
+/// attempt is simply made again.
 pub async fn fill(
     catalog: &dyn Catalog,
     key: &CopyKey,
     manifest: &Manifest,
-    answers: &[Answer],
+    answers: &[DiskReply],
 ) -> Result<bool, CatalogError> {
     catalog
         .commit(vec![Edit::DeletePrefix(String::new())])
@@ -111,12 +115,8 @@ pub async fn fill(
     let contents = &manifest.contents;
     let mut cluster = None;
     let mut is_complete = contents.is_complete;
-    for (at, part) in contents
-        .essential
-        .iter()
-        .chain(&contents.optional)
-        .enumerate()
-    {
+    let parts = contents.essential.iter().chain(&contents.optional);
+    for (at, part) in parts.enumerate() {
         let bytes = match part {
             Part::Pieces(pieces) => read_range(key, pieces, answers).await?,
             Part::Inline(bytes) => Some(bytes.clone()),
@@ -130,9 +130,10 @@ pub async fn fill(
         };
         let mut edits = Vec::new();
         for (key, value) in entries {
-            match key == Cluster::PREFIX {
-                true => cluster = Some(parse::<Cluster>(&key, &value)?),
-                false => edits.push(Edit::Put(key, value)),
+            if key == Cluster::PREFIX {
+                cluster = Some(parse::<Cluster>(&key, &value)?)
+            } else {
+                edits.push(Edit::Put(key, value))
             }
         }
         catalog.commit(edits).await?;
@@ -141,7 +142,8 @@ pub async fn fill(
         return Ok(false);
     };
 
-    // A standby goes by the tokens as soon as there is a cluster, so the revoked ones go first.
+    // A standby uses the tokens as soon as the cluster's record exists, so remove revoked ones
+    // first.
     let tombstones: BTreeSet<_> = answers
         .iter()
         .flat_map(|answer| &answer.tombstones)
@@ -153,34 +155,35 @@ pub async fn fill(
             edits.push(StoredToken::delete(token));
         }
     }
-    for some in edits.chunks(MOST_EDITS * 8) {
+    for some in edits.chunks(MAX_EDITS * 8) {
         catalog.commit(some.to_vec()).await?;
     }
-    let lapse = if is_complete {
-        Lapse::Copy
+    let cause = if is_complete {
+        StaleCause::Copy
     } else {
-        Lapse::PartialCopy
+        StaleCause::PartialCopy
     };
     let cluster = Cluster {
         trust_version: random_id(),
         ..cluster
     };
     catalog
-        .commit(vec![CatchUp::after(lapse).put(), cluster.put()])
+        .commit(vec![CatchUp::after(cause).put(), cluster.put()])
         .await?;
     Ok(true)
 }
 
-/// `None` if every disk has answered, and none has one of the pieces.
+/// Reads and joins the pieces of one range. Returns `None` if every disk answers, and none has one
+/// of the pieces.
 async fn read_range(
     key: &CopyKey,
     pieces: &[u64],
-    answers: &[Answer],
+    answers: &[DiskReply],
 ) -> Result<Option<Vec<u8>>, CatalogError> {
     let mut bytes = Vec::new();
     'pieces: for &piece in pieces {
         let mut failure = None;
-        for Answer { disk, .. } in answers {
+        for DiskReply { disk, .. } in answers {
             match read_sealed(&**disk, key, piece).await {
                 Ok(Some(content)) => {
                     bytes.extend(content);

@@ -10,10 +10,10 @@ use stagger_rpc::blobs::{BlobDisk, BlobListing, MAX_BLOB_BYTES, SharedBlobDisk};
 use stagger_rpc::lock;
 use tonic::Status;
 
-use super::files::Whereabouts;
+use super::files::CopyLocations;
 use super::key::CopyKey;
-use super::manifest::{Contents, Holder, Manifest, PIECE_BIT, Version};
-use super::reader::{Answer, Caution, Choice, choose, fill};
+use super::manifest::{Contents, CopyHolder, Manifest, PIECE_BIT, Version};
+use super::reader::{Choice, DiskReply, Strictness, choose, fill};
 use super::tombstones::{DiskTombstones, Tombstone};
 use super::tracking::Tracked;
 use super::writer::{Target, Writer, Written};
@@ -22,7 +22,7 @@ use crate::catalog::{Catalog, CatalogError, END, Edit, Entry, EntryPage};
 
 const CLUSTER: ClusterId = ClusterId(1);
 
-/// It yields in every call, so that concurrent tasks interleave.
+/// A catalog in memory. It yields in every call, so that concurrent tasks interleave.
 #[derive(Debug, Default)]
 struct MemoryCatalog(Mutex<BTreeMap<String, Vec<u8>>>);
 
@@ -62,7 +62,7 @@ struct MemoryDisk {
     id: DiskId,
     limit_bytes: u64,
     blobs: Mutex<BTreeMap<u64, Vec<u8>>>,
-    /// A full disk may have less room than its limit.
+    /// The space that is really free, which on a full disk may be less than the limit.
     free_bytes: AtomicUsize,
     written_bytes: AtomicUsize,
     /// Every write fails once this has run out, as if the power were cut.
@@ -135,7 +135,7 @@ fn put(key: impl ToString, value: impl ToString) -> Edit {
 }
 
 impl Site {
-    /// With so many entries of a kilobyte under each of the prefixes.
+    /// Creates a catalog with the given number of 1 kB entries under each prefix.
     async fn new(counts: &[(&str, u32)]) -> Self {
         let catalog = Tracked {
             catalog: Box::<MemoryCatalog>::default(),
@@ -178,9 +178,10 @@ impl Site {
             .unwrap()
     }
 
-    /// What comes back from the copy on the first of `disks`.
+    /// The catalog that is recovered from the copy on the first of `disks`.
     async fn recovered(&self, disks: &[&Arc<MemoryDisk>]) -> Option<BTreeMap<String, Vec<u8>>> {
-        let ask = |&disk: &&Arc<MemoryDisk>| Answer::ask(disk.clone() as SharedBlobDisk, &self.key);
+        let ask =
+            |&disk: &&Arc<MemoryDisk>| DiskReply::ask(disk.clone() as SharedBlobDisk, &self.key);
         let answers: Vec<_> = join_all(disks.iter().map(ask))
             .await
             .into_iter()
@@ -197,7 +198,7 @@ impl Site {
     }
 }
 
-/// All but what a recovery itself writes.
+/// All entries, except those that a recovery itself writes.
 async fn content(catalog: &dyn Catalog) -> BTreeMap<String, Vec<u8>> {
     let entries = catalog.list("").await.unwrap().into_iter();
     entries
@@ -377,7 +378,7 @@ fn only_the_newest_copy_of_the_known_disks_is_taken_unasked() {
     let holders = |disks: &[u64]| -> Vec<_> {
         disks
             .iter()
-            .map(|&disk| Holder {
+            .map(|&disk| CopyHolder {
                 disk: DiskId(disk),
                 url: String::new(),
             })
@@ -396,22 +397,22 @@ fn only_the_newest_copy_of_the_known_disks_is_taken_unasked() {
         cluster: ClusterId(9),
         ..copy(9, &[3])
     };
-    let known = Whereabouts {
+    let known = CopyLocations {
         cluster: CLUSTER,
         holders: holders(&[1, 2]),
         oldest_current: new.version,
     };
-    let choice = |copies, answered: &[u64], known, caution| {
+    let choice = |copies, answered: &[u64], known, strictness| {
         choose(
             copies,
             &answered.iter().copied().map(DiskId).collect(),
             known,
-            caution,
+            strictness,
         )
     };
     let wait = |disks| Choice::Wait(holders(disks));
     let known = Some(&known);
-    use Caution::{Anything, CurrentCopy, EveryDisk};
+    use Strictness::{Anything, CurrentCopy, EveryDisk};
 
     assert_eq!(
         choice(vec![&old, &new], &[1, 2, 3], known, EveryDisk),

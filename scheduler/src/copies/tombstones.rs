@@ -1,6 +1,7 @@
-//! What must never come back, as the catalog and every disk record it.
+//! Tombstones: the records, in the catalog and on every disk, of what must never come back.
 //!
-//! A tombstone is only a random id, so the disks have it unsealed, and it works with no key.
+//! A tombstone is only a random id, so the disks store it unencrypted, and it works without the
+//! key.
 
 use std::collections::BTreeSet;
 
@@ -14,10 +15,12 @@ use crate::catalog::{Catalog, CatalogError, Edit};
 const PREFIX: &str = "tombstone/";
 const STREAM: u8 = b's';
 const TOKEN: u8 = b't';
-/// A byte for its kind, and its id.
+/// The size of a tombstone on a disk: one byte for its kind, and its id.
 const ENCODED_BYTES: usize = 9;
+/// Maximum size of one blob of tombstones.
 const BLOB_BYTES: usize = 4096 * ENCODED_BYTES;
 
+/// A stream or token that has been removed for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tombstone {
     ErasedStream(StreamId),
@@ -40,6 +43,7 @@ impl Tombstone {
         }
     }
 
+    /// The edit that stores this tombstone in the catalog.
     pub fn put(self) -> Edit {
         let (kind, id) = self.parts();
         Edit::Put(
@@ -49,6 +53,7 @@ impl Tombstone {
     }
 }
 
+/// Loads all tombstones from the catalog.
 pub async fn load(catalog: &dyn Catalog) -> Result<BTreeSet<Tombstone>, CatalogError> {
     let parse = |key: &str| {
         let (kind, id) = key.strip_prefix(PREFIX)?.split_once('/')?;
@@ -66,16 +71,20 @@ pub async fn load(catalog: &dyn Catalog) -> Result<BTreeSet<Tombstone>, CatalogE
 #[derive(Debug, Default)]
 pub struct DiskTombstones {
     pub found: BTreeSet<Tombstone>,
-    /// The key and the content of the blob that new ones are added to.
-    last: (u64, Vec<u8>),
+    /// The key of the blob that new tombstones are appended to.
+    last_blob: u64,
+    /// The content of `last_blob`.
+    last_content: Vec<u8>,
 }
 
 impl DiskTombstones {
-    /// A damaged blob counts as empty, so its tombstones are written again.
+    /// Reads a disk's tombstones. A damaged blob counts as empty, so its tombstones are written
+    /// again.
     pub async fn read(disk: &dyn BlobDisk) -> Result<Self, Status> {
         let mut read = Self {
             found: BTreeSet::new(),
-            last: (TOMBSTONE_BLOBS.start, Vec::new()),
+            last_blob: TOMBSTONE_BLOBS.start,
+            last_content: Vec::new(),
         };
         for (&blob, _) in disk.list().await?.lengths.range(TOMBSTONE_BLOBS) {
             let content = match disk.read(blob).await {
@@ -86,18 +95,20 @@ impl DiskTombstones {
                 read.found
                     .extend(Tombstone::from_parts(*kind, u64::from_le_bytes(*id)));
             }
-            read.last = (blob, content);
+            read.last_blob = blob;
+            read.last_content = content;
         }
         Ok(read)
     }
 
-    /// Writes those of `wanted` that the disk lacks. A blob only ever grows, so no crash loses one.
+    /// Writes those of `wanted` that the disk lacks. A blob only grows, so no crash loses a
+    /// tombstone.
     pub async fn add(
         &self,
         disk: &dyn BlobDisk,
         wanted: &BTreeSet<Tombstone>,
     ) -> Result<(), Status> {
-        let (first_blob, mut content) = self.last.clone();
+        let mut content = self.last_content.clone();
         if wanted.is_subset(&self.found) {
             return Ok(());
         }
@@ -106,7 +117,7 @@ impl DiskTombstones {
             content.push(kind);
             content.extend(id.to_le_bytes());
         }
-        for (blob, part) in (first_blob..).zip(content.chunks(BLOB_BYTES)) {
+        for (blob, part) in (self.last_blob..).zip(content.chunks(BLOB_BYTES)) {
             if !TOMBSTONE_BLOBS.contains(&blob) {
                 return Err(Status::resource_exhausted(
                     "it has no room for more tombstones",

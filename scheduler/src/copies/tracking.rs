@@ -1,4 +1,7 @@
-//! Notes which keys of the catalog have changed since they were last copied.
+//! Tracks which keys of the catalog have changed since they were last copied.
+//!
+//! The [`Tracker`] lasts for one leader's term, in memory only. A new leader reads the whole
+//! catalog again.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -9,12 +12,13 @@ use tokio::sync::{RwLock, RwLockWriteGuard, watch};
 use crate::catalog::records::{Record, StoredToken, Stream};
 use crate::catalog::{Catalog, CatalogError, Edit, Entry, EntryPage};
 
-/// Past this many changed keys, the whole catalog counts as changed.
+/// Maximum changed keys that are tracked. Beyond it, the whole catalog counts as changed.
 const MAX_CHANGES: usize = 100_000;
-/// People and recorders make these changes, and would miss them at once.
+/// The key prefixes that are copied urgently, since people and recorders would miss those changes
+/// at once.
 const URGENT: [&str; 2] = [Stream::PREFIX, StoredToken::PREFIX];
 
-/// How soon a copy is wanted.
+/// How soon the next copy should be made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
     #[default]
@@ -29,19 +33,21 @@ struct Changes {
     urgency: Urgency,
 }
 
-/// Shared by a leader's catalog, its copier, and the calls that wait for a copy.
+/// The changes since the last copy. Shared by the leader's catalog, the copier, and the calls that
+/// wait for a copy.
 #[derive(Debug, Default)]
 pub struct Tracker {
     changes: Mutex<Changes>,
-    /// Each commit holds this for reading.
+    /// Each commit holds this lock for reading, so holding it for writing pauses commits.
     commits: RwLock<()>,
-    /// The number of calls that have asked for a copy, and of those that have had their answer.
-    pub(super) flushes_asked: watch::Sender<u64>,
+    /// How many flushes have been requested.
+    pub(super) flushes_requested: watch::Sender<u64>,
+    /// How many of the requested flushes the copier has served.
     pub(super) flushes_done: watch::Sender<u64>,
 }
 
 impl Tracker {
-    fn note(&self, edits: &[Edit]) {
+    fn mark_changed(&self, edits: &[Edit]) {
         let mut changes = lock(&self.changes);
         for Edit::Put(prefix, _) | Edit::DeletePrefix(prefix) in edits {
             let is_urgent = URGENT.iter().any(|urgent| prefix.starts_with(urgent));
@@ -62,29 +68,29 @@ impl Tracker {
         lock(&self.changes).urgency
     }
 
-    /// Waits for the commits under way, and returns the prefixes of all changed keys. No commit
+    /// Waits for the commits in progress, and returns the prefixes of all changed keys. No commit
     /// begins until the guard is dropped.
     pub(super) async fn take_changes(&self) -> (BTreeSet<String>, RwLockWriteGuard<'_, ()>) {
         let pause = self.commits.write().await;
         (std::mem::take(&mut *lock(&self.changes)).prefixes, pause)
     }
 
-    /// Returns once the copier has tried to copy all that is committed now.
+    /// Returns once the copier has tried to copy all that has been committed so far.
     pub async fn flush(&self) {
-        let mut ticket = 0;
-        self.flushes_asked.send_modify(|asked| {
+        let mut number = 0;
+        self.flushes_requested.send_modify(|asked| {
             *asked += 1;
-            ticket = *asked;
+            number = *asked;
         });
         let _ = self
             .flushes_done
             .subscribe()
-            .wait_for(|&done| done >= ticket)
+            .wait_for(|&done| done >= number)
             .await;
     }
 }
 
-/// A catalog whose commits a [`Tracker`] sees.
+/// A catalog that reports its commits to a [`Tracker`].
 #[derive(Debug)]
 pub struct Tracked {
     pub catalog: Box<dyn Catalog>,
@@ -103,7 +109,7 @@ impl Catalog for Tracked {
 
     async fn commit(&self, edits: Vec<Edit>) -> Result<(), CatalogError> {
         let _committing = self.tracker.commits.read().await;
-        self.tracker.note(&edits);
+        self.tracker.mark_changed(&edits);
         self.catalog.commit(edits).await
     }
 

@@ -1,7 +1,8 @@
-//! Brings the copies on some disks up to date, writing only the pieces that each one lacks.
+//! Brings the copies on some disks up to date, writing only the pieces that each disk lacks.
 //!
-//! It goes by what each disk lists, and remembers nothing of a disk from one time to the next. So
-//! whatever was cut short, lost or damaged is made up at the next.
+//! The copier owns the [`Writer`]. It relies on what each disk lists, and remembers nothing of a
+//! disk's content between rounds. Whatever was interrupted, lost or damaged is therefore made good
+//! in the next round.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -17,34 +18,37 @@ use tonic::{Code, Status};
 use super::index::Index;
 use super::key::CopyKey;
 use super::manifest::{
-    Contents, Holder, MANIFEST_BLOB, Manifest, PIECE_BIT, TOMBSTONE_BLOBS, Version, read_sealed,
+    Contents, CopyHolder, MANIFEST_BLOB, Manifest, PIECE_BIT, TOMBSTONE_BLOBS, Version, read_sealed,
 };
 use super::tracking::Tracker;
 use crate::catalog::{Catalog, CatalogError};
 
-/// A copy leaves free what two blobs of this size take, for its manifest and for new tombstones.
+/// A copy leaves space for two blobs of this size: its manifest, and new tombstones.
 const SPARE_BLOB_BYTES: u64 = 8 << 10;
-/// How long a disk that had less room than its limit says is given only a smaller copy.
-const CRAMPED_FOR: Duration = Duration::from_secs(600);
-/// How many pieces of each disk one check reads.
+/// How long a disk that had less space than its limit is given only a smaller copy.
+const REDUCED_BUDGET_TTL: Duration = Duration::from_secs(600);
+/// How many pieces of each disk one integrity check reads.
 const CHECKED_PIECES: u64 = 4;
-/// How many blobs one call of [`remove_copy`] deletes.
-const REMOVED_AT_ONCE: usize = 64;
+/// Maximum blobs that one call of [`remove_copy`] deletes.
+const MAX_REMOVED_BLOBS: usize = 64;
 
-/// A disk that is to have a copy, and what it has now.
+/// A disk that is to hold a copy, and what it has now.
 pub struct Target {
-    holder: Holder,
+    holder: CopyHolder,
     disk: SharedBlobDisk,
     listing: BlobListing,
     manifest: Option<Manifest>,
+    /// The contents that the disk is to have after this round.
     wanted: Contents,
+    /// Why the disk has dropped out of this round, if it has.
     failure: Option<String>,
-    /// Whether that failure is a lack of room.
+    /// Whether `failure` is a lack of space.
     is_full: bool,
 }
 
 impl Target {
-    /// With `checks_pieces`, it also reads a few pieces, and deletes any that is damaged.
+    /// Reads what `disk` has. With `checks_pieces`, also reads a few pieces, and deletes any that
+    /// is damaged.
     pub async fn inspect(
         url: String,
         disk: SharedBlobDisk,
@@ -52,7 +56,7 @@ impl Target {
         checks_pieces: bool,
     ) -> Self {
         let mut target = Self {
-            holder: Holder {
+            holder: CopyHolder {
                 disk: disk.id(),
                 url,
             },
@@ -64,7 +68,7 @@ impl Target {
             is_full: false,
         };
         let outcome = target.read(key, checks_pieces).await;
-        target.note(outcome);
+        target.record_outcome(outcome);
         target
     }
 
@@ -91,18 +95,20 @@ impl Target {
         Ok(())
     }
 
+    /// The version of the copy that the disk has, if any.
     pub fn version(&self) -> Option<Version> {
         self.manifest.as_ref().map(|manifest| manifest.version)
     }
 
-    fn note(&mut self, outcome: Result<(), Status>) {
+    fn record_outcome(&mut self, outcome: Result<(), Status>) {
         if let Err(status) = outcome {
             self.failure = Some(cause(&status));
             self.is_full = status.code() == Code::ResourceExhausted;
         }
     }
 
-    /// Half of the room, as the old copy stays until a new one that shares nothing with it is whole.
+    /// The bytes that a copy may use. It is half of the space, since the old copy stays until the
+    /// new one, which may share nothing with it, is complete.
     fn budget_bytes(&self) -> u64 {
         let tombstones = self
             .listing
@@ -115,7 +121,7 @@ impl Target {
         self.listing.limit_bytes.saturating_sub(others.sum()) / 2
     }
 
-    /// Deletes the pieces that neither its copy nor the next one has.
+    /// Deletes the pieces that are in neither the disk's current copy nor the next one.
     async fn delete_unused(&mut self) {
         let current = self
             .manifest
@@ -127,17 +133,16 @@ impl Target {
             .lengths
             .range(PIECE_BIT..)
             .map(|(&piece, _)| piece);
-        for piece in pieces
-            .filter(|piece| !used.contains(piece))
-            .collect::<Vec<_>>()
-        {
+        let unused: Vec<_> = pieces.filter(|piece| !used.contains(piece)).collect();
+        for piece in unused {
             if let Err(status) = self.disk.put(piece, Vec::new()).await {
-                return self.note(Err(status));
+                return self.record_outcome(Err(status));
             }
             self.listing.lengths.remove(&piece);
         }
     }
 
+    /// The wanted pieces that the disk does not have.
     fn missing(&self) -> HashSet<u64> {
         self.wanted
             .pieces()
@@ -151,12 +156,13 @@ impl Target {
         if outcome.is_ok() {
             self.listing.lengths.insert(piece, length);
         }
-        self.note(outcome);
+        self.record_outcome(outcome);
     }
 
+    /// Replaces the disk's manifest, and then deletes the pieces that only the old copy used.
     async fn put_manifest(&mut self, manifest: Manifest, key: &CopyKey) {
         let outcome = manifest.write(&*self.disk, key).await;
-        self.note(outcome);
+        self.record_outcome(outcome);
         if self.failure.is_none() {
             self.manifest = Some(manifest);
             self.delete_unused().await;
@@ -164,28 +170,32 @@ impl Target {
     }
 }
 
+/// The targets that have not failed in this round.
 fn working(targets: &mut [Target]) -> impl Iterator<Item = &mut Target> {
     targets.iter_mut().filter(|target| target.failure.is_none())
 }
 
+/// The outcome of one round of writing.
 #[derive(Debug, Default)]
 pub struct Written {
     pub version: Version,
-    /// The disks that have that version.
-    pub holders: Vec<Holder>,
-    /// Whether any of them has all of the catalog.
+    /// The disks that now have `version`.
+    pub holders: Vec<CopyHolder>,
+    /// Whether any of `holders` has the whole catalog.
     pub is_complete: bool,
+    /// The disks that failed, each with the reason.
     pub failures: Vec<(DiskId, String)>,
 }
 
+/// Writes copies of the catalog to disks.
 pub struct Writer {
     key: CopyKey,
     cluster: ClusterId,
     index: Index,
-    /// The smaller budget of each disk that has run out of room, as a full disk may that has not set
-    /// its room aside yet, and when it did.
-    cramped: HashMap<DiskId, (u64, Instant)>,
-    /// Of the last copy that was begun.
+    /// The reduced budget in bytes of each disk that ran out of space, and when it did. That
+    /// happens on a full disk that has not yet reserved its space for blobs.
+    reduced_budgets: HashMap<DiskId, (u64, Instant)>,
+    /// The version of the last copy that was begun.
     pub version: Version,
 }
 
@@ -195,20 +205,23 @@ impl Writer {
             index: Index::new(key.clone()),
             key,
             cluster,
-            cramped: HashMap::new(),
+            reduced_budgets: HashMap::new(),
             version: Version::default(),
         }
     }
 
+    /// Brings the copies on `targets` up to date. A disk that fails is listed in the result, and
+    /// only a failure to read the catalog is an error.
     pub async fn write(
         &mut self,
         catalog: &dyn Catalog,
         tracker: &Tracker,
         mut targets: Vec<Target>,
     ) -> Result<Written, CatalogError> {
-        self.cramped
-            .retain(|_, (_, since)| since.elapsed() < CRAMPED_FOR);
-        // Each pass has less to write than the last, and so is less likely to be overtaken.
+        self.reduced_budgets
+            .retain(|_, (_, since)| since.elapsed() < REDUCED_BUDGET_TTL);
+        // Each pass has less to write than the last, and so is less likely to be overtaken by
+        // commits.
         loop {
             self.index.refresh(catalog, tracker).await?;
             for target in working(&mut targets) {
@@ -226,7 +239,7 @@ impl Writer {
             let mut is_retrying = false;
             for target in targets.iter_mut().filter(|target| target.is_full) {
                 let budget = self.budget_bytes(target) / 2;
-                self.cramped
+                self.reduced_budgets
                     .insert(target.holder.disk, (budget, Instant::now()));
                 target.failure = None;
                 target.is_full = false;
@@ -256,12 +269,12 @@ impl Writer {
     }
 
     fn budget_bytes(&self, target: &Target) -> u64 {
-        self.cramped
+        self.reduced_budgets
             .get(&target.holder.disk)
             .map_or(target.budget_bytes(), |(budget, _)| *budget)
     }
 
-    /// Returns false if a range has changed before it could be written.
+    /// Writes the missing pieces. Returns false if a range changed before it could be written.
     async fn put_pieces(
         &self,
         catalog: &dyn Catalog,
@@ -294,6 +307,7 @@ impl Writer {
         Ok(is_whole)
     }
 
+    /// Writes the manifests under a new version, unless every disk has the current one.
     async fn put_manifests(&mut self, targets: &mut [Target]) {
         let mut holders: Vec<_> = working(targets)
             .map(|target| target.holder.clone())
@@ -320,13 +334,14 @@ impl Writer {
     }
 }
 
-/// Deletes some of the copy on a disk that is no longer to have one. Returns whether it is all gone.
+/// Deletes part of the copy on a disk that is no longer a holder. Returns whether all of it is
+/// gone.
 pub async fn remove_copy(disk: &dyn BlobDisk) -> Result<bool, Status> {
     let listing = disk.list().await?;
     let is_of_copy = |blob: &u64| *blob == MANIFEST_BLOB || blob & PIECE_BIT != 0;
     let blobs: Vec<_> = listing.lengths.into_keys().filter(is_of_copy).collect();
-    for &blob in blobs.iter().take(REMOVED_AT_ONCE) {
+    for &blob in blobs.iter().take(MAX_REMOVED_BLOBS) {
         disk.put(blob, Vec::new()).await?;
     }
-    Ok(blobs.len() <= REMOVED_AT_ONCE)
+    Ok(blobs.len() <= MAX_REMOVED_BLOBS)
 }

@@ -1,14 +1,15 @@
-//! The one node that has the analytics, and what it says may be deleted.
+//! The cluster's one analytics node, and the quiet periods that it allows to be deleted.
 
 use stagger_model::TokenId;
 use stagger_proto::v1;
 use tonic::Status;
 
 use super::State;
-use super::members::Heard;
+use super::members::LastSeen;
 use crate::catalog::records::Stream;
 
 impl State {
+    /// The URL of the running analytics node.
     pub fn analytics_url(&self) -> Result<String, Status> {
         let member = self.nodes.values().find(|member| member.serves_analytics());
         member.map(|member| member.node.url.clone()).ok_or_else(|| {
@@ -16,6 +17,7 @@ impl State {
         })
     }
 
+    /// Handles the analytics node's heartbeat. Refuses a second analytics node.
     pub async fn report_analytics(
         &mut self,
         report: v1::AnalyticsReport,
@@ -32,14 +34,15 @@ impl State {
                 other.node.url
             )));
         }
-        let member = self.hear(report.node.clone(), token).await?;
-        member.analytics_heard = Some(Heard::now(false));
-        let (id, is_news) = (member.node.id, report.version != self.rules.version);
+        let member = self.on_heartbeat(report.node.clone(), token).await?;
+        member.analytics_seen = Some(LastSeen::now(false));
+        let id = member.node.id;
+        let has_changed_version = report.version != self.rules.version;
         self.analytics = report;
         let streams = self
             .names
             .iter()
-            .filter(|(name, _)| is_news && name.label().is_none());
+            .filter(|(name, _)| has_changed_version && name.label().is_none());
         Ok(v1::AnalyticsOrders {
             version: self.rules.version,
             streams: streams.map(|(name, id)| (id.0, name.to_string())).collect(),
@@ -58,8 +61,10 @@ impl State {
             .map(|problem| format!("analytics: {problem}"))
     }
 
-    /// Without word from the analytics, all footage stays for its `--keep`. A layer goes with its stream.
-    pub(super) fn quiet(&self, stream: &Stream) -> Vec<v1::Period> {
+    /// The periods of `stream` that a scene's `quiet` rule allows to be deleted. A layer has those
+    /// of its parent. Empty while the analytics node is down, so that footage stays for its
+    /// `--keep`.
+    pub(super) fn quiet_periods(&self, stream: &Stream) -> Vec<v1::Period> {
         let own = self
             .analytics
             .quiet

@@ -1,4 +1,7 @@
-//! The gateways that have the archive, and the catalog's list of what is in it.
+//! The gateways that serve the archive, and the catalog's list of archived footage.
+//!
+//! [`State`] owns the [`Archive`]. Only the archive's id is in the catalog. Reports and progress
+//! are in memory, and a new leader treats no footage as archived until the gateways report again.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -18,15 +21,19 @@ use super::State;
 use crate::catalog::records::{self, Archived, Record, Stream, load};
 use crate::catalog::takes::StoredTake;
 
-const SILENCE: Duration = Duration::from_secs(10);
-/// A stream that is this far behind its rule is not just waiting for its turn.
-const BEHIND_SECONDS: u64 = 3 * 3600;
+/// A gateway that has not reported on the archive for this long no longer serves it.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(10);
+/// A stream whose archiving is further behind than this is reported as a problem.
+const MAX_BACKLOG_SECONDS: u64 = 3 * 3600;
 
+/// What the leader knows of the archive.
 #[derive(Debug, Default)]
 pub struct Archive {
-    /// Of the archive that the catalog lists footage in.
+    /// The id of the archive that the catalog's records refer to; `None` until footage is archived.
     pub id: Option<u64>,
-    archivists: BTreeMap<NodeId, (v1::ArchiveReport, Instant)>,
+    /// Each gateway's latest report, and when it arrived.
+    gateways: BTreeMap<NodeId, (v1::ArchiveReport, Instant)>,
+    /// How far each stream has been archived.
     progress: HashMap<StreamId, v1::archive_report::Stream>,
 }
 
@@ -38,14 +45,16 @@ impl Archive {
         }
     }
 
+    /// The latest reports of the gateways that are running with an archive.
     fn running(&self) -> impl Iterator<Item = &v1::ArchiveReport> + Clone {
-        self.archivists
+        self.gateways
             .values()
-            .filter(|(_, heard)| heard.elapsed() < SILENCE)
+            .filter(|(_, seen)| seen.elapsed() < REPORT_TIMEOUT)
             .map(|(report, _)| report)
     }
 
-    /// The gateways that have found it. Before there is one, the first to be found counts.
+    /// The URL and archive id of each gateway that has found the catalog's archive. If the catalog
+    /// names none yet, the first archive reported is used.
     pub fn serving(&self) -> Vec<(&str, u64)> {
         let id = self.id.or(self
             .running()
@@ -57,28 +66,30 @@ impl Archive {
             .collect()
     }
 
-    /// The gateways that write to it in the clear.
+    /// The URLs of the gateways that write to the archive without encryption.
     pub fn unencrypted(&self) -> impl Iterator<Item = &str> {
         let clear = self.running().filter(|report| !report.is_encrypted);
         clear.filter_map(|report| Some(&*report.node.as_ref()?.url))
     }
 
-    /// Whether a gateway has yet to find out what its archive is.
+    /// Whether any gateway has yet to identify its archive.
     pub fn is_seeking(&self) -> bool {
         self.running()
             .any(|report| report.archive == 0 && report.problem.is_empty())
     }
 
-    /// Whether gateways run with an archive, and none has found the catalog's.
+    /// Whether gateways are running with an archive, but none has found the catalog's.
     pub fn is_misplaced(&self) -> bool {
         self.running().next().is_some() && self.serving().is_empty()
     }
 
+    /// Forgets the archive's id and all progress.
     pub fn forget(&mut self) {
-        (self.id, self.progress) = Default::default();
+        self.id = None;
+        self.progress = HashMap::new();
     }
 
-    /// Any that has an archive, even if that is not the catalog's.
+    /// A gateway's URL and archive id, preferring the catalog's archive but accepting any other.
     pub fn any(&self) -> Option<(&str, u64)> {
         let other = || {
             self.running()
@@ -93,8 +104,11 @@ fn has_rule(stream: &Stream) -> bool {
     stream.retention.uses_archive()
 }
 
-fn whose<'a>(serving: &[(&'a str, u64)], stream: StreamId) -> Option<&'a str> {
-    Some(serving[stream.0.checked_rem(serving.len() as u64)? as usize].0)
+/// The URL of the gateway that archives `stream`. Streams are divided among `serving` by their ids.
+fn assigned_gateway<'a>(serving: &[(&'a str, u64)], stream: StreamId) -> Option<&'a str> {
+    let index = stream.0.checked_rem(serving.len() as u64)?;
+    let (url, _) = serving[index as usize];
+    Some(url)
 }
 
 impl State {
@@ -102,10 +116,13 @@ impl State {
         self.archive.id.is_some() || self.archive.running().next().is_some()
     }
 
-    pub(super) fn archivist_of(&self, stream: StreamId) -> Option<&str> {
-        whose(&self.archive.serving(), stream)
+    /// The URL of the gateway that archives `stream`.
+    pub(super) fn archive_gateway_of(&self, stream: StreamId) -> Option<&str> {
+        assigned_gateway(&self.archive.serving(), stream)
     }
 
+    /// The time up to which `stream` is archived under its current rules; `WallTime::MIN` if
+    /// unknown.
     pub(super) fn archived_until(&self, stream: &Stream) -> WallTime {
         let progress = self
             .archive
@@ -115,30 +132,33 @@ impl State {
         progress.map_or(WallTime::MIN, |progress| WallTime(progress.archived))
     }
 
+    /// Handles a gateway's archive report, and tells it which streams to archive and which to
+    /// erase.
     pub async fn report_archive(
         &mut self,
         mut report: v1::ArchiveReport,
         token: TokenId,
     ) -> Result<v1::ArchiveOrders, Status> {
-        let node = self.hear(report.node.clone(), token).await?.node.clone();
-        let (progress, erased) = (
-            std::mem::take(&mut report.streams),
-            std::mem::take(&mut report.erased),
-        );
+        let node = self
+            .on_heartbeat(report.node.clone(), token)
+            .await?
+            .node
+            .clone();
+        let progress = std::mem::take(&mut report.streams);
+        let erased = std::mem::take(&mut report.erased);
         self.archive
-            .archivists
+            .gateways
             .insert(node.id, (report, Instant::now()));
         let mut orders = v1::ArchiveOrders {
             archive: self.archive.id.unwrap_or(0),
             ..Default::default()
         };
-        if self.is_restored
-            || self
-                .archive
-                .serving()
-                .iter()
-                .all(|serving| serving.0 != node.url)
-        {
+        let is_serving = self
+            .archive
+            .serving()
+            .iter()
+            .any(|&(url, _)| url == node.url);
+        if self.is_restored || !is_serving {
             return Ok(orders);
         }
         self.archive
@@ -154,15 +174,16 @@ impl State {
             .await?;
         }
         let serving = self.archive.serving();
-        let is_theirs = |&stream: &StreamId| whose(&serving, stream) == Some(&node.url);
-        // A stream whose rule has ended may still have footage there, and holds on that.
+        let is_assigned_here =
+            |&stream: &StreamId| assigned_gateway(&serving, stream) == Some(&node.url);
+        // A stream with no archive rule may still have footage in the archive, and holds on it.
         let streams = self
             .streams
             .values()
             .filter(|stream| has_rule(stream) || self.archive.id.is_some());
         orders.streams = streams
             .map(|stream| stream.id)
-            .filter(is_theirs)
+            .filter(is_assigned_here)
             .map(|stream| stream.0)
             .collect();
         let removed = self
@@ -171,12 +192,13 @@ impl State {
             .filter(|removed| removed.is_in_archive);
         orders.erase = removed
             .map(|removed| removed.stream)
-            .filter(is_theirs)
+            .filter(is_assigned_here)
             .map(|stream| stream.0)
             .collect();
         Ok(orders)
     }
 
+    /// Records which blocks of a take are now in the archive.
     pub async fn register_archived(
         &mut self,
         request: v1::RegisterArchivedRequest,
@@ -195,7 +217,7 @@ impl State {
                 "this is not the archive that the catalog lists",
             ));
         }
-        // Only footage that has had its time is unlisted with a revision.
+        // A request carries a revision only when it removes expired footage from the list.
         let expired = match request.revision {
             Some(_) => self.expired_from_archive(&take, &stretches).await?,
             None => None,
@@ -208,7 +230,8 @@ impl State {
         Ok(())
     }
 
-    /// What the archive has had of a `take`, beyond what is `left`. Its size is by the stream's rate.
+    /// Describes the deletion of the archived blocks of `take` that are not in `left`. The size is
+    /// estimated from the stream's rate.
     async fn expired_from_archive(
         &self,
         take: &Take,
@@ -236,6 +259,7 @@ impl State {
         }))
     }
 
+    /// Stores `stretches` as all that the archive has of `take`, and stores the take with them.
     pub(super) async fn put_archived(
         &mut self,
         archive: u64,
@@ -252,7 +276,7 @@ impl State {
         } else {
             record.put()
         };
-        // A take that is in a page is found there first, with its source.
+        // A take that is in a page is found there first, so it keeps its source.
         let loose = load::<StoredTake>(&*self.catalog, &record.id())
             .await?
             .pop();
@@ -263,18 +287,21 @@ impl State {
             vec![edit, records::Archive { id: archive }.put()],
         )
         .await?;
-        // The disks are told, so that a rebuild does not take an empty mount point for it.
+        // Tell the disks the archive's id, so that a rebuild does not mistake an empty mount point
+        // for the archive.
         if self.archive.id.replace(archive) != Some(archive) {
             self.rules.changed(None);
         }
         Ok(())
     }
 
+    /// The archive's part of the status; `None` if there is no archive and no stream asks for one.
     pub(super) fn archive_status(&self) -> Option<v1::ArchiveStatus> {
         if !self.has_archive() && !self.streams.values().any(has_rule) {
             return None;
         }
-        let (mut running, serving) = (self.archive.running(), self.archive.serving());
+        let mut running = self.archive.running();
+        let serving = self.archive.serving();
         let url = |report: &v1::ArchiveReport| {
             report
                 .node
@@ -287,8 +314,8 @@ impl State {
             .progress
             .values()
             .map(|progress| progress.backlog_seconds);
-        let stranger = running.clone().find(|report| {
-            report.archive != 0 && serving.iter().all(|each| each.1 != report.archive)
+        let other_archive = running.clone().find(|report| {
+            report.archive != 0 && serving.iter().all(|&(_, id)| id != report.archive)
         });
         let problem = if let Some(report) =
             running.clone().find(|report| !report.problem.is_empty())
@@ -297,15 +324,18 @@ impl State {
                 "{}. Meanwhile footage stays on the disks, until its space is needed",
                 report.problem
             )
-        } else if let Some(report) = stranger {
+        } else if let Some(report) = other_archive {
             format!(
                 "{} has {}, which is another archive; correct its --archive, or if the old one is lost, run `stagger catalog rebuild --force`",
                 url(report),
                 report.location
             )
-        } else if running.clone().next().is_none() && self.knows_load() {
+        } else if running.clone().next().is_none() && self.is_warmed_up() {
             "no gateway has it; start one with --archive".into()
-        } else if backlogs.clone().any(|backlog| backlog > BEHIND_SECONDS) {
+        } else if backlogs
+            .clone()
+            .any(|backlog| backlog > MAX_BACKLOG_SECONDS)
+        {
             "copying is hours behind; if that does not shrink, the archive or the disks are too slow for these rules".into()
         } else {
             String::new()

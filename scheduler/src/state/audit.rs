@@ -1,7 +1,8 @@
-//! The audit log. It is in the catalog, by the hour, so that it outlasts a scheduler.
+//! Stores the audit log in the catalog, in buckets of one hour.
 //!
-//! A change, an export or a link is answered only once its entry is durable. Viewing and recording
-//! never wait: their entries are spooled, and whatever may have been lost is itself an entry.
+//! [`State`] owns the [`Audit`] queue. A change, an export or a share link is answered only once
+//! its entry is durable. Viewing and recording never wait: their entries are spooled and written in
+//! the background. A failed commit is retried, and any loss of entries is itself logged.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -17,53 +18,72 @@ use tonic::Status;
 
 use super::State;
 use super::audit_spool::Spool;
-use crate::audit::{Action, Book, Deed, Repeats, hour_of, next_to_drop};
+use crate::audit::{
+    Action, AuditCategory, AuditEvent, Deduplicator, Period, hour_of, next_to_drop,
+};
 use crate::catalog::records::{AuditHour, AuditWriter, Record, load};
-use crate::catalog::{CatalogError, MOST_EDITS};
+use crate::catalog::{CatalogError, MAX_EDITS};
 
-/// Who the log says has done what nobody asked for. No token can have this name.
+/// The actor named for the scheduler's own actions. No token can have this name.
 const OWN_NAME: &str = "(stagger)";
-/// Past this many that the catalog has not taken, further uses are only counted.
-const MOST_UNWRITTEN: usize = 10_000;
-/// Past this many in an hour, uses are listed by stream and no longer by range.
-const FLOOD: u64 = 20_000;
-/// The entries of one commit, which leaves room for their hours.
-const BATCH: usize = MOST_EDITS / 2;
-/// The commits that are made in a row without the state.
+/// Maximum entries waiting for the catalog. Beyond it, further uses are only counted.
+const MAX_UNWRITTEN: usize = 10_000;
+/// Once an hour has this many uses, further ones are logged by stream, without their ranges.
+const MAX_DETAILED_PER_HOUR: u64 = 20_000;
+/// Maximum entries in one commit. The rest of the commit is for their buckets' counts.
+const BATCH_ENTRIES: usize = MAX_EDITS / 2;
+/// Maximum commits that one background write makes.
 const MAX_BATCHES: usize = 16;
-/// A page ends after so many entries have been read, or so many hours.
-const PAGE: (usize, usize) = (4000, 100);
+/// A page of the log ends after this many entries.
+const PAGE_ENTRIES: usize = 4000;
+/// A page of the log ends after this many hours that have entries.
+const PAGE_HOURS: usize = 100;
 
+/// The audit log's index, and the entries that wait to be stored.
 #[derive(Debug, Default)]
 pub struct Audit {
-    pub hours: BTreeMap<(Book, u32), u64>,
-    /// For the hours that a wrong clock dated too early: the retention clock's hour at their last entry.
-    written: BTreeMap<(Book, u32), u32>,
+    /// The number of stored entries in each bucket, by category and hour since the Unix epoch.
+    pub hours: BTreeMap<(AuditCategory, u32), u64>,
+    /// For buckets that a wrong clock dated too early, the retention clock's hour at their last
+    /// entry.
+    written: BTreeMap<(AuditCategory, u32), u32>,
+    /// The entries that the catalog does not have yet, oldest first.
     unwritten: VecDeque<Unwritten>,
     spool: Spool,
-    /// How many uses have had no entry, and when the first was.
-    dropped: Option<(u64, WallTime)>,
-    writing: Option<Writing>,
-    /// How many entries have left `unwritten`.
+    /// The uses that were left out because `unwritten` was full.
+    dropped: Option<DroppedUses>,
+    writing: Option<PendingCommit>,
+    /// How many entries have left `unwritten` during this term.
     stored: u64,
-    repeats: Repeats,
+    deduplicator: Deduplicator,
+    /// The time of the newest entry.
     last: WallTime,
 }
 
 #[derive(Debug)]
+struct DroppedUses {
+    count: u64,
+    /// The time of the first use that was left out.
+    since: WallTime,
+}
+
+#[derive(Debug)]
 struct Unwritten {
-    deed: Deed,
-    /// It is not an earlier entry that has grown, so its hour has one more.
+    event: AuditEvent,
+    /// Whether the entry adds to its bucket's count. False for an earlier entry that has grown.
     is_new: bool,
 }
 
-/// The commits of the first entries that are unwritten, which go on without the state.
+/// A background write of the first unwritten entries, which runs without the state's lock.
 #[derive(Debug)]
-struct Writing {
+struct PendingCommit {
     commit: AbortOnDropHandle<Result<(), CatalogError>>,
+    /// Cancelled when the write ends, whether or not it succeeds.
     ended: CancellationToken,
+    /// How many entries the write covers.
     count: usize,
-    hours: BTreeMap<(Book, u32), u64>,
+    /// The buckets' counts once the write has succeeded.
+    hours: BTreeMap<(AuditCategory, u32), u64>,
 }
 
 impl Audit {
@@ -71,25 +91,26 @@ impl Audit {
         Self {
             written: hours
                 .iter()
-                .filter_map(|page| Some(((page.book, page.hour), page.written?)))
+                .filter_map(|bucket| Some(((bucket.category, bucket.hour), bucket.written?)))
                 .collect(),
             hours: hours
                 .into_iter()
-                .map(|page| ((page.book, page.hour), page.entries))
+                .map(|bucket| ((bucket.category, bucket.hour), bucket.entries))
                 .collect(),
             ..Self::default()
         }
     }
 
-    fn enqueue(&mut self, deed: Deed, is_new: bool) {
-        let Deed {
+    /// Writes `event` to the process's log, and queues it for the catalog.
+    fn enqueue(&mut self, event: AuditEvent, is_new: bool) {
+        let AuditEvent {
             who,
             action,
             stream,
             detail,
             range,
             ..
-        } = &deed;
+        } = &event;
         let (from, to) = range.map(|(from, to)| (stated(from), stated(to))).unzip();
         tracing::info!(
             who,
@@ -100,12 +121,16 @@ impl Audit {
             detail = Some(detail).filter(|detail| !detail.is_empty()),
             "audit"
         );
-        if action.book() == Book::Uses && self.unwritten.len() >= MOST_UNWRITTEN {
-            self.dropped.get_or_insert((0, deed.time)).0 += 1;
+        if action.category() == AuditCategory::Uses && self.unwritten.len() >= MAX_UNWRITTEN {
+            let dropped = self.dropped.get_or_insert(DroppedUses {
+                count: 0,
+                since: event.time,
+            });
+            dropped.count += 1;
             return;
         }
-        self.spool.add(&deed);
-        self.unwritten.push_back(Unwritten { deed, is_new });
+        self.spool.add(&event);
+        self.unwritten.push_back(Unwritten { event, is_new });
     }
 
     /// The start of the latest hour that has an entry.
@@ -116,51 +141,45 @@ impl Audit {
 }
 
 impl State {
-    /// Takes up what the last leader has left, and says so if that may not be all.
+    /// Queues the entries left in the spool, and logs a possible loss if the previous leader did
+    /// not stop cleanly.
     pub async fn open_audit(&mut self) -> Result<(), Status> {
         match self.options.audit_spool.as_deref().map(Spool::open) {
             Some(Ok((spool, left))) => {
                 self.audit.spool = spool;
-                let left = left
-                    .into_iter()
-                    .map(|deed| Unwritten { deed, is_new: true });
+                let left = left.into_iter().map(|event| Unwritten {
+                    event,
+                    is_new: true,
+                });
                 self.audit.unwritten.extend(left);
             }
             Some(Err(error)) => tracing::warn!("audit entries wait only in memory: {error}"),
             None => {}
         }
         if let Some(last) = load::<AuditWriter>(&*self.catalog, "").await?.pop() {
-            self.note_loss(format!(
+            self.record_loss(format!(
                 "the scheduler at {} did not stop cleanly, so its last entries of viewing and recording may be missing",
                 last.url
             ));
         }
-        Ok(self
-            .catalog
-            .commit(vec![
-                AuditWriter {
-                    url: self.options.url.clone(),
-                }
-                .put(),
-            ])
-            .await?)
+        let writer = AuditWriter {
+            url: self.options.url.clone(),
+        };
+        Ok(self.catalog.commit(vec![writer.put()]).await?)
     }
 
-    /// Stores every entry, for a leader that is stopping.
+    /// Stores every entry, and marks the log as cleanly closed. Called when the leader stops.
     pub async fn close_audit(&mut self) -> Result<(), Status> {
-        self.note_grown(WallTime::MAX);
+        self.record_grown(WallTime::MAX);
         self.write_audit().await?;
         Ok(self.catalog.commit(vec![AuditWriter::delete("")]).await?)
     }
 
-    /// Fails while an entry could not be made durable.
+    /// Fails if a new entry could not be made durable at present.
     pub fn check_audit(&self) -> Result<(), Status> {
-        let is_behind = self.audit.unwritten.len() >= MOST_UNWRITTEN;
-        match self
-            .catalog
-            .write_problem()
-            .or(is_behind.then(|| "see `stagger status`".into()))
-        {
+        let is_behind = self.audit.unwritten.len() >= MAX_UNWRITTEN;
+        let problem = self.catalog.write_problem();
+        match problem.or(is_behind.then(|| "see `stagger status`".into())) {
             Some(why) => Err(Status::unavailable(format!(
                 "the audit log cannot be written: {why}"
             ))),
@@ -168,67 +187,82 @@ impl State {
         }
     }
 
-    /// It is written at the next tick, so that no viewer's start waits for the catalog.
-    pub fn note(&mut self, mut deed: Deed) {
-        let family = deed.stream.as_ref().map(StreamName::family);
-        deed.stream_id = deed
+    /// Adds `event` to the audit log, unless it repeats a recent one. It is written at the next
+    /// tick, so that no viewer waits for the catalog.
+    pub fn record_audit(&mut self, mut event: AuditEvent) {
+        let family = event.stream.as_ref().map(StreamName::family);
+        event.stream_id = event
             .stream_id
             .or(family.and_then(|name| self.names.get(&name).copied()));
         let audit = &mut self.audit;
-        // The time is the key, so no two have the same.
-        deed.time = if now() == audit.last {
+        // The time is the entry's key, so it must differ from the previous entry's.
+        event.time = if now() == audit.last {
             audit.last.shifted(1)
         } else {
             now()
         };
-        let page = (deed.action.book(), hour_of(deed.time));
-        if page.0 == Book::Uses
-            && deed.action != Action::Signed
+        let category = event.action.category();
+        let hour = hour_of(event.time);
+        let bucket = (category, hour);
+        if category == AuditCategory::Uses
+            && event.action != Action::Signed
             && audit
                 .hours
-                .get(&page)
-                .is_some_and(|&entries| entries >= FLOOD)
+                .get(&bucket)
+                .is_some_and(|&entries| entries >= MAX_DETAILED_PER_HOUR)
         {
-            deed.range = None;
-            deed.allowed = None;
-            deed.detail = "too many to list each".into();
+            event.range = None;
+            event.allowed = None;
+            event.detail = "too many to list each".into();
         }
-        if !audit.repeats.is_news(&deed) {
+        if !audit.deduplicator.needs_entry(&event) {
             return;
         }
         let true_hour = hour_of(self.clock.time());
-        if page.1 < true_hour {
-            audit.written.insert(page, true_hour);
+        if hour < true_hour {
+            audit.written.insert(bucket, true_hour);
         }
-        audit.last = deed.time;
-        audit.enqueue(deed, true);
+        audit.last = event.time;
+        audit.enqueue(event, true);
     }
 
-    /// Adds what a viewer's `report` says that it has been sent to the entry of its viewing.
-    pub(super) fn note_viewed(&mut self, stream: StreamId, report: &v1::Lease, bearer: &Bearer) {
+    /// Extends a viewing's entry with the range that the viewer's `report` says it has been sent.
+    pub(super) fn record_viewed(
+        &mut self,
+        stream: StreamId,
+        report: &v1::Lease,
+        principal: &Bearer,
+    ) {
         let Some((viewed, stream)) = report.viewed.zip(self.streams.get(&stream)) else {
             return;
         };
-        self.note(Deed {
+        self.record_audit(AuditEvent {
             stream: Some(stream.name.clone()),
             range: Some((WallTime(viewed.from), WallTime(viewed.to))),
-            request: bearer.token.request().into(),
-            ..Deed::new(now(), bearer.who(), Action::Viewed, String::new())
+            request: principal.token.request().into(),
+            ..AuditEvent::new(now(), principal.who(), Action::Viewed, String::new())
         });
     }
 
-    fn note_grown(&mut self, now: WallTime) {
-        for deed in self.audit.repeats.take_grown(now) {
-            self.audit.enqueue(deed, false);
+    /// Queues the grown entries that are due to be stored again at `now`.
+    fn record_grown(&mut self, now: WallTime) {
+        for event in self.audit.deduplicator.take_grown(now) {
+            self.audit.enqueue(event, false);
         }
     }
 
-    fn note_loss(&mut self, detail: String) {
-        self.note(Deed::new(now(), OWN_NAME.into(), Action::Lost, detail));
+    /// Logs that entries are, or may be, missing.
+    fn record_loss(&mut self, detail: String) {
+        self.record_audit(AuditEvent::new(
+            now(),
+            OWN_NAME.into(),
+            Action::Lost,
+            detail,
+        ));
     }
 
-    /// Notes what Stagger has done to a stream by itself.
-    pub(super) fn note_own(
+    /// Logs something that the scheduler has done to a stream by itself.
+    pub(super) fn record_own_action(
         &mut self,
         action: Action,
         stream: &StreamName,
@@ -236,30 +270,26 @@ impl State {
         detail: String,
     ) {
         let stream = Some(stream.clone());
-        self.note(Deed {
+        self.record_audit(AuditEvent {
             stream,
             range,
-            ..Deed::new(now(), OWN_NAME.into(), action, detail)
+            ..AuditEvent::new(now(), OWN_NAME.into(), action, detail)
         });
     }
 
-    /// How many entries must be stored for all to be that are noted by now.
+    /// The position at the end of the log, for [`Self::advance_audit`].
     pub fn audit_position(&self) -> u64 {
         self.audit.stored + self.audit.unwritten.len() as u64
     }
 
-    /// Goes on storing entries, and never waits for the catalog. Returns `None` once those before
-    /// `position` are durable, and until then what to wait for before asking again.
+    /// Advances the background write, without waiting for the catalog. Returns `None` once the
+    /// entries before `position` are durable, and otherwise a token to await before calling again.
     pub async fn advance_audit(
         &mut self,
         position: u64,
     ) -> Result<Option<CancellationToken>, Status> {
-        if self
-            .audit
-            .writing
-            .as_ref()
-            .is_none_or(|writing| writing.ended.is_cancelled())
-        {
+        let pending = self.audit.writing.as_ref();
+        if pending.is_none_or(|writing| writing.ended.is_cancelled()) {
             self.end_audit_commit().await?;
             self.begin_audit_commit();
         }
@@ -269,6 +299,7 @@ impl State {
         }
     }
 
+    /// Stores all queued entries, and waits for the catalog to take them.
     pub async fn write_audit(&mut self) -> Result<(), Status> {
         self.end_audit_commit().await?;
         while !self.audit.unwritten.is_empty() {
@@ -278,12 +309,12 @@ impl State {
         Ok(())
     }
 
-    /// Nobody waits for the catalog meanwhile.
-    pub(super) async fn write_audit_behind(&mut self) -> Result<(), Status> {
-        self.note_grown(now());
-        let has_room = self.audit.unwritten.len() < MOST_UNWRITTEN;
-        if let Some((count, since)) = self.audit.dropped.take_if(|_| has_room) {
-            self.note_loss(format!(
+    /// Starts storing the queued entries, without waiting for the catalog.
+    pub(super) async fn write_audit_in_background(&mut self) -> Result<(), Status> {
+        self.record_grown(now());
+        let has_room = self.audit.unwritten.len() < MAX_UNWRITTEN;
+        if let Some(DroppedUses { count, since }) = self.audit.dropped.take_if(|_| has_room) {
+            self.record_loss(format!(
                 "{count} entries of viewing and recording since {} are missing, as the catalog did not take them",
                 stated(since)
             ));
@@ -291,30 +322,32 @@ impl State {
         self.advance_audit(0).await.map(drop)
     }
 
+    /// Spawns a write of the first unwritten entries, if there are any.
     fn begin_audit_commit(&mut self) {
         let audit = &mut self.audit;
-        let count @ 1.. = audit.unwritten.len().min(BATCH * MAX_BATCHES) else {
+        let count = audit.unwritten.len().min(BATCH_ENTRIES * MAX_BATCHES);
+        if count == 0 {
             return;
-        };
+        }
         let mut hours = BTreeMap::new();
         let mut commits = Vec::new();
-        for batch in audit.unwritten.make_contiguous()[..count].chunks(BATCH) {
+        for batch in audit.unwritten.make_contiguous()[..count].chunks(BATCH_ENTRIES) {
             // One commit may not put a key twice.
             let mut entries = BTreeMap::new();
-            let mut pages = BTreeSet::new();
-            for Unwritten { deed, is_new } in batch {
-                let page = (deed.action.book(), hour_of(deed.time));
-                let stored = audit.hours.get(&page).copied().unwrap_or(0);
-                *hours.entry(page).or_insert(stored) += u64::from(*is_new);
-                entries.insert(deed.id(), deed.put());
-                pages.insert(page);
+            let mut buckets = BTreeSet::new();
+            for Unwritten { event, is_new } in batch {
+                let bucket = (event.action.category(), hour_of(event.time));
+                let stored = audit.hours.get(&bucket).copied().unwrap_or(0);
+                *hours.entry(bucket).or_insert(stored) += u64::from(*is_new);
+                entries.insert(event.id(), event.put());
+                buckets.insert(bucket);
             }
-            let counts = pages.into_iter().map(|page @ (book, hour)| {
+            let counts = buckets.into_iter().map(|bucket @ (category, hour)| {
                 AuditHour {
-                    book,
+                    category,
                     hour,
-                    entries: hours[&page],
-                    written: audit.written.get(&page).copied(),
+                    entries: hours[&bucket],
+                    written: audit.written.get(&bucket).copied(),
                 }
                 .put()
             });
@@ -330,7 +363,7 @@ impl State {
             }
             Ok(())
         });
-        audit.writing = Some(Writing {
+        audit.writing = Some(PendingCommit {
             commit: AbortOnDropHandle::new(commit),
             ended,
             count,
@@ -338,12 +371,14 @@ impl State {
         });
     }
 
+    /// Waits for the pending write, if any. Its entries leave the queue only if it has succeeded.
     async fn end_audit_commit(&mut self) -> Result<(), Status> {
         let Some(writing) = &mut self.audit.writing else {
             return Ok(());
         };
         let outcome = (&mut writing.commit).await;
-        let Writing { count, hours, .. } = self.audit.writing.take().expect("it was just awaited");
+        let PendingCommit { count, hours, .. } =
+            self.audit.writing.take().expect("it was just awaited");
         outcome.map_err(|error| Status::internal(error.to_string()))??;
         self.audit.unwritten.drain(..count);
         self.audit.stored += count as u64;
@@ -354,8 +389,9 @@ impl State {
         Ok(())
     }
 
+    /// Deletes one bucket, if any is too old or over its category's limit.
     pub(super) async fn trim_audit(&mut self) -> Result<(), Status> {
-        let Some((book, hour)) = next_to_drop(
+        let Some((category, hour)) = next_to_drop(
             &self.audit.hours,
             &self.audit.written,
             self.options.audit_keep,
@@ -363,51 +399,52 @@ impl State {
         ) else {
             return Ok(());
         };
-        // It may be adding to that very hour.
+        // The pending write may be adding to this bucket.
         self.end_audit_commit().await?;
-        let id = AuditHour::id_of(book, hour);
+        let id = AuditHour::id_of(category, hour);
         self.catalog
-            .commit(vec![Deed::delete(&id), AuditHour::delete(&id)])
+            .commit(vec![AuditEvent::delete(&id), AuditHour::delete(&id)])
             .await?;
-        self.audit.hours.remove(&(book, hour));
-        self.audit.written.remove(&(book, hour));
+        self.audit.hours.remove(&(category, hour));
+        self.audit.written.remove(&(category, hour));
         Ok(())
     }
 
-    /// The next few hours from `first` on that have entries, and the one after those.
+    /// Returns the hours with entries that make up the page starting at `first`, and the first hour
+    /// of the next page.
     pub(super) fn audit_page(&self, first: u32) -> (Vec<u32>, Option<u32>) {
         let hours: BTreeSet<_> = self
             .audit
             .hours
             .keys()
-            .map(|page| page.1)
+            .map(|&(_, hour)| hour)
             .filter(|&hour| first <= hour)
             .collect();
-        let (mut page, mut entries) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut entries = 0;
         for hour in hours {
-            if entries >= PAGE.0 as u64 || page.len() >= PAGE.1 {
+            if entries >= PAGE_ENTRIES as u64 || page.len() >= PAGE_HOURS {
                 return (page, Some(hour));
             }
-            entries += [Book::Uses, Book::Changes]
+            entries += [AuditCategory::Uses, AuditCategory::Changes]
                 .iter()
-                .filter_map(|&book| self.audit.hours.get(&(book, hour)))
+                .filter_map(|&category| self.audit.hours.get(&(category, hour)))
                 .sum::<u64>();
             page.push(hour);
         }
         (page, None)
     }
 
+    /// Returns one page of the entries that match `request`, oldest first.
     pub async fn read_audit(
         &mut self,
-        asked: v1::ReadAuditRequest,
+        request: v1::ReadAuditRequest,
     ) -> Result<v1::AuditPage, Status> {
-        self.note_grown(WallTime::MAX);
+        self.record_grown(WallTime::MAX);
         self.write_audit().await?;
-        let (from, to) = (
-            asked.from.map_or(WallTime::MIN, WallTime),
-            asked.to.map_or(WallTime::MAX, WallTime),
-        );
-        let stream = Some(&asked.stream)
+        let from = request.from.map_or(WallTime::MIN, WallTime);
+        let to = request.to.map_or(WallTime::MAX, WallTime);
+        let stream = Some(&request.stream)
             .filter(|name| !name.is_empty())
             .map(|name| StreamName::or_layer(name));
         let stream = stream
@@ -415,60 +452,53 @@ impl State {
             .map_err(invalid)?
             .map(|name| name.family());
         let named = stream.as_ref().and_then(|name| self.stream(name).ok());
-        let is_of_stream = |deed: &Deed| {
-            let name = deed.stream.as_ref().map(StreamName::family);
-            let is_renamed = named.is_some_and(|named| match deed.stream_id {
+        let is_of_stream = |event: &AuditEvent| {
+            let name = event.stream.as_ref().map(StreamName::family);
+            let is_renamed = named.is_some_and(|named| match event.stream_id {
                 Some(id) => id == named.id,
                 // Version 1 of the log has only names.
                 None => name.is_some() && name.as_ref() == named.former_names.first(),
             });
             stream.is_none() || stream == name || is_renamed
         };
-        let is_wanted = |deed: &Deed| {
-            (from..to).contains(&deed.time)
-                && (asked.who.is_empty() || deed.who.split(" (").next() == Some(&asked.who))
-                && is_of_stream(deed)
+        let is_wanted = |event: &AuditEvent| {
+            (from..to).contains(&event.time)
+                && (request.who.is_empty() || event.who.split(" (").next() == Some(&request.who))
+                && is_of_stream(event)
         };
-        let ((hours, next), mut deeds) = (self.audit_page(hour_of(from)), Vec::new());
+        let (hours, next) = self.audit_page(hour_of(from));
+        let mut events = Vec::new();
         for hour in hours.into_iter().filter(|&hour| hour <= hour_of(to)) {
-            deeds.extend(
-                load::<Deed>(&*self.catalog, &format!("{hour:08x}"))
-                    .await?
-                    .into_iter()
-                    .filter(is_wanted),
-            );
+            let stored = load::<AuditEvent>(&*self.catalog, &format!("{hour:08x}")).await?;
+            events.extend(stored.into_iter().filter(is_wanted));
         }
-        deeds.sort_by_key(|deed| deed.time);
+        events.sort_by_key(|event| event.time);
         let next = next
             .filter(|&hour| hour <= hour_of(to))
             .map(|hour| i64::from(hour) * 3_600_000_000_000);
-        let next = deeds.get(PAGE.0).map(|deed| deed.time.0).or(next);
-        let entry = |deed: Deed| v1::audit_page::Entry {
-            time: deed.time.0,
-            who: deed.who,
-            action: deed.action.word(),
-            stream: deed.stream.map(Into::into).unwrap_or_default(),
-            from: deed
-                .range
-                .map(|range| range.0.0)
-                .filter(|&from| from != i64::MIN),
-            to: deed
-                .range
-                .map(|range| range.1.0)
-                .filter(|&to| to != i64::MAX),
-            allowed_from: deed
-                .allowed
-                .map(|range| range.0.0)
-                .filter(|&from| from != i64::MIN),
-            allowed_to: deed
-                .allowed
-                .map(|range| range.1.0)
-                .filter(|&to| to != i64::MAX),
-            detail: deed.detail,
-            request: deed.request,
+        let next = events.get(PAGE_ENTRIES).map(|event| event.time.0).or(next);
+        // An open end of a range is left out.
+        let start_of = |period: Option<Period>| {
+            period
+                .map(|(from, _)| from.0)
+                .filter(|&from| from != i64::MIN)
+        };
+        let end_of =
+            |period: Option<Period>| period.map(|(_, to)| to.0).filter(|&to| to != i64::MAX);
+        let entry = |event: AuditEvent| v1::audit_page::Entry {
+            time: event.time.0,
+            who: event.who,
+            action: event.action.word(),
+            stream: event.stream.map(Into::into).unwrap_or_default(),
+            from: start_of(event.range),
+            to: end_of(event.range),
+            allowed_from: start_of(event.allowed),
+            allowed_to: end_of(event.allowed),
+            detail: event.detail,
+            request: event.request,
         };
         Ok(v1::AuditPage {
-            entries: deeds.into_iter().take(PAGE.0).map(entry).collect(),
+            entries: events.into_iter().take(PAGE_ENTRIES).map(entry).collect(),
             next,
         })
     }

@@ -1,7 +1,8 @@
-//! A file under `--data` with the audit entries that the catalog does not have yet.
+//! A file under `--data` that holds the audit entries which the catalog does not have yet.
 //!
-//! The leader appends to it without a flush, so that no viewer waits. It outlasts the process, and
-//! perhaps not a power cut; the next leader then enters in the log that something may be missing.
+//! The leader owns it, and appends without flushing so that no viewer waits. The file survives a
+//! crash of the process but perhaps not a power cut, so the next leader logs that entries may be
+//! missing.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Write};
@@ -9,11 +10,12 @@ use std::path::Path;
 
 use stagger_proto::to_json;
 
-use crate::audit::Deed;
+use crate::audit::AuditEvent;
 
-/// While the catalog cannot be written, the file grows no further than this.
+/// Maximum size of the file while the catalog cannot be written.
 const MAX_BYTES: usize = 16 << 20;
 
+/// The spool file, with one JSON entry on each line. The default has no file, and stores nothing.
 #[derive(Debug, Default)]
 pub struct Spool {
     file: Option<File>,
@@ -21,8 +23,8 @@ pub struct Spool {
 }
 
 impl Spool {
-    /// Opens the spool, and gives the entries that are left in it.
-    pub fn open(path: &Path) -> io::Result<(Self, Vec<Deed>)> {
+    /// Opens the spool, and returns the entries that were left in it.
+    pub fn open(path: &Path) -> io::Result<(Self, Vec<AuditEvent>)> {
         let mut file = OpenOptions::new()
             .read(true)
             .append(true)
@@ -30,7 +32,7 @@ impl Spool {
             .open(path)?;
         let mut text = Vec::new();
         file.read_to_end(&mut text)?;
-        // A line that was cut short is passed over.
+        // Skip any line that was cut short.
         let lines = text.split(|&byte| byte == b'\n');
         let left = lines
             .filter_map(|line| serde_json::from_slice(line).ok())
@@ -44,16 +46,16 @@ impl Spool {
         ))
     }
 
-    /// An entry that cannot be written here still waits in memory.
-    pub fn add(&mut self, deed: &Deed) {
+    /// Appends `event`. Errors are ignored, since the entry still waits in memory.
+    pub fn add(&mut self, event: &AuditEvent) {
         if let Some(file) = self.file.as_mut().filter(|_| self.bytes < MAX_BYTES) {
-            let line = format!("\n{}", to_json(deed));
+            let line = format!("\n{}", to_json(event));
             self.bytes += line.len();
             let _ = file.write_all(line.as_bytes());
         }
     }
 
-    /// For when the catalog has every entry on stable storage.
+    /// Empties the file. Call it only once the catalog has every entry on stable storage.
     pub fn clear(&mut self) {
         if self.bytes > 0
             && self

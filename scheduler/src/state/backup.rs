@@ -1,4 +1,4 @@
-//! Gives the catalog out in pages that each fit a message.
+//! Serves the catalog's entries for a backup.
 
 use stagger_proto::v1;
 use stagger_rpc::invalid;
@@ -8,6 +8,7 @@ use super::State;
 use crate::catalog::END;
 
 impl State {
+    /// Returns the first page of the entries in the requested range of keys.
     pub async fn read_catalog(
         &self,
         request: v1::ReadCatalogRequest,

@@ -1,4 +1,4 @@
-//! What status and a change's plan say of the nodes' banks.
+//! The status of the nodes' banks, and the warnings for removing one.
 
 use stagger_model::DiskId;
 use stagger_model::types::units::show_share;
@@ -8,6 +8,7 @@ use super::State;
 use super::members::Member;
 
 impl State {
+    /// A running node's bank devices, with how much of each is reserved.
     pub(super) fn banks_of(&self, member: &Member) -> Vec<v1::BankDevice> {
         let held = self.ledger.held(member.node.id);
         let with_reserved = |device: &v1::BankDevice| {
@@ -26,27 +27,29 @@ impl State {
             .collect()
     }
 
+    /// Describes the bank devices that have failed, and the disks that have lost blocks with them.
     pub(super) fn bank_problems(&self) -> Vec<String> {
         let mut problems = Vec::new();
         for member in self.nodes.values().filter(|member| member.serves_disks()) {
-            let troubled = member
-                .banks
-                .iter()
-                .filter(|device| !device.problem.is_empty());
-            problems.extend(troubled.map(|v1::BankDevice { path, problem, .. }| {
-                format!("bank {path}: {problem}. The disks go on without it, and admit less. If it is gone for good, run `stagger bank rm {path}`")
-            }));
-            problems.extend(member.disks.iter().filter(|disk| disk.has_just_lost).map(|disk| {
-                format!(
+            for v1::BankDevice { path, problem, .. } in &member.banks {
+                if !problem.is_empty() {
+                    problems.push(format!(
+                    "bank {path}: {problem}. The disks go on without it, and admit less. If it is gone for good, run `stagger bank rm {path}`"
+                ));
+                }
+            }
+            for disk in member.disks.iter().filter(|disk| disk.has_just_lost) {
+                problems.push(format!(
                     "disk {}: {} of its blocks were on a bank that failed; they come back with it or from other copies, or else `stagger ls` shows the gaps",
                     disk.path, disk.lost_blocks
-                )
-            }));
+                ));
+            }
         }
         problems
     }
 
-    /// For the disks of the node at `url` that could not carry their streams alone.
+    /// Returns a warning for each disk of the node at `url` that could not carry its streams
+    /// without a bank.
     pub fn warnings_without_bank(&self, url: &str) -> Vec<String> {
         let disks = self
             .nodes

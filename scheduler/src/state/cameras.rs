@@ -1,4 +1,7 @@
-//! Which gateway records which camera.
+//! Assigns cameras to gateways.
+//!
+//! Each assignment is stored in the stream's record, and [`State`] owns the [`Cameras`] index over
+//! them. When a gateway stops or fails, its cameras go to the least loaded of the others.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +14,7 @@ use tokio::sync::watch;
 use tonic::Status;
 
 use super::State;
-use super::members::{Heard, Member};
+use super::members::{LastSeen, Member};
 use crate::catalog::records::{Node, Source, Stream};
 
 fn gateway_of(stream: &Stream) -> Option<NodeId> {
@@ -22,15 +25,16 @@ fn gateway_of(stream: &Stream) -> Option<NodeId> {
     }
 }
 
+/// An index of the cameras by gateway.
 #[derive(Debug, Default)]
 pub struct Cameras {
     by_gateway: BTreeMap<NodeId, BTreeSet<StreamId>>,
-    /// Those that a gateway other than their own may still be recording.
+    /// Cameras that a gateway other than the assigned one may still be recording.
     moving: BTreeSet<StreamId>,
     limits: BTreeMap<NodeId, CameraLimit>,
 }
 
-/// How many cameras a gateway can have, with its limit on open files.
+/// How many cameras a gateway can have, given its limit on open files.
 #[derive(Clone, Copy, Debug)]
 struct CameraLimit {
     cameras: u64,
@@ -40,19 +44,22 @@ struct CameraLimit {
 impl Cameras {
     pub fn new(streams: &[Stream]) -> Self {
         let mut cameras = Self::default();
-        streams.iter().for_each(|stream| cameras.add(stream));
+        for stream in streams {
+            cameras.add(stream);
+        }
         cameras
     }
 
     fn add(&mut self, stream: &Stream) {
-        gateway_of(stream).map(|gateway| {
+        if let Some(gateway) = gateway_of(stream) {
             self.by_gateway
                 .entry(gateway)
                 .or_default()
-                .insert(stream.id)
-        });
+                .insert(stream.id);
+        }
     }
 
+    /// The cameras that are assigned to `gateway`.
     fn of(&self, gateway: NodeId) -> impl ExactSizeIterator<Item = &StreamId> {
         self.by_gateway
             .get(&gateway)
@@ -60,7 +67,7 @@ impl Cameras {
             .unwrap_or_default()
     }
 
-    /// The limit of `gateway`, if it has reached that.
+    /// The limit of `gateway`, if its cameras have reached it.
     fn reached_limit(&self, gateway: NodeId) -> Option<&CameraLimit> {
         self.limits
             .get(&gateway)
@@ -76,32 +83,28 @@ impl State {
             .map(|member| &member.node)
     }
 
-    /// The running gateway with the fewest cameras, and if possible with room for another.
-    pub fn quietest_gateway(&self) -> Result<Node, Status> {
-        let quietest = self.running_gateways().min_by_key(|node| {
+    /// The running gateway with the fewest cameras, preferring those that are under their limit.
+    pub fn least_loaded_gateway(&self) -> Result<Node, Status> {
+        let least_loaded = self.running_gateways().min_by_key(|node| {
             (
                 self.cameras.reached_limit(node.id).is_some(),
                 self.cameras.of(node.id).len(),
             )
         });
-        quietest.cloned().ok_or_else(|| {
+        least_loaded.cloned().ok_or_else(|| {
             Status::unavailable(
                 "no gateway is running, and cameras need one; start `stagger gateway`",
             )
         })
     }
 
-    /// Refuses a new camera that its gateway could not connect to.
+    /// Refuses a new camera if its gateway has reached its limit on cameras.
     pub(super) fn check_camera_limit(&self, stream: &Stream) -> Result<(), Status> {
         let Some(gateway) = gateway_of(stream) else {
             return Ok(());
         };
-        if self
-            .cameras
-            .by_gateway
-            .get(&gateway)
-            .is_some_and(|own| own.contains(&stream.id))
-        {
+        let assigned = self.cameras.by_gateway.get(&gateway);
+        if assigned.is_some_and(|own| own.contains(&stream.id)) {
             return Ok(());
         }
         let name = &stream.name;
@@ -118,13 +121,14 @@ impl State {
         )))
     }
 
+    /// Handles a gateway's heartbeat. Returns a receiver that changes when its camera orders do.
     pub async fn report_gateway(
         &mut self,
         report: v1::GatewayReport,
         token: TokenId,
     ) -> Result<watch::Receiver<u64>, Status> {
-        let member = self.hear(report.node, token).await?;
-        member.gateway_heard = Some(Heard::now(report.is_leaving));
+        let member = self.on_heartbeat(report.node, token).await?;
+        member.gateway_seen = Some(LastSeen::now(report.is_leaving));
         let versions = member.camera_version.subscribe();
         let gateway = member.node.id;
         match report.max_cameras {
@@ -143,32 +147,32 @@ impl State {
         Ok(versions)
     }
 
-    /// Hands out the cameras of any gateway that has gone or is going.
+    /// Reassigns the cameras of every gateway that is down or stopping.
     pub(super) async fn review_cameras(&mut self) -> Result<(), Status> {
         let has_gone = |gateway| match self.nodes.get(&gateway) {
             Some(
                 member @ Member {
-                    gateway_heard: Some(_),
+                    gateway_seen: Some(_),
                     ..
                 },
             ) => !member.serves_cameras(),
-            _ => self.knows_absences(),
+            _ => self.can_detect_failures(),
         };
-        let orphans = self
+        let unassigned = self
             .cameras
             .by_gateway
             .iter()
             .filter(|(gateway, _)| has_gone(**gateway));
-        for stream in orphans
+        let unassigned: Vec<_> = unassigned
             .flat_map(|(_, cameras)| cameras)
             .copied()
-            .collect::<Vec<_>>()
-        {
-            let Ok(gateway) = self.quietest_gateway() else {
+            .collect();
+        for stream in unassigned {
+            let Ok(gateway) = self.least_loaded_gateway() else {
                 break;
             };
-            self.give_camera(stream, gateway.id).await?;
-            self.orphaned.insert(stream, now() - HEARTBEAT);
+            self.assign_camera(stream, gateway.id).await?;
+            self.unassigned_since.insert(stream, now() - HEARTBEAT);
         }
         let moving = std::mem::take(&mut self.cameras.moving).into_iter();
         self.cameras.moving = moving
@@ -177,7 +181,11 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn give_camera(&mut self, stream: StreamId, to: NodeId) -> Result<(), Status> {
+    pub(super) async fn assign_camera(
+        &mut self,
+        stream: StreamId,
+        to: NodeId,
+    ) -> Result<(), Status> {
         let mut stream = self.stream_by_id(stream)?.clone();
         if let Source::Camera { gateway, .. } = &mut stream.source {
             *gateway = to;
@@ -185,27 +193,33 @@ impl State {
         self.save(stream).await
     }
 
-    /// The moves that give every running gateway as many cameras as the others.
-    pub(super) fn sharing_out(&self) -> Vec<(StreamId, NodeId)> {
+    /// Returns the reassignments that even out the cameras over the running gateways.
+    pub(super) fn camera_rebalance_moves(&self) -> Vec<(StreamId, NodeId)> {
         let mut gateways: Vec<(_, Vec<_>)> = self
             .running_gateways()
             .map(|node| (node, self.cameras.of(node.id).copied().collect()))
             .collect();
         let moves = sharing_out(gateways.iter().map(|(_, cameras)| cameras.len()).collect());
-        moves
-            .into_iter()
-            .filter_map(|(from, to)| Some((gateways[from].1.pop()?, gateways[to].0.id)))
-            .collect()
+        let mut assignments = Vec::new();
+        for (from, to) in moves {
+            let (_, cameras) = &mut gateways[from];
+            if let Some(camera) = cameras.pop() {
+                let (gateway, _) = gateways[to];
+                assignments.push((camera, gateway.id));
+            }
+        }
+        assignments
     }
 
-    /// Has every gateway told its orders again.
+    /// Makes every gateway fetch its orders again.
     pub(super) fn cameras_changed(&self) {
-        self.nodes
-            .values()
-            .for_each(|member| _ = member.camera_version.send_replace(random_id()));
+        for member in self.nodes.values() {
+            member.camera_version.send_replace(random_id());
+        }
     }
 
-    /// Follows a change in a stream's source or name, and tells the gateways that it concerns.
+    /// Updates the index after a change in a stream's source or name, and notifies the gateways
+    /// concerned.
     pub(super) fn source_changed(&mut self, before: Option<&Stream>, after: Option<&Stream>) {
         for stream in before.into_iter().chain(after) {
             let Some(gateway) = gateway_of(stream) else {
@@ -216,9 +230,9 @@ impl State {
                 .entry(gateway)
                 .or_default()
                 .remove(&stream.id);
-            self.nodes
-                .get(&gateway)
-                .map(|member| member.camera_version.send_replace(random_id()));
+            if let Some(member) = self.nodes.get(&gateway) {
+                member.camera_version.send_replace(random_id());
+            }
             if self.cameras.moving.contains(&stream.id) {
                 self.cameras_changed();
             }
@@ -229,7 +243,7 @@ impl State {
         }
     }
 
-    /// For when a camera or its recorder may have moved.
+    /// Marks a camera as moving if it is recorded by a gateway that it is not assigned to.
     pub(super) fn note_recorder(&mut self, stream: StreamId) {
         if self.is_recorded_elsewhere(stream) {
             self.cameras.moving.insert(stream);
@@ -246,8 +260,11 @@ impl State {
         urls.is_some_and(|(own, recorder)| !recorder.is_empty() && own != recorder)
     }
 
+    /// The cameras that the gateway `node` is to record or hand over. They are left out if the
+    /// gateway already has the current version.
     pub fn camera_orders(&self, node: NodeId, known_version: u64) -> v1::CameraOrders {
-        let (member, trust) = (self.nodes.get(&node), self.trust_for(node));
+        let member = self.nodes.get(&node);
+        let trust = self.trust_for(node);
         let version = member.map_or(known_version, |member| *member.camera_version.borrow());
         let Some(member) = member.filter(|_| version != known_version) else {
             return v1::CameraOrders {
@@ -259,7 +276,7 @@ impl State {
         let disks = self
             .nodes
             .values()
-            .filter(|member| member.disks_heard.is_some());
+            .filter(|member| member.disks_seen.is_some());
         let streams: BTreeSet<_> = self.cameras.of(node).chain(&self.cameras.moving).collect();
         v1::CameraOrders {
             version,
@@ -272,15 +289,15 @@ impl State {
         }
     }
 
+    /// The order to gateway `node` for one camera; `None` if the camera does not concern that
+    /// gateway, or its URL cannot be decrypted.
     fn camera_order(&self, stream: &Stream, node: &Node) -> Option<v1::camera_orders::Camera> {
         let Source::Camera { url, gateway, .. } = &stream.source else {
             return None;
         };
         let report = self.recording(stream).map(|lease| &lease.report);
-        let (is_moving, is_here) = (
-            *gateway != node.id,
-            report.is_some_and(|report| report.live_url == node.url),
-        );
+        let is_moving = *gateway != node.id;
+        let is_here = report.is_some_and(|report| report.live_url == node.url);
         if is_moving && !is_here {
             return None;
         }
@@ -291,7 +308,7 @@ impl State {
             );
             return None;
         };
-        // The grant that a new camera is added with has no gateway yet.
+        // The grant made when a camera is added names no gateway yet.
         let other = report.filter(|report| !is_here && !report.live_url.is_empty());
         let can_hand_over = |report: &&v1::Lease| {
             let mut holders = self
@@ -299,13 +316,12 @@ impl State {
                 .values()
                 .filter(|member| member.node.url == report.live_url);
             holders.any(|member| {
-                member.serves_cameras()
-                    || member.gateway_heard.is_some_and(|heard| heard.is_leaving)
+                member.serves_cameras() || member.gateway_seen.is_some_and(|seen| seen.is_leaving)
             })
         };
-        // A leader that never heard from its last gateway has only its own clock to go by.
-        let orphaned = self
-            .orphaned
+        // If this leader never heard from the previous gateway, only its own clock dates the gap.
+        let unassigned_since = self
+            .unassigned_since
             .get(&stream.id)
             .filter(|_| stream.recorder.is_some() && report.is_none());
         Some(v1::camera_orders::Camera {
@@ -320,7 +336,7 @@ impl State {
                 && report.is_none_or(|report| !report.live_url.is_empty()),
             orphaned_at: other
                 .and_then(|report| report.durable_until)
-                .or(orphaned.map(|time| time.0)),
+                .or(unassigned_since.map(|time| time.0)),
             is_moving,
         })
     }

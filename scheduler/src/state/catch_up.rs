@@ -1,8 +1,9 @@
-//! A catalog that may lack its last changes, and takes them from the disks by itself.
+//! Brings a catalog that may lack its latest changes up to date from the disks.
 //!
-//! Until a first disk has been asked, it is treated like one from a backup: nothing expires, and no
-//! rule changes. The record stays until every disk and the archive have been asked, however long
-//! one is away.
+//! Until the first disk has been scanned, the catalog is treated like one from a backup: nothing
+//! expires, and no rule changes. The [`CatchUp`] record stays until every disk and the archive have
+//! been scanned, however long one is away. [`State`] holds the [`Progress`] in memory, so a new
+//! leader scans everything again.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -15,29 +16,33 @@ use stagger_rpc::now;
 use tonic::Status;
 
 use super::tombstones::Tombstones;
-use super::{Found, State};
-use crate::audit::{Action, Deed};
+use super::{Inventory, State};
+use crate::audit::{Action, AuditEvent};
 use crate::catalog::records::{RESTORED, Record, Stream, load};
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::tombstones;
-use crate::survey::Witnesses;
+use crate::inventory_scan::ScanSources;
 
-/// A new scheduler has asked its first disks within this time, if any is running.
-const FIRST_SURVEY: Duration = Duration::from_secs(5);
-/// Every running recorder has shown its ticket to a new scheduler within this time.
-const FIRST_RENEWALS: Duration = Duration::from_secs(30);
+/// How long requests wait for a new leader's first scan of the disks.
+const FIRST_SCAN_TIMEOUT: Duration = Duration::from_secs(5);
+/// Every running recorder has presented its ticket to a new leader within this time.
+const FIRST_RENEWAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Why a catalog may lack its last changes.
+/// Why a catalog may lack its latest changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Lapse {
+pub enum StaleCause {
+    /// The catalog was recovered from a copy on the disks.
     Copy,
+    /// The catalog was recovered from a copy that lacks part of the audit log or of the takes.
     PartialCopy,
+    /// The scheduler stopped with commits that were only in memory.
     Unwritten,
+    /// The catalog is older than its copies on the disks.
     Rollback,
 }
 
-impl Lapse {
+impl StaleCause {
     fn for_audit_log(self) -> &'static str {
         match self {
             Self::Copy => {
@@ -56,25 +61,26 @@ impl Lapse {
     }
 }
 
-/// The catalog's record that it has yet to catch up.
+/// The record that the catalog has yet to catch up with the disks.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct CatchUp {
-    /// `None` once the audit log tells of it.
-    unlogged: Option<Lapse>,
+    /// The cause, until it has been entered in the audit log.
+    unlogged: Option<StaleCause>,
 }
 
 impl CatchUp {
-    pub fn after(lapse: Lapse) -> Self {
+    pub fn after(cause: StaleCause) -> Self {
         Self {
-            unlogged: Some(lapse),
+            unlogged: Some(cause),
         }
     }
 
-    /// Records `lapse` in a catalog that is not loaded yet, unless a recovery has just left another.
-    pub async fn record(catalog: &dyn Catalog, lapse: Lapse) -> Result<(), CatalogError> {
+    /// Stores the record in a catalog that is not loaded yet, unless one with an unlogged cause is
+    /// there already.
+    pub async fn record(catalog: &dyn Catalog, cause: StaleCause) -> Result<(), CatalogError> {
         match load::<Self>(catalog, "").await?.pop() {
             Some(Self { unlogged: Some(_) }) => Ok(()),
-            _ => catalog.commit(vec![Self::after(lapse).put()]).await,
+            _ => catalog.commit(vec![Self::after(cause).put()]).await,
         }
     }
 }
@@ -87,7 +93,7 @@ impl Record for CatchUp {
     }
 }
 
-/// What has been asked since this scheduler began to catch up.
+/// Which sources have been scanned since this leader began to catch up.
 #[derive(Debug, Default)]
 pub struct Progress {
     disks: HashSet<DiskId>,
@@ -95,11 +101,12 @@ pub struct Progress {
 }
 
 impl State {
-    pub async fn begin_catch_up(&mut self, lapse: Lapse) -> Result<(), Status> {
-        self.resume_catch_up(CatchUp::after(lapse)).await
+    pub async fn begin_catch_up(&mut self, cause: StaleCause) -> Result<(), Status> {
+        self.resume_catch_up(CatchUp::after(cause)).await
     }
 
-    /// Goes on with what a catalog that has just been loaded says is unfinished.
+    /// Resumes what a newly loaded catalog marks as unfinished: enforcing tombstones, and catching
+    /// up.
     pub async fn resume(&mut self) -> Result<(), Status> {
         self.tombstones = Tombstones::new(tombstones::load(&*self.catalog).await?);
         self.enforce_tombstones().await?;
@@ -112,30 +119,34 @@ impl State {
     }
 
     async fn resume_catch_up(&mut self, record: CatchUp) -> Result<(), Status> {
-        if let Some(lapse) = record.unlogged {
+        if let Some(cause) = record.unlogged {
             self.catalog
                 .commit(vec![CatchUp { unlogged: None }.put()])
                 .await?;
-            let detail = lapse.for_audit_log().into();
-            let deed = Deed::new(now(), "(scheduler)".into(), Action::Changed, detail);
-            self.note(deed);
-            // Recording must go on, even if the catalog has no room for that entry yet.
+            let detail = cause.for_audit_log().into();
+            let event = AuditEvent::new(now(), "(scheduler)".into(), Action::Changed, detail);
+            self.record_audit(event);
+            // Recording must continue even if the catalog has no space for this entry yet.
             let _ = self.write_audit().await;
         }
         self.catch_up = Some(Progress::default());
         Ok(())
     }
 
-    /// Whether a request had better wait a moment, than meet a catalog that has not asked any disk.
+    /// Whether requests should wait briefly, because a stale catalog has not scanned any disk yet.
     pub fn is_about_to_catch_up(&self) -> bool {
-        self.catch_up.is_some() && self.is_restored && self.leads_since.elapsed() < FIRST_SURVEY
+        self.catch_up.is_some()
+            && self.is_restored
+            && self.leads_since.elapsed() < FIRST_SCAN_TIMEOUT
     }
 
+    /// Whether a running recorder may still turn up whose grant the stale catalog does not have.
     pub fn may_have_lost_recorders(&self) -> bool {
-        self.began_behind && self.leads_since.elapsed() < FIRST_RENEWALS
+        self.began_behind && self.leads_since.elapsed() < FIRST_RENEWAL_TIMEOUT
     }
 
-    /// Has a recorder go on whose grant was among the changes that the catalog has lost.
+    /// Restores the grant in `ticket` as its stream's recorder, if that grant was among the changes
+    /// that the catalog lost.
     pub async fn readopt_recorder(&mut self, ticket: &[u8]) -> Result<(), Status> {
         if !self.may_have_lost_recorders() {
             return Ok(());
@@ -147,21 +158,21 @@ impl State {
         if !Terms::grant_of(ticket).is_some_and(is_new) {
             return Ok(());
         }
-        let Ok(terms) = Terms::verify(ticket, &self.trust.public_key) else {
+        let Ok(claims) = Terms::verify(ticket, &self.trust.public_key) else {
             return Ok(());
         };
-        let Some(stream) = self.streams.get(&terms.stream) else {
+        let Some(stream) = self.streams.get(&claims.stream) else {
             return Ok(());
         };
         let is_latest = self
             .recording(stream)
-            .is_none_or(|other| other.terms.admitted < terms.admitted);
-        if terms.writes() && is_latest && stream.recorder != Some(terms.grant) {
+            .is_none_or(|other| other.claims.admitted < claims.admitted);
+        if claims.writes() && is_latest && stream.recorder != Some(claims.grant) {
             let stream = Stream {
-                recorder: Some(terms.grant),
+                recorder: Some(claims.grant),
                 ..stream.clone()
             };
-            self.save_as_they_are(vec![stream]).await?;
+            self.save_verbatim(vec![stream]).await?;
         }
         Ok(())
     }
@@ -171,32 +182,35 @@ impl State {
         self.is_restored
     }
 
-    /// The disks that have yet to be asked, or else the archive. `None` if there is nothing to do.
-    pub fn catch_up_witnesses(&self) -> Option<Witnesses> {
-        let progress = self.catch_up.as_ref().filter(|_| self.knows_disks())?;
-        let mut witnesses = Witnesses::default();
+    /// The disks that have yet to be scanned or, once there are none, the archive. Returns `None`
+    /// if no catch-up is due.
+    pub fn catch_up_sources(&self) -> Option<ScanSources> {
+        let progress = self.catch_up.as_ref().filter(|_| self.are_disks_known())?;
+        let mut sources = ScanSources::default();
         for (&disk, (node, url)) in &self.in_service {
-            if let Some(links) = self
-                .links_to(*node, url)
-                .filter(|_| !progress.disks.contains(&disk))
+            if !progress.disks.contains(&disk)
+                && let Some(channels) = self.channels_to(*node, url)
             {
-                witnesses.disks.push((disk, url.clone(), links));
+                sources.disks.push((disk, url.clone(), channels));
             }
         }
-        if witnesses.disks.is_empty() && !progress.has_asked_archive {
-            witnesses.archive = self.archive.serving().first().and_then(|&(url, id)| {
+        if sources.disks.is_empty() && !progress.has_asked_archive {
+            sources.archive = self.archive.serving().first().and_then(|&(url, id)| {
                 let member = self.nodes.values().find(|member| member.node.url == url)?;
-                Some((id, url.into(), self.links_to(member.node.id, url)?))
+                Some((id, url.into(), self.channels_to(member.node.id, url)?))
             });
         }
-        Some(witnesses)
+        Some(sources)
     }
 
-    pub async fn catch_up_with(&mut self, found: Found) -> Result<(), Status> {
-        let answered = found.answered.clone();
-        let has_asked_archive = found.archive.is_some() && found.silent.is_empty();
+    /// Adds the result of a scan to the catalog, and ends the catch-up once everything has been
+    /// scanned.
+    pub async fn catch_up_with(&mut self, inventory: Inventory) -> Result<(), Status> {
+        let answered = inventory.answered.clone();
+        let has_asked_archive = inventory.archive.is_some() && inventory.unresponsive.is_empty();
         if !answered.is_empty() || has_asked_archive {
-            self.rebuild(found, false, &mut v1::Plan::default()).await?;
+            self.rebuild(inventory, false, &mut v1::Plan::default())
+                .await?;
         }
         let Some(progress) = &mut self.catch_up else {
             return Ok(());
@@ -208,11 +222,11 @@ impl State {
             return Ok(());
         };
         let has_every_disk = self
-            .expected()
+            .expected_disks()
             .all(|disk| progress.disks.contains(&disk.id));
         let has_any_disk = has_every_disk || !progress.disks.is_empty();
         let is_done = has_every_disk && (progress.has_asked_archive || self.archive.id.is_none());
-        // Only `catalog rebuild` ends the caution that follows a restore.
+        // After a restore from a backup, only `catalog rebuild` lifts the restrictions.
         if self.is_restored && has_any_disk && self.catalog.list(RESTORED).await?.is_empty() {
             self.trust_catalog_again();
         }

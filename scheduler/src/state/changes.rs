@@ -1,4 +1,7 @@
-//! An operator's changes to the disks. Each works out its whole plan before it changes anything.
+//! An operator's changes to the disks: replace, drain, restore, forget, scrub and rebalance.
+//!
+//! Each works out its whole plan before it changes anything, and with `preview` only returns the
+//! plan.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,18 +19,20 @@ use stagger_rpc::{invalid, now, random_id};
 use tonic::Status;
 
 use super::State;
+use super::decommission::DiskChanges;
 use super::members::Member;
-use super::retirement::Revision;
 use crate::catalog::records::{Disk, Node, Record, StoredSubstitution};
 
-/// A take that begins on being told of a rebalance is dated no further back than this.
+/// How far a take that begins in response to a rebalance may be dated before that rebalance.
 const CAMERA_DELAY: Duration = Duration::from_secs(1);
 
+/// A disk's id and path, for messages.
 fn name(disk: &Disk) -> String {
     format!("disk {} ({})", disk.id, disk.path)
 }
 
 impl State {
+    /// Looks up a disk that is not forgotten.
     fn disk(&self, id: u64) -> Result<&Disk, Status> {
         let found = self
             .disks
@@ -41,6 +46,7 @@ impl State {
         })
     }
 
+    /// Looks up a node by URL, preferring one that is running.
     fn member_at(&self, url: &str) -> Result<&Member, Status> {
         let url = self.options.links.tls().url(url).map_err(invalid)?;
         let found = self
@@ -55,6 +61,7 @@ impl State {
         })
     }
 
+    /// The disks that a request selects: one disk, or all disks of a node.
     fn chosen(&self, disks: &Disks) -> Result<Vec<Disk>, Status> {
         match disks
             .which
@@ -65,7 +72,7 @@ impl State {
             Which::NodeUrl(url) => {
                 let node = self.member_at(url)?.node.id;
                 Ok(self
-                    .expected()
+                    .expected_disks()
                     .filter(|disk| disk.node == node)
                     .cloned()
                     .collect())
@@ -73,11 +80,12 @@ impl State {
         }
     }
 
+    /// The bytes in use on `disk`; 0 if it has not reported.
     fn used(&self, disk: DiskId) -> u64 {
-        self.reported(disk).map_or(0, |disk| disk.used_bytes)
+        self.disk_report(disk).map_or(0, |disk| disk.used_bytes)
     }
 
-    /// The running device manager at `url`, or with none, the only one.
+    /// The URL of the running device manager at `url`. An empty `url` selects the only one.
     pub fn device_manager(&self, url: &str) -> Result<String, Status> {
         let running: Vec<_> = self
             .nodes
@@ -94,14 +102,16 @@ impl State {
             _ => self.member_at(url)?,
         };
         let url = &member.node.url;
-        match member.serves_disks() {
-            true => Ok(url.clone()),
-            false => Err(Status::failed_precondition(format!(
+        if member.serves_disks() {
+            Ok(url.clone())
+        } else {
+            Err(Status::failed_precondition(format!(
                 "no device manager is running at {url}; start it"
-            ))),
+            )))
         }
     }
 
+    /// The URL of the running device manager that `disk` belongs to.
     pub fn device_manager_of(&self, disk: u64) -> Result<String, Status> {
         let node = self.nodes.get(&self.disk(disk)?.node);
         self.device_manager(node.map_or("", |member| &member.node.url))
@@ -111,59 +121,60 @@ impl State {
         self.in_service.contains_key(&DiskId(disk))
     }
 
-    /// For a disk that a node has just been told to open, which may be one that was forgotten.
-    pub async fn welcome(&mut self, disk: u64) -> Result<(), Status> {
-        let mut revision = Revision::default();
+    /// Cancels the removal of a forgotten disk that a node has just been told to open.
+    pub async fn readmit_disk(&mut self, disk: u64) -> Result<(), Status> {
+        let mut changes = DiskChanges::default();
         if let Some(known) = self
             .disks
             .get(&DiskId(disk))
             .filter(|disk| disk.is_forgotten)
         {
-            revision.disks.push(Disk {
+            changes.disks.push(Disk {
                 is_forgotten: false,
                 ..known.clone()
             });
-            self.undo(&mut revision, known.id);
+            self.undo(&mut changes, known.id);
         }
-        self.revise(revision).await
+        self.commit_disk_changes(changes).await
     }
 
-    async fn carry_out(
+    async fn apply_unless_preview(
         &mut self,
         plan: Plan,
-        revision: Revision,
+        changes: DiskChanges,
         preview: bool,
     ) -> Result<Plan, Status> {
         if !preview {
-            self.revise(revision).await?;
+            self.commit_disk_changes(changes).await?;
         }
         Ok(plan)
     }
 
+    /// Moves or rebuilds the footage of disk `old` onto the disk `new`.
     pub async fn replace(
         &mut self,
         old: u64,
         new: &v1::OpenDiskReply,
         preview: bool,
     ) -> Result<Plan, Status> {
-        let (old, mut plan, mut revision) = (
-            self.disk(old)?.clone(),
-            Plan::default(),
-            Revision::default(),
-        );
+        let old = self.disk(old)?.clone();
+        let mut plan = Plan::default();
+        let mut changes = DiskChanges::default();
         if new.disk == old.id.0 {
             return Err(invalid(format!(
                 "that is {} itself; give the path of its successor",
                 name(&old)
             )));
         }
-        let (is_working, used) = (self.in_service.contains_key(&old.id), self.used(old.id));
-        plan.steps.push(match is_working {
-            true => format!("Move {} from {} to it.", show_size(used), name(&old)),
-            false => format!(
+        let is_working = self.in_service.contains_key(&old.id);
+        let used = self.used(old.id);
+        plan.steps.push(if is_working {
+            format!("Move {} from {} to it.", show_size(used), name(&old))
+        } else {
+            format!(
                 "Rebuild on it what {} held, and forget that disk.",
                 name(&old)
-            ),
+            )
         });
         plan.warnings
             .extend(self.loss_warning(&old).filter(|_| !is_working));
@@ -174,41 +185,45 @@ impl State {
             ));
         }
         if !preview {
-            let (to, cause) = (
-                [self.candidate(self.disk(new.disk)?)],
-                if is_working {
-                    Cause::Drained
-                } else {
-                    Cause::Lost
-                },
-            );
-            self.undo(&mut revision, old.id);
-            self.substitute(&mut revision, old.id, cause, &to);
-            revision.disks.extend((!is_working).then_some(Disk {
+            let to = [self.candidate(self.disk(new.disk)?)];
+            let cause = if is_working {
+                Cause::Drained
+            } else {
+                Cause::Lost
+            };
+            self.undo(&mut changes, old.id);
+            self.substitute(&mut changes, old.id, cause, &to);
+            changes.disks.extend((!is_working).then_some(Disk {
                 is_forgotten: true,
                 ..old
             }));
         }
-        self.carry_out(plan, revision, preview).await
+        self.apply_unless_preview(plan, changes, preview).await
     }
 
+    /// Warns of footage that would be lost by giving up `disk`, unless the scans show that there is
+    /// none.
     fn loss_warning(&self, disk: &Disk) -> Option<String> {
         let name = name(disk);
-        match self.is_missed(disk.id) {
-            true => Some(format!(
+        if self.is_needed_for_reads(disk.id) {
+            Some(format!(
                 "Some footage cannot be read without {name}, and is given up as lost."
-            )),
-            false if self.is_surveyed() => None,
-            false => Some(format!(
+            ))
+        } else if self.is_repair_scan_current() {
+            None
+        } else {
+            Some(format!(
                 "Any footage that only {name} has is given up as lost."
-            )),
+            ))
         }
     }
 
+    /// Moves all footage off `disks`, and stops recording on them.
     pub async fn drain(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
-        let (mut plan, mut revision, mut leaving) =
-            (Plan::default(), Revision::default(), self.chosen(disks)?);
-        leaving.retain(|disk| self.retirement(disk.id) != Some(Cause::Drained));
+        let mut plan = Plan::default();
+        let mut changes = DiskChanges::default();
+        let mut leaving = self.chosen(disks)?;
+        leaving.retain(|disk| self.decommission_cause(disk.id) != Some(Cause::Drained));
         let mut others = self.open_disks();
         others.retain(|other| leaving.iter().all(|disk| disk.id != other.disk));
         if others.is_empty() && !leaving.is_empty() {
@@ -217,26 +232,29 @@ impl State {
             ));
         }
         for disk in &leaving {
-            let (size, count) = (show_size(self.used(disk.id)), others.len());
+            let size = show_size(self.used(disk.id));
+            let count = others.len();
             plan.steps.push(format!(
                 "Move {size} from {} to the other disks ({count}), and record no more on it.",
                 name(disk)
             ));
-            self.undo(&mut revision, disk.id);
-            self.substitute(&mut revision, disk.id, Cause::Drained, &others);
+            self.undo(&mut changes, disk.id);
+            self.substitute(&mut changes, disk.id, Cause::Drained, &others);
         }
         if !leaving.is_empty() {
             plan.warnings = self.drain_warnings(&leaving, &others);
         }
-        self.carry_out(plan, revision, preview).await
+        self.apply_unless_preview(plan, changes, preview).await
     }
 
+    /// Warns of the space, redundancy and disk time that would be short after a drain.
     fn drain_warnings(&self, leaving: &[Disk], others: &[Candidate<'_>]) -> Vec<String> {
         let mut warnings = Vec::new();
         let moved: u64 = leaving.iter().map(|disk| self.used(disk.id)).sum();
         let free: u64 = others.iter().map(|disk| self.spare_bytes(disk.disk)).sum();
         if moved > free {
-            let (free, lost) = (show_size(free), show_size(moved - free));
+            let lost = show_size(moved - free);
+            let free = show_size(free);
             warnings.push(format!(
                 "The others have {free} free, so about {lost} of the oldest footage is deleted."
             ));
@@ -281,30 +299,36 @@ impl State {
         warnings
     }
 
+    /// Cancels the draining of `disks`.
     pub async fn restore(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
-        let (mut plan, mut revision) = (Plan::default(), Revision::default());
+        let mut plan = Plan::default();
+        let mut changes = DiskChanges::default();
         for disk in self
             .chosen(disks)?
             .iter()
-            .filter(|disk| self.retirement(disk.id) == Some(Cause::Drained))
+            .filter(|disk| self.decommission_cause(disk.id) == Some(Cause::Drained))
         {
             plan.steps.push(format!(
                 "Move the footage of {} back to it, and record on it again.",
                 name(disk)
             ));
-            self.undo(&mut revision, disk.id);
+            self.undo(&mut changes, disk.id);
         }
-        self.carry_out(plan, revision, preview).await
+        self.apply_unless_preview(plan, changes, preview).await
     }
 
+    /// Removes `disks` from the cluster for good, and their node too if that was named and is down.
+    /// A disk in service must be drained first.
     pub async fn forget(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
-        let (mut plan, mut revision) = (Plan::default(), Revision::default());
+        let mut plan = Plan::default();
+        let mut changes = DiskChanges::default();
         let chosen = self.chosen(disks)?;
         plan.warnings
             .extend(self.rebuild_cost(&Vec::from_iter(chosen.iter().map(|disk| disk.id))));
         for disk in chosen {
-            let (id, cause) = (disk.id, self.retirement(disk.id));
-            if self.in_service.contains_key(&id) && self.retirement_word(id) != "drained" {
+            let id = disk.id;
+            let cause = self.decommission_cause(disk.id);
+            if self.in_service.contains_key(&id) && self.decommission_status(id) != "drained" {
                 let step = if cause == Some(Cause::Drained) {
                     "wait until `stagger status` calls it drained".into()
                 } else {
@@ -332,17 +356,19 @@ impl State {
                 cause: Cause::Lost,
                 ..each.clone()
             };
-            let away = self.retiring(id).filter(|each| each.cause == Cause::Away);
-            revision
+            let away = self
+                .decommissioning(id)
+                .filter(|each| each.cause == Cause::Away);
+            changes
                 .substitutions
                 .extend(away.map(|each| StoredSubstitution {
                     substitution: lost(each),
                     is_undone: false,
                 }));
             if cause.is_none() {
-                self.substitute(&mut revision, id, Cause::Lost, &self.open_disks());
+                self.substitute(&mut changes, id, Cause::Lost, &self.open_disks());
             }
-            revision.disks.push(Disk {
+            changes.disks.push(Disk {
                 is_forgotten: true,
                 ..disk
             });
@@ -359,7 +385,7 @@ impl State {
             node.iter()
                 .map(|node| format!("Forget the node at {}.", node.url)),
         );
-        let plan = self.carry_out(plan, revision, preview).await?;
+        let plan = self.apply_unless_preview(plan, changes, preview).await?;
         if let Some(node) = node.filter(|_| !preview) {
             self.catalog.commit(vec![Node::delete(node.id)]).await?;
             self.nodes.remove(&node.id);
@@ -367,19 +393,19 @@ impl State {
         Ok(plan)
     }
 
+    /// Orders a scrub of `disks`, or of all disks if none is named.
     pub fn scrub(&mut self, disks: &Disks, preview: bool) -> Result<Plan, Status> {
         let mut chosen = if disks.which.is_some() {
             self.chosen(disks)?
         } else {
-            self.expected().cloned().collect()
+            self.expected_disks().cloned().collect()
         };
         chosen.retain(|disk| self.in_service.contains_key(&disk.id));
-        self.scrubs.extend(
-            chosen
-                .iter()
-                .filter(|_| !preview)
-                .map(|disk| (disk.id, random_id())),
-        );
+        if !preview {
+            for disk in &chosen {
+                self.scrubs.insert(disk.id, random_id());
+            }
+        }
         let step = |disk: &Disk| {
             format!(
                 "Check the {} on {} in its idle time.",
@@ -393,21 +419,24 @@ impl State {
         })
     }
 
+    /// Evens out the footage over the disks, and the cameras over the gateways.
     pub async fn rebalance(&mut self, preview: bool) -> Result<Plan, Status> {
         if self.repairing().next().is_some() {
             return Err(Status::failed_precondition(
                 "footage is being moved already; wait until `stagger status` shows no repair",
             ));
         }
-        let (mut plan, mut revision, open) =
-            (Plan::default(), Revision::default(), self.open_disks());
+        let mut plan = Plan::default();
+        let mut changes = DiskChanges::default();
+        let open = self.open_disks();
         let fill = |disk: &Candidate| Fill {
             disk: disk.disk,
             used_bytes: self.used(disk.disk),
             capacity_bytes: disk.weight as u64,
         };
         let mut transfers = evening_out(&open.iter().map(fill).collect::<Vec<_>>());
-        // One commit holds only so many, so a large cluster takes several rounds, the fullest first.
+        // A commit is limited in size, so a large cluster takes several rebalances, fullest disks
+        // first.
         transfers.sort_by_key(|transfer| std::cmp::Reverse(transfer.thousandths));
         for transfer in transfers.iter().take(32) {
             let target = |&(disk, bytes): &(DiskId, u64)| Candidate {
@@ -419,15 +448,13 @@ impl State {
                 before: now() - CAMERA_DELAY,
             };
             self.substitute(
-                &mut revision,
+                &mut changes,
                 transfer.from,
                 cause,
                 &transfer.to.iter().map(target).collect::<Vec<_>>(),
             );
-            let (size, from) = (
-                show_size(transfer.to.iter().map(|to| to.1).sum()),
-                name(&self.disks[&transfer.from]),
-            );
+            let size = show_size(transfer.to.iter().map(|&(_, bytes)| bytes).sum());
+            let from = name(&self.disks[&transfer.from]);
             let to = match transfer.to[..] {
                 [(only, _)] => name(&self.disks[&only]),
                 _ => format!("{} emptier disks", transfer.to.len()),
@@ -435,16 +462,16 @@ impl State {
             plan.steps
                 .push(format!("Move about {size} from {from} to {to}."));
         }
-        let cameras = self.sharing_out();
+        let cameras = self.camera_rebalance_moves();
         for (stream, gateway) in &cameras {
             plan.steps.push(format!(
                 "Hand camera \"{}\" to the gateway at {}.",
                 self.streams[stream].name, self.nodes[gateway].node.url
             ));
         }
-        let plan = self.carry_out(plan, revision, preview).await?;
+        let plan = self.apply_unless_preview(plan, changes, preview).await?;
         for (stream, gateway) in cameras.into_iter().filter(|_| !preview) {
-            self.give_camera(stream, gateway).await?;
+            self.assign_camera(stream, gateway).await?;
         }
         Ok(plan)
     }

@@ -1,7 +1,7 @@
-//! Keeps the retention clock, and the corrections for takes that were recorded under a wrong one.
+//! Keeps the retention clock, and the corrections for takes that were recorded under a wrong clock.
 //!
-//! The clock is stored every few minutes. One that is lost or stale is only ever behind, so a failure
-//! here delays deleting, and never hastens it.
+//! [`State`] owns the [`Clock`], and stores it every few minutes. A lost or stale stored value can
+//! only be behind, so a failure here delays deletion and never hastens it.
 
 use std::time::Duration;
 
@@ -19,33 +19,38 @@ use super::State;
 use crate::audit::Action;
 use crate::catalog::records::{Record, Source, Stream};
 
-/// Well under [`MAX_RESTART_GAP`], so that a restart finds wall time near the stored time.
+/// How often the clock is stored. Well under [`MAX_RESTART_GAP`], so that after a restart wall time
+/// is close to the stored time.
 const STORE_INTERVAL: Duration = Duration::from_secs(300);
-/// A stream's rules have no more corrections, since every disk stores them.
+/// Maximum corrections in one stream's rules, which every disk stores.
 const MAX_CORRECTIONS: usize = 2048;
-/// Past this many that wait for the catalog, a take is not listed until some are saved.
+/// Maximum corrections waiting for the catalog. Beyond it, takes that need one are refused.
 const MAX_UNSAVED: usize = 100_000;
-/// One tick changes the rules of no more streams, so that heartbeats are not held up.
+/// Maximum streams whose rules one tick changes, so that heartbeats are not delayed.
 const STREAMS_PER_TICK: usize = 16;
 
+/// The running retention clock, by which footage, holds and audit entries expire.
 #[derive(Debug)]
 pub struct Clock {
     clock: RetentionClock,
     advanced_at: Instant,
-    /// `None` while the catalog lacks a step of the clock.
+    /// When the clock was last stored; `None` if it must be stored at the next tick.
     stored_at: Option<Instant>,
-    /// By how many nanoseconds wall time was ahead at the last tick.
+    /// Nanoseconds by which wall time was ahead of the retention clock at the last tick.
     lag: i64,
-    /// Wall time has jumped away while this scheduler ran, so no stop of the site explains the difference.
+    /// Whether wall time has jumped while this scheduler ran, so that downtime cannot explain the
+    /// lag.
     has_jumped: bool,
-    /// Some stream may have a correction that is in doubt.
-    has_doubts: bool,
-    /// Corrections that are not yet in their streams' rules. Nothing of those streams expires meanwhile.
+    /// Whether any stream may have a correction that is still in doubt.
+    has_unsettled: bool,
+    /// Corrections that are not yet in their streams' rules. Nothing in those streams expires
+    /// meanwhile.
     unsaved: Vec<(StreamId, Correction)>,
 }
 
 impl Clock {
-    /// Goes on from the `stored` clock. A catalog that has none is judged by its `newest` date, if any.
+    /// Resumes from the `stored` clock. Without one, starts from the `newest` date in the catalog,
+    /// or else from wall time.
     pub fn resume(stored: Option<RetentionClock>, newest: Option<WallTime>) -> Self {
         let wall = now();
         let mut clock =
@@ -57,11 +62,12 @@ impl Clock {
             stored_at: None,
             lag: clock.lag(wall),
             has_jumped: false,
-            has_doubts: true,
+            has_unsettled: true,
             unsaved: Vec::new(),
         }
     }
 
+    /// The retention clock's current time.
     pub fn time(&self) -> WallTime {
         self.clock.time() + self.advanced_at.elapsed()
     }
@@ -70,7 +76,8 @@ impl Clock {
         self.unsaved.iter().any(|(other, _)| *other == stream)
     }
 
-    /// Takes the clock back to the `newest` date that a rebuild has found, if wall time is far from that.
+    /// Sets the clock back to the `newest` date that a rebuild has found, if it is far beyond that
+    /// date.
     pub fn limit_to(&mut self, newest: WallTime) {
         let limited = RetentionClock::after(newest, self.time()).time();
         self.advance();
@@ -79,7 +86,7 @@ impl Clock {
         self.stored_at = None;
     }
 
-    /// Brings the clock up to now, and returns the wall time.
+    /// Advances the retention clock to the present, and returns the wall time.
     fn advance(&mut self) -> WallTime {
         let wall = now();
         let before = std::mem::replace(&mut self.advanced_at, Instant::now());
@@ -90,8 +97,8 @@ impl Clock {
         wall
     }
 
-    /// What status says while the two clocks are far apart.
-    pub fn question(&self) -> Option<String> {
+    /// The message for the status while wall time and the retention clock are far apart.
+    pub fn mismatch_warning(&self) -> Option<String> {
         let apart = Duration::from_nanos(self.lag.unsigned_abs());
         (apart > MAX_RESTART_GAP).then(|| {
             format!(
@@ -103,24 +110,23 @@ impl Clock {
         })
     }
 
-    /// Whether one of the clocks is surely wrong. Otherwise the site may just have been switched off.
+    /// Whether one of the clocks is certainly wrong. Otherwise a lag may only mean that the site
+    /// was switched off.
     pub fn is_suspect(&self) -> bool {
         self.has_jumped || self.lag < 0
     }
 }
 
 impl State {
+    /// Advances the clock, stores it when due, and saves and settles corrections.
     pub(super) async fn review_clock(&mut self) -> Result<(), Status> {
         let wall = self.clock.advance();
-        if self
-            .clock
-            .stored_at
-            .is_none_or(|at| at.elapsed() >= STORE_INTERVAL)
-        {
+        let stored_at = self.clock.stored_at;
+        if stored_at.is_none_or(|at| at.elapsed() >= STORE_INTERVAL) {
             self.store_clock().await?;
         }
         self.save_corrections().await?;
-        if self.clock.has_doubts && self.clock.clock.agrees_with(wall) && !self.is_restored {
+        if self.clock.has_unsettled && self.clock.clock.agrees_with(wall) && !self.is_restored {
             self.settle_corrections().await?;
         }
         Ok(())
@@ -132,7 +138,8 @@ impl State {
         Ok(())
     }
 
-    /// Sets the retention clock to wall time, which an admin has `seen` and found right. Returns what it showed.
+    /// Sets the retention clock to wall time, which an admin has `seen` and confirmed. Returns the
+    /// retention clock's previous time.
     pub async fn confirm_clock(&mut self, seen: WallTime) -> Result<WallTime, Status> {
         let wall = self.clock.advance();
         if !(seen..seen + MAX_RESTART_GAP).contains(&wall) {
@@ -149,7 +156,8 @@ impl State {
         Ok(before.time())
     }
 
-    /// Notes how far the dates of a new `take` are out, given what its recorder's clock shows now.
+    /// Records how far the dates of a new `take` are wrong, given the time on its `recorder`'s
+    /// clock.
     pub(super) async fn correct_take(
         &mut self,
         take: &Take,
@@ -178,11 +186,12 @@ impl State {
             ));
         }
         self.clock.unsaved.push((take.stream, correction));
-        // The next tick tries again, and recording must not stop meanwhile.
+        // Recording must not stop if this fails. The next tick tries again.
         let _ = self.save_corrections().await;
         Ok(())
     }
 
+    /// Moves some of the unsaved corrections into their streams' rules.
     async fn save_corrections(&mut self) -> Result<(), Status> {
         // Saving rules from a backup would make them newer than those on the disks.
         let count = if self.is_restored {
@@ -202,14 +211,15 @@ impl State {
                 stream.retention.corrections.push(correction);
                 self.limit_corrections(&mut stream);
                 self.save(stream).await?;
-                self.clock.has_doubts |= correction.is_in_doubt();
+                self.clock.has_unsettled |= correction.is_in_doubt();
             }
             self.clock.unsaved.pop();
         }
         Ok(())
     }
 
-    /// Gives up the correction that matters least: one that hastens deleting, or else the oldest.
+    /// If `stream` has too many corrections, drops the least important: one that hastens deletion,
+    /// or else the oldest.
     fn limit_corrections(&mut self, stream: &mut Stream) {
         let corrections = &mut stream.retention.corrections;
         if corrections.len() > MAX_CORRECTIONS {
@@ -219,13 +229,15 @@ impl State {
             corrections.remove(harmless.unwrap_or(0));
             if harmless.is_none() {
                 let detail = "its recorder's clock has been wrong for so long that its oldest footage is now aged by its dates";
-                self.note_own(Action::Changed, &stream.name, None, detail.into());
+                self.record_own_action(Action::Changed, &stream.name, None, detail.into());
             }
         }
     }
 
+    /// Resolves some streams' doubtful corrections, now that wall time and the retention clock
+    /// agree.
     async fn settle_corrections(&mut self) -> Result<(), Status> {
-        let has_doubts = |stream: &&Stream| {
+        let has_unsettled = |stream: &&Stream| {
             stream
                 .retention
                 .corrections
@@ -235,13 +247,13 @@ impl State {
         let streams = Vec::from_iter(
             self.streams
                 .values()
-                .filter(has_doubts)
+                .filter(has_unsettled)
                 .take(STREAMS_PER_TICK)
                 .map(|stream| stream.id),
         );
-        self.clock.has_doubts = !streams.is_empty();
-        if self.clock.has_doubts {
-            // What is settled counts on how far the clock has moved, which a restart must not forget.
+        self.clock.has_unsettled = !streams.is_empty();
+        if self.clock.has_unsettled {
+            // Settling depends on how far the clock has moved, which must survive a restart.
             self.store_clock().await?;
         }
         for id in streams {

@@ -1,4 +1,4 @@
-//! What the copier needs to know of the disks, and what it has to say in status.
+//! What the copier needs to know of the disks, and what it reports in the status.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,16 +15,21 @@ use crate::catalog::Catalog;
 use crate::catalog::records::Cluster;
 use crate::copies::Candidate;
 
-/// The token that each node reports with, and the URL that it gave with it. A scheduler has no
-/// token of its own, so it calls a node back with that node's, which tells the node nothing new.
+/// The token and URL that each node last reported with.
+///
+/// A scheduler has no token of its own, so it calls a node back with that node's token, which
+/// reveals nothing new to the node. [`State`] keeps them in memory only.
 #[derive(Debug, Default)]
-pub struct NodeTokens(HashMap<NodeId, (String, Token)>);
+pub struct NodeTokens {
+    by_node: HashMap<NodeId, (String, Token)>,
+}
 
+/// The outcome of the copier's last round.
 #[derive(Debug, Default)]
 pub struct CopyReport {
     /// Why the catalog could not be recovered if it were lost now.
     pub problem: Option<String>,
-    /// What a recovery would leave out. Health does not go by it.
+    /// What a recovery would leave out. It does not affect the cluster's health.
     pub notice: Option<String>,
 }
 
@@ -33,43 +38,41 @@ impl State {
         self.catalog.clone()
     }
 
-    /// For a node whose report has just been accepted.
+    /// Remembers the token of a node whose report has just been accepted.
     pub fn note_node_token(&mut self, node: Option<&v1::Node>, token: &Token) {
         if let Some(member) = node.and_then(|node| self.nodes.get(&NodeId(node.id))) {
             self.node_tokens
-                .0
+                .by_node
                 .insert(member.node.id, (member.node.url.clone(), token.clone()));
         }
     }
 
-    /// The way to call `node` back at `url`.
-    pub(super) fn links_to(&self, node: NodeId, url: &str) -> Option<Links> {
+    /// The channels for calling `node` back, if it last reported from `url`.
+    pub(super) fn channels_to(&self, node: NodeId, url: &str) -> Option<Links> {
         let (_, token) = self
             .node_tokens
-            .0
+            .by_node
             .get(&node)
             .filter(|(known, _)| known == url)?;
         Some(self.options.links.with_token(token.clone()))
     }
 
-    /// A disk in service, and the URL of its node.
+    /// The URL of the node of a disk in service, and a handle on the disk's blobs.
     pub fn blob_disk(&self, disk: DiskId) -> Option<(String, SharedBlobDisk)> {
         let (node, url) = self.in_service.get(&disk)?;
         Some((
             url.clone(),
-            self.links_to(*node, url)?.blob_disk(url, disk).ok()?,
+            self.channels_to(*node, url)?.blob_disk(url, disk).ok()?,
         ))
     }
 
-    /// The disks that may be given a copy now. A catalog from a backup gives none until it is
-    /// rebuilt, as the copies that the disks have may be newer.
+    /// The disks that may be given a copy now. There are none while the catalog is from a backup,
+    /// since the disks' copies may be newer.
     pub fn copy_targets(&self) -> Vec<DiskId> {
-        let may_copy = self.knows_disks() && !self.is_restored;
-        self.in_service
-            .keys()
-            .copied()
-            .filter(|_| may_copy)
-            .collect()
+        if !self.are_disks_known() || self.is_restored {
+            return Vec::new();
+        }
+        self.in_service.keys().copied().collect()
     }
 
     pub fn copy_candidate(&self, disk: DiskId) -> Option<Candidate> {
@@ -77,11 +80,11 @@ impl State {
             disk,
             domain: self.domain_of(disk)?.into(),
             capacity_bytes: self.disks.get(&disk)?.capacity_bytes,
-            is_leaving: self.retirement(disk).is_some(),
+            is_leaving: self.decommission_cause(disk).is_some(),
         })
     }
 
-    /// Has the nodes let the token with this `digest` read the copies.
+    /// Makes the nodes accept the token with this `digest` for reading the copies.
     pub async fn allow_recovery(&mut self, digest: Digest) -> Result<(), Status> {
         if self.cluster.recovery_digest.as_ref() == Some(&digest) {
             return Ok(());

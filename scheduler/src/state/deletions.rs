@@ -1,7 +1,7 @@
-//! Keeps each stream's record of deletions, and tells the audit log of those that are not routine.
+//! Keeps each stream's record of deletions, and enters those that are not routine in the audit log.
 //!
-//! The disks keep running totals, so a record may be stored seldom: a scheduler that starts from an
-//! older one works out the rest from the totals.
+//! [`State`] owns the [`Deletions`]. The disks keep running totals, so a record is stored only
+//! rarely: a leader that loads an older one works out the rest from the totals.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -16,23 +16,26 @@ use tonic::Status;
 
 use super::State;
 use crate::audit::Action;
-use crate::catalog::MOST_EDITS;
+use crate::catalog::MAX_EDITS;
 use crate::catalog::records::{Record, StreamDeletions};
 
 /// How long a routine change to a record waits to be stored.
 const ROUTINE_DELAY: Duration = Duration::from_secs(6 * 3600);
-/// How long any other waits, so that all the disks of one deletion make one entry of the audit log.
+/// How long any other change waits, so that the disks of one deletion share one audit entry.
 const AUDIT_DELAY: Duration = Duration::from_secs(5);
-/// Deleting that goes on makes no more than one entry for each stream and reason in this time.
+/// Continuing deletion makes at most one audit entry for each stream and reason in this time.
 const AUDIT_INTERVAL: Duration = Duration::from_secs(600);
 
+/// A record's changes that the catalog does not have yet.
 #[derive(Debug)]
 struct Unsaved {
+    /// When the record is to be stored.
     due: Instant,
-    /// What the audit log has yet to be told, for each reason.
+    /// The deletions that are not yet in the audit log, by reason.
     unaudited: DeletionRecord,
 }
 
+/// The deletion records of all streams.
 #[derive(Debug, Default)]
 pub struct Deletions {
     records: HashMap<StreamId, DeletionRecord>,
@@ -62,7 +65,7 @@ impl Deletions {
         self.audited_at.remove(&stream);
     }
 
-    /// Takes in the running `totals` that a disk has for a stream.
+    /// Updates a stream's record from the running `totals` that `disk` reports.
     pub fn count(&mut self, stream: StreamId, disk: DiskId, totals: &[v1::Deleted]) {
         for total in totals.iter().filter_map(v1::Deleted::read) {
             if let Some(new) = self.records.entry(stream).or_default().count(disk, total) {
@@ -71,12 +74,13 @@ impl Deletions {
         }
     }
 
-    /// Takes in a deletion that no disk has a total of, and that is therefore stored soon.
+    /// Adds a deletion that no disk has a total of, and that must therefore be stored soon.
     pub fn add(&mut self, stream: StreamId, deleted: Deleted) {
         self.records.entry(stream).or_default().add(deleted);
         self.plan_saving(stream, deleted, AUDIT_DELAY);
     }
 
+    /// Schedules the record to be stored within `delay`, or sooner if `new` needs an audit entry.
     fn plan_saving(&mut self, stream: StreamId, new: Deleted, delay: Duration) {
         let now = Instant::now();
         let blank = || Unsaved {
@@ -97,6 +101,7 @@ impl Deletions {
 }
 
 impl State {
+    /// Stores some of the records that are due, with their audit entries.
     pub(super) async fn save_deletions(&mut self) -> Result<(), Status> {
         let now = Instant::now();
         let due = self
@@ -104,7 +109,7 @@ impl State {
             .unsaved
             .iter()
             .filter(|(_, unsaved)| unsaved.due <= now);
-        let streams = Vec::from_iter(due.map(|(&stream, _)| stream).take(MOST_EDITS / 4));
+        let streams = Vec::from_iter(due.map(|(&stream, _)| stream).take(MAX_EDITS / 4));
         if streams.is_empty() {
             return Ok(());
         }
@@ -121,7 +126,8 @@ impl State {
                 .put(),
             );
         }
-        // The log comes first: after a crash in between it has an entry twice, and never none.
+        // Write the audit log first: a crash in between then duplicates an entry rather than losing
+        // it.
         self.write_audit().await?;
         self.catalog.commit(edits).await?;
         for stream in streams {
@@ -145,7 +151,7 @@ impl State {
                 stated(deleted.until),
                 deleted.reason.phrase()
             );
-            self.note_own(Action::Deleted, &name, None, detail);
+            self.record_own_action(Action::Deleted, &name, None, detail);
             self.deletions.audited_at.insert(stream, Instant::now());
         }
     }

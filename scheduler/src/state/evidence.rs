@@ -1,4 +1,4 @@
-//! What leaves the site with its signature: links to footage, and manifests of exports.
+//! Signs what leaves the site: share links to footage, and manifests of exports.
 
 use std::time::Duration;
 
@@ -12,26 +12,27 @@ use stagger_rpc::{invalid, now};
 use tonic::Status;
 
 use super::State;
-use super::grants::terms;
+use super::grants::new_claims;
 use crate::catalog::takes::Takes;
 
-/// A link ends only with the token that made it, so none lasts longer.
-const LONGEST_LINK: Duration = Duration::from_secs(366 * 24 * 3600);
-/// A viewer's link lasts as long as its footage plays, up to this.
-const LONGEST_VIEWERS_RANGE: Duration = Duration::from_secs(25 * 3600);
-/// A viewer's link lasts this much longer than its footage plays.
-const VIEWERS_LEEWAY: Duration = Duration::from_secs(3660);
-/// A range that ends this little ahead ends now, by a clock that is a little fast.
-const CLOCK_SKEW: Duration = Duration::from_secs(10);
-/// A browser has this long to begin a download.
-const DOWNLOAD_LIFE: Duration = Duration::from_secs(600);
+/// Maximum lifetime of a share link, which can be revoked only by revoking its creator's token.
+const MAX_LINK_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
+/// A viewer's link may last as long as its footage plays, up to this limit.
+const MAX_VIEWER_LINK_RANGE: Duration = Duration::from_secs(25 * 3600);
+/// How much longer than its footage a viewer's link may last.
+const VIEWER_LINK_MARGIN: Duration = Duration::from_secs(3660);
+/// A range may end this far in the future and still count as recorded, to allow for a fast clock.
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(10);
+/// How long a browser has to begin a download.
+const DOWNLOAD_LIFETIME: Duration = Duration::from_secs(600);
 
+/// Applies the limits on links made by a viewer: recorded footage only, and a short lifetime.
 fn check_viewers_link(from: WallTime, to: WallTime, expires: WallTime) -> Result<(), Status> {
-    if now() + CLOCK_SKEW < to {
+    if now() + MAX_CLOCK_SKEW < to {
         Err(Status::permission_denied(
             "a viewer's link is only for footage that is already recorded; end the range by now, or ask an operator",
         ))
-    } else if now() + to.since(from).min(LONGEST_VIEWERS_RANGE) + VIEWERS_LEEWAY < expires {
+    } else if now() + to.since(from).min(MAX_VIEWER_LINK_RANGE) + VIEWER_LINK_MARGIN < expires {
         Err(Status::permission_denied(
             "a viewer's link lasts at most an hour longer than its range; choose an hour, or ask an operator",
         ))
@@ -41,6 +42,8 @@ fn check_viewers_link(from: WallTime, to: WallTime, expires: WallTime) -> Result
 }
 
 impl State {
+    /// Signs the ticket for a share link or a download. It expires no later than the caller's
+    /// token.
     pub fn share(
         &self,
         name: &StreamName,
@@ -48,19 +51,20 @@ impl State {
         holder: &Holder,
     ) -> Result<v1::Shared, Status> {
         let from = WallTime(request.from);
-        // A download is not entered as a link, so it must not reach into the future.
+        // A download is not audited as a link, so it must not reach into the future.
         let to = WallTime(request.to).min(if request.is_download {
             now()
         } else {
             WallTime::MAX
         });
-        let (access, expires) = match request.is_download {
-            true => (v1::Access::Download, now() + DOWNLOAD_LIFE),
-            false => (v1::Access::Share, WallTime(request.expires)),
+        let (access, expires) = if request.is_download {
+            (v1::Access::Download, now() + DOWNLOAD_LIFETIME)
+        } else {
+            (v1::Access::Share, WallTime(request.expires))
         };
         if to <= from {
             return Err(invalid("the range ends before it begins; swap its ends"));
-        } else if !(now()..now() + LONGEST_LINK).contains(&expires) {
+        } else if !(now()..now() + MAX_LINK_LIFETIME).contains(&expires) {
             return Err(invalid(
                 "a link must expire in the next year; give a time such as 7d",
             ));
@@ -68,20 +72,20 @@ impl State {
             check_viewers_link(from, to, expires)?;
         }
         let expires = expires.min(holder.expires.unwrap_or(WallTime::MAX));
-        let terms = Terms {
+        let claims = Terms {
             from,
             to,
             expires,
-            ..terms(self.stream(name)?.id, access, holder.id)
+            ..new_claims(self.stream(name)?.id, access, holder.id)
         };
         Ok(v1::Shared {
-            ticket: self.signers()?.tickets.sign(&terms),
-            gateway_url: self.quietest_gateway()?.url,
+            ticket: self.signers()?.tickets.sign(&claims),
+            gateway_url: self.least_loaded_gateway()?.url,
             expires: expires.0,
         })
     }
 
-    /// The manifest of a file with these `contents`, which a gateway has made for `exporter`.
+    /// Signs the manifest of a file with these `contents`, which a gateway has made for `exporter`.
     pub async fn attest(
         &self,
         request: &v1::AttestRequest,

@@ -1,4 +1,4 @@
-//! Starts recordings and playbacks: places them, has them admitted, and signs their tickets.
+//! Starts recordings and playbacks: places them, admits them, and signs their tickets.
 
 use std::time::Duration;
 
@@ -12,24 +12,24 @@ use stagger_model::{
 };
 use stagger_node::keyring::Bearer;
 use stagger_proto::ticket::Terms;
-use stagger_proto::v1::start_recording_request::Stream as Named;
+use stagger_proto::v1::start_recording_request::Stream as StreamSelector;
 use stagger_proto::v1::{self, Access};
 use stagger_rpc::{invalid, moment, now, random_id};
 use tonic::Status;
 
-use super::admit::Entry;
+use super::admission::AdmissionMode;
 use super::leases::{Lease, demand};
 use super::{Settings, State};
 use crate::catalog::records::{Source, Stream};
 
-/// A ticket is replaced when half of this is left.
-pub const TICKET_LIFE: Duration = Duration::from_secs(24 * 3600);
+/// Lifetime of a ticket. A renewal replaces the ticket once half of this is left.
+pub const TICKET_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
-/// A ticket reaches this far past its range, for frames that are stored out of order.
+/// How far a playback ticket reaches past its range, for frames that are stored out of order.
 const TICKET_MARGIN: Duration = Duration::from_secs(10);
 
-/// A new grant, with no reservation and no limit on its range.
-pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
+/// The claims of a new grant, with no reservation and no limit on its range.
+pub fn new_claims(stream: StreamId, access: Access, holder: TokenId) -> Terms {
     Terms {
         grant: GrantId(random_id()),
         stream,
@@ -39,7 +39,7 @@ pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
         rate: BytesPerSecond(0),
         layout: None,
         slot: 0,
-        expires: now() + TICKET_LIFE,
+        expires: now() + TICKET_LIFETIME,
         speed: 0.0,
         depth: 1,
         admitted: now(),
@@ -52,57 +52,57 @@ pub fn terms(stream: StreamId, access: Access, holder: TokenId) -> Terms {
 }
 
 impl State {
-    /// The lease of the stream's recorder, if that is running.
+    /// The lease of the stream's recorder, if one is running.
     pub(super) fn recording(&self, stream: &Stream) -> Option<&Lease> {
         self.leases.get(&stream.recorder?)
     }
 
+    /// Fails if a recorder other than `session` is recording `stream`.
     pub(super) fn check_unclaimed(
         &self,
         stream: &Stream,
         session: Option<u64>,
     ) -> Result<(), Status> {
-        match self
+        let is_claimed = self
             .recording(stream)
-            .is_some_and(|lease| Some(lease.report.session) != session)
-        {
-            true => Err(Status::already_exists(format!(
+            .is_some_and(|lease| Some(lease.report.session) != session);
+        if is_claimed {
+            return Err(Status::already_exists(format!(
                 "\"{}\" is being recorded by another source; stop that one, or choose another name",
                 stream.name
-            ))),
-            false => Ok(()),
+            )));
         }
+        Ok(())
     }
 
+    /// Grants a camera, feed, import or fast-scan layer the right to record.
     pub async fn start_recording(
         &mut self,
         request: v1::StartRecordingRequest,
-        bearer: &Bearer,
-        entry: Entry,
+        principal: &Bearer,
+        mode: AdmissionMode,
     ) -> Result<v1::Grant, Status> {
         let settings = Settings::try_from(request.settings.clone())?;
         self.signers()?;
-        if !bearer.holder.role.has(Right::Join) && matches!(request.stream, Some(Named::Camera(_)))
+        if !principal.holder.role.has(Right::Join)
+            && matches!(request.stream, Some(StreamSelector::Camera(_)))
         {
             return Err(Status::permission_denied(
                 "a camera is recorded by its gateway; choose another name",
             ));
         }
-        let (stream, access) = match request
+        let selector = request
             .stream
             .clone()
-            .ok_or_else(|| invalid("name the stream"))?
-        {
-            Named::Camera(id) => match self.stream_by_id(StreamId(id))? {
+            .ok_or_else(|| invalid("name the stream"))?;
+        let (stream, access) = match selector {
+            StreamSelector::Camera(id) => match self.stream_by_id(StreamId(id))? {
                 stream @ Stream {
                     source: Source::Camera { gateway, .. },
                     ..
                 } => {
-                    if self
-                        .nodes
-                        .get(gateway)
-                        .is_none_or(|member| member.node.url != request.live_url)
-                    {
+                    let assigned = self.nodes.get(gateway);
+                    if assigned.is_none_or(|member| member.node.url != request.live_url) {
                         return Err(Status::failed_precondition(
                             "the camera is another gateway's now",
                         ));
@@ -111,59 +111,61 @@ impl State {
                 }
                 _ => return Err(Status::not_found("the camera has been removed")),
             },
-            Named::Level(level) => (self.level_layer(level)?, Access::Import),
-            Named::Feed(name) => {
+            StreamSelector::Level(level) => (self.level_layer(level)?, Access::Import),
+            StreamSelector::Feed(name) => {
                 let stream = self.feed(&StreamName::or_layer(&name).map_err(invalid)?, settings)?;
                 self.check_unclaimed(&stream, Some(request.session))?;
-                (
-                    Stream {
-                        last_fed: Some(now()),
-                        ..stream
-                    },
-                    Access::Record,
-                )
+                let stream = Stream {
+                    last_fed: Some(now()),
+                    ..stream
+                };
+                (stream, Access::Record)
             }
-            Named::Clip(name) => (
+            StreamSelector::Clip(name) => (
                 self.clip(&name, settings, request.expected_bytes)?,
                 Access::Import,
             ),
         };
         let room = match (access, &stream.source) {
             (Access::Record, _) => RoomGrant::AtRate(stream.rate),
-            (_, Source::Clip { .. }) => self.room_for_import(&stream, &request, bearer)?,
+            (_, Source::Clip { .. }) => self.room_for_import(&stream, &request, principal)?,
             _ => self.room_for_level(&stream),
         };
-        let (id, is_camera) = (stream.id, matches!(stream.source, Source::Camera { .. }));
+        let id = stream.id;
+        let is_camera = matches!(stream.source, Source::Camera { .. });
         self.refusals.remove(&id);
-        self.orphaned.remove(&id);
-        // It was admitted before, and viewers must not keep it from going on.
+        self.unassigned_since.remove(&id);
+        // A recording that was admitted before must not be kept from continuing by viewers.
         let asks_no_more = self.streams.get(&id).is_some_and(|known| {
             stream.retention.minimum_seconds <= known.retention.minimum_seconds
                 && stream.redundancy == known.redundancy
         });
-        let goes_on = asks_no_more
+        let is_continuation = asks_no_more
             && self
                 .recording(&stream)
-                .is_some_and(|lease| lease.terms.rate >= stream.rate);
-        let entry = if is_camera || goes_on {
-            Entry::ByRight
+                .is_some_and(|lease| lease.claims.rate >= stream.rate);
+        let mode = if is_camera || is_continuation {
+            AdmissionMode::Forced
         } else {
-            entry
+            mode
         };
-        let terms = self
-            .grant_recording(stream, access, room, bearer.holder.id, entry)
+        let claims = self
+            .grant_recording(stream, access, room, principal.holder.id, mode)
             .await
             .inspect_err(|refusal| {
-                self.refusals
-                    .extend(is_camera.then(|| (id, refusal.message().to_owned())));
+                if is_camera {
+                    self.refusals.insert(id, refusal.message().to_owned());
+                }
             })?;
-        if let Some(lease) = self.leases.get_mut(&terms.grant) {
-            (lease.report.session, lease.report.live_url) = (request.session, request.live_url);
+        if let Some(lease) = self.leases.get_mut(&claims.grant) {
+            lease.report.session = request.session;
+            lease.report.live_url = request.live_url;
         }
-        self.grant(&terms)
+        self.grant(&claims)
     }
 
-    /// The stream that a clip of `bytes` would be, if the disks could hold it at all.
+    /// Builds the stream for a new clip of `bytes`. Fails if the name is taken, or the disks could
+    /// never hold the clip.
     fn clip(&self, name: &str, settings: Settings, bytes: u64) -> Result<Stream, Status> {
         let name = StreamName::or_layer(name).map_err(invalid)?;
         if self.names.contains_key(&name) {
@@ -176,7 +178,7 @@ impl State {
             source,
             ..self.configured(self.as_resolution(Stream::new(name))?, settings)?
         };
-        // A clip is written once, so it keeps what it gets now.
+        // A clip is written once, so the redundancy that it gets now is final.
         stream.redundancy = Some(self.place(&stream, 0)?.redundancy());
         self.check_fits(&stream, bytes).map(|()| stream)
     }
@@ -186,7 +188,7 @@ impl State {
         &self,
         name: &str,
         mut request: v1::StartRecordingRequest,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Result<v1::Plan, Status> {
         let stream = self.clip(
             name,
@@ -194,7 +196,7 @@ impl State {
             request.expected_bytes,
         )?;
         request.may_delete = true;
-        self.room_for_import(&stream, &request, bearer)?;
+        self.room_for_import(&stream, &request, principal)?;
         let cost = self.import_cost(&stream, request.expected_bytes)?;
         Ok(v1::Plan {
             steps: Vec::new(),
@@ -202,71 +204,74 @@ impl State {
         })
     }
 
-    /// Admits a recorder for `stream` in place of any other, and saves the stream.
+    /// Admits a recorder for `stream` in place of any previous one, and saves the stream.
     pub(super) async fn grant_recording(
         &mut self,
         mut stream: Stream,
         access: Access,
         room: RoomGrant,
         holder: TokenId,
-        entry: Entry,
+        mode: AdmissionMode,
     ) -> Result<Terms, Status> {
-        if entry != Entry::ByRight {
+        if mode != AdmissionMode::Forced {
             self.check_camera_limit(&stream)?;
             self.check_minimum(&stream)?;
         }
-        let terms = Terms {
+        let claims = Terms {
             rate: stream.rate,
             room,
-            epoch: self.last_evened(),
+            epoch: self.last_rebalance_epoch(),
             levels: self.levels_of(&stream),
-            ..terms(stream.id, access, holder)
+            ..new_claims(stream.id, access, holder)
         };
-        let terms = match access {
+        let claims = match access {
             Access::Import => Terms {
                 layout: Some(self.place(&stream, random_id() as u32)?),
-                ..terms
+                ..claims
             },
-            _ => self.lay_out(&stream, &terms)?,
+            _ => self.lay_out(&stream, &claims)?,
         };
-        if let Some(demand) = demand(&terms, None) {
-            self.admit(demand, stream.recorder, entry)?;
+        if let Some(demand) = demand(&claims, None) {
+            self.admit(demand, stream.recorder, mode)?;
         }
         let durable_until = self
             .recording(&stream)
             .and_then(|lease| lease.report.durable_until);
         stream.durable_until = durable_until.map(WallTime).or(stream.durable_until);
-        stream.recorder = Some(terms.grant);
+        stream.recorder = Some(claims.grant);
         self.save(stream).await?;
-        self.hold(terms.clone());
-        Ok(terms)
+        self.create_lease(claims.clone());
+        Ok(claims)
     }
 
-    /// New terms for the running recorder of a stream whose settings are to change.
+    /// Returns new claims for the running recorder of a stream whose settings are about to change;
+    /// `None` if it has no recorder.
     pub(super) fn readmit(&mut self, stream: &Stream) -> Result<Option<Terms>, Status> {
         let Some(lease) = self.recording(stream) else {
             return Ok(None);
         };
-        let old = lease.terms.clone();
-        let terms = self.lay_out(
+        let old = lease.claims.clone();
+        let claims = self.lay_out(
             stream,
             &Terms {
                 rate: stream.rate,
                 ..old.clone()
             },
         )?;
-        let is_less = terms.rate <= old.rate && terms.layout == old.layout;
-        if let Some(demand) = demand(&terms, None).filter(|_| !is_less) {
-            self.admit(demand, stream.recorder, Entry::Now)?;
+        let is_less = claims.rate <= old.rate && claims.layout == old.layout;
+        if let Some(demand) = demand(&claims, None).filter(|_| !is_less) {
+            self.admit(demand, stream.recorder, AdmissionMode::Immediate)?;
         }
-        Ok(Some(terms))
+        Ok(Some(claims))
     }
 
+    /// Grants a playback or, if the speed is 0, an export. An export reserves nothing, and has no
+    /// lease.
     pub fn start_playback(
         &mut self,
         request: v1::StartPlaybackRequest,
         holder: TokenId,
-        entry: Entry,
+        mode: AdmissionMode,
     ) -> Result<v1::Grant, Status> {
         if !(0.0..=1024.0).contains(&request.speed) {
             return Err(invalid("the speed must be from 0 to 1024"));
@@ -280,13 +285,13 @@ impl State {
         self.signers()?;
         let from = WallTime(request.from);
         let to = WallTime(request.to) + TICKET_MARGIN;
-        let mut terms = Terms {
+        let mut claims = Terms {
             from,
             to,
-            ..terms(stream.id, access, holder)
+            ..new_claims(stream.id, access, holder)
         };
         if access == Access::Export {
-            return self.grant(&terms);
+            return self.grant(&claims);
         }
         if request.visits.len() > MOST_VISITS {
             return Err(invalid(format!("list at most {MOST_VISITS} visits")));
@@ -302,11 +307,11 @@ impl State {
             .into_iter()
             .filter(|visit| books_standby || !visit.is_standby)
             .collect();
-        let has_standby = visits.iter().any(|visit| visit.is_standby)
-            || books_standby
-                && beyond
-                    .as_ref()
-                    .is_some_and(|layout| layout.redundancy().parity() > 0);
+        let has_parity_beyond = beyond
+            .as_ref()
+            .is_some_and(|layout| layout.redundancy().parity() > 0);
+        let has_standby =
+            visits.iter().any(|visit| visit.is_standby) || (books_standby && has_parity_beyond);
         let data = request.data.clamp(1, Redundancy::MOST_DATA);
         let width = data + u32::from(has_standby);
         let visits = visits
@@ -324,27 +329,29 @@ impl State {
         let former = Terms::verify(&request.replaces, &self.trust.public_key).ok();
         let former = former.filter(|former| {
             former.access == Access::Play
-                && (former.stream, former.holder) == (terms.stream, holder)
+                && (former.stream, former.holder) == (claims.stream, holder)
         });
         let replacing = former.as_ref().map(|former| former.grant);
 
-        let admitted = self.admit(Demand::Playback(asked), replacing, entry)?;
+        let admitted = self.admit(Demand::Playback(asked), replacing, mode)?;
         if let Demand::Playback(playback) = &admitted {
-            (terms.speed, terms.depth, terms.width) =
-                (playback.speed, playback.depth, playback.width);
-            (terms.rate, terms.layout) =
-                (playback.peak_rate(self.ledger.policy()), playback.ring());
+            claims.speed = playback.speed;
+            claims.depth = playback.depth;
+            claims.width = playback.width;
+            claims.rate = playback.peak_rate(self.ledger.policy());
+            claims.layout = playback.ring();
         }
-        terms.admitted = former.map_or(terms.admitted, |former| former.admitted);
-        replacing
-            .into_iter()
-            .for_each(|grant| self.end_lease(grant));
-        self.hold(terms.clone());
-        self.ledger.reserve(terms.grant, &admitted, moment());
-        self.grant(&terms)
+        claims.admitted = former.map_or(claims.admitted, |former| former.admitted);
+        if let Some(grant) = replacing {
+            self.end_lease(grant);
+        }
+        self.create_lease(claims.clone());
+        self.ledger.reserve(claims.grant, &admitted, moment());
+        self.grant(&claims)
     }
 
-    /// A clip that overfills a disk would push out its own beginning, after everything else.
+    /// Refuses a clip that would overfill a disk. It would displace all other footage, and then its
+    /// own beginning.
     fn check_fits(&self, stream: &Stream, bytes: u64) -> Result<(), Status> {
         let layout = self.place(stream, 0)?;
         let holds = |disk| {
@@ -352,10 +359,8 @@ impl State {
                 known.capacity_bytes as f64 / layout.part_on(*disk)
             })
         };
-        let (all, redundancy) = (
-            layout.ring().iter().map(holds).fold(f64::MAX, f64::min),
-            layout.redundancy(),
-        );
+        let all = layout.ring().iter().map(holds).fold(f64::MAX, f64::min);
+        let redundancy = layout.redundancy();
         let unpromised =
             1.0 - (self.promised_bytes(None) as f64 / self.usable_bytes().max(1) as f64).min(1.0);
         let room = (all * USABLE * unpromised * f64::from(redundancy.data())
@@ -372,16 +377,17 @@ impl State {
         Ok(())
     }
 
-    pub(super) fn grant(&self, terms: &Terms) -> Result<v1::Grant, Status> {
-        let ring = terms
+    /// Signs `claims`, and adds the addresses of their disks.
+    pub(super) fn grant(&self, claims: &Terms) -> Result<v1::Grant, Status> {
+        let ring = claims
             .layout
             .iter()
             .flat_map(|layout| layout.ring().iter().copied());
         let name = self
             .streams
-            .get(&terms.stream)
+            .get(&claims.stream)
             .map(|stream| stream.name.to_string());
-        let ticket = self.signers()?.tickets.sign(terms);
+        let ticket = self.signers()?.tickets.sign(claims);
         Ok(v1::Grant {
             ticket,
             disks: self.addresses(ring),

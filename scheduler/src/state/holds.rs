@@ -14,6 +14,8 @@ use super::State;
 use crate::audit::Action;
 
 impl State {
+    /// Places a hold on a range of the stream `name`. A hold from a scene rule may merge with an
+    /// existing one.
     pub async fn add_hold(
         &mut self,
         name: &StreamName,
@@ -82,15 +84,15 @@ impl State {
             hold
         };
         self.save(stream).await?;
-        // Copies that were too old to repair are wanted now.
+        // Footage that was too old to be worth repairing may be held now.
         self.repairs_changed();
         Ok(hold)
     }
 
-    /// What a new hold means for the disks, and which of them do not have it.
+    /// The warnings for a new hold: the disks that do not have it, and any shortage of space.
     pub fn hold_warnings(&self) -> Vec<String> {
         let away = self
-            .expected()
+            .expected_disks()
             .filter(|disk| !self.in_service.contains_key(&disk.id));
         let away = away.map(|disk| {
             format!(
@@ -101,7 +103,7 @@ impl State {
         away.chain(self.space_problems()).collect()
     }
 
-    /// With the name of its stream.
+    /// Looks up a hold, and the name of its stream.
     pub fn find_hold(&self, id: HoldId) -> Result<(StreamName, Hold), Status> {
         let mut holds = self.streams.values().flat_map(|stream| {
             stream
@@ -120,7 +122,8 @@ impl State {
         })
     }
 
-    /// Releasing a hold lets its footage be deleted, so nobody of a lesser role undoes an admin's.
+    /// Releases a hold. Its footage may then be deleted, so only an admin may release an admin's
+    /// hold.
     pub async fn release_hold(&mut self, id: HoldId, holder: &Holder) -> Result<(), Status> {
         let (_, hold) = self.find_hold(id)?;
         if holder.role != Role::Admin && !hold.is_operators && !hold.is_of_events() {
@@ -132,12 +135,14 @@ impl State {
     }
 
     async fn remove_hold(&mut self, id: HoldId) -> Result<(), Status> {
-        let mut stream = self.stream(&self.find_hold(id)?.0)?.clone();
+        let (name, _) = self.find_hold(id)?;
+        let mut stream = self.stream(&name)?.clone();
         stream.retention.holds.retain(|hold| hold.id != id);
         tracing::info!("hold {id} on \"{}\" has ended", stream.name);
         self.save(stream).await
     }
 
+    /// Removes one expired hold, if there is any.
     pub(super) async fn expire_holds(&mut self) -> Result<(), Status> {
         let now = self.clock.time();
         let mut holds = self
@@ -153,7 +158,7 @@ impl State {
         self.remove_hold(id).await?;
         if !hold.is_of_events() {
             let detail = format!("it has expired: {}", hold.reason);
-            self.note_own(Action::Released, &name, Some((hold.from, hold.to)), detail);
+            self.record_own_action(Action::Released, &name, Some((hold.from, hold.to)), detail);
         }
         Ok(())
     }

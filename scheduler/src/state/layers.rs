@@ -1,4 +1,5 @@
-//! Layers: streams that are named for another, and follow it when it is changed or removed.
+//! Layers: lighter companions of a stream, named `STREAM/LABEL`, that follow their parent when it
+//! is changed or removed. The parent is called the *head*.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -12,8 +13,9 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::Stream;
 
-/// With the levels, so many are changed with their stream in one commit.
-const MOST_RESOLUTIONS: usize = 4;
+/// Maximum lower resolutions of one stream. They and its fast-scan layers are changed with it in
+/// one commit.
+const MAX_RESOLUTIONS: usize = 4;
 
 impl State {
     pub(super) fn layers_of(&self, name: &StreamName) -> impl Iterator<Item = &Stream> {
@@ -22,7 +24,7 @@ impl State {
             .map(|(_, id)| &self.streams[id])
     }
 
-    /// The stream that `stream` is a layer of, or else itself.
+    /// The parent of `stream` if it is a layer, and otherwise `stream` itself.
     pub(super) fn head_of<'a>(&'a self, stream: &'a Stream) -> &'a Stream {
         let head = stream
             .name
@@ -31,7 +33,8 @@ impl State {
         head.map_or(stream, |id| &self.streams[id])
     }
 
-    /// Gives a stream that is new what it inherits, if it is a resolution of another.
+    /// If the `new` stream is named as a lower resolution of another, checks that, and gives it its
+    /// parent's settings.
     pub(super) fn as_resolution(&self, new: Stream) -> Result<Stream, Status> {
         let Some(label) = new.name.label() else {
             return Ok(new);
@@ -45,66 +48,56 @@ impl State {
                 "labels that begin with scan are for fast scan; choose another",
             ));
         }
-        if self
+        let resolutions = self
             .layers_of(&family)
-            .filter(|layer| layer.level().is_none())
-            .count()
-            >= MOST_RESOLUTIONS
-        {
+            .filter(|layer| layer.level().is_none());
+        if resolutions.count() >= MAX_RESOLUTIONS {
             return Err(Status::failed_precondition(format!(
-                "\"{family}\" has {MOST_RESOLUTIONS} lower resolutions, which is the most; remove one with `stagger rm --layer`"
+                "\"{family}\" has {MAX_RESOLUTIONS} lower resolutions, which is the most; remove one with `stagger rm --layer`"
             )));
         }
-        Ok(following(new, head))
+        Ok(inherit_from(new, head))
     }
 
-    /// The layer that a recorder wants to add key frames to.
+    /// The fast-scan layer that a recorder wants to add key frames to. It may be new and unsaved.
     pub(super) fn level_layer(
         &self,
         asked: start_recording_request::Level,
     ) -> Result<Stream, Status> {
         let head = self.stream_by_id(StreamId(asked.stream))?;
         let level = Level::new(asked.speed).filter(|_| head.name.label().is_none());
-        let name = head.name.layer(
-            &level
-                .ok_or_else(|| invalid("there is no such level"))?
-                .label(),
-        );
-        let name = name.map_err(invalid)?;
+        let level = level.ok_or_else(|| invalid("there is no such level"))?;
+        let name = head.name.layer(&level.label()).map_err(invalid)?;
         let layer = self
             .stream(&name)
             .cloned()
             .unwrap_or_else(|_| Stream::new(name));
-        // Its rate is that of its blocks, which are played one a second.
+        // The layer's rate is that of its blocks, which are played at one a second.
         Ok(Stream {
             rate: head.rate.times(BUDGET),
-            ..following(layer, head)
+            ..inherit_from(layer, head)
         })
     }
 
-    /// The layers that must change when a stream changes from the name `old` to `head`.
+    /// The layers that must change, in their new form, when the stream named `old` becomes `head`.
     pub(super) fn followers(&self, old: &StreamName, head: &Stream) -> Vec<Stream> {
         let changed = |layer: &Stream| {
-            Some(following(layer.clone(), head)).filter(|new| new.rules() != layer.rules())
+            Some(inherit_from(layer.clone(), head)).filter(|new| new.rules() != layer.rules())
         };
         self.layers_of(old).filter_map(changed).collect()
     }
 
-    /// The levels that a recorder of `stream` is to store.
+    /// The fast-scan levels that a recorder of `stream` is to store.
     pub(super) fn levels_of(&self, stream: &Stream) -> Vec<Level> {
-        let scanned = self
-            .interest
-            .get(&stream.id)
-            .map_or(0.0, |each| each.scanned(moment()));
-        stream
-            .scan
-            .levels(scanned)
-            .iter()
-            .copied()
-            .filter(|_| stream.name.label().is_none())
-            .collect()
+        if stream.name.label().is_some() {
+            return Vec::new();
+        }
+        let interest = self.interest.get(&stream.id);
+        let scanned = interest.map_or(0.0, |interest| interest.scanned(moment()));
+        stream.scan.levels(scanned).to_vec()
     }
 
+    /// Adds `time` of fast scan at `speed` to the interest in `stream`, which decides its levels.
     pub(super) fn count_scan(&mut self, stream: &Stream, speed: f64, time: Duration) {
         if speed > 0.0 {
             let interest = self.interest.entry(self.head_of(stream).id).or_default();
@@ -113,7 +106,7 @@ impl State {
     }
 }
 
-/// Gives the layers among `streams` the holds of their streams, which the catalog does not repeat.
+/// Gives the layers among `streams` their parents' holds, which the catalog stores only once.
 pub fn inherit_holds(streams: &mut [Stream]) {
     let heads = streams
         .iter()
@@ -130,15 +123,16 @@ pub fn inherit_holds(streams: &mut [Stream]) {
     }
 }
 
-/// A layer is kept no longer than its stream, as it shows the same people, and is held when that is.
-fn following(mut layer: Stream, head: &Stream) -> Stream {
+/// Gives `layer` the name, retention time, redundancy and holds of `head`. A layer shows the same
+/// people as its parent, so it is kept no longer, and is held whenever the parent is.
+fn inherit_from(mut layer: Stream, head: &Stream) -> Stream {
     let renamed = layer
         .name
         .label()
         .and_then(|label| head.name.layer(label).ok());
     layer.name = renamed.unwrap_or(layer.name);
-    (layer.retention.keep_seconds, layer.redundancy) =
-        (head.retention.keep_seconds, head.redundancy);
+    layer.retention.keep_seconds = head.retention.keep_seconds;
+    layer.redundancy = head.redundancy;
     layer.retention.inherited_holds = head.retention.holds.clone();
     layer
 }

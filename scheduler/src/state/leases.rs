@@ -1,7 +1,8 @@
-//! The leases that keep grants' reservations.
+//! The leases that keep the reservations of running recordings and playbacks.
 //!
-//! Leases are only in memory. A ticket states its own reservation, so a scheduler that has just
-//! started learns what is running from the tickets that clients renew.
+//! [`State`] owns them, in memory only. A lease that is not renewed expires, and frees its
+//! reservation. A ticket states its own reservation, so a new leader learns what is running from
+//! the tickets that clients renew.
 
 use std::time::Duration;
 
@@ -17,25 +18,27 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use super::State;
-use super::admit::Entry;
-use super::grants::TICKET_LIFE;
+use super::admission::AdmissionMode;
+use super::grants::TICKET_LIFETIME;
 use crate::catalog::records::Source;
 
-const LEASE: Duration = Duration::from_secs(8);
+/// How long a lease lasts without a renewal.
+const LEASE_TTL: Duration = Duration::from_secs(8);
 pub(super) const DEPOSED: &str = "another recorder has taken the stream over";
 
+/// A running recording or playback.
 #[derive(Debug)]
 pub struct Lease {
-    pub terms: Terms,
-    /// What its holder said last.
+    pub claims: Terms,
+    /// The client's latest report.
     pub report: v1::Lease,
     renewed: Instant,
-    /// The ticket in that report has these very terms.
-    is_told: bool,
-    /// Of the disks when its layout was last reviewed.
+    /// Whether the ticket in `report` has exactly these claims.
+    is_up_to_date: bool,
+    /// The value of `State::topology` when the layout was last reviewed.
     topology: u64,
-    /// What the ledger has for a recording.
-    booked: Option<Rates>,
+    /// The rates that the ledger has reserved for a recording.
+    reserved_rates: Option<Rates>,
 }
 
 impl Lease {
@@ -43,41 +46,43 @@ impl Lease {
         measured(&self.report)
     }
 
-    /// Whether its recorder has a take to register, or has been silent for long enough to have stored one.
+    /// Whether the recorder has a take to register, or has been silent long enough to have begun
+    /// one.
     pub fn may_have_unlisted_take(&self) -> bool {
         self.report.has_unlisted_take || self.renewed.elapsed() > HEARTBEAT * 2
     }
 }
 
+/// The mean and peak rates in `report`; `None` until the client has measured them.
 pub fn measured(report: &v1::Lease) -> Option<Rates> {
     let rate = |rate: u64| BytesPerSecond(rate.min(1 << 40));
-    let (mean, peak) = (
-        rate(report.mean_bytes_per_second),
-        rate(report.peak_bytes_per_second),
-    );
+    let mean = rate(report.mean_bytes_per_second);
+    let peak = rate(report.peak_bytes_per_second);
     (peak.0 > 0).then_some(Rates { mean, peak })
 }
 
-fn is_aging(terms: &Terms) -> bool {
-    terms.expires < now() + TICKET_LIFE / 2
+/// Whether less than half of the ticket's lifetime is left.
+fn needs_new_expiry(claims: &Terms) -> bool {
+    claims.expires < now() + TICKET_LIFETIME / 2
 }
 
-/// What a ticket alone says that its stream needs. A viewer may then be anywhere on its disks.
-pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
-    let layout = terms.layout.clone()?;
-    match terms.access {
+/// The demand that follows from a ticket alone, which assumes that a viewer may be anywhere on its
+/// disks. Returns `None` for access that reserves nothing.
+pub fn demand(claims: &Terms, measured: Option<Rates>) -> Option<Demand> {
+    let layout = claims.layout.clone()?;
+    match claims.access {
         Access::Record => Some(Demand::Recording(Recording {
             layout,
-            slot: terms.slot,
-            rates: Rates::of(terms.rate, measured),
+            slot: claims.slot,
+            rates: Rates::of(claims.rate, measured),
         })),
         Access::Play => {
             let open_ended =
-                Playback::open_ended(Some(layout), terms.rate.times(1.0 / terms.speed));
+                Playback::open_ended(Some(layout), claims.rate.times(1.0 / claims.speed));
             Some(Demand::Playback(Playback {
-                speed: terms.speed,
-                depth: terms.depth,
-                width: terms.width.max(1),
+                speed: claims.speed,
+                depth: claims.depth,
+                width: claims.width.max(1),
                 ..open_ended
             }))
         }
@@ -86,51 +91,57 @@ pub fn demand(terms: &Terms, measured: Option<Rates>) -> Option<Demand> {
 }
 
 impl State {
-    /// Reserves what `terms` need, in place of what their grant had.
-    pub(super) fn hold(&mut self, terms: Terms) {
+    /// Reserves what `claims` need, in place of anything that their grant had reserved.
+    pub(super) fn create_lease(&mut self, claims: Terms) {
         let report = self
             .leases
-            .get(&terms.grant)
+            .get(&claims.grant)
             .map(|lease| lease.report.clone())
             .unwrap_or_default();
-        self.keep(Lease {
-            terms,
+        self.store_lease(Lease {
+            claims,
             report,
             renewed: Instant::now(),
-            is_told: false,
+            is_up_to_date: false,
             topology: self.topology,
-            booked: None,
+            reserved_rates: None,
         });
     }
 
-    /// A running viewer keeps its booking, which is more exact than its ticket.
-    fn keep(&mut self, mut lease: Lease) {
-        let (grant, policy) = (lease.terms.grant, self.ledger.policy());
+    /// Stores `lease`, and updates the ledger only if its demand has changed. A running viewer thus
+    /// keeps its reservation, which is more exact than its ticket.
+    fn store_lease(&mut self, mut lease: Lease) {
+        let grant = lease.claims.grant;
+        let policy = self.ledger.policy();
         let before = self.leases.remove(&grant);
-        let needed = Rates::of(lease.terms.rate, lease.measured());
-        let booked = before
+        let needed = Rates::of(lease.claims.rate, lease.measured());
+        let reserved_rates = before
             .as_ref()
-            .and_then(|before| before.booked)
-            .filter(|booked| booked.cover(needed, policy));
-        lease.booked = booked.or(Some(needed));
-        let need = |lease: &Lease| demand(&lease.terms, lease.booked);
+            .and_then(|before| before.reserved_rates)
+            .filter(|reserved_rates| reserved_rates.cover(needed, policy));
+        lease.reserved_rates = reserved_rates.or(Some(needed));
+        let need = |lease: &Lease| demand(&lease.claims, lease.reserved_rates);
         if let Some(demand) =
             need(&lease).filter(|new| before.as_ref().and_then(need).as_ref() != Some(new))
         {
             self.ledger.reserve(grant, &demand, moment());
-            before.inspect(|before| self.slots.remove(&before.terms));
-            self.slots.add(&lease.terms);
+            if let Some(before) = before {
+                self.slots.remove(&before.claims);
+            }
+            self.slots.add(&lease.claims);
         }
         self.leases.insert(grant, lease);
     }
 
+    /// Removes a lease, and frees its reservation.
     fn drop_lease(&mut self, grant: GrantId) -> Option<Lease> {
         self.ledger.release(grant, moment());
         self.leases
             .remove(&grant)
-            .inspect(|lease| self.slots.remove(&lease.terms))
+            .inspect(|lease| self.slots.remove(&lease.claims))
     }
 
+    /// Removes a lease, and remembers that it has ended, so that a late renewal does not revive it.
     pub(super) fn end_lease(&mut self, grant: GrantId) {
         self.drop_lease(grant);
         self.ended.insert(grant, Instant::now());
@@ -141,138 +152,143 @@ impl State {
         let expired = self
             .leases
             .iter()
-            .filter(|(_, lease)| lease.renewed + LEASE < now);
+            .filter(|(_, lease)| lease.renewed + LEASE_TTL < now);
         for grant in expired.map(|(&grant, _)| grant).collect::<Vec<_>>() {
-            // Its last blocks may have reached only some of their disks.
+            // A recorder's last blocks may have reached only some of their disks.
             if self
                 .drop_lease(grant)
-                .is_some_and(|lease| lease.terms.writes())
+                .is_some_and(|lease| lease.claims.writes())
             {
                 self.repairs_changed();
             }
         }
-        self.ended.retain(|_, ended| ended.elapsed() < LEASE);
+        self.ended.retain(|_, ended| ended.elapsed() < LEASE_TTL);
     }
 
-    /// Expiry stops new use. A recording goes on, however long no scheduler was there to renew it.
-    pub(super) fn check_ticket(&self, terms: &Terms, bearer: &Bearer) -> Result<(), Status> {
-        bearer.check_ticket(terms)?;
+    /// Checks that the caller may use a ticket. Expiry stops only new use: a recording continues,
+    /// however long no scheduler was there to renew it.
+    pub(super) fn check_ticket(&self, claims: &Terms, principal: &Bearer) -> Result<(), Status> {
+        principal.check_ticket(claims)?;
         let is_recorder = self
             .streams
-            .get(&terms.stream)
-            .is_some_and(|stream| stream.recorder == Some(terms.grant));
-        if is_recorder || self.leases.contains_key(&terms.grant) {
+            .get(&claims.stream)
+            .is_some_and(|stream| stream.recorder == Some(claims.grant));
+        if is_recorder || self.leases.contains_key(&claims.grant) {
             Ok(())
         } else {
-            terms.check_time(now())
+            claims.check_time(now())
         }
     }
 
-    /// Extends a lease if nothing but its progress has changed, as is so for nearly every renewal.
-    fn extend(&mut self, report: &mut v1::Lease, bearer: &Bearer) -> Option<()> {
+    /// The fast path of a renewal: extends the lease if only its progress has changed. Returns
+    /// `None` if the full check is needed.
+    fn extend(&mut self, report: &mut v1::Lease, principal: &Bearer) -> Option<()> {
         let grant = Terms::grant_of(&report.ticket)?;
         let lease = self.leases.get(&grant)?;
-        let (terms, stream) = (&lease.terms, self.streams.get(&lease.terms.stream)?);
-        let needed = Rates::of(terms.rate, measured(report));
-        let is_same = lease.is_told
+        let claims = &lease.claims;
+        let stream = self.streams.get(&lease.claims.stream)?;
+        let needed = Rates::of(claims.rate, measured(report));
+        let is_same = lease.is_up_to_date
             && lease.report.ticket == report.ticket
-            && bearer.check_ticket(terms).is_ok()
-            && (!terms.writes() || stream.recorder == Some(grant))
+            && principal.check_ticket(claims).is_ok()
+            && (!claims.writes() || stream.recorder == Some(grant))
             && lease.topology == self.topology
-            && lease.booked?.cover(needed, self.ledger.policy())
-            && (
-                report.scan_speed,
-                &*report.disk_problem,
-                &*lease.report.disk_problem,
-            ) == (0.0, "", "")
-            && (terms.access != Access::Record || terms.levels == self.levels_of(stream))
-            && self.wanted_rate(terms, report, bearer).is_none()
-            && !is_aging(terms);
+            && lease.reserved_rates?.cover(needed, self.ledger.policy())
+            && report.scan_speed == 0.0
+            && report.disk_problem.is_empty()
+            && lease.report.disk_problem.is_empty()
+            && (claims.access != Access::Record || claims.levels == self.levels_of(stream))
+            && self.wanted_rate(claims, report, principal).is_none()
+            && !needs_new_expiry(claims);
         let lease = self.leases.get_mut(&grant).filter(|_| is_same)?;
-        (lease.report, lease.renewed) = (std::mem::take(report), Instant::now());
+        lease.report = std::mem::take(report);
+        lease.renewed = Instant::now();
         Some(())
     }
 
-    /// Extends a lease, and says what its holder must do differently, if anything.
+    /// Renews a lease. Returns a replacement ticket or a revocation if the client must act on one.
     pub fn renew(
         &mut self,
         mut report: v1::Lease,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Result<Option<v1::renew_reply::Change>, Status> {
         if let Some(lease) =
             Terms::grant_of(&report.ticket).and_then(|grant| self.leases.get(&grant))
-            && bearer.check_ticket(&lease.terms).is_ok()
+            && principal.check_ticket(&lease.claims).is_ok()
         {
-            self.note_viewed(lease.terms.stream, &report, bearer);
+            self.record_viewed(lease.claims.stream, &report, principal);
         }
-        if self.extend(&mut report, bearer).is_some() {
+        if self.extend(&mut report, principal).is_some() {
             return Ok(None);
         }
-        let held = Terms::read(&report.ticket)?;
+        let presented = Terms::read(&report.ticket)?;
         self.signers()?;
         let change = |change| {
             Ok(Some(v1::renew_reply::Change {
-                grant: held.grant.0,
+                grant: presented.grant.0,
                 change: Some(change),
             }))
         };
-        // A renewal may cross with its release.
-        if !held.writes() && self.ended.contains_key(&held.grant) {
+        // A renewal may arrive after the release of the same grant.
+        if !presented.writes() && self.ended.contains_key(&presented.grant) {
             return Ok(None);
         }
-        let known = self.leases.get(&held.grant);
+        let known = self.leases.get(&presented.grant);
         if known.is_none_or(|lease| lease.report.ticket != report.ticket)
             && let Err(forged) = Terms::verify(&report.ticket, &self.trust.public_key)
         {
             return change(Change::Revoked(forged.message().into()));
         }
-        if let Err(refusal) = self.check_ticket(&held, bearer) {
+        if let Err(refusal) = self.check_ticket(&presented, principal) {
             return change(Change::Revoked(refusal.message().into()));
         }
-        let stream = match self.stream_by_id(held.stream) {
-            Ok(stream) if !held.writes() || stream.recorder == Some(held.grant) => stream.clone(),
+        let stream = match self.stream_by_id(presented.stream) {
+            Ok(stream) if !presented.writes() || stream.recorder == Some(presented.grant) => {
+                stream.clone()
+            }
             Ok(_) => return change(Change::Revoked(DEPOSED.into())),
             Err(gone) => return change(Change::Revoked(gone.message().into())),
         };
 
-        let (mut terms, mut reviewed) =
-            known.map_or((held.clone(), 0), |l| (l.terms.clone(), l.topology));
-        let (has_lease, was_short) = (
-            known.is_some(),
-            known.is_some_and(|lease| !lease.report.disk_problem.is_empty()),
-        );
+        let (mut claims, mut reviewed) = match known {
+            Some(lease) => (lease.claims.clone(), lease.topology),
+            None => (presented.clone(), 0),
+        };
+        let has_lease = known.is_some();
+        let was_degraded = known.is_some_and(|lease| !lease.report.disk_problem.is_empty());
         let since = known
             .map(|lease| lease.renewed.elapsed())
             .unwrap_or_default();
         self.count_scan(&stream, report.scan_speed, since);
-        if terms.access == Access::Record {
-            terms.levels = self.levels_of(&stream);
+        if claims.access == Access::Record {
+            claims.levels = self.levels_of(&stream);
         }
-        self.follow_rate(&mut terms, &report, bearer);
-        let moved = reviewed != self.topology && (self.knows_absences() || self.has_every_disk());
+        self.follow_rate(&mut claims, &report, principal);
+        let moved =
+            reviewed != self.topology && (self.can_detect_failures() || self.has_every_disk());
         if moved {
             reviewed = self.topology;
-            if terms.access == Access::Record {
-                terms = self.lay_out_again(&stream, &terms);
+            if claims.access == Access::Record {
+                claims = self.lay_out_again(&stream, &claims);
             }
         }
-        let is_short = !report.disk_problem.is_empty();
-        if is_short {
-            self.short_at = Some(Instant::now());
+        let is_degraded = !report.disk_problem.is_empty();
+        if is_degraded {
+            self.degraded_at = Some(Instant::now());
         }
-        if is_short != was_short {
+        if is_degraded != was_degraded {
             self.repairs_changed();
         }
-        if is_aging(&terms) {
-            terms.expires = now() + TICKET_LIFE;
+        if needs_new_expiry(&claims) {
+            claims.expires = now() + TICKET_LIFETIME;
         }
-        let replaced = (moved || terms != held)
-            .then(|| self.grant(&terms))
+        let replaced = (moved || claims != presented)
+            .then(|| self.grant(&claims))
             .transpose()?;
-        // Its place may have gone to another while it was silent.
-        let has_lapsed = !has_lease && terms.access == Access::Play && self.knows_load();
-        if let Some(demand) = demand(&terms, None).filter(|_| has_lapsed)
-            && let Err(refusal) = self.admit(demand, None, Entry::Now)
+        // The viewer's lease has expired, so its capacity may have gone to another.
+        let has_lapsed = !has_lease && claims.access == Access::Play && self.is_warmed_up();
+        if let Some(demand) = demand(&claims, None).filter(|_| has_lapsed)
+            && let Err(refusal) = self.admit(demand, None, AdmissionMode::Immediate)
         {
             let why = format!(
                 "the scheduler lost touch with this viewer, and now there is {}",
@@ -280,13 +296,13 @@ impl State {
             );
             return change(Change::Revoked(why));
         }
-        self.keep(Lease {
-            terms,
+        self.store_lease(Lease {
+            claims,
             report,
             renewed: Instant::now(),
-            is_told: replaced.is_none(),
+            is_up_to_date: replaced.is_none(),
             topology: reviewed,
-            booked: None,
+            reserved_rates: None,
         });
         if !has_lease {
             self.note_recorder(stream.id);
@@ -294,31 +310,34 @@ impl State {
         replaced.map_or(Ok(None), |grant| change(Change::Replaced(grant)))
     }
 
+    /// Ends a lease at the client's request. For a recorder, also stores how far it got.
     pub async fn release(
         &mut self,
         request: v1::ReleaseRequest,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Result<(), Status> {
         let report = request.lease.unwrap_or_default();
-        let terms = Terms::verify(&report.ticket, &self.trust.public_key)?;
-        self.check_ticket(&terms, bearer)?;
-        self.note_viewed(terms.stream, &report, bearer);
-        self.end_lease(terms.grant);
+        let claims = Terms::verify(&report.ticket, &self.trust.public_key)?;
+        self.check_ticket(&claims, principal)?;
+        self.record_viewed(claims.stream, &report, principal);
+        self.end_lease(claims.grant);
         // An import keeps its disks to the end, even if they are being drained.
-        let is_on_retired = terms
+        let is_on_decommissioned = claims
             .layout
             .iter()
             .flat_map(|layout| layout.ring().iter())
-            .any(|&disk| self.retirement(disk).is_some());
-        // Surveys leave out the newest blocks of a running recording, which may lack a copy too.
-        let was_just_short = self.short_at.is_some_and(|at| at.elapsed() < LEASE);
-        if terms.writes() && (is_on_retired || was_just_short || !report.disk_problem.is_empty()) {
+            .any(|&disk| self.decommission_cause(disk).is_some());
+        // Repair scans skip the newest blocks of a running recording, which may also lack a copy.
+        let was_just_degraded = self.degraded_at.is_some_and(|at| at.elapsed() < LEASE_TTL);
+        if claims.writes()
+            && (is_on_decommissioned || was_just_degraded || !report.disk_problem.is_empty())
+        {
             self.repairs_changed();
         }
         let stream = self
             .streams
-            .get(&terms.stream)
-            .filter(|stream| stream.recorder == Some(terms.grant));
+            .get(&claims.stream)
+            .filter(|stream| stream.recorder == Some(claims.grant));
         let Some(mut stream) = stream.cloned() else {
             return Ok(());
         };

@@ -1,4 +1,8 @@
-//! Membership: the nodes and their disks. Each heartbeat renews a lease on its role.
+//! Membership: the nodes, their roles and their disks.
+//!
+//! [`State`] owns one [`Member`] for each node. Only the node's identity is in the catalog, and the
+//! rest comes from heartbeats. A role that stops reporting counts as down, and a device manager's
+//! disks then leave service.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -17,11 +21,12 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::{Disk, Node, Record, Removed};
 
-/// How far ahead a node's clock may be for its disks' backlogs to count.
-const SKEW_MICROS: i64 = 50_000;
+/// How far ahead a node's clock may be for its disks' backlog reports to be used.
+const MAX_CLOCK_SKEW_MICROS: i64 = 50_000;
 /// A role that has not reported for this long counts as down.
-pub(super) const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A node, with what it last reported.
 #[derive(Debug)]
 pub struct Member {
     pub node: Node,
@@ -29,26 +34,34 @@ pub struct Member {
     pub banks: Vec<v1::BankDevice>,
     pub limits: Option<v1::Limits>,
     pub repair: v1::RepairReport,
-    pub disks_heard: Option<Heard>,
-    pub gateway_heard: Option<Heard>,
-    pub analytics_heard: Option<Heard>,
-    /// The one that it runs with.
+    /// The last heartbeat of the node's device manager; `None` if there has been none this term.
+    pub disks_seen: Option<LastSeen>,
+    /// The last heartbeat of the node's gateway; `None` if there has been none this term.
+    pub gateway_seen: Option<LastSeen>,
+    /// The last heartbeat of the node's analytics; `None` if there has been none this term.
+    pub analytics_seen: Option<LastSeen>,
+    /// The token that the node runs with.
     pub token: Option<TokenId>,
+    /// The version of the tokens that the node has.
     pub trust_version: u64,
+    /// The version of Stagger that the node runs.
     pub version: String,
     pub certificate_expires: Option<WallTime>,
+    /// Whether the node runs with `--disk-key`.
     pub has_key: bool,
-    /// Changes whenever its gateway should be told its cameras again.
+    /// A random value that changes whenever the node's gateway must fetch its camera orders again.
     pub camera_version: watch::Sender<u64>,
 }
 
+/// The latest heartbeat of one role.
 #[derive(Clone, Copy, Debug)]
-pub struct Heard {
+pub struct LastSeen {
     at: Instant,
+    /// Whether the role has announced that it is stopping.
     pub is_leaving: bool,
 }
 
-impl Heard {
+impl LastSeen {
     pub fn now(is_leaving: bool) -> Self {
         Self {
             at: Instant::now(),
@@ -57,38 +70,36 @@ impl Heard {
     }
 
     fn is_serving(self) -> bool {
-        !self.is_leaving && self.at.elapsed() < SILENCE
+        !self.is_leaving && self.at.elapsed() < NODE_TIMEOUT
     }
 }
 
 impl Member {
     pub fn new(node: Node) -> Self {
-        let (disks, banks, limits, repair, disks_heard, gateway_heard) = Default::default();
-        let (token, trust_version, version, certificate_expires, has_key) = Default::default();
         Self {
             node,
-            disks,
-            banks,
-            limits,
-            repair,
-            disks_heard,
-            gateway_heard,
-            analytics_heard: None,
-            token,
-            trust_version,
-            version,
-            certificate_expires,
-            has_key,
+            disks: Vec::new(),
+            banks: Vec::new(),
+            limits: None,
+            repair: v1::RepairReport::default(),
+            disks_seen: None,
+            gateway_seen: None,
+            analytics_seen: None,
+            token: None,
+            trust_version: 0,
+            version: String::new(),
+            certificate_expires: None,
+            has_key: false,
             camera_version: watch::Sender::new(random_id()),
         }
     }
 
     pub fn serves_disks(&self) -> bool {
-        self.disks_heard.is_some_and(Heard::is_serving)
+        self.disks_seen.is_some_and(LastSeen::is_serving)
     }
 
     pub fn serves_cameras(&self) -> bool {
-        self.gateway_heard.is_some_and(Heard::is_serving)
+        self.gateway_seen.is_some_and(LastSeen::is_serving)
     }
 
     pub fn is_up(&self) -> bool {
@@ -96,15 +107,17 @@ impl Member {
     }
 
     pub fn serves_analytics(&self) -> bool {
-        self.analytics_heard.is_some_and(Heard::is_serving)
+        self.analytics_seen.is_some_and(LastSeen::is_serving)
     }
 }
 
 impl State {
+    /// Refuses a node of another cluster, and remembers it so that a rebuild can adopt it.
     pub fn check_cluster(&mut self, node: &v1::Node) -> Result<(), Status> {
-        let (theirs, ours) = (ClusterId(node.cluster), self.trust.cluster);
+        let theirs = ClusterId(node.cluster);
+        let ours = self.trust.cluster;
         if node.cluster != 0 && !self.trust.includes(theirs) {
-            self.note_stray(NodeId(node.id), theirs, &node.url);
+            self.note_foreign_node(NodeId(node.id), theirs, &node.url);
             return Err(Status::failed_precondition(format!(
                 "node {} belongs to cluster {theirs}, and this is cluster {ours}; check its --join \
                  and --data, or if that cluster's catalog is lost, run `stagger catalog rebuild`",
@@ -114,53 +127,54 @@ impl State {
         Ok(())
     }
 
-    pub(super) async fn hear(
+    /// Handles the part of a heartbeat that all roles share: checks the node's identity, and stores
+    /// it if it is new or has changed.
+    pub(super) async fn on_heartbeat(
         &mut self,
-        said: Option<v1::Node>,
+        reported: Option<v1::Node>,
         token: TokenId,
     ) -> Result<&mut Member, Status> {
-        let said = said.unwrap_or_default();
-        self.check_cluster(&said)?;
-        let url = node_url(&said.url).map_err(invalid)?;
+        let reported = reported.unwrap_or_default();
+        self.check_cluster(&reported)?;
+        let url = node_url(&reported.url).map_err(invalid)?;
         let node = Node {
-            id: NodeId(said.id),
+            id: NodeId(reported.id),
             url,
-            domain: said.domain,
+            domain: reported.domain,
         };
-        if let Some(twin) = self
-            .nodes
-            .get(&node.id)
-            .filter(|twin| twin.is_up() && twin.node.url != node.url)
-        {
+        let known = self.nodes.get(&node.id);
+        if let Some(twin) = known.filter(|twin| twin.is_up() && twin.node.url != node.url) {
             return Err(Status::failed_precondition(format!(
                 "node {} is running at {} already; give each node a --data of its own, not a copy",
                 node.id, twin.node.url
             )));
         }
-        if self
-            .nodes
-            .get(&node.id)
-            .is_none_or(|member| member.node != node)
-        {
+        if known.is_none_or(|member| member.node != node) {
             self.catalog.commit(vec![node.put()]).await?;
         }
         let member = self
             .nodes
             .entry(node.id)
             .or_insert_with(|| Member::new(node.clone()));
-        (member.node, member.token, member.trust_version) = (node, Some(token), said.trust_version);
-        (member.version, member.certificate_expires) =
-            (said.version, said.certificate_expires.map(WallTime));
+        member.node = node;
+        member.token = Some(token);
+        member.trust_version = reported.trust_version;
+        member.version = reported.version;
+        member.certificate_expires = reported.certificate_expires.map(WallTime);
         Ok(member)
     }
 
+    /// Handles a device manager's heartbeat: updates its disks and their capacity, and returns its
+    /// orders.
     pub async fn report_disks(
         &mut self,
         report: v1::DiskReport,
         token: TokenId,
     ) -> Result<v1::DiskOrders, Status> {
-        let node = self.hear(report.node, token).await?.node.id;
-        let (mut ours, mut refused, mut has_changed) = (Vec::new(), HashMap::new(), false);
+        let node = self.on_heartbeat(report.node, token).await?.node.id;
+        let mut ours = Vec::new();
+        let mut refused = HashMap::new();
+        let mut has_changed = false;
         let is_forgotten = |disk: &v1::Disk| {
             self.disks
                 .get(&DiskId(disk.id))
@@ -168,22 +182,22 @@ impl State {
         };
         let (forgotten, disks): (Vec<_>, Vec<_>) = report.disks.into_iter().partition(is_forgotten);
         for disk in disks.iter().filter(|disk| disk.state() == DiskState::Ok) {
-            let (id, path, capacity_bytes) =
-                (DiskId(disk.id), disk.path.clone(), disk.capacity_bytes);
+            let id = DiskId(disk.id);
             let record = Disk {
                 id,
                 node,
-                path,
-                capacity_bytes,
+                path: disk.path.clone(),
+                capacity_bytes: disk.capacity_bytes,
                 is_forgotten: false,
             };
-            if let Some(why) = self.check_single(id, node) {
+            if let Some(why) = self.duplicate_disk_problem(id, node) {
                 refused.insert(disk.id, why);
                 continue;
             }
-            if self.reported(id).is_some_and(|before| {
+            let has_new_damage = self.disk_report(id).is_some_and(|before| {
                 before.damaged_blocks < disk.damaged_blocks || before.lost_blocks < disk.lost_blocks
-            }) {
+            });
+            if has_new_damage {
                 self.repairs_changed();
             }
             self.scrubs
@@ -220,10 +234,10 @@ impl State {
                 },
             });
             self.ledger.set_disk(record.id, capacity, moment());
-            // A node whose clock disagrees only goes without this.
-            if let Ok(age) =
-                u64::try_from(now().0.saturating_sub(disk.backlog_at) / 1000 + SKEW_MICROS)
-            {
+            // If the node's clock is too far ahead, its backlog is ignored.
+            if let Ok(age) = u64::try_from(
+                now().0.saturating_sub(disk.backlog_at) / 1000 + MAX_CLOCK_SKEW_MICROS,
+            ) {
                 let steps = disk
                     .backlog_micros
                     .iter()
@@ -235,22 +249,21 @@ impl State {
         }
         let mut has_moved = false;
         if let Some(member) = self.nodes.get_mut(&node) {
-            let standing =
+            let service_state =
                 |disk: &v1::Disk| (disk.id, disk.state, disk.is_set_aside, disk.is_starved);
-            // A node that restarts at once may bring its disks back on other drives, or in another domain.
+            // A node that restarts quickly may bring its disks back on other drives, or in another
+            // domain.
             has_moved = disks
                 .iter()
                 .any(|disk| self.survival.has_moved(disk, &member.node.domain));
-            has_changed |= report.is_leaving
-                || !member.serves_disks()
-                || !member
-                    .disks
-                    .iter()
-                    .map(standing)
-                    .eq(disks.iter().map(standing));
-            (member.limits, member.banks, member.has_key) =
-                (report.limits, report.banks, report.has_key);
-            (member.disks, member.disks_heard) = (disks, Some(Heard::now(report.is_leaving)));
+            let before = member.disks.iter().map(service_state);
+            let is_unchanged = before.eq(disks.iter().map(service_state));
+            has_changed |= report.is_leaving || !member.serves_disks() || !is_unchanged;
+            member.limits = report.limits;
+            member.banks = report.banks;
+            member.has_key = report.has_key;
+            member.disks = disks;
+            member.disks_seen = Some(LastSeen::now(report.is_leaving));
         }
         if has_changed {
             self.review_disks();
@@ -263,7 +276,7 @@ impl State {
         let erase = self
             .removed
             .values()
-            .filter(|r| ours.iter().any(|disk| r.disks.contains(disk)));
+            .filter(|removed| ours.iter().any(|disk| removed.disks.contains(disk)));
         let erase = erase.map(|removed| removed.stream.0).collect();
         let mut orders = v1::DiskOrders {
             erase,
@@ -277,12 +290,13 @@ impl State {
             refused,
             ..self.rules_since(report.rules_version)
         };
-        self.take_uses(&ours, report.uses, &mut orders);
+        self.apply_disk_usage(&ours, report.uses, &mut orders);
         Ok(orders)
     }
 
-    /// Why `node` may not serve `disk`. A disk may move, but a copy must not displace the original.
-    pub(super) fn check_single(&self, disk: DiskId, node: NodeId) -> Option<String> {
+    /// Why `node` may not serve `disk`, if another node already does. A disk may move between
+    /// nodes, but a clone must not displace the original.
+    pub(super) fn duplicate_disk_problem(&self, disk: DiskId, node: NodeId) -> Option<String> {
         let (_, url) = self
             .in_service
             .get(&disk)
@@ -292,8 +306,8 @@ impl State {
         ))
     }
 
-    /// What its node last said of a disk.
-    pub(super) fn reported(&self, disk: DiskId) -> Option<&v1::Disk> {
+    /// The latest report on `disk` from its node.
+    pub(super) fn disk_report(&self, disk: DiskId) -> Option<&v1::Disk> {
         self.nodes
             .get(&self.disks.get(&disk)?.node)?
             .disks
@@ -301,16 +315,18 @@ impl State {
             .find(|reported| reported.id == disk.0)
     }
 
-    /// `strike` takes a place off those that have yet to erase it, and says if it was there.
+    /// Records that one location has erased `stream`, and deletes the record after the last.
+    ///
+    /// `remove_location` removes the location from the record, and returns whether it was there.
     pub(super) async fn mark_erased(
         &mut self,
         stream: StreamId,
-        strike: impl FnOnce(&mut Removed) -> bool,
+        remove_location: impl FnOnce(&mut Removed) -> bool,
     ) -> Result<(), Status> {
         let Some(mut removed) = self.removed.get(&stream).cloned() else {
             return Ok(());
         };
-        if !strike(&mut removed) {
+        if !remove_location(&mut removed) {
             return Ok(());
         }
         if removed.disks.is_empty() && !removed.is_in_archive {
@@ -323,6 +339,8 @@ impl State {
         Ok(())
     }
 
+    /// Recomputes the disks that are in service and those that are quarantined, and acts on any
+    /// change.
     pub(super) fn review_disks(&mut self) {
         let members = self.nodes.values().filter(|member| member.serves_disks());
         let disks =
@@ -332,17 +350,18 @@ impl State {
             .filter(|(node, disk)| {
                 self.disks
                     .get(&DiskId(disk.id))
-                    .is_some_and(|d| d.node == node.id && !d.is_forgotten)
+                    .is_some_and(|known| known.node == node.id && !known.is_forgotten)
             })
             .map(|(node, disk)| (DiskId(disk.id), (node.id, node.url.clone())))
             .collect();
         let is_unfit = |&disk: &DiskId| {
-            self.reported(disk)
+            self.disk_report(disk)
                 .is_some_and(|disk| disk.is_set_aside || disk.is_starved)
         };
-        let set_aside = in_service.keys().copied().filter(is_unfit).collect();
-        if self.set_aside != set_aside {
-            (self.set_aside, self.topology) = (set_aside, self.topology + 1);
+        let quarantined = in_service.keys().copied().filter(is_unfit).collect();
+        if self.quarantined != quarantined {
+            self.quarantined = quarantined;
+            self.topology += 1;
         }
         if self.in_service != in_service {
             for &gone in self
@@ -351,7 +370,7 @@ impl State {
                 .filter(|disk| !in_service.contains_key(disk))
             {
                 self.ledger.set_disk(gone, None, moment());
-                self.uses.forget(gone);
+                self.usage.forget(gone);
             }
             self.in_service = in_service;
             self.locate_disks();
@@ -361,6 +380,7 @@ impl State {
         }
     }
 
+    /// The URL of the node of each of `disks`; empty for a disk that is out of service.
     pub(super) fn addresses(
         &self,
         disks: impl IntoIterator<Item = DiskId>,
@@ -388,7 +408,7 @@ impl State {
         peers.extend(
             self.nodes
                 .values()
-                .map(|member| (member.node.url.clone(), member.disks_heard.is_some())),
+                .map(|member| (member.node.url.clone(), member.disks_seen.is_some())),
         );
         peers
             .into_iter()
@@ -396,6 +416,7 @@ impl State {
             .collect()
     }
 
+    /// The failure domain of the node that `disk` belongs to.
     pub(super) fn domain_of(&self, disk: DiskId) -> Option<&str> {
         Some(&self.nodes.get(&self.disks.get(&disk)?.node)?.node.domain)
     }

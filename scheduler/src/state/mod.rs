@@ -1,6 +1,11 @@
-//! All that the scheduler knows. Each change goes to the catalog first, and to memory after.
+//! The leader's view of the cluster: the catalog's records, and what the nodes have reported.
+//!
+//! The leader owns one [`State`] behind a mutex, and each submodule adds the methods for one
+//! subject. A change is committed to the catalog first and applied in memory afterwards, so a
+//! failed commit leaves memory as it was. Whatever is not in the catalog (leases, node reports, the
+//! admission queue) is lost with the term, and the next leader learns it again from heartbeats.
 
-mod admit;
+mod admission;
 mod analytics;
 mod archive;
 mod audit;
@@ -12,19 +17,19 @@ mod catch_up;
 mod changes;
 mod clock;
 mod copies;
+mod decommission;
 mod deletions;
 mod evidence;
+mod free_space;
 mod grants;
 mod holds;
 mod layers;
 mod leases;
 mod members;
-mod placing;
+mod placement;
 mod rebuild;
 mod repairs;
 mod retention;
-mod retirement;
-mod room;
 mod rules;
 mod space;
 mod spreading;
@@ -51,10 +56,10 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
 
-pub use self::admit::Entry;
-pub use self::catch_up::{CatchUp, Lapse};
+pub use self::admission::AdmissionMode;
+pub use self::catch_up::{CatchUp, StaleCause};
 pub use self::copies::CopyReport;
-pub use self::rebuild::Found;
+pub use self::rebuild::Inventory;
 pub use self::status::{shown_to, status};
 pub use self::streams::{Settings, StreamChange};
 pub use self::takes::locate;
@@ -67,88 +72,109 @@ use crate::catalog::{Catalog, CatalogError};
 use crate::vault::{Signers, SigningKey, Vault};
 use crate::{Admin, Options};
 
-/// Every node and client reports once a second, so a new scheduler has heard them all by then.
-const LEARNING: Duration = Duration::from_millis(2500);
+/// How long a new leader waits before it trusts its view of the load. Nodes and clients report once
+/// a second, so all have reported by then.
+const LEADER_WARM_UP: Duration = Duration::from_millis(2500);
 
+/// Everything that the leader knows.
 pub struct State {
     catalog: Arc<dyn Catalog>,
     options: Options,
+    /// The URLs of the standby schedulers.
     standbys: watch::Receiver<Vec<String>>,
     cluster: Cluster,
+    /// The tokens and keys that the nodes are given, derived from `cluster` and `tokens`.
     trust: Trust,
-    /// `None` until the vault is open.
+    /// The signing keys; `None` until the vault is unlocked.
     signers: Option<Signers>,
     tokens: HashMap<TokenId, StoredToken>,
-    /// Unlocked by the first call from an admin or a node.
+    /// The key to the catalog's secrets; `None` until the first call from an admin or a node.
     vault: Option<Vault>,
-    /// A token that has been shown, and that could be guessed.
+    /// A token that a caller has used, and that is short enough to be guessed.
     weak_token: Option<TokenId>,
     audit: audit::Audit,
-    /// Until then, there may be nodes and running streams that it has not heard from.
-    learning_until: Instant,
+    /// End of the warm-up. Before it, there may be nodes and running streams that have not
+    /// reported.
+    warm_up_until: Instant,
+    /// When this scheduler became the leader.
     leads_since: Instant,
     streams: HashMap<StreamId, Stream>,
+    /// An index of `streams` by name.
     names: BTreeMap<StreamName, StreamId>,
+    /// Removed streams that some disk or the archive has yet to erase.
     removed: HashMap<StreamId, Removed>,
+    /// The disks of each ring, by the ring's id.
     rings: HashMap<String, Arc<[DiskId]>>,
     nodes: BTreeMap<NodeId, members::Member>,
+    /// Every disk in the catalog, including absent and forgotten ones.
     disks: BTreeMap<DiskId, records::Disk>,
-    /// The disks in service, and where. `topology` rises whenever this or the epoch changes.
+    /// The disks in service, each with its node's id and URL.
     in_service: BTreeMap<DiskId, (NodeId, String)>,
+    /// A counter that rises whenever layouts may need review: when the disks in service, the
+    /// quarantined disks or the epoch change.
     topology: u64,
-    /// Those of them that are too slow or too full of holds to record on.
-    set_aside: BTreeSet<DiskId>,
-    /// In order.
+    /// The disks in service that are too slow, or too full of held footage, to record on.
+    quarantined: BTreeSet<DiskId>,
+    /// All substitutions, in order of their numbers.
     substitutions: Vec<StoredSubstitution>,
+    /// The stored [`Epoch`], which rises whenever the substitutions change.
     epoch: u64,
-    absences: HashMap<DiskId, retirement::Absence>,
+    /// The disks that are out of service, or were so a moment ago.
+    absences: HashMap<DiskId, decommission::Absence>,
     survival: survival::Survival,
-    /// Changes whenever there may be something new to repair, and when it last did.
-    repair_version: (u64, Instant),
-    /// When a recorder was last doing without a disk.
-    short_at: Option<Instant>,
-    /// The orders to scrub that their disks have not had yet.
+    /// A random value that changes whenever there may be something new to repair.
+    repair_version: u64,
+    /// When `repair_version` last changed.
+    repair_changed_at: Instant,
+    /// When a recorder last reported that it could not write to one of its disks.
+    degraded_at: Option<Instant>,
+    /// The id of each scrub order that its disk has not acknowledged yet.
     scrubs: HashMap<DiskId, u64>,
+    /// The leases of the running recordings and playbacks.
     leases: HashMap<GrantId, leases::Lease>,
-    /// When each grant that was lately released was.
+    /// When each recently ended grant ended, so that a late renewal does not revive it.
     ended: HashMap<GrantId, Instant>,
+    /// The capacity of each disk and node, and what is reserved of it.
     ledger: Ledger,
-    slots: placing::Slots,
-    waiting: BTreeMap<u64, admit::Waiter>,
+    slots: placement::Slots,
+    /// The requests that are queued for admission, by their number in the queue.
+    waiting: BTreeMap<u64, admission::Waiter>,
+    /// The last queue number that was given out.
     arrivals: u64,
-    /// Why each camera that has no recorder was last refused one.
+    /// Why each camera that has no recorder was last refused a grant.
     refusals: HashMap<StreamId, String>,
-    /// When each camera was taken from a gateway that had gone, until another records it.
-    orphaned: HashMap<StreamId, WallTime>,
+    /// When each camera lost its gateway. An entry lasts until another gateway starts recording.
+    unassigned_since: HashMap<StreamId, WallTime>,
     cameras: cameras::Cameras,
     rules: rules::History,
-    uses: retention::Uses,
+    usage: retention::Usage,
     clock: clock::Clock,
-    /// The cameras whose stored rules show the paths of their URLs, as version 1 of the catalog did.
+    /// The cameras whose stored rules still show their URLs' paths, as in version 1 of the catalog.
     exposed_urls: Vec<StreamId>,
     deletions: deletions::Deletions,
-    /// The epoch in which a person has let repairs delete footage, until they are done.
+    /// The epoch for which an operator has allowed repairs to delete footage; cleared when they
+    /// finish.
     confirmed_repair: Option<u64>,
-    /// Of the streams that have been scanned since this scheduler began to lead.
+    /// How much each stream has been fast-scanned since this scheduler began to lead.
     interest: HashMap<StreamId, Interest>,
     archive: archive::Archive,
-    /// The last from the node that has them.
+    /// The latest report from the analytics node.
     analytics: v1::AnalyticsReport,
-    /// The catalog is from a backup or a copy, and may lack much of what the disks have.
+    /// Whether the catalog is from a backup or a copy, and so may lack much of what the disks have.
     is_restored: bool,
-    /// Set while it asks the disks for that by itself.
+    /// Progress of the automatic catch-up from the disks; `None` if there is none.
     catch_up: Option<catch_up::Progress>,
-    /// Whether it had to when this scheduler began to lead.
+    /// Whether a catch-up was pending when this scheduler began to lead.
     began_behind: bool,
     tombstones: tombstones::Tombstones,
     node_tokens: copies::NodeTokens,
     copy_report: CopyReport,
-    /// The nodes of other clusters that have asked to join, with their URLs.
-    strays: BTreeMap<NodeId, (ClusterId, String, Instant)>,
+    /// Nodes of other clusters that have tried to join.
+    foreign_nodes: BTreeMap<NodeId, rebuild::ForeignNode>,
 }
 
 impl State {
-    /// Loads the catalog. If it is empty, founds a cluster with the token that `admin` gives.
+    /// Loads the catalog. If it is empty, creates a cluster with the token that `admin` supplies.
     pub async fn load(
         catalog: Box<dyn Catalog>,
         options: Options,
@@ -170,8 +196,8 @@ impl State {
             ));
         }
         let mut vault = None;
-        let (cluster, learning) = match load::<Cluster>(&*catalog, "").await?.pop() {
-            Some(cluster) => (cluster, LEARNING),
+        let (cluster, warm_up) = match load::<Cluster>(&*catalog, "").await?.pop() {
+            Some(cluster) => (cluster, LEADER_WARM_UP),
             None => {
                 let token = admin().map_err(|error| CatalogError(error.to_string()))?;
                 let vault = vault.insert(Vault::new());
@@ -183,15 +209,11 @@ impl State {
                     adopted: Vec::new(),
                     recovery_digest: None,
                 };
+                let format = Format {
+                    version: records::VERSION,
+                };
                 catalog
-                    .commit(vec![
-                        Format {
-                            version: records::VERSION,
-                        }
-                        .put(),
-                        cluster.put(),
-                        founder.put(),
-                    ])
+                    .commit(vec![format.put(), cluster.put(), founder.put()])
                     .await?;
                 (cluster, Duration::ZERO)
             }
@@ -202,6 +224,7 @@ impl State {
         let mut streams = load::<Stream>(&*catalog, "").await?;
         layers::inherit_holds(&mut streams);
         let exposed_urls = upgrade::hide_camera_paths(&mut streams);
+        // Revisions are timestamps too: see `State::save`.
         let dates = streams
             .iter()
             .flat_map(|stream| [stream.durable_until, Some(WallTime(stream.revision as i64))]);
@@ -237,13 +260,13 @@ impl State {
             rules: rules::History::new(),
             cameras: cameras::Cameras::new(&streams),
             slots: Default::default(),
-            uses: Default::default(),
+            usage: Default::default(),
             clock,
             exposed_urls,
             deletions,
             confirmed_repair: None,
             interest: HashMap::new(),
-            strays: BTreeMap::new(),
+            foreign_nodes: BTreeMap::new(),
             ledger: Ledger::new(options.policy),
             options,
             standbys,
@@ -261,10 +284,11 @@ impl State {
             epoch,
             absences: HashMap::new(),
             survival: Default::default(),
-            repair_version: (random_id(), Instant::now()),
-            short_at: None,
+            repair_version: random_id(),
+            repair_changed_at: Instant::now(),
+            degraded_at: None,
             scrubs: HashMap::new(),
-            learning_until: Instant::now() + learning,
+            warm_up_until: Instant::now() + warm_up,
             leads_since: Instant::now(),
             names: streams
                 .iter()
@@ -289,55 +313,58 @@ impl State {
             disks: disks.into_iter().map(|disk| (disk.id, disk)).collect(),
             in_service: BTreeMap::new(),
             topology: 1,
-            set_aside: BTreeSet::new(),
+            quarantined: BTreeSet::new(),
             leases: HashMap::new(),
             ended: HashMap::new(),
             waiting: BTreeMap::new(),
             arrivals: 0,
             refusals: HashMap::new(),
-            orphaned: HashMap::new(),
+            unassigned_since: HashMap::new(),
         })
     }
 
+    /// The tokens and keys that the nodes are given.
     pub fn trust(&self) -> &Trust {
         &self.trust
     }
 
-    /// Whether it has had time to hear of every stream that is running.
-    pub fn knows_load(&self) -> bool {
-        self.learning_until <= Instant::now()
+    /// Whether the leader has run for long enough to have heard of every running stream.
+    pub fn is_warmed_up(&self) -> bool {
+        self.warm_up_until <= Instant::now()
     }
 
-    /// Whether every disk has been heard of, or has had its time to be.
-    pub fn knows_disks(&self) -> bool {
-        self.knows_load() || self.has_every_disk()
+    /// Whether every disk has reported, or has had enough time to.
+    pub fn are_disks_known(&self) -> bool {
+        self.is_warmed_up() || self.has_every_disk()
     }
 
-    /// Whether a node that it has not heard from has been silent for as long as counts as down.
-    fn knows_absences(&self) -> bool {
-        self.leads_since.elapsed() >= members::SILENCE
+    /// Whether the leader has run for long enough to count a node that never reported as down.
+    fn can_detect_failures(&self) -> bool {
+        self.leads_since.elapsed() >= members::NODE_TIMEOUT
     }
 
+    /// Whether every expected disk is in service.
     fn has_every_disk(&self) -> bool {
-        self.expected()
+        self.expected_disks()
             .all(|disk| self.in_service.contains_key(&disk.id))
     }
 
-    /// The disks that are not forgotten.
-    fn expected(&self) -> impl Iterator<Item = &records::Disk> {
+    /// The disks in the catalog that are not forgotten.
+    fn expected_disks(&self) -> impl Iterator<Item = &records::Disk> {
         self.disks.values().filter(|disk| !disk.is_forgotten)
     }
 
-    /// Notices what has gone silent, and does what follows from that.
+    /// Does the periodic work: detects failures and expiries, and acts on them. An error skips the
+    /// remaining steps until the next tick.
     pub async fn tick(&mut self) -> Result<(), Status> {
         self.expire_leases();
         self.expire_waiters();
         self.review_disks();
         self.review_survival();
-        self.write_audit_behind().await?;
-        if self.knows_load() {
+        self.write_audit_in_background().await?;
+        if self.is_warmed_up() {
             self.review_cameras().await?;
-            self.review_retirements().await?;
+            self.review_decommissions().await?;
             self.review_spreading().await?;
             self.review_repairs().await?;
             self.expire_holds().await?;

@@ -1,4 +1,7 @@
-//! Makes the catalog whole again from what the disks and the archive have.
+//! Rebuilds the catalog from the inventories of the disks and the archive.
+//!
+//! A rebuild only adds what is missing and replaces what is older, so one that fails midway can be
+//! run again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,37 +18,53 @@ use tonic::Status;
 
 use super::State;
 use crate::catalog::records::{
-    Archived, Arrangement, Disk, Epoch, RESTORED, Record, Removed, Source, Stream, USUAL_RATE,
+    Archived, Arrangement, DEFAULT_RATE, Disk, Epoch, RESTORED, Record, Removed, Source, Stream,
 };
-use crate::catalog::{Edit, MOST_EDITS, records};
+use crate::catalog::{Edit, MAX_EDITS, records};
 use crate::copies::tombstones::Tombstone;
-use crate::survey::Witnesses;
+use crate::inventory_scan::ScanSources;
 
+/// The problem that is reported, and the reason for refusals, while the catalog may be stale.
 pub const RESTORED_PROBLEM: &str = "the catalog is from a backup or a copy, so no rule changes, and nothing expires or is repaired; start every node, and run `stagger catalog rebuild`";
-/// Every running node has reported or asked to join within this time of a scheduler's start.
-const EVERY_NODE_HEARD: Duration = Duration::from_secs(3);
-const MOST_STRAYS: usize = 4096;
-const STRAY_REMEMBERED: Duration = Duration::from_secs(600);
+/// Every running node has reported or tried to join within this time of a leader's start.
+const NODE_REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Maximum number of foreign nodes that are remembered.
+const MAX_FOREIGN_NODES: usize = 4096;
+/// How long a foreign node is remembered after its last attempt to join.
+const FOREIGN_NODE_TTL: Duration = Duration::from_secs(600);
 
-/// What the disks and the archive say.
+/// A node of another cluster that has tried to join.
+#[derive(Debug)]
+pub struct ForeignNode {
+    cluster: ClusterId,
+    url: String,
+    last_attempt: Instant,
+}
+
+/// What a scan of the disks and the archive has found.
 #[derive(Default)]
-pub struct Found {
+pub struct Inventory {
     pub takes: BTreeMap<TakeId, Take>,
-    /// The newest of each stream.
+    /// The newest rules of each stream.
     rules: BTreeMap<StreamId, Rules>,
+    /// The newest arrangement that any disk has.
     arrangement: Option<Arrangement>,
+    /// The id of the archive that was scanned, if any.
     pub archive: Option<u64>,
+    /// The takes in the archive, each with its archived blocks.
     pub archived: Vec<(Take, Vec<Stretch>)>,
     pub tombstones: BTreeSet<Tombstone>,
+    /// The disks that returned their inventories.
     pub answered: BTreeSet<DiskId>,
-    /// What was asked and failed to answer, each with the reason.
-    pub silent: Vec<String>,
+    /// The sources that failed to answer, each with the reason.
+    pub unresponsive: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Found {
+impl Inventory {
+    /// Adds a stream's rules, given as JSON, unless newer ones are known.
     pub fn add_rules(&mut self, json: &str) -> Result<(), Status> {
-        let rules: Rules = serde_json::from_str(json).map_err(newer)?;
+        let rules: Rules = serde_json::from_str(json).map_err(newer_format_error)?;
         if self
             .rules
             .get(&rules.stream)
@@ -56,11 +75,12 @@ impl Found {
         Ok(())
     }
 
+    /// Adds an arrangement, given as JSON or empty, unless a newer one is known.
     pub fn add_arrangement(&mut self, json: &str) -> Result<(), Status> {
         let new = (!json.is_empty())
             .then(|| serde_json::from_str::<Arrangement>(json))
             .transpose()
-            .map_err(newer)?;
+            .map_err(newer_format_error)?;
         self.arrangement = self
             .arrangement
             .take()
@@ -71,11 +91,12 @@ impl Found {
     }
 }
 
-fn newer(_: serde_json::Error) -> Status {
+fn newer_format_error(_: serde_json::Error) -> Status {
     Status::failed_precondition("it has rules from a newer Stagger; upgrade this one")
 }
 
 impl State {
+    /// The current [`Arrangement`] as JSON, for the disks to store.
     pub(super) fn arrangement(&self) -> String {
         to_json(&Arrangement {
             epoch: self.epoch,
@@ -84,25 +105,31 @@ impl State {
         })
     }
 
-    pub(super) fn note_stray(&mut self, node: NodeId, cluster: ClusterId, url: &str) {
-        self.strays
-            .retain(|_, stray| stray.2.elapsed() < STRAY_REMEMBERED);
-        if self.strays.len() < MOST_STRAYS {
-            self.strays.insert(
-                node,
-                (cluster, url.chars().take(300).collect(), Instant::now()),
-            );
+    pub(super) fn note_foreign_node(&mut self, node: NodeId, cluster: ClusterId, url: &str) {
+        self.foreign_nodes
+            .retain(|_, foreign| foreign.last_attempt.elapsed() < FOREIGN_NODE_TTL);
+        if self.foreign_nodes.len() < MAX_FOREIGN_NODES {
+            let foreign = ForeignNode {
+                cluster,
+                url: url.chars().take(300).collect(),
+                last_attempt: Instant::now(),
+            };
+            self.foreign_nodes.insert(node, foreign);
         }
     }
 
-    fn absent_strays(&self) -> impl Iterator<Item = &(ClusterId, String, Instant)> {
+    /// The foreign nodes that have recently tried to join, and are not members yet.
+    fn absent_foreign_nodes(&self) -> impl Iterator<Item = &ForeignNode> {
         let is_up = |node| self.nodes.get(node).is_some_and(|member| member.is_up());
-        self.strays
+        self.foreign_nodes
             .iter()
-            .filter(move |(node, stray)| !is_up(*node) && stray.2.elapsed() < STRAY_REMEMBERED)
-            .map(|(_, stray)| stray)
+            .filter(move |(node, foreign)| {
+                !is_up(*node) && foreign.last_attempt.elapsed() < FOREIGN_NODE_TTL
+            })
+            .map(|(_, foreign)| foreign)
     }
 
+    /// Every disk that a running device manager reports, in any state.
     fn offered_disks(&self) -> impl Iterator<Item = &v1::Disk> {
         self.nodes
             .values()
@@ -110,20 +137,25 @@ impl State {
             .flat_map(|member| &member.disks)
     }
 
+    /// The problems of the catalog itself, for the status.
     pub(super) fn catalog_problems(&self) -> impl Iterator<Item = String> {
-        let strays = self
-            .absent_strays()
-            .filter(|stray| self.streams.is_empty() && !self.trust.includes(stray.0));
-        let strays = strays.map(|(cluster, url, _)| format!("node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger catalog rebuild`"));
-        strays
+        let foreign_nodes = self
+            .absent_foreign_nodes()
+            .filter(|foreign| self.streams.is_empty() && !self.trust.includes(foreign.cluster));
+        let foreign_nodes = foreign_nodes.map(|ForeignNode { cluster, url, .. }| {
+                format!(
+                    "node {url} is of cluster {cluster}; if that one's catalog is lost, run `stagger catalog rebuild`"
+                )
+            });
+        foreign_nodes
             .chain(self.is_restored.then(|| RESTORED_PROBLEM.into()))
             .chain(self.catalog.write_problem())
             .chain(self.copy_report.problem.clone())
     }
 
-    /// Fails in a cluster that has never had a stream. A ticket that it is shown is then from a
-    /// catalog that is lost, and its holder must go on as if there were no scheduler.
-    pub fn check_not_blank(&self) -> Result<(), Status> {
+    /// Fails in a cluster that has never had a stream. Any ticket presented to it comes from a lost
+    /// catalog, and the client must continue as if there were no scheduler.
+    pub fn check_not_empty(&self) -> Result<(), Status> {
         if self.streams.is_empty() && self.tombstones.is_empty() && self.cluster.adopted.is_empty()
         {
             return Err(Status::unavailable(
@@ -133,21 +165,23 @@ impl State {
         Ok(())
     }
 
-    pub fn has_heard_every_node(&self) -> bool {
-        self.leads_since.elapsed() >= EVERY_NODE_HEARD
+    /// Whether every running node has had time to report, or to try to join.
+    pub fn have_nodes_reported(&self) -> bool {
+        self.leads_since.elapsed() >= NODE_REPORT_TIMEOUT
     }
 
-    /// Makes foreign disks and nodes this cluster's. Nothing on them changes.
+    /// Adopts foreign disks and nodes into this cluster, without changing anything on them. A
+    /// catalog that has streams needs `force`.
     pub async fn adopt(&mut self, force: bool, plan: &mut v1::Plan) -> Result<(), Status> {
         let of_disks = self
             .offered_disks()
             .filter(|disk| disk.cluster != 0)
             .map(|disk| ClusterId(disk.cluster));
-        let others = of_disks.chain(self.absent_strays().map(|stray| stray.0));
-        for other in others
+        let others = of_disks.chain(self.absent_foreign_nodes().map(|foreign| foreign.cluster));
+        let others: BTreeSet<_> = others
             .filter(|&other| !self.trust.includes(other))
-            .collect::<BTreeSet<_>>()
-        {
+            .collect();
+        for other in others {
             if !self.streams.is_empty() && !force {
                 let warning = format!(
                     "The disks and nodes of cluster {other} are left alone, as this catalog is not empty. --force adopts them."
@@ -166,61 +200,68 @@ impl State {
         Ok(())
     }
 
-    /// Whether all that is adopted and running has come into service, or failed to.
+    /// Whether all adopted disks and nodes that are running have come into service, or failed to.
     pub fn has_settled(&self) -> bool {
         let is_coming = |disk: &v1::Disk| {
             disk.state() == DiskState::Opening
                 || disk.state() == DiskState::Foreign
                     && self.trust.includes(ClusterId(disk.cluster))
         };
-        let is_knocking = |stray: &(ClusterId, String, Instant)| {
-            self.trust.includes(stray.0) && stray.2.elapsed().as_secs() < 5
+        let is_joining = |foreign: &ForeignNode| {
+            self.trust.includes(foreign.cluster) && foreign.last_attempt.elapsed().as_secs() < 5
         };
         let is_seeking = self.archive.is_seeking();
         self.offered_disks().next().is_some()
             && !self.offered_disks().any(is_coming)
-            && !self.absent_strays().any(is_knocking)
+            && !self.absent_foreign_nodes().any(is_joining)
             && !is_seeking
     }
 
-    /// The disks in service, and a gateway with an archive, all to be called through `links`.
-    pub fn witnesses(&self, links: &Links) -> Witnesses {
+    /// The disks in service, and a gateway with an archive, all to be called through `channels`.
+    pub fn scan_sources(&self, channels: &Links) -> ScanSources {
         let disks = self.in_service.iter();
-        Witnesses {
+        ScanSources {
             disks: disks
-                .map(|(&disk, (_, url))| (disk, url.clone(), links.clone()))
+                .map(|(&disk, (_, url))| (disk, url.clone(), channels.clone()))
                 .collect(),
             archive: self
                 .archive
                 .any()
-                .map(|(url, id)| (id, url.into(), links.clone())),
+                .map(|(url, id)| (id, url.into(), channels.clone())),
         }
     }
 
-    /// Whether every disk is in service that the catalog expects, or that a take in `found` names.
-    pub fn has_every_disk_of(&self, found: &Found) -> bool {
-        let mut named = found
+    /// Whether every expected disk is in service, and every disk that a take in `inventory` names
+    /// is known.
+    pub fn has_every_disk_of(&self, inventory: &Inventory) -> bool {
+        let mut named = inventory
             .takes
             .values()
             .flat_map(|take| take.layout.ring().iter());
         self.has_every_disk() && named.all(|disk| self.disks.contains_key(disk))
     }
 
-    /// Whether nothing is known that could add to `found`.
-    pub fn is_whole(&self, found: &Found) -> bool {
-        self.has_every_disk_of(found) && self.unanswered(&found.answered, &found.silent).is_empty()
+    /// Whether no known disk or node could add to `inventory`.
+    pub fn is_inventory_complete(&self, inventory: &Inventory) -> bool {
+        self.has_every_disk_of(inventory)
+            && self
+                .unanswered(&inventory.answered, &inventory.unresponsive)
+                .is_empty()
     }
 
-    /// All that should have answered a rebuild, beside the disks that have.
-    fn unanswered(&self, answered: &BTreeSet<DiskId>, silent: &[String]) -> Vec<String> {
-        let mut unanswered = silent.to_vec();
-        for disk in self.expected().filter(|disk| !answered.contains(&disk.id)) {
+    /// Describes each disk, node or archive that should have answered a rebuild and has not.
+    fn unanswered(&self, answered: &BTreeSet<DiskId>, unresponsive: &[String]) -> Vec<String> {
+        let mut unanswered = unresponsive.to_vec();
+        for disk in self
+            .expected_disks()
+            .filter(|disk| !answered.contains(&disk.id))
+        {
             let name = format!("disk {}", disk.id);
-            if silent.iter().all(|other| !other.starts_with(&name)) {
+            if unresponsive.iter().all(|other| !other.starts_with(&name)) {
                 unanswered.push(name);
             }
         }
-        // The catalog lists a disk only once that has been in service.
+        // The catalog lists a disk only once the disk has been in service.
         for disk in self
             .offered_disks()
             .filter(|disk| !self.disks.contains_key(&DiskId(disk.id)))
@@ -229,28 +270,28 @@ impl State {
                 unanswered.push(format!("disk {}", disk.path));
             }
         }
-        let strays = self
-            .absent_strays()
-            .filter(|stray| self.trust.includes(stray.0));
-        unanswered.extend(strays.map(|(_, url, _)| format!("node {url}")));
+        let foreign_nodes = self
+            .absent_foreign_nodes()
+            .filter(|foreign| self.trust.includes(foreign.cluster));
+        unanswered.extend(foreign_nodes.map(|ForeignNode { url, .. }| format!("node {url}")));
         unanswered
     }
 
-    /// Returns what has not answered.
+    /// Completes `stagger catalog rebuild`. Returns the sources that have not answered.
     pub async fn rebuild_on_request(
         &mut self,
-        found: Found,
+        inventory: Inventory,
         force: bool,
         plan: &mut v1::Plan,
     ) -> Result<Vec<String>, Status> {
-        let answered = found.answered.clone();
-        let silent = found.silent.clone();
-        self.rebuild(found, force, plan).await?;
-        let mut unanswered = self.unanswered(&answered, &silent);
+        let answered = inventory.answered.clone();
+        let unresponsive = inventory.unresponsive.clone();
+        self.rebuild(inventory, force, plan).await?;
+        let mut unanswered = self.unanswered(&answered, &unresponsive);
         if answered.is_empty() && unanswered.is_empty() {
             unanswered.push("any disk".into());
         }
-        // Every disk has every hold, so the others need not wait for a disk that may never return.
+        // Every disk has every hold, so one answer is enough to lift the restrictions.
         if !answered.is_empty() {
             self.catalog
                 .commit(vec![Edit::DeletePrefix(RESTORED.into())])
@@ -260,33 +301,36 @@ impl State {
         Ok(unanswered)
     }
 
+    /// Lifts the restrictions on a stale catalog, so that rules change and footage expires again.
     pub(super) fn trust_catalog_again(&mut self) {
         self.is_restored = false;
         self.rules.changed(None);
         self.repairs_changed();
     }
 
-    /// Adds what was `found` to the catalog.
+    /// Merges `inventory` into the catalog, and describes what was done in `plan`.
     pub(super) async fn rebuild(
         &mut self,
-        mut found: Found,
+        mut inventory: Inventory,
         force: bool,
         plan: &mut v1::Plan,
     ) -> Result<(), Status> {
-        plan.warnings.append(&mut found.warnings);
-        self.learn_tombstones(&found.tombstones).await?;
-        if let Some(id) = found
+        plan.warnings.append(&mut inventory.warnings);
+        self.learn_tombstones(&inventory.tombstones).await?;
+        let known_archive = inventory
             .arrangement
             .as_ref()
-            .and_then(|known| known.archive)
-            .filter(|_| self.archive.id.is_none() && !force)
+            .and_then(|known| known.archive);
+        if let Some(id) = known_archive
+            && self.archive.id.is_none()
+            && !force
         {
             self.catalog
                 .commit(vec![records::Archive { id }.put()])
                 .await?;
             self.archive.id = Some(id);
         }
-        if self.archive.id.is_some() && found.archive != self.archive.id {
+        if self.archive.id.is_some() && inventory.archive != self.archive.id {
             if force && self.archive.is_misplaced() {
                 self.catalog
                     .commit(vec![Archived::delete(""), records::Archive::delete("")])
@@ -298,48 +342,39 @@ impl State {
                 );
             } else {
                 plan.warnings.push("The archive that the catalog lists was not found, so none is read. If it is lost, start a gateway with another, and give --force.".into());
-                found.archived.clear();
+                inventory.archived.clear();
             }
         }
-        for (take, _) in &found.archived {
-            found.takes.insert(take.id, take.clone());
+        for (take, _) in &inventory.archived {
+            inventory.takes.insert(take.id, take.clone());
             if self.tombstones.is_erased(take.stream) {
                 let add =
                     |removed: &mut Removed| !std::mem::replace(&mut removed.is_in_archive, true);
                 self.erase_again(take.stream, add).await?;
             }
         }
-        found
+        inventory
             .takes
             .retain(|_, take| !self.tombstones.is_erased(take.stream));
-        if let Some(newer) = found
-            .arrangement
-            .take()
-            .filter(|arrangement| arrangement.epoch > self.epoch)
+        if let Some(newer) = inventory.arrangement.take()
+            && newer.epoch > self.epoch
         {
-            self.take_arrangement(newer).await?;
+            self.import_arrangement(newer).await?;
         }
         if self.streams.is_empty() {
-            // This catalog has only had the machine's word for the time.
-            let revised = found
+            // An empty catalog took its time from the machine's clock, which may be wrong.
+            let revised = inventory
                 .rules
                 .values()
                 .map(|rules| WallTime(rules.revision as i64));
-            if let Some(newest) = found
-                .takes
-                .values()
-                .map(|take| take.start)
-                .chain(revised)
-                .max()
-            {
+            let starts = inventory.takes.values().map(|take| take.start);
+            if let Some(newest) = starts.chain(revised).max() {
                 self.clock.limit_to(newest);
             }
         }
-        self.expect_disks(&found).await?;
-        let (streams, takes) = (
-            self.take_streams(&found, plan).await?,
-            self.take_takes(found).await?,
-        );
+        self.expect_disks(&inventory).await?;
+        let streams = self.import_streams(&inventory, plan).await?;
+        let takes = self.import_takes(inventory).await?;
         let holds: usize = self
             .streams
             .values()
@@ -351,7 +386,8 @@ impl State {
         Ok(())
     }
 
-    async fn take_arrangement(
+    /// Stores the substitutions and the epoch of a newer arrangement.
+    async fn import_arrangement(
         &mut self,
         Arrangement {
             epoch,
@@ -359,7 +395,7 @@ impl State {
             ..
         }: Arrangement,
     ) -> Result<(), Status> {
-        for some in substitutions.chunks(MOST_EDITS / 4) {
+        for some in substitutions.chunks(MAX_EDITS / 4) {
             self.catalog
                 .commit(some.iter().map(Record::put).collect())
                 .await?;
@@ -373,13 +409,15 @@ impl State {
         self.substitutions.extend(substitutions);
         self.substitutions
             .sort_by_key(|stored| stored.substitution.number);
-        (self.epoch, self.topology) = (epoch, self.topology + 1);
+        self.epoch = epoch;
+        self.topology += 1;
         Ok(())
     }
 
-    /// Lists the disks that should have footage and have not been seen, so that status misses them.
-    async fn expect_disks(&mut self, found: &Found) -> Result<(), Status> {
-        let rings = found
+    /// Adds the disks that should hold footage but have not been seen, so that the status reports
+    /// them as missing.
+    async fn expect_disks(&mut self, inventory: &Inventory) -> Result<(), Status> {
+        let rings = inventory
             .takes
             .values()
             .flat_map(|take| take.layout.ring().iter());
@@ -398,7 +436,7 @@ impl State {
                     node: NodeId(0),
                     path: id.to_string(),
                     capacity_bytes: 0,
-                    is_forgotten: self.retirement(id).is_some_and(|cause| {
+                    is_forgotten: self.decommission_cause(id).is_some_and(|cause| {
                         cause != stagger_model::layout::substitution::Cause::Away
                     }),
                 };
@@ -409,9 +447,13 @@ impl State {
         Ok(())
     }
 
-    /// Returns how many are new.
-    async fn take_streams(&mut self, found: &Found, plan: &mut v1::Plan) -> Result<usize, Status> {
-        let mut takes: Vec<_> = found.takes.values().collect();
+    /// Adds the streams that are new, and updates those with newer rules. Returns how many are new.
+    async fn import_streams(
+        &mut self,
+        inventory: &Inventory,
+        plan: &mut v1::Plan,
+    ) -> Result<usize, Status> {
+        let mut takes: Vec<_> = inventory.takes.values().collect();
         takes.sort_by_key(|take| take.start);
         let guess = |take: &Take| Rules {
             stream: take.stream,
@@ -419,7 +461,7 @@ impl State {
             name: take.stream_name.clone(),
             is_clip: false,
             camera_url: None,
-            rate: USUAL_RATE,
+            rate: DEFAULT_RATE,
             redundancy: None,
             retention: Default::default(),
         };
@@ -427,7 +469,7 @@ impl State {
             .into_iter()
             .map(|take| (take.stream, guess(take)))
             .collect();
-        all.extend(found.rules.clone());
+        all.extend(inventory.rules.clone());
         all.retain(|id, rules| {
             !self.tombstones.is_erased(*id)
                 && self
@@ -436,8 +478,10 @@ impl State {
                     .is_none_or(|known| known.revision < rules.revision)
         });
         let count = self.streams.len();
-        // By name, so that a layer comes after its stream and goes with it if that needs another.
-        let (mut all, mut renamed) = (Vec::from_iter(all.into_values()), BTreeMap::new());
+        // Sort by name, so that a layer comes after its parent and follows it if the parent is
+        // renamed.
+        let mut all = Vec::from_iter(all.into_values());
+        let mut renamed = BTreeMap::new();
         all.sort_by(|a, b| a.name.cmp(&b.name));
         for Rules {
             stream: id,
@@ -455,10 +499,8 @@ impl State {
                 .zip(renamed.get(&name.family()))
                 .and_then(|(label, head): (_, &StreamName)| head.layer(label).ok());
             let free = self.free_name(id, moved.unwrap_or(name.clone()));
-            let (known, name) = (
-                self.streams.get(&id),
-                renamed.entry(name).insert_entry(free).get().clone(),
-            );
+            let known = self.streams.get(&id);
+            let name = renamed.entry(name).insert_entry(free).get().clone();
             let source = match known.map(|known| known.source.clone()) {
                 // The newer rules say that the camera has been removed since.
                 Some(Source::Camera { .. }) if camera_url.is_none() => Source::Feed,
@@ -470,13 +512,13 @@ impl State {
                 let url = stagger_model::types::camera_url::hide_paths(&url);
                 plan.warnings.push(format!("\"{name}\" is not recording, as no disk has its password. Add it again with `stagger camera add`: {url}"));
             }
-            let (recorder, durable_until) =
-                known.map_or((None, None), |known| (known.recorder, known.durable_until));
+            let recorder = known.and_then(|known| known.recorder);
+            let durable_until = known.and_then(|known| known.durable_until);
             let scan = known.map(|known| known.scan).unwrap_or_default();
             let former_names = known
                 .map(|known| known.former_names.clone())
                 .unwrap_or_default();
-            self.save_as_they_are(vec![Stream {
+            self.save_verbatim(vec![Stream {
                 id,
                 name,
                 source,
@@ -496,6 +538,7 @@ impl State {
         Ok(self.streams.len() - count)
     }
 
+    /// Returns `name` or, if another stream has it, a name made unique with the stream's id.
     fn free_name(&self, stream: StreamId, name: StreamName) -> StreamName {
         if self.names.get(&name).is_none_or(|&holder| holder == stream) {
             return name;
@@ -504,17 +547,19 @@ impl State {
         format!("{start}-{stream}").parse().unwrap_or(name)
     }
 
-    /// Returns how many are new.
-    async fn take_takes(
+    /// Adds the takes that are new, and the list of archived footage. Returns how many takes are
+    /// new.
+    async fn import_takes(
         &mut self,
-        Found {
+        Inventory {
             takes,
             archive,
             archived,
             ..
-        }: Found,
+        }: Inventory,
     ) -> Result<usize, Status> {
-        let (mut takes, mut count) = (Vec::from_iter(takes.into_values()), 0);
+        let mut takes = Vec::from_iter(takes.into_values());
+        let mut count = 0;
         takes.sort_by_key(|take| (take.stream, take.start));
         for some in takes.chunk_by(|a, b| a.stream == b.stream) {
             count += self.add_takes(some[0].stream, some).await?;

@@ -1,4 +1,5 @@
-//! The disks' space: what is promised to minimums and holds, and how long footage will last.
+//! Accounts for the disks' space: what is promised to `--keep-min` and to holds, and what is left
+//! for other footage.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -15,49 +16,55 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::{Source, Stream};
 
-/// Rules may hold events until all but one part in this many of the room is promised, so that a person
-/// can always place a hold.
-const KEPT_FROM_RULES: u64 = 10;
-/// Even where minimums have all the room, people may hold one part in this many. The disks have that to spare.
-const SMALL_HOLDS: u64 = 32;
+/// Holds from scene rules must leave `1 / N` of the usable space unpromised, so that a person can
+/// always place a hold.
+const MANUAL_HOLD_RESERVE_DIVISOR: u64 = 10;
+/// People may hold `1 / N` of the usable space even if minimums take all of it. The disks have that
+/// much to spare.
+const SMALL_HOLD_DIVISOR: u64 = 32;
 
 impl State {
+    /// The bytes that footage can fill on all disks, including its copies and parity.
     pub(super) fn usable_bytes(&self) -> u64 {
         self.usable_beside(None)
     }
 
-    /// For the widest of the recordings and `new`. A disk that is away for a moment still counts.
+    /// The usable bytes, given the widest redundancy among the recordings and `new`. A disk that is
+    /// briefly away still counts.
     fn usable_beside(&self, new: Option<&Stream>) -> u64 {
-        let flowing = self
+        let writing = self
             .streams
             .values()
-            .filter(|stream| self.is_flowing(stream));
-        let width = flowing
+            .filter(|stream| self.is_writing(stream));
+        let width = writing
             .chain(new)
             .map(|stream| self.redundancy_of(stream).width())
             .fold(1, Ord::max);
         let kept = || {
-            self.expected()
-                .filter(|disk| self.retirement(disk.id).is_none())
+            self.expected_disks()
+                .filter(|disk| self.decommission_cause(disk.id).is_none())
         };
         let mut domains = HashMap::<_, u64>::new();
-        kept().for_each(|disk| {
-            *domains.entry(self.domain_of(disk.id)).or_default() += disk.capacity_bytes
-        });
-        let capacities = match domains.len() >= width {
-            true => domains.into_values().collect(),
-            false => kept().map(|disk| disk.capacity_bytes).collect(),
+        for disk in kept() {
+            *domains.entry(self.domain_of(disk.id)).or_default() += disk.capacity_bytes;
+        }
+        let capacities = if domains.len() >= width {
+            domains.into_values().collect()
+        } else {
+            kept().map(|disk| disk.capacity_bytes).collect()
         };
         (fillable(capacities, width) as f64 * USABLE) as u64
     }
 
+    /// The stream's configured redundancy, or else a mirror if there are two disks.
     fn redundancy_of(&self, stream: &Stream) -> Redundancy {
         stream
             .redundancy
-            .unwrap_or_else(|| Redundancy::MIRROR.within(self.expected().take(2).count()))
+            .unwrap_or_else(|| Redundancy::MIRROR.within(self.expected_disks().take(2).count()))
     }
 
-    /// At the rate that it is measured to have, or else was said to.
+    /// The rate at which `stream` fills the disks, including redundancy. It uses the measured rate
+    /// if there is one; with `is_cautious`, the higher of the measured and the configured rate.
     fn inflow<'a>(&self, stream: &'a Stream, is_cautious: bool) -> Inflow<'a> {
         let lease = self.recording(stream);
         let measured = lease
@@ -79,7 +86,8 @@ impl State {
         }
     }
 
-    fn is_flowing(&self, stream: &Stream) -> bool {
+    /// Whether `stream` is adding footage: always for a camera, and for a feed while it records.
+    fn is_writing(&self, stream: &Stream) -> bool {
         match stream.source {
             Source::Camera { .. } => true,
             Source::Feed => self.recording(stream).is_some(),
@@ -87,6 +95,7 @@ impl State {
         }
     }
 
+    /// The bytes that the holds on `stream` take now and will take in future.
     fn held_bytes(&self, stream: &Stream) -> u64 {
         let Retention {
             holds,
@@ -96,11 +105,12 @@ impl State {
         if holds.is_empty() && inherited_holds.is_empty() && !self.is_restored {
             return 0;
         }
-        let stored: u64 = self.uses_of(stream.id).map(|each| each.held_bytes).sum();
+        let stored: u64 = self.usage_of(stream.id).map(|each| each.held_bytes).sum();
         stored.saturating_add(self.coming_held_bytes(stream))
     }
 
-    /// A feed counts even while it is not recording, as it may start again at any time.
+    /// The bytes that holds on future footage will take. A feed counts even while it is not
+    /// recording, since it may start again at any time.
     fn coming_held_bytes(&self, stream: &Stream) -> u64 {
         match self.head_of(stream).source {
             Source::Clip { .. } => 0,
@@ -108,7 +118,7 @@ impl State {
         }
     }
 
-    /// What holding `range` would add to the held bytes of one stream or layer.
+    /// The bytes that holding `range` would add to the held footage of one stream or layer.
     fn cost_of_hold(&self, stream: &Stream, range: &Range<WallTime>) -> u64 {
         let held = HeldRanges::new(stream.retention.held());
         let rate = self.inflow(stream, true).rate;
@@ -119,7 +129,7 @@ impl State {
                     .saturating_sub(held.length_within(&part)),
             )
         };
-        let unheld: u64 = self.uses_of(stream.id).map(|each| each.share.bytes).sum();
+        let unheld: u64 = self.usage_of(stream.id).map(|each| each.share.bytes).sum();
         match self.head_of(stream).source {
             Source::Clip { .. } => bytes_in(range.clone()).min(unheld),
             _ => {
@@ -129,7 +139,7 @@ impl State {
         }
     }
 
-    /// Refuses a hold that would take room which recording and minimums need.
+    /// Refuses a hold that would take space which recordings and minimums need.
     pub(super) fn check_hold(
         &self,
         stream: &Stream,
@@ -142,11 +152,12 @@ impl State {
             .fold(0, u64::saturating_add);
         let usable = self.usable_bytes();
         let promised = self.promised_bytes(None);
-        let free = match is_event {
-            true => (usable - usable / KEPT_FROM_RULES).saturating_sub(promised),
-            false => usable
+        let free = if is_event {
+            (usable - usable / MANUAL_HOLD_RESERVE_DIVISOR).saturating_sub(promised)
+        } else {
+            usable
                 .saturating_sub(promised)
-                .max((usable / SMALL_HOLDS).saturating_sub(self.all_held_bytes())),
+                .max((usable / SMALL_HOLD_DIVISOR).saturating_sub(self.all_held_bytes()))
         };
         if needed <= free {
             return Ok(());
@@ -168,7 +179,8 @@ impl State {
         )))
     }
 
-    /// A clip has no admitted rate, so a token that is limited to streams may hold only a little of clips.
+    /// Limits the holds that a stream-limited token places on clips. A clip has no admitted rate to
+    /// bound them.
     pub(super) fn check_limited_hold(
         &self,
         stream: &Stream,
@@ -191,7 +203,7 @@ impl State {
             .map(|clip| self.held_bytes(clip))
             .sum();
         let needed = self.cost_of_hold(stream, range);
-        let free = (self.usable_bytes() / SMALL_HOLDS).saturating_sub(held);
+        let free = (self.usable_bytes() / SMALL_HOLD_DIVISOR).saturating_sub(held);
         if needed <= free {
             return Ok(());
         }
@@ -202,7 +214,8 @@ impl State {
         )))
     }
 
-    /// Refuses a change of rate or redundancy that makes the stream's holds need more than there is.
+    /// Refuses a change of rate or redundancy that makes the stream's holds need more space than is
+    /// left.
     fn check_coming_holds(&self, stream: &Stream) -> Result<(), Status> {
         let Some(before) = self.streams.get(&stream.id) else {
             return Ok(());
@@ -210,9 +223,9 @@ impl State {
         let added = self
             .coming_held_bytes(stream)
             .saturating_sub(self.coming_held_bytes(before));
-        let is_dearer =
+        let costs_more =
             (stream.rate, stream.redundancy) != (before.rate, before.redundancy) && added > 0;
-        if !is_dearer {
+        if !costs_more {
             return Ok(());
         }
         let free = self
@@ -229,12 +242,16 @@ impl State {
         )))
     }
 
-    /// What holds and minimums take, apart from the minimum of one stream.
+    /// The bytes promised to holds and minimums, leaving out the minimum of the stream `except`.
     pub(super) fn promised_bytes(&self, except: Option<StreamId>) -> u64 {
-        let minimum = |stream: &Stream| match () {
-            () if Some(stream.id) == except || stream.retention.minimum_seconds.is_none() => 0,
-            () if self.is_flowing(stream) => self.inflow(stream, true).minimum_bytes(),
-            () => self.uses_of(stream.id).map(|each| each.share.bytes).sum(),
+        let minimum = |stream: &Stream| {
+            if Some(stream.id) == except || stream.retention.minimum_seconds.is_none() {
+                0
+            } else if self.is_writing(stream) {
+                self.inflow(stream, true).minimum_bytes()
+            } else {
+                self.usage_of(stream.id).map(|each| each.share.bytes).sum()
+            }
         };
         self.streams
             .values()
@@ -242,7 +259,8 @@ impl State {
             .fold(0, u64::saturating_add)
     }
 
-    /// Refuses a stream whose minimum would need more than it does now, and more than there is.
+    /// Refuses a stream whose `--keep-min` would need both more space than it does now and more
+    /// than is left.
     pub(super) fn check_minimum(&self, stream: &Stream) -> Result<(), Status> {
         self.check_coming_holds(stream)?;
         let Some(minimum) = stream.retention.minimum_seconds else {
@@ -254,10 +272,8 @@ impl State {
             ));
         }
         let inflow = self.inflow(stream, true);
-        let (needed, minimum) = (
-            inflow.minimum_bytes(),
-            show_duration(Duration::from_secs(minimum)),
-        );
+        let needed = inflow.minimum_bytes();
+        let minimum = show_duration(Duration::from_secs(minimum));
         let asked = format!(
             "{minimum} at {}, with its redundancy, takes {}",
             stream.rate,
@@ -272,11 +288,9 @@ impl State {
         let before = self
             .streams
             .get(&stream.id)
-            .filter(|before| self.is_flowing(before));
-        let (usable, promised) = (
-            self.usable_beside(Some(stream)),
-            self.promised_bytes(Some(stream.id)),
-        );
+            .filter(|before| self.is_writing(before));
+        let usable = self.usable_beside(Some(stream));
+        let promised = self.promised_bytes(Some(stream.id));
         let free = usable.saturating_sub(promised);
         if needed <= free.max(before.map_or(0, |before| self.inflow(before, true).minimum_bytes()))
         {
@@ -298,36 +312,43 @@ impl State {
             .fold(0, u64::saturating_add)
     }
 
-    /// What recordings have between them.
+    /// The usable bytes that holds leave for all other footage.
     pub(super) fn unheld_bytes(&self) -> u64 {
         self.usable_bytes().saturating_sub(self.all_held_bytes())
     }
 
-    /// What a stream adds to the disks, if it is recording.
+    /// The rate at which `stream` fills the disks; `None` if it is not recording.
     pub(super) fn flow(&self, stream: &Stream) -> Option<BytesPerSecond> {
-        self.is_flowing(stream)
+        self.is_writing(stream)
             .then(|| self.inflow(stream, false).rate)
     }
 
-    pub(super) fn minimum_problem(&self, stream: &Stream) -> Option<String> {
-        self.uses_of(stream.id).any(|each| each.is_shorted).then(|| {
-            format!("{}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk", stream.name)
-        })
+    /// Reports that footage within the `--keep-min` of `stream` has recently been deleted, if it
+    /// has.
+    pub(super) fn keep_min_problem(&self, stream: &Stream) -> Option<String> {
+        if !self.usage_of(stream.id).any(|each| each.is_shorted) {
+            return None;
+        }
+        Some(format!(
+            "{}: in the last day, footage within its minimum was deleted so that recording could go on; add a disk",
+            stream.name
+        ))
     }
 
+    /// Reports holds that crowd the disks, and promises that exceed the usable space.
     pub(super) fn space_problems(&self) -> Vec<String> {
-        let (mut problems, usable, held) = (Vec::new(), self.usable_bytes(), self.all_held_bytes());
+        let mut problems = Vec::new();
+        let usable = self.usable_bytes();
+        let held = self.all_held_bytes();
         let disks = self
             .in_service
             .keys()
-            .filter_map(|&disk| self.reported(disk));
+            .filter_map(|&disk| self.disk_report(disk));
         let fullest = disks
             .map(|disk| disk.held_bytes as f64 / disk.capacity_bytes.max(1) as f64)
             .fold(0.0, f64::max);
-        let (share, promised) = (
-            fullest.max(held as f64 * USABLE / usable.max(1) as f64),
-            self.promised_bytes(None),
-        );
+        let share = fullest.max(held as f64 * USABLE / usable.max(1) as f64);
+        let promised = self.promised_bytes(None);
         if share >= CROWDED {
             problems.push(format!(
                 "holds have or will have {} of a disk, which shortens what other footage is kept; release some with `stagger hold rm`, or add a disk",

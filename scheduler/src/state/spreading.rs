@@ -1,4 +1,4 @@
-//! Spreads footage over machines again, when the nodes report that some lies on too few.
+//! Spreads footage over more machines, when the nodes report that some lies on too few.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,13 +9,15 @@ use stagger_model::{Redundancy, WallTime};
 use tonic::Status;
 
 use super::State;
-use super::retirement::Revision;
+use super::decommission::DiskChanges;
 use crate::catalog::records::StoredSubstitution;
 
 impl State {
+    /// Updates the substitution that spreads crowded footage, if the open disks allow a better
+    /// layout.
     pub(super) async fn review_spreading(&mut self) -> Result<(), Status> {
         // Footage stays where it is until all reports describe the disks as they are now.
-        if !self.is_surveyed() || self.is_restored || !self.knows_absences() {
+        if !self.is_repair_scan_current() || self.is_restored || !self.can_detect_failures() {
             return Ok(());
         }
         let mut crowded = BTreeMap::new();
@@ -41,18 +43,18 @@ impl State {
 
         let mut domains = BTreeMap::<_, Vec<_>>::new();
         let mut is_interim = false;
-        for disk in self.expected() {
+        for disk in self.expected_disks() {
             if let Some(domain) = self.domain_of(disk.id) {
                 domains.entry(domain).or_default().push(disk.id);
             }
-            is_interim |= match self.retirement(disk.id) {
+            is_interim |= match self.decommission_cause(disk.id) {
                 Some(cause) => cause == Cause::Away,
                 None => !self.in_service.contains_key(&disk.id),
             };
         }
         let wanted = Substitution {
             number: self.epoch + 1,
-            // The time is that of a take, so that no clock matters.
+            // The cutoff is a take's own start time, so no clock affects it.
             cause: Cause::Spread {
                 before: WallTime(latest).shifted(1),
                 is_interim,
@@ -62,22 +64,22 @@ impl State {
             domains: domains.into_values().collect(),
         };
         let open: BTreeSet<_> = open.iter().map(|candidate| candidate.disk).collect();
-        let change = spreading::plan(&Vec::from_iter(self.in_force()), wanted, &open);
+        let change = spreading::plan(&Vec::from_iter(self.active_substitutions()), wanted, &open);
 
-        let mut revision = Revision::default();
+        let mut changes = DiskChanges::default();
         for substitution in change.undo {
-            revision.substitutions.push(StoredSubstitution {
+            changes.substitutions.push(StoredSubstitution {
                 substitution,
                 is_undone: true,
             });
         }
         if let Some(substitution) = change.put {
             tracing::info!("some footage lies on too few machines, and is being spread over more");
-            revision.substitutions.push(StoredSubstitution {
+            changes.substitutions.push(StoredSubstitution {
                 substitution,
                 is_undone: false,
             });
         }
-        self.revise(revision).await
+        self.commit_disk_changes(changes).await
     }
 }

@@ -1,4 +1,4 @@
-//! Adding, changing and removing streams and cameras.
+//! Adds, changes and removes streams and cameras.
 
 use stagger_model::footage::scan::Density;
 use stagger_model::layout::substitution::Cause;
@@ -8,18 +8,18 @@ use stagger_proto::v1::{self, Access};
 use stagger_rpc::{invalid, now};
 use tonic::Status;
 
-use super::{Entry, State};
+use super::{AdmissionMode, State};
 use crate::catalog::records::{Archived, Record, Removed, Source, Stream, StreamDeletions};
 use crate::catalog::takes::StoredTake;
 use crate::copies::tombstones::Tombstone;
 
-/// What a request wants changed.
+/// The settings that a request changes. `None` leaves a setting as it is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
     pub rate: Option<BytesPerSecond>,
     redundancy: Option<Redundancy>,
     scan: Option<Density>,
-    // For each of these, 0 means none.
+    // For each of the following limits, `Some(0)` removes the limit.
     keep_seconds: Option<u64>,
     keep_bytes: Option<u64>,
     minimum_seconds: Option<u64>,
@@ -58,17 +58,17 @@ impl TryFrom<Option<v1::StreamSettings>> for Settings {
     }
 }
 
-/// All that one request changes of a stream. Either all of it is done, or none.
+/// All that one request changes about a stream. Either all of it is applied, or none.
 #[derive(Clone, Default)]
 pub struct StreamChange {
     pub new_name: Option<StreamName>,
     pub source: Option<Source>,
-    /// The camera's smaller stream, and its rate if that was measured.
+    /// The source of the camera's sub-stream, and its rate if that was measured.
     pub sub: Option<(Source, BytesPerSecond)>,
     pub settings: Settings,
 }
 
-/// A stream remembers so many former names: its first, and its latest.
+/// Maximum former names that a stream remembers: its first, and the most recent ones.
 const MAX_FORMER_NAMES: usize = 32;
 
 impl State {
@@ -83,7 +83,7 @@ impl State {
             })
     }
 
-    /// The stream `id`, if it has or once had this `name`.
+    /// Looks up the stream `id`, provided that it has or once had this `name`.
     pub fn follow(&self, id: StreamId, name: &StreamName) -> Result<&Stream, Status> {
         let stream = self.streams.get(&id);
         stream
@@ -91,6 +91,7 @@ impl State {
             .ok_or_else(|| Status::not_found("there is no such stream"))
     }
 
+    /// Whether the stream `name` or any of its layers has a running recorder.
     pub fn is_recording(&self, name: &StreamName) -> bool {
         self.layers_of(name)
             .chain(self.stream(name))
@@ -108,7 +109,8 @@ impl State {
             .ok_or_else(|| Status::not_found("the stream has been removed"))
     }
 
-    /// The stream that `name` would be, with `settings`, if a camera or a feed recorded to it.
+    /// Builds, without saving it, the stream that a camera or feed would record to under `name`.
+    /// Fails if the name belongs to a camera, a clip or a fast-scan layer.
     pub fn feed(&self, name: &StreamName, settings: Settings) -> Result<Stream, Status> {
         let taken = |what: &str, step: &str| {
             Err(Status::already_exists(format!(
@@ -143,14 +145,16 @@ impl State {
         self.configured(stream, settings)
     }
 
+    /// Returns `stream` with `settings` applied, if they are valid and there are enough disks for
+    /// them.
     pub(super) fn configured(
         &self,
         mut stream: Stream,
         settings: Settings,
     ) -> Result<Stream, Status> {
         let disks = self
-            .expected()
-            .filter(|disk| self.retirement(disk.id) != Some(Cause::Drained))
+            .expected_disks()
+            .filter(|disk| self.decommission_cause(disk.id) != Some(Cause::Drained))
             .count();
         if let Some(redundancy) = settings.redundancy.filter(|wanted| wanted.width() > disks) {
             return Err(Status::resource_exhausted(format!(
@@ -183,18 +187,16 @@ impl State {
         Ok(stream)
     }
 
-    /// With its layers, as far as they follow it.
+    /// Saves `stream` and the layers that follow it, with a new revision for each whose rules
+    /// change.
     pub(super) async fn save(&mut self, stream: Stream) -> Result<(), Status> {
         let before = self.streams.get(&stream.id);
         let mut all = before.map_or(Vec::new(), |before| self.followers(&before.name, &stream));
         all.push(stream);
         for stream in &mut all {
-            // By the clock, so that it is above any that a lost catalog gave.
-            if self
-                .streams
-                .get(&stream.id)
-                .is_none_or(|before| before.rules() != stream.rules())
-            {
+            // The revision is a timestamp, so that it exceeds any that a lost catalog gave out.
+            let before = self.streams.get(&stream.id);
+            if before.is_none_or(|before| before.rules() != stream.rules()) {
                 if self.is_restored && self.streams.contains_key(&stream.id) {
                     return Err(Status::failed_precondition(
                         super::rebuild::RESTORED_PROBLEM,
@@ -203,10 +205,11 @@ impl State {
                 stream.revision = (stream.revision + 1).max(now().0.max(0) as u64);
             }
         }
-        self.save_as_they_are(all).await
+        self.save_verbatim(all).await
     }
 
-    pub(super) async fn save_as_they_are(&mut self, streams: Vec<Stream>) -> Result<(), Status> {
+    /// Saves `streams` in one commit, without changing their revisions or their layers.
+    pub(super) async fn save_verbatim(&mut self, streams: Vec<Stream>) -> Result<(), Status> {
         let without_inherited = |stream: &Stream| {
             let mut stream = stream.clone();
             stream.retention.inherited_holds.clear();
@@ -215,44 +218,45 @@ impl State {
         self.catalog
             .commit(streams.iter().map(without_inherited).collect())
             .await?;
-        streams.into_iter().for_each(|stream| self.remember(stream));
+        for stream in streams {
+            self.remember(stream);
+        }
         Ok(())
     }
 
+    /// Applies a committed stream to memory and its indexes, and ends the lease of a replaced
+    /// recorder.
     fn remember(&mut self, stream: Stream) {
-        if self
-            .streams
-            .get(&stream.id)
-            .is_none_or(|before| before.revision != stream.revision)
-        {
+        let known = self.streams.get(&stream.id);
+        if known.is_none_or(|known| known.revision != stream.revision) {
             self.rules.changed(Some(stream.id));
-            self.uses.oversize.remove(&stream.id);
+            self.usage.oversize.remove(&stream.id);
         }
         let before = self.streams.insert(stream.id, stream.clone());
         if let Some(before) = &before {
             self.names.remove(&before.name);
-            if before.recorder != stream.recorder {
-                before
-                    .recorder
-                    .into_iter()
-                    .for_each(|grant| self.end_lease(grant));
+            if before.recorder != stream.recorder
+                && let Some(grant) = before.recorder
+            {
+                self.end_lease(grant);
             }
         }
-        if before
+        let is_unchanged = before
             .as_ref()
-            .is_none_or(|before| (&before.source, &before.name) != (&stream.source, &stream.name))
-        {
+            .is_some_and(|before| before.source == stream.source && before.name == stream.name);
+        if !is_unchanged {
             self.source_changed(before.as_ref(), Some(&stream));
         }
         self.names.insert(stream.name, stream.id);
     }
 
+    /// Admits a camera, and saves it.
     pub async fn add_camera(
         &mut self,
         name: &StreamName,
         settings: Settings,
         source: Source,
-        entry: Entry,
+        mode: AdmissionMode,
     ) -> Result<v1::StreamStatus, Status> {
         let stream = Stream {
             source,
@@ -260,13 +264,13 @@ impl State {
         };
         self.check_unclaimed(&stream, None)?;
         let room = RoomGrant::AtRate(stream.rate);
-        // Its gateway will take this grant over. Until then it keeps the camera's place.
-        self.grant_recording(stream, Access::Record, room, TokenId(0), entry)
+        // This grant reserves the camera's capacity until its gateway takes it over.
+        self.grant_recording(stream, Access::Record, room, TokenId(0), mode)
             .await?;
         self.stream(name).map(|stream| self.describe(stream))
     }
 
-    /// The gateway that records the camera `name`.
+    /// The gateway that the camera `name` is assigned to.
     pub fn gateway_of(&self, name: &StreamName) -> Result<NodeId, Status> {
         match self.stream(name)?.source {
             Source::Camera { gateway, .. } => Ok(gateway),
@@ -276,7 +280,7 @@ impl State {
         }
     }
 
-    /// Returns the stream as it is then, and warnings of what else has changed with it.
+    /// Applies a change to a stream. Returns its new status, and warnings of side effects.
     pub async fn change_stream(
         &mut self,
         name: &StreamName,
@@ -313,7 +317,7 @@ impl State {
         }
         let is_other_camera = source
             .as_ref()
-            .is_some_and(|new| self.are_apart(&stream.source, new));
+            .is_some_and(|new| self.are_different_cameras(&stream.source, new));
         stream.source = source.unwrap_or(stream.source);
         self.check_minimum(&stream)?;
         if self.is_restored && stream.rules() != self.stream(name)?.rules() {
@@ -322,23 +326,25 @@ impl State {
             ));
         }
         let relaid = settings.rate.is_some() || settings.redundancy.is_some();
-        let terms = if relaid { self.readmit(&stream)? } else { None };
+        let claims = if relaid { self.readmit(&stream)? } else { None };
 
-        // Admission may refuse this, and nothing after it.
+        // This is the last step that admission can refuse.
         let mut warnings = self.change_sub(name, sub, is_other_camera).await?;
         if stream.name != *name {
             warnings.extend(self.withdraw_name(&stream.name, name).await?);
         }
         self.save(stream.clone()).await?;
-        terms.into_iter().for_each(|terms| self.hold(terms));
+        if let Some(claims) = claims {
+            self.create_lease(claims);
+        }
         if stream.name != *name {
             self.rename_in_tokens(name, &stream.name).await?;
         }
         Ok((self.describe(&stream), warnings))
     }
 
-    /// Whether two cameras' URLs differ in more than their logins.
-    fn are_apart(&self, one: &Source, other: &Source) -> bool {
+    /// Whether two camera URLs differ in more than their scheme and credentials.
+    fn are_different_cameras(&self, one: &Source, other: &Source) -> bool {
         let place = |source: &Source| {
             let Source::Camera { url, .. } = source else {
                 return None;
@@ -350,7 +356,8 @@ impl State {
         place(one) != place(other)
     }
 
-    /// Gives the camera `name` a new smaller stream, or else stops the one that it has if that `is_stale`.
+    /// Gives the camera `name` a new sub-stream. Without one, stops the existing sub-stream if it
+    /// `is_stale`.
     async fn change_sub(
         &mut self,
         name: &StreamName,
@@ -367,7 +374,7 @@ impl State {
                     ..Settings::default()
                 };
                 let layer = name.layer("sub").map_err(invalid)?;
-                self.add_camera(&layer, settings, source, Entry::Now)
+                self.add_camera(&layer, settings, source, AdmissionMode::Immediate)
                     .await?;
             }
             (None, Some(layer)) if is_stale => {
@@ -386,15 +393,17 @@ impl State {
         Ok(Vec::new())
     }
 
-    /// Whether a camera records the smaller stream of `name`.
+    /// Whether the camera `name` has a sub-stream.
     pub fn has_sub(&self, name: &StreamName) -> bool {
         self.layers_of(name)
             .any(|layer| matches!(layer.source, Source::Camera { .. }))
     }
 
+    /// Turns a camera and its sub-stream into feeds, which stops their recording and keeps their
+    /// footage.
     pub async fn remove_camera(&mut self, name: &StreamName) -> Result<(), Status> {
         self.gateway_of(name)?;
-        // Its grant stays, so that the gateway can store the frames that it still has.
+        // The grant stays, so that the gateway can store the frames that it still has.
         let cameras = self
             .layers_of(name)
             .chain([self.stream(name)?])
@@ -410,7 +419,7 @@ impl State {
         Ok(())
     }
 
-    /// Returns the stream, and each of its layers.
+    /// Erases a stream and its layers, unless any has a hold. Returns their ids.
     pub async fn remove_stream(&mut self, name: &StreamName) -> Result<Vec<StreamId>, Status> {
         let family: Vec<_> = self
             .layers_of(name)
@@ -422,12 +431,12 @@ impl State {
                 super::rebuild::RESTORED_PROBLEM,
             ));
         }
-        if let count @ 1.. = family
+        let own_holds: usize = family
             .iter()
             .map(|stream| stream.retention.holds.len())
-            .sum::<usize>()
-            + self.stream(name)?.retention.inherited_holds.len()
-        {
+            .sum();
+        let count = own_holds + self.stream(name)?.retention.inherited_holds.len();
+        if count > 0 {
             return Err(Status::failed_precondition(format!(
                 "\"{name}\" has holds ({count}), so nothing is erased; `stagger hold ls` lists them, and `stagger hold rm` releases one"
             )));
@@ -436,7 +445,7 @@ impl State {
         self.erase_streams(family).await.map(|()| ids)
     }
 
-    /// Whether every disk in service has freed the room of these removed streams.
+    /// Whether every disk in service has freed the space of these removed streams.
     pub fn has_freed(&self, streams: &[StreamId]) -> bool {
         streams
             .iter()
@@ -446,12 +455,12 @@ impl State {
                     .disks
                     .iter()
                     .filter(|disk| self.in_service.contains_key(disk));
-                let mut reports = disks.filter_map(|&disk| self.reported(disk));
+                let mut reports = disks.filter_map(|&disk| self.disk_report(disk));
                 reports.all(|report| report.erasing.contains(&removed.stream.0))
             })
     }
 
-    /// The disks that nothing can be erased from for now, each in a warning.
+    /// Returns a warning for the disks and banks that cannot erase anything at present.
     pub fn absent_copies(&self) -> Vec<String> {
         let absent = self
             .disks
@@ -487,10 +496,10 @@ impl State {
 
     /// Removes streams from the catalog for good, and has the disks and the archive erase them.
     pub(super) async fn erase_streams(&mut self, family: Vec<Stream>) -> Result<(), Status> {
-        // Not only the disks of its takes: it may have been moved, or have a take that is unregistered.
+        // List every disk: the stream may have been moved, or have an unregistered take.
         let removed = |stream: &Stream| Removed {
             stream: stream.id,
-            disks: self.expected().map(|disk| disk.id).collect(),
+            disks: self.expected_disks().map(|disk| disk.id).collect(),
             is_in_archive: self.has_archive(),
         };
         let removed: Vec<_> = family.iter().map(removed).collect();
@@ -515,10 +524,9 @@ impl State {
             self.refusals.remove(&stream.id);
             self.interest.remove(&stream.id);
             self.deletions.forget(stream.id);
-            stream
-                .recorder
-                .into_iter()
-                .for_each(|grant| self.end_lease(grant));
+            if let Some(grant) = stream.recorder {
+                self.end_lease(grant);
+            }
             self.rules.changed(Some(stream.id));
             self.source_changed(Some(&stream), None);
         }

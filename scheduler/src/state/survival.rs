@@ -1,7 +1,7 @@
-//! What each stream's footage survives the loss of, and which disks are less apart than they seem.
+//! Works out which failures each stream's footage survives, and which disks share hardware.
 //!
-//! The scheduler's state owns this, in memory only. Nodes report what they find of stored footage, and
-//! the takes that were registered since they last looked are judged by their layouts.
+//! [`State`] owns the [`Survival`], in memory only. The nodes report on stored footage in their
+//! repair scans, and takes that were registered since the last scan are judged by their layouts.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -11,21 +11,29 @@ use stagger_proto::v1;
 
 use super::State;
 
+/// The failure tolerance of every stream's footage.
 #[derive(Debug, Default)]
 pub struct Survival {
     /// The locations of the disks in service.
     locations: HashMap<DiskId, Location>,
-    /// The worst that any node has found of each stream.
-    surveyed: HashMap<StreamId, Survives>,
-    /// A node has reported something new since `surveyed` was added up.
-    pub has_news: bool,
-    /// The worst of the takes that no survey has covered, with the version of the repair orders under
-    /// which the last of them was registered.
-    unsurveyed: HashMap<StreamId, (Survives, u64)>,
+    /// The lowest tolerance that any node has found for each stream.
+    scanned: HashMap<StreamId, Survives>,
+    /// Whether a report or a location has changed since `scanned` was computed.
+    pub has_new_reports: bool,
+    /// The tolerance of each stream's takes that no repair scan has covered yet.
+    unscanned: HashMap<StreamId, UnscannedTakes>,
+}
+
+#[derive(Debug)]
+struct UnscannedTakes {
+    /// The lowest tolerance among the takes.
+    worst: Survives,
+    /// The repair version under which the last of the takes was registered.
+    repair_version: u64,
 }
 
 impl Survival {
-    /// Whether a disk in service, as its node in `domain` reports it, is no longer where it was.
+    /// Whether a disk in service, as reported by its node in `domain`, has changed its location.
     pub fn has_moved(&self, disk: &v1::Disk, domain: &str) -> bool {
         self.locations.get(&DiskId(disk.id)).is_some_and(|known| {
             disk.state() == v1::DiskState::Ok
@@ -37,7 +45,7 @@ impl Survival {
 }
 
 impl State {
-    /// Follows a change in the disks that are in service.
+    /// Recomputes the locations after a change in the disks that are in service.
     pub(super) fn locate_disks(&mut self) {
         let mut locations = HashMap::new();
         for member in self.nodes.values().filter(|member| member.serves_disks()) {
@@ -58,7 +66,7 @@ impl State {
             }
         }
         self.survival.locations = locations;
-        self.survival.has_news = true;
+        self.survival.has_new_reports = true;
     }
 
     /// The locations of those of `disks` that are in service.
@@ -71,51 +79,53 @@ impl State {
             .collect()
     }
 
-    /// Counts a new take of `stream` until the nodes have looked at it.
+    /// Accounts for a new take of `stream` until a repair scan covers it.
     pub(super) fn note_take(&mut self, stream: StreamId, layout: &Layout) {
-        // A scheduler that has not heard of its disks yet would take them for lost.
-        if !self.knows_disks() {
+        // A leader that has not heard from its disks yet would count them as lost.
+        if !self.are_disks_known() {
             return;
         }
         let survives = of_layout(layout, &self.survival.locations);
         let worst = self
             .survival
-            .unsurveyed
+            .unscanned
             .get(&stream)
-            .map_or(survives, |noted| noted.0);
-        self.survival
-            .unsurveyed
-            .insert(stream, (worst.min(survives), self.repair_version.0));
+            .map_or(survives, |noted| noted.worst);
+        let takes = UnscannedTakes {
+            worst: worst.min(survives),
+            repair_version: self.repair_version,
+        };
+        self.survival.unscanned.insert(stream, takes);
     }
 
-    /// Adds up what the nodes have reported.
+    /// Combines the nodes' reports, and forgets the unscanned takes that they now cover.
     pub(super) fn review_survival(&mut self) {
-        if std::mem::take(&mut self.survival.has_news) {
-            let mut surveyed = HashMap::new();
+        if std::mem::take(&mut self.survival.has_new_reports) {
+            let mut scanned = HashMap::new();
             for safety in self.repair_reports().flat_map(|report| &report.safety) {
                 for (&stream, &code) in &safety.streams {
                     let survives = v1::Survives::try_from(code).unwrap_or_default().into();
-                    let worst = surveyed.entry(StreamId(stream)).or_insert(survives);
+                    let worst = scanned.entry(StreamId(stream)).or_insert(survives);
                     *worst = Survives::min(*worst, survives);
                 }
             }
-            self.survival.surveyed = surveyed;
+            self.survival.scanned = scanned;
         }
-        if self.is_surveyed() {
+        if self.is_repair_scan_current() {
             let Survival {
-                surveyed,
-                unsurveyed,
-                ..
+                scanned, unscanned, ..
             } = &mut self.survival;
-            // A survey finds nothing of a take that has no footage yet.
-            unsurveyed.retain(|stream, noted| {
+            // A scan finds nothing of a take that has no footage yet.
+            unscanned.retain(|stream, noted| {
                 self.streams.contains_key(stream)
-                    && (noted.1 == self.repair_version.0 || !surveyed.contains_key(stream))
+                    && (noted.repair_version == self.repair_version
+                        || !scanned.contains_key(stream))
             });
         }
     }
 
-    /// The worst of what is stored of `stream` and what is `recording`. `None` if it has no footage.
+    /// The lowest tolerance among the stored footage of `stream` and the layout of its running
+    /// `recording`. Returns `None` if it has no footage.
     pub(super) fn survives(
         &self,
         stream: StreamId,
@@ -123,19 +133,19 @@ impl State {
     ) -> Option<Survives> {
         let Survival {
             locations,
-            surveyed,
-            unsurveyed,
+            scanned,
+            unscanned,
             ..
         } = &self.survival;
         let all = [
-            surveyed.get(&stream).copied(),
-            unsurveyed.get(&stream).map(|noted| noted.0),
+            scanned.get(&stream).copied(),
+            unscanned.get(&stream).map(|noted| noted.worst),
             recording.map(|layout| of_layout(layout, locations)),
         ];
         all.into_iter().flatten().min()
     }
 
-    /// What the operator should know of the hardware, although health does not go by it.
+    /// Warnings about the hardware, which do not affect the cluster's health.
     pub(super) fn warnings(&self) -> Vec<String> {
         let members = self.nodes.values().filter(|member| member.serves_disks());
         let disks = members

@@ -1,4 +1,5 @@
-//! Takes: the only part of the catalog that is read on demand, as it grows by the day.
+//! Registers and lists takes. They grow by the day, so they are read from the catalog on demand and
+//! are not kept in memory.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -18,34 +19,36 @@ use tokio::sync::Mutex;
 use tonic::Status;
 
 use super::State;
-use super::grants::terms;
+use super::grants::new_claims;
 use super::leases::DEPOSED;
 use crate::catalog::records::{Archived, Record, Ring, Source, load};
-use crate::catalog::takes::{LONGEST_PAGE, Page, StoredTake, Takes};
-use crate::catalog::{Edit, MOST_EDITS};
+use crate::catalog::takes::{MAX_PAGE_TAKES, Page, StoredTake, Takes};
+use crate::catalog::{Edit, MAX_EDITS};
 
 impl State {
+    /// Stores a take that a recorder has begun, with the kind of source that it came from.
     pub async fn register_take(
         &mut self,
         request: v1::RegisterTakeRequest,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Result<(), Status> {
-        let terms = Terms::verify(&request.ticket, &self.trust.public_key)?;
-        self.check_ticket(&terms, bearer)?;
+        let claims = Terms::verify(&request.ticket, &self.trust.public_key)?;
+        self.check_ticket(&claims, principal)?;
         let take = Take::try_from(request.take.unwrap_or_default()).map_err(invalid)?;
-        if !terms.writes() || terms.stream != take.stream {
+        if !claims.writes() || claims.stream != take.stream {
             return Err(Status::permission_denied(
                 "the ticket is not for recording this stream",
             ));
         }
         let stream = self.stream_by_id(take.stream)?;
-        // It would acknowledge the take's frames, which its successor may never be sent.
-        let is_feed = terms.access == Access::Record && stream.source == Source::Feed;
-        if is_feed && stream.recorder != Some(terms.grant) {
+        // A deposed feed would acknowledge frames that its successor may never be sent.
+        let is_feed = claims.access == Access::Record && stream.source == Source::Feed;
+        if is_feed && stream.recorder != Some(claims.grant) {
             return Err(Status::aborted(DEPOSED));
         }
         // A ticket from when the stream was a feed must not pass for its camera's.
-        let is_gateway = bearer.holder.role.has(Right::Join) && !bearer.token.acts_for_another();
+        let is_gateway =
+            principal.holder.role.has(Right::Join) && !principal.token.acts_for_another();
         let kind = match stream.source {
             Source::Camera { .. } if is_gateway => SourceKind::Camera,
             Source::Clip { .. } => SourceKind::Import,
@@ -67,7 +70,8 @@ impl State {
         Ok(())
     }
 
-    /// Commits `take`, as it is to be `stored`, together with further `edits`.
+    /// Commits `stored`, the stored form of `take`, together with further `edits`. Occasionally
+    /// also compacts the stream's takes.
     pub(super) async fn put_take(
         &mut self,
         take: &Take,
@@ -79,12 +83,17 @@ impl State {
         self.catalog.commit(edits).await?;
         if stored.ends_page() {
             self.catalog
-                .commit(Takes::read(&*self.catalog, take.stream).await?.gathering())
+                .commit(
+                    Takes::read(&*self.catalog, take.stream)
+                        .await?
+                        .compaction_edits(),
+                )
                 .await?;
         }
         Ok(())
     }
 
+    /// Stores the ring of `take`, unless the catalog has it already.
     async fn put_ring(&mut self, take: &Take) -> Result<(), Status> {
         let ring = Ring {
             disks: take.layout.ring().clone(),
@@ -96,7 +105,7 @@ impl State {
         Ok(())
     }
 
-    /// Adds those of one stream's `takes` that the catalog lacks, and returns how many that is.
+    /// Adds those of one stream's `takes` that the catalog lacks, and returns how many it added.
     pub(super) async fn add_takes(
         &mut self,
         stream: StreamId,
@@ -118,13 +127,13 @@ impl State {
             };
             new.push(StoredTake::new(take).with_source(source));
         }
-        for some in new.chunks(LONGEST_PAGE) {
+        for some in new.chunks(MAX_PAGE_TAKES) {
             self.catalog.commit(vec![Page::new(some).put()]).await?;
         }
         Ok(new.len())
     }
 
-    /// All that can be said of the source of a take that was not registered with one.
+    /// The most that is known of the source of a take that was registered without one.
     pub(super) fn unknown_source(&self, stream: StreamId) -> SourceKind {
         match self.streams.get(&stream).map(|stream| &stream.source) {
             Some(Source::Clip { .. }) => SourceKind::Import,
@@ -132,31 +141,27 @@ impl State {
         }
     }
 
-    /// Any that the archive has stay.
+    /// Removes takes that have no footage left on the disks, except those that are in the archive.
     pub async fn forget_takes(&mut self, request: v1::ForgetTakesRequest) -> Result<(), Status> {
         let stream = StreamId(request.stream);
         let archived = load::<Archived>(&*self.catalog, &stream.to_string()).await?;
-        let mut spent: HashSet<_> = request.takes.into_iter().map(TakeId).collect();
-        archived
-            .iter()
-            .for_each(|each| _ = spent.remove(&each.take));
-        for edits in Takes::read(&*self.catalog, stream)
-            .await?
-            .forgetting(&spent)
-            .chunks(MOST_EDITS / 4)
-        {
-            self.catalog.commit(edits.into()).await?;
+        let mut obsolete: HashSet<_> = request.takes.into_iter().map(TakeId).collect();
+        for each in &archived {
+            obsolete.remove(&each.take);
         }
-        if let Some(mut changed) = self
-            .streams
-            .get(&stream)
-            .filter(|_| !self.is_restored)
-            .cloned()
+        let edits = Takes::read(&*self.catalog, stream)
+            .await?
+            .removal_edits(&obsolete);
+        for chunk in edits.chunks(MAX_EDITS / 4) {
+            self.catalog.commit(chunk.into()).await?;
+        }
+        if !self.is_restored
+            && let Some(mut changed) = self.streams.get(&stream).cloned()
         {
             changed
                 .retention
                 .corrections
-                .retain(|correction| !spent.contains(&correction.take));
+                .retain(|correction| !obsolete.contains(&correction.take));
             if changed.retention != self.streams[&stream].retention {
                 self.save(changed).await?;
             }
@@ -164,47 +169,52 @@ impl State {
         Ok(())
     }
 
-    /// All that does not come from the catalog, for a stream that has `takes` on these `disks`.
-    /// Of successive takes with one ring and one redundancy, the first is enough.
+    /// Builds the part of a `Located` reply that comes from memory, for a stream with `takes` on
+    /// `disks`. Of successive takes with the same ring and redundancy, only the first is needed.
     fn located(
         &self,
-        terms: Terms,
+        claims: Terms,
         takes: &[&Take],
         mut disks: BTreeSet<DiskId>,
         is_archived: bool,
     ) -> Result<v1::Located, Status> {
-        let stream = self.stream_by_id(terms.stream)?;
+        let stream = self.stream_by_id(claims.stream)?;
         let substitutions = relevant(&self.substitutions, takes, &mut disks)
             .into_iter()
             .filter(|stored| !stored.is_undone)
             .map(|stored| (&stored.substitution).into())
             .collect();
-        // What is staged needs somewhere to go, even if the disks that recorded it are gone.
+        // Footage restored from the archive needs somewhere to go, even if its original disks are
+        // gone.
         if is_archived && disks.iter().any(|disk| !self.in_service.contains_key(disk)) {
             disks.extend(self.in_service.keys().take(Layout::MAX_RING));
         }
-        // Viewers take their tokens there, so it must be a node, whatever a recorder says.
+        // Viewers send their tokens to this URL, so it must be a node's, whatever the recorder
+        // claims.
         let live_url = self
             .recording(stream)
             .map(|lease| &lease.report.live_url)
             .filter(|&url| self.nodes.values().any(|member| member.node.url == *url));
-        let epoch = if terms.access == Access::Repair {
+        let epoch = if claims.access == Access::Repair {
             self.epoch
         } else {
             0
         };
-        let locations = if terms.access == Access::Repair {
+        let locations = if claims.access == Access::Repair {
             self.locations_of(&disks)
         } else {
             Vec::new()
         };
         let is_commanded = |cause| matches!(cause, Cause::Lost | Cause::Drained);
-        let is_confirmed = terms.access == Access::Repair
-            && (self.is_repair_confirmed() || self.in_force().any(|each| is_commanded(each.cause)));
+        let is_confirmed = claims.access == Access::Repair
+            && (self.is_repair_confirmed()
+                || self
+                    .active_substitutions()
+                    .any(|each| is_commanded(each.cause)));
         let confirmed = Terms {
             epoch,
             room: RoomGrant::Confirmed,
-            ..terms.clone()
+            ..claims.clone()
         };
         Ok(v1::Located {
             retention_time: self.clock.time().0,
@@ -216,20 +226,24 @@ impl State {
             is_repair_confirmed: self.is_repair_confirmed(),
             locations,
             stream: Some(self.describe(stream)),
-            archive_url: self.archivist_of(stream.id).unwrap_or_default().into(),
+            archive_url: self
+                .archive_gateway_of(stream.id)
+                .unwrap_or_default()
+                .into(),
             rules: to_json(&stream.rules()),
-            quiet: self.quiet(stream),
+            quiet: self.quiet_periods(stream),
             expired: self.expired(stream).0,
             disks: self.addresses(disks),
             substitutions,
-            ticket: self.signers()?.tickets.sign(&Terms { epoch, ..terms }),
+            ticket: self.signers()?.tickets.sign(&Terms { epoch, ..claims }),
             live_url: live_url.cloned().unwrap_or_default(),
             ..Default::default()
         })
     }
 }
 
-/// Years of takes are read and converted without the state, so that nobody waits for that.
+/// Returns a stream's takes, disks and a ticket for `access`. Years of takes may be read and
+/// converted, so the state is not locked meanwhile.
 pub async fn locate(
     shared: &Mutex<State>,
     stream: StreamId,
@@ -240,9 +254,10 @@ pub async fn locate(
         let state = shared.lock().await;
         (state.catalog.clone(), state.archive.id.is_some())
     };
-    let archived = match has_archive {
-        true => load::<Archived>(&*catalog, &stream.to_string()).await?,
-        false => Vec::new(),
+    let archived = if has_archive {
+        load::<Archived>(&*catalog, &stream.to_string()).await?
+    } else {
+        Vec::new()
     };
     let stored = Takes::read(&*catalog, stream).await?.all();
     let mut rings: HashMap<_, Arc<[DiskId]>> = stored
@@ -251,13 +266,13 @@ pub async fn locate(
         .collect();
 
     let state = shared.lock().await;
-    rings
-        .iter_mut()
-        .for_each(|(&id, disks)| *disks = state.rings.get(id).cloned().unwrap_or_default());
+    for (&id, disks) in &mut rings {
+        *disks = state.rings.get(id).cloned().unwrap_or_default();
+    }
     let name = state.name_of(stream.0)?;
     drop(state);
 
-    let whole = |stored: &StoredTake| {
+    let to_take = |stored: &StoredTake| {
         stored
             .to_take(name.clone(), rings[stored.ring()].clone())
             .map_err(|why| {
@@ -267,7 +282,7 @@ pub async fn locate(
                 ))
             })
     };
-    let takes = stored.iter().map(whole).collect::<Result<Vec<_>, _>>()?;
+    let takes = stored.iter().map(to_take).collect::<Result<Vec<_>, _>>()?;
     let disks = rings
         .values()
         .flat_map(|ring| ring.iter().copied())
@@ -276,11 +291,11 @@ pub async fn locate(
         a.layout.ring() == b.layout.ring() && a.layout.redundancy() == b.layout.redundancy()
     };
     let firsts: Vec<_> = takes.chunk_by(is_alike).map(|alike| &alike[0]).collect();
-    let terms = terms(stream, access, holder);
+    let claims = new_claims(stream, access, holder);
     let located = shared
         .lock()
         .await
-        .located(terms, &firsts, disks, !archived.is_empty())?;
+        .located(claims, &firsts, disks, !archived.is_empty())?;
 
     let archived: HashMap<_, _> = archived
         .iter()

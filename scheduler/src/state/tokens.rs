@@ -1,4 +1,4 @@
-//! Tokens: making and revoking them, and telling the nodes.
+//! Creates and revokes tokens, and distributes them to the nodes.
 
 use std::time::Duration;
 
@@ -14,19 +14,22 @@ use tonic::Status;
 use super::State;
 use crate::audit::Action;
 use crate::catalog::records::{Cluster, Record, StoredToken};
-use crate::catalog::{Edit, MOST_EDITS};
+use crate::catalog::{Edit, MAX_EDITS};
 use crate::copies::tombstones::Tombstone;
 use crate::vault::{Signers, Vault};
 
-/// Every node has them all in memory, and is sent them all at each change.
-const MOST_TOKENS: usize = 20_000;
-/// They go in one message, so the names of streams in all their limits may take this much of it.
+/// Maximum number of tokens. Every node keeps all of them in memory, and is sent all at each
+/// change.
+const MAX_TOKENS: usize = 20_000;
+/// Maximum total size of the stream names in all tokens' limits, since the tokens travel in one
+/// message.
 const MAX_LIMIT_BYTES: usize = stagger_proto::MAX_MESSAGE_BYTES / 2;
-/// Status warns so long before an expiry that would stop recordings.
-pub const NOTICE: Duration = Duration::from_secs(14 * 86_400);
-/// An expired token stays listed so long, so that its user is told why it fails.
-const LINGER: Duration = Duration::from_secs(30 * 86_400);
+/// How long before an expiry that would stop recordings the status begins to warn.
+pub const EXPIRY_NOTICE: Duration = Duration::from_secs(14 * 86_400);
+/// How long an expired token stays listed, so that its user is told why it fails.
+const EXPIRED_TOKEN_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
+/// Builds the record of `token`, with the vault key if its role may join the cluster.
 pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
     StoredToken {
         digest: token.digest(),
@@ -35,33 +38,35 @@ pub fn stored(holder: Holder, token: &Token, vault: &Vault) -> StoredToken {
     }
 }
 
+/// The error while the vault is still locked.
 fn locked() -> Status {
     Status::unavailable(
         "no node or admin has unlocked the site's keys yet; start a node, and try again",
     )
 }
 
-/// What a stream's name takes in a message, with its tag and its length.
+/// The bytes that a stream's name takes in a message, with its tag and length.
 fn limit_bytes(stream: &StreamName) -> usize {
     stream.as_str().len() + 3
 }
 
 impl State {
-    /// Opens the vault with a caller's token, if it is still shut. Returns whether it is open.
-    pub fn unlock(&mut self, bearer: &Bearer) -> bool {
+    /// Tries to unlock the vault with the caller's token, and notes a weak token. Returns whether
+    /// the vault is unlocked.
+    pub fn unlock(&mut self, principal: &Bearer) -> bool {
         let locked = self
             .tokens
-            .get(&bearer.holder.id)
+            .get(&principal.holder.id)
             .and_then(|token| token.vault.as_ref());
         self.vault = self
             .vault
             .take()
-            .or_else(|| Vault::unlock(locked?, &bearer.token));
+            .or_else(|| Vault::unlock(locked?, &principal.token));
         if self.signers.is_none() {
             self.signers = self.cluster.signing_key.open(self.vault.as_ref());
         }
-        if bearer.token.is_weak() {
-            self.weak_token = Some(bearer.holder.id);
+        if principal.token.is_weak() {
+            self.weak_token = Some(principal.holder.id);
         }
         self.vault.is_some()
     }
@@ -74,7 +79,7 @@ impl State {
         self.signers.as_ref().ok_or_else(locked)
     }
 
-    /// What status says while the cluster has a first token that could be guessed.
+    /// The warning for the status while a token is in use that could be guessed.
     pub(super) fn weak_token_warning(&self) -> Option<String> {
         let name = &self.tokens.get(&self.weak_token?)?.holder.name;
         Some(format!(
@@ -86,16 +91,18 @@ impl State {
         self.tokens.values().map(|token| &token.holder)
     }
 
+    /// Creates a token with the rights of `holder`, and returns its secret.
     pub async fn add_token(&mut self, holder: Holder) -> Result<Token, Status> {
         holder.check(now()).map_err(invalid)?;
-        let (name, token) = (&holder.name, Token::generate());
+        let name = &holder.name;
+        let token = Token::generate();
         if self.tokens().any(|other| other.name == *name) {
             return Err(Status::already_exists(format!(
                 "there is a token named \"{name}\"; choose another name, or revoke that one first"
             )));
-        } else if self.tokens.len() >= MOST_TOKENS {
+        } else if self.tokens.len() >= MAX_TOKENS {
             return Err(Status::failed_precondition(format!(
-                "there are {MOST_TOKENS} tokens, which is the most; revoke one"
+                "there are {MAX_TOKENS} tokens, which is the most; revoke one"
             )));
         }
         self.check_limit_bytes(holder.streams.iter().map(limit_bytes).sum())?;
@@ -112,6 +119,8 @@ impl State {
             .map(|()| token)
     }
 
+    /// Revokes a token. Refuses the last admin token that does not expire and, without `force`, one
+    /// that a running node uses.
     pub async fn revoke_token(&mut self, name: &str, force: bool) -> Result<(), Status> {
         let id = self
             .tokens()
@@ -120,10 +129,10 @@ impl State {
         let id = id.ok_or_else(|| {
             Status::not_found("there is no token of that name; `stagger token ls` lists them")
         })?;
-        if !self
+        let has_other_admin = self
             .tokens()
-            .any(|other| other.id != id && other.role == Role::Admin && other.expires.is_none())
-        {
+            .any(|other| other.id != id && other.role == Role::Admin && other.expires.is_none());
+        if !has_other_admin {
             return Err(Status::failed_precondition(
                 "it is the last admin's token that does not expire; first make another with `stagger token add NAME --role admin`",
             ));
@@ -141,7 +150,7 @@ impl State {
         self.end_token(id).await
     }
 
-    /// Removes a token for good, and ends all that is running with it.
+    /// Removes a token for good, and ends all leases that were granted to it.
     pub(super) async fn end_token(&mut self, id: TokenId) -> Result<(), Status> {
         let tombstone = Tombstone::RevokedToken(id);
         self.commit_trust(
@@ -155,13 +164,16 @@ impl State {
         let grants: Vec<_> = self
             .leases
             .values()
-            .filter(|lease| lease.terms.holder == id)
-            .map(|lease| lease.terms.grant)
+            .filter(|lease| lease.claims.holder == id)
+            .map(|lease| lease.claims.grant)
             .collect();
-        grants.into_iter().for_each(|grant| self.end_lease(grant));
+        for grant in grants {
+            self.end_lease(grant);
+        }
         Ok(())
     }
 
+    /// Fails if `added` more bytes of stream names would exceed [`MAX_LIMIT_BYTES`].
     fn check_limit_bytes(&self, added: usize) -> Result<(), Status> {
         let limits = self.tokens().flat_map(|holder| &holder.streams);
         if added > 0 && limits.map(limit_bytes).sum::<usize>() + added > MAX_LIMIT_BYTES {
@@ -172,6 +184,7 @@ impl State {
         Ok(())
     }
 
+    /// Fails if renaming a stream in the tokens' limits would exceed [`MAX_LIMIT_BYTES`].
     pub(super) fn check_rename_in_tokens(
         &self,
         old: &StreamName,
@@ -184,8 +197,9 @@ impl State {
         self.check_limit_bytes(count * limit_bytes(new).saturating_sub(limit_bytes(old)))
     }
 
-    /// Takes `name` out of every token's limit, before a stream with a past is renamed to it. A token
-    /// that is left with no stream is revoked. Returns a warning for each token.
+    /// Removes `name` from the limits of the tokens that would otherwise gain access when the
+    /// stream `renamed` takes that name. A token left with no stream is revoked. Returns a warning
+    /// for each token.
     pub(super) async fn withdraw_name(
         &mut self,
         name: &StreamName,
@@ -213,13 +227,14 @@ impl State {
                 self.change_trust(self.cluster.clone(), vec![token], None)
                     .await?;
             }
-            self.note_own(Action::Revoked, renamed, None, warning.clone());
+            self.record_own_action(Action::Revoked, renamed, None, warning.clone());
             warnings.push(warning);
         }
         Ok(warnings)
     }
 
-    /// Limits follow a stream to its new name, and do not pass to whatever takes the old one.
+    /// Renames a stream in the tokens' limits, so that they follow it and do not pass to whatever
+    /// takes the old name.
     pub(super) async fn rename_in_tokens(
         &mut self,
         old: &StreamName,
@@ -234,18 +249,19 @@ impl State {
         let names = changed
             .iter_mut()
             .flat_map(|token| &mut token.holder.streams);
-        names
-            .filter(|name| *name == old)
-            .for_each(|name| name.clone_from(new));
-        for some in changed.chunks(MOST_EDITS / 8) {
+        for name in names.filter(|name| *name == old) {
+            name.clone_from(new);
+        }
+        for some in changed.chunks(MAX_EDITS / 8) {
             self.change_trust(self.cluster.clone(), some.into(), None)
                 .await?;
         }
         Ok(())
     }
 
+    /// Removes one token that expired more than [`EXPIRED_TOKEN_RETENTION`] ago, if there is any.
     pub(super) async fn expire_tokens(&mut self) -> Result<(), Status> {
-        let long_ago = now().min(self.clock.time()) - LINGER;
+        let long_ago = now().min(self.clock.time()) - EXPIRED_TOKEN_RETENTION;
         let stale = self
             .tokens()
             .find(|holder| holder.has_expired(long_ago))
@@ -259,6 +275,7 @@ impl State {
         }
     }
 
+    /// Stores `cluster` and the `changed` tokens, deletes the token `gone`, and notifies the nodes.
     pub(super) async fn change_trust(
         &mut self,
         cluster: Cluster,
@@ -268,6 +285,7 @@ impl State {
         self.commit_trust(cluster, changed, gone, Vec::new()).await
     }
 
+    /// Like [`Self::change_trust`], with `other_edits` in the same commit.
     async fn commit_trust(
         &mut self,
         cluster: Cluster,
@@ -290,29 +308,32 @@ impl State {
         self.tokens.retain(|&id, _| Some(id) != gone);
         self.tokens
             .extend(changed.into_iter().map(|token| (token.holder.id, token)));
-        (self.trust, self.cluster) = (cluster.trust(self.tokens.values()), cluster);
+        self.trust = cluster.trust(self.tokens.values());
+        self.cluster = cluster;
         self.options.keyring.set(self.trust.clone());
         self.cameras_changed();
         Ok(())
     }
 
+    /// The current tokens and keys, unless `node` has them already.
     pub(super) fn trust_for(&self, node: NodeId) -> Option<v1::Trust> {
-        let is_told = self
+        let is_up_to_date = self
             .nodes
             .get(&node)
             .is_some_and(|member| member.trust_version == self.trust.version);
-        (!is_told).then(|| (&self.trust).into())
+        (!is_up_to_date).then(|| (&self.trust).into())
     }
 
-    /// The URL of each node that goes by older tokens, and whether it is running.
-    pub fn untold_nodes(&self) -> impl Iterator<Item = (&str, bool)> {
-        let untold = self
+    /// The URL of each node that has an older version of the tokens, and whether it is running.
+    pub fn nodes_with_stale_tokens(&self) -> impl Iterator<Item = (&str, bool)> {
+        let outdated = self
             .nodes
             .values()
             .filter(|member| member.trust_version != self.trust.version);
-        untold.map(|member| (&*member.node.url, member.is_up()))
+        outdated.map(|member| (&*member.node.url, member.is_up()))
     }
 
+    /// Reports the tokens that recordings depend on and that expire soon.
     pub(super) fn token_problems(&self) -> impl Iterator<Item = String> {
         let is_in_use = |holder: &Holder| match holder.role {
             Role::Camera => holder.streams.iter().any(|name| self.is_recording(name)),
@@ -322,9 +343,15 @@ impl State {
                 .any(|member| member.token == Some(holder.id) && member.is_up()),
         };
         let now = now();
-        self.tokens().filter(move |holder| holder.has_expired(now + NOTICE) && is_in_use(holder)).filter_map(move |holder| {
-            let (name, left) = (&holder.name, show_duration(holder.expires?.since(now)));
-            Some(format!("the token \"{name}\" expires in {left}, and recording needs it; replace it with one from `stagger token add`"))
+        let expiring = self
+            .tokens()
+            .filter(move |holder| holder.has_expired(now + EXPIRY_NOTICE) && is_in_use(holder));
+        expiring.filter_map(move |holder| {
+            let name = &holder.name;
+            let left = show_duration(holder.expires?.since(now));
+            Some(format!(
+                "the token \"{name}\" expires in {left}, and recording needs it; replace it with one from `stagger token add`"
+            ))
         })
     }
 }

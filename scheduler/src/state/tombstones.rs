@@ -1,4 +1,7 @@
-//! Keeps erased streams and revoked tokens from coming back, whatever still has them.
+//! Keeps erased streams and revoked tokens from coming back from an old copy, backup or disk.
+//!
+//! [`State`] owns the [`Tombstones`]. The set is in the catalog, but which disks have it is known
+//! only in memory, so a new leader checks every disk again.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -12,11 +15,12 @@ use super::State;
 use crate::catalog::records::{Record, Removed};
 use crate::copies::tombstones::Tombstone;
 
+/// All tombstones, and which disks have stored them.
 #[derive(Debug, Default)]
 pub struct Tombstones {
-    /// It only grows, so its length tells one state of it from another.
+    /// Every tombstone. The set only grows, so its length serves as its version.
     all: Arc<BTreeSet<Tombstone>>,
-    /// The length of `all` when each disk in service last had the whole of it.
+    /// The length of `all` when each disk in service last had the whole set.
     stored: HashMap<DiskId, usize>,
 }
 
@@ -28,7 +32,7 @@ impl Tombstones {
         }
     }
 
-    /// For one that has been committed.
+    /// Adds a tombstone that has already been committed.
     pub fn insert(&mut self, tombstone: Tombstone) {
         Arc::make_mut(&mut self.all).insert(tombstone);
     }
@@ -47,13 +51,14 @@ impl State {
         self.tombstones.all.clone()
     }
 
-    /// Adds those of `found` that are new, and removes what they name.
+    /// Adds the tombstones in `found` that are new, and removes the streams and tokens that they
+    /// name.
     pub async fn learn_tombstones(&mut self, found: &BTreeSet<Tombstone>) -> Result<(), Status> {
         let new: Vec<_> = found.difference(&self.tombstones.all).copied().collect();
         if new.is_empty() {
             return Ok(());
         }
-        // A tombstone that is known is never looked at again, so it is recorded last.
+        // A known tombstone is not acted on again, so it is stored last.
         self.remove_named(&new).await?;
         self.catalog
             .commit(new.iter().map(|tombstone| tombstone.put()).collect())
@@ -64,7 +69,8 @@ impl State {
         Ok(())
     }
 
-    /// For a catalog that has just been loaded, to which a recovery may have added tombstones.
+    /// Removes whatever the tombstones of a newly loaded catalog name. A recovery may have added
+    /// some.
     pub(super) async fn enforce_tombstones(&mut self) -> Result<(), Status> {
         self.remove_named(&Vec::from_iter(self.tombstones.all.iter().copied()))
             .await?;
@@ -77,11 +83,13 @@ impl State {
         self.learn_tombstones(&erasing).await
     }
 
+    /// Removes the streams and tokens that `tombstones` name, if they still exist.
     async fn remove_named(&mut self, tombstones: &[Tombstone]) -> Result<(), Status> {
         for tombstone in tombstones {
             match *tombstone {
                 Tombstone::ErasedStream(id) => {
-                    // Its holds were released before it was erased, whatever this catalog says.
+                    // The stream's holds were released before it was erased, whatever this catalog
+                    // says.
                     let Some(stream) = self.streams.get(&id).cloned() else {
                         continue;
                     };
@@ -101,7 +109,7 @@ impl State {
         Ok(())
     }
 
-    /// Has disks erase what they still list of erased streams, as one that was forgotten may.
+    /// Orders disks to erase the erased streams that they still list, as a once forgotten disk may.
     pub async fn erase_leftovers(&mut self, uses: &[v1::DiskUse]) -> Result<(), Status> {
         for listing in uses {
             let disk = DiskId(listing.disk);
@@ -115,7 +123,9 @@ impl State {
         Ok(())
     }
 
-    /// `add` puts a place among those that have yet to erase `stream`, and says if it is new there.
+    /// Records that one more location has yet to erase `stream`.
+    ///
+    /// `add` adds the location to the record, and returns whether it was new.
     pub(super) async fn erase_again(
         &mut self,
         stream: StreamId,
@@ -148,23 +158,26 @@ impl State {
 
     /// Whether any disk has every tombstone, or the cluster has no disks.
     pub fn are_tombstones_on_a_disk(&self) -> bool {
-        self.expected().next().is_none()
+        self.expected_disks().next().is_none()
             || self
                 .in_service
                 .keys()
                 .any(|&disk| !self.lacks_tombstones(disk))
     }
 
-    /// The same disks as [`Self::disks_lacking_tombstones`]. One that leaves is asked anew on return.
+    /// Handles on the [`Self::disks_lacking_tombstones`]. A disk that leaves service is checked
+    /// again when it returns.
     pub fn disks_to_give_tombstones(&mut self) -> Vec<SharedBlobDisk> {
         self.tombstones
             .stored
             .retain(|disk, _| self.in_service.contains_key(disk));
         self.disks_lacking_tombstones()
-            .filter_map(|disk| Some(self.blob_disk(disk)?.1))
+            .filter_map(|disk| self.blob_disk(disk))
+            .map(|(_, handle)| handle)
             .collect()
     }
 
+    /// Records that `disk` has the set of tombstones as it was when it had `count` members.
     pub fn note_tombstones_stored(&mut self, disk: DiskId, count: usize) {
         self.tombstones.stored.insert(disk, count);
     }

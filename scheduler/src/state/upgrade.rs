@@ -1,16 +1,16 @@
-//! Takes the secrets that version 1 of the catalog had in the clear out of it.
+//! Upgrades a version 1 catalog, by removing the secrets that it stored unencrypted.
 
 use stagger_model::StreamId;
 use stagger_model::types::camera_url::hide_paths;
 use tonic::Status;
 
 use super::State;
-use crate::audit::{Book, Deed};
-use crate::catalog::MOST_EDITS;
+use crate::audit::{AuditCategory, AuditEvent};
+use crate::catalog::MAX_EDITS;
 use crate::catalog::records::{self, AuditHour, Cluster, Format, Record, Source, Stream, load};
 use crate::vault::SigningKey;
 
-/// Hides the path of each camera's URL, and returns the cameras that showed one.
+/// Redacts the path in each camera's displayed URL. Returns the cameras that showed a path.
 pub fn hide_camera_paths(streams: &mut [Stream]) -> Vec<StreamId> {
     let mut exposed = Vec::new();
     for stream in streams {
@@ -25,28 +25,31 @@ pub fn hide_camera_paths(streams: &mut [Stream]) -> Vec<StreamId> {
 }
 
 impl State {
+    /// Redacts the paths of camera URLs in the audit log.
     async fn hide_audited_paths(&self) -> Result<(), Status> {
-        for &(book, hour) in self
+        for &(category, hour) in self
             .audit
             .hours
             .keys()
-            .filter(|(book, _)| *book == Book::Changes)
+            .filter(|(category, _)| *category == AuditCategory::Changes)
         {
             let mut edits = Vec::new();
-            for deed in load::<Deed>(&*self.catalog, &AuditHour::id_of(book, hour)).await? {
-                let detail = hide_paths(&deed.detail);
-                if detail != deed.detail {
-                    edits.push(Deed { detail, ..deed }.put());
+            for event in
+                load::<AuditEvent>(&*self.catalog, &AuditHour::id_of(category, hour)).await?
+            {
+                let detail = hide_paths(&event.detail);
+                if detail != event.detail {
+                    edits.push(AuditEvent { detail, ..event }.put());
                 }
             }
-            for some in edits.chunks(MOST_EDITS) {
+            for some in edits.chunks(MAX_EDITS) {
                 self.catalog.commit(some.to_vec()).await?;
             }
         }
         Ok(())
     }
 
-    /// Does the next step of that, if any is left.
+    /// Does the next step of the upgrade, if any is left.
     pub(super) async fn upgrade_catalog(&mut self) -> Result<(), Status> {
         if let SigningKey::Clear { signing_seed } = &self.cluster.signing_key
             && let Some(vault) = &self.vault
@@ -56,16 +59,13 @@ impl State {
                 signing_key,
                 ..self.cluster.clone()
             };
-            // First, as the sealed key marks the catalog as converted.
+            // This comes first, since the encrypted key marks the catalog as upgraded.
             self.hide_audited_paths().await?;
+            let format = Format {
+                version: records::VERSION,
+            };
             self.catalog
-                .commit(vec![
-                    Format {
-                        version: records::VERSION,
-                    }
-                    .put(),
-                    cluster.put(),
-                ])
+                .commit(vec![format.put(), cluster.put()])
                 .await?;
             self.cluster = cluster;
         }
@@ -73,16 +73,16 @@ impl State {
         if self.is_restored || self.exposed_urls.is_empty() {
             return Ok(());
         }
-        let left = self.exposed_urls.len().saturating_sub(MOST_EDITS / 4);
+        let left = self.exposed_urls.len().saturating_sub(MAX_EDITS / 4);
         let cameras = self.exposed_urls[left..]
             .iter()
             .filter_map(|id| self.streams.get(id));
-        // A new revision has the disks and the archive replace their copies of the rules.
+        // A new revision makes the disks and the archive replace their copies of the rules.
         let revised = cameras.map(|camera| Stream {
             revision: camera.revision + 1,
             ..camera.clone()
         });
-        self.save_as_they_are(revised.collect()).await?;
+        self.save_verbatim(revised.collect()).await?;
         self.exposed_urls.truncate(left);
         Ok(())
     }

@@ -1,17 +1,18 @@
-//! What status says of nodes and disks.
+//! The status of nodes and disks.
 
 use stagger_model::admission::Limits;
 use stagger_model::types::units::show_duration;
 use stagger_model::{DiskId, NodeId, Redundancy};
 use stagger_proto::v1::{self, DiskState};
 
-use crate::catalog::records::{Disk, USUAL_RATE};
+use crate::catalog::records::{DEFAULT_RATE, Disk};
 use crate::state::State;
 use crate::state::members::Member;
 
+/// Converts a number of further cameras and viewers, at the default rate, to its wire form.
 fn room((cameras, viewers): (u64, u64)) -> v1::Room {
     v1::Room {
-        bytes_per_second: USUAL_RATE.0,
+        bytes_per_second: DEFAULT_RATE.0,
         cameras,
         viewers,
     }
@@ -20,11 +21,12 @@ fn room((cameras, viewers): (u64, u64)) -> v1::Room {
 impl State {
     pub(super) fn node_status(&self, member: &Member) -> v1::NodeStatus {
         let roles = [
-            ("device-manager", member.disks_heard),
-            ("gateway", member.gateway_heard),
-            ("analytics", member.analytics_heard),
+            ("device-manager", member.disks_seen),
+            ("gateway", member.gateway_seen),
+            ("analytics", member.analytics_seen),
         ];
-        let (node, held) = (&member.node, self.ledger.held(member.node.id));
+        let node = &member.node;
+        let held = self.ledger.held(member.node.id);
         v1::NodeStatus {
             node: Some(v1::Node {
                 id: node.id.0,
@@ -37,8 +39,8 @@ impl State {
             }),
             roles: roles
                 .into_iter()
-                .filter(|role| role.1.is_some())
-                .map(|role| role.0.into())
+                .filter(|(_, seen)| seen.is_some())
+                .map(|(role, _)| role.into())
                 .collect(),
             up: member.is_up(),
             banks: self.banks_of(member),
@@ -54,38 +56,30 @@ impl State {
         }
     }
 
-    /// The copies or the viewers that a node has room for, on its `disks` and in its memory and network.
+    /// How many more copies of a recording, or else viewers, a node can carry, given its `disks`,
+    /// memory and network.
     pub(super) fn node_room(&self, node: NodeId, disks: &[v1::DiskStatus]) -> (u64, u64) {
-        let (rooms, most) = (
-            disks.iter().flat_map(|disk| disk.room),
-            self.ledger.node_room(node, USUAL_RATE),
-        );
-        (
-            rooms
-                .clone()
-                .map(|room| room.cameras)
-                .sum::<u64>()
-                .min(most.0),
-            rooms.map(|room| room.viewers).sum::<u64>().min(most.1),
-        )
+        let rooms = disks.iter().flat_map(|disk| disk.room);
+        let (max_copies, max_viewers) = self.ledger.node_room(node, DEFAULT_RATE);
+        let copies: u64 = rooms.clone().map(|room| room.cameras).sum();
+        let viewers: u64 = rooms.map(|room| room.viewers).sum();
+        (copies.min(max_copies), viewers.min(max_viewers))
     }
 
-    /// From that of all nodes, if new streams spread evenly over them.
+    /// The cluster's spare capacity, given the sum over all nodes, if new streams spread evenly.
     pub(super) fn cluster_room(&self, (copies, viewers): (u64, u64)) -> v1::Room {
         let width = Redundancy::MIRROR.within(self.in_service.len()).width() as u64;
-        room((
-            copies / width,
-            if self.ledger.policy().books_standby() {
-                viewers / width
-            } else {
-                viewers
-            },
-        ))
+        let viewers = if self.ledger.policy().books_standby() {
+            viewers / width
+        } else {
+            viewers
+        };
+        room((copies / width, viewers))
     }
 
-    /// Of a disk that its node reports, unless it is forgotten.
+    /// The status of a disk that its node reports; `None` if the disk is forgotten.
     pub(super) fn offered_disk(&self, node: NodeId, mut disk: v1::Disk) -> Option<v1::DiskStatus> {
-        if let Some(why) = self.check_single(DiskId(disk.id), node) {
+        if let Some(why) = self.duplicate_disk_problem(DiskId(disk.id), node) {
             disk.set_state(DiskState::Failed);
             disk.problem = why;
         } else if self
@@ -98,7 +92,7 @@ impl State {
         Some(self.disk_status(node, disk))
     }
 
-    /// Of a disk that the catalog expects, and nobody reports.
+    /// The status of a disk that the catalog expects and no node reports.
     pub(super) fn absent_disk(&self, record: &Disk) -> v1::DiskStatus {
         let (state, problem) = match self
             .nodes
@@ -114,17 +108,14 @@ impl State {
                 "its node runs without it; give it with --disk".into(),
             ),
         };
-        let (id, path, state) = (record.id.0, record.path.clone(), state.into());
-        self.disk_status(
-            record.node,
-            v1::Disk {
-                id,
-                path,
-                state,
-                problem,
-                ..Default::default()
-            },
-        )
+        let disk = v1::Disk {
+            id: record.id.0,
+            path: record.path.clone(),
+            state: state.into(),
+            problem,
+            ..Default::default()
+        };
+        self.disk_status(record.node, disk)
     }
 
     fn disk_status(&self, node: NodeId, mut disk: v1::Disk) -> v1::DiskStatus {
@@ -133,18 +124,18 @@ impl State {
             && !self.in_service.contains_key(&id)
             && !disk.problem.is_empty()
         {
-            disk.problem = format!("{}. {}", disk.problem, self.outlook(id));
+            disk.problem = format!("{}. {}", disk.problem, self.recovery_advice(id));
         }
         disk.scrub_seconds_left = disk.scrub_seconds_left.or(self.scrubs.get(&id).map(|_| 0));
         v1::DiskStatus {
             node: node.0,
             reserved_time: self.ledger.reserved(id),
-            room: Some(room(if self.retirement(id).is_some() {
+            room: Some(room(if self.decommission_cause(id).is_some() {
                 (0, 0)
             } else {
-                self.ledger.room(id, USUAL_RATE)
+                self.ledger.room(id, DEFAULT_RATE)
             })),
-            retirement: self.retirement_word(id).into(),
+            retirement: self.decommission_status(id).into(),
             repair: self
                 .repairing()
                 .find(|report| report.id == id.0)
@@ -153,15 +144,16 @@ impl State {
         }
     }
 
-    /// What becomes of a disk that is out of service, and what to do if it stays so.
-    fn outlook(&self, disk: DiskId) -> String {
+    /// Says what happens to the footage of a disk that is out of service, and what to do if the
+    /// disk stays away.
+    fn recovery_advice(&self, disk: DiskId) -> String {
         let away = self
             .absences
             .get(&disk)
             .map(|absence| absence.since.elapsed())
             .unwrap_or_default();
-        let is_most_away = self.expected().count() > 2 * self.in_service.len();
-        let fate = match self.retirement_word(disk) {
+        let is_most_away = self.expected_disks().count() > 2 * self.in_service.len();
+        let fate = match self.decommission_status(disk) {
             "" if !self.can_rebuild(disk) => "has too few other disks to be rebuilt on".into(),
             "" if is_most_away => "is not rebuilt while most disks are away".into(),
             "" => format!(

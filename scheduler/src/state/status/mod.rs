@@ -1,4 +1,4 @@
-//! What the cluster says of itself.
+//! Builds the cluster's status.
 
 mod hardware;
 mod problems;
@@ -16,21 +16,26 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::State;
 
-/// Others get their turn with the state after so many streams, or an eighth as many disks.
-const TURN: usize = 64;
-const DISK: usize = 8;
+/// The state is unlocked after this many units of work. Describing one stream or node is one unit.
+const WORK_PER_TURN: usize = 64;
+/// The units of work for describing one disk.
+const DISK_WORK: usize = 8;
 
-/// The state, for a long look. A small cluster is seen at one moment, and a large one holds nobody up.
+/// Holds the state's lock for a long read, and releases it at intervals. A small cluster is thus
+/// seen at one moment, and a large one blocks nobody.
 struct Turns<'a> {
     shared: &'a Mutex<State>,
     held: Option<MutexGuard<'a, State>>,
+    /// The units of work done since the lock was last taken.
     spent: usize,
 }
 
 impl Turns<'_> {
+    /// Returns the state for `work` units of work, first yielding the lock if this turn is used up.
     async fn take(&mut self, work: usize) -> &State {
-        if self.spent >= TURN {
-            (self.held, self.spent) = (None, 0);
+        if self.spent >= WORK_PER_TURN {
+            self.held = None;
+            self.spent = 0;
             tokio::task::yield_now().await;
         }
         self.spent += work;
@@ -40,13 +45,14 @@ impl Turns<'_> {
         }
     }
 
-    /// For work that goes over all streams at once, quickly.
+    /// Returns the state for a quick pass over all streams.
     async fn take_whole(&mut self) -> &State {
-        let work = self.take(0).await.streams.len() / TURN;
+        let work = self.take(0).await.streams.len() / WORK_PER_TURN;
         self.take(work).await
     }
 }
 
+/// Builds the status of the whole cluster.
 pub async fn status(shared: &Mutex<State>) -> v1::ClusterStatus {
     let mut turns = Turns {
         shared,
@@ -55,56 +61,58 @@ pub async fn status(shared: &Mutex<State>) -> v1::ClusterStatus {
     };
     let mut status = v1::ClusterStatus::default();
     add_hardware(&mut turns, &mut status).await;
-    let (flows, shorted) = add_streams(&mut turns, &mut status).await;
+    let (flows, keep_min_problems) = add_streams(&mut turns, &mut status).await;
     let room = turns.take_whole().await.unheld_bytes();
-    let mut status = turns.take_whole().await.sum_up(status, shorted);
+    let mut status = turns.take_whole().await.sum_up(status, keep_min_problems);
     drop(turns);
 
     let inflows: Vec<_> = flows
         .iter()
-        .map(|(_, rate, retention)| Inflow {
-            rate: *rate,
-            retention,
+        .map(|flow| Inflow {
+            rate: flow.rate,
+            retention: &flow.retention,
         })
         .collect();
     let forecasts: HashMap<_, _> = flows
         .iter()
-        .map(|flow| flow.0.0)
+        .map(|flow| flow.stream.0)
         .zip(forecast(&inflows, room))
         .collect();
     for stream in &mut status.streams {
         stream.forecast_seconds = forecasts.get(&stream.id).map(Duration::as_secs);
-        // It is only a forecast, so health does not go by it.
+        // A shortfall is only a forecast, so it does not affect the cluster's health.
         status.problems.extend(crate::alerts::shortfall(stream));
     }
     status
 }
 
+/// Adds the nodes, the disks and the spare capacity to `status`.
 async fn add_hardware(turns: &mut Turns<'_>, status: &mut v1::ClusterStatus) {
-    let mut room = (0, 0);
+    let mut copies = 0;
+    let mut viewers = 0;
     for node in Vec::from_iter(turns.take(0).await.nodes.keys().copied()) {
         let state = turns.take(1).await;
         let Some(member) = state.nodes.get(&node) else {
             continue;
         };
         status.nodes.push(state.node_status(member));
-        let (offered, first) = (
-            Vec::from_iter(
-                member
-                    .disks
-                    .iter()
-                    .filter(|_| member.serves_disks())
-                    .cloned(),
-            ),
-            status.disks.len(),
+        let offered = Vec::from_iter(
+            member
+                .disks
+                .iter()
+                .filter(|_| member.serves_disks())
+                .cloned(),
         );
+        let first = status.disks.len();
         for disk in offered {
             status
                 .disks
-                .extend(turns.take(DISK).await.offered_disk(node, disk));
+                .extend(turns.take(DISK_WORK).await.offered_disk(node, disk));
         }
-        let own = turns.take(0).await.node_room(node, &status.disks[first..]);
-        room = (room.0 + own.0, room.1 + own.1);
+        let (node_copies, node_viewers) =
+            turns.take(0).await.node_room(node, &status.disks[first..]);
+        copies += node_copies;
+        viewers += node_viewers;
     }
     let state = turns.take(0).await;
     let offered: HashSet<_> = status
@@ -115,45 +123,63 @@ async fn add_hardware(turns: &mut Turns<'_>, status: &mut v1::ClusterStatus) {
         .collect();
     status.disks.extend(
         state
-            .expected()
+            .expected_disks()
             .filter(|disk| !offered.contains(&disk.id.0))
             .map(|disk| state.absent_disk(disk)),
     );
-    status.room = Some(state.cluster_room(room));
+    status.room = Some(state.cluster_room((copies, viewers)));
 }
 
-type Flow = (StreamId, BytesPerSecond, Retention);
+/// A recording stream, as the retention forecast needs it.
+struct Flow {
+    stream: StreamId,
+    /// The rate at which the stream fills the disks, including redundancy.
+    rate: BytesPerSecond,
+    retention: Retention,
+}
 
-/// Returns what flows on to the disks, and the problems of minimums.
+/// Adds the streams to `status`. Returns those that are recording, and the problems with
+/// `--keep-min`.
 async fn add_streams(
     turns: &mut Turns<'_>,
     status: &mut v1::ClusterStatus,
 ) -> (Vec<Flow>, Vec<String>) {
-    let (mut flows, mut shorted) = (Vec::new(), Vec::new());
+    let mut flows = Vec::new();
+    let mut keep_min_problems = Vec::new();
     for id in Vec::from_iter(turns.take(0).await.names.values().copied()) {
         let state = turns.take(1).await;
         let Some(stream) = state.streams.get(&id) else {
             continue;
         };
-        flows.extend(
-            state
-                .flow(stream)
-                .map(|rate| (id, rate, stream.retention.limits())),
-        );
-        shorted.extend(state.minimum_problem(stream));
-        status
-            .streams
-            .extend((state.head_of(stream).id == id).then(|| state.describe(stream)));
+        if let Some(rate) = state.flow(stream) {
+            flows.push(Flow {
+                stream: id,
+                rate,
+                retention: stream.retention.limits(),
+            });
+        }
+        keep_min_problems.extend(state.keep_min_problem(stream));
+        if state.head_of(stream).id == id {
+            status.streams.push(state.describe(stream));
+        }
     }
-    (flows, shorted)
+    (flows, keep_min_problems)
 }
 
 impl State {
-    /// Adds all that is said of the cluster as a whole.
-    fn sum_up(&self, parts: v1::ClusterStatus, shorted: Vec<String>) -> v1::ClusterStatus {
+    /// Completes `parts` with the health, the problems and the totals of the whole cluster.
+    fn sum_up(
+        &self,
+        parts: v1::ClusterStatus,
+        keep_min_problems: Vec<String>,
+    ) -> v1::ClusterStatus {
         let archive = self.archive_status();
-        let mut problems = [self.problems(&parts.disks, archive.as_ref()), shorted].concat();
-        // A camera that is away has one problem, and not one for each of its resolutions.
+        let mut problems = [
+            self.problems(&parts.disks, archive.as_ref()),
+            keep_min_problems,
+        ]
+        .concat();
+        // A camera that is offline has one problem, not one for each of its resolutions.
         let troubled = parts.streams.iter().flat_map(|stream| {
             if stream.problem.is_empty() {
                 &stream.layers[..]
@@ -163,18 +189,24 @@ impl State {
         });
         let troubled = troubled.filter(|stream| !stream.problem.is_empty());
         problems.extend(troubled.map(|stream| format!("{}: {}", stream.name, stream.problem)));
-        let health = match () {
-            () if self.in_service.is_empty() => "down",
-            () if problems.is_empty() => "ok",
-            () => "degraded",
+        let health = if self.in_service.is_empty() {
+            "down"
+        } else if problems.is_empty() {
+            "ok"
+        } else {
+            "degraded"
         };
-        // A site that was switched off for a while is healthy, though it has this to ask.
-        problems.extend(self.clock.question().filter(|_| !self.clock.is_suspect()));
+        // A site that was switched off for a while is healthy, although its clock needs confirming.
+        problems.extend(
+            self.clock
+                .mismatch_warning()
+                .filter(|_| !self.clock.is_suspect()),
+        );
         problems.extend(self.copy_report.notice.clone());
         let viewers = self
             .leases
             .values()
-            .filter(|lease| lease.terms.access == Access::Play);
+            .filter(|lease| lease.claims.access == Access::Play);
         v1::ClusterStatus {
             cluster: self.trust.cluster.0,
             health: health.into(),
@@ -207,7 +239,8 @@ impl State {
     }
 }
 
-/// A token that is limited to streams learns nothing of any other, nor of the machines.
+/// Filters the status for a token. One that is limited to streams learns nothing of other streams,
+/// or of the machines.
 pub fn shown_to(holder: &Holder, mut all: v1::ClusterStatus) -> v1::ClusterStatus {
     if holder.streams.is_empty() {
         return all;

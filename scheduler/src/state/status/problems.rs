@@ -1,4 +1,4 @@
-//! What needs attention, apart from single streams. Each problem names its next step.
+//! The problems in the status, other than those of single streams. Each says what to do next.
 
 use stagger_model::DiskId;
 use stagger_model::types::units::{show_duration, show_share, show_size};
@@ -6,8 +6,9 @@ use stagger_proto::v1::{self, DiskState};
 use stagger_rpc::now;
 
 use crate::state::State;
-use crate::state::tokens::NOTICE;
+use crate::state::tokens::EXPIRY_NOTICE;
 
+/// The most serious problem of a disk, if it has any.
 fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
     let disk = status.disk.as_ref()?;
     let problem = if !disk.problem.is_empty() {
@@ -29,7 +30,8 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
             ),
             _ => "it was overloaded in the last minute,".into(),
         };
-        let (missed, shed) = (disk.missed_deadlines, disk.shed_viewers);
+        let missed = disk.missed_deadlines;
+        let shed = disk.shed_viewers;
         format!(
             "{cause} and has missed {missed} deadlines and stopped {shed} viewers; check the drive and what else uses it"
         )
@@ -45,6 +47,7 @@ fn disk_problem(status: &v1::DiskStatus) -> Option<String> {
 }
 
 impl State {
+    /// All problems of the cluster that affect its health, other than those of single streams.
     pub(super) fn problems(
         &self,
         disks: &[v1::DiskStatus],
@@ -62,7 +65,11 @@ impl State {
         problems.extend(self.catalog_problems());
         problems.extend(self.space_problems());
         problems.extend(self.refusal_problems());
-        problems.extend(self.clock.question().filter(|_| self.clock.is_suspect()));
+        problems.extend(
+            self.clock
+                .mismatch_warning()
+                .filter(|_| self.clock.is_suspect()),
+        );
         problems.extend(self.token_problems());
         problems.extend(self.analytics_problems());
         problems.extend(self.security_problems());
@@ -77,6 +84,8 @@ impl State {
         problems
     }
 
+    /// Reports expiring certificates, and storage that is unencrypted although a disk key is in
+    /// use.
     fn security_problems(&self) -> Vec<String> {
         let running = || self.nodes.values().filter(|member| member.is_up());
         let mut expiries: std::collections::BTreeMap<_, _> = running()
@@ -84,10 +93,13 @@ impl State {
             .collect();
         expiries.insert(&self.options.url, self.options.links.tls().expires());
         let expiring = expiries.into_iter().filter_map(|(url, expires)| {
-            let left = Some(expires?.since(now())).filter(|&left| left < NOTICE)?;
-            Some(format!("node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`", show_duration(left)))
+            let left = Some(expires?.since(now())).filter(|&left| left < EXPIRY_NOTICE)?;
+            Some(format!(
+                "node {url}: its certificate has {} left; replace its files, as with `stagger tls issue`",
+                show_duration(left)
+            ))
         });
-        let bare = running()
+        let unencrypted = running()
             .filter(|member| member.has_key)
             .flat_map(|member| {
                 let disks = member
@@ -114,25 +126,28 @@ impl State {
                 }))
             });
         let has_key = running().any(|member| member.has_key);
-        let archivists = self.archive.unencrypted().filter(|_| has_key).map(|url| {
+        let clear_archives = self.archive.unencrypted().filter(|_| has_key).map(|url| {
             format!("node {url}: the disks are encrypted, and what it archives is not; give it --disk-key")
         });
-        expiring.chain(bare).chain(archivists).collect()
+        expiring.chain(unencrypted).chain(clear_archives).collect()
     }
 
+    /// Reports missing redundancy, and repairs that cannot proceed.
     fn repair_problems(&self) -> Vec<String> {
         let mut problems = Vec::new();
         let exposed = self
             .repairing()
             .filter(|disk| disk.is_exposed && !disk.lacks_room)
             .filter_map(|disk| disk.repair);
-        if let bytes @ 1.. = exposed.map(|repair| repair.left_bytes).sum() {
+        let bytes: u64 = exposed.map(|repair| repair.left_bytes).sum();
+        if bytes > 0 {
             problems.push(format!(
                 "about {} of copies and parity is lacking, and is being made up",
                 show_size(bytes)
             ));
         }
-        if let bytes @ 1.. = self.bytes_without_room() {
+        let bytes = self.bytes_without_room();
+        if bytes > 0 {
             problems.push(format!(
                 "the disks have no room for about {} of lacking copies and parity; bring back any disk that is away, or run `stagger repair` to see what making room would delete",
                 show_size(bytes)
@@ -140,18 +155,18 @@ impl State {
         }
         for disk in self.disks.values() {
             let report = self
-                .needy()
+                .disks_needing_repair()
                 .find(|report| report.id == disk.id.0 && !report.problem.is_empty());
             problems.extend(report.map(|report| format!("disk {}: {}", disk.path, report.problem)));
             if !self.in_service.contains_key(&disk.id)
-                && self.is_missed(disk.id)
+                && self.is_needed_for_reads(disk.id)
                 && !disk.is_forgotten
             {
                 problems.push(format!(
                     "disk {}: some of its footage has no other copy; bring it back",
                     disk.path
                 ));
-            } else if self.retirement(disk.id).is_some() && self.is_stranded(disk.id) {
+            } else if self.decommission_cause(disk.id).is_some() && self.is_stranded(disk.id) {
                 problems.push(format!(
                     "disk {}: some of its footage has too few other disks to go to; add one",
                     disk.path
@@ -161,16 +176,20 @@ impl State {
         problems
     }
 
-    /// One with disks is named by their problems.
+    /// Reports the nodes without disks that are down. A node with disks is reported through its
+    /// disks.
     fn node_problems(&self) -> impl Iterator<Item = String> {
         let down = self
             .nodes
             .values()
-            .filter(|member| self.knows_load() && !member.is_up());
-        down.filter(|member| self.expected().all(|disk| disk.node != member.node.id))
-            .map(|member| {
-                let url = &member.node.url;
-                format!("node {url} does not answer; start it, or run `stagger node forget {url}`")
-            })
+            .filter(|member| self.is_warmed_up() && !member.is_up());
+        down.filter(|member| {
+            self.expected_disks()
+                .all(|disk| disk.node != member.node.id)
+        })
+        .map(|member| {
+            let url = &member.node.url;
+            format!("node {url} does not answer; start it, or run `stagger node forget {url}`")
+        })
     }
 }

@@ -1,4 +1,4 @@
-//! What status says of a stream.
+//! The status of a stream.
 
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use crate::catalog::records::{Source, Stream};
 use crate::state::State;
 
 impl State {
-    /// As [`Self::describe`], with each day's deletions, and each part of the holds of events.
+    /// Like [`Self::describe`], with each day's deletions, and each period of the holds from scene
+    /// rules.
     pub fn describe_in_full(&self, stream: &Stream) -> v1::StreamStatus {
         let mut status = self.describe(stream);
         let entries = self.deletions.of(stream.id).map(|record| record.entries());
@@ -33,9 +34,10 @@ impl State {
         status
     }
 
+    /// The status of `stream` and its layers, without the retention forecast.
     pub fn describe(&self, stream: &Stream) -> v1::StreamStatus {
         let lease = self.recording(stream);
-        let layout = lease.and_then(|lease| lease.terms.layout.as_ref());
+        let layout = lease.and_then(|lease| lease.claims.layout.as_ref());
         let (kind, url) = match &stream.source {
             Source::Camera { shown_url, .. } => (StreamKind::Camera, shown_url.clone()),
             Source::Feed => (
@@ -46,7 +48,7 @@ impl State {
         };
         let (state, problem) = self.state_of(stream);
         let retention = &stream.retention;
-        let usual = Redundancy::MIRROR.within(self.expected().take(2).count());
+        let usual = Redundancy::MIRROR.within(self.expected_disks().take(2).count());
         let durable_until = lease.and_then(|lease| lease.report.durable_until);
         let deleted = self.deletions.of(stream.id).map(|record| record.totals());
         let mut layers: Vec<_> = self.layers_of(&stream.name).collect();
@@ -72,10 +74,10 @@ impl State {
             archive_keep_seconds: retention.archive_keep_seconds.unwrap_or(0),
             holds: retention.holds.iter().map(Into::into).collect(),
             stored_bytes: self
-                .uses_of(stream.id)
+                .usage_of(stream.id)
                 .map(|each| each.share.bytes + each.held_bytes)
                 .sum(),
-            held_bytes: self.uses_of(stream.id).map(|each| each.held_bytes).sum(),
+            held_bytes: self.usage_of(stream.id).map(|each| each.held_bytes).sum(),
             deleted: deleted.unwrap_or_default().iter().map(Into::into).collect(),
             forecast_seconds: None,
             redundancy: stream.redundancy.unwrap_or(usual).to_string(),
@@ -90,10 +92,11 @@ impl State {
         }
     }
 
+    /// The stream's state as the status names it, and its problem, which is empty if it has none.
     fn state_of(&self, stream: &Stream) -> (&'static str, String) {
         let Some(lease) = self.recording(stream) else {
             return match &stream.source {
-                Source::Camera { .. } if !self.knows_load() => ("connecting", String::new()),
+                Source::Camera { .. } if !self.is_warmed_up() => ("connecting", String::new()),
                 Source::Camera { .. } => {
                     let idle = "no gateway is recording it; start `stagger gateway`";
                     (
@@ -101,8 +104,9 @@ impl State {
                         self.refusals.get(&stream.id).map_or(idle, |why| why).into(),
                     )
                 }
-                // Its recorder may just not have been heard of yet, and those who follow it must not stop.
-                Source::Feed if stream.recorder.is_some() && !self.knows_load() => {
+                // The recorder may just not have reported yet, and clients that follow the stream
+                // must not stop.
+                Source::Feed if stream.recorder.is_some() && !self.is_warmed_up() => {
                     ("connecting", String::new())
                 }
                 Source::Clip { complete: false } => (
@@ -115,11 +119,11 @@ impl State {
         let report = &lease.report;
         let wanted = stream
             .redundancy
-            .unwrap_or(Redundancy::MIRROR.within(self.expected().take(2).count()));
-        let layout = lease.terms.layout.as_ref();
+            .unwrap_or(Redundancy::MIRROR.within(self.expected_disks().take(2).count()));
+        let layout = lease.claims.layout.as_ref();
         if !report.source_problem.is_empty() {
             ("offline", report.source_problem.clone())
-        } else if lease.terms.access == Access::Import {
+        } else if lease.claims.access == Access::Import {
             ("importing", String::new())
         } else if !report.disk_problem.is_empty() {
             ("recording", report.disk_problem.clone())

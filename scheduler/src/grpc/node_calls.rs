@@ -1,4 +1,4 @@
-//! What the scheduler has other nodes do, with the token of whoever asked.
+//! Calls that the scheduler makes to other nodes, with the token of the original caller.
 
 use std::time::Duration;
 
@@ -16,29 +16,31 @@ use super::Service;
 use crate::catalog::records::Source;
 use crate::state::State;
 
-const EXAMINING: Duration = Duration::from_secs(30);
+/// How long one node may take to run its diagnostics.
+const DIAGNOSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Service {
-    /// Has a gateway try a camera.
+    /// Has a gateway connect to the camera at `url`, and with `measure` also measure its bit rate.
+    /// Returns the source to store, and the gateway's reply.
     pub(super) async fn probe(
         &self,
         token: Token,
         url: String,
         measure: bool,
     ) -> Result<(Source, v1::ProbeReply), Status> {
-        let ready = |state: &State| state.knows_load() || state.quietest_gateway().is_ok();
-        let gateway = self.when(ready).await.quietest_gateway()?;
+        let ready = |state: &State| state.is_warmed_up() || state.least_loaded_gateway().is_ok();
+        let gateway = self.when(ready).await.least_loaded_gateway()?;
         let request = v1::ProbeRequest {
             url: url.clone(),
             measure,
         };
         let reply = self
-            .links
+            .channels
             .with_token(token)
             .gateway(&gateway.url)?
             .probe(request)
             .await;
-        let reply = reply.map_err(|status| from_node(&gateway.url, status))?;
+        let reply = reply.map_err(|status| explain_node_error(&gateway.url, status))?;
         let reply = reply.into_inner();
         let url = self.state().await.vault()?.seal(url.as_bytes());
         Ok((
@@ -51,6 +53,7 @@ impl Service {
         ))
     }
 
+    /// Has the device manager at `url` add or remove a bank device.
     pub(super) async fn change_bank(
         self,
         token: Token,
@@ -63,13 +66,13 @@ impl Service {
             Vec::new()
         };
         let reply = self
-            .links
+            .channels
             .with_token(token)
             .device_manager(&url)?
             .change_bank(request)
             .await;
         let step = reply
-            .map_err(|status| from_node(&url, status))?
+            .map_err(|status| explain_node_error(&url, status))?
             .into_inner()
             .step;
         Ok(v1::Plan {
@@ -78,7 +81,7 @@ impl Service {
         })
     }
 
-    /// Has the device manager at `url` open a disk, which may take the place of an `old` one.
+    /// Has the device manager at `url` open a disk, which replaces the disk `old` if that is given.
     pub(super) async fn add_disk(
         self,
         token: Token,
@@ -88,23 +91,21 @@ impl Service {
     ) -> Result<v1::Plan, Status> {
         let preview = request.preview;
         let opened = self
-            .links
+            .channels
             .with_token(token)
             .device_manager(&url)?
             .open_disk(request)
             .await;
         let new = opened
-            .map_err(|status| from_node(&url, status))?
+            .map_err(|status| explain_node_error(&url, status))?
             .into_inner();
         if !preview {
-            self.state().await.welcome(new.disk).await?;
-            drop(
-                tokio::time::timeout(
-                    HEARTBEAT * 10,
-                    self.when(|state| state.is_in_service(new.disk)),
-                )
-                .await,
-            );
+            self.state().await.readmit_disk(new.disk).await?;
+            let _ = tokio::time::timeout(
+                HEARTBEAT * 10,
+                self.when(|state| state.is_in_service(new.disk)),
+            )
+            .await;
         }
         let mut plan = match old {
             Some(old) => self.state().await.replace(old, &new, preview).await?,
@@ -116,28 +117,27 @@ impl Service {
                 warnings: Vec::new(),
             },
         };
-        plan.steps.insert(
-            0,
-            match new.is_new {
-                true => format!(
-                    "Make a disk of {} in {} at {url}.",
-                    show_size(new.size_bytes),
-                    new.path
-                ),
-                false => format!("Open the disk {} at {url}.", new.path),
-            },
-        );
+        let first_step = if new.is_new {
+            format!(
+                "Make a disk of {} in {} at {url}.",
+                show_size(new.size_bytes),
+                new.path
+            )
+        } else {
+            format!("Open the disk {} at {url}.", new.path)
+        };
+        plan.steps.insert(0, first_step);
         Ok(plan)
     }
 
-    pub(super) async fn examine_all(&self, token: Token) -> v1::Diagnosis {
-        let (peers, links) = (
-            self.when(State::knows_load).await.peers(),
-            self.links.unshared().with_token(token),
-        );
+    /// Runs diagnostics on all nodes concurrently. A node that fails is listed with the reason.
+    pub(super) async fn diagnose_nodes(&self, token: Token) -> v1::Diagnosis {
+        let peers = self.when(State::is_warmed_up).await.peers();
+        let channels = self.channels.unshared().with_token(token);
         let examine = async |url: String| {
             let examined =
-                tokio::time::timeout(EXAMINING, examine(&links, &url, peers.clone())).await;
+                tokio::time::timeout(DIAGNOSE_TIMEOUT, examine(&channels, &url, peers.clone()))
+                    .await;
             let examined = examined.unwrap_or_else(|_| Err(Status::unavailable("no answer")));
             examined.unwrap_or_else(|status| v1::diagnosis::Node {
                 url,
@@ -153,15 +153,17 @@ impl Service {
     }
 }
 
+/// Runs one node's diagnostics, and measures its round-trip time and clock offset.
 async fn examine(
-    links: &Links,
+    channels: &Links,
     url: &str,
     peers: Vec<v1::examine_request::Peer>,
 ) -> Result<v1::diagnosis::Node, Status> {
-    let mut node = links.checkup(url)?;
-    // The first call also connects, which would count as a slow network.
+    let mut node = channels.checkup(url)?;
+    // A warm-up call, so that connecting does not count towards the round-trip time.
     node.examine(v1::ExamineRequest::default()).await?;
-    let (asked, began) = (now(), Instant::now());
+    let asked = now();
+    let began = Instant::now();
     let time = node
         .examine(v1::ExamineRequest::default())
         .await?
@@ -181,7 +183,8 @@ async fn examine(
     })
 }
 
-fn from_node(url: &str, status: Status) -> Status {
+/// Adds the node's URL and advice to a transport error. The node's own errors pass unchanged.
+fn explain_node_error(url: &str, status: Status) -> Status {
     match std::error::Error::source(&status) {
         None => status,
         Some(_) => Status::unavailable(format!(

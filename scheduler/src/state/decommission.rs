@@ -1,4 +1,7 @@
-//! The list of substitutions, and the disks that it takes footage off.
+//! Decommissions disks, through the list of substitutions that redirect their footage.
+//!
+//! A disk is decommissioned when it is drained, lost, or away for too long. The substitutions are
+//! in the catalog. Absences are timed in memory, so a new leader starts each wait afresh.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -12,18 +15,20 @@ use tonic::Status;
 use super::State;
 use crate::catalog::records::{Disk, Epoch, Record, StoredSubstitution};
 
-/// A disk that fails again within this has not really come back.
-const PROBATION: Duration = Duration::from_secs(60);
+/// A disk that fails again within this time of returning counts as never having returned.
+const MIN_STABLE_TIME: Duration = Duration::from_secs(60);
 
+/// A period during which a disk is out of service.
 #[derive(Clone, Copy, Debug)]
 pub struct Absence {
     pub since: Instant,
+    /// When the disk was last seen to be absent.
     last: Instant,
 }
 
-/// What is committed together.
+/// Substitutions and disk records that are committed together.
 #[derive(Debug, Default)]
-pub struct Revision {
+pub struct DiskChanges {
     pub substitutions: Vec<StoredSubstitution>,
     pub disks: Vec<Disk>,
 }
@@ -34,7 +39,7 @@ impl AsRef<Substitution> for StoredSubstitution {
     }
 }
 
-/// The index of a substitution that is undone, and that sends readers to no disk that another does not.
+/// Finds an undone substitution that sends readers only to disks that another one covers too.
 fn find_redundant(list: &[StoredSubstitution]) -> Option<usize> {
     (0..list.len())
         .filter(|&at| list[at].is_undone)
@@ -45,60 +50,67 @@ fn find_redundant(list: &[StoredSubstitution]) -> Option<usize> {
 }
 
 impl State {
-    pub(super) fn in_force(&self) -> impl DoubleEndedIterator<Item = &Substitution> {
+    /// The substitutions that have not been undone, oldest first.
+    pub(super) fn active_substitutions(&self) -> impl DoubleEndedIterator<Item = &Substitution> {
         self.substitutions
             .iter()
             .filter(|stored| !stored.is_undone)
             .map(|stored| &stored.substitution)
     }
 
-    /// Those that take everything off `disk`.
-    pub(super) fn retiring(&self, disk: DiskId) -> impl DoubleEndedIterator<Item = &Substitution> {
-        self.in_force()
+    /// The active substitutions that move all footage off `disk`.
+    pub(super) fn decommissioning(
+        &self,
+        disk: DiskId,
+    ) -> impl DoubleEndedIterator<Item = &Substitution> {
+        self.active_substitutions()
             .filter(move |each| each.from == disk && each.cause.is_retirement())
     }
 
-    /// Why `disk` is to hold nothing, if it is.
-    pub(super) fn retirement(&self, disk: DiskId) -> Option<Cause> {
-        self.retiring(disk).next_back().map(|each| each.cause)
+    /// Why `disk` is being decommissioned, if it is.
+    pub(super) fn decommission_cause(&self, disk: DiskId) -> Option<Cause> {
+        self.decommissioning(disk)
+            .next_back()
+            .map(|each| each.cause)
     }
 
-    /// Takes that began before this epoch may have been moved, and so must not go on.
-    pub(super) fn last_evened(&self) -> u64 {
-        self.in_force()
+    /// The epoch of the latest rebalance. Takes that began earlier may have been moved, and so must
+    /// not continue.
+    pub(super) fn last_rebalance_epoch(&self) -> u64 {
+        self.active_substitutions()
             .rfind(|each| matches!(each.cause, Cause::Evened { .. }))
             .map_or(0, |each| each.number)
     }
 
-    /// Adds to `revision` a substitution that deals what is on `from` to the disks `to`.
+    /// Adds to `changes` a substitution that spreads the footage of disk `from` over the disks
+    /// `to`.
     pub(super) fn substitute(
         &self,
-        revision: &mut Revision,
+        changes: &mut DiskChanges,
         from: DiskId,
         cause: Cause,
         to: &[Candidate<'_>],
     ) {
-        let to = deal(
-            &to.iter()
-                .filter(|each| each.disk != from)
-                .copied()
-                .collect::<Vec<_>>(),
-        );
+        let targets: Vec<_> = to
+            .iter()
+            .filter(|each| each.disk != from)
+            .copied()
+            .collect();
+        let to = deal(&targets);
         let wanted: BTreeSet<_> = to
             .iter()
             .chain([&from])
             .filter_map(|&disk| self.domain_of(disk))
             .collect();
         let mut domains = BTreeMap::<_, Vec<_>>::new();
-        for disk in self.expected() {
-            let domain = self
-                .domain_of(disk.id)
-                .filter(|domain| wanted.contains(domain));
-            domain
-                .into_iter()
-                .for_each(|domain| domains.entry(domain).or_default().push(disk.id));
+        for disk in self.expected_disks() {
+            if let Some(domain) = self.domain_of(disk.id)
+                && wanted.contains(domain)
+            {
+                domains.entry(domain).or_default().push(disk.id);
+            }
         }
-        let number = self.epoch + 1 + revision.substitutions.len() as u64;
+        let number = self.epoch + 1 + changes.substitutions.len() as u64;
         let substitution = Substitution {
             number,
             cause,
@@ -106,29 +118,31 @@ impl State {
             to,
             domains: domains.into_values().collect(),
         };
-        revision.substitutions.push(StoredSubstitution {
+        changes.substitutions.push(StoredSubstitution {
             substitution,
             is_undone: false,
         });
     }
 
-    /// Has the footage of `disk` belong on it again.
-    pub(super) fn undo(&self, revision: &mut Revision, disk: DiskId) {
+    /// Adds to `changes` the undoing of the decommissioning of `disk`, so that its footage returns
+    /// to it.
+    pub(super) fn undo(&self, changes: &mut DiskChanges, disk: DiskId) {
         let undone = |each: &Substitution| StoredSubstitution {
             substitution: each.clone(),
             is_undone: true,
         };
-        revision
+        changes
             .substitutions
-            .extend(self.retiring(disk).map(undone));
+            .extend(self.decommissioning(disk).map(undone));
     }
 
-    pub(super) async fn revise(
+    /// Commits the changes with a new epoch, and notifies the nodes.
+    pub(super) async fn commit_disk_changes(
         &mut self,
-        Revision {
+        DiskChanges {
             substitutions,
             disks,
-        }: Revision,
+        }: DiskChanges,
     ) -> Result<(), Status> {
         if substitutions.is_empty() && disks.is_empty() {
             return Ok(());
@@ -150,48 +164,51 @@ impl State {
             .sort_by_key(|stored| stored.substitution.number);
         self.disks
             .extend(disks.into_iter().map(|disk| (disk.id, disk)));
-        (self.epoch, self.topology) = (epoch, self.topology + 1);
+        self.epoch = epoch;
+        self.topology += 1;
         self.rules.changed(None);
         self.review_disks();
         self.repairs_changed();
         Ok(())
     }
 
-    /// Rebuilds the disks that have been away too long, and calls that off for any that return.
-    pub(super) async fn review_retirements(&mut self) -> Result<(), Status> {
-        let (now, patience) = (Instant::now(), self.options.rebuild_after);
+    /// Starts rebuilding a disk that has been away too long, and cancels that for a disk that
+    /// returns. Handles one disk in each call.
+    pub(super) async fn review_decommissions(&mut self) -> Result<(), Status> {
+        let now = Instant::now();
+        let rebuild_after = self.options.rebuild_after;
         let absent: Vec<_> = self
-            .expected()
+            .expected_disks()
             .map(|disk| disk.id)
             .filter(|disk| !self.in_service.contains_key(disk))
             .collect();
         for &disk in &absent {
-            self.absences
-                .entry(disk)
-                .or_insert(Absence {
-                    since: now,
-                    last: now,
-                })
-                .last = now;
+            let absence = self.absences.entry(disk).or_insert(Absence {
+                since: now,
+                last: now,
+            });
+            absence.last = now;
         }
         self.absences
-            .retain(|_, absence| now - absence.last <= PROBATION.min(patience));
+            .retain(|_, absence| now - absence.last <= MIN_STABLE_TIME.min(rebuild_after));
 
-        let mut revision = Revision::default();
-        let retired = self
-            .in_force()
+        let mut changes = DiskChanges::default();
+        let decommissioned = self
+            .active_substitutions()
             .map(|each| each.from)
             .collect::<BTreeSet<_>>();
         let is_back = |disk: &&DiskId| {
-            self.retirement(**disk) == Some(Cause::Away) && !self.absences.contains_key(disk)
+            self.decommission_cause(**disk) == Some(Cause::Away)
+                && !self.absences.contains_key(disk)
         };
         let is_overdue = |disk: &&DiskId| {
-            self.retirement(**disk).is_none() && now - self.absences[disk].since >= patience
+            self.decommission_cause(**disk).is_none()
+                && now - self.absences[disk].since >= rebuild_after
         };
-        if let Some(&disk) = retired.iter().find(is_back) {
+        // If most disks are away, the network or the power has failed, so nothing is rebuilt.
+        if let Some(&disk) = decommissioned.iter().find(is_back) {
             tracing::info!("disk {disk} is back, so its footage returns to it");
-            self.undo(&mut revision, disk);
-        // With most disks away it is the network or the power that has failed, and not they.
+            self.undo(&mut changes, disk);
         } else if let Some(&disk) = absent
             .iter()
             .find(is_overdue)
@@ -200,19 +217,19 @@ impl State {
             tracing::warn!(
                 "disk {disk} is still away, so its footage is being rebuilt on the others"
             );
-            self.substitute(&mut revision, disk, Cause::Away, &self.open_disks());
-        } else if let Some((disk, cause)) = retired
+            self.substitute(&mut changes, disk, Cause::Away, &self.open_disks());
+        } else if let Some((disk, cause)) = decommissioned
             .iter()
             .find_map(|&disk| Some((disk, self.can_move_further(disk)?)))
         {
-            self.substitute(&mut revision, disk, cause, &self.open_disks());
+            self.substitute(&mut changes, disk, cause, &self.open_disks());
         }
-        self.revise(revision).await?;
+        self.commit_disk_changes(changes).await?;
         self.forget_redundant_substitution().await
     }
 
-    /// Undone substitutions stay listed until all disks are in service and at rest. A site may never
-    /// get there, and must not gather one more for each reboot meanwhile.
+    /// Deletes one redundant undone substitution. The others stay until all disks are in service
+    /// and repaired, which a site may never reach, so the list must not grow with each reboot.
     async fn forget_redundant_substitution(&mut self) -> Result<(), Status> {
         if let Some(at) = find_redundant(&self.substitutions) {
             let id = StoredSubstitution::id_of(self.substitutions[at].substitution.number);
@@ -224,14 +241,14 @@ impl State {
         Ok(())
     }
 
-    /// Whether footage that `disk` holds has any other disk to be rebuilt on.
+    /// Whether enough other disks are open to rebuild any of the footage of `disk`.
     pub(super) fn can_rebuild(&self, disk: DiskId) -> bool {
         let others = self
             .open_disks()
             .iter()
             .filter(|open| open.disk != disk)
             .count();
-        // Each fragment needs a disk of its own, and footage with no parity cannot be rebuilt at all.
+        // Each fragment needs a disk of its own, and footage without parity cannot be rebuilt.
         let usual = Redundancy::MIRROR;
         let kinds = self
             .streams
@@ -244,10 +261,16 @@ impl State {
         others >= narrowest.unwrap_or(usual.width())
     }
 
-    /// Some footage of a retired disk had nowhere to go, and there are disks that were not tried.
+    /// Returns the cause of the decommissioning of `disk` if some of its footage had nowhere to go,
+    /// and there are disks that have not been tried.
     fn can_move_further(&self, disk: DiskId) -> Option<Cause> {
-        let cause = self.retirement(disk).filter(|_| self.is_stranded(disk))?;
-        let tried: BTreeSet<_> = self.retiring(disk).flat_map(|each| &each.to).collect();
+        let cause = self
+            .decommission_cause(disk)
+            .filter(|_| self.is_stranded(disk))?;
+        let tried: BTreeSet<_> = self
+            .decommissioning(disk)
+            .flat_map(|each| &each.to)
+            .collect();
         let has_more = self
             .open_disks()
             .iter()

@@ -1,4 +1,7 @@
-//! The work of a leader, which ends when it is dropped.
+//! A leader's state and background tasks.
+//!
+//! The election task or the standalone task owns the [`Leader`]. Dropping it aborts the tasks, and
+//! the next leader loads its state from the catalog again.
 
 use std::sync::Arc;
 
@@ -8,17 +11,20 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::catalog::{Catalog, CatalogError};
 use crate::copies::{Copier, CopyFiles, Tracked, Tracker};
-use crate::service::Service;
+use crate::grpc::Service;
 use crate::state::{self, State};
 use crate::{Admin, Options, alerts, catch_up};
 
-pub struct Leading {
+/// Everything that exists only while this scheduler leads.
+pub struct Leader {
     service: Service,
     _tasks: Vec<AbortOnDropHandle<()>>,
 }
 
-impl Leading {
-    /// Loads the catalog, or founds a cluster in it. With `files`, it keeps copies on the disks.
+impl Leader {
+    /// Loads the catalog, or creates a cluster in an empty one, and starts the leader's tasks.
+    ///
+    /// With `files`, the leader also keeps copies of the catalog on the disks.
     pub async fn begin(
         mut catalog: Box<dyn Catalog>,
         options: Options,
@@ -43,7 +49,7 @@ impl Leading {
         options.keyring.set(state.trust().clone());
 
         let state = Arc::new(Mutex::new(state));
-        let links = options.links.clone();
+        let channels = options.links.clone();
         let mut tasks = vec![tokio::spawn(tick(state.clone(), options))];
         if let Some((tracker, files)) = copies {
             tasks.push(tokio::spawn(catch_up::run(state.clone())));
@@ -54,7 +60,7 @@ impl Leading {
         Ok(Self {
             service: Service {
                 state,
-                links,
+                channels,
                 queues: Arc::default(),
                 tracker,
                 unlocking: Arc::default(),
@@ -67,6 +73,7 @@ impl Leading {
         self.service.clone()
     }
 
+    /// Stores the rest of the audit log, and stops the leader's tasks.
     pub async fn resign(self) {
         if let Err(status) = self.service.state.lock().await.close_audit().await {
             tracing::error!(
@@ -77,9 +84,10 @@ impl Leading {
     }
 }
 
+/// Runs the leader's periodic work and its alerts.
 async fn tick(state: Arc<Mutex<State>>, options: Options) {
-    let look = || async {
-        let is_known = state.lock().await.knows_load();
+    let current_conditions = || async {
+        let is_known = state.lock().await.is_warmed_up();
         if is_known {
             Some(alerts::conditions(&state::status(&state).await))
         } else {
@@ -94,5 +102,5 @@ async fn tick(state: Arc<Mutex<State>>, options: Options) {
             tokio::time::sleep(HEARTBEAT / 4).await;
         }
     };
-    tokio::join!(tick, alerts::watch(options, look));
+    tokio::join!(tick, alerts::watch(options, current_conditions));
 }

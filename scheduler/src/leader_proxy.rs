@@ -1,4 +1,5 @@
-//! What a scheduler's callers meet: the service if it leads, and else a way to the one that does.
+//! The entry point of the scheduler's gRPC service. The leader serves each call, and a standby
+//! forwards it to the leader.
 
 use std::convert::Infallible;
 use std::task::{Context, Poll};
@@ -15,54 +16,67 @@ use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::ServiceExt;
 
-use crate::service::Service;
+use crate::grpc::Service;
 use crate::term::Term;
 
-/// A call is held this long for a new leader, which is longer than an election takes.
-const ELECTION: Duration = Duration::from_secs(7);
-const RETRY: Duration = Duration::from_millis(200);
-/// On a call that a standby has passed on, which must not be passed on again.
-const PASSED_ON: &str = "stagger-passed-on";
+/// How long a call waits for a new leader. An election takes less.
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(7);
+const RETRY_DELAY: Duration = Duration::from_millis(200);
+/// Marks a call that a standby has forwarded, so that it is not forwarded again.
+const FORWARDED_HEADER: &str = "stagger-passed-on";
 
+/// A scheduler's present role in the cluster.
 #[derive(Clone)]
 #[cfg_attr(not(feature = "etcd"), expect(dead_code))]
 pub enum Role {
+    /// This scheduler leads, for as long as the term runs.
     Leading(Service, Term),
+    /// This scheduler is a standby for the leader at the given URL.
     Following(String),
+    /// No leader is known. `why` is shown to callers.
     Leaderless { since: Instant, why: String },
 }
 
+/// A `tower` service that routes each call to the current leader.
 #[derive(Clone)]
-pub struct Front {
+pub struct LeaderProxy {
     pub(crate) role: watch::Receiver<Role>,
-    pub(crate) links: Links,
+    pub(crate) channels: Links,
 }
 
-impl Front {
+impl LeaderProxy {
+    /// Serves or forwards a call, retrying across changes of leader for up to [`ELECTION_TIMEOUT`].
     async fn answer(
         mut self,
         request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Status> {
         let mut call = Call::read(request).await?;
-        let is_passed_on = call.0.headers_mut().insert(PASSED_ON, 1.into()).is_some();
+        let is_forwarded = call
+            .0
+            .headers_mut()
+            .insert(FORWARDED_HEADER, 1.into())
+            .is_some();
         let mut failing_since = None;
         loop {
             let role = self.role.borrow_and_update().clone();
             let attempt = async {
                 match &role {
                     Role::Leading(service, term) if term.is_running() => {
-                        if let Some(bearer) = call.0.extensions().get() {
-                            service.unlock(bearer).await;
+                        if let Some(principal) = call.0.extensions().get() {
+                            service.unlock(principal).await;
                         }
                         let server = SchedulerServer::new(service.clone());
                         let Ok(reply) = server.oneshot(call.request()).await;
-                        // It may have been paused meanwhile, and then its word counts for nothing.
-                        Some(reply)
-                            .filter(|_| term.is_running())
-                            .ok_or("its leader was deposed".into())
+                        // The process may have been paused past the end of its term, which makes
+                        // the reply invalid.
+                        if term.is_running() {
+                            Ok(reply)
+                        } else {
+                            Err("its leader was deposed".into())
+                        }
                     }
-                    Role::Following(url) if !is_passed_on => {
-                        let reply = call.send(&self.links, url).await;
+                    Role::Following(url) if !is_forwarded => {
+                        let reply = call.send(&self.channels, url).await;
                         reply.map_err(|status| {
                             format!("its leader does not answer: {}", status.message())
                         })
@@ -83,21 +97,21 @@ impl Front {
                 Role::Leaderless { since, .. } => since,
                 _ => *failing_since.get_or_insert_with(Instant::now),
             };
-            if is_passed_on || since.elapsed() > ELECTION {
+            if is_forwarded || since.elapsed() > ELECTION_TIMEOUT {
                 return Err(ask_elsewhere(format!(
                     "the cluster takes no new requests, as {why}"
                 )));
             }
-            drop(timeout(RETRY, self.role.changed()).await);
+            let _ = timeout(RETRY_DELAY, self.role.changed()).await;
         }
     }
 }
 
-impl NamedService for Front {
+impl NamedService for LeaderProxy {
     const NAME: &str = SERVICE_NAME;
 }
 
-impl tower::Service<http::Request<Body>> for Front {
+impl tower::Service<http::Request<Body>> for LeaderProxy {
     type Response = http::Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
@@ -107,9 +121,9 @@ impl tower::Service<http::Request<Body>> for Front {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let front = self.clone();
+        let proxy = self.clone();
         Box::pin(async move {
-            Ok(front
+            Ok(proxy
                 .answer(request)
                 .await
                 .unwrap_or_else(Status::into_http))

@@ -1,4 +1,4 @@
-//! Words requests for the audit log.
+//! Builds audit events from requests.
 
 use std::time::Duration;
 
@@ -11,63 +11,71 @@ use stagger_proto::v1;
 use stagger_rpc::now;
 use tonic::Status;
 
-use crate::audit::{Action, Deed};
+use crate::audit::{Action, AuditEvent};
 
-const LONGEST_DETAIL: usize = 1000;
+const MAX_DETAIL_CHARS: usize = 1000;
 
-/// One that is about no stream.
-pub fn deed(bearer: &Bearer, action: Action, detail: impl ToString) -> Deed {
+/// Builds an audit event that is not tied to a stream. `detail` is truncated, and stripped of
+/// control characters.
+pub fn audit_event(principal: &Bearer, action: Action, detail: impl ToString) -> AuditEvent {
     let detail = detail
         .to_string()
         .chars()
         .filter(|c| !c.is_control())
-        .take(LONGEST_DETAIL)
+        .take(MAX_DETAIL_CHARS)
         .collect();
-    Deed {
-        request: bearer.token.request().into(),
-        ..Deed::new(now(), bearer.who(), action, detail)
+    AuditEvent {
+        request: principal.token.request().into(),
+        ..AuditEvent::new(now(), principal.who(), action, detail)
     }
 }
 
-/// Fails unless the token reaches the stream.
-pub fn on(
-    bearer: &Bearer,
+/// Checks that the caller may access `stream`, and builds an audit event about it. `range` is in
+/// nanoseconds since the Unix epoch.
+pub fn authorize_and_audit(
+    principal: &Bearer,
     action: Action,
     stream: &StreamName,
     range: Option<(i64, i64)>,
     detail: impl ToString,
-) -> Result<Deed, Status> {
-    bearer.check_stream(stream)?;
+) -> Result<AuditEvent, Status> {
+    principal.check_stream(stream)?;
     let range = range.map(|(from, to)| (WallTime(from), WallTime(to)));
-    Ok(Deed {
+    Ok(AuditEvent {
         stream: Some(stream.clone()),
         range,
-        ..deed(bearer, action, detail)
+        ..audit_event(principal, action, detail)
     })
 }
 
-/// The entry for the start of a playback.
+/// Authorizes the start of a playback, and builds its audit event.
 pub fn playback(
-    bearer: &Bearer,
+    principal: &Bearer,
     stream: &StreamName,
     request: &v1::StartPlaybackRequest,
-) -> Result<Deed, Status> {
+) -> Result<AuditEvent, Status> {
     let action = match request.purpose() {
-        v1::Purpose::Analysis if bearer.holder.role.has(Right::Record) => Action::Analysed,
+        v1::Purpose::Analysis if principal.holder.role.has(Right::Record) => Action::Analysed,
         v1::Purpose::Viewing => Action::Viewed,
         v1::Purpose::Export => Action::Exported,
         _ if request.speed == 0.0 => Action::Exported,
         _ => Action::Viewed,
     };
-    let mut deed = on(bearer, action, stream, Some((request.from, request.to)), "")?;
+    let mut event = authorize_and_audit(
+        principal,
+        action,
+        stream,
+        Some((request.from, request.to)),
+        "",
+    )?;
     if action == Action::Viewed {
-        // The viewer's reports say how much of that it is really sent.
-        deed.allowed = deed.range.take();
+        // The range that is really sent is filled in from the viewer's progress reports.
+        event.allowed = event.range.take();
     }
-    Ok(deed)
+    Ok(event)
 }
 
-/// Those that are set, and `others`, named as their flags are.
+/// Describes the settings that are present in `wire` and in `others`, using their flag names.
 pub fn settings(wire: &Option<v1::StreamSettings>, others: &[(&str, Option<String>)]) -> String {
     let wire = wire.clone().unwrap_or_default();
     let or_none = |show: fn(u64) -> String| {
@@ -106,6 +114,7 @@ pub fn settings(wire: &Option<v1::StreamSettings>, others: &[(&str, Option<Strin
     set.join(", ")
 }
 
+/// Describes a token's name, role, expiry and streams.
 pub fn token(
     Holder {
         name,
@@ -119,10 +128,8 @@ pub fn token(
         .iter()
         .map(|stream| format!(", \"{stream}\""))
         .collect();
-    format!(
-        "token \"{name}\": {role}{}{streams}",
-        expires
-            .map(|time| format!(" until {}", stated(time)))
-            .unwrap_or_default()
-    )
+    let until = expires
+        .map(|time| format!(" until {}", stated(time)))
+        .unwrap_or_default();
+    format!("token \"{name}\": {role}{until}{streams}")
 }

@@ -1,4 +1,4 @@
-//! Decides which room a writer is granted on full disks, and says what confirming more would cost.
+//! Decides what space a writer may take on full disks, and what granting more would delete.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -17,24 +17,27 @@ use super::State;
 use super::leases::{demand, measured};
 use crate::catalog::records::{Source, Stream};
 
-/// A file's blocks, headers and indexes take up to this many times its size on the disks.
+/// An imported file takes up to this multiple of its size on the disks, with headers and indexes.
 const IMPORT_OVERHEAD: f64 = 1.05;
-/// A feed shows that it is live by having run for this long, and by being dated no further ahead than this.
-const LIVE_EVIDENCE: Duration = Duration::from_secs(6);
-/// An admitted rate is raised this far above the measured one, so that it is not raised at every report.
+/// A feed counts as live once it has run for this long, if it is dated no further ahead than this.
+const LIVENESS_WINDOW: Duration = Duration::from_secs(6);
+/// The admitted rate is set to this multiple of the measured peak, so that it need not be raised at
+/// every report.
 const RATE_MARGIN: f64 = 1.1;
 
-/// Whether the caller may touch only some streams, or acts for a camera's token.
-fn is_limited(bearer: &Bearer) -> bool {
-    !bearer.holder.streams.is_empty() || bearer.token.acts_for_another()
+/// Whether the caller is limited to some streams, or acts on behalf of a camera's token.
+fn is_limited(principal: &Bearer) -> bool {
+    !principal.holder.streams.is_empty() || principal.token.acts_for_another()
 }
 
 impl State {
+    /// The bytes that `disk` can take without deleting footage; 0 if it has not reported.
     pub(super) fn spare_bytes(&self, disk: DiskId) -> u64 {
-        self.reported(disk).map_or(0, |disk| disk.spare_bytes)
+        self.disk_report(disk).map_or(0, |disk| disk.spare_bytes)
     }
 
-    /// What a clip of `bytes` would delete, in words. `None` if it fits in the free room.
+    /// Describes how much a clip of `bytes` would delete. Returns `None` if it fits in the free
+    /// space.
     pub(super) fn import_cost(
         &self,
         stream: &Stream,
@@ -60,15 +63,16 @@ impl State {
         }))
     }
 
-    /// The room for a clip of `bytes`, unless that would delete footage which the caller may not give up.
+    /// The space that an import may take. Fails if it would delete footage without the right or the
+    /// confirmation to do so.
     pub(super) fn room_for_import(
         &self,
         stream: &Stream,
         request: &v1::StartRecordingRequest,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Result<RoomGrant, Status> {
         let cost = self.import_cost(stream, request.expected_bytes)?;
-        match (cost, is_limited(bearer)) {
+        match (cost, is_limited(principal)) {
             (None, true) => Ok(RoomGrant::Borrowed),
             (Some(cost), true) => Err(Status::resource_exhausted(format!(
                 "not enough disk space: {cost}, and a token that is limited to streams may not delete the footage of others; ask an admin to import it"
@@ -81,12 +85,13 @@ impl State {
         }
     }
 
-    /// The room for a layer for fast scan, which goes by that of its stream's recorder.
+    /// The space that a fast-scan `layer` may take, which follows from the grant of its parent's
+    /// recorder.
     pub(super) fn room_for_level(&self, layer: &Stream) -> RoomGrant {
         let speed = layer.level().map_or(1, |level| level.speed());
         match self
             .recording(self.head_of(layer))
-            .map(|lease| lease.terms.room)
+            .map(|lease| lease.claims.room)
         {
             Some(RoomGrant::AtRate(rate)) => {
                 RoomGrant::AtRate(layer.rate.max(rate).times(1.0 / f64::from(speed)))
@@ -96,66 +101,72 @@ impl State {
         }
     }
 
-    /// The admitted rate that a recording should have by its `report`, if that is not the one it has.
+    /// The admitted rate that a recording should have according to `report`; `None` if its current
+    /// one will do.
     pub(super) fn wanted_rate(
         &self,
-        terms: &Terms,
+        claims: &Terms,
         report: &v1::Lease,
-        bearer: &Bearer,
+        principal: &Bearer,
     ) -> Option<BytesPerSecond> {
         let stream = self
             .streams
-            .get(&terms.stream)
-            .filter(|_| terms.access == Access::Record)?;
+            .get(&claims.stream)
+            .filter(|_| claims.access == Access::Record)?;
         let is_live_feed = || {
-            !is_limited(bearer)
-                && terms.admitted + LIVE_EVIDENCE <= now()
+            !is_limited(principal)
+                && claims.admitted + LIVENESS_WINDOW <= now()
                 && report
                     .durable_until
-                    .is_some_and(|until| WallTime(until) <= now() + LIVE_EVIDENCE)
+                    .is_some_and(|until| WallTime(until) <= now() + LIVENESS_WINDOW)
         };
         let may_follow = matches!(stream.source, Source::Camera { .. }) || is_live_feed();
         let peak = measured(report)
             .filter(|_| may_follow)
             .map(|Rates { peak, .. }| peak);
-        let wanted = peak.filter(|&peak| peak > terms.rate);
-        match (terms.room, wanted) {
+        let wanted = peak.filter(|&peak| peak > claims.rate);
+        match (claims.room, wanted) {
             (RoomGrant::AtRate(rate), Some(peak)) if (peak..peak.times(2.0)).contains(&rate) => {
                 None
             }
             (RoomGrant::AtRate(rate), None)
-                if (terms.rate..=terms.rate.times(2.0)).contains(&rate) =>
+                if (claims.rate..=claims.rate.times(2.0)).contains(&rate) =>
             {
                 None
             }
             (_, Some(peak)) => Some(peak.times(RATE_MARGIN)),
-            (_, None) => Some(terms.rate),
+            (_, None) => Some(claims.rate),
         }
     }
 
-    /// Has a live camera's admitted rate follow its measured one, as far as admission allows.
-    pub(super) fn follow_rate(&mut self, terms: &mut Terms, report: &v1::Lease, bearer: &Bearer) {
-        let Some(wanted) = self.wanted_rate(terms, report, bearer) else {
+    /// Makes a live source's admitted rate follow its measured rate, as far as admission allows.
+    pub(super) fn follow_rate(
+        &mut self,
+        claims: &mut Terms,
+        report: &v1::Lease,
+        principal: &Bearer,
+    ) {
+        let Some(wanted) = self.wanted_rate(claims, report, principal) else {
             return;
         };
-        let is_lower =
-            wanted == terms.rate || matches!(terms.room, RoomGrant::AtRate(rate) if wanted < rate);
+        let is_lower = wanted == claims.rate
+            || matches!(claims.room, RoomGrant::AtRate(rate) if wanted < rate);
         let fits = |demand| {
             self.ledger
-                .check(&demand, Some(terms.grant), moment())
+                .check(&demand, Some(claims.grant), moment())
                 .is_ok()
         };
-        if is_lower || demand(terms, measured(report)).is_some_and(fits) {
-            terms.room = RoomGrant::AtRate(wanted);
+        if is_lower || demand(claims, measured(report)).is_some_and(fits) {
+            claims.room = RoomGrant::AtRate(wanted);
         }
     }
 
-    /// The recordings that full disks are holding back, each with the reason.
+    /// Describes each recording that a full disk is throttling.
     pub(super) fn refusal_problems(&self) -> BTreeSet<String> {
         let reports = self
             .in_service
             .keys()
-            .filter_map(|&disk| self.reported(disk));
+            .filter_map(|&disk| self.disk_report(disk));
         let problem = |disk: &v1::Disk| {
             let stream = self.streams.get(&StreamId(disk.refused_stream))?;
             Some(format!(
@@ -169,7 +180,8 @@ impl State {
             .collect()
     }
 
-    /// What it would delete to rebuild on the other disks all that the disks which are `gone` held.
+    /// Describes what would be deleted to rebuild the footage of the disks `gone` on the others.
+    /// Returns `None` if it fits.
     pub(super) fn rebuild_cost(&self, gone: &[DiskId]) -> Option<String> {
         let others = Vec::from_iter(
             self.open_disks()
@@ -177,29 +189,33 @@ impl State {
                 .map(|open| open.disk)
                 .filter(|disk| !gone.contains(disk)),
         );
-        let reports = || others.iter().filter_map(|&disk| self.reported(disk));
+        let reports = || others.iter().filter_map(|&disk| self.disk_report(disk));
         let capacity: u64 = reports().map(|disk| disk.capacity_bytes).sum();
         let fullness =
             reports().map(|disk| disk.used_bytes).sum::<u64>() as f64 / capacity.max(1) as f64;
-        // A disk that this scheduler has never heard from is taken to be as full as the others.
-        let held_by =
-            |disk: &DiskId| match self.reported(*disk).filter(|report| report.used_bytes > 0) {
-                Some(report) => report.used_bytes,
-                None => {
-                    (self.disks.get(disk).map_or(0, |disk| disk.capacity_bytes) as f64 * fullness)
-                        as u64
-                }
-            };
+        // A disk that this leader has never heard from is assumed to be as full as the others.
+        let held_by = |disk: &DiskId| match self
+            .disk_report(*disk)
+            .filter(|report| report.used_bytes > 0)
+        {
+            Some(report) => report.used_bytes,
+            None => {
+                (self.disks.get(disk).map_or(0, |disk| disk.capacity_bytes) as f64 * fullness)
+                    as u64
+            }
+        };
         let lost = || {
             gone.iter()
                 .filter(|&&disk| !self.in_service.contains_key(&disk) && self.can_rebuild(disk))
         };
         let mut lacking: u64 = lost().map(held_by).sum();
-        if self.is_surveyed() && lost().all(|&disk| self.retirement(disk).is_some()) {
+        if self.is_repair_scan_current()
+            && lost().all(|&disk| self.decommission_cause(disk).is_some())
+        {
             lacking = lacking.min(self.repair_progress().map_or(0, |repair| repair.left_bytes));
         }
         let free: u64 = reports().map(|disk| disk.spare_bytes).sum();
-        // Room on one disk is of no use to a repair that belongs on another.
+        // Free space on one disk does not help a repair that belongs on another.
         let is_away = gone.iter().any(|disk| !self.in_service.contains_key(disk));
         let stuck = if is_away {
             self.bytes_without_room()
@@ -215,7 +231,7 @@ impl State {
         })
     }
 
-    /// The bytes that the repairs which have found no room have yet to fetch.
+    /// The bytes still to be fetched by repairs that have run out of space.
     pub(super) fn bytes_without_room(&self) -> u64 {
         let stuck = self.repairing().filter(|disk| disk.lacks_room);
         stuck
@@ -224,7 +240,8 @@ impl State {
             .sum()
     }
 
-    /// Lets the repairs that have found no room delete the oldest footage, until all repairs are done.
+    /// Allows repairs that have run out of space to delete the oldest footage, until all repairs
+    /// are done.
     pub fn confirm_repair(&mut self, preview: bool) -> Plan {
         let bytes = self.bytes_without_room();
         if bytes == 0 {
@@ -251,7 +268,8 @@ impl State {
         }
     }
 
-    /// Whether a person's confirmation covers the present repairs. It ends when footage is given new homes.
+    /// Whether an operator's confirmation covers the current repairs. It lapses when the
+    /// substitutions change.
     pub(super) fn is_repair_confirmed(&self) -> bool {
         self.confirmed_repair == Some(self.epoch)
     }

@@ -1,4 +1,7 @@
-//! Asks the ledger whether a stream fits, keeps the queue of those that wait, and says why not.
+//! Admission control: checks a stream's demand against the ledger, queues the requests that wait,
+//! and explains refusals.
+//!
+//! The queue is part of [`State`], in memory only. A waiter that stops retrying is dropped.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -12,59 +15,66 @@ use tonic::Status;
 
 use super::State;
 
-const MOST_WAITING: usize = 4096;
-/// A request that has not tried again in this time has hung up.
-const ABANDONED: Duration = Duration::from_secs(1);
+/// Maximum length of the admission queue. Further requests are refused without being queued.
+const MAX_WAITING: usize = 4096;
+/// A queued request that has not retried within this time has disconnected.
+const WAITER_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// On what terms a stream asks to come in.
+/// How a request is treated when there is no capacity for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry {
-    Now,
-    /// It will try again until it fits. Lower numbers came earlier.
+pub enum AdmissionMode {
+    /// The request is refused.
+    Immediate,
+    /// The request keeps a place in the queue, and retries until it fits. Lower numbers came
+    /// earlier.
     Queued(u64),
-    /// Whether it fits or not.
-    ByRight,
+    /// The request is admitted whether it fits or not.
+    Forced,
 }
 
+/// A request in the admission queue.
 #[derive(Debug)]
 pub struct Waiter {
+    /// The disks that the request needs.
     disks: BTreeSet<DiskId>,
-    tried: Instant,
-    /// What it was short of, unless it is only behind others.
-    short: Option<String>,
+    last_tried: Instant,
+    /// The resource that the request lacked; `None` if it was only behind other requests.
+    shortage: Option<String>,
 }
 
 impl State {
-    /// Returns what to reserve. A request that is refused for now [`Self::is_waiting`].
+    /// Checks whether `demand` fits in place of the grant `replacing`, and returns what to reserve.
+    ///
+    /// After a refusal, [`Self::is_waiting`] says whether the request is queued and should retry.
     pub(super) fn admit(
         &mut self,
         demand: Demand,
         replacing: Option<GrantId>,
-        entry: Entry,
+        mode: AdmissionMode,
     ) -> Result<Demand, Status> {
-        let number = match entry {
-            Entry::ByRight => return Ok(demand),
-            Entry::Now => u64::MAX,
-            Entry::Queued(number) => number,
+        let number = match mode {
+            AdmissionMode::Forced => return Ok(demand),
+            AdmissionMode::Immediate => u64::MAX,
+            AdmissionMode::Queued(number) => number,
         };
         let disks = demand.disks();
         let mut ahead = self
             .waiting
             .range(..number)
-            .map(|entry| entry.1)
+            .map(|(_, waiter)| waiter)
             .filter(|waiter| !waiter.disks.is_disjoint(&disks));
-        // Recordings, and viewers who have a place already, do not wait behind viewers.
+        // Recordings, and viewers who are already admitted, do not queue behind viewers.
         let is_behind = matches!(demand, Demand::Playback(_))
             && replacing.is_none()
             && ahead.clone().next().is_some();
         let outcome = match &demand {
             _ if is_behind => {
                 let count = ahead.clone().count();
-                let short = ahead
-                    .find_map(|waiter| waiter.short.as_deref())
+                let shortage = ahead
+                    .find_map(|waiter| waiter.shortage.as_deref())
                     .unwrap_or("not enough room");
                 Err(format!(
-                    "others are queueing for the same disks ({count}), as there is {short}"
+                    "others are queueing for the same disks ({count}), as there is {shortage}"
                 ))
             }
             Demand::Playback(playback) => {
@@ -87,14 +97,14 @@ impl State {
             if !was_waiting && !self.ledger.could_fit(&demand, moment()) {
                 return Status::resource_exhausted(why);
             }
-            if entry != Entry::Now && self.waiting.len() < MOST_WAITING {
-                let short = (!is_behind).then(|| why.replace("this needs", "the first needs"));
+            if mode != AdmissionMode::Immediate && self.waiting.len() < MAX_WAITING {
+                let shortage = (!is_behind).then(|| why.replace("this needs", "the first needs"));
                 self.waiting.insert(
                     number,
                     Waiter {
                         disks,
-                        tried: Instant::now(),
-                        short,
+                        last_tried: Instant::now(),
+                        shortage,
                     },
                 );
             }
@@ -102,20 +112,22 @@ impl State {
         })
     }
 
-    pub fn join_queue(&mut self) -> Entry {
+    /// Gives a new request its number in the queue.
+    pub fn join_queue(&mut self) -> AdmissionMode {
         self.arrivals += 1;
-        Entry::Queued(self.arrivals)
+        AdmissionMode::Queued(self.arrivals)
     }
 
-    pub fn is_waiting(&self, entry: Entry) -> bool {
-        matches!(entry, Entry::Queued(number) if self.waiting.contains_key(&number))
+    pub fn is_waiting(&self, mode: AdmissionMode) -> bool {
+        matches!(mode, AdmissionMode::Queued(number) if self.waiting.contains_key(&number))
     }
 
     pub(super) fn expire_waiters(&mut self) {
         self.waiting
-            .retain(|_, waiter| waiter.tried.elapsed() < ABANDONED);
+            .retain(|_, waiter| waiter.last_tried.elapsed() < WAITER_TIMEOUT);
     }
 
+    /// Describes a refusal: which resource is short, by how much, and what to do about it.
     fn explain(&self, refusal: Refusal) -> String {
         let path = |disk| self.disks.get(&disk).map_or("", |disk| &disk.path);
         let url = |node: NodeId| self.nodes.get(&node).map_or("", |member| &member.node.url);
