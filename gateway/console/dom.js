@@ -1,41 +1,45 @@
-// Builds elements. Strings only ever become text, so no name or reason can become markup.
+// Helpers that build elements. Strings only ever become text, so no name or reason can become
+// markup.
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
 /**
+ * Creates an HTML element.
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Partial<HTMLElementTagNameMap[Tag]> | string} properties or its classes
+ * @param {Partial<HTMLElementTagNameMap[Tag]> | string} properties the properties, or the class names
  * @param {Child[]} children
  * @returns {HTMLElementTagNameMap[Tag]}
  */
 export function make(tag, properties = "", ...children) {
   const element = document.createElement(tag);
   Object.assign(element, typeof properties === "string" ? { className: properties } : properties);
-  return fill(element, ...children);
+  return setChildren(element, ...children);
 }
 
 /**
+ * Replaces the children of `parent`, skipping those that are empty, false or null.
  * @template {Element} Parent
  * @param {Parent} parent
  * @param {Child[]} children
  * @returns {Parent}
  */
-export function fill(parent, ...children) {
+export function setChildren(parent, ...children) {
   parent.replaceChildren(...children.flatMap((child) => (child ? [child] : [])));
   return parent;
 }
 
 /**
- * Leaves it alone if it is the same, as this is called many times a second.
+ * Sets an element's text only if it differs, since this is called many times a second.
  * @param {HTMLElement} element
  * @param {string} text
  * @returns {void}
  */
-export function say(element, text) {
+export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
+/** SVG path data, on a grid of 24 by 24. */
 const ICONS = {
   play: "M8 5l11 7-11 7z",
   pause: "M8 5v14M16 5v14",
@@ -60,20 +64,23 @@ const ICONS = {
  * @returns {SVGElement}
  */
 export function icon(name) {
-  return figure("svg", { viewBox: "0 0 24 24" }, figure("path", { d: ICONS[name] }));
+  return makeSvg("svg", { viewBox: "0 0 24 24" }, makeSvg("path", { d: ICONS[name] }));
 }
 
 /**
+ * Creates an SVG element.
  * @template {keyof SVGElementTagNameMap} Tag
  * @param {Tag} tag
  * @param {Record<string, string | number>} attributes
  * @param {Child[]} children
  * @returns {SVGElementTagNameMap[Tag]}
  */
-export function figure(tag, attributes, ...children) {
+export function makeSvg(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, String(value)));
-  return fill(element, ...children);
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, String(value));
+  }
+  return setChildren(element, ...children);
 }
 
 /**
@@ -87,16 +94,21 @@ export function button(label, onclick, className = "") {
 }
 
 /**
+ * A button that shows only an icon, with `label` for tooltips and screen readers.
  * @param {keyof typeof ICONS} name
  * @param {string} label
  * @param {() => void} onclick
  * @returns {HTMLButtonElement}
  */
 export function iconButton(name, label, onclick) {
-  return labelled(make("button", { type: "button", onclick, className: "icon", title: label }, icon(name)), label);
+  return labelled(
+    make("button", { type: "button", onclick, className: "icon", title: label }, icon(name)),
+    label,
+  );
 }
 
 /**
+ * Gives `control` an accessible name, and returns it.
  * @template {Element} Control
  * @param {Control} control
  * @param {string} label
@@ -108,60 +120,80 @@ export function labelled(control, label) {
 }
 
 /**
+ * A form control with its label and an optional hint.
  * @param {string} label
  * @param {HTMLElement} control
  * @param {string} hint
  * @returns {HTMLElement}
  */
 export function field(label, control, hint = "") {
-  return make("div", "field", make("label", "", make("span", "", label), control), hint && make("small", "", hint));
+  return make(
+    "div",
+    "field",
+    make("label", "", make("span", "", label), control),
+    hint && make("small", "", hint),
+  );
 }
 
 /**
- * @param {[string, string][]} options each a value and its label
+ * Creates a `select` element.
+ * @param {[string, string][]} options the value and the label of each option
  * @returns {HTMLSelectElement}
  */
-export function choice(options) {
+export function dropdown(options) {
   return make("select", "", ...options.map(([value, label]) => make("option", { value }, label)));
 }
 
 /**
- * A form whose button waits for `submit`, and which shows why that failed.
+ * A form whose button is disabled while `submit` runs, and which shows the error if that fails.
  * @param {string} verb
  * @param {() => Promise<void>} submit
  * @param {Child[]} fields
  * @returns {HTMLFormElement}
  */
 export function form(verb, submit, ...fields) {
-  const [send, failure] = [make("button", "primary", verb), make("p", "failure")];
+  const send = make("button", "primary", verb);
+  const failure = make("p", "failure");
   failure.setAttribute("role", "alert");
   /** @type {(event: Event) => Promise<void>} */
   const onsubmit = async (event) => {
     event.preventDefault();
-    [send.disabled, failure.textContent] = [true, ""];
-    await submit().catch((error) => say(failure, sentence(error)));
+    send.disabled = true;
+    failure.textContent = "";
+    await submit().catch((error) => setText(failure, toSentence(error)));
     send.disabled = false;
   };
   return make("form", { onsubmit }, ...fields, failure, send);
 }
 
 /**
- * @param {unknown} error or a message
+ * Capitalizes a message, and ends it with a full stop.
+ * @param {unknown} error an error or a message
  * @returns {string}
  */
-export function sentence(error) {
+export function toSentence(error) {
   const text = (error instanceof Error ? error.message : String(error)).trim();
   return text.charAt(0).toUpperCase() + text.slice(1) + (/[.!?]$/.test(text) ? "" : ".");
 }
 
 /**
+ * Opens a modal dialog, which is removed when it closes.
  * @param {string} title
  * @param {Child[]} children
  * @returns {HTMLDialogElement}
  */
 export function dialog(title, ...children) {
   const box = make("dialog");
-  fill(box, make("header", "", make("h2", "", title), iconButton("close", "Close", () => box.close())), ...children);
+  setChildren(
+    box,
+    make(
+      "header",
+      "",
+      make("h2", "", title),
+      iconButton("close", "Close", () => box.close()),
+    ),
+    ...children,
+  );
   box.addEventListener("close", () => box.remove());
   document.body.append(box);
   box.showModal();
@@ -169,6 +201,7 @@ export function dialog(title, ...children) {
 }
 
 /**
+ * Shows a message briefly, replacing any previous one.
  * @param {string} text
  * @returns {void}
  */
@@ -181,7 +214,7 @@ export function toast(text) {
 }
 
 /**
- * Text to copy. The clipboard itself is closed to pages that are not encrypted.
+ * A read-only field with a Copy button. It uses `execCommand`, since the Clipboard API needs HTTPS.
  * @param {string} label
  * @param {string} value
  * @returns {HTMLElement}
@@ -191,7 +224,7 @@ export function copyable(label, value) {
   input.onfocus = () => input.select();
   const copy = button("Copy", () => {
     input.select();
-    say(copy, document.execCommand("copy") ? "Copied" : "Press Ctrl+C");
+    setText(copy, document.execCommand("copy") ? "Copied" : "Press Ctrl+C");
   });
   return make("div", "copyable", field(label, input), copy);
 }

@@ -1,24 +1,30 @@
-// The frame around every page: signing in, the menu, and the cluster's status, which all pages share.
+// The console's entry point: sign-in, the menu, routing, and the cluster's status.
+//
+// This module owns the current page, and polls the status for it. If a poll fails, the page stays
+// and an error is shown above it.
 
 import { addCamera } from "./add-camera.js";
 import * as api from "./api.js";
 import { cluster } from "./cluster.js";
-import { fill, iconButton, make, say, sentence } from "./dom.js";
+import { iconButton, make, setChildren, setText, toSentence } from "./dom.js";
+import { liveGrid } from "./live-grid.js";
 import { playback } from "./playback.js";
 import { search } from "./search.js";
 import { acceptInvitation, signIn } from "./sign-in.js";
-import { wall } from "./wall.js";
 
 /**
  * @typedef {object} Page
  * @property {HTMLElement} element
- * @property {(status: api.Status) => void} [update] called every few seconds
- * @property {() => void} [close]
+ * @property {(status: api.Status) => void} [update] called with each new status
+ * @property {() => void} [close] called when the user leaves the page
  */
 
-/** @type {Record<string, [string, (status: api.Status, query: URLSearchParams) => Page]>} */
+/**
+ * The title and the builder of each page, by its name in the address.
+ * @type {Record<string, [string, (status: api.Status, query: URLSearchParams) => Page]>}
+ */
 const PAGES = {
-  live: ["Live", wall],
+  live: ["Live", liveGrid],
   play: ["Playback", playback],
   search: ["Search", search],
   cluster: ["Cluster", cluster],
@@ -26,17 +32,28 @@ const PAGES = {
 };
 const POLL_MILLIS = 2500;
 
-const links = ["live", "play", "search", "cluster"].map((name) => make("a", { href: `#/${name}` }, PAGES[name][0]));
+const links = ["live", "play", "search", "cluster"].map((name) =>
+  make("a", { href: `#/${name}` }, PAGES[name][0]),
+);
 const health = make("a", { href: "#/cluster" });
-const [outage, content] = [make("p", "outage"), make("main")];
-const brand = make("a", { href: "#/live", className: "brand" }, make("img", { src: "/console/icon.svg", alt: "" }), make("span", "", "Stagger"));
-const tools = [iconButton("theme", "Light or dark", changeTheme), iconButton("leave", "Sign out", () => api.setToken(null))];
+const connectionError = make("p", "outage");
+const content = make("main");
+const brand = make(
+  "a",
+  { href: "#/live", className: "brand" },
+  make("img", { src: "/console/icon.svg", alt: "" }),
+  make("span", "", "Stagger"),
+);
+const tools = [
+  iconButton("theme", "Light or dark", changeTheme),
+  iconButton("leave", "Sign out", () => api.setToken(null)),
+];
 const bar = make("header", "bar", brand, make("nav", "", ...links), health, ...tools);
 
 /** @type {Page | null} */
 let page = null;
 /** @type {api.Status | null} */
-let known = null;
+let latestStatus = null;
 
 /** @returns {void} */
 function changeTheme() {
@@ -45,60 +62,86 @@ function changeTheme() {
   applyTheme();
 }
 
-/** @returns {void} */
+/**
+ * Applies the stored theme, or else the system's.
+ * @returns {void}
+ */
 function applyTheme() {
   const usual = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
   document.documentElement.dataset.theme = localStorage.getItem("stagger-theme") ?? usual;
 }
 
-/** @returns {void} */
+/**
+ * Closes the current page, and opens the one that the address names.
+ * @returns {void}
+ */
 function route() {
   page?.close?.();
   page = null;
   document.querySelector("dialog")?.close();
   if (!api.isSignedIn()) {
-    known = null;
-    fill(document.body, signIn());
+    latestStatus = null;
+    setChildren(document.body, signIn());
     return;
   }
-  fill(document.body, bar, outage, fill(content));
-  if (!known) {
+  setChildren(document.body, bar, connectionError, setChildren(content));
+  if (!latestStatus) {
     void refresh();
     return;
   }
   const [path, query] = location.hash.slice(2).split("?");
-  const asked = Object.hasOwn(PAGES, path) ? path : "live";
-  const name = known.streams.length === 0 && asked !== "cluster" ? "add" : asked;
-  links.forEach((link) => link.classList.toggle("current", link.hash === `#/${name}`));
-  document.title = `${PAGES[name][0]} · Stagger`;
-  page = PAGES[name][1](known, new URLSearchParams(query));
-  fill(content, page.element);
+  const requested = Object.hasOwn(PAGES, path) ? path : "live";
+  const name = latestStatus.streams.length === 0 && requested !== "cluster" ? "add" : requested;
+  for (const link of links) link.classList.toggle("current", link.hash === `#/${name}`);
+  const [title, build] = PAGES[name];
+  document.title = `${title} · Stagger`;
+  page = build(latestStatus, new URLSearchParams(query));
+  setChildren(content, page.element);
 }
 
-/** @returns {Promise<void>} */
+/**
+ * Fetches the status, and updates the health indicator and the page.
+ * @returns {Promise<void>}
+ */
 async function refresh() {
   if (!api.isSignedIn()) return;
   try {
-    known = await api.status();
+    latestStatus = await api.status();
   } catch (error) {
-    say(outage, sentence(error));
+    setText(connectionError, toSentence(error));
     health.className = "health down";
-    say(health, "No answer");
+    setText(health, "No answer");
     return;
   }
-  say(outage, "");
-  const count = known.problems.length;
-  health.className = `health ${known.health}`;
-  say(health, known.health === "down" ? "Down" : count ? `${count} ${count === 1 ? "problem" : "problems"}` : "Healthy");
-  if (page) page.update?.(known);
-  else route();
+  setText(connectionError, "");
+  const count = latestStatus.problems.length;
+  health.className = `health ${latestStatus.health}`;
+  setText(
+    health,
+    latestStatus.health === "down"
+      ? "Down"
+      : count
+        ? `${count} ${count === 1 ? "problem" : "problems"}`
+        : "Healthy",
+  );
+  if (page) {
+    page.update?.(latestStatus);
+  } else {
+    route();
+  }
 }
 
-/** @returns {Promise<void>} */
+/**
+ * Handles a new address, which may carry an invitation to sign in.
+ * @returns {Promise<void>}
+ */
 async function navigate() {
   const failure = await acceptInvitation();
-  if (failure && !api.isSignedIn()) fill(document.body, signIn(failure));
-  else route();
+  if (failure && !api.isSignedIn()) {
+    setChildren(document.body, signIn(failure));
+  } else {
+    route();
+  }
 }
 
 applyTheme();
@@ -107,7 +150,7 @@ window.addEventListener("hashchange", navigate);
 await navigate();
 window.addEventListener("tokenchange", route);
 window.addEventListener("streamschange", () => {
-  known = null;
+  latestStatus = null;
   route();
 });
 for (;;) {
