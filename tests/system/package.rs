@@ -80,6 +80,7 @@ fn the_package_installs_records_under_its_hardened_units_and_keeps_footage_when_
     container.run("dpkg --install /out/*.deb && systemd-analyze verify --man=no stagger.service stagger@gateway.service");
     container
         .run("systemd-analyze security --threshold 20 stagger.service stagger@gateway.service");
+    container.run("ls /usr/share/doc/stagger/docs/{guide/install.md,reference/cli.md}");
     container.run("zgrep -q redundancy /usr/share/man/man1/stagger-camera-add.1.gz && source /usr/share/bash-completion/completions/stagger && complete -p stagger");
     container.run("install -d -o stagger /srv/a && printf 'demo = true\ndisk = \"/srv/a:64MiB\"\nlisten = \"0.0.0.0:7400\"\nadvertise = \"localhost:7400\"\n' >>/etc/stagger/serve.toml");
     container.run("stagger tls issue && systemctl enable --now stagger");
