@@ -34,7 +34,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-RTSP_SERVER = Path(__file__).resolve().parent.parent / "rtsp_server.py"
+RTSP_SERVER = Path(__file__).resolve().parent / "rtsp_server.py"
 POLL_SECONDS = 0.2
 
 # What the guides' sample values stand for. All machines share one loopback address.
