@@ -81,7 +81,7 @@ fn run_process(Cli { command, mut site }: Cli) -> Result<()> {
                 // The command itself runs on the main thread, where it may block on files and pipes.
                 builder.worker_threads(1);
             }
-            site::turn_to_service(&mut site);
+            site::default_to_service_data(&mut site);
             let runtime = builder.build()?;
             let outcome = runtime.block_on(commands::run(*command, &site));
             // A thread that is blocked on standard input would otherwise be waited for.

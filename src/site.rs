@@ -38,7 +38,7 @@ pub fn data_directory(site: &Site) -> Result<PathBuf> {
 }
 
 /// A command that has no data of its user's to go by goes by that of the service.
-pub fn turn_to_service(site: &mut Site) {
+pub fn default_to_service_data(site: &mut Site) {
     let has_own = site.data.is_some()
         || data_directory(site)
             .is_ok_and(|own| own.join("lock").exists() || tls_directory(&own).exists());

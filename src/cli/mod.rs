@@ -1,23 +1,15 @@
 //! What people type: arguments, variables, the settings file, and times.
 
-mod access_args;
-mod analytics_args;
 pub mod args;
-mod bank_args;
-mod camera_args;
-mod cluster_args;
 pub mod embedding;
 pub mod late_mount;
-mod node_args;
 pub mod output;
-mod retention_args;
 mod settings;
 pub mod signals;
 #[cfg(test)]
 mod tests;
 pub mod text;
 pub mod time;
-mod viewing_args;
 
 use std::ffi::OsString;
 

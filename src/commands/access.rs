@@ -7,7 +7,7 @@ use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
-use crate::cli::args::{Audit, TokenChange};
+use crate::cli::args::{Audit, TokenCommand};
 use crate::cli::output::{Table, json, local_time, note, say};
 use crate::site::Cluster;
 
@@ -17,9 +17,9 @@ fn warn(warnings: &[String]) {
         .for_each(|warning| note(format_args!("warning: {warning}")));
 }
 
-pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
+pub async fn token(cluster: &Cluster, command: TokenCommand) -> Result<()> {
     match command {
-        TokenChange::Add {
+        TokenCommand::Add {
             name,
             role,
             stream,
@@ -45,7 +45,7 @@ pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
             ));
             say(added.token);
         }
-        TokenChange::Revoke { name, force } => {
+        TokenCommand::Revoke { name, force } => {
             let request = v1::RevokeTokenRequest {
                 name: name.clone(),
                 force,
@@ -60,8 +60,8 @@ pub async fn token(cluster: &Cluster, command: TokenChange) -> Result<()> {
                 "Revoked \"{name}\", with its links and all that was running with it."
             ));
         }
-        TokenChange::Recover { .. } => unreachable!("it does not use a cluster"),
-        TokenChange::Ls(format) => {
+        TokenCommand::Recover { .. } => unreachable!("it does not use a cluster"),
+        TokenCommand::Ls(format) => {
             let tokens = ask!(cluster.scheduler, list_tokens, v1::ListTokensRequest {})
                 .await
                 .map_err(Error::from)?

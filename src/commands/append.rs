@@ -9,7 +9,7 @@ use stagger_proto::v1::RecordRequest;
 use stagger_proto::v1::record_request::{Item, Start};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status};
+use tonic::Code;
 
 use crate::site::Cluster;
 
@@ -38,8 +38,13 @@ pub async fn send(
             .record(ReceiverStream::new(queue))
             .await?
             .into_inner();
-        while replies.message().await?.is_some() {}
-        Ok::<_, Status>(())
+        loop {
+            match replies.message().await {
+                Ok(Some(_progress)) => {}
+                Ok(None) => return Ok(()),
+                Err(status) => return Err(status),
+            }
+        }
     });
     let mut announced = Announced::default();
     let items = std::iter::from_fn(&mut next)

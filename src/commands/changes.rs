@@ -7,8 +7,8 @@ use stagger_proto::v1::change_disks_request::disks::Which;
 use stagger_proto::v1::change_disks_request::{Add, Change, Disks, Everything, Replace};
 use stagger_rpc::ask;
 
-use super::streams::confirm;
-use crate::cli::args::{Bank, Consent, Disk, Drain, NodeChange};
+use super::confirm::confirm;
+use crate::cli::args::{Bank, Consent, Disk, Drain, NodeCommand};
 use crate::cli::output::say;
 use crate::site::Cluster;
 
@@ -16,7 +16,7 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
     let one = |id: stagger_model::DiskId| Disks {
         which: Some(Which::Disk(id.0)),
     };
-    let (asked, consent) = match command {
+    let (args, consent) = match command {
         Disk::Add {
             disk: spec,
             node,
@@ -49,34 +49,34 @@ pub async fn disk(cluster: &Cluster, command: Disk) -> Result<()> {
         | Disk::Ls { .. }
         | Disk::Export { .. } => unreachable!("they do not use a cluster"),
     };
-    change(cluster, asked, consent).await
+    change(cluster, args, consent).await
 }
 
 pub async fn bank(cluster: &Cluster, command: Bank) -> Result<()> {
-    let (kind, asked): (fn(Add) -> Change, _) = match command {
-        Bank::Add(asked) => (Change::AddBank, asked),
-        Bank::Rm(asked) => (Change::RemoveBank, asked),
+    let (kind, args): (fn(Add) -> Change, _) = match command {
+        Bank::Add(args) => (Change::AddBank, args),
+        Bank::Rm(args) => (Change::RemoveBank, args),
     };
     change(
         cluster,
         kind(Add {
-            node_url: asked.node.unwrap_or_default(),
-            spec: asked.device,
+            node_url: args.node.unwrap_or_default(),
+            spec: args.device,
         }),
-        asked.consent,
+        args.consent,
     )
     .await
 }
 
-pub async fn node(cluster: &Cluster, command: NodeChange) -> Result<()> {
+pub async fn node(cluster: &Cluster, command: NodeCommand) -> Result<()> {
     let all = |url| Disks {
         which: Some(Which::NodeUrl(url)),
     };
-    let (asked, consent) = match command {
-        NodeChange::Drain { node_url, drain } => drained(all(node_url), drain),
-        NodeChange::Forget { node_url, consent } => (Change::Forget(all(node_url)), consent),
+    let (args, consent) = match command {
+        NodeCommand::Drain { node_url, drain } => drained(all(node_url), drain),
+        NodeCommand::Forget { node_url, consent } => (Change::Forget(all(node_url)), consent),
     };
-    change(cluster, asked, consent).await
+    change(cluster, args, consent).await
 }
 
 pub async fn rebalance(cluster: &Cluster, consent: Consent) -> Result<()> {

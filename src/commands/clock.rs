@@ -10,8 +10,8 @@ use stagger_presentation_client::Error;
 use stagger_proto::v1;
 use stagger_rpc::ask;
 
-use super::shortening::length;
-use super::streams::confirm;
+use super::confirm::confirm;
+use super::retention_preview::length;
 use crate::cli::args::{Clock, Consent};
 use crate::cli::output::{local_time, say};
 use crate::site::Cluster;

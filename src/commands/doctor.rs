@@ -103,13 +103,13 @@ pub async fn run(site: &Site, disks: Vec<DiskSpec>, format: Format) -> Result<()
         .map(|finding| (HERE.to_owned(), finding))
         .collect();
     // Before a first start there is no token, and nothing is wrong in that.
-    let asked = match Cluster::find(site) {
+    let args = match Cluster::find(site) {
         Ok(cluster) => everywhere(cluster)
             .await
             .map_err(|error| (Verdict::Failed, error)),
         Err(error) => Err((Verdict::Warning, error)),
     };
-    all.extend(asked.unwrap_or_else(|(verdict, error)| {
+    all.extend(args.unwrap_or_else(|(verdict, error)| {
         vec![(
             HERE.into(),
             Finding {

@@ -17,9 +17,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
-use super::export::PROGRESS_STEPS;
 use crate::cli::args::Site;
-use crate::cli::output::say;
+use crate::cli::output::{PROGRESS_STEPS, say};
 use crate::cli::text;
 use crate::site::Cluster;
 
@@ -224,10 +223,10 @@ pub async fn verify(
     let (known, whose) = match key {
         Some(key) => (key.to_owned(), "the one given"),
         None => {
-            let asked = ask_for_key(site).await.map_err(|error| anyhow!(
+            let args = ask_for_key(site).await.map_err(|error| anyhow!(
                 "{shown} matches its manifest, but anyone can make a key such as its {signer}, and the site could not be asked for its own; give that with --key, as `stagger status` shows it there ({error:#})"
             ));
-            (asked?, "this site's")
+            (args?, "this site's")
         }
     };
     ensure!(

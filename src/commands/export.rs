@@ -13,12 +13,11 @@ use stagger_model::types::units::{show_duration, show_size};
 use stagger_presentation_client::{Export, ExportOptions};
 use tempfile::NamedTempFile;
 
+use super::describe::unreadable;
 use super::evidence::{SignedExport, manifest_of};
-use crate::cli::output::{describe_absence, note, progress_bar, say};
+use crate::cli::output::{PROGRESS_STEPS, describe_absence, note, progress_bar, say};
 use crate::cli::{Usage, args, signals};
 use crate::site::Cluster;
-
-pub const PROGRESS_STEPS: u64 = 1000;
 
 /// A complete file that does not have its name yet.
 struct Draft {
@@ -106,18 +105,18 @@ fn name_of(output: &Path, contents: &Contents) -> PathBuf {
 
 async fn write_drafts(
     cluster: &Cluster,
-    asked: &args::Export,
+    args: &args::Export,
     format: Format,
     is_signed: bool,
 ) -> Result<Vec<Draft>> {
-    let mut file = new_file(&asked.output)?;
+    let mut file = new_file(&args.output)?;
     let options = ExportOptions {
-        from: asked.range.from,
-        to: asked.range.to,
+        from: args.range.from,
+        to: args.range.to,
         format,
-        omits_sound: asked.no_sound,
+        omits_sound: args.no_sound,
     };
-    let name = asked.name.as_str();
+    let name = args.name.as_str();
     let mut exporter = match is_signed {
         true => Exporter::Gateway(SignedExport::start(cluster, name, options).await?.into()),
         false => Exporter::Local(Export::start(&cluster.client, name, options).await?.into()),
@@ -130,13 +129,13 @@ async fn write_drafts(
             .file
             .as_file()
             .sync_all()
-            .map_err(|error| cannot_write(&asked.output, error))?;
+            .map_err(|error| cannot_write(&args.output, error))?;
         let is_last = draft.contents.change.is_none();
         drafts.push(draft);
         if is_last {
             return Ok(drafts);
         }
-        file = new_file(&asked.output)?;
+        file = new_file(&args.output)?;
     }
 }
 
@@ -146,9 +145,9 @@ fn publish(
         contents,
         manifest,
     }: Draft,
-    asked: &args::Export,
+    args: &args::Export,
 ) -> Result<()> {
-    let path = name_of(&asked.output, &contents);
+    let path = name_of(&args.output, &contents);
     if let Some(manifest) = manifest {
         let path = manifest_of(&path);
         let written = File::create(&path).and_then(|mut file| {
@@ -157,7 +156,7 @@ fn publish(
         });
         written.map_err(|error| cannot_write(&path, error))?;
     }
-    let file = if asked.force {
+    let file = if args.force {
         file.persist(&path)
     } else {
         file.persist_noclobber(&path)
@@ -177,15 +176,15 @@ fn publish(
     say(format_args!(
         "Exported {} of \"{}\" to {}, {}.",
         show_duration(contents.length),
-        asked.name,
+        args.name,
         path.display(),
         show_size(bytes)
     ));
     Ok(())
 }
 
-pub async fn export(cluster: &Cluster, asked: args::Export, is_signed: bool) -> Result<()> {
-    let output = &asked.output;
+pub async fn export(cluster: &Cluster, args: args::Export, is_signed: bool) -> Result<()> {
+    let output = &args.output;
     let format = Format::from_extension(&output.extension().unwrap_or_default().to_string_lossy());
     let format = format.ok_or_else(|| {
         Usage(format!(
@@ -193,26 +192,26 @@ pub async fn export(cluster: &Cluster, asked: args::Export, is_signed: bool) -> 
             output.display()
         ))
     })?;
-    check_is_free(output, asked.force)?;
+    check_is_free(output, args.force)?;
     let stop = signals::stop_requested()?;
     let drafts = stop
-        .run_until_cancelled(write_drafts(cluster, &asked, format, is_signed))
+        .run_until_cancelled(write_drafts(cluster, &args, format, is_signed))
         .await;
     let drafts = drafts.context("interrupted, so nothing was exported")??;
     for draft in &drafts {
         let path = name_of(output, &draft.contents);
-        check_is_free(&path, asked.force)?;
-        check_is_free(&manifest_of(&path), asked.force || !is_signed)?;
+        check_is_free(&path, args.force)?;
+        check_is_free(&manifest_of(&path), args.force || !is_signed)?;
     }
 
     let is_partial = drafts.iter().any(|draft| draft.contents.is_partial);
     let change = drafts[0].contents.change.clone();
     let count = drafts.len();
     for draft in drafts {
-        publish(draft, &asked)?;
+        publish(draft, &args)?;
     }
     if is_partial {
-        bail!("{}", super::playback::unreadable("exported"));
+        bail!("{}", unreadable("exported"));
     }
     if let Some(change) = change {
         bail!(

@@ -6,13 +6,14 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use stagger_model::types::units::spell_duration;
 use stagger_model::{HoldId, StreamName, WallTime};
-use stagger_presentation_client::{Error, Position, Timeline};
+use stagger_presentation_client::{Error, Timeline};
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
-use super::listing::time_or_dash;
-use super::shortening::{length, loss_from_release};
-use super::streams::confirm;
+use super::confirm::confirm;
+use super::describe::{purpose, time_or_dash};
+use super::retention_preview::{length, loss_from_release};
+use super::time_range;
 use crate::cli::args::{Format, Hold, Range};
 use crate::cli::output::{Table, json, local_time, note, say};
 use crate::site::Cluster;
@@ -30,24 +31,6 @@ pub async fn run(cluster: &Cluster, command: Hold) -> Result<()> {
     }
 }
 
-/// Without its ends, a range is from the oldest footage and up to the newest.
-pub fn resolve(timeline: &Timeline, range: &Range) -> (WallTime, WallTime) {
-    let oldest = timeline.spans.first().map_or_else(now, |span| span.from);
-    let newest = timeline
-        .spans
-        .last()
-        .map_or(WallTime::MIN, |span| span.to)
-        .max(now());
-    let time = |position| match position {
-        Position::At(time) => time,
-        Position::AfterStart(offset) => oldest + offset,
-    };
-    (
-        range.from.map_or(oldest, time),
-        range.to.map_or(newest, time),
-    )
-}
-
 async fn add(
     cluster: &Cluster,
     name: StreamName,
@@ -56,7 +39,8 @@ async fn add(
     expires: Option<WallTime>,
 ) -> Result<()> {
     let asked_at = now();
-    let (from, to) = resolve(&cluster.client.timeline(name.as_str()).await?, range);
+    let timeline = cluster.client.timeline(name.as_str()).await?;
+    let (from, to) = time_range::resolve(&timeline, range);
     let request = v1::AddHoldRequest {
         name: name.to_string(),
         from: from.0,
@@ -158,14 +142,6 @@ async fn list(cluster: &Cluster, name: Option<StreamName>, format: Format) -> Re
         ));
     }
     Ok(())
-}
-
-/// A hold's reason and, for a rule's hold, how many parts of its range it has.
-pub fn purpose(hold: &v1::Hold) -> String {
-    match hold.events {
-        0 | 1 => hold.reason.clone(),
-        parts => format!("{} ({parts} separate parts)", hold.reason),
-    }
 }
 
 async fn remove(cluster: &Cluster, id: HoldId, yes: bool) -> Result<()> {

@@ -18,8 +18,9 @@ use stagger_rpc::{ask, now};
 use tokio_util::sync::CancellationToken;
 
 use super::append;
-use super::streams::{confirm, settings_for};
-use crate::cli::args::{Settings, Wait, wire};
+use super::confirm::confirm;
+use super::streams::settings_for;
+use crate::cli::args::{Settings, Wait};
 use crate::cli::output::{note, progress_bar, say};
 use crate::cli::{Usage, signals};
 use crate::site::{Cluster, named};
@@ -30,8 +31,8 @@ const LAST_WORDS: Duration = Duration::from_millis(500);
 fn options(settings: &Settings) -> RecordOptions {
     let mut options = RecordOptions::default();
     (options.rate, options.keep, options.redundancy) =
-        (settings.rate, settings.keeping.keep, settings.redundancy);
-    options.settings = wire(settings);
+        (settings.rate, settings.retention.keep, settings.redundancy);
+    options.settings = settings.to_proto();
     options
 }
 
@@ -45,10 +46,10 @@ pub async fn import(
     settings: &Settings,
     yes: bool,
 ) -> Result<()> {
-    if let (Some(at), Some(keep)) = (at, settings.keeping.keep)
+    if let (Some(at), Some(keep)) = (at, settings.retention.keep)
         && !keep.is_zero()
         && settings
-            .keeping
+            .retention
             .archive_after
             .is_none_or(|after| after.is_zero())
         && at + keep < now()
@@ -190,7 +191,7 @@ pub async fn record(
         .as_ref()
         .is_err_and(|error| error.kind() == ErrorKind::Denied)
         && !wait
-        && wire(settings)
+        && settings.to_proto()
             == v1::StreamSettings {
                 bytes_per_second: settings.rate.map(|rate| rate.0),
                 ..Default::default()

@@ -1,55 +1,19 @@
 //! `ls` and `camera ls`.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 use stagger_model::footage::scan::Level;
 use stagger_model::lifecycle::deletion_record::Deleted;
-use stagger_model::types::units::{show_duration, show_size, spell_duration};
-use stagger_model::{BytesPerSecond, HoldId, StreamName, WallTime};
+use stagger_model::types::units::{show_duration, show_size};
+use stagger_model::{HoldId, StreamName, WallTime};
 use stagger_presentation_client::{ErrorKind, Position, Timeline};
 use stagger_proto::v1::{self, StreamKind};
 
-use super::holds::purpose;
+use super::describe::{NO_STREAMS, keep, purpose, rate, retention, time_or_dash};
 use crate::cli::args::{Format, Range};
 use crate::cli::output::{Table, json, local_time, note, say};
 use crate::site::Cluster;
-
-pub const NO_STREAMS: &str =
-    "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";
-
-pub fn keep(stream: &v1::StreamStatus) -> String {
-    match stream.keep_seconds {
-        0 => "all".into(),
-        seconds => show_duration(Duration::from_secs(seconds)),
-    }
-}
-
-/// All of a stream's rules, in words.
-pub fn retention(stream: &v1::StreamStatus) -> String {
-    let time = |words: &str, seconds| {
-        (seconds > 0).then(|| format!("{words} {}", spell_duration(Duration::from_secs(seconds))))
-    };
-    let rules = [
-        time("keep", stream.keep_seconds).or(Some("keep all".into())),
-        (stream.keep_bytes > 0).then(|| format!("at most {}", show_size(stream.keep_bytes))),
-        time("at least", stream.minimum_seconds),
-        time("archive after", stream.archive_after_seconds),
-        stream.archives_holds.then(|| "archive holds".into()),
-        time("in the archive keep", stream.archive_keep_seconds),
-    ];
-    rules.into_iter().flatten().collect::<Vec<_>>().join(", ")
-}
-
-pub fn rate(stream: &v1::StreamStatus) -> String {
-    BytesPerSecond(stream.bytes_per_second).to_string()
-}
-
-pub fn time_or_dash(time: Option<WallTime>) -> String {
-    time.map_or("-".into(), local_time)
-}
 
 pub async fn cameras(cluster: &Cluster, format: Format) -> Result<()> {
     let mut cameras = cluster.status().await?.streams;

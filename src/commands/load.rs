@@ -13,8 +13,8 @@ use stagger_proto::v1;
 use stagger_rpc::{ask, random_id};
 use stagger_simulator::Scenario;
 
+use super::confirm::confirm;
 use super::disks::PROFILE_VERSION;
-use super::streams::confirm;
 use crate::cli::args::{Bench, Format};
 use crate::cli::output::{Table, json, note, progress_bar, say};
 use crate::cli::{Usage, signals, text};
@@ -57,7 +57,7 @@ pub fn simulate(path: &Path, seed: Option<u64>, format: Format) -> Result<()> {
     print(&report, format)
 }
 
-pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
+pub async fn bench(cluster: &Cluster, args: Bench) -> Result<()> {
     let Bench {
         cameras,
         viewers,
@@ -72,7 +72,7 @@ pub async fn bench(cluster: &Cluster, asked: Bench) -> Result<()> {
         transport,
         yes,
         format,
-    } = asked;
+    } = args;
     let is_sound = (0.01..=1e4).contains(&per_second)
         && (1..=3600).contains(&length.as_secs())
         && (1000..=125_000_000).contains(&rate.0);

@@ -6,33 +6,36 @@ mod catalog;
 mod certificates;
 mod changes;
 mod clock;
+mod confirm;
+mod describe;
+mod discover;
 mod disks;
 mod doctor;
 mod evidence;
 mod export;
-mod finding;
-pub(crate) mod findings;
+mod findings;
 mod holds;
 mod ingest;
 mod listing;
 mod load;
+mod offline_disks;
 mod plan;
 mod playback;
-mod pulled;
 mod reference;
+mod retention_preview;
 mod scenes;
 mod search;
 mod share;
-mod shortening;
 mod status;
 mod streams;
+mod time_range;
 mod tracks;
 
 use anyhow::{Context, Result};
 use stagger_model::StreamName;
 
 use crate::cli::Usage;
-use crate::cli::args::{Camera, Catalog, Command, Disk, Export, Site, TlsChange, TokenChange};
+use crate::cli::args::{Camera, Catalog, Command, Disk, Export, Site, TlsCommand, TokenCommand};
 use crate::site::Cluster;
 
 /// Runs `command` if it is one that needs neither a cluster nor an async runtime. Returns whether
@@ -42,21 +45,23 @@ pub fn run_offline(command: &Command) -> Result<bool> {
         Command::Completions { shell } => reference::completions(*shell),
         Command::Reference { directory } => reference::write(directory.as_deref()),
         Command::Disk(Disk::Key { file }) => disks::key(file),
-        Command::Disk(Disk::Format { disk, force, keyed }) => {
-            disks::format(disk, keyed.read()?, *force)
-        }
+        Command::Disk(Disk::Format {
+            disk,
+            force,
+            encryption,
+        }) => disks::format(disk, encryption.read()?, *force),
         Command::Disk(Disk::Profile {
             disk,
             output,
             format,
-            keyed,
-        }) => disks::profile(disk, keyed.read()?, output.as_deref(), *format),
+            encryption,
+        }) => disks::profile(disk, encryption.read()?, output.as_deref(), *format),
         Command::Disk(Disk::Check {
             disk,
             format,
-            keyed,
-        }) => disks::check(disk, keyed.read()?, *format),
-        Command::Plan(asked) => plan::plan(asked),
+            encryption,
+        }) => disks::check(disk, encryption.read()?, *format),
+        Command::Plan(args) => plan::plan(args),
         Command::Simulate {
             scenario,
             seed,
@@ -79,7 +84,7 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
             etcd_tls,
             force,
         }) => catalog::restore(site, &file, etcd.as_deref(), &etcd_tls, force).await,
-        Command::Token(TokenChange::Recover {
+        Command::Token(TokenCommand::Recover {
             etcd,
             etcd_tls,
             force,
@@ -88,20 +93,20 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
             disks,
             stream,
             format,
-            keyed,
+            encryption,
         }) => {
-            pulled::with(disks, keyed.read()?, async |cluster| {
+            offline_disks::with(disks, encryption.read()?, async |cluster| {
                 listing::list(cluster, stream, Default::default(), format).await
             })
             .await
         }
         Command::Disk(Disk::Export {
-            asked,
+            args,
             disks,
-            keyed,
+            encryption,
         }) => {
-            pulled::with(disks, keyed.read()?, async |cluster| {
-                export::export(cluster, asked, false).await
+            offline_disks::with(disks, encryption.read()?, async |cluster| {
+                export::export(cluster, args, false).await
             })
             .await
         }
@@ -112,17 +117,17 @@ pub async fn run(command: Command, site: &Site) -> Result<()> {
         } => evidence::verify(site, &file, manifest_file.as_deref(), key.as_deref()).await,
         Command::Ready => status::ready(site).await,
         Command::Doctor { disk, format } => doctor::run(site, disk, format).await,
-        Command::Tls(TlsChange::Issue {
+        Command::Tls(TlsCommand::Issue {
             hosts,
             out,
             authority,
             lasts,
         }) => certificates::issue(site, hosts, out, authority, lasts),
         Command::Camera(Camera::Discover { interface, format }) => {
-            finding::discover(interface.as_deref(), format).await
+            discover::discover(interface.as_deref(), format).await
         }
         Command::Camera(Camera::Streams { address, format }) => {
-            finding::streams(&address, format).await
+            discover::streams(&address, format).await
         }
         command => use_cluster(command, Cluster::find(site)?).await,
     }
@@ -172,30 +177,30 @@ async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
             settings,
             wait,
         } => ingest::record(cluster, name, &settings, wait).await,
-        Command::Play(asked) => playback::play(cluster, asked).await,
+        Command::Play(args) => playback::play(cluster, args).await,
         Command::Export {
-            asked,
+            args,
             manifest,
             layer,
         } => {
             export::export(
                 cluster,
                 Export {
-                    name: of_layer(asked.name, layer)?,
-                    ..asked
+                    name: of_layer(args.name, layer)?,
+                    ..args
                 },
                 manifest,
             )
             .await
         }
-        Command::Analyze(asked) => search::analyze(cluster, asked).await,
-        Command::Search(asked) => search::search(cluster, *asked).await,
-        Command::Tracks(asked) => tracks::tracks(cluster, asked).await,
+        Command::Analyze(args) => search::analyze(cluster, args).await,
+        Command::Search(args) => search::search(cluster, *args).await,
+        Command::Tracks(args) => tracks::tracks(cluster, args).await,
         Command::Sql { select, format } => search::sql(cluster, select, format).await,
         Command::Scene(command) => scenes::run(cluster, command).await,
         Command::Token(command) => access::token(cluster, command).await,
-        Command::Audit(asked) => access::audit(cluster, asked).await,
-        Command::Share(asked) => share::share(cluster, asked).await,
+        Command::Audit(args) => access::audit(cluster, args).await,
+        Command::Share(args) => share::share(cluster, args).await,
         Command::Hold(command) => holds::run(cluster, command).await,
         Command::Catalog(Catalog::Backup { file, force }) => {
             catalog::backup(cluster, &file, force).await
@@ -218,7 +223,7 @@ async fn use_cluster(command: Command, cluster: Cluster) -> Result<()> {
             watch: false,
             format,
         } => status::status(cluster, format).await,
-        Command::Bench(asked) => load::bench(cluster, asked).await,
+        Command::Bench(args) => load::bench(cluster, args).await,
         Command::Disk(command) => changes::disk(cluster, command).await,
         Command::Bank(command) => changes::bank(cluster, command).await,
         Command::Node(command) => changes::node(cluster, command).await,

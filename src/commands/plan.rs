@@ -52,42 +52,42 @@ fn drive(
     }
 }
 
-pub fn plan(asked: &args::Plan) -> Result<()> {
-    let parts = &asked.parts;
+pub fn plan(args: &args::Plan) -> Result<()> {
+    let hardware = &args.hardware;
     let bank = drive(
         "bank",
-        &parts.bank_model,
+        &hardware.bank_model,
         &BANKS,
-        parts.bank_size,
-        parts.bank_price,
+        hardware.bank_size,
+        hardware.bank_price,
     )?;
     let site = Site {
-        cameras: asked.cameras,
-        viewers: asked.viewers,
-        rate: asked.rate,
-        keep: asked.days,
-        redundancy: asked.redundancy,
-        popularity: asked.popularity,
-        policy: asked.admission,
+        cameras: args.cameras,
+        viewers: args.viewers,
+        rate: args.rate,
+        keep: args.days,
+        redundancy: args.redundancy,
+        popularity: args.popularity,
+        policy: args.admission,
         disk: drive(
             "disk",
-            &parts.disk_model,
+            &hardware.disk_model,
             &DISKS,
-            parts.disk_size,
-            parts.disk_price,
+            hardware.disk_size,
+            hardware.disk_price,
         )?,
         bank: Drive {
-            writes_a_day: parts.bank_writes.or(bank.writes_a_day),
+            writes_a_day: hardware.bank_writes.or(bank.writes_a_day),
             ..bank
         },
-        cache: parts.bank_cache,
+        cache: hardware.bank_cache,
         machine: Machine {
-            price: parts.machine_price,
-            price_per_gib: parts.memory_price,
-            most_disks: parts.machine_disks,
-            most_memory_bytes: parts.machine_memory,
-            network: parts.network,
-            bus: parts.bus,
+            price: hardware.machine_price,
+            price_per_gib: hardware.memory_price,
+            most_disks: hardware.machine_disks,
+            most_memory_bytes: hardware.machine_memory,
+            network: hardware.network,
+            bus: hardware.bus,
         },
     };
     site.check().map_err(|why| Usage(why.0))?;
@@ -99,7 +99,7 @@ pub fn plan(asked: &args::Plan) -> Result<()> {
     if let (Err(why), Err(_), None | Some(Err(_))) = (&without_bank, &buffer, &cache) {
         return Err(Usage(why.0.clone()).into());
     }
-    if asked.format.json {
+    if args.format.json {
         json::print(
             &json!({"without_bank": as_json(&without_bank), "buffer": as_json(&buffer), "cache": cache.as_ref().map(as_json)}),
         );

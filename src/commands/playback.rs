@@ -11,6 +11,7 @@ use stagger_presentation_client::{
     Error, Event, Pace, PlayOptions, Playback, ViewOptions, Viewing,
 };
 
+use super::describe::unreadable;
 use crate::cli::args::{Container, Play, Range, View};
 use crate::cli::output::{describe_gap, note};
 use crate::cli::{Usage, signals};
@@ -25,7 +26,7 @@ fn options(range: &Range, pace: Pace) -> PlayOptions {
     options
 }
 
-pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
+pub async fn play(cluster: &Cluster, args: Play) -> Result<()> {
     let pipe = crate::cli::output::unbuffered_stdout()?;
     if pipe.is_terminal() {
         return Err(Usage(
@@ -33,25 +34,25 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
         )
         .into());
     }
-    let (name, View { pace, quality }) = (asked.name.as_str(), asked.view);
+    let (name, View { pace, quality }) = (args.name.as_str(), args.view);
     let mut source = if pace.is_some() || quality.is_some() {
         let mut options = ViewOptions::default();
         (options.from, options.to, options.transport, options.wait) = (
-            asked.range.from,
-            asked.range.to,
-            asked.transport.into(),
-            asked.wait.wait,
+            args.range.from,
+            args.range.to,
+            args.transport.into(),
+            args.wait.wait,
         );
         (options.speed, options.quality) = (pace.unwrap_or(1.0), quality.unwrap_or_default());
         Source::View(cluster.client.view(name, options).await?.into())
     } else {
-        let mut options = options(&asked.range, Pace::Speed(asked.speed));
-        (options.transport, options.wait) = (asked.transport.into(), asked.wait.wait);
+        let mut options = options(&args.range, Pace::Speed(args.speed));
+        (options.transport, options.wait) = (args.transport.into(), args.wait.wait);
         Source::Frames(cluster.client.play(name, options).await?.into())
     };
     let stop = signals::stop_requested()?;
     signals::exit_after_stop(stop.clone(), STUCK);
-    let mut muxer = match asked.container {
+    let mut muxer = match args.container {
         Container::Ts => container::write_ts(pipe),
         Container::Mkv => container::write_matroska(pipe),
     };
@@ -68,13 +69,6 @@ pub async fn play(cluster: &Cluster, asked: Play) -> Result<()> {
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(stagger_media::Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe)
-}
-
-/// What to say once all has been played or exported that could be read.
-pub fn unreadable(verb: &str) -> String {
-    format!(
-        "some footage is damaged, or on disks or in an archive that are offline, and the rest was {verb}; see `stagger status`"
-    )
 }
 
 enum Source {

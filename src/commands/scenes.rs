@@ -7,8 +7,8 @@ use stagger_presentation_client::Error;
 use stagger_proto::{to_json, v1};
 use stagger_tracking::scene::Scene;
 
-use super::streams::confirm;
-use crate::cli::args::SceneChange;
+use super::confirm::confirm;
+use crate::cli::args::SceneCommand;
 use crate::cli::output::{json, quoted, say};
 use crate::cli::{Usage, text};
 use crate::site::Cluster;
@@ -49,9 +49,9 @@ async fn set(cluster: &Cluster, name: &StreamName, scene: &Scene) -> Result<()> 
     Ok(())
 }
 
-pub async fn run(cluster: &Cluster, command: SceneChange) -> Result<()> {
+pub async fn run(cluster: &Cluster, command: SceneCommand) -> Result<()> {
     match &command {
-        SceneChange::Show { name, format } => {
+        SceneCommand::Show { name, format } => {
             let scene = get(cluster, name).await?;
             match format.json {
                 true => json::print(&serde_json::to_value(scene)?),
@@ -59,18 +59,18 @@ pub async fn run(cluster: &Cluster, command: SceneChange) -> Result<()> {
             }
             Ok(())
         }
-        SceneChange::On { name } | SceneChange::Off { name } => {
+        SceneCommand::On { name } | SceneCommand::Off { name } => {
             set(
                 cluster,
                 name,
                 &Scene {
-                    live: matches!(command, SceneChange::On { .. }),
+                    live: matches!(command, SceneCommand::On { .. }),
                     ..get(cluster, name).await?
                 },
             )
             .await
         }
-        SceneChange::Set { name, file, yes } => {
+        SceneCommand::Set { name, file, yes } => {
             if text::read(file)?.trim().is_empty() {
                 bail!(Usage(format!(
                     "{} is empty; begin with what `stagger scene show` prints",

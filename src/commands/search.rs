@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use serde_json::Value;
 use stagger_model::types::units::show_duration;
 use stagger_model::{StreamName, WallTime};
@@ -11,47 +11,19 @@ use stagger_proto::v1;
 use stagger_tracking::geometry::{parse_points, way};
 
 use super::export::export;
+use super::time_range::resolve_nanos;
 use crate::cli::Usage;
 use crate::cli::args::{Analyze, Export, Format, Range, Search};
 use crate::cli::output::{Table, json, local_time, note, progress_bar, quoted, say};
 use crate::site::Cluster;
-
-/// An offset is from the start of the first stream.
-pub(super) async fn times(
-    cluster: &Cluster,
-    names: &[StreamName],
-    range: &Range,
-) -> Result<[Option<i64>; 2]> {
-    let mut times = [None; 2];
-    for (time, position) in times.iter_mut().zip([range.from, range.to]) {
-        *time = match (position, names.first()) {
-            (None, _) => None,
-            (Some(Position::At(at)), _) => Some(at.0),
-            (Some(_), Some(name)) => {
-                let timeline = cluster.client.timeline(name.as_str()).await?;
-                let (at, _) = super::holds::resolve(
-                    &timeline,
-                    &Range {
-                        from: position,
-                        to: None,
-                    },
-                );
-                Some(at.0)
-            }
-            (Some(_), None) => bail!(Usage(
-                "an offset is from the start of a stream; name one, or give a time".into()
-            )),
-        };
-    }
-    Ok(times)
-}
 
 pub(super) fn words(names: &[StreamName]) -> Vec<String> {
     names.iter().map(ToString::to_string).collect()
 }
 
 pub async fn analyze(cluster: &Cluster, Analyze { names, range, act }: Analyze) -> Result<()> {
-    let [from, to] = times(cluster, &names, &range).await?;
+    let from = resolve_nanos(cluster, &names, range.from).await?;
+    let to = resolve_nanos(cluster, &names, range.to).await?;
     let replies = cluster
         .analytics()
         .await?
@@ -120,7 +92,7 @@ pub(super) async fn find(
     }
 }
 
-pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
+pub async fn search(cluster: &Cluster, args: Search) -> Result<()> {
     let Search {
         names,
         range,
@@ -136,7 +108,7 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
         limit,
         save,
         output,
-    } = asked;
+    } = args;
     let places = |flag: &str, text: Option<String>| {
         let points = parse_points(&text.unwrap_or_default())
             .map_err(|why| Usage(format!("{flag}: {why}")))?;
@@ -147,11 +119,10 @@ pub async fn search(cluster: &Cluster, asked: Search) -> Result<()> {
                 .collect(),
         )
     };
-    let (region, like, [from, to]) = (
-        places("--region", region)?,
-        places("--like", like)?,
-        times(cluster, &names, &range).await?,
-    );
+    let region = places("--region", region)?;
+    let like = places("--like", like)?;
+    let from = resolve_nanos(cluster, &names, range.from).await?;
+    let to = resolve_nanos(cluster, &names, range.to).await?;
     let [event, label, place, direction] =
         [event, label, place, direction].map(Option::unwrap_or_default);
     let request = v1::SearchRequest {

@@ -9,7 +9,7 @@ use stagger_presentation_client::{Error, Span};
 use stagger_proto::v1;
 use stagger_rpc::{ask, now};
 
-use super::holds::resolve;
+use super::time_range;
 use crate::cli::args::Share;
 use crate::cli::output::{describe_absence, json, local_time, note, say};
 use crate::site::Cluster;
@@ -27,7 +27,7 @@ pub async fn share(
     }: Share,
 ) -> Result<()> {
     let timeline = cluster.client.timeline(name.as_str()).await?;
-    let (from, to) = resolve(&timeline, &range);
+    let (from, to) = time_range::resolve(&timeline, &range);
     let request = v1::ShareRequest {
         name: name.to_string(),
         from: from.0,

@@ -11,7 +11,7 @@ use stagger_proto::v1;
 use stagger_rpc::channel::{Links, READY};
 use stagger_rpc::tls::place_of;
 
-use super::listing::{NO_STREAMS, rate, time_or_dash};
+use super::describe::{NO_STREAMS, rate, time_or_dash};
 use crate::cli::Usage;
 use crate::cli::args::{Format, Site};
 use crate::cli::output::{Table, json, local_time, say};

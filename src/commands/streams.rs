@@ -1,18 +1,19 @@
 //! Adds, changes and removes cameras and streams.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use stagger_model::types::units::show_duration;
 use stagger_model::{BytesPerSecond, StreamName, WallTime};
 use stagger_presentation_client::{Error, ErrorKind};
 use stagger_proto::v1;
 use stagger_rpc::ask;
 
-use super::listing::retention;
-use super::shortening::{length, loss_from};
+use super::confirm::confirm;
+use super::describe;
+use super::retention_preview::{length, loss_from};
 use crate::cli::Usage;
-use crate::cli::args::{Change, Settings, Wait, wire};
+use crate::cli::args::{Change, Settings, Wait};
 use crate::cli::output::{note, quoted, say};
 use crate::site::{Cluster, named};
 
@@ -30,7 +31,7 @@ pub async fn add_camera(
     let request = v1::AddCameraRequest {
         name: name.into(),
         url,
-        settings: Some(wire(settings)),
+        settings: Some(settings.to_proto()),
         wait,
     };
     report(
@@ -81,14 +82,14 @@ pub async fn change(
     url: Option<String>,
     sub: Option<String>,
 ) -> Result<()> {
-    if let Some(loss) = loss_from(cluster, &name, &settings.keeping).await? {
+    if let Some(loss) = loss_from(cluster, &name, &settings.retention).await? {
         confirm(yes, &loss)?;
     }
     let has_sub = sub.is_some();
     if rename.is_none()
         && url.is_none()
         && !has_sub
-        && wire(&settings) == v1::StreamSettings::default()
+        && settings.to_proto() == v1::StreamSettings::default()
     {
         return Err(Usage(
             "nothing to change; give a setting, such as --rename, --rate or --keep".into(),
@@ -100,7 +101,7 @@ pub async fn change(
         new_name: rename.map(Into::into),
         url,
         sub_url: sub,
-        settings: Some(wire(&settings)),
+        settings: Some(settings.to_proto()),
     };
     let changed = ask!(cluster.scheduler, change_stream, request)
         .await
@@ -123,7 +124,7 @@ fn report(verb: &str, changed: v1::StreamChanged) {
     let mut facts = camera.tracks;
     facts.push(BytesPerSecond(stream.bytes_per_second).to_string());
     facts.push(format!("redundancy {}", stream.redundancy));
-    facts.push(retention(&stream));
+    facts.push(describe::retention(&stream));
     say(format_args!(
         "{verb} \"{}\": {}.",
         stream.name,
@@ -178,12 +179,12 @@ pub async fn settings_for<'a>(
     let typed = settings
         .typed
         .as_deref()
-        .filter(|typed| wire(typed) != wire(settings));
+        .filter(|typed| typed.to_proto() != settings.to_proto());
     let settings = match typed {
         Some(typed) if !is_new(cluster, name).await? => typed,
         _ => settings,
     };
-    match loss_from(cluster, name, &settings.keeping).await? {
+    match loss_from(cluster, name, &settings.retention).await? {
         Some(loss) => Err(Usage(format!(
             "{loss}; if that is meant, shorten it with `stagger set`"
         ))
@@ -198,20 +199,4 @@ async fn is_new(cluster: &Cluster, name: &StreamName) -> Result<bool, Error> {
         Err(error) if error.kind() == ErrorKind::Denied => Ok(false),
         existing => Ok(existing?.is_none()),
     }
-}
-
-pub fn confirm(yes: bool, consequence: &str) -> Result<()> {
-    if yes {
-        return Ok(());
-    }
-    if !crate::cli::output::is_interactive() {
-        return Err(Usage(format!("{consequence}; add --yes to go ahead")).into());
-    }
-    write!(io::stderr(), "{consequence}. Go ahead? [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    if !["y", "yes"].contains(&&*answer.trim().to_lowercase()) {
-        bail!("nothing was changed");
-    }
-    Ok(())
 }

@@ -9,8 +9,9 @@ use stagger_proto::v1;
 use stagger_tracking::geometry::Rect;
 use stagger_tracking::trajectory::{Sample, rect_at};
 
-use super::search::{find, show, times, words};
-use crate::cli::args::{Format, Range, Tracks, TracksAs};
+use super::search::{find, show, words};
+use super::time_range::resolve_nanos;
+use crate::cli::args::{Format, Range, Tracks, TracksFormat};
 use crate::site::Cluster;
 
 pub async fn tracks(
@@ -23,7 +24,8 @@ pub async fn tracks(
     }: Tracks,
 ) -> Result<()> {
     let names = [name];
-    let [from, to] = times(cluster, &names, &range).await?;
+    let from = resolve_nanos(cluster, &names, range.from).await?;
+    let to = resolve_nanos(cluster, &names, range.to).await?;
     let mut found = find(
         cluster,
         v1::SearchRequest {
@@ -36,13 +38,13 @@ pub async fn tracks(
     )
     .await?;
     found.hits.reverse();
-    if format == TracksAs::Mot && !json {
+    if format == TracksFormat::Mot && !json {
         return mot(cluster, &names[0], &range, &found.hits).await;
     }
     show(
         &found,
         Format {
-            json: json || format == TracksAs::Json,
+            json: json || format == TracksFormat::Json,
         },
     );
     Ok(())

@@ -6,7 +6,7 @@ use stagger_gateway::Gateway;
 use stagger_rpc::scheduler_client::SchedulerLink;
 
 use super::context::{Context, Services};
-use crate::cli::args::Hooks;
+use crate::cli::args::Webhooks;
 
 /// Opens the analytics of a node that has `hooks` for them.
 ///
@@ -14,12 +14,12 @@ use crate::cli::args::Hooks;
 /// its own cannot be opened, as recording must go on without them.
 pub fn build(
     context: &Context,
-    hooks: Option<&Hooks>,
+    webhooks: Option<&Webhooks>,
     scheduler: &SchedulerLink,
     gateway: Option<&Gateway>,
     services: &mut Services,
 ) -> Result<Option<Analytics>> {
-    let opened = hooks.map(|hooks| open(context, hooks, scheduler));
+    let opened = webhooks.map(|webhooks| open(context, webhooks, scheduler));
     let analytics = match opened.transpose() {
         Err(error) if gateway.is_some() => {
             tracing::error!("there are no analytics: {error}");
@@ -35,9 +35,9 @@ pub fn build(
     Ok(analytics)
 }
 
-fn open(context: &Context, hooks: &Hooks, scheduler: &SchedulerLink) -> Result<Analytics> {
+fn open(context: &Context, webhooks: &Webhooks, scheduler: &SchedulerLink) -> Result<Analytics> {
     let webhooks =
-        context.start_webhooks(hooks, "webhooks/events", context.sealing_key("webhooks"))?;
+        context.start_webhooks(webhooks, "webhooks/events", context.sealing_key("webhooks"))?;
     Analytics::open(
         &context.data,
         context.sealing_key("analytics"),

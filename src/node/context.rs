@@ -11,7 +11,7 @@ use tonic::server::NamedService;
 use tonic::service::RoutesBuilder;
 
 use crate::cli::Usage;
-use crate::cli::args::Hooks;
+use crate::cli::args::Webhooks;
 
 /// What every role's builder is given.
 pub struct Context {
@@ -37,20 +37,20 @@ impl Context {
     /// directory, encrypted if there is a `key`.
     pub fn start_webhooks(
         &self,
-        hooks: &Hooks,
+        webhooks: &Webhooks,
         spool: &str,
         key: Option<Key>,
     ) -> Result<Vec<Webhook>, Usage> {
         let directory = self.data.join(spool);
         let start = |url: &String| {
-            let secret = hooks
+            let secret = webhooks
                 .webhook_secret
                 .as_deref()
                 .unwrap_or_default()
                 .parse()?;
             Webhook::start(url.parse()?, secret, &directory, key.clone())
         };
-        let started: Result<_, _> = hooks.webhook.iter().map(start).collect();
+        let started: Result<_, _> = webhooks.webhook.iter().map(start).collect();
         started.map_err(|why| Usage(why.0))
     }
 }

@@ -98,7 +98,7 @@ impl Node {
             own_url: host.own_url,
             keyring: server.keyring.clone(),
             links: Links::anonymous(host.tls),
-            disk_key: roles.keyed.read()?,
+            disk_key: roles.encryption.read()?,
         };
         server.in_process = Some((context.url.clone(), context.links.in_process().clone()));
         let is_new = !context.data.join("node.json").exists();

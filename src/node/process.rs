@@ -94,7 +94,7 @@ pub fn await_files(roles: &Roles, site: &Site) -> Result<()> {
         &tls.tls_ca,
         &tls.tls_cert,
         &tls.tls_key,
-        &roles.keyed.disk_key,
+        &roles.encryption.disk_key,
     ];
     if let Some(scheduling) = roles
         .scheduling

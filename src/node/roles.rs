@@ -8,7 +8,7 @@ use stagger_device_manager::{DiskSpec, known_disks};
 use stagger_model::types::units::GIB;
 
 use crate::cli::Usage;
-use crate::cli::args::{Command, Disks, Hooks, Keyed, Node, Players, Scheduling};
+use crate::cli::args::{Command, Disks, Encryption, Node, Players, Scheduling, Webhooks};
 
 /// The size of the disk that `serve` makes when it is given none.
 const DEFAULT_DISK_BYTES: u64 = GIB;
@@ -31,8 +31,8 @@ pub struct Roles {
     pub archive: Option<Location>,
     pub players: Players,
     /// The webhooks of its analytics, if it has that role.
-    pub analytics: Option<Hooks>,
-    pub keyed: Keyed,
+    pub analytics: Option<Webhooks>,
+    pub encryption: Encryption,
 }
 
 impl Roles {
@@ -88,7 +88,7 @@ impl Roles {
             archive: None,
             players: Players::default(),
             analytics: None,
-            keyed: Keyed { disk_key: None },
+            encryption: Encryption { disk_key: None },
         };
         Ok(match command {
             Command::Serve {
@@ -101,10 +101,10 @@ impl Roles {
                 no_analytics,
             } => Self {
                 players,
-                analytics: (!no_analytics).then(|| scheduling.hooks.clone()),
+                analytics: (!no_analytics).then(|| scheduling.webhooks.clone()),
                 archive: archiving.archive,
                 scheduling: Some(scheduling),
-                keyed: disks.keyed.clone(),
+                encryption: disks.encryption.clone(),
                 disks: Some(disks),
                 gateway: true,
                 demo,
@@ -116,7 +116,7 @@ impl Roles {
             },
             Command::DeviceManager { node, join, disks } => Self {
                 join: Some(join.join),
-                keyed: disks.keyed.clone(),
+                encryption: disks.encryption.clone(),
                 disks: Some(disks),
                 ..none(node)
             },
@@ -127,9 +127,9 @@ impl Roles {
                 relay,
                 archiving,
                 players,
-                keyed,
+                encryption,
             } => Self {
-                keyed,
+                encryption,
                 players,
                 join: Some(join.join),
                 gateway: true,
@@ -141,12 +141,12 @@ impl Roles {
             Command::Analytics {
                 node,
                 join,
-                hooks,
-                keyed,
+                webhooks,
+                encryption,
             } => Self {
                 join: Some(join.join),
-                analytics: Some(hooks),
-                keyed,
+                analytics: Some(webhooks),
+                encryption,
                 ..none(node)
             },
             other => return Err(other.into()),

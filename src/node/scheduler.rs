@@ -10,7 +10,7 @@ use stagger_scheduler::{Admin, CopyFiles, Options, OwnDisks, RecoveryOptions, Sc
 
 use super::context::Context;
 use crate::cli::Usage;
-use crate::cli::args::{NewStreams, Scheduling, Settings, Site, wire};
+use crate::cli::args::{Scheduling, Settings, Site, StreamDefaults};
 use crate::node::catalog::{embedded, etcd, etcd_files, moved};
 use crate::site::{find_token, save_token, token_file};
 
@@ -30,8 +30,8 @@ pub async fn build(
         alert_after,
         ..
     } = asked;
-    let NewStreams {
-        keeping,
+    let StreamDefaults {
+        retention,
         redundancy,
         scan,
     } = asked.new_streams;
@@ -41,14 +41,15 @@ pub async fn build(
         rebuild_after,
         audit_keep,
         audit_spool: Some(data.join("audit.spool")),
-        new_streams: wire(&Settings {
+        new_streams: Settings {
             rate: None,
-            keeping,
+            retention,
             redundancy,
             scan,
             typed: None,
-        }),
-        webhooks: context.start_webhooks(&asked.hooks, "webhooks/alerts", None)?,
+        }
+        .to_proto(),
+        webhooks: context.start_webhooks(&asked.webhooks, "webhooks/alerts", None)?,
         alert_after,
         keyring: context.keyring.clone(),
         links: context.links.clone(),

@@ -1,7 +1,7 @@
 //! A load for a real cluster: cameras, viewers and exports, through the client library.
 
-mod actors;
-mod film;
+mod clients;
+mod source;
 
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::actors::Run;
-use crate::film::Film;
+use crate::clients::Outcome;
+use crate::source::SyntheticSource;
 
 /// Enough imports at once to keep a disk busy while each waits for its commit.
 const IMPORTERS: usize = 3;
@@ -86,10 +86,10 @@ impl Load {
 
     /// Stores the footage that viewers and exports will read, calling `imported` after each clip.
     pub async fn prepare(&self, client: &Client, imported: impl Fn()) -> Result<(), Error> {
-        let film = Film::new(self.rate, self.redundancy);
+        let source = SyntheticSource::new(self.rate, self.redundancy);
         let importer = async |first| {
             for name in self.clips().skip(first).step_by(IMPORTERS) {
-                actors::import(client, name, &film, self.length).await?;
+                clients::import(client, name, &source, self.length).await?;
                 imported();
             }
             Ok(())
@@ -100,27 +100,27 @@ impl Load {
     /// `connect` gives each camera, viewer and export its own connections, as real ones have. The
     /// viewers of each `pass` are others than those before.
     pub async fn run(&self, pass: u32, connect: impl Fn() -> Client) -> Report {
-        let (film, over, began) = (
-            Film::new(self.rate, self.redundancy),
+        let (source, over, began) = (
+            SyntheticSource::new(self.rate, self.redundancy),
             CancellationToken::new(),
             Instant::now(),
         );
         let spawn = AbortOnDropHandle::new;
         let camera = |name| {
-            spawn(tokio::spawn(actors::camera(
+            spawn(tokio::spawn(clients::camera(
                 connect(),
                 name,
-                film.clone(),
+                source.clone(),
                 over.clone(),
             )))
         };
         let cameras: Vec<_> = self.feeds().map(camera).collect();
-        let export = |name| spawn(tokio::spawn(actors::export(connect(), name, over.clone())));
+        let export = |name| spawn(tokio::spawn(clients::export(connect(), name, over.clone())));
         let exports: Vec<_> = self.clips().skip(self.clips as usize).map(export).collect();
         let choice = |number| self.choice(pass * self.viewers + number);
         let viewer = |number| {
             let name = self.clip(choice(number).0);
-            spawn(tokio::spawn(actors::viewer(
+            spawn(tokio::spawn(clients::viewer(
                 connect(),
                 name,
                 self.transport,
@@ -133,7 +133,7 @@ impl Load {
         let took = began.elapsed();
 
         let mut report = Report::default();
-        let finish = |joined: Vec<Result<Run, _>>| {
+        let finish = |joined: Vec<Result<Outcome, _>>| {
             joined
                 .into_iter()
                 .map(|run| run.expect("no actor panics"))
@@ -176,9 +176,9 @@ impl Load {
     }
 }
 
-fn tally<'a>(runs: impl Iterator<Item = &'a Run> + Clone) -> Tally {
-    let count = |is: &dyn Fn(&Run) -> bool| runs.clone().filter(|run| is(run)).count() as u32;
-    let is_refused = |run: &Run| {
+fn tally<'a>(runs: impl Iterator<Item = &'a Outcome> + Clone) -> Tally {
+    let count = |is: &dyn Fn(&Outcome) -> bool| runs.clone().filter(|run| is(run)).count() as u32;
+    let is_refused = |run: &Outcome| {
         !run.is_admitted && run.error.as_ref().map(Error::kind) == Some(ErrorKind::Refused)
     };
     Tally {

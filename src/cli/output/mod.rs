@@ -23,6 +23,9 @@ use self::queue::Queue;
 pub use self::table::Table;
 use super::embedding::Embedding;
 
+/// Length of a progress bar that shows a fraction rather than a count.
+pub const PROGRESS_STEPS: u64 = 1000;
+
 /// How long a node that is ending waits for each of its outputs to be read.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 

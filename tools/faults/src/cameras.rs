@@ -10,8 +10,11 @@ use stagger_presentation_client::{
 use stagger_rpc::lock;
 use tokio::time::{interval, sleep};
 
-use crate::{cluster, world};
+use crate::{cluster, env};
 
+pub const STREAMS: [&str; 2] = ["door", "yard"];
+/// Every stream has this `--keep`. No footage of a run is really that old.
+pub const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
 pub const FRAME_TIME: Duration = Duration::from_millis(100);
 pub const BLOCK_FRAMES: usize = 10;
 /// Of a frame. With the second, some blocks are large enough to start on a sector, and some are not.
@@ -33,13 +36,13 @@ pub struct Recording {
 }
 
 #[derive(Debug, Default)]
-pub struct Account {
+pub struct History {
     pub recordings: Vec<Recording>,
     /// The recorders are to finish.
     pub is_closing: bool,
 }
 
-pub type Shared = Arc<Mutex<Account>>;
+pub type SharedHistory = Arc<Mutex<History>>;
 
 /// It begins with its recording and its number, and the rest follows from those. It is sound, as nothing looks inside that.
 pub fn frame(recording: usize, number: u64, mean_bytes: u64) -> Frame {
@@ -80,13 +83,13 @@ pub async fn camera(
     stream: String,
     redundancy: Redundancy,
     mean_bytes: u64,
-    account: Shared,
+    history: SharedHistory,
 ) -> turmoil::Result {
-    world::boot(&machine);
+    env::boot(&machine);
     let (client, mut options) = (cluster::client(), RecordOptions::default());
     (options.rate, options.redundancy) = (Some(BytesPerSecond(10 * mean_bytes)), Some(redundancy));
-    options.keep = Some(crate::history::KEEP);
-    while !lock(&account).is_closing {
+    options.keep = Some(KEEP);
+    while !lock(&history).is_closing {
         let Ok(mut recorder) = client
             .record(Source::Feed(stream.clone()), options.clone())
             .await
@@ -95,13 +98,13 @@ pub async fn camera(
             continue;
         };
         let (own, progress, mut ticks) = (
-            lock(&account).recordings.len(),
+            lock(&history).recordings.len(),
             recorder.progress(),
             interval(FRAME_TIME),
         );
-        lock(&account).recordings.push(Recording {
+        lock(&history).recordings.push(Recording {
             stream: stream.clone(),
-            began: world::elapsed(),
+            began: env::elapsed(),
             sent: 0,
             acknowledged: 0,
             acknowledged_at: Duration::ZERO,
@@ -115,18 +118,18 @@ pub async fn camera(
                     exposed_below,
                     ..
                 },
-            ) = (&mut lock(&account).recordings[own], *progress.borrow());
+            ) = (&mut lock(&history).recordings[own], *progress.borrow());
             recording.exposed.extend(
                 Some(recording.acknowledged..exposed_below).filter(|frames| !frames.is_empty()),
             );
             recording.sent = sent.max(recording.sent);
             if std::mem::replace(&mut recording.acknowledged, acknowledged) < acknowledged {
-                recording.acknowledged_at = world::elapsed();
+                recording.acknowledged_at = env::elapsed();
             }
         };
         for number in 0.. {
             ticks.tick().await;
-            if lock(&account).is_closing || recorder.push(frame(own, number, mean_bytes)).is_err() {
+            if lock(&history).is_closing || recorder.push(frame(own, number, mean_bytes)).is_err() {
                 break;
             }
             note(number + 1);

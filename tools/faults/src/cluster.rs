@@ -21,7 +21,7 @@ use stagger_scheduler::{Options, Scheduler};
 use tokio::time::sleep;
 use tonic::service::Routes;
 
-use crate::world::{self, PORT};
+use crate::env::{self, PORT};
 
 pub const SCHEDULER: &str = "scheduler";
 pub const DISK_BYTES: u64 = 64 * MIB;
@@ -83,7 +83,7 @@ pub fn disk_of(root: &Path, machine: &str) -> PathBuf {
 }
 
 pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Result {
-    world::boot(SCHEDULER);
+    env::boot(SCHEDULER);
     let entrance = Entrance::default();
     let (keyring, links) = (
         entrance.keyring.clone(),
@@ -104,7 +104,7 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
     let scheduler = Scheduler::embedded(catalog, options, Box::new(|| Ok(token()))).await?;
     Ok(entrance
         .serve(
-            world::listen().await?,
+            env::listen().await?,
             Routes::new(scheduler.service()),
             Vec::new(),
             Pages::default(),
@@ -113,7 +113,7 @@ pub async fn scheduler(catalog: Memory, rebuild_after: Duration) -> turmoil::Res
 }
 
 pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> turmoil::Result {
-    world::boot(&machine);
+    env::boot(&machine);
     let (entrance, mut manager, data) = (
         Entrance::default(),
         DeviceManager::default(),
@@ -124,7 +124,7 @@ pub async fn device_manager(machine: String, root: PathBuf, disk_bytes: u64) -> 
         entrance.keyring.clone(),
         Routes::new(manager.service(entrance.keyring.clone())),
     );
-    tokio::spawn(entrance.serve(world::listen().await?, routes, Vec::new(), Pages::default()));
+    tokio::spawn(entrance.serve(env::listen().await?, routes, Vec::new(), Pages::default()));
     let member = Applicant {
         data,
         url: url_of(&machine),

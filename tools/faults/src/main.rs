@@ -2,11 +2,11 @@
 //! network, clock and disks. It then heals everything, and checks Stagger's three promises.
 
 mod cameras;
+mod checker;
 mod cluster;
-mod history;
-mod judge;
-mod mischief;
-mod world;
+mod env;
+mod full_site;
+mod nemesis;
 
 use std::process::{Command, ExitCode};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -31,11 +31,11 @@ fn main() -> ExitCode {
     let has_held = match count {
         Some(count) => run_many(seed, count),
         None => {
-            world::install(seed, log);
+            env::install(seed, log);
             // Hash tables take their order from a thread's first random bytes, and this one has had its own.
             let outcome = std::thread::Builder::new()
                 .stack_size(64 << 20)
-                .spawn(move || mischief::run(seed))
+                .spawn(move || nemesis::run(seed))
                 .expect("a thread starts")
                 .join();
             outcome.is_ok_and(|outcome| outcome.inspect_err(|error| println!("{error:#}")).is_ok())
@@ -65,7 +65,7 @@ fn run_many(first: u64, count: u64) -> bool {
             if !output.status.success() {
                 println!("seed {seed} failed: {verdict} {}", said[1].trim());
                 failures.fetch_add(1, Ordering::Relaxed);
-            } else if verdict.starts_with(mischief::ROTTEN) {
+            } else if verdict.starts_with(nemesis::ROTTEN) {
                 println!("seed {seed}: {verdict}");
             }
         }

@@ -11,11 +11,11 @@ use tempfile::TempDir;
 use tokio::time::sleep;
 use turmoil::Sim;
 
+use crate::cameras::STREAMS;
 use crate::cluster::{self, DISK_BYTES, SCHEDULER, disk_of};
-use crate::{cameras, history, judge, world};
+use crate::{cameras, checker, env, full_site};
 
 pub const ROTTEN: &str = "a flipped bit hit the only copy of";
-pub const STREAMS: [&str; 2] = ["door", "yard"];
 const DAY_NANOS: i64 = 86_400_000_000_000;
 const TROUBLE: Duration = Duration::from_secs(45);
 
@@ -87,9 +87,9 @@ pub fn run(seed: u64) -> Result<()> {
         judges: 0,
     };
 
-    let (catalog, account, disks) = (
+    let (catalog, history, disks) = (
         cluster::Memory::default(),
-        cameras::Shared::default(),
+        cameras::SharedHistory::default(),
         managers.len(),
     );
     run.sim.host(SCHEDULER, move || {
@@ -102,21 +102,21 @@ pub fn run(seed: u64) -> Result<()> {
             cluster::device_manager(machine.clone(), root.clone(), disk_bytes)
         });
     }
-    run.judge(judge::settle(disks))?;
+    run.run_client(checker::settle(disks))?;
     let baseline = is_full
-        .then(|| run.judge(history::fill(disks)))
+        .then(|| run.run_client(full_site::fill(disks)))
         .transpose()?;
     let guest = is_full
-        .then(|| run.judge(history::add_guest()))
+        .then(|| run.run_client(full_site::add_guest()))
         .transpose()?;
     // Each stream has a second machine, which takes it over if the first is away for long enough.
     for (stream, number) in STREAMS
         .into_iter()
         .flat_map(|stream| [(stream, 0), (stream, 1)])
     {
-        let (machine, account, redundancy) = (
+        let (machine, history, redundancy) = (
             format!("{stream}-{number}"),
-            account.clone(),
+            history.clone(),
             redundancy.parse()?,
         );
         run.machines.push(machine.clone());
@@ -127,54 +127,56 @@ pub fn run(seed: u64) -> Result<()> {
                 stream.into(),
                 redundancy,
                 mean_bytes,
-                account.clone(),
+                history.clone(),
             )
         });
     }
-    let on_time = |account: cameras::Shared| async move {
+    let on_time = |history: cameras::SharedHistory| async move {
         sleep(Duration::from_secs(8)).await;
-        futures::future::try_join_all(STREAMS.map(|stream| judge::on_time(stream, &account))).await
+        futures::future::try_join_all(STREAMS.map(|stream| checker::on_time(stream, &history)))
+            .await
     };
-    run.judge(on_time(account.clone()))
+    run.run_client(on_time(history.clone()))
         .context("before any fault")?;
 
     run.sim.host("viewer", || async {
-        world::boot("viewer");
-        judge::watch(STREAMS[0].into())
+        env::boot("viewer");
+        checker::watch(STREAMS[0].into())
             .await
             .map_err(|error| format!("during the faults: {error:#}").into())
     });
-    let crowding = guest.map(|guest| run.begin(history::crowd(guest)));
+    let crowding = guest.map(|guest| run.begin(full_site::crowd(guest)));
     run.make_trouble(is_full)?;
     crowding
         .map(|verdict| run.await_verdict(&verdict))
         .transpose()?;
     run.sim.crash("viewer");
-    run.judge(judge::settle(disks))?;
-    run.judge(on_time(account.clone()))
+    run.run_client(checker::settle(disks))?;
+    run.run_client(on_time(history.clone()))
         .context("after healing")?;
-    lock(&account).is_closing = true;
-    run.judge(judge::settle(disks))?;
+    lock(&history).is_closing = true;
+    run.run_client(checker::settle(disks))?;
 
     let flips = run
         .faults
         .iter()
         .filter(|fault| matches!(fault.1, Fault::Corrupt(_)))
         .count();
-    let kept = |account: cameras::Shared, may_rot: [usize; 2]| async move {
+    let kept = |history: cameras::SharedHistory, may_rot: [usize; 2]| async move {
         let each = STREAMS
             .iter()
             .zip(may_rot)
-            .map(|(stream, most)| judge::kept(stream, &account, most));
+            .map(|(stream, most)| checker::kept(stream, &history, most));
         futures::future::try_join_all(each).await
     };
     let may_rot = [flips * cameras::BLOCK_FRAMES; 2];
     let healed = run
-        .judge(kept(account.clone(), may_rot))
+        .run_client(kept(history.clone(), may_rot))
         .context("after healing")?;
     if let Some(baseline) = baseline {
-        run.judge(history::protected()).context("after healing")?;
-        run.judge(history::rightly_deleted(baseline, account.clone(), disks))?;
+        run.run_client(full_site::protected())
+            .context("after healing")?;
+        run.run_client(full_site::rightly_deleted(baseline, history.clone(), disks))?;
     }
     // The first is the one with damage, which may not have been found yet.
     let lost = if flips > 0 {
@@ -186,10 +188,10 @@ pub fn run(seed: u64) -> Result<()> {
     // Repair has given all the rest its spare.
     let rotten = [healed[0].1, healed[1].1];
     let counts = run
-        .judge(kept(account.clone(), rotten))
+        .run_client(kept(history.clone(), rotten))
         .with_context(|| format!("without {lost}"))?;
     if is_full {
-        run.judge(history::protected())
+        run.run_client(full_site::protected())
             .with_context(|| format!("without {lost}"))?;
     }
     let (frames, rotten): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
@@ -212,19 +214,22 @@ impl Run<'_> {
     }
 
     /// Does `work` on a new machine that has no faults, while the rest go on.
-    fn judge<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Result<T> {
+    fn run_client<T: 'static>(
+        &mut self,
+        work: impl Future<Output = Result<T>> + 'static,
+    ) -> Result<T> {
         let verdict = self.begin(work);
         self.await_verdict(&verdict)
     }
 
-    /// As [`Self::judge`], but it returns at once.
+    /// As [`Self::run_client`], but it returns at once.
     fn begin<T: 'static>(&mut self, work: impl Future<Output = Result<T>> + 'static) -> Verdict<T> {
         self.judges += 1;
         let machine = format!("judge-{}", self.judges);
         let verdict = Verdict::default();
         let given = verdict.clone();
         self.sim.client(machine.clone(), async move {
-            world::boot(&machine);
+            env::boot(&machine);
             given.replace(Some(work.await));
             Ok(())
         });
@@ -367,8 +372,8 @@ impl Run<'_> {
                     .disk(machine)
                     .inspect(|disk| disk.corrupt(disk.head().saturating_sub(1 + chance % 16_384)))
             }
-            Fault::ClockStep(machine, millis) => world::step_clock(machine, millis * 1_000_000),
-            Fault::WrongClock(machine, days) => world::step_clock(machine, days * DAY_NANOS),
+            Fault::ClockStep(machine, millis) => env::step_clock(machine, millis * 1_000_000),
+            Fault::WrongClock(machine, days) => env::step_clock(machine, days * DAY_NANOS),
         }
     }
 
@@ -387,7 +392,7 @@ impl Run<'_> {
                 .for_each(|other| self.sim.release(&**machine, &**other)),
             Fault::Slow(machine, _) => _ = self.disk(machine).inspect(|disk| disk.set_slowness(1)),
             Fault::Fail(machine) => _ = self.disk(machine).inspect(Emulated::mend),
-            Fault::WrongClock(machine, days) => world::step_clock(machine, -days * DAY_NANOS),
+            Fault::WrongClock(machine, days) => env::step_clock(machine, -days * DAY_NANOS),
             Fault::Crash(_) | Fault::Corrupt(_) | Fault::ClockStep(..) => {}
         }
     }

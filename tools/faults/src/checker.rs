@@ -9,8 +9,8 @@ use stagger_proto::v1;
 use stagger_rpc::{ask, lock};
 use tokio::time::{Instant, sleep};
 
-use crate::cameras::{FRAME_TIME, Shared, identify};
-use crate::{cluster, world};
+use crate::cameras::{FRAME_TIME, SharedHistory, identify};
+use crate::{cluster, env};
 
 const DURABLE_WITHIN: Duration = Duration::from_secs(2);
 const STALL: Duration = Duration::from_millis(500);
@@ -55,8 +55,8 @@ pub async fn settle(disks: usize) -> Result<()> {
 }
 
 /// Admitted means on time: with no fault, a viewer does not stall, and each stream has one recorder, which is durable within two seconds.
-pub async fn on_time(stream: &str, account: &Shared) -> Result<()> {
-    let (began, mut options) = (world::elapsed(), PlayOptions::default());
+pub async fn on_time(stream: &str, history: &SharedHistory) -> Result<()> {
+    let (began, mut options) = (env::elapsed(), PlayOptions::default());
     options.from = Some(Position::AfterStart(Duration::ZERO));
     let (mut playback, mut first) = (
         cluster::client()
@@ -78,13 +78,13 @@ pub async fn on_time(stream: &str, account: &Shared) -> Result<()> {
             .elapsed()
             .saturating_sub(FRAME_TIME * count);
         ensure!(late < STALL, "a viewer of {stream} stalled for {late:?}");
-        let recordings = &lock(account).recordings;
+        let recordings = &lock(history).recordings;
         let latest = recordings
             .iter()
             .rfind(|recording| recording.stream == stream)
             .context("it has no recorder")?;
-        let behind = (world::elapsed() - latest.began)
-            .saturating_sub(FRAME_TIME * latest.acknowledged as u32);
+        let behind =
+            (env::elapsed() - latest.began).saturating_sub(FRAME_TIME * latest.acknowledged as u32);
         ensure!(
             behind <= DURABLE_WITHIN,
             "{stream} is durable only up to {behind:?} ago"
@@ -167,12 +167,12 @@ pub async fn watch(stream: String) -> Result<()> {
 
 /// Acknowledged means kept. Only `may_rot` frames can be lost, and only of those that the recorder was told had no spare.
 /// Returns how many frames there are, and how many were lost so.
-pub async fn kept(stream: &str, account: &Shared, may_rot: usize) -> Result<(usize, usize)> {
+pub async fn kept(stream: &str, history: &SharedHistory, may_rot: usize) -> Result<(usize, usize)> {
     let (client, mut found, mut rotten) = (cluster::client(), BTreeSet::new(), 0);
     read(&client, stream, Pace::BestEffort, &mut found)
         .await?
         .with_context(|| format!("{stream} cannot be read"))?;
-    let recordings = lock(account).recordings.clone();
+    let recordings = lock(history).recordings.clone();
     for (own, recording) in recordings
         .iter()
         .enumerate()

@@ -6,7 +6,8 @@ use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
 use stagger_model::{DiskId, Invalid, StreamName};
 
-use super::args::{EtcdTls, Export, Format, Keyed};
+use super::common::{Consent, Encryption, EtcdTls, Format};
+use super::viewing::Export;
 
 #[derive(Debug, Subcommand)]
 pub enum Disk {
@@ -18,7 +19,7 @@ pub enum Disk {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Make a key for encrypting disks, to give as --disk-key
     Key { file: PathBuf },
@@ -32,7 +33,7 @@ pub enum Disk {
         #[command(flatten)]
         format: Format,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Read all of a disk and report any damage, writing nothing; its node must be stopped
     Check {
@@ -41,7 +42,7 @@ pub enum Disk {
         #[command(flatten)]
         format: Format,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// List the footage on disks that no node has open, writing nothing; it needs no cluster
     Ls {
@@ -53,17 +54,17 @@ pub enum Disk {
         #[command(flatten)]
         format: Format,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Export from such disks, as those pulled out of a dead site
     Export {
         #[command(flatten)]
-        asked: Export,
+        args: Export,
         /// All that there are of the stream's disks
         #[arg(value_name = "PATH", required = true)]
         disks: Vec<DiskSpec>,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Give a running node a further disk, which it remembers
     Add {
@@ -109,7 +110,7 @@ pub enum Disk {
 }
 
 #[derive(Debug, Subcommand)]
-pub enum NodeChange {
+pub enum NodeCommand {
     /// Drain all of a node's disks
     Drain {
         /// As `stagger status` shows it
@@ -172,16 +173,6 @@ pub struct Drain {
     pub cancel: bool,
     #[command(flatten)]
     pub consent: Consent,
-}
-
-#[derive(Clone, Copy, Debug, Args)]
-pub struct Consent {
-    /// Only show what would be done
-    #[arg(long, conflicts_with = "yes")]
-    pub preview: bool,
-    /// Do not ask first
-    #[arg(short, long)]
-    pub yes: bool,
 }
 
 fn disk_id(text: &str) -> Result<DiskId, Invalid> {

@@ -3,7 +3,8 @@
 use clap::Subcommand;
 use stagger_model::StreamName;
 
-use super::args::{Change, Format, Settings, Wait};
+use super::common::{Format, Wait};
+use super::stream::{Change, Settings};
 
 #[derive(Debug, Subcommand)]
 pub enum Camera {

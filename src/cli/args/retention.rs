@@ -7,12 +7,12 @@ use clap::{Args, Subcommand};
 use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{HoldId, Invalid, StreamName, WallTime};
 
-use super::args::{Consent, Format, Range};
-use super::time::parse_future;
+use super::common::{Consent, Format, Range};
+use crate::cli::time::parse_future;
 
 /// On the wire and here, zero means none.
 #[derive(Clone, Copy, Debug, Args)]
-pub struct Keeping {
+pub struct Retention {
     /// Delete footage older than this from the disks, as in 30d; `all` keeps it until its space is needed
     #[arg(long, value_name = "TIME", value_parser = limit)]
     pub keep: Option<Duration>,

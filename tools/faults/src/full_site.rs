@@ -13,14 +13,11 @@ use stagger_rpc::token::Token;
 use stagger_rpc::{ask, lock, now};
 use tokio::time::{sleep, timeout};
 
-use crate::cameras::{FRAME_TIME, MEAN_BYTES, Shared, frame};
+use crate::cameras::{FRAME_TIME, KEEP, MEAN_BYTES, STREAMS, SharedHistory, frame};
+use crate::checker;
 use crate::cluster::{self, DISK_BYTES};
-use crate::judge;
-use crate::mischief::STREAMS;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
-/// Every stream has this `--keep`. No footage of a run is really that old.
-pub const KEEP: Duration = Duration::from_secs(30 * 24 * 3600);
 /// The oldest footage on the disks, which a hold protects.
 const EVIDENCE: &str = "evidence";
 /// The next oldest, which is within its stream's minimum.
@@ -100,7 +97,7 @@ pub async fn fill(disks: usize) -> Result<Baseline> {
         MEAN_BYTES[2],
     )
     .await?;
-    judge::settle(disks).await?;
+    checker::settle(disks).await?;
     let baseline = Baseline {
         length: length_of(FILLER).await?,
         deleted: deleted(FILLER).await?,
@@ -215,7 +212,7 @@ async fn deleted(stream: &str) -> Result<BTreeMap<Reason, (u64, Duration)>> {
 /// Held and promised footage is whole, and so is readable now.
 pub async fn protected() -> Result<()> {
     for stream in [EVIDENCE, PROMISED] {
-        let found = judge::count_frames(stream).await?;
+        let found = checker::count_frames(stream).await?;
         ensure!(
             found == PROTECTED_FRAMES,
             "{stream} has {found} of its {PROTECTED_FRAMES} frames"
@@ -234,7 +231,11 @@ pub async fn protected() -> Result<()> {
 }
 
 /// The rest went only to make room for live recording, no more than that took, and all of it is on record.
-pub async fn rightly_deleted(baseline: Baseline, account: Shared, disks: usize) -> Result<()> {
+pub async fn rightly_deleted(
+    baseline: Baseline,
+    history: SharedHistory,
+    disks: usize,
+) -> Result<()> {
     let lost = baseline.length.saturating_sub(length_of(FILLER).await?);
     let mut on_record = Duration::ZERO;
     let mut room_bytes = 0;
@@ -256,7 +257,7 @@ pub async fn rightly_deleted(baseline: Baseline, account: Shared, disks: usize) 
         lost <= on_record + FRAME_TIME,
         "{lost:?} of old footage is gone, and {on_record:?} is on record"
     );
-    let frames: u64 = lock(&account)
+    let frames: u64 = lock(&history)
         .recordings
         .iter()
         .map(|recording| recording.sent)

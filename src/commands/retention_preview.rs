@@ -11,7 +11,7 @@ use stagger_presentation_client::Span;
 use stagger_proto::v1;
 use stagger_rpc::now;
 
-use crate::cli::args::Keeping;
+use crate::cli::args::Retention;
 use crate::cli::output::local_time;
 use crate::site::Cluster;
 
@@ -39,14 +39,14 @@ fn lowered(new: Option<u64>, old: u64) -> Option<u64> {
 pub async fn loss_from(
     cluster: &Cluster,
     name: &StreamName,
-    keeping: &Keeping,
+    retention: &Retention,
 ) -> Result<Option<String>> {
     let seconds = |limit: Option<Duration>| limit.map(|limit| limit.as_secs());
     if (
-        keeping.keep,
-        keeping.keep_size,
-        keeping.archive_keep,
-        keeping.archive_after,
+        retention.keep,
+        retention.keep_size,
+        retention.archive_keep,
+        retention.archive_after,
     ) == (None, None, None, None)
     {
         return Ok(None);
@@ -58,14 +58,14 @@ pub async fn loss_from(
         cluster.client.timeline(name.as_str()).await?,
         held(&stream, None),
     );
-    let is_archived = seconds(keeping.archive_after).unwrap_or(stream.archive_after_seconds) > 0;
+    let is_archived = seconds(retention.archive_after).unwrap_or(stream.archive_after_seconds) > 0;
     // Without its rule for the archive, footage that was waiting for that waits no more.
     let waited = stream.archive_after_seconds > 0 && !is_archived;
     let keep = lowered(
-        seconds(keeping.keep).or(waited.then_some(stream.keep_seconds)),
+        seconds(retention.keep).or(waited.then_some(stream.keep_seconds)),
         if waited { 0 } else { stream.keep_seconds },
     );
-    let archive_keep = seconds(keeping.archive_keep).unwrap_or(stream.archive_keep_seconds);
+    let archive_keep = seconds(retention.archive_keep).unwrap_or(stream.archive_keep_seconds);
     let local = match () {
         () if !is_archived => "",
         () if archive_keep > 0 => {
@@ -78,7 +78,7 @@ pub async fn loss_from(
         ("--keep", keep, &timeline.on_disks, local),
         (
             "--archive-keep",
-            lowered(seconds(keeping.archive_keep), stream.archive_keep_seconds),
+            lowered(seconds(retention.archive_keep), stream.archive_keep_seconds),
             &timeline.archived,
             " from the archive",
         ),
@@ -95,7 +95,7 @@ pub async fn loss_from(
     }
     let unheld = stream.stored_bytes - stream.held_bytes.min(stream.stored_bytes);
     if let Some(limit) =
-        lowered(keeping.keep_size, stream.keep_bytes).filter(|&limit| limit < unheld)
+        lowered(retention.keep_size, stream.keep_bytes).filter(|&limit| limit < unheld)
     {
         let lost = length(&timeline.on_disks, WallTime::MIN..WallTime::MAX, &held)
             .mul_f64(1.0 - limit as f64 / unheld as f64);

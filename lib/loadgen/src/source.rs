@@ -7,19 +7,19 @@ use bytes::Bytes;
 use stagger_presentation_client::{BytesPerSecond, Codec, Frame, Redundancy, Track};
 
 const PER_SECOND: u32 = 25;
-pub const FRAME: Duration = Duration::from_millis(1000 / PER_SECOND as u64);
+pub const FRAME_TIME: Duration = Duration::from_millis(1000 / PER_SECOND as u64);
 
 #[derive(Clone, Debug)]
-pub struct Film {
+pub struct SyntheticSource {
     pub rate: BytesPerSecond,
     pub redundancy: Option<Redundancy>,
     track: Arc<Track>,
     noise: Bytes,
 }
 
-impl Film {
+impl SyntheticSource {
     pub fn new(rate: BytesPerSecond, redundancy: Option<Redundancy>) -> Self {
-        let mut noise = vec![0; rate.bytes_in(FRAME) as usize];
+        let mut noise = vec![0; rate.bytes_in(FRAME_TIME) as usize];
         fastrand::Rng::with_seed(1).fill(&mut noise);
         Self {
             rate,

@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
-use stagger_device_manager::DiskKey;
 use stagger_model::types::access::Role;
 use stagger_model::types::units::parse_duration;
 use stagger_model::{StreamName, WallTime};
 
-use super::args::Format;
-use super::time::{parse_future, parse_moment};
-use super::{Usage, text};
+use super::common::Format;
+use crate::cli::time::{parse_future, parse_moment};
 
 #[derive(Debug, Subcommand)]
-pub enum TokenChange {
+pub enum TokenCommand {
     /// Make a token and print it; it cannot be shown again
     Add {
         /// Who or what it is for, as the audit log will say
@@ -71,7 +69,7 @@ pub struct Audit {
 }
 
 #[derive(Debug, Subcommand)]
-pub enum TlsChange {
+pub enum TlsCommand {
     /// Make or renew a node's certificate; the authority is made on first use
     Issue {
         /// The names and addresses by which the node is reached. Loopback is always included, and
@@ -88,48 +86,4 @@ pub enum TlsChange {
         #[arg(long, default_value = "820d", value_name = "TIME", value_parser = parse_duration)]
         lasts: Duration,
     },
-}
-
-#[derive(Debug, Args)]
-pub struct TlsFiles {
-    /// The authority that nodes' certificates are from [default: tls/ca.pem under --data, or else the system's]
-    #[arg(long, global = true, value_name = "FILE")]
-    pub tls_ca: Option<PathBuf>,
-    /// A node's certificate, with its chain [default: tls/cert.pem under --data]
-    #[arg(long, global = true, value_name = "FILE")]
-    pub tls_cert: Option<PathBuf>,
-    /// Its key [default: tls/key.pem under --data]
-    #[arg(long, global = true, value_name = "FILE")]
-    pub tls_key: Option<PathBuf>,
-}
-
-#[derive(Debug, Args)]
-pub struct EtcdTls {
-    /// The authority of etcd's certificates, for URLs with https:// [default: --tls-ca]
-    #[arg(long, value_name = "FILE")]
-    pub etcd_ca: Option<PathBuf>,
-    /// The certificate to show etcd [default: --tls-cert]
-    #[arg(long, value_name = "FILE", requires = "etcd_key")]
-    pub etcd_cert: Option<PathBuf>,
-    /// Its key [default: --tls-key]
-    #[arg(long, value_name = "FILE", requires = "etcd_cert")]
-    pub etcd_key: Option<PathBuf>,
-}
-
-#[derive(Clone, Debug, Args)]
-pub struct Keyed {
-    /// The key that encrypts new disks and banks, the archive and the analytics' data, and opens them; `stagger disk key` makes one
-    #[arg(long, value_name = "FILE")]
-    pub disk_key: Option<PathBuf>,
-}
-
-impl Keyed {
-    pub fn read(&self) -> Result<Option<DiskKey>, Usage> {
-        let read = |path: &PathBuf| {
-            text::read(path)?
-                .parse()
-                .map_err(|why| Usage(format!("{}: {why}", path.display())))
-        };
-        self.disk_key.as_ref().map(read).transpose()
-    }
 }

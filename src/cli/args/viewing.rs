@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use stagger_model::types::units::parse_size;
-use stagger_model::{Invalid, StreamName, WallTime};
+use stagger_model::{StreamName, WallTime};
 use stagger_presentation_client::Quality;
 
-use super::args::{Format, Range, Wait};
-use super::time::parse_future;
+use super::common::{Format, Range, Wait};
+use crate::cli::time::parse_future;
 
 #[derive(Debug, Default, Args)]
 pub struct Players {
@@ -107,11 +107,4 @@ pub struct Share {
     pub expires: WallTime,
     #[command(flatten)]
     pub format: Format,
-}
-
-pub fn parse_rendition(text: &str) -> Result<(String, PathBuf), Invalid> {
-    let (label, file) = text.split_once('=').ok_or(Invalid(
-        "write a label and a file, as in 360p=small.mp4".into(),
-    ))?;
-    StreamName::or_layer(&format!("stream/{label}")).map(|_| (label.into(), file.into()))
 }

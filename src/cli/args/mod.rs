@@ -1,27 +1,38 @@
 //! The commands and their flags. The comments here are the text of `--help`.
 
+mod access;
+mod analytics;
+mod bank;
+mod bench;
+mod camera;
+mod cluster;
+mod common;
+mod node;
+mod plan;
+mod retention;
+mod stream;
+mod viewing;
+
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use stagger_device_manager::DiskSpec;
-use stagger_model::bank::Skew;
-use stagger_model::footage::scan::Density;
-use stagger_model::types::units::parse_duration;
-use stagger_model::{BytesPerSecond, Redundancy, StreamName, WallTime};
-use stagger_presentation_client::Position;
-use stagger_proto::v1;
+use stagger_model::{StreamName, WallTime};
 
-pub use super::access_args::{Audit, EtcdTls, Keyed, TlsChange, TlsFiles, TokenChange};
-pub use super::analytics_args::{Analyze, SceneChange, Search, Tracks, TracksAs};
-pub use super::bank_args::{Bank, Banks, Plan};
-pub use super::camera_args::Camera;
-pub use super::cluster_args::{Catalog, Consent, Disk, Drain, NodeChange};
-pub use super::node_args::{Archiving, Disks, Hooks, Io, Join, NewStreams, Node, Scheduling};
-pub use super::retention_args::{Clock, Hold, Keeping};
-use super::time::{parse_past, parse_position};
-use super::viewing_args::parse_rendition;
-pub use super::viewing_args::{Container, Export, Play, Players, Share, Transport, View};
+pub use self::access::{Audit, TlsCommand, TokenCommand};
+pub use self::analytics::{Analyze, SceneCommand, Search, Tracks, TracksFormat};
+pub use self::bank::Bank;
+pub use self::bench::Bench;
+pub use self::camera::Camera;
+pub use self::cluster::{Catalog, Disk, Drain, NodeCommand};
+pub use self::common::{Consent, Encryption, EtcdTls, Format, Range, Site, TlsFiles, Wait};
+pub use self::node::{Archiving, Disks, Io, Join, Node, Scheduling, StreamDefaults, Webhooks};
+pub use self::plan::Plan;
+pub use self::retention::{Clock, Hold, Retention};
+use self::stream::parse_rendition;
+pub use self::stream::{Change, Settings};
+pub use self::viewing::{Container, Export, Play, Players, Share, View};
+use super::time::parse_past;
 
 /// Cluster storage for surveillance video
 #[derive(Debug, Parser)]
@@ -38,28 +49,6 @@ pub struct Cli {
     pub command: Command,
     #[command(flatten)]
     pub site: Site,
-}
-
-#[derive(Debug, Args)]
-#[command(next_help_heading = "Finding the cluster")]
-pub struct Site {
-    /// Schedulers or gateways, separated by commas; beyond loopback or with any TLS files, https:// is implied
-    #[arg(long, global = true, default_value = "127.0.0.1:7400")]
-    pub url: String,
-    /// The token [default: the one in admin.token or node.token under --data]
-    #[arg(long, global = true)]
-    pub token: Option<String>,
-    /// A node's own directory [default: ~/.local/share/stagger]
-    #[arg(long, global = true, value_name = "DIR")]
-    pub data: Option<PathBuf>,
-    /// A TOML file of settings, with the names of flags as its keys
-    #[arg(long, global = true, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
-    #[arg(long, global = true)]
-    pub plaintext: bool,
-    #[command(flatten)]
-    pub tls: TlsFiles,
 }
 
 #[derive(Debug, Subcommand)]
@@ -117,7 +106,7 @@ pub enum Command {
         #[command(flatten)]
         players: Players,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Run the analytics, which find tracks and events
     Analytics {
@@ -126,9 +115,9 @@ pub enum Command {
         #[command(flatten)]
         join: Join,
         #[command(flatten)]
-        hooks: Hooks,
+        webhooks: Webhooks,
         #[command(flatten)]
-        keyed: Keyed,
+        encryption: Encryption,
     },
     /// Find, add, list, change and remove cameras
     #[command(subcommand)]
@@ -162,7 +151,7 @@ pub enum Command {
     /// Write footage to a file, as fast as idle disks allow
     Export {
         #[command(flatten)]
-        asked: Export,
+        args: Export,
         /// Write a signed FILE.manifest.json beside it, for `stagger verify`
         #[arg(long)]
         manifest: bool,
@@ -184,7 +173,7 @@ pub enum Command {
     },
     /// Show or set a camera's masks, zones, lines and rules, and whether it is analysed live
     #[command(subcommand)]
-    Scene(SceneChange),
+    Scene(SceneCommand),
     /// Print links that play one range in any player, with no token, until they expire
     Share(Share),
     /// Check an exported file against its signed manifest; with --key, it needs no cluster
@@ -238,12 +227,12 @@ pub enum Command {
     },
     /// Make, list and revoke tokens
     #[command(subcommand)]
-    Token(TokenChange),
+    Token(TokenCommand),
     /// Show who viewed, exported, held, deleted or changed what
     Audit(Audit),
     /// Make certificates, with an authority of the cluster's own
     #[command(subcommand)]
-    Tls(TlsChange),
+    Tls(TlsCommand),
     /// Put a load of cameras, viewers and exports on the cluster, and report how it held
     Bench(Bench),
     /// Run a scenario in virtual time, on modelled disks
@@ -266,7 +255,7 @@ pub enum Command {
     Plan(Box<Plan>),
     /// Retire a node
     #[command(subcommand)]
-    Node(NodeChange),
+    Node(NodeCommand),
     /// Make the disks equally full, and share the cameras out among the gateways
     Rebalance(Consent),
     /// Make room for the copies that full disks lack, by deleting the oldest footage
@@ -284,104 +273,6 @@ pub enum Command {
     /// Print the reference as Markdown, or write it into a directory as man pages
     #[command(hide = true)]
     Reference { directory: Option<PathBuf> },
-}
-
-#[derive(Clone, Copy, Debug, Args)]
-pub struct Wait {
-    /// If there is no room, queue for a place
-    #[arg(long)]
-    pub wait: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct Bench {
-    /// How many cameras record meanwhile
-    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
-    pub cameras: u32,
-    /// Each watches a clip of its own, which is stored first and erased afterwards
-    #[arg(long, default_value_t = 10, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
-    pub viewers: u32,
-    /// Have the viewers share so many clips
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
-    pub clips: Option<u32>,
-    /// 10:90 gives 10% of the clips 90% of the viewers
-    #[arg(long, value_name = "X:Y")]
-    pub popularity: Option<Skew>,
-    /// First run the load until no more viewers get in, so that caches fill
-    #[arg(long)]
-    pub warm_up: bool,
-    /// How many exports run meanwhile
-    #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
-    pub exports: u32,
-    /// Of every stream
-    #[arg(long, default_value = "4Mbps")]
-    pub rate: BytesPerSecond,
-    /// Of every stream [default: mirror where there are two disks]
-    #[arg(long)]
-    pub redundancy: Option<Redundancy>,
-    /// How long each viewer watches
-    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
-    pub length: Duration,
-    /// How many viewers come each second
-    #[arg(long, default_value_t = 10.0, value_name = "N")]
-    pub per_second: f64,
-    /// How disks push to viewers
-    #[arg(long, default_value = "grpc")]
-    pub transport: Transport,
-    /// Do not ask if its footage would push out older footage
-    #[arg(short, long)]
-    pub yes: bool,
-    #[command(flatten)]
-    pub format: Format,
-}
-
-#[derive(Debug, Args)]
-pub struct Settings {
-    /// The bit rate to reserve, as in 4Mbps [default: measured, or 4Mbps for standard input]
-    #[arg(long)]
-    pub rate: Option<BytesPerSecond>,
-    #[command(flatten)]
-    pub keeping: Keeping,
-    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
-    #[arg(long)]
-    pub redundancy: Option<Redundancy>,
-    /// How many layers of key frames to store for fast scan: none, some, all, or auto by how much it is scanned [default: auto]
-    #[arg(long, value_name = "LEVELS")]
-    pub scan: Option<Density>,
-    /// The same without what came from variables and files, which must not change a stream that exists.
-    #[arg(skip)]
-    pub typed: Option<Box<Settings>>,
-}
-
-#[derive(Debug, Args)]
-pub struct Change {
-    pub name: StreamName,
-    /// Its new name
-    #[arg(long, value_name = "NAME")]
-    pub rename: Option<StreamName>,
-    #[command(flatten)]
-    pub settings: Settings,
-    /// Do not ask before a lower limit deletes footage
-    #[arg(short, long)]
-    pub yes: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, Args)]
-pub struct Range {
-    /// 2026-03-01T14:30:00Z, a local time (2026-03-01 14:30), a time ago (-10m), or an offset
-    /// from the start (+90s)
-    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
-    pub from: Option<Position>,
-    /// In the same forms
-    #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
-    pub to: Option<Position>,
-}
-
-#[derive(Clone, Copy, Debug, Args)]
-pub struct Format {
-    /// Print JSON, not a table
-    #[arg(long)]
-    pub json: bool,
 }
 
 #[cfg(test)]
@@ -407,17 +298,17 @@ mod tests {
 }
 
 pub fn wire(settings: &Settings) -> v1::StreamSettings {
-    let (keeping, seconds) = (&settings.keeping, |time: Option<Duration>| {
+    let (retention, seconds) = (&settings.retention, |time: Option<Duration>| {
         time.map(|time| time.as_secs())
     });
     v1::StreamSettings {
         bytes_per_second: settings.rate.map(|rate| rate.0),
-        keep_seconds: seconds(keeping.keep),
-        keep_bytes: keeping.keep_size,
-        minimum_seconds: seconds(keeping.keep_min),
-        archive_after_seconds: seconds(keeping.archive_after),
-        archives_holds: keeping.archive_holds,
-        archive_keep_seconds: seconds(keeping.archive_keep),
+        keep_seconds: seconds(retention.keep),
+        keep_bytes: retention.keep_size,
+        minimum_seconds: seconds(retention.keep_min),
+        archive_after_seconds: seconds(retention.archive_after),
+        archives_holds: retention.archive_holds,
+        archive_keep_seconds: seconds(retention.archive_keep),
         redundancy: settings.redundancy.map(Into::into),
         scan: settings.scan.map(|scan| scan.to_string()),
     }

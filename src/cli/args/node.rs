@@ -11,7 +11,9 @@ use stagger_model::footage::scan::Density;
 use stagger_model::types::units::{parse_duration, parse_size};
 use stagger_model::{BytesPerSecond, Redundancy};
 
-use super::args::{Banks, EtcdTls, Keeping, Keyed};
+use super::bank::Banks;
+use super::common::{Encryption, EtcdTls};
+use super::retention::Retention;
 
 #[derive(Debug, Args)]
 pub struct Node {
@@ -66,7 +68,7 @@ pub struct Disks {
     #[command(flatten)]
     pub banks: Banks,
     #[command(flatten)]
-    pub keyed: Keyed,
+    pub encryption: Encryption,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -95,20 +97,20 @@ pub struct Scheduling {
     #[arg(long, default_value = "730d", value_name = "TIME", value_parser = parse_duration)]
     pub audit_keep: Duration,
     #[command(flatten)]
-    pub hooks: Hooks,
+    pub webhooks: Webhooks,
     /// How long a fault must last before a webhook hears of it [default: each alert has its own]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub alert_after: Option<Duration>,
     #[command(flatten)]
-    pub new_streams: NewStreams,
+    pub new_streams: StreamDefaults,
 }
 
 #[derive(Debug, Args)]
 #[group(skip)]
 #[command(next_help_heading = "For new cameras and feeds that are given nothing else")]
-pub struct NewStreams {
+pub struct StreamDefaults {
     #[command(flatten)]
-    pub keeping: Keeping,
+    pub retention: Retention,
     /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
@@ -132,7 +134,7 @@ pub struct Recovery {
 }
 
 #[derive(Clone, Debug, Args)]
-pub struct Hooks {
+pub struct Webhooks {
     /// Send alerts and events here, as signed JSON; may be repeated
     #[arg(long, value_name = "URL", requires = "webhook_secret")]
     pub webhook: Vec<String>,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand, ValueEnum};
 use stagger_model::StreamName;
 
-use super::args::{Format, Range};
+use super::common::{Format, Range};
 
 #[derive(Debug, Args)]
 pub struct Analyze {
@@ -70,21 +70,21 @@ pub struct Tracks {
     pub range: Range,
     /// mot is MOTChallenge's: a line for each box in each frame, which count from 1
     #[arg(long, default_value = "table")]
-    pub format: TracksAs,
+    pub format: TracksFormat,
     /// The same as --format json
     #[arg(long)]
     pub json: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum TracksAs {
+pub enum TracksFormat {
     Table,
     Json,
     Mot,
 }
 
 #[derive(Debug, Subcommand)]
-pub enum SceneChange {
+pub enum SceneCommand {
     /// Print it as a file that `scene set` takes
     Show {
         name: StreamName,

@@ -1,0 +1,58 @@
+//! Wording for streams and holds that several commands print.
+
+use std::time::Duration;
+
+use stagger_model::types::units::{show_duration, show_size, spell_duration};
+use stagger_model::{BytesPerSecond, WallTime};
+use stagger_proto::v1;
+
+use crate::cli::output::local_time;
+
+pub const NO_STREAMS: &str =
+    "There are no streams yet. Add one with `stagger camera add` or `stagger import`.";
+
+pub fn keep(stream: &v1::StreamStatus) -> String {
+    match stream.keep_seconds {
+        0 => "all".into(),
+        seconds => show_duration(Duration::from_secs(seconds)),
+    }
+}
+
+/// All of a stream's rules, in words.
+pub fn retention(stream: &v1::StreamStatus) -> String {
+    let time = |words: &str, seconds| {
+        (seconds > 0).then(|| format!("{words} {}", spell_duration(Duration::from_secs(seconds))))
+    };
+    let rules = [
+        time("keep", stream.keep_seconds).or(Some("keep all".into())),
+        (stream.keep_bytes > 0).then(|| format!("at most {}", show_size(stream.keep_bytes))),
+        time("at least", stream.minimum_seconds),
+        time("archive after", stream.archive_after_seconds),
+        stream.archives_holds.then(|| "archive holds".into()),
+        time("in the archive keep", stream.archive_keep_seconds),
+    ];
+    rules.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+pub fn rate(stream: &v1::StreamStatus) -> String {
+    BytesPerSecond(stream.bytes_per_second).to_string()
+}
+
+pub fn time_or_dash(time: Option<WallTime>) -> String {
+    time.map_or("-".into(), local_time)
+}
+
+/// A hold's reason and, for a rule's hold, how many parts of its range it has.
+pub fn purpose(hold: &v1::Hold) -> String {
+    match hold.events {
+        0 | 1 => hold.reason.clone(),
+        parts => format!("{} ({parts} separate parts)", hold.reason),
+    }
+}
+
+/// What to say once all has been played or exported that could be read.
+pub fn unreadable(verb: &str) -> String {
+    format!(
+        "some footage is damaged, or on disks or in an archive that are offline, and the rest was {verb}; see `stagger status`"
+    )
+}
