@@ -10,16 +10,25 @@ pub mod signals;
 mod tests;
 pub mod text;
 pub mod time;
+mod toml_advice;
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::{CommandFactory, Parser};
 
 use self::args::{Camera, Cli, Command, Settings};
 
-/// A mistake in what was typed, which exits with status 2.
+/// A mistake in an argument or in a file that the user wrote. The process exits with status 2.
 #[derive(Debug)]
 pub struct Usage(pub String);
+
+impl Usage {
+    /// A mistake in the file at `path`, which the message names.
+    pub fn in_file(path: &Path, mistake: impl std::fmt::Display) -> Self {
+        Self(format!("{}: {mistake}", path.display()))
+    }
+}
 
 impl std::fmt::Display for Usage {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -278,8 +278,9 @@ mod tests {
     #[test]
     fn a_file_saved_on_windows_reads_the_same() {
         let text = "\u{feff}domain = \"Büro\"\r\n";
-        let utf16: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [text.as_bytes(), &utf16, &utf16[2..]] {
+        let little_endian: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big_endian: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [text.as_bytes(), &little_endian, &big_endian] {
             assert_eq!(added("serve", bytes, &[]).unwrap(), "--domain=Büro");
         }
     }

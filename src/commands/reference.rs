@@ -11,7 +11,7 @@ use crate::cli::output::say;
 
 const HEAD: &str = "# Reference
 
-<!-- Made by `stagger reference >docs/reference.md`. Change the comments in src/input instead. -->
+<!-- Made by `stagger reference >docs/reference/cli.md` from the comments in src/cli/args. Change those instead. -->
 
 Every command and flag. Each flag is also a [setting](settings.md): `--log-json` is `STAGGER_LOG_JSON`
 in the environment, and `log-json` in the file.

@@ -1,4 +1,4 @@
-//! The flags for tokens, the audit log, TLS and encrypted disks. The comments here are `--help`.
+//! The commands for tokens, the audit log and certificates.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,77 +12,85 @@ use stagger_model::{StreamName, WallTime};
 use super::common::Format;
 use crate::cli::time::{parse_future, parse_moment};
 
+/// The subcommands of `token`.
 #[derive(Debug, Subcommand)]
 pub enum TokenCommand {
-    /// Make a token and print it; it cannot be shown again
+    /// Create a token and print it; it cannot be shown again
     Add {
-        /// Who or what it is for, as the audit log will say
+        /// Name of the person or program that will use the token, as the audit log will show it
         name: String,
-        /// What it may do
+        /// Role of the token, which decides what it may do
         #[arg(long, ignore_case = true, value_parser = PossibleValuesParser::new(Role::ALL.map(Role::word)).try_map(|word| word.parse::<Role>()))]
         role: Role,
-        /// Limit it to this stream; may be repeated [default: all]
+        /// Limit the token to this stream; may be repeated [default: all streams]
         #[arg(long, value_name = "NAME")]
         stream: Vec<StreamName>,
-        /// When it ends by itself: a time, or so long from now, as in 90d [default: never]
+        /// When the token expires: a time, or a duration from now, as in 90d [default: never]
         #[arg(long, value_name = "T", value_parser = parse_future)]
         expires: Option<WallTime>,
     },
     /// List the tokens
     Ls(Format),
-    /// End a token, its links, and all that is running with it
+    /// Revoke a token, which also ends its share links and all that is running with it
     #[command(alias = "rm")]
     Revoke {
+        /// Name of the token to revoke
         name: String,
-        /// Even if running nodes use it
+        /// Revoke the token even if running nodes use it
         #[arg(long)]
         force: bool,
     },
-    /// Make an admin's token when all are lost, in the catalog itself; the schedulers must be stopped
+    /// Create a new admin token directly in the catalog, when all admin tokens are lost; the
+    /// schedulers must be stopped
     Recover {
-        /// The URLs of etcd's members, separated by commas
+        /// URLs of the etcd members, separated by commas, if the catalog is in etcd
         #[arg(long, value_name = "URL")]
         etcd: Option<String>,
         #[command(flatten)]
         etcd_tls: EtcdTls,
-        /// With no node's token either: revoke those too, and give up the cameras' passwords
+        /// Recover even without a node's token; this revokes all admin and node tokens, and
+        /// discards the cameras' passwords
         #[arg(long)]
         force: bool,
     },
 }
 
+/// The flags of `audit`.
 #[derive(Debug, Args)]
 pub struct Audit {
-    /// Only what was done to this stream
+    /// Show only the entries about this stream
     pub name: Option<StreamName>,
-    /// Only what the token of this name did
+    /// Show only the actions of the token with this name
     #[arg(long, value_name = "NAME")]
     pub who: Option<String>,
-    /// Only what was done since then, as in -7d or "2026-03-01 14:30"
+    /// Show only the entries from this time on, as in -7d or "2026-03-01 14:30"
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
     pub from: Option<WallTime>,
-    /// Only what was done before then
+    /// Show only the entries before this time, written like --from
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_moment)]
     pub to: Option<WallTime>,
     #[command(flatten)]
     pub format: Format,
 }
 
+/// The subcommands of `tls`.
 #[derive(Debug, Subcommand)]
 pub enum TlsCommand {
-    /// Make or renew a node's certificate; the authority is made on first use
+    /// Issue or renew a node's certificate; the certificate authority is created on first use
     Issue {
-        /// The names and addresses by which the node is reached. Loopback is always included, and
-        /// without --out, this machine's name
+        /// Host names and IP addresses at which the node is reached; loopback is always included,
+        /// and so is this machine's name unless --out is given
         #[arg(value_name = "HOST")]
         hosts: Vec<String>,
-        /// Where to write ca.pem, cert.pem and key.pem [default: tls under --data, where a node finds them]
+        /// Directory to write ca.pem, cert.pem and key.pem into [default: tls under --data, where a
+        /// node finds them]
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
-        /// Where the authority is kept [default: authority under --data]
+        /// Directory of the certificate authority [default: authority under --data]
         #[arg(long, value_name = "DIR")]
         authority: Option<PathBuf>,
-        /// How long it is good for; Apple's devices accept no more than the default
+        /// How long the certificate is valid; Apple devices reject one that is valid for much
+        /// longer than the default
         #[arg(long, default_value = "820d", value_name = "TIME", value_parser = parse_duration)]
         lasts: Duration,
     },

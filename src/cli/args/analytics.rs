@@ -1,4 +1,4 @@
-//! The flags of the commands that use the analytics. The comments here are `--help`.
+//! The commands that use the analytics.
 
 use std::path::PathBuf;
 
@@ -7,75 +7,86 @@ use stagger_model::StreamName;
 
 use super::common::{Format, Range};
 
+/// The flags of `analyze`.
 #[derive(Debug, Args)]
 pub struct Analyze {
-    /// Cameras of one area that are named together are fused
+    /// Streams to analyse; objects are followed across cameras of one area that are named together
     #[arg(required = true, value_name = "NAME")]
     pub names: Vec<StreamName>,
     #[command(flatten)]
     pub range: Range,
-    /// Let events call webhooks and place holds, as live ones do
+    /// Let the events that are found call webhooks and place holds, as live events do
     #[arg(long)]
     pub act: bool,
 }
 
+/// The flags of `search`.
 #[derive(Debug, Args)]
 pub struct Search {
-    /// [default: every stream]
+    /// Streams to search [default: every stream]
     #[arg(value_name = "NAME")]
     pub names: Vec<StreamName>,
     #[command(flatten)]
     pub range: Range,
-    /// Find events in place of tracks: any, motion, crossing, entering, loitering, circling, speeding, wrong-way, unusual or outside
+    /// Find events of this kind instead of tracks: any, motion, crossing, entering, loitering,
+    /// circling, speeding, wrong-way, unusual or outside
     #[arg(long, value_name = "KIND")]
     pub event: Option<String>,
-    /// One object, in every camera that saw it
+    /// Find the object with this ID, as the OBJECT column shows it, in every camera that saw it
     #[arg(long, value_name = "ID")]
     pub object: Option<u64>,
-    /// As a detector gave it, such as person
+    /// Find objects that a detector gave this label, such as person
     #[arg(long)]
     pub label: Option<String>,
-    /// A zone that it passes through, or the line or zone of an event
+    /// Find tracks that pass through the zone with this name, or events at this line or zone
     #[arg(long, value_name = "NAME")]
     pub place: Option<String>,
-    /// A polygon that it passes through, in fractions of the picture, as in "0,0.5 1,0.5 1,1 0,1"
+    /// Find tracks that pass through this polygon, given as x,y points in fractions of the picture,
+    /// as in "0,0.5 1,0.5 1,1 0,1"
     #[arg(long, value_name = "POINTS")]
     pub region: Option<String>,
-    /// A path that it is like, as in "0.1,0.5 0.9,0.5"; the most alike come first
+    /// Find tracks that resemble this path, closest first; give x,y points in fractions of the
+    /// picture, as in "0.1,0.5 0.9,0.5"
     #[arg(long, value_name = "POINTS")]
     pub like: Option<String>,
-    /// up, right, down or left, from its start to its end
+    /// Find objects that moved this way in the picture: up, right, down or left
     #[arg(long, value_name = "WAY")]
     pub direction: Option<String>,
-    /// Its mean speed, for a camera whose ground is known
+    /// Find objects whose mean speed is above this, in metres per second; the camera's scene must
+    /// have ground points
     #[arg(long, value_name = "M/S")]
     pub faster_than: Option<f64>,
-    /// Likewise
+    /// Find objects whose mean speed is below this, in metres per second; the camera's scene must
+    /// have ground points
     #[arg(long, value_name = "M/S")]
     pub slower_than: Option<f64>,
-    /// The most to find
+    /// Maximum number of results
     #[arg(long, default_value_t = 100, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub limit: u32,
-    /// Export each one's clip into this directory
+    /// Export the clip of each result into this directory
     #[arg(long, value_name = "DIR", conflicts_with = "json")]
     pub save: Option<PathBuf>,
     #[command(flatten)]
-    pub output: Format,
+    pub format: Format,
 }
 
+/// The flags of `tracks`.
 #[derive(Debug, Args)]
 pub struct Tracks {
+    /// Stream whose tracks to list
     pub name: StreamName,
     #[command(flatten)]
     pub range: Range,
-    /// mot is MOTChallenge's: a line for each box in each frame, which count from 1
+    /// Output format; mot is the MOTChallenge text format, with a line for each box in each frame,
+    /// and frames numbered from 1
     #[arg(long, default_value = "table")]
     pub format: TracksFormat,
-    /// The same as --format json
+    /// Print the result as JSON, like --format json
     #[arg(long)]
     pub json: bool,
 }
 
+/// The output formats of `tracks`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum TracksFormat {
     Table,
@@ -83,24 +94,34 @@ pub enum TracksFormat {
     Mot,
 }
 
+/// The subcommands of `scene`.
 #[derive(Debug, Subcommand)]
 pub enum SceneCommand {
-    /// Print it as a file that `scene set` takes
+    /// Print a stream's scene as TOML, in the form that `stagger scene set` reads
     Show {
+        /// Stream whose scene to print
         name: StreamName,
         #[command(flatten)]
         format: Format,
     },
-    /// Replace it with that of a TOML file
+    /// Replace a stream's scene with the contents of a TOML file
     Set {
+        /// Stream whose scene to replace
         name: StreamName,
+        /// TOML file with the new scene; start from what `stagger scene show` prints
         file: PathBuf,
-        /// Do not ask before footage with no event is let go
+        /// Do not ask for confirmation, even if the new scene deletes footage that had no event
         #[arg(short, long)]
         yes: bool,
     },
-    /// Analyse a camera as it records, from now on
-    On { name: StreamName },
-    /// Stop that
-    Off { name: StreamName },
+    /// Turn live analysis on, so that a camera is analysed as it records
+    On {
+        /// Camera to analyse
+        name: StreamName,
+    },
+    /// Turn a camera's live analysis off
+    Off {
+        /// Camera to stop analysing
+        name: StreamName,
+    },
 }

@@ -1,4 +1,4 @@
-//! The flags and commands for banks, and for planning a site. The comments here are `--help`.
+//! The flags and commands for a node's bank.
 
 use clap::{Args, Subcommand};
 use stagger_device_manager::DiskSpec;
@@ -7,53 +7,60 @@ use stagger_model::bank::{CacheLayout, Sharing};
 
 use super::common::Consent;
 
+/// The flags that give a device manager a bank.
 #[derive(Debug, Args)]
 pub struct Banks {
-    /// A fast device in front of the disks, given as a disk is; may be repeated
+    /// Fast device, such as NVMe, that buffers and caches this node's disks, written like --disk;
+    /// may be repeated
     #[arg(long, value_name = "PATH[:SIZE]")]
     pub bank: Vec<DiskSpec>,
-    /// The part of it that caches popular footage; the rest is buffer
+    /// Share of each bank device that caches popular footage, from 0% to 95%; the rest is buffer
     #[arg(long, default_value = "50%", value_name = "PERCENT", value_parser = parse_cache_share)]
     pub bank_cache: f64,
-    /// striped holds most; replicated keeps the cache on every device
+    /// How the cache is laid out over the bank devices: striped holds the most footage, and
+    /// replicated keeps a copy on every device
     #[arg(long, default_value = "striped", value_name = "HOW")]
     pub bank_layout: CacheLayout,
-    /// integrated has all devices serve all disks; partitioned deals them out in order
+    /// How bank devices are assigned to disks: with integrated, all devices serve all disks; with
+    /// partitioned, they are dealt out to the disks in order
     #[arg(long, default_value = "integrated", value_name = "HOW")]
     pub bank_sharing: Sharing,
-    /// Slow each device to the pace of the papers' G3 MEMS device
+    /// Slow each bank device down to the speed of the G3 MEMS device of the research papers, for
+    /// experiments
     #[arg(long)]
     pub bank_as_mems: bool,
 }
 
+/// The subcommands of `bank`.
 #[derive(Debug, Subcommand)]
 pub enum Bank {
-    /// Give a running node's bank a further device, which it remembers
+    /// Add a device to a running node's bank; the node remembers it across restarts
     Add(BankDevice),
-    /// Write out what a device holds, and close it
+    /// Remove a device from a running node's bank, after writing its buffered footage to the disks
     Rm(BankDevice),
 }
 
+/// The flags of `bank add` and `bank rm`.
 #[derive(Debug, Args)]
 pub struct BankDevice {
-    /// On the node: a directory and a size, or a formatted device
+    /// Bank device, as a path on the node: a directory and a size, or a formatted device
     #[arg(value_name = "PATH[:SIZE]")]
     pub device: String,
-    /// The node's URL, if there are several
+    /// URL of the node whose bank to change; needed only if there are several
     #[arg(long, value_name = "URL")]
     pub node: Option<String>,
     #[command(flatten)]
     pub consent: Consent,
 }
 
+/// Parses a percentage such as `50%` into a fraction from 0 to 0.95. Only `0` needs no sign.
 pub(super) fn parse_cache_share(text: &str) -> Result<f64, Invalid> {
-    let percent = text
+    let number = text
         .trim()
         .strip_suffix('%')
-        .or((text == "0").then_some(text))
-        .and_then(|number| number.trim().parse::<f64>().ok());
-    let percent = percent.filter(|percent| (0.0..=95.0).contains(percent));
-    percent
-        .map(|percent| percent / 100.0)
-        .ok_or_else(|| Invalid("give from 0% to 95%, with the sign".into()))
+        .or((text == "0").then_some(text));
+    match number.and_then(|number| number.trim().parse::<f64>().ok()) {
+        Some(percent) if (0.0..=95.0).contains(&percent) => Ok(percent / 100.0),
+        _ => Err(Invalid("give from 0% to 95%, with the sign".into())),
+    }
 }

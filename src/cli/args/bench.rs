@@ -10,42 +10,46 @@ use stagger_model::{BytesPerSecond, Redundancy};
 use super::common::Format;
 use super::viewing::Transport;
 
+/// The flags of `bench`.
 #[derive(Debug, Args)]
 pub struct Bench {
-    /// How many cameras record meanwhile
+    /// Number of cameras that record during the test
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub cameras: u32,
-    /// Each watches a clip of its own, which is stored first and erased afterwards
+    /// Number of viewers; each watches its own clip, which is stored before the test and erased
+    /// afterwards
     #[arg(long, default_value_t = 10, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub viewers: u32,
-    /// Have the viewers share so many clips
+    /// Number of clips that the viewers share [default: one for each viewer]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     pub clips: Option<u32>,
-    /// 10:90 gives 10% of the clips 90% of the viewers
+    /// How unevenly viewers choose clips: 10:90 means that 10% of the clips get 90% of the viewers
+    /// [default: evenly]
     #[arg(long, value_name = "X:Y")]
     pub popularity: Option<Skew>,
-    /// First run the load until no more viewers get in, so that caches fill
+    /// Fill the caches before measuring, by repeating the load until no more viewers are admitted
     #[arg(long)]
     pub warm_up: bool,
-    /// How many exports run meanwhile
+    /// Number of exports in progress during the test
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u32).range(..=100_000))]
     pub exports: u32,
-    /// Of every stream
+    /// Bit rate of each stream
     #[arg(long, default_value = "4Mbps")]
     pub rate: BytesPerSecond,
-    /// Of every stream [default: mirror where there are two disks]
+    /// Redundancy of each stream: none, mirror, or D+P for D data and P parity fragments, as in 4+2
+    /// [default: mirror, if there are at least two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
-    /// How long each viewer watches
+    /// How long each viewer watches, from 1s to 1h
     #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
     pub length: Duration,
-    /// How many viewers come each second
+    /// Number of viewers that start each second
     #[arg(long, default_value_t = 10.0, value_name = "N")]
     pub per_second: f64,
-    /// How disks push to viewers
+    /// Protocol over which the device managers send footage to viewers
     #[arg(long, default_value = "grpc")]
     pub transport: Transport,
-    /// Do not ask if its footage would push out older footage
+    /// Do not ask for confirmation, even if older footage is deleted to make room for the test
     #[arg(short, long)]
     pub yes: bool,
     #[command(flatten)]

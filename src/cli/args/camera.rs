@@ -1,4 +1,4 @@
-//! The commands for cameras. The comments are `--help`.
+//! The commands for cameras.
 
 use clap::Subcommand;
 use stagger_model::StreamName;
@@ -6,14 +6,18 @@ use stagger_model::StreamName;
 use super::common::{Format, Wait};
 use super::stream::{Change, Settings};
 
+/// The subcommands of `camera`.
 #[derive(Debug, Subcommand)]
 pub enum Camera {
-    /// Try a camera, and record it from now on
+    /// Test the connection to a camera, and record it from now on
     Add {
+        /// Name to give the camera, as in front-door
         name: StreamName,
-        /// As in rtsp://user:password@192.0.2.10/stream1, or onvif://user:password@192.0.2.10
+        /// URL of the camera, as in rtsp://user:password@192.0.2.10/stream1 or
+        /// onvif://user:password@192.0.2.10
         rtsp_url: String,
-        /// The camera's smaller stream, for small tiles and busy disks
+        /// URL of the camera's lower-resolution sub-stream, which is recorded too, for small tiles
+        /// and for when the disks are busy
         #[arg(long, value_name = "RTSP_URL")]
         sub: Option<String>,
         #[command(flatten)]
@@ -27,18 +31,21 @@ pub enum Camera {
     Set {
         #[command(flatten)]
         change: Change,
-        /// Its new URL
+        /// New URL of the camera
         #[arg(long, value_name = "RTSP_URL")]
         rtsp: Option<String>,
-        /// The URL of its smaller stream
+        /// URL of the camera's lower-resolution sub-stream
         #[arg(long, value_name = "RTSP_URL")]
         sub: Option<String>,
     },
     /// Stop recording a camera, and keep its footage
-    Rm { name: StreamName },
-    /// List the ONVIF cameras on this machine's networks
+    Rm {
+        /// Camera to stop recording
+        name: StreamName,
+    },
+    /// Find the ONVIF cameras on this machine's networks
     Discover {
-        /// Ask only on this interface, given by name or address
+        /// Search only on this network interface, given by name or address
         #[arg(long, value_name = "NAME")]
         interface: Option<String>,
         #[command(flatten)]
@@ -46,7 +53,8 @@ pub enum Camera {
     },
     /// Ask a camera over ONVIF for its streams and their URLs
     Streams {
-        /// As in user:password@192.0.2.10, with a port if it is not 80
+        /// Address of the camera with its credentials, as in user:password@192.0.2.10; add the port
+        /// if it is not 80
         address: String,
         #[command(flatten)]
         format: Format,

@@ -1,4 +1,4 @@
-//! The commands that change the disks, the nodes and the catalog. The comments here are `--help`.
+//! The commands that manage disks, nodes and the catalog.
 
 use std::path::PathBuf;
 
@@ -9,25 +9,32 @@ use stagger_model::{DiskId, Invalid, StreamName};
 use super::common::{Consent, Encryption, EtcdTls, Format};
 use super::viewing::Export;
 
+/// The subcommands of `disk`.
 #[derive(Debug, Subcommand)]
 pub enum Disk {
-    /// Make an empty disk of a raw device, a file, or a directory with a size
+    /// Format a raw device, a file or a directory as an empty disk
     Format {
+        /// Raw device or file to format, or a directory and a size, as in /srv/video:500GiB
         #[arg(value_name = "PATH[:SIZE]")]
         disk: DiskSpec,
-        /// Erase whatever it holds
+        /// Format the disk even if it is not blank, erasing whatever it holds
         #[arg(long)]
         force: bool,
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// Make a key for encrypting disks, to give as --disk-key
-    Key { file: PathBuf },
-    /// Measure a disk thoroughly, and keep that as its profile; its node must be stopped
+    /// Create a key file for encrypting disks, for use with --disk-key
+    Key {
+        /// File to write the key to; it must not exist yet
+        file: PathBuf,
+    },
+    /// Measure a disk's speed thoroughly, and save the result as its profile; its node must be
+    /// stopped
     Profile {
+        /// Disk to measure
         #[arg(value_name = "PATH")]
         disk: DiskSpec,
-        /// Draw it in this .svg file
+        /// Also plot the profile in this .svg file
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
         #[command(flatten)]
@@ -35,8 +42,9 @@ pub enum Disk {
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// Read all of a disk and report any damage, writing nothing; its node must be stopped
+    /// Read a whole disk and report any damage, without writing to it; its node must be stopped
     Check {
+        /// Disk to check
         #[arg(value_name = "PATH")]
         disk: DiskSpec,
         #[command(flatten)]
@@ -44,11 +52,13 @@ pub enum Disk {
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// List the footage on disks that no node has open, writing nothing; it needs no cluster
+    /// List the footage on disks that no node is using, without writing to them; no cluster is
+    /// needed
     Ls {
+        /// Disks to read
         #[arg(value_name = "PATH", required = true)]
         disks: Vec<DiskSpec>,
-        /// Show this stream's footage and gaps
+        /// List this stream's footage and gaps, instead of a summary of every stream
         #[arg(long, value_name = "NAME")]
         stream: Option<StreamName>,
         #[command(flatten)]
@@ -56,71 +66,79 @@ pub enum Disk {
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// Export from such disks, as those pulled out of a dead site
+    /// Export footage from disks that no node is using, such as disks rescued from a failed site;
+    /// no cluster is needed
     Export {
         #[command(flatten)]
         args: Export,
-        /// All that there are of the stream's disks
+        /// Disks to read; give every disk that you have with footage of the stream
         #[arg(value_name = "PATH", required = true)]
         disks: Vec<DiskSpec>,
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// Give a running node a further disk, which it remembers
+    /// Add a disk to a running node; the node remembers it across restarts
     Add {
-        /// On the node: a directory and a size, or a formatted device
+        /// New disk, as a path on the node: a directory and a size, as in /srv/video:500GiB, or a
+        /// formatted device
         #[arg(value_name = "PATH[:SIZE]")]
         disk: String,
-        /// The node's URL, if there are several
+        /// URL of the node to add the disk to; needed only if there are several
         #[arg(long, value_name = "URL")]
         node: Option<String>,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Put a new disk in the place of one that is dead or failing, on the same node
+    /// Replace a failed or failing disk with a new one on the same node
     Replace {
-        /// As `stagger status` shows it
-        #[arg(value_parser = disk_id)]
+        /// ID of the disk to replace, as `stagger status` shows it
+        #[arg(value_parser = parse_disk_id)]
         id: DiskId,
-        /// The new one, which may be at the path of a dead one
+        /// New disk, as a path on the node; it may have the path of the failed disk
         #[arg(value_name = "PATH[:SIZE]")]
         disk: String,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Move a disk's footage to the others, so that it can be taken out
+    /// Move a disk's footage to the other disks, so that it can be removed
     Drain {
-        #[arg(value_parser = disk_id)]
+        /// ID of the disk to drain, as `stagger status` shows it
+        #[arg(value_parser = parse_disk_id)]
         id: DiskId,
         #[command(flatten)]
         drain: Drain,
     },
-    /// Stop expecting a disk that is drained or gone for good, and rebuild what it held
+    /// Remove a drained or permanently lost disk from the cluster, and rebuild what it held on the
+    /// other disks
     Forget {
-        #[arg(value_parser = disk_id)]
+        /// ID of the disk to forget, as `stagger status` shows it
+        #[arg(value_parser = parse_disk_id)]
         id: DiskId,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Check all footage on a disk, or on every disk, now and not over the month
+    /// Check all footage on a disk for damage now, instead of gradually over the month
     Scrub {
-        #[arg(value_parser = disk_id)]
+        /// ID of the disk to scrub, as `stagger status` shows it [default: every disk]
+        #[arg(value_parser = parse_disk_id)]
         id: Option<DiskId>,
     },
 }
 
+/// The subcommands of `node`.
 #[derive(Debug, Subcommand)]
 pub enum NodeCommand {
-    /// Drain all of a node's disks
+    /// Move the footage on all of a node's disks to other nodes, so that the node can be removed
     Drain {
-        /// As `stagger status` shows it
+        /// URL of the node to drain, as `stagger status` shows it
         #[arg(value_name = "URL")]
         node_url: String,
         #[command(flatten)]
         drain: Drain,
     },
-    /// Forget a node that is drained or gone for good, and its disks
+    /// Remove a drained or permanently lost node, and its disks, from the cluster
     Forget {
+        /// URL of the node to forget, as `stagger status` shows it
         #[arg(value_name = "URL")]
         node_url: String,
         #[command(flatten)]
@@ -128,36 +146,42 @@ pub enum NodeCommand {
     },
 }
 
+/// The subcommands of `catalog`.
 #[derive(Debug, Subcommand)]
 pub enum Catalog {
-    /// Write the catalog of a running cluster to a file, with the audit log
+    /// Back up the catalog of a running cluster to a file, including the audit log
     Backup {
+        /// File to write the backup to
         file: PathBuf,
         /// Replace the file if it exists
         #[arg(long)]
         force: bool,
     },
-    /// Make a backup the catalog under --data, or in an empty etcd; the scheduler must be stopped
+    /// Restore the catalog from a backup, under --data or into an empty etcd; the scheduler must be
+    /// stopped
     Restore {
+        /// Backup to restore, made by `stagger catalog backup`
         file: PathBuf,
-        /// The URLs of etcd's members, separated by commas
+        /// URLs of the etcd members, separated by commas, to restore into etcd
         #[arg(long, value_name = "URL")]
         etcd: Option<String>,
         #[command(flatten)]
         etcd_tls: EtcdTls,
-        /// Set aside the catalog that is under --data
+        /// Restore even if there is a catalog under --data; the old catalog is kept under another
+        /// name
         #[arg(long)]
         force: bool,
     },
-    /// Add to the catalog all that the disks and the archive have; it deletes no footage
+    /// Rebuild the catalog by adding all that is found on the disks and in the archive; no footage
+    /// is deleted
     Rebuild {
-        /// Adopt another cluster's disks, or another archive, even though the catalog is not empty
+        /// Adopt another cluster's disks or archive, even though the catalog is not empty
         #[arg(long)]
         force: bool,
     },
-    /// Move the catalog under --data into etcd; its scheduler must be stopped
+    /// Move the catalog from --data into etcd; the scheduler must be stopped
     Move {
-        /// The URLs of etcd's members, separated by commas
+        /// URLs of the etcd members, separated by commas
         #[arg(long, value_name = "URL")]
         etcd: String,
         #[command(flatten)]
@@ -165,17 +189,18 @@ pub enum Catalog {
     },
 }
 
+/// The flags of `disk drain` and `node drain`.
 #[derive(Clone, Copy, Debug, Args)]
 #[group(skip)]
 pub struct Drain {
-    /// End a drain, and move the footage back
+    /// Cancel the drain, and move the footage back
     #[arg(long)]
     pub cancel: bool,
     #[command(flatten)]
     pub consent: Consent,
 }
 
-fn disk_id(text: &str) -> Result<DiskId, Invalid> {
+fn parse_disk_id(text: &str) -> Result<DiskId, Invalid> {
     DiskId::try_from(text.to_owned())
         .map_err(|_| Invalid("`stagger status` shows each disk's id".into()))
 }

@@ -9,103 +9,118 @@ use stagger_presentation_client::Position;
 use crate::cli::time::parse_position;
 use crate::cli::{Usage, text};
 
+/// The global flags, which say where the cluster is and how to authenticate to it.
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Finding the cluster")]
 pub struct Site {
-    /// Schedulers or gateways, separated by commas; beyond loopback or with any TLS files, https:// is implied
+    /// Address of a scheduler or gateway, or several separated by commas; https:// is implied
+    /// unless the address is loopback and there are no TLS files
     #[arg(long, global = true, default_value = "127.0.0.1:7400")]
     pub url: String,
-    /// The token [default: the one in admin.token or node.token under --data]
+    /// Access token to authenticate with [default: the token in admin.token or node.token under
+    /// --data]
     #[arg(long, global = true)]
     pub token: Option<String>,
-    /// A node's own directory [default: ~/.local/share/stagger]
+    /// Data directory, where a node keeps its state, token and TLS files [default:
+    /// ~/.local/share/stagger]
     #[arg(long, global = true, value_name = "DIR")]
     pub data: Option<PathBuf>,
-    /// A TOML file of settings, with the names of flags as its keys
+    /// TOML file of settings, whose keys are the names of flags
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Allow connections without TLS, beyond loopback too; tokens and video then cross the network in the clear
+    /// Allow connections without TLS, even to other machines; tokens and video then cross the
+    /// network unencrypted
     #[arg(long, global = true)]
     pub plaintext: bool,
     #[command(flatten)]
     pub tls: TlsFiles,
 }
 
+/// The files for TLS between nodes and clients.
 #[derive(Debug, Args)]
 pub struct TlsFiles {
-    /// The authority that nodes' certificates are from [default: tls/ca.pem under --data, or else the system's]
+    /// Certificate of the authority that signed the nodes' certificates [default: tls/ca.pem under
+    /// --data, or else the system's authorities]
     #[arg(long, global = true, value_name = "FILE")]
     pub tls_ca: Option<PathBuf>,
-    /// A node's certificate, with its chain [default: tls/cert.pem under --data]
+    /// This node's TLS certificate, with its chain [default: tls/cert.pem under --data]
     #[arg(long, global = true, value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
-    /// Its key [default: tls/key.pem under --data]
+    /// Private key of this node's TLS certificate [default: tls/key.pem under --data]
     #[arg(long, global = true, value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
 }
 
+/// The files for TLS between a scheduler and etcd.
 #[derive(Debug, Args)]
 pub struct EtcdTls {
-    /// The authority of etcd's certificates, for URLs with https:// [default: --tls-ca]
+    /// Certificate of the authority that signed etcd's certificates, for https:// URLs [default:
+    /// --tls-ca]
     #[arg(long, value_name = "FILE")]
     pub etcd_ca: Option<PathBuf>,
-    /// The certificate to show etcd [default: --tls-cert]
+    /// Client certificate to present to etcd [default: --tls-cert]
     #[arg(long, value_name = "FILE", requires = "etcd_key")]
     pub etcd_cert: Option<PathBuf>,
-    /// Its key [default: --tls-key]
+    /// Private key of the client certificate for etcd [default: --tls-key]
     #[arg(long, value_name = "FILE", requires = "etcd_cert")]
     pub etcd_key: Option<PathBuf>,
 }
 
+/// The flag for encryption at rest.
 #[derive(Clone, Debug, Args)]
 pub struct Encryption {
-    /// The key that encrypts new disks and banks, the archive and the analytics' data, and opens them; `stagger disk key` makes one
+    /// Key file for encryption at rest: it encrypts new disks and banks, the archive and the
+    /// analytics' data, and unlocks existing ones; create one with `stagger disk key`
     #[arg(long, value_name = "FILE")]
     pub disk_key: Option<PathBuf>,
 }
 
 impl Encryption {
+    /// Reads the key from its file, if one was given.
     pub fn read(&self) -> Result<Option<DiskKey>, Usage> {
-        let read = |path: &PathBuf| {
-            text::read(path)?
-                .parse()
-                .map_err(|why| Usage(format!("{}: {why}", path.display())))
+        let Some(path) = &self.disk_key else {
+            return Ok(None);
         };
-        self.disk_key.as_ref().map(read).transpose()
+        let key = text::read(path)?.parse();
+        key.map(Some).map_err(|why| Usage::in_file(path, why))
     }
 }
 
+/// A range of time within a stream. Either end may be open.
 #[derive(Clone, Copy, Debug, Default, Args)]
 pub struct Range {
-    /// 2026-03-01T14:30:00Z, a local time (2026-03-01 14:30), a time ago (-10m), or an offset
-    /// from the start (+90s)
+    /// Start of the time range: a UTC time (2026-03-01T14:30:00Z), a local time ("2026-03-01
+    /// 14:30"), a time ago (-10m), or an offset from the stream's start (+90s)
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
     pub from: Option<Position>,
-    /// In the same forms
+    /// End of the time range, written like --from
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_position)]
     pub to: Option<Position>,
 }
 
+/// The choice between output for people and for scripts.
 #[derive(Clone, Copy, Debug, Args)]
 pub struct Format {
-    /// Print JSON, not a table
+    /// Print the result as JSON
     #[arg(long)]
     pub json: bool,
 }
 
+/// What to do when admission refuses a stream.
 #[derive(Clone, Copy, Debug, Args)]
 pub struct Wait {
-    /// If there is no room, queue for a place
+    /// If the cluster has no capacity for the stream, wait in a queue instead of failing
     #[arg(long)]
     pub wait: bool,
 }
 
+/// The flags of a change that is shown before it is made.
 #[derive(Clone, Copy, Debug, Args)]
 pub struct Consent {
-    /// Only show what would be done
+    /// Show what would be done, and change nothing
     #[arg(long, conflicts_with = "yes")]
     pub preview: bool,
-    /// Do not ask first
+    /// Do not ask for confirmation
     #[arg(short, long)]
     pub yes: bool,
 }

@@ -1,4 +1,8 @@
-//! The commands and their flags. The comments here are the text of `--help`.
+//! The commands and their flags, with one file for each group and the shared flags in `common`.
+//!
+//! The doc comments on commands, flags and values are the text of `--help`, of the man pages and of
+//! the reference, so they are written for operators. Keep each to one paragraph: a second one
+//! changes the layout of `--help`.
 
 mod access;
 mod analytics;
@@ -41,8 +45,8 @@ use super::time::parse_past;
     version,
     after_help = "\
 A flag can also come from a variable (--listen from STAGGER_LISTEN) or from the settings file,
-except for consent, a range, and a change to a stream, a hold or a token.
-Exit status: 0 done, 1 failed, 2 bad usage, 3 refused by admission."
+except for --yes, --force, --preview, --cancel, a time range, and a change to a stream, hold or token.
+Exit status: 0 done, 1 failed, 2 bad usage, 3 refused by admission control."
 )]
 pub struct Cli {
     #[command(subcommand)]
@@ -51,36 +55,37 @@ pub struct Cli {
     pub site: Site,
 }
 
+/// A command with its flags.
 #[derive(Debug, Subcommand)]
 #[expect(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum Command {
-    /// Run a scheduler, a device manager, a gateway and the analytics in one process
+    /// Run a complete site in one process: scheduler, device manager, gateway and analytics
     Serve {
         #[command(flatten)]
         node: Node,
         #[command(flatten)]
         disks: Disks,
-        /// Record a built-in camera named demo
+        /// Record a built-in test camera named demo
         #[arg(long)]
         demo: bool,
         #[command(flatten)]
         archiving: Archiving,
         #[command(flatten)]
         players: Players,
-        /// Leave the analytics out, as when another node has them
+        /// Do not run the analytics on this node, for example because another node runs them
         #[arg(long)]
         no_analytics: bool,
         #[command(flatten)]
         scheduling: Scheduling,
     },
-    /// Run the scheduler, which keeps the catalog and admits streams
+    /// Run a scheduler, which keeps the catalog and decides whether each new stream fits
     Scheduler {
         #[command(flatten)]
         node: Node,
         #[command(flatten)]
         scheduling: Scheduling,
     },
-    /// Run a device manager, which owns disks
+    /// Run a device manager, which stores footage on this machine's disks
     DeviceManager {
         #[command(flatten)]
         node: Node,
@@ -89,16 +94,16 @@ pub enum Command {
         #[command(flatten)]
         disks: Disks,
     },
-    /// Run a gateway, which records cameras
+    /// Run a gateway, which records cameras and serves the web console, the API and RTSP
     Gateway {
         #[command(flatten)]
         node: Node,
         #[command(flatten)]
         join: Join,
-        /// Record a built-in camera named demo
+        /// Record a built-in test camera named demo
         #[arg(long)]
         demo: bool,
-        /// Pass footage on for clients that cannot reach the device managers
+        /// Relay footage for clients that can reach this gateway but not the device managers
         #[arg(long)]
         relay: bool,
         #[command(flatten)]
@@ -108,7 +113,7 @@ pub enum Command {
         #[command(flatten)]
         encryption: Encryption,
     },
-    /// Run the analytics, which find tracks and events
+    /// Run the analytics, which track moving objects and detect events
     Analytics {
         #[command(flatten)]
         node: Node,
@@ -124,73 +129,85 @@ pub enum Command {
     Camera(Camera),
     /// Store an MP4, MOV, Matroska or MPEG-TS file as a new stream
     Import {
+        /// Name of the new stream
         name: StreamName,
+        /// Video file to import
         file: PathBuf,
-        /// When it was filmed, as in "2026-03-01 14:30" [default: now]
+        /// Time at which the video was filmed, as in "2026-03-01 14:30" [default: now]
         #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = parse_past)]
         at: Option<WallTime>,
-        /// The same video at a lower resolution, as in 360p=small.mp4; may be repeated
+        /// A lower-resolution copy of the video to store with it, as in 360p=small.mp4; may be
+        /// repeated
         #[arg(long, value_name = "LABEL=FILE", value_parser = parse_rendition)]
         rendition: Vec<(String, PathBuf)>,
         #[command(flatten)]
         settings: Settings,
-        /// Do not ask, even if the disks are full and the oldest footage is deleted to make room
+        /// Do not ask for confirmation, even if the disks are full and the oldest footage is
+        /// deleted to make room
         #[arg(short, long)]
         yes: bool,
     },
     /// Record MPEG-TS from standard input
     Record {
+        /// Name of the stream to create or append to
         name: StreamName,
         #[command(flatten)]
         settings: Settings,
         #[command(flatten)]
         wait: Wait,
     },
-    /// Play to standard output, in real time; with no range, a camera plays live
+    /// Play a stream to standard output in real time; without a time range, a camera plays live
     Play(Play),
-    /// Write footage to a file, as fast as idle disks allow
+    /// Export footage to a file, as fast as spare disk time allows
     Export {
         #[command(flatten)]
         args: Export,
-        /// Write a signed FILE.manifest.json beside it, for `stagger verify`
+        /// Also write a signed manifest, FILE.manifest.json, which `stagger verify` checks the file
+        /// against
         #[arg(long)]
         manifest: bool,
-        /// A lower resolution, by its label, such as sub
+        /// Export the lower-resolution layer with this label, such as sub, instead of the main
+        /// video
         #[arg(long, value_name = "LABEL")]
         layer: Option<String>,
     },
-    /// Find tracks and events in stored footage
+    /// Analyse stored footage to find tracks and events
     Analyze(Analyze),
-    /// Find tracks or events, and their clips
+    /// Search the tracks or events that the analytics have found, and export their clips
     Search(Box<Search>),
-    /// List all of a stream's tracks
+    /// List all tracks of moving objects in a stream
     Tracks(Tracks),
-    /// Run a SELECT over the views tracks, segments, events and ground
+    /// Query the analytics with SQL, using the views tracks, segments, events and ground
     Sql {
+        /// The SELECT statement, as in "SELECT count(*) FROM tracks"
         select: String,
         #[command(flatten)]
         format: Format,
     },
-    /// Show or set a camera's masks, zones, lines and rules, and whether it is analysed live
+    /// Show or set a camera's scene (its masks, zones, lines and rules), and turn live analysis on
+    /// or off
     #[command(subcommand)]
     Scene(SceneCommand),
-    /// Print links that play one range in any player, with no token, until they expire
+    /// Create links that play a range of footage in any player, without a token, until they expire
     Share(Share),
-    /// Check an exported file against its signed manifest; with --key, it needs no cluster
+    /// Check an exported file against its signed manifest; with --key, no cluster is needed
     Verify {
+        /// Exported file to check
         file: PathBuf,
-        /// [default: FILE.manifest.json]
+        /// Manifest to check the file against [default: FILE.manifest.json]
         #[arg(value_name = "MANIFEST")]
         manifest_file: Option<PathBuf>,
-        /// The evidence key that must have signed it, as `stagger status` shows it [default: the site is asked]
+        /// Fingerprint of the evidence key that must have signed the manifest, as `stagger status`
+        /// shows it [default: ask the cluster]
         #[arg(long, value_name = "FINGERPRINT")]
         key: Option<String>,
     },
-    /// Keep a range of footage, whatever else happens
+    /// Protect ranges of footage from deletion, for example as evidence
     #[command(subcommand)]
     Hold(Hold),
     /// List the streams, or one stream's footage and gaps
     Ls {
+        /// Stream whose footage and gaps to list [default: a summary of every stream]
         name: Option<StreamName>,
         #[command(flatten)]
         range: Range,
@@ -199,80 +216,93 @@ pub enum Command {
     },
     /// Change a stream's name or settings
     Set(Change),
-    /// Erase a stream's footage for good, and its camera if it has one
+    /// Permanently erase a stream's footage, and remove its camera if it has one
     Rm {
+        /// Stream to erase
         name: StreamName,
-        /// Erase only this layer, such as sub
+        /// Erase only the layer with this label, such as sub
         #[arg(long, value_name = "LABEL")]
         layer: Option<String>,
-        /// Do not ask first
+        /// Do not ask for confirmation
         #[arg(short, long)]
         yes: bool,
     },
-    /// Show the cluster's health, disks and streams
+    /// Show the cluster's health, nodes, disks and streams
     Status {
-        /// Show it again every 2 seconds, until Ctrl-C
+        /// Refresh the status every 2 seconds, until Ctrl-C
         #[arg(long)]
         watch: bool,
         #[command(flatten)]
         format: Format,
     },
-    /// Check this machine and every node: io_uring, direct IO, clocks, open files and the network
+    /// Check the setup of this machine and of every node: io_uring, direct IO, clocks, open files
+    /// and the network
     Doctor {
-        /// Also try direct IO here, before any node has it; may be repeated
+        /// Test direct IO at this path, for example before using it as a disk; may be repeated
+        /// [default: the data directory]
         #[arg(long, value_name = "PATH[:SIZE]")]
         disk: Vec<DiskSpec>,
         #[command(flatten)]
         format: Format,
     },
-    /// Make, list and revoke tokens
+    /// Create, list, revoke and recover access tokens
     #[command(subcommand)]
     Token(TokenCommand),
-    /// Show who viewed, exported, held, deleted or changed what
+    /// Show the audit log: who viewed, exported, held, deleted or changed what
     Audit(Audit),
-    /// Make certificates, with an authority of the cluster's own
+    /// Issue TLS certificates from the cluster's own certificate authority
     #[command(subcommand)]
     Tls(TlsCommand),
-    /// Put a load of cameras, viewers and exports on the cluster, and report how it held
+    /// Load the cluster with synthetic cameras, viewers and exports, and report how it coped
     Bench(Bench),
-    /// Run a scenario in virtual time, on modelled disks
+    /// Simulate a scenario in virtual time on modelled disks; no cluster is needed
     Simulate {
-        /// A TOML file, such as those in examples/scenarios
+        /// TOML file that describes the scenario, such as one from examples/scenarios
         scenario: PathBuf,
-        /// In place of the file's
+        /// Seed for the simulation's random choices [default: the seed in the scenario file]
         #[arg(long)]
         seed: Option<u64>,
         #[command(flatten)]
         format: Format,
     },
-    /// Prepare, measure, check, add, replace and retire disks
+    /// Format, measure, check, add, replace and retire disks
     #[command(subcommand)]
     Disk(Disk),
-    /// Add and remove the fast devices in front of a node's disks
+    /// Add and remove bank devices: fast devices, such as NVMe, that buffer and cache a node's
+    /// disks
     #[command(subcommand)]
     Bank(Bank),
-    /// Work out the disks, banks, memory and machines that a site needs, and their cost
+    /// Work out how many disks, bank devices and machines a site needs, with their memory and cost
     Plan(Box<Plan>),
-    /// Retire a node
+    /// Retire a node: drain its disks, then forget it
     #[command(subcommand)]
     Node(NodeCommand),
-    /// Make the disks equally full, and share the cameras out among the gateways
+    /// Move footage until the disks are equally full, and spread the cameras evenly over the
+    /// gateways
     Rebalance(Consent),
-    /// Make room for the copies that full disks lack, by deleting the oldest footage
+    /// Restore redundancy on full disks, by deleting the oldest footage to make room for the
+    /// missing copies
     Repair(Consent),
-    /// Show or confirm the clock by which footage expires
+    /// Show or confirm the retention clock, by which footage and holds expire
     #[command(subcommand)]
     Clock(Clock),
-    /// Back up, restore, rebuild or move the catalog
+    /// Back up, restore, rebuild or move the catalog, the cluster's database of streams and
+    /// settings
     #[command(subcommand)]
     Catalog(Catalog),
-    /// Exit with 0 if the node at --url has started, for health checks; it needs no token
+    /// Exit with status 0 if the node at --url has started, for health checks; no token is needed
     Ready,
-    /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
-    /// Print the reference as Markdown, or write it into a directory as man pages
+    /// Print a tab-completion script for a shell
+    Completions {
+        /// Shell to print the script for
+        shell: clap_complete::Shell,
+    },
+    /// Print the command reference as Markdown, or write it into a directory as man pages
     #[command(hide = true)]
-    Reference { directory: Option<PathBuf> },
+    Reference {
+        /// Directory to write the man pages into
+        directory: Option<PathBuf>,
+    },
 }
 
 #[cfg(test)]
@@ -285,31 +315,16 @@ mod tests {
     }
 
     #[test]
-    fn every_flag_has_its_help() {
+    fn every_flag_and_argument_has_its_help() {
         let mut commands = vec![super::Cli::command()];
         while let Some(command) = commands.pop() {
             assert!(
-                command.get_opts().all(|flag| flag.get_help().is_some()),
+                command
+                    .get_arguments()
+                    .all(|flag| flag.get_help().is_some()),
                 "{command}"
             );
             commands.extend(command.get_subcommands().cloned());
         }
-    }
-}
-
-pub fn wire(settings: &Settings) -> v1::StreamSettings {
-    let (retention, seconds) = (&settings.retention, |time: Option<Duration>| {
-        time.map(|time| time.as_secs())
-    });
-    v1::StreamSettings {
-        bytes_per_second: settings.rate.map(|rate| rate.0),
-        keep_seconds: seconds(retention.keep),
-        keep_bytes: retention.keep_size,
-        minimum_seconds: seconds(retention.keep_min),
-        archive_after_seconds: seconds(retention.archive_after),
-        archives_holds: retention.archive_holds,
-        archive_keep_seconds: seconds(retention.archive_keep),
-        redundancy: settings.redundancy.map(Into::into),
-        scan: settings.scan.map(|scan| scan.to_string()),
     }
 }

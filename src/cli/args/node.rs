@@ -1,4 +1,4 @@
-//! The flags of the commands that run nodes. The comments here are `--help`.
+//! The flags of the commands that run nodes.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,54 +15,65 @@ use super::bank::Banks;
 use super::common::{Encryption, EtcdTls};
 use super::retention::Retention;
 
+/// The flags that every node has.
 #[derive(Debug, Args)]
 pub struct Node {
-    /// The address to serve on
+    /// Address and port to listen on, as in 0.0.0.0:7400 for every interface
     #[arg(long, default_value = "127.0.0.1:7400", value_name = "ADDR")]
     pub listen: String,
-    /// The address that others should use [default: --listen]
+    /// Address and port at which other nodes and clients reach this node [default: --listen]
     #[arg(long, value_name = "ADDR")]
     pub advertise: Option<String>,
-    /// Nodes of one failure domain do not back each other up [default: each node is its own]
+    /// Name of this node's failure domain, such as its rack; copies of footage are kept in
+    /// different domains where possible [default: each node is its own domain]
     #[arg(long, value_name = "NAME")]
     pub domain: Option<String>,
-    /// What to log: error, warn, info or debug
+    /// Log level: error, warn, info or debug
     #[arg(long, default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,
-    /// Log a JSON object on each line
+    /// Write the log as JSON, one object per line
     #[arg(long)]
     pub log_json: bool,
 }
 
+/// The flag that gives a gateway an archive.
 #[derive(Debug, Args)]
 pub struct Archiving {
-    /// Where the archive is: s3://BUCKET/PREFIX, with keys in AWS_ variables, or a directory
+    /// Location of the archive: a directory, or s3://BUCKET/PREFIX with credentials in the AWS_*
+    /// environment variables
     #[arg(long, value_name = "PLACE")]
     pub archive: Option<Location>,
 }
 
+/// The flag by which a node finds the cluster.
 #[derive(Debug, Args)]
 pub struct Join {
-    /// The scheduler's URL, or several separated by commas
+    /// URL of the scheduler to join, or several separated by commas
     #[arg(long, value_name = "URL")]
     pub join: String,
 }
 
+/// The flags of a device manager.
 #[derive(Debug, Args)]
 pub struct Disks {
-    /// A directory and a size, as in /srv/video:500GiB, or a formatted device; may be repeated
+    /// Disk to store footage on: a directory and a size, as in /srv/video:500GiB, or a formatted
+    /// device; may be repeated
     #[arg(long, value_name = "PATH[:SIZE]")]
     pub disk: Vec<DiskSpec>,
-    /// How to do IO
+    /// How disks are read and written: auto uses io_uring where it is allowed, and threads
+    /// elsewhere
     #[arg(long, default_value = "auto")]
     pub io: Io,
-    /// The memory that admitted streams may hold [default: half of the machine's]
+    /// Memory that admitted streams may use on this node, as in 8GiB [default: half of the
+    /// machine's memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory: Option<u64>,
-    /// The rate that they may have in each direction [default: 90% of the fastest link]
+    /// Network bandwidth that admitted streams may use in each direction, as in 900Mbps [default:
+    /// 90% of the fastest link]
     #[arg(long, value_name = "RATE")]
     pub network: Option<BytesPerSecond>,
-    /// What the disks and the bank can move together, if a controller limits that [default: no limit]
+    /// Combined bandwidth of the disks and the bank, if a controller limits it, as in 6Gbps
+    /// [default: no limit]
     #[arg(long, value_name = "RATE")]
     pub bus: Option<BytesPerSecond>,
     #[command(flatten)]
@@ -71,26 +82,31 @@ pub struct Disks {
     pub encryption: Encryption,
 }
 
+/// The ways of reading and writing disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Io {
-    /// io_uring where it is allowed, else threads
+    /// Use io_uring where it is allowed, and threads elsewhere
     Auto,
+    /// Always use threads
     Threads,
 }
 
+/// The flags of a scheduler.
 #[derive(Debug, Args)]
 pub struct Scheduling {
-    /// conservative guarantees every deadline; peak and mean admit more, and may miss some
+    /// Admission policy: conservative guarantees every deadline; peak and mean admit more streams,
+    /// but may miss deadlines
     #[arg(long, default_value = "conservative", value_name = "POLICY")]
     pub admission: Policy,
-    /// Keep the catalog in etcd, whose members' URLs these are, so that schedulers can stand by
+    /// Keep the catalog in etcd, which allows standby schedulers; give the URLs of its members,
+    /// separated by commas
     #[arg(long, value_name = "URL")]
     pub etcd: Option<String>,
     #[command(flatten)]
     pub etcd_tls: EtcdTls,
     #[command(flatten)]
     pub recovery: Recovery,
-    /// How long a disk may be away before its footage is rebuilt on the others
+    /// How long a disk may be offline before its footage is rebuilt on the other disks
     #[arg(long, default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
     pub rebuild_after: Duration,
     /// How long the audit log keeps an entry
@@ -98,47 +114,57 @@ pub struct Scheduling {
     pub audit_keep: Duration,
     #[command(flatten)]
     pub webhooks: Webhooks,
-    /// How long a fault must last before a webhook hears of it [default: each alert has its own]
+    /// How long a fault must last before its alert is sent to the webhooks, as in 5m [default:
+    /// depends on the alert]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub alert_after: Option<Duration>,
     #[command(flatten)]
     pub new_streams: StreamDefaults,
 }
 
+/// The settings that a scheduler gives to new cameras and feeds.
 #[derive(Debug, Args)]
 #[group(skip)]
-#[command(next_help_heading = "For new cameras and feeds that are given nothing else")]
+#[command(next_help_heading = "Defaults for new cameras and feeds")]
 pub struct StreamDefaults {
     #[command(flatten)]
     pub retention: Retention,
-    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
+    /// Protection against the loss of a disk: none, mirror, or D+P for D data and P parity
+    /// fragments, as in 4+2 [default: mirror, if there are at least two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
-    /// How many layers of key frames to store for fast scan: none, some, all, or auto [default: auto]
+    /// Key-frame layers to store for fast forward and rewind: none, some, all, or auto to follow
+    /// how much the stream is scanned [default: auto]
     #[arg(long, value_name = "LEVELS")]
     pub scan: Option<Density>,
 }
 
+/// The flags for recovering a lost catalog from its copies on the disks.
 #[derive(Debug, Args)]
 #[group(skip)]
 pub struct Recovery {
-    /// Where to keep the key to the catalog's copies on the disks [default: catalog.key under --data]
+    /// File for the key that encrypts the catalog's copies on the disks [default: catalog.key under
+    /// --data]
     #[arg(long, value_name = "FILE")]
     pub catalog_key: Option<PathBuf>,
-    /// If the catalog is lost, also look for its copies at this device manager; may be repeated
+    /// URL of a further device manager to search for copies of the catalog, if the catalog is lost;
+    /// may be repeated
     #[arg(long, value_name = "URL")]
     pub recover_from: Vec<String>,
-    /// If the catalog is lost and so is its newest copy, take an older one, or else start anew
+    /// If the catalog and its newest copy are both lost, start from an older copy, or else with an
+    /// empty catalog
     #[arg(long)]
     pub recover_anyway: bool,
 }
 
+/// The flags for webhooks, which schedulers and the analytics share.
 #[derive(Clone, Debug, Args)]
 pub struct Webhooks {
-    /// Send alerts and events here, as signed JSON; may be repeated
+    /// URL to post alerts and events to, as signed JSON; may be repeated
     #[arg(long, value_name = "URL", requires = "webhook_secret")]
     pub webhook: Vec<String>,
-    /// What signs them: whsec_ and base64, or any text of 16 characters or more
+    /// Secret that signs webhook requests: whsec_ followed by base64, or any text of at least 16
+    /// characters
     #[arg(long, value_name = "SECRET")]
     pub webhook_secret: Option<String>,
 }

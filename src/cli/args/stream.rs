@@ -10,20 +10,26 @@ use stagger_proto::v1;
 
 use super::retention::Retention;
 
+/// The settings of a stream.
 #[derive(Debug, Args)]
 pub struct Settings {
-    /// The bit rate to reserve, as in 4Mbps [default: measured, or 4Mbps for standard input]
+    /// Bit rate to reserve for the stream, as in 4Mbps [default: measured, or 4Mbps for standard
+    /// input]
     #[arg(long)]
     pub rate: Option<BytesPerSecond>,
     #[command(flatten)]
     pub retention: Retention,
-    /// none, mirror, or D+P for D fragments of data and P of parity [default: mirror where there are two disks]
+    /// Protection against the loss of a disk: none, mirror, or D+P for D data and P parity
+    /// fragments, as in 4+2 [default: mirror, if there are at least two disks]
     #[arg(long)]
     pub redundancy: Option<Redundancy>,
-    /// How many layers of key frames to store for fast scan: none, some, all, or auto by how much it is scanned [default: auto]
+    /// Key-frame layers to store for fast forward and rewind: none, some, all, or auto to follow
+    /// how much the stream is scanned [default: auto]
     #[arg(long, value_name = "LEVELS")]
     pub scan: Option<Density>,
-    /// The same without what came from variables and files, which must not change a stream that exists.
+    /// The settings that were typed on the command line, without those from variables and the
+    /// settings file, which must not change an existing stream. Set only for `camera add` and
+    /// `record`.
     #[arg(skip)]
     pub typed: Option<Box<Settings>>,
 }
@@ -47,19 +53,22 @@ impl Settings {
     }
 }
 
+/// The flags that `set` and `camera set` share.
 #[derive(Debug, Args)]
 pub struct Change {
+    /// Stream to change
     pub name: StreamName,
-    /// Its new name
+    /// New name for the stream
     #[arg(long, value_name = "NAME")]
     pub rename: Option<StreamName>,
     #[command(flatten)]
     pub settings: Settings,
-    /// Do not ask before a lower limit deletes footage
+    /// Do not ask for confirmation, even if a lower limit deletes footage
     #[arg(short, long)]
     pub yes: bool,
 }
 
+/// Parses `LABEL=FILE`, and checks that the label can name a layer.
 pub fn parse_rendition(text: &str) -> Result<(String, PathBuf), Invalid> {
     let (label, file) = text.split_once('=').ok_or(Invalid(
         "write a label and a file, as in 360p=small.mp4".into(),

@@ -1,4 +1,4 @@
-//! The flags for playing, exporting, resolutions and links. The comments are `--help`.
+//! The flags for playing, exporting and sharing footage.
 
 use std::path::PathBuf;
 
@@ -10,29 +10,33 @@ use stagger_presentation_client::Quality;
 use super::common::{Format, Range, Wait};
 use crate::cli::time::parse_future;
 
+/// The flags for how a gateway serves viewers.
 #[derive(Debug, Default, Args)]
 pub struct Players {
-    /// The address to serve RTSP on, or `off` [default: the port after that of --listen]
+    /// Address and port to serve RTSP on, or `off` [default: --listen, with the next higher port]
     #[arg(long, value_name = "ADDR")]
     pub rtsp_listen: Option<String>,
-    /// Allow RTSP without TLS, beyond loopback too, for players that have no rtsps://
+    /// Allow RTSP without TLS, even from other machines, for players that do not support rtsps://
     #[arg(long)]
     pub rtsp_plaintext: bool,
-    /// The memory that the gateway may hold for viewers and downloads [default: a quarter of the machine's, or what --memory gives]
+    /// Memory that the gateway may use for viewers and downloads, as in 2GiB [default: --memory if
+    /// given, or else a quarter of the machine's memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub viewer_memory: Option<u64>,
 }
 
+/// The flags that `export` and `disk export` share.
 #[derive(Debug, Args)]
 #[group(skip)]
 pub struct Export {
+    /// Stream to export
     pub name: StreamName,
     #[command(flatten)]
     pub range: Range,
-    /// An .mp4, .mkv or .ts file
+    /// File to write; its extension chooses the format: .mp4, .mkv or .ts
     #[arg(short, long, value_name = "FILE")]
     pub output: PathBuf,
-    /// Leave the sound out, as when a .ts file cannot carry it
+    /// Leave out the audio, for example when a .ts file cannot carry its codec
     #[arg(long)]
     pub no_sound: bool,
     /// Replace the file if it exists
@@ -40,10 +44,12 @@ pub struct Export {
     pub force: bool,
 }
 
+/// The protocols over which device managers push footage.
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Transport {
+    /// Use gRPC over TCP
     Grpc,
-    /// QUIC
+    /// Use QUIC over UDP
     Udp,
 }
 
@@ -56,35 +62,41 @@ impl From<Transport> for stagger_presentation_client::Transport {
     }
 }
 
+/// The flags of `play`.
 #[derive(Debug, Args)]
 pub struct Play {
+    /// Stream to play
     pub name: StreamName,
     #[command(flatten)]
     pub range: Range,
-    /// Send every frame, at this multiple of real time
+    /// Send every frame at this multiple of real time, with its timestamps unchanged
     #[arg(long, default_value_t = 1.0, value_name = "X")]
     pub speed: f64,
     #[command(flatten)]
     pub view: View,
-    /// Matroska carries every codec; MPEG-TS can be joined midway
+    /// Container format of the output: mkv (Matroska) carries every codec, and ts (MPEG-TS) lets a
+    /// player join midway
     #[arg(long, default_value = "ts")]
     pub container: Container,
-    /// How disks push stored footage
+    /// Protocol over which the device managers send stored footage
     #[arg(long, default_value = "grpc")]
     pub transport: Transport,
     #[command(flatten)]
     pub wait: Wait,
 }
 
+/// The container formats that `play` can write.
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Container {
     Ts,
     Mkv,
 }
 
+/// The flags of `play` that retime the video or choose its resolution.
 #[derive(Debug, Args)]
 pub struct View {
-    /// Time the video to play at this speed, from 1/64 to 64; above 2, or backwards if negative, it is key frames
+    /// Retime the video so that a player shows it at this speed, from 1/64 to 64, or backwards if
+    /// negative; above 2 and backwards, only key frames are shown
     #[arg(
         long,
         value_name = "X",
@@ -92,17 +104,20 @@ pub struct View {
         conflicts_with = "speed"
     )]
     pub pace: Option<f64>,
-    /// main, lowest, a layer's label such as sub, or auto for a lower one in place of a refusal or a stall
+    /// Resolution to play: main, lowest, a layer's label such as sub, or auto, which switches to a
+    /// lower resolution instead of being refused or stalling
     #[arg(long, conflicts_with = "speed")]
     pub quality: Option<Quality>,
 }
 
+/// The flags of `share`.
 #[derive(Debug, Args)]
 pub struct Share {
+    /// Stream to share
     pub name: StreamName,
     #[command(flatten)]
     pub range: Range,
-    /// When the links stop working: a time, or so long from now
+    /// When the links expire: a time, or a duration from now, as in 7d
     #[arg(long, default_value = "1d", value_name = "T", value_parser = parse_future)]
     pub expires: WallTime,
     #[command(flatten)]
